@@ -1,0 +1,49 @@
+"""Timing and memory, measured the same way in every benchmark."""
+
+import multiprocessing
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+
+
+def best_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -> list[float]:
+    """The least time of each job. They take turns, so that a noisy spell hits them all."""
+    best = [float("inf")] * len(jobs)
+    for _ in range(rounds):
+        for index, job in enumerate(jobs):
+            for _ in range(repeats):
+                start = time.perf_counter()
+                job()
+                if torch.cuda.is_available():
+                    torch.cuda.synchronize()
+                best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def _peak_after(job: Callable[[], object]) -> float:
+    job()
+    status = Path("/proc/self/status")
+    if status.exists():  # ru_maxrss would start from the parent's peak on Linux
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def peak_megabytes(job: Callable[[], object]) -> float:
+    """Peak resident memory of a fresh process that runs the job, imports included."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_peak_after, job).result()
+
+
+def print_header(title: str) -> None:
+    capability = torch.backends.cpu.get_cpu_capability()
+    print(
+        f"\n{title} ({platform.machine()} {capability}, {torch.get_num_threads()} threads, "
+        f"torch {torch.__version__})"
+    )

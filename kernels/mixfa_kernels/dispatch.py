@@ -1,0 +1,38 @@
+"""Choosing a backend, and the checks that every kernel shares."""
+
+import importlib
+import importlib.util
+import os
+from types import ModuleType
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+Backend = Literal["auto", "reference", "cpu", "triton"]
+
+
+def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
+    if backend not in get_args(Backend):
+        raise ValueError(f"backend must be one of {get_args(Backend)}, not {backend!r}.")
+    if backend == "auto":
+        return "triton" if tensor.is_cuda and importlib.util.find_spec("triton") else "cpu"
+    if backend == "triton" and not tensor.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
+        raise ValueError(
+            "backend='triton' needs CUDA tensors. Use backend='cpu', or set TRITON_INTERPRET=1 "
+            "before Python starts to run the kernel in Triton's interpreter."
+        )
+    return backend
+
+
+def load_backend(operation: str, backend: Backend) -> ModuleType:
+    """Import on first use, so that only those who ask for Triton pay for its import."""
+    return importlib.import_module(f"{operation}.{backend}")
+
+
+def common_float_dtype(*tensors: Tensor) -> torch.dtype:
+    dtypes = {tensor.dtype for tensor in tensors}
+    if not dtypes <= {torch.float32, torch.float64}:
+        found = ", ".join(sorted(map(str, dtypes)))
+        raise TypeError(f"Kernels take float32 or float64 tensors, not {found}. Call .double().")
+    return torch.float64 if torch.float64 in dtypes else torch.float32
