@@ -69,7 +69,7 @@ def _by_listing(products: Tensor, with_moments: bool, bias: Tensor, coupling: Te
 def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tensor) -> Evaluation:
     fields = blocks.fields(bias, coupling)
     tables = blocks.energies(fields)
-    # A field's absolute sum bounds its row of energies. Mild ones save three passes over each table.
+    # A field's absolute sum bounds its row of energies. Mild ones need no shift and no check.
     if float(fields.abs().sum(-1).max()) < _MILD:
         return _trace_of_product(blocks, tables, with_moments)
 

@@ -1,0 +1,32 @@
+"""The errors and warnings that users may want to catch."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+
+class DataError(ValueError):
+    """Input that mixfa cannot use. The message names the cause and the fix."""
+
+
+class DataWarning(UserWarning):
+    """Part of the input was set aside, or read in a way that the user should know of."""
+
+
+class HeywoodWarning(UserWarning):
+    """The factors explain a column almost wholly, which makes the solution unstable."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line, however deep in mixfa the cause was found."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: list, most: int = 8) -> str:
+    """Quote the first few items for a message."""
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

@@ -1,0 +1,141 @@
+"""Columns that are Gaussian after a monotone transform."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mixfa.heads.base import Head
+from mixfa.heads.normal import LOG_2PI, log_interval_mass
+
+
+def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's weighted mean and standard deviation, over the cells that are there."""
+    total = weights @ (~values.isnan()).to(values.dtype)
+    mean = weights @ values.nan_to_num() / total
+    # Scaled first, so that huge and tiny units survive being squared.
+    deviation = (values - mean).nan_to_num()
+    reach = deviation.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
+    return mean, reach * (weights @ (deviation / reach).square() / total).sqrt()
+
+
+class ContinuousHead(Head):
+    """standardise(x) ~ N(intercept + predictor, noise_variance).
+
+    A subclass gives the transform: ``warp``, ``unwarp`` and ``log_slope``. If some values stand
+    for a whole interval of the Gaussian, as counts do, it also gives ``warped_interval``.
+    """
+
+    linear = False  # whether ``mean`` is linear in the predictor, which lets models skip work
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, columns: Sequence[int]) -> None:
+        super().__init__(columns)
+        zeros = torch.zeros(len(columns), dtype=torch.float64)
+        self.register_buffer("centre", zeros.clone())
+        self.register_buffer("scale", zeros + 1)
+        self.intercept = nn.Parameter(zeros.clone())
+        self.log_noise_variance = nn.Parameter(zeros.clone())
+
+    @abstractmethod
+    def warp(self, values: Tensor) -> Tensor:
+        """An increasing map from the data's units to the Gaussian's."""
+
+    @abstractmethod
+    def unwarp(self, warped: Tensor) -> Tensor:
+        """The valid value that each real number stands for."""
+
+    @abstractmethod
+    def log_slope(self, values: Tensor) -> Tensor:
+        """The logarithm of the derivative of ``warp``."""
+
+    def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The limits that each cell stands for after ``warp``; NaN where it is one point."""
+        point = torch.full_like(values, torch.nan)
+        return point, point
+
+    def nearest_valid(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
+        """E[x] when the predictor is Gaussian with this mean and variance.
+
+        Gauss–Hermite quadrature serves where a subclass has no closed form.
+        """
+        location, spread = self.warped_normal(predictor, variance)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        total = torch.zeros_like(predictor)
+        for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+            total = total + weight * self.unwarp(location + spread * node)
+        return total
+
+    def warped_normal(
+        self, predictor: Tensor, variance: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of ``warp(x)``."""
+        location = self.centre + self.scale * (self.intercept + predictor)
+        return location, self.scale * (self.log_noise_variance.exp() + variance).sqrt()
+
+    def standardise(self, values: Tensor) -> Tensor:
+        return (self.warp(values) - self.centre) / self.scale
+
+    def log_jacobian(self, values: Tensor) -> Tensor:
+        """The logarithm of the derivative of ``standardise``; zero for a missing cell."""
+        return torch.where(values.isnan(), 0.0, self.log_slope(values) - self.scale.log())
+
+    def interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """``warped_interval`` in standardised units."""
+        lower, upper = self.warped_interval(values)
+        return (lower - self.centre) / self.scale, (upper - self.centre) / self.scale
+
+    @property
+    def noise_scale(self) -> Tensor:
+        return (0.5 * self.log_noise_variance).exp()
+
+    @torch.no_grad()
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        self.centre, spread = column_moments(self.warp(values), weights)
+        self.scale = torch.where(spread > 0, spread, 1.0)
+        self.intercept.zero_()
+        self.log_noise_variance.zero_()
+
+    def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        location, noise = self.intercept + predictor, self.noise_scale
+        residual = (self.standardise(values).nan_to_num() - location) / noise
+        density = self.log_jacobian(values) - noise.log() - 0.5 * (residual**2 + LOG_2PI)
+        lower, upper = self.interval(values)
+        mass = log_interval_mass(
+            (lower.nan_to_num(-1.0, 1e5, -1e5) - location) / noise,
+            (upper.nan_to_num(1.0, 1e5, -1e5) - location) / noise,
+        )
+        return torch.where(values.isnan(), 0.0, torch.where(upper.isnan(), density, mass))
+
+    def predict(self, predictor: Tensor) -> Tensor:
+        return self.nearest_valid(self.mean(predictor))
+
+    def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        location, spread = self.warped_normal(predictor)
+        return self.unwarp(
+            location + spread * torch.empty_like(location).normal_(generator=generator)
+        )
+
+
+class RealHead(ContinuousHead):
+    """A Gaussian."""
+
+    linear = True
+
+    def warp(self, values: Tensor) -> Tensor:
+        return values
+
+    def unwarp(self, warped: Tensor) -> Tensor:
+        return warped
+
+    def log_slope(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values)
+
+    def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
+        return self.warped_normal(predictor)[0]

@@ -1,0 +1,124 @@
+"""Binary, ordinal and categorical columns: a softmax over each column's levels."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.heads.base import Head
+
+
+class DiscreteHead(Head):
+    """P(level) ∝ exp(intercept[level] + slope[level] · predictor[entry[level]]).
+
+    The levels of all the columns lie end to end along one axis. A subclass gives ``wiring``,
+    and may change ``choose``.
+
+    Parameters
+    ----------
+    columns : sequence of int
+    levels : sequence of int
+        Each column's number of levels.
+    """
+
+    shares: Tensor
+    entry: Tensor
+    slope: Tensor
+    owner: Tensor
+    first: Tensor
+
+    def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
+        super().__init__(columns)
+        self.levels = tuple(levels)
+        entries: list[int] = []
+        slopes: list[float] = []
+        for count in self.levels:
+            used = max(entries, default=-1) + 1
+            entries += [used + entry for entry, _ in self.wiring(count)]
+            slopes += [slope for _, slope in self.wiring(count)]
+        counts = torch.tensor(self.levels)
+        owner = torch.repeat_interleave(counts)
+        self.register_buffer("entry", torch.tensor(entries), persistent=False)
+        self.register_buffer("slope", torch.tensor(slopes, dtype=torch.float64), persistent=False)
+        self.register_buffer("owner", owner, persistent=False)
+        self.register_buffer("first", counts.cumsum(0) - counts, persistent=False)
+        self.register_buffer("shares", 1 / counts.double()[owner])
+        self.intercept = nn.Parameter(torch.zeros_like(self.shares))
+
+    @abstractmethod
+    def wiring(self, count: int) -> list[tuple[int, float]]:
+        """For each level of a column: which of its predictor entries it reads, and the slope."""
+
+    def choose(self, probabilities: Tensor) -> Tensor:
+        """The best single guess from one column's level probabilities: the mode."""
+        return probabilities.argmax(-1)
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(entry for entry, _ in self.wiring(count)) + 1 for count in self.levels]
+
+    @torch.no_grad()
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        slots = (values.nan_to_num().long() + self.first).flatten()
+        seen = (weights[:, None] * ~values.isnan()).flatten()
+        counts = torch.zeros_like(self.shares).index_add_(0, slots, seen)
+        counts = torch.where(counts > 0, counts, 0.5 * weights.min())  # a declared, unseen level
+        self.shares = counts / torch.bincount(self.owner, counts)[self.owner]
+        self.intercept.copy_(self.shares.log())
+
+    def log_probabilities(self, predictor: Tensor) -> Tensor:
+        """log P(level), of shape (..., rows, sum of ``levels``)."""
+        logits = self.intercept + self.slope * predictor[..., self.entry]
+        owner = self.owner.expand_as(logits)
+        totals = logits.new_zeros(*logits.shape[:-1], len(self.levels))
+        peak = totals.scatter_reduce(-1, owner, logits.detach(), "amax", include_self=False)
+        logits = logits - peak.gather(-1, owner)
+        return logits - totals.scatter_add(-1, owner, logits.exp()).log().gather(-1, owner)
+
+    def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        slots = (values.nan_to_num().long() + self.first).expand(*predictor.shape[:-1], -1)
+        return torch.where(values.isnan(), 0.0, self.log_probabilities(predictor).gather(-1, slots))
+
+    def decide(self, probabilities: Tensor) -> Tensor:
+        """``choose`` for every column."""
+        choices = [self.choose(column) for column in probabilities.split(list(self.levels), -1)]
+        return torch.stack(choices, -1).to(probabilities.dtype)
+
+    def predict(self, predictor: Tensor) -> Tensor:
+        return self.decide(self.log_probabilities(predictor).exp())
+
+    def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        columns = self.log_probabilities(predictor).exp().split(list(self.levels), -1)
+        draws = [draw_level(column, generator) for column in columns]
+        return torch.stack(draws, -1).to(predictor.dtype)
+
+
+def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
+    uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
+    return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
+
+
+class OrdinalHead(DiscreteHead):
+    """Adjacent-category logits: each step up multiplies the odds by exp(predictor)."""
+
+    def wiring(self, count: int) -> list[tuple[int, float]]:
+        return [(0, float(level)) for level in range(count)]
+
+    def choose(self, probabilities: Tensor) -> Tensor:
+        """The median."""
+        return (probabilities[..., :-1].cumsum(-1) < 0.5).sum(-1)
+
+
+class BinaryHead(OrdinalHead):
+    """A Bernoulli with a logit link, which is the ordinal model for two levels."""
+
+    def __init__(self, columns: Sequence[int], levels: Sequence[int] | None = None) -> None:
+        super().__init__(columns, levels or [2] * len(columns))
+
+
+class CategoricalHead(DiscreteHead):
+    """Multinomial logits, one predictor entry a level, so that no level is a reference."""
+
+    def wiring(self, count: int) -> list[tuple[int, float]]:
+        return [(level, 1.0) for level in range(count)]

@@ -1,0 +1,41 @@
+"""Standard normal arithmetic that stays accurate in the tails."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr, ndtri
+
+LOG_2PI = math.log(2 * math.pi)
+_FAR = 1e6  # stands in for an infinite limit, whose gradient would be NaN
+
+
+def _left_tail(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Mirror intervals to the left, where the CDF is small and keeps its digits."""
+    lower, upper = lower.clamp_min(-_FAR), upper.clamp_max(_FAR)
+    mirrored = lower + upper > 0
+    left, right = torch.where(mirrored, -upper, lower), torch.where(mirrored, -lower, upper)
+    return log_ndtr(left), log_ndtr(right), mirrored
+
+
+def log_interval_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    """log(Φ(upper) − Φ(lower))."""
+    left, right, _ = _left_tail(lower, upper)
+    between = right + (-(left - right).clamp_max(-1e-300).expm1()).log()
+    # Where the difference would cancel, the midpoint rule is exact to rounding.
+    narrow = upper - lower < 1e-6
+    width = torch.where(narrow, upper - lower, 1.0)
+    start = torch.where(narrow, lower, 0.0)
+    return torch.where(narrow, width.log() - 0.5 * ((start + width / 2) ** 2 + LOG_2PI), between)
+
+
+def interval_quantile(lower: Tensor, upper: Tensor, share: Tensor) -> Tensor:
+    """The quantile of a standard normal that is truncated to the interval."""
+    left, right, mirrored = _left_tail(lower, upper)
+    share = torch.where(mirrored, 1 - share, share)
+    target = torch.logaddexp(left + (-share).log1p(), right + share.log())
+    # Where exp underflows, -x²/2 - log(-x √2π) is the log-CDF to six digits.
+    squared = (-2 * target).clamp_min(1.0)
+    far = -(squared - LOG_2PI - squared.log()).clamp_min(1.0).sqrt()
+    point = torch.where(target < -700, far, ndtri(target.exp().clamp(1e-305, 1 - 1e-16)))
+    return torch.where(mirrored, -point, point).clamp(lower, upper)
