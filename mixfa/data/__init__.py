@@ -1,0 +1,6 @@
+"""Tables: reading and writing them, typing their columns, and crossing to tensors and back."""
+
+from mixfa.data.builtin import load_penguins
+from mixfa.data.reading import read_table
+
+__all__ = ["load_penguins", "read_table"]

@@ -1,0 +1,122 @@
+"""One column: its type, and how its cells become numbers and come back."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types as dtypes
+
+from mixfa.errors import DataError
+
+CONTINUOUS = ("real", "positive", "count")
+DISCRETE = ("binary", "ordinal", "categorical")
+KINDS = (*CONTINUOUS, *DISCRETE, "ignore")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: Hashable
+    kind: str
+    levels: tuple = ()
+    dtype: Any = None
+    reason: str = ""  # why the column was set aside, unless the user asked for that
+
+    def encode(self, cells: pd.Series) -> tuple[np.ndarray, list]:
+        """Numbers with NaN in gaps, and the values that are none of the levels."""
+        if self.kind in CONTINUOUS:
+            return checked_numbers(cells, self.kind), []
+        try:
+            codes, found = pd.factorize(cells)
+        except TypeError:
+            raise DataError(
+                f"Column {self.name!r} holds lists or the like. Give each cell one value."
+            ) from None
+        position = {level: index for index, level in enumerate(self.levels)}
+        # A file may give the level 1 as "1", or the other way round.
+        by_text = {_as_text(level): index for index, level in enumerate(self.levels)}
+        values = found.tolist()
+        places = [position.get(value, by_text.get(_as_text(value), np.nan)) for value in values]
+        unseen = [value for value, place in zip(values, places, strict=True) if np.isnan(place)]
+        return np.array([*places, np.nan], dtype=float)[codes], unseen
+
+    def decode(self, numbers: np.ndarray, dtype: Any) -> pd.Series:
+        """Cells of ``dtype``, or of a wider one if that cannot hold them."""
+        if self.kind in DISCRETE:
+            used, codes = np.unique(numbers.astype(int), return_inverse=True)
+            levels = pd.Series([self.levels[code] for code in used], dtype=object)
+            return _cast(levels, dtype).take(codes).reset_index(drop=True)
+        if dtypes.is_integer_dtype(dtype):
+            limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+            largest = np.nextafter(limits.max, 0) if limits.bits == 64 else limits.max
+            numbers = numbers.round().clip(limits.min, largest)
+        elif dtypes.is_bool_dtype(dtype):
+            numbers = numbers >= 0.5
+        return _cast(pd.Series(numbers), dtype)
+
+    def fill(self, cells: pd.Series, numbers: np.ndarray) -> pd.Series:
+        """The cells with their gaps taken from ``numbers``."""
+        gaps = cells.isna().to_numpy()
+        if not gaps.any():
+            return cells
+        new = self.decode(numbers[gaps], cells.dtype)
+        filled = cells.astype(new.dtype).copy()
+        filled.iloc[np.flatnonzero(gaps)] = new.array
+        return filled
+
+
+def _as_text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
+    if isinstance(dtype, pd.CategoricalDtype):
+        added = [value for value in cells.unique() if value not in dtype.categories]
+        return cells.astype(
+            pd.CategoricalDtype([*dtype.categories, *added], dtype.ordered) if added else dtype
+        )
+    try:
+        cast = cells.astype(dtype)
+    except (TypeError, ValueError, NotImplementedError):
+        return cells.infer_objects()
+    changed = cells.dtype == object and dtypes.is_integer_dtype(dtype) and (cast != cells).any()
+    return cells.infer_objects() if changed else cast
+
+
+def is_temporal(dtype: Any) -> bool:
+    return dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype)
+
+
+def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
+    """The cells as floats, or an error that points at the first one that the type forbids."""
+    if is_temporal(cells.dtype) or cells.dtype.kind == "c":
+        raise DataError(
+            f"Column {cells.name!r} has dtype {cells.dtype}, and its type is {kind!r}. "
+            "Convert it to plain numbers first, or set its type to 'ignore'."
+        )
+    parsed = cells
+    if not dtypes.is_numeric_dtype(cells.dtype):
+        parsed = pd.to_numeric(cells.astype(object), errors="coerce")
+    numbers = parsed.to_numpy(dtype=float, na_value=np.nan)
+
+    def refuse(bad: np.ndarray, problem: str, fix: str) -> None:
+        for row in np.flatnonzero(bad)[:1]:
+            value = cells.iloc[row : row + 1].tolist()[0]
+            raise DataError(
+                f"Column {cells.name!r} has {value!r} in row {cells.index[row]}, {problem}. "
+                f"Correct it or make it missing{fix}."
+            )
+
+    is_word = np.isnan(numbers) & cells.notna().to_numpy()
+    refuse(is_word, "which is not a number", ", or set the column's type to 'categorical'")
+    refuse(np.isinf(numbers), "which is not finite", "")
+    if kind != "real":
+        refuse(
+            numbers < 0, f"and a {kind} column cannot be negative", ", or set the type to 'real'"
+        )
+    if kind == "count":
+        refuse(
+            np.floor(numbers) < numbers, "and counts are whole", ", or set the type to 'positive'"
+        )
+    return numbers

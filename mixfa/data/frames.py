@@ -1,0 +1,90 @@
+"""Taking pandas, polars and NumPy tables alike, and answering in kind."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixfa.errors import DataError, listing
+
+Table = Any  # a pandas or polars DataFrame, or a two-dimensional array
+
+
+def _is_polars(table: Table) -> bool:
+    return type(table).__module__.startswith("polars.") and hasattr(table, "get_columns")
+
+
+def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
+    """View a table as pandas. An array's columns take ``names``, if there are any."""
+    if isinstance(table, pd.DataFrame):
+        frame = table
+    elif _is_polars(table):
+        frame = table.to_pandas()
+        for column in table.get_columns():
+            if column.dtype.is_integer() and column.null_count():  # would turn float otherwise
+                frame[column.name] = column.to_pandas(use_pyarrow_extension_array=True)
+    elif isinstance(table, np.ndarray | list) and np.ndim(np.asarray(table, dtype=object)) == 2:
+        frame = pd.DataFrame(table).infer_objects()
+        if names is not None:
+            if len(names) != frame.shape[1]:
+                raise DataError(
+                    f"The array has {frame.shape[1]} columns, and {len(names)} are expected: "
+                    f"{listing(list(names))}. Pass them in that order, or pass a DataFrame."
+                )
+            frame.columns = list(names)
+    else:
+        shape = f" of shape {table.shape}" if hasattr(table, "shape") else ""
+        raise DataError(
+            "Expected a pandas or polars DataFrame or a two-dimensional NumPy array, not a "
+            f"{type(table).__name__}{shape}. To read a file, use mixfa.read_table."
+        )
+    if frame.columns.has_duplicates:
+        repeated = list(frame.columns[frame.columns.duplicated()].unique())
+        raise DataError(f"More than one column is called {listing(repeated)}. Rename them.")
+    return frame
+
+
+def like_input(filled: pd.DataFrame, table: Table) -> Table:
+    """Give a filled table back as the kind of object that it came as."""
+    if isinstance(table, pd.DataFrame):
+        return filled
+    if not _is_polars(table):
+        return filled.to_numpy(dtype=getattr(table, "dtype", None))
+    import polars as pl
+
+    changed = []
+    for column in table.get_columns():
+        gaps = column.null_count() + (column.is_nan().sum() if column.dtype.is_float() else 0)
+        if gaps > filled[column.name].isna().sum():
+            new = pl.from_pandas(filled[column.name].infer_objects())
+            cast = new.cast(column.dtype, strict=False) if gaps < len(column) else new
+            changed.append(cast if cast.null_count() == new.null_count() else new)
+    return table.with_columns(changed)
+
+
+def row_weights(sample_weight: Any, frame: pd.DataFrame) -> np.ndarray:
+    """One checked weight for each row. A Series with the table's labels is matched by label."""
+    if sample_weight is None:
+        return np.ones(len(frame))
+    if isinstance(sample_weight, pd.Series) and frame.index.is_unique:
+        labels = sample_weight.index
+        if len(labels) == len(frame) and frame.index.isin(labels).all():
+            sample_weight = sample_weight.reindex(frame.index)
+    try:
+        weights = np.array(sample_weight, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"sample_weight must hold one number for each row: {error}") from None
+    if weights.shape != (len(frame),):
+        raise DataError(
+            f"sample_weight has shape {weights.shape}, and the table has {len(frame)} rows. "
+            "Give one weight for each row."
+        )
+    for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
+        raise DataError(
+            f"sample_weight is {weights[row]} in row {frame.index[row]}. Weights must be finite "
+            "and not negative; use 0 to leave a row out."
+        )
+    if len(frame) and not weights.any():
+        raise DataError("Every sample_weight is zero. Give some rows a positive weight.")
+    return weights

@@ -1,0 +1,75 @@
+"""Column names, levels and dtypes as JSON, so that a model file never needs pickle."""
+
+import datetime
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixfa.errors import DataError
+
+
+def to_json(value: Any) -> Any:
+    """Plain JSON values stay as they are. Any other becomes ``{tag: content}``."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, list | range | np.ndarray | pd.Index):
+        return [to_json(item) for item in value]
+    if isinstance(value, Mapping):
+        return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
+    for tag, (kind, pack, _) in _TAGS.items():
+        if isinstance(value, kind):
+            return {tag: to_json(pack(value))}
+    raise DataError(
+        f"The label {value!r}, a {type(value).__name__}, cannot be stored in a model file. "
+        "Turn it into text or a number, and fit again."
+    )
+
+
+def from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return [from_json(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    return dict(from_json(content)) if tag == "dict" else _TAGS[tag][2](from_json(content))
+
+
+def _dtype_name(dtype: Any) -> str:
+    is_arrow_text = isinstance(dtype, pd.ArrowDtype) and pd.api.types.is_string_dtype(dtype)
+    return "string" if is_arrow_text else str(dtype)
+
+
+def _zoned(stamp: str, zone: str | None) -> pd.Timestamp:
+    return pd.Timestamp(stamp).tz_convert(zone) if zone else pd.Timestamp(stamp)
+
+
+# The first tag whose type fits is used, so subclasses stand before their bases.
+_TAGS: dict[str, tuple[Any, Any, Any]] = {
+    "tuple": (tuple, list, tuple),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "decimal": (Decimal, str, Decimal),
+    "timestamp": (
+        datetime.datetime,
+        lambda stamp: [stamp.isoformat(), stamp.tzinfo and str(stamp.tzinfo)],
+        lambda parts: _zoned(*parts),
+    ),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "timedelta": (datetime.timedelta, lambda span: pd.Timedelta(span).isoformat(), pd.Timedelta),
+    "period": (pd.Period, lambda span: [str(span), span.freqstr], lambda parts: pd.Period(*parts)),
+    "interval": (
+        pd.Interval,
+        lambda interval: [interval.left, interval.right, interval.closed],
+        lambda parts: pd.Interval(*parts),
+    ),
+    "categories": (
+        pd.CategoricalDtype,
+        lambda dtype: [dtype.categories, dtype.categories.dtype, bool(dtype.ordered)],
+        lambda parts: pd.CategoricalDtype(pd.Index(parts[0], dtype=parts[1]), parts[2]),
+    ),
+    "dtype": ((np.dtype, pd.api.extensions.ExtensionDtype), _dtype_name, pd.api.types.pandas_dtype),
+}
