@@ -1,0 +1,125 @@
+"""Flat coordinates for the factor model's weights, in which an optimiser moves easily.
+
+A column's communality c / (1 + c) is a squared sine, so a Heywood case is an ordinary optimum
+and not a valley that runs to infinity. Total variances and level shares stay put when a loading
+grows, and a rare level's logit is stretched to match its small information.
+"""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.models.factor.layout import FactorWeights
+from mixfa.models.factor.model import FactorModel
+
+# The least share of a column that is left to noise, 1 / (1 + c). A discrete column's is larger,
+# because its likelihood is already flat there.
+CONTINUOUS_FLOOR = 1e-4
+DISCRETE_FLOOR = 4e-3
+_TINY = 1e-60
+
+
+class Coordinates(nn.Module):
+    """Maps points of shape (..., size) to weights, and back.
+
+    Parameters
+    ----------
+    model : FactorModel
+        Its weights are what frozen parts keep, and ``store`` writes to it.
+    frozen_loadings, frozen_heads : collection of int
+        Columns of the table whose loadings, or whose intercepts and noise, must not change.
+    """
+
+    shares: Tensor
+    logit_scale: Tensor
+    widest: Tensor  # the square root of the largest communality
+    fixed_loading: Tensor
+    fixed_head: Tensor
+
+    def __init__(
+        self,
+        model: FactorModel,
+        frozen_loadings: Collection[int] = (),
+        frozen_heads: Collection[int] = (),
+    ) -> None:
+        super().__init__()
+        self.model, self.layout = model, model.layout
+        self.any_frozen = bool(frozen_loadings or frozen_heads)
+        self.norm_is_frozen = model.equal_norms and bool(frozen_loadings)
+        columns, count = self.layout.columns, self.layout.n_continuous
+        shares = model.level_shares()
+        floor = shares.new_full((len(columns), 1), DISCRETE_FLOOR)
+        floor[:count] = CONTINUOUS_FLOOR
+        tables = {
+            "shares": shares,
+            "logit_scale": shares.clamp_min(1e-6).rsqrt(),
+            "widest": (1 - (floor.max() if model.equal_norms else floor)).sqrt(),
+            "fixed_loading": torch.isin(columns, columns.new_tensor(list(frozen_loadings))),
+            "fixed_head": torch.isin(columns, columns.new_tensor(list(frozen_heads))),
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, table, persistent=False)
+        self.sizes = [model.raw_loadings.numel(), int(model.equal_norms), count, count, len(shares)]
+
+    def forward(self, points: Tensor) -> FactorWeights:
+        layout = self.layout
+        directions, angle, location, log_variance, logits = points.split(self.sizes, -1)
+        directions = layout.centred(directions.unflatten(-1, self.model.raw_loadings.shape))
+        lengths = (layout.squared_norms(directions) + _TINY).sqrt()
+        sine = (angle[..., None] if self.model.equal_norms else lengths).sin() * self.widest
+        norms = sine * (1 - sine.square()).rsqrt()
+        if self.any_frozen:
+            with torch.no_grad():
+                kept = self.model.weights()
+            if self.norm_is_frozen:
+                norms = layout.squared_norms(kept.loadings).sqrt()
+        loadings = directions * layout.per_entry(norms / lengths)
+        if self.any_frozen:
+            fixed = self.fixed_loading[layout.entry_place, None]
+            loadings = torch.where(fixed, kept.loadings, loadings)
+
+        vectors = layout.level_vectors(loadings, self.shares)
+        noise = log_variance - loadings[..., : layout.n_continuous, :].square().sum(-1).log1p()
+        logits = logits * self.logit_scale - 0.5 * vectors.square().sum(-1)
+        if self.any_frozen:
+            fixed = self.fixed_head[: layout.n_continuous]
+            location = torch.where(fixed, kept.location, location)
+            noise = torch.where(fixed, kept.log_noise_variance, noise)
+            logits = torch.where(self.fixed_head[layout.level_place], kept.logits, logits)
+        return FactorWeights(loadings, location, noise, logits, vectors)
+
+    def point_at(self, loadings: Tensor, margins: Tensor | None = None) -> Tensor:
+        """Points with these loadings, and by default the margins that the heads measured."""
+        layout = self.layout
+        if margins is None:
+            logits = self.shares.clamp_min(1e-12).log() / self.logit_scale
+            margins = torch.cat([logits.new_zeros(2 * layout.n_continuous), logits])
+        loadings = layout.centred(loadings)
+        squares = layout.squared_norms(loadings) + _TINY
+        common = squares.mean(-2, keepdim=True) if self.model.equal_norms else squares
+        angles = ((common / (1 + common)).sqrt() / self.widest).clamp_max(1.0).asin()
+        directions = (loadings * layout.per_entry(angles / squares.sqrt())).flatten(-2)
+        shared_angle = angles[..., : self.sizes[1], 0]
+        return torch.cat([directions, shared_angle, margins.expand(*loadings.shape[:-2], -1)], -1)
+
+    def margins(self, point: Tensor) -> Tensor:
+        return point[sum(self.sizes[:2]) :]
+
+    @torch.no_grad()
+    def current_point(self) -> Tensor:
+        """The coordinates of the model's own weights."""
+        weights = self.model.weights()
+        explained = weights.continuous_loadings.square().sum(-1)
+        logits = (weights.logits + 0.5 * weights.vectors.square().sum(-1)) / self.logit_scale
+        margins = [weights.location, weights.log_noise_variance + explained.log1p(), logits]
+        return self.point_at(weights.loadings, torch.cat(margins))
+
+    @torch.no_grad()
+    def store(self, point: Tensor) -> None:
+        loadings, location, noise, logits, _ = self(point)
+        fixed = self.fixed_loading[self.layout.entry_place, None]
+        loadings = torch.where(fixed, self.model.raw_loadings, loadings)
+        self.model.assign(loadings, location, noise, logits)
+        if not self.any_frozen:  # frozen parts hold the axes and the origin in place
+            self.model.canonicalise()

@@ -1,0 +1,56 @@
+"""The probability of rows in which some cells stand for intervals: counts, and exact zeros."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from mixfa.heads.normal import interval_quantile, log_interval_mass
+from mixfa.models.factor.posterior import Posterior
+
+POINTS = 128
+
+
+def log_evidence_with_intervals(posterior: Posterior, lower: Tensor, upper: Tensor) -> Tensor:
+    """``log_evidence`` times the probability that further cells lie between the limits.
+
+    The limits are (rows, continuous columns), NaN where there is no interval, and ``posterior``
+    is given the other cells. This is Genz's separation of variables on fixed points: a cell's
+    interval is weighed, a value in it is drawn, and the Gaussian is conditioned on that value.
+    It is exact for one interval in a row without missing discrete cells.
+    """
+    weights = posterior.weights
+    # Draws are aimed at the mixture's mean, and the last step takes the aim out again.
+    aim = posterior.level_probabilities() @ weights.vectors
+    covariance = posterior.root @ posterior.root.mT
+    shift = (covariance @ aim[..., None])[..., 0]
+    log_mass = posterior.log_mass + (aim * (posterior.centre + 0.5 * shift)).sum(-1)
+    log_mass = log_mass.expand(POINTS, -1)
+    centre = (posterior.centre + shift).expand(POINTS, -1, -1)
+
+    engine = SobolEngine(lower.shape[1], scramble=True, seed=0)
+    shares = engine.draw(POINTS, dtype=lower.dtype).to(lower.device).clamp(1e-7, 1 - 1e-7)
+    for column in (~upper.isnan()).any(0).nonzero().flatten().tolist():
+        active = ~upper[:, column].isnan()
+        loading, noise = weights.continuous_loadings[column], weights.noise_scale[column]
+        gain = covariance @ loading * active[:, None]
+        spread = (1 + gain @ loading).sqrt()
+        expected = weights.location[column] + noise * (centre @ loading)
+        low, high = (
+            (limit[:, column].nan_to_num(filler, 1e5, -1e5) - expected) / (noise * spread)
+            for limit, filler in ((lower, -1.0), (upper, 1.0))
+        )
+        log_mass = log_mass + log_interval_mass(low, high) * active
+        gain = gain / spread[:, None]
+        centre = centre + gain * interval_quantile(low, high, shares[:, column, None])[..., None]
+        covariance = covariance - gain[:, :, None] * gain[:, None, :]
+
+    shift = (covariance @ aim[..., None])[..., 0]
+    updated = replace(
+        posterior,
+        log_mass=log_mass - (aim * (centre - 0.5 * shift)).sum(-1),
+        centre=centre - shift,
+        root=torch.linalg.cholesky(covariance),
+    )
+    return updated.log_evidence().logsumexp(0) - lower.new_tensor(POINTS).log()

@@ -1,0 +1,141 @@
+"""Where each column's numbers stand once all the heads are laid end to end."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from mixfa.heads import ContinuousHead, DiscreteHead
+
+_IMPOSSIBLE = -1e30
+
+
+class FactorWeights(NamedTuple):
+    """The model's numbers. All may share leading dimensions, one entry for each start."""
+
+    loadings: Tensor  # (entries, factors), dimensionless: Ψ^(-1/2) W above G
+    location: Tensor  # (continuous columns,), μ
+    log_noise_variance: Tensor  # (continuous columns,), log Ψ
+    logits: Tensor  # (levels,), b
+    vectors: Tensor  # (levels, factors), each level's g, centred within its column
+
+    @property
+    def noise_scale(self) -> Tensor:
+        return (0.5 * self.log_noise_variance).exp()
+
+    @property
+    def continuous_loadings(self) -> Tensor:
+        return self.loadings[..., : self.location.shape[-1], :]
+
+    def slots(self) -> tuple[Tensor, Tensor]:
+        """Logits and vectors with two more slots: a level that does nothing, and a barred one."""
+        logits = pad(pad(self.logits, (0, 1)), (0, 1), value=_IMPOSSIBLE)
+        return logits, pad(self.vectors, (0, 0, 0, 2))
+
+
+class Layout(nn.Module):
+    """Index tables for three axes, each with the continuous heads first.
+
+    A *place* is a column in this order. An *entry* is a row of the loadings: one for each level
+    of a categorical column, and one for any other column. A *level* belongs to a discrete column.
+    """
+
+    columns: Tensor  # place -> column of the table
+    entry_place: Tensor
+    entry_centring: Tensor  # 1 / levels for an entry of a categorical column, else 0
+    entry_weight: Tensor  # an entry's weight in its column's squared norm
+    entry_vote: Tensor
+    level_entry: Tensor
+    level_slope: Tensor
+    level_place: Tensor
+    first_level: Tensor
+
+    def __init__(
+        self, continuous: Sequence[ContinuousHead], discrete: Sequence[DiscreteHead]
+    ) -> None:
+        super().__init__()
+        heads = [*continuous, *discrete]
+        self.n_continuous = sum(len(head.columns) for head in continuous)
+        self.levels = tuple(count for head in discrete for count in head.levels)
+        self.widths = [width for head in heads for width in head.widths]
+        self.has_categorical = max(self.widths) > 1
+
+        entries, slopes, used = (
+            [torch.zeros(0).long()],
+            [torch.zeros(0).double()],
+            self.n_continuous,
+        )
+        for head in discrete:
+            entries.append(used + head.entry)
+            slopes.append(head.slope)
+            used += sum(head.widths)
+        counts = torch.tensor(self.levels, dtype=torch.int64)
+        entry_place = torch.repeat_interleave(torch.tensor(self.widths))
+        width = torch.tensor(self.widths, dtype=torch.float64)[entry_place]
+        # Only columns with a direction of their own vote on signs, so that renaming levels flips
+        # nothing. Uneven votes break the ties that equal norms and centred levels would make.
+        votes = 1 + 0.01 / (torch.arange(len(width), dtype=torch.float64) + math.pi)
+        binary = torch.tensor([False] * self.n_continuous + [n == 2 for n in self.levels])
+        directed = (width == 1) & ~binary[entry_place]
+        tables = {
+            "entry_vote": votes * directed if directed.any() else votes,
+            "columns": torch.cat([head.columns for head in heads]),
+            "entry_place": entry_place,
+            "entry_centring": torch.where(width > 1, 1 / width, 0.0),
+            # The mean squared distance between L vectors is 2 / (L - 1) times their scatter.
+            "entry_weight": torch.where(width > 1, 2 / (width - 1), 1.0),
+            "level_entry": torch.cat(entries),
+            "level_slope": torch.cat(slopes),
+            "level_place": self.n_continuous + torch.repeat_interleave(counts),
+            "first_level": counts.cumsum(0) - counts,
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, table, persistent=False)
+
+    def codes(self, values: Tensor) -> Tensor:
+        """The table's discrete columns, in place order."""
+        return values[:, self.columns[self.n_continuous :]]
+
+    def oriented(self, loadings: Tensor) -> Tensor:
+        """Flip each factor so that its loadings have a positive sum."""
+        return loadings * torch.where(self.entry_vote @ loadings < 0, -1.0, 1.0)
+
+    def sum_by_place(self, values: Tensor, place: Tensor) -> Tensor:
+        """Sum (..., len(place), factors) into (..., places, factors)."""
+        shape = (*values.shape[:-2], len(self.columns), values.shape[-1])
+        return values.new_zeros(shape).index_add(-2, place, values)
+
+    def centred(self, loadings: Tensor) -> Tensor:
+        """Remove each categorical column's mean vector, which has no effect on the model."""
+        if not self.has_categorical:
+            return loadings
+        means = self.sum_by_place(loadings * self.entry_centring[:, None], self.entry_place)
+        return loadings - means.index_select(-2, self.entry_place)
+
+    def squared_norms(self, centred: Tensor) -> Tensor:
+        """Each column's squared norm, the paper's c, of shape (..., places, 1)."""
+        squares = centred.square().sum(-1, keepdim=True)
+        if not self.has_categorical:
+            return squares
+        return self.sum_by_place(squares * self.entry_weight[:, None], self.entry_place)
+
+    def per_entry(self, per_place: Tensor) -> Tensor:
+        return per_place.index_select(-2, self.entry_place) if self.has_categorical else per_place
+
+    def level_vectors(self, loadings: Tensor, shares: Tensor) -> Tensor:
+        """Each level's vector, less its column's mean under ``shares``.
+
+        That only moves the origin of the factors, to their mean, so no level is a reference.
+        """
+        vectors = loadings.index_select(-2, self.level_entry) * self.level_slope[:, None]
+        means = self.sum_by_place(vectors * shares[:, None], self.level_place)
+        return vectors - means.index_select(-2, self.level_place)
+
+    def levels_to_entries(self, indicators: Tensor) -> Tensor:
+        """(..., levels) to (..., discrete entries): a position, or one indicator a level."""
+        shape = (*indicators.shape[:-1], len(self.entry_place) - self.n_continuous)
+        entry = self.level_entry - self.n_continuous
+        return indicators.new_zeros(shape).index_add(-1, entry, indicators * self.level_slope)

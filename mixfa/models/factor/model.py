@@ -1,0 +1,303 @@
+"""The factor model as an nn.Module."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.errors import DataError
+from mixfa.heads import ContinuousHead, DiscreteHead, Head
+from mixfa.heads.normal import LOG_2PI
+from mixfa.models.factor.intervals import POINTS, log_evidence_with_intervals
+from mixfa.models.factor.layout import FactorWeights, Layout
+from mixfa.models.factor.posterior import Posterior
+from mixfa.models.factor.rows import Rows, chunk_rows
+from mixfa.models.factor.states import (
+    CHUNK_ELEMENTS,
+    MAX_STATES,
+    level_covariance,
+    level_marginals,
+    log_state_sum,
+)
+
+
+class FactorModel(nn.Module):
+    """p(x, y, z) ∝ N(z | 0, I) · N(x | μ + Wz, Ψ) · Π_j exp(b[y_j] + g[y_j]·z).
+
+    Given the factors z, columns are independent and follow their heads. The prior that this
+    implies for z is a mixture of Gaussians, which is what makes the likelihood exact.
+
+    Methods take the encoded table ``values`` of shape (rows, columns), with NaN in gaps.
+
+    Parameters
+    ----------
+    heads : mapping of str to Head
+        Continuous and discrete heads that between them cover each column once.
+    n_components : int
+    equal_norms : bool
+        Whether all columns' dimensionless loadings have one squared norm, the paper's c.
+    """
+
+    def __init__(
+        self, heads: Mapping[str, Head], n_components: int, equal_norms: bool = True
+    ) -> None:
+        super().__init__()
+        self.heads = nn.ModuleDict(heads)
+        self.n_components = n_components
+        self.equal_norms = equal_norms
+        self.continuous = [head for head in heads.values() if isinstance(head, ContinuousHead)]
+        self.discrete = [head for head in heads.values() if isinstance(head, DiscreteHead)]
+        if len(self.continuous) + len(self.discrete) != len(heads):
+            raise TypeError("Each head must subclass ContinuousHead or DiscreteHead.")
+        _check_states([count for head in self.discrete for count in head.levels])
+        self.layout = Layout(self.continuous, self.discrete)
+        shape = len(self.layout.entry_place), n_components
+        self.raw_loadings = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+
+    def loadings(self) -> Tensor:
+        """The dimensionless loadings, Ψ^(-1/2) W above G, with the constraint applied."""
+        loadings = self.layout.centred(self.raw_loadings)
+        if not self.equal_norms:
+            return loadings
+        norms = self.layout.squared_norms(loadings) + torch.finfo(loadings.dtype).tiny ** 0.25
+        return loadings * self.layout.per_entry((norms.mean() / norms).sqrt())
+
+    def weights(self) -> FactorWeights:
+        loadings = self.loadings()
+        return FactorWeights(
+            loadings=loadings,
+            location=self._joined([head.intercept for head in self.continuous]),
+            log_noise_variance=self._joined([head.log_noise_variance for head in self.continuous]),
+            logits=self._joined([head.intercept for head in self.discrete]),
+            vectors=self.layout.level_vectors(loadings, self.level_shares()),
+        )
+
+    def level_shares(self) -> Tensor:
+        return self._joined([head.shares for head in self.discrete])
+
+    @torch.no_grad()
+    def assign(self, loadings: Tensor, location: Tensor, noise: Tensor, logits: Tensor) -> None:
+        """Store weights, in the order of ``FactorWeights``."""
+        self.raw_loadings.copy_(loadings)
+        _scatter(location, [head.intercept for head in self.continuous])
+        _scatter(noise, [head.log_noise_variance for head in self.continuous])
+        _scatter(logits, [head.intercept for head in self.discrete])
+
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        for head in (*self.continuous, *self.discrete):
+            head.calibrate(values[:, head.columns], weights)
+
+    @torch.no_grad()
+    def canonicalise(self) -> None:
+        """Put the factors' mean at zero, and turn them to principal axes with fixed signs.
+
+        The axes are those of the paper's eq. 61. The likelihood does not change.
+        """
+        weights, layout = self.weights(), self.layout
+        shares = level_marginals(weights.logits, weights.vectors, layout.levels)
+        mean = shares @ weights.vectors
+        location = weights.location + weights.noise_scale * (weights.continuous_loadings @ mean)
+        logits = weights.logits + weights.vectors @ mean
+        _scatter(shares, [head.shares for head in self.discrete])
+
+        gram = weights.loadings.T @ (weights.loadings * layout.entry_weight[:, None])
+        loadings = weights.loadings @ torch.linalg.eigh(gram).eigenvectors.flip(1)
+        self.assign(layout.oriented(loadings), location, weights.log_noise_variance, logits)
+
+    def contribution_ratio(self) -> Tensor:
+        """Each factor's share of the squared loadings (eq. 56)."""
+        squares = self.layout.entry_weight @ self.loadings().square()
+        return squares / squares.sum()
+
+    def n_free_parameters(self) -> int:
+        layout, rank = self.layout, self.n_components
+        vectors = sum(max(1, width - 1) for width in layout.widths)
+        constraints = rank * (rank - 1) // 2 + (len(layout.widths) - 1) * self.equal_norms
+        margins = 2 * layout.n_continuous + sum(count - 1 for count in layout.levels)
+        return vectors * rank - constraints + margins
+
+    def forward(self, values: Tensor) -> Tensor:
+        return self.log_prob(values)
+
+    def log_prob(self, values: Tensor) -> Tensor:
+        """log p(each row's observed cells), in the data's units."""
+        weights = self.weights()
+
+        def evidence(part: Tensor) -> Tensor:
+            lower, upper = self._intervals(part)
+            points = part.index_put(self._cells(~upper.isnan()), part.new_tensor(torch.nan))
+            posterior = Posterior.given(weights, self._prepare(points))
+            if upper.isnan().all():
+                return posterior.log_evidence() + self.log_jacobian(points)
+            return log_evidence_with_intervals(posterior, lower, upper) + self.log_jacobian(points)
+
+        copies = 1 if self._intervals(values)[1].isnan().all() else POINTS
+        return self._by_chunk(evidence, values, copies) - self.log_normaliser(weights)
+
+    def log_normaliser(self, weights: FactorWeights) -> Tensor:
+        return log_state_sum(weights.logits, weights.vectors, self.layout.levels)
+
+    def prior_log_prob(self, factors: Tensor) -> Tensor:
+        """The density of the mixture prior (eq. 44) at ``factors`` of shape (..., factors)."""
+        weights = self.weights()
+        total = -0.5 * (factors.square() + LOG_2PI).sum(-1) - self.log_normaliser(weights)
+        logits = weights.logits + factors @ weights.vectors.T
+        for column in logits.split(list(self.layout.levels), -1) if self.discrete else []:
+            total = total + column.logsumexp(-1)
+        return total
+
+    def scores(self, values: Tensor) -> Tensor:
+        """E[z | each row's observed cells]."""
+        weights = self.weights()
+        return self._by_chunk(lambda part: self._posterior(weights, part).mean(), values)
+
+    @torch.no_grad()
+    def impute(self, values: Tensor) -> Tensor:
+        """Fill each gap with its posterior mean, median or mode, as its head prefers."""
+        weights = self.weights()
+
+        def fill(part: Tensor) -> Tensor:
+            posterior = self._posterior(weights, part)
+            means, probabilities = self._expectations(posterior, part.isnan())
+            guesses = [
+                head.nearest_valid(x) for head, x in zip(self.continuous, means, strict=True)
+            ]
+            guesses += [head.decide(p) for head, p in self._by_discrete_head(probabilities)]
+            return torch.where(part.isnan(), self._in_table_order(guesses), part)
+
+        gappy = values.isnan().any(1)
+        return values.index_put((gappy,), self._by_chunk(fill, values[gappy]))
+
+    @torch.no_grad()
+    def impute_draws(
+        self, values: Tensor, count: int, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Exact joint draws of each row's gaps, of shape (count, rows, columns)."""
+        weights = self.weights()
+
+        def draw(part: Tensor) -> Tensor:
+            posterior = self._posterior(weights, part)
+            source = torch.arange(len(part), device=part.device).repeat_interleave(count)
+            step = CHUNK_ELEMENTS // (len(weights.logits) + part.shape[1] + self.n_components**2)
+            draws = []
+            for rows in source.split(max(1, step)):
+                factors, levels = posterior.sample(rows, generator)
+                pairs = zip(self.continuous, self._slopes(weights), strict=False)
+                cells = [head.sample(factors @ slopes.T, generator) for head, slopes in pairs]
+                cells += [head.decide(taken) for head, taken in self._by_discrete_head(levels)]
+                draws.append(self._in_table_order(cells))
+            drawn = torch.cat(draws).unflatten(0, (len(part), count))
+            return torch.where(part.isnan()[:, None], drawn, part[:, None])
+
+        return self._by_chunk(draw, values).transpose(0, 1)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.impute_draws(self._empty_row(), count, generator)[:, 0]
+
+    def decode(self, factors: Tensor) -> Tensor:
+        """Each head's best guess at its cells, given the factors."""
+        heads, slopes = (*self.continuous, *self.discrete), self._slopes(self.weights())
+        parts = [
+            self._in_table_order([h.predict(z @ s.T) for h, s in zip(heads, slopes, strict=True)])
+            for z in factors.split(max(1, CHUNK_ELEMENTS // len(self.raw_loadings)))
+        ]
+        return torch.cat(parts)
+
+    @torch.no_grad()
+    def implied_means(self) -> tuple[Tensor, Tensor]:
+        """The continuous columns' means in the data's units, and each level's probability."""
+        empty = self._empty_row()
+        means, shares = self._expectations(self._posterior(self.weights(), empty), empty.isnan())
+        return self._joined([mean[0] for mean in means]), shares[0]
+
+    @torch.no_grad()
+    def implied_covariance(self) -> Tensor:
+        """The covariance of the entries: standardised values, positions and level indicators."""
+        weights, layout = self.weights(), self.layout
+        slopes = weights.continuous_loadings * weights.noise_scale[:, None]
+        identity = torch.eye(len(weights.logits), dtype=slopes.dtype, device=slopes.device)
+        response = torch.cat([weights.vectors @ slopes.T, layout.levels_to_entries(identity)], 1)
+        covariance = level_covariance(weights.logits, weights.vectors, layout.levels)
+        covariance = response.T @ covariance @ response
+        count = layout.n_continuous
+        covariance[:count, :count] += slopes @ slopes.T + weights.log_noise_variance.exp().diag()
+        return covariance
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised continuous columns, and the discrete ones."""
+        parts = [head.standardise(values[:, head.columns]) for head in self.continuous]
+        return torch.cat([values[:, :0], *parts], 1), self.layout.codes(values)
+
+    def log_jacobian(self, values: Tensor) -> Tensor:
+        parts = [head.log_jacobian(values[:, head.columns]) for head in self.continuous]
+        return torch.cat([values[:, :0], *parts], 1).sum(1)
+
+    def _prepare(self, values: Tensor) -> Rows:
+        return Rows.prepare(*self.split(values), self.layout)
+
+    def _posterior(self, weights: FactorWeights, values: Tensor) -> Posterior:
+        return Posterior.given(weights, self._prepare(values))
+
+    def _expectations(self, posterior: Posterior, wanted: Tensor) -> tuple[list[Tensor], Tensor]:
+        probabilities = posterior.level_probabilities()
+        factors = posterior.shifted_centre(probabilities)
+        means = [
+            head.mean(factors @ slopes.T)
+            if head.linear
+            else posterior.expected_values(head, slopes, wanted[:, head.columns])
+            for head, slopes in zip(self.continuous, self._slopes(posterior.weights), strict=False)
+        ]
+        return means, probabilities
+
+    def _slopes(self, weights: FactorWeights) -> list[Tensor]:
+        """For each head, continuous ones first, the matrix that takes z to its predictor."""
+        count = self.layout.n_continuous
+        scaled = weights.continuous_loadings * weights.noise_scale[:, None]
+        sizes = [sum(head.widths) for head in (*self.continuous, *self.discrete)]
+        return list(torch.cat([scaled, weights.loadings[count:]]).split(sizes))
+
+    def _intervals(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        limits = [head.interval(values[:, head.columns]) for head in self.continuous]
+        lower, upper = (
+            torch.cat([values[:, :0], *(x[side] for x in limits)], 1) for side in (0, 1)
+        )
+        return lower, upper
+
+    def _cells(self, continuous_mask: Tensor) -> tuple[Tensor, Tensor]:
+        row, place = continuous_mask.nonzero().T
+        return row, self.layout.columns[place]
+
+    def _by_chunk(
+        self, function: Callable[[Tensor], Tensor], values: Tensor, copies: int = 1
+    ) -> Tensor:
+        chunks = list(chunk_rows(self.layout.codes(values), self.layout, self.n_components, copies))
+        return torch.cat([function(values[rows]) for rows in chunks])[torch.cat(chunks).argsort()]
+
+    def _by_discrete_head(self, per_level: Tensor) -> list[tuple[DiscreteHead, Tensor]]:
+        sizes = [sum(head.levels) for head in self.discrete]
+        return list(zip(self.discrete, per_level.split(sizes, -1), strict=True)) if sizes else []
+
+    def _in_table_order(self, per_head: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(per_head), -1)[..., self.layout.columns.argsort()]
+
+    def _empty_row(self) -> Tensor:
+        return self.raw_loadings.new_full((1, len(self.layout.columns)), torch.nan)
+
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([self.raw_loadings.new_zeros(0), *parts])
+
+
+def _scatter(joined: Tensor, targets: Sequence[Tensor]) -> None:
+    for target in targets:
+        target.copy_(joined[: len(target)])
+        joined = joined[len(target) :]
+
+
+def _check_states(levels: Sequence[int]) -> None:
+    if math.prod(levels) > MAX_STATES:
+        raise DataError(
+            f"The {len(levels)} discrete columns have 2^{sum(map(math.log2, levels)):.1f} joint "
+            f"states, and the limit for exact factor analysis is 2^{math.log2(MAX_STATES):.0f}. "
+            "Leave some out (type 'ignore'), merge levels, or type ordinal columns as 'real'."
+        )

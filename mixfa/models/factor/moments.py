@@ -1,0 +1,96 @@
+"""Complete rows, reduced to their first two moments.
+
+Their log-likelihood is quadratic in the cells, so these statistics give it exactly, at a cost
+that depends on neither the number of rows nor the number of discrete patterns.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mixfa.heads.normal import LOG_2PI
+from mixfa.models.factor.layout import FactorWeights, Layout
+from mixfa.models.factor.posterior import covariance_root
+from mixfa.models.factor.rows import indicators, level_slots
+from mixfa.models.factor.states import CHUNK_ELEMENTS
+
+
+def entry_chunks(standard: Tensor, codes: Tensor, layout: Layout) -> Iterator[tuple[slice, Tensor]]:
+    """The table with one column for each entry of the loadings and NaN in gaps, in chunks."""
+    size = sum(layout.levels)
+    step = max(1, CHUNK_ELEMENTS // (size + layout.n_continuous))
+    owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
+    for start in range(0, len(codes), step):
+        rows = slice(start, start + step)
+        taken = indicators(level_slots(codes[rows], layout), size + 1, codes.dtype)[:, :size]
+        entries = layout.levels_to_entries(taken)
+        entries = entries.masked_fill(codes[rows].isnan()[:, owner], torch.nan)
+        yield rows, torch.cat([standard[rows], entries], 1)
+
+
+@dataclass(frozen=True)
+class CompleteRows:
+    weight: Tensor
+    continuous_mean: Tensor
+    level_shares: Tensor
+    covariance: Tensor  # (entries, entries)
+
+    @classmethod
+    def summarise(
+        cls, standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
+    ) -> "CompleteRows":
+        shares = weights / weights.sum()
+        level_shares = shares.new_zeros(sum(layout.levels))
+        for column, first in zip(codes.T, layout.first_level, strict=True):
+            level_shares.index_add_(0, column.long() + first, shares)
+        mean = torch.cat([shares @ standard, layout.levels_to_entries(level_shares)])
+        covariance = mean.new_zeros(len(mean), len(mean))
+        for rows, entries in entry_chunks(standard, codes, layout):
+            centred = entries - mean
+            covariance += (centred.T * shares[rows]) @ centred
+        return cls(weights.sum(), mean[: layout.n_continuous], level_shares, covariance)
+
+    def log_evidence(self, weights: FactorWeights) -> Tensor:
+        """The weighted sum of ``Posterior.log_evidence`` over these rows."""
+        count, loadings = len(self.continuous_mean), weights.continuous_loadings
+        field = self.level_shares @ weights.vectors
+        energy = weights.logits @ self.level_shares
+        slopes = weights.loadings
+        if count:
+            precision = (-0.5 * weights.log_noise_variance).exp()
+            residual = (self.continuous_mean - weights.location) * precision
+            squares = residual.square() + self.covariance.diagonal()[:count] * precision.square()
+            root, log_det = covariance_root(loadings.mT @ loadings)
+            energy = (
+                energy + log_det - 0.5 * (squares + weights.log_noise_variance + LOG_2PI).sum(-1)
+            )
+            field = (field[..., None, :] + residual[..., None, :] @ loadings) @ root
+            slopes = torch.cat([loadings * precision[..., None], slopes[..., count:, :]], -2) @ root
+            field = field[..., 0, :]
+        spread = (slopes.mT @ self.covariance * slopes.mT).sum((-2, -1))
+        return self.weight * (energy + 0.5 * (field.square().sum(-1) + spread))
+
+
+def pairwise_correlation(
+    standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
+) -> tuple[Tensor, Tensor]:
+    """Pearson's correlation of the entries, each pair on the rows where both are seen.
+
+    Also returns each entry's standard deviation. A pair that does not vary together gets NaN.
+    """
+    size = len(layout.entry_place)
+    total, sums, squares, products = weights.new_zeros(4, size, size)
+    for rows, entries in entry_chunks(standard, codes, layout):
+        seen = ~entries.isnan() * weights[rows, None]
+        values = entries.nan_to_num()
+        total += (~entries.isnan()).T.to(seen.dtype) @ seen
+        sums += values.T @ seen
+        squares += values.square().T @ seen
+        products += (values.T * weights[rows]) @ values
+    mean = sums / total
+    variance = squares / total - mean**2
+    spread = torch.where(variance > 1e-12, variance, torch.nan).sqrt()
+    correlation = (products / total - mean * mean.T) / (spread * spread.T)
+    return correlation.clamp(-1, 1), spread.diagonal()

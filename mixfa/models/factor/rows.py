@@ -1,0 +1,55 @@
+"""Rows prepared for the model: all that can be worked out before the weights are known."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mixfa.models.factor.gaps import Gaps, distinct_rows, group_gaps
+from mixfa.models.factor.layout import Layout
+from mixfa.models.factor.states import CHUNK_ELEMENTS
+
+
+@dataclass(frozen=True)
+class Rows:
+    standard: Tensor  # (rows, continuous columns), standardised; zero where missing
+    observed: Tensor  # the same shape: one where observed
+    patterns: Tensor  # the distinct rows of ``observed``
+    pattern: Tensor  # row -> pattern
+    slots: Tensor  # (rows, discrete columns): the level taken, or the slot that does nothing
+    gaps: list[Gaps]
+
+    @classmethod
+    def prepare(cls, standard: Tensor, codes: Tensor, layout: Layout) -> "Rows":
+        seen = ~standard.isnan()
+        examples, pattern = distinct_rows(seen)
+        observed = seen.to(standard.dtype)
+        return cls(
+            standard=standard.nan_to_num(),
+            observed=observed,
+            patterns=observed[examples],
+            pattern=pattern,
+            slots=level_slots(codes, layout),
+            gaps=group_gaps(codes.isnan(), layout),
+        )
+
+
+def level_slots(codes: Tensor, layout: Layout) -> Tensor:
+    taken = codes.nan_to_num().long() + layout.first_level
+    return torch.where(codes.isnan(), sum(layout.levels), taken)
+
+
+def indicators(slots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """One-hot rows. Only ever made for a chunk."""
+    return slots.new_zeros(len(slots), size, dtype=dtype).scatter_(1, slots, 1.0)
+
+
+def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) -> Iterator[Tensor]:
+    """Row numbers in chunks whose working memory is bounded, with rows of like gaps together."""
+    missing_levels = codes.isnan().to(codes.dtype) @ codes.new_tensor(layout.levels)
+    missing_levels, order = missing_levels.sort(stable=True)
+    each = layout.n_continuous + (missing_levels + n_components + 2) ** 2
+    used = (sum(layout.levels) + copies * each).double().cumsum(0)
+    _, sizes = (used // CHUNK_ELEMENTS).unique_consecutive(return_counts=True)
+    yield from order.split(sizes.tolist()) if len(order) else [order]

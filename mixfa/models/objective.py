@@ -1,0 +1,34 @@
+"""What a model hands to the gradient fitters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+from torch import Tensor, nn
+
+STARTS_AT_ONCE = 16  # the most points in one call, which lets a model bound its memory
+
+Batch = TypeVar("Batch")
+
+
+class Objective(nn.Module, ABC, Generic[Batch]):
+    """A loss for each of many starts at once, each a flat row of ``points``."""
+
+    @abstractmethod
+    def prepare(self, values: Tensor, weights: Tensor) -> Batch:
+        """Do all the work on these rows that does not depend on the points."""
+
+    @abstractmethod
+    def forward(self, points: Tensor, batch: Batch) -> Iterator[Tensor]:
+        """Terms that add up to each start's loss a row.
+
+        They share no graph, so each can be differentiated and freed before the next is made.
+        """
+
+    @abstractmethod
+    def store(self, point: Tensor) -> None:
+        """Write one point to the model's own weights."""
+
+    def neighbours(self, point: Tensor) -> Tensor:
+        """Starts that may lead from this local optimum to a better one."""
+        return point.new_empty(0, len(point))
