@@ -1,0 +1,6 @@
+"""torchmetrics metrics for held-out rows and cells."""
+
+from mixfa.metrics.imputation import ImputationError
+from mixfa.metrics.likelihood import MeanLogLikelihood
+
+__all__ = ["ImputationError", "MeanLogLikelihood"]

@@ -1,0 +1,1 @@
+"""Lightning modules, one for each way of fitting, and what runs them."""

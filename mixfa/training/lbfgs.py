@@ -1,0 +1,148 @@
+"""L-BFGS for many independent starts at once.
+
+A small model's evaluation is nearly all call overhead, so thirty starts in one batch cost about
+as much as two run in turn. ``torch.optim.LBFGS`` cannot do that, and its line search does not
+survive a NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_ARMIJO = 1e-4
+_CURVATURE = 0.9
+_MOST_TRIALS = 25
+
+
+class BatchedLBFGS(torch.optim.Optimizer):
+    """Minimises each row of ``points`` on its own, with one evaluation a step.
+
+    Rows do not wait for one another: in a step, each either accepts its trial point and takes a
+    new direction, or moves its bracket for the weak Wolfe conditions. A trial that is not finite
+    counts as too long.
+
+    The closure returns the loss of the ``running`` rows and leaves ``points.grad`` set.
+    """
+
+    def __init__(self, points: Tensor, tol: float, history: int = 30) -> None:
+        super().__init__([points], {"tol": tol, "history": history})
+        self.restart(points.detach().clone())
+
+    @property
+    def points(self) -> Tensor:
+        return self.param_groups[0]["params"][0]
+
+    @property
+    def running(self) -> Tensor:
+        """The numbers of the rows that are still being minimised."""
+        return self.state[self.points]["running"]
+
+    @property
+    def accepted(self) -> Tensor:
+        """Each row's best point so far."""
+        return self.state[self.points]["accepted"]
+
+    @property
+    def losses(self) -> Tensor:
+        return self.state[self.points]["losses"]
+
+    @property
+    def gradient_norms(self) -> Tensor:
+        return self.state[self.points]["gradient_norms"]
+
+    @torch.no_grad()
+    def restart(self, starts: Tensor) -> None:
+        """Forget everything, and go on from these rows, of which there may be any number."""
+        self.points.data, self.points.grad = starts.clone(), None
+        count, size = starts.shape
+        infinite = starts.new_full((count,), torch.inf)
+        self.state[self.points] = {
+            "running": torch.arange(count, device=starts.device),
+            "accepted": starts.clone(),
+            "losses": infinite.clone(),
+            "gradient_norms": infinite.clone(),
+            "search": {  # of the running rows alone
+                "gradient": torch.zeros_like(starts),
+                "direction": torch.zeros_like(starts),
+                "pairs": starts.new_zeros(count, 2, self.defaults["history"], size),
+                "step": starts.new_ones(count),
+                "shortest": starts.new_zeros(count),
+                "longest": infinite.clone(),
+                "trials": starts.new_zeros(count),
+            },
+        }
+
+    def retire(self, stop: Tensor) -> None:
+        """Stop the running rows that the mask marks."""
+        if stop.any():
+            state = self.state[self.points]
+            state["running"] = state["running"][~stop]
+            state["search"] = {name: part[~stop] for name, part in state["search"].items()}
+
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        with torch.enable_grad():
+            loss = closure()
+        with torch.no_grad():
+            assert self.points.grad is not None
+            self._advance(loss.detach(), self.points.grad[self.running])
+        return loss
+
+    def _advance(self, loss: Tensor, gradient: Tensor) -> None:
+        search, rows = self.state[self.points]["search"], self.running
+        step, direction, before = search["step"], search["direction"], self.losses[rows]
+        slope = (search["gradient"] * direction).sum(1)
+        new_slope = (gradient * direction).sum(1)
+        descends = (loss <= before + _ARMIJO * step * slope) & (loss + new_slope).isfinite()
+        flattens = new_slope >= _CURVATURE * slope
+        trials = search["trials"] + 1
+        accept = descends & (flattens | (trials >= _MOST_TRIALS // 2))
+        take = accept[:, None]
+
+        pair = torch.stack([step[:, None] * direction, gradient - search["gradient"]], 1)
+        pushed = torch.cat([search["pairs"][:, :, 1:], pair[:, :, None]], 2)
+        curved = accept & flattens & (new_slope > slope)
+        search["pairs"] = torch.where(curved[:, None, None, None], pushed, search["pairs"])
+        search["gradient"] = torch.where(take, gradient, search["gradient"])
+        accepted = torch.where(take, self.points[rows], self.accepted[rows])
+        self.accepted[rows] = accepted
+        self.losses[rows] = torch.where(accept, loss, before)
+        norms = search["gradient"].abs().amax(1)
+        self.gradient_norms[rows] = torch.where(self.losses[rows].isfinite(), norms, torch.inf)
+
+        shortest = torch.where(descends, step, search["shortest"])
+        longest = torch.where(descends, search["longest"], step)
+        # The minimum of the parabola through both ends, kept well inside the bracket.
+        fitted = (-slope * step**2 / (2 * (loss - before - slope * step))).nan_to_num(0.0)
+        inside = fitted.clamp(0.9 * shortest + 0.1 * longest, 0.5 * (shortest + longest))
+        retry = torch.where(longest.isfinite(), inside, 3 * step)
+
+        fresh = _quasi_newton_direction(search["gradient"], search["pairs"])
+        search["direction"] = torch.where(take, fresh, direction)
+        search["step"] = torch.where(accept, fresh.abs().amax(1).clamp_min(1).reciprocal(), retry)
+        search["shortest"] = shortest.masked_fill(accept, 0.0)
+        search["longest"] = longest.masked_fill(accept, torch.inf)
+        search["trials"] = trials.masked_fill(accept, 0.0)
+        self.points[rows] = accepted + search["step"][:, None] * search["direction"]
+        self.retire((norms <= self.defaults["tol"]) | (search["trials"] >= _MOST_TRIALS))
+
+
+def _quasi_newton_direction(gradient: Tensor, pairs: Tensor) -> Tensor:
+    """-H·gradient in the compact form of Byrd, Nocedal and Schnabel, which needs no loop.
+
+    Unused pairs are zero and drop out.
+    """
+    moves, changes = pairs.unbind(1)
+    products = moves @ changes.mT
+    curvature = products.diagonal(dim1=1, dim2=2)
+    upper = products.triu() + torch.diag_embed(curvature == 0)
+    newest = changes[:, -1].square().sum(1)
+    scale = torch.where(newest > 0, curvature[:, -1] / newest, 0.3)[:, None, None]
+
+    gradient = gradient[:, :, None]
+    first = torch.linalg.solve_triangular(upper, moves @ gradient, upper=True)
+    rest = scale * (gradient - changes.mT @ first)
+    right = curvature[:, :, None] * first - changes @ rest
+    second = torch.linalg.solve_triangular(upper.mT, right, upper=False)
+    return -(rest + moves.mT @ second)[:, :, 0]
