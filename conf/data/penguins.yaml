@@ -1,0 +1,6 @@
+defaults:
+  - table
+
+path: null
+source:
+  _target_: mixfa.load_penguins

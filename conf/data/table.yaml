@@ -1,0 +1,10 @@
+path: ??? # a CSV or TSV file
+source: null # a function that makes the table, when there is no path
+columns: null # the columns to keep; by default all
+types: null # such as {rooms: ordinal, size: [small, medium, large], notes: ignore}
+read: # options of mixfa.read_table
+  encoding: null
+  delimiter: null
+  decimal: null
+  missing: null
+  skip_lines: 0

@@ -1,0 +1,1 @@
+_target_: mixfa.cli.tracking.CSVTracker

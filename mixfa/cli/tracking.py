@@ -1,0 +1,77 @@
+"""Where a run's config, curves, metrics and files go: CSV, Weights & Biases, or nowhere."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+
+from mixfa.errors import DataError
+
+log = logging.getLogger("mixfa")
+
+
+class Tracker:
+    """Keeps nothing. Subclasses are what the ``logger`` config group names."""
+
+    @contextmanager
+    def run(self, folder: Path, config: dict[str, Any]) -> Iterator[Logger | None]:
+        """Open for one job, and give the Lightning logger for its curves."""
+        yield None
+
+    def publish(self, metrics: Mapping[str, Any], images: list[Path], model: Path) -> None:
+        """Record the results, beyond the copies in the run's folder."""
+
+
+class CSVTracker(Tracker):
+    @contextmanager
+    def run(self, folder: Path, config: dict[str, Any]) -> Iterator[Logger]:
+        yield CSVLogger(folder, name="logs", version="")
+
+
+class WandbTracker(Tracker):
+    """One W&B run for each job. Keyword arguments go to ``wandb.init``."""
+
+    def __init__(self, mode: str | None = None, **arguments: Any) -> None:
+        self.mode, self.arguments = mode, arguments
+
+    @contextmanager
+    def run(self, folder: Path, config: dict[str, Any]) -> Iterator[Logger]:
+        import wandb
+
+        try:
+            mode: Any = self._usable_mode(folder)
+            self.wandb_run = wandb.init(dir=folder, config=config, mode=mode, **self.arguments)
+        except (wandb.Error, TypeError, ValueError) as error:
+            raise DataError(
+                f"W&B could not start a run ({error}). Check the logger's settings, or set "
+                "logger.mode=offline."
+            ) from error
+        exit_code = 1
+        try:
+            yield WandbLogger(experiment=self.wandb_run, save_dir=folder)
+            exit_code = 0
+        finally:
+            # Lightning leaves the run open, and the sweep's next job would write into it.
+            self.wandb_run.finish(exit_code)
+
+    def _usable_mode(self, folder: Path) -> str:
+        import wandb
+
+        mode = self.mode or wandb.setup().settings.mode
+        if mode == "online" and not wandb.login(prompt=False, verify=False):
+            log.warning(
+                "W&B is not logged in, so this run is kept offline. To upload it: wandb login, "
+                "then wandb sync %s",
+                folder / "wandb" / "offline-run-*",
+            )
+            return "offline"
+        return mode
+
+    def publish(self, metrics: Mapping[str, Any], images: list[Path], model: Path) -> None:
+        import wandb
+
+        self.wandb_run.log({**metrics, **{path.stem: wandb.Image(str(path)) for path in images}})
+        self.wandb_run.log_artifact(model, name=f"model-{self.wandb_run.id}", type="model")

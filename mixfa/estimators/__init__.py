@@ -1,0 +1,31 @@
+"""What users call: scikit-learn estimators that take and give DataFrames."""
+
+import os
+
+from mixfa.errors import DataError
+from mixfa.estimators.base import TableEstimator
+from mixfa.estimators.factor import MixedFactorAnalysis
+from mixfa.estimators.storage import read_model
+
+# A file names its class, and only a class in this table is ever built from one.
+ESTIMATORS: dict[str, type[TableEstimator]] = {
+    estimator.stored_as: estimator for estimator in (MixedFactorAnalysis,)
+}
+
+
+def load(path: str | os.PathLike[str]) -> TableEstimator:
+    """Open a model that ``save`` wrote. Nothing in the file is unpickled or run."""
+    description, tensors = read_model(path)
+    name = description["estimator"]
+    if name not in ESTIMATORS:
+        raise DataError(f"{path} holds a {name}, which this mixfa does not have. Upgrade mixfa.")
+    try:
+        return ESTIMATORS[name]._restore(description, tensors)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise DataError(
+            f"{path} does not hold a {name} that this mixfa can build ({error}). It was written "
+            f"by mixfa {description['written_by']}; open it with that version or a later one."
+        ) from error
+
+
+__all__ = ["MixedFactorAnalysis", "load"]
