@@ -1,6 +1,7 @@
 """The errors and warnings that users may want to catch."""
 
 import inspect
+import os
 import warnings
 from pathlib import Path
 
@@ -19,7 +20,7 @@ class HeywoodWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in mixfa the cause was found."""
-    package = str(Path(__file__).parent)
+    package = f"{Path(__file__).parent}{os.sep}"
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -1,5 +1,6 @@
 """One job of ``mixfa train``: read, fit, judge, and fill the run's folder."""
 
+import inspect
 import json
 import logging
 import time
@@ -15,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from mixfa.data import read_table
 from mixfa.data.encoding import require_columns
 from mixfa.data.writing import write_csv
-from mixfa.errors import DataError
+from mixfa.errors import DataError, listing
 from mixfa.estimators.base import LatentEstimator, TableEstimator
 from mixfa.estimators.holdout import check_share, held_out_metrics
 from mixfa.files import write_atomically
@@ -23,6 +24,7 @@ from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import LastCheckpoint
 
 log = logging.getLogger("mixfa")
+_DATA_KEYS = ["path", "source", "columns", "types", "read"]
 
 
 def run_job(config: DictConfig) -> None:
@@ -58,10 +60,17 @@ def run_job(config: DictConfig) -> None:
 
 
 def _load_table(data: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
+    options = list(inspect.signature(read_table).parameters)[1:]
+    for group, given, known in (("data", data, _DATA_KEYS), ("data.read", data["read"], options)):
+        if unknown := [key for key in given if key not in known]:
+            raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
     if data["path"] is None:
         table = instantiate(data["source"], _convert_="all")
     else:
-        table = read_table(str(data["path"]), **data["read"])
+        try:
+            table = read_table(str(data["path"]), **data["read"])
+        except DataError as error:
+            raise DataError(str(error).replace("the option ", "data.read.")) from None
 
     # A file's headings are text, and Hydra reads 2019 as a number.
     types = data["types"]

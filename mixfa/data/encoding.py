@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.columns import Column
-from mixfa.data.inference import describe_column
+from mixfa.data.inference import describe_column, look_alikes
 from mixfa.data.labels import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
@@ -57,6 +57,13 @@ class TableEncoding:
             )
         if notice:
             warn(f"Set aside: {notice}. To model a column that varies, give its type.", DataWarning)
+        for column in encoding.modelled:
+            if column.name not in types and (alike := look_alikes(column.levels)):
+                warn(
+                    f"Column {column.name!r} has levels that look alike and are kept apart: "
+                    f"{listing(alike)}. Make them the same, or give the column's type to confirm.",
+                    DataWarning,
+                )
         return encoding
 
     @property

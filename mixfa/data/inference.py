@@ -1,6 +1,8 @@
 """Deciding each column's type and levels, from the user's word or from the cells."""
 
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +16,7 @@ from mixfa.errors import DataError, listing
 MAX_LEVELS = 1000
 _ID_WORDS = {"id", "uuid", "guid"}
 _NUMBERING_WORDS = {"index", "idx", "key", "no", "nr", "number", "code", "serial", "unnamed"}
+_PLAIN_PUNCTUATION = str.maketrans("‘’“”–—", "''\"\"--")
 _DATE = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{1,2}([-/.])\d{1,2}\2(\d{4}|\d{2})([ T].*)?"
     r"|\d{1,2}[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
@@ -48,6 +51,15 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
         return Column(name, "ignore", reason=kind)
     levels = () if kind in CONTINUOUS else _levels(cells, distinct, kind)
     return Column(name, kind, levels, cells.dtype)
+
+
+def look_alikes(levels: tuple) -> list:
+    """Levels that differ only in case, spacing, a final stop or Unicode form."""
+    spellings = defaultdict(list)
+    for level in levels:
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_PLAIN_PUNCTUATION)
+        spellings["".join(plain.split()).rstrip(".")].append(level)
+    return [level for alike in spellings.values() if len(alike) > 1 for level in alike]
 
 
 def _declared_order(name: Any, declared: Any) -> tuple | None:
@@ -115,7 +127,7 @@ def _infer(cells: pd.Series, distinct: pd.Series) -> str:
         return "binary"
     words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(cells.name)).lower()))
     is_labelled = isinstance(cells.dtype, pd.CategoricalDtype)
-    if is_numeric or (not is_labelled and _reads_as_numbers(distinct)):
+    if is_numeric or (not is_labelled and _reads_as_numbers(cells, distinct)):
         numbers = checked_numbers(cells, "real")
         return _infer_numeric(numbers[~np.isnan(numbers)], count, words)
 
@@ -133,13 +145,15 @@ def _holds_dates(distinct: pd.Series) -> bool:
     return bool(np.mean([bool(_DATE.fullmatch(str(value).strip())) for value in sample]) > 0.8)
 
 
-def _reads_as_numbers(distinct: pd.Series) -> bool:
+def _reads_as_numbers(cells: pd.Series, distinct: pd.Series) -> bool:
     """True for numbers stored as text, and for numbers with a stray word, which must be told."""
     text = distinct.astype(str)
     if text.str.match(r"0\d").any():  # a code, such as a postcode
         return False
     parsed = pd.to_numeric(text.astype(object), errors="coerce").notna()
-    return bool(parsed.all() or (parsed.sum() > 10 and parsed.mean() > 0.8))
+    if parsed.all() or parsed.mean() < 0.75:
+        return bool(parsed.all())
+    return bool(cells.isin(distinct[~parsed]).sum() <= max(1, 0.05 * cells.count()))
 
 
 def _infer_numeric(numbers: np.ndarray, count: int, words: set[str]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mixfa.errors import DataError
 
@@ -39,11 +40,6 @@ def from_json(value: Any) -> Any:
     return dict(from_json(content)) if tag == "dict" else _TAGS[tag][2](from_json(content))
 
 
-def _dtype_name(dtype: Any) -> str:
-    is_arrow_text = isinstance(dtype, pd.ArrowDtype) and pd.api.types.is_string_dtype(dtype)
-    return "string" if is_arrow_text else str(dtype)
-
-
 def _zoned(stamp: str, zone: str | None) -> pd.Timestamp:
     return pd.Timestamp(stamp).tz_convert(zone) if zone else pd.Timestamp(stamp)
 
@@ -71,5 +67,10 @@ _TAGS: dict[str, tuple[Any, Any, Any]] = {
         lambda dtype: [dtype.categories, dtype.categories.dtype, bool(dtype.ordered)],
         lambda parts: pd.CategoricalDtype(pd.Index(parts[0], dtype=parts[1]), parts[2]),
     ),
-    "dtype": ((np.dtype, pd.api.extensions.ExtensionDtype), _dtype_name, pd.api.types.pandas_dtype),
+    "arrow": (
+        pd.ArrowDtype,
+        lambda dtype: pa.schema([("", dtype.pyarrow_dtype)]).serialize().to_pybytes(),
+        lambda schema: pd.ArrowDtype(pa.ipc.read_schema(pa.py_buffer(schema)).types[0]),
+    ),
+    "dtype": ((np.dtype, pd.api.extensions.ExtensionDtype), str, pd.api.types.pandas_dtype),
 }

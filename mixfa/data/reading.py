@@ -101,12 +101,18 @@ def _read_text(path: Path, encoding: str | None) -> str:
 
 def _records(text: str, delimiter: str, skip_lines: int) -> Iterator[tuple[int, list[str]]]:
     """Each record that is not a blank line, with the line on which it starts."""
+    latest = ""  # a lone empty cell is told from a blank line by its quotes
     lines = itertools.islice(io.StringIO(text, newline=""), skip_lines, None)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ", strict=True)
+    reader = csv.reader(
+        (latest := raw for raw in lines),
+        delimiter=delimiter,
+        skipinitialspace=delimiter != " ",
+        strict=True,
+    )
     line = skip_lines + 1
     try:
         for record in reader:
-            if len(record) > 1 or (record and (record[0].strip() or not record[0])):
+            if len(record) > 1 or (record and (record[0].strip() or '"' in latest)):
                 yield line, record
             line = skip_lines + reader.line_num + 1
     except csv.Error as error:
@@ -123,7 +129,8 @@ def _find_delimiter(text: str, skip_lines: int) -> str:
                 widths[len(record)] += 1
         except DataError:
             pass  # the records before the bad one still count
-        return max(((rows, width) for width, rows in widths.items() if width > 1), default=(0, 0))
+        width, rows = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
+        return (rows, width) if width > 1 else (0, 0)
 
     head = text[:1_000_000]
     return max(_DELIMITERS, key=regularity)

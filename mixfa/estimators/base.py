@@ -120,10 +120,10 @@ class TableEstimator(BaseEstimator, ABC):
         """The table as ``module_`` takes it: (rows, modelled columns), with NaN in gaps."""
         return self._fit.encoding.encode(self._frame(X)).to(self._device)
 
-    @torch.no_grad()
     def score_samples(self, X: Table) -> np.ndarray:
         """log p(each row's observed cells), in the data's own units."""
-        return self.module_.log_prob(self.encode(X)).numpy(force=True)
+        with torch.no_grad():
+            return self.module_.log_prob(self.encode(X)).numpy(force=True)
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of ``score_samples``."""
@@ -267,14 +267,13 @@ class LatentEstimator(TransformerMixin, TableEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of ``transform``'s columns."""
 
-    @torch.no_grad()
     def transform(self, X: Table) -> pd.DataFrame:
         """Each row's posterior mean in the latent space, with the table's index."""
         frame = self._frame(X)
-        scores = self.module_.scores(self.encode(frame)).numpy(force=True)
+        with torch.no_grad():
+            scores = self.module_.scores(self.encode(frame)).numpy(force=True)
         return pd.DataFrame(scores, frame.index, list(self.get_feature_names_out()))
 
-    @torch.no_grad()
     def inverse_transform(self, X: Table) -> pd.DataFrame:
         """The most typical row at each point of the latent space."""
         names = list(self.get_feature_names_out())
@@ -286,7 +285,8 @@ class LatentEstimator(TransformerMixin, TableEstimator):
                 f"Score {names[column]!r} is missing in row {frame.index[row]}. "
                 "Give every score; 0 is the average."
             )
-        values = self.module_.decode(torch.from_numpy(scores).to(self._device))
+        with torch.no_grad():
+            values = self.module_.decode(torch.from_numpy(scores).to(self._device))
         return self._fit.encoding.decode(values, frame.index)
 
 

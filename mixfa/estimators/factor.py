@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
@@ -21,12 +20,13 @@ from mixfa.estimators.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
 from mixfa.heads import build_heads
 from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.moments import pairwise_correlation
 
 _HEYWOOD_UNIQUENESS = 0.005
 _RANKS_PAST_THE_BEST = 2
 _FEWEST_STARTS, _MOST_STARTS = 3, 16
-_SECONDS_AN_EVALUATION = 0.04  # what n_init="auto" spends on all the starts together
+_SECONDS_AN_EVALUATION = 0.025  # what n_init="auto" spends on all the starts together
 
 
 class MixedFactorAnalysis(LatentEstimator):
@@ -155,7 +155,6 @@ class MixedFactorAnalysis(LatentEstimator):
         spread = covariance.diagonal().sqrt()
         return self._labelled_square(covariance / spread.outer(spread))
 
-    @torch.no_grad()
     def observed_correlation(self, X: Table) -> pd.DataFrame:
         """A table's own correlations, on the scales of ``implied_correlation``, pair by pair."""
         values, module = self.encode(X), self.module_
@@ -180,12 +179,14 @@ class MixedFactorAnalysis(LatentEstimator):
         return FactorModel(heads, **structure)
 
     def _train(self, rows: TrainingRows) -> Fit:
-        most = sum(
+        spans = [
             len(column.levels) - 1 if column.kind == "categorical" else 1
             for column in rows.encoding.modelled
-        )
+        ]
+        most = sum(spans)
         if self.n_components == "auto":
-            return _checked_for_heywood(self._select_rank(rows, max(1, most - 1)))
+            highest = highest_identified_rank(spans, self.equal_norms)
+            return _checked_for_heywood(self._select_rank(rows, highest))
         if self.n_components > most:
             raise DataError(
                 f"n_components is {self.n_components}, but the modelled columns span only "

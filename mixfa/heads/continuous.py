@@ -80,16 +80,25 @@ class ContinuousHead(Head):
         return location, self.scale * (self.log_noise_variance.exp() + variance).sqrt()
 
     def standardise(self, values: Tensor) -> Tensor:
-        return (self.warp(values) - self.centre) / self.scale
+        standard = (self.warp(self._without_gaps(values)) - self.centre) / self.scale
+        return standard.masked_fill(values.isnan(), torch.nan)
 
     def log_jacobian(self, values: Tensor) -> Tensor:
         """The logarithm of the derivative of ``standardise``; zero for a missing cell."""
-        return torch.where(values.isnan(), 0.0, self.log_slope(values) - self.scale.log())
+        log_slope = self.log_slope(self._without_gaps(values)) - self.scale.log()
+        return log_slope.masked_fill(values.isnan(), 0.0)
 
     def interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """``warped_interval`` in standardised units."""
-        lower, upper = self.warped_interval(values)
-        return (lower - self.centre) / self.scale, (upper - self.centre) / self.scale
+        """``warped_interval`` in standardised units; NaN for a missing cell too."""
+        lower, upper = (
+            ((limit - self.centre) / self.scale).masked_fill(values.isnan(), torch.nan)
+            for limit in self.warped_interval(self._without_gaps(values))
+        )
+        return lower, upper
+
+    def _without_gaps(self, values: Tensor) -> Tensor:
+        """A NaN that went through the transform would come back in the gradient."""
+        return torch.where(values.isnan(), self.unwarp(self.centre), values)
 
     @property
     def noise_scale(self) -> Tensor:

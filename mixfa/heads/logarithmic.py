@@ -1,7 +1,8 @@
-"""Positive and count columns: Gaussian in log(x + shift).
+"""Positive and count columns: Gaussian in log(x + shift), which turns straight above a knee.
 
-A small shift gives the logarithm and a large one a straight line. Each column takes the shift
-under which its own margin is most likely.
+Each column takes the shift and the knee under which its own margin is most likely. The knee is
+never above the largest value seen: under a pure logarithm, one outlier in a related column can
+make the imputed mean thousands of times too large.
 """
 
 from collections.abc import Sequence
@@ -10,48 +11,84 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from mixfa.heads.continuous import ContinuousHead
+from mixfa.heads.continuous import ContinuousHead, column_moments
+from mixfa.heads.normal import LOG_2PI, log_interval_mass
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
-_CALIBRATION_VALUES = 4096
+_KNEE_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995]
+_ZERO_DROPS = [0.0, 0.25, 0.5, 1.0, 2.0]  # in standard deviations
+_CALIBRATION_VALUES = 2048
 _SUMMED_COUNTS = 48
 
 
-class _ShiftedLogHead(ContinuousHead):
+class _LogLinearHead(ContinuousHead):
     shift: Tensor
+    knee: Tensor
+    # Zero stands for all that lies below an edge. As a point, it is put this far below warp(0),
+    # which a column with many zeros needs if its margin is to come out right.
+    zero_drop: Tensor
 
     def __init__(self, columns: Sequence[int], shift: float) -> None:
         super().__init__(columns)
         self.register_buffer("shift", torch.full_like(self.centre, shift))
+        self.register_buffer("knee", torch.full_like(self.centre, 1e12))
+        self.register_buffer("zero_drop", torch.zeros_like(self.centre))
+
+    def _curve(self, values: Tensor) -> Tensor:
+        curved = torch.minimum(values, self.knee) + self.shift
+        return curved.log() + (values - self.knee).clamp_min(0.0) / curved.clamp_min(1e-300)
+
+    def _for_zeros(self, values: Tensor) -> Tensor:
+        return values
 
     def warp(self, values: Tensor) -> Tensor:
-        return (values + self.shift).log()
+        return self._curve(self._for_zeros(values)) - self.zero_drop * (values == 0)
 
     def unwarp(self, warped: Tensor) -> Tensor:
-        return (warped.exp() - self.shift).clamp_min(0.0)
+        bend = (self.knee + self.shift).log()
+        shifted = torch.minimum(warped, bend).exp() * (1 + (warped - bend).clamp_min(0.0))
+        return (shifted - self.shift).clamp_min(0.0)
 
     def log_slope(self, values: Tensor) -> Tensor:
-        return -self.warp(values)
+        return -self._curve(torch.minimum(self._for_zeros(values), self.knee))
 
-    def _choose_shift(self, least: Tensor, values: Tensor, weights: Tensor) -> None:
-        summary, shares = _weighted_quantiles(values, weights)
-        fits = []
-        for multiple in _SHIFT_MULTIPLES:
-            self.shift = least * multiple
-            ContinuousHead.calibrate(self, summary, shares)
-            fits.append(shares @ self.log_prob(summary, torch.zeros_like(summary)))
-        self.shift = least * least.new_tensor(_SHIFT_MULTIPLES)[torch.stack(fits).argmax(0)]
+    def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:
+        summary = _weighted_quantiles(values, weights)
+        shares = torch.ones_like(summary[:, 0])
+
+        def choose(name: str, candidates: Tensor) -> None:
+            fits = []
+            for candidate in candidates:
+                setattr(self, name, candidate)
+                ContinuousHead.calibrate(self, summary, shares)
+                fits.append(shares @ self.log_prob(summary, torch.zeros_like(summary)))
+            setattr(self, name, candidates.gather(0, torch.stack(fits).argmax(0)[None])[0])
+
+        self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(least_shift)
+        choose("shift", values.new_tensor(_SHIFT_MULTIPLES)[:, None] * least_shift)
+        quantiles = summary[[int(share * len(summary)) for share in _KNEE_QUANTILES]]
+        choose(
+            "knee", torch.cat([self.knee[None], torch.where(quantiles > 0, quantiles, self.knee)])
+        )
+        _, spread = column_moments(self.warp(summary), shares)
+        choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * spread)
         ContinuousHead.calibrate(self, values, weights)
 
     def _mean_excess(self, location: Tensor, spread: Tensor, threshold: float) -> Tensor:
-        """E[max(x − threshold, 0)] before rounding, which for a log-normal has a closed form."""
-        edge = self.shift + threshold
-        above = (location - edge.log()) / spread
-        return (location + spread**2 / 2).exp() * ndtr(above + spread) - edge * ndtr(above)
+        """E[max(x − threshold, 0)] before rounding: a log-normal piece and a normal one."""
+        top = self.knee + self.shift
+        edge = self._curve(torch.full_like(top, threshold))
+        start, bend = (edge - location) / spread, (top.log() - location) / spread
+        log_share = log_interval_mass(torch.minimum(start, bend) - spread, bend - spread)
+        curved = (location + spread**2 / 2 + log_share).exp()
+        after = torch.maximum(start, bend)
+        density = (-0.5 * (after**2 + LOG_2PI)).exp()
+        straight = top * ((1 - spread * bend) * ndtr(-after) + spread * density)
+        return curved + straight - (threshold + self.shift) * ndtr(-start)
 
 
-class PositiveHead(_ShiftedLogHead):
-    """A log-normal. A column with exact zeros is shifted, and all mass below zero sits at zero.
+class PositiveHead(_LogLinearHead):
+    """Nearly a log-normal. A column with zeros is shifted, and all mass below zero sits at zero.
 
     A zero in a column that had none is read as some value below half the least one seen.
     """
@@ -62,11 +99,11 @@ class PositiveHead(_ShiftedLogHead):
         super().__init__(columns, shift=0.0)
         self.register_buffer("floor", torch.full_like(self.centre, 1e-12))
 
-    def warp(self, values: Tensor) -> Tensor:
-        return super().warp(torch.where(values == 0, self.floor, values))
+    def _for_zeros(self, values: Tensor) -> Tensor:
+        return torch.where(values == 0, self.floor, values)
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        upper = torch.where(values == 0, self.warp(values), torch.nan)
+        upper = torch.where(values == 0, self._curve(self.floor), torch.nan)
         return upper - torch.inf, upper
 
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
@@ -80,11 +117,11 @@ class PositiveHead(_ShiftedLogHead):
         # One value next to zero must not drag every candidate shift down with it.
         typical = torch.where(values > 0, values, torch.nan).nanmedian(0).values.nan_to_num(1.0)
         least = torch.maximum(half_least, typical / 1024)
-        self._choose_shift(torch.where(has_zeros, least, 0.0), values, weights)
+        self._choose_transform(torch.where(has_zeros, least, 0.0), values, weights)
 
 
-class CountHead(_ShiftedLogHead):
-    """A shifted log-normal, rounded to the nearest of 0, 1, 2, …"""
+class CountHead(_LogLinearHead):
+    """The same shape with a shift, rounded to the nearest of 0, 1, 2, …"""
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns, shift=0.5)
@@ -93,9 +130,8 @@ class CountHead(_ShiftedLogHead):
         return super().unwarp(warped).round()
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.where(values == 0, -torch.inf, self.warp(values - 0.5)), self.warp(
-            values + 0.5
-        )
+        lower = self._curve((values - 0.5).clamp_min(0.0)).masked_fill(values == 0, -torch.inf)
+        return lower, self._curve(values + 0.5)
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
         return mean.round()
@@ -105,18 +141,20 @@ class CountHead(_ShiftedLogHead):
         location, spread = self.warped_normal(predictor, variance)
         total = self._mean_excess(location, spread, _SUMMED_COUNTS)
         for count in range(_SUMMED_COUNTS):
-            total = total + ndtr((location - (self.shift + count + 0.5).log()) / spread)
+            total = total + ndtr(
+                (location - self._curve(torch.full_like(self.shift, count + 0.5))) / spread
+            )
         return total
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        self._choose_shift(torch.full_like(self.shift, 0.5), values, weights)
+        self._choose_transform(torch.full_like(self.shift, 0.5), values, weights)
 
 
-def _weighted_quantiles(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Evenly weighted stand-ins for each column, so that trying shifts does not grow with rows."""
+def _weighted_quantiles(values: Tensor, weights: Tensor) -> Tensor:
+    """Evenly weighted stand-ins for each column, so that the search does not grow with rows."""
     ordered, order = values.T.sort()
     reached = torch.where(ordered.isnan(), 0.0, weights[order]).cumsum(1)
     steps = torch.arange(_CALIBRATION_VALUES, dtype=values.dtype, device=values.device) + 0.5
     places = torch.searchsorted(reached.contiguous(), steps / len(steps) * reached[:, -1:])
-    return ordered.gather(1, places).T, torch.ones_like(steps)
+    return ordered.gather(1, places).T

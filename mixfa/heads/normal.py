@@ -37,5 +37,6 @@ def interval_quantile(lower: Tensor, upper: Tensor, share: Tensor) -> Tensor:
     # Where exp underflows, -x²/2 - log(-x √2π) is the log-CDF to six digits.
     squared = (-2 * target).clamp_min(1.0)
     far = -(squared - LOG_2PI - squared.log()).clamp_min(1.0).sqrt()
+    far = far + (log_ndtr(far) - target) / far  # one Newton step
     point = torch.where(target < -700, far, ndtri(target.exp().clamp(1e-305, 1 - 1e-16)))
     return torch.where(mirrored, -point, point).clamp(lower, upper)

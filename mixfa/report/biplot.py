@@ -33,7 +33,9 @@ def biplot(
     if scores is not None and len(scores):
         points = scores.to_numpy()[:: -(-len(scores) // _MOST_POINTS), :2]
         spots, counts = np.unique(points.round(6), axis=0, return_counts=True)
-        ax.scatter(spots[:, 0], spots[:, 1], s=12 * counts**0.5, color=_POINT, alpha=0.4, linewidths=0)
+        ax.scatter(
+            spots[:, 0], spots[:, 1], s=12 * counts**0.5, color=_POINT, alpha=0.4, linewidths=0
+        )
         cloud = max(np.quantile(np.abs(points), 0.998), 1e-9)
         tips, reach = tips * 0.9 * cloud / reach, cloud
     for tip in tips:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from typing import Any
 
 import torch
@@ -83,6 +84,7 @@ class LBFGSFit(GradientFit):
         super().__init__(objective, starts, max_iter, label)
         self.tol, self.n_starts = tol, len(starts)
         self.batch: Any = None
+        self.recent: deque[Tensor] = deque(maxlen=5)
         self.round_began, self.loss_before_round = 0, math.inf
 
     def configure_optimizers(self) -> BatchedLBFGS:
@@ -119,7 +121,10 @@ class LBFGSFit(GradientFit):
         behind = lbfgs.losses[lbfgs.running] - min(float(lbfgs.losses[leader]), self.best_loss)
         hopeless = behind > 10 * progress
         repeats = (behind < self.SAME_OPTIMUM) & (progress < 100 * self.SAME_OPTIMUM)
-        stalled = (progress > 0) & (progress < 100 * self.tol**2)
+        # A likelihood whose top lies at infinity, as under perfect separation, only creeps up.
+        self.recent.append(lbfgs.losses.clone())
+        crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < 10 * self.tol
+        stalled = crept & (len(self.recent) == self.recent.maxlen)
         is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.SAME_OPTIMUM
         polishing = (lbfgs.running == leader) & is_new
         lbfgs.retire(stalled | ((hopeless | repeats) & ~polishing))
@@ -135,6 +140,7 @@ class LBFGSFit(GradientFit):
             candidates = candidates[self.losses(candidates, self.batch).argsort()[: self.n_starts]]
         if len(candidates):
             self.lbfgs.restart(candidates)
+            self.recent.clear()
             self.round_began, self.loss_before_round = self.n_iter, self.best_loss
         return bool(len(candidates))
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 _ARMIJO = 1e-4
 _CURVATURE = 0.9
+_ROUNDING = 1e-13
 _MOST_TRIALS = 25
 
 
@@ -94,7 +95,11 @@ class BatchedLBFGS(torch.optim.Optimizer):
         step, direction, before = search["step"], search["direction"], self.losses[rows]
         slope = (search["gradient"] * direction).sum(1)
         new_slope = (gradient * direction).sum(1)
-        descends = (loss <= before + _ARMIJO * step * slope) & (loss + new_slope).isfinite()
+        # Where a gain would be lost in rounding, the slope vouches for it (Hager and Zhang).
+        level = (loss <= before + _ROUNDING * before.abs()) & (new_slope <= -0.8 * slope)
+        descends = (level | (loss <= before + _ARMIJO * step * slope)) & (
+            loss + new_slope
+        ).isfinite()
         flattens = new_slope >= _CURVATURE * slope
         trials = search["trials"] + 1
         accept = descends & (flattens | (trials >= _MOST_TRIALS // 2))

@@ -10,7 +10,7 @@ from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.states import state_sum_cost
 
 # What one more batched sum costs before it does any work, for each of a typical eight starts.
-_CALL_COST = 1e5
+_CALL_COST = 1.5e5
 
 Shape = tuple[int, ...]
 
@@ -25,12 +25,13 @@ class Gaps:
 
     levels: Shape
     rows: Tensor
-    pattern: Tensor  # row -> pattern of missing columns
-    pattern_slots: Tensor  # (patterns, sum of levels)
+    kind: Tensor  # row -> kind. Rows of a kind lack the same cells, so they share couplings.
+    kind_slots: Tensor  # (kinds, sum of levels)
+    kind_pattern: Tensor  # kind -> pattern of missing continuous cells
 
     @property
     def slots(self) -> Tensor:
-        return self.pattern_slots[self.pattern]
+        return self.kind_slots[self.kind]
 
 
 def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,20 +50,19 @@ def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(kinds).scatter_reduce(0, which, numbers, "amax"), which
 
 
-def group_gaps(missing: Tensor, layout: Layout) -> list[Gaps]:
+def group_gaps(missing: Tensor, continuous_pattern: Tensor, layout: Layout) -> list[Gaps]:
     """Plan the sums for a (rows, discrete columns) mask. Rows without gaps are in no group."""
-    examples, pattern = distinct_rows(missing)
-    patterns = missing[examples]
+    examples, kind = distinct_rows(torch.cat([missing, continuous_pattern[:, None]], 1))
     counts = torch.tensor(layout.levels, dtype=torch.int64, device=missing.device)
-    sizes, columns = (patterns * counts).sort(dim=1, descending=True, stable=True)
-    shape_examples, shape_of_pattern = distinct_rows(sizes)
+    sizes, columns = (missing[examples] * counts).sort(dim=1, descending=True, stable=True)
+    shape_examples, shape_of_kind = distinct_rows(sizes)
     shapes = [tuple(filter(None, row)) for row in sizes[shape_examples].tolist()]
-    rows_of_shape = torch.bincount(shape_of_pattern[pattern], minlength=len(shapes)).tolist()
+    rows_of_shape = torch.bincount(shape_of_kind[kind], minlength=len(shapes)).tolist()
 
     nothing = sum(layout.levels)
     groups = []
     for levels, members in _merge_shapes(shapes, rows_of_shape):
-        chosen = torch.isin(shape_of_pattern, shape_of_pattern.new_tensor(members))
+        chosen = torch.isin(shape_of_kind, shape_of_kind.new_tensor(members))
         position = torch.repeat_interleave(counts.new_tensor(levels))
         rank = torch.cat([torch.arange(count, device=missing.device) for count in levels])
         slots = torch.where(
@@ -70,8 +70,9 @@ def group_gaps(missing: Tensor, layout: Layout) -> list[Gaps]:
             layout.first_level[columns[chosen][:, position]] + rank,
             torch.where(rank == 0, nothing, nothing + 1),
         )
-        rows = chosen[pattern].nonzero().flatten()
-        groups.append(Gaps(levels, rows, (chosen.cumsum(0) - 1)[pattern[rows]], slots))
+        rows = chosen[kind].nonzero().flatten()
+        renumbered = (chosen.cumsum(0) - 1)[kind[rows]]
+        groups.append(Gaps(levels, rows, renumbered, slots, continuous_pattern[examples[chosen]]))
     return groups
 
 

@@ -2,23 +2,25 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from mixfa.heads.normal import interval_quantile, log_interval_mass
 from mixfa.models.factor.posterior import Posterior
 
-POINTS = 128
+POINTS = 256
 
 
-def log_evidence_with_intervals(posterior: Posterior, lower: Tensor, upper: Tensor) -> Tensor:
+def log_evidence_with_intervals(
+    posterior: Posterior, final: Posterior, lower: Tensor, upper: Tensor, points: int
+) -> Tensor:
     """``log_evidence`` times the probability that further cells lie between the limits.
 
     The limits are (rows, continuous columns), NaN where there is no interval, and ``posterior``
-    is given the other cells. This is Genz's separation of variables on fixed points: a cell's
-    interval is weighed, a value in it is drawn, and the Gaussian is conditioned on that value.
-    It is exact for one interval in a row without missing discrete cells.
+    is given the other cells; ``final``, given all of them, lends its covariance. This is Genz's
+    separation of variables on fixed points: a cell's interval is weighed, a value in it is drawn,
+    and the Gaussian is conditioned on that value. One point is exact for one interval in a row
+    without missing discrete cells.
     """
     weights = posterior.weights
     # Draws are aimed at the mixture's mean, and the last step takes the aim out again.
@@ -26,11 +28,11 @@ def log_evidence_with_intervals(posterior: Posterior, lower: Tensor, upper: Tens
     covariance = posterior.root @ posterior.root.mT
     shift = (covariance @ aim[..., None])[..., 0]
     log_mass = posterior.log_mass + (aim * (posterior.centre + 0.5 * shift)).sum(-1)
-    log_mass = log_mass.expand(POINTS, -1)
-    centre = (posterior.centre + shift).expand(POINTS, -1, -1)
+    log_mass = log_mass.expand(points, -1)
+    centre = (posterior.centre + shift).expand(points, -1, -1)
 
-    engine = SobolEngine(lower.shape[1], scramble=True, seed=0)
-    shares = engine.draw(POINTS, dtype=lower.dtype).to(lower.device).clamp(1e-7, 1 - 1e-7)
+    drawn = SobolEngine(lower.shape[1], scramble=True, seed=0).draw(points, dtype=lower.dtype)
+    shares = ((drawn * points).floor().to(lower.device) + 0.5) / points  # each stratum's middle
     for column in (~upper.isnan()).any(0).nonzero().flatten().tolist():
         active = ~upper[:, column].isnan()
         loading, noise = weights.continuous_loadings[column], weights.noise_scale[column]
@@ -48,9 +50,8 @@ def log_evidence_with_intervals(posterior: Posterior, lower: Tensor, upper: Tens
 
     shift = (covariance @ aim[..., None])[..., 0]
     updated = replace(
-        posterior,
+        final,
         log_mass=log_mass - (aim * (centre - 0.5 * shift)).sum(-1),
         centre=centre - shift,
-        root=torch.linalg.cholesky(covariance),
     )
-    return updated.log_evidence().logsumexp(0) - lower.new_tensor(POINTS).log()
+    return updated.log_evidence().logsumexp(0) - lower.new_tensor(points).log()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +19,7 @@ from mixfa.models.factor.states import (
     MAX_STATES,
     level_covariance,
     level_marginals,
-    log_state_sum,
+    log_pairwise_sum,
 )
 
 
@@ -111,11 +112,10 @@ class FactorModel(nn.Module):
         return squares / squares.sum()
 
     def n_free_parameters(self) -> int:
-        layout, rank = self.layout, self.n_components
-        vectors = sum(max(1, width - 1) for width in layout.widths)
-        constraints = rank * (rank - 1) // 2 + (len(layout.widths) - 1) * self.equal_norms
+        layout = self.layout
+        spans = [max(1, width - 1) for width in layout.widths]
         margins = 2 * layout.n_continuous + sum(count - 1 for count in layout.levels)
-        return vectors * rank - constraints + margins
+        return _free_loadings(spans, self.n_components, self.equal_norms) + margins
 
     def forward(self, values: Tensor) -> Tensor:
         return self.log_prob(values)
@@ -124,19 +124,28 @@ class FactorModel(nn.Module):
         """log p(each row's observed cells), in the data's units."""
         weights = self.weights()
 
-        def evidence(part: Tensor) -> Tensor:
+        def evidence(part: Tensor, points: int) -> Tensor:
             lower, upper = self._intervals(part)
-            points = part.index_put(self._cells(~upper.isnan()), part.new_tensor(torch.nan))
-            posterior = Posterior.given(weights, self._prepare(points))
-            if upper.isnan().all():
-                return posterior.log_evidence() + self.log_jacobian(points)
-            return log_evidence_with_intervals(posterior, lower, upper) + self.log_jacobian(points)
+            row, place = (~upper.isnan()).nonzero().T
+            posterior = self._posterior(weights, part)
+            if not len(row):
+                return posterior.log_evidence() + self.log_jacobian(part)
+            rest = part.index_put((row, self.layout.columns[place]), part.new_tensor(torch.nan))
+            given_rest = self._posterior(weights, rest)
+            total = log_evidence_with_intervals(given_rest, posterior, lower, upper, points)
+            return total + self.log_jacobian(rest)
 
-        copies = 1 if self._intervals(values)[1].isnan().all() else POINTS
-        return self._by_chunk(evidence, values, copies) - self.log_normaliser(weights)
+        intervals = (~self._intervals(values)[1].isnan()).sum(1)
+        estimated = intervals + self.layout.codes(values).isnan().any(1) > 1
+        total = values.new_zeros(len(values))
+        for rows, points in ((~estimated, 1), (estimated, POINTS)):
+            if rows.any():
+                part = self._by_chunk(partial(evidence, points=points), values[rows], points)
+                total = total.index_put((rows,), part)
+        return total - self.log_normaliser(weights)
 
     def log_normaliser(self, weights: FactorWeights) -> Tensor:
-        return log_state_sum(weights.logits, weights.vectors, self.layout.levels)
+        return log_pairwise_sum(weights.logits, weights.vectors, self.layout.levels)
 
     def prior_log_prob(self, factors: Tensor) -> Tensor:
         """The density of the mixture prior (eq. 44) at ``factors`` of shape (..., factors)."""
@@ -264,10 +273,6 @@ class FactorModel(nn.Module):
         )
         return lower, upper
 
-    def _cells(self, continuous_mask: Tensor) -> tuple[Tensor, Tensor]:
-        row, place = continuous_mask.nonzero().T
-        return row, self.layout.columns[place]
-
     def _by_chunk(
         self, function: Callable[[Tensor], Tensor], values: Tensor, copies: int = 1
     ) -> Tensor:
@@ -286,6 +291,22 @@ class FactorModel(nn.Module):
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
         return torch.cat([self.raw_loadings.new_zeros(0), *parts])
+
+
+def _free_loadings(spans: Sequence[int], rank: int, equal_norms: bool) -> int:
+    return sum(spans) * rank - rank * (rank - 1) // 2 - (len(spans) - 1) * equal_norms
+
+
+def highest_identified_rank(spans: Sequence[int], equal_norms: bool) -> int:
+    """Ledermann's bound: no more free loadings than there are correlations between columns.
+
+    A column's span is its number of free loading vectors: levels − 1 if categorical, else 1.
+    """
+    correlations = (sum(spans) ** 2 - sum(span**2 for span in spans)) // 2
+    ranks = range(1, sum(spans))
+    return max(
+        (k for k in ranks if _free_loadings(spans, k, equal_norms) <= correlations), default=1
+    )
 
 
 def _scatter(joined: Tensor, targets: Sequence[Tensor]) -> None:

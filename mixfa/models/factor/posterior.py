@@ -7,6 +7,8 @@ with a component for each state of the missing cells (the paper's eqs. A21 and A
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,12 +27,28 @@ _GRID_STEP = 0.5
 _GRID_REACH = 12.0
 
 
+class _CovarianceRoot(torch.autograd.Function):
+    """Only RRᵀ ever matters, so the gradient can do without the slow triangular solves."""
+
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor) -> tuple[Tensor, Tensor]:
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        factor, _ = torch.linalg.cholesky_ex(identity + gram)  # lets NaN through, and never raises
+        root = torch.linalg.solve_triangular(factor, identity, upper=False).mT.contiguous()
+        ctx.save_for_backward(root)
+        return root, root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, root_gradient: Tensor, log_det_gradient: Tensor) -> Tensor:
+        (root,) = ctx.saved_tensors
+        inner = root.mT @ root_gradient
+        inner = inner + torch.diag_embed(log_det_gradient[..., None].expand(root.shape[:-1]))
+        return -0.5 * (root @ inner @ root.mT)
+
+
 def covariance_root(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """R with RRᵀ = (I + gram)⁻¹, and log det R. NaN goes through rather than raising."""
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    factor, _ = torch.linalg.cholesky_ex(identity + gram)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False).mT
-    return root, -factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    """Some R with RRᵀ = (I + gram)⁻¹, and log det R."""
+    return _CovarianceRoot.apply(gram)
 
 
 @dataclass(frozen=True)
@@ -44,45 +62,59 @@ class Posterior:
     gaps: list[Gaps]
     log_mass: Tensor  # (..., rows)
     centre: Tensor  # (..., rows, factors)
-    root: Tensor  # (..., rows, factors, factors)
+    roots: Tensor  # (..., patterns of missing continuous cells, factors, factors)
+    pattern: Tensor  # row -> pattern
+
+    @property
+    def root(self) -> Tensor:
+        return self.roots.index_select(-3, self.pattern)
 
     @classmethod
     def given(cls, weights: FactorWeights, rows: Rows) -> "Posterior":
         loadings = weights.continuous_loadings
         factors = loadings.shape[-1]
         outer = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
-        root, log_det = covariance_root((rows.patterns @ outer).unflatten(-1, (factors, factors)))
+        roots, log_det = covariance_root((rows.patterns @ outer).unflatten(-1, (factors, factors)))
         log_det = log_det - 0.5 * (weights.log_noise_variance + LOG_2PI) @ rows.patterns.T
-        root = root.index_select(-3, rows.pattern)
 
-        residual = (rows.standard - weights.location[..., None, :]) * rows.observed
-        residual = residual / weights.noise_scale[..., None, :]
+        # Squares are expanded, so that all work of size rows × columns is in matrix products.
+        precision = (-0.5 * weights.log_noise_variance).exp()
+        offset = weights.location * precision
         logits, vectors = weights.slots()
+        linear = [offset * precision, -0.5 * offset**2, logits, -0.5 * precision**2]
+        slopes = [loadings * precision[..., None], loadings * -offset[..., None], vectors]
         taken = indicators(rows.slots, logits.shape[-1], logits.dtype)
-        field = residual @ loadings + taken @ vectors
-        whitened = (field[..., :, None] * root).sum(-2)
-        log_mass = (
-            log_det.index_select(-1, rows.pattern)
-            + logits @ taken.T
-            + 0.5 * (whitened.square().sum(-1) - residual.square().sum(-1))
-        )
-        return cls(weights, rows.gaps, log_mass, (root * whitened[..., None, :]).sum(-1), root)
+        features = torch.cat([rows.standard, rows.observed, taken, rows.standard**2], 1).T
+        field = torch.cat(slopes, -2).mT @ features[: len(features) - offset.shape[-1]]
+        if roots.shape[-3] == 1:
+            centre = (roots @ roots.mT)[..., 0, :, :] @ field
+        else:
+            root = roots.index_select(-3, rows.pattern)
+            centre = (field.mT.contiguous()[..., None, :] @ root @ root.mT)[..., 0, :].mT
+        log_mass = torch.cat(linear, -1) @ features + 0.5 * (field * centre).sum(-2)
+        log_mass = log_mass + log_det.index_select(-1, rows.pattern)
+        return cls(weights, rows.gaps, log_mass, centre.mT, roots, rows.pattern)
+
+    @cached_property
+    def _slots(self) -> tuple[Tensor, Tensor]:
+        return self.weights.slots()
 
     def _missing_levels(self, group: Gaps) -> tuple[Tensor, Tensor]:
-        """A group's logits and vectors, in coordinates where its Gaussian is standard."""
-        logits, vectors = self.weights.slots()
-        slots = group.slots
-        logits = logits.index_select(-1, slots.flatten()).unflatten(-1, slots.shape)
+        """Each row's logits and each kind's vectors, in axes where the Gaussian is standard."""
+        logits, vectors = self._slots
+        tilted = logits[..., None, :] + self.centre.index_select(-2, group.rows) @ vectors.mT
+        slots = group.kind_slots
         vectors = vectors.index_select(-2, slots.flatten()).unflatten(-2, slots.shape)
-        centre = self.centre.index_select(-2, group.rows)
-        root = self.root.index_select(-3, group.rows)
-        return logits + (vectors * centre[..., None, :]).sum(-1), vectors @ root
+        return (
+            tilted.gather(-1, group.slots.expand(*tilted.shape[:-1], -1)),
+            vectors @ self.roots.index_select(-3, group.kind_pattern),
+        )
 
     def log_evidence(self) -> Tensor:
         """log p(observed cells) + log Z, in standardised units."""
         total = self.log_mass
         for group in self.gaps:
-            gaps = log_state_sum(*self._missing_levels(group), group.levels)
+            gaps = log_state_sum(*self._missing_levels(group), group.levels, group.kind)
             total = total.index_add(-1, group.rows, gaps)
         return total
 
@@ -91,14 +123,15 @@ class Posterior:
         size = len(self.weights.logits)
         probabilities = self.centre.new_zeros(len(self.centre), size + 2)
         for group in self.gaps:
-            marginals = level_marginals(*self._missing_levels(group), group.levels)
+            marginals = level_marginals(*self._missing_levels(group), group.levels, group.kind)
             probabilities = probabilities.index_put((group.rows[:, None], group.slots), marginals)
         return probabilities[:, :size]
 
     def shifted_centre(self, levels: Tensor) -> Tensor:
         """The mean of z when the missing cells take these levels, or these probabilities."""
         pull = (levels @ self.weights.vectors)[..., None]
-        return self.centre + (self.root @ (self.root.mT @ pull))[..., 0]
+        root = self.root
+        return self.centre + (root @ (root.mT @ pull))[..., 0]
 
     def mean(self) -> Tensor:
         return self.shifted_centre(self.level_probabilities()) if self.gaps else self.centre
@@ -111,11 +144,12 @@ class Posterior:
         for group in self.gaps:
             draws = torch.isin(source, group.rows).nonzero().flatten()
             problem = torch.searchsorted(group.rows, source[draws])
-            states = sample_states(*self._missing_levels(group), group.levels, problem, generator)
+            logits, vectors = self._missing_levels(group)
+            states = sample_states(logits, vectors[group.kind], group.levels, problem, generator)
             counts = states.new_tensor(group.levels)
             slots = group.slots[problem[:, None], states + counts.cumsum(0) - counts]
             drawn[draws[:, None], slots] = 1.0
-        drawn, root = drawn[:, :size], self.root[source]
+        drawn, root = drawn[:, :size], self.roots[self.pattern[source]]
         noise = torch.empty_like(root[..., :1]).normal_(generator=generator)
         pull = root.mT @ (drawn @ self.weights.vectors)[..., None]
         return self.centre[source] + (root @ (pull + noise))[..., 0], drawn
@@ -134,7 +168,8 @@ class Posterior:
                 row, column = cells.T
                 cell = group.rows[row], column
                 direction = along[cell] / spread[cell][:, None]
-                nodes, shares = _along_line(logits[row], vectors[row], group.levels, direction)
+                problem = logits[row], vectors[group.kind[row]], group.levels
+                nodes, shares = _along_line(*problem, direction)
                 predictor = location[cell] + spread[cell] * nodes
                 means[cell] = (shares * _cell_means(head, predictor, column)).sum(0)
         return means

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mixfa.models.factor.gaps import Gaps, distinct_rows, group_gaps
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.states import CHUNK_ELEMENTS
+from mixfa.models.factor.states import CHUNK_ELEMENTS, LISTED_STATES_A_LEVEL
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Rows:
             patterns=observed[examples],
             pattern=pattern,
             slots=level_slots(codes, layout),
-            gaps=group_gaps(codes.isnan(), layout),
+            gaps=group_gaps(codes.isnan(), pattern, layout),
         )
 
 
@@ -47,9 +47,11 @@ def indicators(slots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
 
 def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) -> Iterator[Tensor]:
     """Row numbers in chunks whose working memory is bounded, with rows of like gaps together."""
-    missing_levels = codes.isnan().to(codes.dtype) @ codes.new_tensor(layout.levels)
-    missing_levels, order = missing_levels.sort(stable=True)
-    each = layout.n_continuous + (missing_levels + n_components + 2) ** 2
-    used = (sum(layout.levels) + copies * each).double().cumsum(0)
+    sizes = codes.isnan() * codes.new_tensor(layout.levels)
+    levels, states = sizes.sum(1), sizes.clamp_min(1).prod(1)
+    gaps = torch.where(states <= LISTED_STATES_A_LEVEL * levels, states * n_components, levels**2)
+    gaps, order = (gaps + levels * n_components).sort(stable=True)
+    each = layout.n_continuous + n_components**2 + gaps
+    used = (copies * (sum(layout.levels) + each)).double().cumsum(0)
     _, sizes = (used // CHUNK_ELEMENTS).unique_consecutive(return_counts=True)
     yield from order.split(sizes.tolist()) if len(order) else [order]

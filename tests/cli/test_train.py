@@ -1,0 +1,137 @@
+import json
+import logging
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hydra.utils import instantiate
+
+import mixfa
+from mixfa.cli import main
+from mixfa.cli.launch import config_folder
+from tables import mixed_table
+
+QUICK = ["model.n_init=2", "holdout=0"]
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch, capsys):
+    """Runs ``mixfa train`` in this process, and gives its exit status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+    monkeypatch.setattr(logging.root, "handlers", [])
+    monkeypatch.setattr(logging.root, "level", logging.root.level)
+
+    def train(*overrides):
+        monkeypatch.setattr(sys, "argv", ["mixfa", "train", *overrides])
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code, *capsys.readouterr()
+        return 0, *capsys.readouterr()
+
+    return train
+
+
+@pytest.mark.parametrize(
+    "path", sorted(config_folder().glob("*/*.yaml")), ids=lambda path: path.stem
+)
+def test_every_config_composes(path):
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        config = compose("train", [f"{path.parent.name}={path.stem}"])
+    instantiate(config.model, _convert_="all")._check_arguments()
+    assert hasattr(instantiate(config.logger), "publish")
+
+
+def test_the_model_config_holds_the_estimators_own_defaults():
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        model = instantiate(compose("train").model)
+    assert model.get_params() == type(model)(random_state=0).get_params()
+
+
+def test_the_default_run_fits_penguins_and_fills_its_folder(train, tmp_path):
+    status, output, errors = train()
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert (status, errors) == (0, "")
+    assert output.rstrip().endswith(str(folder))
+    assert "categorical  species, island" in output
+
+    penguins, model = mixfa.load_penguins(), mixfa.load(folder / "model.safetensors")
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert metrics["log_likelihood"] == pytest.approx(model.score(penguins))  # so, all rows
+    assert {"heldout/log_likelihood", "heldout/real_rmse"} < set(metrics)
+    np.testing.assert_allclose(pd.read_csv(folder / "scores.csv"), model.transform(penguins))
+    np.testing.assert_allclose(pd.read_csv(folder / "loadings.csv", index_col=0), model.loadings_)
+    assert pd.read_csv(folder / "imputed.csv").shape == penguins.shape
+    assert pd.read_csv(folder / "imputed.csv").notna().all(axis=None)
+    curve = pd.read_csv(folder / "logs" / "metrics.csv")["train/log_likelihood"]
+    assert curve.iloc[-1] == pytest.approx(metrics["log_likelihood"])
+    assert torch.load(folder / "checkpoints" / "last.ckpt", weights_only=True)["optimizer_states"]
+    for name in ("biplot.png", "correlations.png"):
+        assert (folder / name).read_bytes().startswith(b"\x89PNG")
+    assert "bill_depth_mm" in (folder / "report.html").read_text()
+
+
+def test_a_file_with_ids_gaps_types_and_chosen_columns(train, tmp_path):
+    mixed_table().rename(columns={"cost": "2019"}).to_csv("survey.csv", sep=";")
+    status, output, _ = train(
+        "data.path=survey.csv",
+        "data.columns=[case,height,2019,size,smoker]",
+        "data.types={size:[small,medium,large],2019:positive,visits:count}",
+        "+data.types.height=positive",
+        "model.n_components=1",
+        "hydra.run.dir=out",
+        "experiment=minibatch",
+        *QUICK,
+    )
+    assert status == 0
+    assert "warning: Set aside: 'case'" in output
+    kinds = mixfa.load("out/model.safetensors").types_
+    assert list(kinds.values()) == ["ignore", "positive", "positive", "ordinal", "binary"]
+    assert pd.read_csv("out/imputed.csv")["case"].tolist() == list(mixed_table().index)
+
+
+def test_a_sweep_gives_each_job_a_folder(train):
+    assert (
+        train("-m", "model.n_components=1,2", "hydra.sweep.dir=sweep", "logger=none", *QUICK)[0]
+        == 0
+    )
+    assert [mixfa.load(f"sweep/{job}/model.safetensors").n_components_ for job in (0, 1)] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["data.path=absent.csv"], "absent.csv: Cannot read"),
+        (["data.path=my survey (1).csv"], "Quote a value"),
+        (["model.n_component=3"], "n_component"),
+        (["+model.rank=3"], "rank"),
+        (["model=pca"], "factor"),
+        (["model.n_components=many"], "n_components must be"),
+        (["+data.types.speces=real"], "Did you mean 'species'"),
+        (["+data.types.species=real"], "'Adelie' in row 0"),
+        (["data.columns=[sex,weight]"], "'weight'"),
+        (["data=table"], "data.path"),
+        (["+data.read.sep=x"], "sep"),
+        (["holdout=20"], "holdout must be"),
+        (["trainer.accelerator=abacus"], "abacus"),
+        (["-m", "model.n_components=0,-1"], "n_components must be"),
+    ],
+)
+def test_a_mistake_gets_a_line_or_two_and_status_2(train, overrides, message):
+    status, _, errors = train(*overrides)
+    assert status == 2
+    assert message in errors
+    assert errors.count("\n") <= 2
+
+
+def test_the_input_is_never_overwritten(train):
+    mixed_table().to_csv("imputed.csv", index=False)
+    before = Path("imputed.csv").read_bytes()
+    status, _, errors = train("data.path=imputed.csv", "hydra.run.dir=.", *QUICK)
+    assert (status, Path("imputed.csv").read_bytes()) == (2, before)
+    assert "write over its input" in errors

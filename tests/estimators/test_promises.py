@@ -1,0 +1,520 @@
+"""What every estimator promises. A new model joins by adding a line to ``CASES``."""
+
+import itertools
+import json
+import logging
+import os
+import pickle
+import random
+import signal
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+from pandas.testing import assert_frame_equal
+from pytorch_lightning import Callback
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import mixfa
+from mixfa.estimators import ESTIMATORS
+from tables import MIXED_TYPES, mixed_table
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    estimator: type
+    arguments: dict
+    table: Callable[..., pd.DataFrame]
+    types: dict
+    real: str  # a real column
+    labelled: str  # a column of text levels with no order
+    discrete: list  # columns with few joint states
+    past_the_limit: Callable[[], pd.DataFrame]
+
+    def new(self, **changes):
+        return self.estimator(
+            **{"types": self.types, "random_state": 0, **self.arguments, **changes}
+        )
+
+
+CASES = [
+    Case(
+        mixfa.MixedFactorAnalysis,
+        {"n_components": 2, "n_init": 2},
+        mixed_table,
+        MIXED_TYPES,
+        real="height",
+        labelled="region",
+        discrete=["smoker", "region", "size", "insured"],
+        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 200)) < 0.5),
+    ),
+]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: case.estimator.__name__)
+def case(request):
+    return request.param
+
+
+@pytest.fixture
+def table(case):
+    return case.table()
+
+
+@cache
+def fit_once(case):
+    return case.new().fit(case.table())
+
+
+@pytest.fixture
+def model(case):
+    return pickle.loads(pickle.dumps(fit_once(case)))
+
+
+def results(model, table):
+    scores = [model.transform(table).to_numpy()] if hasattr(model, "transform") else []
+    return np.column_stack([model.score_samples(table), *scores])
+
+
+def test_every_estimator_is_held_to_the_promises():
+    assert {case.estimator for case in CASES} == set(ESTIMATORS.values())
+
+
+class TestMissingCellsAreMarginalised:
+    def test_a_gap_is_the_sum_over_its_levels(self, case, model, table):
+        rows = table[case.discrete].reindex(columns=table.columns)[:20]
+        levels = table[case.labelled].dropna().unique()
+        total = sum(np.exp(model.score_samples(rows.assign(**{case.labelled: x}))) for x in levels)
+        gap = model.score_samples(rows.assign(**{case.labelled: None}))
+        np.testing.assert_allclose(np.exp(gap), total, rtol=1e-8)
+
+    def test_an_empty_row_gets_the_prior(self, model, table):
+        empty = pd.DataFrame(np.nan, index=[0], columns=table.columns)
+        np.testing.assert_allclose(results(model, empty), 0, atol=1e-8)
+        assert model.impute(empty).notna().all(axis=None)
+
+    def test_the_fit_is_not_biased_by_gaps_that_depend_on_other_cells(self, case):
+        """Dropping or mean-filling these rows would pull the mean down by half a deviation."""
+        full = case.table(rows=1500, gaps=0)
+        other = full.select_dtypes("float64").drop(columns=case.real).iloc[:, 0]
+        holed = full.assign(**{case.real: full[case.real].mask(other > other.median())})
+        drawn = case.new().fit(holed).sample(5000)[case.real]
+        bias = abs(holed[case.real].mean() - full[case.real].mean())
+        assert abs(drawn.mean() - full[case.real].mean()) < bias / 3
+
+
+class TestRowsAndColumnsStandAlone:
+    def test_a_row_is_the_same_alone_as_in_a_batch(self, model, table):
+        rows = table[table.isna().any(axis=1)][:12]
+        alone = np.vstack([results(model, rows[i : i + 1]) for i in range(len(rows))])
+        np.testing.assert_allclose(
+            alone, results(model, table)[table.index.isin(rows.index)], atol=1e-10
+        )
+        assert_frame_equal(model.impute(rows[3:4]), model.impute(table).loc[rows.index[3:4]])
+
+    def test_columns_match_by_name(self, model, table):
+        shuffled = table.iloc[:, ::-1].assign(extra="anything")
+        np.testing.assert_array_equal(results(model, shuffled), results(model, table))
+
+    def test_no_rows_give_no_results(self, model, table):
+        assert len(results(model, table[:0])) == 0
+        assert_frame_equal(model.impute(table[:0]), table[:0])
+
+
+class TestNewData:
+    def test_may_lack_levels(self, case, model, table):
+        kept = (table[case.labelled] == table[case.labelled].dropna().iloc[0]).to_numpy()
+        part = table[kept].astype({case.labelled: str})
+        np.testing.assert_allclose(results(model, part), results(model, table)[kept], atol=1e-10)
+
+    @pytest.mark.parametrize("method", ["score_samples", "impute", "impute_draws"])
+    def test_an_unseen_level_warns_once(self, case, model, table, method):
+        with pytest.warns(
+            mixfa.DataWarning, match=f"'atlantis' in column '{case.labelled}'"
+        ) as seen:
+            getattr(model, method)(table.assign(**{case.labelled: "atlantis"}))
+        assert len(seen) == 1
+        assert seen[0].filename == __file__
+
+    @pytest.mark.filterwarnings("ignore::mixfa.DataWarning")
+    def test_an_unseen_level_counts_as_missing_and_is_not_lost(self, case, model, table):
+        strange, gap = (table.assign(**{case.labelled: value}) for value in ("atlantis", None))
+        np.testing.assert_array_equal(results(model, strange), results(model, gap))
+        assert (model.impute(strange)[case.labelled] == "atlantis").all()
+
+    def test_a_missing_column_is_named(self, case, model, table):
+        with pytest.raises(mixfa.DataError, match=case.real):
+            model.score_samples(table.drop(columns=case.real))
+
+
+class TestImputation:
+    def test_keeps_all_but_the_gaps_and_fills_in_valid_values(self, model, table):
+        table = table.assign(note=["kept", None] * (len(table) // 2)).iloc[::-1, ::-1]
+        table.index = table.index.str[:6]  # labels may repeat
+        before = table.copy()
+        for filled in (model.impute(table), *model.impute_draws(table, 2)):
+            assert_frame_equal(table, before)
+            assert_frame_equal(filled.mask(table.isna().to_numpy()), table, check_exact=True)
+            assert filled.drop(columns="note").notna().all(axis=None)
+            assert filled["note"].isna().sum() == len(table) // 2
+            assert np.isfinite(model.score_samples(filled)).all()
+
+    def test_is_the_mean_or_the_mode_of_the_draws(self, case, model, table):
+        row = table.dropna()[:1].assign(**{case.real: np.nan, case.labelled: None})
+        draws = pd.concat(model.impute_draws(pd.concat([row] * 1000), 4))
+        filled = model.impute(row).iloc[0]
+        assert abs(filled[case.real] - draws[case.real].mean()) < 4 * draws[case.real].sem()
+        assert filled[case.labelled] == draws[case.labelled].mode()[0]
+
+    def test_beats_the_column_mean(self, case, model):
+        new = case.table(seed=1, gaps=0)
+        guess = model.impute(new.assign(**{case.real: np.nan}))[case.real]
+        assert (guess - new[case.real]).std() < 0.85 * new[case.real].std()
+
+    def test_samples_have_the_tables_labels_and_dtypes(self, model, table):
+        drawn = model.sample(200)
+        assert drawn.dtypes.to_dict() == table.dtypes.to_dict()
+        assert drawn.notna().all(axis=None)
+        assert np.isfinite(model.score_samples(drawn)).all()
+
+
+def test_ids_text_dates_and_dead_columns_are_set_aside(case, model, table):
+    count = len(table)
+    clutter = {
+        "patient_id": np.arange(count) // 2 * 7,
+        "comment": [f"said something about {number}" for number in range(count)],
+        "seen": pd.date_range("2020-01-01", periods=count),
+        "born": [f"1990-01-{number % 9 + 10}" for number in range(count)],
+        "site": "Oslo",
+        "blank": np.nan,
+    }
+    with pytest.warns(mixfa.DataWarning) as seen:
+        cluttered = case.new().fit(table.assign(**clutter))
+    assert len(seen) == 1
+    for name in clutter:
+        assert name in str(seen[0].message)
+        assert cluttered.types_[name] == "ignore"
+    np.testing.assert_allclose(results(cluttered, table), results(model, table), atol=1e-9)
+
+
+class TestConclusionsDoNotDependOnCoding:
+    @pytest.mark.parametrize("factor", [1e-9, 1e170])
+    def test_rescaling(self, case, model, table, factor):
+        scaled = table.assign(**{case.real: (table[case.real] - 500) * factor})
+        found = results(case.new().fit(scaled), scaled)
+        found[:, 0] += table[case.real].notna().to_numpy() * np.log(factor)
+        np.testing.assert_allclose(found, results(model, table), atol=1e-3)
+
+    def test_renaming_levels(self, case, model, table):
+        renamed = table.copy()
+        for name in set(case.discrete) - set(case.types):
+            levels = sorted(table[name].dropna().unique(), reverse=True)
+            renamed[name] = (
+                table[name].astype(object).map(dict(zip(levels, "abcdef", strict=False)))
+            )
+        found = results(case.new().fit(renamed), renamed)
+        np.testing.assert_allclose(found, results(model, table), atol=1e-3)
+
+    def test_reordering_rows(self, case, model, table):
+        found = results(case.new().fit(table.sample(frac=1, random_state=1)), table)
+        np.testing.assert_allclose(found, results(model, table), atol=1e-3)
+
+    def test_a_weight_counts_as_repeats(self, case, table):
+        weights = np.arange(len(table)) % 3
+        weighted = case.new().fit(table, sample_weight=weights)
+        repeated = case.new().fit(table.iloc[np.repeat(np.arange(len(table)), weights)])
+        np.testing.assert_allclose(results(weighted, table), results(repeated, table), atol=1e-3)
+
+
+class TestProbabilitiesAreNormalised:
+    def test_over_levels(self, case, model, table):
+        levels = [table[name].dropna().unique() for name in case.discrete]
+        rows = pd.DataFrame(itertools.product(*levels), columns=case.discrete)
+        total = np.exp(model.score_samples(rows.reindex(columns=table.columns))).sum()
+        assert total == pytest.approx(1, abs=1e-9)
+
+    def test_over_each_numeric_column_in_its_own_units(self, model, table):
+        for name, kind in model.types_.items():
+            if kind in ("real", "positive", "count"):
+                top = table[name].max() + 8 * table[name].std()
+                low = table[name].min() - 8 * table[name].std() if kind == "real" else 1e-6
+                grid = np.arange(int(top)) if kind == "count" else np.linspace(low, top, 4000)
+                rows = pd.DataFrame({name: grid}).reindex(columns=table.columns)
+                total = np.exp(model.score_samples(rows)).sum() * (grid[1] - grid[0])
+                assert total == pytest.approx(1, abs=2e-3), name
+
+
+class TestRepeatableAndQuiet:
+    def test_the_same_seed_gives_the_same_result(self, case, model, table):
+        again = case.new().fit(table)
+        np.testing.assert_array_equal(results(again, table), results(model, table))
+        assert_frame_equal(again.sample(20), model.sample(20), check_exact=True)
+        assert not model.sample(20, random_state=1).equals(model.sample(20))
+
+    def test_no_global_state_files_or_output(
+        self, case, table, tmp_path, monkeypatch, capfd, caplog
+    ):
+        def global_state():
+            return (
+                random.getstate(),
+                np.random.get_state()[1].tolist(),  # noqa: NPY002
+                np.random.get_state()[2],  # noqa: NPY002
+                torch.get_rng_state().tolist(),
+                torch.get_default_dtype(),
+                torch.get_num_threads(),
+                torch.is_grad_enabled(),
+                torch.are_deterministic_algorithms_enabled(),
+                [logging.getLogger(name).level for name in (None, "pytorch_lightning")],
+                list(warnings.filters),
+                dict(os.environ),
+            )
+
+        fit_once(case)  # lazy imports may set their own libraries up
+        monkeypatch.chdir(tmp_path)
+        before = global_state()
+        with caplog.at_level(logging.INFO, "pytorch_lightning"):
+            model = case.new(random_state=None).fit(table)
+        results(model, table), model.sample(5), model.impute_draws(table, 2)
+        assert global_state() == before
+        assert not list(tmp_path.iterdir())
+        assert tuple(capfd.readouterr()) == ("", "")
+        assert not caplog.records
+
+    def test_fits_whatever_the_callers_torch_modes(self, case, model, table):
+        with torch.no_grad():
+            again = case.new().fit(table)
+        np.testing.assert_array_equal(results(again, table), results(model, table))
+
+
+class TestFailedFits:
+    def test_stopping_early_warns(self, case, table):
+        with pytest.warns(ConvergenceWarning, match="without converging"):
+            model = case.new().fit(table, trainer={"max_epochs": 1})
+        assert not model.converged_
+
+    def test_nan_raises_and_leaves_the_old_model(self, case, model, table):
+        class Poison(Callback):
+            def on_train_start(self, trainer, module):
+                for parameter in module.parameters():
+                    parameter.data.fill_(torch.nan)
+                for optimizer in trainer.optimizers:
+                    getattr(optimizer, "accepted", torch.zeros(1)).fill_(torch.nan)
+
+        before, fresh = results(model, table), case.new()
+        for fit in (fresh.fit, model.fit, model.finetune):
+            with pytest.raises(FloatingPointError, match="NaN"):
+                fit(table, trainer={"callbacks": [Poison()]})
+        np.testing.assert_array_equal(results(model, table), before)
+        with pytest.raises(NotFittedError):
+            fresh.score_samples(table)
+
+    def test_ctrl_c_stays_a_keyboard_interrupt(self, case, table):
+        class Interrupt(Callback):
+            def on_train_epoch_end(self, trainer, module):
+                raise KeyboardInterrupt
+
+        handler = signal.getsignal(signal.SIGINT)
+        with pytest.raises(KeyboardInterrupt):
+            case.new().fit(table, trainer={"callbacks": [Interrupt()]})
+        assert signal.getsignal(signal.SIGINT) is handler
+
+
+class TestModelFile:
+    @pytest.fixture
+    def path(self, model, tmp_path):
+        model.save(tmp_path / "model.safetensors")
+        return tmp_path / "model.safetensors"
+
+    def test_a_loaded_model_gives_the_same_results(self, model, table, path):
+        loaded = mixfa.load(path)
+        assert (loaded.get_params(), loaded.types_) == (model.get_params(), model.types_)
+        np.testing.assert_array_equal(results(loaded, table), results(model, table))
+        assert_frame_equal(loaded.impute(table), model.impute(table), check_exact=True)
+        assert_frame_equal(loaded.sample(9), model.sample(9), check_exact=True)
+        for name, result in model._tables().items():
+            assert_frame_equal(loaded._tables()[name], result, check_exact=True)
+
+    def test_loading_and_applying_neither_unpickle_nor_import_the_training_stack(self, path):
+        script = f"""
+import sys
+import mixfa
+sys.addaudithook(lambda event, _: sys.exit(event) if event == "pickle.find_class" else None)
+model = mixfa.load({str(path)!r})
+rows = model.sample(5).iloc[:, :-1].reindex(columns=list(model.types_))
+model.impute(rows), model.score(rows)
+heavy = {{"pytorch_lightning", "hydra", "wandb", "triton", "matplotlib", "torchmetrics"}}
+print(sorted(heavy & set(sys.modules)))
+"""
+        run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+        assert (run.stdout, run.returncode) == ("[]\n", 0), run.stderr
+
+    def test_damage_anywhere_is_noticed(self, path):
+        whole = path.read_bytes()
+        flips = (
+            whole[:i] + bytes([whole[i] ^ 1]) + whole[i + 1 :] for i in range(0, len(whole), 37)
+        )
+        for content in (b"", whole[:-8], pickle.dumps({}), safetensors.torch.save({}), *flips):
+            path.write_bytes(content)
+            with pytest.raises(mixfa.DataError, match=r"damaged|newer"):
+                mixfa.load(path)
+
+    def test_a_newer_format_says_to_upgrade(self, path):
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata()
+        assert json.loads(metadata["description"])["written_by"] == mixfa.__version__
+        tensors = safetensors.torch.load(path.read_bytes())
+        safetensors.torch.save_file(tensors, path, metadata | {"format_version": "99"})
+        with pytest.raises(mixfa.DataError, match=r"version 99.*Upgrade"):
+            mixfa.load(path)
+
+    def test_a_failed_save_keeps_the_old_file(self, model, path, monkeypatch):
+        def full_disk(_):
+            raise OSError("No space left on device")
+
+        path.write_bytes(b"old")
+        monkeypatch.setattr(os, "fsync", full_disk)
+        with pytest.raises(OSError, match="No space"):
+            model.save(path)
+        assert (path.read_bytes(), list(path.parent.iterdir())) == (b"old", [path])
+
+
+class TestBadInput:
+    @pytest.mark.parametrize("bad", [np.inf, "tall"])
+    def test_a_bad_cell_is_named_with_its_row_and_a_fix(self, case, model, table, bad):
+        table = table.astype({case.real: object})
+        table.loc[table.index[7], case.real] = bad
+        for call in (case.new().fit, model.score_samples, model.impute):
+            with pytest.raises(
+                mixfa.DataError, match=f"'{case.real}'.*{bad}.*{table.index[7]}.*Correct"
+            ):
+                call(table)
+
+    @pytest.mark.parametrize(
+        ("arguments", "message"),
+        [
+            ({"types": {"heigth": "real"}}, "'heigth'"),
+            ({"types": ["real"]}, "types must map"),
+            ({"random_state": "seed"}, "random_state"),
+            ({"max_iter": 0}, "max_iter"),
+        ],
+    )
+    def test_bad_arguments(self, case, table, arguments, message):
+        with pytest.raises(mixfa.DataError, match=message):
+            case.new(**arguments).fit(table)
+
+    def test_bad_tables_and_weights(self, case, table):
+        for bad, weights, message in [
+            ("table.csv", None, "read_table"),
+            (table[:1], None, "two rows"),
+            (table.iloc[:, [0, 0, 1]], None, "More than one column"),
+            (table, [1, 2], "one weight for each row"),
+            (table, -np.ones(len(table)), "not negative"),
+        ]:
+            with pytest.raises(mixfa.DataError, match=message):
+                case.new().fit(bad, sample_weight=weights)
+
+    def test_a_job_past_the_limit_is_refused_before_it_allocates(self, case):
+        table = case.past_the_limit()
+        with LargestTensor() as largest, pytest.raises(mixfa.DataError, match="limit"):
+            case.new(types=None).fit(table)
+        assert largest.size <= 2 * table.size
+
+
+class LargestTensor(TorchDispatchMode):
+    size = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self.size = max(self.size, result.untyped_storage().nbytes() // result.element_size())
+        return result
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_memory_does_not_grow_with_rows_times_levels(case):
+    rows, levels = 60_000, 400
+    table = case.table(rows=rows, gaps=0.01)
+    zones = pd.Series(np.random.default_rng(0).integers(levels, size=rows), table.index)
+    table[case.labelled] = zones.mask(table[case.labelled].isna()).astype("category")
+    with LargestTensor() as largest:
+        model = case.new(max_iter=1).fit(table)
+        results(model, table), model.impute(table), model.sample(rows)
+    assert largest.size < rows * levels / 3
+
+
+class TestInterface:
+    def test_polars_and_numpy_give_the_same_and_come_back_in_kind(self, model, table):
+        polars = pl.from_pandas(table)
+        array = table.to_numpy()
+        for other in (polars, array):
+            np.testing.assert_allclose(results(model, other), results(model, table), atol=1e-12)
+        expected = model.impute(table)
+        assert model.impute(polars).schema == polars.schema
+        assert model.impute(polars).equals(pl.from_pandas(expected))
+        assert model.impute(array).shape == array.shape
+        assert not pd.isna(model.impute(array)).any()
+
+    def test_fits_polars_and_numpy(self, case, model, table):
+        polars = case.new().fit(pl.from_pandas(table))
+        np.testing.assert_allclose(results(polars, table), results(model, table), atol=1e-9)
+        by_position = {table.columns.get_loc(name): kind for name, kind in case.types.items()}
+        array = case.new(types=by_position).fit(table.to_numpy())
+        np.testing.assert_allclose(
+            results(array, table.to_numpy()), results(model, table), atol=1e-3
+        )
+
+    def test_works_in_scikit_learn(self, case, model, table):
+        assert clone(model).get_params() == model.get_params()
+        search = GridSearchCV(case.new(), {"random_state": [0]}, cv=2, refit=False).fit(table)
+        assert np.isfinite(search.best_score_)
+        if hasattr(model, "transform"):
+            target = table[case.real].fillna(table[case.real].mean())
+            pipeline = make_pipeline(case.new(), LinearRegression()).fit(table, target)
+            assert pipeline.score(table, target) > 0.4
+
+    def test_scores_keep_the_index_and_lead_back_to_rows(self, case, model, table):
+        if not hasattr(model, "transform"):
+            pytest.skip("no latent space")
+        scores = model.transform(table)
+        back = model.inverse_transform(scores)
+        assert scores.index.equals(table.index)
+        assert back.index.equals(table.index)
+        assert back.dtypes.to_dict() == table.dtypes.to_dict()
+        assert back[case.real].corr(table[case.real]) > 0.7
+
+    def test_gradients_flow_through_the_module(self, model, table):
+        model.module_(model.encode(table)).sum().backward()
+        for parameter in model.module_.parameters():
+            assert parameter.grad.isfinite().all()
+            assert parameter.grad.any()
+
+    def test_finetuning_moves_towards_the_new_rows(self, case, model):
+        new = case.table(seed=3)
+        new[case.real] += new[case.real].std()
+        before = model.score(new)
+        assert model.finetune(new) is model
+        assert model.score(new) > before + 0.2
+
+    def test_report_is_self_contained_and_escapes_the_users_text(self, case, table, tmp_path):
+        hostile = "<script>$\\alert{1}$</script>"
+        table = table.rename(columns={case.real: hostile})
+        case.new().fit(table).report(tmp_path / "report.html", table)
+        page = (tmp_path / "report.html").read_text()
+        assert "&lt;script&gt;" in page
+        assert "<script" not in page
+        assert page.count("src=") == page.count('src="data:image/png') > 0

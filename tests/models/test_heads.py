@@ -1,0 +1,110 @@
+"""One contract for every head, then each one against SciPy or mpmath."""
+
+import mpmath
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+
+from mixfa.heads import build_heads
+from mixfa.heads.normal import interval_quantile, log_interval_mass
+
+SAMPLES = {
+    "real": lambda rng: rng.normal(50, 7, 500),
+    "positive": lambda rng: rng.gamma(2, 3, 500),
+    "positive with zeros": lambda rng: rng.gamma(2, 3, 500) * (rng.random(500) > 0.2),
+    "count": lambda rng: rng.negative_binomial(2, 0.4, 500),
+    "count that is large": lambda rng: rng.poisson(60, 500),
+    "binary": lambda rng: rng.random(500) < 0.3,
+    "ordinal": lambda rng: rng.binomial(3, 0.4, 500),
+    "categorical": lambda rng: rng.choice(4, 500, p=[0.1, 0.5, 0.3, 0.1]),
+}
+
+
+def calibrated(name):
+    kind = name.split()[0]
+    values = torch.tensor(SAMPLES[name](np.random.default_rng(0)), dtype=torch.float64)[:, None]
+    head = build_heads([kind], [int(values.max()) + 1])[kind].requires_grad_(False)
+    values[::7] = torch.nan
+    head.calibrate(values, torch.ones(len(values), dtype=torch.float64))
+    predictor = torch.linspace(0.4, -0.3, sum(head.widths), dtype=torch.float64)[None]
+    return head, values, predictor
+
+
+def expectation(name, head, predictor, function):
+    def probability(x):
+        return head(torch.tensor([[x]], dtype=torch.float64), predictor).exp().item()
+
+    if name.startswith(("real", "positive")):
+        edges = [-50, 50, 150] if name == "real" else [0, head.knee.item(), 300]
+        atom = probability(0) * function(0) if "zeros" in name else 0
+        pieces = (edges[:2], edges[1:])
+        return atom + sum(
+            integrate.quad(lambda x: probability(x) * function(x), *ends)[0] for ends in pieces
+        )
+    support = range(300) if name.startswith("count") else range(head.levels[0])
+    return sum(probability(x) * function(x) for x in support)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+class TestEveryHead:
+    def test_is_normalised(self, name):
+        head, _, predictor = calibrated(name)
+        assert expectation(name, head, predictor, lambda x: 1) == pytest.approx(1, abs=1e-7)
+
+    def test_samples_and_mean_follow_log_prob(self, name):
+        head, _, predictor = calibrated(name)
+        draws = head.sample(predictor.expand(40_000, -1), torch.Generator().manual_seed(0))
+        mean = expectation(name, head, predictor, lambda x: x)
+        assert abs(draws.mean() - mean) < 4 * draws.std() / 200
+        assert head(draws, predictor.expand(40_000, -1)).isfinite().all()
+        if hasattr(head, "mean"):
+            # Only the part of a count's mean above 48 is approximate.
+            assert head.mean(predictor).item() == pytest.approx(
+                mean, rel=1e-4 if "large" in name else 1e-7
+            )
+
+    def test_calibration_gives_the_margin(self, name):
+        head, values, predictor = calibrated(name)
+        mean = expectation(name, head, 0 * predictor, lambda x: x)
+        assert mean == pytest.approx(values.nanmean().item(), rel=0.05)
+
+    def test_a_gap_adds_nothing_and_keeps_gradients_finite(self, name):
+        head, values, predictor = calibrated(name)
+        log_prob = head.requires_grad_()(values, predictor.expand(len(values), -1))
+        assert (log_prob[values.isnan()] == 0).all()
+        log_prob.sum().backward()
+        assert all(parameter.grad.isfinite().all() for parameter in head.parameters())
+
+    def test_extreme_predictors_give_valid_guesses(self, name):
+        head, _, predictor = calibrated(name)
+        extremes = predictor * torch.tensor([[-60.0], [60.0]])
+        assert head(head.predict(extremes), extremes).isfinite().all()
+
+
+def test_real_head_is_scipys_normal():
+    head, values, predictor = calibrated("real")
+    seen = values[~values.isnan()].numpy()
+    expected = stats.norm(seen.mean() + 0.4 * seen.std(), seen.std()).logpdf(55)
+    assert head(torch.tensor([[55.0]]).double(), predictor).item() == pytest.approx(expected)
+
+
+def test_an_outlying_predictor_raises_a_positive_mean_only_linearly():
+    head, values, predictor = calibrated("positive")
+    assert head.mean(predictor + 15) < 10 * values.nan_to_num().max()
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper"),
+    [(-1, 2), (-np.inf, -40), (38, 38.5), (50, np.inf), (3, 3 + 1e-9), (-45, -44.99)],
+)
+def test_interval_mass_and_quantiles_hold_in_the_tails(lower, upper):
+    def log_mass(a, b):
+        with mpmath.workdps(700):
+            return float(mpmath.log(mpmath.ncdf(b) - mpmath.ncdf(a)))
+
+    limits = torch.tensor([lower, upper], dtype=torch.float64)
+    assert log_interval_mass(*limits).item() == pytest.approx(log_mass(lower, upper), rel=1e-10)
+    point = interval_quantile(*limits, torch.tensor(0.3, dtype=torch.float64)).item()
+    share = np.exp(log_mass(lower, point) - log_mass(lower, upper))
+    assert share == pytest.approx(0.3, abs=2e-3)
