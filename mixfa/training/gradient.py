@@ -124,7 +124,8 @@ class LBFGSFit(GradientFit):
         # A likelihood whose top lies at infinity, as under perfect separation, only creeps up.
         self.recent.append(lbfgs.losses.clone())
         crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < 10 * self.tol
-        stalled = crept & (len(self.recent) == self.recent.maxlen)
+        flat = lbfgs.gradient_norms[lbfgs.running] <= math.sqrt(self.tol)
+        stalled = crept & flat & (len(self.recent) == self.recent.maxlen)
         is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.SAME_OPTIMUM
         polishing = (lbfgs.running == leader) & is_new
         lbfgs.retire(stalled | ((hopeless | repeats) & ~polishing))

@@ -140,6 +140,13 @@ def test_degenerate_tables_give_finite_results(columns):
     assert model.impute(table).notna().all(axis=None)
 
 
+def test_a_likelihood_that_creeps_up_under_separation_counts_as_converged():
+    """Every Gentoo lives on Biscoe, so at a high rank the top lies at infinity."""
+    model = MixedFactorAnalysis(7, n_init=2, random_state=0).fit(mixfa.load_penguins())
+    assert model.converged_
+    assert model.n_iter_ < model.max_iter
+
+
 def test_a_declared_level_that_never_occurs_keeps_its_place():
     table = mixed_table()
     types = MIXED_TYPES | {"size": ["small", "medium", "big", "large"]}
