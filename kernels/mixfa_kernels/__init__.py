@@ -1,5 +1,6 @@
 """Differentiable numerical kernels, each as a reference, a tuned CPU path and a Triton kernel."""
 
+from mixfa_kernels.bivariate import bivariate_normal_cdf, tetrachoric
 from mixfa_kernels.partition import log_partition
 
-__all__ = ["log_partition"]
+__all__ = ["bivariate_normal_cdf", "log_partition", "tetrachoric"]

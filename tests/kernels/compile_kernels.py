@@ -9,11 +9,15 @@ import sys
 import torch
 
 
-def partition_kernels(dtype):
+def kernels():
+    from mixfa_kernels.bivariate import triton as bivariate
     from mixfa_kernels.partition import triton as partition
 
-    for kernel in (partition.forward_kernel, partition.backward_kernel):
-        yield kernel, partition.constants(dtype, 2048), partition.WARPS
+    for dtype, pointer in ((torch.float32, "*fp32"), (torch.float64, "*fp64")):
+        for kernel in (partition.forward_kernel, partition.backward_kernel):
+            yield kernel, pointer, partition.constants(dtype, 2048), partition.WARPS
+    for kernel in (bivariate.cdf_kernel, bivariate.tetrachoric_kernel):
+        yield kernel, "*fp64", {"BLOCK": bivariate.BLOCK}, 4
 
 
 def compile_all(capability):
@@ -21,23 +25,22 @@ def compile_all(capability):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    for dtype, pointer in ((torch.float32, "*fp32"), (torch.float64, "*fp64")):
-        for kernel, constants, warps in partition_kernels(dtype):
-            signature = {
-                name: "constexpr" if name in constants else "i32" if name[:2] == "n_" else pointer
-                for name in kernel.arg_names
-            }
-            compiled = triton.compile(
-                ASTSource(kernel, signature, constants),
-                target=GPUTarget("cuda", capability, 32),
-                options={"num_warps": warps},
-            )
-            yield {
-                "name": f"{kernel.__name__} {pointer}",
-                "cubin_bytes": len(compiled.asm["cubin"]),
-                "shared_bytes": compiled.metadata.shared,
-                "for_target": f".target sm_{capability}" in compiled.asm["ptx"],
-            }
+    for kernel, pointer, constants, warps in kernels():
+        signature = {
+            name: "constexpr" if name in constants else "i32" if name[:2] == "n_" else pointer
+            for name in kernel.arg_names
+        }
+        compiled = triton.compile(
+            ASTSource(kernel, signature, constants),
+            target=GPUTarget("cuda", capability, 32),
+            options={"num_warps": warps},
+        )
+        yield {
+            "name": f"{kernel.__name__} {pointer}",
+            "cubin_bytes": len(compiled.asm["cubin"]),
+            "shared_bytes": compiled.metadata.shared,
+            "for_target": f".target sm_{capability}" in compiled.asm["ptx"],
+        }
 
 
 if __name__ == "__main__":
