@@ -3,29 +3,44 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mixfa.errors import DataError, DataWarning, HeywoodWarning
+from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
 
 if TYPE_CHECKING:
-    from mixfa.data import load_penguins, read_table
-    from mixfa.estimators import MixedFactorAnalysis, load
+    from mixfa.data import load_penguins, read_table, simulate_binary_ica
+    from mixfa.estimators import (
+        BinaryICA,
+        LinearIVAE,
+        MixedFactorAnalysis,
+        latent_correlations,
+        load,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
+    "BinaryICA",
     "DataError",
     "DataWarning",
     "HeywoodWarning",
+    "IdentifiabilityWarning",
+    "LinearIVAE",
     "MixedFactorAnalysis",
+    "latent_correlations",
     "load",
     "load_penguins",
     "read_table",
+    "simulate_binary_ica",
 ]
 
 # Imported on first use, so that the command line answers --help without loading torch.
 _HOMES = {
+    "BinaryICA": "mixfa.estimators",
+    "LinearIVAE": "mixfa.estimators",
     "MixedFactorAnalysis": "mixfa.estimators",
+    "latent_correlations": "mixfa.estimators",
     "load": "mixfa.estimators",
     "load_penguins": "mixfa.data",
     "read_table": "mixfa.data",
+    "simulate_binary_ica": "mixfa.data",
 }
 
 

@@ -18,6 +18,10 @@ class HeywoodWarning(UserWarning):
     """The factors explain a column almost wholly, which makes the solution unstable."""
 
 
+class IdentifiabilityWarning(UserWarning):
+    """The model has more unknowns than the data can settle, however many rows there are."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in mixfa the cause was found."""
     package = f"{Path(__file__).parent}{os.sep}"

@@ -1,6 +1,5 @@
 """One job of ``mixfa train``: read, fit, judge, and fill the run's folder."""
 
-import inspect
 import json
 import logging
 import time
@@ -9,30 +8,38 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from mixfa.data import read_table
-from mixfa.data.encoding import require_columns
+from mixfa.cli.inputs import RunData, load_data
 from mixfa.data.writing import write_csv
-from mixfa.errors import DataError, listing
+from mixfa.errors import DataError
+from mixfa.estimators import BinaryICA
 from mixfa.estimators.base import LatentEstimator, TableEstimator
 from mixfa.estimators.holdout import check_share, held_out_metrics
+from mixfa.estimators.sources import SourceEstimator
 from mixfa.files import write_atomically
+from mixfa.metrics import MeanCosineSimilarity
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import LastCheckpoint
 
 log = logging.getLogger("mixfa")
-_DATA_KEYS = ["path", "source", "columns", "types", "read"]
 
 
 def run_job(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     check_share(settings["holdout"])
-    table, types = _load_table(settings["data"])
-    model = instantiate(settings["model"], _convert_="all").set_params(types=types)
+    data = load_data(settings["data"])
+    model = instantiate(settings["model"], _convert_="all")
+    if data.segment is not None and not isinstance(model, SourceEstimator):
+        raise DataError("data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.")
+    model.set_params(types=data.types)
+    if data.segment is not None:
+        model.set_params(segment=data.segment)
+    table = data.table
     trainer = instantiate(settings["trainer"], _convert_="all")
     tracker = instantiate(settings["logger"], _convert_="all")
 
@@ -40,10 +47,14 @@ def run_job(config: DictConfig) -> None:
         checkpoint = LastCheckpoint(folder / "checkpoints" / "last.ckpt")
         callbacks = [*(trainer.get("callbacks") or []), checkpoint]
         began = time.perf_counter()
-        model.fit(table, trainer=trainer | {"logger": logger or False, "callbacks": callbacks})
+        _fit(model, data, trainer | {"logger": logger or False, "callbacks": callbacks})
         metrics = model._headline() | {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
+        if data.truth is not None and isinstance(model, SourceEstimator):
+            truth = data.truth.mixing.loc[model.mixing_.index]
+            matrices = (torch.tensor(mixing.to_numpy()) for mixing in (model.mixing_, truth))
+            metrics["mcs"] = float(MeanCosineSimilarity()(*matrices))
 
         try:
             held_out = held_out_metrics(model, table, settings["holdout"], trainer)
@@ -54,36 +65,18 @@ def run_job(config: DictConfig) -> None:
             held_out = {}
         metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
         write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
-        images = _write_results(model, table, folder, settings["data"]["path"])
+        images = _write_results(model, table, folder, settings)
         tracker.publish(metrics, images, folder / "model.safetensors")
     log.info("%s", _summary(model, table, metrics, folder))
 
 
-def _load_table(data: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
-    options = list(inspect.signature(read_table).parameters)[1:]
-    for group, given, known in (("data", data, _DATA_KEYS), ("data.read", data["read"], options)):
-        if unknown := [key for key in given if key not in known]:
-            raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
-    if data["path"] is None:
-        table = instantiate(data["source"], _convert_="all")
+def _fit(model: TableEstimator, data: RunData, trainer: dict[str, Any]) -> None:
+    if data.truth is None or len(data.table):
+        model.fit(data.table, trainer=trainer)
+    elif isinstance(model, BinaryICA):  # a simulation of no rows stands for infinitely many
+        model.fit_probabilities(data.truth.pair_probabilities(), trainer=trainer)
     else:
-        try:
-            table = read_table(str(data["path"]), **data["read"])
-        except DataError as error:
-            raise DataError(str(error).replace("the option ", "data.read.")) from None
-
-    # A file's headings are text, and Hydra reads 2019 as a number.
-    types = data["types"]
-    if isinstance(types, dict):
-        types = {str(name): kind for name, kind in types.items()}
-    if data["columns"] is not None:
-        listed = data["columns"] if isinstance(data["columns"], list) else [data["columns"]]
-        columns = [str(name) for name in listed]
-        require_columns(columns, list(table.columns), "data.columns names")
-        if isinstance(types, dict):
-            types = {n: kind for n, kind in types.items() if n in columns or n not in table}
-        table = table[columns]
-    return table, types
+        raise DataError("Only model=blica fits exact probabilities. Set rows_per_segment above 0.")
 
 
 def _log_types(model: TableEstimator) -> None:
@@ -95,11 +88,13 @@ def _log_types(model: TableEstimator) -> None:
 
 
 def _write_results(
-    model: TableEstimator, table: pd.DataFrame, folder: Path, input_path: Any
+    model: TableEstimator, table: pd.DataFrame, folder: Path, settings: dict[str, Any]
 ) -> list[Path]:
-    results = {"imputed": model.impute(table), **model._tables()}
-    if isinstance(model, LatentEstimator):
-        results["scores"] = model.transform(table)
+    results, input_path = model._tables(), settings["data"]["path"]
+    if settings["row_results"]:
+        results["imputed"] = model.impute(table)
+        if isinstance(model, LatentEstimator):
+            results["scores"] = model.transform(table)
     for name, result in results.items():
         path = folder / f"{name}.csv"
         if input_path and path.exists() and path.samefile(Path(str(input_path)).expanduser()):
@@ -119,5 +114,9 @@ def _summary(
     for name, value in metrics.items():
         lines.append(f"  {name:32}{f'{value:.4f}' if isinstance(value, float) else value}")
     first = next(iter(model._tables().values())).rename_axis(None)
-    lines += ["", first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20), ""]
+    lines += [
+        "",
+        first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10),
+        "",
+    ]
     return "\n".join([*lines, f"Results are in {folder}"])

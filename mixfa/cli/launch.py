@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import mixfa
-from mixfa.errors import DataError, DataWarning, HeywoodWarning
+from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
 
 log = logging.getLogger("mixfa")
 
@@ -33,7 +33,12 @@ def launch() -> None:
 
         with warnings.catch_warnings():
             # Python shows a warning once, and each job of a sweep needs it in its own log.
-            for category in (DataWarning, HeywoodWarning, ConvergenceWarning):
+            for category in (
+                DataWarning,
+                HeywoodWarning,
+                IdentifiabilityWarning,
+                ConvergenceWarning,
+            ):
                 warnings.simplefilter("always", category)
             warnings.showwarning = _log_warning
             run_job(config)

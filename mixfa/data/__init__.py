@@ -2,5 +2,6 @@
 
 from mixfa.data.builtin import load_penguins
 from mixfa.data.reading import read_table
+from mixfa.data.simulated import simulate_binary_ica
 
-__all__ = ["load_penguins", "read_table"]
+__all__ = ["load_penguins", "read_table", "simulate_binary_ica"]

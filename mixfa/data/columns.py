@@ -43,7 +43,7 @@ class Column:
 
     def decode(self, numbers: np.ndarray, dtype: Any) -> pd.Series:
         """Cells of ``dtype``, or of a wider one if that cannot hold them."""
-        if self.kind in DISCRETE:
+        if self.levels:
             used, codes = np.unique(numbers.astype(int), return_inverse=True)
             levels = pd.Series([self.levels[code] for code in used], dtype=object)
             return _cast(levels, dtype).take(codes).reset_index(drop=True)

@@ -118,10 +118,10 @@ class TableEncoding:
             filled[column.name] = column.fill(frame[column.name], numbers)
         return filled
 
-    def to_json(self) -> list[dict[str, Any]]:
+    def to_json(self) -> Any:
         return [{key: to_json(item) for key, item in vars(c).items()} for c in self.columns]
 
     @classmethod
-    def from_json(cls, stored: list[dict[str, Any]]) -> "TableEncoding":
+    def from_json(cls, stored: Any) -> "TableEncoding":
         columns = ({key: from_json(item) for key, item in fields.items()} for fields in stored)
         return cls(tuple(Column(**fields) for fields in columns))

@@ -63,6 +63,12 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
     return table.with_columns(changed)
 
 
+def weighted_rows(frame: pd.DataFrame, sample_weight: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows whose weight is not zero, and their weights."""
+    weights = row_weights(sample_weight, frame)
+    return (frame, weights) if weights.all() else (frame[weights > 0], weights[weights > 0])
+
+
 def row_weights(sample_weight: Any, frame: pd.DataFrame) -> np.ndarray:
     """One checked weight for each row. A Series with the table's labels is matched by label."""
     if sample_weight is None:

@@ -4,12 +4,15 @@ import os
 
 from mixfa.errors import DataError
 from mixfa.estimators.base import TableEstimator
+from mixfa.estimators.correlations import latent_correlations
 from mixfa.estimators.factor import MixedFactorAnalysis
+from mixfa.estimators.ica import BinaryICA
+from mixfa.estimators.ivae import LinearIVAE
 from mixfa.estimators.storage import read_model
 
 # A file names its class, and only a class in this table is ever built from one.
 ESTIMATORS: dict[str, type[TableEstimator]] = {
-    estimator.stored_as: estimator for estimator in (MixedFactorAnalysis,)
+    estimator.stored_as: estimator for estimator in (MixedFactorAnalysis, BinaryICA, LinearIVAE)
 }
 
 
@@ -28,4 +31,4 @@ def load(path: str | os.PathLike[str]) -> TableEstimator:
         ) from error
 
 
-__all__ = ["MixedFactorAnalysis", "load"]
+__all__ = ["BinaryICA", "LinearIVAE", "MixedFactorAnalysis", "latent_correlations", "load"]

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from mixfa.data.columns import checked_numbers
 from mixfa.data.encoding import TableEncoding, require_columns
-from mixfa.data.frames import Table, as_frame, like_input, row_weights
+from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
 from mixfa.data.labels import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.arguments import check_count, make_generator
@@ -53,6 +53,7 @@ class TableEstimator(BaseEstimator, ABC):
     """
 
     stored_as: ClassVar[str]
+    encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
     types: Mapping[Hashable, Any] | None
     random_state: Any
 
@@ -93,8 +94,8 @@ class TableEstimator(BaseEstimator, ABC):
             Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
         """
         self._check_arguments()
-        frame, weights = _weighted_rows(as_frame(X), sample_weight)
-        encoding = TableEncoding.learn(frame, self.types)
+        frame, weights = weighted_rows(as_frame(X), sample_weight)
+        encoding = self._learn_encoding(frame)
         return self._adopt(self._train(self._training_rows(encoding, frame, weights, trainer)))
 
     def finetune(
@@ -110,7 +111,7 @@ class TableEstimator(BaseEstimator, ABC):
         ``freeze`` names what must not change: a column, or a part such as ``"loadings"``.
         """
         self._check_arguments()
-        frame, weights = _weighted_rows(self._frame(X), sample_weight)
+        frame, weights = weighted_rows(self._frame(X), sample_weight)
         rows = self._training_rows(self._fit.encoding, frame, weights, trainer)
         start = replace(self._fit, module=copy.deepcopy(self.module_))
         names: list[Hashable] = [freeze] if isinstance(freeze, str) else list(freeze)
@@ -127,7 +128,7 @@ class TableEstimator(BaseEstimator, ABC):
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of ``score_samples``."""
-        frame, weights = _weighted_rows(self._frame(X), sample_weight)
+        frame, weights = weighted_rows(self._frame(X), sample_weight)
         if not len(frame):
             raise DataError("The table has no rows to score. Pass one or more.")
         return float(np.average(self.score_samples(frame), weights=weights))
@@ -178,7 +179,7 @@ class TableEstimator(BaseEstimator, ABC):
     @classmethod
     def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         model = cls(**{name: from_json(value) for name, value in description["arguments"].items()})
-        encoding = TableEncoding.from_json(description["columns"])
+        encoding = cls.encoding_class.from_json(description["columns"])
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)
         model._fitted = Fit(encoding, module, description["structure"], description["record"])
@@ -227,6 +228,9 @@ class TableEstimator(BaseEstimator, ABC):
     @property
     def _device(self) -> torch.device:
         return next(self.module_.parameters()).device
+
+    def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
+        return TableEncoding.learn(frame, self.types)
 
     def _adopt(self, fit: Fit) -> Self:
         if not fit.record["converged"]:
@@ -288,8 +292,3 @@ class LatentEstimator(TransformerMixin, TableEstimator):
         with torch.no_grad():
             values = self.module_.decode(torch.from_numpy(scores).to(self._device))
         return self._fit.encoding.decode(values, frame.index)
-
-
-def _weighted_rows(frame: pd.DataFrame, sample_weight: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    weights = row_weights(sample_weight, frame)
-    return (frame, weights) if weights.all() else (frame[weights > 0], weights[weights > 0])

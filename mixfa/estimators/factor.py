@@ -18,6 +18,7 @@ from mixfa.data.frames import Table
 from mixfa.errors import DataError, HeywoodWarning, listing, warn
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
+from mixfa.estimators.gradient import maximise
 from mixfa.heads import build_heads
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.model import highest_identified_rank
@@ -244,21 +245,15 @@ class MixedFactorAnalysis(LatentEstimator):
     def _optimise(
         self, objective: FactorObjective, starts: Tensor, rows: TrainingRows, label: str
     ) -> dict[str, Any]:
-        # Lightning is imported here so that loading and applying a model never waits for it.
-        from mixfa.training.data import TableDataModule
-        from mixfa.training.gradient import AdamFit, GradientFit, LBFGSFit
-        from mixfa.training.run import run_trainer
-
-        fitter: GradientFit
-        if self.solver == "lbfgs":
-            fitter, batch_size = LBFGSFit(objective, starts, self.max_iter, label, self.tol), None
-        else:
-            fitter = AdamFit(objective, starts, self.max_iter, label, self.learning_rate)
-            batch_size = self.batch_size
-        data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator)
-        run_trainer(fitter, data, rows.trainer)
-        log_likelihood = fitter.finish(rows.values, rows.weights)
-
+        log_likelihood, progress = maximise(
+            objective,
+            starts,
+            rows,
+            f"{label}/log_likelihood",
+            max_iter=self.max_iter,
+            tol=self.tol,
+            adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
+        )
         count, free = float(rows.weights.sum()), objective.model.n_free_parameters()
         figures = {
             "n_components": objective.model.n_components,
@@ -266,7 +261,6 @@ class MixedFactorAnalysis(LatentEstimator):
             "n_parameters": free,
             "bic": free * math.log(count) - 2 * count * log_likelihood,
         }
-        progress = {"converged": fitter.converged, "n_iter": fitter.n_iter, "curve": fitter.curve}
         return figures | progress | {"ranks": [figures]}
 
     def _headline(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from mixfa.errors import DataError, DataWarning, HeywoodWarning, warn
+from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
 from mixfa.estimators.arguments import make_generator
 from mixfa.estimators.base import TableEstimator, TrainerArguments
 from mixfa.heads.continuous import column_moments
@@ -37,10 +37,11 @@ def held_out_metrics(
     types = {
         column.name: list(column.levels) if column.kind == "ordinal" else column.kind
         for column in model._fit.encoding.columns
+        if column.kind != "segment"
     }
     with warnings.catch_warnings():
         # Rare levels fall on one side of any split, and the full fit has said the rest.
-        for category in (DataWarning, HeywoodWarning, ConvergenceWarning):
+        for category in (DataWarning, HeywoodWarning, IdentifiabilityWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
         refit = clone(model).set_params(types=types).fit(frame.iloc[order[count:]], trainer=trainer)
         values = refit.encode(frame.iloc[order[:count]])
@@ -52,7 +53,9 @@ def held_out_metrics(
     with torch.no_grad():
         likelihood.update(refit.module_.log_prob(values))
     hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_SHARE
-    error = ImputationError([column.kind for column in refit._fit.encoding.modelled], spread)
+    kinds = [column.kind for column in refit._fit.encoding.modelled]
+    hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled
+    error = ImputationError(kinds, spread)
     error.update(refit.module_.impute(values.masked_fill(hidden, torch.nan)), values, hidden)
     metrics = {"log_likelihood": likelihood.compute(), **error.compute()}
     return {name: float(value) for name, value in metrics.items()}

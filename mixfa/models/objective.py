@@ -14,6 +14,9 @@ Batch = TypeVar("Batch")
 class Objective(nn.Module, ABC, Generic[Batch]):
     """A loss for each of many starts at once, each a flat row of ``points``."""
 
+    history = 30  # the curvature pairs that L-BFGS keeps
+    patience = 10.0  # a start is dropped once it trails by this many epochs of its own progress
+
     @abstractmethod
     def prepare(self, values: Tensor, weights: Tensor) -> Batch:
         """Do all the work on these rows that does not depend on the points."""

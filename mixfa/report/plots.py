@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from mixfa.report.figures import PLAIN_TEXT, short
 
@@ -25,23 +26,49 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
     ax.set_facecolor("0.85")
     image = ax.imshow(shown, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, shrink=0.7)
-    ticks = range(0, size, -(-size // 60))
-    labels = [short(implied.index[tick]) for tick in ticks]
-    style = {"fontsize": min(9, 330 / len(ticks)), **PLAIN_TEXT}
-    ax.set_xticks(ticks, labels, rotation=90, **style)
-    ax.set_yticks(ticks, labels, **style)
-    if size <= 15:
-        for row, column in np.argwhere(np.isfinite(shown)):
-            value = shown[row, column]
-            colour = "white" if abs(value) > 0.6 else "black"
-            ax.text(column, row, f"{value:.2f}", ha="center", va="center", size=6.5, color=colour)
+    _label_cells(ax, pd.DataFrame(shown, implied.index, implied.index), np.abs(shown) > 0.6)
     return ax
 
 
+def mixing_plot(mixing: pd.DataFrame, ax: Axes) -> Axes:
+    """Each source's weight in each column."""
+    reach = max(np.abs(mixing.to_numpy()).max(), 1e-9)
+    image = ax.imshow(mixing, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="log-odds for each deviation of the source")
+    _label_cells(ax, mixing, np.abs(mixing.to_numpy()) > 0.6 * reach)
+    ax.set_title("Mixing matrix")
+    return ax
+
+
+def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
+    """Each source's variance in each segment. Sources that vary alike are hard to tell apart."""
+    logs = np.abs(np.log(variances.to_numpy()))
+    reach = float(np.clip(logs.max(), 0.1, np.log(30)))
+    colours = LogNorm(np.exp(-reach), np.exp(reach))
+    image = ax.imshow(variances, cmap="PuOr_r", norm=colours, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="variance, relative to the source's mean")
+    _label_cells(ax, variances, logs > 0.6 * reach)
+    ax.set(title="Source variances", ylabel="segment")
+    return ax
+
+
+def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
+    """Name the rows and columns, thinned to fit, and print the values of a small table."""
+    for axis, names, turn in ((ax.xaxis, table.columns, 90), (ax.yaxis, table.index, 0)):
+        ticks = range(0, len(names), -(-len(names) // 60))
+        labels = [short(names[tick]) for tick in ticks]
+        axis.set_ticks(ticks, labels, rotation=turn, size=min(9, 330 / len(ticks)), **PLAIN_TEXT)
+    if table.shape[1] <= 15 and len(table) <= 25:
+        values = table.to_numpy()
+        for row, column in np.argwhere(np.isfinite(values)):
+            style: dict = {"size": 6.5, "color": "white" if dark[row, column] else "black"}
+            ax.text(column, row, f"{values[row, column]:.2f}", ha="center", va="center", **style)
+
+
 def convergence_plot(curve: Sequence[Sequence[float]], ax: Axes) -> Axes:
-    """The best log-likelihood so far, from (iteration, value) pairs."""
+    """The best value so far, from (iteration, value) pairs."""
     ax.plot(*np.transpose(curve), marker=".")
-    ax.set(title="Convergence", xlabel="iteration", ylabel="log-likelihood a row")
+    ax.set(title="Convergence", xlabel="iteration", ylabel="objective a row")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -46,7 +46,7 @@ class GradientFit(LightningModule, ABC):
 
     def record(self) -> None:
         self.curve.append((self.n_iter, -self.best_loss))
-        self.log(f"{self.label}/log_likelihood", -self.best_loss, batch_size=1)
+        self.log(self.label, -self.best_loss, batch_size=1)
 
     @torch.no_grad()
     def losses(self, points: Tensor, batch: Any) -> Tensor:
@@ -76,19 +76,19 @@ class LBFGSFit(GradientFit):
     """
 
     EVALUATIONS_AN_EPOCH = 10
-    SAME_OPTIMUM = 1e-5
 
     def __init__(
         self, objective: Objective, starts: Tensor, max_iter: int, label: str, tol: float
     ) -> None:
         super().__init__(objective, starts, max_iter, label)
         self.tol, self.n_starts = tol, len(starts)
+        self.same_optimum = 10 * tol
         self.batch: Any = None
         self.recent: deque[Tensor] = deque(maxlen=5)
         self.round_began, self.loss_before_round = 0, math.inf
 
     def configure_optimizers(self) -> BatchedLBFGS:
-        self.lbfgs = BatchedLBFGS(self.points, self.tol)
+        self.lbfgs = BatchedLBFGS(self.points, self.tol, self.objective.history)
         return self.lbfgs
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
@@ -106,7 +106,7 @@ class LBFGSFit(GradientFit):
         if left >= self.EVALUATIONS_AN_EPOCH:
             self._retire_stragglers(before, leader)
         loss = float(lbfgs.losses[leader])
-        if loss < self.loss_before_round - self.SAME_OPTIMUM:
+        if loss < self.loss_before_round - self.same_optimum:
             self.best_point, self.best_loss = lbfgs.accepted[leader].clone(), loss
             # A line search that runs out of digits has converged only if the slope is small too.
             stopped = leader not in lbfgs.running
@@ -119,19 +119,19 @@ class LBFGSFit(GradientFit):
         lbfgs = self.lbfgs
         progress = (before - lbfgs.losses)[lbfgs.running]
         behind = lbfgs.losses[lbfgs.running] - min(float(lbfgs.losses[leader]), self.best_loss)
-        hopeless = behind > 10 * progress
-        repeats = (behind < self.SAME_OPTIMUM) & (progress < 100 * self.SAME_OPTIMUM)
+        hopeless = behind > self.objective.patience * progress
+        repeats = (behind < self.same_optimum) & (progress < 100 * self.same_optimum)
         # A likelihood whose top lies at infinity, as under perfect separation, only creeps up.
         self.recent.append(lbfgs.losses.clone())
-        crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < 10 * self.tol
+        crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < self.same_optimum
         flat = lbfgs.gradient_norms[lbfgs.running] <= math.sqrt(self.tol)
         stalled = crept & flat & (len(self.recent) == self.recent.maxlen)
-        is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.SAME_OPTIMUM
+        is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.same_optimum
         polishing = (lbfgs.running == leader) & is_new
         lbfgs.retire(stalled | ((hopeless | repeats) & ~polishing))
 
     def _start_from_neighbours(self) -> bool:
-        agreeing = self.lbfgs.losses < self.best_loss + 100 * self.SAME_OPTIMUM
+        agreeing = self.lbfgs.losses < self.best_loss + 100 * self.same_optimum
         unanimous = bool(agreeing.all())
         improved = self.best_loss < self.loss_before_round
         if not (self.converged and improved) or (self.round_began == 0 and unanimous):

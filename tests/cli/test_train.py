@@ -13,7 +13,7 @@ from hydra.utils import instantiate
 import mixfa
 from mixfa.cli import main
 from mixfa.cli.launch import config_folder
-from tables import mixed_table
+from tables import mixed_table, segmented_table
 
 QUICK = ["model.n_init=2", "holdout=0"]
 
@@ -47,9 +47,10 @@ def test_every_config_composes(path):
     assert hasattr(instantiate(config.logger), "publish")
 
 
-def test_the_model_config_holds_the_estimators_own_defaults():
+@pytest.mark.parametrize("name", ["factor", "blica", "ivae"])
+def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
-        model = instantiate(compose("train").model)
+        model = instantiate(compose("train", [f"model={name}"]).model)
     assert model.get_params() == type(model)(random_state=0).get_params()
 
 
@@ -95,6 +96,33 @@ def test_a_file_with_ids_gaps_types_and_chosen_columns(train, tmp_path):
     assert pd.read_csv("out/imputed.csv")["case"].tolist() == list(mixed_table().index)
 
 
+@pytest.mark.parametrize("name", ["blica", "ica_mle", "ivae"])
+def test_binary_ica_on_a_simulation_and_on_a_file(train, name):
+    common = f"model={name}", "model.n_components=2", "model.n_init=1"
+    sizes = "n_columns=6", "n_sources=2", "n_segments=8", "rows_per_segment=300"
+    simulated = "data=binary_ica", *(f"data.source.{size}" for size in sizes), "holdout=0"
+    assert train(*common, *simulated, "row_results=false", "hydra.run.dir=simulated")[0] == 0
+    assert json.loads(Path("simulated/metrics.json").read_text())["mcs"] > 0.9
+    assert not Path("simulated/scores.csv").exists()
+
+    segmented_table().to_csv("wards.csv", index=False)
+    assert train(*common, "data.path=wards.csv", "data.segment=ward", "hydra.run.dir=file")[0] == 0
+    assert json.loads(Path("file/metrics.json").read_text())["heldout/binary_error_rate"] < 0.35
+    assert pd.read_csv("file/mixing.csv", index_col=0).shape == (6, 2)
+    assert pd.read_csv("file/imputed.csv").notna().all(axis=None)
+    assert Path("file/mixing.png").exists()
+
+
+def test_the_identifiability_experiment_sweeps_exact_probabilities(train):
+    sweep = "data.source.n_columns=5", "data.source.n_segments=2,8", "seed=0", "model.max_iter=400"
+    status, output, _ = train("experiment=ica_figure3", *sweep, "hydra.sweep.dir=sweep")
+    assert (status, output.count("cannot be identified")) == (0, 1)
+    errors = [
+        1 - json.loads(Path(f"sweep/{job}/metrics.json").read_text())["mcs"] for job in (0, 1)
+    ]
+    assert errors[0] > 1e-3 > 1e-5 > errors[1]
+
+
 def test_a_sweep_gives_each_job_a_folder(train):
     assert (
         train("-m", "model.n_components=1,2", "hydra.sweep.dir=sweep", "logger=none", *QUICK)[0]
@@ -117,6 +145,8 @@ def test_a_sweep_gives_each_job_a_folder(train):
         (["data.columns=[sex,weight]"], "'weight'"),
         (["data=table"], "data.path"),
         (["+data.read.sep=x"], "sep"),
+        (["model=blica"], "data.segment"),
+        (["data.segment=island"], "model=blica"),
         (["holdout=20"], "holdout must be"),
         (["trainer.accelerator=abacus"], "abacus"),
         (["-m", "model.n_components=0,-1"], "n_components must be"),

@@ -32,7 +32,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import mixfa
 from mixfa.estimators import ESTIMATORS
-from tables import MIXED_TYPES, mixed_table
+from tables import MIXED_TYPES, mixed_table, segmented_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,24 +41,51 @@ class Case:
     arguments: dict
     table: Callable[..., pd.DataFrame]
     types: dict
-    real: str  # a real column
+    number: str  # a float column, which is real if the model takes real columns
     labelled: str  # a column of text levels with no order
     discrete: list  # columns with few joint states
     past_the_limit: Callable[[], pd.DataFrame]
+    segment: str | None = None
+    error: float = 0.0  # of its probabilities and scores, if they are estimated
+    fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
 
     def new(self, **changes):
+        changes = {"segment": self.segment} | changes if self.segment else changes
         return self.estimator(
             **{"types": self.types, "random_state": 0, **self.arguments, **changes}
         )
 
 
+def segmented_case(estimator, fits_whole_rows=True, **arguments):
+    def too_many_pairs():
+        cells = np.random.default_rng(0).random((2000, 200)) < 0.5
+        return pd.DataFrame(cells).assign(ward=np.arange(2000) % 1000)
+
+    return Case(
+        estimator,
+        {"n_components": 2, "n_init": 1, "tol": 1e-7} | arguments,
+        segmented_table,
+        {},
+        number="cough",
+        labelled="side",
+        discrete=["cough", "fever", "side", "rash", "item", "pain"],
+        past_the_limit=too_many_pairs,
+        segment="ward",
+        error=0.03,
+        fits_whole_rows=fits_whole_rows,
+    )
+
+
 CASES = [
+    segmented_case(mixfa.BinaryICA, fits_whole_rows=False),
+    segmented_case(mixfa.BinaryICA, method="mle"),
+    segmented_case(mixfa.LinearIVAE),
     Case(
         mixfa.MixedFactorAnalysis,
         {"n_components": 2, "n_init": 2},
         mixed_table,
         MIXED_TYPES,
-        real="height",
+        number="height",
         labelled="region",
         discrete=["smoker", "region", "size", "insured"],
         past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 200)) < 0.5),
@@ -66,7 +93,9 @@ CASES = [
 ]
 
 
-@pytest.fixture(params=CASES, ids=lambda case: case.estimator.__name__)
+@pytest.fixture(
+    params=CASES, ids=lambda case: case.estimator.__name__ + case.arguments.get("method", "")
+)
 def case(request):
     return request.param
 
@@ -86,6 +115,13 @@ def model(case):
     return pickle.loads(pickle.dumps(fit_once(case)))
 
 
+@pytest.fixture
+def real(case):
+    if fit_once(case).types_[case.number] != "real":
+        pytest.skip("takes no real columns")
+    return case.number
+
+
 def results(model, table):
     scores = [model.transform(table).to_numpy()] if hasattr(model, "transform") else []
     return np.column_stack([model.score_samples(table), *scores])
@@ -101,7 +137,7 @@ class TestMissingCellsAreMarginalised:
         levels = table[case.labelled].dropna().unique()
         total = sum(np.exp(model.score_samples(rows.assign(**{case.labelled: x}))) for x in levels)
         gap = model.score_samples(rows.assign(**{case.labelled: None}))
-        np.testing.assert_allclose(np.exp(gap), total, rtol=1e-8)
+        np.testing.assert_allclose(np.exp(gap), total, rtol=1e-8 + case.error)
 
     def test_an_empty_row_gets_the_prior(self, model, table):
         empty = pd.DataFrame(np.nan, index=[0], columns=table.columns)
@@ -110,12 +146,20 @@ class TestMissingCellsAreMarginalised:
 
     def test_the_fit_is_not_biased_by_gaps_that_depend_on_other_cells(self, case):
         """Dropping or mean-filling these rows would pull the mean down by half a deviation."""
+        if not case.fits_whole_rows:
+            pytest.skip("a pairwise method")
         full = case.table(rows=1500, gaps=0)
-        other = full.select_dtypes("float64").drop(columns=case.real).iloc[:, 0]
-        holed = full.assign(**{case.real: full[case.real].mask(other > other.median())})
-        drawn = case.new().fit(holed).sample(5000)[case.real]
-        bias = abs(holed[case.real].mean() - full[case.real].mean())
-        assert abs(drawn.mean() - full[case.real].mean()) < bias / 3
+        other = full.select_dtypes("float64").drop(columns=case.number).iloc[:, 0]
+        holed = full.assign(
+            **{
+                case.number: full[case.number].mask(
+                    (other > other.mean()) & (np.arange(1500) % 7 > 0)
+                )
+            }
+        )
+        drawn = case.new().fit(holed).sample(5000)[case.number]
+        bias = abs(holed[case.number].mean() - full[case.number].mean())
+        assert abs(drawn.mean() - full[case.number].mean()) < bias / 3
 
 
 class TestRowsAndColumnsStandAlone:
@@ -158,8 +202,8 @@ class TestNewData:
         assert (model.impute(strange)[case.labelled] == "atlantis").all()
 
     def test_a_missing_column_is_named(self, case, model, table):
-        with pytest.raises(mixfa.DataError, match=case.real):
-            model.score_samples(table.drop(columns=case.real))
+        with pytest.raises(mixfa.DataError, match=case.number):
+            model.score_samples(table.drop(columns=case.number))
 
 
 class TestImputation:
@@ -175,16 +219,18 @@ class TestImputation:
             assert np.isfinite(model.score_samples(filled)).all()
 
     def test_is_the_mean_or_the_mode_of_the_draws(self, case, model, table):
-        row = table.dropna()[:1].assign(**{case.real: np.nan, case.labelled: None})
+        row = table.dropna()[:1].assign(**{case.number: np.nan, case.labelled: None})
         draws = pd.concat(model.impute_draws(pd.concat([row] * 1000), 4))
         filled = model.impute(row).iloc[0]
-        assert abs(filled[case.real] - draws[case.real].mean()) < 4 * draws[case.real].sem()
+        centre = draws[case.number].mean()
+        centre = round(centre) if model.types_[case.number] == "binary" else centre
+        assert abs(filled[case.number] - centre) < 4 * draws[case.number].sem()
         assert filled[case.labelled] == draws[case.labelled].mode()[0]
 
     def test_beats_the_column_mean(self, case, model):
         new = case.table(seed=1, gaps=0)
-        guess = model.impute(new.assign(**{case.real: np.nan}))[case.real]
-        assert (guess - new[case.real]).std() < 0.85 * new[case.real].std()
+        guess = model.impute(new.assign(**{case.number: np.nan}))[case.number]
+        assert (guess - new[case.number]).std() < 0.85 * new[case.number].std()
 
     def test_samples_have_the_tables_labels_and_dtypes(self, model, table):
         drawn = model.sample(200)
@@ -214,10 +260,10 @@ def test_ids_text_dates_and_dead_columns_are_set_aside(case, model, table):
 
 class TestConclusionsDoNotDependOnCoding:
     @pytest.mark.parametrize("factor", [1e-9, 1e170])
-    def test_rescaling(self, case, model, table, factor):
-        scaled = table.assign(**{case.real: (table[case.real] - 500) * factor})
+    def test_rescaling(self, case, real, model, table, factor):
+        scaled = table.assign(**{case.number: (table[case.number] - 500) * factor})
         found = results(case.new().fit(scaled), scaled)
-        found[:, 0] += table[case.real].notna().to_numpy() * np.log(factor)
+        found[:, 0] += table[case.number].notna().to_numpy() * np.log(factor)
         np.testing.assert_allclose(found, results(model, table), atol=1e-3)
 
     def test_renaming_levels(self, case, model, table):
@@ -228,7 +274,7 @@ class TestConclusionsDoNotDependOnCoding:
                 table[name].astype(object).map(dict(zip(levels, "abcdef", strict=False)))
             )
         found = results(case.new().fit(renamed), renamed)
-        np.testing.assert_allclose(found, results(model, table), atol=1e-3)
+        np.testing.assert_allclose(found, results(model, table), atol=1e-3 + case.error)
 
     def test_reordering_rows(self, case, model, table):
         found = results(case.new().fit(table.sample(frac=1, random_state=1)), table)
@@ -248,7 +294,7 @@ class TestProbabilitiesAreNormalised:
         total = np.exp(model.score_samples(rows.reindex(columns=table.columns))).sum()
         assert total == pytest.approx(1, abs=1e-9)
 
-    def test_over_each_numeric_column_in_its_own_units(self, model, table):
+    def test_over_each_numeric_column_in_its_own_units(self, real, model, table):
         for name, kind in model.types_.items():
             if kind in ("real", "positive", "count"):
                 top = table[name].max() + 8 * table[name].std()
@@ -395,12 +441,12 @@ print(sorted(heavy & set(sys.modules)))
 
 class TestBadInput:
     @pytest.mark.parametrize("bad", [np.inf, "tall"])
-    def test_a_bad_cell_is_named_with_its_row_and_a_fix(self, case, model, table, bad):
-        table = table.astype({case.real: object})
-        table.loc[table.index[7], case.real] = bad
+    def test_a_bad_cell_is_named_with_its_row_and_a_fix(self, case, real, model, table, bad):
+        table = table.astype({case.number: object})
+        table.loc[table.index[7], case.number] = bad
         for call in (case.new().fit, model.score_samples, model.impute):
             with pytest.raises(
-                mixfa.DataError, match=f"'{case.real}'.*{bad}.*{table.index[7]}.*Correct"
+                mixfa.DataError, match=f"'{case.number}'.*{bad}.*{table.index[7]}.*Correct"
             ):
                 call(table)
 
@@ -450,7 +496,8 @@ def test_memory_does_not_grow_with_rows_times_levels(case):
     rows, levels = 60_000, 400
     table = case.table(rows=rows, gaps=0.01)
     zones = pd.Series(np.random.default_rng(0).integers(levels, size=rows), table.index)
-    table[case.labelled] = zones.mask(table[case.labelled].isna()).astype("category")
+    name = case.segment or case.labelled
+    table[name] = zones.mask(table[name].isna()).astype("category")
     with LargestTensor() as largest:
         model = case.new(max_iter=1).fit(table)
         results(model, table), model.impute(table), model.sample(rows)
@@ -472,6 +519,8 @@ class TestInterface:
     def test_fits_polars_and_numpy(self, case, model, table):
         polars = case.new().fit(pl.from_pandas(table))
         np.testing.assert_allclose(results(polars, table), results(model, table), atol=1e-9)
+        if case.segment:
+            return  # an array has no name for its segment column, and a number means time bins
         by_position = {table.columns.get_loc(name): kind for name, kind in case.types.items()}
         array = case.new(types=by_position).fit(table.to_numpy())
         np.testing.assert_allclose(
@@ -483,7 +532,7 @@ class TestInterface:
         search = GridSearchCV(case.new(), {"random_state": [0]}, cv=2, refit=False).fit(table)
         assert np.isfinite(search.best_score_)
         if hasattr(model, "transform"):
-            target = table[case.real].fillna(table[case.real].mean())
+            target = table[case.number].fillna(table[case.number].mean())
             pipeline = make_pipeline(case.new(), LinearRegression()).fit(table, target)
             assert pipeline.score(table, target) > 0.4
 
@@ -495,7 +544,7 @@ class TestInterface:
         assert scores.index.equals(table.index)
         assert back.index.equals(table.index)
         assert back.dtypes.to_dict() == table.dtypes.to_dict()
-        assert back[case.real].corr(table[case.real]) > 0.7
+        assert back[case.number].corr(table[case.number]) > 0.7
 
     def test_gradients_flow_through_the_module(self, model, table):
         model.module_(model.encode(table)).sum().backward()
@@ -505,14 +554,14 @@ class TestInterface:
 
     def test_finetuning_moves_towards_the_new_rows(self, case, model):
         new = case.table(seed=3)
-        new[case.real] += new[case.real].std()
+        new[case.number] = new[case.number].max() - new[case.number]
         before = model.score(new)
         assert model.finetune(new) is model
         assert model.score(new) > before + 0.2
 
     def test_report_is_self_contained_and_escapes_the_users_text(self, case, table, tmp_path):
         hostile = "<script>$\\alert{1}$</script>"
-        table = table.rename(columns={case.real: hostile})
+        table = table.rename(columns={case.number: hostile})
         case.new().fit(table).report(tmp_path / "report.html", table)
         page = (tmp_path / "report.html").read_text()
         assert "&lt;script&gt;" in page

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from mixfa.metrics import ImputationError, MeanLogLikelihood
+from mixfa.metrics import ImputationError, MeanCosineSimilarity, MeanLogLikelihood
 
 
 def test_mean_log_likelihood_accumulates_with_weights():
@@ -23,3 +23,10 @@ def test_imputation_error_by_type_counts_only_hidden_cells_with_a_truth():
     assert {name: value.item() for name, value in metric.compute().items()} == pytest.approx(
         expected
     )
+
+
+def test_mean_cosine_similarity_takes_the_best_matching_not_the_greedy_one():
+    truth = torch.eye(3)[:, :2]
+    assert MeanCosineSimilarity()(truth.flip(1) * torch.tensor([-3, 0.1]), truth) == 1
+    estimate = torch.tensor([[0.8, 0.6], [0.6, 0.0], [0.0, 0.8]])
+    assert MeanCosineSimilarity()(estimate, truth).item() == pytest.approx(0.6)

@@ -6,6 +6,7 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
+from mixfa.models.distinct import distinct_rows
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.states import state_sum_cost
 
@@ -32,22 +33,6 @@ class Gaps:
     @property
     def slots(self) -> Tensor:
         return self.kind_slots[self.kind]
-
-
-def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A row number for each distinct row of an integer matrix, and which one each row is.
-
-    Columns are folded into one sort key, as ``unique(dim=0)`` is a hundred times slower.
-    """
-    key, span = matrix.new_zeros(len(matrix), dtype=torch.int64), 1
-    sizes = (matrix.amax(0).long() + 1).tolist() if len(matrix) else [1] * matrix.shape[1]
-    for column, size in zip(matrix.T, sizes, strict=True):
-        if span * size >= 2**62:
-            key, span = key.unique(return_inverse=True)[1], len(matrix)
-        key, span = key * size + column, span * size
-    kinds, which = key.unique(return_inverse=True)
-    numbers = torch.arange(len(matrix), device=matrix.device)
-    return torch.zeros_like(kinds).scatter_reduce(0, which, numbers, "amax"), which
 
 
 def group_gaps(missing: Tensor, continuous_pattern: Tensor, layout: Layout) -> list[Gaps]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mixfa.heads.normal import LOG_2PI
+from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.posterior import covariance_root
 from mixfa.models.factor.rows import indicators, level_slots
@@ -80,17 +81,7 @@ def pairwise_correlation(
 
     Also returns each entry's standard deviation. A pair that does not vary together gets NaN.
     """
-    size = len(layout.entry_place)
-    total, sums, squares, products = weights.new_zeros(4, size, size)
+    moments = PairMoments(len(layout.entry_place), weights)
     for rows, entries in entry_chunks(standard, codes, layout):
-        seen = ~entries.isnan() * weights[rows, None]
-        values = entries.nan_to_num()
-        total += (~entries.isnan()).T.to(seen.dtype) @ seen
-        sums += values.T @ seen
-        squares += values.square().T @ seen
-        products += (values.T * weights[rows]) @ values
-    mean = sums / total
-    variance = squares / total - mean**2
-    spread = torch.where(variance > 1e-12, variance, torch.nan).sqrt()
-    correlation = (products / total - mean * mean.T) / (spread * spread.T)
-    return correlation.clamp(-1, 1), spread.diagonal()
+        moments.add(entries, weights[rows])
+    return moments.correlation()

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mixfa.models.distinct import merge_equal_rows
 from mixfa.models.factor.coordinates import Coordinates
-from mixfa.models.factor.gaps import distinct_rows
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation
 from mixfa.models.factor.posterior import Posterior
@@ -47,7 +47,7 @@ class FactorObjective(Objective[FactorBatch]):
         if not gappy.all():
             complete = CompleteRows.summarise(*model.split(values[~gappy]), weights[~gappy], layout)
 
-        values, weights = _merge_equal_rows(values[gappy], weights[gappy])
+        values, weights = merge_equal_rows(values[gappy], weights[gappy])
         standard, codes = model.split(values)
         incomplete = [
             (Rows.prepare(standard[rows], codes[rows], layout), weights[rows])
@@ -109,11 +109,3 @@ class FactorObjective(Objective[FactorBatch]):
         missing = layout.codes(gappy).isnan() * values.new_tensor(layout.levels)
         gaps = float(pairwise_cost(missing.sum(1), missing.clamp_min(1).prod(1)).sum())
         return 1e-9 * (state_sum_cost(layout.levels) + gaps + 300 * len(gappy) + 15 * gappy.numel())
-
-
-def _merge_equal_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    ranks = [
-        column.nan_to_num(torch.inf).unique(return_inverse=True)[1] for column in values.unbind(1)
-    ]
-    examples, which = distinct_rows(torch.stack(ranks, 1))
-    return values[examples], weights.new_zeros(len(examples)).index_add_(0, which, weights)

@@ -1,0 +1,4 @@
+defaults:
+  - blica
+
+method: mle

@@ -1,0 +1,81 @@
+"""Simulated tables whose truth is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, owens_t
+
+from mixfa.errors import DataError
+
+_PROBIT_SCALE = np.sqrt(np.pi / 8)
+_MOST_CONDITION = 20
+
+
+@dataclass(frozen=True)
+class BinaryICASimulation:
+    """A table with a ``segment`` column, and the model that made it."""
+
+    table: pd.DataFrame
+    mixing: pd.DataFrame  # (columns, sources)
+    source_means: np.ndarray  # (segments, sources)
+    source_variances: np.ndarray
+
+    def pair_probabilities(self) -> np.ndarray:
+        """P(x_i = a, x_j = b) in each segment, exactly, as ``[segment, i, j, a, b]``."""
+        mixing = _PROBIT_SCALE * self.mixing.to_numpy()
+        identity = np.eye(len(mixing))
+        covariance = identity + (mixing * self.source_variances[:, None]) @ mixing.T
+        spread = np.sqrt(np.einsum("uii->ui", covariance))
+        rho = covariance / (spread[:, :, None] * spread[:, None]) * (1 - identity)
+        limits = self.source_means @ mixing.T / spread
+        h, k = limits[:, :, None], limits[:, None]
+        root = np.sqrt(1 - rho**2)
+        wedges = owens_t(h, (k - rho * h) / (h * root)) + owens_t(k, (h - rho * k) / (k * root))
+        both = np.where(identity, ndtr(h), 0.5 * (ndtr(h) + ndtr(k) - (h * k < 0)) - wedges)
+        cells = [1 - ndtr(h) - ndtr(k) + both, ndtr(k) - both, ndtr(h) - both, both]
+        return np.stack(cells, -1).reshape(*both.shape, 2, 2).clip(0)
+
+
+def simulate_binary_ica(
+    n_columns: int = 10,
+    n_sources: int | None = None,
+    n_segments: int = 40,
+    rows_per_segment: int = 1000,
+    random_state: int | None = None,
+) -> BinaryICASimulation:
+    """The recipe of Hyttinen, Barin-Pacela and Hyvärinen. By default, a source for each column.
+
+    Source means are uniform on (−0.5, 0.5), their deviations on (0.5, 3), and mixing weights on
+    (−3, 3). The mixing matrix is drawn again until its condition number is under 20, or from 20
+    columns up, under the upper quartile of 1,000 such matrices.
+    """
+    n_sources = n_columns if n_sources is None else n_sources
+    if not 1 <= n_sources <= n_columns or n_segments < 1 or rows_per_segment < 0:
+        raise DataError(
+            f"Cannot simulate {n_sources} sources in {n_columns} columns, with {n_segments} "
+            f"segments of {rows_per_segment} rows. Use 1 to n_columns sources, and positive sizes."
+        )
+    rng = np.random.default_rng(random_state)
+
+    def draw_mixing() -> np.ndarray:
+        return rng.uniform(-3, 3, (n_columns, n_sources))
+
+    limit = float(_MOST_CONDITION)
+    if n_columns >= 20:
+        limit = np.quantile([np.linalg.cond(draw_mixing()) for _ in range(1000)], 0.75)
+    while np.linalg.cond(mixing := draw_mixing()) > limit:
+        pass
+    means = rng.uniform(-0.5, 0.5, (n_segments, n_sources))
+    deviations = rng.uniform(0.5, 3, (n_segments, n_sources))
+
+    segment = np.repeat(np.arange(n_segments), rows_per_segment)
+    sources = rng.normal(means[segment], deviations[segment])
+    cells = rng.normal(_PROBIT_SCALE * sources @ mixing.T) > 0
+    names = [f"x{number + 1}" for number in range(n_columns)]
+    return BinaryICASimulation(
+        pd.DataFrame(cells.astype(np.int8), columns=names).assign(segment=segment),
+        pd.DataFrame(mixing, names, [f"source_{number + 1}" for number in range(n_sources)]),
+        means,
+        deviations**2,
+    )

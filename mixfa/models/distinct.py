@@ -1,0 +1,29 @@
+"""Finding equal rows, so that each is worked on once."""
+
+import torch
+from torch import Tensor
+
+
+def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A row number for each distinct row of an integer matrix, and which one each row is.
+
+    Columns are folded into one sort key, as ``unique(dim=0)`` is a hundred times slower.
+    """
+    key, span = matrix.new_zeros(len(matrix), dtype=torch.int64), 1
+    sizes = (matrix.amax(0).long() + 1).tolist() if len(matrix) else [1] * matrix.shape[1]
+    for column, size in zip(matrix.T, sizes, strict=True):
+        if span * size >= 2**62:
+            key, span = key.unique(return_inverse=True)[1], len(matrix)
+        key, span = key * size + column, span * size
+    kinds, which = key.unique(return_inverse=True)
+    numbers = torch.arange(len(matrix), device=matrix.device)
+    return torch.zeros_like(kinds).scatter_reduce(0, which, numbers, "amax"), which
+
+
+def merge_equal_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows, with NaN equal to itself, and the total weight of each."""
+    ranks = [
+        column.nan_to_num(torch.inf).unique(return_inverse=True)[1] for column in values.unbind(1)
+    ]
+    examples, which = distinct_rows(torch.stack(ranks, 1))
+    return values[examples], weights.new_zeros(len(examples)).index_add_(0, which, weights)

@@ -1,0 +1,1 @@
+"""Binary independent component analysis (Hyttinen, Barin-Pacela and Hyvärinen)."""

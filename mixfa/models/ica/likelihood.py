@@ -1,0 +1,67 @@
+"""The likelihood of the cells themselves: of every pair of columns, or of whole rows (eq. 7)."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from mixfa.models.distinct import merge_equal_rows
+from mixfa.models.ica.model import CHUNK_ELEMENTS
+from mixfa.models.ica.objective import SourceObjective
+from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities
+from mixfa_kernels import bivariate_normal_cdf
+
+FIT_POINTS = 128
+MOST_COLUMNS = 20
+
+
+class PairwiseObjective(SourceObjective[Tensor]):
+    """Its rows are segments, each a ``pair_counts`` table.
+
+    The sum over pairs is divided by columns − 1, so that each cell counts once.
+    """
+
+    def _pairs(self) -> Tensor:
+        columns = len(self.model.mixing)
+        return torch.triu_indices(columns, columns, 1, device=self.shares.device)
+
+    def prepare(self, values: Tensor, weights: Tensor) -> Tensor:
+        first, second = self._pairs()
+        return values[:, first, second].flatten(-2) / (self.total * (values.shape[1] - 1))
+
+    def forward(self, points: Tensor, batch: Tensor) -> Iterator[Tensor]:
+        weights, _ = self.unpack(points)
+        covariance = weights.latent_covariance()
+        spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        limits = weights.latent_mean() / spread
+        first, second = self._pairs()
+        rho = covariance[..., first, second] / (spread[..., first] * spread[..., second])
+        # All four cells come from the kernel, as one found by subtraction would lose its digits.
+        signs = points.new_tensor([[-1, -1, 1, 1], [-1, 1, -1, 1]])
+        cells = bivariate_normal_cdf(
+            limits[..., first, None] * signs[0],
+            limits[..., second, None] * signs[1],
+            rho.clamp(-1, 1)[..., None] * (signs[0] * signs[1]),
+        )
+        yield self.penalty(weights) - (batch * (cells + 1e-290).log()).sum((-3, -2, -1))
+
+
+class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]]):
+    def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[PatternTree, Tensor]]:
+        rows, totals = merge_equal_rows(values.roll(1, 1), weights / weights.sum())
+        step = CHUNK_ELEMENTS // (8 * FIT_POINTS)
+        return [
+            (PatternTree.grow(part[:, 1:], part[:, 0].long()), part_totals)
+            for part, part_totals in zip(rows.split(step), totals.split(step), strict=True)
+        ]
+
+    def forward(self, points: Tensor, batch: list[tuple[PatternTree, Tensor]]) -> Iterator[Tensor]:
+        shares = fixed_shares(FIT_POINTS, len(self.model.mixing), points)
+        yield self.penalty(self.unpack(points)[0])
+        for tree, totals in batch:
+            weights, _ = self.unpack(points)
+            roots, _ = torch.linalg.cholesky_ex(weights.latent_covariance())
+            starts = zip(weights.latent_mean(), roots, strict=True)
+            yield -torch.stack(
+                [log_pattern_probabilities(tree, *x, shares) @ totals for x in starts]
+            )

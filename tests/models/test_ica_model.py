@@ -1,0 +1,236 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from scipy.special import log_expit, log_ndtr, logsumexp, ndtr, softmax
+
+from mixfa import simulate_binary_ica
+from mixfa.models.ica import model as ica
+from mixfa.models.ica.blica import BlicaObjective
+from mixfa.models.ica.ivae import LinearIVAEModel
+from mixfa.models.ica.likelihood import FullLikelihoodObjective, PairwiseObjective
+from mixfa.models.ica.model import BinaryICAModel, Sources, identifiability_margin
+from mixfa.models.ica.statistics import (
+    pair_counts,
+    regularise,
+    segment_correlations,
+    with_fitted_means,
+)
+
+SCALE = np.sqrt(np.pi / 8)
+
+
+def random_model(columns, rank=2, segments=3, kind=BinaryICAModel):
+    model, generator = kind(columns, rank, segments), torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.normal_(0, 0.5, generator=generator)
+        model.mixing *= 3
+    model.segment_shares = torch.arange(1.0, segments + 1).double() / (
+        segments * (segments + 1) / 2
+    )
+    return model.requires_grad_(False)
+
+
+def rows_with_gaps(model, count, share):
+    generator = torch.Generator().manual_seed(1)
+    rows = model.sample(count, generator)
+    return rows.masked_fill(torch.rand(rows.shape, generator=generator) < share, torch.nan)
+
+
+def on_a_grid(model, row):
+    """log P(row), the posterior on a grid of two sources, the grid, and P(x = 1) on it."""
+    axis = np.linspace(-9, 9, 241)
+    z = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    mixing, intercept, means, log_variances = (part.numpy() for part in model.weights())
+    priors = stats.norm.logpdf(z[:, None], means, np.exp(log_variances / 2)).sum(-1)
+    shares = (
+        model.segment_shares.numpy() if row[-1].isnan() else np.arange(len(means)) == int(row[-1])
+    )
+    centres = SCALE * (intercept + z @ mixing.T)
+    signs = 2 * row[:-1].numpy() - 1
+    log_joint = logsumexp(priors, 1, b=shares) + np.nansum(log_ndtr(signs * centres), 1)
+    return (
+        logsumexp(log_joint) + 2 * np.log(axis[1] - axis[0]),
+        softmax(log_joint),
+        z,
+        ndtr(centres),
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "log_error", "score_error"), [(5, 0.01, 0.02), (30, 0.15, 0.06)]
+)
+def test_likelihood_scores_and_imputations_match_quadrature(columns, log_error, score_error):
+    model = random_model(columns)
+    values = rows_with_gaps(model, 25, 0.2)
+    log_prob, scores, filled = model.log_prob(values), model.scores(values), model.impute(values)
+    for index, row in enumerate(values):
+        expected, posterior, z, chances = on_a_grid(model, row)
+        assert log_prob[index].item() == pytest.approx(expected, abs=log_error)
+        np.testing.assert_allclose(scores[index], posterior @ z, atol=score_error)
+        clear = row[:-1].isnan().numpy() & (np.abs(posterior @ chances - 0.5) > 0.05)
+        np.testing.assert_array_equal(filled[index, :-1][clear], (posterior @ chances > 0.5)[clear])
+
+
+def test_a_pattern_has_scipys_orthant_probability():
+    model = random_model(4, rank=4)
+    mean, covariance = model.weights().latent_mean()[1], model.weights().latent_covariance()[1]
+    signs = np.array([1, -1, -1, 1])
+    orthant = stats.multivariate_normal(
+        -signs * mean.numpy(), np.outer(signs, signs) * covariance.numpy(), seed=0
+    )
+    found = model(torch.tensor([[1.0, 0, 0, 1, 1]]).double()).exp().item()
+    assert found == pytest.approx(orthant.cdf(np.zeros(4)), rel=5e-3)
+
+
+@pytest.mark.parametrize("columns", [6, 13])  # without and with resampling
+def test_the_estimates_sum_to_one_exactly(columns):
+    patterns = torch.tensor(list(itertools.product(*[[0.0, 1.0]] * columns, [2.0]))).double()
+    assert random_model(columns)(patterns).exp().sum().item() == pytest.approx(1, abs=1e-12)
+
+
+def test_chunking_changes_nothing(monkeypatch):
+    model = random_model(14)
+    values = rows_with_gaps(model, 40, 0.1)
+    whole = model(values), model.scores(values), model.impute(values)
+    monkeypatch.setattr(ica, "CHUNK_ELEMENTS", 40_000)
+    torch.testing.assert_close((model(values), model.scores(values), model.impute(values)), whole)
+
+
+def test_draws_follow_the_posterior():
+    model, nan = random_model(4), np.nan
+    row = torch.tensor([[1, nan, 0, nan, nan]]).double()
+    draws = model.impute_draws(row, 20_000, torch.Generator().manual_seed(0))[:, 0]
+    full = torch.tensor(
+        [[1.0, a, 0, b, u] for a in (0, 1) for b in (0, 1) for u in range(3)]
+    ).double()
+    expected = softmax([on_a_grid(model, x)[0] + np.log(int(x[-1]) + 1) for x in full])
+    counts = (draws[:, None] == full).all(-1).sum(0)
+    assert stats.chisquare(counts, 20_000 * expected).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("kind", [BinaryICAModel, LinearIVAEModel])
+def test_canonical_form_changes_no_probability(kind):
+    model = random_model(5, rank=3, kind=kind)
+    values = model.sample(30, torch.Generator().manual_seed(0))
+    before = model(values)
+    model.canonicalise()
+    torch.testing.assert_close(model(values), before)
+    np.testing.assert_allclose(model.segment_shares @ model.source_means, 0, atol=1e-12)
+    np.testing.assert_allclose(model.segment_shares @ model.log_source_variances.exp(), 1)
+    assert (model.mixing.norm(dim=0).diff() < 0).all()
+
+
+def test_elbo_matches_quadrature_and_stays_under_the_likelihood():
+    model = random_model(3, rank=1, kind=LinearIVAEModel)
+    mixing, intercept, means, log_variances = (part.numpy() for part in model.weights())
+    row = torch.tensor([[1, np.nan, 0, 2]]).double()
+    mean, log_variance = (part.item() for part in model.encode(row))
+    encoder = stats.norm(mean, np.exp(log_variance / 2))
+    prior = stats.norm(means[2, 0], np.exp(log_variances[2, 0] / 2))
+
+    def log_joint(z):
+        logits = intercept + mixing[:, 0] * z
+        return log_expit(logits[0]) + log_expit(-logits[2]) + prior.logpdf(z)
+
+    expected = encoder.expect(log_joint, lb=-12, ub=12) + encoder.entropy()
+    assert model.elbo(row).item() == pytest.approx(expected, abs=1e-3)
+    assert expected < np.log(integrate.quad(lambda z: np.exp(log_joint(z)), -12, 12)[0])
+
+
+def loss_at_own_weights(kind, model, values, weights):
+    sizes = torch.tensor([10.0, 20, 30]).double()
+    objective = kind(model, sizes, torch.eye(len(model.mixing)).double() + 0.1, 0.0)
+    batch, points = (
+        objective.prepare(values, weights),
+        objective.current_point()[None].requires_grad_(),
+    )
+    assert torch.autograd.gradcheck(lambda p: sum(objective(p, batch)), points, fast_mode=True)
+    return sum(objective(points, batch)).item()
+
+
+def test_full_and_pairwise_objectives_are_their_likelihoods():
+    model = random_model(4)
+    values, weights = rows_with_gaps(model, 80, 0.15), torch.ones(60).double()
+    values = values[~values[:, -1].isnan()][:60]
+    expected = -np.mean([on_a_grid(model, row)[0] for row in values])
+    found = loss_at_own_weights(FullLikelihoodObjective, model, values, weights)
+    assert found == pytest.approx(expected, abs=2e-3)
+
+    total = 0
+    for pair in itertools.combinations(range(4), 2):
+        rows = values[~values[:, pair].isnan().any(1)].clone()
+        rows[:, [column for column in range(4) if column not in pair]] = torch.nan
+        distinct, counts = rows.nan_to_num(9).unique(dim=0, return_counts=True)
+        total -= counts.numpy() @ [
+            on_a_grid(model, row)[0] for row in distinct.where(distinct < 9, torch.nan)
+        ]
+    found = loss_at_own_weights(PairwiseObjective, model, pair_counts(values, weights, 3), None)
+    assert found == pytest.approx(total / 60 / 3, abs=1e-7)
+
+
+def test_blicas_objective_is_the_scaled_gaussian_likelihood_of_the_columns_that_vary():
+    model = random_model(4)
+    correlations = np.stack(
+        [stats.random_correlation.rvs([2, 1, 0.7, 0.3], random_state=s) for s in range(3)]
+    )
+    varies = np.ones((3, 4))
+    varies[1, 2], correlations[1, 2], correlations[1, :, 2] = 0, np.eye(4)[2], np.eye(4)[2]
+    expected = 0
+    for share, observed, kept, implied in zip(
+        [1 / 6, 2 / 6, 3 / 6],
+        correlations,
+        varies > 0,
+        model.weights().latent_covariance().numpy(),
+        strict=True,
+    ):
+        implied = (implied / np.sqrt(np.outer(implied.diagonal(), implied.diagonal())))[kept][
+            :, kept
+        ]
+        trace = np.trace(np.linalg.solve(implied, observed[kept][:, kept])) + (~kept).sum()
+        expected += share / 2 * (np.linalg.slogdet(implied)[1] + trace)
+    statistics = torch.tensor(np.concatenate([correlations, varies[:, None]], 1))
+    assert loss_at_own_weights(BlicaObjective, model, statistics, None) == pytest.approx(expected)
+
+
+def test_exact_probabilities_give_back_the_correlations_and_means():
+    truth = simulate_binary_ica(5, 3, n_segments=4, rows_per_segment=20_000, random_state=0)
+    exact = torch.tensor(truth.pair_probabilities())
+    counts = pair_counts(torch.tensor(truth.table.to_numpy(float)), torch.ones(80_000).double(), 4)
+    np.testing.assert_allclose(counts / 20_000, exact, atol=0.015)
+
+    parts = truth.mixing.to_numpy(), np.zeros(5), truth.source_means, np.log(truth.source_variances)
+    weights = Sources(*map(torch.tensor, parts))
+    covariance = weights.latent_covariance()
+    spread = covariance.diagonal(dim1=1, dim2=2).sqrt()
+    torch.testing.assert_close(
+        segment_correlations(exact, 0.0)[0], covariance / spread[:, None] / spread[..., None]
+    )
+    blank = weights._replace(means=0 * weights.means)
+    fitted = with_fitted_means(blank, 1e12 * exact, 0.0, torch.ones(5).bool())
+    torch.testing.assert_close(fitted.latent_mean(), weights.latent_mean(), atol=1e-6, rtol=0)
+
+
+def test_regularisation_reaches_the_condition_number_and_keeps_the_diagonal():
+    indefinite = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
+    matrices = torch.stack([torch.tensor(indefinite).double(), 0.9 * torch.eye(3).double() + 0.1])
+    result = regularise(matrices, 50)
+    assert np.linalg.cond(result[0]) == pytest.approx(50)
+    assert torch.linalg.eigvalsh(result).min() > 0
+    torch.testing.assert_close(result[1], matrices[1])
+    np.testing.assert_allclose(result.diagonal(dim1=1, dim2=2), 1)
+
+
+def test_the_papers_table_1_is_reproduced():
+    published = {
+        2: [-6, -9, -12, -15, -18, -21, -24, -27, -30],
+        3: [-7, -9, -10, -10, -9, -7, -4, 0, 5],
+        4: [-8, -9, -8, -5, 0, 7, 16, 27, 40],
+        5: [-9, -9, -6, 0, 9, 21, 36, 54, 75],
+        6: [-10, -9, -4, 5, 18, 35, 56, 81, 110],
+    }
+    for segments, row in published.items():
+        assert [identifiability_margin(n, n, segments) for n in range(2, 11)] == row
