@@ -34,7 +34,7 @@ def mixed_table(rows=300, gaps=0.08, seed=0):
 
 
 def segmented_table(rows=900, gaps=0.08, seed=0):
-    """Two sources behind six binary columns of several dtypes, in five conditions that take turns."""
+    """Two sources behind six binary columns of several dtypes, in five conditions."""
     rng = np.random.default_rng(seed)
     condition = np.arange(rows) % 5
     means = np.array([[0.9, 0], [0, -0.8], [-0.3, 0.3], [-0.3, 0.3], [-0.2, 0.1]])

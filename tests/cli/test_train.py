@@ -114,7 +114,7 @@ def test_binary_ica_on_a_simulation_and_on_a_file(train, name):
 
 
 def test_the_identifiability_experiment_sweeps_exact_probabilities(train):
-    sweep = "data.source.n_columns=5", "data.source.n_segments=2,8", "seed=0", "model.max_iter=400"
+    sweep = "data.source.n_columns=5", "data.source.n_segments=2,8", "seed=0", "model.max_iter=2000"
     status, output, _ = train("experiment=ica_figure3", *sweep, "hydra.sweep.dir=sweep")
     assert (status, output.count("cannot be identified")) == (0, 1)
     errors = [

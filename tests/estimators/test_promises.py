@@ -63,7 +63,7 @@ def segmented_case(estimator, fits_whole_rows=True, **arguments):
 
     return Case(
         estimator,
-        {"n_components": 2, "n_init": 1, "tol": 1e-7} | arguments,
+        {"n_components": 2, "n_init": 1} | arguments,
         segmented_table,
         {},
         number="cough",

@@ -9,7 +9,7 @@ from scipy.special import log_expit, log_ndtr, logsumexp, ndtr, softmax
 from mixfa import simulate_binary_ica
 from mixfa.models.ica import model as ica
 from mixfa.models.ica.blica import BlicaObjective
-from mixfa.models.ica.ivae import LinearIVAEModel
+from mixfa.models.ica.ivae import LinearIVAEModel, expected_softplus
 from mixfa.models.ica.likelihood import FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel, Sources, identifiability_margin
 from mixfa.models.ica.statistics import (
@@ -137,8 +137,30 @@ def test_elbo_matches_quadrature_and_stays_under_the_likelihood():
         return log_expit(logits[0]) + log_expit(-logits[2]) + prior.logpdf(z)
 
     expected = encoder.expect(log_joint, lb=-12, ub=12) + encoder.entropy()
-    assert model.elbo(row).item() == pytest.approx(expected, abs=1e-3)
+    assert model.elbo(row).item() == pytest.approx(expected, abs=3e-5)
     assert expected < np.log(integrate.quad(lambda z: np.exp(log_joint(z)), -12, 12)[0])
+
+
+@pytest.mark.parametrize("spread", [1e-3, 1, 30])
+@pytest.mark.parametrize("mean", [-6, 0, 0.7, 3])
+def test_expected_softplus_holds_for_any_spread(mean, spread):
+    def integrand(e):
+        return np.logaddexp(0, mean + spread * e) * np.exp(-(e**2) / 2) / np.sqrt(2 * np.pi)
+
+    found = expected_softplus(*torch.tensor([mean, spread**2], dtype=torch.float64))
+    assert found.item() == pytest.approx(integrate.quad(integrand, -9, 9, points=[0])[0], abs=1e-5)
+
+
+def test_swapping_a_columns_levels_changes_no_estimate():
+    model = random_model(14)
+    values = rows_with_gaps(model, 20, 0.3)
+    before = model(values), model.scores(values)
+    values[:, 2], model.mixing[2], model.intercept[2] = (
+        1 - values[:, 2],
+        -model.mixing[2],
+        -model.intercept[2],
+    )
+    torch.testing.assert_close((model(values), model.scores(values)), before)
 
 
 def loss_at_own_weights(kind, model, values, weights):

@@ -1,18 +1,19 @@
 """The linear iVAE: the same sources and mixing, fitted through an amortised posterior."""
 
+import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from mixfa.errors import DataError
 from mixfa.models.distinct import merge_equal_rows
 from mixfa.models.ica.model import CHUNK_ELEMENTS, PROBIT_SCALE, BinaryICAModel, Sources
 from mixfa.models.ica.objective import SourceObjective
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+# A mixture of normals that stands in for the logistic distribution, fitted by least squares.
+_SCALES = (1.02190903, 1.51952014, 2.2475444, 3.29996754)
+_SHARES = (0.14974786, 0.50138461, 0.31230019, 0.03656734)
 
 
 class LinearIVAEModel(BinaryICAModel):
@@ -62,6 +63,21 @@ def _encode(encoder: Tensor, signs: Tensor, segment: Tensor) -> tuple[Tensor, Te
     return mean, log_variance
 
 
+def expected_softplus(mean: Tensor, variance: Tensor) -> Tensor:
+    """E[log(1 + exp(x))] for a Gaussian x, to 1e-5 however wide it is.
+
+    Softplus is the mean of max(x + e, 0) over logistic noise e, and for normal noise that mean has
+    a closed form. Gauss–Hermite quadrature would lose accuracy as the variance grows.
+    """
+    total = torch.zeros_like(mean)
+    for scale, share in zip(_SCALES, _SHARES, strict=True):
+        spread = (2 * (variance + scale**2)).sqrt()
+        reach = mean / spread
+        ramp = mean * torch.erfc(-reach) + spread * (-reach.square()).exp() / math.sqrt(math.pi)
+        total = total.add(ramp, alpha=share / 2)
+    return total
+
+
 def _elbo(weights: Sources, encoder: Tensor, signs: Tensor, segment: Tensor) -> Tensor:
     mean, log_variance = _encode(encoder, signs, segment)
     log_prior = weights.log_variances.index_select(-2, segment)
@@ -69,11 +85,8 @@ def _elbo(weights: Sources, encoder: Tensor, signs: Tensor, segment: Tensor) -> 
     log_ratio = log_variance - log_prior
     divergence = 0.5 * (log_ratio.exp() + distance - 1 - log_ratio).sum(-1)
 
-    # Each logit is Gaussian under the encoder, so one-dimensional quadrature is enough.
     against = -signs * (weights.intercept[..., None, :] + mean @ weights.mixing.mT)
-    spread = (log_variance.exp() @ weights.mixing.square().mT + 1e-30).sqrt()
-    logits = torch.addcmul(against[..., None], spread[..., None], signs.new_tensor(_NODES))
-    surprise = softplus(logits, threshold=40) @ signs.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+    surprise = expected_softplus(against, log_variance.exp() @ weights.mixing.square().mT)
     return -(surprise * signs.abs()).sum(-1) - divergence
 
 
@@ -82,7 +95,7 @@ class ElboObjective(SourceObjective[list[tuple[Tensor, Tensor, Tensor]]]):
 
     def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         rows, totals = merge_equal_rows(values, weights / weights.sum())
-        step = max(1, CHUNK_ELEMENTS // (8 * len(_NODES) * values.shape[1]))
+        step = max(1, CHUNK_ELEMENTS // (32 * values.shape[1]))
         return [
             (_signs(part), part[:, -1].long(), part_totals)
             for part, part_totals in zip(rows.split(step), totals.split(step), strict=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from mixfa.models.distinct import merge_equal_rows
 from mixfa.models.ica.model import CHUNK_ELEMENTS
 from mixfa.models.ica.objective import SourceObjective
-from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities
+from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities, sides
 from mixfa_kernels import bivariate_normal_cdf
 
 FIT_POINTS = 128
@@ -57,11 +57,12 @@ class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]])
 
     def forward(self, points: Tensor, batch: list[tuple[PatternTree, Tensor]]) -> Iterator[Tensor]:
         shares = fixed_shares(FIT_POINTS, len(self.model.mixing), points)
+        side = sides(self.model.mixing.detach())  # of the start, so fixed throughout the fit
         yield self.penalty(self.unpack(points)[0])
         for tree, totals in batch:
             weights, _ = self.unpack(points)
             roots, _ = torch.linalg.cholesky_ex(weights.latent_covariance())
             starts = zip(weights.latent_mean(), roots, strict=True)
             yield -torch.stack(
-                [log_pattern_probabilities(tree, *x, shares) @ totals for x in starts]
+                [log_pattern_probabilities(tree, *x, shares, side) @ totals for x in starts]
             )

@@ -54,16 +54,24 @@ def fixed_shares(points: int, dimensions: int, like: Tensor) -> Tensor:
     return (((drawn * points).floor() + 0.5) / points).T.contiguous().to(like)
 
 
-def _draw(centre: Tensor, sign: Tensor, share: Tensor, draws: bool) -> tuple[Tensor, Tensor]:
+def sides(loadings: Tensor) -> Tensor:
+    """Which way a missing cell's draws count. It flips if the column's levels are swapped, and so
+    that changes no estimate."""
+    return torch.where(loadings[:, 0] < 0, -1.0, 1.0).to(loadings)
+
+
+def _draw(
+    centre: Tensor, sign: Tensor, share: Tensor | None, side: Tensor
+) -> tuple[Tensor, Tensor]:
     """The probability that centre + e has this sign, and a standard normal e for which it has."""
     gap = sign == 0
     reach = torch.addcmul(_FARTHEST * gap, centre, sign).clamp_min(-_FARTHEST)
     mass = 0.5 * torch.erfc(reach * -math.sqrt(0.5))
-    return mass, ndtri(mass * share) * -(sign + gap) if draws else mass
+    return mass, mass if share is None else ndtri(mass * share) * -(sign + gap * side)
 
 
 def log_pattern_probabilities(
-    tree: PatternTree, mean: Tensor, root: Tensor, shares: Tensor
+    tree: PatternTree, mean: Tensor, root: Tensor, shares: Tensor, side: Tensor
 ) -> Tensor:
     """log P(row), smooth in each segment's ``mean`` and Cholesky ``root`` of q. For few columns."""
     state, log_weight = mean[:, :, None], mean.new_zeros(len(mean), 1)
@@ -73,7 +81,8 @@ def log_pattern_probabilities(
         slopes = root[:, column:, column, None][level.segment]
         centre, state = state.split([1, state.shape[1] - 1], 1)
         goes_on = bool(state.shape[1])
-        mass, noise = _draw(centre[:, 0] / slopes[:, 0], level.sign, shares[column], goes_on)
+        share = shares[column] if goes_on else None
+        mass, noise = _draw(centre[:, 0] / slopes[:, 0], level.sign, share, side[column])
         log_weight = log_weight + mass.log()
         if goes_on:
             state = torch.addcmul(state, slopes[:, 1:], noise[:, None])
@@ -135,6 +144,7 @@ class SourceFilter:
         centres = list(
             (loadings @ means.mT + self.offset[block.start : block.stop, None]).unbind(1)
         )
+        side = sides(loadings)
         origin = torch.arange(len(means), device=means.device)
         noises: list[Tensor] = []
         for step, column in enumerate(block):
@@ -143,7 +153,7 @@ class SourceFilter:
                 origin, log_weight = origin[parent], log_weight[parent]
                 centres, noises = [x[parent] for x in centres], [x[parent] for x in noises]
             spread = self.spreads[column][level.segment, None]
-            mass, noise = _draw(centres.pop(0) / spread, level.sign, shares[column], True)
+            mass, noise = _draw(centres.pop(0) / spread, level.sign, shares[column], side[step])
             log_weight = log_weight + mass.log()
             effects = (loadings[step + 1 :] @ gains[step].T)[:, level.segment, None]
             centres = [
