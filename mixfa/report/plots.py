@@ -46,7 +46,10 @@ def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
     reach = float(np.clip(logs.max(), 0.1, np.log(30)))
     colours = LogNorm(np.exp(-reach), np.exp(reach))
     image = ax.imshow(variances, cmap="PuOr_r", norm=colours, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="variance, relative to the source's mean")
+    label, ticks = "variance, relative to the source's mean", np.exp(np.linspace(-reach, reach, 5))
+    ax.figure.colorbar(
+        image, ax=ax, shrink=0.7, label=label, ticks=ticks, format="%.2g"
+    ).minorticks_off()
     _label_cells(ax, variances, logs > 0.6 * reach)
     ax.set(title="Source variances", ylabel="segment")
     return ax
