@@ -1,6 +1,6 @@
 """Recovery and time of the binary ICA methods beside FastICA, on the paper's recipe.
 
-python benchmarks/bench_binary_ica.py [--seeds N] [recovery] [wide] [likelihood] [exact]
+python benchmarks/bench_binary_ica.py [--seeds N] [recovery] [wide] [likelihood] [gain] [exact]
 """
 
 import argparse
@@ -74,6 +74,16 @@ def likelihood(seeds: int) -> None:
     compare(["blica", "pairwise", "mle"], SIZES[3:4], min(seeds, 3))
 
 
+def gain(seeds: int) -> None:
+    for seed in range(min(seeds, 3)):
+        table = mixfa.simulate_binary_ica(6, random_state=seed).table
+        blica, mle = (
+            METHODS[name](segment="segment", random_state=seed).fit(table).score(table)
+            for name in ("blica", "mle")
+        )
+        print(f"6 columns, seed {seed}: log-likelihood a row {blica:.4f} (blica), {mle:.4f} (mle)")
+
+
 def exact(seeds: int) -> None:
     for columns, segments in ((5, 5), (10, 3)):
         errors = []
@@ -89,7 +99,7 @@ def exact(seeds: int) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (recovery, wide, likelihood, exact)}
+    studies = {study.__name__: study for study in (recovery, wide, likelihood, gain, exact)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("studies", nargs="*", default=list(studies))

@@ -1,6 +1,7 @@
 """Differentiable numerical kernels, each as a reference, a tuned CPU path and a Triton kernel."""
 
 from mixfa_kernels.bivariate import bivariate_normal_cdf, tetrachoric
+from mixfa_kernels.minors import principal_minors
 from mixfa_kernels.partition import log_partition
 
-__all__ = ["bivariate_normal_cdf", "log_partition", "tetrachoric"]
+__all__ = ["bivariate_normal_cdf", "log_partition", "principal_minors", "tetrachoric"]

@@ -9,7 +9,7 @@ from hydra.utils import instantiate
 
 from mixfa.data import read_table
 from mixfa.data.encoding import require_columns
-from mixfa.data.simulated import BinaryICASimulation
+from mixfa.data.simulated import BinaryICASimulation, GrassmannSimulation
 from mixfa.errors import DataError, listing
 
 _KEYS = ["path", "source", "columns", "types", "segment", "read"]
@@ -20,7 +20,7 @@ class RunData:
     table: pd.DataFrame
     types: Any
     segment: Any
-    truth: BinaryICASimulation | None
+    truth: BinaryICASimulation | GrassmannSimulation | None
 
 
 def load_data(config: dict[str, Any]) -> RunData:
@@ -35,7 +35,7 @@ def load_data(config: dict[str, Any]) -> RunData:
             source = read_table(str(config["path"]), **config["read"])
         except DataError as error:
             raise DataError(str(error).replace("the option ", "data.read.")) from None
-    truth = source if isinstance(source, BinaryICASimulation) else None
+    truth = source if isinstance(source, BinaryICASimulation | GrassmannSimulation) else None
     table = source if truth is None else truth.table
 
     # A file's headings are text, and Hydra reads 2019 as a number.

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mixfa.cli.inputs import RunData, load_data
+from mixfa.cli.truth import truth_metrics
+from mixfa.data.simulated import BinaryICASimulation
 from mixfa.data.writing import write_csv
 from mixfa.errors import DataError
 from mixfa.estimators import BinaryICA
@@ -21,7 +22,6 @@ from mixfa.estimators.base import LatentEstimator, TableEstimator
 from mixfa.estimators.holdout import check_share, held_out_metrics
 from mixfa.estimators.sources import SourceEstimator
 from mixfa.files import write_atomically
-from mixfa.metrics import MeanCosineSimilarity
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import LastCheckpoint
 
@@ -51,10 +51,7 @@ def run_job(config: DictConfig) -> None:
         metrics = model._headline() | {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
-        if data.truth is not None and isinstance(model, SourceEstimator):
-            truth = data.truth.mixing.loc[model.mixing_.index]
-            matrices = (torch.tensor(mixing.to_numpy()) for mixing in (model.mixing_, truth))
-            metrics["mcs"] = float(MeanCosineSimilarity()(*matrices))
+        metrics |= truth_metrics(model, data.truth)
 
         try:
             held_out = held_out_metrics(model, table, settings["holdout"], trainer)
@@ -71,7 +68,7 @@ def run_job(config: DictConfig) -> None:
 
 
 def _fit(model: TableEstimator, data: RunData, trainer: dict[str, Any]) -> None:
-    if data.truth is None or len(data.table):
+    if not isinstance(data.truth, BinaryICASimulation) or len(data.table):
         model.fit(data.table, trainer=trainer)
     elif isinstance(model, BinaryICA):  # a simulation of no rows stands for infinitely many
         model.fit_probabilities(data.truth.pair_probabilities(), trainer=trainer)

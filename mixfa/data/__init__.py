@@ -2,6 +2,6 @@
 
 from mixfa.data.builtin import load_penguins
 from mixfa.data.reading import read_table
-from mixfa.data.simulated import simulate_binary_ica
+from mixfa.data.simulated import simulate_binary_ica, simulate_grassmann
 
-__all__ = ["load_penguins", "read_table", "simulate_binary_ica"]
+__all__ = ["load_penguins", "read_table", "simulate_binary_ica", "simulate_grassmann"]

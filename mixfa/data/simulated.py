@@ -79,3 +79,28 @@ def simulate_binary_ica(
         means,
         deviations**2,
     )
+
+
+@dataclass(frozen=True)
+class GrassmannSimulation:
+    table: pd.DataFrame
+    sigma: np.ndarray
+
+
+def simulate_grassmann(n_rows: int = 2000, random_state: int | None = None) -> GrassmannSimulation:
+    """Rows of the five-variable example in Arai's paper (its eq. 21)."""
+    sigma = np.array(
+        [
+            [0.85, -0.34, -0.07, 0.16, -0.06],
+            [-0.11, 0.46, 0.06, -0.09, -0.05],
+            [-0.16, -0.42, 0.74, 0.66, -0.28],
+            [0.01, -0.08, -0.13, 0.70, -0.30],
+            [0.02, 0.15, -0.04, 0.23, 0.80],
+        ]
+    )
+    if n_rows < 0:
+        raise DataError(f"n_rows must not be negative, and is {n_rows}.")
+    states = np.indices((2,) * 5).reshape(5, -1).T
+    chances = np.abs(np.linalg.det(sigma - (1 - states[:, None]) * np.eye(5)))
+    rows = np.random.default_rng(random_state).choice(states, n_rows, p=chances / chances.sum())
+    return GrassmannSimulation(pd.DataFrame(rows, columns=[f"x{i + 1}" for i in range(5)]), sigma)

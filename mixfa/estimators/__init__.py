@@ -6,13 +6,15 @@ from mixfa.errors import DataError
 from mixfa.estimators.base import TableEstimator
 from mixfa.estimators.correlations import latent_correlations
 from mixfa.estimators.factor import MixedFactorAnalysis
+from mixfa.estimators.grassmann import GrassmannModel
 from mixfa.estimators.ica import BinaryICA
 from mixfa.estimators.ivae import LinearIVAE
 from mixfa.estimators.storage import read_model
 
 # A file names its class, and only a class in this table is ever built from one.
 ESTIMATORS: dict[str, type[TableEstimator]] = {
-    estimator.stored_as: estimator for estimator in (MixedFactorAnalysis, BinaryICA, LinearIVAE)
+    estimator.stored_as: estimator
+    for estimator in (MixedFactorAnalysis, BinaryICA, LinearIVAE, GrassmannModel)
 }
 
 
@@ -31,4 +33,11 @@ def load(path: str | os.PathLike[str]) -> TableEstimator:
         ) from error
 
 
-__all__ = ["BinaryICA", "LinearIVAE", "MixedFactorAnalysis", "latent_correlations", "load"]
+__all__ = [
+    "BinaryICA",
+    "GrassmannModel",
+    "LinearIVAE",
+    "MixedFactorAnalysis",
+    "latent_correlations",
+    "load",
+]

@@ -37,7 +37,8 @@ class GradientFit(LightningModule, ABC):
             total = self.points.new_zeros(len(part))
             points = self.points[part].detach().requires_grad_()
             for term in self.objective(points, batch):
-                self.manual_backward(term.sum() * scale)
+                if term.requires_grad:  # a term of frozen weights alone does not
+                    self.manual_backward(term.sum() * scale)
                 total += term.detach()
             losses.append(total)
             if points.grad is not None:

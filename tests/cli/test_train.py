@@ -47,7 +47,7 @@ def test_every_config_composes(path):
     assert hasattr(instantiate(config.logger), "publish")
 
 
-@pytest.mark.parametrize("name", ["factor", "blica", "ivae"])
+@pytest.mark.parametrize("name", ["factor", "blica", "ivae", "grassmann"])
 def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         model = instantiate(compose("train", [f"model={name}"]).model)
@@ -121,6 +121,18 @@ def test_the_identifiability_experiment_sweeps_exact_probabilities(train):
         1 - json.loads(Path(f"sweep/{job}/metrics.json").read_text())["mcs"] for job in (0, 1)
     ]
     assert errors[0] > 1e-3 > 1e-5 > errors[1]
+
+
+def test_the_grassmann_sampling_study_reports_estimates_beside_the_truth(train):
+    sweep = "data.source.n_rows=20000", "seed=0", "hydra.sweep.dir=sweep", "holdout=0.1"
+    assert train("experiment=grassmann_sampling", *sweep)[0] == 0
+    metrics = json.loads(Path("sweep/0/metrics.json").read_text())
+    assert metrics["true/probability_01001"] == pytest.approx(0.0101260768)
+    assert metrics["estimate/mean_3"] == pytest.approx(metrics["sample/mean_3"], abs=1e-4)
+    assert metrics["estimate/covariance_34"] == pytest.approx(
+        metrics["true/covariance_34"], abs=0.01
+    )
+    assert Path("sweep/0/correlations.png").exists()
 
 
 def test_a_sweep_gives_each_job_a_folder(train):

@@ -12,7 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,7 @@ class Case:
     discrete: list  # columns with few joint states
     past_the_limit: Callable[[], pd.DataFrame]
     segment: str | None = None
+    many_levels: bool = True
     error: float = 0.0  # of its probabilities and scores, if they are estimated
     fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
 
@@ -76,7 +77,41 @@ def segmented_case(estimator, fits_whole_rows=True, **arguments):
     )
 
 
+def grassmann_table(real, **options):
+    table = mixed_table(**options)
+    table = table.assign(
+        region=table["region"]
+        .map({"north": "north", "west": "south", "south": "south"})
+        .astype("category")
+    )
+    table["tall"] = (table["height"] > 172).astype(float).mask(table["height"].isna())
+    table["heavy"] = (
+        (table["weight"] + 2 * table["height"].fillna(170) > 412)
+        .astype(float)
+        .mask(table["weight"].isna())
+    )
+    return table[
+        [*(["height", "weight"] if real else ["tall", "heavy"]), "smoker", "region", "insured"]
+    ]
+
+
+def grassmann_case(real):
+    return Case(
+        mixfa.GrassmannModel,
+        {"n_init": 1 if real else 4, "tol": 1e-6},
+        partial(grassmann_table, real),
+        {},
+        number="height" if real else "tall",
+        labelled="region",
+        discrete=["smoker", "region", "insured"],
+        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 300)) < 0.5),
+        many_levels=False,
+    )
+
+
 CASES = [
+    grassmann_case(real=False),
+    grassmann_case(real=True),
     segmented_case(mixfa.BinaryICA, fits_whole_rows=False),
     segmented_case(mixfa.BinaryICA, method="mle"),
     segmented_case(mixfa.LinearIVAE),
@@ -496,8 +531,9 @@ def test_memory_does_not_grow_with_rows_times_levels(case):
     rows, levels = 60_000, 400
     table = case.table(rows=rows, gaps=0.01)
     zones = pd.Series(np.random.default_rng(0).integers(levels, size=rows), table.index)
-    name = case.segment or case.labelled
-    table[name] = zones.mask(table[name].isna()).astype("category")
+    if case.many_levels:
+        name = case.segment or case.labelled
+        table[name] = zones.mask(table[name].isna()).astype("category")
     with LargestTensor() as largest:
         model = case.new(max_iter=1).fit(table)
         results(model, table), model.impute(table), model.sample(rows)

@@ -11,6 +11,7 @@ import torch
 
 def kernels():
     from mixfa_kernels.bivariate import triton as bivariate
+    from mixfa_kernels.minors import triton as minors
     from mixfa_kernels.partition import triton as partition
 
     for dtype, pointer in ((torch.float32, "*fp32"), (torch.float64, "*fp64")):
@@ -18,6 +19,8 @@ def kernels():
             yield kernel, pointer, partition.constants(dtype, 2048), partition.WARPS
     for kernel in (bivariate.cdf_kernel, bivariate.tetrachoric_kernel):
         yield kernel, "*fp64", {"BLOCK": bivariate.BLOCK}, 4
+    for kernel in (minors.step_kernel, minors.step_backward_kernel):
+        yield kernel, "*fp64", {"BLOCK": minors.BLOCK}, 4
 
 
 def compile_all(capability):

@@ -6,7 +6,7 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
-from mixfa.models.distinct import distinct_rows
+from mixfa.distinct import distinct_rows
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.states import state_sum_cost
 

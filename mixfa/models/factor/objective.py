@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.models.distinct import merge_equal_rows
+from mixfa.distinct import merge_equal_rows
 from mixfa.models.factor.coordinates import Coordinates
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation

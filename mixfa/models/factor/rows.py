@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.models.distinct import distinct_rows
+from mixfa.distinct import distinct_rows
 from mixfa.models.factor.gaps import Gaps, group_gaps
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.states import CHUNK_ELEMENTS, LISTED_STATES_A_LEVEL

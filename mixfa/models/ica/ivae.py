@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from mixfa.distinct import merge_equal_rows
 from mixfa.errors import DataError
-from mixfa.models.distinct import merge_equal_rows
 from mixfa.models.ica.model import CHUNK_ELEMENTS, PROBIT_SCALE, BinaryICAModel, Sources
 from mixfa.models.ica.objective import SourceObjective
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mixfa.models.distinct import merge_equal_rows
+from mixfa.distinct import merge_equal_rows
 from mixfa.models.ica.model import CHUNK_ELEMENTS
 from mixfa.models.ica.objective import SourceObjective
 from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities, sides

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.special import ndtr
 
+from mixfa.distinct import distinct_rows
 from mixfa.heads.discrete import draw_level
-from mixfa.models.distinct import distinct_rows
 from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, fixed_shares
 
 PROBIT_SCALE = math.sqrt(math.pi / 8)  # with which Φ is close to the logistic function

@@ -1,0 +1,82 @@
+"""The Triton path: one lane a node of the recursion, forward and backward, without atomics."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from mixfa_kernels.minors.recursion import by_recursion
+
+BLOCK = 256
+
+
+@triton.jit
+def step_kernel(children, nodes, pivots, n_size, n_nodes, BLOCK: tl.constexpr):  # type: ignore[no-untyped-def]
+    """Program (block, i) writes row i of both children."""
+    node = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    inside, i = node < n_nodes, tl.program_id(1).to(tl.int64)
+    source = nodes + (i + 1) * n_size * n_nodes + node
+    factor = tl.load(source, inside, 0) / tl.load(pivots + node, inside, 1)
+    top, target = nodes + node, children + i * (n_size - 1) * 2 * n_nodes + node
+    for _ in range(n_size - 1):
+        source += n_nodes
+        top += n_nodes
+        entry = tl.load(source, inside, 0)
+        tl.store(target, entry, inside)
+        tl.store(target + n_nodes, entry - factor * tl.load(top, inside, 0), inside)
+        target += 2 * n_nodes
+
+
+@triton.jit
+def step_backward_kernel(gradient, upstream, nodes, pivots, n_size, n_nodes, BLOCK: tl.constexpr):  # type: ignore[no-untyped-def]
+    """Program (block, i) writes row i + 1 of the gradient, and entry i + 1 of its top row."""
+    node = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    inside, i = node < n_nodes, tl.program_id(1).to(tl.int64)
+    pivot = tl.load(pivots + node, inside, 1)
+    own_row = gradient + (i + 1) * n_size * n_nodes + node
+    across = upstream + i * (n_size - 1) * 2 * n_nodes + node
+    down = upstream + (2 * i + 1) * n_nodes + node
+    target, top, left = own_row, nodes + node, nodes + node
+    along_column, along_row = tl.zeros_like(pivot), tl.zeros_like(pivot)
+    for _ in range(n_size - 1):
+        target += n_nodes
+        top += n_nodes
+        left += n_size * n_nodes
+        schur = tl.load(across + n_nodes, inside, 0)
+        tl.store(target, tl.load(across, inside, 0) + schur, inside)
+        along_column += schur * tl.load(top, inside, 0)
+        along_row += tl.load(down, inside, 0) * tl.load(left, inside, 0)
+        across += 2 * n_nodes
+        down += (n_size - 1) * 2 * n_nodes
+    tl.store(own_row, -along_column / pivot, inside)
+    tl.store(gradient + (i + 1) * n_nodes + node, -along_row / pivot, inside)
+
+
+def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
+    size, _, count = tensors[-2].shape
+    with torch.cuda.device_of(tensors[0]):
+        kernel[triton.cdiv(count, BLOCK), size - 1](*tensors, size, count, BLOCK=BLOCK)
+
+
+class _Step(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, nodes: Tensor, pivot: Tensor) -> Tensor:
+        ctx.save_for_backward(nodes, pivot)
+        children = nodes.new_empty(len(nodes) - 1, len(nodes) - 1, 2 * len(pivot))
+        _launch(step_kernel, children, nodes, pivot)
+        return children
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
+        nodes, pivot = ctx.saved_tensors
+        gradient = torch.zeros_like(nodes)
+        _launch(step_backward_kernel, gradient, upstream.contiguous(), nodes, pivot)
+        return gradient, -(gradient[1:, 0] * nodes[1:, 0]).sum(0) / pivot
+
+
+def principal_minors(matrix: Tensor) -> Tensor:
+    return by_recursion(matrix, _Step.apply)

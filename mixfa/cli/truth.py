@@ -1,0 +1,53 @@
+"""Metrics that a run can give only because its table was simulated."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from mixfa.data.simulated import BinaryICASimulation, GrassmannSimulation
+from mixfa.distributions import Grassmann
+from mixfa.estimators import GrassmannModel
+from mixfa.estimators.base import TableEstimator
+from mixfa.estimators.sources import SourceEstimator
+from mixfa.metrics import MeanCosineSimilarity
+
+_STATE = [0, 1, 0, 0, 1]  # the one that the Grassmann paper follows
+
+
+def truth_metrics(model: TableEstimator, truth: Any) -> dict[str, float]:
+    if isinstance(truth, BinaryICASimulation) and isinstance(model, SourceEstimator):
+        matrices = model.mixing_, truth.mixing.loc[model.mixing_.index]
+        return {
+            "mcs": float(MeanCosineSimilarity()(*(torch.tensor(m.to_numpy()) for m in matrices)))
+        }
+    if isinstance(truth, GrassmannSimulation) and isinstance(model, GrassmannModel):
+        fitted = model.distribution_
+        if isinstance(fitted, Grassmann) and model.variables_ == list(truth.table.columns):
+            return _sampling_study(fitted, Grassmann(torch.tensor(truth.sigma)), truth.table)
+    return {}
+
+
+def _sampling_study(fitted: Grassmann, true: Grassmann, table: pd.DataFrame) -> dict[str, float]:
+    """The quantities of the Grassmann paper's figures 1 to 3."""
+
+    def statistics(mean: Any, covariance: Any, probability: Any) -> dict[str, Any]:
+        return {
+            "mean_3": mean[2],
+            "covariance_34": covariance[2, 3],
+            "covariance_35": covariance[2, 4],
+            "probability_01001": probability,
+        }
+
+    cells = table.to_numpy()
+    found = {"sample": statistics(cells.mean(0), np.cov(cells.T), (cells == _STATE).all(1).mean())}
+    for name, own in (("estimate", fitted), ("true", true)):
+        found[name] = statistics(
+            own.mean, own.covariance_matrix, own.log_prob(torch.tensor(_STATE)).exp()
+        )
+        sigma = own.canonical().sigma
+        found[name] |= {"sigma_34": sigma[2, 3], "sigma_43": sigma[3, 2]}
+    return {
+        f"{name}/{key}": float(value) for name, part in found.items() for key, value in part.items()
+    }

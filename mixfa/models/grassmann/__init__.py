@@ -1,0 +1,1 @@
+"""The Grassmann distributions as a model of a table."""

@@ -1,0 +1,101 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from mixfa.distributions import DiagonallyDominantTransform, MixedGrassmann
+
+P, Q, NAN = 3, 4, float("nan")
+
+
+@pytest.fixture(params=range(4))
+def case(request):
+    rng = np.random.default_rng(request.param)
+    root = rng.normal(size=(P, P + 3)) / 2
+    odds = DiagonallyDominantTransform()(
+        torch.tensor(rng.normal(size=(2, Q, Q)))
+    ).inverse() - torch.eye(Q)
+    parts = rng.normal(size=P), root @ root.T, odds.numpy(), 0.4 * rng.normal(size=(Q, P))
+    value = np.r_[rng.normal(size=P), rng.integers(2, size=Q)]
+    return MixedGrassmann(*map(torch.tensor, parts)), parts, value, rng
+
+
+def given(parts, value):
+    """p(value), and the mean and covariance of the whole vector given it, state by state."""
+    loc, sigma, odds, g = parts
+    seen, weights, total, means = ~np.isnan(value[:P]), [], 0, []
+    gain = sigma[:, seen] @ np.linalg.inv(sigma[seen][:, seen])
+    for y in map(np.array, itertools.product([0.0, 1.0], repeat=Q)):
+        weight = np.linalg.det(odds[np.ix_(y == 0, y == 0)]) * np.exp(y @ g @ sigma @ g.T @ y / 2)
+        centre, total = loc + sigma @ g.T @ y, total + weight
+        if seen.any():
+            weight *= stats.multivariate_normal(centre[seen], sigma[seen][:, seen]).pdf(
+                value[:P][seen]
+            )
+        weights.append(weight * ((y == value[P:]) | np.isnan(value[P:])).all())
+        means.append(np.r_[centre + gain @ (value[:P] - centre)[seen], y])
+    covariance = np.cov(np.transpose(means), aweights=weights, ddof=0)
+    covariance[:P, :P] += sigma - gain @ sigma[seen]
+    return sum(weights) / total, np.average(means, 0, weights), covariance
+
+
+def test_joint_marginals_conditionals_and_moments_match_enumeration(case):
+    own, parts, value, rng = case
+    masks = np.r_[
+        np.ones((1, P + Q), bool),
+        np.arange(P + Q)[None] < [[P], [0]],
+        rng.random((10, P + Q)) < 0.5,
+    ]
+    rows = torch.tensor(np.where(masks, NAN, value))
+    expected = [given(parts, row) for row in rows.numpy()]
+    np.testing.assert_allclose(own.log_prob(rows).exp(), [x[0] for x in expected], rtol=1e-10)
+    np.testing.assert_allclose(own.expected_value(rows), [x[1] for x in expected], atol=1e-11)
+    for row, free, (density, mean, covariance) in zip(rows, masks, expected, strict=True):
+        conditional = own.condition(row)
+        np.testing.assert_allclose(conditional.mean, mean[free], atol=1e-11)
+        np.testing.assert_allclose(
+            conditional.covariance_matrix, covariance[free][:, free], atol=1e-11
+        )
+        found = conditional.log_prob(torch.tensor(value[free])).exp().item()
+        assert found == pytest.approx(given(parts, value)[0] / density)
+
+
+def test_partial_correlations_and_regressions_match_enumeration(case):
+    own, parts, value, _ = case
+    found = own.partial_correlation(torch.tensor(value))
+    for i, j in itertools.combinations(range(P + Q), 2):
+        covariance = given(parts, np.where(np.isin(np.arange(P + Q), [i, j]), NAN, value))[2]
+        expected = covariance[i, j] / np.sqrt(covariance[i, i] * covariance[j, j])
+        assert found[i, j] == found[j, i] == pytest.approx(expected, abs=1e-10)
+
+    means = [given(parts, np.where(np.arange(P + Q) == i, NAN, value))[1][i] for i in range(P + Q)]
+    x, y = torch.tensor(value).split([P, Q])
+    linear, logistic = own.linear_regression(), own.logistic_regression(y)
+    np.testing.assert_allclose(
+        linear.intercept + linear.on_real @ x + linear.on_binary @ y, means[:P]
+    )
+    np.testing.assert_allclose((logistic.intercept + logistic.on_real @ x).sigmoid(), means[P:])
+
+
+def test_draws_have_the_conditional_moments(case):
+    own, parts, value, _ = case
+    rows = torch.tensor(np.stack([NAN * value, np.where(np.arange(P + Q) % 2, value, NAN)]))
+    draws = own.sample_missing(rows, 60_000, torch.Generator().manual_seed(0))
+    for row, drawn in zip(rows.numpy(), draws.unbind(1), strict=True):
+        _, mean, covariance = given(parts, row)
+        spread = np.sqrt(covariance.diagonal().clip(0)) + 1e-6
+        assert (np.abs(drawn.mean(0).numpy() - mean) < 0.02 * spread).all()
+        assert (np.abs(drawn.T.cov().numpy() - covariance) < 0.04 * np.outer(spread, spread)).all()
+    assert own.sample((2, 3)).shape == (2, 3, P + Q)
+
+
+def test_bad_parameters_are_refused():
+    loc, sigma, g = torch.zeros(1), torch.eye(1), torch.zeros(2, 1)
+    with pytest.raises(ValueError, match="negative principal minor"):
+        MixedGrassmann(loc, sigma, torch.tensor([[1.0, 2], [2, 1]]), g)
+    with pytest.raises(ValueError, match="shapes"):
+        MixedGrassmann(loc, sigma, torch.eye(2), g.T)
+    with pytest.raises(ValueError, match="limit is 22"):
+        MixedGrassmann(loc, sigma, torch.eye(30), torch.zeros(30, 1))

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import mixfa
+from mixfa import GrassmannModel, simulate_grassmann
+from mixfa.distributions import DiagonallyDominantTransform, Grassmann, MixedGrassmann
+from tables import mixed_table
+
+
+def test_the_error_falls_as_one_over_root_n():
+    """Weights stand for the rows. An efficient estimate's chi-squared distance has mean 21."""
+    truth = Grassmann(torch.tensor(simulate_grassmann(0).sigma))
+    states, p = pd.DataFrame(truth.enumerate_support().numpy()), truth.probabilities().numpy()
+    rng, scaled = np.random.default_rng(0), []
+    for rows in (10_000, 1_000_000):
+        models = [
+            GrassmannModel(random_state=0, tol=1e-6).fit(
+                states, sample_weight=rng.multinomial(rows, p)
+            )
+            for _ in range(2)
+        ]
+        scaled.append(
+            np.mean(
+                [
+                    rows * ((m.distribution_.probabilities().numpy() - p) ** 2 / p).sum()
+                    for m in models
+                ]
+            )
+        )
+    assert all(8 < distance < 42 for distance in scaled)
+
+
+def test_a_mixed_distribution_is_recovered_in_the_tables_own_units_and_coding():
+    rng = np.random.default_rng(0)
+    odds = DiagonallyDominantTransform()(
+        torch.tensor(rng.normal(size=(2, 3, 3)))
+    ).inverse() - torch.eye(3)
+    parts = (
+        [10, -3],
+        [[4, 1], [1, 0.5]],
+        odds * torch.tensor([9, 1, 0.3]),
+        [[0.5, -1], [0, 0.8], [-0.3, 0]],
+    )
+    truth = MixedGrassmann(*(torch.as_tensor(part, dtype=torch.float64) for part in parts))
+    rows = truth.sample((20_000,), torch.Generator().manual_seed(0))
+    table = pd.DataFrame(rows.numpy(), columns=["u", "v", "a", "b", "c"])[["a", "u", "b", "v", "c"]]
+    model = GrassmannModel(random_state=0).fit(table)
+    assert model.variables_ == ["u", "v", "a", "b", "c"]
+    assert model.module_.flipped.any()
+    np.testing.assert_allclose(model.distribution_.log_prob(rows), model.score_samples(table))
+    assert model.log_likelihood_ == pytest.approx(model.score(table))
+    np.testing.assert_allclose(model.distribution_.interaction, truth.interaction, atol=0.1)
+    np.testing.assert_allclose(model.implied_mean(), table.mean(), atol=1e-3)
+    np.testing.assert_allclose(model.implied_correlation(), table.corr(), atol=0.02)
+    np.testing.assert_allclose(model.observed_correlation(table), table.corr(), atol=1e-12)
+    expected = truth.partial_correlation(torch.tensor([11, torch.nan, 0, 1, 1.0]))
+    found = model.partial_correlation({"u": 11, "a": 0, "b": 1, "c": 1})
+    np.testing.assert_allclose(found.loc[model.variables_, model.variables_], expected, atol=0.05)
+
+
+def test_a_wide_table_with_gaps_is_fitted_in_the_dominant_form():
+    lags = np.abs(np.subtract.outer(np.arange(14), np.arange(14)))
+    truth = Grassmann.from_moments(np.linspace(0.3, 0.7, 14), 0.2**lags * (lags < 2))
+    rows = pd.DataFrame(truth.sample((4000,), torch.Generator().manual_seed(0)).numpy())
+    table = rows.mask(np.random.default_rng(0).random(rows.shape) < 0.1)
+    model = GrassmannModel(random_state=0).fit(table[:3000])
+    assert model.module_.dominant
+    assert model.log_likelihood_ == pytest.approx(model.score(table[:3000]))
+    assert model.distribution_.log_prob(torch.tensor(table.to_numpy())).mean() == pytest.approx(
+        model.score(table)
+    )
+    np.testing.assert_allclose(model.implied_correlation(), truth.correlation_matrix, atol=0.08)
+
+
+def test_other_types_name_a_model_that_takes_them_and_limits_are_stated():
+    with pytest.raises(mixfa.DataError, match=r"'region'.*MixedFactorAnalysis"):
+        GrassmannModel().fit(mixed_table())
+    wide = pd.DataFrame(np.random.default_rng(0).random((50, 21)) < 0.5).assign(
+        x=np.linspace(0, 1, 50)
+    )
+    with pytest.raises(mixfa.DataError, match="21 binary columns, and the limit is 20"):
+        GrassmannModel().fit(wide)
+    assert not hasattr(GrassmannModel(), "transform")
+
+
+def test_frozen_parts_keep_every_bit():
+    old, new = (mixed_table(seed=seed)[["height", "smoker", "insured"]] for seed in (0, 1))
+    model = GrassmannModel(n_init=1, random_state=0).fit(old)
+    before = [weight.clone() for weight in model.module_.weights()]
+    model.finetune(new, freeze=["binary", "interaction"])
+    assert list(map(torch.equal, before, model.module_.weights())) == [True, False, False, True]
