@@ -60,12 +60,12 @@ def tetrachoric(counts: Tensor, *, backend: Backend = "auto") -> Tensor:
 
 
 def _outside(values: Tensor, lowest: float, highest: float) -> bool:
-    if not values.numel():
-        return False
-    low, high = torch.aminmax(values.detach())
-    if low.isnan():  # NaN is let through, but must not hide other values
+    """NaN is let through."""
+    if not values.is_cpu:
         return bool(((values < lowest) | (values > highest)).any())
-    return bool(low < lowest or high > highest)
+    # Through NumPy, because torch's threads would go on spinning while the kernel's own start.
+    array = values.numpy(force=True)
+    return bool((array < lowest).any() or (array > highest).any())
 
 
 def _slopes(h: Tensor, k: Tensor, rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
