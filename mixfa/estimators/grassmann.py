@@ -178,9 +178,7 @@ class GrassmannModel(TableEstimator):
         objective = _objective(
             start.module.cpu(), rows, [w for part in freeze for w in _PARTS[str(part)]]
         )
-        return replace(
-            start, record=self._optimise(objective, objective.current_point()[None], rows)
-        )
+        return replace(start, record=self._optimise(objective, objective.warm_starts(), rows))
 
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows

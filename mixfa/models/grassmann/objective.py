@@ -46,6 +46,16 @@ class GrassmannObjective(Objective[Batch]):
     def current_point(self) -> Tensor:
         return torch.cat([weight.detach().flatten() for weight in self.model.weights()])
 
+    def warm_starts(self) -> Tensor:
+        """The model's weights, and the same with weaker couplings.
+
+        From the weights alone, a pair whose correlation must change sign can stick at the boundary.
+        """
+        point, odds = self.current_point(), self.model.odds.detach()
+        diagonal = torch.diag_embed(odds.diagonal(dim1=-2, dim2=-1))
+        weaker = [(diagonal + share * (odds - diagonal)).flatten() for share in (1.0, 0.3, 0.03)]
+        return torch.stack([torch.cat([part, point[odds.numel() :]]) for part in weaker])
+
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
         for weight, value in zip(self.model.weights(), self.unpack(point), strict=True):
