@@ -8,8 +8,9 @@ READY := .venv/.installed
 run: $(READY)
 	$(BIN)/python train.py $(ARGS)
 
+# Two processes of one thread each, as the tests are mostly small operations.
 test: $(READY)
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -160,7 +160,8 @@ def test_dtypes_and_empty_inputs(backend):
     assert tetrachoric(torch.zeros(0, 2, 2), backend=backend).shape == (0,)
 
 
-def test_threads_change_nothing():
+def test_threads_change_nothing(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     tables = tensor(np.random.default_rng(0).uniform(1, 50, (70_001, 2, 2)))
     torch.testing.assert_close(
         tetrachoric(tables),
