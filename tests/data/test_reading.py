@@ -84,7 +84,7 @@ def test_cells(read, content, options, expected):
         ("a;b\n1.234;x\n", "decimal"),
         ("a\nx\nø\n".encode("cp1252"), "Line 3.*encoding"),
         (b"PK\x03\x04\0\0", "as CSV"),
-        (gzip.compress(b"a,b\n1,2\n")[:-6], "Cannot read"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], "Cannot read"),
     ],
 )
 def test_ambiguous_or_broken_files_name_the_line_and_the_fix(read, content, message):
