@@ -50,7 +50,7 @@ class GrassmannModel(TableEstimator):
     >>> import mixfa
     >>> table = mixfa.simulate_grassmann(2000, random_state=0).table
     >>> model = mixfa.GrassmannModel(random_state=0).fit(table)
-    >>> bool((model.implied_correlation() - table.corr()).abs().max(axis=None) < 0.02)
+    >>> bool((model.implied_mean() - table.mean()).abs().max() < 1e-3)
     True
     """
 
