@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -26,19 +27,23 @@ def best_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -
     return best
 
 
-def _peak_after(job: Callable[[], object]) -> float:
-    job()
+def _with_peak(job: Callable[[], Any]) -> tuple[Any, float]:
+    result = job()
     status = Path("/proc/self/status")
     if status.exists():  # ru_maxrss would start from the parent's peak on Linux
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
     unit = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def in_fresh_process(job: Callable[[], Any]) -> tuple[Any, float]:
+    """The job's result, and the process's peak resident megabytes, imports included."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, job).result()
 
 
 def peak_megabytes(job: Callable[[], object]) -> float:
-    """Peak resident memory of a fresh process that runs the job, imports included."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_peak_after, job).result()
+    return in_fresh_process(job)[1]
 
 
 def print_header(title: str) -> None:

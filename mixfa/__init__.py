@@ -6,18 +6,30 @@ from typing import TYPE_CHECKING, Any
 from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
 
 if TYPE_CHECKING:
-    from mixfa.data import load_penguins, read_table, simulate_binary_ica, simulate_grassmann
+    from mixfa.data import (
+        load_penguins,
+        read_table,
+        simulate_binary_ica,
+        simulate_grassmann,
+        simulate_mmfa,
+        simulate_ratings,
+    )
     from mixfa.estimators import (
+        MMFA,
+        AnomalyDetector,
         BinaryICA,
         GrassmannModel,
         LinearIVAE,
         MixedFactorAnalysis,
+        SparseMMFA,
         latent_correlations,
         load,
     )
 
 __version__ = "0.1.0"
 __all__ = [
+    "MMFA",
+    "AnomalyDetector",
     "BinaryICA",
     "DataError",
     "DataWarning",
@@ -26,35 +38,28 @@ __all__ = [
     "IdentifiabilityWarning",
     "LinearIVAE",
     "MixedFactorAnalysis",
+    "SparseMMFA",
     "latent_correlations",
     "load",
     "load_penguins",
     "read_table",
     "simulate_binary_ica",
     "simulate_grassmann",
+    "simulate_mmfa",
+    "simulate_ratings",
 ]
-
-# Imported on first use, so that the command line answers --help without loading torch.
-_HOMES = {
-    "BinaryICA": "mixfa.estimators",
-    "GrassmannModel": "mixfa.estimators",
-    "LinearIVAE": "mixfa.estimators",
-    "MixedFactorAnalysis": "mixfa.estimators",
-    "latent_correlations": "mixfa.estimators",
-    "load": "mixfa.estimators",
-    "load_penguins": "mixfa.data",
-    "read_table": "mixfa.data",
-    "simulate_binary_ica": "mixfa.data",
-    "simulate_grassmann": "mixfa.data",
-}
 
 
 def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line answers --help without loading torch."""
     if name in ("distributions", "heads", "metrics"):
         return importlib.import_module(f"mixfa.{name}")
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'mixfa' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    data = importlib.import_module("mixfa.data")
+    return getattr(
+        data if name in data.__all__ else importlib.import_module("mixfa.estimators"), name
+    )
 
 
 def __dir__() -> list[str]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import torch
+from scipy.special import expit, softmax
 
 MIXED_TYPES = {"cost": "positive", "visits": "count", "size": ["small", "medium", "large"]}
 
@@ -55,3 +57,43 @@ def segmented_table(rows=900, gaps=0.08, seed=0):
     table = table.mask(rng.random(table.shape) < gaps)
     table.insert(2, "ward", np.array(list("ABCDE"))[condition])
     return table
+
+
+def _directions(rng, signal):
+    vectors = rng.normal(signal[:, :3] + 0.5, 0.6)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+# Each draws some columns from four signals, and gives their levels or trials.
+MODALITIES = {
+    "real": (lambda rng, s: rng.normal(5 * s[:, :3], 3), 0),
+    "student": (lambda rng, s: s[:, :3] + rng.standard_t(3, (len(s), 3)), 0),
+    "positive": (lambda rng, s: (np.exp(rng.normal(s[:, :3], 0.5)) - 0.5).clip(0), 0),
+    "count": (lambda rng, s: rng.poisson(np.exp(rng.normal(s[:, :3], 0.5))), 0),
+    "binary": (lambda rng, s: rng.random(s.shape) < expit(2 * s - 1), 2),
+    "ordinal": (lambda rng, s: np.digitize(rng.normal(s[:, :3], 0.6), [-1, 0, 0.5]), 4),
+    "categorical": (
+        lambda rng, s: (2 * s[:, None] + rng.gumbel(size=(len(s), 2, 4))).argmax(2),
+        4,
+    ),
+    "poisson": (lambda rng, s: rng.poisson(np.exp(1 + 1.3 * s[:, :3])), 0),
+    "exponential": (lambda rng, s: rng.exponential(np.exp(1.3 * s[:, :3])), 0),
+    "binomial": (lambda rng, s: rng.binomial(7, expit(s[:, :3])), 7),
+    "multinomial": (
+        lambda rng, s: rng.multinomial(rng.poisson(rng.gamma(4, 5, len(s))), softmax(s, 1)),
+        0,
+    ),
+    "direction": (_directions, 0),
+}
+
+
+def modality_values(names, rows=300, gaps=0.1, seed=0):
+    """An encoded table with two factors behind these modalities, and its kinds and sizes."""
+    rng = np.random.default_rng(seed)
+    scores, columns, kinds, sizes = rng.normal(size=(rows, 2)), [], [], []
+    for name in names:
+        draw, size = MODALITIES[name]
+        columns.append(draw(rng, scores @ rng.normal(0, 0.7, (2, 4))))
+        kinds, sizes = kinds + [name] * columns[-1].shape[1], sizes + [size] * columns[-1].shape[1]
+    values = np.hstack(columns).astype(float)
+    return torch.tensor(np.where(rng.random(values.shape) < gaps, np.nan, values)), kinds, sizes

@@ -9,10 +9,13 @@ from hydra.utils import instantiate
 
 from mixfa.data import read_table
 from mixfa.data.encoding import require_columns
-from mixfa.data.simulated import BinaryICASimulation, GrassmannSimulation
+from mixfa.data.ratings import side_by_row, spread_tags
+from mixfa.data.simulated import Simulation
 from mixfa.errors import DataError, listing
 
 _KEYS = ["path", "source", "columns", "types", "segment", "read"]
+_LONG_FORM = ["row", "column", "value"]
+_RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
 
 
 @dataclass(frozen=True)
@@ -20,22 +23,22 @@ class RunData:
     table: pd.DataFrame
     types: Any
     segment: Any
-    truth: BinaryICASimulation | GrassmannSimulation | None
+    truth: Simulation | None
+    long_form: dict[str, str]  # for ratings, the names of the row, column and value
+    side: pd.DataFrame | None
 
 
 def load_data(config: dict[str, Any]) -> RunData:
     options = list(inspect.signature(read_table).parameters)[1:]
-    for group, given, known in (("data", config, _KEYS), ("data.read", config["read"], options)):
+    keys = _KEYS + _RATING_KEYS * ("row" in config)
+    for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
         if unknown := [key for key in given if key not in known]:
             raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
     if config["path"] is None:
         source = instantiate(config["source"], _convert_="all")
     else:
-        try:
-            source = read_table(str(config["path"]), **config["read"])
-        except DataError as error:
-            raise DataError(str(error).replace("the option ", "data.read.")) from None
-    truth = source if isinstance(source, BinaryICASimulation | GrassmannSimulation) else None
+        source = _read(config["path"], config["read"])
+    truth = source if isinstance(source, Simulation) else None
     table = source if truth is None else truth.table
 
     # A file's headings are text, and Hydra reads 2019 as a number.
@@ -43,8 +46,7 @@ def load_data(config: dict[str, Any]) -> RunData:
     if isinstance(types, dict):
         types = {str(name): kind for name, kind in types.items()}
     if config["columns"] is not None:
-        listed = config["columns"] if isinstance(config["columns"], list) else [config["columns"]]
-        columns = [str(name) for name in listed]
+        columns = _names(config["columns"])
         if isinstance(segment, str) and segment not in columns:
             columns.append(segment)
         require_columns(columns, list(table.columns), "data.columns names")
@@ -53,4 +55,30 @@ def load_data(config: dict[str, Any]) -> RunData:
                 name: kind for name, kind in types.items() if name in columns or name not in table
             }
         table = table[columns]
-    return RunData(table, types, segment, truth)
+    long_form = {key: str(config[key]) for key in _LONG_FORM if key in config}
+    side = _side_table(table, config) if long_form else None
+    return RunData(table, types, segment, truth, long_form, side)
+
+
+def _read(path: Any, options: dict[str, Any]) -> pd.DataFrame:
+    try:
+        return read_table(str(path), **options)
+    except DataError as error:
+        raise DataError(str(error).replace("the option ", "data.read.")) from None
+
+
+def _names(listed: Any) -> list[str]:
+    return [str(name) for name in (listed if isinstance(listed, list) else [listed])]
+
+
+def _side_table(table: pd.DataFrame, config: dict[str, Any]) -> pd.DataFrame | None:
+    row, tags = str(config["row"]), config["tags"] or {}
+    if config["side_path"] is not None:
+        table = _read(config["side_path"], config["read"])
+    elif config["side"] is None and not tags:
+        return None
+    if config["side"] is not None or config["side_path"] is None:
+        names = list(dict.fromkeys([row, *_names(config["side"] or []), *tags]))
+        require_columns(names, list(table.columns), "data.row, data.side and data.tags name")
+        table = table[names]
+    return spread_tags(side_by_row(table, row), tags)

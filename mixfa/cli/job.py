@@ -13,13 +13,13 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mixfa.cli.inputs import RunData, load_data
+from mixfa.cli.studies import Findings
 from mixfa.cli.truth import truth_metrics
 from mixfa.data.simulated import BinaryICASimulation
 from mixfa.data.writing import write_csv
 from mixfa.errors import DataError
-from mixfa.estimators import BinaryICA
-from mixfa.estimators.base import LatentEstimator, TableEstimator
-from mixfa.estimators.holdout import check_share, held_out_metrics
+from mixfa.estimators import BinaryICA, SparseMMFA
+from mixfa.estimators.holdout import check_share, held_out_metrics, held_out_ratings
 from mixfa.estimators.sources import SourceEstimator
 from mixfa.files import write_atomically
 from mixfa.report.figures import render_png
@@ -33,15 +33,10 @@ def run_job(config: DictConfig) -> None:
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     check_share(settings["holdout"])
     data = load_data(settings["data"])
-    model = instantiate(settings["model"], _convert_="all")
-    if data.segment is not None and not isinstance(model, SourceEstimator):
-        raise DataError("data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.")
-    model.set_params(types=data.types)
-    if data.segment is not None:
-        model.set_params(segment=data.segment)
-    table = data.table
+    model = _describe_data(instantiate(settings["model"], _convert_="all"), data)
     trainer = instantiate(settings["trainer"], _convert_="all")
     tracker = instantiate(settings["logger"], _convert_="all")
+    study = instantiate(settings["study"], _convert_="all", _partial_=True)
 
     with tracker.run(folder, settings) as logger:
         checkpoint = LastCheckpoint(folder / "checkpoints" / "last.ckpt")
@@ -51,24 +46,35 @@ def run_job(config: DictConfig) -> None:
         metrics = model._headline() | {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
-        metrics |= truth_metrics(model, data.truth)
-
-        try:
-            held_out = held_out_metrics(model, table, settings["holdout"], trainer)
-        except DataError as error:
-            log.warning(
-                "warning: no held-out metrics, as the other rows alone do not fit: %s", error
-            )
-            held_out = {}
-        metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
+        findings = study(model, data) if study else Findings()
+        metrics |= truth_metrics(model, data.truth) | findings.metrics
+        metrics |= _held_out(model, data, settings["holdout"], trainer)
         write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
-        images = _write_results(model, table, folder, settings)
-        tracker.publish(metrics, images, folder / "model.safetensors")
-    log.info("%s", _summary(model, table, metrics, folder))
+        _write_tables(model, data.table, findings, folder, settings)
+        plots = model._plots(data.table) | findings.plots
+        images = {name: render_png(plot) for name, plot in plots.items()}
+        for name, image in images.items():
+            write_atomically(folder / f"{name}.png", image)
+        model._write_report(folder / "report.html", images)
+        paths = [folder / f"{name}.png" for name in images]
+        tracker.publish(metrics, paths, folder / "model.safetensors")
+    log.info("%s", _summary(model, data.table, metrics, folder))
 
 
-def _fit(model: TableEstimator, data: RunData, trainer: dict[str, Any]) -> None:
-    if not isinstance(data.truth, BinaryICASimulation) or len(data.table):
+def _describe_data(model: Any, data: RunData) -> Any:
+    """Hand the model what the ``data`` group says about the table."""
+    if data.segment is not None and not isinstance(model, SourceEstimator):
+        raise DataError("data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.")
+    if bool(data.long_form) != isinstance(model, SparseMMFA):
+        raise DataError("data=ratings and model=sparse_mmfa go together. Set both, or neither.")
+    segment = {} if data.segment is None else {"segment": data.segment}
+    return model.set_params(types=data.types, **segment, **data.long_form)
+
+
+def _fit(model: Any, data: RunData, trainer: dict[str, Any]) -> None:
+    if isinstance(model, SparseMMFA):
+        model.fit(data.table, side=data.side, trainer=trainer)
+    elif not isinstance(data.truth, BinaryICASimulation) or len(data.table):
         model.fit(data.table, trainer=trainer)
     elif isinstance(model, BinaryICA):  # a simulation of no rows stands for infinitely many
         model.fit_probabilities(data.truth.pair_probabilities(), trainer=trainer)
@@ -76,7 +82,19 @@ def _fit(model: TableEstimator, data: RunData, trainer: dict[str, Any]) -> None:
         raise DataError("Only model=blica fits exact probabilities. Set rows_per_segment above 0.")
 
 
-def _log_types(model: TableEstimator) -> None:
+def _held_out(model: Any, data: RunData, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+    try:
+        if isinstance(model, SparseMMFA):
+            found = held_out_ratings(model, data.table, data.side, share, trainer)
+        else:
+            found = held_out_metrics(model, data.table, share, trainer)
+    except DataError as error:
+        log.warning("warning: no held-out metrics, as the other rows alone do not fit: %s", error)
+        return {}
+    return {f"heldout/{name}": value for name, value in found.items()}
+
+
+def _log_types(model: Any) -> None:
     names = defaultdict(list)
     for name, kind in model.types_.items():
         names[kind].append(str(name))
@@ -84,29 +102,22 @@ def _log_types(model: TableEstimator) -> None:
         log.info("%-12s %s", kind, ", ".join(columns))
 
 
-def _write_results(
-    model: TableEstimator, table: pd.DataFrame, folder: Path, settings: dict[str, Any]
-) -> list[Path]:
-    results, input_path = model._tables(), settings["data"]["path"]
+def _write_tables(
+    model: Any, table: pd.DataFrame, findings: Findings, folder: Path, settings: dict[str, Any]
+) -> None:
+    results = model._tables() | findings.tables
     if settings["row_results"]:
-        results["imputed"] = model.impute(table)
-        if isinstance(model, LatentEstimator):
-            results["scores"] = model.transform(table)
+        results |= model._row_results(table)
+    named = (settings["data"].get(key) for key in ("path", "side_path"))
+    inputs = [Path(str(name)).expanduser() for name in named if name]
     for name, result in results.items():
         path = folder / f"{name}.csv"
-        if input_path and path.exists() and path.samefile(Path(str(input_path)).expanduser()):
+        if path.exists() and any(path.samefile(source) for source in inputs):
             raise DataError(f"The run would write over its input, {path}. Change hydra.run.dir.")
         write_csv(result, path, result.index.name)
-    images = {folder / f"{name}.png": plot for name, plot in model._plots(table).items()}
-    for path, plot in images.items():
-        write_atomically(path, render_png(plot))
-    model.report(folder / "report.html", table)
-    return list(images)
 
 
-def _summary(
-    model: TableEstimator, table: pd.DataFrame, metrics: dict[str, Any], folder: Path
-) -> str:
+def _summary(model: Any, table: pd.DataFrame, metrics: dict[str, Any], folder: Path) -> str:
     lines = [f"\n{type(model).__name__} on {len(table):,} rows × {table.shape[1]} columns"]
     for name, value in metrics.items():
         lines.append(f"  {name:32}{f'{value:.4f}' if isinstance(value, float) else value}")

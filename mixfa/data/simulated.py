@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, owens_t
+from scipy.special import ndtr, owens_t, softmax
 
 from mixfa.errors import DataError
 
@@ -13,10 +13,14 @@ _MOST_CONDITION = 20
 
 
 @dataclass(frozen=True)
-class BinaryICASimulation:
+class Simulation:
+    table: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class BinaryICASimulation(Simulation):
     """A table with a ``segment`` column, and the model that made it."""
 
-    table: pd.DataFrame
     mixing: pd.DataFrame  # (columns, sources)
     source_means: np.ndarray  # (segments, sources)
     source_variances: np.ndarray
@@ -82,8 +86,7 @@ def simulate_binary_ica(
 
 
 @dataclass(frozen=True)
-class GrassmannSimulation:
-    table: pd.DataFrame
+class GrassmannSimulation(Simulation):
     sigma: np.ndarray
 
 
@@ -104,3 +107,73 @@ def simulate_grassmann(n_rows: int = 2000, random_state: int | None = None) -> G
     chances = np.abs(np.linalg.det(sigma - (1 - states[:, None]) * np.eye(5)))
     rows = np.random.default_rng(random_state).choice(states, n_rows, p=chances / chances.sum())
     return GrassmannSimulation(pd.DataFrame(rows, columns=[f"x{i + 1}" for i in range(5)]), sigma)
+
+
+@dataclass(frozen=True)
+class MMFASimulation(Simulation):
+    """Real columns ``y1``… and counts ``z1``… that form one multinomial, with what made them."""
+
+    scores: np.ndarray  # (rows, factors)
+    real_loadings: np.ndarray  # (real columns, factors); the noise variance is 1
+    level_loadings: np.ndarray  # (levels, factors); the last level is the pivot
+    n_trials: int
+
+    def information(self) -> dict[str, np.ndarray]:
+        """Each modality's Fisher information in each row's scores, given the true loadings."""
+        shares = softmax(self.scores @ self.level_loadings.T, 1)
+        centred = self.level_loadings - (shares @ self.level_loadings)[:, None]
+        counts = self.n_trials * np.einsum("nd,ndk,ndl->nkl", shares, centred, centred)
+        real = np.broadcast_to(self.real_loadings.T @ self.real_loadings, counts.shape)
+        return {"real": real, "multinomial": counts, "both": real + counts}
+
+
+def simulate_mmfa(
+    n_rows: int = 100,
+    n_components: int = 3,
+    n_real: int = 5,
+    n_levels: int = 5,
+    n_trials: int = 40,
+    random_state: int | None = None,
+) -> MMFASimulation:
+    """The simulation of Yilmaz, Aktukmak and Hero, with standard normal scores and loadings."""
+    if min(n_rows, n_components, n_real, n_levels - 1, n_trials) < 1:
+        raise DataError("Every size of the simulation must be positive, with two levels or more.")
+    rng = np.random.default_rng(random_state)
+    scores, real, levels = (rng.normal(size=(n, n_components)) for n in (n_rows, n_real, n_levels))
+    levels[-1] = 0
+    counts = rng.multinomial(n_trials, softmax(scores @ levels.T, 1))
+    columns = {f"y{j + 1}": cells for j, cells in enumerate(rng.normal(scores @ real.T).T)}
+    columns |= {f"z{j + 1}": cells for j, cells in enumerate(counts.T)}
+    return MMFASimulation(pd.DataFrame(columns), scores, real, levels, n_trials)
+
+
+def simulate_ratings(
+    n_rows: int = 1000,
+    n_columns: int = 2000,
+    n_values: int = 100_000,
+    n_components: int = 3,
+    random_state: int | None = None,
+) -> pd.DataFrame:
+    """A long table of ``row``, ``column`` and ``value``, with side columns ``size`` and ``kind``.
+
+    A value is 3, plus both offsets, plus the factors' product, plus noise of variance 0.25.
+    """
+    if min(n_rows, n_columns, n_components, n_values) < 1 or n_values > n_rows * n_columns:
+        raise DataError("The sizes must be positive, with no more values than rows × columns.")
+    rng = np.random.default_rng(random_state)
+    scores = rng.normal(size=(n_rows, n_components))
+    loadings = rng.normal(0, 0.7 / np.sqrt(n_components), (n_columns, n_components))
+    loadings[:, 0] += 0.5  # which makes the first score the row's offset
+    pairs = rng.choice(n_rows * n_columns, n_values, replace=False)
+    rows, columns = (part.astype(np.int32) for part in np.divmod(pairs, n_columns))
+    values = rng.normal(3, 0.4, n_columns)[columns] + rng.normal(0, 0.5, n_values)
+    for score, loading in zip(scores.T, loadings.T, strict=True):
+        values += score[rows] * loading[columns]
+    kinds = (2 * scores @ rng.normal(size=(n_components, 4)) + rng.gumbel(size=(n_rows, 4))).argmax(
+        1
+    )
+    side = {
+        "size": rng.normal(scores[:, 0], 0.7)[rows],
+        "kind": pd.Categorical.from_codes(kinds[rows], list("abcd")),
+    }
+    return pd.DataFrame({"row": rows, "column": columns, "value": values, **side})

@@ -1,24 +1,28 @@
 """What users call: scikit-learn estimators that take and give DataFrames."""
 
 import os
+from typing import Any
 
 from mixfa.errors import DataError
-from mixfa.estimators.base import TableEstimator
+from mixfa.estimators.anomalies import AnomalyDetector
 from mixfa.estimators.correlations import latent_correlations
 from mixfa.estimators.factor import MixedFactorAnalysis
+from mixfa.estimators.fitted import FittedEstimator
 from mixfa.estimators.grassmann import GrassmannModel
 from mixfa.estimators.ica import BinaryICA
 from mixfa.estimators.ivae import LinearIVAE
+from mixfa.estimators.mmfa import MMFA
+from mixfa.estimators.ratings import SparseMMFA
 from mixfa.estimators.storage import read_model
 
 # A file names its class, and only a class in this table is ever built from one.
-ESTIMATORS: dict[str, type[TableEstimator]] = {
+ESTIMATORS: dict[str, type[FittedEstimator]] = {
     estimator.stored_as: estimator
-    for estimator in (MixedFactorAnalysis, BinaryICA, LinearIVAE, GrassmannModel)
+    for estimator in (MixedFactorAnalysis, BinaryICA, LinearIVAE, GrassmannModel, MMFA, SparseMMFA)
 }
 
 
-def load(path: str | os.PathLike[str]) -> TableEstimator:
+def load(path: str | os.PathLike[str]) -> Any:
     """Open a model that ``save`` wrote. Nothing in the file is unpickled or run."""
     description, tensors = read_model(path)
     name = description["estimator"]
@@ -34,10 +38,13 @@ def load(path: str | os.PathLike[str]) -> TableEstimator:
 
 
 __all__ = [
+    "MMFA",
+    "AnomalyDetector",
     "BinaryICA",
     "GrassmannModel",
     "LinearIVAE",
     "MixedFactorAnalysis",
+    "SparseMMFA",
     "latent_correlations",
     "load",
 ]

@@ -1,39 +1,25 @@
-"""What every estimator shares: tables in, tables out, and a file in between."""
+"""What every estimator of a table shares: tables in, and tables out."""
 
 import copy
-import os
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from abc import abstractmethod
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.base import TransformerMixin
 from torch import Tensor
 
 from mixfa.data.columns import checked_numbers
 from mixfa.data.encoding import TableEncoding, require_columns
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
-from mixfa.data.labels import from_json, to_json
-from mixfa.errors import DataError, warn
+from mixfa.errors import DataError, listing
 from mixfa.estimators.arguments import check_count, make_generator
-from mixfa.estimators.storage import write_model
+from mixfa.estimators.fitted import Fit, FittedEstimator
 
 TrainerArguments = Mapping[str, Any] | None
-
-
-@dataclass(frozen=True)
-class Fit:
-    """All that a fit leaves. It is set in one step, so a fit that fails changes nothing."""
-
-    encoding: TableEncoding
-    module: Any  # an nn.Module with log_prob, impute, impute_draws and sample
-    structure: dict[str, Any]  # the arguments from which ``_build_module`` makes it again
-    record: dict[str, Any]  # converged, n_iter, curve, and the model's own figures
 
 
 @dataclass(frozen=True)
@@ -44,42 +30,30 @@ class TrainingRows:
     generator: torch.Generator
     trainer: TrainerArguments
 
+    def subset(self, rows: Tensor) -> "TrainingRows":
+        return replace(self, values=self.values[rows], weights=self.weights[rows])
 
-class TableEstimator(BaseEstimator, ABC):
+    def frozen_columns(self, freeze: list[Hashable], part: str) -> list[int]:
+        """The modelled columns in which this part must not change."""
+        columns = enumerate(self.encoding.modelled)
+        return [index for index, column in columns if part in freeze or column.name in freeze]
+
+
+class TableEstimator(FittedEstimator):
     """A joint distribution of a table's columns.
 
     ``X`` is a pandas or polars DataFrame or a NumPy array. ``y`` is ignored, and is there for
     scikit-learn's pipelines.
     """
 
-    stored_as: ClassVar[str]
-    encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
-    types: Mapping[Hashable, Any] | None
-    random_state: Any
-
-    @abstractmethod
-    def _check_arguments(self) -> None: ...
-
-    @abstractmethod
-    def _build_module(self, encoding: TableEncoding, **structure: Any) -> Any: ...
+    freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can hold still
+    freezes_columns: ClassVar[bool] = True
 
     @abstractmethod
     def _train(self, rows: TrainingRows) -> Fit: ...
 
     @abstractmethod
     def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit: ...
-
-    @abstractmethod
-    def _headline(self) -> dict[str, Any]:
-        """The few figures that describe the fit."""
-
-    @abstractmethod
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        """The model's own results, by file name."""
-
-    @abstractmethod
-    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        """Functions that draw on a matplotlib Axes, by file name."""
 
     def fit(
         self, X: Table, y: Any = None, sample_weight: Any = None, trainer: TrainerArguments = None
@@ -115,6 +89,10 @@ class TableEstimator(BaseEstimator, ABC):
         rows = self._training_rows(self._fit.encoding, frame, weights, trainer)
         start = replace(self._fit, module=copy.deepcopy(self.module_))
         names: list[Hashable] = [freeze] if isinstance(freeze, str) else list(freeze)
+        columns = [c.name for c in rows.encoding.modelled if c.kind != "segment"]
+        known = [*self.freezable, *(columns if self.freezes_columns else [])]
+        if unknown := [name for name in names if name not in known]:
+            raise DataError(f"freeze names {listing(unknown)}. It takes {listing(known, 12)}.")
         return self._adopt(self._train_further(start, rows, names))
 
     def encode(self, X: Table) -> Tensor:
@@ -155,54 +133,6 @@ class TableEstimator(BaseEstimator, ABC):
         rows = self.module_.sample(n_samples, self._generator(random_state))
         return self._fit.encoding.decode(rows)
 
-    def report(self, path: str | os.PathLike[str], X: Table | None = None) -> None:
-        """Write one self-contained HTML page. Given a table, its plots show the rows too."""
-        from mixfa.report.page import write_report
-
-        tables = {"columns": self._fit.encoding.overview(), **self._tables()}
-        write_report(path, type(self).__name__, self._headline(), tables, self._plots(X))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as safetensors, atomically. ``mixfa.load`` opens it."""
-        arguments = self.get_params(deep=False)
-        if not isinstance(self.random_state, Integral):
-            arguments["random_state"] = None
-        description = {
-            "estimator": self.stored_as,
-            "arguments": {name: to_json(value) for name, value in arguments.items()},
-            "columns": self._fit.encoding.to_json(),
-            "structure": self._fit.structure,
-            "record": self._fit.record,
-        }
-        write_model(path, description, self.module_.state_dict())
-
-    @classmethod
-    def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        model = cls(**{name: from_json(value) for name, value in description["arguments"].items()})
-        encoding = cls.encoding_class.from_json(description["columns"])
-        module = model._build_module(encoding, **description["structure"])
-        module.load_state_dict(tensors)
-        model._fitted = Fit(encoding, module, description["structure"], description["record"])
-        return model
-
-    @property
-    def module_(self) -> Any:
-        """The nn.Module. It takes the tensor that ``encode`` gives, and gradients flow through."""
-        return self._fit.module
-
-    @property
-    def types_(self) -> dict[Hashable, str]:
-        """Each column's type, declared or inferred."""
-        return self._fit.encoding.types
-
-    @property
-    def converged_(self) -> bool:
-        return self._fit.record["converged"]
-
-    @property
-    def n_iter_(self) -> int:
-        return self._fit.record["n_iter"]
-
     @property
     def n_features_in_(self) -> int:
         return len(self.types_)
@@ -211,36 +141,11 @@ class TableEstimator(BaseEstimator, ABC):
     def feature_names_in_(self) -> np.ndarray:
         return np.fromiter(self.types_, dtype=object)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
-        return tags
-
-    @property
-    def _fit(self) -> Fit:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._fitted
-
-    @property
-    def _device(self) -> torch.device:
-        return next(self.module_.parameters()).device
-
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
         return TableEncoding.learn(frame, self.types)
 
-    def _adopt(self, fit: Fit) -> Self:
-        if not fit.record["converged"]:
-            warn(
-                f"The fit stopped after {fit.record['n_iter']} iterations without converging. "
-                "Raise max_iter, or the trainer's own limit if you set one.",
-                ConvergenceWarning,
-            )
-        self._fitted = fit
-        return self
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        return {"imputed": self.impute(X)}
 
     def _frame(self, X: Table) -> pd.DataFrame:
         return as_frame(X, self._fit.encoding.names)
@@ -260,8 +165,9 @@ class TableEstimator(BaseEstimator, ABC):
         informative = ~values.isnan().all(1)  # an empty row must not count towards BIC's n
         if not informative.any():
             raise DataError("No row has a value in a modelled column. Pass rows that do.")
-        weighted = values[informative], torch.from_numpy(weights)[informative]
-        return TrainingRows(encoding, *weighted, make_generator(self.random_state), trainer)
+        generator = make_generator(self.random_state)
+        rows = TrainingRows(encoding, values, torch.from_numpy(weights), generator, trainer)
+        return rows if informative.all() else rows.subset(informative)
 
 
 class LatentEstimator(TransformerMixin, TableEstimator):
@@ -277,6 +183,9 @@ class LatentEstimator(TransformerMixin, TableEstimator):
         with torch.no_grad():
             scores = self.module_.scores(self.encode(frame)).numpy(force=True)
         return pd.DataFrame(scores, frame.index, list(self.get_feature_names_out()))
+
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        return super()._row_results(X) | {"scores": self.transform(X)}
 
     def inverse_transform(self, X: Table) -> pd.DataFrame:
         """The most typical row at each point of the latent space."""

@@ -68,6 +68,7 @@ class MixedFactorAnalysis(LatentEstimator):
     """
 
     stored_as = "MixedFactorAnalysis"
+    freezable = ("loadings", "heads")
 
     def __init__(
         self,
@@ -227,17 +228,8 @@ class MixedFactorAnalysis(LatentEstimator):
         return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows, label))
 
     def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        names = [column.name for column in rows.encoding.modelled]
-        if unknown := [name for name in freeze if name not in [*names, "loadings", "heads"]]:
-            raise DataError(
-                f"freeze names {listing(unknown)}. It takes 'loadings', 'heads' and the modelled "
-                f"columns: {listing(names)}."
-            )
-        frozen_loadings, frozen_heads = (
-            [index for index, name in enumerate(names) if part in freeze or name in freeze]
-            for part in ("loadings", "heads")
-        )
-        objective = FactorObjective(start.module.cpu(), frozen_loadings, frozen_heads)
+        frozen = (rows.frozen_columns(freeze, part) for part in self.freezable)
+        objective = FactorObjective(start.module.cpu(), *frozen)
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
         return _checked_for_heywood(replace(start, record=record))

@@ -55,6 +55,8 @@ class GrassmannModel(TableEstimator):
     """
 
     stored_as = "GrassmannModel"
+    freezable = tuple(_PARTS)
+    freezes_columns = False
 
     def __init__(
         self,
@@ -173,8 +175,6 @@ class GrassmannModel(TableEstimator):
         return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows))
 
     def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        if unknown := [name for name in freeze if name not in _PARTS]:
-            raise DataError(f"freeze names {listing(unknown)}. It takes {listing(list(_PARTS))}.")
         objective = _objective(
             start.module.cpu(), rows, [w for part in freeze for w in _PARTS[str(part)]]
         )

@@ -3,6 +3,7 @@
 import warnings
 from numbers import Real
 
+import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import clone
@@ -11,8 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
 from mixfa.estimators.arguments import make_generator
 from mixfa.estimators.base import TableEstimator, TrainerArguments
+from mixfa.estimators.ratings import SparseMMFA
 from mixfa.heads.continuous import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
+from mixfa.metrics.ratings import rating_metrics
 
 HIDDEN_SHARE = 0.2
 
@@ -59,3 +62,32 @@ def held_out_metrics(
     error.update(refit.module_.impute(values.masked_fill(hidden, torch.nan)), values, hidden)
     metrics = {"log_likelihood": likelihood.compute(), **error.compute()}
     return {name: float(value) for name, value in metrics.items()}
+
+
+def held_out_ratings(
+    model: SparseMMFA,
+    frame: pd.DataFrame,
+    side: pd.DataFrame | None,
+    share: float,
+    trainer: TrainerArguments = None,
+) -> dict[str, float]:
+    """Refit without a share of the values (warm), and without all those of some rows (cold).
+
+    A tenth of that share of the rows is cold. A value above the fitted mean counts as liked.
+    """
+    frame = frame[frame[model.value].notna()]
+    rng = np.random.default_rng(make_generator(model.random_state).initial_seed())
+    rows, columns = (pd.factorize(frame[name])[0] for name in (model.row, model.column))
+    hidden = (rng.random(len(frame)) < share) | (rng.random(rows.max() + 1) < share / 10)[rows]
+    if not hidden.any():
+        return {}
+    refit = clone(model).fit(frame[~hidden], side=side, trainer=trainer)
+    is_warm = np.isin(rows, rows[~hidden])
+    metrics: dict[str, float] = {}
+    for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):
+        if lines.any():
+            true = frame[model.value].to_numpy(dtype=float)[lines]
+            guess, raters = torch.tensor(refit.predict(frame[lines])), torch.tensor(columns[lines])
+            found = rating_metrics(guess, torch.tensor(true), raters, float(refit.module_.centre))
+            metrics |= {f"{name}_{key}": value for key, value in found.items()}
+    return metrics

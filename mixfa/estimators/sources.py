@@ -13,7 +13,7 @@ from torch import Tensor
 from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import Table
 from mixfa.data.segments import SegmentedEncoding
-from mixfa.errors import DataError, IdentifiabilityWarning, listing, warn
+from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.arguments import check_count, check_positive
 from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
 from mixfa.models.ica.model import BinaryICAModel, identifiability_margin
@@ -56,6 +56,7 @@ class SourceEstimator(LatentEstimator):
     """Independent sources behind binary columns, told apart by how they change between segments."""
 
     encoding_class = SegmentedEncoding
+    freezable = ("mixing", "sources")
     module_class: ClassVar[type[BinaryICAModel]] = BinaryICAModel
     n_components: int | None
     segment: Any
@@ -152,11 +153,6 @@ class SourceEstimator(LatentEstimator):
 
     def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
         names = [column.name for column in rows.encoding.modelled[:-1]]
-        if unknown := [name for name in freeze if name not in [*names, "mixing", "sources"]]:
-            raise DataError(
-                f"freeze names {listing(unknown)}. It takes 'mixing', 'sources' and the binary "
-                f"columns: {listing(names)}."
-            )
         if rows.values[:, -1].isnan().any():
             raise DataError(
                 "Some rows have no segment, or lie outside the fitted time bins. A fit needs "

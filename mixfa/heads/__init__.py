@@ -1,20 +1,33 @@
 """Observation models: one nn.Module for each type of column."""
 
-from mixfa.heads.base import Head
+from mixfa.heads.base import Expansion, Head
 from mixfa.heads.continuous import ContinuousHead, RealHead
+from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, DiscreteHead, OrdinalHead
 from mixfa.heads.logarithmic import CountHead, PositiveHead
+from mixfa.heads.multinomial import MultinomialHead
+from mixfa.heads.probit import ProbitHead
+from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 from mixfa.heads.registry import build_heads
+from mixfa.heads.student import StudentHead
 
 __all__ = [
     "BinaryHead",
+    "BinomialHead",
     "CategoricalHead",
     "ContinuousHead",
     "CountHead",
+    "DirectionHead",
     "DiscreteHead",
+    "Expansion",
+    "ExponentialHead",
     "Head",
+    "MultinomialHead",
     "OrdinalHead",
+    "PoissonHead",
     "PositiveHead",
+    "ProbitHead",
     "RealHead",
+    "StudentHead",
     "build_heads",
 ]

@@ -2,9 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from mixfa.chunks import row_slices
+
+
+class Expansion(NamedTuple):
+    """A log-likelihood to second order in the predictor. All of it is zero for a missing cell.
+
+    A unit's curvature, which is minus its Hessian, is diag(diagonal) − rank_one rank_oneᵀ.
+    """
+
+    log_prob: Tensor  # (rows, units)
+    gradient: Tensor  # (rows, entries), as are the rest
+    diagonal: Tensor
+    rank_one: Tensor | None = None
+    squares: Tensor | None = None  # the expected squared residuals, if the head has a noise
+
+
+class Regression(NamedTuple):
+    """A log-likelihood and its gradient when the predictor is scores @ loadingsᵀ."""
+
+    log_prob: Tensor  # (rows,)
+    gradient: Tensor  # in the scores; or, given weights, of the weighted sum in the loadings
+    # Given weights, the sums of scores × ``Expansion.diagonal``, and of ``Expansion.squares``.
+    leverage: Tensor | float = 0.0
+    squares: Tensor | float = 0.0
 
 
 class Head(nn.Module, ABC):
@@ -15,6 +41,10 @@ class Head(nn.Module, ABC):
 
     Throughout, ``values`` is (rows, this head's columns), with NaN for a missing cell and a
     level's position for a discrete one, and ``predictor`` is (..., rows, sum of ``widths``).
+    A *unit* is what has one likelihood term: a column, or a group of columns such as word counts.
+
+    A subclass needs only the four abstract methods. The rest have defaults, which hold for
+    units that take one predictor entry each.
 
     Parameters
     ----------
@@ -30,7 +60,7 @@ class Head(nn.Module, ABC):
 
     @property
     def widths(self) -> list[int]:
-        """How many entries of the predictor each column takes."""
+        """How many entries of the predictor each unit takes."""
         return [1] * len(self.columns)
 
     def forward(self, values: Tensor, predictor: Tensor) -> Tensor:
@@ -42,7 +72,7 @@ class Head(nn.Module, ABC):
 
     @abstractmethod
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        """Each cell's log-probability or log-density in the data's units; zero if missing."""
+        """Each unit's log-probability or log-density in the data's units; zero if missing."""
 
     @abstractmethod
     def predict(self, predictor: Tensor) -> Tensor:
@@ -51,3 +81,68 @@ class Head(nn.Module, ABC):
     @abstractmethod
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """One draw for each cell."""
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        """``predict`` under weighted draws of the predictor. ``weights`` is (draws, rows)."""
+        return self.predict(average(predictors, weights))
+
+    def complete(
+        self, values: Tensor, predictor: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """The values with their gaps drawn."""
+        return torch.where(values.isnan(), self.sample(predictor, generator), values)
+
+    def read(self, values: Tensor) -> Tensor:
+        """The *cells* that ``expand`` takes: the work that no predictor changes, rows first."""
+        return values
+
+    def exposure(self, values: Tensor) -> Tensor:
+        """How many observations each unit stands for in each row: zero if it is missing."""
+        return (~values.isnan()).to(values.dtype)
+
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        with torch.enable_grad():
+            predictor = predictor.detach().requires_grad_()
+            log_prob = self.log_prob(cells, predictor)
+            (gradient,) = torch.autograd.grad(log_prob.sum(), predictor, create_graph=True)
+            (second,) = torch.autograd.grad(gradient.sum(), predictor)
+        return Expansion(log_prob.detach(), gradient.detach(), (-second).clamp_min(0.0))
+
+    def regress(
+        self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
+    ) -> Regression:
+        terms = self.expand(cells, (loadings @ scores.T).T)
+        if weights is None:
+            return Regression(terms.log_prob.sum(1), terms.gradient @ loadings)
+        weighted = weights[:, None] * scores
+        gradient, leverage = terms.gradient.T @ weighted, terms.diagonal.T @ weighted
+        squares = 0.0 if terms.squares is None else weights @ terms.squares
+        return Regression(terms.log_prob.sum(1), gradient, leverage, squares)
+
+    def global_bound(self) -> tuple[Tensor, Tensor] | None:
+        """A curvature for one observation that no predictor exceeds, if there is one.
+
+        It is a diagonal and a rank-one part, as in ``Expansion``, for a noise variance of one.
+        """
+        return None
+
+    def margin_bound(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The same just after ``calibrate``, averaged over the rows at a predictor of zero.
+
+        In the exponential family this bounds the *mean* curvature of any fit that keeps the margin.
+        """
+        total, exposure = values.new_zeros(sum(self.widths)), values.new_zeros(len(self.widths))
+        for rows in row_slices(len(values), 16 * len(total)):
+            part = values[rows]
+            terms = self.expand(self.read(part), part.new_zeros(len(part), len(total)))
+            total += weights[rows] @ terms.diagonal
+            exposure += weights[rows] @ self.exposure(part)
+        return total / exposure.clamp_min(1e-300), torch.zeros_like(total)
+
+    def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
+        """Move the intercepts so that the mean over these (draws, entries) is the table's own."""
+
+
+def average(draws: Tensor, weights: Tensor) -> Tensor:
+    """The mean of (draws, rows, entries) under (draws, rows) weights that sum to one."""
+    return (weights[..., None] * draws).sum(0)

@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Head
-from mixfa.heads.normal import LOG_2PI, log_interval_mass
+from mixfa.heads.base import Expansion, Head, Regression, average
+from mixfa.heads.normal import LOG_2PI, interval_moments, log_interval_mass
 
 
 def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,11 +117,57 @@ class ContinuousHead(Head):
         residual = (self.standardise(values).nan_to_num() - location) / noise
         density = self.log_jacobian(values) - noise.log() - 0.5 * (residual**2 + LOG_2PI)
         lower, upper = self.interval(values)
-        mass = log_interval_mass(
-            (lower.nan_to_num(-1.0, 1e5, -1e5) - location) / noise,
-            (upper.nan_to_num(1.0, 1e5, -1e5) - location) / noise,
+        wide: Any = (..., *(~upper.isnan()).nonzero(as_tuple=True))
+        if len(wide[-1]):
+            location, noise = location.expand_as(density)[wide], noise[wide[-1]]
+            density[wide] = log_interval_mass(
+                *((limit[wide].clamp(-1e5, 1e5) - location) / noise for limit in (lower, upper))
+            )
+        return torch.where(values.isnan(), 0.0, density)
+
+    def read(self, values: Tensor) -> Tensor:
+        """Each cell's standardised limits, which are equal for a point, and its log-Jacobian."""
+        point = self.standardise(values)
+        limits = [torch.where(limit.isnan(), point, limit) for limit in self.interval(values)]
+        # Stored by column, so that a head of few columns still has long loops to vectorise.
+        return torch.stack([part.T for part in (*limits, self.log_jacobian(values))]).permute(
+            2, 0, 1
         )
-        return torch.where(values.isnan(), 0.0, torch.where(upper.isnan(), density, mass))
+
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        lower, upper, log_jacobian = cells.unbind(1)
+        location, noise = self.intercept + predictor, self.noise_scale
+        seen, wide = (~upper.isnan()).to(cells.dtype), lower < upper
+        mean = (lower - location) / noise
+        if wide.all():
+            log_prob, mean, variance = interval_moments(mean, (upper - location) / noise)
+        else:
+            log_prob = log_jacobian - (noise.log() + 0.5 * LOG_2PI) - 0.5 * mean * mean
+            variance, at = torch.zeros_like(mean), wide.nonzero(as_tuple=True)
+            if len(at[0]):
+                top = (upper[at] - location[at]) / noise[at[1]]
+                log_prob[at], mean[at], variance[at] = interval_moments(mean[at], top)
+            gaps = upper.isnan()
+            log_prob, mean = log_prob.masked_fill_(gaps, 0.0), mean.masked_fill_(gaps, 0.0)
+        squares = (mean * mean + variance) * noise**2
+        return Expansion(log_prob, mean / noise, (seen - variance) / noise**2, None, squares)
+
+    def regress(
+        self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
+    ) -> Regression:
+        if not scores.is_cpu or type(self).expand is not ContinuousHead.expand:
+            return super().regress(cells, scores, loadings, weights)
+        from mixfa_kernels.regression.gaussian import gaussian_regression
+
+        fixed = scores, loadings, self.intercept, self.noise_scale
+        return Regression(*gaussian_regression(cells, *fixed, weights))
+
+    def global_bound(self) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(self.centre), torch.zeros_like(self.centre)
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        mean = average(predictors, weights)
+        return self.nearest_valid(self.mean(mean, average((predictors - mean) ** 2, weights)))
 
     def predict(self, predictor: Tensor) -> Tensor:
         return self.nearest_valid(self.mean(predictor))

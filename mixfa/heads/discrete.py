@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Head
+from mixfa.heads.base import Expansion, Head, Regression, average
+
+_MARGIN_STEPS = 20
 
 
 class DiscreteHead(Head):
@@ -60,12 +62,14 @@ class DiscreteHead(Head):
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        slots = (values.nan_to_num().long() + self.first).flatten()
-        seen = (weights[:, None] * ~values.isnan()).flatten()
-        counts = torch.zeros_like(self.shares).index_add_(0, slots, seen)
-        counts = torch.where(counts > 0, counts, 0.5 * weights.min())  # a declared, unseen level
-        self.shares = counts / torch.bincount(self.owner, counts)[self.owner]
+        self.shares = level_shares(values, weights, self.levels)
         self.intercept.copy_(self.shares.log())
+
+    @torch.no_grad()
+    def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
+        shares = level_shares(values, weights, self.levels)
+        for _ in range(_MARGIN_STEPS):
+            self.intercept.data += (shares / self.log_probabilities(predictors).exp().mean(0)).log()
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
         """log P(level), of shape (..., rows, sum of ``levels``)."""
@@ -88,10 +92,23 @@ class DiscreteHead(Head):
     def predict(self, predictor: Tensor) -> Tensor:
         return self.decide(self.log_probabilities(predictor).exp())
 
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        return self.decide(average(self.log_probabilities(predictors).exp(), weights))
+
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         columns = self.log_probabilities(predictor).exp().split(list(self.levels), -1)
         draws = [draw_level(column, generator) for column in columns]
         return torch.stack(draws, -1).to(predictor.dtype)
+
+
+def level_shares(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
+    """Each level's share of its column, end to end. One that was never seen gets half a row."""
+    shares = []
+    for column, count in zip(values.unbind(1), levels, strict=True):
+        counts = torch.bincount(column.nan_to_num(count).long(), weights, count + 1)[:count]
+        counts = torch.where(counts > 0, counts, 0.5 * weights.min())
+        shares.append(counts / counts.sum())
+    return torch.cat(shares)
 
 
 def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -116,9 +133,53 @@ class BinaryHead(OrdinalHead):
     def __init__(self, columns: Sequence[int], levels: Sequence[int] | None = None) -> None:
         super().__init__(columns, levels or [2] * len(columns))
 
+    def _logit(self, predictor: Tensor) -> Tensor:
+        return self.intercept[1::2] - self.intercept[::2] + predictor
+
+    def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        signed = (2 * values.nan_to_num() - 1) * self._logit(predictor)
+        return torch.where(values.isnan(), 0.0, nn.functional.logsigmoid(signed))
+
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        seen, share = self.exposure(cells), self._logit(predictor).sigmoid()
+        gradient, diagonal = cells.nan_to_num() - seen * share, seen * share * (1 - share)
+        return Expansion(self.log_prob(cells, predictor), gradient, diagonal)
+
+    def global_bound(self) -> tuple[Tensor, Tensor]:
+        return torch.full_like(self.shares[::2], 0.25), torch.zeros_like(self.shares[::2])
+
 
 class CategoricalHead(DiscreteHead):
     """Multinomial logits, one predictor entry a level, so that no level is a reference."""
 
     def wiring(self, count: int) -> list[tuple[int, float]]:
         return [(level, 1.0) for level in range(count)]
+
+    def log_probabilities(self, predictor: Tensor) -> Tensor:
+        columns = (self.intercept + predictor).split(list(self.levels), -1)
+        return torch.cat([column.log_softmax(-1) for column in columns], -1)
+
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        seen, slots = self.exposure(cells), cells.nan_to_num().long() + self.first
+        logs = self.log_probabilities(predictor)
+        shares = logs.exp() * seen[:, self.owner]
+        gradient = (-shares).scatter_add_(1, slots, seen)
+        return Expansion(seen * logs.gather(1, slots), gradient, shares, shares)
+
+    def regress(
+        self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
+    ) -> Regression:
+        if not scores.is_cpu:
+            return super().regress(cells, scores, loadings, weights)
+        from mixfa_kernels.regression.softmax import softmax_regression
+
+        fixed = list(self.levels), scores, loadings, self.intercept
+        return Regression(*softmax_regression(cells, *fixed, weights))
+
+    def global_bound(self) -> tuple[Tensor, Tensor]:
+        """Böhning's (I − 11ᵀ/levels) / 2."""
+        levels = self.shares.new_tensor(self.levels)[self.owner]
+        return torch.full_like(levels, 0.5), (2 * levels).rsqrt()
+
+    def margin_bound(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.shares.clone(), self.shares.clone()

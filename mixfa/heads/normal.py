@@ -40,3 +40,23 @@ def interval_quantile(lower: Tensor, upper: Tensor, share: Tensor) -> Tensor:
     far = far + (log_ndtr(far) - target) / far  # one Newton step
     point = torch.where(target < -700, far, ndtri(target.exp().clamp(1e-305, 1 - 1e-16)))
     return torch.where(mirrored, -point, point).clamp(lower, upper)
+
+
+def interval_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-mass of an interval, and the mean and variance of a standard normal within it."""
+    lower, upper = lower.clamp_min(-_FAR), upper.clamp_max(_FAR)
+    side = torch.ones_like(lower).copysign(lower + upper) * math.sqrt(0.5)
+    mass = 0.5 * ((side * lower).erfc() - (side * upper).erfc()).abs()
+    log_mass = mass.log()
+    delicate = (mass < 1e-5).nonzero(as_tuple=True)  # far out, or narrow enough to cancel
+    if len(delicate[0]):
+        log_mass[delicate] = log_interval_mass(lower[delicate], upper[delicate])
+    # The clamp keeps exp off its slow path for results that underflow.
+    at_lower, at_upper = (
+        (-0.5 * (limit * limit + LOG_2PI) - log_mass).clamp_min(-600.0).exp()
+        for limit in (lower, upper)
+    )
+    mean = (at_lower - at_upper).clamp(lower, upper)
+    variance = 1 + (lower - mean) * at_lower - (upper - mean) * at_upper
+    widest = ((upper - lower) ** 2 / 12).clamp_max(1.0)
+    return log_mass, mean, torch.minimum(variance.clamp_min(0.0), widest)

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from mixfa.files import write_atomically
-from mixfa.report.figures import Plot, render_png
 
+_MOST_LINES = 300
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 76rem; margin: 2rem auto;
        padding: 0 1rem }
@@ -28,7 +28,7 @@ def write_report(
     title: str,
     figures: Mapping[str, Any],
     tables: Mapping[str, pd.DataFrame],
-    plots: Mapping[str, Plot],
+    images: Mapping[str, bytes],
 ) -> None:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -39,12 +39,14 @@ def write_report(
         shown = f"{value:,.4f}" if isinstance(value, float) else str(value)
         parts.append(f"<div><dt>{escape(name)}</dt><dd>{escape(shown)}</dd></div>")
     parts.append("</dl>")
-    for name, plot in plots.items():
-        image = base64.b64encode(render_png(plot)).decode()
+    for name, png in images.items():
+        image = base64.b64encode(png).decode()
         parts.append(f'<img alt="{escape(name)}" src="data:image/png;base64,{image}">')
     for name, table in tables.items():
-        flat = table.reset_index(allow_duplicates=True)
+        flat = table[:_MOST_LINES].reset_index(allow_duplicates=True)
         rows = flat.to_html(escape=True, index=False, border=0, float_format="{:.3f}".format)
+        if len(table) > _MOST_LINES:
+            rows += f"<p>The first {_MOST_LINES} of {len(table):,} lines.</p>"
         parts.append(
             f"<section><h2>{escape(name.replace('_', ' ').capitalize())}</h2>{rows}</section>"
         )

@@ -30,14 +30,25 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
     return ax
 
 
+def _signed_heatmap(table: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
+    reach = max(np.abs(table.to_numpy()).max(initial=0.0), 1e-9)
+    image = ax.imshow(table, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label=unit)
+    _label_cells(ax, table, np.abs(table.to_numpy()) > 0.6 * reach)
+    ax.set_title(title)
+    return ax
+
+
 def mixing_plot(mixing: pd.DataFrame, ax: Axes) -> Axes:
     """Each source's weight in each column."""
-    reach = max(np.abs(mixing.to_numpy()).max(), 1e-9)
-    image = ax.imshow(mixing, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="log-odds for each deviation of the source")
-    _label_cells(ax, mixing, np.abs(mixing.to_numpy()) > 0.6 * reach)
-    ax.set_title("Mixing matrix")
-    return ax
+    return _signed_heatmap(mixing, ax, "Mixing matrix", "log-odds for each deviation of the source")
+
+
+def loadings_plot(loadings: pd.DataFrame, ax: Axes, most: int = 50) -> Axes:
+    """The loadings; of a long table, the rows in which they are largest."""
+    largest = np.sort(np.argsort(-np.square(loadings.to_numpy()).sum(1))[:most])
+    cut = f": the largest {most} of {len(loadings)} rows" if len(loadings) > most else ""
+    return _signed_heatmap(loadings.iloc[largest], ax, f"Loadings{cut}", "loading")
 
 
 def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
@@ -74,4 +85,18 @@ def convergence_plot(curve: Sequence[Sequence[float]], ax: Axes) -> Axes:
     ax.set(title="Convergence", xlabel="iteration", ylabel="objective a row")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def error_plot(errors: pd.DataFrame, bounds: pd.DataFrame, ax: Axes) -> Axes:
+    """A curve for each column of ``errors``, and a level line for each of its two ``bounds``."""
+    for name, curve in errors.items():
+        (line,) = ax.loglog(curve, marker="o", label=str(name))
+        for style, bound in zip((":", "--"), bounds[name], strict=True):
+            ax.axhline(bound, linestyle=style, color=line.get_color())
+    for style, label in ((":", "Cramér–Rao bound"), ("--", "Bayesian bound")):
+        ax.plot([], [], style, color="0.3", label=label)
+    ax.set(title="Error in the scores", xlabel=errors.index.name, ylabel="squared error a row")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
     return ax

@@ -6,6 +6,8 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+_CHUNKS_A_THREAD = 8
+
 
 class TableDataModule(LightningDataModule):
     """Serves (values, weights): the whole table, or shuffled batches of rows.
@@ -26,6 +28,34 @@ class TableDataModule(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         return self.batches
+
+
+class ChunkDataModule(LightningDataModule):
+    """Serves lists of (values, weights, chunk number), the same in every epoch.
+
+    The weights are as they were given. A list has several chunks so that threads can share it.
+    """
+
+    def __init__(self, values: Tensor, weights: Tensor, chunk_rows: int) -> None:
+        super().__init__()
+        parts = zip(values.split(chunk_rows), weights.split(chunk_rows), strict=True)
+        self.chunks = [(*part, number) for number, part in enumerate(parts)]
+
+    def train_dataloader(self) -> "_Lists":
+        return _Lists(self.chunks, _CHUNKS_A_THREAD * torch.get_num_threads())
+
+
+class _Lists:
+    """Not itself a list, which Lightning would take for several loaders."""
+
+    def __init__(self, items: list, size: int) -> None:
+        self.lists = [items[start : start + size] for start in range(0, len(items), size)]
+
+    def __len__(self) -> int:
+        return len(self.lists)
+
+    def __iter__(self) -> Iterator[list]:
+        return iter(self.lists)
 
 
 class _Batches:

@@ -64,7 +64,7 @@ class GradientFit(LightningModule, ABC):
         if not (math.isfinite(loss) and self.best_point.isfinite().all()):
             raise FloatingPointError(
                 "The likelihood was NaN or infinite from every start, so there is no model. Look "
-                "for extreme values in the table; with solver='adam', lower learning_rate."
+                "for extreme values in the table, and if the model has a learning_rate, lower it."
             )
         self.objective.store(self.best_point)
         return -loss

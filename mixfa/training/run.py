@@ -95,6 +95,7 @@ def _quiet_lightning() -> Iterator[None]:
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            warnings.filterwarnings("ignore", message=".*will run with no optimizer.*")
             yield
     finally:
         for logger in loggers:

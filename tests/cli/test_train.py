@@ -47,7 +47,7 @@ def test_every_config_composes(path):
     assert hasattr(instantiate(config.logger), "publish")
 
 
-@pytest.mark.parametrize("name", ["factor", "blica", "ivae", "grassmann"])
+@pytest.mark.parametrize("name", ["factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa"])
 def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         model = instantiate(compose("train", [f"model={name}"]).model)
@@ -133,6 +133,51 @@ def test_the_grassmann_sampling_study_reports_estimates_beside_the_truth(train):
         metrics["true/covariance_34"], abs=0.01
     )
     assert Path("sweep/0/correlations.png").exists()
+
+
+def test_the_mmfa_simulation_plots_its_error_against_the_bound(train, tmp_path):
+    assert train("experiment=mmfa_simulation", "hydra.run.dir=out")[0] == 0
+    found = json.loads((tmp_path / "out/metrics.json").read_text())
+    errors = [found[f"score_error/{name}"] for name in ("both", "real", "multinomial")]
+    assert 0.5 * found["bayesian/both"] < errors[0] < min(errors[1:])
+    assert (tmp_path / "out/score_error.png").exists()
+
+
+def test_the_taxi_study_prepares_a_raw_file_and_finds_swapped_tips(train, tmp_path):
+    rng = np.random.default_rng(0)
+    distance = rng.lognormal(0.7, 0.8, 600)
+    fare = (3 + 3 * distance) * rng.lognormal(0, 0.1, 600)
+    trips = {
+        "tpep_pickup_datetime": pd.date_range("2019-02-01", periods=600, freq="37min"),
+        "PULocationID": rng.choice([4, 79, 237, 264], 600),
+        "payment_type": rng.choice([1, 1, 1, 2], 600),
+        "passenger_count": rng.integers(0, 4, 600),
+        "trip_distance": distance,
+        "fare_amount": fare,
+        "tip_amount": 0.2 * fare * rng.lognormal(0, 0.2, 600),
+    }
+    pd.DataFrame(trips).to_csv("trips.csv", index=False)
+    overrides = "data.source.path=trips.csv", "model.n_components=1", "hydra.run.dir=out"
+    assert train("experiment=mmfa_taxi", *overrides)[0] == 0
+    found = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert found["test/log_likelihood"] > found["test/independent_log_likelihood"] + 1
+    assert found["test/swapped_tip_auc"] > 0.9
+    assert "zone=264" not in (tmp_path / "out/loadings.csv").read_text()
+
+
+def test_the_ratings_study_reads_two_files_and_recommends(train, tmp_path):
+    lines = mixfa.simulate_ratings(200, 100, 5000, random_state=0)
+    lines = lines.rename(columns={"row": "movieId", "column": "userId", "value": "rating"})
+    lines.to_csv("ratings.csv", index=False)
+    films = lines.drop_duplicates("movieId")
+    films.assign(genres=films["kind"].astype(str) + "|long").to_csv("films.csv", index=False)
+    files = "data.path=ratings.csv", "data.side_path=films.csv", "hydra.run.dir=out"
+    assert train("experiment=mmfa_ratings", "model.n_components=4", *files)[0] == 0
+    found = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert found["heldout/warm_mse"] < 0.45 < found["heldout/cold_mse"]
+    assert 0.8 < found["heldout/warm_recall@10"] <= 1
+    assert len(pd.read_csv(tmp_path / "out/recommendations.csv")) == 1000
+    assert "genres=a" in (tmp_path / "out/loadings.csv").read_text()
 
 
 def test_a_sweep_gives_each_job_a_folder(train):

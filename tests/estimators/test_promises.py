@@ -1,4 +1,4 @@
-"""What every estimator promises. A new model joins by adding a line to ``CASES``."""
+"""What every estimator promises. A new model joins by adding a line to ``cases.CASES``."""
 
 import itertools
 import json
@@ -10,9 +10,7 @@ import signal
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -31,101 +29,8 @@ from sklearn.pipeline import make_pipeline
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mixfa
+from cases import CASES
 from mixfa.estimators import ESTIMATORS
-from tables import MIXED_TYPES, mixed_table, segmented_table
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    estimator: type
-    arguments: dict
-    table: Callable[..., pd.DataFrame]
-    types: dict
-    number: str  # a float column, which is real if the model takes real columns
-    labelled: str  # a column of text levels with no order
-    discrete: list  # columns with few joint states
-    past_the_limit: Callable[[], pd.DataFrame]
-    segment: str | None = None
-    many_levels: bool = True
-    error: float = 0.0  # of its probabilities and scores, if they are estimated
-    fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
-
-    def new(self, **changes):
-        changes = {"segment": self.segment} | changes if self.segment else changes
-        return self.estimator(
-            **{"types": self.types, "random_state": 0, **self.arguments, **changes}
-        )
-
-
-def segmented_case(estimator, fits_whole_rows=True, **arguments):
-    def too_many_pairs():
-        cells = np.random.default_rng(0).random((2000, 200)) < 0.5
-        return pd.DataFrame(cells).assign(ward=np.arange(2000) % 1000)
-
-    return Case(
-        estimator,
-        {"n_components": 2, "n_init": 1} | arguments,
-        segmented_table,
-        {},
-        number="cough",
-        labelled="side",
-        discrete=["cough", "fever", "side", "rash", "item", "pain"],
-        past_the_limit=too_many_pairs,
-        segment="ward",
-        error=0.03,
-        fits_whole_rows=fits_whole_rows,
-    )
-
-
-def grassmann_table(real, **options):
-    table = mixed_table(**options)
-    table = table.assign(
-        region=table["region"]
-        .map({"north": "north", "west": "south", "south": "south"})
-        .astype("category")
-    )
-    table["tall"] = (table["height"] > 172).astype(float).mask(table["height"].isna())
-    table["heavy"] = (
-        (table["weight"] + 2 * table["height"].fillna(170) > 412)
-        .astype(float)
-        .mask(table["weight"].isna())
-    )
-    return table[
-        [*(["height", "weight"] if real else ["tall", "heavy"]), "smoker", "region", "insured"]
-    ]
-
-
-def grassmann_case(real):
-    return Case(
-        mixfa.GrassmannModel,
-        {"n_init": 1 if real else 4, "tol": 1e-6},
-        partial(grassmann_table, real),
-        {},
-        number="height" if real else "tall",
-        labelled="region",
-        discrete=["smoker", "region", "insured"],
-        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 300)) < 0.5),
-        many_levels=False,
-    )
-
-
-CASES = [
-    grassmann_case(real=False),
-    grassmann_case(real=True),
-    segmented_case(mixfa.BinaryICA, fits_whole_rows=False),
-    segmented_case(mixfa.BinaryICA, method="mle"),
-    segmented_case(mixfa.LinearIVAE),
-    Case(
-        mixfa.MixedFactorAnalysis,
-        {"n_components": 2, "n_init": 2},
-        mixed_table,
-        MIXED_TYPES,
-        number="height",
-        labelled="region",
-        discrete=["smoker", "region", "size", "insured"],
-        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 200)) < 0.5),
-    ),
-]
 
 
 @pytest.fixture(
@@ -163,7 +68,9 @@ def results(model, table):
 
 
 def test_every_estimator_is_held_to_the_promises():
-    assert {case.estimator for case in CASES} == set(ESTIMATORS.values())
+    assert {case.estimator for case in CASES} == {
+        estimator for estimator in ESTIMATORS.values() if hasattr(estimator, "score_samples")
+    }
 
 
 class TestMissingCellsAreMarginalised:
@@ -327,7 +234,7 @@ class TestProbabilitiesAreNormalised:
         levels = [table[name].dropna().unique() for name in case.discrete]
         rows = pd.DataFrame(itertools.product(*levels), columns=case.discrete)
         total = np.exp(model.score_samples(rows.reindex(columns=table.columns))).sum()
-        assert total == pytest.approx(1, abs=1e-9)
+        assert total == pytest.approx(1, abs=case.normalised_within)
 
     def test_over_each_numeric_column_in_its_own_units(self, real, model, table):
         for name, kind in model.types_.items():
@@ -510,9 +417,10 @@ class TestBadInput:
                 case.new().fit(bad, sample_weight=weights)
 
     def test_a_job_past_the_limit_is_refused_before_it_allocates(self, case):
-        table = case.past_the_limit()
+        past = case.past_the_limit
+        table, arguments = (past(), {}) if callable(past) else (case.table(), past)
         with LargestTensor() as largest, pytest.raises(mixfa.DataError, match="limit"):
-            case.new(types=None).fit(table)
+            case.new(types=None, **arguments).fit(table)
         assert largest.size <= 2 * table.size
 
 
@@ -528,7 +436,7 @@ class LargestTensor(TorchDispatchMode):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_memory_does_not_grow_with_rows_times_levels(case):
-    rows, levels = 60_000, 400
+    rows, levels = case.many_rows, 400
     table = case.table(rows=rows, gaps=0.01)
     zones = pd.Series(np.random.default_rng(0).integers(levels, size=rows), table.index)
     if case.many_levels:
@@ -538,6 +446,14 @@ def test_memory_does_not_grow_with_rows_times_levels(case):
         model = case.new(max_iter=1).fit(table)
         results(model, table), model.impute(table), model.sample(rows)
     assert largest.size < rows * levels / 3
+
+
+def test_anomalies_are_flagged_at_the_level_asked(case, model):
+    detector = mixfa.AnomalyDetector(model, 0.2, prefit=True).fit(case.table(rows=1000, seed=4))
+    new = case.table(rows=1000, seed=5)
+    flagged = detector.predict(new) < 0
+    assert flagged.mean() == pytest.approx(0.2, abs=4 * np.sqrt(2 * 0.2 * 0.8 / 1000))
+    assert set(detector.explain(new[:50]).index) == set(new.index[:50][flagged[:50]])
 
 
 class TestInterface:

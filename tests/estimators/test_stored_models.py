@@ -15,6 +15,11 @@ FILES = sorted(Path(__file__).with_name("stored").glob("*.safetensors"))
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_a_stored_model_gives_what_it_gave(path):
     model, rows = mixfa.load(path), pd.read_csv(path.with_suffix(".csv"))
+    if not hasattr(model, "score_samples"):
+        np.testing.assert_allclose(
+            model.predict(rows, side=rows), rows["expected value"], atol=1e-8
+        )
+        return
     found = model.transform(rows) if hasattr(model, "transform") else rows[[]]
     found = found.assign(log_prob=model.score_samples(rows))
     np.testing.assert_allclose(found, rows.filter(like="expected "), atol=1e-8)

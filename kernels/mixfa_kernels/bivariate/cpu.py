@@ -1,18 +1,15 @@
 """The tuned CPU path: vectorised numba loops over blocks that stay in the L1 cache.
 
 Each block is sorted by the method that its cases need (see constants.py), so that no lane does
-work that it throws away. Serial functions run on plain threads, because numba's own parallel
-layer resets torch's thread count and is not fork-safe.
+work that it throws away.
 """
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import torch
-from numba import carray, njit
+from numba import carray
 from torch import Tensor
 
 from mixfa_kernels.bivariate.constants import (
@@ -30,17 +27,9 @@ from mixfa_kernels.bivariate.constants import (
     TAIL_WEIGHTS,
     WEIGHTS,
 )
-from mixfa_kernels.bivariate.elementary import (
-    OPTIONS,
-    ROOT_2PI,
-    address,
-    exp,
-    inlined,
-    log,
-    mills,
-    ndtr,
-    ndtri,
-)
+from mixfa_kernels.compiling import compiled, inlined
+from mixfa_kernels.elementary import ROOT_2PI, address, exp, log, mills, ndtr, ndtri
+from mixfa_kernels.threads import on_threads
 
 _BLOCK = 256
 _WORK_SHAPE = (12, _BLOCK + 8)
@@ -59,20 +48,10 @@ def tetrachoric(counts: Tensor) -> Tensor:
 def _on_threads(kernel: Callable[..., None], *inputs: Tensor) -> Tensor:
     result = np.empty(len(inputs[0]))
     arrays = [*(tensor.numpy(force=True) for tensor in inputs), result]
-    threads = min(torch.get_num_threads(), len(result) // _LEAST_FOR_A_THREAD)
-    if threads <= 1:
-        kernel(*arrays)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(kernel, *(np.array_split(array, 4 * threads) for array in arrays)))
+    jobs = max(1, min(4 * torch.get_num_threads(), len(result) // _LEAST_FOR_A_THREAD))
+    parts = zip(*(np.array_split(array, jobs) for array in arrays), strict=True)
+    on_threads(lambda part: kernel(*part), parts)
     return torch.from_numpy(result).to(inputs[0].device)
-
-
-def _compiled(function: Any) -> Any:
-    try:
-        return njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # no folder to cache in
-        return njit(**OPTIONS)(function)
 
 
 @inlined
@@ -93,7 +72,7 @@ def _at_minus_one(h: float, k: float) -> float:
     return max(ndtr(min(h, k)) - ndtr(-max(h, k)), 0.0)
 
 
-@_compiled
+@compiled
 def _by_series(count: int, scratch: Array) -> None:
     work = _rows(scratch)
     h, k, t, result, a2, b2, t2 = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
@@ -122,7 +101,7 @@ def _by_series(count: int, scratch: Array) -> None:
         result[i] = lesser - part if t[i] > 1 else max(lesser - beyond, 0.0) + part
 
 
-@_compiled
+@compiled
 def _from_independence(count: int, scratch: Array) -> None:
     work = _rows(scratch)
     h, k, t, result, a2, b2, start = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
@@ -141,7 +120,7 @@ def _from_independence(count: int, scratch: Array) -> None:
         result[i] = ndtr(h[i]) * ndtr(k[i]) + width * result[i]
 
 
-@_compiled
+@compiled
 def _in_the_tail(count: int, scratch: Array) -> None:
     work = _rows(scratch)
     h, k, t, result, a2, b2, edges = (
@@ -180,7 +159,7 @@ def _in_the_tail(count: int, scratch: Array) -> None:
         result[i] = _at_minus_one(h[i], k[i]) + (result[i] if t[i] > 0 else 0.0)
 
 
-@_compiled
+@compiled
 def _cdf_block(
     count: int, h: Array, k: Array, t: Array, result: Array, work: Array, places: Array
 ) -> None:
@@ -209,7 +188,7 @@ def _cdf_block(
             result[places[j]] = work[3, j]
 
 
-@_compiled
+@compiled
 def _cdf(hs: Array, ks: Array, rhos: Array, results: Array) -> None:
     h, k, t = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     work, places = np.empty(_WORK_SHAPE), np.empty(_BLOCK + 1, np.uint32)
@@ -225,7 +204,7 @@ def _cdf(hs: Array, ks: Array, rhos: Array, results: Array) -> None:
             result[i] = math.nan if broken else min(result[i], 1.0)
 
 
-@_compiled
+@compiled
 def _tetrachoric(tables: Array, results: Array) -> None:
     """Halley's method in s = atanh ρ, on the logarithm of the smallest cell's probability.
 

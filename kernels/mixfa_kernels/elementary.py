@@ -1,21 +1,17 @@
 """exp, log, Φ and Φ⁻¹ without branches or calls to libm, so that loops over them vectorise.
 
-numba's cache does not notice edits to this file or to constants.py: touch cpu.py after one.
+numba's cache does not notice edits to this file or its constants: touch the files that use it.
 """
 
 import math
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from mixfa_kernels.bivariate.constants import MILLS, MILLS_CENTRE
-
-# Fused multiply-adds only: reassociation would undo the rounding trick in exp.
-OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
-inlined: Callable[[Any], Any] = njit(forceinline=True, **OPTIONS)
+from mixfa_kernels.compiling import inlined
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 _ROUNDER = 1.5 * 2**52 + 1023  # adding it leaves an integer, plus the exponent's bias, in the bits
@@ -44,6 +40,18 @@ def address(context: Any, array: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
     return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def use_widest_vectors(context: Any) -> Any:
+    """Let the calling function use 512-bit vectors where they exist; LLVM holds back by default."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite's own ``add`` knows only the attributes that take no value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), generate
 
 
 @intrinsic

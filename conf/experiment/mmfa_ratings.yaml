@@ -1,0 +1,14 @@
+# @package _global_
+# The MMFA paper's ratings study. Set data.path and data.side_path to MovieLens's ratings.csv and
+# movies.csv.
+defaults:
+  - override /data: ratings
+  - override /model: sparse_mmfa
+
+data:
+  row: movieId
+  column: userId
+  value: rating
+  side: [genres]
+  tags:
+    genres: "|"

@@ -1,0 +1,18 @@
+# @package _global_
+# The MMFA paper's taxi study. Set data.source.path to a file of New York's yellow taxi records.
+defaults:
+  - override /data: table
+  - override /model: mmfa
+
+holdout: 0
+row_results: false
+data:
+  path: null
+  source:
+    _target_: mixfa.data.papers.taxi_trips
+    path: ???
+model:
+  n_components: 10
+study:
+  _target_: mixfa.cli.studies.mmfa.taxi_study
+  level: 0.05

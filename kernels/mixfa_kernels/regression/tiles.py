@@ -1,0 +1,100 @@
+"""Products on a tile that stays in the cache.
+
+A tile's lanes are table rows. Its lines come in groups (scores, their gradient, predictors), each
+padded to a multiple of four, so that a product keeps a 4 × 4 block of weights in registers.
+numba's cache does not notice edits to this file: touch the files that use it.
+"""
+
+import numpy as np
+from numba import carray
+
+from mixfa_kernels.compiling import compiled, inlined, summing
+from mixfa_kernels.elementary import address, use_widest_vectors
+
+LANES = 256
+ROWS_A_JOB = 16 * LANES
+_STRIDE = LANES + 8  # keeps the lines from sharing cache sets
+Array = np.ndarray
+
+
+@inlined
+def lines(tile: Array, first: int) -> Array:
+    """Four lines with a constant shape, from which LLVM can see that they do not overlap."""
+    return carray(address(tile[first:]), (4, _STRIDE))
+
+
+@inlined
+def _row(matrix: Array, row: int, first: int) -> tuple[float, float, float, float]:
+    return (
+        matrix[row, first],
+        matrix[row, first + 1],
+        matrix[row, first + 2],
+        matrix[row, first + 3],
+    )
+
+
+@compiled
+def add_product(tile: Array, target: int, matrix: Array, source: int) -> None:
+    """tile[target:] += matrix @ tile[source:]."""
+    use_widest_vectors()
+    for row in range(0, matrix.shape[0], 4):
+        out = lines(tile, target + row)
+        for column in range(0, matrix.shape[1], 4):
+            given = lines(tile, source + column)
+            a, b = _row(matrix, row, column), _row(matrix, row + 1, column)
+            c, d = _row(matrix, row + 2, column), _row(matrix, row + 3, column)
+            for lane in range(LANES):
+                w, x, y, z = given[0, lane], given[1, lane], given[2, lane], given[3, lane]
+                out[0, lane] = out[0, lane] + a[0] * w + a[1] * x + a[2] * y + a[3] * z
+                out[1, lane] = out[1, lane] + b[0] * w + b[1] * x + b[2] * y + b[3] * z
+                out[2, lane] = out[2, lane] + c[0] * w + c[1] * x + c[2] * y + c[3] * z
+                out[3, lane] = out[3, lane] + d[0] * w + d[1] * x + d[2] * y + d[3] * z
+
+
+@summing
+def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
+    """matrix += tile[left:] @ tile[right:]ᵀ."""
+    use_widest_vectors()
+    for row in range(0, matrix.shape[0], 2):
+        upper, lower = tile[left + row], tile[left + row + 1]
+        for column in range(0, matrix.shape[1], 4):
+            given = lines(tile, right + column)
+            a = b = c = d = e = f = g = h = 0.0
+            for lane in range(LANES):
+                w, x, y, z = given[0, lane], given[1, lane], given[2, lane], given[3, lane]
+                u, v = upper[lane], lower[lane]
+                a, b, c, d = a + u * w, b + u * x, c + u * y, d + u * z
+                e, f, g, h = e + v * w, f + v * x, g + v * y, h + v * z
+            for offset, (above, below) in enumerate(((a, e), (b, f), (c, g), (d, h))):
+                matrix[row, column + offset] += above
+                matrix[row + 1, column + offset] += below
+
+
+@inlined
+def aligned_tile(height: int) -> Array:
+    memory = np.zeros(height * _STRIDE + 8)
+    skipped = (64 - np.int64(memory.ctypes.data) % 64) // 8
+    return memory[skipped : skipped + height * _STRIDE].reshape(height, _STRIDE)
+
+
+@compiled
+def fill(tile: Array, first: int, values: Array) -> None:
+    use_widest_vectors()
+    for index in range(len(values)):
+        line, value = tile[first + index], values[index]
+        for lane in range(LANES):
+            line[lane] = value
+
+
+@inlined
+def load_scores(tile: Array, first: int, scores: Array) -> None:
+    for axis in range(scores.shape[1]):
+        for lane in range(len(scores)):
+            tile[first + axis, lane] = scores[lane, axis]
+
+
+@inlined
+def store_slopes(tile: Array, first: int, slopes: Array) -> None:
+    for axis in range(slopes.shape[1]):
+        for lane in range(len(slopes)):
+            slopes[lane, axis] = tile[first + axis, lane]

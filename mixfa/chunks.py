@@ -1,0 +1,13 @@
+"""Cutting rows into chunks, so that memory never grows with rows × levels or rows × states."""
+
+CHUNK_ELEMENTS = 2**21
+
+
+def rows_a_chunk(elements_a_row: int, elements: int = CHUNK_ELEMENTS) -> int:
+    return max(1, elements // max(1, elements_a_row))
+
+
+def row_slices(n_rows: int, elements_a_row: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
+    """There is always one, so that a table of no rows gives results of the right shape."""
+    size = rows_a_chunk(elements_a_row, elements)
+    return [slice(start, start + size) for start in range(0, max(1, n_rows), size)]

@@ -1,0 +1,142 @@
+"""What a fit leaves behind, and how it is reported, saved and opened again."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from torch import Tensor
+
+from mixfa.data.encoding import TableEncoding
+from mixfa.data.frames import Table
+from mixfa.data.labels import from_json, to_json
+from mixfa.errors import warn
+from mixfa.estimators.storage import write_model
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that a fit leaves. It is set in one step, so a fit that fails changes nothing."""
+
+    encoding: TableEncoding
+    module: Any  # an nn.Module with log_prob, impute, impute_draws and sample
+    structure: dict[str, Any]  # the arguments from which ``_build_module`` makes it again
+    record: dict[str, Any]  # converged, n_iter, curve, and the model's own figures
+
+
+class FittedEstimator(BaseEstimator, ABC):
+    """An estimator whose state is one ``Fit``."""
+
+    stored_as: ClassVar[str]
+    encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
+    types: Mapping[Hashable, Any] | None
+    random_state: Any
+
+    @abstractmethod
+    def _check_arguments(self) -> None: ...
+
+    @abstractmethod
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> Any: ...
+
+    @abstractmethod
+    def _headline(self) -> dict[str, Any]:
+        """The few figures that describe the fit."""
+
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own results, by file name."""
+
+    @abstractmethod
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        """What a run writes about the table's own rows, by file name."""
+
+    @abstractmethod
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        """Functions that draw on a matplotlib Axes, by file name."""
+
+    def report(self, path: str | os.PathLike[str], X: Table | None = None) -> None:
+        """Write one self-contained HTML page. Given a table, its plots show the rows too."""
+        from mixfa.report.figures import render_png
+
+        self._write_report(path, {name: render_png(plot) for name, plot in self._plots(X).items()})
+
+    def _write_report(self, path: str | os.PathLike[str], images: dict[str, bytes]) -> None:
+        from mixfa.report.page import write_report
+
+        tables = {"columns": self._fit.encoding.overview(), **self._tables()}
+        write_report(path, type(self).__name__, self._headline(), tables, images)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as safetensors, atomically. ``mixfa.load`` opens it."""
+        arguments = self.get_params(deep=False)
+        if not isinstance(self.random_state, Integral):
+            arguments["random_state"] = None
+        description = {
+            "estimator": self.stored_as,
+            "arguments": {name: to_json(value) for name, value in arguments.items()},
+            "columns": self._fit.encoding.to_json(),
+            "structure": self._fit.structure,
+            "record": self._fit.record,
+        }
+        write_model(path, description, self.module_.state_dict())
+
+    @classmethod
+    def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        model = cls(**{name: from_json(value) for name, value in description["arguments"].items()})
+        encoding = cls.encoding_class.from_json(description["columns"])
+        module = model._build_module(encoding, **description["structure"])
+        module.load_state_dict(tensors)
+        model._fitted = Fit(encoding, module, description["structure"], description["record"])
+        return model
+
+    @property
+    def module_(self) -> Any:
+        """The nn.Module. It takes the tensor that ``encode`` gives, and gradients flow through."""
+        return self._fit.module
+
+    @property
+    def types_(self) -> dict[Hashable, str]:
+        """Each column's type, declared or inferred."""
+        return self._fit.encoding.types
+
+    @property
+    def converged_(self) -> bool:
+        return self._fit.record["converged"]
+
+    @property
+    def n_iter_(self) -> int:
+        return self._fit.record["n_iter"]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    @property
+    def _fit(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fitted
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.module_.parameters()).device
+
+    def _adopt(self, fit: Fit) -> Self:
+        if not fit.record["converged"]:
+            warn(
+                f"The fit stopped after {fit.record['n_iter']} iterations without converging. "
+                "Raise max_iter, or the trainer's own limit if you set one.",
+                ConvergenceWarning,
+            )
+        self._fitted = fit
+        return self

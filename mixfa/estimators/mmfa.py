@@ -1,0 +1,267 @@
+"""Multimodal factor analysis, as users call it."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import torch
+
+from mixfa.data.encoding import TableEncoding
+from mixfa.data.frames import Table
+from mixfa.data.modalities import ModalEncoding
+from mixfa.errors import DataError
+from mixfa.estimators.arguments import check_choice, check_count, check_positive
+from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
+from mixfa.estimators.em import iterate
+from mixfa.heads import Head, ProbitHead, StudentHead, build_heads
+from mixfa.models.mmfa.information import fisher_information
+from mixfa.models.mmfa.model import MMFAModel
+from mixfa.models.mmfa.start import start_from_spectrum
+from mixfa.models.mmfa.steps import MMFASteps
+
+MAX_COMPONENTS = 100
+_RANKS_PAST_THE_BEST = 2
+_MOST_JUDGED_ROWS = 20_000
+_HELD_OUT_SHARE = 0.2
+
+
+def build_model(encoding: ModalEncoding, noise: str = "column", **structure: Any) -> MMFAModel:
+    instead: dict[str, type[Head]] = {"ordinal": ProbitHead}
+    if noise == "cell":
+        instead["real"] = StudentHead
+    return MMFAModel(build_heads(encoding.modalities, encoding.sizes, instead), **structure)
+
+
+def check_rank(n_components: Any, auto: bool) -> None:
+    check_count("n_components", n_components, auto=auto)
+    if n_components != "auto" and n_components > MAX_COMPONENTS:
+        raise DataError(f"n_components is {n_components}, and the limit is {MAX_COMPONENTS}.")
+
+
+def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame:
+    """The slopes in the table's order, with a row for each level of a categorical column."""
+    labels: list[Hashable] = []
+    for column in encoding.modelled:
+        levels = column.levels if column.kind == "categorical" else ()
+        labels += [f"{column.name}={level}" for level in levels] or [column.name]
+    slopes = model.loadings[model.entry_columns().argsort(stable=True), :-1].numpy(force=True)
+    names = [f"factor_{k + 1}" for k in range(model.n_components)]
+    return pd.DataFrame(slopes, pd.Index(labels, tupleize_cols=False), names)
+
+
+class MMFA(LatentEstimator):
+    """One embedding for columns from all over the exponential family, by variational EM.
+
+    Parameters
+    ----------
+    n_components : int or "auto"
+        The number of factors. "auto" chooses by ``criterion``.
+    types : dict, optional
+        As for every estimator.
+    modalities : dict, optional
+        Maps a column, or a pattern such as ``"word_*"``, to "poisson", "exponential",
+        "binomial 10" (with its trials), "multinomial" or "direction". The last two make one group
+        of their columns; add a word to tell several groups apart.
+    criterion : {"bic", "holdout"}
+    ridge, lasso : float
+        The scores' penalty is ridge · |c|² / 2 + lasso · |c|₁.
+    nonnegative : bool
+        Keep the scores at zero or above.
+    noise : {"column", "cell"}
+        What has a variance of its own in real columns. "cell" resists outliers.
+    bound : {"margin", "global"}
+        The heads' curvature: that at the column's margin, or the paper's worst case.
+    point_scores : bool
+        Fit the scores as parameters, as the paper does, and ignore their uncertainty.
+    max_iter : int
+        The most passes over the rows.
+    tol : float
+        The fit stops when a pass gains less than this in the objective a row.
+    random_state : int, NumPy generator or None
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> penguins = mixfa.load_penguins()
+    >>> model = mixfa.MMFA(n_components=3, random_state=0).fit(penguins)
+    >>> model.transform(penguins).shape
+    (344, 3)
+    """
+
+    stored_as = "MMFA"
+    encoding_class = ModalEncoding
+    freezable = ("loadings", "heads")
+
+    def __init__(
+        self,
+        n_components: int | Literal["auto"] = 5,
+        *,
+        types: Mapping[Hashable, Any] | None = None,
+        modalities: Mapping[Hashable, str] | None = None,
+        criterion: Literal["bic", "holdout"] = "bic",
+        ridge: float = 1.0,
+        lasso: float = 0.0,
+        nonnegative: bool = False,
+        noise: Literal["column", "cell"] = "column",
+        bound: Literal["margin", "global"] = "margin",
+        point_scores: bool = False,
+        max_iter: int = 1000,
+        tol: float = 1e-5,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.types = types
+        self.modalities = modalities
+        self.criterion = criterion
+        self.ridge = ridge
+        self.lasso = lasso
+        self.nonnegative = nonnegative
+        self.noise = noise
+        self.bound = bound
+        self.point_scores = point_scores
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    @property
+    def n_components_(self) -> int:
+        return self.module_.n_components
+
+    @property
+    def loadings_(self) -> pd.DataFrame:
+        """Posterior means: in standard deviations if Gaussian, else in the natural parameter."""
+        return labelled_loadings(self.module_, self._fit.encoding)
+
+    @property
+    def objective_(self) -> float:
+        """The variational objective a row that the fit reached."""
+        return self._fit.record["objective"]
+
+    @property
+    def rank_selection_(self) -> pd.DataFrame:
+        """The figures of each rank that was fitted."""
+        return pd.DataFrame(self._fit.record["ranks"]).set_index("n_components")
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        return np.array([f"factor_{k + 1}" for k in range(self.n_components_)], dtype=object)
+
+    def fisher_information(
+        self, X: Table, n_draws: int = 500, *, random_state: Any = None
+    ) -> np.ndarray:
+        """What each row's observed cells say about its scores, as (rows, factors, factors).
+
+        It is exact for real columns, and a mean over ``n_draws`` simulated cells for the rest.
+        """
+        check_count("n_draws", n_draws)
+        generator = self._generator(random_state)
+        return fisher_information(self.module_, self.encode(X), n_draws, generator).numpy(
+            force=True
+        )
+
+    def cramer_rao_bound(
+        self, X: Table, n_draws: int = 500, *, random_state: Any = None
+    ) -> pd.DataFrame:
+        """The least variance of an unbiased estimate of each score; infinite if none exists."""
+        sizes, axes = np.linalg.eigh(self.fisher_information(X, n_draws, random_state=random_state))
+        known = sizes > 1e-12 * sizes[:, -1:]
+        variance = np.einsum("nkl,nl->nk", axes**2, known / np.where(known, sizes, 1.0))
+        variance[np.einsum("nkl,nl->nk", axes**2, ~known) > 1e-9] = np.inf
+        return pd.DataFrame(variance, self._frame(X).index, list(self.get_feature_names_out()))
+
+    def _check_arguments(self) -> None:
+        check_rank(self.n_components, auto=True)
+        check_count("max_iter", self.max_iter)
+        check_positive("ridge", self.ridge)
+        check_positive("lasso", self.lasso, or_zero=True)
+        check_positive("tol", self.tol)
+        check_choice("criterion", self.criterion, ("bic", "holdout"))
+        check_choice("noise", self.noise, ("column", "cell"))
+        check_choice("bound", self.bound, ("margin", "global"))
+        check_choice("nonnegative", self.nonnegative, (False, True))
+        check_choice("point_scores", self.point_scores, (False, True))
+
+    def _learn_encoding(self, frame: pd.DataFrame) -> ModalEncoding:
+        return ModalEncoding.learn_with(frame, self.types, self.modalities)
+
+    def _build_module(self, encoding: Any, **structure: Any) -> MMFAModel:
+        return build_model(encoding, **structure)
+
+    def _train(self, rows: TrainingRows) -> Fit:
+        if self.n_components != "auto":
+            return self._train_rank(rows, int(self.n_components), "train")
+        order = torch.randperm(len(rows.values), generator=rows.generator)
+        held_out = self.criterion == "holdout"
+        count = max(1, round(_HELD_OUT_SHARE * len(order))) if held_out else len(order)
+        judged = rows.subset(order[: min(count, _MOST_JUDGED_ROWS)])
+        fitted = rows.subset(order[len(judged.values) :]) if held_out else rows
+        total, figures, losses = float(rows.weights.sum()), [], []
+        for rank in range(1, MAX_COMPONENTS + 1):
+            fit = self._train_rank(fitted, rank, f"rank_{rank}")
+            with torch.no_grad():
+                logs = fit.module.log_prob(judged.values)
+            likelihood = float(judged.weights @ logs / judged.weights.sum())
+            bic = fit.module.n_free_parameters() * math.log(total) - 2 * total * likelihood
+            own = {"log_likelihood": likelihood, "bic": bic}
+            figures.append(fit.record["ranks"][0] | ({"held_out": likelihood} if held_out else own))
+            # A factor that the prior has switched off gains nothing but noise.
+            losses.append(1e-3 * rank - likelihood if held_out else bic)
+            if losses[-1] == min(losses):
+                best = fit
+            elif rank - best.module.n_components >= _RANKS_PAST_THE_BEST:
+                break
+        if held_out:
+            best = self._train_rank(rows, best.module.n_components, "train")
+        return replace(best, record=best.record | {"ranks": figures})
+
+    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
+        structure = {
+            "n_components": rank,
+            "noise": self.noise,
+            "ridge": float(self.ridge),
+            "lasso": float(self.lasso),
+            "nonnegative": bool(self.nonnegative),
+        }
+        module = self._build_module(rows.encoding, **structure)
+        module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
+        start_from_spectrum(module, rows.values, rows.weights, rows.generator)
+        steps = MMFASteps(module, self.point_scores)
+        return Fit(rows.encoding, module, structure, self._iterate(steps, rows, label))
+
+    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
+        frozen = (tuple(rows.frozen_columns(freeze, part)) for part in self.freezable)
+        steps = MMFASteps(start.module.cpu(), self.point_scores, *frozen)
+        return replace(start, record=self._iterate(steps, rows, "finetune"))
+
+    def _iterate(self, steps: MMFASteps, rows: TrainingRows, label: str) -> dict[str, Any]:
+        holed, size = rows.values.isnan().any(1), steps.chunk_rows(len(rows.values))
+        if len(holed) > size and holed.any():
+            # Complete rows share one curvature, if they have chunks to themselves.
+            rows = rows.subset(holed.argsort(stable=True))
+        limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol}
+        record = iterate(steps, rows, f"{label}/objective", chunk_rows=size, **limits)
+        steps.finish()
+        steps.model.match_margins(rows.values, rows.weights, steps.frozen[:, -1].cpu())
+        figures = {"n_components": steps.model.n_components, "objective": record["objective"]}
+        return record | figures | {"ranks": [figures]}
+
+    def _headline(self) -> dict[str, Any]:
+        names = "n_components", "objective", "converged", "n_iter"
+        return {name: self._fit.record[name] for name in names}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "loadings": self.loadings_.rename_axis("column"),
+            "rank_selection": self.rank_selection_,
+        }
+
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        from mixfa.report.plots import convergence_plot, loadings_plot
+
+        return {
+            "loadings": partial(loadings_plot, self.loadings_),
+            "convergence": partial(convergence_plot, self._fit.record["curve"]),
+        }

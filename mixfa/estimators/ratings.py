@@ -1,0 +1,293 @@
+"""MMFA for a long table of ratings, as users call it."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.data.encoding import require_columns
+from mixfa.data.frames import Table, as_frame
+from mixfa.data.modalities import ModalEncoding
+from mixfa.data.ratings import (
+    RatingEncoding,
+    numbered,
+    positions,
+    read_ratings,
+    require_labels,
+    side_by_row,
+)
+from mixfa.errors import DataError
+from mixfa.estimators.arguments import check_count, check_positive, make_generator
+from mixfa.estimators.base import TrainerArguments, TrainingRows
+from mixfa.estimators.em import iterate
+from mixfa.estimators.fitted import Fit, FittedEstimator
+from mixfa.estimators.mmfa import build_model, check_rank, labelled_loadings
+from mixfa.models.mmfa.ratings import RatingModel
+from mixfa.models.mmfa.start import start_from_spectrum
+
+MAX_COVARIANCE_ELEMENTS = 2**27
+
+
+class SparseMMFA(FittedEstimator):
+    """MMFA for a long table of (row, column, value), in which an absent pair is missing.
+
+    The rows are what has side columns and gets recommended, such as films. The columns are, say,
+    the people who rate them.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of factors. Those that the data do not need are shrunk away.
+    row, column, value
+        The names of the long table's three columns.
+    types, modalities : dict, optional
+        For the side columns, as in ``MMFA``.
+    max_iter, tol
+        As in ``MMFA``, but ``tol`` is the gain a value.
+    random_state : int, NumPy generator or None
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> ratings = mixfa.simulate_ratings(n_rows=60, n_columns=80, n_values=2000, random_state=0)
+    >>> model = mixfa.SparseMMFA(4, random_state=0).fit(ratings[["row", "column", "value"]])
+    >>> model.recommend([0, 1], n=3).shape
+    (6, 4)
+    """
+
+    stored_as = "SparseMMFA"
+    encoding_class = RatingEncoding
+
+    def __init__(
+        self,
+        n_components: int = 10,
+        *,
+        row: Hashable = "row",
+        column: Hashable = "column",
+        value: Hashable = "value",
+        types: Mapping[Hashable, Any] | None = None,
+        modalities: Mapping[Hashable, str] | None = None,
+        max_iter: int = 500,
+        tol: float = 1e-5,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.row = row
+        self.column = column
+        self.value = value
+        self.types = types
+        self.modalities = modalities
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(
+        self, X: Table, y: Any = None, side: Table | None = None, trainer: TrainerArguments = None
+    ) -> Self:
+        """Fit the ratings in ``X``. ``side`` has the row labels and columns that describe them."""
+        from mixfa.models.mmfa.rating_steps import RatingSteps
+
+        self._check_arguments()
+        pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        if values.min() == values.max():
+            raise DataError(
+                f"Every value in column {self.value!r} is {values[0]}. An absent pair is missing, "
+                "not zero, so add lines for the pairs that are known to differ."
+            )
+        (rows, row_labels), (columns, column_labels) = map(
+            numbered, (pairs[self.row], pairs[self.column])
+        )
+        if len(column_labels) * (self.n_components + 1) ** 2 > MAX_COVARIANCE_ELEMENTS:
+            raise DataError(
+                f"{len(column_labels):,} columns × (n_components + 1)² is past the limit of "
+                f"{MAX_COVARIANCE_ELEMENTS:,}. Use fewer components, or swap row and column."
+            )
+        described, read = pd.DataFrame(), ModalEncoding((), ())
+        if side is not None:
+            described = side_by_row(as_frame(side), self.row)
+            read = ModalEncoding.learn_with(described, self.types, self.modalities)
+            unrated = described.index[positions(row_labels, described.index, self.row) < 0]
+            row_labels = pd.Index([*row_labels, *unrated], tupleize_cols=False)
+        encoding = RatingEncoding(read.columns, read.modalities, row_labels, column_labels)
+        table = _side_values(encoding, described, row_labels)
+        generator = make_generator(self.random_state)
+        training = TrainingRows(encoding, table, table.new_ones(len(table)), generator, trainer)
+
+        structure = {"n_components": int(self.n_components), "n_cells": 0}
+        module = self._build_module(encoding, **structure)
+        module.side.calibrate(table, training.weights)
+        start_from_spectrum(module.side, table, training.weights, generator)
+        steps = RatingSteps(module, (rows, columns, values), generator)
+        limits: dict[str, Any] = {
+            "max_iter": self.max_iter,
+            "tol": self.tol * len(values) / len(table),
+        }
+        record = iterate(
+            steps, training, "train/objective", chunk_rows=steps.chunk_rows(len(table)), **limits
+        )
+        steps.finish()
+        module.side.match_margins(table, training.weights, steps.frozen[:, -1])
+        structure["n_cells"] = len(module.seen_rows)
+        return self._adopt(Fit(encoding, module, structure, record))
+
+    def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
+        """The expected value of each (row, column) pair.
+
+        A row that the fit never saw is known by its line in ``side``. Without one, and for a new
+        column, the answer is that for an average one.
+        """
+        frame = as_frame(X)
+        require_columns([self.row, self.column], list(frame.columns), "predict needs")
+        require_labels(frame[[self.row, self.column]])
+        labels, scores = self._known_rows(side)
+        scores = torch.cat([scores, self.module_.side.score_mean[None]])  # found at −1
+        rows = positions(labels, frame[self.row], self.row)
+        columns = positions(self._encoding.column_labels, frame[self.column], self.column)
+        with torch.no_grad():
+            return self.module_(scores, *map(self._tensor, (rows, columns))).numpy(force=True)
+
+    def score(self, X: Table, y: Any = None, side: Table | None = None) -> float:
+        """Minus the mean squared error, so that higher is better."""
+        pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        return -float(np.mean((self.predict(pairs, side) - values) ** 2))
+
+    def recommend(
+        self,
+        columns: Iterable[Hashable],
+        n: int = 10,
+        *,
+        side: Table | None = None,
+        among: Iterable[Hashable] | None = None,
+        include_seen: bool = False,
+    ) -> pd.DataFrame:
+        """For each of these columns, the ``n`` rows with the highest expected value, in long form.
+
+        The candidates are the rows of the fit and of ``side``, or those of them in ``among``.
+        Pairs that the fit saw are left out, unless ``include_seen``.
+        """
+        check_count("n", n)
+        wanted, (labels, scores) = _as_labels(columns), self._known_rows(side)
+        candidates = np.arange(len(labels))
+        if among is not None:
+            named = _as_labels(among).unique()
+            candidates = positions(labels, named, "among")
+            for place in np.flatnonzero(candidates < 0)[:1]:
+                raise DataError(
+                    f"among has {named[place]}, which is no known row. Describe it in side."
+                )
+        places = positions(self._encoding.column_labels, wanted, self.column)
+        rows, means = (
+            part.numpy(force=True)
+            for part in self.module_.best_rows(
+                scores, self._tensor(candidates), self._tensor(places), n, not include_seen
+            )
+        )
+        owner, rank = np.nonzero(~np.isnan(means))
+        found = [wanted[owner], rank + 1, labels[rows[owner, rank]], means[owner, rank]]
+        return pd.DataFrame(dict(enumerate(found))).set_axis(
+            [self.column, "rank", self.row, self.value], axis=1
+        )
+
+    @property
+    def row_scores_(self) -> pd.DataFrame:
+        """Each row's place in the latent space."""
+        index = self._encoding.row_labels.rename(self.row)
+        return pd.DataFrame(self.module_.scores.numpy(force=True), index, self._factors)
+
+    @property
+    def column_loadings_(self) -> pd.DataFrame:
+        """How much each column's values rise with each factor, in their own units."""
+        slopes = (self.module_.scale * self.module_.loadings[:, :-1]).numpy(force=True)
+        return pd.DataFrame(slopes, self._encoding.column_labels.rename(self.column), self._factors)
+
+    @property
+    def row_offsets_(self) -> pd.Series:
+        """How far each row lies above the average row, for the average column."""
+        module = self.module_
+        offsets = module.scale * (module.scores - module.side.score_mean) @ module.prior_mean[:-1]
+        return pd.Series(offsets.numpy(force=True), self.row_scores_.index, name="offset")
+
+    @property
+    def column_offsets_(self) -> pd.Series:
+        """How far each column lies above the average column, for the average row."""
+        module = self.module_
+        away = module.scale * (module.loadings - module.prior_mean)
+        offsets = away[:, -1] + away[:, :-1] @ module.side.score_mean
+        return pd.Series(offsets.numpy(force=True), self.column_loadings_.index, name="offset")
+
+    @property
+    def loadings_(self) -> pd.DataFrame:
+        """Those of the side columns."""
+        return labelled_loadings(self.module_.side, self._encoding)
+
+    @property
+    def _encoding(self) -> RatingEncoding:
+        assert isinstance(self._fit.encoding, RatingEncoding)
+        return self._fit.encoding
+
+    @property
+    def _factors(self) -> list[str]:
+        return list(self.loadings_.columns)
+
+    def _tensor(self, places: np.ndarray) -> Tensor:
+        return torch.tensor(places, dtype=torch.long, device=self._device)
+
+    def _known_rows(self, side: Table | None) -> tuple[pd.Index, Tensor]:
+        """The labels and scores of the fitted rows, and then of the new ones in ``side``."""
+        labels, scores = self._encoding.row_labels, self.module_.scores
+        if side is None:
+            return labels, scores
+        if not self._encoding.modelled:
+            raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
+        described = side_by_row(as_frame(side), self.row)
+        new = described[positions(labels, described.index, self.row) < 0]
+        with torch.no_grad():
+            cold = self.module_.side.scores(self._encoding.encode(new).to(self._device))
+        return pd.Index([*labels, *new.index], tupleize_cols=False), torch.cat([scores, cold])
+
+    def _check_arguments(self) -> None:
+        check_rank(self.n_components, auto=False)
+        check_count("max_iter", self.max_iter)
+        check_positive("tol", self.tol)
+
+    def _build_module(self, encoding: Any, **structure: Any) -> RatingModel:
+        side = build_model(encoding, n_components=structure["n_components"])
+        sizes = len(encoding.row_labels), len(encoding.column_labels), structure["n_cells"]
+        return RatingModel(side, *sizes)
+
+    def _headline(self) -> dict[str, Any]:
+        return {name: self._fit.record[name] for name in ("objective", "converged", "n_iter")}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1),
+            "column_loadings": pd.concat([self.column_offsets_, self.column_loadings_], axis=1),
+            "loadings": self.loadings_.rename_axis("column"),
+        }
+
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        return {"recommendations": self.recommend(self._encoding.column_labels)}
+
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        from mixfa.report.plots import convergence_plot, loadings_plot
+
+        side = (
+            {"loadings": partial(loadings_plot, self.loadings_)} if self._encoding.modelled else {}
+        )
+        return {**side, "convergence": partial(convergence_plot, self._fit.record["curve"])}
+
+
+def _as_labels(labels: Any) -> pd.Index:
+    many = isinstance(labels, Iterable) and not isinstance(labels, str)
+    return pd.Index(list(labels) if many else [labels], tupleize_cols=False)
+
+
+def _side_values(encoding: RatingEncoding, described: pd.DataFrame, labels: pd.Index) -> Tensor:
+    values = torch.full((len(labels), len(encoding.modelled)), torch.nan, dtype=torch.float64)
+    if encoding.modelled:
+        values[labels.get_indexer(described.index)] = encoding.encode(described)
+    return values

@@ -1,0 +1,147 @@
+"""A group of columns that hold a unit vector: the von Mises–Fisher distribution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import hyp0f1, ive
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+from mixfa.heads.base import Expansion, Head, average
+
+_LONGEST_MEAN = 1 - 1e-6
+
+
+def _log_mean_exp(dimension: int, concentration: Tensor) -> Tensor:
+    """log E[exp(κ x₁)] for x uniform on the sphere."""
+    kappa, order = concentration.numpy(force=True).clip(max=1e9), dimension / 2 - 1
+    small = kappa < 1 + order  # where the Bessel function underflows, its series is short
+    result = np.empty_like(kappa)
+    result[small] = np.log(hyp0f1(order + 1, kappa[small] ** 2 / 4))
+    large = kappa[~small]
+    scale = math.lgamma(order + 1) - order * np.log(large / 2)
+    result[~small] = scale + large + np.log(ive(order, large))
+    return torch.from_numpy(result).to(concentration)
+
+
+def _mean_length_over_concentration(dimension: int, concentration: Tensor) -> Tensor:
+    """E[x] is the natural parameter times this."""
+    logs = _log_mean_exp(dimension + 2, concentration) - _log_mean_exp(dimension, concentration)
+    return logs.exp() / dimension
+
+
+class _LogNormaliser(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, natural: Tensor) -> Tensor:
+        context.save_for_backward(natural)
+        half = natural.shape[-1] / 2
+        log_area = math.log(2) + half * math.log(math.pi) - math.lgamma(half)
+        return log_area + _log_mean_exp(natural.shape[-1], natural.norm(dim=-1, keepdim=True))
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return gradient * _mean(context.saved_tensors[0])
+
+
+def _mean(natural: Tensor) -> Tensor:
+    concentration = natural.norm(dim=-1, keepdim=True)
+    return natural * _mean_length_over_concentration(natural.shape[-1], concentration)
+
+
+class DirectionHead(Head):
+    """p(x) ∝ exp((intercept + predictor) · x) on the sphere.
+
+    A direction that lacks a coordinate counts as missing.
+    """
+
+    def __init__(self, columns: Sequence[int]) -> None:
+        super().__init__(columns)
+        self.intercept = nn.Parameter(torch.zeros(len(columns), dtype=torch.float64))
+
+    @property
+    def widths(self) -> list[int]:
+        return [len(self.columns)]
+
+    def exposure(self, values: Tensor) -> Tensor:
+        return (~values.isnan().any(-1, keepdim=True)).to(values.dtype)
+
+    def _unit_vectors(self, values: Tensor) -> Tensor:
+        return self.exposure(values) * normalize(values.nan_to_num(), dim=-1)
+
+    @torch.no_grad()
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        mean = weights @ self._unit_vectors(values) / (weights @ self.exposure(values) + 1e-300)
+        squared = mean.norm().clamp_max(_LONGEST_MEAN) ** 2
+        # Banerjee and others (2005) approximate the concentration; the fit refines it.
+        self.intercept.copy_(mean * (len(mean) - squared) / (1 - squared))
+
+    def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        natural = self.intercept + predictor
+        aligned = (self._unit_vectors(values) * natural).sum(-1, keepdim=True)
+        return aligned - self.exposure(values) * _LogNormaliser.apply(natural)
+
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        natural, seen = self.intercept + predictor, self.exposure(cells)
+        concentration, dimension = natural.norm(dim=1, keepdim=True), natural.shape[1]
+        across = _mean_length_over_concentration(dimension, concentration)
+        along = (1 - (across * concentration) ** 2 - (dimension - 1) * across).clamp_min(0.0)
+        return Expansion(
+            self.log_prob(cells, predictor),
+            self._unit_vectors(cells) - seen * across * natural,
+            (seen * across).expand_as(natural),
+            seen * (across - along).clamp_min(0.0).sqrt() * normalize(natural, dim=1),
+        )
+
+    def global_bound(self) -> tuple[Tensor, Tensor]:
+        zeros = torch.zeros_like(self.intercept)
+        return zeros + 1 / len(zeros), zeros
+
+    def predict(self, predictor: Tensor) -> Tensor:
+        return _direction_of(self.intercept + predictor)
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        return _completed(values, average(_mean(self.intercept + predictors), weights))
+
+    def complete(
+        self, values: Tensor, predictor: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        return _completed(values, self.sample(predictor, generator))
+
+    def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        natural = self.intercept + predictor
+        pole, concentration = _direction_of(natural), natural.norm(dim=-1)
+        cosine = _draw_cosines(concentration.flatten(), natural.shape[-1], generator)
+        cosine = cosine.view_as(concentration)[..., None]
+        noise = torch.empty_like(natural).normal_(generator=generator)
+        tangent = normalize(noise - pole * (noise * pole).sum(-1, keepdim=True), dim=-1)
+        return cosine * pole + (1 - cosine**2).clamp_min(0.0).sqrt() * tangent
+
+
+def _direction_of(vectors: Tensor) -> Tensor:
+    return normalize(vectors + 1e-100, dim=-1, eps=0.0)
+
+
+def _completed(values: Tensor, guess: Tensor) -> Tensor:
+    """Fill the gaps along the guess, at the length that makes a unit vector."""
+    left = (1 - values.square().nansum(-1, keepdim=True)).clamp_min(0.0).sqrt()
+    filling = left * normalize((guess + 1e-100) * values.isnan(), dim=-1, eps=1e-200)
+    return torch.where(values.isnan(), filling, values)
+
+
+def _draw_cosines(kappa: Tensor, dimension: int, generator: torch.Generator | None) -> Tensor:
+    """Wood's (1994) rejection sampler for the component along the pole."""
+    free = dimension - 1
+    cosines, waiting = torch.zeros_like(kappa), torch.arange(len(kappa), device=kappa.device)
+    while len(waiting):
+        own = kappa[waiting]
+        tilt = free / (2 * own + (4 * own**2 + free**2).sqrt())
+        mode = (1 - tilt) / (1 + tilt)
+        gammas = torch._standard_gamma(own.new_full((2, len(own)), free / 2), generator)
+        beta = gammas[0] / gammas.sum(0)
+        cosines[waiting] = tried = (1 - (1 + tilt) * beta) / (1 - (1 - tilt) * beta)
+        log_ratio = own * (tried - mode) + free * ((1 - mode * tried) / (1 - mode**2)).log()
+        waiting = waiting[log_ratio < -torch.empty_like(own).exponential_(generator=generator)]
+    return cosines

@@ -1,0 +1,108 @@
+"""A group of count columns that share a total, as in a bag of words."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.heads.base import Expansion, Head, average
+
+_MARGIN_STEPS = 20
+_LARGEST_SHAPE = 1e4  # totals that vary less than a Poisson's count as a Poisson's
+
+
+class MultinomialHead(Head):
+    """A multinomial, given a negative binomial total that the predictor does not move.
+
+    That is the same as Poisson counts of mean size × share, where each row's size has a gamma
+    distribution, so a missing count is marginalised exactly.
+    """
+
+    shape: Tensor
+    rate: Tensor
+
+    def __init__(self, columns: Sequence[int]) -> None:
+        super().__init__(columns)
+        self.intercept = nn.Parameter(torch.zeros(len(columns), dtype=torch.float64))
+        self.register_buffer("shape", torch.ones((), dtype=torch.float64))
+        self.register_buffer("rate", torch.ones((), dtype=torch.float64))
+
+    @property
+    def widths(self) -> list[int]:
+        return [len(self.columns)]
+
+    def _means(self, values: Tensor, weights: Tensor) -> Tensor:
+        half = 0.5 * weights.min()
+        rows = weights @ (~values.isnan()).to(values.dtype)
+        return (weights @ values.nan_to_num() + half) / (rows + half)
+
+    @torch.no_grad()
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        means = self._means(values, weights)
+        self.intercept.copy_((means / means.sum()).log())
+        expected = (~values.isnan()).to(values.dtype) @ means
+        excess = weights @ ((values.nansum(1) - expected) ** 2 - expected) / (weights @ expected**2)
+        self.shape = 1 / excess.clamp_min(1 / _LARGEST_SHAPE)
+        self.rate = self.shape / means.sum()
+
+    @torch.no_grad()
+    def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
+        means = self._means(values, weights)
+        for _ in range(0 if values.isnan().all() else _MARGIN_STEPS):
+            self.intercept.data += (means / means.sum() / self._shares(predictors).mean(0)).log()
+
+    def _shares(self, predictor: Tensor) -> Tensor:
+        return (self.intercept + predictor).softmax(-1)
+
+    def _size_posterior(self, values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """The shape and rate of the row's size, given the counts that are there."""
+        seen = (shares * ~values.isnan()).sum(-1, keepdim=True)
+        return self.shape + self.exposure(values), self.rate + seen
+
+    def exposure(self, values: Tensor) -> Tensor:
+        return values.nansum(-1, keepdim=True)
+
+    def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        counts, logs = values.nan_to_num(), (self.intercept + predictor).log_softmax(-1)
+        seen = (logs.exp() * ~values.isnan()).sum(-1, keepdim=True)
+        total = self.exposure(values)
+        ways = (self.shape + total).lgamma() - self.shape.lgamma()
+        size = ways - total * self.rate.log() - (self.shape + total) * (seen / self.rate).log1p()
+        return size + (counts * logs - (counts + 1).lgamma()).sum(-1, keepdim=True)
+
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        """In a row with gaps the curvature leaves out a term that can be negative."""
+        shares, total = self._shares(predictor), self.exposure(cells)
+        shape, rate = self._size_posterior(cells, shares)
+        residual = cells.nan_to_num() - shape / rate * shares * ~cells.isnan()
+        gradient = residual - shares * residual.sum(1, keepdim=True)
+        tilted = shares * (self.rate + ~cells.isnan()) / rate
+        log_prob = self.log_prob(cells, predictor)
+        return Expansion(log_prob, gradient, total * tilted, total.sqrt() * tilted)
+
+    def global_bound(self) -> tuple[Tensor, Tensor]:
+        """Böhning's, as for one categorical column."""
+        half = torch.full_like(self.intercept, 0.5)
+        return half, (half / len(half)).sqrt()
+
+    def margin_bound(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.intercept.detach().softmax(0), self.intercept.detach().softmax(0)
+
+    def predict(self, predictor: Tensor) -> Tensor:
+        return (self.shape / self.rate * self._shares(predictor)).round()
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        shares = self._shares(predictors)
+        shape, rate = self._size_posterior(values, shares)
+        return average(shape / rate * shares, weights).round()
+
+    def complete(
+        self, values: Tensor, predictor: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        shares = self._shares(predictor)
+        shape, rate = self._size_posterior(values, shares)
+        size = torch._standard_gamma(shape.expand_as(rate).contiguous(), generator) / rate
+        return torch.where(values.isnan(), torch.poisson(size * shares, generator), values)
+
+    def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return self.complete(torch.full_like(predictor, torch.nan), predictor, generator)

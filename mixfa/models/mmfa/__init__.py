@@ -1,0 +1,1 @@
+"""Multimodal factor analysis (Yilmaz, Aktukmak and Hero), by variational EM."""

@@ -1,0 +1,44 @@
+"""Anderson acceleration of a fixed-point iteration."""
+
+from collections import deque
+
+import torch
+from torch import Tensor
+
+_MEMORY = 10
+_LONGEST_STRIDE = 64.0
+
+
+class Anderson:
+    """Mixes the last updates so that their residuals cancel.
+
+    That also leads back to a saddle which the iteration is leaving. There the plain update is
+    lengthened instead, by a stride that doubles for as long as it is kept.
+    """
+
+    def __init__(self) -> None:
+        self.updates: deque[Tensor] = deque(maxlen=_MEMORY)
+        self.residuals: deque[Tensor] = deque(maxlen=_MEMORY)
+        self.stride = 1.0
+
+    def forget(self) -> None:
+        self.updates.clear()
+        self.residuals.clear()
+        self.stride = 1.0
+
+    def propose(self, point: Tensor, update: Tensor, scale: Tensor) -> Tensor | None:
+        """A better guess than ``update``, which the iteration made from ``point``."""
+        self.updates.append(update)
+        self.residuals.append(update - point)
+        if len(self.updates) < 2:
+            return None
+        residuals = torch.stack(list(self.residuals)) * scale
+        changes = residuals.diff(dim=0)
+        gram = changes @ changes.T
+        gram += torch.diag(1e-8 * gram.diagonal() + 1e-300)
+        mixing = torch.linalg.solve_ex(gram, changes @ residuals[-1]).result
+        guess = update - mixing @ torch.stack(list(self.updates)).diff(dim=0)
+        if ((guess - point) * scale) @ residuals[-1] > 0:
+            return guess
+        self.stride = min(2 * self.stride, _LONGEST_STRIDE)
+        return point + self.stride * self.residuals[-1]

@@ -1,0 +1,92 @@
+"""Fitting by expectation and maximisation, accelerated, with an objective that never falls."""
+
+import math
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+
+from mixfa.models.steps import EMSteps, Sums
+from mixfa.training.anderson import Anderson
+from mixfa_kernels.threads import on_threads
+
+_ROUNDING = 1e-13
+_LEAST_DAMPING = 1e-6
+_RECOVERY = 1.1
+_WINDOW = 5  # accepted passes over which the gain is averaged
+
+
+class EMFit(LightningModule):
+    """An epoch is one pass over the rows, and one update.
+
+    A pass whose objective fell is thrown away. The next goes from the last good one without
+    extrapolation, and if that is not enough, with a shorter step.
+    """
+
+    def __init__(self, steps: EMSteps, max_iter: int, tol: float, label: str) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.steps, self.max_iter, self.tol, self.label = steps, max_iter, tol, label
+        self.anderson = Anderson()
+        self.sums: Sums = {}
+        self.damping, self.extrapolating = 1.0, False
+        self.converged = False
+        self.n_iter = 0
+        self.curve: list[tuple[int, float]] = []
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    @torch.no_grad()
+    def on_train_epoch_start(self) -> None:
+        self.steps.begin()
+
+    def training_step(self, batch: list[tuple[Tensor, Tensor, int]]) -> None:
+        for sums in on_threads(torch.no_grad()(lambda chunk: self.steps.expect(*chunk)), batch):
+            for name, part in sums.items():
+                self.sums[name] = self.sums[name].add_(part) if name in self.sums else part
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        sums, self.sums = self.sums, {}
+        value = self.steps.objective(sums)
+        self.n_iter += 1
+        best = self.curve[-1][1] if self.curve else -math.inf
+        if math.isfinite(value) and value >= best - _ROUNDING * abs(best):
+            self.steps.accept(sums)
+            self.curve.append((self.n_iter, value))
+            self.log(self.label, value, batch_size=1)
+            if len(self.curve) > _WINDOW:
+                self.converged = value - self.curve[-1 - _WINDOW][1] < _WINDOW * self.tol
+            self.damping = min(1.0, _RECOVERY * self.damping)
+            self._update(extrapolate=True)
+        elif self.curve:
+            self.anderson.forget()
+            self.damping *= 1.0 if self.extrapolating else 0.5
+            self._update(extrapolate=False)
+        stuck = not self.curve or self.damping < _LEAST_DAMPING
+        if self.converged or stuck or self.n_iter >= self.max_iter:
+            self.trainer.should_stop = True
+
+    def _update(self, extrapolate: bool) -> None:
+        self.steps.restore()
+        weights, scales = zip(*self.steps.extrapolated(), strict=True)
+        point = torch.cat([part.flatten() for part in weights])
+        self.steps.maximise(self.damping)
+        update = torch.cat([part.flatten() for part in weights])
+        scale = torch.cat([s.expand_as(w).flatten() for w, s in zip(weights, scales, strict=True)])
+        guess = self.anderson.propose(point, update, scale)
+        self.extrapolating = extrapolate and guess is not None and bool(guess.isfinite().all())
+        if self.extrapolating and guess is not None:
+            for part, new in zip(weights, guess.split([w.numel() for w in weights]), strict=True):
+                part.copy_(new.view_as(part))
+
+    def finish(self) -> float:
+        """Leave the model at the best pass, and return its objective a row."""
+        if not self.curve:
+            raise FloatingPointError(
+                "The objective was NaN or infinite from the start, so there is no model. Look for "
+                "extreme values in the table."
+            )
+        self.steps.restore()
+        return self.curve[-1][1]

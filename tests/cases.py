@@ -1,0 +1,116 @@
+"""The estimators and tables on which the shared promises are tested."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import mixfa
+from tables import MIXED_TYPES, mixed_table, segmented_table
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    estimator: type
+    arguments: dict
+    table: Callable[..., pd.DataFrame]
+    types: dict
+    number: str  # a float column, which is real if the model takes real columns
+    labelled: str  # a column of text levels with no order
+    discrete: list  # columns with few joint states
+    past_the_limit: Callable[[], pd.DataFrame] | dict  # a table, or else arguments
+    segment: str | None = None
+    many_levels: bool = True
+    error: float = 0.0  # of its probabilities and scores, if they are estimated
+    normalised_within: float = 1e-9  # wider only where each row has its own sample of points
+    many_rows: int = 60_000  # for the memory test, which is stricter with fewer
+    fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
+
+    def new(self, **changes):
+        changes = {"segment": self.segment} | changes if self.segment else changes
+        return self.estimator(
+            **{"types": self.types, "random_state": 0, **self.arguments, **changes}
+        )
+
+
+def segmented_case(estimator, fits_whole_rows=True, **arguments):
+    def too_many_pairs():
+        cells = np.random.default_rng(0).random((2000, 200)) < 0.5
+        return pd.DataFrame(cells).assign(ward=np.arange(2000) % 1000)
+
+    return Case(
+        estimator,
+        {"n_components": 2, "n_init": 1} | arguments,
+        segmented_table,
+        {},
+        number="cough",
+        labelled="side",
+        discrete=["cough", "fever", "side", "rash", "item", "pain"],
+        past_the_limit=too_many_pairs,
+        segment="ward",
+        error=0.03,
+        fits_whole_rows=fits_whole_rows,
+    )
+
+
+def grassmann_table(real, **options):
+    table = mixed_table(**options)
+    table = table.assign(
+        region=table["region"]
+        .map({"north": "north", "west": "south", "south": "south"})
+        .astype("category")
+    )
+    table["tall"] = (table["height"] > 172).astype(float).mask(table["height"].isna())
+    table["heavy"] = (
+        (table["weight"] + 2 * table["height"].fillna(170) > 412)
+        .astype(float)
+        .mask(table["weight"].isna())
+    )
+    return table[
+        [*(["height", "weight"] if real else ["tall", "heavy"]), "smoker", "region", "insured"]
+    ]
+
+
+def grassmann_case(real):
+    return Case(
+        mixfa.GrassmannModel,
+        {"n_init": 1 if real else 4, "tol": 1e-6},
+        partial(grassmann_table, real),
+        {},
+        number="height" if real else "tall",
+        labelled="region",
+        discrete=["smoker", "region", "insured"],
+        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 300)) < 0.5),
+        many_levels=False,
+    )
+
+
+def mixed_case(estimator, arguments, **fields):
+    discrete = ["smoker", "region", "size", "insured"]
+    return Case(
+        estimator, arguments, mixed_table, MIXED_TYPES, "height", "region", discrete, **fields
+    )
+
+
+CASES = [
+    grassmann_case(real=False),
+    grassmann_case(real=True),
+    segmented_case(mixfa.BinaryICA, fits_whole_rows=False),
+    segmented_case(mixfa.BinaryICA, method="mle"),
+    segmented_case(mixfa.LinearIVAE),
+    mixed_case(
+        mixfa.MixedFactorAnalysis,
+        {"n_components": 2, "n_init": 2},
+        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 200)) < 0.5),
+    ),
+    mixed_case(
+        mixfa.MMFA,
+        {"n_components": 2, "tol": 1e-10},
+        past_the_limit={"n_components": 1000},
+        error=0.02,
+        normalised_within=0.01,
+        many_rows=17_000,
+    ),
+]

@@ -1,0 +1,198 @@
+"""MMFA's steps and integrals, against dense algebra and quadrature."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, stats
+
+from mixfa.heads import ProbitHead, RealHead, StudentHead, build_heads
+from mixfa.models.mmfa.information import gaussian_information, simulated_information
+from mixfa.models.mmfa.loadings import LoadingPosterior
+from mixfa.models.mmfa.model import MMFAModel
+from mixfa.models.mmfa.scores import with_one
+from mixfa.models.mmfa.start import start_from_spectrum
+from mixfa.models.mmfa.steps import MMFASteps
+from mixfa.training.data import ChunkDataModule
+from mixfa.training.em import EMFit
+from mixfa.training.run import run_trainer
+from tables import MODALITIES, modality_values
+
+WITH_GLOBAL_BOUNDS = [name for name in MODALITIES if name not in ("poisson", "exponential")]
+
+
+def started(names, rows=200, worst_case=False, **structure):
+    values, kinds, sizes = modality_values(names, rows)
+    heads = build_heads(kinds, sizes, {"ordinal": ProbitHead, "student": StudentHead})
+    model, weights = MMFAModel(heads, 2, **structure), torch.ones(rows).double()
+    model.calibrate(values, weights, worst_case)
+    start_from_spectrum(model, values, weights, torch.Generator().manual_seed(0))
+    return model, values, weights
+
+
+def fitted(names, chunk_rows=1000, tol=1e-6, max_iter=500, point_scores=False, **options):
+    model, values, weights = started(names, **options)
+    fitter = EMFit(MMFASteps(model, point_scores), max_iter, tol, "objective")
+    run_trainer(fitter, ChunkDataModule(values, weights, chunk_rows), None)
+    fitter.finish()
+    return fitter, values, weights
+
+
+@torch.no_grad()
+def one_pass(steps, values, weights):
+    steps.begin()
+    sums = steps.expect(values, weights, 0)
+    return steps.objective(sums), sums
+
+
+@pytest.mark.parametrize(
+    "names", [*([name] for name in MODALITIES), list(MODALITIES)], ids="+".join
+)
+def test_the_objective_never_falls_and_ends_at_a_stationary_point(names):
+    fitter, values, weights = fitted(names)
+    curve = np.array(fitter.curve)[:, 1]
+    assert fitter.converged
+    assert np.diff(curve).min() > -1e-11
+    assert curve[-1] > curve[0]
+    # The fitter discards a pass that fell, so check that it did not simply stall.
+    best, generator = one_pass(fitter.steps, values, weights)[0], torch.Generator().manual_seed(0)
+    assert best == pytest.approx(curve[-1], abs=1e-4)
+    loadings = fitter.steps.model.loadings.data
+    move = 0.01 * torch.randn(loadings.shape, generator=generator)
+    for sign in (1, -2):
+        loadings += sign * move
+        assert one_pass(fitter.steps, values, weights)[0] < best + 1e-5
+
+
+@pytest.mark.parametrize("point_scores", [False, True])
+@pytest.mark.parametrize(
+    "penalty", [{}, {"lasso": 0.5, "nonnegative": True}], ids=["ridge", "lasso"]
+)
+def test_with_true_bounds_plain_steps_need_no_safeguard(point_scores, penalty):
+    model, values, weights = started(WITH_GLOBAL_BOUNDS, worst_case=True, **penalty)
+    steps, curve = MMFASteps(model, point_scores), []
+    for _ in range(12):
+        value, sums = one_pass(steps, values, weights)
+        curve.append(value)
+        steps.accept(sums)
+        steps.maximise(0.5)
+    assert np.diff(curve).min() > 0
+
+
+def test_the_objective_is_the_evidence_bound_that_sampling_finds():
+    fitter, values, weights = fitted(["real"], max_iter=8, rows=30)
+    steps, model, count = fitter.steps, fitter.steps.model.requires_grad_(False), 40_000
+    objective, _ = one_pass(steps, values, weights)
+    torch.manual_seed(0)
+    head, identity = model.heads["real"], torch.eye(3).double()
+    normal, divergence = torch.distributions.MultivariateNormal, torch.distributions.kl_divergence
+    noise = head.log_noise_variance.exp()
+    loadings = normal(
+        model.loadings, precision_matrix=model.moments / noise[:, None, None] + identity
+    )
+    second = loadings.covariance_matrix + model.loadings[:, :, None] * model.loadings[:, None]
+    precision = torch.tensordot(~values.isnan() / noise, second, 1) + identity
+    scores = normal(steps.draft[0][:, :2], precision_matrix=precision[:, :2, :2])
+    logs = head(values, with_one(scores.sample([count])) @ loadings.sample([count]).mT).sum((1, 2))
+    costs = [
+        divergence(q, normal(0 * q.mean, torch.eye(q.mean.shape[1]).double())).sum()
+        for q in (loadings, scores)
+    ]
+    expected = logs.mean() - sum(costs) - (2 * noise.log() + 0.1 / noise).sum()
+    assert 30 * objective == pytest.approx(float(expected), abs=4 * float(logs.std()) / count**0.5)
+
+
+@pytest.mark.parametrize("bound", ["bohning", "bohning with a pivot", "margin"])
+def test_the_structured_multinomial_posterior_is_the_dense_one(bound):
+    torch.manual_seed(0)
+    levels, width = 6, 4
+    rows, mean, gradient = (torch.randn(n, width).double() for n in (50, levels, levels))
+    moments, shares = 40 * rows.T @ rows, torch.rand(levels).double().softmax(0)
+    half = torch.full_like(shares, 0.5)
+    diagonal, rank_one = {
+        "bohning": (half, (half / levels).sqrt()),
+        "bohning with a pivot": (half, (half / (levels + 1)).sqrt()),
+        "margin": (shares, shares),
+    }[bound]
+    curvature = diagonal.diag() - rank_one.outer(rank_one)
+    covariance = (torch.kron(curvature, moments.contiguous()) + torch.eye(levels * width)).inverse()
+    blocks = covariance.view(levels, width, levels, width)
+    found = LoadingPosterior(moments[None], diagonal, rank_one, torch.zeros(levels).long())
+    step = found.step(gradient, 0 * gradient, torch.ones(levels, 1))
+    torch.testing.assert_close(step.flatten(), covariance @ gradient.flatten())
+    torch.testing.assert_close(found.spread()[0], torch.einsum("de,diej->ij", curvature, blocks))
+    torch.testing.assert_close(found.summed_covariance(), torch.einsum("didj->ij", blocks))
+    divergence = covariance.trace() + mean.square().sum() - mean.numel() - covariance.logdet()
+    torch.testing.assert_close(found.divergence(mean), divergence / 2)
+    draws = found.deviations(100_000, None).flatten(1)
+    assert (draws.T.cov() - covariance).abs().max() < 0.03 * covariance.max()
+
+
+def test_chunks_and_threads_do_not_change_the_fit():
+    names, threads = ["categorical", "positive", "poisson"], torch.get_num_threads()
+    whole = fitted(names, max_iter=6)[0]
+    try:
+        torch.set_num_threads(2)
+        parts = fitted(names, chunk_rows=37, max_iter=6)[0]
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)
+    torch.testing.assert_close(parts.steps.model.loadings, whole.steps.model.loadings)
+
+
+@pytest.mark.parametrize("name", MODALITIES)
+def test_log_prob_matches_quadrature(name):
+    fitter, values, _ = fitted([name], max_iter=15)
+    fitter.steps.finish()
+    model, values = fitter.steps.model.requires_grad_(False), values[:40]
+    axis = torch.linspace(-6, 6, 161, dtype=torch.float64)
+    grid = torch.cartesian_prod(axis, axis)
+    prior = stats.multivariate_normal(model.score_mean, model.score_covariance).logpdf(grid)
+    (head,) = model.heads.values()
+    logs = head(values, (with_one(grid) @ model.loadings.T)[:, None].expand(-1, 40, -1)).sum(2)
+    expected = (logs + torch.tensor(prior)[:, None]).logsumexp(0) + 2 * (axis[1] - axis[0]).log()
+    miss = (model.log_prob(values) - expected).abs()
+    points = grid[::500, None].expand(-1, 40, -1)
+    torch.testing.assert_close(
+        *(model._log_likelihood(values, points, way) for way in (True, False))
+    )
+    assert miss.mean() < {"real": 1e-6, "student": 0.05}.get(name, 0.015)
+
+
+@pytest.mark.parametrize(
+    "penalty", [{"ridge": 3.0}, {"lasso": 1.5}, {"nonnegative": True}], ids=str
+)
+def test_scores_are_the_penalised_modes(penalty):
+    fitter, values, _ = fitted(["binary", "poisson"], max_iter=10, **penalty)
+    model = fitter.steps.model.requires_grad_(False)
+    scores = model.scores(values)
+    assert (scores == 0).any() == ("ridge" not in penalty)
+    for row, found in itertools.islice(zip(values, scores, strict=True), 5):
+
+        def loss(point, row=row):
+            cells = [row[None, head.columns] for head, _ in model.parts()]
+            cost = model.ridge * point @ point / 2 + model.penalty.lasso * np.abs(point).sum()
+            return cost - model.expand(cells, torch.tensor(point)[None])[0].item()
+
+        bounds = [(0, 9)] * 2 if "nonnegative" in penalty else None
+        best = optimize.minimize(loss, [0.3, 0.3], method="Nelder-Mead", bounds=bounds)
+        assert loss(found.numpy()) < best.fun + 1e-9
+
+
+def test_simulated_information_matches_the_closed_forms():
+    generator = torch.Generator().manual_seed(0)
+    scores, mean = torch.tensor([[0.8, -0.5]]).double(), torch.tensor([[1.0, 0.4]]).double()
+    draws = mean + 0.6 * torch.randn(1000, 1, 2, generator=generator)
+    mean, covariance = draws.mean(0), draws[:, 0].T.cov()[None]
+    with torch.no_grad():
+        found = simulated_information(RealHead([0]), scores, draws, 4000, generator)
+        torch.testing.assert_close(
+            found, gaussian_information(scores, mean, covariance, 1.0), rtol=0.1, atol=0.02
+        )
+        (head,) = build_heads(["categorical"], [3]).values()
+        loadings = torch.randn(3, 2, generator=generator).double()
+        shares = (loadings @ scores[0]).softmax(0)
+        expected = loadings.T @ (shares.diag() - shares.outer(shares)) @ loadings
+        found = simulated_information(head, scores, loadings[None], 40_000, generator)
+    torch.testing.assert_close(found[0, 0], expected, rtol=0.05, atol=0.01)
