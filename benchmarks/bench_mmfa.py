@@ -106,6 +106,4 @@ if __name__ == "__main__":
         )
     movielens()
     (seconds, passes, error), peak = in_fresh_process(many_ratings)
-    print(
-        f"1e7 ratings: {seconds:.0f} s, {passes} passes, {peak:,.0f} MB, MSE {error:.3f} (noise 0.25)"
-    )
+    print(f"1e7 ratings: {seconds:.0f} s, {passes} passes, {peak:,.0f} MB, MSE {error:.3f}")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         simulate_ratings,
     )
     from mixfa.estimators import (
+        GLFM,
         MMFA,
         AnomalyDetector,
         BinaryICA,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "GLFM",
     "MMFA",
     "AnomalyDetector",
     "BinaryICA",

@@ -26,6 +26,7 @@ class Case:
     error: float = 0.0  # of its probabilities and scores, if they are estimated
     normalised_within: float = 1e-9  # wider only where each row has its own sample of points
     many_rows: int = 60_000  # for the memory test, which is stricter with fewer
+    prior_scores: Callable | None = None  # roughly, if they are not zero
     fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
 
     def new(self, **changes):
@@ -112,5 +113,12 @@ CASES = [
         error=0.02,
         normalised_within=0.01,
         many_rows=17_000,
+    ),
+    mixed_case(
+        mixfa.GLFM,
+        {"alpha": 0.3, "n_chains": 1, "max_iter": 30, "thin": 8, "max_r_hat": None},
+        past_the_limit={"max_features": 1000},
+        many_rows=17_000,
+        prior_scores=lambda model: model.patterns_["share"] @ model.patterns_.drop(columns="share"),
     ),
 ]

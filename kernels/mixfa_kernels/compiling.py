@@ -25,3 +25,8 @@ def compiled(function: Any, **options: Any) -> Any:
 def summing(function: Any) -> Any:
     """``compiled``, with leave to add in any order, without which a sum does not vectorise."""
     return compiled(function, fastmath={"contract", "reassoc"})
+
+
+def borrowing(function: Any) -> Any:
+    """``compiled`` without reference counts, which are slow. The function must make no array."""
+    return compiled(function, _nrt=False)

@@ -23,6 +23,12 @@ class Column:
     dtype: Any = None
     reason: str = ""  # why the column was set aside, unless the user asked for that
 
+    @property
+    def entry_labels(self) -> list[Hashable]:
+        """Its rows in a table of loadings: one, or ``column=level`` for each unordered level."""
+        levels = self.levels if self.kind == "categorical" else ()
+        return [f"{self.name}={level}" for level in levels] or [self.name]
+
     def encode(self, cells: pd.Series) -> tuple[np.ndarray, list]:
         """Numbers with NaN in gaps, and the values that are none of the levels."""
         if self.kind in CONTINUOUS:

@@ -9,6 +9,7 @@ from mixfa.data.reading import read_table
 
 Path = str | os.PathLike[str]
 _CARD = 1
+_OUTCOMES = {"alive": "alive", "prostatic death": "prostatic", "vascular death": "vascular|embolus"}
 _TAXI_RANGES = {"passenger_count": (1, 6), "trip_distance": (0.1, 40), "fare_amount": (1, 200)}
 
 
@@ -25,3 +26,39 @@ def taxi_trips(path: Path) -> pd.DataFrame:
     labels = {"day": began.day_name(), "hour": began.hour, "zone": trips["pickup_location_id"]}
     numbers = trips[["tip_amount", *_TAXI_RANGES]].astype(float)
     return numbers.join(pd.DataFrame(labels).astype("category")).reset_index(drop=True)
+
+
+def prostate_trial(path: Path) -> pd.DataFrame:
+    """The GLFM paper's five columns of Byar and Green's trial, from Vanderbilt's prostate.csv."""
+    trial = read_table(path)
+    require_columns(["stage", "rx", "sz", "ap", "status"], list(trial), "The prostate study needs")
+    status = trial["status"].astype("string")
+    outcome = status.mask(status.notna(), "other death")
+    for name, words in _OUTCOMES.items():
+        outcome = outcome.mask(status.str.contains(words, na=False), name)
+    milligrams = (
+        trial["rx"].replace("placebo", "0").astype("string").str.split().str[0].astype(float)
+    )
+    dose = milligrams.mask(milligrams < 1, 0.0)  # the paper has three levels, so 0.2 mg joins none
+    columns = trial["stage"], dose, trial["sz"], trial["ap"], outcome
+    return pd.DataFrame(
+        dict(zip(["stage", "dose", "tumour_size", "pap", "outcome"], columns, strict=True))
+    )
+
+
+def election_counties(path: Path) -> pd.DataFrame:
+    """The GLFM paper's ten columns on the 1992 election, from Vanderbilt's counties.csv."""
+    counties = read_table(path)
+    names = [
+        "state",
+        "pop.density",
+        "white",
+        "college",
+        "income",
+        "farm",
+        "democrat",
+        "republican",
+        "Perot",
+    ]
+    require_columns([*names, "age6574", "age75"], list(counties), "The counties study needs")
+    return counties[names].assign(over_65=counties["age6574"] + counties["age75"])

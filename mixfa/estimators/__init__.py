@@ -8,6 +8,7 @@ from mixfa.estimators.anomalies import AnomalyDetector
 from mixfa.estimators.correlations import latent_correlations
 from mixfa.estimators.factor import MixedFactorAnalysis
 from mixfa.estimators.fitted import FittedEstimator
+from mixfa.estimators.glfm import GLFM
 from mixfa.estimators.grassmann import GrassmannModel
 from mixfa.estimators.ica import BinaryICA
 from mixfa.estimators.ivae import LinearIVAE
@@ -18,7 +19,15 @@ from mixfa.estimators.storage import read_model
 # A file names its class, and only a class in this table is ever built from one.
 ESTIMATORS: dict[str, type[FittedEstimator]] = {
     estimator.stored_as: estimator
-    for estimator in (MixedFactorAnalysis, BinaryICA, LinearIVAE, GrassmannModel, MMFA, SparseMMFA)
+    for estimator in (
+        MixedFactorAnalysis,
+        BinaryICA,
+        LinearIVAE,
+        GrassmannModel,
+        MMFA,
+        SparseMMFA,
+        GLFM,
+    )
 }
 
 
@@ -38,6 +47,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 __all__ = [
+    "GLFM",
     "MMFA",
     "AnomalyDetector",
     "BinaryICA",

@@ -284,10 +284,7 @@ class MixedFactorAnalysis(LatentEstimator):
 
     def _entries(self) -> tuple[pd.Index, np.ndarray]:
         """The labels of the loadings' rows in the table's order, and where the module has them."""
-        labels: list[Hashable] = []
-        for column in self._columns_by_place():
-            levels = column.levels if column.kind == "categorical" else ()
-            labels += [f"{column.name}={level}" for level in levels] or [column.name]
+        labels = [label for column in self._columns_by_place() for label in column.entry_labels]
         layout = self.module_.layout
         order = layout.columns[layout.entry_place].argsort(stable=True).numpy(force=True)
         return pd.Index([labels[entry] for entry in order], tupleize_cols=False), order

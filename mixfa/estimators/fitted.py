@@ -133,10 +133,12 @@ class FittedEstimator(BaseEstimator, ABC):
 
     def _adopt(self, fit: Fit) -> Self:
         if not fit.record["converged"]:
-            warn(
-                f"The fit stopped after {fit.record['n_iter']} iterations without converging. "
-                "Raise max_iter, or the trainer's own limit if you set one.",
-                ConvergenceWarning,
-            )
+            warn(self._why_unconverged(fit.record), ConvergenceWarning)
         self._fitted = fit
         return self
+
+    def _why_unconverged(self, record: dict[str, Any]) -> str:
+        return (
+            f"The fit stopped after {record['n_iter']} iterations without converging. "
+            "Raise max_iter, or the trainer's own limit if you set one."
+        )

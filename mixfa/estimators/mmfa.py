@@ -44,10 +44,7 @@ def check_rank(n_components: Any, auto: bool) -> None:
 
 def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame:
     """The slopes in the table's order, with a row for each level of a categorical column."""
-    labels: list[Hashable] = []
-    for column in encoding.modelled:
-        levels = column.levels if column.kind == "categorical" else ()
-        labels += [f"{column.name}={level}" for level in levels] or [column.name]
+    labels = [label for column in encoding.modelled for label in column.entry_labels]
     slopes = model.loadings[model.entry_columns().argsort(stable=True), :-1].numpy(force=True)
     names = [f"factor_{k + 1}" for k in range(model.n_components)]
     return pd.DataFrame(slopes, pd.Index(labels, tupleize_cols=False), names)

@@ -243,7 +243,8 @@ class SparseMMFA(FittedEstimator):
             return labels, scores
         if not self._encoding.modelled:
             raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
-        described = side_by_row(as_frame(side), self.row)
+        frame, needed = as_frame(side), [self.row, *(c.name for c in self._encoding.modelled)]
+        described = side_by_row(frame.loc[:, frame.columns.isin(needed)], self.row)
         new = described[positions(labels, described.index, self.row) < 0]
         with torch.no_grad():
             cold = self.module_.side.scores(self._encoding.encode(new).to(self._device))

@@ -1,5 +1,6 @@
 """Observation models: one nn.Module for each type of column."""
 
+from mixfa.heads.argmax import ArgmaxHead
 from mixfa.heads.base import Expansion, Head
 from mixfa.heads.continuous import ContinuousHead, RealHead
 from mixfa.heads.direction import DirectionHead
@@ -10,8 +11,10 @@ from mixfa.heads.probit import ProbitHead
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 from mixfa.heads.registry import build_heads
 from mixfa.heads.student import StudentHead
+from mixfa.heads.warped import WarpedHead
 
 __all__ = [
+    "ArgmaxHead",
     "BinaryHead",
     "BinomialHead",
     "CategoricalHead",
@@ -29,5 +32,6 @@ __all__ = [
     "ProbitHead",
     "RealHead",
     "StudentHead",
+    "WarpedHead",
     "build_heads",
 ]

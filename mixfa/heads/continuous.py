@@ -58,6 +58,16 @@ class ContinuousHead(Head):
         point = torch.full_like(values, torch.nan)
         return point, point
 
+    def warped_at_most(self, limits: Tensor) -> Tensor:
+        """The point below which the Gaussian gives a value of at most each limit."""
+        nearest = self.nearest_valid(limits)
+        valid = torch.where(nearest > limits, nearest - 1, nearest)
+        upper = self.warped_interval(valid)[1]
+        least = self.unwarp(torch.full_like(self.centre, -torch.inf))
+        return torch.where(upper.isnan(), self.warp(valid), upper).masked_fill(
+            valid < least, -torch.inf
+        )
+
     def nearest_valid(self, mean: Tensor) -> Tensor:
         return mean
 

@@ -53,7 +53,7 @@ class _LogLinearHead(ContinuousHead):
         return -self._curve(torch.minimum(self._for_zeros(values), self.knee))
 
     def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:
-        summary = _weighted_quantiles(values, weights)
+        summary = weighted_quantiles(values, weights)
         shares = torch.ones_like(summary[:, 0])
 
         def choose(name: str, candidates: Tensor) -> None:
@@ -151,7 +151,7 @@ class CountHead(_LogLinearHead):
         self._choose_transform(torch.full_like(self.shift, 0.5), values, weights)
 
 
-def _weighted_quantiles(values: Tensor, weights: Tensor) -> Tensor:
+def weighted_quantiles(values: Tensor, weights: Tensor) -> Tensor:
     """Evenly weighted stand-ins for each column, so that the search does not grow with rows."""
     ordered, order = values.T.sort()
     reached = torch.where(ordered.isnan(), 0.0, weights[order]).cumsum(1)

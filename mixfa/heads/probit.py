@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.special import ndtri
+from torch.special import ndtr, ndtri
 
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.discrete import level_shares
@@ -58,3 +58,15 @@ class ProbitHead(ContinuousHead):
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
         """The median, as a mean of levels means nothing."""
         return self.unwarp(self.warped_normal(predictor)[0].detach())
+
+    def probabilities(self, predictor: Tensor) -> Tensor:
+        """P(level), of shape (..., rows, sum of ``levels``)."""
+        location, spread = self.warped_normal(predictor)
+        shares = ndtr((self.edges - location[..., None]) / spread[:, None]).diff()
+        return shares[..., self.edges[:, :-1] < torch.inf]
+
+    def decide(self, probabilities: Tensor) -> Tensor:
+        """Each column's median."""
+        columns = probabilities.split(list(self.levels), -1)
+        medians = [(column[..., :-1].cumsum(-1) < 0.5).sum(-1) for column in columns]
+        return torch.stack(medians, -1).to(probabilities.dtype)

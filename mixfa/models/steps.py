@@ -1,4 +1,4 @@
-"""What a model hands to the EM fitter."""
+"""What a model hands to the EM and Gibbs fitters."""
 
 from abc import ABC, abstractmethod
 
@@ -40,3 +40,19 @@ class EMSteps(nn.Module, ABC):
     @abstractmethod
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         """The weights that may be moved freely, each with the inverse of a typical error in it."""
+
+
+class Chain(nn.Module, ABC):
+    """A Markov chain whose whole state is in its state_dict."""
+
+    @abstractmethod
+    def sweep(self, number: int) -> dict[str, float]:
+        """Move once, and return figures to trace. A higher ``log_joint`` marks a better state."""
+
+    @abstractmethod
+    def draw(self) -> dict[str, Tensor]:
+        """A copy of what predictions need."""
+
+    @abstractmethod
+    def assignment(self) -> Tensor:
+        """A copy of the rows' own state, which is kept for the best draw only."""

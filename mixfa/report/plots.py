@@ -44,11 +44,13 @@ def mixing_plot(mixing: pd.DataFrame, ax: Axes) -> Axes:
     return _signed_heatmap(mixing, ax, "Mixing matrix", "log-odds for each deviation of the source")
 
 
-def loadings_plot(loadings: pd.DataFrame, ax: Axes, most: int = 50) -> Axes:
+def loadings_plot(
+    loadings: pd.DataFrame, ax: Axes, most: int = 50, title: str = "Loadings"
+) -> Axes:
     """The loadings; of a long table, the rows in which they are largest."""
     largest = np.sort(np.argsort(-np.square(loadings.to_numpy()).sum(1))[:most])
     cut = f": the largest {most} of {len(loadings)} rows" if len(loadings) > most else ""
-    return _signed_heatmap(loadings.iloc[largest], ax, f"Loadings{cut}", "loading")
+    return _signed_heatmap(loadings.iloc[largest], ax, title + cut, "")
 
 
 def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
@@ -99,4 +101,14 @@ def error_plot(errors: pd.DataFrame, bounds: pd.DataFrame, ax: Axes) -> Axes:
     ax.set(title="Error in the scores", xlabel=errors.index.name, ylabel="squared error a row")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
+    return ax
+
+
+def curve_plot(curves: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
+    """A line for each column, against the index."""
+    for name, curve in curves.items():
+        ax.plot(curve, marker="o", label=str(name))
+    ax.set(title=title, xlabel=curves.index.name, ylabel=unit)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
     return ax

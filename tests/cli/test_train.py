@@ -47,7 +47,9 @@ def test_every_config_composes(path):
     assert hasattr(instantiate(config.logger), "publish")
 
 
-@pytest.mark.parametrize("name", ["factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa"])
+@pytest.mark.parametrize(
+    "name", ["factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa", "glfm"]
+)
 def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         model = instantiate(compose("train", [f"model={name}"]).model)
@@ -161,7 +163,7 @@ def test_the_taxi_study_prepares_a_raw_file_and_finds_swapped_tips(train, tmp_pa
     assert train("experiment=mmfa_taxi", *overrides)[0] == 0
     found = json.loads((tmp_path / "out/metrics.json").read_text())
     assert found["test/log_likelihood"] > found["test/independent_log_likelihood"] + 1
-    assert found["test/swapped_tip_auc"] > 0.9
+    assert found["test/auc_tip_over_100%"] > 0.9
     assert "zone=264" not in (tmp_path / "out/loadings.csv").read_text()
 
 
@@ -178,6 +180,20 @@ def test_the_ratings_study_reads_two_files_and_recommends(train, tmp_path):
     assert 0.8 < found["heldout/warm_recall@10"] <= 1
     assert len(pd.read_csv(tmp_path / "out/recommendations.csv")) == 1000
     assert "genres=a" in (tmp_path / "out/loadings.csv").read_text()
+
+
+def test_glfm_beats_the_gaussian_buffet_on_hidden_cells(train, tmp_path):
+    mixed_table()[["cost", "visits", "smoker", "region"]].to_csv("table.csv", index=False)
+    quick = "model.max_iter=20", "model.n_chains=1", "study.shares=[0.3]", "hydra.run.dir=out"
+    assert train("experiment=glfm_missing", "data.path=table.csv", *quick)[0] == 0
+    found = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert found["hidden/GLFM/0.3"] > found["hidden/Gaussian IBP/0.3"] > -2
+    assert {"patterns.csv", "column_1.png", "missing_data.png"} <= {
+        p.name for p in Path("out").iterdir()
+    }
+    checkpoint = torch.load("out/checkpoints/last.ckpt", weights_only=True)
+    assert checkpoint["state_dict"]["chains.0.features"].shape == (300, 31)
+    assert len(checkpoint["gibbs"]["histories"][0]["trace"]) == 20
 
 
 def test_a_sweep_gives_each_job_a_folder(train):

@@ -77,9 +77,7 @@ def test_the_planted_rank_is_chosen(criterion):
     assert list(model.rank_selection_.index) == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize(
-    "paper", [{}, {"bound": "global", "point_scores": True, "noise": "cell"}], ids=str
-)
+@pytest.mark.parametrize("paper", [{}, {"bound": "global", "point_scores": True}], ids=str)
 def test_scores_are_recovered_close_to_the_bayesian_bound(paper):
     truth = mixfa.simulate_mmfa(500, n_real=12, random_state=0)
     model = mixfa.MMFA(3, modalities={"z*": "multinomial"}, tol=1e-4, random_state=0, **paper)

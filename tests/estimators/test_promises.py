@@ -81,9 +81,12 @@ class TestMissingCellsAreMarginalised:
         gap = model.score_samples(rows.assign(**{case.labelled: None}))
         np.testing.assert_allclose(np.exp(gap), total, rtol=1e-8 + case.error)
 
-    def test_an_empty_row_gets_the_prior(self, model, table):
+    def test_an_empty_row_gets_the_prior(self, case, model, table):
         empty = pd.DataFrame(np.nan, index=[0], columns=table.columns)
-        np.testing.assert_allclose(results(model, empty), 0, atol=1e-8)
+        found = results(model, empty)[0]
+        if case.prior_scores:
+            np.testing.assert_allclose(found[1:], case.prior_scores(model), atol=0.1)
+        np.testing.assert_allclose(found[: 1 if case.prior_scores else None], 0, atol=1e-8)
         assert model.impute(empty).notna().all(axis=None)
 
     def test_the_fit_is_not_biased_by_gaps_that_depend_on_other_cells(self, case):

@@ -81,7 +81,7 @@ def test_a_saved_model_gives_the_same_and_reports(model, tmp_path):
 
 
 def test_works_in_scikit_learn():
-    assert cross_val_score(mixfa.SparseMMFA(3, tol=1e-3), TRAIN, cv=2).min() > -0.6
+    assert cross_val_score(mixfa.SparseMMFA(3, tol=1e-3, random_state=0), TRAIN, cv=2).min() > -0.6
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from mixfa.estimators import MMFA, AnomalyDetector
 from mixfa.report.plots import error_plot
 
 _PASSES = [1, 2, 3, 5, 10, 20, 50]
+_TIP_SHARES = [0.6, 1.0, 2.0]  # of the fare
 _MOST_TEST_ROWS = 10_000
 
 
@@ -58,10 +59,10 @@ def error_against_bound(model: MMFA, data: RunData) -> Findings:
     )
 
 
-def implausible_tips(trips: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    """Other trips' tips, drawn until each is 60% of the fare or more; NaN where none is."""
+def implausible_tips(trips: pd.DataFrame, share: float, rng: np.random.Generator) -> np.ndarray:
+    """Other trips' tips of at least this share of the fare; NaN where there is none."""
     tips = np.sort(trips["tip_amount"].to_numpy())
-    first = np.searchsorted(tips, 0.6 * trips["fare_amount"].to_numpy())
+    first = np.searchsorted(tips, share * trips["fare_amount"].to_numpy())
     return np.append(tips, np.nan)[rng.integers(first, np.maximum(len(tips), first + 1))]
 
 
@@ -80,20 +81,25 @@ def taxi_study(model: MMFA, data: RunData, level: float = 0.05) -> Findings:
         warnings.simplefilter("ignore", DataWarning)  # rare zones fall on one side of any split
         refit = clone(model).set_params(types=model.types_).fit(train)
         detector = AnomalyDetector(refit, level, prefit=True, random_state=0).fit(validation)
-        swapped = test.assign(tip_amount=implausible_tips(test, rng)).dropna(subset="tip_amount")
-        scores = [detector.score_samples(rows) for rows in (test, swapped)]
+        scores, aucs = detector.score_samples(test), {}
+        for share in _TIP_SHARES:
+            swapped = test.assign(tip_amount=implausible_tips(test, share, rng))
+            odd = detector.score_samples(swapped.dropna(subset="tip_amount"))
+            is_odd = np.repeat([0, 1], [len(scores), len(odd)])
+            aucs[f"test/auc_tip_over_{share:.0%}"] = float(
+                roc_auc_score(is_odd, -np.r_[scores, odd])
+            )
         likelihood, values = refit.score(test), refit.encode(test)
-        worst = detector.explain(test.iloc[np.argsort(scores[0])[:20]])
+        worst = detector.explain(test.iloc[np.argsort(scores)[:20]])
         # With no loadings, freshly calibrated heads are the same columns taken one by one.
         alone = refit._build_module(refit._fit.encoding, n_components=1)
         alone.calibrate(refit.encode(train), values.new_ones(len(train)))
     with torch.no_grad():
         independent = float(alone.log_prob(values).mean())
-    is_swapped = np.repeat([0, 1], [len(part) for part in scores])
     metrics = {
         "test/log_likelihood": likelihood,
         "test/independent_log_likelihood": independent,
-        "test/share_flagged": float((scores[0] < detector.threshold_).mean()),
-        "test/swapped_tip_auc": float(roc_auc_score(is_swapped, -np.concatenate(scores))),
+        "test/share_flagged": float((scores < detector.threshold_).mean()),
+        **aucs,
     }
     return Findings(metrics, {"anomalies": worst.rename_axis("row")})

@@ -14,6 +14,8 @@ from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.steps import MMFASteps, Quadratic
 from mixfa.models.steps import Sums
 
+_POWER_STEPS = 10
+_OFFSET_PRIOR_CELLS = 5.0
 _NOISE_PRIOR_CELLS = 10.0  # how firmly each column's noise is drawn to that of the others
 
 
@@ -38,6 +40,25 @@ def _as_tensors(both: sparse.csr_array) -> list[Tensor]:
             )
             for part in (both.data.real, both.data.imag)
         ]
+
+
+def _leading_directions(both: sparse.csr_array, count: int, generator: torch.Generator) -> Tensor:
+    """Right singular vectors of the values less both offsets, with a mean square of one.
+
+    From a random start, the learnt prior would switch factors off before they found their signal.
+    """
+    counts, residuals = both.real.copy(), both.imag.copy()
+    by_row, by_column = counts.sum(1) + _OFFSET_PRIOR_CELLS, counts.sum(0) + _OFFSET_PRIOR_CELLS
+    cells_a_row = np.diff(both.indptr)
+    residuals.data -= counts.data * (residuals.sum(0) / by_column)[both.indices]
+    residuals.data -= counts.data * np.repeat(residuals.sum(1) / by_row, cells_a_row)
+    residuals.data /= np.sqrt(np.repeat(by_row, cells_a_row) * by_column[both.indices])
+    basis = torch.randn(both.shape[1], count + 4, generator=generator).double().numpy()
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(residuals.T @ (residuals @ basis)).Q
+    axes = np.linalg.svd(residuals @ basis, full_matrices=False).Vh[:count]
+    directions = basis @ axes.T / np.sqrt(by_column)[:, None]
+    return torch.from_numpy(directions / np.sqrt(np.square(directions).mean(0)))
 
 
 class RatingSteps(MMFASteps):
@@ -86,18 +107,18 @@ class RatingSteps(MMFASteps):
         unpack = torch.zeros(width, width, dtype=torch.long)
         unpack[*self.upper] = unpack[*self.upper.flip(0)] = torch.arange(self.upper.shape[1])
         self.register_buffer("unpack", unpack)
-        self._start(generator)
+        self._start(_leading_directions(both, width - 2, generator))
 
     @torch.no_grad()
-    def _start(self, generator: torch.Generator) -> None:
+    def _start(self, directions: Tensor) -> None:
         """The last factor starts as the rows' offset, as the side columns take the first ones."""
         ratings, width = self.ratings, self.ratings.loadings.shape[1]
         variances = torch.full_like(ratings.prior_mean, 0.2 / width)
         variances[-1] = 0.2
         ratings.prior_mean[-2] = 0.4
         ratings.prior_covariance = variances.diag()
-        noise = torch.empty_like(ratings.loadings).normal_(generator=generator)
-        ratings.loadings.copy_(ratings.prior_mean + 0.1 * variances.sqrt() * noise)
+        ratings.loadings.copy_(ratings.prior_mean)
+        ratings.loadings[:, : directions.shape[1]] += directions * variances[0].sqrt()
         ratings.log_noise_variance.fill_(math.log(0.7))
         self.register_buffer(
             "covariance", (1 / (1 / variances + self.counts[:, None])).diag_embed()

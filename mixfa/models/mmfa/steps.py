@@ -129,7 +129,9 @@ class MMFASteps(EMSteps):
         else:
             start = with_one(values.new_zeros(len(values), rank))
         scores, reached, sums = rows.climb(start, curvature, covariance, weights)
-        self.draft[chunk], self.weights[chunk] = scores, weights
+        # Writing into the same two copies spares the system from mapping fresh memory every pass.
+        self.draft.setdefault(chunk, scores).copy_(scores)
+        self.weights[chunk] = weights
 
         if self.point_scores:
             covariance = torch.zeros_like(covariance)
@@ -164,7 +166,7 @@ class MMFASteps(EMSteps):
         return float((sums["objective"] + self.log_prior()) / sums["second"][-1, -1])
 
     def accept(self, sums: Sums) -> None:
-        self.sums, self.scores, self.draft = sums, self.draft, {}
+        self.sums, self.scores, self.draft = sums, self.draft, self.scores
         self.turn = torch.eye(len(self.turn)).to(self.turn)
         self.kept = [weight.detach().clone() for weight in self.changing()]
 
@@ -177,7 +179,6 @@ class MMFASteps(EMSteps):
     def restore(self) -> None:
         for weight, kept in zip(self.changing(), self.kept, strict=True):
             weight.copy_(kept)
-        self.draft = {}
 
     @torch.no_grad()
     def maximise(self, damping: float) -> None:

@@ -1,0 +1,27 @@
+# @package _global_
+# The GLFM paper's study of the 1992 election. Set data.source.path to Vanderbilt Biostatistics'
+# counties.csv.
+defaults:
+  - override /data: table
+  - override /model: glfm
+
+holdout: 0
+data:
+  path: null
+  source:
+    _target_: mixfa.data.papers.election_counties
+    path: ???
+  types:
+    state: categorical
+    pop.density: positive
+    white: positive
+    over_65: positive
+    college: positive
+    income: count
+    farm: positive
+    democrat: positive
+    republican: positive
+    Perot: positive
+model:
+  max_features: 5 # as many as the paper reports; the table supports far more
+  transforms: {pop.density: log1p, income: log1p, farm: log1p, white: log1p_from_top}

@@ -1,0 +1,95 @@
+"""The GLFM paper's missing-data curves."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from mixfa.cli.inputs import RunData
+from mixfa.cli.studies import Findings
+from mixfa.errors import DataError, DataWarning
+from mixfa.estimators import GLFM
+from mixfa.heads.normal import log_interval_mass
+from mixfa.models.glfm.draw import FeatureDraw
+from mixfa.report.plots import curve_plot
+
+_LEAST_PROBABILITY = 1e-300
+
+
+def _own_probabilities(model: GLFM, holed: Tensor, truth: Tensor) -> Tensor:
+    def probability(draw: FeatureDraw, features: Tensor, rows: slice) -> Tensor:
+        return draw.cell_log_prob(truth[rows], features).exp()
+
+    return model.module_.expectation(holed, probability)
+
+
+def _gaussian_probabilities(model: GLFM, holed: Tensor, truth: Tensor, limits: Tensor) -> Tensor:
+    """A discrete cell gets the mass that rounds to it, so that the two models' figures compare."""
+
+    def probability(draw: FeatureDraw, features: Tensor, rows: slice) -> Tensor:
+        ((head, predictor),) = draw.predictors(features)
+        location, spread = head.warped_normal(predictor)  # type: ignore[operator]
+        mass = log_interval_mass(*((limit[rows] - location) / spread for limit in limits))
+        return torch.where(
+            limits[0, rows].isnan(), head.log_prob(truth[rows], predictor), mass
+        ).exp()
+
+    return model.module_.expectation(holed, probability)
+
+
+def _rounding_limits(model: GLFM, truth: Tensor) -> Tensor:
+    limits = torch.stack([truth - 0.5, truth + 0.5])
+    for (lower, upper), cells, column in zip(
+        limits.unbind(2), truth.T, model._fit.encoding.modelled, strict=True
+    ):
+        lower[cells == 0] = -torch.inf
+        upper[cells == len(column.levels) - 1] = torch.inf
+        if column.kind in ("real", "positive"):
+            upper.zero_()
+            lower[(cells != 0) | (column.kind == "real")] = torch.nan
+    return limits
+
+
+def missing_data_curves(
+    model: GLFM, data: RunData, shares: Sequence[float] = (0.1, 0.3, 0.5, 0.7)
+) -> Findings:
+    """The log-likelihood of a hidden cell, for GLFM and for an IBP that takes all as Gaussian."""
+    if not isinstance(model, GLFM):
+        raise DataError("This study needs model=glfm.")
+    columns, rng = model._fit.encoding.modelled, np.random.default_rng(model.random_state)
+    table, codes = data.table[[column.name for column in columns]], model.encode(data.table)
+    types = {c.name: list(c.levels) if c.kind == "ordinal" else c.kind for c in columns}
+    straight = {"types": dict.fromkeys(range(len(columns)), "real")}
+    straight["transforms"] = dict.fromkeys(range(len(columns)), "identity")
+    curves = {}
+    with warnings.catch_warnings():
+        for category in (ConvergenceWarning, DataWarning):  # the fit on all cells has said so
+            warnings.simplefilter("ignore", category)
+        for share in shares:
+            hidden = torch.from_numpy(rng.random(table.shape) < share)
+            for cells, own, column in zip(codes.T, hidden.T, columns, strict=True):
+                examples = np.unique(cells.numpy(), return_index=True)[1]
+                own[examples[: len(column.levels) or 2]] = False  # no column or level may vanish
+            holed, judged = codes.masked_fill(hidden, torch.nan), hidden & ~codes.isnan()
+            mixed = clone(model).set_params(types=types).fit(table.mask(hidden.numpy()))
+            gaussian = clone(model).set_params(**straight).fit(holed.numpy())
+            found = {
+                "GLFM": _own_probabilities(mixed, holed, codes),
+                "Gaussian IBP": _gaussian_probabilities(
+                    gaussian, holed, codes, _rounding_limits(model, codes)
+                ),
+            }
+            curves[share] = {
+                name: float(part[judged].clamp_min(_LEAST_PROBABILITY).log().mean())
+                for name, part in found.items()
+            }
+    result = pd.DataFrame(curves).T.rename_axis("share missing")
+    metrics = {f"hidden/{name}/{share}": value for (share, name), value in result.stack().items()}
+    plot = partial(curve_plot, result, title="Hidden cells", unit="log-likelihood a cell")
+    return Findings(metrics, {"missing_data": result}, {"missing_data": plot})

@@ -1,0 +1,166 @@
+import copy
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from geweke import KINDS, z_scores
+from mixfa.estimators.diagnostics import diagnose
+from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
+from mixfa.models.glfm import chain as chain_module
+from mixfa.models.glfm.chain import FeatureChain, Prior
+from mixfa.models.glfm.draw import FeatureDraw
+from mixfa.models.glfm.draws import truncated_normal
+from mixfa.models.glfm.sampling import Sampling
+from tables import modality_values
+
+LIMIT = 4.5  # for some twenty t statistics of 24 degrees of freedom
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_geweke_for_each_type(kind):
+    assert np.abs(z_scores([kind], 1000)).max() < LIMIT
+
+
+def test_geweke_for_all_types_with_a_pinned_row_and_a_sampled_alpha():
+    assert np.abs(z_scores(KINDS, 2000, pinned=1, sample_alpha=True)).max() < LIMIT
+
+
+def test_with_every_cell_missing_the_features_follow_the_prior():
+    assert (
+        np.abs(z_scores(["real"], 1000, missing=1, bias=False, alpha=2.0, max_features=15)).max()
+        < LIMIT
+    )
+
+
+@pytest.mark.parametrize("term", ["the prior odds", "the thresholds' prior", "the noise's count"])
+def test_geweke_fails_when_a_term_is_broken(term, monkeypatch):
+    sweep, move, draw = (
+        chain_module.sweep_rows,
+        chain_module.move_thresholds,
+        FeatureChain._draw_weights,
+    )
+
+    def wrong_odds(*arguments):  # m : N, in place of m : N − m, for a typical m
+        first, rows, alpha, variance = arguments[6]
+        sweep(*arguments[:6], (first, rows + 3, alpha * (rows + 3) / rows, variance), arguments[7])
+
+    def wrong_count(self, *arguments):  # as if the weights had not been integrated out
+        prior = self.prior
+        self.prior = dataclasses.replace(prior, noise_shape=prior.noise_shape + 1.5)
+        volume, self.prior = draw(self, *arguments), prior
+        return volume
+
+    monkeypatch.setattr(
+        *{
+            "the prior odds": (chain_module, "sweep_rows", wrong_odds),
+            "the thresholds' prior": (
+                chain_module,
+                "move_thresholds",
+                lambda *a: move(*a[:5], 1e6, a[6]),
+            ),
+            "the noise's count": (FeatureChain, "_draw_weights", wrong_count),
+        }[term]
+    )
+    assert np.abs(z_scores(["ordinal"], 1000)).max() > LIMIT
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        (-np.inf, np.inf),
+        (-0.5, 3.0),
+        (0.1, 4.0),
+        (1.0, 1.5),
+        (0.4, np.inf),
+        (-np.inf, -300.0),
+        (40.0, 40.1),
+    ],
+)
+def test_truncated_normals_are_scipys(limits):
+    stream = np.zeros(1, np.uint64)
+    draws = [truncated_normal(stream, *limits) for _ in range(20_000)]
+    assert stats.kstest(draws, stats.truncnorm(*limits).cdf).pvalue > 1e-3
+
+
+def calibrated(rows):
+    values, kinds, sizes = modality_values(
+        ["real", "positive", "count", "ordinal", "categorical"], rows
+    )
+    heads = build_heads(kinds, sizes, {"ordinal": ProbitHead, "categorical": ArgmaxHead})
+    for head in heads.values():
+        head.calibrate(values[:, head.columns], torch.ones(rows).double())
+    return heads, values
+
+
+def test_a_state_dict_is_all_that_a_chain_needs_to_go_on():
+    heads, values = calibrated(80)
+    sampling = Sampling(heads, values, torch.ones(80, dtype=torch.bool), Prior(sample_alpha=True))
+    first, second = sampling.chain(1), sampling.chain(2)
+    for number in range(5):
+        first.sweep(number)
+    second.load_state_dict(copy.deepcopy(first.state_dict()))
+    assert [first.sweep(n) for n in range(5, 9)] == [second.sweep(n) for n in range(5, 9)]
+
+
+@torch.no_grad()
+def test_annealing_is_unbiased_for_the_exact_sum():
+    torch.manual_seed(0)
+    heads, values = calibrated(200)
+    draw, values = FeatureDraw(heads, 4, 4), values[:5]
+    draw.weights.normal_(0, 0.5), draw.shares.uniform_(0.1, 0.7)
+    heads["real"].log_noise_variance.fill_(-1.0)
+    patterns, logs = draw.enumerate(values)
+    features, found = draw.annealer(values.repeat(4000, 1), np.arange(20_000))(0)
+    ratios = (found.view(4000, 5) - logs.logsumexp(0)).exp()
+    assert ((ratios.mean(0) - 1).abs() < 4 * ratios.std(0) / 4000**0.5).all()
+    assert ratios.std(0).max() < 3
+    means = (ratios[..., None] * features.view(4000, 5, 4)).sum(0) / ratios.sum(0)[:, None]
+    torch.testing.assert_close(
+        means, logs.softmax(0).T @ patterns[:, 0].double(), atol=0.04, rtol=0
+    )
+
+
+def test_the_multinomial_probit_is_a_normal_orthant():
+    means = np.array([0.3, -2.5, 1.2, 0.0])
+    with torch.no_grad():
+        found = ArgmaxHead([0], [4]).probabilities(torch.tensor(means)[None])[0]
+    for level, chance in enumerate(found):
+        behind = stats.multivariate_normal(
+            np.delete(means, level) - means[level], np.eye(3) + 1, seed=0, abseps=1e-8
+        )
+        assert chance == pytest.approx(behind.cdf(np.zeros(3)), rel=2e-4)
+
+
+@pytest.mark.parametrize("transform", ["auto", "identity", "log1p", "asinh", "log1p_from_top"])
+@pytest.mark.parametrize("kind", ["real", "positive", "count"])
+@torch.no_grad()
+def test_a_transformed_column_is_normalised_and_has_its_stated_mean(kind, transform):
+    cells = np.random.default_rng(0).standard_t(3, (400, 1)).clip(-8, 8) * 2 + 4
+    cells = {"real": cells, "positive": cells.clip(0), "count": cells.clip(0).round()}[kind]
+    head, predictor = WarpedHead([0], kind, transform), torch.full((1, 1), 0.2).double()
+    head.calibrate(torch.tensor(cells), torch.ones(400).double())
+    head.log_noise_variance.fill_(-1.5)
+    step = 1.0 if kind == "count" else 0.005
+    grid = torch.arange(-150 * (kind == "real"), 150, step, dtype=torch.float64)[:, None]
+    mass = head(grid, predictor).exp() * torch.where((grid == 0) & (kind == "positive"), 1, step)
+    assert mass.sum().item() == pytest.approx(1, abs=1e-3)
+    assert head.mean(predictor).item() == pytest.approx((mass * grid).sum().item(), rel=0.02)
+    location, spread = head.warped_normal(predictor)
+    below = stats.norm.cdf(head.warped_at_most(torch.tensor([[4.7]]).double()), location, spread)
+    assert below.item() == pytest.approx(mass[grid <= 4.7].sum().item(), abs=3e-3)
+
+
+def test_diagnostics_match_the_theory_of_an_autoregression():
+    rng, memory = np.random.default_rng(0), 0.8
+    chains = rng.normal(size=(4, 5000))
+    for step in range(1, 5000):
+        chains[:, step] = memory * chains[:, step - 1] + np.sqrt(1 - memory**2) * chains[:, step]
+    found = diagnose(chains)
+    assert found["r_hat"] < 1.01
+    assert found["effective_size"] == pytest.approx(20_000 * (1 - memory) / (1 + memory), rel=0.15)
+    assert diagnose(chains + np.arange(4)[:, None])["r_hat"] > 1.3
+    assert diagnose(chains + np.linspace(0, 4, 5000))["r_hat"] > 1.2
+    assert diagnose(np.ones((2, 50)))["r_hat"] == 1
