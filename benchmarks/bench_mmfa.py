@@ -48,9 +48,9 @@ class Clock(Callback):
 
 def seconds_a_pass(rows, path):
     warnings.simplefilter("ignore")
-    clock, model = Clock(), mixfa.MMFA(RANK, max_iter=4 if rows > 10**6 else 16, random_state=0)
+    clock, model = Clock(), mixfa.MMFA(RANK, max_iter=7 if rows > 10**6 else 20, random_state=0)
     model.fit(trips(rows, path), trainer={"callbacks": [clock]})
-    return np.median(np.diff(clock.times))
+    return np.diff(clock.times).min()
 
 
 def dense_pass(onehot, scores, loadings):

@@ -31,9 +31,8 @@ def prior_draw(rng, prior, kinds, free):
     n_scalars = len([kind for kind in kinds if kind != "categorical"])
     noise = np.sqrt(prior.noise_scale / rng.gamma(prior.noise_shape, size=n_scalars))
     scales = np.r_[noise, np.ones(CATEGORIES * (len(kinds) - n_scalars))]
-    weights = rng.normal(
-        0, scales * np.sqrt(prior.weight_variance), (features.shape[1], len(scales))
-    )
+    variance = prior.weight_variance or 1 / rng.gamma(2)
+    weights = rng.normal(0, scales * np.sqrt(variance), (features.shape[1], len(scales)))
     edges = np.full((len(LEVELS.keys() & kinds), 5), np.inf)
     for own, count in zip(edges, [LEVELS[kind] for kind in kinds if kind in LEVELS], strict=True):
         own[:count] = -np.inf, *np.sort(rng.normal(0, prior.threshold_variance**0.5, count - 1))
@@ -43,6 +42,7 @@ def prior_draw(rng, prior, kinds, free):
         "noise": noise,
         "edges": edges,
         "alpha": np.array(alpha),
+        "weight_variance": np.array(variance),
     }
 
 
@@ -81,7 +81,13 @@ def statistics(state):
     ]
     spreads = [np.log(state["noise"]), np.log(state["noise"]) ** 2, inner, inner**2]
     return np.r_[
-        sizes, state["alpha"], means.mean(0), (means**2).mean(0), means[0] * means[1], *spreads
+        sizes,
+        state["alpha"],
+        np.log(state["weight_variance"]),
+        means.mean(0),
+        (means**2).mean(0),
+        means[0] * means[1],
+        *spreads,
     ]
 
 

@@ -4,7 +4,7 @@ max_features: 30
 bias: true
 transforms: null # such as {income: log1p}
 sample_alpha: false
-weight_variance: 1.0
+weight_variance: null # sampled; the paper has 1
 n_chains: 4
 max_iter: 300 # sweeps of each chain
 burn_in: null # half of them

@@ -47,8 +47,8 @@ class GLFM(LatentEstimator):
         a transform that suits their tails.
     sample_alpha : bool
         Draw alpha too, from an exponential prior with that mean.
-    weight_variance : float
-        The weights' prior variance, in noise variances.
+    weight_variance : float, optional
+        The weights' prior variance, in noise variances. By default it is sampled.
     n_chains, max_iter, burn_in, thin : int
         The chains, each one's sweeps, those thrown away (by default half), and the gap between
         kept draws.
@@ -78,7 +78,7 @@ class GLFM(LatentEstimator):
         types: Mapping[Hashable, Any] | None = None,
         transforms: Mapping[Hashable, str] | None = None,
         sample_alpha: bool = False,
-        weight_variance: float = 1.0,
+        weight_variance: float | None = None,
         n_chains: int = 4,
         max_iter: int = 300,
         burn_in: int | None = None,
@@ -229,8 +229,9 @@ class GLFM(LatentEstimator):
                 f"burn_in must be below max_iter ({self.max_iter}), or no draw is kept."
             )
         check_positive("alpha", self.alpha)
-        check_positive("weight_variance", self.weight_variance)
-        check_positive("max_r_hat", 1 if self.max_r_hat is None else self.max_r_hat)
+        for name in ("weight_variance", "max_r_hat"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
         check_choice("bias", self.bias, (True, False))
         check_choice("sample_alpha", self.sample_alpha, (True, False))
 
@@ -255,11 +256,13 @@ class GLFM(LatentEstimator):
         return [chosen.get(column.name, "auto") for column in encoding.modelled]
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> GLFMModel:
-        return GLFMModel(_heads(encoding, structure["transforms"]), structure["n_features"])
+        return GLFMModel(
+            build_glfm_heads(encoding, structure["transforms"]), structure["n_features"]
+        )
 
     def _train(self, rows: TrainingRows) -> Fit:
         transforms = self._chosen_transforms(rows.encoding)
-        heads, (values, free) = _heads(rows.encoding, transforms), _repeated(rows)
+        heads, (values, free) = build_glfm_heads(rows.encoding, transforms), _repeated(rows)
         for head in heads.values():
             head.calibrate(values[:, head.columns], values.new_ones(len(values)))
         return self._sample(heads, values, free, rows, transforms, [])
@@ -292,7 +295,7 @@ class GLFM(LatentEstimator):
         from mixfa.training.gibbs import GibbsFit
         from mixfa.training.run import run_trainer
 
-        settings = self.sample_alpha, self.max_features, self.bias, float(self.weight_variance)
+        settings = self.sample_alpha, self.max_features, self.bias, self.weight_variance
         sampling = Sampling(heads, values, free, Prior(float(self.alpha), *settings))
         seeds = torch.randint(2**62, (self.n_chains,), generator=rows.generator).tolist()
         chains = [
@@ -373,7 +376,7 @@ class GLFM(LatentEstimator):
         return plots
 
 
-def _heads(encoding: TableEncoding, transforms: list[str]) -> dict[str, Head]:
+def build_glfm_heads(encoding: TableEncoding, transforms: list[str]) -> dict[str, Head]:
     """In the sampler's order: the continuous, the ordered, the categorical."""
     columns = encoding.modelled
     heads: dict[str, Head] = {}

@@ -24,8 +24,11 @@ def test_geweke_for_each_type(kind):
     assert np.abs(z_scores([kind], 1000)).max() < LIMIT
 
 
-def test_geweke_for_all_types_with_a_pinned_row_and_a_sampled_alpha():
-    assert np.abs(z_scores(KINDS, 2000, pinned=1, sample_alpha=True)).max() < LIMIT
+def test_geweke_for_all_types_with_a_pinned_row_and_sampled_priors():
+    assert (
+        np.abs(z_scores(KINDS, 2000, pinned=1, sample_alpha=True, weight_variance=None)).max()
+        < LIMIT
+    )
 
 
 def test_with_every_cell_missing_the_features_follow_the_prior():

@@ -35,10 +35,14 @@ class Prior:
     sample_alpha: bool = False  # under a Gamma(1, 1 / alpha) prior, whose mean is alpha
     max_features: int = 30
     bias: bool = True
-    weight_variance: float = 1.0
+    weight_variance: float | None = None  # None draws it, under an inverse-gamma(2, 1) prior
     threshold_variance: float = 1.0
     noise_shape: float = 1.0  # of the noise variances' inverse-gamma prior
     noise_scale: float = 0.25
+
+
+def harmonic_number(count: int) -> float:
+    return digamma(count + 1) - digamma(1)
 
 
 class FeatureChain(Chain):
@@ -53,6 +57,7 @@ class FeatureChain(Chain):
     edges: Tensor
     tops: Tensor
     alpha: Tensor
+    weight_variance: Tensor
     seed: Tensor
 
     def __init__(
@@ -72,6 +77,7 @@ class FeatureChain(Chain):
         self.register_buffer("edges", edges.clone())
         self.register_buffer("tops", zeros.new_ones(cells.codes.shape))
         self.register_buffer("alpha", zeros.new_tensor(prior.alpha))
+        self.register_buffer("weight_variance", zeros.new_tensor(prior.weight_variance or 1.0))
         self.register_buffer("seed", torch.tensor(seed))
         self.features[:, : self.first] = 1
 
@@ -104,10 +110,10 @@ class FeatureChain(Chain):
         gram, products = split_sums(sums, cells)
 
         for complement in (True, False, False):
-            fixed = sums, self.first, prior.weight_variance, complement
+            fixed = sums, self.first, float(self.weight_variance), complement
             recombine(cells, pseudo, features, self.free, *fixed, rng)
         n_free = int(self.free.sum())
-        constants = self.first, n_free, float(self.alpha), prior.weight_variance
+        constants = self.first, n_free, float(self.alpha), float(self.weight_variance)
         for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_A_REFRESH)):
             covariance = np.linalg.inv(self._precision(gram))
             posterior = padded(covariance, covariance @ products)
@@ -119,8 +125,9 @@ class FeatureChain(Chain):
         counts = gram.diagonal()[self.first :]
         counts = counts[counts > 0]
         if prior.sample_alpha:
-            harmonic = digamma(n_free + 1) - digamma(1)
-            self.alpha.fill_(rng.gamma(1 + len(counts)) / (1 / prior.alpha + harmonic))
+            self.alpha.fill_(
+                rng.gamma(1 + len(counts)) / (1 / prior.alpha + harmonic_number(n_free))
+            )
         log_prior = (np.log(prior.alpha) + log_buffet(counts, n_free)).sum() + log_volume
         return {
             "log_likelihood": likelihood / len(features),
@@ -129,12 +136,12 @@ class FeatureChain(Chain):
         }
 
     def _precision(self, gram: np.ndarray) -> np.ndarray:
-        return gram + np.eye(len(gram)) / self.prior.weight_variance
+        return gram + np.eye(len(gram)) / float(self.weight_variance)
 
     def _draw_weights(
         self, gram: np.ndarray, products: np.ndarray, squares: np.ndarray, rng: np.random.Generator
     ) -> float:
-        """The noise with the weights integrated out, then the weights.
+        """The noise with the weights integrated out, then the weights, then their variance.
 
         It returns the log of their posterior's volume against their prior's.
         """
@@ -146,10 +153,17 @@ class FeatureChain(Chain):
         unexplained = noise**2 * (squares - np.square(whitened[:, : len(noise)]).sum(0))
         gamma = rng.gamma(prior.noise_shape + len(self.features) / 2, size=len(noise))
         noise[:] = np.sqrt((prior.noise_scale + unexplained / 2) / gamma)
-        deviations = rng.normal(size=products.shape)
-        deviations[:, : len(noise)] *= noise
-        self.weights.numpy()[:] = inverse.T @ (scales * whitened + deviations)
-        return -products.shape[1] * np.log(root.diagonal() * np.sqrt(prior.weight_variance)).sum()
+        weights = self.weights.numpy()
+        weights[:] = scales * whitened
+        scales[: len(noise)] = noise
+        weights[:] = inverse.T @ (weights + scales * rng.normal(size=weights.shape))
+        volume = -len(scales) * np.log(root.diagonal() * float(self.weight_variance) ** 0.5).sum()
+        if prior.weight_variance is None:
+            used = weights[gram.diagonal() > 0] / scales
+            self.weight_variance.fill_(
+                (1 + np.square(used).sum() / 2) / rng.gamma(2 + used.size / 2)
+            )
+        return volume
 
     def draw(self) -> dict[str, Tensor]:
         own = {"weights": self.weights.data, "noise": self.noise, "edges": self.edges}

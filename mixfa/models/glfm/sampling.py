@@ -1,5 +1,6 @@
 """From a table to chains, and from the chains' draws to the module."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mixfa.heads import ContinuousHead, Head, ProbitHead
 from mixfa.models.glfm.cells import Cells, read_cells
-from mixfa.models.glfm.chain import FeatureChain, Prior
+from mixfa.models.glfm.chain import FeatureChain, Prior, harmonic_number
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel
 
@@ -60,8 +61,16 @@ class Sampling:
         )
 
     def chain(self, seed: int) -> FeatureChain:
-        """One that starts without features."""
-        return FeatureChain(self.cells, self.free, self._edges(self.probits), self.prior, seed)
+        """One that starts with as many features as the prior expects, spread at random.
+
+        In a wide table a feature of one row is too costly to be born, even where one of many rows
+        would pay, while a useless one dies soon enough.
+        """
+        chain = FeatureChain(self.cells, self.free, self._edges(self.probits), self.prior, seed)
+        count = math.ceil(self.prior.alpha * harmonic_number(int(self.free.sum())))
+        start = chain.features.numpy()[:, chain.first :][:, :count]
+        start[:] = (np.random.default_rng(seed).random(start.shape) < 0.3) & self.free[:, None]
+        return chain
 
     @torch.no_grad()
     def chain_from(self, draw: FeatureDraw, values: Tensor, seed: int) -> FeatureChain:
