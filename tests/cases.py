@@ -104,7 +104,9 @@ CASES = [
     mixed_case(
         mixfa.MixedFactorAnalysis,
         {"n_components": 2, "n_init": 2},
-        past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 200)) < 0.5),
+        past_the_limit=lambda: pd.DataFrame(
+            {f"zone {n}": pd.Categorical(np.arange(2000) % 1000) for n in range(6)}
+        ),
     ),
     mixed_case(
         mixfa.MMFA,

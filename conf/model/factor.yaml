@@ -1,6 +1,9 @@
 _target_: mixfa.MixedFactorAnalysis
-n_components: 2 # or auto, by BIC
+n_components: 2 # or auto
 equal_norms: true
+rotation: null # or varimax, promax, oblimin, geomin
+criterion: bic # or holdout
+weighting: frequency # or survey
 solver: lbfgs # or adam
 n_init: auto
 max_iter: 2000

@@ -1,7 +1,16 @@
 """Differentiable numerical kernels, each as a reference, a tuned CPU path and a Triton kernel."""
 
 from mixfa_kernels.bivariate import bivariate_normal_cdf, tetrachoric
+from mixfa_kernels.lattice import low_rank_log_partition
+from mixfa_kernels.lattice.sampling import sampled_log_partition
 from mixfa_kernels.minors import principal_minors
 from mixfa_kernels.partition import log_partition
 
-__all__ = ["bivariate_normal_cdf", "log_partition", "principal_minors", "tetrachoric"]
+__all__ = [
+    "bivariate_normal_cdf",
+    "log_partition",
+    "low_rank_log_partition",
+    "principal_minors",
+    "sampled_log_partition",
+    "tetrachoric",
+]

@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import os
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Literal, get_args
 
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 Backend = Literal["auto", "reference", "cpu", "triton"]
+# Stands in for a bias of -inf, which would turn NaN when multiplied by a zero.
+FORBIDDEN = -1e30
 
 
 def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
@@ -36,3 +39,13 @@ def common_float_dtype(*tensors: Tensor) -> torch.dtype:
         found = ", ".join(sorted(map(str, dtypes)))
         raise TypeError(f"Kernels take float32 or float64 tensors, not {found}. Call .double().")
     return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def checked_levels(size: int, levels: Sequence[int] | None) -> tuple[int, ...]:
+    levels = (2,) * size if levels is None else tuple(levels)
+    if min(levels, default=2) < 2 or sum(levels) - len(levels) != size:
+        raise ValueError(
+            f"levels={levels} does not fit a bias of length {size}: each variable needs two "
+            "levels or more, and takes one entry fewer than it has levels."
+        )
+    return levels

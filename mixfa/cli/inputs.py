@@ -4,16 +4,19 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from hydra.utils import instantiate
 
 from mixfa.data import read_table
+from mixfa.data.columns import checked_numbers
 from mixfa.data.encoding import require_columns
+from mixfa.data.frames import row_weights
 from mixfa.data.ratings import side_by_row, spread_tags
 from mixfa.data.simulated import Simulation
 from mixfa.errors import DataError, listing
 
-_KEYS = ["path", "source", "columns", "types", "segment", "read"]
+_KEYS = ["path", "source", "columns", "types", "segment", "weights", "read"]
 _LONG_FORM = ["row", "column", "value"]
 _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
 
@@ -26,6 +29,7 @@ class RunData:
     truth: Simulation | None
     long_form: dict[str, str]  # for ratings, the names of the row, column and value
     side: pd.DataFrame | None
+    weights: np.ndarray | None
 
 
 def load_data(config: dict[str, Any]) -> RunData:
@@ -45,6 +49,15 @@ def load_data(config: dict[str, Any]) -> RunData:
     types, segment = config["types"], config["segment"]
     if isinstance(types, dict):
         types = {str(name): kind for name, kind in types.items()}
+    weights = None
+    if config["weights"] is not None:
+        name = str(config["weights"])
+        require_columns([name], list(table.columns), "data.weights names")
+        weights = row_weights(checked_numbers(table[name], "positive"), table)
+        if config["columns"] is None or name in _names(config["columns"]):
+            types = (
+                {**types, name: "ignore"} if isinstance(types, dict) else types or {name: "ignore"}
+            )
     if config["columns"] is not None:
         columns = _names(config["columns"])
         if isinstance(segment, str) and segment not in columns:
@@ -57,7 +70,7 @@ def load_data(config: dict[str, Any]) -> RunData:
         table = table[columns]
     long_form = {key: str(config[key]) for key in _LONG_FORM if key in config}
     side = _side_table(table, config) if long_form else None
-    return RunData(table, types, segment, truth, long_form, side)
+    return RunData(table, types, segment, truth, long_form, side, weights)
 
 
 def _read(path: Any, options: dict[str, Any]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from mixfa.data.simulated import BinaryICASimulation
 from mixfa.data.writing import write_csv
 from mixfa.errors import DataError
 from mixfa.estimators import BinaryICA, SparseMMFA
+from mixfa.estimators.arguments import check_count
 from mixfa.estimators.holdout import check_share, held_out_metrics, held_out_ratings
 from mixfa.estimators.sources import SourceEstimator
 from mixfa.files import write_atomically
@@ -34,6 +35,9 @@ def run_job(config: DictConfig) -> None:
     check_share(settings["holdout"])
     data = load_data(settings["data"])
     model = _describe_data(instantiate(settings["model"], _convert_="all"), data)
+    check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
+    if settings["bootstrap"] and not hasattr(model, "bootstrap"):
+        raise DataError("bootstrap is for model=factor. Choose that, or set it to 0.")
     trainer = instantiate(settings["trainer"], _convert_="all")
     tracker = instantiate(settings["logger"], _convert_="all")
     study = instantiate(settings["study"], _convert_="all", _partial_=True)
@@ -46,11 +50,16 @@ def run_job(config: DictConfig) -> None:
         metrics = model._headline() | {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
+        if settings["bootstrap"]:
+            model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
+            model.save(folder / "model.safetensors")
         findings = study(model, data) if study else Findings()
         metrics |= truth_metrics(model, data.truth) | findings.metrics
         metrics |= _held_out(model, data, settings["holdout"], trainer)
         write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
         _write_tables(model, data.table, findings, folder, settings)
+        if hasattr(model, "summary"):
+            write_atomically(folder / "summary.txt", model.summary().encode())
         plots = model._plots(data.table) | findings.plots
         images = {name: render_png(plot) for name, plot in plots.items()}
         for name, image in images.items():
@@ -67,6 +76,8 @@ def _describe_data(model: Any, data: RunData) -> Any:
         raise DataError("data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.")
     if bool(data.long_form) != isinstance(model, SparseMMFA):
         raise DataError("data=ratings and model=sparse_mmfa go together. Set both, or neither.")
+    if data.weights is not None and isinstance(model, SparseMMFA):
+        raise DataError("model=sparse_mmfa takes no weights. Drop data.weights.")
     segment = {} if data.segment is None else {"segment": data.segment}
     return model.set_params(types=data.types, **segment, **data.long_form)
 
@@ -75,7 +86,7 @@ def _fit(model: Any, data: RunData, trainer: dict[str, Any]) -> None:
     if isinstance(model, SparseMMFA):
         model.fit(data.table, side=data.side, trainer=trainer)
     elif not isinstance(data.truth, BinaryICASimulation) or len(data.table):
-        model.fit(data.table, trainer=trainer)
+        model.fit(data.table, sample_weight=data.weights, trainer=trainer)
     elif isinstance(model, BinaryICA):  # a simulation of no rows stands for infinitely many
         model.fit_probabilities(data.truth.pair_probabilities(), trainer=trainer)
     else:
@@ -87,7 +98,7 @@ def _held_out(model: Any, data: RunData, share: float, trainer: dict[str, Any]) 
         if isinstance(model, SparseMMFA):
             found = held_out_ratings(model, data.table, data.side, share, trainer)
         else:
-            found = held_out_metrics(model, data.table, share, trainer)
+            found = held_out_metrics(model, data.table, share, trainer, data.weights)
     except DataError as error:
         log.warning("warning: no held-out metrics, as the other rows alone do not fit: %s", error)
         return {}

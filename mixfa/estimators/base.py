@@ -181,8 +181,14 @@ class LatentEstimator(TransformerMixin, TableEstimator):
         """Each row's posterior mean in the latent space, with the table's index."""
         frame = self._frame(X)
         with torch.no_grad():
-            scores = self.module_.scores(self.encode(frame)).numpy(force=True)
+            scores = self._scores(self.encode(frame)).numpy(force=True)
         return pd.DataFrame(scores, frame.index, list(self.get_feature_names_out()))
+
+    def _scores(self, values: Tensor) -> Tensor:
+        return self.module_.scores(values)
+
+    def _decode(self, scores: Tensor) -> Tensor:
+        return self.module_.decode(scores)
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return super()._row_results(X) | {"scores": self.transform(X)}
@@ -199,5 +205,5 @@ class LatentEstimator(TransformerMixin, TableEstimator):
                 "Give every score; 0 is the average."
             )
         with torch.no_grad():
-            values = self.module_.decode(torch.from_numpy(scores).to(self._device))
+            values = self._decode(torch.from_numpy(scores).to(self._device))
         return self._fit.encoding.decode(values, frame.index)

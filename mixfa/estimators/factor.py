@@ -1,47 +1,55 @@
 """Mixed factor analysis, as users call it."""
 
-import math
-from collections.abc import Callable, Hashable, Mapping
+import copy
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import partial
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
+import torch
 from torch import Tensor
 
-from mixfa.data.columns import Column
 from mixfa.data.encoding import TableEncoding
-from mixfa.data.frames import Table
+from mixfa.data.frames import Table, weighted_rows
 from mixfa.errors import DataError, HeywoodWarning, listing, warn
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
+from mixfa.estimators.base import Fit, TrainingRows
+from mixfa.estimators.bootstrap import resampled_loadings
+from mixfa.estimators.factor_results import FactorResults
 from mixfa.estimators.gradient import maximise
+from mixfa.estimators.ranks import information_figures, select_rank
 from mixfa.heads import build_heads
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.model import highest_identified_rank
-from mixfa.models.factor.moments import pairwise_correlation
+from mixfa.models.factor.plans import FIT_BUDGET
+from mixfa.models.factor.rotation import CRITERIA, aligned, best_rotation, rotated
 
 _HEYWOOD_UNIQUENESS = 0.005
-_RANKS_PAST_THE_BEST = 2
+MAX_ENTRIES = 5000
+_SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
 _FEWEST_STARTS, _MOST_STARTS = 3, 16
 _SECONDS_AN_EVALUATION = 0.025  # what n_init="auto" spends on all the starts together
 
 
-class MixedFactorAnalysis(LatentEstimator):
-    """Factor analysis of columns of any type, by exact maximum likelihood.
+class MixedFactorAnalysis(FactorResults):
+    """Factor analysis of columns of any type, by maximum likelihood.
 
     Parameters
     ----------
     n_components : int or "auto"
-        The number of factors. "auto" takes the one with the lowest BIC.
+        The number of factors. "auto" chooses by ``criterion``.
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
     equal_norms : bool
         Give all columns' loadings one norm, which prevents Heywood cases.
+    rotation : {"varimax", "promax", "oblimin", "geomin"}, optional
+    criterion : {"bic", "holdout"}
+    weighting : {"frequency", "survey"}
+        What ``sample_weight`` means. Survey weights leave the estimates as they are, but BIC
+        counts their effective size, and the bootstrap draws rows with their weights.
     solver : {"lbfgs", "adam"}
         Full-batch L-BFGS, or minibatch Adam for very many rows with gaps.
     n_init : int or "auto"
@@ -76,6 +84,9 @@ class MixedFactorAnalysis(LatentEstimator):
         *,
         types: Mapping[Hashable, Any] | None = None,
         equal_norms: bool = True,
+        rotation: Literal["varimax", "promax", "oblimin", "geomin"] | None = None,
+        criterion: Literal["bic", "holdout"] = "bic",
+        weighting: Literal["frequency", "survey"] = "frequency",
         solver: Literal["lbfgs", "adam"] = "lbfgs",
         n_init: int | Literal["auto"] = "auto",
         max_iter: int = 2000,
@@ -87,6 +98,9 @@ class MixedFactorAnalysis(LatentEstimator):
         self.n_components = n_components
         self.types = types
         self.equal_norms = equal_norms
+        self.rotation = rotation
+        self.criterion = criterion
+        self.weighting = weighting
         self.solver = solver
         self.n_init = n_init
         self.max_iter = max_iter
@@ -95,75 +109,44 @@ class MixedFactorAnalysis(LatentEstimator):
         self.learning_rate = learning_rate
         self.random_state = random_state
 
-    @property
-    def n_components_(self) -> int:
-        return self.module_.n_components
+    def rotate(self, rotation: Literal["varimax", "promax", "oblimin", "geomin"] | None) -> Self:
+        """Change the rotation without fitting again. Bootstrap intervals are dropped."""
+        check_choice("rotation", rotation, (None, *CRITERIA))
+        self._fitted, self.rotation = _with_rotation(self._fit, rotation), rotation
+        return self
 
-    @property
-    def loadings_(self) -> pd.DataFrame:
-        """Dimensionless loadings: in noise deviations if continuous, in log-odds if discrete.
+    def bootstrap(
+        self,
+        X: Table,
+        n_resamples: int = 200,
+        level: float = 0.95,
+        *,
+        sample_weight: Any = None,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Standard errors and intervals for ``loadings_``, from the rows and weights of the fit.
 
-        A categorical column has a row for each level, labelled ``column=level``.
+        They are kept as ``intervals_``, and appear in ``summary`` and the report.
         """
-        labels, order = self._entries()
-        loadings = self.module_.loadings().numpy(force=True)[order]
-        return pd.DataFrame(loadings, labels, list(self.get_feature_names_out()))
-
-    @property
-    def contribution_ratio_(self) -> pd.Series:
-        """Each factor's share of the squared loadings."""
-        ratios = self.module_.contribution_ratio().numpy(force=True)
-        return pd.Series(ratios, list(self.get_feature_names_out()), name="contribution_ratio")
-
-    @property
-    def log_likelihood_(self) -> float:
-        """The log-likelihood a row that the fit reached."""
-        return self._fit.record["log_likelihood"]
-
-    @property
-    def bic_(self) -> float:
-        return self._fit.record["bic"]
-
-    @property
-    def rank_selection_(self) -> pd.DataFrame:
-        """The log-likelihood, free parameters and BIC of each rank that was fitted."""
-        return pd.DataFrame(self._fit.record["ranks"]).set_index("n_components")
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        return np.array([f"factor_{k + 1}" for k in range(self.n_components_)], dtype=object)
-
-    def implied_mean(self) -> pd.Series:
-        """The model's mean for each row of ``loadings_``.
-
-        It is in the data's units. Levels that are not numbers count as 0, 1, 2, …, and a
-        categorical level's mean is its probability.
-        """
-        means, shares = (part.numpy(force=True) for part in self.module_.implied_means())
-        entries = list(means)
-        for column in self._columns_by_place()[len(means) :]:
-            own, shares = np.split(shares, [len(column.levels)])
-            numeric = all(isinstance(level, Real) for level in column.levels)
-            scores = np.array(column.levels, dtype=float) if numeric else np.arange(len(own))
-            entries += list(own) if column.kind == "categorical" else [own @ scores]
-        labels, order = self._entries()
-        return pd.Series(np.array(entries)[order], labels, name="implied_mean")
-
-    def implied_correlation(self) -> pd.DataFrame:
-        """The model's Pearson correlations between the rows of ``loadings_``.
-
-        Positive and count columns are on their log scale, and ordinal ones count positions.
-        """
-        covariance = self.module_.implied_covariance()
-        spread = covariance.diagonal().sqrt()
-        return self._labelled_square(covariance / spread.outer(spread))
-
-    def observed_correlation(self, X: Table) -> pd.DataFrame:
-        """A table's own correlations, on the scales of ``implied_correlation``, pair by pair."""
-        values, module = self.encode(X), self.module_
-        standard, codes = module.split(values)
-        weights = values.new_ones(len(values))
-        correlation, _ = pairwise_correlation(standard, codes, weights, module.layout)
-        return self._labelled_square(correlation)
+        check_count("n_resamples", n_resamples, least=2)
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise DataError(f"level must be a share between 0 and 1, such as 0.95, not {level!r}.")
+        fit = self._fit
+        rows = self._training_rows(
+            fit.encoding, *weighted_rows(self._frame(X), sample_weight), None
+        )
+        objective = FactorObjective(copy.deepcopy(fit.module).cpu())
+        rng = np.random.default_rng(self._generator(random_state).initial_seed())
+        plan = self.weighting == "survey", n_resamples, rng, self.max_iter
+        found = resampled_loadings(objective, rows.values, rows.weights, *plan)
+        estimate = objective.model.loadings().detach()
+        errors = aligned(found, estimate, self._rotation.cpu(), fit.record.get("rotated_by")).std(0)
+        figures = {
+            "standard_errors": errors[self._entries()[1]].tolist(),
+            "n_resamples": len(found),
+        }
+        self._fitted = replace(fit, record=fit.record | figures | {"level": float(level)})
+        return self.intervals_
 
     def _check_arguments(self) -> None:
         check_count("n_components", self.n_components, auto=True)
@@ -173,6 +156,9 @@ class MixedFactorAnalysis(LatentEstimator):
         check_positive("tol", self.tol)
         check_positive("learning_rate", self.learning_rate)
         check_choice("equal_norms", self.equal_norms, (True, False))
+        check_choice("rotation", self.rotation, (None, *CRITERIA))
+        check_choice("criterion", self.criterion, ("bic", "holdout"))
+        check_choice("weighting", self.weighting, ("frequency", "survey"))
         check_choice("solver", self.solver, ("lbfgs", "adam"))
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
@@ -186,33 +172,26 @@ class MixedFactorAnalysis(LatentEstimator):
             for column in rows.encoding.modelled
         ]
         most = sum(spans)
+        if most > MAX_ENTRIES:
+            raise DataError(
+                f"The columns and categorical levels come to {most:,}, and the limit for factor "
+                f"analysis is {MAX_ENTRIES:,}. Leave some out, or use MMFA."
+            )
         if self.n_components == "auto":
+
+            def describe(fit: Fit) -> dict[str, Any]:
+                return fit.record["ranks"][0]
+
             highest = highest_identified_rank(spans, self.equal_norms)
-            return _checked_for_heywood(self._select_rank(rows, highest))
-        if self.n_components > most:
+            fit = select_rank(self._train_rank, describe, rows, self.criterion, highest)
+        elif self.n_components > most:
             raise DataError(
                 f"n_components is {self.n_components}, but the modelled columns span only "
                 f"{most}. Ask for fewer factors, or model more columns."
             )
-        return _checked_for_heywood(self._train_rank(rows, int(self.n_components), "train"))
-
-    def _select_rank(self, rows: TrainingRows, most: int) -> Fit:
-        fits: list[Fit] = []
-        for rank in range(1, most + 1):
-            fits.append(self._train_rank(rows, rank, f"rank_{rank}"))
-            best = min(fits, key=lambda fit: fit.record["bic"])
-            if rank - best.module.n_components >= _RANKS_PAST_THE_BEST:
-                break
-        unsure = [
-            f.module.n_components for f in fits if not f.record["converged"] and f is not best
-        ]
-        if unsure:
-            warn(
-                f"The fits of rank {listing(unsure)} did not converge, so BIC may have chosen "
-                "wrongly. Raise max_iter.",
-                ConvergenceWarning,
-            )
-        return replace(best, record=best.record | {"ranks": [f.record["ranks"][0] for f in fits]})
+        else:
+            fit = self._train_rank(rows, int(self.n_components), "train")
+        return _with_rotation(_checked_for_heywood(fit), self.rotation)
 
     def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
         structure = {"n_components": rank, "equal_norms": bool(self.equal_norms)}
@@ -232,66 +211,49 @@ class MixedFactorAnalysis(LatentEstimator):
         objective = FactorObjective(start.module.cpu(), *frozen)
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
-        return _checked_for_heywood(replace(start, record=record))
+        fit = _checked_for_heywood(replace(start, record=record))
+        if not freeze:
+            return _with_rotation(fit, self.rotation)
+        axes = {key: start.record[key] for key in ("rotation", "rotated_by") if key in start.record}
+        return replace(fit, record=record | axes)
 
     def _optimise(
         self, objective: FactorObjective, starts: Tensor, rows: TrainingRows, label: str
     ) -> dict[str, Any]:
+        model = objective.model
+        sampled = model.plan(FIT_BUDGET).method == "sampling"
         log_likelihood, progress = maximise(
             objective,
             starts,
             rows,
             f"{label}/log_likelihood",
             max_iter=self.max_iter,
-            tol=self.tol,
+            tol=max(self.tol, _SAMPLED_TOL * sampled),
             adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
         )
-        count, free = float(rows.weights.sum()), objective.model.n_free_parameters()
-        figures = {
-            "n_components": objective.model.n_components,
-            "log_likelihood": log_likelihood,
-            "n_parameters": free,
-            "bic": free * math.log(count) - 2 * count * log_likelihood,
-        }
-        return figures | progress | {"ranks": [figures]}
+        sums, correction = objective.audit(rows.values)
+        if self.weighting == "survey":  # Kish's effective size
+            rows = replace(
+                rows, weights=rows.weights * rows.weights.sum() / rows.weights.square().sum()
+            )
+        figures = {"n_components": model.n_components}
+        figures |= information_figures(log_likelihood + correction, model.n_free_parameters(), rows)
+        return figures | progress | {"ranks": [figures], "sums": sums}
 
-    def _headline(self) -> dict[str, Any]:
-        names = "n_components", "log_likelihood", "bic", "converged", "n_iter"
-        return {name: self._fit.record[name] for name in names}
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "loadings": self.loadings_.rename_axis("column"),
-            "contribution_ratio": self.contribution_ratio_.rename_axis("factor").to_frame(),
-            "rank_selection": self.rank_selection_,
-        }
-
-    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        from mixfa.report.biplot import biplot
-        from mixfa.report.plots import convergence_plot, correlation_plot
-
-        scores = None if X is None else self.transform(X)
-        observed = None if X is None else self.observed_correlation(X)
-        return {
-            "biplot": partial(biplot, self.loadings_, scores, self.contribution_ratio_),
-            "correlations": partial(correlation_plot, self.implied_correlation(), observed),
-            "convergence": partial(convergence_plot, self._fit.record["curve"]),
-        }
-
-    def _columns_by_place(self) -> list[Column]:
-        columns = self._fit.encoding.modelled
-        return [columns[index] for index in self.module_.layout.columns.tolist()]
-
-    def _entries(self) -> tuple[pd.Index, np.ndarray]:
-        """The labels of the loadings' rows in the table's order, and where the module has them."""
-        labels = [label for column in self._columns_by_place() for label in column.entry_labels]
-        layout = self.module_.layout
-        order = layout.columns[layout.entry_place].argsort(stable=True).numpy(force=True)
-        return pd.Index([labels[entry] for entry in order], tupleize_cols=False), order
-
-    def _labelled_square(self, matrix: Tensor) -> pd.DataFrame:
-        labels, order = self._entries()
-        return pd.DataFrame(matrix.numpy(force=True)[np.ix_(order, order)], labels, labels)
+@torch.no_grad()
+def _with_rotation(fit: Fit, name: str | None) -> Fit:
+    """Rotated factors are ordered and signed as the unrotated ones are."""
+    outdated = "rotation", "rotated_by", "standard_errors", "n_resamples", "level"
+    record = {key: value for key, value in fit.record.items() if key not in outdated}
+    if name is not None:
+        layout, loadings = fit.module.layout, fit.module.loadings()
+        rotation = best_rotation(loadings, name)
+        turned = rotated(loadings, rotation)
+        rotation = rotation * (layout.oriented(turned) * turned).sum(0).sign()
+        order = (layout.entry_weight @ turned.square()).argsort(descending=True)
+        record |= {"rotation": rotation[:, order].tolist(), "rotated_by": name}
+    return replace(fit, record=record)
 
 
 def _checked_for_heywood(fit: Fit) -> Fit:

@@ -9,6 +9,7 @@ import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from mixfa.data.frames import weighted_rows
 from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
 from mixfa.estimators.arguments import make_generator
 from mixfa.estimators.base import TableEstimator, TrainerArguments
@@ -26,13 +27,17 @@ def check_share(share: float) -> None:
 
 
 def held_out_metrics(
-    model: TableEstimator, frame: pd.DataFrame, share: float, trainer: TrainerArguments = None
+    model: TableEstimator,
+    frame: pd.DataFrame,
+    share: float,
+    trainer: TrainerArguments = None,
+    weights: np.ndarray | None = None,
 ) -> dict[str, float]:
     """Refit a fitted model without a share of the rows, then score those and fill hidden cells.
 
     Only the column types carry over. A rank chosen by BIC is chosen again.
     """
-    generator = make_generator(model.random_state)
+    generator, (frame, weights) = make_generator(model.random_state), weighted_rows(frame, weights)
     order = torch.randperm(len(frame), generator=generator).numpy()
     count = round(share * len(frame))
     if not count:
@@ -46,7 +51,8 @@ def held_out_metrics(
         # Rare levels fall on one side of any split, and the full fit has said the rest.
         for category in (DataWarning, HeywoodWarning, IdentifiabilityWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
-        refit = clone(model).set_params(types=types).fit(frame.iloc[order[count:]], trainer=trainer)
+        rest = frame.iloc[order[count:]], None, weights[order[count:]]
+        refit = clone(model).set_params(types=types).fit(*rest, trainer=trainer)
         values = refit.encode(frame.iloc[order[:count]])
         _, spread = column_moments(refit.encode(frame), values.new_ones(len(frame)))
     if not refit.converged_:
@@ -54,7 +60,7 @@ def held_out_metrics(
 
     likelihood = MeanLogLikelihood()
     with torch.no_grad():
-        likelihood.update(refit.module_.log_prob(values))
+        likelihood.update(refit.module_.log_prob(values), torch.from_numpy(weights[order[:count]]))
     hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_SHARE
     kinds = [column.kind for column in refit._fit.encoding.modelled]
     hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled

@@ -1,6 +1,5 @@
 """Multimodal factor analysis, as users call it."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import torch
 
 from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import Table
@@ -17,6 +15,7 @@ from mixfa.errors import DataError
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
 from mixfa.estimators.em import iterate
+from mixfa.estimators.ranks import information_figures, mean_log_prob, select_rank
 from mixfa.heads import Head, ProbitHead, StudentHead, build_heads
 from mixfa.models.mmfa.information import fisher_information
 from mixfa.models.mmfa.model import MMFAModel
@@ -24,9 +23,6 @@ from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
 
 MAX_COMPONENTS = 100
-_RANKS_PAST_THE_BEST = 2
-_MOST_JUDGED_ROWS = 20_000
-_HELD_OUT_SHARE = 0.2
 
 
 def build_model(encoding: ModalEncoding, noise: str = "column", **structure: Any) -> MMFAModel:
@@ -190,29 +186,14 @@ class MMFA(LatentEstimator):
     def _train(self, rows: TrainingRows) -> Fit:
         if self.n_components != "auto":
             return self._train_rank(rows, int(self.n_components), "train")
-        order = torch.randperm(len(rows.values), generator=rows.generator)
-        held_out = self.criterion == "holdout"
-        count = max(1, round(_HELD_OUT_SHARE * len(order))) if held_out else len(order)
-        judged = rows.subset(order[: min(count, _MOST_JUDGED_ROWS)])
-        fitted = rows.subset(order[len(judged.values) :]) if held_out else rows
-        total, figures, losses = float(rows.weights.sum()), [], []
-        for rank in range(1, MAX_COMPONENTS + 1):
-            fit = self._train_rank(fitted, rank, f"rank_{rank}")
-            with torch.no_grad():
-                logs = fit.module.log_prob(judged.values)
-            likelihood = float(judged.weights @ logs / judged.weights.sum())
-            bic = fit.module.n_free_parameters() * math.log(total) - 2 * total * likelihood
-            own = {"log_likelihood": likelihood, "bic": bic}
-            figures.append(fit.record["ranks"][0] | ({"held_out": likelihood} if held_out else own))
-            # A factor that the prior has switched off gains nothing but noise.
-            losses.append(1e-3 * rank - likelihood if held_out else bic)
-            if losses[-1] == min(losses):
-                best = fit
-            elif rank - best.module.n_components >= _RANKS_PAST_THE_BEST:
-                break
-        if held_out:
-            best = self._train_rank(rows, best.module.n_components, "train")
-        return replace(best, record=best.record | {"ranks": figures})
+
+        def describe(fit: Fit) -> dict[str, Any]:
+            likelihood, free = mean_log_prob(fit, rows), fit.module.n_free_parameters()
+            return {"objective": fit.record["objective"]} | information_figures(
+                likelihood, free, rows
+            )
+
+        return select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
 
     def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
         structure = {
@@ -256,9 +237,10 @@ class MMFA(LatentEstimator):
         }
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        from mixfa.report.plots import convergence_plot, loadings_plot
+        from mixfa.report.plots import convergence_plot, loadings_plot, rank_plot
 
-        return {
+        ranks = self.rank_selection_
+        return ({"ranks": partial(rank_plot, ranks)} if len(ranks) > 1 else {}) | {
             "loadings": partial(loadings_plot, self.loadings_),
             "convergence": partial(convergence_plot, self._fit.record["curve"]),
         }

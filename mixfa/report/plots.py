@@ -112,3 +112,16 @@ def curve_plot(curves: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
     return ax
+
+
+def rank_plot(ranks: pd.DataFrame, ax: Axes) -> Axes:
+    """BIC and, if it is there, the held-out log-likelihood, both drawn so that lower is better."""
+    ax.plot(ranks["bic"], "o-", color="C0")
+    ax.set_ylabel("BIC", color="C0")
+    ax.set(title="Choosing the rank", xlabel="factors", xticks=ranks.index)
+    if "held_out" in ranks:
+        twin = ax.twinx()
+        twin.plot(ranks["held_out"], "s--", color="C1")
+        twin.set_ylabel("held-out log-likelihood a row", color="C1")
+        twin.invert_yaxis()
+    return ax

@@ -7,6 +7,7 @@ from torch import Tensor
 
 _MEMORY = 10
 _LONGEST_STRIDE = 64.0
+_LONGEST_JUMP = 1.0  # in any one weight, as those of rare levels are barely held by the residuals
 
 
 class Anderson:
@@ -38,7 +39,7 @@ class Anderson:
         gram += torch.diag(1e-8 * gram.diagonal() + 1e-300)
         mixing = torch.linalg.solve_ex(gram, changes @ residuals[-1]).result
         guess = update - mixing @ torch.stack(list(self.updates)).diff(dim=0)
-        if ((guess - point) * scale) @ residuals[-1] > 0:
-            return guess
-        self.stride = min(2 * self.stride, _LONGEST_STRIDE)
-        return point + self.stride * self.residuals[-1]
+        if not ((guess - point) * scale) @ residuals[-1] > 0:
+            self.stride = min(2 * self.stride, _LONGEST_STRIDE)
+            guess = point + self.stride * self.residuals[-1]
+        return update + (guess - update).clamp(-_LONGEST_JUMP, _LONGEST_JUMP)

@@ -84,6 +84,7 @@ class LBFGSFit(GradientFit):
         super().__init__(objective, starts, max_iter, label)
         self.tol, self.n_starts = tol, len(starts)
         self.same_optimum = 10 * tol
+        self.flat = max(math.sqrt(tol), objective.slope_noise)
         self.batch: Any = None
         self.recent: deque[Tensor] = deque(maxlen=5)
         self.round_began, self.loss_before_round = 0, math.inf
@@ -111,7 +112,7 @@ class LBFGSFit(GradientFit):
             self.best_point, self.best_loss = lbfgs.accepted[leader].clone(), loss
             # A line search that runs out of digits has converged only if the slope is small too.
             stopped = leader not in lbfgs.running
-            self.converged = stopped and float(lbfgs.gradient_norms[leader]) <= math.sqrt(self.tol)
+            self.converged = stopped and float(lbfgs.gradient_norms[leader]) <= self.flat
         self.record()
         if not len(lbfgs.running) or left <= self.EVALUATIONS_AN_EPOCH:
             self.trainer.should_stop = not self._start_from_neighbours()
@@ -125,7 +126,7 @@ class LBFGSFit(GradientFit):
         # A likelihood whose top lies at infinity, as under perfect separation, only creeps up.
         self.recent.append(lbfgs.losses.clone())
         crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < self.same_optimum
-        flat = lbfgs.gradient_norms[lbfgs.running] <= math.sqrt(self.tol)
+        flat = lbfgs.gradient_norms[lbfgs.running] <= self.flat
         stalled = crept & flat & (len(self.recent) == self.recent.maxlen)
         is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.same_optimum
         polishing = (lbfgs.running == leader) & is_new

@@ -196,6 +196,25 @@ def test_glfm_beats_the_gaussian_buffet_on_hidden_cells(train, tmp_path):
     assert len(checkpoint["gibbs"]["histories"][0]["trace"]) == 20
 
 
+def test_survey_weights_a_rotation_and_a_bootstrap(train, tmp_path):
+    table = mixed_table(gaps=0).assign(design=np.arange(300) % 3 / 2)
+    table.to_csv("survey.csv", index=False)
+    survey = (
+        "data.weights=design",
+        "model.weighting=survey",
+        "model.rotation=oblimin",
+        "bootstrap=20",
+    )
+    assert train("data.path=survey.csv", "model.n_init=2", "hydra.run.dir=out", *survey)[0] == 0
+    model = mixfa.load(tmp_path / "out/model.safetensors")
+    assert model.types_["design"] == "ignore"
+    assert model.implied_mean()["height"] == pytest.approx(
+        np.average(table["height"], weights=table["design"])
+    )
+    assert "95%, from 20 resamples" in (tmp_path / "out/summary.txt").read_text()
+    assert len(pd.read_csv(tmp_path / "out/intervals.csv")) == model.loadings_.size
+
+
 def test_a_sweep_gives_each_job_a_folder(train):
     assert (
         train("-m", "model.n_components=1,2", "hydra.sweep.dir=sweep", "logger=none", *QUICK)[0]

@@ -11,6 +11,7 @@ import torch
 
 def kernels():
     from mixfa_kernels.bivariate import triton as bivariate
+    from mixfa_kernels.lattice import triton as lattice
     from mixfa_kernels.minors import triton as minors
     from mixfa_kernels.partition import triton as partition
 
@@ -21,6 +22,8 @@ def kernels():
         yield kernel, "*fp64", {"BLOCK": bivariate.BLOCK}, 4
     for kernel in (minors.step_kernel, minors.step_backward_kernel):
         yield kernel, "*fp64", {"BLOCK": minors.BLOCK}, 4
+    for kernel in (lattice.integrand_kernel, lattice.moments_kernel):
+        yield kernel, "*fp64", {"BLOCK": lattice.BLOCK, "AXES": lattice.AXES}, 4
 
 
 def compile_all(capability):

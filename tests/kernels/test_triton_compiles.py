@@ -19,7 +19,7 @@ def test_kernels_compile(capability, tmp_path):
     )
     assert run.returncode == 0, run.stderr
     kernels = json.loads(run.stdout)
-    assert len(kernels) == 8
+    assert len(kernels) == 10
     for kernel in kernels:
         assert kernel["for_target"], kernel
         assert kernel["cubin_bytes"] > 0, kernel

@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import numpy as np
@@ -6,9 +7,10 @@ import torch
 from scipy import stats
 
 from factor_oracle import MIXED, Oracle, random_model, rows_with_gaps
-from mixfa import DataError
 from mixfa.heads import BinaryHead, ContinuousHead
-from mixfa.models.factor import FactorModel, FactorObjective, moments, rows, states
+from mixfa.models.factor import FactorModel, FactorObjective, gaps, moments, plans, rows
+from mixfa.models.factor import model as factor_model
+from mixfa.models.factor.plans import FIT_BUDGET, Plan, choose_plan
 
 TABLES = {
     "mixed": MIXED,
@@ -166,7 +168,9 @@ def test_implied_moments_match_quadrature():
         noise.append(code.T @ (np.diag(prior @ p) - p.T * prior @ p) @ code)
     expected = np.cov(np.hstack(means).T, aweights=prior, ddof=0)
     expected += torch.block_diag(*map(torch.tensor, noise)).numpy()
-    np.testing.assert_allclose(model.implied_covariance(), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        model.implied_covariance()[: len(expected), : len(expected)], expected, atol=1e-9
+    )
     wanted = [prior @ oracle.gaussians[column][0] for column in (1, 4)]
     np.testing.assert_allclose(model.implied_means()[0], wanted, atol=1e-9)
 
@@ -180,7 +184,7 @@ def test_canonical_form_keeps_the_likelihood_and_fixes_axes_signs_and_origin(equ
     torch.testing.assert_close(model(values), before, atol=1e-11, rtol=0)
     loadings = model.loadings().detach()
     gram = loadings.T @ (loadings * model.layout.entry_weight[:, None])
-    torch.testing.assert_close(gram / gram.trace(), model.contribution_ratio().diag())
+    torch.testing.assert_close(gram, gram.diagonal().diag())
     assert (gram.diagonal().diff() < 0).all()
     assert model.scores(torch.full((1, 6), torch.nan).double()).abs().max() < 1e-12
 
@@ -209,9 +213,7 @@ def test_parameter_count_is_the_rank_of_the_likelihoods_jacobian(equal_norms):
 
 
 def test_gradients_flow_through_scores_of_rows_with_gaps(monkeypatch):
-    monkeypatch.setattr(
-        states, "LISTED_STATES_A_LEVEL", 0
-    )  # through the kernel's second derivative
+    monkeypatch.setattr(plans, "LISTED_STATES_A_LEVEL", 0)  # through the kernel's second derivative
     model = random_model(MIXED, 2)
     values = rows_with_gaps(model, 6, 0.6)
     model.scores(values).square().sum().backward()
@@ -275,6 +277,61 @@ def test_a_users_own_head_works():
     assert filled[0, 1].item() == pytest.approx((density @ grid / density.sum()).item(), rel=1e-5)
 
 
-def test_too_many_states_are_refused_with_the_limit():
-    with pytest.raises(DataError, match=r"2\^57.0 joint states.* is 2\^32"):
-        random_model([("binary", 2)] * 57, 2)
+@pytest.mark.parametrize(
+    ("plan", "error"),
+    [(Plan("lattice", 1e-8), 1e-6), (Plan("sampling", n_draws=8192), 0.03)],
+    ids=str,
+)
+def test_wide_methods_give_what_enumeration_gives(plan, error, monkeypatch):
+    model = random_model([*MIXED, ("positive", 0), *[("binary", 2)] * 8], 2, strength=0.3)
+    values = rows_with_gaps(model, 6, share=0.7)
+
+    def results():
+        fresh = copy.deepcopy(model)
+        gradient = torch.autograd.grad(
+            fresh(values).mean() + fresh.scores(values).mean(), fresh.raw_loadings
+        )
+        with torch.no_grad():
+            return (
+                gradient,
+                fresh(values),
+                fresh.scores(values),
+                fresh.implied_covariance(),
+                fresh.implied_means(),
+            )
+
+    expected, filled = results(), model.impute(values)
+    for module in (gaps, factor_model):
+        monkeypatch.setattr(module, "choose_plan", lambda *_: plan)
+    torch.testing.assert_close(results(), expected, atol=error, rtol=error)
+    torch.testing.assert_close(
+        model.impute(values)[:, [1, 4, 6]], filled[:, [1, 4, 6]], atol=error, rtol=error
+    )
+    generator = torch.Generator().manual_seed(0)
+    drawn = model.sample(20_000, generator)[:, 7:]
+    torch.testing.assert_close(
+        drawn.T.cov(), binary_covariance(model, expected[3]), atol=0.01, rtol=0
+    )
+    draws = model.impute_draws(values, 4000, generator)[..., [1, 4]]
+    assert ((draws.mean(0) - filled[:, [1, 4]]).abs() <= 4 * draws.std(0) / 4000**0.5 + 1e-9).all()
+
+
+def binary_covariance(model, covariance):
+    layout = model.layout
+    entries = (layout.columns[layout.entry_place] >= 7).nonzero()[:, 0]
+    return covariance[entries][:, entries]
+
+
+@pytest.mark.parametrize(
+    ("levels", "rank", "method"),
+    [
+        ((2,) * 12, 2, "enumeration"),
+        ((2,) * 24, 9, "enumeration"),
+        ((2,) * 57, 2, "lattice"),
+        ((6,) * 25, 5, "lattice"),
+        ((2,) * 99, 12, "sampling"),
+    ],
+    ids=["few", "high rank", "epi", "bfi", "wide and high"],
+)
+def test_the_cheapest_way_is_chosen(levels, rank, method):
+    assert choose_plan(levels, rank, FIT_BUDGET).method == method

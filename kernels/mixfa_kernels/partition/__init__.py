@@ -7,12 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixfa_kernels.dispatch import Backend, choose_backend, common_float_dtype, load_backend
+from mixfa_kernels.dispatch import (
+    FORBIDDEN,
+    Backend,
+    checked_levels,
+    choose_backend,
+    common_float_dtype,
+    load_backend,
+)
 from mixfa_kernels.partition import reference
 
 MAX_STATES = 2**36
-# Stands in for a bias of -inf, which would turn NaN when multiplied by a zero.
-_FORBIDDEN = -1e30
 
 
 def log_partition(
@@ -54,7 +59,7 @@ def log_partition(
         bias, _ = torch.broadcast_tensors(bias, coupling.sum(-1))
         batch = bias.shape[:-1]
         coupling = coupling.expand(*batch, size, size)
-    bias = bias.to(dtype).reshape(batch.numel(), size).clamp_min(_FORBIDDEN)
+    bias = bias.to(dtype).reshape(batch.numel(), size).clamp_min(FORBIDDEN)
     coupling = coupling.to(dtype).reshape(batch.numel(), size, size)
 
     if backend == "reference" or bias.numel() == 0:
@@ -74,18 +79,13 @@ def _checked_levels(
             "bias must have shape (..., q) and coupling (..., q, q), not "
             f"{tuple(bias.shape)} and {tuple(coupling.shape)}."
         )
-    size = bias.shape[-1]
-    levels = (2,) * size if levels is None else tuple(levels)
-    if min(levels, default=2) < 2 or sum(levels) - len(levels) != size:
-        raise ValueError(
-            f"levels={levels} does not fit a bias of length {size}: each variable needs two "
-            "levels or more, and takes one entry fewer than it has levels."
-        )
+    levels = checked_levels(bias.shape[-1], levels)
     states = math.prod(levels)
     if states > MAX_STATES:
         raise ValueError(
             f"The sum has 2^{math.log2(states):.1f} states, and the limit is "
-            f"2^{math.log2(MAX_STATES):.0f}. Use fewer variables or levels."
+            f"2^{math.log2(MAX_STATES):.0f}. Use fewer variables or levels, or "
+            "low_rank_log_partition."
         )
     return levels
 

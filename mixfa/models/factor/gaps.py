@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mixfa.distinct import distinct_rows
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.states import state_sum_cost
+from mixfa.models.factor.plans import ROW_BUDGET, Plan, choose_plan, sum_cost
 
 # What one more batched sum costs before it does any work, for each of a typical eight starts.
 _CALL_COST = 1.5e5
@@ -25,6 +25,7 @@ class Gaps:
     """
 
     levels: Shape
+    plan: Plan
     rows: Tensor
     kind: Tensor  # row -> kind. Rows of a kind lack the same cells, so they share couplings.
     kind_slots: Tensor  # (kinds, sum of levels)
@@ -35,7 +36,9 @@ class Gaps:
         return self.kind_slots[self.kind]
 
 
-def group_gaps(missing: Tensor, continuous_pattern: Tensor, layout: Layout) -> list[Gaps]:
+def group_gaps(
+    missing: Tensor, continuous_pattern: Tensor, layout: Layout, rank: int
+) -> list[Gaps]:
     """Plan the sums for a (rows, discrete columns) mask. Rows without gaps are in no group."""
     examples, kind = distinct_rows(torch.cat([missing, continuous_pattern[:, None]], 1))
     counts = torch.tensor(layout.levels, dtype=torch.int64, device=missing.device)
@@ -46,36 +49,46 @@ def group_gaps(missing: Tensor, continuous_pattern: Tensor, layout: Layout) -> l
 
     nothing = sum(layout.levels)
     groups = []
-    for levels, members in _merge_shapes(shapes, rows_of_shape):
+    for levels, plan, members in _merge_shapes(shapes, rows_of_shape, rank):
         chosen = torch.isin(shape_of_kind, shape_of_kind.new_tensor(members))
         position = torch.repeat_interleave(counts.new_tensor(levels))
-        rank = torch.cat([torch.arange(count, device=missing.device) for count in levels])
+        level = torch.cat([torch.arange(count, device=missing.device) for count in levels])
         slots = torch.where(
-            rank < sizes[chosen][:, position],
-            layout.first_level[columns[chosen][:, position]] + rank,
-            torch.where(rank == 0, nothing, nothing + 1),
+            level < sizes[chosen][:, position],
+            layout.first_level[columns[chosen][:, position]] + level,
+            torch.where(level == 0, nothing, nothing + 1),
         )
         rows = chosen[kind].nonzero().flatten()
         renumbered = (chosen.cumsum(0) - 1)[kind[rows]]
-        groups.append(Gaps(levels, rows, renumbered, slots, continuous_pattern[examples[chosen]]))
+        groups.append(
+            Gaps(levels, plan, rows, renumbered, slots, continuous_pattern[examples[chosen]])
+        )
     return groups
 
 
-def _merge_shapes(shapes: list[Shape], rows: list[int]) -> list[tuple[Shape, list[int]]]:
-    """Pad shapes into one another wherever the wasted work costs less than another call."""
-    groups: list[tuple[Shape, list[int], int]] = []
-    for index in sorted(range(len(shapes)), key=lambda i: -state_sum_cost(shapes[i])):
-        shape, count = shapes[index], rows[index]
+def _merge_shapes(
+    shapes: list[Shape], rows: list[int], rank: int
+) -> list[tuple[Shape, Plan, list[int]]]:
+    """Pad shapes into one another wherever the wasted work costs less than another call.
+
+    A shape keeps its own plan, so that a row's result does not depend on the rows beside it.
+    """
+    plans = [choose_plan(shape, rank, ROW_BUDGET) for shape in shapes]
+    groups: list[tuple[Shape, Plan, list[int], int]] = []
+    for index in sorted(range(len(shapes)), key=lambda i: -sum_cost(plans[i], shapes[i], rank)):
+        shape, plan, count = shapes[index], plans[index], rows[index]
         if not shape:
             continue
-        least, best = _CALL_COST + count * state_sum_cost(shape), None
-        for number, (levels, members, held) in enumerate(groups):
+        least, best = _CALL_COST + count * sum_cost(plan, shape, rank), None
+        for number, (levels, own_plan, members, held) in enumerate(groups):
             joint = tuple(map(max, zip_longest(levels, shape, fillvalue=0)))
-            added = (held + count) * state_sum_cost(joint) - held * state_sum_cost(levels)
-            if added < least:
-                least, best = added, (number, (joint, [*members, index], held + count))
+            added = (held + count) * sum_cost(plan, joint, rank) - held * sum_cost(
+                plan, levels, rank
+            )
+            if own_plan == plan and added < least:
+                least, best = added, (number, (joint, plan, [*members, index], held + count))
         if best is None:
-            groups.append((shape, [index], count))
+            groups.append((shape, plan, [index], count))
         else:
             groups[best[0]] = best[1]
-    return [(levels, members) for levels, members, _ in groups]
+    return [group[:3] for group in groups]

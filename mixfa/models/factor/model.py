@@ -1,25 +1,24 @@
 """The factor model as an nn.Module."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from mixfa.errors import DataError
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.intervals import POINTS, log_evidence_with_intervals
 from mixfa.models.factor.layout import FactorWeights, Layout
+from mixfa.models.factor.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan
 from mixfa.models.factor.posterior import Posterior
 from mixfa.models.factor.rows import Rows, chunk_rows
 from mixfa.models.factor.states import (
     CHUNK_ELEMENTS,
-    MAX_STATES,
     level_covariance,
     level_marginals,
-    log_pairwise_sum,
+    log_sum_with_error,
+    sample_states,
 )
 
 
@@ -51,10 +50,10 @@ class FactorModel(nn.Module):
         self.discrete = [head for head in heads.values() if isinstance(head, DiscreteHead)]
         if len(self.continuous) + len(self.discrete) != len(heads):
             raise TypeError("Each head must subclass ContinuousHead or DiscreteHead.")
-        _check_states([count for head in self.discrete for count in head.levels])
         self.layout = Layout(self.continuous, self.discrete)
         shape = len(self.layout.entry_place), n_components
         self.raw_loadings = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+        self._covariance: tuple[Tensor, Tensor] | None = None
 
     def loadings(self) -> Tensor:
         """The dimensionless loadings, Ψ^(-1/2) W above G, with the constraint applied."""
@@ -96,7 +95,7 @@ class FactorModel(nn.Module):
         The axes are those of the paper's eq. 61. The likelihood does not change.
         """
         weights, layout = self.weights(), self.layout
-        shares = level_marginals(weights.logits, weights.vectors, layout.levels)
+        shares = level_marginals(weights.logits, weights.vectors, layout.levels, self.plan())
         mean = shares @ weights.vectors
         location = weights.location + weights.noise_scale * (weights.continuous_loadings @ mean)
         logits = weights.logits + weights.vectors @ mean
@@ -105,11 +104,6 @@ class FactorModel(nn.Module):
         gram = weights.loadings.T @ (weights.loadings * layout.entry_weight[:, None])
         loadings = weights.loadings @ torch.linalg.eigh(gram).eigenvectors.flip(1)
         self.assign(layout.oriented(loadings), location, weights.log_noise_variance, logits)
-
-    def contribution_ratio(self) -> Tensor:
-        """Each factor's share of the squared loadings (eq. 56)."""
-        squares = self.layout.entry_weight @ self.loadings().square()
-        return squares / squares.sum()
 
     def n_free_parameters(self) -> int:
         layout = self.layout
@@ -144,8 +138,14 @@ class FactorModel(nn.Module):
                 total = total.index_put((rows,), part)
         return total - self.log_normaliser(weights)
 
-    def log_normaliser(self, weights: FactorWeights) -> Tensor:
-        return log_pairwise_sum(weights.logits, weights.vectors, self.layout.levels)
+    def plan(self, budget: float = USE_BUDGET) -> Plan:
+        """How the normaliser is summed."""
+        return choose_plan(self.layout.levels, self.n_components, budget)
+
+    def log_normaliser(self, weights: FactorWeights, budget: float = USE_BUDGET) -> Tensor:
+        return log_sum_with_error(
+            weights.logits, weights.vectors, self.layout.levels, self.plan(budget)
+        )[0]
 
     def prior_log_prob(self, factors: Tensor) -> Tensor:
         """The density of the mixture prior (eq. 44) at ``factors`` of shape (..., factors)."""
@@ -182,7 +182,7 @@ class FactorModel(nn.Module):
     def impute_draws(
         self, values: Tensor, count: int, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Exact joint draws of each row's gaps, of shape (count, rows, columns)."""
+        """Joint draws of each row's gaps, of shape (count, rows, columns)."""
         weights = self.weights()
 
         def draw(part: Tensor) -> Tensor:
@@ -202,7 +202,15 @@ class FactorModel(nn.Module):
         return self._by_chunk(draw, values).transpose(0, 1)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        return self.impute_draws(self._empty_row(), count, generator)[:, 0]
+        weights = self.weights()
+        problem = weights.logits[None], weights.vectors[None], self.layout.levels, self.plan()
+        if not self.discrete or self.plan() == EXACT:
+            return self.impute_draws(self._empty_row(), count, generator)[:, 0]
+        rows = self._empty_row().repeat(count, 1)
+        places = self.layout.columns[self.layout.n_continuous :]
+        first = torch.zeros(count, dtype=torch.long, device=rows.device)
+        rows[:, places] = sample_states(*problem, first, generator).to(rows.dtype)
+        return self.impute_draws(rows, 1, generator)[0] if self.continuous else rows
 
     def decode(self, factors: Tensor) -> Tensor:
         """Each head's best guess at its cells, given the factors."""
@@ -222,15 +230,32 @@ class FactorModel(nn.Module):
 
     @torch.no_grad()
     def implied_covariance(self) -> Tensor:
-        """The covariance of the entries: standardised values, positions and level indicators."""
-        weights, layout = self.weights(), self.layout
+        """Of the entries (standardised values, positions, level indicators), then the factors."""
+        weights = self.weights()
+        key = torch.cat([part.flatten() for part in weights]).cpu()
+        # A wide table's takes seconds, and most results need it.
+        if self._covariance is None or not torch.equal(self._covariance[0], key):
+            self._covariance = key, self._covariance_at(weights)
+        return self._covariance[1].to(weights.logits.device, copy=True)
+
+    def _covariance_at(self, weights: FactorWeights) -> Tensor:
+        layout = self.layout
         slopes = weights.continuous_loadings * weights.noise_scale[:, None]
         identity = torch.eye(len(weights.logits), dtype=slopes.dtype, device=slopes.device)
-        response = torch.cat([weights.vectors @ slopes.T, layout.levels_to_entries(identity)], 1)
-        covariance = level_covariance(weights.logits, weights.vectors, layout.levels)
-        covariance = response.T @ covariance @ response
-        count = layout.n_continuous
-        covariance[:count, :count] += slopes @ slopes.T + weights.log_noise_variance.exp().diag()
+        from_factors = torch.cat(
+            [
+                slopes,
+                torch.zeros_like(weights.loadings[len(slopes) :]),
+                torch.eye(self.n_components).to(slopes),
+            ]
+        )
+        response = weights.vectors @ from_factors.T
+        response[:, len(slopes) : -self.n_components] = layout.levels_to_entries(identity)
+        covariance = level_covariance(
+            weights.logits, weights.vectors, layout.levels, self.plan(FIT_BUDGET)
+        )
+        covariance = response.T @ covariance @ response + from_factors @ from_factors.T
+        covariance.diagonal()[: len(slopes)] += weights.log_noise_variance.exp()
         return covariance
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -243,7 +268,7 @@ class FactorModel(nn.Module):
         return torch.cat([values[:, :0], *parts], 1).sum(1)
 
     def _prepare(self, values: Tensor) -> Rows:
-        return Rows.prepare(*self.split(values), self.layout)
+        return Rows.prepare(*self.split(values), self.layout, self.n_components)
 
     def _posterior(self, weights: FactorWeights, values: Tensor) -> Posterior:
         return Posterior.given(weights, self._prepare(values))
@@ -313,12 +338,3 @@ def _scatter(joined: Tensor, targets: Sequence[Tensor]) -> None:
     for target in targets:
         target.copy_(joined[: len(target)])
         joined = joined[len(target) :]
-
-
-def _check_states(levels: Sequence[int]) -> None:
-    if math.prod(levels) > MAX_STATES:
-        raise DataError(
-            f"The {len(levels)} discrete columns have 2^{sum(map(math.log2, levels)):.1f} joint "
-            f"states, and the limit for exact factor analysis is 2^{math.log2(MAX_STATES):.0f}. "
-            "Leave some out (type 'ignore'), merge levels, or type ordinal columns as 'real'."
-        )

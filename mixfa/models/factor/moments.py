@@ -18,10 +18,12 @@ from mixfa.models.factor.rows import indicators, level_slots
 from mixfa.models.factor.states import CHUNK_ELEMENTS
 
 
-def entry_chunks(standard: Tensor, codes: Tensor, layout: Layout) -> Iterator[tuple[slice, Tensor]]:
+def entry_chunks(
+    standard: Tensor, codes: Tensor, layout: Layout, copies: int = 1
+) -> Iterator[tuple[slice, Tensor]]:
     """The table with one column for each entry of the loadings and NaN in gaps, in chunks."""
     size = sum(layout.levels)
-    step = max(1, CHUNK_ELEMENTS // (size + layout.n_continuous))
+    step = max(1, CHUNK_ELEMENTS // (copies * (size + layout.n_continuous)))
     owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
     for start in range(0, len(codes), step):
         rows = slice(start, start + step)
@@ -42,27 +44,34 @@ class CompleteRows:
     def summarise(
         cls, standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
     ) -> "CompleteRows":
-        shares = weights / weights.sum()
-        level_shares = shares.new_zeros(sum(layout.levels))
+        """``weights`` may have a leading dimension, with a row for each start."""
+        shares = weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+        level_shares = shares.new_zeros(*shares.shape[:-1], sum(layout.levels))
         for column, first in zip(codes.T, layout.first_level, strict=True):
-            level_shares.index_add_(0, column.long() + first, shares)
-        mean = torch.cat([shares @ standard, layout.levels_to_entries(level_shares)])
-        covariance = mean.new_zeros(len(mean), len(mean))
-        for rows, entries in entry_chunks(standard, codes, layout):
-            centred = entries - mean
-            covariance += (centred.T * shares[rows]) @ centred
-        return cls(weights.sum(), mean[: layout.n_continuous], level_shares, covariance)
+            level_shares.index_add_(-1, column.long() + first, shares)
+        mean = torch.cat([shares @ standard, layout.levels_to_entries(level_shares)], -1)
+        covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
+        for rows, entries in entry_chunks(standard, codes, layout, shares[..., 0].numel()):
+            centred = entries - mean[..., None, :]
+            covariance += (centred.mT * shares[..., None, rows]) @ centred
+        return cls(weights.sum(-1), mean[..., : layout.n_continuous], level_shares, covariance)
+
+    def of_starts(self, starts: Tensor) -> "CompleteRows":
+        return CompleteRows(*(part[starts] for part in vars(self).values()))
 
     def log_evidence(self, weights: FactorWeights) -> Tensor:
         """The weighted sum of ``Posterior.log_evidence`` over these rows."""
-        count, loadings = len(self.continuous_mean), weights.continuous_loadings
-        field = self.level_shares @ weights.vectors
-        energy = weights.logits @ self.level_shares
+        count, loadings = self.continuous_mean.shape[-1], weights.continuous_loadings
+        field = (self.level_shares[..., None, :] @ weights.vectors)[..., 0, :]
+        energy = (weights.logits * self.level_shares).sum(-1)
         slopes = weights.loadings
         if count:
             precision = (-0.5 * weights.log_noise_variance).exp()
             residual = (self.continuous_mean - weights.location) * precision
-            squares = residual.square() + self.covariance.diagonal()[:count] * precision.square()
+            squares = (
+                residual.square()
+                + self.covariance.diagonal(0, -2, -1)[..., :count] * precision.square()
+            )
             root, log_det = covariance_root(loadings.mT @ loadings)
             energy = (
                 energy + log_det - 0.5 * (squares + weights.log_noise_variance + LOG_2PI).sum(-1)

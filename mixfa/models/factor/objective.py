@@ -1,19 +1,23 @@
 """The factor model's likelihood as an optimiser sees it, and where the optimiser should start."""
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mixfa.distinct import merge_equal_rows
+from mixfa.distinct import distinct_rows, merge_equal_rows
 from mixfa.models.factor.coordinates import Coordinates
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation
+from mixfa.models.factor.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost
 from mixfa.models.factor.posterior import Posterior
 from mixfa.models.factor.rows import Rows, chunk_rows
-from mixfa.models.factor.states import pairwise_cost, state_sum_cost
-from mixfa.models.objective import STARTS_AT_ONCE, Objective
+from mixfa.models.factor.states import log_sum_with_error
+from mixfa.models.objective import STARTS_AT_ONCE, Objective, Refits
+
+_MOST_REVERSALS = 32
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class FactorBatch:
 class FactorObjective(Objective[FactorBatch]):
     """The mean negative log-likelihood. The arguments are those of ``Coordinates``."""
 
+    first_axis: Tensor
+
     def __init__(
         self,
         model: FactorModel,
@@ -37,35 +43,62 @@ class FactorObjective(Objective[FactorBatch]):
         super().__init__()
         self.model = model
         self.coordinates = Coordinates(model, frozen_loadings, frozen_heads)
+        if draws := model.plan(FIT_BUDGET).n_draws:
+            self.slope_noise = 10 / math.sqrt(draws)
+        self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
     def prepare(self, values: Tensor, weights: Tensor) -> FactorBatch:
-        model, layout = self.model, self.model.layout
-        weights = weights / weights.sum()
-        log_jacobian = weights @ model.log_jacobian(values)
         gappy = values.isnan().any(1)
+        merged = merge_equal_rows(values[gappy], weights[gappy])
+        values, weights = (
+            torch.cat([values[~gappy], merged[0]]),
+            torch.cat([weights[~gappy], merged[1]]),
+        )
+        return self._batch(values, weights, STARTS_AT_ONCE)
+
+    def _batch(self, values: Tensor, weights: Tensor, copies: int) -> FactorBatch:
+        model, layout, rank = self.model, self.model.layout, self.model.n_components
+        weights, gappy = weights / weights.sum(-1, keepdim=True), values.isnan().any(1)
         complete = None
         if not gappy.all():
-            complete = CompleteRows.summarise(*model.split(values[~gappy]), weights[~gappy], layout)
-
-        values, weights = merge_equal_rows(values[gappy], weights[gappy])
-        standard, codes = model.split(values)
+            complete = CompleteRows.summarise(
+                *model.split(values[~gappy]), weights[..., ~gappy], layout
+            )
+        (standard, codes), gappy_weights = model.split(values[gappy]), weights[..., gappy]
         incomplete = [
-            (Rows.prepare(standard[rows], codes[rows], layout), weights[rows])
-            for rows in chunk_rows(codes, layout, model.n_components, STARTS_AT_ONCE)
+            (Rows.prepare(standard[rows], codes[rows], layout, rank), gappy_weights[..., rows])
+            for rows in chunk_rows(codes, layout, rank, copies)
             if len(rows)
         ]
-        return FactorBatch(complete, incomplete, log_jacobian)
+        return FactorBatch(complete, incomplete, weights @ model.log_jacobian(values))
+
+    def refits(self, values: Tensor, weights: Tensor) -> Refits:
+        """The objective when start i weighs the rows by ``weights[i]``."""
+        batch = self._batch(values, weights, len(weights))
+
+        def terms(points: Tensor, starts: Tensor) -> Iterator[Tensor]:
+            complete = batch.complete and batch.complete.of_starts(starts)
+            incomplete = [(rows, own[starts]) for rows, own in batch.incomplete]
+            return self(points, FactorBatch(complete, incomplete, batch.log_jacobian[starts]))
+
+        return terms
+
+    def elements_a_refit(self, values: Tensor) -> int:
+        """What one of those holds: its weights, its moments, its sum and its L-BFGS history."""
+        size, exact = len(self.model.raw_loadings), self.model.plan(FIT_BUDGET) == EXACT
+        tables = 16 * round(math.prod(self.model.layout.levels) ** (2 / 3)) if exact else 0
+        return len(values) + 2 * size**2 + tables + 200 * sum(self.coordinates.sizes)
 
     def forward(self, points: Tensor, batch: FactorBatch) -> Iterator[Tensor]:
         weights = self.coordinates(points)
-        loss = self.model.log_normaliser(weights) - batch.log_jacobian
+        loss = self.model.log_normaliser(weights, FIT_BUDGET) - batch.log_jacobian
         if batch.complete is not None:
             loss = loss - batch.complete.log_evidence(weights)
         for number, (rows, row_weights) in enumerate(batch.incomplete):
             if number:
                 yield loss
                 weights, loss = self.coordinates(points), torch.zeros_like(loss)
-            loss = loss - Posterior.given(weights, rows).log_evidence() @ row_weights
+            loss = loss - (Posterior.given(weights, rows).log_evidence() * row_weights).sum(-1)
         yield loss
 
     def store(self, point: Tensor) -> None:
@@ -77,13 +110,18 @@ class FactorObjective(Objective[FactorBatch]):
         Under equal norms a loading cannot shrink through zero, and at rank 1 it cannot turn
         either, so local optima mostly differ by such reversals.
         """
-        layout = self.model.layout
-        if not self.model.equal_norms:
+        layout, loadings = self.model.layout, self.coordinates(point).loadings
+        wide = len(layout.columns) > _MOST_REVERSALS
+        if not self.model.equal_norms or (wide and self.model.n_components > 1):
             return super().neighbours(point)
         places = torch.arange(len(layout.columns), device=point.device)
+        if wide:  # only those that agree least with the correlations' first eigenvector
+            agreement = layout.sum_by_place(loadings * self.first_axis, layout.entry_place)[:, 0]
+            places = (agreement * agreement.sum().sign()).argsort()[:_MOST_REVERSALS]
         signs = torch.where(layout.entry_place == places[:, None], -1.0, 1.0)
-        loadings = self.coordinates(point).loadings * signs[..., None]
-        return self.coordinates.point_at(loadings, self.coordinates.margins(point))
+        return self.coordinates.point_at(
+            loadings * signs[..., None], self.coordinates.margins(point)
+        )
 
     def starts(
         self, values: Tensor, weights: Tensor, count: int, generator: torch.Generator
@@ -93,6 +131,7 @@ class FactorObjective(Objective[FactorBatch]):
         correlation, spread = pairwise_correlation(*self.model.split(values), weights, layout)
         strengths, axes = torch.linalg.eigh(correlation.nan_to_num())
         strengths, axes = strengths.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
+        self.first_axis = axes[:, :1].clone()
         blends = axes.new_empty(count, len(axes), rank).normal_(generator=generator)
         blends[0] = torch.eye(len(axes), rank) / strengths[:, None] ** 1.5 + 1e-4 * blends[0]
         loadings = layout.centred((axes * strengths**2) @ blends)
@@ -102,10 +141,48 @@ class FactorObjective(Objective[FactorBatch]):
         scale = (norm / layout.squared_norms(loadings)).sqrt()
         return self.coordinates.point_at(loadings * layout.per_entry(scale))
 
+    def gap_plans(self, values: Tensor) -> list[tuple[Plan, tuple[int, ...], int]]:
+        """For each shape of missing discrete cells: its plan, levels and number of rows."""
+        layout, rank = self.model.layout, self.model.n_components
+        missing = layout.codes(values).isnan()
+        sizes = missing[missing.any(1)] * torch.tensor(layout.levels, dtype=torch.int16)
+        sizes = sizes.sort(descending=True).values
+        examples, shape_of_row = distinct_rows(sizes)
+        shapes = [tuple(filter(None, row)) for row in sizes[examples].tolist()]
+        counts = zip(shapes, shape_of_row.bincount().tolist(), strict=True)
+        return [(choose_plan(shape, rank, ROW_BUDGET), shape, count) for shape, count in counts]
+
+    @torch.no_grad()
+    def audit(self, values: Tensor) -> tuple[list[list], float]:
+        """Lines of (sum, method, count, error), and the likelihood's gain from a finer sum."""
+        model, layout, weights = self.model, self.model.layout, self.model.weights()
+        plans = {"normaliser in the fit": model.plan(FIT_BUDGET), "normaliser": model.plan()}
+        if len(set(plans.values())) == 1:
+            del plans["normaliser in the fit"]
+        found = [
+            log_sum_with_error(weights.logits, weights.vectors, layout.levels, p)
+            for p in plans.values()
+        ]
+        lines: list[list] = [
+            [name, "sampling" if isinstance(error, Tensor) else plan.method, 1, float(error)]
+            for (name, plan), (_, error) in zip(plans.items(), found, strict=True)
+        ]
+        gaps = self.gap_plans(values)
+        for method in dict.fromkeys(plan.method for plan, _, _ in gaps):
+            own = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
+            error = self._largest_sampling_error(values) if method == "sampling" else max(own)[0]
+            lines.append(["gaps", method, sum(count for _, count in own), error])
+        return lines, float(found[0][0] - found[-1][0])
+
+    def _largest_sampling_error(self, values: Tensor) -> float:
+        batch, weights = self.prepare(values, values.new_ones(len(values))), self.model.weights()
+        return max(Posterior.given(weights, rows).sampling_error() for rows, _ in batch.incomplete)
+
     def seconds_a_start(self, values: Tensor) -> float:
-        """A rough cost of one evaluation. Computed and not timed, so that fits are repeatable."""
-        layout = self.model.layout
-        gappy = values[values.isnan().any(1)]
-        missing = layout.codes(gappy).isnan() * values.new_tensor(layout.levels)
-        gaps = float(pairwise_cost(missing.sum(1), missing.clamp_min(1).prod(1)).sum())
-        return 1e-9 * (state_sum_cost(layout.levels) + gaps + 300 * len(gappy) + 15 * gappy.numel())
+        """A rough cost of one evaluation."""
+        model, gappy = self.model, values[values.isnan().any(1)]
+        sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(gappy)]
+        cost = sum(
+            count * sum_cost(plan, levels, model.n_components) for plan, levels, count in sums
+        )
+        return 1e-9 * (cost + 300 * len(gappy) + 15 * gappy.numel())

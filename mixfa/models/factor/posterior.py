@@ -18,8 +18,15 @@ from mixfa.heads import ContinuousHead
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.gaps import Gaps
 from mixfa.models.factor.layout import FactorWeights
+from mixfa.models.factor.plans import Plan
 from mixfa.models.factor.rows import Rows, indicators
-from mixfa.models.factor.states import CHUNK_ELEMENTS, level_marginals, log_state_sum, sample_states
+from mixfa.models.factor.states import (
+    CHUNK_ELEMENTS,
+    level_marginals,
+    log_state_sum,
+    log_sum_with_error,
+    sample_states,
+)
 
 # The trapezoid rule at this step is exact to rounding for a mixture of unit Gaussians, and the
 # reach leaves room for a mean that grows exponentially.
@@ -81,18 +88,25 @@ class Posterior:
         precision = (-0.5 * weights.log_noise_variance).exp()
         offset = weights.location * precision
         logits, vectors = weights.slots()
-        linear = [offset * precision, -0.5 * offset**2, logits, -0.5 * precision**2]
-        slopes = [loadings * precision[..., None], loadings * -offset[..., None], vectors]
-        taken = indicators(rows.slots, logits.shape[-1], logits.dtype)
-        features = torch.cat([rows.standard, rows.observed, taken, rows.standard**2], 1).T
-        field = torch.cat(slopes, -2).mT @ features[: len(features) - offset.shape[-1]]
+        linear = [offset * precision, -0.5 * offset**2, -0.5 * precision**2]
+        slopes = [loadings * precision[..., None], loadings * -offset[..., None]]
+        features = torch.cat([rows.standard, rows.observed, rows.standard**2], 1).T
+        taken = rows.taken
+        taken = indicators(rows.slots, logits.shape[-1], logits.dtype) if taken is None else taken
+        from_levels = torch.cat([vectors.mT, logits[..., None, :]], -2)
+        from_levels = (from_levels.flatten(0, -2) @ taken.T).view(
+            *from_levels.shape[:-1], len(taken)
+        )
+        field = (
+            torch.cat(slopes, -2).mT @ features[: 2 * offset.shape[-1]] + from_levels[..., :-1, :]
+        )
         if roots.shape[-3] == 1:
             centre = (roots @ roots.mT)[..., 0, :, :] @ field
         else:
             root = roots.index_select(-3, rows.pattern)
             centre = (field.mT.contiguous()[..., None, :] @ root @ root.mT)[..., 0, :].mT
         log_mass = torch.cat(linear, -1) @ features + 0.5 * (field * centre).sum(-2)
-        log_mass = log_mass + log_det.index_select(-1, rows.pattern)
+        log_mass = log_mass + from_levels[..., -1, :] + log_det.index_select(-1, rows.pattern)
         return cls(weights, rows.gaps, log_mass, centre.mT, roots, rows.pattern)
 
     @cached_property
@@ -102,28 +116,43 @@ class Posterior:
     def _missing_levels(self, group: Gaps) -> tuple[Tensor, Tensor]:
         """Each row's logits and each kind's vectors, in axes where the Gaussian is standard."""
         logits, vectors = self._slots
-        tilted = logits[..., None, :] + self.centre.index_select(-2, group.rows) @ vectors.mT
-        slots = group.kind_slots
+        slots, centre = group.kind_slots, self.centre.index_select(-2, group.rows)
+        logits = logits.index_select(-1, slots.flatten()).unflatten(-1, slots.shape)
         vectors = vectors.index_select(-2, slots.flatten()).unflatten(-2, slots.shape)
-        return (
-            tilted.gather(-1, group.slots.expand(*tilted.shape[:-1], -1)),
-            vectors @ self.roots.index_select(-3, group.kind_pattern),
-        )
+        tilt = (vectors.index_select(-3, group.kind) * centre[..., None, :]).sum(-1)
+        if self.roots.shape[-3] > 1:
+            vectors = vectors @ self.roots.index_select(-3, group.kind_pattern)
+        elif self.weights.location.shape[-1]:
+            vectors = (vectors.flatten(-3, -2) @ self.roots[..., 0, :, :]).view_as(vectors)
+        return logits.index_select(-2, group.kind) + tilt, vectors
 
     def log_evidence(self) -> Tensor:
         """log p(observed cells) + log Z, in standardised units."""
         total = self.log_mass
         for group in self.gaps:
-            gaps = log_state_sum(*self._missing_levels(group), group.levels, group.kind)
+            gaps = log_state_sum(*self._missing_levels(group), group.levels, group.plan, group.kind)
             total = total.index_add(-1, group.rows, gaps)
         return total
+
+    def sampling_error(self) -> float:
+        """The largest standard error in ``log_evidence``."""
+        errors = [
+            log_sum_with_error(*self._missing_levels(group), group.levels, group.plan, group.kind)[
+                1
+            ]
+            for group in self.gaps
+            if group.plan.method == "sampling"
+        ]
+        return max((float(torch.as_tensor(error).max()) for error in errors), default=0.0)
 
     def level_probabilities(self) -> Tensor:
         """P(level | row) for the levels of missing cells, and zero for the rest."""
         size = len(self.weights.logits)
         probabilities = self.centre.new_zeros(len(self.centre), size + 2)
         for group in self.gaps:
-            marginals = level_marginals(*self._missing_levels(group), group.levels, group.kind)
+            marginals = level_marginals(
+                *self._missing_levels(group), group.levels, group.plan, group.kind
+            )
             probabilities = probabilities.index_put((group.rows[:, None], group.slots), marginals)
         return probabilities[:, :size]
 
@@ -145,7 +174,9 @@ class Posterior:
             draws = torch.isin(source, group.rows).nonzero().flatten()
             problem = torch.searchsorted(group.rows, source[draws])
             logits, vectors = self._missing_levels(group)
-            states = sample_states(logits, vectors[group.kind], group.levels, problem, generator)
+            states = sample_states(
+                logits, vectors[group.kind], group.levels, group.plan, problem, generator
+            )
             counts = states.new_tensor(group.levels)
             slots = group.slots[problem[:, None], states + counts.cumsum(0) - counts]
             drawn[draws[:, None], slots] = 1.0
@@ -168,7 +199,7 @@ class Posterior:
                 row, column = cells.T
                 cell = group.rows[row], column
                 direction = along[cell] / spread[cell][:, None]
-                problem = logits[row], vectors[group.kind[row]], group.levels
+                problem = logits[row], vectors[group.kind[row]], group.levels, group.plan
                 nodes, shares = _along_line(*problem, direction)
                 predictor = location[cell] + spread[cell] * nodes
                 means[cell] = (shares * _cell_means(head, predictor, column)).sum(0)
@@ -176,7 +207,7 @@ class Posterior:
 
 
 def _along_line(
-    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], direction: Tensor
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, direction: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Quadrature nodes and weights, (nodes, problems), for each mixture projected on a line.
 
@@ -189,7 +220,7 @@ def _along_line(
     count = math.ceil(float((high - low).max()) / _GRID_STEP) + 1
     nodes = low + _GRID_STEP * torch.arange(count, dtype=low.dtype, device=low.device)[:, None]
     across = vectors - pull[..., None] * direction[:, None]
-    tilt = log_state_sum(logits + nodes[..., None] * pull, across, levels)
+    tilt = log_state_sum(logits + nodes[..., None] * pull, across, levels, plan)
     return nodes, (tilt - 0.5 * nodes**2).softmax(0)
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from mixfa.distinct import distinct_rows
 from mixfa.models.factor.gaps import Gaps, group_gaps
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.states import CHUNK_ELEMENTS, LISTED_STATES_A_LEVEL
+from mixfa.models.factor.plans import LISTED_STATES_A_LEVEL
+from mixfa.models.factor.states import CHUNK_ELEMENTS
 
 
 @dataclass(frozen=True)
@@ -19,20 +20,24 @@ class Rows:
     patterns: Tensor  # the distinct rows of ``observed``
     pattern: Tensor  # row -> pattern
     slots: Tensor  # (rows, discrete columns): the level taken, or the slot that does nothing
+    # The columns' one-hot levels, which are kept only if that takes little more than the table.
+    taken: Tensor | None
     gaps: list[Gaps]
 
     @classmethod
-    def prepare(cls, standard: Tensor, codes: Tensor, layout: Layout) -> "Rows":
+    def prepare(cls, standard: Tensor, codes: Tensor, layout: Layout, rank: int) -> "Rows":
         seen = ~standard.isnan()
         examples, pattern = distinct_rows(seen)
         observed = seen.to(standard.dtype)
+        slots, size = level_slots(codes, layout), sum(layout.levels) + 2
         return cls(
             standard=standard.nan_to_num(),
             observed=observed,
             patterns=observed[examples],
             pattern=pattern,
-            slots=level_slots(codes, layout),
-            gaps=group_gaps(codes.isnan(), pattern, layout),
+            slots=slots,
+            taken=indicators(slots, size, codes.dtype) if size < 8 * codes.shape[1] else None,
+            gaps=group_gaps(codes.isnan(), pattern, layout, rank),
         )
 
 
@@ -50,9 +55,13 @@ def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) ->
     """Row numbers in chunks whose working memory is bounded, with rows of like gaps together."""
     sizes = codes.isnan() * codes.new_tensor(layout.levels)
     levels, states = sizes.sum(1), sizes.clamp_min(1).prod(1)
-    gaps = torch.where(states <= LISTED_STATES_A_LEVEL * levels, states * n_components, levels**2)
+    gaps = torch.where(
+        states <= LISTED_STATES_A_LEVEL * levels,
+        states * n_components,
+        levels * levels.clamp_max(64),
+    )
     gaps, order = (gaps + levels * n_components).sort(stable=True)
     each = layout.n_continuous + n_components**2 + gaps
-    used = (copies * (sum(layout.levels) + each)).double().cumsum(0)
+    used = (sum(layout.levels) + copies * each).double().cumsum(0)
     _, sizes = (used // CHUNK_ELEMENTS).unique_consecutive(return_counts=True)
     yield from order.split(sizes.tolist()) if len(order) else [order]

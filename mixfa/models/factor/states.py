@@ -2,25 +2,28 @@
 
 Each level has a logit and a vector, and a state's weight is exp(Σ logits + ½|Σ vectors|²) over
 the levels that it takes. ``logits`` is (..., levels of all columns) and ``vectors`` adds an axis
-of factors. The normaliser and every row's missing cells are sums of this one form.
+of factors. The normaliser and every row's missing cells are sums of this one form, which a
+``Plan`` says how to do.
 """
 
 import math
+from contextlib import suppress
 from functools import lru_cache
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from mixfa.chunks import row_slices
 from mixfa.heads.discrete import draw_level
-from mixfa_kernels import log_partition
+from mixfa.models.factor.plans import EXACT, Plan, is_short
+from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
+from mixfa_kernels.lattice import lattice_points
+from mixfa_kernels.lattice.grid import TooManyPoints
+from mixfa_kernels.lattice.sampling import sampled_points
 
-MAX_STATES = 2**32
 CHUNK_ELEMENTS = 2**22
-LISTED_STATES_A_LEVEL = 8
-
-Amount = TypeVar("Amount", float, Tensor)
+_FALLBACK_DRAWS = 65536  # for a lattice that turns out far larger than its plan foresaw
 
 
 @lru_cache(maxsize=1024)
@@ -44,41 +47,47 @@ def _listed_states(levels: tuple[int, ...], dtype: torch.dtype, device: torch.de
     )
 
 
-def _pairwise(
+def _from_first_state(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], kind: Tensor | None = None
-) -> tuple[Tensor, ...]:
-    """The first state's energy, and the bias and coupling of the others relative to it."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The first state's energy, the other levels' bias relative to it, and each kind's steps."""
     first, others, own_first = _dummy_coding(levels, logits.device)
     origin = vectors.index_select(-2, first).sum(-2, keepdim=True)
     steps = vectors.index_select(-2, others) - vectors.index_select(-2, own_first)
     own, pull = 0.5 * origin.square().sum((-2, -1)), (steps @ origin.mT)[..., 0]
-    coupling = steps @ steps.mT
     if kind is not None:
         own, pull = own.index_select(-1, kind), pull.index_select(-2, kind)
-        coupling = coupling.index_select(-3, kind)
     bias = logits.index_select(-1, others) - logits.index_select(-1, own_first)
-    return logits.index_select(-1, first).sum(-1) + own, bias + pull, coupling
+    return logits.index_select(-1, first).sum(-1) + own, bias + pull, steps
 
 
-def log_pairwise_sum(
-    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], kind: Tensor | None = None
-) -> Tensor:
-    """The sum on the kernel. With ``kind``, problem i has ``vectors[..., kind[i], :, :]``."""
-    constant, bias, coupling = _pairwise(logits, vectors, levels, kind)
-    return constant + log_partition(bias, coupling, levels=levels)
+def log_sum_with_error(
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, kind: Tensor | None = None
+) -> tuple[Tensor, Tensor | float]:
+    """The sum on a kernel, and its error bound or standard error.
 
-
-def _is_short(levels: tuple[int, ...]) -> bool:
-    """A few states, as a row's gaps mostly have, cost less to list than their couplings to form."""
-    return math.prod(levels) <= LISTED_STATES_A_LEVEL * sum(levels)
+    With ``kind``, problem i has ``vectors[..., kind[i], :, :]``.
+    """
+    constant, bias, steps = _from_first_state(logits, vectors, levels, kind)
+    matrix = steps @ steps.mT if plan == EXACT else steps
+    matrix = matrix if kind is None else matrix.index_select(-3, kind)
+    if plan == EXACT:
+        return constant + log_partition(bias, matrix, levels=levels), 0.0
+    if plan.method == "lattice":
+        with suppress(TooManyPoints):
+            value = low_rank_log_partition(bias, matrix, levels=levels, tolerance=plan.tolerance)
+            return constant + value, plan.tolerance
+    value, error = sampled_log_partition(
+        bias, matrix, levels=levels, n_draws=plan.n_draws or _FALLBACK_DRAWS
+    )
+    return constant + value, error
 
 
 def log_state_sum(
-    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], kind: Tensor | None = None
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, kind: Tensor | None = None
 ) -> Tensor:
-    """``log_pairwise_sum``, by whichever way is cheaper."""
-    if not _is_short(levels):
-        return log_pairwise_sum(logits, vectors, levels, kind)
+    if not is_short(levels):
+        return log_sum_with_error(logits, vectors, levels, plan, kind)[0]
     sums = vectors.mT
     if len(levels) != 1:
         states = _listed_states(levels, logits.dtype, logits.device)
@@ -88,7 +97,7 @@ def log_state_sum(
 
 
 def level_marginals(
-    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], kind: Tensor | None = None
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, kind: Tensor | None = None
 ) -> Tensor:
     """P(level), which is the gradient of the log-sum in the logits."""
     keep_graph = torch.is_grad_enabled() and (logits.requires_grad or vectors.requires_grad)
@@ -97,18 +106,62 @@ def level_marginals(
             logits, vectors = logits.detach().clone(), vectors.detach().clone()
             kind = None if kind is None else kind.clone()
         probe = torch.zeros_like(logits, requires_grad=True)
-        total = log_state_sum(logits + probe, vectors, levels, kind).sum()
+        total = log_state_sum(logits + probe, vectors, levels, plan, kind).sum()
         # A first level's probability is one minus the rest, which can round below zero.
         return torch.autograd.grad(total, probe, create_graph=keep_graph)[0].clamp_min(0.0)
 
 
+@torch.no_grad()
+def _weighted_points(
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
+) -> tuple[Tensor, Tensor]:
+    """One problem's points in the factors, and their shares. They make columns independent."""
+    _, bias, steps = _from_first_state(logits, vectors, levels)
+    origin = vectors[_dummy_coding(levels, logits.device)[0]].sum(0)
+    if plan.method == "lattice":
+        with suppress(TooManyPoints):
+            points, shares = lattice_points(bias, steps, levels, plan.tolerance)
+            return points + origin, shares
+    points, shares = sampled_points(bias, steps, levels, plan.n_draws or _FALLBACK_DRAWS)
+    return points + origin, shares
+
+
+def _given_points(
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], points: Tensor
+) -> list[Tensor]:
+    """Each column's level probabilities, as (levels, points)."""
+    return [
+        own.softmax(0)
+        for own in torch.addmm(logits[:, None], vectors, points.T).split(list(levels))
+    ]
+
+
+@torch.no_grad()
+def _covariance_from_points(
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
+) -> Tensor:
+    points, shares = _weighted_points(logits, vectors, levels, plan)
+    mean, second = torch.zeros_like(logits), logits.new_zeros(len(logits), len(logits))
+    for rows in row_slices(len(points), len(logits)):
+        chances = torch.cat(_given_points(logits, vectors, levels, points[rows]))
+        mean += chances @ shares[rows]
+        second.addmm_(chances * shares[rows], chances.T)
+    owner = torch.repeat_interleave(torch.tensor(levels, device=logits.device))
+    return torch.where(owner[:, None] == owner, mean.diag(), second) - mean.outer(mean)
+
+
 @torch.inference_mode(False)
-def level_covariance(logits: Tensor, vectors: Tensor, levels: tuple[int, ...]) -> Tensor:
+def level_covariance(
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
+) -> Tensor:
     """The covariance of the level indicators, for one problem and without a graph."""
     _, others, own_first = _dummy_coding(levels, logits.device)
     if not levels:
         return logits.new_zeros(0, 0)
-    _, bias, coupling = _pairwise(logits.detach(), vectors.detach(), levels)
+    if plan != EXACT:
+        return _covariance_from_points(logits, vectors, levels, plan)
+    _, bias, steps = _from_first_state(logits.detach(), vectors.detach(), levels)
+    coupling = steps @ steps.T
     with torch.enable_grad():
         value = log_partition(bias, coupling.requires_grad_(), levels=levels)
         second = 2 * torch.autograd.grad(value, coupling)[0]
@@ -122,15 +175,30 @@ def sample_states(
     logits: Tensor,
     vectors: Tensor,
     levels: tuple[int, ...],
+    plan: Plan,
     problem: Tensor,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Exact draws of each column's level; draw i is from problem ``problem[i]`` of the batch.
+    """Draws of each column's level; draw i is from problem ``problem[i]`` of the batch.
 
-    Columns are drawn in turn from their conditional marginals. Draws that agree so far share one
-    sum, and each column leaves a smaller sum, so the cost stays near that of a few normalisers.
+    Without enumeration, a point is drawn and then the columns given it. With it, columns are drawn
+    in turn from their conditional marginals. Draws that agree so far share one sum, and each column
+    leaves a smaller sum, so the cost stays near that of a few normalisers.
     """
     states = problem.new_empty(len(problem), len(levels))
+    if plan != EXACT:
+        for number in problem.unique().tolist():
+            own, draws = (
+                (logits[number], vectors[number], levels),
+                (problem == number).nonzero()[:, 0],
+            )
+            points, shares = _weighted_points(*own, plan)
+            marks = shares.new_empty(len(draws)).uniform_(generator=generator)
+            chosen = points[torch.searchsorted(shares.cumsum(0)[:-1], marks)]
+            states[draws] = torch.stack(
+                [draw_level(p.T, generator) for p in _given_points(*own, chosen)], 1
+            )
+        return states
     node, source = problem, torch.arange(len(logits), device=logits.device)
     drawn_sum = vectors.new_zeros(len(logits), vectors.shape[-1])
     for column, count in enumerate(levels):
@@ -138,7 +206,9 @@ def sample_states(
         marginals = []
         for sources, sums in zip(source.split(step), drawn_sum.split(step), strict=True):
             tilted = logits[sources] + (vectors[sources] @ sums[..., None])[..., 0]
-            marginals.append(level_marginals(tilted, vectors[sources], levels[column:])[:, :count])
+            marginals.append(
+                level_marginals(tilted, vectors[sources], levels[column:], plan)[:, :count]
+            )
         states[:, column] = draw_level(torch.cat(marginals)[node], generator)
         branches, node = (node * count + states[:, column]).unique(return_inverse=True)
         parent = branches // count
@@ -146,14 +216,3 @@ def sample_states(
         drawn_sum = drawn_sum[parent] + vectors[source, branches % count]
         logits, vectors = logits[:, count:], vectors[:, count:]
     return states
-
-
-def state_sum_cost(levels: tuple[int, ...]) -> float:
-    """Rough nanoseconds for one sum with its gradient, to weigh one plan against another."""
-    if _is_short(levels):
-        return 60.0 * sum(levels) + 25.0 * math.prod(levels)
-    return pairwise_cost(float(sum(levels)), float(math.prod(levels)))
-
-
-def pairwise_cost(levels: Amount, states: Amount) -> Amount:
-    return 150 * levels + 12 * levels**2 + 30 * states ** (2 / 3) + 0.1 * states

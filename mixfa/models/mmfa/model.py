@@ -15,6 +15,7 @@ from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.scores import Penalty, backtrack, fell, with_one
 
 _MOST_NEWTON_STEPS = 200
+_MOST_CUTS = 20
 _SETTLED = 1e-7
 _WORTH_COMPILED_CODE = 2**24  # predictor entries; a smaller job ends before numba has loaded
 _MARGIN_DRAWS = 2048
@@ -297,7 +298,7 @@ class MMFAModel(nn.Module):
                 modes[active], before[active], curvature[active] = newton(active, start[active])
                 reached[active] = value_of(active, modes[active])
                 fallen = active[fell(reached[active], before[active])]
-                backtrack(value_of, fallen, start, before, modes, reached)
+                backtrack(value_of, fallen, start, before, modes, reached, _MOST_CUTS)
                 active = active[((modes - start)[active].abs() > _SETTLED).any(1)]
                 if not len(active):
                     break

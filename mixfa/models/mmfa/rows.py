@@ -7,6 +7,7 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import backtrack, fell, times, with_one
 from mixfa.models.steps import Sums
 
+_MOST_CUTS = 4
 _PENALTY_SWEEPS = 4
 _SAFE_TO_SUBTRACT = 1e3  # the largest fall whose sums can be taken out again without cancelling
 
@@ -67,7 +68,7 @@ class RowObjective:
         if not len(rows):
             return scores, reached, sums
         overshot, fall = scores[rows], (before - reached)[rows].max()
-        backtrack(lambda *at: self.slopes(*at)[0], rows, start, before, scores, reached)
+        backtrack(lambda *at: self.slopes(*at)[0], rows, start, before, scores, reached, _MOST_CUTS)
         if not (fall < _SAFE_TO_SUBTRACT and 2 * len(rows) < len(start)):
             return scores, reached, self.sums(every, scores, weights)[1]
         signed = torch.cat([-weights[rows], weights[rows]])

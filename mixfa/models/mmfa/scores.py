@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_MOST_HALVINGS = 40
 _MOST_SWEEPS = 200
 _ROUNDING = 1e-13
 
@@ -64,15 +63,17 @@ def backtrack(
     before: Tensor,
     tried: Tensor,
     reached: Tensor,
+    most: int,
 ) -> None:
     """Shorten these rows' steps from ``start`` until their value is no lower than ``before``.
 
-    ``tried`` and ``reached`` are changed in place. ``value_of`` takes row numbers and scores.
+    ``tried`` and ``reached`` are changed in place. ``value_of`` takes row numbers and scores. A
+    row that is still lower after ``most`` tries stays where it was.
     """
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(most):
         if not len(rows):
             return
-        tried[rows] = 0.5 * (tried[rows] + start[rows])
+        tried[rows] = start[rows].lerp(tried[rows], 0.25)
         reached[rows] = value_of(rows, tried[rows])
         rows = rows[fell(reached[rows], before[rows])]
     tried[rows], reached[rows] = start[rows], before[rows]

@@ -1,0 +1,30 @@
+"""Many small refits side by side, as a bootstrap needs."""
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.models.objective import Refits
+from mixfa.training.lbfgs import BatchedLBFGS
+
+
+@torch.enable_grad()
+def refit(
+    terms: Refits, starts: Tensor, max_iter: int, tol: float, flat: float
+) -> tuple[Tensor, Tensor]:
+    """Each start's own optimum, and whether it converged. With nothing to log, no Trainer runs."""
+    points = nn.Parameter(starts.clone())
+    lbfgs = BatchedLBFGS(points, tol)
+
+    def losses() -> Tensor:
+        running, points.grad = lbfgs.running, torch.zeros_like(points)
+        own, total = points[running].detach().requires_grad_(), points.new_zeros(len(running))
+        for term in terms(own, running):
+            term.sum().backward()
+            total += term.detach()
+        points.grad[running] = own.grad
+        return total
+
+    for _ in range(max_iter):
+        if len(lbfgs.running):
+            lbfgs.step(losses)
+    return lbfgs.accepted, lbfgs.gradient_norms <= flat
