@@ -19,12 +19,14 @@ if TYPE_CHECKING:
         MMFA,
         AnomalyDetector,
         BinaryICA,
+        FactorMixture,
         GrassmannModel,
         LinearIVAE,
         MixedFactorAnalysis,
         SparseMMFA,
         latent_correlations,
         load,
+        pool,
     )
 
 __version__ = "0.1.0"
@@ -35,6 +37,7 @@ __all__ = [
     "BinaryICA",
     "DataError",
     "DataWarning",
+    "FactorMixture",
     "GrassmannModel",
     "HeywoodWarning",
     "IdentifiabilityWarning",
@@ -44,6 +47,7 @@ __all__ = [
     "latent_correlations",
     "load",
     "load_penguins",
+    "pool",
     "read_table",
     "simulate_binary_ica",
     "simulate_grassmann",

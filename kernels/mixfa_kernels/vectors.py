@@ -29,17 +29,17 @@ def padded(*blocks: np.ndarray) -> np.ndarray:
     return joined
 
 
+def _row(context: Any, builder: Any, matrix: Any, row: Any) -> tuple[Any, Any]:
+    """Where it starts, and its length."""
+    array = context.make_array(_MATRIX)(context, builder, matrix)
+    length = builder.extract_value(array.shape, 1)
+    return builder.gep(array.data, [builder.mul(row, length)]), length
+
+
 @contextmanager
 def _blocks(context: Any, builder: Any, *rows: tuple[Any, Any]) -> Iterator[list[Any]]:
     """A loop over the blocks of (matrix, row number) pairs, as long as the first one's row."""
-    starts, length = [], None
-    for matrix, row in rows:
-        array = context.make_array(_MATRIX)(context, builder, matrix)
-        own = builder.extract_value(array.shape, 1)
-        first = builder.gep(array.data, [builder.mul(row, own)])
-        starts.append(first)
-        length = own if length is None else length
-    assert length is not None
+    starts, (length, *_) = zip(*(_row(context, builder, *row) for row in rows), strict=True)
     with cgutils.for_range_slice(builder, length.type(0), length, length.type(WIDTH)) as (at, _):
         yield [builder.bitcast(builder.gep(start, [at]), _VECTOR.as_pointer()) for start in starts]
 
@@ -51,6 +51,23 @@ def _load(builder: Any, pointer: Any) -> Any:
 def _repeated(builder: Any, number: Any) -> Any:
     first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+
+
+def _running_sum(builder: Any) -> Any:
+    return cgutils.alloca_once_value(builder, _VECTOR([0.0] * WIDTH))
+
+
+def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
+    product = builder.fmul(left, right, flags=_FUSED)
+    builder.store(builder.fadd(builder.load(total), product, flags=_FUSED), total)
+
+
+def _sum_lanes(builder: Any, total: Any) -> Any:
+    vector, half = builder.load(total), WIDTH
+    while half := half // 2:
+        order = ir.VectorType(ir.IntType(32), WIDTH)([(i + half) % WIDTH for i in range(WIDTH)])
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
 @intrinsic
@@ -79,19 +96,52 @@ def growth(
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source, row, sign, work, errors, weights = arguments
         twice = _repeated(builder, builder.fadd(sign, sign))
-        total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * WIDTH))
+        total = _running_sum(builder)
         with _blocks(context, builder, (source, row), (work, errors), (work, weights)) as pointers:
             step, error, weight = (_load(builder, pointer) for pointer in pointers)
             middle = builder.fadd(step, builder.fmul(twice, error, flags=_FUSED), flags=_FUSED)
-            term = builder.fmul(builder.fmul(weight, step), middle, flags=_FUSED)
-            builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
-        lanes = [
-            builder.extract_element(builder.load(total), ir.IntType(32)(i)) for i in range(WIDTH)
-        ]
-        while len(lanes) > 1:
-            half = len(lanes) // 2
-            lanes = [builder.fadd(a, b) for a, b in zip(lanes[:half], lanes[half:], strict=True)]
-        return lanes[0]
+            _add_product(builder, total, builder.fmul(weight, step), middle)
+        return _sum_lanes(builder, total)
 
     index = types.intp
     return types.float64(_MATRIX, index, types.float64, _MATRIX, index, index), generate
+
+
+@intrinsic
+def dot(context: Any, left: Any, row: Any, right: Any, other: Any) -> Any:
+    """left[row] · right[other]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = _running_sum(builder)
+        with _blocks(context, builder, arguments[:2], arguments[2:]) as pointers:
+            _add_product(builder, total, *(_load(builder, pointer) for pointer in pointers))
+        return _sum_lanes(builder, total)
+
+    return types.float64(_MATRIX, types.intp, _MATRIX, types.intp), generate
+
+
+@intrinsic
+def blend(
+    context: Any, work: Any, target: Any, first: Any, count: Any, source: Any, row: Any
+) -> Any:
+    """work[target] = source[row, :count] @ work[first : first + count]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        work, target, first, count, source, row = arguments
+        (factors, _), (_, length) = (
+            _row(context, builder, source, row),
+            _row(context, builder, work, first),
+        )
+        with _blocks(context, builder, (work, target), (work, first)) as (out, given):
+            total, top = _running_sum(builder), builder.bitcast(given, factors.type)
+            with cgutils.for_range(builder, count) as loop:
+                line = builder.bitcast(
+                    builder.gep(top, [builder.mul(loop.index, length)]), given.type
+                )
+                factor = _repeated(builder, builder.load(builder.gep(factors, [loop.index])))
+                _add_product(builder, total, factor, _load(builder, line))
+            builder.store(builder.load(total), out, align=8)
+        return context.get_dummy_value()
+
+    index = types.intp
+    return types.none(_MATRIX, index, index, index, _MATRIX, index), generate

@@ -12,7 +12,9 @@ from mixfa.estimators.glfm import GLFM
 from mixfa.estimators.grassmann import GrassmannModel
 from mixfa.estimators.ica import BinaryICA
 from mixfa.estimators.ivae import LinearIVAE
+from mixfa.estimators.mixture import FactorMixture
 from mixfa.estimators.mmfa import MMFA
+from mixfa.estimators.pooling import pool
 from mixfa.estimators.ratings import SparseMMFA
 from mixfa.estimators.storage import read_model
 
@@ -27,6 +29,7 @@ ESTIMATORS: dict[str, type[FittedEstimator]] = {
         MMFA,
         SparseMMFA,
         GLFM,
+        FactorMixture,
     )
 }
 
@@ -51,10 +54,12 @@ __all__ = [
     "MMFA",
     "AnomalyDetector",
     "BinaryICA",
+    "FactorMixture",
     "GrassmannModel",
     "LinearIVAE",
     "MixedFactorAnalysis",
     "SparseMMFA",
     "latent_correlations",
     "load",
+    "pool",
 ]

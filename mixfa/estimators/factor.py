@@ -31,6 +31,7 @@ MAX_ENTRIES = 5000
 _SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
 _FEWEST_STARTS, _MOST_STARTS = 3, 16
 _SECONDS_AN_EVALUATION = 0.025  # what n_init="auto" spends on all the starts together
+_SECONDS_FOR_ONE_START = 0.1  # a table that costs this much has the data to start well
 
 
 class MixedFactorAnalysis(FactorResults):
@@ -53,7 +54,7 @@ class MixedFactorAnalysis(FactorResults):
     solver : {"lbfgs", "adam"}
         Full-batch L-BFGS, or minibatch Adam for very many rows with gaps.
     n_init : int or "auto"
-        The number of starts. "auto" takes 3 to 16, fewer as they cost more.
+        The number of starts. "auto" takes up to 16, fewer as they cost more.
     max_iter : int
         The most evaluations from one start (L-BFGS), or epochs (Adam).
     tol : float
@@ -199,8 +200,9 @@ class MixedFactorAnalysis(FactorResults):
         module.calibrate(rows.values, rows.weights)
         objective = FactorObjective(module)
         if self.n_init == "auto":
-            affordable = int(_SECONDS_AN_EVALUATION / objective.seconds_a_start(rows.values))
-            count = min(max(affordable, _FEWEST_STARTS), _MOST_STARTS)
+            seconds = objective.seconds_a_start(rows.values)
+            fewest = _FEWEST_STARTS if seconds < _SECONDS_FOR_ONE_START else 1
+            count = min(max(int(_SECONDS_AN_EVALUATION / seconds), fewest), _MOST_STARTS)
         else:
             count = int(self.n_init)
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)

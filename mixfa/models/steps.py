@@ -14,6 +14,12 @@ class EMSteps(nn.Module, ABC):
     to the last one kept, so a pass must not write over what ``restore`` needs.
     """
 
+    is_monotone = True  # if not, every pass is kept, and ``is_finished`` ends the fit
+
+    @property
+    def is_finished(self) -> bool:
+        return False
+
     @abstractmethod
     def begin(self) -> None:
         """Work out what all the chunks of a pass need."""

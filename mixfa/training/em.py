@@ -52,10 +52,10 @@ class EMFit(LightningModule):
         value = self.steps.objective(sums)
         self.n_iter += 1
         best = self.curve[-1][1] if self.curve else -math.inf
-        if math.isfinite(value) and value >= best - _ROUNDING * abs(best):
-            self.steps.accept(sums)
-            self.curve.append((self.n_iter, value))
-            self.log(self.label, value, batch_size=1)
+        if not self.steps.is_monotone:
+            self._follow_schedule(sums, value)
+        elif math.isfinite(value) and value >= best - _ROUNDING * abs(best):
+            self._keep(sums, value)
             if len(self.curve) > _WINDOW:
                 self.converged = value - self.curve[-1 - _WINDOW][1] < _WINDOW * self.tol
             self.damping = min(1.0, _RECOVERY * self.damping)
@@ -67,6 +67,19 @@ class EMFit(LightningModule):
         stuck = not self.curve or self.damping < _LEAST_DAMPING
         if self.converged or stuck or self.n_iter >= self.max_iter:
             self.trainer.should_stop = True
+
+    def _keep(self, sums: Sums, value: float) -> None:
+        self.steps.accept(sums)
+        self.curve.append((self.n_iter, value))
+        self.log(self.label, value, batch_size=1)
+
+    def _follow_schedule(self, sums: Sums, value: float) -> None:
+        if not math.isfinite(value):
+            self.curve.clear()
+            return
+        self._keep(sums, value)
+        self.steps.maximise(1.0)
+        self.converged = self.steps.is_finished
 
     def _update(self, extrapolate: bool) -> None:
         self.steps.restore()
@@ -85,7 +98,7 @@ class EMFit(LightningModule):
         """Leave the model at the best pass, and return its objective a row."""
         if not self.curve:
             raise FloatingPointError(
-                "The objective was NaN or infinite from the start, so there is no model. Look for "
+                "The objective was NaN or infinite, so there is no model. Look for "
                 "extreme values in the table."
             )
         self.steps.restore()

@@ -12,8 +12,8 @@ from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
 from mixfa.models.glfm import chain as chain_module
 from mixfa.models.glfm.chain import FeatureChain, Prior
 from mixfa.models.glfm.draw import FeatureDraw
-from mixfa.models.glfm.draws import truncated_normal
 from mixfa.models.glfm.sampling import Sampling
+from mixfa_kernels.streams import truncated_normal
 from tables import modality_values
 
 LIMIT = 4.5  # for some twenty t statistics of 24 degrees of freedom

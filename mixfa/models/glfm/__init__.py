@@ -1,5 +1,5 @@
 """The general latent feature model (Valera, Pradier, Lomeli and Ghahramani).
 
 numba's cache does not notice edits to a file whose functions another inlines or calls: after
-changing draws.py or pseudo.py, touch sweep.py and anneal.py.
+changing pseudo.py or a kernel helper, touch sweep.py and anneal.py.
 """

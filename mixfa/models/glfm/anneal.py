@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.draws import Array, is_drawn, reseed, scramble, truncated_normal, uniform
 from mixfa_kernels.compiling import borrowing, compiled, inlined
 from mixfa_kernels.elementary import ROOT_2PI, log
 from mixfa_kernels.regression.gaussian import interval_moments
+from mixfa_kernels.streams import Array, is_drawn, reseed, scramble, truncated_normal, uniform
 from mixfa_kernels.vectors import add_scaled, growth
 
 _STEPS = 20

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.draws import Array, is_drawn, normal, reseed, uniform
 from mixfa.models.glfm.pseudo import (
     Pseudo,
     Scratch,
@@ -15,6 +14,7 @@ from mixfa.models.glfm.pseudo import (
 )
 from mixfa_kernels.compiling import borrowing, compiled, inlined
 from mixfa_kernels.elementary import exp, log
+from mixfa_kernels.streams import Array, is_drawn, normal, reseed, uniform
 from mixfa_kernels.vectors import add_scaled, growth
 
 _NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw

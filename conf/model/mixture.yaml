@@ -1,0 +1,7 @@
+_target_: mixfa.FactorMixture
+n_clusters: null # by BIC
+n_components: 2 # of the embedding
+n_init: 6
+max_size: 320
+max_iter: 200
+random_state: ${seed}

@@ -1,0 +1,1 @@
+"""An ensemble of mixtures of factor analysers, over columns of every type."""

@@ -1,0 +1,251 @@
+"""Growing the ensemble: each lineage starts from one component and splits, stage by stage.
+
+Every stage's mixture is a member. A tenth of the cells is hidden meanwhile. It tells a lineage
+when to stop, and then weighs the members, which finally see all the cells.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mixfa.chunks import rows_a_chunk
+from mixfa.models.mixture.coding import LatentCoding
+from mixfa.models.mixture.filtering import Cells
+from mixfa.models.mixture.growth import Shrinkage, start_member
+from mixfa.models.mixture.lineage import Growing
+from mixfa.models.mixture.member import as_cells
+from mixfa.models.mixture.model import MixtureEnsemble
+from mixfa.models.mixture.stacking import prediction_errors, relative_losses, stack
+from mixfa.models.steps import EMSteps, Sums
+from mixfa_kernels.threads import on_threads
+
+_HIDDEN_SHARE = 0.1
+_GROWTH = 4
+_FEWEST_ROWS_A_COMPONENT = 6
+_PASSES = {"root": 20, "clusters": 30, "stage": 8, "all cells": 3}
+_TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
+
+
+class Recipe(NamedTuple):
+    bent: bool
+    rank: int
+    first_size: int
+    shrinkage: Shrinkage
+
+
+# Lineages take these in turn, so that the members err in different ways.
+RECIPES = [
+    Recipe(False, 8, 4, Shrinkage(10.0, 3.0)),
+    Recipe(True, 8, 3, Shrinkage(10.0, 10.0)),
+    Recipe(False, 16, 2, Shrinkage(20.0, 3.0)),
+    Recipe(True, 4, 5, Shrinkage(5.0, 30.0)),
+    Recipe(False, 8, 5, Shrinkage(5.0, 10.0)),
+    Recipe(True, 8, 4, Shrinkage(30.0, 3.0)),
+]
+
+
+class ChunkCells(NamedTuple):
+    by_lineage: list[Cells]
+    log_jacobians: list[float]
+    truth: Tensor  # the hidden cells of the chunk's first rows, and NaN elsewhere
+
+
+class MixtureSteps(EMSteps):
+    """The passes follow a schedule, and stopping early is part of what keeps the members apart."""
+
+    is_monotone = False
+
+    def __init__(
+        self, codings: Sequence[LatentCoding], growing: Sequence[Growing], seed: int
+    ) -> None:
+        super().__init__()
+        self.codings, self.seed = nn.ModuleList(codings), seed
+        self.members, self.active = list(growing), list(growing)
+        self.held = nn.ModuleList(own.member for own in growing)  # so that the Trainer sees them
+        self.phase, self.passes_left = "all cells", _PASSES["root"]
+        self.sizes: list[list[int]] = []
+        self.n_clusters: int | None = None
+        self.weights = torch.zeros(0)
+        self.clustering: Growing | None = None
+        self.chunks: dict[int, ChunkCells] = {}
+        self.sums: Sums = {}
+
+    @classmethod
+    def from_roots(
+        cls,
+        codings: dict[bool, LatentCoding],
+        values: Tensor,
+        weights: Tensor,
+        n_lineages: int,
+        most_components: int,
+        n_clusters: int | None,
+        seed: int,
+    ) -> "MixtureSteps":
+        own_codings, roots, sizes = [], [], []
+        most = min(most_components, len(values) // _FEWEST_ROWS_A_COMPONENT)
+        for number in range(n_lineages):
+            recipe, rng = RECIPES[number % len(RECIPES)], np.random.default_rng([seed, number])
+            own_codings.append(coding := copy.deepcopy(codings[recipe.bent]))
+            rank = max(1, min(recipe.rank, coding.n_entries - 1))
+            member = start_member(coding.plant_trees(values, weights, rng), rank, rng)
+            roots.append(
+                Growing(number, member, [torch.zeros(1, dtype=torch.long)], recipe.shrinkage)
+            )
+            first = n_clusters if n_clusters and n_clusters > 1 else recipe.first_size
+            every = (first * _GROWTH**stage for stage in range(8))
+            sizes.append([size for size in every if size <= most or size == n_clusters])
+        steps = cls(own_codings, roots, seed)
+        steps.phase, steps.sizes, steps.n_clusters = "root", sizes, n_clusters
+        return steps
+
+    @classmethod
+    def from_fitted(
+        cls, model: MixtureEnsemble, frozen_loadings: Sequence[int], frozen_heads: Sequence[int]
+    ) -> "MixtureSteps":
+        """Further passes for the members as they are, whose components count as one family."""
+        growing = []
+        for index, lineage in enumerate(model.lineages):
+            coding, member = model.pair(index)
+            own = torch.arange(member.shape[0])
+            frozen = torch.stack(
+                [coding.entries_of(part) for part in (frozen_loadings, frozen_heads)]
+            )
+            shrinkage = RECIPES[lineage % len(RECIPES)].shrinkage
+            growing.append(
+                Growing(lineage, member, [0 * own, own][: len(own)], shrinkage, frozen=frozen)
+            )
+        return cls(cast(list[LatentCoding], list(model.codings)), growing, 0)
+
+    @property
+    def all_codings(self) -> list[LatentCoding]:
+        return cast(list[LatentCoding], list(self.codings))
+
+    def outcome(self) -> tuple[list[Growing], Tensor, int]:
+        """The members, their weights, and which gives the clusters."""
+        if self.clustering is None:  # stopped early
+            self._choose(
+                torch.full((len(self.members),), 1 / len(self.members), dtype=torch.float64)
+            )
+        assert self.clustering is not None
+        return self.members, self.weights, self.members.index(self.clustering)
+
+    def begin(self) -> None:
+        """Nothing is shared between the chunks."""
+
+    def coding_of(self, growing: Growing) -> LatentCoding:
+        return self.all_codings[growing.lineage]
+
+    def _read(self, values: Tensor, weights: Tensor, chunk: int) -> ChunkCells:
+        width = sum(self.coding_of(self.members[0]).output_sizes)
+        judged = values[: 0 if self.phase == "all cells" else rows_a_chunk(width, 2**20)]
+        hidden = torch.from_numpy(
+            np.random.default_rng([self.seed, chunk, 1]).random(judged.shape) < _HIDDEN_SHARE
+        )
+        hidden = hidden.to(values.device)
+        shown = torch.cat([judged.masked_fill(hidden, torch.nan), values[len(judged) :]])
+        read = [coding.read(shown) for coding in self.all_codings]
+        jacobians = [float(weights @ own[3]) for own in read]
+        return ChunkCells(
+            [as_cells(*own[:3]) for own in read],
+            jacobians,
+            judged.masked_fill(~hidden, torch.nan).cpu(),
+        )
+
+    def expect(self, values: Tensor, weights: Tensor, chunk: int) -> Sums:
+        if chunk not in self.chunks:
+            self.chunks[chunk] = self._read(values, weights, chunk)
+        cells, truth = self.chunks[chunk], self.chunks[chunk].truth
+        sums = {"rows": weights.sum().cpu()}
+        if not self.passes_left:
+            on_threads(lambda growing: self._judge(growing, chunk), self.active)
+            by_column = zip(*(growing.errors[chunk] for growing in self.members), strict=True)
+            products = [(errors := torch.stack(own)) @ errors.T for own in by_column]
+            hidden = (~truth[:, self.coding_of(self.members[0]).columns].isnan()).sum(0)
+            return sums | {"products": torch.stack(products), "hidden": hidden.double()}
+        plain = np.ascontiguousarray(weights.numpy(force=True))
+        found = on_threads(
+            lambda own: own.expect(cells.by_lineage[own.lineage], plain, chunk), self.active
+        )
+        totals = [
+            total + cells.log_jacobians[own.lineage]
+            for own, (_, total) in zip(self.active, found, strict=True)
+        ]
+        sums |= {f"member {number}": flat for number, (flat, _) in enumerate(found)}
+        return sums | {"log_likelihoods": torch.tensor(totals, dtype=torch.float64)}
+
+    def _judge(self, growing: Growing, chunk: int) -> None:
+        coding, cells = self.coding_of(growing), self.chunks[chunk]
+        wanted = np.array(~cells.truth[:, coding.columns].isnan().numpy(), order="C")
+        outputs = growing.predict(cells.by_lineage[growing.lineage], chunk, coding.readout, wanted)
+        growing.errors[chunk] = prediction_errors(coding, outputs, cells.truth)
+
+    def objective(self, sums: Sums) -> float:
+        """The mean log-likelihood a row of the members that are being fitted."""
+        if "log_likelihoods" in sums:
+            for growing, total in zip(self.active, sums["log_likelihoods"].tolist(), strict=True):
+                growing.log_likelihood = total
+        return float(np.mean([own.log_likelihood for own in self.active]) / sums["rows"])
+
+    def accept(self, sums: Sums) -> None:
+        self.sums = sums
+
+    def restore(self) -> None:
+        """No pass is ever thrown away."""
+
+    def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
+        return []
+
+    @property
+    def is_finished(self) -> bool:
+        return self.phase == "all cells" and not self.passes_left
+
+    def maximise(self, damping: float) -> None:
+        if self.passes_left:
+            for number, growing in enumerate(self.active):
+                growing.maximise(self.sums[f"member {number}"])
+            self.passes_left -= 1
+            return
+        products, hidden = self.sums["products"], self.sums["hidden"]
+        roots = products.diagonal(0, 1, 2)[:, : len(self.codings)].mean(1)
+        products = relative_losses(products, roots, hidden)
+        for growing, loss in zip(self.members, products.diagonal().tolist(), strict=True):
+            growing.loss = loss
+        self.active = [self._grow(growing) for growing in self.active if self._may_grow(growing)]
+        if self.active:
+            self.members += self.active
+            self.held.extend(growing.member for growing in self.active)
+            self.phase = "clusters" if self.phase == "root" else "stage"
+        else:
+            self._choose(stack(products, float(hidden.sum())))
+        self.passes_left = _PASSES[self.phase]
+
+    def _may_grow(self, growing: Growing) -> bool:
+        best = min(own.loss for own in self.members if own.lineage == growing.lineage)
+        return bool(self.sizes[growing.lineage]) and growing.loss <= _TOLERATED_LOSS * best
+
+    def _grow(self, growing: Growing) -> Growing:
+        size = self.sizes[growing.lineage].pop(0)
+        return growing.grown(size, np.random.default_rng([self.seed, growing.lineage, size, 2]))
+
+    def _choose(self, weights: Tensor) -> None:
+        def bic(growing: Growing) -> float:
+            return (
+                growing.member.n_free_parameters() * math.log(self.sums["rows"])
+                - 2 * growing.log_likelihood
+            )
+
+        sized = [own for own in self.members if own.member.shape[0] == self.n_clusters]
+        self.clustering = min(sized or self.members, key=bic)
+        kept = [
+            bool(w > 0) or own is self.clustering
+            for own, w in zip(self.members, weights, strict=True)
+        ]
+        self.members = self.active = [
+            own for own, keep in zip(self.members, kept, strict=True) if keep
+        ]
+        self.weights, self.phase, self.chunks = weights[kept], "all cells", {}
