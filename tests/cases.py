@@ -117,6 +117,13 @@ CASES = [
         many_rows=17_000,
     ),
     mixed_case(
+        mixfa.FactorMixture,
+        {"n_init": 1, "max_size": 4},
+        past_the_limit={"n_clusters": 1000},
+        error=0.02,
+        many_rows=17_000,
+    ),
+    mixed_case(
         mixfa.GLFM,
         {"alpha": 0.3, "n_chains": 1, "max_iter": 30, "thin": 8, "max_r_hat": None},
         past_the_limit={"max_features": 1000},

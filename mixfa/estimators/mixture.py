@@ -162,6 +162,7 @@ class FactorMixture(LatentEstimator):
             torch.nn.ModuleList(own.member for own in members).state_dict()
         )
         module.weights.copy_(weights)
+        module.draw_width.fill_(steps.draw_width)
         module.set_axes()
         return Fit(
             rows.encoding, module, structure, record | {"losses": [own.loss for own in members]}

@@ -120,6 +120,15 @@ class PositiveHead(_LogLinearHead):
         self._choose_transform(torch.where(has_zeros, least, 0.0), values, weights)
 
 
+class StraightPositiveHead(PositiveHead):
+    """Linear over all the values seen. If none was zero, it bends below them, so none will be."""
+
+    def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:
+        self.knee, self.shift = 2 * self.floor, least_shift
+        self.zero_drop = torch.zeros_like(least_shift)
+        ContinuousHead.calibrate(self, values, weights)
+
+
 class CountHead(_LogLinearHead):
     """The same shape with a shift, rounded to the nearest of 0, 1, 2, …"""
 

@@ -48,7 +48,7 @@ def test_every_config_composes(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa", "glfm"]
+    "name", ["factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa", "glfm", "mixture"]
 )
 def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
@@ -213,6 +213,13 @@ def test_survey_weights_a_rotation_and_a_bootstrap(train, tmp_path):
     )
     assert "95%, from 20 resamples" in (tmp_path / "out/summary.txt").read_text()
     assert len(pd.read_csv(tmp_path / "out/intervals.csv")) == model.loadings_.size
+
+
+def test_the_mixture_writes_clusters(train, tmp_path):
+    quick = "model.n_init=1", "model.n_clusters=3", "holdout=0", "hydra.run.dir=out"
+    assert train("model=mixture", *quick)[0] == 0
+    assert set(pd.read_csv(tmp_path / "out/scores.csv")["cluster"]) == {0, 1, 2}
+    assert (tmp_path / "out/clusters.png").exists()
 
 
 def test_a_sweep_gives_each_job_a_folder(train):

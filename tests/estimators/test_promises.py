@@ -165,11 +165,14 @@ class TestImputation:
 
     def test_is_the_mean_or_the_mode_of_the_draws(self, case, model, table):
         row = table.dropna()[:1].assign(**{case.number: np.nan, case.labelled: None})
-        draws = pd.concat(model.impute_draws(pd.concat([row] * 1000), 4))
+        tables = model.impute_draws(pd.concat([row] * 200), 20)
+        draws, means = pd.concat(tables), pd.Series([own[case.number].mean() for own in tables])
         filled = model.impute(row).iloc[0]
         centre = draws[case.number].mean()
         centre = round(centre) if model.types_[case.number] == "binary" else centre
-        assert abs(filled[case.number] - centre) < 4 * draws[case.number].sem()
+        assert (
+            abs(filled[case.number] - centre) < 4 * means.sem()
+        )  # a table may have weights of its own
         assert filled[case.labelled] == draws[case.labelled].mode()[0]
 
     def test_beats_the_column_mean(self, case, model):
@@ -344,7 +347,10 @@ class TestModelFile:
         script = f"""
 import sys
 import mixfa
-sys.addaudithook(lambda event, _: sys.exit(event) if event == "pickle.find_class" else None)
+def refuse(event, _):
+    if event == "pickle.find_class":  # only numba may, for the code that it compiled and cached
+        sys._getframe(1).f_globals["__name__"].startswith("numba.") or sys.exit(event)
+sys.addaudithook(refuse)
 model = mixfa.load({str(path)!r})
 rows = model.sample(5).iloc[:, :-1].reindex(columns=list(model.types_))
 model.impute(rows), model.score(rows)
@@ -503,7 +509,7 @@ class TestInterface:
 
     def test_gradients_flow_through_the_module(self, model, table):
         model.module_(model.encode(table)).sum().backward()
-        for parameter in model.module_.parameters():
+        for parameter in filter(lambda own: own.requires_grad, model.module_.parameters()):
             assert parameter.grad.isfinite().all()
             assert parameter.grad.any()
 

@@ -102,6 +102,11 @@ class FactorObjective(Objective[FactorBatch]):
         yield loss
 
     def store(self, point: Tensor) -> None:
+        if self.model.plan(FIT_BUDGET) != self.model.plan():
+            with torch.no_grad():
+                self.coarse_normaliser = self.model.log_normaliser(
+                    self.coordinates(point), FIT_BUDGET
+                )
         self.coordinates.store(point)
 
     def neighbours(self, point: Tensor) -> Tensor:
@@ -172,7 +177,7 @@ class FactorObjective(Objective[FactorBatch]):
             own = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
             error = self._largest_sampling_error(values) if method == "sampling" else max(own)[0]
             lines.append(["gaps", method, sum(count for _, count in own), error])
-        return lines, float(found[0][0] - found[-1][0])
+        return lines, float(self.coarse_normaliser - found[1][0]) if len(found) > 1 else 0.0
 
     def _largest_sampling_error(self, values: Tensor) -> float:
         batch, weights = self.prepare(values, values.new_ones(len(values))), self.model.weights()

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mixfa.heads import ContinuousHead, CountHead, PositiveHead, ProbitHead, RealHead, WarpedHead
 from mixfa.heads.continuous import column_moments
 from mixfa.heads.discrete import level_shares
+from mixfa.heads.logarithmic import StraightPositiveHead
 
 _TABLE_POINTS = 4096
 _TABLE_MARGIN = 1.0  # deviations past the fitted cells; a bent scale soon gives wild means beyond
@@ -31,8 +32,10 @@ class Readout(NamedTuple):
 
 
 def _numeric_head(kind: str, columns: list[int], bent: bool) -> ContinuousHead:
+    if not bent and kind == "count":
+        return WarpedHead(columns, kind, "identity")
     if not bent:
-        return RealHead(columns) if kind == "real" else WarpedHead(columns, kind, "identity")
+        return RealHead(columns) if kind == "real" else StraightPositiveHead(columns)
     return {"real": WarpedHead, "positive": PositiveHead, "count": CountHead}[kind](columns)
 
 
@@ -63,7 +66,11 @@ class LatentCoding(nn.Module):
         if ordinal := by_kind.get("ordinal"):
             heads["ordinal"] = ProbitHead(ordinal, [levels[i] for i in ordinal])
         # The mixture has the means and variances, so the heads lend only their transforms.
-        self.heads = nn.ModuleDict(heads).requires_grad_(False)
+        for head in heads.values():
+            for name, unused in list(head.named_parameters()):
+                delattr(head, name)
+                head.register_buffer(name, unused.data, persistent=False)
+        self.heads = nn.ModuleDict(heads)
         self.trees = [i for i, kind in enumerate(kinds) if kind in ("binary", "categorical")]
         self.tree_levels = [levels[i] for i in self.trees]
         self.columns = [i for head in heads.values() for i in head.columns.tolist()] + self.trees
@@ -177,9 +184,11 @@ class LatentCoding(nn.Module):
         for head in self.parts:
             size = sum(head.levels) if isinstance(head, ProbitHead) else len(head.columns)
             own, outputs = outputs[:, :size], outputs[:, size:]
-            cells.append(
-                head.decide(own) if isinstance(head, ProbitHead) else head.nearest_valid(own)
-            )
+            if isinstance(head, ProbitHead):
+                cells.append(head.decide(own))
+            else:
+                least = head.unwarp(torch.full_like(head.centre, -torch.inf))
+                cells.append(head.nearest_valid(own.maximum(least)))
         trees = outputs.split(self.tree_levels, 1) if self.trees else []
         return self.in_table_order(
             cells + [own.argmax(1, keepdim=True).to(outputs.dtype) for own in trees]

@@ -249,14 +249,17 @@ def _add_prediction(
             below = upto
         return
     start, inverse = readout.grids[column, 0], 1 / readout.grids[column, 1]
+    values, tail = readout.values[column], top // 16
+    below, above = (values[tail] - values[0]) / tail, (values[-1] - values[-1 - tail]) / tail
     for node in range(len(_NODES)):
         place = (centre + spread * _NODES[node] - start) * inverse
-        index = int(min(max(place, 0.0), top))
-        low, high = readout.values[column, index], readout.values[column, index + 1]
-        # Beyond the table the value stays at its end, which is far outside the fitted cells.
-        out[first] += (
-            share * _NODE_WEIGHTS[node] * (low + min(max(place - index, 0.0), 1.0) * (high - low))
-        )
+        inside = min(max(place, 0.0), top + 1.0)
+        index = min(int(inside), top)
+        value = values[index] + (inside - index) * (values[index + 1] - values[index])
+        value += (place - inside) * (
+            above if place > inside else below
+        )  # straight on, past the table
+        out[first] += share * _NODE_WEIGHTS[node] * value
 
 
 @compiled
@@ -296,13 +299,14 @@ def predict_rows(
 
 
 @compiled
-def draw_rows(cells: Cells, model: Parameters, seed: int, latent: Array) -> None:
-    """A draw of every entry of each row, given its cells. Only the missing entries are of use."""
-    count, rank, stream = len(model.log_shares), model.rank, np.empty(1, np.uint64)
+def draw_rows(cells: Cells, model: Parameters, candidates: Array, seed: int, latent: Array) -> None:
+    """Draw a component for each row, and fill ``latent`` with its entries' means and deviations."""
+    count, rank, stream = candidates.shape[1], model.rank, np.empty(1, np.uint64)
     work, sites = _scratch(cells, model, count)
-    every, logs = np.arange(count).astype(np.int32), np.empty(count)
+    logs, size = np.empty(count), latent.shape[2]
     reseed(stream, seed, 0)
-    for row in range(len(latent)):
+    for row in range(latent.shape[1]):
+        every = candidates[min(row, len(candidates) - 1)]
         log_prob = _weigh(cells, row, model, every, work, sites, logs)
         mark, place = uniform(stream), np.argmax(logs)
         for candidate in range(count):
@@ -311,13 +315,19 @@ def draw_rows(cells: Cells, model: Parameters, seed: int, latent: Array) -> None
                 place = candidate
                 break
         component, at = every[place], place * (rank + 2)
+        work[at + rank + 1] = 0.0
         for axis in range(rank):  # Cholesky's elimination, drawing each axis as it goes
             pivot = work[at + axis, axis]
             if pivot > 1e-14:
-                add_scaled(work, at + rank, normal(stream) / np.sqrt(pivot), work, at + axis)
+                add_scaled(work, at + rank + 1, normal(stream) / np.sqrt(pivot), work, at + axis)
                 for later in range(axis + 1, rank):
                     add_scaled(work, at + later, -work[at + axis, later] / pivot, work, at + axis)
-        for entry in range(latent.shape[1]):
-            signal = dot(work, at + rank, model.loadings, component * latent.shape[1] + entry)
-            error = np.sqrt(model.noise[component, entry]) * normal(stream)
-            latent[row, entry] = model.means[component, entry] + signal + error
+        for entry in range(size):
+            own, error = (
+                component * size + entry,
+                np.sqrt(model.noise[component, entry]) * normal(stream),
+            )
+            latent[0, row, entry] = model.means[component, entry] + dot(
+                work, at + rank, model.loadings, own
+            )
+            latent[1, row, entry] = error + dot(work, at + rank + 1, model.loadings, own)

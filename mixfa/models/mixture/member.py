@@ -33,7 +33,7 @@ class Member(nn.Module):
     def __init__(self, n_components: int, n_entries: int, rank: int) -> None:
         super().__init__()
         zeros = torch.zeros(n_components, n_entries, dtype=torch.float64)
-        self.logits = nn.Parameter(zeros.new_zeros(n_components))
+        self.logits = nn.Parameter(zeros.new_zeros(n_components), requires_grad=n_components > 1)
         self.means = nn.Parameter(zeros)
         self.log_noise_variance = nn.Parameter(zeros.clone())
         self.loadings = nn.Parameter(zeros.new_zeros(n_components, n_entries, rank))
@@ -42,6 +42,10 @@ class Member(nn.Module):
     @property
     def shape(self) -> list[int]:
         return list(self.loadings.shape)
+
+    def by_size(self) -> np.ndarray:
+        """One list of candidates for all rows: the largest first, so more are given up early."""
+        return self.logits.argsort(descending=True, stable=True).int().numpy(force=True)[None]
 
     def n_free_parameters(self) -> int:
         count, size, rank = self.shape

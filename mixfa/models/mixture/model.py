@@ -34,6 +34,7 @@ class MixtureEnsemble(nn.Module):
     """
 
     weights: Tensor
+    draw_width: Tensor
     axes: Tensor
     origin: Tensor
     spread: Tensor
@@ -52,6 +53,7 @@ class MixtureEnsemble(nn.Module):
         self.lineages, self.clustering = list(lineages), clustering
         zeros = torch.zeros(shapes[0][1], dtype=torch.float64)
         self.register_buffer("weights", zeros.new_full((len(shapes),), 1 / len(shapes)))
+        self.register_buffer("draw_width", zeros.new_ones(()))
         self.register_buffer("axes", zeros.new_zeros(len(zeros), n_components))
         self.register_buffer("origin", zeros)
         self.register_buffer("spread", zeros + 1)
@@ -60,10 +62,6 @@ class MixtureEnsemble(nn.Module):
         return cast(LatentCoding, self.codings[self.lineages[index]]), cast(
             Member, self.members[index]
         )
-
-    @property
-    def _weighted(self) -> list[int]:
-        return self.weights.nonzero()[:, 0].tolist()
 
     @torch.no_grad()
     def set_axes(self) -> None:
@@ -101,8 +99,7 @@ class MixtureEnsemble(nn.Module):
             coding, member = self.pair(index)
             *limits, log_jacobian = coding.read(values)
             (count, _, rank), cells, model = member.shape, as_cells(*limits), member.compiled()
-            # Large components first, so that more of the rest can be given up early.
-            order = np.argsort(-model.log_shares, kind="stable").astype(np.int32)[None]
+            order = member.by_size()
             logs = np.empty((len(values), count))
             outputs = np.zeros((len(values), predict * sum(coding.output_sizes)))
             means = np.zeros((len(values), count, rank * factors))
@@ -133,13 +130,13 @@ class MixtureEnsemble(nn.Module):
         return self.log_prob(values)
 
     def log_prob(self, values: Tensor) -> Tensor:
-        members, results = self._weighted, []
+        members, results = list(range(len(self.members))), []
         for part in self._chunks(values):
             if torch.is_grad_enabled():
                 logs = [self._differentiable_log_prob(part, index) for index in members]
             else:
                 logs = [answer.logs.logsumexp(1) for answer in self._answers(part, members)]
-            results.append((torch.stack(logs, 1) + self.weights[members].log()).logsumexp(1))
+            results.append((torch.stack(logs, 1) + self.weights.log()).logsumexp(1))
         return torch.cat(results)
 
     def _differentiable_log_prob(self, values: Tensor, index: int) -> Tensor:
@@ -180,10 +177,15 @@ class MixtureEnsemble(nn.Module):
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
-        filled, holed, members, guesses = values.clone(), values.isnan().any(1), self._weighted, []
+        filled, holed, members, guesses = (
+            values.clone(),
+            values.isnan().any(1),
+            list(range(len(self.members))),
+            [],
+        )
         for part in self._chunks(values[holed]):
             answers, total = self._answers(part, members, predict=True), values.new_zeros(())
-            for weight, answer in zip(self.weights[members], answers, strict=True):
+            for weight, answer in zip(self.weights, answers, strict=True):
                 total = total + weight * answer.outputs
             guesses.append(torch.where(part.isnan(), self.pair(0)[0].decide(total), part))
         filled[holed] = torch.cat(guesses)
@@ -195,9 +197,10 @@ class MixtureEnsemble(nn.Module):
 
         Rubin's rules need the tables to differ in that too.
         """
+        from mixfa.models.mixture.drawing import deal
+
         rng, holed = _numpy_generator(generator), values.isnan().any(1)
-        marks = values.new_tensor(rng.permutation(n_draws) + rng.random()) / n_draws
-        chosen = torch.searchsorted(self.weights.cumsum(0)[:-1], marks).tolist()
+        chosen = deal(self.weights, n_draws, rng)
         tables = values.repeat(n_draws, 1, 1)
 
         def draw(job: tuple[int, np.random.Generator]) -> Tensor:
@@ -225,14 +228,13 @@ class MixtureEnsemble(nn.Module):
     def _completed(
         self, values: Tensor, coding: LatentCoding, member: Member, rng: np.random.Generator
     ) -> Tensor:
-        from mixfa.models.mixture.filtering import draw_rows
+        from mixfa.models.mixture.drawing import decode_at, draw_entries
 
-        model, parts = member.compiled(), []
+        parts = []
         for part in self._chunks(values):
-            latent = np.empty((len(part), coding.n_entries))
-            draw_rows(as_cells(*coding.read(part)[:3]), model, int(rng.integers(2**62)), latent)
+            latent = draw_entries(member, as_cells(*coding.read(part)[:3]), member.by_size(), rng)
             parts.append(
-                torch.where(part.isnan(), coding.decode(torch.from_numpy(latent).to(part)), part)
+                torch.where(part.isnan(), decode_at(coding, latent, float(self.draw_width)), part)
             )
         return torch.cat(parts)
 

@@ -41,9 +41,9 @@ def relative_losses(products: Tensor, baseline: Tensor, cells: Tensor) -> Tensor
 def stack(products: Tensor, cells: float) -> Tensor:
     """The weights on the simplex that minimise wᵀ products w, with a ridge."""
     count = len(products)
-    gram = products.numpy(force=True) + (_LEAST_RIDGE + _RIDGE_CELLS / max(cells, 1.0)) * np.eye(
-        count
-    )
+    gram = products.numpy(force=True)
+    gram = gram / max(gram.diagonal().min(), 1e-6)
+    gram += (_LEAST_RIDGE + _RIDGE_CELLS / max(cells, 1.0)) * np.eye(count)
     # The loss is homogeneous, so a soft constraint on the sum gives the same direction.
     weights, _ = nnls(
         np.vstack([np.linalg.cholesky(gram).T, np.ones(count)]), np.r_[np.zeros(count), 1.0]

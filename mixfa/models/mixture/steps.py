@@ -1,12 +1,13 @@
 """Growing the ensemble: each lineage starts from one component and splits, stage by stage.
 
 Every stage's mixture is a member. A tenth of the cells is hidden meanwhile. It tells a lineage
-when to stop, and then weighs the members, which finally see all the cells.
+when to stop, and then weighs the members and calibrates their draws. Last they see all the cells.
 """
 
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.chunks import rows_a_chunk
+from mixfa.models.mixture import drawing
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.filtering import Cells
 from mixfa.models.mixture.growth import Shrinkage, start_member
@@ -25,9 +27,10 @@ from mixfa.models.steps import EMSteps, Sums
 from mixfa_kernels.threads import on_threads
 
 _HIDDEN_SHARE = 0.1
+_MOST_TRIAL_ROWS = 2000  # of a chunk
 _GROWTH = 4
 _FEWEST_ROWS_A_COMPONENT = 6
-_PASSES = {"root": 20, "clusters": 30, "stage": 8, "all cells": 3}
+_PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 _TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
 
 
@@ -70,7 +73,7 @@ class MixtureSteps(EMSteps):
         self.phase, self.passes_left = "all cells", _PASSES["root"]
         self.sizes: list[list[int]] = []
         self.n_clusters: int | None = None
-        self.weights = torch.zeros(0)
+        self.weights, self.draw_width = torch.zeros(0), 1.0
         self.clustering: Growing | None = None
         self.chunks: dict[int, ChunkCells] = {}
         self.sums: Sums = {}
@@ -161,6 +164,8 @@ class MixtureSteps(EMSteps):
             self.chunks[chunk] = self._read(values, weights, chunk)
         cells, truth = self.chunks[chunk], self.chunks[chunk].truth
         sums = {"rows": weights.sum().cpu()}
+        if self.phase == "draws":
+            return sums | self._try_widths(chunk)
         if not self.passes_left:
             on_threads(lambda growing: self._judge(growing, chunk), self.active)
             by_column = zip(*(growing.errors[chunk] for growing in self.members), strict=True)
@@ -183,6 +188,29 @@ class MixtureSteps(EMSteps):
         wanted = np.array(~cells.truth[:, coding.columns].isnan().numpy(), order="C")
         outputs = growing.predict(cells.by_lineage[growing.lineage], chunk, coding.readout, wanted)
         growing.errors[chunk] = prediction_errors(coding, outputs, cells.truth)
+
+    def _try_widths(self, chunk: int) -> Sums:
+        cells, coding = self.chunks[chunk], self.all_codings[0]
+        truth = cells.truth[:_MOST_TRIAL_ROWS]
+        judged = torch.zeros_like(truth, dtype=torch.bool)
+        judged[:, coding.columns[: coding.n_numeric]] = True
+        judged &= ~truth.isnan()
+
+        def draw(job: tuple[int, int]) -> Tensor:
+            own, rng = self.members[job[1]], np.random.default_rng([self.seed, chunk, job[0], 3])
+            first = Cells._make(part[: len(truth)] for part in cells.by_lineage[own.lineage])
+            latent = drawing.draw_entries(
+                own.member.perturbed(rng), first, own.candidates[chunk], rng
+            )
+            cells_at = partial(drawing.decode_at, self.coding_of(own), latent)
+            return torch.stack([cells_at(width).cpu()[judged] for width in drawing.WIDTHS])
+
+        dealt = drawing.deal(
+            self.weights, drawing.TRIAL_DRAWS, np.random.default_rng([self.seed, chunk, 4])
+        )
+        draws = torch.stack(on_threads(draw, enumerate(dealt)), 1)
+        covered = [drawing.count_covered(own, truth[judged]) for own in draws]
+        return {"covered": torch.stack(covered), "judged": judged.sum().double()}
 
     def objective(self, sums: Sums) -> float:
         """The mean log-likelihood a row of the members that are being fitted."""
@@ -209,6 +237,10 @@ class MixtureSteps(EMSteps):
             for number, growing in enumerate(self.active):
                 growing.maximise(self.sums[f"member {number}"])
             self.passes_left -= 1
+            return
+        if self.phase == "draws":
+            self.draw_width = drawing.best_width(self.sums["covered"], float(self.sums["judged"]))
+            self.phase, self.passes_left, self.chunks = "all cells", _PASSES["all cells"], {}
             return
         products, hidden = self.sums["products"], self.sums["hidden"]
         roots = products.diagonal(0, 1, 2)[:, : len(self.codings)].mean(1)
@@ -241,11 +273,9 @@ class MixtureSteps(EMSteps):
 
         sized = [own for own in self.members if own.member.shape[0] == self.n_clusters]
         self.clustering = min(sized or self.members, key=bic)
-        kept = [
-            bool(w > 0) or own is self.clustering
-            for own, w in zip(self.members, weights, strict=True)
-        ]
+        weights[self.members.index(self.clustering)].clamp_(min=1e-3)  # so that it is kept
+        kept = (weights > 0).tolist()
         self.members = self.active = [
             own for own, keep in zip(self.members, kept, strict=True) if keep
         ]
-        self.weights, self.phase, self.chunks = weights[kept], "all cells", {}
+        self.weights, self.phase = weights[kept] / weights.sum(), "draws"

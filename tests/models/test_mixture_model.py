@@ -1,0 +1,132 @@
+"""The mixture's compiled filter and M-step, against SciPy, quadrature and scikit-learn."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from sklearn.decomposition import FactorAnalysis
+
+from mixfa.models.mixture.coding import LatentCoding
+from mixfa.models.mixture.drawing import count_covered
+from mixfa.models.mixture.growth import Shrinkage, start_member
+from mixfa.models.mixture.lineage import Growing
+from mixfa.models.mixture.member import as_cells
+from mixfa.models.mixture.model import MixtureEnsemble
+from mixfa.models.mixture.stacking import stack
+from tables import modality_values
+
+EVERY = ["real", "positive", "count", "ordinal", "binary", "categorical"]
+
+
+def coded(values, kinds, sizes):
+    coding, weights = LatentCoding(kinds, sizes, bent=False), torch.ones(len(values)).double()
+    coding.calibrate(values, weights)
+    return coding, coding.plant_trees(values, weights, np.random.default_rng(0))
+
+
+def random_ensemble(values, kinds, sizes, rank=2):
+    coding, _ = coded(values, kinds, sizes)
+    model = MixtureEnsemble([coding], [0], [[3, coding.n_entries, rank]], 0, 2)
+    torch.manual_seed(0)
+    for parameter in model.members.parameters():
+        parameter.data.normal_(0, 0.5)
+    return model.requires_grad_(False)
+
+
+@torch.no_grad()
+def test_real_columns_are_a_gaussian_mixture():
+    values, kinds, sizes = modality_values(["real", "real"], 60, gaps=0.3)
+    model = random_ensemble(values, kinds, sizes, rank=11)
+    (coding, member), filled = model.pair(0), model.impute(values)
+    head = coding.parts[0]
+    means = (head.centre + head.scale * member.means).numpy()
+    standard = member.loadings @ member.loadings.mT + member.log_noise_variance.exp().diag_embed()
+    covariances = (standard * head.scale.outer(head.scale)).numpy()
+    for row, log_prob, guess in zip(values.numpy()[:12], model(values), filled, strict=False):
+        seen, joint, expected = ~np.isnan(row), [], []
+        for share, mean, covariance in zip(
+            member.logits.softmax(0), means, covariances, strict=True
+        ):
+            own = covariance[seen][:, seen]
+            joint.append(share * stats.multivariate_normal(mean[seen], own).pdf(row[seen]))
+            expected.append(mean + covariance[:, seen] @ np.linalg.solve(own, (row - mean)[seen]))
+        assert log_prob.item() == pytest.approx(np.log(np.sum(joint)), abs=1e-7)
+        np.testing.assert_allclose(guess, np.average(expected, 0, joint), atol=1e-3)
+
+
+def test_every_type_is_close_to_quadrature_and_the_same_in_torch():
+    values, kinds, sizes = modality_values(EVERY, 200)
+    model, values = random_ensemble(values, kinds, sizes), values[:30]
+    with torch.no_grad():
+        found = model(values)
+    torch.testing.assert_close(model(values), found, atol=1e-7, rtol=0)
+    coding, member = model.pair(0)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(50)
+    points = np.array(list(itertools.product(nodes, nodes)))
+    centres = member.means.numpy()[..., None] + member.loadings.numpy() @ points.T
+    noise = (0.5 * member.log_noise_variance).exp().numpy()[..., None]
+    expected = []
+    for entries, lower, upper, log_jacobian in zip(*coding.read(values), strict=True):
+        mass = np.outer(member.logits.softmax(0), np.outer(weights, weights) / weights.sum() ** 2)
+        for entry, low, high in zip(entries.tolist(), lower.tolist(), upper.tolist(), strict=True):
+            if low == high:
+                mass *= stats.norm.pdf(low, centres[:, entry], noise[:, entry])
+            elif low < high:
+                mass *= np.diff(
+                    stats.norm.cdf([[[low]], [[high]]], centres[:, entry], noise[:, entry]), axis=0
+                )[0]
+        expected.append(np.log(mass.sum()) + log_jacobian)
+    assert np.abs(found.numpy() - expected).mean() < 0.02
+
+
+@pytest.mark.parametrize("levels", [2, 3, 7, 8, 9])
+@torch.no_grad()
+def test_a_tree_of_levels_is_normalised_and_sampled_as_scored(levels):
+    values = torch.arange(levels).double()[:, None]
+    model = random_ensemble(values, ["categorical"], [levels], rank=1)
+    chances = model(values).exp()
+    assert chances.sum() == pytest.approx(1, abs=1e-8)
+    drawn = model.sample(40_000, torch.Generator().manual_seed(0))[:, 0].long().bincount() / 40_000
+    torch.testing.assert_close(drawn.double(), chances, atol=0.01, rtol=0)
+
+
+def fit_one(values, kinds, sizes, rank, passes):
+    coding, means = coded(values, kinds, sizes)
+    member = start_member(means, rank, np.random.default_rng(0))
+    growing, cells = (
+        Growing(0, member, [torch.zeros(1).long()], Shrinkage(0.0, 1e-9)),
+        coding.read(values),
+    )
+    for _ in range(passes):
+        sums, total = growing.expect(as_cells(*cells[:3]), np.ones(len(values)), 0)
+        growing.maximise(sums)
+    return member, (total + cells[3].sum()) / len(values)
+
+
+def test_one_component_without_shrinkage_is_ordinary_factor_analysis():
+    values, kinds, sizes = modality_values(["real", "real", "real"], 500, gaps=0)
+    expected = FactorAnalysis(2, tol=1e-9, svd_method="lapack").fit(values).score(values)
+    assert fit_one(values, kinds, sizes, 2, 300)[1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_latent_correlations_are_recovered_from_intervals_with_gaps():
+    rng, slopes = np.random.default_rng(0), np.array([0.8, 0.7, -0.6, 0.5])
+    latent = rng.normal(np.outer(rng.normal(size=8000), slopes), np.sqrt(1 - slopes**2))
+    cells = np.c_[latent[:, 0], np.digitize(latent[:, 1:], [-0.5, 0.8])]
+    values = torch.tensor(np.where(rng.random(cells.shape) < 0.3, np.nan, cells))
+    member, _ = fit_one(values, ["real"] + ["ordinal"] * 3, [0, 3, 3, 3], 1, 60)
+    found = member.loadings[0, :, 0]
+    found = found / (found**2 + member.log_noise_variance[0].exp()).sqrt()
+    np.testing.assert_allclose(found * found[0].sign(), slopes, atol=0.04)
+
+
+def test_stacking_weighs_independent_errors_by_their_precision():
+    products = torch.tensor([[1.0, 0, 1.5], [0, 3, 0], [1.5, 0, 9]]).double()
+    np.testing.assert_allclose(stack(products, 1e9), [0.75, 0.25, 0], atol=0.002)
+
+
+def test_coverage_is_nominal_even_with_ties():
+    cells = torch.tensor(np.random.default_rng(0).poisson(0.3, (20, 50_000)))
+    assert count_covered(cells[1:], cells[0]) / 50_000 == pytest.approx(0.9, abs=0.005)
