@@ -121,10 +121,11 @@ class PositiveHead(_LogLinearHead):
 
 
 class StraightPositiveHead(PositiveHead):
-    """Linear over all the values seen. If none was zero, it bends below them, so none will be."""
+    """Linear. A column without zeros bends below one standard deviation, so that it draws none."""
 
     def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:
-        self.knee, self.shift = 2 * self.floor, least_shift
+        spread = torch.maximum(column_moments(values, weights)[1], self.floor)
+        self.knee, self.shift = spread * (self.floor > 0), least_shift
         self.zero_drop = torch.zeros_like(least_shift)
         ContinuousHead.calibrate(self, values, weights)
 

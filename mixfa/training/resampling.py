@@ -21,6 +21,7 @@ def refit(
         for term in terms(own, running):
             term.sum().backward()
             total += term.detach()
+        assert own.grad is not None
         points.grad[running] = own.grad
         return total
 

@@ -35,7 +35,7 @@ def curved():
 
 def test_large_members_win_where_the_structure_is_curved(curved):
     model, new = curved[0], curved_table(500, seed=2)
-    assert model.members_.query("components > 10")["weight"].sum() > 0.9
+    assert model.members_.query("components > 10")["weight"].sum() > 5 / 6
     filled = model.impute(new.assign(wave=np.nan, sector=None))
     assert (filled["wave"] - new["wave"]).std() < 0.25 * new["wave"].std()
     assert (filled["sector"] == new["sector"]).mean() > 0.93

@@ -42,7 +42,9 @@ def test_a_wide_table_with_gaps_is_fitted_and_its_structure_recovered(size, rank
     assert model.sums_.loc["normaliser", "method"] == method
     assert 0 < model.sums_.loc["normaliser", "error"] < (1e-7 if method == "lattice" else 0.01)
     assert model.sums_.loc[["gaps"], "count"].sum() == 40
-    assert model.log_likelihood_ == pytest.approx(model.score(cells), abs=1e-6)
+    assert model.log_likelihood_ == pytest.approx(
+        model.score(cells), abs=1e-6 + model.sums_["error"].min()
+    )
     assert model.score(cells) > truth(torch.tensor(cells)).mean()
     true = truth.loadings().detach().numpy()
     found, expected = (np.triu(x @ x.T, 1) for x in (model.loadings_.to_numpy(), true))

@@ -23,7 +23,7 @@ Array = np.ndarray
 def _block_offsets(rank: int) -> tuple[Array, Array]:
     """A block's sides, and its points' places within it as (rank, lanes)."""
     sides = 2 ** np.bincount(np.arange(6) % rank, minlength=rank)
-    return sides, np.indices(sides).reshape(rank, _LANES)
+    return sides, np.indices(sides.tolist()).reshape(rank, _LANES)
 
 
 def _prepared(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid) -> tuple:

@@ -57,7 +57,7 @@ class LatentCoding(nn.Module):
         by_kind = {
             kind: [i for i, found in enumerate(kinds) if found == kind] for kind in set(kinds)
         }
-        heads = {
+        heads: dict[str, ContinuousHead] = {
             k: _numeric_head(k, by_kind[k], bent)
             for k in ("real", "positive", "count")
             if k in by_kind

@@ -308,7 +308,7 @@ def draw_rows(cells: Cells, model: Parameters, candidates: Array, seed: int, lat
     for row in range(latent.shape[1]):
         every = candidates[min(row, len(candidates) - 1)]
         log_prob = _weigh(cells, row, model, every, work, sites, logs)
-        mark, place = uniform(stream), np.argmax(logs)
+        mark, place = uniform(stream), int(np.argmax(logs))
         for candidate in range(count):
             mark -= exp(max(logs[candidate] - log_prob, -700.0))
             if mark < 0:

@@ -76,7 +76,7 @@ def update(
     squares = squares + ((with_factors + crossed) * member.loadings).sum(2)
     scatter = torch.cat([counts[:, None], factors.flatten(1), with_factors.flatten(1), squares], 1)
 
-    independent = [[1.0], np.eye(rank).ravel(), np.zeros(size * rank), np.ones(size)]
+    independent = [np.ones(1), np.eye(rank).ravel(), np.zeros(size * rank), np.ones(size)]
     each, strength = scatter.new_tensor(np.concatenate(independent)), shrinkage.to_independence
     for family in families:
         pooled = torch.zeros_like(scatter[: int(family.max()) + 1]).index_add_(0, family, scatter)[

@@ -217,7 +217,7 @@ class MixtureSteps(EMSteps):
         if "log_likelihoods" in sums:
             for growing, total in zip(self.active, sums["log_likelihoods"].tolist(), strict=True):
                 growing.log_likelihood = total
-        return float(np.mean([own.log_likelihood for own in self.active]) / sums["rows"])
+        return float(np.mean([own.log_likelihood for own in self.active])) / float(sums["rows"])
 
     def accept(self, sums: Sums) -> None:
         self.sums = sums
