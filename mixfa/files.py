@@ -2,18 +2,34 @@
 
 import os
 import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from mixfa.errors import DataError
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+
+@contextmanager
+def drafted(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A place to write, which takes the path's own once the block has ended well."""
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
+        yield draft
+        with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    with drafted(path) as draft:
+        draft.write_bytes(content)
+
+
+def refuse_overwriting(output: Path, inputs: Iterable[Path], fix: str) -> None:
+    for source in inputs:
+        if output.exists() and source.exists() and output.samefile(source):
+            raise DataError(f"That would write over its input, {source}. {fix}")

@@ -1,4 +1,4 @@
-path: ??? # a CSV or TSV file
+path: ??? # CSV, TSV, Parquet, a workbook, SPSS or Stata
 source: null # a function that makes the table, when there is no path
 columns: null # the columns to keep; by default all
 types: null # such as {rooms: ordinal, size: [small, medium, large], notes: ignore}
@@ -9,4 +9,9 @@ read: # options of mixfa.read_table
   delimiter: null
   decimal: null
   missing: null
-  skip_lines: 0
+  skip_lines: null
+  skip_footer: null
+  sheet: null
+  text: null
+  merge_spellings: true
+  keep_empty_rows: false

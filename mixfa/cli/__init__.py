@@ -1,20 +1,104 @@
-"""The ``mixfa`` command."""
+"""The ``mixfa`` command. Nothing heavy is imported until the arguments are known to be good."""
 
 import argparse
+import gc
 import sys
+from pathlib import Path
 
 import mixfa
 
+_COMMANDS = {
+    "impute": "fill a table's gaps, and keep its other cells as they came",
+    "transform": "give each row's latent scores",
+    "score": "give each row's log-probability",
+    "sample": "draw synthetic rows",
+    "report": "write one HTML page about a model, and about a table under it",
+}
+_FORMATS = ".csv, .tsv (either with .gz, .bz2 or .xz), .parquet, .xlsx, .sav or .dta"
 
-def main() -> None:
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("mixfa", description=mixfa.__doc__)
     parser.add_argument("--version", action="version", version=f"mixfa {mixfa.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("train", help="fit a model to a table; see mixfa train --help")
-    if sys.argv[1:2] != ["train"]:
-        parser.parse_args()
-    del sys.argv[1]  # Hydra reads the rest
-    train()
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
+        command.add_argument("model", type=Path, metavar="MODEL", help="a model.safetensors file")
+        target = (
+            "the page"
+            if name == "report"
+            else f"the result, in the format that its name implies: {_FORMATS}"
+        )
+        command.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=target)
+        if name == "sample":
+            command.add_argument(
+                "-n", type=int, default=1000, help="the number of rows (default: 1000)"
+            )
+            command.add_argument("--seed", type=int, help="by default the model's own")
+            continue
+        count = "?" if name == "report" else None
+        command.add_argument(
+            "table",
+            type=Path,
+            nargs=count,
+            metavar="TABLE",
+            help="a file of any format that mixfa reads",
+        )
+        if name in ("transform", "score"):
+            command.add_argument(
+                "--keep",
+                nargs="+",
+                default=[],
+                metavar="COLUMN",
+                help="columns to copy, such as an id",
+            )
+        _add_reading_options(
+            command.add_argument_group("reading TABLE (worked out from the file if not given)")
+        )
+    return parser
+
+
+def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument("--encoding", help="such as cp1252")
+    group.add_argument("--delimiter", help="one character, or tab")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    group.add_argument(
+        "--missing", nargs="*", metavar="TEXT", help="all the texts that mean missing"
+    )
+    group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the header")
+    group.add_argument("--skip-footer", type=int, metavar="N", help="rows below the table")
+    group.add_argument("--sheet", help="a workbook's sheet")
+    group.add_argument(
+        "--text",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="columns of labels that look like numbers",
+    )
+    group.add_argument(
+        "--no-merge-spellings",
+        dest="merge_spellings",
+        action="store_false",
+        help="keep Yes and yes apart",
+    )
+    group.add_argument("--keep-empty-rows", action="store_true", help="read them as cases")
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["train"]:
+        del sys.argv[1]  # Hydra reads the rest
+        return train()
+    arguments = _parser().parse_args()
+    gc.disable()  # the imports make millions of objects and no garbage
+    try:
+        from mixfa.cli.apply import apply
+    finally:
+        gc.freeze()
+        gc.enable()
+    apply(arguments)
 
 
 def train() -> None:

@@ -16,13 +16,13 @@ from mixfa.cli.inputs import RunData, load_data
 from mixfa.cli.studies import Findings
 from mixfa.cli.truth import truth_metrics
 from mixfa.data.simulated import BinaryICASimulation
-from mixfa.data.writing import write_csv
+from mixfa.data.writing import write_table
 from mixfa.errors import DataError
 from mixfa.estimators import BinaryICA, SparseMMFA
 from mixfa.estimators.arguments import check_count
 from mixfa.estimators.holdout import check_share, held_out_metrics, held_out_ratings
 from mixfa.estimators.sources import SourceEstimator
-from mixfa.files import write_atomically
+from mixfa.files import refuse_overwriting, write_atomically
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import LastCheckpoint
 
@@ -55,16 +55,19 @@ def run_job(config: DictConfig) -> None:
             model.save(folder / "model.safetensors")
         findings = study(model, data) if study else Findings()
         metrics |= truth_metrics(model, data.truth) | findings.metrics
-        metrics |= _held_out(model, data, settings["holdout"], trainer)
+        if held_out := _held_out(model, data, settings["holdout"], trainer):
+            metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
+            model._fit.record["held_out"] = held_out  # for any later report
+            model.save(folder / "model.safetensors")
         write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
-        _write_tables(model, data.table, findings, folder, settings)
+        _write_tables(model, data, findings, folder, settings)
         if hasattr(model, "summary"):
             write_atomically(folder / "summary.txt", model.summary().encode())
-        plots = model._plots(data.table) | findings.plots
+        plots = model.plots(data.table) | findings.plots
         images = {name: render_png(plot) for name, plot in plots.items()}
         for name, image in images.items():
             write_atomically(folder / f"{name}.png", image)
-        model._write_report(folder / "report.html", images)
+        model._write_report(folder / "report.html", images, data.table)
         paths = [folder / f"{name}.png" for name in images]
         tracker.publish(metrics, paths, folder / "model.safetensors")
     log.info("%s", _summary(model, data.table, metrics, folder))
@@ -102,7 +105,7 @@ def _held_out(model: Any, data: RunData, share: float, trainer: dict[str, Any]) 
     except DataError as error:
         log.warning("warning: no held-out metrics, as the other rows alone do not fit: %s", error)
         return {}
-    return {f"heldout/{name}": value for name, value in found.items()}
+    return found
 
 
 def _log_types(model: Any) -> None:
@@ -114,18 +117,17 @@ def _log_types(model: Any) -> None:
 
 
 def _write_tables(
-    model: Any, table: pd.DataFrame, findings: Findings, folder: Path, settings: dict[str, Any]
+    model: Any, data: RunData, findings: Findings, folder: Path, settings: dict[str, Any]
 ) -> None:
     results = model._tables() | findings.tables
     if settings["row_results"]:
-        results |= model._row_results(table)
+        results |= model._row_results(data.table)
     named = (settings["data"].get(key) for key in ("path", "side_path"))
     inputs = [Path(str(name)).expanduser() for name in named if name]
     for name, result in results.items():
         path = folder / f"{name}.csv"
-        if path.exists() and any(path.samefile(source) for source in inputs):
-            raise DataError(f"The run would write over its input, {path}. Change hydra.run.dir.")
-        write_csv(result, path, result.index.name)
+        refuse_overwriting(path, inputs, "Change hydra.run.dir.")
+        write_table(result, path, data.file if name == "imputed" else None)
 
 
 def _summary(model: Any, table: pd.DataFrame, metrics: dict[str, Any], folder: Path) -> str:

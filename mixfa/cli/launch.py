@@ -1,12 +1,8 @@
 """The Hydra entry point, and how a user's mistake ends."""
 
-import io
 import logging
 import os
-import sys
-import warnings
 from pathlib import Path
-from typing import Any
 
 import hydra
 from hydra.errors import HydraException, OverrideParseException
@@ -14,7 +10,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import mixfa
-from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
+from mixfa.cli.messages import exit_on_mistakes, plain_warnings
+from mixfa.errors import DataError
 
 log = logging.getLogger("mixfa")
 
@@ -27,43 +24,19 @@ def config_folder() -> Path:
 
 def launch() -> None:
     def job(config: DictConfig) -> None:
-        from sklearn.exceptions import ConvergenceWarning
-
         from mixfa.cli.job import run_job
 
-        with warnings.catch_warnings():
-            # Python shows a warning once, and each job of a sweep needs it in its own log.
-            for category in (
-                DataWarning,
-                HeywoodWarning,
-                IdentifiabilityWarning,
-                ConvergenceWarning,
-            ):
-                warnings.simplefilter("always", category)
-            warnings.showwarning = _log_warning
+        with plain_warnings(lambda message: log.warning("%s", _with_keys(message))):
             run_job(config)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a narrow console
-        sys.stdout.reconfigure(errors="backslashreplace")
     # Hydra would otherwise print every error itself and exit with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    try:
+    with exit_on_mistakes(_short_message, HydraException, OmegaConfBaseException):
         hydra.main(str(config_folder()), "train", version_base="1.3")(job)()
-    except (
-        DataError,
-        FloatingPointError,
-        HydraException,
-        OmegaConfBaseException,
-        OSError,
-    ) as error:
-        print(f"error: {_short_message(error)}", file=sys.stderr)
-        sys.exit(2)
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
-def _log_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    log.warning("warning: %s", message)
+def _with_keys(message: str) -> str:
+    return message.replace("the option ", "data.read.")
 
 
 def _short_message(error: BaseException) -> str:
@@ -77,4 +50,4 @@ def _short_message(error: BaseException) -> str:
         return (
             f"""Cannot parse {error.override}. Quote a value with spaces or signs: "key='value'"."""
         )
-    return text
+    return _with_keys(text)

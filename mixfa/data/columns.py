@@ -1,5 +1,6 @@
 """One column: its type, and how its cells become numbers and come back."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types as dtypes
 
+from mixfa.data.spelling import plain_spelling
 from mixfa.errors import DataError
 
 CONTINUOUS = ("real", "positive", "count")
@@ -40,10 +42,21 @@ class Column:
                 f"Column {self.name!r} holds lists or the like. Give each cell one value."
             ) from None
         position = {level: index for index, level in enumerate(self.levels)}
-        # A file may give the level 1 as "1", or the other way round.
+        # A file may give the level 1 as "1", or the other way round; and "Yes" as "YES".
         by_text = {_as_text(level): index for index, level in enumerate(self.levels)}
         values = found.tolist()
-        places = [position.get(value, by_text.get(_as_text(value), np.nan)) for value in values]
+        spellings = Counter(map(plain_spelling, by_text))
+        by_spelling = {
+            own: i for text, i in by_text.items() if spellings[own := plain_spelling(text)] == 1
+        }
+
+        def place_of(value: Any) -> float:
+            text = _as_text(value)
+            return position.get(
+                value, by_text.get(text, by_spelling.get(plain_spelling(text), np.nan))
+            )
+
+        places = [place_of(value) for value in values]
         unseen = [value for value, place in zip(values, places, strict=True) if np.isnan(place)]
         return np.array([*places, np.nan], dtype=float)[codes], unseen
 

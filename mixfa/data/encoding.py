@@ -16,6 +16,8 @@ from mixfa.data.inference import describe_column, look_alikes
 from mixfa.data.labels import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
+MAX_COLUMNS = 50_000
+
 
 def require_columns(wanted: list, present: list, asker: str) -> None:
     """Name the columns that are not there, with a guess at what was meant."""
@@ -41,6 +43,11 @@ class TableEncoding:
         require_columns(list(types), list(frame.columns), "types names")
         if len(frame) < 2:
             raise DataError(f"A fit needs two rows or more, and the table has {len(frame)}.")
+        if frame.shape[1] > MAX_COLUMNS:
+            raise DataError(
+                f"The table has {frame.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}. "
+                "Check that the cases are its rows, or leave columns out."
+            )
         encoding = cls(
             tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
         )
@@ -81,7 +88,15 @@ class TableEncoding:
 
     def overview(self) -> pd.DataFrame:
         """How each column was read, for people."""
-        rows = [(c.kind, c.reason or listing(list(c.levels), 12)) for c in self.columns]
+        rows = [
+            (
+                c.kind,
+                c.reason
+                or (" < " if c.kind == "ordinal" else ", ").join(map(str, c.levels[:30]))
+                + " …" * (len(c.levels) > 30),
+            )
+            for c in self.columns
+        ]
         index = pd.Index(self.names, name="column", tupleize_cols=False)
         return pd.DataFrame(rows, index, ["type", "levels, or why it was set aside"])
 

@@ -1,7 +1,6 @@
 """Deciding each column's type and levels, from the user's word or from the cells."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -11,12 +10,12 @@ import pandas as pd
 from pandas.api import types as dtypes
 
 from mixfa.data.columns import CONTINUOUS, KINDS, Column, checked_numbers, is_temporal
+from mixfa.data.spelling import plain_spelling
 from mixfa.errors import DataError, listing
 
 MAX_LEVELS = 1000
 _ID_WORDS = {"id", "uuid", "guid"}
 _NUMBERING_WORDS = {"index", "idx", "key", "no", "nr", "number", "code", "serial", "unnamed"}
-_PLAIN_PUNCTUATION = str.maketrans("‘’“”–—", "''\"\"--")
 _DATE = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{1,2}([-/.])\d{1,2}\2(\d{4}|\d{2})([ T].*)?"
     r"|\d{1,2}[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
@@ -57,7 +56,7 @@ def look_alikes(levels: tuple) -> list:
     """Levels that differ only in case, spacing, a final stop or Unicode form."""
     spellings = defaultdict(list)
     for level in levels:
-        plain = unicodedata.normalize("NFKC", str(level)).casefold().translate(_PLAIN_PUNCTUATION)
+        plain = plain_spelling(str(level)).casefold()
         spellings["".join(plain.split()).rstrip(".")].append(level)
     return [level for alike in spellings.values() if len(alike) > 1 for level in alike]
 

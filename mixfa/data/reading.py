@@ -1,32 +1,24 @@
-"""Reading delimited text files."""
+"""Reading a table from a file of any format."""
 
-import codecs
-import csv
-import gzip
-import io
-import itertools
 import os
-import re
-import zlib
-from collections import Counter
-from collections.abc import Collection, Iterator
+import tempfile
+from collections.abc import Collection
+from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from mixfa.data.cells import parse_columns
-from mixfa.data.writing import unguard
-from mixfa.errors import DataError, DataWarning, listing, warn
-
-_DELIMITERS = ",;\t|"
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+from mixfa.data.formats import Options, Source
+from mixfa.data.formats.cells import parse_columns
+from mixfa.data.formats.decoding import decoded, decompressed
+from mixfa.data.formats.delimited import split_text
+from mixfa.data.formats.labelled import read_labelled
+from mixfa.data.formats.workbook import split_workbook
+from mixfa.errors import DataError
 
 
 def read_table(
@@ -36,141 +28,86 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     missing: Collection[str] | None = None,
-    skip_lines: int = 0,
+    skip_lines: int | None = None,
+    skip_footer: int | None = None,
+    sheet: str | int | None = None,
+    text: Collection[str] = (),
+    merge_spellings: bool = True,
+    keep_empty_rows: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV or TSV file, plain or gzipped, whose first row names the columns.
+    """Read CSV or TSV (compressed too), Parquet, a workbook, or an SPSS or Stata file.
 
-    Options are worked out from the file. Where it is ambiguous, the error says which to set.
+    The format and the options are worked out from the content. A guess is told in a
+    ``DataWarning``, and where the file is ambiguous, the error says which option to set.
 
     Parameters
     ----------
     path : str or path
     encoding : str, optional
-        By default UTF-8, or what a byte-order mark says.
     delimiter : str, optional
         By default a comma, semicolon, tab or bar.
     decimal : {".", ","}, optional
     missing : list of str, optional
         The texts that mean missing, in place of the usual ones. An empty cell always does.
-    skip_lines : int
-        Lines above the header.
+    skip_lines, skip_footer : int, optional
+        Lines above the header, and rows below the table. 0 says that there are none.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counted from 0.
+    text : list of str
+        Columns that hold labels, even where they look like numbers.
+    merge_spellings : bool
+        Read labels that differ only in case or spacing as the commonest of them.
+    keep_empty_rows : bool
+        Read a row of empty cells as a case, and not as a spacer.
     """
-    path = Path(path).expanduser()
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
-        raise DataError(f"delimiter must be one character, not {delimiter!r}.")
-    if not isinstance(skip_lines, int) or skip_lines < 0:
-        raise DataError(f"skip_lines must be a number of lines, not {skip_lines!r}.")
-    if missing is not None:
-        missing = [str(missing)] if np.isscalar(missing) else [str(text) for text in missing]
+    options = {name: value for name, value in locals().items() if name != "path"}
+    return read_source(path, Options(**options)).table
+
+
+def read_source(path: str | os.PathLike[str], options: Options) -> Source:
+    path, options = Path(path).expanduser(), _checked(options)
     try:
-        text = _read_text(path, encoding)
-        delimiter = delimiter or _find_delimiter(text, skip_lines)
-        names, columns, lines = _split(_records(text, delimiter, skip_lines))
-        return parse_columns(names, columns, lines, delimiter, decimal, missing)
+        try:
+            raw = decompressed(path.read_bytes())
+        except OSError as error:
+            raise DataError(f"Cannot read the file ({error.strerror}). Check the path.") from None
+        return _read(raw, options)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
 
 
-def _read_text(path: Path, encoding: str | None) -> str:
-    try:
-        raw = path.read_bytes()
-        raw = gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot read the file ({cause}). Check the path.") from None
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark))
-    encoding = next(marked, encoding)
-    if encoding is None and b"\0" in raw[:65536]:
-        raise DataError(
-            "This is not UTF-8 text. Export a workbook or a statistics file as CSV; for UTF-16 "
-            "without a byte-order mark, set the option encoding to 'utf-16-le'."
-        )
-    try:
-        return raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise DataError(
-            f"Line {line} is not valid {encoding or 'UTF-8'}. Set the option encoding; "
-            "Excel on a Western Windows saves 'cp1252'."
-        ) from None
-
-
-def _records(text: str, delimiter: str, skip_lines: int) -> Iterator[tuple[int, list[str]]]:
-    """Each record that is not a blank line, with the line on which it starts."""
-    latest = ""  # a lone empty cell is told from a blank line by its quotes
-    lines = itertools.islice(io.StringIO(text, newline=""), skip_lines, None)
-    reader = csv.reader(
-        (latest := raw for raw in lines),
-        delimiter=delimiter,
-        skipinitialspace=delimiter != " ",
-        strict=True,
-    )
-    line = skip_lines + 1
-    try:
-        for record in reader:
-            if len(record) > 1 or (record and (record[0].strip() or '"' in latest)):
-                yield line, record
-            line = skip_lines + reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(
-            f"Line {line} cannot be split into cells ({error}). Check its quotes."
-        ) from None
-
-
-def _find_delimiter(text: str, skip_lines: int) -> str:
-    def regularity(delimiter: str) -> tuple[int, int]:
-        widths: Counter[int] = Counter()
+def _read(raw: bytes, options: Options) -> Source:
+    if raw.startswith(b"PAR1") and b"\0" in raw[:4096]:
         try:
-            for _, record in itertools.islice(_records(head, delimiter, skip_lines), 100):
-                widths[len(record)] += 1
-        except DataError:
-            pass  # the records before the bad one still count
-        width, rows = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
-        return (rows, width) if width > 1 else (0, 0)
-
-    head = text[:1_000_000]
-    return max(_DELIMITERS, key=regularity)
-
-
-def _split(
-    records: Iterator[tuple[int, list[str]]],
-) -> tuple[list[str], list[np.ndarray], list[int]]:
-    header_line, header = next((x for x in records if "".join(x[1]).strip()), (0, []))
-    lines, cells = [], []
-    for line, record in records:
-        if len(record) != len(header):
-            raise DataError(
-                f"Line {line} has {len(record)} cells, and the header on line {header_line} has "
-                f"{len(header)}. Mend that line, or set the option skip_lines if there is a title "
-                "above the header, or delimiter if the cells are split wrongly."
-            )
-        lines.append(line)
-        cells += record
-    if not lines:
-        raise DataError("The file has no rows. It needs a header and a row for each case.")
-    table = np.array(cells, dtype=object).reshape(len(lines), -1)
-    kept = [i for i, name in enumerate(header) if name.strip() or "".join(table[:, i]).strip()]
-    names = _column_names([header[i].strip() for i in kept], header_line)
-    return names, [table[:, i] for i in kept], lines
+            return Source(pd.read_parquet(pa.BufferReader(raw)))
+        except (pa.ArrowException, OSError) as error:
+            raise DataError(f"Cannot read the Parquet file ({error}). Copy it again.") from None
+    is_old_stata = len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1
+    if (
+        (is_spss := raw.startswith((b"$FL2", b"$FL3")))
+        or is_old_stata
+        or raw.startswith(b"<stata_dta>")
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            (copy := Path(folder, "table")).write_bytes(raw)
+            return read_labelled(copy, "sav" if is_spss else "dta", options)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return parse_columns(split_workbook(raw, options), options)
+    return parse_columns(split_text(decoded(raw, options.encoding), options), options)
 
 
-def _column_names(header: list[str], line: int) -> list[str]:
-    if "" in header[1:]:
-        raise DataError(
-            f"Column {header.index('', 1) + 1} has no name on line {line}. Name it, or set the "
-            "option skip_lines if that line is a title."
-        )
-    if repeated := [name for name, count in Counter(header).items() if count > 1]:
-        raise DataError(f"Line {line} names more than one column {listing(repeated)}. Rename them.")
-    if any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in header) or all(map(str.isdigit, header)):
-        warn(
-            f"Line {line} was read as the header, but it looks like data: {listing(header)}. "
-            "If it is, add a line of column names above it.",
-            DataWarning,
-        )
-    # R and pandas save row names under an empty heading.
-    return [unguard(name) or "Unnamed: 0" for name in header]
+def _checked(options: Options) -> Options:
+    def listed(texts: Any) -> list[str]:
+        return [str(texts)] if np.isscalar(texts) else [str(text) for text in texts or ()]
+
+    if options.decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {options.decimal!r}.")
+    delimiter = "\t" if options.delimiter in ("\\t", "tab") else options.delimiter
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
+        raise DataError(f"delimiter must be one character, not {delimiter!r}.")
+    for name in ("skip_lines", "skip_footer"):
+        count = getattr(options, name)
+        if count is not None and (not isinstance(count, Integral) or int(count) < 0):
+            raise DataError(f"{name} must be a number of lines, not {count!r}.")
+    missing = None if options.missing is None else listed(options.missing)
+    return replace(options, delimiter=delimiter, missing=missing, text=listed(options.text))

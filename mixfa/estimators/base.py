@@ -18,7 +18,10 @@ from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
 from mixfa.errors import DataError, listing
 from mixfa.estimators.arguments import check_count, make_generator
 from mixfa.estimators.fitted import Fit, FittedEstimator
+from mixfa.report.page import Section
 
+_MOST_REPORTED_ROWS = 50_000
+_LEAST_LIKELY_ROWS = 12
 TrainerArguments = Mapping[str, Any] | None
 
 
@@ -146,6 +149,29 @@ class TableEstimator(FittedEstimator):
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return {"imputed": self.impute(X)}
+
+    def _row_sections(self, X: Table) -> dict[str, Section]:
+        frame = self._frame(X)
+        frame = frame[:: -(-len(frame) // _MOST_REPORTED_ROWS)]
+        logs, seen = (
+            self.score_samples(frame),
+            frame[[c.name for c in self._fit.encoding.columns if c.kind != "ignore"]].notna(),
+        )
+        # What each observed cell typically adds, or rows with fewer gaps would look less likely.
+        design = np.c_[seen.to_numpy(dtype=float), np.ones(len(frame))]
+        design, kept = design - design.mean(0), np.isfinite(logs)
+        gram = design[kept].T @ design[kept] + np.eye(design.shape[1])
+        usual = np.median(logs) + design @ np.linalg.solve(gram, design[kept].T @ logs[kept])
+        worst = np.argsort(logs - usual, kind="stable")[:_LEAST_LIKELY_ROWS]
+        figures = pd.DataFrame({"below usual": usual - logs, "log-probability": logs}, frame.index)
+        table = pd.concat(
+            [part.iloc[worst].reset_index(drop=True) for part in (figures, frame)], axis=1
+        )
+        note = f"Of {len(frame):,} rows, those furthest below what is usual for their gaps."
+        rows = table.set_axis(pd.Index(list(frame.index[worst]), name="row", tupleize_cols=False))
+        return {
+            "Least likely rows": Section(note, {"mean log_likelihood": float(logs.mean())}, rows)
+        }
 
     def _frame(self, X: Table) -> pd.DataFrame:
         return as_frame(X, self._fit.encoding.names)

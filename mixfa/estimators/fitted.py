@@ -18,6 +18,14 @@ from mixfa.data.frames import Table
 from mixfa.data.labels import from_json, to_json
 from mixfa.errors import warn
 from mixfa.estimators.storage import write_model
+from mixfa.report.page import Section, readable, write_report
+
+_HELD_OUT = (
+    "From a second fit that never saw these rows. The log-likelihood is for one row. Errors are "
+    "for hidden cells; those of a table's numbers are in standard deviations, so 1 is no better "
+    "than the mean."
+)
+_NOT_HELD_OUT = "It was not measured. mixfa train does so, or score rows that the fit never saw."
 
 
 @dataclass(frozen=True)
@@ -60,17 +68,40 @@ class FittedEstimator(BaseEstimator, ABC):
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         """Functions that draw on a matplotlib Axes, by file name."""
 
+    def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
+        """The report's plots by name, each a function that draws on a matplotlib Axes."""
+        return self._plots(X if X is None or len(X) else None)
+
     def report(self, path: str | os.PathLike[str], X: Table | None = None) -> None:
-        """Write one self-contained HTML page. Given a table, its plots show the rows too."""
+        """Write one self-contained HTML page. Given a table, it tells of those rows too."""
         from mixfa.report.figures import render_png
 
-        self._write_report(path, {name: render_png(plot) for name, plot in self._plots(X).items()})
+        self._write_report(
+            path, {name: render_png(plot) for name, plot in self.plots(X).items()}, X
+        )
 
-    def _write_report(self, path: str | os.PathLike[str], images: dict[str, bytes]) -> None:
-        from mixfa.report.page import write_report
+    def _write_report(
+        self, path: str | os.PathLike[str], images: dict[str, bytes], X: Table | None
+    ) -> None:
+        held_out = self._fit.record.get("held_out")
+        course = {name: image for name, image in images.items() if name in ("convergence", "trace")}
+        outcome = (
+            "The fit converged." if self.converged_ else self._why_unconverged(self._fit.record)
+        )
+        sections = {
+            "Plots": Section(images={k: v for k, v in images.items() if k not in course}),
+            "Held-out fit": Section(_HELD_OUT if held_out else _NOT_HELD_OUT, held_out),
+            **({} if X is None or not len(X) else self._row_sections(X)),
+            "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
+            "Convergence": Section(outcome, images=course),
+        }
+        for name, table in self._tables().items():
+            if len(table) > 1:
+                sections[readable(name).capitalize()] = Section(table=table)
+        write_report(path, type(self).__name__, self._headline(), sections)
 
-        tables = {"columns": self._fit.encoding.overview(), **self._tables()}
-        write_report(path, type(self).__name__, self._headline(), tables, images)
+    def _row_sections(self, X: Table) -> dict[str, Section]:
+        return {}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. ``mixfa.load`` opens it."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mixfa.report.figures import PLAIN_TEXT, short
+from mixfa.report.figures import PLAIN_TEXT, make_room, short
 
 _MOST_ARROWS = 30
 _MOST_POINTS = 5000
@@ -19,6 +19,7 @@ def biplot(
     lengths = np.linalg.norm(loadings.to_numpy()[:, :2], axis=1)
     shown = loadings.iloc[np.sort(np.argsort(-lengths, kind="stable")[:_MOST_ARROWS]), :2]
     some = f": the {len(shown)} largest of {len(loadings)}" if len(shown) < len(loadings) else ""
+    make_room(ax, height=6.2)
     ax.spines[["top", "right"]].set_visible(False)
     ax.axvline(0, color="0.85", linewidth=0.8, zorder=0)
     if loadings.shape[1] == 1:

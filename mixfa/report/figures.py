@@ -13,14 +13,25 @@ Plot = Callable[[Axes], Any]
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
 
 
+class _OwnFigure(Figure):
+    pass
+
+
 def render_png(plot: Plot) -> bytes:
-    figure = Figure(figsize=(7.5, 6.5), layout="constrained")
+    figure = _OwnFigure(figsize=(7.3, 5.2), layout="constrained")
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         plot(figure.add_subplot())
         figure.savefig(image, format="png", dpi=130)
     return image.getvalue()
+
+
+def make_room(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
+    """Enlarge a figure that ``render_png`` made to these inches. A user's own is left alone."""
+    figure = ax.get_figure()
+    if isinstance(figure, _OwnFigure):
+        figure.set_size_inches(*map(max, figure.get_size_inches(), (width, height)))
 
 
 def short(label: object, most: int = 28) -> str:

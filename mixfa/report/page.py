@@ -4,50 +4,119 @@ import base64
 import os
 from collections.abc import Mapping
 from html import escape
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from mixfa.files import write_atomically
 
-_MOST_LINES = 300
+_MOST_LINES, _MOST_COLUMNS, _LONGEST_TEXT = 300, 120, 160
+_NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS"}
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 76rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 78rem; margin: 2rem auto;
        padding: 0 1rem }
-dl { display: flex; flex-wrap: wrap; gap: 1rem 2.5rem }
+h1 { margin-bottom: .3rem }
+h2 { margin: 2.2rem 0 .2rem; border-top: 1px solid #ddd; padding-top: 1rem }
+nav a { margin-right: 1rem; color: #2a5d9f; text-decoration: none; white-space: nowrap }
+p { color: #555; margin: .2rem 0 .8rem }
+dl { display: flex; flex-wrap: wrap; gap: .8rem 2.5rem }
 dt { color: #666 } dd { margin: 0; font-size: 1.3rem }
-img { width: 37rem; max-width: 100% }
-section { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { border-bottom: 1px solid #ddd; padding: .2rem .9rem; text-align: left }
+.plots { display: flex; flex-wrap: wrap; gap: 1.5rem; align-items: flex-start }
+img { max-width: 100%; height: auto }
+.scroll { overflow: auto; max-height: 30rem; width: fit-content; max-width: 100% }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
+th, td { border-bottom: 1px solid #e4e4e4; padding: .2rem .7rem; text-align: left;
+         white-space: nowrap }
+th { position: sticky; top: 0; background: #f3f4f6 }
+td.long { white-space: normal; min-width: 22rem } .number { text-align: right }
 """
+
+
+class Section(NamedTuple):
+    note: str = ""
+    figures: Mapping[str, Any] | None = None
+    table: pd.DataFrame | None = None
+    images: Mapping[str, bytes] | None = None
 
 
 def write_report(
     path: str | os.PathLike[str],
     title: str,
-    figures: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    images: Mapping[str, bytes],
+    headline: Mapping[str, Any],
+    sections: Mapping[str, Section],
 ) -> None:
+    links = (f'<a href="#s{number}">{escape(name)}</a>' for number, name in enumerate(sections))
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1><dl>",
+        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        f"<nav>{' '.join(links)}</nav>{_figures(headline)}",
     ]
-    for name, value in figures.items():
-        shown = f"{value:,.4f}" if isinstance(value, float) else str(value)
-        parts.append(f"<div><dt>{escape(name)}</dt><dd>{escape(shown)}</dd></div>")
-    parts.append("</dl>")
-    for name, png in images.items():
-        image = base64.b64encode(png).decode()
-        parts.append(f'<img alt="{escape(name)}" src="data:image/png;base64,{image}">')
-    for name, table in tables.items():
-        flat = table[:_MOST_LINES].reset_index(allow_duplicates=True)
-        rows = flat.to_html(escape=True, index=False, border=0, float_format="{:.3f}".format)
-        if len(table) > _MOST_LINES:
-            rows += f"<p>The first {_MOST_LINES} of {len(table):,} lines.</p>"
-        parts.append(
-            f"<section><h2>{escape(name.replace('_', ' ').capitalize())}</h2>{rows}</section>"
+    for number, (name, section) in enumerate(sections.items()):
+        parts.append(f'<h2 id="s{number}">{escape(name)}</h2>')
+        parts += [f"<p>{escape(section.note)}</p>"] * bool(section.note)
+        parts += [_figures(section.figures)] if section.figures else []
+        parts += [_images(section.images)] if section.images else []
+        parts += [] if section.table is None else [_table(section.table)]
+    write_atomically(path, "\n".join([*parts, "</html>"]).encode(errors="replace"))
+
+
+def readable(name: str) -> str:
+    words = name.removeprefix("n_").replace("log_likelihood", "log-likelihood").replace("_", " ")
+    return _NAMES.get(name) or words.replace("rmse", "RMSE").replace(" mae", " MAE")
+
+
+def _shown(value: Any) -> str:
+    if pd.isna(value) is True:
+        return ""
+    if pd.api.types.is_bool(value):
+        return "yes" if value else "no"
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        size = abs(float(value))
+        return (
+            f"{value:.1e}"
+            if 0 < size < 1e-4 or size > 1e12
+            else f"{value:,.{3 if size < 100 else 1}f}"
         )
-    write_atomically(path, "\n".join([*parts, "</html>"]).encode())
+    text = str(value)
+    return escape(text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}…")
+
+
+def _figures(figures: Mapping[str, Any]) -> str:
+    items = (
+        f"<div><dt>{escape(readable(k))}</dt><dd>{_shown(v)}</dd></div>" for k, v in figures.items()
+    )
+    return f"<dl>{''.join(items)}</dl>"
+
+
+def _images(images: Mapping[str, bytes]) -> str:
+    tags = []
+    for name, png in images.items():
+        width = (
+            int.from_bytes(png[16:20]) * 5 // 8
+        )  # from the PNG's header; shown smaller, to stay sharp
+        source = base64.b64encode(png).decode()
+        tags.append(
+            f'<img alt="{escape(name)}" width="{width}" src="data:image/png;base64,{source}">'
+        )
+    return f'<div class="plots">{"".join(tags)}</div>'
+
+
+def _table(table: pd.DataFrame) -> str:
+    flat = table.iloc[:_MOST_LINES, :_MOST_COLUMNS].reset_index(allow_duplicates=True)
+    columns = []
+    for name, cells in flat.items():
+        texts = [_shown(cell) for cell in cells.astype(object)]
+        numeric = pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells)
+        kind = "number" if numeric else "long" if max(map(len, texts), default=0) > 60 else "text"
+        columns.append(
+            [
+                f'<th class="{kind}">{_shown(name)}</th>',
+                *(f'<td class="{kind}">{text}</td>' for text in texts),
+            ]
+        )
+    rows = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
+    is_cut = len(table) > _MOST_LINES or table.shape[1] > _MOST_COLUMNS
+    note = f"<p>This is the top left of {len(table):,} lines × {table.shape[1]:,} columns.</p>"
+    return f'<div class="scroll"><table>{rows}</table></div>{note * is_cut}'

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from mixfa.report.figures import PLAIN_TEXT, short
+from mixfa.report.figures import PLAIN_TEXT, make_room, short
 
 
 def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: Axes) -> Axes:
@@ -70,14 +70,28 @@ def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
 
 def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
     """Name the rows and columns, thinned to fit, and print the values of a small table."""
-    for axis, names, turn in ((ax.xaxis, table.columns, 90), (ax.yaxis, table.index, 0)):
-        ticks = range(0, len(names), -(-len(names) // 60))
+    make_room(ax, min(14.5, 3.5 + 0.2 * table.shape[1]), min(14.5, 2.2 + 0.19 * len(table)))
+    room = ax.get_figure().bbox.size * 72 / ax.get_figure().dpi - 150  # type: ignore[union-attr]
+    for axis, names, points in zip(
+        (ax.xaxis, ax.yaxis), (table.columns, table.index), room, strict=True
+    ):
+        ticks = range(0, len(names), -(-len(names) * 8 // max(80, int(points))))
         labels = [short(names[tick]) for tick in ticks]
-        axis.set_ticks(ticks, labels, rotation=turn, size=min(9, 330 / len(ticks)), **PLAIN_TEXT)
+        turn = 90 * (axis is ax.xaxis and sum(map(len, labels)) > 50)
+        axis.set_ticks(
+            ticks,
+            labels,
+            rotation=turn,
+            size=min(9, 0.9 * max(80, points) / len(ticks)),
+            **PLAIN_TEXT,
+        )
     if table.shape[1] <= 15 and len(table) <= 25:
         values = table.to_numpy()
         for row, column in np.argwhere(np.isfinite(values)):
-            style: dict = {"size": 6.5, "color": "white" if dark[row, column] else "black"}
+            style: dict = {
+                "size": 8 if table.shape[1] <= 10 else 6.5,
+                "color": "white" if dark[row, column] else "black",
+            }
             ax.text(column, row, f"{values[row, column]:.2f}", ha="center", va="center", **style)
 
 

@@ -46,10 +46,13 @@ def count_covered(draws: Tensor, truth: Tensor) -> Tensor:
 
 
 def best_width(covered: Tensor, cells: float) -> float:
-    """The width nearest to 1 at which the coverage is within a standard error of the level."""
+    """1, unless its coverage is clearly off; then the nearest that is within a standard error."""
     if not cells:
         return 1.0
     shares = np.maximum.accumulate(covered.numpy() / cells) + 1e-9 * np.arange(len(WIDTHS))
     error = (_LEVEL * (1 - _LEVEL) / cells) ** 0.5
-    aim = np.clip(shares[WIDTHS.index(1.0)], _LEVEL - error, _LEVEL + error)
+    unscaled = shares[WIDTHS.index(1.0)]
+    if abs(unscaled - _LEVEL) < 2 * error:
+        return 1.0
+    aim = np.clip(unscaled, _LEVEL - error, _LEVEL + error)
     return float(np.interp(aim, shares, WIDTHS))

@@ -1,0 +1,104 @@
+"""The subcommands that apply a saved model."""
+
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.cli.messages import exit_on_mistakes, plain_warnings
+from mixfa.data.encoding import require_columns
+from mixfa.data.formats import Options, Source
+from mixfa.data.formats.cells import MISSING_ANYWHERE
+from mixfa.data.reading import read_source
+from mixfa.data.writing import output_format, write_table
+from mixfa.errors import DataError
+from mixfa.estimators import load
+from mixfa.files import refuse_overwriting
+
+_ROWS_A_STEP = 20_000
+
+
+def apply(arguments: Namespace) -> None:
+    def show(message: str) -> None:
+        print(_with_flags(message), file=sys.stderr)
+
+    with (
+        exit_on_mistakes(lambda error: _with_flags(str(error))),
+        plain_warnings(show),
+        torch.no_grad(),
+    ):
+        output, table = arguments.output.expanduser(), getattr(arguments, "table", None)
+        inputs = [path.expanduser() for path in (arguments.model, table) if path]
+        refuse_overwriting(output, inputs, "Give -o another name.")
+        if arguments.command != "report":
+            output_format(output)
+        model = load(arguments.model)
+        method = "score_samples" if arguments.command == "score" else arguments.command
+        if not hasattr(model, method):
+            raise DataError(
+                f"A {type(model).__name__} has no {method}. Use another command or model."
+            )
+        source = table and read_source(table, _options(arguments, model))
+        if arguments.command == "report":
+            model.report(output, source and source.table)
+        elif arguments.command == "sample":
+            write_table(model.sample(arguments.n, random_state=arguments.seed), output)
+        elif arguments.command == "impute":
+            filled = _in_steps(model.module_.impute, model, source)
+            write_table(model._fit.encoding.fill(source.table, filled), output, source)
+        else:
+            write_table(_row_results(arguments, model, source), output)
+        print(f"Wrote {output}")
+
+
+def _with_flags(message: str) -> str:
+    message = message.replace("set the option merge_spellings to false", "add --no-merge-spellings")
+    return re.sub(r"the option (\w+)", lambda found: f"--{found[1].replace('_', '-')}", message)
+
+
+def _options(arguments: Namespace, model: Any) -> Options:
+    """The model knows which columns hold labels, and whether one of those is "NA"."""
+    options = Options(
+        **{f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
+    )
+    columns = model._fit.encoding.columns
+    worded = [str(c.name) for c in columns if any(isinstance(level, str) for level in c.levels)]
+    real_words = MISSING_ANYWHERE & {level for column in columns for level in column.levels}
+    missing = options.missing
+    if missing is None and real_words:
+        missing = MISSING_ANYWHERE - real_words
+    numeric = [str(c.name) for c in model._fit.encoding.modelled if str(c.name) not in worded]
+    return replace(options, text=[*options.text, *worded], missing=missing, numeric=numeric)
+
+
+def _in_steps(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
+    """With a progress bar on a terminal, if there is more than one step."""
+    steps = model.encode(source.table).split(_ROWS_A_STEP)
+    if len(steps) == 1:
+        return function(steps[0])
+    from tqdm import tqdm
+
+    results = []
+    with tqdm(
+        total=len(source.table), unit=" rows", unit_scale=True, leave=False, disable=None
+    ) as bar:
+        for values in steps:
+            results.append(function(values))
+            bar.update(len(values))
+    return torch.cat(results)
+
+
+def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFrame:
+    table, is_score = source.table, arguments.command == "score"
+    require_columns(arguments.keep, list(table.columns), "--keep names")
+    found = _in_steps(model.module_.log_prob if is_score else model._scores, model, source)
+    names = ["log_probability"] if is_score else list(model.get_feature_names_out())
+    return pd.concat(
+        [table[arguments.keep], pd.DataFrame(found.numpy(), table.index, names)], axis=1
+    )

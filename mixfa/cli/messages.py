@@ -1,0 +1,37 @@
+"""How warnings and a user's mistakes reach the terminal."""
+
+import io
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
+
+
+@contextmanager
+def plain_warnings(show: Callable[[str], None]) -> Iterator[None]:
+    """Every time, as each job of a sweep needs them in its own log; and without a source line."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings():
+        for category in (DataWarning, HeywoodWarning, IdentifiabilityWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = lambda message, *_, **__: show(f"warning: {message}")
+        yield
+
+
+@contextmanager
+def exit_on_mistakes(
+    describe: Callable[[BaseException], str], *more: type[BaseException]
+) -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a narrow console
+        sys.stdout.reconfigure(errors="backslashreplace")
+    mistakes: tuple[type[BaseException], ...] = (DataError, FloatingPointError, OSError, *more)
+    try:
+        yield
+    except mistakes as error:
+        print(f"error: {describe(error)}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,128 @@
+"""From a file's bytes to text: compression and encodings."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+
+import pyarrow as pa
+
+from mixfa.errors import DataError, DataWarning, listing, warn
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_OTHER_SCRIPTS = [
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+    "cp874",
+]
+
+
+def is_workbook_archive(archive: zipfile.ZipFile) -> bool:
+    return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
+
+
+def decompressed(raw: bytes) -> bytes:
+    try:
+        if raw.startswith(b"\x1f\x8b"):
+            return gzip.decompress(raw)
+        if re.match(rb"BZh\d1AY&SY", raw[:10]):
+            return bz2.decompress(raw)
+        if raw.startswith(b"\xfd7zXZ"):
+            return lzma.decompress(raw)
+        if raw.startswith(b"\x28\xb5\x2f\xfd"):
+            return pa.input_stream(pa.py_buffer(raw), compression="zstd").read()
+        if raw.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(io.BytesIO(raw))
+            return raw if is_workbook_archive(archive) else _only_member(archive)
+    except DataError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise DataError(f"Cannot read the compressed file ({error}). Copy it again.") from None
+    return raw
+
+
+def _only_member(archive: zipfile.ZipFile) -> bytes:
+    names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
+    if len(names) != 1:
+        raise DataError(f"The archive holds {listing(names) or 'nothing'}. Unpack the one table.")
+    return archive.read(names[0])
+
+
+def decoded(raw: bytes, encoding: str | None) -> str:
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark))
+    encoding = next(marked, encoding) or _unmarked_utf16(raw[:4096])
+    try:
+        # DOS ends a file with Ctrl-Z.
+        return raw.decode(encoding or "utf-8").rstrip("\x1a")
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        # Text that was UTF-8 until here is damaged, and no code page would mend it.
+        guess = None if encoding or not raw[: error.start].isascii() else _code_page(raw)
+        if guess is None:
+            raise DataError(
+                f"Line {line} is not valid {encoding or 'UTF-8'}. Set the option encoding; "
+                "Excel on a Western Windows saves 'cp1252'."
+            ) from None
+        text = raw.decode(guess)
+        word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(0, error.start - 20) :])
+        warn(
+            f"The file is not UTF-8, and was read as {guess}, so that line {line} has "
+            f"{word[0] if word else ''!r}. If that is wrong, set the option encoding.",
+            DataWarning,
+        )
+        return text
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if even or odd:
+        raise DataError(
+            "This is not text, Parquet, a workbook, or an SPSS or Stata file. Export it as CSV."
+        )
+    return None
+
+
+def _code_page(raw: bytes) -> str | None:
+    """Accents stand alone among plain letters. Runs of high bytes are another script."""
+    runs = re.findall(rb"[\x80-\xff]+", raw[:4_000_000]) or [b"\x80"]
+    guesses = ["cp1252", "cp1250"]
+    if sum(map(len, runs)) > 2 * len(runs):
+        from charset_normalizer import from_bytes
+
+        found = from_bytes(b" ".join(list(dict.fromkeys(runs))[:2000]), cp_isolation=_OTHER_SCRIPTS)
+        guesses = [match.encoding for match in found]
+    for guess in guesses:
+        try:
+            raw.decode(guess)
+        except UnicodeDecodeError:
+            continue
+        return guess
+    return None

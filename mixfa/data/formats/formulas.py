@@ -1,0 +1,15 @@
+"""Keeping text that a spreadsheet would run as a formula as text."""
+
+import re
+from typing import Any
+
+# A spreadsheet runs a cell that starts like this, unless it is a number or signs alone.
+_FORMULA = re.compile(r"'*\s*(?![-+]?[\d.,]*$|[-+]+$)[-+=@]")
+
+
+def guard(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

@@ -1,0 +1,93 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixfa
+from mixfa.cli import apply, main
+
+STORED = Path(__file__).parents[1] / "estimators" / "stored"
+MODEL = STORED / "factor_rotated_v1.safetensors"
+TABLE = """id;height;smoker;cost;region;visits;size;insured;weight;note
+007;170,5;YES;1,50;north;3;small;True;70;=1+1
+008;NA;no;;west;;large;False;65,250;n/a
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("in.csv").write_text(TABLE)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mixfa", *map(str, arguments)])
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code, *capsys.readouterr()
+        return 0, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.filterwarnings("ignore::mixfa.DataWarning")
+def test_impute_fills_the_gaps_and_gives_the_rest_back_as_it_came(run):
+    assert run("impute", MODEL, "in.csv", "-o", "out.csv")[0] == 0
+    before, after = (
+        np.array([x.split(";") for x in Path(p).read_text().splitlines()])
+        for p in ("in.csv", "out.csv")
+    )
+    assert np.argwhere(before != after).tolist() == [[1, 9], [2, 1], [2, 3], [2, 5]]
+    assert after[1, 9] == "'=1+1"
+    expected = mixfa.load(MODEL).impute(mixfa.read_table("in.csv"))
+    pd.testing.assert_frame_equal(mixfa.read_table("out.csv"), expected, check_dtype=False)
+
+
+@pytest.mark.filterwarnings("ignore::mixfa.DataWarning")
+def test_transform_score_sample_and_report(run, monkeypatch):
+    monkeypatch.setattr(apply, "_ROWS_A_STEP", 1)
+    model, table = mixfa.load(MODEL), mixfa.read_table("in.csv")
+    assert run("transform", MODEL, "in.csv", "--keep", "id", "-o", "scores.parquet")[0] == 0
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("scores.parquet"), table[["id"]].join(model.transform(table))
+    )
+    assert run("score", MODEL, "in.csv", "-o", "logs.xlsx")[0] == 0
+    np.testing.assert_allclose(
+        pd.read_excel("logs.xlsx")["log_probability"], model.score_samples(table)
+    )
+    assert run("sample", MODEL, "-n", 7, "--seed", 1, "-o", "new/rows.tsv.gz")[0] == 0
+    np.testing.assert_allclose(
+        mixfa.read_table("new/rows.tsv.gz")["height"], model.sample(7, random_state=1)["height"]
+    )
+    assert run("report", MODEL, "in.csv", "-o", "page.html")[0] == 0
+    assert "Least likely rows" in Path("page.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("impute", MODEL, "in.csv", "-o", "link.csv"), "write over its input"),
+        (("impute", MODEL, "in.csv", "-o", "out.doc"), "implies no format"),
+        (("impute", "in.csv", "in.csv", "-o", "out.csv"), "not a mixfa model"),
+        (("score", MODEL, "in.csv", "--delimiter", ",", "-o", "out.csv"), "--skip-lines"),
+        (("sample", MODEL, "-n", "0", "-o", "out.csv"), "from 1 up"),
+        (
+            ("transform", STORED / "grassmann_wide_v1.safetensors", "in.csv", "-o", "out.csv"),
+            "no transform",
+        ),
+    ],
+    ids=["input", "format", "model", "option", "count", "method"],
+)
+def test_a_mistake_gets_a_line_and_loses_nothing(run, arguments, message):
+    Path("link.csv").symlink_to("in.csv")
+    status, _, errors = run(*arguments)
+    assert (status, message in errors.splitlines()[-1]) == (2, True)
+    assert (Path("in.csv").read_text(), len(list(Path().iterdir()))) == (TABLE, 2)
+
+
+@pytest.mark.parametrize("command", ["impute", "transform", "score", "sample", "report"])
+def test_help(run, command):
+    status, text, _ = run(command, "--help")
+    assert (status, "MODEL" in text) == (0, True)
