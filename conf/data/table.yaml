@@ -14,4 +14,4 @@ read: # options of mixfa.read_table
   sheet: null
   text: null
   merge_spellings: true
-  keep_empty_rows: false
+  keep_empty_rows: null

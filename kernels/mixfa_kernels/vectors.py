@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from mixfa_kernels.compiling import inlined
+
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _MATRIX = types.Array(types.float64, 2, "C")
@@ -27,6 +29,14 @@ def padded(*blocks: np.ndarray) -> np.ndarray:
     for start, block in zip(ends, blocks, strict=False):
         joined[:, start : start + block.shape[1]] = block
     return joined
+
+
+@inlined
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """On a cache line's edge, as a vector across two lines is slow to read back."""
+    memory = np.zeros(rows * columns + WIDTH)
+    skipped = (64 - np.int64(memory.ctypes.data) % 64) // 8
+    return memory[skipped : skipped + rows * columns].reshape(rows, columns)
 
 
 def _row(context: Any, builder: Any, matrix: Any, row: Any) -> tuple[Any, Any]:
@@ -68,6 +78,18 @@ def _sum_lanes(builder: Any, total: Any) -> Any:
         order = ir.VectorType(ir.IntType(32), WIDTH)([(i + half) % WIDTH for i in range(WIDTH)])
         vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
     return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+@intrinsic
+def copy_row(context: Any, target: Any, row: Any, source: Any, other: Any) -> Any:
+    """target[row] = source[other]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        with _blocks(context, builder, arguments[:2], arguments[2:]) as (out, given):
+            builder.store(_load(builder, given), out, align=8)
+        return context.get_dummy_value()
+
+    return types.none(_MATRIX, types.intp, _MATRIX, types.intp), generate
 
 
 @intrinsic

@@ -84,7 +84,7 @@ def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
         action="store_false",
         help="keep Yes and yes apart",
     )
-    group.add_argument("--keep-empty-rows", action="store_true", help="read them as cases")
+    group.add_argument("--keep-empty-rows", action=argparse.BooleanOptionalAction, help="as cases")
 
 
 def main() -> None:

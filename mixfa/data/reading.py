@@ -33,7 +33,7 @@ def read_table(
     sheet: str | int | None = None,
     text: Collection[str] = (),
     merge_spellings: bool = True,
-    keep_empty_rows: bool = False,
+    keep_empty_rows: bool | None = None,
 ) -> pd.DataFrame:
     """Read CSV or TSV (compressed too), Parquet, a workbook, or an SPSS or Stata file.
 
@@ -57,8 +57,8 @@ def read_table(
         Columns that hold labels, even where they look like numbers.
     merge_spellings : bool
         Read labels that differ only in case or spacing as the commonest of them.
-    keep_empty_rows : bool
-        Read a row of empty cells as a case, and not as a spacer.
+    keep_empty_rows : bool, optional
+        Read a row of empty cells as a case. By default it is one if every column has other gaps.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     return read_source(path, Options(**options)).table

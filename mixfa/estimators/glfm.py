@@ -80,9 +80,9 @@ class GLFM(LatentEstimator):
         sample_alpha: bool = False,
         weight_variance: float | None = None,
         n_chains: int = 4,
-        max_iter: int = 300,
+        max_iter: int = 240,
         burn_in: int | None = None,
-        thin: int = 12,
+        thin: int = 10,
         max_r_hat: float | None = 1.1,
         random_state: Any = None,
     ) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.logarithmic import weighted_quantiles
+from mixfa.heads.normal import LOG_2PI, log_interval_mass
 
 Map = Callable[[Tensor], Tensor]
 # The map, its inverse and its log-slope. Each is odd, so that every real number has an image.
@@ -40,38 +42,55 @@ class WarpedHead(ContinuousHead):
     """Gaussian in transform((x − origin) / unit), for columns of one ``kind``.
 
     "auto" is asinh about the median, with the unit that suits each margin, so it tames both tails.
+    It turns straight beyond the outer percentiles, or one odd row could be imputed a huge mean.
     """
 
     origin: Tensor
     unit: Tensor
+    knees: Tensor  # (2, columns), in units from the origin
 
     def __init__(self, columns: Sequence[int], kind: str = "real", transform: str = "auto") -> None:
         super().__init__(columns)
         self.kind, self.transform = kind, transform
         self.register_buffer("origin", torch.zeros_like(self.centre))
         self.register_buffer("unit", torch.ones_like(self.centre))
+        self.register_buffer("knees", torch.stack([self.centre - 1e100, self.centre + 1e100]))
 
     def _map(self, which: int, values: Tensor) -> Tensor:
         return TRANSFORMS["asinh" if self.transform == "auto" else self.transform][which](values)
 
     def warp(self, values: Tensor) -> Tensor:
-        return self._map(0, (values - self.origin) / self.unit)
+        plain = (values - self.origin) / self.unit
+        inner = plain.clamp(*self.knees)
+        return self._map(0, inner) + (plain - inner) * self._map(2, inner).exp()
 
     def unwarp(self, warped: Tensor) -> Tensor:
-        values = self.origin + self.unit * self._map(1, warped)
+        inner = warped.clamp(*self._map(0, self.knees))
+        plain = self._map(1, inner)
+        values = self.origin + self.unit * (plain + (warped - inner) * (-self._map(2, plain)).exp())
         return values if self.kind == "real" else self.nearest_valid(values.clamp_min(0.0))
 
     def log_slope(self, values: Tensor) -> Tensor:
-        return self._map(2, (values - self.origin) / self.unit) - self.unit.log()
+        return (
+            self._map(2, ((values - self.origin) / self.unit).clamp(*self.knees)) - self.unit.log()
+        )
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
         return mean.round() if self.kind == "count" else mean
 
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
-        if self.kind != "real" or self.transform not in ("auto", "asinh"):
+        if self.kind != "real" or self.transform != "auto":
             return super().mean(predictor, variance)
         location, spread = self.warped_normal(predictor, variance)
-        return self.origin + self.unit * location.sinh() * (spread**2 / 2).exp()
+        ends, total = self.knees.asinh(), torch.zeros_like(location)
+        low, high = ((end - location) / spread for end in ends)
+        for side, end, limit in ((-1, ends[0], low), (1, ends[1], high)):
+            inside = log_interval_mass(low - side * spread, high - side * spread)
+            density = (-0.5 * (limit**2 + LOG_2PI)).exp()
+            straight = (end.sinh() + end.cosh() * (location - end)) * ndtr(-side * limit)
+            curved = 0.5 * (side * location + spread**2 / 2 + inside).exp()
+            total = total + straight + side * (curved + end.cosh() * spread * density)
+        return self.origin + self.unit * total
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
         if self.kind == "real":
@@ -92,10 +111,14 @@ class WarpedHead(ContinuousHead):
             self.origin = summary[len(summary) // 2].clone()
             reach = (summary - self.origin).abs().mean(0)
             units = values.new_tensor(_UNITS)[:, None] * torch.where(reach > 0, reach, 1.0)
+            outer = summary[[len(summary) // 100, -len(summary) // 100]] - self.origin
+            outer = torch.stack([outer[0].minimum(-units[-1]), outer[1].maximum(units[-1])])
             fits = []
             for self.unit in units:
+                self.knees = outer / self.unit
                 super().calibrate(summary, torch.ones_like(summary[:, 0]))
                 fits.append(self.log_prob(summary, torch.zeros_like(summary)).mean(0))
             fits[0] += _LEAST_GAIN
             self.unit = units.gather(0, torch.stack(fits).argmax(0)[None])[0]
+            self.knees = outer / self.unit
         super().calibrate(values, weights)

@@ -79,6 +79,7 @@ def test_random_tables_in_random_dialects_read_back_equal(read, seed, monkeypatc
         ("a\nø\n".encode("cp1252"), {"encoding": "cp1252"}, [["ø"]]),
         ('a,b\n"x" , "y"\n', {}, [["x", "y"]]),
         ("a\n１２\n−3\n1 000\n", {}, [[12], [-3], [1000]]),
+        ("a,b\n1,\n,\n,x\n", {}, [[1, None], [None, None], [None, "x"]]),
         ("gene\nAA\nAa\naa\n", {}, [["AA"], ["Aa"], ["aa"]]),
         ("a\nYes\nyes\n", {"merge_spellings": False}, [["Yes"], ["yes"]]),
         ("kids\n1\n2\n5+\n", {"text": "kids"}, [["1"], ["2"], ["5+"]]),
@@ -107,6 +108,7 @@ def test_cells(read, content, options, expected):
         ("a;b\n1.234;x\n", "decimal"),
         ("a\nø\n".encode() + "ø\n".encode("cp1252"), "Line 3.*encoding"),
         (b"\x89PNG\0\0\0\0", "as CSV"),
+        ("a\n北京大学\n上海\n".encode("gbk"), "Line 2.*'gbk'"),
         (b"PK\x03\x04\0\0", "Cannot read"),
         (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], "Cannot read"),
     ],
@@ -138,8 +140,9 @@ def test_a_label_that_looks_missing_is_not_lost_silently(read):
             [["Москва столица"], ["Новосибирск"]],
             "cp1251",
         ),
+        ("a,b\nmm,g\n" + "1,2\n" * 6, [[1, 2]] * 6, "line 2.*more headings"),
     ],
-    ids=["case", "spacer", "total", "currency", "western", "cyrillic"],
+    ids=["case", "spacer", "total", "currency", "western", "cyrillic", "units"],
 )
 def test_a_guess_is_told(read, content, expected, notice):
     with pytest.warns(DataWarning, match=notice):

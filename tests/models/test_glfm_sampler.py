@@ -156,6 +156,14 @@ def test_a_transformed_column_is_normalised_and_has_its_stated_mean(kind, transf
     assert below.item() == pytest.approx(mass[grid <= 4.7].sum().item(), abs=3e-3)
 
 
+def test_an_outlying_predictor_raises_a_heavy_tailed_mean_only_linearly():
+    cells, head = torch.tensor(np.random.default_rng(0).standard_cauchy((500, 1))), WarpedHead([0])
+    head.calibrate(cells, torch.ones(500).double())
+    assert head.mean(
+        torch.tensor([[-12.0], [12.0]]).double()
+    ).abs().max() < 50 * cells.abs().quantile(0.99)
+
+
 def test_diagnostics_match_the_theory_of_an_autoregression():
     rng, memory = np.random.default_rng(0), 0.8
     chains = rng.normal(size=(4, 5000))

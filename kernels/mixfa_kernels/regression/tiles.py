@@ -10,6 +10,7 @@ from numba import carray
 
 from mixfa_kernels.compiling import compiled, inlined, summing
 from mixfa_kernels.elementary import address, use_widest_vectors
+from mixfa_kernels.vectors import aligned_zeros
 
 LANES = 256
 ROWS_A_JOB = 16 * LANES
@@ -72,9 +73,7 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
 
 @inlined
 def aligned_tile(height: int) -> Array:
-    memory = np.zeros(height * _STRIDE + 8)
-    skipped = (64 - np.int64(memory.ctypes.data) % 64) // 8
-    return memory[skipped : skipped + height * _STRIDE].reshape(height, _STRIDE)
+    return aligned_zeros(height, _STRIDE)
 
 
 @compiled

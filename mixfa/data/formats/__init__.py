@@ -20,7 +20,7 @@ class Options:
     sheet: str | int | None = None
     text: Collection[str] = ()
     merge_spellings: bool = True
-    keep_empty_rows: bool = False
+    keep_empty_rows: bool | None = None
     # Not public: if only these columns will be modelled as numbers, words in others are no error.
     numeric: Collection[str] | None = None
     not_numeric: Collection[str] = ()

@@ -77,6 +77,10 @@ _NOTICES = {
 }
 
 
+def is_missing_word(text: str) -> bool:
+    return text in MISSING_ANYWHERE or text.lower() in _MISSING_AMONG_NUMBERS
+
+
 def parse_columns(grid: TextGrid, options: Options) -> Source:
     pairs = zip(grid.names, grid.columns, strict=True)
     scanned = [_scan(name, cells, grid, options) for name, cells in pairs]

@@ -8,6 +8,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from contextlib import suppress
 
 import pyarrow as pa
 
@@ -20,17 +21,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_OTHER_SCRIPTS = [
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
-    "cp874",
-]
 
 
 def is_workbook_archive(archive: zipfile.ZipFile) -> bool:
@@ -82,12 +72,11 @@ def decoded(raw: bytes, encoding: str | None) -> str:
         raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        # Text that was UTF-8 until here is damaged, and no code page would mend it.
-        guess = None if encoding or not raw[: error.start].isascii() else _code_page(raw)
+        guess = None if encoding else _code_page(raw)
         if guess is None:
             raise DataError(
-                f"Line {line} is not valid {encoding or 'UTF-8'}. Set the option encoding; "
-                "Excel on a Western Windows saves 'cp1252'."
+                f"Line {line} is not valid {encoding or 'UTF-8'}. Set the option encoding: Windows "
+                "saves 'cp1252' in the West, 'cp932' in Japan, 'gbk' in China and 'cp949' in Korea."
             ) from None
         text = raw.decode(guess)
         word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(0, error.start - 20) :])
@@ -111,18 +100,22 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _code_page(raw: bytes) -> str | None:
-    """Accents stand alone among plain letters. Runs of high bytes are another script."""
-    runs = re.findall(rb"[\x80-\xff]+", raw[:4_000_000]) or [b"\x80"]
-    guesses = ["cp1252", "cp1250"]
-    if sum(map(len, runs)) > 2 * len(runs):
-        from charset_normalizer import from_bytes
-
-        found = from_bytes(b" ".join(list(dict.fromkeys(runs))[:2000]), cp_isolation=_OTHER_SCRIPTS)
-        guesses = [match.encoding for match in found]
+    """Only where the text speaks for one, as a wrong guess may still look like text."""
+    head = raw[:4_000_000]
+    lenient = head.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd") > 0:
+        return None  # UTF-8 with some damage, which no code page would mend
+    runs = re.findall(rb"[\x80-\xff]+", head) or [b"\x80"]
+    high = sum(map(len, runs))
+    words = [run.decode("cp1251", "replace") for run in runs]
+    guesses = []
+    if high <= 2 * len(runs):  # accents stand alone among plain letters
+        is_shift_jis = len(re.findall(rb"[\x81-\x83\x88\x89]", head)) > high / 5
+        guesses = [] if is_shift_jis else ["cp1252", "cp1250"]
+    elif sum(w.isalpha() and (w[1:].islower() or w.isupper()) for w in words) > 0.8 * len(words):
+        guesses = ["cp1251"]
     for guess in guesses:
-        try:
+        with suppress(UnicodeDecodeError):
             raw.decode(guess)
-        except UnicodeDecodeError:
-            continue
-        return guess
+            return guess
     return None

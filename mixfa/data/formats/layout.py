@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mixfa.data.formats import Options, TextGrid
+from mixfa.data.formats.cells import is_missing_word
 from mixfa.data.formats.formulas import unguard
 from mixfa.errors import DataError, DataWarning, listing, warn
 
@@ -124,17 +125,24 @@ def tidy_grid(
     kept = [place for place, name in enumerate(header[1]) if name.strip() or used[place].any()]
     columns, used = [columns[place] for place in kept], used[kept]
     is_empty = ~used.any(0)
-    rows = np.flatnonzero(~is_empty | options.keep_empty_rows | (len(columns) == 1))
+    filled, end = np.flatnonzero(~is_empty), len(is_empty)
+    if options.skip_footer is None and len(columns) > 1:
+        body = _without_footer(filled, columns, used, line_of)
+        end = end if len(body) == len(filled) else body[-1] + 1
+    keep = options.keep_empty_rows
+    if keep is None:  # a case can lack everything only if no column is always filled in
+        keep = len(columns) == 1 or not used[:, filled[filled < end]].all(1).any()
+    rows = np.flatnonzero(~is_empty | keep) if not is_empty.all() else np.empty(0, int)
     if not len(rows):
         raise DataError("The file has no rows. It needs a header and a row for each case.")
     names = check_header((header[0], [header[1][place] for place in kept]))
-    if options.skip_footer is None and len(columns) > 1:
-        rows = _without_footer(rows, columns, used, line_of)
-    if within := np.setdiff1d(np.arange(rows[0], rows[-1]), rows, assume_unique=True).tolist():
+    if options.skip_lines is None and options.missing is None:
+        rows = _without_subheadings(rows, columns, line_of)
+    rows = rows[rows < end]
+    if not keep and (spacers := np.flatnonzero(is_empty[:end]).tolist()):
         warn(
-            f"{len(within)} wholly empty rows were skipped, the first on line "
-            f"{line_of(within[0])}. "
-            "If they are cases with every cell missing, set the option keep_empty_rows.",
+            f"{len(spacers)} wholly empty rows were skipped, from line {line_of(spacers[0])}. If "
+            "they are cases with every cell missing, set the option keep_empty_rows.",
             DataWarning,
         )
     if len(rows) < len(is_empty):
@@ -142,11 +150,40 @@ def tidy_grid(
     return TextGrid(names, columns, lambda row: line_of(int(rows[row])), delimiter)
 
 
+def _without_subheadings(
+    rows: np.ndarray, columns: list[pa.Array], line_of: Callable[[int], int]
+) -> np.ndarray:
+    """Units or question texts, as survey tools put under the names: words above every number."""
+    top = [[cell.strip() for cell in column.take(rows[:30]).to_pylist()] for column in columns]
+    numeric = [
+        cells
+        for cells in top
+        if sum(map(bool, map(_NUMBER.fullmatch, cells[3:]))) > max(2, len(cells) / 2)
+    ]
+    count = 0
+    while numeric and count < 3 and not any(_NUMBER.fullmatch(cells[count]) for cells in numeric):
+        words = [
+            cells[count] for cells in numeric if cells[count] and not is_missing_word(cells[count])
+        ]
+        # One stray word is more likely a bad cell, unless it is all that its row holds.
+        if len(words) < 2 and not (words and sum(bool(cells[count]) for cells in top) == 1):
+            break
+        count += 1
+    if count:
+        warn(
+            f"The {count} rows from line {line_of(int(rows[0]))} on have words above the numbers, "
+            "so they were taken for more headings, and left out. If they are data, set the option "
+            "skip_lines to the number of lines above the header.",
+            DataWarning,
+        )
+    return rows[count:]
+
+
 def _without_footer(
     rows: np.ndarray, columns: list[pa.Array], used: np.ndarray, line_of: Callable[[int], int]
 ) -> np.ndarray:
     count, text = len(rows), ""
-    while count > max(2, len(rows) - _MOST_NOTES) and used[:, rows[count - 1]].any():
+    while count > max(2, len(rows) - _MOST_NOTES):
         row = rows[count - 1]
         column = columns[int(used[:, row].argmax())]
         first = column[row].as_py().strip()

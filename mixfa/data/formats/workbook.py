@@ -22,7 +22,10 @@ def split_workbook(raw: bytes, options: Options) -> TextGrid:
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names, chosen = book.sheet_names, options.sheet
         if chosen is None:
-            filled = [name for name in names if book.get_sheet_by_name(name).height > 1] or names
+            sizes = {
+                name: (sheet := book.get_sheet_by_name(name)).height * sheet.width for name in names
+            }
+            filled = sorted((n for n in names if sizes[n] > 1), key=lambda n: -sizes[n]) or names
             chosen = filled[0]
             if len(filled) > 1:
                 warn(

@@ -11,10 +11,10 @@ import numpy as np
 
 from mixfa.models.mixture.coding import Readout
 from mixfa_kernels.compiling import borrowing, compiled, inlined
-from mixfa_kernels.elementary import ROOT_2PI, exp, log, ndtr
+from mixfa_kernels.elementary import ROOT_2PI, exp, log, ndtr, use_widest_vectors
 from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import Array, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, blend, dot
+from mixfa_kernels.vectors import add_scaled, aligned_zeros, blend, copy_row, dot
 
 _LEAST_SHARE = 1e-3  # a smaller share of a row adds to no sum
 _HOPELESS = 20.0  # in log-probability below the best component so far
@@ -37,6 +37,7 @@ class Parameters(NamedTuple):
     noise: Array  # the same, as variances
     peaks: Array  # the same: the highest log-density that a point can have
     loadings: Array  # (components × entries, padded rank)
+    prior: Array  # (rank + 1, padded rank): the factors' covariance, then their mean
     rank: int
 
 
@@ -65,11 +66,11 @@ def _filter(
     From line ``at``, ``work`` gets the factors' covariance, their mean, and a spare line. Each cell
     acted as a Gaussian observation, whose precision and pull go to ``sites``.
     """
+    use_widest_vectors()
     rank, size = model.rank, model.means.shape[1]
     mean, lever = at + rank, at + rank + 1
     for line in range(rank + 1):
-        for axis in range(work.shape[1]):
-            work[at + line, axis] = line == axis and line < rank
+        copy_row(work, at + line, model.prior, line)
     total, variances, ceiling = model.log_shares[component], 1.0, 0.0
     for slot in range(cells.entries.shape[1]):
         if cells.lower[row, slot] == cells.upper[row, slot]:
@@ -143,7 +144,7 @@ def _weigh(
 
 @compiled
 def _scratch(cells: Cells, model: Parameters, count: int) -> tuple[Array, Array]:
-    return np.zeros((count * (model.rank + 2), model.loadings.shape[1])), np.empty(
+    return aligned_zeros(count * (model.rank + 2), model.loadings.shape[1]), np.empty(
         (count, cells.entries.shape[1], 3)
     )
 
@@ -160,6 +161,7 @@ def _add_row(
     weight: float,
     sums: Sums,
 ) -> None:
+    use_widest_vectors()
     rank, size = model.rank, model.means.shape[1]
     mean, lever, first = at + rank, at + rank + 1, component * (rank + 1)
     sums.counts[component] += weight

@@ -93,12 +93,14 @@ class Member(nn.Module):
 
         rank, logs = self.shape[2], self.log_noise_variance
         loadings = pad(self.loadings.flatten(0, 1), (0, -rank % WIDTH))
+        prior = pad(torch.eye(rank).to(logs), (0, -rank % WIDTH, 0, 1))
         parts = (
             self.logits.log_softmax(0),
             self.means,
             logs.exp(),
             -0.5 * (logs + LOG_2PI),
             loadings,
+            prior,
         )
         return Parameters._make([*(part.contiguous().numpy(force=True) for part in parts), rank])
 
