@@ -44,10 +44,10 @@ def apply(arguments: Namespace) -> None:
             raise DataError(
                 f"A {type(model).__name__} has no {method}. Use another command or model."
             )
-        source = table and read_source(table, _options(arguments, model))
+        source = read_source(table, _options(arguments, model)) if table else None
         if arguments.command == "report":
-            model.report(output, source and source.table)
-        elif arguments.command == "sample":
+            model.report(output, source.table if source else None)
+        elif source is None:  # only sample and report go without a table
             write_table(model.sample(arguments.n, random_state=arguments.seed), output)
         elif arguments.command == "impute":
             filled = _in_steps(model.module_.impute, model, source)

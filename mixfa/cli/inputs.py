@@ -11,7 +11,7 @@ from hydra.utils import instantiate
 from mixfa.data import read_table
 from mixfa.data.columns import CONTINUOUS, checked_numbers
 from mixfa.data.encoding import require_columns
-from mixfa.data.formats import Options, Source
+from mixfa.data.formats import Options
 from mixfa.data.frames import row_weights
 from mixfa.data.ratings import side_by_row, spread_tags
 from mixfa.data.reading import read_source
@@ -32,7 +32,6 @@ class RunData:
     long_form: dict[str, str]  # for ratings, the names of the row, column and value
     side: pd.DataFrame | None
     weights: np.ndarray | None
-    file: Source | None
 
 
 def load_data(config: dict[str, Any]) -> RunData:
@@ -41,12 +40,10 @@ def load_data(config: dict[str, Any]) -> RunData:
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
         if unknown := [key for key in given if key not in known]:
             raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
-    file = None
     if config["path"] is None:
         source = instantiate(config["source"], _convert_="all")
     else:
-        file = _read(config["path"], config)
-        source = file.table
+        source = _read(config["path"], config)
     truth = source if isinstance(source, Simulation) else None
     table = source if truth is None else truth.table
 
@@ -75,15 +72,16 @@ def load_data(config: dict[str, Any]) -> RunData:
         table = table[columns]
     long_form = {key: str(config[key]) for key in _LONG_FORM if key in config}
     side = _side_table(table, config) if long_form else None
-    return RunData(table, types, segment, truth, long_form, side, weights, file)
+    return RunData(table, types, segment, truth, long_form, side, weights)
 
 
-def _read(path: Any, config: dict[str, Any]) -> Source:
+def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
     """A word among numbers is no mistake in a column that is left out, or typed as labels."""
     types = config["types"] if isinstance(config["types"], dict) else {}
     labelled = [str(name) for name, kind in types.items() if kind not in CONTINUOUS]
     kept = None if config["columns"] is None else _names(config["columns"])
-    return read_source(str(path), Options(**config["read"], numeric=kept, not_numeric=labelled))
+    options = Options(**config["read"], numeric=kept, not_numeric=labelled)
+    return read_source(str(path), options).table
 
 
 def _names(listed: Any) -> list[str]:
@@ -93,7 +91,7 @@ def _names(listed: Any) -> list[str]:
 def _side_table(table: pd.DataFrame, config: dict[str, Any]) -> pd.DataFrame | None:
     row, tags = str(config["row"]), config["tags"] or {}
     if config["side_path"] is not None:
-        table = _read(config["side_path"], config).table
+        table = _read(config["side_path"], config)
     elif config["side"] is None and not tags:
         return None
     if config["side"] is not None or config["side_path"] is None:

@@ -127,7 +127,7 @@ def _write_tables(
     for name, result in results.items():
         path = folder / f"{name}.csv"
         refuse_overwriting(path, inputs, "Change hydra.run.dir.")
-        write_table(result, path, data.file if name == "imputed" else None)
+        write_table(result, path)
 
 
 def _summary(model: Any, table: pd.DataFrame, metrics: dict[str, Any], folder: Path) -> str:

@@ -25,7 +25,7 @@ _HELD_OUT = (
     "for hidden cells; those of a table's numbers are in standard deviations, so 1 is no better "
     "than the mean."
 )
-_NOT_HELD_OUT = "It was not measured. mixfa train does so, or score rows that the fit never saw."
+_NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
 @dataclass(frozen=True)

@@ -202,7 +202,9 @@ class FactorMixture(LatentEstimator):
         if X is not None:
             plots["clusters"] = partial(cluster_plot, self.transform(X), self.predict(X))
         plots["members"] = partial(member_plot, self.members_)
-        return plots | {"convergence": partial(convergence_plot, self._fit.record["curve"])}
+        title = "Convergence (it jumps at splits, and when hidden cells return)"
+        course = partial(convergence_plot, self._fit.record["curve"], title=title)
+        return plots | {"convergence": course}
 
 
 def _coding(columns: list[Column], bent: bool) -> LatentCoding:

@@ -36,7 +36,7 @@ def distribution_plot(table: pd.DataFrame, ax: Axes, most: int = 25) -> Axes:
     ax.bar(places, table.iloc[:, -1], color="0.85", label=table.columns[-1])
     for number, (pattern, shares) in enumerate(table.iloc[:, :-1].items()):
         active = ", ".join(str(k + 1) for k, bit in enumerate(str(pattern)) if bit == "1")
-        label = short(f"features {active}", 40) if active else "no feature"
+        label = short(f"feature{'s' * (',' in active)} {active}", 40) if active else "no feature"
         shift = 0 if ordered else 0.12 * (number - (table.shape[1] - 2) / 2)
         ax.plot(places + shift, shares, "o-" if ordered else "o", label=label)
     names = [_bin_name(label) for label in table.index]

@@ -31,7 +31,8 @@ def make_room(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
     """Enlarge a figure that ``render_png`` made to these inches. A user's own is left alone."""
     figure = ax.get_figure()
     if isinstance(figure, _OwnFigure):
-        figure.set_size_inches(*map(max, figure.get_size_inches(), (width, height)))
+        wide, high = figure.get_size_inches()
+        figure.set_size_inches(max(wide, width), max(high, height))
 
 
 def short(label: object, most: int = 28) -> str:

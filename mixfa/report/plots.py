@@ -22,6 +22,8 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
         typical = f"\nmean difference {np.nanmean(gaps):.3f}" if np.isfinite(gaps).any() else ""
         ax.set_title(f"Correlations: observed below, implied above{typical}")
     np.fill_diagonal(shown, np.nan)
+    side = min(12.0, 3.2 + 0.36 * size)  # the cells are square, so both sides must grow
+    make_room(ax, side + 1, side)
 
     ax.set_facecolor("0.85")
     image = ax.imshow(shown, cmap="RdBu_r", vmin=-1, vmax=1)
@@ -71,7 +73,7 @@ def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
 def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
     """Name the rows and columns, thinned to fit, and print the values of a small table."""
     make_room(ax, min(14.5, 3.5 + 0.2 * table.shape[1]), min(14.5, 2.2 + 0.19 * len(table)))
-    room = ax.get_figure().bbox.size * 72 / ax.get_figure().dpi - 150  # type: ignore[union-attr]
+    room = np.array(ax.figure.bbox.size) * 72 / ax.figure.dpi - 150
     for axis, names, points in zip(
         (ax.xaxis, ax.yaxis), (table.columns, table.index), room, strict=True
     ):
@@ -92,13 +94,15 @@ def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
                 "size": 8 if table.shape[1] <= 10 else 6.5,
                 "color": "white" if dark[row, column] else "black",
             }
-            ax.text(column, row, f"{values[row, column]:.2f}", ha="center", va="center", **style)
+            ax.text(column, row, f"{values[row, column]:z.2f}", ha="center", va="center", **style)
 
 
-def convergence_plot(curve: Sequence[Sequence[float]], ax: Axes) -> Axes:
+def convergence_plot(
+    curve: Sequence[Sequence[float]], ax: Axes, title: str = "Convergence"
+) -> Axes:
     """The best value so far, from (iteration, value) pairs."""
     ax.plot(*np.transpose(curve), marker=".")
-    ax.set(title="Convergence", xlabel="iteration", ylabel="objective a row")
+    ax.set(title=title, xlabel="iteration", ylabel="objective a row")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

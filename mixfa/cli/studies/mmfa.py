@@ -33,7 +33,7 @@ def score_error(found: np.ndarray, true: np.ndarray) -> float:
 def error_against_bound(model: MMFA, data: RunData) -> Findings:
     """The scores' error pass by pass, from each modality and from both, beside its bounds.
 
-    Estimates that shrink can beat the Cramér–Rao bound, so the Bayesian one is given too.
+    Estimates that shrink can beat the Cramér–Rao bound, so van Trees's Bayesian one is given too.
     """
     truth, table = data.truth, data.table
     if not isinstance(truth, MMFASimulation) or model.n_components != truth.scores.shape[1]:
@@ -46,10 +46,11 @@ def error_against_bound(model: MMFA, data: RunData) -> Findings:
             own = clone(model).set_params(modalities=None if name == "real" else model.modalities)
             fits = (own.set_params(max_iter=count).fit_transform(part) for count in _PASSES)
             errors[name] = [score_error(scores.to_numpy(), truth.scores) for scores in fits]
-            sizes = np.linalg.eigvalsh(truth.information()[name]).clip(1e-300)
+            information = truth.information()[name]
+            sizes = np.linalg.eigvalsh(information).clip(1e-300)
             bounds[name] = {
                 "cramer_rao": (1 / sizes).sum(1).mean(),
-                "bayesian": (1 / (sizes + 1)).sum(1).mean(),
+                "bayesian": (1 / (np.linalg.eigvalsh(information.mean(0)) + 1)).sum(),
             }
     curves, limits = pd.DataFrame(errors, pd.Index(_PASSES, name="passes")), pd.DataFrame(bounds)
     figures = pd.concat([curves[-1:].set_axis(["score_error"]), limits]).stack()
@@ -84,7 +85,10 @@ def taxi_study(model: MMFA, data: RunData, level: float = 0.05) -> Findings:
         scores, aucs = detector.score_samples(test), {}
         for share in _TIP_SHARES:
             swapped = test.assign(tip_amount=implausible_tips(test, share, rng))
-            odd = detector.score_samples(swapped.dropna(subset="tip_amount"))
+            swapped = swapped.dropna(subset="tip_amount")
+            if swapped.empty:  # nobody tipped that much
+                continue
+            odd = detector.score_samples(swapped)
             is_odd = np.repeat([0, 1], [len(scores), len(odd)])
             aucs[f"test/auc_tip_over_{share:.0%}"] = float(
                 roc_auc_score(is_odd, -np.r_[scores, odd])

@@ -124,7 +124,7 @@ def tidy_grid(
     )
     kept = [place for place, name in enumerate(header[1]) if name.strip() or used[place].any()]
     columns, used = [columns[place] for place in kept], used[kept]
-    is_empty = ~used.any(0)
+    is_empty = np.asarray(~used.any(0))
     filled, end = np.flatnonzero(~is_empty), len(is_empty)
     if options.skip_footer is None and len(columns) > 1:
         body = _without_footer(filled, columns, used, line_of)

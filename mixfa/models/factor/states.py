@@ -195,9 +195,10 @@ def sample_states(
             points, shares = _weighted_points(*own, plan)
             marks = shares.new_empty(len(draws)).uniform_(generator=generator)
             chosen = points[torch.searchsorted(shares.cumsum(0)[:-1], marks)]
-            states[draws] = torch.stack(
-                [draw_level(p.T, generator) for p in _given_points(*own, chosen)], 1
-            )
+            for rows in row_slices(len(draws), sum(levels)):
+                states[draws[rows]] = torch.stack(
+                    [draw_level(p.T, generator) for p in _given_points(*own, chosen[rows])], 1
+                )
         return states
     node, source = problem, torch.arange(len(logits), device=logits.device)
     drawn_sum = vectors.new_zeros(len(logits), vectors.shape[-1])
