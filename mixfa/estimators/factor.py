@@ -233,13 +233,15 @@ class MixedFactorAnalysis(FactorResults):
             tol=max(self.tol, _SAMPLED_TOL * sampled),
             adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
         )
-        sums, correction = objective.audit(rows.values)
+        sums = objective.audit(rows.values)
+        if any(method != "enumeration" for _, method, *_ in sums):
+            log_likelihood = objective.stored_log_likelihood(rows.values, rows.weights)
         if self.weighting == "survey":  # Kish's effective size
             rows = replace(
                 rows, weights=rows.weights * rows.weights.sum() / rows.weights.square().sum()
             )
         figures = {"n_components": model.n_components}
-        figures |= information_figures(log_likelihood + correction, model.n_free_parameters(), rows)
+        figures |= information_figures(log_likelihood, model.n_free_parameters(), rows)
         return figures | progress | {"ranks": [figures], "sums": sums}
 
 

@@ -45,7 +45,7 @@ def distribution_plot(table: pd.DataFrame, ax: Axes, most: int = 25) -> Axes:
     ax.set_title(short(table.index.name, 60), **PLAIN_TEXT)
     ax.set_ylabel("probability")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 

@@ -12,7 +12,8 @@ import pandas as pd
 from mixfa.files import write_atomically
 
 _MOST_LINES, _MOST_COLUMNS, _LONGEST_TEXT = 300, 120, 160
-_NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS"}
+_WRAPPED_COLUMNS = 10  # in a wider table, text wrapped out of sight would only make the rows tall
+_NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS", "elbo": "ELBO"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 78rem; margin: 2rem auto;
        padding: 0 1rem }
@@ -67,18 +68,22 @@ def readable(name: str) -> str:
     return _NAMES.get(name) or words.replace("rmse", "RMSE").replace(" mae", " MAE")
 
 
-def _shown(value: Any) -> str:
+def _decimals(cells: pd.Series) -> int:
+    """One count for a column, so that its points line up: the fewest that lose nothing, up to 3."""
+    numbers = cells.dropna()
+    return next((count for count in range(3) if numbers.round(count).equals(numbers)), 3)
+
+
+def _shown(value: Any, decimals: int | None = None) -> str:
     if pd.isna(value) is True:
         return ""
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
     if isinstance(value, Real) and not isinstance(value, Integral):
         size = abs(float(value))
-        return (
-            f"{value:.1e}"
-            if 0 < size < 1e-4 or size > 1e12
-            else f"{value:,.{3 if size < 100 else 1}f}"
-        )
+        if decimals is None:
+            decimals = 3 if size < 100 else 1
+        return f"{value:.1e}" if 0 < size < 1e-4 or size > 1e12 else f"{value:,.{decimals}f}"
     text = str(value)
     return escape(text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}…")
 
@@ -107,9 +112,11 @@ def _table(table: pd.DataFrame) -> str:
     flat = table.iloc[:_MOST_LINES, :_MOST_COLUMNS].reset_index(allow_duplicates=True)
     columns = []
     for name, cells in flat.items():
-        texts = [_shown(cell) for cell in cells.astype(object)]
+        decimals = _decimals(cells) if pd.api.types.is_float_dtype(cells) else None
+        texts = [_shown(cell, decimals) for cell in cells.astype(object)]
+        wraps = flat.shape[1] < _WRAPPED_COLUMNS and max(map(len, texts), default=0) > 60
         numeric = pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells)
-        kind = "number" if numeric else "long" if max(map(len, texts), default=0) > 60 else "text"
+        kind = "number" if numeric else "long" if wraps else "text"
         columns.append(
             [
                 f'<th class="{kind}">{_shown(name)}</th>',

@@ -46,9 +46,10 @@ def annealed():
     return model
 
 
-def test_planted_features_are_recovered_in_new_rows(planted):
+def test_planted_features_are_recovered_in_new_rows_at_default_settings():
+    model = mixfa.GLFM(max_r_hat=None, random_state=0).fit(planted_table()[0])
     table, features = planted_table(seed=1)
-    assert agreement(planted[0].transform(table).to_numpy(), features).min() > 0.97
+    assert agreement(model.transform(table).to_numpy(), features).min() > 0.97
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -78,9 +79,11 @@ def test_patterns_and_their_distributions_describe_the_table(planted):
         np.testing.assert_allclose(found[shares.index] @ shares, found["all rows"], atol=0.06)
 
 
-def test_a_cells_distribution_is_the_ratio_of_row_probabilities(planted):
-    model, table, _ = planted
-    rows = table[:30]
+@pytest.mark.filterwarnings("ignore:.*max_features")
+def test_a_cells_distribution_is_the_ratio_of_row_probabilities():
+    table, _ = planted_table()
+    model, rows = mixfa.GLFM(max_features=6, **QUICK).fit(table), table[:30]
+    assert model.module_.is_exact  # annealed scores are too noisy to serve as the reference
     for name in ("ordinal", "category"):
         found = model.predict_distribution(rows, name)
         logs = [model.score_samples(rows.assign(**{name: x})) for x in (*found.columns, None)]

@@ -41,7 +41,7 @@ def test_plain_steps_never_lower_the_objective():
         def on_train_start(self, trainer, fitter):
             fitter.anderson.propose = lambda *_: None
 
-    fit = mixfa.SparseMMFA(3, tol=1e-3, random_state=0).fit(TRAIN, trainer={"callbacks": [Plain()]})
+    fit = mixfa.SparseMMFA(3, tol=1e-6, random_state=0).fit(TRAIN, trainer={"callbacks": [Plain()]})
     assert len(fit._fit.record["curve"]) == fit.n_iter_ > 10  # no pass was thrown away
 
 

@@ -102,11 +102,6 @@ class FactorObjective(Objective[FactorBatch]):
         yield loss
 
     def store(self, point: Tensor) -> None:
-        if self.model.plan(FIT_BUDGET) != self.model.plan():
-            with torch.no_grad():
-                self.coarse_normaliser = self.model.log_normaliser(
-                    self.coordinates(point), FIT_BUDGET
-                )
         self.coordinates.store(point)
 
     def neighbours(self, point: Tensor) -> Tensor:
@@ -158,8 +153,19 @@ class FactorObjective(Objective[FactorBatch]):
         return [(choose_plan(shape, rank, ROW_BUDGET), shape, count) for shape, count in counts]
 
     @torch.no_grad()
-    def audit(self, values: Tensor) -> tuple[list[list], float]:
-        """Lines of (sum, method, count, error), and the likelihood's gain from a finer sum."""
+    def stored_log_likelihood(self, values: Tensor, weights: Tensor) -> float:
+        """The mean a row with the sums that predictions use, which may be finer than the fit's."""
+        batch, stored = self.prepare(values, weights), self.model.weights()
+        total = batch.log_jacobian - self.model.log_normaliser(stored)
+        if batch.complete is not None:
+            total += batch.complete.log_evidence(stored)
+        for rows, row_weights in batch.incomplete:
+            total += Posterior.given(stored, rows).log_evidence() @ row_weights
+        return float(total)
+
+    @torch.no_grad()
+    def audit(self, values: Tensor) -> list[list]:
+        """Lines of (sum, method, count, error)."""
         model, layout, weights = self.model, self.model.layout, self.model.weights()
         plans = {"normaliser in the fit": model.plan(FIT_BUDGET), "normaliser": model.plan()}
         if len(set(plans.values())) == 1:
@@ -177,7 +183,7 @@ class FactorObjective(Objective[FactorBatch]):
             own = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
             error = self._largest_sampling_error(values) if method == "sampling" else max(own)[0]
             lines.append(["gaps", method, sum(count for _, count in own), error])
-        return lines, float(self.coarse_normaliser - found[1][0]) if len(found) > 1 else 0.0
+        return lines
 
     def _largest_sampling_error(self, values: Tensor) -> float:
         batch, weights = self.prepare(values, values.new_ones(len(values))), self.model.weights()
