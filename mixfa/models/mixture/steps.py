@@ -30,7 +30,7 @@ _HIDDEN_SHARE = 0.1
 _MOST_TRIAL_ROWS = 2000  # of a chunk
 _GROWTH = 4
 _FEWEST_ROWS_A_COMPONENT = 6
-_PASSES = {"root": 20, "clusters": 30, "first split": 15, "stage": 8, "draws": 0, "all cells": 3}
+_PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 _TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
 
 
@@ -251,8 +251,7 @@ class MixtureSteps(EMSteps):
         if self.active:
             self.members += self.active
             self.held.extend(growing.member for growing in self.active)
-            first = "clusters" if self.n_clusters else "first split"
-            self.phase = first if self.phase == "root" else "stage"
+            self.phase = "clusters" if self.phase == "root" else "stage"
         else:
             self._choose(stack(products, float(hidden.sum())))
         self.passes_left = _PASSES[self.phase]
