@@ -55,7 +55,7 @@ def test_transform_score_sample_and_report(run, monkeypatch):
     )
     assert run("score", MODEL, "in.csv", "-o", "logs.xlsx")[0] == 0
     np.testing.assert_allclose(
-        pd.read_excel("logs.xlsx")["log_probability"], model.score_samples(table)
+        pd.read_excel("logs.xlsx", engine="openpyxl")["log_probability"], model.score_samples(table)
     )
     assert run("sample", MODEL, "-n", 7, "--seed", 1, "-o", "new/rows.tsv.gz")[0] == 0
     np.testing.assert_allclose(
