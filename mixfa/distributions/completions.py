@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mixfa.chunks import CHUNK_ELEMENTS
 from mixfa.distinct import distinct_rows
-
-CHUNK_ELEMENTS = 2**21
 
 
 @dataclass(frozen=True)

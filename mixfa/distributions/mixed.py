@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
-from mixfa.distributions.completions import CHUNK_ELEMENTS, Completions, group_rows
+from mixfa.chunks import CHUNK_ELEMENTS
+from mixfa.distributions.completions import Completions, group_rows
 from mixfa.distributions.grassmann import correlation_of
 from mixfa.distributions.states import (
     bits,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mixfa.chunks import CHUNK_ELEMENTS
 from mixfa.distributions import Grassmann, MixedGrassmann
-from mixfa.distributions.completions import CHUNK_ELEMENTS
 from mixfa.distributions.transforms import dominant_pair
 from mixfa.heads.continuous import column_moments
 

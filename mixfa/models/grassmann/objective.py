@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixfa.chunks import CHUNK_ELEMENTS
 from mixfa.distinct import merge_equal_rows
 from mixfa.distributions import MixedGrassmann
-from mixfa.distributions.completions import CHUNK_ELEMENTS, Completions, group_rows
+from mixfa.distributions.completions import Completions, group_rows
 from mixfa.distributions.transforms import dominant_pair
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
