@@ -31,6 +31,11 @@ class Column:
         levels = self.levels if self.kind == "categorical" else ()
         return [f"{self.name}={level}" for level in levels] or [self.name]
 
+    @property
+    def span(self) -> int:
+        """Its dimensions: one, or for unordered levels one fewer than they are."""
+        return len(self.levels) - 1 if self.kind == "categorical" else 1
+
     def encode(self, cells: pd.Series) -> tuple[np.ndarray, list]:
         """Numbers with NaN in gaps, and the values that are none of the levels."""
         if self.kind in CONTINUOUS:

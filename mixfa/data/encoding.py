@@ -1,7 +1,7 @@
 """The one place where a table crosses from pandas to a tensor, and back."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -29,6 +29,21 @@ def require_columns(wanted: list, present: list, asker: str) -> None:
         raise DataError(f"{asker} {listing(absent)}, which the table lacks. {hint}")
 
 
+def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
+    if types is not None and not isinstance(types, Mapping):
+        raise DataError(f"types must map column names to types, as a dict, not be {types!r}.")
+    require_columns(list(types or {}), list(frame.columns), "types names")
+    return types or {}
+
+
+def set_aside_notice(columns: Iterable[Column]) -> str:
+    by_reason = defaultdict(list)
+    for column in columns:
+        if column.reason:
+            by_reason[column.reason].append(column.name)
+    return "; ".join(f"{listing(names)} ({reason})" for reason, names in by_reason.items())
+
+
 @dataclass(frozen=True)
 class TableEncoding:
     """How each column of the fitted table was read. It is saved with the model."""
@@ -37,10 +52,7 @@ class TableEncoding:
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None) -> "TableEncoding":
-        if types is not None and not isinstance(types, Mapping):
-            raise DataError(f"types must map column names to types, as a dict, not be {types!r}.")
-        types = types or {}
-        require_columns(list(types), list(frame.columns), "types names")
+        types = checked_types(types, frame)
         if len(frame) < 2:
             raise DataError(f"A fit needs two rows or more, and the table has {len(frame)}.")
         if frame.shape[1] > MAX_COLUMNS:
@@ -52,11 +64,7 @@ class TableEncoding:
             tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
         )
 
-        set_aside = defaultdict(list)
-        for column in encoding.columns:
-            if column.reason:
-                set_aside[column.reason].append(column.name)
-        notice = "; ".join(f"{listing(names)} ({reason})" for reason, names in set_aside.items())
+        notice = set_aside_notice(encoding.columns)
         if not encoding.modelled:
             raise DataError(
                 f"No column is left to model. Set aside: {notice or 'all, by types'}. "
@@ -72,6 +80,10 @@ class TableEncoding:
                     DataWarning,
                 )
         return encoding
+
+    def with_columns(self, columns: tuple[Column, ...]) -> "TableEncoding":
+        """The same, with columns or levels added."""
+        return TableEncoding(columns)
 
     @property
     def modelled(self) -> list[Column]:

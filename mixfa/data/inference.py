@@ -26,7 +26,7 @@ _DATE = re.compile(
 def describe_column(cells: pd.Series, declared: Any = None) -> Column:
     """The column as it will be modelled. ``declared`` is its entry in ``types``, if it has one."""
     name = cells.name
-    order = _declared_order(name, declared)
+    order = declared_order(name, declared)
     if order is None and declared == "ignore":
         return Column(name, "ignore")
     try:
@@ -61,7 +61,7 @@ def look_alikes(levels: tuple) -> list:
     return [level for alike in spellings.values() if len(alike) > 1 for level in alike]
 
 
-def _declared_order(name: Any, declared: Any) -> tuple | None:
+def declared_order(name: Any, declared: Any) -> tuple | None:
     if declared is None or (isinstance(declared, str) and declared in KINDS):
         return None
     if isinstance(declared, str | set | dict) or not isinstance(declared, Iterable):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from mixfa.data.columns import Column
 from mixfa.data.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
 
@@ -51,6 +52,11 @@ class ModalEncoding(TableEncoding):
                     "each of its columns that modality."
                 )
         return cls(plain.columns, kept)
+
+    def with_columns(self, columns: tuple[Column, ...]) -> "ModalEncoding":
+        known = dict(zip([c.name for c in self.modelled], self.modalities, strict=True))
+        modalities = (known.get(c.name, c.kind) for c in columns if c.kind != "ignore")
+        return replace(self, columns=columns, modalities=tuple(modalities))
 
     @property
     def sizes(self) -> list[int]:

@@ -81,6 +81,13 @@ def positions(known: pd.Index, labels: pd.Series | pd.Index, name: Hashable) -> 
     return places
 
 
+def extended(known: pd.Index, labels: pd.Series, name: Hashable) -> tuple[pd.Index, np.ndarray]:
+    """The known labels and then the new ones, and where each of ``labels`` stands among them."""
+    new = numbered(labels[positions(known, labels, name) < 0])[1]
+    every = pd.Index([*known, *new], tupleize_cols=False)
+    return every, every.get_indexer(labels)
+
+
 def side_by_row(side: pd.DataFrame, row: Hashable) -> pd.DataFrame:
     """One line for each row label, as its index. Lines that repeat a label must agree."""
     if row not in side.columns and side.index.name == row:

@@ -51,6 +51,10 @@ class SegmentedEncoding(TableEncoding):
         column = replace(next(c for c in columns if c.name == segment), kind="segment")
         return cls(tuple(column if c.name == segment else c for c in columns), column)._checked()
 
+    def with_columns(self, columns: tuple[Column, ...]) -> "SegmentedEncoding":
+        segment = next((column for column in columns if column.kind == "segment"), self.segment)
+        return replace(self, columns=columns, segment=segment)._checked()
+
     def _checked(self) -> "SegmentedEncoding":
         if others := [column for column in self.binary if len(column.levels) != 2]:
             raise DataError(
