@@ -1,6 +1,5 @@
 """Which head serves which type of column."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, OrdinalHead
 from mixfa.heads.logarithmic import CountHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
+from mixfa.heads.own import takes_levels
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 
 HEADS: dict[str, type[Head]] = {
@@ -40,5 +40,5 @@ def build_heads(
         for kind in dict.fromkeys(kind for kind in kinds if kind.split()[0] == family):
             columns = [column for column, found in enumerate(kinds) if found == kind]
             arguments: list[Any] = [columns, [levels[column] for column in columns]]
-            heads[kind] = head(*arguments[: len(inspect.signature(head).parameters)])
+            heads[kind] = head(*arguments[: 1 + takes_levels(head)])
     return heads

@@ -1,0 +1,38 @@
+"""Heads that a user names for some columns. A model file holds only their class names."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from mixfa.errors import DataError
+from mixfa.heads.base import Head
+
+
+def _descendants(parent: Any) -> Iterator[type[Head]]:
+    for child in parent.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def find_head(name: str, preferred: Iterable[object] = ()) -> type[Head]:
+    """Among the classes that the program has already defined, so that a file imports nothing."""
+    for head in preferred:
+        if isinstance(head, type) and head.__name__ == name:
+            return head
+    found = {head.__module__: head for head in _descendants(Head) if head.__name__ == name}
+    if len(found) > 1:
+        raise DataError(f"{' and '.join(found)} each define a head called {name}. Rename one.")
+    for head in found.values():
+        return head
+    raise DataError(
+        f"No head called {name} is defined. Import the module that has it first; on the command "
+        "line, with imports=[module] for train and --import module for the other commands."
+    )
+
+
+def takes_levels(head: type[Head]) -> bool:
+    """Whether its second argument is each column's number of levels, or of trials."""
+    return any(
+        argument.name == "levels" or argument.default is argument.empty
+        for argument in list(inspect.signature(head).parameters.values())[1:2]
+    )
