@@ -11,6 +11,12 @@ holdout: 0.2 # the share of rows that a second fit leaves out, for the held-out 
 bootstrap: 0 # resamples for the intervals of a factor analysis
 row_results: true # whether to write scores.csv and imputed.csv
 study: null # further work on the fitted model, which some experiments name
+init_from: null # a saved model, or its run's folder, to fine-tune on this data
+freeze: [] # its columns and parts that must not change, such as [loadings]
+prior_rows: 200 # how many rows it counts for, beside the new ones
+resume: null # a stopped run's folder, or its checkpoints/last.ckpt
+checkpoint_seconds: 30
+imports: [] # modules that define heads of your own
 
 hydra:
   job:

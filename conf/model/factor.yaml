@@ -10,4 +10,5 @@ max_iter: 2000
 tol: 1.0e-6
 batch_size: 512
 learning_rate: 0.05
+heads: null # such as '{share: ProportionHead}', with imports=[my_heads]
 random_state: ${seed}

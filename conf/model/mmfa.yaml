@@ -10,4 +10,5 @@ bound: margin # or global, as in the paper
 point_scores: false # true, as in the paper
 max_iter: 1000
 tol: 1.0e-5
+heads: null # such as '{share: ProportionHead}', with imports=[my_heads]
 random_state: ${seed}

@@ -33,6 +33,14 @@ def _parser() -> argparse.ArgumentParser:
             else f"the result, in the format that its name implies: {_FORMATS}"
         )
         command.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=target)
+        command.add_argument(
+            "--import",
+            dest="imports",
+            action="append",
+            default=[],
+            metavar="MODULE",
+            help="one that defines a head of your own",
+        )
         if name == "sample":
             command.add_argument(
                 "-n", type=int, default=1000, help="the number of rows (default: 1000)"
@@ -89,8 +97,7 @@ def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
 
 def main() -> None:
     if sys.argv[1:2] == ["train"]:
-        del sys.argv[1]  # Hydra reads the rest
-        return train()
+        return train(program_words=2)
     arguments = _parser().parse_args()
     gc.disable()  # the imports make millions of objects and no garbage
     try:
@@ -101,7 +108,7 @@ def main() -> None:
     apply(arguments)
 
 
-def train() -> None:
+def train(program_words: int = 1) -> None:
     from mixfa.cli.launch import launch
 
-    launch()
+    launch(sys.argv[:program_words], sys.argv[program_words:])

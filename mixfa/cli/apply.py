@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
 from mixfa.data.encoding import require_columns
 from mixfa.data.formats import Options, Source
@@ -38,6 +39,7 @@ def apply(arguments: Namespace) -> None:
         refuse_overwriting(output, inputs, "Give -o another name.")
         if arguments.command != "report":
             output_format(output)
+        import_modules(arguments.imports)
         model = load(arguments.model)
         method = "score_samples" if arguments.command == "score" else arguments.command
         if not hasattr(model, method):

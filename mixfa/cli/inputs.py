@@ -18,7 +18,8 @@ from mixfa.data.reading import read_source
 from mixfa.data.simulated import Simulation
 from mixfa.errors import DataError, listing
 
-_KEYS = ["path", "source", "columns", "types", "segment", "weights", "read"]
+_KEYS = ["path", "source", "columns", "types", "segment", "weights", "stream", "read"]
+_SHOWN_STREAMED_ROWS = 5000
 _LONG_FORM = ["row", "column", "value"]
 _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
 
@@ -32,6 +33,8 @@ class RunData:
     long_form: dict[str, str]  # for ratings, the names of the row, column and value
     side: pd.DataFrame | None
     weights: np.ndarray | None
+    streamed: str | None  # Parquet, of which ``table`` is only the first rows
+    n_rows: int
 
 
 def load_data(config: dict[str, Any]) -> RunData:
@@ -40,7 +43,15 @@ def load_data(config: dict[str, Any]) -> RunData:
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
         if unknown := [key for key in given if key not in known]:
             raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
-    if config["path"] is None:
+    stream = None
+    if config["stream"]:
+        from mixfa.data.streaming import ParquetRows
+
+        if config["path"] is None:
+            raise DataError("data.stream reads Parquet. Set data.path to a file or a folder.")
+        stream = ParquetRows(str(config["path"]))
+        source = pd.concat(stream.frames(slice(0, _SHOWN_STREAMED_ROWS)))
+    elif config["path"] is None:
         source = instantiate(config["source"], _convert_="all")
     else:
         source = _read(config["path"], config)
@@ -72,7 +83,8 @@ def load_data(config: dict[str, Any]) -> RunData:
         table = table[columns]
     long_form = {key: str(config[key]) for key in _LONG_FORM if key in config}
     side = _side_table(table, config) if long_form else None
-    return RunData(table, types, segment, truth, long_form, side, weights)
+    path, n_rows = (str(config["path"]), stream.n_rows) if stream else (None, len(table))
+    return RunData(table, types, segment, truth, long_form, side, weights, path, n_rows)
 
 
 def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """One job of ``mixfa train``: read, fit, judge, and fill the run's folder."""
 
+import hashlib
 import json
 import logging
 import time
@@ -9,103 +10,129 @@ from typing import Any
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
+from mixfa.cli.arguments import checkpoint_at, import_modules, is_follower
 from mixfa.cli.inputs import RunData, load_data
+from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
 from mixfa.cli.studies import Findings
+from mixfa.cli.tasks import Task, choose_task
+from mixfa.cli.tracking import Tracker
 from mixfa.cli.truth import truth_metrics
-from mixfa.data.simulated import BinaryICASimulation
 from mixfa.data.writing import write_table
 from mixfa.errors import DataError
-from mixfa.estimators import BinaryICA, SparseMMFA
-from mixfa.estimators.arguments import check_count
-from mixfa.estimators.holdout import check_share, held_out_metrics, held_out_ratings
-from mixfa.estimators.sources import SourceEstimator
+from mixfa.estimators.arguments import check_count, check_positive
+from mixfa.estimators.holdout import check_share
 from mixfa.files import refuse_overwriting, write_atomically
 from mixfa.report.figures import render_png
-from mixfa.training.checkpoint import LastCheckpoint
+from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
+from mixfa.training.run import assemble_team
 
 log = logging.getLogger("mixfa")
 
 
 def run_job(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
-    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    check_share(settings["holdout"])
-    data = load_data(settings["data"])
-    model = _describe_data(instantiate(settings["model"], _convert_="all"), data)
-    check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
-    if settings["bootstrap"] and not hasattr(model, "bootstrap"):
-        raise DataError("bootstrap is for model=factor. Choose that, or set it to 0.")
-    trainer = instantiate(settings["trainer"], _convert_="all")
-    tracker = instantiate(settings["logger"], _convert_="all")
-    study = instantiate(settings["study"], _convert_="all", _partial_=True)
+    resumed = None if config.resume is None else checkpoint_at(config.resume)
+    earlier = _earlier_run(resumed) if resumed else {}
+    settings = resumed_settings(config, earlier["settings"]) if resumed else None
+    trainer = instantiate(settings["trainer"] if settings else config.trainer, _convert_="all")
+    team = assemble_team(trainer)
+    if is_follower() and team.size == 1:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            return  # this job of the sweep is the first process's alone
+        raise DataError(
+            "This process was started as one of several, but the trainer has one device. Set "
+            "trainer.devices and trainer.num_nodes, or unset RANK, LOCAL_RANK and NODE_RANK."
+        )
+    settings = settings or new_settings(config, team)
+    task = _prepare(settings, folder)
+    about = {"settings": settings, "inputs": _fingerprint(task), "processes": team.size}
+    if resumed:
+        _check_same_run(earlier, about)
 
-    with tracker.run(folder, settings) as logger:
-        checkpoint = LastCheckpoint(folder / "checkpoints" / "last.ckpt")
-        callbacks = [*(trainer.get("callbacks") or []), checkpoint]
+    tracker = instantiate(settings["logger"], _convert_="all") if team.leads else Tracker()
+    with tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed)) as logger:
+        about["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
+        every = settings["checkpoint_seconds"]
+        checkpoints = RunCheckpoints(folder / "checkpoints", about, every, resumed)
+        trainer["callbacks"] = [*(trainer.get("callbacks") or []), checkpoints]
         began = time.perf_counter()
-        _fit(model, data, trainer | {"logger": logger or False, "callbacks": callbacks})
+        model = task.fit(trainer | {"logger": logger or False})
         metrics = model._headline() | {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
-        if settings["bootstrap"]:
-            model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
-            model.save(folder / "model.safetensors")
-        findings = study(model, data) if study else Findings()
-        metrics |= truth_metrics(model, data.truth) | findings.metrics
-        if held_out := _held_out(model, data, settings["holdout"], trainer):
+        if held_out := _held_out(task, model, settings["holdout"], trainer):
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
             model._fit.record["held_out"] = held_out  # for any later report
             model.save(folder / "model.safetensors")
-        write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
-        _write_tables(model, data, findings, folder, settings)
-        if hasattr(model, "summary"):
-            write_atomically(folder / "summary.txt", model.summary().encode())
-        plots = model.plots(data.table) | findings.plots
-        images = {name: render_png(plot) for name, plot in plots.items()}
-        for name, image in images.items():
-            write_atomically(folder / f"{name}.png", image)
-        model._write_report(folder / "report.html", images, data.table)
-        paths = [folder / f"{name}.png" for name in images]
-        tracker.publish(metrics, paths, folder / "model.safetensors")
-    log.info("%s", _summary(model, data.table, metrics, folder))
+        if team.leads:
+            metrics, images = _write_results(task, model, metrics, folder, settings)
+            tracker.publish(metrics, images, folder / "model.safetensors")
+            checkpoints.tidy()
+            log.info("%s", _summary(model, task.data, metrics, folder))
 
 
-def _describe_data(model: Any, data: RunData) -> Any:
-    """Hand the model what the ``data`` group says about the table."""
-    if data.segment is not None and not isinstance(model, SourceEstimator):
-        raise DataError("data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.")
-    if bool(data.long_form) != isinstance(model, SparseMMFA):
-        raise DataError("data=ratings and model=sparse_mmfa go together. Set both, or neither.")
-    if data.weights is not None and isinstance(model, SparseMMFA):
-        raise DataError("model=sparse_mmfa takes no weights. Drop data.weights.")
-    segment = {} if data.segment is None else {"segment": data.segment}
-    return model.set_params(types=data.types, **segment, **data.long_form)
+def _prepare(settings: Settings, folder: Path) -> Task:
+    check_share(settings["holdout"])
+    check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
+    check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
+    import_modules(settings["imports"])
+    model, tuning = starting_model(settings)
+    if settings["bootstrap"] and (tuning or not hasattr(model, "bootstrap")):
+        raise DataError("bootstrap is for a new model=factor. Choose that, or set it to 0.")
+    if tuning:
+        start = Path(str(settings["init_from"])).expanduser()
+        inputs = [start, start / "model.safetensors"]
+        refuse_overwriting(folder / "model.safetensors", inputs, "Change hydra.run.dir.")
+    return choose_task(model, load_data(settings["data"]), tuning)
 
 
-def _fit(model: Any, data: RunData, trainer: dict[str, Any]) -> None:
-    if isinstance(model, SparseMMFA):
-        model.fit(data.table, side=data.side, trainer=trainer)
-    elif not isinstance(data.truth, BinaryICASimulation) or len(data.table):
-        model.fit(data.table, sample_weight=data.weights, trainer=trainer)
-    elif isinstance(model, BinaryICA):  # a simulation of no rows stands for infinitely many
-        model.fit_probabilities(data.truth.pair_probabilities(), trainer=trainer)
-    else:
-        raise DataError("Only model=blica fits exact probabilities. Set rows_per_segment above 0.")
+def _earlier_run(checkpoint: Path) -> dict[str, Any]:
+    found = read_checkpoint(checkpoint)
+    if not isinstance(found, dict) or "run" not in found:
+        raise DataError(f"{checkpoint} was not written by mixfa train. Name a run's last.ckpt.")
+    return found["run"]
 
 
-def _held_out(model: Any, data: RunData, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+def _fingerprint(task: Task) -> str:
+    """Of the table, and of the weights that fine-tuning starts from."""
+    data, digest = task.data, hashlib.sha256(str(task.data.n_rows).encode())
+    for frame in (
+        data.table,
+        data.side,
+        pd.DataFrame({"weight": data.weights}, dtype=float) if data.weights is not None else None,
+    ):
+        for name, cells in [] if frame is None else frame.items():
+            plain = cells.astype(str) if cells.dtype == object else cells
+            digest.update(str(name).encode())
+            digest.update(pd.util.hash_pandas_object(plain).to_numpy().tobytes())
+    for weight in task.start.module_.state_dict().values() if task.tuning else ():
+        digest.update(weight.numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
+    if earlier["inputs"] != now["inputs"]:
+        raise DataError(
+            "The run's input has changed since the checkpoint. Put the old file back, or start a "
+            "new run."
+        )
+    if earlier["processes"] != now["processes"]:
+        raise DataError(
+            f"The checkpoint is of {earlier['processes']} processes, and this run has "
+            f"{now['processes']}. Make trainer.devices × trainer.num_nodes as it was."
+        )
+
+
+def _held_out(task: Task, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
     try:
-        if isinstance(model, SparseMMFA):
-            found = held_out_ratings(model, data.table, data.side, share, trainer)
-        else:
-            found = held_out_metrics(model, data.table, share, trainer, data.weights)
+        return task.held_out(model, share, trainer)
     except DataError as error:
         log.warning("warning: no held-out metrics, as the other rows alone do not fit: %s", error)
         return {}
-    return found
 
 
 def _log_types(model: Any) -> None:
@@ -116,22 +143,40 @@ def _log_types(model: Any) -> None:
         log.info("%-12s %s", kind, ", ".join(columns))
 
 
-def _write_tables(
-    model: Any, data: RunData, findings: Findings, folder: Path, settings: dict[str, Any]
-) -> None:
-    results = model._tables() | findings.tables
-    if settings["row_results"]:
-        results |= model._row_results(data.table)
+def _write_results(
+    task: Task, model: Any, metrics: dict[str, Any], folder: Path, settings: Settings
+) -> tuple[dict[str, Any], list[Path]]:
+    """All the metrics, and the plots' files."""
+    data = task.data
+    if settings["bootstrap"]:
+        model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
+        model.save(folder / "model.safetensors")
+    study = instantiate(settings["study"], _convert_="all", _partial_=True)
+    findings = study(model, data) if study else Findings()
+    metrics = metrics | truth_metrics(model, data.truth) | findings.metrics
+    write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
+
+    tables = model._tables() | findings.tables
     named = (settings["data"].get(key) for key in ("path", "side_path"))
     inputs = [Path(str(name)).expanduser() for name in named if name]
-    for name, result in results.items():
-        path = folder / f"{name}.csv"
-        refuse_overwriting(path, inputs, "Change hydra.run.dir.")
-        write_table(result, path)
+    for name, table in (
+        tables | (task.row_results(model) if settings["row_results"] else {})
+    ).items():
+        refuse_overwriting(folder / f"{name}.csv", inputs, "Change hydra.run.dir.")
+        write_table(table, folder / f"{name}.csv")
+    if hasattr(model, "summary"):
+        write_atomically(folder / "summary.txt", model.summary().encode())
+
+    plots = model.plots(data.table) | findings.plots
+    images = {name: render_png(plot) for name, plot in plots.items()}
+    for name, image in images.items():
+        write_atomically(folder / f"{name}.png", image)
+    model._write_report(folder / "report.html", images, data.table)
+    return metrics, [folder / f"{name}.png" for name in images]
 
 
-def _summary(model: Any, table: pd.DataFrame, metrics: dict[str, Any], folder: Path) -> str:
-    lines = [f"\n{type(model).__name__} on {len(table):,} rows × {table.shape[1]} columns"]
+def _summary(model: Any, data: RunData, metrics: dict[str, Any], folder: Path) -> str:
+    lines = [f"\n{type(model).__name__} on {data.n_rows:,} rows × {data.table.shape[1]} columns"]
     for name, value in metrics.items():
         lines.append(f"  {name:32}{f'{value:.4f}' if isinstance(value, float) else value}")
     first = next(iter(model._tables().values())).rename_axis(None)

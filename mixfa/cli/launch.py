@@ -2,14 +2,22 @@
 
 import logging
 import os
+import re
+import shlex
+import sys
+import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import mixfa
+from mixfa.cli.arguments import checkpoint_at, is_follower
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
 from mixfa.errors import DataError
 
@@ -22,17 +30,57 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
-def launch() -> None:
+def launch(program: list[str], words: list[str]) -> None:
+    """``program`` is what comes before Hydra's own ``words`` on the command line."""
+    overrides = [word for word in words if re.match(r"~|[^-].*=", word)]
+    flags = [word for word in words if word not in overrides]
+
     def job(config: DictConfig) -> None:
         from mixfa.cli.job import run_job
+        from mixfa.training.checkpoint import Stopped
 
-        with plain_warnings(lambda message: log.warning("%s", _with_keys(message))):
-            run_job(config)
+        sys.argv = [*program, *flags, *overrides]  # from which Lightning starts other processes
+        try:
+            with plain_warnings(lambda message: log.warning("%s", _with_keys(message))):
+                run_job(config)
+        except Stopped as stop:
+            log.info(
+                "Stopped. To go on: mixfa train %s", shlex.quote(_set("resume", stop.checkpoint))
+            )
+            # Lightning kills the first process at once if another ends in failure.
+            sys.exit(0 if is_follower() else 128 + stop.signal_number)
 
     # Hydra would otherwise print every error itself and exit with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    with exit_on_mistakes(_short_message, HydraException, OmegaConfBaseException):
+    with (
+        exit_on_mistakes(_short_message, HydraException, OmegaConfBaseException),
+        ExitStack() as stack,
+    ):
+        added = _for_resuming(overrides)
+        if is_follower():  # only the first process writes or speaks, so Hydra's files go nowhere
+            scratch = stack.enter_context(tempfile.TemporaryDirectory())
+            added += [_set(f"hydra.{mode}.dir", scratch) for mode in ("run", "sweep")]
+            logging.disable(logging.WARNING)
+        sys.argv = [program[0], *flags, *overrides, *added]
         hydra.main(str(config_folder()), "train", version_base="1.3")(job)()
+
+
+def _for_resuming(overrides: list[str]) -> list[str]:
+    """A resumed run is one job, in the folder that it had, which keeps its first config."""
+    given = {own.key_or_group: own for own in OverridesParser.create().parse_overrides(overrides)}
+    if "resume" not in given or given["resume"].value() is None:
+        return []
+    if any(own.is_sweep_override() for own in given.values()):
+        raise DataError("resume takes up one job, and not a sweep. Name that job's folder alone.")
+    folder = checkpoint_at(given["resume"].value()).parent
+    folder = folder.parent if folder.name == "checkpoints" else folder
+    place = [] if "hydra.run.dir" in given else [_set("hydra.run.dir", folder)]
+    return [*place, "hydra.output_subdir=null", "hydra.mode=RUN"]
+
+
+def _set(key: str, path: str | Path) -> str:
+    plain = re.fullmatch(r"[\w/.-]+", str(path), re.ASCII)
+    return f"{key}={path if plain else QuotedString(str(path), Quote.single).with_quotes()}"
 
 
 def _with_keys(message: str) -> str:

@@ -16,9 +16,16 @@ log = logging.getLogger("mixfa")
 class Tracker:
     """Keeps nothing. Subclasses are what the ``logger`` config group names."""
 
+    run_id: str | None = None
+
     @contextmanager
-    def run(self, folder: Path, config: dict[str, Any]) -> Iterator[Logger | None]:
-        """Open for one job, and give the Lightning logger for its curves."""
+    def run(
+        self, folder: Path, config: dict[str, Any], run_id: str | None, resumed: bool
+    ) -> Iterator[Logger | None]:
+        """Open for one job, and give the Lightning logger for its curves.
+
+        ``run_id`` is the one that a resumed job had.
+        """
         yield None
 
     def publish(self, metrics: Mapping[str, Any], images: list[Path], model: Path) -> None:
@@ -27,8 +34,12 @@ class Tracker:
 
 class CSVTracker(Tracker):
     @contextmanager
-    def run(self, folder: Path, config: dict[str, Any]) -> Iterator[Logger]:
-        yield CSVLogger(folder, name="logs", version="")
+    def run(
+        self, folder: Path, config: dict[str, Any], run_id: str | None, resumed: bool
+    ) -> Iterator[Logger]:
+        # Lightning would write over the earlier curve.
+        count = len(list(folder.glob("logs/resumed-*")))
+        yield CSVLogger(folder, name="logs", version=f"resumed-{count + 1}" * resumed)
 
 
 class WandbTracker(Tracker):
@@ -38,12 +49,20 @@ class WandbTracker(Tracker):
         self.mode, self.arguments = mode, arguments
 
     @contextmanager
-    def run(self, folder: Path, config: dict[str, Any]) -> Iterator[Logger]:
+    def run(
+        self, folder: Path, config: dict[str, Any], run_id: str | None, resumed: bool
+    ) -> Iterator[Logger]:
         import wandb
 
         try:
             mode: Any = self._usable_mode(folder)
-            self.wandb_run = wandb.init(dir=folder, config=config, mode=mode, **self.arguments)
+            same_run: Any = (
+                {"id": run_id, "resume": "allow", "allow_val_change": True} if run_id else {}
+            )
+            self.wandb_run = wandb.init(
+                dir=folder, config=config, mode=mode, **self.arguments | same_run
+            )
+            self.run_id = self.wandb_run.id
         except (wandb.Error, TypeError, ValueError) as error:
             raise DataError(
                 f"W&B could not start a run ({error}). Check the logger's settings, or set "

@@ -13,7 +13,8 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame
 from mixfa.errors import DataError
 from mixfa.estimators.arguments import check_choice, make_generator
-from mixfa.estimators.base import TableEstimator, TrainerArguments
+from mixfa.estimators.base import TableEstimator
+from mixfa.estimators.rows import TrainerArguments
 
 _TYPICAL_ROWS = 256
 _MOST_CELLS = 5

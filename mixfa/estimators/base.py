@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,34 +12,21 @@ import torch
 from sklearn.base import TransformerMixin
 from torch import Tensor
 
+from mixfa.data.additions import announce_additions, grown_columns, growth_between
 from mixfa.data.columns import checked_numbers
 from mixfa.data.encoding import TableEncoding, require_columns
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
-from mixfa.errors import DataError, listing
-from mixfa.estimators.arguments import check_count, make_generator
+from mixfa.errors import DataError
+from mixfa.estimators.arguments import check_count, check_positive, make_generator
 from mixfa.estimators.fitted import Fit, FittedEstimator
+from mixfa.estimators.own_heads import check_support
+from mixfa.estimators.rows import TrainerArguments, TrainingRows, Tuning, checked_freeze
 from mixfa.report.page import Section
 
 _MOST_REPORTED_ROWS = 50_000
 _LEAST_LIKELY_ROWS = 12
-TrainerArguments = Mapping[str, Any] | None
-
-
-@dataclass(frozen=True)
-class TrainingRows:
-    encoding: TableEncoding
-    values: Tensor
-    weights: Tensor
-    generator: torch.Generator
-    trainer: TrainerArguments
-
-    def subset(self, rows: Tensor) -> "TrainingRows":
-        return replace(self, values=self.values[rows], weights=self.weights[rows])
-
-    def frozen_columns(self, freeze: list[Hashable], part: str) -> list[int]:
-        """The modelled columns in which this part must not change."""
-        columns = enumerate(self.encoding.modelled)
-        return [index for index, column in columns if part in freeze or column.name in freeze]
+PRIOR_ROWS = 200
+_RECALLED_ROWS = 4000
 
 
 class TableEstimator(FittedEstimator):
@@ -51,12 +38,14 @@ class TableEstimator(FittedEstimator):
 
     freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can hold still
     freezes_columns: ClassVar[bool] = True
+    heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
 
     @abstractmethod
     def _train(self, rows: TrainingRows) -> Fit: ...
 
     @abstractmethod
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit: ...
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        """``start`` is the fit as it was, and ``rows`` may have more columns and levels."""
 
     def fit(
         self, X: Table, y: Any = None, sample_weight: Any = None, trainer: TrainerArguments = None
@@ -72,35 +61,64 @@ class TableEstimator(FittedEstimator):
         """
         self._check_arguments()
         frame, weights = weighted_rows(as_frame(X), sample_weight)
-        encoding = self._learn_encoding(frame)
-        return self._adopt(self._train(self._training_rows(encoding, frame, weights, trainer)))
+        encoding = self._fit_for_model(self._learn_encoding(frame), self.types)
+        rows = self._training_rows(encoding, frame, weights, trainer)
+        return self._adopt(self._train(rows), rows.team)
 
     def finetune(
         self,
         X: Table,
         freeze: Iterable[Hashable] = (),
         *,
+        types: Mapping[Hashable, Any] | None = None,
+        prior_rows: float = PRIOR_ROWS,
         sample_weight: Any = None,
         trainer: TrainerArguments = None,
     ) -> Self:
-        """Go on from the fitted weights, on these rows alone.
+        """Go on from the fitted weights, and add the columns and levels that are new.
 
-        ``freeze`` names what must not change: a column, or a part such as ``"loadings"``.
+        Parameters
+        ----------
+        freeze : iterable
+            What must not change: fitted columns, or parts such as ``"loadings"``.
+        types : dict, optional
+            For new columns, and for the order of an ordinal column's new levels.
+        prior_rows : float
+            How many rows the fitted model counts for, beside these. With 0 it is only a start.
         """
         self._check_arguments()
+        check_positive("prior_rows", prior_rows, or_zero=True)
+        old = self._fit.encoding
+        columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
+        frozen = checked_freeze(freeze, [*self.freezable, *columns])
         frame, weights = weighted_rows(self._frame(X), sample_weight)
-        rows = self._training_rows(self._fit.encoding, frame, weights, trainer)
-        start = replace(self._fit, module=copy.deepcopy(self.module_))
-        names: list[Hashable] = [freeze] if isinstance(freeze, str) else list(freeze)
-        columns = [c.name for c in rows.encoding.modelled if c.kind != "segment"]
-        known = [*self.freezable, *(columns if self.freezes_columns else [])]
-        if unknown := [name for name in names if name not in known]:
-            raise DataError(f"freeze names {listing(unknown)}. It takes {listing(known, 12)}.")
-        return self._adopt(self._train_further(start, rows, names))
+        encoding = old.with_columns(grown_columns(old.columns, frame, types))
+        encoding = self._fit_for_model(encoding, {**old.types, **(types or {})})
+        rows = self._training_rows(encoding, frame, weights, trainer)
+        announce_additions(old, encoding, types)
+
+        start = replace(self._fit, module=copy.deepcopy(self.module_).cpu())
+        names = [column.name for column in old.modelled]
+        tuning = Tuning(growth_between(old, encoding), names, frozen, float(prior_rows))
+        count, weight = self._rows_to_recall(tuning.prior_rows) if prior_rows else (0, 0.0)
+        if count:  # the model's own rows hold it near what it knew, in every family alike
+            with torch.no_grad():
+                recalled = tuning.growth.carry(start.module.sample(count, rows.generator))
+            rows = replace(
+                rows,
+                values=torch.cat([rows.values, recalled]),
+                weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
+            )
+        return self._adopt(self._train_further(start, rows, tuning), rows.team)
+
+    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+        """How many to draw from the fitted model, and the weight of each."""
+        count = int(np.clip(5 * prior_rows, _RECALLED_ROWS, 25 * _RECALLED_ROWS))
+        return count, prior_rows / count
 
     def encode(self, X: Table) -> Tensor:
         """The table as ``module_`` takes it: (rows, modelled columns), with NaN in gaps."""
-        return self._fit.encoding.encode(self._frame(X)).to(self._device)
+        return self._encode_with(self._fit.encoding, self._frame(X)).to(self._device)
 
     def score_samples(self, X: Table) -> np.ndarray:
         """log p(each row's observed cells), in the data's own units."""
@@ -147,6 +165,15 @@ class TableEstimator(FittedEstimator):
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
         return TableEncoding.learn(frame, self.types)
 
+    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        """Refuse columns that this model cannot take, and retype those not ``declared``."""
+        return encoding
+
+    def _encode_with(self, encoding: TableEncoding, frame: pd.DataFrame) -> Tensor:
+        values = encoding.encode(frame)
+        check_support(self.heads, encoding, values, frame.index)
+        return values
+
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return {"imputed": self.impute(X)}
 
@@ -187,12 +214,13 @@ class TableEstimator(FittedEstimator):
         weights: np.ndarray,
         trainer: TrainerArguments,
     ) -> TrainingRows:
-        values = encoding.encode(frame)
+        values = self._encode_with(encoding, frame)
         informative = ~values.isnan().all(1)  # an empty row must not count towards BIC's n
         if not informative.any():
             raise DataError("No row has a value in a modelled column. Pass rows that do.")
-        generator = make_generator(self.random_state)
-        rows = TrainingRows(encoding, values, torch.from_numpy(weights), generator, trainer)
+        rows = TrainingRows.agreed(
+            encoding, values, torch.from_numpy(weights), self.random_state, trainer
+        )
         return rows if informative.all() else rows.subset(informative)
 
 

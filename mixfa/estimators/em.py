@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mixfa.estimators.base import TrainingRows
+from mixfa.estimators.rows import TrainingRows
 from mixfa.models.steps import EMSteps
 
 
@@ -15,7 +15,8 @@ def iterate(
     from mixfa.training.em import EMFit
     from mixfa.training.run import run_trainer
 
-    fitter = EMFit(steps, max_iter, tol, label)
-    run_trainer(fitter, ChunkDataModule(rows.values, rows.weights, chunk_rows), rows.trainer)
+    fitter = EMFit(steps, max_iter, tol, label, rows.team)
+    chunks = rows.team.chunks(len(rows.values), chunk_rows)
+    run_trainer(fitter, ChunkDataModule(rows.values, rows.weights, chunks), rows.trainer)
     progress = {"converged": fitter.converged, "n_iter": fitter.n_iter, "curve": fitter.curve}
     return {"objective": fitter.finish(), **progress}

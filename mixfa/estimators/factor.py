@@ -15,13 +15,16 @@ from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import Table, weighted_rows
 from mixfa.errors import DataError, HeywoodWarning, listing, warn
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.base import Fit, TrainingRows
 from mixfa.estimators.bootstrap import resampled_loadings
 from mixfa.estimators.factor_results import FactorResults
+from mixfa.estimators.fitted import Fit
 from mixfa.estimators.gradient import maximise
+from mixfa.estimators.own_heads import build_with_own, head_classes, head_structure, types_for_heads
 from mixfa.estimators.ranks import information_figures, select_rank
-from mixfa.heads import build_heads
+from mixfa.estimators.rows import TrainingRows, Tuning
+from mixfa.heads import ContinuousHead, DiscreteHead, ProbitHead
 from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.factor.inheritance import inherit_factors
 from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.plans import FIT_BUDGET
 from mixfa.models.factor.rotation import CRITERIA, aligned, best_rotation, rotated
@@ -44,6 +47,8 @@ class MixedFactorAnalysis(FactorResults):
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
+    heads : dict, optional
+        Maps a column to a ``ContinuousHead`` or ``DiscreteHead`` subclass of your own.
     equal_norms : bool
         Give all columns' loadings one norm, which prevents Heywood cases.
     rotation : {"varimax", "promax", "oblimin", "geomin"}, optional
@@ -84,6 +89,7 @@ class MixedFactorAnalysis(FactorResults):
         n_components: int | Literal["auto"] = 2,
         *,
         types: Mapping[Hashable, Any] | None = None,
+        heads: Mapping[Hashable, Any] | None = None,
         equal_norms: bool = True,
         rotation: Literal["varimax", "promax", "oblimin", "geomin"] | None = None,
         criterion: Literal["bic", "holdout"] = "bic",
@@ -98,6 +104,7 @@ class MixedFactorAnalysis(FactorResults):
     ) -> None:
         self.n_components = n_components
         self.types = types
+        self.heads = heads
         self.equal_norms = equal_norms
         self.rotation = rotation
         self.criterion = criterion
@@ -162,22 +169,32 @@ class MixedFactorAnalysis(FactorResults):
         check_choice("weighting", self.weighting, ("frequency", "survey"))
         check_choice("solver", self.solver, ("lbfgs", "adam"))
 
+    def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
+        return TableEncoding.learn(frame, types_for_heads(self.heads, self.types, frame))
+
+    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
+            raise DataError(
+                f"The columns and categorical levels come to {entries:,}, and the limit for factor "
+                f"analysis is {MAX_ENTRIES:,}. Leave some out, or use MMFA."
+            )
+        for name, head in head_classes(self.heads).items():
+            is_gaussian = head.log_prob is ContinuousHead.log_prob and head is not ProbitHead
+            if not is_gaussian and not issubclass(head, DiscreteHead):
+                raise DataError(
+                    f"Factor analysis cannot integrate {head.__name__}, the head of {name!r}. Use "
+                    "a DiscreteHead, or a ContinuousHead that only sets the transform; or use MMFA."
+                )
+        return encoding
+
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
-        columns = encoding.modelled
-        heads = build_heads([c.kind for c in columns], [len(c.levels) for c in columns])
+        kinds, sizes = zip(*((c.kind, len(c.levels)) for c in encoding.modelled), strict=True)
+        heads = build_with_own(kinds, sizes, structure.pop("heads", None), self.heads)
         return FactorModel(heads, **structure)
 
     def _train(self, rows: TrainingRows) -> Fit:
-        spans = [
-            len(column.levels) - 1 if column.kind == "categorical" else 1
-            for column in rows.encoding.modelled
-        ]
+        spans = [column.span for column in rows.encoding.modelled]
         most = sum(spans)
-        if most > MAX_ENTRIES:
-            raise DataError(
-                f"The columns and categorical levels come to {most:,}, and the limit for factor "
-                f"analysis is {MAX_ENTRIES:,}. Leave some out, or use MMFA."
-            )
         if self.n_components == "auto":
 
             def describe(fit: Fit) -> dict[str, Any]:
@@ -195,7 +212,8 @@ class MixedFactorAnalysis(FactorResults):
         return _with_rotation(_checked_for_heywood(fit), self.rotation)
 
     def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
-        structure = {"n_components": rank, "equal_norms": bool(self.equal_norms)}
+        structure: dict[str, Any] = {"n_components": rank, "equal_norms": bool(self.equal_norms)}
+        structure |= head_structure(self.heads, rows.encoding)
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights)
         objective = FactorObjective(module)
@@ -208,13 +226,19 @@ class MixedFactorAnalysis(FactorResults):
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)
         return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows, label))
 
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        frozen = (rows.frozen_columns(freeze, part) for part in self.freezable)
-        objective = FactorObjective(start.module.cpu(), *frozen)
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        frozen = [tuning.frozen_columns(part) for part in self.freezable]
+        structure = start.structure | head_structure(self.heads, rows.encoding)
+        spans = zip(tuning.growth.columns, start.encoding.modelled, strict=True)
+        if any(p in frozen[0] and rows.encoding.modelled[p].span > c.span for p, c in spans):
+            structure["equal_norms"] = False  # a further level's vector changes its column's norm
+        module = self._build_module(rows.encoding, **structure)
+        added = inherit_factors(module, start.module, tuning.growth, rows.values, rows.weights)
+        objective = FactorObjective(module, frozen[0], frozen[1], added)
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
-        fit = _checked_for_heywood(replace(start, record=record))
-        if not freeze:
+        fit = _checked_for_heywood(Fit(rows.encoding, module, structure, record))
+        if not tuning.freeze:
             return _with_rotation(fit, self.rotation)
         axes = {key: start.record[key] for key in ("rotation", "rotated_by") if key in start.record}
         return replace(fit, record=record | axes)

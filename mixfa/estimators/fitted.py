@@ -19,6 +19,7 @@ from mixfa.data.labels import from_json, to_json
 from mixfa.errors import warn
 from mixfa.estimators.storage import write_model
 from mixfa.report.page import Section, readable, write_report
+from mixfa.team import Team
 
 _HELD_OUT = (
     "From a second fit that never saw these rows. The log-likelihood is for one row. Errors are "
@@ -45,6 +46,7 @@ class FittedEstimator(BaseEstimator, ABC):
     encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
     types: Mapping[Hashable, Any] | None
     random_state: Any
+    _writes = True  # of the processes that shared a fit, only the first does
 
     @abstractmethod
     def _check_arguments(self) -> None: ...
@@ -76,9 +78,9 @@ class FittedEstimator(BaseEstimator, ABC):
         """Write one self-contained HTML page. Given a table, it tells of those rows too."""
         from mixfa.report.figures import render_png
 
-        self._write_report(
-            path, {name: render_png(plot) for name, plot in self.plots(X).items()}, X
-        )
+        if self._writes:
+            images = {name: render_png(plot) for name, plot in self.plots(X).items()}
+            self._write_report(path, images, X)
 
     def _write_report(
         self, path: str | os.PathLike[str], images: dict[str, bytes], X: Table | None
@@ -108,6 +110,8 @@ class FittedEstimator(BaseEstimator, ABC):
         arguments = self.get_params(deep=False)
         if not isinstance(self.random_state, Integral):
             arguments["random_state"] = None
+        if heads := arguments.get("heads"):
+            arguments["heads"] = {c: getattr(head, "__name__", head) for c, head in heads.items()}
         description = {
             "estimator": self.stored_as,
             "arguments": {name: to_json(value) for name, value in arguments.items()},
@@ -115,7 +119,8 @@ class FittedEstimator(BaseEstimator, ABC):
             "structure": self._fit.structure,
             "record": self._fit.record,
         }
-        write_model(path, description, self.module_.state_dict())
+        if self._writes:
+            write_model(path, description, self.module_.state_dict())
 
     @classmethod
     def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
@@ -162,10 +167,10 @@ class FittedEstimator(BaseEstimator, ABC):
     def _device(self) -> torch.device:
         return next(self.module_.parameters()).device
 
-    def _adopt(self, fit: Fit) -> Self:
+    def _adopt(self, fit: Fit, team: Team) -> Self:
         if not fit.record["converged"]:
             warn(self._why_unconverged(fit.record), ConvergenceWarning)
-        self._fitted = fit
+        self._fitted, self._writes = fit, team.leads
         return self
 
     def _why_unconverged(self, record: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """The general latent feature model, as users call it."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -10,26 +9,26 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from mixfa.data.bins import bin_labels, checked_edges, describe_margins
+from mixfa.data.bins import describe_margins
 from mixfa.data.columns import CONTINUOUS
 from mixfa.data.encoding import TableEncoding, require_columns
 from mixfa.data.frames import Table, as_frame, row_weights
 from mixfa.errors import DataError, listing, warn
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.base import Fit, LatentEstimator, TrainerArguments, TrainingRows
 from mixfa.estimators.diagnostics import diagnose
+from mixfa.estimators.fitted import Fit
+from mixfa.estimators.glfm_results import GLFMResults
+from mixfa.estimators.rows import TrainerArguments, TrainingRows, Tuning
 from mixfa.heads import ArgmaxHead, Head, ProbitHead, WarpedHead, build_heads
 from mixfa.heads.warped import TRANSFORMS
-from mixfa.models.glfm.model import GLFMModel, bin_probabilities
+from mixfa.models.glfm.model import GLFMModel
 
 MAX_FEATURES = 200
 MAX_REPEATED_CELLS = 2**28
 _MOST_PATTERNS = 50
-_PLOTTED_COLUMNS = 12
-_SHARE_STEPS = 10
 
 
-class GLFM(LatentEstimator):
+class GLFM(GLFMResults):
     """Binary latent features under an Indian buffet process, by collapsed Gibbs sampling.
 
     Parameters
@@ -67,7 +66,6 @@ class GLFM(LatentEstimator):
 
     stored_as = "GLFM"
     freezable = ("weights",)
-    freezes_columns = False
 
     def __init__(
         self,
@@ -124,97 +122,7 @@ class GLFM(LatentEstimator):
         encoding = self._learn_encoding(frame)
         # The mark rides on the weight's sign, past the step that drops empty rows.
         rows = self._training_rows(encoding, frame, np.where(marks, -weights, weights), trainer)
-        return self._adopt(self._train(rows))
-
-    @property
-    def patterns_(self) -> pd.DataFrame:
-        """The commonest sets of features among the fitted rows, and their shares."""
-        shares = self._fit.record["patterns"]
-        bits = [[int(bit) for bit in pattern] for pattern in shares]
-        index = pd.Index(list(shares), name="pattern")
-        table = pd.DataFrame(bits, index, list(self.get_feature_names_out()))
-        return table.assign(share=list(shares.values()))
-
-    @property
-    def weights_(self) -> pd.DataFrame:
-        """What each feature adds to each column's pseudo-observation, in noise deviations."""
-        reference, columns = self.module_.draws[0], self._fit.encoding.modelled
-        owners = [
-            c
-            for head in reference.parts
-            for c, w in zip(head.columns.tolist(), head.widths, strict=True)
-            for _ in range(w)
-        ]
-        labels = [label for column in columns for label in column.entry_labels]
-        table = reference.effects().T.numpy(force=True)[np.argsort(owners, kind="stable")]
-        return pd.DataFrame(
-            table, pd.Index(labels, tupleize_cols=False), list(self.get_feature_names_out())
-        )
-
-    @property
-    def trace_(self) -> pd.DataFrame:
-        """Each chain's log-likelihood a row and number of features, sweep by sweep."""
-        return pd.DataFrame(self._fit.record["trace"]).set_index(["chain", "sweep"])
-
-    @property
-    def diagnostics_(self) -> pd.DataFrame:
-        """R-hat and the effective sample size of those two, after the burn-in."""
-        return pd.DataFrame(self._fit.record["diagnostics"]).T.rename_axis("quantity")
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        count = len(self.module_.draws[0].shares)
-        return np.array([f"feature_{k + 1}" for k in range(count)], dtype=object)
-
-    def predict_distribution(
-        self, X: Table, column: Hashable, bins: Sequence[float] | None = None
-    ) -> pd.DataFrame:
-        """Each row's probabilities for this cell, given its other cells.
-
-        They are over the levels, or over the intervals that end at ``bins`` and one beyond.
-        """
-        place, edges, labels = self._bins(column, bins)
-        values = self.encode(X)
-        values[:, place] = torch.nan
-        found = self.module_.expectation(
-            values, lambda draw, z, _: bin_probabilities(draw, z, place, edges)
-        )
-        return pd.DataFrame(found.numpy(force=True), self._frame(X).index, labels)
-
-    def pattern_distribution(
-        self, column: Hashable, patterns: Iterable[str] | None = None
-    ) -> pd.DataFrame:
-        """A column's distribution under each pattern, beside that of the fitted table's cells.
-
-        A pattern is written like "0100". By default they are the five commonest.
-        """
-        place, edges, labels = self._bins(column, None)
-        chosen = self.patterns_.index[:5] if patterns is None else patterns
-        chosen = [chosen] if isinstance(chosen, str) else list(chosen)
-        count = len(self.get_feature_names_out())
-        for pattern in chosen:
-            if not isinstance(pattern, str) or len(pattern) != count or set(pattern) - {"0", "1"}:
-                raise DataError(
-                    f"A pattern is {count} digits 0 or 1, as in patterns_, not {pattern!r}."
-                )
-        bits = torch.tensor(
-            [[int(bit) for bit in pattern] for pattern in chosen], device=self._device
-        )
-        with torch.no_grad():
-            found = bin_probabilities(
-                self.module_.draws[0], bits.view(len(chosen), count), place, edges
-            )
-        table = pd.DataFrame(found.numpy(force=True).T, labels, chosen).rename_axis(str(column))
-        return table.assign(**{"all rows": self._fit.record["margins"][place]["shares"]})
-
-    def _bins(self, name: Hashable, bins: Any) -> tuple[int, Tensor | None, pd.Index]:
-        columns = self._fit.encoding.modelled
-        require_columns(
-            [name], [column.name for column in columns], "The call names the modelled column"
-        )
-        place = [column.name for column in columns].index(name)
-        edges = checked_edges(columns[place], bins) or self._fit.record["margins"][place]["edges"]
-        limits = torch.tensor(edges, dtype=torch.float64, device=self._device) if edges else None
-        return place, limits, bin_labels(columns[place], edges)
+        return self._adopt(self._train(rows), rows.team)
 
     def _check_arguments(self) -> None:
         for name in ("max_features", "n_chains", "max_iter", "thin"):
@@ -267,17 +175,32 @@ class GLFM(LatentEstimator):
             head.calibrate(values[:, head.columns], values.new_ones(len(values)))
         return self._sample(heads, values, free, rows, transforms, [])
 
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        module = start.module.cpu()
-        if not freeze:
+    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+        return round(prior_rows), 1.0
+
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        from mixfa.models.glfm.inheritance import inherit_draws, refit_in_place
+
+        transforms = self._chosen_transforms(rows.encoding)
+        for place, transform in zip(
+            tuning.growth.columns, start.structure["transforms"], strict=True
+        ):
+            transforms[place] = transform
+        structure = start.structure | {"transforms": transforms}
+        heads, (values, free) = build_glfm_heads(rows.encoding, transforms), _repeated(rows)
+        for head in heads.values():
+            head.calibrate(values[:, head.columns], values.new_ones(len(values)))
+        module = GLFMModel(heads, start.structure["n_features"])
+        is_old = inherit_draws(module, start.module, tuning.growth)
+        if not tuning.freeze:
             starts = module.draws[:: max(1, len(module.draws) // self.n_chains)]
-            heads = dict(starts[0].heads.items())
-            return self._sample(
-                heads, *_repeated(rows), rows, start.structure["transforms"], starts
-            )
-        for _ in range(_SHARE_STEPS):  # with the weights held, only the features' shares can change
-            module.refit_shares(rows.values, rows.weights)
-        return start
+            fitted = dict(zip(heads, starts[0].parts, strict=True))
+            return self._sample(fitted, values, free, rows, transforms, starts)
+        frozen = tuning.frozen_columns("weights")
+        refit_in_place(module, rows.values, rows.weights, frozen, is_old, rows.generator)
+        record = {key: own for key, own in start.record.items() if key != "held_out"}
+        record["margins"] = describe_margins(rows.encoding.modelled, values.numpy())
+        return Fit(rows.encoding, module, structure, record)
 
     def _sample(
         self,
@@ -295,6 +218,7 @@ class GLFM(LatentEstimator):
         from mixfa.training.gibbs import GibbsFit
         from mixfa.training.run import run_trainer
 
+        rows.team.require(self.n_chains, "chains", "Raise n_chains.")
         settings = self.sample_alpha, self.max_features, self.bias, self.weight_variance
         sampling = Sampling(heads, values, free, Prior(float(self.alpha), *settings))
         seeds = torch.randint(2**62, (self.n_chains,), generator=rows.generator).tolist()
@@ -302,9 +226,9 @@ class GLFM(LatentEstimator):
             sampling.chain_from(starts[i % len(starts)], values, seed)
             if starts
             else sampling.chain(seed)
-            for i, seed in enumerate(seeds)
+            for i, seed in list(enumerate(seeds))[rows.team.rank :: rows.team.size]
         ]
-        fitter = GibbsFit(chains, self.max_iter, self._burn_in, self.thin)
+        fitter = GibbsFit(chains, self.max_iter, self._burn_in, self.thin, rows.team)
         run_trainer(fitter, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
         draws, features = fitter.finish()
         module = sampling.model(draws)
@@ -348,32 +272,6 @@ class GLFM(LatentEstimator):
             "stay usable, but patterns_ is one account among several. Raise max_iter, or model "
             "fewer columns."
         )
-
-    def _headline(self) -> dict[str, Any]:
-        names = "log_likelihood", "r_hat", "converged", "n_iter"
-        count = {"n_features": len(self.get_feature_names_out())}
-        return count | {name: self._fit.record[name] for name in names}
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "weights": self.weights_.rename_axis("column"),
-            "patterns": self.patterns_,
-            "diagnostics": self.diagnostics_,
-        }
-
-    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        from mixfa.report.features import distribution_plot, pattern_plot, trace_plot
-        from mixfa.report.plots import loadings_plot
-
-        plots: dict[str, Callable[[Any], Any]] = {"trace": partial(trace_plot, self.trace_)}
-        if len(self.get_feature_names_out()):
-            plots["patterns"] = partial(pattern_plot, self.patterns_)
-            plots["weights"] = partial(loadings_plot, self.weights_, title="Weights")
-        for number, column in enumerate(self._fit.encoding.modelled[:_PLOTTED_COLUMNS], 1):
-            plots[f"column_{number}"] = partial(
-                distribution_plot, self.pattern_distribution(column.name)
-            )
-        return plots
 
 
 def build_glfm_heads(encoding: TableEncoding, transforms: list[str]) -> dict[str, Head]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mixfa.estimators.base import TrainingRows
+from mixfa.estimators.rows import TrainingRows
 from mixfa.models.objective import Objective
 
 
@@ -29,10 +29,13 @@ def maximise(
 
     fitter: GradientFit
     if adam is None:
-        fitter, batch_size = LBFGSFit(objective, starts, max_iter, label, tol), None
+        fitter, batch_size = LBFGSFit(objective, starts, max_iter, label, tol, rows.team), None
     else:
-        fitter, batch_size = AdamFit(objective, starts, max_iter, label, adam[1]), adam[0]
-    data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator)
+        fitter, batch_size = (
+            AdamFit(objective, starts, max_iter, label, adam[1], rows.team),
+            adam[0],
+        )
+    data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator, rows.team)
     run_trainer(fitter, data, rows.trainer)
     best = fitter.finish(rows.values, rows.weights)
     return best, {"converged": fitter.converged, "n_iter": fitter.n_iter, "curve": fitter.curve}

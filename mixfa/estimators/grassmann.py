@@ -15,8 +15,10 @@ from mixfa.distinct import distinct_rows, merge_equal_rows
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.errors import DataError, listing
 from mixfa.estimators.arguments import check_count, check_positive
-from mixfa.estimators.base import Fit, TableEstimator, TrainingRows
+from mixfa.estimators.base import TableEstimator
+from mixfa.estimators.fitted import Fit
 from mixfa.estimators.gradient import maximise
+from mixfa.estimators.rows import TrainingRows, Tuning
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule
 from mixfa.models.grassmann.objective import (
@@ -26,7 +28,7 @@ from mixfa.models.grassmann.objective import (
 )
 
 MOST_BINARY, MOST_BINARY_WITH_REAL = 200, 20
-_MOST_FREE, _MOST_EMPTY_STATES = 10, 32
+_MOST_FREE, _MOST_FREE_ONCE_GROWN, _MOST_EMPTY_STATES = 10, 16, 32
 _PARTS = {"binary": ["odds"], "real": ["location", "cholesky"], "interaction": ["shift"]}
 
 
@@ -131,12 +133,13 @@ class GrassmannModel(TableEstimator):
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
 
-    def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
-        declared = self.types or {}
+    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         encoding = TableEncoding(
             tuple(
-                replace(c, kind="real") if c.kind == "positive" and c.name not in declared else c
-                for c in super()._learn_encoding(frame).columns
+                replace(c, kind="real")
+                if c.kind == "positive" and c.name not in (declared or {})
+                else c
+                for c in encoding.columns
             )
         )
         if others := [c for c in encoding.modelled if c.kind != "real" and len(c.levels) != 2]:
@@ -166,7 +169,7 @@ class GrassmannModel(TableEstimator):
         structure = {"dominant": _needs_dominance(rows)}
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights)
-        objective, count = _objective(module, rows, []), self.n_init
+        objective, count = _objective(module, rows, {}), self.n_init
         if count == "auto":
             count = (
                 1 if module.n_binary > _MOST_FREE else 4 if module.n_real or module.dominant else 16
@@ -174,11 +177,19 @@ class GrassmannModel(TableEstimator):
         starts = objective.starts(rows.values, rows.weights, int(count), rows.generator)
         return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows))
 
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        objective = _objective(
-            start.module.cpu(), rows, [w for part in freeze for w in _PARTS[str(part)]]
-        )
-        return replace(start, record=self._optimise(objective, objective.warm_starts(), rows))
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        module = self._build_module(rows.encoding, **start.structure)
+        if not module.dominant and module.n_binary > _MOST_FREE_ONCE_GROWN:
+            raise DataError(
+                f"This model checks every state, so its limit is {_MOST_FREE_ONCE_GROWN} binary "
+                f"columns, and it would have {module.n_binary}. Add fewer, or fit again."
+            )
+        module.calibrate(rows.values, rows.weights)
+        is_old = module.inherit(start.module, tuning.growth.columns, rows.generator)
+        parts = [weight for part in tuning.freeze for weight in _PARTS[str(part)]]
+        objective = _objective(module, rows, {name: is_old[name] for name in parts})
+        record = self._optimise(objective, objective.warm_starts(), rows)
+        return Fit(rows.encoding, module, start.structure, record)
 
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
@@ -238,7 +249,7 @@ def _needs_dominance(rows: TrainingRows) -> bool:
 
 
 def _objective(
-    module: GrassmannModule, rows: TrainingRows, frozen: list[str]
+    module: GrassmannModule, rows: TrainingRows, frozen: dict[str, Tensor]
 ) -> GrassmannObjective:
     kind = MixedObjective if module.n_real else BinaryObjective
     return kind(module, float(rows.weights.sum()), frozen)

@@ -1,6 +1,7 @@
 """Judging an estimator on rows that its fit never saw."""
 
 import warnings
+from collections.abc import Callable
 from numbers import Real
 
 import numpy as np
@@ -12,8 +13,9 @@ from sklearn.exceptions import ConvergenceWarning
 from mixfa.data.frames import weighted_rows
 from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
 from mixfa.estimators.arguments import make_generator
-from mixfa.estimators.base import TableEstimator, TrainerArguments
+from mixfa.estimators.base import TableEstimator
 from mixfa.estimators.ratings import SparseMMFA
+from mixfa.estimators.rows import TrainerArguments
 from mixfa.heads.continuous import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
@@ -32,10 +34,12 @@ def held_out_metrics(
     share: float,
     trainer: TrainerArguments = None,
     weights: np.ndarray | None = None,
+    refit_on: Callable[[pd.DataFrame, np.ndarray], TableEstimator] | None = None,
 ) -> dict[str, float]:
     """Refit a fitted model without a share of the rows, then score those and fill hidden cells.
 
-    Only the column types carry over. A rank chosen by BIC is chosen again.
+    Only the column types carry over. A rank chosen by BIC is chosen again. ``refit_on``
+    replaces the second fit, as for a model that was fine-tuned.
     """
     generator, (frame, weights) = make_generator(model.random_state), weighted_rows(frame, weights)
     order = torch.randperm(len(frame), generator=generator).numpy()
@@ -51,8 +55,9 @@ def held_out_metrics(
         # Rare levels fall on one side of any split, and the full fit has said the rest.
         for category in (DataWarning, HeywoodWarning, IdentifiabilityWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
-        rest = frame.iloc[order[count:]], None, weights[order[count:]]
-        refit = clone(model).set_params(types=types).fit(*rest, trainer=trainer)
+        rest, own = frame.iloc[order[count:]], weights[order[count:]]
+        fresh = clone(model).set_params(types=types)
+        refit = refit_on(rest, own) if refit_on else fresh.fit(rest, None, own, trainer)
         values = refit.encode(frame.iloc[order[:count]])
         _, spread = column_moments(refit.encode(frame), values.new_ones(len(frame)))
     if not refit.converged_:
@@ -73,9 +78,8 @@ def held_out_metrics(
 def held_out_ratings(
     model: SparseMMFA,
     frame: pd.DataFrame,
-    side: pd.DataFrame | None,
     share: float,
-    trainer: TrainerArguments = None,
+    refit_on: Callable[[pd.DataFrame], SparseMMFA],
 ) -> dict[str, float]:
     """Refit without a share of the values (warm), and without all those of some rows (cold).
 
@@ -87,8 +91,9 @@ def held_out_ratings(
     hidden = (rng.random(len(frame)) < share) | (rng.random(rows.max() + 1) < share / 10)[rows]
     if not hidden.any():
         return {}
-    refit = clone(model).fit(frame[~hidden], side=side, trainer=trainer)
-    is_warm = np.isin(rows, rows[~hidden])
+    refit = refit_on(frame[~hidden])
+    rated = refit._encoding.row_labels[refit.module_.seen_rows.unique().numpy()]
+    is_warm = frame[model.row].isin(rated).to_numpy()
     metrics: dict[str, float] = {}
     for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):
         if lines.any():

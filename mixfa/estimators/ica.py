@@ -1,7 +1,8 @@
 """Binary ICA by BLICA, and by the likelihoods that start from it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,9 +12,10 @@ from torch import Tensor
 from mixfa.data.columns import Column
 from mixfa.data.segments import SegmentedEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.arguments import check_choice, check_positive, make_generator
-from mixfa.estimators.base import Fit, TrainerArguments, TrainingRows
+from mixfa.estimators.arguments import check_choice, check_positive
+from mixfa.estimators.fitted import Fit
 from mixfa.estimators.gradient import maximise
+from mixfa.estimators.rows import TrainerArguments, TrainingRows
 from mixfa.estimators.sources import PairSummary, SourceEstimator
 from mixfa.models.ica.blica import BlicaObjective, starting_weights
 from mixfa.models.ica.likelihood import MOST_COLUMNS, FullLikelihoodObjective, PairwiseObjective
@@ -117,7 +119,7 @@ class BinaryICA(SourceEstimator):
         binary = [Column(name, "binary", (0, 1), np.dtype("int64")) for name in names]
         encoding = SegmentedEncoding((*binary, segment), segment)
 
-        module, structure = self._new_module(encoding)
+        module, structure = self._new_module(self._fit_for_model(encoding, None))
         # As if from so many rows that the means' ridge has no say.
         pairs = PairSummary.of(counts * 1e12, counts.new_full((len(counts),), 1e12), 0.0, None)
         if torch.linalg.eigvalsh(pairs.correlations).min() <= 0:
@@ -125,11 +127,9 @@ class BinaryICA(SourceEstimator):
                 "No Gaussian model has these probabilities: their correlations are not positive "
                 "definite. Fit observed frequencies with fit, which regularises them."
             )
-        rows = TrainingRows(
-            encoding, counts, pairs.sizes, make_generator(self.random_state), trainer
-        )
+        rows = TrainingRows.agreed(encoding, counts, pairs.sizes, self.random_state, trainer)
         record = self._run_blica(module, rows, pairs, None, exact=True)
-        return self._adopt(Fit(encoding, module, structure, record))
+        return self._adopt(Fit(encoding, module, structure, record), rows.team)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -154,10 +154,13 @@ class BinaryICA(SourceEstimator):
         record: dict[str, Any] = {"n_iter": 0}
         if frozen is None or self.method == "blica":
             record = self._run_blica(module, rows, pairs, frozen)
-        by_segment = replace(rows, values=pairs.counts, weights=pairs.sizes)
         # For "mle" too, the cheap pairwise steps first go the long way along the flat directions.
-        stages: list[tuple[str, type[SourceObjective], TrainingRows]] = [
-            ("pairwise_log_likelihood", PairwiseObjective, by_segment),
+        stages: list[tuple[str, Callable[..., SourceObjective], TrainingRows]] = [
+            (
+                "pairwise_log_likelihood",
+                partial(PairwiseObjective, pairs.counts),
+                _by_segment(rows, pairs),
+            ),
             ("log_likelihood", FullLikelihoodObjective, rows),
         ]
         for name, kind, data in stages[: _METHODS.index(self.method)]:
@@ -186,8 +189,9 @@ class BinaryICA(SourceEstimator):
         shrinkage, tol, count = self.shrinkage, self.tol, self.n_init
         if exact:
             shrinkage, tol, count = 0.0, min(tol, _EXACT_TOL), max(count, _EXACT_STARTS)
+        statistics = torch.cat([pairs.correlations, pairs.varies[:, None].to(pairs.sizes)], 1)
         objective = BlicaObjective(
-            module, pairs.sizes, pairs.whitening, shrinkage, frozen or NOTHING_FROZEN
+            statistics, module, pairs.sizes, pairs.whitening, shrinkage, frozen or NOTHING_FROZEN
         )
         if exact:
             objective.history, objective.patience = _EXACT_HISTORY, _EXACT_PATIENCE
@@ -199,9 +203,7 @@ class BinaryICA(SourceEstimator):
             starts = torch.stack([objective.point_at(start) for start in weights])
         else:
             starts = objective.current_point()[None]
-        statistics = torch.cat([pairs.correlations, pairs.varies[:, None].to(pairs.sizes)], 1)
-        by_segment = replace(rows, values=statistics, weights=pairs.sizes)
-        name = "gaussian_log_likelihood"
+        name, by_segment = "gaussian_log_likelihood", _by_segment(rows, pairs)
         value, progress = maximise(
             objective, starts, by_segment, f"train/{name}", max_iter=self.max_iter, tol=tol
         )
@@ -212,6 +214,11 @@ class BinaryICA(SourceEstimator):
             module.assign(objective.keep_fixed(fitted))
         objective.settle()
         return {name: value + objective.final_penalty} | progress
+
+
+def _by_segment(rows: TrainingRows, pairs: PairSummary) -> TrainingRows:
+    segments = pairs.sizes.nonzero()[:, 0]
+    return replace(rows, values=segments, weights=pairs.sizes[segments])
 
 
 def _checked_probabilities(probabilities: Any) -> Tensor:

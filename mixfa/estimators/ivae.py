@@ -6,8 +6,8 @@ from typing import Any, Literal
 import torch
 
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.base import TrainingRows
 from mixfa.estimators.gradient import maximise
+from mixfa.estimators.rows import TrainingRows
 from mixfa.estimators.sources import PairSummary, SourceEstimator
 from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel

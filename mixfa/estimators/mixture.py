@@ -16,8 +16,10 @@ from mixfa.data.frames import Table
 from mixfa.distinct import merge_equal_rows
 from mixfa.errors import DataError
 from mixfa.estimators.arguments import check_count
-from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
+from mixfa.estimators.base import LatentEstimator
 from mixfa.estimators.em import iterate
+from mixfa.estimators.fitted import Fit
+from mixfa.estimators.rows import TrainingRows, Tuning
 from mixfa.heads.discrete import level_shares
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble
@@ -125,6 +127,14 @@ class FactorMixture(LatentEstimator):
             check_count(name, getattr(self, name))
         check_count("n_clusters", 1 if self.n_clusters is None else self.n_clusters)
 
+    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
+            raise DataError(
+                f"The table has {entries:,} columns and categorical levels, and the limit is "
+                f"{MAX_ENTRIES:,}. Leave some out."
+            )
+        return encoding
+
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> MixtureEnsemble:
         codings = [_coding(encoding.modelled, bent) for bent in structure.pop("bent")]
         return MixtureEnsemble(codings, **structure)
@@ -133,13 +143,12 @@ class FactorMixture(LatentEstimator):
         from mixfa.models.mixture.steps import MixtureSteps
 
         columns = rows.encoding.modelled
-        entries = sum(len(c.levels) - 1 if c.kind == "categorical" else 1 for c in columns)
+        entries = sum(column.span for column in columns)
         most = min(self.max_size, MAX_COMPONENT_ENTRIES // entries)
-        if entries > MAX_ENTRIES or (self.n_clusters or 1) > min(most, len(rows.values)):
+        if (self.n_clusters or 1) > min(most, len(rows.values)):
             raise DataError(
-                f"The table has {entries:,} columns and categorical levels, and the limit is "
-                f"{MAX_ENTRIES:,}. It and max_size allow n_clusters up to "
-                f"{min(most, len(rows.values))}. Ask for fewer, or leave columns out."
+                f"The table's size and max_size limit n_clusters to {min(most, len(rows.values))}. "
+                "Ask for fewer, or leave columns out."
             )
         rows = _canonical(rows)
         codings = {bent: _coding(columns, bent) for bent in (False, True)}
@@ -168,16 +177,29 @@ class FactorMixture(LatentEstimator):
             rows.encoding, module, structure, record | {"losses": [own.loss for own in members]}
         )
 
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
+    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+        """None: hundreds of components would need too many, and are held by their own weights."""
+        return 0, 0.0
+
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        from mixfa.models.mixture.inheritance import inherit_members
         from mixfa.models.mixture.steps import MixtureSteps
 
-        module = start.module.cpu()
-        frozen = [rows.frozen_columns(freeze, part) for part in self.freezable]
-        steps = MixtureSteps.from_fitted(module, *frozen)
-        record = self._iterate(steps, _canonical(rows))
-        if not freeze:
+        entries = sum(column.span for column in rows.encoding.modelled)
+        shapes = [[count, entries, rank] for count, _, rank in start.structure["shapes"]]
+        structure = start.structure | {"shapes": shapes}
+        module, rows = self._build_module(rows.encoding, **structure), _canonical(rows)
+        rng = np.random.default_rng(rows.generator.initial_seed())
+        is_old = inherit_members(
+            module, start.module, tuning.growth, rows.values, rows.weights, rng
+        )
+        frozen = [tuning.frozen_columns(part) for part in self.freezable]
+        record = self._iterate(
+            MixtureSteps.from_fitted(module, tuning.prior_rows, is_old, frozen), rows
+        )
+        if not tuning.freeze:
             module.set_axes()
-        return replace(start, record=start.record | record)
+        return Fit(rows.encoding, module, structure, record | {"losses": start.record["losses"]})
 
     def _iterate(self, steps: Any, rows: TrainingRows) -> dict[str, Any]:
         limits: dict[str, Any] = {"chunk_rows": _CHUNK_ROWS, "max_iter": self.max_iter, "tol": 0.0}

@@ -1,23 +1,30 @@
 """Multimodal factor analysis, as users call it."""
 
-from collections.abc import Callable, Hashable, Mapping
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import Table
 from mixfa.data.modalities import ModalEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
+from mixfa.estimators.base import LatentEstimator
 from mixfa.estimators.em import iterate
+from mixfa.estimators.fitted import Fit
+from mixfa.estimators.own_heads import build_with_own, head_structure, types_for_heads
 from mixfa.estimators.ranks import information_figures, mean_log_prob, select_rank
-from mixfa.heads import Head, ProbitHead, StudentHead, build_heads
+from mixfa.estimators.rows import TrainerArguments, TrainingRows, Tuning, join_team
+from mixfa.heads import Head, ProbitHead, StudentHead
 from mixfa.models.mmfa.information import fisher_information
+from mixfa.models.mmfa.inheritance import inherit_loadings
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
@@ -25,11 +32,18 @@ from mixfa.models.mmfa.steps import MMFASteps
 MAX_COMPONENTS = 100
 
 
-def build_model(encoding: ModalEncoding, noise: str = "column", **structure: Any) -> MMFAModel:
+def build_model(
+    encoding: ModalEncoding,
+    given_heads: Any = None,
+    noise: str = "column",
+    heads: Any = None,
+    **structure: Any,
+) -> MMFAModel:
     instead: dict[str, type[Head]] = {"ordinal": ProbitHead}
     if noise == "cell":
         instead["real"] = StudentHead
-    return MMFAModel(build_heads(encoding.modalities, encoding.sizes, instead), **structure)
+    built = build_with_own(encoding.modalities, encoding.sizes, heads, given_heads, instead)
+    return MMFAModel(built, **structure)
 
 
 def check_rank(n_components: Any, auto: bool) -> None:
@@ -59,6 +73,8 @@ class MMFA(LatentEstimator):
         Maps a column, or a pattern such as ``"word_*"``, to "poisson", "exponential",
         "binomial 10" (with its trials), "multinomial" or "direction". The last two make one group
         of their columns; add a word to tell several groups apart.
+    heads : dict, optional
+        Maps a column to a ``Head`` subclass of your own.
     criterion : {"bic", "holdout"}
     ridge, lasso : float
         The scores' penalty is ridge · |c|² / 2 + lasso · |c|₁.
@@ -95,6 +111,7 @@ class MMFA(LatentEstimator):
         *,
         types: Mapping[Hashable, Any] | None = None,
         modalities: Mapping[Hashable, str] | None = None,
+        heads: Mapping[Hashable, Any] | None = None,
         criterion: Literal["bic", "holdout"] = "bic",
         ridge: float = 1.0,
         lasso: float = 0.0,
@@ -109,6 +126,7 @@ class MMFA(LatentEstimator):
         self.n_components = n_components
         self.types = types
         self.modalities = modalities
+        self.heads = heads
         self.criterion = criterion
         self.ridge = ridge
         self.lasso = lasso
@@ -119,6 +137,42 @@ class MMFA(LatentEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+
+    def fit_parquet(
+        self,
+        path: str | os.PathLike[str],
+        columns: Sequence[str] | None = None,
+        trainer: TrainerArguments = None,
+    ) -> Self:
+        """Fit a Parquet file, or a folder of them, that need not fit in memory.
+
+        The encoded rows and their scores are kept in temporary files. The types, the margins and
+        the start come from a sample that has every level.
+        """
+        from mixfa.data.streaming import ParquetRows, disk_tensor
+
+        self._check_arguments()
+        if self.n_components == "auto" and self.criterion == "holdout":
+            raise DataError(
+                "A streamed fit holds no rows out. Set criterion='bic', or give a rank."
+            )
+        source, (team, generator) = (
+            ParquetRows(path, columns),
+            join_team(trainer, self.random_state),
+        )
+        frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
+        encoding = self._learn_encoding(frame)
+        rows = self._training_rows(encoding, frame, weights, trainer)
+        own = team.shard(source.n_rows)
+        streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / team.size)
+        front, back = own.start, own.stop
+        for part in source.frames(own):  # complete rows first, as ``_iterate`` would sort them
+            values = self._encode_with(encoding, part)
+            holed = values.isnan().any(1)
+            front, back = front + int((~holed).sum()), back - int(holed.sum())
+            streamed[front - int((~holed).sum()) : front] = values[~holed]
+            streamed[back : back + int(holed.sum())] = values[holed]
+        return self._adopt(self._train(replace(rows, streamed=streamed)), team)
 
     @property
     def n_components_(self) -> int:
@@ -178,10 +232,12 @@ class MMFA(LatentEstimator):
         check_choice("point_scores", self.point_scores, (False, True))
 
     def _learn_encoding(self, frame: pd.DataFrame) -> ModalEncoding:
-        return ModalEncoding.learn_with(frame, self.types, self.modalities)
+        return ModalEncoding.learn_with(
+            frame, types_for_heads(self.heads, self.types, frame), self.modalities
+        )
 
     def _build_module(self, encoding: Any, **structure: Any) -> MMFAModel:
-        return build_model(encoding, **structure)
+        return build_model(encoding, self.heads, **structure)
 
     def _train(self, rows: TrainingRows) -> Fit:
         if self.n_components != "auto":
@@ -202,27 +258,47 @@ class MMFA(LatentEstimator):
             "ridge": float(self.ridge),
             "lasso": float(self.lasso),
             "nonnegative": bool(self.nonnegative),
+            **head_structure(self.heads, rows.encoding),
         }
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
         start_from_spectrum(module, rows.values, rows.weights, rows.generator)
-        steps = MMFASteps(module, self.point_scores)
-        return Fit(rows.encoding, module, structure, self._iterate(steps, rows, label))
+        return Fit(rows.encoding, module, structure, self._iterate(module, rows, label))
 
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        frozen = (tuple(rows.frozen_columns(freeze, part)) for part in self.freezable)
-        steps = MMFASteps(start.module.cpu(), self.point_scores, *frozen)
-        return replace(start, record=self._iterate(steps, rows, "finetune"))
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        structure = start.structure | head_structure(self.heads, rows.encoding)
+        module, fitted = self._build_module(rows.encoding, **structure), start.module
+        module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
+        added, columns = inherit_loadings(module, fitted, tuning.growth), module.entry_columns()
+        named = (columns.new_tensor(tuning.frozen_columns(part)) for part in self.freezable)
+        frozen = torch.stack([torch.isin(columns, own) for own in named]) & ~added
+        record = self._iterate(module, rows, "finetune", frozen)
+        if frozen[:, ~added].all():  # then the fitted columns keep their distribution as well
+            module.score_mean, module.score_covariance = fitted.score_mean, fitted.score_covariance
+        return Fit(rows.encoding, module, structure, record)
 
-    def _iterate(self, steps: MMFASteps, rows: TrainingRows, label: str) -> dict[str, Any]:
-        holed, size = rows.values.isnan().any(1), steps.chunk_rows(len(rows.values))
-        if len(holed) > size and holed.any():
-            # Complete rows share one curvature, if they have chunks to themselves.
-            rows = rows.subset(holed.argsort(stable=True))
+    def _iterate(
+        self, module: MMFAModel, rows: TrainingRows, label: str, frozen: Tensor | None = None
+    ) -> dict[str, Any]:
+        if rows.streamed is None:
+            steps, every = MMFASteps(module, self.point_scores, frozen), rows
+            holed = rows.values.isnan().any(1)
+            if len(holed) > steps.chunk_rows(len(holed)) and holed.any():
+                # Complete rows share one curvature, if they have chunks of a shard to themselves.
+                shard = ((torch.arange(len(holed)) + 1) * rows.team.size - 1) // len(holed)
+                every = rows.subset((2 * shard + holed).argsort(stable=True))
+        else:
+            from mixfa.data.streaming import disk_tensor
+
+            steps = MMFASteps(module, self.point_scores, frozen, disk_tensor)
+            ones = disk_tensor(len(rows.streamed), used=1 / rows.team.size)
+            ones[rows.team.shard(len(ones))] = 1.0
+            every = replace(rows, values=rows.streamed, weights=ones)
         limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol}
-        record = iterate(steps, rows, f"{label}/objective", chunk_rows=size, **limits)
-        steps.finish()
-        steps.model.match_margins(rows.values, rows.weights, steps.frozen[:, -1].cpu())
+        size = steps.chunk_rows(len(every.values))
+        record = iterate(steps, every, f"{label}/objective", chunk_rows=size, **limits)
+        steps.finish(every.weights, rows.team)
+        module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         figures = {"n_components": steps.model.n_components, "objective": record["objective"]}
         return record | figures | {"ranks": [figures]}
 

@@ -8,8 +8,8 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.errors import listing, warn
-from mixfa.estimators.base import TrainingRows
 from mixfa.estimators.fitted import Fit
+from mixfa.estimators.rows import TrainingRows
 
 _RANKS_PAST_THE_BEST = 2
 _HELD_OUT_SHARE = 0.2

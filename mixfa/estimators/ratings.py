@@ -1,6 +1,8 @@
 """MMFA for a long table of ratings, as users call it."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,11 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.chunks import rows_a_chunk
 from mixfa.data.encoding import require_columns
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.modalities import ModalEncoding
 from mixfa.data.ratings import (
     RatingEncoding,
+    extended,
     numbered,
     positions,
     read_ratings,
@@ -21,11 +25,11 @@ from mixfa.data.ratings import (
     side_by_row,
 )
 from mixfa.errors import DataError
-from mixfa.estimators.arguments import check_count, check_positive, make_generator
-from mixfa.estimators.base import TrainerArguments, TrainingRows
+from mixfa.estimators.arguments import check_count, check_positive
 from mixfa.estimators.em import iterate
 from mixfa.estimators.fitted import Fit, FittedEstimator
 from mixfa.estimators.mmfa import build_model, check_rank, labelled_loadings
+from mixfa.estimators.rows import TrainerArguments, TrainingRows, checked_freeze
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
 
@@ -114,14 +118,15 @@ class SparseMMFA(FittedEstimator):
             row_labels = pd.Index([*row_labels, *unrated], tupleize_cols=False)
         encoding = RatingEncoding(read.columns, read.modalities, row_labels, column_labels)
         table = _side_values(encoding, described, row_labels)
-        generator = make_generator(self.random_state)
-        training = TrainingRows(encoding, table, table.new_ones(len(table)), generator, trainer)
+        training = TrainingRows.agreed(
+            encoding, table, table.new_ones(len(table)), self.random_state, trainer
+        )
 
         structure = {"n_components": int(self.n_components), "n_cells": 0}
         module = self._build_module(encoding, **structure)
         module.side.calibrate(table, training.weights)
-        start_from_spectrum(module.side, table, training.weights, generator)
-        steps = RatingSteps(module, (rows, columns, values), generator)
+        start_from_spectrum(module.side, table, training.weights, training.generator)
+        steps = RatingSteps(module, (rows, columns, values), training.generator)
         limits: dict[str, Any] = {
             "max_iter": self.max_iter,
             "tol": self.tol * len(values) / len(table),
@@ -129,10 +134,67 @@ class SparseMMFA(FittedEstimator):
         record = iterate(
             steps, training, "train/objective", chunk_rows=steps.chunk_rows(len(table)), **limits
         )
-        steps.finish()
+        steps.finish(training.weights, training.team)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
-        return self._adopt(Fit(encoding, module, structure, record))
+        return self._adopt(Fit(encoding, module, structure, record), training.team)
+
+    def finetune(
+        self,
+        X: Table,
+        freeze: Iterable[str] = (),
+        *,
+        side: Table | None = None,
+        trainer: TrainerArguments = None,
+    ) -> Self:
+        """Fold in further ratings, which may be of new rows and by new columns.
+
+        Only the rows and columns that they touch move, each by as much as its earlier ratings
+        allow. ``freeze`` takes "scores" and "loadings", to hold those of the fit. ``side``
+        describes new rows.
+        """
+        from mixfa.models.mmfa.rating_updates import RatingUpdate, enlarged
+
+        self._check_arguments()
+        frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
+        pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        described, scores = self._known_rows(side)
+        row_labels, rows = extended(described, pairs[self.row], self.row)
+        column_labels, columns = extended(old.column_labels, pairs[self.column], self.column)
+        fitted = copy.deepcopy(self.module_).cpu()
+        unknown = fitted.side.score_mean.expand(len(row_labels) - len(described), -1)
+        new_scores = torch.cat([scores[len(old.row_labels) :].cpu(), unknown])
+        module = enlarged(fitted, new_scores, len(column_labels))
+        module.limits = torch.tensor(
+            [min(values.min(), fitted.limits[0]), max(values.max(), fitted.limits[1])],
+            dtype=torch.float64,
+        )
+
+        (rows, at), (columns, across) = (
+            own.unique(return_inverse=True) for own in map(torch.tensor, (rows, columns))
+        )
+        free = (
+            (rows >= len(old.row_labels)) | ("scores" not in frozen),
+            (columns >= len(old.column_labels)) | ("loadings" not in frozen),
+        )
+        lines = torch.stack([at, across, (torch.tensor(values) - module.centre) / module.scale], 1)
+        encoding = replace(old, row_labels=row_labels, column_labels=column_labels)
+        training = TrainingRows.agreed(
+            encoding, lines, lines.new_ones(len(lines)), self.random_state, trainer
+        )
+        steps = RatingUpdate(module, rows, columns, free, self.tol)
+        size = rows_a_chunk(module.loadings.shape[1] ** 2)
+        record = iterate(
+            steps,
+            training,
+            "finetune/objective",
+            chunk_rows=size,
+            max_iter=self.max_iter,
+            tol=self.tol,
+        )
+        steps.store(module, lines)
+        structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
+        return self._adopt(Fit(encoding, module, structure, record), training.team)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
         """The expected value of each (row, column) pair.

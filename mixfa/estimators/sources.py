@@ -15,13 +15,17 @@ from mixfa.data.frames import Table
 from mixfa.data.segments import SegmentedEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.arguments import check_count, check_positive
-from mixfa.estimators.base import Fit, LatentEstimator, TrainingRows
+from mixfa.estimators.base import LatentEstimator
+from mixfa.estimators.fitted import Fit
+from mixfa.estimators.rows import TrainingRows, Tuning
 from mixfa.models.ica.model import BinaryICAModel, identifiability_margin
-from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, whitening_of
+from mixfa.models.ica.objective import Frozen, whitening_of
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
 
 EMPTY_CELL = 0.5
 MOST_PAIRS = 2**25  # segments × columns²
+
+_RECALLED_A_SEGMENT, _MOST_RECALLED_CELLS = 2000, 2**23
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,16 @@ class SourceEstimator(LatentEstimator):
             )
         return SegmentedEncoding.learn_with(frame, self.types, self.segment)
 
+    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        columns, segments = len(encoding.modelled) - 1, len(encoding.modelled[-1].levels)
+        if segments * columns**2 > MOST_PAIRS:
+            raise DataError(
+                f"{segments} segments × {columns}² columns is past the limit of {MOST_PAIRS:,}. "
+                "Use fewer columns or segments."
+            )
+        self._check_size(columns)
+        return encoding
+
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> BinaryICAModel:
         *binary, segment = encoding.modelled
         return self.module_class(len(binary), structure["n_components"], len(segment.levels))
@@ -122,12 +136,6 @@ class SourceEstimator(LatentEstimator):
                 f"n_components is {rank}, and there can be no more sources than the {columns} "
                 "binary columns. Ask for fewer."
             )
-        if segments * columns**2 > MOST_PAIRS:
-            raise DataError(
-                f"{segments} segments × {columns}² columns is past the limit of {MOST_PAIRS:,}. "
-                "Use fewer columns or segments."
-            )
-        self._check_size(columns)
         margin = identifiability_margin(columns, rank, segments)
         if margin < 0 or columns == 2:
             cause = f"{-margin} more unknowns than statistics" if margin < 0 else "too few columns"
@@ -151,18 +159,31 @@ class SourceEstimator(LatentEstimator):
         module.segment_shares = pairs.shares.clamp_min(1e-12)
         return Fit(rows.encoding, module, structure, self._optimise(module, rows, pairs, None))
 
-    def _train_further(self, start: Fit, rows: TrainingRows, freeze: list[Hashable]) -> Fit:
-        names = [column.name for column in rows.encoding.modelled[:-1]]
+    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+        """Each segment has a distribution of its own, so the model counts for so many in each."""
+        segments = len(self.module_.segment_shares)
+        count = min(
+            _RECALLED_A_SEGMENT * segments, _MOST_RECALLED_CELLS // len(self.module_.mixing)
+        )
+        return count, prior_rows * segments / count
+
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
         if rows.values[:, -1].isnan().any():
             raise DataError(
                 "Some rows have no segment, or lie outside the fitted time bins. A fit needs "
                 "every row's segment: leave them out, or fit again."
             )
-        self._check_size(len(names))
-        fixed = tuple(i for i, name in enumerate(names) if "mixing" in freeze or name in freeze)
-        frozen = Frozen(fixed, "sources" in freeze) if freeze else NOTHING_FROZEN
-        module = start.module.cpu()
-        return replace(start, record=self._optimise(module, *self._summarise(rows, module), frozen))
+        module = self._build_module(rows.encoding, **start.structure)
+        rows, pairs = self._summarise(rows, module)
+        *columns, segment = tuning.growth.columns
+        module.inherit(start.module, columns, pairs.shares, rows.generator)
+        frozen = Frozen(
+            tuple(place for place in tuning.frozen_columns("mixing") if place != segment),
+            tuple(tuning.growth.levels[-1]) if "sources" in tuning.freeze else (),
+        )
+        return Fit(
+            rows.encoding, module, start.structure, self._optimise(module, rows, pairs, frozen)
+        )
 
     def _summarise(
         self, rows: TrainingRows, module: BinaryICAModel

@@ -1,6 +1,7 @@
 """What a model hands to the EM and Gibbs fitters."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -20,12 +21,29 @@ class EMSteps(nn.Module, ABC):
     def is_finished(self) -> bool:
         return False
 
+    def take(self, chunks: list[slice]) -> None:
+        """Learn which rows this process has, before the first pass."""
+
+    def progress(self) -> dict[str, Any]:
+        """What a resumed fit needs beside the state_dict, as tensors and plain containers."""
+        return {}
+
+    def load_progress(self, progress: dict[str, Any]) -> None:
+        """Called before the state_dict is loaded."""
+
+    def row_progress(self) -> dict[str, Any]:
+        """The same for what is kept about this process's rows, on the CPU."""
+        return {}
+
+    def load_row_progress(self, progress: dict[str, Any]) -> None:
+        """Called after ``load_progress``."""
+
     @abstractmethod
     def begin(self) -> None:
         """Work out what all the chunks of a pass need."""
 
     @abstractmethod
-    def expect(self, values: Tensor, weights: Tensor, chunk: int) -> Sums:
+    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         """Sums over one chunk of rows. Several chunks may run at once, on threads."""
 
     @abstractmethod

@@ -1,7 +1,5 @@
 """Anderson acceleration of a fixed-point iteration."""
 
-from collections import deque
-
 import torch
 from torch import Tensor
 
@@ -18,8 +16,8 @@ class Anderson:
     """
 
     def __init__(self) -> None:
-        self.updates: deque[Tensor] = deque(maxlen=_MEMORY)
-        self.residuals: deque[Tensor] = deque(maxlen=_MEMORY)
+        self.updates: list[Tensor] = []
+        self.residuals: list[Tensor] = []
         self.stride = 1.0
 
     def forget(self) -> None:
@@ -29,16 +27,16 @@ class Anderson:
 
     def propose(self, point: Tensor, update: Tensor, scale: Tensor) -> Tensor | None:
         """A better guess than ``update``, which the iteration made from ``point``."""
-        self.updates.append(update)
-        self.residuals.append(update - point)
+        self.updates = [*self.updates, update][-_MEMORY:]
+        self.residuals = [*self.residuals, update - point][-_MEMORY:]
         if len(self.updates) < 2:
             return None
-        residuals = torch.stack(list(self.residuals)) * scale
+        residuals = torch.stack(self.residuals) * scale
         changes = residuals.diff(dim=0)
         gram = changes @ changes.T
         gram += torch.diag(1e-8 * gram.diagonal() + 1e-300)
         mixing = torch.linalg.solve_ex(gram, changes @ residuals[-1]).result
-        guess = update - mixing @ torch.stack(list(self.updates)).diff(dim=0)
+        guess = update - mixing @ torch.stack(self.updates).diff(dim=0)
         if not ((guess - point) * scale) @ residuals[-1] > 0:
             self.stride = min(2 * self.stride, _LONGEST_STRIDE)
             guess = point + self.stride * self.residuals[-1]

@@ -1,22 +1,136 @@
-"""Keeping the latest state of a fit on disk."""
+"""Keeping a run's progress on disk, stopping it cleanly, and going on from there."""
 
+import os
+import pickle
+import shutil
+import signal
+import threading
 import time
 from pathlib import Path
+from typing import Any
 
-from pytorch_lightning import Callback, LightningModule, Trainer
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from mixfa.errors import DataError
+from mixfa.files import drafted, remove_drafts
+from mixfa.training.fitter import Fitter
+
+LAST = "last.ckpt"
 
 
-class LastCheckpoint(Callback):
-    """Overwrites one file, now and then and at the end. Lightning writes it atomically."""
+class Stopped(BaseException):
+    """A signal asked the run to stop, and its checkpoint has been written."""
 
-    def __init__(self, path: Path, every_seconds: float = 30.0) -> None:
-        self.path, self.every_seconds = path, every_seconds
-        self.saved_at = time.monotonic()
+    def __init__(self, signal_number: int, checkpoint: Path) -> None:
+        self.signal_number, self.checkpoint = signal_number, checkpoint
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Mapped and not read, as the rows' scores may not fit in memory."""
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=os.name == "posix")
+    except (RuntimeError, EOFError, OSError, ValueError, pickle.UnpicklingError):
+        raise DataError(
+            f"{path} is damaged, or is not a checkpoint. Start the run again."
+        ) from None
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Lightning's own builds the file in memory, and does not wait for it to reach the disk."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with drafted(path) as draft, draft.open("wb") as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class RunCheckpoints(Checkpoint):
+    """A run is a row of fits: one for each rank tried, stage of a method, and held-out split.
+
+    A resumed run goes through the same row. A fit that had ended is read from its own file, or
+    made again if that is gone, and the one that was under way goes on from ``last.ckpt``.
+
+    Parameters
+    ----------
+    about : dict
+        Kept in every checkpoint, under "run".
+    resumed : path, optional
+        The checkpoint to go on from.
+    """
+
+    def __init__(
+        self, folder: Path, about: dict[str, Any], every_seconds: float, resumed: Path | None = None
+    ) -> None:
+        self.last, self.about, self.every_seconds = folder / LAST, about, every_seconds
+        self.resumed = resumed
+        self.resumed_number = read_checkpoint(resumed)["fit_number"] if resumed else 0
+        self.number, self.signal_number = 0, 0
+        self.saved_at = -float("inf")
+        self.fitter: Fitter | None = None
+        self.is_closed = False
+
+    def begin(self, fitter: Fitter) -> Path | None:
+        """The checkpoint that the next fit starts from."""
+        # A fit that the trainer's own limit cut short is the one that a later run must take up.
+        self.is_closed |= self.fitter is not None and not self.fitter.is_over
+        self.number, self.fitter = self.number + 1, fitter
+        if self.resumed is None or self.number > self.resumed_number:
+            return None
+        if self.number == self.resumed_number:
+            return self.resumed
+        return ended if (ended := self._beside(self.resumed)).exists() else None
+
+    def tidy(self) -> None:
+        """Once the run is complete, only ``last.ckpt`` is kept."""
+        remove_drafts(self.last.parent)
+        if not self.is_closed and self.fitter is not None and self.fitter.is_over:
+            for path in self.last.parent.glob("fit-*.ckpt"):
+                path.unlink()
+
+    def _beside(self, last: Path) -> Path:
+        return last.with_name(f"fit-{self.number}.ckpt")
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """Lightning puts the earlier handlers back when the fit ends."""
+
+        def note(number: int, _: Any) -> None:
+            if self.signal_number == number == signal.SIGINT:  # a second Ctrl-C does not wait
+                raise KeyboardInterrupt
+            self.signal_number = number
+
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, note)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if time.monotonic() - self.saved_at >= self.every_seconds:
-            self.on_train_end(trainer, module)
+        assert isinstance(module, Fitter)
+        is_due = time.monotonic() - self.saved_at >= self.every_seconds
+        self._save_or_stop(trainer, module, is_due and not module.is_over)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
-        self.saved_at = time.monotonic()
+        assert isinstance(module, Fitter)
+        self._save_or_stop(trainer, module, True)
+
+    def _save_or_stop(self, trainer: Trainer, fitter: Fitter, is_due: bool) -> None:
+        # Processes that disagreed on either would wait for one another for ever.
+        due, stop = fitter.team.largest(int(is_due), self.signal_number)
+        if (due or stop) and not self.is_closed and self.number >= self.resumed_number:
+            trainer.save_checkpoint(self.last, weights_only=False)
+            self.saved_at = time.monotonic()
+            if fitter.is_over and fitter.team.leads:
+                with drafted(self._beside(self.last)) as draft:
+                    shutil.copyfile(self.last, draft)
+        if stop:
+            raise Stopped(stop, self.last)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["run"], checkpoint["fit_number"] = self.about, self.number

@@ -1,10 +1,13 @@
-"""The encoded table as a Lightning data module."""
+"""The encoded table as a Lightning data module, which serves each process its own rows."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
+
+from mixfa.team import ALONE, Team
 
 _CHUNKS_A_THREAD = 8
 
@@ -12,8 +15,9 @@ _CHUNKS_A_THREAD = 8
 class TableDataModule(LightningDataModule):
     """Serves (values, weights): the whole table, or shuffled batches of rows.
 
-    It slices the tensors itself. A DataLoader would fetch row by row, and draw from the global
-    random generator.
+    The weights add up to one over all batches and processes. It slices the tensors itself: a
+    DataLoader would fetch row by row, draw from the global random generator, and under DDP repeat
+    rows to even out the shards.
     """
 
     def __init__(
@@ -22,27 +26,38 @@ class TableDataModule(LightningDataModule):
         weights: Tensor,
         batch_size: int | None = None,
         generator: torch.Generator | None = None,
+        team: Team = ALONE,
     ) -> None:
         super().__init__()
-        self.batches = _Batches(values, weights / weights.sum(), batch_size, generator)
+        self.batches = _Batches(values, weights / weights.sum(), batch_size, generator, team)
 
     def train_dataloader(self) -> "_Batches":
         return self.batches
 
+    def state_dict(self) -> dict[str, Any]:
+        generator = self.batches.generator
+        return {} if generator is None else {"generator": generator.get_state()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.batches.generator is not None:
+            self.batches.generator.set_state(state_dict["generator"].clone())
+
 
 class ChunkDataModule(LightningDataModule):
-    """Serves lists of (values, weights, chunk number), the same in every epoch.
+    """Serves lists of (values, weights, the first row's number), the same in every epoch.
 
     The weights are as they were given. A list has several chunks so that threads can share it.
     """
 
-    def __init__(self, values: Tensor, weights: Tensor, chunk_rows: int) -> None:
+    def __init__(self, values: Tensor, weights: Tensor, chunks: list[slice]) -> None:
         super().__init__()
-        parts = zip(values.split(chunk_rows), weights.split(chunk_rows), strict=True)
-        self.chunks = [(*part, number) for number, part in enumerate(parts)]
+        self.chunks = chunks
+        self.items = [(values[rows], weights[rows], rows.start) for rows in chunks]
 
     def train_dataloader(self) -> "_Lists":
-        return _Lists(self.chunks, _CHUNKS_A_THREAD * torch.get_num_threads())
+        # Lightning needs as many steps in every process, whatever threads each has.
+        threads = 4 if self.trainer and self.trainer.world_size > 1 else torch.get_num_threads()
+        return _Lists(self.items, _CHUNKS_A_THREAD * threads)
 
 
 class _Lists:
@@ -60,19 +75,25 @@ class _Lists:
 
 class _Batches:
     def __init__(
-        self, values: Tensor, weights: Tensor, size: int | None, generator: torch.Generator | None
+        self,
+        values: Tensor,
+        weights: Tensor,
+        size: int | None,
+        generator: torch.Generator | None,
+        team: Team,
     ) -> None:
         self.values, self.weights, self.generator = values, weights, generator
         self.count = -(-len(values) // (size or len(values)))
+        self.own = slice(team.rank, None, team.size)
+        team.require(len(values) // self.count, "distinct rows or segments in a batch")
 
     def __len__(self) -> int:
         return self.count
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         if self.count == 1:
-            yield self.values, self.weights
+            yield self.values[self.own], self.weights[self.own]
             return
-        for rows in torch.randperm(len(self.values), generator=self.generator).tensor_split(
-            self.count
-        ):
-            yield self.values[rows], self.weights[rows]
+        order = torch.randperm(len(self.values), generator=self.generator)
+        for rows in order.tensor_split(self.count):
+            yield self.values[rows[self.own]], self.weights[rows[self.own]]

@@ -1,13 +1,15 @@
 """Fitting by expectation and maximisation, accelerated, with an objective that never falls."""
 
 import math
+from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from mixfa.models.steps import EMSteps, Sums
+from mixfa.team import ALONE, Team
 from mixfa.training.anderson import Anderson
+from mixfa.training.fitter import Fitter
 from mixfa_kernels.threads import on_threads
 
 _ROUNDING = 1e-13
@@ -16,26 +18,43 @@ _RECOVERY = 1.1
 _WINDOW = 5  # accepted passes over which the gain is averaged
 
 
-class EMFit(LightningModule):
+class EMFit(Fitter):
     """An epoch is one pass over the rows, and one update.
 
     A pass whose objective fell is thrown away. The next goes from the last good one without
     extrapolation, and if that is not enough, with a shorter step.
     """
 
-    def __init__(self, steps: EMSteps, max_iter: int, tol: float, label: str) -> None:
-        super().__init__()
-        self.automatic_optimization = False
+    remembered = (*Fitter.remembered, "damping", "extrapolating")
+
+    def __init__(
+        self, steps: EMSteps, max_iter: int, tol: float, label: str, team: Team = ALONE
+    ) -> None:
+        super().__init__(team)
         self.steps, self.max_iter, self.tol, self.label = steps, max_iter, tol, label
         self.anderson = Anderson()
         self.sums: Sums = {}
         self.damping, self.extrapolating = 1.0, False
-        self.converged = False
-        self.n_iter = 0
-        self.curve: list[tuple[int, float]] = []
 
-    def configure_optimizers(self) -> None:
-        return None
+    def setup(self, stage: str) -> None:
+        self.steps.take(self.trainer.datamodule.chunks)  # type: ignore[attr-defined]
+
+    def progress(self) -> dict[str, Any]:
+        return super().progress() | {
+            "anderson": vars(self.anderson),
+            "steps": self.steps.progress(),
+        }
+
+    def load_progress(self, progress: dict[str, Any]) -> None:
+        super().load_progress(progress)
+        vars(self.anderson).update(progress["anderson"])
+        self.steps.load_progress(progress["steps"])
+
+    def own_progress(self) -> dict[str, Any]:
+        return self.steps.row_progress()
+
+    def load_own_progress(self, progress: dict[str, Any]) -> None:
+        self.steps.load_row_progress(progress)
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
@@ -48,7 +67,8 @@ class EMFit(LightningModule):
 
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
-        sums, self.sums = self.sums, {}
+        sums = dict(zip(self.sums, self.team.add_up(*self.sums.values()), strict=True))
+        self.sums = {}
         value = self.steps.objective(sums)
         self.n_iter += 1
         best = self.curve[-1][1] if self.curve else -math.inf
@@ -66,7 +86,7 @@ class EMFit(LightningModule):
             self._update(extrapolate=False)
         stuck = not self.curve or self.damping < _LEAST_DAMPING
         if self.converged or stuck or self.n_iter >= self.max_iter:
-            self.trainer.should_stop = True
+            self.end()
 
     def _keep(self, sums: Sums, value: float) -> None:
         self.steps.accept(sums)

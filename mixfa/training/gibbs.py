@@ -4,31 +4,33 @@ import math
 from collections.abc import Sequence
 from typing import Any, cast
 
-from pytorch_lightning import LightningModule
+import torch
 from torch import Tensor, nn
 
 from mixfa.models.steps import Chain
+from mixfa.team import ALONE, Team
+from mixfa.training.fitter import Fitter
 from mixfa_kernels.threads import on_threads
 
 SWEEPS_AN_EPOCH = 10
 
 
-class GibbsFit(LightningModule):
-    """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep."""
+class GibbsFit(Fitter):
+    """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep.
 
-    def __init__(self, chains: Sequence[Chain], n_sweeps: int, burn_in: int, thin: int) -> None:
-        super().__init__()
-        self.automatic_optimization = False
+    ``chains`` are this process's own: in a team, every ``size``-th from its rank on.
+    """
+
+    def __init__(
+        self, chains: Sequence[Chain], n_sweeps: int, burn_in: int, thin: int, team: Team = ALONE
+    ) -> None:
+        super().__init__(team)
         self.chains = nn.ModuleList(chains)
         self.n_sweeps, self.burn_in, self.thin = n_sweeps, burn_in, thin
-        self.n_iter = 0
         # For each chain: every sweep's figures, the kept draws, and the best of those.
         self.histories: list[dict[str, Any]] = [
             {"trace": [], "draws": [], "best": (-math.inf, 0, None)} for _ in chains
         ]
-
-    def configure_optimizers(self) -> None:
-        return None
 
     def training_step(self, batch: Any) -> None:
         sweeps = range(self.n_iter + 1, min(self.n_iter + SWEEPS_AN_EPOCH, self.n_sweeps) + 1)
@@ -38,20 +40,25 @@ class GibbsFit(LightningModule):
             for number in sweeps:
                 history["trace"].append({key: float(x) for key, x in chain.sweep(number).items()})
                 if not all(map(math.isfinite, history["trace"][-1].values())):
-                    raise FloatingPointError(
-                        f"A chain turned NaN or infinite in sweep {number}, so there is no model. "
-                        "Look for extreme values in the table."
-                    )
+                    return
                 if number > self.burn_in and (self.n_sweeps - number) % self.thin == 0:
                     self._keep(index)
 
         on_threads(advance, range(len(self.chains)))
         self.n_iter += len(sweeps)
-        for name in self.histories[0]["trace"][-1]:
-            latest = [history["trace"][-1][name] for history in self.histories]
-            self.log(f"train/{name}", sum(latest) / len(latest), batch_size=1)
+        latest = [history["trace"][-1] for history in self.histories]
+        # Raised in every process at once, or the others would wait for this one.
+        if self.team.largest(sum(not math.isfinite(x) for own in latest for x in own.values()))[0]:
+            raise FloatingPointError(
+                f"A chain turned NaN or infinite by sweep {self.n_iter}, so there is no model. "
+                "Look for extreme values in the table."
+            )
+        figures = torch.tensor([[*own.values(), 1.0] for own in latest], dtype=torch.float64)
+        *totals, count = self.team.add_up(figures.sum(0))[0].tolist()
+        for name, total in zip(latest[0], totals, strict=True):
+            self.log(f"train/{name}", total / count, batch_size=1)
         if self.n_iter >= self.n_sweeps:
-            self.trainer.should_stop = True
+            self.end()
 
     def _keep(self, index: int) -> None:
         chain, history = cast(Chain, self.chains[index]), self.histories[index]
@@ -60,19 +67,28 @@ class GibbsFit(LightningModule):
             history["best"] = merit, len(history["draws"]), chain.assignment()
         history["draws"].append(chain.draw())
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["gibbs"] = {"n_iter": self.n_iter, "histories": self.histories}
+    def own_progress(self) -> dict[str, Any]:
+        return {"histories": self.histories, "chains": self.state_dict()}
+
+    def load_own_progress(self, progress: dict[str, Any]) -> None:
+        self.histories = progress["histories"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.n_iter, self.histories = (checkpoint["gibbs"][key] for key in ("n_iter", "histories"))
+        super().on_load_checkpoint(checkpoint)
+        checkpoint["state_dict"] = checkpoint["progress_by_rank"][self.team.rank]["chains"]
 
     def finish(self) -> tuple[list[dict[str, Tensor]], Tensor]:
-        """The kept draws with the best first, and the rows' state in that one."""
+        """The kept draws with the best first, and the rows' state in that one.
+
+        From here on, ``histories`` has all the team's chains.
+        """
         if not self.n_iter:
             raise FloatingPointError("The trainer ran no sweep, so there is no model.")
         for index, history in enumerate(self.histories):
             if not history["draws"]:  # stopped within the burn-in
                 self._keep(index)
+        by_rank, size = self.team.gather(self.histories), self.team.size
+        self.histories = [by_rank[n % size][n // size] for n in range(sum(map(len, by_rank)))]
         leader = max(self.histories, key=lambda history: history["best"][0])
         _, place, assignment = leader["best"]
         best = leader["draws"][place]

@@ -2,64 +2,75 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import deque
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from mixfa.models.objective import STARTS_AT_ONCE, Objective
+from mixfa.team import ALONE, Team
+from mixfa.training.fitter import Fitter
 from mixfa.training.lbfgs import BatchedLBFGS
 
 
-class GradientFit(LightningModule, ABC):
-    """Minimises an objective from each row of ``starts``, and stores the best in the model."""
+class GradientFit(Fitter, ABC):
+    """Minimises an objective from each row of ``starts``, and stores the best in the model.
 
-    def __init__(self, objective: Objective, starts: Tensor, max_iter: int, label: str) -> None:
-        super().__init__()
-        self.automatic_optimization = False
+    The loss is the mean of the processes' own, each weighted by its rows. All see the same loss and
+    gradient, so they take the same steps, and none waits for a step that another does not take.
+    """
+
+    remembered: ClassVar[tuple[str, ...]] = (*Fitter.remembered, "best_point", "best_loss")
+
+    def __init__(
+        self, objective: Objective, starts: Tensor, max_iter: int, label: str, team: Team
+    ) -> None:
+        super().__init__(team)
         self.objective = objective
-        self.points = nn.Parameter(starts.clone())
+        self.points = nn.Parameter(team.from_leader(starts).clone())
         self.max_iter, self.label = max_iter, label
-        self.best_point, self.best_loss = starts[0], math.inf
-        self.converged = False
-        self.n_iter = 0
-        self.curve: list[tuple[int, float]] = []
+        self.best_point, self.best_loss = self.points.detach()[0].clone(), math.inf
 
     @abstractmethod
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None: ...
 
-    def losses_and_gradient(self, batch: Any, rows: Tensor, scale: Tensor | float = 1.0) -> Tensor:
-        gradient = self.points.grad = torch.zeros_like(self.points)
-        losses = []
-        for part in rows.split(STARTS_AT_ONCE):
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.points.data = torch.empty_like(checkpoint["state_dict"]["points"])  # of any number
+
+    def losses_and_gradient(self, batch: Any, rows: Tensor, share: float) -> Tensor:
+        """Of these starts, times ``share``, and added up over the processes."""
+        gradient, losses = self.points.new_zeros(len(rows), self.points.shape[1]), []
+        for part, own in zip(
+            rows.split(STARTS_AT_ONCE), gradient.split(STARTS_AT_ONCE), strict=True
+        ):
             total = self.points.new_zeros(len(part))
             points = self.points[part].detach().requires_grad_()
             for term in self.objective(points, batch):
                 if term.requires_grad:  # a term of frozen weights alone does not
-                    self.manual_backward(term.sum() * scale)
+                    self.manual_backward(term.sum() * share)
                 total += term.detach()
-            losses.append(total)
+            losses.append(total * share)
             if points.grad is not None:
-                gradient[part] = points.grad
-        return torch.cat(losses)
+                own.copy_(points.grad)
+        total, gradient = self.team.add_up(torch.cat(losses), gradient)
+        self.points.grad = torch.zeros_like(self.points).index_copy_(0, rows, gradient)
+        return total
 
     def record(self) -> None:
         self.curve.append((self.n_iter, -self.best_loss))
         self.log(self.label, -self.best_loss, batch_size=1)
 
     @torch.no_grad()
-    def losses(self, points: Tensor, batch: Any) -> Tensor:
+    def losses(self, points: Tensor, batch: Any, share: float) -> Tensor:
         terms = (list(self.objective(part, batch)) for part in points.split(STARTS_AT_ONCE))
-        return torch.cat([torch.stack(part).sum(0) for part in terms])
+        return self.team.add_up(share * torch.cat([torch.stack(part).sum(0) for part in terms]))[0]
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         return self.best_loss
 
     def finish(self, values: Tensor, weights: Tensor) -> float:
         """Store the best point in the model, and return its log-likelihood a row."""
-        self.best_point = self.best_point.cpu()
         loss = self.final_loss(values, weights)
         if not (math.isfinite(loss) and self.best_point.isfinite().all()):
             raise FloatingPointError(
@@ -77,16 +88,25 @@ class LBFGSFit(GradientFit):
     """
 
     EVALUATIONS_AN_EPOCH = 10
+    RECENT_EPOCHS = 5
+    remembered = (*GradientFit.remembered, "recent", "round_began", "loss_before_round")
 
     def __init__(
-        self, objective: Objective, starts: Tensor, max_iter: int, label: str, tol: float
+        self,
+        objective: Objective,
+        starts: Tensor,
+        max_iter: int,
+        label: str,
+        tol: float,
+        team: Team = ALONE,
     ) -> None:
-        super().__init__(objective, starts, max_iter, label)
+        super().__init__(objective, starts, max_iter, label, team)
         self.tol, self.n_starts = tol, len(starts)
         self.same_optimum = 10 * tol
         self.flat = max(math.sqrt(tol), objective.slope_noise)
         self.batch: Any = None
-        self.recent: deque[Tensor] = deque(maxlen=5)
+        self.share = 1.0
+        self.recent: list[Tensor] = []
         self.round_began, self.loss_before_round = 0, math.inf
 
     def configure_optimizers(self) -> BatchedLBFGS:
@@ -96,12 +116,15 @@ class LBFGSFit(GradientFit):
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
         if self.batch is None:
             self.batch = self.objective.prepare(*batch)
+            self.share = float(batch[1].sum()) if self.team.size > 1 else 1.0
         lbfgs, before = self.lbfgs, self.lbfgs.losses.clone()
         optimizer: Any = self.optimizers()
         left = self.max_iter - (self.n_iter - self.round_began)
         for _ in range(min(left, self.EVALUATIONS_AN_EPOCH)):
             if len(lbfgs.running):
-                optimizer.step(lambda: self.losses_and_gradient(self.batch, lbfgs.running))
+                optimizer.step(
+                    lambda: self.losses_and_gradient(self.batch, lbfgs.running, self.share)
+                )
                 self.n_iter += 1
 
         leader = int(lbfgs.losses.argmin())
@@ -114,8 +137,9 @@ class LBFGSFit(GradientFit):
             stopped = leader not in lbfgs.running
             self.converged = stopped and float(lbfgs.gradient_norms[leader]) <= self.flat
         self.record()
-        if not len(lbfgs.running) or left <= self.EVALUATIONS_AN_EPOCH:
-            self.trainer.should_stop = not self._start_from_neighbours()
+        round_is_over = not len(lbfgs.running) or left <= self.EVALUATIONS_AN_EPOCH
+        if round_is_over and not self._start_from_neighbours():
+            self.end()
 
     def _retire_stragglers(self, before: Tensor, leader: int) -> None:
         lbfgs = self.lbfgs
@@ -124,10 +148,10 @@ class LBFGSFit(GradientFit):
         hopeless = behind > self.objective.patience * progress
         repeats = (behind < self.same_optimum) & (progress < 100 * self.same_optimum)
         # A likelihood whose top lies at infinity, as under perfect separation, only creeps up.
-        self.recent.append(lbfgs.losses.clone())
+        self.recent = [*self.recent, lbfgs.losses.clone()][-self.RECENT_EPOCHS :]
         crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < self.same_optimum
         flat = lbfgs.gradient_norms[lbfgs.running] <= self.flat
-        stalled = crept & flat & (len(self.recent) == self.recent.maxlen)
+        stalled = crept & flat & (len(self.recent) == self.RECENT_EPOCHS)
         is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.same_optimum
         polishing = (lbfgs.running == leader) & is_new
         lbfgs.retire(stalled | ((hopeless | repeats) & ~polishing))
@@ -140,7 +164,8 @@ class LBFGSFit(GradientFit):
             return False
         candidates = self.objective.neighbours(self.best_point).detach()
         if len(candidates) > self.n_starts:
-            candidates = candidates[self.losses(candidates, self.batch).argsort()[: self.n_starts]]
+            order = self.losses(candidates, self.batch, self.share).argsort()
+            candidates = candidates[order[: self.n_starts]]
         if len(candidates):
             self.lbfgs.restart(candidates)
             self.recent.clear()
@@ -155,9 +180,15 @@ class AdamFit(GradientFit):
     LEAST_GAIN = 1e-4
 
     def __init__(
-        self, objective: Objective, starts: Tensor, max_iter: int, label: str, learning_rate: float
+        self,
+        objective: Objective,
+        starts: Tensor,
+        max_iter: int,
+        label: str,
+        learning_rate: float,
+        team: Team = ALONE,
     ) -> None:
-        super().__init__(objective, starts, max_iter, label)
+        super().__init__(objective, starts, max_iter, label, team)
         self.learning_rate = learning_rate
         self.epoch_losses: list[Tensor] = []
 
@@ -176,24 +207,26 @@ class AdamFit(GradientFit):
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         """On all rows at the last point, as an epoch's loss is an average over moving ones."""
-        return float(self.losses(self.best_point[None], self.objective.prepare(values, weights)))
+        own = slice(self.team.rank, None, self.team.size)
+        batch = self.objective.prepare(values[own], weights[own])
+        return float(
+            self.losses(self.best_point[None], batch, float(weights[own].sum() / weights.sum()))
+        )
 
     def _batches_an_epoch(self) -> int:
         return len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
-        share = batch[1].sum()
+        share = float(batch[1].sum()) * self._batches_an_epoch()
         starts = torch.arange(len(self.points), device=self.device)
-        scale = share * self._batches_an_epoch()
-        losses = self.losses_and_gradient(self.objective.prepare(*batch), starts, scale)
+        losses = self.losses_and_gradient(self.objective.prepare(*batch), starts, share)
         optimizer: Any = self.optimizers()
         optimizer.step()
-        self.epoch_losses.append(torch.cat([losses * share, share[None]]))
+        self.epoch_losses.append(losses)
 
     def on_train_epoch_end(self) -> None:
-        totals = torch.stack(self.epoch_losses).sum(0)
+        losses = torch.stack(self.epoch_losses).mean(0).nan_to_num(math.inf, math.inf, math.inf)
         self.epoch_losses.clear()
-        losses = (totals[:-1] / totals[-1]).nan_to_num(math.inf, math.inf, math.inf)
         leader = int(losses.argmin())
         self.best_point, self.best_loss = (
             self.points[leader].detach().clone(),
@@ -204,4 +237,4 @@ class AdamFit(GradientFit):
         self.schedule.step(self.best_loss)
         self.converged = self.adam.param_groups[0]["lr"] < self.learning_rate / 100
         if self.converged or self.n_iter >= self.max_iter or self.best_loss == math.inf:
-            self.trainer.should_stop = True
+            self.end()

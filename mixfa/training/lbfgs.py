@@ -75,6 +75,16 @@ class BatchedLBFGS(torch.optim.Optimizer):
             },
         }
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """torch's own would turn the row numbers into floats."""
+
+        def copied(state: Any) -> Any:
+            if isinstance(state, Tensor):
+                return state.to(self.points.device, copy=True)
+            return {name: copied(part) for name, part in state.items()}
+
+        self.state[self.points] = copied(state_dict["state"][0])
+
     def retire(self, stop: Tensor) -> None:
         """Stop the running rows that the mask marks."""
         if stop.any():

@@ -1,11 +1,14 @@
 """Running a Lightning Trainer as a library call: no files, no chatter, no state left behind."""
 
+import atexit
+import copy
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import torch.distributed as dist
 from pytorch_lightning import Callback, LightningDataModule, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.plugins.environments import LightningEnvironment
@@ -14,8 +17,16 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tqdm.auto import tqdm
 
 from mixfa.errors import DataError
+from mixfa.team import ALONE, Team
+from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
+from mixfa.training.distributed import SharedFit
+from mixfa.training.fitter import Fitter
 
-_CHATTY_LOGGERS = ("pytorch_lightning.utilities.rank_zero", "lightning_fabric.utilities.rank_zero")
+_CHATTY_LOGGERS = (
+    "pytorch_lightning.utilities.rank_zero",
+    "lightning_fabric.utilities.rank_zero",
+    "lightning_fabric.utilities.distributed",
+)
 
 
 class FitProgress(ProgressBar):
@@ -24,7 +35,8 @@ class FitProgress(ProgressBar):
     bar: tqdm = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.bar = tqdm(desc="fitting", unit=" epochs", leave=False, disable=None)
+        hidden = None if trainer.is_global_zero else True
+        self.bar = tqdm(desc="fitting", unit=" epochs", leave=False, disable=hidden)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = trainer.callback_metrics.items()
@@ -36,19 +48,45 @@ class FitProgress(ProgressBar):
             self.bar.close()
 
     def enable(self) -> None:
-        """Lightning calls these on each rank, and there is only one."""
+        """The bar hides itself in all processes but the first."""
 
     disable = enable
 
 
+def assemble_team(arguments: Mapping[str, Any] | None) -> Team:
+    """Start or join the processes that these Trainer arguments ask for.
+
+    That comes before any work on the table, as they must first agree on a seed.
+    """
+    if not arguments or not {"devices", "num_nodes"} & set(arguments):
+        return ALONE
+    with _quiet_lightning():
+        trainer = _build_trainer(dict(arguments))
+        if not isinstance(trainer.strategy, SharedFit):
+            return ALONE
+        if not dist.is_initialized():
+            assert trainer.strategy.launcher is not None
+            trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    if dist.get_world_size() != trainer.world_size:
+        raise DataError(
+            f"The trainer asks for {trainer.world_size} processes, and {dist.get_world_size()} are "
+            "running. Make devices × num_nodes that many, in every fit of the program."
+        )
+    return Team(dist.get_rank(), dist.get_world_size())
+
+
 def run_trainer(
-    module: LightningModule, data: LightningDataModule, arguments: Mapping[str, Any] | None
+    module: Fitter, data: LightningDataModule, arguments: Mapping[str, Any] | None
 ) -> None:
     """Fit with quiet defaults, which ``arguments`` for the Trainer override."""
     with _quiet_lightning():
-        trainer = _build_trainer(dict(arguments or {}))
+        trainer, start = _build_trainer(dict(arguments or {})), None
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, RunCheckpoints):
+                start = callback.begin(module)
         try:
-            trainer.fit(module, datamodule=data)
+            trainer.fit(module, datamodule=data, ckpt_path=start)
         except SystemExit:
             if trainer.interrupted and not trainer.received_sigterm:
                 # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
@@ -70,16 +108,22 @@ def _build_trainer(arguments: dict[str, Any]) -> Trainer:
         "log_every_n_steps": 1,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_model_summary": False,
-        # One process, even when it was started inside a SLURM or MPI job.
-        "plugins": [LightningEnvironment()],
+        # It starts no more processes than were asked for, even inside a SLURM or MPI job.
+        "plugins": [LightningEnvironment(), AtomicIO()],
+        "use_distributed_sampler": False,
     }
+    arguments = defaults | arguments | {"callbacks": list(callbacks)}
+    if "strategy" in arguments:  # a Trainer keeps hold of its own, and a fit may need several
+        arguments["strategy"] = copy.copy(arguments["strategy"])
     try:
-        trainer = Trainer(**(defaults | arguments), callbacks=callbacks)
+        if (trainer := Trainer(**arguments)).world_size == 1:
+            return trainer
+        if arguments.get("strategy", "auto") not in ("auto", "ddp"):
+            raise ValueError("several devices need strategy='ddp', or no strategy")
+        arguments |= {"strategy": SharedFit(), "callbacks": list(callbacks)}
+        return Trainer(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise DataError(f"Lightning refused the trainer arguments: {error}") from error
-    if trainer.world_size > 1:
-        raise DataError("A fit runs on one device. Set the trainer's devices and num_nodes to 1.")
-    return trainer
 
 
 @contextmanager

@@ -193,7 +193,7 @@ def test_glfm_beats_the_gaussian_buffet_on_hidden_cells(train, tmp_path):
     }
     checkpoint = torch.load("out/checkpoints/last.ckpt", weights_only=True)
     assert checkpoint["state_dict"]["chains.0.features"].shape == (300, 31)
-    assert len(checkpoint["gibbs"]["histories"][0]["trace"]) == 20
+    assert len(checkpoint["progress_by_rank"][0]["histories"][0]["trace"]) == 20
 
 
 def test_survey_weights_a_rotation_and_a_bootstrap(train, tmp_path):
@@ -264,3 +264,26 @@ def test_the_input_is_never_overwritten(train):
     status, _, errors = train("data.path=imputed.csv", "hydra.run.dir=.", *QUICK)
     assert (status, Path("imputed.csv").read_bytes()) == (2, before)
     assert "write over its input" in errors
+
+
+def test_init_from_fine_tunes_a_saved_model(train):
+    table = mixed_table(gaps=0)
+    table[["height", "weight", "smoker"]][:250].to_csv("old.csv", index=False)
+    table[["height", "weight", "smoker", "insured"]][250:].to_csv("new.csv", index=False)
+    first = "model=mmfa", "model.n_components=1", "holdout=0", "hydra.run.dir=old"
+    assert train("data.path=old.csv", *first)[0] == 0
+    tuning = "data.path=new.csv", "init_from=old", "freeze=[loadings]"
+    status, output, _ = train(*tuning, "model.tol=1e-4", "hydra.run.dir=new")
+    assert (status, "Added to the model: column 'insured'" in output) == (0, True)
+    old, new = (mixfa.load(f"{name}/model.safetensors") for name in ("old", "new"))
+    pd.testing.assert_frame_equal(new.loadings_[:3], old.loadings_, check_exact=True)
+    assert (new.tol, len(new.loadings_)) == (1e-4, 4)
+    assert "heldout/log_likelihood" in json.loads(Path("new/metrics.json").read_text())
+    for mistake, message in [
+        ("model.n_components=3", "cannot change 'n_components'"),
+        ("model=glfm", "holds a MMFA"),
+        ("hydra.run.dir=old", "write over its input"),
+        ("init_from=null", "Set init_from"),
+    ]:
+        status, _, errors = train(*tuning, mistake)
+        assert (status, message in errors) == (2, True), errors

@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -163,6 +164,9 @@ def test_swapping_a_columns_levels_changes_no_estimate():
     torch.testing.assert_close((model(values), model.scores(values)), before)
 
 
+SEGMENTS = torch.arange(3), torch.tensor([10.0, 20, 30]).double()
+
+
 def loss_at_own_weights(kind, model, values, weights):
     sizes = torch.tensor([10.0, 20, 30]).double()
     objective = kind(model, sizes, torch.eye(len(model.mixing)).double() + 0.1, 0.0)
@@ -190,7 +194,8 @@ def test_full_and_pairwise_objectives_are_their_likelihoods():
         total -= counts.numpy() @ [
             on_a_grid(model, row)[0] for row in distinct.where(distinct < 9, torch.nan)
         ]
-    found = loss_at_own_weights(PairwiseObjective, model, pair_counts(values, weights, 3), None)
+    pairwise = partial(PairwiseObjective, pair_counts(values, weights, 3))
+    found = loss_at_own_weights(pairwise, model, *SEGMENTS)
     assert found == pytest.approx(total / 60 / 3, abs=1e-7)
 
 
@@ -215,7 +220,8 @@ def test_blicas_objective_is_the_scaled_gaussian_likelihood_of_the_columns_that_
         trace = np.trace(np.linalg.solve(implied, observed[kept][:, kept])) + (~kept).sum()
         expected += share / 2 * (np.linalg.slogdet(implied)[1] + trace)
     statistics = torch.tensor(np.concatenate([correlations, varies[:, None]], 1))
-    assert loss_at_own_weights(BlicaObjective, model, statistics, None) == pytest.approx(expected)
+    found = loss_at_own_weights(partial(BlicaObjective, statistics), model, *SEGMENTS)
+    assert found == pytest.approx(expected)
 
 
 def test_exact_probabilities_give_back_the_correlations_and_means():

@@ -14,6 +14,7 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
+from mixfa.team import ALONE
 from mixfa.training.data import ChunkDataModule
 from mixfa.training.em import EMFit
 from mixfa.training.run import run_trainer
@@ -34,7 +35,9 @@ def started(names, rows=200, worst_case=False, **structure):
 def fitted(names, chunk_rows=1000, tol=1e-6, max_iter=500, point_scores=False, **options):
     model, values, weights = started(names, **options)
     fitter = EMFit(MMFASteps(model, point_scores), max_iter, tol, "objective")
-    run_trainer(fitter, ChunkDataModule(values, weights, chunk_rows), None)
+    run_trainer(
+        fitter, ChunkDataModule(values, weights, ALONE.chunks(len(values), chunk_rows)), None
+    )
     fitter.finish()
     return fitter, values, weights
 
@@ -72,6 +75,7 @@ def test_the_objective_never_falls_and_ends_at_a_stationary_point(names):
 def test_with_true_bounds_plain_steps_need_no_safeguard(point_scores, penalty):
     model, values, weights = started(WITH_GLOBAL_BOUNDS, worst_case=True, **penalty)
     steps, curve = MMFASteps(model, point_scores), []
+    steps.take([slice(0, len(values))])
     for _ in range(12):
         value, sums = one_pass(steps, values, weights)
         curve.append(value)

@@ -29,19 +29,23 @@ class Coordinates(nn.Module):
         Its weights are what frozen parts keep, and ``store`` writes to it.
     frozen_loadings, frozen_heads : collection of int
         Columns of the table whose loadings, or whose intercepts and noise, must not change.
+    added : pair of masks, optional
+        The entries and the levels that are new, and so free even in such a column.
     """
 
     shares: Tensor
     logit_scale: Tensor
     widest: Tensor  # the square root of the largest communality
-    fixed_loading: Tensor
+    fixed_entry: Tensor
     fixed_head: Tensor
+    fixed_level: Tensor
 
     def __init__(
         self,
         model: FactorModel,
         frozen_loadings: Collection[int] = (),
         frozen_heads: Collection[int] = (),
+        added: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.model, self.layout = model, model.layout
@@ -51,12 +55,20 @@ class Coordinates(nn.Module):
         shares = model.level_shares()
         floor = shares.new_full((len(columns), 1), DISCRETE_FLOOR)
         floor[:count] = CONTINUOUS_FLOOR
+        loadings, heads = (
+            torch.isin(columns, columns.new_tensor(list(own)))
+            for own in (frozen_loadings, frozen_heads)
+        )
+        entries, levels = loadings[self.layout.entry_place], heads[self.layout.level_place]
+        if added is not None:
+            entries, levels = entries & ~added[0], levels & ~added[1]
         tables = {
             "shares": shares,
             "logit_scale": shares.clamp_min(1e-6).rsqrt(),
             "widest": (1 - (floor.max() if model.equal_norms else floor)).sqrt(),
-            "fixed_loading": torch.isin(columns, columns.new_tensor(list(frozen_loadings))),
-            "fixed_head": torch.isin(columns, columns.new_tensor(list(frozen_heads))),
+            "fixed_entry": entries[:, None],
+            "fixed_head": heads[:count],
+            "fixed_level": levels,
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
@@ -76,17 +88,15 @@ class Coordinates(nn.Module):
                 norms = layout.squared_norms(kept.loadings).sqrt()
         loadings = directions * layout.per_entry(norms / lengths)
         if self.any_frozen:
-            fixed = self.fixed_loading[layout.entry_place, None]
-            loadings = torch.where(fixed, kept.loadings, loadings)
+            loadings = torch.where(self.fixed_entry, kept.loadings, loadings)
 
         vectors = layout.level_vectors(loadings, self.shares)
         noise = log_variance - loadings[..., : layout.n_continuous, :].square().sum(-1).log1p()
         logits = logits * self.logit_scale - 0.5 * vectors.square().sum(-1)
         if self.any_frozen:
-            fixed = self.fixed_head[: layout.n_continuous]
-            location = torch.where(fixed, kept.location, location)
-            noise = torch.where(fixed, kept.log_noise_variance, noise)
-            logits = torch.where(self.fixed_head[layout.level_place], kept.logits, logits)
+            location = torch.where(self.fixed_head, kept.location, location)
+            noise = torch.where(self.fixed_head, kept.log_noise_variance, noise)
+            logits = torch.where(self.fixed_level, kept.logits, logits)
         return FactorWeights(loadings, location, noise, logits, vectors)
 
     def point_at(self, loadings: Tensor, margins: Tensor | None = None) -> Tensor:
@@ -118,8 +128,9 @@ class Coordinates(nn.Module):
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
         loadings, location, noise, logits, _ = self(point)
-        fixed = self.fixed_loading[self.layout.entry_place, None]
-        loadings = torch.where(fixed, self.model.raw_loadings, loadings)
+        if self.any_frozen:  # a free level must stand where it does among its column's raw ones
+            raw = self.model.raw_loadings
+            loadings = torch.where(self.fixed_entry, raw, loadings + raw - self.layout.centred(raw))
         self.model.assign(loadings, location, noise, logits)
         if not self.any_frozen:  # frozen parts hold the axes and the origin in place
             self.model.canonicalise()

@@ -39,10 +39,11 @@ class FactorObjective(Objective[FactorBatch]):
         model: FactorModel,
         frozen_loadings: Collection[int] = (),
         frozen_heads: Collection[int] = (),
+        added: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.model = model
-        self.coordinates = Coordinates(model, frozen_loadings, frozen_heads)
+        self.coordinates = Coordinates(model, frozen_loadings, frozen_heads, added)
         if draws := model.plan(FIT_BUDGET).n_draws:
             self.slope_noise = 10 / math.sqrt(draws)
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)

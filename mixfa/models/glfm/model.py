@@ -170,9 +170,7 @@ class GLFMModel(nn.Module):
             for rows, particles in self.particles(values[holed], generator):
                 for table, index in zip(tables[start:], order, strict=False):
                     draw, features, logs = particles[index]
-                    picks = logs.softmax(0).T.multinomial(1, generator=generator)[:, 0]
-                    every = torch.arange(len(picks), device=picks.device)
-                    chosen = features.expand(-1, len(picks), -1)[picks, every]
+                    chosen = pick_particle(features, logs, generator)
                     table[holed[rows]] = _complete(draw, table[holed[rows]], chosen, generator)
         return tables
 
@@ -189,6 +187,12 @@ class GLFMModel(nn.Module):
                 features = torch.bernoulli(draw.shares.expand(len(rows), -1), generator=generator)
                 table[rows] = _complete(draw, table[rows], features, generator)
         return table
+
+
+def pick_particle(features: Tensor, logs: Tensor, generator: torch.Generator) -> Tensor:
+    """One for each row, in proportion to the weights."""
+    picks = logs.softmax(0).T.multinomial(1, generator=generator)[:, 0]
+    return features.expand(-1, len(picks), -1)[picks, torch.arange(len(picks), device=picks.device)]
 
 
 def _complete(

@@ -72,6 +72,32 @@ class GrassmannModule(nn.Module):
         self.flipped = (mean[self.n_real :] < 0.5).to(mean)
         self.shares = column_moments(self.inward(values), weights)[0][self.n_real :].clone()
 
+    @torch.no_grad()
+    def inherit(
+        self, fitted: "GrassmannModule", columns: list[int], generator: torch.Generator
+    ) -> dict[str, Tensor]:
+        """Take the weights of a model whose columns stand at ``columns``, and mark them by name.
+
+        Added columns start near independence, though not at it, where their gradient is zero.
+        """
+        places = self.order.argsort()[self.order.new_tensor(columns)[fitted.order]]
+        real, binary = places[: fitted.n_real], places[fitted.n_real :] - self.n_real
+        margins = torch.stack([1 - self.shares, self.shares]).log()
+        noise = torch.empty_like(self.odds).normal_(0, 0.1 / self.n_binary, generator=generator)
+        self.odds.copy_(noise)
+        self.odds.diagonal(0, 1, 2).copy_(margins if self.dominant else margins[0] - margins[1])
+        where: dict[str, tuple] = {
+            "odds": (slice(None), binary[:, None], binary),
+            "cholesky": (real[:, None], real),
+            "shift": (binary[:, None], real),
+            **dict.fromkeys(("location", "centre", "scale"), (real,)),
+            **dict.fromkeys(("flipped", "shares"), (binary,)),
+        }
+        is_old = {name: torch.zeros_like(getattr(self, name), dtype=torch.bool) for name in where}
+        for name, index in where.items():
+            getattr(self, name)[index], is_old[name][index] = getattr(fitted, name), True
+        return is_old
+
     def inward(self, values: Tensor) -> Tensor:
         """The table in the units and order of ``GrassmannWeights``."""
         real, binary = values[:, self.order].split([self.n_real, self.n_binary], 1)

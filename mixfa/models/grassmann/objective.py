@@ -1,6 +1,6 @@
 """The Grassmann likelihood of the distinct rows, and where to start maximising it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -22,26 +22,30 @@ _SIZE_STEP = 4
 class GrassmannObjective(Objective[Batch]):
     """A point is the module's weights, end to end.
 
-    ``total`` is the weight of all the rows, and ``frozen`` names weights that must not change.
+    ``total`` is the weight of all the rows. ``frozen`` marks, by name, what must not change.
     """
 
     history, patience = 100, 30.0
+    fixed: Tensor
 
-    def __init__(self, model: GrassmannModule, total: float, frozen: Collection[str] = ()) -> None:
+    def __init__(
+        self, model: GrassmannModule, total: float, frozen: Mapping[str, Tensor] | None = None
+    ) -> None:
         super().__init__()
-        self.model, self.total, self.frozen = model, total, frozen
+        self.model, self.total, self.frozen = model, total, set(frozen or ())
+        masks = [
+            (frozen or {}).get(name, torch.zeros_like(weight, dtype=torch.bool)).flatten()
+            for name, weight in model.weights()._asdict().items()
+        ]
+        self.register_buffer("fixed", torch.cat(masks), persistent=False)
 
     def unpack(self, points: Tensor) -> GrassmannWeights:
+        if self.frozen:
+            points = torch.where(self.fixed, self.current_point(), points)
         own = self.model.weights()
-        parts = zip(own._fields, own, points.split([w.numel() for w in own], -1), strict=True)
-        lead = points.shape[:-1]
+        parts = zip(own, points.split([w.numel() for w in own], -1), strict=True)
         return GrassmannWeights(
-            *(
-                old.detach().expand(*lead, *old.shape)
-                if name in self.frozen
-                else new.reshape(*lead, *old.shape)
-                for name, old, new in parts
-            )
+            *(new.reshape(*points.shape[:-1], *old.shape) for old, new in parts)
         )
 
     def current_point(self) -> Tensor:

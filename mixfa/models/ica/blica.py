@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mixfa.models.ica.model import PROBIT_SCALE, Sources
-from mixfa.models.ica.objective import SourceObjective
+from mixfa.models.ica.objective import SegmentObjective
 
 _TURNING_STEPS = 60
 
@@ -32,31 +32,33 @@ class _GaussianLoss(torch.autograd.Function):
         return scaled - scaled @ observed @ inverse, scaled
 
 
-class BlicaObjective(SourceObjective[tuple[Tensor, Tensor]]):
-    """Its rows are segments: a correlation matrix, with a last row that marks varying columns.
+class BlicaObjective(SegmentObjective[tuple[Tensor, ...]]):
+    """A segment's statistics are its correlations, with a last row that marks varying columns.
 
     The paper's scales Q are written as s / √diag Σ, so that s stays near one whatever Σ does.
     """
 
-    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        return values[:, :-1].contiguous(), values[:, -1]
+    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+        own = self.statistics[values]
+        return values, weights / weights.sum(), own[:, :-1].contiguous(), own[:, -1]
 
     def point_at(self, weights: Sources) -> Tensor:
         return self.pack(weights, self.shares.new_zeros(len(self.shares), len(weights.mixing)))
 
-    def forward(self, points: Tensor, batch: tuple[Tensor, Tensor]) -> Iterator[Tensor]:
-        correlations, varies = batch
+    def forward(self, points: Tensor, batch: tuple[Tensor, ...]) -> Iterator[Tensor]:
+        segments, shares, correlations, varies = batch
         weights, rest = self.unpack(points)
-        covariance = weights.latent_covariance()
+        covariance = weights.of_segments(segments).latent_covariance()
         if not varies.all():
             pairs = varies[:, :, None] * varies[:, None, :]
             covariance = covariance * pairs + torch.diag_embed(1 - varies)
-        log_scales = rest.unflatten(-1, varies.shape) * (0.3 * self.stretch)
+        log_scales = rest.unflatten(-1, (len(self.shares), -1)) * (0.3 * self.stretch)
+        log_scales = log_scales.index_select(-2, segments)
         log_scales = log_scales - 0.5 * covariance.diagonal(dim1=-2, dim2=-1).log()
         inverse_scales = (-log_scales).exp()
         scaled = correlations * inverse_scales[..., :, None] * inverse_scales[..., None, :]
         losses = _GaussianLoss.apply(covariance, scaled) + 2 * log_scales.sum(-1)
-        yield 0.5 * losses @ self.shares + self.penalty(weights)
+        yield 0.5 * losses @ shares + self.penalty(weights)
 
 
 def starting_weights(

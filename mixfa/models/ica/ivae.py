@@ -39,6 +39,16 @@ class LinearIVAEModel(BinaryICAModel):
         return self.elbo(values)
 
     @torch.no_grad()
+    def inherit(
+        self, fitted: BinaryICAModel, columns: list[int], shares: Tensor, generator: torch.Generator
+    ) -> None:
+        super().inherit(fitted, columns, shares, generator)
+        assert isinstance(fitted, LinearIVAEModel)
+        by_cell, by_segment = fitted.encoder[: len(columns)], fitted.encoder[len(columns) :]
+        self.encoder[columns], self.encoder[len(self.mixing) :] = by_cell, by_segment.mean(0)
+        self.encoder[len(self.mixing) :][: len(by_segment)] = by_segment
+
+    @torch.no_grad()
     def change_units(self, centre: Tensor, scale: Tensor, order: Tensor) -> None:
         super().change_units(centre, scale, order)
         self.encoder[len(self.mixing) :] -= torch.stack([centre, scale.square().log()])

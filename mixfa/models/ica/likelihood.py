@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mixfa.distinct import merge_equal_rows
 from mixfa.models.ica.model import CHUNK_ELEMENTS
-from mixfa.models.ica.objective import SourceObjective
+from mixfa.models.ica.objective import SegmentObjective, SourceObjective
 from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities, sides
 from mixfa_kernels import bivariate_normal_cdf
 
@@ -15,8 +15,8 @@ FIT_POINTS = 128
 MOST_COLUMNS = 20
 
 
-class PairwiseObjective(SourceObjective[Tensor]):
-    """Its rows are segments, each a ``pair_counts`` table.
+class PairwiseObjective(SegmentObjective[tuple[Tensor, Tensor]]):
+    """A segment's statistics are its ``pair_counts``.
 
     The sum over pairs is divided by columns − 1, so that each cell counts once.
     """
@@ -25,15 +25,17 @@ class PairwiseObjective(SourceObjective[Tensor]):
         columns = len(self.model.mixing)
         return torch.triu_indices(columns, columns, 1, device=self.shares.device)
 
-    def prepare(self, values: Tensor, weights: Tensor) -> Tensor:
-        first, second = self._pairs()
-        return values[:, first, second].flatten(-2) / (self.total * (values.shape[1] - 1))
+    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        (first, second), counts = self._pairs(), self.statistics[values]
+        cells = self.total * self.shares[values].sum() * (counts.shape[1] - 1)
+        return values, counts[:, first, second].flatten(-2) / cells
 
-    def forward(self, points: Tensor, batch: Tensor) -> Iterator[Tensor]:
-        weights, _ = self.unpack(points)
-        covariance = weights.latent_covariance()
+    def forward(self, points: Tensor, batch: tuple[Tensor, Tensor]) -> Iterator[Tensor]:
+        (segments, shares), (weights, _) = batch, self.unpack(points)
+        own = weights.of_segments(segments)
+        covariance = own.latent_covariance()
         spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        limits = weights.latent_mean() / spread
+        limits = own.latent_mean() / spread
         first, second = self._pairs()
         rho = covariance[..., first, second] / (spread[..., first] * spread[..., second])
         # All four cells come from the kernel, as one found by subtraction would lose its digits.
@@ -43,7 +45,7 @@ class PairwiseObjective(SourceObjective[Tensor]):
             limits[..., second, None] * signs[1],
             rho.clamp(-1, 1)[..., None] * (signs[0] * signs[1]),
         )
-        yield self.penalty(weights) - (batch * (cells + 1e-290).log()).sum((-3, -2, -1))
+        yield self.penalty(weights) - (shares * (cells + 1e-290).log()).sum((-3, -2, -1))
 
 
 class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]]):

@@ -25,6 +25,10 @@ class Sources(NamedTuple):
     means: Tensor  # (segments, sources)
     log_variances: Tensor  # (segments, sources)
 
+    def of_segments(self, segments: Tensor) -> "Sources":
+        own = (part.index_select(-2, segments) for part in (self.means, self.log_variances))
+        return Sources(self.mixing, self.intercept, *own)
+
     def latent_mean(self) -> Tensor:
         """The mean in each segment of q, whose signs are the cells (eq. 3, negated)."""
         return PROBIT_SCALE * (self.intercept[..., None, :] + self.means @ self.mixing.mT)
@@ -65,6 +69,26 @@ class BinaryICAModel(nn.Module):
     def assign(self, weights: Sources) -> None:
         for parameter, value in zip(self.weights(), weights, strict=True):
             parameter.copy_(value)
+
+    @torch.no_grad()
+    def inherit(
+        self,
+        fitted: "BinaryICAModel",
+        columns: list[int],
+        shares: Tensor,
+        generator: torch.Generator,
+    ) -> None:
+        """Take the weights of a model whose columns stand at ``columns``, with its segments first.
+
+        Added segments take their ``shares`` of the rows, and start with the average sources.
+        """
+        count = len(fitted.segment_shares)
+        self.mixing.normal_(0, 0.3, generator=generator)  # at zero the prior's slope is infinite
+        self.mixing[columns], self.intercept[columns] = fitted.mixing, fitted.intercept
+        self.source_means[:count] = fitted.source_means
+        self.log_source_variances[:count] = fitted.log_source_variances
+        kept = fitted.segment_shares * (1 - shares[count:].sum())
+        self.segment_shares = torch.cat([kept, shares[count:]]).clamp_min(1e-12)
 
     @torch.no_grad()
     def canonicalise(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ _PRIOR_SPREAD = 2.0  # of a source's log-variances about their mean
 @dataclass(frozen=True)
 class Frozen:
     mixing_rows: Sequence[int] = ()  # these columns keep their mixing weights and intercept
-    sources: bool = False
+    segments: Sequence[int] = ()  # these keep their sources' means and variances
 
 
 NOTHING_FROZEN = Frozen()
@@ -56,13 +57,16 @@ class SourceObjective(Objective[Batch]):
         self.prior_weight = shrinkage / self.total
         shares = sizes / sizes.sum()
         columns = torch.arange(len(model.mixing))
+        frozen_segment = torch.isin(
+            torch.arange(len(sizes)), columns.new_tensor(list(frozen.segments))
+        )
         tables = {
             "shares": shares,
             # A segment's loss counts by its share, so its coordinates are stretched to match.
             "stretch": torch.where(shares > 0, shares.rsqrt(), 1.0)[:, None],
             "whitening": whitening,
             "fixed_row": torch.isin(columns, columns.new_tensor(list(frozen.mixing_rows))),
-            "fixed_segment": ((shares == 0) | frozen.sources)[:, None],
+            "fixed_segment": ((shares == 0) | frozen_segment)[:, None],
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
@@ -138,6 +142,16 @@ class SourceObjective(Objective[Batch]):
     def settle(self) -> None:
         if self.frozen == NOTHING_FROZEN:  # frozen parts hold the sources' units in place
             self.model.canonicalise()
+
+
+class SegmentObjective(SourceObjective[Batch]):
+    """Its rows are the numbers of segments, each of which has its own ``statistics``."""
+
+    statistics: Tensor
+
+    def __init__(self, statistics: Tensor, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.register_buffer("statistics", statistics, persistent=False)
 
 
 def whitening_of(correlations: Tensor, shares: Tensor) -> Tensor:

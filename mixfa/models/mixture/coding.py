@@ -95,7 +95,7 @@ class LatentCoding(nn.Module):
         """A mask over the entries."""
         return torch.from_numpy(np.isin(self.columns, columns).repeat(np.diff(self.first_entries)))
 
-    def _each_tree(self) -> Iterator[tuple[int, int, Tensor]]:
+    def each_tree(self) -> Iterator[tuple[int, int, Tensor]]:
         """Its column, its first entry, and its levels' nodes."""
         leaves = self.leaves.split(self.tree_levels) if self.trees else []
         return zip(self.trees, self.first_entries[self.n_scalars :].tolist(), leaves, strict=False)
@@ -119,7 +119,7 @@ class LatentCoding(nn.Module):
     def plant_trees(self, values: Tensor, weights: Tensor, rng: np.random.Generator) -> Tensor:
         """Deal the levels out to the leaves at random, and return the entries' means."""
         means = values.new_zeros(self.n_entries)
-        for column, first, leaves in self._each_tree():
+        for column, first, leaves in self.each_tree():
             count = len(leaves)
             shares = level_shares(values[:, [column]], weights, [count])
             # Dealt by frequency, so that the levels' names do not matter.
@@ -145,7 +145,7 @@ class LatentCoding(nn.Module):
         found = [
             (torch.arange(self.n_scalars, device=values.device).expand_as(lower), lower, upper)
         ]
-        for column, first, leaves in self._each_tree():
+        for column, first, leaves in self.each_tree():
             # A node's number plus one spells its path in binary, after the leading 1.
             path = (leaves[values[:, column].nan_to_num().long()] + 1)[:, None]
             below = torch.arange(
@@ -170,7 +170,7 @@ class LatentCoding(nn.Module):
         cells = [
             h.unwarp(h.centre + h.scale * own) for h, own in zip(self.parts, scalars, strict=True)
         ]
-        for _, first, leaves in self._each_tree():
+        for _, first, leaves in self.each_tree():
             node, inner = torch.zeros_like(latent[:, :1], dtype=torch.long), len(leaves) - 1
             for _ in range(inner.bit_length()):
                 right = latent.gather(1, first + node.clamp_max(inner - 1)) > 0

@@ -24,11 +24,14 @@ def deal(weights: Tensor, count: int, rng: np.random.Generator) -> list[int]:
 
 
 def draw_entries(
-    member: Member, cells: Cells, candidates: np.ndarray, rng: np.random.Generator
+    member: Member, cells: Cells, candidates: np.ndarray, rng: np.random.Generator, first: int = 0
 ) -> Tensor:
-    """(2, rows, entries): the means in a drawn component, and drawn deviations from them."""
+    """(2, rows, entries): the means in a drawn component, and drawn deviations from them.
+
+    A row's draws follow from its number, counted from ``first``, however the rows are cut.
+    """
     latent = np.empty((2, len(cells.entries), member.shape[1]))
-    draw_rows(cells, member.compiled(), candidates, int(rng.integers(2**62)), latent)
+    draw_rows(cells, member.compiled(), candidates, int(rng.integers(2**62)), first, latent)
     return torch.from_numpy(latent).to(member.means.device)
 
 
@@ -46,13 +49,16 @@ def count_covered(draws: Tensor, truth: Tensor) -> Tensor:
 
 
 def best_width(covered: Tensor, cells: float) -> float:
-    """1, unless its coverage is clearly off; then the nearest that is within a standard error."""
+    """The width that removes as much of the error in coverage as is not likely to be chance.
+
+    The error is shrunk by Breiman's garrote. Narrowing takes more evidence than widening, as
+    intervals that are too narrow do more harm.
+    """
     if not cells:
         return 1.0
     shares = np.maximum.accumulate(covered.numpy() / cells) + 1e-9 * np.arange(len(WIDTHS))
-    error = (_LEVEL * (1 - _LEVEL) / cells) ** 0.5
-    unscaled = shares[WIDTHS.index(1.0)]
-    if abs(unscaled - _LEVEL) < 2 * error:
+    excess = shares[WIDTHS.index(1.0)] - _LEVEL
+    chance = (3 if excess > 0 else 2) * (_LEVEL * (1 - _LEVEL) / cells) ** 0.5
+    if abs(excess) <= chance:
         return 1.0
-    aim = np.clip(unscaled, _LEVEL - error, _LEVEL + error)
-    return float(np.interp(aim, shares, WIDTHS))
+    return float(np.interp(_LEVEL + chance**2 / excess, shares, WIDTHS))

@@ -17,7 +17,9 @@ from mixfa_kernels.streams import Array, normal, reseed, uniform
 from mixfa_kernels.vectors import add_scaled, aligned_zeros, blend, copy_row, dot
 
 _LEAST_SHARE = 1e-3  # a smaller share of a row adds to no sum
-_HOPELESS = 20.0  # in log-probability below the best component so far
+# How far below the best component so far, in log-probability, one is given up: when a row's own
+# probability is wanted, and when only the components' shares are.
+_HOPELESS, _NEGLIGIBLE = 20.0, 9.0
 _LOG_ROOT_2PI = math.log(ROOT_2PI)
 _NODES = np.linspace(-4.5, 4.5, 25)
 _NODE_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
@@ -126,6 +128,7 @@ def _weigh(
     work: Array,
     sites: Array,
     logs: Array,
+    margin: float,
 ) -> float:
     """Filter each candidate into its own part of ``work``, and return log p(row)."""
     best, total = -np.inf, 0.0
@@ -134,7 +137,7 @@ def _weigh(
         if component >= 0:
             at = place * (model.rank + 2)
             logs[place] = _filter(
-                cells, row, model, component, work, at, sites[place], best - _HOPELESS
+                cells, row, model, component, work, at, sites[place], best - margin
             )
             best = max(best, logs[place])
     for place in range(len(candidates)):
@@ -193,7 +196,7 @@ def sum_rows(
     work, sites = _scratch(cells, model, candidates.shape[1])
     total = 0.0
     for row in range(len(weights)):
-        log_prob = _weigh(cells, row, model, candidates[row], work, sites, logs[row])
+        log_prob = _weigh(cells, row, model, candidates[row], work, sites, logs[row], _NEGLIGIBLE)
         total += weights[row] * log_prob
         for place in range(candidates.shape[1]):
             share = exp(max(logs[row, place] - log_prob, -700.0))
@@ -281,10 +284,10 @@ def predict_rows(
     """
     count, nodes = candidates.shape[1], np.empty(2 * np.diff(readout.outputs).max())
     work, sites = _scratch(cells, model, count)
-    shares = np.empty(count)
+    shares, margin = np.empty(count), _NEGLIGIBLE if outputs.shape[1] else _HOPELESS
     for row in range(len(logs)):
         own = candidates[min(row, len(candidates) - 1)]
-        log_prob, total = _weigh(cells, row, model, own, work, sites, logs[row]), 0.0
+        log_prob, total = _weigh(cells, row, model, own, work, sites, logs[row], margin), 0.0
         for place in range(count):
             for axis in range(factors.shape[2]):
                 factors[row, place, axis] = work[place * (model.rank + 2) + model.rank, axis]
@@ -301,15 +304,17 @@ def predict_rows(
 
 
 @compiled
-def draw_rows(cells: Cells, model: Parameters, candidates: Array, seed: int, latent: Array) -> None:
+def draw_rows(
+    cells: Cells, model: Parameters, candidates: Array, seed: int, first: int, latent: Array
+) -> None:
     """Draw a component for each row, and fill ``latent`` with its entries' means and deviations."""
     count, rank, stream = candidates.shape[1], model.rank, np.empty(1, np.uint64)
     work, sites = _scratch(cells, model, count)
     logs, size = np.empty(count), latent.shape[2]
-    reseed(stream, seed, 0)
     for row in range(latent.shape[1]):
+        reseed(stream, seed, first + row)
         every = candidates[min(row, len(candidates) - 1)]
-        log_prob = _weigh(cells, row, model, every, work, sites, logs)
+        log_prob = _weigh(cells, row, model, every, work, sites, logs, _NEGLIGIBLE)
         mark, place = uniform(stream), int(np.argmax(logs))
         for candidate in range(count):
             mark -= exp(max(logs[candidate] - log_prob, -700.0))

@@ -20,6 +20,16 @@ class Shrinkage(NamedTuple):
     to_independence: float
 
 
+class Memory(NamedTuple):
+    """What fine-tuning holds a member to. The masks are over the entries."""
+
+    fitted: Member  # a copy, as it was
+    rows: float  # that it counts for
+    is_old: Tensor
+    frozen_loadings: Tensor
+    frozen_heads: Tensor
+
+
 def start_member(means: Tensor, rank: int, rng: np.random.Generator) -> Member:
     member = Member(1, len(means), rank).requires_grad_(False)
     member.means[0] = means
@@ -53,7 +63,7 @@ def update(
     sums: list[Tensor],
     families: list[Tensor],
     shrinkage: Shrinkage,
-    frozen: Tensor | None,
+    memory: Memory | None,
 ) -> None:
     """The M-step. ``families`` has each component's ancestor at every stage, the root's first.
 
@@ -78,33 +88,68 @@ def update(
 
     independent = [np.ones(1), np.eye(rank).ravel(), np.zeros(size * rank), np.ones(size)]
     each, strength = scatter.new_tensor(np.concatenate(independent)), shrinkage.to_independence
-    for family in families:
+    for family in (own.to(scatter.device) for own in families):
         pooled = torch.zeros_like(scatter[: int(family.max()) + 1]).index_add_(0, family, scatter)[
             family
         ]
         each = (pooled + strength * each) / (pooled[:, :1] + strength)
         strength = shrinkage.to_kin
-    _, factors, with_factors, squares = each.split([len(part) for part in independent], 1)
 
     moved = (member.loadings @ factor_mean[..., None])[..., 0] + residual_mean
-    means = member.means + moved * rows / (rows + _MEAN_PRIOR_ROWS)
-    # Rescaling the factors to unit variance is parameter expansion, which speeds EM up.
-    root = torch.linalg.cholesky_ex(factors.view(count, rank, rank)).L
-    loadings = torch.linalg.solve_triangular(
-        root.mT, with_factors.view(count, size, rank), upper=True, left=False
-    )
-    logs = (squares - loadings.square().sum(2)).clamp_min(_LEAST_NOISE).log()
-    if frozen is not None:
-        loadings = torch.where(frozen[0, :, None], member.loadings, loadings)
-        means, logs = (
-            torch.where(frozen[1], member.means, means),
-            torch.where(frozen[1], member.log_noise_variance, logs),
-        )
-    for weight, new in (
-        (member.means, means),
-        (member.loadings, loadings),
-        (member.log_noise_variance, logs),
-    ):
+    found = [
+        member.means + moved * rows / (rows + _MEAN_PRIOR_ROWS),
+        *_covariances(each, size, rank),
+    ]
+    shares, evidence = counts + _MEAN_PRIOR_ROWS, residuals[..., 2] + 1
+    weights = member.means, member.loadings, member.log_noise_variance
+    if memory is not None:
+        is_old, *frozen = (mask.to(counts.device) for mask in memory[2:])
+        if memory.rows:
+            fitted = memory.fitted.to(counts.device)
+            held = memory.rows * fitted.logits.softmax(0)
+            recalled = _near(fitted, held, shrinkage.to_kin, scatter, member.means + moved)
+            found = _where([is_old] * 3, recalled, found)
+            shares, evidence = counts + held, evidence + is_old * (fitted.evidence - 1)
+        found = _where([frozen[1], frozen[0], frozen[1]], list(weights), found)
+    for weight, new in zip(weights, found, strict=True):
         weight.copy_(new)
-    member.logits.copy_((counts + _MEAN_PRIOR_ROWS).log())
-    member.evidence = residuals[..., 2] + 1
+    member.logits.copy_(shares.log())
+    member.evidence = evidence
+
+
+def _covariances(each: Tensor, size: int, rank: int) -> tuple[Tensor, Tensor]:
+    """Loadings and log noise variances, from each component's mean scatter."""
+    _, factors, with_factors, squares = each.split([1, rank * rank, size * rank, size], 1)
+    # Rescaling the factors to unit variance is parameter expansion, which speeds EM up.
+    root = torch.linalg.cholesky_ex(factors.view(-1, rank, rank)).L
+    loadings = torch.linalg.solve_triangular(
+        root.mT, with_factors.view(-1, size, rank), upper=True, left=False
+    )
+    return loadings, (squares - loadings.square().sum(2)).clamp_min(_LEAST_NOISE).log()
+
+
+def _near(
+    fitted: Member, held: Tensor, to_kin: float, scatter: Tensor, centres: Tensor
+) -> list[Tensor]:
+    """Means, loadings and noise, if each fitted component counts for ``held + to_kin`` rows.
+
+    A shift that all components share is judged against ``held`` alone, so few rows can find it.
+    """
+    (count, size, rank), rows, strength = fitted.shape, scatter[:, :1], held[:, None] + to_kin
+    away = centres - fitted.means
+    common = (rows * away).sum(0) / (rows.sum() + held.sum())
+    means = fitted.means + common + (away - common) * rows / (rows + strength)
+    variances = fitted.loadings.square().sum(2) + fitted.log_noise_variance.exp()
+    factors = torch.eye(rank).to(rows).flatten().expand(count, -1)
+    prior = torch.cat([torch.ones_like(rows), factors, fitted.loadings.flatten(1), variances], 1)
+    total = scatter + strength * prior
+    total[:, -size:] += rows * (centres - means) ** 2
+    return [means, *_covariances(total / total[:, :1], size, rank)]
+
+
+def _where(masks: list[Tensor], chosen: list[Tensor], rest: list[Tensor]) -> list[Tensor]:
+    """By entry, which is the second axis of every weight."""
+    parts = zip(masks, chosen, rest, strict=True)
+    return [
+        torch.where(mask.view(-1, *[1] * (one.ndim - 2)), one, other) for mask, one, other in parts
+    ]

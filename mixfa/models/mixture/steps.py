@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from mixfa.chunks import rows_a_chunk
 from mixfa.models.mixture import drawing
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.filtering import Cells
-from mixfa.models.mixture.growth import Shrinkage, start_member
+from mixfa.models.mixture.growth import Memory, Shrinkage, start_member
 from mixfa.models.mixture.lineage import Growing
 from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
@@ -27,10 +27,12 @@ from mixfa.models.steps import EMSteps, Sums
 from mixfa_kernels.threads import on_threads
 
 _HIDDEN_SHARE = 0.1
-_MOST_TRIAL_ROWS = 2000  # of a chunk
+_MOST_JUDGED_OUTPUTS = 2**21
+_MOST_TRIAL_ROWS = 2000
 _GROWTH = 4
 _FEWEST_ROWS_A_COMPONENT = 6
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
+_SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
 _TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
 
 
@@ -55,7 +57,7 @@ RECIPES = [
 class ChunkCells(NamedTuple):
     by_lineage: list[Cells]
     log_jacobians: list[float]
-    truth: Tensor  # the hidden cells of the chunk's first rows, and NaN elsewhere
+    truth: Tensor  # the hidden cells of those rows that are judged, and NaN elsewhere
 
 
 class MixtureSteps(EMSteps):
@@ -68,8 +70,8 @@ class MixtureSteps(EMSteps):
     ) -> None:
         super().__init__()
         self.codings, self.seed = nn.ModuleList(codings), seed
-        self.members, self.active = list(growing), list(growing)
-        self.held = nn.ModuleList(own.member for own in growing)  # so that the Trainer sees them
+        self._hold(list(growing))
+        self.active, self.n_rows = list(growing), 1.0
         self.phase, self.passes_left = "all cells", _PASSES["root"]
         self.sizes: list[list[int]] = []
         self.n_clusters: int | None = None
@@ -108,21 +110,70 @@ class MixtureSteps(EMSteps):
 
     @classmethod
     def from_fitted(
-        cls, model: MixtureEnsemble, frozen_loadings: Sequence[int], frozen_heads: Sequence[int]
+        cls,
+        model: MixtureEnsemble,
+        prior_rows: float,
+        is_old: Tensor,
+        frozen: Sequence[Sequence[int]],
     ) -> "MixtureSteps":
-        """Further passes for the members as they are, whose components count as one family."""
+        """Further passes for the members as they are, whose components count as one family.
+
+        ``frozen`` has the columns whose loadings, and those whose means and noise, must not change.
+        """
         growing = []
         for index, lineage in enumerate(model.lineages):
             coding, member = model.pair(index)
-            own = torch.arange(member.shape[0])
-            frozen = torch.stack(
-                [coding.entries_of(part) for part in (frozen_loadings, frozen_heads)]
+            loadings, heads = (coding.entries_of(part) & is_old for part in frozen)
+            memory = Memory(copy.deepcopy(member), prior_rows, is_old, loadings, heads)
+            own, shrinkage = (
+                torch.arange(member.shape[0]),
+                RECIPES[lineage % len(RECIPES)].shrinkage,
             )
-            shrinkage = RECIPES[lineage % len(RECIPES)].shrinkage
             growing.append(
-                Growing(lineage, member, [0 * own, own][: len(own)], shrinkage, frozen=frozen)
+                Growing(lineage, member, [0 * own, own][: len(own)], shrinkage, memory=memory)
             )
         return cls(cast(list[LatentCoding], list(model.codings)), growing, 0)
+
+    def progress(self) -> dict[str, Any]:
+        return {
+            "members": [own.progress() for own in self.members],
+            "active": [self.members.index(own) for own in self.active],
+            "clustering": self.clustering and self.members.index(self.clustering),
+            "weights": self.weights.tolist(),
+            **{name: getattr(self, name) for name in _SCHEDULE},
+        }
+
+    def load_progress(self, progress: dict[str, Any]) -> None:
+        # Members are made anew only if the fit has grown or dropped some since it began.
+        shapes = [own["shape"] for own in progress["members"]]
+        loaded = [Growing.from_progress(own) for own in progress["members"]]
+        if shapes == [own.member.shape for own in self.members]:
+            for new, old in zip(loaded, self.members, strict=True):
+                new.member, new.memory = old.member, old.memory
+        self._hold(loaded)
+        self.active = [loaded[index] for index in progress["active"]]
+        self.clustering = None if progress["clustering"] is None else loaded[progress["clustering"]]
+        self.weights = torch.tensor(progress["weights"], dtype=torch.float64)
+        for name in _SCHEDULE:
+            setattr(self, name, progress[name])
+
+    def row_progress(self) -> dict[str, Any]:
+        lists = [own.candidates.items() for own in self.members]
+        return {
+            "candidates": [{first: torch.from_numpy(rows) for first, rows in own} for own in lists],
+            "errors": [own.errors for own in self.members],
+        }
+
+    def load_row_progress(self, progress: dict[str, Any]) -> None:
+        for own, lists, errors in zip(
+            self.members, progress["candidates"], progress["errors"], strict=True
+        ):
+            own.candidates = {first: rows.numpy().copy() for first, rows in lists.items()}
+            own.errors = errors
+
+    def _hold(self, members: list[Growing]) -> None:
+        self.members = members
+        self.held = nn.ModuleList(own.member for own in members)  # so that the Trainer sees them
 
     @property
     def all_codings(self) -> list[LatentCoding]:
@@ -143,13 +194,13 @@ class MixtureSteps(EMSteps):
     def coding_of(self, growing: Growing) -> LatentCoding:
         return self.all_codings[growing.lineage]
 
-    def _read(self, values: Tensor, weights: Tensor, chunk: int) -> ChunkCells:
+    def _read(self, values: Tensor, weights: Tensor, first_row: int) -> ChunkCells:
         width = sum(self.coding_of(self.members[0]).output_sizes)
-        judged = values[: 0 if self.phase == "all cells" else rows_a_chunk(width, 2**20)]
-        hidden = torch.from_numpy(
-            np.random.default_rng([self.seed, chunk, 1]).random(judged.shape) < _HIDDEN_SHARE
-        )
-        hidden = hidden.to(values.device)
+        most = 0 if self.phase == "all cells" else rows_a_chunk(width, _MOST_JUDGED_OUTPUTS)
+        judged, rng = values[: max(0, most - first_row)], np.random.default_rng([self.seed, 0, 1])
+        # One stream over the whole table, so that the same cells are hidden however it is cut.
+        cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
+        hidden = torch.from_numpy(rng.random(judged.shape) < _HIDDEN_SHARE).to(values.device)
         shown = torch.cat([judged.masked_fill(hidden, torch.nan), values[len(judged) :]])
         read = [coding.read(shown) for coding in self.all_codings]
         jacobians = [float(weights @ own[3]) for own in read]
@@ -159,22 +210,22 @@ class MixtureSteps(EMSteps):
             judged.masked_fill(~hidden, torch.nan).cpu(),
         )
 
-    def expect(self, values: Tensor, weights: Tensor, chunk: int) -> Sums:
-        if chunk not in self.chunks:
-            self.chunks[chunk] = self._read(values, weights, chunk)
-        cells, truth = self.chunks[chunk], self.chunks[chunk].truth
+    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+        if first_row not in self.chunks:
+            self.chunks[first_row] = self._read(values, weights, first_row)
+        cells, truth = self.chunks[first_row], self.chunks[first_row].truth
         sums = {"rows": weights.sum().cpu()}
         if self.phase == "draws":
-            return sums | self._try_widths(chunk)
+            return sums | self._try_widths(first_row)
         if not self.passes_left:
-            on_threads(lambda growing: self._judge(growing, chunk), self.active)
-            by_column = zip(*(growing.errors[chunk] for growing in self.members), strict=True)
+            on_threads(lambda growing: self._judge(growing, first_row), self.active)
+            by_column = zip(*(growing.errors[first_row] for growing in self.members), strict=True)
             products = [(errors := torch.stack(own)) @ errors.T for own in by_column]
             hidden = (~truth[:, self.coding_of(self.members[0]).columns].isnan()).sum(0)
             return sums | {"products": torch.stack(products), "hidden": hidden.double()}
         plain = np.ascontiguousarray(weights.numpy(force=True))
         found = on_threads(
-            lambda own: own.expect(cells.by_lineage[own.lineage], plain, chunk), self.active
+            lambda own: own.expect(cells.by_lineage[own.lineage], plain, first_row), self.active
         )
         totals = [
             total + cells.log_jacobians[own.lineage]
@@ -183,30 +234,32 @@ class MixtureSteps(EMSteps):
         sums |= {f"member {number}": flat for number, (flat, _) in enumerate(found)}
         return sums | {"log_likelihoods": torch.tensor(totals, dtype=torch.float64)}
 
-    def _judge(self, growing: Growing, chunk: int) -> None:
-        coding, cells = self.coding_of(growing), self.chunks[chunk]
+    def _judge(self, growing: Growing, first_row: int) -> None:
+        coding, cells = self.coding_of(growing), self.chunks[first_row]
         wanted = np.array(~cells.truth[:, coding.columns].isnan().numpy(), order="C")
-        outputs = growing.predict(cells.by_lineage[growing.lineage], chunk, coding.readout, wanted)
-        growing.errors[chunk] = prediction_errors(coding, outputs, cells.truth)
+        outputs = growing.predict(
+            cells.by_lineage[growing.lineage], first_row, coding.readout, wanted
+        )
+        growing.errors[first_row] = prediction_errors(coding, outputs, cells.truth)
 
-    def _try_widths(self, chunk: int) -> Sums:
-        cells, coding = self.chunks[chunk], self.all_codings[0]
-        truth = cells.truth[:_MOST_TRIAL_ROWS]
+    def _try_widths(self, first_row: int) -> Sums:
+        cells, coding = self.chunks[first_row], self.all_codings[0]
+        truth = cells.truth[: max(0, _MOST_TRIAL_ROWS - first_row)]
         judged = torch.zeros_like(truth, dtype=torch.bool)
         judged[:, coding.columns[: coding.n_numeric]] = True
         judged &= ~truth.isnan()
 
         def draw(job: tuple[int, int]) -> Tensor:
-            own, rng = self.members[job[1]], np.random.default_rng([self.seed, chunk, job[0], 3])
-            first = Cells._make(part[: len(truth)] for part in cells.by_lineage[own.lineage])
+            own, rng = self.members[job[1]], np.random.default_rng([self.seed, 0, job[0], 3])
+            tried = Cells._make(part[: len(truth)] for part in cells.by_lineage[own.lineage])
             latent = drawing.draw_entries(
-                own.member.perturbed(rng), first, own.candidates[chunk], rng
+                own.member.perturbed(rng), tried, own.candidates[first_row], rng, first_row
             )
             cells_at = partial(drawing.decode_at, self.coding_of(own), latent)
             return torch.stack([cells_at(width).cpu()[judged] for width in drawing.WIDTHS])
 
         dealt = drawing.deal(
-            self.weights, drawing.TRIAL_DRAWS, np.random.default_rng([self.seed, chunk, 4])
+            self.weights, drawing.TRIAL_DRAWS, np.random.default_rng([self.seed, 0, 4])
         )
         draws = torch.stack(on_threads(draw, enumerate(dealt)), 1)
         covered = [drawing.count_covered(own, truth[judged]) for own in draws]
@@ -220,7 +273,7 @@ class MixtureSteps(EMSteps):
         return float(np.mean([own.log_likelihood for own in self.active])) / float(sums["rows"])
 
     def accept(self, sums: Sums) -> None:
-        self.sums = sums
+        self.sums, self.n_rows = sums, float(sums["rows"])
 
     def restore(self) -> None:
         """No pass is ever thrown away."""
@@ -249,8 +302,7 @@ class MixtureSteps(EMSteps):
             growing.loss = loss
         self.active = [self._grow(growing) for growing in self.active if self._may_grow(growing)]
         if self.active:
-            self.members += self.active
-            self.held.extend(growing.member for growing in self.active)
+            self._hold(self.members + self.active)
             self.phase = "clusters" if self.phase == "root" else "stage"
         else:
             self._choose(stack(products, float(hidden.sum())))
@@ -267,7 +319,7 @@ class MixtureSteps(EMSteps):
     def _choose(self, weights: Tensor) -> None:
         def bic(growing: Growing) -> float:
             return (
-                growing.member.n_free_parameters() * math.log(self.sums["rows"])
+                growing.member.n_free_parameters() * math.log(self.n_rows)
                 - 2 * growing.log_likelihood
             )
 
@@ -275,7 +327,6 @@ class MixtureSteps(EMSteps):
         self.clustering = min(sized or self.members, key=bic)
         weights[self.members.index(self.clustering)].clamp_(min=1e-3)  # so that it is kept
         kept = (weights > 0).tolist()
-        self.members = self.active = [
-            own for own, keep in zip(self.members, kept, strict=True) if keep
-        ]
+        self.active = [own for own, keep in zip(self.members, kept, strict=True) if keep]
+        self._hold(self.active)
         self.weights, self.phase = weights[kept] / weights.sum(), "draws"

@@ -13,6 +13,7 @@ from mixfa.heads.normal import LOG_2PI
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.steps import MMFASteps, Quadratic
 from mixfa.models.steps import Sums
+from mixfa.team import ALONE, Team
 
 _POWER_STEPS = 10
 _OFFSET_PRIOR_CELLS = 5.0
@@ -92,10 +93,7 @@ class RatingSteps(MMFASteps):
             (1 + 1j * standard, (rows, columns)), (len(ratings.scores), n_columns)
         )
         del standard
-        self.rated = []
-        size = self.chunk_rows(both.shape[0])
-        for part in (both[start : start + size] for start in range(0, both.shape[0], size)):
-            self.rated.append(_Cells(*_as_tensors(part), *_as_tensors(part.T.tocsr())))
+        self.both = both
         seen = sparse.csr_array(
             (np.ones(both.nnz, bool), both.indices, both.indptr), both.shape
         ).tocsc()
@@ -108,6 +106,14 @@ class RatingSteps(MMFASteps):
         unpack[*self.upper] = unpack[*self.upper.flip(0)] = torch.arange(self.upper.shape[1])
         self.register_buffer("unpack", unpack)
         self._start(_leading_directions(both, width - 2, generator))
+
+    def take(self, chunks: list[slice]) -> None:
+        super().take(chunks)
+        self.rated = {}
+        for rows in chunks:
+            part = self.both[rows]
+            self.rated[rows.start] = _Cells(*_as_tensors(part), *_as_tensors(part.T.tocsr()))
+        del self.both
 
     @torch.no_grad()
     def _start(self, directions: Tensor) -> None:
@@ -134,13 +140,13 @@ class RatingSteps(MMFASteps):
         self.pulls = precision * self.ratings.loadings
         self.packed = precision * self._loading_second()[:, *self.upper]
 
-    def further_terms(self, chunk: int) -> Quadratic:
-        cells = self.rated[chunk]
+    def further_terms(self, first_row: int) -> Quadratic:
+        cells = self.rated[first_row]
         counts, values = (part.to(self.pulls.device) for part in (cells.counts, cells.values))
         return Quadratic(values @ self.pulls, (counts @ self.packed)[:, self.unpack])
 
-    def further_sums(self, chunk: int, second: Tensor) -> Sums:
-        cells = self.rated[chunk]
+    def further_sums(self, first_row: int, second: Tensor) -> Sums:
+        cells = self.rated[first_row]
         return {
             "rating_moments": cells.counts_by_column.to(second.device) @ second[:, *self.upper],
             "rating_products": cells.values_by_column.to(second.device)
@@ -225,7 +231,9 @@ class RatingSteps(MMFASteps):
         super().turn_weights(rotation)
         self._turn_ratings(rotation.T)
 
-    def finish(self) -> None:
-        super().finish()
-        scores = torch.cat([self.scores[chunk] for chunk in sorted(self.scores)])
-        self.ratings.scores = scores.to(self.turn) @ self.turn[:-1].T
+    def finish(self, weights: Tensor, team: Team = ALONE) -> None:
+        super().finish(weights, team)
+        scores = torch.zeros_like(self.ratings.scores)
+        for rows in self.chunks:
+            scores[rows] = self.scores[self.slots[rows.start]] @ self.turn[:-1].T
+        (self.ratings.scores,) = team.add_up(scores)

@@ -6,7 +6,10 @@ bound, that is a lower bound on the evidence.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,8 +19,8 @@ from mixfa.chunks import rows_a_chunk
 from mixfa.heads import CategoricalHead, ContinuousHead
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.rows import RowObjective
-from mixfa.models.mmfa.scores import with_one
 from mixfa.models.steps import EMSteps, Sums
+from mixfa.team import ALONE, Team
 
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # of the inverse-gamma prior, in standardised units
 _MOST_CHUNK_ROWS = 2**14
@@ -39,8 +42,10 @@ class MMFASteps(EMSteps):
     ----------
     point_scores : bool
         Treat the scores as parameters, as the paper does, and not as uncertain.
-    frozen_loadings, frozen_heads : sequence of int
-        Columns whose slopes, or whose offsets and noise, must not change.
+    frozen : Tensor of shape (2, entries), optional
+        Whose slopes, and whose offsets and noise, must not change.
+    on_disk : callable, optional
+        Makes a tensor of a given shape in a file. With it, nothing about a row stays in memory.
     """
 
     frozen: Tensor
@@ -50,27 +55,43 @@ class MMFASteps(EMSteps):
         self,
         model: MMFAModel,
         point_scores: bool = False,
-        frozen_loadings: tuple[int, ...] = (),
-        frozen_heads: tuple[int, ...] = (),
+        frozen: Tensor | None = None,
+        on_disk: Callable[[int, int], Tensor] | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.point_scores = model, point_scores
-        columns = model.entry_columns()
-        slopes, offsets = (
-            torch.isin(columns, columns.new_tensor(part))
-            for part in (frozen_loadings, frozen_heads)
-        )
+        self.model, self.point_scores, self.on_disk = model, point_scores, on_disk
+        if frozen is None:
+            frozen = model.loadings.new_zeros(2, len(model.loadings), dtype=torch.bool)
         rank = model.n_components
-        self.register_buffer("frozen", torch.stack([*[slopes] * rank, offsets], 1))
+        self.register_buffer("frozen", torch.stack([*[frozen[0]] * rank, frozen[1]], 1))
         # From the kept scores (and a one) to the axes that the weights now use.
         self.register_buffer("turn", torch.eye(rank + 1).to(model.loadings))
-        self.may_turn = not (model.penalty or frozen_loadings or frozen_heads)
-        self.scores: dict[int, Tensor] = {}
-        self.draft: dict[int, Tensor] = {}
-        self.weights: dict[int, Tensor] = {}
+        self.may_turn = not (model.penalty or frozen.any())
         self.cells: dict[int, tuple[list[Tensor], Tensor]] = {}
         self.sums: Sums = {}
         self.kept: list[Tensor] = []
+
+    def take(self, chunks: list[slice]) -> None:
+        """The scores stay on the CPU, end to end, each row's with a one after them."""
+        ends = [0, *accumulate(rows.stop - rows.start for rows in chunks)]
+        self.chunks = chunks
+        self.slots = {rows.start: slice(*ends[n : n + 2]) for n, rows in enumerate(chunks)}
+        zeros = self.on_disk or (lambda *shape: torch.zeros(shape, dtype=torch.float64))
+        # Writing into the same two copies spares the system from mapping fresh memory every pass.
+        self.scores, self.draft = (zeros(ends[-1], len(self.turn)) for _ in range(2))
+        self.scores[:, -1] = 1.0
+
+    def progress(self) -> dict[str, Any]:
+        return {"sums": self.sums, "kept": self.kept}
+
+    def load_progress(self, progress: dict[str, Any]) -> None:
+        self.sums, self.kept = progress["sums"], progress["kept"]
+
+    def row_progress(self) -> dict[str, Any]:
+        return {"scores": self.scores}
+
+    def load_row_progress(self, progress: dict[str, Any]) -> None:
+        self.scores.copy_(progress["scores"])
 
     def chunk_rows(self, n_rows: int) -> int:
         """Even chunks, in an even number."""
@@ -90,11 +111,11 @@ class MMFASteps(EMSteps):
         self.spread, self.divergence = posterior.spread(), posterior.divergence(mean)
         self.curvature = squares - along[:, :, None] * along[:, None] + self.spread
 
-    def further_terms(self, chunk: int) -> Quadratic | None:
+    def further_terms(self, first_row: int) -> Quadratic | None:
         """The rows' expected log-likelihood from anything other than the table."""
         return None
 
-    def further_sums(self, chunk: int, second: Tensor) -> Sums:
+    def further_sums(self, first_row: int, second: Tensor) -> Sums:
         """What that needs of the rows' second moments."""
         return {}
 
@@ -105,12 +126,12 @@ class MMFASteps(EMSteps):
         alike = (exposure == exposure[0]).all()
         return [head.read(part) for head, part in own], exposure[:1].clone() if alike else exposure
 
-    def expect(self, values: Tensor, weights: Tensor, chunk: int) -> Sums:
+    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         model, rank = self.model, self.model.n_components
-        further = self.further_terms(chunk)
-        if chunk not in self.cells:
-            self.cells[chunk] = self._read(values)
-        cells, exposure = self.cells[chunk]
+        further = self.further_terms(first_row)
+        cells, exposure = self.cells.get(first_row) or self._read(values)
+        if not self.on_disk:
+            self.cells[first_row] = cells, exposure
         curvature, spread = (
             (exposure @ part.flatten(1)).view(-1, rank + 1, rank + 1)
             for part in (self.curvature, self.spread)
@@ -124,14 +145,9 @@ class MMFASteps(EMSteps):
         slope = None if further is None else further.slope
 
         rows = RowObjective(model, cells, spread, slope)
-        if chunk in self.scores:
-            start = self.scores[chunk] @ self.turn.T
-        else:
-            start = with_one(values.new_zeros(len(values), rank))
+        start = self.scores[self.slots[first_row]].to(values.device) @ self.turn.T
         scores, reached, sums = rows.climb(start, curvature, covariance, weights)
-        # Writing into the same two copies spares the system from mapping fresh memory every pass.
-        self.draft.setdefault(chunk, scores).copy_(scores)
-        self.weights[chunk] = weights
+        self.draft[self.slots[first_row]].copy_(scores)
 
         if self.point_scores:
             covariance = torch.zeros_like(covariance)
@@ -147,7 +163,7 @@ class MMFASteps(EMSteps):
             mass = (weights[:, None] * exposure).T
             moments, uncertainty = (torch.tensordot(mass, part, 1) for part in (each, covariance))
             second = torch.tensordot(weights, each, 1)
-            sums |= self.further_sums(chunk, each)
+            sums |= self.further_sums(first_row, each)
         found = {"moments": moments, "uncertainty": uncertainty, "second": second}
         return sums | found | {"objective": weights @ reached}
 
@@ -259,7 +275,7 @@ class MMFASteps(EMSteps):
         return [(model.loadings, steep[:, None]), *noises]
 
     @torch.no_grad()
-    def finish(self) -> None:
+    def finish(self, weights: Tensor, team: Team = ALONE) -> None:
         """Order the axes by what they explain, and fit the Gaussian of the scores."""
         model, rank = self.model, self.model.n_components
         turn = torch.eye(rank + 1).to(model.loadings)
@@ -267,10 +283,11 @@ class MMFASteps(EMSteps):
             axes = torch.linalg.eigh(self.information()[:rank, :rank])[1].flip(1)
             # Signs go by the scores' skew, as a loading's sign depends on how levels are named.
             mean = self.sums["second"][-1, :rank] / self.sums["second"][-1, -1]
-            skew = sum(
-                self.weights[chunk] @ ((scores[:, :-1] - mean) @ axes) ** 3
-                for chunk, scores in self.scores.items()
-            )
+            skews = [
+                weights[rows] @ ((self.scores[self.slots[rows.start], :-1] - mean) @ axes) ** 3
+                for rows in self.chunks
+            ]
+            (skew,) = team.add_up(torch.stack(skews).sum(0))
             turn[:rank, :rank] = (axes * torch.ones_like(mean).copysign(skew)).T
             self.turn_weights(turn)
         second = turn @ self.sums["second"] @ turn.T / self.sums["second"][-1, -1]

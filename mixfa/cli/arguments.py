@@ -1,0 +1,41 @@
+"""What must be read from the command and the environment before Hydra makes a folder."""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from mixfa.errors import DataError
+
+
+def is_follower() -> bool:
+    """Whether Lightning or torchrun started this process as one of several, and not the first."""
+    names = "RANK", "LOCAL_RANK", "NODE_RANK"
+    return any(os.environ.get(name, "0") not in ("0", "-1", "") for name in names)
+
+
+def checkpoint_at(place: Any) -> Path:
+    """The file, given it or its run's folder."""
+    path = Path(str(place)).expanduser().resolve()
+    for found in (path, path / "last.ckpt", path / "checkpoints" / "last.ckpt"):
+        if found.is_file():
+            return found
+    raise DataError(
+        f"There is no checkpoint at {place}. Name a run's folder or its checkpoints/last.ckpt. "
+        "A run that ended within its first epoch has none, and must be started again."
+    )
+
+
+def import_modules(names: Any) -> None:
+    """The user's own, which define heads. They may lie in the working folder."""
+    for name in names if isinstance(names, list) else [names]:
+        sys.path.append(str(Path.cwd()))
+        try:
+            importlib.import_module(str(name).removesuffix(".py"))
+        except ImportError as error:
+            raise DataError(
+                f"Cannot import {name} ({error}). Name a module in this folder."
+            ) from None
+        finally:
+            sys.path.remove(str(Path.cwd()))

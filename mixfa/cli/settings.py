@@ -1,0 +1,103 @@
+"""A job's settings: from Hydra's config, from a checkpoint, or around a saved model."""
+
+import copy
+import secrets
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.utils import get_class, instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from mixfa.errors import DataError, listing
+from mixfa.estimators import load
+from mixfa.team import Team
+
+Settings = dict[str, Any]
+# These say where and how a run is watched, and not what it computes.
+_FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "imports")
+_FREE_ON_TUNING = (
+    *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
+    *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "random_state", "heads"),
+)
+_ABSENT = object()
+
+
+def plain(config: DictConfig) -> Settings:
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return settings
+
+
+def overridden_keys() -> list[str]:
+    overrides = OverridesParser.create().parse_overrides(list(HydraConfig.get().overrides.task))
+    return [override.key_or_group for override in overrides]
+
+
+def new_settings(config: DictConfig, team: Team) -> Settings:
+    """A seed left open is drawn here, as a resumed run and the other processes need the same."""
+    config = copy.deepcopy(config)
+    for group, key in ((config, "seed"), (config.model, "random_state")):
+        if group.get(key, 0) is None:
+            group[key] = team.from_leader(secrets.randbelow(2**31))
+    settings = plain(config)
+    if settings["init_from"] is not None:  # the file has the rest
+        keys = overridden_keys()
+        named = {key.split(".")[1] for key in keys if key.startswith("model.")}
+        named |= {"random_state", "_target_"} if "model" in keys else {"random_state"}
+        settings["model"] = {key: own for key, own in settings["model"].items() if key in named}
+    elif settings["freeze"]:
+        raise DataError("freeze is for a saved model. Set init_from to its file, or drop freeze.")
+    return settings
+
+
+def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
+    """The stored ones, so the first command need not be repeated, though it may be."""
+    merged = OmegaConf.create(stored)
+    for key in overridden_keys():
+        value = OmegaConf.select(config, key, default=_ABSENT)
+        if value is _ABSENT or (value is None and key.endswith(("seed", "random_state"))):
+            continue
+        if key == "model":
+            value = {name: value[name] for name in value if name in {**stored[key], "_target_": 0}}
+            value["random_state"] = stored[key]["random_state"]
+        elif OmegaConf.is_config(value):
+            value = OmegaConf.to_container(value, resolve=True)
+        OmegaConf.update(merged, key, value, merge=False, force_add=True)
+    settings = plain(merged)
+    if changed := [k for k in stored if k not in _FREE_ON_RESUMING and settings[k] != stored[k]]:
+        raise DataError(
+            f"A resumed run keeps its settings, and {listing(changed)} would change. Give resume "
+            "alone, or start a new run; init_from goes on from a finished model."
+        )
+    return settings
+
+
+def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
+    """The estimator, and if it was loaded, the arguments for its ``finetune``."""
+    if settings["init_from"] is None:
+        return instantiate(settings["model"], _convert_="all"), None
+    path = Path(str(settings["init_from"])).expanduser()
+    model = load(path / "model.safetensors" if path.is_dir() else path)
+    changes, own = dict(settings["model"]), model.get_params()
+    if (target := changes.pop("_target_", None)) and get_class(target) is not type(model):
+        raise DataError(
+            f"{path} holds a {type(model).__name__}. Choose that model, or drop model=."
+        )
+    fixed = [
+        k
+        for k, v in changes.items()
+        if own.get(k, _ABSENT) != v and not (k in _FREE_ON_TUNING and k in own)
+    ]
+    if fixed:
+        raise DataError(
+            f"Fine-tuning cannot change {listing(fixed)}. It takes "
+            f"{listing([key for key in _FREE_ON_TUNING if key in own], 12)}."
+        )
+    if changes.get("heads"):
+        changes["heads"] = {**(model.heads or {}), **changes["heads"]}
+    freeze = settings["freeze"] if isinstance(settings["freeze"], list) else [settings["freeze"]]
+    known = getattr(model, "types_", {})
+    # A file's headings are text, and Hydra reads 2019 as a number.
+    names = [name if name in known else str(name) for name in freeze]
+    return model.set_params(**changes), {"freeze": names, "prior_rows": settings["prior_rows"]}

@@ -1,0 +1,114 @@
+"""How a run fits its model and judges it, for each form that its data can take."""
+
+import copy
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from sklearn.base import clone
+
+from mixfa.cli.inputs import RunData
+from mixfa.data.simulated import BinaryICASimulation
+from mixfa.errors import DataError
+from mixfa.estimators import MMFA, BinaryICA, SparseMMFA
+from mixfa.estimators.holdout import held_out_metrics, held_out_ratings
+from mixfa.estimators.sources import SourceEstimator
+
+log = logging.getLogger("mixfa")
+
+
+@dataclass(frozen=True)
+class Task:
+    """A table in memory. ``start`` is a new estimator, or with ``tuning`` a fitted one."""
+
+    start: Any
+    data: RunData
+    tuning: dict[str, Any] | None  # the arguments of ``finetune``
+
+    def fit(self, trainer: dict[str, Any]) -> Any:
+        return self._fit_on(self.data.table, self.data.weights, trainer)
+
+    def held_out(self, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+        def tuned_on(rest: pd.DataFrame, weights: Any) -> Any:
+            return self._fit_on(rest, weights, trainer)
+
+        again = tuned_on if self.tuning else None
+        return held_out_metrics(model, self.data.table, share, trainer, self.data.weights, again)
+
+    def row_results(self, model: Any) -> dict[str, pd.DataFrame]:
+        return model._row_results(self.data.table)
+
+    def _fit_on(self, table: pd.DataFrame, weights: Any, trainer: dict[str, Any]) -> Any:
+        if not self.tuning:
+            return clone(self.start).fit(table, sample_weight=weights, trainer=trainer)
+        options = {"types": self.data.types, "sample_weight": weights, "trainer": trainer}
+        return copy.deepcopy(self.start).finetune(table, **self.tuning, **options)
+
+
+class RatingTask(Task):
+    def held_out(self, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+        table = self.data.table
+        return held_out_ratings(model, table, share, lambda rest: self._fit_on(rest, None, trainer))
+
+    def _fit_on(self, table: pd.DataFrame, weights: Any, trainer: dict[str, Any]) -> Any:
+        options = {"side": self.data.side, "trainer": trainer}
+        if not self.tuning:
+            return clone(self.start).fit(table, **options)
+        return copy.deepcopy(self.start).finetune(table, self.tuning["freeze"], **options)
+
+
+class ExactTask(Task):
+    """A simulation of no rows, which stands for infinitely many."""
+
+    def fit(self, trainer: dict[str, Any]) -> Any:
+        assert isinstance(self.data.truth, BinaryICASimulation)
+        tables = self.data.truth.pair_probabilities()
+        return clone(self.start).fit_probabilities(tables, trainer=trainer)
+
+
+class StreamTask(Task):
+    """Parquet on disk, of which ``data.table`` is only the beginning."""
+
+    def fit(self, trainer: dict[str, Any]) -> Any:
+        columns = list(self.data.table.columns)
+        return clone(self.start).fit_parquet(self.data.streamed, columns, trainer)
+
+    def held_out(self, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+        log.info("A streamed run has no held-out metrics, scores.csv or imputed.csv.")
+        return {}
+
+    def row_results(self, model: Any) -> dict[str, pd.DataFrame]:
+        return {}
+
+
+def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Task:
+    """It also hands a new model what the ``data`` group says about the table."""
+    is_exact = isinstance(data.truth, BinaryICASimulation) and not len(data.table)
+    conflicts = {
+        "data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.": (
+            data.segment is not None and not isinstance(model, SourceEstimator)
+        ),
+        "data=ratings and model=sparse_mmfa go together. Set both, or neither.": (
+            bool(data.long_form) != isinstance(model, SparseMMFA)
+        ),
+        "Ratings and streamed files take no weights. Drop data.weights.": (
+            data.weights is not None and bool(data.long_form or data.streamed)
+        ),
+        "data.stream is for model=mmfa, without init_from. Choose that, or drop it.": (
+            bool(data.streamed) and (bool(tuning) or not isinstance(model, MMFA))
+        ),
+        "Only a new model=blica fits exact probabilities. Set rows_per_segment above 0.": (
+            is_exact and (bool(tuning) or not isinstance(model, BinaryICA))
+        ),
+    }
+    for message in (message for message, holds in conflicts.items() if holds):
+        raise DataError(message)
+    if tuning and data.segment not in (None, getattr(model, "segment", None)):
+        raise DataError(f"The saved model's segment is {model.segment!r}. Drop data.segment.")
+    if not tuning:
+        segment = {} if data.segment is None else {"segment": data.segment}
+        model.set_params(types=data.types, **segment)
+    kinds = {ExactTask: is_exact, RatingTask: data.long_form, StreamTask: data.streamed}
+    kind = next((kind for kind, applies in kinds.items() if applies), Task)
+    return kind(model.set_params(**data.long_form), data, tuning)

@@ -1,0 +1,31 @@
+"""Lightning's DDP, for fitters that add up their own gradients and sums."""
+
+import os
+import sys
+from datetime import timedelta
+
+from pytorch_lightning.strategies import DDPStrategy
+
+
+class SharedFit(DDPStrategy):
+    """Starts and connects the processes, but does not wrap the module.
+
+    DistributedDataParallel averages the gradients of one backward pass. Here the shards differ in
+    weight, a loss is differentiated in parts, L-BFGS needs the loss as well, and EM has none.
+    """
+
+    def __init__(self) -> None:
+        # The others wait while the first writes a report, or runs a study, between two fits.
+        super().__init__(timeout=timedelta(days=1))
+
+    def configure_ddp(self) -> None:
+        return None
+
+    def setup_distributed(self) -> None:
+        if self.num_nodes == 1 and sys.platform == "linux":
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # or it listens on the network
+        super().setup_distributed()
+
+    def _get_process_group_backend(self) -> str:
+        """Some sums are made on the CPU, whatever the accelerator."""
+        return "cpu:gloo,cuda:nccl" if self.root_device.type == "cuda" else "gloo"
