@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -29,11 +29,23 @@ class Case:
     prior_scores: Callable | None = None  # roughly, if they are not zero
     fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
 
+    def __str__(self):
+        return (
+            self.estimator.__name__
+            + self.arguments.get("method", "")
+            + "Mixed" * (self.estimator is mixfa.GrassmannModel and self.number == "height")
+        )
+
     def new(self, **changes):
         changes = {"segment": self.segment} | changes if self.segment else changes
         return self.estimator(
             **{"types": self.types, "random_state": 0, **self.arguments, **changes}
         )
+
+
+@cache
+def fit_once(case):
+    return case.new().fit(case.table())
 
 
 def segmented_case(estimator, fits_whole_rows=True, **arguments):

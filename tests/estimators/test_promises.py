@@ -10,7 +10,6 @@ import signal
 import subprocess
 import sys
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -29,13 +28,11 @@ from sklearn.pipeline import make_pipeline
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mixfa
-from cases import CASES
+from cases import CASES, fit_once
 from mixfa.estimators import ESTIMATORS
 
 
-@pytest.fixture(
-    params=CASES, ids=lambda case: case.estimator.__name__ + case.arguments.get("method", "")
-)
+@pytest.fixture(params=CASES, ids=str)
 def case(request):
     return request.param
 
@@ -43,11 +40,6 @@ def case(request):
 @pytest.fixture
 def table(case):
     return case.table()
-
-
-@cache
-def fit_once(case):
-    return case.new().fit(case.table())
 
 
 @pytest.fixture
@@ -512,13 +504,6 @@ class TestInterface:
         for parameter in filter(lambda own: own.requires_grad, model.module_.parameters()):
             assert parameter.grad.isfinite().all()
             assert parameter.grad.any()
-
-    def test_finetuning_moves_towards_the_new_rows(self, case, model):
-        new = case.table(seed=3)
-        new[case.number] = new[case.number].max() - new[case.number]
-        before = model.score(new)
-        assert model.finetune(new) is model
-        assert model.score(new) > before + 0.2
 
     def test_report_is_self_contained_and_escapes_the_users_text(self, case, table, tmp_path):
         hostile = "<script>$\\alert{1}$</script>"

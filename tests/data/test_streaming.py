@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixfa
+from mixfa.data import streaming
+from mixfa.data.streaming import ParquetRows
+from tables import MIXED_TYPES, mixed_table
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    monkeypatch.setattr(streaming, "SAMPLED_CELLS", 8000)
+
+
+def test_a_folder_gives_the_fit_of_the_table_in_memory(tmp_path):
+    table = mixed_table()
+    table[:170].to_parquet(tmp_path / "a.parquet", row_group_size=60)
+    table[170:].to_parquet(tmp_path / "b.parquet")
+    model = mixfa.MMFA(2, types=MIXED_TYPES, random_state=0)
+    expected = model.fit(table).types_, model.transform(table)
+    assert model.fit_parquet(tmp_path).types_ == expected[0]
+    np.testing.assert_allclose(model.transform(table), expected[1], atol=1e-8)
+
+
+def test_the_sample_has_every_level_and_extreme_and_weighs_them_rightly(tmp_path, small_sample):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {
+            "kind": rng.choice(["a", "b", "rare", None], 50_000, p=[0.6, 0.3, 0.0004, 0.0996]),
+            "size": rng.lognormal(size=50_000),
+            "sparse": np.where(np.arange(50_000) % 40, np.nan, rng.normal(size=50_000)),
+            "flag": np.arange(50_000) == 41_234,
+        }
+    )
+    table.loc[777, "size"] = -1.0
+    table.to_parquet(tmp_path / "table.parquet", row_group_size=9000)
+    sample, weights = ParquetRows(tmp_path / "table.parquet").sample(rng)
+    assert len(sample) < 2500
+    pd.testing.assert_frame_equal(sample, table.loc[sample.index])
+    assert {777, 41_234, table["size"].idxmax()} < set(sample.index)
+    assert sample["sparse"].count() > 70
+    counts = pd.Series(weights, sample.index).groupby(sample["kind"]).sum()
+    assert counts["rare"] == (table["kind"] == "rare").sum()
+    np.testing.assert_allclose(counts, table["kind"].value_counts().sort_index(), rtol=0.15)
+
+
+def test_the_fit_uses_all_the_rows_and_not_only_the_sample(tmp_path, small_sample):
+    table = mixed_table(rows=20_000)[["height", "weight", "smoker", "region"]]
+    table.to_parquet(tmp_path / "table.parquet")
+    model = mixfa.MMFA(2, random_state=0)
+    expected = model.fit(table).objective_
+    # A fit of the 2,000 sampled rows alone would be about 0.03 away.
+    assert model.fit_parquet(tmp_path / "table.parquet").objective_ == pytest.approx(
+        expected, abs=3e-3
+    )
+
+
+def test_mistakes_are_named(tmp_path, small_sample):
+    table = pd.DataFrame(np.random.default_rng(0).poisson(3.0, (9000, 2)), columns=["a", "b"]) / 1
+    table.loc[8765, "a"] = 2.5
+    table.to_parquet(path := tmp_path / "table.parquet", row_group_size=1000)
+    table.to_csv(tmp_path / "table.csv")
+    model = mixfa.MMFA(1, types={"a": "count"})
+    for arguments, message in [
+        ((tmp_path / "table.csv",), "Name a Parquet file"),
+        ((tmp_path / "absent",), "Name a Parquet file"),
+        ((path, ["a", "c"]), "columns names 'c'"),
+        ((path,), r"2\.5 in row 8765"),
+    ]:
+        with pytest.raises(mixfa.DataError, match=message):
+            model.fit_parquet(*arguments)
+    with pytest.raises(mixfa.DataError, match="TMPDIR"):
+        streaming.disk_tensor(2**40, 2**10)

@@ -1,0 +1,76 @@
+"""A stand-in for a GPU: CPU memory that calls itself "cpu:1", and keeps CUDA's rules.
+
+A tensor there cannot meet one from the CPU, unless that is a scalar or an index, and cannot become
+a NumPy array unless forced. Custom backward passes and compiled kernels are not watched.
+"""
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+DEVICE = torch.device("cpu", 1)
+_MAY_MIX = {"copy_", "_has_compatible_shallow_copy_type", "__set__", "expand_as", "view_as"}
+
+
+def is_there(tensor):
+    if tensor.layout != torch.strided:
+        return hasattr(tensor, "is_there")
+    return hasattr(tensor.untyped_storage(), "is_there")
+
+
+def _put_there(result):
+    for tensor in _tensors(result):
+        (tensor.untyped_storage() if tensor.layout == torch.strided else tensor).is_there = True
+    return result
+
+
+def _tensors(nest):
+    if isinstance(nest, Tensor):
+        return [nest]
+    if isinstance(nest, list | tuple):
+        return [tensor for part in nest for tensor in _tensors(part)]
+    return []
+
+
+class OtherDevice(TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        if name == "__get__":
+            return self._attribute(function, args[0])
+        if name in ("to", "cpu"):
+            return self._move(function, args, kwargs)
+        tensors = _tensors([*args, *kwargs.values()])
+        there = [is_there(tensor) for tensor in tensors]
+        if any(there):
+            if name in ("numpy", "__array__") and not kwargs.get("force"):
+                raise TypeError("A tensor on the other device cannot become a NumPy array.")
+            if name in ("__getitem__", "__setitem__", "index_put") and there[0]:
+                tensors = [args[0], *(_tensors(args[2:]) if name == "index_put" else [])]
+            if name not in _MAY_MIX and any(t.ndim and not is_there(t) for t in tensors):
+                raise RuntimeError(f"{name} got tensors on two devices.")
+        result = function(*args, **kwargs)
+        if name in _MAY_MIX:
+            return result
+        device = kwargs.get("device")
+        goes_there = any(there) if device is None else torch.device(device) == DEVICE
+        return _put_there(result) if goes_there else result
+
+    def _attribute(self, function, tensor):
+        value, name = function(tensor), getattr(function.__self__, "__name__", "")
+        if name in ("device", "is_cpu", "grad") and is_there(tensor):
+            return DEVICE if name == "device" else False if name == "is_cpu" else _put_there(value)
+        return value
+
+    def _move(self, function, args, kwargs):
+        tensor, goes_there = args[0], function.__name__ == "to" and is_there(args[0])
+        for target in (*args[1:], kwargs.get("device")):
+            if isinstance(target, Tensor):
+                goes_there = is_there(target)
+            elif isinstance(target, torch.device | str):
+                goes_there = torch.device(target) == DEVICE
+        options = [
+            own.dtype if isinstance(own, Tensor) else own for own in (*args[1:], *kwargs.values())
+        ]
+        dtype = next((own for own in options if isinstance(own, torch.dtype)), tensor.dtype)
+        moved = tensor.to(dtype, copy=goes_there != is_there(tensor) or kwargs.get("copy", False))
+        return _put_there(moved) if goes_there else moved

@@ -1,0 +1,127 @@
+"""Two real processes, over gloo on loopback, against one."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixfa
+from cases import grassmann_table
+from mixfa.team import Team
+from processes import call, command, fit_own_half, team
+from tables import MIXED_TYPES, mixed_table, segmented_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+ROWS = 301  # which two processes cannot share evenly
+MIXED = {"types": MIXED_TYPES, "random_state": 0}
+SEGMENTED = {"segment": "ward", "n_init": 1, "random_state": 0}
+
+
+def mixed():
+    return mixed_table(rows=ROWS)
+
+
+def wards():
+    """An odd number of segments, of unlike size."""
+    table = segmented_table(rows=2 * ROWS)
+    kept = table["ward"].unique()[:5]
+    return table[table["ward"].isin(kept)][:ROWS]
+
+
+FITS = {
+    "factor": (mixfa.MixedFactorAnalysis(n_init=3, tol=1e-9, **MIXED), mixed),
+    "factor by adam": (
+        mixfa.MixedFactorAnalysis(solver="adam", batch_size=101, n_init=1, max_iter=15, **MIXED),
+        mixed,
+    ),
+    "grassmann": (
+        mixfa.GrassmannModel(n_init=2, tol=1e-9, random_state=0),
+        lambda: grassmann_table(False, rows=ROWS),
+    ),
+    "mixed grassmann": (
+        mixfa.GrassmannModel(n_init=1, tol=1e-9, random_state=0),
+        lambda: grassmann_table(True, rows=ROWS),
+    ),
+    "blica": (mixfa.BinaryICA(2, tol=1e-9, **SEGMENTED), wards),
+    # Its long, flat descent magnifies rounding, so the first steps of each stage are compared.
+    "ica by likelihood": (mixfa.BinaryICA(2, method="mle", max_iter=30, **SEGMENTED), wards),
+    "ivae": (mixfa.LinearIVAE(1, tol=1e-9, **SEGMENTED), wards),
+    "mmfa": (mixfa.MMFA(2, **MIXED), mixed),
+    "mixture": (mixfa.FactorMixture(n_init=2, max_size=16, **MIXED), mixed),
+    "glfm": (mixfa.GLFM(0.3, n_chains=3, max_iter=20, max_r_hat=None, **MIXED), mixed),
+}
+
+
+def shared(folder, model, method, *arguments):
+    first, second = (own.result() for own in team(folder, call, model, method, *arguments))
+    for error in (own for own in (first, second) if isinstance(own, Exception)):
+        raise error
+    assert [path.name for path in folder.glob("*.safetensors")] == ["from-rank-0.safetensors"]
+    for name, weight in first.module_.state_dict().items():
+        np.testing.assert_array_equal(weight, second.module_.state_dict()[name])
+    return first
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_two_processes_give_the_result_of_one(name, tmp_path):
+    model, table = copy.deepcopy(FITS[name][0]), FITS[name][1]()
+    found = shared(tmp_path, model, "fit", table)
+    model.fit(table)
+    for method in {"score_samples", "transform"} & set(dir(model)):
+        rows = table[:60]
+        np.testing.assert_allclose(
+            getattr(found, method)(rows), getattr(model, method)(rows), rtol=0, atol=1e-6
+        )
+
+
+def test_ratings_are_shared_out_too(tmp_path):
+    lines = mixfa.simulate_ratings(61, 40, 1201, random_state=0)[["row", "column", "value"]]
+    model = mixfa.SparseMMFA(2, max_iter=30, random_state=0)
+    found = shared(tmp_path, model, "fit", lines)
+    np.testing.assert_allclose(found.predict(lines), model.fit(lines).predict(lines), atol=1e-6)
+
+
+def test_each_process_streams_its_own_rows(tmp_path):
+    table, model = mixed().reset_index(drop=True), mixfa.MMFA(2, **MIXED)
+    table.to_parquet(tmp_path / "table.parquet", row_group_size=70)
+    found = shared(tmp_path, model, "fit_parquet", tmp_path / "table.parquet")
+    np.testing.assert_allclose(found.transform(table), model.fit(table).transform(table), atol=1e-6)
+
+
+def test_the_processes_agree_on_a_seed_that_was_left_open(tmp_path):
+    model = mixfa.FactorMixture(n_init=1, max_size=4, types=MIXED_TYPES)
+    assert shared(tmp_path, model, "fit", mixed()).converged_
+
+
+def test_mistakes_end_every_process(tmp_path):
+    for function, arguments, message in [
+        (fit_own_half, (mixfa.MMFA(1, **MIXED), mixed()), "different tables"),
+        (call, (mixfa.GLFM(n_chains=1, **MIXED), "fit", mixed()), "Raise n_chains"),
+    ]:
+        for process in team(tmp_path, function, *arguments):
+            assert isinstance(process.result(), mixfa.DataError)
+            assert message in str(process.result())
+
+
+def test_on_two_nodes_only_the_first_writes_and_speaks(tmp_path):
+    words = "train -m trainer=cluster model=mmfa model.n_components=1,2 holdout=0.1 seed=null"
+    first, second = team(tmp_path, command, words.split(), nodes=True)
+    assert (first.wait(), second.wait(), second.output) == (0, 0, ""), first.output
+    (sweep,) = (tmp_path / "runs").iterdir()
+    assert first.output.count("Results are in") == 2
+    for job in (0, 1):
+        assert pd.read_csv(sweep / str(job) / "scores.csv").shape == (344, job + 1)
+
+
+@pytest.mark.parametrize(
+    ("rows", "most", "size"), [(7, 100, 3), (1000, 64, 3), (5, 2, 4), (9, 3, 1)]
+)
+def test_chunks_cover_every_row_once_and_all_processes_get_as_many(rows, most, size):
+    teams = [Team(rank, size) for rank in range(size)]
+    chunks = [own.chunks(rows, most) for own in teams]
+    taken = [[row for part in own for row in range(rows)[part]] for own in chunks]
+    assert taken == [list(range(rows)[own.shard(rows)]) for own in teams]
+    assert [row for own in taken for row in own] == list(range(rows))
+    assert len({len(own) for own in chunks}) == 1
+    assert all(0 < part.stop - part.start <= most for own in chunks for part in own)
