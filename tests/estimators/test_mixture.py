@@ -6,6 +6,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import mixfa
+from mixfa.models.mixture.drawing import WIDTHS, best_width
 from tables import MIXED_TYPES, mixed_table
 
 
@@ -117,3 +118,20 @@ class TestPooling:
     def test_bad_input(self, estimates, errors, message):
         with pytest.raises(mixfa.DataError, match=message):
             mixfa.pool(estimates, errors)
+
+
+def test_left_to_itself_it_finds_clusters_in_penguins_and_none_in_a_gaussian():
+    rng = np.random.default_rng(0)
+    gaussian = pd.DataFrame(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 5)))
+    model = mixfa.FactorMixture(n_init=2, max_size=16, random_state=0)
+    assert model.fit(gaussian + rng.normal(size=(300, 5))).n_clusters_ == 1
+    assert model.fit(mixfa.load_penguins().drop(columns="species")).n_clusters_ > 1
+
+
+@pytest.mark.parametrize(
+    ("at_one", "cells", "expected"),
+    [(0.958, 144, 1.0), (0.958, 3600, 0.75), (0.84, 144, 1.3), (0.9, 10_000, 1.0)],
+)
+def test_few_hidden_cells_may_widen_the_draws_but_not_narrow_them(at_one, cells, expected):
+    shares = (at_one + 0.2 * np.log(WIDTHS)).clip(0, 1)
+    assert best_width(torch.tensor(shares * cells), cells) == pytest.approx(expected, abs=0.11)

@@ -49,16 +49,15 @@ def count_covered(draws: Tensor, truth: Tensor) -> Tensor:
 
 
 def best_width(covered: Tensor, cells: float) -> float:
-    """The width that removes as much of the error in coverage as is not likely to be chance.
+    """1, unless its coverage is clearly off; then the nearest that is within a standard error.
 
-    The error is shrunk by Breiman's garrote. Narrowing takes more evidence than widening, as
-    intervals that are too narrow do more harm.
+    Narrowing takes more evidence than widening, as intervals that are too narrow do more harm.
     """
     if not cells:
         return 1.0
     shares = np.maximum.accumulate(covered.numpy() / cells) + 1e-9 * np.arange(len(WIDTHS))
+    error = (_LEVEL * (1 - _LEVEL) / cells) ** 0.5
     excess = shares[WIDTHS.index(1.0)] - _LEVEL
-    chance = (3 if excess > 0 else 2) * (_LEVEL * (1 - _LEVEL) / cells) ** 0.5
-    if abs(excess) <= chance:
+    if -2 * error < excess < 3 * error:
         return 1.0
-    return float(np.interp(_LEVEL + chance**2 / excess, shares, WIDTHS))
+    return float(np.interp(_LEVEL + np.copysign(error, excess), shares, WIDTHS))

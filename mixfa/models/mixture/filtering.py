@@ -196,6 +196,8 @@ def sum_rows(
     work, sites = _scratch(cells, model, candidates.shape[1])
     total = 0.0
     for row in range(len(weights)):
+        if not weights[row]:
+            continue
         log_prob = _weigh(cells, row, model, candidates[row], work, sites, logs[row], _NEGLIGIBLE)
         total += weights[row] * log_prob
         for place in range(candidates.shape[1]):

@@ -58,6 +58,8 @@ class Growing:
         )
         sums = Sums._make(part.numpy() for part in self._parts(flat))
         total = sum_rows(cells, weights, model, candidates, logs, sums)
+        if not weights.all():  # some rows were left out, so nothing is known of their lists
+            return flat, total
         best = np.argsort(-logs, 1, kind="stable")
         # The list shrinks gradually, as the components are still moving at first.
         kept = max(_CANDIDATES, min(candidates.shape[1], _FIRST_CANDIDATES) * 2 // 3)

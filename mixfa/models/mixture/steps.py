@@ -32,6 +32,8 @@ _MOST_TRIAL_ROWS = 2000
 _GROWTH = 4
 _FEWEST_ROWS_A_COMPONENT = 6
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
+# A member of a few components finds its way on a sample, and sees all the rows in its last passes.
+_SAMPLED_ROWS, _WHOLE_PASSES = 1500, 4
 _SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
 _TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
 
@@ -75,6 +77,7 @@ class MixtureSteps(EMSteps):
         self.phase, self.passes_left = "all cells", _PASSES["root"]
         self.sizes: list[list[int]] = []
         self.n_clusters: int | None = None
+        self.stride = 1  # between the rows of the sample
         self.weights, self.draw_width = torch.zeros(0), 1.0
         self.clustering: Growing | None = None
         self.chunks: dict[int, ChunkCells] = {}
@@ -106,6 +109,7 @@ class MixtureSteps(EMSteps):
             sizes.append([size for size in every if size <= most or size == n_clusters])
         steps = cls(own_codings, roots, seed)
         steps.phase, steps.sizes, steps.n_clusters = "root", sizes, n_clusters
+        steps.stride = max(1, len(values) // max(_SAMPLED_ROWS, 300 * (n_clusters or 1)))
         return steps
 
     @classmethod
@@ -223,7 +227,9 @@ class MixtureSteps(EMSteps):
             products = [(errors := torch.stack(own)) @ errors.T for own in by_column]
             hidden = (~truth[:, self.coding_of(self.members[0]).columns].isnan()).sum(0)
             return sums | {"products": torch.stack(products), "hidden": hidden.double()}
-        plain = np.ascontiguousarray(weights.numpy(force=True))
+        plain = np.array(weights.numpy(force=True), order="C")
+        if self.phase in ("root", "clusters") and self.passes_left > _WHOLE_PASSES:
+            plain *= self.stride * ((first_row + np.arange(len(plain))) % self.stride == 0)
         found = on_threads(
             lambda own: own.expect(cells.by_lineage[own.lineage], plain, first_row), self.active
         )
@@ -317,13 +323,15 @@ class MixtureSteps(EMSteps):
         return growing.grown(size, np.random.default_rng([self.seed, growing.lineage, size, 2]))
 
     def _choose(self, weights: Tensor) -> None:
-        def bic(growing: Growing) -> float:
-            return (
-                growing.member.n_free_parameters() * math.log(self.n_rows)
-                - 2 * growing.log_likelihood
-            )
+        def criterion(price: float, growing: Growing) -> float:
+            return price * growing.member.n_free_parameters() - 2 * growing.log_likelihood
 
         sized = [own for own in self.members if own.member.shape[0] == self.n_clusters]
+        # BIC charges each component for a whole covariance, though they share most of theirs. So
+        # AIC says whether there are clusters at all, and BIC only how many.
+        if not sized and min(self.members, key=partial(criterion, 2.0)).member.shape[0] > 1:
+            sized = [own for own in self.members if own.member.shape[0] > 1]
+        bic = partial(criterion, math.log(self.n_rows))
         self.clustering = min(sized or self.members, key=bic)
         weights[self.members.index(self.clustering)].clamp_(min=1e-3)  # so that it is kept
         kept = (weights > 0).tolist()
