@@ -1,6 +1,7 @@
 """Cutting rows into chunks, so that memory never grows with rows × levels or rows × states."""
 
 CHUNK_ELEMENTS = 2**21
+LARGE_CHUNK_ELEMENTS = 2**22  # where a chunk takes so many calls that fewer chunks pay
 
 
 def rows_a_chunk(elements_a_row: int, elements: int = CHUNK_ELEMENTS) -> int:

@@ -21,11 +21,6 @@ from mixfa.estimators.storage import write_model
 from mixfa.report.page import Section, readable, write_report
 from mixfa.team import Team
 
-_HELD_OUT = (
-    "From a second fit that never saw these rows. The log-likelihood is for one row. Errors are "
-    "for hidden cells; those of a table's numbers are in standard deviations, so 1 is no better "
-    "than the mean."
-)
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
@@ -44,6 +39,11 @@ class FittedEstimator(BaseEstimator, ABC):
 
     stored_as: ClassVar[str]
     encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
+    held_out_note: ClassVar[str] = (
+        "From a second fit that never saw these rows. The log-likelihood is for one row. Errors "
+        "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
+        "the mean."
+    )
     types: Mapping[Hashable, Any] | None
     random_state: Any
     _writes = True  # of the processes that shared a fit, only the first does
@@ -92,11 +92,13 @@ class FittedEstimator(BaseEstimator, ABC):
         )
         sections = {
             "Plots": Section(images={k: v for k, v in images.items() if k not in course}),
-            "Held-out fit": Section(_HELD_OUT if held_out else _NOT_HELD_OUT, held_out),
+            "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
             **({} if X is None or not len(X) else self._row_sections(X)),
             "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
             "Convergence": Section(outcome, images=course),
         }
+        if not self._fit.encoding.columns:
+            del sections["Columns"]
         for name, table in self._tables().items():
             if len(table) > 1:
                 sections[readable(name).capitalize()] = Section(table=table)

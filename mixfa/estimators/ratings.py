@@ -34,6 +34,7 @@ from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
 
 MAX_COVARIANCE_ELEMENTS = 2**27
+_DECIMALS = 6  # in a run's tables, so that a factor that was switched off reads as zero
 
 
 class SparseMMFA(FittedEstimator):
@@ -65,6 +66,10 @@ class SparseMMFA(FittedEstimator):
 
     stored_as = "SparseMMFA"
     encoding_class = RatingEncoding
+    held_out_note = (
+        "From a second fit that never saw these values, in their own units. Warm rows had other "
+        "values in that fit, and cold ones had none."
+    )
 
     def __init__(
         self,
@@ -323,25 +328,35 @@ class SparseMMFA(FittedEstimator):
         return RatingModel(side, *sizes)
 
     def _headline(self) -> dict[str, Any]:
-        return {name: self._fit.record[name] for name in ("objective", "converged", "n_iter")}
+        sizes = {"n_rows": len(self.module_.scores), "n_columns": len(self.module_.loadings)}
+        return sizes | {
+            name: self._fit.record[name] for name in ("objective", "converged", "n_iter")
+        }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
-            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1),
-            "column_loadings": pd.concat([self.column_offsets_, self.column_loadings_], axis=1),
-            "loadings": self.loadings_.rename_axis("column"),
+            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1).round(_DECIMALS),
+            "column_loadings": pd.concat(
+                [self.column_offsets_, self.column_loadings_], axis=1
+            ).round(_DECIMALS),
+            "loadings": self.loadings_.rename_axis("column").round(_DECIMALS),
         }
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return {"recommendations": self.recommend(self._encoding.column_labels)}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        from mixfa.report.plots import convergence_plot, loadings_plot
+        from mixfa.report.plots import convergence_plot, loadings_plot, strength_plot
 
-        side = (
-            {"loadings": partial(loadings_plot, self.loadings_)} if self._encoding.modelled else {}
-        )
-        return {**side, "convergence": partial(convergence_plot, self._fit.record["curve"])}
+        spreads = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
+        plots = {
+            "factors": partial(strength_plot, spreads, unit="standard deviation in the values")
+        }
+        if self._encoding.modelled:
+            plots["loadings"] = partial(
+                loadings_plot, self.loadings_, title="Side columns' loadings"
+            )
+        return {**plots, "convergence": partial(convergence_plot, self._fit.record["curve"])}
 
 
 def _as_labels(labels: Any) -> pd.Index:

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtri
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads.continuous import column_moments
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 
-_CHUNK_ELEMENTS = 2**22
 _FAR = 30.0
 _EDGE = 1 - 1e-9
 _PRECISION = 1e-9
@@ -37,7 +37,9 @@ def latent_correlation_matrix(
             values[:, ordered], weights, sizes, empty_cell
         )
     for column in ordered.tolist() if len(continuous) else []:
-        for part in torch.arange(len(continuous)).split(max(1, _CHUNK_ELEMENTS // len(values))):
+        for part in torch.arange(len(continuous)).split(
+            max(1, LARGE_CHUNK_ELEMENTS // len(values))
+        ):
             rho = _polyserial(standard[:, part], values[:, column], weights, levels[column])
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
     return matrix.fill_diagonal_(1.0)
@@ -61,7 +63,7 @@ def nearest_positive_definite(matrix: Tensor, least: float = 1e-6) -> Tensor:
 
 def _pearson(standard: Tensor, weights: Tensor) -> Tensor:
     moments = PairMoments(standard.shape[1], standard)
-    for rows in torch.arange(len(standard)).split(_CHUNK_ELEMENTS // (1 + standard.shape[1])):
+    for rows in torch.arange(len(standard)).split(LARGE_CHUNK_ELEMENTS // (1 + standard.shape[1])):
         moments.add(standard[rows], weights[rows])
     return moments.correlation()[0]
 
@@ -98,7 +100,7 @@ def _thresholds(margin: Tensor) -> Tensor:
 def _polychoric(codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float) -> Tensor:
     starts, total = sizes.cumsum(0) - sizes, int(sizes.sum())
     crossed = codes.new_zeros(total + 1, total + 1)
-    for rows in torch.arange(len(codes)).split(max(1, _CHUNK_ELEMENTS // total)):
+    for rows in torch.arange(len(codes)).split(max(1, LARGE_CHUNK_ELEMENTS // total)):
         slots = (codes[rows] + starts).nan_to_num(total).long()
         taken = codes.new_zeros(len(rows), total + 1).scatter_(1, slots, 1.0)
         crossed += (taken.T * weights[rows]) @ taken
@@ -108,7 +110,7 @@ def _polychoric(codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float
     shapes = torch.stack([sizes[first], sizes[second]], 1)
     for height, width in shapes.unique(dim=0).tolist():
         alike = (shapes == shapes.new_tensor([height, width])).all(1).nonzero()[:, 0]
-        for pairs in alike.split(max(1, _CHUNK_ELEMENTS // (8 * height * width))):
+        for pairs in alike.split(max(1, LARGE_CHUNK_ELEMENTS // (8 * height * width))):
             down = starts[first[pairs], None, None] + torch.arange(height)[:, None]
             tables = crossed[down, starts[second[pairs], None, None] + torch.arange(width)]
             varies = ((tables.sum(1) > 0).sum(1) > 1) & ((tables.sum(2) > 0).sum(1) > 1)

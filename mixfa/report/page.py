@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 from collections.abc import Mapping
 from html import escape
 from numbers import Integral, Real
@@ -65,7 +66,7 @@ def write_report(
 
 def readable(name: str) -> str:
     words = name.removeprefix("n_").replace("log_likelihood", "log-likelihood").replace("_", " ")
-    return _NAMES.get(name) or words.replace("rmse", "RMSE").replace(" mae", " MAE")
+    return _NAMES.get(name) or re.sub(r"\b(r?mse|mae)\b", lambda word: word[0].upper(), words)
 
 
 def _decimals(cells: pd.Series) -> int:
@@ -83,7 +84,7 @@ def _shown(value: Any, decimals: int | None = None) -> str:
         size = abs(float(value))
         if decimals is None:
             decimals = 3 if size < 100 else 1
-        return f"{value:.1e}" if 0 < size < 1e-4 or size > 1e12 else f"{value:,.{decimals}f}"
+        return f"{value:.1e}" if 0 < size < 1e-4 or size > 1e12 else f"{value:z,.{decimals}f}"
     text = str(value)
     return escape(text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}…")
 

@@ -6,21 +6,32 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
 
 from mixfa.report.figures import PLAIN_TEXT, make_room, short
+
+_MOST_CORRELATED = 120
 
 
 def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: Axes) -> Axes:
     """One matrix, with observed correlations below the diagonal and implied ones above it."""
+    cut = ""
+    if len(implied) > _MOST_CORRELATED:  # most are rare levels then, and the map would be blank
+        kept = np.sort(np.argsort(-np.nansum(implied.to_numpy() ** 2, 1))[: _MOST_CORRELATED // 2])
+        cut, implied = (
+            f" ({len(kept)} of {len(implied):,}, the most related)",
+            implied.iloc[kept, kept],
+        )
+        observed = None if observed is None else observed.iloc[kept, kept]
     size = len(implied)
     shown = implied.to_numpy().copy()
-    ax.set_title("Implied correlations")
+    ax.set_title(f"Implied correlations{cut}")
     if observed is not None:
         below = np.tril_indices(size, -1)
         gaps = np.abs(observed.to_numpy() - shown)[below]
         shown[below] = observed.to_numpy()[below]
         typical = f"\nmean difference {np.nanmean(gaps):.3f}" if np.isfinite(gaps).any() else ""
-        ax.set_title(f"Correlations: observed below, implied above{typical}")
+        ax.set_title(f"Correlations{cut}: observed below, implied above{typical}")
     np.fill_diagonal(shown, np.nan)
     side = min(12.0, 3.2 + 0.36 * size)  # the cells are square, so both sides must grow
     make_room(ax, side + 1, side)
@@ -129,6 +140,15 @@ def curve_plot(curves: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
     ax.set(title=title, xlabel=curves.index.name, ylabel=unit)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
+    return ax
+
+
+def strength_plot(spreads: pd.Series, ax: Axes, unit: str) -> Axes:
+    """A bar for each factor. One that the data do not need has none."""
+    ax.bar(np.arange(len(spreads)) + 1, spreads)
+    ax.set(title="What each factor explains", xlabel="factor", ylabel=unit)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 

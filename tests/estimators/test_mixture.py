@@ -125,7 +125,7 @@ def test_left_to_itself_it_finds_clusters_in_penguins_and_none_in_a_gaussian():
     gaussian = pd.DataFrame(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 5)))
     model = mixfa.FactorMixture(n_init=2, max_size=16, random_state=0)
     assert model.fit(gaussian + rng.normal(size=(300, 5))).n_clusters_ == 1
-    assert model.fit(mixfa.load_penguins().drop(columns="species")).n_clusters_ > 1
+    assert model.fit(mixfa.load_penguins().drop(columns="species")).n_clusters_ in (3, 4)
 
 
 @pytest.mark.parametrize(

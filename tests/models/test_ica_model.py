@@ -97,7 +97,7 @@ def test_chunking_changes_nothing(monkeypatch):
     model = random_model(14)
     values = rows_with_gaps(model, 40, 0.1)
     whole = model(values), model.scores(values), model.impute(values)
-    monkeypatch.setattr(ica, "CHUNK_ELEMENTS", 40_000)
+    monkeypatch.setattr(ica, "LARGE_CHUNK_ELEMENTS", 40_000)
     torch.testing.assert_close((model(values), model.scores(values), model.impute(values)), whole)
 
 

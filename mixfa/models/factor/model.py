@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.intervals import POINTS, log_evidence_with_intervals
@@ -14,7 +15,6 @@ from mixfa.models.factor.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choos
 from mixfa.models.factor.posterior import Posterior
 from mixfa.models.factor.rows import Rows, chunk_rows
 from mixfa.models.factor.states import (
-    CHUNK_ELEMENTS,
     level_covariance,
     level_marginals,
     log_sum_with_error,
@@ -188,7 +188,9 @@ class FactorModel(nn.Module):
         def draw(part: Tensor) -> Tensor:
             posterior = self._posterior(weights, part)
             source = torch.arange(len(part), device=part.device).repeat_interleave(count)
-            step = CHUNK_ELEMENTS // (len(weights.logits) + part.shape[1] + self.n_components**2)
+            step = LARGE_CHUNK_ELEMENTS // (
+                len(weights.logits) + part.shape[1] + self.n_components**2
+            )
             draws = []
             for rows in source.split(max(1, step)):
                 factors, levels = posterior.sample(rows, generator)
@@ -217,7 +219,7 @@ class FactorModel(nn.Module):
         heads, slopes = (*self.continuous, *self.discrete), self._slopes(self.weights())
         parts = [
             self._in_table_order([h.predict(z @ s.T) for h, s in zip(heads, slopes, strict=True)])
-            for z in factors.split(max(1, CHUNK_ELEMENTS // len(self.raw_loadings)))
+            for z in factors.split(max(1, LARGE_CHUNK_ELEMENTS // len(self.raw_loadings)))
         ]
         return torch.cat(parts)
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.posterior import covariance_root
 from mixfa.models.factor.rows import indicators, level_slots
-from mixfa.models.factor.states import CHUNK_ELEMENTS
 
 
 def entry_chunks(
@@ -23,7 +23,7 @@ def entry_chunks(
 ) -> Iterator[tuple[slice, Tensor]]:
     """The table with one column for each entry of the loadings and NaN in gaps, in chunks."""
     size = sum(layout.levels)
-    step = max(1, CHUNK_ELEMENTS // (copies * (size + layout.n_continuous)))
+    step = max(1, LARGE_CHUNK_ELEMENTS // (copies * (size + layout.n_continuous)))
     owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
     for start in range(0, len(codes), step):
         rows = slice(start, start + step)

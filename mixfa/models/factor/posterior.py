@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads import ContinuousHead
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.gaps import Gaps
@@ -21,7 +22,6 @@ from mixfa.models.factor.layout import FactorWeights
 from mixfa.models.factor.plans import Plan
 from mixfa.models.factor.rows import Rows, indicators
 from mixfa.models.factor.states import (
-    CHUNK_ELEMENTS,
     level_marginals,
     log_state_sum,
     log_sum_with_error,
@@ -193,7 +193,7 @@ class Posterior:
         for group in self.gaps:
             logits, vectors = self._missing_levels(group)
             size = 8 * _GRID_REACH / _GRID_STEP * (logits.shape[1] ** 2 + len(slopes))
-            for cells in wanted[group.rows].nonzero().split(int(CHUNK_ELEMENTS / size) + 1):
+            for cells in wanted[group.rows].nonzero().split(int(LARGE_CHUNK_ELEMENTS / size) + 1):
                 if not len(cells):
                     continue
                 row, column = cells.T

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.distinct import distinct_rows
 from mixfa.models.factor.gaps import Gaps, group_gaps
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.plans import LISTED_STATES_A_LEVEL
-from mixfa.models.factor.states import CHUNK_ELEMENTS
 
 
 @dataclass(frozen=True)
@@ -63,5 +63,5 @@ def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) ->
     gaps, order = (gaps + levels * n_components).sort(stable=True)
     each = layout.n_continuous + n_components**2 + gaps
     used = (sum(layout.levels) + copies * each).double().cumsum(0)
-    _, sizes = (used // CHUNK_ELEMENTS).unique_consecutive(return_counts=True)
+    _, sizes = (used // LARGE_CHUNK_ELEMENTS).unique_consecutive(return_counts=True)
     yield from order.split(sizes.tolist()) if len(order) else [order]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixfa.chunks import row_slices
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.heads.discrete import draw_level
 from mixfa.models.factor.plans import EXACT, Plan, is_short
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
@@ -22,7 +22,6 @@ from mixfa_kernels.lattice import lattice_points
 from mixfa_kernels.lattice.grid import TooManyPoints
 from mixfa_kernels.lattice.sampling import sampled_points
 
-CHUNK_ELEMENTS = 2**22
 _FALLBACK_DRAWS = 65536  # for a lattice that turns out far larger than its plan foresaw
 
 
@@ -203,7 +202,7 @@ def sample_states(
     node, source = problem, torch.arange(len(logits), device=logits.device)
     drawn_sum = vectors.new_zeros(len(logits), vectors.shape[-1])
     for column, count in enumerate(levels):
-        step = max(1, CHUNK_ELEMENTS // ((logits.shape[-1] + 8) * sum(vectors.shape[-2:])))
+        step = max(1, LARGE_CHUNK_ELEMENTS // ((logits.shape[-1] + 8) * sum(vectors.shape[-2:])))
         marginals = []
         for sources, sums in zip(source.split(step), drawn_sum.split(step), strict=True):
             tilted = logits[sources] + (vectors[sources] @ sums[..., None])[..., 0]

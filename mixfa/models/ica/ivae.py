@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.distinct import merge_equal_rows
 from mixfa.errors import DataError
-from mixfa.models.ica.model import CHUNK_ELEMENTS, PROBIT_SCALE, BinaryICAModel, Sources
+from mixfa.models.ica.model import PROBIT_SCALE, BinaryICAModel, Sources
 from mixfa.models.ica.objective import SourceObjective
 
 # A mixture of normals that stands in for the logistic distribution, fitted by least squares.
@@ -105,7 +106,7 @@ class ElboObjective(SourceObjective[list[tuple[Tensor, Tensor, Tensor]]]):
 
     def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         rows, totals = merge_equal_rows(values, weights / weights.sum())
-        step = max(1, CHUNK_ELEMENTS // (32 * values.shape[1]))
+        step = max(1, LARGE_CHUNK_ELEMENTS // (32 * values.shape[1]))
         return [
             (_signs(part), part[:, -1].long(), part_totals)
             for part, part_totals in zip(rows.split(step), totals.split(step), strict=True)

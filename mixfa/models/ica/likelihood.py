@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.distinct import merge_equal_rows
-from mixfa.models.ica.model import CHUNK_ELEMENTS
 from mixfa.models.ica.objective import SegmentObjective, SourceObjective
 from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities, sides
 from mixfa_kernels import bivariate_normal_cdf
@@ -51,7 +51,7 @@ class PairwiseObjective(SegmentObjective[tuple[Tensor, Tensor]]):
 class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]]):
     def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[PatternTree, Tensor]]:
         rows, totals = merge_equal_rows(values.roll(1, 1), weights / weights.sum())
-        step = CHUNK_ELEMENTS // (8 * FIT_POINTS)
+        step = LARGE_CHUNK_ELEMENTS // (8 * FIT_POINTS)
         return [
             (PatternTree.grow(part[:, 1:], part[:, 0].long()), part_totals)
             for part, part_totals in zip(rows.split(step), totals.split(step), strict=True)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.special import ndtr
 
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.distinct import distinct_rows
 from mixfa.heads.discrete import draw_level
 from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, fixed_shares
 
 PROBIT_SCALE = math.sqrt(math.pi / 8)  # with which Φ is close to the logistic function
 PARTICLES = 512
-CHUNK_ELEMENTS = 2**22
 
 
 class Sources(NamedTuple):
@@ -153,7 +153,9 @@ class BinaryICAModel(nn.Module):
         """Joint draws of each row's gaps, of shape (count, rows, columns + 1)."""
         draws = values.repeat(count, 1, 1)
         unknown = values[:, -1].isnan().nonzero().flatten()
-        for rows in unknown.split(max(1, CHUNK_ELEMENTS // (count * len(self.segment_shares)))):
+        for rows in unknown.split(
+            max(1, LARGE_CHUNK_ELEMENTS // (count * len(self.segment_shares)))
+        ):
             choices = self._in_every_segment(values[rows])
             odds = (
                 self.log_prob(choices).view(-1, len(self.segment_shares))
@@ -168,7 +170,7 @@ class BinaryICAModel(nn.Module):
         source_filter = self._filter()
         roots = torch.linalg.cholesky(source_filter.covariance)
         for rows, leaf, particles, _ in self._particles(flat[gappy], source_filter):
-            step = CHUNK_ELEMENTS // (PARTICLES + self.n_components**2)
+            step = LARGE_CHUNK_ELEMENTS // (PARTICLES + self.n_components**2)
             for places, leaves in zip(gappy[rows].split(step), leaf.split(step), strict=True):
                 centre = particles.means[leaves, draw_level(particles.weights[leaves], generator)]
                 noise = torch.empty_like(centre[..., None]).normal_(generator=generator)
@@ -195,7 +197,7 @@ class BinaryICAModel(nn.Module):
             (base + z @ (self.source_means * precision).T - 0.5 * z.square() @ precision.T).argmax(
                 1
             )
-            for z in sources.split(CHUNK_ELEMENTS // len(base))
+            for z in sources.split(LARGE_CHUNK_ELEMENTS // len(base))
         ]
         cells = self.intercept + sources @ self.mixing.T > 0
         return torch.cat([cells, torch.cat(segments)[:, None]], 1).to(sources)
@@ -219,7 +221,7 @@ class BinaryICAModel(nn.Module):
         examples, which = distinct_rows(codes)  # sorted, so that a chunk's rows share prefixes
         which, order = which.sort()
         shares = fixed_shares(PARTICLES, len(self.mixing), values)
-        step = max(1, CHUNK_ELEMENTS // (PARTICLES * (len(self.mixing) + 8)))
+        step = max(1, LARGE_CHUNK_ELEMENTS // (PARTICLES * (len(self.mixing) + 8)))
         firsts = torch.arange(0, len(examples) + step, step, device=values.device)
         edges = torch.searchsorted(which, firsts).tolist()
         for first, start, stop in zip(firsts.tolist(), edges, edges[1:], strict=False):
@@ -247,7 +249,7 @@ class BinaryICAModel(nn.Module):
         unknown, segments = values[:, -1].isnan(), len(self.segment_shares)
         known = given_segments(values[~unknown])
         result = known.new_zeros(len(values), known.shape[1]).index_put((~unknown,), known)
-        step = max(1, CHUNK_ELEMENTS // (segments * values.shape[1]))
+        step = max(1, LARGE_CHUNK_ELEMENTS // (segments * values.shape[1]))
         for rows in unknown.nonzero().flatten().split(step) if unknown.any() else []:
             each = given_segments(self._in_every_segment(values[rows])).unflatten(0, (-1, segments))
             odds = each[..., 0] + self.segment_shares.log()

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from mixfa.models.ica.model import CHUNK_ELEMENTS, PROBIT_SCALE, Sources
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.models.ica.model import PROBIT_SCALE, Sources
 from mixfa_kernels import tetrachoric
 
 _MEAN_SPREAD = 3.0  # of the prior on a source's means, in its own deviations
@@ -17,7 +18,7 @@ def pair_counts(values: Tensor, weights: Tensor, n_segments: int) -> Tensor:
     segment = values[:, -1].long()
     members = segment.argsort(stable=True).split(segment.bincount(minlength=n_segments).tolist())
     for table, rows in zip(counts, members, strict=True):
-        for chunk in rows.split(CHUNK_ELEMENTS // columns):
+        for chunk in rows.split(LARGE_CHUNK_ELEMENTS // columns):
             cells = values[chunk, :-1]
             taken = torch.stack([cells == 0, cells == 1], -1).flatten(1).to(cells)
             table += (taken.T * weights[chunk]) @ taken

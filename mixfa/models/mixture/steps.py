@@ -35,6 +35,7 @@ _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 # A member of a few components finds its way on a sample, and sees all the rows in its last passes.
 _SAMPLED_ROWS, _WHOLE_PASSES = 1500, 4
 _SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
+_CLUSTERING_LOSS = 1.1
 _TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
 
 
@@ -323,16 +324,17 @@ class MixtureSteps(EMSteps):
         return growing.grown(size, np.random.default_rng([self.seed, growing.lineage, size, 2]))
 
     def _choose(self, weights: Tensor) -> None:
-        def criterion(price: float, growing: Growing) -> float:
-            return price * growing.member.n_free_parameters() - 2 * growing.log_likelihood
+        def bic(growing: Growing) -> float:
+            price = growing.member.n_free_parameters() * math.log(self.n_rows)
+            return price - 2 * growing.log_likelihood
 
-        sized = [own for own in self.members if own.member.shape[0] == self.n_clusters]
         # BIC charges each component for a whole covariance, though they share most of theirs. So
-        # AIC says whether there are clusters at all, and BIC only how many.
-        if not sized and min(self.members, key=partial(criterion, 2.0)).member.shape[0] > 1:
-            sized = [own for own in self.members if own.member.shape[0] > 1]
-        bic = partial(criterion, math.log(self.n_rows))
-        self.clustering = min(sized or self.members, key=bic)
+        # it may not choose a member that predicts clearly worse than a first split does.
+        first_splits = [own.loss for own in self.members if len(own.families) == 2]
+        bar = _CLUSTERING_LOSS * min(first_splits, default=math.inf)
+        sized = [own for own in self.members if own.member.shape[0] == self.n_clusters]
+        good = [own for own in self.members if not own.loss > bar]
+        self.clustering = min(sized or good, key=bic)
         weights[self.members.index(self.clustering)].clamp_(min=1e-3)  # so that it is kept
         kept = (weights > 0).tolist()
         self.active = [own for own, keep in zip(self.members, kept, strict=True) if keep]
