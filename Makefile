@@ -3,14 +3,19 @@ TORCH := torch==2.13.0
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint bench install
+.PHONY: run test test-long lint bench install
 
 run: $(READY)
 	$(BIN)/python train.py $(ARGS)
 
 # Two processes of one thread each, as the tests are mostly small operations.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
+
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-long: $(READY)
+	$(PYTEST) -m long $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -18,9 +23,13 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# TAXI and WINE name real tables for two scripts, which otherwise simulate them.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet $(TORCH) --editable '.[bench]'
-	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	for script in benchmarks/bench_*.py; do \
+		case $$script in *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; *) table=;; esac; \
+		$(BIN)/python $$script $${table:+"$$table"} || exit 1; \
+	done
 
 install: $(READY)
 

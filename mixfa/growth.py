@@ -11,6 +11,7 @@ class Growth:
     columns: list[int]  # each old column's new place
     levels: list[list[int]]  # for each old column, its levels' new positions
     n_columns: int
+    widened: frozenset[int] = frozenset()  # old columns that were binary, and are now categorical
 
     @property
     def added_columns(self) -> list[int]:

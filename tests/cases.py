@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import mixfa
 from tables import MIXED_TYPES, mixed_table, segmented_table
@@ -28,6 +29,7 @@ class Case:
     many_rows: int = 60_000  # for the memory test, which is stricter with fewer
     prior_scores: Callable | None = None  # roughly, if they are not zero
     fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
+    is_slow: bool = False  # a second form of an estimator, whose every fit takes seconds
 
     def __str__(self):
         return (
@@ -41,6 +43,10 @@ class Case:
         return self.estimator(
             **{"types": self.types, "random_state": 0, **self.arguments, **changes}
         )
+
+
+def marked(cases):
+    return [pytest.param(case, marks=[pytest.mark.long] * case.is_slow) for case in cases]
 
 
 @cache
@@ -65,6 +71,7 @@ def segmented_case(estimator, fits_whole_rows=True, **arguments):
         segment="ward",
         error=0.03,
         fits_whole_rows=fits_whole_rows,
+        is_slow=arguments.get("method") == "mle",
     )
 
 
@@ -97,6 +104,7 @@ def grassmann_case(real):
         discrete=["smoker", "region", "insured"],
         past_the_limit=lambda: pd.DataFrame(np.random.default_rng(0).random((50, 300)) < 0.5),
         many_levels=False,
+        is_slow=not real,
     )
 
 

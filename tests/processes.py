@@ -1,22 +1,26 @@
 """Running mixfa in other processes, forked from a server that has done the slow imports once."""
 
+import atexit
 import multiprocessing
 import os
 import pickle
+import runpy
+import signal
 import socket
 import sys
+import threading
 import traceback
 import warnings
+from pathlib import Path
+from unittest import mock
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    ["mixfa.cli.job", "mixfa.cli.launch", "matplotlib.figure", "numba", "torch._dynamo", "wandb"]
-)
+_CONTEXT.set_forkserver_preload(["warm_start"])
 PATIENCE = 400  # seconds, after which a process counts as hung; a first run compiles its loops
 
 
 def _main(folder, name, environment, function, arguments):
-    os.environ.update(environment)
+    os.environ.update(environment, WANDB_DATA_DIR=str(folder), WANDB_CACHE_DIR=str(folder))
     os.chdir(folder)
     output = os.open(f"{name}.out", os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
     os.dup2(output, 1), os.dup2(output, 2)
@@ -25,8 +29,7 @@ def _main(folder, name, environment, function, arguments):
     except Exception as error:
         traceback.print_exc()
         result = error
-    with open(f"{name}.result", "wb") as file:  # noqa: PTH123
-        pickle.dump(result, file)
+    Path(f"{name}.result").write_bytes(pickle.dumps(result))
 
 
 class Process:
@@ -34,8 +37,12 @@ class Process:
         self.base = folder / name
         self.base.with_suffix(".result").unlink(missing_ok=True)
         job = folder, name, dict(environment), function, arguments
-        self.process = _CONTEXT.Process(target=_main, args=job, daemon=True)
-        self.process.start()
+        self.process = _CONTEXT.Process(target=_main, args=job)
+        # The server finds what it must preload only through the environment.
+        paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+        with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(paths)):
+            self.process.start()
+        atexit.register(self.process.kill)  # or one that a failed test left would hold up the exit
 
     def wait(self):
         """Its exit status."""
@@ -85,17 +92,32 @@ def fit_own_half(model, table):
     return model.fit(table[int(os.environ["LOCAL_RANK"]) :: 2], trainer={"devices": 2})
 
 
-def command(words, signal_at=None):
+def command(words, signal_at=None, plots=False):
     """``mixfa``. ``signal_at`` is (signal, fit, epoch): the first process gets it at that step."""
     from mixfa.cli import main
     from mixfa.cli.arguments import is_follower
+    from mixfa.estimators.fitted import FittedEstimator
     from mixfa.training.checkpoint import RunCheckpoints
 
     def send(checkpoints, trainer, *_):
         if (checkpoints.number, trainer.current_epoch) == signal_at[1:] and not is_follower():
             os.kill(os.getpid(), signal_at[0])
 
+    if not plots:  # which take longer than most of the fits here
+        FittedEstimator.plots = lambda *_: {}
     if signal_at:
         RunCheckpoints.on_train_batch_end = send
     sys.argv = ["mixfa", *words]
-    main()
+    try:
+        main()
+    except Exception:
+        traceback.print_exc()
+        sys.exit(1)
+
+
+def script(path, arguments, seconds):
+    """A Python file, which is cut off after so many seconds, with all that it started."""
+    os.setpgid(0, 0)
+    threading.Timer(seconds, os.killpg, [os.getpid(), signal.SIGTERM]).start()
+    sys.argv, sys.path[:0] = [str(path), *arguments], [str(Path(path).parent)]
+    runpy.run_path(str(path), run_name="__main__")

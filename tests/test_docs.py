@@ -1,24 +1,137 @@
+"""Runs the manual: every code block, and the commands that its text names."""
+
+import os
 import re
+import shlex
+import signal
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import mixfa
+from mixfa.data.writing import write_table
+from processes import Process, command, script
+from tables import mixed_table, segmented_table
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = [
-    pytest.param(code, id=f"{page.stem}-{number}")
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+BLOCKS = [
+    (f"{page.stem}-{number}", *block)
     for page in PAGES
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    for number, block in enumerate(re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL))
 ]
+TEXT = "\n".join(page.read_text() for page in PAGES)
 
 
-@pytest.mark.parametrize("code", EXAMPLES)
-def test_python_examples_run_without_errors_or_warnings(code, tmp_path, monkeypatch):
+def blocks(language):
+    return [pytest.param(code, id=name) for name, own, code in BLOCKS if own == language]
+
+
+def named(pattern):
+    return sorted(set(re.findall(f"`({pattern})`", TEXT)))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The working folder, with each module that a block's first line names."""
+    for _, _, code in BLOCKS:
+        if name := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / name[1]).write_text(code)
     monkeypatch.chdir(tmp_path)
-    exec(code, {})
+    monkeypatch.syspath_prepend(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def files(folder):
+    """The files that the commands speak of."""
+    table = mixed_table(gaps=0.02)[["height", "weight", "size", "smoker"]].reset_index(drop=True)
+    rng = np.random.default_rng(0)
+    table = table.assign(rooms=rng.integers(1, 5, 300), share=rng.beta(2, 3, 300), id=range(300))
+    for name in ("survey.csv", "survey.sav", "trips.parquet", "new.csv", "new.xlsx"):
+        write_table(table[:50] if name.startswith("new") else table, folder / name)
+    segmented_table().rename(columns={"ward": "condition"}).to_csv("answers.csv", index=False)
+    lines = mixfa.simulate_ratings(60, 50, 1500, random_state=0)
+    names = {"row": "film", "column": "user", "value": "stars", "size": "year"}
+    lines.rename(columns=names).to_csv("ratings.csv", index=False)
+    mixfa.MMFA(1, types={"id": "ignore"}, random_state=0).fit(table).save("model.safetensors")
+    return folder
+
+
+def test_every_block_is_in_a_language_that_is_run():
+    assert {language for _, language, _ in BLOCKS} == {"python", "sh"}
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples_run_without_errors_or_warnings(code, folder):
+    exec(code, {"__name__": "my_heads"})
+
+
+def make(*words):
+    """In the checkout, whose environment counts as ready."""
+    command = "make", "--old-file=.venv/.installed", f"BIN={Path(sys.executable).parent}", *words
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "MFLAGS"))}
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("code", blocks("sh"))
+def test_commands_succeed(code, files):
+    if "trainer.devices" in code or "NODE_RANK" in code:  # Lightning must start the real program
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            place = {"FIRST_NODE": "127.0.0.1", "FREE_PORT": str(probe.getsockname()[1])}
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        done = subprocess.run(
+            ["bash", "-ec", f"{code}for job in $(jobs -p); do wait $job; done"],
+            env=os.environ | place | {"PATH": path, "GLOO_SOCKET_IFNAME": "lo"},
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert (done.returncode, done.stdout.count("Results are in")) == (0, 1), done.stderr
+        assert len(list(files.glob("runs/*"))) == 1
+        return
+    for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
+        if program == "make":
+            arguments = {
+                "run": f"hydra.run.dir={files}/run",
+                "test": "tests/training/test_metrics.py",
+            }
+            assert re.search("Results are in|passed", make(*words, f"ARGS={arguments[words[0]]}"))
+        else:
+            process = Process(files, "command", command, words, None, True)
+            assert (program, process.wait()) == ("mixfa", 0), process.output
+
+
+@pytest.mark.parametrize("line", named(r"make \w[^`]*"))
+def test_the_make_targets_exist(line):
+    """They are what runs these tests, or take hours."""
+    assert "python" in make("--dry-run", *shlex.split(line)[1:]) or "lint" in line
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("line", named(r"python benchmarks/[^`]*"))
+def test_a_benchmark_gets_under_way(line, folder):
+    """For a few seconds, and on its simulated table in place of a real one."""
+    path, *words = (word for word in line.split()[1:] if not word.endswith(".csv"))
+    process = Process(folder, "benchmark", script, ROOT / path, words, 12)
+    assert process.wait() in (0, -signal.SIGTERM), process.output
+    assert "Traceback" not in process.output, process.output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_to_files(page):
-    targets = re.findall(r'(?:\]\(|src=")([^)#"]+)', page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for target, _, anchor in (
+        link.partition("#") for link in re.findall(r'(?:\]\(|src=")([^)"]+)', page.read_text())
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -1,6 +1,6 @@
 """Finding the columns and levels that new rows add to a fitted table."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -15,18 +15,27 @@ from mixfa.growth import Growth
 
 
 def grown_columns(
-    fitted: Sequence[Column], frame: pd.DataFrame, types: Mapping[Hashable, Any] | None
+    fitted: Sequence[Column],
+    frame: pd.DataFrame,
+    types: Mapping[Hashable, Any] | None,
+    may_widen: Collection[Hashable],
 ) -> tuple[Column, ...]:
     """The fitted columns with any new levels, and then the new columns.
 
-    One that was ignored or set aside stays so, unless ``types`` names it.
+    One that was ignored or set aside stays so, unless ``types`` names it. A binary one
+    with a third level becomes categorical, if ``types`` says so or it is in ``may_widen``.
     """
     types, columns = checked_types(types, frame), []
     for column in fitted:
         if column.kind == "ignore" and column.name in types:
             column = describe_column(frame[column.name], types[column.name])
         elif column.kind != "ignore" and column.name in frame:
-            column = _with_new_levels(column, frame[column.name], types.get(column.name))
+            cells, declared = frame[column.name], types.get(column.name)
+            is_asked = isinstance(declared, str) and declared == "categorical"
+            is_free = declared is None and column.name in may_widen
+            if column.kind == "binary" and (is_asked or (is_free and column.encode(cells)[1])):
+                column = replace(column, kind="categorical")
+            column = _with_new_levels(column, cells, declared)
         columns.append(column)
     known = {column.name for column in fitted}
     added = [describe_column(c, types.get(name)) for name, c in frame.items() if name not in known]
@@ -41,7 +50,8 @@ def growth_between(old: TableEncoding, new: TableEncoding) -> Growth:
     grown = new.modelled
     positions = [{level: k for k, level in enumerate(grown[index].levels)} for index in columns]
     levels = [[own[x] for x in c.levels] for c, own in zip(old.modelled, positions, strict=True)]
-    return Growth(columns, levels, len(place))
+    widened = frozenset(i for i, c in enumerate(old.modelled) if c.kind != grown[columns[i]].kind)
+    return Growth(columns, levels, len(place), widened)
 
 
 def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) -> None:

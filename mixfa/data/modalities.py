@@ -54,7 +54,8 @@ class ModalEncoding(TableEncoding):
         return cls(plain.columns, kept)
 
     def with_columns(self, columns: tuple[Column, ...]) -> "ModalEncoding":
-        known = dict(zip([c.name for c in self.modelled], self.modalities, strict=True))
+        pairs = zip(self.modelled, self.modalities, strict=True)
+        known = {column.name: own for column, own in pairs if own != column.kind}
         modalities = (known.get(c.name, c.kind) for c in columns if c.kind != "ignore")
         return replace(self, columns=columns, modalities=tuple(modalities))
 

@@ -38,6 +38,7 @@ class TableEstimator(FittedEstimator):
 
     freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can hold still
     freezes_columns: ClassVar[bool] = True
+    takes_levels: ClassVar[bool] = True  # more than two in a column
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
 
     @abstractmethod
@@ -92,7 +93,9 @@ class TableEstimator(FittedEstimator):
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
         frame, weights = weighted_rows(self._frame(X), sample_weight)
-        encoding = old.with_columns(grown_columns(old.columns, frame, types))
+        is_free = self.takes_levels and not set(frozen) & set(self.freezable)
+        may_widen = set(old.names) - set(frozen) if is_free else set()
+        encoding = old.with_columns(grown_columns(old.columns, frame, types, may_widen))
         encoding = self._fit_for_model(encoding, {**old.types, **(types or {})})
         rows = self._training_rows(encoding, frame, weights, trainer)
         announce_additions(old, encoding, types)

@@ -20,7 +20,7 @@ from mixfa.estimators.fitted import Fit
 from mixfa.estimators.gradient import maximise
 from mixfa.estimators.rows import TrainingRows, Tuning
 from mixfa.models.correlations import PairMoments
-from mixfa.models.grassmann.model import GrassmannModule
+from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
 from mixfa.models.grassmann.objective import (
     BinaryObjective,
     GrassmannObjective,
@@ -58,7 +58,7 @@ class GrassmannModel(TableEstimator):
 
     stored_as = "GrassmannModel"
     freezable = tuple(_PARTS)
-    freezes_columns = False
+    freezes_columns = takes_levels = False
 
     def __init__(
         self,
@@ -188,7 +188,12 @@ class GrassmannModel(TableEstimator):
         is_old = module.inherit(start.module, tuning.growth.columns, rows.generator)
         parts = [weight for part in tuning.freeze for weight in _PARTS[str(part)]]
         objective = _objective(module, rows, {name: is_old[name] for name in parts})
-        record = self._optimise(objective, objective.warm_starts(), rows)
+        starts = objective.warm_starts()
+        if tuning.growth.added_columns:  # near independence the slope is nearly zero
+            kept = torch.cat([is_old[name].flatten() for name in GrassmannWeights._fields])
+            fresh = objective.starts(rows.values, rows.weights, 1, rows.generator)
+            starts = torch.cat([starts[:1], torch.where(kept, starts, fresh)])
+        record = self._optimise(objective, starts, rows)
         return Fit(rows.encoding, module, start.structure, record)
 
     def _optimise(

@@ -71,8 +71,10 @@ class Tuning:
 
     def frozen_columns(self, part: str) -> list[int]:
         """The new places of the fitted columns in which this part must not change."""
-        pairs = zip(self.growth.columns, self.names, strict=True)
-        return [place for place, name in pairs if part in self.freeze or name in self.freeze]
+        named = [
+            i for i, name in enumerate(self.names) if part in self.freeze or name in self.freeze
+        ]
+        return [self.growth.columns[i] for i in named if i not in self.growth.widened]
 
 
 def checked_freeze(freeze: Iterable[Hashable], known: Sequence[Hashable]) -> list[Hashable]:

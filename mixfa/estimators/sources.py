@@ -61,6 +61,7 @@ class SourceEstimator(LatentEstimator):
 
     encoding_class = SegmentedEncoding
     freezable = ("mixing", "sources")
+    takes_levels = False
     module_class: ClassVar[type[BinaryICAModel]] = BinaryICAModel
     n_components: int | None
     segment: Any

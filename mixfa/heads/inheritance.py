@@ -26,18 +26,25 @@ def entry_keys(heads: Iterable[Head]) -> list[Key]:
 
 
 def entry_places(old: Sequence[Key], new: Sequence[Key], growth: Growth) -> Tensor:
-    """Each old entry's place among the new. A level with an entry of its own is added last."""
+    """Each old entry's place among the new. A level with an entry of its own is added last.
+
+    A binary column's one entry becomes that of its second level.
+    """
     place = {key: index for index, key in enumerate(new)}
-    return torch.tensor([place[growth.columns[c], k] for c, k in old], dtype=torch.long)
+    places = [
+        place.get((growth.columns[c], k + (c in growth.widened)), place[growth.columns[c], k])
+        for c, k in old
+    ]
+    return torch.tensor(places, dtype=torch.long)
 
 
 def level_places(old: Iterable[Any], new: Iterable[Any], growth: Growth) -> Tensor:
-    """The same for the levels of these heads, laid end to end."""
+    """The same for the levels of these heads, laid end to end; −1 for a column that they lack."""
     columns = [c for head in new for c in head.columns.tolist()]
     ends = accumulate((count for head in new for count in head.levels), initial=0)
     first = dict(zip(columns, ends, strict=False))
     places = [
-        first[growth.columns[column]] + position
+        first[growth.columns[column]] + position if growth.columns[column] in first else -1
         for head in old
         for column in head.columns.tolist()
         for position in growth.levels[column]
@@ -54,25 +61,28 @@ def others(places: Tensor, count: int) -> Tensor:
 def inherit(heads: Any, fitted: Any, growth: Growth) -> None:
     """Write the ``fitted`` heads' weights into the calibrated ``heads`` of the same names.
 
-    A weight's last axis is taken to run over the head's levels or its columns, if it fits one.
+    A weight's last axis is taken to run over the head's levels or its columns, if it fits one. A
+    column that has moved to another head keeps the calibration that it has there.
     """
-    for name, old in fitted.items():
-        new, own = heads[name], heads[name].columns.tolist()
-        columns = [own.index(growth.columns[column]) for column in old.columns.tolist()]
-        axes: dict[int, Any] = {len(columns): columns}
+    for name, old in ((name, old) for name, old in fitted.items() if name in heads):
+        new = heads[name]
+        own = {column: place for place, column in enumerate(new.columns.tolist())}
+        columns = [own.get(growth.columns[column], -1) for column in old.columns.tolist()]
+        axes = {len(columns): torch.tensor(columns)}
         if hasattr(old, "levels"):
-            axes[sum(old.levels)] = level_places([old], [new], growth)
+            axes[sum(old.levels)] = levels = level_places([old], [new], growth)
         margin = new.shares.clone() if isinstance(new, DiscreteHead) else None
-        targets = new.state_dict()
+        targets, is_same = new.state_dict(), columns == list(range(len(own)))
         for key, weight in old.state_dict().items():
+            places = axes.get(weight.shape[-1]) if weight.ndim else None
             if key == "edges" and isinstance(old, ProbitHead):
                 _inherit_edges(new, old, columns, growth)
-            elif targets[key].shape == weight.shape:
+            elif places is None or (is_same and targets[key].shape == weight.shape):
                 targets[key].copy_(weight)
             else:
-                targets[key][..., axes[weight.shape[-1]]] = weight
+                targets[key][..., places[places >= 0]] = weight[..., places >= 0]
         if margin is not None:
-            _make_room(new, others(axes[sum(old.levels)], len(margin)), margin)
+            _make_room(new, others(levels[levels >= 0], len(margin)), margin)
 
 
 def _make_room(head: DiscreteHead, added: Tensor, margin: Tensor) -> None:
@@ -88,6 +98,8 @@ def _make_room(head: DiscreteHead, added: Tensor, margin: Tensor) -> None:
 def _inherit_edges(new: ProbitHead, old: ProbitHead, columns: list[int], growth: Growth) -> None:
     """Added levels take their room from the old level below, or at the bottom from that above."""
     for place, column, edges in zip(columns, old.columns.tolist(), old.edges, strict=True):
+        if place < 0:
+            continue
         positions, own = growth.levels[column], new.edges[place]
         shares, limits = torch.special.ndtr(own).diff(), torch.special.ndtr(edges)
         firsts = [0, *positions[1:], new.levels[place]]

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.metrics import roc_auc_score
 
 import cases
 import mixfa
-from cases import fit_once
+from cases import fit_once, marked
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 # Nothing here compares two optima closely. Each of the mixture's lineages has its own trees.
@@ -36,7 +37,7 @@ PARTS = {
 }
 
 
-@pytest.fixture(params=CASES, ids=str)
+@pytest.fixture(params=marked(CASES), ids=str)
 def case(request):
     return request.param
 
@@ -169,6 +170,19 @@ def test_an_ignored_column_can_be_taken_in_and_numbers_find_their_place(case):
     assert model.impute(new.assign(weight=np.nan))["weight"].corr(new["weight"]) > 0.4
 
 
+@pytest.mark.parametrize("case", [c for c in CASES if c.estimator in TAKE_LEVELS], ids=str)
+def test_a_third_level_makes_a_binary_column_categorical(case, model):
+    new, test = (case.table(rows=rows, seed=rows, gaps=0) for rows in (60, 300))
+    new.loc[new["insured"] & (new["smoker"] == "no"), "smoker"] = "gave up"
+    new = new.query("smoker != 'yes'").assign(tall=lambda own: own["height"] > 170)
+    with pytest.warns(mixfa.DataWarning, match="Added to the model: 'gave up' in column 'smoker'"):
+        model.finetune(new)
+    assert (model.types_["smoker"], model.types_["insured"]) == ("categorical", "binary")
+    assert set(model.sample(500)["smoker"]) == {"yes", "no", "gave up"}
+    yes, no = (model.score_samples(test.assign(smoker=own, tall=None)) for own in ("yes", "no"))
+    assert roc_auc_score(test["smoker"] == "yes", yes - no) > 0.8  # which only the old rows told
+
+
 def test_mistakes_are_named_and_leave_the_model_as_it_was():
     (case,) = (case for case in CASES if case.estimator is mixfa.MMFA)
     model, table = copy.deepcopy(fit_once(case)), case.table()
@@ -183,7 +197,7 @@ def test_mistakes_are_named_and_leave_the_model_as_it_was():
             model.finetune(table.assign(echo=table["smoker"]), **options)
     assert model.types_ == fit_once(case).types_
     with pytest.warns(mixfa.DataWarning, match="count as missing: 'maybe'.*'huge'"):
-        model.finetune(table.replace({"yes": "maybe", "large": "huge"}))
+        model.finetune(table.replace({"yes": "maybe", "large": "huge"}), freeze=["smoker"])
 
 
 class TestRatings:

@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,11 +29,13 @@ from sklearn.pipeline import make_pipeline
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mixfa
-from cases import CASES, fit_once
+from cases import CASES, fit_once, marked
 from mixfa.estimators import ESTIMATORS
 
+STORED = Path(__file__).with_name("stored")
 
-@pytest.fixture(params=CASES, ids=str)
+
+@pytest.fixture(params=marked(CASES), ids=str)
 def case(request):
     return request.param
 
@@ -335,23 +338,6 @@ class TestModelFile:
         for name, result in model._tables().items():
             assert_frame_equal(loaded._tables()[name], result, check_exact=True)
 
-    def test_loading_and_applying_neither_unpickle_nor_import_the_training_stack(self, path):
-        script = f"""
-import sys
-import mixfa
-def refuse(event, _):
-    if event == "pickle.find_class":  # only numba may, for the code that it compiled and cached
-        sys._getframe(1).f_globals["__name__"].startswith("numba.") or sys.exit(event)
-sys.addaudithook(refuse)
-model = mixfa.load({str(path)!r})
-rows = model.sample(5).iloc[:, :-1].reindex(columns=list(model.types_))
-model.impute(rows), model.score(rows)
-heavy = {{"pytorch_lightning", "hydra", "wandb", "triton", "matplotlib", "torchmetrics"}}
-print(sorted(heavy & set(sys.modules)))
-"""
-        run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-        assert (run.stdout, run.returncode) == ("[]\n", 0), run.stderr
-
     def test_damage_anywhere_is_noticed(self, path):
         whole = path.read_bytes()
         flips = (
@@ -380,6 +366,30 @@ print(sorted(heavy & set(sys.modules)))
         with pytest.raises(OSError, match="No space"):
             model.save(path)
         assert (path.read_bytes(), list(path.parent.iterdir())) == (b"old", [path])
+
+
+def test_loading_and_applying_neither_unpickle_nor_import_the_training_stack():
+    script = f"""
+import pathlib
+import sys
+import mixfa
+def refuse(event, _):
+    if event == "pickle.find_class":  # only numba may, for the code that it compiled and cached
+        sys._getframe(1).f_globals["__name__"].startswith("numba.") or sys.exit(event)
+sys.addaudithook(refuse)
+kinds = set()
+for path in pathlib.Path({str(STORED)!r}).glob("*.safetensors"):
+    kinds.add(type(model := mixfa.load(path)))
+    if hasattr(model, "recommend"):
+        model.recommend([0])
+    else:
+        rows = model.sample(5).iloc[:, :-1].reindex(columns=list(model.types_))
+        model.impute(rows), model.score(rows)
+heavy = {{"pytorch_lightning", "hydra", "wandb", "triton", "matplotlib", "torchmetrics"}}
+print(sorted(heavy & set(sys.modules)), len(kinds))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (run.stdout, run.returncode) == (f"[] {len(ESTIMATORS)}\n", 0), run.stderr
 
 
 class TestBadInput:
@@ -435,6 +445,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_memory_does_not_grow_with_rows_times_levels(case):
     rows, levels = case.many_rows, 400

@@ -10,6 +10,7 @@ pytest.importorskip("triton")
 SMALLEST_SHARED_MEMORY = 99 * 1024  # what a block may use on sm_86, the least of sm_80 and later
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("capability", [80, 90])
 def test_kernels_compile(capability, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}

@@ -9,7 +9,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import mixfa
-from cases import CASES
+from cases import CASES, marked
 from other_device import DEVICE, OtherDevice, is_there
 
 pytestmark = [
@@ -51,7 +51,7 @@ def test_the_stand_in_catches_what_a_gpu_would():
                 mistake()
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", marked(CASES), ids=str)
 def test_a_model_fits_and_predicts_there_as_it_does_here(case):
     table = case.table(rows=120)
     model = case.new(max_iter=70 if case.estimator is mixfa.FactorMixture else 12)

@@ -1,5 +1,6 @@
 """A start for an ensemble that has more columns or levels than a fitted one."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -26,6 +27,7 @@ def inherit_members(
 
     An added entry starts at its margin, independent of the rest.
     """
+    growth = replace(growth, widened=frozenset())  # a binary column is a tree already
     margins = [
         _inherit_coding(
             cast(LatentCoding, new), cast(LatentCoding, old), growth, values, weights, rng
