@@ -102,7 +102,9 @@ class TableEstimator(FittedEstimator):
 
         start = replace(self._fit, module=copy.deepcopy(self.module_).cpu())
         names = [column.name for column in old.modelled]
-        tuning = Tuning(growth_between(old, encoding), names, frozen, float(prior_rows))
+        tuning = Tuning(
+            growth_between(old, encoding), names, frozen, float(prior_rows), len(rows.values)
+        )
         count, weight = self._rows_to_recall(tuning.prior_rows) if prior_rows else (0, 0.0)
         if count:  # the model's own rows hold it near what it knew, in every family alike
             with torch.no_grad():

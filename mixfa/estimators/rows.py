@@ -68,6 +68,7 @@ class Tuning:
     names: list[Hashable]  # of the fitted columns
     freeze: list[Hashable]
     prior_rows: float
+    n_new_rows: int  # which stand before those drawn from the fitted model
 
     def frozen_columns(self, part: str) -> list[int]:
         """The new places of the fitted columns in which this part must not change."""

@@ -175,12 +175,18 @@ class SourceEstimator(LatentEstimator):
                 "every row's segment: leave them out, or fit again."
             )
         module = self._build_module(rows.encoding, **start.structure)
+        moving = (
+            []
+            if "sources" in tuning.freeze
+            else rows.values[: tuning.n_new_rows, -1].unique().tolist()
+        )
         rows, pairs = self._summarise(rows, module)
         *columns, segment = tuning.growth.columns
         module.inherit(start.module, columns, pairs.shares, rows.generator)
         frozen = Frozen(
             tuple(place for place in tuning.frozen_columns("mixing") if place != segment),
-            tuple(tuning.growth.levels[-1]) if "sources" in tuning.freeze else (),
+            tuple(own for own in tuning.growth.levels[-1] if own not in moving),
+            holds_units=bool(tuning.freeze),
         )
         return Fit(
             rows.encoding, module, start.structure, self._optimise(module, rows, pairs, frozen)

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -12,6 +14,7 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.mark.long
 def test_a_wheel_trains_from_outside_the_checkout(tmp_path):
     site = tmp_path / "site"
     offline = "--no-deps", "--no-index", "--no-build-isolation"

@@ -82,6 +82,7 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(run, tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["a growing mixture", "Gibbs"])
+@pytest.mark.long
 def test_two_processes_stop_together_and_each_takes_up_its_own_part(run, tmp_path, name):
     def both(words, signal_at=None):
         return [own.wait() for own in team(tmp_path, command, words.split(), signal_at)]

@@ -98,7 +98,7 @@ def test_a_file_with_ids_gaps_types_and_chosen_columns(train, tmp_path):
     assert pd.read_csv("out/imputed.csv")["case"].tolist() == list(mixed_table().index)
 
 
-@pytest.mark.parametrize("name", ["blica", "ica_mle", "ivae"])
+@pytest.mark.parametrize("name", ["blica", pytest.param("ica_mle", marks=pytest.mark.long), "ivae"])
 def test_binary_ica_on_a_simulation_and_on_a_file(train, name):
     common = f"model={name}", "model.n_components=2", "model.n_init=1"
     sizes = "n_columns=6", "n_sources=2", "n_segments=8", "rows_per_segment=300"
@@ -115,6 +115,7 @@ def test_binary_ica_on_a_simulation_and_on_a_file(train, name):
     assert Path("file/mixing.png").exists()
 
 
+@pytest.mark.long
 def test_the_identifiability_experiment_sweeps_exact_probabilities(train):
     sweep = "data.source.n_columns=5", "data.source.n_segments=2,8", "seed=0", "model.max_iter=2000"
     status, output, _ = train("experiment=ica_figure3", *sweep, "hydra.sweep.dir=sweep")
@@ -125,6 +126,7 @@ def test_the_identifiability_experiment_sweeps_exact_probabilities(train):
     assert errors[0] > 1e-3 > 1e-5 > errors[1]
 
 
+@pytest.mark.long
 def test_the_grassmann_sampling_study_reports_estimates_beside_the_truth(train):
     sweep = "data.source.n_rows=20000", "seed=0", "hydra.sweep.dir=sweep", "holdout=0.1"
     assert train("experiment=grassmann_sampling", *sweep)[0] == 0
@@ -137,6 +139,7 @@ def test_the_grassmann_sampling_study_reports_estimates_beside_the_truth(train):
     assert Path("sweep/0/correlations.png").exists()
 
 
+@pytest.mark.long
 def test_the_mmfa_simulation_plots_its_error_against_the_bound(train, tmp_path):
     assert train("experiment=mmfa_simulation", "hydra.run.dir=out")[0] == 0
     found = json.loads((tmp_path / "out/metrics.json").read_text())
@@ -145,6 +148,7 @@ def test_the_mmfa_simulation_plots_its_error_against_the_bound(train, tmp_path):
     assert (tmp_path / "out/score_error.png").exists()
 
 
+@pytest.mark.long
 def test_the_taxi_study_prepares_a_raw_file_and_finds_swapped_tips(train, tmp_path):
     rng = np.random.default_rng(0)
     distance = rng.lognormal(0.7, 0.8, 600)
@@ -182,6 +186,7 @@ def test_the_ratings_study_reads_two_files_and_recommends(train, tmp_path):
     assert "genres=a" in (tmp_path / "out/loadings.csv").read_text()
 
 
+@pytest.mark.long
 def test_glfm_beats_the_gaussian_buffet_on_hidden_cells(train, tmp_path):
     mixed_table()[["cost", "visits", "smoker", "region"]].to_csv("table.csv", index=False)
     quick = "model.max_iter=20", "model.n_chains=1", "study.shares=[0.3]", "hydra.run.dir=out"

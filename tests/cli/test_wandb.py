@@ -20,6 +20,7 @@ def items(entries):
     }
 
 
+@pytest.mark.long
 def test_a_sweep_without_a_login_keeps_one_offline_run_for_each_job(tmp_path):
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith(("WANDB_", "XDG_"))

@@ -90,6 +90,7 @@ def test_observed_correlations_are_pairwise_over_gaps():
     np.testing.assert_allclose(model.observed_correlation(table), table.astype(float).corr())
 
 
+@pytest.mark.long
 def test_bic_finds_the_true_rank():
     _, table = simulated(3000, rank=2)
     model = MixedFactorAnalysis("auto", types=TYPES, random_state=0).fit(table)
@@ -101,6 +102,7 @@ def test_bic_finds_the_true_rank():
     assert model.contribution_ratio_.sum() == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_adam_reaches_the_same_optimum():
     _, table = simulated(1500, gaps=0.05)
     arguments = {"types": TYPES, "random_state": 0, "n_init": 4}
@@ -140,6 +142,7 @@ def test_degenerate_tables_give_finite_results(columns):
     assert model.impute(table).notna().all(axis=None)
 
 
+@pytest.mark.long
 def test_a_likelihood_that_creeps_up_under_separation_counts_as_converged():
     """Every Gentoo lives on Biscoe, so at a high rank the top lies at infinity."""
     model = MixedFactorAnalysis(7, n_init=2, random_state=0).fit(mixfa.load_penguins())

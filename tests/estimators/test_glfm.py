@@ -46,6 +46,7 @@ def annealed():
     return model
 
 
+@pytest.mark.long
 def test_planted_features_are_recovered_in_new_rows_at_default_settings():
     model = mixfa.GLFM(max_r_hat=None, random_state=0).fit(planted_table()[0])
     table, features = planted_table(seed=1)
@@ -106,6 +107,7 @@ def test_annealed_rows_are_the_same_alone_and_after_loading(annealed, tmp_path):
     assert all(draw.weights.grad.any() for draw in loaded.module_.draws)
 
 
+@pytest.mark.long
 def test_intervals_from_draws_cover_hidden_cells(annealed):
     full = mixed_table(400, gaps=0, seed=1)
     draws = [d["weight"] for d in annealed.impute_draws(full.assign(weight=np.nan), 40)]
@@ -144,7 +146,7 @@ def test_frozen_weights_keep_every_bit_while_the_shares_move(planted):
     model = mixfa.GLFM(**QUICK).fit(table)
     before, chosen = [p.clone() for p in model.module_.parameters()], table[features[:, 2]]
     score = model.score(chosen)
-    assert model.finetune(chosen, freeze="weights").score(chosen) > score + 1
+    assert model.finetune(chosen, freeze="weights", prior_rows=0).score(chosen) > score + 1
     assert all(map(torch.equal, before, model.module_.parameters()))
 
 

@@ -9,6 +9,7 @@ from mixfa.distributions import DiagonallyDominantTransform, Grassmann, MixedGra
 from tables import mixed_table
 
 
+@pytest.mark.long
 def test_the_error_falls_as_one_over_root_n():
     """Weights stand for the rows. An efficient estimate's chi-squared distance has mean 21."""
     truth = Grassmann(torch.tensor(simulate_grassmann(0).sigma))

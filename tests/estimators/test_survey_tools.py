@@ -34,6 +34,7 @@ def mixed():
 
 
 @pytest.mark.parametrize(("size", "rank", "method"), [(80, 2, "lattice"), (40, 9, "sampling")])
+@pytest.mark.long
 def test_a_wide_table_with_gaps_is_fitted_and_its_structure_recovered(size, rank, method):
     truth = random_model([("binary", 2)] * size, rank, equal_norms=True, strength=0.2)
     cells = truth.sample(3000, torch.Generator().manual_seed(0)).numpy()
@@ -161,6 +162,7 @@ def covered(seed, rotation=None, rows=600):
     return (intervals["lower"] <= true.ravel()) & (true.ravel() <= intervals["upper"])
 
 
+@pytest.mark.long
 def test_intervals_cover_the_true_loadings():
     assert 0.90 <= np.mean([covered(seed) for seed in range(20)]) <= 0.98
 

@@ -129,6 +129,7 @@ def test_tetrachoric_recovers_the_correlation_of_exact_tables(backend):
 
 
 @pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.long
 def test_tetrachoric_matches_the_reference_on_lopsided_tables(backend):
     rng = np.random.default_rng(0)
     tables = tensor(

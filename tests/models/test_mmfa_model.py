@@ -97,7 +97,7 @@ def test_the_objective_is_the_evidence_bound_that_sampling_finds():
     )
     second = loadings.covariance_matrix + model.loadings[:, :, None] * model.loadings[:, None]
     precision = torch.tensordot(~values.isnan() / noise, second, 1) + identity
-    scores = normal(steps.draft[0][:, :2], precision_matrix=precision[:, :2, :2])
+    scores = normal(steps.draft[:, :2], precision_matrix=precision[:, :2, :2])
     logs = head(values, with_one(scores.sample([count])) @ loadings.sample([count]).mT).sum((1, 2))
     costs = [
         divergence(q, normal(0 * q.mean, torch.eye(q.mean.shape[1]).double())).sum()
@@ -148,7 +148,7 @@ def test_chunks_and_threads_do_not_change_the_fit():
 @pytest.mark.parametrize("name", MODALITIES)
 def test_log_prob_matches_quadrature(name):
     fitter, values, _ = fitted([name], max_iter=15)
-    fitter.steps.finish()
+    fitter.steps.finish(torch.ones(len(values)).double())
     model, values = fitter.steps.model.requires_grad_(False), values[:40]
     axis = torch.linspace(-6, 6, 161, dtype=torch.float64)
     grid = torch.cartesian_prod(axis, axis)

@@ -63,7 +63,9 @@ def shared(folder, model, method, *arguments):
     return first
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "grassmann")) for name in FITS]
+)
 def test_two_processes_give_the_result_of_one(name, tmp_path):
     model, table = copy.deepcopy(FITS[name][0]), FITS[name][1]()
     found = shared(tmp_path, model, "fit", table)

@@ -17,6 +17,7 @@ _PRIOR_SPREAD = 2.0  # of a source's log-variances about their mean
 class Frozen:
     mixing_rows: Sequence[int] = ()  # these columns keep their mixing weights and intercept
     segments: Sequence[int] = ()  # these keep their sources' means and variances
+    holds_units: bool = False  # whether the sources must keep their scale, sign and order
 
 
 NOTHING_FROZEN = Frozen()
@@ -140,7 +141,7 @@ class SourceObjective(Objective[Batch]):
         self.settle()
 
     def settle(self) -> None:
-        if self.frozen == NOTHING_FROZEN:  # frozen parts hold the sources' units in place
+        if not self.frozen.holds_units:
             self.model.canonicalise()
 
 

@@ -230,8 +230,12 @@ class MMFASteps(EMSteps):
         centres = (leverage - counts * usual) / counts.clamp_min(1e-9)
         step = model.loading_posterior(moments).step(gradient, centres, counts)
         mean.add_(step.masked_fill(self.frozen, 0.0), alpha=damping)
-        # Frozen loadings stay as certain as they were.
-        stays = posterior.by_unit(self.frozen[:, 0].to(mean.dtype)) > 0
+        # Frozen loadings stay as certain as they were. Not so if their noise moves, as its update
+        # takes their covariance to be the best one, and could otherwise lower the objective.
+        held = self.frozen[:, 0].clone()
+        for _, entries in self._noisy_parts():
+            held[entries] &= self.frozen[entries, -1]
+        stays = posterior.by_unit(held.to(mean.dtype)) > 0
         model.moments = torch.where(stays[:, None, None], model.moments, moments)
 
     def _best_turn(self, loading_second: Tensor) -> Tensor:
