@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -103,17 +104,29 @@ class ParquetRows:
 
     def _batches(self, rows: slice) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Row group by row group, as a scan of the whole reads ahead without bound."""
-        size, first = max(1024, _CELLS_A_BATCH // len(self.columns)), 0
-        for file in self.files.get_fragments():
-            for group in file.split_by_row_group():
-                end = first + group.row_groups[0].num_rows
-                if first < rows.stop and end > rows.start:
-                    for batch in group.to_batches(self.files.schema, self.columns, batch_size=size):
-                        start = max(rows.start - first, 0)
-                        if len(part := batch[start : max(rows.stop - first, 0)]):
-                            yield first + start, part
-                        first += len(batch)
-                first = end
+        first, files = 0, list(self.files.get_fragments())
+        for file in files:
+            # pyarrow would fill a column that one file lacks with gaps.
+            if set(file.physical_schema.names) != set(files[0].physical_schema.names):
+                raise DataError(
+                    f"{file.path} has other columns than {files[0].path}. Move it away."
+                )
+            try:
+                for group in file.split_by_row_group():
+                    end = first + group.row_groups[0].num_rows
+                    if first < rows.stop and end > rows.start:
+                        yield from self._within(group, first, rows)
+                    first = end
+            except (pa.ArrowException, OSError) as error:
+                raise DataError(f"Cannot read {file.path} ({error}). Write it again.") from None
+
+    def _within(self, group: Any, first: int, rows: slice) -> Iterator[tuple[int, pa.RecordBatch]]:
+        size = max(1024, _CELLS_A_BATCH // len(self.columns))
+        for batch in group.to_batches(self.files.schema, self.columns, batch_size=size):
+            start = max(rows.start - first, 0)
+            if len(part := batch[start : max(rows.stop - first, 0)]):
+                yield first + start, part
+            first += len(batch)
 
 
 def _strata(column: pa.Array, by_presence: bool) -> pd.Series:

@@ -30,6 +30,10 @@ RUNS = {
         (signal.SIGINT, 2, 1),
     ),
     "EM": ("model=mmfa model.n_components=2", (signal.SIGKILL, 1, 7)),
+    "streaming": (
+        "model=mmfa model.n_components=1 data.path=table.parquet data.stream=true",
+        (signal.SIGKILL, 1, 4),
+    ),
     "the held-out fit": ("model=mmfa model.n_components=1 holdout=0.2", (signal.SIGTERM, 2, 3)),
     "a growing mixture": (
         "model=mixture model.n_init=2 model.max_size=16",
@@ -46,6 +50,7 @@ RUNS = {
 @pytest.fixture
 def run(tmp_path):
     mixed_table().to_csv(tmp_path / "table.csv", index=False)
+    mixed_table().to_parquet(tmp_path / "table.parquet")
     segmented_table().to_csv(tmp_path / "wards.csv", index=False)
 
     def run(words, signal_at=None):
@@ -105,6 +110,19 @@ def test_the_trainers_own_limit_can_be_raised_and_an_open_seed_is_kept(run, tmp_
     parts = [pd.read_csv(tmp_path / "cut/logs" / own / "metrics.csv") for own in ("", "resumed-1")]
     whole = pd.read_csv(tmp_path / "whole/logs/metrics.csv")
     assert pd.concat(parts)["train/objective"].tolist() == whole["train/objective"].tolist()
+
+
+def test_fine_tuning_is_resumed_too(run, tmp_path):
+    old = mixed_table(seed=1).drop(columns="weight")
+    mixfa.FactorMixture(n_init=1, max_size=4, random_state=0).fit(old).save(
+        tmp_path / "old.safetensors"
+    )
+    words = f"{COMMON} init_from=old.safetensors freeze=[height] model=mixture"
+    assert run(f"{words} hydra.run.dir=whole")[0] == 0
+    assert run(f"{words} hydra.run.dir=cut", (signal.SIGKILL, 1, 5))[0] == -signal.SIGKILL
+    status, output = run(f"{words} resume=cut")
+    assert status == 0, output
+    assert_same_end(tmp_path / "whole", tmp_path / "cut")
 
 
 def test_it_goes_on_in_the_same_wandb_run(run, tmp_path):

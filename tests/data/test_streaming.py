@@ -1,5 +1,9 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import mixfa
@@ -72,3 +76,45 @@ def test_mistakes_are_named(tmp_path, small_sample):
             model.fit_parquet(*arguments)
     with pytest.raises(mixfa.DataError, match="TMPDIR"):
         streaming.disk_tensor(2**40, 2**10)
+
+
+def test_columns_of_every_dtype_and_hive_folders_are_read_as_in_memory(tmp_path):
+    count, rng = np.arange(400), np.random.default_rng(0)
+    gaps = rng.random(400) < 0.1
+    table = pa.table(
+        {
+            "real": np.where(gaps, np.nan, rng.normal(size=400)),
+            "small": pa.array(rng.poisson(9, 400).astype("uint8"), mask=gaps),
+            "flag": pa.array(rng.random(400) < 0.5, mask=gaps),
+            "price": [Decimal(int(own)) / 100 for own in rng.integers(10**6, size=400)],
+            "word": pa.array(rng.choice(["a", "b", "c"], 400), mask=gaps).dictionary_encode(),
+            "when": count.astype("datetime64[D]"),
+            "tags": [[int(own)] for own in count],
+            "nothing": pa.nulls(400),
+            "site": np.where(count < 150, "north", "south"),
+        }
+    )
+    pq.write_to_dataset(table, tmp_path, ["site"], row_group_size=64)
+    (tmp_path / "_SUCCESS").touch()
+    frame, model = table.to_pandas(), mixfa.MMFA(1, random_state=0)
+    with pytest.warns(mixfa.DataWarning, match="Set aside: 'when'"):
+        expected = model.fit(frame).types_, model.score(frame)
+    with pytest.warns(mixfa.DataWarning, match="Set aside: 'when'"):
+        assert model.fit_parquet(tmp_path).types_ == expected[0]
+    assert model.score(frame) == pytest.approx(expected[1], abs=1e-6)
+
+
+def test_files_that_disagree_or_are_damaged_are_named(tmp_path):
+    table = mixed_table()[["height", "weight"]].reset_index(drop=True)
+    table.to_parquet(tmp_path / "a.parquet")
+    for other, message in [
+        (table.rename(columns={"weight": "mass"}), "b.parquet has other columns"),
+        (table.assign(weight="heavy"), "b.parquet"),
+    ]:
+        other.to_parquet(tmp_path / "b.parquet")
+        with pytest.raises(mixfa.DataError, match=message):
+            mixfa.MMFA(1).fit_parquet(tmp_path)
+    whole = (tmp_path / "a.parquet").read_bytes()
+    (tmp_path / "b.parquet").write_bytes(whole[:4] + bytes(2000) + whole[2004:])
+    with pytest.raises(mixfa.DataError, match=r"b\.parquet"):
+        mixfa.MMFA(1).fit_parquet(tmp_path)

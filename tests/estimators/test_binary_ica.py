@@ -142,9 +142,9 @@ def test_finetuning_keeps_what_is_frozen_and_the_segments_that_it_does_not_see(t
     model = estimator(2, **COMMON).fit(truth.table)
     mixing, variances = model.mixing_, model.source_variances_
     rows = truth.table.query("segment == 3")
-    twin = copy.deepcopy(model).finetune(rows, freeze=["mixing"])
+    held, twin = (copy.deepcopy(model).finetune(rows, ["mixing"], prior_rows=n) for n in (200, 0))
     model.finetune(rows.assign(segment=0), freeze=["mixing"], prior_rows=0)
-    assert twin.source_variances_[4:].equals(variances[4:])
+    assert held.source_variances_[4:].equals(variances[4:])
     assert model.mixing_.equals(mixing)
     assert model.source_variances_[1:].equals(variances[1:])
     assert not np.allclose(model.source_variances_.loc[0], variances.loc[0], rtol=0.15)
