@@ -67,7 +67,8 @@ class EMFit(Fitter):
 
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
-        sums = dict(zip(self.sums, self.team.add_up(*self.sums.values()), strict=True))
+        names = sorted(self.sums)
+        sums = dict(zip(names, self.team.add_up(*map(self.sums.__getitem__, names)), strict=True))
         self.sums = {}
         value = self.steps.objective(sums)
         self.n_iter += 1

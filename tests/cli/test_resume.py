@@ -13,6 +13,7 @@ from processes import Process, command, team
 from tables import mixed_table, segmented_table
 from wandb_records import read_records
 
+pytestmark = pytest.mark.long
 COMMON = "train data.path=table.csv checkpoint_seconds=0 row_results=false holdout=0"
 # The overrides, and the signal with the fit and the epoch in which it comes.
 RUNS = {
@@ -87,7 +88,6 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(run, tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["a growing mixture", "Gibbs"])
-@pytest.mark.long
 def test_two_processes_stop_together_and_each_takes_up_its_own_part(run, tmp_path, name):
     def both(words, signal_at=None):
         return [own.wait() for own in team(tmp_path, command, words.split(), signal_at)]

@@ -98,7 +98,9 @@ def test_a_file_with_ids_gaps_types_and_chosen_columns(train, tmp_path):
     assert pd.read_csv("out/imputed.csv")["case"].tolist() == list(mixed_table().index)
 
 
-@pytest.mark.parametrize("name", ["blica", pytest.param("ica_mle", marks=pytest.mark.long), "ivae"])
+@pytest.mark.parametrize(
+    "name", ["blica", *(pytest.param(own, marks=pytest.mark.long) for own in ("ica_mle", "ivae"))]
+)
 def test_binary_ica_on_a_simulation_and_on_a_file(train, name):
     common = f"model={name}", "model.n_components=2", "model.n_init=1"
     sizes = "n_columns=6", "n_sources=2", "n_segments=8", "rows_per_segment=300"
@@ -227,6 +229,7 @@ def test_the_mixture_writes_clusters(train, tmp_path):
     assert (tmp_path / "out/clusters.png").exists()
 
 
+@pytest.mark.long
 def test_a_sweep_gives_each_job_a_folder(train):
     assert (
         train("-m", "model.n_components=1,2", "hydra.sweep.dir=sweep", "logger=none", *QUICK)[0]

@@ -88,6 +88,7 @@ def test_fifty_new_rows_do_better_with_the_model_than_alone(case, model):
     assert model.finetune(new).score(held_out) > case.new().fit(new).score(held_out) + 0.05
 
 
+@pytest.mark.long
 def test_prior_rows_say_how_far_the_model_moves(case, model):
     new = case.table(seed=3)
     new[case.number] = new[case.number].max() - new[case.number]

@@ -108,6 +108,7 @@ def test_mistakes_are_named(table):
             mixfa.MixedFactorAnalysis(heads=heads).fit(table)
 
 
+@pytest.mark.long
 def test_a_file_names_its_head_but_imports_nothing(table, tmp_path):
     table.to_csv(tmp_path / "table.csv", index=False)
     (tmp_path / "mine.py").write_text("from mixfa.heads import RealHead\nclass Mine(RealHead): ...")

@@ -516,6 +516,7 @@ class TestInterface:
             assert parameter.grad.isfinite().all()
             assert parameter.grad.any()
 
+    @pytest.mark.long
     def test_report_is_self_contained_and_escapes_the_users_text(self, case, table, tmp_path):
         hostile = "<script>$\\alert{1}$</script>"
         table = table.rename(columns={case.number: hostile})

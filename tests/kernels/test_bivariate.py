@@ -118,6 +118,7 @@ def test_the_gradient_keeps_its_digits_in_the_tail():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.long
 def test_tetrachoric_recovers_the_correlation_of_exact_tables(backend):
     cases = [(0, 0, 0.5), (-1.3, 0.4, -0.7), (2.5, 2.0, 0.98), (-4, -4.5, 0.2), (-3, -3, -0.8)]
     tables = [

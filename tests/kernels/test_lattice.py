@@ -115,6 +115,7 @@ def test_second_derivatives():
 
 
 @pytest.mark.parametrize(("rank", "strength"), [(7, 0.3), (12, 0.25), (7, 0.6), (3, 2.0)])
+@pytest.mark.long
 def test_the_samplers_standard_error_covers_its_error(rank, strength):
     levels = (2,) * 14 + (4, 3)
     inputs = [

@@ -282,6 +282,7 @@ def test_a_users_own_head_works():
     [(Plan("lattice", 1e-8), 1e-6), (Plan("sampling", n_draws=8192), 0.03)],
     ids=str,
 )
+@pytest.mark.long
 def test_wide_methods_give_what_enumeration_gives(plan, error, monkeypatch):
     model = random_model([*MIXED, ("positive", 0), *[("binary", 2)] * 8], 2, strength=0.3)
     values = rows_with_gaps(model, 6, share=0.7)

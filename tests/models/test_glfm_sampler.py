@@ -39,6 +39,7 @@ def test_with_every_cell_missing_the_features_follow_the_prior():
 
 
 @pytest.mark.parametrize("term", ["the prior odds", "the thresholds' prior", "the noise's count"])
+@pytest.mark.long
 def test_geweke_fails_when_a_term_is_broken(term, monkeypatch):
     sweep, move, draw = (
         chain_module.sweep_rows,

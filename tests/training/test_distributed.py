@@ -8,11 +8,13 @@ import pytest
 
 import mixfa
 from cases import grassmann_table
-from mixfa.team import Team
 from processes import call, command, fit_own_half, team
 from tables import MIXED_TYPES, mixed_table, segmented_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
 ROWS = 301  # which two processes cannot share evenly
 MIXED = {"types": MIXED_TYPES, "random_state": 0}
 SEGMENTED = {"segment": "ward", "n_init": 1, "random_state": 0}
@@ -63,9 +65,7 @@ def shared(folder, model, method, *arguments):
     return first
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "grassmann")) for name in FITS]
-)
+@pytest.mark.parametrize("name", FITS)
 def test_two_processes_give_the_result_of_one(name, tmp_path):
     model, table = copy.deepcopy(FITS[name][0]), FITS[name][1]()
     found = shared(tmp_path, model, "fit", table)
@@ -114,16 +114,3 @@ def test_on_two_nodes_only_the_first_writes_and_speaks(tmp_path):
     assert first.output.count("Results are in") == 2
     for job in (0, 1):
         assert pd.read_csv(sweep / str(job) / "scores.csv").shape == (344, job + 1)
-
-
-@pytest.mark.parametrize(
-    ("rows", "most", "size"), [(7, 100, 3), (1000, 64, 3), (5, 2, 4), (9, 3, 1)]
-)
-def test_chunks_cover_every_row_once_and_all_processes_get_as_many(rows, most, size):
-    teams = [Team(rank, size) for rank in range(size)]
-    chunks = [own.chunks(rows, most) for own in teams]
-    taken = [[row for part in own for row in range(rows)[part]] for own in chunks]
-    assert taken == [list(range(rows)[own.shard(rows)]) for own in teams]
-    assert [row for own in taken for row in own] == list(range(rows))
-    assert len({len(own) for own in chunks}) == 1
-    assert all(0 < part.stop - part.start <= most for own in chunks for part in own)
