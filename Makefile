@@ -23,11 +23,12 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# TAXI and WINE name real tables for two scripts, which otherwise simulate them.
+# TAXI, WINE and EPI name real tables for three scripts, which otherwise simulate or skip them.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet $(TORCH) --editable '.[bench]'
 	for script in benchmarks/bench_*.py; do \
-		case $$script in *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; *) table=;; esac; \
+		case $$script in *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; \
+			*wide.py) table="$(EPI)";; *) table=;; esac; \
 		$(BIN)/python $$script $${table:+"$$table"} || exit 1; \
 	done
 

@@ -20,7 +20,7 @@ from mixfa.estimators.fitted import Fit
 from mixfa.estimators.gradient import maximise
 from mixfa.estimators.rows import TrainingRows, Tuning
 from mixfa.models.correlations import PairMoments
-from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
+from mixfa.models.grassmann.model import GrassmannModule
 from mixfa.models.grassmann.objective import (
     BinaryObjective,
     GrassmannObjective,
@@ -189,10 +189,9 @@ class GrassmannModel(TableEstimator):
         parts = [weight for part in tuning.freeze for weight in _PARTS[str(part)]]
         objective = _objective(module, rows, {name: is_old[name] for name in parts})
         starts = objective.warm_starts()
-        if tuning.growth.added_columns:  # near independence the slope is nearly zero
-            kept = torch.cat([is_old[name].flatten() for name in GrassmannWeights._fields])
-            fresh = objective.starts(rows.values, rows.weights, 1, rows.generator)
-            starts = torch.cat([starts[:1], torch.where(kept, starts, fresh)])
+        if tuning.growth.added_columns:  # old weights by the barrier leave them no room to couple
+            fresh = objective.starts(rows.values, rows.weights, 2, rows.generator)
+            starts = torch.cat([starts[:2], fresh])
         record = self._optimise(objective, starts, rows)
         return Fit(rows.encoding, module, start.structure, record)
 

@@ -15,7 +15,7 @@ from cases import fit_once, marked
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 # Nothing here compares two optima closely. Each of the mixture's lineages has its own trees.
-CHANGES = {mixfa.FactorMixture: {"n_init": 3}, mixfa.GLFM: {}}
+CHANGES = {mixfa.FactorMixture: {"n_init": 3}, mixfa.GLFM: {}, mixfa.GrassmannModel: {"tol": 1e-5}}
 CASES = [
     replace(case, arguments=case.arguments | CHANGES.get(case.estimator, {"tol": 1e-3}))
     for case in cases.CASES
