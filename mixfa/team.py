@@ -24,6 +24,11 @@ class Team:
     def leads(self) -> bool:
         return self.rank == 0
 
+    @property
+    def dealt(self) -> slice:
+        """This process's share of a list that is dealt out in turn."""
+        return slice(self.rank, None, self.size)
+
     def add_up(self, *tensors: Tensor) -> list[Tensor]:
         """Each tensor's sum over the processes, in one message."""
         if self.size == 1:

@@ -118,6 +118,6 @@ def command(words, signal_at=None, plots=False):
 def script(path, arguments, seconds):
     """A Python file, which is cut off after so many seconds, with all that it started."""
     os.setpgid(0, 0)
-    threading.Timer(seconds, os.killpg, [os.getpid(), signal.SIGTERM]).start()
+    threading.Timer(seconds, os.killpg, [os.getpid(), signal.SIGKILL]).start()
     sys.argv, sys.path[:0] = [str(path), *arguments], [str(Path(path).parent)]
     runpy.run_path(str(path), run_name="__main__")

@@ -121,7 +121,7 @@ def test_a_benchmark_gets_under_way(line, folder):
     """For a few seconds, and on its simulated table in place of a real one."""
     path, *words = (word for word in line.split()[1:] if not word.endswith(".csv"))
     process = Process(folder, "benchmark", script, ROOT / path, words, 12)
-    assert process.wait() in (0, -signal.SIGTERM), process.output
+    assert process.wait() in (0, -signal.SIGKILL), process.output
     assert "Traceback" not in process.output, process.output
 
 

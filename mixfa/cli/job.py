@@ -49,6 +49,7 @@ def run_job(config: DictConfig) -> None:
         )
     settings = settings or new_settings(config, team)
     task = _prepare(settings, folder)
+    study = instantiate(settings["study"], _convert_="all", _partial_=True)
     about = {"settings": settings, "inputs": _fingerprint(task), "processes": team.size}
     if resumed:
         _check_same_run(earlier, about)
@@ -69,7 +70,7 @@ def run_job(config: DictConfig) -> None:
             model._fit.record["held_out"] = held_out  # for any later report
             model.save(folder / "model.safetensors")
         if team.leads:
-            metrics, images = _write_results(task, model, metrics, folder, settings)
+            metrics, images = _write_results(task, model, study, metrics, folder, settings)
             tracker.publish(metrics, images, folder / "model.safetensors")
             checkpoints.tidy()
             log.info("%s", _summary(model, task.data, metrics, folder))
@@ -144,14 +145,13 @@ def _log_types(model: Any) -> None:
 
 
 def _write_results(
-    task: Task, model: Any, metrics: dict[str, Any], folder: Path, settings: Settings
+    task: Task, model: Any, study: Any, metrics: dict[str, Any], folder: Path, settings: Settings
 ) -> tuple[dict[str, Any], list[Path]]:
     """All the metrics, and the plots' files."""
     data = task.data
     if settings["bootstrap"]:
         model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
         model.save(folder / "model.safetensors")
-    study = instantiate(settings["study"], _convert_="all", _partial_=True)
     findings = study(model, data) if study else Findings()
     metrics = metrics | truth_metrics(model, data.truth) | findings.metrics
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())

@@ -226,7 +226,7 @@ class GLFM(GLFMResults):
             sampling.chain_from(starts[i % len(starts)], values, seed)
             if starts
             else sampling.chain(seed)
-            for i, seed in list(enumerate(seeds))[rows.team.rank :: rows.team.size]
+            for i, seed in list(enumerate(seeds))[rows.team.dealt]
         ]
         fitter = GibbsFit(chains, self.max_iter, self._burn_in, self.thin, rows.team)
         run_trainer(fitter, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)

@@ -169,9 +169,10 @@ class MMFA(LatentEstimator):
         for part in source.frames(own):  # complete rows first, as ``_iterate`` would sort them
             values = self._encode_with(encoding, part)
             holed = values.isnan().any(1)
-            front, back = front + int((~holed).sum()), back - int(holed.sum())
-            streamed[front - int((~holed).sum()) : front] = values[~holed]
-            streamed[back : back + int(holed.sum())] = values[holed]
+            complete, gappy = values[~holed], values[holed]
+            streamed[front : front + len(complete)] = complete
+            streamed[back - len(gappy) : back] = gappy
+            front, back = front + len(complete), back - len(gappy)
         return self._adopt(self._train(replace(rows, streamed=streamed)), team)
 
     @property

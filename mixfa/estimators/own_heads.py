@@ -66,11 +66,10 @@ def build_with_own(
 @torch.no_grad()
 def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd.Index) -> None:
     """A cell that a head turns into NaN would otherwise pass for a gap."""
+    classes = head_classes(heads)
     for place, column in enumerate(encoding.modelled):
-        if column.name in (heads or {}) and not column.levels:
-            (kind,) = head_classes({column.name: heads[column.name]}).values()
-            if takes_levels(kind):
-                continue  # which ``head_structure`` refuses
+        kind = classes.get(column.name)
+        if kind is not None and not column.levels and not takes_levels(kind):
             head, cells = kind([0]), values[:, [place]]
             for rows in row_slices(len(cells), 16):
                 logs = head.log_prob(cells[rows], torch.zeros_like(cells[rows]))

@@ -84,7 +84,7 @@ class _Batches:
     ) -> None:
         self.values, self.weights, self.generator = values, weights, generator
         self.count = -(-len(values) // (size or len(values)))
-        self.own = slice(team.rank, None, team.size)
+        self.own = team.dealt
         team.require(len(values) // self.count, "distinct rows or segments in a batch")
 
     def __len__(self) -> int:

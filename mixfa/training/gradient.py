@@ -207,7 +207,7 @@ class AdamFit(GradientFit):
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         """On all rows at the last point, as an epoch's loss is an average over moving ones."""
-        own = slice(self.team.rank, None, self.team.size)
+        own = self.team.dealt
         batch = self.objective.prepare(values[own], weights[own])
         return float(
             self.losses(self.best_point[None], batch, float(weights[own].sum() / weights.sum()))
