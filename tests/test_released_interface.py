@@ -29,6 +29,7 @@ def test_a_break_is_noticed(replacement, complaint, monkeypatch):
     if replacement is None:
         monkeypatch.delattr(mixfa.MixedFactorAnalysis, "rotate")
     else:
+        replacement.__module__ = "mixfa"  # or it would count as a library's method
         monkeypatch.setattr(mixfa.MixedFactorAnalysis, "rotate", replacement)
     found = breaking_changes(RELEASES[0].read_text().splitlines(), interface_lines())
     assert any(line.endswith(complaint) for line in found)
