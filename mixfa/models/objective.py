@@ -31,6 +31,10 @@ class Objective(nn.Module, ABC, Generic[Batch]):
         They share no graph, so each can be differentiated and freed before the next is made.
         """
 
+    def unlogged_penalty(self, points: Tensor) -> Tensor:
+        """The part of each start's loss that fitters leave out of the logged log-likelihood."""
+        return points.new_zeros(points.shape[:-1])
+
     @abstractmethod
     def store(self, point: Tensor) -> None:
         """Write one point to the model's own weights."""

@@ -58,8 +58,14 @@ class GradientFit(Fitter, ABC):
         return total
 
     def record(self) -> None:
-        self.curve.append((self.n_iter, -self.best_loss))
-        self.log(self.label, -self.best_loss, batch_size=1)
+        log_likelihood = self._log_likelihood(self.best_loss)
+        self.curve.append((self.n_iter, log_likelihood))
+        self.log(self.label, log_likelihood, batch_size=1)
+
+    @torch.no_grad()
+    def _log_likelihood(self, loss: float) -> float:
+        """From the best point's loss, which includes the objective's penalty."""
+        return float(self.objective.unlogged_penalty(self.best_point)) - loss
 
     @torch.no_grad()
     def losses(self, points: Tensor, batch: Any, share: float) -> Tensor:
@@ -77,8 +83,9 @@ class GradientFit(Fitter, ABC):
                 "The likelihood was NaN or infinite from every start, so there is no model. Look "
                 "for extreme values in the table, and if the model has a learning_rate, lower it."
             )
+        log_likelihood = self._log_likelihood(loss)
         self.objective.store(self.best_point)
-        return -loss
+        return log_likelihood
 
 
 class LBFGSFit(GradientFit):

@@ -18,6 +18,7 @@ from mixfa.models.factor.states import log_sum_with_error
 from mixfa.models.objective import STARTS_AT_ONCE, Objective, Refits
 
 _MOST_REVERSALS = 32
+_DISCRETE_PENALTY = 4.0
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,24 @@ class FactorBatch:
 
 
 class FactorObjective(Objective[FactorBatch]):
-    """The mean negative log-likelihood. The arguments are those of ``Coordinates``."""
+    """The mean negative log-likelihood, plus a ridge penalty on the dimensionless loadings.
+
+    The penalty is ``penalty_weight`` · Σ_e m_e ‖λ_e‖² over the rows λ_e of the loadings, which is
+    a Gaussian prior. The multiplier m is 1 for a continuous column, where ‖λ‖² = 1/uniqueness − 1
+    keeps the uniqueness off zero (Martin and McDonald, 1975; Akaike, 1987). It is 4 for a binary
+    or ordinal column, as log-odds are far less well determined. It is 8 for each centred level of
+    a categorical column, which for two levels is the binary column's penalty.
+
+    Parameters
+    ----------
+    model, frozen_loadings, frozen_heads, added
+        As for ``Coordinates``.
+    penalty_weight : float
+        The estimator's ``shrinkage`` divided by the number of rows.
+    """
 
     first_axis: Tensor
+    entry_penalty: Tensor
 
     def __init__(
         self,
@@ -40,12 +56,17 @@ class FactorObjective(Objective[FactorBatch]):
         frozen_loadings: Collection[int] = (),
         frozen_heads: Collection[int] = (),
         added: tuple[Tensor, Tensor] | None = None,
+        penalty_weight: float = 0.0,
     ) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.penalty_weight = model, penalty_weight
         self.coordinates = Coordinates(model, frozen_loadings, frozen_heads, added)
         if draws := model.plan(FIT_BUDGET).n_draws:
             self.slope_noise = 10 / math.sqrt(draws)
+        layout = model.layout
+        multipliers = _DISCRETE_PENALTY * (1 + (layout.entry_centring > 0)).to(layout.entry_weight)
+        multipliers[: layout.n_continuous] = 1.0
+        self.register_buffer("entry_penalty", multipliers, persistent=False)
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
     def prepare(self, values: Tensor, weights: Tensor) -> FactorBatch:
@@ -93,6 +114,8 @@ class FactorObjective(Objective[FactorBatch]):
     def forward(self, points: Tensor, batch: FactorBatch) -> Iterator[Tensor]:
         weights = self.coordinates(points)
         loss = self.model.log_normaliser(weights, FIT_BUDGET) - batch.log_jacobian
+        if self.penalty_weight:
+            loss = loss + self._penalty_at(weights.loadings)
         if batch.complete is not None:
             loss = loss - batch.complete.log_evidence(weights)
         for number, (rows, row_weights) in enumerate(batch.incomplete):
@@ -101,6 +124,13 @@ class FactorObjective(Objective[FactorBatch]):
                 weights, loss = self.coordinates(points), torch.zeros_like(loss)
             loss = loss - (Posterior.given(weights, rows).log_evidence() * row_weights).sum(-1)
         yield loss
+
+    def unlogged_penalty(self, points: Tensor) -> Tensor:
+        return self._penalty_at(self.coordinates(points).loadings)
+
+    def _penalty_at(self, loadings: Tensor) -> Tensor:
+        squares = loadings.square().sum(-1)
+        return self.penalty_weight * (squares @ self.entry_penalty)
 
     def store(self, point: Tensor) -> None:
         self.coordinates.store(point)
