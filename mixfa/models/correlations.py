@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtri
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.heads.continuous import column_moments
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
@@ -30,7 +30,7 @@ def latent_correlation_matrix(
     mean, spread = column_moments(values[:, continuous], weights)
     standard = (values[:, continuous] - mean) / spread
     matrix = values.new_empty(len(levels), len(levels))
-    matrix[continuous[:, None], continuous] = _pearson(standard, weights)
+    matrix[continuous[:, None], continuous] = PairMoments.of(standard, weights).correlation()[0]
     if len(ordered):
         sizes = counts[ordered]
         matrix[ordered[:, None], ordered] = _polychoric(
@@ -43,6 +43,12 @@ def latent_correlation_matrix(
             rho = _polyserial(standard[:, part], values[:, column], weights, levels[column])
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
     return matrix.fill_diagonal_(1.0)
+
+
+def covariance_to_correlation(covariance: Tensor) -> Tensor:
+    """A variable without variance gets correlations of zero."""
+    deviations = covariance.diagonal().sqrt().clamp_min(1e-150)
+    return covariance / deviations.outer(deviations)
 
 
 def nearest_positive_definite(matrix: Tensor, least: float = 1e-6) -> Tensor:
@@ -61,18 +67,19 @@ def nearest_positive_definite(matrix: Tensor, least: float = 1e-6) -> Tensor:
     return ((definite + definite.T) / 2 * scale.outer(scale)).fill_diagonal_(1.0)
 
 
-def _pearson(standard: Tensor, weights: Tensor) -> Tensor:
-    moments = PairMoments(standard.shape[1], standard)
-    for rows in torch.arange(len(standard)).split(LARGE_CHUNK_ELEMENTS // (1 + standard.shape[1])):
-        moments.add(standard[rows], weights[rows])
-    return moments.correlation()[0]
-
-
 class PairMoments:
     """Sums for Pearson's correlation, each pair on the rows where both are seen."""
 
     def __init__(self, size: int, like: Tensor) -> None:
         self.total, self.sums, self.squares, self.products = like.new_zeros(4, size, size)
+
+    @classmethod
+    def of(cls, values: Tensor, weights: Tensor) -> "PairMoments":
+        """The sums over (rows, columns) ``values``, with NaN in gaps."""
+        moments = cls(values.shape[1], values)
+        for rows in row_slices(len(values), values.shape[1], LARGE_CHUNK_ELEMENTS):
+            moments.add(values[rows], weights[rows])
+        return moments
 
     def add(self, values: Tensor, weights: Tensor) -> None:
         seen, values = (~values.isnan()).to(values), values.nan_to_num()
@@ -82,11 +89,15 @@ class PairMoments:
         self.squares += values.square().T @ weighted
         self.products += (values.T * weights) @ values
 
-    def correlation(self) -> tuple[Tensor, Tensor]:
-        """With each column's standard deviation. Columns must be of about unit scale."""
+    def means_and_deviations(self) -> tuple[Tensor, Tensor]:
+        """Cell (a, b) is of column a, on the rows that have b. A constant's deviation is NaN."""
         mean = self.sums / self.total
         variance = self.squares / self.total - mean**2
-        spread = torch.where(variance > 1e-12, variance, torch.nan).sqrt()
+        return mean, torch.where(variance > 1e-12, variance, torch.nan).sqrt()
+
+    def correlation(self) -> tuple[Tensor, Tensor]:
+        """With each column's standard deviation. Columns must be of about unit scale."""
+        mean, spread = self.means_and_deviations()
         correlation = (self.products / self.total - mean * mean.T) / (spread * spread.T)
         return correlation.clamp(-1, 1), spread.diagonal()
 

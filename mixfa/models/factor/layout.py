@@ -99,9 +99,12 @@ class Layout(nn.Module):
         """The table's discrete columns, in place order."""
         return values[:, self.columns[self.n_continuous :]]
 
+    def factor_signs(self, loadings: Tensor) -> Tensor:
+        """For each factor, the sign under which its loadings have a positive sum."""
+        return torch.where(self.entry_vote @ loadings < 0, -1.0, 1.0)
+
     def oriented(self, loadings: Tensor) -> Tensor:
-        """Flip each factor so that its loadings have a positive sum."""
-        return loadings * torch.where(self.entry_vote @ loadings < 0, -1.0, 1.0)
+        return loadings * self.factor_signs(loadings)
 
     def sum_by_place(self, values: Tensor, place: Tensor) -> Tensor:
         """Sum (..., len(place), factors) into (..., places, factors)."""

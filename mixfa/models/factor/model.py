@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
+from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.intervals import POINTS, log_evidence_with_intervals
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan
@@ -161,6 +162,17 @@ class FactorModel(nn.Module):
         weights = self.weights()
         return self._by_chunk(lambda part: self._posterior(weights, part).mean(), values)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def score_deviations(self, values: Tensor, axes: Tensor) -> Tensor:
+        """The posterior standard deviation of each of the factors ``z @ axes``, for each row."""
+        weights = self.weights()
+
+        def deviations(part: Tensor) -> Tensor:
+            return (self._posterior(weights, part).covariance() @ axes * axes).sum(1).sqrt()
+
+        return self._by_chunk(deviations, values, self.n_components)
+
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
         """Fill each gap with its posterior mean, median or mode, as its head prefers."""
@@ -237,10 +249,15 @@ class FactorModel(nn.Module):
         key = torch.cat([part.flatten() for part in weights]).cpu()
         # A wide table's takes seconds, and most results need it.
         if self._covariance is None or not torch.equal(self._covariance[0], key):
-            self._covariance = key, self._covariance_at(weights)
+            self._covariance = key, self.covariance_at(weights)
         return self._covariance[1].to(weights.logits.device, copy=True)
 
-    def _covariance_at(self, weights: FactorWeights) -> Tensor:
+    def implied_correlation(self) -> Tensor:
+        """``implied_covariance`` as correlations."""
+        return covariance_to_correlation(self.implied_covariance())
+
+    def covariance_at(self, weights: FactorWeights) -> Tensor:
+        """``implied_covariance`` for one set of weights, which need not be the model's own."""
         layout = self.layout
         slopes = weights.continuous_loadings * weights.noise_scale[:, None]
         identity = torch.eye(len(weights.logits), dtype=slopes.dtype, device=slopes.device)

@@ -90,7 +90,12 @@ def pairwise_correlation(
 
     Also returns each entry's standard deviation. A pair that does not vary together gets NaN.
     """
+    return entry_moments(standard, codes, weights, layout).correlation()
+
+
+def entry_moments(standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout) -> PairMoments:
+    """The sums behind ``pairwise_correlation``."""
     moments = PairMoments(len(layout.entry_place), weights)
     for rows, entries in entry_chunks(standard, codes, layout):
         moments.add(entries, weights[rows])
-    return moments.correlation()
+    return moments

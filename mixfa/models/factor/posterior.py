@@ -6,7 +6,7 @@ with a component for each state of the missing cells (the paper's eqs. A21 and A
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -164,6 +164,21 @@ class Posterior:
 
     def mean(self) -> Tensor:
         return self.shifted_centre(self.level_probabilities()) if self.gaps else self.centre
+
+    def covariance(self) -> Tensor:
+        """Cov(z | row), of shape (rows, factors, factors), for weights without a graph.
+
+        It is the derivative of the mean when the density is tilted by exp(t·z), and that tilt
+        moves ``centre`` by root rootᵀ t.
+        """
+        gaussian = self.root @ self.root.mT
+        if not self.gaps:
+            return gaussian
+        with torch.enable_grad():
+            centre = self.centre.detach().requires_grad_()
+            totals = replace(self, centre=centre).mean().sum(0)
+            rows = [torch.autograd.grad(total, centre, retain_graph=True)[0] for total in totals]
+        return torch.stack(rows, 1) @ gaussian
 
     @torch.no_grad()
     def sample(self, source: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,74 @@
+"""Fit indices from a test of exact fit, by the formulas that lavaan uses."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.optimize import brentq
+from scipy.special import ndtri
+from scipy.stats import chi2, ncx2
+
+INDEX_NAMES = ("chi2", "df", "p_value", "rmsea", "rmsea_low", "rmsea_high", "cfi", "tli", "srmr")
+_RMSEA_LEVEL = 0.9
+_MAX_EXACT_CHI2 = 1e7  # past this SciPy's noncentral distribution is slow, and normal anyway
+
+
+class UntestableError(Exception):
+    """The table does not allow a valid test. The message says why."""
+
+
+@dataclass(frozen=True)
+class ExactFitTest:
+    """A statistic that is χ²(df) if the model holds, and the baseline of independent columns.
+
+    A *noncentrality* is N times the population's maximum-likelihood discrepancy. The model's is
+    estimated as ``scale · (statistic − df)``; ``scale`` is 1 for a likelihood ratio.
+    """
+
+    statistic: float
+    df: int
+    scale: float
+    baseline_noncentrality: float  # NaN if the correlation matrix is not positive definite
+    baseline_df: int
+
+
+def indices_from_test(test: ExactFitTest, n_rows: float) -> dict[str, float]:
+    """χ², its p-value, RMSEA with its 90% interval, CFI and TLI.
+
+    With noncentralities δ for the model and δ₀ for the baseline,
+
+        RMSEA = √(max(δ, 0) / (N df)),  CFI = 1 − max(δ, 0) / max(δ, δ₀),
+        TLI = 1 − (δ / df) / (δ₀ / df₀).
+
+    CFI and TLI are ratios to the baseline's misfit, so they are NaN if it has none to speak of.
+    """
+
+    def rmsea(noncentrality: float) -> float:
+        return math.sqrt(max(test.scale * noncentrality, 0.0) / (n_rows * test.df))
+
+    tail = (1 - _RMSEA_LEVEL) / 2
+    indices = {
+        "chi2": test.statistic,
+        "df": float(test.df),
+        "p_value": float(chi2.sf(test.statistic, test.df)),
+        "rmsea": rmsea(test.statistic - test.df),
+        "rmsea_low": rmsea(_noncentrality_at(test, 1 - tail)),
+        "rmsea_high": rmsea(_noncentrality_at(test, tail)),
+        "cfi": math.nan,
+        "tli": math.nan,
+    }
+    model, baseline = test.scale * (test.statistic - test.df), test.baseline_noncentrality
+    if baseline + test.baseline_df > chi2.isf(0.05, test.baseline_df):
+        indices["cfi"] = 1 - max(model, 0.0) / max(model, baseline)
+        indices["tli"] = 1 - (model / test.df) / (baseline / test.baseline_df)
+    return indices
+
+
+def _noncentrality_at(test: ExactFitTest, probability: float) -> float:
+    """The noncentrality under which the statistic is this quantile, or 0 if there is none."""
+    statistic, df = test.statistic, test.df
+    if chi2.cdf(statistic, df) <= probability:
+        return 0.0
+    if statistic > _MAX_EXACT_CHI2:
+        return statistic - df - float(ndtri(probability)) * math.sqrt(4 * statistic - 2 * df)
+    upper = statistic + 10 * math.sqrt(statistic) + 20
+    return brentq(lambda value: ncx2.cdf(statistic, df, value) - probability, 1e-12, upper)

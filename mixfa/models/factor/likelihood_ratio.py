@@ -1,0 +1,95 @@
+"""The likelihood-ratio test of a Gaussian model against the saturated one, with or without gaps."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixfa.chunks import row_slices
+from mixfa.heads.continuous import column_moments
+from mixfa.heads.normal import LOG_2PI
+from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
+
+_MAX_ITER = 500
+_TOL = 1e-4  # EM stops when an iteration adds less than this to the total log-likelihood
+_MIN_EIGENVALUE = 1e-9
+
+
+class Gaussian(NamedTuple):
+    mean: Tensor  # (columns,)
+    covariance: Tensor  # (columns, columns)
+
+
+def likelihood_ratio_test(
+    values: Tensor, weights: Tensor, model: Gaussian, n_parameters: int
+) -> tuple[ExactFitTest, Gaussian]:
+    """χ² = 2 (log L_saturated − log L_model) by full-information likelihood, and the saturated fit.
+
+    ``values`` is (rows, columns) of about unit scale, with NaN in gaps, and ``weights`` are
+    frequencies. The saturated model is fitted by EM from ``model``, so χ² is never negative.
+    """
+    size = values.shape[1]
+    model_log_likelihood, saturated = _em_step(values, weights, model)
+    previous = model_log_likelihood
+    for _ in range(_MAX_ITER):
+        log_likelihood, updated = _em_step(values, weights, saturated)
+        if log_likelihood - previous < _TOL or not values.isnan().any():
+            break
+        previous, saturated = log_likelihood, updated
+    else:
+        raise UntestableError("the saturated model did not converge")
+
+    counts = weights @ (~values.isnan()).to(values)
+    deviations = column_moments(values, weights)[1]
+    independent = -float(counts @ (deviations.log() + 0.5 * (LOG_2PI + 1)))
+    n_pairs = math.comb(size, 2)
+    test = ExactFitTest(
+        statistic=max(2 * (log_likelihood - model_log_likelihood), 0.0),
+        df=n_pairs + 2 * size - n_parameters,
+        scale=1.0,
+        baseline_noncentrality=2 * (log_likelihood - independent) - n_pairs,
+        baseline_df=n_pairs,
+    )
+    return test, saturated
+
+
+def _em_step(values: Tensor, weights: Tensor, current: Gaussian) -> tuple[float, Gaussian]:
+    """The log-likelihood of the observed cells under ``current``, and EM's update.
+
+    With precision K and a row's deviations d, set to zero in its missing cells m, those cells have
+    covariance K_mm⁻¹ and mean −K_mm⁻¹ (K d)_m, and log|Σ_observed| = log|Σ| + log|K_mm|.
+    """
+    size, missing = values.shape[1], values.isnan()
+    eigenvalues, vectors = torch.linalg.eigh(current.covariance)
+    if not eigenvalues[0] > _MIN_EIGENVALUE:
+        raise UntestableError("the columns are linearly dependent, or outnumber the rows")
+    precision = vectors / eigenvalues @ vectors.T
+    width = int(missing.sum(1).max())
+    # Rows with fewer than ``width`` gaps are padded with independent dummy columns.
+    padded = torch.block_diag(precision, torch.eye(width).to(values))
+    dummies = size + torch.arange(width)
+
+    log_likelihood, first, second = 0.0, values.new_zeros(size), torch.zeros_like(padded)
+    for rows in row_slices(len(values), size + width**2):
+        deviations, weight = (values[rows] - current.mean).nan_to_num(), weights[rows]
+        is_gap, gaps = missing[rows].sort(dim=1, descending=True, stable=True)
+        gaps = torch.where(is_gap[:, :width], gaps[:, :width], dummies)
+        cholesky = torch.linalg.cholesky(padded[gaps[:, :, None], gaps[:, None, :]])
+        conditional = torch.cholesky_inverse(cholesky) if width else cholesky
+
+        extended = torch.cat([deviations, deviations.new_zeros(len(deviations), width)], 1)
+        filled = -(conditional @ (extended @ padded).gather(1, gaps)[..., None])[..., 0]
+        completed = extended.scatter(1, gaps, filled)[:, :size]
+        log_det = eigenvalues.log().sum() + 2 * cholesky.diagonal(0, 1, 2).log().sum(1)
+        squares = (completed @ precision * completed).sum(1)
+        n_observed = (~missing[rows]).sum(1).to(values)
+        log_likelihood -= 0.5 * float(weight @ (log_det + squares + LOG_2PI * n_observed))
+
+        first += weight @ completed
+        second[:size, :size] += (completed.T * weight) @ completed
+        cells = (gaps[:, :, None] * len(padded) + gaps[:, None, :]).flatten()
+        second.view(-1).index_add_(0, cells, (weight[:, None, None] * conditional).flatten())
+    shift = first / weights.sum()
+    covariance = second[:size, :size] / weights.sum() - shift.outer(shift)
+    return log_likelihood, Gaussian(current.mean + shift, covariance)

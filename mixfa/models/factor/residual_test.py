@@ -1,0 +1,184 @@
+"""A limited-information test of fit for any column types, from the residual correlations.
+
+Let R be the pairwise correlations of the entries, P the model's, and Λ the standardised loadings.
+Take Q with QᵀΛ = 0 and QᵀPQ = I. To first order, estimating the loadings leaves Qᵀ(R − P)Q
+unchanged, and estimating the uniquenesses moves it along known directions, which are projected
+out. With Π that projection,
+
+    T = N/2 · ‖Π Qᵀ(R − P)Q‖²
+
+is Browne's (1984) residual statistic with normal-theory weights. For real columns it is
+asymptotically the likelihood ratio. In general it is a weighted sum of χ² variables, whose mean
+and variance are estimated from each row's influence on R. T is scaled and shifted to have those of
+χ²(df), as in Asparouhov and Muthén (2010). The variance is a U-statistic over distinct rows,
+because the plug-in estimate is far too large when df is near N.
+
+Pairwise correlations assume that gaps are completely at random.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mixfa.chunks import row_slices
+from mixfa.models.factor.entry_table import EntryTable
+from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
+
+MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
+_MAX_ELEMENTS = 2**25  # of the projection's basis, and of the groups' summed influences
+_MAX_ROWS = 50_000  # whose influence is computed
+_MAX_GROUPS = 2048
+_MIN_EIGENVALUE = 1e-9
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """Maps (..., entries, entries) to vectors whose squared norm is ‖Π QᵀEQ‖²."""
+
+    complement: Tensor  # Q, (entries, entries − factors)
+    nuisance: Tensor  # an orthonormal basis of what Π removes, (half-vectorised size, directions)
+
+    @classmethod
+    def build(cls, implied: Tensor, loadings: Tensor, free: Tensor) -> "_Projection":
+        """``free`` marks the cells of R, its diagonal included, that the test must ignore."""
+        rank = loadings.shape[1]
+        first, second = free.triu().nonzero().T
+        if len(first) * math.comb(len(implied) - rank + 1, 2) > _MAX_ELEMENTS:
+            raise UntestableError("there are too many columns or levels")
+        complement = torch.linalg.qr(loadings, mode="complete").Q[:, rank:]
+        variances, vectors = torch.linalg.eigh(complement.T @ implied @ complement)
+        complement = complement @ vectors * variances.clamp_min(_MIN_EIGENVALUE).rsqrt()
+        outer = complement[first, :, None] * complement[second, None, :]
+        directions = torch.nn.functional.normalize(_half_vectorise(outer + outer.mT), dim=1)
+        basis, singular_values, _ = torch.linalg.svd(directions.T, full_matrices=False)
+        return cls(complement, basis[:, singular_values > 1e-10])
+
+    def __call__(self, matrices: Tensor) -> Tensor:
+        vectors = _half_vectorise(self.complement.T @ matrices @ self.complement)
+        return vectors - vectors @ self.nuisance @ self.nuisance.T
+
+
+def _half_vectorise(matrices: Tensor) -> Tensor:
+    """The upper triangle of symmetric matrices, scaled so that Frobenius norms are kept."""
+    size = matrices.shape[-1]
+    first, second = torch.triu_indices(size, size)
+    scale = 1 + (math.sqrt(2) - 1) * (first != second).to(matrices)
+    return matrices.flatten(-2)[..., first * size + second] * scale
+
+
+def _eigenvalues(vector: Tensor, size: int) -> Tensor:
+    """Of the symmetric matrix whose half-vectorisation this is."""
+    first, second = torch.triu_indices(size, size)
+    unscaled = vector / _half_vectorise(vector.new_ones(size, size))
+    upper = vector.new_zeros(size, size).index_put((first, second), unscaled)
+    return torch.linalg.eigvalsh(upper, UPLO="U")
+
+
+def residual_test(
+    table: EntryTable,
+    are_frequencies: bool,
+    implied: Tensor,
+    loadings: Tensor,
+    constraint: tuple[float, int] = (0.0, 0),
+) -> ExactFitTest:
+    """The scaled and shifted test.
+
+    Parameters
+    ----------
+    table : EntryTable
+    are_frequencies : bool
+        Whether the table's weights count rows, or are survey weights.
+    implied : (entries, entries)
+        The model's correlations.
+    loadings : (entries, factors)
+        Standardised, on any axes.
+    constraint : (float, int)
+        The likelihood ratio and degrees of freedom of a further constraint on the loadings. It is
+        asymptotically independent of T, and is added to it.
+    """
+    observed, implied, pair_counts = (
+        table.among_independent(matrix)
+        for matrix in (table.moments.correlation()[0], implied, table.moments.total)
+    )
+    loadings, same_column, n_rows = loadings[table.independent], table.same_column, table.n_rows
+    free = same_column | observed.isnan() | (pair_counts < MIN_PAIR_ROWS)
+    size, rank = loadings.shape
+    if math.comb(max(size - rank + 1, 0), 2) <= int(free.triu().sum()):
+        raise UntestableError("the model has no degrees of freedom left")
+    project = _Projection.build(implied, loadings, free)
+    residual = project(torch.where(free, 0.0, observed - implied))
+    df = len(residual) - project.nuisance.shape[1] + constraint[1]
+
+    squares = float(residual.square().sum())
+    trace, squared_trace = _influence_traces(table, are_frequencies, free, project)
+    statistic = n_rows / 2 * squares + constraint[0]
+    mean = n_rows / 2 * trace + constraint[1]
+    half_variance = (n_rows / 2) ** 2 * squared_trace + constraint[1]
+    if not half_variance > 1e-12:
+        raise UntestableError("the columns are linearly dependent, or the rows too few")
+    scale = math.sqrt(half_variance / df)
+
+    # The usual cut-offs for RMSEA and CFI are for the likelihood's discrepancy Σ (d − log(1 + d))
+    # over the residual's eigenvalues d, which parts from T's Σ d²/2 where the fit is poor.
+    eigenvalues = _eigenvalues(residual, size - rank).clamp_min(1e-3 - 1)
+    discrepancy = n_rows * float((eigenvalues - eigenvalues.log1p()).sum()) + constraint[0]
+    filled = torch.where(free & ~same_column | observed.isnan(), implied, observed)
+    pairs = (~free).triu()
+    null_mean = n_rows * float(pair_counts[pairs].reciprocal().sum())
+    return ExactFitTest(
+        statistic=max((statistic - mean) / scale + df, 0.0),
+        df=df,
+        scale=scale * discrepancy / max(statistic, 1e-300),
+        baseline_noncentrality=n_rows * _baseline_discrepancy(filled, same_column) - null_mean,
+        baseline_df=int(pairs.sum()),
+    )
+
+
+def _baseline_discrepancy(correlation: Tensor, same_column: Tensor) -> float:
+    """log|blockdiag R| − log|R|, for independent columns; NaN unless R is positive definite."""
+    whole, blocks = (torch.linalg.eigvalsh(x) for x in (correlation, correlation * same_column))
+    return float(blocks.log().sum() - whole.log().sum()) if whole[0] > _MIN_EIGENVALUE else math.nan
+
+
+def _influence_traces(
+    table: EntryTable, are_frequencies: bool, free: Tensor, project: _Projection
+) -> tuple[float, float]:
+    """tr Γ = Σ_i ‖u_i‖² and tr Γ² = Σ_{i≠l} (u_i·u_l)², for the projected residual's covariance Γ.
+
+    Row i's influence on the correlation r of two entries, with standardised values a and b, is
+    (ab − r (a² + b²) / 2) / n, where n rows have both; u_i is the projection of that matrix. To
+    bound the memory, rows are summed in random groups G, for E(G·G')² is the sum over their pairs.
+    """
+    moments, weights = table.moments, table.weights
+    correlation, means, deviations, pair_counts = (
+        table.among_independent(matrix).masked_fill(free, 1.0)
+        for matrix in (moments.correlation()[0], *moments.means_and_deviations(), moments.total)
+    )
+    per_row = pair_counts.reciprocal().masked_fill(free, 0.0)
+    chosen = torch.randperm(len(weights), generator=torch.Generator().manual_seed(0))[:_MAX_ROWS]
+    n_groups = min(len(chosen), _MAX_GROUPS, _MAX_ELEMENTS // len(project.nuisance))
+    group_of_row = torch.arange(len(chosen)) % n_groups
+    copies = weights[chosen] if are_frequencies else torch.ones_like(weights[chosen])
+
+    groups = weights.new_zeros(n_groups, len(project.nuisance))
+    trace = within_copies = 0.0
+    for rows in row_slices(len(chosen), 4 * free.numel()):
+        standard = (table.entries(chosen[rows])[:, :, None] - means) / deviations
+        squares = standard.square()
+        influence = (standard * standard.mT - correlation / 2 * (squares + squares.mT)) * per_row
+        scale = weights[chosen[rows]] / copies[rows].sqrt()
+        projected = project(influence.nan_to_num()) * scale[:, None]
+        norms = projected.square().sum(1)
+        trace += float(norms.sum())
+        within_copies += float(norms.square() @ (1 - 1 / copies[rows]))
+        groups.index_add_(0, group_of_row[rows], projected)
+
+    gram = groups @ groups.T if n_groups < groups.shape[1] else groups.T @ groups
+    between = float(gram.square().sum() - groups.square().sum(1).square().sum())
+    n_pairs = len(chosen) * (len(chosen) - 1)
+    pairs_between = len(chosen) ** 2 - int(group_of_row.bincount().square().sum())
+    inflation = len(weights) / len(chosen)
+    squared_trace = inflation**2 * between * n_pairs / max(pairs_between, 1)
+    return inflation * trace, squared_trace + inflation * within_copies
