@@ -3,7 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
+from mixfa.errors import (
+    DataError,
+    DataWarning,
+    HeywoodWarning,
+    IdentifiabilityWarning,
+    MisfitWarning,
+)
 
 if TYPE_CHECKING:
     from mixfa.data import (
@@ -24,6 +30,7 @@ if TYPE_CHECKING:
         LinearIVAE,
         MixedFactorAnalysis,
         SparseMMFA,
+        factorability,
         latent_correlations,
         load,
         pool,
@@ -42,8 +49,10 @@ __all__ = [
     "HeywoodWarning",
     "IdentifiabilityWarning",
     "LinearIVAE",
+    "MisfitWarning",
     "MixedFactorAnalysis",
     "SparseMMFA",
+    "factorability",
     "latent_correlations",
     "load",
     "load_penguins",

@@ -22,6 +22,14 @@ class IdentifiabilityWarning(UserWarning):
     """The model has more unknowns than the data can settle, however many rows there are."""
 
 
+class MisfitWarning(UserWarning):
+    """The data clearly contradict an assumption of the model, so its results may mislead."""
+
+
+# What a fit may say of its table or its outcome, beside scikit-learn's ConvergenceWarning.
+FIT_WARNINGS = (DataWarning, HeywoodWarning, IdentifiabilityWarning, MisfitWarning)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in mixfa the cause was found."""
     package = f"{Path(__file__).parent}{os.sep}"

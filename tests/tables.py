@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import expit, softmax
+from scipy.stats import norm
 
 MIXED_TYPES = {"cost": "positive", "visits": "count", "size": ["small", "medium", "large"]}
 
@@ -97,3 +98,19 @@ def modality_values(names, rows=300, gaps=0.1, seed=0):
         kinds, sizes = kinds + [name] * columns[-1].shape[1], sizes + [size] * columns[-1].shape[1]
     values = np.hstack(columns).astype(float)
     return torch.tensor(np.where(rng.random(values.shape) < gaps, np.nan, values)), kinds, sizes
+
+
+def graded_responses(pattern, phi, rows, levels=5, seed=0):
+    """Items cut from normal responses, and their true loadings as Pearson correlations see them.
+
+    With no levels the responses stay real.
+    """
+    rng = np.random.default_rng(seed)
+    common = rng.multivariate_normal(np.zeros(len(phi)), phi, rows) @ pattern.T
+    responses = rng.normal(common, np.sqrt(1 - (pattern @ phi * pattern).sum(1)))
+    if not levels:
+        return pd.DataFrame(responses).add_prefix("item "), pattern
+    cuts = norm.ppf(np.arange(1, levels) / levels) + rng.uniform(-0.7, 0.7, (len(pattern), 1))
+    variance = norm.sf(cuts) @ (2 * np.arange(1, levels) - 1) - norm.sf(cuts).sum(1) ** 2
+    table = pd.DataFrame((responses[..., None] > cuts).sum(2)).add_prefix("item ")
+    return table, pattern * (norm.pdf(cuts).sum(1) / np.sqrt(variance))[:, None]

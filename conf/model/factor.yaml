@@ -1,8 +1,10 @@
 _target_: mixfa.MixedFactorAnalysis
 n_components: 2 # or auto
-equal_norms: true
-rotation: null # or varimax, promax, oblimin, geomin
-criterion: bic # or holdout
+equal_norms: false # true is the paper's model
+shrinkage: 0.25 # 0 is plain maximum likelihood
+rotation: null # or varimax, promax, oblimin, geomin, bifactor, target
+target: null # for rotation=target, such as '{verbal: [x4, x5], speed: [x7, x8]}'
+criterion: bic # or holdout, parallel
 weighting: frequency # or survey
 solver: lbfgs # or adam
 n_init: auto

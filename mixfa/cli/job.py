@@ -185,4 +185,6 @@ def _summary(model: Any, data: RunData, metrics: dict[str, Any], folder: Path) -
         first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10),
         "",
     ]
+    if notes := model._notes():
+        lines += [*(f"note: {note}" for note in notes), ""]
     return "\n".join([*lines, f"Results are in {folder}"])

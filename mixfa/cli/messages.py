@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning
+from mixfa.errors import FIT_WARNINGS, DataError
 
 
 @contextmanager
@@ -15,7 +15,7 @@ def plain_warnings(show: Callable[[str], None]) -> Iterator[None]:
     from sklearn.exceptions import ConvergenceWarning
 
     with warnings.catch_warnings():
-        for category in (DataWarning, HeywoodWarning, IdentifiabilityWarning, ConvergenceWarning):
+        for category in (*FIT_WARNINGS, ConvergenceWarning):
             warnings.simplefilter("always", category)
         warnings.showwarning = lambda message, *_, **__: show(f"warning: {message}")
         yield

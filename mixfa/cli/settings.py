@@ -19,7 +19,7 @@ Settings = dict[str, Any]
 _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "imports")
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
-    *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "random_state", "heads"),
+    *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
 )
 _ABSENT = object()
 
@@ -53,6 +53,9 @@ def new_settings(config: DictConfig, team: Team) -> Settings:
 
 def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
     """The stored ones, so the first command need not be repeated, though it may be."""
+    if stored["init_from"] is None:
+        legacy = get_class(stored["model"]["_target_"])._legacy_arguments  # type: ignore[attr-defined]
+        stored = stored | {"model": legacy | stored["model"]}
     merged = OmegaConf.create(stored)
     for key in overridden_keys():
         value = OmegaConf.select(config, key, default=_ABSENT)

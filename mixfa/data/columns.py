@@ -32,6 +32,11 @@ class Column:
         return [f"{self.name}={level}" for level in levels] or [self.name]
 
     @property
+    def is_ordered(self) -> bool:
+        """Whether it can be read as one number. Two levels always can."""
+        return self.kind != "categorical" or len(self.levels) == 2
+
+    @property
     def span(self) -> int:
         """Its dimensions: one, or for unordered levels one fewer than they are."""
         return len(self.levels) - 1 if self.kind == "categorical" else 1

@@ -72,5 +72,10 @@ _TAGS: dict[str, tuple[Any, Any, Any]] = {
         lambda dtype: pa.schema([("", dtype.pyarrow_dtype)]).serialize().to_pybytes(),
         lambda schema: pd.ArrowDtype(pa.ipc.read_schema(pa.py_buffer(schema)).types[0]),
     ),
+    "frame": (
+        pd.DataFrame,
+        lambda frame: [frame.to_numpy(), frame.index, frame.columns],
+        lambda parts: pd.DataFrame(*parts),
+    ),
     "dtype": ((np.dtype, pd.api.extensions.ExtensionDtype), str, pd.api.types.pandas_dtype),
 }

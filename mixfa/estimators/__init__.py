@@ -6,7 +6,7 @@ from typing import Any
 from mixfa.errors import DataError
 from mixfa.estimators.anomalies import AnomalyDetector
 from mixfa.estimators.correlations import latent_correlations
-from mixfa.estimators.factor import MixedFactorAnalysis
+from mixfa.estimators.factor import MixedFactorAnalysis, factorability
 from mixfa.estimators.fitted import FittedEstimator
 from mixfa.estimators.glfm import GLFM
 from mixfa.estimators.grassmann import GrassmannModel
@@ -59,6 +59,7 @@ __all__ = [
     "LinearIVAE",
     "MixedFactorAnalysis",
     "SparseMMFA",
+    "factorability",
     "latent_correlations",
     "load",
     "pool",

@@ -5,12 +5,30 @@ from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
+from mixfa.data.columns import Column
 from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import Table, as_frame, weighted_rows
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.arguments import check_positive
 from mixfa.models.correlations import latent_correlation_matrix, nearest_positive_definite
+
+
+def ordered_columns(
+    table: Table, types: Mapping[Hashable, Any] | None, sample_weight: Any
+) -> tuple[tuple[Column, ...], Tensor, Tensor]:
+    """The columns that can be correlated, their encoded values, and the rows' weights."""
+    frame, weights = weighted_rows(as_frame(table), sample_weight)
+    columns = TableEncoding.learn(frame, types).modelled
+    unordered = [column.name for column in columns if not column.is_ordered]
+    advice = "If their levels have an order, list it in types."
+    if len(unordered) == len(columns):
+        raise DataError(f"All columns are categorical: {listing(unordered)}. {advice}")
+    if unordered:
+        warn(f"Set aside: {listing(unordered)} (categorical). {advice}", DataWarning)
+    kept = tuple(column for column in columns if column.is_ordered)
+    return kept, TableEncoding(kept).encode(frame), torch.from_numpy(weights)
 
 
 def latent_correlations(
@@ -49,17 +67,9 @@ def latent_correlations(
     b  0.5  1.0
     """
     check_positive("empty_cell", empty_cell, or_zero=True)
-    frame, weights = weighted_rows(as_frame(table), sample_weight)
-    columns = TableEncoding.learn(frame, types).modelled
-    unordered = [c.name for c in columns if c.kind == "categorical" and len(c.levels) > 2]
-    advice = "If their levels have an order, list it in types."
-    if len(unordered) == len(columns):
-        raise DataError(f"All columns are categorical: {listing(unordered)}. {advice}")
-    if unordered:
-        warn(f"Set aside: {listing(unordered)} (categorical). {advice}", DataWarning)
-    kept = tuple(column for column in columns if column.name not in unordered)
-    values, levels = TableEncoding(kept).encode(frame), [len(column.levels) for column in kept]
-    matrix = latent_correlation_matrix(values, torch.from_numpy(weights), levels, empty_cell)
+    kept, values, weights = ordered_columns(table, types, sample_weight)
+    levels = [len(column.levels) for column in kept]
+    matrix = latent_correlation_matrix(values, weights, levels, empty_cell)
 
     names = pd.Index([column.name for column in kept], tupleize_cols=False)
     if pairs := [(names[i], names[j]) for i, j in matrix.isnan().triu().nonzero().tolist()]:

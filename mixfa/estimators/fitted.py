@@ -44,6 +44,8 @@ class FittedEstimator(BaseEstimator, ABC):
         "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
         "the mean."
     )
+    # For arguments that an earlier release lacked: the values under which it ran.
+    _legacy_arguments: ClassVar[dict[str, Any]] = {}
     types: Mapping[Hashable, Any] | None
     random_state: Any
     _writes = True  # of the processes that shared a fit, only the first does
@@ -70,6 +72,14 @@ class FittedEstimator(BaseEstimator, ABC):
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         """Functions that draw on a matplotlib Axes, by file name."""
 
+    def _facts(self) -> dict[str, str]:
+        """What a reader needs to know of the fit beyond its figures, by heading."""
+        return {}
+
+    def _notes(self) -> list[str]:
+        """What deserves a second look, a sentence or two each."""
+        return []
+
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """The report's plots by name, each a function that draws on a matplotlib Axes."""
         return self._plots(X if X is None or len(X) else None)
@@ -90,7 +100,10 @@ class FittedEstimator(BaseEstimator, ABC):
         outcome = (
             "The fit converged." if self.converged_ else self._why_unconverged(self._fit.record)
         )
-        sections = {
+        facts = [f"{heading}: {text}." for heading, text in self._facts().items()]
+        prose = {"Notes": self._notes(), "About the fit": facts}
+        sections = {name: Section("\n".join(lines)) for name, lines in prose.items() if lines}
+        sections |= {
             "Plots": Section(images={k: v for k, v in images.items() if k not in course}),
             "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
             **({} if X is None or not len(X) else self._row_sections(X)),
@@ -100,7 +113,7 @@ class FittedEstimator(BaseEstimator, ABC):
         if not self._fit.encoding.columns:
             del sections["Columns"]
         for name, table in self._tables().items():
-            if len(table) > 1:
+            if len(table) > 1 or name == "reliability":
                 sections[readable(name).capitalize()] = Section(table=table)
         write_report(path, type(self).__name__, self._headline(), sections)
 
@@ -126,7 +139,8 @@ class FittedEstimator(BaseEstimator, ABC):
 
     @classmethod
     def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        model = cls(**{name: from_json(value) for name, value in description["arguments"].items()})
+        arguments = {name: from_json(value) for name, value in description["arguments"].items()}
+        model = cls(**cls._legacy_arguments | arguments)
         encoding = cls.encoding_class.from_json(description["columns"])
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.data.frames import weighted_rows
-from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
+from mixfa.errors import FIT_WARNINGS, DataError, warn
 from mixfa.estimators.arguments import make_generator
 from mixfa.estimators.base import TableEstimator
 from mixfa.estimators.ratings import SparseMMFA
@@ -53,7 +53,7 @@ def held_out_metrics(
     }
     with warnings.catch_warnings():
         # Rare levels fall on one side of any split, and the full fit has said the rest.
-        for category in (DataWarning, HeywoodWarning, IdentifiabilityWarning, ConvergenceWarning):
+        for category in (*FIT_WARNINGS, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
         rest, own = frame.iloc[order[count:]], weights[order[count:]]
         fresh = clone(model).set_params(types=types)

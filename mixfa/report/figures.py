@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -17,18 +17,22 @@ class _OwnFigure(Figure):
     pass
 
 
+def new_axes() -> Axes:
+    """On a figure that ``make_room`` may enlarge."""
+    return _OwnFigure(figsize=(7.3, 5.2), layout="constrained").add_subplot()
+
+
 def render_png(plot: Plot) -> bytes:
-    figure = _OwnFigure(figsize=(7.3, 5.2), layout="constrained")
-    image = io.BytesIO()
+    ax, image = new_axes(), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        plot(figure.add_subplot())
-        figure.savefig(image, format="png", dpi=130)
+        plot(ax)
+        cast(Figure, ax.figure).savefig(image, format="png", dpi=130)
     return image.getvalue()
 
 
 def make_room(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
-    """Enlarge a figure that ``render_png`` made to these inches. A user's own is left alone."""
+    """Enlarge a figure that ``new_axes`` made to these inches. A user's own is left alone."""
     figure = ax.get_figure()
     if isinstance(figure, _OwnFigure):
         wide, high = figure.get_size_inches()

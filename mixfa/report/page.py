@@ -15,6 +15,8 @@ from mixfa.files import write_atomically
 _MOST_LINES, _MOST_COLUMNS, _LONGEST_TEXT = 300, 120, 160
 _WRAPPED_COLUMNS = 10  # in a wider table, text wrapped out of sight would only make the rows tall
 _NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS", "elbo": "ELBO"}
+_NAMES |= {"chi2": "χ²", "p_value": "p", "cfi": "CFI", "tli": "TLI", "srmr": "SRMR"}
+_NAMES |= {"rmsea": "RMSEA", "rmsea_low": "RMSEA, 90% from", "rmsea_high": "to", "n_rows": "N"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 78rem; margin: 2rem auto;
        padding: 0 1rem }
@@ -57,7 +59,7 @@ def write_report(
     ]
     for number, (name, section) in enumerate(sections.items()):
         parts.append(f'<h2 id="s{number}">{escape(name)}</h2>')
-        parts += [f"<p>{escape(section.note)}</p>"] * bool(section.note)
+        parts += [f"<p>{escape(paragraph)}</p>" for paragraph in section.note.splitlines()]
         parts += [_figures(section.figures)] if section.figures else []
         parts += [_images(section.images)] if section.images else []
         parts += [] if section.table is None else [_table(section.table)]

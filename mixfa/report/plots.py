@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mixfa.report.figures import PLAIN_TEXT, make_room, short
 
 _MOST_CORRELATED = 120
+_FEWEST_EIGENVALUES = 20
 
 
 def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: Axes) -> Axes:
@@ -149,6 +150,20 @@ def strength_plot(spreads: pd.Series, ax: Axes, unit: str) -> Axes:
     ax.set(title="What each factor explains", xlabel="factor", ylabel=unit)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def scree_plot(scree: pd.DataFrame, ax: Axes) -> Axes:
+    """The leading eigenvalues, against the thresholds of a parallel analysis."""
+    rank = int((scree["eigenvalue"] > scree["threshold"]).cumprod().sum())
+    shown = scree.iloc[: max(_FEWEST_EIGENVALUES, 2 * rank)]
+    ax.plot(shown["eigenvalue"], "o-", label="the table")
+    ax.plot(shown["threshold"], "--", color="0.4", label="shuffled columns, 95th percentile")
+    title = f"Parallel analysis: {rank} above chance"
+    ax.set(title=title, xlabel="component", ylabel="eigenvalue of the correlations", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
     return ax
 
 

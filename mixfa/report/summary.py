@@ -1,48 +1,79 @@
 """A factor analysis as plain text, laid out as psychometricians are used to."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+_WIDTH, _LABEL_WIDTH = 100, 16
+
+
+def _describe_test(chi2: float, df: float, p_value: float) -> str:
+    return f"χ²({df:.0f}) = {chi2:.2f}, p {'< 0.001' if p_value < 0.001 else f'= {p_value:.3f}'}"
+
+
+def describe_indices(indices: Mapping[str, float]) -> str:
+    """One line of the fit indices that are there."""
+    parts = []
+    if "chi2" in indices:
+        parts.append(_describe_test(indices["chi2"], indices["df"], indices["p_value"]))
+        interval = f"90% interval {indices['rmsea_low']:.3f} to {indices['rmsea_high']:.3f}"
+        parts.append(f"RMSEA {indices['rmsea']:.3f} ({interval})")
+    parts += [f"{x.upper()} {indices[x]:.3f}" for x in ("cfi", "tli", "srmr") if x in indices]
+    return "; ".join(part.replace(" ", "\N{NO-BREAK SPACE}") for part in parts)
+
+
+def describe_factorability(kmo: float, chi2: float, df: int, p_value: float) -> str:
+    return f"KMO {kmo:.3f}; Bartlett's {_describe_test(chi2, df, p_value)}"
+
+
+def _wrapped(label: str, text: str) -> str:
+    lines = textwrap.fill(text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label))
+    return lines.replace("\N{NO-BREAK SPACE}", " ")
+
 
 def factor_summary(
     facts: Mapping[str, str],
-    standardised: pd.DataFrame,
+    pattern: pd.DataFrame,
     communalities: pd.Series,
     correlation: pd.DataFrame,
+    variance: pd.DataFrame,
+    reliability: pd.DataFrame | None,
     intervals: pd.DataFrame | None,
+    intervals_are_standardised: bool,
+    notes: Sequence[str],
     cut: float,
 ) -> str:
     """``intervals`` is in long form, by column and factor, as ``bootstrap`` gives it."""
-    names = [f"F{number + 1}" for number in range(standardised.shape[1])]
-    pattern, phi = standardised.to_numpy(), correlation.to_numpy()
-    main = np.abs(pattern).argmax(1)
-    order = np.lexsort([-np.abs(pattern).max(1), main])
-    table = (
-        standardised.map("{:.2f}".format).mask(standardised.abs() < cut, "").set_axis(names, axis=1)
+    names = [name.replace("factor_", "F") for name in pattern.columns]
+    two_decimals, sizes = "{:z.2f}".format, np.abs(pattern.to_numpy())
+    main = sizes.argmax(1)
+    order = np.lexsort([-sizes.max(1), main])
+    loadings = pattern.map(two_decimals).mask(sizes < cut, "").set_axis(names, axis=1)
+    loadings = loadings.assign(
+        h2=communalities.map(two_decimals), u2=(1 - communalities).map(two_decimals)
     )
-    table = table.assign(
-        h2=communalities.map("{:.2f}".format), u2=(1 - communalities).map("{:.2f}".format)
-    )
-    squares = np.diag(phi @ pattern.T @ pattern)
-    shares = squares / len(pattern)
-    variance = pd.DataFrame(
-        [squares, shares, shares.cumsum()], ["sum of squares", "share", "cumulative"], names
-    )
+
+    def by_factor(table: pd.DataFrame) -> str:
+        return table.set_axis(names).to_string(float_format=two_decimals, na_rep="")
+
+    lines = [_wrapped(name.ljust(_LABEL_WIDTH), text) for name, text in facts.items()]
+    title = f"Standardised loadings (blank under {cut:g}), communality and uniqueness"
     sections = {
-        "Mixed factor analysis": "\n".join(f"{name:16}{text}" for name, text in facts.items()),
-        f"Standardised loadings (blank under {cut:g}), communality and uniqueness": table.iloc[
-            order
-        ].to_string(),
-        "Variance explained": variance.to_string(float_format="{:.2f}".format),
+        "Mixed factor analysis": "\n".join(lines),
+        title: loadings.iloc[order].to_string(),
+        "Variance explained": by_factor(variance),
     }
-    if len(names) > 1:
-        sections["Factor correlations"] = pd.DataFrame(phi, names, names).to_string(
-            float_format="{:.2f}".format
-        )
+    if not np.allclose(correlation, np.eye(len(names)), atol=1e-6):
+        sections["Factor correlations"] = by_factor(correlation.set_axis(names, axis=1))
+    if reliability is not None:
+        sections["Reliability of each factor's sum score"] = by_factor(reliability)
     if intervals is not None:
+        scale = "standardised" if intervals_are_standardised else "unstandardised"
         chosen = intervals.iloc[order * len(names) + main[order]]
-        title = "Each column's main loading in the model's own units, with its bootstrap interval"
+        title = f"Each column's main {scale} loading, with its bootstrap interval"
         sections[title] = chosen.to_string(float_format="{:.3f}".format)
+    if notes:
+        sections["Notes"] = "\n".join(_wrapped("- ", note) for note in notes)
     return "\n\n".join(f"{title}\n{'-' * len(title)}\n{text}" for title, text in sections.items())

@@ -46,14 +46,15 @@ def test_without_discrete_columns_it_is_ordinary_factor_analysis():
     rng = np.random.default_rng(0)
     table = rng.normal(size=(800, 2)) @ rng.normal(size=(2, 7)) + rng.normal(size=(800, 7))
     peer = FactorAnalysis(2, tol=1e-10, max_iter=20_000, svd_method="lapack").fit(table)
-    model = MixedFactorAnalysis(2, equal_norms=False, random_state=0).fit(table)
+    model = MixedFactorAnalysis(2, shrinkage=0, random_state=0).fit(table)
     np.testing.assert_allclose(model.score_samples(table), peer.score_samples(table), atol=1e-3)
     expected = np.abs(peer.components_ / np.sqrt(peer.noise_variance_)).T
     np.testing.assert_allclose(model.loadings_.abs(), expected, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::mixfa.MisfitWarning")
 @pytest.mark.parametrize("seed", range(4))
-def test_rank_one_finds_the_best_of_all_sign_patterns(seed):
+def test_equal_norms_at_rank_one_find_the_best_of_all_sign_patterns(seed):
     rng = np.random.default_rng(seed)
     table = (
         rng.normal(size=(400, 3)) @ rng.normal(size=(3, 6)) + rng.normal(size=(400, 6)) > 0.3
@@ -67,7 +68,7 @@ def test_rank_one_finds_the_best_of_all_sign_patterns(seed):
         return logsumexp(energy(states)) - energy(table).mean()
 
     best = min(minimize(loss, np.full(7, 0.3), (2 * signs - 1,)).fun for signs in states[:32])
-    model = MixedFactorAnalysis(1, random_state=seed).fit(table)
+    model = MixedFactorAnalysis(1, equal_norms=True, random_state=seed).fit(table)
     assert model.score(table) == pytest.approx(-best, abs=1e-6)
 
 
@@ -113,13 +114,17 @@ def test_adam_reaches_the_same_optimum():
     assert adam.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=1e-3)
 
 
-def test_free_loadings_warn_of_a_heywood_case_and_equal_norms_avoid_it():
+def test_plain_maximum_likelihood_warns_of_a_heywood_case_which_the_penalty_avoids():
     correlation = [[1, 0.8, 0.7], [0.8, 1, 0.35], [0.7, 0.35, 1]]  # 0.8 · 0.7 / 0.35 > 1
     rows = np.random.default_rng(0).multivariate_normal(np.zeros(3), correlation, 500)
     table = pd.DataFrame(rows, columns=["culprit", "b", "c"])
-    with pytest.warns(mixfa.HeywoodWarning, match="in 'culprit', so.*equal_norms=True"):
-        assert MixedFactorAnalysis(1, equal_norms=False, random_state=0).fit(table).converged_
-    assert MixedFactorAnalysis(1, random_state=0).fit(table).loadings_.abs().max(axis=None) < 2
+    with pytest.warns(mixfa.HeywoodWarning, match="in 'culprit', so.*raise shrinkage"):
+        assert MixedFactorAnalysis(1, shrinkage=0, random_state=0).fit(table).converged_
+    penalised = MixedFactorAnalysis(1, random_state=0).fit(table)
+    assert "nearly all of 'culprit'" in penalised.summary()
+    with pytest.warns(mixfa.MisfitWarning):
+        constrained = MixedFactorAnalysis(1, equal_norms=True, random_state=0).fit(table)
+    assert constrained.loadings_.abs().max(axis=None) < 2
 
 
 @pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning")
@@ -143,9 +148,11 @@ def test_degenerate_tables_give_finite_results(columns):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::mixfa.MisfitWarning")
 def test_a_likelihood_that_creeps_up_under_separation_counts_as_converged():
     """Every Gentoo lives on Biscoe, so at a high rank the top lies at infinity."""
-    model = MixedFactorAnalysis(7, n_init=2, random_state=0).fit(mixfa.load_penguins())
+    model = MixedFactorAnalysis(7, equal_norms=True, n_init=2, random_state=0)
+    model.fit(mixfa.load_penguins())
     assert model.converged_
     assert model.n_iter_ < model.max_iter
 

@@ -1,5 +1,6 @@
 """Files that earlier releases saved. Never write these again: add new ones beside them."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 import mixfa
 from mixfa.estimators import ESTIMATORS
 
-FILES = sorted(Path(__file__).with_name("stored").glob("*.safetensors"))
+STORED = Path(__file__).with_name("stored")
+FILES = sorted(STORED.glob("*.safetensors"))
+FACTOR_RESULTS = json.loads((STORED / "factor_results_v1.json").read_text())
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -27,3 +30,16 @@ def test_a_stored_model_gives_what_it_gave(path):
 
 def test_every_estimator_has_a_stored_file():
     assert {type(mixfa.load(path)) for path in FILES} == set(ESTIMATORS.values())
+
+
+@pytest.mark.parametrize("name", FACTOR_RESULTS)
+def test_a_stored_factor_analysis_keeps_its_own_axes_and_still_reports(name, tmp_path):
+    model = mixfa.load(STORED / f"{name}.safetensors")
+    for attribute, expected in FACTOR_RESULTS[name].items():
+        np.testing.assert_allclose(getattr(model, attribute), expected, atol=1e-8)
+    assert model.shrinkage == 0
+    assert "call fit_indices(table)" in model.summary()
+    rows = model.sample(300)
+    model.report(tmp_path / "report.html", rows)
+    model.bootstrap(rows, 5)
+    assert model.standardised_intervals_["standard_error"].between(0, 1).all()

@@ -139,7 +139,7 @@ def test_the_factors_covariance_is_that_of_their_prior(mixed):
     np.testing.assert_allclose(module.implied_covariance()[-3:, -3:], expected, atol=1e-4)
 
 
-def covered(seed, rotation=None, rows=600):
+def covered(seed, rows=600):
     """Whether each true loading lies in its 95% interval, in one simulated table."""
     truth = random_model(
         [("real", 0)] * 4 + [("binary", 2)] * 3 + [("ordinal", 3)],
@@ -148,17 +148,13 @@ def covered(seed, rotation=None, rows=600):
         strength=0.55,
     )
     cells = truth.sample(rows, torch.Generator().manual_seed(seed)).numpy()
-    model = MixedFactorAnalysis(2, rotation=rotation, n_init=2, random_state=seed).fit(cells)
+    model = MixedFactorAnalysis(2, equal_norms=True, n_init=2, random_state=seed).fit(cells)
     intervals, true, found = (
         model.bootstrap(cells, 100),
         truth.loadings().detach(),
         model.loadings_.to_numpy(),
     )
-    if rotation:
-        true = rotated(true, best_rotation(true, rotation)).numpy()
-        true = true @ np.round(orthogonal_procrustes(true, found)[0])
-    else:
-        true = true.numpy() @ orthogonal_procrustes(true.numpy(), found)[0]
+    true = true.numpy() @ orthogonal_procrustes(true.numpy(), found)[0]
     return (intervals["lower"] <= true.ravel()) & (true.ravel() <= intervals["upper"])
 
 

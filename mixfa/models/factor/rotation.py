@@ -1,54 +1,73 @@
 """Rotating loadings towards a simple structure, by Jennrich's gradient projection.
 
-A rotation is a matrix T with columns of length one. The scores become z T, and the loadings
-Λ T⁻ᵀ, so every prediction stays as it was. Everything here takes a batch of loadings.
+A rotation is a matrix T of shape (factors, factors) with columns of unit length. Uncorrelated
+factors z of unit variance become z T, with correlations TᵀT, and the loadings Λ become Λ T⁻ᵀ, so
+every prediction stays as it was. Loadings are (..., entries, factors).
+
+References: Jennrich (2001, 2002), Psychometrika 66 and 67, for the algorithm; Browne (2001),
+Multivariate Behavioral Research 36, for the criteria; Jennrich and Bentler (2011), Psychometrika
+76, for the bifactor criterion.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
-_STARTS = 30
-_MOST_STEPS = 2000
-_FLAT = 1e-6
+ROTATIONS = ("varimax", "promax", "oblimin", "geomin", "bifactor", "target")
+
+_N_STARTS = 30
+_MAX_STEPS = 2000
+_GRADIENT_TOL = 1e-6
 _PROMAX_POWER = 4
-_GEOMIN_FLOOR = 0.01
+_GEOMIN_EPSILON = 0.01
 
-# The value to minimise, and its gradient.
+# Maps rotated loadings to the value to minimise, and its gradient.
 Criterion = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def _varimax(loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """−¼ Σ_jf (λ²_jf − mean_j λ²_jf)²."""
     centred = loadings.square() - loadings.square().mean(-2, keepdim=True)
     return -centred.square().sum((-2, -1)) / 4, -loadings * centred
 
 
 def _quartimin(loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """¼ Σ_j Σ_{f≠g} λ²_jf λ²_jg."""
     others = loadings.square().sum(-1, keepdim=True) - loadings.square()
     return (loadings.square() * others).sum((-2, -1)) / 4, loadings * others
 
 
 def _geomin(loadings: Tensor) -> tuple[Tensor, Tensor]:
-    squares = loadings.square() + _GEOMIN_FLOOR
+    """Σ_j (Π_f (λ²_jf + ε))^(1/factors)."""
+    squares = loadings.square() + _GEOMIN_EPSILON
     means = squares.log().mean(-1, keepdim=True).exp()
     return means.sum((-2, -1)), 2 / loadings.shape[-1] * loadings / squares * means
 
 
-CRITERIA: dict[str, Criterion] = {
-    "varimax": _varimax,
-    "promax": _varimax,  # which it starts from
-    "oblimin": _quartimin,
-    "geomin": _geomin,
-}
+def _biquartimin(loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Quartimin of all factors but the first, which is left free to be the general one."""
+    value, gradient = _quartimin(loadings[..., 1:])
+    return value, pad(gradient, (1, 0))
+
+
+def _distance_to(target: Tensor | None, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """½ Σ (λ_jf − target_jf)², over the cells of the target that are not NaN."""
+    assert target is not None
+    difference = torch.where(target.isnan(), 0.0, loadings - target)
+    return difference.square().sum((-2, -1)) / 2, difference
 
 
 def rotated(loadings: Tensor, rotation: Tensor) -> Tensor:
+    """Λ T⁻ᵀ: the loadings on the factors z T."""
     return loadings @ torch.linalg.inv_ex(rotation).inverse.mT
 
 
 def nearest_orthogonal(matrix: Tensor) -> Tensor:
+    """The orthogonal factor of the polar decomposition."""
     left, _, right = torch.linalg.svd(matrix)
     return left @ right
 
@@ -57,72 +76,86 @@ def _unit_columns(matrix: Tensor) -> Tensor:
     return matrix / matrix.norm(dim=-2, keepdim=True)
 
 
-def _descend(loadings: Tensor, rotation: Tensor, name: str) -> tuple[Tensor, Tensor]:
-    oblique = name in ("oblimin", "geomin")
+def _gradient_projection(
+    loadings: Tensor, rotation: Tensor, criterion: Criterion, oblique: bool
+) -> tuple[Tensor, Tensor]:
+    """Minimise from each of the (starts, factors, factors); return the rotations and values."""
 
-    def judge(rotation: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(rotation: Tensor) -> tuple[Tensor, Tensor]:
         inverse = torch.linalg.inv_ex(rotation).inverse
-        turned = loadings @ inverse.mT
-        value, slope = CRITERIA[name](turned)
-        gradient = -(turned.mT @ slope @ inverse).mT
+        pattern = loadings @ inverse.mT
+        value, pattern_gradient = criterion(pattern)
+        gradient = -(pattern.mT @ pattern_gradient @ inverse).mT
         inner = rotation.mT @ gradient
         normal = inner.diagonal(0, -2, -1).diag_embed() if oblique else (inner + inner.mT) / 2
         return value, gradient - rotation @ normal
 
-    value, gradient = judge(rotation)
+    value, gradient = evaluate(rotation)
     step = torch.ones_like(value)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         squares = gradient.square().sum((-2, -1))
-        if not ((squares > _FLAT**2) & (step > 1e-12)).any():
+        if not ((squares > _GRADIENT_TOL**2) & (step > 1e-12)).any():
             break
-        tried = rotation - step[:, None, None] * gradient
-        tried = _unit_columns(tried) if oblique else nearest_orthogonal(tried)
-        new_value, new_gradient = judge(tried)
+        trial = rotation - step[:, None, None] * gradient
+        trial = _unit_columns(trial) if oblique else nearest_orthogonal(trial)
+        new_value, new_gradient = evaluate(trial)
         better = new_value < value - 0.3 * step * squares
-        rotation = torch.where(better[:, None, None], tried, rotation)
+        rotation = torch.where(better[:, None, None], trial, rotation)
         gradient = torch.where(better[:, None, None], new_gradient, gradient)
         value, step = torch.where(better, new_value, value), step * torch.where(better, 1.5, 0.4)
     return rotation, value
 
 
-def _rotate_from(loadings: Tensor, starts: Tensor, name: str) -> tuple[Tensor, Tensor]:
-    if name in ("oblimin", "geomin"):
-        return _descend(loadings, starts, name)
+def _rotate_from(
+    loadings: Tensor, starts: Tensor, name: str, target: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    oblique: dict[str, Criterion] = {
+        "oblimin": _quartimin,
+        "geomin": _geomin,
+        "target": partial(_distance_to, target),
+    }
+    if name in oblique:
+        return _gradient_projection(loadings, _unit_columns(starts), oblique[name], oblique=True)
+    starts = nearest_orthogonal(starts)
+    if name == "bifactor":
+        return _gradient_projection(loadings, starts, _biquartimin, oblique=False)
     # Kaiser's normalisation, as in R's varimax and promax.
-    normalised = torch.nn.functional.normalize(loadings, dim=-1)
-    rotation, value = _descend(normalised, nearest_orthogonal(starts), name)
+    normalised = normalize(loadings, dim=-1)
+    rotation, value = _gradient_projection(normalised, starts, _varimax, oblique=False)
     if name == "promax":
-        turned = loadings @ rotation
-        towards = torch.linalg.pinv(turned) @ (turned * turned.abs() ** (_PROMAX_POWER - 1))
-        rotation = _unit_columns(rotation @ torch.linalg.pinv(towards).mT)
+        varimax = loadings @ rotation
+        regression = torch.linalg.pinv(varimax) @ (varimax * varimax.abs() ** (_PROMAX_POWER - 1))
+        rotation = _unit_columns(rotation @ torch.linalg.pinv(regression).mT)
     return rotation, value
 
 
-def best_rotation(loadings: Tensor, name: str) -> Tensor:
+def best_rotation(loadings: Tensor, name: str, target: Tensor | None = None) -> Tensor:
     """The best from the identity and fixed random starts, as the criteria have local optima."""
     rank = loadings.shape[1]
-    starts = torch.randn(_STARTS, rank, rank, generator=torch.Generator().manual_seed(0)).to(
-        loadings
-    )
+    generator = torch.Generator().manual_seed(0)
+    starts = torch.randn(_N_STARTS, rank, rank, generator=generator).to(loadings)
     starts[0] = torch.eye(rank)
-    rotations, values = _rotate_from(loadings, nearest_orthogonal(starts), name)
+    rotations, values = _rotate_from(loadings, nearest_orthogonal(starts), name, target)
     return rotations[values.argmin()]
 
 
-def aligned(replicates: Tensor, loadings: Tensor, rotation: Tensor, name: str | None) -> Tensor:
-    """Bootstrap loadings on the estimate's own axes.
+def aligned_rotations(
+    replicates: Tensor, loadings: Tensor, rotation: Tensor, name: str | None, target: Tensor | None
+) -> Tensor:
+    """For each bootstrap replicate of ``loadings``, the rotation that matches the estimate's.
 
-    Procrustes takes out the arbitrary turn. A named rotation is then found again from the
-    estimate's, as its own uncertainty belongs in the interval.
+    Procrustes removes the replicate's arbitrary orientation. A named rotation is then found again,
+    starting from the estimate's, as its own uncertainty belongs in the interval. Last, factors are
+    matched in order and sign. The result is (replicates, factors, factors).
     """
-    replicates = replicates @ nearest_orthogonal(replicates.mT @ loadings)
+    procrustes = nearest_orthogonal(replicates.mT @ loadings)
     if name is None:
-        return replicates
-    starts = rotation.expand(len(replicates), -1, -1)
-    replicates = rotated(replicates, _rotate_from(replicates, starts, name)[0])
-    likeness = _unit_columns(rotated(loadings, rotation)).T @ _unit_columns(replicates)
+        return procrustes @ rotation
+    rotations = _rotate_from(replicates, procrustes @ rotation, name, target)[0]
+    estimate = _unit_columns(rotated(loadings, rotation))
+    congruences = estimate.T @ _unit_columns(rotated(replicates, rotations))
     matched = []
-    for own, cosines in zip(replicates, likeness.nan_to_num(), strict=True):
+    for replicate, cosines in zip(rotations, congruences.nan_to_num(), strict=True):
         factors, order = linear_sum_assignment(cosines.abs().numpy(force=True), maximize=True)
-        matched.append(own[:, order] * cosines[factors, order].sign())
+        matched.append(replicate[:, order] * torch.where(cosines[factors, order] < 0, -1.0, 1.0))
     return torch.stack(matched)

@@ -1,0 +1,147 @@
+"""Whether a table's correlations are worth a factor analysis: KMO and Bartlett's test."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import pandas as pd
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from mixfa.data.columns import Column
+from mixfa.data.frames import Table
+from mixfa.errors import DataError, listing
+from mixfa.estimators.arguments import check_choice
+from mixfa.estimators.correlations import ordered_columns
+from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
+from mixfa.heads.continuous import column_moments
+from mixfa.models.correlations import PairMoments
+from mixfa.models.factor.classical import bartlett_sphericity, kaiser_meyer_olkin
+from mixfa.report.summary import describe_factorability
+
+_MIN_EIGENVALUE = 1e-9
+
+
+@dataclass(frozen=True)
+class Factorability:
+    """What `factorability` returns.
+
+    Attributes
+    ----------
+    kmo : float
+        The Kaiser–Meyer–Olkin measure. Under 0.5 is unacceptable, and above 0.8 is good.
+    kmo_by_column : Series
+        The same for each column.
+    chi2 : float
+        Bartlett's statistic against the hypothesis that the columns are independent.
+    df : int
+        Its degrees of freedom.
+    p_value : float
+        Its p-value.
+    """
+
+    kmo: float
+    kmo_by_column: pd.Series
+    chi2: float
+    df: int
+    p_value: float
+
+    def __str__(self) -> str:
+        overall = describe_factorability(self.kmo, self.chi2, self.df, self.p_value)
+        return f"{overall}\n{self.kmo_by_column.to_string(float_format='{:.3f}'.format)}"
+
+
+@dataclass(frozen=True)
+class ItemMoments:
+    """Pairwise Pearson correlations of ordered columns, as their values stand in the table."""
+
+    names: list[Hashable]
+    correlation: Tensor  # (items, items)
+    deviations: Tensor  # (items,)
+    pair_counts: Tensor  # (items, items)
+
+    @classmethod
+    def measure(cls, columns: Sequence[Column], values: Tensor, weights: Tensor) -> "ItemMoments":
+        """Levels that are not numbers count as 0, 1, 2, …, and unordered columns are left out."""
+        kept = [index for index, column in enumerate(columns) if column.is_ordered]
+        items = values[:, kept]
+        for cells, index in zip(items.unbind(1), kept, strict=True):
+            levels = columns[index].levels
+            if levels and all(isinstance(level, Real) for level in levels):
+                numbers = cells.new_tensor(levels)[cells.nan_to_num().long()]
+                cells.copy_(torch.where(cells.isnan(), cells, numbers))
+        means, deviations = column_moments(items, weights)
+        moments = PairMoments.of((items - means) / deviations, weights)
+        names = [columns[index].name for index in kept]
+        return cls(names, moments.correlation()[0], deviations, moments.total)
+
+    def factorability(self) -> Factorability:
+        names, correlation = self.names, self.correlation
+        if len(names) < 2:
+            raise DataError("KMO and Bartlett's test need two ordered columns or more. Add some.")
+        if pairs := [(names[a], names[b]) for a, b in correlation.isnan().triu(1).nonzero()]:
+            raise DataError(
+                f"These pairs never vary in the same rows, so they have no correlation: "
+                f"{listing(pairs)}. Leave out one column of each."
+            )
+        eigenvalues, vectors = torch.linalg.eigh(correlation)
+        if eigenvalues[0] < _MIN_EIGENVALUE:
+            involved = [names[index] for index in (vectors[:, 0].abs() > 0.1).nonzero()[:, 0]]
+            raise DataError(
+                f"The correlation matrix is not positive definite, mainly in {listing(involved)}. "
+                "Leave out a column that follows from others, or one with very many gaps."
+            )
+        overall, by_column = kaiser_meyer_olkin(correlation)
+        statistic, df = bartlett_sphericity(correlation, self.pair_counts)
+        series = pd.Series(by_column.numpy(), pd.Index(names, tupleize_cols=False), name="kmo")
+        return Factorability(overall, series, statistic, df, float(chi2.sf(statistic, df)))
+
+
+def factorability(
+    table: Table,
+    types: Mapping[Hashable, Any] | None = None,
+    *,
+    sample_weight: Any = None,
+    weighting: Literal["frequency", "survey"] = "frequency",
+) -> Factorability:
+    """Compute the Kaiser–Meyer–Olkin measure and Bartlett's test of sphericity.
+
+    Both use Pearson correlations, each pair on the rows that have both columns. Bartlett's test
+    allows for each pair's number of rows, and in large samples it holds for any margins.
+    Categorical columns have no order, and are set aside with a warning.
+
+    Parameters
+    ----------
+    table : DataFrame or array
+        The rows.
+    types : dict, optional
+        As for the estimators. Other columns are inferred.
+    sample_weight : array of shape (rows,), optional
+        Each row's weight.
+    weighting : {"frequency", "survey"}, default="frequency"
+        What the weights mean. Survey weights count as their effective sample size.
+
+    Returns
+    -------
+    Factorability
+        With ``kmo``, ``kmo_by_column``, ``chi2``, ``df`` and ``p_value``.
+
+    References
+    ----------
+    Kaiser and Rice (1974), Educational and Psychological Measurement 34; Bartlett (1951), British
+    Journal of Statistical Psychology 4.
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> sizes = mixfa.load_penguins().filter(regex="_mm|_g")
+    >>> result = mixfa.factorability(sizes)
+    >>> round(result.kmo, 2), result.df
+    (0.69, 6)
+    """
+    check_choice("weighting", weighting, WEIGHTINGS)
+    columns, values, weights = ordered_columns(table, types, sample_weight)
+    weights = effective_weights(weights, weighting)
+    return ItemMoments.measure(columns, values, weights).factorability()

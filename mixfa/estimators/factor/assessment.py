@@ -1,0 +1,137 @@
+"""How well a factor model fits a table: choosing a valid test, and keeping its outcome."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixfa.errors import DataError
+from mixfa.estimators.factor.adequacy import ItemMoments
+from mixfa.estimators.factor.checks import EqualNormsTest
+from mixfa.estimators.fitted import Fit
+from mixfa.heads import RealHead
+from mixfa.models.correlations import covariance_to_correlation
+from mixfa.models.factor import FactorModel
+from mixfa.models.factor.entry_table import EntryTable
+from mixfa.models.factor.fit_indices import (
+    INDEX_NAMES,
+    ExactFitTest,
+    UntestableError,
+    indices_from_test,
+)
+from mixfa.models.factor.likelihood_ratio import Gaussian, likelihood_ratio_test
+from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test
+
+# A fit of more entries than this is assessed only on request, as the cost grows with their cube.
+MAX_RECORDED_ENTRIES = 150
+
+
+@dataclass(frozen=True)
+class Assessment:
+    indices: dict[str, float]  # NaN where an index would not be valid
+    method: str  # the test, or if there is none, the reason
+
+
+@torch.no_grad()
+def assess(
+    module: FactorModel,
+    table: EntryTable,
+    are_frequencies: bool,
+    converged: bool,
+    equal_norms: EqualNormsTest | None,
+) -> Assessment:
+    """The fit indices of a module that is at its optimum for this table."""
+    indices = dict.fromkeys(INDEX_NAMES, math.nan)
+    observed = table.moments.correlation()[0]
+    try:
+        if not converged:
+            raise UntestableError("the fit did not converge")
+        if table.n_rows <= max(len(table.column_of_entry), MIN_PAIR_ROWS):
+            raise UntestableError("there are too few rows")
+        test, method, observed = _exact_fit_test(module, table, are_frequencies, equal_norms)
+        indices |= indices_from_test(test, table.n_rows)
+        if math.isnan(test.baseline_noncentrality):
+            method += "; no CFI or TLI, because the correlations are not positive definite"
+        elif math.isnan(indices["cfi"]):
+            method += "; no CFI or TLI, because independent columns fit too"
+    except UntestableError as reason:
+        method = f"no test, because {reason}"
+    implied = module.implied_correlation()[: len(observed), : len(observed)]
+    indices["srmr"] = _srmr(observed - implied, table.column_of_entry)
+    return Assessment(indices, method)
+
+
+def _exact_fit_test(
+    module: FactorModel,
+    table: EntryTable,
+    are_frequencies: bool,
+    equal_norms: EqualNormsTest | None,
+) -> tuple[ExactFitTest, str, Tensor]:
+    """The test, its name, and the best estimate of the entries' correlations."""
+    size, has_gaps = len(table.column_of_entry), table.has_gaps
+    is_gaussian = all(type(head) is RealHead for head in module.heads.values())
+    if is_gaussian and are_frequencies and table.moments.total.min() >= MIN_PAIR_ROWS:
+        if module.n_free_parameters() >= size * (size + 3) // 2:
+            raise UntestableError("the model has no degrees of freedom left")
+        model = Gaussian(module.weights().location, module.implied_covariance()[:size, :size])
+        try:
+            test, saturated = likelihood_ratio_test(
+                table.standard, table.weights, model, module.n_free_parameters()
+            )
+        except UntestableError:
+            # With many gaps the saturated likelihood may have no maximum. The next test needs none.
+            if not has_gaps:
+                raise
+        else:
+            method = "full-information likelihood ratio" if has_gaps else "likelihood ratio"
+            return test, method, covariance_to_correlation(saturated.covariance)
+
+    constraint = 0.0, 0
+    if equal_norms is not None:
+        if not are_frequencies:
+            raise UntestableError("equal norms cannot be tested under survey weights")
+        module, constraint = equal_norms.free, (equal_norms.statistic, equal_norms.df)
+    joint = module.implied_correlation()
+    implied, loadings = joint[:size, :size], joint[:size, size:]
+    test = residual_test(table, are_frequencies, implied, loadings, constraint)
+    method = "scaled and shifted test of the residual correlations"
+    if has_gaps:
+        method += ", with gaps taken as completely at random"
+    return test, method, table.moments.correlation()[0]
+
+
+def _srmr(residuals: Tensor, column_of_entry: Tensor) -> float:
+    """The root mean square of the residual correlations, with the diagonal counted as in lavaan."""
+    between = residuals[column_of_entry[:, None] < column_of_entry]
+    between = between[~between.isnan()]
+    if not len(between):
+        return math.nan
+    return math.sqrt(float(between.square().sum()) / (len(between) + len(residuals)))
+
+
+def assessment_record(
+    fit: Fit, assessment: Assessment, table: EntryTable, values: Tensor
+) -> dict[str, Any]:
+    """What lets ``summary`` and the report judge the fit, under any rotation, without the table."""
+    items = ItemMoments.measure(fit.encoding.modelled, values, table.weights)
+    record: dict[str, Any] = {
+        "indices": {name: x for name, x in assessment.indices.items() if not math.isnan(x)},
+        "method": assessment.method,
+        "entry_correlation": _plain(table.moments.correlation()[0]),
+        "item_correlation": _plain(items.correlation),
+        "item_deviations": _plain(items.deviations),
+    }
+    with suppress(DataError):  # mixfa.factorability says why a table has none
+        found = items.factorability()
+        record["factorability"] = {x: getattr(found, x) for x in ("kmo", "chi2", "df", "p_value")}
+    return record
+
+
+def _plain(tensor: Tensor) -> list[Any]:
+    """JSON has no NaN, so it becomes null."""
+    cells = tensor.numpy()
+    return np.where(np.isnan(cells), None, cells).tolist()  # type: ignore[call-overload]

@@ -1,0 +1,492 @@
+"""The estimator of mixed factor analysis: its arguments, and how it is fitted."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from mixfa.data.encoding import TableEncoding
+from mixfa.data.frames import Table, weighted_rows
+from mixfa.errors import DataError, DataWarning, MisfitWarning, warn
+from mixfa.estimators.arguments import check_choice, check_count, check_positive
+from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assess, assessment_record
+from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
+from mixfa.estimators.factor.checks import EqualNormsTest, warn_of_heywood_cases
+from mixfa.estimators.factor.refitting import Refitter
+from mixfa.estimators.factor.reporting import FactorReporting
+from mixfa.estimators.factor.rotation import (
+    AXES_KEYS,
+    check_rotation,
+    target_frame,
+    target_tensor,
+    with_rotation,
+)
+from mixfa.estimators.factor.weights import (
+    WEIGHTINGS,
+    are_frequencies,
+    effective_weights,
+    kish_weights,
+)
+from mixfa.estimators.fitted import Fit
+from mixfa.estimators.gradient import maximise
+from mixfa.estimators.own_heads import build_with_own, head_classes, head_structure, types_for_heads
+from mixfa.estimators.ranks import information_figures, select_rank
+from mixfa.estimators.rows import TrainingRows, Tuning
+from mixfa.heads import ContinuousHead, DiscreteHead, ProbitHead
+from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.factor.classical import parallel_analysis
+from mixfa.models.factor.entry_table import EntryTable
+from mixfa.models.factor.inheritance import inherit_factors
+from mixfa.models.factor.model import highest_identified_rank
+from mixfa.models.factor.plans import FIT_BUDGET
+
+Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
+
+MAX_ENTRIES = 5000
+_SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
+_MIN_STARTS, _MAX_STARTS = 3, 16
+_SECONDS_PER_EVALUATION = 0.025  # what n_init="auto" spends on all the starts together
+_SECONDS_FOR_ONE_START = 0.1  # a table that costs this much has the data to start well
+
+
+class MixedFactorAnalysis(FactorReporting):
+    """Factor analysis of columns of any type, by penalised maximum likelihood.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default=2
+        The number of factors. "auto" chooses it by ``criterion``.
+    types : dict, optional
+        Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
+        "ignore", or to a list of its levels in order. Other columns are inferred.
+    heads : dict, optional
+        Maps a column to a ``ContinuousHead`` or ``DiscreteHead`` subclass of your own.
+    equal_norms : bool, default=False
+        Fit the paper's model, in which all columns' loadings have one norm and there is no
+        penalty. It warns if the data reject that.
+    shrinkage : float, default=0.25
+        The weight of a ridge penalty on the loadings, which prevents Heywood cases. It does not
+        grow with the rows, so it matters less the more there are. 0 is plain maximum likelihood.
+    rotation : {"varimax", "promax", "oblimin", "geomin", "bifactor", "target"}, optional
+        Applied to the standardised loadings. Varimax and bifactor are orthogonal.
+    target : dict, DataFrame or array, optional
+        For ``rotation="target"``. A dict maps each factor's name to its columns, whose other
+        loadings then aim at zero. A DataFrame or array, shaped like ``loadings_``, gives the
+        standardised loadings to aim at, with NaN for those that are free.
+    criterion : {"bic", "holdout", "parallel"}, default="bic"
+        How ``n_components="auto"`` chooses: by BIC, held-out likelihood or parallel analysis.
+    weighting : {"frequency", "survey"}, default="frequency"
+        What ``sample_weight`` means. Survey weights count as their effective sample size, whatever
+        their scale, and the bootstrap draws rows together with their weights.
+    solver : {"lbfgs", "adam"}, default="lbfgs"
+        Full-batch L-BFGS, or minibatch Adam for very many rows with gaps.
+    n_init : int or "auto", default="auto"
+        The number of starts. "auto" takes up to 16, fewer as they cost more.
+    max_iter : int, default=2000
+        The most evaluations from one start (L-BFGS), or epochs (Adam).
+    tol : float, default=1e-6
+        L-BFGS stops when the largest absolute gradient of the mean loss is below this.
+    batch_size : int, default=512
+        The rows in one of Adam's minibatches.
+    learning_rate : float, default=0.05
+        Adam's initial learning rate.
+    random_state : int or NumPy generator, optional
+        Seeds the starts, and is the default for draws.
+
+    Attributes
+    ----------
+    standardised_loadings_ : DataFrame of shape (columns, factors)
+        The pattern matrix that papers report. A categorical column has a row for each level.
+    loadings_ : DataFrame of shape (columns, factors)
+        The same in the model's units: noise deviations, or log-odds.
+    communalities_ : Series
+        The proportion of each column's variance that the factors explain.
+    factor_correlation_ : DataFrame of shape (factors, factors)
+        The identity, unless the rotation is oblique or the axes are the paper's.
+    contribution_ratio_ : Series
+        Each factor's proportion of the explained variance.
+    standardised_intervals_, intervals_ : DataFrame
+        Standard errors and intervals of both kinds of loading, after `bootstrap`.
+    log_likelihood_, bic_ : float
+        The mean log-likelihood per row, and the Bayesian information criterion.
+    n_components_ : int
+        The number of factors.
+    rank_selection_ : DataFrame
+        The figures of each rank that was fitted.
+    scree_ : DataFrame
+        The eigenvalues and their thresholds, after a parallel analysis.
+    sums_ : DataFrame
+        How the sums over discrete states were done, and their error.
+    module_ : torch.nn.Module
+        The model itself. Its factors are neither standardised nor rotated.
+    types_ : dict
+        Each column's type, declared or inferred.
+    converged_ : bool
+        Whether the optimiser met its tolerance.
+    n_iter_ : int
+        The evaluations or epochs that it took.
+
+    References
+    ----------
+    Takashi Arai, "Factor analysis for a mixture of continuous and binary random variables".
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> penguins = mixfa.load_penguins()
+    >>> model = mixfa.MixedFactorAnalysis(n_components=2, random_state=0).fit(penguins)
+    >>> model.transform(penguins).shape
+    (344, 2)
+    >>> bool(model.communalities_["year"] < 0.1 < model.communalities_["body_mass_g"])
+    True
+    """
+
+    stored_as = "MixedFactorAnalysis"
+    freezable = ("loadings", "heads")
+    _legacy_arguments: ClassVar[dict[str, Any]] = {"shrinkage": 0.0}
+
+    def __init__(
+        self,
+        n_components: int | Literal["auto"] = 2,
+        *,
+        types: Mapping[Hashable, Any] | None = None,
+        heads: Mapping[Hashable, Any] | None = None,
+        equal_norms: bool = False,
+        shrinkage: float = 0.25,
+        rotation: Rotation | None = None,
+        target: Any = None,
+        criterion: Literal["bic", "holdout", "parallel"] = "bic",
+        weighting: Literal["frequency", "survey"] = "frequency",
+        solver: Literal["lbfgs", "adam"] = "lbfgs",
+        n_init: int | Literal["auto"] = "auto",
+        max_iter: int = 2000,
+        tol: float = 1e-6,
+        batch_size: int = 512,
+        learning_rate: float = 0.05,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.types = types
+        self.heads = heads
+        self.equal_norms = equal_norms
+        self.shrinkage = shrinkage
+        self.rotation = rotation
+        self.target = target
+        self.criterion = criterion
+        self.weighting = weighting
+        self.solver = solver
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.random_state = random_state
+
+    def rotate(self, rotation: Rotation | None, target: Any = None) -> Self:
+        """Change the rotation without fitting again. Bootstrap intervals are dropped.
+
+        Parameters
+        ----------
+        rotation : str or None
+            As in the constructor.
+        target : dict, DataFrame or array, optional
+            As in the constructor.
+
+        Returns
+        -------
+        self
+            With its loadings and scores on the new axes.
+        """
+        check_rotation(rotation, target, self.n_components_)
+        self._fitted = with_rotation(self._fit, rotation, target)
+        self.rotation, self.target = rotation, target
+        return self
+
+    def fit_indices(self, X: Table, *, sample_weight: Any = None) -> pd.Series:
+        """Test whether this many factors account for a table's correlations.
+
+        Real columns get the likelihood ratio against the saturated model, by full information if
+        there are gaps. Other types, and survey weights, get a scaled and shifted test of the
+        residual correlations, which takes gaps as completely at random.
+
+        The degrees of freedom allow for estimation. So on other rows than the fitted ones, a copy
+        of the model is first refitted to them. To judge the present weights on new rows, use
+        `score` or `residual_correlation`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Usually the fitted table.
+        sample_weight : array of shape (rows,), optional
+            Each row's weight, with the meaning that ``weighting`` gives it.
+
+        Returns
+        -------
+        Series
+            ``chi2``, ``df``, ``p_value``, ``rmsea``, its 90% interval ``rmsea_low`` and
+            ``rmsea_high``, ``cfi``, ``tli`` and ``srmr``. ``attrs["method"]`` names the test. An
+            index that is not valid for this table is NaN, and a warning says why.
+        """
+        rows = self._rows_of(X, sample_weight)
+        weights = effective_weights(rows.weights, self.weighting)
+        module, converged = self._refitter.refit(self.module_, rows.values, weights)
+        equal_norms = None
+        if module.equal_norms:
+            equal_norms = EqualNormsTest.run(self._refitter, module, rows.values, weights)
+        table = EntryTable.of(module, rows.values, weights)
+        frequencies = are_frequencies(rows.weights, self.weighting)
+        found = assess(module, table, frequencies, converged, equal_norms)
+        indices = pd.Series(found.indices, name="fit_indices")
+        indices.attrs["method"] = found.method
+        if indices.isna().any():
+            missing = ", ".join(indices.index[indices.isna()])
+            warn(f"These fit indices are NaN: {missing} ({found.method}).", DataWarning)
+        return indices
+
+    def bootstrap(
+        self,
+        X: Table,
+        n_resamples: int = 200,
+        level: float = 0.95,
+        *,
+        sample_weight: Any = None,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate standard errors and intervals for the loadings, by refitting resampled rows.
+
+        They are kept as ``standardised_intervals_`` and ``intervals_``, and appear in `summary`
+        and the report.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The fitted table.
+        n_resamples : int, default=200
+            The number of refits.
+        level : float, default=0.95
+            The intervals' coverage.
+        sample_weight : array of shape (rows,), optional
+            The fit's weights.
+        random_state : int or NumPy generator, optional
+            By default the model's own.
+
+        Returns
+        -------
+        DataFrame
+            ``intervals_``: ``loading``, ``standard_error``, ``lower`` and ``upper`` for each
+            column and factor.
+        """
+        check_count("n_resamples", n_resamples, least=2)
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise DataError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+        fit, rows, refitter = self._fit, self._rows_of(X, sample_weight), self._refitter
+        rotation = fit.record.get("rotated_by")
+        target = target_tensor(self.target, fit).cpu() if rotation == "target" else None
+        objective = refitter.objective(fit.module, self._sample_size(rows.weights))
+        rng = np.random.default_rng(self._generator(random_state).initial_seed())
+        survey = self.weighting == "survey"
+        points = bootstrap_points(
+            refitter, objective, rows.values, rows.weights, survey, n_resamples, rng
+        )
+        plain, standardised = standard_errors(
+            objective, points, self._axes.cpu(), self._has_unit_variance, rotation, target
+        )
+        figures = {
+            "standard_errors": plain[self._labels.order].tolist(),
+            "standardised_errors": standardised[self._labels.order].tolist(),
+            "n_resamples": len(points),
+            "level": float(level),
+        }
+        self._fitted = replace(fit, record=fit.record | figures)
+        return self.intervals_
+
+    def _check_arguments(self) -> None:
+        check_count("n_components", self.n_components, auto=True)
+        check_count("n_init", self.n_init, auto=True)
+        check_count("max_iter", self.max_iter)
+        check_count("batch_size", self.batch_size)
+        check_positive("shrinkage", self.shrinkage, or_zero=True)
+        check_positive("tol", self.tol)
+        check_positive("learning_rate", self.learning_rate)
+        check_choice("equal_norms", self.equal_norms, (True, False))
+        check_choice("criterion", self.criterion, ("bic", "holdout", "parallel"))
+        check_choice("weighting", self.weighting, WEIGHTINGS)
+        check_choice("solver", self.solver, ("lbfgs", "adam"))
+        rank = None if self.n_components == "auto" else self.n_components
+        if rank is None and self.__sklearn_is_fitted__():
+            rank = self.n_components_
+        check_rotation(self.rotation, self.target, rank)
+
+    def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
+        return TableEncoding.learn(frame, types_for_heads(self.heads, self.types, frame))
+
+    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
+            raise DataError(
+                f"The columns and categorical levels come to {entries:,}, and the limit for factor "
+                f"analysis is {MAX_ENTRIES:,}. Leave some out, or use MMFA."
+            )
+        for name, head in head_classes(self.heads).items():
+            is_gaussian = head.log_prob is ContinuousHead.log_prob and head is not ProbitHead
+            if not is_gaussian and not issubclass(head, DiscreteHead):
+                raise DataError(
+                    f"Factor analysis cannot integrate {head.__name__}, the head of {name!r}. Use "
+                    "a DiscreteHead, or a ContinuousHead that only sets the transform; or use MMFA."
+                )
+        return encoding
+
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
+        kinds, sizes = zip(*((c.kind, len(c.levels)) for c in encoding.modelled), strict=True)
+        heads = build_with_own(kinds, sizes, structure.pop("heads", None), self.heads)
+        return FactorModel(heads, **structure)
+
+    @property
+    def _refitter(self) -> Refitter:
+        return Refitter(float(self.shrinkage), self.max_iter)
+
+    def _rows_of(self, X: Table, sample_weight: Any) -> TrainingRows:
+        frame, weights = weighted_rows(self._frame(X), sample_weight)
+        return self._training_rows(self._fit.encoding, frame, weights, None)
+
+    def _sample_size(self, weights: Tensor) -> float:
+        return float(effective_weights(weights, self.weighting).sum())
+
+    def _train(self, rows: TrainingRows) -> Fit:
+        spans = [column.span for column in rows.encoding.modelled]
+        highest = highest_identified_rank(spans, self.equal_norms)
+        if self.n_components != "auto":
+            self._check_rank(rows.encoding, int(self.n_components))
+            fit = self._train_rank(rows, int(self.n_components), "train")
+        else:
+            check_rotation(self.rotation, self.target, None)
+            if self.criterion == "parallel":
+                fit = self._train_by_parallel_analysis(rows, highest)
+            else:
+                fit = select_rank(self._train_rank, _rank_figures, rows, self.criterion, highest)
+        warn_of_heywood_cases(fit)
+        return with_rotation(self._assessed(fit, rows), self.rotation, self.target)
+
+    def _check_rank(self, encoding: TableEncoding, rank: int) -> None:
+        if rank > (span := sum(column.span for column in encoding.modelled)):
+            raise DataError(
+                f"n_components is {rank}, but the modelled columns span only {span}. Ask for "
+                "fewer factors, or model more columns."
+            )
+        if self.target is not None:  # so that a mistake in it does not cost a fit
+            target_frame(self.target, encoding.modelled, rank)
+
+    def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> Fit:
+        module, _ = self._calibrated_module(rows, 1)
+        table = EntryTable.of(module, rows.values, effective_weights(rows.weights, self.weighting))
+        scree = parallel_analysis(table, rows.generator)
+        if not scree.rank:
+            warn(
+                "Parallel analysis finds no factor: the columns are no more related than shuffled "
+                "ones. One is fitted all the same, and its loadings may be noise.",
+                MisfitWarning,
+            )
+        fit = self._train_rank(rows, min(max(scree.rank, 1), highest), "train")
+        return replace(fit, record=fit.record | {"scree": scree.as_lists()})
+
+    def _calibrated_module(
+        self, rows: TrainingRows, rank: int
+    ) -> tuple[FactorModel, dict[str, Any]]:
+        structure: dict[str, Any] = {"n_components": rank, "equal_norms": bool(self.equal_norms)}
+        structure |= head_structure(self.heads, rows.encoding)
+        module = self._build_module(rows.encoding, **structure)
+        module.calibrate(rows.values, rows.weights)
+        return module, structure
+
+    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
+        module, structure = self._calibrated_module(rows, rank)
+        weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
+        objective = FactorObjective(module, penalty_weight=weight)
+        if self.n_init == "auto":
+            seconds = objective.seconds_a_start(rows.values)
+            fewest = _MIN_STARTS if seconds < _SECONDS_FOR_ONE_START else 1
+            count = min(max(int(_SECONDS_PER_EVALUATION / seconds), fewest), _MAX_STARTS)
+        else:
+            count = int(self.n_init)
+        starts = objective.starts(rows.values, rows.weights, count, rows.generator)
+        return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows, label))
+
+    def _assessed(self, fit: Fit, rows: TrainingRows) -> Fit:
+        """The fit with its sample size and fit indices, so that ``summary`` needs no table."""
+        module, values, converged = fit.module, rows.values, fit.record["converged"]
+        weights = effective_weights(rows.weights, self.weighting)
+        record = fit.record | {"sample": _sample_record(values, weights)}
+        equal_norms = None
+        if module.equal_norms and converged:
+            equal_norms = EqualNormsTest.run(self._refitter, module, values, weights)
+            equal_norms.warn_if_rejected(fit)
+        # Adam ends too far from the optimum for a test, which multiplies that distance by N.
+        if self.solver == "lbfgs" and len(module.raw_loadings) <= MAX_RECORDED_ENTRIES:
+            table = EntryTable.of(module, values, weights)
+            frequencies = are_frequencies(rows.weights, self.weighting)
+            found = assess(module, table, frequencies, converged, equal_norms)
+            record["assessment"] = assessment_record(fit, found, table, values)
+        return replace(fit, record=record)
+
+    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+        self._check_rank(rows.encoding, start.module.n_components)
+        frozen = [tuning.frozen_columns(part) for part in self.freezable]
+        structure = start.structure | head_structure(self.heads, rows.encoding)
+        spans = zip(tuning.growth.columns, start.encoding.modelled, strict=True)
+        if any(p in frozen[0] and rows.encoding.modelled[p].span > c.span for p, c in spans):
+            structure["equal_norms"] = False  # a further level's vector changes its column's norm
+        module = self._build_module(rows.encoding, **structure)
+        added = inherit_factors(module, start.module, tuning.growth, rows.values, rows.weights)
+
+        new = slice(tuning.n_new_rows)
+        weights = effective_weights(rows.weights[new], self.weighting)
+        weight = self._refitter.penalty_weight(module, float(weights.sum()) + tuning.prior_rows)
+        objective = FactorObjective(module, frozen[0], frozen[1], added, weight)
+        point = objective.coordinates.current_point()
+        record = self._optimise(objective, point[None], rows, "finetune")
+        record["sample"] = _sample_record(rows.values[new], weights)
+        fit = Fit(rows.encoding, module, structure, record)
+        warn_of_heywood_cases(fit)
+        if not tuning.freeze:
+            return with_rotation(fit, self.rotation, self.target)
+        axes = {key: start.record[key] for key in AXES_KEYS if key in start.record}
+        return replace(fit, record=record | axes)
+
+    def _optimise(
+        self, objective: FactorObjective, starts: Tensor, rows: TrainingRows, label: str
+    ) -> dict[str, Any]:
+        model = objective.model
+        is_sampled = model.plan(FIT_BUDGET).method == "sampling"
+        log_likelihood, progress = maximise(
+            objective,
+            starts,
+            rows,
+            f"{label}/log_likelihood",
+            max_iter=self.max_iter,
+            tol=max(self.tol, _SAMPLED_TOL) if is_sampled else self.tol,
+            adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
+        )
+        sums = objective.audit(rows.values)
+        if any(method != "enumeration" for _, method, *_ in sums):
+            log_likelihood = objective.stored_log_likelihood(rows.values, rows.weights)
+        if self.weighting == "survey":
+            rows = replace(rows, weights=kish_weights(rows.weights))
+        figures = {"n_components": model.n_components}
+        figures |= information_figures(log_likelihood, model.n_free_parameters(), rows)
+        details = {"ranks": [figures], "sums": sums, "shrinkage": float(self.shrinkage)}
+        return figures | progress | details
+
+
+def _rank_figures(fit: Fit) -> dict[str, Any]:
+    return fit.record["ranks"][0]
+
+
+def _sample_record(values: Tensor, weights: Tensor) -> dict[str, float]:
+    return {
+        "n_rows": len(values),
+        "n_complete": int((~values.isnan()).all(1).sum()),
+        "effective_size": float(weights.sum()),
+    }
