@@ -62,3 +62,29 @@ def election_counties(path: Path) -> pd.DataFrame:
     ]
     require_columns([*names, "age6574", "age75"], list(counties), "The counties study needs")
     return counties[names].assign(over_65=counties["age6574"] + counties["age75"])
+
+
+def hiv_mutations(path: Path, n_positions: int = 10) -> pd.DataFrame:
+    """The factor analysis paper's table, from the Stanford HIV database's PI_DataSet.txt.
+
+    It has 1 for a mutation at the most often mutated protease positions, and the resistance to
+    nelfinavir (``NFV``). In the file "-" is the wild type, and "." was not sequenced.
+    """
+    isolates, positions = read_table(path, missing=["NA"]), [f"P{n}" for n in range(1, 100)]
+    require_columns([*positions, "NFV"], list(isolates), "The HIV study needs")
+    residues = isolates[positions].mask(isolates[positions] == ".")
+    complete = residues.notna().all(axis=1) & isolates["NFV"].notna()
+    mutated = (residues[complete] != "-").astype(int)
+    commonest = mutated.mean().nlargest(n_positions).index
+    return mutated[commonest].assign(NFV=isolates["NFV"]).reset_index(drop=True)
+
+
+def births(path: Path) -> pd.DataFrame:
+    """The factor analysis paper's ten columns of R's catdata::birth: single births over 1,500 g."""
+    table = read_table(path)
+    measures = ["WeightBefore", "HeightMother", "AgeMother", "Weight", "Term"]
+    events = ["Previous", "Intensive", "Cesarean", "Induced", "Membranes"]
+    require_columns([*measures, *events, "Twins"], list(table), "The birth study needs")
+    table = table[[*measures, *events, "Twins"]].dropna().astype(float)
+    table = table[(table["Twins"] == 0) & (table["Weight"] > 1500)].reset_index(drop=True)
+    return pd.concat([table[measures], (table[events] > 0).astype(int)], axis=1)

@@ -76,7 +76,11 @@ def test_the_default_run_fits_penguins_and_fills_its_folder(train, tmp_path):
     assert torch.load(folder / "checkpoints" / "last.ckpt", weights_only=True)["optimizer_states"]
     for name in ("biplot.png", "correlations.png"):
         assert (folder / name).read_bytes().startswith(b"\x89PNG")
-    assert "bill_depth_mm" in (folder / "report.html").read_text()
+    report = (folder / "report.html").read_text()
+    assert all(text in report for text in ("bill_depth_mm", "RMSEA", "hardly explain"))
+    assert "warning" not in output
+    assert model.communalities_["year"] < 0.1
+    assert metrics["chi2"] == pytest.approx(model.fit_indices(penguins)["chi2"])
 
 
 def test_a_file_with_ids_gaps_types_and_chosen_columns(train, tmp_path):
@@ -295,3 +299,28 @@ def test_init_from_fine_tunes_a_saved_model(train):
     ]:
         status, _, errors = train(*tuning, mistake)
         assert (status, message in errors) == (2, True), errors
+
+
+@pytest.mark.long
+def test_the_factor_experiments_prepare_their_tables_and_draw_the_papers_figures(train):
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(300, 4)) @ rng.normal(size=(4, 10)) + rng.normal(size=(300, 10))
+    residues = pd.DataFrame("-", range(300), [f"P{n}" for n in range(1, 100)])
+    residues.iloc[:, 20:30] = np.where(signal > 0, "V", "-")
+    residues.iloc[:7, 0], residues.iloc[20:25, 1] = ".", "IL"
+    resistance = pd.Series(np.exp(signal[:, 0])).mask(np.arange(300) > 296)
+    residues.assign(NFV=resistance).to_csv("pi.txt", sep="\t", na_rep="NA", index=False)
+    names = ["WeightBefore", "HeightMother", "AgeMother", "Weight", "Term", "Previous"]
+    births = pd.DataFrame(signal, columns=[*names, "Intensive", "Cesarean", "Induced", "Membranes"])
+    births.iloc[:, 5:] = births.iloc[:, 5:].clip(0).round()
+    births["Weight"] = (3400 + 100 * births["Weight"]).mask(np.arange(300) < 4, 1400)
+    births.assign(Twins=(np.arange(300) > 293) * 1).to_csv("birth.csv", index=False)
+
+    for name, path in (("hiv", "pi.txt"), ("birth", "birth.csv")):
+        settings = f"data.source.path={path}", f"hydra.run.dir={name}", "+study.max_rank=2"
+        assert train(f"experiment=factor_{name}", "model.n_init=2", *settings)[0] == 0
+        model = mixfa.load(f"{name}/model.safetensors")
+        assert (model.equal_norms, model.loadings_.shape) == (True, (10, 4))
+        assert json.loads(Path(f"{name}/metrics.json").read_text())["n_rows"] == 290
+        assert len(list(Path(name).glob("biplot_*_?_?.png"))) == 4
+    assert set(mixfa.load("hiv/model.safetensors").loadings_.index) == set(residues.columns[20:30])

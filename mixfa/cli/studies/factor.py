@@ -1,0 +1,54 @@
+"""The factor analysis paper's choice of rank and its biplots."""
+
+import warnings
+from functools import partial
+
+import pandas as pd
+from matplotlib.axes import Axes
+from sklearn.base import clone
+
+from mixfa.cli.inputs import RunData
+from mixfa.cli.studies import Findings
+from mixfa.data.encoding import require_columns
+from mixfa.errors import DataError, MisfitWarning
+from mixfa.estimators import MixedFactorAnalysis
+from mixfa.report.figures import Plot
+from mixfa.report.plots import rank_plot
+
+
+def paper_figures(
+    model: MixedFactorAnalysis, data: RunData, colour: str | None = None, max_rank: int = 6
+) -> Findings:
+    """BIC by rank, and biplots of the model beside those of *quantification* (figures 3 and 4).
+
+    Quantification is the paper's baseline, which takes binary columns as real numbers. Points are
+    coloured by the quartiles of the column ``colour``.
+    """
+    if not isinstance(model, MixedFactorAnalysis):
+        raise DataError("This study needs model=factor.")
+    table, rank = data.table, model.n_components_
+    quartiles = None
+    if colour is not None:
+        require_columns([colour], list(table.columns), "study.colour names")
+        quartiles = pd.qcut(table[colour], 4, precision=1, duplicates="drop")
+    as_real = {name: "real" if kind == "binary" else kind for name, kind in model.types_.items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MisfitWarning)  # the run's own fit has said so
+        baseline = clone(model).set_params(n_components=rank, types=as_real).fit(table)
+        ranks = pd.concat(
+            clone(model).set_params(n_components=k).fit(table).rank_selection_
+            for k in range(1, max_rank + 1)
+        )
+
+    def draw(fitted: MixedFactorAnalysis, title: str, first: int, ax: Axes) -> None:
+        fitted.biplot(table, (first, first + 1), quartiles, ax).set_title(title)
+
+    fits = {"mixed": model, "quantification": baseline}
+    titles = {"mixed": "Mixed factor analysis", "quantification": "Binary columns taken as real"}
+    plots: dict[str, Plot] = {"ranks": partial(rank_plot, ranks)}
+    for name, fitted in fits.items():
+        for first in range(1, rank, 2):
+            plots[f"biplot_{name}_{first}_{first + 1}"] = partial(draw, fitted, titles[name], first)
+    ratios = pd.DataFrame({name: fitted.contribution_ratio_ for name, fitted in fits.items()})
+    tables = {"rank_selection": ranks, "contribution_by_method": ratios.rename_axis("factor")}
+    return Findings({"rank_by_bic": int(ranks["bic"].idxmin())}, tables, plots)
