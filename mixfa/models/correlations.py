@@ -82,6 +82,14 @@ class PairMoments:
         return moments
 
     def add(self, values: Tensor, weights: Tensor) -> None:
+        if not values.sum().isnan():  # without gaps all pairs share their rows
+            weighted = values.T * weights
+            self.total += weights.sum()
+            self.sums += weighted.sum(1, keepdim=True)
+            products = weighted @ values
+            self.squares += products.diagonal()[:, None]
+            self.products += products
+            return
         seen, values = (~values.isnan()).to(values), values.nan_to_num()
         weighted = seen * weights[:, None]
         self.total += seen.T @ weighted

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import torch
 from scipy.stats import chi2
@@ -16,7 +17,6 @@ from mixfa.errors import DataError, listing
 from mixfa.estimators.arguments import check_choice
 from mixfa.estimators.correlations import ordered_columns
 from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
-from mixfa.heads.continuous import column_moments
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.classical import bartlett_sphericity, kaiser_meyer_olkin
 from mixfa.report.summary import describe_factorability
@@ -72,10 +72,13 @@ class ItemMoments:
             if levels and all(isinstance(level, Real) for level in levels):
                 numbers = cells.new_tensor(levels)[cells.nan_to_num().long()]
                 cells.copy_(torch.where(cells.isnan(), cells, numbers))
-        means, deviations = column_moments(items, weights)
-        moments = PairMoments.of((items - means) / deviations, weights)
+        # Brought within ±1 in place, so that huge and tiny units survive being squared.
+        low, high = (items.new_tensor(f.reduce(items.numpy())) for f in (np.fmin, np.fmax))
+        half_range = high / 2 - low / 2
+        moments = PairMoments.of(items.sub_(low / 2 + high / 2).div_(half_range), weights)
+        correlation, deviations = moments.correlation()
         names = [columns[index].name for index in kept]
-        return cls(names, moments.correlation()[0], deviations, moments.total)
+        return cls(names, correlation, deviations * half_range, moments.total)
 
     def factorability(self) -> Factorability:
         names, correlation = self.names, self.correlation

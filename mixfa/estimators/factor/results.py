@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table, weighted_rows
+from mixfa.errors import DataError
 from mixfa.estimators.arguments import check_positive
 from mixfa.estimators.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
@@ -231,6 +232,8 @@ class FactorResults(LatentEstimator):
         """
         check_positive("cut", cut, or_zero=True)
         values, weights = (part.cpu() for part in self._weighted_values(X, sample_weight))
+        if not len(values):
+            raise DataError("The table has no rows to correlate. Pass two or more.")
         items = ItemMoments.measure(self._fit.encoding.modelled, values, weights)
         return self._reliability(items.correlation.numpy(), items.deviations.numpy(), cut)
 
