@@ -161,3 +161,16 @@ def test_a_checkpoint_that_fails_halfway_leaves_the_last_one(tmp_path):
     with pytest.raises(OSError, match="No space"):
         AtomicIO().save_checkpoint({"epoch": 2, "rest": Unwritable()}, tmp_path / "last.ckpt")
     assert [read_checkpoint(path) for path in tmp_path.iterdir()] == [{"epoch": 1}]
+
+
+def test_a_checkpoint_from_before_shrinkage_goes_on_without_a_penalty(run, tmp_path):
+    words = f"{COMMON} model.n_components=1 model.n_init=1 model.shrinkage=0"
+    assert run(f"{words} hydra.run.dir=whole")[0] == 0
+    assert run(f"{words} trainer.max_epochs=1 hydra.run.dir=cut")[0] == 0
+    path = tmp_path / "cut/checkpoints/last.ckpt"
+    checkpoint = read_checkpoint(path)
+    for key in ("shrinkage", "target"):
+        del checkpoint["run"]["settings"]["model"][key]
+    AtomicIO().save_checkpoint(checkpoint, path)
+    assert run("train resume=cut trainer.max_epochs=-1")[0] == 0
+    assert_same_end(tmp_path / "whole", tmp_path / "cut")
