@@ -19,10 +19,13 @@ from tables import mixed_table, segmented_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"  # one program, where other pages' blocks stand alone
+BLOCK = re.compile(r"```(\w*)\n(.*?)```", re.DOTALL)
 BLOCKS = [
     (f"{page.stem}-{number}", *block)
     for page in PAGES
-    for number, block in enumerate(re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL))
+    if page != TUTORIAL
+    for number, block in enumerate(BLOCK.findall(page.read_text()))
 ]
 TEXT = "\n".join(page.read_text() for page in PAGES)
 
@@ -69,6 +72,24 @@ def test_every_block_is_in_a_language_that_is_run():
 @pytest.mark.parametrize("code", blocks("python"))
 def test_python_examples_run_without_errors_or_warnings(code, folder):
     exec(code, {"__name__": "my_heads"})
+
+
+@pytest.mark.long
+def test_the_tutorial_prints_what_it_shows(folder, capsys):
+    """To the last digit but one, as another machine may round the other way."""
+    namespace, number = {}, re.compile(r"-?\d+\.\d+")
+    for language, text in BLOCK.findall(TUTORIAL.read_text()):
+        if language == "python":
+            exec(text, namespace)
+            continue
+        printed = capsys.readouterr().out
+        assert number.sub("#", printed).split() == number.sub("#", text).split()
+        for found, shown in zip(number.findall(printed), number.findall(text), strict=True):
+            last_digit = 10.0 ** -len(shown.partition(".")[2])
+            assert float(found) == pytest.approx(float(shown), abs=1.5 * last_digit, rel=1e-4)
+    assert {path.name for path in folder.glob("*.png")} == {
+        path.name for path in TUTORIAL.parent.glob("tutorial-*.png")
+    }
 
 
 def make(*words):
