@@ -10,7 +10,7 @@ import pandas as pd
 
 import mixfa
 from measure import best_times, print_header
-from mixfa.data.encoding import TableEncoding
+from mixfa.data.schema.encoding import TableEncoding
 
 
 def read_and_encode(path):

@@ -14,8 +14,8 @@ import torch
 
 import mixfa
 from measure import best_times, print_header
-from mixfa.data.encoding import TableEncoding
-from mixfa.estimators.glfm import build_glfm_heads
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.estimators.glfm.estimator import build_glfm_heads
 from mixfa.models.glfm.chain import Prior
 from mixfa.models.glfm.sampling import Sampling
 

@@ -24,7 +24,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 
 import mixfa
 from measure import print_header
-from mixfa.data.encoding import TableEncoding
+from mixfa.data.schema.encoding import TableEncoding
 
 TABLES = [
     "palmerpenguins/penguins",

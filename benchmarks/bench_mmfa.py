@@ -17,7 +17,7 @@ from pytorch_lightning import Callback
 import mixfa
 from measure import best_times, in_fresh_process, print_header
 from mixfa.data.papers import taxi_trips
-from mixfa.data.ratings import side_by_row, spread_tags
+from mixfa.data.schema.ratings import side_by_row, spread_tags
 
 RANK = 10
 

@@ -96,7 +96,7 @@ def command(words, signal_at=None, plots=False):
     """``mixfa``. ``signal_at`` is (signal, fit, epoch): the first process gets it at that step."""
     from mixfa.cli import main
     from mixfa.cli.arguments import is_follower
-    from mixfa.estimators.fitted import FittedEstimator
+    from mixfa.estimators.core.fitted import FittedEstimator
     from mixfa.training.checkpoint import RunCheckpoints
 
     def send(checkpoints, trainer, *_):

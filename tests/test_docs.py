@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mixfa
-from mixfa.data.writing import write_table
+from mixfa.data.io.writing import write_table
 from processes import Process, command, script
 from tables import mixed_table, segmented_table
 

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
-from mixfa.data.encoding import require_columns
-from mixfa.data.formats import Options, Source
-from mixfa.data.formats.cells import MISSING_ANYWHERE
-from mixfa.data.reading import read_source
-from mixfa.data.writing import output_format, write_table
+from mixfa.data.io.formats import Options, Source
+from mixfa.data.io.formats.cells import MISSING_ANYWHERE
+from mixfa.data.io.reading import read_source
+from mixfa.data.io.writing import output_format, write_table
+from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError
 from mixfa.estimators import load
-from mixfa.files import refuse_overwriting
+from mixfa.utils.files import refuse_overwriting
 
 _ROWS_A_STEP = 20_000
 

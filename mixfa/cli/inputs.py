@@ -9,13 +9,13 @@ import pandas as pd
 from hydra.utils import instantiate
 
 from mixfa.data import read_table
-from mixfa.data.columns import CONTINUOUS, checked_numbers
-from mixfa.data.encoding import require_columns
-from mixfa.data.formats import Options
+from mixfa.data.datasets.simulated import Simulation
 from mixfa.data.frames import row_weights
-from mixfa.data.ratings import side_by_row, spread_tags
-from mixfa.data.reading import read_source
-from mixfa.data.simulated import Simulation
+from mixfa.data.io.formats import Options
+from mixfa.data.io.reading import read_source
+from mixfa.data.schema.columns import CONTINUOUS, checked_numbers
+from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.ratings import side_by_row, spread_tags
 from mixfa.errors import DataError, listing
 
 _KEYS = ["path", "source", "columns", "types", "segment", "weights", "stream", "read"]
@@ -45,7 +45,7 @@ def load_data(config: dict[str, Any]) -> RunData:
             raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
     stream = None
     if config["stream"]:
-        from mixfa.data.streaming import ParquetRows
+        from mixfa.data.io.streaming import ParquetRows
 
         if config["path"] is None:
             raise DataError("data.stream reads Parquet. Set data.path to a file or a folder.")

@@ -21,14 +21,14 @@ from mixfa.cli.studies import Findings
 from mixfa.cli.tasks import Task, choose_task
 from mixfa.cli.tracking import Tracker
 from mixfa.cli.truth import truth_metrics
-from mixfa.data.writing import write_table
+from mixfa.data.io.writing import write_table
 from mixfa.errors import DataError
-from mixfa.estimators.arguments import check_count, check_positive
-from mixfa.estimators.holdout import check_share
-from mixfa.files import refuse_overwriting, write_atomically
+from mixfa.estimators.core.arguments import check_count, check_positive
+from mixfa.estimators.core.holdout import check_share
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
 from mixfa.training.run import assemble_team
+from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")
 

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
-from mixfa.team import Team
+from mixfa.utils.process_group import Team
 
 Settings = dict[str, Any]
 # These say where and how a run is watched, and not what it computes.

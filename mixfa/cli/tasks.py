@@ -9,11 +9,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from mixfa.cli.inputs import RunData
-from mixfa.data.simulated import BinaryICASimulation
+from mixfa.data.datasets.simulated import BinaryICASimulation
 from mixfa.errors import DataError
 from mixfa.estimators import MMFA, BinaryICA, SparseMMFA
-from mixfa.estimators.holdout import held_out_metrics, held_out_ratings
-from mixfa.estimators.sources import SourceEstimator
+from mixfa.estimators.core.holdout import held_out_metrics, held_out_ratings
+from mixfa.estimators.ica.base import SourceEstimator
 
 log = logging.getLogger("mixfa")
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mixfa.data.simulated import BinaryICASimulation, GrassmannSimulation
+from mixfa.data.datasets.simulated import BinaryICASimulation, GrassmannSimulation
 from mixfa.distributions import Grassmann
 from mixfa.estimators import GrassmannModel
-from mixfa.estimators.base import TableEstimator
-from mixfa.estimators.sources import SourceEstimator
+from mixfa.estimators.core.base import TableEstimator
+from mixfa.estimators.ica.base import SourceEstimator
 from mixfa.metrics import MeanCosineSimilarity
 
 _STATE = [0, 1, 0, 0, 1]  # the one that the Grassmann paper follows

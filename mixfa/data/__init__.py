@@ -1,13 +1,13 @@
 """Tables: reading and writing them, typing their columns, and crossing to tensors and back."""
 
-from mixfa.data.builtin import load_penguins
-from mixfa.data.reading import read_table
-from mixfa.data.simulated import (
+from mixfa.data.datasets.builtin import load_penguins
+from mixfa.data.datasets.simulated import (
     simulate_binary_ica,
     simulate_grassmann,
     simulate_mmfa,
     simulate_ratings,
 )
+from mixfa.data.io.reading import read_table
 
 __all__ = [
     "load_penguins",

@@ -4,8 +4,8 @@ import os
 
 import pandas as pd
 
-from mixfa.data.encoding import require_columns
-from mixfa.data.reading import read_table
+from mixfa.data.io.reading import read_table
+from mixfa.data.schema.encoding import require_columns
 
 Path = str | os.PathLike[str]
 _CARD = 1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.chunks import CHUNK_ELEMENTS
-from mixfa.distinct import distinct_rows
+from mixfa.utils.chunks import CHUNK_ELEMENTS
+from mixfa.utils.distinct import distinct_rows
 
 
 @dataclass(frozen=True)

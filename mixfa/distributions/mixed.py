@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
-from mixfa.chunks import CHUNK_ELEMENTS
 from mixfa.distributions.completions import Completions, group_rows
 from mixfa.distributions.grassmann import correlation_of
 from mixfa.distributions.states import (
@@ -18,6 +17,7 @@ from mixfa.distributions.states import (
     second_moments,
     with_gaps,
 )
+from mixfa.utils.chunks import CHUNK_ELEMENTS
 from mixfa_kernels import principal_minors
 
 

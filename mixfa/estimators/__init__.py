@@ -4,19 +4,19 @@ import os
 from typing import Any
 
 from mixfa.errors import DataError
-from mixfa.estimators.anomalies import AnomalyDetector
-from mixfa.estimators.correlations import latent_correlations
+from mixfa.estimators.core.fitted import FittedEstimator
+from mixfa.estimators.core.storage import read_model
 from mixfa.estimators.factor import MixedFactorAnalysis, factorability
-from mixfa.estimators.fitted import FittedEstimator
-from mixfa.estimators.glfm import GLFM
-from mixfa.estimators.grassmann import GrassmannModel
-from mixfa.estimators.ica import BinaryICA
-from mixfa.estimators.ivae import LinearIVAE
-from mixfa.estimators.mixture import FactorMixture
-from mixfa.estimators.mmfa import MMFA
-from mixfa.estimators.pooling import pool
-from mixfa.estimators.ratings import SparseMMFA
-from mixfa.estimators.storage import read_model
+from mixfa.estimators.glfm.estimator import GLFM
+from mixfa.estimators.grassmann.estimator import GrassmannModel
+from mixfa.estimators.ica.estimator import BinaryICA
+from mixfa.estimators.ica.ivae import LinearIVAE
+from mixfa.estimators.mixture.estimator import FactorMixture
+from mixfa.estimators.mmfa.estimator import MMFA
+from mixfa.estimators.mmfa.ratings import SparseMMFA
+from mixfa.estimators.tools.anomalies import AnomalyDetector
+from mixfa.estimators.tools.correlations import latent_correlations
+from mixfa.estimators.tools.pooling import pool
 
 # A file names its class, and only a class in this table is ever built from one.
 ESTIMATORS: dict[str, type[FittedEstimator]] = {

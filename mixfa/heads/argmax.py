@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import row_slices
 from mixfa.heads.base import Head
 from mixfa.heads.normal import LOG_2PI
+from mixfa.utils.chunks import row_slices
 
 _SPACING = 0.4
 _NODES = 33

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import row_slices
+from mixfa.utils.chunks import row_slices
 
 
 class Expansion(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 
 from mixfa.heads.base import Head
 from mixfa.heads.continuous import RealHead
+from mixfa.heads.custom import takes_levels
 from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, OrdinalHead
 from mixfa.heads.logarithmic import CountHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
-from mixfa.heads.own import takes_levels
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 
 HEADS: dict[str, type[Head]] = {

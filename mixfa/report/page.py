@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mixfa.files import write_atomically
+from mixfa.utils.files import write_atomically
 
 _MOST_LINES, _MOST_COLUMNS, _LONGEST_TEXT = 300, 120, 160
 _WRAPPED_COLUMNS = 10  # in a wider table, text wrapped out of sight would only make the rows tall

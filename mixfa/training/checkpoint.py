@@ -15,8 +15,8 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mixfa.errors import DataError
-from mixfa.files import drafted, remove_drafts
-from mixfa.training.fitter import Fitter
+from mixfa.training.plan import Fitter
+from mixfa.utils.files import drafted, remove_drafts
 
 LAST = "last.ckpt"
 

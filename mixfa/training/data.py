@@ -7,7 +7,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from mixfa.team import ALONE, Team
+from mixfa.utils.process_group import ALONE, Team
 
 _CHUNKS_A_THREAD = 8
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mixfa.models.steps import EMSteps, Sums
-from mixfa.team import ALONE, Team
 from mixfa.training.anderson import Anderson
-from mixfa.training.fitter import Fitter
+from mixfa.training.plan import Fitter
+from mixfa.utils.process_group import ALONE, Team
 from mixfa_kernels.threads import on_threads
 
 _ROUNDING = 1e-13

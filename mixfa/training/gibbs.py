@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.steps import Chain
-from mixfa.team import ALONE, Team
-from mixfa.training.fitter import Fitter
+from mixfa.training.plan import Fitter
+from mixfa.utils.process_group import ALONE, Team
 from mixfa_kernels.threads import on_threads
 
 SWEEPS_AN_EPOCH = 10

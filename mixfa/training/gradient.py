@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.objective import STARTS_AT_ONCE, Objective
-from mixfa.team import ALONE, Team
-from mixfa.training.fitter import Fitter
 from mixfa.training.lbfgs import BatchedLBFGS
+from mixfa.training.plan import Fitter
+from mixfa.utils.process_group import ALONE, Team
 
 
 class GradientFit(Fitter, ABC):

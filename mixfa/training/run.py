@@ -17,10 +17,10 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tqdm.auto import tqdm
 
 from mixfa.errors import DataError
-from mixfa.team import ALONE, Team
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
 from mixfa.training.distributed import SharedFit
-from mixfa.training.fitter import Fitter
+from mixfa.training.plan import Fitter
+from mixfa.utils.process_group import ALONE, Team
 
 _CHATTY_LOGGERS = (
     "pytorch_lightning.utilities.rank_zero",

@@ -10,8 +10,8 @@ import torch
 from pandas.testing import assert_frame_equal
 
 from mixfa import DataError, DataWarning
-from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import as_frame, like_input, row_weights
+from mixfa.data.schema.encoding import TableEncoding
 
 NUMBERS = [3, 1, 2, 2, 1, 3]
 WORDS = ["c", "a", "b", "b", "a", "c"]

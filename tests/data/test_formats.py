@@ -10,9 +10,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import mixfa
-from mixfa.data.formats import Options
-from mixfa.data.reading import read_source
-from mixfa.data.writing import write_table
+from mixfa.data.io.formats import Options
+from mixfa.data.io.reading import read_source
+from mixfa.data.io.writing import write_table
 
 
 @pytest.mark.parametrize(

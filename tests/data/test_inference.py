@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mixfa import DataError
-from mixfa.data.inference import describe_column
+from mixfa.data.schema.inference import describe_column
 
 rng = np.random.default_rng(0)
 ROWS = 400

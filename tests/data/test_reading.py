@@ -11,8 +11,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from mixfa import DataError, DataWarning, load_penguins, read_table
-from mixfa.data.formats import delimited
-from mixfa.data.writing import write_table
+from mixfa.data.io.formats import delimited
+from mixfa.data.io.writing import write_table
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 import mixfa
 from mixfa.data import streaming
-from mixfa.data.streaming import ParquetRows
+from mixfa.data.io.streaming import ParquetRows
 from tables import MIXED_TYPES, mixed_table
 
 

@@ -12,7 +12,7 @@ from sklearn.decomposition import FactorAnalysis
 import mixfa
 from factor_oracle import MIXED, random_model, rows_with_gaps
 from mixfa import MixedFactorAnalysis
-from mixfa.estimators.holdout import held_out_metrics
+from mixfa.estimators.core.holdout import held_out_metrics
 from tables import MIXED_TYPES, mixed_table
 
 COLUMNS = [*MIXED, ("real", 0), ("binary", 2)]

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from geweke import KINDS, z_scores
-from mixfa.estimators.diagnostics import diagnose
+from mixfa.estimators.glfm.diagnostics import diagnose
 from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
 from mixfa.models.glfm import chain as chain_module
 from mixfa.models.glfm.chain import FeatureChain, Prior

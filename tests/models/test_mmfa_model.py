@@ -14,10 +14,10 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
-from mixfa.team import ALONE
 from mixfa.training.data import ChunkDataModule
 from mixfa.training.em import EMFit
 from mixfa.training.run import run_trainer
+from mixfa.utils.process_group import ALONE
 from tables import MODALITIES, modality_values
 
 WITH_GLOBAL_BOUNDS = [name for name in MODALITIES if name not in ("poisson", "exponential")]

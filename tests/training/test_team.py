@@ -1,6 +1,6 @@
 import pytest
 
-from mixfa.team import Team
+from mixfa.utils.process_group import Team
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from mixfa.cli.inputs import RunData
 from mixfa.cli.studies import Findings
-from mixfa.data.encoding import require_columns
+from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, MisfitWarning
 from mixfa.estimators import MixedFactorAnalysis
 from mixfa.report.figures import Plot

@@ -13,8 +13,8 @@ from sklearn.metrics import roc_auc_score
 
 from mixfa.cli.inputs import RunData
 from mixfa.cli.studies import Findings
-from mixfa.data.encoding import require_columns
-from mixfa.data.simulated import MMFASimulation
+from mixfa.data.datasets.simulated import MMFASimulation
+from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import MMFA, AnomalyDetector
 from mixfa.report.plots import error_plot

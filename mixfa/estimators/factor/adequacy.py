@@ -11,12 +11,12 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from mixfa.data.columns import Column
 from mixfa.data.frames import Table
+from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
-from mixfa.estimators.arguments import check_choice
-from mixfa.estimators.correlations import ordered_columns
+from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
+from mixfa.estimators.tools.correlations import ordered_columns
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.classical import bartlett_sphericity, kaiser_meyer_olkin
 from mixfa.report.summary import describe_factorability

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import DataError
+from mixfa.estimators.core.fitted import Fit
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.checks import EqualNormsTest
-from mixfa.estimators.fitted import Fit
 from mixfa.heads import RealHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel

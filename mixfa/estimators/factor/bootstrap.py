@@ -8,13 +8,13 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from mixfa.chunks import rows_a_chunk
-from mixfa.distinct import merge_equal_rows
 from mixfa.errors import DataError, warn
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.factor import FactorObjective
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import aligned_rotations, rotated
+from mixfa.utils.chunks import rows_a_chunk
+from mixfa.utils.distinct import merge_equal_rows
 
 _MAX_BATCH = 256
 

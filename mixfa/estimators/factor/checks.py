@@ -8,9 +8,9 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from mixfa.errors import HeywoodWarning, MisfitWarning, listing, warn
+from mixfa.estimators.core.fitted import Fit
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.refitting import Refitter
-from mixfa.estimators.fitted import Fit
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.axes import FactorMoments
 

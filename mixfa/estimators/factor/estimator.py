@@ -9,10 +9,20 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mixfa.data.encoding import TableEncoding
 from mixfa.data.frames import Table, weighted_rows
+from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, MisfitWarning, warn
-from mixfa.estimators.arguments import check_choice, check_count, check_positive
+from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
+from mixfa.estimators.core.custom_heads import (
+    build_with_own,
+    head_classes,
+    head_structure,
+    types_for_heads,
+)
+from mixfa.estimators.core.fitted import Fit
+from mixfa.estimators.core.gradient import maximise
+from mixfa.estimators.core.ranks import information_figures, select_rank
+from mixfa.estimators.core.rows import TrainingRows, Tuning
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assess, assessment_record
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
 from mixfa.estimators.factor.checks import EqualNormsTest, warn_of_heywood_cases
@@ -31,18 +41,13 @@ from mixfa.estimators.factor.weights import (
     effective_weights,
     kish_weights,
 )
-from mixfa.estimators.fitted import Fit
-from mixfa.estimators.gradient import maximise
-from mixfa.estimators.own_heads import build_with_own, head_classes, head_structure, types_for_heads
-from mixfa.estimators.ranks import information_figures, select_rank
-from mixfa.estimators.rows import TrainingRows, Tuning
 from mixfa.heads import ContinuousHead, DiscreteHead, ProbitHead
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.classical import parallel_analysis
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.inheritance import inherit_factors
 from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.plans import FIT_BUDGET
+from mixfa.models.factor.warm_start import inherit_factors
 
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mixfa.data.columns import Column
-from mixfa.estimators.fitted import Fit
+from mixfa.data.schema.columns import Column
+from mixfa.estimators.core.fitted import Fit
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mixfa.data.encoding import require_columns
 from mixfa.data.frames import Table
+from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, listing
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES
 from mixfa.estimators.factor.reliability import SALIENT_LOADING

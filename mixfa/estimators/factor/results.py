@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mixfa.data.frames import Table, weighted_rows
 from mixfa.errors import DataError
-from mixfa.estimators.arguments import check_positive
-from mixfa.estimators.base import LatentEstimator
+from mixfa.estimators.core.arguments import check_positive
+from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.reliability import SALIENT_LOADING, reliability_table

@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.columns import Column
+from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
-from mixfa.estimators.arguments import check_choice
+from mixfa.estimators.core.arguments import check_choice
+from mixfa.estimators.core.fitted import Fit
 from mixfa.estimators.factor.labels import EntryLabels
-from mixfa.estimators.fitted import Fit
 from mixfa.models.factor.axes import FactorMoments, choose_axes
 from mixfa.models.factor.rotation import ROTATIONS
 

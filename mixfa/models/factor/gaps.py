@@ -6,9 +6,9 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
-from mixfa.distinct import distinct_rows
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.plans import ROW_BUDGET, Plan, choose_plan, sum_cost
+from mixfa.utils.distinct import distinct_rows
 
 # What one more batched sum costs before it does any work, for each of a typical eight starts.
 _CALL_COST = 1.5e5

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa.chunks import row_slices
 from mixfa.heads.continuous import column_moments
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
+from mixfa.utils.chunks import row_slices
 
 _MAX_ITER = 500
 _TOL = 1e-4  # EM stops when an iteration adds less than this to the total log-likelihood

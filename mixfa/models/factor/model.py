@@ -6,7 +6,6 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.correlations import covariance_to_correlation
@@ -21,6 +20,7 @@ from mixfa.models.factor.states import (
     log_sum_with_error,
     sample_states,
 )
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 
 
 class FactorModel(nn.Module):

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.posterior import covariance_root
 from mixfa.models.factor.rows import indicators, level_slots
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 
 
 def entry_chunks(

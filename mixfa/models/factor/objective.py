@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.distinct import distinct_rows, merge_equal_rows
 from mixfa.models.factor.coordinates import Coordinates
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation
@@ -16,6 +15,7 @@ from mixfa.models.factor.posterior import Posterior
 from mixfa.models.factor.rows import Rows, chunk_rows
 from mixfa.models.factor.states import log_sum_with_error
 from mixfa.models.objective import STARTS_AT_ONCE, Objective, Refits
+from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
 _MOST_REVERSALS = 32
 _DISCRETE_PENALTY = 4.0

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.heads import ContinuousHead
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.gaps import Gaps
@@ -27,6 +26,7 @@ from mixfa.models.factor.states import (
     log_sum_with_error,
     sample_states,
 )
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 
 # The trapezoid rule at this step is exact to rounding for a mixture of unit Gaussians, and the
 # reach leaves room for a mean that grows exponentially.

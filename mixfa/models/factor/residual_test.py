@@ -22,9 +22,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.chunks import row_slices
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
+from mixfa.utils.chunks import row_slices
 
 MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
 _MAX_ELEMENTS = 2**25  # of the projection's basis, and of the groups' summed influences

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
-from mixfa.distinct import distinct_rows
 from mixfa.models.factor.gaps import Gaps, group_gaps
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.plans import LISTED_STATES_A_LEVEL
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.distinct import distinct_rows
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.heads.discrete import draw_level
 from mixfa.models.factor.plans import EXACT, Plan, is_short
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
 from mixfa_kernels.lattice import lattice_points
 from mixfa_kernels.lattice.grid import TooManyPoints

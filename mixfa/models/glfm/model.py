@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import row_slices
 from mixfa.heads import ContinuousHead, Head, ProbitHead
 from mixfa.heads.base import average
 from mixfa.models.glfm.cells import read_cells
 from mixfa.models.glfm.draw import FeatureDraw
+from mixfa.utils.chunks import row_slices
 from mixfa_kernels.threads import on_threads
 
 _MOST_ENUMERATED_PATTERNS = 2048  # over all the draws

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixfa.chunks import CHUNK_ELEMENTS
-from mixfa.distinct import merge_equal_rows
 from mixfa.distributions import MixedGrassmann
 from mixfa.distributions.completions import Completions, group_rows
 from mixfa.distributions.transforms import dominant_pair
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
 from mixfa.models.objective import Batch, Objective
+from mixfa.utils.chunks import CHUNK_ELEMENTS
+from mixfa.utils.distinct import merge_equal_rows
 from mixfa_kernels import principal_minors
 
 _SIZE_STEP = 4

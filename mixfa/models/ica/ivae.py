@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
-from mixfa.distinct import merge_equal_rows
 from mixfa.errors import DataError
 from mixfa.models.ica.model import PROBIT_SCALE, BinaryICAModel, Sources
 from mixfa.models.ica.objective import SourceObjective
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.distinct import merge_equal_rows
 
 # A mixture of normals that stands in for the logistic distribution, fitted by least squares.
 _SCALES = (1.02190903, 1.51952014, 2.2475444, 3.29996754)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
-from mixfa.distinct import merge_equal_rows
 from mixfa.models.ica.objective import SegmentObjective, SourceObjective
 from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities, sides
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.distinct import merge_equal_rows
 from mixfa_kernels import bivariate_normal_cdf
 
 FIT_POINTS = 128

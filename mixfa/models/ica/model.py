@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.special import ndtr
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
-from mixfa.distinct import distinct_rows
 from mixfa.heads.discrete import draw_level
 from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, fixed_shares
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.distinct import distinct_rows
 
 PROBIT_SCALE = math.sqrt(math.pi / 8)  # with which Φ is close to the logistic function
 PARTICLES = 512

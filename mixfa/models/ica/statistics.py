@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from mixfa.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.models.ica.model import PROBIT_SCALE, Sources
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa_kernels import tetrachoric
 
 _MEAN_SPREAD = 3.0  # of the prior on a source's means, in its own deviations

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import row_slices
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.member import Member, as_cells
+from mixfa.utils.chunks import row_slices
 from mixfa_kernels.threads import on_threads
 
 _ROWS_A_JOB = 2048

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import rows_a_chunk
 from mixfa.models.mixture import drawing
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.filtering import Cells
@@ -24,6 +23,7 @@ from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.mixture.stacking import prediction_errors, relative_losses, stack
 from mixfa.models.steps import EMSteps, Sums
+from mixfa.utils.chunks import rows_a_chunk
 from mixfa_kernels.threads import on_threads
 
 _HIDDEN_SHARE = 0.1

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from mixfa.chunks import row_slices
 from mixfa.heads import Head, RealHead
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
+from mixfa.utils.chunks import row_slices
 
 
 def gaussian_information(scores: Tensor, mean: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:

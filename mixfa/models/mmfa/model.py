@@ -9,10 +9,10 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import row_slices
 from mixfa.heads import ContinuousHead, Head
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.scores import Penalty, backtrack, fell, with_one
+from mixfa.utils.chunks import row_slices
 
 _MOST_NEWTON_STEPS = 200
 _MOST_CUTS = 20

@@ -13,7 +13,7 @@ from mixfa.heads.normal import LOG_2PI
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.steps import MMFASteps, Quadratic
 from mixfa.models.steps import Sums
-from mixfa.team import ALONE, Team
+from mixfa.utils.process_group import ALONE, Team
 
 _POWER_STEPS = 10
 _OFFSET_PRIOR_CELLS = 5.0

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from mixfa.chunks import row_slices
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
+from mixfa.utils.chunks import row_slices
 
 
 class RatingModel(nn.Module):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mixfa.chunks import row_slices
 from mixfa.models.mmfa.model import MMFAModel
+from mixfa.utils.chunks import row_slices
 
 _MOST_ROWS = 2**13
 _SPARE_AXES = 8

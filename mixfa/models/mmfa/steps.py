@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.chunks import rows_a_chunk
 from mixfa.heads import CategoricalHead, ContinuousHead
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.steps import EMSteps, Sums
-from mixfa.team import ALONE, Team
+from mixfa.utils.chunks import rows_a_chunk
+from mixfa.utils.process_group import ALONE, Team
 
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # of the inverse-gamma prior, in standardised units
 _MOST_CHUNK_ROWS = 2**14

@@ -1,0 +1,101 @@
+"""Writing a table, atomically, in the format that the file's name implies."""
+
+import bz2
+import gzip
+import lzma
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mixfa.data.io.formats import Source
+from mixfa.data.io.formats.formulas import guard, unguard
+from mixfa.data.io.formats.labelled import write_labelled
+from mixfa.data.io.formats.workbook import write_workbook
+from mixfa.errors import DataError, listing
+from mixfa.utils.files import drafted, write_atomically
+
+_COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": partial(gzip.compress, compresslevel=6, mtime=0),
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+_BINARY = [".parquet", ".xlsx", ".sav", ".dta"]
+
+
+def output_format(path: Path) -> str:
+    suffix = path.suffix.lower()
+    inner = Path(path.stem).suffix.lower() if suffix in _COMPRESSORS else suffix
+    if inner not in _DELIMITERS and suffix not in _BINARY:
+        raise DataError(
+            f"The name {path.name!r} implies no format. End it in one of "
+            f"{listing([*_DELIMITERS, *_BINARY])}; text may add {listing(list(_COMPRESSORS))}."
+        )
+    return inner
+
+
+def write_table(frame: pd.DataFrame, path: Path, source: Source | None = None) -> None:
+    """A named index becomes the first column.
+
+    With ``source``, the frame is that table with gaps filled, and the rest is written as it came.
+    """
+    suffix = output_format(path)
+    if suffix in _DELIMITERS:
+        return _write_text(frame, path, suffix, source)
+    with drafted(path) as draft:
+        if suffix == ".parquet":
+            try:
+                frame.rename(columns=str).to_parquet(draft)
+            except pa.ArrowException as error:
+                raise DataError(f"The table does not fit Parquet ({error}). Write .csv.") from None
+        elif suffix == ".xlsx":
+            write_workbook(_with_index(frame), draft)
+        else:
+            write_labelled(_with_index(frame), draft, suffix[1:], source)
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame if frame.index.names == [None] else frame.reset_index(allow_duplicates=True)
+
+
+def _guarded(cells: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells
+    codes, distinct = pd.factorize(cells.astype("string"))
+    return pd.Series(np.array([*map(guard, distinct), None], dtype=object)[codes], cells.index)
+
+
+def _as_it_came(cells: pd.Series, source: Source) -> pd.Series:
+    assert source.grid is not None
+    raw = source.grid.columns[source.grid.names.index(cells.name)].to_numpy(zero_copy_only=False)
+    filled, mark = (
+        (source.table[cells.name].isna() & cells.notna()).to_numpy(),
+        source.decimals.get(cells.name),
+    )
+    if mark is None or not pd.api.types.is_numeric_dtype(cells):
+        raw[filled] = [str(cell) for cell in cells[filled]]
+        return _guarded(pd.Series(raw, cells.index, object).map(unguard))
+    # Eight digits say more than a guess can.
+    texts = (
+        f"{cell:.8g}" if isinstance(cell, float) else str(cell) for cell in cells[filled].tolist()
+    )
+    raw[filled] = [text.replace(".", mark) for text in texts]
+    return pd.Series(raw, cells.index, object)
+
+
+def _write_text(frame: pd.DataFrame, path: Path, suffix: str, source: Source | None) -> None:
+    delimiter, frame = _DELIMITERS[suffix], _with_index(frame)
+    if source and source.grid:
+        delimiter = ";" if (delimiter, source.grid.delimiter) == (",", ";") else delimiter
+        columns = [_as_it_came(cells, source) for _, cells in frame.items()]
+    else:
+        columns = [_guarded(cells) for _, cells in frame.items()]
+    guarded = pd.concat(columns, axis=1).set_axis([guard(name) for name in frame.columns], axis=1)
+    text = guarded.to_csv(index=False, sep=delimiter, lineterminator="\n")
+    # Excel takes a file without a byte-order mark to be in the local code page.
+    content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    write_atomically(path, _COMPRESSORS.get(path.suffix.lower(), bytes)(content))

@@ -1,0 +1,1 @@
+"""Column types and levels, and the encoding of a table as a tensor."""

@@ -1,0 +1,112 @@
+"""Finding the columns and levels that new rows add to a fitted table."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from mixfa.data.schema.columns import Column
+from mixfa.data.schema.encoding import TableEncoding, checked_types, set_aside_notice
+from mixfa.data.schema.inference import MAX_LEVELS, declared_order, describe_column
+from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.utils.column_mapping import Growth
+
+
+def grown_columns(
+    fitted: Sequence[Column],
+    frame: pd.DataFrame,
+    types: Mapping[Hashable, Any] | None,
+    may_widen: Collection[Hashable],
+) -> tuple[Column, ...]:
+    """The fitted columns with any new levels, and then the new columns.
+
+    One that was ignored or set aside stays so, unless ``types`` names it. A binary one
+    with a third level becomes categorical, if ``types`` says so or it is in ``may_widen``.
+    """
+    types, columns = checked_types(types, frame), []
+    for column in fitted:
+        if column.kind == "ignore" and column.name in types:
+            column = describe_column(frame[column.name], types[column.name])
+        elif column.kind != "ignore" and column.name in frame:
+            cells, declared = frame[column.name], types.get(column.name)
+            is_asked = isinstance(declared, str) and declared == "categorical"
+            is_free = declared is None and column.name in may_widen
+            if column.kind == "binary" and (is_asked or (is_free and column.encode(cells)[1])):
+                column = replace(column, kind="categorical")
+            column = _with_new_levels(column, cells, declared)
+        columns.append(column)
+    known = {column.name for column in fitted}
+    added = [describe_column(c, types.get(name)) for name, c in frame.items() if name not in known]
+    if notice := set_aside_notice([c for c in [*columns, *added] if c not in fitted]):
+        warn(f"Set aside: {notice}. To model a column that varies, give its type.", DataWarning)
+    return (*columns, *added)
+
+
+def growth_between(old: TableEncoding, new: TableEncoding) -> Growth:
+    place = {column.name: index for index, column in enumerate(new.modelled)}
+    columns = [place[column.name] for column in old.modelled]
+    grown = new.modelled
+    positions = [{level: k for k, level in enumerate(grown[index].levels)} for index in columns]
+    levels = [[own[x] for x in c.levels] for c, own in zip(old.modelled, positions, strict=True)]
+    widened = frozenset(i for i, c in enumerate(old.modelled) if c.kind != grown[columns[i]].kind)
+    return Growth(columns, levels, len(place), widened)
+
+
+def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) -> None:
+    """A stray column or a misspelt level must not join the model unseen."""
+    before, notices = {column.name: set(column.levels) for column in old.modelled}, []
+    for column in (own for own in new.modelled if own.name not in (declared or {})):
+        if column.name not in before:
+            notices.append(f"column {column.name!r} ({column.kind})")
+        elif added := [level for level in column.levels if level not in before[column.name]]:
+            notices.append(f"{listing(added)} in column {column.name!r}")
+    if notices:
+        warn(
+            f"Added to the model: {'; '.join(notices)}. To confirm a column or its levels, or to "
+            "ignore a new column, name it in types.",
+            DataWarning,
+        )
+
+
+def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
+    order = declared_order(column.name, declared)
+    if declared is not None and ("ordinal" if order else declared) != column.kind:
+        raise DataError(
+            f"Column {column.name!r} was fitted as {column.kind}, and keeps that type. Leave it "
+            "out of types, or fit again."
+        )
+    if column.kind not in ("ordinal", "categorical", "segment"):
+        return column
+    unseen = column.encode(cells)[1]
+    if column.kind != "ordinal":
+        levels = (*column.levels, *sorted(unseen, key=str))
+    else:
+        levels = order or (_own_order(column, cells, unseen) if unseen else column.levels)
+        if [level for level in levels if level in column.levels] != list(column.levels):
+            raise DataError(
+                f"Column {column.name!r} was fitted with the levels "
+                f"{listing(list(column.levels))}. List them in that order, with any new ones."
+            )
+    if len(levels) > MAX_LEVELS:
+        raise DataError(
+            f"Column {column.name!r} would have {len(levels)} levels, and the limit is "
+            f"{MAX_LEVELS}. Merge rare levels, or make them missing."
+        )
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and not set(levels) <= set(dtype.categories):
+        joined = levels if column.kind == "ordinal" else dict.fromkeys([*dtype.categories, *levels])
+        dtype = pd.CategoricalDtype(list(joined), dtype.ordered)
+    return replace(column, levels=levels, dtype=dtype)
+
+
+def _own_order(column: Column, cells: pd.Series, unseen: list) -> tuple:
+    """That of numbers or of an ordered categorical. Without one, new levels stay missing."""
+    every = [*column.levels, *unseen]
+    if isinstance(cells.dtype, pd.CategoricalDtype) and cells.dtype.ordered:
+        order = [level for level in cells.dtype.categories.tolist() if level in every]
+    else:
+        order = sorted(every) if all(isinstance(level, Real) for level in every) else []
+    agrees = [level for level in order if level in column.levels] == list(column.levels)
+    return tuple(order) if agrees else column.levels

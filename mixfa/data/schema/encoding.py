@@ -1,0 +1,154 @@
+"""The one place where a table crosses from pandas to a tensor, and back."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.data.schema.columns import Column
+from mixfa.data.schema.inference import describe_column, look_alikes
+from mixfa.data.schema.serialisation import from_json, to_json
+from mixfa.errors import DataError, DataWarning, listing, warn
+
+MAX_COLUMNS = 50_000
+
+
+def require_columns(wanted: list, present: list, asker: str) -> None:
+    """Name the columns that are not there, with a guess at what was meant."""
+    known = set(present)
+    if absent := [name for name in wanted if name not in known]:
+        spare = [str(name) for name in present if name not in wanted]
+        close = get_close_matches(str(absent[0]), spare, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(present)}."
+        raise DataError(f"{asker} {listing(absent)}, which the table lacks. {hint}")
+
+
+def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
+    if types is not None and not isinstance(types, Mapping):
+        raise DataError(f"types must map column names to types, as a dict, not be {types!r}.")
+    require_columns(list(types or {}), list(frame.columns), "types names")
+    return types or {}
+
+
+def set_aside_notice(columns: Iterable[Column]) -> str:
+    by_reason = defaultdict(list)
+    for column in columns:
+        if column.reason:
+            by_reason[column.reason].append(column.name)
+    return "; ".join(f"{listing(names)} ({reason})" for reason, names in by_reason.items())
+
+
+@dataclass(frozen=True)
+class TableEncoding:
+    """How each column of the fitted table was read. It is saved with the model."""
+
+    columns: tuple[Column, ...]
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None) -> "TableEncoding":
+        types = checked_types(types, frame)
+        if len(frame) < 2:
+            raise DataError(f"A fit needs two rows or more, and the table has {len(frame)}.")
+        if frame.shape[1] > MAX_COLUMNS:
+            raise DataError(
+                f"The table has {frame.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}. "
+                "Check that the cases are its rows, or leave columns out."
+            )
+        encoding = cls(
+            tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
+        )
+
+        notice = set_aside_notice(encoding.columns)
+        if not encoding.modelled:
+            raise DataError(
+                f"No column is left to model. Set aside: {notice or 'all, by types'}. "
+                "Give a column that varies a type, in types."
+            )
+        if notice:
+            warn(f"Set aside: {notice}. To model a column that varies, give its type.", DataWarning)
+        for column in encoding.modelled:
+            if column.name not in types and (alike := look_alikes(column.levels)):
+                warn(
+                    f"Column {column.name!r} has levels that look alike and are kept apart: "
+                    f"{listing(alike)}. Make them the same, or give the column's type to confirm.",
+                    DataWarning,
+                )
+        return encoding
+
+    def with_columns(self, columns: tuple[Column, ...]) -> "TableEncoding":
+        """The same, with columns or levels added."""
+        return TableEncoding(columns)
+
+    @property
+    def modelled(self) -> list[Column]:
+        """The columns of the tensor, in order."""
+        return [column for column in self.columns if column.kind != "ignore"]
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [column.name for column in self.columns]
+
+    @property
+    def types(self) -> dict[Hashable, str]:
+        return {column.name: column.kind for column in self.columns}
+
+    def overview(self) -> pd.DataFrame:
+        """How each column was read, for people."""
+        rows = [
+            (
+                c.kind,
+                c.reason
+                or (" < " if c.kind == "ordinal" else ", ").join(map(str, c.levels[:30]))
+                + " …" * (len(c.levels) > 30),
+            )
+            for c in self.columns
+        ]
+        index = pd.Index(self.names, name="column", tupleize_cols=False)
+        return pd.DataFrame(rows, index, ["type", "levels, or why it was set aside"])
+
+    def encode(self, frame: pd.DataFrame) -> Tensor:
+        """A float64 tensor of (rows, modelled columns): values, level positions, NaN in gaps."""
+        columns = self.modelled
+        try:
+            require_columns([c.name for c in columns], list(frame.columns), "The model needs")
+        except DataError as error:
+            raise DataError(f"{error} If it was not measured, add it with empty cells.") from None
+        values = np.empty((len(frame), len(columns)))
+        notices = []
+        for index, column in enumerate(columns):
+            values[:, index], unseen = column.encode(frame[column.name])
+            if unseen:
+                notices.append(f"{listing(unseen)} in column {column.name!r}")
+        if notices:
+            warn(
+                f"Levels that the fit never saw count as missing: {'; '.join(notices)}.",
+                DataWarning,
+            )
+        return torch.from_numpy(values)
+
+    def decode(self, values: Tensor, index: pd.Index | None = None) -> pd.DataFrame:
+        """Whole rows, with the fitted table's labels and dtypes."""
+        pairs = zip(self.modelled, values.numpy(force=True).T, strict=True)
+        frame = pd.DataFrame({c.name: c.decode(numbers, c.dtype) for c, numbers in pairs})
+        return frame if index is None else frame.set_axis(index)
+
+    def fill(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
+        """A copy of the frame with its gaps taken from ``values``, and nothing else changed."""
+        filled = frame.copy()
+        for column, numbers in zip(self.modelled, values.numpy(force=True).T, strict=True):
+            filled[column.name] = column.fill(frame[column.name], numbers)
+        return filled
+
+    def to_json(self) -> Any:
+        return [{key: to_json(item) for key, item in vars(c).items()} for c in self.columns]
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "TableEncoding":
+        columns = ({key: from_json(item) for key, item in fields.items()} for fields in stored)
+        return cls(tuple(Column(**fields) for fields in columns))

@@ -1,0 +1,117 @@
+"""A long table of (row, column, value), in which an absent pair is a missing cell."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixfa.data.schema.columns import checked_numbers
+from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.modalities import ModalEncoding
+from mixfa.data.schema.serialisation import from_json, to_json
+from mixfa.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class RatingEncoding(ModalEncoding):
+    """Its ``columns`` are the side columns, of which there may be none."""
+
+    row_labels: pd.Index
+    column_labels: pd.Index
+
+    def to_json(self) -> Any:
+        labels = {"rows": to_json(self.row_labels), "rated": to_json(self.column_labels)}
+        return super().to_json() | labels
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "RatingEncoding":
+        side = ModalEncoding.from_json(stored)
+        labels = (
+            pd.Index(from_json(stored[key]), tupleize_cols=False) for key in ("rows", "rated")
+        )
+        return cls(side.columns, side.modalities, *labels)
+
+
+def read_ratings(
+    frame: pd.DataFrame, row: Hashable, column: Hashable, value: Hashable
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The lines that have a value, and those values."""
+    if len({row, column, value}) < 3:
+        raise DataError(
+            f"row, column and value are {listing([row, column, value])}. Name three columns."
+        )
+    require_columns([row, column, value], list(frame.columns), "row, column and value name")
+    values = checked_numbers(frame[value], "real")
+    pairs = frame[[row, column]]
+    if np.isnan(values).any():
+        pairs, values = pairs[~np.isnan(values)], values[~np.isnan(values)]
+    require_labels(pairs)
+    if not len(values):
+        raise DataError(f"Column {value!r} has no values. Pass a table with some.")
+    return pairs, values
+
+
+def require_labels(pairs: pd.DataFrame) -> None:
+    for name, labels in pairs.items():
+        for line in np.flatnonzero(labels.isna())[:1]:
+            raise DataError(
+                f"Column {name!r} is missing in row {pairs.index[line]}. Fill it in, or leave "
+                "that row out."
+            )
+
+
+def numbered(labels: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each label's number, in sorted order so that the order of the lines does not matter."""
+    codes, distinct = pd.factorize(labels, sort=True)
+    return codes.astype(np.int32), pd.Index(distinct.tolist(), tupleize_cols=False)
+
+
+def positions(known: pd.Index, labels: pd.Series | pd.Index, name: Hashable) -> np.ndarray:
+    """−1 for a new label. The number 7 and the text "7" must not pass for different labels."""
+    places = known.get_indexer(labels)
+    if len(labels) and (places < 0).all():
+        same_text = known.astype(str).intersection(pd.Index(labels[:1000]).astype(str))
+        if len(same_text):
+            raise DataError(
+                f"The labels in {name!r} are {labels.dtype} in one table and {known.dtype} in "
+                f"another, so {same_text[0]} does not match. Convert them to one dtype."
+            )
+    return places
+
+
+def extended(known: pd.Index, labels: pd.Series, name: Hashable) -> tuple[pd.Index, np.ndarray]:
+    """The known labels and then the new ones, and where each of ``labels`` stands among them."""
+    new = numbered(labels[positions(known, labels, name) < 0])[1]
+    every = pd.Index([*known, *new], tupleize_cols=False)
+    return every, every.get_indexer(labels)
+
+
+def side_by_row(side: pd.DataFrame, row: Hashable) -> pd.DataFrame:
+    """One line for each row label, as its index. Lines that repeat a label must agree."""
+    if row not in side.columns and side.index.name == row:
+        side = side.reset_index()
+    require_columns([row], list(side.columns), "The side table needs the row labels in")
+    require_labels(side[[row]])
+    if side[row].is_unique:
+        return side.set_index(row)
+    groups = side.groupby(row, observed=True)
+    counts = groups.nunique()
+    for line, column in np.argwhere(counts.to_numpy() > 1)[:1]:
+        raise DataError(
+            f"Side column {counts.columns[column]!r} has several values for {row} "
+            f"{counts.index[line]}. A side column describes the row, so give it one."
+        )
+    return groups.first()
+
+
+def spread_tags(frame: pd.DataFrame, separators: Mapping[Hashable, str]) -> pd.DataFrame:
+    """Turn columns of text such as "Comedy|Drama" into a binary column for each tag."""
+    require_columns(list(separators), list(frame.columns), "tags names")
+    parts = [frame.drop(columns=list(separators))]
+    for name, separator in separators.items():
+        text = frame[name].astype("string")
+        tags = text.fillna("").str.get_dummies(separator).astype(float).mask(text.isna(), axis=0)
+        parts.append(tags.add_prefix(f"{name}="))
+    return pd.concat(parts, axis=1)

@@ -1,0 +1,1 @@
+"""What all estimators share: base classes, fitting, validation and the model file."""

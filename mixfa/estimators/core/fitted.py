@@ -1,0 +1,196 @@
+"""What a fit leaves behind, and how it is reported, saved and opened again."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from torch import Tensor
+
+from mixfa.data.frames import Table
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.data.schema.serialisation import from_json, to_json
+from mixfa.errors import warn
+from mixfa.estimators.core.storage import write_model
+from mixfa.report.page import Section, readable, write_report
+from mixfa.utils.process_group import Team
+
+_NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that a fit leaves. It is set in one step, so a fit that fails changes nothing."""
+
+    encoding: TableEncoding
+    module: Any  # an nn.Module with log_prob, impute, impute_draws and sample
+    structure: dict[str, Any]  # the arguments from which ``_build_module`` makes it again
+    record: dict[str, Any]  # converged, n_iter, curve, and the model's own figures
+
+
+class FittedEstimator(BaseEstimator, ABC):
+    """An estimator whose state is one ``Fit``."""
+
+    stored_as: ClassVar[str]
+    encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
+    held_out_note: ClassVar[str] = (
+        "From a second fit that never saw these rows. The log-likelihood is for one row. Errors "
+        "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
+        "the mean."
+    )
+    # For arguments that an earlier release lacked: the values under which it ran.
+    _legacy_arguments: ClassVar[dict[str, Any]] = {}
+    types: Mapping[Hashable, Any] | None
+    random_state: Any
+    _writes = True  # of the processes that shared a fit, only the first does
+
+    @abstractmethod
+    def _check_arguments(self) -> None: ...
+
+    @abstractmethod
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> Any: ...
+
+    @abstractmethod
+    def _headline(self) -> dict[str, Any]:
+        """The few figures that describe the fit."""
+
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own results, by file name."""
+
+    @abstractmethod
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        """What a run writes about the table's own rows, by file name."""
+
+    @abstractmethod
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        """Functions that draw on a matplotlib Axes, by file name."""
+
+    def _facts(self) -> dict[str, str]:
+        """What a reader needs to know of the fit beyond its figures, by heading."""
+        return {}
+
+    def _notes(self) -> list[str]:
+        """What deserves a second look, a sentence or two each."""
+        return []
+
+    def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
+        """The report's plots by name, each a function that draws on a matplotlib Axes."""
+        return self._plots(X if X is None or len(X) else None)
+
+    def report(self, path: str | os.PathLike[str], X: Table | None = None) -> None:
+        """Write one self-contained HTML page. Given a table, it tells of those rows too."""
+        from mixfa.report.figures import render_png
+
+        if self._writes:
+            images = {name: render_png(plot) for name, plot in self.plots(X).items()}
+            self._write_report(path, images, X)
+
+    def _write_report(
+        self, path: str | os.PathLike[str], images: dict[str, bytes], X: Table | None
+    ) -> None:
+        held_out = self._fit.record.get("held_out")
+        course = {name: image for name, image in images.items() if name in ("convergence", "trace")}
+        outcome = (
+            "The fit converged." if self.converged_ else self._why_unconverged(self._fit.record)
+        )
+        facts = [f"{heading}: {text}." for heading, text in self._facts().items()]
+        prose = {"Notes": self._notes(), "About the fit": facts}
+        sections = {name: Section("\n".join(lines)) for name, lines in prose.items() if lines}
+        sections |= {
+            "Plots": Section(images={k: v for k, v in images.items() if k not in course}),
+            "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
+            **({} if X is None or not len(X) else self._row_sections(X)),
+            "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
+            "Convergence": Section(outcome, images=course),
+        }
+        if not self._fit.encoding.columns:
+            del sections["Columns"]
+        for name, table in self._tables().items():
+            if len(table) > 1 or name == "reliability":
+                sections[readable(name).capitalize()] = Section(table=table)
+        write_report(path, type(self).__name__, self._headline(), sections)
+
+    def _row_sections(self, X: Table) -> dict[str, Section]:
+        return {}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as safetensors, atomically. ``mixfa.load`` opens it."""
+        arguments = self.get_params(deep=False)
+        if not isinstance(self.random_state, Integral):
+            arguments["random_state"] = None
+        if heads := arguments.get("heads"):
+            arguments["heads"] = {c: getattr(head, "__name__", head) for c, head in heads.items()}
+        description = {
+            "estimator": self.stored_as,
+            "arguments": {name: to_json(value) for name, value in arguments.items()},
+            "columns": self._fit.encoding.to_json(),
+            "structure": self._fit.structure,
+            "record": self._fit.record,
+        }
+        if self._writes:
+            write_model(path, description, self.module_.state_dict())
+
+    @classmethod
+    def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        arguments = {name: from_json(value) for name, value in description["arguments"].items()}
+        model = cls(**cls._legacy_arguments | arguments)
+        encoding = cls.encoding_class.from_json(description["columns"])
+        module = model._build_module(encoding, **description["structure"])
+        module.load_state_dict(tensors)
+        model._fitted = Fit(encoding, module, description["structure"], description["record"])
+        return model
+
+    @property
+    def module_(self) -> Any:
+        """The nn.Module. It takes the tensor that ``encode`` gives, and gradients flow through."""
+        return self._fit.module
+
+    @property
+    def types_(self) -> dict[Hashable, str]:
+        """Each column's type, declared or inferred."""
+        return self._fit.encoding.types
+
+    @property
+    def converged_(self) -> bool:
+        return self._fit.record["converged"]
+
+    @property
+    def n_iter_(self) -> int:
+        return self._fit.record["n_iter"]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    @property
+    def _fit(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fitted
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.module_.parameters()).device
+
+    def _adopt(self, fit: Fit, team: Team) -> Self:
+        if not fit.record["converged"]:
+            warn(self._why_unconverged(fit.record), ConvergenceWarning)
+        self._fitted, self._writes = fit, team.leads
+        return self
+
+    def _why_unconverged(self, record: dict[str, Any]) -> str:
+        return (
+            f"The fit stopped after {record['n_iter']} iterations without converging. "
+            "Raise max_iter, or the trainer's own limit if you set one."
+        )

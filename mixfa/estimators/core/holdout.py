@@ -1,0 +1,104 @@
+"""Judging an estimator on rows that its fit never saw."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from mixfa.data.frames import weighted_rows
+from mixfa.errors import FIT_WARNINGS, DataError, warn
+from mixfa.estimators.core.arguments import make_generator
+from mixfa.estimators.core.base import TableEstimator
+from mixfa.estimators.core.rows import TrainerArguments
+from mixfa.estimators.mmfa.ratings import SparseMMFA
+from mixfa.heads.continuous import column_moments
+from mixfa.metrics import ImputationError, MeanLogLikelihood
+from mixfa.metrics.ratings import rating_metrics
+
+HIDDEN_SHARE = 0.2
+
+
+def check_share(share: float) -> None:
+    if not isinstance(share, Real) or not 0 <= share <= 0.5:
+        raise DataError(f"holdout must be a share of the rows from 0 to 0.5, not {share!r}.")
+
+
+def held_out_metrics(
+    model: TableEstimator,
+    frame: pd.DataFrame,
+    share: float,
+    trainer: TrainerArguments = None,
+    weights: np.ndarray | None = None,
+    refit_on: Callable[[pd.DataFrame, np.ndarray], TableEstimator] | None = None,
+) -> dict[str, float]:
+    """Refit a fitted model without a share of the rows, then score those and fill hidden cells.
+
+    Only the column types carry over. A rank chosen by BIC is chosen again. ``refit_on``
+    replaces the second fit, as for a model that was fine-tuned.
+    """
+    generator, (frame, weights) = make_generator(model.random_state), weighted_rows(frame, weights)
+    order = torch.randperm(len(frame), generator=generator).numpy()
+    count = round(share * len(frame))
+    if not count:
+        return {}
+    types = {
+        column.name: list(column.levels) if column.kind == "ordinal" else column.kind
+        for column in model._fit.encoding.columns
+        if column.kind != "segment"
+    }
+    with warnings.catch_warnings():
+        # Rare levels fall on one side of any split, and the full fit has said the rest.
+        for category in (*FIT_WARNINGS, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        rest, own = frame.iloc[order[count:]], weights[order[count:]]
+        fresh = clone(model).set_params(types=types)
+        refit = refit_on(rest, own) if refit_on else fresh.fit(rest, None, own, trainer)
+        values = refit.encode(frame.iloc[order[:count]])
+        _, spread = column_moments(refit.encode(frame), values.new_ones(len(frame)))
+    if not refit.converged_:
+        warn("The fit behind the held-out metrics did not converge.", ConvergenceWarning)
+
+    likelihood = MeanLogLikelihood()
+    with torch.no_grad():
+        likelihood.update(refit.module_.log_prob(values), torch.from_numpy(weights[order[:count]]))
+    hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_SHARE
+    kinds = [column.kind for column in refit._fit.encoding.modelled]
+    hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled
+    error = ImputationError(kinds, spread)
+    error.update(refit.module_.impute(values.masked_fill(hidden, torch.nan)), values, hidden)
+    metrics = {"log_likelihood": likelihood.compute(), **error.compute()}
+    return {name: float(value) for name, value in metrics.items()}
+
+
+def held_out_ratings(
+    model: SparseMMFA,
+    frame: pd.DataFrame,
+    share: float,
+    refit_on: Callable[[pd.DataFrame], SparseMMFA],
+) -> dict[str, float]:
+    """Refit without a share of the values (warm), and without all those of some rows (cold).
+
+    A tenth of that share of the rows is cold. A value above the fitted mean counts as liked.
+    """
+    frame = frame[frame[model.value].notna()]
+    rng = np.random.default_rng(make_generator(model.random_state).initial_seed())
+    rows, columns = (pd.factorize(frame[name])[0] for name in (model.row, model.column))
+    hidden = (rng.random(len(frame)) < share) | (rng.random(rows.max() + 1) < share / 10)[rows]
+    if not hidden.any():
+        return {}
+    refit = refit_on(frame[~hidden])
+    rated = refit._encoding.row_labels[refit.module_.seen_rows.unique().numpy()]
+    is_warm = frame[model.row].isin(rated).to_numpy()
+    metrics: dict[str, float] = {}
+    for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):
+        if lines.any():
+            true = frame[model.value].to_numpy(dtype=float)[lines]
+            guess, raters = torch.tensor(refit.predict(frame[lines])), torch.tensor(columns[lines])
+            found = rating_metrics(guess, torch.tensor(true), raters, float(refit.module_.centre))
+            metrics |= {f"{name}_{key}": value for key, value in found.items()}
+    return metrics

@@ -1,0 +1,85 @@
+"""The rows of one fit, and what a fit that goes on from fitted weights must know besides."""
+
+import hashlib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError, listing
+from mixfa.estimators.core.arguments import make_generator
+from mixfa.utils.column_mapping import Growth
+from mixfa.utils.process_group import ALONE, Team
+
+TrainerArguments = Mapping[str, Any] | None
+
+
+def join_team(trainer: TrainerArguments, random_state: Any) -> tuple[Team, torch.Generator]:
+    """The processes that the trainer asks for, and a generator that is the same in all."""
+    from mixfa.training.run import assemble_team
+
+    team, generator = assemble_team(trainer), make_generator(random_state)
+    return team, generator.manual_seed(team.from_leader(generator.initial_seed()))
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """Every process has all of them, for the margins and the starts, and fits its own share."""
+
+    encoding: TableEncoding
+    values: Tensor
+    weights: Tensor
+    generator: torch.Generator
+    trainer: TrainerArguments
+    team: Team = ALONE
+    streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
+
+    @classmethod
+    def agreed(
+        cls,
+        encoding: TableEncoding,
+        values: Tensor,
+        weights: Tensor,
+        random_state: Any,
+        trainer: TrainerArguments,
+    ) -> "TrainingRows":
+        team, generator = (
+            join_team(trainer, random_state) if trainer else (ALONE, make_generator(random_state))
+        )
+        if team.size > 1:
+            cells = torch.cat([values.flatten(), weights]).nan_to_num(torch.inf)
+            if len(set(team.gather(hashlib.sha256(cells.numpy().data).digest()))) > 1:
+                raise DataError(
+                    "The processes hold different tables. Give each the whole table, in one order: "
+                    "the fit shares the rows out by itself."
+                )
+        return cls(encoding, values, weights, generator, trainer, team)
+
+    def subset(self, rows: Tensor) -> "TrainingRows":
+        return replace(self, values=self.values[rows], weights=self.weights[rows])
+
+
+@dataclass(frozen=True)
+class Tuning:
+    growth: Growth
+    names: list[Hashable]  # of the fitted columns
+    freeze: list[Hashable]
+    prior_rows: float
+    n_new_rows: int  # which stand before those drawn from the fitted model
+
+    def frozen_columns(self, part: str) -> list[int]:
+        """The new places of the fitted columns in which this part must not change."""
+        named = [
+            i for i, name in enumerate(self.names) if part in self.freeze or name in self.freeze
+        ]
+        return [self.growth.columns[i] for i in named if i not in self.growth.widened]
+
+
+def checked_freeze(freeze: Iterable[Hashable], known: Sequence[Hashable]) -> list[Hashable]:
+    names: list[Hashable] = [freeze] if isinstance(freeze, str) else list(freeze)
+    if unknown := [name for name in names if name not in known]:
+        raise DataError(f"freeze names {listing(unknown)}. It takes {listing(list(known), 12)}.")
+    return names

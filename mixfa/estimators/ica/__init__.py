@@ -1,0 +1,1 @@
+"""The estimators of binary independent component analysis."""

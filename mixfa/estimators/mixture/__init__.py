@@ -1,0 +1,1 @@
+"""The estimator of the ensemble of factor mixtures."""

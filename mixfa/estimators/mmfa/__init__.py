@@ -1,0 +1,1 @@
+"""The estimators of multimodal factor analysis, for tables and for ratings."""

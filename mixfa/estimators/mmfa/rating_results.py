@@ -1,0 +1,96 @@
+"""What a fitted model of ratings tells of its rows and columns."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from mixfa.data.frames import Table
+from mixfa.data.schema.ratings import (
+    RatingEncoding,
+)
+from mixfa.estimators.core.fitted import FittedEstimator
+from mixfa.estimators.mmfa.estimator import labelled_loadings
+
+_DECIMALS = 6  # in a run's tables, so that a factor that was switched off reads as zero
+
+
+class RatingResults(FittedEstimator):
+    """The half of ``SparseMMFA`` that only reads the fit."""
+
+    held_out_note = (
+        "From a second fit that never saw these values, in their own units. Warm rows had other "
+        "values in that fit, and cold ones had none."
+    )
+    row: Hashable
+    column: Hashable
+
+    @property
+    def row_scores_(self) -> pd.DataFrame:
+        """Each row's place in the latent space."""
+        index = self._encoding.row_labels.rename(self.row)
+        return pd.DataFrame(self.module_.scores.numpy(force=True), index, self._factors)
+
+    @property
+    def column_loadings_(self) -> pd.DataFrame:
+        """How much each column's values rise with each factor, in their own units."""
+        slopes = (self.module_.scale * self.module_.loadings[:, :-1]).numpy(force=True)
+        return pd.DataFrame(slopes, self._encoding.column_labels.rename(self.column), self._factors)
+
+    @property
+    def row_offsets_(self) -> pd.Series:
+        """How far each row lies above the average row, for the average column."""
+        module = self.module_
+        offsets = module.scale * (module.scores - module.side.score_mean) @ module.prior_mean[:-1]
+        return pd.Series(offsets.numpy(force=True), self.row_scores_.index, name="offset")
+
+    @property
+    def column_offsets_(self) -> pd.Series:
+        """How far each column lies above the average column, for the average row."""
+        module = self.module_
+        away = module.scale * (module.loadings - module.prior_mean)
+        offsets = away[:, -1] + away[:, :-1] @ module.side.score_mean
+        return pd.Series(offsets.numpy(force=True), self.column_loadings_.index, name="offset")
+
+    @property
+    def loadings_(self) -> pd.DataFrame:
+        """Those of the side columns."""
+        return labelled_loadings(self.module_.side, self._encoding)
+
+    @property
+    def _encoding(self) -> RatingEncoding:
+        assert isinstance(self._fit.encoding, RatingEncoding)
+        return self._fit.encoding
+
+    @property
+    def _factors(self) -> list[str]:
+        return list(self.loadings_.columns)
+
+    def _headline(self) -> dict[str, Any]:
+        sizes = {"n_rows": len(self.module_.scores), "n_columns": len(self.module_.loadings)}
+        return sizes | {
+            name: self._fit.record[name] for name in ("objective", "converged", "n_iter")
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1).round(_DECIMALS),
+            "column_loadings": pd.concat(
+                [self.column_offsets_, self.column_loadings_], axis=1
+            ).round(_DECIMALS),
+            "loadings": self.loadings_.rename_axis("column").round(_DECIMALS),
+        }
+
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        from mixfa.report.plots import convergence_plot, loadings_plot, strength_plot
+
+        spreads = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
+        plots = {
+            "factors": partial(strength_plot, spreads, unit="standard deviation in the values")
+        }
+        if self._encoding.modelled:
+            plots["loadings"] = partial(
+                loadings_plot, self.loadings_, title="Side columns' loadings"
+            )
+        return {**plots, "convergence": partial(convergence_plot, self._fit.record["curve"])}

@@ -1,0 +1,1 @@
+"""Analyses that go with any model: anomalies, latent correlations and Rubin's rules."""

@@ -1,0 +1,60 @@
+"""What the three ways of fitting share: a team, an end of their own, and progress to resume."""
+
+from typing import Any, ClassVar
+
+from lightning_fabric.utilities import move_data_to_device
+from pytorch_lightning import LightningModule
+
+from mixfa.utils.process_group import Team
+
+
+class Fitter(LightningModule):
+    """Between two epochs, its weights and its progress are all that the rest of the fit needs.
+
+    Progress holds only tensors and plain containers, so a checkpoint loads without running code.
+    """
+
+    remembered: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
+
+    def __init__(self, team: Team) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.team = team
+        self.n_iter, self.converged, self.is_over = 0, False, False
+        self.curve: list[tuple[int, float]] = []
+
+    def configure_optimizers(self) -> Any:
+        return None
+
+    def end(self) -> None:
+        self.is_over = self.trainer.should_stop = True
+
+    def progress(self) -> dict[str, Any]:
+        """What is the same in every process. Its tensors are on the fit's device."""
+        return {name: getattr(self, name) for name in self.remembered}
+
+    def load_progress(self, progress: dict[str, Any]) -> None:
+        for name in self.remembered:
+            setattr(self, name, progress[name])
+
+    def own_progress(self) -> dict[str, Any]:
+        """What belongs to this process's rows or chains. Its tensors are on the CPU."""
+        return {}
+
+    def load_own_progress(self, progress: dict[str, Any]) -> None:
+        """Called after ``load_progress``."""
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["progress"] = self.progress()
+        checkpoint["progress_by_rank"] = self.team.gather_to_leader(self.own_progress())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        device = self.trainer.strategy.root_device
+        self.load_progress(move_data_to_device(checkpoint["progress"], device))
+        self.load_own_progress(checkpoint["progress_by_rank"][self.team.rank])
+        self.trainer.should_stop = self.is_over
+
+    def teardown(self, stage: str) -> None:
+        """Lightning has brought the weights back to the CPU, and the progress must follow."""
+        if self.trainer.strategy.root_device != self.device:
+            self.load_progress(move_data_to_device(self.progress(), self.device))
