@@ -46,7 +46,7 @@ class Clock(Callback):
         self.times.append(time.perf_counter())
 
 
-def seconds_a_pass(rows, path):
+def seconds_per_pass(rows, path):
     warnings.simplefilter("ignore")
     clock, model = Clock(), mixfa.MMFA(RANK, max_iter=7 if rows > 10**6 else 20, random_state=0)
     model.fit(trips(rows, path), trainer={"callbacks": [clock]})
@@ -99,7 +99,7 @@ if __name__ == "__main__":
     (baseline,) = best_times(dense)
     print(f"dense multinomial half in plain torch: {64_000 / baseline:,.0f} rows/s")
     for rows in (64_000, 640_000, 6_400_000):
-        seconds, peak = in_fresh_process(partial(seconds_a_pass, rows, "".join(sys.argv[1:2])))
+        seconds, peak = in_fresh_process(partial(seconds_per_pass, rows, "".join(sys.argv[1:2])))
         ratio = rows / seconds * baseline / 64_000
         print(
             f"{rows:>9,} rows: {rows / seconds:,.0f} rows/s a pass ({ratio:.1f}×), {peak:,.0f} MB"

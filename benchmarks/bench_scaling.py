@@ -13,14 +13,14 @@ import pandas as pd
 import mixfa
 from measure import in_fresh_process, print_header
 
-ROWS_A_FILE, PASSES = 500_000, 4
+ROWS_PER_FILE, PASSES = 500_000, 4
 
 
 def write_files(folder, count):
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(3, 15))
     for number in range(count):
-        signal = rng.normal(size=(ROWS_A_FILE, 3)) @ loadings
+        signal = rng.normal(size=(ROWS_PER_FILE, 3)) @ loadings
         table = pd.DataFrame(rng.normal(signal)).add_prefix("x")
         table["kind"] = pd.Categorical.from_codes(signal[:, :4].argmax(1), list("abcd"))
         table.to_parquet(folder / f"{number}.parquet", row_group_size=100_000)
@@ -68,7 +68,7 @@ if __name__ == "__main__":
                     partial(fit, folder, name == "streamed")
                 )
                 print(
-                    f"{count * ROWS_A_FILE:>9,} rows {name:9}: {seconds:.0f} s, {peak:.2f} GB, "
+                    f"{count * ROWS_PER_FILE:>9,} rows {name:9}: {seconds:.0f} s, {peak:.2f} GB, "
                     f"objective {objective:.4f}",
                     flush=True,
                 )

@@ -22,7 +22,7 @@ from mixfa.errors import DataError
 from mixfa.estimators import load
 from mixfa.utils.files import refuse_overwriting
 
-_ROWS_A_STEP = 20_000
+_ROWS_PER_STEP = 20_000
 
 
 def apply(arguments: Namespace) -> None:
@@ -81,7 +81,7 @@ def _options(arguments: Namespace, model: Any) -> Options:
 
 def _in_steps(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
     """With a progress bar on a terminal, if there is more than one step."""
-    steps = model.encode(source.table).split(_ROWS_A_STEP)
+    steps = model.encode(source.table).split(_ROWS_PER_STEP)
     if len(steps) == 1:
         return function(steps[0])
     from tqdm import tqdm

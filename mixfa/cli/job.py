@@ -27,7 +27,7 @@ from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.holdout import check_share
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
-from mixfa.training.run import assemble_team
+from mixfa.training.run import init_process_group
 from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")
@@ -39,22 +39,24 @@ def run_job(config: DictConfig) -> None:
     earlier = _earlier_run(resumed) if resumed else {}
     settings = resumed_settings(config, earlier["settings"]) if resumed else None
     trainer = instantiate(settings["trainer"] if settings else config.trainer, _convert_="all")
-    team = assemble_team(trainer)
-    if is_follower() and team.size == 1:
+    process_group = init_process_group(trainer)
+    if is_follower() and process_group.size == 1:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             return  # this job of the sweep is the first process's alone
         raise DataError(
             "This process was started as one of several, but the trainer has one device. Set "
             "trainer.devices and trainer.num_nodes, or unset RANK, LOCAL_RANK and NODE_RANK."
         )
-    settings = settings or new_settings(config, team)
+    settings = settings or new_settings(config, process_group)
     task = _prepare(settings, folder)
     study = instantiate(settings["study"], _convert_="all", _partial_=True)
-    about = {"settings": settings, "inputs": _fingerprint(task), "processes": team.size}
+    about = {"settings": settings, "inputs": _fingerprint(task), "processes": process_group.size}
     if resumed:
         _check_same_run(earlier, about)
 
-    tracker = instantiate(settings["logger"], _convert_="all") if team.leads else Tracker()
+    tracker = (
+        instantiate(settings["logger"], _convert_="all") if process_group.is_main else Tracker()
+    )
     with tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed)) as logger:
         about["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
         every = settings["checkpoint_seconds"]
@@ -69,7 +71,7 @@ def run_job(config: DictConfig) -> None:
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
             model._fit.record["held_out"] = held_out  # for any later report
             model.save(folder / "model.safetensors")
-        if team.leads:
+        if process_group.is_main:
             metrics, images = _write_results(task, model, study, metrics, folder, settings)
             tracker.publish(metrics, images, folder / "model.safetensors")
             checkpoints.tidy()

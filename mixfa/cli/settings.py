@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
-from mixfa.utils.process_group import Team
+from mixfa.utils.process_group import ProcessGroup
 
 Settings = dict[str, Any]
 # These say where and how a run is watched, and not what it computes.
@@ -34,12 +34,12 @@ def overridden_keys() -> list[str]:
     return [override.key_or_group for override in overrides]
 
 
-def new_settings(config: DictConfig, team: Team) -> Settings:
+def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
     """A seed left open is drawn here, as a resumed run and the other processes need the same."""
     config = copy.deepcopy(config)
     for group, key in ((config, "seed"), (config.model, "random_state")):
         if group.get(key, 0) is None:
-            group[key] = team.from_leader(secrets.randbelow(2**31))
+            group[key] = process_group.broadcast(secrets.randbelow(2**31))
     settings = plain(config)
     if settings["init_from"] is not None:  # the file has the rest
         keys = overridden_keys()

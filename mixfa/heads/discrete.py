@@ -62,12 +62,12 @@ class DiscreteHead(Head):
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        self.shares = level_shares(values, weights, self.levels)
+        self.shares = level_proportions(values, weights, self.levels)
         self.intercept.copy_(self.shares.log())
 
     @torch.no_grad()
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
-        shares = level_shares(values, weights, self.levels)
+        shares = level_proportions(values, weights, self.levels)
         for _ in range(_MARGIN_STEPS):
             self.intercept.data += (shares / self.log_probabilities(predictors).exp().mean(0)).log()
 
@@ -101,7 +101,7 @@ class DiscreteHead(Head):
         return torch.stack(draws, -1).to(predictor.dtype)
 
 
-def level_shares(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
+def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
     """Each level's share of its column, end to end. One that was never seen gets half a row."""
     shares = []
     for column, count in zip(values.unbind(1), levels, strict=True):

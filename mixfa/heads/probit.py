@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from mixfa.heads.continuous import ContinuousHead
-from mixfa.heads.discrete import level_shares
+from mixfa.heads.discrete import level_proportions
 
 
 class ProbitHead(ContinuousHead):
@@ -30,7 +30,7 @@ class ProbitHead(ContinuousHead):
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        self._place_edges(level_shares(values, weights, self.levels))
+        self._place_edges(level_proportions(values, weights, self.levels))
         self.intercept.zero_()
         self.log_noise_variance.zero_()
 

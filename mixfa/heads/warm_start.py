@@ -10,7 +10,7 @@ from torch import Tensor
 from mixfa.heads.base import Head
 from mixfa.heads.discrete import DiscreteHead
 from mixfa.heads.probit import ProbitHead
-from mixfa.utils.column_mapping import Growth
+from mixfa.utils.column_mapping import ColumnMapping
 
 Key = tuple[int, int]  # a column, and a place within it
 
@@ -25,29 +25,29 @@ def entry_keys(heads: Iterable[Head]) -> list[Key]:
     return keys
 
 
-def entry_places(old: Sequence[Key], new: Sequence[Key], growth: Growth) -> Tensor:
+def entry_places(old: Sequence[Key], new: Sequence[Key], mapping: ColumnMapping) -> Tensor:
     """Each old entry's place among the new. A level with an entry of its own is added last.
 
     A binary column's one entry becomes that of its second level.
     """
     place = {key: index for index, key in enumerate(new)}
     places = [
-        place.get((growth.columns[c], k + (c in growth.widened)), place[growth.columns[c], k])
+        place.get((mapping.columns[c], k + (c in mapping.widened)), place[mapping.columns[c], k])
         for c, k in old
     ]
     return torch.tensor(places, dtype=torch.long)
 
 
-def level_places(old: Iterable[Any], new: Iterable[Any], growth: Growth) -> Tensor:
+def level_places(old: Iterable[Any], new: Iterable[Any], mapping: ColumnMapping) -> Tensor:
     """The same for the levels of these heads, laid end to end; −1 for a column that they lack."""
     columns = [c for head in new for c in head.columns.tolist()]
     ends = accumulate((count for head in new for count in head.levels), initial=0)
     first = dict(zip(columns, ends, strict=False))
     places = [
-        first[growth.columns[column]] + position if growth.columns[column] in first else -1
+        first[mapping.columns[column]] + position if mapping.columns[column] in first else -1
         for head in old
         for column in head.columns.tolist()
-        for position in growth.levels[column]
+        for position in mapping.levels[column]
     ]
     return torch.tensor(places, dtype=torch.long)
 
@@ -58,7 +58,7 @@ def others(places: Tensor, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def inherit(heads: Any, fitted: Any, growth: Growth) -> None:
+def warm_start_heads(heads: Any, fitted: Any, mapping: ColumnMapping) -> None:
     """Write the ``fitted`` heads' weights into the calibrated ``heads`` of the same names.
 
     A weight's last axis is taken to run over the head's levels or its columns, if it fits one. A
@@ -67,16 +67,16 @@ def inherit(heads: Any, fitted: Any, growth: Growth) -> None:
     for name, old in ((name, old) for name, old in fitted.items() if name in heads):
         new = heads[name]
         own = {column: place for place, column in enumerate(new.columns.tolist())}
-        columns = [own.get(growth.columns[column], -1) for column in old.columns.tolist()]
+        columns = [own.get(mapping.columns[column], -1) for column in old.columns.tolist()]
         axes = {len(columns): torch.tensor(columns)}
         if hasattr(old, "levels"):
-            axes[sum(old.levels)] = levels = level_places([old], [new], growth)
+            axes[sum(old.levels)] = levels = level_places([old], [new], mapping)
         margin = new.shares.clone() if isinstance(new, DiscreteHead) else None
         targets, is_same = new.state_dict(), columns == list(range(len(own)))
         for key, weight in old.state_dict().items():
             places = axes.get(weight.shape[-1]) if weight.ndim else None
             if key == "edges" and isinstance(old, ProbitHead):
-                _inherit_edges(new, old, columns, growth)
+                _inherit_edges(new, old, columns, mapping)
             elif places is None or (is_same and targets[key].shape == weight.shape):
                 targets[key].copy_(weight)
             else:
@@ -95,12 +95,14 @@ def _make_room(head: DiscreteHead, added: Tensor, margin: Tensor) -> None:
             head.intercept[fresh] = head.intercept[kept].logsumexp(0) + (margin[fresh] / rest).log()
 
 
-def _inherit_edges(new: ProbitHead, old: ProbitHead, columns: list[int], growth: Growth) -> None:
+def _inherit_edges(
+    new: ProbitHead, old: ProbitHead, columns: list[int], mapping: ColumnMapping
+) -> None:
     """Added levels take their room from the old level below, or at the bottom from that above."""
     for place, column, edges in zip(columns, old.columns.tolist(), old.edges, strict=True):
         if place < 0:
             continue
-        positions, own = growth.levels[column], new.edges[place]
+        positions, own = mapping.levels[column], new.edges[place]
         shares, limits = torch.special.ndtr(own).diff(), torch.special.ndtr(edges)
         firsts = [0, *positions[1:], new.levels[place]]
         for level, (first, end) in enumerate(pairwise(firsts)):

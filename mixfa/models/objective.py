@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor, nn
 
-STARTS_AT_ONCE = 16  # the most points in one call, which lets a model bound its memory
+MAX_STARTS_PER_CALL = 16  # the most points in one call, which lets a model bound its memory
 
 Batch = TypeVar("Batch")
 # An objective's terms at some points, given the numbers of the starts that they belong to.
@@ -18,7 +18,7 @@ class Objective(nn.Module, ABC, Generic[Batch]):
 
     history = 30  # the curvature pairs that L-BFGS keeps
     patience = 10.0  # a start is dropped once it trails by this many epochs of its own progress
-    slope_noise = 0.0  # slopes below this count as flat, if the loss is itself an estimate
+    gradient_noise = 0.0  # slopes below this count as flat, if the loss is itself an estimate
 
     @abstractmethod
     def prepare(self, values: Tensor, weights: Tensor) -> Batch:

@@ -21,29 +21,29 @@ class EMSteps(nn.Module, ABC):
     def is_finished(self) -> bool:
         return False
 
-    def take(self, chunks: list[slice]) -> None:
+    def assign_chunks(self, chunks: list[slice]) -> None:
         """Learn which rows this process has, before the first pass."""
 
-    def progress(self) -> dict[str, Any]:
+    def checkpoint_state(self) -> dict[str, Any]:
         """What a resumed fit needs beside the state_dict, as tensors and plain containers."""
         return {}
 
-    def load_progress(self, progress: dict[str, Any]) -> None:
+    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
         """Called before the state_dict is loaded."""
 
-    def row_progress(self) -> dict[str, Any]:
+    def local_checkpoint_state(self) -> dict[str, Any]:
         """The same for what is kept about this process's rows, on the CPU."""
         return {}
 
-    def load_row_progress(self, progress: dict[str, Any]) -> None:
-        """Called after ``load_progress``."""
+    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
+        """Called after ``load_checkpoint_state``."""
 
     @abstractmethod
-    def begin(self) -> None:
+    def begin_pass(self) -> None:
         """Work out what all the chunks of a pass need."""
 
     @abstractmethod
-    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         """Sums over one chunk of rows. Several chunks may run at once, on threads."""
 
     @abstractmethod
@@ -58,7 +58,7 @@ class EMSteps(nn.Module, ABC):
         """Go back to the weights of the last pass that was accepted."""
 
     @abstractmethod
-    def maximise(self, damping: float) -> None:
+    def m_step(self, damping: float) -> None:
         """Update the weights from that pass. With damping near 0, the objective must not fall."""
 
     @abstractmethod

@@ -15,8 +15,8 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mixfa.errors import DataError
-from mixfa.training.plan import Fitter
-from mixfa.utils.files import drafted, remove_drafts
+from mixfa.training.plan import TrainingPlan
+from mixfa.utils.files import atomic_path, remove_partial_files
 
 LAST = "last.ckpt"
 
@@ -44,7 +44,7 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with drafted(path) as draft, draft.open("wb") as file:
+        with atomic_path(path) as draft, draft.open("wb") as file:
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
@@ -73,14 +73,14 @@ class RunCheckpoints(Checkpoint):
         self.resumed_number = read_checkpoint(resumed)["fit_number"] if resumed else 0
         self.number, self.signal_number = 0, 0
         self.saved_at = -float("inf")
-        self.fitter: Fitter | None = None
+        self.plan: TrainingPlan | None = None
         self.is_closed = False
 
-    def begin(self, fitter: Fitter) -> Path | None:
+    def begin(self, plan: TrainingPlan) -> Path | None:
         """The checkpoint that the next fit starts from."""
         # A fit that the trainer's own limit cut short is the one that a later run must take up.
-        self.is_closed |= self.fitter is not None and not self.fitter.is_over
-        self.number, self.fitter = self.number + 1, fitter
+        self.is_closed |= self.plan is not None and not self.plan.is_over
+        self.number, self.plan = self.number + 1, plan
         if self.resumed is None or self.number > self.resumed_number:
             return None
         if self.number == self.resumed_number:
@@ -89,8 +89,8 @@ class RunCheckpoints(Checkpoint):
 
     def tidy(self) -> None:
         """Once the run is complete, only ``last.ckpt`` is kept."""
-        remove_drafts(self.last.parent)
-        if not self.is_closed and self.fitter is not None and self.fitter.is_over:
+        remove_partial_files(self.last.parent)
+        if not self.is_closed and self.plan is not None and self.plan.is_over:
             for path in self.last.parent.glob("fit-*.ckpt"):
                 path.unlink()
 
@@ -110,22 +110,22 @@ class RunCheckpoints(Checkpoint):
                 signal.signal(number, note)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, Fitter)
+        assert isinstance(module, TrainingPlan)
         is_due = time.monotonic() - self.saved_at >= self.every_seconds
         self._save_or_stop(trainer, module, is_due and not module.is_over)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, Fitter)
+        assert isinstance(module, TrainingPlan)
         self._save_or_stop(trainer, module, True)
 
-    def _save_or_stop(self, trainer: Trainer, fitter: Fitter, is_due: bool) -> None:
+    def _save_or_stop(self, trainer: Trainer, plan: TrainingPlan, is_due: bool) -> None:
         # Processes that disagreed on either would wait for one another for ever.
-        due, stop = fitter.team.largest(int(is_due), self.signal_number)
+        due, stop = plan.process_group.all_reduce_max(int(is_due), self.signal_number)
         if (due or stop) and not self.is_closed and self.number >= self.resumed_number:
             trainer.save_checkpoint(self.last, weights_only=False)
             self.saved_at = time.monotonic()
-            if fitter.is_over and fitter.team.leads:
-                with drafted(self._beside(self.last)) as draft:
+            if plan.is_over and plan.process_group.is_main:
+                with atomic_path(self._beside(self.last)) as draft:
                     shutil.copyfile(self.last, draft)
         if stop:
             raise Stopped(stop, self.last)

@@ -7,9 +7,9 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
-_CHUNKS_A_THREAD = 8
+_CHUNKS_PER_THREAD = 8
 
 
 class TableDataModule(LightningDataModule):
@@ -26,10 +26,12 @@ class TableDataModule(LightningDataModule):
         weights: Tensor,
         batch_size: int | None = None,
         generator: torch.Generator | None = None,
-        team: Team = ALONE,
+        process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
         super().__init__()
-        self.batches = _Batches(values, weights / weights.sum(), batch_size, generator, team)
+        self.batches = _Batches(
+            values, weights / weights.sum(), batch_size, generator, process_group
+        )
 
     def train_dataloader(self) -> "_Batches":
         return self.batches
@@ -57,7 +59,7 @@ class ChunkDataModule(LightningDataModule):
     def train_dataloader(self) -> "_Lists":
         # Lightning needs as many steps in every process, whatever threads each has.
         threads = 4 if self.trainer and self.trainer.world_size > 1 else torch.get_num_threads()
-        return _Lists(self.items, _CHUNKS_A_THREAD * threads)
+        return _Lists(self.items, _CHUNKS_PER_THREAD * threads)
 
 
 class _Lists:
@@ -80,12 +82,12 @@ class _Batches:
         weights: Tensor,
         size: int | None,
         generator: torch.Generator | None,
-        team: Team,
+        process_group: ProcessGroup,
     ) -> None:
         self.values, self.weights, self.generator = values, weights, generator
         self.count = -(-len(values) // (size or len(values)))
-        self.own = team.dealt
-        team.require(len(values) // self.count, "distinct rows or segments in a batch")
+        self.own = process_group.round_robin
+        process_group.require(len(values) // self.count, "distinct rows or segments in a batch")
 
     def __len__(self) -> int:
         return self.count

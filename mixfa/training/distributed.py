@@ -7,7 +7,7 @@ from datetime import timedelta
 from pytorch_lightning.strategies import DDPStrategy
 
 
-class SharedFit(DDPStrategy):
+class ManualDDPStrategy(DDPStrategy):
     """Starts and connects the processes, but does not wrap the module.
 
     DistributedDataParallel averages the gradients of one backward pass. Here the shards differ in

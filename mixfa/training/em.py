@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.training.anderson import Anderson
-from mixfa.training.plan import Fitter
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.training.plan import TrainingPlan
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 from mixfa_kernels.threads import on_threads
 
 _ROUNDING = 1e-13
@@ -18,57 +18,68 @@ _RECOVERY = 1.1
 _WINDOW = 5  # accepted passes over which the gain is averaged
 
 
-class EMFit(Fitter):
+class EMPlan(TrainingPlan):
     """An epoch is one pass over the rows, and one update.
 
     A pass whose objective fell is thrown away. The next goes from the last good one without
     extrapolation, and if that is not enough, with a shorter step.
     """
 
-    remembered = (*Fitter.remembered, "damping", "extrapolating")
+    checkpointed = (*TrainingPlan.checkpointed, "damping", "extrapolating")
 
     def __init__(
-        self, steps: EMSteps, max_iter: int, tol: float, label: str, team: Team = ALONE
+        self,
+        steps: EMSteps,
+        max_iter: int,
+        tol: float,
+        label: str,
+        process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
-        super().__init__(team)
+        super().__init__(process_group)
         self.steps, self.max_iter, self.tol, self.label = steps, max_iter, tol, label
         self.anderson = Anderson()
         self.sums: Sums = {}
         self.damping, self.extrapolating = 1.0, False
 
     def setup(self, stage: str) -> None:
-        self.steps.take(self.trainer.datamodule.chunks)  # type: ignore[attr-defined]
+        self.steps.assign_chunks(self.trainer.datamodule.chunks)  # type: ignore[attr-defined]
 
-    def progress(self) -> dict[str, Any]:
-        return super().progress() | {
+    def checkpoint_state(self) -> dict[str, Any]:
+        return super().checkpoint_state() | {
             "anderson": vars(self.anderson),
-            "steps": self.steps.progress(),
+            "steps": self.steps.checkpoint_state(),
         }
 
-    def load_progress(self, progress: dict[str, Any]) -> None:
-        super().load_progress(progress)
+    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
+        super().load_checkpoint_state(progress)
         vars(self.anderson).update(progress["anderson"])
-        self.steps.load_progress(progress["steps"])
+        self.steps.load_checkpoint_state(progress["steps"])
 
-    def own_progress(self) -> dict[str, Any]:
-        return self.steps.row_progress()
+    def local_checkpoint_state(self) -> dict[str, Any]:
+        return self.steps.local_checkpoint_state()
 
-    def load_own_progress(self, progress: dict[str, Any]) -> None:
-        self.steps.load_row_progress(progress)
+    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
+        self.steps.load_local_checkpoint_state(progress)
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
-        self.steps.begin()
+        self.steps.begin_pass()
 
     def training_step(self, batch: list[tuple[Tensor, Tensor, int]]) -> None:
-        for sums in on_threads(torch.no_grad()(lambda chunk: self.steps.expect(*chunk)), batch):
+        for sums in on_threads(torch.no_grad()(lambda chunk: self.steps.e_step(*chunk)), batch):
             for name, part in sums.items():
                 self.sums[name] = self.sums[name].add_(part) if name in self.sums else part
 
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
         names = sorted(self.sums)
-        sums = dict(zip(names, self.team.add_up(*map(self.sums.__getitem__, names)), strict=True))
+        sums = dict(
+            zip(
+                names,
+                self.process_group.all_reduce(*map(self.sums.__getitem__, names)),
+                strict=True,
+            )
+        )
         self.sums = {}
         value = self.steps.objective(sums)
         self.n_iter += 1
@@ -99,14 +110,14 @@ class EMFit(Fitter):
             self.curve.clear()
             return
         self._keep(sums, value)
-        self.steps.maximise(1.0)
+        self.steps.m_step(1.0)
         self.converged = self.steps.is_finished
 
     def _update(self, extrapolate: bool) -> None:
         self.steps.restore()
         weights, scales = zip(*self.steps.extrapolated(), strict=True)
         point = torch.cat([part.flatten() for part in weights])
-        self.steps.maximise(self.damping)
+        self.steps.m_step(self.damping)
         update = torch.cat([part.flatten() for part in weights])
         scale = torch.cat([s.expand_as(w).flatten() for w, s in zip(weights, scales, strict=True)])
         guess = self.anderson.propose(point, update, scale)

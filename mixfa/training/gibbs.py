@@ -8,23 +8,28 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.steps import Chain
-from mixfa.training.plan import Fitter
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.training.plan import TrainingPlan
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 from mixfa_kernels.threads import on_threads
 
-SWEEPS_AN_EPOCH = 10
+SWEEPS_PER_EPOCH = 10
 
 
-class GibbsFit(Fitter):
+class GibbsPlan(TrainingPlan):
     """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep.
 
     ``chains`` are this process's own: in a team, every ``size``-th from its rank on.
     """
 
     def __init__(
-        self, chains: Sequence[Chain], n_sweeps: int, burn_in: int, thin: int, team: Team = ALONE
+        self,
+        chains: Sequence[Chain],
+        n_sweeps: int,
+        burn_in: int,
+        thin: int,
+        process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
-        super().__init__(team)
+        super().__init__(process_group)
         self.chains = nn.ModuleList(chains)
         self.n_sweeps, self.burn_in, self.thin = n_sweeps, burn_in, thin
         # For each chain: every sweep's figures, the kept draws, and the best of those.
@@ -33,7 +38,7 @@ class GibbsFit(Fitter):
         ]
 
     def training_step(self, batch: Any) -> None:
-        sweeps = range(self.n_iter + 1, min(self.n_iter + SWEEPS_AN_EPOCH, self.n_sweeps) + 1)
+        sweeps = range(self.n_iter + 1, min(self.n_iter + SWEEPS_PER_EPOCH, self.n_sweeps) + 1)
 
         def advance(index: int) -> None:
             chain, history = cast(Chain, self.chains[index]), self.histories[index]
@@ -48,13 +53,15 @@ class GibbsFit(Fitter):
         self.n_iter += len(sweeps)
         latest = [history["trace"][-1] for history in self.histories]
         # Raised in every process at once, or the others would wait for this one.
-        if self.team.largest(sum(not math.isfinite(x) for own in latest for x in own.values()))[0]:
+        if self.process_group.all_reduce_max(
+            sum(not math.isfinite(x) for own in latest for x in own.values())
+        )[0]:
             raise FloatingPointError(
                 f"A chain turned NaN or infinite by sweep {self.n_iter}, so there is no model. "
                 "Look for extreme values in the table."
             )
         figures = torch.tensor([[*own.values(), 1.0] for own in latest], dtype=torch.float64)
-        *totals, count = self.team.add_up(figures.sum(0))[0].tolist()
+        *totals, count = self.process_group.all_reduce(figures.sum(0))[0].tolist()
         for name, total in zip(latest[0], totals, strict=True):
             self.log(f"train/{name}", total / count, batch_size=1)
         if self.n_iter >= self.n_sweeps:
@@ -67,15 +74,15 @@ class GibbsFit(Fitter):
             history["best"] = merit, len(history["draws"]), chain.assignment()
         history["draws"].append(chain.draw())
 
-    def own_progress(self) -> dict[str, Any]:
+    def local_checkpoint_state(self) -> dict[str, Any]:
         return {"histories": self.histories, "chains": self.state_dict()}
 
-    def load_own_progress(self, progress: dict[str, Any]) -> None:
+    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
         self.histories = progress["histories"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        checkpoint["state_dict"] = checkpoint["progress_by_rank"][self.team.rank]["chains"]
+        checkpoint["state_dict"] = checkpoint["progress_by_rank"][self.process_group.rank]["chains"]
 
     def finish(self) -> tuple[list[dict[str, Tensor]], Tensor]:
         """The kept draws with the best first, and the rows' state in that one.
@@ -87,7 +94,7 @@ class GibbsFit(Fitter):
         for index, history in enumerate(self.histories):
             if not history["draws"]:  # stopped within the burn-in
                 self._keep(index)
-        by_rank, size = self.team.gather(self.histories), self.team.size
+        by_rank, size = self.process_group.all_gather(self.histories), self.process_group.size
         self.histories = [by_rank[n % size][n // size] for n in range(sum(map(len, by_rank)))]
         leader = max(self.histories, key=lambda history: history["best"][0])
         _, place, assignment = leader["best"]

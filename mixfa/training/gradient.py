@@ -7,27 +7,36 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.models.objective import STARTS_AT_ONCE, Objective
+from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
 from mixfa.training.lbfgs import BatchedLBFGS
-from mixfa.training.plan import Fitter
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.training.plan import TrainingPlan
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 
-class GradientFit(Fitter, ABC):
+class GradientPlan(TrainingPlan, ABC):
     """Minimises an objective from each row of ``starts``, and stores the best in the model.
 
     The loss is the mean of the processes' own, each weighted by its rows. All see the same loss and
     gradient, so they take the same steps, and none waits for a step that another does not take.
     """
 
-    remembered: ClassVar[tuple[str, ...]] = (*Fitter.remembered, "best_point", "best_loss")
+    checkpointed: ClassVar[tuple[str, ...]] = (
+        *TrainingPlan.checkpointed,
+        "best_point",
+        "best_loss",
+    )
 
     def __init__(
-        self, objective: Objective, starts: Tensor, max_iter: int, label: str, team: Team
+        self,
+        objective: Objective,
+        starts: Tensor,
+        max_iter: int,
+        label: str,
+        process_group: ProcessGroup,
     ) -> None:
-        super().__init__(team)
+        super().__init__(process_group)
         self.objective = objective
-        self.points = nn.Parameter(team.from_leader(starts).clone())
+        self.points = nn.Parameter(process_group.broadcast(starts).clone())
         self.max_iter, self.label = max_iter, label
         self.best_point, self.best_loss = self.points.detach()[0].clone(), math.inf
 
@@ -42,7 +51,7 @@ class GradientFit(Fitter, ABC):
         """Of these starts, times ``share``, and added up over the processes."""
         gradient, losses = self.points.new_zeros(len(rows), self.points.shape[1]), []
         for part, own in zip(
-            rows.split(STARTS_AT_ONCE), gradient.split(STARTS_AT_ONCE), strict=True
+            rows.split(MAX_STARTS_PER_CALL), gradient.split(MAX_STARTS_PER_CALL), strict=True
         ):
             total = self.points.new_zeros(len(part))
             points = self.points[part].detach().requires_grad_()
@@ -53,7 +62,7 @@ class GradientFit(Fitter, ABC):
             losses.append(total * share)
             if points.grad is not None:
                 own.copy_(points.grad)
-        total, gradient = self.team.add_up(torch.cat(losses), gradient)
+        total, gradient = self.process_group.all_reduce(torch.cat(losses), gradient)
         self.points.grad = torch.zeros_like(self.points).index_copy_(0, rows, gradient)
         return total
 
@@ -69,8 +78,10 @@ class GradientFit(Fitter, ABC):
 
     @torch.no_grad()
     def losses(self, points: Tensor, batch: Any, share: float) -> Tensor:
-        terms = (list(self.objective(part, batch)) for part in points.split(STARTS_AT_ONCE))
-        return self.team.add_up(share * torch.cat([torch.stack(part).sum(0) for part in terms]))[0]
+        terms = (list(self.objective(part, batch)) for part in points.split(MAX_STARTS_PER_CALL))
+        return self.process_group.all_reduce(
+            share * torch.cat([torch.stack(part).sum(0) for part in terms])
+        )[0]
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         return self.best_loss
@@ -88,15 +99,15 @@ class GradientFit(Fitter, ABC):
         return log_likelihood
 
 
-class LBFGSFit(GradientFit):
+class LBFGSPlan(GradientPlan):
     """Races the starts, then tries the winner's neighbours for as long as that pays.
 
     An epoch is ten evaluations, as Lightning's own loop costs about as much as one.
     """
 
-    EVALUATIONS_AN_EPOCH = 10
+    EVALUATIONS_PER_EPOCH = 10
     RECENT_EPOCHS = 5
-    remembered = (*GradientFit.remembered, "recent", "round_began", "loss_before_round")
+    checkpointed = (*GradientPlan.checkpointed, "recent", "round_began", "loss_before_round")
 
     def __init__(
         self,
@@ -105,12 +116,12 @@ class LBFGSFit(GradientFit):
         max_iter: int,
         label: str,
         tol: float,
-        team: Team = ALONE,
+        process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
-        super().__init__(objective, starts, max_iter, label, team)
+        super().__init__(objective, starts, max_iter, label, process_group)
         self.tol, self.n_starts = tol, len(starts)
         self.same_optimum = 10 * tol
-        self.flat = max(math.sqrt(tol), objective.slope_noise)
+        self.flat = max(math.sqrt(tol), objective.gradient_noise)
         self.batch: Any = None
         self.share = 1.0
         self.recent: list[Tensor] = []
@@ -123,11 +134,11 @@ class LBFGSFit(GradientFit):
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
         if self.batch is None:
             self.batch = self.objective.prepare(*batch)
-            self.share = float(batch[1].sum()) if self.team.size > 1 else 1.0
+            self.share = float(batch[1].sum()) if self.process_group.size > 1 else 1.0
         lbfgs, before = self.lbfgs, self.lbfgs.losses.clone()
         optimizer: Any = self.optimizers()
         left = self.max_iter - (self.n_iter - self.round_began)
-        for _ in range(min(left, self.EVALUATIONS_AN_EPOCH)):
+        for _ in range(min(left, self.EVALUATIONS_PER_EPOCH)):
             if len(lbfgs.running):
                 optimizer.step(
                     lambda: self.losses_and_gradient(self.batch, lbfgs.running, self.share)
@@ -135,7 +146,7 @@ class LBFGSFit(GradientFit):
                 self.n_iter += 1
 
         leader = int(lbfgs.losses.argmin())
-        if left >= self.EVALUATIONS_AN_EPOCH:
+        if left >= self.EVALUATIONS_PER_EPOCH:
             self._retire_stragglers(before, leader)
         loss = float(lbfgs.losses[leader])
         if loss < self.loss_before_round - self.same_optimum:
@@ -144,7 +155,7 @@ class LBFGSFit(GradientFit):
             stopped = leader not in lbfgs.running
             self.converged = stopped and float(lbfgs.gradient_norms[leader]) <= self.flat
         self.record()
-        round_is_over = not len(lbfgs.running) or left <= self.EVALUATIONS_AN_EPOCH
+        round_is_over = not len(lbfgs.running) or left <= self.EVALUATIONS_PER_EPOCH
         if round_is_over and not self._start_from_neighbours():
             self.end()
 
@@ -180,7 +191,7 @@ class LBFGSFit(GradientFit):
         return bool(len(candidates))
 
 
-class AdamFit(GradientFit):
+class AdamPlan(GradientPlan):
     """Halves the learning rate whenever the epoch's loss levels off, and stops at a hundredth."""
 
     PATIENT_STEPS = 20
@@ -193,15 +204,15 @@ class AdamFit(GradientFit):
         max_iter: int,
         label: str,
         learning_rate: float,
-        team: Team = ALONE,
+        process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
-        super().__init__(objective, starts, max_iter, label, team)
+        super().__init__(objective, starts, max_iter, label, process_group)
         self.learning_rate = learning_rate
         self.epoch_losses: list[Tensor] = []
 
     def configure_optimizers(self) -> Any:
         self.adam = torch.optim.Adam([self.points], self.learning_rate, betas=(0.9, 0.99))
-        patience = int(self.PATIENT_STEPS / self._batches_an_epoch())
+        patience = int(self.PATIENT_STEPS / self._batches_per_epoch())
         self.schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(
             self.adam,
             factor=0.5,
@@ -214,17 +225,17 @@ class AdamFit(GradientFit):
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         """On all rows at the last point, as an epoch's loss is an average over moving ones."""
-        own = self.team.dealt
+        own = self.process_group.round_robin
         batch = self.objective.prepare(values[own], weights[own])
         return float(
             self.losses(self.best_point[None], batch, float(weights[own].sum() / weights.sum()))
         )
 
-    def _batches_an_epoch(self) -> int:
+    def _batches_per_epoch(self) -> int:
         return len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
-        share = float(batch[1].sum()) * self._batches_an_epoch()
+        share = float(batch[1].sum()) * self._batches_per_epoch()
         starts = torch.arange(len(self.points), device=self.device)
         losses = self.losses_and_gradient(self.objective.prepare(*batch), starts, share)
         optimizer: Any = self.optimizers()

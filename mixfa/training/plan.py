@@ -5,21 +5,21 @@ from typing import Any, ClassVar
 from lightning_fabric.utilities import move_data_to_device
 from pytorch_lightning import LightningModule
 
-from mixfa.utils.process_group import Team
+from mixfa.utils.process_group import ProcessGroup
 
 
-class Fitter(LightningModule):
+class TrainingPlan(LightningModule):
     """Between two epochs, its weights and its progress are all that the rest of the fit needs.
 
     Progress holds only tensors and plain containers, so a checkpoint loads without running code.
     """
 
-    remembered: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
+    checkpointed: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.team = team
+        self.process_group = process_group
         self.n_iter, self.converged, self.is_over = 0, False, False
         self.curve: list[tuple[int, float]] = []
 
@@ -29,32 +29,32 @@ class Fitter(LightningModule):
     def end(self) -> None:
         self.is_over = self.trainer.should_stop = True
 
-    def progress(self) -> dict[str, Any]:
+    def checkpoint_state(self) -> dict[str, Any]:
         """What is the same in every process. Its tensors are on the fit's device."""
-        return {name: getattr(self, name) for name in self.remembered}
+        return {name: getattr(self, name) for name in self.checkpointed}
 
-    def load_progress(self, progress: dict[str, Any]) -> None:
-        for name in self.remembered:
+    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
+        for name in self.checkpointed:
             setattr(self, name, progress[name])
 
-    def own_progress(self) -> dict[str, Any]:
+    def local_checkpoint_state(self) -> dict[str, Any]:
         """What belongs to this process's rows or chains. Its tensors are on the CPU."""
         return {}
 
-    def load_own_progress(self, progress: dict[str, Any]) -> None:
-        """Called after ``load_progress``."""
+    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
+        """Called after ``load_checkpoint_state``."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["progress"] = self.progress()
-        checkpoint["progress_by_rank"] = self.team.gather_to_leader(self.own_progress())
+        checkpoint["progress"] = self.checkpoint_state()
+        checkpoint["progress_by_rank"] = self.process_group.gather(self.local_checkpoint_state())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         device = self.trainer.strategy.root_device
-        self.load_progress(move_data_to_device(checkpoint["progress"], device))
-        self.load_own_progress(checkpoint["progress_by_rank"][self.team.rank])
+        self.load_checkpoint_state(move_data_to_device(checkpoint["progress"], device))
+        self.load_local_checkpoint_state(checkpoint["progress_by_rank"][self.process_group.rank])
         self.trainer.should_stop = self.is_over
 
     def teardown(self, stage: str) -> None:
         """Lightning has brought the weights back to the CPU, and the progress must follow."""
         if self.trainer.strategy.root_device != self.device:
-            self.load_progress(move_data_to_device(self.progress(), self.device))
+            self.load_checkpoint_state(move_data_to_device(self.checkpoint_state(), self.device))

@@ -18,9 +18,9 @@ from tqdm.auto import tqdm
 
 from mixfa.errors import DataError
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
-from mixfa.training.distributed import SharedFit
-from mixfa.training.plan import Fitter
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.training.distributed import ManualDDPStrategy
+from mixfa.training.plan import TrainingPlan
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _CHATTY_LOGGERS = (
     "pytorch_lightning.utilities.rank_zero",
@@ -53,17 +53,17 @@ class FitProgress(ProgressBar):
     disable = enable
 
 
-def assemble_team(arguments: Mapping[str, Any] | None) -> Team:
+def init_process_group(arguments: Mapping[str, Any] | None) -> ProcessGroup:
     """Start or join the processes that these Trainer arguments ask for.
 
     That comes before any work on the table, as they must first agree on a seed.
     """
     if not arguments or not {"devices", "num_nodes"} & set(arguments):
-        return ALONE
+        return SINGLE_PROCESS
     with _quiet_lightning():
         trainer = _build_trainer(dict(arguments))
-        if not isinstance(trainer.strategy, SharedFit):
-            return ALONE
+        if not isinstance(trainer.strategy, ManualDDPStrategy):
+            return SINGLE_PROCESS
         if not dist.is_initialized():
             assert trainer.strategy.launcher is not None
             trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
@@ -73,11 +73,11 @@ def assemble_team(arguments: Mapping[str, Any] | None) -> Team:
             f"The trainer asks for {trainer.world_size} processes, and {dist.get_world_size()} are "
             "running. Make devices × num_nodes that many, in every fit of the program."
         )
-    return Team(dist.get_rank(), dist.get_world_size())
+    return ProcessGroup(dist.get_rank(), dist.get_world_size())
 
 
 def run_trainer(
-    module: Fitter, data: LightningDataModule, arguments: Mapping[str, Any] | None
+    module: TrainingPlan, data: LightningDataModule, arguments: Mapping[str, Any] | None
 ) -> None:
     """Fit with quiet defaults, which ``arguments`` for the Trainer override."""
     with _quiet_lightning():
@@ -120,7 +120,7 @@ def _build_trainer(arguments: dict[str, Any]) -> Trainer:
             return trainer
         if arguments.get("strategy", "auto") not in ("auto", "ddp"):
             raise ValueError("several devices need strategy='ddp', or no strategy")
-        arguments |= {"strategy": SharedFit(), "callbacks": list(callbacks)}
+        arguments |= {"strategy": ManualDDPStrategy(), "callbacks": list(callbacks)}
         return Trainer(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise DataError(f"Lightning refused the trainer arguments: {error}") from error

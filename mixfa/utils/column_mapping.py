@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Growth:
+class ColumnMapping:
     columns: list[int]  # each old column's new place
     levels: list[list[int]]  # for each old column, its levels' new positions
     n_columns: int
@@ -17,7 +17,7 @@ class Growth:
     def added_columns(self) -> list[int]:
         return sorted(set(range(self.n_columns)) - set(self.columns))
 
-    def carry(self, values: Tensor) -> Tensor:
+    def remap(self, values: Tensor) -> Tensor:
         """Rows in the old coding as rows in the new, with gaps in the added columns."""
         carried = values.new_full((len(values), self.n_columns), torch.nan)
         for cells, place, positions in zip(values.T, self.columns, self.levels, strict=True):
@@ -25,7 +25,7 @@ class Growth:
             carried[:, place] = torch.where(cells.isnan(), cells, recoded)
         return carried
 
-    def carry_back(self, values: Tensor) -> Tensor:
+    def remap_back(self, values: Tensor) -> Tensor:
         """The reverse, in which an added level is a gap."""
         carried = values[:, self.columns]
         for cells, positions in zip(carried.unbind(1), self.levels, strict=True):

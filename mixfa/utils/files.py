@@ -10,7 +10,7 @@ from mixfa.errors import DataError
 
 
 @contextmanager
-def drafted(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A place to write, which takes the path's own once the block has ended well."""
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -24,14 +24,14 @@ def drafted(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def remove_drafts(folder: Path) -> None:
+def remove_partial_files(folder: Path) -> None:
     """Those that a killed process left behind."""
     for draft in folder.glob(f".{'[0-9a-f]' * 32}.part"):
         draft.unlink(missing_ok=True)
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    with drafted(path) as draft:
+    with atomic_path(path) as draft:
         draft.write_bytes(content)
 
 

@@ -14,22 +14,22 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """Every process must make the same calls in the same order. A team of one sends nothing."""
 
     rank: int = 0
     size: int = 1
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
     @property
-    def dealt(self) -> slice:
+    def round_robin(self) -> slice:
         """This process's share of a list that is dealt out in turn."""
         return slice(self.rank, None, self.size)
 
-    def add_up(self, *tensors: Tensor) -> list[Tensor]:
+    def all_reduce(self, *tensors: Tensor) -> list[Tensor]:
         """Each tensor's sum over the processes, in one message."""
         if self.size == 1:
             return list(tensors)
@@ -38,27 +38,27 @@ class Team:
         parts = flat.split([tensor.numel() for tensor in tensors])
         return [part.view(own.shape).clone() for part, own in zip(parts, tensors, strict=True)]
 
-    def largest(self, *numbers: int) -> list[int]:
+    def all_reduce_max(self, *numbers: int) -> list[int]:
         found = torch.tensor(numbers)
         if self.size > 1:
             dist.all_reduce(found, dist.ReduceOp.MAX)
         return found.tolist()
 
-    def from_leader(self, value: Value) -> Value:
+    def broadcast(self, value: Value) -> Value:
         box = [value]
         if self.size > 1:
             dist.broadcast_object_list(box)
         return box[0]
 
-    def gather(self, value: Value) -> list[Value]:
+    def all_gather(self, value: Value) -> list[Value]:
         """Every process's value, by rank."""
         found = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(found, value)
         return found
 
-    def gather_to_leader(self, value: Any) -> list[Any] | None:
-        found = [value] * self.size if self.leads else None
+    def gather(self, value: Any) -> list[Any] | None:
+        found = [value] * self.size if self.is_main else None
         if self.size > 1:
             dist.gather_object(value, found)
         return found
@@ -79,4 +79,4 @@ class Team:
         return [slice(*limits) for limits in pairwise(ends)]
 
 
-ALONE = Team()
+SINGLE_PROCESS = ProcessGroup()

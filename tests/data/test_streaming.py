@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import mixfa
-from mixfa.data import streaming
+from mixfa.data.io import streaming
 from mixfa.data.io.streaming import ParquetRows
 from tables import MIXED_TYPES, mixed_table
 

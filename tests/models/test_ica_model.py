@@ -137,7 +137,7 @@ def test_elbo_matches_quadrature_and_stays_under_the_likelihood():
         logits = intercept + mixing[:, 0] * z
         return log_expit(logits[0]) + log_expit(-logits[2]) + prior.logpdf(z)
 
-    expected = encoder.expect(log_joint, lb=-12, ub=12) + encoder.entropy()
+    expected = encoder.e_step(log_joint, lb=-12, ub=12) + encoder.entropy()
     assert model.elbo(row).item() == pytest.approx(expected, abs=3e-5)
     assert expected < np.log(integrate.quad(lambda z: np.exp(log_joint(z)), -12, 12)[0])
 

@@ -100,8 +100,8 @@ def fit_one(values, kinds, sizes, rank, passes):
         coding.read(values),
     )
     for _ in range(passes):
-        sums, total = growing.expect(as_cells(*cells[:3]), np.ones(len(values)), 0)
-        growing.maximise(sums)
+        sums, total = growing.e_step(as_cells(*cells[:3]), np.ones(len(values)), 0)
+        growing.m_step(sums)
     return member, (total + cells[3].sum()) / len(values)
 
 

@@ -15,9 +15,9 @@ from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
 from mixfa.training.data import ChunkDataModule
-from mixfa.training.em import EMFit
+from mixfa.training.em import EMPlan
 from mixfa.training.run import run_trainer
-from mixfa.utils.process_group import ALONE
+from mixfa.utils.process_group import SINGLE_PROCESS
 from tables import MODALITIES, modality_values
 
 WITH_GLOBAL_BOUNDS = [name for name in MODALITIES if name not in ("poisson", "exponential")]
@@ -34,9 +34,11 @@ def started(names, rows=200, worst_case=False, **structure):
 
 def fitted(names, chunk_rows=1000, tol=1e-6, max_iter=500, point_scores=False, **options):
     model, values, weights = started(names, **options)
-    fitter = EMFit(MMFASteps(model, point_scores), max_iter, tol, "objective")
+    fitter = EMPlan(MMFASteps(model, point_scores), max_iter, tol, "objective")
     run_trainer(
-        fitter, ChunkDataModule(values, weights, ALONE.chunks(len(values), chunk_rows)), None
+        fitter,
+        ChunkDataModule(values, weights, SINGLE_PROCESS.chunks(len(values), chunk_rows)),
+        None,
     )
     fitter.finish()
     return fitter, values, weights
@@ -44,8 +46,8 @@ def fitted(names, chunk_rows=1000, tol=1e-6, max_iter=500, point_scores=False, *
 
 @torch.no_grad()
 def one_pass(steps, values, weights):
-    steps.begin()
-    sums = steps.expect(values, weights, 0)
+    steps.begin_pass()
+    sums = steps.e_step(values, weights, 0)
     return steps.objective(sums), sums
 
 
@@ -75,12 +77,12 @@ def test_the_objective_never_falls_and_ends_at_a_stationary_point(names):
 def test_with_true_bounds_plain_steps_need_no_safeguard(point_scores, penalty):
     model, values, weights = started(WITH_GLOBAL_BOUNDS, worst_case=True, **penalty)
     steps, curve = MMFASteps(model, point_scores), []
-    steps.take([slice(0, len(values))])
+    steps.assign_chunks([slice(0, len(values))])
     for _ in range(12):
         value, sums = one_pass(steps, values, weights)
         curve.append(value)
         steps.accept(sums)
-        steps.maximise(0.5)
+        steps.m_step(0.5)
     assert np.diff(curve).min() > 0
 
 

@@ -16,7 +16,7 @@ from mixfa_kernels.threads import on_threads
 
 _LANES = 64
 _WIDEST_EXPONENT = 300.0  # of a variable over a block; and of a running product
-_PROBLEMS_A_JOB = 16
+_PROBLEMS_PER_JOB = 16
 Array = np.ndarray
 
 
@@ -49,7 +49,7 @@ def evaluate(
     count, size, rank = loadings.shape
     values, moments = np.empty(count), np.zeros((count, rank + 1, size if with_moments else 0))
     chosen = np.flatnonzero(fits)
-    jobs = np.array_split(chosen, max(1, min(len(chosen), 2 + len(chosen) // _PROBLEMS_A_JOB)))
+    jobs = np.array_split(chosen, max(1, min(len(chosen), 2 + len(chosen) // _PROBLEMS_PER_JOB)))
     if not all(on_threads(lambda job: _sum_problems(job, *own, *shared, values, moments), jobs)):
         raise TooManyPoints
     value = torch.from_numpy(values + grid.log_volume(rank)).to(bias.device)

@@ -15,14 +15,14 @@ from mixfa_kernels.partition.blocks import CYCLE
 
 _NEGLIGIBLE = 37.0  # -log of float64's precision
 _STATES_AT_ONCE = 2**18
-_MAX_TILES_A_SIDE = 128
+_MAX_TILES_PER_SIDE = 128
 
 
 def sum_in_log_domain(
     energies: Sequence[Tensor], with_marginals: bool
 ) -> tuple[Tensor, list[Tensor]]:
     """log Z and, if asked for, P[a, b], P[b, c] and P[c, a], from one problem's three tables."""
-    sides = [max(min(8, len(table)), -(-len(table) // _MAX_TILES_A_SIDE)) for table in energies]
+    sides = [max(min(8, len(table)), -(-len(table) // _MAX_TILES_PER_SIDE)) for table in energies]
     tiled = [_tile(energies[i], sides[i], sides[j]) for i, j in CYCLE]
     ab, bc, ca = (table.amax((2, 3)) for table in tiled)
     bounds = ab[:, :, None] + bc[None] + ca.T[:, None, :]

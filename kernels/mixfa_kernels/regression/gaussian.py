@@ -11,7 +11,7 @@ from mixfa_kernels.compiling import compiled, inlined
 from mixfa_kernels.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
 from mixfa_kernels.regression.tiles import (
     LANES,
-    ROWS_A_JOB,
+    ROWS_PER_JOB,
     Array,
     add_outer,
     add_product,
@@ -52,12 +52,12 @@ def gaussian_regression(
     log_prob, by_row = np.zeros(len(scores)), np.empty((0 if by_column else len(scores), width))
 
     def work(start: int) -> Array:
-        rows, sums = slice(start, start + ROWS_A_JOB), np.zeros((3, *padded.shape))
+        rows, sums = slice(start, start + ROWS_PER_JOB), np.zeros((3, *padded.shape))
         own = [part[rows] for part in (*inputs, log_prob, by_row)]
         _regress(start, *fixed, padded, *own, sums)
         return sums
 
-    sums = torch.from_numpy(np.sum(on_threads(work, range(0, len(scores), ROWS_A_JOB)), 0))
+    sums = torch.from_numpy(np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0))
     gradient, leverage, squares = sums[:, :count, :width]
     gradient = gradient if by_column else torch.from_numpy(by_row)
     return torch.from_numpy(log_prob), gradient, leverage, squares[:, 0]

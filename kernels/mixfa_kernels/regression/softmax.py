@@ -8,7 +8,7 @@ from mixfa_kernels.compiling import compiled
 from mixfa_kernels.elementary import exp, log, use_widest_vectors
 from mixfa_kernels.regression.tiles import (
     LANES,
-    ROWS_A_JOB,
+    ROWS_PER_JOB,
     Array,
     add_outer,
     add_product,
@@ -50,7 +50,7 @@ def softmax_regression(
     log_prob, by_row = np.zeros(len(scores)), np.empty((0 if by_level else len(scores), width))
 
     def work(start: int) -> Array:
-        rows, sums = slice(start, start + ROWS_A_JOB), np.zeros((2 * by_level, *padded.shape))
+        rows, sums = slice(start, start + ROWS_PER_JOB), np.zeros((2 * by_level, *padded.shape))
         _regress(
             *(part[rows] for part in inputs),
             starts,
@@ -62,7 +62,7 @@ def softmax_regression(
         )
         return sums
 
-    sums = np.sum(on_threads(work, range(0, len(scores), ROWS_A_JOB)), 0)[:, places, :width]
+    sums = np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0)[:, places, :width]
     if not by_level:
         return torch.from_numpy(log_prob), torch.from_numpy(by_row), torch.zeros_like(loadings)
     observed, expected = torch.from_numpy(sums)

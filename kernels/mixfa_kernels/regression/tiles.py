@@ -13,7 +13,7 @@ from mixfa_kernels.elementary import address, use_widest_vectors
 from mixfa_kernels.vectors import aligned_zeros
 
 LANES = 256
-ROWS_A_JOB = 16 * LANES
+ROWS_PER_JOB = 16 * LANES
 _STRIDE = LANES + 8  # keeps the lines from sharing cache sets
 Array = np.ndarray
 

@@ -20,8 +20,8 @@ from mixfa.data.schema.inference import MAX_LEVELS
 from mixfa.errors import DataError
 
 SAMPLED_CELLS = 2**22
-_CELLS_A_BATCH = 2**20
-_ROWS_A_LEVEL = 100  # that the sample is expected to have, of a level that has so many
+_CELLS_PER_BATCH = 2**20
+_ROWS_PER_LEVEL = 100  # that the sample is expected to have, of a level that has so many
 
 
 def disk_tensor(*shape: int, used: float = 1.0) -> Tensor:
@@ -71,7 +71,7 @@ class ParquetRows:
             chance = np.full(len(batch), least)
             for name, own in counts.items():
                 found = _strata(batch[name], own.index.dtype == bool).map(own).to_numpy(float)
-                chance = np.fmax(chance, _ROWS_A_LEVEL / found)
+                chance = np.fmax(chance, _ROWS_PER_LEVEL / found)
             chance[[row - first for row in extremes if 0 <= row - first < len(batch)]] = 1.0
             rows = np.flatnonzero(rng.random(len(batch)) < chance)
             taken.append(batch.take(rows))
@@ -121,7 +121,7 @@ class ParquetRows:
                 raise DataError(f"Cannot read {file.path} ({error}). Write it again.") from None
 
     def _within(self, group: Any, first: int, rows: slice) -> Iterator[tuple[int, pa.RecordBatch]]:
-        size = max(1024, _CELLS_A_BATCH // len(self.columns))
+        size = max(1024, _CELLS_PER_BATCH // len(self.columns))
         for batch in group.to_batches(self.files.schema, self.columns, batch_size=size):
             start = max(rows.start - first, 0)
             if len(part := batch[start : max(rows.stop - first, 0)]):

@@ -16,7 +16,7 @@ from mixfa.data.io.formats.formulas import guard, unguard
 from mixfa.data.io.formats.labelled import write_labelled
 from mixfa.data.io.formats.workbook import write_workbook
 from mixfa.errors import DataError, listing
-from mixfa.utils.files import drafted, write_atomically
+from mixfa.utils.files import atomic_path, write_atomically
 
 _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, compresslevel=6, mtime=0),
@@ -46,7 +46,7 @@ def write_table(frame: pd.DataFrame, path: Path, source: Source | None = None) -
     suffix = output_format(path)
     if suffix in _DELIMITERS:
         return _write_text(frame, path, suffix, source)
-    with drafted(path) as draft:
+    with atomic_path(path) as draft:
         if suffix == ".parquet":
             try:
                 frame.rename(columns=str).to_parquet(draft)

@@ -11,10 +11,10 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, set_aside_notice
 from mixfa.data.schema.inference import MAX_LEVELS, declared_order, describe_column
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.utils.column_mapping import Growth
+from mixfa.utils.column_mapping import ColumnMapping
 
 
-def grown_columns(
+def extended_columns(
     fitted: Sequence[Column],
     frame: pd.DataFrame,
     types: Mapping[Hashable, Any] | None,
@@ -44,14 +44,14 @@ def grown_columns(
     return (*columns, *added)
 
 
-def growth_between(old: TableEncoding, new: TableEncoding) -> Growth:
+def mapping_between(old: TableEncoding, new: TableEncoding) -> ColumnMapping:
     place = {column.name: index for index, column in enumerate(new.modelled)}
     columns = [place[column.name] for column in old.modelled]
     grown = new.modelled
     positions = [{level: k for k, level in enumerate(grown[index].levels)} for index in columns]
     levels = [[own[x] for x in c.levels] for c, own in zip(old.modelled, positions, strict=True)]
     widened = frozenset(i for i, c in enumerate(old.modelled) if c.kind != grown[columns[i]].kind)
-    return Growth(columns, levels, len(place), widened)
+    return ColumnMapping(columns, levels, len(place), widened)
 
 
 def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) -> None:

@@ -13,20 +13,20 @@ from sklearn.base import TransformerMixin
 from torch import Tensor
 
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
-from mixfa.data.schema.additions import announce_additions, grown_columns, growth_between
+from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive, make_generator
 from mixfa.estimators.core.custom_heads import check_support
-from mixfa.estimators.core.fitted import Fit, FittedEstimator
-from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, Tuning, checked_freeze
+from mixfa.estimators.core.fitted import FitResult, FittedEstimator
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.report.page import Section
 
 _MOST_REPORTED_ROWS = 50_000
 _LEAST_LIKELY_ROWS = 12
 PRIOR_ROWS = 200
-_RECALLED_ROWS = 4000
+_MIN_REPLAY_ROWS = 4000
 
 
 class TableEstimator(FittedEstimator):
@@ -42,10 +42,10 @@ class TableEstimator(FittedEstimator):
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
 
     @abstractmethod
-    def _train(self, rows: TrainingRows) -> Fit: ...
+    def _train(self, rows: TrainingRows) -> FitResult: ...
 
     @abstractmethod
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
         """``start`` is the fit as it was, and ``rows`` may have more columns and levels."""
 
     def fit(
@@ -62,9 +62,9 @@ class TableEstimator(FittedEstimator):
         """
         self._check_arguments()
         frame, weights = weighted_rows(as_frame(X), sample_weight)
-        encoding = self._fit_for_model(self._learn_encoding(frame), self.types)
+        encoding = self._adapt_encoding(self._learn_encoding(frame), self.types)
         rows = self._training_rows(encoding, frame, weights, trainer)
-        return self._adopt(self._train(rows), rows.team)
+        return self._adopt(self._train(rows), rows.process_group)
 
     def finetune(
         self,
@@ -95,30 +95,30 @@ class TableEstimator(FittedEstimator):
         frame, weights = weighted_rows(self._frame(X), sample_weight)
         is_free = self.takes_levels and not set(frozen) & set(self.freezable)
         may_widen = set(old.names) - set(frozen) if is_free else set()
-        encoding = old.with_columns(grown_columns(old.columns, frame, types, may_widen))
-        encoding = self._fit_for_model(encoding, {**old.types, **(types or {})})
+        encoding = old.with_columns(extended_columns(old.columns, frame, types, may_widen))
+        encoding = self._adapt_encoding(encoding, {**old.types, **(types or {})})
         rows = self._training_rows(encoding, frame, weights, trainer)
         announce_additions(old, encoding, types)
 
         start = replace(self._fit, module=copy.deepcopy(self.module_).cpu())
         names = [column.name for column in old.modelled]
-        tuning = Tuning(
-            growth_between(old, encoding), names, frozen, float(prior_rows), len(rows.values)
+        tuning = FineTuning(
+            mapping_between(old, encoding), names, frozen, float(prior_rows), len(rows.values)
         )
-        count, weight = self._rows_to_recall(tuning.prior_rows) if prior_rows else (0, 0.0)
+        count, weight = self._replay_size(tuning.prior_rows) if prior_rows else (0, 0.0)
         if count:  # the model's own rows hold it near what it knew, in every family alike
             with torch.no_grad():
-                recalled = tuning.growth.carry(start.module.sample(count, rows.generator))
+                recalled = tuning.mapping.remap(start.module.sample(count, rows.generator))
             rows = replace(
                 rows,
                 values=torch.cat([rows.values, recalled]),
                 weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
             )
-        return self._adopt(self._train_further(start, rows, tuning), rows.team)
+        return self._adopt(self._finetune(start, rows, tuning), rows.process_group)
 
-    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+    def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         """How many to draw from the fitted model, and the weight of each."""
-        count = int(np.clip(5 * prior_rows, _RECALLED_ROWS, 25 * _RECALLED_ROWS))
+        count = int(np.clip(5 * prior_rows, _MIN_REPLAY_ROWS, 25 * _MIN_REPLAY_ROWS))
         return count, prior_rows / count
 
     def encode(self, X: Table) -> Tensor:
@@ -170,7 +170,7 @@ class TableEstimator(FittedEstimator):
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
         return TableEncoding.learn(frame, self.types)
 
-    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         """Refuse columns that this model cannot take, and retype those not ``declared``."""
         return encoding
 

@@ -50,7 +50,7 @@ def head_structure(heads: Any, encoding: TableEncoding) -> dict[str, list[str | 
     return {"heads": names} if any(names) else {}
 
 
-def build_with_own(
+def build_with_custom(
     kinds: Sequence[str],
     sizes: Sequence[int],
     names: Sequence[str | None] | None,

@@ -19,13 +19,13 @@ from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import warn
 from mixfa.estimators.core.storage import write_model
 from mixfa.report.page import Section, readable, write_report
-from mixfa.utils.process_group import Team
+from mixfa.utils.process_group import ProcessGroup
 
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitResult:
     """All that a fit leaves. It is set in one step, so a fit that fails changes nothing."""
 
     encoding: TableEncoding
@@ -35,7 +35,7 @@ class Fit:
 
 
 class FittedEstimator(BaseEstimator, ABC):
-    """An estimator whose state is one ``Fit``."""
+    """An estimator whose state is one ``FitResult``."""
 
     stored_as: ClassVar[str]
     encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
@@ -98,7 +98,7 @@ class FittedEstimator(BaseEstimator, ABC):
         held_out = self._fit.record.get("held_out")
         course = {name: image for name, image in images.items() if name in ("convergence", "trace")}
         outcome = (
-            "The fit converged." if self.converged_ else self._why_unconverged(self._fit.record)
+            "The fit converged." if self.converged_ else self._convergence_message(self._fit.record)
         )
         facts = [f"{heading}: {text}." for heading, text in self._facts().items()]
         prose = {"Notes": self._notes(), "About the fit": facts}
@@ -144,7 +144,7 @@ class FittedEstimator(BaseEstimator, ABC):
         encoding = cls.encoding_class.from_json(description["columns"])
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)
-        model._fitted = Fit(encoding, module, description["structure"], description["record"])
+        model._fitted = FitResult(encoding, module, description["structure"], description["record"])
         return model
 
     @property
@@ -174,7 +174,7 @@ class FittedEstimator(BaseEstimator, ABC):
         return tags
 
     @property
-    def _fit(self) -> Fit:
+    def _fit(self) -> FitResult:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._fitted
@@ -183,13 +183,13 @@ class FittedEstimator(BaseEstimator, ABC):
     def _device(self) -> torch.device:
         return next(self.module_.parameters()).device
 
-    def _adopt(self, fit: Fit, team: Team) -> Self:
+    def _adopt(self, fit: FitResult, process_group: ProcessGroup) -> Self:
         if not fit.record["converged"]:
-            warn(self._why_unconverged(fit.record), ConvergenceWarning)
-        self._fitted, self._writes = fit, team.leads
+            warn(self._convergence_message(fit.record), ConvergenceWarning)
+        self._fitted, self._writes = fit, process_group.is_main
         return self
 
-    def _why_unconverged(self, record: dict[str, Any]) -> str:
+    def _convergence_message(self, record: dict[str, Any]) -> str:
         return (
             f"The fit stopped after {record['n_iter']} iterations without converging. "
             "Raise max_iter, or the trainer's own limit if you set one."

@@ -8,7 +8,7 @@ from mixfa.estimators.core.rows import TrainingRows
 from mixfa.models.objective import Objective
 
 
-def maximise(
+def fit_gradient(
     objective: Objective,
     starts: Tensor,
     rows: TrainingRows,
@@ -24,18 +24,23 @@ def maximise(
     """
     # Lightning is imported here so that loading and applying a model never waits for it.
     from mixfa.training.data import TableDataModule
-    from mixfa.training.gradient import AdamFit, GradientFit, LBFGSFit
+    from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
     from mixfa.training.run import run_trainer
 
-    fitter: GradientFit
+    plan: GradientPlan
     if adam is None:
-        fitter, batch_size = LBFGSFit(objective, starts, max_iter, label, tol, rows.team), None
+        plan, batch_size = (
+            LBFGSPlan(objective, starts, max_iter, label, tol, rows.process_group),
+            None,
+        )
     else:
-        fitter, batch_size = (
-            AdamFit(objective, starts, max_iter, label, adam[1], rows.team),
+        plan, batch_size = (
+            AdamPlan(objective, starts, max_iter, label, adam[1], rows.process_group),
             adam[0],
         )
-    data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator, rows.team)
-    run_trainer(fitter, data, rows.trainer)
-    best = fitter.finish(rows.values, rows.weights)
-    return best, {"converged": fitter.converged, "n_iter": fitter.n_iter, "curve": fitter.curve}
+    data = TableDataModule(
+        rows.values, rows.weights, batch_size, rows.generator, rows.process_group
+    )
+    run_trainer(plan, data, rows.trainer)
+    best = plan.finish(rows.values, rows.weights)
+    return best, {"converged": plan.converged, "n_iter": plan.n_iter, "curve": plan.curve}

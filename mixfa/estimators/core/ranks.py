@@ -8,7 +8,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.errors import listing, warn
-from mixfa.estimators.core.fitted import Fit
+from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.core.rows import TrainingRows
 
 _RANKS_PAST_THE_BEST = 2
@@ -17,7 +17,7 @@ _MOST_JUDGED_ROWS = 20_000
 _LEAST_GAIN = 1e-3  # a row, for each factor: one that is switched off gains nothing but noise
 
 
-def mean_log_prob(fit: Fit, rows: TrainingRows) -> float:
+def mean_log_prob(fit: FitResult, rows: TrainingRows) -> float:
     """Over evenly spaced rows, if there are very many."""
     judged = rows.subset(
         torch.arange(0, len(rows.values), -(-len(rows.values) // _MOST_JUDGED_ROWS))
@@ -33,12 +33,12 @@ def information_figures(log_likelihood: float, n_parameters: int, rows: Training
 
 
 def select_rank(
-    train: Callable[[TrainingRows, int, str], Fit],
-    describe: Callable[[Fit], dict],
+    train: Callable[[TrainingRows, int, str], FitResult],
+    describe: Callable[[FitResult], dict],
     rows: TrainingRows,
     criterion: str,
     most: int,
-) -> Fit:
+) -> FitResult:
     """The best of ranks 1, 2, …, with every rank's figures in its record."""
     if criterion == "holdout":
         order = torch.randperm(len(rows.values), generator=rows.generator)

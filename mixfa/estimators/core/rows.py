@@ -11,18 +11,20 @@ from torch import Tensor
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import make_generator
-from mixfa.utils.column_mapping import Growth
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.utils.column_mapping import ColumnMapping
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 TrainerArguments = Mapping[str, Any] | None
 
 
-def join_team(trainer: TrainerArguments, random_state: Any) -> tuple[Team, torch.Generator]:
+def join_process_group(
+    trainer: TrainerArguments, random_state: Any
+) -> tuple[ProcessGroup, torch.Generator]:
     """The processes that the trainer asks for, and a generator that is the same in all."""
-    from mixfa.training.run import assemble_team
+    from mixfa.training.run import init_process_group
 
-    team, generator = assemble_team(trainer), make_generator(random_state)
-    return team, generator.manual_seed(team.from_leader(generator.initial_seed()))
+    process_group, generator = init_process_group(trainer), make_generator(random_state)
+    return process_group, generator.manual_seed(process_group.broadcast(generator.initial_seed()))
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class TrainingRows:
     weights: Tensor
     generator: torch.Generator
     trainer: TrainerArguments
-    team: Team = ALONE
+    process_group: ProcessGroup = SINGLE_PROCESS
     streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
 
     @classmethod
@@ -46,25 +48,27 @@ class TrainingRows:
         random_state: Any,
         trainer: TrainerArguments,
     ) -> "TrainingRows":
-        team, generator = (
-            join_team(trainer, random_state) if trainer else (ALONE, make_generator(random_state))
+        process_group, generator = (
+            join_process_group(trainer, random_state)
+            if trainer
+            else (SINGLE_PROCESS, make_generator(random_state))
         )
-        if team.size > 1:
+        if process_group.size > 1:
             cells = torch.cat([values.flatten(), weights]).nan_to_num(torch.inf)
-            if len(set(team.gather(hashlib.sha256(cells.numpy().data).digest()))) > 1:
+            if len(set(process_group.all_gather(hashlib.sha256(cells.numpy().data).digest()))) > 1:
                 raise DataError(
                     "The processes hold different tables. Give each the whole table, in one order: "
                     "the fit shares the rows out by itself."
                 )
-        return cls(encoding, values, weights, generator, trainer, team)
+        return cls(encoding, values, weights, generator, trainer, process_group)
 
     def subset(self, rows: Tensor) -> "TrainingRows":
         return replace(self, values=self.values[rows], weights=self.weights[rows])
 
 
 @dataclass(frozen=True)
-class Tuning:
-    growth: Growth
+class FineTuning:
+    mapping: ColumnMapping
     names: list[Hashable]  # of the fitted columns
     freeze: list[Hashable]
     prior_rows: float
@@ -75,7 +79,7 @@ class Tuning:
         named = [
             i for i, name in enumerate(self.names) if part in self.freeze or name in self.freeze
         ]
-        return [self.growth.columns[i] for i in named if i not in self.growth.widened]
+        return [self.mapping.columns[i] for i in named if i not in self.mapping.widened]
 
 
 def checked_freeze(freeze: Iterable[Hashable], known: Sequence[Hashable]) -> list[Hashable]:

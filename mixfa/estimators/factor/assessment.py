@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import DataError
-from mixfa.estimators.core.fitted import Fit
+from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.heads import RealHead
@@ -114,7 +114,7 @@ def _srmr(residuals: Tensor, column_of_entry: Tensor) -> float:
 
 
 def assessment_record(
-    fit: Fit, assessment: Assessment, table: EntryTable, values: Tensor
+    fit: FitResult, assessment: Assessment, table: EntryTable, values: Tensor
 ) -> dict[str, Any]:
     """What lets ``summary`` and the report judge the fit, under any rotation, without the table."""
     items = ItemMoments.measure(fit.encoding.modelled, values, table.weights)

@@ -13,7 +13,7 @@ from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.factor import FactorObjective
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import aligned_rotations, rotated
-from mixfa.utils.chunks import rows_a_chunk
+from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
 
 _MAX_BATCH = 256
@@ -50,7 +50,7 @@ def bootstrap_points(
 
     def optima() -> Iterator[Tensor]:
         start = objective.coordinates.current_point()
-        size = min(_MAX_BATCH, rows_a_chunk(objective.elements_a_refit(values), 2**24))
+        size = min(_MAX_BATCH, rows_per_chunk(objective.elements_per_refit(values), 2**24))
         for batch in np.array_split(np.arange(count), math.ceil(count / size)):
             counts = torch.from_numpy(rng.multinomial(n_drawn, probabilities, len(batch)))
             terms = objective.refits(values, carried * counts)

@@ -14,15 +14,15 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, MisfitWarning, warn
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.custom_heads import (
-    build_with_own,
+    build_with_custom,
     head_classes,
     head_structure,
     types_for_heads,
 )
-from mixfa.estimators.core.fitted import Fit
-from mixfa.estimators.core.gradient import maximise
+from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.gradient import fit_gradient
 from mixfa.estimators.core.ranks import information_figures, select_rank
-from mixfa.estimators.core.rows import TrainingRows, Tuning
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assess, assessment_record
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
 from mixfa.estimators.factor.checks import EqualNormsTest, warn_of_heywood_cases
@@ -47,7 +47,7 @@ from mixfa.models.factor.classical import parallel_analysis
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.plans import FIT_BUDGET
-from mixfa.models.factor.warm_start import inherit_factors
+from mixfa.models.factor.warm_start import warm_start_factors
 
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 
@@ -329,7 +329,7 @@ class MixedFactorAnalysis(FactorReporting):
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
         return TableEncoding.learn(frame, types_for_heads(self.heads, self.types, frame))
 
-    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
             raise DataError(
                 f"The columns and categorical levels come to {entries:,}, and the limit for factor "
@@ -346,7 +346,7 @@ class MixedFactorAnalysis(FactorReporting):
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
         kinds, sizes = zip(*((c.kind, len(c.levels)) for c in encoding.modelled), strict=True)
-        heads = build_with_own(kinds, sizes, structure.pop("heads", None), self.heads)
+        heads = build_with_custom(kinds, sizes, structure.pop("heads", None), self.heads)
         return FactorModel(heads, **structure)
 
     @property
@@ -360,7 +360,7 @@ class MixedFactorAnalysis(FactorReporting):
     def _sample_size(self, weights: Tensor) -> float:
         return float(effective_weights(weights, self.weighting).sum())
 
-    def _train(self, rows: TrainingRows) -> Fit:
+    def _train(self, rows: TrainingRows) -> FitResult:
         spans = [column.span for column in rows.encoding.modelled]
         highest = highest_identified_rank(spans, self.equal_norms)
         if self.n_components != "auto":
@@ -384,7 +384,7 @@ class MixedFactorAnalysis(FactorReporting):
         if self.target is not None:  # so that a mistake in it does not cost a fit
             target_frame(self.target, encoding.modelled, rank)
 
-    def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> Fit:
+    def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> FitResult:
         module, _ = self._calibrated_module(rows, 1)
         table = EntryTable.of(module, rows.values, effective_weights(rows.weights, self.weighting))
         scree = parallel_analysis(table, rows.generator)
@@ -406,20 +406,22 @@ class MixedFactorAnalysis(FactorReporting):
         module.calibrate(rows.values, rows.weights)
         return module, structure
 
-    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
+    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FitResult:
         module, structure = self._calibrated_module(rows, rank)
         weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
         objective = FactorObjective(module, penalty_weight=weight)
         if self.n_init == "auto":
-            seconds = objective.seconds_a_start(rows.values)
+            seconds = objective.seconds_per_start(rows.values)
             fewest = _MIN_STARTS if seconds < _SECONDS_FOR_ONE_START else 1
             count = min(max(int(_SECONDS_PER_EVALUATION / seconds), fewest), _MAX_STARTS)
         else:
             count = int(self.n_init)
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)
-        return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows, label))
+        return FitResult(
+            rows.encoding, module, structure, self._optimise(objective, starts, rows, label)
+        )
 
-    def _assessed(self, fit: Fit, rows: TrainingRows) -> Fit:
+    def _assessed(self, fit: FitResult, rows: TrainingRows) -> FitResult:
         """The fit with its sample size and fit indices, so that ``summary`` needs no table."""
         module, values, converged = fit.module, rows.values, fit.record["converged"]
         weights = effective_weights(rows.weights, self.weighting)
@@ -436,15 +438,15 @@ class MixedFactorAnalysis(FactorReporting):
             record["assessment"] = assessment_record(fit, found, table, values)
         return replace(fit, record=record)
 
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
         self._check_rank(rows.encoding, start.module.n_components)
         frozen = [tuning.frozen_columns(part) for part in self.freezable]
         structure = start.structure | head_structure(self.heads, rows.encoding)
-        spans = zip(tuning.growth.columns, start.encoding.modelled, strict=True)
+        spans = zip(tuning.mapping.columns, start.encoding.modelled, strict=True)
         if any(p in frozen[0] and rows.encoding.modelled[p].span > c.span for p, c in spans):
             structure["equal_norms"] = False  # a further level's vector changes its column's norm
         module = self._build_module(rows.encoding, **structure)
-        added = inherit_factors(module, start.module, tuning.growth, rows.values, rows.weights)
+        added = warm_start_factors(module, start.module, tuning.mapping, rows.values, rows.weights)
 
         new = slice(tuning.n_new_rows)
         weights = effective_weights(rows.weights[new], self.weighting)
@@ -453,7 +455,7 @@ class MixedFactorAnalysis(FactorReporting):
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
         record["sample"] = _sample_record(rows.values[new], weights)
-        fit = Fit(rows.encoding, module, structure, record)
+        fit = FitResult(rows.encoding, module, structure, record)
         warn_of_heywood_cases(fit)
         if not tuning.freeze:
             return with_rotation(fit, self.rotation, self.target)
@@ -465,7 +467,7 @@ class MixedFactorAnalysis(FactorReporting):
     ) -> dict[str, Any]:
         model = objective.model
         is_sampled = model.plan(FIT_BUDGET).method == "sampling"
-        log_likelihood, progress = maximise(
+        log_likelihood, progress = fit_gradient(
             objective,
             starts,
             rows,
@@ -485,7 +487,7 @@ class MixedFactorAnalysis(FactorReporting):
         return figures | progress | details
 
 
-def _rank_figures(fit: Fit) -> dict[str, Any]:
+def _rank_figures(fit: FitResult) -> dict[str, Any]:
     return fit.record["ranks"][0]
 
 

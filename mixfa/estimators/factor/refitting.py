@@ -35,7 +35,7 @@ class Refitter:
         """Each start's optimum, and whether it converged."""
         from mixfa.training.resampling import refit
 
-        tol, noise = max(_TOL, objective.slope_noise / 3), objective.slope_noise
+        tol, noise = max(_TOL, objective.gradient_noise / 3), objective.gradient_noise
         return refit(terms, starts, self.max_iter, tol, max(math.sqrt(_TOL), noise))
 
     def refit(

@@ -12,7 +12,7 @@ from torch import Tensor
 from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_choice
-from mixfa.estimators.core.fitted import Fit
+from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.models.factor.axes import FactorMoments, choose_axes
 from mixfa.models.factor.rotation import ROTATIONS
@@ -94,14 +94,14 @@ def _from_markers(markers: Mapping[Any, Any], columns: list[Column]) -> pd.DataF
     return pd.DataFrame(cells, pd.Index(listed, tupleize_cols=False), list(free))
 
 
-def target_tensor(target: Any, fit: Fit) -> Tensor:
+def target_tensor(target: Any, fit: FitResult) -> Tensor:
     """The target in the module's order of entries."""
     frame = target_frame(target, fit.encoding.modelled, fit.module.n_components)
     return fit.module.raw_loadings.new_tensor(frame.to_numpy()[EntryLabels.of(fit).order.argsort()])
 
 
 @torch.no_grad()
-def with_rotation(fit: Fit, name: str | None, target: Any = None) -> Fit:
+def with_rotation(fit: FitResult, name: str | None, target: Any = None) -> FitResult:
     """The fit on new axes. Unrotated under equal norms, those are the module's, as in the paper."""
     module = fit.module
     record = {k: v for k, v in fit.record.items() if k not in (*AXES_KEYS, *_BOOTSTRAP_KEYS)}

@@ -15,8 +15,8 @@ from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing, warn
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.core.fitted import Fit
-from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, Tuning
+from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.glfm.diagnostics import diagnose
 from mixfa.estimators.glfm.results import GLFMResults
 from mixfa.heads import ArgmaxHead, Head, ProbitHead, WarpedHead, build_heads
@@ -122,7 +122,7 @@ class GLFM(GLFMResults):
         encoding = self._learn_encoding(frame)
         # The mark rides on the weight's sign, past the step that drops empty rows.
         rows = self._training_rows(encoding, frame, np.where(marks, -weights, weights), trainer)
-        return self._adopt(self._train(rows), rows.team)
+        return self._adopt(self._train(rows), rows.process_group)
 
     def _check_arguments(self) -> None:
         for name in ("max_features", "n_chains", "max_iter", "thin"):
@@ -168,22 +168,22 @@ class GLFM(GLFMResults):
             build_glfm_heads(encoding, structure["transforms"]), structure["n_features"]
         )
 
-    def _train(self, rows: TrainingRows) -> Fit:
+    def _train(self, rows: TrainingRows) -> FitResult:
         transforms = self._chosen_transforms(rows.encoding)
         heads, (values, free) = build_glfm_heads(rows.encoding, transforms), _repeated(rows)
         for head in heads.values():
             head.calibrate(values[:, head.columns], values.new_ones(len(values)))
         return self._sample(heads, values, free, rows, transforms, [])
 
-    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+    def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         return round(prior_rows), 1.0
 
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
-        from mixfa.models.glfm.warm_start import inherit_draws, refit_in_place
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+        from mixfa.models.glfm.warm_start import refit_in_place, warm_start_draws
 
         transforms = self._chosen_transforms(rows.encoding)
         for place, transform in zip(
-            tuning.growth.columns, start.structure["transforms"], strict=True
+            tuning.mapping.columns, start.structure["transforms"], strict=True
         ):
             transforms[place] = transform
         structure = start.structure | {"transforms": transforms}
@@ -191,7 +191,7 @@ class GLFM(GLFMResults):
         for head in heads.values():
             head.calibrate(values[:, head.columns], values.new_ones(len(values)))
         module = GLFMModel(heads, start.structure["n_features"])
-        is_old = inherit_draws(module, start.module, tuning.growth)
+        is_old = warm_start_draws(module, start.module, tuning.mapping)
         if not tuning.freeze:
             starts = module.draws[:: max(1, len(module.draws) // self.n_chains)]
             fitted = dict(zip(heads, starts[0].parts, strict=True))
@@ -200,7 +200,7 @@ class GLFM(GLFMResults):
         refit_in_place(module, rows.values, rows.weights, frozen, is_old, rows.generator)
         record = {key: own for key, own in start.record.items() if key != "held_out"}
         record["margins"] = describe_margins(rows.encoding.modelled, values.numpy())
-        return Fit(rows.encoding, module, structure, record)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _sample(
         self,
@@ -210,15 +210,15 @@ class GLFM(GLFMResults):
         rows: TrainingRows,
         transforms: list[str],
         starts: list[Any],
-    ) -> Fit:
+    ) -> FitResult:
         # Imported here so that loading a model waits for neither numba nor Lightning.
         from mixfa.models.glfm.chain import Prior
         from mixfa.models.glfm.sampling import Sampling
         from mixfa.training.data import TableDataModule
-        from mixfa.training.gibbs import GibbsFit
+        from mixfa.training.gibbs import GibbsPlan
         from mixfa.training.run import run_trainer
 
-        rows.team.require(self.n_chains, "chains", "Raise n_chains.")
+        rows.process_group.require(self.n_chains, "chains", "Raise n_chains.")
         settings = self.sample_alpha, self.max_features, self.bias, self.weight_variance
         sampling = Sampling(heads, values, free, Prior(float(self.alpha), *settings))
         seeds = torch.randint(2**62, (self.n_chains,), generator=rows.generator).tolist()
@@ -226,17 +226,17 @@ class GLFM(GLFMResults):
             sampling.chain_from(starts[i % len(starts)], values, seed)
             if starts
             else sampling.chain(seed)
-            for i, seed in list(enumerate(seeds))[rows.team.dealt]
+            for i, seed in list(enumerate(seeds))[rows.process_group.round_robin]
         ]
-        fitter = GibbsFit(chains, self.max_iter, self._burn_in, self.thin, rows.team)
-        run_trainer(fitter, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
-        draws, features = fitter.finish()
+        plan = GibbsPlan(chains, self.max_iter, self._burn_in, self.thin, rows.process_group)
+        run_trainer(plan, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
+        draws, features = plan.finish()
         module = sampling.model(draws)
-        record = self._judge([history["trace"] for history in fitter.histories])
+        record = self._judge([history["trace"] for history in plan.histories])
         record["patterns"] = _common_patterns(features[:, sampling.slots(draws[0])].numpy())
         record["margins"] = describe_margins(rows.encoding.modelled, values.numpy())
         structure = {"transforms": transforms, "n_features": [len(d.shares) for d in module.draws]}
-        return Fit(rows.encoding, module, structure, record)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _judge(self, traces: list[list[dict[str, float]]]) -> dict[str, Any]:
         names, sweeps = ("log_likelihood", "n_features"), len(traces[0])
@@ -264,9 +264,9 @@ class GLFM(GLFMResults):
             "trace": {name: part.ravel().tolist() for name, part in trace.items()},
         }
 
-    def _why_unconverged(self, record: dict[str, Any]) -> str:
+    def _convergence_message(self, record: dict[str, Any]) -> str:
         if record["n_iter"] < self.max_iter or np.isnan(record["r_hat"]):
-            return super()._why_unconverged(record)
+            return super()._convergence_message(record)
         return (
             f"The chains disagree (R-hat {record['r_hat']:.2f}). Predictions average over them and "
             "stay usable, but patterns_ is one account among several. Raise max_iter, or model "

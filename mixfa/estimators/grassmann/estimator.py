@@ -15,9 +15,9 @@ from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import TableEstimator
-from mixfa.estimators.core.fitted import Fit
-from mixfa.estimators.core.gradient import maximise
-from mixfa.estimators.core.rows import TrainingRows, Tuning
+from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.gradient import fit_gradient
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule
 from mixfa.models.grassmann.objective import (
@@ -133,7 +133,7 @@ class GrassmannModel(TableEstimator):
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
 
-    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         encoding = TableEncoding(
             tuple(
                 replace(c, kind="real")
@@ -162,7 +162,7 @@ class GrassmannModel(TableEstimator):
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> GrassmannModule:
         return GrassmannModule([column.kind != "real" for column in encoding.modelled], **structure)
 
-    def _train(self, rows: TrainingRows) -> Fit:
+    def _train(self, rows: TrainingRows) -> FitResult:
         # Merged first, so that neither row order nor repeats change a bit of a long, flat descent.
         values, weights = merge_equal_rows(rows.values, rows.weights)
         rows = replace(rows, values=values, weights=weights)
@@ -175,9 +175,9 @@ class GrassmannModel(TableEstimator):
                 1 if module.n_binary > _MOST_FREE else 4 if module.n_real or module.dominant else 16
             )
         starts = objective.starts(rows.values, rows.weights, int(count), rows.generator)
-        return Fit(rows.encoding, module, structure, self._optimise(objective, starts, rows))
+        return FitResult(rows.encoding, module, structure, self._optimise(objective, starts, rows))
 
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
         module = self._build_module(rows.encoding, **start.structure)
         if not module.dominant and module.n_binary > _MOST_FREE_ONCE_GROWN:
             raise DataError(
@@ -185,20 +185,20 @@ class GrassmannModel(TableEstimator):
                 f"columns, and it would have {module.n_binary}. Add fewer, or fit again."
             )
         module.calibrate(rows.values, rows.weights)
-        is_old = module.inherit(start.module, tuning.growth.columns, rows.generator)
+        is_old = module.warm_start(start.module, tuning.mapping.columns, rows.generator)
         parts = [weight for part in tuning.freeze for weight in _PARTS[str(part)]]
         objective = _objective(module, rows, {name: is_old[name] for name in parts})
         starts = objective.warm_starts()
-        if tuning.growth.added_columns:  # old weights by the barrier leave them no room to couple
+        if tuning.mapping.added_columns:  # old weights by the barrier leave them no room to couple
             fresh = objective.starts(rows.values, rows.weights, 2, rows.generator)
             starts = torch.cat([starts[:2], fresh])
         record = self._optimise(objective, starts, rows)
-        return Fit(rows.encoding, module, start.structure, record)
+        return FitResult(rows.encoding, module, start.structure, record)
 
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
     ) -> dict[str, Any]:
-        value, progress = maximise(
+        value, progress = fit_gradient(
             objective, starts, rows, "train/log_likelihood", max_iter=self.max_iter, tol=self.tol
         )
         with torch.no_grad():

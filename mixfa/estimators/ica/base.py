@@ -16,8 +16,8 @@ from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
-from mixfa.estimators.core.fitted import Fit
-from mixfa.estimators.core.rows import TrainingRows, Tuning
+from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.models.ica.model import BinaryICAModel, identifiability_margin
 from mixfa.models.ica.objective import Frozen, whitening_of
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
@@ -25,7 +25,7 @@ from mixfa.models.ica.statistics import pair_counts, regularise, segment_correla
 EMPTY_CELL = 0.5
 MOST_PAIRS = 2**25  # segments × columns²
 
-_RECALLED_A_SEGMENT, _MOST_RECALLED_CELLS = 2000, 2**23
+_REPLAY_ROWS_PER_SEGMENT, _MAX_REPLAY_CELLS = 2000, 2**23
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class SourceEstimator(LatentEstimator):
             )
         return SegmentedEncoding.learn_with(frame, self.types, self.segment)
 
-    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         columns, segments = len(encoding.modelled) - 1, len(encoding.modelled[-1].levels)
         if segments * columns**2 > MOST_PAIRS:
             raise DataError(
@@ -154,21 +154,23 @@ class SourceEstimator(LatentEstimator):
     def _condition_number(self) -> float | None:
         return 100.0
 
-    def _train(self, rows: TrainingRows) -> Fit:
+    def _train(self, rows: TrainingRows) -> FitResult:
         module, structure = self._new_module(rows.encoding)
         rows, pairs = self._summarise(rows, module)
         module.segment_shares = pairs.shares.clamp_min(1e-12)
-        return Fit(rows.encoding, module, structure, self._optimise(module, rows, pairs, None))
+        return FitResult(
+            rows.encoding, module, structure, self._optimise(module, rows, pairs, None)
+        )
 
-    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+    def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         """Each segment has a distribution of its own, so the model counts for so many in each."""
         segments = len(self.module_.segment_shares)
         count = min(
-            _RECALLED_A_SEGMENT * segments, _MOST_RECALLED_CELLS // len(self.module_.mixing)
+            _REPLAY_ROWS_PER_SEGMENT * segments, _MAX_REPLAY_CELLS // len(self.module_.mixing)
         )
         return count, prior_rows * segments / count
 
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
         if rows.values[:, -1].isnan().any():
             raise DataError(
                 "Some rows have no segment, or lie outside the fitted time bins. A fit needs "
@@ -181,14 +183,14 @@ class SourceEstimator(LatentEstimator):
             else rows.values[: tuning.n_new_rows, -1].unique().tolist()
         )
         rows, pairs = self._summarise(rows, module)
-        *columns, segment = tuning.growth.columns
-        module.inherit(start.module, columns, pairs.shares, rows.generator)
+        *columns, segment = tuning.mapping.columns
+        module.warm_start(start.module, columns, pairs.shares, rows.generator)
         frozen = Frozen(
             tuple(place for place in tuning.frozen_columns("mixing") if place != segment),
-            tuple(own for own in tuning.growth.levels[-1] if own not in moving),
+            tuple(own for own in tuning.mapping.levels[-1] if own not in moving),
             holds_units=bool(tuning.freeze),
         )
-        return Fit(
+        return FitResult(
             rows.encoding, module, start.structure, self._optimise(module, rows, pairs, frozen)
         )
 

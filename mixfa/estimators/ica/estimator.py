@@ -13,8 +13,8 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, check_positive
-from mixfa.estimators.core.fitted import Fit
-from mixfa.estimators.core.gradient import maximise
+from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.gradient import fit_gradient
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator
 from mixfa.models.ica.blica import BlicaObjective, starting_weights
@@ -119,7 +119,7 @@ class BinaryICA(SourceEstimator):
         binary = [Column(name, "binary", (0, 1), np.dtype("int64")) for name in names]
         encoding = SegmentedEncoding((*binary, segment), segment)
 
-        module, structure = self._new_module(self._fit_for_model(encoding, None))
+        module, structure = self._new_module(self._adapt_encoding(encoding, None))
         # As if from so many rows that the means' ridge has no say.
         pairs = PairSummary.of(counts * 1e12, counts.new_full((len(counts),), 1e12), 0.0, None)
         if torch.linalg.eigvalsh(pairs.correlations).min() <= 0:
@@ -129,7 +129,7 @@ class BinaryICA(SourceEstimator):
             )
         rows = TrainingRows.agreed(encoding, counts, pairs.sizes, self.random_state, trainer)
         record = self._run_blica(module, rows, pairs, None, exact=True)
-        return self._adopt(Fit(encoding, module, structure, record), rows.team)
+        return self._adopt(FitResult(encoding, module, structure, record), rows.process_group)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -168,7 +168,7 @@ class BinaryICA(SourceEstimator):
                 module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
             )
             start = objective.current_point()[None]
-            value, progress = maximise(
+            value, progress = fit_gradient(
                 objective, start, data, f"train/{name}", max_iter=self.max_iter, tol=self.tol
             )
             record = (
@@ -204,7 +204,7 @@ class BinaryICA(SourceEstimator):
         else:
             starts = objective.current_point()[None]
         name, by_segment = "gaussian_log_likelihood", _by_segment(rows, pairs)
-        value, progress = maximise(
+        value, progress = fit_gradient(
             objective, starts, by_segment, f"train/{name}", max_iter=self.max_iter, tol=tol
         )
         with torch.no_grad():  # BLICA does not see the means, so they are fitted to the margins

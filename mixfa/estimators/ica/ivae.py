@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.core.gradient import maximise
+from mixfa.estimators.core.gradient import fit_gradient
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator
 from mixfa.models.ica.blica import starting_weights
@@ -89,7 +89,7 @@ class LinearIVAE(SourceEstimator):
             starts = torch.stack([objective.point_at(start) for start in weights])
         else:
             starts = objective.current_point()[None]
-        value, progress = maximise(
+        value, progress = fit_gradient(
             objective,
             starts,
             rows,

@@ -16,10 +16,10 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.core.base import LatentEstimator
-from mixfa.estimators.core.em import iterate
-from mixfa.estimators.core.fitted import Fit
-from mixfa.estimators.core.rows import TrainingRows, Tuning
-from mixfa.heads.discrete import level_shares
+from mixfa.estimators.core.em import fit_em
+from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.heads.discrete import level_proportions
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.utils.distinct import merge_equal_rows
@@ -127,7 +127,7 @@ class FactorMixture(LatentEstimator):
             check_count(name, getattr(self, name))
         check_count("n_clusters", 1 if self.n_clusters is None else self.n_clusters)
 
-    def _fit_for_model(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
             raise DataError(
                 f"The table has {entries:,} columns and categorical levels, and the limit is "
@@ -139,7 +139,7 @@ class FactorMixture(LatentEstimator):
         codings = [_coding(encoding.modelled, bent) for bent in structure.pop("bent")]
         return MixtureEnsemble(codings, **structure)
 
-    def _train(self, rows: TrainingRows) -> Fit:
+    def _train(self, rows: TrainingRows) -> FitResult:
         from mixfa.models.mixture.steps import MixtureSteps
 
         columns = rows.encoding.modelled
@@ -173,25 +173,25 @@ class FactorMixture(LatentEstimator):
         module.weights.copy_(weights)
         module.draw_width.fill_(steps.draw_width)
         module.set_axes()
-        return Fit(
+        return FitResult(
             rows.encoding, module, structure, record | {"losses": [own.loss for own in members]}
         )
 
-    def _rows_to_recall(self, prior_rows: float) -> tuple[int, float]:
+    def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         """None: hundreds of components would need too many, and are held by their own weights."""
         return 0, 0.0
 
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
         from mixfa.models.mixture.steps import MixtureSteps
-        from mixfa.models.mixture.warm_start import inherit_members
+        from mixfa.models.mixture.warm_start import warm_start_members
 
         entries = sum(column.span for column in rows.encoding.modelled)
         shapes = [[count, entries, rank] for count, _, rank in start.structure["shapes"]]
         structure = start.structure | {"shapes": shapes}
         module, rows = self._build_module(rows.encoding, **structure), _canonical(rows)
         rng = np.random.default_rng(rows.generator.initial_seed())
-        is_old = inherit_members(
-            module, start.module, tuning.growth, rows.values, rows.weights, rng
+        is_old = warm_start_members(
+            module, start.module, tuning.mapping, rows.values, rows.weights, rng
         )
         frozen = [tuning.frozen_columns(part) for part in self.freezable]
         record = self._iterate(
@@ -199,11 +199,13 @@ class FactorMixture(LatentEstimator):
         )
         if not tuning.freeze:
             module.set_axes()
-        return Fit(rows.encoding, module, structure, record | {"losses": start.record["losses"]})
+        return FitResult(
+            rows.encoding, module, structure, record | {"losses": start.record["losses"]}
+        )
 
     def _iterate(self, steps: Any, rows: TrainingRows) -> dict[str, Any]:
         limits: dict[str, Any] = {"chunk_rows": _CHUNK_ROWS, "max_iter": self.max_iter, "tol": 0.0}
-        return iterate(steps, rows, "train/log_likelihood", **limits)
+        return fit_em(steps, rows, "train/log_likelihood", **limits)
 
     def _headline(self) -> dict[str, Any]:
         counts = {"n_clusters": self.n_clusters_, "n_members": len(self.module_.members)}
@@ -241,7 +243,7 @@ def _canonical(rows: TrainingRows) -> TrainingRows:
     ranked, orders = rows.values.clone(), {}
     for place, column in enumerate(rows.encoding.modelled):
         if column.kind in ("binary", "categorical"):
-            orders[place] = level_shares(
+            orders[place] = level_proportions(
                 ranked[:, [place]], rows.weights, [len(column.levels)]
             ).argsort(stable=True)
             ranked[:, place] = _recoded(ranked[:, place], orders[place].argsort())

@@ -17,17 +17,22 @@ from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
-from mixfa.estimators.core.custom_heads import build_with_own, head_structure, types_for_heads
-from mixfa.estimators.core.em import iterate
-from mixfa.estimators.core.fitted import Fit
+from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
+from mixfa.estimators.core.em import fit_em
+from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.core.ranks import information_figures, mean_log_prob, select_rank
-from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, Tuning, join_team
+from mixfa.estimators.core.rows import (
+    FineTuning,
+    TrainerArguments,
+    TrainingRows,
+    join_process_group,
+)
 from mixfa.heads import Head, ProbitHead, StudentHead
 from mixfa.models.mmfa.information import fisher_information
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
-from mixfa.models.mmfa.warm_start import inherit_loadings
+from mixfa.models.mmfa.warm_start import warm_start_loadings
 
 MAX_COMPONENTS = 100
 
@@ -42,7 +47,7 @@ def build_model(
     instead: dict[str, type[Head]] = {"ordinal": ProbitHead}
     if noise == "cell":
         instead["real"] = StudentHead
-    built = build_with_own(encoding.modalities, encoding.sizes, heads, given_heads, instead)
+    built = build_with_custom(encoding.modalities, encoding.sizes, heads, given_heads, instead)
     return MMFAModel(built, **structure)
 
 
@@ -156,15 +161,15 @@ class MMFA(LatentEstimator):
             raise DataError(
                 "A streamed fit holds no rows out. Set criterion='bic', or give a rank."
             )
-        source, (team, generator) = (
+        source, (process_group, generator) = (
             ParquetRows(path, columns),
-            join_team(trainer, self.random_state),
+            join_process_group(trainer, self.random_state),
         )
         frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
         encoding = self._learn_encoding(frame)
         rows = self._training_rows(encoding, frame, weights, trainer)
-        own = team.shard(source.n_rows)
-        streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / team.size)
+        own = process_group.shard(source.n_rows)
+        streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / process_group.size)
         front, back = own.start, own.stop
         for part in source.frames(own):  # complete rows first, as ``_iterate`` would sort them
             values = self._encode_with(encoding, part)
@@ -173,7 +178,7 @@ class MMFA(LatentEstimator):
             streamed[front : front + len(complete)] = complete
             streamed[back - len(gappy) : back] = gappy
             front, back = front + len(complete), back - len(gappy)
-        return self._adopt(self._train(replace(rows, streamed=streamed)), team)
+        return self._adopt(self._train(replace(rows, streamed=streamed)), process_group)
 
     @property
     def n_components_(self) -> int:
@@ -240,11 +245,11 @@ class MMFA(LatentEstimator):
     def _build_module(self, encoding: Any, **structure: Any) -> MMFAModel:
         return build_model(encoding, self.heads, **structure)
 
-    def _train(self, rows: TrainingRows) -> Fit:
+    def _train(self, rows: TrainingRows) -> FitResult:
         if self.n_components != "auto":
             return self._train_rank(rows, int(self.n_components), "train")
 
-        def describe(fit: Fit) -> dict[str, Any]:
+        def describe(fit: FitResult) -> dict[str, Any]:
             likelihood, free = mean_log_prob(fit, rows), fit.module.n_free_parameters()
             return {"objective": fit.record["objective"]} | information_figures(
                 likelihood, free, rows
@@ -252,7 +257,7 @@ class MMFA(LatentEstimator):
 
         return select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
 
-    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> Fit:
+    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FitResult:
         structure = {
             "n_components": rank,
             "noise": self.noise,
@@ -264,19 +269,19 @@ class MMFA(LatentEstimator):
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
         start_from_spectrum(module, rows.values, rows.weights, rows.generator)
-        return Fit(rows.encoding, module, structure, self._iterate(module, rows, label))
+        return FitResult(rows.encoding, module, structure, self._iterate(module, rows, label))
 
-    def _train_further(self, start: Fit, rows: TrainingRows, tuning: Tuning) -> Fit:
+    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
         structure = start.structure | head_structure(self.heads, rows.encoding)
         module, fitted = self._build_module(rows.encoding, **structure), start.module
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
-        added, columns = inherit_loadings(module, fitted, tuning.growth), module.entry_columns()
+        added, columns = warm_start_loadings(module, fitted, tuning.mapping), module.entry_columns()
         named = (columns.new_tensor(tuning.frozen_columns(part)) for part in self.freezable)
         frozen = torch.stack([torch.isin(columns, own) for own in named]) & ~added
         record = self._iterate(module, rows, "finetune", frozen)
         if frozen[:, ~added].all():  # then the fitted columns keep their distribution as well
             module.score_mean, module.score_covariance = fitted.score_mean, fitted.score_covariance
-        return Fit(rows.encoding, module, structure, record)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _iterate(
         self, module: MMFAModel, rows: TrainingRows, label: str, frozen: Tensor | None = None
@@ -286,19 +291,19 @@ class MMFA(LatentEstimator):
             holed = rows.values.isnan().any(1)
             if len(holed) > steps.chunk_rows(len(holed)) and holed.any():
                 # Complete rows share one curvature, if they have chunks of a shard to themselves.
-                shard = ((torch.arange(len(holed)) + 1) * rows.team.size - 1) // len(holed)
+                shard = ((torch.arange(len(holed)) + 1) * rows.process_group.size - 1) // len(holed)
                 every = rows.subset((2 * shard + holed).argsort(stable=True))
         else:
             from mixfa.data.io.streaming import disk_tensor
 
             steps = MMFASteps(module, self.point_scores, frozen, disk_tensor)
-            ones = disk_tensor(len(rows.streamed), used=1 / rows.team.size)
-            ones[rows.team.shard(len(ones))] = 1.0
+            ones = disk_tensor(len(rows.streamed), used=1 / rows.process_group.size)
+            ones[rows.process_group.shard(len(ones))] = 1.0
             every = replace(rows, values=rows.streamed, weights=ones)
         limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol}
         size = steps.chunk_rows(len(every.values))
-        record = iterate(steps, every, f"{label}/objective", chunk_rows=size, **limits)
-        steps.finish(every.weights, rows.team)
+        record = fit_em(steps, every, f"{label}/objective", chunk_rows=size, **limits)
+        steps.finish(every.weights, rows.process_group)
         module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         figures = {"n_components": steps.model.n_components, "objective": record["objective"]}
         return record | figures | {"ranks": [figures]}

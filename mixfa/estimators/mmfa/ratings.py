@@ -24,14 +24,14 @@ from mixfa.data.schema.ratings import (
 )
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive
-from mixfa.estimators.core.em import iterate
-from mixfa.estimators.core.fitted import Fit
+from mixfa.estimators.core.em import fit_em
+from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.mmfa.estimator import build_model, check_rank
 from mixfa.estimators.mmfa.rating_results import RatingResults
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
-from mixfa.utils.chunks import rows_a_chunk
+from mixfa.utils.chunks import rows_per_chunk
 
 MAX_COVARIANCE_ELEMENTS = 2**27
 
@@ -131,13 +131,13 @@ class SparseMMFA(RatingResults):
             "max_iter": self.max_iter,
             "tol": self.tol * len(values) / len(table),
         }
-        record = iterate(
+        record = fit_em(
             steps, training, "train/objective", chunk_rows=steps.chunk_rows(len(table)), **limits
         )
-        steps.finish(training.weights, training.team)
+        steps.finish(training.weights, training.process_group)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
-        return self._adopt(Fit(encoding, module, structure, record), training.team)
+        return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
 
     def finetune(
         self,
@@ -183,8 +183,8 @@ class SparseMMFA(RatingResults):
             encoding, lines, lines.new_ones(len(lines)), self.random_state, trainer
         )
         steps = RatingUpdate(module, rows, columns, free, self.tol)
-        size = rows_a_chunk(module.loadings.shape[1] ** 2)
-        record = iterate(
+        size = rows_per_chunk(module.loadings.shape[1] ** 2)
+        record = fit_em(
             steps,
             training,
             "finetune/objective",
@@ -194,7 +194,7 @@ class SparseMMFA(RatingResults):
         )
         steps.store(module, lines)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
-        return self._adopt(Fit(encoding, module, structure, record), training.team)
+        return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
         """The expected value of each (row, column) pair.

@@ -52,7 +52,7 @@ class Coordinates(nn.Module):
         self.any_frozen = bool(frozen_loadings or frozen_heads)
         self.norm_is_frozen = model.equal_norms and bool(frozen_loadings)
         columns, count = self.layout.columns, self.layout.n_continuous
-        shares = model.level_shares()
+        shares = model.level_proportions()
         floor = shares.new_full((len(columns), 1), DISCRETE_FLOOR)
         floor[:count] = CONTINUOUS_FLOOR
         loadings, heads = (

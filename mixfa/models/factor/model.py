@@ -71,10 +71,10 @@ class FactorModel(nn.Module):
             location=self._joined([head.intercept for head in self.continuous]),
             log_noise_variance=self._joined([head.log_noise_variance for head in self.continuous]),
             logits=self._joined([head.intercept for head in self.discrete]),
-            vectors=self.layout.level_vectors(loadings, self.level_shares()),
+            vectors=self.layout.level_vectors(loadings, self.level_proportions()),
         )
 
-    def level_shares(self) -> Tensor:
+    def level_proportions(self) -> Tensor:
         return self._joined([head.shares for head in self.discrete])
 
     @torch.no_grad()

@@ -37,7 +37,7 @@ def entry_chunks(
 class CompleteRows:
     weight: Tensor
     continuous_mean: Tensor
-    level_shares: Tensor
+    level_proportions: Tensor
     covariance: Tensor  # (entries, entries)
 
     @classmethod
@@ -46,15 +46,15 @@ class CompleteRows:
     ) -> "CompleteRows":
         """``weights`` may have a leading dimension, with a row for each start."""
         shares = weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
-        level_shares = shares.new_zeros(*shares.shape[:-1], sum(layout.levels))
+        level_proportions = shares.new_zeros(*shares.shape[:-1], sum(layout.levels))
         for column, first in zip(codes.T, layout.first_level, strict=True):
-            level_shares.index_add_(-1, column.long() + first, shares)
-        mean = torch.cat([shares @ standard, layout.levels_to_entries(level_shares)], -1)
+            level_proportions.index_add_(-1, column.long() + first, shares)
+        mean = torch.cat([shares @ standard, layout.levels_to_entries(level_proportions)], -1)
         covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
         for rows, entries in entry_chunks(standard, codes, layout, shares[..., 0].numel()):
             centred = entries - mean[..., None, :]
             covariance += (centred.mT * shares[..., None, rows]) @ centred
-        return cls(weights.sum(-1), mean[..., : layout.n_continuous], level_shares, covariance)
+        return cls(weights.sum(-1), mean[..., : layout.n_continuous], level_proportions, covariance)
 
     def of_starts(self, starts: Tensor) -> "CompleteRows":
         return CompleteRows(*(part[starts] for part in vars(self).values()))
@@ -62,8 +62,8 @@ class CompleteRows:
     def log_evidence(self, weights: FactorWeights) -> Tensor:
         """The weighted sum of ``Posterior.log_evidence`` over these rows."""
         count, loadings = self.continuous_mean.shape[-1], weights.continuous_loadings
-        field = (self.level_shares[..., None, :] @ weights.vectors)[..., 0, :]
-        energy = (weights.logits * self.level_shares).sum(-1)
+        field = (self.level_proportions[..., None, :] @ weights.vectors)[..., 0, :]
+        energy = (weights.logits * self.level_proportions).sum(-1)
         slopes = weights.loadings
         if count:
             precision = (-0.5 * weights.log_noise_variance).exp()

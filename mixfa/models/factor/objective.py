@@ -14,7 +14,7 @@ from mixfa.models.factor.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choos
 from mixfa.models.factor.posterior import Posterior
 from mixfa.models.factor.rows import Rows, chunk_rows
 from mixfa.models.factor.states import log_sum_with_error
-from mixfa.models.objective import STARTS_AT_ONCE, Objective, Refits
+from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective, Refits
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
 _MOST_REVERSALS = 32
@@ -62,7 +62,7 @@ class FactorObjective(Objective[FactorBatch]):
         self.model, self.penalty_weight = model, penalty_weight
         self.coordinates = Coordinates(model, frozen_loadings, frozen_heads, added)
         if draws := model.plan(FIT_BUDGET).n_draws:
-            self.slope_noise = 10 / math.sqrt(draws)
+            self.gradient_noise = 10 / math.sqrt(draws)
         layout = model.layout
         multipliers = _DISCRETE_PENALTY * (1 + (layout.entry_centring > 0)).to(layout.entry_weight)
         multipliers[: layout.n_continuous] = 1.0
@@ -76,7 +76,7 @@ class FactorObjective(Objective[FactorBatch]):
             torch.cat([values[~gappy], merged[0]]),
             torch.cat([weights[~gappy], merged[1]]),
         )
-        return self._batch(values, weights, STARTS_AT_ONCE)
+        return self._batch(values, weights, MAX_STARTS_PER_CALL)
 
     def _batch(self, values: Tensor, weights: Tensor, copies: int) -> FactorBatch:
         model, layout, rank = self.model, self.model.layout, self.model.n_components
@@ -105,7 +105,7 @@ class FactorObjective(Objective[FactorBatch]):
 
         return terms
 
-    def elements_a_refit(self, values: Tensor) -> int:
+    def elements_per_refit(self, values: Tensor) -> int:
         """What one of those holds: its weights, its moments, its sum and its L-BFGS history."""
         size, exact = len(self.model.raw_loadings), self.model.plan(FIT_BUDGET) == EXACT
         tables = 16 * round(math.prod(self.model.layout.levels) ** (2 / 3)) if exact else 0
@@ -220,7 +220,7 @@ class FactorObjective(Objective[FactorBatch]):
         batch, weights = self.prepare(values, values.new_ones(len(values))), self.model.weights()
         return max(Posterior.given(weights, rows).sampling_error() for rows, _ in batch.incomplete)
 
-    def seconds_a_start(self, values: Tensor) -> float:
+    def seconds_per_start(self, values: Tensor) -> float:
         """A rough cost of one evaluation."""
         model, gappy = self.model, values[values.isnan().any(1)]
         sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(gappy)]

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from mixfa_kernels.lattice.grid import MAX_RANK, Grid
 
-LISTED_STATES_A_LEVEL = 8
+LISTED_STATES_PER_LEVEL = 8
 # What a sum may cost before a coarser one is taken.
 ROW_BUDGET, FIT_BUDGET, USE_BUDGET = 3e6, 2e7, 3e9
 _TOLERANCES = (1e-8, 1e-6, 1e-4, 1e-3)
@@ -28,7 +28,7 @@ EXACT = Plan("enumeration")
 
 def is_short(levels: tuple[int, ...]) -> bool:
     """A few states, as a row's gaps mostly have, cost less to list than their couplings to form."""
-    return math.prod(levels) <= LISTED_STATES_A_LEVEL * sum(levels)
+    return math.prod(levels) <= LISTED_STATES_PER_LEVEL * sum(levels)
 
 
 def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mixfa.models.factor.gaps import Gaps, group_gaps
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.plans import LISTED_STATES_A_LEVEL
+from mixfa.models.factor.plans import LISTED_STATES_PER_LEVEL
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.utils.distinct import distinct_rows
 
@@ -56,7 +56,7 @@ def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) ->
     sizes = codes.isnan() * codes.new_tensor(layout.levels)
     levels, states = sizes.sum(1), sizes.clamp_min(1).prod(1)
     gaps = torch.where(
-        states <= LISTED_STATES_A_LEVEL * levels,
+        states <= LISTED_STATES_PER_LEVEL * levels,
         states * n_components,
         levels * levels.clamp_max(64),
     )

@@ -24,7 +24,7 @@ from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
 from mixfa_kernels.vectors import padded
 
-_ROWS_A_REFRESH = 4096  # rank-one updates between exact inverses
+_ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class FeatureChain(Chain):
             recombine(cells, pseudo, features, self.free, *fixed, rng)
         n_free = int(self.free.sum())
         constants = self.first, n_free, float(self.alpha), float(self.weight_variance)
-        for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_A_REFRESH)):
+        for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_PER_REFRESH)):
             covariance = np.linalg.inv(self._precision(gram))
             posterior = padded(covariance, covariance @ products)
             sweep_rows(cells, pseudo, features, rows, sums, posterior, constants, seeds[3])

@@ -19,7 +19,7 @@ from mixfa_kernels.threads import on_threads
 _MOST_ENUMERATED_PATTERNS = 2048  # over all the draws
 _FEWEST_RUNS = 48  # annealing runs for each row, over all the draws
 _REFERENCE_RUNS = 16
-_ROWS_A_CHUNK = 8192
+_ROWS_PER_CHUNK = 8192
 
 # A draw, features of shape (particles, rows or 1, features), and log-weights that sum to p(row).
 Particles = tuple[FeatureDraw, Tensor, Tensor]
@@ -59,7 +59,7 @@ class GLFMModel(nn.Module):
         from mixfa.models.glfm.anneal import content_seeds
 
         runs = math.ceil(_FEWEST_RUNS / len(self.draws))
-        for rows in row_slices(len(values), runs * width + 2**21 // _ROWS_A_CHUNK):
+        for rows in row_slices(len(values), runs * width + 2**21 // _ROWS_PER_CHUNK):
             part = values[rows].detach()
             if generator is None:
                 seeds = content_seeds(read_cells(self.draws[0].parts, part))

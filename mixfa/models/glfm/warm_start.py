@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mixfa.heads import ContinuousHead
-from mixfa.heads.warm_start import entry_keys, entry_places, inherit, others
+from mixfa.heads.warm_start import entry_keys, entry_places, others, warm_start_heads
 from mixfa.models.glfm.chain import Prior
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel, pick_particle
-from mixfa.utils.column_mapping import Growth
+from mixfa.utils.column_mapping import ColumnMapping
 
 _ROUNDS = 3
 _SHARE_STEPS = 3
@@ -18,12 +18,12 @@ _EVALUATIONS = 15
 
 
 @torch.no_grad()
-def inherit_draws(model: GLFMModel, fitted: GLFMModel, growth: Growth) -> Tensor:
+def warm_start_draws(model: GLFMModel, fitted: GLFMModel, mapping: ColumnMapping) -> Tensor:
     """Give the calibrated ``model`` the fitted weights, and return a mask of those entries."""
     keys = (entry_keys(own.draws[0].parts) for own in (fitted, model))
-    places = entry_places(next(keys), next(keys), growth)
+    places = entry_places(next(keys), next(keys), mapping)
     for new, old in zip(model.draws, fitted.draws, strict=True):
-        inherit(new.heads, old.heads, growth)
+        warm_start_heads(new.heads, old.heads, mapping)
         new.weights[:, places] = old.weights
         new.shares, new.matches = old.shares, old.matches
     return ~others(places, model.draws[0].weights.shape[1])

@@ -73,7 +73,7 @@ class GrassmannModule(nn.Module):
         self.shares = column_moments(self.inward(values), weights)[0][self.n_real :].clone()
 
     @torch.no_grad()
-    def inherit(
+    def warm_start(
         self, fitted: "GrassmannModule", columns: list[int], generator: torch.Generator
     ) -> dict[str, Tensor]:
         """Take the weights of a model whose columns stand at ``columns``, and mark them by name.

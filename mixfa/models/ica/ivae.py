@@ -40,10 +40,10 @@ class LinearIVAEModel(BinaryICAModel):
         return self.elbo(values)
 
     @torch.no_grad()
-    def inherit(
+    def warm_start(
         self, fitted: BinaryICAModel, columns: list[int], shares: Tensor, generator: torch.Generator
     ) -> None:
-        super().inherit(fitted, columns, shares, generator)
+        super().warm_start(fitted, columns, shares, generator)
         assert isinstance(fitted, LinearIVAEModel)
         by_cell, by_segment = fitted.encoder[: len(columns)], fitted.encoder[len(columns) :]
         self.encoder[columns], self.encoder[len(self.mixing) :] = by_cell, by_segment.mean(0)

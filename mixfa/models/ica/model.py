@@ -71,7 +71,7 @@ class BinaryICAModel(nn.Module):
             parameter.copy_(value)
 
     @torch.no_grad()
-    def inherit(
+    def warm_start(
         self,
         fitted: "BinaryICAModel",
         columns: list[int],

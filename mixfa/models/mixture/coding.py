@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mixfa.heads import ContinuousHead, CountHead, PositiveHead, ProbitHead, RealHead, WarpedHead
 from mixfa.heads.continuous import column_moments
-from mixfa.heads.discrete import level_shares
+from mixfa.heads.discrete import level_proportions
 from mixfa.heads.logarithmic import StraightPositiveHead
 
 _TABLE_POINTS = 4096
@@ -121,7 +121,7 @@ class LatentCoding(nn.Module):
         means = values.new_zeros(self.n_entries)
         for column, first, leaves in self.each_tree():
             count = len(leaves)
-            shares = level_shares(values[:, [column]], weights, [count])
+            shares = level_proportions(values[:, [column]], weights, [count])
             # Dealt by frequency, so that the levels' names do not matter.
             leaves[shares.argsort(stable=True)] = torch.from_numpy(
                 count - 1 + rng.permutation(count)

@@ -29,7 +29,7 @@ class Growing:
     loss: float = np.nan
     log_likelihood: float = -np.inf
 
-    def progress(self) -> dict[str, Any]:
+    def checkpoint_state(self) -> dict[str, Any]:
         """Without the member's weights, or anything about the rows."""
         kept = {
             name: getattr(self, name) for name in ("lineage", "families", "loss", "log_likelihood")
@@ -37,7 +37,7 @@ class Growing:
         return kept | {"shape": self.member.shape, "shrinkage": list(self.shrinkage)}
 
     @classmethod
-    def from_progress(cls, progress: dict[str, Any]) -> "Growing":
+    def from_checkpoint_state(cls, progress: dict[str, Any]) -> "Growing":
         member = Member(*progress["shape"]).requires_grad_(False)
         own = cls(
             progress["lineage"], member, progress["families"], Shrinkage(*progress["shrinkage"])
@@ -45,7 +45,7 @@ class Growing:
         own.loss, own.log_likelihood = progress["loss"], progress["log_likelihood"]
         return own
 
-    def expect(self, cells: Cells, weights: np.ndarray, first_row: int) -> tuple[Tensor, float]:
+    def e_step(self, cells: Cells, weights: np.ndarray, first_row: int) -> tuple[Tensor, float]:
         """The sums end to end, and the weighted log-likelihood."""
         if first_row not in self.candidates:
             every = np.arange(self.member.shape[0], dtype=np.int32)
@@ -76,7 +76,7 @@ class Growing:
         parts = flat.split([int(np.prod(shape)) for shape in shapes])
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def maximise(self, flat: Tensor) -> None:
+    def m_step(self, flat: Tensor) -> None:
         update(
             self.member,
             self._parts(flat.to(self.member.means.device)),

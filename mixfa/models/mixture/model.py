@@ -12,7 +12,7 @@ from mixfa.models.mixture.member import Member, as_cells
 from mixfa.utils.chunks import row_slices
 from mixfa_kernels.threads import on_threads
 
-_ROWS_A_JOB = 2048
+_ROWS_PER_JOB = 2048
 
 
 class Answer(NamedTuple):
@@ -117,7 +117,7 @@ class MixtureEnsemble(nn.Module):
                     *(part[rows] for part in own),
                 )
 
-            size = max(64, min(_ROWS_A_JOB, -(-len(values) // 4)))
+            size = max(64, min(_ROWS_PER_JOB, -(-len(values) // 4)))
             on_threads(work, row_slices(len(values), 1, size))
             back = np.argsort(order[0])
             found = (

@@ -23,14 +23,14 @@ from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.mixture.stacking import prediction_errors, relative_losses, stack
 from mixfa.models.steps import EMSteps, Sums
-from mixfa.utils.chunks import rows_a_chunk
+from mixfa.utils.chunks import rows_per_chunk
 from mixfa_kernels.threads import on_threads
 
 _HIDDEN_SHARE = 0.1
 _MOST_JUDGED_OUTPUTS = 2**21
 _MOST_TRIAL_ROWS = 2000
 _GROWTH = 4
-_FEWEST_ROWS_A_COMPONENT = 6
+_FEWEST_ROWS_PER_COMPONENT = 6
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 # A member of a few components finds its way on a sample, and sees all the rows in its last passes.
 _SAMPLED_ROWS, _WHOLE_PASSES = 1500, 4
@@ -96,7 +96,7 @@ class MixtureSteps(EMSteps):
         seed: int,
     ) -> "MixtureSteps":
         own_codings, roots, sizes = [], [], []
-        most = min(most_components, len(values) // _FEWEST_ROWS_A_COMPONENT)
+        most = min(most_components, len(values) // _FEWEST_ROWS_PER_COMPONENT)
         for number in range(n_lineages):
             recipe, rng = RECIPES[number % len(RECIPES)], np.random.default_rng([seed, number])
             own_codings.append(coding := copy.deepcopy(codings[recipe.bent]))
@@ -139,19 +139,19 @@ class MixtureSteps(EMSteps):
             )
         return cls(cast(list[LatentCoding], list(model.codings)), growing, 0)
 
-    def progress(self) -> dict[str, Any]:
+    def checkpoint_state(self) -> dict[str, Any]:
         return {
-            "members": [own.progress() for own in self.members],
+            "members": [own.checkpoint_state() for own in self.members],
             "active": [self.members.index(own) for own in self.active],
             "clustering": self.clustering and self.members.index(self.clustering),
             "weights": self.weights.tolist(),
             **{name: getattr(self, name) for name in _SCHEDULE},
         }
 
-    def load_progress(self, progress: dict[str, Any]) -> None:
+    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
         # Members are made anew only if the fit has grown or dropped some since it began.
         shapes = [own["shape"] for own in progress["members"]]
-        loaded = [Growing.from_progress(own) for own in progress["members"]]
+        loaded = [Growing.from_checkpoint_state(own) for own in progress["members"]]
         if shapes == [own.member.shape for own in self.members]:
             for new, old in zip(loaded, self.members, strict=True):
                 new.member, new.memory = old.member, old.memory
@@ -162,14 +162,14 @@ class MixtureSteps(EMSteps):
         for name in _SCHEDULE:
             setattr(self, name, progress[name])
 
-    def row_progress(self) -> dict[str, Any]:
+    def local_checkpoint_state(self) -> dict[str, Any]:
         lists = [own.candidates.items() for own in self.members]
         return {
             "candidates": [{first: torch.from_numpy(rows) for first, rows in own} for own in lists],
             "errors": [own.errors for own in self.members],
         }
 
-    def load_row_progress(self, progress: dict[str, Any]) -> None:
+    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
         for own, lists, errors in zip(
             self.members, progress["candidates"], progress["errors"], strict=True
         ):
@@ -193,7 +193,7 @@ class MixtureSteps(EMSteps):
         assert self.clustering is not None
         return self.members, self.weights, self.members.index(self.clustering)
 
-    def begin(self) -> None:
+    def begin_pass(self) -> None:
         """Nothing is shared between the chunks."""
 
     def coding_of(self, growing: Growing) -> LatentCoding:
@@ -201,7 +201,7 @@ class MixtureSteps(EMSteps):
 
     def _read(self, values: Tensor, weights: Tensor, first_row: int) -> ChunkCells:
         width = sum(self.coding_of(self.members[0]).output_sizes)
-        most = 0 if self.phase == "all cells" else rows_a_chunk(width, _MOST_JUDGED_OUTPUTS)
+        most = 0 if self.phase == "all cells" else rows_per_chunk(width, _MOST_JUDGED_OUTPUTS)
         judged, rng = values[: max(0, most - first_row)], np.random.default_rng([self.seed, 0, 1])
         # One stream over the whole table, so that the same cells are hidden however it is cut.
         cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
@@ -215,7 +215,7 @@ class MixtureSteps(EMSteps):
             judged.masked_fill(~hidden, torch.nan).cpu(),
         )
 
-    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         if first_row not in self.chunks:
             self.chunks[first_row] = self._read(values, weights, first_row)
         cells, truth = self.chunks[first_row], self.chunks[first_row].truth
@@ -232,7 +232,7 @@ class MixtureSteps(EMSteps):
         if self.phase in ("root", "clusters") and self.passes_left > _WHOLE_PASSES:
             plain *= self.stride * ((first_row + np.arange(len(plain))) % self.stride == 0)
         found = on_threads(
-            lambda own: own.expect(cells.by_lineage[own.lineage], plain, first_row), self.active
+            lambda own: own.e_step(cells.by_lineage[own.lineage], plain, first_row), self.active
         )
         totals = [
             total + cells.log_jacobians[own.lineage]
@@ -292,10 +292,10 @@ class MixtureSteps(EMSteps):
     def is_finished(self) -> bool:
         return self.phase == "all cells" and not self.passes_left
 
-    def maximise(self, damping: float) -> None:
+    def m_step(self, damping: float) -> None:
         if self.passes_left:
             for number, growing in enumerate(self.active):
-                growing.maximise(self.sums[f"member {number}"])
+                growing.m_step(self.sums[f"member {number}"])
             self.passes_left -= 1
             return
         if self.phase == "draws":

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa.heads.discrete import level_shares
-from mixfa.heads.warm_start import Key, entry_places, inherit, others
+from mixfa.heads.discrete import level_proportions
+from mixfa.heads.warm_start import Key, entry_places, others, warm_start_heads
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble
-from mixfa.utils.column_mapping import Growth
+from mixfa.utils.column_mapping import ColumnMapping
 
 
 @torch.no_grad()
-def inherit_members(
+def warm_start_members(
     model: MixtureEnsemble,
     fitted: MixtureEnsemble,
-    growth: Growth,
+    mapping: ColumnMapping,
     values: Tensor,
     weights: Tensor,
     rng: np.random.Generator,
@@ -27,14 +27,14 @@ def inherit_members(
 
     An added entry starts at its margin, independent of the rest.
     """
-    growth = replace(growth, widened=frozenset())  # a binary column is a tree already
+    mapping = replace(mapping, widened=frozenset())  # a binary column is a tree already
     margins = [
         _inherit_coding(
-            cast(LatentCoding, new), cast(LatentCoding, old), growth, values, weights, rng
+            cast(LatentCoding, new), cast(LatentCoding, old), mapping, values, weights, rng
         )
         for new, old in zip(model.codings, fitted.codings, strict=True)
     ]
-    places = entry_places(_keys(fitted.pair(0)[0]), _keys(model.pair(0)[0]), growth)
+    places = entry_places(_keys(fitted.pair(0)[0]), _keys(model.pair(0)[0]), mapping)
     for index, lineage in enumerate(model.lineages):
         new, old = model.pair(index)[1], fitted.pair(index)[1]
         new.logits.copy_(old.logits)
@@ -57,7 +57,7 @@ def _keys(coding: LatentCoding) -> list[Key]:
 def _inherit_coding(
     new: LatentCoding,
     old: LatentCoding,
-    growth: Growth,
+    mapping: ColumnMapping,
     values: Tensor,
     weights: Tensor,
     rng: np.random.Generator,
@@ -65,14 +65,14 @@ def _inherit_coding(
     """It returns the entries' means. An added level forks the first leaf, so no entry moves."""
     new.calibrate(values, weights)
     means = new.plant_trees(values, weights, rng)
-    inherit(new.heads, old.heads, growth)
-    numeric = [new.columns.index(growth.columns[c]) for c in old.columns[: old.n_numeric]]
+    warm_start_heads(new.heads, old.heads, mapping)
+    numeric = [new.columns.index(mapping.columns[c]) for c in old.columns[: old.n_numeric]]
     new.reach[numeric], new.units[numeric] = old.reach, old.units
     trees = {column: (first, leaves) for column, first, leaves in new.each_tree()}
     for column, _, fitted in old.each_tree():
-        first, leaves = trees[growth.columns[column]]
+        first, leaves = trees[mapping.columns[column]]
         leaves[: len(fitted)] = fitted
-        shares = level_shares(values[:, [growth.columns[column]]], weights, [len(leaves)])
+        shares = level_proportions(values[:, [mapping.columns[column]]], weights, [len(leaves)])
         for level in range(len(fitted), len(leaves)):
             sibling = int((leaves[:level] == level - 1).nonzero())
             leaves[sibling], leaves[level] = 2 * level - 1, 2 * level

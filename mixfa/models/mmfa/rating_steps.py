@@ -13,7 +13,7 @@ from mixfa.heads.normal import LOG_2PI
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.steps import MMFASteps, Quadratic
 from mixfa.models.steps import Sums
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _POWER_STEPS = 10
 _OFFSET_PRIOR_CELLS = 5.0
@@ -50,10 +50,10 @@ def _leading_directions(both: sparse.csr_array, count: int, generator: torch.Gen
     """
     counts, residuals = both.real.copy(), both.imag.copy()
     by_row, by_column = counts.sum(1) + _OFFSET_PRIOR_CELLS, counts.sum(0) + _OFFSET_PRIOR_CELLS
-    cells_a_row = np.diff(both.indptr)
+    cells_per_row = np.diff(both.indptr)
     residuals.data -= counts.data * (residuals.sum(0) / by_column)[both.indices]
-    residuals.data -= counts.data * np.repeat(residuals.sum(1) / by_row, cells_a_row)
-    residuals.data /= np.sqrt(np.repeat(by_row, cells_a_row) * by_column[both.indices])
+    residuals.data -= counts.data * np.repeat(residuals.sum(1) / by_row, cells_per_row)
+    residuals.data /= np.sqrt(np.repeat(by_row, cells_per_row) * by_column[both.indices])
     basis = torch.randn(both.shape[1], count + 4, generator=generator).double().numpy()
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(residuals.T @ (residuals @ basis)).Q
@@ -107,8 +107,8 @@ class RatingSteps(MMFASteps):
         self.register_buffer("unpack", unpack)
         self._start(_leading_directions(both, width - 2, generator))
 
-    def take(self, chunks: list[slice]) -> None:
-        super().take(chunks)
+    def assign_chunks(self, chunks: list[slice]) -> None:
+        super().assign_chunks(chunks)
         self.rated = {}
         for rows in chunks:
             part = self.both[rows]
@@ -134,8 +134,8 @@ class RatingSteps(MMFASteps):
         mean = self.ratings.loadings
         return self.covariance + mean[:, :, None] * mean[:, None]
 
-    def begin(self) -> None:
-        super().begin()
+    def begin_pass(self) -> None:
+        super().begin_pass()
         precision = (-self.ratings.log_noise_variance).exp()[:, None]
         self.pulls = precision * self.ratings.loadings
         self.packed = precision * self._loading_second()[:, *self.upper]
@@ -172,7 +172,7 @@ class RatingSteps(MMFASteps):
         return super().log_prior() + 0.5 * (noise_prior - constant - divergence)
 
     @torch.no_grad()
-    def maximise(self, damping: float) -> None:
+    def m_step(self, damping: float) -> None:
         ratings = self.ratings
         moments, products = (
             self.sums["rating_moments"][:, self.unpack],
@@ -197,7 +197,7 @@ class RatingSteps(MMFASteps):
         away = ratings.loadings - ratings.prior_mean
         ratings.prior_covariance.copy_(away.T @ away / len(away) + self.covariance.mean(0))
 
-        super().maximise(damping)
+        super().m_step(damping)
         self._turn_ratings(torch.linalg.inv(self.turn))
 
     def _turn_ratings(self, inverse: Tensor) -> None:
@@ -231,9 +231,9 @@ class RatingSteps(MMFASteps):
         super().turn_weights(rotation)
         self._turn_ratings(rotation.T)
 
-    def finish(self, weights: Tensor, team: Team = ALONE) -> None:
-        super().finish(weights, team)
+    def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
+        super().finish(weights, process_group)
         scores = torch.zeros_like(self.ratings.scores)
         for rows in self.chunks:
             scores[rows] = self.scores[self.slots[rows.start]] @ self.turn[:-1].T
-        (self.ratings.scores,) = team.add_up(scores)
+        (self.ratings.scores,) = process_group.all_reduce(scores)

@@ -79,16 +79,16 @@ class RatingUpdate(EMSteps):
     def is_finished(self) -> bool:
         return len(self.history) > 3 and abs(self.history[-1] - self.history[-3]) < self.tol
 
-    def progress(self) -> dict:
+    def checkpoint_state(self) -> dict:
         return {"history": self.history}
 
-    def load_progress(self, progress: dict) -> None:
+    def load_checkpoint_state(self, progress: dict) -> None:
         self.history = progress["history"]
 
-    def begin(self) -> None:
+    def begin_pass(self) -> None:
         self.turn = 1 - len(self.history) % 2
 
-    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         places, value = values[:, :2].long().T, values[:, 2]
         own, other = self.sides[self.turn], self.sides[1 - self.turn]
         at, across = places[self.turn], places[1 - self.turn]
@@ -118,7 +118,7 @@ class RatingUpdate(EMSteps):
     def restore(self) -> None:
         """No pass is ever thrown away."""
 
-    def maximise(self, damping: float) -> None:
+    def m_step(self, damping: float) -> None:
         self.sides[self.turn].condition(self.sums["moments"], self.sums["pulls"])
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:

@@ -19,8 +19,8 @@ from mixfa.heads import CategoricalHead, ContinuousHead
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.steps import EMSteps, Sums
-from mixfa.utils.chunks import rows_a_chunk
-from mixfa.utils.process_group import ALONE, Team
+from mixfa.utils.chunks import rows_per_chunk
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # of the inverse-gamma prior, in standardised units
 _MOST_CHUNK_ROWS = 2**14
@@ -71,7 +71,7 @@ class MMFASteps(EMSteps):
         self.sums: Sums = {}
         self.kept: list[Tensor] = []
 
-    def take(self, chunks: list[slice]) -> None:
+    def assign_chunks(self, chunks: list[slice]) -> None:
         """The scores stay on the CPU, end to end, each row's with a one after them."""
         ends = [0, *accumulate(rows.stop - rows.start for rows in chunks)]
         self.chunks = chunks
@@ -81,16 +81,16 @@ class MMFASteps(EMSteps):
         self.scores, self.draft = (zeros(ends[-1], len(self.turn)) for _ in range(2))
         self.scores[:, -1] = 1.0
 
-    def progress(self) -> dict[str, Any]:
+    def checkpoint_state(self) -> dict[str, Any]:
         return {"sums": self.sums, "kept": self.kept}
 
-    def load_progress(self, progress: dict[str, Any]) -> None:
+    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
         self.sums, self.kept = progress["sums"], progress["kept"]
 
-    def row_progress(self) -> dict[str, Any]:
+    def local_checkpoint_state(self) -> dict[str, Any]:
         return {"scores": self.scores}
 
-    def load_row_progress(self, progress: dict[str, Any]) -> None:
+    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
         self.scores.copy_(progress["scores"])
 
     def chunk_rows(self, n_rows: int) -> int:
@@ -100,10 +100,10 @@ class MMFASteps(EMSteps):
         tiled = CategoricalHead if model.loadings.is_cpu else ()
         dense = [head for head, _ in model.parts() if not isinstance(head, tiled)]
         width = max(sum(sum(h.widths) for h in dense), (model.n_components + 1) ** 2)
-        count = math.ceil(n_rows / min(_MOST_CHUNK_ROWS, rows_a_chunk(width)))
+        count = math.ceil(n_rows / min(_MOST_CHUNK_ROWS, rows_per_chunk(width)))
         return math.ceil(n_rows / (count + count % 2 if n_rows > _FEWEST_SHARED_ROWS else count))
 
-    def begin(self) -> None:
+    def begin_pass(self) -> None:
         """For one observation of each unit: E[ΦᵀAΦ], and its part that is due to Φ's variance."""
         mean, posterior = self.model.loadings, self.model.loading_posterior()
         along = posterior.by_unit(posterior.rank_one * mean)
@@ -126,7 +126,7 @@ class MMFASteps(EMSteps):
         alike = (exposure == exposure[0]).all()
         return [head.read(part) for head, part in own], exposure[:1].clone() if alike else exposure
 
-    def expect(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         model, rank = self.model, self.model.n_components
         further = self.further_terms(first_row)
         cells, exposure = self.cells.get(first_row) or self._read(values)
@@ -197,7 +197,7 @@ class MMFASteps(EMSteps):
             weight.copy_(kept)
 
     @torch.no_grad()
-    def maximise(self, damping: float) -> None:
+    def m_step(self, damping: float) -> None:
         model, sums = self.model, self.sums
         mean, unit = model.loadings, model.unit
         posterior, noise = model.loading_posterior(), model.noise_variance()
@@ -279,7 +279,7 @@ class MMFASteps(EMSteps):
         return [(model.loadings, steep[:, None]), *noises]
 
     @torch.no_grad()
-    def finish(self, weights: Tensor, team: Team = ALONE) -> None:
+    def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
         """Order the axes by what they explain, and fit the Gaussian of the scores."""
         model, rank = self.model, self.model.n_components
         turn = torch.eye(rank + 1).to(model.loadings)
@@ -291,7 +291,7 @@ class MMFASteps(EMSteps):
                 weights[rows] @ ((self.scores[self.slots[rows.start], :-1] - mean) @ axes) ** 3
                 for rows in self.chunks
             ]
-            (skew,) = team.add_up(torch.stack(skews).sum(0))
+            (skew,) = process_group.all_reduce(torch.stack(skews).sum(0))
             turn[:rank, :rank] = (axes * torch.ones_like(mean).copysign(skew)).T
             self.turn_weights(turn)
         second = turn @ self.sums["second"] @ turn.T / self.sums["second"][-1, -1]
@@ -303,7 +303,7 @@ class MMFASteps(EMSteps):
 
     def information(self) -> Tensor:
         """The curvature that all the cells give the scores."""
-        self.begin()
+        self.begin_pass()
         return torch.tensordot(self.sums["moments"][:, -1, -1], self.curvature - self.spread, 1)
 
     def turn_weights(self, rotation: Tensor) -> None:

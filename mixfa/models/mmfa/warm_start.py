@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from mixfa.heads.warm_start import entry_keys, entry_places, inherit, others
+from mixfa.heads.warm_start import entry_keys, entry_places, others, warm_start_heads
 from mixfa.models.mmfa.model import MMFAModel
-from mixfa.utils.column_mapping import Growth
+from mixfa.utils.column_mapping import ColumnMapping
 
 
 @torch.no_grad()
-def inherit_loadings(model: MMFAModel, fitted: MMFAModel, growth: Growth) -> Tensor:
+def warm_start_loadings(model: MMFAModel, fitted: MMFAModel, mapping: ColumnMapping) -> Tensor:
     """Give the calibrated ``model`` the fitted weights. It returns a mask of the added entries."""
-    inherit(model.heads, fitted.heads, growth)
+    warm_start_heads(model.heads, fitted.heads, mapping)
     keys = (entry_keys(head for head, _ in own.parts()) for own in (fitted, model))
-    places = entry_places(next(keys), next(keys), growth)
+    places = entry_places(next(keys), next(keys), mapping)
     added = others(places, len(model.loadings))
     model.loadings[places] = fitted.loadings
     model.score_mean.copy_(fitted.score_mean)
