@@ -5,6 +5,7 @@ import json
 import logging
 import time
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +70,9 @@ def run_job(config: DictConfig) -> None:
         _log_types(model)
         if held_out := _held_out(task, model, settings["holdout"], trainer):
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
-            model._fit.record["held_out"] = held_out  # for any later report
+            model._fitted = replace(
+                model._fit, record=replace(model._fit.record, held_out=held_out)
+            )
             model.save(folder / "model.safetensors")
         if process_group.is_main:
             metrics, images = _write_results(task, model, study, metrics, folder, settings)

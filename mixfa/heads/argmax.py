@@ -1,12 +1,13 @@
 """The multinomial probit: the level whose Gaussian pseudo-observation is largest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Head
+from mixfa.heads.base import Axis, Head, Support
 from mixfa.heads.normal import LOG_2PI
 from mixfa.utils.chunks import row_slices
 
@@ -29,6 +30,9 @@ def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
 
 class ArgmaxHead(Head):
     """Each level has a predictor entry and noise of variance one, so no level is a reference."""
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level"}
+    cell_support: ClassVar[Support] = "unordered levels"
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)

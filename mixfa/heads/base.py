@@ -1,13 +1,18 @@
 """What every observation model provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.utils.chunks import row_slices
+
+Support = Literal["numbers", "ordered levels", "unordered levels"]
+# What the last axis of a weight runs over. A "shared" weight has no such axis, and a head moves a
+# "custom" one itself, in ``_finish_warm_start``.
+Axis = Literal["column", "level", "shared", "custom"]
 
 
 class Expansion(NamedTuple):
@@ -52,7 +57,11 @@ class Head(nn.Module, ABC):
         Where this head's columns stand in the encoded table.
     """
 
+    cell_support: ClassVar[Support] = "numbers"
+    has_noise: ClassVar[bool] = False
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {}
     columns: Tensor
+    levels: tuple[int, ...]  # each column's number of them; only a head of levels has it
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__()
@@ -141,6 +150,19 @@ class Head(nn.Module, ABC):
 
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         """Move the intercepts so that the mean over these (draws, entries) is the table's own."""
+
+    def _finish_warm_start(
+        self,
+        fitted: Self,
+        calibrated: Mapping[str, Tensor],
+        columns: Sequence[int],
+        levels: Sequence[Sequence[int]],
+    ) -> None:
+        """Set what copying along the declared axes has left: "custom" weights, and added levels.
+
+        ``calibrated`` is this head's state before the copy. For each of ``fitted``'s columns,
+        ``columns`` has its position here, or −1, and ``levels`` has its levels' positions.
+        """
 
 
 def average(draws: Tensor, weights: Tensor) -> Tensor:

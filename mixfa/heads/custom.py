@@ -1,7 +1,7 @@
 """Heads that a user names for some columns. A model file holds only their class names."""
 
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from mixfa.errors import DataError
@@ -30,7 +30,7 @@ def find_head(name: str, preferred: Iterable[object] = ()) -> type[Head]:
     )
 
 
-def takes_levels(head: type[Head]) -> bool:
+def takes_levels(head: Callable[..., Head]) -> bool:
     """Whether its second argument is each column's number of levels, or of trials."""
     return any(
         argument.name == "levels" or argument.default is argument.empty

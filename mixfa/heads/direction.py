@@ -1,8 +1,8 @@
 """A group of columns that hold a unit vector: the von Mises–Fisher distribution."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from scipy.special import hyp0f1, ive
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from mixfa.heads.base import Expansion, Head, average
+from mixfa.heads.base import Axis, Expansion, Head, average
 
 _LONGEST_MEAN = 1 - 1e-6
 
@@ -56,6 +56,8 @@ class DirectionHead(Head):
 
     A direction that lacks a coordinate counts as missing.
     """
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "column"}
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)

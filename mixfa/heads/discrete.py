@@ -1,12 +1,13 @@
 """Binary, ordinal and categorical columns: a softmax over each column's levels."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Head, Regression, average
+from mixfa.heads.base import Axis, Expansion, Head, Regression, Support, average
 
 _MARGIN_STEPS = 20
 
@@ -23,6 +24,9 @@ class DiscreteHead(Head):
     levels : sequence of int
         Each column's number of levels.
     """
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level", "shares": "level"}
+    cell_support: ClassVar[Support] = "unordered levels"
 
     shares: Tensor
     entry: Tensor
@@ -100,6 +104,25 @@ class DiscreteHead(Head):
         draws = [draw_level(column, generator) for column in columns]
         return torch.stack(draws, -1).to(predictor.dtype)
 
+    def _finish_warm_start(
+        self,
+        fitted: Self,
+        calibrated: Mapping[str, Tensor],
+        columns: Sequence[int],
+        levels: Sequence[Sequence[int]],
+    ) -> None:
+        """An added level starts at its proportion of the new rows."""
+        margin = calibrated["shares"]
+        for column, positions in zip(columns, levels, strict=True):
+            if column < 0 or len(positions) == self.levels[column]:
+                continue
+            kept = torch.zeros_like(margin, dtype=torch.bool)
+            kept[self.first[column] + self.first.new_tensor(positions)] = True
+            added, kept_mass = (self.owner == column) & ~kept, margin[kept].sum()
+            self.shares[kept] *= kept_mass
+            log_total = self.intercept[kept].logsumexp(0)
+            self.intercept[added] = log_total + (margin[added] / kept_mass).log()
+
 
 def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
     """Each level's share of its column, end to end. One that was never seen gets half a row."""
@@ -118,6 +141,8 @@ def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tens
 
 class OrdinalHead(DiscreteHead):
     """Adjacent-category logits: each step up multiplies the odds by exp(predictor)."""
+
+    cell_support: ClassVar[Support] = "ordered levels"
 
     def wiring(self, count: int) -> list[tuple[int, float]]:
         return [(0, float(level)) for level in range(count)]

@@ -5,13 +5,16 @@ never above the largest value seen: under a pure logarithm, one outlier in a rel
 make the imputed mean thousands of times too large.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from mixfa.heads.continuous import ContinuousHead, column_moments
+from mixfa.heads.base import Axis
+from mixfa.heads.continuous import ContinuousHead
+from mixfa.heads.gaussian import column_moments
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
@@ -22,6 +25,10 @@ _SUMMED_COUNTS = 48
 
 
 class _LogLinearHead(ContinuousHead):
+    parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(
+        ("shift", "knee", "zero_drop"), "column"
+    )
+
     shift: Tensor
     knee: Tensor
     # Zero stands for all that lies below an edge. As a point, it is put this far below warp(0),
@@ -93,6 +100,8 @@ class PositiveHead(_LogLinearHead):
     A zero in a column that had none is read as some value below half the least one seen.
     """
 
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"floor": "column"}
+
     floor: Tensor
 
     def __init__(self, columns: Sequence[int]) -> None:
@@ -120,7 +129,7 @@ class PositiveHead(_LogLinearHead):
         self._choose_transform(torch.where(has_zeros, least, 0.0), values, weights)
 
 
-class StraightPositiveHead(PositiveHead):
+class LinearPositiveHead(PositiveHead):
     """Linear. A column without zeros bends below one standard deviation, so that it draws none."""
 
     def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:

@@ -1,11 +1,12 @@
 """A group of count columns that share a total, as in a bag of words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Head, average
+from mixfa.heads.base import Axis, Expansion, Head, average
 
 _MARGIN_STEPS = 20
 _LARGEST_SHAPE = 1e4  # totals that vary less than a Poisson's count as a Poisson's
@@ -17,6 +18,12 @@ class MultinomialHead(Head):
     That is the same as Poisson counts of mean size × share, where each row's size has a gamma
     distribution, so a missing count is marginalised exactly.
     """
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {
+        "intercept": "column",
+        "shape": "shared",
+        "rate": "shared",
+    }
 
     shape: Tensor
     rate: Tensor

@@ -1,17 +1,23 @@
 """Ordered levels as the intervals of a Gaussian."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from mixfa.heads.continuous import ContinuousHead
+from mixfa.heads.base import Axis, Support
 from mixfa.heads.discrete import level_proportions
+from mixfa.heads.gaussian import GaussianHead
 
 
-class ProbitHead(ContinuousHead):
+class ProbitHead(GaussianHead):
     """The ordered probit, with its thresholds at the normal quantiles of each column's margin."""
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"edges": "custom"}
+    cell_support: ClassVar[Support] = "ordered levels"
 
     edges: Tensor  # (columns, most levels + 1), from −∞ and padded with +∞
 
@@ -70,3 +76,22 @@ class ProbitHead(ContinuousHead):
         columns = probabilities.split(list(self.levels), -1)
         medians = [(column[..., :-1].cumsum(-1) < 0.5).sum(-1) for column in columns]
         return torch.stack(medians, -1).to(probabilities.dtype)
+
+    def _finish_warm_start(
+        self,
+        fitted: Self,
+        calibrated: Mapping[str, Tensor],
+        columns: Sequence[int],
+        levels: Sequence[Sequence[int]],
+    ) -> None:
+        """Added levels divide the interval of the old level below, or at the bottom that above."""
+        for column, positions, old_edges in zip(columns, levels, fitted.edges, strict=True):
+            if column < 0:
+                continue
+            edges = self.edges[column]
+            proportions, old_cdf = ndtr(edges).diff(), ndtr(old_edges)
+            starts = [0, *positions[1:], self.levels[column]]
+            for level, (start, end) in enumerate(pairwise(starts)):
+                within = proportions[start:end].cumsum(0)[:-1] / proportions[start:end].sum()
+                edges[start] = old_edges[level]
+                edges[start + 1 : end] = ndtri(old_cdf[level].lerp(old_cdf[level + 1], within))

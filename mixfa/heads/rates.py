@@ -1,12 +1,13 @@
 """Poisson, exponential and binomial columns: one parameter each, through a link."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Head, average
+from mixfa.heads.base import Axis, Expansion, Head, average
 
 _MARGIN_STEPS = 20
 _LARGEST_EXPONENT = 600.0
@@ -14,6 +15,8 @@ _LARGEST_EXPONENT = 600.0
 
 class RateHead(Head):
     """link(E[x]) = intercept + predictor. The link is the logarithm, unless a subclass says."""
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "column"}
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)

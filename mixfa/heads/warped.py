@@ -1,11 +1,13 @@
 """Numeric columns under a transform that the user names, or that heavy tails call for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
@@ -44,6 +46,10 @@ class WarpedHead(ContinuousHead):
     "auto" is asinh about the median, with the unit that suits each margin, so it tames both tails.
     It turns straight beyond the outer percentiles, or one odd row could be imputed a huge mean.
     """
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(
+        ("origin", "unit", "knees"), "column"
+    )
 
     origin: Tensor
     unit: Tensor

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtri
 
-from mixfa.heads.continuous import column_moments
+from mixfa.heads.gaussian import column_moments
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric

@@ -1,5 +1,10 @@
 """Cutting rows into chunks, so that memory never grows with rows × levels or rows × states."""
 
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
 CHUNK_ELEMENTS = 2**21
 LARGE_CHUNK_ELEMENTS = 2**22  # where a chunk takes so many calls that fewer chunks pay
 
@@ -12,3 +17,15 @@ def row_slices(n_rows: int, elements_per_row: int, elements: int = CHUNK_ELEMENT
     """There is always one, so that a table of no rows gives results of the right shape."""
     size = rows_per_chunk(elements_per_row, elements)
     return [slice(start, start + size) for start in range(0, max(1, n_rows), size)]
+
+
+def map_rows(
+    function: Callable[[Tensor], Tensor],
+    values: Tensor,
+    elements_per_row: int,
+    elements: int = CHUNK_ELEMENTS,
+    dim: int = 0,
+) -> Tensor:
+    """Apply ``function`` to each chunk of rows, and concatenate the results along ``dim``."""
+    chunks = row_slices(len(values), elements_per_row, elements)
+    return torch.cat([function(values[rows]) for rows in chunks], dim)

@@ -64,7 +64,9 @@ def run(tmp_path):
 def assert_same_end(first, second):
     models = [mixfa.load(folder / "model.safetensors") for folder in (first, second)]
     torch.testing.assert_close(*(own.module_.state_dict() for own in models), rtol=0, atol=0)
-    assert json.dumps(models[0]._fit.record) == json.dumps(models[1]._fit.record)
+    assert json.dumps(models[0]._fit.record.to_json()) == json.dumps(
+        models[1]._fit.record.to_json()
+    )
 
 
 @pytest.mark.parametrize("name", RUNS)

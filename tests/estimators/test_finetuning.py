@@ -216,7 +216,7 @@ class TestRatings:
         model.finetune(new).save(tmp_path / "model.safetensors")
         loaded = mixfa.load(tmp_path / "model.safetensors")
         assert loaded.score(held_out) > max(rivals) + 0.1
-        assert np.diff(np.array(model._fit.record["curve"])[:, 1]).min() > -1e-12
+        assert np.diff(np.array(model._fit.record.curve)[:, 1]).min() > -1e-12
         offered = loaded.recommend([78, 79], n=1000)
         assert offered.merge(new, on=["row", "column"]).empty
 

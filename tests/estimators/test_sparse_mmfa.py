@@ -42,7 +42,7 @@ def test_plain_steps_never_lower_the_objective():
             fitter.anderson.propose = lambda *_: None
 
     fit = mixfa.SparseMMFA(3, tol=1e-6, random_state=0).fit(TRAIN, trainer={"callbacks": [Plain()]})
-    assert len(fit._fit.record["curve"]) == fit.n_iter_ > 10  # no pass was thrown away
+    assert len(fit._fit.record.curve) == fit.n_iter_ > 10  # no pass was thrown away
 
 
 def test_offsets_follow_the_rows_and_columns_means(model):

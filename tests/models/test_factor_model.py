@@ -213,9 +213,7 @@ def test_parameter_count_is_the_rank_of_the_likelihoods_jacobian(equal_norms):
 
 
 def test_gradients_flow_through_scores_of_rows_with_gaps(monkeypatch):
-    monkeypatch.setattr(
-        plans, "LISTED_STATES_PER_LEVEL", 0
-    )  # so through the kernel
+    monkeypatch.setattr(plans, "LISTED_STATES_PER_LEVEL", 0)  # so through the kernel
     model = random_model(MIXED, 2)
     values = rows_with_gaps(model, 6, 0.6)
     model.scores(values).square().sum().backward()

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixfa.data.schema.columns import Column
+from mixfa.data.schema.columns import Column, RegisteredType
 from mixfa.data.schema.encoding import TableEncoding, checked_types, set_aside_notice
 from mixfa.data.schema.inference import MAX_LEVELS, declared_order, describe_column
 from mixfa.errors import DataError, DataWarning, listing, warn
@@ -71,11 +71,14 @@ def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) ->
 
 
 def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
-    order = declared_order(column.name, declared)
-    if declared is not None and ("ordinal" if order else declared) != column.kind:
+    if isinstance(declared, RegisteredType):
+        order, declared = None, declared.name
+    else:
+        order = declared_order(column.name, declared)
+    if declared is not None and ("ordinal" if order else declared) != column.type_name:
         raise DataError(
-            f"Column {column.name!r} was fitted as {column.kind}, and keeps that type. Leave it "
-            "out of types, or fit again."
+            f"Column {column.name!r} was fitted as {column.type_name}, and keeps that type. "
+            "Leave it out of types, or fit again."
         )
     if column.kind not in ("ordinal", "categorical", "segment"):
         return column

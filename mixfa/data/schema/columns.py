@@ -18,12 +18,26 @@ KINDS = (*CONTINUOUS, *DISCRETE, "ignore")
 
 
 @dataclass(frozen=True)
+class RegisteredType:
+    """A type that the heads' registry adds, whose cells are read as those of a basic type."""
+
+    name: str
+    kind: str
+
+
+@dataclass(frozen=True)
 class Column:
     name: Hashable
     kind: str
     levels: tuple = ()
     dtype: Any = None
     reason: str = ""  # why the column was set aside, unless the user asked for that
+    alias: str = ""  # its ``RegisteredType``, if it has one
+
+    @property
+    def type_name(self) -> str:
+        """The type that selects its head. ``kind`` is the basic type as which it is read."""
+        return self.alias or self.kind
 
     @property
     def entry_labels(self) -> list[Hashable]:

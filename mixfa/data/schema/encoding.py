@@ -96,13 +96,13 @@ class TableEncoding:
 
     @property
     def types(self) -> dict[Hashable, str]:
-        return {column.name: column.kind for column in self.columns}
+        return {column.name: column.type_name for column in self.columns}
 
     def overview(self) -> pd.DataFrame:
         """How each column was read, for people."""
         rows = [
             (
-                c.kind,
+                c.type_name,
                 c.reason
                 or (" < " if c.kind == "ordinal" else ", ").join(map(str, c.levels[:30]))
                 + " …" * (len(c.levels) > 30),
@@ -146,7 +146,10 @@ class TableEncoding:
         return filled
 
     def to_json(self) -> Any:
-        return [{key: to_json(item) for key, item in vars(c).items()} for c in self.columns]
+        return [
+            {key: to_json(item) for key, item in vars(column).items() if key != "alias" or item}
+            for column in self.columns
+        ]
 
     @classmethod
     def from_json(cls, stored: Any) -> "TableEncoding":

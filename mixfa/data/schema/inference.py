@@ -3,13 +3,21 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types as dtypes
 
-from mixfa.data.schema.columns import CONTINUOUS, KINDS, Column, checked_numbers, is_temporal
+from mixfa.data.schema.columns import (
+    CONTINUOUS,
+    KINDS,
+    Column,
+    RegisteredType,
+    checked_numbers,
+    is_temporal,
+)
 from mixfa.data.spelling import plain_spelling
 from mixfa.errors import DataError, listing
 
@@ -25,6 +33,9 @@ _DATE = re.compile(
 
 def describe_column(cells: pd.Series, declared: Any = None) -> Column:
     """The column as it will be modelled. ``declared`` is its entry in ``types``, if it has one."""
+    if isinstance(declared, RegisteredType):
+        column = describe_column(cells, declared.kind)
+        return column if column.kind == "ignore" else replace(column, alias=declared.name)
     name = cells.name
     order = declared_order(name, declared)
     if order is None and declared == "ignore":

@@ -44,7 +44,7 @@ class ModalEncoding(TableEncoding):
                         f"{declared!r}. Leave it out of types, or out of modalities."
                     )
         plain = TableEncoding.learn(frame, types)
-        kept = tuple(chosen.get(column.name, column.kind) for column in plain.modelled)
+        kept = tuple(chosen.get(column.name, column.type_name) for column in plain.modelled)
         for group in dict.fromkeys(kept):
             if group.startswith(("multinomial", "direction")) and kept.count(group) < 2:
                 raise DataError(
@@ -55,8 +55,8 @@ class ModalEncoding(TableEncoding):
 
     def with_columns(self, columns: tuple[Column, ...]) -> "ModalEncoding":
         pairs = zip(self.modelled, self.modalities, strict=True)
-        known = {column.name: own for column, own in pairs if own != column.kind}
-        modalities = (known.get(c.name, c.kind) for c in columns if c.kind != "ignore")
+        known = {column.name: own for column, own in pairs if own != column.type_name}
+        modalities = (known.get(c.name, c.type_name) for c in columns if c.kind != "ignore")
         return replace(self, columns=columns, modalities=tuple(modalities))
 
     @property

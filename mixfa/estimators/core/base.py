@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,10 @@ from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive, make_generator
 from mixfa.estimators.core.custom_heads import check_support
-from mixfa.estimators.core.fitted import FitResult, FittedEstimator
+from mixfa.estimators.core.fitted import FittedEstimator
+from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
+from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 
 _MOST_REPORTED_ROWS = 50_000
@@ -29,7 +31,11 @@ PRIOR_ROWS = 200
 _MIN_REPLAY_ROWS = 4000
 
 
-class TableEstimator(FittedEstimator):
+TableModuleT = TypeVar("TableModuleT", bound=TableModule)
+LatentModuleT = TypeVar("LatentModuleT", bound=LatentModule)
+
+
+class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     """A joint distribution of a table's columns.
 
     ``X`` is a pandas or polars DataFrame or a NumPy array. ``y`` is ignored, and is there for
@@ -42,10 +48,12 @@ class TableEstimator(FittedEstimator):
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
 
     @abstractmethod
-    def _train(self, rows: TrainingRows) -> FitResult: ...
+    def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, RecordT]: ...
 
     @abstractmethod
-    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+    def _finetune(
+        self, start: FitResult[TableModuleT, RecordT], rows: TrainingRows, tuning: FineTuning
+    ) -> FitResult[TableModuleT, RecordT]:
         """``start`` is the fit as it was, and ``rows`` may have more columns and levels."""
 
     def fit(
@@ -95,7 +103,9 @@ class TableEstimator(FittedEstimator):
         frame, weights = weighted_rows(self._frame(X), sample_weight)
         is_free = self.takes_levels and not set(frozen) & set(self.freezable)
         may_widen = set(old.names) - set(frozen) if is_free else set()
-        encoding = old.with_columns(extended_columns(old.columns, frame, types, may_widen))
+        encoding = old.with_columns(
+            extended_columns(old.columns, frame, self._resolve_types(types), may_widen)
+        )
         encoding = self._adapt_encoding(encoding, {**old.types, **(types or {})})
         rows = self._training_rows(encoding, frame, weights, trainer)
         announce_additions(old, encoding, types)
@@ -168,7 +178,7 @@ class TableEstimator(FittedEstimator):
         return np.fromiter(self.types_, dtype=object)
 
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
-        return TableEncoding.learn(frame, self.types)
+        return TableEncoding.learn(frame, self._resolve_types(self.types))
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         """Refuse columns that this model cannot take, and retype those not ``declared``."""
@@ -229,7 +239,7 @@ class TableEstimator(FittedEstimator):
         return rows if informative.all() else rows.subset(informative)
 
 
-class LatentEstimator(TransformerMixin, TableEstimator):
+class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
     """An estimator whose module also has ``scores`` and ``decode``."""
 
     @abstractmethod

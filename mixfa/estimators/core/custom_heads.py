@@ -12,6 +12,7 @@ from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
 from mixfa.heads import Head, build_heads
 from mixfa.heads.custom import find_head, takes_levels
+from mixfa.heads.registry import COLUMN_TYPES, Variant
 from mixfa.utils.chunks import row_slices
 
 
@@ -55,18 +56,19 @@ def build_with_custom(
     sizes: Sequence[int],
     names: Sequence[str | None] | None,
     given: Any,
-    instead: Mapping[str, type[Head]] | None = None,
+    variants: Sequence[Variant] = (),
 ) -> dict[str, Head]:
     names = names or [None] * len(kinds)
     own = {name: find_head(name, (given or {}).values()) for name in names if name}
     chosen = [name or kind for name, kind in zip(names, kinds, strict=True)]
-    return build_heads(chosen, sizes, {**(instead or {}), **own})
+    return build_heads(chosen, sizes, own, variants=variants)
 
 
 @torch.no_grad()
 def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd.Index) -> None:
     """A cell that a head turns into NaN would otherwise pass for a gap."""
-    classes = head_classes(heads)
+    registered = {c.name: COLUMN_TYPES[c.alias].head for c in encoding.modelled if c.alias}
+    classes = registered | head_classes(heads)
     for place, column in enumerate(encoding.modelled):
         kind = classes.get(column.name)
         if kind is not None and not column.levels and not takes_levels(kind):

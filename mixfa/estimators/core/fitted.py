@@ -3,9 +3,8 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self
 
 import pandas as pd
 import torch
@@ -14,27 +13,21 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from torch import Tensor
 
 from mixfa.data.frames import Table
+from mixfa.data.schema.columns import RegisteredType
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.serialisation import from_json, to_json
-from mixfa.errors import warn
+from mixfa.errors import DataError, warn
+from mixfa.estimators.core.result import FitResult, ModuleT, RecordT
 from mixfa.estimators.core.storage import write_model
+from mixfa.heads import Head
+from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
 from mixfa.utils.process_group import ProcessGroup
 
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
-@dataclass(frozen=True)
-class FitResult:
-    """All that a fit leaves. It is set in one step, so a fit that fails changes nothing."""
-
-    encoding: TableEncoding
-    module: Any  # an nn.Module with log_prob, impute, impute_draws and sample
-    structure: dict[str, Any]  # the arguments from which ``_build_module`` makes it again
-    record: dict[str, Any]  # converged, n_iter, curve, and the model's own figures
-
-
-class FittedEstimator(BaseEstimator, ABC):
+class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     """An estimator whose state is one ``FitResult``."""
 
     stored_as: ClassVar[str]
@@ -44,6 +37,8 @@ class FittedEstimator(BaseEstimator, ABC):
         "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
         "the mean."
     )
+    _record_class: type[RecordT]
+    _fitted: FitResult[ModuleT, RecordT]
     # For arguments that an earlier release lacked: the values under which it ran.
     _legacy_arguments: ClassVar[dict[str, Any]] = {}
     types: Mapping[Hashable, Any] | None
@@ -54,7 +49,7 @@ class FittedEstimator(BaseEstimator, ABC):
     def _check_arguments(self) -> None: ...
 
     @abstractmethod
-    def _build_module(self, encoding: TableEncoding, **structure: Any) -> Any: ...
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> ModuleT: ...
 
     @abstractmethod
     def _headline(self) -> dict[str, Any]:
@@ -71,6 +66,27 @@ class FittedEstimator(BaseEstimator, ABC):
     @abstractmethod
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         """Functions that draw on a matplotlib Axes, by file name."""
+
+    def _accepts_head(self, head: type[Head]) -> bool:
+        """Whether the model can use this head, for a type that the registry adds to the basic."""
+        return False
+
+    def _resolve_types(self, types: Any) -> Any:
+        """``types`` as the data layer takes it, which knows the basic types only."""
+        if not isinstance(types, Mapping):
+            return types
+        resolved = dict(types)
+        for column, name in types.items():
+            entry = COLUMN_TYPES.get(name) if isinstance(name, str) else None
+            if entry is None or entry.reads_as in (None, name):
+                continue
+            if not self._accepts_head(entry.head):
+                raise DataError(
+                    f"{type(self).__name__} cannot model the type {name!r} of column {column!r}. "
+                    "Give the column another type, or use another model."
+                )
+            resolved[column] = RegisteredType(name, str(entry.reads_as))
+        return resolved
 
     def _facts(self) -> dict[str, str]:
         """What a reader needs to know of the fit beyond its figures, by heading."""
@@ -95,7 +111,7 @@ class FittedEstimator(BaseEstimator, ABC):
     def _write_report(
         self, path: str | os.PathLike[str], images: dict[str, bytes], X: Table | None
     ) -> None:
-        held_out = self._fit.record.get("held_out")
+        held_out = self._fit.record.held_out
         course = {name: image for name, image in images.items() if name in ("convergence", "trace")}
         outcome = (
             "The fit converged." if self.converged_ else self._convergence_message(self._fit.record)
@@ -132,7 +148,7 @@ class FittedEstimator(BaseEstimator, ABC):
             "arguments": {name: to_json(value) for name, value in arguments.items()},
             "columns": self._fit.encoding.to_json(),
             "structure": self._fit.structure,
-            "record": self._fit.record,
+            "record": self._fit.record.to_json(),
         }
         if self._writes:
             write_model(path, description, self.module_.state_dict())
@@ -144,11 +160,12 @@ class FittedEstimator(BaseEstimator, ABC):
         encoding = cls.encoding_class.from_json(description["columns"])
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)
-        model._fitted = FitResult(encoding, module, description["structure"], description["record"])
+        record = cls._record_class.from_json(description["record"])
+        model._fitted = FitResult(encoding, module, description["structure"], record)
         return model
 
     @property
-    def module_(self) -> Any:
+    def module_(self) -> ModuleT:
         """The nn.Module. It takes the tensor that ``encode`` gives, and gradients flow through."""
         return self._fit.module
 
@@ -159,11 +176,11 @@ class FittedEstimator(BaseEstimator, ABC):
 
     @property
     def converged_(self) -> bool:
-        return self._fit.record["converged"]
+        return self._fit.record.converged
 
     @property
     def n_iter_(self) -> int:
-        return self._fit.record["n_iter"]
+        return self._fit.record.n_iter
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -174,7 +191,7 @@ class FittedEstimator(BaseEstimator, ABC):
         return tags
 
     @property
-    def _fit(self) -> FitResult:
+    def _fit(self) -> FitResult[ModuleT, RecordT]:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._fitted
@@ -183,14 +200,14 @@ class FittedEstimator(BaseEstimator, ABC):
     def _device(self) -> torch.device:
         return next(self.module_.parameters()).device
 
-    def _adopt(self, fit: FitResult, process_group: ProcessGroup) -> Self:
-        if not fit.record["converged"]:
+    def _adopt(self, fit: FitResult[ModuleT, RecordT], process_group: ProcessGroup) -> Self:
+        if not fit.record.converged:
             warn(self._convergence_message(fit.record), ConvergenceWarning)
         self._fitted, self._writes = fit, process_group.is_main
         return self
 
-    def _convergence_message(self, record: dict[str, Any]) -> str:
+    def _convergence_message(self, record: RecordT) -> str:
         return (
-            f"The fit stopped after {record['n_iter']} iterations without converging. "
+            f"The fit stopped after {record.n_iter} iterations without converging. "
             "Raise max_iter, or the trainer's own limit if you set one."
         )

@@ -16,7 +16,7 @@ from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.rows import TrainerArguments
 from mixfa.estimators.mmfa.ratings import SparseMMFA
-from mixfa.heads.continuous import column_moments
+from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
 
@@ -47,7 +47,7 @@ def held_out_metrics(
     if not count:
         return {}
     types = {
-        column.name: list(column.levels) if column.kind == "ordinal" else column.kind
+        column.name: list(column.levels) if column.kind == "ordinal" else column.type_name
         for column in model._fit.encoding.columns
         if column.kind != "segment"
     }

@@ -2,66 +2,76 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.errors import listing, warn
-from mixfa.estimators.core.fitted import FitResult
-from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.result import FitResult, RecordT
+from mixfa.estimators.core.rows import TrainingRows, split_rows
+from mixfa.models.protocols import TableModule
 
-_RANKS_PAST_THE_BEST = 2
-_HELD_OUT_SHARE = 0.2
-_MOST_JUDGED_ROWS = 20_000
-_LEAST_GAIN = 1e-3  # a row, for each factor: one that is switched off gains nothing but noise
+_PATIENCE = 2  # ranks that are tried past the best one
+_HELD_OUT_FRACTION = 0.2
+_MAX_SCORED_ROWS = 20_000
+_MIN_GAIN = 1e-3  # per row and factor, since a factor that has shrunk to zero gains only noise
+
+TableModuleT = TypeVar("TableModuleT", bound=TableModule)
+RankFigures = dict[str, float]  # one line of ``rank_selection_``
 
 
-def mean_log_prob(fit: FitResult, rows: TrainingRows) -> float:
-    """Over evenly spaced rows, if there are very many."""
-    judged = rows.subset(
-        torch.arange(0, len(rows.values), -(-len(rows.values) // _MOST_JUDGED_ROWS))
-    )
+def mean_log_prob(module: TableModule, rows: TrainingRows) -> float:
+    """The weighted mean log-likelihood, over evenly spaced rows if there are very many."""
+    step = math.ceil(len(rows.values) / _MAX_SCORED_ROWS)
+    scored = rows.subset(torch.arange(0, len(rows.values), step))
     with torch.no_grad():
-        return float(judged.weights @ fit.module.log_prob(judged.values) / judged.weights.sum())
+        return float(scored.weights @ module.log_prob(scored.values) / scored.weights.sum())
 
 
-def information_figures(log_likelihood: float, n_parameters: int, rows: TrainingRows) -> dict:
-    count = float(rows.weights.sum())
-    bic = n_parameters * math.log(count) - 2 * count * log_likelihood
+def information_figures(
+    log_likelihood: float, n_parameters: int, rows: TrainingRows
+) -> RankFigures:
+    """Both arguments, and BIC = n_parameters · log N − 2 N · log_likelihood."""
+    n_rows = float(rows.weights.sum())
+    bic = n_parameters * math.log(n_rows) - 2 * n_rows * log_likelihood
     return {"log_likelihood": log_likelihood, "n_parameters": n_parameters, "bic": bic}
 
 
 def select_rank(
-    train: Callable[[TrainingRows, int, str], FitResult],
-    describe: Callable[[FitResult], dict],
+    train: Callable[[TrainingRows, int, str], FitResult[TableModuleT, RecordT]],
+    describe: Callable[[FitResult[TableModuleT, RecordT]], RankFigures],
     rows: TrainingRows,
     criterion: str,
-    most: int,
-) -> FitResult:
-    """The best of ranks 1, 2, …, with every rank's figures in its record."""
+    max_rank: int,
+) -> tuple[FitResult[TableModuleT, RecordT], list[RankFigures]]:
+    """Fit ranks 1, 2, … until the criterion stops improving; return the best and all their figures.
+
+    ``train`` takes rows, a rank and a label for the log. ``describe`` must give "bic".
+    """
     if criterion == "holdout":
-        order = torch.randperm(len(rows.values), generator=rows.generator)
-        count = max(1, round(_HELD_OUT_SHARE * len(order)))
-        held_out, rest = rows.subset(order[:count]), rows.subset(order[count:])
-    table, losses, unsure = [], [], []
-    for rank in range(1, most + 1):
+        n_held_out = max(1, round(_HELD_OUT_FRACTION * len(rows.values)))
+        held_out, rest = map(rows.subset, split_rows(len(rows.values), n_held_out, rows.generator))
+    table: list[RankFigures] = []
+    losses, unconverged = [], []
+    for rank in range(1, max_rank + 1):
         fits = [train(rows, rank, f"rank_{rank}")]
-        table.append({"n_components": rank} | describe(fits[0]))
+        table.append({"n_components": rank, **describe(fits[0])})
         losses.append(table[-1]["bic"])
         if criterion == "holdout":
             fits.append(train(rest, rank, f"rank_{rank}_without_held_out"))
-            table[-1]["held_out"] = mean_log_prob(fits[1], held_out)
-            losses[-1] = _LEAST_GAIN * rank - table[-1]["held_out"]
-        unsure += [rank] * (not all(fit.record["converged"] for fit in fits))
+            table[-1]["held_out"] = mean_log_prob(fits[1].module, held_out)
+            losses[-1] = _MIN_GAIN * rank - table[-1]["held_out"]
+        if not all(fit.record.converged for fit in fits):
+            unconverged.append(rank)
         if rank == 1 or losses[-1] < min(losses[:-1]):
-            best = fits[0]
-        elif rank - best.module.n_components >= _RANKS_PAST_THE_BEST:
+            best, best_rank = fits[0], rank
+        elif rank - best_rank >= _PATIENCE:
             break
-    if unsure := [rank for rank in unsure if rank != best.module.n_components]:
+    if others := [rank for rank in unconverged if rank != best_rank]:
         warn(
-            f"The fits of rank {listing(unsure)} did not converge, so the choice of rank may be "
+            f"The fits of rank {listing(others)} did not converge, so the choice of rank may be "
             "wrong. Raise max_iter.",
             ConvergenceWarning,
         )
-    return replace(best, record=best.record | {"ranks": table})
+    return best, table

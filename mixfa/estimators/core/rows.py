@@ -82,6 +82,12 @@ class FineTuning:
         return [self.mapping.columns[i] for i in named if i not in self.mapping.widened]
 
 
+def split_rows(n_rows: int, n_held_out: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The positions of ``n_held_out`` random rows, and those of the rest."""
+    order = torch.randperm(n_rows, generator=generator)
+    return order[:n_held_out], order[n_held_out:]
+
+
 def checked_freeze(freeze: Iterable[Hashable], known: Sequence[Hashable]) -> list[Hashable]:
     names: list[Hashable] = [freeze] if isinstance(freeze, str) else list(freeze)
     if unknown := [name for name in names if name not in known]:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import DataError
-from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.checks import EqualNormsTest
+from mixfa.estimators.factor.record import AssessmentRecord, FactorFit
 from mixfa.heads import RealHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel
@@ -114,11 +114,11 @@ def _srmr(residuals: Tensor, column_of_entry: Tensor) -> float:
 
 
 def assessment_record(
-    fit: FitResult, assessment: Assessment, table: EntryTable, values: Tensor
-) -> dict[str, Any]:
+    fit: FactorFit, assessment: Assessment, table: EntryTable, values: Tensor
+) -> AssessmentRecord:
     """What lets ``summary`` and the report judge the fit, under any rotation, without the table."""
     items = ItemMoments.measure(fit.encoding.modelled, values, table.weights)
-    record: dict[str, Any] = {
+    record: AssessmentRecord = {
         "indices": {name: x for name, x in assessment.indices.items() if not math.isnan(x)},
         "method": assessment.method,
         "entry_correlation": _plain(table.moments.correlation()[0]),
@@ -127,7 +127,12 @@ def assessment_record(
     }
     with suppress(DataError):  # mixfa.factorability says why a table has none
         found = items.factorability()
-        record["factorability"] = {x: getattr(found, x) for x in ("kmo", "chi2", "df", "p_value")}
+        record["factorability"] = {
+            "kmo": found.kmo,
+            "chi2": found.chi2,
+            "df": found.df,
+            "p_value": found.p_value,
+        }
     return record
 
 

@@ -8,8 +8,8 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from mixfa.errors import HeywoodWarning, MisfitWarning, listing, warn
-from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.factor.labels import EntryLabels
+from mixfa.estimators.factor.record import FactorFit
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.axes import FactorMoments
@@ -20,7 +20,7 @@ _REJECTION_LEVEL = 1e-3
 _NOTABLE_DIFFERENCE = 0.1
 
 
-def warn_of_heywood_cases(fit: FitResult) -> None:
+def warn_of_heywood_cases(fit: FactorFit) -> None:
     module, columns = fit.module, fit.encoding.modelled
     uniqueness = 1 / (1 + module.layout.squared_norms(module.loadings())[:, 0])
     improper = sorted(module.layout.columns[uniqueness < _HEYWOOD_UNIQUENESS].tolist())
@@ -62,7 +62,7 @@ class EqualNormsTest:
         statistic = 2 * float(weights.sum()) * max(free_value - constrained_value, 0.0)
         return cls(free, statistic, free.n_free_parameters() - module.n_free_parameters())
 
-    def warn_if_rejected(self, fit: FitResult) -> None:
+    def warn_if_rejected(self, fit: FactorFit) -> None:
         if not self.df or chi2.sf(self.statistic, self.df) >= _REJECTION_LEVEL:
             return
         labels = EntryLabels.of(fit)

@@ -19,17 +19,17 @@ from mixfa.estimators.core.custom_heads import (
     head_structure,
     types_for_heads,
 )
-from mixfa.estimators.core.fitted import FitResult
-from mixfa.estimators.core.gradient import fit_gradient
+from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.ranks import information_figures, select_rank
+from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assess, assessment_record
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
 from mixfa.estimators.factor.checks import EqualNormsTest, warn_of_heywood_cases
+from mixfa.estimators.factor.record import FactorFit, FactorRecord, SampleRecord
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.estimators.factor.reporting import FactorReporting
 from mixfa.estimators.factor.rotation import (
-    AXES_KEYS,
     check_rotation,
     target_frame,
     target_tensor,
@@ -41,7 +41,8 @@ from mixfa.estimators.factor.weights import (
     effective_weights,
     kish_weights,
 )
-from mixfa.heads import ContinuousHead, DiscreteHead, ProbitHead
+from mixfa.heads import DiscreteHead, Head
+from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.classical import parallel_analysis
 from mixfa.models.factor.entry_table import EntryTable
@@ -289,7 +290,7 @@ class MixedFactorAnalysis(FactorReporting):
         if not isinstance(level, Real) or not 0 < level < 1:
             raise DataError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
         fit, rows, refitter = self._fit, self._rows_of(X, sample_weight), self._refitter
-        rotation = fit.record.get("rotated_by")
+        rotation = fit.record.rotated_by
         target = target_tensor(self.target, fit).cpu() if rotation == "target" else None
         objective = refitter.objective(fit.module, self._sample_size(rows.weights))
         rng = np.random.default_rng(self._generator(random_state).initial_seed())
@@ -300,13 +301,14 @@ class MixedFactorAnalysis(FactorReporting):
         plain, standardised = standard_errors(
             objective, points, self._axes.cpu(), self._has_unit_variance, rotation, target
         )
-        figures = {
-            "standard_errors": plain[self._labels.order].tolist(),
-            "standardised_errors": standardised[self._labels.order].tolist(),
-            "n_resamples": len(points),
-            "level": float(level),
-        }
-        self._fitted = replace(fit, record=fit.record | figures)
+        record = replace(
+            fit.record,
+            standard_errors=plain[self._labels.order].tolist(),
+            standardised_errors=standardised[self._labels.order].tolist(),
+            n_resamples=len(points),
+            level=float(level),
+        )
+        self._fitted = replace(fit, record=record)
         return self.intervals_
 
     def _check_arguments(self) -> None:
@@ -327,7 +329,12 @@ class MixedFactorAnalysis(FactorReporting):
         check_rotation(self.rotation, self.target, rank)
 
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
-        return TableEncoding.learn(frame, types_for_heads(self.heads, self.types, frame))
+        return TableEncoding.learn(
+            frame, types_for_heads(self.heads, self._resolve_types(self.types), frame)
+        )
+
+    def _accepts_head(self, head: type[Head]) -> bool:
+        return is_transformed_gaussian(head) or issubclass(head, DiscreteHead)
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
@@ -336,8 +343,7 @@ class MixedFactorAnalysis(FactorReporting):
                 f"analysis is {MAX_ENTRIES:,}. Leave some out, or use MMFA."
             )
         for name, head in head_classes(self.heads).items():
-            is_gaussian = head.log_prob is ContinuousHead.log_prob and head is not ProbitHead
-            if not is_gaussian and not issubclass(head, DiscreteHead):
+            if not self._accepts_head(head):
                 raise DataError(
                     f"Factor analysis cannot integrate {head.__name__}, the head of {name!r}. Use "
                     "a DiscreteHead, or a ContinuousHead that only sets the transform; or use MMFA."
@@ -345,7 +351,7 @@ class MixedFactorAnalysis(FactorReporting):
         return encoding
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
-        kinds, sizes = zip(*((c.kind, len(c.levels)) for c in encoding.modelled), strict=True)
+        kinds, sizes = zip(*((c.type_name, len(c.levels)) for c in encoding.modelled), strict=True)
         heads = build_with_custom(kinds, sizes, structure.pop("heads", None), self.heads)
         return FactorModel(heads, **structure)
 
@@ -360,7 +366,7 @@ class MixedFactorAnalysis(FactorReporting):
     def _sample_size(self, weights: Tensor) -> float:
         return float(effective_weights(weights, self.weighting).sum())
 
-    def _train(self, rows: TrainingRows) -> FitResult:
+    def _train(self, rows: TrainingRows) -> FactorFit:
         spans = [column.span for column in rows.encoding.modelled]
         highest = highest_identified_rank(spans, self.equal_norms)
         if self.n_components != "auto":
@@ -371,7 +377,10 @@ class MixedFactorAnalysis(FactorReporting):
             if self.criterion == "parallel":
                 fit = self._train_by_parallel_analysis(rows, highest)
             else:
-                fit = select_rank(self._train_rank, _rank_figures, rows, self.criterion, highest)
+                fit, ranks = select_rank(
+                    self._train_rank, _rank_figures, rows, self.criterion, highest
+                )
+                fit = replace(fit, record=replace(fit.record, ranks=ranks))
         warn_of_heywood_cases(fit)
         return with_rotation(self._assessed(fit, rows), self.rotation, self.target)
 
@@ -384,7 +393,7 @@ class MixedFactorAnalysis(FactorReporting):
         if self.target is not None:  # so that a mistake in it does not cost a fit
             target_frame(self.target, encoding.modelled, rank)
 
-    def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> FitResult:
+    def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> FactorFit:
         module, _ = self._calibrated_module(rows, 1)
         table = EntryTable.of(module, rows.values, effective_weights(rows.weights, self.weighting))
         scree = parallel_analysis(table, rows.generator)
@@ -395,7 +404,7 @@ class MixedFactorAnalysis(FactorReporting):
                 MisfitWarning,
             )
         fit = self._train_rank(rows, min(max(scree.rank, 1), highest), "train")
-        return replace(fit, record=fit.record | {"scree": scree.as_lists()})
+        return replace(fit, record=replace(fit.record, scree=scree.as_lists()))
 
     def _calibrated_module(
         self, rows: TrainingRows, rank: int
@@ -406,7 +415,7 @@ class MixedFactorAnalysis(FactorReporting):
         module.calibrate(rows.values, rows.weights)
         return module, structure
 
-    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FitResult:
+    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FactorFit:
         module, structure = self._calibrated_module(rows, rank)
         weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
         objective = FactorObjective(module, penalty_weight=weight)
@@ -421,11 +430,11 @@ class MixedFactorAnalysis(FactorReporting):
             rows.encoding, module, structure, self._optimise(objective, starts, rows, label)
         )
 
-    def _assessed(self, fit: FitResult, rows: TrainingRows) -> FitResult:
+    def _assessed(self, fit: FactorFit, rows: TrainingRows) -> FactorFit:
         """The fit with its sample size and fit indices, so that ``summary`` needs no table."""
-        module, values, converged = fit.module, rows.values, fit.record["converged"]
+        module, values, converged = fit.module, rows.values, fit.record.converged
         weights = effective_weights(rows.weights, self.weighting)
-        record = fit.record | {"sample": _sample_record(values, weights)}
+        record = replace(fit.record, sample=_sample_record(values, weights))
         equal_norms = None
         if module.equal_norms and converged:
             equal_norms = EqualNormsTest.run(self._refitter, module, values, weights)
@@ -435,10 +444,10 @@ class MixedFactorAnalysis(FactorReporting):
             table = EntryTable.of(module, values, weights)
             frequencies = are_frequencies(rows.weights, self.weighting)
             found = assess(module, table, frequencies, converged, equal_norms)
-            record["assessment"] = assessment_record(fit, found, table, values)
+            record = replace(record, assessment=assessment_record(fit, found, table, values))
         return replace(fit, record=record)
 
-    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+    def _finetune(self, start: FactorFit, rows: TrainingRows, tuning: FineTuning) -> FactorFit:
         self._check_rank(rows.encoding, start.module.n_components)
         frozen = [tuning.frozen_columns(part) for part in self.freezable]
         structure = start.structure | head_structure(self.heads, rows.encoding)
@@ -454,17 +463,18 @@ class MixedFactorAnalysis(FactorReporting):
         objective = FactorObjective(module, frozen[0], frozen[1], added, weight)
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
-        record["sample"] = _sample_record(rows.values[new], weights)
+        record = replace(record, sample=_sample_record(rows.values[new], weights))
         fit = FitResult(rows.encoding, module, structure, record)
         warn_of_heywood_cases(fit)
         if not tuning.freeze:
             return with_rotation(fit, self.rotation, self.target)
-        axes = {key: start.record[key] for key in AXES_KEYS if key in start.record}
-        return replace(fit, record=record | axes)
+        old = start.record
+        axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
+        return replace(fit, record=record.with_axes(*axes))
 
     def _optimise(
         self, objective: FactorObjective, starts: Tensor, rows: TrainingRows, label: str
-    ) -> dict[str, Any]:
+    ) -> FactorRecord:
         model = objective.model
         is_sampled = model.plan(FIT_BUDGET).method == "sampling"
         log_likelihood, progress = fit_gradient(
@@ -481,17 +491,25 @@ class MixedFactorAnalysis(FactorReporting):
             log_likelihood = objective.stored_log_likelihood(rows.values, rows.weights)
         if self.weighting == "survey":
             rows = replace(rows, weights=kish_weights(rows.weights))
-        figures = {"n_components": model.n_components}
-        figures |= information_figures(log_likelihood, model.n_free_parameters(), rows)
-        details = {"ranks": [figures], "sums": sums, "shrinkage": float(self.shrinkage)}
-        return figures | progress | details
+        n_parameters = model.n_free_parameters()
+        figures = information_figures(log_likelihood, n_parameters, rows)
+        return FactorRecord(
+            n_components=model.n_components,
+            log_likelihood=log_likelihood,
+            n_parameters=n_parameters,
+            bic=figures["bic"],
+            ranks=[{"n_components": model.n_components, **figures}],
+            sums=sums,
+            shrinkage=float(self.shrinkage),
+            **progress,
+        )
 
 
-def _rank_figures(fit: FitResult) -> dict[str, Any]:
-    return fit.record["ranks"][0]
+def _rank_figures(fit: FactorFit) -> dict[str, Any]:
+    return fit.record.ranks[0]
 
 
-def _sample_record(values: Tensor, weights: Tensor) -> dict[str, float]:
+def _sample_record(values: Tensor, weights: Tensor) -> SampleRecord:
     return {
         "n_rows": len(values),
         "n_complete": int((~values.isnan()).all(1).sum()),

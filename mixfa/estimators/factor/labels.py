@@ -7,7 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
-from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.factor.record import FactorFit
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class EntryLabels:
     columns: list[Column]  # each one's column
 
     @classmethod
-    def of(cls, fit: FitResult) -> "EntryLabels":
+    def of(cls, fit: FactorFit) -> "EntryLabels":
         layout, modelled = fit.module.layout, fit.encoding.modelled
         order = layout.columns[layout.entry_place].argsort(stable=True).numpy(force=True)
         labels = [label for column in modelled for label in column.entry_labels]

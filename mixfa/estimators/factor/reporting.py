@@ -140,23 +140,23 @@ class FactorReporting(FactorResults):
 
     def _facts(self) -> dict[str, str]:
         record, kinds = self._fit.record, Counter(c.kind for c in self._fit.encoding.modelled)
-        assessment, facts = record.get("assessment", {}), {}
-        if "sample" in record:
-            facts["N"] = _describe_sample(**record["sample"])
+        assessment, facts = record.assessment, {}
+        if record.sample:
+            facts["N"] = _describe_sample(**record.sample)
         facts["Columns"] = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        constraint = f"shrinkage {record['shrinkage']:g}" if record.get("shrinkage") else "free"
+        constraint = f"shrinkage {record.shrinkage:g}" if record.shrinkage else "free"
         facts["Factors"] = (
-            f"{self.n_components_}, {record.get('rotated_by') or 'unrotated'}, "
+            f"{self.n_components_}, {record.rotated_by or 'unrotated'}, "
             f"{'equal norms' if self.module_.equal_norms else constraint}"
         )
         facts["Scale"] = _describe_scale(kinds)
         facts["Log-likelihood"] = f"{self.log_likelihood_:.4f} per row"
-        facts["BIC"] = f"{self.bic_:.1f}, with {record['n_parameters']} parameters"
+        facts["BIC"] = f"{self.bic_:.1f}, with {record.n_parameters} parameters"
         facts["Converged"] = "yes" if self.converged_ else "NO"
-        facts["Test"] = assessment.get("method", _NOT_ASSESSED)
-        if assessment.get("indices"):
+        facts["Test"] = assessment["method"] if assessment else _NOT_ASSESSED
+        if assessment and assessment["indices"]:
             facts["Fit"] = describe_indices(assessment["indices"])
-        if "factorability" in assessment:
+        if assessment and "factorability" in assessment:
             facts["Factorability"] = describe_factorability(**assessment["factorability"])
         approximate = self.sums_[self.sums_["method"] != "enumeration"]
         if len(approximate):
@@ -164,10 +164,8 @@ class FactorReporting(FactorResults):
                 f"{name} by {method} (error {error:.0e})"
                 for name, method, _, error in approximate.itertuples()
             )
-        if "level" in record:
-            facts["Intervals"] = (
-                f"{100 * record['level']:g}%, from {record['n_resamples']} resamples"
-            )
+        if record.level:
+            facts["Intervals"] = f"{100 * record.level:g}%, from {record.n_resamples} resamples"
         return facts
 
     def _notes(self) -> list[str]:
@@ -196,10 +194,10 @@ class FactorReporting(FactorResults):
         return notes
 
     def _large_residuals(self) -> str | None:
-        residuals = self._recorded_residuals()
-        if residuals is None:
+        residuals, sample = self._recorded_residuals(), self._fit.record.sample
+        if residuals is None or sample is None:
             return None
-        noise = self._fit.record["sample"]["effective_size"] ** -0.5
+        noise = sample["effective_size"] ** -0.5
         limit = max(_LARGE_RESIDUAL, _RESIDUAL_Z * noise)
         cells, columns = residuals.to_numpy(), self._labels.columns
         large = np.argwhere(np.triu(np.abs(cells) > limit, 1))
@@ -215,17 +213,17 @@ class FactorReporting(FactorResults):
         return f"Residual correlations beyond {limit:.2f}: {', '.join(named)}{more}."
 
     def _recorded_residuals(self) -> pd.DataFrame | None:
-        if "assessment" not in self._fit.record:
+        if self._fit.record.assessment is None:
             return None
-        observed = np.array(self._fit.record["assessment"]["entry_correlation"], dtype=float)
+        observed = np.array(self._fit.record.assessment["entry_correlation"], dtype=float)
         return self._labels.square(torch.from_numpy(observed)) - self.implied_correlation()
 
     def _headline(self) -> dict[str, Any]:
         record = self._fit.record
-        figures = {"n_rows": record["sample"]["n_rows"]} if "sample" in record else {}
+        figures: dict[str, Any] = {"n_rows": record.sample["n_rows"]} if record.sample else {}
         for name in ("n_components", "log_likelihood", "bic", "converged", "n_iter"):
-            figures[name] = record[name]
-        indices = record.get("assessment", {}).get("indices", {})
+            figures[name] = getattr(record, name)
+        indices = record.assessment["indices"] if record.assessment else {}
         return figures | {name: int(x) if name == "df" else x for name, x in indices.items()}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -240,10 +238,10 @@ class FactorReporting(FactorResults):
             ),
             "factor_correlation": self.factor_correlation_.rename_axis("factor"),
         }
-        if (residuals := self._recorded_residuals()) is not None:
-            record, assessment = self._fit.record, self._fit.record["assessment"]
+        assessment, residuals = self._fit.record.assessment, self._recorded_residuals()
+        if assessment is not None and residuals is not None:
             # Unrotated factors do not divide the items into scales.
-            if self.n_components_ == 1 or record.get("rotated_by"):
+            if self.n_components_ == 1 or self._fit.record.rotated_by:
                 tables["reliability"] = self._reliability(
                     assessment["item_correlation"], assessment["item_deviations"], SALIENT_LOADING
                 )
@@ -280,7 +278,7 @@ class FactorReporting(FactorResults):
             found["scree"] = partial(plots.scree_plot, self.scree_)
         elif X is not None and len(self.module_.raw_loadings) <= MAX_RECORDED_ENTRIES:
             found["scree"] = lambda ax: plots.scree_plot(self._scree_of(X), ax)
-        return found | {"convergence": partial(plots.convergence_plot, self._fit.record["curve"])}
+        return found | {"convergence": partial(plots.convergence_plot, self._fit.record.curve)}
 
     def _scree_of(self, X: Table) -> pd.DataFrame:
         table = EntryTable.of(self.module_, *self._weighted_values(X, None))

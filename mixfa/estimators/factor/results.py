@@ -15,14 +15,18 @@ from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.labels import EntryLabels
+from mixfa.estimators.factor.record import FactorRecord, Matrix
 from mixfa.estimators.factor.reliability import SALIENT_LOADING, reliability_table
+from mixfa.models.factor import FactorModel
 from mixfa.models.factor.axes import FactorMoments, explained_variance
 from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
 
 
-class FactorResults(LatentEstimator):
+class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
     """Results are on the axes that the fit's record holds, and not on the module's own."""
+
+    _record_class = FactorRecord
 
     @property
     def n_components_(self) -> int:
@@ -72,40 +76,40 @@ class FactorResults(LatentEstimator):
     @property
     def sums_(self) -> pd.DataFrame:
         """How the sums over states were done, and their largest error bound or standard error."""
-        found = self._fit.record.get("sums", [["normaliser", "enumeration", 1, 0.0]])
+        found = self._fit.record.sums or [["normaliser", "enumeration", 1, 0.0]]
         return pd.DataFrame(found, columns=["sum", "method", "count", "error"]).set_index("sum")
 
     @property
     def intervals_(self) -> pd.DataFrame:
         """After `bootstrap`: standard errors and intervals for ``loadings_``, in long form."""
-        return self._intervals(self.loadings_, "standard_errors")
+        return self._intervals(self.loadings_, self._fit.record.standard_errors)
 
     @property
     def standardised_intervals_(self) -> pd.DataFrame:
         """After `bootstrap`: the same for ``standardised_loadings_``."""
-        return self._intervals(self.standardised_loadings_, "standardised_errors")
+        return self._intervals(self.standardised_loadings_, self._fit.record.standardised_errors)
 
     @property
     def log_likelihood_(self) -> float:
         """The mean log-likelihood per row that the fit reached, without the penalty."""
-        return self._fit.record["log_likelihood"]
+        return self._fit.record.log_likelihood
 
     @property
     def bic_(self) -> float:
         """The Bayesian information criterion. Lower is better."""
-        return self._fit.record["bic"]
+        return self._fit.record.bic
 
     @property
     def rank_selection_(self) -> pd.DataFrame:
         """The log-likelihood, free parameters and BIC of each rank that was fitted."""
-        return pd.DataFrame(self._fit.record["ranks"]).set_index("n_components")
+        return pd.DataFrame(self._fit.record.ranks).set_index("n_components")
 
     @property
     def scree_(self) -> pd.DataFrame:
         """After a parallel analysis: each eigenvalue, and its 95th percentile for shuffled data."""
-        if "scree" not in self._fit.record:
+        if self._fit.record.scree is None:
             raise AttributeError("scree_ needs n_components='auto' and criterion='parallel'.")
-        return scree_frame(self._fit.record["scree"])
+        return scree_frame(self._fit.record.scree)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         return np.array(self._factor_names, dtype=object)
@@ -246,7 +250,7 @@ class FactorResults(LatentEstimator):
             pd.DataFrame(correlation, index, index, dtype=float),
             pd.Series(deviations, index, dtype=float),
             cut,
-            bifactor=self._fit.record.get("rotated_by") == "bifactor",
+            bifactor=self._fit.record.rotated_by == "bifactor",
         )
 
     def _weighted_values(self, X: Table, sample_weight: Any) -> tuple[Tensor, Tensor]:
@@ -254,15 +258,15 @@ class FactorResults(LatentEstimator):
         values = self.encode(frame)
         return values, values.new_tensor(weights)
 
-    def _intervals(self, loadings: pd.DataFrame, key: str) -> pd.DataFrame:
-        record = self._fit.record
-        if key not in record:
+    def _intervals(self, loadings: pd.DataFrame, errors: Matrix | None) -> pd.DataFrame:
+        level = self._fit.record.level
+        if errors is None or level is None:
             raise AttributeError("There are no intervals yet. Call bootstrap first.")
         index = pd.MultiIndex.from_product(
             [loadings.index, loadings.columns], names=["column", "factor"]
         )
-        estimate, error = loadings.to_numpy().ravel(), np.ravel(record[key])
-        margin = NormalDist().inv_cdf(0.5 + record["level"] / 2) * error
+        estimate, error = loadings.to_numpy().ravel(), np.ravel(errors)
+        margin = NormalDist().inv_cdf(0.5 + level / 2) * error
         found = {"loading": estimate, "standard_error": error, "lower": estimate - margin}
         return pd.DataFrame(found | {"upper": estimate + margin}, index)
 
@@ -273,16 +277,16 @@ class FactorResults(LatentEstimator):
     @property
     def _factor_names(self) -> list[str]:
         numbered = [f"factor_{number + 1}" for number in range(self.n_components_)]
-        return list(self._fit.record.get("factor_names", numbered))
+        return list(self._fit.record.factor_names or numbered)
 
     @property
     def _axes(self) -> Tensor:
         identity = np.eye(self.n_components_)
-        return self.module_.raw_loadings.new_tensor(self._fit.record.get("rotation", identity))
+        return self.module_.raw_loadings.new_tensor(self._fit.record.rotation or identity)
 
     @property
     def _has_unit_variance(self) -> bool:
-        return self._fit.record.get("unit_variance", False)
+        return self._fit.record.unit_variance
 
     def _standardised(self) -> tuple[Tensor, Tensor]:
         moments = FactorMoments.from_joint(self.module_.implied_covariance(), self.n_components_)

@@ -12,16 +12,11 @@ from torch import Tensor
 from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_choice
-from mixfa.estimators.core.fitted import FitResult
 from mixfa.estimators.factor.labels import EntryLabels
+from mixfa.estimators.factor.record import FactorFit
 from mixfa.models.factor.axes import FactorMoments, choose_axes
 from mixfa.models.factor.rotation import ROTATIONS
 
-# "rotation" is the matrix A for which the reported factors are z A; without it they are z.
-# "unit_variance" says that A came from ``choose_axes``, which the paper's axes and those in files
-# of the first release did not.
-AXES_KEYS = ("rotation", "rotated_by", "unit_variance", "factor_names")
-_BOOTSTRAP_KEYS = ("standard_errors", "standardised_errors", "n_resamples", "level")
 MIN_BIFACTOR_RANK = 3
 
 
@@ -94,26 +89,24 @@ def _from_markers(markers: Mapping[Any, Any], columns: list[Column]) -> pd.DataF
     return pd.DataFrame(cells, pd.Index(listed, tupleize_cols=False), list(free))
 
 
-def target_tensor(target: Any, fit: FitResult) -> Tensor:
+def target_tensor(target: Any, fit: FactorFit) -> Tensor:
     """The target in the module's order of entries."""
     frame = target_frame(target, fit.encoding.modelled, fit.module.n_components)
     return fit.module.raw_loadings.new_tensor(frame.to_numpy()[EntryLabels.of(fit).order.argsort()])
 
 
 @torch.no_grad()
-def with_rotation(fit: FitResult, name: str | None, target: Any = None) -> FitResult:
+def with_rotation(fit: FactorFit, name: str | None, target: Any = None) -> FactorFit:
     """The fit on new axes. Unrotated under equal norms, those are the module's, as in the paper."""
     module = fit.module
-    record = {k: v for k, v in fit.record.items() if k not in (*AXES_KEYS, *_BOOTSTRAP_KEYS)}
     if name is None and module.equal_norms:
-        return replace(fit, record=record)
-    matrix = None
+        return replace(fit, record=fit.record.with_axes())
+    matrix = names = None
     if name == "target":
         matrix = target_tensor(target, fit)
-        names = target_frame(target, fit.encoding.modelled, module.n_components).columns
-        if all(isinstance(factor, str) for factor in names):
-            record["factor_names"] = list(names)
+        factors = target_frame(target, fit.encoding.modelled, module.n_components).columns
+        names = list(factors) if all(isinstance(factor, str) for factor in factors) else None
     moments = FactorMoments.from_joint(module.implied_covariance(), module.n_components)
-    axes = choose_axes(moments, module.layout, name, matrix)
-    record |= {"rotation": axes.tolist(), "rotated_by": name, "unit_variance": True}
+    axes = choose_axes(moments, module.layout, name, matrix).tolist()
+    record = fit.record.with_axes(axes, name, unit_variance=True, factor_names=names)
     return replace(fit, record=record)

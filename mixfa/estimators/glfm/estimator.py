@@ -1,6 +1,7 @@
 """The general latent feature model, as users call it."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +16,11 @@ from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing, warn
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.glfm.diagnostics import diagnose
-from mixfa.estimators.glfm.results import GLFMResults
-from mixfa.heads import ArgmaxHead, Head, ProbitHead, WarpedHead, build_heads
+from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
+from mixfa.heads import Head, WarpedHead, build_heads
 from mixfa.heads.warped import TRANSFORMS
 from mixfa.models.glfm.model import GLFMModel
 
@@ -198,8 +199,8 @@ class GLFM(GLFMResults):
             return self._sample(fitted, values, free, rows, transforms, starts)
         frozen = tuning.frozen_columns("weights")
         refit_in_place(module, rows.values, rows.weights, frozen, is_old, rows.generator)
-        record = {key: own for key, own in start.record.items() if key != "held_out"}
-        record["margins"] = describe_margins(rows.encoding.modelled, values.numpy())
+        margins = describe_margins(rows.encoding.modelled, values.numpy())
+        record = replace(start.record, held_out=None, margins=margins)
         return FitResult(rows.encoding, module, structure, record)
 
     def _sample(
@@ -236,7 +237,7 @@ class GLFM(GLFMResults):
         record["patterns"] = _common_patterns(features[:, sampling.slots(draws[0])].numpy())
         record["margins"] = describe_margins(rows.encoding.modelled, values.numpy())
         structure = {"transforms": transforms, "n_features": [len(d.shares) for d in module.draws]}
-        return FitResult(rows.encoding, module, structure, record)
+        return FitResult(rows.encoding, module, structure, GLFMRecord(**record))
 
     def _judge(self, traces: list[list[dict[str, float]]]) -> dict[str, Any]:
         names, sweeps = ("log_likelihood", "n_features"), len(traces[0])
@@ -264,11 +265,11 @@ class GLFM(GLFMResults):
             "trace": {name: part.ravel().tolist() for name, part in trace.items()},
         }
 
-    def _convergence_message(self, record: dict[str, Any]) -> str:
-        if record["n_iter"] < self.max_iter or np.isnan(record["r_hat"]):
+    def _convergence_message(self, record: GLFMRecord) -> str:
+        if record.n_iter < self.max_iter or np.isnan(record.r_hat):
             return super()._convergence_message(record)
         return (
-            f"The chains disagree (R-hat {record['r_hat']:.2f}). Predictions average over them and "
+            f"The chains disagree (R-hat {record.r_hat:.2f}). Predictions average over them and "
             "stay usable, but patterns_ is one account among several. Raise max_iter, or model "
             "fewer columns."
         )
@@ -287,8 +288,9 @@ def build_glfm_heads(encoding: TableEncoding, transforms: list[str]) -> dict[str
             elif own:
                 heads[f"{kind} {transform}"] = WarpedHead(own, kind, transform)
     kinds = [{"binary": "ordinal"}.get(c.kind, c.kind) if c.levels else "ignore" for c in columns]
-    instead: dict[str, type[Head]] = {"ordinal": ProbitHead, "categorical": ArgmaxHead}
-    return heads | build_heads(kinds, [len(column.levels) for column in columns], instead)
+    return heads | build_heads(
+        kinds, [len(column.levels) for column in columns], variants=("probit", "argmax")
+    )
 
 
 def _checked_marks(pinned: Any, frame: pd.DataFrame, bias: bool) -> np.ndarray:

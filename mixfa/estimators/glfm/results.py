@@ -1,6 +1,7 @@
 """What a fitted latent feature model tells: its patterns, weights and chains."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,18 +15,31 @@ from mixfa.data.schema.bins import bin_labels, checked_edges
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError
 from mixfa.estimators.core.base import LatentEstimator
+from mixfa.estimators.core.result import FitRecord
 from mixfa.models.glfm.model import bin_probabilities
 
 _PLOTTED_COLUMNS = 12
 
 
+@dataclass(frozen=True, kw_only=True)
+class GLFMRecord(FitRecord):
+    r_hat: float
+    log_likelihood: float
+    diagnostics: dict[str, dict[str, float]]
+    trace: dict[str, list[float]]
+    patterns: dict[str, float]
+    margins: list[dict[str, Any]]
+
+
 class GLFMResults(LatentEstimator):
     """The half of ``GLFM`` that only reads the fit."""
+
+    _record_class = GLFMRecord
 
     @property
     def patterns_(self) -> pd.DataFrame:
         """The commonest sets of features among the fitted rows, and their shares."""
-        shares = self._fit.record["patterns"]
+        shares = self._fit.record.patterns
         bits = [[int(bit) for bit in pattern] for pattern in shares]
         index = pd.Index(list(shares), name="pattern")
         table = pd.DataFrame(bits, index, list(self.get_feature_names_out()))
@@ -50,12 +64,12 @@ class GLFMResults(LatentEstimator):
     @property
     def trace_(self) -> pd.DataFrame:
         """Each chain's log-likelihood a row and number of features, sweep by sweep."""
-        return pd.DataFrame(self._fit.record["trace"]).set_index(["chain", "sweep"])
+        return pd.DataFrame(self._fit.record.trace).set_index(["chain", "sweep"])
 
     @property
     def diagnostics_(self) -> pd.DataFrame:
         """R-hat and the effective sample size of those two, after the burn-in."""
-        return pd.DataFrame(self._fit.record["diagnostics"]).T.rename_axis("quantity")
+        return pd.DataFrame(self._fit.record.diagnostics).T.rename_axis("quantity")
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         count = len(self.module_.draws[0].shares)
@@ -100,7 +114,7 @@ class GLFMResults(LatentEstimator):
                 self.module_.draws[0], bits.view(len(chosen), count), place, edges
             )
         table = pd.DataFrame(found.numpy(force=True).T, labels, chosen).rename_axis(str(column))
-        return table.assign(**{"all rows": self._fit.record["margins"][place]["shares"]})
+        return table.assign(**{"all rows": self._fit.record.margins[place]["shares"]})
 
     def _bins(self, name: Hashable, bins: Any) -> tuple[int, Tensor | None, pd.Index]:
         columns = self._fit.encoding.modelled
@@ -108,14 +122,14 @@ class GLFMResults(LatentEstimator):
             [name], [column.name for column in columns], "The call names the modelled column"
         )
         place = [column.name for column in columns].index(name)
-        edges = checked_edges(columns[place], bins) or self._fit.record["margins"][place]["edges"]
+        edges = checked_edges(columns[place], bins) or self._fit.record.margins[place]["edges"]
         limits = torch.tensor(edges, dtype=torch.float64, device=self._device) if edges else None
         return place, limits, bin_labels(columns[place], edges)
 
     def _headline(self) -> dict[str, Any]:
         names = "log_likelihood", "r_hat", "converged", "n_iter"
         count = {"n_features": len(self.get_feature_names_out())}
-        return count | {name: self._fit.record[name] for name in names}
+        return count | {name: getattr(self._fit.record, name) for name in names}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

@@ -1,7 +1,7 @@
 """The Grassmann distribution of a table, by maximum likelihood."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,8 @@ from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import TableEstimator
-from mixfa.estimators.core.fitted import FitResult
-from mixfa.estimators.core.gradient import fit_gradient
+from mixfa.estimators.core.optimise import fit_gradient
+from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule
@@ -30,6 +30,11 @@ from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 MOST_BINARY, MOST_BINARY_WITH_REAL = 200, 20
 _MOST_FREE, _MOST_FREE_ONCE_GROWN, _MOST_EMPTY_STATES = 10, 16, 32
 _PARTS = {"binary": ["odds"], "real": ["location", "cholesky"], "interaction": ["shift"]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GrassmannRecord(OptimisationRecord):
+    log_likelihood: float
 
 
 class GrassmannModel(TableEstimator):
@@ -56,6 +61,7 @@ class GrassmannModel(TableEstimator):
     True
     """
 
+    _record_class = GrassmannRecord
     stored_as = "GrassmannModel"
     freezable = tuple(_PARTS)
     freezes_columns = takes_levels = False
@@ -88,7 +94,7 @@ class GrassmannModel(TableEstimator):
 
     @property
     def log_likelihood_(self) -> float:
-        return self._fit.record["log_likelihood"]
+        return self._fit.record.log_likelihood
 
     def implied_mean(self) -> pd.Series:
         """A real column's mean, and the share of a binary column's later level."""
@@ -197,16 +203,19 @@ class GrassmannModel(TableEstimator):
 
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
-    ) -> dict[str, Any]:
+    ) -> GrassmannRecord:
         value, progress = fit_gradient(
             objective, starts, rows, "train/log_likelihood", max_iter=self.max_iter, tol=self.tol
         )
         with torch.no_grad():
             value += float(sum(objective.barrier(objective.current_point())))
-        return {"log_likelihood": value} | progress
+        return GrassmannRecord(log_likelihood=value, **progress)
 
     def _headline(self) -> dict[str, Any]:
-        return {name: self._fit.record[name] for name in ("log_likelihood", "converged", "n_iter")}
+        return {
+            name: getattr(self._fit.record, name)
+            for name in ("log_likelihood", "converged", "n_iter")
+        }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -220,7 +229,7 @@ class GrassmannModel(TableEstimator):
         observed = None if X is None else self.observed_correlation(X)
         return {
             "correlations": partial(correlation_plot, self.implied_correlation(), observed),
-            "convergence": partial(convergence_plot, self._fit.record["curve"]),
+            "convergence": partial(convergence_plot, self._fit.record.curve),
         }
 
     @property

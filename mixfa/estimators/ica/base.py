@@ -16,7 +16,7 @@ from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
-from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.models.ica.model import BinaryICAModel, identifiability_margin
 from mixfa.models.ica.objective import Frozen, whitening_of
@@ -56,9 +56,20 @@ class PairSummary:
         return whitening_of(self.correlations, self.shares)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SourceRecord(OptimisationRecord):
+    """Of the four objectives, only the method's own is set."""
+
+    gaussian_log_likelihood: float | None = None
+    pairwise_log_likelihood: float | None = None
+    log_likelihood: float | None = None
+    elbo: float | None = None
+
+
 class SourceEstimator(LatentEstimator):
     """Independent sources behind binary columns, told apart by how they change between segments."""
 
+    _record_class = SourceRecord
     encoding_class = SegmentedEncoding
     freezable = ("mixing", "sources")
     takes_levels = False
@@ -73,7 +84,7 @@ class SourceEstimator(LatentEstimator):
     @abstractmethod
     def _optimise(
         self, module: Any, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
-    ) -> dict[str, Any]:
+    ) -> SourceRecord:
         """Fit from new starts, or if ``frozen`` is given, from the module's own weights."""
 
     @property
@@ -113,7 +124,7 @@ class SourceEstimator(LatentEstimator):
                 "Binary ICA needs segments. Set segment (on the command line, data.segment) to "
                 "the name of a column of conditions, or to a number of equal time bins."
             )
-        return SegmentedEncoding.learn_with(frame, self.types, self.segment)
+        return SegmentedEncoding.learn_with(frame, self._resolve_types(self.types), self.segment)
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         columns, segments = len(encoding.modelled) - 1, len(encoding.modelled[-1].levels)
@@ -207,7 +218,11 @@ class SourceEstimator(LatentEstimator):
         return rows, PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number())
 
     def _headline(self) -> dict[str, Any]:
-        record = {name: value for name, value in self._fit.record.items() if name != "curve"}
+        record = {
+            name: value
+            for name, value in self._fit.record.to_json().items()
+            if name not in ("curve", "held_out")
+        }
         return {
             "n_components": self.n_components_,
             "n_segments": len(self._segment_labels),
@@ -226,7 +241,7 @@ class SourceEstimator(LatentEstimator):
         return {
             "mixing": partial(mixing_plot, self.mixing_),
             "source_variances": partial(source_variance_plot, self.source_variances_),
-            "convergence": partial(convergence_plot, self._fit.record["curve"]),
+            "convergence": partial(convergence_plot, self._fit.record.curve),
         }
 
     @property

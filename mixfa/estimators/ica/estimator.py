@@ -13,10 +13,10 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, check_positive
-from mixfa.estimators.core.fitted import FitResult
-from mixfa.estimators.core.gradient import fit_gradient
+from mixfa.estimators.core.optimise import fit_gradient
+from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
-from mixfa.estimators.ica.base import PairSummary, SourceEstimator
+from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import BlicaObjective, starting_weights
 from mixfa.models.ica.likelihood import MOST_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
@@ -150,8 +150,8 @@ class BinaryICA(SourceEstimator):
 
     def _optimise(
         self, module: BinaryICAModel, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
-    ) -> dict[str, Any]:
-        record: dict[str, Any] = {"n_iter": 0}
+    ) -> SourceRecord:
+        record = SourceRecord(converged=False, n_iter=0, curve=[])
         if frozen is None or self.method == "blica":
             record = self._run_blica(module, rows, pairs, frozen)
         # For "mle" too, the cheap pairwise steps first go the long way along the flat directions.
@@ -171,11 +171,8 @@ class BinaryICA(SourceEstimator):
             value, progress = fit_gradient(
                 objective, start, data, f"train/{name}", max_iter=self.max_iter, tol=self.tol
             )
-            record = (
-                {name: value + objective.final_penalty}
-                | progress
-                | {"n_iter": record["n_iter"] + progress["n_iter"]}
-            )
+            progress["n_iter"] += record.n_iter
+            record = SourceRecord.from_json({name: value + objective.final_penalty, **progress})
         return record
 
     def _run_blica(
@@ -185,7 +182,7 @@ class BinaryICA(SourceEstimator):
         pairs: PairSummary,
         frozen: Frozen | None,
         exact: bool = False,
-    ) -> dict[str, Any]:
+    ) -> SourceRecord:
         shrinkage, tol, count = self.shrinkage, self.tol, self.n_init
         if exact:
             shrinkage, tol, count = 0.0, min(tol, _EXACT_TOL), max(count, _EXACT_STARTS)
@@ -213,7 +210,7 @@ class BinaryICA(SourceEstimator):
             )
             module.assign(objective.keep_fixed(fitted))
         objective.settle()
-        return {name: value + objective.final_penalty} | progress
+        return SourceRecord(gaussian_log_likelihood=value + objective.final_penalty, **progress)
 
 
 def _by_segment(rows: TrainingRows, pairs: PairSummary) -> TrainingRows:

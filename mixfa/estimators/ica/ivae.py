@@ -6,9 +6,9 @@ from typing import Any, Literal
 import torch
 
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
-from mixfa.estimators.core.gradient import fit_gradient
+from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.ica.base import PairSummary, SourceEstimator
+from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen
@@ -78,7 +78,7 @@ class LinearIVAE(SourceEstimator):
 
     def _optimise(
         self, module: LinearIVAEModel, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
-    ) -> dict[str, Any]:
+    ) -> SourceRecord:
         objective = ElboObjective(
             module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
         )
@@ -98,4 +98,4 @@ class LinearIVAE(SourceEstimator):
             tol=self.tol,
             adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
         )
-        return {"elbo": value + objective.final_penalty} | progress
+        return SourceRecord(elbo=value + objective.final_penalty, **progress)

@@ -1,7 +1,7 @@
 """The ensemble of factor mixtures, as users call it."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,8 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.core.base import LatentEstimator
-from mixfa.estimators.core.em import fit_em
-from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.optimise import fit_em
+from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.heads.discrete import level_proportions
 from mixfa.models.mixture.coding import LatentCoding
@@ -27,6 +27,12 @@ from mixfa.utils.distinct import merge_equal_rows
 MAX_COMPONENT_ENTRIES = 2**19  # components × entries of one member
 MAX_ENTRIES = 20_000
 _CHUNK_ROWS = 2**14
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureRecord(OptimisationRecord):
+    objective: float
+    losses: list[float]  # each member's, on hidden cells
 
 
 class FactorMixture(LatentEstimator):
@@ -59,6 +65,7 @@ class FactorMixture(LatentEstimator):
     (0, (344, 3))
     """
 
+    _record_class = MixtureRecord
     stored_as = "FactorMixture"
     freezable = ("loadings", "heads")
 
@@ -93,7 +100,7 @@ class FactorMixture(LatentEstimator):
             "components": [shape[0] for shape in structure["shapes"]],
             "factors": [shape[2] for shape in structure["shapes"]],
             "scale": ["bent" if structure["bent"][own] else "straight" for own in module.lineages],
-            "hidden_loss": self._fit.record["losses"],
+            "hidden_loss": self._fit.record.losses,
             "weight": module.weights.numpy(force=True),
             "gives_clusters": np.arange(len(module.members)) == module.clustering,
         }
@@ -156,7 +163,7 @@ class FactorMixture(LatentEstimator):
             coding.calibrate(rows.values, rows.weights)
         plan = self.n_init, most, self.n_clusters, rows.generator.initial_seed()
         steps = MixtureSteps.from_roots(codings, rows.values, rows.weights, *plan)
-        record = self._iterate(steps, rows)
+        objective, progress = self._iterate(steps, rows)
         members, weights, clustering = steps.outcome()
         structure = {
             "bent": [coding.bent for coding in steps.all_codings],
@@ -174,7 +181,10 @@ class FactorMixture(LatentEstimator):
         module.draw_width.fill_(steps.draw_width)
         module.set_axes()
         return FitResult(
-            rows.encoding, module, structure, record | {"losses": [own.loss for own in members]}
+            rows.encoding,
+            module,
+            structure,
+            MixtureRecord(objective=objective, losses=[own.loss for own in members], **progress),
         )
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
@@ -194,22 +204,25 @@ class FactorMixture(LatentEstimator):
             module, start.module, tuning.mapping, rows.values, rows.weights, rng
         )
         frozen = [tuning.frozen_columns(part) for part in self.freezable]
-        record = self._iterate(
+        objective, progress = self._iterate(
             MixtureSteps.from_fitted(module, tuning.prior_rows, is_old, frozen), rows
         )
         if not tuning.freeze:
             module.set_axes()
         return FitResult(
-            rows.encoding, module, structure, record | {"losses": start.record["losses"]}
+            rows.encoding,
+            module,
+            structure,
+            MixtureRecord(objective=objective, losses=start.record.losses, **progress),
         )
 
-    def _iterate(self, steps: Any, rows: TrainingRows) -> dict[str, Any]:
+    def _iterate(self, steps: Any, rows: TrainingRows) -> tuple[float, Convergence]:
         limits: dict[str, Any] = {"chunk_rows": _CHUNK_ROWS, "max_iter": self.max_iter, "tol": 0.0}
         return fit_em(steps, rows, "train/log_likelihood", **limits)
 
     def _headline(self) -> dict[str, Any]:
         counts = {"n_clusters": self.n_clusters_, "n_members": len(self.module_.members)}
-        return counts | {name: self._fit.record[name] for name in ("converged", "n_iter")}
+        return counts | {name: getattr(self._fit.record, name) for name in ("converged", "n_iter")}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"clusters": self.clusters_, "members": self.members_}
@@ -227,7 +240,7 @@ class FactorMixture(LatentEstimator):
             plots["clusters"] = partial(cluster_plot, self.transform(X), self.predict(X))
         plots["members"] = partial(member_plot, self.members_)
         title = "Convergence (it jumps at splits, and when hidden cells return)"
-        course = partial(convergence_plot, self._fit.record["curve"], title=title)
+        course = partial(convergence_plot, self._fit.record.curve, title=title)
         return plots | {"convergence": course}
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -18,16 +18,17 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
-from mixfa.estimators.core.em import fit_em
-from mixfa.estimators.core.fitted import FitResult
-from mixfa.estimators.core.ranks import information_figures, mean_log_prob, select_rank
+from mixfa.estimators.core.optimise import fit_em
+from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
+from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import (
     FineTuning,
     TrainerArguments,
     TrainingRows,
     join_process_group,
 )
-from mixfa.heads import Head, ProbitHead, StudentHead
+from mixfa.heads import Head
+from mixfa.heads.registry import Variant
 from mixfa.models.mmfa.information import fisher_information
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.start import start_from_spectrum
@@ -44,10 +45,8 @@ def build_model(
     heads: Any = None,
     **structure: Any,
 ) -> MMFAModel:
-    instead: dict[str, type[Head]] = {"ordinal": ProbitHead}
-    if noise == "cell":
-        instead["real"] = StudentHead
-    built = build_with_custom(encoding.modalities, encoding.sizes, heads, given_heads, instead)
+    variants: list[Variant] = ["probit", "robust"] if noise == "cell" else ["probit"]
+    built = build_with_custom(encoding.modalities, encoding.sizes, heads, given_heads, variants)
     return MMFAModel(built, **structure)
 
 
@@ -63,6 +62,13 @@ def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame
     slopes = model.loadings[model.entry_columns().argsort(stable=True), :-1].numpy(force=True)
     names = [f"factor_{k + 1}" for k in range(model.n_components)]
     return pd.DataFrame(slopes, pd.Index(labels, tupleize_cols=False), names)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MMFARecord(OptimisationRecord):
+    objective: float
+    n_components: int
+    ranks: list[RankFigures]
 
 
 class MMFA(LatentEstimator):
@@ -106,6 +112,7 @@ class MMFA(LatentEstimator):
     (344, 3)
     """
 
+    _record_class = MMFARecord
     stored_as = "MMFA"
     encoding_class = ModalEncoding
     freezable = ("loadings", "heads")
@@ -192,12 +199,12 @@ class MMFA(LatentEstimator):
     @property
     def objective_(self) -> float:
         """The variational objective a row that the fit reached."""
-        return self._fit.record["objective"]
+        return self._fit.record.objective
 
     @property
     def rank_selection_(self) -> pd.DataFrame:
         """The figures of each rank that was fitted."""
-        return pd.DataFrame(self._fit.record["ranks"]).set_index("n_components")
+        return pd.DataFrame(self._fit.record.ranks).set_index("n_components")
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         return np.array([f"factor_{k + 1}" for k in range(self.n_components_)], dtype=object)
@@ -239,8 +246,13 @@ class MMFA(LatentEstimator):
 
     def _learn_encoding(self, frame: pd.DataFrame) -> ModalEncoding:
         return ModalEncoding.learn_with(
-            frame, types_for_heads(self.heads, self.types, frame), self.modalities
+            frame,
+            types_for_heads(self.heads, self._resolve_types(self.types), frame),
+            self.modalities,
         )
+
+    def _accepts_head(self, head: type[Head]) -> bool:
+        return True
 
     def _build_module(self, encoding: Any, **structure: Any) -> MMFAModel:
         return build_model(encoding, self.heads, **structure)
@@ -250,12 +262,11 @@ class MMFA(LatentEstimator):
             return self._train_rank(rows, int(self.n_components), "train")
 
         def describe(fit: FitResult) -> dict[str, Any]:
-            likelihood, free = mean_log_prob(fit, rows), fit.module.n_free_parameters()
-            return {"objective": fit.record["objective"]} | information_figures(
-                likelihood, free, rows
-            )
+            likelihood, free = mean_log_prob(fit.module, rows), fit.module.n_free_parameters()
+            return {"objective": fit.record.objective} | information_figures(likelihood, free, rows)
 
-        return select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
+        best, ranks = select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
+        return replace(best, record=replace(best.record, ranks=ranks))
 
     def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FitResult:
         structure = {
@@ -285,7 +296,7 @@ class MMFA(LatentEstimator):
 
     def _iterate(
         self, module: MMFAModel, rows: TrainingRows, label: str, frozen: Tensor | None = None
-    ) -> dict[str, Any]:
+    ) -> MMFARecord:
         if rows.streamed is None:
             steps, every = MMFASteps(module, self.point_scores, frozen), rows
             holed = rows.values.isnan().any(1)
@@ -302,15 +313,16 @@ class MMFA(LatentEstimator):
             every = replace(rows, values=rows.streamed, weights=ones)
         limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol}
         size = steps.chunk_rows(len(every.values))
-        record = fit_em(steps, every, f"{label}/objective", chunk_rows=size, **limits)
+        objective, progress = fit_em(steps, every, f"{label}/objective", chunk_rows=size, **limits)
         steps.finish(every.weights, rows.process_group)
         module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
-        figures = {"n_components": steps.model.n_components, "objective": record["objective"]}
-        return record | figures | {"ranks": [figures]}
+        rank = steps.model.n_components
+        figures = {"n_components": rank, "objective": objective}
+        return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **progress)
 
     def _headline(self) -> dict[str, Any]:
         names = "n_components", "objective", "converged", "n_iter"
-        return {name: self._fit.record[name] for name in names}
+        return {name: getattr(self._fit.record, name) for name in names}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -324,5 +336,5 @@ class MMFA(LatentEstimator):
         ranks = self.rank_selection_
         return ({"ranks": partial(rank_plot, ranks)} if len(ranks) > 1 else {}) | {
             "loadings": partial(loadings_plot, self.loadings_),
-            "convergence": partial(convergence_plot, self._fit.record["curve"]),
+            "convergence": partial(convergence_plot, self._fit.record.curve),
         }

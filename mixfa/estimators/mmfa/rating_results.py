@@ -1,6 +1,7 @@
 """What a fitted model of ratings tells of its rows and columns."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,21 @@ from mixfa.data.schema.ratings import (
     RatingEncoding,
 )
 from mixfa.estimators.core.fitted import FittedEstimator
+from mixfa.estimators.core.result import OptimisationRecord
 from mixfa.estimators.mmfa.estimator import labelled_loadings
 
 _DECIMALS = 6  # in a run's tables, so that a factor that was switched off reads as zero
 
 
+@dataclass(frozen=True, kw_only=True)
+class RatingRecord(OptimisationRecord):
+    objective: float
+
+
 class RatingResults(FittedEstimator):
     """The half of ``SparseMMFA`` that only reads the fit."""
+
+    _record_class = RatingRecord
 
     held_out_note = (
         "From a second fit that never saw these values, in their own units. Warm rows had other "
@@ -70,7 +79,7 @@ class RatingResults(FittedEstimator):
     def _headline(self) -> dict[str, Any]:
         sizes = {"n_rows": len(self.module_.scores), "n_columns": len(self.module_.loadings)}
         return sizes | {
-            name: self._fit.record[name] for name in ("objective", "converged", "n_iter")
+            name: getattr(self._fit.record, name) for name in ("objective", "converged", "n_iter")
         }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -93,4 +102,4 @@ class RatingResults(FittedEstimator):
             plots["loadings"] = partial(
                 loadings_plot, self.loadings_, title="Side columns' loadings"
             )
-        return {**plots, "convergence": partial(convergence_plot, self._fit.record["curve"])}
+        return {**plots, "convergence": partial(convergence_plot, self._fit.record.curve)}

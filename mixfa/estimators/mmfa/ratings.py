@@ -24,11 +24,11 @@ from mixfa.data.schema.ratings import (
 )
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive
-from mixfa.estimators.core.em import fit_em
-from mixfa.estimators.core.fitted import FitResult
+from mixfa.estimators.core.optimise import fit_em
+from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.mmfa.estimator import build_model, check_rank
-from mixfa.estimators.mmfa.rating_results import RatingResults
+from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.utils.chunks import rows_per_chunk
@@ -113,7 +113,9 @@ class SparseMMFA(RatingResults):
         described, read = pd.DataFrame(), ModalEncoding((), ())
         if side is not None:
             described = side_by_row(as_frame(side), self.row)
-            read = ModalEncoding.learn_with(described, self.types, self.modalities)
+            read = ModalEncoding.learn_with(
+                described, self._resolve_types(self.types), self.modalities
+            )
             unrated = described.index[positions(row_labels, described.index, self.row) < 0]
             row_labels = pd.Index([*row_labels, *unrated], tupleize_cols=False)
         encoding = RatingEncoding(read.columns, read.modalities, row_labels, column_labels)
@@ -131,12 +133,13 @@ class SparseMMFA(RatingResults):
             "max_iter": self.max_iter,
             "tol": self.tol * len(values) / len(table),
         }
-        record = fit_em(
+        objective, progress = fit_em(
             steps, training, "train/objective", chunk_rows=steps.chunk_rows(len(table)), **limits
         )
         steps.finish(training.weights, training.process_group)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
+        record = RatingRecord(objective=objective, **progress)
         return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
 
     def finetune(
@@ -184,7 +187,7 @@ class SparseMMFA(RatingResults):
         )
         steps = RatingUpdate(module, rows, columns, free, self.tol)
         size = rows_per_chunk(module.loadings.shape[1] ** 2)
-        record = fit_em(
+        objective, progress = fit_em(
             steps,
             training,
             "finetune/objective",
@@ -194,6 +197,7 @@ class SparseMMFA(RatingResults):
         )
         steps.store(module, lines)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
+        record = RatingRecord(objective=objective, **progress)
         return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa.heads.continuous import column_moments
+from mixfa.heads.gaussian import column_moments
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.utils.chunks import row_slices

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa.heads import ArgmaxHead, ContinuousHead, Head, ProbitHead
+from mixfa.heads import ArgmaxHead, Head, ProbitHead
+from mixfa.heads.gaussian import GaussianHead
 
 
 class Cells(NamedTuple):
@@ -34,7 +35,7 @@ def read_cells(heads: Iterable[Head], values: Tensor) -> Cells:
             codes.append(own)
             levels += head.widths
         else:
-            assert isinstance(head, ContinuousHead)
+            assert isinstance(head, GaussianHead)
             limits.append(head.read(own))
             ranks += [own] * isinstance(head, ProbitHead)
     lower, upper, log_jacobian = torch.cat(limits, 2).unbind(1)

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import ArgmaxHead, ContinuousHead, Head
+from mixfa.heads import ArgmaxHead, Head
 from mixfa.heads.argmax import top_quadrature
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.glfm.cells import read_cells
 
 
@@ -50,7 +51,7 @@ class FeatureDraw(nn.Module):
         """Each feature's weights in noise deviations, and centred within a categorical column."""
         parts = []
         for head, own in zip(self.parts, self.weights[1:].split(self.widths, 1), strict=True):
-            if isinstance(head, ContinuousHead):
+            if isinstance(head, GaussianHead):
                 parts.append(own / head.noise_scale)
             else:
                 parts += [part - part.mean(1, keepdim=True) for part in own.split(head.widths, 1)]

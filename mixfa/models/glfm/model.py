@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import ContinuousHead, Head, ProbitHead
+from mixfa.heads import ContinuousHead, Head
 from mixfa.heads.base import average
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.glfm.cells import read_cells
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.utils.chunks import row_slices
@@ -206,13 +207,13 @@ def _complete(
 
 def _summary(head: Head, predictor: Tensor) -> Tensor:
     """What must be averaged to make the best guess: the mean, or the levels' probabilities."""
-    if isinstance(head, ContinuousHead) and not isinstance(head, ProbitHead):
+    if isinstance(head, ContinuousHead):
         return head.mean(predictor)
     return head.probabilities(predictor)  # type: ignore[operator]
 
 
 def _decide(head: Head, summary: Tensor) -> Tensor:
-    if isinstance(head, ContinuousHead) and not isinstance(head, ProbitHead):
+    if isinstance(head, ContinuousHead):
         return head.nearest_valid(summary)
     return head.decide(summary)  # type: ignore[operator]
 
@@ -224,8 +225,8 @@ def bin_probabilities(
     head, predictor = next(part for part in draw.predictors(features) if column in part[0].columns)
     place = head.columns.tolist().index(column)
     if edges is None:
-        return _summary(head, predictor).split(list(head.levels), -1)[place]  # type: ignore[arg-type]
-    assert isinstance(head, ContinuousHead)
+        return _summary(head, predictor).split(list(head.levels), -1)[place]
+    assert isinstance(head, GaussianHead)
     location, spread = head.warped_normal(predictor)
     limits = head.warped_at_most(edges[:, None].expand(-1, len(head.columns)))[:, place]
     below = torch.special.ndtr((limits - location[..., place, None]) / spread[place])

@@ -8,7 +8,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from mixfa.heads import ContinuousHead, Head, ProbitHead
+from mixfa.heads import Head, ProbitHead
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.glfm.cells import Cells, read_cells
 from mixfa.models.glfm.chain import FeatureChain, Prior, harmonic_number
 from mixfa.models.glfm.draw import FeatureDraw
@@ -83,7 +84,7 @@ class Sampling:
         )
         weights = draw.weights[1 - first : 1 + count] * torch.from_numpy(self.signs)
         chain.weights[: first + count, self.entries] = weights
-        noises = [head.noise_scale for head in draw.parts if isinstance(head, ContinuousHead)]
+        noises = [head.noise_scale for head in draw.parts if isinstance(head, GaussianHead)]
         chain.noise.copy_(torch.cat([chain.noise[:0], *noises]))
         return chain
 
@@ -109,7 +110,7 @@ class Sampling:
             noise, edges = draw["noise"], self._flip(draw["edges"])
             for head in module.parts:
                 count = len(head.columns)
-                if isinstance(head, ContinuousHead):
+                if isinstance(head, GaussianHead):
                     head.log_noise_variance.copy_(2 * noise[:count].log())
                     noise = noise[count:]
                 if isinstance(head, ProbitHead):

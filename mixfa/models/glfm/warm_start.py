@@ -5,7 +5,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from mixfa.heads import ContinuousHead
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.warm_start import entry_keys, entry_places, others, warm_start_heads
 from mixfa.models.glfm.chain import Prior
 from mixfa.models.glfm.draw import FeatureDraw
@@ -67,7 +67,7 @@ def _regress(
 ) -> None:
     """To the posterior mode of the free entries and their noise, given the features."""
     masks = list(zip(draw.parts, free.split(draw.widths), strict=True))
-    noises = [(h.log_noise_variance, own) for h, own in masks if isinstance(h, ContinuousHead)]
+    noises = [(h.log_noise_variance, own) for h, own in masks if isinstance(h, GaussianHead)]
     moving = [(draw.weights, free), *((logs, own) for logs, own in noises if own.any())]
     optimizer = torch.optim.LBFGS(
         [weight for weight, _ in moving], max_eval=_EVALUATIONS, line_search_fn="strong_wolfe"

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.distributions.transforms import dominant_pair
-from mixfa.heads.continuous import column_moments
+from mixfa.heads.gaussian import column_moments
 from mixfa.utils.chunks import CHUNK_ELEMENTS
 
 _LEAST_DEVIATION = 1e-4  # keeps the likelihood bounded when a real column repeats others

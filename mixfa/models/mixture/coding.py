@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import ContinuousHead, CountHead, PositiveHead, ProbitHead, RealHead, WarpedHead
-from mixfa.heads.continuous import column_moments
+from mixfa.heads import CountHead, PositiveHead, ProbitHead, RealHead, WarpedHead
 from mixfa.heads.discrete import level_proportions
-from mixfa.heads.logarithmic import StraightPositiveHead
+from mixfa.heads.gaussian import GaussianHead, column_moments
+from mixfa.heads.logarithmic import LinearPositiveHead
 
 _TABLE_POINTS = 4096
 _TABLE_MARGIN = 1.0  # deviations past the fitted cells; a bent scale soon gives wild means beyond
@@ -31,11 +31,11 @@ class Readout(NamedTuple):
     leaves: np.ndarray  # for the outputs of unordered columns, the level's node in its tree
 
 
-def _numeric_head(kind: str, columns: list[int], bent: bool) -> ContinuousHead:
+def _numeric_head(kind: str, columns: list[int], bent: bool) -> GaussianHead:
     if not bent and kind == "count":
         return WarpedHead(columns, kind, "identity")
     if not bent:
-        return RealHead(columns) if kind == "real" else StraightPositiveHead(columns)
+        return RealHead(columns) if kind == "real" else LinearPositiveHead(columns)
     return {"real": WarpedHead, "positive": PositiveHead, "count": CountHead}[kind](columns)
 
 
@@ -57,7 +57,7 @@ class LatentCoding(nn.Module):
         by_kind = {
             kind: [i for i, found in enumerate(kinds) if found == kind] for kind in set(kinds)
         }
-        heads: dict[str, ContinuousHead] = {
+        heads: dict[str, GaussianHead] = {
             k: _numeric_head(k, by_kind[k], bent)
             for k in ("real", "positive", "count")
             if k in by_kind
@@ -84,8 +84,8 @@ class LatentCoding(nn.Module):
         self.register_buffer("reach", torch.zeros(self.n_numeric, 2, dtype=torch.float64))
 
     @property
-    def parts(self) -> list[ContinuousHead]:
-        return cast(list[ContinuousHead], list(self.heads.values()))
+    def parts(self) -> list[GaussianHead]:
+        return cast(list[GaussianHead], list(self.heads.values()))
 
     @property
     def n_entries(self) -> int:

@@ -9,7 +9,8 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import ContinuousHead, Head
+from mixfa.heads import Head
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.scores import Penalty, backtrack, fell, with_one
 from mixfa.utils.chunks import row_slices
@@ -103,7 +104,7 @@ class MMFAModel(nn.Module):
         """For each entry; one where its head has no noise."""
         variance = torch.ones_like(self.diagonal)
         for head, entries in self.parts():
-            if isinstance(head, ContinuousHead):
+            if isinstance(head, GaussianHead):
                 variance[entries] = head.log_noise_variance.exp()
         return variance
 
@@ -196,7 +197,7 @@ class MMFAModel(nn.Module):
     def n_free_parameters(self) -> int:
         """A softmax loses one entry, and the scores' axes can be turned."""
         free = sum(width - (width > 1) for head, _ in self.parts() for width in head.widths)
-        noises = sum(len(h.columns) for h, _ in self.parts() if isinstance(h, ContinuousHead))
+        noises = sum(len(h.columns) for h, _ in self.parts() if isinstance(h, GaussianHead))
         return free * (self.n_components + 1) + noises - math.comb(self.n_components, 2)
 
     @property

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.heads import CategoricalHead, ContinuousHead
+from mixfa.heads import CategoricalHead
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.steps import EMSteps, Sums
@@ -167,8 +168,8 @@ class MMFASteps(EMSteps):
         found = {"moments": moments, "uncertainty": uncertainty, "second": second}
         return sums | found | {"objective": weights @ reached}
 
-    def _noisy_parts(self) -> list[tuple[ContinuousHead, slice]]:
-        return [(h, entries) for h, entries in self.model.parts() if isinstance(h, ContinuousHead)]
+    def _noisy_parts(self) -> list[tuple[GaussianHead, slice]]:
+        return [(h, entries) for h, entries in self.model.parts() if isinstance(h, GaussianHead)]
 
     def log_prior(self) -> Tensor:
         total = -self.divergence

@@ -1,0 +1,68 @@
+"""Running a model's objective or EM steps under Lightning.
+
+Lightning is imported inside the functions, so that loading and applying a model never waits for it.
+"""
+
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from mixfa.estimators.core.result import Convergence
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.models.objective import Objective
+from mixfa.models.steps import EMSteps
+
+if TYPE_CHECKING:
+    from mixfa.training.plan import TrainingPlan
+
+
+def fit_gradient(
+    objective: Objective,
+    starts: Tensor,
+    rows: TrainingRows,
+    label: str,
+    *,
+    max_iter: int,
+    tol: float,
+    adam: tuple[int, float] | None = None,
+) -> tuple[float, Convergence]:
+    """Minimise the loss from each of ``starts``, and store the best point in the model.
+
+    Returns the negated loss per row, which is also logged as ``label``, and how the fit ended.
+    ``adam`` is a batch size and a learning rate; without it the fit is full-batch L-BFGS.
+    """
+    from mixfa.training.data import TableDataModule
+    from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
+    from mixfa.training.run import run_trainer
+
+    group, batch_size = rows.process_group, None
+    plan: GradientPlan
+    if adam is None:
+        plan = LBFGSPlan(objective, starts, max_iter, label, tol, group)
+    else:
+        batch_size, learning_rate = adam
+        plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
+    data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
+    run_trainer(plan, data, rows.trainer)
+    return plan.finish(rows.values, rows.weights), _convergence(plan)
+
+
+def fit_em(
+    steps: EMSteps, rows: TrainingRows, label: str, *, chunk_rows: int, max_iter: int, tol: float
+) -> tuple[float, Convergence]:
+    """Iterate the E- and M-steps, and leave the model at the best pass.
+
+    Returns the objective per row, which is also logged as ``label``, and how the fit ended.
+    """
+    from mixfa.training.data import ChunkDataModule
+    from mixfa.training.em import EMPlan
+    from mixfa.training.run import run_trainer
+
+    plan = EMPlan(steps, max_iter, tol, label, rows.process_group)
+    chunks = rows.process_group.chunks(len(rows.values), chunk_rows)
+    run_trainer(plan, ChunkDataModule(rows.values, rows.weights, chunks), rows.trainer)
+    return plan.finish(), _convergence(plan)
+
+
+def _convergence(plan: "TrainingPlan") -> Convergence:
+    return {"converged": plan.converged, "n_iter": plan.n_iter, "curve": plan.curve}

@@ -1,0 +1,59 @@
+"""What a fit leaves behind: the encoding, the module, and a typed record of how it went."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Generic, Self, TypedDict, TypeVar
+
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.models.protocols import SavableModule
+
+Curve = list[tuple[int, float]]  # (iteration, objective per row)
+
+
+class Convergence(TypedDict):
+    """How an optimiser ended, as keyword arguments for an ``OptimisationRecord``."""
+
+    converged: bool
+    n_iter: int
+    curve: Curve
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitRecord:
+    """The figures of a fit. Each model adds its own in a subclass.
+
+    The fields' names are keys in the model file, so they never change, and a new one needs a
+    default. Their values must be JSON.
+    """
+
+    converged: bool
+    n_iter: int
+    held_out: dict[str, float] | None = None  # what ``evaluate_held_out`` measured
+
+    def to_json(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        return cls(**stored)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimisationRecord(FitRecord):
+    """Of a fit by gradient or by EM."""
+
+    curve: Curve
+
+
+ModuleT = TypeVar("ModuleT", bound=SavableModule)
+RecordT = TypeVar("RecordT", bound=FitRecord)
+
+
+@dataclass(frozen=True)
+class FitResult(Generic[ModuleT, RecordT]):
+    """An estimator's whole fitted state. It is set in one step, so a failed fit changes nothing."""
+
+    encoding: TableEncoding
+    module: ModuleT
+    structure: dict[str, Any]  # the keyword arguments from which ``_build_module`` builds it again
+    record: RecordT
