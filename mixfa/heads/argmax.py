@@ -29,7 +29,18 @@ def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class ArgmaxHead(Head):
-    """Each level has a predictor entry and noise of variance one, so no level is a reference."""
+    """The multinomial probit: the level whose latent Gaussian is largest.
+
+    Level l has the mean m_l = intercept + predictor and variance one, so no level is a reference,
+    and P(l) = ∫ φ(t − m_l) Π_{k≠l} Φ(t − m_k) dt.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    levels : sequence of int
+        Each column's number of levels.
+    """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level"}
     cell_support: ClassVar[Support] = "unordered levels"
@@ -44,10 +55,29 @@ class ArgmaxHead(Head):
         return list(self.levels)
 
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        """The margins have no closed form here, and are left to the model's bias."""
+        """Do nothing: the margins have no closed form, and are left to the model's bias.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        weights : Tensor of shape (rows,)
+            The rows' weights.
+        """
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
-        """log P(level), of shape (..., rows, sum of ``levels``)."""
+        """Compute log P(level), by quadrature.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, levels)
+            All columns' levels, end to end.
+        """
         flat, parts = (self.intercept + predictor).reshape(-1, sum(self.levels)), []
         for rows in row_slices(len(flat), _NODES * max(self.levels), 2**18):
             columns = flat[rows].split(self.widths, 1)
@@ -57,6 +87,18 @@ class ArgmaxHead(Head):
         return torch.cat(parts).view_as(predictor)
 
     def probabilities(self, predictor: Tensor) -> Tensor:
+        """Compute P(level).
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, levels)
+            All columns' levels, end to end.
+        """
         return self.log_probabilities(predictor).exp()
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
@@ -66,7 +108,18 @@ class ArgmaxHead(Head):
         return torch.where(values.isnan(), 0.0, logs.gather(-1, slots.expand(*logs.shape[:-1], -1)))
 
     def decide(self, preferences: Tensor) -> Tensor:
-        """The level that each column prefers most."""
+        """Pick each column's level with the largest value.
+
+        Parameters
+        ----------
+        preferences : Tensor of shape (..., levels)
+            Probabilities or latent values of all columns' levels, end to end.
+
+        Returns
+        -------
+        Tensor of shape (..., columns)
+            The levels' positions.
+        """
         choices = [column.argmax(-1) for column in preferences.split(self.widths, -1)]
         return torch.stack(choices, -1).to(preferences.dtype)
 

@@ -19,6 +19,19 @@ class Expansion(NamedTuple):
     """A log-likelihood to second order in the predictor. All of it is zero for a missing cell.
 
     A unit's curvature, which is minus its Hessian, is diag(diagonal) − rank_one rank_oneᵀ.
+
+    Attributes
+    ----------
+    log_prob : Tensor of shape (rows, units)
+        The log-likelihood.
+    gradient : Tensor of shape (rows, entries)
+        Its gradient in the predictor.
+    diagonal : Tensor of shape (rows, entries)
+        The diagonal part of the curvature.
+    rank_one : Tensor of shape (rows, entries), optional
+        The rank-one part of the curvature.
+    squares : Tensor of shape (rows, entries), optional
+        The expected squared residuals, if the head has a noise variance.
     """
 
     log_prob: Tensor  # (rows, units)
@@ -41,20 +54,30 @@ class Regression(NamedTuple):
 class Head(nn.Module, ABC):
     """The distribution of some columns of one type, given a linear predictor.
 
-    A head serves all the columns of its type at once, so that a wide table costs no more calls
-    than a narrow one. It owns intercepts and noise; the model that holds it owns the loadings.
+    A head serves all the columns of its type at once, so that a wide table costs no more calls than
+    a narrow one. It owns intercepts and noise; the model that holds it owns the loadings.
 
-    Throughout, ``values`` is (rows, this head's columns), with NaN for a missing cell and a
-    level's position for a discrete one, and ``predictor`` is (..., rows, sum of ``widths``).
-    A *unit* is what has one likelihood term: a column, or a group of columns such as word counts.
+    A discrete cell holds its level's position. A *unit* is what has one likelihood term: a column,
+    or a group of columns such as word counts. An *entry* is one coordinate of the predictor.
 
-    A subclass needs only the four abstract methods. The rest have defaults, which hold for
-    units that take one predictor entry each.
+    A subclass needs only `calibrate`, `log_prob`, `predict` and `sample`. The other methods have
+    defaults, which hold for units that take one entry each.
 
     Parameters
     ----------
     columns : sequence of int
-        Where this head's columns stand in the encoded table.
+        The positions of this head's columns in the encoded table.
+
+    Attributes
+    ----------
+    cell_support : {"numbers", "ordered levels", "unordered levels"}
+        What a cell holds.
+    has_noise : bool
+        Whether the head has a ``log_noise_variance`` for each column.
+    parameter_axes : dict of str to {"column", "level", "shared"}
+        What the last axis of each parameter and buffer runs over, so that fine-tuning can move it
+        to a head with more columns or levels. A subclass lists only those that it adds. For one
+        that is not listed, the axis's length decides.
     """
 
     cell_support: ClassVar[Support] = "numbers"
@@ -73,43 +96,168 @@ class Head(nn.Module, ABC):
         return [1] * len(self.columns)
 
     def forward(self, values: Tensor, predictor: Tensor) -> Tensor:
+        """Call `log_prob`.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, units)
+            The log-likelihoods.
+        """
         return self.log_prob(values, predictor)
 
     @abstractmethod
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        """Fit each column on its own, so that a predictor of zero gives its margin."""
+        """Fit each column on its own, so that a predictor of zero gives its margin.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        weights : Tensor of shape (rows,)
+            The rows' weights.
+        """
 
     @abstractmethod
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        """Each unit's log-probability or log-density in the data's units; zero if missing."""
+        """Compute each unit's log-probability or log-density, in the data's units.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, units)
+            Zero for a missing unit.
+        """
 
     @abstractmethod
     def predict(self, predictor: Tensor) -> Tensor:
-        """The best single guess for each cell, always a valid value."""
+        """Compute the best single guess for each cell.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            Always valid values.
+        """
 
     @abstractmethod
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """One draw for each cell."""
+        """Draw each cell once.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+        generator : torch.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            The draws.
+        """
 
     def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
-        """``predict`` under weighted draws of the predictor. ``weights`` is (draws, rows)."""
+        """Compute the best guesses under weighted draws of the predictor.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        predictors : Tensor of shape (draws, rows, entries)
+            The draws.
+        weights : Tensor of shape (draws, rows)
+            Importance weights, which sum to one over the draws.
+
+        Returns
+        -------
+        Tensor of shape (rows, columns)
+            Valid values, to be used where ``values`` has gaps.
+        """
         return self.predict(average(predictors, weights))
 
     def complete(
         self, values: Tensor, predictor: Tensor, generator: torch.Generator | None = None
     ) -> Tensor:
-        """The values with their gaps drawn."""
+        """Draw the missing cells.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+        generator : torch.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            ``values`` with its gaps filled.
+        """
         return torch.where(values.isnan(), self.sample(predictor, generator), values)
 
     def read(self, values: Tensor) -> Tensor:
-        """The *cells* that ``expand`` takes: the work that no predictor changes, rows first."""
+        """Precompute, once per fit, what `expand` needs of the cells.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        Tensor of shape (rows, ...)
+            By default ``values`` itself.
+        """
         return values
 
     def exposure(self, values: Tensor) -> Tensor:
-        """How many observations each unit stands for in each row: zero if it is missing."""
+        """Count the observations that each unit stands for.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        Tensor of shape (rows, units)
+            Zero for a missing unit.
+        """
         return (~values.isnan()).to(values.dtype)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        """Expand the log-likelihood to second order in the predictor, by default by autograd.
+
+        Parameters
+        ----------
+        cells : Tensor
+            What `read` gave for these rows.
+        predictor : Tensor of shape (rows, entries)
+            The point of expansion.
+
+        Returns
+        -------
+        Expansion
+            With any negative curvature set to zero.
+        """
         with torch.enable_grad():
             predictor = predictor.detach().requires_grad_()
             log_prob = self.log_prob(cells, predictor)
@@ -120,6 +268,27 @@ class Head(nn.Module, ABC):
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
+        """Compute the log-likelihood and its gradient for the predictor scores @ loadingsᵀ.
+
+        A head may override this with a fused kernel that never stores the predictor.
+
+        Parameters
+        ----------
+        cells : Tensor
+            What `read` gave for these rows.
+        scores : Tensor of shape (rows, factors)
+            The rows' scores.
+        loadings : Tensor of shape (entries, factors)
+            This head's loadings.
+        weights : Tensor of shape (rows,), optional
+            With these, the gradient is that of the weighted sum in the loadings. Without, it is
+            in the scores.
+
+        Returns
+        -------
+        Regression
+            Each row's log-likelihood, the gradient, and sums for the M-step.
+        """
         terms = self.expand(cells, (loadings @ scores.T).T)
         if weights is None:
             return Regression(terms.log_prob.sum(1), terms.gradient @ loadings)
@@ -129,16 +298,31 @@ class Head(nn.Module, ABC):
         return Regression(terms.log_prob.sum(1), gradient, leverage, squares)
 
     def global_bound(self) -> tuple[Tensor, Tensor] | None:
-        """A curvature for one observation that no predictor exceeds, if there is one.
+        """Give a curvature for one observation that no predictor exceeds, if there is one.
 
-        It is a diagonal and a rank-one part, as in ``Expansion``, for a noise variance of one.
+        Returns
+        -------
+        tuple of two Tensors of shape (entries,), or None
+            The diagonal and rank-one parts, as in `Expansion`, for a noise variance of one.
         """
         return None
 
     def margin_bound(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The same just after ``calibrate``, averaged over the rows at a predictor of zero.
+        """Compute the mean curvature at a predictor of zero, just after `calibrate`.
 
-        In the exponential family this bounds the *mean* curvature of any fit that keeps the margin.
+        In the exponential family it bounds the mean curvature of any fit that keeps the margin.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        weights : Tensor of shape (rows,)
+            The rows' weights.
+
+        Returns
+        -------
+        tuple of two Tensors of shape (entries,)
+            The diagonal and rank-one parts, as in `Expansion`.
         """
         total, exposure = values.new_zeros(sum(self.widths)), values.new_zeros(len(self.widths))
         for rows in row_slices(len(values), 16 * len(total)):
@@ -149,7 +333,17 @@ class Head(nn.Module, ABC):
         return total / exposure.clamp_min(1e-300), torch.zeros_like(total)
 
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
-        """Move the intercepts so that the mean over these (draws, entries) is the table's own."""
+        """Move the intercepts so that the margins are the table's. The default does nothing.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        weights : Tensor of shape (rows,)
+            The rows' weights.
+        predictors : Tensor of shape (draws, entries)
+            Draws of the predictor under the prior.
+        """
 
     def _finish_warm_start(
         self,

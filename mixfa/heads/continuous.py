@@ -8,7 +8,31 @@ from mixfa.heads.gaussian import GaussianHead
 
 
 class ContinuousHead(GaussianHead):
-    """Numbers that are Gaussian after an increasing transform."""
+    """Numbers that are Gaussian after an increasing transform.
+
+    The model is (warp(x) − centre) / scale ~ N(intercept + predictor, noise variance). A subclass
+    gives `warp`, `unwarp` and `log_slope`. If some values stand for a whole interval of the
+    Gaussian, as counts do, it also gives `warped_interval`.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+
+    Examples
+    --------
+    >>> class LogitHead(ContinuousHead):
+    ...     def warp(self, values):
+    ...         return values.logit()
+    ...
+    ...     def unwarp(self, warped):
+    ...         return warped.sigmoid()
+    ...
+    ...     def log_slope(self, values):
+    ...         return -(values * (1 - values)).log()
+    >>> round(LogitHead([0]).predict(torch.zeros(1, 1, dtype=torch.float64)).item(), 3)
+    0.5
+    """
 
 
 def is_transformed_gaussian(head: type[Head]) -> bool:
@@ -17,7 +41,13 @@ def is_transformed_gaussian(head: type[Head]) -> bool:
 
 
 class RealHead(ContinuousHead):
-    """A Gaussian."""
+    """Real numbers: a Gaussian, with no transform.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    """
 
     linear = True
 

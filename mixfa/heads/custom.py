@@ -22,8 +22,8 @@ def find_head(name: str, preferred: Iterable[object] = ()) -> type[Head]:
     found = {head.__module__: head for head in _descendants(Head) if head.__name__ == name}
     if len(found) > 1:
         raise DataError(f"{' and '.join(found)} each define a head called {name}. Rename one.")
-    for head in found.values():
-        return head
+    if found:
+        return next(iter(found.values()))
     raise DataError(
         f"No head called {name} is defined. Import the module that has it first; on the command "
         "line, with imports=[module] for train and --import module for the other commands."

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 
 from mixfa.heads.base import Axis, Expansion, Head, average
 
-_LONGEST_MEAN = 1 - 1e-6
+_MAX_MEAN_LENGTH = 1 - 1e-6
 
 
 def _log_mean_exp(dimension: int, concentration: Tensor) -> Tensor:
@@ -52,9 +52,15 @@ def _mean(natural: Tensor) -> Tensor:
 
 
 class DirectionHead(Head):
-    """p(x) ∝ exp((intercept + predictor) · x) on the sphere.
+    """A group of columns that hold a unit vector: the von Mises–Fisher distribution.
 
-    A direction that lacks a coordinate counts as missing.
+    p(x) ∝ exp((intercept + predictor) · x) on the sphere. A direction that lacks a coordinate
+    counts as missing.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "column"}
@@ -76,7 +82,7 @@ class DirectionHead(Head):
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         mean = weights @ self._unit_vectors(values) / (weights @ self.exposure(values) + 1e-300)
-        squared = mean.norm().clamp_max(_LONGEST_MEAN) ** 2
+        squared = mean.norm().clamp_max(_MAX_MEAN_LENGTH) ** 2
         # Banerjee and others (2005) approximate the concentration; the fit refines it.
         self.intercept.copy_(mean * (len(mean) - squared) / (1 - squared))
 
@@ -86,15 +92,18 @@ class DirectionHead(Head):
         return aligned - self.exposure(values) * _LogNormaliser.apply(natural)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
-        natural, seen = self.intercept + predictor, self.exposure(cells)
+        natural, observed = self.intercept + predictor, self.exposure(cells)
         concentration, dimension = natural.norm(dim=1, keepdim=True), natural.shape[1]
-        across = _mean_length_over_concentration(dimension, concentration)
-        along = (1 - (across * concentration) ** 2 - (dimension - 1) * across).clamp_min(0.0)
+        # The variances of x across the mean direction, and along it.
+        transverse = _mean_length_over_concentration(dimension, concentration)
+        radial = (1 - (transverse * concentration) ** 2 - (dimension - 1) * transverse).clamp_min(
+            0.0
+        )
         return Expansion(
             self.log_prob(cells, predictor),
-            self._unit_vectors(cells) - seen * across * natural,
-            (seen * across).expand_as(natural),
-            seen * (across - along).clamp_min(0.0).sqrt() * normalize(natural, dim=1),
+            self._unit_vectors(cells) - observed * transverse * natural,
+            (observed * transverse).expand_as(natural),
+            observed * (transverse - radial).clamp_min(0.0).sqrt() * normalize(natural, dim=1),
         )
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
@@ -136,14 +145,20 @@ def _completed(values: Tensor, guess: Tensor) -> Tensor:
 def _draw_cosines(kappa: Tensor, dimension: int, generator: torch.Generator | None) -> Tensor:
     """Wood's (1994) rejection sampler for the component along the pole."""
     free = dimension - 1
-    cosines, waiting = torch.zeros_like(kappa), torch.arange(len(kappa), device=kappa.device)
-    while len(waiting):
-        own = kappa[waiting]
-        tilt = free / (2 * own + (4 * own**2 + free**2).sqrt())
+    cosines, pending = torch.zeros_like(kappa), torch.arange(len(kappa), device=kappa.device)
+    while len(pending):
+        concentration = kappa[pending]
+        tilt = free / (2 * concentration + (4 * concentration**2 + free**2).sqrt())
         mode = (1 - tilt) / (1 + tilt)
-        gammas = torch._standard_gamma(own.new_full((2, len(own)), free / 2), generator)
+        gammas = torch._standard_gamma(
+            concentration.new_full((2, len(concentration)), free / 2), generator
+        )
         beta = gammas[0] / gammas.sum(0)
-        cosines[waiting] = tried = (1 - (1 + tilt) * beta) / (1 - (1 - tilt) * beta)
-        log_ratio = own * (tried - mode) + free * ((1 - mode * tried) / (1 - mode**2)).log()
-        waiting = waiting[log_ratio < -torch.empty_like(own).exponential_(generator=generator)]
+        cosines[pending] = proposal = (1 - (1 + tilt) * beta) / (1 - (1 - tilt) * beta)
+        log_ratio = (
+            concentration * (proposal - mode) + free * ((1 - mode * proposal) / (1 - mode**2)).log()
+        )
+        pending = pending[
+            log_ratio < -torch.empty_like(concentration).exponential_(generator=generator)
+        ]
     return cosines

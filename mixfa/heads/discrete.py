@@ -15,12 +15,13 @@ _MARGIN_STEPS = 20
 class DiscreteHead(Head):
     """P(level) ∝ exp(intercept[level] + slope[level] · predictor[entry[level]]).
 
-    The levels of all the columns lie end to end along one axis. A subclass gives ``wiring``,
-    and may change ``choose``.
+    The levels of all the columns lie end to end along one axis. A subclass gives `wiring`, and may
+    change `choose`.
 
     Parameters
     ----------
     columns : sequence of int
+        The positions of this head's columns in the encoded table.
     levels : sequence of int
         Each column's number of levels.
     """
@@ -28,7 +29,7 @@ class DiscreteHead(Head):
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level", "shares": "level"}
     cell_support: ClassVar[Support] = "unordered levels"
 
-    shares: Tensor
+    shares: Tensor  # each level's proportion; the name is a key in model files
     entry: Tensor
     slope: Tensor
     owner: Tensor
@@ -54,10 +55,32 @@ class DiscreteHead(Head):
 
     @abstractmethod
     def wiring(self, count: int) -> list[tuple[int, float]]:
-        """For each level of a column: which of its predictor entries it reads, and the slope."""
+        """Say how a column's levels read the predictor.
+
+        Parameters
+        ----------
+        count : int
+            The column's number of levels.
+
+        Returns
+        -------
+        list of (int, float)
+            For each level: which of the column's entries it reads, and with what slope.
+        """
 
     def choose(self, probabilities: Tensor) -> Tensor:
-        """The best single guess from one column's level probabilities: the mode."""
+        """Pick one column's best single guess: by default the mode.
+
+        Parameters
+        ----------
+        probabilities : Tensor of shape (..., levels)
+            Of that column.
+
+        Returns
+        -------
+        Tensor of shape (...)
+            The level's position.
+        """
         return probabilities.argmax(-1)
 
     @property
@@ -71,12 +94,25 @@ class DiscreteHead(Head):
 
     @torch.no_grad()
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
-        shares = level_proportions(values, weights, self.levels)
+        proportions = level_proportions(values, weights, self.levels)
         for _ in range(_MARGIN_STEPS):
-            self.intercept.data += (shares / self.log_probabilities(predictors).exp().mean(0)).log()
+            self.intercept.data += (
+                proportions / self.log_probabilities(predictors).exp().mean(0)
+            ).log()
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
-        """log P(level), of shape (..., rows, sum of ``levels``)."""
+        """Compute log P(level).
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, levels)
+            All columns' levels, end to end.
+        """
         logits = self.intercept + self.slope * predictor[..., self.entry]
         owner = self.owner.expand_as(logits)
         totals = logits.new_zeros(*logits.shape[:-1], len(self.levels))
@@ -89,7 +125,18 @@ class DiscreteHead(Head):
         return torch.where(values.isnan(), 0.0, self.log_probabilities(predictor).gather(-1, slots))
 
     def decide(self, probabilities: Tensor) -> Tensor:
-        """``choose`` for every column."""
+        """Apply `choose` to every column.
+
+        Parameters
+        ----------
+        probabilities : Tensor of shape (..., levels)
+            Those of all columns' levels, end to end.
+
+        Returns
+        -------
+        Tensor of shape (..., columns)
+            The levels' positions.
+        """
         choices = [self.choose(column) for column in probabilities.split(list(self.levels), -1)]
         return torch.stack(choices, -1).to(probabilities.dtype)
 
@@ -125,22 +172,33 @@ class DiscreteHead(Head):
 
 
 def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
-    """Each level's share of its column, end to end. One that was never seen gets half a row."""
-    shares = []
+    """Each level's proportion of its column, end to end. One never seen counts as half a row."""
+    proportions = []
     for column, count in zip(values.unbind(1), levels, strict=True):
         counts = torch.bincount(column.nan_to_num(count).long(), weights, count + 1)[:count]
         counts = torch.where(counts > 0, counts, 0.5 * weights.min())
-        shares.append(counts / counts.sum())
-    return torch.cat(shares)
+        proportions.append(counts / counts.sum())
+    return torch.cat(proportions)
 
 
 def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One draw from each distribution along the last axis, by inverting its CDF."""
     uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
     return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
 
 
 class OrdinalHead(DiscreteHead):
-    """Adjacent-category logits: each step up multiplies the odds by exp(predictor)."""
+    """Adjacent-category logits: each step up multiplies the odds by exp(predictor).
+
+    The best single guess is the median.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    levels : sequence of int
+        Each column's number of levels.
+    """
 
     cell_support: ClassVar[Support] = "ordered levels"
 
@@ -148,12 +206,19 @@ class OrdinalHead(DiscreteHead):
         return [(0, float(level)) for level in range(count)]
 
     def choose(self, probabilities: Tensor) -> Tensor:
-        """The median."""
         return (probabilities[..., :-1].cumsum(-1) < 0.5).sum(-1)
 
 
 class BinaryHead(OrdinalHead):
-    """A Bernoulli with a logit link, which is the ordinal model for two levels."""
+    """A Bernoulli with a logit link, which is the ordinal model for two levels.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    levels : sequence of int, optional
+        All 2.
+    """
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int] | None = None) -> None:
         super().__init__(columns, levels or [2] * len(columns))
@@ -166,8 +231,11 @@ class BinaryHead(OrdinalHead):
         return torch.where(values.isnan(), 0.0, nn.functional.logsigmoid(signed))
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
-        seen, share = self.exposure(cells), self._logit(predictor).sigmoid()
-        gradient, diagonal = cells.nan_to_num() - seen * share, seen * share * (1 - share)
+        observed, probability = self.exposure(cells), self._logit(predictor).sigmoid()
+        gradient, diagonal = (
+            cells.nan_to_num() - observed * probability,
+            observed * probability * (1 - probability),
+        )
         return Expansion(self.log_prob(cells, predictor), gradient, diagonal)
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
@@ -175,7 +243,17 @@ class BinaryHead(OrdinalHead):
 
 
 class CategoricalHead(DiscreteHead):
-    """Multinomial logits, one predictor entry a level, so that no level is a reference."""
+    """Multinomial logits, with one predictor entry per level, so that no level is a reference.
+
+    Its global bound on the curvature is Böhning's (I − 11ᵀ / levels) / 2.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    levels : sequence of int
+        Each column's number of levels.
+    """
 
     def wiring(self, count: int) -> list[tuple[int, float]]:
         return [(level, 1.0) for level in range(count)]
@@ -185,11 +263,13 @@ class CategoricalHead(DiscreteHead):
         return torch.cat([column.log_softmax(-1) for column in columns], -1)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
-        seen, slots = self.exposure(cells), cells.nan_to_num().long() + self.first
-        logs = self.log_probabilities(predictor)
-        shares = logs.exp() * seen[:, self.owner]
-        gradient = (-shares).scatter_add_(1, slots, seen)
-        return Expansion(seen * logs.gather(1, slots), gradient, shares, shares)
+        observed, slots = self.exposure(cells), cells.nan_to_num().long() + self.first
+        log_probabilities = self.log_probabilities(predictor)
+        proportions = log_probabilities.exp() * observed[:, self.owner]
+        gradient = (-proportions).scatter_add_(1, slots, observed)
+        return Expansion(
+            observed * log_probabilities.gather(1, slots), gradient, proportions, proportions
+        )
 
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
@@ -202,7 +282,6 @@ class CategoricalHead(DiscreteHead):
         return Regression(*softmax_regression(cells, *fixed, weights))
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
-        """Böhning's (I − 11ᵀ/levels) / 2."""
         levels = self.shares.new_tensor(self.levels)[self.owner]
         return torch.full_like(levels, 0.5), (2 * levels).rsqrt()
 

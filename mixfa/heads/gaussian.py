@@ -17,16 +17,17 @@ def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     total = weights @ (~values.isnan()).to(values.dtype)
     mean = weights @ values.nan_to_num() / total
     # Scaled first, so that huge and tiny units survive being squared.
-    deviation = (values - mean).nan_to_num()
-    reach = deviation.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
-    return mean, reach * (weights @ (deviation / reach).square() / total).sqrt()
+    residuals = (values - mean).nan_to_num()
+    largest = residuals.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
+    return mean, largest * (weights @ (residuals / largest).square() / total).sqrt()
 
 
 class GaussianHead(Head):
-    """standardise(x) ~ N(intercept + predictor, noise_variance).
+    """(warp(x) − centre) / scale ~ N(intercept + predictor, noise variance).
 
-    A subclass gives the transform: ``warp``, ``unwarp`` and ``log_slope``. If some values stand
-    for a whole interval of the Gaussian, as counts do, it also gives ``warped_interval``.
+    A subclass gives the transform: `warp`, `unwarp` and `log_slope`. If some values stand for a
+    whole interval of the Gaussian, as counts and ordered levels do, it also gives
+    `warped_interval`.
     """
 
     has_noise = True
@@ -47,23 +48,78 @@ class GaussianHead(Head):
 
     @abstractmethod
     def warp(self, values: Tensor) -> Tensor:
-        """An increasing map from the data's units to the Gaussian's."""
+        """Map values to the Gaussian's scale, by an increasing function.
+
+        Parameters
+        ----------
+        values : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            The transformed values.
+        """
 
     @abstractmethod
     def unwarp(self, warped: Tensor) -> Tensor:
-        """The valid value that each real number stands for."""
+        """Invert `warp`.
+
+        Parameters
+        ----------
+        warped : Tensor of shape (..., columns)
+            Any real numbers.
+
+        Returns
+        -------
+        Tensor of the same shape
+            The valid value that each stands for.
+        """
 
     @abstractmethod
     def log_slope(self, values: Tensor) -> Tensor:
-        """The logarithm of the derivative of ``warp``."""
+        """Compute the logarithm of the derivative of `warp`.
+
+        Parameters
+        ----------
+        values : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            Each cell's log-Jacobian, before standardising.
+        """
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The limits that each cell stands for after ``warp``; NaN where it is one point."""
+        """Give the interval that each value stands for after `warp`.
+
+        Parameters
+        ----------
+        values : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        lower, upper : Tensor
+            NaN where the value is one point, as by default all are.
+        """
         point = torch.full_like(values, torch.nan)
         return point, point
 
     def warped_at_most(self, limits: Tensor) -> Tensor:
-        """The point below which the Gaussian gives a value of at most each limit."""
+        """Find the warped point below which the value is at most a limit.
+
+        Parameters
+        ----------
+        limits : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            w such that P(x ≤ limit) = P(Gaussian ≤ w).
+        """
         nearest = self.nearest_valid(limits)
         valid = torch.where(nearest > limits, nearest - 1, nearest)
         upper = self.warped_interval(valid)[1]
@@ -73,38 +129,107 @@ class GaussianHead(Head):
         )
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
+        """Round to a value that the column can hold.
+
+        Parameters
+        ----------
+        mean : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            By default ``mean`` itself.
+        """
         return mean
 
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
-        """E[x] when the predictor is Gaussian with this mean and variance.
+        """Compute E[x], by Gauss–Hermite quadrature unless a subclass has a closed form.
 
-        Gauss–Hermite quadrature serves where a subclass has no closed form.
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+        variance : Tensor or float, default=0.0
+            The predictor's variance, if it is itself Gaussian.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            In the data's units.
         """
-        location, spread = self.warped_normal(predictor, variance)
+        location, deviation = self.warped_normal(predictor, variance)
         nodes, weights = np.polynomial.hermite_e.hermegauss(40)
         total = torch.zeros_like(predictor)
         for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
-            total = total + weight * self.unwarp(location + spread * node)
+            total = total + weight * self.unwarp(location + deviation * node)
         return total
 
     def warped_normal(
         self, predictor: Tensor, variance: Tensor | float = 0.0
     ) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation of ``warp(x)``."""
+        """Give the Gaussian of ``warp(x)``.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+        variance : Tensor or float, default=0.0
+            The predictor's variance, if it is itself Gaussian.
+
+        Returns
+        -------
+        mean, standard_deviation : Tensor
+            They broadcast to (..., rows, columns).
+        """
         location = self.centre + self.scale * (self.intercept + predictor)
         return location, self.scale * (self.log_noise_variance.exp() + variance).sqrt()
 
     def standardise(self, values: Tensor) -> Tensor:
+        """Compute (warp(x) − centre) / scale.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        Tensor of the same shape
+            NaN in gaps.
+        """
         standard = (self.warp(self._without_gaps(values)) - self.centre) / self.scale
         return standard.masked_fill(values.isnan(), torch.nan)
 
     def log_jacobian(self, values: Tensor) -> Tensor:
-        """The logarithm of the derivative of ``standardise``; zero for a missing cell."""
+        """Compute the logarithm of the derivative of `standardise`.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        Tensor of the same shape
+            Zero in gaps.
+        """
         log_slope = self.log_slope(self._without_gaps(values)) - self.scale.log()
         return log_slope.masked_fill(values.isnan(), 0.0)
 
     def interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """``warped_interval`` in standardised units; NaN for a missing cell too."""
+        """Give `warped_interval` in standardised units.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        lower, upper : Tensor
+            NaN for points and gaps.
+        """
         lower, upper = (
             ((limit - self.centre) / self.scale).masked_fill(values.isnan(), torch.nan)
             for limit in self.warped_interval(self._without_gaps(values))
@@ -117,12 +242,13 @@ class GaussianHead(Head):
 
     @property
     def noise_scale(self) -> Tensor:
+        """Each column's noise standard deviation, in standardised units."""
         return (0.5 * self.log_noise_variance).exp()
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        self.centre, spread = column_moments(self.warp(values), weights)
-        self.scale = torch.where(spread > 0, spread, 1.0)
+        self.centre, deviation = column_moments(self.warp(values), weights)
+        self.scale = torch.where(deviation > 0, deviation, 1.0)
         self.intercept.zero_()
         self.log_noise_variance.zero_()
 
@@ -131,16 +257,30 @@ class GaussianHead(Head):
         residual = (self.standardise(values).nan_to_num() - location) / noise
         density = self.log_jacobian(values) - noise.log() - 0.5 * (residual**2 + LOG_2PI)
         lower, upper = self.interval(values)
-        wide: Any = (..., *(~upper.isnan()).nonzero(as_tuple=True))
-        if len(wide[-1]):
-            location, noise = location.expand_as(density)[wide], noise[wide[-1]]
-            density[wide] = log_interval_mass(
-                *((limit[wide].clamp(-1e5, 1e5) - location) / noise for limit in (lower, upper))
+        is_interval: Any = (..., *(~upper.isnan()).nonzero(as_tuple=True))
+        if len(is_interval[-1]):
+            location, noise = location.expand_as(density)[is_interval], noise[is_interval[-1]]
+            density[is_interval] = log_interval_mass(
+                *(
+                    (limit[is_interval].clamp(-1e5, 1e5) - location) / noise
+                    for limit in (lower, upper)
+                )
             )
         return torch.where(values.isnan(), 0.0, density)
 
     def read(self, values: Tensor) -> Tensor:
-        """Each cell's standardised limits, which are equal for a point, and its log-Jacobian."""
+        """Precompute each cell's standardised limits and its log-Jacobian.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        Tensor of shape (rows, 3, columns)
+            Lower limit, upper limit and log-Jacobian. A point has equal limits.
+        """
         point = self.standardise(values)
         limits = [torch.where(limit.isnan(), point, limit) for limit in self.interval(values)]
         # Stored by column, so that a head of few columns still has long loops to vectorise.
@@ -149,22 +289,39 @@ class GaussianHead(Head):
         )
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        """Expand the log-likelihood in closed form.
+
+        With m and v the mean and variance of the standardised residual given the cell (v = 0 for a
+        point), and σ the noise scale, the gradient is m / σ and the curvature (1 − v) / σ².
+
+        Parameters
+        ----------
+        cells : Tensor
+            What `read` gave for these rows.
+        predictor : Tensor of shape (rows, columns)
+            The point of expansion.
+
+        Returns
+        -------
+        Expansion
+            With the expected squared residuals, σ² (m² + v).
+        """
         lower, upper, log_jacobian = cells.unbind(1)
         location, noise = self.intercept + predictor, self.noise_scale
-        seen, wide = (~upper.isnan()).to(cells.dtype), lower < upper
+        observed, is_interval = (~upper.isnan()).to(cells.dtype), lower < upper
         mean = (lower - location) / noise
-        if wide.all():
+        if is_interval.all():
             log_prob, mean, variance = interval_moments(mean, (upper - location) / noise)
         else:
             log_prob = log_jacobian - (noise.log() + 0.5 * LOG_2PI) - 0.5 * mean * mean
-            variance, at = torch.zeros_like(mean), wide.nonzero(as_tuple=True)
+            variance, at = torch.zeros_like(mean), is_interval.nonzero(as_tuple=True)
             if len(at[0]):
                 top = (upper[at] - location[at]) / noise[at[1]]
                 log_prob[at], mean[at], variance[at] = interval_moments(mean[at], top)
             gaps = upper.isnan()
             log_prob, mean = log_prob.masked_fill_(gaps, 0.0), mean.masked_fill_(gaps, 0.0)
         squares = (mean * mean + variance) * noise**2
-        return Expansion(log_prob, mean / noise, (seen - variance) / noise**2, None, squares)
+        return Expansion(log_prob, mean / noise, (observed - variance) / noise**2, None, squares)
 
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
@@ -187,7 +344,7 @@ class GaussianHead(Head):
         return self.nearest_valid(self.mean(predictor))
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        location, spread = self.warped_normal(predictor)
+        location, deviation = self.warped_normal(predictor)
         return self.unwarp(
-            location + spread * torch.empty_like(location).normal_(generator=generator)
+            location + deviation * torch.empty_like(location).normal_(generator=generator)
         )

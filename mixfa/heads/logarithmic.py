@@ -1,4 +1,4 @@
-"""Positive and count columns: Gaussian in log(x + shift), which turns straight above a knee.
+"""Positive and count columns: Gaussian in log(x + shift), continued linearly above a knee.
 
 Each column takes the shift and the knee under which its own margin is most likely. The knee is
 never above the largest value seen: under a pure logarithm, one outlier in a related column can
@@ -42,8 +42,8 @@ class _LogLinearHead(ContinuousHead):
         self.register_buffer("zero_drop", torch.zeros_like(self.centre))
 
     def _curve(self, values: Tensor) -> Tensor:
-        curved = torch.minimum(values, self.knee) + self.shift
-        return curved.log() + (values - self.knee).clamp_min(0.0) / curved.clamp_min(1e-300)
+        shifted = torch.minimum(values, self.knee) + self.shift
+        return shifted.log() + (values - self.knee).clamp_min(0.0) / shifted.clamp_min(1e-300)
 
     def _for_zeros(self, values: Tensor) -> Tensor:
         return values
@@ -52,52 +52,62 @@ class _LogLinearHead(ContinuousHead):
         return self._curve(self._for_zeros(values)) - self.zero_drop * (values == 0)
 
     def unwarp(self, warped: Tensor) -> Tensor:
-        bend = (self.knee + self.shift).log()
-        shifted = torch.minimum(warped, bend).exp() * (1 + (warped - bend).clamp_min(0.0))
+        warped_knee = (self.knee + self.shift).log()
+        shifted = torch.minimum(warped, warped_knee).exp() * (
+            1 + (warped - warped_knee).clamp_min(0.0)
+        )
         return (shifted - self.shift).clamp_min(0.0)
 
     def log_slope(self, values: Tensor) -> Tensor:
         return -self._curve(torch.minimum(self._for_zeros(values), self.knee))
 
-    def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:
+    def _choose_transform(self, min_shift: Tensor, values: Tensor, weights: Tensor) -> None:
         summary = weighted_quantiles(values, weights)
-        shares = torch.ones_like(summary[:, 0])
+        unit_weights = torch.ones_like(summary[:, 0])
 
         def choose(name: str, candidates: Tensor) -> None:
             fits = []
             for candidate in candidates:
                 setattr(self, name, candidate)
-                ContinuousHead.calibrate(self, summary, shares)
-                fits.append(shares @ self.log_prob(summary, torch.zeros_like(summary)))
+                ContinuousHead.calibrate(self, summary, unit_weights)
+                fits.append(unit_weights @ self.log_prob(summary, torch.zeros_like(summary)))
             setattr(self, name, candidates.gather(0, torch.stack(fits).argmax(0)[None])[0])
 
-        self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(least_shift)
-        choose("shift", values.new_tensor(_SHIFT_MULTIPLES)[:, None] * least_shift)
-        quantiles = summary[[int(share * len(summary)) for share in _KNEE_QUANTILES]]
+        self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(min_shift)
+        choose("shift", values.new_tensor(_SHIFT_MULTIPLES)[:, None] * min_shift)
+        quantiles = summary[[int(level * len(summary)) for level in _KNEE_QUANTILES]]
         choose(
             "knee", torch.cat([self.knee[None], torch.where(quantiles > 0, quantiles, self.knee)])
         )
-        _, spread = column_moments(self.warp(summary), shares)
-        choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * spread)
+        _, deviation = column_moments(self.warp(summary), unit_weights)
+        choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * deviation)
         ContinuousHead.calibrate(self, values, weights)
 
-    def _mean_excess(self, location: Tensor, spread: Tensor, threshold: float) -> Tensor:
+    def _mean_excess(self, location: Tensor, deviation: Tensor, threshold: float) -> Tensor:
         """E[max(x − threshold, 0)] before rounding: a log-normal piece and a normal one."""
         top = self.knee + self.shift
         edge = self._curve(torch.full_like(top, threshold))
-        start, bend = (edge - location) / spread, (top.log() - location) / spread
-        log_share = log_interval_mass(torch.minimum(start, bend) - spread, bend - spread)
-        curved = (location + spread**2 / 2 + log_share).exp()
-        after = torch.maximum(start, bend)
+        start, warped_knee = (edge - location) / deviation, (top.log() - location) / deviation
+        log_mass = log_interval_mass(
+            torch.minimum(start, warped_knee) - deviation, warped_knee - deviation
+        )
+        log_piece = (location + deviation**2 / 2 + log_mass).exp()
+        after = torch.maximum(start, warped_knee)
         density = (-0.5 * (after**2 + LOG_2PI)).exp()
-        straight = top * ((1 - spread * bend) * ndtr(-after) + spread * density)
-        return curved + straight - (threshold + self.shift) * ndtr(-start)
+        linear_piece = top * ((1 - deviation * warped_knee) * ndtr(-after) + deviation * density)
+        return log_piece + linear_piece - (threshold + self.shift) * ndtr(-start)
 
 
 class PositiveHead(_LogLinearHead):
-    """Nearly a log-normal. A column with zeros is shifted, and all mass below zero sits at zero.
+    """Positive numbers: log-normal up to a knee, and normal above it.
 
-    A zero in a column that had none is read as some value below half the least one seen.
+    A column with zeros is shifted, and all mass below zero sits at zero. A zero in a column that
+    had none is read as some value below half the smallest one seen.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"floor": "column"}
@@ -120,27 +130,35 @@ class PositiveHead(_LogLinearHead):
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        half_least = torch.where(values > 0, values, torch.inf).amin(0).nan_to_num(posinf=2.0) / 2
+        half_smallest = (
+            torch.where(values > 0, values, torch.inf).amin(0).nan_to_num(posinf=2.0) / 2
+        )
         has_zeros = (values == 0).any(0)
-        self.floor = torch.where(has_zeros, 0.0, half_least)
+        self.floor = torch.where(has_zeros, 0.0, half_smallest)
         # One value next to zero must not drag every candidate shift down with it.
         typical = torch.where(values > 0, values, torch.nan).nanmedian(0).values.nan_to_num(1.0)
-        least = torch.maximum(half_least, typical / 1024)
+        least = torch.maximum(half_smallest, typical / 1024)
         self._choose_transform(torch.where(has_zeros, least, 0.0), values, weights)
 
 
 class LinearPositiveHead(PositiveHead):
-    """Linear. A column without zeros bends below one standard deviation, so that it draws none."""
+    """No transform, but a column without zeros is logarithmic near zero, so that it draws none."""
 
-    def _choose_transform(self, least_shift: Tensor, values: Tensor, weights: Tensor) -> None:
-        spread = torch.maximum(column_moments(values, weights)[1], self.floor)
-        self.knee, self.shift = spread * (self.floor > 0), least_shift
-        self.zero_drop = torch.zeros_like(least_shift)
+    def _choose_transform(self, min_shift: Tensor, values: Tensor, weights: Tensor) -> None:
+        deviation = torch.maximum(column_moments(values, weights)[1], self.floor)
+        self.knee, self.shift = deviation * (self.floor > 0), min_shift
+        self.zero_drop = torch.zeros_like(min_shift)
         ContinuousHead.calibrate(self, values, weights)
 
 
 class CountHead(_LogLinearHead):
-    """The same shape with a shift, rounded to the nearest of 0, 1, 2, …"""
+    """Counts: a shifted `PositiveHead` variable, rounded to the nearest of 0, 1, 2, …
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    """
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns, shift=0.5)
@@ -157,11 +175,11 @@ class CountHead(_LogLinearHead):
 
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
         # E[count] is the sum of P(count > k). Past the first terms, rounding averages out.
-        location, spread = self.warped_normal(predictor, variance)
-        total = self._mean_excess(location, spread, _SUMMED_COUNTS)
+        location, deviation = self.warped_normal(predictor, variance)
+        total = self._mean_excess(location, deviation, _SUMMED_COUNTS)
         for count in range(_SUMMED_COUNTS):
             total = total + ndtr(
-                (location - self._curve(torch.full_like(self.shift, count + 0.5))) / spread
+                (location - self._curve(torch.full_like(self.shift, count + 0.5))) / deviation
             )
         return total
 
@@ -171,9 +189,9 @@ class CountHead(_LogLinearHead):
 
 
 def weighted_quantiles(values: Tensor, weights: Tensor) -> Tensor:
-    """Evenly weighted stand-ins for each column, so that the search does not grow with rows."""
+    """Evenly spaced quantiles of each column, so that a search over transforms has a fixed cost."""
     ordered, order = values.T.sort()
-    reached = torch.where(ordered.isnan(), 0.0, weights[order]).cumsum(1)
+    cumulative = torch.where(ordered.isnan(), 0.0, weights[order]).cumsum(1)
     steps = torch.arange(_CALIBRATION_VALUES, dtype=values.dtype, device=values.device) + 0.5
-    places = torch.searchsorted(reached.contiguous(), steps / len(steps) * reached[:, -1:])
-    return ordered.gather(1, places).T
+    positions = torch.searchsorted(cumulative.contiguous(), steps / len(steps) * cumulative[:, -1:])
+    return ordered.gather(1, positions).T

@@ -9,14 +9,19 @@ from torch import Tensor, nn
 from mixfa.heads.base import Axis, Expansion, Head, average
 
 _MARGIN_STEPS = 20
-_LARGEST_SHAPE = 1e4  # totals that vary less than a Poisson's count as a Poisson's
+_MAX_SHAPE = 1e4  # totals that vary less than a Poisson's count as a Poisson's
 
 
 class MultinomialHead(Head):
-    """A multinomial, given a negative binomial total that the predictor does not move.
+    """A multinomial, given a negative binomial total that does not depend on the predictor.
 
-    That is the same as Poisson counts of mean size × share, where each row's size has a gamma
-    distribution, so a missing count is marginalised exactly.
+    That is the same as Poisson counts of mean size × softmax(intercept + predictor), where each
+    row's size has a gamma distribution, so a missing count is marginalised exactly.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {
@@ -49,41 +54,47 @@ class MultinomialHead(Head):
         self.intercept.copy_((means / means.sum()).log())
         expected = (~values.isnan()).to(values.dtype) @ means
         excess = weights @ ((values.nansum(1) - expected) ** 2 - expected) / (weights @ expected**2)
-        self.shape = 1 / excess.clamp_min(1 / _LARGEST_SHAPE)
+        self.shape = 1 / excess.clamp_min(1 / _MAX_SHAPE)
         self.rate = self.shape / means.sum()
 
     @torch.no_grad()
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         means = self._means(values, weights)
         for _ in range(0 if values.isnan().all() else _MARGIN_STEPS):
-            self.intercept.data += (means / means.sum() / self._shares(predictors).mean(0)).log()
+            self.intercept.data += (
+                means / means.sum() / self._probabilities(predictors).mean(0)
+            ).log()
 
-    def _shares(self, predictor: Tensor) -> Tensor:
+    def _probabilities(self, predictor: Tensor) -> Tensor:
         return (self.intercept + predictor).softmax(-1)
 
-    def _size_posterior(self, values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def _size_posterior(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         """The shape and rate of the row's size, given the counts that are there."""
-        seen = (shares * ~values.isnan()).sum(-1, keepdim=True)
-        return self.shape + self.exposure(values), self.rate + seen
+        observed = (probabilities * ~values.isnan()).sum(-1, keepdim=True)
+        return self.shape + self.exposure(values), self.rate + observed
 
     def exposure(self, values: Tensor) -> Tensor:
         return values.nansum(-1, keepdim=True)
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
         counts, logs = values.nan_to_num(), (self.intercept + predictor).log_softmax(-1)
-        seen = (logs.exp() * ~values.isnan()).sum(-1, keepdim=True)
+        observed = (logs.exp() * ~values.isnan()).sum(-1, keepdim=True)
         total = self.exposure(values)
-        ways = (self.shape + total).lgamma() - self.shape.lgamma()
-        size = ways - total * self.rate.log() - (self.shape + total) * (seen / self.rate).log1p()
+        log_coefficient = (self.shape + total).lgamma() - self.shape.lgamma()
+        size = (
+            log_coefficient
+            - total * self.rate.log()
+            - (self.shape + total) * (observed / self.rate).log1p()
+        )
         return size + (counts * logs - (counts + 1).lgamma()).sum(-1, keepdim=True)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         """In a row with gaps the curvature leaves out a term that can be negative."""
-        shares, total = self._shares(predictor), self.exposure(cells)
-        shape, rate = self._size_posterior(cells, shares)
-        residual = cells.nan_to_num() - shape / rate * shares * ~cells.isnan()
-        gradient = residual - shares * residual.sum(1, keepdim=True)
-        tilted = shares * (self.rate + ~cells.isnan()) / rate
+        probabilities, total = self._probabilities(predictor), self.exposure(cells)
+        shape, rate = self._size_posterior(cells, probabilities)
+        residual = cells.nan_to_num() - shape / rate * probabilities * ~cells.isnan()
+        gradient = residual - probabilities * residual.sum(1, keepdim=True)
+        tilted = probabilities * (self.rate + ~cells.isnan()) / rate
         log_prob = self.log_prob(cells, predictor)
         return Expansion(log_prob, gradient, total * tilted, total.sqrt() * tilted)
 
@@ -96,20 +107,20 @@ class MultinomialHead(Head):
         return self.intercept.detach().softmax(0), self.intercept.detach().softmax(0)
 
     def predict(self, predictor: Tensor) -> Tensor:
-        return (self.shape / self.rate * self._shares(predictor)).round()
+        return (self.shape / self.rate * self._probabilities(predictor)).round()
 
     def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
-        shares = self._shares(predictors)
-        shape, rate = self._size_posterior(values, shares)
-        return average(shape / rate * shares, weights).round()
+        probabilities = self._probabilities(predictors)
+        shape, rate = self._size_posterior(values, probabilities)
+        return average(shape / rate * probabilities, weights).round()
 
     def complete(
         self, values: Tensor, predictor: Tensor, generator: torch.Generator | None = None
     ) -> Tensor:
-        shares = self._shares(predictor)
-        shape, rate = self._size_posterior(values, shares)
+        probabilities = self._probabilities(predictor)
+        shape, rate = self._size_posterior(values, probabilities)
         size = torch._standard_gamma(shape.expand_as(rate).contiguous(), generator) / rate
-        return torch.where(values.isnan(), torch.poisson(size * shares, generator), values)
+        return torch.where(values.isnan(), torch.poisson(size * probabilities, generator), values)
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         return self.complete(torch.full_like(predictor, torch.nan), predictor, generator)

@@ -29,11 +29,11 @@ def log_interval_mass(lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(narrow, width.log() - 0.5 * ((start + width / 2) ** 2 + LOG_2PI), between)
 
 
-def interval_quantile(lower: Tensor, upper: Tensor, share: Tensor) -> Tensor:
+def interval_quantile(lower: Tensor, upper: Tensor, probability: Tensor) -> Tensor:
     """The quantile of a standard normal that is truncated to the interval."""
     left, right, mirrored = _left_tail(lower, upper)
-    share = torch.where(mirrored, 1 - share, share)
-    target = torch.logaddexp(left + (-share).log1p(), right + share.log())
+    probability = torch.where(mirrored, 1 - probability, probability)
+    target = torch.logaddexp(left + (-probability).log1p(), right + probability.log())
     # Where exp underflows, -x²/2 - log(-x √2π) is the log-CDF to six digits.
     squared = (-2 * target).clamp_min(1.0)
     far = -(squared - LOG_2PI - squared.log()).clamp_min(1.0).sqrt()

@@ -14,7 +14,18 @@ from mixfa.heads.gaussian import GaussianHead
 
 
 class ProbitHead(GaussianHead):
-    """The ordered probit, with its thresholds at the normal quantiles of each column's margin."""
+    """The ordered probit: a level is an interval of a latent Gaussian.
+
+    The thresholds are the normal quantiles of each column's margin. `warp` gives a point inside a
+    level's interval, and `mean` gives the median level, as positions have no meaningful mean.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    levels : sequence of int
+        Each column's number of levels.
+    """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"edges": "custom"}
     cell_support: ClassVar[Support] = "ordered levels"
@@ -29,10 +40,10 @@ class ProbitHead(GaussianHead):
         )
         self._place_edges(torch.cat([self.centre.new_full((n,), 1 / n) for n in levels]))
 
-    def _place_edges(self, shares: Tensor) -> None:
+    def _place_edges(self, proportions: Tensor) -> None:
         self.edges[:, 0] = -torch.inf
-        for edges, own in zip(self.edges, shares.split(list(self.levels)), strict=True):
-            edges[1 : len(own)] = ndtri(own.cumsum(0)[:-1])
+        for edges, margin in zip(self.edges, proportions.split(list(self.levels)), strict=True):
+            edges[1 : len(margin)] = ndtri(margin.cumsum(0)[:-1])
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
@@ -46,7 +57,6 @@ class ProbitHead(GaussianHead):
         return self.edges.take(slots), self.edges.take(slots + 1)
 
     def warp(self, values: Tensor) -> Tensor:
-        """A point inside each level's interval."""
         lower, upper = self.warped_interval(values)
         return 0.5 * (
             torch.where(lower.isinf(), upper - 1, lower)
@@ -62,17 +72,38 @@ class ProbitHead(GaussianHead):
         return torch.zeros_like(values)
 
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
-        """The median, as a mean of levels means nothing."""
         return self.unwarp(self.warped_normal(predictor)[0].detach())
 
     def probabilities(self, predictor: Tensor) -> Tensor:
-        """P(level), of shape (..., rows, sum of ``levels``)."""
-        location, spread = self.warped_normal(predictor)
-        shares = ndtr((self.edges - location[..., None]) / spread[:, None]).diff()
-        return shares[..., self.edges[:, :-1] < torch.inf]
+        """Compute P(level).
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, levels)
+            All columns' levels, end to end.
+        """
+        location, deviation = self.warped_normal(predictor)
+        proportions = ndtr((self.edges - location[..., None]) / deviation[:, None]).diff()
+        return proportions[..., self.edges[:, :-1] < torch.inf]
 
     def decide(self, probabilities: Tensor) -> Tensor:
-        """Each column's median."""
+        """Pick each column's median.
+
+        Parameters
+        ----------
+        probabilities : Tensor of shape (..., levels)
+            Those of all columns' levels, end to end.
+
+        Returns
+        -------
+        Tensor of shape (..., columns)
+            The levels' positions.
+        """
         columns = probabilities.split(list(self.levels), -1)
         medians = [(column[..., :-1].cumsum(-1) < 0.5).sum(-1) for column in columns]
         return torch.stack(medians, -1).to(probabilities.dtype)

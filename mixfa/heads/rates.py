@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mixfa.heads.base import Axis, Expansion, Head, average
 
 _MARGIN_STEPS = 20
-_LARGEST_EXPONENT = 600.0
+_MAX_EXPONENT = 600.0
 
 
 class RateHead(Head):
@@ -24,15 +24,64 @@ class RateHead(Head):
 
     @abstractmethod
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-likelihood, gradient and curvature of cells that have no gaps."""
+        """Compute the log-likelihood of complete cells, and its first two derivatives.
+
+        Parameters
+        ----------
+        values : Tensor of shape (..., columns)
+            In the data's units.
+        linked : Tensor of shape (..., columns)
+            intercept + predictor.
+
+        Returns
+        -------
+        log_prob, gradient, curvature : Tensor
+            The curvature is minus the second derivative.
+        """
 
     def link(self, mean: Tensor) -> Tensor:
+        """Map a mean to the scale of the predictor.
+
+        Parameters
+        ----------
+        mean : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            By default its logarithm.
+        """
         return mean.log()
 
     def mean(self, predictor: Tensor) -> Tensor:
-        return (self.intercept + predictor).clamp_max(_LARGEST_EXPONENT).exp()
+        """Compute E[x].
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            In the data's units.
+        """
+        return (self.intercept + predictor).clamp_max(_MAX_EXPONENT).exp()
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
+        """Round to a value that the column can hold.
+
+        Parameters
+        ----------
+        mean : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            Whole numbers, for counts.
+        """
         return mean.round()
 
     def _margin(self, values: Tensor, weights: Tensor) -> Tensor:
@@ -48,9 +97,9 @@ class RateHead(Head):
     @torch.no_grad()
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         margin = self._margin(values, weights).nan_to_num()
-        seen = ~values.isnan().all(0)
+        observed = ~values.isnan().all(0)
         for _ in range(_MARGIN_STEPS):
-            self.intercept.data += seen * (margin - self.link(self.mean(predictors).mean(0)))
+            self.intercept.data += observed * (margin - self.link(self.mean(predictors).mean(0)))
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         log_prob, gradient, diagonal = (
@@ -70,8 +119,16 @@ class RateHead(Head):
 
 
 class PoissonHead(RateHead):
+    """Poisson counts, with log E[x] = intercept + predictor.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    """
+
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rate = linked.clamp_max(_LARGEST_EXPONENT).exp()
+        rate = linked.clamp_max(_MAX_EXPONENT).exp()
         return values * linked - rate - (values + 1).lgamma(), values - rate, rate
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -79,10 +136,18 @@ class PoissonHead(RateHead):
 
 
 class ExponentialHead(RateHead):
-    """The predictor is the log of the mean: the natural parameter would have to stay negative."""
+    """Exponential waiting times, with log E[x] = intercept + predictor.
+
+    The link is not the canonical one, whose parameter would have to stay negative.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    """
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        ratio = values * (-linked).clamp_max(_LARGEST_EXPONENT).exp()
+        ratio = values * (-linked).clamp_max(_MAX_EXPONENT).exp()
         return -linked - ratio, ratio - 1, ratio
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
@@ -96,7 +161,15 @@ class ExponentialHead(RateHead):
 
 
 class BinomialHead(RateHead):
-    """Successes out of each column's fixed number of trials, with a logit link."""
+    """Successes out of each column's fixed number of trials, with a logit link.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    trials : sequence of int
+        Each column's number of trials.
+    """
 
     trials: Tensor
 
@@ -111,14 +184,16 @@ class BinomialHead(RateHead):
         return self.trials * (self.intercept + predictor).sigmoid()
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        trials, share = self.trials, linked.sigmoid()
-        ways = (trials + 1).lgamma() - (values + 1).lgamma() - (trials - values + 1).lgamma()
-        log_prob = ways + values * linked + trials * nn.functional.logsigmoid(-linked)
-        return log_prob, values - trials * share, trials * share * (1 - share)
+        trials, probability = self.trials, linked.sigmoid()
+        log_binomial = (
+            (trials + 1).lgamma() - (values + 1).lgamma() - (trials - values + 1).lgamma()
+        )
+        log_prob = log_binomial + values * linked + trials * nn.functional.logsigmoid(-linked)
+        return log_prob, values - trials * probability, trials * probability * (1 - probability)
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
         return self.trials / 4, torch.zeros_like(self.trials)
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        share = (self.intercept + predictor).sigmoid()
-        return torch.binomial(self.trials.expand_as(share), share, generator)
+        probability = (self.intercept + predictor).sigmoid()
+        return torch.binomial(self.trials.expand_as(probability), probability, generator)

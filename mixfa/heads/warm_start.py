@@ -79,7 +79,7 @@ def _warm_start(new: Head, old: Head, mapping: ColumnMapping) -> None:
         positions["level"] = level_places([old], [new], mapping)
     calibrated = {key: weight.clone() for key, weight in new.state_dict().items()}
 
-    declared, targets = _declared_axes(old), new.state_dict()
+    declared, targets = declared_axes(old), new.state_dict()
     same_columns = columns == list(range(len(position)))
     for key, weight in old.state_dict().items():
         axis = declared.get(key) or _undeclared_axis(old, weight)
@@ -93,7 +93,7 @@ def _warm_start(new: Head, old: Head, mapping: ColumnMapping) -> None:
     new._finish_warm_start(old, calibrated, columns, [mapping.levels[c] for c in old_columns])
 
 
-def _declared_axes(head: Head) -> dict[str, Axis]:
+def declared_axes(head: Head) -> dict[str, Axis]:
     """A subclass declares only the weights that it adds or redefines."""
     declarations = (vars(base).get("parameter_axes", {}) for base in reversed(type(head).__mro__))
     return {key: axis for declared in declarations for key, axis in declared.items()}

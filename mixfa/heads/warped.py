@@ -13,7 +13,7 @@ from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 
 Map = Callable[[Tensor], Tensor]
-# The map, its inverse and its log-slope. Each is odd, so that every real number has an image.
+# The map, its inverse and its log-derivative. Each is odd, so that every real number has an image.
 TRANSFORMS: dict[str, tuple[Map, Map, Map]] = {
     "identity": (torch.clone, torch.clone, torch.zeros_like),
     "log1p": (
@@ -27,24 +27,26 @@ TRANSFORMS: dict[str, tuple[Map, Map, Map]] = {
         lambda x: -x.hypot(x.new_ones(())).log(),
     ),
 }
-# From the column's largest value downwards, for shares that crowd towards 100.
+# From the column's largest value downwards, for percentages that crowd towards 100.
 TRANSFORMS["log1p_from_top"] = TRANSFORMS["log1p"]
-_UNITS = [
-    1e4,
-    2.0,
-    1.0,
-    0.5,
-    0.25,
-    0.1,
-]  # in mean absolute deviations; the first is all but straight
-_LEAST_GAIN = 0.05  # in log-likelihood a row, for a bend to be worth making
+# In mean absolute deviations. The first makes the transform all but linear.
+_UNITS = [1e4, 2.0, 1.0, 0.5, 0.25, 0.1]
+_MIN_GAIN = 0.05  # in log-likelihood per row, for a nonlinear transform to be chosen
 
 
 class WarpedHead(ContinuousHead):
-    """Gaussian in transform((x − origin) / unit), for columns of one ``kind``.
+    """Numbers that are Gaussian in transform((x − origin) / unit).
 
-    "auto" is asinh about the median, with the unit that suits each margin, so it tames both tails.
-    It turns straight beyond the outer percentiles, or one odd row could be imputed a huge mean.
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    kind : {"real", "positive", "count"}, default="real"
+        The columns' type, which sets their support.
+    transform : {"auto", "identity", "log1p", "asinh", "log1p_from_top"}, default="auto"
+        "auto" is asinh about the median, with the unit that suits each margin, so it
+        shortens both tails. It is linear beyond the outer percentiles, or one odd row could
+        be imputed a huge mean.
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(
@@ -66,14 +68,16 @@ class WarpedHead(ContinuousHead):
         return TRANSFORMS["asinh" if self.transform == "auto" else self.transform][which](values)
 
     def warp(self, values: Tensor) -> Tensor:
-        plain = (values - self.origin) / self.unit
-        inner = plain.clamp(*self.knees)
-        return self._map(0, inner) + (plain - inner) * self._map(2, inner).exp()
+        scaled = (values - self.origin) / self.unit
+        inner = scaled.clamp(*self.knees)
+        return self._map(0, inner) + (scaled - inner) * self._map(2, inner).exp()
 
     def unwarp(self, warped: Tensor) -> Tensor:
         inner = warped.clamp(*self._map(0, self.knees))
-        plain = self._map(1, inner)
-        values = self.origin + self.unit * (plain + (warped - inner) * (-self._map(2, plain)).exp())
+        scaled = self._map(1, inner)
+        values = self.origin + self.unit * (
+            scaled + (warped - inner) * (-self._map(2, scaled)).exp()
+        )
         return values if self.kind == "real" else self.nearest_valid(values.clamp_min(0.0))
 
     def log_slope(self, values: Tensor) -> Tensor:
@@ -87,15 +91,15 @@ class WarpedHead(ContinuousHead):
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
         if self.kind != "real" or self.transform != "auto":
             return super().mean(predictor, variance)
-        location, spread = self.warped_normal(predictor, variance)
+        location, deviation = self.warped_normal(predictor, variance)
         ends, total = self.knees.asinh(), torch.zeros_like(location)
-        low, high = ((end - location) / spread for end in ends)
+        low, high = ((end - location) / deviation for end in ends)
         for side, end, limit in ((-1, ends[0], low), (1, ends[1], high)):
-            inside = log_interval_mass(low - side * spread, high - side * spread)
+            inside = log_interval_mass(low - side * deviation, high - side * deviation)
             density = (-0.5 * (limit**2 + LOG_2PI)).exp()
-            straight = (end.sinh() + end.cosh() * (location - end)) * ndtr(-side * limit)
-            curved = 0.5 * (side * location + spread**2 / 2 + inside).exp()
-            total = total + straight + side * (curved + end.cosh() * spread * density)
+            linear_part = (end.sinh() + end.cosh() * (location - end)) * ndtr(-side * limit)
+            sinh_part = 0.5 * (side * location + deviation**2 / 2 + inside).exp()
+            total = total + linear_part + side * (sinh_part + end.cosh() * deviation * density)
         return self.origin + self.unit * total
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,18 +117,20 @@ class WarpedHead(ContinuousHead):
         if self.transform == "log1p_from_top":
             self.origin = values.nan_to_num(-torch.inf).amax(0)
         if self.transform == "auto":
-            summary = weighted_quantiles(values, weights)
-            self.origin = summary[len(summary) // 2].clone()
-            reach = (summary - self.origin).abs().mean(0)
-            units = values.new_tensor(_UNITS)[:, None] * torch.where(reach > 0, reach, 1.0)
-            outer = summary[[len(summary) // 100, -len(summary) // 100]] - self.origin
+            quantiles = weighted_quantiles(values, weights)
+            self.origin = quantiles[len(quantiles) // 2].clone()
+            mean_deviation = (quantiles - self.origin).abs().mean(0)
+            units = values.new_tensor(_UNITS)[:, None] * torch.where(
+                mean_deviation > 0, mean_deviation, 1.0
+            )
+            outer = quantiles[[len(quantiles) // 100, -len(quantiles) // 100]] - self.origin
             outer = torch.stack([outer[0].minimum(-units[-1]), outer[1].maximum(units[-1])])
             fits = []
             for self.unit in units:
                 self.knees = outer / self.unit
-                super().calibrate(summary, torch.ones_like(summary[:, 0]))
-                fits.append(self.log_prob(summary, torch.zeros_like(summary)).mean(0))
-            fits[0] += _LEAST_GAIN
+                super().calibrate(quantiles, torch.ones_like(quantiles[:, 0]))
+                fits.append(self.log_prob(quantiles, torch.zeros_like(quantiles)).mean(0))
+            fits[0] += _MIN_GAIN
             self.unit = units.gather(0, torch.stack(fits).argmax(0)[None])[0]
             self.knees = outer / self.unit
         super().calibrate(values, weights)

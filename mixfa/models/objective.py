@@ -1,4 +1,4 @@
-"""What a model hands to the gradient fitters."""
+"""What a model hands to the gradient training plans."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -18,21 +18,21 @@ class Objective(nn.Module, ABC, Generic[Batch]):
 
     history = 30  # the curvature pairs that L-BFGS keeps
     patience = 10.0  # a start is dropped once it trails by this many epochs of its own progress
-    gradient_noise = 0.0  # slopes below this count as flat, if the loss is itself an estimate
+    gradient_noise = 0.0  # gradients below this count as zero, if the loss is itself an estimate
 
     @abstractmethod
     def prepare(self, values: Tensor, weights: Tensor) -> Batch:
-        """Do all the work on these rows that does not depend on the points."""
+        """Precompute all that does not depend on the points."""
 
     @abstractmethod
     def forward(self, points: Tensor, batch: Batch) -> Iterator[Tensor]:
-        """Terms that add up to each start's loss a row.
+        """Terms that add up to each start's loss per row.
 
         They share no graph, so each can be differentiated and freed before the next is made.
         """
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
-        """The part of each start's loss that fitters leave out of the logged log-likelihood."""
+        """The part of each start's loss that is left out of the logged log-likelihood."""
         return points.new_zeros(points.shape[:-1])
 
     @abstractmethod

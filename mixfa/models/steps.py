@@ -1,4 +1,4 @@
-"""What a model hands to the EM and Gibbs fitters."""
+"""What a model hands to the EM and Gibbs training plans."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,7 +11,7 @@ Sums = dict[str, Tensor]
 class EMSteps(nn.Module, ABC):
     """A pass over the rows, and the update that follows from its sums.
 
-    The fitter judges each pass by its objective. It keeps the pass with ``accept``, or goes back
+    The plan evaluates each pass by its objective. It keeps the pass with ``accept``, or goes back
     to the last one kept, so a pass must not write over what ``restore`` needs.
     """
 
@@ -28,30 +28,31 @@ class EMSteps(nn.Module, ABC):
         """What a resumed fit needs beside the state_dict, as tensors and plain containers."""
         return {}
 
-    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
+    def load_checkpoint_state(self, state: dict[str, Any]) -> None:
         """Called before the state_dict is loaded."""
 
     def local_checkpoint_state(self) -> dict[str, Any]:
         """The same for what is kept about this process's rows, on the CPU."""
         return {}
 
-    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
+    def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
         """Called after ``load_checkpoint_state``."""
 
     @abstractmethod
     def begin_pass(self) -> None:
-        """Work out what all the chunks of a pass need."""
+        """Precompute what all the chunks of a pass need."""
 
     @abstractmethod
     def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
-        """Sums over one chunk of rows. Several chunks may run at once, on threads."""
+        """The sufficient statistics of one chunk of rows. Chunks may run in parallel threads."""
 
     @abstractmethod
     def objective(self, sums: Sums) -> float:
-        """The objective a row, at the weights under which the pass was made."""
+        """The objective per row, at the weights under which the pass was made."""
 
     @abstractmethod
-    def accept(self, sums: Sums) -> None: ...
+    def accept(self, sums: Sums) -> None:
+        """Keep this pass's statistics and weights, for ``m_step`` and ``restore``."""
 
     @abstractmethod
     def restore(self) -> None:
@@ -63,7 +64,7 @@ class EMSteps(nn.Module, ABC):
 
     @abstractmethod
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
-        """The weights that may be moved freely, each with the inverse of a typical error in it."""
+        """The weights that Anderson acceleration may move, each with its inverse scale."""
 
 
 class Chain(nn.Module, ABC):

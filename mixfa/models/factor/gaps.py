@@ -79,14 +79,17 @@ def _merge_shapes(
         shape, plan, count = shapes[index], plans[index], rows[index]
         if not shape:
             continue
-        least, best = _CALL_COST + count * sum_cost(plan, shape, rank), None
-        for number, (levels, own_plan, members, held) in enumerate(groups):
+        lowest_cost, best = _CALL_COST + count * sum_cost(plan, shape, rank), None
+        for number, (levels, group_plan, members, n_held) in enumerate(groups):
             joint = tuple(map(max, zip_longest(levels, shape, fillvalue=0)))
-            added = (held + count) * sum_cost(plan, joint, rank) - held * sum_cost(
+            added = (n_held + count) * sum_cost(plan, joint, rank) - n_held * sum_cost(
                 plan, levels, rank
             )
-            if own_plan == plan and added < least:
-                least, best = added, (number, (joint, plan, [*members, index], held + count))
+            if group_plan == plan and added < lowest_cost:
+                lowest_cost, best = (
+                    added,
+                    (number, (joint, plan, [*members, index], n_held + count)),
+                )
         if best is None:
             groups.append((shape, plan, [index], count))
         else:

@@ -18,40 +18,40 @@ def log_evidence_with_intervals(
 
     The limits are (rows, continuous columns), NaN where there is no interval, and ``posterior``
     is given the other cells; ``final``, given all of them, lends its covariance. This is Genz's
-    separation of variables on fixed points: a cell's interval is weighed, a value in it is drawn,
-    and the Gaussian is conditioned on that value. One point is exact for one interval in a row
-    without missing discrete cells.
+    separation of variables on fixed points: a cell's interval gets its mass, a value in it is
+    drawn, and the Gaussian is conditioned on that value. One point is exact for one interval in a
+    row without missing discrete cells.
     """
     weights = posterior.weights
-    # Draws are aimed at the mixture's mean, and the last step takes the aim out again.
-    aim = posterior.level_probabilities() @ weights.vectors
+    # Draws are tilted towards the mixture's mean, and the last step removes the tilt.
+    tilt = posterior.level_probabilities() @ weights.vectors
     covariance = posterior.root @ posterior.root.mT
-    shift = (covariance @ aim[..., None])[..., 0]
-    log_mass = posterior.log_mass + (aim * (posterior.centre + 0.5 * shift)).sum(-1)
+    shift = (covariance @ tilt[..., None])[..., 0]
+    log_mass = posterior.log_mass + (tilt * (posterior.centre + 0.5 * shift)).sum(-1)
     log_mass = log_mass.expand(points, -1)
     centre = (posterior.centre + shift).expand(points, -1, -1)
 
     drawn = SobolEngine(lower.shape[1], scramble=True, seed=0).draw(points, dtype=lower.dtype)
-    shares = ((drawn * points).floor().to(lower.device) + 0.5) / points  # each stratum's middle
+    quantiles = ((drawn * points).floor().to(lower.device) + 0.5) / points  # each stratum's middle
     for column in (~upper.isnan()).any(0).nonzero().flatten().tolist():
         active = ~upper[:, column].isnan()
         loading, noise = weights.continuous_loadings[column], weights.noise_scale[column]
         gain = covariance @ loading * active[:, None]
-        spread = (1 + gain @ loading).sqrt()
+        deviation = (1 + gain @ loading).sqrt()
         expected = weights.location[column] + noise * (centre @ loading)
         low, high = (
-            (limit[:, column].nan_to_num(filler, 1e5, -1e5) - expected) / (noise * spread)
+            (limit[:, column].nan_to_num(filler, 1e5, -1e5) - expected) / (noise * deviation)
             for limit, filler in ((lower, -1.0), (upper, 1.0))
         )
         log_mass = log_mass + log_interval_mass(low, high) * active
-        gain = gain / spread[:, None]
-        centre = centre + gain * interval_quantile(low, high, shares[:, column, None])[..., None]
+        gain = gain / deviation[:, None]
+        centre = centre + gain * interval_quantile(low, high, quantiles[:, column, None])[..., None]
         covariance = covariance - gain[:, :, None] * gain[:, None, :]
 
-    shift = (covariance @ aim[..., None])[..., 0]
+    shift = (covariance @ tilt[..., None])[..., 0]
     updated = replace(
         final,
-        log_mass=log_mass - (aim * (centre - 0.5 * shift)).sum(-1),
+        log_mass=log_mass - (tilt * (centre - 0.5 * shift)).sum(-1),
         centre=centre - shift,
     )
     return updated.log_evidence().logsumexp(0) - lower.new_tensor(points).log()

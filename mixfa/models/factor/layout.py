@@ -128,13 +128,13 @@ class Layout(nn.Module):
     def per_entry(self, per_place: Tensor) -> Tensor:
         return per_place.index_select(-2, self.entry_place) if self.has_categorical else per_place
 
-    def level_vectors(self, loadings: Tensor, shares: Tensor) -> Tensor:
-        """Each level's vector, less its column's mean under ``shares``.
+    def level_vectors(self, loadings: Tensor, proportions: Tensor) -> Tensor:
+        """Each level's vector, less its column's mean under ``proportions``.
 
         That only moves the origin of the factors, to their mean, so no level is a reference.
         """
         vectors = loadings.index_select(-2, self.level_entry) * self.level_slope[:, None]
-        means = self.sum_by_place(vectors * shares[:, None], self.level_place)
+        means = self.sum_by_place(vectors * proportions[:, None], self.level_place)
         return vectors - means.index_select(-2, self.level_place)
 
     def levels_to_entries(self, indicators: Tensor) -> Tensor:

@@ -91,16 +91,16 @@ class FactorModel(nn.Module):
 
     @torch.no_grad()
     def canonicalise(self) -> None:
-        """Put the factors' mean at zero, and turn them to principal axes with fixed signs.
+        """Put the factors' mean at zero, and rotate them to principal axes with fixed signs.
 
         The axes are those of the paper's eq. 61. The likelihood does not change.
         """
         weights, layout = self.weights(), self.layout
-        shares = level_marginals(weights.logits, weights.vectors, layout.levels, self.plan())
-        mean = shares @ weights.vectors
+        proportions = level_marginals(weights.logits, weights.vectors, layout.levels, self.plan())
+        mean = proportions @ weights.vectors
         location = weights.location + weights.noise_scale * (weights.continuous_loadings @ mean)
         logits = weights.logits + weights.vectors @ mean
-        _scatter(shares, [head.shares for head in self.discrete])
+        _scatter(proportions, [head.shares for head in self.discrete])
 
         gram = weights.loadings.T @ (weights.loadings * layout.entry_weight[:, None])
         loadings = weights.loadings @ torch.linalg.eigh(gram).eigenvectors.flip(1)
@@ -181,14 +181,14 @@ class FactorModel(nn.Module):
         def fill(part: Tensor) -> Tensor:
             posterior = self._posterior(weights, part)
             means, probabilities = self._expectations(posterior, part.isnan())
-            guesses = [
+            predictions = [
                 head.nearest_valid(x) for head, x in zip(self.continuous, means, strict=True)
             ]
-            guesses += [head.decide(p) for head, p in self._by_discrete_head(probabilities)]
-            return torch.where(part.isnan(), self._in_table_order(guesses), part)
+            predictions += [head.decide(p) for head, p in self._by_discrete_head(probabilities)]
+            return torch.where(part.isnan(), self._in_table_order(predictions), part)
 
-        gappy = values.isnan().any(1)
-        return values.index_put((gappy,), self._by_chunk(fill, values[gappy]))
+        has_gaps = values.isnan().any(1)
+        return values.index_put((has_gaps,), self._by_chunk(fill, values[has_gaps]))
 
     @torch.no_grad()
     def impute_draws(
@@ -206,8 +206,10 @@ class FactorModel(nn.Module):
             draws = []
             for rows in source.split(max(1, step)):
                 factors, levels = posterior.sample(rows, generator)
-                pairs = zip(self.continuous, self._slopes(weights), strict=False)
-                cells = [head.sample(factors @ slopes.T, generator) for head, slopes in pairs]
+                pairs = zip(self.continuous, self._coefficients(weights), strict=False)
+                cells = [
+                    head.sample(factors @ coefficients.T, generator) for head, coefficients in pairs
+                ]
                 cells += [head.decide(taken) for head, taken in self._by_discrete_head(levels)]
                 draws.append(self._in_table_order(cells))
             drawn = torch.cat(draws).unflatten(0, (len(part), count))
@@ -228,9 +230,11 @@ class FactorModel(nn.Module):
 
     def decode(self, factors: Tensor) -> Tensor:
         """Each head's best guess at its cells, given the factors."""
-        heads, slopes = (*self.continuous, *self.discrete), self._slopes(self.weights())
+        heads, coefficients = (*self.continuous, *self.discrete), self._coefficients(self.weights())
         parts = [
-            self._in_table_order([h.predict(z @ s.T) for h, s in zip(heads, slopes, strict=True)])
+            self._in_table_order(
+                [h.predict(z @ s.T) for h, s in zip(heads, coefficients, strict=True)]
+            )
             for z in factors.split(max(1, LARGE_CHUNK_ELEMENTS // len(self.raw_loadings)))
         ]
         return torch.cat(parts)
@@ -239,8 +243,10 @@ class FactorModel(nn.Module):
     def implied_means(self) -> tuple[Tensor, Tensor]:
         """The continuous columns' means in the data's units, and each level's probability."""
         empty = self._empty_row()
-        means, shares = self._expectations(self._posterior(self.weights(), empty), empty.isnan())
-        return self._joined([mean[0] for mean in means]), shares[0]
+        means, proportions = self._expectations(
+            self._posterior(self.weights(), empty), empty.isnan()
+        )
+        return self._joined([mean[0] for mean in means]), proportions[0]
 
     @torch.no_grad()
     def implied_covariance(self) -> Tensor:
@@ -259,22 +265,24 @@ class FactorModel(nn.Module):
     def covariance_at(self, weights: FactorWeights) -> Tensor:
         """``implied_covariance`` for one set of weights, which need not be the model's own."""
         layout = self.layout
-        slopes = weights.continuous_loadings * weights.noise_scale[:, None]
-        identity = torch.eye(len(weights.logits), dtype=slopes.dtype, device=slopes.device)
+        coefficients = weights.continuous_loadings * weights.noise_scale[:, None]
+        identity = torch.eye(
+            len(weights.logits), dtype=coefficients.dtype, device=coefficients.device
+        )
         from_factors = torch.cat(
             [
-                slopes,
-                torch.zeros_like(weights.loadings[len(slopes) :]),
-                torch.eye(self.n_components).to(slopes),
+                coefficients,
+                torch.zeros_like(weights.loadings[len(coefficients) :]),
+                torch.eye(self.n_components).to(coefficients),
             ]
         )
         response = weights.vectors @ from_factors.T
-        response[:, len(slopes) : -self.n_components] = layout.levels_to_entries(identity)
+        response[:, len(coefficients) : -self.n_components] = layout.levels_to_entries(identity)
         covariance = level_covariance(
             weights.logits, weights.vectors, layout.levels, self.plan(FIT_BUDGET)
         )
         covariance = response.T @ covariance @ response + from_factors @ from_factors.T
-        covariance.diagonal()[: len(slopes)] += weights.log_noise_variance.exp()
+        covariance.diagonal()[: len(coefficients)] += weights.log_noise_variance.exp()
         return covariance
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -296,14 +304,16 @@ class FactorModel(nn.Module):
         probabilities = posterior.level_probabilities()
         factors = posterior.shifted_centre(probabilities)
         means = [
-            head.mean(factors @ slopes.T)
+            head.mean(factors @ coefficients.T)
             if head.linear
-            else posterior.expected_values(head, slopes, wanted[:, head.columns])
-            for head, slopes in zip(self.continuous, self._slopes(posterior.weights), strict=False)
+            else posterior.expected_values(head, coefficients, wanted[:, head.columns])
+            for head, coefficients in zip(
+                self.continuous, self._coefficients(posterior.weights), strict=False
+            )
         ]
         return means, probabilities
 
-    def _slopes(self, weights: FactorWeights) -> list[Tensor]:
+    def _coefficients(self, weights: FactorWeights) -> list[Tensor]:
         """For each head, continuous ones first, the matrix that takes z to its predictor."""
         count = self.layout.n_continuous
         scaled = weights.continuous_loadings * weights.noise_scale[:, None]

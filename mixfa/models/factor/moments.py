@@ -27,14 +27,16 @@ def entry_chunks(
     owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
     for start in range(0, len(codes), step):
         rows = slice(start, start + step)
-        taken = indicators(level_slots(codes[rows], layout), size + 1, codes.dtype)[:, :size]
-        entries = layout.levels_to_entries(taken)
+        one_hot = indicators(level_slots(codes[rows], layout), size + 1, codes.dtype)[:, :size]
+        entries = layout.levels_to_entries(one_hot)
         entries = entries.masked_fill(codes[rows].isnan()[:, owner], torch.nan)
         yield rows, torch.cat([standard[rows], entries], 1)
 
 
 @dataclass(frozen=True)
 class CompleteRows:
+    """The weighted mean and covariance of the entries, and the level proportions."""
+
     weight: Tensor
     continuous_mean: Tensor
     level_proportions: Tensor
@@ -45,26 +47,30 @@ class CompleteRows:
         cls, standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
     ) -> "CompleteRows":
         """``weights`` may have a leading dimension, with a row for each start."""
-        shares = weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
-        level_proportions = shares.new_zeros(*shares.shape[:-1], sum(layout.levels))
+        normalised = weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+        level_proportions = normalised.new_zeros(*normalised.shape[:-1], sum(layout.levels))
         for column, first in zip(codes.T, layout.first_level, strict=True):
-            level_proportions.index_add_(-1, column.long() + first, shares)
-        mean = torch.cat([shares @ standard, layout.levels_to_entries(level_proportions)], -1)
+            level_proportions.index_add_(-1, column.long() + first, normalised)
+        mean = torch.cat([normalised @ standard, layout.levels_to_entries(level_proportions)], -1)
         covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
-        for rows, entries in entry_chunks(standard, codes, layout, shares[..., 0].numel()):
+        for rows, entries in entry_chunks(standard, codes, layout, normalised[..., 0].numel()):
             centred = entries - mean[..., None, :]
-            covariance += (centred.mT * shares[..., None, rows]) @ centred
+            covariance += (centred.mT * normalised[..., None, rows]) @ centred
         return cls(weights.sum(-1), mean[..., : layout.n_continuous], level_proportions, covariance)
 
     def of_starts(self, starts: Tensor) -> "CompleteRows":
         return CompleteRows(*(part[starts] for part in vars(self).values()))
 
     def log_evidence(self, weights: FactorWeights) -> Tensor:
-        """The weighted sum of ``Posterior.log_evidence`` over these rows."""
+        """The weighted sum of ``Posterior.log_evidence`` over these rows, of shape (starts,).
+
+        A row's is linear in its levels and its squared residuals, but for the term ½ hᵀΣh. As h is
+        linear in the entries, h = Aᵀe + const, that term's mean is ½ (h̄ᵀΣh̄ + tr(Σ Aᵀ Cov(e) A)).
+        """
         count, loadings = self.continuous_mean.shape[-1], weights.continuous_loadings
-        field = (self.level_proportions[..., None, :] @ weights.vectors)[..., 0, :]
+        information = (self.level_proportions[..., None, :] @ weights.vectors)[..., 0, :]
         energy = (weights.logits * self.level_proportions).sum(-1)
-        slopes = weights.loadings
+        coefficients = weights.loadings
         if count:
             precision = (-0.5 * weights.log_noise_variance).exp()
             residual = (self.continuous_mean - weights.location) * precision
@@ -76,11 +82,14 @@ class CompleteRows:
             energy = (
                 energy + log_det - 0.5 * (squares + weights.log_noise_variance + LOG_2PI).sum(-1)
             )
-            field = (field[..., None, :] + residual[..., None, :] @ loadings) @ root
-            slopes = torch.cat([loadings * precision[..., None], slopes[..., count:, :]], -2) @ root
-            field = field[..., 0, :]
-        spread = (slopes.mT @ self.covariance * slopes.mT).sum((-2, -1))
-        return self.weight * (energy + 0.5 * (field.square().sum(-1) + spread))
+            information = (information[..., None, :] + residual[..., None, :] @ loadings) @ root
+            coefficients = (
+                torch.cat([loadings * precision[..., None], coefficients[..., count:, :]], -2)
+                @ root
+            )
+            information = information[..., 0, :]
+        variance_term = (coefficients.mT @ self.covariance * coefficients.mT).sum((-2, -1))
+        return self.weight * (energy + 0.5 * (information.square().sum(-1) + variance_term))
 
 
 def pairwise_correlation(

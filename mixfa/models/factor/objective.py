@@ -17,7 +17,7 @@ from mixfa.models.factor.states import log_sum_with_error
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective, Refits
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
-_MOST_REVERSALS = 32
+_MAX_REVERSALS = 32
 _DISCRETE_PENALTY = 4.0
 
 
@@ -70,25 +70,28 @@ class FactorObjective(Objective[FactorBatch]):
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
     def prepare(self, values: Tensor, weights: Tensor) -> FactorBatch:
-        gappy = values.isnan().any(1)
-        merged = merge_equal_rows(values[gappy], weights[gappy])
+        has_gaps = values.isnan().any(1)
+        merged = merge_equal_rows(values[has_gaps], weights[has_gaps])
         values, weights = (
-            torch.cat([values[~gappy], merged[0]]),
-            torch.cat([weights[~gappy], merged[1]]),
+            torch.cat([values[~has_gaps], merged[0]]),
+            torch.cat([weights[~has_gaps], merged[1]]),
         )
         return self._batch(values, weights, MAX_STARTS_PER_CALL)
 
     def _batch(self, values: Tensor, weights: Tensor, copies: int) -> FactorBatch:
         model, layout, rank = self.model, self.model.layout, self.model.n_components
-        weights, gappy = weights / weights.sum(-1, keepdim=True), values.isnan().any(1)
+        weights, has_gaps = weights / weights.sum(-1, keepdim=True), values.isnan().any(1)
         complete = None
-        if not gappy.all():
+        if not has_gaps.all():
             complete = CompleteRows.summarise(
-                *model.split(values[~gappy]), weights[..., ~gappy], layout
+                *model.split(values[~has_gaps]), weights[..., ~has_gaps], layout
             )
-        (standard, codes), gappy_weights = model.split(values[gappy]), weights[..., gappy]
+        (standard, codes), incomplete_weights = (
+            model.split(values[has_gaps]),
+            weights[..., has_gaps],
+        )
         incomplete = [
-            (Rows.prepare(standard[rows], codes[rows], layout, rank), gappy_weights[..., rows])
+            (Rows.prepare(standard[rows], codes[rows], layout, rank), incomplete_weights[..., rows])
             for rows in chunk_rows(codes, layout, rank, copies)
             if len(rows)
         ]
@@ -100,7 +103,7 @@ class FactorObjective(Objective[FactorBatch]):
 
         def terms(points: Tensor, starts: Tensor) -> Iterator[Tensor]:
             complete = batch.complete and batch.complete.of_starts(starts)
-            incomplete = [(rows, own[starts]) for rows, own in batch.incomplete]
+            incomplete = [(rows, by_start[starts]) for rows, by_start in batch.incomplete]
             return self(points, FactorBatch(complete, incomplete, batch.log_jacobian[starts]))
 
         return terms
@@ -138,17 +141,17 @@ class FactorObjective(Objective[FactorBatch]):
     def neighbours(self, point: Tensor) -> Tensor:
         """The point with one column's loadings reversed, for each column.
 
-        Under equal norms a loading cannot shrink through zero, and at rank 1 it cannot turn
+        Under equal norms a loading cannot shrink through zero, and at rank 1 it cannot rotate
         either, so local optima mostly differ by such reversals.
         """
         layout, loadings = self.model.layout, self.coordinates(point).loadings
-        wide = len(layout.columns) > _MOST_REVERSALS
+        wide = len(layout.columns) > _MAX_REVERSALS
         if not self.model.equal_norms or (wide and self.model.n_components > 1):
             return super().neighbours(point)
         places = torch.arange(len(layout.columns), device=point.device)
         if wide:  # only those that agree least with the correlations' first eigenvector
             agreement = layout.sum_by_place(loadings * self.first_axis, layout.entry_place)[:, 0]
-            places = (agreement * agreement.sum().sign()).argsort()[:_MOST_REVERSALS]
+            places = (agreement * agreement.sum().sign()).argsort()[:_MAX_REVERSALS]
         signs = torch.where(layout.entry_place == places[:, None], -1.0, 1.0)
         return self.coordinates.point_at(
             loadings * signs[..., None], self.coordinates.margins(point)
@@ -157,17 +160,19 @@ class FactorObjective(Objective[FactorBatch]):
     def starts(
         self, values: Tensor, weights: Tensor, count: int, generator: torch.Generator
     ) -> Tensor:
-        """The leading eigenvectors of the correlations, then random blends of all of them."""
+        """The leading eigenvectors of the correlations, then random combinations of all of them."""
         layout, rank = self.model.layout, self.model.n_components
-        correlation, spread = pairwise_correlation(*self.model.split(values), weights, layout)
-        strengths, axes = torch.linalg.eigh(correlation.nan_to_num())
-        strengths, axes = strengths.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
+        correlation, deviations = pairwise_correlation(*self.model.split(values), weights, layout)
+        eigenvalues, axes = torch.linalg.eigh(correlation.nan_to_num())
+        eigenvalues, axes = eigenvalues.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
         self.first_axis = axes[:, :1].clone()
-        blends = axes.new_empty(count, len(axes), rank).normal_(generator=generator)
-        blends[0] = torch.eye(len(axes), rank) / strengths[:, None] ** 1.5 + 1e-4 * blends[0]
-        loadings = layout.centred((axes * strengths**2) @ blends)
+        combinations = axes.new_empty(count, len(axes), rank).normal_(generator=generator)
+        combinations[0] = (
+            torch.eye(len(axes), rank) / eigenvalues[:, None] ** 1.5 + 1e-4 * combinations[0]
+        )
+        loadings = layout.centred((axes * eigenvalues**2) @ combinations)
         # Beyond this norm, the discrete columns would lock one another into a few states.
-        variance = float(spread[layout.n_continuous :].square().nansum())
+        variance = float(deviations[layout.n_continuous :].square().nansum())
         norm = min(0.5, rank / max(variance, 1e-9))
         scale = (norm / layout.squared_norms(loadings)).sqrt()
         return self.coordinates.point_at(loadings * layout.per_entry(scale))
@@ -185,7 +190,7 @@ class FactorObjective(Objective[FactorBatch]):
 
     @torch.no_grad()
     def stored_log_likelihood(self, values: Tensor, weights: Tensor) -> float:
-        """The mean a row with the sums that predictions use, which may be finer than the fit's."""
+        """The mean per row, with the sums that predictions use, which may be more precise."""
         batch, stored = self.prepare(values, weights), self.model.weights()
         total = batch.log_jacobian - self.model.log_normaliser(stored)
         if batch.complete is not None:
@@ -211,9 +216,9 @@ class FactorObjective(Objective[FactorBatch]):
         ]
         gaps = self.gap_plans(values)
         for method in dict.fromkeys(plan.method for plan, _, _ in gaps):
-            own = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
-            error = self._largest_sampling_error(values) if method == "sampling" else max(own)[0]
-            lines.append(["gaps", method, sum(count for _, count in own), error])
+            used = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
+            error = self._largest_sampling_error(values) if method == "sampling" else max(used)[0]
+            lines.append(["gaps", method, sum(count for _, count in used), error])
         return lines
 
     def _largest_sampling_error(self, values: Tensor) -> float:
@@ -222,9 +227,9 @@ class FactorObjective(Objective[FactorBatch]):
 
     def seconds_per_start(self, values: Tensor) -> float:
         """A rough cost of one evaluation."""
-        model, gappy = self.model, values[values.isnan().any(1)]
-        sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(gappy)]
+        model, incomplete = self.model, values[values.isnan().any(1)]
+        sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(incomplete)]
         cost = sum(
             count * sum_cost(plan, levels, model.n_components) for plan, levels, count in sums
         )
-        return 1e-9 * (cost + 300 * len(gappy) + 15 * gappy.numel())
+        return 1e-9 * (cost + 300 * len(incomplete) + 15 * incomplete.numel())

@@ -14,7 +14,7 @@ LISTED_STATES_PER_LEVEL = 8
 # What a sum may cost before a coarser one is taken.
 ROW_BUDGET, FIT_BUDGET, USE_BUDGET = 3e6, 2e7, 3e9
 _TOLERANCES = (1e-8, 1e-6, 1e-4, 1e-3)
-_MOST_STATES = 2**34
+_MAX_STATES = 2**34
 
 
 class Plan(NamedTuple):
@@ -38,14 +38,14 @@ def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
     if plan.method == "lattice":
         grid = Grid.within(plan.tolerance, rank)
         # Many columns widen the integrand, and the blocks at its edge are partly wasted.
-        spread = min(2.0, 1 + size / 100)
-        radius = spread * math.sqrt(2 * grid.drop) / grid.step + 1.5
+        widening = min(2.0, 1 + size / 100)
+        radius = widening * math.sqrt(2 * grid.drop) / grid.step + 1.5
         points = (math.pi * radius**2) ** (rank / 2) / math.gamma(rank / 2 + 1)
         return 4e4 + 400.0 * size + points * (0.8 * (size - len(levels)) + 15)
     states = math.prod(levels)
     if is_short(levels):
         return 60.0 * size + 25.0 * states
-    if states > _MOST_STATES:
+    if states > _MAX_STATES:
         return math.inf
     return 150 * size + 12 * size**2 + 30 * states ** (2 / 3) + 0.1 * states
 
@@ -57,9 +57,9 @@ def quadrature_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
         "sampling", n_draws=1024 if budget < FIT_BUDGET else 8192 if budget < USE_BUDGET else 65536
     )
     lattices = [Plan("lattice", tolerance) for tolerance in _TOLERANCES if rank <= MAX_RANK]
-    for most in (budget, sum_cost(sampler, levels, rank)):
+    for limit in (budget, sum_cost(sampler, levels, rank)):
         for plan in lattices:
-            if sum_cost(plan, levels, rank) <= most:
+            if sum_cost(plan, levels, rank) <= limit:
                 return plan
     return sampler
 

@@ -29,9 +29,9 @@ from mixfa.models.factor.states import (
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 
 # The trapezoid rule at this step is exact to rounding for a mixture of unit Gaussians, and the
-# reach leaves room for a mean that grows exponentially.
+# radius leaves room for a mean that grows exponentially.
 _GRID_STEP = 0.5
-_GRID_REACH = 12.0
+_GRID_RADIUS = 12.0
 
 
 class _CovarianceRoot(torch.autograd.Function):
@@ -78,6 +78,14 @@ class Posterior:
 
     @classmethod
     def given(cls, weights: FactorWeights, rows: Rows) -> "Posterior":
+        """Condition on the observed cells.
+
+        With r the standardised residuals and Λ the loadings of a row's observed continuous columns,
+        and b and g the logits and vectors of its observed levels,
+
+            Σ = (I + ΛᵀΛ)⁻¹,  h = Λᵀr + Σ_j g_j,  centre = Σh,
+            log_mass = ½ (hᵀΣh + log|Σ| − ‖r‖² − log|2πΨ|) + Σ_j b_j.
+        """
         loadings = weights.continuous_loadings
         factors = loadings.shape[-1]
         outer = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
@@ -89,7 +97,7 @@ class Posterior:
         offset = weights.location * precision
         logits, vectors = weights.slots()
         linear = [offset * precision, -0.5 * offset**2, -0.5 * precision**2]
-        slopes = [loadings * precision[..., None], loadings * -offset[..., None]]
+        coefficients = [loadings * precision[..., None], loadings * -offset[..., None]]
         features = torch.cat([rows.standard, rows.observed, rows.standard**2], 1).T
         taken = rows.taken
         taken = indicators(rows.slots, logits.shape[-1], logits.dtype) if taken is None else taken
@@ -97,15 +105,16 @@ class Posterior:
         from_levels = (from_levels.flatten(0, -2) @ taken.T).view(
             *from_levels.shape[:-1], len(taken)
         )
-        field = (
-            torch.cat(slopes, -2).mT @ features[: 2 * offset.shape[-1]] + from_levels[..., :-1, :]
+        information = (
+            torch.cat(coefficients, -2).mT @ features[: 2 * offset.shape[-1]]
+            + from_levels[..., :-1, :]
         )
         if roots.shape[-3] == 1:
-            centre = (roots @ roots.mT)[..., 0, :, :] @ field
+            centre = (roots @ roots.mT)[..., 0, :, :] @ information
         else:
             root = roots.index_select(-3, rows.pattern)
-            centre = (field.mT.contiguous()[..., None, :] @ root @ root.mT)[..., 0, :].mT
-        log_mass = torch.cat(linear, -1) @ features + 0.5 * (field * centre).sum(-2)
+            centre = (information.mT.contiguous()[..., None, :] @ root @ root.mT)[..., 0, :].mT
+        log_mass = torch.cat(linear, -1) @ features + 0.5 * (information * centre).sum(-2)
         log_mass = log_mass + from_levels[..., -1, :] + log_det.index_select(-1, rows.pattern)
         return cls(weights, rows.gaps, log_mass, centre.mT, roots, rows.pattern)
 
@@ -158,11 +167,12 @@ class Posterior:
 
     def shifted_centre(self, levels: Tensor) -> Tensor:
         """The mean of z when the missing cells take these levels, or these probabilities."""
-        pull = (levels @ self.weights.vectors)[..., None]
+        shift = (levels @ self.weights.vectors)[..., None]
         root = self.root
-        return self.centre + (root @ (root.mT @ pull))[..., 0]
+        return self.centre + (root @ (root.mT @ shift))[..., 0]
 
     def mean(self) -> Tensor:
+        """E[z | row], of shape (rows, factors)."""
         return self.shifted_centre(self.level_probabilities()) if self.gaps else self.centre
 
     def covariance(self) -> Tensor:
@@ -197,27 +207,27 @@ class Posterior:
             drawn[draws[:, None], slots] = 1.0
         drawn, root = drawn[:, :size], self.roots[self.pattern[source]]
         noise = torch.empty_like(root[..., :1]).normal_(generator=generator)
-        pull = root.mT @ (drawn @ self.weights.vectors)[..., None]
-        return self.centre[source] + (root @ (pull + noise))[..., 0], drawn
+        shift = root.mT @ (drawn @ self.weights.vectors)[..., None]
+        return self.centre[source] + (root @ (shift + noise))[..., 0], drawn
 
-    def expected_values(self, head: ContinuousHead, slopes: Tensor, wanted: Tensor) -> Tensor:
+    def expected_values(self, head: ContinuousHead, coefficients: Tensor, wanted: Tensor) -> Tensor:
         """E[x | row] for the ``wanted`` cells of a head whose predictor is ``slopes @ z``."""
-        location, along = self.centre @ slopes.T, slopes @ self.root
-        spread = along.norm(dim=-1).clamp_min(1e-30)
-        means = head.mean(location, spread**2)
+        location, along = self.centre @ coefficients.T, coefficients @ self.root
+        deviation = along.norm(dim=-1).clamp_min(1e-30)
+        means = head.mean(location, deviation**2)
         for group in self.gaps:
             logits, vectors = self._missing_levels(group)
-            size = 8 * _GRID_REACH / _GRID_STEP * (logits.shape[1] ** 2 + len(slopes))
+            size = 8 * _GRID_RADIUS / _GRID_STEP * (logits.shape[1] ** 2 + len(coefficients))
             for cells in wanted[group.rows].nonzero().split(int(LARGE_CHUNK_ELEMENTS / size) + 1):
                 if not len(cells):
                     continue
                 row, column = cells.T
                 cell = group.rows[row], column
-                direction = along[cell] / spread[cell][:, None]
+                direction = along[cell] / deviation[cell][:, None]
                 problem = logits[row], vectors[group.kind[row]], group.levels, group.plan
-                nodes, shares = _along_line(*problem, direction)
-                predictor = location[cell] + spread[cell] * nodes
-                means[cell] = (shares * _cell_means(head, predictor, column)).sum(0)
+                nodes, node_weights = _along_line(*problem, direction)
+                predictor = location[cell] + deviation[cell] * nodes
+                means[cell] = (node_weights * _cell_means(head, predictor, column)).sum(0)
         return means
 
 
@@ -228,14 +238,14 @@ def _along_line(
 
     Across the line the Gaussian integrates out, which leaves one state sum for each node.
     """
-    pull = (vectors * direction[:, None]).sum(-1)
-    columns = pull.split(list(levels), -1)
-    low = torch.stack([column.amin(-1) for column in columns]).sum(0) - _GRID_REACH
-    high = torch.stack([column.amax(-1) for column in columns]).sum(0) + _GRID_REACH
+    shift = (vectors * direction[:, None]).sum(-1)
+    columns = shift.split(list(levels), -1)
+    low = torch.stack([column.amin(-1) for column in columns]).sum(0) - _GRID_RADIUS
+    high = torch.stack([column.amax(-1) for column in columns]).sum(0) + _GRID_RADIUS
     count = math.ceil(float((high - low).max()) / _GRID_STEP) + 1
     nodes = low + _GRID_STEP * torch.arange(count, dtype=low.dtype, device=low.device)[:, None]
-    across = vectors - pull[..., None] * direction[:, None]
-    tilt = log_state_sum(logits + nodes[..., None] * pull, across, levels, plan)
+    across = vectors - shift[..., None] * direction[:, None]
+    tilt = log_state_sum(logits + nodes[..., None] * shift, across, levels, plan)
     return nodes, (tilt - 0.5 * nodes**2).softmax(0)
 
 

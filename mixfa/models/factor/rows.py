@@ -1,4 +1,4 @@
-"""Rows prepared for the model: all that can be worked out before the weights are known."""
+"""Rows prepared for the model: all that can be computed before the weights are known."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

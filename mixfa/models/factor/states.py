@@ -31,9 +31,11 @@ def _dummy_coding(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor
     """Each column's first level, the other levels, and the first level of each of those."""
     counts = torch.tensor(levels, dtype=torch.int64, device=device)
     first = counts.cumsum(0) - counts
-    own_first = first.repeat_interleave(counts)
-    others = (torch.arange(len(own_first), device=device) != own_first).nonzero().flatten()
-    return first, others, own_first[others]
+    first_of_other = first.repeat_interleave(counts)
+    others = (
+        (torch.arange(len(first_of_other), device=device) != first_of_other).nonzero().flatten()
+    )
+    return first, others, first_of_other[others]
 
 
 @lru_cache(maxsize=64)
@@ -50,14 +52,14 @@ def _from_first_state(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], kind: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The first state's energy, the other levels' bias relative to it, and each kind's steps."""
-    first, others, own_first = _dummy_coding(levels, logits.device)
+    first, others, first_of_other = _dummy_coding(levels, logits.device)
     origin = vectors.index_select(-2, first).sum(-2, keepdim=True)
-    steps = vectors.index_select(-2, others) - vectors.index_select(-2, own_first)
-    own, pull = 0.5 * origin.square().sum((-2, -1)), (steps @ origin.mT)[..., 0]
+    steps = vectors.index_select(-2, others) - vectors.index_select(-2, first_of_other)
+    quadratic, cross_term = 0.5 * origin.square().sum((-2, -1)), (steps @ origin.mT)[..., 0]
     if kind is not None:
-        own, pull = own.index_select(-1, kind), pull.index_select(-2, kind)
-    bias = logits.index_select(-1, others) - logits.index_select(-1, own_first)
-    return logits.index_select(-1, first).sum(-1) + own, bias + pull, steps
+        quadratic, cross_term = quadratic.index_select(-1, kind), cross_term.index_select(-2, kind)
+    bias = logits.index_select(-1, others) - logits.index_select(-1, first_of_other)
+    return logits.index_select(-1, first).sum(-1) + quadratic, bias + cross_term, steps
 
 
 def log_sum_with_error(
@@ -91,8 +93,10 @@ def log_state_sum(
     if len(levels) != 1:
         states = _listed_states(levels, logits.dtype, logits.device)
         logits, sums = logits @ states, sums @ states
-    own = 0.5 * sums.square().sum(-2)
-    return (logits + (own if kind is None else own.index_select(-2, kind))).logsumexp(-1)
+    quadratic = 0.5 * sums.square().sum(-2)
+    return (logits + (quadratic if kind is None else quadratic.index_select(-2, kind))).logsumexp(
+        -1
+    )
 
 
 def level_marginals(
@@ -114,15 +118,15 @@ def level_marginals(
 def _weighted_points(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
 ) -> tuple[Tensor, Tensor]:
-    """One problem's points in the factors, and their shares. They make columns independent."""
+    """One problem's quadrature points and weights. Given a point, columns are independent."""
     _, bias, steps = _from_first_state(logits, vectors, levels)
     origin = vectors[_dummy_coding(levels, logits.device)[0]].sum(0)
     if plan.method == "lattice":
         with suppress(TooManyPoints):
-            points, shares = lattice_points(bias, steps, levels, plan.tolerance)
-            return points + origin, shares
-    points, shares = sampled_points(bias, steps, levels, plan.n_draws or _FALLBACK_DRAWS)
-    return points + origin, shares
+            points, probabilities = lattice_points(bias, steps, levels, plan.tolerance)
+            return points + origin, probabilities
+    points, probabilities = sampled_points(bias, steps, levels, plan.n_draws or _FALLBACK_DRAWS)
+    return points + origin, probabilities
 
 
 def _given_points(
@@ -130,8 +134,8 @@ def _given_points(
 ) -> list[Tensor]:
     """Each column's level probabilities, as (levels, points)."""
     return [
-        own.softmax(0)
-        for own in torch.addmm(logits[:, None], vectors, points.T).split(list(levels))
+        column.softmax(0)
+        for column in torch.addmm(logits[:, None], vectors, points.T).split(list(levels))
     ]
 
 
@@ -139,12 +143,12 @@ def _given_points(
 def _covariance_from_points(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
 ) -> Tensor:
-    points, shares = _weighted_points(logits, vectors, levels, plan)
+    points, probabilities = _weighted_points(logits, vectors, levels, plan)
     mean, second = torch.zeros_like(logits), logits.new_zeros(len(logits), len(logits))
     for rows in row_slices(len(points), len(logits)):
-        chances = torch.cat(_given_points(logits, vectors, levels, points[rows]))
-        mean += chances @ shares[rows]
-        second.addmm_(chances * shares[rows], chances.T)
+        conditional = torch.cat(_given_points(logits, vectors, levels, points[rows]))
+        mean += conditional @ probabilities[rows]
+        second.addmm_(conditional * probabilities[rows], conditional.T)
     owner = torch.repeat_interleave(torch.tensor(levels, device=logits.device))
     return torch.where(owner[:, None] == owner, mean.diag(), second) - mean.outer(mean)
 
@@ -154,7 +158,7 @@ def level_covariance(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
 ) -> Tensor:
     """The covariance of the level indicators, for one problem and without a graph."""
-    _, others, own_first = _dummy_coding(levels, logits.device)
+    _, others, first_of_other = _dummy_coding(levels, logits.device)
     if not levels:
         return logits.new_zeros(0, 0)
     if plan != EXACT:
@@ -165,7 +169,7 @@ def level_covariance(
         value = log_partition(bias, coupling.requires_grad_(), levels=levels)
         second = 2 * torch.autograd.grad(value, coupling)[0]
     identity = torch.eye(len(logits), dtype=logits.dtype, device=logits.device)
-    expand = identity[others] - identity[own_first]
+    expand = identity[others] - identity[first_of_other]
     return expand.T @ (second - second.diagonal().outer(second.diagonal())) @ expand
 
 
@@ -187,16 +191,16 @@ def sample_states(
     states = problem.new_empty(len(problem), len(levels))
     if plan != EXACT:
         for number in problem.unique().tolist():
-            own, draws = (
+            terms, draws = (
                 (logits[number], vectors[number], levels),
                 (problem == number).nonzero()[:, 0],
             )
-            points, shares = _weighted_points(*own, plan)
-            marks = shares.new_empty(len(draws)).uniform_(generator=generator)
-            chosen = points[torch.searchsorted(shares.cumsum(0)[:-1], marks)]
+            points, probabilities = _weighted_points(*terms, plan)
+            uniforms = probabilities.new_empty(len(draws)).uniform_(generator=generator)
+            chosen = points[torch.searchsorted(probabilities.cumsum(0)[:-1], uniforms)]
             for rows in row_slices(len(draws), sum(levels)):
                 states[draws[rows]] = torch.stack(
-                    [draw_level(p.T, generator) for p in _given_points(*own, chosen[rows])], 1
+                    [draw_level(p.T, generator) for p in _given_points(*terms, chosen[rows])], 1
                 )
         return states
     node, source = problem, torch.arange(len(logits), device=logits.device)

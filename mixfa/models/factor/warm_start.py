@@ -17,12 +17,12 @@ def warm_start_factors(
     model.calibrate(values, weights)
     warm_start_heads(model.heads, fitted.heads, mapping)
     layout, raw = model.layout, model.raw_loadings
-    keys = (entry_keys([*own.continuous, *own.discrete]) for own in (fitted, model))
-    places = entry_places(next(keys), next(keys), mapping)
+    keys = (entry_keys([*module.continuous, *module.discrete]) for module in (fitted, model))
+    positions = entry_places(next(keys), next(keys), mapping)
     # Raw loadings keep every bit, unless a user's own training has moved them off the constraint.
     in_use = fitted.loadings()
     is_settled = torch.allclose(fitted.raw_loadings, in_use, rtol=0, atol=1e-12)
-    raw[places] = fitted.raw_loadings if is_settled else in_use
+    raw[positions] = fitted.raw_loadings if is_settled else in_use
 
     is_new = torch.isin(layout.columns, layout.columns.new_tensor(mapping.added_columns))
     if is_new.any():
@@ -35,7 +35,7 @@ def warm_start_factors(
             is_new[layout.entry_place]
         ]
     levels = level_places(fitted.discrete, model.discrete, mapping)
-    return others(places, len(raw)), others(levels, sum(layout.levels))
+    return others(positions, len(raw)), others(levels, sum(layout.levels))
 
 
 def _covariance_with_scores(
@@ -46,12 +46,12 @@ def _covariance_with_scores(
     values, weights = values[has_new], weights[has_new]
     scores = fitted.scores(mapping.remap_back(values))
     mass, sums = (torch.zeros_like(model.raw_loadings[:, :1]) for _ in range(2))
-    pulls, products = (torch.zeros_like(model.raw_loadings) for _ in range(2))
+    score_sums, products = (torch.zeros_like(model.raw_loadings) for _ in range(2))
     for rows, entries in entry_chunks(*model.split(values), model.layout):
-        seen, cells = (
+        observed, cells = (
             (part * weights[rows, None]).T for part in (~entries.isnan(), entries.nan_to_num())
         )
-        mass, sums = mass + seen.sum(1, keepdim=True), sums + cells.sum(1, keepdim=True)
-        pulls, products = pulls + seen @ scores[rows], products + cells @ scores[rows]
-    tilt = torch.arange(len(mass)).to(mass)[:, None].cos()  # so that no direction is zero
-    return products - sums * pulls / mass.clamp_min(1e-300) + 1e-9 * tilt
+        mass, sums = mass + observed.sum(1, keepdim=True), sums + cells.sum(1, keepdim=True)
+        score_sums, products = score_sums + observed @ scores[rows], products + cells @ scores[rows]
+    jitter = torch.arange(len(mass)).to(mass)[:, None].cos()  # so that no direction is zero
+    return products - sums * score_sums / mass.clamp_min(1e-300) + 1e-9 * jitter
