@@ -7,7 +7,7 @@ defaults:
   - experiment: null
 
 seed: 0
-holdout: 0.2 # the share of rows that a second fit leaves out, for the held-out metrics; 0 skips it
+holdout: 0.2 # the fraction of rows that a second fit leaves out, for the held-out metrics; 0 skips it
 bootstrap: 0 # resamples for the intervals of a factor analysis
 row_results: true # whether to write scores.csv and imputed.csv
 study: null # further work on the fitted model, which some experiments name

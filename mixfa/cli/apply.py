@@ -22,7 +22,7 @@ from mixfa.errors import DataError
 from mixfa.estimators import load
 from mixfa.utils.files import refuse_overwriting
 
-_ROWS_PER_STEP = 20_000
+_ROWS_PER_CHUNK = 20_000
 
 
 def apply(arguments: Namespace) -> None:
@@ -52,8 +52,8 @@ def apply(arguments: Namespace) -> None:
         elif source is None:  # only sample and report go without a table
             write_table(model.sample(arguments.n, random_state=arguments.seed), output)
         elif arguments.command == "impute":
-            filled = _in_steps(model.module_.impute, model, source)
-            write_table(model._fit.encoding.fill(source.table, filled), output, source)
+            filled = _in_chunks(model.module_.impute, model, source)
+            write_table(model.encoding_.fill(source.table, filled), output, source)
         else:
             write_table(_row_results(arguments, model, source), output)
         print(f"Wrote {output}")
@@ -69,28 +69,30 @@ def _options(arguments: Namespace, model: Any) -> Options:
     options = Options(
         **{f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
     )
-    columns = model._fit.encoding.columns
-    worded = [str(c.name) for c in columns if any(isinstance(level, str) for level in c.levels)]
+    columns = model.encoding_.columns
+    text_columns = [
+        str(c.name) for c in columns if any(isinstance(level, str) for level in c.levels)
+    ]
     real_words = MISSING_ANYWHERE & {level for column in columns for level in column.levels}
     missing = options.missing
     if missing is None and real_words:
         missing = MISSING_ANYWHERE - real_words
-    numeric = [str(c.name) for c in model._fit.encoding.modelled if str(c.name) not in worded]
-    return replace(options, text=[*options.text, *worded], missing=missing, numeric=numeric)
+    numeric = [str(c.name) for c in model.encoding_.modelled if str(c.name) not in text_columns]
+    return replace(options, text=[*options.text, *text_columns], missing=missing, numeric=numeric)
 
 
-def _in_steps(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
+def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
     """With a progress bar on a terminal, if there is more than one step."""
-    steps = model.encode(source.table).split(_ROWS_PER_STEP)
-    if len(steps) == 1:
-        return function(steps[0])
+    chunks = model.encode(source.table).split(_ROWS_PER_CHUNK)
+    if len(chunks) == 1:
+        return function(chunks[0])
     from tqdm import tqdm
 
     results = []
     with tqdm(
         total=len(source.table), unit=" rows", unit_scale=True, leave=False, disable=None
     ) as bar:
-        for values in steps:
+        for values in chunks:
             results.append(function(values))
             bar.update(len(values))
     return torch.cat(results)
@@ -99,7 +101,9 @@ def _in_steps(function: Callable[[Tensor], Tensor], model: Any, source: Source) 
 def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFrame:
     table, is_score = source.table, arguments.command == "score"
     require_columns(arguments.keep, list(table.columns), "--keep names")
-    found = _in_steps(model.module_.log_prob if is_score else model._scores, model, source)
+    found = _in_chunks(
+        model.module_.log_prob if is_score else model.transform_encoded, model, source
+    )
     names = ["log_probability"] if is_score else list(model.get_feature_names_out())
     return pd.concat(
         [table[arguments.keep], pd.DataFrame(found.numpy(), table.index, names)], axis=1

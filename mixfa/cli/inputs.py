@@ -39,7 +39,7 @@ class RunData:
 
 def load_data(config: dict[str, Any]) -> RunData:
     options = list(inspect.signature(read_table).parameters)[1:]
-    keys = _KEYS + _RATING_KEYS * ("row" in config)
+    keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
         if unknown := [key for key in given if key not in known]:
             raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")

@@ -1,11 +1,10 @@
-"""One job of ``mixfa train``: read, fit, judge, and fill the run's folder."""
+"""One job of ``mixfa train``: read, fit, evaluate, and fill the run's folder."""
 
 import hashlib
 import json
 import logging
 import time
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,8 @@ from mixfa.cli.truth import truth_metrics
 from mixfa.data.io.writing import write_table
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive
-from mixfa.estimators.core.holdout import check_share
+from mixfa.estimators.core.holdout import check_fraction, record_held_out
+from mixfa.estimators.core.result import Results
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
 from mixfa.training.run import init_process_group
@@ -51,38 +51,42 @@ def run_job(config: DictConfig) -> None:
     settings = settings or new_settings(config, process_group)
     task = _prepare(settings, folder)
     study = instantiate(settings["study"], _convert_="all", _partial_=True)
-    about = {"settings": settings, "inputs": _fingerprint(task), "processes": process_group.size}
+    metadata = {"settings": settings, "inputs": _fingerprint(task), "processes": process_group.size}
     if resumed:
-        _check_same_run(earlier, about)
+        _check_same_run(earlier, metadata)
 
     tracker = (
         instantiate(settings["logger"], _convert_="all") if process_group.is_main else Tracker()
     )
     with tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed)) as logger:
-        about["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
+        metadata["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
         every = settings["checkpoint_seconds"]
-        checkpoints = RunCheckpoints(folder / "checkpoints", about, every, resumed)
+        checkpoints = RunCheckpoints(folder / "checkpoints", metadata, every, resumed)
         trainer["callbacks"] = [*(trainer.get("callbacks") or []), checkpoints]
         began = time.perf_counter()
         model = task.fit(trainer | {"logger": logger or False})
-        metrics = model._headline() | {"fit_seconds": round(time.perf_counter() - began, 3)}
+        metrics = {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
         if held_out := _held_out(task, model, settings["holdout"], trainer):
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
-            model._fitted = replace(
-                model._fit, record=replace(model._fit.record, held_out=held_out)
-            )
+            record_held_out(model, held_out)
             model.save(folder / "model.safetensors")
         if process_group.is_main:
-            metrics, images = _write_results(task, model, study, metrics, folder, settings)
+            if settings["bootstrap"]:
+                data = task.data
+                model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
+                model.save(folder / "model.safetensors")
+            results = model.results(task.result_rows if settings["row_results"] else None)
+            metrics = results.figures | metrics
+            metrics, images = _write_results(task, model, results, study, metrics, folder, settings)
             tracker.publish(metrics, images, folder / "model.safetensors")
             checkpoints.tidy()
-            log.info("%s", _summary(model, task.data, metrics, folder))
+            log.info("%s", _summary(model, results, task.data, metrics, folder))
 
 
 def _prepare(settings: Settings, folder: Path) -> Task:
-    check_share(settings["holdout"])
+    check_fraction(settings["holdout"])
     check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
     check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
     import_modules(settings["imports"])
@@ -133,9 +137,9 @@ def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
         )
 
 
-def _held_out(task: Task, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+def _held_out(task: Task, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
     try:
-        return task.held_out(model, share, trainer)
+        return task.held_out(model, fraction, trainer)
     except DataError as error:
         log.warning("warning: no held-out metrics, as the other rows alone do not fit: %s", error)
         return {}
@@ -150,23 +154,24 @@ def _log_types(model: Any) -> None:
 
 
 def _write_results(
-    task: Task, model: Any, study: Any, metrics: dict[str, Any], folder: Path, settings: Settings
+    task: Task,
+    model: Any,
+    results: Results,
+    study: Any,
+    metrics: dict[str, Any],
+    folder: Path,
+    settings: Settings,
 ) -> tuple[dict[str, Any], list[Path]]:
     """All the metrics, and the plots' files."""
     data = task.data
-    if settings["bootstrap"]:
-        model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
-        model.save(folder / "model.safetensors")
     findings = study(model, data) if study else Findings()
     metrics = metrics | truth_metrics(model, data.truth) | findings.metrics
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
 
-    tables = model._tables() | findings.tables
+    tables = results.tables | findings.tables | results.row_tables
     named = (settings["data"].get(key) for key in ("path", "side_path"))
     inputs = [Path(str(name)).expanduser() for name in named if name]
-    for name, table in (
-        tables | (task.row_results(model) if settings["row_results"] else {})
-    ).items():
+    for name, table in tables.items():
         refuse_overwriting(folder / f"{name}.csv", inputs, "Change hydra.run.dir.")
         write_table(table, folder / f"{name}.csv")
     if hasattr(model, "summary"):
@@ -176,20 +181,22 @@ def _write_results(
     images = {name: render_png(plot) for name, plot in plots.items()}
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)
-    model._write_report(folder / "report.html", images, data.table)
+    model.report(folder / "report.html", data.table, images=images)
     return metrics, [folder / f"{name}.png" for name in images]
 
 
-def _summary(model: Any, data: RunData, metrics: dict[str, Any], folder: Path) -> str:
+def _summary(
+    model: Any, results: Results, data: RunData, metrics: dict[str, Any], folder: Path
+) -> str:
     lines = [f"\n{type(model).__name__} on {data.n_rows:,} rows × {data.table.shape[1]} columns"]
     for name, value in metrics.items():
         lines.append(f"  {name:32}{f'{value:.4f}' if isinstance(value, float) else value}")
-    first = next(iter(model._tables().values())).rename_axis(None)
+    first = next(iter(results.tables.values())).rename_axis(None)
     lines += [
         "",
         first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10),
         "",
     ]
-    if notes := model._notes():
-        lines += [*(f"note: {note}" for note in notes), ""]
+    if results.notes:
+        lines += [*(f"note: {note}" for note in results.notes), ""]
     return "\n".join([*lines, f"Results are in {folder}"])

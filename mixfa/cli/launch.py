@@ -67,10 +67,13 @@ def launch(program: list[str], words: list[str]) -> None:
 
 def _for_resuming(overrides: list[str]) -> list[str]:
     """A resumed run is one job, in the folder that it had, which keeps its first config."""
-    given = {own.key_or_group: own for own in OverridesParser.create().parse_overrides(overrides)}
+    given = {
+        override.key_or_group: override
+        for override in OverridesParser.create().parse_overrides(overrides)
+    }
     if "resume" not in given or given["resume"].value() is None:
         return []
-    if any(own.is_sweep_override() for own in given.values()):
+    if any(override.is_sweep_override() for override in given.values()):
         raise DataError("resume takes up one job, and not a sweep. Name that job's folder alone.")
     folder = checkpoint_at(given["resume"].value()).parent
     folder = folder.parent if folder.name == "checkpoints" else folder

@@ -45,7 +45,7 @@ def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
         keys = overridden_keys()
         named = {key.split(".")[1] for key in keys if key.startswith("model.")}
         named |= {"random_state", "_target_"} if "model" in keys else {"random_state"}
-        settings["model"] = {key: own for key, own in settings["model"].items() if key in named}
+        settings["model"] = {key: value for key, value in settings["model"].items() if key in named}
     elif settings["freeze"]:
         raise DataError("freeze is for a saved model. Set init_from to its file, or drop freeze.")
     return settings
@@ -54,7 +54,7 @@ def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
 def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
     """The stored ones, so the first command need not be repeated, though it may be."""
     if stored["init_from"] is None:
-        legacy = get_class(stored["model"]["_target_"])._legacy_arguments  # type: ignore[attr-defined]
+        legacy = get_class(stored["model"]["_target_"]).legacy_arguments  # type: ignore[attr-defined]
         stored = stored | {"model": legacy | stored["model"]}
     merged = OmegaConf.create(stored)
     for key in overridden_keys():
@@ -82,7 +82,7 @@ def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
         return instantiate(settings["model"], _convert_="all"), None
     path = Path(str(settings["init_from"])).expanduser()
     model = load(path / "model.safetensors" if path.is_dir() else path)
-    changes, own = dict(settings["model"]), model.get_params()
+    changes, arguments = dict(settings["model"]), model.get_params()
     if (target := changes.pop("_target_", None)) and get_class(target) is not type(model):
         raise DataError(
             f"{path} holds a {type(model).__name__}. Choose that model, or drop model=."
@@ -90,12 +90,12 @@ def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
     fixed = [
         k
         for k, v in changes.items()
-        if own.get(k, _ABSENT) != v and not (k in _FREE_ON_TUNING and k in own)
+        if arguments.get(k, _ABSENT) != v and not (k in _FREE_ON_TUNING and k in arguments)
     ]
     if fixed:
         raise DataError(
             f"Fine-tuning cannot change {listing(fixed)}. It takes "
-            f"{listing([key for key in _FREE_ON_TUNING if key in own], 12)}."
+            f"{listing([key for key in _FREE_ON_TUNING if key in arguments], 12)}."
         )
     if changes.get("heads"):
         changes["heads"] = {**(model.heads or {}), **changes["heads"]}

@@ -1,4 +1,4 @@
-"""How a run fits its model and judges it, for each form that its data can take."""
+"""How a run fits its model and evaluates it, for each form that its data can take."""
 
 import copy
 import logging
@@ -11,9 +11,7 @@ from sklearn.base import clone
 from mixfa.cli.inputs import RunData
 from mixfa.data.datasets.simulated import BinaryICASimulation
 from mixfa.errors import DataError
-from mixfa.estimators import MMFA, BinaryICA, SparseMMFA
 from mixfa.estimators.core.holdout import held_out_metrics, held_out_ratings
-from mixfa.estimators.ica.base import SourceEstimator
 
 log = logging.getLogger("mixfa")
 
@@ -29,15 +27,17 @@ class Task:
     def fit(self, trainer: dict[str, Any]) -> Any:
         return self._fit_on(self.data.table, self.data.weights, trainer)
 
-    def held_out(self, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+    def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
         def tuned_on(rest: pd.DataFrame, weights: Any) -> Any:
             return self._fit_on(rest, weights, trainer)
 
-        again = tuned_on if self.tuning else None
-        return held_out_metrics(model, self.data.table, share, trainer, self.data.weights, again)
+        refit = tuned_on if self.tuning else None
+        return held_out_metrics(model, self.data.table, fraction, trainer, self.data.weights, refit)
 
-    def row_results(self, model: Any) -> dict[str, pd.DataFrame]:
-        return model._row_results(self.data.table)
+    @property
+    def result_rows(self) -> pd.DataFrame | None:
+        """The rows to write scores and imputations for."""
+        return self.data.table
 
     def _fit_on(self, table: pd.DataFrame, weights: Any, trainer: dict[str, Any]) -> Any:
         if not self.tuning:
@@ -47,9 +47,11 @@ class Task:
 
 
 class RatingTask(Task):
-    def held_out(self, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+    def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
         table = self.data.table
-        return held_out_ratings(model, table, share, lambda rest: self._fit_on(rest, None, trainer))
+        return held_out_ratings(
+            model, table, fraction, lambda rest: self._fit_on(rest, None, trainer)
+        )
 
     def _fit_on(self, table: pd.DataFrame, weights: Any, trainer: dict[str, Any]) -> Any:
         options = {"side": self.data.side, "trainer": trainer}
@@ -74,36 +76,40 @@ class StreamTask(Task):
         columns = list(self.data.table.columns)
         return clone(self.start).fit_parquet(self.data.streamed, columns, trainer)
 
-    def held_out(self, model: Any, share: float, trainer: dict[str, Any]) -> dict[str, float]:
+    def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
         log.info("A streamed run has no held-out metrics, scores.csv or imputed.csv.")
         return {}
 
-    def row_results(self, model: Any) -> dict[str, pd.DataFrame]:
-        return {}
+    @property
+    def result_rows(self) -> pd.DataFrame | None:
+        return None
 
 
 def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Task:
     """It also hands a new model what the ``data`` group says about the table."""
     is_exact = isinstance(data.truth, BinaryICASimulation) and not len(data.table)
+    arguments = model.get_params(deep=False)
+    takes_ratings = {"row", "column", "value"} <= arguments.keys()
     conflicts = {
         "data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.": (
-            data.segment is not None and not isinstance(model, SourceEstimator)
+            data.segment is not None and "segment" not in arguments
         ),
         "data=ratings and model=sparse_mmfa go together. Set both, or neither.": (
-            bool(data.long_form) != isinstance(model, SparseMMFA)
+            bool(data.long_form) != takes_ratings
         ),
         "Ratings and streamed files take no weights. Drop data.weights.": (
             data.weights is not None and bool(data.long_form or data.streamed)
         ),
         "data.stream is for model=mmfa, without init_from. Choose that, or drop it.": (
-            bool(data.streamed) and (bool(tuning) or not isinstance(model, MMFA))
+            bool(data.streamed) and (bool(tuning) or not hasattr(model, "fit_parquet"))
         ),
         "Only a new model=blica fits exact probabilities. Set rows_per_segment above 0.": (
-            is_exact and (bool(tuning) or not isinstance(model, BinaryICA))
+            is_exact and (bool(tuning) or not hasattr(model, "fit_probabilities"))
         ),
     }
-    for message in (message for message, holds in conflicts.items() if holds):
-        raise DataError(message)
+    for message, holds in conflicts.items():
+        if holds:
+            raise DataError(message)
     if tuning and data.segment not in (None, getattr(model, "segment", None)):
         raise DataError(f"The saved model's segment is {model.segment!r}. Drop data.segment.")
     if not tuning:

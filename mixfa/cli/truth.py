@@ -41,13 +41,19 @@ def _sampling_study(fitted: Grassmann, true: Grassmann, table: pd.DataFrame) -> 
         }
 
     cells = table.to_numpy()
-    found = {"sample": statistics(cells.mean(0), np.cov(cells.T), (cells == _STATE).all(1).mean())}
-    for name, own in (("estimate", fitted), ("true", true)):
-        found[name] = statistics(
-            own.mean, own.covariance_matrix, own.log_prob(torch.tensor(_STATE)).exp()
+    figures = {
+        "sample": statistics(cells.mean(0), np.cov(cells.T), (cells == _STATE).all(1).mean())
+    }
+    for name, distribution in (("estimate", fitted), ("true", true)):
+        figures[name] = statistics(
+            distribution.mean,
+            distribution.covariance_matrix,
+            distribution.log_prob(torch.tensor(_STATE)).exp(),
         )
-        sigma = own.canonical().sigma
-        found[name] |= {"sigma_34": sigma[2, 3], "sigma_43": sigma[3, 2]}
+        sigma = distribution.canonical().sigma
+        figures[name] |= {"sigma_34": sigma[2, 3], "sigma_43": sigma[3, 2]}
     return {
-        f"{name}/{key}": float(value) for name, part in found.items() for key, value in part.items()
+        f"{name}/{key}": float(value)
+        for name, part in figures.items()
+        for key, value in part.items()
     }

@@ -35,7 +35,32 @@ ESTIMATORS: dict[str, type[FittedEstimator]] = {
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a model that ``save`` wrote. Nothing in the file is unpickled or run."""
+    """Open a model that ``save`` wrote. Nothing in the file is unpickled or run.
+
+    Parameters
+    ----------
+    path : str or path
+        The model file.
+
+    Returns
+    -------
+    estimator
+        Fitted, and of the class that was saved.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, or from a newer mixfa.
+
+    Examples
+    --------
+    >>> import tempfile, mixfa
+    >>> model = mixfa.MixedFactorAnalysis(1, n_init=1).fit(mixfa.load_penguins())
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model.save(f"{folder}/model.safetensors")
+    ...     mixfa.load(f"{folder}/model.safetensors").n_components_
+    1
+    """
     description, tensors = read_model(path)
     name = description["estimator"]
     if name not in ESTIMATORS:

@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 
 _MEMORY = 10
-_LONGEST_STRIDE = 64.0
-_LONGEST_JUMP = 1.0  # in any one weight, as those of rare levels are barely held by the residuals
+_MAX_STRIDE = 64.0
+_MAX_CHANGE = 1.0  # in any one weight, as those of rare levels barely affect the residuals
 
 
 class Anderson:
-    """Mixes the last updates so that their residuals cancel.
+    """Combines the last updates f(x_i) so that their residuals r_i = f(x_i) − x_i nearly cancel.
 
-    That also leads back to a saddle which the iteration is leaving. There the plain update is
-    lengthened instead, by a stride that doubles for as long as it is kept.
+    The proposal is f(x) − ΔF γ, where γ minimises ‖r − ΔR γ‖ and Δ takes successive differences.
+    That also leads back to a saddle point which the iteration is leaving. There the plain update is
+    lengthened instead, by a stride that doubles for as long as it is accepted.
     """
 
     def __init__(self) -> None:
@@ -26,7 +27,10 @@ class Anderson:
         self.stride = 1.0
 
     def propose(self, point: Tensor, update: Tensor, scale: Tensor) -> Tensor | None:
-        """A better guess than ``update``, which the iteration made from ``point``."""
+        """An extrapolation of ``update`` = f(``point``), or None at first. All are flat vectors.
+
+        ``scale`` weighs the coordinates in the norm.
+        """
         self.updates = [*self.updates, update][-_MEMORY:]
         self.residuals = [*self.residuals, update - point][-_MEMORY:]
         if len(self.updates) < 2:
@@ -35,9 +39,9 @@ class Anderson:
         changes = residuals.diff(dim=0)
         gram = changes @ changes.T
         gram += torch.diag(1e-8 * gram.diagonal() + 1e-300)
-        mixing = torch.linalg.solve_ex(gram, changes @ residuals[-1]).result
-        guess = update - mixing @ torch.stack(self.updates).diff(dim=0)
-        if not ((guess - point) * scale) @ residuals[-1] > 0:
-            self.stride = min(2 * self.stride, _LONGEST_STRIDE)
-            guess = point + self.stride * self.residuals[-1]
-        return update + (guess - update).clamp(-_LONGEST_JUMP, _LONGEST_JUMP)
+        coefficients = torch.linalg.solve_ex(gram, changes @ residuals[-1]).result
+        proposal = update - coefficients @ torch.stack(self.updates).diff(dim=0)
+        if not ((proposal - point) * scale) @ residuals[-1] > 0:
+            self.stride = min(2 * self.stride, _MAX_STRIDE)
+            proposal = point + self.stride * self.residuals[-1]
+        return update + (proposal - update).clamp(-_MAX_CHANGE, _MAX_CHANGE)

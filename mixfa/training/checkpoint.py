@@ -1,4 +1,4 @@
-"""Keeping a run's progress on disk, stopping it cleanly, and going on from there."""
+"""Checkpointing a run, stopping it cleanly, and resuming it."""
 
 import os
 import pickle
@@ -44,7 +44,7 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with atomic_path(path) as draft, draft.open("wb") as file:
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
@@ -52,23 +52,27 @@ class AtomicIO(TorchCheckpointIO):
 
 
 class RunCheckpoints(Checkpoint):
-    """A run is a row of fits: one for each rank tried, stage of a method, and held-out split.
+    """A run is a sequence of fits: one for each rank tried, stage of a method, and held-out split.
 
-    A resumed run goes through the same row. A fit that had ended is read from its own file, or
+    A resumed run goes through the same sequence. A fit that had ended is read from its own file, or
     made again if that is gone, and the one that was under way goes on from ``last.ckpt``.
 
     Parameters
     ----------
-    about : dict
+    metadata : dict
         Kept in every checkpoint, under "run".
     resumed : path, optional
         The checkpoint to go on from.
     """
 
     def __init__(
-        self, folder: Path, about: dict[str, Any], every_seconds: float, resumed: Path | None = None
+        self,
+        folder: Path,
+        metadata: dict[str, Any],
+        every_seconds: float,
+        resumed: Path | None = None,
     ) -> None:
-        self.last, self.about, self.every_seconds = folder / LAST, about, every_seconds
+        self.last, self.metadata, self.every_seconds = folder / LAST, metadata, every_seconds
         self.resumed = resumed
         self.resumed_number = read_checkpoint(resumed)["fit_number"] if resumed else 0
         self.number, self.signal_number = 0, 0
@@ -125,12 +129,12 @@ class RunCheckpoints(Checkpoint):
             trainer.save_checkpoint(self.last, weights_only=False)
             self.saved_at = time.monotonic()
             if plan.is_over and plan.process_group.is_main:
-                with atomic_path(self._beside(self.last)) as draft:
-                    shutil.copyfile(self.last, draft)
+                with atomic_path(self._beside(self.last)) as temporary:
+                    shutil.copyfile(self.last, temporary)
         if stop:
             raise Stopped(stop, self.last)
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint["run"], checkpoint["fit_number"] = self.about, self.number
+        checkpoint["run"], checkpoint["fit_number"] = self.metadata, self.number

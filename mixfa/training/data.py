@@ -86,7 +86,7 @@ class _Batches:
     ) -> None:
         self.values, self.weights, self.generator = values, weights, generator
         self.count = -(-len(values) // (size or len(values)))
-        self.own = process_group.round_robin
+        self.shard = process_group.round_robin
         process_group.require(len(values) // self.count, "distinct rows or segments in a batch")
 
     def __len__(self) -> int:
@@ -94,8 +94,8 @@ class _Batches:
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         if self.count == 1:
-            yield self.values[self.own], self.weights[self.own]
+            yield self.values[self.shard], self.weights[self.shard]
             return
         order = torch.randperm(len(self.values), generator=self.generator)
         for rows in order.tensor_split(self.count):
-            yield self.values[rows[self.own]], self.weights[rows[self.own]]
+            yield self.values[rows[self.shard]], self.weights[rows[self.shard]]

@@ -1,4 +1,4 @@
-"""Lightning's DDP, for fitters that add up their own gradients and sums."""
+"""Lightning's DDP, for training plans that all-reduce their own gradients and sums."""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""Fitting by expectation and maximisation, accelerated, with an objective that never falls."""
+"""Fitting by accelerated EM, with an objective that never decreases."""
 
 import math
 from typing import Any
@@ -13,16 +13,16 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 from mixfa_kernels.threads import on_threads
 
 _ROUNDING = 1e-13
-_LEAST_DAMPING = 1e-6
+_MIN_DAMPING = 1e-6
 _RECOVERY = 1.1
 _WINDOW = 5  # accepted passes over which the gain is averaged
 
 
 class EMPlan(TrainingPlan):
-    """An epoch is one pass over the rows, and one update.
+    """An epoch is one E-step over the rows, and one M-step with Anderson extrapolation.
 
-    A pass whose objective fell is thrown away. The next goes from the last good one without
-    extrapolation, and if that is not enough, with a shorter step.
+    A pass whose objective decreased is rejected. The next starts from the last accepted one without
+    extrapolation, and if that is not enough, with a damped step.
     """
 
     checkpointed = (*TrainingPlan.checkpointed, "damping", "extrapolating")
@@ -50,16 +50,16 @@ class EMPlan(TrainingPlan):
             "steps": self.steps.checkpoint_state(),
         }
 
-    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        super().load_checkpoint_state(progress)
-        vars(self.anderson).update(progress["anderson"])
-        self.steps.load_checkpoint_state(progress["steps"])
+    def load_checkpoint_state(self, state: dict[str, Any]) -> None:
+        super().load_checkpoint_state(state)
+        vars(self.anderson).update(state["anderson"])
+        self.steps.load_checkpoint_state(state["steps"])
 
     def local_checkpoint_state(self) -> dict[str, Any]:
         return self.steps.local_checkpoint_state()
 
-    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        self.steps.load_local_checkpoint_state(progress)
+    def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
+        self.steps.load_local_checkpoint_state(state)
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
@@ -87,7 +87,7 @@ class EMPlan(TrainingPlan):
         if not self.steps.is_monotone:
             self._follow_schedule(sums, value)
         elif math.isfinite(value) and value >= best - _ROUNDING * abs(best):
-            self._keep(sums, value)
+            self._accept(sums, value)
             if len(self.curve) > _WINDOW:
                 self.converged = value - self.curve[-1 - _WINDOW][1] < _WINDOW * self.tol
             self.damping = min(1.0, _RECOVERY * self.damping)
@@ -96,20 +96,21 @@ class EMPlan(TrainingPlan):
             self.anderson.forget()
             self.damping *= 1.0 if self.extrapolating else 0.5
             self._update(extrapolate=False)
-        stuck = not self.curve or self.damping < _LEAST_DAMPING
+        stuck = not self.curve or self.damping < _MIN_DAMPING
         if self.converged or stuck or self.n_iter >= self.max_iter:
             self.end()
 
-    def _keep(self, sums: Sums, value: float) -> None:
+    def _accept(self, sums: Sums, value: float) -> None:
         self.steps.accept(sums)
         self.curve.append((self.n_iter, value))
         self.log(self.label, value, batch_size=1)
 
     def _follow_schedule(self, sums: Sums, value: float) -> None:
+        """Accept every pass, for a model that changes its structure and stops by itself."""
         if not math.isfinite(value):
             self.curve.clear()
             return
-        self._keep(sums, value)
+        self._accept(sums, value)
         self.steps.m_step(1.0)
         self.converged = self.steps.is_finished
 
@@ -120,14 +121,18 @@ class EMPlan(TrainingPlan):
         self.steps.m_step(self.damping)
         update = torch.cat([part.flatten() for part in weights])
         scale = torch.cat([s.expand_as(w).flatten() for w, s in zip(weights, scales, strict=True)])
-        guess = self.anderson.propose(point, update, scale)
-        self.extrapolating = extrapolate and guess is not None and bool(guess.isfinite().all())
-        if self.extrapolating and guess is not None:
-            for part, new in zip(weights, guess.split([w.numel() for w in weights]), strict=True):
+        proposal = self.anderson.propose(point, update, scale)
+        self.extrapolating = (
+            extrapolate and proposal is not None and bool(proposal.isfinite().all())
+        )
+        if self.extrapolating and proposal is not None:
+            for part, new in zip(
+                weights, proposal.split([w.numel() for w in weights]), strict=True
+            ):
                 part.copy_(new.view_as(part))
 
     def finish(self) -> float:
-        """Leave the model at the best pass, and return its objective a row."""
+        """Leave the model at the best pass, and return its objective per row."""
         if not self.curve:
             raise FloatingPointError(
                 "The objective was NaN or infinite, so there is no model. Look for "

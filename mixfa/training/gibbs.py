@@ -18,7 +18,7 @@ SWEEPS_PER_EPOCH = 10
 class GibbsPlan(TrainingPlan):
     """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep.
 
-    ``chains`` are this process's own: in a team, every ``size``-th from its rank on.
+    ``chains`` are this process's own: with several, every ``size``-th from its rank on.
     """
 
     def __init__(
@@ -54,13 +54,13 @@ class GibbsPlan(TrainingPlan):
         latest = [history["trace"][-1] for history in self.histories]
         # Raised in every process at once, or the others would wait for this one.
         if self.process_group.all_reduce_max(
-            sum(not math.isfinite(x) for own in latest for x in own.values())
+            sum(not math.isfinite(x) for step in latest for x in step.values())
         )[0]:
             raise FloatingPointError(
                 f"A chain turned NaN or infinite by sweep {self.n_iter}, so there is no model. "
                 "Look for extreme values in the table."
             )
-        figures = torch.tensor([[*own.values(), 1.0] for own in latest], dtype=torch.float64)
+        figures = torch.tensor([[*step.values(), 1.0] for step in latest], dtype=torch.float64)
         *totals, count = self.process_group.all_reduce(figures.sum(0))[0].tolist()
         for name, total in zip(latest[0], totals, strict=True):
             self.log(f"train/{name}", total / count, batch_size=1)
@@ -69,16 +69,16 @@ class GibbsPlan(TrainingPlan):
 
     def _keep(self, index: int) -> None:
         chain, history = cast(Chain, self.chains[index]), self.histories[index]
-        merit = history["trace"][-1]["log_joint"]
-        if merit > history["best"][0]:
-            history["best"] = merit, len(history["draws"]), chain.assignment()
+        log_joint = history["trace"][-1]["log_joint"]
+        if log_joint > history["best"][0]:
+            history["best"] = log_joint, len(history["draws"]), chain.assignment()
         history["draws"].append(chain.draw())
 
     def local_checkpoint_state(self) -> dict[str, Any]:
         return {"histories": self.histories, "chains": self.state_dict()}
 
-    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        self.histories = progress["histories"]
+    def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
+        self.histories = state["histories"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -87,7 +87,7 @@ class GibbsPlan(TrainingPlan):
     def finish(self) -> tuple[list[dict[str, Tensor]], Tensor]:
         """The kept draws with the best first, and the rows' state in that one.
 
-        From here on, ``histories`` has all the team's chains.
+        From here on, ``histories`` has all processes' chains.
         """
         if not self.n_iter:
             raise FloatingPointError("The trainer ran no sweep, so there is no model.")
@@ -96,8 +96,8 @@ class GibbsPlan(TrainingPlan):
                 self._keep(index)
         by_rank, size = self.process_group.all_gather(self.histories), self.process_group.size
         self.histories = [by_rank[n % size][n // size] for n in range(sum(map(len, by_rank)))]
-        leader = max(self.histories, key=lambda history: history["best"][0])
-        _, place, assignment = leader["best"]
-        best = leader["draws"][place]
+        best_chain = max(self.histories, key=lambda history: history["best"][0])
+        _, position, assignment = best_chain["best"]
+        best = best_chain["draws"][position]
         rest = [draw for history in self.histories for draw in history["draws"] if draw is not best]
         return [best, *rest], assignment

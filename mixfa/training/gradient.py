@@ -47,21 +47,24 @@ class GradientPlan(TrainingPlan, ABC):
         super().on_load_checkpoint(checkpoint)
         self.points.data = torch.empty_like(checkpoint["state_dict"]["points"])  # of any number
 
-    def losses_and_gradient(self, batch: Any, rows: Tensor, share: float) -> Tensor:
-        """Of these starts, times ``share``, and added up over the processes."""
+    def losses_and_gradient(self, batch: Any, rows: Tensor, weight: float) -> Tensor:
+        """The losses of the starts ``rows``, with their gradients left in ``points.grad``.
+
+        Both are multiplied by ``weight``, and summed over the processes.
+        """
         gradient, losses = self.points.new_zeros(len(rows), self.points.shape[1]), []
-        for part, own in zip(
+        for part, part_gradient in zip(
             rows.split(MAX_STARTS_PER_CALL), gradient.split(MAX_STARTS_PER_CALL), strict=True
         ):
             total = self.points.new_zeros(len(part))
             points = self.points[part].detach().requires_grad_()
             for term in self.objective(points, batch):
                 if term.requires_grad:  # a term of frozen weights alone does not
-                    self.manual_backward(term.sum() * share)
+                    self.manual_backward(term.sum() * weight)
                 total += term.detach()
-            losses.append(total * share)
+            losses.append(total * weight)
             if points.grad is not None:
-                own.copy_(points.grad)
+                part_gradient.copy_(points.grad)
         total, gradient = self.process_group.all_reduce(torch.cat(losses), gradient)
         self.points.grad = torch.zeros_like(self.points).index_copy_(0, rows, gradient)
         return total
@@ -77,17 +80,17 @@ class GradientPlan(TrainingPlan, ABC):
         return float(self.objective.unlogged_penalty(self.best_point)) - loss
 
     @torch.no_grad()
-    def losses(self, points: Tensor, batch: Any, share: float) -> Tensor:
+    def losses(self, points: Tensor, batch: Any, weight: float) -> Tensor:
         terms = (list(self.objective(part, batch)) for part in points.split(MAX_STARTS_PER_CALL))
         return self.process_group.all_reduce(
-            share * torch.cat([torch.stack(part).sum(0) for part in terms])
+            weight * torch.cat([torch.stack(part).sum(0) for part in terms])
         )[0]
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         return self.best_loss
 
     def finish(self, values: Tensor, weights: Tensor) -> float:
-        """Store the best point in the model, and return its log-likelihood a row."""
+        """Store the best point in the model, and return its log-likelihood per row."""
         loss = self.final_loss(values, weights)
         if not (math.isfinite(loss) and self.best_point.isfinite().all()):
             raise FloatingPointError(
@@ -100,7 +103,7 @@ class GradientPlan(TrainingPlan, ABC):
 
 
 class LBFGSPlan(GradientPlan):
-    """Races the starts, then tries the winner's neighbours for as long as that pays.
+    """Races the starts, then tries the winner's neighbours while they improve on it.
 
     An epoch is ten evaluations, as Lightning's own loop costs about as much as one.
     """
@@ -123,7 +126,7 @@ class LBFGSPlan(GradientPlan):
         self.same_optimum = 10 * tol
         self.flat = max(math.sqrt(tol), objective.gradient_noise)
         self.batch: Any = None
-        self.share = 1.0
+        self.weight = 1.0
         self.recent: list[Tensor] = []
         self.round_began, self.loss_before_round = 0, math.inf
 
@@ -134,14 +137,14 @@ class LBFGSPlan(GradientPlan):
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
         if self.batch is None:
             self.batch = self.objective.prepare(*batch)
-            self.share = float(batch[1].sum()) if self.process_group.size > 1 else 1.0
+            self.weight = float(batch[1].sum()) if self.process_group.size > 1 else 1.0
         lbfgs, before = self.lbfgs, self.lbfgs.losses.clone()
         optimizer: Any = self.optimizers()
         left = self.max_iter - (self.n_iter - self.round_began)
         for _ in range(min(left, self.EVALUATIONS_PER_EPOCH)):
             if len(lbfgs.running):
                 optimizer.step(
-                    lambda: self.losses_and_gradient(self.batch, lbfgs.running, self.share)
+                    lambda: self.losses_and_gradient(self.batch, lbfgs.running, self.weight)
                 )
                 self.n_iter += 1
 
@@ -151,7 +154,7 @@ class LBFGSPlan(GradientPlan):
         loss = float(lbfgs.losses[leader])
         if loss < self.loss_before_round - self.same_optimum:
             self.best_point, self.best_loss = lbfgs.accepted[leader].clone(), loss
-            # A line search that runs out of digits has converged only if the slope is small too.
+            # A line search that stalls has converged only if the gradient is small too.
             stopped = leader not in lbfgs.running
             self.converged = stopped and float(lbfgs.gradient_norms[leader]) <= self.flat
         self.record()
@@ -160,21 +163,23 @@ class LBFGSPlan(GradientPlan):
             self.end()
 
     def _retire_stragglers(self, before: Tensor, leader: int) -> None:
+        """Stop the starts that cannot catch up with the best, or that have reached its optimum."""
         lbfgs = self.lbfgs
         progress = (before - lbfgs.losses)[lbfgs.running]
         behind = lbfgs.losses[lbfgs.running] - min(float(lbfgs.losses[leader]), self.best_loss)
         hopeless = behind > self.objective.patience * progress
         repeats = (behind < self.same_optimum) & (progress < 100 * self.same_optimum)
-        # A likelihood whose top lies at infinity, as under perfect separation, only creeps up.
+        # A likelihood whose maximum lies at infinity, as under perfect separation, only creeps up.
         self.recent = [*self.recent, lbfgs.losses.clone()][-self.RECENT_EPOCHS :]
-        crept = (self.recent[0] - lbfgs.losses)[lbfgs.running] < self.same_optimum
+        barely_improved = (self.recent[0] - lbfgs.losses)[lbfgs.running] < self.same_optimum
         flat = lbfgs.gradient_norms[lbfgs.running] <= self.flat
-        stalled = crept & flat & (len(self.recent) == self.RECENT_EPOCHS)
+        stalled = barely_improved & flat & (len(self.recent) == self.RECENT_EPOCHS)
         is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.same_optimum
         polishing = (lbfgs.running == leader) & is_new
         lbfgs.retire(stalled | ((hopeless | repeats) & ~polishing))
 
     def _start_from_neighbours(self) -> bool:
+        """Restart from the best point's neighbours if worthwhile, and say whether it did."""
         agreeing = self.lbfgs.losses < self.best_loss + 100 * self.same_optimum
         unanimous = bool(agreeing.all())
         improved = self.best_loss < self.loss_before_round
@@ -182,7 +187,7 @@ class LBFGSPlan(GradientPlan):
             return False
         candidates = self.objective.neighbours(self.best_point).detach()
         if len(candidates) > self.n_starts:
-            order = self.losses(candidates, self.batch, self.share).argsort()
+            order = self.losses(candidates, self.batch, self.weight).argsort()
             candidates = candidates[order[: self.n_starts]]
         if len(candidates):
             self.lbfgs.restart(candidates)
@@ -194,8 +199,8 @@ class LBFGSPlan(GradientPlan):
 class AdamPlan(GradientPlan):
     """Halves the learning rate whenever the epoch's loss levels off, and stops at a hundredth."""
 
-    PATIENT_STEPS = 20
-    LEAST_GAIN = 1e-4
+    PATIENCE_STEPS = 20
+    MIN_GAIN = 1e-4
 
     def __init__(
         self,
@@ -212,12 +217,12 @@ class AdamPlan(GradientPlan):
 
     def configure_optimizers(self) -> Any:
         self.adam = torch.optim.Adam([self.points], self.learning_rate, betas=(0.9, 0.99))
-        patience = int(self.PATIENT_STEPS / self._batches_per_epoch())
+        patience = int(self.PATIENCE_STEPS / self._batches_per_epoch())
         self.schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(
             self.adam,
             factor=0.5,
             patience=patience,
-            threshold=self.LEAST_GAIN,
+            threshold=self.MIN_GAIN,
             threshold_mode="abs",
             eps=0,
         )
@@ -225,19 +230,19 @@ class AdamPlan(GradientPlan):
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         """On all rows at the last point, as an epoch's loss is an average over moving ones."""
-        own = self.process_group.round_robin
-        batch = self.objective.prepare(values[own], weights[own])
+        shard = self.process_group.round_robin
+        batch = self.objective.prepare(values[shard], weights[shard])
         return float(
-            self.losses(self.best_point[None], batch, float(weights[own].sum() / weights.sum()))
+            self.losses(self.best_point[None], batch, float(weights[shard].sum() / weights.sum()))
         )
 
     def _batches_per_epoch(self) -> int:
         return len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
-        share = float(batch[1].sum()) * self._batches_per_epoch()
+        weight = float(batch[1].sum()) * self._batches_per_epoch()
         starts = torch.arange(len(self.points), device=self.device)
-        losses = self.losses_and_gradient(self.objective.prepare(*batch), starts, share)
+        losses = self.losses_and_gradient(self.objective.prepare(*batch), starts, weight)
         optimizer: Any = self.optimizers()
         optimizer.step()
         self.epoch_losses.append(losses)

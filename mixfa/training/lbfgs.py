@@ -14,7 +14,7 @@ from torch import Tensor
 _ARMIJO = 1e-4
 _CURVATURE = 0.9
 _ROUNDING = 1e-13
-_MOST_TRIALS = 25
+_MAX_TRIALS = 25
 
 
 class BatchedLBFGS(torch.optim.Optimizer):
@@ -103,21 +103,23 @@ class BatchedLBFGS(torch.optim.Optimizer):
     def _advance(self, loss: Tensor, gradient: Tensor) -> None:
         search, rows = self.state[self.points]["search"], self.running
         step, direction, before = search["step"], search["direction"], self.losses[rows]
-        slope = (search["gradient"] * direction).sum(1)
-        new_slope = (gradient * direction).sum(1)
-        # Where a gain would be lost in rounding, the slope vouches for it (Hager and Zhang).
-        level = (loss <= before + _ROUNDING * before.abs()) & (new_slope <= -0.8 * slope)
-        descends = (level | (loss <= before + _ARMIJO * step * slope)) & (
-            loss + new_slope
+        derivative = (search["gradient"] * direction).sum(1)
+        new_derivative = (gradient * direction).sum(1)
+        # Where a gain is lost in rounding, the directional derivative decides (Hager and Zhang).
+        approximate_wolfe = (loss <= before + _ROUNDING * before.abs()) & (
+            new_derivative <= -0.8 * derivative
+        )
+        descends = (approximate_wolfe | (loss <= before + _ARMIJO * step * derivative)) & (
+            loss + new_derivative
         ).isfinite()
-        flattens = new_slope >= _CURVATURE * slope
+        flattens = new_derivative >= _CURVATURE * derivative
         trials = search["trials"] + 1
-        accept = descends & (flattens | (trials >= _MOST_TRIALS // 2))
+        accept = descends & (flattens | (trials >= _MAX_TRIALS // 2))
         take = accept[:, None]
 
         pair = torch.stack([step[:, None] * direction, gradient - search["gradient"]], 1)
         pushed = torch.cat([search["pairs"][:, :, 1:], pair[:, :, None]], 2)
-        curved = accept & flattens & (new_slope > slope)
+        curved = accept & flattens & (new_derivative > derivative)
         search["pairs"] = torch.where(curved[:, None, None, None], pushed, search["pairs"])
         search["gradient"] = torch.where(take, gradient, search["gradient"])
         accepted = torch.where(take, self.points[rows], self.accepted[rows])
@@ -129,7 +131,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
         shortest = torch.where(descends, step, search["shortest"])
         longest = torch.where(descends, search["longest"], step)
         # The minimum of the parabola through both ends, kept well inside the bracket.
-        fitted = (-slope * step**2 / (2 * (loss - before - slope * step))).nan_to_num(0.0)
+        fitted = (-derivative * step**2 / (2 * (loss - before - derivative * step))).nan_to_num(0.0)
         inside = fitted.clamp(0.9 * shortest + 0.1 * longest, 0.5 * (shortest + longest))
         retry = torch.where(longest.isfinite(), inside, 3 * step)
 
@@ -140,7 +142,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
         search["longest"] = longest.masked_fill(accept, torch.inf)
         search["trials"] = trials.masked_fill(accept, 0.0)
         self.points[rows] = accepted + search["step"][:, None] * search["direction"]
-        self.retire((norms <= self.defaults["tol"]) | (search["trials"] >= _MOST_TRIALS))
+        self.retire((norms <= self.defaults["tol"]) | (search["trials"] >= _MAX_TRIALS))
 
 
 def _quasi_newton_direction(gradient: Tensor, pairs: Tensor) -> Tensor:

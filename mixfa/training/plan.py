@@ -1,4 +1,4 @@
-"""What the three ways of fitting share: a team, an end of their own, and progress to resume."""
+"""What the training plans share: a process group, a stopping flag, and checkpoint state."""
 
 from typing import Any, ClassVar
 
@@ -9,9 +9,9 @@ from mixfa.utils.process_group import ProcessGroup
 
 
 class TrainingPlan(LightningModule):
-    """Between two epochs, its weights and its progress are all that the rest of the fit needs.
+    """A way of fitting. Between epochs, its weights and checkpoint state are all that it needs.
 
-    Progress holds only tensors and plain containers, so a checkpoint loads without running code.
+    That state holds only tensors and plain containers, so a checkpoint loads without running code.
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
@@ -27,21 +27,22 @@ class TrainingPlan(LightningModule):
         return None
 
     def end(self) -> None:
+        """Stop because the fit is over, as opposed to being cut short by the trainer."""
         self.is_over = self.trainer.should_stop = True
 
     def checkpoint_state(self) -> dict[str, Any]:
-        """What is the same in every process. Its tensors are on the fit's device."""
+        """The state that is the same in every process. Its tensors are on the fit's device."""
         return {name: getattr(self, name) for name in self.checkpointed}
 
-    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
+    def load_checkpoint_state(self, state: dict[str, Any]) -> None:
         for name in self.checkpointed:
-            setattr(self, name, progress[name])
+            setattr(self, name, state[name])
 
     def local_checkpoint_state(self) -> dict[str, Any]:
-        """What belongs to this process's rows or chains. Its tensors are on the CPU."""
+        """The state of this process's rows or chains. Its tensors are on the CPU."""
         return {}
 
-    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
+    def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
         """Called after ``load_checkpoint_state``."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -55,6 +56,6 @@ class TrainingPlan(LightningModule):
         self.trainer.should_stop = self.is_over
 
     def teardown(self, stage: str) -> None:
-        """Lightning has brought the weights back to the CPU, and the progress must follow."""
+        """Lightning has moved the weights back to the CPU, and the other state must follow."""
         if self.trainer.strategy.root_device != self.device:
             self.load_checkpoint_state(move_data_to_device(self.checkpoint_state(), self.device))

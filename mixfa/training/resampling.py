@@ -17,12 +17,12 @@ def refit(
 
     def losses() -> Tensor:
         running, points.grad = lbfgs.running, torch.zeros_like(points)
-        own, total = points[running].detach().requires_grad_(), points.new_zeros(len(running))
-        for term in terms(own, running):
+        active, total = points[running].detach().requires_grad_(), points.new_zeros(len(running))
+        for term in terms(active, running):
             term.sum().backward()
             total += term.detach()
-        assert own.grad is not None
-        points.grad[running] = own.grad
+        assert active.grad is not None
+        points.grad[running] = active.grad
         return total
 
     for _ in range(max_iter):

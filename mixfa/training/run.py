@@ -1,4 +1,4 @@
-"""Running a Lightning Trainer as a library call: no files, no chatter, no state left behind."""
+"""Running a Lightning Trainer as a library call: no files, no log noise, no state left behind."""
 
 import atexit
 import copy

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A row number for each distinct row of an integer matrix, and which one each row is.
+    """An example row's index for each distinct row of an integer matrix, and the inverse map.
 
     Columns are folded into one sort key, as ``unique(dim=0)`` is a hundred times slower.
     """
@@ -15,9 +15,9 @@ def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
         if span * size >= 2**62:
             key, span = key.unique(return_inverse=True)[1], len(matrix)
         key, span = key * size + column, span * size
-    kinds, which = key.unique(return_inverse=True)
-    numbers = torch.arange(len(matrix), device=matrix.device)
-    return torch.zeros_like(kinds).scatter_reduce(0, which, numbers, "amax"), which
+    keys, inverse = key.unique(return_inverse=True)
+    indices = torch.arange(len(matrix), device=matrix.device)
+    return torch.zeros_like(keys).scatter_reduce(0, inverse, indices, "amax"), inverse
 
 
 def merge_equal_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,5 +25,5 @@ def merge_equal_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     ranks = [
         column.nan_to_num(torch.inf).unique(return_inverse=True)[1] for column in values.unbind(1)
     ]
-    examples, which = distinct_rows(torch.stack(ranks, 1))
-    return values[examples], weights.new_zeros(len(examples)).index_add_(0, which, weights)
+    examples, inverse = distinct_rows(torch.stack(ranks, 1))
+    return values[examples], weights.new_zeros(len(examples)).index_add_(0, inverse, weights)

@@ -11,28 +11,28 @@ from mixfa.errors import DataError
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A place to write, which takes the path's own once the block has ended well."""
+    """A temporary path to write, which replaces ``path`` if the block ends without error."""
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        yield draft
-        with draft.open("rb+") as file:
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Those that a killed process left behind."""
-    for draft in folder.glob(f".{'[0-9a-f]' * 32}.part"):
-        draft.unlink(missing_ok=True)
+    """Delete the temporary files that a killed process left behind."""
+    for temporary in folder.glob(f".{'[0-9a-f]' * 32}.part"):
+        temporary.unlink(missing_ok=True)
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    with atomic_path(path) as draft:
-        draft.write_bytes(content)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
 
 
 def refuse_overwriting(output: Path, inputs: Iterable[Path], fix: str) -> None:

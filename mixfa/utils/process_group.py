@@ -1,4 +1,4 @@
-"""The processes that share one fit, and what they tell one another."""
+"""The processes that share one fit, and their collective operations."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class ProcessGroup:
-    """Every process must make the same calls in the same order. A team of one sends nothing."""
+    """Every process must make the same calls in the same order. A group of one sends nothing."""
 
     rank: int = 0
     size: int = 1
@@ -26,7 +26,7 @@ class ProcessGroup:
 
     @property
     def round_robin(self) -> slice:
-        """This process's share of a list that is dealt out in turn."""
+        """This process's items of a list: every ``size``-th from its rank on."""
         return slice(self.rank, None, self.size)
 
     def all_reduce(self, *tensors: Tensor) -> list[Tensor]:
@@ -36,15 +36,17 @@ class ProcessGroup:
         flat = torch.cat([tensor.flatten() for tensor in tensors])
         dist.all_reduce(flat)
         parts = flat.split([tensor.numel() for tensor in tensors])
-        return [part.view(own.shape).clone() for part, own in zip(parts, tensors, strict=True)]
+        return [part.view(like.shape).clone() for part, like in zip(parts, tensors, strict=True)]
 
     def all_reduce_max(self, *numbers: int) -> list[int]:
-        found = torch.tensor(numbers)
+        """Each number's maximum over the processes."""
+        values = torch.tensor(numbers)
         if self.size > 1:
-            dist.all_reduce(found, dist.ReduceOp.MAX)
-        return found.tolist()
+            dist.all_reduce(values, dist.ReduceOp.MAX)
+        return values.tolist()
 
     def broadcast(self, value: Value) -> Value:
+        """The main process's value."""
         box = [value]
         if self.size > 1:
             dist.broadcast_object_list(box)
@@ -52,28 +54,31 @@ class ProcessGroup:
 
     def all_gather(self, value: Value) -> list[Value]:
         """Every process's value, by rank."""
-        found = [value] * self.size
+        values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(found, value)
-        return found
+            dist.all_gather_object(values, value)
+        return values
 
     def gather(self, value: Any) -> list[Any] | None:
-        found = [value] * self.size if self.is_main else None
+        """Every process's value, by rank, in the main process; None in the others."""
+        values = [value] * self.size if self.is_main else None
         if self.size > 1:
-            dist.gather_object(value, found)
-        return found
+            dist.gather_object(value, values)
+        return values
 
     def require(self, count: int, things: str, fix: str = "Use fewer devices.") -> None:
+        """Refuse a fit that has fewer ``things`` than processes."""
         if count < self.size:
             raise DataError(f"{count} {things} cannot be shared by {self.size} processes. {fix}")
 
     def shard(self, n_rows: int) -> slice:
+        """This process's contiguous range of rows."""
         return slice(n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size)
 
-    def chunks(self, n_rows: int, most_rows: int) -> list[slice]:
+    def chunks(self, n_rows: int, max_rows: int) -> list[slice]:
         """This process's ``shard``, in even chunks. All processes get as many."""
         self.require(n_rows, "rows")
-        count = -(-n_rows // (most_rows * self.size))
+        count = -(-n_rows // (max_rows * self.size))
         numbers = range(self.rank * count, (self.rank + 1) * count + 1)
         ends = [n_rows * number // (count * self.size) for number in numbers]
         return [slice(*limits) for limits in pairwise(ends)]

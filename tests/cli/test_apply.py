@@ -47,7 +47,7 @@ def test_impute_fills_the_gaps_and_gives_the_rest_back_as_it_came(run):
 
 @pytest.mark.filterwarnings("ignore::mixfa.DataWarning")
 def test_transform_score_sample_and_report(run, monkeypatch):
-    monkeypatch.setattr(apply, "_ROWS_PER_STEP", 1)
+    monkeypatch.setattr(apply, "_ROWS_PER_CHUNK", 1)
     model, table = mixfa.load(MODEL), mixfa.read_table("in.csv")
     assert run("transform", MODEL, "in.csv", "--keep", "id", "-o", "scores.parquet")[0] == 0
     pd.testing.assert_frame_equal(

@@ -19,34 +19,34 @@ from mixfa.heads.normal import log_interval_mass
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.report.plots import curve_plot
 
-_LEAST_PROBABILITY = 1e-300
+_MIN_PROBABILITY = 1e-300
 
 
-def _own_probabilities(model: GLFM, holed: Tensor, truth: Tensor) -> Tensor:
+def _cell_probabilities(model: GLFM, masked: Tensor, truth: Tensor) -> Tensor:
     def probability(draw: FeatureDraw, features: Tensor, rows: slice) -> Tensor:
         return draw.cell_log_prob(truth[rows], features).exp()
 
-    return model.module_.expectation(holed, probability)
+    return model.module_.expectation(masked, probability)
 
 
-def _gaussian_probabilities(model: GLFM, holed: Tensor, truth: Tensor, limits: Tensor) -> Tensor:
+def _gaussian_probabilities(model: GLFM, masked: Tensor, truth: Tensor, limits: Tensor) -> Tensor:
     """A discrete cell gets the mass that rounds to it, so that the two models' figures compare."""
 
     def probability(draw: FeatureDraw, features: Tensor, rows: slice) -> Tensor:
         ((head, predictor),) = draw.predictors(features)
-        location, spread = head.warped_normal(predictor)  # type: ignore[operator]
-        mass = log_interval_mass(*((limit[rows] - location) / spread for limit in limits))
+        location, deviation = head.warped_normal(predictor)  # type: ignore[operator]
+        mass = log_interval_mass(*((limit[rows] - location) / deviation for limit in limits))
         return torch.where(
             limits[0, rows].isnan(), head.log_prob(truth[rows], predictor), mass
         ).exp()
 
-    return model.module_.expectation(holed, probability)
+    return model.module_.expectation(masked, probability)
 
 
 def _rounding_limits(model: GLFM, truth: Tensor) -> Tensor:
     limits = torch.stack([truth - 0.5, truth + 0.5])
     for (lower, upper), cells, column in zip(
-        limits.unbind(2), truth.T, model._fit.encoding.modelled, strict=True
+        limits.unbind(2), truth.T, model.encoding_.modelled, strict=True
     ):
         lower[cells == 0] = -torch.inf
         upper[cells == len(column.levels) - 1] = torch.inf
@@ -62,34 +62,36 @@ def missing_data_curves(
     """The log-likelihood of a hidden cell, for GLFM and for an IBP that takes all as Gaussian."""
     if not isinstance(model, GLFM):
         raise DataError("This study needs model=glfm.")
-    columns, rng = model._fit.encoding.modelled, np.random.default_rng(model.random_state)
+    columns, rng = model.encoding_.modelled, np.random.default_rng(model.random_state)
     table, codes = data.table[[column.name for column in columns]], model.encode(data.table)
     types = {c.name: list(c.levels) if c.kind == "ordinal" else c.kind for c in columns}
-    straight = {"types": dict.fromkeys(range(len(columns)), "real")}
-    straight["transforms"] = dict.fromkeys(range(len(columns)), "identity")
+    as_gaussian = {"types": dict.fromkeys(range(len(columns)), "real")}
+    as_gaussian["transforms"] = dict.fromkeys(range(len(columns)), "identity")
     curves = {}
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, DataWarning):  # the fit on all cells has said so
             warnings.simplefilter("ignore", category)
         for share in shares:
             hidden = torch.from_numpy(rng.random(table.shape) < share)
-            for cells, own, column in zip(codes.T, hidden.T, columns, strict=True):
+            for cells, is_hidden, column in zip(codes.T, hidden.T, columns, strict=True):
                 examples = np.unique(cells.numpy(), return_index=True)[1]
-                own[examples[: len(column.levels) or 2]] = False  # no column or level may vanish
-            holed, judged = codes.masked_fill(hidden, torch.nan), hidden & ~codes.isnan()
+                is_hidden[examples[: len(column.levels) or 2]] = (
+                    False  # no column or level may vanish
+                )
+            masked, scored = codes.masked_fill(hidden, torch.nan), hidden & ~codes.isnan()
             mixed = clone(model).set_params(types=types).fit(table.mask(hidden.numpy()))
-            gaussian = clone(model).set_params(**straight).fit(holed.numpy())
+            gaussian = clone(model).set_params(**as_gaussian).fit(masked.numpy())
             found = {
-                "GLFM": _own_probabilities(mixed, holed, codes),
+                "GLFM": _cell_probabilities(mixed, masked, codes),
                 "Gaussian IBP": _gaussian_probabilities(
-                    gaussian, holed, codes, _rounding_limits(model, codes)
+                    gaussian, masked, codes, _rounding_limits(model, codes)
                 ),
             }
             curves[share] = {
-                name: float(part[judged].clamp_min(_LEAST_PROBABILITY).log().mean())
+                name: float(part[scored].clamp_min(_MIN_PROBABILITY).log().mean())
                 for name, part in found.items()
             }
     result = pd.DataFrame(curves).T.rename_axis("share missing")
     metrics = {f"hidden/{name}/{share}": value for (share, name), value in result.stack().items()}
-    plot = partial(curve_plot, result, title="Hidden cells", unit="log-likelihood a cell")
+    plot = partial(curve_plot, result, title="Hidden cells", unit="log-likelihood per cell")
     return Findings(metrics, {"missing_data": result}, {"missing_data": plot})

@@ -17,15 +17,16 @@ from mixfa.data.datasets.simulated import MMFASimulation
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import MMFA, AnomalyDetector
+from mixfa.estimators.mmfa.estimator import build_model
 from mixfa.report.plots import error_plot
 
 _PASSES = [1, 2, 3, 5, 10, 20, 50]
-_TIP_SHARES = [0.6, 1.0, 2.0]  # of the fare
-_MOST_TEST_ROWS = 10_000
+_TIP_FRACTIONS = [0.6, 1.0, 2.0]  # of the fare
+_MAX_TEST_ROWS = 10_000
 
 
 def score_error(found: np.ndarray, true: np.ndarray) -> float:
-    """The squared error a row, after centring both and turning one to match the other."""
+    """The squared error per row, after centring both and rotating one to match the other."""
     found, true = found - found.mean(0), true - true.mean(0)
     return float(np.square(found @ orthogonal_procrustes(found, true)[0] - true).sum(1).mean())
 
@@ -43,13 +44,15 @@ def error_against_bound(model: MMFA, data: RunData) -> Findings:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         for name, part in parts.items():
-            own = clone(model).set_params(modalities=None if name == "real" else model.modalities)
-            fits = (own.set_params(max_iter=count).fit_transform(part) for count in _PASSES)
+            estimator = clone(model).set_params(
+                modalities=None if name == "real" else model.modalities
+            )
+            fits = (estimator.set_params(max_iter=count).fit_transform(part) for count in _PASSES)
             errors[name] = [score_error(scores.to_numpy(), truth.scores) for scores in fits]
             information = truth.information()[name]
-            sizes = np.linalg.eigvalsh(information).clip(1e-300)
+            eigenvalues = np.linalg.eigvalsh(information).clip(1e-300)
             bounds[name] = {
-                "cramer_rao": (1 / sizes).sum(1).mean(),
+                "cramer_rao": (1 / eigenvalues).sum(1).mean(),
                 "bayesian": (1 / (np.linalg.eigvalsh(information.mean(0)) + 1)).sum(),
             }
     curves, limits = pd.DataFrame(errors, pd.Index(_PASSES, name="passes")), pd.DataFrame(bounds)
@@ -60,10 +63,10 @@ def error_against_bound(model: MMFA, data: RunData) -> Findings:
     )
 
 
-def implausible_tips(trips: pd.DataFrame, share: float, rng: np.random.Generator) -> np.ndarray:
+def implausible_tips(trips: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:
     """Other trips' tips of at least this share of the fare; NaN where there is none."""
     tips = np.sort(trips["tip_amount"].to_numpy())
-    first = np.searchsorted(tips, share * trips["fare_amount"].to_numpy())
+    first = np.searchsorted(tips, fraction * trips["fare_amount"].to_numpy())
     return np.append(tips, np.nan)[rng.integers(first, np.maximum(len(tips), first + 1))]
 
 
@@ -72,34 +75,34 @@ def taxi_study(model: MMFA, data: RunData, level: float = 0.05) -> Findings:
     require_columns(["tip_amount", "fare_amount"], list(data.table), "The taxi study needs")
     rng = np.random.default_rng(model.random_state)
     shuffled = data.table.iloc[rng.permutation(len(data.table))]
-    first, second = (round(share * len(shuffled)) for share in (0.6, 0.8))
+    first, second = (round(fraction * len(shuffled)) for fraction in (0.6, 0.8))
     train, validation, test = (
         shuffled[:first],
-        shuffled[first:second][:_MOST_TEST_ROWS],
-        shuffled[second:][:_MOST_TEST_ROWS],
+        shuffled[first:second][:_MAX_TEST_ROWS],
+        shuffled[second:][:_MAX_TEST_ROWS],
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # rare zones fall on one side of any split
         refit = clone(model).set_params(types=model.types_).fit(train)
         detector = AnomalyDetector(refit, level, prefit=True, random_state=0).fit(validation)
         scores, aucs = detector.score_samples(test), {}
-        for share in _TIP_SHARES:
-            swapped = test.assign(tip_amount=implausible_tips(test, share, rng))
+        for fraction in _TIP_FRACTIONS:
+            swapped = test.assign(tip_amount=implausible_tips(test, fraction, rng))
             swapped = swapped.dropna(subset="tip_amount")
             if swapped.empty:  # nobody tipped that much
                 continue
             odd = detector.score_samples(swapped)
             is_odd = np.repeat([0, 1], [len(scores), len(odd)])
-            aucs[f"test/auc_tip_over_{share:.0%}"] = float(
+            aucs[f"test/auc_tip_over_{fraction:.0%}"] = float(
                 roc_auc_score(is_odd, -np.r_[scores, odd])
             )
         likelihood, values = refit.score(test), refit.encode(test)
         worst = detector.explain(test.iloc[np.argsort(scores)[:20]])
         # With no loadings, freshly calibrated heads are the same columns taken one by one.
-        alone = refit._build_module(refit._fit.encoding, n_components=1)
-        alone.calibrate(refit.encode(train), values.new_ones(len(train)))
+        marginal = build_model(refit.encoding_, n_components=1)
+        marginal.calibrate(refit.encode(train), values.new_ones(len(train)))
     with torch.no_grad():
-        independent = float(alone.log_prob(values).mean())
+        independent = float(marginal.log_prob(values).mean())
     metrics = {
         "test/log_likelihood": likelihood,
         "test/independent_log_likelihood": independent,

@@ -20,7 +20,8 @@ def check_count(name: str, value: Any, *, least: int = 1, auto: bool = False) ->
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
     if not isinstance(value, Real) or not (0 < float(value) < math.inf or (or_zero and value == 0)):
-        raise DataError(f"{name} must be {'zero or ' * or_zero}a positive number, not {value!r}.")
+        allowed = "zero or a positive number" if or_zero else "a positive number"
+        raise DataError(f"{name} must be {allowed}, not {value!r}.")
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

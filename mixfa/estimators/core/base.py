@@ -1,6 +1,7 @@
-"""What every estimator of a table shares: tables in, and tables out."""
+"""What every estimator of a table shares: DataFrames in, and DataFrames out."""
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -25,8 +26,8 @@ from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRow
 from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 
-_MOST_REPORTED_ROWS = 50_000
-_LEAST_LIKELY_ROWS = 12
+_MAX_REPORTED_ROWS = 50_000
+_N_LEAST_LIKELY_ROWS = 12
 PRIOR_ROWS = 200
 _MIN_REPLAY_ROWS = 4000
 
@@ -48,13 +49,14 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
 
     @abstractmethod
-    def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, RecordT]: ...
+    def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, RecordT]:
+        """Build a module and fit it to the rows."""
 
     @abstractmethod
     def _finetune(
         self, start: FitResult[TableModuleT, RecordT], rows: TrainingRows, tuning: FineTuning
     ) -> FitResult[TableModuleT, RecordT]:
-        """``start`` is the fit as it was, and ``rows`` may have more columns and levels."""
+        """Fit again from ``start``. ``rows`` may have more columns and levels than it had."""
 
     def fit(
         self, X: Table, y: Any = None, sample_weight: Any = None, trainer: TrainerArguments = None
@@ -63,10 +65,20 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
         Parameters
         ----------
+        X : DataFrame or array
+            A pandas or polars DataFrame, or a two-dimensional array.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
         sample_weight : array of shape (rows,), optional
             Frequencies: a weight of 2 counts as the row twice.
         trainer : dict, optional
-            Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+            Arguments for the Lightning Trainer, such as ``logger``, ``devices`` or
+            ``callbacks``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._check_arguments()
         frame, weights = weighted_rows(as_frame(X), sample_weight)
@@ -84,16 +96,29 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         sample_weight: Any = None,
         trainer: TrainerArguments = None,
     ) -> Self:
-        """Go on from the fitted weights, and add the columns and levels that are new.
+        """Continue from the fitted weights, and add the columns and levels that are new.
 
         Parameters
         ----------
-        freeze : iterable
+        X : DataFrame or array
+            The new rows.
+        freeze : iterable, default=()
             What must not change: fitted columns, or parts such as ``"loadings"``.
         types : dict, optional
             For new columns, and for the order of an ordinal column's new levels.
-        prior_rows : float
-            How many rows the fitted model counts for, beside these. With 0 it is only a start.
+        prior_rows : float, default=200
+            How many rows the fitted model counts for, beside these. With 0 it is only a warm
+            start.
+        sample_weight : array of shape (rows,), optional
+            Frequencies: a weight of 2 counts as the row twice.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger``, ``devices`` or
+            ``callbacks``.
+
+        Returns
+        -------
+        self
+            The estimator, changed in place.
         """
         self._check_arguments()
         check_positive("prior_rows", prior_rows, or_zero=True)
@@ -116,46 +141,112 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             mapping_between(old, encoding), names, frozen, float(prior_rows), len(rows.values)
         )
         count, weight = self._replay_size(tuning.prior_rows) if prior_rows else (0, 0.0)
-        if count:  # the model's own rows hold it near what it knew, in every family alike
+        if count:  # replay samples keep it near the old fit, in the same way for every model
             with torch.no_grad():
-                recalled = tuning.mapping.remap(start.module.sample(count, rows.generator))
+                replay = tuning.mapping.remap(start.module.sample(count, rows.generator))
             rows = replace(
                 rows,
-                values=torch.cat([rows.values, recalled]),
+                values=torch.cat([rows.values, replay]),
                 weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
             )
         return self._adopt(self._finetune(start, rows, tuning), rows.process_group)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
-        """How many to draw from the fitted model, and the weight of each."""
+        """The number of replay samples to draw from the fitted model, and the weight of each."""
         count = int(np.clip(5 * prior_rows, _MIN_REPLAY_ROWS, 25 * _MIN_REPLAY_ROWS))
         return count, prior_rows / count
 
     def encode(self, X: Table) -> Tensor:
-        """The table as ``module_`` takes it: (rows, modelled columns), with NaN in gaps."""
+        """Convert a table to the tensor that ``module_`` takes.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name.
+
+        Returns
+        -------
+        Tensor of shape (rows, modelled columns)
+            In float64, with a level's position in a discrete cell and NaN in a gap.
+        """
         return self._encode_with(self._fit.encoding, self._frame(X)).to(self._device)
 
     def score_samples(self, X: Table) -> np.ndarray:
-        """log p(each row's observed cells), in the data's own units."""
+        """Compute each row's log-probability, with its gaps and the latents integrated out.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            log p(observed cells), in the data's own units.
+        """
         with torch.no_grad():
             return self.module_.log_prob(self.encode(X)).numpy(force=True)
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean of ``score_samples``."""
+        """Compute the mean log-likelihood per row.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array of shape (rows,), optional
+            Frequencies: a weight of 2 counts as the row twice.
+
+        Returns
+        -------
+        float
+            The weighted mean of `score_samples`.
+        """
         frame, weights = weighted_rows(self._frame(X), sample_weight)
         if not len(frame):
             raise DataError("The table has no rows to score. Pass one or more.")
         return float(np.average(self.score_samples(frame), weights=weights))
 
     def impute(self, X: Table) -> Table:
-        """The same table with its gaps filled by their posterior mean, median or mode."""
+        """Fill a table's gaps with their best guesses.
+
+        That is the posterior mean for numbers, rounded for counts and integer dtypes; the median
+        for ordinal columns; and the mode for the rest.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name.
+
+        Returns
+        -------
+        DataFrame or array
+            A copy of the same kind, with observed cells, index and dtypes unchanged.
+        """
         frame = self._frame(X)
         return like_input(
             self._fit.encoding.fill(frame, self.module_.impute(self.encode(frame))), X
         )
 
     def impute_draws(self, X: Table, n_draws: int = 5, *, random_state: Any = None) -> list[Table]:
-        """Copies of the table with the gaps drawn at random, for multiple imputation."""
+        """Fill a table's gaps with posterior draws, for multiple imputation.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name.
+        n_draws : int, default=5
+            The number of completed tables.
+        random_state : int or NumPy generator, optional
+            By default the model's own, so that the draws repeat.
+
+        Returns
+        -------
+        list of DataFrame or array
+            Copies of the same kind. Each row's gaps are drawn jointly.
+        """
         check_count("n_draws", n_draws)
         frame = self._frame(X)
         draws = self.module_.impute_draws(
@@ -164,17 +255,32 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return [like_input(self._fit.encoding.fill(frame, draw), X) for draw in draws]
 
     def sample(self, n_samples: int = 1, *, random_state: Any = None) -> pd.DataFrame:
-        """Synthetic rows of the modelled columns, with the table's labels and dtypes."""
+        """Draw synthetic rows.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        random_state : int or NumPy generator, optional
+            By default the model's own, so that the draws repeat.
+
+        Returns
+        -------
+        DataFrame
+            The modelled columns, with the fitted table's labels and dtypes.
+        """
         check_count("n_samples", n_samples)
         rows = self.module_.sample(n_samples, self._generator(random_state))
         return self._fit.encoding.decode(rows)
 
     @property
     def n_features_in_(self) -> int:
+        """The number of columns in the fitted table, ignored ones included."""
         return len(self.types_)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns in the fitted table."""
         return np.fromiter(self.types_, dtype=object)
 
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
@@ -194,26 +300,20 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
     def _row_sections(self, X: Table) -> dict[str, Section]:
         frame = self._frame(X)
-        frame = frame[:: -(-len(frame) // _MOST_REPORTED_ROWS)]
-        logs, seen = (
-            self.score_samples(frame),
-            frame[[c.name for c in self._fit.encoding.columns if c.kind != "ignore"]].notna(),
+        frame = frame[:: math.ceil(len(frame) / _MAX_REPORTED_ROWS)]
+        log_prob = self.score_samples(frame)
+        names = [column.name for column in self._fit.encoding.columns if column.kind != "ignore"]
+        shortfall = _expected_log_prob(log_prob, frame[names].notna().to_numpy()) - log_prob
+        worst = np.argsort(-shortfall, kind="stable")[:_N_LEAST_LIKELY_ROWS]
+        figures = pd.DataFrame({"below expected": shortfall, "log-probability": log_prob})
+        parts = [part.iloc[worst].reset_index(drop=True) for part in (figures, frame)]
+        index = pd.Index(list(frame.index[worst]), name="row", tupleize_cols=False)
+        note = (
+            f"Of {len(frame):,} rows, those whose log-probability is furthest below that of rows "
+            "with the same gaps."
         )
-        # What each observed cell typically adds, or rows with fewer gaps would look less likely.
-        design = np.c_[seen.to_numpy(dtype=float), np.ones(len(frame))]
-        design, kept = design - design.mean(0), np.isfinite(logs)
-        gram = design[kept].T @ design[kept] + np.eye(design.shape[1])
-        usual = np.median(logs) + design @ np.linalg.solve(gram, design[kept].T @ logs[kept])
-        worst = np.argsort(logs - usual, kind="stable")[:_LEAST_LIKELY_ROWS]
-        figures = pd.DataFrame({"below usual": usual - logs, "log-probability": logs}, frame.index)
-        table = pd.concat(
-            [part.iloc[worst].reset_index(drop=True) for part in (figures, frame)], axis=1
-        )
-        note = f"Of {len(frame):,} rows, those furthest below what is usual for their gaps."
-        rows = table.set_axis(pd.Index(list(frame.index[worst]), name="row", tupleize_cols=False))
-        return {
-            "Least likely rows": Section(note, {"mean log_likelihood": float(logs.mean())}, rows)
-        }
+        mean = {"mean log_likelihood": float(log_prob.mean())}
+        return {"Least likely rows": Section(note, mean, pd.concat(parts, axis=1).set_axis(index))}
 
     def _frame(self, X: Table) -> pd.DataFrame:
         return as_frame(X, self._fit.encoding.names)
@@ -230,7 +330,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         trainer: TrainerArguments,
     ) -> TrainingRows:
         values = self._encode_with(encoding, frame)
-        informative = ~values.isnan().all(1)  # an empty row must not count towards BIC's n
+        informative = ~values.isnan().all(1)  # an empty row must not count towards N
         if not informative.any():
             raise DataError("No row has a value in a modelled column. Pass rows that do.")
         rows = TrainingRows.agreed(
@@ -244,14 +344,51 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
 
     @abstractmethod
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of ``transform``'s columns."""
+        """Get the names of `transform`'s columns.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        ndarray of str
+            One for each latent variable.
+        """
 
     def transform(self, X: Table) -> pd.DataFrame:
-        """Each row's posterior mean in the latent space, with the table's index."""
+        """Compute each row's latent scores: the posterior mean, unless the model says otherwise.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name.
+
+        Returns
+        -------
+        DataFrame of shape (rows, latents)
+            With the table's index.
+        """
         frame = self._frame(X)
         with torch.no_grad():
             scores = self._scores(self.encode(frame)).numpy(force=True)
         return pd.DataFrame(scores, frame.index, list(self.get_feature_names_out()))
+
+    def transform_encoded(self, values: Tensor) -> Tensor:
+        """Compute the scores of `transform` from a tensor, keeping any gradients.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, modelled columns)
+            As `encode` gives it.
+
+        Returns
+        -------
+        Tensor of shape (rows, latents)
+            On the same axes as `transform`.
+        """
+        return self._scores(values)
 
     def _scores(self, values: Tensor) -> Tensor:
         return self.module_.scores(values)
@@ -263,12 +400,24 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         return super()._row_results(X) | {"scores": self.transform(X)}
 
     def inverse_transform(self, X: Table) -> pd.DataFrame:
-        """The most typical row at each point of the latent space."""
+        """Compute the most typical row at each point of the latent space.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, latents)
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        DataFrame
+            The modelled columns, with the fitted table's labels and dtypes.
+        """
         names = list(self.get_feature_names_out())
         frame = as_frame(X, names)
         require_columns(names, list(frame.columns), "inverse_transform needs the scores")
         scores = np.column_stack([checked_numbers(frame[name], "real") for name in names])
-        for row, column in np.argwhere(np.isnan(scores))[:1]:
+        if np.isnan(scores).any():
+            row, column = np.argwhere(np.isnan(scores))[0]
             raise DataError(
                 f"Score {names[column]!r} is missing in row {frame.index[row]}. "
                 "Give every score; 0 is the average."
@@ -276,3 +425,13 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         with torch.no_grad():
             values = self._decode(torch.from_numpy(scores).to(self._device))
         return self._fit.encoding.decode(values, frame.index)
+
+
+def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """A ridge regression on which cells are observed, about the median.
+
+    Each observed cell lowers a row's log-probability, so complete rows would otherwise look odd.
+    """
+    design, finite = observed - observed.mean(0), np.isfinite(log_prob)
+    gram = design[finite].T @ design[finite] + np.eye(design.shape[1])
+    return np.median(log_prob) + design @ np.linalg.solve(gram, design[finite].T @ log_prob[finite])

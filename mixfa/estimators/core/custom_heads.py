@@ -19,14 +19,14 @@ from mixfa.utils.chunks import row_slices
 def head_classes(heads: Any) -> dict[Hashable, type[Head]]:
     if heads is not None and not isinstance(heads, Mapping):
         raise DataError(f"heads must map column names to Head classes, not be {heads!r}.")
-    found = {c: find_head(h) if isinstance(h, str) else h for c, h in (heads or {}).items()}
-    for column, head in found.items():
+    classes = {c: find_head(h) if isinstance(h, str) else h for c, h in (heads or {}).items()}
+    for column, head in classes.items():
         if not (isinstance(head, type) and issubclass(head, Head)) or inspect.isabstract(head):
             raise DataError(
                 f"The head of column {column!r} is {head!r}. Give a subclass of mixfa.heads.Head "
                 "that has all the abstract methods, or its name."
             )
-    return found
+    return classes
 
 
 def types_for_heads(heads: Any, types: Any, frame: pd.DataFrame) -> Any:
@@ -59,9 +59,9 @@ def build_with_custom(
     variants: Sequence[Variant] = (),
 ) -> dict[str, Head]:
     names = names or [None] * len(kinds)
-    own = {name: find_head(name, (given or {}).values()) for name in names if name}
+    custom = {name: find_head(name, (given or {}).values()) for name in names if name}
     chosen = [name or kind for name, kind in zip(names, kinds, strict=True)]
-    return build_heads(chosen, sizes, own, variants=variants)
+    return build_heads(chosen, sizes, custom, variants=variants)
 
 
 @torch.no_grad()
@@ -69,13 +69,14 @@ def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd
     """A cell that a head turns into NaN would otherwise pass for a gap."""
     registered = {c.name: COLUMN_TYPES[c.alias].head for c in encoding.modelled if c.alias}
     classes = registered | head_classes(heads)
-    for place, column in enumerate(encoding.modelled):
+    for position, column in enumerate(encoding.modelled):
         kind = classes.get(column.name)
         if kind is not None and not column.levels and not takes_levels(kind):
-            head, cells = kind([0]), values[:, [place]]
+            head, cells = kind([0]), values[:, [position]]
             for rows in row_slices(len(cells), 16):
-                logs = head.log_prob(cells[rows], torch.zeros_like(cells[rows]))
-                for row in (rows.start + (~logs.isfinite()).nonzero()[:1, 0]).tolist():
+                log_prob = head.log_prob(cells[rows], torch.zeros_like(cells[rows]))
+                if not log_prob.isfinite().all():
+                    row = rows.start + int((~log_prob.isfinite()).nonzero()[0, 0])
                     raise DataError(
                         f"Column {column.name!r} has {float(cells[row]):g} in row {index[row]}, "
                         f"which {kind.__name__} does not allow. Correct it or make it missing."

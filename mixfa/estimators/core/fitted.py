@@ -1,4 +1,4 @@
-"""What a fit leaves behind, and how it is reported, saved and opened again."""
+"""The base of all estimators: the fitted state, and how it is exported, saved and loaded."""
 
 import os
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ from mixfa.data.schema.columns import RegisteredType
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
-from mixfa.estimators.core.result import FitResult, ModuleT, RecordT
+from mixfa.estimators.core.result import FitResult, ModuleT, RecordT, Results
 from mixfa.estimators.core.storage import write_model
 from mixfa.heads import Head
 from mixfa.heads.registry import COLUMN_TYPES
@@ -33,23 +33,25 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     stored_as: ClassVar[str]
     encoding_class: ClassVar[type[TableEncoding]] = TableEncoding
     held_out_note: ClassVar[str] = (
-        "From a second fit that never saw these rows. The log-likelihood is for one row. Errors "
+        "From a second fit that never saw these rows. The log-likelihood is per row. Errors "
         "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
         "the mean."
     )
     _record_class: type[RecordT]
     _fitted: FitResult[ModuleT, RecordT]
     # For arguments that an earlier release lacked: the values under which it ran.
-    _legacy_arguments: ClassVar[dict[str, Any]] = {}
+    legacy_arguments: ClassVar[dict[str, Any]] = {}
     types: Mapping[Hashable, Any] | None
     random_state: Any
-    _writes = True  # of the processes that shared a fit, only the first does
+    _is_main_process = True  # of the processes that shared a fit, only the first writes files
 
     @abstractmethod
-    def _check_arguments(self) -> None: ...
+    def _check_arguments(self) -> None:
+        """Raise a ``DataError`` for a bad constructor argument. It runs at the start of a fit."""
 
     @abstractmethod
-    def _build_module(self, encoding: TableEncoding, **structure: Any) -> ModuleT: ...
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> ModuleT:
+        """An unfitted module, to train or to load a ``state_dict`` into."""
 
     @abstractmethod
     def _headline(self) -> dict[str, Any]:
@@ -68,7 +70,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """Functions that draw on a matplotlib Axes, by file name."""
 
     def _accepts_head(self, head: type[Head]) -> bool:
-        """Whether the model can use this head, for a type that the registry adds to the basic."""
+        """Whether the model can use this head, for a type beyond the six basic ones."""
         return False
 
     def _resolve_types(self, types: Any) -> Any:
@@ -96,23 +98,67 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """What deserves a second look, a sentence or two each."""
         return []
 
+    def results(self, X: Table | None = None) -> Results:
+        """Collect the fit's figures and tables, in the same form for every model.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            Rows to score and impute as well.
+
+        Returns
+        -------
+        Results
+            With ``figures`` (a dict of numbers), ``tables`` and ``row_tables`` (dicts of
+            DataFrames, by name) and ``notes`` (a list of sentences).
+        """
+        row_tables = {} if X is None else self._row_results(X)
+        return Results(self._headline(), self._tables(), row_tables, self._notes())
+
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
-        """The report's plots by name, each a function that draws on a matplotlib Axes."""
+        """Get the report's plots, to draw them yourself.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            Rows to show as well, in the plots that can.
+
+        Returns
+        -------
+        dict of str to callable
+            Each function draws on the matplotlib Axes that it is given.
+        """
         return self._plots(X if X is None or len(X) else None)
 
-    def report(self, path: str | os.PathLike[str], X: Table | None = None) -> None:
-        """Write one self-contained HTML page. Given a table, it tells of those rows too."""
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        X: Table | None = None,
+        *,
+        images: Mapping[str, bytes] | None = None,
+    ) -> None:
+        """Write one self-contained HTML page about the model.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write it.
+        X : DataFrame or array, optional
+            Rows to describe as well.
+        images : dict of str to bytes, optional
+            PNG images to show in place of `plots`, such as those already rendered.
+        """
         from mixfa.report.figures import render_png
 
-        if self._writes:
+        if not self._is_main_process:
+            return
+        if images is None:
             images = {name: render_png(plot) for name, plot in self.plots(X).items()}
-            self._write_report(path, images, X)
+        write_report(path, type(self).__name__, self._headline(), self._sections(images, X))
 
-    def _write_report(
-        self, path: str | os.PathLike[str], images: dict[str, bytes], X: Table | None
-    ) -> None:
+    def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
         held_out = self._fit.record.held_out
-        course = {name: image for name, image in images.items() if name in ("convergence", "trace")}
+        curves = {name: image for name, image in images.items() if name in ("convergence", "trace")}
         outcome = (
             "The fit converged." if self.converged_ else self._convergence_message(self._fit.record)
         )
@@ -120,24 +166,31 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         prose = {"Notes": self._notes(), "About the fit": facts}
         sections = {name: Section("\n".join(lines)) for name, lines in prose.items() if lines}
         sections |= {
-            "Plots": Section(images={k: v for k, v in images.items() if k not in course}),
+            "Plots": Section(images={k: v for k, v in images.items() if k not in curves}),
             "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
             **({} if X is None or not len(X) else self._row_sections(X)),
             "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
-            "Convergence": Section(outcome, images=course),
+            "Convergence": Section(outcome, images=curves),
         }
         if not self._fit.encoding.columns:
             del sections["Columns"]
         for name, table in self._tables().items():
             if len(table) > 1 or name == "reliability":
                 sections[readable(name).capitalize()] = Section(table=table)
-        write_report(path, type(self).__name__, self._headline(), sections)
+        return sections
 
     def _row_sections(self, X: Table) -> dict[str, Section]:
+        """The report's sections about the rows that it was given."""
         return {}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as safetensors, atomically. ``mixfa.load`` opens it."""
+        """Write the model as safetensors, atomically. ``mixfa.load`` opens it.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write it.
+        """
         arguments = self.get_params(deep=False)
         if not isinstance(self.random_state, Integral):
             arguments["random_state"] = None
@@ -150,13 +203,13 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             "structure": self._fit.structure,
             "record": self._fit.record.to_json(),
         }
-        if self._writes:
+        if self._is_main_process:
             write_model(path, description, self.module_.state_dict())
 
     @classmethod
     def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         arguments = {name: from_json(value) for name, value in description["arguments"].items()}
-        model = cls(**cls._legacy_arguments | arguments)
+        model = cls(**cls.legacy_arguments | arguments)
         encoding = cls.encoding_class.from_json(description["columns"])
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)
@@ -170,16 +223,23 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         return self._fit.module
 
     @property
+    def encoding_(self) -> TableEncoding:
+        """How the table becomes a tensor: ``columns`` has each one's name, type and levels."""
+        return self._fit.encoding
+
+    @property
     def types_(self) -> dict[Hashable, str]:
         """Each column's type, declared or inferred."""
         return self._fit.encoding.types
 
     @property
     def converged_(self) -> bool:
+        """Whether the fit met its stopping rule."""
         return self._fit.record.converged
 
     @property
     def n_iter_(self) -> int:
+        """The evaluations, passes or sweeps that the fit took."""
         return self._fit.record.n_iter
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -201,9 +261,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         return next(self.module_.parameters()).device
 
     def _adopt(self, fit: FitResult[ModuleT, RecordT], process_group: ProcessGroup) -> Self:
+        """Make this the fitted state, which ends a fit."""
         if not fit.record.converged:
             warn(self._convergence_message(fit.record), ConvergenceWarning)
-        self._fitted, self._writes = fit, process_group.is_main
+        self._fitted, self._is_main_process = fit, process_group.is_main
         return self
 
     def _convergence_message(self, record: RecordT) -> str:

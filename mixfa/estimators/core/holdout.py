@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -14,37 +15,43 @@ from mixfa.data.frames import weighted_rows
 from mixfa.errors import FIT_WARNINGS, DataError, warn
 from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.base import TableEstimator
-from mixfa.estimators.core.rows import TrainerArguments
+from mixfa.estimators.core.fitted import FittedEstimator
+from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.mmfa.ratings import SparseMMFA
 from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
 
-HIDDEN_SHARE = 0.2
+HIDDEN_FRACTION = 0.2
 
 
-def check_share(share: float) -> None:
-    if not isinstance(share, Real) or not 0 <= share <= 0.5:
-        raise DataError(f"holdout must be a share of the rows from 0 to 0.5, not {share!r}.")
+def check_fraction(fraction: float) -> None:
+    if not isinstance(fraction, Real) or not 0 <= fraction <= 0.5:
+        raise DataError(f"holdout must be a fraction of the rows from 0 to 0.5, not {fraction!r}.")
+
+
+def record_held_out(model: FittedEstimator, metrics: dict[str, float]) -> None:
+    """Keep the metrics with the model, so that its file and any later report have them."""
+    model._fitted = replace(model._fit, record=replace(model._fit.record, held_out=metrics))
 
 
 def held_out_metrics(
     model: TableEstimator,
     frame: pd.DataFrame,
-    share: float,
+    fraction: float,
     trainer: TrainerArguments = None,
     weights: np.ndarray | None = None,
     refit_on: Callable[[pd.DataFrame, np.ndarray], TableEstimator] | None = None,
 ) -> dict[str, float]:
-    """Refit a fitted model without a share of the rows, then score those and fill hidden cells.
+    """Refit a fitted model without a fraction of the rows, then score those and fill hidden cells.
 
     Only the column types carry over. A rank chosen by BIC is chosen again. ``refit_on``
     replaces the second fit, as for a model that was fine-tuned.
     """
     generator, (frame, weights) = make_generator(model.random_state), weighted_rows(frame, weights)
-    order = torch.randperm(len(frame), generator=generator).numpy()
-    count = round(share * len(frame))
-    if not count:
+    split = split_rows(len(frame), round(fraction * len(frame)), generator)
+    test, train = (positions.numpy() for positions in split)
+    if not len(test):
         return {}
     types = {
         column.name: list(column.levels) if column.kind == "ordinal" else column.type_name
@@ -55,21 +62,25 @@ def held_out_metrics(
         # Rare levels fall on one side of any split, and the full fit has said the rest.
         for category in (*FIT_WARNINGS, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
-        rest, own = frame.iloc[order[count:]], weights[order[count:]]
+        rest, rest_weights = frame.iloc[train], weights[train]
         fresh = clone(model).set_params(types=types)
-        refit = refit_on(rest, own) if refit_on else fresh.fit(rest, None, own, trainer)
-        values = refit.encode(frame.iloc[order[:count]])
-        _, spread = column_moments(refit.encode(frame), values.new_ones(len(frame)))
+        refit = (
+            refit_on(rest, rest_weights)
+            if refit_on
+            else fresh.fit(rest, None, rest_weights, trainer)
+        )
+        values = refit.encode(frame.iloc[test])
+        _, deviations = column_moments(refit.encode(frame), values.new_ones(len(frame)))
     if not refit.converged_:
         warn("The fit behind the held-out metrics did not converge.", ConvergenceWarning)
 
     likelihood = MeanLogLikelihood()
     with torch.no_grad():
-        likelihood.update(refit.module_.log_prob(values), torch.from_numpy(weights[order[:count]]))
-    hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_SHARE
+        likelihood.update(refit.module_.log_prob(values), torch.from_numpy(weights[test]))
+    hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_FRACTION
     kinds = [column.kind for column in refit._fit.encoding.modelled]
     hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled
-    error = ImputationError(kinds, spread)
+    error = ImputationError(kinds, deviations)
     error.update(refit.module_.impute(values.masked_fill(hidden, torch.nan)), values, hidden)
     metrics = {"log_likelihood": likelihood.compute(), **error.compute()}
     return {name: float(value) for name, value in metrics.items()}
@@ -78,17 +89,19 @@ def held_out_metrics(
 def held_out_ratings(
     model: SparseMMFA,
     frame: pd.DataFrame,
-    share: float,
+    fraction: float,
     refit_on: Callable[[pd.DataFrame], SparseMMFA],
 ) -> dict[str, float]:
-    """Refit without a share of the values (warm), and without all those of some rows (cold).
+    """Refit without a fraction of the values (warm), and without all those of some rows (cold).
 
-    A tenth of that share of the rows is cold. A value above the fitted mean counts as liked.
+    A tenth of that fraction of the rows is cold. A value above the fitted mean counts as liked.
     """
     frame = frame[frame[model.value].notna()]
     rng = np.random.default_rng(make_generator(model.random_state).initial_seed())
     rows, columns = (pd.factorize(frame[name])[0] for name in (model.row, model.column))
-    hidden = (rng.random(len(frame)) < share) | (rng.random(rows.max() + 1) < share / 10)[rows]
+    hidden = (rng.random(len(frame)) < fraction) | (rng.random(rows.max() + 1) < fraction / 10)[
+        rows
+    ]
     if not hidden.any():
         return {}
     refit = refit_on(frame[~hidden])
@@ -98,7 +111,12 @@ def held_out_ratings(
     for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):
         if lines.any():
             true = frame[model.value].to_numpy(dtype=float)[lines]
-            guess, raters = torch.tensor(refit.predict(frame[lines])), torch.tensor(columns[lines])
-            found = rating_metrics(guess, torch.tensor(true), raters, float(refit.module_.centre))
+            predicted, raters = (
+                torch.tensor(refit.predict(frame[lines])),
+                torch.tensor(columns[lines]),
+            )
+            found = rating_metrics(
+                predicted, torch.tensor(true), raters, float(refit.module_.centre)
+            )
             metrics |= {f"{name}_{key}": value for key, value in found.items()}
     return metrics

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, Generic, Self, TypedDict, TypeVar
 
+import pandas as pd
+
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.models.protocols import SavableModule
 
@@ -27,7 +29,7 @@ class FitRecord:
 
     converged: bool
     n_iter: int
-    held_out: dict[str, float] | None = None  # what ``evaluate_held_out`` measured
+    held_out: dict[str, float] | None = None  # from a second fit, if a run made one
 
     def to_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -57,3 +59,25 @@ class FitResult(Generic[ModuleT, RecordT]):
     module: ModuleT
     structure: dict[str, Any]  # the keyword arguments from which ``_build_module`` builds it again
     record: RecordT
+
+
+@dataclass(frozen=True)
+class Results:
+    """What an estimator's ``results`` returns, which is what ``mixfa train`` writes.
+
+    Attributes
+    ----------
+    figures : dict
+        The few numbers that describe the fit.
+    tables : dict of str to DataFrame
+        The model's own tables, the most important first.
+    row_tables : dict of str to DataFrame
+        Tables with a line for each row that was passed, such as "scores" and "imputed".
+    notes : list of str
+        What deserves a second look.
+    """
+
+    figures: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    row_tables: dict[str, pd.DataFrame]
+    notes: list[str]

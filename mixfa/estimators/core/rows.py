@@ -1,4 +1,4 @@
-"""The rows of one fit, and what a fit that goes on from fitted weights must know besides."""
+"""The rows of one fit, and what fine-tuning must know besides."""
 
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -29,7 +29,7 @@ def join_process_group(
 
 @dataclass(frozen=True)
 class TrainingRows:
-    """Every process has all of them, for the margins and the starts, and fits its own share."""
+    """Every process has all of them, for the margins and the starts, and fits its own shard."""
 
     encoding: TableEncoding
     values: Tensor
@@ -58,7 +58,7 @@ class TrainingRows:
             if len(set(process_group.all_gather(hashlib.sha256(cells.numpy().data).digest()))) > 1:
                 raise DataError(
                     "The processes hold different tables. Give each the whole table, in one order: "
-                    "the fit shares the rows out by itself."
+                    "the fit shards the rows itself."
                 )
         return cls(encoding, values, weights, generator, trainer, process_group)
 
@@ -72,10 +72,10 @@ class FineTuning:
     names: list[Hashable]  # of the fitted columns
     freeze: list[Hashable]
     prior_rows: float
-    n_new_rows: int  # which stand before those drawn from the fitted model
+    n_new_rows: int  # the replay samples come after them
 
     def frozen_columns(self, part: str) -> list[int]:
-        """The new places of the fitted columns in which this part must not change."""
+        """The new positions of the fitted columns in which this part must not change."""
         named = [
             i for i, name in enumerate(self.names) if part in self.freeze or name in self.freeze
         ]

@@ -153,7 +153,7 @@ class MixedFactorAnalysis(FactorReporting):
 
     stored_as = "MixedFactorAnalysis"
     freezable = ("loadings", "heads")
-    _legacy_arguments: ClassVar[dict[str, Any]] = {"shrinkage": 0.0}
+    legacy_arguments: ClassVar[dict[str, Any]] = {"shrinkage": 0.0}
 
     def __init__(
         self,
