@@ -73,8 +73,17 @@ def with_new_levels(case, rows, seed):
 
 
 def assert_every_value_is_kept(before, after):
+    """Additions may come between the old weights, which must stay in their order."""
     for name, old in before.items():
-        assert torch.isin(old, after[name]).all(), name
+        remaining = iter(after[name].flatten().tolist())
+        assert all(value in remaining for value in old.flatten().tolist()), name
+
+
+def test_that_check_sees_a_permutation():
+    old = {"loadings": torch.tensor([[1.0, 2.0], [3.0, 4.0]])}
+    assert_every_value_is_kept(old, {"loadings": torch.tensor([[1.0, 2], [9, 9], [3, 4]])})
+    with pytest.raises(AssertionError):
+        assert_every_value_is_kept(old, {"loadings": torch.tensor([[3.0, 4], [9, 9], [1, 2]])})
 
 
 @pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning")
@@ -120,7 +129,7 @@ def test_a_new_column_is_learnt_and_saved(case, model, frozen, tmp_path):
     np.testing.assert_array_equal(loaded.score_samples(test), model.score_samples(test))
     assert (loaded.impute(test.assign(echo=None))["echo"] == test["echo"]).mean() > 0.7
     assert list(loaded.sample(3)) == [*case.table(), "echo"]
-    assert all(len(table) for table in loaded._tables().values())
+    assert all(len(table) for table in loaded.results().tables.values())
 
 
 @pytest.mark.parametrize("frozen", [False, True], ids=["free", "frozen"])
@@ -167,7 +176,7 @@ def test_an_ignored_column_can_be_taken_in_and_numbers_find_their_place(case):
     with pytest.warns(mixfa.DataWarning) as seen:
         model.finetune(new, types={"weight": "real"})
     assert ["Set aside: 'note'" in str(own.message) for own in seen] == [True, False]
-    assert model._fit.encoding.overview().loc["grade"].iloc[1] == "-1 < 0 < 1 < 2 < 3 < 4"
+    assert model.encoding_.overview().loc["grade"].iloc[1] == "-1 < 0 < 1 < 2 < 3 < 4"
     assert model.impute(new.assign(weight=np.nan))["weight"].corr(new["weight"]) > 0.4
 
 

@@ -9,9 +9,12 @@ import random
 import signal
 import subprocess
 import sys
+import tracemalloc
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
+import numba
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -87,7 +90,9 @@ class TestMissingCellsAreMarginalised:
     def test_the_fit_is_not_biased_by_gaps_that_depend_on_other_cells(self, case):
         """Dropping or mean-filling these rows would pull the mean down by half a deviation."""
         if not case.fits_whole_rows:
-            pytest.skip("a pairwise method")
+            pytest.skip(
+                "a pairwise method, for which the manual requires gaps completely at random"
+            )
         full = case.table(rows=1500, gaps=0)
         other = full.select_dtypes("float64").drop(columns=case.number).iloc[:, 0]
         holed = full.assign(
@@ -335,8 +340,8 @@ class TestModelFile:
         np.testing.assert_array_equal(results(loaded, table), results(model, table))
         assert_frame_equal(loaded.impute(table), model.impute(table), check_exact=True)
         assert_frame_equal(loaded.sample(9), model.sample(9), check_exact=True)
-        for name, result in model._tables().items():
-            assert_frame_equal(loaded._tables()[name], result, check_exact=True)
+        for name, result in model.results().tables.items():
+            assert_frame_equal(loaded.results().tables[name], result, check_exact=True)
 
     def test_damage_anywhere_is_noticed(self, path):
         whole = path.read_bytes()
@@ -454,10 +459,35 @@ def test_memory_does_not_grow_with_rows_times_levels(case):
     if case.many_levels:
         name = case.segment or case.labelled
         table[name] = zones.mask(table[name].isna()).astype("category")
-    with LargestTensor() as largest:
-        model = case.new(max_iter=1).fit(table)
-        results(model, table), model.impute(table), model.sample(rows)
+
+    def work(model, table):
+        results(model, table), model.impute(table), model.sample(len(table))
+
+    work(fit_once(case), case.table())  # so that imports and compilation are not counted
+    with LargestTensor() as largest, traced_peak() as peak:
+        work(case.new(max_iter=1).fit(table), table)
     assert largest.size < rows * levels / 3
+    assert peak[0] < 8 * rows * levels / 3
+
+
+@contextmanager
+def traced_peak():
+    """The peak bytes of NumPy, pandas, numba and Python, in any thread. It does not see torch."""
+    peak = []
+    tracemalloc.start()
+    try:
+        yield peak
+        peak.append(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_traced_peak_sees_numpy_and_numba():
+    for allocate in (np.ones, numba.njit(lambda count: np.ones(count))):
+        allocate(1)
+        with traced_peak() as peak:
+            allocate(10**6)
+        assert peak[0] >= 8 * 10**6
 
 
 def test_anomalies_are_flagged_at_the_level_asked(case, model):

@@ -67,7 +67,7 @@ def test_a_model_fits_and_predicts_there_as_it_does_here(case):
         for filled in (model.impute(rows), *model.impute_draws(rows, 1), model.sample(5)):
             assert filled.notna().all(axis=None)
         model.module_(model.encode(rows)).sum().backward()
-        assert all(len(own) for own in model._tables().values())
+        assert all(len(own) for own in model.results().tables.values())
 
 
 def test_ratings_too():
