@@ -3,7 +3,7 @@ TORCH := torch==2.13.0
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test test-long lint bench install
+.PHONY: run test test-long lint docs bench install
 
 run: $(READY)
 	$(BIN)/python train.py $(ARGS)
@@ -22,6 +22,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Strictly: a broken link or a malformed docstring is an error.
+docs: $(READY)
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --jobs 2 docs build/docs
+	@echo "Open build/docs/index.html"
 
 # TAXI, WINE and EPI name real tables for three scripts, which otherwise simulate or skip them.
 bench: $(READY)

@@ -20,7 +20,7 @@ from tables import mixed_table, segmented_table
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"  # one program, where other pages' blocks stand alone
-BLOCK = re.compile(r"```(\w*)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"```([\w{}-]*)\n(.*?)```", re.DOTALL)
 BLOCKS = [
     (f"{page.stem}-{number}", *block)
     for page in PAGES
@@ -66,7 +66,8 @@ def files(folder):
 
 
 def test_every_block_is_in_a_language_that_is_run():
-    assert {language for _, language, _ in BLOCKS} == {"python", "sh"}
+    sphinx_directives = {"{toctree}", "{eval-rst}"}
+    assert {language for _, language, _ in BLOCKS} - sphinx_directives == {"python", "sh"}
 
 
 @pytest.mark.parametrize("code", blocks("python"))
