@@ -1,4 +1,4 @@
-"""Tables: reading and writing them, typing their columns, and crossing to tensors and back."""
+"""Reading and writing tables, inferring column types, and encoding tables as tensors."""
 
 from mixfa.data.datasets.builtin import load_penguins
 from mixfa.data.datasets.simulated import (

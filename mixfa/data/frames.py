@@ -1,4 +1,4 @@
-"""Taking pandas, polars and NumPy tables alike, and answering in kind."""
+"""Converting pandas, polars and NumPy tables to pandas and back, and checking row weights."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ def _is_polars(table: Table) -> bool:
 
 
 def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
-    """View a table as pandas. An array's columns take ``names``, if there are any."""
+    """Convert a table to pandas. ``names``, if given, labels the columns of an array."""
     if isinstance(table, pd.DataFrame):
         frame = table
     elif _is_polars(table):
@@ -46,7 +46,7 @@ def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
 
 
 def like_input(filled: pd.DataFrame, table: Table) -> Table:
-    """Give a filled table back as the kind of object that it came as."""
+    """Convert an imputed frame to the container type of ``table``, keeping dtypes if possible."""
     if isinstance(table, pd.DataFrame):
         return filled
     if not _is_polars(table):
@@ -55,22 +55,25 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
 
     changed = []
     for column in table.get_columns():
-        gaps = column.null_count() + (column.is_nan().sum() if column.dtype.is_float() else 0)
-        if gaps > filled[column.name].isna().sum():
-            new = pl.from_pandas(filled[column.name].infer_objects())
-            cast = new.cast(column.dtype, strict=False) if gaps < len(column) else new
-            changed.append(cast if cast.null_count() == new.null_count() else new)
+        n_missing = column.null_count() + (column.is_nan().sum() if column.dtype.is_float() else 0)
+        if n_missing > filled[column.name].isna().sum():
+            imputed = pl.from_pandas(filled[column.name].infer_objects())
+            cast = imputed.cast(column.dtype, strict=False) if n_missing < len(column) else imputed
+            changed.append(cast if cast.null_count() == imputed.null_count() else imputed)
     return table.with_columns(changed)
 
 
 def weighted_rows(frame: pd.DataFrame, sample_weight: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows whose weight is not zero, and their weights."""
+    """Drop the rows of weight zero, and return the remaining rows and their weights."""
     weights = row_weights(sample_weight, frame)
     return (frame, weights) if weights.all() else (frame[weights > 0], weights[weights > 0])
 
 
 def row_weights(sample_weight: Any, frame: pd.DataFrame) -> np.ndarray:
-    """One checked weight for each row. A Series with the table's labels is matched by label."""
+    """Validate ``sample_weight``, and return one weight per row.
+
+    A Series that has the table's index labels is aligned by label, and not by position.
+    """
     if sample_weight is None:
         return np.ones(len(frame))
     if isinstance(sample_weight, pd.Series) and frame.index.is_unique:
@@ -86,7 +89,9 @@ def row_weights(sample_weight: Any, frame: pd.DataFrame) -> np.ndarray:
             f"sample_weight has shape {weights.shape}, and the table has {len(frame)} rows. "
             "Give one weight for each row."
         )
-    for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
+    invalid = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
+    if len(invalid):
+        row = invalid[0]
         raise DataError(
             f"sample_weight is {weights[row]} in row {frame.index[row]}. Weights must be finite "
             "and not negative; use 0 to leave a row out."

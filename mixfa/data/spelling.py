@@ -1,15 +1,16 @@
-"""Telling when two labels are one word, typed differently."""
+"""Normalising labels, to recognise different spellings of one level."""
 
 import unicodedata
 
 _PLAIN_PUNCTUATION = str.maketrans("‘’“”–—", "''\"\"--")
-# In a shorter label case may be the whole point, as in the genotypes AA, Aa and aa.
-_SHORTEST_CASELESS = 3
+# Case can be significant in shorter labels, as in the genotypes AA, Aa and aa.
+_MIN_CASELESS_LETTERS = 3
 _SHORT_WORDS = {"y", "n", "no", "m", "f", "t", "ja", "si", "sí", "ok"}
 
 
 def plain_spelling(label: str) -> str:
+    """Normalise a label's Unicode form, punctuation and spacing and, if it is a word, its case."""
     plain = " ".join(unicodedata.normalize("NFKC", label).translate(_PLAIN_PUNCTUATION).split())
     is_word = plain.isupper() or plain.istitle() or plain[1:].islower() or len(plain) == 1
-    is_long = sum(map(str.isalpha, plain)) >= _SHORTEST_CASELESS
+    is_long = sum(map(str.isalpha, plain)) >= _MIN_CASELESS_LETTERS
     return plain.casefold() if is_word and (is_long or plain.casefold() in _SHORT_WORDS) else plain

@@ -41,7 +41,7 @@ ROWS = 400
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_inferred_type_does_not_depend_on_gaps_or_order(name, cells, kind):
+def test_inferred_type_does_not_depend_on_missing_values_or_order(name, cells, kind):
     cells = pd.Series(cells, name=name)
     assert describe_column(cells).kind == kind
     assert describe_column(cells.reindex(range(ROWS + 30))[::-1]).kind == kind

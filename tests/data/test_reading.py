@@ -59,8 +59,8 @@ def test_random_tables_in_random_dialects_read_back_equal(read, seed, monkeypatc
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         assert_frame_equal(read(pack(content)), table, check_exact=True)
-    told = " ".join(str(warning.message) for warning in seen)
-    assert ("title" in told, "notes" in told) == ("survey" in above, "Source" in below)
+    messages = " ".join(str(warning.message) for warning in seen)
+    assert ("title" in messages, "notes" in messages) == ("survey" in above, "Source" in below)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_a_label_that_looks_missing_is_not_lost_silently(read):
     ],
     ids=["case", "spacer", "total", "currency", "western", "cyrillic", "units"],
 )
-def test_a_guess_is_told(read, content, expected, notice):
+def test_a_guess_gives_a_warning(read, content, expected, notice):
     with pytest.warns(DataWarning, match=notice):
         assert cells(read(content)) == expected
 
@@ -153,7 +153,7 @@ def test_a_guess_is_told(read, content, expected, notice):
     ("bad", "message"),
     [('3,"open', "Line 401.*quotes"), ("3", "Line 401 has 1 cells"), ("x,y", "Line 401 has 'x'")],
 )
-def test_the_quick_parser_hides_no_fault(read, monkeypatch, bad, message):
+def test_the_arrow_parser_hides_no_error(read, monkeypatch, bad, message):
     monkeypatch.setattr(delimited, "_LONG_TEXT", 0)
     lines = ["a,b", '0,"two\nlines"', *(f"{number},y" for number in range(397)), bad, "4,y"]
     with pytest.raises(DataError, match=message):

@@ -27,7 +27,7 @@ def test_a_folder_gives_the_fit_of_the_table_in_memory(tmp_path):
     np.testing.assert_allclose(model.transform(table), expected[1], atol=1e-8)
 
 
-def test_the_sample_has_every_level_and_extreme_and_weighs_them_rightly(tmp_path, small_sample):
+def test_the_sample_has_every_level_and_extreme_with_correct_weights(tmp_path, small_sample):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
         {
@@ -80,16 +80,16 @@ def test_mistakes_are_named(tmp_path, small_sample):
 
 def test_columns_of_every_dtype_and_hive_folders_are_read_as_in_memory(tmp_path):
     count, rng = np.arange(400), np.random.default_rng(0)
-    gaps = rng.random(400) < 0.1
+    is_missing = rng.random(400) < 0.1
     table = pa.table(
         {
-            "real": np.where(gaps, np.nan, rng.normal(size=400)),
-            "small": pa.array(rng.poisson(9, 400).astype("uint8"), mask=gaps),
-            "flag": pa.array(rng.random(400) < 0.5, mask=gaps),
-            "price": [Decimal(int(own)) / 100 for own in rng.integers(10**6, size=400)],
-            "word": pa.array(rng.choice(["a", "b", "c"], 400), mask=gaps).dictionary_encode(),
+            "real": np.where(is_missing, np.nan, rng.normal(size=400)),
+            "small": pa.array(rng.poisson(9, 400).astype("uint8"), mask=is_missing),
+            "flag": pa.array(rng.random(400) < 0.5, mask=is_missing),
+            "price": [Decimal(int(number)) / 100 for number in rng.integers(10**6, size=400)],
+            "word": pa.array(rng.choice(["a", "b", "c"], 400), mask=is_missing).dictionary_encode(),
             "when": count.astype("datetime64[D]"),
-            "tags": [[int(own)] for own in count],
+            "tags": [[int(number)] for number in count],
             "nothing": pa.nulls(400),
             "site": np.where(count < 150, "north", "south"),
         }

@@ -1,4 +1,4 @@
-"""Simulated tables whose truth is known."""
+"""Tables simulated from models with known parameters."""
 
 from dataclasses import dataclass
 
@@ -8,37 +8,79 @@ from scipy.special import ndtr, owens_t, softmax
 
 from mixfa.errors import DataError
 
-_PROBIT_SCALE = np.sqrt(np.pi / 8)
-_MOST_CONDITION = 20
+_PROBIT_SCALE = np.sqrt(np.pi / 8)  # Φ(√(π/8) x) approximates the logistic function of x
+_MAX_CONDITION_NUMBER = 20
 
 
 @dataclass(frozen=True)
 class Simulation:
+    """A simulated table. Subclasses add the parameters that generated it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The simulated rows.
+    """
+
     table: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class BinaryICASimulation(Simulation):
-    """A table with a ``segment`` column, and the model that made it."""
+    """The result of `simulate_binary_ica`: a table and its true parameters.
 
-    mixing: pd.DataFrame  # (columns, sources)
-    source_means: np.ndarray  # (segments, sources)
+    Attributes
+    ----------
+    table : DataFrame of shape (n_segments * rows_per_segment, n_columns + 1)
+        The binary columns ``x1``, ``x2``, … and the ``segment`` column.
+    mixing : DataFrame of shape (n_columns, n_sources)
+        The mixing matrix, on the log-odds scale.
+    source_means : ndarray of shape (n_segments, n_sources)
+        The mean of each source in each segment.
+    source_variances : ndarray of shape (n_segments, n_sources)
+        The variance of each source in each segment.
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_binary_ica
+    >>> simulation = simulate_binary_ica(4, n_segments=3, rows_per_segment=10, random_state=0)
+    >>> simulation.pair_probabilities().shape
+    (3, 4, 4, 2, 2)
+    """
+
+    mixing: pd.DataFrame
+    source_means: np.ndarray
     source_variances: np.ndarray
 
     def pair_probabilities(self) -> np.ndarray:
-        """P(x_i = a, x_j = b) in each segment, exactly, as ``[segment, i, j, a, b]``."""
+        """Compute the exact joint distribution of each pair of columns in each segment.
+
+        With A the mixing matrix times √(π/8), a row is 1 where a draw from
+        N(Aμ, I + A diag(σ²) Aᵀ) is positive; μ and σ² are the segment's source means and variances.
+        If h and k are two columns' standardised means and ρ is their correlation, then
+        P(1, 1) = Φ₂(h, k; ρ), which is computed with Owen's T function::
+
+            Φ₂ = (Φ(h) + Φ(k) − [hk < 0]) / 2 − T(h, (k − ρh) / (hr)) − T(k, (h − ρk) / (kr))
+
+        where r = √(1 − ρ²). The other three probabilities follow from the margins.
+
+        Returns
+        -------
+        ndarray of shape (n_segments, n_columns, n_columns, 2, 2)
+            Element ``[u, i, j, a, b]`` is P(x_i = a, x_j = b) in segment ``u``.
+        """
         mixing = _PROBIT_SCALE * self.mixing.to_numpy()
         identity = np.eye(len(mixing))
         covariance = identity + (mixing * self.source_variances[:, None]) @ mixing.T
-        spread = np.sqrt(np.einsum("uii->ui", covariance))
-        rho = covariance / (spread[:, :, None] * spread[:, None]) * (1 - identity)
-        limits = self.source_means @ mixing.T / spread
-        h, k = limits[:, :, None], limits[:, None]
+        std = np.sqrt(np.einsum("uii->ui", covariance))
+        rho = covariance / (std[:, :, None] * std[:, None]) * (1 - identity)
+        thresholds = self.source_means @ mixing.T / std
+        h, k = thresholds[:, :, None], thresholds[:, None]
         root = np.sqrt(1 - rho**2)
-        wedges = owens_t(h, (k - rho * h) / (h * root)) + owens_t(k, (h - rho * k) / (k * root))
-        both = np.where(identity, ndtr(h), 0.5 * (ndtr(h) + ndtr(k) - (h * k < 0)) - wedges)
-        cells = [1 - ndtr(h) - ndtr(k) + both, ndtr(k) - both, ndtr(h) - both, both]
-        return np.stack(cells, -1).reshape(*both.shape, 2, 2).clip(0)
+        owen_terms = owens_t(h, (k - rho * h) / (h * root)) + owens_t(k, (h - rho * k) / (k * root))
+        both_one = np.where(identity, ndtr(h), 0.5 * (ndtr(h) + ndtr(k) - (h * k < 0)) - owen_terms)
+        joint = [1 - ndtr(h) - ndtr(k) + both_one, ndtr(k) - both_one, ndtr(h) - both_one, both_one]
+        return np.stack(joint, -1).reshape(*both_one.shape, 2, 2).clip(0)
 
 
 def simulate_binary_ica(
@@ -48,11 +90,43 @@ def simulate_binary_ica(
     rows_per_segment: int = 1000,
     random_state: int | None = None,
 ) -> BinaryICASimulation:
-    """The recipe of Hyttinen, Barin-Pacela and Hyvärinen. By default, a source for each column.
+    """Simulate binary mixtures of Gaussian sources whose distribution changes between segments.
 
-    Source means are uniform on (−0.5, 0.5), their deviations on (0.5, 3), and mixing weights on
-    (−3, 3). The mixing matrix is drawn again until its condition number is under 20, or from 20
-    columns up, under the upper quartile of 1,000 such matrices.
+    In each segment the sources z are independent Gaussians, and P(x_i = 1 | z) = Φ(√(π/8) a_iᵀz),
+    where a_i is row i of the mixing matrix. As in the paper, the source means are uniform on
+    (−0.5, 0.5), their standard deviations on (0.5, 3), and the mixing weights on (−3, 3). The
+    mixing matrix is redrawn until its condition number is at most 20 or, with 20 columns or more,
+    at most the upper quartile of 1,000 such matrices.
+
+    Parameters
+    ----------
+    n_columns : int, default=10
+        The number of binary columns.
+    n_sources : int, default=None
+        The number of sources, from 1 to ``n_columns``. None means ``n_columns``.
+    n_segments : int, default=40
+        The number of segments.
+    rows_per_segment : int, default=1000
+        The number of rows in each segment. Use 0 to draw only the parameters.
+    random_state : int, default=None
+        The seed. Pass an int for reproducible results.
+
+    Returns
+    -------
+    BinaryICASimulation
+        The table, with a ``segment`` column, and the true parameters.
+
+    References
+    ----------
+    Hyttinen, Barin-Pacela and Hyvärinen, "Binary Independent Component Analysis: A
+    Non-stationarity-based Approach".
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_binary_ica
+    >>> simulation = simulate_binary_ica(4, 2, n_segments=5, rows_per_segment=20, random_state=0)
+    >>> simulation.table.shape, simulation.mixing.shape
+    ((100, 5), (4, 2))
     """
     n_sources = n_columns if n_sources is None else n_sources
     if not 1 <= n_sources <= n_columns or n_segments < 1 or rows_per_segment < 0:
@@ -65,33 +139,74 @@ def simulate_binary_ica(
     def draw_mixing() -> np.ndarray:
         return rng.uniform(-3, 3, (n_columns, n_sources))
 
-    limit = float(_MOST_CONDITION)
+    max_condition = float(_MAX_CONDITION_NUMBER)
     if n_columns >= 20:
-        limit = np.quantile([np.linalg.cond(draw_mixing()) for _ in range(1000)], 0.75)
-    while np.linalg.cond(mixing := draw_mixing()) > limit:
+        max_condition = np.quantile([np.linalg.cond(draw_mixing()) for _ in range(1000)], 0.75)
+    while np.linalg.cond(mixing := draw_mixing()) > max_condition:
         pass
     means = rng.uniform(-0.5, 0.5, (n_segments, n_sources))
-    deviations = rng.uniform(0.5, 3, (n_segments, n_sources))
+    source_std = rng.uniform(0.5, 3, (n_segments, n_sources))
 
     segment = np.repeat(np.arange(n_segments), rows_per_segment)
-    sources = rng.normal(means[segment], deviations[segment])
+    sources = rng.normal(means[segment], source_std[segment])
     cells = rng.normal(_PROBIT_SCALE * sources @ mixing.T) > 0
     names = [f"x{number + 1}" for number in range(n_columns)]
     return BinaryICASimulation(
         pd.DataFrame(cells.astype(np.int8), columns=names).assign(segment=segment),
         pd.DataFrame(mixing, names, [f"source_{number + 1}" for number in range(n_sources)]),
         means,
-        deviations**2,
+        source_std**2,
     )
 
 
 @dataclass(frozen=True)
 class GrassmannSimulation(Simulation):
+    """The result of `simulate_grassmann`: a table and its true parameters.
+
+    Attributes
+    ----------
+    table : DataFrame of shape (n_rows, 5)
+        The binary columns ``x1`` to ``x5``.
+    sigma : ndarray of shape (5, 5)
+        The parameter matrix Σ. Its diagonal holds the columns' means.
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_grassmann
+    >>> simulate_grassmann(10, random_state=0).sigma.diagonal().tolist()
+    [0.85, 0.46, 0.74, 0.7, 0.8]
+    """
+
     sigma: np.ndarray
 
 
 def simulate_grassmann(n_rows: int = 2000, random_state: int | None = None) -> GrassmannSimulation:
-    """Rows of the five-variable example in Arai's paper (its eq. 21)."""
+    """Sample the five-variable Grassmann distribution of Arai's paper (its eq. 21).
+
+    Each of the 32 states x has probability ``|det(Σ − diag(1 − x))|``.
+
+    Parameters
+    ----------
+    n_rows : int, default=2000
+        The number of rows.
+    random_state : int, default=None
+        The seed. Pass an int for reproducible results.
+
+    Returns
+    -------
+    GrassmannSimulation
+        The table and the true Σ.
+
+    References
+    ----------
+    Takashi Arai, "Multivariate binary probability distribution in the Grassmann formalism".
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_grassmann
+    >>> simulate_grassmann(100, random_state=0).table.shape
+    (100, 5)
+    """
     sigma = np.array(
         [
             [0.85, -0.34, -0.07, 0.16, -0.06],
@@ -104,27 +219,58 @@ def simulate_grassmann(n_rows: int = 2000, random_state: int | None = None) -> G
     if n_rows < 0:
         raise DataError(f"n_rows must not be negative, and is {n_rows}.")
     states = np.indices((2,) * 5).reshape(5, -1).T
-    chances = np.abs(np.linalg.det(sigma - (1 - states[:, None]) * np.eye(5)))
-    rows = np.random.default_rng(random_state).choice(states, n_rows, p=chances / chances.sum())
+    probabilities = np.abs(np.linalg.det(sigma - (1 - states[:, None]) * np.eye(5)))
+    rng = np.random.default_rng(random_state)
+    rows = rng.choice(states, n_rows, p=probabilities / probabilities.sum())
     return GrassmannSimulation(pd.DataFrame(rows, columns=[f"x{i + 1}" for i in range(5)]), sigma)
 
 
 @dataclass(frozen=True)
 class MMFASimulation(Simulation):
-    """Real columns ``y1``… and counts ``z1``… that form one multinomial, with what made them."""
+    """The result of `simulate_mmfa`: a table and its true parameters.
 
-    scores: np.ndarray  # (rows, factors)
-    real_loadings: np.ndarray  # (real columns, factors); the noise variance is 1
-    level_loadings: np.ndarray  # (levels, factors); the last level is the pivot
+    Attributes
+    ----------
+    table : DataFrame of shape (n_rows, n_real + n_levels)
+        The real columns ``y1``, ``y2``, … and the counts ``z1``, ``z2``, … of one multinomial.
+    scores : ndarray of shape (n_rows, n_components)
+        The factor scores.
+    real_loadings : ndarray of shape (n_real, n_components)
+        The loadings of the real columns, whose noise variance is 1.
+    level_loadings : ndarray of shape (n_levels, n_components)
+        The loadings of the multinomial's levels. The last is the reference level, with zeros.
+    n_trials : int
+        The multinomial's number of trials in each row.
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_mmfa
+    >>> simulate_mmfa(20, n_components=2, random_state=0).information()["both"].shape
+    (20, 2, 2)
+    """
+
+    scores: np.ndarray
+    real_loadings: np.ndarray
+    level_loadings: np.ndarray
     n_trials: int
 
     def information(self) -> dict[str, np.ndarray]:
-        """Each modality's Fisher information in each row's scores, given the true loadings."""
-        shares = softmax(self.scores @ self.level_loadings.T, 1)
-        centred = self.level_loadings - (shares @ self.level_loadings)[:, None]
-        counts = self.n_trials * np.einsum("nd,ndk,ndl->nkl", shares, centred, centred)
-        real = np.broadcast_to(self.real_loadings.T @ self.real_loadings, counts.shape)
-        return {"real": real, "multinomial": counts, "both": real + counts}
+        """Compute the Fisher information about each row's scores, given the true loadings.
+
+        The real columns, with loadings U, give UᵀU. The multinomial gives
+        ``n_trials`` · Σ_d p_d (v_d − m)(v_d − m)ᵀ, where v_d holds the loadings of level d, p_d is
+        its probability in that row, and m = Σ_d p_d v_d.
+
+        Returns
+        -------
+        dict of str to ndarray of shape (n_rows, n_components, n_components)
+            The information in the ``"real"`` columns, in the ``"multinomial"``, and in ``"both"``.
+        """
+        probabilities = softmax(self.scores @ self.level_loadings.T, 1)
+        centred = self.level_loadings - (probabilities @ self.level_loadings)[:, None]
+        multinomial = self.n_trials * np.einsum("nd,ndk,ndl->nkl", probabilities, centred, centred)
+        real = np.broadcast_to(self.real_loadings.T @ self.real_loadings, multinomial.shape)
+        return {"real": real, "multinomial": multinomial, "both": real + multinomial}
 
 
 def simulate_mmfa(
@@ -135,16 +281,54 @@ def simulate_mmfa(
     n_trials: int = 40,
     random_state: int | None = None,
 ) -> MMFASimulation:
-    """The simulation of Yilmaz, Aktukmak and Hero, with standard normal scores and loadings."""
+    """Simulate real columns and multinomial counts that share latent factors.
+
+    A row with scores c has real columns y ~ N(Uc, I) and counts
+    z ~ Multinomial(``n_trials``, softmax(Vc)). The scores and the loadings U and V are standard
+    normal, except that the last row of V is zero.
+
+    Parameters
+    ----------
+    n_rows : int, default=100
+        The number of rows.
+    n_components : int, default=3
+        The number of factors.
+    n_real : int, default=5
+        The number of real columns.
+    n_levels : int, default=5
+        The number of levels of the multinomial, at least 2. Each gets a column of counts.
+    n_trials : int, default=40
+        The multinomial's number of trials in each row.
+    random_state : int, default=None
+        The seed. Pass an int for reproducible results.
+
+    Returns
+    -------
+    MMFASimulation
+        The table, and the true scores and loadings.
+
+    References
+    ----------
+    Yilmaz, Aktukmak and Hero, (2021), "Multimodal data fusion in high-dimensional heterogeneous
+    datasets via generative models".
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_mmfa
+    >>> list(simulate_mmfa(n_real=2, n_levels=3, random_state=0).table)
+    ['y1', 'y2', 'z1', 'z2', 'z3']
+    """
     if min(n_rows, n_components, n_real, n_levels - 1, n_trials) < 1:
         raise DataError("Every size of the simulation must be positive, with two levels or more.")
     rng = np.random.default_rng(random_state)
-    scores, real, levels = (rng.normal(size=(n, n_components)) for n in (n_rows, n_real, n_levels))
-    levels[-1] = 0
-    counts = rng.multinomial(n_trials, softmax(scores @ levels.T, 1))
-    columns = {f"y{j + 1}": cells for j, cells in enumerate(rng.normal(scores @ real.T).T)}
+    scores, real_loadings, level_loadings = (
+        rng.normal(size=(n, n_components)) for n in (n_rows, n_real, n_levels)
+    )
+    level_loadings[-1] = 0
+    counts = rng.multinomial(n_trials, softmax(scores @ level_loadings.T, 1))
+    columns = {f"y{j + 1}": cells for j, cells in enumerate(rng.normal(scores @ real_loadings.T).T)}
     columns |= {f"z{j + 1}": cells for j, cells in enumerate(counts.T)}
-    return MMFASimulation(pd.DataFrame(columns), scores, real, levels, n_trials)
+    return MMFASimulation(pd.DataFrame(columns), scores, real_loadings, level_loadings, n_trials)
 
 
 def simulate_ratings(
@@ -154,9 +338,37 @@ def simulate_ratings(
     n_components: int = 3,
     random_state: int | None = None,
 ) -> pd.DataFrame:
-    """A long table of ``row``, ``column`` and ``value``, with side columns ``size`` and ``kind``.
+    """Simulate a sparse matrix of ratings in long form, with side information on its rows.
 
-    A value is 3, plus both offsets, plus the factors' product, plus noise of variance 0.25.
+    The rating in row i and column j is b_j + c_iᵀw_j plus Gaussian noise of variance 0.25. The
+    column offsets b_j have mean 3 and standard deviation 0.4, and the scores c_i are standard
+    normal. The loadings w_j on the first factor have mean 0.5, so the first score also acts as a
+    row offset. The observed pairs are drawn uniformly, without replacement.
+
+    Parameters
+    ----------
+    n_rows : int, default=1000
+        The number of rows of the matrix.
+    n_columns : int, default=2000
+        The number of columns of the matrix.
+    n_values : int, default=100_000
+        The number of observed ratings, at most ``n_rows * n_columns``.
+    n_components : int, default=3
+        The number of factors.
+    random_state : int, default=None
+        The seed. Pass an int for reproducible results.
+
+    Returns
+    -------
+    DataFrame of shape (n_values, 5)
+        The ``row``, ``column`` and ``value`` of each rating, and two side columns that depend on
+        the row's scores: ``size`` (real) and ``kind`` (categorical, with four levels).
+
+    Examples
+    --------
+    >>> from mixfa.data import simulate_ratings
+    >>> list(simulate_ratings(20, 30, n_values=100, random_state=0))
+    ['row', 'column', 'value', 'size', 'kind']
     """
     if min(n_rows, n_columns, n_components, n_values) < 1 or n_values > n_rows * n_columns:
         raise DataError("The sizes must be positive, with no more values than rows × columns.")
@@ -169,9 +381,8 @@ def simulate_ratings(
     values = rng.normal(3, 0.4, n_columns)[columns] + rng.normal(0, 0.5, n_values)
     for score, loading in zip(scores.T, loadings.T, strict=True):
         values += score[rows] * loading[columns]
-    kinds = (2 * scores @ rng.normal(size=(n_components, 4)) + rng.gumbel(size=(n_rows, 4))).argmax(
-        1
-    )
+    logits = 2 * scores @ rng.normal(size=(n_components, 4))
+    kinds = (logits + rng.gumbel(size=(n_rows, 4))).argmax(1)  # Gumbel-max draws from the softmax
     side = {
         "size": rng.normal(scores[:, 0], 0.7)[rows],
         "kind": pd.Categorical.from_codes(kinds[rows], list("abcd")),

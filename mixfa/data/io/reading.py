@@ -35,37 +35,74 @@ def read_table(
     merge_spellings: bool = True,
     keep_empty_rows: bool | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (compressed too), Parquet, a workbook, or an SPSS or Stata file.
+    """Read a table from a CSV, TSV, Parquet, Excel, OpenDocument, SPSS or Stata file.
 
-    The format and the options are worked out from the content. A guess is told in a
-    ``DataWarning``, and where the file is ambiguous, the error says which option to set.
+    The format, the compression and any options left unset are inferred from the content, not from
+    the file's name. Parquet files are read as stored. For SPSS and Stata files, only ``encoding``
+    and ``missing`` apply.
 
     Parameters
     ----------
-    path : str or path
-    encoding : str, optional
-    delimiter : str, optional
-        By default a comma, semicolon, tab or bar.
-    decimal : {".", ","}, optional
-    missing : list of str, optional
-        The texts that mean missing, in place of the usual ones. An empty cell always does.
-    skip_lines, skip_footer : int, optional
-        Lines above the header, and rows below the table. 0 says that there are none.
-    sheet : str or int, optional
-        A workbook's sheet, by name or counted from 0.
-    text : list of str
-        Columns that hold labels, even where they look like numbers.
-    merge_spellings : bool
-        Read labels that differ only in case or spacing as the commonest of them.
-    keep_empty_rows : bool, optional
-        Read a row of empty cells as a case. By default it is one if every column has other gaps.
+    path : str or path-like
+        The file, which may be compressed with gzip, bzip2, xz, zstd or zip.
+    encoding : str, default=None
+        The text encoding. None detects UTF-8 and UTF-16, and falls back on a Windows code page for
+        Latin or Cyrillic text. A byte-order mark overrides this option.
+    delimiter : str, default=None
+        The character between cells. None chooses among comma, semicolon, tab and vertical bar.
+    decimal : {".", ","}, default=None
+        The decimal mark. None infers it from the numbers in the file.
+    missing : list of str, default=None
+        The strings that mark a missing value, replacing the defaults (``NA``, ``NaN``, ``NULL``
+        and similar). An empty cell is always missing.
+    skip_lines : int, default=None
+        The number of lines above the header. None detects titles and subheadings.
+    skip_footer : int, default=None
+        The number of rows to drop at the end. None detects totals and notes.
+    sheet : str or int, default=None
+        A workbook's sheet, by name or by position from 0. None reads the largest.
+    text : list of str, default=()
+        The columns to read as text, even if they look numeric.
+    merge_spellings : bool, default=True
+        Whether to replace labels that differ only in case or spacing by the most frequent of them.
+    keep_empty_rows : bool, default=None
+        Whether a row of empty cells is an observation with every value missing. None keeps such
+        rows only if the table has one column, or if every column has other empty cells too.
+
+    Returns
+    -------
+    DataFrame
+        The table. Integer columns with missing values have the dtype ``Int64``.
+
+    Raises
+    ------
+    DataError
+        If the file is unreadable or ambiguous. The message says which option to set, if one helps.
+
+    Warns
+    -----
+    DataWarning
+        If the reader makes a guess that could be wrong, such as skipping a title.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import mixfa
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "people.csv")
+    ...     _ = path.write_text("name;height\\nAnn;1,72\\nBo;1,8\\n")
+    ...     mixfa.read_table(path)
+      name  height
+    0  Ann    1.72
+    1   Bo    1.80
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     return read_source(path, Options(**options)).table
 
 
 def read_source(path: str | os.PathLike[str], options: Options) -> Source:
-    path, options = Path(path).expanduser(), _checked(options)
+    """Read a table together with the details needed to write it back in its original form."""
+    path, options = Path(path).expanduser(), _validated(options)
     try:
         try:
             raw = decompressed(path.read_bytes())
@@ -77,27 +114,25 @@ def read_source(path: str | os.PathLike[str], options: Options) -> Source:
 
 
 def _read(raw: bytes, options: Options) -> Source:
+    """Detect the format from the leading bytes, and parse the file."""
     if raw.startswith(b"PAR1") and b"\0" in raw[:4096]:
         try:
             return Source(pd.read_parquet(pa.BufferReader(raw)))
         except (pa.ArrowException, OSError) as error:
             raise DataError(f"Cannot read the Parquet file ({error}). Copy it again.") from None
     is_old_stata = len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1
-    if (
-        (is_spss := raw.startswith((b"$FL2", b"$FL3")))
-        or is_old_stata
-        or raw.startswith(b"<stata_dta>")
-    ):
+    is_spss = raw.startswith((b"$FL2", b"$FL3"))
+    if is_spss or is_old_stata or raw.startswith(b"<stata_dta>"):
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, "table")).write_bytes(raw)
             return read_labelled(copy, "sav" if is_spss else "dta", options)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # a zipped or legacy workbook
         return parse_columns(split_workbook(raw, options), options)
     return parse_columns(split_text(decoded(raw, options.encoding), options), options)
 
 
-def _checked(options: Options) -> Options:
-    def listed(texts: Any) -> list[str]:
+def _validated(options: Options) -> Options:
+    def as_strings(texts: Any) -> list[str]:
         return [str(texts)] if np.isscalar(texts) else [str(text) for text in texts or ()]
 
     if options.decimal not in (None, ".", ","):
@@ -109,5 +144,5 @@ def _checked(options: Options) -> Options:
         count = getattr(options, name)
         if count is not None and (not isinstance(count, Integral) or int(count) < 0):
             raise DataError(f"{name} must be a number of lines, not {count!r}.")
-    missing = None if options.missing is None else listed(options.missing)
-    return replace(options, delimiter=delimiter, missing=missing, text=listed(options.text))
+    missing = None if options.missing is None else as_strings(options.missing)
+    return replace(options, delimiter=delimiter, missing=missing, text=as_strings(options.text))

@@ -1,4 +1,4 @@
-"""Parquet that does not fit in memory: a sample that stands for it, and its rows on disk."""
+"""Parquet data larger than memory: reading in batches, weighted sampling and tensors on disk."""
 
 import os
 import shutil
@@ -21,11 +21,14 @@ from mixfa.errors import DataError
 
 SAMPLED_CELLS = 2**22
 _CELLS_PER_BATCH = 2**20
-_ROWS_PER_LEVEL = 100  # that the sample is expected to have, of a level that has so many
+_ROWS_PER_LEVEL = 100  # the minimum expected in the sample; a rarer level is included in full
 
 
 def disk_tensor(*shape: int, used: float = 1.0) -> Tensor:
-    """Zeros in a nameless temporary file, of which the share ``used`` will be written."""
+    """Allocate a float64 tensor of zeros, memory-mapped to an anonymous temporary file.
+
+    ``used`` is the fraction that will be written, and so needs free disk space.
+    """
     needed, folder = 8 * used * np.prod(shape, dtype=float), tempfile.gettempdir()
     if needed > shutil.disk_usage(folder).free:  # a full disk would end the process with SIGBUS
         raise DataError(
@@ -36,7 +39,7 @@ def disk_tensor(*shape: int, used: float = 1.0) -> Tensor:
 
 
 class ParquetRows:
-    """A file, or a folder of files with the same columns, read a batch at a time."""
+    """A Parquet file, or a folder of files with the same columns, read in batches."""
 
     def __init__(self, path: str | os.PathLike[str], columns: Sequence[str] | None = None) -> None:
         try:
@@ -54,59 +57,86 @@ class ParquetRows:
             raise DataError(f"{path}: A fit needs two rows or more, and it has {self.n_rows}.")
 
     def frames(self, rows: slice) -> Iterator[pd.DataFrame]:
-        """Indexed by their place in the whole, so that an error can name the row."""
+        """Yield ``rows`` in batches, indexed by global row number so that errors can name a row."""
         for first, batch in self._batches(rows):
             yield _as_frame(batch).set_axis(pd.RangeIndex(first, first + len(batch)))
 
     def sample(self, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
-        """Rows, each weighted by the number that it stands for.
+        """Draw a stratified Poisson sample, and return it with inverse-probability weights.
 
-        A row with a rare level, or a cell of a nearly empty column, is likelier to be taken, and
-        one with a column's extreme is certain. So the sample has the types and levels of the whole.
+        Each row is included independently, with probability
+
+            π = min(1, max(SAMPLED_CELLS / total cells, _ROWS_PER_LEVEL / n)),
+
+        and has weight 1/π. Here n is the size of the row's smallest stratum over all columns: the
+        rows with the same level or, in a column with too many levels, the rows with a value. One
+        row with each numeric column's minimum, and one with its maximum, have π = 1. So rare levels
+        and extremes reach type inference as they would from the whole table.
         """
-        counts, extremes = self._survey()
-        least = SAMPLED_CELLS / len(self.columns) / self.n_rows
-        taken, numbers, weights = [], [], []
+        stratum_counts, extreme_rows = self._scan_columns()
+        base_rate = SAMPLED_CELLS / len(self.columns) / self.n_rows
+        batches, row_numbers, weights = [], [], []
         for first, batch in self._batches(slice(0, self.n_rows)):
-            chance = np.full(len(batch), least)
-            for name, own in counts.items():
-                found = _strata(batch[name], own.index.dtype == bool).map(own).to_numpy(float)
-                chance = np.fmax(chance, _ROWS_PER_LEVEL / found)
-            chance[[row - first for row in extremes if 0 <= row - first < len(batch)]] = 1.0
-            rows = np.flatnonzero(rng.random(len(batch)) < chance)
-            taken.append(batch.take(rows))
-            numbers.append(first + rows)
-            weights.append(1 / chance[rows].clip(max=1.0))
-        frame = _as_frame(pa.Table.from_batches(taken))
-        return frame.set_axis(np.concatenate(numbers)), np.concatenate(weights)
+            inclusion = np.full(len(batch), base_rate)
+            for name, counts_by_stratum in stratum_counts.items():
+                stratum_size = (
+                    _strata(batch[name], counts_by_stratum.index.dtype == bool)
+                    .map(counts_by_stratum)
+                    .to_numpy(float)
+                )
+                inclusion = np.fmax(inclusion, _ROWS_PER_LEVEL / stratum_size)
+            inclusion[[row - first for row in extreme_rows if 0 <= row - first < len(batch)]] = 1.0
+            rows = np.flatnonzero(rng.random(len(batch)) < inclusion)
+            batches.append(batch.take(rows))
+            row_numbers.append(first + rows)
+            weights.append(1 / inclusion[rows].clip(max=1.0))
+        frame = _as_frame(pa.Table.from_batches(batches))
+        return frame.set_axis(np.concatenate(row_numbers)), np.concatenate(weights)
 
-    def _survey(self) -> tuple[dict[str, pd.Series], set[int]]:
-        """Each column's count of each level, or else of its cells; and the rows of its extremes."""
+    def _scan_columns(self) -> tuple[dict[str, pd.Series], set[int]]:
+        """Make one pass to count each column's strata and find the rows of its extremes.
+
+        The strata are the column's levels. If it has too many, all its observed cells form one
+        stratum, with the key True.
+        """
         levels: dict[str, pd.Series | None] = {name: pd.Series() for name in self.columns}
-        cells, extremes = dict.fromkeys(self.columns, 0), dict[tuple[str, int], tuple]()
+        n_observed, extremes = dict.fromkeys(self.columns, 0), dict[tuple[str, int], tuple]()
         for first, batch in self._batches(slice(0, self.n_rows)):
             for name, column in zip(self.columns, batch.columns, strict=True):
-                cells[name] += len(column) - column.null_count
-                if (own := levels[name]) is not None and not pa.types.is_nested(column.type):
-                    found = _strata(column, False).value_counts()
-                    own = own.add(found, fill_value=0) if len(own) else found
-                    levels[name] = own if len(own) <= MAX_LEVELS else None
+                n_observed[name] += len(column) - column.null_count
+                if (level_counts := levels[name]) is not None and not pa.types.is_nested(
+                    column.type
+                ):
+                    batch_counts = _strata(column, False).value_counts()
+                    level_counts = (
+                        level_counts.add(batch_counts, fill_value=0)
+                        if len(level_counts)
+                        else batch_counts
+                    )
+                    levels[name] = level_counts if len(level_counts) <= MAX_LEVELS else None
                 if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-                    for sign, end in zip((-1, 1), pc.min_max(column).values(), strict=True):
-                        if end.is_valid and (row := pc.index(column, end).as_py()) >= 0:
-                            best = sign * end.as_py(), first + row
-                            extremes[name, sign] = max(extremes.get((name, sign), best), best)
+                    for sign, extreme in zip((-1, 1), pc.min_max(column).values(), strict=True):
+                        if extreme.is_valid and (row := pc.index(column, extreme).as_py()) >= 0:
+                            candidate = sign * extreme.as_py(), first + row
+                            extremes[name, sign] = max(
+                                extremes.get((name, sign), candidate), candidate
+                            )
         counts = {
-            name: pd.Series({True: cells[name]}) if own is None or not len(own) else own
-            for name, own in levels.items()
+            name: pd.Series({True: n_observed[name]})
+            if level_counts is None or not len(level_counts)
+            else level_counts
+            for name, level_counts in levels.items()
         }
         return counts, {row for _, row in extremes.values()}
 
     def _batches(self, rows: slice) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """Row group by row group, as a scan of the whole reads ahead without bound."""
+        """Yield each batch of ``rows`` with the number of its first row.
+
+        Row groups are read one at a time, because a scan of the data set reads ahead without bound.
+        """
         first, files = 0, list(self.files.get_fragments())
         for file in files:
-            # pyarrow would fill a column that one file lacks with gaps.
+            # pyarrow would fill a column that one file lacks with nulls.
             if set(file.physical_schema.names) != set(files[0].physical_schema.names):
                 raise DataError(
                     f"{file.path} has other columns than {files[0].path}. Move it away."
@@ -115,12 +145,15 @@ class ParquetRows:
                 for group in file.split_by_row_group():
                     end = first + group.row_groups[0].num_rows
                     if first < rows.stop and end > rows.start:
-                        yield from self._within(group, first, rows)
+                        yield from self._group_batches(group, first, rows)
                     first = end
             except (pa.ArrowException, OSError) as error:
                 raise DataError(f"Cannot read {file.path} ({error}). Write it again.") from None
 
-    def _within(self, group: Any, first: int, rows: slice) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def _group_batches(
+        self, group: Any, first: int, rows: slice
+    ) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Yield the parts of one row group, which starts at row ``first``, that lie in ``rows``."""
         size = max(1024, _CELLS_PER_BATCH // len(self.columns))
         for batch in group.to_batches(self.files.schema, self.columns, batch_size=size):
             start = max(rows.start - first, 0)
@@ -130,6 +163,7 @@ class ParquetRows:
 
 
 def _strata(column: pa.Array, by_presence: bool) -> pd.Series:
+    """Return each row's stratum: its value or, if ``by_presence``, whether it has one."""
     if by_presence and not pa.types.is_boolean(column.type):
         return pd.Series(column.is_valid().to_numpy(zero_copy_only=False))
     plain = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
@@ -137,7 +171,7 @@ def _strata(column: pa.Array, by_presence: bool) -> pd.Series:
 
 
 def _as_frame(rows: pa.Table | pa.RecordBatch) -> pd.DataFrame:
-    """Whole numbers keep one dtype, whether or not this batch has a gap in them."""
+    """Convert to pandas, with nullable integers so that all batches have the same dtypes."""
     return rows.to_pandas(
         ignore_metadata=True,
         types_mapper=lambda kind: pd.Int64Dtype() if pa.types.is_signed_integer(kind) else None,

@@ -24,24 +24,27 @@ _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".xz": lzma.compress,
 }
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-_BINARY = [".parquet", ".xlsx", ".sav", ".dta"]
+_BINARY_FORMATS = [".parquet", ".xlsx", ".sav", ".dta"]
 
 
 def output_format(path: Path) -> str:
+    """Return the suffix that selects the format, ignoring any compression suffix."""
     suffix = path.suffix.lower()
     inner = Path(path.stem).suffix.lower() if suffix in _COMPRESSORS else suffix
-    if inner not in _DELIMITERS and suffix not in _BINARY:
+    if inner not in _DELIMITERS and suffix not in _BINARY_FORMATS:
         raise DataError(
             f"The name {path.name!r} implies no format. End it in one of "
-            f"{listing([*_DELIMITERS, *_BINARY])}; text may add {listing(list(_COMPRESSORS))}."
+            f"{listing([*_DELIMITERS, *_BINARY_FORMATS])}; "
+            f"text may add {listing(list(_COMPRESSORS))}."
         )
     return inner
 
 
 def write_table(frame: pd.DataFrame, path: Path, source: Source | None = None) -> None:
-    """A named index becomes the first column.
+    """Write a table atomically. A named index becomes the first column.
 
-    With ``source``, the frame is that table with gaps filled, and the rest is written as it came.
+    If ``source`` is given, ``frame`` must be ``source.table`` after imputation. Observed cells then
+    keep their original text in CSV and TSV, and their original codes in SPSS and Stata.
     """
     suffix = output_format(path)
     if suffix in _DELIMITERS:
@@ -63,27 +66,28 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _guarded(cells: pd.Series) -> pd.Series:
+    """Escape the text cells that a spreadsheet would run as formulas."""
     if pd.api.types.is_numeric_dtype(cells):
         return cells
     codes, distinct = pd.factorize(cells.astype("string"))
     return pd.Series(np.array([*map(guard, distinct), None], dtype=object)[codes], cells.index)
 
 
-def _as_it_came(cells: pd.Series, source: Source) -> pd.Series:
+def _original_text(cells: pd.Series, source: Source) -> pd.Series:
+    """Return a column's text as it was read, with the imputed cells formatted to match."""
     assert source.grid is not None
     raw = source.grid.columns[source.grid.names.index(cells.name)].to_numpy(zero_copy_only=False)
-    filled, mark = (
-        (source.table[cells.name].isna() & cells.notna()).to_numpy(),
-        source.decimals.get(cells.name),
-    )
+    is_imputed = (source.table[cells.name].isna() & cells.notna()).to_numpy()
+    mark = source.decimals.get(cells.name)
     if mark is None or not pd.api.types.is_numeric_dtype(cells):
-        raw[filled] = [str(cell) for cell in cells[filled]]
+        raw[is_imputed] = [str(cell) for cell in cells[is_imputed]]
         return _guarded(pd.Series(raw, cells.index, object).map(unguard))
-    # Eight digits say more than a guess can.
+    # Eight significant digits exceed the precision of any imputed value.
     texts = (
-        f"{cell:.8g}" if isinstance(cell, float) else str(cell) for cell in cells[filled].tolist()
+        f"{cell:.8g}" if isinstance(cell, float) else str(cell)
+        for cell in cells[is_imputed].tolist()
     )
-    raw[filled] = [text.replace(".", mark) for text in texts]
+    raw[is_imputed] = [text.replace(".", mark) for text in texts]
     return pd.Series(raw, cells.index, object)
 
 
@@ -91,7 +95,7 @@ def _write_text(frame: pd.DataFrame, path: Path, suffix: str, source: Source | N
     delimiter, frame = _DELIMITERS[suffix], _with_index(frame)
     if source and source.grid:
         delimiter = ";" if (delimiter, source.grid.delimiter) == (",", ";") else delimiter
-        columns = [_as_it_came(cells, source) for _, cells in frame.items()]
+        columns = [_original_text(cells, source) for _, cells in frame.items()]
     else:
         columns = [_guarded(cells) for _, cells in frame.items()]
     guarded = pd.concat(columns, axis=1).set_axis([guard(name) for name in frame.columns], axis=1)

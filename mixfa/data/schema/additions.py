@@ -20,10 +20,10 @@ def extended_columns(
     types: Mapping[Hashable, Any] | None,
     may_widen: Collection[Hashable],
 ) -> tuple[Column, ...]:
-    """The fitted columns with any new levels, and then the new columns.
+    """Return the fitted columns with any new levels, followed by the new columns.
 
-    One that was ignored or set aside stays so, unless ``types`` names it. A binary one
-    with a third level becomes categorical, if ``types`` says so or it is in ``may_widen``.
+    An ignored column stays ignored unless ``types`` names it. A binary column becomes categorical
+    if ``types`` says so, or if it gains a third level and is in ``may_widen``.
     """
     types, columns = checked_types(types, frame), []
     for column in fitted:
@@ -31,9 +31,11 @@ def extended_columns(
             column = describe_column(frame[column.name], types[column.name])
         elif column.kind != "ignore" and column.name in frame:
             cells, declared = frame[column.name], types.get(column.name)
-            is_asked = isinstance(declared, str) and declared == "categorical"
-            is_free = declared is None and column.name in may_widen
-            if column.kind == "binary" and (is_asked or (is_free and column.encode(cells)[1])):
+            is_requested = isinstance(declared, str) and declared == "categorical"
+            can_widen = declared is None and column.name in may_widen
+            if column.kind == "binary" and (
+                is_requested or (can_widen and column.encode(cells)[1])
+            ):
                 column = replace(column, kind="categorical")
             column = _with_new_levels(column, cells, declared)
         columns.append(column)
@@ -45,19 +47,27 @@ def extended_columns(
 
 
 def mapping_between(old: TableEncoding, new: TableEncoding) -> ColumnMapping:
-    place = {column.name: index for index, column in enumerate(new.modelled)}
-    columns = [place[column.name] for column in old.modelled]
-    grown = new.modelled
-    positions = [{level: k for k, level in enumerate(grown[index].levels)} for index in columns]
-    levels = [[own[x] for x in c.levels] for c, own in zip(old.modelled, positions, strict=True)]
-    widened = frozenset(i for i, c in enumerate(old.modelled) if c.kind != grown[columns[i]].kind)
-    return ColumnMapping(columns, levels, len(place), widened)
+    """Map the columns and levels of ``old`` to their positions in ``new``, for a warm start."""
+    column_index = {column.name: index for index, column in enumerate(new.modelled)}
+    columns = [column_index[column.name] for column in old.modelled]
+    new_columns = new.modelled
+    level_indices = [
+        {level: k for k, level in enumerate(new_columns[index].levels)} for index in columns
+    ]
+    levels = [
+        [level_index[x] for x in c.levels]
+        for c, level_index in zip(old.modelled, level_indices, strict=True)
+    ]
+    widened = frozenset(
+        i for i, c in enumerate(old.modelled) if c.kind != new_columns[columns[i]].kind
+    )
+    return ColumnMapping(columns, levels, len(column_index), widened)
 
 
 def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) -> None:
-    """A stray column or a misspelt level must not join the model unseen."""
+    """Warn about additions that ``declared`` does not name, since they may be mistakes."""
     before, notices = {column.name: set(column.levels) for column in old.modelled}, []
-    for column in (own for own in new.modelled if own.name not in (declared or {})):
+    for column in (c for c in new.modelled if c.name not in (declared or {})):
         if column.name not in before:
             notices.append(f"column {column.name!r} ({column.kind})")
         elif added := [level for level in column.levels if level not in before[column.name]]:
@@ -71,6 +81,7 @@ def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) ->
 
 
 def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
+    """Add the unseen levels in ``cells`` to a fitted column, keeping the old levels' order."""
     if isinstance(declared, RegisteredType):
         order, declared = None, declared.name
     else:
@@ -86,7 +97,7 @@ def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
     if column.kind != "ordinal":
         levels = (*column.levels, *sorted(unseen, key=str))
     else:
-        levels = order or (_own_order(column, cells, unseen) if unseen else column.levels)
+        levels = order or (_natural_order(column, cells, unseen) if unseen else column.levels)
         if [level for level in levels if level in column.levels] != list(column.levels):
             raise DataError(
                 f"Column {column.name!r} was fitted with the levels "
@@ -104,12 +115,16 @@ def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
     return replace(column, levels=levels, dtype=dtype)
 
 
-def _own_order(column: Column, cells: pd.Series, unseen: list) -> tuple:
-    """That of numbers or of an ordered categorical. Without one, new levels stay missing."""
-    every = [*column.levels, *unseen]
+def _natural_order(column: Column, cells: pd.Series, unseen: list) -> tuple:
+    """Order old and new levels numerically, or as an ordered categorical lists them.
+
+    If there is no such order, or it contradicts the fitted one, return the fitted levels. The new
+    levels are then treated as missing.
+    """
+    all_levels = [*column.levels, *unseen]
     if isinstance(cells.dtype, pd.CategoricalDtype) and cells.dtype.ordered:
-        order = [level for level in cells.dtype.categories.tolist() if level in every]
+        order = [level for level in cells.dtype.categories.tolist() if level in all_levels]
     else:
-        order = sorted(every) if all(isinstance(level, Real) for level in every) else []
+        order = sorted(all_levels) if all(isinstance(level, Real) for level in all_levels) else []
     agrees = [level for level in order if level in column.levels] == list(column.levels)
     return tuple(order) if agrees else column.levels

@@ -1,4 +1,4 @@
-"""Showing a column's distribution as a short table: over its levels, or over intervals."""
+"""Summarising a column's marginal distribution over its levels or over bins."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,30 +9,39 @@ import pandas as pd
 from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError
 
-_BINS = 12
+_N_BINS = 12
 
 
 def describe_margins(columns: Sequence[Column], values: np.ndarray) -> list[dict[str, list[float]]]:
-    """Each column's bin edges (none if it has levels), and the share of its cells in each bin."""
+    """Compute each column's bin edges and the proportion of its observed cells in each bin.
+
+    ``values`` has shape (rows, columns). A discrete column has one bin per level, and no edges.
+    """
     margins = []
     for column, cells in zip(columns, values.T, strict=True):
         cells = cells[~np.isnan(cells)]
         edges = np.empty(0) if column.levels else _round_edges(cells, column.kind)
         codes = cells.astype(int) if column.levels else np.searchsorted(edges, cells)
         counts = np.bincount(codes, minlength=len(column.levels) or len(edges) + 1)
-        margins.append({"edges": edges.tolist(), "shares": (counts / max(1, len(cells))).tolist()})
+        proportions = counts / max(1, len(cells))
+        # "shares" is the key in saved model files.
+        margins.append({"edges": edges.tolist(), "shares": proportions.tolist()})
     return margins
 
 
 def _round_edges(cells: np.ndarray, kind: str) -> np.ndarray:
-    """Even steps, or even ratios for a long tail, in round numbers."""
-    low, middle, high = np.quantile(cells, [0.02, 0.5, 0.98]) if len(cells) else (0, 0, 0)
-    if low > 0 and high - middle > 4 * (middle - low):
-        edges = np.array([float(f"{edge:.2g}") for edge in np.geomspace(low, high, _BINS - 1)])
+    """Choose round bin edges that span the 2nd to the 98th percentile.
+
+    They are geometrically spaced for positive data with a long right tail. Otherwise they are
+    evenly spaced, by 1, 2 or 5 times a power of ten.
+    """
+    low, median, high = np.quantile(cells, [0.02, 0.5, 0.98]) if len(cells) else (0, 0, 0)
+    if low > 0 and high - median > 4 * (median - low):
+        edges = np.array([float(f"{edge:.2g}") for edge in np.geomspace(low, high, _N_BINS - 1)])
     else:
-        rough = ((high - low) or np.ptp(cells if len(cells) else [0]) or 1) / _BINS
-        power = int(np.floor(np.log10(rough)))
-        step = next(size for size in (1, 2, 5, 10) if size * 10.0**power >= rough)
+        min_width = ((high - low) or np.ptp(cells if len(cells) else [0]) or 1) / _N_BINS
+        power = int(np.floor(np.log10(min_width)))
+        step = next(size for size in (1, 2, 5, 10) if size * 10.0**power >= min_width)
         multiples = step * np.arange(
             np.ceil(low / step / 10.0**power), high / step / 10.0**power + 1
         )
@@ -41,6 +50,7 @@ def _round_edges(cells: np.ndarray, kind: str) -> np.ndarray:
 
 
 def checked_edges(column: Column, bins: Any) -> list[float]:
+    """Validate the user's ``bins``, and return them as a list, which is empty for None."""
     if bins is None:
         return []
     if column.levels:
@@ -52,6 +62,7 @@ def checked_edges(column: Column, bins: Any) -> list[float]:
 
 
 def bin_labels(column: Column, edges: Sequence[float]) -> pd.Index:
+    """Label the bins by the column's levels, or by right-closed intervals between ``edges``."""
     if column.levels:
         return pd.Index(column.levels, tupleize_cols=False)
     return pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf])

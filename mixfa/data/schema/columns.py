@@ -1,4 +1,4 @@
-"""One column: its type, and how its cells become numbers and come back."""
+"""A column's type and levels, and the conversion of its cells to numbers and back."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -27,12 +27,30 @@ class RegisteredType:
 
 @dataclass(frozen=True)
 class Column:
+    """How one column is read.
+
+    Attributes
+    ----------
+    name : hashable
+        The column's label in the table.
+    kind : str
+        The basic type as which its cells are read: one of ``KINDS``, or "segment".
+    levels : tuple
+        The levels of a discrete column, in the order of their codes. Empty if it is continuous.
+    dtype : dtype
+        Its dtype in the fitted table.
+    reason : str
+        Why the column was set aside. Empty if it is modelled, or if the user chose to ignore it.
+    alias : str
+        The name of its `RegisteredType`, if it has one.
+    """
+
     name: Hashable
     kind: str
     levels: tuple = ()
     dtype: Any = None
-    reason: str = ""  # why the column was set aside, unless the user asked for that
-    alias: str = ""  # its ``RegisteredType``, if it has one
+    reason: str = ""
+    alias: str = ""
 
     @property
     def type_name(self) -> str:
@@ -47,45 +65,51 @@ class Column:
 
     @property
     def is_ordered(self) -> bool:
-        """Whether it can be read as one number. Two levels always can."""
+        """Whether its values have an order. Two levels always count as ordered."""
         return self.kind != "categorical" or len(self.levels) == 2
 
     @property
     def span(self) -> int:
-        """Its dimensions: one, or for unordered levels one fewer than they are."""
+        """Its number of free dimensions: the levels minus one if categorical, and otherwise 1."""
         return len(self.levels) - 1 if self.kind == "categorical" else 1
 
     def encode(self, cells: pd.Series) -> tuple[np.ndarray, list]:
-        """Numbers with NaN in gaps, and the values that are none of the levels."""
+        """Convert cells to floats: the values if continuous, and level codes if discrete.
+
+        Also return the distinct values that match no level. Those and missing cells become NaN.
+        """
         if self.kind in CONTINUOUS:
             return checked_numbers(cells, self.kind), []
         try:
-            codes, found = pd.factorize(cells)
+            codes, distinct = pd.factorize(cells)
         except TypeError:
             raise DataError(
                 f"Column {self.name!r} holds lists or the like. Give each cell one value."
             ) from None
         position = {level: index for index, level in enumerate(self.levels)}
-        # A file may give the level 1 as "1", or the other way round; and "Yes" as "YES".
+        # New data may have "1" for the level 1 or the reverse, and "YES" for "Yes".
         by_text = {_as_text(level): index for index, level in enumerate(self.levels)}
-        values = found.tolist()
+        values = distinct.tolist()
         spellings = Counter(map(plain_spelling, by_text))
         by_spelling = {
-            own: i for text, i in by_text.items() if spellings[own := plain_spelling(text)] == 1
+            spelling: i
+            for text, i in by_text.items()
+            if spellings[spelling := plain_spelling(text)] == 1
         }
 
-        def place_of(value: Any) -> float:
+        def code_of(value: Any) -> float:
             text = _as_text(value)
             return position.get(
                 value, by_text.get(text, by_spelling.get(plain_spelling(text), np.nan))
             )
 
-        places = [place_of(value) for value in values]
-        unseen = [value for value, place in zip(values, places, strict=True) if np.isnan(place)]
-        return np.array([*places, np.nan], dtype=float)[codes], unseen
+        level_codes = [code_of(value) for value in values]
+        unseen = [value for value, code in zip(values, level_codes, strict=True) if np.isnan(code)]
+        # pd.factorize gives a missing cell the code -1, which selects the final NaN.
+        return np.array([*level_codes, np.nan], dtype=float)[codes], unseen
 
     def decode(self, numbers: np.ndarray, dtype: Any) -> pd.Series:
-        """Cells of ``dtype``, or of a wider one if that cannot hold them."""
+        """Invert `encode`, giving cells of ``dtype``, or of a wider one if it cannot hold them."""
         if self.levels:
             used, codes = np.unique(numbers.astype(int), return_inverse=True)
             levels = pd.Series([self.levels[code] for code in used], dtype=object)
@@ -99,13 +123,13 @@ class Column:
         return _cast(pd.Series(numbers), dtype)
 
     def fill(self, cells: pd.Series, numbers: np.ndarray) -> pd.Series:
-        """The cells with their gaps taken from ``numbers``."""
-        gaps = cells.isna().to_numpy()
-        if not gaps.any():
+        """Replace the missing cells by the decoded ``numbers`` in the same rows."""
+        is_missing = cells.isna().to_numpy()
+        if not is_missing.any():
             return cells
-        new = self.decode(numbers[gaps], cells.dtype)
-        filled = cells.astype(new.dtype).copy()
-        filled.iloc[np.flatnonzero(gaps)] = new.array
+        imputed = self.decode(numbers[is_missing], cells.dtype)
+        filled = cells.astype(imputed.dtype).copy()
+        filled.iloc[np.flatnonzero(is_missing)] = imputed.array
         return filled
 
 
@@ -114,6 +138,7 @@ def _as_text(value: Any) -> str:
 
 
 def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
+    """Cast to ``dtype``, adding categories or inferring another dtype where it cannot fit."""
     if isinstance(dtype, pd.CategoricalDtype):
         added = [value for value in cells.unique() if value not in dtype.categories]
         return cells.astype(
@@ -132,7 +157,7 @@ def is_temporal(dtype: Any) -> bool:
 
 
 def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
-    """The cells as floats, or an error that points at the first one that the type forbids."""
+    """Convert cells to floats, or raise at the first value outside the support of ``kind``."""
     if is_temporal(cells.dtype) or cells.dtype.kind == "c":
         raise DataError(
             f"Column {cells.name!r} has dtype {cells.dtype}, and its type is {kind!r}. "
@@ -144,7 +169,8 @@ def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
     numbers = parsed.to_numpy(dtype=float, na_value=np.nan)
 
     def refuse(bad: np.ndarray, problem: str, fix: str) -> None:
-        for row in np.flatnonzero(bad)[:1]:
+        if bad.any():
+            row = int(bad.argmax())
             value = cells.iloc[row : row + 1].tolist()[0]
             raise DataError(
                 f"Column {cells.name!r} has {value!r} in row {cells.index[row]}, {problem}. "

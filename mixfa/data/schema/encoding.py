@@ -1,4 +1,4 @@
-"""The one place where a table crosses from pandas to a tensor, and back."""
+"""Encoding a pandas table as a tensor, and decoding it again."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
@@ -17,19 +17,24 @@ from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 MAX_COLUMNS = 50_000
+_MAX_LISTED_LEVELS = 30
 
 
-def require_columns(wanted: list, present: list, asker: str) -> None:
-    """Name the columns that are not there, with a guess at what was meant."""
+def require_columns(required: list, present: list, prefix: str) -> None:
+    """Raise if a required column is absent, suggesting a similar name.
+
+    ``prefix`` starts the message, as in "The model needs".
+    """
     known = set(present)
-    if absent := [name for name in wanted if name not in known]:
-        spare = [str(name) for name in present if name not in wanted]
-        close = get_close_matches(str(absent[0]), spare, 1)
+    if absent := [name for name in required if name not in known]:
+        candidates = [str(name) for name in present if name not in required]
+        close = get_close_matches(str(absent[0]), candidates, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(present)}."
-        raise DataError(f"{asker} {listing(absent)}, which the table lacks. {hint}")
+        raise DataError(f"{prefix} {listing(absent)}, which the table lacks. {hint}")
 
 
 def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
+    """Check that ``types`` is a mapping whose keys are columns of the table."""
     if types is not None and not isinstance(types, Mapping):
         raise DataError(f"types must map column names to types, as a dict, not be {types!r}.")
     require_columns(list(types or {}), list(frame.columns), "types names")
@@ -37,6 +42,7 @@ def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
 
 
 def set_aside_notice(columns: Iterable[Column]) -> str:
+    """List the columns that were set aside automatically, grouped by reason."""
     by_reason = defaultdict(list)
     for column in columns:
         if column.reason:
@@ -44,14 +50,27 @@ def set_aside_notice(columns: Iterable[Column]) -> str:
     return "; ".join(f"{listing(names)} ({reason})" for reason, names in by_reason.items())
 
 
+def _format_levels(column: Column) -> str:
+    separator = " < " if column.kind == "ordinal" else ", "
+    text = separator.join(map(str, column.levels[:_MAX_LISTED_LEVELS]))
+    return f"{text} …" if len(column.levels) > _MAX_LISTED_LEVELS else text
+
+
 @dataclass(frozen=True)
 class TableEncoding:
-    """How each column of the fitted table was read. It is saved with the model."""
+    """How each column of the fitted table is encoded. It is saved with the model.
+
+    Attributes
+    ----------
+    columns : tuple of Column
+        Every column of the table, in order, including the ignored ones.
+    """
 
     columns: tuple[Column, ...]
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None) -> "TableEncoding":
+        """Determine each column's type and levels, inferring those that ``types`` does not give."""
         types = checked_types(types, frame)
         if len(frame) < 2:
             raise DataError(f"A fit needs two rows or more, and the table has {len(frame)}.")
@@ -82,7 +101,7 @@ class TableEncoding:
         return encoding
 
     def with_columns(self, columns: tuple[Column, ...]) -> "TableEncoding":
-        """The same, with columns or levels added."""
+        """Return an encoding of the same class for ``columns``, which extend the current ones."""
         return TableEncoding(columns)
 
     @property
@@ -92,28 +111,26 @@ class TableEncoding:
 
     @property
     def names(self) -> list[Hashable]:
+        """The names of all the columns, including the ignored ones."""
         return [column.name for column in self.columns]
 
     @property
     def types(self) -> dict[Hashable, str]:
+        """The type of each column, by name."""
         return {column.name: column.type_name for column in self.columns}
 
     def overview(self) -> pd.DataFrame:
-        """How each column was read, for people."""
-        rows = [
-            (
-                c.type_name,
-                c.reason
-                or (" < " if c.kind == "ordinal" else ", ").join(map(str, c.levels[:30]))
-                + " …" * (len(c.levels) > 30),
-            )
-            for c in self.columns
-        ]
+        """Tabulate each column's type, and its levels or the reason why it was set aside."""
+        rows = [(c.type_name, c.reason or _format_levels(c)) for c in self.columns]
         index = pd.Index(self.names, name="column", tupleize_cols=False)
         return pd.DataFrame(rows, index, ["type", "levels, or why it was set aside"])
 
     def encode(self, frame: pd.DataFrame) -> Tensor:
-        """A float64 tensor of (rows, modelled columns): values, level positions, NaN in gaps."""
+        """Encode a table as a float64 tensor of shape (rows, modelled columns).
+
+        Continuous columns hold their values, and discrete ones their level codes. Missing cells
+        and unseen levels are NaN.
+        """
         columns = self.modelled
         try:
             require_columns([c.name for c in columns], list(frame.columns), "The model needs")
@@ -133,19 +150,20 @@ class TableEncoding:
         return torch.from_numpy(values)
 
     def decode(self, values: Tensor, index: pd.Index | None = None) -> pd.DataFrame:
-        """Whole rows, with the fitted table's labels and dtypes."""
+        """Decode a (rows, modelled columns) tensor, with the fitted table's labels and dtypes."""
         pairs = zip(self.modelled, values.numpy(force=True).T, strict=True)
         frame = pd.DataFrame({c.name: c.decode(numbers, c.dtype) for c, numbers in pairs})
         return frame if index is None else frame.set_axis(index)
 
     def fill(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
-        """A copy of the frame with its gaps taken from ``values``, and nothing else changed."""
+        """Copy the frame, replacing only its missing cells by the decoded ``values``."""
         filled = frame.copy()
         for column, numbers in zip(self.modelled, values.numpy(force=True).T, strict=True):
             filled[column.name] = column.fill(frame[column.name], numbers)
         return filled
 
     def to_json(self) -> Any:
+        """Convert to JSON-compatible values, for a model file."""
         return [
             {key: to_json(item) for key, item in vars(column).items() if key != "alias" or item}
             for column in self.columns
@@ -153,5 +171,6 @@ class TableEncoding:
 
     @classmethod
     def from_json(cls, stored: Any) -> "TableEncoding":
+        """Rebuild an encoding from the output of `to_json`."""
         columns = ({key: from_json(item) for key, item in fields.items()} for fields in stored)
         return cls(tuple(Column(**fields) for fields in columns))

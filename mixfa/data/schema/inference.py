@@ -1,4 +1,4 @@
-"""Deciding each column's type and levels, from the user's word or from the cells."""
+"""Determining each column's type and levels, from its declared type or from its values."""
 
 import re
 from collections import defaultdict
@@ -32,7 +32,7 @@ _DATE = re.compile(
 
 
 def describe_column(cells: pd.Series, declared: Any = None) -> Column:
-    """The column as it will be modelled. ``declared`` is its entry in ``types``, if it has one."""
+    """Determine a column's type and levels. ``declared`` is its entry in ``types``, if any."""
     if isinstance(declared, RegisteredType):
         column = describe_column(cells, declared.kind)
         return column if column.kind == "ignore" else replace(column, alias=declared.name)
@@ -64,7 +64,7 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
 
 
 def look_alikes(levels: tuple) -> list:
-    """Levels that differ only in case, spacing, a final stop or Unicode form."""
+    """List the levels that differ only in case, spacing, a final full stop or Unicode form."""
     spellings = defaultdict(list)
     for level in levels:
         plain = plain_spelling(str(level)).casefold()
@@ -73,6 +73,7 @@ def look_alikes(levels: tuple) -> list:
 
 
 def declared_order(name: Any, declared: Any) -> tuple | None:
+    """Validate an entry of ``types``. Return its levels if it lists them, and otherwise None."""
     if declared is None or (isinstance(declared, str) and declared in KINDS):
         return None
     if isinstance(declared, str | set | dict) or not isinstance(declared, Iterable):
@@ -94,6 +95,7 @@ def _is_ordered(cells: pd.Series) -> bool:
 
 
 def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
+    """Order the levels: as an ordered categorical does, else by value, else alphabetically."""
     name, levels = cells.name, distinct.tolist()
     if len(levels) > MAX_LEVELS:
         raise DataError(
@@ -124,26 +126,34 @@ def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
 
 
 def _infer(cells: pd.Series, distinct: pd.Series) -> str:
-    """A type, or else the reason to set the column aside."""
-    count, rows = len(distinct), int(cells.count())
+    """Infer a column's type. A result outside ``KINDS`` is the reason to set the column aside."""
+    n_distinct, n_observed = len(distinct), int(cells.count())
     if _is_ordered(cells):
         return "ordinal" if len(cells.cat.categories) > 2 else "binary"
     is_numeric = dtypes.is_numeric_dtype(cells.dtype)
     if not is_numeric and _holds_dates(distinct):
         return "dates"
-    if count == 2:
+    if n_distinct == 2:
         if is_numeric:
             checked_numbers(cells, "real")
         return "binary"
-    words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(cells.name)).lower()))
-    is_labelled = isinstance(cells.dtype, pd.CategoricalDtype)
-    if is_numeric or (not is_labelled and _reads_as_numbers(cells, distinct)):
+    name_words = set(
+        re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(cells.name)).lower())
+    )
+    is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+    if is_numeric or (not is_categorical and _reads_as_numbers(cells, distinct)):
         numbers = checked_numbers(cells, "real")
-        return _infer_numeric(numbers[~np.isnan(numbers)], count, words)
+        return _infer_numeric(numbers[~np.isnan(numbers)], n_distinct, name_words)
 
-    mostly_unique = count == rows or (count > 10 and count > rows / 2)
-    too_many = count > MAX_LEVELS or (count > 50 and count > rows / 5 and not is_labelled)
-    if mostly_unique or too_many or (count > 20 and words & _ID_WORDS and not is_labelled):
+    mostly_unique = n_distinct == n_observed or (n_distinct > 10 and n_distinct > n_observed / 2)
+    too_many = n_distinct > MAX_LEVELS or (
+        n_distinct > 50 and n_distinct > n_observed / 5 and not is_categorical
+    )
+    if (
+        mostly_unique
+        or too_many
+        or (n_distinct > 20 and name_words & _ID_WORDS and not is_categorical)
+    ):
         return "ids or free text"
     return "categorical"
 
@@ -156,7 +166,10 @@ def _holds_dates(distinct: pd.Series) -> bool:
 
 
 def _reads_as_numbers(cells: pd.Series, distinct: pd.Series) -> bool:
-    """True for numbers stored as text, and for numbers with a stray word, which must be told."""
+    """Test whether a text column holds numbers.
+
+    A column with a few stray words counts too, so that parsing it raises an error that names one.
+    """
     text = distinct.astype(str)
     if text.str.match(r"0\d").any():  # a code, such as a postcode
         return False
@@ -166,17 +179,20 @@ def _reads_as_numbers(cells: pd.Series, distinct: pd.Series) -> bool:
     return bool(cells.isin(distinct[~parsed]).sum() <= max(1, 0.05 * cells.count()))
 
 
-def _infer_numeric(numbers: np.ndarray, count: int, words: set[str]) -> str:
-    rows, low, high = len(numbers), numbers.min(), numbers.max()
+def _infer_numeric(numbers: np.ndarray, n_distinct: int, name_words: set[str]) -> str:
+    """Infer the type of a numeric column from its observed values and the words in its name."""
+    n_observed, low, high = len(numbers), numbers.min(), numbers.max()
     skew = _skewness(numbers)
     if (numbers == numbers.round()).all():
-        if words & _ID_WORDS:
-            return "ids" if count > 20 or count == rows else "categorical"
-        numbered = count == rows >= 10 and high - low < 1.5 * rows
-        if numbered or (words & _NUMBERING_WORDS and count > max(20, rows / 2)):
+        if name_words & _ID_WORDS:
+            return "ids" if n_distinct > 20 or n_distinct == n_observed else "categorical"
+        is_row_number = n_distinct == n_observed >= 10 and high - low < 1.5 * n_observed
+        if is_row_number or (
+            name_words & _NUMBERING_WORDS and n_distinct > max(20, n_observed / 2)
+        ):
             return "ids"
-        is_scale = count <= 7 or (low >= 0 and high <= 10 and skew < 0.3)
-        if is_scale and count <= rows / 2:
+        is_rating_scale = n_distinct <= 7 or (low >= 0 and high <= 10 and skew < 0.3)
+        if is_rating_scale and n_distinct <= n_observed / 2:
             return "ordinal"
         if low in (0, 1) and skew > 0:
             return "count"
@@ -186,9 +202,10 @@ def _infer_numeric(numbers: np.ndarray, count: int, words: set[str]) -> str:
 
 
 def _skewness(numbers: np.ndarray) -> float:
+    """Compute m₃ / m₂^(3/2) from the central moments, or 0 for a constant."""
     centred = numbers - numbers.mean()
-    reach = np.abs(centred).max()
-    if reach == 0:
+    max_abs = np.abs(centred).max()
+    if max_abs == 0:
         return 0.0
-    centred /= reach
+    centred /= max_abs  # skewness is scale-invariant, and the cubes could overflow
     return float((centred**3).mean() / (centred**2).mean() ** 1.5)

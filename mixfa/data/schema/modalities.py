@@ -1,4 +1,4 @@
-"""Columns with a distribution that their type does not tell, and columns that form a group."""
+"""MMFA's modalities: distributions that a user assigns to a column or to a group of columns."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -27,12 +27,21 @@ _LENGTH_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class ModalEncoding(TableEncoding):
-    modalities: tuple[str, ...]  # for each modelled column; its type, if it was given none
+    """A table encoding that also records each column's modality.
+
+    Attributes
+    ----------
+    modalities : tuple of str
+        The modality of each modelled column, or its type if it was given none.
+    """
+
+    modalities: tuple[str, ...]
 
     @classmethod
     def learn_with(
         cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None, modalities: Any
     ) -> "ModalEncoding":
+        """Learn the encoding, reading each column that has a modality as the type it implies."""
         chosen = _by_column(modalities, list(frame.columns))
         if types is None or isinstance(types, Mapping):
             types = dict(types or {})
@@ -43,19 +52,21 @@ class ModalEncoding(TableEncoding):
                         f"Column {name!r} has the modality {modality!r} and the type "
                         f"{declared!r}. Leave it out of types, or out of modalities."
                     )
-        plain = TableEncoding.learn(frame, types)
-        kept = tuple(chosen.get(column.name, column.type_name) for column in plain.modelled)
-        for group in dict.fromkeys(kept):
-            if group.startswith(("multinomial", "direction")) and kept.count(group) < 2:
+        base = TableEncoding.learn(frame, types)
+        assigned = tuple(chosen.get(column.name, column.type_name) for column in base.modelled)
+        for group in dict.fromkeys(assigned):
+            if group.startswith(("multinomial", "direction")) and assigned.count(group) < 2:
                 raise DataError(
                     f"The group {group!r} has one column that varies, and needs two or more. Give "
                     "each of its columns that modality."
                 )
-        return cls(plain.columns, kept)
+        return cls(base.columns, assigned)
 
     def with_columns(self, columns: tuple[Column, ...]) -> "ModalEncoding":
         pairs = zip(self.modelled, self.modalities, strict=True)
-        known = {column.name: own for column, own in pairs if own != column.type_name}
+        known = {
+            column.name: modality for column, modality in pairs if modality != column.type_name
+        }
         modalities = (known.get(c.name, c.type_name) for c in columns if c.kind != "ignore")
         return replace(self, columns=columns, modalities=tuple(modalities))
 
@@ -75,9 +86,9 @@ class ModalEncoding(TableEncoding):
         values = super().encode(frame)
         for modality in dict.fromkeys(self.modalities):
             if modality.startswith(("binomial", "direction")):
-                places = [i for i, found in enumerate(self.modalities) if found == modality]
-                names = [self.modelled[place].name for place in places]
-                _check_support(modality, values.numpy()[:, places], names, frame.index)
+                positions = [i for i, other in enumerate(self.modalities) if other == modality]
+                names = [self.modelled[position].name for position in positions]
+                _check_support(modality, values.numpy()[:, positions], names, frame.index)
         return values
 
     def to_json(self) -> Any:
@@ -89,14 +100,14 @@ class ModalEncoding(TableEncoding):
 
 
 def _by_column(modalities: Any, names: list[Hashable]) -> dict[Hashable, str]:
-    """A key is a column's name, or else a pattern such as ``word_*``."""
+    """Map columns to modalities. Each key is a column name or a glob pattern such as ``word_*``."""
     if modalities is not None and not isinstance(modalities, Mapping):
         raise DataError(f"modalities must map column names to modalities, not be {modalities!r}.")
     chosen: dict[Hashable, str] = {}
     for key, modality in (modalities or {}).items():
-        found = [key] if key in names else [n for n in names if fnmatchcase(str(n), str(key))]
-        require_columns(found or [key], names, "modalities names")
-        chosen |= dict.fromkeys(found, modality)
+        matches = [key] if key in names else [n for n in names if fnmatchcase(str(n), str(key))]
+        require_columns(matches or [key], names, "modalities names")
+        chosen |= dict.fromkeys(matches, modality)
     return chosen
 
 
@@ -112,16 +123,22 @@ def _type_of(name: Hashable, modality: Any) -> str:
 
 
 def _check_support(modality: str, cells: np.ndarray, names: list, index: pd.Index) -> None:
+    """Raise if a binomial count exceeds its trials, or if a direction is not a unit vector."""
     if modality.startswith("binomial"):
-        for row, column in np.argwhere(cells > int(modality.split()[1]))[:1]:
+        too_large = np.argwhere(cells > int(modality.split()[1]))
+        if len(too_large):
+            row, column = too_large[0]
             raise DataError(
                 f"Column {names[column]!r} has {cells[row, column]:.0f} in row {index[row]}, which "
                 f"is more than the trials of {modality!r}. Correct it, or raise the trials."
             )
         return
     length = np.sqrt(np.nansum(cells**2, 1))
-    short = (length < 1 - _LENGTH_TOLERANCE) & ~np.isnan(cells).any(1)
-    for row in np.flatnonzero(short | (length > 1 + _LENGTH_TOLERANCE))[:1]:
+    # The observed part of a unit vector with missing coordinates may be shorter than 1.
+    too_short = (length < 1 - _LENGTH_TOLERANCE) & ~np.isnan(cells).any(1)
+    invalid = np.flatnonzero(too_short | (length > 1 + _LENGTH_TOLERANCE))
+    if len(invalid):
+        row = invalid[0]
         raise DataError(
             f"The direction in columns {listing(names)} has length {length[row]:.3g} in row "
             f"{index[row]}. Divide each row by its length; for an angle, give its cosine and sine."

@@ -1,4 +1,4 @@
-"""A long table of (row, column, value), in which an absent pair is a missing cell."""
+"""Sparse matrices in long form, as (row, column, value). An absent pair is a missing cell."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,13 @@ from mixfa.errors import DataError, listing
 
 @dataclass(frozen=True)
 class RatingEncoding(ModalEncoding):
-    """Its ``columns`` are the side columns, of which there may be none."""
+    """The encoding of a ratings matrix. ``columns`` holds the side columns, and may be empty.
+
+    Attributes
+    ----------
+    row_labels, column_labels : Index
+        The labels of the matrix's rows and columns, in the order of their codes.
+    """
 
     row_labels: pd.Index
     column_labels: pd.Index
@@ -37,7 +43,7 @@ class RatingEncoding(ModalEncoding):
 def read_ratings(
     frame: pd.DataFrame, row: Hashable, column: Hashable, value: Hashable
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The lines that have a value, and those values."""
+    """Return the (row, column) labels and the values of the ratings that are not missing."""
     if len({row, column, value}) < 3:
         raise DataError(
             f"row, column and value are {listing([row, column, value])}. Name three columns."
@@ -54,42 +60,50 @@ def read_ratings(
 
 
 def require_labels(pairs: pd.DataFrame) -> None:
+    """Raise if any label is missing."""
     for name, labels in pairs.items():
-        for line in np.flatnonzero(labels.isna())[:1]:
+        missing = np.flatnonzero(labels.isna())
+        if len(missing):
             raise DataError(
-                f"Column {name!r} is missing in row {pairs.index[line]}. Fill it in, or leave "
-                "that row out."
+                f"Column {name!r} is missing in row {pairs.index[missing[0]]}. Fill it in, or "
+                "leave that row out."
             )
 
 
 def numbered(labels: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each label's number, in sorted order so that the order of the lines does not matter."""
+    """Return integer codes and the distinct labels, sorted so that input order is irrelevant."""
     codes, distinct = pd.factorize(labels, sort=True)
     return codes.astype(np.int32), pd.Index(distinct.tolist(), tupleize_cols=False)
 
 
 def positions(known: pd.Index, labels: pd.Series | pd.Index, name: Hashable) -> np.ndarray:
-    """−1 for a new label. The number 7 and the text "7" must not pass for different labels."""
-    places = known.get_indexer(labels)
-    if len(labels) and (places < 0).all():
+    """Look up each label's position in ``known``, with −1 for a new label.
+
+    Raise if no label matches but some would as text (7 and "7"), which indicates a dtype mismatch.
+    """
+    codes = known.get_indexer(labels)
+    if len(labels) and (codes < 0).all():
         same_text = known.astype(str).intersection(pd.Index(labels[:1000]).astype(str))
         if len(same_text):
             raise DataError(
                 f"The labels in {name!r} are {labels.dtype} in one table and {known.dtype} in "
                 f"another, so {same_text[0]} does not match. Convert them to one dtype."
             )
-    return places
+    return codes
 
 
 def extended(known: pd.Index, labels: pd.Series, name: Hashable) -> tuple[pd.Index, np.ndarray]:
-    """The known labels and then the new ones, and where each of ``labels`` stands among them."""
+    """Append the new labels to ``known``. Return the result, and each label's position in it."""
     new = numbered(labels[positions(known, labels, name) < 0])[1]
-    every = pd.Index([*known, *new], tupleize_cols=False)
-    return every, every.get_indexer(labels)
+    all_labels = pd.Index([*known, *new], tupleize_cols=False)
+    return all_labels, all_labels.get_indexer(labels)
 
 
 def side_by_row(side: pd.DataFrame, row: Hashable) -> pd.DataFrame:
-    """One line for each row label, as its index. Lines that repeat a label must agree."""
+    """Reduce the side table to one record per row label, indexed by that label.
+
+    Records that repeat a label must agree.
+    """
     if row not in side.columns and side.index.name == row:
         side = side.reset_index()
     require_columns([row], list(side.columns), "The side table needs the row labels in")
@@ -98,7 +112,9 @@ def side_by_row(side: pd.DataFrame, row: Hashable) -> pd.DataFrame:
         return side.set_index(row)
     groups = side.groupby(row, observed=True)
     counts = groups.nunique()
-    for line, column in np.argwhere(counts.to_numpy() > 1)[:1]:
+    conflicts = np.argwhere(counts.to_numpy() > 1)
+    if len(conflicts):
+        line, column = conflicts[0]
         raise DataError(
             f"Side column {counts.columns[column]!r} has several values for {row} "
             f"{counts.index[line]}. A side column describes the row, so give it one."
@@ -107,7 +123,7 @@ def side_by_row(side: pd.DataFrame, row: Hashable) -> pd.DataFrame:
 
 
 def spread_tags(frame: pd.DataFrame, separators: Mapping[Hashable, str]) -> pd.DataFrame:
-    """Turn columns of text such as "Comedy|Drama" into a binary column for each tag."""
+    """Expand columns of text such as "Comedy|Drama" into one indicator column per tag."""
     require_columns(list(separators), list(frame.columns), "tags names")
     parts = [frame.drop(columns=list(separators))]
     for name, separator in separators.items():

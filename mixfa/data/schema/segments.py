@@ -21,25 +21,35 @@ _TIME_BIN = "<time bin>"
 
 @dataclass(frozen=True)
 class SegmentedEncoding(TableEncoding):
-    """The tensor's last column is the segment's position.
+    """The encoding for binary ICA. The tensor's last column is the segment's code.
 
-    With time bins there is no segment column. A row's bin follows from its index label, so that
-    it is the same in any batch, and a label outside the fitted span has an unknown segment.
+    With time bins, the table has no segment column. A row's bin follows from its index label, so
+    it is the same in any batch. A label outside the fitted range has a missing segment.
+
+    Attributes
+    ----------
+    segment : Column
+        The segment column. For time bins, its levels are the first index label of each bin.
+    last_label : object
+        The last index label of the last time bin, or None if a column gives the segments.
     """
 
-    segment: Column  # for time bins, its levels are each bin's first index label
-    last_label: Any = None  # the end of the last time bin
+    segment: Column
+    last_label: Any = None
 
     @classmethod
     def learn_with(
         cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None, segment: Any
     ) -> "SegmentedEncoding":
+        """Learn the encoding. ``segment`` is a column's name, or a number of time bins."""
         if isinstance(segment, Integral):
             columns = TableEncoding.learn(frame, types).columns
             return cls(columns, _time_bins(frame.index, int(segment)), frame.index.max())._checked()
         require_columns([segment], list(frame.columns), "segment names")
         cells = frame[segment]
-        for row in np.flatnonzero(cells.isna())[:1]:
+        missing = np.flatnonzero(cells.isna())
+        if len(missing):
+            row = missing[0]
             raise DataError(
                 f"The segment column {segment!r} is missing in row {frame.index[row]}. A fit "
                 "needs every row's segment: fill it in, or leave such rows out."
@@ -68,10 +78,12 @@ class SegmentedEncoding(TableEncoding):
 
     @property
     def by_time(self) -> bool:
+        """Whether the segments are time bins of the index."""
         return self.last_label is not None
 
     @property
     def binary(self) -> list[Column]:
+        """The modelled columns, without the segment."""
         return [column for column in self.columns if column.kind not in ("ignore", "segment")]
 
     @property
@@ -104,6 +116,7 @@ class SegmentedEncoding(TableEncoding):
         return TableEncoding(tuple(columns)).fill(frame, values[:, : len(columns)])
 
     def _bin_of(self, index: pd.Index) -> np.ndarray:
+        """Find the time bin of each index label, with NaN outside the fitted range."""
         starts = pd.Index(self.segment.levels)
         try:
             inside = (index >= starts[0]) & (index <= self.last_label)
@@ -132,6 +145,7 @@ def _one_segment(cause: str) -> DataError:
 
 
 def _time_bins(index: pd.Index, count: int) -> Column:
+    """Split the sorted index into ``count`` bins with nearly equal numbers of rows."""
     if count < 2:
         raise _one_segment(f"segment={count} makes one segment at most")
     if count > min(MAX_LEVELS, len(index) // 2):

@@ -13,7 +13,7 @@ from mixfa.errors import DataError
 
 
 def to_json(value: Any) -> Any:
-    """Plain JSON values stay as they are. Any other becomes ``{tag: content}``."""
+    """Convert a value to JSON. A type that JSON lacks becomes ``{tag: content}``."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | bool | int | float):
@@ -32,6 +32,7 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(value: Any) -> Any:
+    """Invert `to_json`."""
     if isinstance(value, list):
         return [from_json(item) for item in value]
     if not isinstance(value, dict):
@@ -44,7 +45,7 @@ def _zoned(stamp: str, zone: str | None) -> pd.Timestamp:
     return pd.Timestamp(stamp).tz_convert(zone) if zone else pd.Timestamp(stamp)
 
 
-# The first tag whose type fits is used, so subclasses stand before their bases.
+# Each tag has (type, pack, unpack). The first matching type is used, so subclasses come first.
 _TAGS: dict[str, tuple[Any, Any, Any]] = {
     "tuple": (tuple, list, tuple),
     "bytes": (bytes, bytes.hex, bytes.fromhex),

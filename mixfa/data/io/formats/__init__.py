@@ -21,27 +21,28 @@ class Options:
     text: Collection[str] = ()
     merge_spellings: bool = True
     keep_empty_rows: bool | None = None
-    # Not public: if only these columns will be modelled as numbers, words in others are no error.
+    # Internal. A stray word among numbers is an error only in the `numeric` columns (by default,
+    # all), and never in the `not_numeric` ones.
     numeric: Collection[str] | None = None
     not_numeric: Collection[str] = ()
 
 
 @dataclass(frozen=True)
 class TextGrid:
-    """A table of text, before any cell has been given a meaning."""
+    """A table of unparsed strings."""
 
     names: list[str]
     columns: list[Any]  # pyarrow arrays of strings
-    line_of: Callable[[int], int]  # where a row stands in the file
+    line_of: Callable[[int], int]  # maps a row's position to its line number in the file
     delimiter: str
 
 
 @dataclass(frozen=True)
 class Source:
-    """A table, and what is needed to write it again as it came."""
+    """A table, and the details needed to write it back in its original form."""
 
     table: pd.DataFrame
     grid: TextGrid | None = None
-    decimals: dict[str, str] = field(default_factory=dict)  # each numeric column's mark
+    decimals: dict[str, str] = field(default_factory=dict)  # each numeric column's decimal mark
     codes: dict[str, dict[Any, Any]] = field(default_factory=dict)  # value labels, by code
-    descriptions: dict[str, str] = field(default_factory=dict)
+    descriptions: dict[str, str] = field(default_factory=dict)  # SPSS or Stata variable labels

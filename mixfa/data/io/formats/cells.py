@@ -1,4 +1,4 @@
-"""Turning columns of text into numbers, labels and gaps."""
+"""Parsing columns of text into numbers, labels and missing values."""
 
 import re
 import unicodedata
@@ -29,7 +29,7 @@ MISSING_ANYWHERE = {
     "<NA>",
     "\\N",
 }
-# These could be real labels, so in any case they mark a gap only among numbers.
+# These could be real labels, so they mean missing only in a numeric column. Case is ignored.
 _MISSING_AMONG_NUMBERS = [
     *("na", "n/a", "n.a.", "n.a", "nan", "null", "none", "missing", "#nv", "k.a."),
     *(".", "..", "...", "?", "-", "--", "–", "—"),
@@ -40,11 +40,13 @@ _UNIT = re.compile(
     r"([-+−]?[\d.,][\d.,'’ ]*?)"
     r"\s?([%$€£¥₹]|°[CF]?|(?<=\s)[^\W\d_]{1,3}|)"
 )
-_MOST_STRAY_SHARE = 0.05
-_MOST_SPELLINGS = 5000  # a column with more is free text
+_MAX_STRAY_FRACTION = 0.05
+_MAX_SPELLINGS = 5000  # a column with more is free text
+_MAX_LISTED_COLUMNS = 8  # in one warning
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:
+    """Build the regular expression for a number with these decimal and thousands marks."""
     # Groups of two are the Indian lakh and crore.
     groups = rf"[1-9]\d{{0,2}}([{thousands}{_GROUPING}]\d{{3}})+"
     groups += rf"|[1-9]\d?([{thousands}]\d\d)+[{thousands}]\d{{3}}"
@@ -56,13 +58,16 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 @dataclass
 class _TextColumn:
+    """A dictionary-encoded column, so that each distinct string is parsed only once."""
+
     name: str
-    codes: np.ndarray  # row -> distinct text
-    texts: pa.Array  # null for a gap
+    codes: np.ndarray  # each row's position in `texts`
+    texts: pa.Array  # the distinct strings; null for those that mean missing
     marks: set[str] = field(default_factory=set)  # the decimal marks under which all are numbers
     notices: dict[str, str] = field(default_factory=dict)
 
     def first_row(self, marked: np.ndarray) -> tuple[int, str]:
+        """Return the first row whose string is in the mask ``marked``, and that string."""
         row = int(marked[self.codes].argmax())
         return row, self.texts[self.codes[row]].as_py()
 
@@ -82,6 +87,7 @@ def is_missing_word(text: str) -> bool:
 
 
 def parse_columns(grid: TextGrid, options: Options) -> Source:
+    """Parse each column as numbers or as labels, and warn about the guesses made."""
     pairs = zip(grid.names, grid.columns, strict=True)
     scanned = [_scan(name, cells, grid, options) for name, cells in pairs]
     # A column that is numeric under one mark alone settles the mark for those that fit both.
@@ -91,70 +97,80 @@ def parse_columns(grid: TextGrid, options: Options) -> Source:
         marks = column.marks
         if len(marks) == 2:
             marks = evidence if len(evidence) == 1 else _default_mark(column, grid)
-        numbers = _numbers(column, grid, *marks) if marks else None
+        numbers = _parse_numbers(column, grid, *marks) if marks else None
         if numbers is None:
-            parsed[column.name] = _labels(column, options.merge_spellings)
+            parsed[column.name] = _parse_labels(column, options.merge_spellings)
         else:
             parsed[column.name], (decimals[column.name],) = numbers, marks
     for kind, advice in _NOTICES.items():
-        if found := [f"{c.notices[kind]} in {c.name!r}" for c in scanned if kind in c.notices]:
-            more = f"; and in {len(found) - 8} more columns" * (len(found) > 8)
-            warn(f"{kind}: {'; '.join(found[:8])}{more}. {advice}", DataWarning)
+        if notices := [f"{c.notices[kind]} in {c.name!r}" for c in scanned if kind in c.notices]:
+            n_omitted = len(notices) - _MAX_LISTED_COLUMNS
+            more = f"; and in {n_omitted} more columns" if n_omitted > 0 else ""
+            warn(f"{kind}: {'; '.join(notices[:_MAX_LISTED_COLUMNS])}{more}. {advice}", DataWarning)
     return Source(pd.DataFrame(parsed), grid, decimals)
 
 
-def _flags(mask: pa.Array) -> np.ndarray:
+def _as_mask(mask: pa.Array) -> np.ndarray:
     return mask.fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def _among(texts: pa.Array, words: list[str]) -> pa.Array:
+def _is_in(texts: pa.Array, words: list[str]) -> pa.Array:
     return pc.is_in(texts, pa.array(words, texts.type))
 
 
-def _matching(texts: pa.Array, marks: str) -> dict[str, np.ndarray]:
-    """Which texts are numbers under each mark. Most columns fail one mark in their first texts."""
-    early = {
-        mark: _flags(pc.match_substring_regex(texts[:200], _NUMBER[mark])).sum() for mark in marks
+def _numeric_masks(texts: pa.Array, marks: str) -> dict[str, np.ndarray]:
+    """For each plausible decimal mark, flag the strings that are numbers under it.
+
+    The first 200 strings usually rule one mark out, which saves a pass over the column.
+    """
+    head_matches = {
+        mark: _as_mask(pc.match_substring_regex(texts[:200], _NUMBER[mark])).sum() for mark in marks
     }
-    likely = [mark for mark in marks if early[mark] >= 0.5 * max(early.values()) > 0]
-    return {mark: _flags(pc.match_substring_regex(texts, _NUMBER[mark])) for mark in likely}
+    likely = [mark for mark in marks if head_matches[mark] >= 0.5 * max(head_matches.values()) > 0]
+    return {mark: _as_mask(pc.match_substring_regex(texts, _NUMBER[mark])) for mark in likely}
 
 
 def _scan(name: str, cells: pa.Array, grid: TextGrid, options: Options) -> _TextColumn:
+    """Dictionary-encode a column, mark its missing values, and test whether it is numeric."""
     encoded = pc.utf8_trim(pc.utf8_trim_whitespace(cells), "\u200b\ufeff").dictionary_encode()
     texts = encoded.dictionary
-    is_gap = _among(
+    is_missing = _is_in(
         texts, ["", *(MISSING_ANYWHERE if options.missing is None else options.missing)]
     )
-    column = _TextColumn(name, encoded.indices.to_numpy(), pc.if_else(is_gap, None, texts))
+    column = _TextColumn(name, encoded.indices.to_numpy(), pc.if_else(is_missing, None, texts))
     if name not in options.text:
         _find_numbers(column, grid, options)
-    words = sorted(set(texts.filter(is_gap).to_pylist()) - {""})
+    words = sorted(set(texts.filter(is_missing).to_pylist()) - {""})
     if words and not column.marks and options.missing is None:
         column.notices["Read as missing"] = listing(words)
     return column
 
 
 def _find_numbers(column: _TextColumn, grid: TextGrid, options: Options) -> None:
+    """Set ``column.marks`` and clean ``column.texts`` if the column is numeric.
+
+    Raise if it would be numeric but for a few stray words.
+    """
     texts, marks, unit = column.texts, options.decimal or ".,", ""
     if options.missing is None:
-        texts = pc.if_else(_among(pc.utf8_lower(texts), _MISSING_AMONG_NUMBERS), None, texts)
-    present = _flags(texts.is_valid())
+        texts = pc.if_else(_is_in(pc.utf8_lower(texts), _MISSING_AMONG_NUMBERS), None, texts)
+    present = _as_mask(texts.is_valid())
     if not present.any():
         column.marks = set(marks) if column.texts.null_count == len(texts) else set()
         return
     if not pc.all(pc.string_is_ascii(texts)).as_py():  # full-width digits, and odd spaces
         texts = pc.utf8_normalize(texts, "NFKC")
-    matching = _matching(texts, marks)
-    if not any((found == present).all() for found in matching.values()):
-        texts, unit = _without_unit(texts)
-        matching = _matching(texts, marks) if unit else matching
-    column.marks = {mark for mark, found in matching.items() if (found == present).all()}
+    matching = _numeric_masks(texts, marks)
+    if not any((is_number == present).all() for is_number in matching.values()):
+        texts, unit = _strip_unit(texts)
+        matching = _numeric_masks(texts, marks) if unit else matching
+    column.marks = {mark for mark, is_number in matching.items() if (is_number == present).all()}
     if present.sum() < 2 and texts.null_count > column.texts.null_count:
-        column.marks = set()  # "-" beside "1" alone is more likely a label than a gap
+        column.marks = set()  # "-" beside "1" alone is more likely a label than a missing value
     if column.marks:
         column.texts = texts
-        column.notices |= {"Read as numbers without their unit": repr(unit)} if unit else {}
+        if unit:
+            column.notices["Read as numbers without their unit"] = repr(unit)
     elif (
         matching
         and column.name not in options.not_numeric
@@ -163,29 +179,36 @@ def _find_numbers(column: _TextColumn, grid: TextGrid, options: Options) -> None
         _refuse_stray_words(column, present & ~max(matching.values(), key=np.sum), present, grid)
 
 
-def _without_unit(texts: pa.Array) -> tuple[pa.Array, str]:
-    """If one currency sign or short unit stands at every number."""
+def _strip_unit(texts: pa.Array) -> tuple[pa.Array, str]:
+    """Remove a currency sign or short unit that all the numbers have, and return it too.
+
+    If there is no common unit, return the strings unchanged and "".
+    """
     units, bare = set(), []
     for scalar in texts:
         text = scalar.as_py()
-        if text and text[0] + text[-1] == "()":  # an accountant's minus
+        if text and text[0] + text[-1] == "()":  # accounting notation for a negative number
             text = f"-{text[1:-1]}"
-        found = _UNIT.fullmatch(text) if text else None
-        if text and not found:
+        match = _UNIT.fullmatch(text) if text else None
+        if text and not match:
             return texts, ""
-        units |= {found[2].strip() + found[4] or "()"} if found else set()
-        bare.append(found and found[1] + found[3])
+        if match:
+            units.add(match[2].strip() + match[4] or "()")
+        bare.append(match and match[1] + match[3])
     return (pa.array(bare, texts.type), units.pop()) if len(units) == 1 else (texts, "")
 
 
 def _refuse_stray_words(
     column: _TextColumn, is_word: np.ndarray, present: np.ndarray, grid: TextGrid
 ) -> None:
-    cells = np.bincount(column.codes, minlength=len(present))
-    infinite = _flags(pc.match_substring_regex(column.texts, r"(?i)^[-+]?(inf(inity)?|∞)$"))
-    is_code = _flags(pc.match_substring_regex(column.texts, r"^0\d+$")).any()  # such as a postcode
-    few = cells[is_word].sum() <= max(1, _MOST_STRAY_SHARE * cells[present].sum())
-    if (infinite == is_word).all() or (few and not is_code and (present & ~is_word).sum() > 1):
+    """Raise if the non-numeric strings are infinities, or so rare that they look like typos."""
+    counts = np.bincount(column.codes, minlength=len(present))
+    infinite = _as_mask(pc.match_substring_regex(column.texts, r"(?i)^[-+]?(inf(inity)?|∞)$"))
+    is_code = _as_mask(
+        pc.match_substring_regex(column.texts, r"^0\d+$")
+    ).any()  # such as a postcode
+    are_rare = counts[is_word].sum() <= max(1, _MAX_STRAY_FRACTION * counts[present].sum())
+    if (infinite == is_word).all() or (are_rare and not is_code and (present & ~is_word).sum() > 1):
         row, text = column.first_row(is_word)
         raise DataError(
             f"Line {grid.line_of(row)} has {text!r} in column {column.name!r}, which otherwise "
@@ -195,21 +218,22 @@ def _refuse_stray_words(
 
 
 def _default_mark(column: _TextColumn, grid: TextGrid) -> set[str]:
-    doubtful = _flags(
+    """Choose "." when the file does not determine the decimal mark, or raise if that is unsafe."""
+    ambiguous = _as_mask(
         pc.match_substring_regex(column.texts, "[.,]" if grid.delimiter == ";" else ",")
     )
-    if doubtful.any():
-        row, text = column.first_row(doubtful)
+    if ambiguous.any():
+        row, text = column.first_row(ambiguous)
         raise DataError(
             f"Line {grid.line_of(row)} has {text!r} in column {column.name!r}, where the mark "
-            "could "
-            "be a decimal mark or a thousands separator. Set the option decimal to '.' or ','."
+            "could be a decimal mark or a thousands separator. Set the option decimal to '.' "
+            "or ','."
         )
     return {"."}
 
 
-def _numbers(column: _TextColumn, grid: TextGrid, mark: str) -> pd.Series | None:
-    """None for an id that is too long for an integer to keep."""
+def _parse_numbers(column: _TextColumn, grid: TextGrid, mark: str) -> pd.Series | None:
+    """Parse a numeric column. Return None for integers too long for int64, which are ids."""
     plain = column.texts
     if pc.any(
         pc.match_substring_regex(plain, r"[^-0-9.eE]" if mark == "." else r"[^-0-9]")
@@ -221,25 +245,28 @@ def _numbers(column: _TextColumn, grid: TextGrid, mark: str) -> pd.Series | None
     if plain.null_count == len(plain) or pc.any(pc.match_substring_regex(plain, "[.eE]")).as_py():
         numbers = plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if np.isinf(numbers).any():
-            _refuse_stray_words(column, np.isinf(numbers), _flags(plain.is_valid()), grid)
+            _refuse_stray_words(column, np.isinf(numbers), _as_mask(plain.is_valid()), grid)
         return pd.Series(numbers[column.codes])
     if pc.max(pc.utf8_length(plain)).as_py() > 18:
         return None
-    whole = plain.cast(pa.int64()).take(column.codes)
-    return whole.to_pandas(
-        types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
+    integers = plain.cast(pa.int64()).take(column.codes)
+    return integers.to_pandas(
+        types_mapper={pa.int64(): pd.Int64Dtype()}.get if integers.null_count else None
     )
 
 
-def _labels(column: _TextColumn, merge_spellings: bool) -> pd.Series:
+def _parse_labels(column: _TextColumn, merge_spellings: bool) -> pd.Series:
+    """Parse a text column, optionally replacing each label by its most frequent spelling."""
     texts = [text and unguard(text) for text in column.texts.to_pylist()]
-    if merge_spellings and len(texts) <= _MOST_SPELLINGS:
+    if merge_spellings and len(texts) <= _MAX_SPELLINGS:
         texts = [text and unicodedata.normalize("NFC", text) for text in texts]
         spellings: dict[str, Counter[str]] = defaultdict(Counter)
         for text, count in zip(texts, np.bincount(column.codes, minlength=len(texts)), strict=True):
             if text:
                 spellings[plain_spelling(text)][text] += count
-        if merged := [" = ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]:
+        if merged := [
+            " = ".join(map(repr, variants)) for variants in spellings.values() if len(variants) > 1
+        ]:
             column.notices["Read as one level"] = ", ".join(merged[:4])
             texts = [
                 text and spellings[plain_spelling(text)].most_common(1)[0][0] for text in texts

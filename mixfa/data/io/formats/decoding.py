@@ -28,6 +28,7 @@ def is_workbook_archive(archive: zipfile.ZipFile) -> bool:
 
 
 def decompressed(raw: bytes) -> bytes:
+    """Decompress gzip, bzip2, xz, zstd or a zip of one file. Return other content unchanged."""
     try:
         if raw.startswith(b"\x1f\x8b"):
             return gzip.decompress(raw)
@@ -63,6 +64,7 @@ def _only_member(archive: zipfile.ZipFile) -> bytes:
 
 
 def decoded(raw: bytes, encoding: str | None) -> str:
+    """Decode text by its byte-order mark, else by ``encoding``, else by a detected encoding."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark))
     encoding = next(marked, encoding) or _unmarked_utf16(raw[:4096])
     try:
@@ -72,7 +74,7 @@ def decoded(raw: bytes, encoding: str | None) -> str:
         raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        guess = None if encoding else _code_page(raw)
+        guess = None if encoding else _guess_code_page(raw)
         if guess is None:
             raise DataError(
                 f"Line {line} is not valid {encoding or 'UTF-8'}. Set the option encoding: Windows "
@@ -89,6 +91,7 @@ def decoded(raw: bytes, encoding: str | None) -> str:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
+    """Detect UTF-16 without a byte-order mark from its zero bytes. Raise for binary content."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -99,18 +102,21 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return None
 
 
-def _code_page(raw: bytes) -> str | None:
-    """Only where the text speaks for one, as a wrong guess may still look like text."""
+def _guess_code_page(raw: bytes) -> str | None:
+    """Guess a Windows code page, or return None without clear evidence for one.
+
+    A wrong code page usually decodes without error, so decoding alone is not evidence.
+    """
     head = raw[:4_000_000]
     lenient = head.decode(errors="replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd") > 0:
-        return None  # UTF-8 with some damage, which no code page would mend
+        return None  # corrupted UTF-8, which no code page would decode correctly
     runs = re.findall(rb"[\x80-\xff]+", head) or [b"\x80"]
-    high = sum(map(len, runs))
+    n_non_ascii = sum(map(len, runs))
     words = [run.decode("cp1251", "replace") for run in runs]
     guesses = []
-    if high <= 2 * len(runs):  # accents stand alone among plain letters
-        is_shift_jis = len(re.findall(rb"[\x81-\x83\x88\x89]", head)) > high / 5
+    if n_non_ascii <= 2 * len(runs):  # in Latin text, accented letters are mostly isolated
+        is_shift_jis = len(re.findall(rb"[\x81-\x83\x88\x89]", head)) > n_non_ascii / 5
         guesses = [] if is_shift_jis else ["cp1252", "cp1250"]
     elif sum(w.isalpha() and (w[1:].islower() or w.isupper()) for w in words) > 0.8 * len(words):
         guesses = ["cp1251"]

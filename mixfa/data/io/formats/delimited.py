@@ -17,35 +17,36 @@ from mixfa.errors import DataError
 
 _DELIMITERS = ",;\t|"
 _HEAD_CHARACTERS, _HEAD_RECORDS = 1_000_000, 200
-_LONG_TEXT = 1_000_000  # beyond this, Arrow's parser is worth checking the quotes for
+_LONG_TEXT = 1_000_000  # characters; above this, Arrow's speed repays checking the quotes first
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|$)")
 
 
 def split_text(text: str, options: Options) -> TextGrid:
+    """Split delimited text into a header and columns of strings."""
     skipped, delimiter = options.skip_lines or 0, options.delimiter
     if hint := re.match(r'"?sep=(.)"?[\r\n]', text):  # a line that Excel understands
         skipped, delimiter = max(skipped, 1), delimiter or hint[1]
     delimiter = delimiter or _find_delimiter(text[:_HEAD_CHARACTERS], skipped)
     records = _records(text, delimiter, skipped)
     head = list(itertools.islice(records, _HEAD_RECORDS))
-    place = find_header(head, options)
-    header, body = head[place], head[place + 1 :]
+    header_index = find_header(head, options)
+    header, body = head[header_index], head[header_index + 1 :]
     if len(text) > _LONG_TEXT and body and len(header[1]) > 1 and not options.skip_footer:
 
         def line_of(row: int) -> int:
             return next(itertools.islice(_records(text, delimiter, body[0][0] - 1), row, None))[0]
 
-        if columns := _split_quickly(text, body[0][0] - 1, len(header[1]), delimiter):
+        if columns := _split_with_arrow(text, body[0][0] - 1, len(header[1]), delimiter):
             return tidy_grid(header, columns, line_of, delimiter, options)
     return grid_from_records(header, [*body, *records], delimiter, options)
 
 
 def _records(text: str, delimiter: str, skip_lines: int) -> Iterator[Record]:
-    """Each record that is not a blank line."""
-    latest = ""  # a lone empty cell is told from a blank line by its quotes
+    """Yield each record with its line number, skipping blank lines."""
+    last_line = ""  # only its quotes distinguish a single empty cell from a blank line
     lines = itertools.islice((match[0] for match in _LINE.finditer(text)), skip_lines, None)
     reader = csv.reader(
-        (latest := _trimmed(raw, delimiter) for raw in lines),
+        (last_line := _trimmed(raw, delimiter) for raw in lines),
         delimiter=delimiter,
         skipinitialspace=delimiter != " ",
         strict=True,
@@ -53,7 +54,7 @@ def _records(text: str, delimiter: str, skip_lines: int) -> Iterator[Record]:
     line = skip_lines + 1
     try:
         for record in reader:
-            if len(record) > 1 or (record and (record[0].strip() or '"' in latest)):
+            if len(record) > 1 or (record and (record[0].strip() or '"' in last_line)):
                 yield line, record
             line = skip_lines + reader.line_num + 1
     except csv.Error as error:
@@ -63,7 +64,7 @@ def _records(text: str, delimiter: str, skip_lines: int) -> Iterator[Record]:
 
 
 def _trimmed(line: str, delimiter: str) -> str:
-    """Without spaces after a closing quote, at which the csv module would stop."""
+    """Remove spaces after closing quotes, which the strict csv reader rejects."""
     if '" ' not in line or delimiter == " ":
         return line
     split = re.escape(delimiter)
@@ -71,6 +72,8 @@ def _trimmed(line: str, delimiter: str) -> str:
 
 
 def _find_delimiter(head: str, skip_lines: int) -> str:
+    """Choose the delimiter that splits the most records into the same number of cells."""
+
     def regularity(delimiter: str) -> tuple[int, int]:
         widths: Counter[int] = Counter()
         try:
@@ -84,13 +87,18 @@ def _find_delimiter(head: str, skip_lines: int) -> str:
     return max(_DELIMITERS, key=regularity)
 
 
-def _split_quickly(text: str, skip_lines: int, width: int, delimiter: str) -> list[pa.Array] | None:
-    """None if anything is irregular, which the slower reader then explains or mends."""
+def _split_with_arrow(
+    text: str, skip_lines: int, width: int, delimiter: str
+) -> list[pa.Array] | None:
+    """Split the body with Arrow's fast parser.
+
+    Return None if the text is irregular, so that the csv module can repair it or name the line.
+    """
     start = next(itertools.islice(_LINE.finditer(text), skip_lines, None)).start()
     raw = text[start:].encode()
     if not delimiter.isascii() or not _has_plain_quotes(raw, delimiter):
         return None
-    names = [str(place) for place in range(width)]
+    names = [str(position) for position in range(width)]
     try:
         table = arrow_csv.read_csv(
             io.BytesIO(raw),
@@ -104,8 +112,10 @@ def _split_quickly(text: str, skip_lines: int, width: int, delimiter: str) -> li
 
 
 def _has_plain_quotes(raw: bytes, delimiter: str) -> bool:
-    """Whether quotes only open and close whole cells. Arrow would swallow others in silence."""
+    """Check that quotes only enclose whole cells. Arrow would silently misread any others."""
     data = np.frombuffer(b"\n" + raw + b"\n", np.uint8)
     quotes = np.flatnonzero(data == ord('"'))
-    beside = np.r_[data[quotes[::2] - 1], data[quotes[1::2] + 1]]
-    return len(quotes) % 2 == 0 and bool(np.isin(beside, list(f'\r\n"{delimiter}'.encode())).all())
+    neighbours = np.r_[data[quotes[::2] - 1], data[quotes[1::2] + 1]]
+    return len(quotes) % 2 == 0 and bool(
+        np.isin(neighbours, list(f'\r\n"{delimiter}'.encode())).all()
+    )

@@ -1,4 +1,4 @@
-"""Keeping text that a spreadsheet would run as a formula as text."""
+"""Escaping text that a spreadsheet would run as a formula (CSV injection)."""
 
 import re
 from typing import Any
@@ -8,8 +8,10 @@ _FORMULA = re.compile(r"'*\s*(?![-+]?[\d.,]*$|[-+]+$)[-+=@]")
 
 
 def guard(cell: Any) -> Any:
+    """Prefix an apostrophe to a string that looks like a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def unguard(text: str) -> str:
+    """Remove the apostrophe that `guard` adds."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

@@ -11,11 +11,15 @@ from mixfa.errors import DataError
 
 
 def read_labelled(path: Path, kind: str, options: Options) -> Source:
-    """``kind`` is "sav" or "dta". User-missing and extended missing codes become gaps."""
+    """Read an SPSS (``kind="sav"``) or Stata (``kind="dta"``) file.
+
+    Columns with value labels become categorical. User-missing and extended missing codes become
+    missing values.
+    """
     import pyreadstat
 
     try:
-        table, about = getattr(pyreadstat, f"read_{kind}")(str(path), encoding=options.encoding)
+        table, metadata = getattr(pyreadstat, f"read_{kind}")(str(path), encoding=options.encoding)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
         raise DataError(
             f"Cannot read the file ({error}). If its text is the cause, set the option encoding."
@@ -24,31 +28,36 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
     for name, cells in table.items():
         labels = {
             code: label
-            for code, label in about.variable_value_labels.get(name, {}).items()
-            if code == code
+            for code, label in metadata.variable_value_labels.get(name, {}).items()
+            if code == code  # not NaN
         }
         if not pd.api.types.is_numeric_dtype(cells) and pd.api.types.infer_dtype(cells) == "string":
             cells = cells.mask(cells == "")
         cells = cells.mask(cells.isin(_as_codes(options.missing or ())))
-        seen, measure = set(cells.dropna()), about.variable_measure.get(name)
+        observed, measure = set(cells.dropna()), metadata.variable_measure.get(name)
         if (
             labels
-            and seen
-            and (seen <= set(labels) or (measure == "nominal" and len(seen - set(labels)) <= 2))
+            and observed
+            and (
+                observed <= set(labels)
+                or (measure == "nominal" and len(observed - set(labels)) <= 2)
+            )
         ):
-            gaps = about.missing_ranges.get(name, [])
-            # Labels that no row has are kept only between those in use: the rest are mostly for
-            # gaps.
-            inner = {
+            missing_ranges = metadata.missing_ranges.get(name, [])
+            # Keep an unused code only if it lies between observed ones. Codes outside that range
+            # mostly stand for kinds of non-response.
+            interior = {
                 code
                 for code in labels
-                if type(code) is type(min(seen)) and min(seen) < code < max(seen)
+                if type(code) is type(min(observed)) and min(observed) < code < max(observed)
             }
-            inner = {
-                code for code in inner if not any(gap["lo"] <= code <= gap["hi"] for gap in gaps)
+            interior = {
+                code
+                for code in interior
+                if not any(bounds["lo"] <= code <= bounds["hi"] for bounds in missing_ranges)
             }
             codes[name] = _distinct_labels(
-                {code: labels.get(code) for code in sorted(seen | inner)}
+                {code: labels.get(code) for code in sorted(observed | interior)}
             )
             ordered = measure == "ordinal" or len(codes[name]) == 2
             cells = cells.map(codes[name]).astype(
@@ -56,20 +65,22 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
             )
         elif (
             pd.api.types.is_float_dtype(cells)
-            and seen
-            and all(x.is_integer() and abs(x) < 2**53 for x in seen)
+            and observed
+            and all(x.is_integer() and abs(x) < 2**53 for x in observed)
         ):
             cells = cells.astype("Int64" if cells.hasnans else "int64")
         columns[name] = cells
-    descriptions = {name: text for name, text in about.column_names_to_labels.items() if text}
+    descriptions = {name: text for name, text in metadata.column_names_to_labels.items() if text}
     return Source(pd.DataFrame(columns), codes=codes, descriptions=descriptions)
 
 
 def _as_codes(texts: Any) -> list[Any]:
+    """List the missing-value markers both as strings and, where possible, as numbers."""
     return [*texts, *pd.to_numeric(pd.Series(list(texts), dtype=object), errors="coerce").dropna()]
 
 
 def _distinct_labels(labels: dict[Any, str | None]) -> dict[Any, str]:
+    """Make labels unique: append the code to a repeated label, and use it for an absent one."""
     counts, names = Counter(labels.values()), {}
     for code, label in labels.items():
         shown = f"{code:g}" if isinstance(code, float) else str(code)
@@ -78,22 +89,23 @@ def _distinct_labels(labels: dict[Any, str | None]) -> dict[Any, str]:
 
 
 def write_labelled(frame: pd.DataFrame, path: Path, kind: str, source: Source | None) -> None:
-    """Categorical columns become labelled codes: the source's own, if it had them."""
+    """Write an SPSS or Stata file. Categorical columns keep the source's codes, if possible."""
     import pyreadstat
 
     columns, labels, measures = {}, {}, {}
     for name, cells in frame.rename(columns=str).items():
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            known = source.codes.get(name, {}) if source else {}
-            usable = set(cells.cat.categories) <= set(known.values()) and not any(
-                isinstance(c, str) for c in known
+            source_labels = source.codes.get(name, {}) if source else {}
+            can_reuse = set(cells.cat.categories) <= set(source_labels.values()) and not any(
+                isinstance(c, str) for c in source_labels
             )
-            own = known if usable else dict(enumerate(cells.cat.categories, 1))
+            value_labels = source_labels if can_reuse else dict(enumerate(cells.cat.categories, 1))
             labels[name] = {
-                int(code) if code == int(code) else code: str(label) for code, label in own.items()
+                int(code) if code == int(code) else code: str(label)
+                for code, label in value_labels.items()
             }
             measures[name] = "ordinal" if cells.cat.ordered else "nominal"
-            cells = cells.astype(object).map({label: code for code, label in own.items()})
+            cells = cells.astype(object).map({label: code for code, label in value_labels.items()})
             columns[name] = cells.astype(float)
         elif pd.api.types.is_numeric_dtype(cells):
             columns[name] = cells.astype(float)
@@ -101,14 +113,15 @@ def write_labelled(frame: pd.DataFrame, path: Path, kind: str, source: Source | 
             columns[name] = (
                 cells if cells.dtype.kind == "M" else cells.astype(object).where(cells.notna(), "")
             )
-    about: dict[str, Any] = {"variable_value_labels": labels}
-    about |= {"variable_measure": measures} if kind == "sav" else {}
+    metadata: dict[str, Any] = {"variable_value_labels": labels}
+    if kind == "sav":
+        metadata["variable_measure"] = measures
     if source and source.descriptions:
-        about["column_labels"] = {
+        metadata["column_labels"] = {
             name: text for name, text in source.descriptions.items() if name in columns
         }
     try:
-        getattr(pyreadstat, f"write_{kind}")(pd.DataFrame(columns), str(path), **about)
+        getattr(pyreadstat, f"write_{kind}")(pd.DataFrame(columns), str(path), **metadata)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         raise DataError(
             f"The table does not fit a .{kind} file ({error}). Write .csv, .xlsx or .parquet."

@@ -1,4 +1,4 @@
-"""Finding the table among a sheet's records: below any title, above any notes, without spacers."""
+"""Locating the table in a file's records, by dropping titles, footers and empty spacers."""
 
 import re
 from collections import Counter
@@ -13,9 +13,9 @@ from mixfa.data.io.formats.cells import is_missing_word
 from mixfa.data.io.formats.formulas import unguard
 from mixfa.errors import DataError, DataWarning, listing, warn
 
-Record = tuple[int, list[str]]  # its line, and its cells
-_MOST_TITLE_LINES = 20
-_MOST_NOTES = 10
+Record = tuple[int, list[str]]  # a line number, and the cells that start on that line
+_MAX_TITLE_LINES = 20
+_MAX_FOOTER_LINES = 10
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
 _TOTAL = re.compile(
     r"(grand )?totals?|sum(me|ma)?|gesamt|totale?|totaal|average|mean", re.IGNORECASE
@@ -23,39 +23,41 @@ _TOTAL = re.compile(
 _NOTE = re.compile(r"(sources?|notes?|exported|generated|copyright)\b|[*#©†]", re.IGNORECASE)
 
 
-def _filled(record: Sequence[str]) -> list[str]:
+def _non_empty(record: Sequence[str]) -> list[str]:
     return [cell.strip() for cell in record if cell.strip()]
 
 
 def find_header(head: Sequence[Record], options: Options) -> int:
-    """Its place among the first records."""
-    filled = [place for place, (_, cells) in enumerate(head) if _filled(cells)]
+    """Return the header's position among the first records, and warn if a title is skipped."""
+    filled = [position for position, (_, cells) in enumerate(head) if _non_empty(cells)]
     if not filled:
         raise DataError("The file has no rows. It needs a header and a row for each case.")
     if options.skip_lines is not None:
         return filled[0]
-    width = Counter(len(head[place][1]) for place in filled[::-1]).most_common(1)[0][0]
-    used = max(len(_filled(head[place][1])) for place in filled)
-    for place in filled[: min(_MOST_TITLE_LINES, len(filled) - 1)]:
-        cells = head[place][1]
+    width = Counter(len(head[position][1]) for position in filled[::-1]).most_common(1)[0][0]
+    max_filled = max(len(_non_empty(head[position][1])) for position in filled)
+    for position in filled[: min(_MAX_TITLE_LINES, len(filled) - 1)]:
+        cells = head[position][1]
         # R leaves the first heading empty, which in a table of two columns leaves one word.
         unnamed_first = len(cells) == width == 2 and not cells[0].strip()
         is_comment = cells[0].startswith("#") and len(cells) != width
-        if not is_comment and (2 * len(_filled(cells)) > used or unnamed_first):
+        if not is_comment and (2 * len(_non_empty(cells)) > max_filled or unnamed_first):
             break
     else:
         return filled[0]
-    if place == filled[0] or any(map(_NUMBER.fullmatch, _filled(cells)[:1])):
+    if position == filled[0] or any(map(_NUMBER.fullmatch, _non_empty(cells)[:1])):
         return filled[0]
+    title = _non_empty(head[filled[0]][1])[0]
     warn(
-        f"Line {head[place][0]} was read as the header, and what is above it as a title: "
-        f"{_filled(head[filled[0]][1])[0]!r}. To choose another line, set the option skip_lines.",
+        f"Line {head[position][0]} was read as the header, and what is above it as a title: "
+        f"{title!r}. To choose another line, set the option skip_lines.",
         DataWarning,
     )
-    return place
+    return position
 
 
 def check_header(header: Record) -> list[str]:
+    """Return the column names, after checking that they are present and unique."""
     line, names = header[0], [cell.strip() for cell in header[1]]
     if "" in names[1:]:
         raise DataError(
@@ -64,9 +66,9 @@ def check_header(header: Record) -> list[str]:
         )
     for name, count in Counter(names).most_common(1):
         if count > 1:
-            places = [place + 1 for place, other in enumerate(names) if other == name]
+            positions = [position + 1 for position, other in enumerate(names) if other == name]
             raise DataError(
-                f"Line {line} names more than one column {name!r}: columns {listing(places)}. "
+                f"Line {line} names more than one column {name!r}: columns {listing(positions)}. "
                 "Rename them, or set the option skip_lines if the real header is below."
             )
     if any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names) or all(map(str.isdigit, names)):
@@ -82,14 +84,21 @@ def check_header(header: Record) -> list[str]:
 def grid_from_records(
     header: Record, body: list[Record], delimiter: str, options: Options
 ) -> TextGrid:
+    """Arrange records as columns. Only notes and empty cells may break the header's width."""
     width = len(header[1])
     if options.skip_footer:
         body = body[: -options.skip_footer]
-    short = {len(body) - back for back in range(1, _MOST_NOTES + 1) if len(body) > back}
-    for place, (line, cells) in enumerate(body):
-        is_note = place in short and options.skip_footer is None and _NOTE.match(cells[0].strip())
+    footer_positions = {
+        len(body) - back for back in range(1, _MAX_FOOTER_LINES + 1) if len(body) > back
+    }
+    for position, (line, cells) in enumerate(body):
+        is_note = (
+            position in footer_positions
+            and options.skip_footer is None
+            and _NOTE.match(cells[0].strip())
+        )
         if len(cells) != width and (
-            is_note or not _filled(cells[width:] if len(cells) > width else cells)
+            is_note or not _non_empty(cells[width:] if len(cells) > width else cells)
         ):
             cells[:] = (
                 [delimiter.join(cells), *[""] * (width - 1)]
@@ -99,11 +108,12 @@ def grid_from_records(
         elif len(cells) != width:
             raise DataError(
                 f"Line {line} has {len(cells)} cells, and the header on line {header[0]} has "
-                f"{width}. Mend that line, or set the option skip_lines for a title, skip_footer "
-                "for notes below the table, or delimiter if the cells are split wrongly."
+                f"{width}. Correct that line, or set the option skip_lines for a title, "
+                "skip_footer for notes below the table, or delimiter if the cells are split wrongly."
             )
     columns = [
-        pa.array([cells[place] for _, cells in body], pa.large_string()) for place in range(width)
+        pa.array([cells[position] for _, cells in body], pa.large_string())
+        for position in range(width)
     ]
     return tidy_grid(header, columns, lambda row: body[row][0], delimiter, options)
 
@@ -115,27 +125,31 @@ def tidy_grid(
     delimiter: str,
     options: Options,
 ) -> TextGrid:
-    """Without the columns and rows that only space the table out, and without a footer."""
-    used = np.array(
+    """Drop empty spacer rows and columns, subheadings and the footer."""
+    has_text = np.array(
         [
             pc.not_equal(pc.utf8_trim_whitespace(c), "").to_numpy(zero_copy_only=False)
             for c in columns
         ]
     )
-    kept = [place for place, name in enumerate(header[1]) if name.strip() or used[place].any()]
-    columns, used = [columns[place] for place in kept], used[kept]
-    is_empty = np.asarray(~used.any(0))
+    kept = [
+        position
+        for position, name in enumerate(header[1])
+        if name.strip() or has_text[position].any()
+    ]
+    columns, has_text = [columns[position] for position in kept], has_text[kept]
+    is_empty = np.asarray(~has_text.any(0))
     filled, end = np.flatnonzero(~is_empty), len(is_empty)
     if options.skip_footer is None and len(columns) > 1:
-        body = _without_footer(filled, columns, used, line_of)
+        body = _without_footer(filled, columns, has_text, line_of)
         end = end if len(body) == len(filled) else body[-1] + 1
     keep = options.keep_empty_rows
-    if keep is None:  # a case can lack everything only if no column is always filled in
-        keep = len(columns) == 1 or not used[:, filled[filled < end]].all(1).any()
+    if keep is None:  # an empty row is plausible data only if no column is otherwise complete
+        keep = len(columns) == 1 or not has_text[:, filled[filled < end]].all(1).any()
     rows = np.flatnonzero(~is_empty | keep) if not is_empty.all() else np.empty(0, int)
     if not len(rows):
         raise DataError("The file has no rows. It needs a header and a row for each case.")
-    names = check_header((header[0], [header[1][place] for place in kept]))
+    names = check_header((header[0], [header[1][position] for position in kept]))
     if options.skip_lines is None and options.missing is None:
         rows = _without_subheadings(rows, columns, line_of)
     rows = rows[rows < end]
@@ -153,7 +167,10 @@ def tidy_grid(
 def _without_subheadings(
     rows: np.ndarray, columns: list[pa.Array], line_of: Callable[[int], int]
 ) -> np.ndarray:
-    """Units or question texts, as survey tools put under the names: words above every number."""
+    """Drop up to three leading rows that have words in the numeric columns.
+
+    Survey tools put units or question texts there, below the column names.
+    """
     top = [[cell.strip() for cell in column.take(rows[:30]).to_pylist()] for column in columns]
     numeric = [
         cells
@@ -180,16 +197,17 @@ def _without_subheadings(
 
 
 def _without_footer(
-    rows: np.ndarray, columns: list[pa.Array], used: np.ndarray, line_of: Callable[[int], int]
+    rows: np.ndarray, columns: list[pa.Array], has_text: np.ndarray, line_of: Callable[[int], int]
 ) -> np.ndarray:
+    """Drop trailing rows of totals or notes. ``has_text`` is a (columns, rows) mask."""
     count, text = len(rows), ""
-    while count > max(2, len(rows) - _MOST_NOTES):
+    while count > max(2, len(rows) - _MAX_FOOTER_LINES):
         row = rows[count - 1]
-        column = columns[int(used[:, row].argmax())]
+        column = columns[int(has_text[:, row].argmax())]
         first = column[row].as_py().strip()
-        is_alone, follows_gap = used[:, row].sum() == 1, row > rows[count - 2] + 1
-        is_note = is_alone and (_NOTE.match(first) or (follows_gap and " " in first))
-        # A level may really be called "Total", but then it hardly occurs just once, and last.
+        is_alone, follows_empty_row = has_text[:, row].sum() == 1, row > rows[count - 2] + 1
+        is_note = is_alone and (_NOTE.match(first) or (follows_empty_row and " " in first))
+        # A real level called "Total" is unlikely to make its first appearance in the last rows.
         is_total = (
             _TOTAL.fullmatch(first.rstrip(":")) and pc.index(column, column[row]).as_py() == row
         )

@@ -11,11 +11,11 @@ from mixfa.data.io.formats import Options, TextGrid
 from mixfa.data.io.formats.layout import find_header, grid_from_records
 from mixfa.errors import DataError, DataWarning, listing, warn
 
-_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 2**20 - 1, 2**14, 2**15 - 1
+_MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT_LENGTH = 2**20 - 1, 2**14, 2**15 - 1
 
 
 def split_workbook(raw: bytes, options: Options) -> TextGrid:
-    """A sheet as text, so that its cells mean what they would in a CSV file."""
+    """Read one sheet as strings, so that its cells are parsed by the same rules as CSV."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -47,26 +47,28 @@ def split_workbook(raw: bytes, options: Options) -> TextGrid:
     mark = options.decimal or "."
     records = [(line, [_as_text(cell, mark) for cell in row]) for line, row in enumerate(rows, 1)]
     records = records[options.skip_lines or 0 :]
-    place = find_header(records[:200], options)
-    return grid_from_records(records[place], records[place + 1 :], ",", options)
+    header_index = find_header(records[:200], options)
+    return grid_from_records(records[header_index], records[header_index + 1 :], ",", options)
 
 
 def _as_text(cell: Any, mark: str) -> str:
     if isinstance(cell, float):
         text = str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else repr(cell)
-        # A fourth decimal shows that the mark is no thousands separator.
-        return (text + "0" * (text[-4:-3] == "." and "e" not in text)).replace(".", mark)
+        if text[-4:-3] == "." and "e" not in text:
+            text += "0"  # with exactly three decimals, the mark could be a thousands separator
+        return text.replace(".", mark)
     if isinstance(cell, bool):
         return str(cell).upper()
     return cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell)
 
 
 def write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    """Write an .xlsx file, in which text is always stored as text."""
     import xlsxwriter
 
-    if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
+    if len(frame) > _MAX_ROWS or frame.shape[1] > _MAX_COLUMNS:
         raise DataError(
-            f"A sheet's limit is {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns. Write .csv "
+            f"A sheet's limit is {_MAX_ROWS:,} rows and {_MAX_COLUMNS:,} columns. Write .csv "
             "or .parquet."
         )
     settings = {
@@ -85,7 +87,7 @@ def write_workbook(frame: pd.DataFrame, path: Path) -> None:
                     isinstance(cell, int) and abs(cell) > 2**53
                 ):
                     sheet.write(row, column, cell)
-                elif cell is not None and len(str(cell)) > _LONGEST_TEXT:
+                elif cell is not None and len(str(cell)) > _MAX_TEXT_LENGTH:
                     raise DataError(
                         f"Column {name!r} has text too long for a sheet. Write .csv or .parquet."
                     )
