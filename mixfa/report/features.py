@@ -8,16 +8,16 @@ from mixfa.report.figures import PLAIN_TEXT, short
 
 
 def pattern_plot(patterns: pd.DataFrame, ax: Axes, most: int = 15) -> Axes:
-    """The commonest patterns as rows of dots, each beside its share."""
-    bits, shares = patterns.drop(columns="share")[:most].to_numpy(), patterns["share"][:most]
+    """Plot the ``most`` most frequent patterns as rows of dots, labelled by their proportions."""
+    bits, proportions = patterns.drop(columns="share")[:most].to_numpy(), patterns["share"][:most]
     size = min(120, 60_000 / bits.shape[1] ** 2)
     for value, colour in ((0, "0.88"), (1, "C0")):
         rows, columns = np.nonzero(bits == value)
         ax.scatter(columns, rows, s=size, color=colour)
     ticks = range(0, bits.shape[1], -(-bits.shape[1] // 30))
     ax.set_xticks(ticks, [str(tick + 1) for tick in ticks], size=8)
-    ax.set_yticks(range(len(bits)), [f"{share:.1%}" for share in shares])
-    ax.set(title="Commonest patterns", xlabel="feature", ylabel="share of the rows")
+    ax.set_yticks(range(len(bits)), [f"{proportion:.1%}" for proportion in proportions])
+    ax.set(title="Most frequent patterns", xlabel="feature", ylabel="proportion of rows")
     ax.set(xlim=(-0.7, bits.shape[1] - 0.3), ylim=(len(bits) - 0.3, -0.7))
     ax.spines[:].set_visible(False)
     return ax
@@ -30,18 +30,23 @@ def _bin_name(label: object) -> str:
 
 
 def distribution_plot(table: pd.DataFrame, ax: Axes, most: int = 25) -> Axes:
-    """A column under each pattern as lines, over the whole table's bars (the last column)."""
+    """Plot a column's distribution under each feature pattern, over bars for its margin.
+
+    ``table`` has a row per level or bin and a column per pattern, with the margin last. Only the
+    ``most`` rows with the highest probabilities are drawn.
+    """
     table = table.iloc[np.sort(np.argsort(-table.max(axis=1).to_numpy())[:most])]
-    places, ordered = np.arange(len(table)), isinstance(table.index, pd.IntervalIndex)
-    ax.bar(places, table.iloc[:, -1], color="0.85", label=table.columns[-1])
-    for number, (pattern, shares) in enumerate(table.iloc[:, :-1].items()):
+    positions, ordered = np.arange(len(table)), isinstance(table.index, pd.IntervalIndex)
+    ax.bar(positions, table.iloc[:, -1], color="0.85", label=table.columns[-1])
+    for number, (pattern, probabilities) in enumerate(table.iloc[:, :-1].items()):
         active = ", ".join(str(k + 1) for k, bit in enumerate(str(pattern)) if bit == "1")
-        label = short(f"feature{'s' * (',' in active)} {active}", 40) if active else "no feature"
+        noun = "features" if "," in active else "feature"
+        label = short(f"{noun} {active}", 40) if active else "no feature"
         shift = 0 if ordered else 0.12 * (number - (table.shape[1] - 2) / 2)
-        ax.plot(places + shift, shares, "o-" if ordered else "o", label=label)
+        ax.plot(positions + shift, probabilities, "o-" if ordered else "o", label=label)
     names = [_bin_name(label) for label in table.index]
-    slanted: dict = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 50 else {}
-    ax.set_xticks(places, names, **slanted, **PLAIN_TEXT)
+    tick_style: dict = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 50 else {}
+    ax.set_xticks(positions, names, **tick_style, **PLAIN_TEXT)
     ax.set_title(short(table.index.name, 60), **PLAIN_TEXT)
     ax.set_ylabel("probability")
     ax.spines[["top", "right"]].set_visible(False)
@@ -50,11 +55,11 @@ def distribution_plot(table: pd.DataFrame, ax: Axes, most: int = 25) -> Axes:
 
 
 def trace_plot(trace: pd.DataFrame, ax: Axes) -> Axes:
-    """Each chain's log-likelihood, with the number of features that it ended on."""
-    for chain, own in trace.groupby(level="chain"):
-        label = f"chain {chain}: {own['n_features'].iloc[-1]:.0f} features"
-        ax.plot(own["log_likelihood"].droplevel("chain"), linewidth=1, label=label)
-    ax.set(title="Chains", xlabel="sweep", ylabel="log-likelihood a row, given the features")
+    """Plot each chain's log-likelihood by sweep, labelled by its final number of features."""
+    for chain, sweeps in trace.groupby(level="chain"):
+        label = f"chain {chain}: {sweeps['n_features'].iloc[-1]:.0f} features"
+        ax.plot(sweeps["log_likelihood"].droplevel("chain"), linewidth=1, label=label)
+    ax.set(title="Chains", xlabel="sweep", ylabel="log-likelihood per row, given the features")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
     return ax

@@ -13,16 +13,17 @@ Plot = Callable[[Axes], Any]
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
 
 
-class _OwnFigure(Figure):
-    pass
+class _ResizableFigure(Figure):
+    """Marks a figure that mixfa created, and so may resize."""
 
 
 def new_axes() -> Axes:
-    """On a figure that ``make_room`` may enlarge."""
-    return _OwnFigure(figsize=(7.3, 5.2), layout="constrained").add_subplot()
+    """Create axes on a new figure, which `make_room` may enlarge."""
+    return _ResizableFigure(figsize=(7.3, 5.2), layout="constrained").add_subplot()
 
 
 def render_png(plot: Plot) -> bytes:
+    """Draw a plot on a new figure, and return it as a PNG image."""
     ax, image = new_axes(), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
@@ -32,14 +33,17 @@ def render_png(plot: Plot) -> bytes:
 
 
 def make_room(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
-    """Enlarge a figure that ``new_axes`` made to these inches. A user's own is left alone."""
+    """Enlarge a figure from `new_axes` to at least this size in inches. Leave others unchanged."""
     figure = ax.get_figure()
-    if isinstance(figure, _OwnFigure):
-        wide, high = figure.get_size_inches()
-        figure.set_size_inches(max(wide, width), max(high, height))
+    if isinstance(figure, _ResizableFigure):
+        current_width, current_height = figure.get_size_inches()
+        figure.set_size_inches(max(current_width, width), max(current_height, height))
 
 
 def short(label: object, most: int = 28) -> str:
-    """Cut the middle, as both the column's name and the level matter."""
+    """Shorten a label to ``most`` characters.
+
+    The middle is cut, because both ends of ``column=level`` matter.
+    """
     text = str(label)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"

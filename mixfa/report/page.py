@@ -12,8 +12,9 @@ import pandas as pd
 
 from mixfa.utils.files import write_atomically
 
-_MOST_LINES, _MOST_COLUMNS, _LONGEST_TEXT = 300, 120, 160
-_WRAPPED_COLUMNS = 10  # in a wider table, text wrapped out of sight would only make the rows tall
+_MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT_LENGTH = 300, 120, 160
+# Long text wraps only in tables narrower than this. Off screen, it would just make the rows tall.
+_WRAPPED_COLUMNS = 10
 _NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS", "elbo": "ELBO"}
 _NAMES |= {"chi2": "χ²", "p_value": "p", "cfi": "CFI", "tli": "TLI", "srmr": "SRMR"}
 _NAMES |= {"rmsea": "RMSEA", "rmsea_low": "RMSEA, 90% from", "rmsea_high": "to", "n_rows": "N"}
@@ -38,6 +39,20 @@ td.long { white-space: normal; min-width: 22rem } .number { text-align: right }
 
 
 class Section(NamedTuple):
+    """One section of the report. All its text is escaped when the page is written.
+
+    Attributes
+    ----------
+    note : str
+        Introductory text, with one paragraph per line.
+    figures : mapping of str to scalar, or None
+        Summary statistics, by name.
+    table : DataFrame or None
+        A table, which is truncated if it is large.
+    images : mapping of str to bytes, or None
+        PNG images, by their alternative text.
+    """
+
     note: str = ""
     figures: Mapping[str, Any] | None = None
     table: pd.DataFrame | None = None
@@ -50,34 +65,40 @@ def write_report(
     headline: Mapping[str, Any],
     sections: Mapping[str, Section],
 ) -> None:
+    """Write the page atomically: the ``headline`` statistics, then each section under its name."""
     links = (f'<a href="#s{number}">{escape(name)}</a>' for number, name in enumerate(sections))
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        f"<nav>{' '.join(links)}</nav>{_figures(headline)}",
+        f"<nav>{' '.join(links)}</nav>{_statistics_html(headline)}",
     ]
     for number, (name, section) in enumerate(sections.items()):
         parts.append(f'<h2 id="s{number}">{escape(name)}</h2>')
         parts += [f"<p>{escape(paragraph)}</p>" for paragraph in section.note.splitlines()]
-        parts += [_figures(section.figures)] if section.figures else []
-        parts += [_images(section.images)] if section.images else []
-        parts += [] if section.table is None else [_table(section.table)]
+        if section.figures:
+            parts.append(_statistics_html(section.figures))
+        if section.images:
+            parts.append(_images_html(section.images))
+        if section.table is not None:
+            parts.append(_table_html(section.table))
     write_atomically(path, "\n".join([*parts, "</html>"]).encode(errors="replace"))
 
 
 def readable(name: str) -> str:
+    """Convert a metric's name to a display label, such as "r_hat" to "R-hat"."""
     words = name.removeprefix("n_").replace("log_likelihood", "log-likelihood").replace("_", " ")
     return _NAMES.get(name) or re.sub(r"\b(r?mse|mae)\b", lambda word: word[0].upper(), words)
 
 
 def _decimals(cells: pd.Series) -> int:
-    """One count for a column, so that its points line up: the fewest that lose nothing, up to 3."""
+    """Choose the decimal places for a whole column: the fewest that are exact, up to 3."""
     numbers = cells.dropna()
     return next((count for count in range(3) if numbers.round(count).equals(numbers)), 3)
 
 
-def _shown(value: Any, decimals: int | None = None) -> str:
+def _format_value(value: Any, decimals: int | None = None) -> str:
+    """Format a value as HTML-escaped text."""
     if pd.isna(value) is True:
         return ""
     if pd.api.types.is_bool(value):
@@ -88,22 +109,22 @@ def _shown(value: Any, decimals: int | None = None) -> str:
             decimals = 3 if size < 100 else 1
         return f"{value:.1e}" if 0 < size < 1e-4 or size > 1e12 else f"{value:z,.{decimals}f}"
     text = str(value)
-    return escape(text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}…")
+    return escape(text if len(text) <= _MAX_TEXT_LENGTH else f"{text[:_MAX_TEXT_LENGTH]}…")
 
 
-def _figures(figures: Mapping[str, Any]) -> str:
+def _statistics_html(figures: Mapping[str, Any]) -> str:
     items = (
-        f"<div><dt>{escape(readable(k))}</dt><dd>{_shown(v)}</dd></div>" for k, v in figures.items()
+        f"<div><dt>{escape(readable(k))}</dt><dd>{_format_value(v)}</dd></div>"
+        for k, v in figures.items()
     )
     return f"<dl>{''.join(items)}</dl>"
 
 
-def _images(images: Mapping[str, bytes]) -> str:
+def _images_html(images: Mapping[str, bytes]) -> str:
     tags = []
     for name, png in images.items():
-        width = (
-            int.from_bytes(png[16:20]) * 5 // 8
-        )  # from the PNG's header; shown smaller, to stay sharp
+        # The PNG's header gives its width. Displaying it smaller keeps it sharp on dense screens.
+        width = int.from_bytes(png[16:20]) * 5 // 8
         source = base64.b64encode(png).decode()
         tags.append(
             f'<img alt="{escape(name)}" width="{width}" src="data:image/png;base64,{source}">'
@@ -111,22 +132,23 @@ def _images(images: Mapping[str, bytes]) -> str:
     return f'<div class="plots">{"".join(tags)}</div>'
 
 
-def _table(table: pd.DataFrame) -> str:
-    flat = table.iloc[:_MOST_LINES, :_MOST_COLUMNS].reset_index(allow_duplicates=True)
+def _table_html(table: pd.DataFrame) -> str:
+    flat = table.iloc[:_MAX_ROWS, :_MAX_COLUMNS].reset_index(allow_duplicates=True)
     columns = []
     for name, cells in flat.items():
         decimals = _decimals(cells) if pd.api.types.is_float_dtype(cells) else None
-        texts = [_shown(cell, decimals) for cell in cells.astype(object)]
+        texts = [_format_value(cell, decimals) for cell in cells.astype(object)]
         wraps = flat.shape[1] < _WRAPPED_COLUMNS and max(map(len, texts), default=0) > 60
         numeric = pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells)
         kind = "number" if numeric else "long" if wraps else "text"
         columns.append(
             [
-                f'<th class="{kind}">{_shown(name)}</th>',
+                f'<th class="{kind}">{_format_value(name)}</th>',
                 *(f'<td class="{kind}">{text}</td>' for text in texts),
             ]
         )
     rows = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
-    is_cut = len(table) > _MOST_LINES or table.shape[1] > _MOST_COLUMNS
-    note = f"<p>This is the top left of {len(table):,} lines × {table.shape[1]:,} columns.</p>"
-    return f'<div class="scroll"><table>{rows}</table></div>{note * is_cut}'
+    html = f'<div class="scroll"><table>{rows}</table></div>'
+    if len(table) > _MAX_ROWS or table.shape[1] > _MAX_COLUMNS:
+        html += f"<p>This is the top left of {len(table):,} rows × {table.shape[1]:,} columns.</p>"
+    return html

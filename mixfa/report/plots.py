@@ -10,29 +10,32 @@ from matplotlib.ticker import MaxNLocator
 
 from mixfa.report.figures import PLAIN_TEXT, make_room, short
 
-_MOST_CORRELATED = 120
-_FEWEST_EIGENVALUES = 20
+_MAX_CORRELATION_SIZE = 120
+_MIN_EIGENVALUES = 20
 
 
 def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: Axes) -> Axes:
-    """One matrix, with observed correlations below the diagonal and implied ones above it."""
-    cut = ""
-    if len(implied) > _MOST_CORRELATED:  # most are rare levels then, and the map would be blank
-        kept = np.sort(np.argsort(-np.nansum(implied.to_numpy() ** 2, 1))[: _MOST_CORRELATED // 2])
-        cut, implied = (
-            f" ({len(kept)} of {len(implied):,}, the most related)",
-            implied.iloc[kept, kept],
+    """Plot a heatmap with observed correlations below the diagonal and implied ones above it."""
+    suffix = ""
+    # A larger matrix mostly holds rare levels, whose correlations would leave the heatmap blank.
+    if len(implied) > _MAX_CORRELATION_SIZE:
+        kept = np.sort(
+            np.argsort(-np.nansum(implied.to_numpy() ** 2, 1))[: _MAX_CORRELATION_SIZE // 2]
         )
+        suffix = f" ({len(kept)} of {len(implied):,}, the most related)"
+        implied = implied.iloc[kept, kept]
         observed = None if observed is None else observed.iloc[kept, kept]
     size = len(implied)
     shown = implied.to_numpy().copy()
-    ax.set_title(f"Implied correlations{cut}")
+    ax.set_title(f"Implied correlations{suffix}")
     if observed is not None:
         below = np.tril_indices(size, -1)
-        gaps = np.abs(observed.to_numpy() - shown)[below]
+        residuals = np.abs(observed.to_numpy() - shown)[below]
         shown[below] = observed.to_numpy()[below]
-        typical = f"\nmean difference {np.nanmean(gaps):.3f}" if np.isfinite(gaps).any() else ""
-        ax.set_title(f"Correlations{cut}: observed below, implied above{typical}")
+        subtitle = (
+            f"\nmean difference {np.nanmean(residuals):.3f}" if np.isfinite(residuals).any() else ""
+        )
+        ax.set_title(f"Correlations{suffix}: observed below, implied above{subtitle}")
     np.fill_diagonal(shown, np.nan)
     side = min(12.0, 3.2 + 0.36 * size)  # the cells are square, so both sides must grow
     make_room(ax, side + 1, side)
@@ -45,45 +48,50 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
 
 
 def _signed_heatmap(table: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
-    reach = max(np.abs(table.to_numpy()).max(initial=0.0), 1e-9)
-    image = ax.imshow(table, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    limit = max(np.abs(table.to_numpy()).max(initial=0.0), 1e-9)
+    image = ax.imshow(table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label=unit)
-    _label_cells(ax, table, np.abs(table.to_numpy()) > 0.6 * reach)
+    _label_cells(ax, table, np.abs(table.to_numpy()) > 0.6 * limit)
     ax.set_title(title)
     return ax
 
 
 def mixing_plot(mixing: pd.DataFrame, ax: Axes) -> Axes:
-    """Each source's weight in each column."""
-    return _signed_heatmap(mixing, ax, "Mixing matrix", "log-odds for each deviation of the source")
+    """Plot the mixing matrix, of shape (columns, sources), as a heatmap."""
+    return _signed_heatmap(
+        mixing, ax, "Mixing matrix", "log-odds per standard deviation of the source"
+    )
 
 
 def loadings_plot(
     loadings: pd.DataFrame, ax: Axes, most: int = 50, title: str = "Loadings"
 ) -> Axes:
-    """The loadings; of a long table, the rows in which they are largest."""
+    """Plot a heatmap of the loadings, keeping the ``most`` rows with the largest norms."""
     largest = np.sort(np.argsort(-np.square(loadings.to_numpy()).sum(1))[:most])
-    cut = f": the largest {most} of {len(loadings)} rows" if len(loadings) > most else ""
-    return _signed_heatmap(loadings.iloc[largest], ax, title + cut, "")
+    suffix = f": the largest {most} of {len(loadings)} rows" if len(loadings) > most else ""
+    return _signed_heatmap(loadings.iloc[largest], ax, title + suffix, "")
 
 
 def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
-    """Each source's variance in each segment. Sources that vary alike are hard to tell apart."""
+    """Plot each source's variance in each segment, on a logarithmic colour scale.
+
+    Sources whose variances change in the same way are poorly identified.
+    """
     logs = np.abs(np.log(variances.to_numpy()))
-    reach = float(np.clip(logs.max(), 0.1, np.log(30)))
-    colours = LogNorm(np.exp(-reach), np.exp(reach))
+    limit = float(np.clip(logs.max(), 0.1, np.log(30)))
+    colours = LogNorm(np.exp(-limit), np.exp(limit))
     image = ax.imshow(variances, cmap="PuOr_r", norm=colours, aspect="auto")
-    label, ticks = "variance, relative to the source's mean", np.exp(np.linspace(-reach, reach, 5))
+    label, ticks = "variance, relative to the source's mean", np.exp(np.linspace(-limit, limit, 5))
     ax.figure.colorbar(
         image, ax=ax, shrink=0.7, label=label, ticks=ticks, format="%.2g"
     ).minorticks_off()
-    _label_cells(ax, variances, logs > 0.6 * reach)
+    _label_cells(ax, variances, logs > 0.6 * limit)
     ax.set(title="Source variances", ylabel="segment")
     return ax
 
 
 def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
-    """Name the rows and columns, thinned to fit, and print the values of a small table."""
+    """Label a heatmap's rows and columns, thinned to fit, and print a small table's values."""
     make_room(ax, min(14.5, 3.5 + 0.2 * table.shape[1]), min(14.5, 2.2 + 0.19 * len(table)))
     room = np.array(ax.figure.bbox.size) * 72 / ax.figure.dpi - 150
     for axis, names, points in zip(
@@ -91,11 +99,11 @@ def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
     ):
         ticks = range(0, len(names), -(-len(names) * 8 // max(80, int(points))))
         labels = [short(names[tick]) for tick in ticks]
-        turn = 90 * (axis is ax.xaxis and sum(map(len, labels)) > 50)
+        rotation = 90 if axis is ax.xaxis and sum(map(len, labels)) > 50 else 0
         axis.set_ticks(
             ticks,
             labels,
-            rotation=turn,
+            rotation=rotation,
             size=min(9, 0.9 * max(80, points) / len(ticks)),
             **PLAIN_TEXT,
         )
@@ -112,30 +120,33 @@ def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
 def convergence_plot(
     curve: Sequence[Sequence[float]], ax: Axes, title: str = "Convergence"
 ) -> Axes:
-    """The best value so far, from (iteration, value) pairs."""
+    """Plot the best objective so far, from (iteration, value) pairs."""
     ax.plot(*np.transpose(curve), marker=".")
-    ax.set(title=title, xlabel="iteration", ylabel="objective a row")
+    ax.set(title=title, xlabel="iteration", ylabel="objective per row")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 def error_plot(errors: pd.DataFrame, bounds: pd.DataFrame, ax: Axes) -> Axes:
-    """A curve for each column of ``errors``, and a level line for each of its two ``bounds``."""
+    """Plot each column of ``errors`` on log-log axes, with its bounds as horizontal lines.
+
+    The two rows of ``bounds`` are the Cramér–Rao bound and the Bayesian bound.
+    """
     for name, curve in errors.items():
         (line,) = ax.loglog(curve, marker="o", label=str(name))
         for style, bound in zip((":", "--"), bounds[name], strict=True):
             ax.axhline(bound, linestyle=style, color=line.get_color())
     for style, label in ((":", "Cramér–Rao bound"), ("--", "Bayesian bound")):
         ax.plot([], [], style, color="0.3", label=label)
-    ax.set(title="Error in the scores", xlabel=errors.index.name, ylabel="squared error a row")
+    ax.set(title="Error in the scores", xlabel=errors.index.name, ylabel="squared error per row")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
     return ax
 
 
 def curve_plot(curves: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
-    """A line for each column, against the index."""
+    """Plot each column as a line against the index."""
     for name, curve in curves.items():
         ax.plot(curve, marker="o", label=str(name))
     ax.set(title=title, xlabel=curves.index.name, ylabel=unit)
@@ -145,7 +156,7 @@ def curve_plot(curves: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
 
 
 def strength_plot(spreads: pd.Series, ax: Axes, unit: str) -> Axes:
-    """A bar for each factor. One that the data do not need has none."""
+    """Plot the standard deviation that each factor contributes, which is near 0 if it is unused."""
     ax.bar(np.arange(len(spreads)) + 1, spreads)
     ax.set(title="What each factor explains", xlabel="factor", ylabel=unit)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -154,9 +165,9 @@ def strength_plot(spreads: pd.Series, ax: Axes, unit: str) -> Axes:
 
 
 def scree_plot(scree: pd.DataFrame, ax: Axes) -> Axes:
-    """The leading eigenvalues, against the thresholds of a parallel analysis."""
+    """Plot the leading eigenvalues against the thresholds of a parallel analysis."""
     rank = int((scree["eigenvalue"] > scree["threshold"]).cumprod().sum())
-    shown = scree.iloc[: max(_FEWEST_EIGENVALUES, 2 * rank)]
+    shown = scree.iloc[: max(_MIN_EIGENVALUES, 2 * rank)]
     ax.plot(shown["eigenvalue"], "o-", label="the table")
     ax.plot(shown["threshold"], "--", color="0.4", label="shuffled columns, 95th percentile")
     title = f"Parallel analysis: {rank} above chance"
@@ -168,13 +179,13 @@ def scree_plot(scree: pd.DataFrame, ax: Axes) -> Axes:
 
 
 def rank_plot(ranks: pd.DataFrame, ax: Axes) -> Axes:
-    """BIC and, if it is there, the held-out log-likelihood, both drawn so that lower is better."""
+    """Plot BIC by rank, and any held-out log-likelihood on an inverted axis: lower is better."""
     ax.plot(ranks["bic"], "o-", color="C0")
     ax.set_ylabel("BIC", color="C0")
     ax.set(title="Choosing the rank", xlabel="factors", xticks=ranks.index)
     if "held_out" in ranks:
         twin = ax.twinx()
         twin.plot(ranks["held_out"], "s--", color="C1")
-        twin.set_ylabel("held-out log-likelihood a row", color="C1")
+        twin.set_ylabel("held-out log-likelihood per row", color="C1")
         twin.invert_yaxis()
     return ax

@@ -1,4 +1,4 @@
-"""A factor analysis as plain text, laid out as psychometricians are used to."""
+"""A plain-text summary of a factor analysis, in the layout customary in psychometrics."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ def _describe_test(chi2: float, df: float, p_value: float) -> str:
 
 
 def describe_indices(indices: Mapping[str, float]) -> str:
-    """One line of the fit indices that are there."""
+    """Format the available fit indices, with no-break spaces so that each stays on one line."""
     parts = []
     if "chi2" in indices:
         parts.append(_describe_test(indices["chi2"], indices["df"], indices["p_value"]))
@@ -25,6 +25,7 @@ def describe_indices(indices: Mapping[str, float]) -> str:
 
 
 def describe_factorability(kmo: float, chi2: float, df: int, p_value: float) -> str:
+    """Format the Kaiser–Meyer–Olkin measure and Bartlett's test of sphericity."""
     return f"KMO {kmo:.3f}; Bartlett's {_describe_test(chi2, df, p_value)}"
 
 
@@ -45,12 +46,16 @@ def factor_summary(
     notes: Sequence[str],
     cut: float,
 ) -> str:
-    """``intervals`` is in long form, by column and factor, as ``bootstrap`` gives it."""
+    """Format a fitted factor analysis as text.
+
+    The loadings are sorted by each row's main factor and then by magnitude, and those under ``cut``
+    are left blank. ``intervals`` is in long form, by column and factor, as ``bootstrap`` gives it.
+    """
     names = [name.replace("factor_", "F") for name in pattern.columns]
-    two_decimals, sizes = "{:z.2f}".format, np.abs(pattern.to_numpy())
-    main = sizes.argmax(1)
-    order = np.lexsort([-sizes.max(1), main])
-    loadings = pattern.map(two_decimals).mask(sizes < cut, "").set_axis(names, axis=1)
+    two_decimals, magnitudes = "{:z.2f}".format, np.abs(pattern.to_numpy())
+    main_factor = magnitudes.argmax(1)
+    order = np.lexsort([-magnitudes.max(1), main_factor])
+    loadings = pattern.map(two_decimals).mask(magnitudes < cut, "").set_axis(names, axis=1)
     loadings = loadings.assign(
         h2=communalities.map(two_decimals), u2=(1 - communalities).map(two_decimals)
     )
@@ -71,7 +76,7 @@ def factor_summary(
         sections["Reliability of each factor's sum score"] = by_factor(reliability)
     if intervals is not None:
         scale = "standardised" if intervals_are_standardised else "unstandardised"
-        chosen = intervals.iloc[order * len(names) + main[order]]
+        chosen = intervals.iloc[order * len(names) + main_factor[order]]
         title = f"Each column's main {scale} loading, with its bootstrap interval"
         sections[title] = chosen.to_string(float_format="{:.3f}".format)
     if notes:
