@@ -109,7 +109,8 @@ def grid_from_records(
             raise DataError(
                 f"Line {line} has {len(cells)} cells, and the header on line {header[0]} has "
                 f"{width}. Correct that line, or set the option skip_lines for a title, "
-                "skip_footer for notes below the table, or delimiter if the cells are split wrongly."
+                "skip_footer for notes below the table, or delimiter if the cells are split "
+                "wrongly."
             )
     columns = [
         pa.array([cells[position] for _, cells in body], pa.large_string())
