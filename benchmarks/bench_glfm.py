@@ -15,7 +15,7 @@ import torch
 import mixfa
 from measure import best_times, print_header
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.estimators.glfm.estimator import build_glfm_heads
+from mixfa.estimators.glfm.heads import build_glfm_heads
 from mixfa.models.glfm.chain import Prior
 from mixfa.models.glfm.sampling import Sampling
 
@@ -33,6 +33,7 @@ def wines():
 
 
 def warmed_chain(table):
+    """Run a chain for 20 sweeps, and return a function that runs one more."""
     types = dict.fromkeys(table, "positive") | {"quality": "ordinal", "color": "binary"}
     encoding = TableEncoding.learn(table, types)
     values, heads = encoding.encode(table), build_glfm_heads(encoding, ["auto"] * len(types))
@@ -49,7 +50,7 @@ def warmed_chain(table):
 
 
 def numpy_rows(rows=100):
-    """The accelerated sampler's row updates alone, as one would first write them."""
+    """The baseline: the accelerated sampler's row updates alone, in plain NumPy."""
     rng = np.random.default_rng(0)
     features, table = 1.0 * (rng.random((1000, FEATURES)) < 0.3), rng.normal(size=(1000, 13))
     gram, products = features.T @ features + np.eye(FEATURES), features.T @ table
@@ -69,14 +70,14 @@ def numpy_rows(rows=100):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print_header(f"GLFM, one chain, up to {FEATURES} features")
-    table, began = wines(), time.perf_counter()
+    table, start_time = wines(), time.perf_counter()
     warmed_chain(table[::50])
-    print(f"loading or compiling the sampler: {time.perf_counter() - began:.1f} s")
+    print(f"loading or compiling the sampler: {time.perf_counter() - start_time:.1f} s")
     for copies in (1, 4, 16):
         sweep = warmed_chain(pd.concat([table] * copies, ignore_index=True))
         seconds, baseline = best_times(sweep, partial(numpy_rows, 100), rounds=10)
         rows = copies * len(table)
         print(
-            f"{rows:>7,} rows, {sweep()['n_features']} features: {1e3 * seconds:.0f} ms a sweep, "
-            f"{1e6 * seconds / rows:.1f} µs a row, {baseline / 100 * rows / seconds:.0f}× NumPy"
+            f"{rows:>7,} rows, {sweep()['n_features']} features: {1e3 * seconds:.0f} ms per sweep, "
+            f"{1e6 * seconds / rows:.1f} µs per row, {baseline / 100 * rows / seconds:.0f}× NumPy"
         )

@@ -1,6 +1,7 @@
-"""Geweke's (2004) test of the GLFM sampler, against a forward simulation written apart from it.
+"""Geweke's (2004) joint-distribution test of the GLFM sampler.
 
-Sweeps that alternate with fresh data must leave the prior as it is.
+Alternating a sweep with a fresh draw of the data must leave the prior invariant. The forward
+simulation of the prior shares no code with the sampler.
 """
 
 import numpy as np
@@ -19,10 +20,10 @@ def prior_draw(rng, prior, kinds, free):
     while True:  # the cap truncates the joint prior
         alpha = rng.exponential(prior.alpha) if prior.sample_alpha else prior.alpha
         dishes = np.zeros((0, ROWS), np.uint8)
-        for place, row in enumerate(np.flatnonzero(free), 1):
-            dishes[:, row] = rng.random(len(dishes)) < dishes.sum(1) / place
+        for customer, row in enumerate(np.flatnonzero(free), 1):
+            dishes[:, row] = rng.random(len(dishes)) < dishes.sum(1) / customer
             dishes = np.vstack(
-                [dishes, np.eye(ROWS, dtype=np.uint8)[[row] * rng.poisson(alpha / place)]]
+                [dishes, np.eye(ROWS, dtype=np.uint8)[[row] * rng.poisson(alpha / customer)]]
             )
         if len(dishes) <= prior.max_features:
             break
@@ -34,8 +35,13 @@ def prior_draw(rng, prior, kinds, free):
     variance = prior.weight_variance or 1 / rng.gamma(2)
     weights = rng.normal(0, scales * np.sqrt(variance), (features.shape[1], len(scales)))
     edges = np.full((len(LEVELS.keys() & kinds), 5), np.inf)
-    for own, count in zip(edges, [LEVELS[kind] for kind in kinds if kind in LEVELS], strict=True):
-        own[:count] = -np.inf, *np.sort(rng.normal(0, prior.threshold_variance**0.5, count - 1))
+    for thresholds, count in zip(
+        edges, [LEVELS[kind] for kind in kinds if kind in LEVELS], strict=True
+    ):
+        thresholds[:count] = (
+            -np.inf,
+            *np.sort(rng.normal(0, prior.threshold_variance**0.5, count - 1)),
+        )
     return {
         "features": features,
         "weights": weights,
@@ -56,10 +62,11 @@ def draw_cells(rng, state, kinds, gaps):
         if kind == "positive":
             lower[y[:, j] < 0, j], upper[y[:, j] < 0, j] = -np.inf, 0
         elif kind != "real":
-            own = COUNT_EDGES if kind == "count" else next(edges)
-            rank = np.searchsorted(own, y[:, j]) - 1
-            lower[:, j], upper[:, j] = own[rank], own[rank + 1]
-            ranks += [np.where(gaps[:, j], -1, rank)] * (kind != "count")
+            thresholds = COUNT_EDGES if kind == "count" else next(edges)
+            rank = np.searchsorted(thresholds, y[:, j]) - 1
+            lower[:, j], upper[:, j] = thresholds[rank], thresholds[rank + 1]
+            if kind != "count":
+                ranks.append(np.where(gaps[:, j], -1, rank))
     lower[gaps[:, : len(noise)]] = upper[gaps[:, : len(noise)]] = np.nan
     levels = y[:, len(noise) :].reshape(ROWS, len(kinds) - len(noise), CATEGORIES)
     codes = np.where(gaps[:, len(noise) :], -1, levels.argmax(2)).astype(np.int32)
@@ -79,7 +86,7 @@ def statistics(state):
         counts.sum(),
         features[0].sum(),
     ]
-    spreads = [np.log(state["noise"]), np.log(state["noise"]) ** 2, inner, inner**2]
+    scalar_statistics = [np.log(state["noise"]), np.log(state["noise"]) ** 2, inner, inner**2]
     return np.r_[
         sizes,
         state["alpha"],
@@ -87,7 +94,7 @@ def statistics(state):
         means.mean(0),
         (means**2).mean(0),
         means[0] * means[1],
-        *spreads,
+        *scalar_statistics,
     ]
 
 

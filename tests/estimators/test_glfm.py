@@ -6,6 +6,11 @@ from pandas.testing import assert_frame_equal
 from sklearn.exceptions import ConvergenceWarning
 
 import mixfa
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.estimators.glfm.heads import build_glfm_heads
+from mixfa.heads import ContinuousHead, StudentHead
+from mixfa.heads.registry import COLUMN_TYPES, ColumnType
+from mixfa.models.glfm.sampling import Sampling
 from tables import MIXED_TYPES, mixed_table
 
 QUICK = {"n_chains": 2, "max_iter": 60, "max_r_hat": None, "random_state": 0}
@@ -27,9 +32,9 @@ def planted_table(rows=500, seed=0):
     return pd.DataFrame(table), features
 
 
-def agreement(found, true):
-    """For each true feature, the share of rows on which its best match or complement agrees."""
-    same = ((found > 0.5)[:, :, None] == true[:, None]).mean(0)
+def agreement(result, true):
+    """For each true feature, how often its best match, or that one's complement, agrees."""
+    same = ((result > 0.5)[:, :, None] == true[:, None]).mean(0)
     return np.maximum(same, 1 - same).max(0)
 
 
@@ -64,20 +69,22 @@ def test_the_four_shapes_are_recovered(seed):
     features = rng.random((200, 4)) < 0.5
     images = rng.normal(features @ shapes.reshape(4, 36), 0.5)
     model = mixfa.GLFM(**QUICK | {"max_iter": 100, "random_state": seed}).fit(images)
-    found = model.transform(images).to_numpy()
-    assert agreement(found, features).min() > 0.95
-    assert (found.mean(0) > 0.05).sum() == 4
+    result = model.transform(images).to_numpy()
+    assert agreement(result, features).min() > 0.95
+    assert (result.mean(0) > 0.05).sum() == 4
 
 
 def test_patterns_and_their_distributions_describe_the_table(planted):
     model, table, _ = planted
-    shares = model.patterns_["share"]
-    assert shares.is_monotonic_decreasing
-    assert shares.sum() == pytest.approx(1, abs=0.02)
+    proportions = model.patterns_["share"]
+    assert proportions.is_monotonic_decreasing
+    assert proportions.sum() == pytest.approx(1, abs=0.02)
     for name in table:
-        found = model.pattern_distribution(name, shares.index)
-        np.testing.assert_allclose(found.sum(), 1)
-        np.testing.assert_allclose(found[shares.index] @ shares, found["all rows"], atol=0.06)
+        result = model.pattern_distribution(name, proportions.index)
+        np.testing.assert_allclose(result.sum(), 1)
+        np.testing.assert_allclose(
+            result[proportions.index] @ proportions, result["all rows"], atol=0.06
+        )
 
 
 @pytest.mark.filterwarnings("ignore:.*max_features")
@@ -86,13 +93,13 @@ def test_a_cells_distribution_is_the_ratio_of_row_probabilities():
     model, rows = mixfa.GLFM(max_features=6, **QUICK).fit(table), table[:30]
     assert model.module_.is_exact  # annealed scores are too noisy to serve as the reference
     for name in ("ordinal", "category"):
-        found = model.predict_distribution(rows, name)
-        logs = [model.score_samples(rows.assign(**{name: x})) for x in (*found.columns, None)]
-        assert np.abs(found.to_numpy() - np.exp(logs[:-1] - logs[-1]).T).mean() < 0.03
+        result = model.predict_distribution(rows, name)
+        logs = [model.score_samples(rows.assign(**{name: x})) for x in (*result.columns, None)]
+        assert np.abs(result.to_numpy() - np.exp(logs[:-1] - logs[-1]).T).mean() < 0.03
     draws = pd.concat(model.impute_draws(pd.concat([rows[:1].assign(count=np.nan)] * 200), 20))
-    found = model.predict_distribution(rows[:1], "count", bins=[2, 4.5, 15]).iloc[0]
-    shares = pd.cut(draws["count"], found.index).value_counts(normalize=True, sort=False)
-    np.testing.assert_allclose(found, shares, atol=0.04)
+    result = model.predict_distribution(rows[:1], "count", bins=[2, 4.5, 15]).iloc[0]
+    proportions = pd.cut(draws["count"], result.index).value_counts(normalize=True, sort=False)
+    np.testing.assert_allclose(result, proportions, atol=0.04)
 
 
 def test_annealed_rows_are_the_same_alone_and_after_loading(annealed, tmp_path):
@@ -123,25 +130,138 @@ def test_pinned_rows_have_no_features():
     assert model.transform(table)[pinned[::-1]].mean(axis=None) < 0.05
 
 
+def test_the_pinned_mask_stays_aligned_when_rows_are_dropped_and_repeated(monkeypatch):
+    table = planted_table(60)[0][["real", "other"]].assign(note="unused")
+    pinned, weights = (table["real"] > 0).to_numpy(), np.arange(60) % 3
+    table.loc[[1, 2, 10, 31], ["real", "other"]] = np.nan  # empty but for an ignored column
+    received, initialise = [], Sampling.__init__
+
+    def spy(self, heads, values, free, prior):
+        received.append((values, free))
+        initialise(self, heads, values, free, prior)
+
+    monkeypatch.setattr(Sampling, "__init__", spy)
+    model = mixfa.GLFM(types={"note": "ignore"}, **QUICK | {"max_iter": 4})
+    model.fit(table, sample_weight=weights, pinned=pinned)
+    ((values, free),) = received
+    assert len(values) == weights[table["real"].notna()].sum()
+    assert torch.equal(free, values[:, 0] <= 0)
+
+    with pytest.raises(mixfa.DataError, match="Leave some rows free"):
+        model.fit(table, pinned=table["real"].notna())
+
+
+def test_the_heads_keep_the_names_and_order_that_model_files_have():
+    table = planted_table(50)[0].assign(visits=lambda t: t["count"])
+    types = {"positive": "positive", "count": "count", "visits": "count", "ordinal": "ordinal"}
+    transforms = ["asinh", "auto", "auto", "log1p", "auto", "auto", "auto", "auto"]
+    heads = build_glfm_heads(TableEncoding.learn(table, types), transforms)
+    assert [(name, head.columns.tolist()) for name, head in heads.items()] == [
+        ("real auto", [1]),
+        ("real asinh", [0]),
+        ("positive", [2]),
+        ("count", [7]),
+        ("count log1p", [3]),
+        ("ordinal", [4, 5]),
+        ("categorical", [6]),
+    ]
+
+
+class LogitNormalHead(ContinuousHead):
+    def warp(self, values):
+        return values.logit()
+
+    def unwarp(self, warped):
+        return warped.sigmoid()
+
+    def log_slope(self, values):
+        return -(values * (1 - values)).log()
+
+
+@pytest.fixture
+def fractions(monkeypatch):
+    """A table with a column of a newly registered type."""
+    monkeypatch.setitem(COLUMN_TYPES, "fraction", ColumnType(LogitNormalHead, "real"))
+    table, features = planted_table(200)
+    logits = np.random.default_rng(1).normal(5 * features[:, 0] - 2, 0.7)
+    return table.assign(rate=1 / (1 + np.exp(-logits)))[["rate", "real", "positive", "category"]]
+
+
+def test_a_registered_type_is_modelled_by_its_own_head(fractions, tmp_path):
+    model = mixfa.GLFM(types={"rate": "fraction"}, **QUICK).fit(fractions)
+    assert model.types_["rate"] == "fraction"
+    head = model.module_.draws[0].heads["fraction"]
+    assert (type(head), head.columns.tolist()) == (LogitNormalHead, [0])
+    hidden = fractions.assign(rate=np.nan)
+    imputed = model.impute(hidden)
+    assert imputed["rate"].corr(fractions["rate"]) > 0.8
+    for rows in (imputed, model.sample(500), *model.impute_draws(hidden, 1)):
+        assert rows["rate"].between(0, 1, inclusive="neither").all()
+
+    outside = model.predict_distribution(fractions[:5], "rate", bins=[-1, 0, 1, 2])
+    np.testing.assert_allclose(outside, [[0, 0, 1, 0, 0]] * 5, atol=1e-12)
+    np.testing.assert_allclose(model.pattern_distribution("rate").sum(skipna=False), 1)
+    model.report(tmp_path / "report.html", fractions)
+    assert "fraction" in (tmp_path / "report.html").read_text()
+
+    model.save(tmp_path / "model.safetensors")
+    assert_frame_equal(mixfa.load(tmp_path / "model.safetensors").impute(hidden), imputed)
+    del COLUMN_TYPES["fraction"]
+    with pytest.raises(mixfa.DataError, match="'fraction'"):
+        mixfa.load(tmp_path / "model.safetensors")
+    COLUMN_TYPES["fraction"] = ColumnType(StudentHead, "real")
+    with pytest.raises(mixfa.DataError, match="cannot model the type 'fraction'"):
+        mixfa.load(tmp_path / "model.safetensors")
+
+
+@pytest.mark.parametrize("freeze", [(), "weights"])
+def test_finetuning_keeps_and_adds_columns_of_a_registered_type(fractions, freeze):
+    model = mixfa.GLFM(types={"rate": "fraction"}, **QUICK).fit(fractions)
+    wider = fractions.assign(rest=1 - fractions["rate"] ** 2)
+    model.finetune(wider, freeze, types={"rest": "fraction"}, prior_rows=20)
+    assert model.module_.draws[0].heads["fraction"].columns.tolist() == [0, 4]
+    assert model.impute(wider.assign(rest=np.nan))["rest"].corr(wider["rest"]) > 0.8
+    assert model.sample(200)[["rate", "rest"]].stack().between(0, 1).all()
+
+
+def test_a_registered_type_takes_no_transform_and_no_value_outside_its_support(fractions):
+    types = {"rate": "fraction"}
+    with pytest.raises(mixfa.DataError, match="'rate' is fraction, so it takes no transform"):
+        mixfa.GLFM(types=types, transforms={"rate": "log1p"}).fit(fractions)
+    with pytest.raises(mixfa.DataError, match="LogitNormalHead does not allow"):
+        mixfa.GLFM(types=types).fit(fractions.assign(rate=2 * fractions["rate"]))
+
+
+@pytest.mark.parametrize(
+    ("column_type", "column"),
+    [(ColumnType(StudentHead, "real"), "real"), (ColumnType(LogitNormalHead, "binary"), "binary")],
+)
+def test_other_registered_types_are_refused_by_name(column_type, column, monkeypatch):
+    monkeypatch.setitem(COLUMN_TYPES, "novel", column_type)
+    with pytest.raises(
+        mixfa.DataError, match=f"cannot model the type 'novel' of column '{column}'"
+    ):
+        mixfa.GLFM(types={column: "novel"}).fit(planted_table(50)[0])
+
+
 def test_heavy_tails_are_tamed_unless_the_user_says_otherwise():
     rng = np.random.default_rng(0)
     table, new = (pd.DataFrame(np.sinh(2 * rng.normal(size=(300, 2)))) for _ in range(2))
     plain = {0: "identity", 1: "identity"}
-    automatic, straight = (mixfa.GLFM(transforms=t, **QUICK).fit(table) for t in (None, plain))
-    assert automatic.score(new) > straight.score(new) + 0.5
+    automatic, linear = (mixfa.GLFM(transforms=t, **QUICK).fit(table) for t in (None, plain))
+    assert automatic.score(new) > linear.score(new) + 0.5
 
 
 def test_the_cap_and_disagreeing_chains_warn():
     with pytest.warns(ConvergenceWarning) as seen:
         model = mixfa.GLFM(max_features=1, max_iter=30, max_r_hat=1.0001).fit(planted_table()[0])
-    assert ["max_features=1" in str(seen[0].message), "disagree" in str(seen[1].message)] == [
-        True
-    ] * 2
+    assert "max_features=1" in str(seen[0].message)
+    assert "disagree" in str(seen[1].message)
     assert model.trace_["n_features"].max() == 1
     assert model.diagnostics_.loc["log_likelihood", "r_hat"] > 1
 
 
-def test_frozen_weights_keep_every_bit_while_the_shares_move(planted):
+def test_frozen_weights_keep_every_bit_while_the_feature_probabilities_move(planted):
     model, table, features = planted
     model = mixfa.GLFM(**QUICK).fit(table)
     before, chosen = [p.clone() for p in model.module_.parameters()], table[features[:, 2]]

@@ -54,8 +54,8 @@ def test_geweke_fails_when_a_term_is_broken(term, monkeypatch):
     def wrong_count(self, *arguments):  # as if the weights had not been integrated out
         prior = self.prior
         self.prior = dataclasses.replace(prior, noise_shape=prior.noise_shape + 1.5)
-        volume, self.prior = draw(self, *arguments), prior
-        return volume
+        log_occam_factor, self.prior = draw(self, *arguments), prior
+        return log_occam_factor
 
     monkeypatch.setattr(
         *{
@@ -114,11 +114,11 @@ def test_annealing_is_unbiased_for_the_exact_sum():
     torch.manual_seed(0)
     heads, values = calibrated(200)
     draw, values = FeatureDraw(heads, 4, 4), values[:5]
-    draw.weights.normal_(0, 0.5), draw.shares.uniform_(0.1, 0.7)
+    draw.weights.normal_(0, 0.5), draw.feature_probabilities.uniform_(0.1, 0.7)
     heads["real"].log_noise_variance.fill_(-1.0)
     patterns, logs = draw.enumerate(values)
-    features, found = draw.annealer(values.repeat(4000, 1), np.arange(20_000))(0)
-    ratios = (found.view(4000, 5) - logs.logsumexp(0)).exp()
+    features, log_weights = draw.annealer(values.repeat(4000, 1), np.arange(20_000))(0)
+    ratios = (log_weights.view(4000, 5) - logs.logsumexp(0)).exp()
     assert ((ratios.mean(0) - 1).abs() < 4 * ratios.std(0) / 4000**0.5).all()
     assert ratios.std(0).max() < 3
     means = (ratios[..., None] * features.view(4000, 5, 4)).sum(0) / ratios.sum(0)[:, None]
@@ -130,12 +130,12 @@ def test_annealing_is_unbiased_for_the_exact_sum():
 def test_the_multinomial_probit_is_a_normal_orthant():
     means = np.array([0.3, -2.5, 1.2, 0.0])
     with torch.no_grad():
-        found = ArgmaxHead([0], [4]).probabilities(torch.tensor(means)[None])[0]
-    for level, chance in enumerate(found):
-        behind = stats.multivariate_normal(
+        result = ArgmaxHead([0], [4]).probabilities(torch.tensor(means)[None])[0]
+    for level, probability in enumerate(result):
+        differences = stats.multivariate_normal(
             np.delete(means, level) - means[level], np.eye(3) + 1, seed=0, abseps=1e-8
         )
-        assert chance == pytest.approx(behind.cdf(np.zeros(3)), rel=2e-4)
+        assert probability == pytest.approx(differences.cdf(np.zeros(3)), rel=2e-4)
 
 
 @pytest.mark.parametrize("transform", ["auto", "identity", "log1p", "asinh", "log1p_from_top"])
@@ -152,8 +152,8 @@ def test_a_transformed_column_is_normalised_and_has_its_stated_mean(kind, transf
     mass = head(grid, predictor).exp() * torch.where((grid == 0) & (kind == "positive"), 1, step)
     assert mass.sum().item() == pytest.approx(1, abs=1e-3)
     assert head.mean(predictor).item() == pytest.approx((mass * grid).sum().item(), rel=0.02)
-    location, spread = head.warped_normal(predictor)
-    below = stats.norm.cdf(head.warped_at_most(torch.tensor([[4.7]]).double()), location, spread)
+    location, std = head.warped_normal(predictor)
+    below = stats.norm.cdf(head.warped_at_most(torch.tensor([[4.7]]).double()), location, std)
     assert below.item() == pytest.approx(mass[grid <= 4.7].sum().item(), abs=3e-3)
 
 
@@ -166,13 +166,18 @@ def test_an_outlying_predictor_raises_a_heavy_tailed_mean_only_linearly():
 
 
 def test_diagnostics_match_the_theory_of_an_autoregression():
-    rng, memory = np.random.default_rng(0), 0.8
+    rng, autocorrelation = np.random.default_rng(0), 0.8
     chains = rng.normal(size=(4, 5000))
     for step in range(1, 5000):
-        chains[:, step] = memory * chains[:, step - 1] + np.sqrt(1 - memory**2) * chains[:, step]
-    found = diagnose(chains)
-    assert found["r_hat"] < 1.01
-    assert found["effective_size"] == pytest.approx(20_000 * (1 - memory) / (1 + memory), rel=0.15)
+        chains[:, step] = (
+            autocorrelation * chains[:, step - 1]
+            + np.sqrt(1 - autocorrelation**2) * chains[:, step]
+        )
+    result = diagnose(chains)
+    assert result["r_hat"] < 1.01
+    assert result["effective_size"] == pytest.approx(
+        20_000 * (1 - autocorrelation) / (1 + autocorrelation), rel=0.15
+    )
     assert diagnose(chains + np.arange(4)[:, None])["r_hat"] > 1.3
     assert diagnose(chains + np.linspace(0, 4, 5000))["r_hat"] > 1.2
     assert diagnose(np.ones((2, 50)))["r_hat"] == 1

@@ -1,4 +1,4 @@
-"""Whether Markov chains agree, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+"""Convergence diagnostics for Markov chains."""
 
 import math
 
@@ -8,25 +8,53 @@ from scipy.stats import rankdata
 
 
 def diagnose(chains: np.ndarray) -> dict[str, float]:
-    """The rank-normalised split R-hat and bulk effective sample size of (chains, draws)."""
+    """Compute the rank-normalised split R-hat and the bulk effective sample size.
+
+    Each chain is split into halves of n draws, and the draws are replaced by the normal scores of
+    their ranks. With W the mean variance within halves and B the variance of their means,
+
+        V = W (n − 1) / n + B,    R-hat = √(V / W),    ESS = draws / (1 + 2 Σₜ ρₜ),
+
+    where ρₜ = 1 − (W − mean autocovariance at lag t) / V.
+
+    Parameters
+    ----------
+    chains : ndarray of shape (chains, draws)
+        One scalar quantity, after burn-in.
+
+    Returns
+    -------
+    dict
+        "r_hat" and "effective_size". Both are NaN with fewer than four draws per chain.
+
+    References
+    ----------
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
+    localization: an improved R-hat for assessing convergence of MCMC", Bayesian Analysis, 2021.
+    """
     length = chains.shape[1] // 2
     if length < 2:
         return {"r_hat": math.nan, "effective_size": math.nan}
     halves = np.concatenate([chains[:, :length], chains[:, -length:]])
-    scores = ndtri((rankdata(halves).reshape(halves.shape) - 3 / 8) / (halves.size + 1 / 4))
-    within = scores.var(1, ddof=1).mean()
-    pooled = within * (length - 1) / length + scores.mean(1).var(ddof=1)
-    if within < 1e-20:  # every half stood still
+    normal_scores = ndtri((rankdata(halves).reshape(halves.shape) - 3 / 8) / (halves.size + 1 / 4))
+    within = normal_scores.var(1, ddof=1).mean()
+    pooled = within * (length - 1) / length + normal_scores.mean(1).var(ddof=1)
+    if within < 1e-20:  # every half-chain is constant
         agree = pooled < 1e-20
         return {
             "r_hat": 1.0 if agree else math.inf,
             "effective_size": float(halves.size if agree else 1),
         }
-    spectrum = np.abs(np.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * length)) ** 2
+    centred = normal_scores - normal_scores.mean(1, keepdims=True)
+    spectrum = np.abs(np.fft.rfft(centred, 2 * length)) ** 2
     covariance = np.fft.irfft(spectrum)[:, :length].mean(0) / length
     correlation = 1 - (within - covariance) / pooled
     correlation[0] = 1
-    # Geyer's rule: sums of neighbours are positive and fall, so the rest is noise.
+    # Geyer's initial monotone sequence: the true sums of adjacent autocorrelations are positive
+    # and decreasing, so anything else is noise.
     pairs = np.minimum.accumulate(correlation[: length // 2 * 2].reshape(-1, 2).sum(1)).clip(0)
-    time = max(2 * pairs.sum() - 1, 1 / math.log10(halves.size))
-    return {"r_hat": math.sqrt(pooled / within), "effective_size": float(halves.size / time)}
+    autocorrelation_time = max(2 * pairs.sum() - 1, 1 / math.log10(halves.size))
+    return {
+        "r_hat": math.sqrt(pooled / within),
+        "effective_size": float(halves.size / autocorrelation_time),
+    }

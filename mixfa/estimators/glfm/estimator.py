@@ -1,6 +1,6 @@
-"""The general latent feature model, as users call it."""
+"""The estimator of the general latent feature model: its arguments, and how it is fitted."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -19,42 +19,86 @@ from mixfa.estimators.core.arguments import check_choice, check_count, check_pos
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.glfm.diagnostics import diagnose
+from mixfa.estimators.glfm.heads import build_glfm_heads
 from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
-from mixfa.heads import Head, WarpedHead, build_heads
+from mixfa.heads import Head
+from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.warped import TRANSFORMS
+from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel
+
+GLFMFit = FitResult[GLFMModel, GLFMRecord]
 
 MAX_FEATURES = 200
 MAX_REPEATED_CELLS = 2**28
-_MOST_PATTERNS = 50
+_MAX_RECORDED_PATTERNS = 50
+_MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit warns
 
 
 class GLFM(GLFMResults):
     """Binary latent features under an Indian buffet process, by collapsed Gibbs sampling.
 
+    Each cell is a function of Gaussian pseudo-observations whose mean is linear in the row's
+    binary features. The number of features is learnt, and predictions average over the posterior.
+
     Parameters
     ----------
-    alpha : float
-        The prior's mean number of features a row.
-    max_features : int
-        A cap, which bounds the time. The fit warns if the chains sit at it.
-    bias : bool
-        Give every row one more feature, which the others are read against.
+    alpha : float, default=1.0
+        The concentration of the Indian buffet process: the prior mean number of features per row.
+    max_features : int, default=30
+        A cap on the number of features, up to 200. The fit warns if the chains stay at it.
+    bias : bool, default=True
+        Add a feature that every row has, as the baseline for the others.
     types : dict, optional
-        As for every estimator.
+        Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
+        "ignore", or to a list of its levels in order. Other columns are inferred.
     transforms : dict, optional
-        Maps a numeric column to "identity", "log1p", "asinh" or "log1p_from_top". The others get
-        a transform that suits their tails.
-    sample_alpha : bool
-        Draw alpha too, from an exponential prior with that mean.
+        Maps a real, positive or count column to "identity", "log1p", "asinh" or "log1p_from_top".
+        Other such columns get a transform that suits their tails.
+    sample_alpha : bool, default=False
+        Sample the concentration too, under an exponential prior whose mean is ``alpha``.
     weight_variance : float, optional
-        The weights' prior variance, in noise variances. By default it is sampled.
-    n_chains, max_iter, burn_in, thin : int
-        The chains, each one's sweeps, those thrown away (by default half), and the gap between
-        kept draws.
-    max_r_hat : float or None
-        The fit warns if R-hat is higher.
-    random_state : int, NumPy generator or None
+        The weights' prior variance, relative to the noise variance. By default it is sampled.
+    n_chains : int, default=4
+        The number of Markov chains, which run on threads.
+    max_iter : int, default=240
+        The number of sweeps in each chain.
+    burn_in : int, optional
+        The number of initial sweeps to discard. By default it is half of ``max_iter``.
+    thin : int, default=10
+        Keep one draw in this many after the burn-in.
+    max_r_hat : float or None, default=1.1
+        Warn if R-hat is above this. None turns the warning off.
+    random_state : int or NumPy generator, optional
+        Seeds the chains, and is the default for draws.
+
+    Attributes
+    ----------
+    patterns_ : DataFrame of shape (patterns, features + 1)
+        The most frequent combinations of features, with their proportion of the rows in "share".
+    weights_ : DataFrame of shape (columns, features)
+        Each feature's effect on the pseudo-observations, in noise standard deviations. A
+        categorical column has a row for each level.
+    trace_ : DataFrame
+        The log-likelihood per row and the number of features, by chain and sweep.
+    diagnostics_ : DataFrame
+        R-hat and the effective sample size of those two quantities.
+    module_ : torch.nn.Module
+        The kept posterior draws.
+    types_ : dict
+        Each column's type, declared or inferred.
+    converged_ : bool
+        Whether all the sweeps ran and R-hat is at most ``max_r_hat``.
+    n_iter_ : int
+        The number of sweeps that each chain ran.
+
+    References
+    ----------
+    Isabel Valera, Melanie F. Pradier, Maria Lomeli and Zoubin Ghahramani, "General latent feature
+    models for heterogeneous datasets", 2020.
+
+    Finale Doshi-Velez and Zoubin Ghahramani, "Accelerated sampling for the Indian buffet
+    process", ICML 2009.
 
     Examples
     --------
@@ -107,23 +151,49 @@ class GLFM(GLFMResults):
         trainer: TrainerArguments = None,
         pinned: Any = None,
     ) -> Self:
-        """As for every estimator, but weights must be whole numbers.
+        """Sample the posterior of the features and weights, marginalising missing cells.
 
-        ``pinned`` marks rows that have the bias alone, such as a control group.
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The table.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array of shape (rows,), optional
+            Frequencies, which must be whole numbers: each repeat of a row has its own features.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+        pinned : boolean array or Series of shape (rows,), optional
+            True for rows that have no feature but the bias, such as a control group. A Series is
+            aligned by its index.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._check_arguments()
         frame = as_frame(X)
         weights = row_weights(sample_weight, frame)
-        marks = (
-            np.zeros(len(frame), bool)
-            if pinned is None
-            else _checked_marks(pinned, frame, self.bias)
-        )
-        frame, marks, weights = (part[weights > 0] for part in (frame, marks, weights))
+        is_pinned = _pinned_mask(pinned, frame, self.bias)
+        frame, is_pinned, weights = (part[weights > 0] for part in (frame, is_pinned, weights))
         encoding = self._learn_encoding(frame)
-        # The mark rides on the weight's sign, past the step that drops empty rows.
-        rows = self._training_rows(encoding, frame, np.where(marks, -weights, weights), trainer)
-        return self._adopt(self._train(rows), rows.process_group)
+        if is_pinned.any():
+            # ``_training_rows`` would drop the empty rows, so drop them from all three first.
+            has_cells = ~encoding.encode(frame).isnan().all(1).numpy()
+            frame, is_pinned, weights = (part[has_cells] for part in (frame, is_pinned, weights))
+        rows = self._training_rows(encoding, frame, weights, trainer)
+        if len(set(rows.process_group.all_gather(np.flatnonzero(is_pinned).tobytes()))) > 1:
+            raise DataError("The processes pin different rows. Give each the same pinned mask.")
+        if is_pinned.all():
+            raise DataError(
+                "Every row that has a value and a positive weight is pinned. Leave some rows free."
+            )
+        mask = torch.tensor(is_pinned) if is_pinned.any() else None
+        return self._adopt(self._train(rows, mask), rows.process_group)
+
+    def _accepts_head(self, head: type[Head]) -> bool:
+        return is_transformed_gaussian(head)
 
     def _check_arguments(self) -> None:
         for name in ("max_features", "n_chains", "max_iter", "thin"):
@@ -149,6 +219,7 @@ class GLFM(GLFMResults):
         return self.max_iter // 2 if self.burn_in is None else self.burn_in
 
     def _chosen_transforms(self, encoding: TableEncoding) -> list[str]:
+        """Check ``transforms``, and return each modelled column's."""
         if not isinstance(self.transforms or {}, Mapping):
             raise DataError(
                 f"transforms must map column names to names, not be {self.transforms!r}."
@@ -169,49 +240,50 @@ class GLFM(GLFMResults):
             build_glfm_heads(encoding, structure["transforms"]), structure["n_features"]
         )
 
-    def _train(self, rows: TrainingRows) -> FitResult:
+    def _train(self, rows: TrainingRows, pinned: Tensor | None = None) -> GLFMFit:
+        """``pinned`` is a boolean mask with one entry for each of ``rows``."""
         transforms = self._chosen_transforms(rows.encoding)
-        heads, (values, free) = build_glfm_heads(rows.encoding, transforms), _repeated(rows)
-        for head in heads.values():
-            head.calibrate(values[:, head.columns], values.new_ones(len(values)))
-        return self._sample(heads, values, free, rows, transforms, [])
+        values, free = _repeat_rows(rows, pinned)
+        heads = _calibrated_heads(rows.encoding, transforms, values)
+        return self._run_chains(heads, values, free, rows, transforms)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
+        """Each replay sample has a weight of one, as weights must be whole numbers."""
         return round(prior_rows), 1.0
 
-    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+    def _finetune(self, start: GLFMFit, rows: TrainingRows, tuning: FineTuning) -> GLFMFit:
         from mixfa.models.glfm.warm_start import refit_in_place, warm_start_draws
 
         transforms = self._chosen_transforms(rows.encoding)
-        for place, transform in zip(
+        for position, transform in zip(
             tuning.mapping.columns, start.structure["transforms"], strict=True
         ):
-            transforms[place] = transform
-        structure = start.structure | {"transforms": transforms}
-        heads, (values, free) = build_glfm_heads(rows.encoding, transforms), _repeated(rows)
-        for head in heads.values():
-            head.calibrate(values[:, head.columns], values.new_ones(len(values)))
+            transforms[position] = transform
+        values, free = _repeat_rows(rows)
+        heads = _calibrated_heads(rows.encoding, transforms, values)
         module = GLFMModel(heads, start.structure["n_features"])
         is_old = warm_start_draws(module, start.module, tuning.mapping)
         if not tuning.freeze:
-            starts = module.draws[:: max(1, len(module.draws) // self.n_chains)]
-            fitted = dict(zip(heads, starts[0].parts, strict=True))
-            return self._sample(fitted, values, free, rows, transforms, starts)
+            initial_draws = module.draws[:: max(1, len(module.draws) // self.n_chains)]
+            fitted_heads = dict(zip(heads, initial_draws[0].head_list, strict=True))
+            return self._run_chains(fitted_heads, values, free, rows, transforms, initial_draws)
         frozen = tuning.frozen_columns("weights")
         refit_in_place(module, rows.values, rows.weights, frozen, is_old, rows.generator)
         margins = describe_margins(rows.encoding.modelled, values.numpy())
         record = replace(start.record, held_out=None, margins=margins)
+        structure = start.structure | {"transforms": transforms}
         return FitResult(rows.encoding, module, structure, record)
 
-    def _sample(
+    def _run_chains(
         self,
         heads: dict[str, Head],
         values: Tensor,
         free: Tensor,
         rows: TrainingRows,
         transforms: list[str],
-        starts: list[Any],
-    ) -> FitResult:
+        initial_draws: Sequence[FeatureDraw] = (),
+    ) -> GLFMFit:
+        """Sample from random features, or from ``initial_draws`` if there are any."""
         # Imported here so that loading a model waits for neither numba nor Lightning.
         from mixfa.models.glfm.chain import Prior
         from mixfa.models.glfm.sampling import Sampling
@@ -220,93 +292,106 @@ class GLFM(GLFMResults):
         from mixfa.training.run import run_trainer
 
         rows.process_group.require(self.n_chains, "chains", "Raise n_chains.")
-        settings = self.sample_alpha, self.max_features, self.bias, self.weight_variance
-        sampling = Sampling(heads, values, free, Prior(float(self.alpha), *settings))
+        prior = Prior(
+            alpha=float(self.alpha),
+            sample_alpha=self.sample_alpha,
+            max_features=self.max_features,
+            bias=self.bias,
+            weight_variance=self.weight_variance,
+        )
+        sampling = Sampling(heads, values, free, prior)
         seeds = torch.randint(2**62, (self.n_chains,), generator=rows.generator).tolist()
         chains = [
-            sampling.chain_from(starts[i % len(starts)], values, seed)
-            if starts
+            sampling.chain_from(initial_draws[i % len(initial_draws)], values, seed)
+            if initial_draws
             else sampling.chain(seed)
             for i, seed in list(enumerate(seeds))[rows.process_group.round_robin]
         ]
         plan = GibbsPlan(chains, self.max_iter, self._burn_in, self.thin, rows.process_group)
+        # The chains hold the table, so the trainer needs only a placeholder batch.
         run_trainer(plan, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
         draws, features = plan.finish()
         module = sampling.model(draws)
-        record = self._judge([history["trace"] for history in plan.histories])
-        record["patterns"] = _common_patterns(features[:, sampling.slots(draws[0])].numpy())
-        record["margins"] = describe_margins(rows.encoding.modelled, values.numpy())
-        structure = {"transforms": transforms, "n_features": [len(d.shares) for d in module.draws]}
-        return FitResult(rows.encoding, module, structure, GLFMRecord(**record))
+        record = self._make_record(
+            [history["trace"] for history in plan.histories],
+            _frequent_patterns(features[:, sampling.active_slots(draws[0])].numpy()),
+            describe_margins(rows.encoding.modelled, values.numpy()),
+        )
+        structure = {"transforms": transforms, "n_features": [d.n_features for d in module.draws]}
+        return FitResult(rows.encoding, module, structure, record)
 
-    def _judge(self, traces: list[list[dict[str, float]]]) -> dict[str, Any]:
-        names, sweeps = ("log_likelihood", "n_features"), len(traces[0])
-        figures = {
-            name: np.array([[step[name] for step in own] for own in traces]) for name in names
+    def _make_record(
+        self,
+        traces: list[list[dict[str, float]]],
+        patterns: dict[str, float],
+        margins: list[dict[str, list[float]]],
+    ) -> GLFMRecord:
+        """Diagnose the chains' traces, and warn if they stayed at ``max_features``."""
+        n_sweeps = len(traces[0])
+        series = {  # each of shape (chains, sweeps)
+            name: np.array([[sweep[name] for sweep in trace] for trace in traces])
+            for name in ("log_likelihood", "n_features")
         }
-        kept = {name: part[:, min(self._burn_in, sweeps - 1) :] for name, part in figures.items()}
-        diagnostics = {name: diagnose(part) for name, part in kept.items()}
-        r_hat = float(np.max([own["r_hat"] for own in diagnostics.values()]))
-        chain, sweep = np.indices((len(traces), sweeps)) + 1
-        trace = {"chain": chain, "sweep": sweep, **figures}
-        if (kept["n_features"] == self.max_features).mean() > 0.1:
+        burn_in = min(self._burn_in, n_sweeps - 1)  # the trainer may have stopped early
+        kept = {name: values[:, burn_in:] for name, values in series.items()}
+        diagnostics = {name: diagnose(values) for name, values in kept.items()}
+        r_hat = float(np.max([diagnosis["r_hat"] for diagnosis in diagnostics.values()]))
+        if (kept["n_features"] == self.max_features).mean() > _MAX_PROPORTION_AT_CAP:
             warn(
                 f"The chains reached max_features={self.max_features}, so the table supports more "
                 "features. Raise it for better predictions, or keep it for a shorter summary.",
                 ConvergenceWarning,
             )
-        return {
-            "converged": sweeps == self.max_iter
-            and (self.max_r_hat is None or r_hat <= self.max_r_hat),
-            "n_iter": sweeps,
-            "r_hat": r_hat,
-            "log_likelihood": float(kept["log_likelihood"].mean()),
-            "diagnostics": diagnostics,
-            "trace": {name: part.ravel().tolist() for name, part in trace.items()},
-        }
+        chain, sweep = np.indices((len(traces), n_sweeps)) + 1
+        columns = {"chain": chain, "sweep": sweep, **series}
+        chains_agree = self.max_r_hat is None or r_hat <= self.max_r_hat
+        return GLFMRecord(
+            converged=n_sweeps == self.max_iter and chains_agree,
+            n_iter=n_sweeps,
+            r_hat=r_hat,
+            log_likelihood=float(kept["log_likelihood"].mean()),
+            diagnostics=diagnostics,
+            trace={name: values.ravel().tolist() for name, values in columns.items()},
+            patterns=patterns,
+            margins=margins,
+        )
 
     def _convergence_message(self, record: GLFMRecord) -> str:
         if record.n_iter < self.max_iter or np.isnan(record.r_hat):
             return super()._convergence_message(record)
         return (
             f"The chains disagree (R-hat {record.r_hat:.2f}). Predictions average over them and "
-            "stay usable, but patterns_ is one account among several. Raise max_iter, or model "
-            "fewer columns."
+            "stay usable, but patterns_ describes one posterior mode among several. Raise "
+            "max_iter, or model fewer columns."
         )
 
 
-def build_glfm_heads(encoding: TableEncoding, transforms: list[str]) -> dict[str, Head]:
-    """In the sampler's order: the continuous, the ordered, the categorical."""
-    columns = encoding.modelled
-    heads: dict[str, Head] = {}
-    for kind in CONTINUOUS:
-        for transform in ("auto", *TRANSFORMS):
-            own = [i for i, c in enumerate(columns) if (c.kind, transforms[i]) == (kind, transform)]
-            if own and transform == "auto" and kind != "real":  # these choose their own logarithm
-                kinds = [kind if i in own else "ignore" for i in range(len(columns))]
-                heads |= build_heads(kinds, [0] * len(columns))
-            elif own:
-                heads[f"{kind} {transform}"] = WarpedHead(own, kind, transform)
-    kinds = [{"binary": "ordinal"}.get(c.kind, c.kind) if c.levels else "ignore" for c in columns]
-    return heads | build_heads(
-        kinds, [len(column.levels) for column in columns], variants=("probit", "argmax")
-    )
+def _calibrated_heads(
+    encoding: TableEncoding, transforms: list[str], values: Tensor
+) -> dict[str, Head]:
+    heads = build_glfm_heads(encoding, transforms)
+    for head in heads.values():
+        head.calibrate(values[:, head.columns], values.new_ones(len(values)))
+    return heads
 
 
-def _checked_marks(pinned: Any, frame: pd.DataFrame, bias: bool) -> np.ndarray:
+def _pinned_mask(pinned: Any, frame: pd.DataFrame, bias: bool) -> np.ndarray:
+    """Check ``pinned``, and return it as a boolean array in the order of the table's rows."""
+    if pinned is None:
+        return np.zeros(len(frame), bool)
     if isinstance(pinned, pd.Series) and frame.index.is_unique and pinned.index.is_unique:
         pinned = pinned.reindex(frame.index) if frame.index.isin(pinned.index).all() else pinned
-    marks = np.asarray(pinned)
-    if marks.dtype != bool or marks.shape != (len(frame),):
+    mask = np.asarray(pinned)
+    if mask.dtype != bool or mask.shape != (len(frame),):
         raise DataError(f"pinned must hold True or False for each of the {len(frame)} rows.")
-    if not bias or marks.all():
+    if not bias or mask.all():
         raise DataError("Pinned rows have the bias alone. Set bias=True, and leave some rows free.")
-    return marks
+    return mask
 
 
-def _repeated(rows: TrainingRows) -> tuple[Tensor, Tensor]:
-    """Each row as often as its weight says, and whether it is free to have features."""
-    counts = rows.weights.abs()
+def _repeat_rows(rows: TrainingRows, pinned: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Repeat each row by its weight. Return the values, and a mask of the rows not pinned."""
+    counts = rows.weights
     if (counts != counts.round()).any():
         raise DataError(
             "GLFM gives each row its own features, so sample_weight must be whole. Round it."
@@ -316,11 +401,13 @@ def _repeated(rows: TrainingRows) -> tuple[Tensor, Tensor]:
             f"The weighted rows hold more than the limit of {MAX_REPEATED_CELLS:,} cells. Pass "
             "fewer rows, or smaller weights."
         )
-    owners = torch.repeat_interleave(counts.long())
-    return rows.values[owners], rows.weights[owners] > 0
+    indices = torch.repeat_interleave(counts.long())
+    free = torch.ones(len(indices), dtype=torch.bool) if pinned is None else ~pinned[indices]
+    return rows.values[indices], free
 
 
-def _common_patterns(features: np.ndarray) -> dict[str, float]:
+def _frequent_patterns(features: np.ndarray) -> dict[str, float]:
+    """The most frequent rows of a binary matrix, written like "0100", and their proportions."""
     patterns, counts = np.unique(features, axis=0, return_counts=True)
-    order = np.argsort(-counts, kind="stable")[:_MOST_PATTERNS]
+    order = np.argsort(-counts, kind="stable")[:_MAX_RECORDED_PATTERNS]
     return {"".join(map(str, patterns[i])): counts[i] / len(features) for i in order}

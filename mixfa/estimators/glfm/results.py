@@ -1,4 +1,4 @@
-"""What a fitted latent feature model tells: its patterns, weights and chains."""
+"""The results of a fitted latent feature model: its patterns, weights and diagnostics."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,88 +16,112 @@ from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.result import FitRecord
-from mixfa.models.glfm.model import bin_probabilities
+from mixfa.heads.warm_start import entry_keys
+from mixfa.models.glfm.model import GLFMModel, bin_probabilities
 
-_PLOTTED_COLUMNS = 12
+_MAX_PLOTTED_COLUMNS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
 class GLFMRecord(FitRecord):
-    r_hat: float
-    log_likelihood: float
-    diagnostics: dict[str, dict[str, float]]
-    trace: dict[str, list[float]]
-    patterns: dict[str, float]
-    margins: list[dict[str, Any]]
+    """What a fit records beside its draws. The fields' names are keys in the model file."""
+
+    r_hat: float  # the largest in ``diagnostics``
+    log_likelihood: float  # per row, averaged over the sweeps after burn-in
+    diagnostics: dict[str, dict[str, float]]  # by quantity, its R-hat and effective sample size
+    trace: dict[str, list[float]]  # the columns of ``trace_``
+    patterns: dict[str, float]  # the proportion of rows with each frequent pattern
+    margins: list[dict[str, list[float]]]  # each column's bin "edges" and proportions ("shares")
 
 
-class GLFMResults(LatentEstimator):
-    """The half of ``GLFM`` that only reads the fit."""
+class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
+    """The methods and attributes of ``GLFM`` that only read the fit."""
 
     _record_class = GLFMRecord
 
     @property
     def patterns_(self) -> pd.DataFrame:
-        """The commonest sets of features among the fitted rows, and their shares."""
-        shares = self._fit.record.patterns
-        bits = [[int(bit) for bit in pattern] for pattern in shares]
-        index = pd.Index(list(shares), name="pattern")
+        """The most frequent combinations of features, and their proportions of the fitted rows."""
+        proportions = self._fit.record.patterns
+        bits = [[int(bit) for bit in pattern] for pattern in proportions]
+        index = pd.Index(list(proportions), name="pattern")
         table = pd.DataFrame(bits, index, list(self.get_feature_names_out()))
-        return table.assign(share=list(shares.values()))
+        return table.assign(share=list(proportions.values()))
 
     @property
     def weights_(self) -> pd.DataFrame:
-        """What each feature adds to each column's pseudo-observation, in noise deviations."""
+        """Each feature's effect on each pseudo-observation, in noise standard deviations."""
         reference, columns = self.module_.draws[0], self._fit.encoding.modelled
-        owners = [
-            c
-            for head in reference.parts
-            for c, w in zip(head.columns.tolist(), head.widths, strict=True)
-            for _ in range(w)
-        ]
+        entry_columns = [column for column, _ in entry_keys(reference.head_list)]
         labels = [label for column in columns for label in column.entry_labels]
-        table = reference.effects().T.numpy(force=True)[np.argsort(owners, kind="stable")]
+        table = reference.effects().T.numpy(force=True)[np.argsort(entry_columns, kind="stable")]
         return pd.DataFrame(
             table, pd.Index(labels, tupleize_cols=False), list(self.get_feature_names_out())
         )
 
     @property
     def trace_(self) -> pd.DataFrame:
-        """Each chain's log-likelihood a row and number of features, sweep by sweep."""
+        """The log-likelihood per row and the number of features, by chain and sweep."""
         return pd.DataFrame(self._fit.record.trace).set_index(["chain", "sweep"])
 
     @property
     def diagnostics_(self) -> pd.DataFrame:
-        """R-hat and the effective sample size of those two, after the burn-in."""
+        """R-hat and the effective sample size of the quantities in ``trace_``, after burn-in."""
         return pd.DataFrame(self._fit.record.diagnostics).T.rename_axis("quantity")
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        count = len(self.module_.draws[0].shares)
+        count = self.module_.draws[0].n_features
         return np.array([f"feature_{k + 1}" for k in range(count)], dtype=object)
 
     def predict_distribution(
         self, X: Table, column: Hashable, bins: Sequence[float] | None = None
     ) -> pd.DataFrame:
-        """Each row's probabilities for this cell, given its other cells.
+        """Compute one column's posterior predictive distribution, given each row's other cells.
 
-        They are over the levels, or over the intervals that end at ``bins`` and one beyond.
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The table. Its values in ``column`` are not used.
+        column : hashable
+            The name of a modelled column.
+        bins : sequence of float, optional
+            Increasing bin edges, for a numeric column. Bins are closed on the right, and the
+            first and last are unbounded. By default they are round numbers that span the
+            fitted data.
+
+        Returns
+        -------
+        DataFrame of shape (rows, levels or bins)
+            Probabilities, which sum to one in each row.
         """
-        place, edges, labels = self._bins(column, bins)
+        position, edges, labels = self._bins(column, bins)
         values = self.encode(X)
-        values[:, place] = torch.nan
-        found = self.module_.expectation(
-            values, lambda draw, z, _: bin_probabilities(draw, z, place, edges)
+        values[:, position] = torch.nan
+        probabilities = self.module_.expectation(
+            values, lambda draw, z, _: bin_probabilities(draw, z, position, edges)
         )
-        return pd.DataFrame(found.numpy(force=True), self._frame(X).index, labels)
+        return pd.DataFrame(probabilities.numpy(force=True), self._frame(X).index, labels)
 
     def pattern_distribution(
         self, column: Hashable, patterns: Iterable[str] | None = None
     ) -> pd.DataFrame:
-        """A column's distribution under each pattern, beside that of the fitted table's cells.
+        """Compute one column's distribution under each of some patterns of features.
 
-        A pattern is written like "0100". By default they are the five commonest.
+        Parameters
+        ----------
+        column : hashable
+            The name of a modelled column.
+        patterns : str or iterable of str, optional
+            Patterns written like "0100", as in the index of ``patterns_``. By default they are the
+            five most frequent.
+
+        Returns
+        -------
+        DataFrame of shape (levels or bins, patterns + 1)
+            Probabilities under the reference draw. The last column, "all rows", has the observed
+            proportions in the fitted table.
         """
-        place, edges, labels = self._bins(column, None)
+        position, edges, labels = self._bins(column, None)
         chosen = self.patterns_.index[:5] if patterns is None else patterns
         chosen = [chosen] if isinstance(chosen, str) else list(chosen)
         count = len(self.get_feature_names_out())
@@ -110,21 +134,26 @@ class GLFMResults(LatentEstimator):
             [[int(bit) for bit in pattern] for pattern in chosen], device=self._device
         )
         with torch.no_grad():
-            found = bin_probabilities(
-                self.module_.draws[0], bits.view(len(chosen), count), place, edges
+            probabilities = bin_probabilities(
+                self.module_.draws[0], bits.view(len(chosen), count), position, edges
             )
-        table = pd.DataFrame(found.numpy(force=True).T, labels, chosen).rename_axis(str(column))
-        return table.assign(**{"all rows": self._fit.record.margins[place]["shares"]})
+        table = pd.DataFrame(probabilities.numpy(force=True).T, labels, chosen).rename_axis(
+            str(column)
+        )
+        return table.assign(**{"all rows": self._fit.record.margins[position]["shares"]})
 
     def _bins(self, name: Hashable, bins: Any) -> tuple[int, Tensor | None, pd.Index]:
+        """The column's position, its bin edges (None if it has levels), and the bins' labels."""
         columns = self._fit.encoding.modelled
         require_columns(
             [name], [column.name for column in columns], "The call names the modelled column"
         )
-        place = [column.name for column in columns].index(name)
-        edges = checked_edges(columns[place], bins) or self._fit.record.margins[place]["edges"]
+        position = [column.name for column in columns].index(name)
+        edges = (
+            checked_edges(columns[position], bins) or self._fit.record.margins[position]["edges"]
+        )
         limits = torch.tensor(edges, dtype=torch.float64, device=self._device) if edges else None
-        return place, limits, bin_labels(columns[place], edges)
+        return position, limits, bin_labels(columns[position], edges)
 
     def _headline(self) -> dict[str, Any]:
         names = "log_likelihood", "r_hat", "converged", "n_iter"
@@ -146,7 +175,7 @@ class GLFMResults(LatentEstimator):
         if len(self.get_feature_names_out()):
             plots["patterns"] = partial(pattern_plot, self.patterns_)
             plots["weights"] = partial(loadings_plot, self.weights_, title="Weights")
-        for number, column in enumerate(self._fit.encoding.modelled[:_PLOTTED_COLUMNS], 1):
+        for number, column in enumerate(self._fit.encoding.modelled[:_MAX_PLOTTED_COLUMNS], 1):
             plots[f"column_{number}"] = partial(
                 distribution_plot, self.pattern_distribution(column.name)
             )

@@ -1,7 +1,11 @@
 """A new row's features, by annealed importance sampling (Neal, 2001).
 
-It starts from the features' prior, with the pseudo-observations under a Gaussian that ignores the
-features. Each step gives the true likelihood more say, and the weight is unbiased for p(row).
+Within the limits that the cells set on the pseudo-observations y, the tempered distributions are
+
+    f_β(z, y) = p(z) · N(y; centre, std²)^(1 − β) · N(y; bias + z B, noise²)^β.
+
+At β = 0 the features have their prior, and y does not depend on them. Each step raises β, adds
+log f_new − log f_old to the log-weight, and makes a Gibbs sweep. The weight is unbiased for p(row).
 """
 
 from typing import NamedTuple
@@ -15,20 +19,21 @@ from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import Array, is_drawn, reseed, scramble, truncated_normal, uniform
 from mixfa_kernels.vectors import add_scaled, growth
 
-_STEPS = 20
+_N_STEPS = 20
 
 
 class Target(NamedTuple):
+    """One posterior draw, and the Gaussian at which annealing starts."""
+
     weights: Array  # (features, padded pseudo-observations)
-    bias: Array
-    noise: Array  # deviations, which are one for a category's
-    shares: Array
-    centre: Array  # of the starting Gaussian
-    spread: Array
-    top_nodes: (
-        Array  # (levels, nodes): a quadrature for the level's value, given that it is largest
-    )
-    top_sums: Array  # its running weights, which end at the level's probability
+    bias: Array  # (pseudo-observations,)
+    noise: Array  # standard deviations, which are one for a categorical level
+    probabilities: Array  # (features,), the prior probability of each
+    centre: Array  # (pseudo-observations,), the initial Gaussian's mean
+    std: Array  # and its standard deviation
+    # (levels, nodes): a quadrature for a level's pseudo-observation where it is the largest
+    maximum_nodes: Array
+    maximum_cdf: Array  # its cumulative weights, which end at the level's probability
 
 
 @compiled
@@ -36,7 +41,7 @@ def content_seeds(cells: Cells) -> Array:
     """A hash of each row's cells, rounded so that a change of units does not change it."""
     seeds = np.empty(len(cells.lower), np.int64)
     for row in range(len(seeds)):
-        word = np.uint64(1)
+        state = np.uint64(1)
         for entry in range(cells.lower.shape[1]):
             limit = min(max(cells.upper[row, entry], -1e9), 1e9)
             rounded = (
@@ -44,10 +49,10 @@ def content_seeds(cells: Cells) -> Array:
                 if np.isnan(cells.upper[row, entry])
                 else 2 * np.int64(np.floor(limit * 1e5 + 0.3))
             )
-            word = scramble(word + np.uint64(rounded))
+            state = scramble(state + np.uint64(rounded))
         for column in range(cells.codes.shape[1]):
-            word = scramble(word + np.uint64(cells.codes[row, column] + 2))
-        seeds[row] = np.int64(word >> np.uint64(1))
+            state = scramble(state + np.uint64(cells.codes[row, column] + 2))
+        seeds[row] = np.int64(state >> np.uint64(1))
     return seeds
 
 
@@ -57,41 +62,44 @@ def _redraw(
     work: Array,
     entry: int,
     centre: Array,
-    trust: Array,
-    spreads: Array,
+    predictor_weight: Array,
+    stds: Array,
     lower: float,
     upper: float,
 ) -> None:
-    predictor, spread = work[0, entry] + work[2, entry], spreads[entry]
-    mean, inverse = centre[entry] + trust[entry] * (predictor - centre[entry]), 1 / spread
-    y = mean + spread * truncated_normal(stream, (lower - mean) * inverse, (upper - mean) * inverse)
+    """Draw one y from its tempered Gaussian, truncated to (lower, upper), and update its error."""
+    predictor, std = work[0, entry] + work[2, entry], stds[entry]
+    mean, inverse = centre[entry] + predictor_weight[entry] * (predictor - centre[entry]), 1 / std
+    y = mean + std * truncated_normal(stream, (lower - mean) * inverse, (upper - mean) * inverse)
     work[0, entry], work[2, entry] = predictor - y, y
 
 
 @borrowing
-def _begin(cells: Cells, row: int, target: Target, y: Array, seen: Array, stream: Array) -> float:
-    """Mark the row's cells, draw its tops, and return its log-probability at the start."""
+def _initialise_row(
+    cells: Cells, row: int, target: Target, y: Array, observed: Array, stream: Array
+) -> float:
+    """Mark the observed cells, draw the categorical maxima, and return log p(row) at β = 0."""
     total = 0.0
     for entry in range(cells.starts[0]):
         lower, upper = cells.lower[row, entry], cells.upper[row, entry]
-        centre, spread = target.centre[entry], target.spread[entry]
-        seen[entry], y[entry] = not np.isnan(lower), 0.0
+        centre, std = target.centre[entry], target.std[entry]
+        observed[entry], y[entry] = not np.isnan(lower), 0.0
         if lower == upper:
             y[entry] = lower
-            total -= 0.5 * ((lower - centre) / spread) ** 2 + log(ROOT_2PI * spread)
+            total -= 0.5 * ((lower - centre) / std) ** 2 + log(ROOT_2PI * std)
         elif lower < upper:
-            total += interval_moments((lower - centre) / spread, (upper - centre) / spread)[0]
+            total += interval_moments((lower - centre) / std, (upper - centre) / std)[0]
     for column in range(cells.codes.shape[1]):
         code = cells.codes[row, column]
         for entry in range(cells.starts[column], cells.starts[column + 1]):
-            seen[entry], y[entry] = code >= 0, 0.0
+            observed[entry], y[entry] = code >= 0, 0.0
         if code >= 0:
             level, node = cells.starts[column] + code - cells.starts[0], 0
-            mark = uniform(stream) * target.top_sums[level, -1]
-            while target.top_sums[level, node] < mark:
+            uniform_draw = uniform(stream) * target.maximum_cdf[level, -1]
+            while target.maximum_cdf[level, node] < uniform_draw:
                 node += 1
-            y[cells.starts[0] + level] = target.top_nodes[level, node]
-            total += log(target.top_sums[level, -1] + 1e-300)
+            y[cells.starts[0] + level] = target.maximum_nodes[level, node]
+            total += log(target.maximum_cdf[level, -1] + 1e-300)
     return total
 
 
@@ -99,23 +107,31 @@ def _begin(cells: Cells, row: int, target: Target, y: Array, seen: Array, stream
 def anneal_rows(
     cells: Cells, target: Target, seeds: Array, number: int, features: Array, log_weights: Array
 ) -> None:
+    """Fill ``features``, (rows, features), and ``log_weights``, (rows,), with run ``number``."""
     size = len(target.bias)
     work, stream = np.zeros((4, target.weights.shape[1])), np.empty(1, np.uint64)
-    # At each heat, y is N(centre + trust · (predictor − centre), spread²) within its limits.
-    tables = np.empty((2, _STEPS, size))
-    for step in range(_STEPS):
+    # At each β, y is N(centre + predictor_weight · (predictor − centre), std²) within its limits.
+    # tables[0] has std, and tables[1] has predictor_weight.
+    tables = np.empty((2, _N_STEPS, size))
+    for step in range(_N_STEPS):
         for entry in range(size):
-            sharp = _heat(step) / target.noise[entry] ** 2
-            both = sharp + (1 - _heat(step)) / target.spread[entry] ** 2
-            tables[0, step, entry], tables[1, step, entry] = both**-0.5, sharp / both
+            likelihood_precision = _inverse_temperature(step) / target.noise[entry] ** 2
+            total_precision = (
+                likelihood_precision + (1 - _inverse_temperature(step)) / target.std[entry] ** 2
+            )
+            tables[0, step, entry], tables[1, step, entry] = (
+                total_precision**-0.5,
+                likelihood_precision / total_precision,
+            )
     for row in range(len(seeds)):
         reseed(stream, seeds[row], number)
         log_weights[row] = _anneal(cells, row, target, tables, features, work, stream)
 
 
 @inlined
-def _heat(step: int) -> float:
-    return (step / _STEPS) ** 2
+def _inverse_temperature(step: int) -> float:
+    """β rises quadratically, as the distribution changes fastest near β = 0."""
+    return (step / _N_STEPS) ** 2
 
 
 @borrowing
@@ -128,46 +144,59 @@ def _anneal(
     work: Array,
     stream: Array,
 ) -> float:
-    size, starts, spreads, trust = len(target.bias), cells.starts, tables[0], tables[1]
-    errors, precision, y, broad = work[0], work[1], work[2], work[3]  # errors: predictor − y
-    total = _begin(cells, row, target, y, precision, stream) + cells.log_jacobian[row]
-    log_ratio = 0.0
+    """Anneal one row: set its features, and return its log-weight."""
+    size, starts, stds, predictor_weight = len(target.bias), cells.starts, tables[0], tables[1]
+    errors, y = work[0], work[2]  # errors: predictor − y
+    precision, initial_precision = work[1], work[3]  # zero for a missing cell
+    total = _initialise_row(cells, row, target, y, precision, stream) + cells.log_jacobian[row]
+    log_std_ratio = 0.0
     for entry in range(size):
-        if precision[entry] and target.spread[entry] != target.noise[entry]:
-            log_ratio += log(target.spread[entry] / target.noise[entry])
+        if precision[entry] and target.std[entry] != target.noise[entry]:
+            log_std_ratio += log(target.std[entry] / target.noise[entry])
         errors[entry] = target.bias[entry] - y[entry]
-        broad[entry] = precision[entry] / target.spread[entry] ** 2
+        initial_precision[entry] = precision[entry] / target.std[entry] ** 2
         precision[entry] /= target.noise[entry] ** 2
-    for slot in range(len(target.shares)):
-        features[row, slot] = uniform(stream) < target.shares[slot]
+    for slot in range(len(target.probabilities)):
+        features[row, slot] = uniform(stream) < target.probabilities[slot]
         add_scaled(work, 0, features[row, slot], target.weights, slot)
 
-    for step in range(_STEPS):
+    for step in range(_N_STEPS):
+        # Draw y given z.
         for entry in range(starts[0]):
             lower, upper = cells.lower[row, entry], cells.upper[row, entry]
             if lower < upper:
                 _redraw(
-                    stream, work, entry, target.centre, trust[step], spreads[step], lower, upper
+                    stream,
+                    work,
+                    entry,
+                    target.centre,
+                    predictor_weight[step],
+                    stds[step],
+                    lower,
+                    upper,
                 )
         for column in range(len(starts) - 1):
             if cells.codes[row, column] >= 0:
                 chosen, highest = starts[column] + cells.codes[row, column], -np.inf
-                fixed = target.centre, trust[step], spreads[step]
+                tempered = target.centre, predictor_weight[step], stds[step]
                 for entry in range(starts[column], starts[column + 1]):
                     if entry != chosen:
-                        _redraw(stream, work, entry, *fixed, -np.inf, y[chosen])
+                        _redraw(stream, work, entry, *tempered, -np.inf, y[chosen])
                         highest = max(highest, y[entry])
-                _redraw(stream, work, chosen, *fixed, highest, np.inf)
+                _redraw(stream, work, chosen, *tempered, highest, np.inf)
 
-        heat, gain = _heat(step + 1), 0.0
+        # Raise β, and update the log-weight.
+        beta, square_difference = _inverse_temperature(step + 1), 0.0
         for entry in range(size):
-            from_start = broad[entry] * (y[entry] - target.centre[entry]) ** 2
-            gain += from_start - precision[entry] * errors[entry] ** 2
-        total += (heat - _heat(step)) * (log_ratio + 0.5 * gain)
-        for slot in range(len(target.shares)):
+            initial_square = initial_precision[entry] * (y[entry] - target.centre[entry]) ** 2
+            square_difference += initial_square - precision[entry] * errors[entry] ** 2
+        total += (beta - _inverse_temperature(step)) * (log_std_ratio + 0.5 * square_difference)
+
+        # Draw z given y.
+        for slot in range(len(target.probabilities)):
             sign = 1.0 - 2 * features[row, slot]
-            change = -0.5 * heat * growth(target.weights, slot, sign, work, 0, 1)
-            if is_drawn(uniform(stream), 0.5 + sign * (target.shares[slot] - 0.5), change):
+            change = -0.5 * beta * growth(target.weights, slot, sign, work, 0, 1)
+            if is_drawn(uniform(stream), 0.5 + sign * (target.probabilities[slot] - 0.5), change):
                 features[row, slot] ^= 1
                 add_scaled(work, 0, sign, target.weights, slot)
     return total

@@ -19,7 +19,7 @@ from mixfa.models.glfm.pseudo import (
     split_sums,
     sum_rows,
 )
-from mixfa.models.glfm.recombine import log_buffet, recombine
+from mixfa.models.glfm.recombine import log_ibp_factors, recombine
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
 from mixfa_kernels.vectors import padded
@@ -29,33 +29,52 @@ _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 
 @dataclass(frozen=True)
 class Prior:
-    """Weights are N(0, weight_variance · noise²), so that one matrix serves all the columns."""
+    """The hyperparameters.
+
+    Weights are N(0, weight_variance · noise variance), so that all the columns share one posterior
+    precision matrix.
+    """
 
     alpha: float = 1.0
     sample_alpha: bool = False  # under a Gamma(1, 1 / alpha) prior, whose mean is alpha
     max_features: int = 30
     bias: bool = True
-    weight_variance: float | None = None  # None draws it, under an inverse-gamma(2, 1) prior
+    weight_variance: float | None = None  # None samples it, under an inverse-gamma(2, 1) prior
     threshold_variance: float = 1.0
     noise_shape: float = 1.0  # of the noise variances' inverse-gamma prior
     noise_scale: float = 0.25
 
 
 def harmonic_number(count: int) -> float:
+    """Hₙ = 1 + 1/2 + … + 1/n. The prior expects α Hₙ features among n rows."""
     return digamma(count + 1) - digamma(1)
 
 
 class FeatureChain(Chain):
-    """Slot 0 is the bias, if there is one. A slot that no row has holds no feature.
+    """The state of one chain. Slot 0 is the bias, if there is one.
 
-    Each sweep's random numbers follow from the seed and its own number, so the state_dict is all
-    that a chain needs in order to go on.
+    Each sweep's random numbers depend only on the seed and the sweep's number, so the state_dict
+    is enough to resume a chain.
+
+    Parameters
+    ----------
+    cells : Cells
+        The table.
+    free : boolean ndarray of shape (rows,)
+        False for the pinned rows, which have the bias alone.
+    edges : Tensor of shape (ordinal columns, most levels + 1)
+        The initial thresholds, starting at −∞ and padded with +∞.
+    prior : Prior
+        The hyperparameters.
+    seed : int
+        Seeds every sweep.
     """
 
-    features: Tensor
-    noise: Tensor
-    edges: Tensor
-    tops: Tensor
+    # These names are keys in checkpoints.
+    features: Tensor  # Z, (rows, slots)
+    noise: Tensor  # the noise standard deviations, (scalars,)
+    edges: Tensor  # the thresholds
+    tops: Tensor  # the observed levels' pseudo-observations, (rows, categorical columns)
     alpha: Tensor
     weight_variance: Tensor
     seed: Tensor
@@ -64,12 +83,13 @@ class FeatureChain(Chain):
         self, cells: Cells, free: np.ndarray, edges: Tensor, prior: Prior, seed: int
     ) -> None:
         super().__init__()
-        # The limits of ordered cells follow this chain's own thresholds.
-        own = cells._replace(lower=cells.lower.copy(), upper=cells.upper.copy())
-        self.cells = own if cells.ranks.size else cells
-        self.free, self.prior, self.first = free.astype(np.uint8), prior, int(prior.bias)
-        slots, steps = self.first + prior.max_features, _threshold_steps(cells.ranks, edges.numpy())
-        self.threshold_steps = steps
+        # The limits of ordinal cells follow this chain's thresholds, so chains cannot share them.
+        copied = cells._replace(lower=cells.lower.copy(), upper=cells.upper.copy())
+        self.cells = copied if cells.ranks.size else cells
+        self.free, self.prior = free.astype(np.uint8), prior
+        self.first_slot = int(prior.bias)  # the first that is not the bias
+        self.threshold_steps = _threshold_steps(cells.ranks, edges.numpy())
+        slots = self.first_slot + prior.max_features
         zeros = torch.zeros(slots, int(cells.starts[-1]), dtype=torch.float64)
         self.weights = nn.Parameter(zeros, requires_grad=False)
         self.register_buffer("features", torch.zeros(len(free), slots, dtype=torch.uint8))
@@ -79,106 +99,149 @@ class FeatureChain(Chain):
         self.register_buffer("alpha", zeros.new_tensor(prior.alpha))
         self.register_buffer("weight_variance", zeros.new_tensor(prior.weight_variance or 1.0))
         self.register_buffer("seed", torch.tensor(seed))
-        self.features[:, : self.first] = 1
+        self.features[:, : self.first_slot] = 1
 
     def _apply(self, *_: Any, **__: Any) -> Self:
         """The sampler is compiled for the CPU, so the chain stays there."""
         return self
 
     def sweep(self, number: int) -> dict[str, float]:
-        cells, prior = self.cells, self.prior
-        features, weights, noise = (
-            self.features.numpy(),
-            padded(self.weights.numpy()),
-            self.noise.numpy(),
-        )
+        """Update every variable once, as in the paper's Algorithm 1.
+
+        Parameters
+        ----------
+        number : int
+            The sweep's number, which seeds it together with the chain's seed.
+
+        Returns
+        -------
+        dict
+            "n_features", and per row the "log_likelihood" at the start of the sweep and a
+            "log_joint" by which draws are ranked.
+        """
+        weights = padded(self.weights.numpy())
         if not np.isfinite(weights).all():
             return {"log_likelihood": np.nan}
         rng = np.random.default_rng([int(self.seed), number])
-        seeds = rng.integers(2**62, size=4).tolist()
+        *pseudo_seeds, feature_seed = rng.integers(2**62, size=4).tolist()
 
-        scalars = scalar_means(features, weights, len(noise))
-        edges = self.edges.numpy(), self.threshold_steps, prior.threshold_variance
-        move_thresholds(cells, scalars, noise, *edges, seeds[0])
-        likelihood = draw_scalars(cells, scalars, noise, seeds[1]) + cells.log_jacobian.sum()
-        if cells.codes.size:
-            likelihood += categorical_log_likelihood(cells, features, weights)
-        tops = self.tops.numpy()
-        pseudo = Pseudo(scalars, tops, tops.copy(), features.copy(), weights, seeds[2])
+        pseudo, log_likelihood = self._draw_pseudo_observations(weights, pseudo_seeds)
+        features = self.features.numpy()
         sums = padded(np.zeros((len(weights), len(weights))), 0 * weights)
-        sum_rows(cells, pseudo, features, features, sums, True)
-        gram, products = split_sums(sums, cells)
+        sum_rows(self.cells, pseudo, features, features, sums, True)
+        gram, products = split_sums(sums, self.cells)  # views, which follow the updates below
+        self._draw_features(pseudo, sums, rng, feature_seed)
+        squares = np.einsum("ij,ij->j", pseudo.scalars, pseudo.scalars)
+        log_occam_factor = self._draw_weights(gram, products, squares, rng)
 
-        for complement in (True, False, False):
-            fixed = sums, self.first, float(self.weight_variance), complement
-            recombine(cells, pseudo, features, self.free, *fixed, rng)
-        n_free = int(self.free.sum())
-        constants = self.first, n_free, float(self.alpha), float(self.weight_variance)
-        for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_PER_REFRESH)):
-            covariance = np.linalg.inv(self._precision(gram))
-            posterior = padded(covariance, covariance @ products)
-            sweep_rows(cells, pseudo, features, rows, sums, posterior, constants, seeds[3])
-        log_volume = self._draw_weights(
-            gram, products, np.einsum("ij,ij->j", scalars, scalars), rng
-        )
-
-        counts = gram.diagonal()[self.first :]
+        counts, n_free = gram.diagonal()[self.first_slot :], int(self.free.sum())
         counts = counts[counts > 0]
-        if prior.sample_alpha:
-            self.alpha.fill_(
-                rng.gamma(1 + len(counts)) / (1 / prior.alpha + harmonic_number(n_free))
-            )
-        log_prior = (np.log(prior.alpha) + log_buffet(counts, n_free)).sum() + log_volume
+        if self.prior.sample_alpha:
+            # α | Z ~ Gamma(1 + K, rate = 1 / prior.alpha + H_N)
+            rate = 1 / self.prior.alpha + harmonic_number(n_free)
+            self.alpha.fill_(rng.gamma(1 + len(counts)) / rate)
+        log_ibp = (np.log(self.prior.alpha) + log_ibp_factors(counts, n_free)).sum()
+        log_prior = log_ibp + log_occam_factor
         return {
-            "log_likelihood": likelihood / len(features),
-            "log_joint": (likelihood + log_prior) / len(features),
+            "log_likelihood": log_likelihood / len(features),
+            "log_joint": (log_likelihood + log_prior) / len(features),
             "n_features": len(counts),
         }
 
+    def _draw_pseudo_observations(
+        self, weights: np.ndarray, seeds: list[int]
+    ) -> tuple[Pseudo, float]:
+        """Update the thresholds, then draw Y | X, Z, B. Also return log p(X | Z, B)."""
+        cells, features, noise = self.cells, self.features.numpy(), self.noise.numpy()
+        scalars = scalar_means(features, weights, len(noise))
+        edges, variance = self.edges.numpy(), self.prior.threshold_variance
+        move_thresholds(cells, scalars, noise, edges, self.threshold_steps, variance, seeds[0])
+        log_likelihood = draw_scalars(cells, scalars, noise, seeds[1]) + cells.log_jacobian.sum()
+        if cells.codes.size:
+            log_likelihood += categorical_log_likelihood(cells, features, weights)
+        maxima = self.tops.numpy()
+        pseudo = Pseudo(scalars, maxima, maxima.copy(), features.copy(), weights, seeds[2])
+        return pseudo, log_likelihood
+
+    def _draw_features(
+        self, pseudo: Pseudo, sums: np.ndarray, rng: np.random.Generator, seed: int
+    ) -> None:
+        """Draw Z | Y with B integrated out: three whole-feature moves, then row by row."""
+        cells, features, variance = self.cells, self.features.numpy(), float(self.weight_variance)
+        for complement in (True, False, False):
+            recombine(
+                cells, pseudo, features, self.free, sums, self.first_slot, variance, complement, rng
+            )
+        gram, products = split_sums(sums, cells)
+        n_free = int(self.free.sum())
+        constants = self.first_slot, n_free, float(self.alpha), variance
+        for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_PER_REFRESH)):
+            covariance = np.linalg.inv(self._precision(gram))
+            posterior = padded(covariance, covariance @ products)
+            sweep_rows(cells, pseudo, features, rows, sums, posterior, constants, seed)
+
     def _precision(self, gram: np.ndarray) -> np.ndarray:
+        """P = ZᵀZ + I / σ_B², of shape (slots, slots)."""
         return gram + np.eye(len(gram)) / float(self.weight_variance)
 
     def _draw_weights(
         self, gram: np.ndarray, products: np.ndarray, squares: np.ndarray, rng: np.random.Generator
     ) -> float:
-        """The noise with the weights integrated out, then the weights, then their variance.
+        """Draw the noise with the weights integrated out, then the weights, then their variance.
 
-        It returns the log of their posterior's volume against their prior's.
+        With y the pseudo-observations of entry d in their original scale, and λ = Zᵀy,
+
+            σ_d² ~ InverseGamma(noise_shape + N / 2, noise_scale + (yᵀy − λᵀP⁻¹λ) / 2)
+            B[:, d] ~ N(P⁻¹λ, σ_d² P⁻¹)
+            σ_B² ~ InverseGamma(2 + n / 2, 1 + Σ (B[k, d] / σ_d)² / 2)
+
+        where the last sum is over the n weights of the slots in use. A categorical level has
+        σ_d = 1. ``gram`` is ZᵀZ, (slots, slots). ``products`` is ZᵀY, (slots, D), and ``squares``
+        has each yᵀy, (scalars,), both for Y divided by the old σ_d.
+
+        Returns the weights' log Occam factor, −(D / 2) log det(σ_B² P).
         """
         prior, noise = self.prior, self.noise.numpy()
-        root = np.linalg.cholesky(self._precision(gram))
-        inverse = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-        whitened, scales = inverse @ products, np.ones(products.shape[1])
-        scales[: len(noise)] = noise
-        unexplained = noise**2 * (squares - np.square(whitened[:, : len(noise)]).sum(0))
+        cholesky = np.linalg.cholesky(self._precision(gram))
+        inverse = solve_triangular(cholesky, np.eye(len(gram)), lower=True, check_finite=False)
+        whitened = inverse @ products
+        unit_scales = np.ones(products.shape[1] - len(noise))
+        old_scales = np.concatenate([noise, unit_scales])
+
+        residual_squares = noise**2 * (squares - np.square(whitened[:, : len(noise)]).sum(0))
         gamma = rng.gamma(prior.noise_shape + len(self.features) / 2, size=len(noise))
-        noise[:] = np.sqrt((prior.noise_scale + unexplained / 2) / gamma)
+        noise[:] = np.sqrt((prior.noise_scale + residual_squares / 2) / gamma)
+        scales = np.concatenate([noise, unit_scales])
+
         weights = self.weights.numpy()
-        weights[:] = scales * whitened
-        scales[: len(noise)] = noise
-        weights[:] = inverse.T @ (weights + scales * rng.normal(size=weights.shape))
-        volume = -len(scales) * np.log(root.diagonal() * float(self.weight_variance) ** 0.5).sum()
+        weights[:] = inverse.T @ (old_scales * whitened + scales * rng.normal(size=weights.shape))
+        half_log_det = np.log(cholesky.diagonal() * float(self.weight_variance) ** 0.5).sum()
+
         if prior.weight_variance is None:
             used = weights[gram.diagonal() > 0] / scales
             self.weight_variance.fill_(
                 (1 + np.square(used).sum() / 2) / rng.gamma(2 + used.size / 2)
             )
-        return volume
+        return -len(scales) * half_log_det
 
     def draw(self) -> dict[str, Tensor]:
-        own = {"weights": self.weights.data, "noise": self.noise, "edges": self.edges}
+        state = {"weights": self.weights.data, "noise": self.noise, "edges": self.edges}
         counts = self.features.sum(0, dtype=torch.float64)
-        return {name: part.clone() for name, part in own.items()} | {"counts": counts}
+        return {name: tensor.clone() for name, tensor in state.items()} | {"counts": counts}
 
     def assignment(self) -> Tensor:
         return self.features.clone()
 
 
 def _threshold_steps(ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """About twice each threshold's standard error, judged from the margins."""
+    """Metropolis step sizes, shaped like ``edges``: about twice each threshold's standard error.
+
+    Each cell of a level of width w adds roughly 0.3 + 1 / w² to the Fisher information of the
+    level's two thresholds.
+    """
     information = np.ones_like(edges)
-    for column, own in enumerate(ranks.T):
-        counts = np.bincount(own[own >= 0], minlength=edges.shape[1] - 1)
-        each = counts * (0.3 + np.diff(edges[column].clip(-1e3, 1e3)).clip(1e-3) ** -2)
-        information[column, 1:-1] += each[:-1] + each[1:]
+    for column, column_ranks in enumerate(ranks.T):
+        counts = np.bincount(column_ranks[column_ranks >= 0], minlength=edges.shape[1] - 1)
+        per_level = counts * (0.3 + np.diff(edges[column].clip(-1e3, 1e3)).clip(1e-3) ** -2)
+        information[column, 1:-1] += per_level[:-1] + per_level[1:]
     return 2 / np.sqrt(information)

@@ -1,26 +1,40 @@
 """One draw from the posterior: a latent feature model with a finite number of features."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Mapping
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import ArgmaxHead, Head
+from mixfa.heads import Head
 from mixfa.heads.argmax import top_quadrature
 from mixfa.heads.gaussian import GaussianHead
-from mixfa.models.glfm.cells import read_cells
+from mixfa.models.glfm.cells import read_cells, scalar_heads
 
 
 class FeatureDraw(nn.Module):
-    """Features are independent Bernoullis, and the heads' predictor is bias + features @ weights.
+    """Independent Bernoulli features, with the predictor bias + features @ weights.
 
-    ``matches`` has, for each feature of the reference draw, 1 + the number of the same feature
-    here; minus that for its complement; or 0 if there is none.
+    Parameters
+    ----------
+    heads : mapping of str to Head
+        The observation models, in the order of ``Cells``.
+    n_features : int
+        The number of features in this draw.
+    n_reference : int
+        The number of features in the reference draw.
+
+    Attributes
+    ----------
+    weights : Parameter of shape (1 + features, pseudo-observations)
+        The bias, and then each feature's weights.
+    matches : Tensor of shape (n_reference,)
+        For each feature of the reference draw, 1 + the index of the same feature here; minus that
+        for its complement; or 0 if there is none.
     """
 
-    shares: Tensor
+    shares: Tensor  # ``feature_probabilities``, under its key in model files
     matches: Tensor
 
     def __init__(self, heads: Mapping[str, Head], n_features: int, n_reference: int) -> None:
@@ -35,72 +49,108 @@ class FeatureDraw(nn.Module):
         self.register_buffer("matches", torch.zeros(n_reference, dtype=torch.long))
 
     @property
-    def parts(self) -> list[Head]:
+    def feature_probabilities(self) -> Tensor:
+        """The prior probability that a new row has each feature, of shape (features,)."""
+        return self.shares
+
+    @property
+    def n_features(self) -> int:
+        """The number of features, without the bias."""
+        return len(self.shares)
+
+    @property
+    def head_list(self) -> list[Head]:
+        """The heads, in the order of the weights' columns."""
         return cast(list[Head], list(self.heads.values()))
 
     def predictors(self, features: Tensor) -> Iterator[tuple[Head, Tensor]]:
+        """Each head with its part of the predictor, for ``features`` of shape (..., features)."""
         predictor = self.weights[0] + features.to(self.weights.dtype) @ self.weights[1:]
-        return zip(self.parts, predictor.split(self.widths, -1), strict=True)
+        return zip(self.head_list, predictor.split(self.widths, -1), strict=True)
 
     def join(self, by_head: list[Tensor]) -> Tensor:
-        """Each head's columns, put back in the table's order."""
-        return torch.cat(by_head, -1)[..., torch.cat([h.columns for h in self.parts]).argsort()]
+        """Concatenate the heads' results, and put the columns back in the table's order."""
+        return torch.cat(by_head, -1)[..., torch.cat([h.columns for h in self.head_list]).argsort()]
 
     @torch.no_grad()
     def effects(self) -> Tensor:
-        """Each feature's weights in noise deviations, and centred within a categorical column."""
-        parts = []
-        for head, own in zip(self.parts, self.weights[1:].split(self.widths, 1), strict=True):
-            if isinstance(head, GaussianHead):
-                parts.append(own / head.noise_scale)
+        """The weights in noise standard deviations, of shape (features, pseudo-observations).
+
+        They are centred within each categorical column, where only differences matter.
+        """
+        blocks = []
+        by_head = self.weights[1:].split(self.widths, 1)
+        for head, weights in zip(self.head_list, by_head, strict=True):
+            if head.has_noise:
+                blocks.append(weights / cast(GaussianHead, head).noise_scale)
             else:
-                parts += [part - part.mean(1, keepdim=True) for part in own.split(head.widths, 1)]
-        return torch.cat(parts, 1)
+                blocks += [
+                    block - block.mean(1, keepdim=True) for block in weights.split(head.widths, 1)
+                ]
+        return torch.cat(blocks, 1)
 
     def cell_log_prob(self, values: Tensor, features: Tensor) -> Tensor:
-        """``features`` is (particles, rows or 1, features)."""
+        """log p(cell | features), of shape (particles, rows, columns), and zero if it is missing.
+
+        ``features`` is (particles, rows or 1, features).
+        """
         return self.join(
-            [h.log_prob(values[:, h.columns], own) for h, own in self.predictors(features)]
+            [
+                head.log_prob(values[:, head.columns], predictor)
+                for head, predictor in self.predictors(features)
+            ]
         )
 
     def enumerate(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Every pattern, as (patterns, 1, features), and log p(pattern, row)."""
-        numbers = torch.arange(2 ** len(self.shares), device=values.device)
-        features = (
-            numbers[:, None, None] >> torch.arange(len(self.shares), device=values.device)
-        ) & 1
-        log_prior = torch.where(features > 0, self.shares, 1 - self.shares).log().sum(2)
+        """Every pattern z, as (2^K, 1, K), and log p(z) + log p(row | z), as (2^K, rows)."""
+        numbers = torch.arange(2**self.n_features, device=values.device)
+        bits = torch.arange(self.n_features, device=values.device)
+        features, probabilities = (numbers[:, None, None] >> bits) & 1, self.feature_probabilities
+        log_prior = torch.where(features > 0, probabilities, 1 - probabilities).log().sum(2)
         return features, log_prior + self.cell_log_prob(values, features).sum(2)
 
     @torch.no_grad()
-    def annealer(self, values: Tensor, seeds: np.ndarray) -> Any:
-        """A function from a run's number to each row's features and log-weight. It needs no GIL."""
+    def annealer(self, values: Tensor, seeds: np.ndarray) -> Callable[[int], tuple[Tensor, Tensor]]:
+        """Prepare annealed importance sampling of these rows, with one seed per row.
+
+        The result maps a run's number to features, (rows, features), and log-weights, (rows,). It
+        releases the GIL.
+
+        Annealing starts from the Gaussian with the pseudo-observations' marginal moments: for
+        feature probabilities π, the mean is bias + π B and the variance is σ² + π (1 − π) B².
+        """
         from mixfa.models.glfm.anneal import Target, anneal_rows
         from mixfa_kernels.vectors import padded
 
-        cells, weights = read_cells(self.parts, values), self.weights[1:]
-        scalars = [cast(Any, h) for h in self.parts if not isinstance(h, ArgmaxHead)]
-        bias = self.weights[0] + torch.cat([cast(Tensor, h.intercept) for h in self.parts])
+        heads, probabilities = self.head_list, self.feature_probabilities
+        cells, weights = read_cells(heads, values), self.weights[1:]
+        bias = self.weights[0] + torch.cat([cast(Tensor, head.intercept) for head in heads])
         noise = torch.ones_like(bias)
-        noise[: cells.starts[0]] = torch.cat([bias[:0], *(h.noise_scale for h in scalars)])
-        centre = bias + self.shares @ weights
-        spread = (noise**2 + (self.shares * (1 - self.shares)) @ weights**2).sqrt()
-        nodes, sums = [], []
+        noise_scales = [head.noise_scale for head in scalar_heads(heads)]
+        noise[: cells.starts[0]] = torch.cat([bias[:0], *noise_scales])
+        centre = bias + probabilities @ weights
+        std = (noise**2 + (probabilities * (1 - probabilities)) @ weights**2).sqrt()
+        nodes, cdfs = [], []
         for first, last in zip(cells.starts[:-1], cells.starts[1:], strict=True):
-            spread[first:last] = common = spread[first:last].square().mean().sqrt()
-            grid, logs = top_quadrature(centre[first:last] / common)
-            nodes.append(common * grid.expand_as(logs))
-            sums.append(logs.exp().cumsum(1))
-        tables = (torch.cat(part) if part else bias.new_zeros(0, 1) for part in (nodes, sums))
-        parts = bias, noise, self.shares, centre, spread, *tables
+            # The quadrature needs one standard deviation for all the levels of a column.
+            std[first:last] = common_std = std[first:last].square().mean().sqrt()
+            grid, log_masses = top_quadrature(centre[first:last] / common_std)
+            nodes.append(common_std * grid.expand_as(log_masses))
+            cdfs.append(log_masses.exp().cumsum(1))
+        tables = (torch.cat(blocks) if blocks else bias.new_zeros(0, 1) for blocks in (nodes, cdfs))
+        fields = bias, noise, probabilities, centre, std, *tables
         target = Target(
             padded(weights.numpy(force=True)),
-            *(part.contiguous().numpy(force=True) for part in parts),
+            *(field.contiguous().numpy(force=True) for field in fields),
         )
 
         def run(number: int) -> tuple[Tensor, Tensor]:
-            features, logs = np.empty((len(values), len(weights)), np.uint8), np.empty(len(values))
-            anneal_rows(cells, target, seeds, number, features, logs)
-            return torch.from_numpy(features).to(values.device), torch.from_numpy(logs).to(values)
+            features = np.empty((len(values), len(weights)), np.uint8)
+            log_weights = np.empty(len(values))
+            anneal_rows(cells, target, seeds, number, features, log_weights)
+            return (
+                torch.from_numpy(features).to(values.device),
+                torch.from_numpy(log_weights).to(values),
+            )
 
         return run

@@ -9,73 +9,88 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import ContinuousHead, Head
+from mixfa.heads import ArgmaxHead, Head, ProbitHead
 from mixfa.heads.base import average
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.glfm.cells import read_cells
 from mixfa.models.glfm.draw import FeatureDraw
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import map_rows, row_slices
 from mixfa_kernels.threads import on_threads
 
-_MOST_ENUMERATED_PATTERNS = 2048  # over all the draws
-_FEWEST_RUNS = 48  # annealing runs for each row, over all the draws
-_REFERENCE_RUNS = 16
+_MAX_ENUMERATED_PATTERNS = 2048  # over all the draws
+_MIN_RUNS = 48  # annealing runs per row, over all the draws
+_REFERENCE_RUNS = 16  # the minimum for the reference draw in ``scores``
 _ROWS_PER_CHUNK = 8192
 
-# A draw, features of shape (particles, rows or 1, features), and log-weights that sum to p(row).
+# A draw, features of shape (particles, rows or 1, features), and log-weights of shape
+# (particles, rows). The weights sum to p(row | draw), or to an unbiased estimate of it.
 Particles = tuple[FeatureDraw, Tensor, Tensor]
 
 
 class GLFMModel(nn.Module):
-    """The first draw is the reference, whose features are the ones with names.
+    """The posterior predictive distribution: the mean over draws s of Σ_z p(z | s) p(x | z, s).
 
-    Few features are summed over exactly. Many are annealed, with each row's random numbers seeded
-    from its own cells.
+    With few features the sum over z is exact. Otherwise it is estimated by annealed importance
+    sampling, with each row's random numbers seeded from its cells. The first draw is the
+    reference, whose features are the ones reported.
+
+    Parameters
+    ----------
+    heads : mapping of str to Head
+        The observation models, of which each draw gets a copy.
+    n_features : sequence of int
+        The number of features in each draw.
     """
 
     def __init__(self, heads: Mapping[str, Head], n_features: Sequence[int]) -> None:
         super().__init__()
+        # "kept" is a key in model files.
         self.kept = nn.ModuleList(
             FeatureDraw(copy.deepcopy(heads), count, n_features[0]) for count in n_features
         )
-        self.patterns = sum(2**count for count in n_features)
+        self.n_patterns = sum(2**count for count in n_features)
 
     @property
     def draws(self) -> list[FeatureDraw]:
+        """The kept posterior draws, with the reference first."""
         return cast(list[FeatureDraw], list(self.kept))
 
     @property
     def is_exact(self) -> bool:
-        return self.patterns <= _MOST_ENUMERATED_PATTERNS
+        """Whether the features are enumerated, and not sampled."""
+        return self.n_patterns <= _MAX_ENUMERATED_PATTERNS
 
     def particles(
         self, values: Tensor, generator: torch.Generator | None = None, reference_runs: int = 0
     ) -> Iterator[tuple[slice, list[Particles]]]:
-        """Each draw's particles, chunk by chunk. A generator replaces the rows' own seeds."""
+        """Yield each chunk of rows, with every draw's weighted particles for those rows.
+
+        If a generator is given, it seeds the annealing in place of the rows' cells.
+        """
         width = self.draws[0].weights.shape[1]
         if self.is_exact:
-            for rows in row_slices(len(values), self.patterns * width // len(self.draws), 2**20):
+            for rows in row_slices(len(values), self.n_patterns * width // len(self.draws), 2**20):
                 yield rows, [(draw, *draw.enumerate(values[rows])) for draw in self.draws]
             return
         from mixfa.models.glfm.anneal import content_seeds
 
-        runs = math.ceil(_FEWEST_RUNS / len(self.draws))
+        runs = math.ceil(_MIN_RUNS / len(self.draws))
         for rows in row_slices(len(values), runs * width + 2**21 // _ROWS_PER_CHUNK):
-            part = values[rows].detach()
+            chunk = values[rows].detach()
             if generator is None:
-                seeds = content_seeds(read_cells(self.draws[0].parts, part))
+                seeds = content_seeds(read_cells(self.draws[0].head_list, chunk))
             else:
                 seeds = torch.randint(
-                    2**62, part.shape[:1], generator=generator, device=part.device
+                    2**62, chunk.shape[:1], generator=generator, device=chunk.device
                 ).numpy(force=True)
 
-            def anneal(index: int, part: Tensor = part, seeds: np.ndarray = seeds) -> Particles:
+            def anneal(index: int, chunk: Tensor = chunk, seeds: np.ndarray = seeds) -> Particles:
                 draw, count = self.draws[index], max(runs, 0 if index else reference_runs)
-                run = draw.annealer(part, seeds)
-                features, logs = zip(
+                run = draw.annealer(chunk, seeds)
+                features, log_weights = zip(
                     *(run(index << 20 | number) for number in range(count)), strict=True
                 )
-                return draw, torch.stack(features), torch.stack(logs) - math.log(count)
+                return draw, torch.stack(features), torch.stack(log_weights) - math.log(count)
 
             yield rows, on_threads(anneal, range(len(self.draws)))
 
@@ -83,15 +98,16 @@ class GLFMModel(nn.Module):
         return self.log_prob(values)
 
     def log_prob(self, values: Tensor) -> Tensor:
+        """log p(each row's observed cells), of shape (rows,)."""
         results = []
         for rows, particles in self.particles(values):
             totals = []
-            for draw, features, logs in particles:
+            for draw, features, log_weights in particles:
                 if torch.is_grad_enabled() and not self.is_exact:
-                    # Fisher's identity: the gradient is that of the likelihood at the particles.
+                    # Fisher's identity: ∇ log p(x) is the posterior mean of ∇ log p(x | z).
                     likelihood = draw.cell_log_prob(values[rows], features).sum(2)
-                    logs = logs + (likelihood - likelihood.detach())
-                totals.append(logs.logsumexp(0))
+                    log_weights = log_weights + (likelihood - likelihood.detach())
+                totals.append(log_weights.logsumexp(0))
             results.append(torch.stack(totals).logsumexp(0) - math.log(len(totals)))
         return torch.cat(results)
 
@@ -99,135 +115,172 @@ class GLFMModel(nn.Module):
     def expectation(
         self, values: Tensor, function: Callable[[FeatureDraw, Tensor, slice], Tensor]
     ) -> Tensor:
-        """The posterior mean of (draw, features, rows) → (particles, rows or 1, anything).
+        """The posterior mean of a function of the features, of shape (rows, outputs).
 
-        The draws count alike: one row says too little about them to be worth the noise.
+        ``function`` maps (draw, features, rows) to (particles, rows or 1, outputs). The draws are
+        weighted equally: reweighting them by one row's likelihood would add mostly noise.
         """
         results = []
         for rows, particles in self.particles(values):
-            means = [average(function(d, z, rows), logs.softmax(0)) for d, z, logs in particles]
+            means = [
+                average(function(d, z, rows), log_weights.softmax(0))
+                for d, z, log_weights in particles
+            ]
             results.append(torch.stack(means).mean(0))
         return torch.cat(results)
 
     @torch.no_grad()
     def scores(self, values: Tensor) -> Tensor:
-        """The probability of each of the reference's features, over the draws that have it too."""
+        """P(feature | row) for the reference's features, of shape (rows, features).
+
+        Each is averaged over the draws that have a matching feature, in proportion to their
+        annealing runs.
+        """
         results = []
         for _, particles in self.particles(values, reference_runs=_REFERENCE_RUNS):
             total = count = values.new_zeros(())
-            for draw, features, logs in particles:
-                own = nn.functional.pad(average(features.to(logs.dtype), logs.softmax(0)), (1, 0))
-                matched = own[:, draw.matches.abs()]
-                weight = (draw.matches != 0) * (1 if self.is_exact else len(logs))
+            for draw, features, log_weights in particles:
+                means = average(features.to(log_weights.dtype), log_weights.softmax(0))
+                matched = nn.functional.pad(means, (1, 0))[:, draw.matches.abs()]
+                weight = (draw.matches != 0) * (1 if self.is_exact else len(log_weights))
                 total = total + weight * torch.where(draw.matches < 0, 1 - matched, matched)
                 count = count + weight
             results.append(total / count)
         return torch.cat(results)
 
     @torch.no_grad()
-    def refit_shares(self, values: Tensor, weights: Tensor) -> None:
-        """One EM step for each draw's shares, with the old ones counting as one more row."""
-        totals = [draw.shares.clone() for draw in self.draws]
+    def refit_probabilities(self, values: Tensor, weights: Tensor) -> None:
+        """Take one EM step for each draw's feature probabilities π.
+
+        The old ones count as one more row: π ← (π + Σₙ wₙ E[zₙ | xₙ]) / (1 + Σₙ wₙ).
+        """
+        totals = [draw.feature_probabilities.clone() for draw in self.draws]
         for rows, particles in self.particles(values):
-            for total, (_, features, logs) in zip(totals, particles, strict=True):
-                total += weights[rows] @ average(features.to(logs.dtype), logs.softmax(0))
+            for total, (_, features, log_weights) in zip(totals, particles, strict=True):
+                means = average(features.to(log_weights.dtype), log_weights.softmax(0))
+                total += weights[rows] @ means
         for draw, total in zip(self.draws, totals, strict=True):
-            draw.shares = total / (weights.sum() + 1)
+            draw.feature_probabilities.copy_(total / (weights.sum() + 1))
 
     def decode(self, scores: Tensor) -> Tensor:
+        """The reference draw's prediction, (rows, columns), for features of shape (rows, K)."""
         draw = self.draws[0]
-        parts = [scores[rows] for rows in row_slices(len(scores), 64 * draw.weights.shape[1])]
-        return torch.cat(
-            [draw.join([h.predict(own) for h, own in draw.predictors(p)]) for p in parts]
-        )
+
+        def predict(features: Tensor) -> Tensor:
+            pairs = draw.predictors(features)
+            return draw.join([head.predict(predictor) for head, predictor in pairs])
+
+        return map_rows(predict, scores, 64 * draw.weights.shape[1])
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
-        filled, holed, reference = (
-            values.clone(),
-            values.isnan().any(1).nonzero()[:, 0],
-            self.draws[0],
-        )
-        for rows, particles in self.particles(values[holed]):
-            part = values[holed[rows]]
-            for index, head in enumerate(reference.parts):
-                needed = part[:, head.columns].isnan().any(1)
+        """Fill each missing cell with its posterior predictive mean, median or mode."""
+        filled, reference = values.clone(), self.draws[0]
+        incomplete = values.isnan().any(1).nonzero()[:, 0]
+        for rows, particles in self.particles(values[incomplete]):
+            chunk = values[incomplete[rows]]
+            for index, head in enumerate(reference.head_list):
+                needed = chunk[:, head.columns].isnan().any(1)
                 if not needed.any():
                     continue
                 total = values.new_zeros(())
-                for draw, features, logs in particles:
-                    own = features if self.is_exact else features[:, needed]
-                    summary = _summary(*list(draw.predictors(own))[index])
-                    total = total + average(summary, logs[:, needed].softmax(0)) / len(particles)
-                filled[holed[rows][needed, None], head.columns] = _decide(head, total)
+                for draw, features, log_weights in particles:
+                    needed_features = features if self.is_exact else features[:, needed]
+                    summary = _summary(*list(draw.predictors(needed_features))[index])
+                    mean = average(summary, log_weights[:, needed].softmax(0))
+                    total = total + mean / len(particles)
+                filled[incomplete[rows][needed, None], head.columns] = _decide(head, total)
         return torch.where(values.isnan(), filled, values)
 
     @torch.no_grad()
-    def impute_draws(self, values: Tensor, n_draws: int, generator: torch.Generator) -> Tensor:
-        """Each table comes from one kept draw, so the tables differ in the weights as well."""
-        tables, holed = values.repeat(n_draws, 1, 1), values.isnan().any(1).nonzero()[:, 0]
+    def impute_draws(
+        self, values: Tensor, n_draws: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """Draw the missing cells, giving (n_draws, rows, columns).
+
+        Each table comes from one kept draw, so the tables reflect the weights' uncertainty too.
+        """
+        tables, incomplete = values.repeat(n_draws, 1, 1), values.isnan().any(1).nonzero()[:, 0]
         order = torch.randperm(len(self.draws), generator=generator, device=values.device).tolist()
         for start in range(0, n_draws, len(order)):
-            for rows, particles in self.particles(values[holed], generator):
+            for rows, particles in self.particles(values[incomplete], generator):
                 for table, index in zip(tables[start:], order, strict=False):
-                    draw, features, logs = particles[index]
-                    chosen = pick_particle(features, logs, generator)
-                    table[holed[rows]] = _complete(draw, table[holed[rows]], chosen, generator)
+                    draw, features, log_weights = particles[index]
+                    chosen = pick_particle(features, log_weights, generator)
+                    table[incomplete[rows]] = _complete(
+                        draw, table[incomplete[rows]], chosen, generator
+                    )
         return tables
 
     @torch.no_grad()
-    def sample(self, n_rows: int, generator: torch.Generator) -> Tensor:
+    def sample(self, n_rows: int, generator: torch.Generator | None) -> Tensor:
+        """Draw synthetic rows, each from a random kept draw, giving (n_rows, columns)."""
         weights = self.draws[0].weights
         table = weights.new_full(
-            (n_rows, sum(len(h.columns) for h in self.draws[0].parts)), torch.nan
+            (n_rows, sum(len(h.columns) for h in self.draws[0].head_list)), torch.nan
         )
-        owners = torch.randint(len(self.draws), (n_rows,), generator=generator, device=table.device)
+        draw_of_row = torch.randint(
+            len(self.draws), (n_rows,), generator=generator, device=table.device
+        )
         for index, draw in enumerate(self.draws):
-            own = (owners == index).nonzero()[:, 0]
-            for rows in (own[part] for part in row_slices(len(own), weights.shape[1])):
-                features = torch.bernoulli(draw.shares.expand(len(rows), -1), generator=generator)
+            assigned = (draw_of_row == index).nonzero()[:, 0]
+            for rows in (assigned[chunk] for chunk in row_slices(len(assigned), weights.shape[1])):
+                features = torch.bernoulli(
+                    draw.feature_probabilities.expand(len(rows), -1), generator=generator
+                )
                 table[rows] = _complete(draw, table[rows], features, generator)
         return table
 
 
-def pick_particle(features: Tensor, logs: Tensor, generator: torch.Generator) -> Tensor:
-    """One for each row, in proportion to the weights."""
-    picks = logs.softmax(0).T.multinomial(1, generator=generator)[:, 0]
-    return features.expand(-1, len(picks), -1)[picks, torch.arange(len(picks), device=picks.device)]
+def pick_particle(
+    features: Tensor, log_weights: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Draw one particle per row in proportion to the weights, giving (rows, features)."""
+    indices = log_weights.softmax(0).T.multinomial(1, generator=generator)[:, 0]
+    rows = torch.arange(len(indices), device=indices.device)
+    return features.expand(-1, len(indices), -1)[indices, rows]
 
 
 def _complete(
-    draw: FeatureDraw, values: Tensor, features: Tensor, generator: torch.Generator
+    draw: FeatureDraw, values: Tensor, features: Tensor, generator: torch.Generator | None
 ) -> Tensor:
-    parts = draw.predictors(features)
+    """Draw the missing cells of ``values`` given the features."""
+    pairs = draw.predictors(features)
     return draw.join(
-        [head.complete(values[:, head.columns], own, generator) for head, own in parts]
+        [head.complete(values[:, head.columns], predictor, generator) for head, predictor in pairs]
     )
 
 
 def _summary(head: Head, predictor: Tensor) -> Tensor:
-    """What must be averaged to make the best guess: the mean, or the levels' probabilities."""
-    if isinstance(head, ContinuousHead):
-        return head.mean(predictor)
-    return head.probabilities(predictor)  # type: ignore[operator]
+    """What is averaged over the posterior to predict a cell: its mean, or level probabilities."""
+    if head.cell_support == "numbers":
+        return cast(GaussianHead, head).mean(predictor)
+    return cast(ProbitHead | ArgmaxHead, head).probabilities(predictor)
 
 
 def _decide(head: Head, summary: Tensor) -> Tensor:
-    if isinstance(head, ContinuousHead):
-        return head.nearest_valid(summary)
-    return head.decide(summary)  # type: ignore[operator]
+    """The prediction from an averaged ``_summary``."""
+    if head.cell_support == "numbers":
+        return cast(GaussianHead, head).nearest_valid(summary)
+    return cast(ProbitHead | ArgmaxHead, head).decide(summary)
 
 
 def bin_probabilities(
     draw: FeatureDraw, features: Tensor, column: int, edges: Tensor | None
 ) -> Tensor:
-    """A column's distribution: over its levels, or over the bins (−∞, e₀], (e₀, e₁], …, (eₙ, ∞)."""
-    head, predictor = next(part for part in draw.predictors(features) if column in part[0].columns)
-    place = head.columns.tolist().index(column)
+    """A column's distribution given features of shape (..., K), as (..., levels or bins).
+
+    The bins of a numeric column are (−∞, e₀], (e₀, e₁], …, (eₙ, ∞). Their probabilities are the
+    differences of Φ((warp(e) − mean) / std).
+    """
+    head, predictor = next(pair for pair in draw.predictors(features) if column in pair[0].columns)
+    position = head.columns.tolist().index(column)
     if edges is None:
-        return _summary(head, predictor).split(list(head.levels), -1)[place]
-    assert isinstance(head, GaussianHead)
-    location, spread = head.warped_normal(predictor)
-    limits = head.warped_at_most(edges[:, None].expand(-1, len(head.columns)))[:, place]
-    below = torch.special.ndtr((limits - location[..., place, None]) / spread[place])
-    return nn.functional.pad(below, (0, 1), value=1.0) - nn.functional.pad(below, (1, 0))
+        return _summary(head, predictor).split(list(head.levels), -1)[position]
+    head = cast(GaussianHead, head)
+    mean, std = head.warped_normal(predictor)
+    limits = head.warped_at_most(edges[:, None].expand(-1, len(head.columns)))[:, position]
+    # A bounded transform, such as the logit, is NaN at an edge above its support.
+    limits = limits.masked_fill(limits.isnan(), torch.inf)
+    cdf = torch.special.ndtr((limits - mean[..., position, None]) / std[position])
+    return nn.functional.pad(cdf, (0, 1), value=1.0) - nn.functional.pad(cdf, (1, 0))

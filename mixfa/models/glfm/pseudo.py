@@ -1,7 +1,9 @@
 """The Gaussian pseudo-observations behind the cells, given the features and their weights.
 
-A categorical cell has one for each level. Only the largest is kept: the rest are drawn again from
-the row's own seed whenever they are needed, so memory does not grow with rows × levels.
+A categorical cell has one for each level. Only the largest is stored: the rest are regenerated from
+the row's seed whenever they are needed, so memory does not grow with rows × levels.
+
+Throughout, ``weights`` is (slots, pseudo-observations), padded by ``vectors.padded``.
 """
 
 from typing import NamedTuple
@@ -16,23 +18,23 @@ from mixfa_kernels.streams import Array, normal, reseed, truncated_normal, unifo
 from mixfa_kernels.vectors import WIDTH, add_scaled
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
-_MOST_JUDGED_ROWS = 256
+_MAX_EVALUATED_ROWS = 256
 
 
 class Pseudo(NamedTuple):
-    """All that fixes one sweep's pseudo-observations, each divided by its noise deviation."""
+    """What determines one sweep's pseudo-observations, each in noise standard deviations."""
 
     scalars: Array  # (rows, scalars)
-    tops: Array  # (rows, categorical columns): those of the observed levels
-    ceilings: Array  # the tops under which the other levels were drawn
-    features: Array  # (rows, slots), as they were then
+    maxima: Array  # (rows, categorical columns): those of the observed levels
+    previous_maxima: Array  # the last sweep's, which bound the other levels from above
+    features: Array  # (rows, slots), at the start of the sweep
     weights: Array  # (slots, pseudo-observations)
     seed: int
 
 
 @inlined
 def list_active(features: Array, row: int, active: Array) -> int:
-    """Write the row's slots to ``active``, without a branch that the CPU would mispredict."""
+    """Write the row's slots to ``active`` and return their count, without branching."""
     count = 0
     for slot in range(features.shape[1]):
         active[count] = slot
@@ -42,15 +44,16 @@ def list_active(features: Array, row: int, active: Array) -> int:
 
 @inlined
 def sum_active(work: Array, line: int, matrix: Array, active: Array, count: int) -> None:
+    """work[line] = z @ matrix, for the z whose slots are active[:count]."""
     for entry in range(work.shape[1]):
         work[line, entry] = 0.0
-    for place in range(count):
-        add_scaled(work, line, 1.0, matrix, active[place])
+    for index in range(count):
+        add_scaled(work, line, 1.0, matrix, active[index])
 
 
 @compiled
 def scalar_means(features: Array, weights: Array, count: int) -> Array:
-    """``weights`` is padded, here and below."""
+    """Z B for the first ``count`` pseudo-observations, of shape (rows, count)."""
     means, out = np.empty((len(features), count)), np.empty((1, weights.shape[1]))
     active = np.empty(features.shape[1], np.int64)
     for row in range(len(features)):
@@ -62,6 +65,7 @@ def scalar_means(features: Array, weights: Array, count: int) -> Array:
 
 @compiled
 def _log_mass(lower: float, upper: float) -> float:
+    """log(Φ(upper) − Φ(lower))."""
     return interval_moments(lower, upper)[0]
 
 
@@ -69,32 +73,37 @@ def _log_mass(lower: float, upper: float) -> float:
 def move_thresholds(
     cells: Cells, means: Array, noise: Array, edges: Array, steps: Array, variance: float, seed: int
 ) -> None:
-    """Metropolis steps with the pseudo-observations integrated out, which sets the cells' limits.
+    """Update the thresholds ``edges`` by random-walk Metropolis, and reset the cells' limits.
 
-    Every other threshold moves. No cell lies between two of those, so each is judged alone.
+    With the pseudo-observations integrated out, the target is the N(0, variance) prior times
+    Πₙ [Φ((θ[r + 1] − m) / σ) − Φ((θ[r] − m) / σ)], for each row's level r and mean m. Either the
+    odd or the even thresholds move. No cell depends on two of them, so each is accepted separately.
+
+    ``means`` is (rows, scalars). ``edges`` and ``steps`` are (ordinal columns, most levels + 1).
     """
     stream, ranks = np.empty(1, np.uint64), cells.ranks
     for column in range(ranks.shape[1]):
         reseed(stream, seed, column)
         entry, old = cells.lower.shape[1] - ranks.shape[1] + column, edges[column]
-        new, gains, inverse = old.copy(), np.zeros(len(old)), 1 / noise[entry]
+        new, log_ratios, inverse = old.copy(), np.zeros(len(old)), 1 / noise[entry]
         parity = int(2 * uniform(stream))
         for edge in range(parity, len(old), 2):
-            tried = old[edge] + steps[column, edge] * normal(stream)
-            if np.isfinite(tried) and old[edge - 1] < tried < old[edge + 1]:
-                new[edge], gains[edge] = tried, 0.5 * (old[edge] ** 2 - tried**2) / variance
+            proposal = old[edge] + steps[column, edge] * normal(stream)
+            if np.isfinite(proposal) and old[edge - 1] < proposal < old[edge + 1]:
+                new[edge] = proposal
+                log_ratios[edge] = 0.5 * (old[edge] ** 2 - proposal**2) / variance
         for row in range(len(ranks)):
             rank, mean = ranks[row, column], means[row, entry]
             edge = rank + (rank + parity) % 2
             if rank >= 0 and new[edge] != old[edge]:
-                gains[edge] += _log_mass(
+                log_ratios[edge] += _log_mass(
                     (new[rank] - mean) * inverse, (new[rank + 1] - mean) * inverse
                 )
-                gains[edge] -= _log_mass(
+                log_ratios[edge] -= _log_mass(
                     (old[rank] - mean) * inverse, (old[rank + 1] - mean) * inverse
                 )
         for edge in range(len(old)):
-            if log(uniform(stream)) < gains[edge]:
+            if log(uniform(stream)) < log_ratios[edge]:
                 old[edge] = new[edge]
         for row in range(len(ranks)):
             rank = ranks[row, column]
@@ -104,7 +113,10 @@ def move_thresholds(
 
 @compiled
 def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
-    """Turn the means into pseudo-observations. It returns the cells' log-likelihood at them."""
+    """Overwrite ``means``, (rows, scalars), with y / σ, for y ~ N(mean, σ²) within the limits.
+
+    Returns the log-likelihood of the cells given the means, without the Jacobian.
+    """
     stream, total, inverse = np.empty(1, np.uint64), 0.0, 1 / noise
     constants = np.log(inverse / ROOT_2PI)
     reseed(stream, seed, 0)
@@ -126,28 +138,34 @@ def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
 
 @compiled
 def categorical_log_likelihood(cells: Cells, features: Array, weights: Array) -> float:
-    """Estimated from evenly spaced rows, as it needs a quadrature for each cell."""
+    """The categorical cells' log-likelihood, estimated from evenly spaced rows to save time.
+
+    For level means m, P(level r) = E[Π_{j ≠ r} Φ(u + m_r − m_j)] with u ~ N(0, 1), which is
+    computed by Gauss–Hermite quadrature.
+    """
     total, out, rows = 0.0, np.empty((1, weights.shape[1])), len(features)
     means, active = out[0], np.empty(features.shape[1], np.int64)
-    judged = range(0, rows, -(-rows // _MOST_JUDGED_ROWS))
-    chances = np.empty(len(_NODES))
-    for row in judged:
+    evaluated_rows = range(0, rows, -(-rows // _MAX_EVALUATED_ROWS))
+    integrand = np.empty(len(_NODES))
+    for row in evaluated_rows:
         sum_active(out, 0, weights, active, list_active(features, row, active))
         for column in range(cells.codes.shape[1]):
             if cells.codes[row, column] >= 0:
                 chosen = cells.starts[column] + cells.codes[row, column]
                 for node in range(len(_NODES)):
-                    chances[node] = _NODE_WEIGHTS[node] / ROOT_2PI
+                    integrand[node] = _NODE_WEIGHTS[node] / ROOT_2PI
                 for level in range(cells.starts[column], cells.starts[column + 1]):
                     if level != chosen:
-                        lead = means[chosen] - means[level]
+                        difference = means[chosen] - means[level]
                         for node in range(len(_NODES)):
-                            chances[node] *= ndtr(_NODES[node] + lead)
-                total += log(chances.sum() + 1e-300)
-    return total * rows / len(judged)
+                            integrand[node] *= ndtr(_NODES[node] + difference)
+                total += log(integrand.sum() + 1e-300)
+    return total * rows / len(evaluated_rows)
 
 
 class Scratch(NamedTuple):
+    """Working memory for one row."""
+
     line: Array  # (1, padded pseudo-observations)
     active: Array  # (slots,)
     stream: Array
@@ -160,8 +178,12 @@ def make_scratch(pseudo: Pseudo) -> Scratch:
 
 
 @borrowing
-def fill_row(cells: Cells, pseudo: Pseudo, row: int, scratch: Scratch, renew: bool) -> None:
-    """One row's pseudo-observations, in the scratch line. With ``renew``, its tops are kept."""
+def fill_row(cells: Cells, pseudo: Pseudo, row: int, scratch: Scratch, store_maxima: bool) -> None:
+    """Write one row's pseudo-observations to ``scratch.line``.
+
+    A categorical cell takes one Gibbs step: the other levels are drawn below the previous maximum,
+    and then the observed level is drawn above them all. Every call in a sweep gives the same draws.
+    """
     starts, (line, active, stream) = cells.starts, scratch
     if len(starts) > 1:
         sum_active(line, 0, pseudo.weights, active, list_active(pseudo.features, row, active))
@@ -171,26 +193,24 @@ def fill_row(cells: Cells, pseudo: Pseudo, row: int, scratch: Scratch, renew: bo
     reseed(stream, pseudo.seed, row)
     for column in range(len(starts) - 1):
         code = cells.codes[row, column]
-        chosen, ceiling = (
-            starts[column] + code,
-            pseudo.ceilings[row, column] if code >= 0 else np.inf,
-        )
+        chosen = starts[column] + code
+        upper_bound = pseudo.previous_maxima[row, column] if code >= 0 else np.inf
         highest = -np.inf
         for level in range(starts[column], starts[column + 1]):
             if level != chosen:
-                out[level] += truncated_normal(stream, -np.inf, ceiling - out[level])
+                out[level] += truncated_normal(stream, -np.inf, upper_bound - out[level])
                 highest = max(highest, out[level])
         if code >= 0:
-            # Drawn every time, so that the stream goes on alike.
-            top = out[chosen] + truncated_normal(stream, highest - out[chosen], np.inf)
-            out[chosen] = top
-            if renew:
-                pseudo.tops[row, column] = top
+            # Drawn every time, so that every call uses the same random numbers.
+            maximum = out[chosen] + truncated_normal(stream, highest - out[chosen], np.inf)
+            out[chosen] = maximum
+            if store_maxima:
+                pseudo.maxima[row, column] = maximum
 
 
 @inlined
 def join_row(work: Array, line: int, features: Array, row: int, y: Array) -> None:
-    """A row's features and pseudo-observations side by side, as ``vectors.padded`` lays them."""
+    """Write a row's (z, y) to work[line], in the layout of ``vectors.padded``."""
     for slot in range(features.shape[1]):
         work[line, slot] = features[row, slot]
     offset = np.uint64(work.shape[1] - y.shape[1])
@@ -200,18 +220,18 @@ def join_row(work: Array, line: int, features: Array, row: int, y: Array) -> Non
 
 @compiled
 def sum_rows(
-    cells: Cells, pseudo: Pseudo, left: Array, features: Array, sums: Array, renew: bool
+    cells: Cells, pseudo: Pseudo, left: Array, features: Array, sums: Array, store_maxima: bool
 ) -> None:
-    """Add leftᵀ (features, pseudo-observations) to the padded ``sums``, for a binary ``left``."""
+    """Add leftᵀ (Z, Y) to the padded ``sums``, for a binary ``left`` of shape (rows, any)."""
     scratch, joined = make_scratch(pseudo), np.zeros((1, sums.shape[1]))
     active = np.empty(left.shape[1], np.int64)
     for row in range(len(left)):
         count = list_active(left, row, active)
-        if count or renew:
-            fill_row(cells, pseudo, row, scratch, renew)
+        if count or store_maxima:
+            fill_row(cells, pseudo, row, scratch, store_maxima)
             join_row(joined, 0, features, row, scratch.line)
-        for place in range(count):
-            add_scaled(sums, active[place], 1.0, joined, 0)
+        for index in range(count):
+            add_scaled(sums, active[index], 1.0, joined, 0)
 
 
 def split_sums(sums: Array, cells: Cells) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
-"""A Metropolis move that turns a whole feature z_k into z_k XOR z_l, or into its complement.
+"""A Metropolis–Hastings move that replaces a feature z_k by z_k XOR z_l, or by its complement.
 
-If two features are nearly nested or disjoint, that keeps nearly the same span. Row-by-row updates
-cannot get there, and so stay with a tangled set of features where a smaller one would do.
+If two features are nearly nested or disjoint, the move nearly preserves the span of Z. Row-by-row
+updates cannot make such a jump, and so keep redundant features where fewer would do.
 """
 
 import numpy as np
@@ -10,31 +10,37 @@ from scipy.special import gammaln
 from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.pseudo import Pseudo, split_sums, sum_rows
 
-_NEARLY_EMPTY = 0.25  # a cell of a pair's 2 × 2 table, as a share of its count under independence
+# A pair is proposed if a count in its 2 × 2 table is at most this fraction of the expected count.
+_NEARLY_EMPTY = 0.25
 
 
 def log_marginal(gram: np.ndarray, products: np.ndarray, variance: float) -> float:
-    """log p(pseudo-observations | features), less what no feature changes."""
+    """log p(Y | Z) with the weights integrated out, up to a term that does not depend on Z.
+
+    It is tr(λᵀP⁻¹λ) / 2 − (D / 2) log det(σ_B² P), for P = ZᵀZ + I / σ_B². ``gram`` is ZᵀZ,
+    (slots, slots), ``products`` is λ = ZᵀY, (slots, D), and ``variance`` is σ_B².
+    """
     precision = gram + np.eye(len(gram)) / variance
     explained = np.vdot(products, np.linalg.solve(precision, products))
     return 0.5 * (explained - products.shape[1] * np.linalg.slogdet(variance * precision)[1])
 
 
-def log_buffet(counts: np.ndarray, n_rows: int) -> np.ndarray:
-    """Each feature's factor in the Indian buffet process, without α."""
+def log_ibp_factors(counts: np.ndarray, n_rows: int) -> np.ndarray:
+    """log[(m − 1)! (N − m)! / N!] for each count m: its factor in the IBP prior, without α."""
     return gammaln(counts) + gammaln(n_rows - counts + 1) - gammaln(n_rows + 1)
 
 
 def _candidates(gram: np.ndarray, n_rows: int, complement: bool) -> np.ndarray:
+    """A (features, features) mask of the pairs to propose; for complements, the diagonal."""
     counts = gram.diagonal()
     if complement:
         return np.diag(counts > 0)
-    share = counts / n_rows
+    proportions = counts / n_rows
     eligible = np.zeros(gram.shape, bool)
     for cell, expected in (
-        (gram, np.outer(counts, share)),
-        (counts[:, None] - gram, np.outer(counts, 1 - share)),
-        (n_rows - counts[:, None] - counts + gram, np.outer(n_rows - counts, 1 - share)),
+        (gram, np.outer(counts, proportions)),
+        (counts[:, None] - gram, np.outer(counts, 1 - proportions)),
+        (n_rows - counts[:, None] - counts + gram, np.outer(n_rows - counts, 1 - proportions)),
     ):
         eligible |= (cell <= _NEARLY_EMPTY * expected) & (expected > min(3, n_rows / 20))
     return (eligible | eligible.T) & ~np.eye(len(gram), dtype=bool)
@@ -46,14 +52,19 @@ def recombine(
     features: np.ndarray,
     free: np.ndarray,
     sums: np.ndarray,
-    first: int,
+    first_slot: int,
     variance: float,
     complement: bool,
     rng: np.random.Generator,
 ) -> None:
-    """One proposal. If it is taken, ``features`` and the sums ZᵀZ and ZᵀY change in place."""
+    """Propose one move. If it is accepted, ``features`` and ``sums`` = (ZᵀZ, ZᵀY) change in place.
+
+    The pair is uniform among the candidates, and the move is its own inverse, so the acceptance
+    ratio is p(Y | Z′) p(Z′) / (p(Y | Z) p(Z)) × candidates(Z) / candidates(Z′).
+    """
     n_rows, (gram, products) = int(free.sum()), split_sums(sums, cells)
-    pairs = np.argwhere(_candidates(gram[first:, first:], n_rows, complement)) + first
+    candidates = _candidates(gram[first_slot:, first_slot:], n_rows, complement)
+    pairs = np.argwhere(candidates) + first_slot
     if not len(pairs):
         return
     slot, other = pairs[rng.integers(len(pairs))]
@@ -67,10 +78,11 @@ def recombine(
     new_gram, new_products = split_sums(new_sums, cells)
     new_gram[:, slot] = new_gram[slot]
     new_gram[slot, slot] = count
-    back = _candidates(new_gram[first:, first:], n_rows, complement)
-    if not back[slot - first, other - first]:
+    reverse_candidates = _candidates(new_gram[first_slot:, first_slot:], n_rows, complement)
+    if not reverse_candidates[slot - first_slot, other - first_slot]:
         return
-    gain = log_marginal(new_gram, new_products, variance) - log_marginal(gram, products, variance)
-    gain += np.diff(log_buffet(np.array([gram[slot, slot], count]), n_rows))[0]
-    if -rng.exponential() < gain + np.log(len(pairs) / back.sum()):
+    log_ratio = log_marginal(new_gram, new_products, variance)
+    log_ratio -= log_marginal(gram, products, variance)
+    log_ratio += np.diff(log_ibp_factors(np.array([gram[slot, slot], count]), n_rows))[0]
+    if -rng.exponential() < log_ratio + np.log(len(pairs) / reverse_candidates.sum()):
         features[:, slot], sums[:] = column, new_sums

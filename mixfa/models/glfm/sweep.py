@@ -1,4 +1,12 @@
-"""The accelerated collapsed Gibbs sweep over the rows' features (Doshi-Velez and Ghahramani)."""
+"""The accelerated collapsed Gibbs sweep over the rows' features (Doshi-Velez and Ghahramani).
+
+With P = ZᵀZ + I / σ_B² and M = P⁻¹ZᵀY computed without row n, that row's predictive distribution is
+
+    y | z ~ N(z M, (1 + z P⁻¹ zᵀ) I),
+
+and the prior odds of a feature that m other rows have are m : N − m. P⁻¹ and M are maintained by
+rank-one updates, so a flip costs O(slots + D). The term z P⁻¹ zᵀ is called the leverage.
+"""
 
 import numpy as np
 
@@ -18,39 +26,43 @@ from mixfa_kernels.streams import Array, is_drawn, normal, reseed, uniform
 from mixfa_kernels.vectors import add_scaled, growth
 
 _NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw
-# Lines of working space, each with a part for the slots and a part for the pseudo-observations.
+# Rows of the array ``work``, each with a part for the slots and a part for the pseudo-observations.
 _ROW = 0  # (z, y)
-_FIT = 1  # (P⁻¹z, z · mean − y)
-_SEEN = 2  # (0, whether the cell is there)
+_FIT = 1  # (P⁻¹z, z M − y)
+_OBSERVED = 2  # (0, whether the cell is observed)
 
 
 @inlined
 def _fit_row(posterior: Array, work: Array, offset: int, active: Array, count: int) -> float:
-    """Fill the _FIT line for the active slots, and return zᵀP⁻¹z."""
+    """Fill work[_FIT] for the active slots, and return the leverage z P⁻¹ zᵀ."""
     sum_active(work, _FIT, posterior, active, count)
     for entry in range(np.uint64(offset), np.uint64(work.shape[1])):
         work[_FIT, entry] -= work[_ROW, entry]
-    reach = 0.0
-    for place in range(count):
-        reach += work[_FIT, active[place]]
-    return reach
+    leverage = 0.0
+    for index in range(count):
+        leverage += work[_FIT, active[index]]
+    return leverage
 
 
 @inlined
-def _count_row(
+def _update_posterior(
     sums: Array, posterior: Array, work: Array, active: Array, count: int, sign: float, gain: float
 ) -> None:
-    """Add the row to the sums and, by a rank-one update, to the posterior; or take it out."""
+    """Add the row to the sums and the posterior (sign = 1), or remove it (sign = −1).
+
+    By Sherman–Morrison, (P⁻¹, M) −= gain · P⁻¹zᵀ (z P⁻¹, z M − y), where
+    gain = sign / (1 + sign · leverage).
+    """
     for slot in range(len(posterior)):
         if work[_FIT, slot] != 0:
             add_scaled(posterior, slot, -gain * work[_FIT, slot], work, _FIT)
-    for place in range(count):
-        add_scaled(sums, active[place], sign, work, _ROW)
+    for index in range(count):
+        add_scaled(sums, active[index], sign, work, _ROW)
 
 
 @inlined
-def _forget(sums: Array, posterior: Array, slot: int, variance: float) -> None:
-    """Give an empty slot exactly the prior, where the updates leave rounding errors."""
+def _reset_slot(sums: Array, posterior: Array, slot: int, variance: float) -> None:
+    """Set an empty slot exactly to the prior, as the updates leave rounding errors."""
     for entry in range(sums.shape[1]):
         sums[slot, entry] = posterior[slot, entry] = 0.0
     for other in range(len(sums)):
@@ -58,26 +70,36 @@ def _forget(sums: Array, posterior: Array, slot: int, variance: float) -> None:
 
 
 @inlined
-def _log_density(squares: float, cells: float, variance: float) -> float:
-    return -0.5 * (cells * log(variance) + squares / variance)
+def _log_density(squares: float, n_observed: float, variance: float) -> float:
+    """The Gaussian log-density of residuals with this sum of squares, up to a constant."""
+    return -0.5 * (n_observed * log(variance) + squares / variance)
 
 
 @inlined
 def _draw_births(
     stream: Array,
     logs: Array,
-    most: int,
+    max_new: int,
     rate: float,
     squares: float,
-    cells: float,
-    base: float,
-    each: float,
+    n_observed: float,
+    base_variance: float,
+    added_variance: float,
 ) -> int:
-    """From Poisson(rate) times the likelihood, in which each new feature adds variance."""
-    ceiling = _log_density(squares, cells, max(base, squares / max(cells, 1.0)))
+    """Draw the number k of features that only this row has.
+
+    p(k) ∝ Poisson(k; rate) · N(residuals; 0, base_variance + k · added_variance). The terms stop
+    at ``max_new``, or once even the largest possible likelihood leaves them negligible.
+    """
+    max_log_density = _log_density(
+        squares, n_observed, max(base_variance, squares / max(n_observed, 1.0))
+    )
     log_prior, best, count = 0.0, -np.inf, 0
-    while count <= most and (log_prior + ceiling > best - _NEGLIGIBLE or count < 2 * rate):
-        logs[count] = log_prior + _log_density(squares, cells, base + count * each)
+    while count <= max_new and (
+        log_prior + max_log_density > best - _NEGLIGIBLE or count < 2 * rate
+    ):
+        variance = base_variance + count * added_variance
+        logs[count] = log_prior + _log_density(squares, n_observed, variance)
         best, count = max(best, logs[count]), count + 1
         log_prior += log(rate / count)
     total = 0.0
@@ -127,73 +149,84 @@ def _sweep(
     space: tuple[Array, Array, Array, Array],
     scratch: Scratch,
 ) -> None:
-    first, n_free, alpha, variance = prior
+    first_slot, n_free, alpha, variance = prior
     work, lists, logs, stream = space
     active, order, starts = lists[0], lists[1], cells.starts
     offset = work.shape[1] - scratch.line.shape[1]
     for row in rows:
+        # 1. Remove the row from the posterior.
         fill_row(cells, pseudo, row, scratch, False)
         join_row(work, _ROW, features, row, scratch.line)
         count = list_active(features, row, active)
-        reach = _fit_row(posterior, work, offset, active, count)
-        _count_row(sums, posterior, work, active, count, -1.0, -1 / (1 - reach))
+        leverage = _fit_row(posterior, work, offset, active, count)
+        _update_posterior(sums, posterior, work, active, count, -1.0, -1 / (1 - leverage))
 
-        # The order is random: slots fill in order of birth, so their own order tells of the state.
-        shared, alone = 0, 0
-        for slot in range(first, len(sums)):
+        # 2. Drop the features that only this row has, and shuffle the rest. Slots fill in order of
+        # birth, so their order depends on the state, and scanning in it would bias the chain.
+        n_shared, n_singletons = 0, 0
+        for slot in range(first_slot, len(sums)):
             if sums[slot, slot] > 0:
-                place = int(uniform(stream) * (shared + 1))
-                order[shared] = order[place]
-                order[place], shared = slot, shared + 1
+                index = int(uniform(stream) * (n_shared + 1))
+                order[n_shared] = order[index]
+                order[index], n_shared = slot, n_shared + 1
             elif features[row, slot]:
-                features[row, slot], alone = 0, alone + 1
-                _forget(sums, posterior, slot, variance)
-        if alone:
+                features[row, slot], n_singletons = 0, n_singletons + 1
+                _reset_slot(sums, posterior, slot, variance)
+        if n_singletons:
             count = list_active(features, row, active)
-        reach = _fit_row(posterior, work, offset, active, count)
+        leverage = _fit_row(posterior, work, offset, active, count)
 
-        # Missing cells are integrated out too, or they would hold the features where they are.
+        # 3. Sum the squared residuals of the observed cells. The missing ones are integrated out,
+        # as conditioning on their pseudo-observations would slow the mixing.
         for entry in range(starts[0]):
-            work[_SEEN, offset + entry] = not np.isnan(cells.lower[row, entry])
+            work[_OBSERVED, offset + entry] = not np.isnan(cells.lower[row, entry])
         for column in range(len(starts) - 1):
             for entry in range(starts[column], starts[column + 1]):
-                work[_SEEN, offset + entry] = cells.codes[row, column] >= 0
-        n_seen = squares = 0.0
+                work[_OBSERVED, offset + entry] = cells.codes[row, column] >= 0
+        n_observed = squares = 0.0
         for entry in range(offset, offset + starts[-1]):
-            n_seen += work[_SEEN, entry]
-            squares += work[_SEEN, entry] * work[_FIT, entry] ** 2
+            n_observed += work[_OBSERVED, entry]
+            squares += work[_OBSERVED, entry] * work[_FIT, entry] ** 2
 
-        base = 1 + alone * variance
-        for place in range(shared):
-            slot = order[place]
-            sign, share = 1.0 - 2 * features[row, slot], sums[slot, slot] / n_free
-            new_reach = reach + 2 * sign * work[_FIT, slot] + posterior[slot, slot]
-            new_squares = squares + growth(posterior, slot, sign, work, _FIT, _SEEN)
-            old, inverse = base + reach, 1 / (base + new_reach)
-            change, mark = 0.5 * (squares / old - new_squares * inverse), uniform(stream)
-            moving = 0.5 + sign * (share - 0.5)
-            # log(x) ≤ x − 1 turns most flips down before the logarithm is needed.
-            if is_drawn(mark, moving, change + 0.5 * n_seen * (old * inverse - 1)) and is_drawn(
-                mark, moving, change + 0.5 * n_seen * log(old * inverse)
+        # 4. Draw each shared feature. The dropped ones still add their weights' prior variance.
+        base_variance = 1 + n_singletons * variance
+        for index in range(n_shared):
+            slot = order[index]
+            sign, probability = 1.0 - 2 * features[row, slot], sums[slot, slot] / n_free
+            new_leverage = leverage + 2 * sign * work[_FIT, slot] + posterior[slot, slot]
+            new_squares = squares + growth(posterior, slot, sign, work, _FIT, _OBSERVED)
+            old_variance = base_variance + leverage
+            new_precision = 1 / (base_variance + new_leverage)
+            change = 0.5 * (squares / old_variance - new_squares * new_precision)
+            u, flip_prior = uniform(stream), 0.5 + sign * (probability - 0.5)
+            # log(x) ≤ x − 1 rejects most flips before the logarithm is needed.
+            upper_bound = change + 0.5 * n_observed * (old_variance * new_precision - 1)
+            if is_drawn(u, flip_prior, upper_bound) and is_drawn(
+                u, flip_prior, change + 0.5 * n_observed * log(old_variance * new_precision)
             ):
                 features[row, slot] ^= 1
-                reach, squares = new_reach, new_squares
+                leverage, squares = new_leverage, new_squares
                 add_scaled(work, _FIT, sign, posterior, slot)
 
-        room, rate = len(sums) - first - shared, alpha / n_free
-        born = _draw_births(stream, logs, room, rate, squares, n_seen, 1 + reach, variance)
-        reach, slot = reach + born * variance, first
-        while born:
+        # 5. Draw the features that only this row has, and put them in empty slots.
+        n_empty, rate = len(sums) - first_slot - n_shared, alpha / n_free
+        n_new = _draw_births(
+            stream, logs, n_empty, rate, squares, n_observed, 1 + leverage, variance
+        )
+        leverage, slot = leverage + n_new * variance, first_slot
+        while n_new:
             if sums[slot, slot] == 0:
-                features[row, slot], work[_FIT, slot], born = 1, variance, born - 1
+                features[row, slot], work[_FIT, slot], n_new = 1, variance, n_new - 1
             slot += 1
+
+        # 6. Redraw the missing cells' pseudo-observations, and add the row back.
         for entry in range(starts[-1]):
-            if not work[_SEEN, offset + entry]:
-                error = np.sqrt(1 + reach) * normal(stream)
+            if not work[_OBSERVED, offset + entry]:
+                error = np.sqrt(1 + leverage) * normal(stream)
                 scratch.line[0, entry] += work[_FIT, offset + entry] - error
                 work[_FIT, offset + entry] = error
                 if entry < starts[0]:
                     pseudo.scalars[row, entry] = scratch.line[0, entry]
         join_row(work, _ROW, features, row, scratch.line)
         count = list_active(features, row, active)
-        _count_row(sums, posterior, work, active, count, 1.0, 1 / (1 + reach))
+        _update_posterior(sums, posterior, work, active, count, 1.0, 1 / (1 + leverage))

@@ -1,6 +1,7 @@
-"""Fitted draws for more columns or levels, and refitting them while some weights are held."""
+"""Extending fitted draws to more columns or levels, and refitting them with frozen weights."""
 
 from collections.abc import Collection
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,21 +13,25 @@ from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel, pick_particle
 from mixfa.utils.column_mapping import ColumnMapping
 
-_ROUNDS = 3
-_SHARE_STEPS = 3
-_EVALUATIONS = 15
+_EM_ROUNDS = 3
+_PROBABILITY_STEPS = 3
+_MAX_EVALUATIONS = 15
 
 
 @torch.no_grad()
 def warm_start_draws(model: GLFMModel, fitted: GLFMModel, mapping: ColumnMapping) -> Tensor:
-    """Give the calibrated ``model`` the fitted weights, and return a mask of those entries."""
-    keys = (entry_keys(own.draws[0].parts) for own in (fitted, model))
-    places = entry_places(next(keys), next(keys), mapping)
+    """Copy the fitted weights into the calibrated ``model``.
+
+    Returns a mask over the predictor's entries, which is true for those that were copied.
+    """
+    old_keys, new_keys = (entry_keys(module.draws[0].head_list) for module in (fitted, model))
+    positions = entry_places(old_keys, new_keys, mapping)
     for new, old in zip(model.draws, fitted.draws, strict=True):
         warm_start_heads(new.heads, old.heads, mapping)
-        new.weights[:, places] = old.weights
-        new.shares, new.matches = old.shares, old.matches
-    return ~others(places, model.draws[0].weights.shape[1])
+        new.weights[:, positions] = old.weights
+        new.feature_probabilities.copy_(old.feature_probabilities)
+        new.matches = old.matches
+    return ~others(positions, model.draws[0].weights.shape[1])
 
 
 def refit_in_place(
@@ -37,55 +42,63 @@ def refit_in_place(
     is_old: Tensor,
     generator: torch.Generator,
 ) -> None:
-    """Stochastic EM for each draw's free weights and its features' shares.
+    """Refit each draw's unfrozen weights and its feature probabilities, by stochastic EM.
 
-    The sampler integrates all the weights out together, so it cannot hold some of them still.
+    The Gibbs sampler integrates all the weights out together, so it cannot freeze some of them.
+    ``weights`` has the rows' weights, and ``is_old`` is the mask from ``warm_start_draws``.
     """
-    keys = entry_keys(model.draws[0].parts)
+    keys = entry_keys(model.draws[0].head_list)
     free = ~(is_old & torch.tensor([column in frozen_columns for column, _ in keys]))
-    for _ in range(_ROUNDS):
+    for _ in range(_EM_ROUNDS):
         if free.any():
             drawn = _draw_features(model, values, generator)
             for draw, features in zip(model.draws, drawn, strict=True):
                 _regress(draw, values, weights, features, free)
-        for _ in range(_SHARE_STEPS):
-            model.refit_shares(values, weights)
+        for _ in range(_PROBABILITY_STEPS):
+            model.refit_probabilities(values, weights)
 
 
 @torch.no_grad()
 def _draw_features(model: GLFMModel, values: Tensor, generator: torch.Generator) -> list[Tensor]:
+    """For each draw, one posterior sample of the rows' features, of shape (rows, features)."""
     chunks = [
-        [pick_particle(features, logs, generator) for _, features, logs in particles]
+        [pick_particle(features, log_weights, generator) for _, features, log_weights in particles]
         for _, particles in model.particles(values, generator)
     ]
-    return [torch.cat(own) for own in zip(*chunks, strict=True)]
+    return [torch.cat(draw_chunks) for draw_chunks in zip(*chunks, strict=True)]
 
 
 @torch.enable_grad()
 def _regress(
     draw: FeatureDraw, values: Tensor, weights: Tensor, features: Tensor, free: Tensor
 ) -> None:
-    """To the posterior mode of the free entries and their noise, given the features."""
-    masks = list(zip(draw.parts, free.split(draw.widths), strict=True))
-    noises = [(h.log_noise_variance, own) for h, own in masks if isinstance(h, GaussianHead)]
-    moving = [(draw.weights, free), *((logs, own) for logs, own in noises if own.any())]
+    """Move the ``free`` entries' weights and noise towards their posterior mode, given features.
+
+    For noise variances v, and the noise prior's shape a and scale b, L-BFGS minimises
+
+        (‖B‖² / 2 + Σ (a log v + b / v) − Σₙ wₙ log p(xₙ | zₙ)) / Σₙ wₙ.
+    """
+    masks = list(zip(draw.head_list, free.split(draw.widths), strict=True))
+    noises = [(cast(GaussianHead, h).log_noise_variance, mask) for h, mask in masks if h.has_noise]
+    trainable = [(draw.weights, free), *((noise, mask) for noise, mask in noises if mask.any())]
     optimizer = torch.optim.LBFGS(
-        [weight for weight, _ in moving], max_eval=_EVALUATIONS, line_search_fn="strong_wolfe"
+        [weight for weight, _ in trainable],
+        max_eval=_MAX_EVALUATIONS,
+        line_search_fn="strong_wolfe",
     )
 
     def loss() -> Tensor:
         total = 0.5 * draw.weights[:, free].square().sum()
-        for logs, own in noises:
-            total = (
-                total + (Prior.noise_shape * logs + Prior.noise_scale * (-logs).exp())[own].sum()
-            )
-        for (head, predictor), (_, own) in zip(draw.predictors(features), masks, strict=True):
-            if own.any():
+        for log_variance, mask in noises:
+            penalty = Prior.noise_shape * log_variance + Prior.noise_scale * (-log_variance).exp()
+            total = total + penalty[mask].sum()
+        for (head, predictor), (_, mask) in zip(draw.predictors(features), masks, strict=True):
+            if mask.any():
                 total = total - weights @ head.log_prob(values[:, head.columns], predictor).sum(1)
         total = total / weights.sum()
-        slopes = torch.autograd.grad(total, [weight for weight, _ in moving])
-        for (weight, own), slope in zip(moving, slopes, strict=True):
-            weight.grad = slope * own  # L-BFGS moves only along the gradients that it has seen
+        gradients = torch.autograd.grad(total, [weight for weight, _ in trainable])
+        for (weight, mask), gradient in zip(trainable, gradients, strict=True):
+            weight.grad = gradient * mask  # L-BFGS moves only along the gradients that it has seen
         return total.detach()
 
     optimizer.step(loss)

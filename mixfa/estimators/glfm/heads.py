@@ -1,0 +1,90 @@
+"""Which head models each column of a GLFM."""
+
+from collections.abc import Collection, Sequence
+
+from mixfa.data.schema.columns import CONTINUOUS, Column
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError
+from mixfa.heads import Head, build_heads
+from mixfa.heads.continuous import is_transformed_gaussian
+from mixfa.heads.registry import COLUMN_TYPES
+from mixfa.heads.warped import TRANSFORMS
+
+
+def build_glfm_heads(encoding: TableEncoding, transforms: Sequence[str]) -> dict[str, Head]:
+    """Build the heads in the sampler's order: numbers, ordered levels, unordered levels.
+
+    Their names are keys in model files, and the saved weights lie in their order.
+
+    Parameters
+    ----------
+    encoding : TableEncoding
+        The columns and their types.
+    transforms : sequence of str
+        For each modelled column, "auto" or a key of ``TRANSFORMS``. It is used only for real,
+        positive and count columns.
+
+    Returns
+    -------
+    dict of str to Head
+        The heads, not yet calibrated.
+
+    Raises
+    ------
+    DataError
+        If a column has a type that the sampler cannot model.
+    """
+    columns = encoding.modelled
+    heads = _numeric_heads(columns, transforms) | _added_type_heads(columns)
+    # A binary column is an ordinal one with a single threshold.
+    discrete_types = [
+        {"binary": "ordinal"}.get(column.type_name, column.type_name) if column.levels else "ignore"
+        for column in columns
+    ]
+    n_levels = [len(column.levels) for column in columns]
+    return heads | build_heads(discrete_types, n_levels, variants=("probit", "argmax"))
+
+
+def _numeric_heads(columns: Sequence[Column], transforms: Sequence[str]) -> dict[str, Head]:
+    """One head for each combination of a basic numeric type and a transform."""
+    warped_head = COLUMN_TYPES["real"].variants["warped"]
+    choices = [(c.type_name, transform) for c, transform in zip(columns, transforms, strict=True)]
+    heads: dict[str, Head] = {}
+    for type_name in CONTINUOUS:
+        for transform in ("auto", *TRANSFORMS):
+            positions = [i for i, choice in enumerate(choices) if choice == (type_name, transform)]
+            if not positions:
+                continue
+            if transform == "auto" and type_name != "real":
+                # The default heads of positive and count columns choose their own logarithm.
+                heads |= _default_head(type_name, positions)
+            else:
+                heads[f"{type_name} {transform}"] = warped_head(positions, type_name, transform)
+    return heads
+
+
+def _added_type_heads(columns: Sequence[Column]) -> dict[str, Head]:
+    """The heads of the types that were added to the registry.
+
+    They are sorted by name, so that a model file does not depend on the order of registration.
+    """
+    heads: dict[str, Head] = {}
+    for type_name in sorted({column.alias for column in columns if column.alias}):
+        positions = [i for i, column in enumerate(columns) if column.type_name == type_name]
+        column, entry = columns[positions[0]], COLUMN_TYPES.get(type_name)
+        # ``build_heads`` refuses a type that is no longer registered.
+        if entry is not None and (column.levels or not is_transformed_gaussian(entry.head)):
+            raise DataError(
+                f"GLFM cannot model the type {type_name!r} of column {column.name!r}. "
+                "Give the column another type, or use another model."
+            )
+        heads |= _default_head(type_name, positions)
+    return heads
+
+
+def _default_head(type_name: str, positions: Collection[int]) -> dict[str, Head]:
+    """The registry's head for the numeric columns at these positions, under the type's name."""
+    types = ["ignore"] * (max(positions) + 1)
+    for position in positions:
+        types[position] = type_name
+    return build_heads(types, [0] * len(types))
