@@ -124,9 +124,10 @@ class GaussianHead(Head):
         valid = torch.where(nearest > limits, nearest - 1, nearest)
         upper = self.warped_interval(valid)[1]
         least = self.unwarp(torch.full_like(self.centre, -torch.inf))
-        return torch.where(upper.isnan(), self.warp(valid), upper).masked_fill(
-            valid < least, -torch.inf
-        )
+        warped = torch.where(upper.isnan(), self.warp(valid), upper)
+        warped = warped.masked_fill(valid < least, -torch.inf)
+        # A bounded transform, such as the logit, is NaN above its support.
+        return warped.masked_fill(valid > self.unwarp(torch.full_like(least, torch.inf)), torch.inf)
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
         """Round to a value that the column can hold.

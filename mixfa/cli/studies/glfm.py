@@ -64,7 +64,7 @@ def missing_data_curves(
         raise DataError("This study needs model=glfm.")
     columns, rng = model.encoding_.modelled, np.random.default_rng(model.random_state)
     table, codes = data.table[[column.name for column in columns]], model.encode(data.table)
-    types = {c.name: list(c.levels) if c.kind == "ordinal" else c.kind for c in columns}
+    types = {c.name: list(c.levels) if c.kind == "ordinal" else c.type_name for c in columns}
     as_gaussian = {"types": dict.fromkeys(range(len(columns)), "real")}
     as_gaussian["transforms"] = dict.fromkeys(range(len(columns)), "identity")
     curves = {}

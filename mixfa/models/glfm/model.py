@@ -280,7 +280,5 @@ def bin_probabilities(
     head = cast(GaussianHead, head)
     mean, std = head.warped_normal(predictor)
     limits = head.warped_at_most(edges[:, None].expand(-1, len(head.columns)))[:, position]
-    # A bounded transform, such as the logit, is NaN at an edge above its support.
-    limits = limits.masked_fill(limits.isnan(), torch.inf)
     cdf = torch.special.ndtr((limits - mean[..., position, None]) / std[position])
     return nn.functional.pad(cdf, (0, 1), value=1.0) - nn.functional.pad(cdf, (1, 0))
