@@ -29,7 +29,10 @@ def seconds_to_impute(rows):
 
 
 def covers(seed, rows=300):
-    """Half of x is missing where y is high, which biases the complete rows' slope."""
+    """Whether the pooled and the complete-case 95% intervals cover the regression slope.
+
+    x is more often missing where y is high, which biases the complete-case estimate.
+    """
     rng = np.random.default_rng(seed)
     x = rng.normal(size=rows)
     y = rng.normal(SLOPE * x, 0.8)
@@ -38,14 +41,13 @@ def covers(seed, rows=300):
     )
     table["x"] = table["x"].mask(rng.random(rows) < expit(2 * y - 1))
     model = mixfa.FactorMixture(n_init=2, random_state=seed).fit(table)
-    fits = [stats.linregress(own["x"], own["y"]) for own in model.impute_draws(table, 20)]
+    fits = [stats.linregress(draw["x"], draw["y"]) for draw in model.impute_draws(table, 20)]
     pooled = mixfa.pool(
         [fit.slope for fit in fits], [fit.stderr for fit in fits], df=rows - 2
     ).iloc[0]
     complete = stats.linregress(table.dropna()["x"], table.dropna()["y"])
-    return pooled["lower"] <= SLOPE <= pooled["upper"], abs(
-        complete.slope - SLOPE
-    ) < 1.97 * complete.stderr
+    pooled_covers = pooled["lower"] <= SLOPE <= pooled["upper"]
+    return pooled_covers, abs(complete.slope - SLOPE) < 1.97 * complete.stderr
 
 
 if __name__ == "__main__":

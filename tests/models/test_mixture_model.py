@@ -8,22 +8,23 @@ import torch
 from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
+from mixfa import DataError
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.drawing import count_covered
 from mixfa.models.mixture.growth import Shrinkage, start_member
-from mixfa.models.mixture.lineage import Growing
+from mixfa.models.mixture.lineage import MemberState
 from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.mixture.stacking import stack
 from tables import modality_values
 
-EVERY = ["real", "positive", "count", "ordinal", "binary", "categorical"]
+BASIC_TYPES = ["real", "positive", "count", "ordinal", "binary", "categorical"]
 
 
 def coded(values, kinds, sizes):
-    coding, weights = LatentCoding(kinds, sizes, bent=False), torch.ones(len(values)).double()
+    coding, weights = LatentCoding(kinds, sizes, warped=False), torch.ones(len(values)).double()
     coding.calibrate(values, weights)
-    return coding, coding.plant_trees(values, weights, np.random.default_rng(0))
+    return coding, coding.assign_leaves(values, weights, np.random.default_rng(0))
 
 
 def random_ensemble(values, kinds, sizes, rank=2):
@@ -39,30 +40,34 @@ def random_ensemble(values, kinds, sizes, rank=2):
 def test_real_columns_are_a_gaussian_mixture():
     values, kinds, sizes = modality_values(["real", "real"], 60, gaps=0.3)
     model = random_ensemble(values, kinds, sizes, rank=11)
-    (coding, member), filled = model.pair(0), model.impute(values)
-    head = coding.parts[0]
+    coding, member, filled = model.coding(0), model.member(0), model.impute(values)
+    head = coding.numeric_heads[0]
     means = (head.centre + head.scale * member.means).numpy()
     standard = member.loadings @ member.loadings.mT + member.log_noise_variance.exp().diag_embed()
     covariances = (standard * head.scale.outer(head.scale)).numpy()
     for row, log_prob, guess in zip(values.numpy()[:12], model(values), filled, strict=False):
         seen, joint, expected = ~np.isnan(row), [], []
-        for share, mean, covariance in zip(
+        for proportion, mean, covariance in zip(
             member.logits.softmax(0), means, covariances, strict=True
         ):
-            own = covariance[seen][:, seen]
-            joint.append(share * stats.multivariate_normal(mean[seen], own).pdf(row[seen]))
-            expected.append(mean + covariance[:, seen] @ np.linalg.solve(own, (row - mean)[seen]))
+            observed_block = covariance[seen][:, seen]
+            joint.append(
+                proportion * stats.multivariate_normal(mean[seen], observed_block).pdf(row[seen])
+            )
+            expected.append(
+                mean + covariance[:, seen] @ np.linalg.solve(observed_block, (row - mean)[seen])
+            )
         assert log_prob.item() == pytest.approx(np.log(np.sum(joint)), abs=1e-7)
         np.testing.assert_allclose(guess, np.average(expected, 0, joint), atol=1e-3)
 
 
 def test_every_type_is_close_to_quadrature_and_the_same_in_torch():
-    values, kinds, sizes = modality_values(EVERY, 200)
+    values, kinds, sizes = modality_values(BASIC_TYPES, 200)
     model, values = random_ensemble(values, kinds, sizes), values[:30]
     with torch.no_grad():
-        found = model(values)
-    torch.testing.assert_close(model(values), found, atol=1e-7, rtol=0)
-    coding, member = model.pair(0)
+        compiled = model(values)
+    torch.testing.assert_close(model(values), compiled, atol=1e-7, rtol=0)
+    coding, member = model.coding(0), model.member(0)
     nodes, weights = np.polynomial.hermite_e.hermegauss(50)
     points = np.array(list(itertools.product(nodes, nodes)))
     centres = member.means.numpy()[..., None] + member.loadings.numpy() @ points.T
@@ -78,7 +83,7 @@ def test_every_type_is_close_to_quadrature_and_the_same_in_torch():
                     stats.norm.cdf([[[low]], [[high]]], centres[:, entry], noise[:, entry]), axis=0
                 )[0]
         expected.append(np.log(mass.sum()) + log_jacobian)
-    assert np.abs(found.numpy() - expected).mean() < 0.02
+    assert np.abs(compiled.numpy() - expected).mean() < 0.02
 
 
 @pytest.mark.parametrize("levels", [2, 3, 7, 8, 9])
@@ -86,22 +91,20 @@ def test_every_type_is_close_to_quadrature_and_the_same_in_torch():
 def test_a_tree_of_levels_is_normalised_and_sampled_as_scored(levels):
     values = torch.arange(levels).double()[:, None]
     model = random_ensemble(values, ["categorical"], [levels], rank=1)
-    chances = model(values).exp()
-    assert chances.sum() == pytest.approx(1, abs=1e-8)
+    probabilities = model(values).exp()
+    assert probabilities.sum() == pytest.approx(1, abs=1e-8)
     drawn = model.sample(40_000, torch.Generator().manual_seed(0))[:, 0].long().bincount() / 40_000
-    torch.testing.assert_close(drawn.double(), chances, atol=0.01, rtol=0)
+    torch.testing.assert_close(drawn.double(), probabilities, atol=0.01, rtol=0)
 
 
 def fit_one(values, kinds, sizes, rank, passes):
     coding, means = coded(values, kinds, sizes)
     member = start_member(means, rank, np.random.default_rng(0))
-    growing, cells = (
-        Growing(0, member, [torch.zeros(1).long()], Shrinkage(0.0, 1e-9)),
-        coding.read(values),
-    )
+    state = MemberState(0, member, [torch.zeros(1).long()], Shrinkage(0.0, 1e-9))
+    cells = coding.read(values)
     for _ in range(passes):
-        sums, total = growing.e_step(as_cells(*cells[:3]), np.ones(len(values)), 0)
-        growing.m_step(sums)
+        sums, total = state.e_step(as_cells(*cells[:3]), np.ones(len(values)), 0)
+        state.m_step(sums)
     return member, (total + cells[3].sum()) / len(values)
 
 
@@ -112,14 +115,16 @@ def test_one_component_without_shrinkage_is_ordinary_factor_analysis():
 
 
 def test_latent_correlations_are_recovered_from_intervals_with_gaps():
-    rng, slopes = np.random.default_rng(0), np.array([0.8, 0.7, -0.6, 0.5])
-    latent = rng.normal(np.outer(rng.normal(size=8000), slopes), np.sqrt(1 - slopes**2))
+    rng, true_loadings = np.random.default_rng(0), np.array([0.8, 0.7, -0.6, 0.5])
+    latent = rng.normal(
+        np.outer(rng.normal(size=8000), true_loadings), np.sqrt(1 - true_loadings**2)
+    )
     cells = np.c_[latent[:, 0], np.digitize(latent[:, 1:], [-0.5, 0.8])]
     values = torch.tensor(np.where(rng.random(cells.shape) < 0.3, np.nan, cells))
     member, _ = fit_one(values, ["real"] + ["ordinal"] * 3, [0, 3, 3, 3], 1, 60)
-    found = member.loadings[0, :, 0]
-    found = found / (found**2 + member.log_noise_variance[0].exp()).sqrt()
-    np.testing.assert_allclose(found * found[0].sign(), slopes, atol=0.04)
+    loadings = member.loadings[0, :, 0]
+    loadings = loadings / (loadings**2 + member.log_noise_variance[0].exp()).sqrt()
+    np.testing.assert_allclose(loadings * loadings[0].sign(), true_loadings, atol=0.04)
 
 
 def test_stacking_weighs_independent_errors_by_their_precision():
@@ -130,3 +135,9 @@ def test_stacking_weighs_independent_errors_by_their_precision():
 def test_coverage_is_nominal_even_with_ties():
     cells = torch.tensor(np.random.default_rng(0).poisson(0.3, (20, 50_000)))
     assert count_covered(cells[1:], cells[0]) / 50_000 == pytest.approx(0.9, abs=0.005)
+
+
+@pytest.mark.parametrize("name", ["unheard_of", "poisson"])
+def test_a_type_that_the_coding_cannot_read_is_refused_by_name(name):
+    with pytest.raises(DataError, match=name):
+        LatentCoding(["real", name], [0, 0], warped=False)

@@ -1,4 +1,4 @@
-"""How a table's cells stand for Gaussian entries: as points, intervals, or a path of signs."""
+"""The map between a table's cells and the entries of a latent Gaussian vector."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -8,218 +8,282 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import CountHead, PositiveHead, ProbitHead, RealHead, WarpedHead
+from mixfa.errors import DataError
+from mixfa.heads import ProbitHead
+from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.discrete import level_proportions
 from mixfa.heads.gaussian import GaussianHead, column_moments
-from mixfa.heads.logarithmic import LinearPositiveHead
+from mixfa.heads.registry import build_heads
 
-_TABLE_POINTS = 4096
-_TABLE_MARGIN = 1.0  # deviations past the fitted cells; a bent scale soon gives wild means beyond
+TREE_TYPES = ("binary", "categorical")
+_GRID_POINTS = 4096
+# How far the grid extends past the training cells, in standard deviations. Further out, an inverse
+# transform can grow so fast that it would dominate a predicted mean.
+_GRID_MARGIN = 1.0
 
 
 class Readout(NamedTuple):
-    """What turns an entry's Gaussian into a column's mean or probabilities.
+    """Lookup tables from which compiled code computes a column's mean or level probabilities.
 
-    Columns are in the order of their entries: numeric, ordinal, and then those without an order.
+    Columns are in the coding's order. A column's *outputs* are its mean if it is numeric, and
+    otherwise one probability per level.
     """
 
-    values: np.ndarray  # (numeric columns, points): the cell that each point of a grid stands for
-    grids: np.ndarray  # (numeric columns, 2): the first point and the spacing
-    edges: np.ndarray  # (ordinal columns, most levels + 1)
-    entries: np.ndarray  # each column's first entry, and the last one's end
-    outputs: np.ndarray  # the same for its outputs: one mean, or a probability for each level
-    leaves: np.ndarray  # for the outputs of unordered columns, the level's node in its tree
+    values: np.ndarray  # (numeric columns, grid points): the inverse transform on a regular grid
+    grids: np.ndarray  # (numeric columns, 2): the grid's first point and its spacing
+    edges: np.ndarray  # (ordinal columns, max levels + 1): the thresholds
+    entries: np.ndarray  # (columns + 1,): the offsets of the columns' entries
+    outputs: np.ndarray  # (columns + 1,): the offsets of their outputs
+    leaves: np.ndarray  # (outputs,): for a level of an unordered column, its node in the tree
 
 
-def _numeric_head(kind: str, columns: list[int], bent: bool) -> GaussianHead:
-    if not bent and kind == "count":
-        return WarpedHead(columns, kind, "identity")
-    if not bent:
-        return RealHead(columns) if kind == "real" else LinearPositiveHead(columns)
-    return {"real": WarpedHead, "positive": PositiveHead, "count": CountHead}[kind](columns)
+def _build_transforms(
+    types: Sequence[str], levels: Sequence[int], warped: bool
+) -> dict[str, GaussianHead]:
+    """The registry's heads: the numeric types in its order, and then the ordinal one."""
+    heads = build_heads(
+        ["ignore" if name in TREE_TYPES else name for name in types],
+        levels,
+        variants=("warped" if warped else "linear", "probit"),
+    )
+    for name, head in heads.items():
+        has_levels = any(levels[column] for column in head.columns.tolist())
+        if name != "ordinal" and (has_levels or not is_transformed_gaussian(type(head))):
+            raise DataError(
+                f"FactorMixture cannot model the type {name!r}, which is not a number that is "
+                "Gaussian after a transform. Give its columns another type, or use another model."
+            )
+        # The components hold the means and variances, so the heads supply only fixed transforms.
+        for key, parameter in list(head.requires_grad_(False).named_parameters(recurse=False)):
+            delattr(head, key)
+            is_used = key not in ("intercept", "log_noise_variance")
+            head.register_buffer(key, parameter.data, persistent=is_used)
+    if "ordinal" in heads:
+        heads["ordinal"] = heads.pop("ordinal")
+    return cast(dict[str, GaussianHead], heads)
 
 
 class LatentCoding(nn.Module):
-    """A column without an order is a balanced binary tree with its levels at the leaves.
+    """Reads each cell as a point or an interval of one or more entries of a Gaussian vector.
 
-    Each inner node has an entry, whose sign picks the branch, so the probabilities of the levels
-    sum to one and a cell observes only log₂(levels) entries. Node i's children are 2i + 1 and
-    2i + 2. ``bent`` lets skewed columns take a logarithm-like transform.
+    A numeric or ordinal column has one entry, and its head gives the transform or the thresholds.
+    An unordered column of L levels is a balanced binary tree with the levels at its leaves. Each
+    of the L − 1 inner nodes has an entry, whose sign selects the branch. So the probabilities of
+    the levels sum to one, and a cell constrains only about log₂ L entries. Node i has the
+    children 2i + 1 (negative) and 2i + 2 (positive).
+
+    Parameters
+    ----------
+    types : sequence of str
+        Each column's type: a name in ``COLUMN_TYPES``.
+    levels : sequence of int
+        Each column's number of levels, or 0 if it is numeric.
+    warped : bool
+        Whether to use the heads' "warped" variants, which give skewed columns a log-like
+        transform, or their "linear" ones. A type without that variant uses its default head.
+
+    Attributes
+    ----------
+    columns : list of int
+        The table's columns in the coding's order: numeric, ordinal, and then unordered.
+    n_numeric, n_scalars : int
+        The number of numeric columns, and that of numeric and ordinal columns together.
+    leaves : Tensor of shape (levels of all unordered columns,)
+        Each level's node in its column's tree.
+    units : Tensor of shape (n_numeric,)
+        The columns' standard deviations in the data's units, which scale prediction errors.
+    reach : Tensor of shape (n_numeric, 2)
+        The ends of the readout's grids, in standardised units.
+
+    Raises
+    ------
+    DataError
+        If a type has no head, or one that is not a transformed Gaussian.
     """
 
+    # The buffers' names are keys in model files.
     leaves: Tensor
     reach: Tensor
     units: Tensor
 
-    def __init__(self, kinds: Sequence[str], levels: Sequence[int], bent: bool) -> None:
+    def __init__(self, types: Sequence[str], levels: Sequence[int], warped: bool) -> None:
         super().__init__()
-        self.bent = bent
-        by_kind = {
-            kind: [i for i, found in enumerate(kinds) if found == kind] for kind in set(kinds)
-        }
-        heads: dict[str, GaussianHead] = {
-            k: _numeric_head(k, by_kind[k], bent)
-            for k in ("real", "positive", "count")
-            if k in by_kind
-        }
-        self.n_numeric = sum(len(head.columns) for head in heads.values())
-        if ordinal := by_kind.get("ordinal"):
-            heads["ordinal"] = ProbitHead(ordinal, [levels[i] for i in ordinal])
-        # The mixture has the means and variances, so the heads lend only their transforms.
-        for head in heads.values():
-            for name, unused in list(head.named_parameters()):
-                delattr(head, name)
-                head.register_buffer(name, unused.data, persistent=False)
+        self.warped = warped
+        heads = _build_transforms(types, levels, warped)
         self.heads = nn.ModuleDict(heads)
-        self.trees = [i for i, kind in enumerate(kinds) if kind in ("binary", "categorical")]
-        self.tree_levels = [levels[i] for i in self.trees]
-        self.columns = [i for head in heads.values() for i in head.columns.tolist()] + self.trees
-        self.n_scalars = len(self.columns) - len(self.trees)
-        self.first_entries = np.cumsum(
-            [0, *[1] * self.n_scalars, *(n - 1 for n in self.tree_levels)]
+        # Lists, so that a head is not registered as a submodule twice.
+        self.numeric_heads = [head for name, head in heads.items() if name != "ordinal"]
+        self.ordinal_heads = [cast(ProbitHead, heads["ordinal"])] if "ordinal" in heads else []
+        self.tree_columns = [column for column, name in enumerate(types) if name in TREE_TYPES]
+        self.tree_levels = [levels[column] for column in self.tree_columns]
+        scalar_columns = [column for head in heads.values() for column in head.columns.tolist()]
+        self.columns = scalar_columns + self.tree_columns
+        self.n_numeric = sum(len(head.columns) for head in self.numeric_heads)
+        self.n_scalars = len(scalar_columns)
+        self.entry_offsets = np.cumsum(
+            [0, *[1] * self.n_scalars, *(n_levels - 1 for n_levels in self.tree_levels)]
         )
-        self.output_sizes = [max(1, levels[i]) for i in self.columns]
+        self.output_sizes = [max(1, levels[column]) for column in self.columns]
         self.register_buffer("leaves", torch.zeros(sum(self.tree_levels), dtype=torch.long))
         self.register_buffer("units", torch.ones(self.n_numeric, dtype=torch.float64))
         self.register_buffer("reach", torch.zeros(self.n_numeric, 2, dtype=torch.float64))
 
     @property
-    def parts(self) -> list[GaussianHead]:
-        return cast(list[GaussianHead], list(self.heads.values()))
+    def scalar_heads(self) -> list[GaussianHead]:
+        """The heads of the columns that have one entry each, in the coding's order."""
+        return [*self.numeric_heads, *self.ordinal_heads]
 
     @property
     def n_entries(self) -> int:
-        return int(self.first_entries[-1])
+        """The length of the Gaussian vector."""
+        return int(self.entry_offsets[-1])
 
-    def entries_of(self, columns: Sequence[int]) -> Tensor:
-        """A mask over the entries."""
-        return torch.from_numpy(np.isin(self.columns, columns).repeat(np.diff(self.first_entries)))
+    def entry_mask(self, columns: Sequence[int]) -> Tensor:
+        """A mask of shape (entries,) that selects the entries of these columns."""
+        return torch.from_numpy(np.isin(self.columns, columns).repeat(np.diff(self.entry_offsets)))
 
-    def each_tree(self) -> Iterator[tuple[int, int, Tensor]]:
-        """Its column, its first entry, and its levels' nodes."""
-        leaves = self.leaves.split(self.tree_levels) if self.trees else []
-        return zip(self.trees, self.first_entries[self.n_scalars :].tolist(), leaves, strict=False)
+    def trees(self) -> Iterator[tuple[int, int, Tensor]]:
+        """For each unordered column: its position, its first entry, and a view of its leaves."""
+        leaves = self.leaves.split(self.tree_levels) if self.tree_columns else []
+        first_entries = self.entry_offsets[self.n_scalars : -1].tolist()
+        return zip(self.tree_columns, first_entries, leaves, strict=True)
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        """Fit the transforms."""
-        limits = [self.reach[:0]]
-        for head in self.parts:
+        """Fit the transforms and thresholds to the margins of (rows, columns) values."""
+        for head in self.scalar_heads:
             head.calibrate(values[:, head.columns], weights)
-            standard = head.standardise(values[:, head.columns]).nan_to_num()
-            limits.append(
-                torch.stack([standard.amin(0) - _TABLE_MARGIN, standard.amax(0) + _TABLE_MARGIN], 1)
-            )
-        self.reach = torch.cat(limits)[: self.n_numeric]
-        self.units = column_moments(values[:, self.columns[: self.n_numeric]], weights)[
-            1
-        ].clamp_min(1e-300)
+        grid_ends = [self.reach[:0]]
+        for head in self.numeric_heads:
+            standardised = head.standardise(values[:, head.columns]).nan_to_num()
+            ends = standardised.amin(0) - _GRID_MARGIN, standardised.amax(0) + _GRID_MARGIN
+            grid_ends.append(torch.stack(ends, 1))
+        self.reach = torch.cat(grid_ends)
+        _, std = column_moments(values[:, self.columns[: self.n_numeric]], weights)
+        self.units = std.clamp_min(1e-300)
 
     @torch.no_grad()
-    def plant_trees(self, values: Tensor, weights: Tensor, rng: np.random.Generator) -> Tensor:
-        """Deal the levels out to the leaves at random, and return the entries' means."""
+    def assign_leaves(self, values: Tensor, weights: Tensor, rng: np.random.Generator) -> Tensor:
+        """Assign levels to leaves at random, and return the (entries,) means that fit the margins.
+
+        At unit variance, a node's mean is Φ⁻¹(P(positive child) / P(node)). The other entries are
+        standardised, so their mean is zero.
+        """
         means = values.new_zeros(self.n_entries)
-        for column, first, leaves in self.each_tree():
-            count = len(leaves)
-            shares = level_proportions(values[:, [column]], weights, [count])
-            # Dealt by frequency, so that the levels' names do not matter.
-            leaves[shares.argsort(stable=True)] = torch.from_numpy(
-                count - 1 + rng.permutation(count)
+        for column, first, leaves in self.trees():
+            n_levels = len(leaves)
+            n_inner = n_levels - 1
+            proportions = level_proportions(values[:, [column]], weights, [n_levels])
+            # In order of frequency, so that the levels' names do not affect the fit.
+            leaves[proportions.argsort(stable=True)] = torch.from_numpy(
+                n_inner + rng.permutation(n_levels)
             )
-            mass = np.zeros(2 * count - 1)
-            mass[leaves.numpy()] = shares.numpy()
-            for node in reversed(range(count - 1)):
+            mass = np.zeros(n_inner + n_levels)
+            mass[leaves.numpy()] = proportions.numpy()
+            for node in reversed(range(n_inner)):
                 mass[node] = mass[2 * node + 1] + mass[2 * node + 2]
-            means[first : first + count - 1] = torch.special.ndtri(
-                torch.from_numpy(mass[2::2] / mass[: count - 1])
-            )
+            positive = torch.from_numpy(mass[2::2] / mass[:n_inner])
+            means[first : first + n_inner] = torch.special.ndtri(positive)
         return means
 
     def read(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each row's entries and their limits, NaN where there is none; and its log-Jacobian."""
-        cells = [
-            values.new_empty(len(values), 3, 0),
-            *(h.read(values[:, h.columns]) for h in self.parts),
-        ]
-        lower, upper, log_jacobian = torch.cat(cells, 2).unbind(1)
-        found = [
-            (torch.arange(self.n_scalars, device=values.device).expand_as(lower), lower, upper)
-        ]
-        for column, first, leaves in self.each_tree():
-            # A node's number plus one spells its path in binary, after the leading 1.
-            path = (leaves[values[:, column].nan_to_num().long()] + 1)[:, None]
-            below = torch.arange(
-                (2 * len(leaves) - 1).bit_length() - 1, 0, -1, device=values.device
-            )
-            parent, right = path >> below, (path >> (below - 1)) & 1 > 0
-            zero = torch.where((parent == 0) | values[:, [column]].isnan(), torch.nan, 0.0).to(
-                values
-            )
-            limits = (
-                torch.where(right, zero, zero - torch.inf),
-                torch.where(right, zero + torch.inf, zero),
-            )
-            found.append((first + (parent - 1).clamp_min(0), *limits))
-        entries, lows, highs = (torch.cat(part, 1) for part in zip(*found, strict=True))
-        return entries, lows, highs, (log_jacobian * (lower == upper)).sum(1)
+        """Express (rows, columns) values as constraints lower ≤ x[entry] ≤ upper.
+
+        A row has one *slot* for each scalar column, and one for each layer of each tree.
+
+        Returns
+        -------
+        entries, lower, upper : Tensor of shape (rows, slots)
+            The limits are equal for a point, and NaN for a missing cell or an unused slot.
+        log_jacobian : Tensor of shape (rows,)
+            Σ log |dx / d cell| over the cells that are points.
+        """
+        cells = [head.read(values[:, head.columns]) for head in self.scalar_heads]
+        no_cells = values.new_empty(len(values), 3, 0)
+        lower, upper, log_jacobian = torch.cat([no_cells, *cells], 2).unbind(1)
+        entries = torch.arange(self.n_scalars, device=values.device).expand_as(lower)
+        slots = [(entries, lower, upper)]
+        for column, first, leaves in self.trees():
+            slots.append(_read_tree(values[:, column], first, leaves))
+        entries, all_lower, all_upper = (torch.cat(part, 1) for part in zip(*slots, strict=True))
+        return entries, all_lower, all_upper, (log_jacobian * (lower == upper)).sum(1)
 
     def decode(self, latent: Tensor) -> Tensor:
-        """The cells that (rows, entries) stand for, in the table's order."""
-        sizes = [len(head.columns) for head in self.parts]
-        scalars = latent[:, : self.n_scalars].split(sizes, 1) if sizes else []
-        cells = [
-            h.unwarp(h.centre + h.scale * own) for h, own in zip(self.parts, scalars, strict=True)
-        ]
-        for _, first, leaves in self.each_tree():
-            node, inner = torch.zeros_like(latent[:, :1], dtype=torch.long), len(leaves) - 1
-            for _ in range(inner.bit_length()):
-                right = latent.gather(1, first + node.clamp_max(inner - 1)) > 0
-                node = torch.where(node < inner, 2 * node + 1 + right, node)
-            cells.append(leaves.argsort()[node - inner].to(latent.dtype))
-        return self.in_table_order(cells)
+        """Map (rows, entries) Gaussian vectors to (rows, columns) cells, in the table's order."""
+        cells = _inverse_transforms(self.scalar_heads, latent)
+        for _, first, leaves in self.trees():
+            node, n_inner = torch.zeros_like(latent[:, :1], dtype=torch.long), len(leaves) - 1
+            for _ in range(n_inner.bit_length()):
+                is_positive = latent.gather(1, first + node.clamp_max(n_inner - 1)) > 0
+                node = torch.where(node < n_inner, 2 * node + 1 + is_positive, node)
+            cells.append(leaves.argsort()[node - n_inner].to(latent.dtype))
+        return self._in_table_order(cells)
 
-    def decide(self, outputs: Tensor) -> Tensor:
-        """From means and probabilities to the best valid guesses, in the table's order."""
+    def point_predictions(self, outputs: Tensor) -> Tensor:
+        """Map (rows, outputs) means and probabilities to (rows, columns) cells.
+
+        A numeric column gets the valid value nearest to its mean, an ordinal one its median, and
+        an unordered one its mode.
+        """
+        sizes = [len(head.columns) for head in self.numeric_heads]
+        sizes += [sum(head.levels) for head in self.ordinal_heads]
+        blocks = iter(outputs.split(sizes + self.tree_levels, 1))
         cells = []
-        for head in self.parts:
-            size = sum(head.levels) if isinstance(head, ProbitHead) else len(head.columns)
-            own, outputs = outputs[:, :size], outputs[:, size:]
-            if isinstance(head, ProbitHead):
-                cells.append(head.decide(own))
-            else:
-                least = head.unwarp(torch.full_like(head.centre, -torch.inf))
-                cells.append(head.nearest_valid(own.maximum(least)))
-        trees = outputs.split(self.tree_levels, 1) if self.trees else []
-        return self.in_table_order(
-            cells + [own.argmax(1, keepdim=True).to(outputs.dtype) for own in trees]
-        )
+        for head in self.numeric_heads:
+            # The readout extrapolates linearly, so a mean can lie outside a bounded support.
+            infinity = torch.full_like(head.centre, torch.inf)
+            mean = next(blocks).maximum(head.unwarp(-infinity)).minimum(head.unwarp(infinity))
+            cells.append(head.nearest_valid(mean))
+        cells += [head.decide(next(blocks)) for head in self.ordinal_heads]
+        cells += [block.argmax(1, keepdim=True).to(outputs.dtype) for block in blocks]
+        return self._in_table_order(cells)
 
-    def in_table_order(self, cells: list[Tensor]) -> Tensor:
+    def _in_table_order(self, cells: list[Tensor]) -> Tensor:
         return torch.cat(cells, 1)[:, np.argsort(self.columns)]
 
     @cached_property
     @torch.no_grad()
     def readout(self) -> Readout:
-        spacing = self.reach.diff() / (_TABLE_POINTS - 1)
-        grid = (
-            self.reach[:, 0]
-            + torch.arange(_TABLE_POINTS, device=spacing.device)[:, None] * spacing.T
+        """The lookup tables. They are cached, so the coding must be final before the first use."""
+        start, spacing = self.reach[:, :1], self.reach.diff() / (_GRID_POINTS - 1)
+        grid = start.T + torch.arange(_GRID_POINTS, device=spacing.device)[:, None] * spacing.T
+        values = torch.cat([grid[:, :0], *_inverse_transforms(self.numeric_heads, grid)], 1)
+        edges = self.ordinal_heads[0].edges if self.ordinal_heads else grid.new_zeros(0, 3)
+        offsets = np.cumsum([0, *self.output_sizes])
+        return Readout(
+            values=as_array(values.T),
+            grids=as_array(torch.cat([start, spacing], 1)),
+            edges=as_array(edges),
+            entries=self.entry_offsets,
+            outputs=offsets,
+            leaves=np.r_[np.zeros(offsets[self.n_scalars], int), self.leaves.numpy(force=True)],
         )
-        values, edges = [grid[:, :0]], grid.new_zeros(0, 3)
-        for head in self.parts:
-            if isinstance(head, ProbitHead):
-                edges = head.edges
-            else:
-                own, grid = grid[:, : len(head.columns)], grid[:, len(head.columns) :]
-                values.append(head.unwarp(head.centre + head.scale * own))
-        outputs = np.cumsum([0, *self.output_sizes])
-        leaves = np.r_[np.zeros(outputs[self.n_scalars], int), self.leaves.numpy(force=True)]
-        tables = torch.cat(values, 1).T, torch.cat([self.reach[:, :1], spacing], 1), edges
-        return Readout._make(
-            [
-                *(np.array(t.numpy(force=True), order="C") for t in tables),
-                self.first_entries,
-                outputs,
-                leaves,
-            ]
-        )
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """A C-contiguous copy, so that numba compiles each function for one layout only."""
+    return np.array(tensor.numpy(force=True), order="C")
+
+
+def _inverse_transforms(heads: Sequence[GaussianHead], latent: Tensor) -> list[Tensor]:
+    """Each head's cells, unwarp(centre + scale · x), from the leading entries of ``latent``."""
+    sizes = [len(head.columns) for head in heads]
+    blocks = latent[:, : sum(sizes)].split(sizes, 1) if sizes else []
+    return [
+        head.unwarp(head.centre + head.scale * block)
+        for head, block in zip(heads, blocks, strict=True)
+    ]
+
+
+def _read_tree(codes: Tensor, first_entry: int, leaves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The (rows, depth) entries on the path to each row's level, and the limits of their signs."""
+    # In binary, a node's index plus one is a leading 1 and then its path from the root.
+    path = (leaves[codes.nan_to_num().long()] + 1)[:, None]
+    depth = (2 * len(leaves) - 1).bit_length() - 1
+    steps_up = torch.arange(depth, 0, -1, device=codes.device)
+    ancestor, is_positive = path >> steps_up, (path >> (steps_up - 1)) & 1 > 0
+    is_unused = (ancestor == 0) | codes[:, None].isnan()
+    zero = torch.where(is_unused, torch.nan, 0.0).to(codes)
+    lower = torch.where(is_positive, zero, zero - torch.inf)
+    upper = torch.where(is_positive, zero + torch.inf, zero)
+    return first_entry + (ancestor - 1).clamp_min(0), lower, upper

@@ -1,7 +1,8 @@
-"""Drawing missing cells from the members, and how widely.
+"""Drawing missing cells from the members, and calibrating the width of the draws.
 
-A pool of members is more spread out than its errors are, as each is calibrated by itself and they
-disagree. So the numeric entries' deviations are scaled by one factor, found on hidden cells.
+Each member is calibrated by itself and the members disagree, so their pooled draws vary more than
+the ensemble's errors do. The deviations of the numeric entries are therefore scaled by one factor,
+the *width*, which is chosen by the coverage of held-out cells.
 """
 
 import numpy as np
@@ -13,51 +14,65 @@ from mixfa.models.mixture.filtering import Cells, draw_rows
 from mixfa.models.mixture.member import Member
 
 WIDTHS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.5)
-TRIAL_DRAWS = 19  # the range of so many covers a new one nine times in ten
-_LEVEL = 0.9
+# The range of n draws covers a further one with probability (n − 1) / (n + 1).
+CALIBRATION_DRAWS = 19
+_NOMINAL_COVERAGE = 0.9
 
 
-def deal(weights: Tensor, count: int, rng: np.random.Generator) -> list[int]:
-    """A member for each table, in proportion to the weights."""
-    marks = weights.new_tensor(rng.permutation(count) + rng.random()) / count
-    return torch.searchsorted(weights.cumsum(0)[:-1], marks).tolist()
+def choose_members(weights: Tensor, n_draws: int, rng: np.random.Generator) -> list[int]:
+    """A member for each draw, by systematic sampling of the weights, in random order."""
+    quantiles = weights.new_tensor(rng.permutation(n_draws) + rng.random()) / n_draws
+    return torch.searchsorted(weights.cumsum(0)[:-1], quantiles).tolist()
 
 
 def draw_entries(
-    member: Member, cells: Cells, candidates: np.ndarray, rng: np.random.Generator, first: int = 0
+    member: Member,
+    cells: Cells,
+    candidates: np.ndarray,
+    rng: np.random.Generator,
+    first_row: int = 0,
 ) -> Tensor:
-    """(2, rows, entries): the means in a drawn component, and drawn deviations from them.
+    """The conditional means in a drawn component and drawn deviations, as (2, rows, entries).
 
-    A row's draws follow from its number, counted from ``first``, however the rows are cut.
+    A row's random numbers depend on its index, counted from ``first_row``, and not on the chunking.
     """
     latent = np.empty((2, len(cells.entries), member.shape[1]))
-    draw_rows(cells, member.compiled(), candidates, int(rng.integers(2**62)), first, latent)
+    draw_rows(cells, member.as_arrays(), candidates, int(rng.integers(2**62)), first_row, latent)
     return torch.from_numpy(latent).to(member.means.device)
 
 
-def decode_at(coding: LatentCoding, latent: Tensor, width: float) -> Tensor:
+def decode_draws(coding: LatentCoding, latent: Tensor, width: float) -> Tensor:
+    """The (rows, columns) cells of mean + deviation, with numeric deviations times ``width``."""
     scale = torch.ones_like(latent[0, :1])
     scale[:, : coding.n_numeric] = width
     return coding.decode(latent[0] + scale * latent[1])
 
 
 def count_covered(draws: Tensor, truth: Tensor) -> Tensor:
-    """How many cells lie within their draws' range, with ties broken at random on average."""
-    below, ties = (draws < truth).sum(0), (draws == truth).sum(0)
-    outside = (below == 0).double() + (below + ties == len(draws))
-    return (1 - outside / (ties + 1)).sum()
+    """The expected number of (cells,) true values within the range of their (draws, cells) draws.
 
-
-def best_width(covered: Tensor, cells: float) -> float:
-    """1, unless its coverage is clearly off; then the nearest that is within a standard error.
-
-    Narrowing takes more evidence than widening, as intervals that are too narrow do more harm.
+    A value that ties with t draws takes each of t + 1 ranks with equal probability. It is
+    uncovered at the lowest and the highest rank of all.
     """
-    if not cells:
+    below, ties = (draws < truth).sum(0), (draws == truth).sum(0)
+    extreme_ranks = (below == 0).double() + (below + ties == len(draws))
+    return (1 - extreme_ranks / (ties + 1)).sum()
+
+
+def best_width(covered: Tensor, n_cells: float) -> float:
+    """Choose the width, given how many of ``n_cells`` each of ``WIDTHS`` covered.
+
+    It is 1, unless the coverage there is two binomial standard errors too low or three too high:
+    narrowing needs more evidence, since intervals that are too narrow do more harm. Otherwise it
+    is the width nearest to 1 whose interpolated coverage is one standard error from the nominal.
+    """
+    if not n_cells:
         return 1.0
-    shares = np.maximum.accumulate(covered.numpy() / cells) + 1e-9 * np.arange(len(WIDTHS))
-    error = (_LEVEL * (1 - _LEVEL) / cells) ** 0.5
-    excess = shares[WIDTHS.index(1.0)] - _LEVEL
-    if -2 * error < excess < 3 * error:
+    # Made strictly increasing, so that it can be inverted.
+    coverage = np.maximum.accumulate(covered.numpy() / n_cells) + 1e-9 * np.arange(len(WIDTHS))
+    standard_error = (_NOMINAL_COVERAGE * (1 - _NOMINAL_COVERAGE) / n_cells) ** 0.5
+    excess = coverage[WIDTHS.index(1.0)] - _NOMINAL_COVERAGE
+    if -2 * standard_error < excess < 3 * standard_error:
         return 1.0
-    return float(np.interp(_LEVEL + np.copysign(error, excess), shares, WIDTHS))
+    target = _NOMINAL_COVERAGE + np.copysign(standard_error, excess)
+    return float(np.interp(target, coverage, WIDTHS))

@@ -1,4 +1,4 @@
-"""A member while it is fitted, with each row's short list of components."""
+"""A member during training, with each row's list of candidate components (truncated EM)."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,111 +8,143 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import Readout
-from mixfa.models.mixture.filtering import Cells, Sums, predict_rows, sum_rows
-from mixfa.models.mixture.growth import Memory, Shrinkage, split, update
+from mixfa.models.mixture.filtering import Cells, Statistics, accumulate_statistics, predict_rows
+from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, split, update_member
 from mixfa.models.mixture.member import Member
 from mixfa_kernels.vectors import WIDTH
 
-_CANDIDATES = 8
-_FIRST_CANDIDATES = 32  # just after a split, from the children of the row's best parents
+_FINAL_CANDIDATES = 8
+_INITIAL_CANDIDATES = 32  # just after a split
 
 
 @dataclass(eq=False)
-class Growing:
+class MemberState:
+    """A member and its training state. A chunk of rows is identified by its first row.
+
+    Attributes
+    ----------
+    lineage : int
+        The index of its lineage, and so of its coding.
+    ancestors : list of Tensor of shape (components,)
+        Each component's ancestor at every stage, from the root to the component itself.
+    candidates : dict of int to ndarray of shape (rows, candidates)
+        For each chunk, the components that the E-step evaluates, the most probable first.
+    errors : dict of int to list of Tensor
+        For each chunk, the result of ``prediction_errors`` on its held-out cells.
+    loss : float
+        The loss on held-out cells, relative to that of the one-component members.
+    log_likelihood : float
+        The weighted sum over the rows, in the last pass.
+    """
+
     lineage: int
     member: Member
-    families: list[Tensor]
+    ancestors: list[Tensor]
     shrinkage: Shrinkage
-    candidates: dict[int, np.ndarray] = field(default_factory=dict)  # by chunk, the best first
-    errors: dict[int, list[Tensor]] = field(default_factory=dict)  # on hidden cells, by chunk
-    memory: Memory | None = None
+    candidates: dict[int, np.ndarray] = field(default_factory=dict)
+    errors: dict[int, list[Tensor]] = field(default_factory=dict)
+    prior: FineTuningPrior | None = None
     loss: float = np.nan
     log_likelihood: float = -np.inf
 
     def checkpoint_state(self) -> dict[str, Any]:
-        """Without the member's weights, or anything about the rows."""
-        kept = {
-            name: getattr(self, name) for name in ("lineage", "families", "loss", "log_likelihood")
+        """The state without the member's parameters, and without what is kept per row."""
+        return {
+            "lineage": self.lineage,
+            "families": self.ancestors,  # the key in existing checkpoints
+            "loss": self.loss,
+            "log_likelihood": self.log_likelihood,
+            "shape": self.member.shape,
+            "shrinkage": list(self.shrinkage),
         }
-        return kept | {"shape": self.member.shape, "shrinkage": list(self.shrinkage)}
 
     @classmethod
-    def from_checkpoint_state(cls, progress: dict[str, Any]) -> "Growing":
-        member = Member(*progress["shape"]).requires_grad_(False)
-        own = cls(
-            progress["lineage"], member, progress["families"], Shrinkage(*progress["shrinkage"])
+    def from_checkpoint_state(cls, state: dict[str, Any]) -> "MemberState":
+        """The inverse of ``checkpoint_state``. The parameters are still to be loaded."""
+        return cls(
+            state["lineage"],
+            Member(*state["shape"]).requires_grad_(False),
+            state["families"],
+            Shrinkage(*state["shrinkage"]),
+            loss=state["loss"],
+            log_likelihood=state["log_likelihood"],
         )
-        own.loss, own.log_likelihood = progress["loss"], progress["log_likelihood"]
-        return own
 
     def e_step(self, cells: Cells, weights: np.ndarray, first_row: int) -> tuple[Tensor, float]:
-        """The sums end to end, and the weighted log-likelihood."""
+        """Return a chunk's statistics as one flat tensor, and its weighted log-likelihood.
+
+        It also drops each row's least probable candidates.
+        """
         if first_row not in self.candidates:
-            every = np.arange(self.member.shape[0], dtype=np.int32)
-            self.candidates[first_row] = np.tile(every, (len(weights), 1))
-        model, candidates = self.member.compiled(), self.candidates[first_row]
-        shapes = self._shapes()
-        flat, logs = (
-            torch.zeros(sum(map(np.prod, shapes)), dtype=torch.float64),
-            np.empty(candidates.shape),
-        )
-        sums = Sums._make(part.numpy() for part in self._parts(flat))
-        total = sum_rows(cells, weights, model, candidates, logs, sums)
-        if not weights.all():  # some rows were left out, so nothing is known of their lists
-            return flat, total
-        best = np.argsort(-logs, 1, kind="stable")
-        # The list shrinks gradually, as the components are still moving at first.
-        kept = max(_CANDIDATES, min(candidates.shape[1], _FIRST_CANDIDATES) * 2 // 3)
-        self.candidates[first_row] = np.take_along_axis(candidates, best[:, :kept], 1)
+            components = np.arange(self.member.shape[0], dtype=np.int32)
+            self.candidates[first_row] = np.tile(components, (len(weights), 1))
+        model, candidates = self.member.as_arrays(), self.candidates[first_row]
+        flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
+        statistics = Statistics._make(part.numpy() for part in self._unflatten(flat))
+        log_joint = np.empty(candidates.shape)
+        total = accumulate_statistics(cells, weights, model, candidates, log_joint, statistics)
+        if weights.all():  # otherwise some rows were skipped, and their candidates have no ranking
+            order = np.argsort(-log_joint, 1, kind="stable")
+            # By a third in each pass, since the components still move a lot after a split.
+            n_kept = max(_FINAL_CANDIDATES, min(candidates.shape[1], _INITIAL_CANDIDATES) * 2 // 3)
+            self.candidates[first_row] = np.take_along_axis(candidates, order[:, :n_kept], 1)
         return flat, total
 
-    def _shapes(self) -> list[tuple[int, ...]]:
-        count, size, rank = self.member.shape
-        width = rank + -rank % WIDTH
-        return [(count,), (count * (rank + 1), width), (count * size, width), (count, size, 3)]
+    def _statistics_shapes(self) -> list[tuple[int, ...]]:
+        n_components, n_entries, rank = self.member.shape
+        padded_rank = rank + -rank % WIDTH
+        return [
+            (n_components,),
+            (n_components * (rank + 1), padded_rank),
+            (n_components * n_entries, padded_rank),
+            (n_components, n_entries, 3),
+        ]
 
-    def _parts(self, flat: Tensor) -> list[Tensor]:
-        shapes = self._shapes()
+    def _unflatten(self, flat: Tensor) -> list[Tensor]:
+        """Views of ``flat`` as the fields of ``Statistics``."""
+        shapes = self._statistics_shapes()
         parts = flat.split([int(np.prod(shape)) for shape in shapes])
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def m_step(self, flat: Tensor) -> None:
-        update(
-            self.member,
-            self._parts(flat.to(self.member.means.device)),
-            self.families,
-            self.shrinkage,
-            self.memory,
-        )
+        """Update the member from the statistics of ``e_step``, summed over the chunks."""
+        statistics = self._unflatten(flat.to(self.member.means.device))
+        update_member(self.member, statistics, self.ancestors, self.shrinkage, self.prior)
 
     def predict(self, cells: Cells, first_row: int, readout: Readout, wanted: np.ndarray) -> Tensor:
-        """For the chunk's first rows."""
-        candidates, outputs = (
-            self.candidates[first_row],
-            np.zeros((len(wanted), readout.outputs[-1])),
-        )
-        logs, no_factors = np.empty((len(wanted), candidates.shape[1])), np.empty((0, 0, 0))
-        predict_rows(
-            cells, self.member.compiled(), candidates, readout, wanted, logs, outputs, no_factors
-        )
+        """The (rows, outputs) predictions of the ``wanted`` cells of a chunk's leading rows."""
+        model, candidates = self.member.as_arrays(), self.candidates[first_row]
+        outputs = np.zeros((len(wanted), readout.outputs[-1]))
+        log_joint, no_factors = np.empty((len(wanted), candidates.shape[1])), np.empty((0, 0, 0))
+        predict_rows(cells, model, candidates, readout, wanted, log_joint, outputs, no_factors)
         return torch.from_numpy(outputs)
 
-    def grown(self, count: int, rng: np.random.Generator) -> "Growing":
-        member, parents = split(self.member, count, rng)
-        families = [
-            *(family.to(parents.device)[parents] for family in self.families),
-            torch.arange(count, device=parents.device),
-        ]
-        sizes = np.bincount(
-            parents.numpy(force=True), minlength=self.member.shape[0] + 1
-        )  # −1 has none
-        first, candidates = sizes.cumsum() - sizes, {}
-        for first_row, old in self.candidates.items():
-            ends = sizes[old].cumsum(1)
-            places = np.arange(min(count, _FIRST_CANDIDATES))
-            which = (ends[:, None] <= places[:, None]).sum(2)
-            inside, which = which < old.shape[1], which.clip(max=old.shape[1] - 1)
-            offsets = np.take_along_axis(first[old] + sizes[old] - ends, which, 1)
-            candidates[first_row] = np.where(inside, offsets + places, -1).astype(np.int32)
-            candidates[first_row][~inside[:, 0], 0] = 0  # none of the row's parents had a child
-        return Growing(self.lineage, member, families, self.shrinkage, candidates)
+    def next_stage(self, n_components: int, rng: np.random.Generator) -> "MemberState":
+        """The lineage's next member, made by splitting this one into ``n_components``."""
+        member, parents = split(self.member, n_components, rng)
+        ancestors = [stage.to(parents.device)[parents] for stage in self.ancestors]
+        ancestors.append(torch.arange(n_components, device=parents.device))
+        # The extra zero at the end is what the unused candidate, −1, indexes.
+        n_children = np.bincount(parents.numpy(force=True), minlength=self.member.shape[0] + 1)
+        n_candidates = min(n_components, _INITIAL_CANDIDATES)
+        candidates = {
+            first_row: _children_of(old, n_children, n_candidates)
+            for first_row, old in self.candidates.items()
+        }
+        return MemberState(self.lineage, member, ancestors, self.shrinkage, candidates)
+
+
+def _children_of(parents: np.ndarray, n_children: np.ndarray, n_candidates: int) -> np.ndarray:
+    """The first children of each row's (rows, parents) candidates, in order and padded with −1.
+
+    The children of one parent have consecutive indices.
+    """
+    slots, n_parents = np.arange(n_candidates), parents.shape[1]
+    slot_ends = n_children[parents].cumsum(1)
+    parent_of_slot = (slot_ends[:, None] <= slots[:, None]).sum(2)
+    is_used = parent_of_slot < n_parents
+    offsets = n_children.cumsum()[parents] - slot_ends  # from a slot to its child's index
+    offsets = np.take_along_axis(offsets, parent_of_slot.clip(max=n_parents - 1), 1)
+    children = np.where(is_used, offsets + slots, -1).astype(np.int32)
+    children[~is_used[:, 0], 0] = 0  # a row needs a candidate even if its parents had no child
+    return children

@@ -9,23 +9,42 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI, interval_moments
+from mixfa.models.mixture.coding import as_array
 
+# ``filtering`` is imported where it is used, so that importing mixfa does not load numba.
 if TYPE_CHECKING:
     from mixfa.models.mixture.filtering import Cells, Parameters
 
 
 def as_cells(entries: Tensor, lower: Tensor, upper: Tensor) -> "Cells":
+    """The (rows, slots) constraints from ``LatentCoding.read``, as the compiled code takes them."""
     from mixfa.models.mixture.filtering import Cells
 
-    return Cells(
-        *(np.array(part.numpy(force=True), order="C") for part in (entries.int(), lower, upper))
-    )
+    return Cells(as_array(entries.int()), as_array(lower), as_array(upper))
 
 
 class Member(nn.Module):
-    """In component k, entries = means[k] + loadings[k] z + noise, with z ~ N(0, I).
+    """A mixture of factor analysers: p(x) = Σ_k π_k N(x; μ_k, W_k W_kᵀ + Ψ_k), with Ψ_k diagonal.
 
-    ``evidence`` is how many rows' worth of each entry each component saw.
+    Parameters
+    ----------
+    n_components : int
+        The number of mixture components.
+    n_entries : int
+        The length of x.
+    rank : int
+        The number of factors in each component.
+
+    Attributes
+    ----------
+    logits : Parameter of shape (components,)
+        log π, up to a constant.
+    means, log_noise_variance : Parameter of shape (components, entries)
+        μ and log diag Ψ.
+    loadings : Parameter of shape (components, entries, rank)
+        W.
+    evidence : Tensor of shape (components, entries)
+        One plus the effective number of observations of each entry in each component.
     """
 
     evidence: Tensor
@@ -41,91 +60,109 @@ class Member(nn.Module):
 
     @property
     def shape(self) -> list[int]:
+        """The numbers of components, entries and factors."""
         return list(self.loadings.shape)
 
-    def by_size(self) -> np.ndarray:
-        """One list of candidates for all rows: the largest first, so more are given up early."""
+    def components_by_size(self) -> np.ndarray:
+        """All components as (1, components) candidates. With the largest first, more are pruned."""
         return self.logits.argsort(descending=True, stable=True).int().numpy(force=True)[None]
 
     def n_free_parameters(self) -> int:
-        count, size, rank = self.shape
-        covariance = min(size * (rank + 1) - rank * (rank - 1) // 2, size * (size + 1) // 2)
-        return count * (1 + size + covariance) - 1
+        """K (1 + p + c) − 1, for K components, p entries and r factors.
+
+        A covariance has c = p (r + 1) − r (r − 1) / 2 parameters, and at most p (p + 1) / 2.
+        """
+        n_components, n_entries, rank = self.shape
+        low_rank = n_entries * (rank + 1) - rank * (rank - 1) // 2
+        covariance = min(low_rank, n_entries * (n_entries + 1) // 2)
+        return n_components * (1 + n_entries + covariance) - 1
 
     @torch.no_grad()
     def sample(self, n_rows: int, rng: np.random.Generator) -> Tensor:
-        shares = self.logits.softmax(0).numpy(force=True)
-        owners = torch.from_numpy(rng.choice(len(shares), n_rows, p=shares))
-        latent = self.means[owners]
-        latent += (0.5 * self.log_noise_variance).exp()[owners] * latent.new_tensor(
-            rng.normal(size=latent.shape)
-        )
-        for loadings in self.loadings.unbind(2):
-            latent += loadings[owners] * latent.new_tensor(rng.normal(size=(n_rows, 1)))
+        """Draw (rows, entries) vectors x = μ_k + W_k z + e, with k ~ π."""
+        proportions = self.logits.softmax(0).numpy(force=True)
+        components = torch.from_numpy(rng.choice(len(proportions), n_rows, p=proportions))
+        latent = self.means[components]
+        noise_std = (0.5 * self.log_noise_variance).exp()[components]
+        latent += noise_std * latent.new_tensor(rng.normal(size=latent.shape))
+        for loadings in self.loadings.unbind(2):  # by factor, to avoid (rows, entries, rank)
+            latent += loadings[components] * latent.new_tensor(rng.normal(size=(n_rows, 1)))
         return latent
 
     @torch.no_grad()
     def perturbed(self, rng: np.random.Generator) -> "Member":
-        """A copy with each entry's regression on the others drawn from its rough posterior."""
-        drawn, noise = copy.deepcopy(self), self.log_noise_variance.exp()
-        scaled = self.loadings / noise[..., None]
-        precision = torch.eye(self.shape[2]).to(noise) + self.loadings.mT @ scaled
-        explained = (torch.linalg.solve(precision, scaled, left=False) * scaled).sum(2)
-        unexplained = 1 / (1 / noise - explained).clamp_min(1e-12)  # given all the other entries
-        error = (unexplained / self.evidence).sqrt()
+        """A copy whose parameters are drawn from a rough Gaussian approximation of their posterior.
+
+        Each entry is treated as a regression on the others, with n = ``evidence`` rows and the
+        residual variance σ² = 1 / (W Wᵀ + Ψ)⁻¹_jj. With r factors, the added noise has the variance
+        σ² / n in the mean, σ² / (n + r) in each loading, and 2 / (n + r) in log ψ.
+        """
+        rank, noise_variance = self.shape[2], self.log_noise_variance.exp()
+        # Woodbury: (W Wᵀ + Ψ)⁻¹ = Ψ⁻¹ − Ψ⁻¹ W (I + Wᵀ Ψ⁻¹ W)⁻¹ Wᵀ Ψ⁻¹.
+        scaled = self.loadings / noise_variance[..., None]
+        capacitance = torch.eye(rank).to(noise_variance) + self.loadings.mT @ scaled
+        correction = (torch.linalg.solve(capacitance, scaled, left=False) * scaled).sum(2)
+        residual_variance = 1 / (1 / noise_variance - correction).clamp_min(1e-12)
+        standard_error = (residual_variance / self.evidence).sqrt()
+        damping = (self.evidence / (self.evidence + rank)).sqrt()
 
         def normal(like: Tensor) -> Tensor:
             return like.new_tensor(rng.normal(size=like.shape))
 
-        drawn.means.add_(error * normal(error))
-        drawn.loadings.add_(
-            error[..., None]
-            * normal(scaled)
-            * (self.evidence / (self.evidence + self.shape[2])).sqrt()[..., None]
-        )
-        drawn.log_noise_variance.add_((2 / (self.evidence + self.shape[2])).sqrt() * normal(noise))
+        drawn = copy.deepcopy(self)
+        drawn.means.add_(standard_error * normal(standard_error))
+        drawn.loadings.add_(standard_error[..., None] * normal(scaled) * damping[..., None])
+        drawn.log_noise_variance.add_((2 / (self.evidence + rank)).sqrt() * normal(noise_variance))
         return drawn
 
     @torch.no_grad()
-    def compiled(self) -> "Parameters":
+    def as_arrays(self) -> "Parameters":
+        """The parameters as the compiled code takes them."""
         from mixfa.models.mixture.filtering import Parameters
         from mixfa_kernels.vectors import WIDTH
 
-        rank, logs = self.shape[2], self.log_noise_variance
-        loadings = pad(self.loadings.flatten(0, 1), (0, -rank % WIDTH))
-        prior = pad(torch.eye(rank).to(logs), (0, -rank % WIDTH, 0, 1))
-        parts = (
+        rank = self.shape[2]
+        padding = -rank % WIDTH
+        tensors = (
             self.logits.log_softmax(0),
             self.means,
-            logs.exp(),
-            -0.5 * (logs + LOG_2PI),
-            loadings,
-            prior,
+            self.log_noise_variance.exp(),
+            -0.5 * (self.log_noise_variance + LOG_2PI),
+            pad(self.loadings.flatten(0, 1), (0, padding)),
+            pad(torch.eye(rank).to(self.means), (0, padding, 0, 1)),
         )
-        return Parameters._make([*(part.contiguous().numpy(force=True) for part in parts), rank])
+        return Parameters._make([*(part.contiguous().numpy(force=True) for part in tensors), rank])
 
     def forward(self, entries: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-        """log p(component, row) as (rows, components): ``filtering`` in differentiable torch."""
-        count, _, rank = self.shape
-        total = self.logits.log_softmax(0).expand(len(entries), -1)
-        mean = lower.new_zeros(len(entries), count, rank)
-        covariance = torch.eye(rank).to(lower).expand(len(entries), count, -1, -1)
+        """log p(component, row) as (rows, components), from (rows, slots) constraints.
+
+        This is the recursion of ``filtering._filter`` in differentiable torch, without pruning.
+        """
+        n_components, _, rank = self.shape
+        log_joint = self.logits.log_softmax(0).expand(len(entries), -1)
+        mean = lower.new_zeros(len(entries), n_components, rank)
+        covariance = torch.eye(rank).to(lower).expand(len(entries), n_components, -1, -1)
         for entry, low, high in zip(entries.T, lower.T[..., None], upper.T[..., None], strict=True):
-            seen, point = ~low.isnan(), low == high
+            observed, is_point = ~low.isnan(), low == high
             loadings = self.loadings[:, entry].transpose(0, 1)
-            lever = (covariance * loadings[:, :, None]).sum(3)
-            spread = ((lever * loadings).sum(2) + self.log_noise_variance[:, entry].T.exp()).sqrt()
+            cov_w = (covariance * loadings[:, :, None]).sum(3)
+            std = ((cov_w * loadings).sum(2) + self.log_noise_variance[:, entry].T.exp()).sqrt()
             centre = (mean * loadings).sum(2) + self.means[:, entry].T
+
+            # Finite stand-ins, since a NaN in an unselected branch would still reach the gradient.
             low = low.nan_to_num(0.0, 1e5, -1e5)
-            high = torch.where(point | ~seen, low + 1, high.nan_to_num(0.0, 1e5, -1e5))
-            away = (low - centre) / spread
-            log_mass, moved, left = interval_moments(away, (high - centre) / spread)
-            total = total + seen * torch.where(
-                point, -0.5 * (away**2 + LOG_2PI) - spread.log(), log_mass
+            high = torch.where(is_point | ~observed, low + 1, high.nan_to_num(0.0, 1e5, -1e5))
+            residual = (low - centre) / std
+            log_mass, truncated_mean, truncated_variance = interval_moments(
+                residual, (high - centre) / std
             )
-            mean = mean + lever * (seen * torch.where(point, away, moved) / spread)[..., None]
-            firmness = seen * torch.where(point, 1.0, 1 - left) / spread**2
+            log_density = -0.5 * (residual**2 + LOG_2PI) - std.log()
+            log_joint = log_joint + observed * torch.where(is_point, log_density, log_mass)
+
+            gradient = observed * torch.where(is_point, residual, truncated_mean) / std
+            curvature = observed * torch.where(is_point, 1.0, 1 - truncated_variance) / std**2
+            mean = mean + cov_w * gradient[..., None]
             covariance = (
-                covariance - firmness[..., None, None] * lever[..., None] * lever[:, :, None]
+                covariance - curvature[..., None, None] * cov_w[..., None] * cov_w[:, :, None]
             )
-        return total
+        return log_joint

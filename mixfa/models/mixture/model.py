@@ -1,38 +1,60 @@
 """The ensemble as an nn.Module."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.models.mixture.coding import LatentCoding
+from mixfa.models.mixture.coding import LatentCoding, as_array
 from mixfa.models.mixture.member import Member, as_cells
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, row_slices
 from mixfa_kernels.threads import on_threads
 
-_ROWS_PER_JOB = 2048
+_MIN_ROWS_PER_JOB, _MAX_ROWS_PER_JOB = 64, 2048
 
 
-class Answer(NamedTuple):
-    logs: Tensor  # (rows, components): log p(component, row), in the data's units
-    outputs: Tensor  # the wanted columns' means and probabilities
-    factors: Tensor  # (rows, components, rank), if asked for
+class _Posterior(NamedTuple):
+    """One member's results. The last axis of what was not asked for is empty."""
+
+    log_joint: Tensor  # (rows, components): log p(component, row), in the data's units
+    outputs: Tensor  # (rows, outputs): the missing cells' means and level probabilities
+    factors: Tensor  # (rows, components, rank): E[z | component, row]
 
 
 class MixtureEnsemble(nn.Module):
-    """p(row) is the members' weighted mean, and so are the predictions of a cell.
+    """A weighted ensemble of mixtures of factor analysers: p(row) = Σ_m w_m p_m(row).
+
+    A cell's prediction is the mean of the members' predictions under the same weights. Throughout,
+    ``values`` is an encoded table of shape (rows, columns), with NaN for a missing cell.
 
     Parameters
     ----------
+    codings : sequence of LatentCoding
+        One for each lineage.
     lineages : sequence of int
-        Each member's coding.
-    shapes : sequence of (components, entries, rank)
+        For each member, the index of its coding.
+    shapes : sequence of (int, int, int)
+        For each member, its numbers of components, entries and factors.
     clustering : int
-        The member that gives the clusters and the embedding.
+        The index of the member that gives the clusters and the embedding.
+    n_components : int
+        The dimension of the embedding.
+
+    Attributes
+    ----------
+    weights : Tensor of shape (members,)
+        The stacking weights w.
+    draw_width : Tensor of shape ()
+        The factor on the deviations of numeric cells in ``impute_draws``.
+    axes : Tensor of shape (entries, n_components)
+        The embedding's principal axes.
+    origin, spread : Tensor of shape (entries,)
+        The entries' means and standard deviations under the clustering member.
     """
 
+    # The buffers' names are keys in model files.
     weights: Tensor
     draw_width: Tensor
     axes: Tensor
@@ -58,188 +80,186 @@ class MixtureEnsemble(nn.Module):
         self.register_buffer("origin", zeros)
         self.register_buffer("spread", zeros + 1)
 
-    def pair(self, index: int) -> tuple[LatentCoding, Member]:
-        return cast(LatentCoding, self.codings[self.lineages[index]]), cast(
-            Member, self.members[index]
-        )
+    def coding(self, index: int) -> LatentCoding:
+        """The coding of member ``index``. All codings order their columns and entries alike."""
+        return cast(LatentCoding, self.codings[self.lineages[index]])
+
+    def member(self, index: int) -> Member:
+        """``members[index]``, with its type."""
+        return cast(Member, self.members[index])
 
     @torch.no_grad()
     def set_axes(self) -> None:
-        """The principal axes of the clustering member's signal, with every entry standardised."""
-        _, member = self.pair(self.clustering)
-        shares = member.logits.softmax(0)
-        self.origin = shares @ member.means
-        parts = torch.cat([(member.means - self.origin)[..., None], member.loadings], 2)
-        signal = (parts * shares.sqrt()[:, None, None]).transpose(0, 1).flatten(1)
-        self.spread = (signal.square().sum(1) + shares @ member.log_noise_variance.exp()).sqrt()
-        axes = torch.linalg.svd(signal / self.spread[:, None], full_matrices=False).U[
-            :, : self.axes.shape[1]
-        ]
+        """Set ``axes`` to the leading eigenvectors of the clustering member's signal covariance.
+
+        The signal μ_k + W_k z has the covariance Σ_k π_k ((μ_k − μ̄)(μ_k − μ̄)ᵀ + W_k W_kᵀ). Each
+        entry is first scaled to unit total variance. An axis's largest coordinate is positive.
+        """
+        member = self.member(self.clustering)
+        proportions = member.logits.softmax(0)
+        self.origin = proportions @ member.means
+        blocks = torch.cat([(member.means - self.origin)[..., None], member.loadings], 2)
+        # (entries, components × (1 + rank)), with root rootᵀ the covariance.
+        root = (blocks * proportions.sqrt()[:, None, None]).transpose(0, 1).flatten(1)
+        self.spread = (root.square().sum(1) + proportions @ member.log_noise_variance.exp()).sqrt()
+        eigenvectors = torch.linalg.svd(root / self.spread[:, None], full_matrices=False).U
+        axes = eigenvectors[:, : self.axes.shape[1]]
         self.axes.zero_()
         self.axes[:, : axes.shape[1]] = axes * axes.gather(0, axes.abs().argmax(0)[None]).sign()
 
-    def _chunks(self, values: Tensor) -> Iterator[Tensor]:
-        widest = max(
-            count * rank
-            for count, _, rank in (self.pair(i)[1].shape for i in range(len(self.members)))
-        )
-        width = max(widest // 8, sum(self.pair(0)[0].output_sizes)) * 4
-        return (values[rows] for rows in row_slices(len(values), width, 2**22))
+    def _elements_per_row(self) -> int:
+        shapes = [self.member(index).shape for index in range(len(self.members))]
+        max_factors = max(n_components * rank for n_components, _, rank in shapes)
+        return 4 * max(max_factors // 8, sum(self.coding(0).output_sizes))
+
+    def _map_rows(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        return map_rows(function, values, self._elements_per_row(), LARGE_CHUNK_ELEMENTS)
 
     @torch.no_grad()
-    def _answers(
-        self, values: Tensor, members: list[int], predict: bool = False, factors: bool = False
-    ) -> Iterator[Answer]:
-        from mixfa.models.mixture.filtering import predict_rows
+    def _posterior(
+        self, values: Tensor, index: int, with_outputs: bool = False, with_factors: bool = False
+    ) -> _Posterior:
+        """Filter the rows under member ``index``, in compiled code."""
+        from mixfa.models.mixture.filtering import Cells, predict_rows
 
-        wanted = np.array(
-            values[:, self.pair(0)[0].columns * predict].isnan().numpy(force=True), order="C"
+        coding, member = self.coding(index), self.member(index)
+        n_rows, (n_components, _, rank) = len(values), member.shape
+        *constraints, log_jacobian = coding.read(values)
+        cells, model, readout = as_cells(*constraints), member.as_arrays(), coding.readout
+        candidates = member.components_by_size()
+        wanted = as_array(values[:, coding.columns if with_outputs else []].isnan())
+        log_joint = np.empty((n_rows, n_components))
+        outputs = np.zeros((n_rows, sum(coding.output_sizes) if with_outputs else 0))
+        factors = np.zeros((n_rows, n_components, rank if with_factors else 0))
+
+        def predict(rows: slice) -> None:
+            job_cells = Cells._make(part[rows] for part in cells)
+            results = log_joint[rows], outputs[rows], factors[rows]
+            predict_rows(job_cells, model, candidates, readout, wanted[rows], *results)
+
+        rows_per_job = max(_MIN_ROWS_PER_JOB, min(_MAX_ROWS_PER_JOB, -(-n_rows // 4)))
+        on_threads(predict, row_slices(n_rows, 1, rows_per_job))
+        by_component = np.argsort(candidates[0])
+        return _Posterior(
+            torch.from_numpy(log_joint[:, by_component]).to(values) + log_jacobian[:, None],
+            torch.from_numpy(outputs).to(values),
+            torch.from_numpy(factors[:, by_component]).to(values),
         )
-        for index in members:
-            coding, member = self.pair(index)
-            *limits, log_jacobian = coding.read(values)
-            (count, _, rank), cells, model = member.shape, as_cells(*limits), member.compiled()
-            order = member.by_size()
-            logs = np.empty((len(values), count))
-            outputs = np.zeros((len(values), predict * sum(coding.output_sizes)))
-            means = np.zeros((len(values), count, rank * factors))
-            shared = model, order, coding.readout
-
-            def work(
-                rows: slice,
-                cells: Any = cells,
-                shared: Any = shared,
-                own: Any = (wanted, logs, outputs, means),
-            ) -> None:
-                predict_rows(
-                    cells._make(part[rows] for part in cells),
-                    *shared,
-                    *(part[rows] for part in own),
-                )
-
-            size = max(64, min(_ROWS_PER_JOB, -(-len(values) // 4)))
-            on_threads(work, row_slices(len(values), 1, size))
-            back = np.argsort(order[0])
-            found = (
-                torch.from_numpy(part).to(values)
-                for part in (logs[:, back], outputs, means[:, back])
-            )
-            yield Answer(next(found) + log_jacobian[:, None], *found)
 
     def forward(self, values: Tensor) -> Tensor:
+        """The same as ``log_prob``."""
         return self.log_prob(values)
 
     def log_prob(self, values: Tensor) -> Tensor:
-        members, results = list(range(len(self.members))), []
-        for part in self._chunks(values):
-            if torch.is_grad_enabled():
-                logs = [self._differentiable_log_prob(part, index) for index in members]
-            else:
-                logs = [answer.logs.logsumexp(1) for answer in self._answers(part, members)]
-            results.append((torch.stack(logs, 1) + self.weights.log()).logsumexp(1))
-        return torch.cat(results)
+        """log p(observed cells), of shape (rows,). It is much faster under ``torch.no_grad``."""
 
-    def _differentiable_log_prob(self, values: Tensor, index: int) -> Tensor:
-        coding, member = self.pair(index)
-        *limits, log_jacobian = coding.read(values)
-        return member(*limits).logsumexp(1) + log_jacobian
+        def of_chunk(chunk: Tensor) -> Tensor:
+            logs = [self._member_log_prob(chunk, index) for index in range(len(self.members))]
+            return (torch.stack(logs, 1) + self.weights.log()).logsumexp(1)
+
+        return self._map_rows(of_chunk, values)
+
+    def _member_log_prob(self, values: Tensor, index: int) -> Tensor:
+        if not torch.is_grad_enabled():
+            return self._posterior(values, index).log_joint.logsumexp(1)
+        *constraints, log_jacobian = self.coding(index).read(values)
+        return self.member(index)(*constraints).logsumexp(1) + log_jacobian
 
     def cluster_probabilities(self, values: Tensor) -> Tensor:
-        answers = (next(self._answers(part, [self.clustering])) for part in self._chunks(values))
-        return torch.cat([answer.logs.softmax(1) for answer in answers])
+        """The clustering member's responsibilities, of shape (rows, components)."""
+        return self._map_rows(
+            lambda chunk: self._posterior(chunk, self.clustering).log_joint.softmax(1), values
+        )
 
     @torch.no_grad()
     def scores(self, values: Tensor) -> Tensor:
-        """The posterior mean of the clustering member's signal, along ``axes``."""
-        member, readout = self.pair(self.clustering)[1], self.axes / self.spread[:, None]
-        centres, slopes, results = (
-            (member.means - self.origin) @ readout,
-            member.loadings.mT @ readout,
-            [],
-        )
-        for part in self._chunks(values):
-            logs, _, factors = next(self._answers(part, [self.clustering], factors=True))
-            shares = logs.softmax(1)
-            results.append(
-                shares @ centres + (shares[..., None] * factors).flatten(1) @ slopes.flatten(0, 1)
-            )
-        return torch.cat(results)
+        """The embedding, of shape (rows, n_components).
+
+        It is axesᵀ ((s − origin) / spread), for the posterior mean of the clustering member's
+        signal, s = Σ_k p(k | row) (μ_k + W_k E[z | k, row]).
+        """
+        member, projection = self.member(self.clustering), self.axes / self.spread[:, None]
+        means = (member.means - self.origin) @ projection
+        loadings = (member.loadings.mT @ projection).flatten(0, 1)
+
+        def of_chunk(chunk: Tensor) -> Tensor:
+            log_joint, _, factors = self._posterior(chunk, self.clustering, with_factors=True)
+            responsibilities = log_joint.softmax(1)
+            weighted_factors = (responsibilities[..., None] * factors).flatten(1)
+            return responsibilities @ means + weighted_factors @ loadings
+
+        return self._map_rows(of_chunk, values)
 
     @torch.no_grad()
     def decode(self, scores: Tensor) -> Tensor:
-        coding = self.pair(self.clustering)[0]
-        return torch.cat(
-            [
-                coding.decode(self.origin + self.spread * (part @ self.axes.T))
-                for part in self._chunks(scores)
-            ]
+        """The (rows, columns) cells at (rows, n_components) points of the embedding."""
+        coding = self.coding(self.clustering)
+        return self._map_rows(
+            lambda chunk: coding.decode(self.origin + self.spread * (chunk @ self.axes.T)), scores
         )
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
-        filled, holed, members, guesses = (
-            values.clone(),
-            values.isnan().any(1),
-            list(range(len(self.members))),
-            [],
-        )
-        for part in self._chunks(values[holed]):
-            answers, total = self._answers(part, members, predict=True), values.new_zeros(())
-            for weight, answer in zip(self.weights, answers, strict=True):
-                total = total + weight * answer.outputs
-            guesses.append(torch.where(part.isnan(), self.pair(0)[0].decide(total), part))
-        filled[holed] = torch.cat(guesses)
-        return filled
+        """The values, with each missing cell replaced by its predictive mean, median or mode."""
+
+        def of_chunk(chunk: Tensor) -> Tensor:
+            outputs = chunk.new_zeros(())
+            for index, weight in enumerate(self.weights):
+                posterior = self._posterior(chunk, index, with_outputs=True)
+                outputs = outputs + weight * posterior.outputs
+            return torch.where(chunk.isnan(), self.coding(0).point_predictions(outputs), chunk)
+
+        imputed, is_incomplete = values.clone(), values.isnan().any(1)
+        imputed[is_incomplete] = self._map_rows(of_chunk, values[is_incomplete])
+        return imputed
 
     @torch.no_grad()
-    def impute_draws(self, values: Tensor, n_draws: int, generator: torch.Generator) -> Tensor:
-        """Each table has one member, with its weights moved by their own uncertainty.
+    def impute_draws(
+        self, values: Tensor, n_draws: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """Completed tables, of shape (n_draws, rows, columns).
 
-        Rubin's rules need the tables to differ in that too.
+        Each comes from one member, with its parameters perturbed: Rubin's rules need the tables to
+        reflect the uncertainty of the parameters too.
         """
-        from mixfa.models.mixture.drawing import deal
+        from mixfa.models.mixture.drawing import choose_members
 
-        rng, holed = _numpy_generator(generator), values.isnan().any(1)
-        chosen = deal(self.weights, n_draws, rng)
+        rng, is_incomplete = _numpy_generator(generator), values.isnan().any(1)
+        jobs = zip(choose_members(self.weights, n_draws, rng), rng.spawn(n_draws), strict=True)
+        draws = on_threads(lambda job: self._draw_missing(values[is_incomplete], *job), jobs)
         tables = values.repeat(n_draws, 1, 1)
-
-        def draw(job: tuple[int, np.random.Generator]) -> Tensor:
-            (coding, member), own = self.pair(job[0]), job[1]
-            return self._completed(values[holed], coding, member.perturbed(own), own)
-
-        tables[:, holed] = torch.stack(
-            on_threads(torch.no_grad()(draw), zip(chosen, rng.spawn(n_draws), strict=True))
-        )
+        tables[:, is_incomplete] = torch.stack(draws)
         return tables
 
     @torch.no_grad()
-    def sample(self, n_rows: int, generator: torch.Generator) -> Tensor:
-        rng = _numpy_generator(generator)
-        table = self.weights.new_empty(n_rows, len(self.pair(0)[0].columns))
-        owners = torch.from_numpy(
-            rng.choice(len(self.weights), n_rows, p=self.weights.numpy(force=True))
-        )
-        for index in owners.unique().tolist():
-            (coding, member), rows = self.pair(index), (owners == index).nonzero()[:, 0]
-            for part in self._chunks(rows):
-                table[part] = coding.decode(member.sample(len(part), rng))
+    def _draw_missing(self, values: Tensor, index: int, rng: np.random.Generator) -> Tensor:
+        from mixfa.models.mixture.drawing import decode_draws, draw_entries
+
+        coding, member = self.coding(index), self.member(index).perturbed(rng)
+
+        def of_chunk(chunk: Tensor) -> Tensor:
+            cells = as_cells(*coding.read(chunk)[:3])
+            latent = draw_entries(member, cells, member.components_by_size(), rng)
+            drawn = decode_draws(coding, latent, float(self.draw_width))
+            return torch.where(chunk.isnan(), drawn, chunk)
+
+        return self._map_rows(of_chunk, values)
+
+    @torch.no_grad()
+    def sample(self, n_rows: int, generator: torch.Generator | None) -> Tensor:
+        """Draw (n_rows, columns) synthetic rows, each from a member chosen by its weight."""
+        rng, weights = _numpy_generator(generator), self.weights.numpy(force=True)
+        table = self.weights.new_empty(n_rows, len(self.coding(0).columns))
+        member_of_row = torch.from_numpy(rng.choice(len(weights), n_rows, p=weights))
+        for index in member_of_row.unique().tolist():
+            rows = (member_of_row == index).nonzero()[:, 0]
+            for chunk in row_slices(len(rows), self._elements_per_row(), LARGE_CHUNK_ELEMENTS):
+                latent = self.member(index).sample(len(rows[chunk]), rng)
+                table[rows[chunk]] = self.coding(index).decode(latent)
         return table
 
-    def _completed(
-        self, values: Tensor, coding: LatentCoding, member: Member, rng: np.random.Generator
-    ) -> Tensor:
-        from mixfa.models.mixture.drawing import decode_at, draw_entries
 
-        parts = []
-        for part in self._chunks(values):
-            latent = draw_entries(member, as_cells(*coding.read(part)[:3]), member.by_size(), rng)
-            parts.append(
-                torch.where(part.isnan(), decode_at(coding, latent, float(self.draw_width)), part)
-            )
-        return torch.cat(parts)
-
-
-def _numpy_generator(generator: torch.Generator) -> np.random.Generator:
-    return np.random.default_rng(
-        int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    )
+def _numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
+    device = None if generator is None else generator.device
+    seed = torch.randint(2**62, (), generator=generator, device=device)
+    return np.random.default_rng(int(seed))

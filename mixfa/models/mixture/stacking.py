@@ -1,4 +1,4 @@
-"""Weighing the members by how well they predict cells that were hidden from them."""
+"""Stacking: weighting the members by how well their average predicts held-out cells."""
 
 import numpy as np
 import torch
@@ -7,46 +7,60 @@ from torch import Tensor
 
 from mixfa.models.mixture.coding import LatentCoding
 
-_RIDGE_CELLS = 20.0  # the pull towards even weights, in hidden cells
-_LEAST_RIDGE = 0.005
-_LEAST_WEIGHT = 0.01
+# The ridge, which shrinks towards equal weights, is _MIN_RIDGE + _RIDGE_CELLS / held-out cells.
+_RIDGE_CELLS = 20.0
+_MIN_RIDGE = 0.005
+_MIN_WEIGHT = 0.01  # a member with less is not worth its prediction time
 
 
 def prediction_errors(coding: LatentCoding, outputs: Tensor, truth: Tensor) -> list[Tensor]:
-    """For each column, in the coding's order, the errors whose squares are its loss.
+    """For each column, in the coding's order, a vector of errors whose squared norm is its loss.
 
-    ``truth`` has the hidden cells, and NaN elsewhere. The losses are the squared error, the ranked
-    probability score and the Brier score, which are all proper.
+    ``outputs`` is (rows, outputs). ``truth`` is (rows, columns), with NaN where a cell is not held
+    out. With p the predicted probabilities and y the one-hot level, the errors are
+
+    - numeric: (mean − value) / the column's standard deviation, for the squared error;
+    - ordinal: cumsum(p − y), for the ranked probability score;
+    - unordered: p − y, for the Brier score.
+
+    All three are proper scores, and quadratic in the members' weights.
     """
-    errors = []
-    for place, (column, own) in enumerate(
-        zip(coding.columns, outputs.split(coding.output_sizes, 1), strict=True)
-    ):
-        cells = truth[:, column]
-        own, cells = own[~cells.isnan()], cells[~cells.isnan(), None]
-        if place < coding.n_numeric:
-            errors.append(((own - cells) / float(coding.units[place])).flatten())
+    errors, blocks = [], outputs.split(coding.output_sizes, 1)
+    for position, (column, block) in enumerate(zip(coding.columns, blocks, strict=True)):
+        is_held_out = ~truth[:, column].isnan()
+        predicted, cells = block[is_held_out], truth[is_held_out, column, None]
+        if position < coding.n_numeric:
+            error = (predicted - cells) / float(coding.units[position])
         else:
-            miss = own.scatter_add(1, cells.long(), -torch.ones_like(cells))
-            errors.append((miss.cumsum(1) if place < coding.n_scalars else miss).flatten())
+            error = predicted.scatter_add(1, cells.long(), -torch.ones_like(cells))
+            if position < coding.n_scalars:
+                error = error.cumsum(1)
+        errors.append(error.flatten())
     return errors
 
 
-def relative_losses(products: Tensor, baseline: Tensor, cells: Tensor) -> Tensor:
-    """The mean over the columns (the first axis) of their losses, each relative to a baseline."""
-    shares = cells / cells.sum().clamp_min(1.0) / baseline.clamp_min(1e-9 * cells + 1e-300)
-    return torch.tensordot(shares, products, 1)
+def relative_losses(products: Tensor, baseline: Tensor, n_cells: Tensor) -> Tensor:
+    """G = Σ_j (n_j / Σ n) products_j / baseline_j, of shape (members, members).
+
+    ``products``, (columns, members, members), has the inner products of the members' errors.
+    ``baseline`` and ``n_cells``, (columns,), have a reference loss and the held-out counts n.
+    """
+    scale = n_cells / n_cells.sum().clamp_min(1.0) / baseline.clamp_min(1e-9 * n_cells + 1e-300)
+    return torch.tensordot(scale, products, 1)
 
 
-def stack(products: Tensor, cells: float) -> Tensor:
-    """The weights on the simplex that minimise wᵀ products w, with a ridge."""
-    count = len(products)
+def stack(products: Tensor, n_cells: float) -> Tensor:
+    """The (members,) weights w on the simplex that minimise wᵀ (G + ridge · I) w.
+
+    G is the (members, members) ``products``, scaled so that the best member's loss is 1.
+    """
+    n_members = len(products)
     gram = products.numpy(force=True)
     gram = gram / max(gram.diagonal().min(), 1e-6)
-    gram += (_LEAST_RIDGE + _RIDGE_CELLS / max(cells, 1.0)) * np.eye(count)
-    # The loss is homogeneous, so a soft constraint on the sum gives the same direction.
-    weights, _ = nnls(
-        np.vstack([np.linalg.cholesky(gram).T, np.ones(count)]), np.r_[np.zeros(count), 1.0]
-    )
-    weights[weights < min(_LEAST_WEIGHT * weights.sum(), weights.max())] = 0.0
+    gram += (_MIN_RIDGE + _RIDGE_CELLS / max(n_cells, 1.0)) * np.eye(n_members)
+    # The loss is homogeneous in w, so the penalty (Σw − 1)² gives the constrained optimum up to
+    # scale. That makes it a non-negative least-squares problem.
+    design = np.vstack([np.linalg.cholesky(gram).T, np.ones(n_members)])
+    weights, _ = nnls(design, np.r_[np.zeros(n_members), 1.0])
+    weights[weights < min(_MIN_WEIGHT * weights.sum(), weights.max())] = 0.0
     return products.new_tensor(weights / weights.sum())

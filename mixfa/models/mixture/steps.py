@@ -1,13 +1,20 @@
-"""Growing the ensemble: each lineage starts from one component and splits, stage by stage.
+"""The schedule of EM passes that grows the ensemble.
 
-Every stage's mixture is a member. A tenth of the cells is hidden meanwhile. It tells a lineage
-when to stop, and then weighs the members and calibrates their draws. Last they see all the cells.
+A *lineage* starts from one component and is split stage by stage. The mixture of every stage is a
+*member* of the ensemble. The phases are:
+
+1. "root": fit each lineage's single component, with a tenth of the cells held out.
+2. "clusters": split each lineage for the first time, and fit the result.
+3. "stage": split and fit again, until the held-out loss rises or the size limit is reached.
+4. "draws": with the members weighted by stacking, calibrate the width of their draws.
+5. "all cells": refit the members that were kept, with nothing held out. Fine-tuning is this alone.
+
+Each of the first three ends with one more pass, which scores the members on the held-out cells.
 """
 
 import copy
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -15,10 +22,10 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.mixture import drawing
-from mixfa.models.mixture.coding import LatentCoding
+from mixfa.models.mixture.coding import LatentCoding, as_array
 from mixfa.models.mixture.filtering import Cells
-from mixfa.models.mixture.growth import Memory, Shrinkage, start_member
-from mixfa.models.mixture.lineage import Growing
+from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, start_member
+from mixfa.models.mixture.lineage import MemberState
 from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.mixture.stacking import prediction_errors, relative_losses, stack
@@ -26,91 +33,119 @@ from mixfa.models.steps import EMSteps, Sums
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa_kernels.threads import on_threads
 
-_HIDDEN_SHARE = 0.1
-_MOST_JUDGED_OUTPUTS = 2**21
-_MOST_TRIAL_ROWS = 2000
-_GROWTH = 4
-_FEWEST_ROWS_PER_COMPONENT = 6
+_HELD_OUT_FRACTION = 0.1
+_MAX_VALIDATION_OUTPUTS = 2**21  # rows × outputs; later rows have no cells held out
+_MAX_CALIBRATION_ROWS = 2000
+_GROWTH_FACTOR = 4
+_MAX_STAGES = 8
+_MIN_ROWS_PER_COMPONENT = 6
+# The first two phases have few components, so all but their last passes use a subsample of rows.
+_SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER, _FULL_PASSES = 1500, 300, 4
+_MAX_GROWTH_LOSS_RATIO = 1.1  # to its lineage's best, for a member to be split further
+_MAX_CLUSTERING_LOSS_RATIO = 1.1  # to the best first split, for a member to give the clusters
+# The names of the phases and of these attributes are stored in checkpoints.
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
-# A member of a few components finds its way on a sample, and sees all the rows in its last passes.
-_SAMPLED_ROWS, _WHOLE_PASSES = 1500, 4
 _SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
-_CLUSTERING_LOSS = 1.1
-_TOLERATED_LOSS = 1.1  # a member this much worse than its lineage's best is the last
 
 
-class Recipe(NamedTuple):
-    bent: bool
+class LineageSettings(NamedTuple):
+    """The hyperparameters of one lineage."""
+
+    warped: bool
     rank: int
-    first_size: int
+    first_size: int  # the components after the first split
     shrinkage: Shrinkage
 
 
-# Lineages take these in turn, so that the members err in different ways.
-RECIPES = [
-    Recipe(False, 8, 4, Shrinkage(10.0, 3.0)),
-    Recipe(True, 8, 3, Shrinkage(10.0, 10.0)),
-    Recipe(False, 16, 2, Shrinkage(20.0, 3.0)),
-    Recipe(True, 4, 5, Shrinkage(5.0, 30.0)),
-    Recipe(False, 8, 5, Shrinkage(5.0, 10.0)),
-    Recipe(True, 8, 4, Shrinkage(30.0, 3.0)),
+# Lineages cycle through these, so that the members' errors are less correlated.
+LINEAGE_SETTINGS = [
+    LineageSettings(False, 8, 4, Shrinkage(10.0, 3.0)),
+    LineageSettings(True, 8, 3, Shrinkage(10.0, 10.0)),
+    LineageSettings(False, 16, 2, Shrinkage(20.0, 3.0)),
+    LineageSettings(True, 4, 5, Shrinkage(5.0, 30.0)),
+    LineageSettings(False, 8, 5, Shrinkage(5.0, 10.0)),
+    LineageSettings(True, 8, 4, Shrinkage(30.0, 3.0)),
 ]
 
 
-class ChunkCells(NamedTuple):
-    by_lineage: list[Cells]
-    log_jacobians: list[float]
-    truth: Tensor  # the hidden cells of those rows that are judged, and NaN elsewhere
+class _Chunk(NamedTuple):
+    """A chunk of rows, as each lineage's coding reads its training cells."""
+
+    cells: list[Cells]
+    log_jacobians: list[float]  # weighted sums over the rows
+    held_out: Tensor  # (validation rows, columns): the held-out cells, and NaN elsewhere
 
 
 class MixtureSteps(EMSteps):
-    """The passes follow a schedule, and stopping early is part of what keeps the members apart."""
+    """The E- and M-steps of all members. Build it with ``from_scratch`` or ``from_fitted``.
+
+    Each phase has a fixed number of passes. Stopping before convergence keeps the members diverse.
+
+    Parameters
+    ----------
+    codings : sequence of LatentCoding
+        One for each lineage.
+    states : sequence of MemberState
+        The members to start from.
+    seed : int
+        Seeds the held-out cells, the splits and the calibration draws.
+
+    Attributes
+    ----------
+    states, active : list of MemberState
+        All members so far, and those that the current phase updates.
+    sizes : list of list of int
+        For each lineage, the numbers of components of its remaining stages.
+    """
 
     is_monotone = False
 
     def __init__(
-        self, codings: Sequence[LatentCoding], growing: Sequence[Growing], seed: int
+        self, codings: Sequence[LatentCoding], states: Sequence[MemberState], seed: int
     ) -> None:
         super().__init__()
         self.codings, self.seed = nn.ModuleList(codings), seed
-        self._hold(list(growing))
-        self.active, self.n_rows = list(growing), 1.0
+        self._set_states(list(states))
+        self.active, self.n_rows = list(states), 1.0
         self.phase, self.passes_left = "all cells", _PASSES["root"]
         self.sizes: list[list[int]] = []
         self.n_clusters: int | None = None
-        self.stride = 1  # between the rows of the sample
+        self.subsample_stride = 1
         self.weights, self.draw_width = torch.zeros(0), 1.0
-        self.clustering: Growing | None = None
-        self.chunks: dict[int, ChunkCells] = {}
+        self.clustering: MemberState | None = None
+        self.chunks: dict[int, _Chunk] = {}
         self.sums: Sums = {}
 
     @classmethod
-    def from_roots(
+    def from_scratch(
         cls,
-        codings: dict[bool, LatentCoding],
+        codings: Mapping[bool, LatentCoding],
         values: Tensor,
         weights: Tensor,
+        *,
         n_lineages: int,
-        most_components: int,
+        max_components: int,
         n_clusters: int | None,
         seed: int,
     ) -> "MixtureSteps":
-        own_codings, roots, sizes = [], [], []
-        most = min(most_components, len(values) // _FEWEST_ROWS_PER_COMPONENT)
-        for number in range(n_lineages):
-            recipe, rng = RECIPES[number % len(RECIPES)], np.random.default_rng([seed, number])
-            own_codings.append(coding := copy.deepcopy(codings[recipe.bent]))
-            rank = max(1, min(recipe.rank, coding.n_entries - 1))
-            member = start_member(coding.plant_trees(values, weights, rng), rank, rng)
-            roots.append(
-                Growing(number, member, [torch.zeros(1, dtype=torch.long)], recipe.shrinkage)
-            )
-            first = n_clusters if n_clusters and n_clusters > 1 else recipe.first_size
-            every = (first * _GROWTH**stage for stage in range(8))
-            sizes.append([size for size in every if size <= most or size == n_clusters])
-        steps = cls(own_codings, roots, seed)
+        """The steps of a new fit. ``codings`` has a calibrated one for each value of ``warped``."""
+        lineage_codings, roots, sizes = [], [], []
+        max_size = min(max_components, len(values) // _MIN_ROWS_PER_COMPONENT)
+        for lineage in range(n_lineages):
+            settings, rng = _settings_of(lineage), np.random.default_rng([seed, lineage])
+            coding = copy.deepcopy(codings[settings.warped])
+            lineage_codings.append(coding)
+            rank = max(1, min(settings.rank, coding.n_entries - 1))
+            member = start_member(coding.assign_leaves(values, weights, rng), rank, rng)
+            ancestors = [torch.zeros(1, dtype=torch.long)]
+            roots.append(MemberState(lineage, member, ancestors, settings.shrinkage))
+            first_size = n_clusters if n_clusters and n_clusters > 1 else settings.first_size
+            stages = (first_size * _GROWTH_FACTOR**stage for stage in range(_MAX_STAGES))
+            sizes.append([size for size in stages if size <= max_size or size == n_clusters])
+        steps = cls(lineage_codings, roots, seed)
         steps.phase, steps.sizes, steps.n_clusters = "root", sizes, n_clusters
-        steps.stride = max(1, len(values) // max(_SAMPLED_ROWS, 300 * (n_clusters or 1)))
+        subsample_rows = max(_SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER * (n_clusters or 1))
+        steps.subsample_stride = max(1, len(values) // subsample_rows)
         return steps
 
     @classmethod
@@ -119,171 +154,190 @@ class MixtureSteps(EMSteps):
         model: MixtureEnsemble,
         prior_rows: float,
         is_old: Tensor,
-        frozen: Sequence[Sequence[int]],
+        *,
+        frozen_loadings: Sequence[int],
+        frozen_heads: Sequence[int],
     ) -> "MixtureSteps":
-        """Further passes for the members as they are, whose components count as one family.
+        """The steps that fine-tune ``model`` in place, without splitting or reweighting members.
 
-        ``frozen`` has the columns whose loadings, and those whose means and noise, must not change.
+        ``is_old`` masks the entries that were fitted before. The last two arguments list the
+        columns whose loadings, and those whose means and noise, must not change.
         """
-        growing = []
+        states = []
         for index, lineage in enumerate(model.lineages):
-            coding, member = model.pair(index)
-            loadings, heads = (coding.entries_of(part) & is_old for part in frozen)
-            memory = Memory(copy.deepcopy(member), prior_rows, is_old, loadings, heads)
-            own, shrinkage = (
-                torch.arange(member.shape[0]),
-                RECIPES[lineage % len(RECIPES)].shrinkage,
+            coding, member = model.coding(index), model.member(index)
+            prior = FineTuningPrior(
+                fitted=copy.deepcopy(member),
+                n_rows=prior_rows,
+                is_old=is_old,
+                frozen_loadings=coding.entry_mask(frozen_loadings) & is_old,
+                frozen_heads=coding.entry_mask(frozen_heads) & is_old,
             )
-            growing.append(
-                Growing(lineage, member, [0 * own, own][: len(own)], shrinkage, memory=memory)
-            )
-        return cls(cast(list[LatentCoding], list(model.codings)), growing, 0)
+            # The history of splits is not saved, so all components count as the root's children.
+            components = torch.arange(member.shape[0])
+            root = torch.zeros_like(components)
+            ancestors = [root, components] if len(components) > 1 else [root]
+            shrinkage = _settings_of(lineage).shrinkage
+            states.append(MemberState(lineage, member, ancestors, shrinkage, prior=prior))
+        return cls(cast(list[LatentCoding], list(model.codings)), states, seed=0)
 
     def checkpoint_state(self) -> dict[str, Any]:
         return {
-            "members": [own.checkpoint_state() for own in self.members],
-            "active": [self.members.index(own) for own in self.active],
-            "clustering": self.clustering and self.members.index(self.clustering),
+            "members": [state.checkpoint_state() for state in self.states],
+            "active": [self.states.index(state) for state in self.active],
+            "clustering": None if self.clustering is None else self.states.index(self.clustering),
             "weights": self.weights.tolist(),
             **{name: getattr(self, name) for name in _SCHEDULE},
         }
 
-    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        # Members are made anew only if the fit has grown or dropped some since it began.
-        shapes = [own["shape"] for own in progress["members"]]
-        loaded = [Growing.from_checkpoint_state(own) for own in progress["members"]]
-        if shapes == [own.member.shape for own in self.members]:
-            for new, old in zip(loaded, self.members, strict=True):
-                new.member, new.memory = old.member, old.memory
-        self._hold(loaded)
-        self.active = [loaded[index] for index in progress["active"]]
-        self.clustering = None if progress["clustering"] is None else loaded[progress["clustering"]]
-        self.weights = torch.tensor(progress["weights"], dtype=torch.float64)
+    def load_checkpoint_state(self, saved: dict[str, Any]) -> None:
+        states = [MemberState.from_checkpoint_state(member) for member in saved["members"]]
+        # Fine-tuning updates the model's members in place, so keep them if the shapes allow it.
+        if [state.member.shape for state in states] == [old.member.shape for old in self.states]:
+            for new, old in zip(states, self.states, strict=True):
+                new.member, new.prior = old.member, old.prior
+        self._set_states(states)
+        self.active = [states[index] for index in saved["active"]]
+        self.clustering = None if saved["clustering"] is None else states[saved["clustering"]]
+        self.weights = torch.tensor(saved["weights"], dtype=torch.float64)
         for name in _SCHEDULE:
-            setattr(self, name, progress[name])
+            setattr(self, name, saved[name])
 
     def local_checkpoint_state(self) -> dict[str, Any]:
-        lists = [own.candidates.items() for own in self.members]
-        return {
-            "candidates": [{first: torch.from_numpy(rows) for first, rows in own} for own in lists],
-            "errors": [own.errors for own in self.members],
-        }
+        candidates = [
+            {first_row: torch.from_numpy(chunk) for first_row, chunk in state.candidates.items()}
+            for state in self.states
+        ]
+        return {"candidates": candidates, "errors": [state.errors for state in self.states]}
 
-    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        for own, lists, errors in zip(
-            self.members, progress["candidates"], progress["errors"], strict=True
+    def load_local_checkpoint_state(self, saved: dict[str, Any]) -> None:
+        for state, candidates, errors in zip(
+            self.states, saved["candidates"], saved["errors"], strict=True
         ):
-            own.candidates = {first: rows.numpy().copy() for first, rows in lists.items()}
-            own.errors = errors
+            state.candidates = {
+                first_row: chunk.numpy().copy() for first_row, chunk in candidates.items()
+            }
+            state.errors = errors
 
-    def _hold(self, members: list[Growing]) -> None:
-        self.members = members
-        self.held = nn.ModuleList(own.member for own in members)  # so that the Trainer sees them
+    def _set_states(self, states: list[MemberState]) -> None:
+        self.states = states
+        # Registered so that the Trainer moves and saves them. The name is a key in checkpoints.
+        self.held = nn.ModuleList(state.member for state in states)
 
     @property
-    def all_codings(self) -> list[LatentCoding]:
+    def lineage_codings(self) -> list[LatentCoding]:
+        """``codings``, with their type. All of them order their columns and entries alike."""
         return cast(list[LatentCoding], list(self.codings))
 
-    def outcome(self) -> tuple[list[Growing], Tensor, int]:
-        """The members, their weights, and which gives the clusters."""
-        if self.clustering is None:  # stopped early
-            self._choose(
-                torch.full((len(self.members),), 1 / len(self.members), dtype=torch.float64)
-            )
+    def result(self) -> tuple[list[MemberState], Tensor, int]:
+        """The members, their weights, and the index of the one that gives the clusters."""
+        if self.clustering is None:  # the fit was stopped before stacking
+            n_members = len(self.states)
+            self._select_members(torch.full((n_members,), 1 / n_members, dtype=torch.float64))
         assert self.clustering is not None
-        return self.members, self.weights, self.members.index(self.clustering)
+        return self.states, self.weights, self.states.index(self.clustering)
 
     def begin_pass(self) -> None:
-        """Nothing is shared between the chunks."""
-
-    def coding_of(self, growing: Growing) -> LatentCoding:
-        return self.all_codings[growing.lineage]
-
-    def _read(self, values: Tensor, weights: Tensor, first_row: int) -> ChunkCells:
-        width = sum(self.coding_of(self.members[0]).output_sizes)
-        most = 0 if self.phase == "all cells" else rows_per_chunk(width, _MOST_JUDGED_OUTPUTS)
-        judged, rng = values[: max(0, most - first_row)], np.random.default_rng([self.seed, 0, 1])
-        # One stream over the whole table, so that the same cells are hidden however it is cut.
-        cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
-        hidden = torch.from_numpy(rng.random(judged.shape) < _HIDDEN_SHARE).to(values.device)
-        shown = torch.cat([judged.masked_fill(hidden, torch.nan), values[len(judged) :]])
-        read = [coding.read(shown) for coding in self.all_codings]
-        jacobians = [float(weights @ own[3]) for own in read]
-        return ChunkCells(
-            [as_cells(*own[:3]) for own in read],
-            jacobians,
-            judged.masked_fill(~hidden, torch.nan).cpu(),
-        )
+        """The chunks share no precomputed values."""
 
     def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         if first_row not in self.chunks:
-            self.chunks[first_row] = self._read(values, weights, first_row)
-        cells, truth = self.chunks[first_row], self.chunks[first_row].truth
+            self.chunks[first_row] = self._read_chunk(values, weights, first_row)
         sums = {"rows": weights.sum().cpu()}
         if self.phase == "draws":
-            return sums | self._try_widths(first_row)
+            return sums | self._coverage_sums(first_row)
         if not self.passes_left:
-            on_threads(lambda growing: self._judge(growing, first_row), self.active)
-            by_column = zip(*(growing.errors[first_row] for growing in self.members), strict=True)
-            products = [(errors := torch.stack(own)) @ errors.T for own in by_column]
-            hidden = (~truth[:, self.coding_of(self.members[0]).columns].isnan()).sum(0)
-            return sums | {"products": torch.stack(products), "hidden": hidden.double()}
-        plain = np.array(weights.numpy(force=True), order="C")
-        if self.phase in ("root", "clusters") and self.passes_left > _WHOLE_PASSES:
-            plain *= self.stride * ((first_row + np.arange(len(plain))) % self.stride == 0)
-        found = on_threads(
-            lambda own: own.e_step(cells.by_lineage[own.lineage], plain, first_row), self.active
+            return sums | self._validation_sums(first_row)
+        return sums | self._training_sums(weights, first_row)
+
+    def _read_chunk(self, values: Tensor, weights: Tensor, first_row: int) -> _Chunk:
+        """Hold out random cells of the table's leading rows, and read the rest."""
+        n_outputs = sum(self.lineage_codings[0].output_sizes)
+        n_validation_rows = (
+            0 if self.phase == "all cells" else rows_per_chunk(n_outputs, _MAX_VALIDATION_OUTPUTS)
         )
-        totals = [
-            total + cells.log_jacobians[own.lineage]
-            for own, (_, total) in zip(self.active, found, strict=True)
+        leading = values[: max(0, n_validation_rows - first_row)]
+        # One stream over the whole table, so that the mask does not depend on the chunking.
+        rng = np.random.default_rng([self.seed, 0, 1])
+        cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
+        mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION).to(values.device)
+        training = torch.cat([leading.masked_fill(mask, torch.nan), values[len(leading) :]])
+        cells, log_jacobians = [], []
+        for coding in self.lineage_codings:
+            *constraints, log_jacobian = coding.read(training)
+            cells.append(as_cells(*constraints))
+            log_jacobians.append(float(weights @ log_jacobian))
+        return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan).cpu())
+
+    def _training_sums(self, weights: Tensor, first_row: int) -> Sums:
+        """Each active member's sufficient statistics and log-likelihood."""
+        chunk, row_weights = self.chunks[first_row], as_array(weights)
+        if self.phase in ("root", "clusters") and self.passes_left > _FULL_PASSES:
+            stride, rows = self.subsample_stride, first_row + np.arange(len(weights))
+            row_weights *= np.where(rows % stride == 0, stride, 0)
+        results = on_threads(
+            lambda state: state.e_step(chunk.cells[state.lineage], row_weights, first_row),
+            self.active,
+        )
+        log_likelihoods = [
+            total + chunk.log_jacobians[state.lineage]
+            for state, (_, total) in zip(self.active, results, strict=True)
         ]
-        sums |= {f"member {number}": flat for number, (flat, _) in enumerate(found)}
-        return sums | {"log_likelihoods": torch.tensor(totals, dtype=torch.float64)}
+        sums = {f"member {index}": statistics for index, (statistics, _) in enumerate(results)}
+        return sums | {"log_likelihoods": torch.tensor(log_likelihoods, dtype=torch.float64)}
 
-    def _judge(self, growing: Growing, first_row: int) -> None:
-        coding, cells = self.coding_of(growing), self.chunks[first_row]
-        wanted = np.array(~cells.truth[:, coding.columns].isnan().numpy(), order="C")
-        outputs = growing.predict(
-            cells.by_lineage[growing.lineage], first_row, coding.readout, wanted
-        )
-        growing.errors[first_row] = prediction_errors(coding, outputs, cells.truth)
+    def _validation_sums(self, first_row: int) -> Sums:
+        """Per column: the (members, members) products of held-out errors, and the cells' count."""
+        chunk = self.chunks[first_row]
+        is_held_out = ~chunk.held_out[:, self.lineage_codings[0].columns].isnan()
+        wanted = as_array(is_held_out)
 
-    def _try_widths(self, first_row: int) -> Sums:
-        cells, coding = self.chunks[first_row], self.all_codings[0]
-        truth = cells.truth[: max(0, _MOST_TRIAL_ROWS - first_row)]
-        judged = torch.zeros_like(truth, dtype=torch.bool)
-        judged[:, coding.columns[: coding.n_numeric]] = True
-        judged &= ~truth.isnan()
+        def record_errors(state: MemberState) -> None:
+            coding = self.lineage_codings[state.lineage]
+            outputs = state.predict(chunk.cells[state.lineage], first_row, coding.readout, wanted)
+            state.errors[first_row] = prediction_errors(coding, outputs, chunk.held_out)
 
-        def draw(job: tuple[int, int]) -> Tensor:
-            own, rng = self.members[job[1]], np.random.default_rng([self.seed, 0, job[0], 3])
-            tried = Cells._make(part[: len(truth)] for part in cells.by_lineage[own.lineage])
-            latent = drawing.draw_entries(
-                own.member.perturbed(rng), tried, own.candidates[first_row], rng, first_row
-            )
-            cells_at = partial(drawing.decode_at, self.coding_of(own), latent)
-            return torch.stack([cells_at(width).cpu()[judged] for width in drawing.WIDTHS])
+        on_threads(record_errors, self.active)  # the earlier members have theirs already
+        by_column = zip(*(state.errors[first_row] for state in self.states), strict=True)
+        products = [errors @ errors.T for errors in map(torch.stack, by_column)]
+        return {"products": torch.stack(products), "hidden": is_held_out.sum(0).double()}
 
-        dealt = drawing.deal(
-            self.weights, drawing.TRIAL_DRAWS, np.random.default_rng([self.seed, 0, 4])
-        )
-        draws = torch.stack(on_threads(draw, enumerate(dealt)), 1)
-        covered = [drawing.count_covered(own, truth[judged]) for own in draws]
-        return {"covered": torch.stack(covered), "judged": judged.sum().double()}
+    def _coverage_sums(self, first_row: int) -> Sums:
+        """How many held-out numeric cells the draws cover at each width, and how many there are."""
+        chunk, coding = self.chunks[first_row], self.lineage_codings[0]
+        truth = chunk.held_out[: max(0, _MAX_CALIBRATION_ROWS - first_row)]
+        is_scored = torch.zeros_like(truth, dtype=torch.bool)
+        is_scored[:, coding.columns[: coding.n_numeric]] = True
+        is_scored &= ~truth.isnan()
+
+        def draw(number: int, state: MemberState) -> Tensor:
+            rng = np.random.default_rng([self.seed, 0, number, 3])
+            cells = Cells._make(part[: len(truth)] for part in chunk.cells[state.lineage])
+            member, candidates = state.member.perturbed(rng), state.candidates[first_row]
+            latent = drawing.draw_entries(member, cells, candidates, rng, first_row)
+            coding = self.lineage_codings[state.lineage]
+            tables = (drawing.decode_draws(coding, latent, width) for width in drawing.WIDTHS)
+            return torch.stack([table.cpu()[is_scored] for table in tables])
+
+        rng = np.random.default_rng([self.seed, 0, 4])
+        chosen = drawing.choose_members(self.weights, drawing.CALIBRATION_DRAWS, rng)
+        jobs = enumerate(self.states[index] for index in chosen)
+        draws = torch.stack(on_threads(lambda job: draw(*job), jobs), 1)  # (widths, draws, cells)
+        covered = [drawing.count_covered(at_width, truth[is_scored]) for at_width in draws]
+        return {"covered": torch.stack(covered), "judged": is_scored.sum().double()}
 
     def objective(self, sums: Sums) -> float:
-        """The mean log-likelihood a row of the members that are being fitted."""
+        """The log-likelihood per row, averaged over the active members."""
         if "log_likelihoods" in sums:
-            for growing, total in zip(self.active, sums["log_likelihoods"].tolist(), strict=True):
-                growing.log_likelihood = total
-        return float(np.mean([own.log_likelihood for own in self.active])) / float(sums["rows"])
+            for state, total in zip(self.active, sums["log_likelihoods"].tolist(), strict=True):
+                state.log_likelihood = total
+        return float(np.mean([state.log_likelihood for state in self.active])) / float(sums["rows"])
 
     def accept(self, sums: Sums) -> None:
         self.sums, self.n_rows = sums, float(sums["rows"])
 
     def restore(self) -> None:
-        """No pass is ever thrown away."""
+        """No pass is ever rejected."""
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         return []
@@ -293,50 +347,69 @@ class MixtureSteps(EMSteps):
         return self.phase == "all cells" and not self.passes_left
 
     def m_step(self, damping: float) -> None:
+        """Update the active members, or start the next phase if this one has no passes left."""
         if self.passes_left:
-            for number, growing in enumerate(self.active):
-                growing.m_step(self.sums[f"member {number}"])
+            for index, state in enumerate(self.active):
+                state.m_step(self.sums[f"member {index}"])
             self.passes_left -= 1
             return
         if self.phase == "draws":
             self.draw_width = drawing.best_width(self.sums["covered"], float(self.sums["judged"]))
-            self.phase, self.passes_left, self.chunks = "all cells", _PASSES["all cells"], {}
-            return
-        products, hidden = self.sums["products"], self.sums["hidden"]
-        roots = products.diagonal(0, 1, 2)[:, : len(self.codings)].mean(1)
-        products = relative_losses(products, roots, hidden)
-        for growing, loss in zip(self.members, products.diagonal().tolist(), strict=True):
-            growing.loss = loss
-        self.active = [self._grow(growing) for growing in self.active if self._may_grow(growing)]
-        if self.active:
-            self._hold(self.members + self.active)
-            self.phase = "clusters" if self.phase == "root" else "stage"
+            self.phase, self.chunks = "all cells", {}
         else:
-            self._choose(stack(products, float(hidden.sum())))
+            self._finish_stage()
         self.passes_left = _PASSES[self.phase]
 
-    def _may_grow(self, growing: Growing) -> bool:
-        best = min(own.loss for own in self.members if own.lineage == growing.lineage)
-        return bool(self.sizes[growing.lineage]) and growing.loss <= _TOLERATED_LOSS * best
+    def _finish_stage(self) -> None:
+        """Record the held-out losses and split the lineages, or stack the members if all end."""
+        products, n_held_out = self.sums["products"], self.sums["hidden"]
+        root_losses = products.diagonal(0, 1, 2)[:, : len(self.codings)].mean(1)
+        products = relative_losses(products, root_losses, n_held_out)
+        for state, loss in zip(self.states, products.diagonal().tolist(), strict=True):
+            state.loss = loss
+        self.active = [self._split(state) for state in self.active if self._should_split(state)]
+        if self.active:
+            self._set_states(self.states + self.active)
+            self.phase = "clusters" if self.phase == "root" else "stage"
+        else:
+            self._select_members(stack(products, float(n_held_out.sum())))
 
-    def _grow(self, growing: Growing) -> Growing:
-        size = self.sizes[growing.lineage].pop(0)
-        return growing.grown(size, np.random.default_rng([self.seed, growing.lineage, size, 2]))
+    def _should_split(self, state: MemberState) -> bool:
+        best = min(other.loss for other in self.states if other.lineage == state.lineage)
+        return bool(self.sizes[state.lineage]) and state.loss <= _MAX_GROWTH_LOSS_RATIO * best
 
-    def _choose(self, weights: Tensor) -> None:
-        def bic(growing: Growing) -> float:
-            price = growing.member.n_free_parameters() * math.log(self.n_rows)
-            return price - 2 * growing.log_likelihood
+    def _split(self, state: MemberState) -> MemberState:
+        size = self.sizes[state.lineage].pop(0)
+        return state.next_stage(size, np.random.default_rng([self.seed, state.lineage, size, 2]))
 
-        # BIC charges each component for a whole covariance, though they share most of theirs. So
-        # it may not choose a member that predicts clearly worse than a first split does.
-        first_splits = [own.loss for own in self.members if len(own.families) == 2]
-        bar = _CLUSTERING_LOSS * min(first_splits, default=math.inf)
-        sized = [own for own in self.members if own.member.shape[0] == self.n_clusters]
-        good = [own for own in self.members if not own.loss > bar]
-        self.clustering = min(sized or good, key=bic)
-        weights[self.members.index(self.clustering)].clamp_(min=1e-3)  # so that it is kept
-        kept = (weights > 0).tolist()
-        self.active = [own for own, keep in zip(self.members, kept, strict=True) if keep]
-        self._hold(self.active)
-        self.weights, self.phase = weights[kept] / weights.sum(), "draws"
+    def _select_members(self, weights: Tensor) -> None:
+        """Keep the clustering member and those of positive weight, and start the "draws" phase."""
+        self.clustering = self._best_clustering()
+        weights[self.states.index(self.clustering)].clamp_(min=1e-3)
+        is_kept = (weights > 0).tolist()
+        self.active = [state for state, keep in zip(self.states, is_kept, strict=True) if keep]
+        self._set_states(self.active)
+        self.weights, self.phase = weights[is_kept] / weights.sum(), "draws"
+
+    def _best_clustering(self) -> MemberState:
+        """The member of lowest BIC = parameters · log(rows) − 2 · log-likelihood.
+
+        Only members of ``n_clusters`` components compete, if there are any. Otherwise those that
+        predict clearly worse than the best first split are excluded: BIC counts a whole covariance
+        per component, although shrinkage ties them together, and so it favours too few.
+        """
+
+        def bic(state: MemberState) -> float:
+            penalty = state.member.n_free_parameters() * math.log(self.n_rows)
+            return penalty - 2 * state.log_likelihood
+
+        first_splits = [state.loss for state in self.states if len(state.ancestors) == 2]
+        max_loss = _MAX_CLUSTERING_LOSS_RATIO * min(first_splits, default=math.inf)
+        requested = [state for state in self.states if state.member.shape[0] == self.n_clusters]
+        # "not >" admits a member that has not been scored yet, whose loss is NaN.
+        accurate = [state for state in self.states if not state.loss > max_loss]
+        return min(requested or accurate, key=bic)
+
+
+def _settings_of(lineage: int) -> LineageSettings:
+    return LINEAGE_SETTINGS[lineage % len(LINEAGE_SETTINGS)]

@@ -1,4 +1,4 @@
-"""A start for an ensemble that has more columns or levels than a fitted one."""
+"""Warm-starting an ensemble from a fitted one that may have fewer columns or levels."""
 
 from dataclasses import replace
 from typing import cast
@@ -23,38 +23,39 @@ def warm_start_members(
     weights: Tensor,
     rng: np.random.Generator,
 ) -> Tensor:
-    """Give ``model`` the fitted weights. It returns a mask of the entries that had some.
+    """Copy the fitted parameters into ``model``, and return an (entries,) mask of the old entries.
 
-    An added entry starts at its margin, independent of the rest.
+    A new entry starts at its margin in the (rows, columns) ``values``, independent of the others.
     """
     mapping = replace(mapping, widened=frozenset())  # a binary column is a tree already
-    margins = [
-        _inherit_coding(
+    marginal_means = [
+        _warm_start_coding(
             cast(LatentCoding, new), cast(LatentCoding, old), mapping, values, weights, rng
         )
         for new, old in zip(model.codings, fitted.codings, strict=True)
     ]
-    places = entry_places(_keys(fitted.pair(0)[0]), _keys(model.pair(0)[0]), mapping)
+    positions = entry_places(_entry_keys(fitted.coding(0)), _entry_keys(model.coding(0)), mapping)
     for index, lineage in enumerate(model.lineages):
-        new, old = model.pair(index)[1], fitted.pair(index)[1]
+        new, old = model.member(index), fitted.member(index)
         new.logits.copy_(old.logits)
-        new.means.copy_(margins[lineage])
+        new.means.copy_(marginal_means[lineage])
         for name in ("means", "loadings", "log_noise_variance", "evidence"):
-            getattr(new, name)[:, places] = getattr(old, name)
+            getattr(new, name)[:, positions] = getattr(old, name)
     model.weights.copy_(fitted.weights)
     model.draw_width.copy_(fitted.draw_width)
-    model.origin.copy_(margins[model.lineages[model.clustering]])
+    model.origin.copy_(marginal_means[model.lineages[model.clustering]])
     for name in ("axes", "origin", "spread"):
-        getattr(model, name)[places] = getattr(fitted, name)
-    return ~others(places, len(model.origin))
+        getattr(model, name)[positions] = getattr(fitted, name)
+    return ~others(positions, len(model.origin))
 
 
-def _keys(coding: LatentCoding) -> list[Key]:
-    sizes = zip(coding.columns, np.diff(coding.first_entries).tolist(), strict=True)
+def _entry_keys(coding: LatentCoding) -> list[Key]:
+    """For each entry: its column, and its position among that column's entries."""
+    sizes = zip(coding.columns, np.diff(coding.entry_offsets).tolist(), strict=True)
     return [(column, k) for column, size in sizes for k in range(size)]
 
 
-def _inherit_coding(
+def _warm_start_coding(
     new: LatentCoding,
     old: LatentCoding,
     mapping: ColumnMapping,
@@ -62,20 +63,25 @@ def _inherit_coding(
     weights: Tensor,
     rng: np.random.Generator,
 ) -> Tensor:
-    """It returns the entries' means. An added level forks the first leaf, so no entry moves."""
+    """Calibrate ``new``, copy what ``old`` had, and return the (entries,) marginal means.
+
+    A tree of L levels has its first leaf at node L − 1. A new level splits that leaf in two, which
+    appends one inner node and leaves the old entries where they are.
+    """
     new.calibrate(values, weights)
-    means = new.plant_trees(values, weights, rng)
+    means = new.assign_leaves(values, weights, rng)
     warm_start_heads(new.heads, old.heads, mapping)
     numeric = [new.columns.index(mapping.columns[c]) for c in old.columns[: old.n_numeric]]
     new.reach[numeric], new.units[numeric] = old.reach, old.units
-    trees = {column: (first, leaves) for column, first, leaves in new.each_tree()}
-    for column, _, fitted in old.each_tree():
-        first, leaves = trees[mapping.columns[column]]
-        leaves[: len(fitted)] = fitted
-        shares = level_proportions(values[:, [mapping.columns[column]]], weights, [len(leaves)])
-        for level in range(len(fitted), len(leaves)):
+    trees = {column: (first, leaves) for column, first, leaves in new.trees()}
+    for column, _, old_leaves in old.trees():
+        new_column = mapping.columns[column]
+        first, leaves = trees[new_column]
+        leaves[: len(old_leaves)] = old_leaves
+        proportions = level_proportions(values[:, [new_column]], weights, [len(leaves)])
+        for level in range(len(old_leaves), len(leaves)):
             sibling = int((leaves[:level] == level - 1).nonzero())
             leaves[sibling], leaves[level] = 2 * level - 1, 2 * level
-            share = shares[level] / (shares[level] + shares[sibling])
-            means[first + level - 1] = torch.special.ndtri(share)
+            p_positive = proportions[level] / (proportions[level] + proportions[sibling])
+            means[first + level - 1] = torch.special.ndtri(p_positive)
     return means
