@@ -1,4 +1,4 @@
-"""Differentiable numerical kernels, each as a reference, a tuned CPU path and a Triton kernel."""
+"""Differentiable numerical kernels, with reference, optimised CPU and Triton backends."""
 
 from mixfa_kernels.bivariate import bivariate_normal_cdf, tetrachoric
 from mixfa_kernels.lattice import low_rank_log_partition

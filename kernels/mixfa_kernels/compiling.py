@@ -1,7 +1,7 @@
-"""How numba loops are compiled.
+"""Decorators that compile numba functions with the options that this package relies on.
 
-They are serial and run on plain threads, because numba's own parallel layer resets torch's thread
-count and is not fork-safe.
+The functions are serial, release the GIL and run on a thread pool (see threads.py), because numba's
+own parallel layer resets torch's thread count and is not fork-safe.
 """
 
 from collections.abc import Callable
@@ -9,13 +9,14 @@ from typing import Any
 
 from numba import njit
 
-# Fused multiply-adds only: reassociation would undo the rounding trick in exp.
+# Allow fused multiply-adds only: reassociation would undo the rounding step in elementary.exp.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
+# For small helpers, which must be inlined for the calling loop to vectorise.
 inlined: Callable[[Any], Any] = njit(forceinline=True, **OPTIONS)
 
 
 def compiled(function: Any, **options: Any) -> Any:
-    """Compile on first use, and keep the result on disk if there is a folder for it."""
+    """Compile on first use, and cache the result on disk if there is a writable folder."""
     try:
         return njit(cache=True, **OPTIONS | options)(function)
     except RuntimeError:
@@ -23,10 +24,10 @@ def compiled(function: Any, **options: Any) -> Any:
 
 
 def summing(function: Any) -> Any:
-    """``compiled``, with leave to add in any order, without which a sum does not vectorise."""
+    """Like ``compiled``, but allow reassociation, without which a reduction does not vectorise."""
     return compiled(function, fastmath={"contract", "reassoc"})
 
 
 def borrowing(function: Any) -> Any:
-    """``compiled`` without reference counts, which are slow. The function must make no array."""
+    """Like ``compiled``, but without slow reference counting. The function must not allocate."""
     return compiled(function, _nrt=False)

@@ -1,4 +1,4 @@
-"""Choosing a backend, and the checks that every kernel shares."""
+"""Backend selection, and the argument checks that the kernels share."""
 
 import importlib
 import importlib.util
@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 Backend = Literal["auto", "reference", "cpu", "triton"]
-# Stands in for a bias of -inf, which would turn NaN when multiplied by a zero.
-FORBIDDEN = -1e30
+# Replaces a bias of -inf, which would give NaN when multiplied by zero.
+MIN_BIAS = -1e30
 
 
 def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
+    """Validate ``backend``, and resolve "auto" from the device of ``tensor``."""
     if backend not in get_args(Backend):
         raise ValueError(f"backend must be one of {get_args(Backend)}, not {backend!r}.")
     if backend == "auto":
@@ -29,19 +30,21 @@ def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
 
 
 def load_backend(operation: str, backend: Backend) -> ModuleType:
-    """Import on first use, so that only those who ask for Triton pay for its import."""
+    """Import an operation's backend on first use, as Triton and numba are slow to import."""
     return importlib.import_module(f"{operation}.{backend}")
 
 
 def common_float_dtype(*tensors: Tensor) -> torch.dtype:
+    """Return float64 if any tensor has it, else float32. Other dtypes raise a TypeError."""
     dtypes = {tensor.dtype for tensor in tensors}
     if not dtypes <= {torch.float32, torch.float64}:
-        found = ", ".join(sorted(map(str, dtypes)))
-        raise TypeError(f"Kernels take float32 or float64 tensors, not {found}. Call .double().")
+        names = ", ".join(sorted(map(str, dtypes)))
+        raise TypeError(f"Kernels take float32 or float64 tensors, not {names}. Call .double().")
     return torch.float64 if torch.float64 in dtypes else torch.float32
 
 
 def checked_levels(size: int, levels: Sequence[int] | None) -> tuple[int, ...]:
+    """Return each variable's number of levels, checked against ``size`` dummy-coded entries."""
     levels = (2,) * size if levels is None else tuple(levels)
     if min(levels, default=2) < 2 or sum(levels) - len(levels) != size:
         raise ValueError(

@@ -1,5 +1,8 @@
 """exp, log, Φ and Φ⁻¹ without branches or calls to libm, so that loops over them vectorise.
 
+The functions take float64 scalars and do not check their domain. The ``@intrinsic`` helpers emit
+LLVM IR, for what numba cannot express in Python; docs/kernels.md gives the reasons.
+
 numba's cache does not notice edits to this file or its constants: touch the files that use it.
 """
 
@@ -14,14 +17,19 @@ from mixfa_kernels.bivariate.constants import MILLS, MILLS_CENTRE
 from mixfa_kernels.compiling import inlined
 
 ROOT_2PI = math.sqrt(2 * math.pi)
-_ROUNDER = 1.5 * 2**52 + 1023  # adding it leaves an integer, plus the exponent's bias, in the bits
+# Adding this rounds a float to an integer n, and leaves the biased exponent n + 1023 in the low
+# bits of the sum.
+_ROUNDING_SHIFT = 1.5 * 2**52 + 1023
+# log 2 in two parts, so that n times the high part is exact.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_EXP = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
-_ATANH = tuple(2 / odd for odd in range(21, 0, -2))
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / odd for odd in range(21, 0, -2))
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # the bit pattern of √½
 
 
 def _bitcast(source: Any, target: Any) -> Any:
+    """Return an intrinsic that reinterprets the bits of a ``source`` value as a ``target``."""
+
     def typed(context: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.bitcast(arguments[0], context.get_value_type(target))
@@ -36,6 +44,8 @@ _bits, _from_bits = _bitcast(types.float64, types.int64), _bitcast(types.int64, 
 
 @intrinsic
 def address(context: Any, array: Any) -> Any:
+    """Return a pointer to an array's data, which ``numba.carray`` can give a constant shape."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
@@ -44,10 +54,10 @@ def address(context: Any, array: Any) -> Any:
 
 @intrinsic
 def use_widest_vectors(context: Any) -> Any:
-    """Let the calling function use 512-bit vectors where they exist; LLVM holds back by default."""
+    """Let the calling function use 512-bit vectors if the CPU has them. LLVM often prefers 256."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # llvmlite's own ``add`` knows only the attributes that take no value.
+        # llvmlite's ``add`` accepts only attributes without a value, so call that of ``set``.
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 
@@ -56,9 +66,10 @@ def use_widest_vectors(context: Any) -> Any:
 
 @intrinsic
 def horner(context: Any, coefficients: Any, x: Any) -> Any:
-    """A polynomial, highest power first, as straight code: LLVM will not unroll a long loop.
+    """Evaluate a polynomial from a tuple of two or more coefficients, highest power first.
 
-    Odd and even powers run as two chains, which halves the wait between steps.
+    The code is emitted unrolled, because LLVM does not unroll a loop this long. It computes
+    p(x) = even(x²) + x · odd(x²), whose two independent Horner chains halve the latency.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -77,50 +88,62 @@ def horner(context: Any, coefficients: Any, x: Any) -> Any:
 
 @inlined
 def exp(x: float) -> float:
-    """For x up to 709. Zero below -708, which keeps slow subnormal numbers out."""
-    shifted = x * (1 / math.log(2)) + _ROUNDER
-    power = shifted - _ROUNDER
-    rest = x - power * _LN2_HIGH - power * _LN2_LOW
+    """Return eˣ for x ≤ 709. Below −708 the result is zero, which avoids slow subnormal numbers.
+
+    With n = round(x / log 2) and r = x − n log 2, eˣ = 2ⁿ eʳ. eʳ is a Taylor polynomial of degree
+    12, and 2ⁿ is written directly into the exponent bits.
+    """
+    shifted = x * (1 / math.log(2)) + _ROUNDING_SHIFT
+    exponent = shifted - _ROUNDING_SHIFT
+    remainder = x - exponent * _LN2_HIGH - exponent * _LN2_LOW
     scale = _from_bits(_bits(shifted) << 52)
-    return horner(_EXP, 0.0 if x < -708 else rest) * (0.0 if x < -708 else scale)
+    return horner(_EXP_SERIES, 0.0 if x < -708 else remainder) * (0.0 if x < -708 else scale)
 
 
 @inlined
 def log(x: float) -> float:
-    """For positive normal numbers."""
-    power = (_bits(x) - _ROOT_HALF_BITS) >> 52
-    mantissa = _from_bits(_bits(x) - (power << 52))
+    """Return log x for a positive, finite x that is not subnormal.
+
+    With x = 2ⁿ m and √½ ≤ m < √2, log x = n log 2 + 2 atanh((m − 1) / (m + 1)).
+    """
+    exponent = (_bits(x) - _ROOT_HALF_BITS) >> 52
+    mantissa = _from_bits(_bits(x) - (exponent << 52))
     ratio = (mantissa - 1) / (mantissa + 1)
-    return ratio * horner(_ATANH, ratio * ratio) + power * math.log(2)
+    return ratio * horner(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
 
 
 @inlined
 def mills(x: float) -> float:
-    """Φ(−x) exp(x²/2), for x ≥ 0."""
+    """Return Φ(−x) exp(x²/2) for finite x ≥ 0, which is the Mills ratio divided by √(2π)."""
     inverse = 1 / (x + MILLS_CENTRE)
     return horner(MILLS, (x - MILLS_CENTRE) * inverse) * inverse
 
 
 @inlined
 def ndtr(x: float) -> float:
+    """Return the standard normal CDF Φ(x) for finite x, accurate far into the lower tail."""
     tail = mills(abs(x)) * exp(-0.5 * x * x)
     return tail if x < 0 else 1 - tail
 
 
 @inlined
 def ndtri(below: float, above: float) -> float:
-    """The point with these shares on either side. Both are given, so that neither is 1 − other."""
+    """Return the standard normal quantile x with Φ(x) = ``below`` and Φ(−x) = ``above``.
+
+    Both probabilities are passed, because computing a small one as 1 − p would lose its digits.
+    """
     log_tail = log(min(below, above))
     root = math.sqrt(-2 * log_tail)
     # Hastings's approximation (Abramowitz and Stegun, 26.2.22), then Halley's method on log Φ.
     x = root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root))
-    x = _towards_tail(_towards_tail(x, log_tail), log_tail)
+    x = _halley_step(_halley_step(x, log_tail), log_tail)
     return -x if below < above else x
 
 
 @inlined
-def _towards_tail(x: float, log_tail: float) -> float:
+def _halley_step(x: float, log_tail: float) -> float:
+    """Take one step of Halley's method towards the root of log Φ(−x) − ``log_tail``."""
     ratio = mills(x)
-    miss = log(ratio) - 0.5 * x * x - log_tail
+    residual = log(ratio) - 0.5 * x * x - log_tail
     inverse_hazard = ROOT_2PI * ratio
-    return x + miss * inverse_hazard / (1 + 0.5 * miss * (1 - x * inverse_hazard))
+    return x + residual * inverse_hazard / (1 + 0.5 * residual * (1 - x * inverse_hazard))

@@ -1,7 +1,11 @@
-"""Operations on short rows of C-ordered float64 matrices, as explicit vector code.
+"""Operations on short rows of C-ordered float64 matrices, as explicit SIMD code in LLVM IR.
 
-On rows of a few dozen numbers, an ordinary loop spends its time on overlap checks and leftovers.
-These need every row's length to be a multiple of ``WIDTH``, and check nothing.
+On rows of a few dozen numbers, an auto-vectorised loop spends most of its time on aliasing checks
+and on its scalar remainder. These intrinsics have neither, so every row's length must be a multiple
+of ``WIDTH`` (see ``padded``), and no index or length is checked. They can be called only from
+compiled code, without their first argument, which is numba's typing context.
+
+numba's cache does not notice edits to this file: touch the files that use it.
 """
 
 from collections.abc import Iterator
@@ -16,14 +20,14 @@ from numba.extending import intrinsic
 
 from mixfa_kernels.compiling import inlined
 
-WIDTH = 8
+WIDTH = 8  # float64 lanes per vector
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _MATRIX = types.Array(types.float64, 2, "C")
 _FUSED = ["contract"]
 
 
 def padded(*blocks: np.ndarray) -> np.ndarray:
-    """The matrices side by side, each filled up with zeros to a multiple of ``WIDTH`` columns."""
+    """Join matrices side by side, padding each with zeros to a multiple of ``WIDTH`` columns."""
     ends = np.cumsum([0, *(block.shape[1] + -block.shape[1] % WIDTH for block in blocks)])
     joined = np.zeros((len(blocks[0]), ends[-1]))
     for start, block in zip(ends, blocks, strict=False):
@@ -33,46 +37,57 @@ def padded(*blocks: np.ndarray) -> np.ndarray:
 
 @inlined
 def aligned_zeros(rows: int, columns: int) -> np.ndarray:
-    """On a cache line's edge, as a vector across two lines is slow to read back."""
+    """Return zeros aligned to a cache line, as a vector that straddles two is slow to reload."""
     memory = np.zeros(rows * columns + WIDTH)
     skipped = (64 - np.int64(memory.ctypes.data) % 64) // 8
     return memory[skipped : skipped + rows * columns].reshape(rows, columns)
 
 
-def _row(context: Any, builder: Any, matrix: Any, row: Any) -> tuple[Any, Any]:
-    """Where it starts, and its length."""
+def _row_pointer(context: Any, builder: Any, matrix: Any, row: Any) -> tuple[Any, Any]:
+    """Return a pointer to ``matrix[row]``, and the row's length."""
     array = context.make_array(_MATRIX)(context, builder, matrix)
     length = builder.extract_value(array.shape, 1)
     return builder.gep(array.data, [builder.mul(row, length)]), length
 
 
 @contextmanager
-def _blocks(context: Any, builder: Any, *rows: tuple[Any, Any]) -> Iterator[list[Any]]:
-    """A loop over the blocks of (matrix, row number) pairs, as long as the first one's row."""
-    starts, (length, *_) = zip(*(_row(context, builder, *row) for row in rows), strict=True)
-    with cgutils.for_range_slice(builder, length.type(0), length, length.type(WIDTH)) as (at, _):
-        yield [builder.bitcast(builder.gep(start, [at]), _VECTOR.as_pointer()) for start in starts]
+def _vector_loop(context: Any, builder: Any, *rows: tuple[Any, Any]) -> Iterator[list[Any]]:
+    """Emit a loop over rows, ``WIDTH`` columns at a time, and yield a vector pointer into each.
+
+    ``rows`` are (matrix, row index) pairs. The first matrix sets the number of columns.
+    """
+    starts, (length, *_) = zip(*(_row_pointer(context, builder, *row) for row in rows), strict=True)
+    with cgutils.for_range_slice(builder, length.type(0), length, length.type(WIDTH)) as (
+        offset,
+        _,
+    ):
+        yield [
+            builder.bitcast(builder.gep(start, [offset]), _VECTOR.as_pointer()) for start in starts
+        ]
 
 
 def _load(builder: Any, pointer: Any) -> Any:
     return builder.load(pointer, align=8, typ=_VECTOR)
 
 
-def _repeated(builder: Any, number: Any) -> Any:
+def _splat(builder: Any, number: Any) -> Any:
+    """Broadcast a scalar to every lane of a vector."""
     first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
 
 
-def _running_sum(builder: Any) -> Any:
+def _accumulator(builder: Any) -> Any:
     return cgutils.alloca_once_value(builder, _VECTOR([0.0] * WIDTH))
 
 
 def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
+    """Emit total += left · right, lane by lane."""
     product = builder.fmul(left, right, flags=_FUSED)
     builder.store(builder.fadd(builder.load(total), product, flags=_FUSED), total)
 
 
 def _sum_lanes(builder: Any, total: Any) -> Any:
+    """Emit the sum of an accumulator's lanes, by pairwise addition."""
     vector, half = builder.load(total), WIDTH
     while half := half // 2:
         order = ir.VectorType(ir.IntType(32), WIDTH)([(i + half) % WIDTH for i in range(WIDTH)])
@@ -81,25 +96,27 @@ def _sum_lanes(builder: Any, total: Any) -> Any:
 
 
 @intrinsic
-def copy_row(context: Any, target: Any, row: Any, source: Any, other: Any) -> Any:
-    """target[row] = source[other]."""
+def copy_row(context: Any, target: Any, row: Any, source: Any, source_row: Any) -> Any:
+    """Set target[row] = source[source_row]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        with _blocks(context, builder, arguments[:2], arguments[2:]) as (out, given):
-            builder.store(_load(builder, given), out, align=8)
+        with _vector_loop(context, builder, arguments[:2], arguments[2:]) as (out, values):
+            builder.store(_load(builder, values), out, align=8)
         return context.get_dummy_value()
 
     return types.none(_MATRIX, types.intp, _MATRIX, types.intp), generate
 
 
 @intrinsic
-def add_scaled(context: Any, target: Any, row: Any, factor: Any, source: Any, other: Any) -> Any:
-    """target[row] += factor · source[other]."""
+def add_scaled(
+    context: Any, target: Any, row: Any, factor: Any, source: Any, source_row: Any
+) -> Any:
+    """Set target[row] += factor · source[source_row]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scale = _repeated(builder, arguments[2])
-        with _blocks(context, builder, arguments[:2], arguments[3:]) as (out, given):
-            product = builder.fmul(scale, _load(builder, given), flags=_FUSED)
+        scale = _splat(builder, arguments[2])
+        with _vector_loop(context, builder, arguments[:2], arguments[3:]) as (out, values):
+            product = builder.fmul(scale, _load(builder, values), flags=_FUSED)
             builder.store(builder.fadd(_load(builder, out), product, flags=_FUSED), out, align=8)
         return context.get_dummy_value()
 
@@ -110,19 +127,24 @@ def add_scaled(context: Any, target: Any, row: Any, factor: Any, source: Any, ot
 def growth(
     context: Any, source: Any, row: Any, sign: Any, work: Any, errors: Any, weights: Any
 ) -> Any:
-    """How much Σ w · e² grows if e becomes e + sign · source[row], for sign = ±1.
+    """Return the change in a weighted sum of squares, Σ w (e + sign · s)² − Σ w e², for sign = ±1.
 
-    e and w are the rows ``errors`` and ``weights`` of ``work``.
+    Here s = source[row], e = work[errors] and w = work[weights]. It is computed as
+    Σ w s (s + 2 · sign · e).
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source, row, sign, work, errors, weights = arguments
-        twice = _repeated(builder, builder.fadd(sign, sign))
-        total = _running_sum(builder)
-        with _blocks(context, builder, (source, row), (work, errors), (work, weights)) as pointers:
+        twice_sign = _splat(builder, builder.fadd(sign, sign))
+        total = _accumulator(builder)
+        with _vector_loop(
+            context, builder, (source, row), (work, errors), (work, weights)
+        ) as pointers:
             step, error, weight = (_load(builder, pointer) for pointer in pointers)
-            middle = builder.fadd(step, builder.fmul(twice, error, flags=_FUSED), flags=_FUSED)
-            _add_product(builder, total, builder.fmul(weight, step), middle)
+            shifted = builder.fadd(
+                step, builder.fmul(twice_sign, error, flags=_FUSED), flags=_FUSED
+            )
+            _add_product(builder, total, builder.fmul(weight, step), shifted)
         return _sum_lanes(builder, total)
 
     index = types.intp
@@ -130,12 +152,12 @@ def growth(
 
 
 @intrinsic
-def dot(context: Any, left: Any, row: Any, right: Any, other: Any) -> Any:
-    """left[row] · right[other]."""
+def dot(context: Any, left: Any, row: Any, right: Any, right_row: Any) -> Any:
+    """Return the inner product of left[row] and right[right_row]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total = _running_sum(builder)
-        with _blocks(context, builder, arguments[:2], arguments[2:]) as pointers:
+        total = _accumulator(builder)
+        with _vector_loop(context, builder, arguments[:2], arguments[2:]) as pointers:
             _add_product(builder, total, *(_load(builder, pointer) for pointer in pointers))
         return _sum_lanes(builder, total)
 
@@ -146,22 +168,22 @@ def dot(context: Any, left: Any, row: Any, right: Any, other: Any) -> Any:
 def blend(
     context: Any, work: Any, target: Any, first: Any, count: Any, source: Any, row: Any
 ) -> Any:
-    """work[target] = source[row, :count] @ work[first : first + count]."""
+    """Set work[target] = source[row, :count] @ work[first : first + count]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         work, target, first, count, source, row = arguments
         (factors, _), (_, length) = (
-            _row(context, builder, source, row),
-            _row(context, builder, work, first),
+            _row_pointer(context, builder, source, row),
+            _row_pointer(context, builder, work, first),
         )
-        with _blocks(context, builder, (work, target), (work, first)) as (out, given):
-            total, top = _running_sum(builder), builder.bitcast(given, factors.type)
+        with _vector_loop(context, builder, (work, target), (work, first)) as (out, values):
+            total, first_row = _accumulator(builder), builder.bitcast(values, factors.type)
             with cgutils.for_range(builder, count) as loop:
-                line = builder.bitcast(
-                    builder.gep(top, [builder.mul(loop.index, length)]), given.type
+                row_pointer = builder.bitcast(
+                    builder.gep(first_row, [builder.mul(loop.index, length)]), values.type
                 )
-                factor = _repeated(builder, builder.load(builder.gep(factors, [loop.index])))
-                _add_product(builder, total, factor, _load(builder, line))
+                factor = _splat(builder, builder.load(builder.gep(factors, [loop.index])))
+                _add_product(builder, total, factor, _load(builder, row_pointer))
             builder.store(builder.load(total), out, align=8)
         return context.get_dummy_value()
 

@@ -11,8 +11,8 @@ import torch
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Linux only")
-TUNED = ["cpu", pytest.param("triton", marks=needs_triton)]
-BACKENDS = ["reference", *TUNED]
+OPTIMISED = ["cpu", pytest.param("triton", marks=needs_triton)]
+BACKENDS = ["reference", *OPTIMISED]
 
 
 def tensor(values):
@@ -23,13 +23,13 @@ def exact_cdf(h, k, rho):
     """∫ φ(x) Φ((k − ρx)/√(1 − ρ²)) dx up to h, which none of the kernels uses."""
     with mpmath.workdps(25):
         h, k, rho = map(mpmath.mpf, (min(h, k), max(h, k), rho))
-        spread = mpmath.sqrt((1 - rho) * (1 + rho))
+        conditional_sd = mpmath.sqrt((1 - rho) * (1 + rho))
 
         def integrand(x):
-            return mpmath.npdf(x) * mpmath.ncdf((k - rho * x) / spread)
+            return mpmath.npdf(x) * mpmath.ncdf((k - rho * x) / conditional_sd)
 
         cuts = {h - mpmath.mpf(4) ** power for power in range(-6, 4)}
-        cuts |= {k / rho + spread * step for step in (-8, -2, 0, 2, 8)} if rho else set()
+        cuts |= {k / rho + conditional_sd * step for step in (-8, -2, 0, 2, 8)} if rho else set()
         cuts = [*sorted(cut for cut in cuts if h - 64 <= cut < h), h]
         scale = max(map(integrand, cuts))  # quad's tolerance is absolute
         return float(scale * mpmath.quad(lambda x: integrand(x) / scale, cuts))
@@ -58,36 +58,36 @@ def exact_cases():
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_cdf_matches_mpmath_also_in_far_tails(backend):
     cases, expected = exact_cases()
-    found = bivariate_normal_cdf(*cases.T, backend=backend)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-15)
-    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-300)
+    actual = bivariate_normal_cdf(*cases.T, backend=backend)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-15)
+    np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-300)
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.parametrize("scale", [1, 3, 12])
 def test_cdf_matches_the_reference_on_random_cases(backend, scale):
     rng = np.random.default_rng(scale)
     h, k = tensor(scale * rng.normal(size=(2, 1531)))
     k[::3] = h[::3] * tensor(rng.choice([-1, 1], 511)) + tensor(10 ** rng.uniform(-8, 0, 511))
     rho = tensor(np.tanh(rng.normal(size=1531) * rng.choice([0.7, 6], 1531)))
-    found = bivariate_normal_cdf(h, k, rho, backend=backend)
+    actual = bivariate_normal_cdf(h, k, rho, backend=backend)
     expected = bivariate_normal_cdf(h, k, rho, backend="reference")
-    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-15)
-    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-290)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-15)
+    np.testing.assert_allclose(actual, expected, rtol=1e-7, atol=1e-290)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_infinite_limits_and_perfect_correlation(backend):
     limits = [-math.inf, -1.0, 0.0, 1.0, math.inf]
     cases = tensor(list(itertools.product(limits, limits, [-1.0, 0.0, 1.0]))).requires_grad_()
-    found = bivariate_normal_cdf(*cases.T, backend=backend)
+    actual = bivariate_normal_cdf(*cases.T, backend=backend)
     first, second = torch.special.ndtr(cases.detach()[:, :2]).T
     expected = torch.stack(
         [(first + second - 1).clamp_min(0), first * second, first.minimum(second)]
     )
     expected = expected.gather(0, cases[None, :, 2].long() + 1)[0]
-    torch.testing.assert_close(found, expected, rtol=0, atol=1e-15)
-    assert torch.autograd.grad(found.sum(), cases)[0].isfinite().all()
+    torch.testing.assert_close(actual, expected, rtol=0, atol=1e-15)
+    assert torch.autograd.grad(actual.sum(), cases)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -98,7 +98,7 @@ def test_nan_stays_in_its_own_case(backend):
     assert tetrachoric(tables, backend=backend).isnan().tolist() == [1, 1, 1, 1, 0]
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 def test_derivatives_match_finite_differences_with_broadcasting(backend):
     inputs = [
         tensor(x).requires_grad_() for x in ([[0.3], [-1.4]], [0.9, -0.2, 2.0], [-0.8, 0.1, 0.9])
@@ -125,21 +125,21 @@ def test_tetrachoric_recovers_the_correlation_of_exact_tables(backend):
         [[exact_cdf(i * h, j * k, i * j * rho) for j in (1, -1)] for i in (1, -1)]
         for h, k, rho in cases
     ]
-    found = tetrachoric(1000 * tensor(tables), backend=backend)
-    np.testing.assert_allclose(found, [case[2] for case in cases], rtol=0, atol=1e-9)
+    actual = tetrachoric(1000 * tensor(tables), backend=backend)
+    np.testing.assert_allclose(actual, [case[2] for case in cases], rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.long
-def test_tetrachoric_matches_the_reference_on_lopsided_tables(backend):
+def test_tetrachoric_matches_the_reference_on_unbalanced_tables(backend):
     rng = np.random.default_rng(0)
     tables = tensor(
         np.exp(rng.normal(size=(301, 2, 2)) * rng.choice([0.01, 1, 4, 10], (301, 1, 1)))
     )
-    found = tetrachoric(tables, backend=backend)
-    torch.testing.assert_close(found, tetrachoric(tables, backend="reference"), rtol=0, atol=1e-8)
+    actual = tetrachoric(tables, backend=backend)
+    torch.testing.assert_close(actual, tetrachoric(tables, backend="reference"), rtol=0, atol=1e-8)
     torch.testing.assert_close(
-        tetrachoric(tables.mT.flip(1), backend=backend), -found, rtol=0, atol=1e-12
+        tetrachoric(tables.mT.flip(1), backend=backend), -actual, rtol=0, atol=1e-12
     )
 
 
@@ -147,16 +147,16 @@ def test_tetrachoric_matches_the_reference_on_lopsided_tables(backend):
 def test_empty_cells_and_constant_columns_follow_the_stated_rule(backend):
     tables = [[5, 0, 3, 7], [0, 4, 3, 7], [5, 0, 0, 7], [5, 2, 0, 0], [0, 2, 0, 9], [0, 0, 0, 0]]
     counts = tensor(tables).view(-1, 2, 2).requires_grad_()
-    found = tetrachoric(counts, backend=backend)
-    assert found.tolist() == [1, -1, 1, 0, 0, 0]
-    assert not torch.autograd.grad(found.sum(), counts)[0].any()
+    actual = tetrachoric(counts, backend=backend)
+    assert actual.tolist() == [1, -1, 1, 0, 0, 0]
+    assert not torch.autograd.grad(actual.sum(), counts)[0].any()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_dtypes_and_empty_inputs(backend):
     zero = torch.zeros(())
-    found = bivariate_normal_cdf(zero, 0, 0.5, backend=backend)
-    assert (found.dtype, found.item()) == (torch.float32, pytest.approx(1 / 3))
+    actual = bivariate_normal_cdf(zero, 0, 0.5, backend=backend)
+    assert (actual.dtype, actual.item()) == (torch.float32, pytest.approx(1 / 3))
     assert tetrachoric(torch.tensor([[2, 1], [1, 2]]), backend=backend).item() == pytest.approx(0.5)
     assert bivariate_normal_cdf(torch.zeros(0, 3), zero, zero, backend=backend).shape == (0, 3)
     assert tetrachoric(torch.zeros(0, 2, 2), backend=backend).shape == (0,)

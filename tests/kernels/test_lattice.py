@@ -13,8 +13,8 @@ def problem(levels, rank, strength, seed=0):
     """Centred, so that opposite states are about as likely: strong loadings give distant modes."""
     generator, size = torch.Generator().manual_seed(seed), sum(levels) - len(levels)
     loadings = strength * torch.randn(size, rank, generator=generator).double()
-    shares = torch.cat([torch.full((count - 1,), 1 / count) for count in levels]).double()
-    return torch.randn(size, generator=generator) - loadings @ (shares @ loadings), loadings
+    probabilities = torch.cat([torch.full((count - 1,), 1 / count) for count in levels]).double()
+    return torch.randn(size, generator=generator) - loadings @ (probabilities @ loadings), loadings
 
 
 def with_gradient(function, *inputs):
@@ -28,12 +28,12 @@ def enumerated(levels):
 
 
 def assert_agrees(levels, inputs, backend):
-    found = with_gradient(
+    actual = with_gradient(
         lambda *x: low_rank_log_partition(*x, levels=levels, backend=backend), *inputs
     )
     value, *gradients = with_gradient(enumerated(levels), *inputs)
-    torch.testing.assert_close(found[0], value, rtol=1e-15, atol=1e-7)
-    torch.testing.assert_close(found[1:], gradients, rtol=1e-7, atol=1e-7)
+    torch.testing.assert_close(actual[0], value, rtol=1e-15, atol=1e-7)
+    torch.testing.assert_close(actual[1:], gradients, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("strength", [0.05, 0.3, 1.0, 4.0])
@@ -55,8 +55,8 @@ def test_every_backend_takes_several_levels(backend, rank, strength):
 def test_distant_modes_are_all_found():
     loadings = torch.kron(torch.eye(3), torch.ones(8, 1)).double() * 3
     bias = -loadings @ loadings.sum(0) / 2
-    points, shares = lattice_points(bias, loadings, (2,) * 24, 1e-8)
-    corners = ((points > 12).long() @ torch.tensor([1, 2, 4])).bincount(shares)
+    points, probabilities = lattice_points(bias, loadings, (2,) * 24, 1e-8)
+    corners = ((points > 12).long() @ torch.tensor([1, 2, 4])).bincount(probabilities)
     torch.testing.assert_close(corners, torch.full_like(corners, 1 / 8), atol=1e-7, rtol=0)
     assert_agrees((2,) * 24, (bias, loadings), "cpu")
 
@@ -66,10 +66,10 @@ def test_a_thousand_variables_match_the_curie_weiss_sum(coupling):
     size, ones = 1000, np.arange(1001)
     ways = gammaln(size + 1) - gammaln(ones + 1) - gammaln(size - ones + 1)
     expected = 2 * logsumexp(ways + coupling * (ones**2 / (2 * size) - ones / 2))
-    turn = torch.tensor([[0.6, 0.8], [-0.8, 0.6]], dtype=torch.float64)
-    loadings = turn.repeat_interleave(size, 0) * (coupling / size) ** 0.5
-    found = low_rank_log_partition(torch.full((2 * size,), -coupling / 2).double(), loadings)
-    assert found.item() == pytest.approx(expected, abs=1e-8)
+    rotation = torch.tensor([[0.6, 0.8], [-0.8, 0.6]], dtype=torch.float64)
+    loadings = rotation.repeat_interleave(size, 0) * (coupling / size) ** 0.5
+    actual = low_rank_log_partition(torch.full((2 * size,), -coupling / 2).double(), loadings)
+    assert actual.item() == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
@@ -79,10 +79,10 @@ def test_a_looser_tolerance_still_holds(tolerance):
         torch.stack(part)
         for part in zip(*(problem(levels, 4, 0.3 * s, s) for s in range(12)), strict=True)
     ]
-    miss = low_rank_log_partition(*inputs, levels=levels, tolerance=tolerance) - enumerated(levels)(
-        *inputs
-    )
-    assert tolerance / 1000 < miss.abs().max() < tolerance
+    error = low_rank_log_partition(*inputs, levels=levels, tolerance=tolerance) - enumerated(
+        levels
+    )(*inputs)
+    assert tolerance / 1000 < error.abs().max() < tolerance
 
 
 def test_broadcasting_dtypes_and_odd_inputs():
@@ -90,10 +90,10 @@ def test_broadcasting_dtypes_and_odd_inputs():
     biases = torch.stack(
         [bias, bias.index_fill(0, torch.tensor([2]), -torch.inf), bias * torch.nan]
     )
-    found = low_rank_log_partition(biases[:, None].float(), loadings.float().expand(2, -1, -1))
-    assert (found.shape, found.dtype) == ((3, 2), torch.float32)
-    torch.testing.assert_close(found[:2, 0], enumerated(None)(biases[:2], loadings).float())
-    assert found[2].isnan().all()
+    actual = low_rank_log_partition(biases[:, None].float(), loadings.float().expand(2, -1, -1))
+    assert (actual.shape, actual.dtype) == ((3, 2), torch.float32)
+    torch.testing.assert_close(actual[:2, 0], enumerated(None)(biases[:2], loadings).float())
+    assert actual[2].isnan().all()
     assert low_rank_log_partition(bias[:0], loadings[:0]) == 0
     assert low_rank_log_partition(bias.expand(0, -1), loadings).shape == (0,)
     with pytest.raises(ValueError, match="sampled_log_partition"):
@@ -104,14 +104,14 @@ def test_broadcasting_dtypes_and_odd_inputs():
 
 def test_second_derivatives():
     bias, loadings = problem((2, 3, 2), 2, 0.7)
-    found, expected = (
+    actual, expected = (
         torch.autograd.functional.hessian(function, (bias, loadings))
         for function in (
             lambda *x: low_rank_log_partition(*x, levels=(2, 3, 2)),
             enumerated((2, 3, 2)),
         )
     )
-    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(actual, expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(("rank", "strength"), [(7, 0.3), (12, 0.25), (7, 0.6), (3, 2.0)])
@@ -129,7 +129,7 @@ def test_the_samplers_standard_error_covers_its_error(rank, strength):
     assert scores.square().mean() > 0.2
     assert error.median() < 0.02
     first = [part[0] for part in inputs]
-    found = with_gradient(lambda *x: sampled_log_partition(*x, levels=levels)[0], *first)
+    actual = with_gradient(lambda *x: sampled_log_partition(*x, levels=levels)[0], *first)
     torch.testing.assert_close(
-        found[1], with_gradient(enumerated(levels), *first)[1], atol=0.03, rtol=0
+        actual[1], with_gradient(enumerated(levels), *first)[1], atol=0.03, rtol=0
     )

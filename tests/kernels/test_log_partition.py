@@ -12,8 +12,8 @@ from mixfa_kernels import log_partition
 from mixfa_kernels.partition import cpu
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Linux only")
-TUNED = ["cpu", pytest.param("triton", marks=needs_triton)]
-BACKENDS = ["reference", *TUNED]
+OPTIMISED = ["cpu", pytest.param("triton", marks=needs_triton)]
+BACKENDS = ["reference", *OPTIMISED]
 
 
 def random_problem(levels, batch=(), scale=1.0, seed=0):
@@ -40,11 +40,11 @@ def value_and_gradients(bias, coupling, **options):
 
 
 def assert_matches_enumeration(bias, coupling, levels, backend, atol=1e-11):
-    found = value_and_gradients(bias, coupling, levels=levels, backend=backend)
+    actual = value_and_gradients(bias, coupling, levels=levels, backend=backend)
     expected = enumerate_states(bias, coupling, levels)
-    np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
-    np.testing.assert_allclose(found[1], expected[1], rtol=0, atol=atol)
-    np.testing.assert_allclose(found[2], expected[2], rtol=0, atol=atol)
+    np.testing.assert_allclose(actual[0], expected[0], rtol=1e-12)
+    np.testing.assert_allclose(actual[1], expected[1], rtol=0, atol=atol)
+    np.testing.assert_allclose(actual[2], expected[2], rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -65,7 +65,7 @@ def test_random_shapes_and_strengths_match_enumeration(seed):
     assert_matches_enumeration(*problem, levels, "cpu", atol=1e-9)
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.parametrize("levels", [(2,) * 16, (5, 3, 7, 2, 9, 4, 3)], ids=str)
 @pytest.mark.parametrize("scale", [30, 200, 5000])
 def test_strong_frustrated_couplings(levels, scale, backend):
@@ -77,9 +77,9 @@ def test_strong_frustrated_couplings(levels, scale, backend):
 @pytest.mark.parametrize("strength", [1.0, 200.0])
 def test_antiferromagnet_matches_its_closed_form(size, strength, monkeypatch):
     """Every pair repels, so millions of states tie for the top and none may be pruned."""
-    redone = []
+    recomputed = []
     original = cpu.sum_in_log_domain
-    monkeypatch.setattr(cpu, "sum_in_log_domain", lambda *a: redone.append(1) or original(*a))
+    monkeypatch.setattr(cpu, "sum_in_log_domain", lambda *a: recomputed.append(1) or original(*a))
     field = strength * size / 2
     bias = torch.full((size,), field, dtype=torch.float64)
     coupling = torch.full((size, size), -strength, dtype=torch.float64)
@@ -90,30 +90,30 @@ def test_antiferromagnet_matches_its_closed_form(size, strength, monkeypatch):
     value, mean, _ = value_and_gradients(bias, coupling)
     assert value.item() == pytest.approx(float(mpmath.log(sum(terms))), rel=1e-13)
     np.testing.assert_allclose(mean, 0.5, atol=1e-10)
-    assert bool(redone) == (strength == 200)
+    assert bool(recomputed) == (strength == 200)
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.parametrize("scale", [1, 200])
 def test_float32(backend, scale):
     bias, coupling = (part.float() for part in random_problem((2,) * 13, scale=scale))
-    found = value_and_gradients(bias, coupling, backend=backend)
+    actual = value_and_gradients(bias, coupling, backend=backend)
     expected = enumerate_states(bias.double(), coupling.double(), (2,) * 13)
-    assert all(part.dtype == torch.float32 for part in found)
-    np.testing.assert_allclose(found[0], expected[0], rtol=1e-6)
-    np.testing.assert_allclose(found[2], expected[2], atol=1e-5)
+    assert all(part.dtype == torch.float32 for part in actual)
+    np.testing.assert_allclose(actual[0], expected[0], rtol=1e-6)
+    np.testing.assert_allclose(actual[2], expected[2], atol=1e-5)
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.parametrize("size", [3, 13])
 def test_leading_dimensions_broadcast(size, backend):
     bias, _ = random_problem((2,) * size, batch=(2, 1))
     _, coupling = random_problem((2,) * size, batch=(3,), seed=1)
     coupling[1] *= 300  # only some problems of the batch underflow
-    found = value_and_gradients(bias, coupling, backend=backend)
+    actual = value_and_gradients(bias, coupling, backend=backend)
     expected = value_and_gradients(bias, coupling, backend="reference")
-    assert found[0].shape == (2, 3)
-    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-10)
+    assert actual[0].shape == (2, 3)
+    torch.testing.assert_close(actual, expected, rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [6, 12])
@@ -122,16 +122,16 @@ def test_a_batch_that_is_split_gives_each_problem_its_own_result(size):
     together = value_and_gradients(bias, coupling)
     for problem in (0, 2500, 4999):
         expected = enumerate_states(bias[problem], coupling[problem], (2,) * size)
-        for found, wanted in zip(together, expected, strict=True):
-            np.testing.assert_allclose(found[problem], wanted, atol=1e-11)
+        for actual, wanted in zip(together, expected, strict=True):
+            np.testing.assert_allclose(actual[problem], wanted, atol=1e-11)
 
 
 @needs_triton
-def test_triton_with_several_tiles_a_side():
+def test_triton_with_several_tiles_per_side():
     bias, coupling = random_problem((2,) * 20, batch=(2,))
     coupling[1] *= 200
-    found = value_and_gradients(bias, coupling, backend="triton")
-    torch.testing.assert_close(found, value_and_gradients(bias, coupling), rtol=1e-10, atol=1e-10)
+    actual = value_and_gradients(bias, coupling, backend="triton")
+    torch.testing.assert_close(actual, value_and_gradients(bias, coupling), rtol=1e-10, atol=1e-10)
 
 
 def test_first_and_second_derivatives_match_finite_differences():

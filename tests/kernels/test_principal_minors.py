@@ -7,7 +7,7 @@ import torch
 from mixfa_kernels import principal_minors
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Linux only")
-TUNED = ["cpu", pytest.param("triton", marks=needs_triton)]
+OPTIMISED = ["cpu", pytest.param("triton", marks=needs_triton)]
 
 
 def by_numpy(matrix, weights):
@@ -36,32 +36,32 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.parametrize("name", MATRICES)
 def test_value_and_gradient_match_numpy_also_at_zero_pivots(name, backend):
     matrix = torch.tensor(MATRICES[name], requires_grad=True)
     weights = np.cos(np.arange(2 ** len(matrix)))
     minors, gradient = by_numpy(MATRICES[name], weights)
-    found = principal_minors(matrix, backend=backend)
-    (found @ torch.tensor(weights)).backward()
-    np.testing.assert_allclose(found.detach(), minors, atol=1e-10)
+    actual = principal_minors(matrix, backend=backend)
+    (actual @ torch.tensor(weights)).backward()
+    np.testing.assert_allclose(actual.detach(), minors, atol=1e-10)
     np.testing.assert_allclose(matrix.grad, gradient, atol=1e-8)
     np.testing.assert_allclose(
         principal_minors(matrix.detach(), backend="reference"), minors, atol=1e-10
     )
 
 
-@pytest.mark.parametrize("backend", TUNED)
+@pytest.mark.parametrize("backend", OPTIMISED)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_batches_of_unlike_scale_keep_their_relative_accuracy(backend, dtype):
     scales = np.array([1e-3, 1, 30])[:, None, None, None]
     matrices = torch.tensor(
         scales * np.random.default_rng(1).normal(size=(3, 1, 10, 10)), dtype=dtype
     )
-    found = principal_minors(matrices, backend=backend)
-    assert (found.shape, found.dtype) == ((3, 1, 1024), dtype)
+    actual = principal_minors(matrices, backend=backend)
+    assert (actual.shape, actual.dtype) == ((3, 1, 1024), dtype)
     torch.testing.assert_close(
-        found, principal_minors(matrices, backend="reference"), rtol=1e-6, atol=0
+        actual, principal_minors(matrices, backend="reference"), rtol=1e-6, atol=0
     )
 
 

@@ -1,6 +1,8 @@
-"""The log-normaliser of a pairwise model whose coupling has low rank.
+"""The log-normaliser of a pairwise model whose coupling GGᵀ has low rank.
 
-With S_j(z) = 1 + Σ exp(b + g·z) over variable j's entries, the sum is ∫ N(z | 0, I) Π S_j(z) dz.
+By the Hubbard–Stratonovich transformation, Z = ∫ N(z | 0, I) Π_j S_j(z) dz. Here
+S_j(z) = 1 + Σ_e exp(b_e + g_e·z) sums over the dummy-coded entries e of variable j, and g_e is a
+row of G. Throughout this package, f(z) = −½|z|² + Σ_j log S_j(z) is called the log-integrand.
 """
 
 from collections.abc import Sequence
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mixfa_kernels.dispatch import (
-    FORBIDDEN,
+    MIN_BIAS,
     Backend,
     checked_levels,
     choose_backend,
@@ -31,15 +33,36 @@ def low_rank_log_partition(
 ) -> Tensor:
     """Return log Σ exp(b·y + ½|Gᵀy|²) over y in {0, 1}^q, at a cost linear in q.
 
+    The sum is written as a Gaussian integral in ``rank`` dimensions, which the trapezoid rule
+    evaluates on a lattice. The cost is exponential in the rank.
+
     Parameters
     ----------
     bias : Tensor of shape (..., q)
+        The linear term b. An entry of -inf fixes that entry of y at 0.
     loadings : Tensor of shape (..., q, rank)
-        G. The cost is exponential in the rank. Leading dimensions broadcast.
-    levels, backend
-        As in ``log_partition``.
-    tolerance : float
-        The absolute error allowed in the result.
+        The factor G of the coupling J = GGᵀ. The rank may be at most 8.
+    levels : sequence of int, default=None
+        The number of levels of each variable; None means that all are binary. A variable with
+        L levels is dummy coded in L − 1 consecutive entries of y, of which at most one is 1.
+    tolerance : float, default=1e-8
+        The absolute error allowed in the result, from 1e-15 to 0.1.
+    backend : {"auto", "reference", "cpu", "triton"}, default="auto"
+        "auto" selects Triton for CUDA tensors, and the optimised CPU backend otherwise.
+
+    Returns
+    -------
+    Tensor of shape (...)
+        One value per problem. The leading dimensions of the inputs broadcast.
+
+    Raises
+    ------
+    ValueError
+        If the lattice needs more than 2^26 points. ``sampled_log_partition`` has no such limit.
+
+    References
+    ----------
+    Trefethen and Weideman (2014). The exponentially convergent trapezoidal rule. SIAM Review 56.
 
     Examples
     --------
@@ -47,7 +70,7 @@ def low_rank_log_partition(
     tensor(100.)
     """
     dtype = common_float_dtype(bias, loadings)
-    bias, loadings, levels, batch = flattened(bias, loadings, levels)
+    bias, loadings, levels, batch = flatten_batch(bias, loadings, levels)
     if loadings.shape[2] > MAX_RANK:
         raise ValueError(
             f"The rank is {loadings.shape[2]}, and the limit is {MAX_RANK}. Use "
@@ -63,10 +86,14 @@ def low_rank_log_partition(
     return value.reshape(batch).to(dtype)
 
 
-def flattened(
+def flatten_batch(
     bias: Tensor, loadings: Tensor, levels: Sequence[int] | None
 ) -> tuple[Tensor, Tensor, tuple[int, ...], torch.Size]:
-    """Checked, in float64 and with one leading dimension; and the shape that they had."""
+    """Check and broadcast the inputs, and flatten their leading dimensions into one.
+
+    Returns the float64 bias (problems, q) and loadings (problems, q, rank), the levels, and the
+    broadcast leading shape.
+    """
     if bias.ndim < 1 or loadings.shape[-2:-1] != bias.shape[-1:]:
         raise ValueError(
             "bias must have shape (..., q) and loadings (..., q, rank), not "
@@ -76,7 +103,7 @@ def flattened(
         torch.broadcast_tensors(bias, loadings.sum(-1))[0].shape[:-1],
         loadings.shape[-2:],
     )
-    bias = bias.double().expand(*batch, size).reshape(batch.numel(), size).clamp_min(FORBIDDEN)
+    bias = bias.double().expand(*batch, size).reshape(batch.numel(), size).clamp_min(MIN_BIAS)
     loadings = loadings.double().expand(*batch, size, rank).reshape(batch.numel(), size, rank)
     return bias, loadings, checked_levels(size, levels), batch
 
@@ -85,15 +112,19 @@ def flattened(
 def lattice_points(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """For one problem in float64: the points that hold its mass, and each one's share."""
+    """Return a discrete approximation to the distribution of z, which is proportional to exp f(z).
+
+    For one problem in float64, with ``bias`` (q,) and ``loadings`` (q, rank), the results are the
+    points, (points, rank), and their probabilities, (points,).
+    """
     backend = load_backend(__name__, choose_backend("auto", bias))
     grid = Grid.within(tolerance, loadings.shape[1])
-    points, logs = backend.search(bias.clamp_min(FORBIDDEN), loadings, levels, grid)
+    points, logs = backend.search(bias.clamp_min(MIN_BIAS), loadings, levels, grid)
     return points, logs.softmax(0)
 
 
 class _LatticeSum(torch.autograd.Function):
-    """Takes the gradient with the value, so that no table of points outlives the call."""
+    """Computes the gradient in the forward pass, so that no lattice is saved for backward."""
 
     @staticmethod
     def forward(
@@ -103,11 +134,11 @@ class _LatticeSum(torch.autograd.Function):
         levels: tuple[int, ...],
         grid: Grid,
         backend: Backend,
-        recording: bool,
+        grad_enabled: bool,
     ) -> Tensor:
-        wanted = recording and any(ctx.needs_input_grad)
+        with_moments = grad_enabled and any(ctx.needs_input_grad)
         value, moments = load_backend(__name__, backend).evaluate(
-            bias, loadings, levels, grid, wanted
+            bias, loadings, levels, grid, with_moments
         )
         ctx.problem = levels, grid
         ctx.save_for_backward(bias, loadings, moments)

@@ -1,12 +1,12 @@
-"""The lattice's step and extent, and the search for the points that matter.
+"""The lattice's step and extent, and the search for the points with non-negligible mass.
 
 The integrand is a positive mixture of unit Gaussians, so by Poisson's summation formula the
-trapezoid rule of step h errs by at most about 2 · rank · exp(−2π²/h²), relative to the result.
+trapezoid rule of step h has a relative error of at most about 2 · rank · exp(−2π²/h²).
 
-Its logarithm f is −½|z|² plus a convex function. So halfway between two points s apart, f is at
+The log-integrand f is −½|z|² plus a convex function. So halfway between two points s apart, f is at
 most s²/8 above the higher of them. The search starts from the corners of a box and halves the
-spacing one axis at a time. It keeps a point if all the rises still to come could bring f within
-``drop`` of the peak, and so misses no mode, however far off.
+spacing one axis at a time. It keeps a point if the remaining refinements could raise f to within
+``drop`` of the peak, and so misses no mode, however distant.
 """
 
 import math
@@ -21,6 +21,8 @@ MAX_POINTS = 2**26
 
 
 class TooManyPoints(ValueError):
+    """Raised when a lattice needs more than ``MAX_POINTS`` points."""
+
     def __init__(self) -> None:
         super().__init__(
             f"The lattice is past its limit of {MAX_POINTS:,} points. Raise tolerance, or use "
@@ -29,66 +31,85 @@ class TooManyPoints(ValueError):
 
 
 class Grid(NamedTuple):
+    """The resolution of a lattice.
+
+    Attributes
+    ----------
+    step : float
+        The distance h between neighbouring points.
+    drop : float
+        Points where f is more than this below its peak are left out.
+    """
+
     step: float
-    drop: float  # points more than this below the peak of f are left out
+    drop: float
 
     @classmethod
     def within(cls, tolerance: float, rank: int) -> "Grid":
-        """Half the tolerance goes to the step, and half to the points that are left out."""
+        """Return the grid for a tolerance ε, of which discretisation and truncation each get half.
+
+        The step solves 2 · rank · exp(−2π²/h²) = ε/2, and the drop is log(2/ε) + rank.
+        """
         if not 1e-15 <= tolerance <= 0.1:
             raise ValueError(f"tolerance must be from 1e-15 to 0.1, not {tolerance!r}.")
         step = math.pi * math.sqrt(2 / math.log(4 * max(rank, 1) / tolerance))
         return cls(step, math.log(2 / tolerance) + rank)
 
     def log_volume(self, rank: int) -> float:
-        """A point's weight, with the Gaussian's constant."""
+        """Return log (h / √(2π))^rank: a point's quadrature weight times the normal constant."""
         return rank * (math.log(self.step) - 0.5 * math.log(2 * math.pi))
 
     def box(self, loadings: Tensor, levels: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        """The first point and a power of two for the extent, in steps, for (..., q, rank).
+        """Return the lowest corner and the extent of a box that holds the integrand's mass.
 
-        The Gaussians' centres are sums of one vector for each variable, so they lie inside.
+        ``loadings`` is (..., q, rank). Both results are (..., rank), in steps, and each extent is a
+        power of two. The mixture's centres are the vectors Gᵀy, so the box covers their range on
+        each axis, plus a margin of √(2 · drop).
         """
         counts = torch.tensor(levels, device=loadings.device) - 1
-        owner = torch.repeat_interleave(counts)[:, None].expand_as(loadings)
+        variable_of_entry = torch.repeat_interleave(counts)[:, None].expand_as(loadings)
         zeros = loadings.new_zeros(*loadings.shape[:-2], len(levels), loadings.shape[-1])
         low, high = (
-            zeros.scatter_reduce(-2, owner, loadings, end).sum(-2) for end in ("amin", "amax")
+            zeros.scatter_reduce(-2, variable_of_entry, loadings, end).sum(-2)
+            for end in ("amin", "amax")
         )
-        reach = math.sqrt(2 * self.drop)
-        first = ((low - reach) / self.step).floor()
-        return first, ((high + reach) / self.step - first).log2().ceil().exp2()
+        margin = math.sqrt(2 * self.drop)
+        first = ((low - margin) / self.step).floor()
+        return first, ((high + margin) / self.step - first).log2().ceil().exp2()
 
     def headroom(self, spacing: Tensor) -> float:
-        """All that f can rise between this spacing and the last."""
+        """Bound the rise of f while ``spacing``, (rank,) in steps, is refined to one step.
+
+        On an axis with spacing s, the halvings add up to h² (s² + s²/4 + … + 4)/8 = h² (s² − 1)/6.
+        """
         return float((spacing.double() ** 2 - 1).sum()) * self.step**2 / 6
 
     def search(
         self, log_integrand: Callable[[Tensor], Tensor], loadings: Tensor, levels: tuple[int, ...]
     ) -> tuple[Tensor, Tensor]:
-        """Every point within ``drop`` of the peak, and its f."""
+        """Return the points within ``drop`` of the peak, (points, rank), and f there, (points,)."""
         first, extent = self.box(loadings, levels)
         rank, spacing = len(first), extent.long()
         corners = torch.arange(2**rank, device=first.device)[:, None]
-        places = spacing * (corners >> torch.arange(rank, device=first.device) & 1)
-        logs = log_integrand((first + places) * self.step)
+        indices = spacing * (corners >> torch.arange(rank, device=first.device) & 1)
+        logs = log_integrand((first + indices) * self.step)
         while spacing.max() > 1:
             axis = int(spacing.argmax())
             spacing[axis] //= 2
             move = torch.nn.functional.one_hot(spacing.new_tensor(axis), rank) * spacing
-            new = _distinct(torch.cat([places - move, places + move]))
+            new = _unique_rows(torch.cat([indices - move, indices + move]))
             new = new[(new[:, axis] > 0) & (new[:, axis] < extent[axis])]
-            places = torch.cat([places, new])
+            indices = torch.cat([indices, new])
             logs = torch.cat([logs, log_integrand((first + new) * self.step)])
             kept = logs >= logs.max() - self.drop - self.headroom(spacing)
-            places, logs = places[kept], logs[kept]
-            if len(places) > MAX_POINTS:
+            indices, logs = indices[kept], logs[kept]
+            if len(indices) > MAX_POINTS:
                 raise TooManyPoints
-        return (first + places) * self.step, logs
+        return (first + indices) * self.step, logs
 
 
-def _distinct(places: Tensor) -> Tensor:
-    """``unique(dim=0)``, by stable sorts, which is many times quicker."""
-    for axis in range(places.shape[1]):
-        places = places[places[:, axis].argsort(stable=True)]
-    return places[torch.nn.functional.pad(places.diff(dim=0).any(1), (1, 0), value=True)]
+def _unique_rows(indices: Tensor) -> Tensor:
+    """Return ``indices.unique(dim=0)`` up to order, by stable sorts, which are much faster."""
+    for axis in range(indices.shape[1]):
+        indices = indices[indices[:, axis].argsort(stable=True)]
+    return indices[torch.nn.functional.pad(indices.diff(dim=0).any(1), (1, 0), value=True)]

@@ -12,8 +12,8 @@ from mixfa_kernels.lattice.grid import Grid
 _TILE_ELEMENTS = 2**20
 
 
-def _by_count(levels: tuple[int, ...], device: torch.device) -> Iterator[Tensor]:
-    """The entries of all variables with the same number of levels, as (levels − 1, variables)."""
+def _entries_by_level_count(levels: tuple[int, ...], device: torch.device) -> Iterator[Tensor]:
+    """Yield, for each number of levels, the entries of its variables as (levels − 1, variables)."""
     counts = torch.tensor(levels, dtype=torch.long, device=device) - 1
     for count in sorted(set(levels)):
         yield (counts.cumsum(0) - counts)[counts == count - 1] + torch.arange(
@@ -22,7 +22,7 @@ def _by_count(levels: tuple[int, ...], device: torch.device) -> Iterator[Tensor]
 
 
 def _logits(bias: Tensor, loadings: Tensor, entries: Tensor, points: Tensor) -> Tensor:
-    """(..., levels, variables, points), with the first level's zero."""
+    """Return b + g·z as (..., levels, variables, points), with zero for the first level."""
     logits = bias[..., entries.flatten(), None] + loadings[..., entries.flatten(), :] @ points.mT
     return pad(logits.unflatten(-2, entries.shape), (0, 0, 0, 0, 1, 0))
 
@@ -30,10 +30,10 @@ def _logits(bias: Tensor, loadings: Tensor, entries: Tensor, points: Tensor) -> 
 def log_integrand(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
 ) -> Tensor:
-    """f = −½|z|² + Σ log S_j(z), at (..., points, rank)."""
-    parts, groups = [], list(_by_count(levels, bias.device))
+    """Return f(z) = −½|z|² + Σ log S_j(z), (..., points), at ``points`` (..., points, rank)."""
+    parts, groups = [], list(_entries_by_level_count(levels, bias.device))
     for tile in points.split(max(1, _TILE_ELEMENTS // max(1, bias.numel())), -2):
-        sums = (_logits(bias, loadings, own, tile).logsumexp(-3).sum(-2) for own in groups)
+        sums = (_logits(bias, loadings, entries, tile).logsumexp(-3).sum(-2) for entries in groups)
         parts.append(sum(sums, -0.5 * tile.square().sum(-1)))
     return torch.cat(parts, -1)
 
@@ -41,27 +41,32 @@ def log_integrand(
 def probabilities(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
 ) -> Tensor:
-    """P(y = 1 | z), as (..., q, points)."""
-    found = points.new_empty(*points.shape[:-2], bias.shape[-1], points.shape[-2])
-    for entries in _by_count(levels, bias.device):
-        found[..., entries, :] = _logits(bias, loadings, entries, points).softmax(-3)[..., 1:, :, :]
-    return found
+    """Return P(y_e = 1 | z) = exp(b_e + g_e·z) / S_j(z), as (..., q, points)."""
+    result = points.new_empty(*points.shape[:-2], bias.shape[-1], points.shape[-2])
+    for entries in _entries_by_level_count(levels, bias.device):
+        result[..., entries, :] = _logits(bias, loadings, entries, points).softmax(-3)[
+            ..., 1:, :, :
+        ]
+    return result
 
 
 @torch.no_grad()
 def search(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid
 ) -> tuple[Tensor, Tensor]:
+    """Return one problem's lattice points, (points, rank), and their log-integrand, (points,)."""
     if not is_finite(bias, loadings):
         return loadings[:1] * torch.nan, bias[:1] * torch.nan
     return grid.search(partial(log_integrand, bias, loadings, levels), loadings, levels)
 
 
 def is_finite(bias: Tensor, loadings: Tensor) -> Tensor:
+    """Return, per problem, whether the bias is finite and all loadings are under 1e8 in size."""
     return bias.isfinite().all(-1) & (loadings.abs() < 1e8).flatten(-2).all(-1)
 
 
 def log_sums(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid) -> Tensor:
+    """Return log Z, (problems,), by the trapezoid rule: log Σ exp f(z) plus the log-volume."""
     sums = [
         log_integrand(*problem, levels, search(*problem, levels, grid)[0]).logsumexp(0)
         for problem in zip(bias, loadings, strict=True)
@@ -70,14 +75,14 @@ def log_sums(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid
 
 
 def moments(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid) -> Tensor:
-    """E[y · (z, 1)], which is the gradient in the loadings and then the bias."""
-    found = []
-    for own_bias, own_loadings in zip(bias, loadings, strict=True):
-        points = search(own_bias, own_loadings, levels, grid)[0]
-        shares = log_integrand(own_bias, own_loadings, levels, points).softmax(0)[:, None]
-        size, total = max(1, _TILE_ELEMENTS // len(own_bias)), bias.new_zeros(())
-        for tile, share in zip(points.split(size), shares.split(size), strict=True):
-            chances = probabilities(own_bias, own_loadings, levels, tile)
-            total = total + chances @ (share * pad(tile, (0, 1), value=1.0))
-        found.append(total)
-    return torch.stack(found)
+    """Return E[y (z, 1)ᵀ], (problems, q, rank + 1): the gradient in the loadings, then the bias."""
+    result = []
+    for problem_bias, problem_loadings in zip(bias, loadings, strict=True):
+        points = search(problem_bias, problem_loadings, levels, grid)[0]
+        weights = log_integrand(problem_bias, problem_loadings, levels, points).softmax(0)[:, None]
+        size, total = max(1, _TILE_ELEMENTS // len(problem_bias)), bias.new_zeros(())
+        for tile, tile_weights in zip(points.split(size), weights.split(size), strict=True):
+            conditional = probabilities(problem_bias, problem_loadings, levels, tile)
+            total = total + conditional @ (tile_weights * pad(tile, (0, 1), value=1.0))
+        result.append(total)
+    return torch.stack(result)

@@ -8,10 +8,29 @@ MAX_MINORS = 2**27
 
 
 def principal_minors(matrix: Tensor, *, backend: Backend = "auto") -> Tensor:
-    """Return the 2^q principal minors of ``matrix[..., q, q]``. Bit i of the index selects row i.
+    """Return all 2^q principal minors of each q × q matrix.
 
-    The tuned paths take a few operations for each minor. Singular submatrices are allowed, in the
-    value and in the gradient.
+    The optimised backends take a few operations per minor, by a recursion on Schur complements.
+    Values and gradients are also correct where a submatrix is singular.
+
+    Parameters
+    ----------
+    matrix : Tensor of shape (..., q, q)
+        The matrices, which need not be symmetric. The result may have at most 2^27 elements.
+    backend : {"auto", "reference", "cpu", "triton"}, default="auto"
+        "auto" selects Triton for CUDA tensors, and the optimised CPU backend otherwise.
+        The Triton backend has first derivatives only.
+
+    Returns
+    -------
+    Tensor of shape (..., 2^q)
+        Element s is the determinant of the submatrix that keeps row and column i whenever bit i
+        of s is set. Element 0 is 1.
+
+    References
+    ----------
+    Griffin and Tsatsomeros (2006). Principal minors, Part I: A method for computing all the
+    principal minors of a matrix. Linear Algebra and its Applications 419.
 
     Examples
     --------
@@ -25,7 +44,7 @@ def principal_minors(matrix: Tensor, *, backend: Backend = "auto") -> Tensor:
     batch, size = matrix.shape[:-2], matrix.shape[-1]
     if max(1, batch.numel()) * 2**size > MAX_MINORS:
         raise ValueError(
-            f"{batch.numel()} × 2^{size} minors are past the limit of 2^27. Use smaller matrices, "
+            f"{batch.numel()} × 2^{size} minors exceed the limit of 2^27. Use smaller matrices, "
             "or fewer at once."
         )
     module = load_backend(__name__, choose_backend(backend, matrix))

@@ -1,12 +1,11 @@
-"""The recursion that the CPU and Triton backends share.
+"""The recursion that the CPU and Triton backends share (Griffin and Tsatsomeros, 2006).
 
-A matrix's minors without its first row are those of the rest, and its minors with that row are the
-pivot times those of the Schur complement. Each level doubles the matrices and shrinks them, so all
-levels together hold about 6 · 2^q numbers.
+The minors of a matrix that exclude its first row are the minors of the trailing submatrix. Those
+that include it are the pivot times the minors of the Schur complement. Each level doubles the
+number of matrices (the nodes) and shrinks them by one, so all levels hold about 6 · 2^q numbers.
 
-A pivot that is too small is raised by some s. A determinant is linear in each diagonal entry, so
-that adds s times the same minor without the row, which is taken off at the end (Griffin and
-Tsatsomeros).
+A pivot that is too small is shifted by some s. A determinant is linear in each diagonal entry, so
+the shift adds s times the same minor without that row, which is subtracted at the end.
 """
 
 from collections.abc import Callable
@@ -14,39 +13,50 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MOST_GROWTH = 100.0
+_MAX_GROWTH = 100.0
 
-# (size, size, nodes) and (nodes,) pivots -> (size - 1, size - 1, 2 · nodes): without, then with.
+# Maps matrices (size, size, nodes) and pivots (nodes,) to (size - 1, size - 1, 2 · nodes): first
+# the trailing submatrices, then the Schur complements.
 Step = Callable[[Tensor, Tensor], Tensor]
 
 
 def by_recursion(matrix: Tensor, step: Step) -> Tensor:
-    """Nodes run along the last axis, so that every operation vectorises over them."""
+    """Return the minors, (batch, 2^q), of float64 matrices of shape (batch, q, q).
+
+    Nodes run along the last axis, so that every operation vectorises over them.
+    """
     batch, size = matrix.shape[:2]
     scale = matrix.detach().abs().amax((1, 2))
     scale = torch.where(scale > 0, scale, 1.0)
-    nodes, minors, raised = matrix.permute(1, 2, 0).contiguous(), matrix.new_ones(batch), []
+    nodes, minors, shifted = matrix.permute(1, 2, 0).contiguous(), matrix.new_ones(batch), []
     for _ in range(size - 1):
-        pivot, places, shifts = _safe_pivots(nodes, scale)
-        raised.append((len(pivot), places, shifts))
+        pivot, indices, shifts = _safe_pivots(nodes, scale)
+        shifted.append((len(pivot), indices, shifts))
         nodes, minors = step(nodes, pivot), torch.cat([minors, minors * pivot])
     minors = torch.cat([minors, minors * nodes[0, 0]])
 
-    for count, places, shifts in reversed(raised):
-        if len(places):
+    for count, indices, shifts in reversed(shifted):
+        if len(indices):
             without = (
-                torch.arange(0, len(minors), 2 * count, device=matrix.device)[:, None] + places
+                torch.arange(0, len(minors), 2 * count, device=matrix.device)[:, None] + indices
             ).flatten()
-            excess = (minors[without].view(-1, len(places)) * shifts).flatten()
+            excess = (minors[without].view(-1, len(indices)) * shifts).flatten()
             minors.index_add_(0, without + count, excess, alpha=-1)
     return minors.view(-1, batch).T
 
 
 def _safe_pivots(nodes: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the pivots, (nodes,), the indices of those that were shifted, and their shifts.
+
+    A pivot is shifted if the update c rᵀ / pivot would reach ``_MAX_GROWTH`` times ``scale``, the
+    largest absolute entry of each original matrix, of shape (batch,).
+    """
     with torch.no_grad():
-        reach = nodes[1:, 0].abs().amax(0) * nodes[0, 1:].abs().amax(0)
-        ample = (reach.view(-1, len(scale)) / scale).flatten()
-        places = (_MOST_GROWTH * nodes[0, 0].abs() <= ample).nonzero()[:, 0]
-        wanted = torch.where(ample[places] > 0, ample[places], scale[places % len(scale)])
-        shifts = wanted - nodes[0, 0, places]
-    return nodes[0, 0].index_add(0, places, shifts), places, shifts
+        max_product = nodes[1:, 0].abs().amax(0) * nodes[0, 1:].abs().amax(0)
+        safe_pivot = (max_product.view(-1, len(scale)) / scale).flatten()
+        indices = (_MAX_GROWTH * nodes[0, 0].abs() <= safe_pivot).nonzero()[:, 0]
+        new_pivots = torch.where(
+            safe_pivot[indices] > 0, safe_pivot[indices], scale[indices % len(scale)]
+        )
+        shifts = new_pivots - nodes[0, 0, indices]
+    return nodes[0, 0].index_add(0, indices, shifts), indices, shifts

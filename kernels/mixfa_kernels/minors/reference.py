@@ -1,10 +1,11 @@
-"""One determinant for each minor, with the identity in the rows and columns that it leaves out."""
+"""The reference: one determinant per minor, with the identity in the excluded rows and columns."""
 
 import torch
 from torch import Tensor
 
 
 def principal_minors(matrix: Tensor) -> Tensor:
+    """Return the minors, (batch, 2^q), of float64 matrices of shape (batch, q, q)."""
     size, device = matrix.shape[-1], matrix.device
     identity = torch.eye(size, dtype=matrix.dtype, device=device)
     parts = []

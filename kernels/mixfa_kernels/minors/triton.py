@@ -1,4 +1,7 @@
-"""The Triton path: one lane a node of the recursion, forward and backward, without atomics."""
+"""The Triton backend: one node of the recursion per lane, without atomics.
+
+cpu.py states the formulas of a step and of its gradient.
+"""
 
 from typing import Any
 
@@ -36,23 +39,23 @@ def step_backward_kernel(gradient, upstream, nodes, pivots, n_size, n_nodes, BLO
     node = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     inside, i = node < n_nodes, tl.program_id(1).to(tl.int64)
     pivot = tl.load(pivots + node, inside, 1)
-    own_row = gradient + (i + 1) * n_size * n_nodes + node
-    across = upstream + i * (n_size - 1) * 2 * n_nodes + node
-    down = upstream + (2 * i + 1) * n_nodes + node
-    target, top, left = own_row, nodes + node, nodes + node
-    along_column, along_row = tl.zeros_like(pivot), tl.zeros_like(pivot)
+    gradient_row = gradient + (i + 1) * n_size * n_nodes + node
+    upstream_row = upstream + i * (n_size - 1) * 2 * n_nodes + node
+    upstream_column = upstream + (2 * i + 1) * n_nodes + node
+    target, top, left = gradient_row, nodes + node, nodes + node
+    schur_times_row, schur_times_column = tl.zeros_like(pivot), tl.zeros_like(pivot)
     for _ in range(n_size - 1):
         target += n_nodes
         top += n_nodes
         left += n_size * n_nodes
-        schur = tl.load(across + n_nodes, inside, 0)
-        tl.store(target, tl.load(across, inside, 0) + schur, inside)
-        along_column += schur * tl.load(top, inside, 0)
-        along_row += tl.load(down, inside, 0) * tl.load(left, inside, 0)
-        across += 2 * n_nodes
-        down += (n_size - 1) * 2 * n_nodes
-    tl.store(own_row, -along_column / pivot, inside)
-    tl.store(gradient + (i + 1) * n_nodes + node, -along_row / pivot, inside)
+        schur = tl.load(upstream_row + n_nodes, inside, 0)
+        tl.store(target, tl.load(upstream_row, inside, 0) + schur, inside)
+        schur_times_row += schur * tl.load(top, inside, 0)
+        schur_times_column += tl.load(upstream_column, inside, 0) * tl.load(left, inside, 0)
+        upstream_row += 2 * n_nodes
+        upstream_column += (n_size - 1) * 2 * n_nodes
+    tl.store(gradient_row, -schur_times_row / pivot, inside)
+    tl.store(gradient + (i + 1) * n_nodes + node, -schur_times_column / pivot, inside)
 
 
 def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
@@ -79,4 +82,5 @@ class _Step(torch.autograd.Function):
 
 
 def principal_minors(matrix: Tensor) -> Tensor:
+    """Return the minors, (batch, 2^q), of float64 matrices of shape (batch, q, q)."""
     return by_recursion(matrix, _Step.apply)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mixfa_kernels.dispatch import (
-    FORBIDDEN,
+    MIN_BIAS,
     Backend,
     checked_levels,
     choose_backend,
@@ -27,21 +27,27 @@ def log_partition(
     levels: Sequence[int] | None = None,
     backend: Backend = "auto",
 ) -> Tensor:
-    """Return log Σ exp(b·y + ½ yᵀJy) over y in {0, 1}^q.
+    """Return the log-partition function log Σ exp(b·y + ½ yᵀJy), summed over y in {0, 1}^q.
 
-    The gradient is E[y] for ``bias`` and ½E[yyᵀ] for ``coupling``.
+    The sum is exact, and may have up to 2^36 states. Its gradient is E[y] for ``bias`` and ½E[yyᵀ]
+    for ``coupling``.
 
     Parameters
     ----------
     bias : Tensor of shape (..., q)
-        b. An entry of -inf holds its variable at 0.
+        The linear term b. An entry of -inf fixes that entry of y at 0.
     coupling : Tensor of shape (..., q, q)
-        J. It need not be symmetric, and its diagonal counts. Leading dimensions broadcast.
-    levels : sequence of int, optional
-        For variables with more than two levels. A variable of L levels takes L − 1 consecutive
-        entries of y, of which at most one is 1.
-    backend : {"auto", "reference", "cpu", "triton"}
-        "auto" takes Triton for CUDA tensors and the tuned CPU path otherwise.
+        The quadratic term J. It need not be symmetric, and its diagonal is included.
+    levels : sequence of int, default=None
+        The number of levels of each variable; None means that all are binary. A variable with
+        L levels is dummy coded in L − 1 consecutive entries of y, of which at most one is 1.
+    backend : {"auto", "reference", "cpu", "triton"}, default="auto"
+        "auto" selects Triton for CUDA tensors, and the optimised CPU backend otherwise.
+
+    Returns
+    -------
+    Tensor of shape (...)
+        One value per problem. The leading dimensions of the inputs broadcast.
 
     Examples
     --------
@@ -59,7 +65,7 @@ def log_partition(
         bias, _ = torch.broadcast_tensors(bias, coupling.sum(-1))
         batch = bias.shape[:-1]
         coupling = coupling.expand(*batch, size, size)
-    bias = bias.to(dtype).reshape(batch.numel(), size).clamp_min(FORBIDDEN)
+    bias = bias.to(dtype).reshape(batch.numel(), size).clamp_min(MIN_BIAS)
     coupling = coupling.to(dtype).reshape(batch.numel(), size, size)
 
     if backend == "reference" or bias.numel() == 0:
@@ -74,6 +80,7 @@ def log_partition(
 def _checked_levels(
     bias: Tensor, coupling: Tensor, levels: Sequence[int] | None
 ) -> tuple[int, ...]:
+    """Check the shapes and the number of states, and return each variable's number of levels."""
     if bias.ndim < 1 or coupling.shape[-2:] != (bias.shape[-1],) * 2:
         raise ValueError(
             "bias must have shape (..., q) and coupling (..., q, q), not "
@@ -91,7 +98,7 @@ def _checked_levels(
 
 
 class _LogPartition(torch.autograd.Function):
-    """Takes the moments with the value, so that no table of states outlives the call."""
+    """Computes the moments in the forward pass, so that no table of states has to be saved."""
 
     @staticmethod
     def forward(

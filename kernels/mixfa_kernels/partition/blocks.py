@@ -2,7 +2,8 @@
 
 With the variables split into blocks a, b and c, a pairwise energy is a sum of three tables,
 E[a, b] + E[b, c] + E[c, a]. The sum of its exponential is the trace of a product of three
-matrices, each of about states^(2/3) entries.
+matrices, each of about states^(2/3) entries. Here "energy" is the unnormalised log-probability
+b·y + ½ yᵀJy, without the minus sign of physics.
 """
 
 import itertools
@@ -19,7 +20,7 @@ from mixfa_kernels.partition.states import state_table
 
 Evaluation = tuple[Tensor, Tensor | None]
 CYCLE = ((0, 1), (1, 2), (2, 0))
-_HUGE_ENTRIES = 2**19
+_MIN_HUGE_PAGE_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -29,60 +30,73 @@ class Blocks:
     order: Tensor | None  # entries of y, block by block; None if they already are
     spans: tuple[slice, ...]  # each block's entries, in that order
     states: tuple[Tensor, ...]  # each block's table of states
-    affine: tuple[Tensor, ...]  # the same, transposed, above a row of ones
-    stacked: Tensor  # the three tables of states along a diagonal
-    field_index: Tensor  # where each stacked state's field is, in [pull, own energy, zero]
+    affine: tuple[Tensor, ...]  # the same tables transposed, with a row of ones appended
+    stacked: Tensor  # the three tables of states as a block-diagonal matrix
+    field_index: Tensor  # per stacked state, the columns to gather from [field, energy, zero]
 
     @property
     def sizes(self) -> list[int]:
+        """The number of states of each block."""
         return [len(table) for table in self.states]
 
     @property
     def table_entries(self) -> int:
+        """The total size of the three energy tables."""
         return sum(len(self.states[i]) * len(self.states[j]) for i, j in CYCLE)
 
     def fields(self, bias: Tensor, coupling: Tensor) -> Tensor:
-        """For each state of each block, its pull on the next block's entries and its own energy."""
+        """Return each block state's field on the next block, followed by its within-block energy.
+
+        With A = (J + Jᵀ)/2 + 2 diag(b), the energy is ½ yᵀAy. State y_a of block a has the field
+        y_aᵀ A_ab on block b, and the within-block energy ½ y_aᵀ A_aa y_a. The result has shape
+        (problems, sum(sizes), entries of the widest block + 1), padded with zeros.
+        """
         if self.order is not None:
             bias, coupling = bias[:, self.order], coupling[:, self.order[:, None], self.order]
         symmetric = (coupling + coupling.mT).mul_(0.5)
         symmetric.diagonal(dim1=1, dim2=2).add_(bias, alpha=2)  # y² = y
-        pull = self.stacked @ symmetric
-        own = (pull * self.stacked).sum(-1, keepdim=True).mul_(0.5)
+        field = self.stacked @ symmetric
+        block_energy = (field * self.stacked).sum(-1, keepdim=True).mul_(0.5)
         index = self.field_index.expand(len(bias), -1, -1)
-        return torch.cat([pull, own, torch.zeros_like(own)], -1).gather(-1, index)
+        return torch.cat([field, block_energy, torch.zeros_like(block_energy)], -1).gather(
+            -1, index
+        )
 
     def energies(self, fields: Tensor) -> list[Tensor]:
-        """E[a, b], E[b, c] and E[c, a], each with the leading dimensions of ``fields``."""
+        """Return E[a, b], E[b, c] and E[c, a], each with the leading dimensions of ``fields``.
+
+        E[a, b] = y_aᵀ A_ab y_b + ½ y_aᵀ A_aa y_a has shape (..., states of a, states of b).
+        """
         return [
-            product(field[..., : len(self.affine[following])], self.affine[following])
-            for field, (_, following) in zip(fields.split(self.sizes, -2), CYCLE, strict=True)
+            product(field[..., : len(self.affine[next_block])], self.affine[next_block])
+            for field, (_, next_block) in zip(fields.split(self.sizes, -2), CYCLE, strict=True)
         ]
 
     def second_moments(self, marginals: Sequence[Tensor]) -> Tensor:
-        """E[yyᵀ] from P[a, b], P[b, c] and P[c, a]."""
+        """Return E[yyᵀ], (problems, q, q), from the marginals P[a, b], P[b, c] and P[c, a]."""
         size = self.spans[-1].stop
         moments = marginals[0].new_empty(len(marginals[0]), size, size)
-        for (here, following), marginal in zip(CYCLE, marginals, strict=True):
-            states, span, next_span = self.states[here], self.spans[here], self.spans[following]
-            summed = marginal @ self.affine[following].T
+        for (block, next_block), marginal in zip(CYCLE, marginals, strict=True):
+            states, span, next_span = self.states[block], self.spans[block], self.spans[next_block]
+            summed = marginal @ self.affine[next_block].T
             cross = states.T @ summed[..., :-1]
             moments[:, span, next_span] = cross
             moments[:, next_span, span] = cross.mT
             moments[:, span, span] = states.T @ (summed[..., -1:] * states)
         if self.order is None:
             return moments
-        back = self.order.argsort()
-        return moments[:, back[:, None], back]
+        inverse_order = self.order.argsort()
+        return moments[:, inverse_order[:, None], inverse_order]
 
 
 @lru_cache(maxsize=128)
 def split_into_blocks(levels: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Blocks:
+    """Assign each variable, largest first, to the block that has the fewest states so far."""
     groups: list[list[int]] = [[], [], []]
     for variable in sorted(range(len(levels)), key=lambda v: -levels[v]):
         min(groups, key=lambda group: math.prod(levels[v] for v in group)).append(variable)
     if len(set(levels)) == 1:
-        # Alike variables can stay where they are, which saves permuting the inputs.
+        # Variables with equally many levels can keep their order, which saves permuting the inputs.
         variables = iter(range(len(levels)))
         groups = [list(itertools.islice(variables, len(group))) for group in groups]
 
@@ -93,9 +107,9 @@ def split_into_blocks(levels: tuple[int, ...], dtype: torch.dtype, device: torch
     spans = tuple(itertools.starmap(slice, itertools.pairwise(edges)))
     width = max(table.shape[1] for table in states) + 1
     field_index = torch.full((3, width), len(order) + 1, device=device)
-    for here, following in CYCLE:
-        places = [*range(edges[following], edges[following + 1]), len(order)]
-        field_index[here, : len(places)] = torch.tensor(places, device=device)
+    for block, next_block in CYCLE:
+        columns = [*range(edges[next_block], edges[next_block + 1]), len(order)]
+        field_index[block, : len(columns)] = torch.tensor(columns, device=device)
     return Blocks(
         order=None if order == sorted(order) else torch.tensor(order, device=device),
         spans=spans,
@@ -107,24 +121,30 @@ def split_into_blocks(levels: tuple[int, ...], dtype: torch.dtype, device: torch
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right``, into NumPy's memory if it is large.
+    """Return ``left @ right``, in memory allocated by NumPy if the result is large.
 
-    NumPy asks Linux for huge pages and torch does not. Faulting small pages in took a fifth of
-    the whole sum's time at 2^33 states.
+    NumPy asks Linux for huge pages and torch does not. With small pages, page faults take a fifth
+    of the total time at 2^33 states.
     """
     shape = (*left.shape[:-1], right.shape[-1])
-    if math.prod(shape) < _HUGE_ENTRIES or not left.is_cpu or left.dtype != torch.float64:
+    if math.prod(shape) < _MIN_HUGE_PAGE_ENTRIES or not left.is_cpu or left.dtype != torch.float64:
         return left @ right
     return torch.matmul(left, right, out=torch.from_numpy(np.empty(shape)))
 
 
 def in_batches(
-    evaluate: Callable[[Tensor, Tensor], Evaluation], bias: Tensor, coupling: Tensor, step: int
+    evaluate: Callable[[Tensor, Tensor], Evaluation],
+    bias: Tensor,
+    coupling: Tensor,
+    batch_size: int,
 ) -> Evaluation:
-    """Evaluate ``step`` problems at a time, so that memory never holds batch × states."""
-    step = max(1, step)
-    if len(bias) <= step:
+    """Evaluate ``batch_size`` problems at a time, to bound the memory that their tables take."""
+    batch_size = max(1, batch_size)
+    if len(bias) <= batch_size:
         return evaluate(bias, coupling)
-    parts = [evaluate(*part) for part in zip(bias.split(step), coupling.split(step), strict=True)]
+    parts = [
+        evaluate(*part)
+        for part in zip(bias.split(batch_size), coupling.split(batch_size), strict=True)
+    ]
     moments = [moment for _, moment in parts if moment is not None]
     return torch.cat([value for value, _ in parts]), torch.cat(moments) if moments else None

@@ -1,4 +1,4 @@
-"""The tuned CPU path: two flops a state, inside the BLAS matrix product."""
+"""The optimised CPU backend: two flops per state, inside a BLAS matrix product."""
 
 import math
 from functools import lru_cache, partial
@@ -16,24 +16,28 @@ from mixfa_kernels.partition.blocks import (
 from mixfa_kernels.partition.log_tiles import sum_in_log_domain
 from mixfa_kernels.partition.states import state_table
 
-# Table entries are raised to exp(_FLOOR), whose square is still a normal float64. Subnormal
-# products would slow the matrix product down many times.
-_FLOOR = -350.0
-# At or above this shifted log-sum, raised entries cannot reach the last digit, even with 2^36.
-_TRUSTED = _FLOOR + 65.0
-# Three energies of this size, and 2^36 such terms, neither overflow nor underflow.
-_MILD = 220.0
+# Shifted energies are clamped to this, so that a product of two exponentials is a normal float64.
+# Subnormal numbers would make the matrix product many times slower.
+_MIN_ENERGY = -350.0
+# At or above this shifted log-sum, clamping cannot change the last digit, even with 2^36 states.
+_MIN_ACCURATE_LOG_SUM = _MIN_ENERGY + 65.0
+# With three energies up to this size, a sum of 2^36 terms neither overflows nor underflows.
+_MAX_UNSHIFTED_ENERGY = 220.0
 _CACHED_ENTRIES = 2**18
 
 
 def evaluate(
     bias: Tensor, coupling: Tensor, levels: tuple[int, ...], with_moments: bool
 ) -> Evaluation:
-    """log Z and, if asked for, E[yyᵀ]. The work is in float64, as float32 underflows too soon."""
+    """Return log Z, (problems,), and E[yyᵀ], (problems, q, q), or None without ``with_moments``.
+
+    ``bias`` is (problems, q) and ``coupling`` is (problems, q, q). The computation is in float64,
+    because float32 underflows at ordinary coupling strengths.
+    """
     dtype, states = bias.dtype, math.prod(levels)
     bias, coupling = bias.double(), coupling.double()
-    if _listing_is_cheaper(states, *bias.shape):
-        method = partial(_by_listing, _state_products(levels, bias.device), with_moments)
+    if _enumeration_is_cheaper(states, *bias.shape):
+        method = partial(_by_enumeration, _state_products(levels, bias.device), with_moments)
         entries = states
     else:
         blocks = split_into_blocks(levels, torch.float64, bias.device)
@@ -43,43 +47,48 @@ def evaluate(
     return value.to(dtype), None if moments is None else moments.to(dtype)
 
 
-def _listing_is_cheaper(states: int, batch: int, size: int) -> bool:
-    """Listing every state takes more flops than the blocks do, but a tenth of the calls."""
+def _enumeration_is_cheaper(states: int, batch: int, size: int) -> bool:
+    """Enumeration takes more flops than the three-block product, but a tenth of the torch calls."""
     flops = states * size**2
     return flops <= 2**15 or (flops <= 2**18 and flops * batch <= 2**22)
 
 
 @lru_cache(maxsize=128)
 def _state_products(levels: tuple[int, ...], device: torch.device) -> Tensor:
+    """Return yyᵀ for every state, flattened to (states, q²)."""
     states = state_table(levels, torch.float64, device)
     return (states[:, :, None] * states[:, None, :]).flatten(1)
 
 
-def _by_listing(products: Tensor, with_moments: bool, bias: Tensor, coupling: Tensor) -> Evaluation:
-    half = 0.5 * coupling
-    half.diagonal(dim1=1, dim2=2).add_(bias)  # y² = y
+def _by_enumeration(
+    products: Tensor, with_moments: bool, bias: Tensor, coupling: Tensor
+) -> Evaluation:
+    """Sum over all states, whose energies are the inner products of yyᵀ with ½J + diag(b)."""
+    quadratic = 0.5 * coupling
+    quadratic.diagonal(dim1=1, dim2=2).add_(bias)  # y² = y
     # States run down the rows, so that reductions vectorise over the batch however few they are.
-    weights = products @ half.flatten(1).T
+    weights = products @ quadratic.flatten(1).T
     peak = weights.amax(0)
-    total = weights.sub_(peak).clamp_min_(_FLOOR).exp_().sum(0)
+    total = weights.sub_(peak).clamp_min_(_MIN_ENERGY).exp_().sum(0)
     moments = (weights.div_(total).T @ products).view(coupling.shape) if with_moments else None
     return total.log_().add_(peak), moments
 
 
 def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tensor) -> Evaluation:
+    """Sum by the three-block product, and recompute in the log domain any sum that underflows."""
     fields = blocks.fields(bias, coupling)
     tables = blocks.energies(fields)
-    # A field's absolute sum bounds its row of energies. Mild ones need no shift and no check.
-    if float(fields.abs().sum(-1).max()) < _MILD:
+    # A field's absolute sum bounds its row of energies. Small energies need no shift or check.
+    if float(fields.abs().sum(-1).max()) < _MAX_UNSHIFTED_ENERGY:
         return _trace_of_product(blocks, tables, with_moments)
 
     peaks = [table.amax((1, 2), keepdim=True) for table in tables]
     for table, peak in zip(tables, peaks, strict=True):
-        table.sub_(peak).clamp_min_(_FLOOR)
+        table.sub_(peak).clamp_min_(_MIN_ENERGY)
     shifted, moments = _trace_of_product(blocks, tables, with_moments)
     value = shifted + (peaks[0] + peaks[1] + peaks[2]).flatten()
     # Under strong frustrated couplings the three peaks lie at different states, far above the sum.
-    for problem in (shifted < _TRUSTED).nonzero().flatten().tolist():
+    for problem in (shifted < _MIN_ACCURATE_LOG_SUM).nonzero().flatten().tolist():
         value[problem], joints = sum_in_log_domain(blocks.energies(fields[problem]), with_moments)
         if moments is not None:
             moments[problem] = blocks.second_moments([joint[None] for joint in joints])[0]
@@ -87,6 +96,11 @@ def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tenso
 
 
 def _trace_of_product(blocks: Blocks, energies: list[Tensor], with_moments: bool) -> Evaluation:
+    """Return log trace(FGH) and the moments, where F, G and H are the exponentiated energies.
+
+    The marginal P[c, a] is proportional to H ⊙ (FG)ᵀ, and cyclically for the other two pairs.
+    ``energies`` is overwritten.
+    """
     ab, bc, ca = (table.exp_() for table in energies)
     joint_ca = product(bc.mT, ab.mT).mul_(ca)
     total = joint_ca.sum((1, 2))

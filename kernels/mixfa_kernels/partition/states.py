@@ -1,4 +1,4 @@
-"""Tables of states: one row a state, dummy coded, with level 0 as all zeros."""
+"""Tables of states: one row per state, dummy coded, with level 0 as all zeros."""
 
 import math
 
@@ -13,7 +13,7 @@ def state_table(
     start: int = 0,
     stop: int | None = None,
 ) -> Tensor:
-    """Rows ``start`` to ``stop`` of the table, in which the first variable changes fastest."""
+    """Return states ``start`` to ``stop`` as (states, q). The first variable changes fastest."""
     entries = [
         (math.prod(levels[:variable]), count, level)
         for variable, count in enumerate(levels)

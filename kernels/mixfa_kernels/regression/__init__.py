@@ -1,4 +1,5 @@
-"""Regressions' likelihood and gradients, fused so that no table of rows × predictors is made.
+"""Regression log-likelihoods and gradients, fused so that no rows × predictors matrix is stored.
 
-They are the CPU paths of two heads' ``regress``, whose plain torch default is their reference.
+They are the CPU implementations of ``regress`` for the Gaussian and categorical heads. The default
+``regress``, in plain torch, is their reference.
 """

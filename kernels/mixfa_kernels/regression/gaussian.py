@@ -19,13 +19,14 @@ from mixfa_kernels.regression.tiles import (
     fill,
     lines,
     load_scores,
-    store_slopes,
+    store_gradient,
 )
 from mixfa_kernels.threads import on_threads
 
 _LOG_ROOT_2PI = math.log(ROOT_2PI)
-_FAR, _NARROW = 1e9, 1e-6
-_LOWER, _UPPER, _VARIANCE, _LOG, _FIRST = range(5)
+_MAX_LIMIT, _MIN_WIDTH = 1e9, 1e-6
+# A tile's first four lines hold the current column's state, and the scores follow.
+_LOWER, _UPPER, _VARIANCE, _LOG, _SCORES = range(5)
 
 
 def gaussian_regression(
@@ -36,71 +37,114 @@ def gaussian_regression(
     noise: Tensor,
     weights: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For cells ~ N(intercept + scores @ loadingsᵀ, noise²), in float64, and not differentiable.
+    """Evaluate the regression x ~ N(η, σ²), η = intercept + scores @ loadingsᵀ, without autograd.
 
-    ``cells`` is (rows, 3, columns): the limits, which are equal for a point and NaN for a gap, and
-    a point's log-Jacobian. The first two results are as in ``softmax_regression``. Given weights,
-    the others are the weighted sums of curvature × scores, and of the expected squared residuals.
+    Let m and v be the mean and variance of (x − η)/σ given the cell, with v = 0 for a point. The
+    cell's log-probability then has the derivative m/σ in η, and the curvature (negative second
+    derivative) (1 − v)/σ². All tensors are float64.
+
+    Parameters
+    ----------
+    cells : Tensor of shape (rows, 3, columns)
+        The lower limit, the upper limit, and a point's log-Jacobian. The limits are equal for a
+        point, and NaN for a missing cell.
+    scores : Tensor of shape (rows, factors)
+        The regressors.
+    loadings : Tensor of shape (columns, factors)
+        The coefficients.
+    intercept : Tensor of shape (columns,)
+        The intercepts.
+    noise : Tensor of shape (columns,)
+        The standard deviations σ.
+    weights : Tensor of shape (rows,) or None
+        Row weights w. They select which gradient is returned.
+
+    Returns
+    -------
+    log_prob : Tensor of shape (rows,)
+        The unweighted log-probability of each row.
+    gradient : Tensor of shape (rows, factors) or (columns, factors)
+        Without weights, the gradient in the scores. With weights, that of Σ w · log_prob in the
+        loadings.
+    curvature_sums : Tensor of shape (columns, factors)
+        Σ w · curvature · scores over the rows, or zeros without weights.
+    squares : Tensor of shape (columns,)
+        The weighted sum of expected squared residuals, Σ w σ² (m² + v).
     """
-    (count, width), by_column = loadings.shape, weights is not None
+    (count, width), weighted = loadings.shape, weights is not None
     padded = pad(loadings, (0, -width % 4, 0, -count % 4)).numpy(force=True)
-    mass = scores.new_ones(len(scores)) if weights is None else weights
+    row_weights = scores.new_ones(len(scores)) if weights is None else weights
     fixed = [
         part.contiguous().numpy(force=True) for part in (cells.permute(1, 2, 0), intercept, noise)
     ]
-    inputs = [part.contiguous().numpy(force=True) for part in (scores, mass)]
-    log_prob, by_row = np.zeros(len(scores)), np.empty((0 if by_column else len(scores), width))
+    inputs = [part.contiguous().numpy(force=True) for part in (scores, row_weights)]
+    log_prob, score_gradient = (
+        np.zeros(len(scores)),
+        np.empty((0 if weighted else len(scores), width)),
+    )
 
     def work(start: int) -> Array:
         rows, sums = slice(start, start + ROWS_PER_JOB), np.zeros((3, *padded.shape))
-        own = [part[rows] for part in (*inputs, log_prob, by_row)]
-        _regress(start, *fixed, padded, *own, sums)
+        job_arrays = [part[rows] for part in (*inputs, log_prob, score_gradient)]
+        _regress(start, *fixed, padded, *job_arrays, sums)
         return sums
 
     sums = torch.from_numpy(np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0))
-    gradient, leverage, squares = sums[:, :count, :width]
-    gradient = gradient if by_column else torch.from_numpy(by_row)
-    return torch.from_numpy(log_prob), gradient, leverage, squares[:, 0]
+    gradient, curvature_sums, squares = sums[:, :count, :width]
+    gradient = gradient if weighted else torch.from_numpy(score_gradient)
+    return torch.from_numpy(log_prob), gradient, curvature_sums, squares[:, 0]
 
 
 @inlined
 def interval_moments(lower: float, upper: float) -> tuple[float, float, float]:
-    """An interval's log-mass, and the mean and variance of a standard normal within it."""
-    lower, upper = max(lower, -_FAR), min(upper, _FAR)
+    """Return log Z, and the mean and variance of a standard normal truncated to [a, b].
+
+    With Z = Φ(b) − Φ(a), the mean is m = (φ(a) − φ(b))/Z and the variance is
+    1 + ((a − m) φ(a) − (b − m) φ(b))/Z. The limits may be infinite.
+    """
+    lower, upper = max(lower, -_MAX_LIMIT), min(upper, _MAX_LIMIT)
     side = 1.0 if lower + upper > 0 else -1.0
     near, far = min(side * lower, side * upper), max(side * lower, side * upper)
-    # Everything is divided by the density at the interval's highest point, so nothing underflows.
-    top = max(near, 0.0)
-    at_near, at_far = exp(0.5 * (top - near) * (top + near)), exp(0.5 * (top - far) * (top + far))
+    # Everything is divided by the density at the interval's mode, so nothing underflows.
+    mode = max(near, 0.0)
+    at_near, at_far = (
+        exp(0.5 * (mode - near) * (mode + near)),
+        exp(0.5 * (mode - far) * (mode + far)),
+    )
     tail = mills(abs(near)) * at_near
     mass = (tail if near >= 0 else 1 - tail) - mills(far) * at_far
     width = far - near
-    mass = width * 0.5 * (at_near + at_far) / ROOT_2PI if width < _NARROW else mass
+    mass = width * 0.5 * (at_near + at_far) / ROOT_2PI if width < _MIN_WIDTH else mass
     mass = max(mass, 1e-300)
     at_near, at_far = at_near / (ROOT_2PI * mass), at_far / (ROOT_2PI * mass)
     mean = min(max(at_near - at_far, near), far)
     variance = 1 + (near - mean) * at_near - (far - mean) * at_far
     variance = min(max(variance, 0.0), min(width * width / 12, 1.0))
-    return log(mass) - 0.5 * top * top, side * mean, variance
+    return log(mass) - 0.5 * mode * mode, side * mean, variance
 
 
 @compiled
 def _condition(tile: Array, log_noise: float, has_intervals: bool) -> None:
-    """From limits and log-Jacobians to each residual's mean and variance, and log-probabilities."""
+    """Condition the standardised residuals of one column on their cells, in place.
+
+    On entry the lines hold the standardised limits, a flag for intervals (in ``_VARIANCE``) and the
+    log-Jacobian (in ``_LOG``). On exit ``_LOWER`` holds the mean, ``_VARIANCE`` the variance and
+    ``_LOG`` the log-probability.
+    """
     use_widest_vectors()
-    own = lines(tile, 0)
+    state = lines(tile, 0)
     if has_intervals:
         for lane in range(LANES):
-            lower, upper = own[_LOWER, lane], own[_UPPER, lane]
+            lower, upper = state[_LOWER, lane], state[_UPPER, lane]
             log_mass, mean, variance = interval_moments(lower, upper)
-            point = own[_LOG, lane] - log_noise - _LOG_ROOT_2PI - 0.5 * lower * lower
-            wide = own[_VARIANCE, lane] > 0
-            own[_LOG, lane] = log_mass if wide else point
-            own[_LOWER, lane] = mean if wide else lower
-            own[_VARIANCE, lane] = variance if wide else 0.0
+            point = state[_LOG, lane] - log_noise - _LOG_ROOT_2PI - 0.5 * lower * lower
+            is_interval = state[_VARIANCE, lane] > 0
+            state[_LOG, lane] = log_mass if is_interval else point
+            state[_LOWER, lane] = mean if is_interval else lower
+            state[_VARIANCE, lane] = variance if is_interval else 0.0
     else:
         for lane in range(LANES):
-            own[_LOG, lane] -= log_noise + _LOG_ROOT_2PI + 0.5 * own[_LOWER, lane] ** 2
+            state[_LOG, lane] -= log_noise + _LOG_ROOT_2PI + 0.5 * state[_LOWER, lane] ** 2
 
 
 @compiled
@@ -111,22 +155,28 @@ def _regress(
     noise: Array,
     loadings: Array,
     scores: Array,
-    mass: Array,
+    row_weights: Array,
     log_prob: Array,
-    by_row: Array,
+    score_gradient: Array,
     sums: Array,
 ) -> None:
-    zeros, backwards = np.zeros(loadings.shape[1]), loadings.T.copy()
-    slopes, pulls = _FIRST + len(zeros), _FIRST + 2 * len(zeros)
-    curvatures = pulls + len(loadings)
-    tile = aligned_tile(curvatures + len(loadings))
-    own = lines(tile, 0)
+    """Run ``gaussian_regression`` on the rows from ``offset``, one tile at a time.
+
+    ``cells`` is (3, columns, all rows). This fills ``log_prob`` and ``score_gradient``. If the
+    latter is empty, it adds the gradient in the loadings to sums[0], and the curvature sums to
+    sums[1]. The squares go to sums[2, :, 0].
+    """
+    zeros, loadings_t = np.zeros(loadings.shape[1]), loadings.T.copy()
+    gradient_line, predictor_line = _SCORES + len(zeros), _SCORES + 2 * len(zeros)
+    curvature_line = predictor_line + len(loadings)
+    tile = aligned_tile(curvature_line + len(loadings))
+    state = lines(tile, 0)
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)
-        logs, weights = log_prob[start : start + count], mass[start : start + count]
-        load_scores(tile, _FIRST, scores[start : start + count])
-        fill(tile, pulls, intercept)
-        add_product(tile, pulls, loadings, _FIRST)
+        logs, weights = log_prob[start : start + count], row_weights[start : start + count]
+        load_scores(tile, _SCORES, scores[start : start + count])
+        fill(tile, predictor_line, intercept)
+        add_product(tile, predictor_line, loadings, _SCORES)
         for column in range(len(noise)):
             rows = slice(offset + start, offset + start + count)
             lower, upper, log_jacobian = (
@@ -134,36 +184,37 @@ def _regress(
                 cells[1, column, rows],
                 cells[2, column, rows],
             )
-            pull, curvature, inverse = (
-                tile[pulls + column],
-                tile[curvatures + column],
+            predictor, curvature, inverse_sd = (
+                tile[predictor_line + column],
+                tile[curvature_line + column],
                 1 / noise[column],
             )
             intervals = 0
             for lane in range(count):
-                own[_LOWER, lane] = (lower[lane] - pull[lane]) * inverse
-                own[_UPPER, lane] = (upper[lane] - pull[lane]) * inverse
+                state[_LOWER, lane] = (lower[lane] - predictor[lane]) * inverse_sd
+                state[_UPPER, lane] = (upper[lane] - predictor[lane]) * inverse_sd
             for lane in range(count):
-                own[_LOG, lane], own[_VARIANCE, lane] = (
+                state[_LOG, lane], state[_VARIANCE, lane] = (
                     log_jacobian[lane],
                     lower[lane] < upper[lane],
                 )
                 intervals += lower[lane] < upper[lane]
             _condition(tile, math.log(noise[column]), intervals > 0)
             squares = 0.0
-            pull[count:], curvature[count:] = 0.0, 0.0
+            # From here on, the predictor line holds the weighted gradient in the predictor.
+            predictor[count:], curvature[count:] = 0.0, 0.0
             for lane in range(count):
-                seen = not np.isnan(lower[lane])
-                mean, variance = own[_LOWER, lane] if seen else 0.0, own[_VARIANCE, lane]
-                logs[lane] += own[_LOG, lane] if seen else 0.0
-                pull[lane] = weights[lane] * mean * inverse
-                curvature[lane] = weights[lane] * (seen - variance) * inverse * inverse
+                observed = not np.isnan(lower[lane])
+                mean, variance = state[_LOWER, lane] if observed else 0.0, state[_VARIANCE, lane]
+                logs[lane] += state[_LOG, lane] if observed else 0.0
+                predictor[lane] = weights[lane] * mean * inverse_sd
+                curvature[lane] = weights[lane] * (observed - variance) * inverse_sd * inverse_sd
                 squares += weights[lane] * (mean * mean + variance)
             sums[2, column, 0] += squares * noise[column] ** 2
-        if len(by_row):
-            fill(tile, slopes, zeros)
-            add_product(tile, slopes, backwards, pulls)
-            store_slopes(tile, slopes, by_row[start : start + count])
+        if len(score_gradient):
+            fill(tile, gradient_line, zeros)
+            add_product(tile, gradient_line, loadings_t, predictor_line)
+            store_gradient(tile, gradient_line, score_gradient[start : start + count])
         else:
-            add_outer(sums[0], tile, pulls, _FIRST)
-            add_outer(sums[1], tile, curvatures, _FIRST)
+            add_outer(sums[0], tile, predictor_line, _SCORES)
+            add_outer(sums[1], tile, curvature_line, _SCORES)

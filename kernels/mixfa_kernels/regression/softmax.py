@@ -1,4 +1,4 @@
-"""Softmax regressions on the CPU: both products and the exponentials on one tile."""
+"""Softmax regressions on the CPU, with the matrix products and the softmax fused on one tile."""
 
 import numpy as np
 import torch
@@ -16,11 +16,12 @@ from mixfa_kernels.regression.tiles import (
     fill,
     lines,
     load_scores,
-    store_slopes,
+    store_gradient,
 )
 from mixfa_kernels.threads import on_threads
 
-_PEAK, _TOTAL, _MASS, _LOG, _FIRST = range(5)  # lines of running values stand before the rest
+# A tile's first four lines hold the current column's state, and the scores follow.
+_PEAK, _TOTAL, _WEIGHT, _LOG, _SCORES = range(5)
 
 
 def softmax_regression(
@@ -31,115 +32,166 @@ def softmax_regression(
     intercept: Tensor,
     weights: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For logits = intercept + scores @ loadingsᵀ, in float64, and not differentiable.
+    """Evaluate softmax regressions with logits intercept + scores @ loadingsᵀ, without autograd.
 
-    ``codes`` is (rows, columns), with NaN in gaps, and the columns' levels lie end to end. The
-    results are each row's log-probability, its gradient in the scores, and zeros. Given weights,
-    the gradient is that of the weighted sum in the loadings, and the last is Pᵀ (weights · scores)
-    for the probabilities P.
+    With one-hot outcomes Y and probabilities P, both (rows, entries) and zero for missing cells,
+    the gradient in the logits is Y − P. All tensors are float64.
+
+    Parameters
+    ----------
+    codes : Tensor of shape (rows, columns)
+        The observed level of each cell, or NaN if it is missing.
+    levels : list of int
+        The number of levels of each column. Each level is one entry, column after column.
+    scores : Tensor of shape (rows, factors)
+        The regressors.
+    loadings : Tensor of shape (entries, factors)
+        The coefficients.
+    intercept : Tensor of shape (entries,)
+        The intercepts.
+    weights : Tensor of shape (rows,) or None
+        Row weights w. They select which gradient is returned.
+
+    Returns
+    -------
+    log_prob : Tensor of shape (rows,)
+        The unweighted log-probability of each row.
+    gradient : Tensor of shape (rows, factors) or (entries, factors)
+        Without weights, the gradient in the scores, (Y − P) @ loadings. With weights, that of
+        Σ w · log_prob in the loadings, (Y − P)ᵀ (w · scores).
+    expected : Tensor of shape (entries, factors)
+        Pᵀ (w · scores), or zeros without weights.
     """
-    width, by_level = loadings.shape[1], weights is not None
+    width, weighted = loadings.shape[1], weights is not None
     starts = np.cumsum([0, *(count + -count % 4 for count in levels)])
-    places = np.concatenate(
+    indices = np.concatenate(
         [np.arange(count) + start for count, start in zip(levels, starts, strict=False)]
     )
-    padded, base = np.zeros((starts[-1], width + -width % 4)), np.full(starts[-1], -np.inf)
-    padded[places, :width], base[places] = loadings.numpy(force=True), intercept.numpy(force=True)
-    mass = scores.new_ones(len(scores)) if weights is None else weights
-    inputs = [part.contiguous().numpy(force=True) for part in (codes, scores, mass)]
-    log_prob, by_row = np.zeros(len(scores)), np.empty((0 if by_level else len(scores), width))
+    padded, padded_intercept = (
+        np.zeros((starts[-1], width + -width % 4)),
+        np.full(starts[-1], -np.inf),
+    )
+    padded[indices, :width], padded_intercept[indices] = (
+        loadings.numpy(force=True),
+        intercept.numpy(force=True),
+    )
+    row_weights = scores.new_ones(len(scores)) if weights is None else weights
+    inputs = [part.contiguous().numpy(force=True) for part in (codes, scores, row_weights)]
+    log_prob, score_gradient = (
+        np.zeros(len(scores)),
+        np.empty((0 if weighted else len(scores), width)),
+    )
 
     def work(start: int) -> Array:
-        rows, sums = slice(start, start + ROWS_PER_JOB), np.zeros((2 * by_level, *padded.shape))
+        rows, sums = (
+            slice(start, start + ROWS_PER_JOB),
+            np.zeros((2 if weighted else 0, *padded.shape)),
+        )
         _regress(
             *(part[rows] for part in inputs),
             starts,
             padded,
-            base,
+            padded_intercept,
             log_prob[rows],
-            by_row[rows],
+            score_gradient[rows],
             sums,
         )
         return sums
 
-    sums = np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0)[:, places, :width]
-    if not by_level:
-        return torch.from_numpy(log_prob), torch.from_numpy(by_row), torch.zeros_like(loadings)
+    sums = np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0)[:, indices, :width]
+    if not weighted:
+        return (
+            torch.from_numpy(log_prob),
+            torch.from_numpy(score_gradient),
+            torch.zeros_like(loadings),
+        )
     observed, expected = torch.from_numpy(sums)
     return torch.from_numpy(log_prob), observed - expected, expected
 
 
 @compiled
 def _normalise(tile: Array, first: int, last: int) -> None:
-    """Turn logits into probabilities times the mass, and take the log-normaliser from the logs."""
+    """Replace the logits in lines ``first`` to ``last`` by probabilities times the row weights.
+
+    The log-normaliser is subtracted from the line ``_LOG``, which holds the observed level's logit.
+    """
     use_widest_vectors()
-    own = lines(tile, 0)
+    state = lines(tile, 0)
     for lane in range(LANES):
-        own[_PEAK, lane], own[_TOTAL, lane] = -np.inf, 0.0
+        state[_PEAK, lane], state[_TOTAL, lane] = -np.inf, 0.0
     for level in range(first, last, 4):
-        given = lines(tile, level)
+        logits = lines(tile, level)
         for lane in range(LANES):
-            highest = max(max(given[0, lane], given[1, lane]), max(given[2, lane], given[3, lane]))
-            own[_PEAK, lane] = max(own[_PEAK, lane], highest)
+            highest = max(
+                max(logits[0, lane], logits[1, lane]), max(logits[2, lane], logits[3, lane])
+            )
+            state[_PEAK, lane] = max(state[_PEAK, lane], highest)
     for level in range(first, last, 2):
-        given = lines(tile, level)
+        logits = lines(tile, level)
         for lane in range(LANES):
-            a, b = exp(given[0, lane] - own[_PEAK, lane]), exp(given[1, lane] - own[_PEAK, lane])
-            given[0, lane], given[1, lane] = a, b
-            own[_TOTAL, lane] += a + b
+            a, b = (
+                exp(logits[0, lane] - state[_PEAK, lane]),
+                exp(logits[1, lane] - state[_PEAK, lane]),
+            )
+            logits[0, lane], logits[1, lane] = a, b
+            state[_TOTAL, lane] += a + b
     for lane in range(LANES):
-        own[_LOG, lane] -= own[_PEAK, lane] + log(own[_TOTAL, lane])
-        own[_TOTAL, lane] = own[_MASS, lane] / own[_TOTAL, lane]
+        state[_LOG, lane] -= state[_PEAK, lane] + log(state[_TOTAL, lane])
+        state[_TOTAL, lane] = state[_WEIGHT, lane] / state[_TOTAL, lane]
     for level in range(first, last):
         line = tile[level]
         for lane in range(LANES):
-            line[lane] *= own[_TOTAL, lane]
+            line[lane] *= state[_TOTAL, lane]
 
 
 @compiled
 def _regress(
     codes: Array,
     scores: Array,
-    mass: Array,
+    row_weights: Array,
     starts: Array,
     loadings: Array,
     intercept: Array,
     log_prob: Array,
-    by_row: Array,
-    by_level: Array,
+    score_gradient: Array,
+    level_sums: Array,
 ) -> None:
-    """Fill ``by_row``, or else, if it is empty, add the observed and expected sums ``by_level``."""
+    """Run ``softmax_regression`` on one job's rows, one tile at a time.
+
+    This fills ``log_prob`` and ``score_gradient``. If the latter is empty, it adds Yᵀ (w · scores)
+    to level_sums[0], and Pᵀ (w · scores) to level_sums[1].
+    """
     width, zeros = scores.shape[1], np.zeros(loadings.shape[1])
-    slopes, logits = _FIRST + len(zeros), _FIRST + 2 * len(zeros)
-    tile = aligned_tile(logits + np.diff(starts).max())
-    backwards = -loadings.T
+    gradient_line, logit_line = _SCORES + len(zeros), _SCORES + 2 * len(zeros)
+    tile = aligned_tile(logit_line + np.diff(starts).max())
+    loadings_t = -loadings.T
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)
-        load_scores(tile, _FIRST, scores[start : start + count])
-        fill(tile, slopes, zeros)
+        load_scores(tile, _SCORES, scores[start : start + count])
+        fill(tile, gradient_line, zeros)
         for column in range(len(starts) - 1):
             first, last = starts[column : column + 2]
-            fill(tile, logits, intercept[first:last])
-            add_product(tile, logits, loadings[first:last], _FIRST)
-            fill(tile, _MASS, zeros[:2])
+            fill(tile, logit_line, intercept[first:last])
+            add_product(tile, logit_line, loadings[first:last], _SCORES)
+            fill(tile, _WEIGHT, zeros[:2])
             for lane in range(count):
                 code = codes[start + lane, column]
                 if not np.isnan(code):
-                    tile[_MASS, lane] = mass[start + lane]
-                    tile[_LOG, lane] = tile[logits + int(code), lane]
-            _normalise(tile, logits, logits + last - first)
+                    tile[_WEIGHT, lane] = row_weights[start + lane]
+                    tile[_LOG, lane] = tile[logit_line + int(code), lane]
+            _normalise(tile, logit_line, logit_line + last - first)
             for lane in range(count):
                 code = codes[start + lane, column]
                 if not np.isnan(code):
                     log_prob[start + lane] += tile[_LOG, lane]
-                    if len(by_row):
-                        tile[logits + int(code), lane] -= 1.0
+                    if len(score_gradient):
+                        tile[logit_line + int(code), lane] -= 1.0
                     else:
-                        observed = by_level[0, first + int(code)]
+                        observed = level_sums[0, first + int(code)]
                         for axis in range(width):
-                            observed[axis] += mass[start + lane] * scores[start + lane, axis]
-            if len(by_row):
-                add_product(tile, slopes, backwards[:, first:last], logits)
+                            observed[axis] += row_weights[start + lane] * scores[start + lane, axis]
+            if len(score_gradient):
+                add_product(tile, gradient_line, loadings_t[:, first:last], logit_line)
             else:
-                add_outer(by_level[1, first:last], tile, logits, _FIRST)
-        store_slopes(tile, slopes, by_row[start : start + count])
+                add_outer(level_sums[1, first:last], tile, logit_line, _SCORES)
+        store_gradient(tile, gradient_line, score_gradient[start : start + count])

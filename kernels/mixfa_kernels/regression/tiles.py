@@ -1,7 +1,9 @@
-"""Products on a tile that stays in the cache.
+"""Matrix products on a tile that stays in the cache.
 
-A tile's lanes are table rows. Its lines come in groups (scores, their gradient, predictors), each
-padded to a multiple of four, so that a product keeps a 4 × 4 block of weights in registers.
+A tile is a (lines, lanes) array with one table row per lane. Its lines come in groups (scores,
+their gradient, linear predictors), each padded to a multiple of four, so that a product can keep
+4 × 4 coefficients in registers. A group is identified by the index of its first line.
+
 numba's cache does not notice edits to this file: touch the files that use it.
 """
 
@@ -20,12 +22,12 @@ Array = np.ndarray
 
 @inlined
 def lines(tile: Array, first: int) -> Array:
-    """Four lines with a constant shape, from which LLVM can see that they do not overlap."""
+    """View four lines with a constant shape, from which LLVM can prove that they do not overlap."""
     return carray(address(tile[first:]), (4, _STRIDE))
 
 
 @inlined
-def _row(matrix: Array, row: int, first: int) -> tuple[float, float, float, float]:
+def _four_entries(matrix: Array, row: int, first: int) -> tuple[float, float, float, float]:
     return (
         matrix[row, first],
         matrix[row, first + 1],
@@ -41,11 +43,11 @@ def add_product(tile: Array, target: int, matrix: Array, source: int) -> None:
     for row in range(0, matrix.shape[0], 4):
         out = lines(tile, target + row)
         for column in range(0, matrix.shape[1], 4):
-            given = lines(tile, source + column)
-            a, b = _row(matrix, row, column), _row(matrix, row + 1, column)
-            c, d = _row(matrix, row + 2, column), _row(matrix, row + 3, column)
+            inputs = lines(tile, source + column)
+            a, b = _four_entries(matrix, row, column), _four_entries(matrix, row + 1, column)
+            c, d = _four_entries(matrix, row + 2, column), _four_entries(matrix, row + 3, column)
             for lane in range(LANES):
-                w, x, y, z = given[0, lane], given[1, lane], given[2, lane], given[3, lane]
+                w, x, y, z = inputs[0, lane], inputs[1, lane], inputs[2, lane], inputs[3, lane]
                 out[0, lane] = out[0, lane] + a[0] * w + a[1] * x + a[2] * y + a[3] * z
                 out[1, lane] = out[1, lane] + b[0] * w + b[1] * x + b[2] * y + b[3] * z
                 out[2, lane] = out[2, lane] + c[0] * w + c[1] * x + c[2] * y + c[3] * z
@@ -59,10 +61,10 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
     for row in range(0, matrix.shape[0], 2):
         upper, lower = tile[left + row], tile[left + row + 1]
         for column in range(0, matrix.shape[1], 4):
-            given = lines(tile, right + column)
+            inputs = lines(tile, right + column)
             a = b = c = d = e = f = g = h = 0.0
             for lane in range(LANES):
-                w, x, y, z = given[0, lane], given[1, lane], given[2, lane], given[3, lane]
+                w, x, y, z = inputs[0, lane], inputs[1, lane], inputs[2, lane], inputs[3, lane]
                 u, v = upper[lane], lower[lane]
                 a, b, c, d = a + u * w, b + u * x, c + u * y, d + u * z
                 e, f, g, h = e + v * w, f + v * x, g + v * y, h + v * z
@@ -73,11 +75,13 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
 
 @inlined
 def aligned_tile(height: int) -> Array:
+    """Return a tile of zeros with ``height`` lines, aligned to a cache line."""
     return aligned_zeros(height, _STRIDE)
 
 
 @compiled
 def fill(tile: Array, first: int, values: Array) -> None:
+    """Set every lane of line ``first + i`` to ``values[i]``."""
     use_widest_vectors()
     for index in range(len(values)):
         line, value = tile[first + index], values[index]
@@ -87,13 +91,15 @@ def fill(tile: Array, first: int, values: Array) -> None:
 
 @inlined
 def load_scores(tile: Array, first: int, scores: Array) -> None:
+    """Copy ``scores``, (rows, factors), transposed into the lines from ``first``."""
     for axis in range(scores.shape[1]):
         for lane in range(len(scores)):
             tile[first + axis, lane] = scores[lane, axis]
 
 
 @inlined
-def store_slopes(tile: Array, first: int, slopes: Array) -> None:
-    for axis in range(slopes.shape[1]):
-        for lane in range(len(slopes)):
-            slopes[lane, axis] = tile[first + axis, lane]
+def store_gradient(tile: Array, first: int, gradient: Array) -> None:
+    """Copy the lines from ``first``, transposed, into ``gradient``, (rows, factors)."""
+    for axis in range(gradient.shape[1]):
+        for lane in range(len(gradient)):
+            gradient[lane, axis] = tile[first + axis, lane]
