@@ -1,10 +1,10 @@
 """What the binary ICA estimators share."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,47 +18,52 @@ from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
-from mixfa.models.ica.model import BinaryICAModel, identifiability_margin
+from mixfa.models.ica.model import MIN_SEGMENT_PROPORTION, BinaryICAModel, identifiability_margin
 from mixfa.models.ica.objective import Frozen, whitening_of
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
 
-EMPTY_CELL = 0.5
-MOST_PAIRS = 2**25  # segments × columns²
+EMPTY_CELL = 0.5  # the count that replaces a zero in a pair's contingency table
+MAX_PAIRS = 2**25  # segments × columns²
 
 _REPLAY_ROWS_PER_SEGMENT, _MAX_REPLAY_CELLS = 2000, 2**23
+
+SourceModelT = TypeVar("SourceModelT", bound=BinaryICAModel)
 
 
 @dataclass(frozen=True)
 class PairSummary:
-    """The rows, as the pairwise methods and every method's start see them."""
+    """The pairwise statistics of the rows, which the pairwise methods and all starts use."""
 
-    counts: Tensor
-    sizes: Tensor
-    correlations: Tensor
-    varies: Tensor
+    counts: Tensor  # (segments, columns, columns, 2, 2)
+    sizes: Tensor  # (segments,): the total weight of each segment's rows
+    correlations: Tensor  # (segments, columns, columns), tetrachoric
+    varies: Tensor  # (segments, columns): whether the column takes both values
     empty_cell: float
 
     @classmethod
     def of(
         cls, counts: Tensor, sizes: Tensor, empty_cell: float, condition_number: float | None
     ) -> "PairSummary":
+        """Estimate the correlations, and regularise them if given a ``condition_number``."""
         correlations, varies = segment_correlations(counts, empty_cell)
         if condition_number is not None:
             correlations = regularise(correlations, condition_number)
         return cls(counts, sizes, correlations, varies, empty_cell)
 
     @property
-    def shares(self) -> Tensor:
+    def proportions(self) -> Tensor:
+        """The proportion of rows in each segment."""
         return self.sizes / self.sizes.sum()
 
     @property
     def whitening(self) -> Tensor:
-        return whitening_of(self.correlations, self.shares)
+        """The preconditioner for the mixing matrix."""
+        return whitening_of(self.correlations, self.proportions)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SourceRecord(OptimisationRecord):
-    """Of the four objectives, only the method's own is set."""
+    """The final objective per row, without the prior. Only that of the last stage is set."""
 
     gaussian_log_likelihood: float | None = None
     pairwise_log_likelihood: float | None = None
@@ -66,16 +71,16 @@ class SourceRecord(OptimisationRecord):
     elbo: float | None = None
 
 
-class SourceEstimator(LatentEstimator):
-    """Independent sources behind binary columns, told apart by how they change between segments."""
+class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
+    """Independent sources behind binary columns, identified by how they vary between segments."""
 
     _record_class = SourceRecord
     encoding_class = SegmentedEncoding
     freezable = ("mixing", "sources")
     takes_levels = False
-    module_class: ClassVar[type[BinaryICAModel]] = BinaryICAModel
+    module_class: type[SourceModelT]
     n_components: int | None
-    segment: Any
+    segment: Hashable | int | None
     shrinkage: float
     n_init: int
     max_iter: int
@@ -83,31 +88,44 @@ class SourceEstimator(LatentEstimator):
 
     @abstractmethod
     def _optimise(
-        self, module: Any, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
+        self, module: SourceModelT, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
     ) -> SourceRecord:
-        """Fit from new starts, or if ``frozen`` is given, from the module's own weights."""
+        """Fit from new starts, or if ``frozen`` is given, from the module's current weights."""
 
     @property
     def n_components_(self) -> int:
+        """The number of sources."""
         return self.module_.n_components
 
     @property
     def mixing_(self) -> pd.DataFrame:
-        """The mixing matrix, in log-odds for each deviation of a source, strongest source first."""
+        """The mixing matrix, in log-odds per standard deviation of a source, strongest first."""
         names = pd.Index([c.name for c in self._encoding.binary], tupleize_cols=False)
         return self._by_source(self.module_.mixing, names)
 
     @property
     def source_means_(self) -> pd.DataFrame:
-        """By segment. A time bin is labelled by its first row."""
+        """The sources' means in each segment. A time bin is labelled by its first row."""
         return self._by_source(self.module_.source_means, self._segment_labels)
 
     @property
     def source_variances_(self) -> pd.DataFrame:
-        """By segment. Over all rows, each source's average is 1."""
+        """The sources' variances in each segment. Each source's average over the rows is 1."""
         return self._by_source(self.module_.log_source_variances.exp(), self._segment_labels)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns that ``transform`` returns.
+
+        Parameters
+        ----------
+        input_features : array-like, optional
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        ndarray of shape (sources,)
+            "source_1", "source_2", and so on.
+        """
         return np.array([f"source_{k + 1}" for k in range(self.n_components_)], dtype=object)
 
     def _check_arguments(self) -> None:
@@ -126,21 +144,23 @@ class SourceEstimator(LatentEstimator):
             )
         return SegmentedEncoding.learn_with(frame, self._resolve_types(self.types), self.segment)
 
-    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+    def _adapt_encoding(
+        self, encoding: TableEncoding, declared: Mapping[Hashable, Any] | None
+    ) -> TableEncoding:
         columns, segments = len(encoding.modelled) - 1, len(encoding.modelled[-1].levels)
-        if segments * columns**2 > MOST_PAIRS:
+        if segments * columns**2 > MAX_PAIRS:
             raise DataError(
-                f"{segments} segments × {columns}² columns is past the limit of {MOST_PAIRS:,}. "
+                f"{segments} segments × {columns}² columns is past the limit of {MAX_PAIRS:,}. "
                 "Use fewer columns or segments."
             )
         self._check_size(columns)
         return encoding
 
-    def _build_module(self, encoding: TableEncoding, **structure: Any) -> BinaryICAModel:
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> SourceModelT:
         *binary, segment = encoding.modelled
         return self.module_class(len(binary), structure["n_components"], len(segment.levels))
 
-    def _new_module(self, encoding: TableEncoding) -> tuple[BinaryICAModel, dict[str, Any]]:
+    def _new_module(self, encoding: TableEncoding) -> tuple[SourceModelT, dict[str, Any]]:
         columns, segments = len(encoding.modelled) - 1, len(encoding.modelled[-1].levels)
         rank = columns if self.n_components is None else int(self.n_components)
         if rank > columns:
@@ -160,59 +180,58 @@ class SourceEstimator(LatentEstimator):
         return self._build_module(encoding, n_components=rank), {"n_components": rank}
 
     def _check_size(self, columns: int) -> None:
-        """Refuse what this method cannot do."""
+        """Raise if the method cannot fit this many columns."""
 
     def _condition_number(self) -> float | None:
         return 100.0
 
-    def _train(self, rows: TrainingRows) -> FitResult:
+    def _train(self, rows: TrainingRows) -> FitResult[SourceModelT, SourceRecord]:
         module, structure = self._new_module(rows.encoding)
         rows, pairs = self._summarise(rows, module)
-        module.segment_shares = pairs.shares.clamp_min(1e-12)
-        return FitResult(
-            rows.encoding, module, structure, self._optimise(module, rows, pairs, None)
-        )
+        module.segment_shares = pairs.proportions.clamp_min(MIN_SEGMENT_PROPORTION)
+        record = self._optimise(module, rows, pairs, None)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
-        """Each segment has a distribution of its own, so the model counts for so many in each."""
-        segments = len(self.module_.segment_shares)
+        """Segments have separate parameters, so ``prior_rows`` is counted per segment."""
+        segments = self.module_.n_segments
         count = min(
             _REPLAY_ROWS_PER_SEGMENT * segments, _MAX_REPLAY_CELLS // len(self.module_.mixing)
         )
         return count, prior_rows * segments / count
 
-    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+    def _finetune(
+        self, start: FitResult[SourceModelT, SourceRecord], rows: TrainingRows, tuning: FineTuning
+    ) -> FitResult[SourceModelT, SourceRecord]:
         if rows.values[:, -1].isnan().any():
             raise DataError(
                 "Some rows have no segment, or lie outside the fitted time bins. A fit needs "
                 "every row's segment: leave them out, or fit again."
             )
         module = self._build_module(rows.encoding, **start.structure)
-        moving = (
-            []
-            if "sources" in tuning.freeze
-            else rows.values[: tuning.n_new_rows, -1].unique().tolist()
-        )
+        # Only the segments that occur in the new rows are refitted, not those of replay samples.
+        new_segments = rows.values[: tuning.n_new_rows, -1].unique().tolist()
+        refitted = [] if "sources" in tuning.freeze else new_segments
         rows, pairs = self._summarise(rows, module)
-        *columns, segment = tuning.mapping.columns
-        module.warm_start(start.module, columns, pairs.shares, rows.generator)
+        *columns, segment_column = tuning.mapping.columns
+        module.warm_start(start.module, columns, pairs.proportions, rows.generator)
         frozen = Frozen(
-            tuple(place for place in tuning.frozen_columns("mixing") if place != segment),
-            tuple(own for own in tuning.mapping.levels[-1] if own not in moving),
-            holds_units=bool(tuning.freeze),
+            tuple(column for column in tuning.frozen_columns("mixing") if column != segment_column),
+            tuple(segment for segment in tuning.mapping.levels[-1] if segment not in refitted),
+            keep_units=bool(tuning.freeze),
         )
-        return FitResult(
-            rows.encoding, module, start.structure, self._optimise(module, rows, pairs, frozen)
-        )
+        record = self._optimise(module, rows, pairs, frozen)
+        return FitResult(rows.encoding, module, start.structure, record)
 
     def _summarise(
         self, rows: TrainingRows, module: BinaryICAModel
     ) -> tuple[TrainingRows, PairSummary]:
+        """Drop the rows with no binary cell, and compute the pairwise statistics of the rest."""
         informative = ~rows.values[:, :-1].isnan().all(1)
         if not informative.any():
             raise DataError("No row has a value in a binary column. Pass rows that do.")
         rows = replace(rows, values=rows.values[informative], weights=rows.weights[informative])
-        segments = len(module.segment_shares)
+        segments = module.n_segments
         sizes = rows.values[:, -1].long().bincount(rows.weights, segments)
         counts = pair_counts(rows.values, rows.weights, segments)
         return rows, PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number())

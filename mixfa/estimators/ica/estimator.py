@@ -1,12 +1,12 @@
 """Binary ICA by BLICA, and by the likelihoods that start from it."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
@@ -14,45 +14,77 @@ from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, check_positive
 from mixfa.estimators.core.optimise import fit_gradient
-from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import BlicaObjective, starting_weights
-from mixfa.models.ica.likelihood import MOST_COLUMNS, FullLikelihoodObjective, PairwiseObjective
+from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
 from mixfa.models.ica.statistics import with_fitted_means
 
-_METHODS = ("blica", "pairwise", "mle")  # each goes one stage further
-# Exact input has no noise to stop at, and near the bound of Table 1 its optimum is very flat.
+_METHODS = ("blica", "pairwise", "mle")  # each starts from the result of the one before
+# Exact probabilities have no sampling error to justify stopping early, and near the
+# identifiability bound of the paper's Table 1 their optimum is very flat.
 _EXACT_TOL, _EXACT_STARTS, _EXACT_HISTORY, _EXACT_PATIENCE = 1e-11, 4, 100, 300.0
+_EXACT_ROWS = 1e12  # per segment: so many that the prior on the means has no effect
 
 
-class BinaryICA(SourceEstimator):
+class BinaryICA(SourceEstimator[BinaryICAModel]):
     """Independent component analysis of binary columns that were recorded in several segments.
+
+    In segment u the sources z are independent Gaussians with that segment's means and variances,
+    and P(x_j = 1 | z) = Φ(√(π/8) (b + Az)_j). All segments share the mixing matrix A, which is
+    identified by how the variances change.
 
     Parameters
     ----------
     n_components : int, optional
-        The number of sources. By default one for each column.
-    segment : column name or int
-        The column that holds each row's condition, or a number of equal time bins.
-    method : {"blica", "pairwise", "mle"}
-        BLICA fits each segment's tetrachoric correlations. "pairwise" goes on to the likelihood of
-        all pairs of columns, and "mle" from there to that of whole rows, for up to 20 columns.
+        The number of sources. By default, one per column.
+    segment : column name or int, default=None
+        The column that holds each row's condition, or a number of equal time bins. ``fit`` needs
+        it.
+    method : {"blica", "pairwise", "mle"}, default="blica"
+        BLICA fits each segment's tetrachoric correlations. "pairwise" then maximises the likelihood
+        of all pairs of columns, and "mle" after that the full likelihood, for up to 20 columns.
     types : dict, optional
-        Mostly of use to "ignore" columns, or to list a column's two levels with the 1 last.
-    condition_number : float
+        Maps a column to "ignore", to "binary", or to a list of its two levels with the one coded
+        as 1 last. Other columns are inferred, and must be binary.
+    condition_number : float, default=100.0
         BLICA shrinks each correlation matrix until its condition number is at most this.
-    shrinkage : float
-        The weight of a weak prior that the columns have like signal. 0 is the paper's method.
-    n_init : int
-        The number of BLICA's starts.
-    max_iter : int
-        The most evaluations in each stage.
-    tol : float
-        A stage stops when no slope of its objective a row is larger.
-    random_state : int, NumPy generator or None
+    shrinkage : float, default=1.0
+        The weight of a weak prior that the columns have similar signal variances, and the segments
+        similar source variances. 0 is the paper's method.
+    n_init : int, default=3
+        The number of starts for BLICA.
+    max_iter : int, default=5000
+        The maximum number of evaluations of the objective in each stage.
+    tol : float, default=1e-5
+        A stage stops when the largest absolute gradient of its loss per row is below this.
+    random_state : int or NumPy generator, optional
+        Seeds the starts, and is the default for draws.
+
+    Attributes
+    ----------
+    mixing_ : DataFrame of shape (columns, sources)
+        The mixing matrix, in log-odds per standard deviation of a source, strongest source first.
+    source_means_, source_variances_ : DataFrame of shape (segments, sources)
+        The sources' moments in each segment. Over all rows they average 0 and 1.
+    n_components_ : int
+        The number of sources.
+    module_ : torch.nn.Module
+        The model itself.
+    types_ : dict
+        Each column's type, declared or inferred.
+    converged_ : bool
+        Whether the last stage met its tolerance.
+    n_iter_ : int
+        The number of evaluations, summed over the stages.
+
+    References
+    ----------
+    Antti Hyttinen, Vitória Barin-Pacela and Aapo Hyvärinen, "Binary Independent Component Analysis:
+    A Non-stationarity-based Approach".
 
     Examples
     --------
@@ -64,6 +96,7 @@ class BinaryICA(SourceEstimator):
     """
 
     stored_as = "BinaryICA"
+    module_class = BinaryICAModel
 
     def __init__(
         self,
@@ -92,13 +125,13 @@ class BinaryICA(SourceEstimator):
 
     def fit_probabilities(
         self,
-        probabilities: Any,
+        probabilities: ArrayLike,
         columns: Sequence[Hashable] | None = None,
         trainer: TrainerArguments = None,
     ) -> Self:
         """Run BLICA on exact pairwise probabilities, to study what can be identified.
 
-        Nothing is regularised or shrunk, and the fit goes on to the limit of precision.
+        Nothing is regularised or shrunk, and the fit runs to the limit of numerical precision.
 
         Parameters
         ----------
@@ -106,6 +139,13 @@ class BinaryICA(SourceEstimator):
             P(x_i = a, x_j = b) at ``[segment, i, j, a, b]``.
         columns : sequence, optional
             The columns' names. By default x1, x2, …
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._check_arguments()
         if self.method != "blica":
@@ -120,8 +160,8 @@ class BinaryICA(SourceEstimator):
         encoding = SegmentedEncoding((*binary, segment), segment)
 
         module, structure = self._new_module(self._adapt_encoding(encoding, None))
-        # As if from so many rows that the means' ridge has no say.
-        pairs = PairSummary.of(counts * 1e12, counts.new_full((len(counts),), 1e12), 0.0, None)
+        sizes = counts.new_full((len(counts),), _EXACT_ROWS)
+        pairs = PairSummary.of(counts * _EXACT_ROWS, sizes, empty_cell=0.0, condition_number=None)
         if torch.linalg.eigvalsh(pairs.correlations).min() <= 0:
             raise DataError(
                 "No Gaussian model has these probabilities: their correlations are not positive "
@@ -139,10 +179,10 @@ class BinaryICA(SourceEstimator):
             raise DataError(f"condition_number must be above 1, not {self.condition_number}.")
 
     def _check_size(self, columns: int) -> None:
-        if self.method == "mle" and columns > MOST_COLUMNS:
+        if self.method == "mle" and columns > MAX_MLE_COLUMNS:
             raise DataError(
                 f"The table has {columns} binary columns, and the limit for method='mle' is "
-                f"{MOST_COLUMNS}. Use method='pairwise' or 'blica'."
+                f"{MAX_MLE_COLUMNS}. Use method='pairwise' or 'blica'."
             )
 
     def _condition_number(self) -> float | None:
@@ -151,29 +191,35 @@ class BinaryICA(SourceEstimator):
     def _optimise(
         self, module: BinaryICAModel, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
     ) -> SourceRecord:
-        record = SourceRecord(converged=False, n_iter=0, curve=[])
-        if frozen is None or self.method == "blica":
-            record = self._run_blica(module, rows, pairs, frozen)
-        # For "mle" too, the cheap pairwise steps first go the long way along the flat directions.
-        stages: list[tuple[str, Callable[..., SourceObjective], TrainingRows]] = [
-            (
-                "pairwise_log_likelihood",
-                partial(PairwiseObjective, pairs.counts),
-                _by_segment(rows, pairs),
-            ),
-            ("log_likelihood", FullLikelihoodObjective, rows),
-        ]
-        for name, kind, data in stages[: _METHODS.index(self.method)]:
-            objective = kind(
-                module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
-            )
-            start = objective.current_point()[None]
-            value, progress = fit_gradient(
-                objective, start, data, f"train/{name}", max_iter=self.max_iter, tol=self.tol
-            )
-            progress["n_iter"] += record.n_iter
-            record = SourceRecord.from_json({name: value + objective.final_penalty, **progress})
-        return record
+        if self.method == "blica":
+            return self._run_blica(module, rows, pairs, frozen)
+        # Fine-tuning starts from the fitted weights, and so does not need BLICA's.
+        n_iter = self._run_blica(module, rows, pairs, None).n_iter if frozen is None else 0
+        arguments = module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
+
+        # "mle" runs this stage too: it covers the long, flat directions at far less cost.
+        pairwise = PairwiseObjective(pairs.counts, *arguments)
+        value, convergence = self._refine(
+            pairwise, _by_segment(rows, pairs), "train/pairwise_log_likelihood", n_iter
+        )
+        if self.method == "pairwise":
+            return SourceRecord(pairwise_log_likelihood=value, **convergence)
+
+        value, convergence = self._refine(
+            FullLikelihoodObjective(*arguments), rows, "train/log_likelihood", convergence["n_iter"]
+        )
+        return SourceRecord(log_likelihood=value, **convergence)
+
+    def _refine(
+        self, objective: SourceObjective, rows: TrainingRows, label: str, earlier_iterations: int
+    ) -> tuple[float, Convergence]:
+        """Run one stage from the module's current weights. The value excludes the prior."""
+        start = objective.current_point()[None]
+        value, convergence = fit_gradient(
+            objective, start, rows, label, max_iter=self.max_iter, tol=self.tol
+        )
+        convergence["n_iter"] += earlier_iterations
+        return value + objective.final_penalty, convergence
 
     def _run_blica(
         self,
@@ -183,6 +229,7 @@ class BinaryICA(SourceEstimator):
         frozen: Frozen | None,
         exact: bool = False,
     ) -> SourceRecord:
+        """Fit the mixing matrix and variances to the correlations, then the means to margins."""
         shrinkage, tol, count = self.shrinkage, self.tol, self.n_init
         if exact:
             shrinkage, tol, count = 0.0, min(tol, _EXACT_TOL), max(count, _EXACT_STARTS)
@@ -193,32 +240,32 @@ class BinaryICA(SourceEstimator):
         if exact:
             objective.history, objective.patience = _EXACT_HISTORY, _EXACT_PATIENCE
         if frozen is None:
-            rank = module.n_components
             weights = starting_weights(
-                pairs.correlations, pairs.shares, rank, count, rows.generator
+                module, pairs.correlations, pairs.proportions, count, rows.generator
             )
             starts = torch.stack([objective.point_at(start) for start in weights])
         else:
             starts = objective.current_point()[None]
-        name, by_segment = "gaussian_log_likelihood", _by_segment(rows, pairs)
-        value, progress = fit_gradient(
-            objective, starts, by_segment, f"train/{name}", max_iter=self.max_iter, tol=tol
+        label, by_segment = "train/gaussian_log_likelihood", _by_segment(rows, pairs)
+        value, convergence = fit_gradient(
+            objective, starts, by_segment, label, max_iter=self.max_iter, tol=tol
         )
-        with torch.no_grad():  # BLICA does not see the means, so they are fitted to the margins
+        with torch.no_grad():
             fitted = with_fitted_means(
-                module.weights(), pairs.counts, pairs.empty_cell, ~objective.fixed_row
+                module.head, module.weights(), pairs.counts, pairs.empty_cell, ~objective.fixed_row
             )
             module.assign(objective.keep_fixed(fitted))
-        objective.settle()
-        return SourceRecord(gaussian_log_likelihood=value + objective.final_penalty, **progress)
+        objective.canonicalise()
+        return SourceRecord(gaussian_log_likelihood=value + objective.final_penalty, **convergence)
 
 
 def _by_segment(rows: TrainingRows, pairs: PairSummary) -> TrainingRows:
+    """The data of a ``SegmentObjective``: one "row" per non-empty segment, weighted by size."""
     segments = pairs.sizes.nonzero()[:, 0]
     return replace(rows, values=segments, weights=pairs.sizes[segments])
 
 
-def _checked_probabilities(probabilities: Any) -> Tensor:
+def _checked_probabilities(probabilities: ArrayLike) -> Tensor:
     tables = torch.as_tensor(np.array(probabilities, dtype=float))
     shape = tuple(tables.shape)
     if len(shape) != 5 or shape[1] != shape[2] or shape[3:] != (2, 2) or min(shape[:2]) < 2:
@@ -226,11 +273,13 @@ def _checked_probabilities(probabilities: Any) -> Tensor:
             "probabilities must have the shape (segments, columns, columns, 2, 2), with two "
             f"segments and two columns or more, not {shape}."
         )
-    sound = (tables >= 0).all((-2, -1)) & ((tables.sum((-2, -1)) - 1).abs() < 1e-6)
-    sound &= ((tables - tables.permute(0, 2, 1, 4, 3)).abs() < 1e-6).all((-2, -1))
-    for place in (~sound).nonzero()[:1].tolist():
+    valid = (tables >= 0).all((-2, -1)) & ((tables.sum((-2, -1)) - 1).abs() < 1e-6)
+    valid &= ((tables - tables.permute(0, 2, 1, 4, 3)).abs() < 1e-6).all((-2, -1))
+    invalid = (~valid).nonzero()
+    if len(invalid):
+        index = invalid[0].tolist()
         raise DataError(
-            f"probabilities{place} is {tables[tuple(place)].tolist()}. Each table must sum to 1, "
-            "have no negative cell, and be the transpose of its mirror pair's."
+            f"probabilities{index} is {tables[tuple(index)].tolist()}. Each table must sum to 1, "
+            "have no negative cell, and be the transpose of the table with the columns swapped."
         )
     return tables

@@ -14,30 +14,74 @@ from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen
 
 
-class LinearIVAE(SourceEstimator):
+class LinearIVAE(SourceEstimator[LinearIVAEModel]):
     """The model of ``BinaryICA``, trained on the evidence lower bound with a linear encoder.
 
-    It works when there are far fewer sources than columns. ``module_.encode`` gives the encoder's
-    own posterior, and ``module_(values)`` each row's bound.
+    It suits tables with far fewer sources than columns. Training uses a logistic link.
+    ``transform``, ``score_samples`` and the other methods use the probit link of ``BinaryICA``,
+    whose probabilities are within 0.018 of it, and the model's posterior in place of the encoder's.
 
     Parameters
     ----------
-    n_components : int, optional
-        The number of sources. None takes one for each column.
-    segment : column name or int
-        The column that holds each row's condition, or a number of equal time bins.
+    n_components : int or None, default=2
+        The number of sources. None takes one per column.
+    segment : column name or int, default=None
+        The column that holds each row's condition, or a number of equal time bins. ``fit`` needs
+        it.
     types : dict, optional
-    shrinkage : float
-        As for ``BinaryICA``.
-    solver : {"lbfgs", "adam"}
+        Maps a column to "ignore", to "binary", or to a list of its two levels with the one coded
+        as 1 last. Other columns are inferred, and must be binary.
+    shrinkage : float, default=1.0
+        The weight of a weak prior that the columns have similar signal variances, and the segments
+        similar source variances. 0 is the paper's method.
+    solver : {"lbfgs", "adam"}, default="lbfgs"
         Full-batch L-BFGS, or minibatch Adam for very many distinct rows.
-    n_init : int
-    max_iter : int
-        The most evaluations (L-BFGS) or epochs (Adam).
-    tol : float
-    batch_size : int
-    learning_rate : float
-    random_state : int, NumPy generator or None
+    n_init : int, default=3
+        The number of starts.
+    max_iter : int, default=5000
+        The maximum number of evaluations (L-BFGS) or epochs (Adam).
+    tol : float, default=1e-5
+        L-BFGS stops when the largest absolute gradient of the loss per row is below this.
+    batch_size : int, default=2048
+        The number of rows in one of Adam's minibatches.
+    learning_rate : float, default=0.02
+        Adam's initial learning rate.
+    random_state : int or NumPy generator, optional
+        Seeds the starts, and is the default for draws.
+
+    Attributes
+    ----------
+    mixing_ : DataFrame of shape (columns, sources)
+        The mixing matrix, in log-odds per standard deviation of a source, strongest source first.
+    source_means_, source_variances_ : DataFrame of shape (segments, sources)
+        The sources' moments in each segment. Over all rows they average 0 and 1.
+    n_components_ : int
+        The number of sources.
+    module_ : torch.nn.Module
+        The model itself. ``module_.encode(values)`` gives the encoder's posterior, and
+        ``module_(values)`` each row's evidence lower bound.
+    types_ : dict
+        Each column's type, declared or inferred.
+    converged_ : bool
+        Whether the optimiser met its tolerance.
+    n_iter_ : int
+        The number of evaluations or epochs.
+
+    References
+    ----------
+    Antti Hyttinen, Vitória Barin-Pacela and Aapo Hyvärinen, "Binary Independent Component Analysis:
+    A Non-stationarity-based Approach".
+
+    Ilyes Khemakhem, Diederik P. Kingma, Ricardo Pio Monti and Aapo Hyvärinen, "Variational
+    Autoencoders and Nonlinear ICA: A Unifying Framework", AISTATS 2020.
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> truth = mixfa.simulate_binary_ica(6, 2, n_segments=10, rows_per_segment=400, random_state=0)
+    >>> model = mixfa.LinearIVAE(2, segment="segment", n_init=1, random_state=0).fit(truth.table)
+    >>> model.mixing_.shape, model.transform(truth.table.head()).shape
+    ((6, 2), (5, 2))
     """
 
     stored_as = "LinearIVAE"
@@ -84,12 +128,12 @@ class LinearIVAE(SourceEstimator):
         )
         if frozen is None:
             weights = starting_weights(
-                pairs.correlations, pairs.shares, module.n_components, self.n_init, rows.generator
+                module, pairs.correlations, pairs.proportions, self.n_init, rows.generator
             )
             starts = torch.stack([objective.point_at(start) for start in weights])
         else:
             starts = objective.current_point()[None]
-        value, progress = fit_gradient(
+        value, convergence = fit_gradient(
             objective,
             starts,
             rows,
@@ -98,4 +142,4 @@ class LinearIVAE(SourceEstimator):
             tol=self.tol,
             adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
         )
-        return SourceRecord(elbo=value + objective.final_penalty, **progress)
+        return SourceRecord(elbo=value + objective.final_penalty, **convergence)

@@ -1,4 +1,4 @@
-"""The likelihood of the cells themselves: of every pair of columns, or of whole rows (eq. 7)."""
+"""The likelihood of the binary cells: of every pair of columns, or of whole rows (eq. 7)."""
 
 from collections.abc import Iterator
 
@@ -6,65 +6,79 @@ import torch
 from torch import Tensor
 
 from mixfa.models.ica.objective import SegmentObjective, SourceObjective
-from mixfa.models.ica.orthant import PatternTree, fixed_shares, log_pattern_probabilities, sides
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.models.ica.orthant import (
+    PatternTree,
+    log_pattern_probabilities,
+    missing_cell_signs,
+    sobol_uniforms,
+)
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import merge_equal_rows
-from mixfa_kernels import bivariate_normal_cdf
 
-FIT_POINTS = 128
-MOST_COLUMNS = 20
+N_FIT_PARTICLES = 128
+MAX_MLE_COLUMNS = 20
 
 
 class PairwiseObjective(SegmentObjective[tuple[Tensor, Tensor]]):
-    """A segment's statistics are its ``pair_counts``.
+    """The negative pairwise composite log-likelihood per row, plus the prior.
 
-    The sum over pairs is divided by columns − 1, so that each cell counts once.
+    For N rows of n columns, and the counts n_uijab of ``pair_counts`` as ``statistics``:
+
+        −Σ_u Σ_{i<j} Σ_{a,b} n_uijab log P(x_i = a, x_j = b | u) / (N (n − 1)).
+
+    Each cell is in n − 1 pairs, so the division makes it count once.
     """
 
     def _pairs(self) -> Tensor:
+        """The columns i < j of each pair, of shape (2, pairs)."""
         columns = len(self.model.mixing)
-        return torch.triu_indices(columns, columns, 1, device=self.shares.device)
+        return torch.triu_indices(columns, columns, 1, device=self.proportions.device)
 
     def prepare(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         (first, second), counts = self._pairs(), self.statistics[values]
-        cells = self.total * self.shares[values].sum() * (counts.shape[1] - 1)
-        return values, counts[:, first, second].flatten(-2) / cells
+        normaliser = self.total_weight * self.proportions[values].sum() * (counts.shape[1] - 1)
+        return values, counts[:, first, second].flatten(-2) / normaliser
 
     def forward(self, points: Tensor, batch: tuple[Tensor, Tensor]) -> Iterator[Tensor]:
-        (segments, shares), (weights, _) = batch, self.unpack(points)
-        own = weights.of_segments(segments)
-        covariance = own.latent_covariance()
-        spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        limits = own.latent_mean() / spread
+        (segments, frequencies), (weights, _) = batch, self.unpack(points)
+        head, in_batch = self.model.head, weights.of_segments(segments)
+        covariance = in_batch.latent_covariance(head)
+        std = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        standardised_mean = in_batch.latent_mean(head) / std
         first, second = self._pairs()
-        rho = covariance[..., first, second] / (spread[..., first] * spread[..., second])
-        # All four cells come from the kernel, as one found by subtraction would lose its digits.
-        signs = points.new_tensor([[-1, -1, 1, 1], [-1, 1, -1, 1]])
-        cells = bivariate_normal_cdf(
-            limits[..., first, None] * signs[0],
-            limits[..., second, None] * signs[1],
-            rho.clamp(-1, 1)[..., None] * (signs[0] * signs[1]),
+        correlation = covariance[..., first, second] / (std[..., first] * std[..., second])
+        probabilities = head.pair_probabilities(  # (starts, segments, pairs, 4)
+            standardised_mean[..., first], standardised_mean[..., second], correlation
         )
-        yield self.penalty(weights) - (shares * (cells + 1e-290).log()).sum((-3, -2, -1))
+        penalty = self.penalty(weights)
+        yield penalty - (frequencies * (probabilities + 1e-290).log()).sum((-3, -2, -1))
 
 
 class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]]):
+    """The negative log-likelihood per row, −Σ_i w_i log P(x_i | u_i) / Σ_i w_i, plus the prior.
+
+    A batch holds the distinct rows in chunks, each as a prefix tree and its normalised weights.
+    """
+
     def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[PatternTree, Tensor]]:
+        # With the segment first, the rows are sorted so that those in a chunk share prefixes.
         rows, totals = merge_equal_rows(values.roll(1, 1), weights / weights.sum())
-        step = LARGE_CHUNK_ELEMENTS // (8 * FIT_POINTS)
         return [
-            (PatternTree.grow(part[:, 1:], part[:, 0].long()), part_totals)
-            for part, part_totals in zip(rows.split(step), totals.split(step), strict=True)
+            (PatternTree.build(rows[chunk, 1:], rows[chunk, 0].long()), totals[chunk])
+            for chunk in row_slices(len(rows), 8 * N_FIT_PARTICLES, LARGE_CHUNK_ELEMENTS)
         ]
 
     def forward(self, points: Tensor, batch: list[tuple[PatternTree, Tensor]]) -> Iterator[Tensor]:
-        shares = fixed_shares(FIT_POINTS, len(self.model.mixing), points)
-        side = sides(self.model.mixing.detach())  # of the start, so fixed throughout the fit
+        head = self.model.head
+        uniforms = sobol_uniforms(N_FIT_PARTICLES, len(self.model.mixing), points)
+        # The model holds the start until the fit ends, so these are constant and the loss smooth.
+        signs = missing_cell_signs(self.model.mixing.detach())
         yield self.penalty(self.unpack(points)[0])
         for tree, totals in batch:
-            weights, _ = self.unpack(points)
-            roots, _ = torch.linalg.cholesky_ex(weights.latent_covariance())
-            starts = zip(weights.latent_mean(), roots, strict=True)
-            yield -torch.stack(
-                [log_pattern_probabilities(tree, *x, shares, side) @ totals for x in starts]
-            )
+            weights, _ = self.unpack(points)  # again, as the terms must share no graph
+            factors, _ = torch.linalg.cholesky_ex(weights.latent_covariance(head))
+            by_start = [
+                log_pattern_probabilities(head, tree, mean, factor, uniforms, signs) @ totals
+                for mean, factor in zip(weights.latent_mean(head), factors, strict=True)
+            ]
+            yield -torch.stack(by_start)

@@ -1,72 +1,120 @@
 """The binary ICA model as an nn.Module."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.special import ndtr
 
 from mixfa.heads.discrete import draw_level
-from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, fixed_shares
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.heads.link import ProbitLinkHead
+from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, sobol_uniforms
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk
 from mixfa.utils.distinct import distinct_rows
 
-PROBIT_SCALE = math.sqrt(math.pi / 8)  # with which Φ is close to the logistic function
-PARTICLES = 512
+N_PARTICLES = 512
+MIN_SEGMENT_PROPORTION = 1e-12  # keeps the logarithm finite for a segment with no rows
 
 
 class Sources(NamedTuple):
-    """The model's numbers. All may share leading dimensions, one entry for each start."""
+    """The model's parameters. All may have the same leading dimensions, such as one for starts."""
 
-    mixing: Tensor  # (columns, sources), A
-    intercept: Tensor  # (columns,)
-    means: Tensor  # (segments, sources)
-    log_variances: Tensor  # (segments, sources)
+    mixing: Tensor  # (columns, sources): A
+    intercept: Tensor  # (columns,): b
+    means: Tensor  # (segments, sources): μ_u
+    log_variances: Tensor  # (segments, sources): log diag Σ_u
 
     def of_segments(self, segments: Tensor) -> "Sources":
-        own = (part.index_select(-2, segments) for part in (self.means, self.log_variances))
-        return Sources(self.mixing, self.intercept, *own)
+        """The same parameters, for the segments at these positions only."""
+        selected = (part.index_select(-2, segments) for part in (self.means, self.log_variances))
+        return Sources(self.mixing, self.intercept, *selected)
 
-    def latent_mean(self) -> Tensor:
-        """The mean in each segment of q, whose signs are the cells (eq. 3, negated)."""
-        return PROBIT_SCALE * (self.intercept[..., None, :] + self.means @ self.mixing.mT)
+    def latent_mean(self, head: ProbitLinkHead) -> Tensor:
+        """E[q | u] = c (b + Aμ_u) for the head's scale c (eq. 3): (..., segments, columns)."""
+        return head.to_latent(self.intercept[..., None, :] + self.means @ self.mixing.mT)
 
-    def latent_covariance(self) -> Tensor:
-        """The covariance of q in each segment (eq. 4)."""
-        loadings = PROBIT_SCALE * self.mixing
+    def latent_covariance(self, head: ProbitLinkHead) -> Tensor:
+        """Cov[q | u] = I + c² A Σ_u Aᵀ (eq. 4): (..., segments, columns, columns)."""
+        loadings = head.to_latent(self.mixing)
         scaled = loadings[..., None, :, :] * self.log_variances.exp()[..., None, :]
-        products = (scaled.flatten(-3, -2) @ loadings.mT).unflatten(-2, scaled.shape[-3:-1])
-        return products + torch.eye(
-            loadings.shape[-2], dtype=loadings.dtype, device=loadings.device
-        )
+        signal = (scaled.flatten(-3, -2) @ loadings.mT).unflatten(-2, scaled.shape[-3:-1])
+        return signal + torch.eye(loadings.shape[-2], dtype=loadings.dtype, device=loadings.device)
 
 
 class BinaryICAModel(nn.Module):
-    """z ~ N(μ_u, diag Σ_u) in segment u, and P(x_j = 1 | z) = Φ(√(π/8) (b + Az)_j).
+    """Independent Gaussian sources, mixed linearly and observed through a probit link.
+
+    In segment u, z ~ N(μ_u, Σ_u) with Σ_u diagonal, and P(x_j = 1 | z) = Φ(√(π/8) (b + Az)_j).
 
     Methods take ``values`` of shape (rows, columns + 1): the binary cells, then the segment's
-    position. Probabilities are conditional on the segment, and a row whose segment is missing is
-    a mixture over all of them.
+    position, with NaN for what is missing. Probabilities are conditional on the segment, and a row
+    whose segment is missing has a mixture over all of them.
+
+    Parameters
+    ----------
+    n_columns : int
+        The number of binary columns.
+    n_components : int
+        The number of sources.
+    n_segments : int
+        The number of segments.
+
+    Attributes
+    ----------
+    head : ProbitLinkHead
+        The observation model, whose predictor is b + Az.
+    mixing : Parameter of shape (columns, sources)
+        The mixing matrix A.
+    intercept : Parameter of shape (columns,)
+        The intercepts b.
+    source_means, log_source_variances : Parameter of shape (segments, sources)
+        μ_u, and the logarithm of the diagonal of Σ_u.
+    segment_shares : Tensor of shape (segments,)
+        The proportion of rows in each segment.
+
+    Examples
+    --------
+    >>> model = BinaryICAModel(n_columns=3, n_components=2, n_segments=4)
+    >>> round(model.log_prob(model.sample(1)).exp().item(), 3)
+    0.125
     """
 
-    segment_shares: Tensor
+    segment_shares: Tensor  # the name is a key in model files
 
     def __init__(self, n_columns: int, n_components: int, n_segments: int) -> None:
         super().__init__()
         self.n_components = n_components
+        self.head = ProbitLinkHead(range(n_columns))
         self.mixing = nn.Parameter(torch.zeros(n_columns, n_components, dtype=torch.float64))
         self.intercept = nn.Parameter(self.mixing.new_zeros(n_columns))
         self.source_means = nn.Parameter(self.mixing.new_zeros(n_segments, n_components))
         self.log_source_variances = nn.Parameter(torch.zeros_like(self.source_means))
         self.register_buffer("segment_shares", self.mixing.new_full((n_segments,), 1 / n_segments))
 
+    @property
+    def n_segments(self) -> int:
+        """The number of segments."""
+        return len(self.segment_shares)
+
     def weights(self) -> Sources:
+        """Collect the parameters.
+
+        Returns
+        -------
+        Sources
+            The parameters themselves, not copies.
+        """
         return Sources(self.mixing, self.intercept, self.source_means, self.log_source_variances)
 
     @torch.no_grad()
     def assign(self, weights: Sources) -> None:
+        """Copy values into the parameters.
+
+        Parameters
+        ----------
+        weights : Sources
+            The new values, without leading dimensions.
+        """
         for parameter, value in zip(self.weights(), weights, strict=True):
             parameter.copy_(value)
 
@@ -75,39 +123,62 @@ class BinaryICAModel(nn.Module):
         self,
         fitted: "BinaryICAModel",
         columns: list[int],
-        shares: Tensor,
+        proportions: Tensor,
         generator: torch.Generator,
     ) -> None:
-        """Take the weights of a model whose columns stand at ``columns``, with its segments first.
+        """Copy the parameters of a fitted model that may have fewer columns and segments.
 
-        Added segments take their ``shares`` of the rows, and start with the average sources.
+        Added columns start with random mixing weights, and added segments with standard normal
+        sources.
+
+        Parameters
+        ----------
+        fitted : BinaryICAModel
+            Its segments are the first of this model's.
+        columns : list of int
+            The position here of each of its columns.
+        proportions : Tensor of shape (segments,)
+            The proportion of the new rows in each segment. Only the added segments' are used.
+        generator : torch.Generator
+            For the added columns' weights.
         """
-        count = len(fitted.segment_shares)
-        self.mixing.normal_(0, 0.3, generator=generator)  # at zero the prior's slope is infinite
+        count = fitted.n_segments
+        self.mixing.normal_(0, 0.3, generator=generator)  # the prior is singular at a row of zeros
         self.mixing[columns], self.intercept[columns] = fitted.mixing, fitted.intercept
         self.source_means[:count] = fitted.source_means
         self.log_source_variances[:count] = fitted.log_source_variances
-        kept = fitted.segment_shares * (1 - shares[count:].sum())
-        self.segment_shares = torch.cat([kept, shares[count:]]).clamp_min(1e-12)
+        added = proportions[count:]
+        kept = fitted.segment_shares * (1 - added.sum())
+        self.segment_shares = torch.cat([kept, added]).clamp_min(MIN_SEGMENT_PROPORTION)
 
     @torch.no_grad()
     def canonicalise(self) -> None:
-        """Give each source mean 0 and mean variance 1, and put the strongest first.
+        """Fix the location, scale, sign and order of the sources, which the data leave free.
 
-        Its sign makes its means skew to the right, which no recoding of a column can change.
+        Averaged over the segments, each source gets mean 0 and variance 1. Sources are sorted by
+        the norm of their mixing weights, largest first. Each is signed so that its segment means
+        have positive skewness, a rule that does not depend on how any column is coded.
         """
-        shares = self.segment_shares
-        centre = shares @ self.source_means
-        scale = (shares @ self.log_source_variances.exp()).sqrt()
-        skew = shares @ ((self.source_means - centre) / scale) ** 3
-        # Two equal segments have no skew, and then the first one decides.
+        proportions = self.segment_shares
+        centre = proportions @ self.source_means
+        scale = (proportions @ self.log_source_variances.exp()).sqrt()
+        skew = proportions @ ((self.source_means - centre) / scale) ** 3
+        # Two segments of equal size have no skewness, so the first segment's mean breaks the tie.
         skew = skew + 1e-9 * (self.source_means[0] - centre) / scale
         order = (self.mixing.norm(dim=0) * scale).argsort(descending=True)
-        self.change_units(centre, torch.where(skew < 0, -scale, scale), order)
+        self.reparameterise(centre, torch.where(skew < 0, -scale, scale), order)
 
     @torch.no_grad()
-    def change_units(self, centre: Tensor, scale: Tensor, order: Tensor) -> None:
-        """Make ((z − centre) / scale)[order] the sources, with the same distribution of cells."""
+    def reparameterise(self, centre: Tensor, scale: Tensor, order: Tensor) -> None:
+        """Make ((z − centre) / scale)[order] the sources, keeping the distribution of the cells.
+
+        Parameters
+        ----------
+        centre, scale : Tensor of shape (sources,)
+            A negative scale flips a source's sign.
+        order : Tensor of shape (sources,)
+            A permutation.
+        """
         self.assign(
             Sources(
                 (self.mixing * scale)[:, order],
@@ -118,157 +189,253 @@ class BinaryICAModel(nn.Module):
         )
 
     def forward(self, values: Tensor) -> Tensor:
+        """The same as ``log_prob``."""
         return self.log_prob(values)
 
     def log_prob(self, values: Tensor) -> Tensor:
-        """log P(each row's observed cells | its segment)."""
-        return self._summarise(values, lambda particles, _: particles.weights[:, :0])[0]
+        """Estimate log P(observed cells | segment), the orthant probability of eq. 6.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns + 1)
+            The encoded rows.
+
+        Returns
+        -------
+        Tensor of shape (rows,)
+            The log-probabilities.
+        """
+        return self._posterior(values, lambda particles, _: particles.weights[:, :0])[0]
 
     def scores(self, values: Tensor) -> Tensor:
-        """E[z | each row's observed cells and segment]."""
-        return self._summarise(values, lambda p, _: (p.weights[:, None] @ p.means)[:, 0])[1]
+        """Estimate E[z | observed cells, segment].
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns + 1)
+            The encoded rows.
+
+        Returns
+        -------
+        Tensor of shape (rows, sources)
+            The posterior means of the sources.
+        """
+
+        def posterior_mean(particles: Particles, _: Tensor) -> Tensor:
+            return (particles.weights[:, None] @ particles.means)[:, 0]
+
+        return self._posterior(values, posterior_mean)[1]
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
-        """Fill each gap with its posterior mode."""
+        """Fill each missing cell or segment with its marginal posterior mode.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns + 1)
+            The encoded rows.
+
+        Returns
+        -------
+        Tensor of shape (rows, columns + 1)
+            A copy with no NaN.
+        """
         source_filter = self._filter()
         loadings = source_filter.loadings
-        spread = (1 + (loadings @ source_filter.covariance * loadings).sum(-1)).sqrt()
+        # Of a fresh latent response, given one particle: (segments, columns).
+        std = (1 + (loadings @ source_filter.covariance * loadings).sum(-1)).sqrt()
 
-        def chance_of_one(particles: Particles, segment: Tensor) -> Tensor:
-            centres = source_filter.offset + particles.means @ loadings.T
-            return (particles.weights[:, None] @ ndtr(centres / spread[segment, None]))[:, 0]
+        def probability_of_one(particles: Particles, segment: Tensor) -> Tensor:
+            means = source_filter.offset + particles.means @ loadings.T
+            by_particle = self.head.marginal_probability(means, std[segment, None])
+            return (particles.weights[:, None] @ by_particle)[:, 0]
 
-        gappy = values.isnan().any(1)
-        _, chances, segment = self._summarise(values[gappy], chance_of_one)
-        guesses = torch.cat([(chances > 0.5).to(values), segment[:, None].to(values)], 1)
-        return values.index_put(
-            (gappy,), torch.where(values[gappy].isnan(), guesses, values[gappy])
-        )
+        incomplete = values.isnan().any(1)
+        rows = values[incomplete]
+        _, probabilities, segment = self._posterior(rows, probability_of_one)
+        modes = torch.cat([self.head.decide(probabilities), segment[:, None].to(values)], 1)
+        return values.index_put((incomplete,), torch.where(rows.isnan(), modes, rows))
 
     @torch.no_grad()
     def impute_draws(
         self, values: Tensor, count: int, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Joint draws of each row's gaps, of shape (count, rows, columns + 1)."""
-        draws = values.repeat(count, 1, 1)
-        unknown = values[:, -1].isnan().nonzero().flatten()
-        for rows in unknown.split(
-            max(1, LARGE_CHUNK_ELEMENTS // (count * len(self.segment_shares)))
-        ):
-            choices = self._in_every_segment(values[rows])
-            odds = (
-                self.log_prob(choices).view(-1, len(self.segment_shares))
-                + self.segment_shares.log()
-            )
-            draws[:, rows, -1] = draw_level(odds.softmax(1).expand(count, -1, -1), generator).to(
-                draws
-            )
+        """Draw each row's missing cells and segment jointly from their posterior.
 
-        flat = draws.view(-1, values.shape[1])
-        gappy = flat.isnan().any(1).nonzero().flatten()
-        source_filter = self._filter()
-        roots = torch.linalg.cholesky(source_filter.covariance)
-        for rows, leaf, particles, _ in self._particles(flat[gappy], source_filter):
-            step = LARGE_CHUNK_ELEMENTS // (PARTICLES + self.n_components**2)
-            for places, leaves in zip(gappy[rows].split(step), leaf.split(step), strict=True):
-                centre = particles.means[leaves, draw_level(particles.weights[leaves], generator)]
-                noise = torch.empty_like(centre[..., None]).normal_(generator=generator)
-                sources = centre + (roots[flat[places, -1].long()] @ noise)[..., 0]
-                known = flat[places, :-1]
-                flat[places, :-1] = torch.where(
-                    known.isnan(), self._draw_cells(sources, generator), known
-                )
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns + 1)
+            The encoded rows.
+        count : int
+            The number of draws.
+        generator : torch.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Tensor of shape (count, rows, columns + 1)
+            Completed copies of the rows.
+        """
+        draws = values.repeat(count, 1, 1)
+        self._draw_missing_segments(values, draws, generator)
+        self._draw_missing_cells(draws.view(-1, values.shape[1]), generator)
         return draws
 
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Draw a segment, then its sources, then the cells, for each new row.
+
+        Parameters
+        ----------
+        count : int
+            The number of rows.
+        generator : torch.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Tensor of shape (count, columns + 1)
+            The encoded rows.
+        """
         segment = torch.multinomial(self.segment_shares, count, True, generator=generator)
-        spread = (0.5 * self.log_source_variances).exp()
-        sources = torch.normal(self.source_means[segment], spread[segment], generator=generator)
-        return torch.cat([self._draw_cells(sources, generator), segment[:, None].to(sources)], 1)
+        std = (0.5 * self.log_source_variances).exp()
+        sources = torch.normal(self.source_means[segment], std[segment], generator=generator)
+        cells = self.head.sample(self._predictor(sources), generator)
+        return torch.cat([cells, segment[:, None].to(sources)], 1)
 
     def decode(self, sources: Tensor) -> Tensor:
-        """The most likely cells and segment at these sources."""
-        precision = (-self.log_source_variances).exp()
-        offsets = (self.source_means.square() * precision + self.log_source_variances).sum(1)
-        base = self.segment_shares.log() - 0.5 * offsets
-        segments = [
-            (base + z @ (self.source_means * precision).T - 0.5 * z.square() @ precision.T).argmax(
-                1
-            )
-            for z in sources.split(LARGE_CHUNK_ELEMENTS // len(base))
-        ]
-        cells = self.intercept + sources @ self.mixing.T > 0
-        return torch.cat([cells, torch.cat(segments)[:, None]], 1).to(sources)
+        """Find the most likely cells, and the segment that maximises P(u) N(z; μ_u, Σ_u).
 
-    def _draw_cells(self, sources: Tensor, generator: torch.Generator | None) -> Tensor:
-        centre = PROBIT_SCALE * (self.intercept + sources @ self.mixing.T)
-        return (centre > torch.empty_like(centre).normal_(generator=generator)).to(centre)
+        Parameters
+        ----------
+        sources : Tensor of shape (rows, sources)
+            The points z.
+
+        Returns
+        -------
+        Tensor of shape (rows, columns + 1)
+            The encoded rows.
+        """
+        precision = (-self.log_source_variances).exp()
+        normaliser = (self.source_means.square() * precision + self.log_source_variances).sum(1)
+        constant = self.segment_shares.log() - 0.5 * normaliser
+
+        def most_likely_segment(z: Tensor) -> Tensor:
+            linear = z @ (self.source_means * precision).T
+            return (constant + linear - 0.5 * z.square() @ precision.T).argmax(1)
+
+        segment = map_rows(most_likely_segment, sources, self.n_segments, LARGE_CHUNK_ELEMENTS)
+        cells = self.head.predict(self._predictor(sources))
+        return torch.cat([cells, segment[:, None].to(sources)], 1)
+
+    def _predictor(self, sources: Tensor) -> Tensor:
+        """b + Az, of shape (rows, columns)."""
+        return self.intercept + sources @ self.mixing.T
+
+    def _draw_missing_segments(
+        self, values: Tensor, draws: Tensor, generator: torch.Generator | None
+    ) -> None:
+        """Fill the segments in ``draws`` (count, rows, columns + 1) from P(u) P(cells | u)."""
+        count, unknown = len(draws), values[:, -1].isnan().nonzero().flatten()
+        for rows in unknown.split(rows_per_chunk(count * self.n_segments, LARGE_CHUNK_ELEMENTS)):
+            log_likelihood = self.log_prob(self._in_every_segment(values[rows]))
+            log_joint = log_likelihood.view(-1, self.n_segments) + self.segment_shares.log()
+            segment = draw_level(log_joint.softmax(1).expand(count, -1, -1), generator)
+            draws[:, rows, -1] = segment.to(draws)
+
+    def _draw_missing_cells(self, values: Tensor, generator: torch.Generator | None) -> None:
+        """Fill rows with known segments in place: draw a particle, the sources, then the cells."""
+        incomplete = values.isnan().any(1).nonzero().flatten()
+        source_filter = self._filter()
+        cholesky = torch.linalg.cholesky(source_filter.covariance)
+        size = rows_per_chunk(N_PARTICLES + self.n_components**2, LARGE_CHUNK_ELEMENTS)
+        for chunk, leaf, particles, _ in self._particles(values[incomplete], source_filter):
+            for rows, leaves in zip(incomplete[chunk].split(size), leaf.split(size), strict=True):
+                mean = particles.means[leaves, draw_level(particles.weights[leaves], generator)]
+                noise = torch.empty_like(mean[..., None]).normal_(generator=generator)
+                sources = mean + (cholesky[values[rows, -1].long()] @ noise)[..., 0]
+                predictor = self._predictor(sources)
+                values[rows, :-1] = self.head.complete(values[rows, :-1], predictor, generator)
 
     def _filter(self) -> SourceFilter:
-        offset, loadings = PROBIT_SCALE * self.intercept, PROBIT_SCALE * self.mixing
+        variances = self.log_source_variances.exp()
         return SourceFilter.build(
-            offset, loadings, self.source_means, self.log_source_variances.exp()
+            self.head, self.intercept, self.mixing, self.source_means, variances
         )
 
     def _particles(
         self, values: Tensor, source_filter: SourceFilter
     ) -> Iterator[tuple[Tensor, Tensor, Particles, Tensor]]:
-        """For chunks of rows with known segments: their numbers and leaves, and each leaf's
-        particles and segment."""
-        codes = torch.cat([values[:, -1:], values[:, :-1].nan_to_num(2.0)], 1).long()
-        examples, which = distinct_rows(codes)  # sorted, so that a chunk's rows share prefixes
-        which, order = which.sort()
-        shares = fixed_shares(PARTICLES, len(self.mixing), values)
-        step = max(1, LARGE_CHUNK_ELEMENTS // (PARTICLES * (len(self.mixing) + 8)))
-        firsts = torch.arange(0, len(examples) + step, step, device=values.device)
-        edges = torch.searchsorted(which, firsts).tolist()
-        for first, start, stop in zip(firsts.tolist(), edges, edges[1:], strict=False):
-            rows = values[examples[first : first + step]]
-            tree = PatternTree.grow(rows[:, :-1], rows[:, -1].long())
-            leaf = tree.leaf[which[start:stop] - first]
-            yield order[start:stop], leaf, source_filter.run(tree, shares), tree.levels[-1].segment
+        """Filter rows with known segments, in chunks of distinct rows.
 
-    def _summarise(
+        For each chunk it yields the rows' positions in ``values``, each row's leaf, the leaves'
+        particles, and the leaves' segments.
+        """
+        codes = torch.cat([values[:, -1:], values[:, :-1].nan_to_num(2.0)], 1).long()
+        examples, pattern = distinct_rows(codes)  # sorted, so that a chunk's rows share prefixes
+        pattern, order = pattern.sort()
+        uniforms = sobol_uniforms(N_PARTICLES, len(self.mixing), values)
+        size = rows_per_chunk(N_PARTICLES * (len(self.mixing) + 8), LARGE_CHUNK_ELEMENTS)
+        firsts = torch.arange(0, len(examples) + size, size, device=values.device)
+        edges = torch.searchsorted(pattern, firsts).tolist()
+        for first, start, stop in zip(firsts.tolist(), edges, edges[1:], strict=False):
+            rows = values[examples[first : first + size]]
+            tree = PatternTree.build(rows[:, :-1], rows[:, -1].long())
+            leaf = tree.leaf[pattern[start:stop] - first]
+            particles = source_filter.run(tree, uniforms)
+            yield order[start:stop], leaf, particles, tree.levels[-1].segment
+
+    def _posterior(
         self, values: Tensor, statistic: Callable[[Particles, Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's log-probability, posterior mean of a statistic, and likeliest segment."""
+        """Each row's log-probability, posterior mean of a statistic, and most likely segment.
+
+        ``statistic`` maps the leaves' particles and segments to a tensor of shape (leaves, width).
+        The results have the shapes (rows,), (rows, width) and (rows,). A missing segment is
+        marginalised, with the weights P(u | cells) ∝ P(u) P(cells | u).
+        """
         source_filter = self._filter()
 
         def given_segments(rows: Tensor) -> Tensor:
-            if not len(rows):  # run one empty row, for the statistic's width
+            """The three results side by side, of shape (rows, width + 2)."""
+            if not len(rows):  # one dummy row gives the statistic's width
                 return given_segments(values.new_zeros(1, values.shape[1]))[:0]
-            numbers, parts = [], []
+            positions, parts = [], []
             for chunk, leaf, particles, segment in self._particles(rows, source_filter):
-                numbers.append(chunk)
-                found = particles.log_prob[:, None], statistic(particles, segment), segment[:, None]
-                parts.append(torch.cat(found, 1)[leaf])
-            return torch.cat(parts)[torch.cat(numbers).argsort()]
+                positions.append(chunk)
+                expectation = statistic(particles, segment)
+                by_leaf = torch.cat([particles.log_prob[:, None], expectation, segment[:, None]], 1)
+                parts.append(by_leaf[leaf])
+            return torch.cat(parts)[torch.cat(positions).argsort()]
 
-        unknown, segments = values[:, -1].isnan(), len(self.segment_shares)
+        def over_segments(rows: Tensor) -> Tensor:
+            each = given_segments(self._in_every_segment(rows)).unflatten(0, (-1, self.n_segments))
+            log_joint = each[..., 0] + self.segment_shares.log()
+            mean = (log_joint.softmax(1)[:, None] @ each[..., 1:-1])[:, 0]
+            return torch.cat([log_joint.logsumexp(1, True), mean, log_joint.argmax(1, True)], 1)
+
+        unknown = values[:, -1].isnan()
         known = given_segments(values[~unknown])
         result = known.new_zeros(len(values), known.shape[1]).index_put((~unknown,), known)
-        step = max(1, LARGE_CHUNK_ELEMENTS // (segments * values.shape[1]))
-        for rows in unknown.nonzero().flatten().split(step) if unknown.any() else []:
-            each = given_segments(self._in_every_segment(values[rows])).unflatten(0, (-1, segments))
-            odds = each[..., 0] + self.segment_shares.log()
-            mean = (odds.softmax(1)[:, None] @ each[..., 1:-1])[:, 0]
-            mixed = torch.cat([odds.logsumexp(1, keepdim=True), mean, odds.argmax(1, True)], 1)
-            result = result.index_put((rows,), mixed)
+        if unknown.any():
+            elements_per_row = self.n_segments * values.shape[1]
+            mixed = map_rows(over_segments, values[unknown], elements_per_row, LARGE_CHUNK_ELEMENTS)
+            result = result.index_put((unknown,), mixed)
         return result[:, 0], result[:, 1:-1], result[:, -1].long()
 
     def _in_every_segment(self, values: Tensor) -> Tensor:
-        segments = torch.arange(len(self.segment_shares), device=values.device).repeat(len(values))
-        cells = values[:, :-1].repeat_interleave(len(self.segment_shares), 0)
+        """Repeat each row once per segment: (rows × segments, columns + 1)."""
+        segments = torch.arange(self.n_segments, device=values.device).repeat(len(values))
+        cells = values[:, :-1].repeat_interleave(self.n_segments, 0)
         return torch.cat([cells, segments[:, None].to(cells)], 1)
 
 
 def identifiability_margin(n_columns: int, n_components: int, n_segments: int) -> int:
-    """Statistics minus unknowns, as in the paper's Table 1, for any number of sources.
+    """The number of statistics minus the number of unknowns (Table 1, for any number of sources).
 
-    Each segment gives the means, variances and covariances of q. It costs the sources' means and
-    variances and a scale for each column, and the mixing matrix is paid for once.
+    With n columns and k sources, each segment gives n(n − 1)/2 + 2n statistics: the covariances,
+    variances and means of q. Its unknowns are 2k source means and variances and n column scales.
+    The mixing matrix adds nk unknowns in all.
     """
     statistics = n_segments * (n_columns * (n_columns - 1) // 2 + 2 * n_columns)
     return statistics - n_columns * n_components - n_segments * (2 * n_components + n_columns)

@@ -1,13 +1,18 @@
-"""The probability of a binary pattern, by Genz's separation of variables on fixed points.
+"""The probability of a binary pattern, by Genz's separation of variables on fixed Sobol points.
 
-Column j is the sign of a Gaussian q_j. Going through the columns, each particle is weighed by the
-probability of the observed sign, draws a q_j of that sign, and updates its mean of what is still to
-come. A missing cell has no sign to match. The covariances do not depend on the draws, so they are
-worked out once for each segment.
+Cell j is the sign of a Gaussian latent response q_j, so a row's probability is a Gaussian orthant
+probability (eq. 6). It is estimated by sequential importance sampling:
 
-Rows that agree so far share their particles, which makes a tree with about two nodes for each
-distinct row. At every node the two signs' probabilities sum to one, so the estimates sum to one
-over all patterns exactly, and a fit cannot gain from their error.
+    P(x) ≈ mean over particles of Π_j P(x_j | q_1, …, q_{j−1}).
+
+At column j, each particle is weighted by the probability of the observed sign, draws a q_j of that
+sign, and updates its conditional mean of the later columns. For a missing cell the weight is 1 and
+the draw is not truncated. The conditional covariances do not depend on the draws, so they are
+computed once per segment.
+
+Rows with a common prefix share their particles, which makes a prefix tree with about two nodes per
+distinct row. At every node the probabilities of the two signs sum to one. So the estimates sum to
+exactly one over all patterns, and an optimiser cannot exploit their error.
 """
 
 import math
@@ -18,80 +23,122 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtri
 
-_RESAMPLE_EVERY = 6
-_FARTHEST = 35.0  # beyond this, Φ times a share would underflow
+from mixfa.heads.link import ProbitLinkHead
+
+_RESAMPLE_EVERY = 6  # columns
 
 
 @dataclass(frozen=True)
 class Level:
-    parent: Tensor | None  # node -> node of the level before; None if they are the same
-    segment: Tensor
+    """The nodes of a ``PatternTree`` at one column."""
+
+    parent: Tensor | None  # (nodes,): the node one level up, or None if no node has branched
+    segment: Tensor  # (nodes,)
     sign: Tensor  # (nodes, 1): 1, -1, or 0 for a missing cell
 
 
 @dataclass(frozen=True)
 class PatternTree:
+    """The prefix tree of some rows, with one root per segment and one level per column."""
+
     levels: list[Level]
-    leaf: Tensor  # row -> node of the last level
+    leaf: Tensor  # (rows,): each row's node in the last level
 
     @classmethod
-    def grow(cls, cells: Tensor, segment: Tensor) -> "PatternTree":
+    def build(cls, cells: Tensor, segment: Tensor) -> "PatternTree":
+        """From ``cells`` of shape (rows, columns), and ``segment`` of shape (rows,)."""
         levels: list[Level] = []
-        node, owner = segment, None
-        for branch in (2 * cells).nan_to_num(1.0).long().T:
+        node, node_segment = segment, None
+        for branch in (2 * cells).nan_to_num(1.0).long().T:  # the sign plus one
             keys, node = (3 * node + branch).unique(return_inverse=True)
             parent = keys // 3
-            unchanged = owner is not None and len(owner) == len(keys)
-            owner = parent if owner is None else owner[parent]
+            unchanged = node_segment is not None and len(node_segment) == len(keys)
+            node_segment = parent if node_segment is None else node_segment[parent]
             sign = (keys % 3 - 1).to(cells.dtype)[:, None]
-            levels.append(Level(None if unchanged else parent, owner, sign))
+            levels.append(Level(None if unchanged else parent, node_segment, sign))
         return cls(levels, node)
 
 
-def fixed_shares(points: int, dimensions: int, like: Tensor) -> Tensor:
-    """Scrambled Sobol points, moved to the middles of their strata: (dimensions, points)."""
+def sobol_uniforms(points: int, dimensions: int, like: Tensor) -> Tensor:
+    """Scrambled Sobol points, moved to the midpoints of their strata: (dimensions, points)."""
     drawn = SobolEngine(dimensions, scramble=True, seed=0).draw(points, dtype=torch.float64)
     return (((drawn * points).floor() + 0.5) / points).T.contiguous().to(like)
 
 
-def sides(loadings: Tensor) -> Tensor:
-    """Which way a missing cell's draws count. It flips if the column's levels are swapped, and so
-    that changes no estimate."""
+def missing_cell_signs(loadings: Tensor) -> Tensor:
+    """The sign given to the draws for each column's missing cells, of shape (columns,).
+
+    It is that of the column's first loading, which flips when the column's two levels are swapped.
+    Swapping them therefore changes no estimate.
+    """
     return torch.where(loadings[:, 0] < 0, -1.0, 1.0).to(loadings)
 
 
-def _draw(
-    centre: Tensor, sign: Tensor, share: Tensor | None, side: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The probability that centre + e has this sign, and a standard normal e for which it has."""
-    gap = sign == 0
-    reach = torch.addcmul(_FARTHEST * gap, centre, sign).clamp_min(-_FARTHEST)
-    mass = 0.5 * torch.erfc(reach * -math.sqrt(0.5))
-    return mass, mass if share is None else ndtri(mass * share) * -(sign + gap * side)
+def _truncated_noise(
+    likelihood: Tensor, sign: Tensor, uniforms: Tensor, missing_sign: Tensor
+) -> Tensor:
+    """Draw the standardised innovation of q_j given its sign s, as −s Φ⁻¹(u · likelihood).
+
+    ``likelihood`` and the result are (nodes, particles), ``sign`` is (nodes, 1), and ``uniforms``
+    is (particles,).
+    """
+    return ndtri(likelihood * uniforms) * -(sign + (sign == 0) * missing_sign)
 
 
 def log_pattern_probabilities(
-    tree: PatternTree, mean: Tensor, root: Tensor, shares: Tensor, side: Tensor
+    head: ProbitLinkHead,
+    tree: PatternTree,
+    mean: Tensor,
+    cholesky: Tensor,
+    uniforms: Tensor,
+    missing_signs: Tensor,
 ) -> Tensor:
-    """log P(row), smooth in each segment's ``mean`` and Cholesky ``root`` of q. For few columns."""
-    state, log_weight = mean[:, :, None], mean.new_zeros(len(mean), 1)
+    """log P(row) for q ~ N(mean, LLᵀ), as a smooth function of the mean and L.
+
+    There is no resampling, so it is accurate for few columns only.
+
+    Parameters
+    ----------
+    head : ProbitLinkHead
+        The observation model.
+    tree : PatternTree
+        The rows.
+    mean : Tensor of shape (segments, columns)
+        The mean of q.
+    cholesky : Tensor of shape (segments, columns, columns)
+        The lower Cholesky factor L of the covariance of q.
+    uniforms : Tensor of shape (columns, particles)
+        From ``sobol_uniforms``.
+    missing_signs : Tensor of shape (columns,)
+        From ``missing_cell_signs``.
+
+    Returns
+    -------
+    Tensor of shape (rows,)
+    """
+    # The conditional means of the columns still to come: (nodes, columns left, particles).
+    remaining, log_weight = mean[:, :, None], mean.new_zeros(len(mean), 1)
     for column, level in enumerate(tree.levels):
         if level.parent is not None:
-            state, log_weight = state[level.parent], log_weight[level.parent]
-        slopes = root[:, column:, column, None][level.segment]
-        centre, state = state.split([1, state.shape[1] - 1], 1)
-        goes_on = bool(state.shape[1])
-        share = shares[column] if goes_on else None
-        mass, noise = _draw(centre[:, 0] / slopes[:, 0], level.sign, share, side[column])
-        log_weight = log_weight + mass.log()
-        if goes_on:
-            state = torch.addcmul(state, slopes[:, 1:], noise[:, None])
+            remaining, log_weight = remaining[level.parent], log_weight[level.parent]
+        factor = cholesky[:, column:, column, None][level.segment]
+        current, remaining = remaining.split([1, remaining.shape[1] - 1], 1)
+        likelihood = head.marginal_likelihood(level.sign, current[:, 0] / factor[:, 0])
+        log_weight = log_weight + likelihood.log()
+        if remaining.shape[1]:
+            noise = _truncated_noise(
+                likelihood, level.sign, uniforms[column], missing_signs[column]
+            )
+            remaining = torch.addcmul(remaining, factor[:, 1:], noise[:, None])
     return (log_weight.logsumexp(1) - math.log(log_weight.shape[1]))[tree.leaf]
 
 
 @dataclass(frozen=True)
 class Particles:
-    """For each leaf of a tree, a weighted mixture of Gaussians in the sources."""
+    """The posterior of the sources at each leaf of a tree, as a weighted mixture of Gaussians.
+
+    The components' common covariance is ``SourceFilter.covariance``.
+    """
 
     log_prob: Tensor  # (leaves,)
     weights: Tensor  # (leaves, particles), summing to one
@@ -100,78 +147,101 @@ class Particles:
 
 @dataclass(frozen=True)
 class SourceFilter:
-    """The Kalman filter that learns the sources from q = offset + loadings · z + N(0, I)."""
+    """A Rao–Blackwellised particle filter for the sources z, which reads one column at a time.
 
+    With q = offset + loadings · z + N(0, I), particles draw q, and a Kalman filter gives z | q.
+    For column j with loadings w, a mean m and covariance P of z, and a standardised innovation e:
+
+        σ_j² = 1 + wᵀPw,   g_j = Pw / σ_j,   m ← m + g_j e,   P ← P − g_j g_jᵀ.
+    """
+
+    head: ProbitLinkHead
     offset: Tensor  # (columns,)
     loadings: Tensor  # (columns, sources)
     prior_means: Tensor  # (segments, sources)
-    spreads: Tensor  # (columns, segments): the deviation of q_j given those before it
-    gains: Tensor  # (columns, segments, sources)
-    covariance: Tensor  # (segments, sources, sources), given all of q
+    innovation_stds: Tensor  # (columns, segments): σ_j
+    gains: Tensor  # (columns, segments, sources): g_j
+    covariance: Tensor  # (segments, sources, sources): P after the last column
 
     @classmethod
     def build(
-        cls, offset: Tensor, loadings: Tensor, means: Tensor, variances: Tensor
+        cls,
+        head: ProbitLinkHead,
+        intercept: Tensor,
+        mixing: Tensor,
+        means: Tensor,
+        variances: Tensor,
     ) -> "SourceFilter":
-        covariance, spreads, gains = torch.diag_embed(variances), [], []
+        """Run the covariance recursion. ``means`` and ``variances`` are (segments, sources)."""
+        offset, loadings = head.to_latent(intercept), head.to_latent(mixing)
+        covariance, stds, gains = torch.diag_embed(variances), [], []
         for loading in loadings:
-            pull = covariance @ loading
-            spreads.append((1 + pull @ loading).sqrt())
-            gains.append(pull / spreads[-1][:, None])
+            cross_covariance = covariance @ loading
+            stds.append((1 + cross_covariance @ loading).sqrt())
+            gains.append(cross_covariance / stds[-1][:, None])
             covariance = covariance - gains[-1][:, :, None] * gains[-1][:, None, :]
-        return cls(offset, loadings, means, torch.stack(spreads), torch.stack(gains), covariance)
+        return cls(head, offset, loadings, means, torch.stack(stds), torch.stack(gains), covariance)
 
-    def run(self, tree: PatternTree, shares: Tensor) -> Particles:
-        """Wide rows are resampled as they go, or one particle would take all the weight."""
-        count = shares.shape[1]
+    def run(self, tree: PatternTree, uniforms: Tensor) -> Particles:
+        """Filter the rows of ``tree``, with ``uniforms`` of shape (columns, particles).
+
+        Wide rows are resampled between blocks of columns, or one particle would take all the
+        weight.
+        """
+        count = uniforms.shape[1]
         means = self.prior_means[:, None]
         log_weight = means.new_zeros(len(means), count)
         for first in range(0, len(tree.levels), _RESAMPLE_EVERY):
             if first and len(tree.levels) > 2 * _RESAMPLE_EVERY:
                 means, log_weight = _resample(means, log_weight)
             block = range(first, min(first + _RESAMPLE_EVERY, len(tree.levels)))
-            means, log_weight = self._advance(tree, shares, block, means, log_weight)
+            means, log_weight = self._advance(tree, uniforms, block, means, log_weight)
         return Particles(log_weight.logsumexp(1) - math.log(count), log_weight.softmax(1), means)
 
     def _advance(
-        self, tree: PatternTree, shares: Tensor, block: range, means: Tensor, log_weight: Tensor
+        self, tree: PatternTree, uniforms: Tensor, block: range, means: Tensor, log_weight: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """A few columns, after which the means, which are most of the memory, move just once."""
-        loadings, gains = (
-            self.loadings[block.start : block.stop],
-            self.gains[block.start : block.stop],
-        )
-        centres = list(
-            (loadings @ means.mT + self.offset[block.start : block.stop, None]).unbind(1)
-        )
-        side = sides(loadings)
-        origin = torch.arange(len(means), device=means.device)
+        """Filter one block of columns.
+
+        ``means``, of shape (nodes, particles, sources), is most of the memory. So only the block's
+        predictions of q are updated at each column, and the means once, at the end.
+        """
+        columns = slice(block.start, block.stop)
+        loadings, gains = self.loadings[columns], self.gains[columns]
+        predictions = list((loadings @ means.mT + self.offset[columns, None]).unbind(1))
+        missing_signs = missing_cell_signs(loadings)
+        ancestor = torch.arange(len(means), device=means.device)
         noises: list[Tensor] = []
         for step, column in enumerate(block):
             level = tree.levels[column]
             if (parent := level.parent) is not None:
-                origin, log_weight = origin[parent], log_weight[parent]
-                centres, noises = [x[parent] for x in centres], [x[parent] for x in noises]
-            spread = self.spreads[column][level.segment, None]
-            mass, noise = _draw(centres.pop(0) / spread, level.sign, shares[column], side[step])
-            log_weight = log_weight + mass.log()
+                ancestor, log_weight = ancestor[parent], log_weight[parent]
+                predictions, noises = [x[parent] for x in predictions], [x[parent] for x in noises]
+            std = self.innovation_stds[column][level.segment, None]
+            likelihood = self.head.marginal_likelihood(level.sign, predictions.pop(0) / std)
+            noise = _truncated_noise(likelihood, level.sign, uniforms[column], missing_signs[step])
+            log_weight = log_weight + likelihood.log()
             effects = (loadings[step + 1 :] @ gains[step].T)[:, level.segment, None]
-            centres = [
-                torch.addcmul(x, effect, noise) for x, effect in zip(centres, effects, strict=True)
+            predictions = [
+                torch.addcmul(prediction, effect, noise)
+                for prediction, effect in zip(predictions, effects, strict=True)
             ]
             noises.append(noise)
-        moves = gains.transpose(0, 1)[level.segment]
-        return torch.baddbmm(means[origin], torch.stack(noises, 1).mT, moves), log_weight
+        node_gains = gains.transpose(0, 1)[level.segment]
+        return torch.baddbmm(means[ancestor], torch.stack(noises, 1).mT, node_gains), log_weight
 
 
 def _resample(means: Tensor, log_weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Systematic resampling. Each copy keeps the ratio 1 of its weight, so gradients still flow."""
+    """Systematic resampling of ``means`` (nodes, particles, sources) within each node.
+
+    Each copy gets the mean weight times w / stop_gradient(w). That factor is 1, and carries the
+    gradient of the weight w of the particle that was copied.
+    """
     nodes, count = log_weight.shape
-    steps = (torch.arange(count, dtype=means.dtype, device=means.device) + 0.5) / count
-    reached = log_weight.detach().softmax(1).cumsum(1)
-    chosen = torch.searchsorted(reached, steps.expand(nodes, -1).contiguous()).clamp_max(count - 1)
-    kept = log_weight.gather(1, chosen)
-    level = log_weight.detach().logsumexp(1, keepdim=True) - math.log(count)
-    return means[torch.arange(nodes, device=means.device)[:, None], chosen], level + (
-        kept - kept.detach()
-    )
+    grid = (torch.arange(count, dtype=means.dtype, device=means.device) + 0.5) / count
+    cdf = log_weight.detach().softmax(1).cumsum(1)
+    chosen = torch.searchsorted(cdf, grid.expand(nodes, -1).contiguous()).clamp_max(count - 1)
+    copied = log_weight.gather(1, chosen)
+    log_mean_weight = log_weight.detach().logsumexp(1, keepdim=True) - math.log(count)
+    resampled = means[torch.arange(nodes, device=means.device)[:, None], chosen]
+    return resampled, log_mean_weight + (copied - copied.detach())
