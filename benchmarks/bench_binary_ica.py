@@ -1,4 +1,4 @@
-"""Recovery and time of the binary ICA methods beside FastICA, on the paper's recipe.
+"""Recovery and time of the binary ICA methods beside FastICA, on the paper's simulated data.
 
 python benchmarks/bench_binary_ica.py [--seeds N] [recovery] [wide] [likelihood] [gain] [exact]
 """
@@ -17,7 +17,7 @@ import mixfa
 from measure import print_header
 from mixfa.metrics import MeanCosineSimilarity
 
-# Columns, sources and rows a segment, in 40 segments.
+# Columns, sources and rows per segment, in 40 segments.
 SIZES = [
     (6, 2, 50),
     (6, 2, 1000),
@@ -43,7 +43,7 @@ def mcs(estimate: object, truth: pd.DataFrame) -> float:
 
 def run(method: str, size: tuple[int, int, int], seed: int) -> tuple[float, float]:
     truth = mixfa.simulate_binary_ica(size[0], size[1], 40, size[2], seed)
-    began = time.perf_counter()
+    started = time.perf_counter()
     if method == "FastICA":
         with warnings.catch_warnings(action="ignore"):  # it seldom converges on binary cells
             mixing = FastICA(size[1], random_state=seed).fit(truth.table.iloc[:, :-1]).mixing_
@@ -51,7 +51,7 @@ def run(method: str, size: tuple[int, int, int], seed: int) -> tuple[float, floa
         mixing = (
             METHODS[method](size[1], segment="segment", random_state=seed).fit(truth.table).mixing_
         )
-    return mcs(mixing, truth.mixing), time.perf_counter() - began
+    return mcs(mixing, truth.mixing), time.perf_counter() - started
 
 
 def compare(methods: list[str], sizes: list[tuple[int, int, int]], seeds: int) -> None:
@@ -81,7 +81,9 @@ def gain(seeds: int) -> None:
             METHODS[name](segment="segment", random_state=seed).fit(table).score(table)
             for name in ("blica", "mle")
         )
-        print(f"6 columns, seed {seed}: log-likelihood a row {blica:.4f} (blica), {mle:.4f} (mle)")
+        print(
+            f"6 columns, seed {seed}: log-likelihood per row {blica:.4f} (blica), {mle:.4f} (mle)"
+        )
 
 
 def exact(seeds: int) -> None:
