@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,7 +84,7 @@ def test_scores_are_recovered_close_to_the_bayesian_bound(paper):
     truth = mixfa.simulate_mmfa(500, n_real=12, random_state=0)
     model = mixfa.MMFA(3, modalities={"z*": "multinomial"}, tol=1e-4, random_state=0, **paper)
     scores = model.fit_transform(truth.table).to_numpy()
-    scores = scores / scores.std(0) if paper else scores  # point scores have no scale of their own
+    scores = scores / scores.std(0) if paper else scores  # point scores have no fixed scale
     bound = (1 / (np.linalg.eigvalsh(truth.information()["both"]) + 1)).sum(1).mean()
     assert score_error(scores, truth.scores) < (2 if paper else 1.3) * bound
 
@@ -111,6 +113,21 @@ def test_a_variance_for_each_cell_resists_outliers():
     assert cell < 0.6 * column
 
 
+def test_transform_gives_the_mode_in_the_container_that_is_set(modal):
+    table = modal_table()[5:25]
+    scores = modal.transform(table)
+    assert scores.index.equals(table.index)
+    with torch.no_grad():
+        module, values = modal.module_, modal.encode(table)
+        cells = [head.read(values[:, head.columns]) for head, _ in module.parts()]
+        modes = torch.tensor(scores.to_numpy())
+        assert (module.expand(cells, modes)[1] - modal.ridge * modes).abs().max() < 1e-4
+    assert_frame_equal(copy.deepcopy(modal).set_output(transform="pandas").transform(table), scores)
+    as_polars = copy.deepcopy(modal).set_output(transform="polars").transform(table)
+    assert as_polars.columns == list(scores.columns)
+    np.testing.assert_array_equal(as_polars.to_numpy(), scores)
+
+
 def test_frozen_weights_keep_every_bit():
     model = mixfa.MMFA(2, types=MIXED_TYPES, random_state=0).fit(mixed_table())
     loadings, heads = model.loadings_, [p.clone() for p in model.module_.heads.parameters()]
@@ -132,13 +149,13 @@ class TestAnomalies:
     def test_the_odd_cells_are_blamed(self, detector):
         rows = mixed_table(3, gaps=0, seed=1)
         rows.loc["case 0", "height"], rows.loc["case 2", ["weight", "visits"]] = 260.0, [-30.0, 400]
-        found = detector.explain(rows)
-        assert sorted(zip(found.index, found["column"], strict=True)) == [
+        explained = detector.explain(rows)
+        assert sorted(zip(explained.index, explained["column"], strict=True)) == [
             ("case 0", "height"),
             ("case 2", "visits"),
             ("case 2", "weight"),
         ]
-        assert 140 < found["expected"].iloc[0] < 200
+        assert 140 < explained["expected"].iloc[0] < 200
         assert ((detector.p_values(rows) <= 0.02) == (detector.predict(rows) < 0)).all()
         assert detector.explain(rows[1:2]).empty
 

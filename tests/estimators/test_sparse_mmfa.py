@@ -7,6 +7,8 @@ from pytorch_lightning import Callback
 from sklearn.model_selection import cross_val_score
 
 import mixfa
+from mixfa.heads import RealHead
+from mixfa.heads.registry import COLUMN_TYPES, ColumnType
 from mixfa.metrics.ratings import rating_metrics
 
 LINES = mixfa.simulate_ratings(300, 200, 12_000, random_state=0)
@@ -38,8 +40,8 @@ def test_a_row_without_values_is_the_same_in_the_fit_as_after_it(model):
 
 def test_plain_steps_never_lower_the_objective():
     class Plain(Callback):
-        def on_train_start(self, trainer, fitter):
-            fitter.anderson.propose = lambda *_: None
+        def on_train_start(self, trainer, plan):
+            plan.anderson.propose = lambda *_: None
 
     fit = mixfa.SparseMMFA(3, tol=1e-6, random_state=0).fit(TRAIN, trainer={"callbacks": [Plain()]})
     assert len(fit._fit.record.curve) == fit.n_iter_ > 10  # no pass was thrown away
@@ -52,11 +54,11 @@ def test_offsets_follow_the_rows_and_columns_means(model):
 
 
 def test_recommendations_are_the_best_unseen_pairs(model):
-    found = model.recommend(["user 7", "nobody"], n=20, side=SIDE)
-    for name, top in found.groupby("column"):
+    recommended = model.recommend(["user 7", "nobody"], n=20, side=SIDE)
+    for name, top in recommended.groupby("column"):
         unseen = np.setdiff1d(np.arange(300), TRAIN["row"][TRAIN["column"] == name])
-        every = model.predict(pd.DataFrame({"row": unseen, "column": name}), SIDE)
-        np.testing.assert_allclose(top["value"], np.sort(every)[::-1][:20])
+        predicted = model.predict(pd.DataFrame({"row": unseen, "column": name}), SIDE)
+        np.testing.assert_allclose(top["value"], np.sort(predicted)[::-1][:20])
         np.testing.assert_allclose(top["value"], model.predict(top, SIDE))
         assert set(top["row"]) <= set(unseen)
     seen = TRAIN["row"][TRAIN["column"] == "user 7"].iloc[0]
@@ -78,6 +80,29 @@ def test_a_saved_model_gives_the_same_and_reports(model, tmp_path):
     assert_frame_equal(loaded.recommend("user 3", side=SIDE), model.recommend("user 3", side=SIDE))
     loaded.report(tmp_path / "report.html")
     assert "user 3" in (tmp_path / "report.html").read_text()
+
+
+class BoundedHead(RealHead):
+    def log_prob(self, values, predictor):
+        return super().log_prob(values, predictor).masked_fill(values > 1000, -torch.inf)
+
+
+def test_side_columns_take_registered_types(monkeypatch, tmp_path):
+    monkeypatch.setitem(COLUMN_TYPES, "bounded", ColumnType(BoundedHead, "real"))
+    model = mixfa.SparseMMFA(2, types={"size": "bounded"}, tol=1e-2, random_state=0)
+    model.fit(TRAIN, side=SIDE[SIDE["row"] >= 50]).save(tmp_path / "model.safetensors")
+    loaded = mixfa.load(tmp_path / "model.safetensors")
+    assert type(loaded.module_.side.heads["bounded"]) is BoundedHead
+    np.testing.assert_array_equal(loaded.predict(COLD, SIDE), model.predict(COLD, SIDE))
+    outside = SIDE.assign(size=SIDE["size"].mask(SIDE["row"] == 3, 2000.0))
+    for method in (loaded.predict, model.fit):
+        with pytest.raises(mixfa.DataError, match="'size' has 2000 in row 3"):
+            method(COLD, side=outside)
+
+
+def test_an_unknown_candidate_is_named(model):
+    with pytest.raises(mixfa.DataError, match="among has 999, which is not a known row"):
+        model.recommend("user 7", among=[60, 999])
 
 
 def test_works_in_scikit_learn():
@@ -107,5 +132,5 @@ def test_bad_input(lines, side, message):
 def test_recall_counts_liked_rows_among_the_top_even_for_negative_predictions():
     predicted = torch.tensor([-1.0, -2, -3, -4, -1, -2])
     true, columns = torch.tensor([5.0, 1, 5, 5, 1, 1]), torch.tensor([0, 0, 0, 0, 1, 1])
-    found = rating_metrics(predicted, true, columns, liked_above=3, top=2)
-    assert found == pytest.approx({"mse": (36 + 9 + 64 + 81 + 4 + 9) / 6, "recall@2": 1 / 3})
+    metrics = rating_metrics(predicted, true, columns, liked_above=3, top=2)
+    assert metrics == pytest.approx({"mse": (36 + 9 + 64 + 81 + 4 + 9) / 6, "recall@2": 1 / 3})

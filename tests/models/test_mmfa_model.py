@@ -34,14 +34,14 @@ def started(names, rows=200, worst_case=False, **structure):
 
 def fitted(names, chunk_rows=1000, tol=1e-6, max_iter=500, point_scores=False, **options):
     model, values, weights = started(names, **options)
-    fitter = EMPlan(MMFASteps(model, point_scores), max_iter, tol, "objective")
+    plan = EMPlan(MMFASteps(model, point_scores), max_iter, tol, "objective")
     run_trainer(
-        fitter,
+        plan,
         ChunkDataModule(values, weights, SINGLE_PROCESS.chunks(len(values), chunk_rows)),
         None,
     )
-    fitter.finish()
-    return fitter, values, weights
+    plan.finish()
+    return plan, values, weights
 
 
 @torch.no_grad()
@@ -55,19 +55,19 @@ def one_pass(steps, values, weights):
     "names", [*([name] for name in MODALITIES), list(MODALITIES)], ids="+".join
 )
 def test_the_objective_never_falls_and_ends_at_a_stationary_point(names):
-    fitter, values, weights = fitted(names)
-    curve = np.array(fitter.curve)[:, 1]
-    assert fitter.converged
+    plan, values, weights = fitted(names)
+    curve = np.array(plan.curve)[:, 1]
+    assert plan.converged
     assert np.diff(curve).min() > -1e-11
     assert curve[-1] > curve[0]
-    # The fitter discards a pass that fell, so check that it did not simply stall.
-    best, generator = one_pass(fitter.steps, values, weights)[0], torch.Generator().manual_seed(0)
+    # The plan discards a pass that fell, so check that it did not simply stall.
+    best, generator = one_pass(plan.steps, values, weights)[0], torch.Generator().manual_seed(0)
     assert best == pytest.approx(curve[-1], abs=1e-4)
-    loadings = fitter.steps.model.loadings.data
+    loadings = plan.steps.model.loadings.data
     move = 0.01 * torch.randn(loadings.shape, generator=generator)
     for sign in (1, -2):
         loadings += sign * move
-        assert one_pass(fitter.steps, values, weights)[0] < best + 1e-5
+        assert one_pass(plan.steps, values, weights)[0] < best + 1e-5
 
 
 @pytest.mark.parametrize("point_scores", [False, True])
@@ -87,8 +87,8 @@ def test_with_true_bounds_plain_steps_need_no_safeguard(point_scores, penalty):
 
 
 def test_the_objective_is_the_evidence_bound_that_sampling_finds():
-    fitter, values, weights = fitted(["real"], max_iter=8, rows=30)
-    steps, model, count = fitter.steps, fitter.steps.model.requires_grad_(False), 40_000
+    plan, values, weights = fitted(["real"], max_iter=8, rows=30)
+    steps, model, count = plan.steps, plan.steps.model.requires_grad_(False), 40_000
     objective, _ = one_pass(steps, values, weights)
     torch.manual_seed(0)
     head, identity = model.heads["real"], torch.eye(3).double()
@@ -99,7 +99,7 @@ def test_the_objective_is_the_evidence_bound_that_sampling_finds():
     )
     second = loadings.covariance_matrix + model.loadings[:, :, None] * model.loadings[:, None]
     precision = torch.tensordot(~values.isnan() / noise, second, 1) + identity
-    scores = normal(steps.draft[:, :2], precision_matrix=precision[:, :2, :2])
+    scores = normal(steps.proposed_scores[:, :2], precision_matrix=precision[:, :2, :2])
     logs = head(values, with_one(scores.sample([count])) @ loadings.sample([count]).mT).sum((1, 2))
     costs = [
         divergence(q, normal(0 * q.mean, torch.eye(q.mean.shape[1]).double())).sum()
@@ -114,24 +114,26 @@ def test_the_structured_multinomial_posterior_is_the_dense_one(bound):
     torch.manual_seed(0)
     levels, width = 6, 4
     rows, mean, gradient = (torch.randn(n, width).double() for n in (50, levels, levels))
-    moments, shares = 40 * rows.T @ rows, torch.rand(levels).double().softmax(0)
-    half = torch.full_like(shares, 0.5)
+    moments, probabilities = 40 * rows.T @ rows, torch.rand(levels).double().softmax(0)
+    half = torch.full_like(probabilities, 0.5)
     diagonal, rank_one = {
         "bohning": (half, (half / levels).sqrt()),
         "bohning with a pivot": (half, (half / (levels + 1)).sqrt()),
-        "margin": (shares, shares),
+        "margin": (probabilities, probabilities),
     }[bound]
     curvature = diagonal.diag() - rank_one.outer(rank_one)
     covariance = (torch.kron(curvature, moments.contiguous()) + torch.eye(levels * width)).inverse()
     blocks = covariance.view(levels, width, levels, width)
-    found = LoadingPosterior(moments[None], diagonal, rank_one, torch.zeros(levels).long())
-    step = found.step(gradient, 0 * gradient, torch.ones(levels, 1))
+    posterior = LoadingPosterior(moments[None], diagonal, rank_one, torch.zeros(levels).long())
+    step = posterior.newton_step(gradient, 0 * gradient, torch.ones(levels, 1))
     torch.testing.assert_close(step.flatten(), covariance @ gradient.flatten())
-    torch.testing.assert_close(found.spread()[0], torch.einsum("de,diej->ij", curvature, blocks))
-    torch.testing.assert_close(found.summed_covariance(), torch.einsum("didj->ij", blocks))
+    torch.testing.assert_close(
+        posterior.variance_curvature()[0], torch.einsum("de,diej->ij", curvature, blocks)
+    )
+    torch.testing.assert_close(posterior.summed_covariance(), torch.einsum("didj->ij", blocks))
     divergence = covariance.trace() + mean.square().sum() - mean.numel() - covariance.logdet()
-    torch.testing.assert_close(found.divergence(mean), divergence / 2)
-    draws = found.deviations(100_000, None).flatten(1)
+    torch.testing.assert_close(posterior.kl_divergence(mean), divergence / 2)
+    draws = posterior.sample_deviations(100_000, None).flatten(1)
     assert (draws.T.cov() - covariance).abs().max() < 0.03 * covariance.max()
 
 
@@ -149,32 +151,32 @@ def test_chunks_and_threads_do_not_change_the_fit():
 
 @pytest.mark.parametrize("name", MODALITIES)
 def test_log_prob_matches_quadrature(name):
-    fitter, values, _ = fitted([name], max_iter=15)
-    fitter.steps.finish(torch.ones(len(values)).double())
-    model, values = fitter.steps.model.requires_grad_(False), values[:40]
+    plan, values, _ = fitted([name], max_iter=15)
+    plan.steps.finish(torch.ones(len(values)).double())
+    model, values = plan.steps.model.requires_grad_(False), values[:40]
     axis = torch.linspace(-6, 6, 161, dtype=torch.float64)
     grid = torch.cartesian_prod(axis, axis)
     prior = stats.multivariate_normal(model.score_mean, model.score_covariance).logpdf(grid)
     (head,) = model.heads.values()
     logs = head(values, (with_one(grid) @ model.loadings.T)[:, None].expand(-1, 40, -1)).sum(2)
     expected = (logs + torch.tensor(prior)[:, None]).logsumexp(0) + 2 * (axis[1] - axis[0]).log()
-    miss = (model.log_prob(values) - expected).abs()
+    error = (model.log_prob(values) - expected).abs()
     points = grid[::500, None].expand(-1, 40, -1)
     torch.testing.assert_close(
-        *(model._log_likelihood(values, points, way) for way in (True, False))
+        *(model._log_likelihood(values, points, compiled) for compiled in (True, False))
     )
-    assert miss.mean() < {"real": 1e-6, "student": 0.05}.get(name, 0.015)
+    assert error.mean() < {"real": 1e-6, "student": 0.05}.get(name, 0.015)
 
 
 @pytest.mark.parametrize(
     "penalty", [{"ridge": 3.0}, {"lasso": 1.5}, {"nonnegative": True}], ids=str
 )
 def test_scores_are_the_penalised_modes(penalty):
-    fitter, values, _ = fitted(["binary", "poisson"], max_iter=10, **penalty)
-    model = fitter.steps.model.requires_grad_(False)
+    plan, values, _ = fitted(["binary", "poisson"], max_iter=10, **penalty)
+    model = plan.steps.model.requires_grad_(False)
     scores = model.scores(values)
     assert (scores == 0).any() == ("ridge" not in penalty)
-    for row, found in itertools.islice(zip(values, scores, strict=True), 5):
+    for row, mode in itertools.islice(zip(values, scores, strict=True), 5):
 
         def loss(point, row=row):
             cells = [row[None, head.columns] for head, _ in model.parts()]
@@ -183,7 +185,7 @@ def test_scores_are_the_penalised_modes(penalty):
 
         bounds = [(0, 9)] * 2 if "nonnegative" in penalty else None
         best = optimize.minimize(loss, [0.3, 0.3], method="Nelder-Mead", bounds=bounds)
-        assert loss(found.numpy()) < best.fun + 1e-9
+        assert loss(mode.numpy()) < best.fun + 1e-9
 
 
 def test_simulated_information_matches_the_closed_forms():
@@ -192,13 +194,15 @@ def test_simulated_information_matches_the_closed_forms():
     draws = mean + 0.6 * torch.randn(1000, 1, 2, generator=generator)
     mean, covariance = draws.mean(0), draws[:, 0].T.cov()[None]
     with torch.no_grad():
-        found = simulated_information(RealHead([0]), scores, draws, 4000, generator)
+        simulated = simulated_information(RealHead([0]), scores, draws, 4000, generator)
         torch.testing.assert_close(
-            found, gaussian_information(scores, mean, covariance, 1.0), rtol=0.1, atol=0.02
+            simulated, gaussian_information(scores, mean, covariance, 1.0), rtol=0.1, atol=0.02
         )
         (head,) = build_heads(["categorical"], [3]).values()
         loadings = torch.randn(3, 2, generator=generator).double()
-        shares = (loadings @ scores[0]).softmax(0)
-        expected = loadings.T @ (shares.diag() - shares.outer(shares)) @ loadings
-        found = simulated_information(head, scores, loadings[None], 40_000, generator)
-    torch.testing.assert_close(found[0, 0], expected, rtol=0.05, atol=0.01)
+        probabilities = (loadings @ scores[0]).softmax(0)
+        expected = (
+            loadings.T @ (probabilities.diag() - probabilities.outer(probabilities)) @ loadings
+        )
+        simulated = simulated_information(head, scores, loadings[None], 40_000, generator)
+    torch.testing.assert_close(simulated[0, 0], expected, rtol=0.05, atol=0.01)

@@ -1,4 +1,4 @@
-"""Multimodal factor analysis, as users call it."""
+"""The estimator of multimodal factor analysis, for tables."""
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -40,17 +40,23 @@ MAX_COMPONENTS = 100
 
 def build_model(
     encoding: ModalEncoding,
-    given_heads: Any = None,
+    given_heads: Mapping[Hashable, Any] | None = None,
     noise: str = "column",
-    heads: Any = None,
+    heads: Sequence[str | None] | None = None,
     **structure: Any,
 ) -> MMFAModel:
+    """Build an uncalibrated module for this encoding.
+
+    ``heads`` is the model file's list of each column's custom head, by name, and ``given_heads``
+    is the estimator's argument, in which those names are looked up.
+    """
     variants: list[Variant] = ["probit", "robust"] if noise == "cell" else ["probit"]
     built = build_with_custom(encoding.modalities, encoding.sizes, heads, given_heads, variants)
     return MMFAModel(built, **structure)
 
 
-def check_rank(n_components: Any, auto: bool) -> None:
+def check_rank(n_components: int | Literal["auto"], auto: bool) -> None:
+    """Raise a DataError unless this is a count within the limit, or "auto" where allowed."""
     check_count("n_components", n_components, auto=auto)
     if n_components != "auto" and n_components > MAX_COMPONENTS:
         raise DataError(f"n_components is {n_components}, and the limit is {MAX_COMPONENTS}.")
@@ -66,42 +72,85 @@ def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame
 
 @dataclass(frozen=True, kw_only=True)
 class MMFARecord(OptimisationRecord):
+    """The figures of an MMFA fit. ``ranks`` has those of fit_rows rank that was tried."""
+
     objective: float
     n_components: int
     ranks: list[RankFigures]
 
 
-class MMFA(LatentEstimator):
-    """One embedding for columns from all over the exponential family, by variational EM.
+MMFAFit = FitResult[MMFAModel, MMFARecord]
+
+
+class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
+    """Multimodal factor analysis of exponential-family columns, by variational EM.
+
+    Each row has one vector of scores. Every column's natural parameter is a linear function of it,
+    with loadings that have a standard normal prior.
 
     Parameters
     ----------
-    n_components : int or "auto"
-        The number of factors. "auto" chooses by ``criterion``.
+    n_components : int or "auto", default=5
+        The number of factors, at most 100. "auto" chooses it by ``criterion``.
     types : dict, optional
-        As for every estimator.
+        Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
+        "ignore", or to a list of its levels in order. Other columns are inferred.
     modalities : dict, optional
         Maps a column, or a pattern such as ``"word_*"``, to "poisson", "exponential",
-        "binomial 10" (with its trials), "multinomial" or "direction". The last two make one group
-        of their columns; add a word to tell several groups apart.
+        "binomial 10" (with its number of trials), "multinomial" or "direction". The last two model
+        their columns as one group; add a word, as in "direction wind", to tell groups apart.
     heads : dict, optional
         Maps a column to a ``Head`` subclass of your own.
-    criterion : {"bic", "holdout"}
-    ridge, lasso : float
-        The scores' penalty is ridge · |c|² / 2 + lasso · |c|₁.
-    nonnegative : bool
-        Keep the scores at zero or above.
-    noise : {"column", "cell"}
-        What has a variance of its own in real columns. "cell" resists outliers.
-    bound : {"margin", "global"}
-        The heads' curvature: that at the column's margin, or the paper's worst case.
-    point_scores : bool
+    criterion : {"bic", "holdout"}, default="bic"
+        How ``n_components="auto"`` chooses: by BIC, or by held-out likelihood.
+    ridge : float, default=1.0
+        The precision of the scores' Gaussian prior, which is a penalty of ridge · ‖c‖² / 2.
+    lasso : float, default=0.0
+        The weight of a further penalty on the scores, lasso · ‖c‖₁.
+    nonnegative : bool, default=False
+        Constrain the scores to be at least zero.
+    noise : {"column", "cell"}, default="column"
+        Whether real columns have one noise variance per column or per cell. "cell" gives
+        Student's t noise, which is robust to outliers.
+    bound : {"margin", "global"}, default="margin"
+        The curvature of each log-likelihood's quadratic approximation: that at the column's
+        marginal distribution, or the paper's worst-case bound.
+    point_scores : bool, default=False
         Fit the scores as parameters, as the paper does, and ignore their uncertainty.
-    max_iter : int
-        The most passes over the rows.
-    tol : float
-        The fit stops when a pass gains less than this in the objective a row.
-    random_state : int, NumPy generator or None
+    max_iter : int, default=1000
+        The maximum number of passes over the rows.
+    tol : float, default=1e-5
+        Stop when the objective per row gains less than this per pass, averaged over five passes.
+    random_state : int or NumPy generator, optional
+        Seeds the initialisation, and is the default for draws.
+
+    Attributes
+    ----------
+    loadings_ : DataFrame of shape (columns, factors)
+        The loadings' posterior means. A categorical column has a row for each level.
+    n_components_ : int
+        The number of factors.
+    objective_ : float
+        The final variational objective per row.
+    rank_selection_ : DataFrame
+        The figures of each rank that was fitted.
+    types_ : dict
+        The type of each column, declared or inferred.
+    converged_ : bool
+        Whether the fit met ``tol``.
+    n_iter_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns in the training table.
+    feature_names_in_ : ndarray
+        Their names.
+    module_ : torch.nn.Module
+        The fitted module, which takes the tensor that `encode` gives.
+
+    References
+    ----------
+    Yilmaz, Y., Aktukmak, M. and Hero, A. O. (2021). Multimodal data fusion in high-dimensional
+    heterogeneous datasets via generative models. *IEEE Transactions on Signal Processing*, 69.
 
     Examples
     --------
@@ -156,49 +205,66 @@ class MMFA(LatentEstimator):
         columns: Sequence[str] | None = None,
         trainer: TrainerArguments = None,
     ) -> Self:
-        """Fit a Parquet file, or a folder of them, that need not fit in memory.
+        """Fit Parquet data that need not fit in memory.
 
         The encoded rows and their scores are kept in temporary files. The types, the margins and
-        the start come from a sample that has every level.
+        the initial loadings come from a sample that contains fit_rows level.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A Parquet file, or a folder of files with the same columns.
+        columns : sequence of str, optional
+            The columns to read. By default, all of them.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+
+        Returns
+        -------
+        MMFA
+            The fitted estimator.
         """
         from mixfa.data.io.streaming import ParquetRows, disk_tensor
 
         self._check_arguments()
         if self.n_components == "auto" and self.criterion == "holdout":
             raise DataError(
-                "A streamed fit holds no rows out. Set criterion='bic', or give a rank."
+                "A streamed fit cannot hold out rows. Set criterion='bic', or give n_components."
             )
-        source, (process_group, generator) = (
-            ParquetRows(path, columns),
-            join_process_group(trainer, self.random_state),
-        )
+        source = ParquetRows(path, columns)
+        process_group, generator = join_process_group(trainer, self.random_state)
         frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
         encoding = self._learn_encoding(frame)
         rows = self._training_rows(encoding, frame, weights, trainer)
-        own = process_group.shard(source.n_rows)
+        shard = process_group.shard(source.n_rows)
         streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / process_group.size)
-        front, back = own.start, own.stop
-        for part in source.frames(own):  # complete rows first, as ``_iterate`` would sort them
+        front, back = shard.start, shard.stop
+        for part in source.frames(shard):  # complete rows first, as ``_run_em`` would sort them
             values = self._encode_with(encoding, part)
-            holed = values.isnan().any(1)
-            complete, gappy = values[~holed], values[holed]
+            has_missing = values.isnan().any(1)
+            complete, incomplete = values[~has_missing], values[has_missing]
             streamed[front : front + len(complete)] = complete
-            streamed[back - len(gappy) : back] = gappy
-            front, back = front + len(complete), back - len(gappy)
+            streamed[back - len(incomplete) : back] = incomplete
+            front, back = front + len(complete), back - len(incomplete)
         return self._adopt(self._train(replace(rows, streamed=streamed)), process_group)
 
     @property
     def n_components_(self) -> int:
+        """The number of factors."""
         return self.module_.n_components
 
     @property
     def loadings_(self) -> pd.DataFrame:
-        """Posterior means: in standard deviations if Gaussian, else in the natural parameter."""
+        """The loadings' posterior means.
+
+        They are in standard deviations for a Gaussian column, and otherwise in its natural
+        parameter.
+        """
         return labelled_loadings(self.module_, self._fit.encoding)
 
     @property
     def objective_(self) -> float:
-        """The variational objective a row that the fit reached."""
+        """The final variational objective per row."""
         return self._fit.record.objective
 
     @property
@@ -206,30 +272,86 @@ class MMFA(LatentEstimator):
         """The figures of each rank that was fitted."""
         return pd.DataFrame(self._fit.record.ranks).set_index("n_components")
 
+    def transform(self, X: Table) -> pd.DataFrame:
+        """Embed each row as the posterior mode of its scores.
+
+        The mode maximises log p(observed cells | c) − ridge · ‖c‖² / 2 − lasso · ‖c‖₁, over c ≥ 0
+        if ``nonnegative``, with the loadings at their posterior mean. In general it differs from
+        the posterior mean of c, unless the cells are Gaussian and the penalty is the ridge alone.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The columns of the fit. Cells may be missing.
+
+        Returns
+        -------
+        DataFrame of shape (rows, factors)
+            The scores, with the table's index.
+        """
+        # Overridden only for its docstring. scikit-learn's set_output wraps both methods, which is
+        # harmless: it already wraps a transform inside every fit_transform.
+        return super().transform(X)
+
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         return np.array([f"factor_{k + 1}" for k in range(self.n_components_)], dtype=object)
 
     def fisher_information(
         self, X: Table, n_draws: int = 500, *, random_state: Any = None
     ) -> np.ndarray:
-        """What each row's observed cells say about its scores, as (rows, factors, factors).
+        """Compute the Fisher information of each row's observed cells about its scores.
 
-        It is exact for real columns, and a mean over ``n_draws`` simulated cells for the rest.
+        It is evaluated at the scores that `transform` gives, with the loadings integrated over
+        their posterior: in closed form for real columns with Gaussian noise, and by Monte Carlo for
+        the rest.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The columns of the fit. Missing cells carry no information.
+        n_draws : int, default=500
+            The number of cells to simulate for each row and column that has no closed form.
+        random_state : int or NumPy generator, optional
+            Seeds the simulation. By default, the estimator's ``random_state``.
+
+        Returns
+        -------
+        ndarray of shape (rows, factors, factors)
+            One information matrix per row.
         """
         check_count("n_draws", n_draws)
         generator = self._generator(random_state)
-        return fisher_information(self.module_, self.encode(X), n_draws, generator).numpy(
-            force=True
-        )
+        information = fisher_information(self.module_, self.encode(X), n_draws, generator)
+        return information.numpy(force=True)
 
     def cramer_rao_bound(
         self, X: Table, n_draws: int = 500, *, random_state: Any = None
     ) -> pd.DataFrame:
-        """The least variance of an unbiased estimate of each score; infinite if none exists."""
-        sizes, axes = np.linalg.eigh(self.fisher_information(X, n_draws, random_state=random_state))
-        known = sizes > 1e-12 * sizes[:, -1:]
-        variance = np.einsum("nkl,nl->nk", axes**2, known / np.where(known, sizes, 1.0))
-        variance[np.einsum("nkl,nl->nk", axes**2, ~known) > 1e-9] = np.inf
+        """Compute the Cramér–Rao lower bound on the variance of each score's estimate.
+
+        It is the diagonal of the inverse of `fisher_information`, and holds for unbiased estimates.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The columns of the fit. Missing cells carry no information.
+        n_draws : int, default=500
+            The number of cells to simulate for each row and column that has no closed form.
+        random_state : int or NumPy generator, optional
+            Seeds the simulation. By default, the estimator's ``random_state``.
+
+        Returns
+        -------
+        DataFrame of shape (rows, factors)
+            The bounds. One is infinite if the row's observed cells do not identify that score.
+        """
+        information = self.fisher_information(X, n_draws, random_state=random_state)
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        nonzero = eigenvalues > 1e-12 * eigenvalues[:, -1:]
+        inverses = nonzero / np.where(nonzero, eigenvalues, 1.0)
+        variance = np.einsum("nkl,nl->nk", eigenvectors**2, inverses)
+        # A score with a component in the null space has no unbiased estimate.
+        variance[np.einsum("nkl,nl->nk", eigenvectors**2, ~nonzero) > 1e-9] = np.inf
         return pd.DataFrame(variance, self._frame(X).index, list(self.get_feature_names_out()))
 
     def _check_arguments(self) -> None:
@@ -254,21 +376,22 @@ class MMFA(LatentEstimator):
     def _accepts_head(self, head: type[Head]) -> bool:
         return True
 
-    def _build_module(self, encoding: Any, **structure: Any) -> MMFAModel:
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> MMFAModel:
+        assert isinstance(encoding, ModalEncoding)
         return build_model(encoding, self.heads, **structure)
 
-    def _train(self, rows: TrainingRows) -> FitResult:
+    def _train(self, rows: TrainingRows) -> MMFAFit:
         if self.n_components != "auto":
             return self._train_rank(rows, int(self.n_components), "train")
 
-        def describe(fit: FitResult) -> dict[str, Any]:
+        def describe(fit: MMFAFit) -> RankFigures:
             likelihood, free = mean_log_prob(fit.module, rows), fit.module.n_free_parameters()
             return {"objective": fit.record.objective} | information_figures(likelihood, free, rows)
 
         best, ranks = select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
         return replace(best, record=replace(best.record, ranks=ranks))
 
-    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FitResult:
+    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> MMFAFit:
         structure = {
             "n_components": rank,
             "noise": self.noise,
@@ -280,45 +403,52 @@ class MMFA(LatentEstimator):
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
         start_from_spectrum(module, rows.values, rows.weights, rows.generator)
-        return FitResult(rows.encoding, module, structure, self._iterate(module, rows, label))
+        return FitResult(rows.encoding, module, structure, self._run_em(module, rows, label))
 
-    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+    def _finetune(self, start: MMFAFit, rows: TrainingRows, tuning: FineTuning) -> MMFAFit:
         structure = start.structure | head_structure(self.heads, rows.encoding)
         module, fitted = self._build_module(rows.encoding, **structure), start.module
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
         added, columns = warm_start_loadings(module, fitted, tuning.mapping), module.entry_columns()
-        named = (columns.new_tensor(tuning.frozen_columns(part)) for part in self.freezable)
-        frozen = torch.stack([torch.isin(columns, own) for own in named]) & ~added
-        record = self._iterate(module, rows, "finetune", frozen)
+        by_part = (columns.new_tensor(tuning.frozen_columns(part)) for part in self.freezable)
+        frozen = torch.stack([torch.isin(columns, named) for named in by_part]) & ~added
+        record = self._run_em(module, rows, "finetune", frozen)
         if frozen[:, ~added].all():  # then the fitted columns keep their distribution as well
             module.score_mean, module.score_covariance = fitted.score_mean, fitted.score_covariance
         return FitResult(rows.encoding, module, structure, record)
 
-    def _iterate(
+    def _run_em(
         self, module: MMFAModel, rows: TrainingRows, label: str, frozen: Tensor | None = None
     ) -> MMFARecord:
+        """Fit the initialised module in place. ``frozen`` is as in ``MMFASteps``."""
         if rows.streamed is None:
-            steps, every = MMFASteps(module, self.point_scores, frozen), rows
-            holed = rows.values.isnan().any(1)
-            if len(holed) > steps.chunk_rows(len(holed)) and holed.any():
-                # Complete rows share one curvature, if they have chunks of a shard to themselves.
-                shard = ((torch.arange(len(holed)) + 1) * rows.process_group.size - 1) // len(holed)
-                every = rows.subset((2 * shard + holed).argsort(stable=True))
+            steps, fit_rows = MMFASteps(module, self.point_scores, frozen), rows
+            has_missing = rows.values.isnan().any(1)
+            if len(has_missing) > steps.chunk_rows(len(has_missing)) and has_missing.any():
+                # A chunk of complete rows shares one covariance, so they go first in each shard.
+                n_rows = len(has_missing)
+                shard = ((torch.arange(n_rows) + 1) * rows.process_group.size - 1) // n_rows
+                fit_rows = rows.subset((2 * shard + has_missing).argsort(stable=True))
         else:
             from mixfa.data.io.streaming import disk_tensor
 
             steps = MMFASteps(module, self.point_scores, frozen, disk_tensor)
             ones = disk_tensor(len(rows.streamed), used=1 / rows.process_group.size)
             ones[rows.process_group.shard(len(ones))] = 1.0
-            every = replace(rows, values=rows.streamed, weights=ones)
-        limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol}
-        size = steps.chunk_rows(len(every.values))
-        objective, progress = fit_em(steps, every, f"{label}/objective", chunk_rows=size, **limits)
-        steps.finish(every.weights, rows.process_group)
+            fit_rows = replace(rows, values=rows.streamed, weights=ones)
+        objective, convergence = fit_em(
+            steps,
+            fit_rows,
+            f"{label}/objective",
+            chunk_rows=steps.chunk_rows(len(fit_rows.values)),
+            max_iter=self.max_iter,
+            tol=self.tol,
+        )
+        steps.finish(fit_rows.weights, rows.process_group)
         module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         rank = steps.model.n_components
         figures = {"n_components": rank, "objective": objective}
-        return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **progress)
+        return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **convergence)
 
     def _headline(self) -> dict[str, Any]:
         names = "n_components", "objective", "converged", "n_iter"
@@ -333,8 +463,10 @@ class MMFA(LatentEstimator):
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import convergence_plot, loadings_plot, rank_plot
 
-        ranks = self.rank_selection_
-        return ({"ranks": partial(rank_plot, ranks)} if len(ranks) > 1 else {}) | {
+        plots: dict[str, Callable[[Any], Any]] = {}
+        if len(self.rank_selection_) > 1:
+            plots["ranks"] = partial(rank_plot, self.rank_selection_)
+        return plots | {
             "loadings": partial(loadings_plot, self.loadings_),
             "convergence": partial(convergence_plot, self._fit.record.curve),
         }

@@ -1,4 +1,4 @@
-"""What a fitted model of ratings tells of its rows and columns."""
+"""The fitted attributes, tables and plots of a model of ratings."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -8,23 +8,24 @@ from typing import Any
 import pandas as pd
 
 from mixfa.data.frames import Table
-from mixfa.data.schema.ratings import (
-    RatingEncoding,
-)
+from mixfa.data.schema.ratings import RatingEncoding
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.result import OptimisationRecord
 from mixfa.estimators.mmfa.estimator import labelled_loadings
+from mixfa.models.mmfa.ratings import RatingModel
 
-_DECIMALS = 6  # in a run's tables, so that a factor that was switched off reads as zero
+_DECIMALS = 6  # in a run's tables, so that a factor that was shrunk away reads as zero
 
 
 @dataclass(frozen=True, kw_only=True)
 class RatingRecord(OptimisationRecord):
+    """The figures of a fit to ratings."""
+
     objective: float
 
 
-class RatingResults(FittedEstimator):
-    """The half of ``SparseMMFA`` that only reads the fit."""
+class RatingResults(FittedEstimator[RatingModel, RatingRecord]):
+    """The part of ``SparseMMFA`` that only reads the fit."""
 
     _record_class = RatingRecord
 
@@ -37,34 +38,34 @@ class RatingResults(FittedEstimator):
 
     @property
     def row_scores_(self) -> pd.DataFrame:
-        """Each row's place in the latent space."""
+        """The posterior mean of each row's scores."""
         index = self._encoding.row_labels.rename(self.row)
         return pd.DataFrame(self.module_.scores.numpy(force=True), index, self._factors)
 
     @property
     def column_loadings_(self) -> pd.DataFrame:
-        """How much each column's values rise with each factor, in their own units."""
+        """The posterior mean of each column's loadings, in the values' units."""
         slopes = (self.module_.scale * self.module_.loadings[:, :-1]).numpy(force=True)
         return pd.DataFrame(slopes, self._encoding.column_labels.rename(self.column), self._factors)
 
     @property
     def row_offsets_(self) -> pd.Series:
-        """How far each row lies above the average row, for the average column."""
+        """Each row's expected value minus the average row's, for the average column."""
         module = self.module_
         offsets = module.scale * (module.scores - module.side.score_mean) @ module.prior_mean[:-1]
         return pd.Series(offsets.numpy(force=True), self.row_scores_.index, name="offset")
 
     @property
     def column_offsets_(self) -> pd.Series:
-        """How far each column lies above the average column, for the average row."""
+        """Each column's expected value minus the average column's, for the average row."""
         module = self.module_
-        away = module.scale * (module.loadings - module.prior_mean)
-        offsets = away[:, -1] + away[:, :-1] @ module.side.score_mean
+        centred = module.scale * (module.loadings - module.prior_mean)
+        offsets = centred[:, -1] + centred[:, :-1] @ module.side.score_mean
         return pd.Series(offsets.numpy(force=True), self.column_loadings_.index, name="offset")
 
     @property
     def loadings_(self) -> pd.DataFrame:
-        """Those of the side columns."""
+        """The side columns' loadings, as in ``MMFA.loadings_``."""
         return labelled_loadings(self.module_.side, self._encoding)
 
     @property
@@ -94,9 +95,11 @@ class RatingResults(FittedEstimator):
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import convergence_plot, loadings_plot, strength_plot
 
-        spreads = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
+        standard_deviations = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
         plots = {
-            "factors": partial(strength_plot, spreads, unit="standard deviation in the values")
+            "factors": partial(
+                strength_plot, standard_deviations, unit="standard deviation in the values"
+            )
         }
         if self._encoding.modelled:
             plots["loadings"] = partial(

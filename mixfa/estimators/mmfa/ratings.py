@@ -1,4 +1,4 @@
-"""MMFA for a long table of ratings, as users call it."""
+"""The estimator of multimodal factor analysis for a long table of ratings."""
 
 import copy
 from collections.abc import Hashable, Iterable, Mapping
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table, as_frame
-from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.data.schema.ratings import (
     RatingEncoding,
@@ -24,11 +24,13 @@ from mixfa.data.schema.ratings import (
 )
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive
+from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.mmfa.estimator import build_model, check_rank
 from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
+from mixfa.heads import Head
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.utils.chunks import rows_per_chunk
@@ -39,20 +41,54 @@ MAX_COVARIANCE_ELEMENTS = 2**27
 class SparseMMFA(RatingResults):
     """MMFA for a long table of (row, column, value), in which an absent pair is missing.
 
-    The rows are what has side columns and gets recommended, such as films. The columns are, say,
-    the people who rate them.
+    This is Bayesian matrix factorisation with side information. The *rows* are the items that are
+    recommended, such as films, and may have side columns of any type. The *columns* are the users
+    who rate them. Values are Gaussian, with an offset and a noise variance per column.
 
     Parameters
     ----------
-    n_components : int
-        The number of factors. Those that the data do not need are shrunk away.
-    row, column, value
-        The names of the long table's three columns.
-    types, modalities : dict, optional
-        For the side columns, as in ``MMFA``.
-    max_iter, tol
-        As in ``MMFA``, but ``tol`` is the gain a value.
-    random_state : int, NumPy generator or None
+    n_components : int, default=10
+        The number of factors, at most 100. Those that the data do not need shrink to zero.
+    row : hashable, default="row"
+        The long table's column of row labels. The side table has it too.
+    column : hashable, default="column"
+        The long table's column of column labels.
+    value : hashable, default="value"
+        The long table's column of values.
+    types : dict, optional
+        The types of the side columns, as in ``MMFA``.
+    modalities : dict, optional
+        The modalities of the side columns, as in ``MMFA``.
+    max_iter : int, default=500
+        The maximum number of passes over the data.
+    tol : float, default=1e-5
+        Stop when the objective per value gains less than this per pass, averaged over five passes.
+    random_state : int or NumPy generator, optional
+        Seeds the initialisation.
+
+    Attributes
+    ----------
+    row_scores_ : DataFrame of shape (rows, factors)
+        The posterior mean of each row's scores.
+    column_loadings_ : DataFrame of shape (columns, factors)
+        The posterior mean of each column's loadings, in the values' units.
+    row_offsets_, column_offsets_ : Series
+        How far each row's, and each column's, expected value lies above the average.
+    loadings_ : DataFrame of shape (side columns, factors)
+        The side columns' loadings. A categorical column has a row for each level.
+    types_ : dict
+        The type of each side column, declared or inferred.
+    converged_ : bool
+        Whether the fit met ``tol``.
+    n_iter_ : int
+        The number of passes over the data.
+    module_ : torch.nn.Module
+        The fitted module.
+
+    References
+    ----------
+    Yilmaz, Y., Aktukmak, M. and Hero, A. O. (2021). Multimodal data fusion in high-dimensional
+    heterogeneous datasets via generative models. *IEEE Transactions on Signal Processing*, 69.
 
     Examples
     --------
@@ -92,7 +128,27 @@ class SparseMMFA(RatingResults):
     def fit(
         self, X: Table, y: Any = None, side: Table | None = None, trainer: TrainerArguments = None
     ) -> Self:
-        """Fit the ratings in ``X``. ``side`` has the row labels and columns that describe them."""
+        """Fit the ratings, and any side information about the rows.
+
+        Lines without a value are dropped, and a repeated pair counts each time it occurs.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The long table, with the columns named by ``row``, ``column`` and ``value``.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        side : DataFrame, optional
+            The row labels and columns that describe the rows. Lines that repeat a label must agree.
+            It may include rows that have no ratings.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+
+        Returns
+        -------
+        SparseMMFA
+            The fitted estimator.
+        """
         from mixfa.models.mmfa.rating_steps import RatingSteps
 
         self._check_arguments()
@@ -110,16 +166,18 @@ class SparseMMFA(RatingResults):
                 f"{len(column_labels):,} columns × (n_components + 1)² is past the limit of "
                 f"{MAX_COVARIANCE_ELEMENTS:,}. Use fewer components, or swap row and column."
             )
-        described, read = pd.DataFrame(), ModalEncoding((), ())
+        side_table, side_encoding = pd.DataFrame(), ModalEncoding((), ())
         if side is not None:
-            described = side_by_row(as_frame(side), self.row)
-            read = ModalEncoding.learn_with(
-                described, self._resolve_types(self.types), self.modalities
+            side_table = side_by_row(as_frame(side), self.row)
+            side_encoding = ModalEncoding.learn_with(
+                side_table, self._resolve_types(self.types), self.modalities
             )
-            unrated = described.index[positions(row_labels, described.index, self.row) < 0]
+            unrated = side_table.index[positions(row_labels, side_table.index, self.row) < 0]
             row_labels = pd.Index([*row_labels, *unrated], tupleize_cols=False)
-        encoding = RatingEncoding(read.columns, read.modalities, row_labels, column_labels)
-        table = _side_values(encoding, described, row_labels)
+        encoding = RatingEncoding(
+            side_encoding.columns, side_encoding.modalities, row_labels, column_labels
+        )
+        table = _side_values(encoding, side_table, row_labels)
         training = TrainingRows.agreed(
             encoding, table, table.new_ones(len(table)), self.random_state, trainer
         )
@@ -129,17 +187,18 @@ class SparseMMFA(RatingResults):
         module.side.calibrate(table, training.weights)
         start_from_spectrum(module.side, table, training.weights, training.generator)
         steps = RatingSteps(module, (rows, columns, values), training.generator)
-        limits: dict[str, Any] = {
-            "max_iter": self.max_iter,
-            "tol": self.tol * len(values) / len(table),
-        }
-        objective, progress = fit_em(
-            steps, training, "train/objective", chunk_rows=steps.chunk_rows(len(table)), **limits
+        objective, convergence = fit_em(
+            steps,
+            training,
+            "train/objective",
+            chunk_rows=steps.chunk_rows(len(table)),
+            max_iter=self.max_iter,
+            tol=self.tol * len(values) / len(table),  # the objective is per row, not per value
         )
         steps.finish(training.weights, training.process_group)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
-        record = RatingRecord(objective=objective, **progress)
+        record = RatingRecord(objective=objective, **convergence)
         return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
 
     def finetune(
@@ -150,44 +209,60 @@ class SparseMMFA(RatingResults):
         side: Table | None = None,
         trainer: TrainerArguments = None,
     ) -> Self:
-        """Fold in further ratings, which may be of new rows and by new columns.
+        """Fold in new ratings, which may involve new rows and new columns.
 
-        Only the rows and columns that they touch move, each by as much as its earlier ratings
-        allow. ``freeze`` takes "scores" and "loadings", to hold those of the fit. ``side``
-        describes new rows.
+        The fitted posterior is the prior, so only the rows and columns in ``X`` change, and those
+        with many earlier ratings change least.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The long table, with the columns named by ``row``, ``column`` and ``value``.
+        freeze : iterable of {"scores", "loadings"}, default=()
+            Keep the fitted rows' scores, or the fitted columns' loadings, fixed.
+        side : DataFrame, optional
+            The row labels and side columns of rows that the fit did not see.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+
+        Returns
+        -------
+        SparseMMFA
+            The updated estimator.
         """
         from mixfa.models.mmfa.rating_updates import RatingUpdate, enlarged
 
         self._check_arguments()
         frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
         pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
-        described, scores = self._known_rows(side)
-        row_labels, rows = extended(described, pairs[self.row], self.row)
+        known_labels, scores = self._known_rows(side)
+        row_labels, rows = extended(known_labels, pairs[self.row], self.row)
         column_labels, columns = extended(old.column_labels, pairs[self.column], self.column)
         fitted = copy.deepcopy(self.module_).cpu()
-        unknown = fitted.side.score_mean.expand(len(row_labels) - len(described), -1)
-        new_scores = torch.cat([scores[len(old.row_labels) :].cpu(), unknown])
+        undescribed = fitted.side.score_mean.expand(len(row_labels) - len(known_labels), -1)
+        new_scores = torch.cat([scores[len(old.row_labels) :].cpu(), undescribed])
         module = enlarged(fitted, new_scores, len(column_labels))
         module.limits = torch.tensor(
             [min(values.min(), fitted.limits[0]), max(values.max(), fitted.limits[1])],
             dtype=torch.float64,
         )
 
-        (rows, at), (columns, across) = (
-            own.unique(return_inverse=True) for own in map(torch.tensor, (rows, columns))
+        (rows, row_index), (columns, column_index) = (
+            indices.unique(return_inverse=True) for indices in map(torch.tensor, (rows, columns))
         )
         free = (
             (rows >= len(old.row_labels)) | ("scores" not in frozen),
             (columns >= len(old.column_labels)) | ("loadings" not in frozen),
         )
-        lines = torch.stack([at, across, (torch.tensor(values) - module.centre) / module.scale], 1)
+        standardised = (torch.tensor(values) - module.centre) / module.scale
+        ratings = torch.stack([row_index, column_index, standardised], 1)
         encoding = replace(old, row_labels=row_labels, column_labels=column_labels)
         training = TrainingRows.agreed(
-            encoding, lines, lines.new_ones(len(lines)), self.random_state, trainer
+            encoding, ratings, ratings.new_ones(len(ratings)), self.random_state, trainer
         )
         steps = RatingUpdate(module, rows, columns, free, self.tol)
         size = rows_per_chunk(module.loadings.shape[1] ** 2)
-        objective, progress = fit_em(
+        objective, convergence = fit_em(
             steps,
             training,
             "finetune/objective",
@@ -195,29 +270,57 @@ class SparseMMFA(RatingResults):
             max_iter=self.max_iter,
             tol=self.tol,
         )
-        steps.store(module, lines)
+        steps.store(module, ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
-        record = RatingRecord(objective=objective, **progress)
+        record = RatingRecord(objective=objective, **convergence)
         return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
-        """The expected value of each (row, column) pair.
+        """Predict the value of each (row, column) pair.
 
-        A row that the fit never saw is known by its line in ``side``. Without one, and for a new
-        column, the answer is that for an average one.
+        A cold-start row is predicted from its side columns. An unknown row without them is treated
+        as the average row, and an unknown column as the average column.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The pairs, in the columns named by ``row`` and ``column``.
+        side : DataFrame, optional
+            The row labels and side columns of rows that the fit did not see.
+
+        Returns
+        -------
+        ndarray of shape (pairs,)
+            The expected values, clipped to the range of the training values.
         """
         frame = as_frame(X)
         require_columns([self.row, self.column], list(frame.columns), "predict needs")
         require_labels(frame[[self.row, self.column]])
         labels, scores = self._known_rows(side)
-        scores = torch.cat([scores, self.module_.side.score_mean[None]])  # found at −1
+        # An unknown row has position −1, so it gets the mean scores.
+        scores = torch.cat([scores, self.module_.side.score_mean[None]])
         rows = positions(labels, frame[self.row], self.row)
         columns = positions(self._encoding.column_labels, frame[self.column], self.column)
         with torch.no_grad():
             return self.module_(scores, *map(self._tensor, (rows, columns))).numpy(force=True)
 
     def score(self, X: Table, y: Any = None, side: Table | None = None) -> float:
-        """Minus the mean squared error, so that higher is better."""
+        """Compute the negative mean squared error of `predict`.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The long table, with the columns named by ``row``, ``column`` and ``value``.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        side : DataFrame, optional
+            The row labels and side columns of rows that the fit did not see.
+
+        Returns
+        -------
+        float
+            The negative mean squared error, so that higher is better.
+        """
         pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
         return -float(np.mean((self.predict(pairs, side) - values) ** 2))
 
@@ -230,31 +333,52 @@ class SparseMMFA(RatingResults):
         among: Iterable[Hashable] | None = None,
         include_seen: bool = False,
     ) -> pd.DataFrame:
-        """For each of these columns, the ``n`` rows with the highest expected value, in long form.
+        """Find the rows with the highest expected value for each of these columns.
 
-        The candidates are the rows of the fit and of ``side``, or those of them in ``among``.
-        Pairs that the fit saw are left out, unless ``include_seen``.
+        Parameters
+        ----------
+        columns : iterable
+            The labels of the columns (users). An unknown one is treated as the average column.
+        n : int, default=10
+            The maximum number of rows to recommend to each.
+        side : DataFrame, optional
+            The row labels and side columns of new rows, which become candidates too.
+        among : iterable, optional
+            The labels of the candidate rows. By default, all rows of the fit and of ``side``.
+        include_seen : bool, default=False
+            Also recommend pairs that were rated in the training data.
+
+        Returns
+        -------
+        DataFrame
+            One line per recommendation: the column, "rank" from 1, the row and the expected value.
         """
         check_count("n", n)
-        wanted, (labels, scores) = _as_labels(columns), self._known_rows(side)
+        requested, (labels, scores) = _as_labels(columns), self._known_rows(side)
         candidates = np.arange(len(labels))
         if among is not None:
             named = _as_labels(among).unique()
             candidates = positions(labels, named, "among")
-            for place in np.flatnonzero(candidates < 0)[:1]:
+            unknown = named[candidates < 0]
+            if len(unknown):
                 raise DataError(
-                    f"among has {named[place]}, which is no known row. Describe it in side."
+                    f"among has {unknown[0]}, which is not a known row. Describe it in side."
                 )
-        places = positions(self._encoding.column_labels, wanted, self.column)
+        places = positions(self._encoding.column_labels, requested, self.column)
         rows, means = (
             part.numpy(force=True)
-            for part in self.module_.best_rows(
+            for part in self.module_.top_rows(
                 scores, self._tensor(candidates), self._tensor(places), n, not include_seen
             )
         )
-        owner, rank = np.nonzero(~np.isnan(means))
-        found = [wanted[owner], rank + 1, labels[rows[owner, rank]], means[owner, rank]]
-        return pd.DataFrame(dict(enumerate(found))).set_axis(
+        column_index, rank = np.nonzero(~np.isnan(means))
+        fields = [
+            requested[column_index],
+            rank + 1,
+            labels[rows[column_index, rank]],
+            means[column_index, rank],
+        ]
+        return pd.DataFrame(dict(enumerate(fields))).set_axis(
             [self.column, "rank", self.row, self.value], axis=1
         )
 
@@ -269,18 +393,24 @@ class SparseMMFA(RatingResults):
         if not self._encoding.modelled:
             raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
         frame, needed = as_frame(side), [self.row, *(c.name for c in self._encoding.modelled)]
-        described = side_by_row(frame.loc[:, frame.columns.isin(needed)], self.row)
-        new = described[positions(labels, described.index, self.row) < 0]
+        side_table = side_by_row(frame.loc[:, frame.columns.isin(needed)], self.row)
+        new = side_table[positions(labels, side_table.index, self.row) < 0]
         with torch.no_grad():
-            cold = self.module_.side.scores(self._encoding.encode(new).to(self._device))
-        return pd.Index([*labels, *new.index], tupleize_cols=False), torch.cat([scores, cold])
+            cold_start = self.module_.side.scores(
+                _encode_side(self._encoding, new).to(self._device)
+            )
+        return pd.Index([*labels, *new.index], tupleize_cols=False), torch.cat([scores, cold_start])
 
     def _check_arguments(self) -> None:
         check_rank(self.n_components, auto=False)
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
 
-    def _build_module(self, encoding: Any, **structure: Any) -> RatingModel:
+    def _accepts_head(self, head: type[Head]) -> bool:
+        return True
+
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> RatingModel:
+        assert isinstance(encoding, RatingEncoding)
         side = build_model(encoding, n_components=structure["n_components"])
         sizes = len(encoding.row_labels), len(encoding.column_labels), structure["n_cells"]
         return RatingModel(side, *sizes)
@@ -289,13 +419,22 @@ class SparseMMFA(RatingResults):
         return {"recommendations": self.recommend(self._encoding.column_labels)}
 
 
-def _as_labels(labels: Any) -> pd.Index:
-    many = isinstance(labels, Iterable) and not isinstance(labels, str)
-    return pd.Index(list(labels) if many else [labels], tupleize_cols=False)
+def _as_labels(labels: Hashable | Iterable[Hashable]) -> pd.Index:
+    if isinstance(labels, Iterable) and not isinstance(labels, str):
+        return pd.Index(list(labels), tupleize_cols=False)
+    return pd.Index([labels], tupleize_cols=False)
 
 
-def _side_values(encoding: RatingEncoding, described: pd.DataFrame, labels: pd.Index) -> Tensor:
+def _encode_side(encoding: RatingEncoding, side_table: pd.DataFrame) -> Tensor:
+    """Encode the side columns, and refuse a cell outside a registered type's support."""
+    values = encoding.encode(side_table)
+    check_support(None, encoding, values, side_table.index)
+    return values
+
+
+def _side_values(encoding: RatingEncoding, side_table: pd.DataFrame, labels: pd.Index) -> Tensor:
+    """The encoded side columns of every row in ``labels``, with NaN for undescribed rows."""
     values = torch.full((len(labels), len(encoding.modelled)), torch.nan, dtype=torch.float64)
     if encoding.modelled:
-        values[labels.get_indexer(described.index)] = encoding.encode(described)
+        values[labels.get_indexer(side_table.index)] = _encode_side(encoding, side_table)
     return values

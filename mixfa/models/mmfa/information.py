@@ -1,4 +1,4 @@
-"""How much a row's cells say about its scores, when the loadings are uncertain."""
+"""The Fisher information of a row's cells about its scores, when the loadings are uncertain."""
 
 import torch
 from torch import Tensor
@@ -10,27 +10,55 @@ from mixfa.utils.chunks import row_slices
 
 
 def gaussian_information(scores: Tensor, mean: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
-    """For columns with loadings N(mean, covariance), as (rows, columns, width, width).
+    """The information of Gaussian columns whose loadings are N(μ, Σ), in closed form.
 
-    A cell is N(c · mean, s) with s = cᵀ covariance c + noise, so both moments tell of c.
+    A cell is N(μᵀ s, v) with v = sᵀ Σ s + σ², so its mean and variance both depend on s::
+
+        I(s) = μ μᵀ / v + 2 (Σ s)(Σ s)ᵀ / v²
+
+    Parameters
+    ----------
+    scores : Tensor of shape (rows, width)
+    mean : Tensor of shape (columns, width)
+    covariance : Tensor of shape (columns, width, width)
+    noise : Tensor of shape (columns,)
+
+    Returns
+    -------
+    Tensor of shape (rows, columns, width, width)
     """
-    leaning = torch.einsum("jkl,nl->njk", covariance, scores)
-    variance = ((leaning * scores[:, None]).sum(2) + noise)[..., None, None]
+    product = torch.einsum("jkl,nl->njk", covariance, scores)
+    variance = ((product * scores[:, None]).sum(2) + noise)[..., None, None]
     from_mean = mean[:, :, None] * mean[:, None] / variance
-    return from_mean + 2 * leaning[..., None] * leaning[:, :, None] / variance**2
+    return from_mean + 2 * product[..., None] * product[:, :, None] / variance**2
 
 
 def simulated_information(
     head: Head, scores: Tensor, loadings: Tensor, n_cells: int, generator: torch.Generator
 ) -> Tensor:
-    """The same for any head, by Monte Carlo over (draws, entries, width) of its loadings.
+    """The information of any head's units, by Monte Carlo (the paper's Algorithm 2).
 
-    It is the mean square, over simulated cells, of the slope of log mean_draws p(cell | scores).
+    It is the mean of g gᵀ over simulated cells x, where, for draws Φ_r of the loadings::
+
+        g = ∇ log Σ_r p(x | Φ_r s) = Σ_r w_r ∇ log p(x | Φ_r s),    w_r ∝ p(x | Φ_r s)
+
+    Parameters
+    ----------
+    head : Head
+    scores : Tensor of shape (rows, width)
+    loadings : Tensor of shape (draws, entries, width)
+    n_cells : int
+        The number of cells to simulate for each row and unit.
+    generator : torch.Generator
+
+    Returns
+    -------
+    Tensor of shape (rows, units, width, width)
     """
     draws, _, width = loadings.shape
     predictors = torch.einsum("rek,nk->rne", loadings, scores)
-    own = torch.arange(n_cells, device=scores.device) % draws
-    values = head.sample(predictors[own], generator)
+    source_draw = torch.arange(n_cells, device=scores.device) % draws
+    values = head.sample(predictors[source_draw], generator)
     total = scores.new_zeros(len(scores), len(head.widths), width, width)
     for cells in row_slices(n_cells, predictors.numel() * width):
         shape = (len(values[cells]), draws, len(scores))
@@ -43,8 +71,9 @@ def simulated_information(
             loadings.split(head.widths, 1),
             strict=True,
         )
-        slopes = [torch.einsum("crne,rek->cnk", w[..., None] * g, part) for w, g, part in units]
-        total += torch.einsum("ucnk,ucnl->nukl", *2 * [torch.stack(slopes)])
+        gradients = [torch.einsum("crne,rek->cnk", w[..., None] * g, part) for w, g, part in units]
+        stacked = torch.stack(gradients)
+        total += torch.einsum("ucnk,ucnl->nukl", stacked, stacked)
     return total / n_cells
 
 
@@ -52,24 +81,26 @@ def simulated_information(
 def fisher_information(
     model: MMFAModel, values: Tensor, n_draws: int, generator: torch.Generator
 ) -> Tensor:
-    """Of each row's observed units, at its own scores and under the loadings' posterior."""
+    """The information of each row's observed units at its posterior mode, as (rows, K, K)."""
     posterior, noise = model.loading_posterior(), model.noise_variance()
-    # The loadings are nearly certain beside the cells, so they need fewer draws.
-    loadings = model.loadings + posterior.deviations(max(1, n_draws // 25), generator)
+    # The loadings vary far less than the cells do, so they need fewer draws.
+    loadings = model.loadings + posterior.sample_deviations(max(1, n_draws // 25), generator)
     scores, rank = with_one(model.scores(values)), model.n_components
     total = values.new_zeros(len(values), rank + 1, rank + 1)
     for head, entries in model.parts():
+        has_closed_form = type(head) is RealHead  # a subclass may censor cells or change the noise
         for rows in row_slices(len(values), (n_draws + (rank + 1) ** 2) * sum(head.widths)):
-            if type(head) is RealHead:
-                axes = posterior.axes[model.unit[entries]]
-                covariance = (axes * posterior.own[entries, None]) @ axes.mT
-                each = gaussian_information(
+            if has_closed_form:
+                eigenvectors = posterior.eigenvectors[model.unit[entries]]
+                variances = posterior.diagonal_variance[entries, None]
+                covariance = (eigenvectors * variances) @ eigenvectors.mT
+                by_unit = gaussian_information(
                     scores[rows], model.loadings[entries], covariance, noise[entries]
                 )
             else:
-                each = simulated_information(
+                by_unit = simulated_information(
                     head, scores[rows], loadings[:, entries], n_draws, generator
                 )
-            seen = head.exposure(values[rows][:, head.columns]) > 0
-            total[rows] += (each * seen[..., None, None]).sum(1)
+            observed = head.exposure(values[rows][:, head.columns]) > 0
+            total[rows] += (by_unit * observed[..., None, None]).sum(1)
     return total[:, :rank, :rank]

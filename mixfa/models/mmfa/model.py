@@ -12,19 +12,19 @@ from torch import Tensor, nn
 from mixfa.heads import Head
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.mmfa.loadings import LoadingPosterior
-from mixfa.models.mmfa.scores import Penalty, backtrack, fell, with_one
-from mixfa.utils.chunks import row_slices
+from mixfa.models.mmfa.scores import Penalty, backtrack, decreased, with_one
+from mixfa.utils.chunks import map_rows, row_slices
 
-_MOST_NEWTON_STEPS = 200
-_MOST_CUTS = 20
-_SETTLED = 1e-7
-_WORTH_COMPILED_CODE = 2**24  # predictor entries; a smaller job ends before numba has loaded
+_MAX_NEWTON_STEPS = 200
+_MAX_BACKTRACKS = 20
+_NEWTON_TOL = 1e-7
+_MIN_COMPILED_ENTRIES = 2**24  # a job with fewer predictor entries ends before numba has loaded
 _MARGIN_DRAWS = 2048
 
 
 @cache
 def normal_points(dimension: int, count: int) -> Tensor:
-    """Fixed quasi-random points in opposite pairs, whose covariance is exactly the identity."""
+    """Fixed antithetic Sobol points, (count, dimension), with mean 0 and covariance exactly I."""
     engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
     half = torch.special.ndtri(engine.draw(count // 2, dtype=torch.float64).clamp_min(1e-9))
     root = torch.linalg.cholesky(half.T @ half / len(half))
@@ -33,18 +33,36 @@ def normal_points(dimension: int, count: int) -> Tensor:
 
 
 class MMFAModel(nn.Module):
-    """Each head's predictor is loadings @ (scores, 1).
+    """A table's distribution, in which each head's predictor is Φ s with s = (scores, 1).
+
+    The package's docstring has the notation. ``values`` is always the encoded table, of shape
+    (rows, columns), with NaN in a missing cell. Predictions use the posterior mean of Φ.
+
+    Parameters
+    ----------
+    heads : mapping of str to Head
+        The observation models, which between them cover every column.
+    n_components : int
+        K, the number of scores per row.
+    ridge : float, default=1.0
+        The precision of the scores' Gaussian prior.
+    lasso : float, default=0.0
+        The weight of an L1 penalty on the scores.
+    nonnegative : bool, default=False
+        Whether the scores are constrained to be at least zero.
 
     Attributes
     ----------
-    loadings : (entries, n_components + 1)
-        The posterior mean, with the offsets last. The heads' entries lie end to end.
-    diagonal, rank_one : (entries,)
-        The heads' bounds on their curvature, for a noise variance of one.
-    moments : (units, n_components + 1, n_components + 1)
-        The training rows' summed second moments, which fix the loadings' posterior covariance.
-    score_mean, score_covariance
-        The Gaussian fitted to the training scores, under which new rows are integrated.
+    loadings : Parameter of shape (entries, K + 1)
+        The posterior mean of Φ, with the offsets last. The heads' entries are concatenated.
+    unit : Tensor of shape (entries,)
+        The unit to which each entry belongs.
+    diagonal, rank_one : Tensor of shape (entries,)
+        d and r of the heads' curvature A = diag(d) − r rᵀ, for a noise variance of one.
+    moments : Tensor of shape (units, K + 1, K + 1)
+        Σ exposure · E[s sᵀ] over the training rows, which determines the posterior covariance of Φ.
+    score_mean, score_covariance : Tensor of shape (K,) and (K, K)
+        The Gaussian fitted to the training scores, which is the prior for new rows' likelihoods.
     """
 
     unit: Tensor
@@ -75,7 +93,9 @@ class MMFAModel(nn.Module):
         self.register_buffer("unit", torch.repeat_interleave(widths), persistent=False)
         self.register_buffer("diagonal", zeros.new_ones(len(zeros)))
         self.register_buffer("rank_one", zeros.new_zeros(len(zeros)))
-        self.register_buffer("moments", zeros.new_zeros(len(widths), *2 * [n_components + 1]))
+        self.register_buffer(
+            "moments", zeros.new_zeros(len(widths), n_components + 1, n_components + 1)
+        )
         self.register_buffer("score_mean", zeros.new_zeros(n_components))
         self.register_buffer("score_covariance", torch.eye(n_components).to(zeros) / ridge)
 
@@ -83,8 +103,12 @@ class MMFAModel(nn.Module):
         """Each head, and its rows of the loadings."""
         yield from zip(cast(Iterable[Head], self.heads.values()), self.entries, strict=True)
 
+    def noisy_parts(self) -> list[tuple[GaussianHead, slice]]:
+        """The same for the heads that have a noise variance."""
+        return [(cast(GaussianHead, head), rows) for head, rows in self.parts() if head.has_noise]
+
     def entry_columns(self) -> Tensor:
-        """The table's column behind each entry."""
+        """The position in the table of each entry's column, of shape (entries,)."""
         columns = [self.unit[:0]]
         for head, _ in self.parts():
             grouped = len(head.widths) < len(head.columns)
@@ -94,21 +118,26 @@ class MMFAModel(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor, worst_case: bool = False) -> None:
+        """Fit each head to its margin, and fix its curvature A.
+
+        With ``worst_case`` that is the head's global bound, if it has one. Otherwise it is the mean
+        curvature at the margin.
+        """
         for head, entries in self.parts():
-            own = values[:, head.columns]
-            head.calibrate(own, weights)
-            bound = (worst_case and head.global_bound()) or head.margin_bound(own, weights)
+            cells = values[:, head.columns]
+            head.calibrate(cells, weights)
+            bound = (worst_case and head.global_bound()) or head.margin_bound(cells, weights)
             self.diagonal[entries], self.rank_one[entries] = bound
 
     def noise_variance(self) -> Tensor:
-        """For each entry; one where its head has no noise."""
+        """Each entry's noise variance, of shape (entries,); one where its head has no noise."""
         variance = torch.ones_like(self.diagonal)
-        for head, entries in self.parts():
-            if isinstance(head, GaussianHead):
-                variance[entries] = head.log_noise_variance.exp()
+        for head, entries in self.noisy_parts():
+            variance[entries] = head.log_noise_variance.exp()
         return variance
 
     def loading_posterior(self, moments: Tensor | None = None) -> LoadingPosterior:
+        """The loadings' posterior covariance, under the stored ``moments`` or the given ones."""
         return LoadingPosterior(
             self.moments if moments is None else moments,
             self.diagonal / self.noise_variance(),
@@ -118,14 +147,18 @@ class MMFAModel(nn.Module):
 
     @torch.no_grad()
     def match_margins(self, values: Tensor, weights: Tensor, frozen: Tensor) -> None:
-        """Correct the intercepts, which the fit set at the scores' means, for the scores' spread.
+        """Shift the intercepts so that the model's margins match the table's.
 
-        Each unit is averaged over a Gaussian fitted to the rows in which it is there.
+        The fit evaluates the likelihood at the scores' posterior means, which biases a nonlinear
+        head's margin once their variance is counted. Each unit is averaged over c ~ N(m, S), with m
+        and S from the rows in which it is observed. ``frozen``, of shape (entries,), marks the
+        entries whose head must not change.
         """
         second = self.moments / self.moments[:, -1:, -1:].clamp_min(1e-300)
         mean = second[:, -1, :-1]
-        sizes, axes = torch.linalg.eigh(second[:, :-1, :-1] - mean[:, None] * mean[:, :, None])
-        root = (axes * sizes.clamp_min(0.0).sqrt()[:, None]) @ axes.mT
+        covariance = second[:, :-1, :-1] - mean[:, None] * mean[:, :, None]
+        eigenvalues, eigenvectors = torch.linalg.eigh(covariance)
+        root = (eigenvectors * eigenvalues.clamp_min(0.0).sqrt()[:, None]) @ eigenvectors.mT
         slopes = torch.einsum("ek,ekl->el", self.loadings[:, :-1], root[self.unit])
         centres = (self.loadings * with_one(mean)[self.unit]).sum(1)
         points = normal_points(self.n_components, _MARGIN_DRAWS).to(slopes)
@@ -138,84 +171,113 @@ class MMFAModel(nn.Module):
         return self.log_prob(values)
 
     def log_prob(self, values: Tensor) -> Tensor:
-        """log p(observed cells), by importance sampling around each row's mode."""
-        return torch.cat([logs.logsumexp(0) for _, _, logs in self._weighted_points(values)])
+        """log ∫ p(observed cells | c) N(c; score_mean, score_covariance) dc, of shape (rows,).
+
+        The integral is estimated by importance sampling around each row's mode.
+        """
+        return torch.cat(
+            [log_weights.logsumexp(0) for _, _, log_weights in self._importance_samples(values)]
+        )
 
     def scores(self, values: Tensor) -> Tensor:
-        """The most probable scores under the prior and the penalty of the fit."""
+        """The posterior mode of each row's scores, of shape (rows, K).
+
+        It maximises log p(observed cells | c) − ridge · ‖c‖² / 2 − lasso · ‖c‖₁.
+        """
         precision = self.ridge * torch.eye(self.n_components).to(values)
-        modes = [
-            self._modes(values[rows], 0 * self.score_mean, precision, self.penalty)[0]
-            for rows in self._chunks(values)
-        ]
-        return torch.cat(modes)
+
+        def modes(part: Tensor) -> Tensor:
+            return self._modes(part, 0 * self.score_mean, precision, self.penalty)[0]
+
+        return map_rows(modes, values, self._elements_per_row)
 
     def decode(self, scores: Tensor) -> Tensor:
-        def predict(part: Tensor) -> Tensor:
-            return self._join([head.predict(own) for head, own in self._predictors(part)])
+        """The heads' point predictions, (rows, columns), for scores of shape (rows, K)."""
 
-        return torch.cat([predict(scores[rows]) for rows in self._chunks(scores)])
+        def predict(part: Tensor) -> Tensor:
+            by_head = [head.predict(predictor) for head, predictor in self._predictors(part)]
+            return self._join(by_head)
+
+        return map_rows(predict, scores, self._elements_per_row)
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
-        filled, holed = values.clone(), values.isnan().any(1)
-        guesses = []
-        for part, points, logs in self._weighted_points(values[holed]):
-            weights = logs.softmax(0)
-            guess = part.clone()
+        """``values`` with each missing cell filled by its head's summary of the posterior."""
+        filled, incomplete = values.clone(), values.isnan().any(1)
+        estimates = []
+        for part, points, log_weights in self._importance_samples(values[incomplete]):
+            weights = log_weights.softmax(0)
+            estimate = part.clone()
             for head, entries in self.parts():
                 rows = part[:, head.columns].isnan().any(1).nonzero()[:, 0]
                 if len(rows):
                     predictors = with_one(points[:, rows]) @ self.loadings[entries].T
-                    guess[rows[:, None], head.columns] = head.summarise(
+                    estimate[rows[:, None], head.columns] = head.summarise(
                         part[rows][:, head.columns], predictors, weights[:, rows]
                     )
-            guesses.append(torch.where(part.isnan(), guess, part))
-        filled[holed] = torch.cat(guesses)
+            estimates.append(torch.where(part.isnan(), estimate, part))
+        filled[incomplete] = torch.cat(estimates)
         return filled
 
     @torch.no_grad()
-    def impute_draws(self, values: Tensor, n_draws: int, generator: torch.Generator) -> Tensor:
-        """Each draw's scores are resampled from fresh weighted points."""
-        draws, holed = values.repeat(n_draws, 1, 1), values.isnan().any(1)
+    def impute_draws(
+        self, values: Tensor, n_draws: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """Draw the missing cells, as (n_draws, rows, columns), by importance resampling."""
+        draws, incomplete = values.repeat(n_draws, 1, 1), values.isnan().any(1)
         count, drawn = max(self._n_points, 4 * n_draws), []
-        for part, points, logs in self._weighted_points(values[holed], count, generator):
-            picks = logs.softmax(0).T.multinomial(n_draws, replacement=True, generator=generator)
+        for part, points, log_weights in self._importance_samples(
+            values[incomplete], count, generator
+        ):
+            picks = log_weights.softmax(0).T.multinomial(
+                n_draws, replacement=True, generator=generator
+            )
             scores = points.gather(0, picks.T[..., None].expand(-1, -1, self.n_components))
             drawn.append(self._complete(part, scores, generator))
-        draws[:, holed] = torch.cat(drawn, 1)
+        draws[:, incomplete] = torch.cat(drawn, 1)
         return draws
 
     @torch.no_grad()
-    def sample(self, n_rows: int, generator: torch.Generator) -> Tensor:
+    def sample(self, n_rows: int, generator: torch.Generator | None) -> Tensor:
+        """Draw (n_rows, columns), with scores from N(score_mean, score_covariance)."""
         noise = self.loadings.new_empty(n_rows, self.n_components).normal_(generator=generator)
         scores = self.score_mean + noise @ torch.linalg.cholesky(self.score_covariance).T
         empty = scores.new_full((1, self.n_columns), torch.nan)
-        parts = [scores[rows] for rows in self._chunks(scores)]
-        return torch.cat([self._complete(empty.expand(len(p), -1), p, generator) for p in parts])
+
+        def draw(part: Tensor) -> Tensor:
+            return self._complete(empty.expand(len(part), -1), part, generator)
+
+        return map_rows(draw, scores, self._elements_per_row)
 
     def n_free_parameters(self) -> int:
-        """A softmax loses one entry, and the scores' axes can be turned."""
+        """The count for BIC: free entries · (K + 1) + noise variances − K (K − 1) / 2.
+
+        A softmax has one redundant entry, and a rotation of the scores changes nothing.
+        """
         free = sum(width - (width > 1) for head, _ in self.parts() for width in head.widths)
-        noises = sum(len(h.columns) for h, _ in self.parts() if isinstance(h, GaussianHead))
+        noises = sum(len(head.columns) for head, _ in self.noisy_parts())
         return free * (self.n_components + 1) + noises - math.comb(self.n_components, 2)
 
     @property
     def _n_points(self) -> int:
         return 16 * max(4, self.n_components)
 
-    def _chunks(self, rows: Tensor) -> list[slice]:
-        return row_slices(len(rows), len(self.loadings) + self.n_components**2)
+    @property
+    def _elements_per_row(self) -> int:
+        return len(self.loadings) + self.n_components**2
 
     def _predictors(self, scores: Tensor) -> Iterator[tuple[Head, Tensor]]:
         padded = with_one(scores)
         return ((head, padded @ self.loadings[entries].T) for head, entries in self.parts())
 
     def _join(self, by_head: list[Tensor]) -> Tensor:
+        """Concatenate the heads' columns, in the table's order."""
         order = torch.cat([head.columns for head, _ in self.parts()]).argsort()
         return torch.cat(by_head, -1)[..., order]
 
-    def _complete(self, values: Tensor, scores: Tensor, generator: torch.Generator) -> Tensor:
+    def _complete(
+        self, values: Tensor, scores: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
         return self._join(
             [
                 head.complete(values[:, head.columns], predictor, generator)
@@ -223,67 +285,84 @@ class MMFAModel(nn.Module):
             ]
         )
 
-    def _weighted_points(
+    def _importance_samples(
         self, values: Tensor, count: int | None = None, generator: torch.Generator | None = None
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each few rows: them, (points, rows, scores), and log-weights that sum to p(row).
+        """Yield each chunk's values, points (count, rows, K) and log-weights (count, rows).
 
-        The points come from Laplace's approximation, so the sum is exact for Gaussian cells.
+        The proposal is the Laplace approximation q = N(mode, H⁻¹), and the weights::
+
+            w = p(observed cells | c) N(c; score_mean, score_covariance) / (count · q(c))
+
+        sum to an estimate of p(observed cells), which is exact for Gaussian cells. Without a
+        generator the points are fixed, so the estimate is deterministic.
         """
         rank, count = self.n_components, count or self._n_points
         precision = torch.linalg.inv(self.score_covariance)
         constant = 0.5 * precision.logdet() - math.log(count)
         size = count * (len(self.loadings) + rank)
-        compiled = not torch.is_grad_enabled() and len(values) * size > _WORTH_COMPILED_CODE
-        for chunk in self._chunks(values):
+        compiled = not torch.is_grad_enabled() and len(values) * size > _MIN_COMPILED_ENTRIES
+        for chunk in row_slices(len(values), self._elements_per_row):
             with torch.no_grad():
                 modes, curvature = self._modes(values[chunk], self.score_mean, precision, Penalty())
-                root = torch.linalg.cholesky_ex(curvature).L
+                cholesky = torch.linalg.cholesky_ex(curvature).L
             for rows in row_slices(len(modes), size):
                 part = values[chunk][rows]
                 if generator is None:
                     normal = normal_points(rank, count).to(part).expand(len(part), -1, -1)
                 else:
                     normal = part.new_empty(len(part), count, rank).normal_(generator=generator)
-                moves = torch.linalg.solve_triangular(root[rows], normal, upper=False, left=False)
-                points = modes[rows] + moves.transpose(0, 1)
-                away = points - self.score_mean
-                logs = 0.5 * (normal.square().sum(2).T - (away @ precision * away).sum(2))
-                logs = logs + constant - root[rows].diagonal(dim1=1, dim2=2).log().sum(1)
-                yield part, points, logs + self._log_likelihood(part, points, compiled)
+                deviations = torch.linalg.solve_triangular(
+                    cholesky[rows], normal, upper=False, left=False
+                )
+                points = modes[rows] + deviations.transpose(0, 1)
+                centred = points - self.score_mean
+                log_weights = 0.5 * (
+                    normal.square().sum(2).T - (centred @ precision * centred).sum(2)
+                )
+                half_log_det = cholesky[rows].diagonal(dim1=1, dim2=2).log().sum(1)
+                log_weights = log_weights + constant - half_log_det
+                yield part, points, log_weights + self._log_likelihood(part, points, compiled)
 
     def _log_likelihood(self, values: Tensor, points: Tensor, compiled: bool) -> Tensor:
+        """log p(observed cells | c), of shape (count, rows), at points (count, rows, K)."""
         total, padded = torch.zeros_like(points[..., 0]), with_one(points)
         for head, entries in self.parts():
-            own, loadings = values[:, head.columns], self.loadings[entries]
+            part, loadings = values[:, head.columns], self.loadings[entries]
             if compiled:
-                cells = torch.cat([head.read(own)] * len(points))
+                cells = torch.cat([head.read(part)] * len(points))
                 total += head.regress(cells, padded.flatten(0, 1), loadings).log_prob.view_as(total)
             else:
-                total = total + head.log_prob(own, padded @ loadings.T).sum(2)
+                total = total + head.log_prob(part, padded @ loadings.T).sum(2)
         return total
 
     def _modes(
         self, values: Tensor, mean: Tensor, precision: Tensor, penalty: Penalty
     ) -> tuple[Tensor, Tensor]:
-        """Newton's method, each row to its own end. It gives the modes and their curvature."""
+        """Maximise log p(cells | c) + log N(c; mean, precision⁻¹) − penalty by Newton's method.
+
+        Each row stops when it has converged. Returns the modes, (rows, K), and the curvature H of
+        the smooth terms there, (rows, K, K).
+        """
         cells = [head.read(values[:, head.columns]) for head, _ in self.parts()]
 
         def log_prior(scores: Tensor) -> Tensor:
-            away = scores - mean
-            return -0.5 * (away @ precision * away).sum(1) - penalty.cost(scores)
+            centred = scores - mean
+            return -0.5 * (centred @ precision * centred).sum(1) - penalty.cost(scores)
 
-        def value_of(rows: Tensor, scores: Tensor) -> Tensor:
+        def log_joint(rows: Tensor, scores: Tensor) -> Tensor:
             total = log_prior(scores)
-            for own, (head, predictor) in zip(cells, self._predictors(scores), strict=True):
-                total += head.expand(own[rows], predictor).log_prob.sum(1)
+            for part, (head, predictor) in zip(cells, self._predictors(scores), strict=True):
+                total += head.expand(part[rows], predictor).log_prob.sum(1)
             return total
 
         def newton(rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            value, gradient, curvature = self.expand([own[rows] for own in cells], scores)
+            value, gradient, curvature = self.expand([part[rows] for part in cells], scores)
             gradient, curvature = gradient - (scores - mean) @ precision, curvature + precision
             if penalty:
-                new = penalty.climb(scores.detach(), gradient.detach(), curvature.detach(), 200)
+                new = penalty.coordinate_ascent(
+                    scores.detach(), gradient.detach(), curvature.detach()
+                )
             else:
                 new = scores + torch.linalg.solve_ex(curvature, gradient).result
             return new, value + log_prior(scores), curvature
@@ -292,31 +371,39 @@ class MMFAModel(nn.Module):
         curvature = precision.repeat(len(values), 1, 1)
         active = torch.arange(len(values), device=values.device)
         with torch.no_grad():
-            reached = values.new_zeros(len(values))
-            before = reached.clone()
-            for _ in range(_MOST_NEWTON_STEPS):
+            value_after = values.new_zeros(len(values))
+            value_before = value_after.clone()
+            for _ in range(_MAX_NEWTON_STEPS):
                 start = modes.clone()
-                modes[active], before[active], curvature[active] = newton(active, start[active])
-                reached[active] = value_of(active, modes[active])
-                fallen = active[fell(reached[active], before[active])]
-                backtrack(value_of, fallen, start, before, modes, reached, _MOST_CUTS)
-                active = active[((modes - start)[active].abs() > _SETTLED).any(1)]
+                result = newton(active, start[active])
+                modes[active], value_before[active], curvature[active] = result
+                value_after[active] = log_joint(active, modes[active])
+                worse = active[decreased(value_after[active], value_before[active])]
+                backtrack(
+                    log_joint, worse, start, value_before, modes, value_after, _MAX_BACKTRACKS
+                )
+                active = active[((modes - start)[active].abs() > _NEWTON_TOL).any(1)]
                 if not len(active):
                     break
         if torch.is_grad_enabled() and not penalty:
-            # One more step changes nothing, and carries the implicit function's gradient.
+            # At the mode, a Newton step's gradient is that of the implicit function theorem.
             step = newton(slice(None), modes)[0]
             modes = modes + (step - step.detach())
         return modes, curvature
 
     def expand(self, cells: list[Tensor], scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's log-likelihood at these scores, with its gradient and curvature in them."""
+        """Expand each row's log-likelihood to second order in its scores.
+
+        With the slopes W, and a head's gradient g and curvature diag(d) − r rᵀ in the predictor,
+        the gradient is Wᵀ g and the curvature is Wᵀ diag(d) W − Σ_units (Wᵀ r)(Wᵀ r)ᵀ. Returns the
+        value (rows,), the gradient (rows, K) and the curvature (rows, K, K).
+        """
         rank = self.n_components
         value, gradient = scores.new_zeros(len(scores)), torch.zeros_like(scores)
         curvature = scores.new_zeros(len(scores), rank, rank)
-        for own, (head, entries) in zip(cells, self.parts(), strict=True):
+        for head_cells, (head, entries) in zip(cells, self.parts(), strict=True):
             slopes = self.loadings[entries, :-1]
-            terms = head.expand(own, with_one(scores) @ self.loadings[entries].T)
+            terms = head.expand(head_cells, with_one(scores) @ self.loadings[entries].T)
             value, gradient = value + terms.log_prob.sum(1), gradient + terms.gradient @ slopes
             squares = (slopes[:, :, None] * slopes[:, None]).flatten(1)
             curvature = curvature + (terms.diagonal @ squares).view(-1, rank, rank)

@@ -1,4 +1,9 @@
-"""EM for ratings. They are Gaussian, so a pass is four sparse products, linear in the cells."""
+"""Variational EM for ratings.
+
+Ratings are Gaussian, so a pass is four sparse products, and its cost is linear in their number.
+Below, y_ij is a standardised rating, φ_j is column j's loadings, τ_j is its noise precision, and
+N(m, C) is the loadings' prior. Sums run over the observed pairs.
+"""
 
 import math
 import warnings
@@ -17,7 +22,7 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _POWER_STEPS = 10
 _OFFSET_PRIOR_CELLS = 5.0
-_NOISE_PRIOR_CELLS = 10.0  # how firmly each column's noise is drawn to that of the others
+_NOISE_PRIOR_CELLS = 10.0  # the strength with which noise variances shrink towards each other
 
 
 @dataclass(frozen=True)
@@ -30,40 +35,61 @@ class _Cells:
     values_by_column: Tensor
 
 
-def _as_tensors(both: sparse.csr_array) -> list[Tensor]:
-    """The real and imaginary parts, which share their indices."""
-    indices = torch.from_numpy(both.indptr), torch.from_numpy(both.indices)
+def _as_tensors(matrix: sparse.csr_array) -> list[Tensor]:
+    """The real and imaginary parts as sparse CSR tensors, which share their indices."""
+    indices = torch.from_numpy(matrix.indptr), torch.from_numpy(matrix.indices)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return [
             torch.sparse_csr_tensor(
-                *indices, torch.from_numpy(part.copy()), both.shape, check_invariants=False
+                *indices, torch.from_numpy(part.copy()), matrix.shape, check_invariants=False
             )
-            for part in (both.data.real, both.data.imag)
+            for part in (matrix.data.real, matrix.data.imag)
         ]
 
 
-def _leading_directions(both: sparse.csr_array, count: int, generator: torch.Generator) -> Tensor:
-    """Right singular vectors of the values less both offsets, with a mean square of one.
+def _leading_directions(matrix: sparse.csr_array, count: int, generator: torch.Generator) -> Tensor:
+    """Initial slopes, of shape (columns, count), each with a mean square of one.
 
-    From a random start, the learnt prior would switch factors off before they found their signal.
+    They are the leading right singular vectors of the ratings, after removing column and row means
+    and scaling by the counts. From a random start, the learnt prior would shrink factors to zero
+    before they had found their signal.
     """
-    counts, residuals = both.real.copy(), both.imag.copy()
+    counts, residuals = matrix.real.copy(), matrix.imag.copy()
     by_row, by_column = counts.sum(1) + _OFFSET_PRIOR_CELLS, counts.sum(0) + _OFFSET_PRIOR_CELLS
-    cells_per_row = np.diff(both.indptr)
-    residuals.data -= counts.data * (residuals.sum(0) / by_column)[both.indices]
+    cells_per_row = np.diff(matrix.indptr)
+    residuals.data -= counts.data * (residuals.sum(0) / by_column)[matrix.indices]
     residuals.data -= counts.data * np.repeat(residuals.sum(1) / by_row, cells_per_row)
-    residuals.data /= np.sqrt(np.repeat(by_row, cells_per_row) * by_column[both.indices])
-    basis = torch.randn(both.shape[1], count + 4, generator=generator).double().numpy()
+    residuals.data /= np.sqrt(np.repeat(by_row, cells_per_row) * by_column[matrix.indices])
+    basis = torch.randn(matrix.shape[1], count + 4, generator=generator).double().numpy()
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(residuals.T @ (residuals @ basis)).Q
-    axes = np.linalg.svd(residuals @ basis, full_matrices=False).Vh[:count]
-    directions = basis @ axes.T / np.sqrt(by_column)[:, None]
+    right_vectors = np.linalg.svd(residuals @ basis, full_matrices=False).Vh[:count]
+    directions = basis @ right_vectors.T / np.sqrt(by_column)[:, None]
     return torch.from_numpy(directions / np.sqrt(np.square(directions).mean(0)))
 
 
 class RatingSteps(MMFASteps):
-    """The side columns' steps, with the ratings as a further term in each row."""
+    """MMFA's steps for the side columns, with the ratings as an extra term for each row.
+
+    Parameters
+    ----------
+    ratings : RatingModel
+        With a calibrated and initialised ``side``. It is updated in place.
+    cells : tuple of three arrays
+        Each rating's row index, column index and value.
+    generator : torch.Generator
+        For the initial loadings.
+
+    Attributes
+    ----------
+    covariance : Tensor of shape (columns, width, width)
+        The posterior covariance Σ_j of each column's loadings.
+    counts, squares : Tensor of shape (columns,)
+        Each column's number of ratings n_j, and Σ_i y_ij².
+    upper, unpack : Tensor
+        Indices that pack a symmetric matrix into its upper triangle, and unpack it.
+    """
 
     covariance: Tensor
     counts: Tensor
@@ -77,25 +103,26 @@ class RatingSteps(MMFASteps):
         cells: tuple[np.ndarray, np.ndarray, np.ndarray],
         generator: torch.Generator,
     ) -> None:
-        """``cells`` has each rating's row number, column number and value."""
         super().__init__(ratings.side)
         self.ratings = ratings
         rows, columns, values = cells
         n_columns, width = ratings.loadings.shape
-        ratings.centre.fill_(values.mean()), ratings.scale.fill_(values.std())
+        ratings.centre.fill_(values.mean())
+        ratings.scale.fill_(values.std())
         ratings.limits = torch.tensor([values.min(), values.max()])
-        standard = (values - values.mean()) / values.std()
-        for name, terms in (("counts", np.ones(len(values))), ("squares", standard**2)):
+        standardised = (values - values.mean()) / values.std()
+        for name, terms in (("counts", np.ones(len(values))), ("squares", standardised**2)):
             self.register_buffer(name, torch.from_numpy(np.bincount(columns, terms, n_columns)))
 
-        # As complex numbers, the counts and sums of repeated pairs are added up in one go.
-        both = sparse.csr_array(
-            (1 + 1j * standard, (rows, columns)), (len(ratings.scores), n_columns)
+        # With counts as real parts and values as imaginary parts, one conversion sums both
+        # over repeated pairs.
+        matrix = sparse.csr_array(
+            (1 + 1j * standardised, (rows, columns)), (len(ratings.scores), n_columns)
         )
-        del standard
-        self.both = both
+        del standardised
+        self.matrix = matrix
         seen = sparse.csr_array(
-            (np.ones(both.nnz, bool), both.indices, both.indptr), both.shape
+            (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape
         ).tocsc()
         ratings.seen_starts = torch.from_numpy(seen.indptr).long()
         ratings.seen_rows = torch.from_numpy(seen.indices).int()
@@ -105,19 +132,19 @@ class RatingSteps(MMFASteps):
         unpack = torch.zeros(width, width, dtype=torch.long)
         unpack[*self.upper] = unpack[*self.upper.flip(0)] = torch.arange(self.upper.shape[1])
         self.register_buffer("unpack", unpack)
-        self._start(_leading_directions(both, width - 2, generator))
+        self._initialise(_leading_directions(matrix, width - 2, generator))
 
     def assign_chunks(self, chunks: list[slice]) -> None:
         super().assign_chunks(chunks)
-        self.rated = {}
+        self.chunk_cells = {}
         for rows in chunks:
-            part = self.both[rows]
-            self.rated[rows.start] = _Cells(*_as_tensors(part), *_as_tensors(part.T.tocsr()))
-        del self.both
+            part = self.matrix[rows]
+            self.chunk_cells[rows.start] = _Cells(*_as_tensors(part), *_as_tensors(part.T.tocsr()))
+        del self.matrix
 
     @torch.no_grad()
-    def _start(self, directions: Tensor) -> None:
-        """The last factor starts as the rows' offset, as the side columns take the first ones."""
+    def _initialise(self, directions: Tensor) -> None:
+        """The last factor starts as the rows' offset, since the side columns start in the first."""
         ratings, width = self.ratings, self.ratings.loadings.shape[1]
         variances = torch.full_like(ratings.prior_mean, 0.2 / width)
         variances[-1] = 0.2
@@ -130,110 +157,151 @@ class RatingSteps(MMFASteps):
             "covariance", (1 / (1 / variances + self.counts[:, None])).diag_embed()
         )
 
-    def _loading_second(self) -> Tensor:
+    def _loading_moments(self) -> Tensor:
+        """E[φ_j φ_jᵀ], of shape (columns, width, width)."""
         mean = self.ratings.loadings
         return self.covariance + mean[:, :, None] * mean[:, None]
 
     def begin_pass(self) -> None:
         super().begin_pass()
         precision = (-self.ratings.log_noise_variance).exp()[:, None]
-        self.pulls = precision * self.ratings.loadings
-        self.packed = precision * self._loading_second()[:, *self.upper]
+        self.weighted_loadings = precision * self.ratings.loadings
+        self.packed_curvature = precision * self._loading_moments()[:, *self.upper]
 
-    def further_terms(self, first_row: int) -> Quadratic:
-        cells = self.rated[first_row]
-        counts, values = (part.to(self.pulls.device) for part in (cells.counts, cells.values))
-        return Quadratic(values @ self.pulls, (counts @ self.packed)[:, self.unpack])
+    def extra_terms(self, first_row: int) -> Quadratic:
+        """For each row, the linear term Σ_j τ_j y_ij E[φ_j] and curvature Σ_j τ_j E[φ_j φ_jᵀ]."""
+        cells = self.chunk_cells[first_row]
+        counts, values = (
+            part.to(self.weighted_loadings.device) for part in (cells.counts, cells.values)
+        )
+        return Quadratic(
+            values @ self.weighted_loadings, (counts @ self.packed_curvature)[:, self.unpack]
+        )
 
-    def further_sums(self, first_row: int, second: Tensor) -> Sums:
-        cells = self.rated[first_row]
+    def extra_sums(self, first_row: int, second_moments: Tensor) -> Sums:
+        """For each column, M_j = Σ_i E[s_i s_iᵀ], packed, and b_j = Σ_i y_ij E[s_i]."""
+        cells = self.chunk_cells[first_row]
+        counts = cells.counts_by_column.to(second_moments.device)
+        values = cells.values_by_column.to(second_moments.device)
         return {
-            "rating_moments": cells.counts_by_column.to(second.device) @ second[:, *self.upper],
-            "rating_products": cells.values_by_column.to(second.device)
-            @ second[:, -1].contiguous(),
+            "rating_moments": counts @ second_moments[:, *self.upper],
+            "rating_products": values @ second_moments[:, -1].contiguous(),
         }
 
     def log_prior(self) -> Tensor:
-        """With the part of the ratings' likelihood that no score changes."""
+        """Add the ratings' terms that do not depend on the scores.
+
+        For each column, with ν = ``_NOISE_PRIOR_CELLS``, they are::
+
+            ½ ν log(τ_j / mean τ) − ½ n_j log(2π scale² / τ_j) − ½ τ_j Σ_i y_ij²
+            − KL(q(φ_j) ‖ N(m, C))
+        """
         ratings = self.ratings
-        logs, away = ratings.log_noise_variance, ratings.loadings - ratings.prior_mean
+        logs, centred = ratings.log_noise_variance, ratings.loadings - ratings.prior_mean
         precision = (-logs).exp()
         constant = (
             self.counts @ (logs + LOG_2PI + 2 * ratings.scale.log()) + self.squares @ precision
         )
-        scatter = away.T @ away + self.covariance.sum(0)
-        root = torch.linalg.cholesky_ex(self.covariance).L
+        scatter = centred.T @ centred + self.covariance.sum(0)
+        cholesky = torch.linalg.cholesky_ex(self.covariance).L
         divergence = (
             torch.linalg.solve_ex(ratings.prior_covariance, scatter).result.trace()
-            + len(away) * (ratings.prior_covariance.logdet() - away.shape[1])
-            - 2 * root.diagonal(0, 1, 2).log().sum()
+            + len(centred) * (ratings.prior_covariance.logdet() - centred.shape[1])
+            - 2 * cholesky.diagonal(0, 1, 2).log().sum()
         )
         noise_prior = _NOISE_PRIOR_CELLS * (precision / precision.mean()).log().sum()
         return super().log_prior() + 0.5 * (noise_prior - constant - divergence)
 
     @torch.no_grad()
     def m_step(self, damping: float) -> None:
-        ratings = self.ratings
-        moments, products = (
-            self.sums["rating_moments"][:, self.unpack],
-            self.sums["rating_products"],
-        )
-        precision = (-ratings.log_noise_variance).exp()
-        prior = torch.linalg.inv(ratings.prior_covariance)
-        self.covariance.copy_(torch.linalg.inv(precision[:, None, None] * moments + prior))
-        # The prior's mean is solved together with the loadings, as they would crawl in turn.
-        own = (self.covariance @ (precision[:, None] * products)[..., None])[..., 0]
-        pull = self.covariance @ prior
-        slack = len(own) * torch.eye(len(prior)).to(prior) - pull.sum(0)
-        ratings.prior_mean.copy_(
-            torch.linalg.solve(slack + 1e-10 * slack.diag().diag(), own.sum(0))
-        )
-        ratings.loadings.copy_(own + pull @ ratings.prior_mean)
+        """Update the ratings' weights in closed form, and then the side columns'."""
+        moments = self.sums["rating_moments"][:, self.unpack]
+        products = self.sums["rating_products"]
+        precision = (-self.ratings.log_noise_variance).exp()
+        self._update_rating_loadings(moments, products, precision)
+        self._update_rating_noise(moments, products, precision)
+        self._update_prior_covariance()
+        super().m_step(damping)
+        self._reparameterise_ratings(torch.linalg.inv(self.reparameterisation))
 
-        explained = (moments * self._loading_second()).sum((1, 2))
+    def _update_rating_loadings(self, moments: Tensor, products: Tensor, precision: Tensor) -> None:
+        """Update q(φ_j) together with the prior mean m, since alternating them converges slowly.
+
+        ::
+
+            Σ_j = (τ_j M_j + C⁻¹)⁻¹,    E[φ_j] = τ_j Σ_j b_j + Σ_j C⁻¹ m,    m = mean_j E[φ_j]
+
+        M is (columns, width, width), b is (columns, width) and τ is (columns,). Substituting the
+        second equation into the third gives a linear system for m.
+        """
+        ratings = self.ratings
+        prior_precision = torch.linalg.inv(ratings.prior_covariance)
+        posterior_precision = precision[:, None, None] * moments + prior_precision
+        self.covariance.copy_(torch.linalg.inv(posterior_precision))
+        from_data = (self.covariance @ (precision[:, None] * products)[..., None])[..., 0]
+        shrinkage = self.covariance @ prior_precision
+        identity = torch.eye(len(prior_precision)).to(prior_precision)
+        system = len(from_data) * identity - shrinkage.sum(0)
+        ratings.prior_mean.copy_(
+            torch.linalg.solve(system + 1e-10 * system.diag().diag(), from_data.sum(0))
+        )
+        ratings.loadings.copy_(from_data + shrinkage @ ratings.prior_mean)
+
+    def _update_rating_noise(self, moments: Tensor, products: Tensor, precision: Tensor) -> None:
+        """1 / τ_j ← (Σ_i E(y_ij − φ_jᵀ s_i)² + ν / mean τ) / (n_j + ν), with ν prior cells."""
+        ratings = self.ratings
+        explained = (moments * self._loading_moments()).sum((1, 2))
         residual = self.squares - 2 * (ratings.loadings * products).sum(1) + explained
         squares = residual.clamp_min(0.0) + _NOISE_PRIOR_CELLS / precision.mean()
         ratings.log_noise_variance.copy_((squares / (self.counts + _NOISE_PRIOR_CELLS)).log())
-        away = ratings.loadings - ratings.prior_mean
-        ratings.prior_covariance.copy_(away.T @ away / len(away) + self.covariance.mean(0))
 
-        super().m_step(damping)
-        self._turn_ratings(torch.linalg.inv(self.turn))
+    def _update_prior_covariance(self) -> None:
+        """C ← mean_j E[(φ_j − m)(φ_j − m)ᵀ], of shape (width, width)."""
+        centred = self.ratings.loadings - self.ratings.prior_mean
+        covariance = centred.T @ centred / len(centred) + self.covariance.mean(0)
+        self.ratings.prior_covariance.copy_(covariance)
 
-    def _turn_ratings(self, inverse: Tensor) -> None:
-        """The prior turns with the loadings, so it has no say in the best turn."""
+    def _reparameterise_ratings(self, inverse: Tensor) -> None:
+        """φ ← T⁻ᵀ φ. The learnt prior is mapped too, so it does not affect the optimal T."""
         ratings = self.ratings
         for mean in (ratings.loadings, ratings.prior_mean):
             mean.copy_(mean @ inverse)
         for covariance in (self.covariance, ratings.prior_covariance):
             covariance.copy_(inverse.T @ covariance @ inverse)
 
-    def changing(self) -> list[Tensor]:
+    def updated_weights(self) -> list[Tensor]:
         ratings = self.ratings
-        own = [ratings.loadings, ratings.log_noise_variance, self.covariance]
-        return [*super().changing(), *own, ratings.prior_mean, ratings.prior_covariance]
+        posterior = [ratings.loadings, ratings.log_noise_variance, self.covariance]
+        return [
+            *super().updated_weights(),
+            *posterior,
+            ratings.prior_mean,
+            ratings.prior_covariance,
+        ]
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         ratings = self.ratings
-        steep = (
+        scale = (
             ratings.prior_covariance.diagonal().rsqrt().clamp_max(10.0)
             + self.counts.sqrt()[:, None]
         )
         prior = (ratings.prior_mean, self.counts.sum().sqrt())
-        return [*super().extrapolated(), (ratings.loadings, steep), prior]
+        return [*super().extrapolated(), (ratings.loadings, scale), prior]
 
     def information(self) -> Tensor:
+        """Add the ratings' Σ_j n_j τ_j E[φ_j] E[φ_j]ᵀ."""
         mean = self.ratings.loadings
         weight = self.counts * (-self.ratings.log_noise_variance).exp()
         return super().information() + mean.T @ (weight[:, None] * mean)
 
-    def turn_weights(self, rotation: Tensor) -> None:
-        super().turn_weights(rotation)
-        self._turn_ratings(rotation.T)
+    def rotate_weights(self, rotation: Tensor) -> None:
+        super().rotate_weights(rotation)
+        self._reparameterise_ratings(rotation.T)
 
     def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
+        """Also gather every process's scores into the model, in the final basis."""
         super().finish(weights, process_group)
         scores = torch.zeros_like(self.ratings.scores)
         for rows in self.chunks:
-            scores[rows] = self.scores[self.slots[rows.start]] @ self.turn[:-1].T
+            scores[rows] = self.scores[self.slots[rows.start]] @ self.reparameterisation[:-1].T
         (self.ratings.scores,) = process_group.all_reduce(scores)

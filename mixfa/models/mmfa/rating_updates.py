@@ -1,7 +1,10 @@
-"""Folding further ratings into a fitted model, whose posterior is their prior.
+"""Folding new ratings into a fitted model, with its posterior as their prior.
 
-The model keeps which cells it saw, and that is enough to say how sure it is of each row and column.
+The model stores which pairs it saw, and that is enough to rebuild the posterior precision of each
+row's scores and each column's loadings.
 """
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +18,7 @@ from mixfa.models.steps import EMSteps, Sums
 
 
 def seen_cells(model: RatingModel) -> sparse.csc_array:
+    """The (rows, columns) indicator matrix of the pairs that the model has seen."""
     rows, starts = model.seen_rows.numpy(), model.seen_starts.numpy()
     shape = len(model.scores), len(model.loadings)
     return sparse.csc_array((np.ones(len(rows)), rows, starts), shape)
@@ -22,7 +26,7 @@ def seen_cells(model: RatingModel) -> sparse.csc_array:
 
 @torch.no_grad()
 def enlarged(fitted: RatingModel, new_scores: Tensor, n_columns: int) -> RatingModel:
-    """With further rows at these scores, and further columns at the prior's mean."""
+    """A copy with new rows at ``new_scores``, and new columns at the prior mean."""
     scores, known = torch.cat([fitted.scores, new_scores]), len(fitted.loadings)
     model = RatingModel(fitted.side, len(scores), n_columns, 0)
     for name, buffer in fitted.named_buffers(recurse=False):
@@ -41,13 +45,29 @@ def enlarged(fitted: RatingModel, new_scores: Tensor, n_columns: int) -> RatingM
 
 
 class RatingUpdate(EMSteps):
-    """Mean-field steps in the columns' loadings and the rows' scores, by turns.
+    """Mean-field updates that alternate between the columns' loadings and the rows' scores.
 
-    Its rows are lines of (place in ``rows``, place in ``columns``, standardised value). Side 0 is
-    the scores, which have a one after them that does not move, and side 1 is the loadings.
+    Its training table has one line per new rating: (position in ``rows``, position in ``columns``,
+    standardised value). With τ_j the noise precision, the priors have the fitted means, and these
+    precisions, summed over the pairs of the earlier fit::
+
+        row i:     score_covariance⁻¹ + Σ_j τ_j w_j w_jᵀ      (K, K), for the slopes w_j
+        column j:  prior_covariance⁻¹ + τ_j Σ_i s_i s_iᵀ      (K + 1, K + 1)
+
+    Parameters
+    ----------
+    model : RatingModel
+        Already enlarged by any new rows and columns.
+    rows, columns : Tensor
+        The distinct indices that the new ratings touch.
+    free : tuple of two Tensors
+        Masks of the ``rows`` and ``columns`` that may change.
+    tol : float
+        Stop when two passes change the objective per rating by less than this.
     """
 
     is_monotone = False
+    precision: Tensor
 
     @torch.no_grad()
     def __init__(
@@ -62,15 +82,18 @@ class RatingUpdate(EMSteps):
         self.rows, self.columns, self.tol = rows, columns, tol
         seen, precision = seen_cells(model), (-model.log_noise_variance).exp()
         scores, loadings = with_one(model.scores), model.loadings
-        by_row = _summed_squares(seen.tocsr()[rows.numpy()], loadings * precision.sqrt()[:, None])
+        by_row = _summed_outer_products(
+            seen.tocsr()[rows.numpy()], loadings * precision.sqrt()[:, None]
+        )
         by_row = by_row[:, :-1, :-1] + torch.linalg.inv(model.side.score_covariance)
         by_column = (
-            _summed_squares(seen[:, columns.numpy()].T, scores) * precision[columns, None, None]
+            _summed_outer_products(seen[:, columns.numpy()].T, scores)
+            * precision[columns, None, None]
         )
         by_column += torch.linalg.inv(model.prior_covariance)
-        self.scores = _Side(scores[rows], by_row, free[0])
-        self.loadings = _Side(loadings[columns], by_column, free[1])
-        self.sides = self.scores, self.loadings
+        self.scores = _GaussianBlock(scores[rows], by_row, free[0])
+        self.loadings = _GaussianBlock(loadings[columns], by_column, free[1])
+        self.blocks = self.scores, self.loadings
         self.register_buffer("precision", precision[columns])
         self.history: list[float] = []
         self.sums: Sums = {}
@@ -79,66 +102,76 @@ class RatingUpdate(EMSteps):
     def is_finished(self) -> bool:
         return len(self.history) > 3 and abs(self.history[-1] - self.history[-3]) < self.tol
 
-    def checkpoint_state(self) -> dict:
+    def checkpoint_state(self) -> dict[str, Any]:
         return {"history": self.history}
 
-    def load_checkpoint_state(self, progress: dict) -> None:
-        self.history = progress["history"]
+    def load_checkpoint_state(self, state: dict[str, Any]) -> None:
+        self.history = state["history"]
 
     def begin_pass(self) -> None:
-        self.turn = 1 - len(self.history) % 2
+        self.active = 1 - len(self.history) % 2  # the loadings go first
 
     def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+        """For each vector of the active block, sum τ y E[z] and τ E[z zᵀ] over its ratings y.
+
+        z is the rating's vector in the other block. The sums are (vectors, width) and (vectors,
+        width, width).
+        """
         places, value = values[:, :2].long().T, values[:, 2]
-        own, other = self.sides[self.turn], self.sides[1 - self.turn]
-        at, across = places[self.turn], places[1 - self.turn]
-        precision = self.get_buffer("precision")[places[1]]
-        pulls = (precision * value)[:, None] * other.mean[across]
-        moments = precision[:, None, None] * other.second(across)
+        active, other = self.blocks[self.active], self.blocks[1 - self.active]
+        active_index, other_index = places[self.active], places[1 - self.active]
+        precision = self.precision[places[1]]
+        linear = (precision * value)[:, None] * other.mean[other_index]
+        moments = precision[:, None, None] * other.second_moments(other_index)
         squares = (
             precision @ value**2
-            - 2 * (pulls * own.mean[at]).sum()
-            + (moments * own.second(at)).sum()
+            - 2 * (linear * active.mean[active_index]).sum()
+            + (moments * active.second_moments(active_index)).sum()
         )
         return {
-            "pulls": torch.zeros_like(own.mean).index_add_(0, at, pulls),
-            "moments": torch.zeros_like(own.covariance).index_add_(0, at, moments),
+            "linear": torch.zeros_like(active.mean).index_add_(0, active_index, linear),
+            "moments": torch.zeros_like(active.covariance).index_add_(0, active_index, moments),
             "log_likelihood": -0.5 * (squares + (LOG_2PI - precision.log()).sum()),
-            "lines": weights.sum(),
+            "count": weights.sum(),
         }
 
     def objective(self, sums: Sums) -> float:
-        divergence = sum(side.divergence() for side in self.sides)
-        return float((sums["log_likelihood"] - divergence) / sums["lines"])
+        kl_divergence = sum(block.kl_divergence() for block in self.blocks)
+        return float((sums["log_likelihood"] - kl_divergence) / sums["count"])
 
     def accept(self, sums: Sums) -> None:
         self.sums = sums
         self.history.append(self.objective(sums))
 
     def restore(self) -> None:
-        """No pass is ever thrown away."""
+        """Do nothing, since no pass is ever rejected."""
 
     def m_step(self, damping: float) -> None:
-        self.sides[self.turn].condition(self.sums["moments"], self.sums["pulls"])
+        self.blocks[self.active].condition(self.sums["moments"], self.sums["linear"])
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         return []
 
     @torch.no_grad()
-    def store(self, model: RatingModel, lines: Tensor) -> None:
+    def store(self, model: RatingModel, ratings: Tensor) -> None:
+        """Write the posterior means to the model, and mark the new pairs as seen."""
         model.scores[self.rows], model.loadings[self.columns] = (
-            self.sides[0].mean[:, :-1],
-            self.sides[1].mean,
+            self.scores.mean[:, :-1],
+            self.loadings.mean,
         )
-        cells = self.rows[lines[:, 0].long()].numpy(), self.columns[lines[:, 1].long()].numpy()
+        cells = self.rows[ratings[:, 0].long()].numpy(), self.columns[ratings[:, 1].long()].numpy()
         seen = seen_cells(model)
-        seen = (seen + sparse.csc_array((np.ones(len(lines)), cells), seen.shape)).tocsc()
+        seen = (seen + sparse.csc_array((np.ones(len(ratings)), cells), seen.shape)).tocsc()
         model.seen_starts = torch.from_numpy(seen.indptr).long()
         model.seen_rows = torch.from_numpy(seen.indices).int()
 
 
-class _Side(torch.nn.Module):
-    """Gaussian vectors, of which the prior's precision covers the first ``rank`` coordinates."""
+class _GaussianBlock(torch.nn.Module):
+    """Independent Gaussian vectors: the rows' scores, or the columns' loadings.
+
+    ``mean`` is (vectors, width), and ``prior`` is their prior precision, (vectors, rank, rank).
+    Coordinates past ``rank``, such as the one that follows the scores, are constant.
+    """
 
     mean: Tensor
     covariance: Tensor
@@ -152,39 +185,45 @@ class _Side(torch.nn.Module):
         covariance = torch.nn.functional.pad(
             torch.linalg.inv(prior), [0, mean.shape[1] - self.rank] * 2
         )
-        own = {
+        buffers = {
             "mean": mean,
             "covariance": covariance,
             "prior_mean": mean,
             "prior": prior,
             "free": free,
         }
-        for name, tensor in own.items():
+        for name, tensor in buffers.items():
             self.register_buffer(name, tensor.clone())
 
-    def second(self, places: Tensor) -> Tensor:
+    def second_moments(self, places: Tensor) -> Tensor:
+        """E[x xᵀ] for the vectors at these positions."""
         mean = self.mean[places]
         return self.covariance[places] + mean[:, :, None] * mean[:, None]
 
-    def condition(self, moments: Tensor, pulls: Tensor) -> None:
+    def condition(self, moments: Tensor, linear: Tensor) -> None:
+        """Σ = (P + M)⁻¹ and mean = m + Σ (b − M m), for the prior N(m, P⁻¹) and sums M and b."""
         rank = self.rank
         covariance = torch.linalg.inv(self.prior + moments[:, :rank, :rank])
-        slope = (pulls - (moments @ self.prior_mean[..., None])[..., 0])[:, :rank]
-        mean = self.prior_mean[:, :rank] + (covariance @ slope[..., None])[..., 0]
+        gradient = (linear - (moments @ self.prior_mean[..., None])[..., 0])[:, :rank]
+        mean = self.prior_mean[:, :rank] + (covariance @ gradient[..., None])[..., 0]
         self.mean[self.free, :rank] = mean[self.free]
         self.covariance[self.free, :rank, :rank] = covariance[self.free]
 
-    def divergence(self) -> Tensor:
+    def kl_divergence(self) -> Tensor:
+        """From the prior: ½ ((mean − m)ᵀ P (mean − m) + tr(P Σ) − rank − log det(P Σ)), summed."""
         rank = self.rank
-        away, ratio = (
+        centred, ratio = (
             (self.mean - self.prior_mean)[:, :rank],
             self.prior @ self.covariance[:, :rank, :rank],
         )
-        distance = (away[:, None] @ self.prior @ away[..., None]).sum()
+        distance = (centred[:, None] @ self.prior @ centred[..., None]).sum()
         return 0.5 * (distance + (ratio.diagonal(0, 1, 2) - 1).sum() - ratio.logdet().sum())
 
 
-def _summed_squares(cells: sparse.sparray, vectors: Tensor) -> Tensor:
-    """For each line of ``cells``, the sum of v vᵀ over the vectors that it marks."""
-    parts = [torch.from_numpy(cells @ (vectors * own[:, None]).numpy()) for own in vectors.T]
+def _summed_outer_products(cells: sparse.sparray, vectors: Tensor) -> Tensor:
+    """Σ_j cells_ij v_j v_jᵀ, of shape (i, width, width), for vectors of shape (j, width)."""
+    parts = [
+        torch.from_numpy(cells @ (vectors * coordinate[:, None]).numpy())
+        for coordinate in vectors.T
+    ]
     return torch.stack(parts, 1)

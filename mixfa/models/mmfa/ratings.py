@@ -1,4 +1,4 @@
-"""MMFA with very many Gaussian columns, of which each row has few: ratings, say."""
+"""MMFA for very many Gaussian columns that are sparsely observed, such as ratings."""
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +9,35 @@ from mixfa.utils.chunks import row_slices
 
 
 class RatingModel(nn.Module):
-    """(value − centre) / scale ~ N(loadings[column] @ (scores[row], 1), noise[column]).
+    """A low-rank model of a sparse matrix, whose rows may have side information.
 
-    The last loading is the column's offset. The loadings' prior is learnt, and its mean times a
-    row's scores is the row's offset. ``side`` models the rows' other columns from the same scores.
-    The cells of the fit are kept, without their values, as ``seen_rows[seen_starts[column]:]``.
+    For row i and column j, with s_i = (scores_i, 1)::
+
+        (value_ij − centre) / scale ~ N(φ_jᵀ s_i, σ_j²),    φ_j ~ N(prior_mean, prior_covariance)
+
+    The last element of φ_j is the column's offset. The prior is learnt, so prior_meanᵀ s_i acts as
+    the row's offset.
+
+    Parameters
+    ----------
+    side : MMFAModel
+        Models the rows' side columns from the same K scores. It may have no heads.
+    n_rows, n_columns : int
+        The shape of the matrix.
+    n_cells : int
+        The number of distinct (row, column) pairs that are observed.
+
+    Attributes
+    ----------
+    loadings : Parameter of shape (n_columns, K + 1)
+        The posterior means of φ.
+    log_noise_variance : Parameter of shape (n_columns,)
+    scores : Tensor of shape (n_rows, K)
+        The posterior means of the rows' scores.
+    limits : Tensor of shape (2,)
+        The smallest and largest training value.
+    seen_starts, seen_rows : Tensor of shape (n_columns + 1,) and (n_cells,)
+        The observed pairs in compressed sparse column form, without their values.
     """
 
     scores: Tensor
@@ -41,40 +65,49 @@ class RatingModel(nn.Module):
         self.register_buffer("seen_rows", torch.zeros(n_cells, dtype=torch.int32))
 
     def loadings_of(self, columns: Tensor) -> Tensor:
-        """Column −1, one that the fit never saw, gets the prior's mean."""
+        """The loadings of these columns. Index −1, an unknown column, gets the prior mean."""
         return torch.where(columns[:, None] < 0, self.prior_mean, self.loadings[columns])
 
     def forward(self, scores: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-        """The mean of each pair's value, kept within the values that the fit saw."""
+        """centre + scale · φᵀ s for each pair of indices, clamped to ``limits``: (pairs,)."""
         padded = with_one(scores)
         means = [
             torch.linalg.vecdot(padded[rows[part]], self.loadings_of(columns[part]))
             for part in row_slices(len(rows), padded.shape[1])
         ]
-        return self._in_units(torch.cat(means))
+        return self._to_data_units(torch.cat(means))
 
-    def _in_units(self, standard: Tensor) -> Tensor:
+    def _to_data_units(self, standard: Tensor) -> Tensor:
         return (self.centre + self.scale * standard).clamp(*self.limits)
 
     @torch.no_grad()
-    def best_rows(
+    def top_rows(
         self, scores: Tensor, candidates: Tensor, columns: Tensor, count: int, skip_seen: bool
     ) -> tuple[Tensor, Tensor]:
-        """Each column's top candidates and their means, with NaN where too few are left."""
+        """For each column, the ``count`` candidate rows with the highest predicted value.
+
+        Returns their indices and predictions, both (columns, count). With ``skip_seen`` the pairs
+        of the fit are left out, and the prediction is NaN where too few candidates remain.
+        """
         padded, count = with_one(scores), min(count, len(candidates))
         rows, means = [], []
         for part in row_slices(len(columns), len(scores)):
-            table = self.loadings_of(columns[part]) @ padded.T
+            predicted = self.loadings_of(columns[part]) @ padded.T
             if skip_seen:
-                table[self._seen(columns[part])] = -torch.inf
-            best = table[:, candidates].topk(count)
+                predicted[self._seen_indices(columns[part])] = -torch.inf
+            best = predicted[:, candidates].topk(count)
             rows.append(candidates[best.indices])
-            means.append(self._in_units(best.values).masked_fill(best.values.isinf(), torch.nan))
+            means.append(
+                self._to_data_units(best.values).masked_fill(best.values.isinf(), torch.nan)
+            )
         return torch.cat(rows), torch.cat(means)
 
-    def _seen(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def _seen_indices(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The observed pairs of these columns, as (position in ``columns``, row)."""
         first = self.seen_starts[columns]
         counts = (self.seen_starts[columns + 1] - first) * (columns >= 0)
-        owner = torch.repeat_interleave(counts)
-        within = torch.arange(len(owner), device=owner.device) - (counts.cumsum(0) - counts)[owner]
-        return owner, self.seen_rows[first[owner] + within].long()
+        column = torch.repeat_interleave(counts)
+        within = (
+            torch.arange(len(column), device=column.device) - (counts.cumsum(0) - counts)[column]
+        )
+        return column, self.seen_rows[first[column] + within].long()

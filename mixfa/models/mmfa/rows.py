@@ -1,76 +1,112 @@
-"""One safeguarded step in the scores of a chunk of training rows."""
+"""One safeguarded Newton step in the scores of a chunk of training rows."""
 
 import torch
 from torch import Tensor
 
 from mixfa.models.mmfa.model import MMFAModel
-from mixfa.models.mmfa.scores import backtrack, fell, times, with_one
+from mixfa.models.mmfa.scores import backtrack, batched_matvec, decreased, with_one
 from mixfa.models.steps import Sums
 
-_MOST_CUTS = 4
+_MAX_BACKTRACKS = 4
 _PENALTY_SWEEPS = 4
-_SAFE_TO_SUBTRACT = 1e3  # the largest fall whose sums can be taken out again without cancelling
+# After a larger drop in a row's objective, subtracting its sums again would lose too many digits.
+_MAX_CORRECTED_DROP = 1e3
 
 
 class RowObjective:
-    """The heads' log-likelihood + slope · s − ½ sᵀ spread s − the penalty, for s = (scores, 1)."""
+    """The terms of the variational objective that depend on a row's mean scores s = (c, 1).
+
+    ::
+
+        f(s) = log p(cells | E[Φ] s) + bᵀ s − ½ sᵀ Q s − lasso · ‖c‖₁
+
+    Parameters
+    ----------
+    model : MMFAModel
+    cells : list of Tensor
+        The chunk, as each head's ``read`` gives it.
+    quadratic : Tensor of shape (rows or 1, width, width)
+        Q: the ridge, the curvature due to the loadings' variance, and that of any ratings.
+    linear : Tensor of shape (rows, width), or None
+        b, which only ratings contribute.
+    """
 
     def __init__(
-        self, model: MMFAModel, cells: list[Tensor], spread: Tensor, slope: Tensor | None
+        self, model: MMFAModel, cells: list[Tensor], quadratic: Tensor, linear: Tensor | None
     ) -> None:
-        self.model, self.cells, self.spread, self.slope = model, cells, spread, slope
+        self.model, self.cells, self.quadratic, self.linear = model, cells, quadratic, linear
 
-    def _from_prior(self, rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The value and gradient of all but the heads."""
-        gradient = times(-self.spread if len(self.spread) == 1 else -self.spread[rows], scores)
-        value = (gradient * scores) @ torch.full_like(scores[0], 0.5) - self.model.penalty.cost(
-            scores[:, :-1]
-        )
-        if self.slope is not None:
-            value += torch.linalg.vecdot(self.slope[rows], scores)
-            gradient += self.slope[rows]
+    def _without_heads(self, rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """f without the log-likelihood, and the gradient b − Q s of its smooth part."""
+        quadratic = self.quadratic if len(self.quadratic) == 1 else self.quadratic[rows]
+        gradient = batched_matvec(-quadratic, scores)
+        value = (gradient * scores) @ torch.full_like(scores[0], 0.5)
+        value = value - self.model.penalty.cost(scores[:, :-1])
+        if self.linear is not None:
+            value += torch.linalg.vecdot(self.linear[rows], scores)
+            gradient += self.linear[rows]
         return value, gradient
 
-    def slopes(self, rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's value, and its gradient in the scores."""
-        value, gradient = self._from_prior(rows, scores)
+    def value_and_gradient(self, rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """f, of shape (rows,), and the gradient of its smooth part, (rows, width)."""
+        value, gradient = self._without_heads(rows, scores)
         for cells, (head, entries) in zip(self.cells, self.model.parts(), strict=True):
-            own = head.regress(cells[rows], scores, self.model.loadings[entries])
-            value += own.log_prob
-            gradient += own.gradient
+            regression = head.regress(cells[rows], scores, self.model.loadings[entries])
+            value += regression.log_prob
+            gradient += regression.gradient
         return value, gradient
 
-    def sums(self, rows: Tensor | slice, scores: Tensor, weights: Tensor) -> tuple[Tensor, Sums]:
-        """Each row's value, and the weighted sums for the loadings and the noise."""
+    def value_and_sums(
+        self, rows: Tensor | slice, scores: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Sums]:
+        """f, and the weighted sums over the rows that the M-step needs from the heads.
+
+        "gradient" is that of the log-likelihood in the loadings, and "leverage" is the sum of s
+        times each entry's curvature; both are (entries, width). "squares", of shape (entries,),
+        is the sum of squared residuals.
+        """
         model = self.model
-        value, _ = self._from_prior(rows, scores)
+        value, _ = self._without_heads(rows, scores)
         gradient, leverage = torch.empty_like(model.loadings), torch.empty_like(model.loadings)
         squares = torch.empty_like(model.diagonal)
         for cells, (head, entries) in zip(self.cells, model.parts(), strict=True):
-            own = head.regress(cells[rows], scores, model.loadings[entries], weights)
-            value += own.log_prob
-            gradient[entries], leverage[entries], squares[entries] = own[1:]
+            regression = head.regress(cells[rows], scores, model.loadings[entries], weights)
+            value += regression.log_prob
+            gradient[entries], leverage[entries], squares[entries] = regression[1:]
         return value, {"gradient": gradient, "leverage": leverage, "squares": squares}
 
-    def climb(
-        self, start: Tensor, curvature: Tensor, covariance: Tensor, weights: Tensor
+    def newton_step(
+        self, start: Tensor, precision: Tensor, covariance: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor, Sums]:
-        """Scores that are no worse in any row, their values, and the sums there."""
-        every, penalty = slice(None), self.model.penalty
-        before, gradient = self.slopes(every, start)
+        """Step to s + H⁻¹ ∇f, and backtrack in the rows where that lowers f.
+
+        ``start`` is (rows, width). ``precision`` is H, of shape (rows or 1, K, K), and
+        ``covariance`` is H⁻¹ padded with zeros to the width. Returns the new s, f there, and the
+        sums there.
+        """
+        all_rows, penalty = slice(None), self.model.penalty
+        start_value, gradient = self.value_and_gradient(all_rows, start)
         if penalty:
-            free = start[:, :-1], gradient[:, :-1]
-            scores = with_one(penalty.climb(*free, curvature, _PENALTY_SWEEPS))
+            scores = with_one(
+                penalty.coordinate_ascent(
+                    start[:, :-1], gradient[:, :-1], precision, _PENALTY_SWEEPS
+                )
+            )
         else:
-            scores = times(covariance, gradient).add_(start)
-        reached, sums = self.sums(every, scores, weights)
-        rows = (fell(reached, before) & before.isfinite()).nonzero()[:, 0]
+            scores = batched_matvec(covariance, gradient).add_(start)
+        value, sums = self.value_and_sums(all_rows, scores, weights)
+        rows = (decreased(value, start_value) & start_value.isfinite()).nonzero()[:, 0]
         if not len(rows):
-            return scores, reached, sums
-        overshot, fall = scores[rows], (before - reached)[rows].max()
-        backtrack(lambda *at: self.slopes(*at)[0], rows, start, before, scores, reached, _MOST_CUTS)
-        if not (fall < _SAFE_TO_SUBTRACT and 2 * len(rows) < len(start)):
-            return scores, reached, self.sums(every, scores, weights)[1]
+            return scores, value, sums
+
+        rejected, largest_drop = scores[rows], (start_value - value)[rows].max()
+        backtrack(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
+        if not (largest_drop < _MAX_CORRECTED_DROP and 2 * len(rows) < len(start)):
+            return scores, value, self.value_and_sums(all_rows, scores, weights)[1]
+        # With few rows, it is cheaper to subtract their rejected terms and add their new ones.
         signed = torch.cat([-weights[rows], weights[rows]])
-        _, mends = self.sums(rows.repeat(2), torch.cat([overshot, scores[rows]]), signed)
-        return scores, reached, {name: sums[name] + mends[name] for name in sums}
+        _, change = self.value_and_sums(rows.repeat(2), torch.cat([rejected, scores[rows]]), signed)
+        return scores, value, {name: sums[name] + change[name] for name in sums}
+
+    def _value(self, rows: Tensor, scores: Tensor) -> Tensor:
+        return self.value_and_gradient(rows, scores)[0]

@@ -1,4 +1,4 @@
-"""Steps for the rows' scores: a quadratic model under a penalty, then a check against the truth."""
+"""Tools for optimising the rows' scores: a penalised quadratic step, and a line search."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,25 +6,34 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_MOST_SWEEPS = 200
+_MAX_SWEEPS = 200
+_SWEEP_TOL = 1e-13
 _ROUNDING = 1e-13
 
 
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Each row's symmetric matrix times its vector. One matrix may serve all rows."""
+def batched_matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply symmetric matrices, (rows or 1, n, n), by vectors, (rows, n)."""
     if len(matrices) == 1:
         return vectors @ matrices[0]
     return (matrices * vectors[:, None]).sum(2)
 
 
 def with_one(scores: Tensor) -> Tensor:
-    """The scores and a last entry of one, whose loading is the offset."""
+    """s = (c, 1): the scores with a last element of one, whose loading is the offset."""
     return torch.nn.functional.pad(scores, (0, 1), value=1.0)
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """What holds the scores back beyond their Gaussian prior."""
+    """The non-smooth part of the scores' prior. It is falsy if there is none.
+
+    Attributes
+    ----------
+    lasso : float, default=0.0
+        The weight of the L1 penalty.
+    nonnegative : bool, default=False
+        Whether the scores are constrained to be at least zero.
+    """
 
     lasso: float = 0.0
     nonnegative: bool = False
@@ -33,47 +42,65 @@ class Penalty:
         return self.lasso > 0 or self.nonnegative
 
     def cost(self, scores: Tensor) -> Tensor | float:
+        """lasso · ‖c‖₁ for each row of (rows, K)."""
         return self.lasso * scores.abs().sum(1) if self.lasso else 0.0
 
-    def climb(self, scores: Tensor, gradient: Tensor, curvature: Tensor, sweeps: int) -> Tensor:
-        """Coordinate ascent on the quadratic with this gradient and curvature, less the cost."""
+    def coordinate_ascent(
+        self, scores: Tensor, gradient: Tensor, curvature: Tensor, max_sweeps: int = _MAX_SWEEPS
+    ) -> Tensor:
+        """Maximise gᵀΔ − ½ Δᵀ H Δ − lasso · ‖c + Δ‖₁, and return c + Δ.
+
+        Each coordinate becomes c_k + g_k / H_kk, soft-thresholded at lasso / H_kk. The scores c
+        and the gradient g are (rows, K), and the curvature H is (rows or 1, K, K).
+        """
         scores, gradient = scores.clone(), gradient.clone()
-        for _ in range(min(sweeps, _MOST_SWEEPS)):
-            before = scores.clone()
+        for _ in range(max_sweeps):
+            previous = scores.clone()
             for axis in range(scores.shape[1]):
-                steep = curvature[:, axis, axis]
-                free = scores[:, axis] + gradient[:, axis] / steep
-                side = free.sign().clamp_min(0.0) if self.nonnegative else free.sign()
-                new = side * (free.abs() - self.lasso / steep).clamp_min(0.0)
+                diagonal = curvature[:, axis, axis]
+                optimum = scores[:, axis] + gradient[:, axis] / diagonal
+                sign = optimum.sign().clamp_min(0.0) if self.nonnegative else optimum.sign()
+                new = sign * (optimum.abs() - self.lasso / diagonal).clamp_min(0.0)
                 gradient -= (new - scores[:, axis])[:, None] * curvature[:, axis]
                 scores[:, axis] = new
-            if not ((scores - before).abs() > 1e-13).any():
+            if not ((scores - previous).abs() > _SWEEP_TOL).any():
                 break
         return scores
 
 
-def fell(new: Tensor, old: Tensor) -> Tensor:
+def decreased(new: Tensor, old: Tensor) -> Tensor:
+    """Where ``new`` is NaN, or below ``old`` by more than rounding error."""
     return ~(new >= old - _ROUNDING * (1 + old.abs()))
 
 
 def backtrack(
-    value_of: Callable[[Tensor, Tensor], Tensor],
+    objective: Callable[[Tensor, Tensor], Tensor],
     rows: Tensor,
     start: Tensor,
-    before: Tensor,
-    tried: Tensor,
-    reached: Tensor,
-    most: int,
+    start_value: Tensor,
+    trial: Tensor,
+    trial_value: Tensor,
+    max_backtracks: int,
 ) -> None:
-    """Shorten these rows' steps from ``start`` until their value is no lower than ``before``.
+    """Quarter each of these rows' steps, in place, until its objective is no lower than at first.
 
-    ``tried`` and ``reached`` are changed in place. ``value_of`` takes row numbers and scores. A
-    row that is still lower after ``most`` tries stays where it was.
+    Parameters
+    ----------
+    objective : callable
+        Takes row indices and their scores, and returns a value for each row.
+    rows : Tensor
+        The indices of the rows whose step lowered the objective.
+    start, start_value : Tensor
+        All rows' scores and objectives before the step.
+    trial, trial_value : Tensor
+        The same after it. Both are updated.
+    max_backtracks : int
+        A row that is still lower after this many tries goes back to its start.
     """
-    for _ in range(most):
+    for _ in range(max_backtracks):
         if not len(rows):
             return
-        tried[rows] = start[rows].lerp(tried[rows], 0.25)
-        reached[rows] = value_of(rows, tried[rows])
-        rows = rows[fell(reached[rows], before[rows])]
-    tried[rows], reached[rows] = start[rows], before[rows]
+        trial[rows] = start[rows].lerp(trial[rows], 0.25)
+        trial_value[rows] = objective(rows, trial[rows])
+        rows = rows[decreased(trial_value[rows], start_value[rows])]
+    trial[rows], trial_value[rows] = start[rows], start_value[rows]

@@ -1,4 +1,4 @@
-"""A start for the loadings, from the leading eigenvectors of the heads' residuals."""
+"""Initial loadings, from the leading eigenvectors of the heads' residuals."""
 
 import torch
 from torch import Tensor
@@ -6,50 +6,59 @@ from torch import Tensor
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.utils.chunks import row_slices
 
-_MOST_ROWS = 2**13
-_SPARE_AXES = 8
+_MAX_ROWS = 2**13
+_OVERSAMPLING = 8
 _ITERATIONS = 4
-_PRIOR_ROWS = 10.0  # keeps a rare level's noise from passing for a factor
+_PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
 
 
 @torch.no_grad()
 def start_from_spectrum(
     model: MMFAModel, values: Tensor, weights: Tensor, generator: torch.Generator
 ) -> None:
-    """Subspace iteration on the whitened gradients at zero, which never holds rows × entries."""
-    total, rank, size = weights.sum(), model.n_components, len(model.loadings)
-    if len(values) > _MOST_ROWS:
-        picks = torch.randint(len(values), (_MOST_ROWS,), generator=generator)
+    """Initialise a calibrated model's slopes and moments, in place, as probabilistic PCA would.
+
+    A residual is a head's gradient at a predictor of zero, scaled by ``whiten`` to about unit
+    variance. For each leading eigenpair (λ, v) of the residuals' (entries, entries) covariance::
+
+        slopes = 0.7 · whiten · v · √(ridge · (λ − 1))
+
+    with the last factor clamped. Subspace iteration finds the eigenpairs chunk by chunk, so that
+    nothing of size rows × entries is held.
+    """
+    total, rank, n_entries = weights.sum(), model.n_components, len(model.loadings)
+    if len(values) > _MAX_ROWS:
+        picks = torch.randint(len(values), (_MAX_ROWS,), generator=generator)
         values, weights = values[picks], weights[picks]
-    shares = weights / weights.sum()
+    proportions = weights / weights.sum()
     exposures = [head.exposure(values[:, head.columns]) for head, _ in model.parts()]
-    exposure = shares @ torch.cat([values[:, :0], *exposures], 1)
+    exposure = proportions @ torch.cat([values[:, :0], *exposures], 1)
     model.moments = (total * exposure)[:, None, None] * torch.eye(rank + 1).to(values)
     model.moments[:, range(rank), range(rank)] /= model.ridge
-    if not size:
+    if not n_entries:
         return
     whiten = (exposure[model.unit] * model.diagonal + _PRIOR_ROWS / total).rsqrt()[:, None]
 
     def covariance_times(basis: Tensor) -> Tensor:
         product = torch.zeros_like(basis)
-        for rows in row_slices(len(values), size):
+        for rows in row_slices(len(values), n_entries):
             part = values[rows]
-            zero = part.new_zeros(len(part), size)
+            zero = part.new_zeros(len(part), n_entries)
             gradients = [
                 head.expand(head.read(part[:, head.columns]), zero[:, entries]).gradient
                 for head, entries in model.parts()
             ]
             residuals = torch.cat(gradients, 1) * whiten.T
-            product += residuals.T @ (shares[rows, None] * (residuals @ basis))
+            product += residuals.T @ (proportions[rows, None] * (residuals @ basis))
         return product
 
-    if size <= 8 * (rank + _SPARE_AXES):
-        basis = torch.eye(size).to(values)
+    if n_entries <= 8 * (rank + _OVERSAMPLING):
+        basis = torch.eye(n_entries).to(values)
     else:
-        basis = values.new_empty(size, rank + _SPARE_AXES).normal_(generator=generator)
+        basis = values.new_empty(n_entries, rank + _OVERSAMPLING).normal_(generator=generator)
         for _ in range(_ITERATIONS):
             basis = torch.linalg.qr(covariance_times(basis)).Q
-    sizes, axes = torch.linalg.eigh(basis.T @ covariance_times(basis))
-    lengths = (model.ridge * (sizes - 1).clamp_min(0.1)).sqrt().clamp_max(3.0)
-    slopes = (whiten * (basis @ axes) * lengths).flip(1)[:, :rank]
+    eigenvalues, eigenvectors = torch.linalg.eigh(basis.T @ covariance_times(basis))
+    lengths = (model.ridge * (eigenvalues - 1).clamp_min(0.1)).sqrt().clamp_max(3.0)
+    slopes = (whiten * (basis @ eigenvectors) * lengths).flip(1)[:, :rank]
     model.loadings[:, : slopes.shape[1]] = 0.7 * slopes

@@ -1,8 +1,12 @@
-"""MMFA's variational EM: Gaussian posteriors for the loadings and the scores, in closed form.
+"""MMFA's variational EM, with Gaussian posteriors for the loadings and the scores.
 
-The objective is the likelihood at the posterior means, less half of each head's curvature times
-the predictor's variance, less the divergences from the priors. Where the curvature is a true
-bound, that is a lower bound on the evidence.
+Each log-likelihood is replaced by a quadratic in the predictor η = Φ s, with curvature A::
+
+    objective = Σ_rows Σ_units [log p(cell | E[η]) − ½ exposure · tr(A Cov[η])]
+                − Σ_rows KL(q(c) ‖ N(0, I / ridge)) − KL(q(Φ) ‖ N(0, I)) + log p(noise)
+
+Where A bounds the true curvature, this is a lower bound on the evidence. The package's docstring
+has the notation.
 """
 
 import math
@@ -16,37 +20,48 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixfa.heads import CategoricalHead
-from mixfa.heads.gaussian import GaussianHead
+from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.model import MMFAModel
+from mixfa.models.mmfa.parameter_expansion import optimal_reparameterisation
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
-_NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # of the inverse-gamma prior, in standardised units
-_MOST_CHUNK_ROWS = 2**14
-_FEWEST_SHARED_ROWS = 2**12
+_NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # α and β of the inverse-gamma prior, in standardised units
+_MAX_CHUNK_ROWS = 2**14
+_MIN_THREADED_ROWS = 2**12
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """slope · s − ½ sᵀ curvature s for each row, where s is its scores and a one."""
+    """linearᵀ s − ½ sᵀ curvature s for each row, with s = (c, 1)."""
 
-    slope: Tensor
-    curvature: Tensor
+    linear: Tensor  # (rows, width)
+    curvature: Tensor  # (rows, width, width)
 
 
 class MMFASteps(EMSteps):
-    """One pass takes a safeguarded step in every row's scores, and gathers the loadings' sums.
+    """The E-step takes one safeguarded Newton step in each row's scores; the M-step does the rest.
+
+    A pass leaves these weighted sums over the rows, whose keys are stored in checkpoints:
+
+    - "gradient", "leverage" and "squares": see ``RowObjective.value_and_sums``.
+    - "moments", (units, width, width): M = Σ exposure · E[s sᵀ].
+    - "uncertainty", (units, width, width): U = Σ exposure · Cov[s].
+    - "second", (width, width): Σ E[s sᵀ], whose last element is the total weight.
+    - "objective": the rows' terms of the objective.
 
     Parameters
     ----------
-    point_scores : bool
-        Treat the scores as parameters, as the paper does, and not as uncertain.
+    model : MMFAModel
+        Calibrated and initialised. It is updated in place.
+    point_scores : bool, default=False
+        Treat the scores as parameters, as the paper does, so that Cov[s] = 0.
     frozen : Tensor of shape (2, entries), optional
-        Whose slopes, and whose offsets and noise, must not change.
+        Masks of the entries whose slopes, and whose offset and noise, must not change.
     on_disk : callable, optional
-        Makes a tensor of a given shape in a file. With it, nothing about a row stays in memory.
+        Makes a file-backed tensor of a given shape. With it, nothing per row stays in memory.
     """
 
     frozen: Tensor
@@ -65,115 +80,139 @@ class MMFASteps(EMSteps):
             frozen = model.loadings.new_zeros(2, len(model.loadings), dtype=torch.bool)
         rank = model.n_components
         self.register_buffer("frozen", torch.stack([*[frozen[0]] * rank, frozen[1]], 1))
-        # From the kept scores (and a one) to the axes that the weights now use.
+        # Checkpoints store ``reparameterisation`` under this name.
         self.register_buffer("turn", torch.eye(rank + 1).to(model.loadings))
-        self.may_turn = not (model.penalty or frozen.any())
-        self.cells: dict[int, tuple[list[Tensor], Tensor]] = {}
+        self.can_reparameterise = not (model.penalty or frozen.any())
+        self.cell_cache: dict[int, tuple[list[Tensor], Tensor]] = {}
         self.sums: Sums = {}
-        self.kept: list[Tensor] = []
+        self.accepted_weights: list[Tensor] = []
+
+    @property
+    def reparameterisation(self) -> Tensor:
+        """T, of shape (width, width): the model's weights now expect T s for a stored s."""
+        return self.turn
+
+    @reparameterisation.setter
+    def reparameterisation(self, matrix: Tensor) -> None:
+        self.turn = matrix
 
     def assign_chunks(self, chunks: list[slice]) -> None:
-        """The scores stay on the CPU, end to end, each row's with a one after them."""
+        """Allocate s for this process's rows, on the CPU, with the chunks end to end."""
         ends = [0, *accumulate(rows.stop - rows.start for rows in chunks)]
         self.chunks = chunks
         self.slots = {rows.start: slice(*ends[n : n + 2]) for n, rows in enumerate(chunks)}
         zeros = self.on_disk or (lambda *shape: torch.zeros(shape, dtype=torch.float64))
-        # Writing into the same two copies spares the system from mapping fresh memory every pass.
-        self.scores, self.draft = (zeros(ends[-1], len(self.turn)) for _ in range(2))
+        # Two buffers that swap roles spare the system from mapping fresh memory in every pass.
+        shape = ends[-1], self.model.n_components + 1
+        self.scores, self.proposed_scores = zeros(*shape), zeros(*shape)
         self.scores[:, -1] = 1.0
 
     def checkpoint_state(self) -> dict[str, Any]:
-        return {"sums": self.sums, "kept": self.kept}
+        return {"sums": self.sums, "kept": self.accepted_weights}
 
-    def load_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        self.sums, self.kept = progress["sums"], progress["kept"]
+    def load_checkpoint_state(self, state: dict[str, Any]) -> None:
+        self.sums, self.accepted_weights = state["sums"], state["kept"]
 
     def local_checkpoint_state(self) -> dict[str, Any]:
         return {"scores": self.scores}
 
-    def load_local_checkpoint_state(self, progress: dict[str, Any]) -> None:
-        self.scores.copy_(progress["scores"])
+    def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
+        self.scores.copy_(state["scores"])
 
     def chunk_rows(self, n_rows: int) -> int:
-        """Even chunks, in an even number."""
+        """The rows per chunk. A large table gets an even number of chunks, to balance threads."""
         model = self.model
-        # On the CPU a categorical head cuts its own tiles, so its levels do not count.
+        # On the CPU the softmax kernel works in tiles, so its levels take no memory per row.
         tiled = CategoricalHead if model.loadings.is_cpu else ()
         dense = [head for head, _ in model.parts() if not isinstance(head, tiled)]
-        width = max(sum(sum(h.widths) for h in dense), (model.n_components + 1) ** 2)
-        count = math.ceil(n_rows / min(_MOST_CHUNK_ROWS, rows_per_chunk(width)))
-        return math.ceil(n_rows / (count + count % 2 if n_rows > _FEWEST_SHARED_ROWS else count))
+        width = max(sum(sum(head.widths) for head in dense), (model.n_components + 1) ** 2)
+        count = math.ceil(n_rows / min(_MAX_CHUNK_ROWS, rows_per_chunk(width)))
+        return math.ceil(n_rows / (count + count % 2 if n_rows > _MIN_THREADED_ROWS else count))
 
     def begin_pass(self) -> None:
-        """For one observation of each unit: E[ΦᵀAΦ], and its part that is due to Φ's variance."""
-        mean, posterior = self.model.loadings, self.model.loading_posterior()
-        along = posterior.by_unit(posterior.rank_one * mean)
-        squares = posterior.by_unit((posterior.diagonal * mean)[:, :, None] * mean[:, None])
-        self.spread, self.divergence = posterior.spread(), posterior.divergence(mean)
-        self.curvature = squares - along[:, :, None] * along[:, None] + self.spread
+        """Compute each unit's E[Φᵀ A Φ] = E[Φ]ᵀ A E[Φ] + V, of shape (units, width, width).
 
-    def further_terms(self, first_row: int) -> Quadratic | None:
-        """The rows' expected log-likelihood from anything other than the table."""
+        V, the ``variance_curvature``, is the part that is due to the loadings' variance.
+        """
+        mean, posterior = self.model.loadings, self.model.loading_posterior()
+        along = posterior.sum_by_unit(posterior.rank_one * mean)
+        squares = posterior.sum_by_unit((posterior.diagonal * mean)[:, :, None] * mean[:, None])
+        self.variance_curvature = posterior.variance_curvature()
+        self.loading_kl = posterior.kl_divergence(mean)
+        self.curvature = squares - along[:, :, None] * along[:, None] + self.variance_curvature
+
+    def extra_terms(self, first_row: int) -> Quadratic | None:
+        """A subclass's expected log-likelihood of data outside the table, for one chunk."""
         return None
 
-    def further_sums(self, first_row: int, second: Tensor) -> Sums:
-        """What that needs of the rows' second moments."""
+    def extra_sums(self, first_row: int, second_moments: Tensor) -> Sums:
+        """The sums that it needs of the chunk's E[s sᵀ], which is (rows, width, width)."""
         return {}
 
-    def _read(self, values: Tensor) -> tuple[list[Tensor], Tensor]:
-        """Each head's cells, and the units' exposure: one row of it, if all rows have the same."""
-        own = [(head, values[:, head.columns]) for head, _ in self.model.parts()]
-        exposure = torch.cat([values[:, :0], *(head.exposure(part) for head, part in own)], 1)
-        alike = (exposure == exposure[0]).all()
-        return [head.read(part) for head, part in own], exposure[:1].clone() if alike else exposure
-
     def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
-        model, rank = self.model, self.model.n_components
-        further = self.further_terms(first_row)
-        cells, exposure = self.cells.get(first_row) or self._read(values)
-        if not self.on_disk:
-            self.cells[first_row] = cells, exposure
-        curvature, spread = (
-            (exposure @ part.flatten(1)).view(-1, rank + 1, rank + 1)
-            for part in (self.curvature, self.spread)
-        )
-        if further is not None:
-            curvature, spread = curvature + further.curvature, spread + further.curvature
-        curvature = curvature[:, :rank, :rank] + model.ridge * torch.eye(rank).to(values)
-        root = torch.linalg.cholesky_ex(curvature).L
-        covariance = pad(torch.linalg.inv_ex(curvature).inverse, (0, 1, 0, 1))
-        spread[:, range(rank), range(rank)] += model.ridge
-        slope = None if further is None else further.slope
+        """Update q(c) = N(mean, H⁻¹) for a chunk, and return its sums.
 
-        rows = RowObjective(model, cells, spread, slope)
-        start = self.scores[self.slots[first_row]].to(values.device) @ self.turn.T
-        scores, reached, sums = rows.climb(start, curvature, covariance, weights)
-        self.draft[self.slots[first_row]].copy_(scores)
+        The mean takes one Newton step. The covariance adds ½ log det(ridge · H⁻¹) to a row's
+        objective, since its other terms cancel at the optimum.
+        """
+        model, rank, slot = self.model, self.model.n_components, self.slots[first_row]
+        extra = self.extra_terms(first_row)
+        cells, exposure = self.cell_cache.get(first_row) or self._read(values)
+        if not self.on_disk:
+            self.cell_cache[first_row] = cells, exposure
+        precision, quadratic = self._row_curvatures(exposure, extra)
+        cholesky = torch.linalg.cholesky_ex(precision).L
+        covariance = pad(torch.linalg.inv_ex(precision).inverse, (0, 1, 0, 1))
+
+        objective = RowObjective(model, cells, quadratic, None if extra is None else extra.linear)
+        start = self.scores[slot].to(values.device) @ self.reparameterisation.T
+        scores, value, sums = objective.newton_step(start, precision, covariance, weights)
+        self.proposed_scores[slot].copy_(scores)
 
         if self.point_scores:
             covariance = torch.zeros_like(covariance)
         else:
-            reached += 0.5 * rank * math.log(model.ridge) - root.diagonal(0, 1, 2).log().sum(1)
-        if len(exposure) == 1 and further is None:
-            uncertainty = weights.sum() * covariance[0]
-            second = scores.T @ (weights[:, None] * scores) + uncertainty
-            by_unit = exposure[0, :, None, None]
-            moments, uncertainty = by_unit * second, by_unit * uncertainty
+            value += 0.5 * rank * math.log(model.ridge) - cholesky.diagonal(0, 1, 2).log().sum(1)
+        if len(exposure) == 1 and extra is None:
+            sums |= _shared_moment_sums(scores, covariance[0], exposure[0], weights)
         else:
-            each = scores[:, :, None] * scores[:, None] + covariance
-            mass = (weights[:, None] * exposure).T
-            moments, uncertainty = (torch.tensordot(mass, part, 1) for part in (each, covariance))
-            second = torch.tensordot(weights, each, 1)
-            sums |= self.further_sums(first_row, each)
-        found = {"moments": moments, "uncertainty": uncertainty, "second": second}
-        return sums | found | {"objective": weights @ reached}
+            second_moments = scores[:, :, None] * scores[:, None] + covariance
+            sums |= self.extra_sums(first_row, second_moments)
+            sums |= _moment_sums(second_moments, covariance, exposure, weights)
+        return sums | {"objective": weights @ value}
 
-    def _noisy_parts(self) -> list[tuple[GaussianHead, slice]]:
-        return [(h, entries) for h, entries in self.model.parts() if isinstance(h, GaussianHead)]
+    def _read(self, values: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Each head's cells, and the exposure: (rows, units), or (1, units) if all rows agree."""
+        by_head = [(head, values[:, head.columns]) for head, _ in self.model.parts()]
+        exposure = torch.cat([values[:, :0], *(head.exposure(part) for head, part in by_head)], 1)
+        if (exposure == exposure[0]).all():
+            exposure = exposure[:1].clone()
+        return [head.read(part) for head, part in by_head], exposure
+
+    def _row_curvatures(self, exposure: Tensor, extra: Quadratic | None) -> tuple[Tensor, Tensor]:
+        """The precision H of each row's scores, and the quadratic term Q of ``RowObjective``.
+
+        ::
+
+            H = ridge · I + Σ_units exposure · E[Φᵀ A Φ]      (rows or 1, K, K)
+            Q = ridge · I + Σ_units exposure · V              (rows or 1, width, width)
+
+        Both gain the curvature of ``extra``. The ridge does not apply to the constant in s.
+        """
+        rank, ridge = self.model.n_components, self.model.ridge
+        curvature, quadratic = (
+            (exposure @ part.flatten(1)).view(-1, rank + 1, rank + 1)
+            for part in (self.curvature, self.variance_curvature)
+        )
+        if extra is not None:
+            curvature, quadratic = curvature + extra.curvature, quadratic + extra.curvature
+        quadratic[:, range(rank), range(rank)] += ridge
+        return curvature[:, :rank, :rank] + ridge * torch.eye(rank).to(curvature), quadratic
 
     def log_prior(self) -> Tensor:
-        total = -self.divergence
-        for head, _ in self._noisy_parts():
+        """The terms that belong to no row: −KL(q(Φ) ‖ p) − Σ ((α + 1) log σ² + β / σ²)."""
+        total = -self.loading_kl
+        for head, _ in self.model.noisy_parts():
             logs = head.log_noise_variance
             total = total - ((_NOISE_SHAPE + 1) * logs + _NOISE_SCALE * (-logs).exp()).sum()
         return total
@@ -183,130 +222,179 @@ class MMFASteps(EMSteps):
         return float((sums["objective"] + self.log_prior()) / sums["second"][-1, -1])
 
     def accept(self, sums: Sums) -> None:
-        self.sums, self.scores, self.draft = sums, self.draft, self.scores
-        self.turn = torch.eye(len(self.turn)).to(self.turn)
-        self.kept = [weight.detach().clone() for weight in self.changing()]
+        self.sums, self.scores, self.proposed_scores = sums, self.proposed_scores, self.scores
+        self.reparameterisation = torch.eye(self.model.n_components + 1).to(self.reparameterisation)
+        self.accepted_weights = [weight.detach().clone() for weight in self.updated_weights()]
 
-    def changing(self) -> list[Tensor]:
-        """All that ``maximise`` writes to."""
-        noises = [head.log_noise_variance for head, _ in self._noisy_parts()]
-        return [self.model.loadings, self.model.moments, self.turn, *noises]
+    def updated_weights(self) -> list[Tensor]:
+        """Everything that ``m_step`` writes to, in the order in which checkpoints store it."""
+        noises = [head.log_noise_variance for head, _ in self.model.noisy_parts()]
+        return [self.model.loadings, self.model.moments, self.reparameterisation, *noises]
 
     @torch.no_grad()
     def restore(self) -> None:
-        for weight, kept in zip(self.changing(), self.kept, strict=True):
-            weight.copy_(kept)
+        for weight, accepted in zip(self.updated_weights(), self.accepted_weights, strict=True):
+            weight.copy_(accepted)
 
     @torch.no_grad()
     def m_step(self, damping: float) -> None:
-        model, sums = self.model, self.sums
-        mean, unit = model.loadings, model.unit
-        posterior, noise = model.loading_posterior(), model.noise_variance()
-        along = posterior.by_unit(posterior.rank_one * mean)[unit]
-        bent = posterior.diagonal * mean - posterior.rank_one * along
-        from_scores = torch.einsum("eij,ej->ei", sums["uncertainty"][unit], bent)
-        gradient = sums["gradient"] - from_scores
+        """Update the noise, the latent basis, and the loadings' mean and covariance, in turn."""
+        model = self.model
+        posterior, old_noise = model.loading_posterior(), model.noise_variance()
+        variance_gradient = self._score_variance_gradient(posterior)
+        self._update_noise(posterior, variance_gradient, old_noise, damping)
+        # The pass ran under the old noise, and a Gaussian's gradient is proportional to 1 / σ².
+        gradient = self.sums["gradient"] - variance_gradient
+        gradient *= (old_noise / model.noise_variance())[:, None]
+        if self.can_reparameterise:
+            self._reparameterise(posterior)
+        moments = self.reparameterisation @ self.sums["moments"] @ self.reparameterisation.T
+        self._update_loading_mean(gradient, moments, damping)
+        self._update_loading_covariance(posterior, moments)
 
-        # Curvature times the predictor's variance, for the entries that are units by themselves.
-        blur = (from_scores * mean).sum(1) + (posterior.spread() * sums["moments"]).sum((1, 2))[
-            unit
-        ]
-        # Undamped, this is MacKay's update, which is far quicker than EM's when the noise is small.
-        squares = sums["squares"] + (1 - damping) * noise * blur + 2 * _NOISE_SCALE
-        count = sums["moments"][unit, -1, -1] + 2 * (_NOISE_SHAPE + 1)
-        logs = (squares / (count - damping * blur).clamp_min(1.0)).log()
-        for head, entries in self._noisy_parts():
-            kept = self.frozen[entries, -1]
-            head.log_noise_variance.copy_(torch.where(kept, head.log_noise_variance, logs[entries]))
-        gradient *= (noise / model.noise_variance())[:, None]
+    def _score_variance_gradient(self, posterior: LoadingPosterior) -> Tensor:
+        """A Φ U, of shape (entries, width).
 
-        if self.may_turn:
-            self.turn = self._best_turn(mean.T @ mean + posterior.summed_covariance())
-            mean.copy_(torch.linalg.solve(self.turn, mean, left=False))
-        moments = self.turn @ sums["moments"] @ self.turn.T
-        gradient = (gradient @ self.turn.T - mean).masked_fill(self.frozen, 0.0)
-        leverage, usual = sums["leverage"] @ self.turn.T, moments[unit, -1]
-        usual = usual / usual[:, -1:].clamp_min(1e-300)
-        counts = leverage[:, -1:].clamp_min(0.0)
-        centres = (leverage - counts * usual) / counts.clamp_min(1e-9)
-        step = model.loading_posterior(moments).step(gradient, centres, counts)
-        mean.add_(step.masked_fill(self.frozen, 0.0), alpha=damping)
-        # Frozen loadings stay as certain as they were. Not so if their noise moves, as its update
-        # takes their covariance to be the best one, and could otherwise lower the objective.
-        held = self.frozen[:, 0].clone()
-        for _, entries in self._noisy_parts():
-            held[entries] &= self.frozen[entries, -1]
-        stays = posterior.by_unit(held.to(mean.dtype)) > 0
-        model.moments = torch.where(stays[:, None, None], model.moments, moments)
-
-    def _best_turn(self, loading_second: Tensor) -> Tensor:
-        """The shift and stretch of the scores that suit the priors best (parameter expansion).
-
-        The loadings move the other way, so the likelihood stays. EM alone is slowest along these.
+        It is the gradient of ½ tr(Φᵀ A Φ U), which the scores' variance costs the objective.
         """
-        model, rank, second = self.model, self.model.n_components, self.sums["second"]
-        count, identity = second[-1, -1], torch.eye(rank + 1).to(second)
-        squares, weight = loading_second[:rank, :rank], model.ridge * count
-        shift = identity.clone()
-        shift[:rank, -1] = -torch.linalg.solve(
-            weight * identity[:rank, :rank] + squares,
-            model.ridge * second[:rank, -1] - loading_second[:rank, -1],
+        mean, unit = self.model.loadings, self.model.unit
+        along = posterior.sum_by_unit(posterior.rank_one * mean)[unit]
+        curvature_times_mean = posterior.diagonal * mean - posterior.rank_one * along
+        return torch.einsum("eij,ej->ei", self.sums["uncertainty"][unit], curvature_times_mean)
+
+    def _update_noise(
+        self, posterior: LoadingPosterior, variance_gradient: Tensor, noise: Tensor, damping: float
+    ) -> None:
+        """Update the noise variance σ² of each Gaussian entry with loadings φ and n observations.
+
+        ::
+
+            γ  = Σ_rows Var[η] / σ² = φᵀ U φ / σ² + tr(V M)
+            σ² ← (Σ residual² + (1 − damping) σ² γ + 2β) / (n + 2(α + 1) − damping · γ)
+
+        All are of shape (entries,). At ``damping=0`` this is EM's update. At 1 it is MacKay's,
+        which has the same fixed point and is far faster when the noise is small.
+        """
+        model, sums, unit = self.model, self.sums, self.model.unit
+        from_loadings = (posterior.variance_curvature() * sums["moments"]).sum((1, 2))[unit]
+        effective_parameters = (variance_gradient * model.loadings).sum(1) + from_loadings
+        squares = sums["squares"] + (1 - damping) * noise * effective_parameters + 2 * _NOISE_SCALE
+        count = sums["moments"][unit, -1, -1] + 2 * (_NOISE_SHAPE + 1)
+        logs = (squares / (count - damping * effective_parameters).clamp_min(1.0)).log()
+        for head, entries in model.noisy_parts():
+            current = head.log_noise_variance
+            current.copy_(torch.where(self.frozen[entries, -1], current, logs[entries]))
+
+    def _reparameterise(self, posterior: LoadingPosterior) -> None:
+        """Parameter expansion: s ← T s and Φ ← Φ T⁻¹. The next E-step applies T to the scores."""
+        mean = self.model.loadings
+        self.reparameterisation = optimal_reparameterisation(
+            self.sums["second"],
+            mean.T @ mean + posterior.summed_covariance(),
+            len(mean),
+            self.model.ridge,
+            self.point_scores,
         )
-        scatter = (shift @ second @ shift.T)[:rank, :rank]
-        root, failed = torch.linalg.cholesky_ex(scatter + 1e-12 * count * identity[:rank, :rank])
-        if failed:
-            return shift
-        sizes, axes = torch.linalg.eigh(root.T @ squares @ root)
-        surplus = (0 if self.point_scores else count) - len(model.loadings)
-        radical = (surplus**2 + 4 * model.ridge * sizes.clamp_min(0.0)).sqrt()
-        scales = (
-            (surplus + radical) / (2 * model.ridge)
-            if surplus > 0
-            else 2 * sizes / (radical - surplus)
-        )
-        half = torch.linalg.solve_triangular(
-            root.T, axes * scales.clamp_min(1e-300).sqrt(), upper=True
-        )
-        # Of all the rotations that do as well, the symmetric one moves least.
-        axes, lengths, _ = torch.linalg.svd(half)
-        identity[:rank, :rank] = (axes * lengths) @ axes.T
-        return identity @ shift
+        mean.copy_(torch.linalg.solve(self.reparameterisation, mean, left=False))
+
+    def _update_loading_mean(self, gradient: Tensor, moments: Tensor, damping: float) -> None:
+        """Φ ← Φ + damping · (A ⊗ M + I)⁻¹ (G Tᵀ − Φ), where −Φ is the prior's gradient.
+
+        G, of shape (entries, width), is the expected log-likelihood's gradient in the old basis.
+        M, of shape (units, width, width), is already in the new one.
+        """
+        model, transform = self.model, self.reparameterisation
+        gradient = (gradient @ transform.T - model.loadings).masked_fill(self.frozen, 0.0)
+        leverage, unit_sum = self.sums["leverage"] @ transform.T, moments[model.unit, -1]
+        unit_mean = unit_sum / unit_sum[:, -1:].clamp_min(1e-300)
+        counts = leverage[:, -1:].clamp_min(0.0)
+        centres = (leverage - counts * unit_mean) / counts.clamp_min(1e-9)
+        step = model.loading_posterior(moments).newton_step(gradient, centres, counts)
+        model.loadings.add_(step.masked_fill(self.frozen, 0.0), alpha=damping)
+
+    def _update_loading_covariance(self, posterior: LoadingPosterior, moments: Tensor) -> None:
+        """Store M, which determines the covariance (A ⊗ M + I)⁻¹.
+
+        Frozen loadings keep their covariance, unless their noise is free: its update assumes the
+        optimal covariance, and could otherwise lower the objective.
+        """
+        model, is_fixed = self.model, self.frozen[:, 0].clone()
+        for _, entries in model.noisy_parts():
+            is_fixed[entries] &= self.frozen[entries, -1]
+        fixed_units = posterior.sum_by_unit(is_fixed.to(moments.dtype)) > 0
+        model.moments = torch.where(fixed_units[:, None, None], model.moments, moments)
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
+        """The loadings and log noise variances, with their approximate inverse standard errors."""
         model = self.model
         counts = self.sums["moments"][model.unit, -1, -1]
-        steep = (counts * model.diagonal / model.noise_variance().detach() + 1).sqrt()
-        noises = [(h.log_noise_variance, (counts[e] / 2).sqrt()) for h, e in self._noisy_parts()]
-        return [(model.loadings, steep[:, None]), *noises]
+        scale = (counts * model.diagonal / model.noise_variance().detach() + 1).sqrt()
+        noises = [
+            (head.log_noise_variance, (counts[entries] / 2).sqrt())
+            for head, entries in model.noisy_parts()
+        ]
+        return [(model.loadings, scale[:, None]), *noises]
 
     @torch.no_grad()
     def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
-        """Order the axes by what they explain, and fit the Gaussian of the scores."""
+        """Rotate to the principal axes, and fit a Gaussian to the scores by their moments."""
         model, rank = self.model, self.model.n_components
-        turn = torch.eye(rank + 1).to(model.loadings)
-        if self.may_turn:
-            axes = torch.linalg.eigh(self.information()[:rank, :rank])[1].flip(1)
-            # Signs go by the scores' skew, as a loading's sign depends on how levels are named.
-            mean = self.sums["second"][-1, :rank] / self.sums["second"][-1, -1]
-            skews = [
-                weights[rows] @ ((self.scores[self.slots[rows.start], :-1] - mean) @ axes) ** 3
-                for rows in self.chunks
-            ]
-            (skew,) = process_group.all_reduce(torch.stack(skews).sum(0))
-            turn[:rank, :rank] = (axes * torch.ones_like(mean).copysign(skew)).T
-            self.turn_weights(turn)
-        second = turn @ self.sums["second"] @ turn.T / self.sums["second"][-1, -1]
+        rotation = torch.eye(rank + 1).to(model.loadings)
+        if self.can_reparameterise:
+            rotation[:rank, :rank] = self._principal_axes(weights, process_group).T
+            self.rotate_weights(rotation)
+        second = rotation @ self.sums["second"] @ rotation.T / self.sums["second"][-1, -1]
         if not self.frozen.all():
             model.score_mean = second[-1, :rank].clone()
-            spread = second[:rank, :rank] - model.score_mean.outer(model.score_mean)
-            model.score_covariance = spread + 1e-10 * torch.eye(rank).to(spread)
-        self.turn = turn
+            covariance = second[:rank, :rank] - model.score_mean.outer(model.score_mean)
+            model.score_covariance = covariance + 1e-10 * torch.eye(rank).to(covariance)
+        self.reparameterisation = rotation
+
+    def _principal_axes(self, weights: Tensor, process_group: ProcessGroup) -> Tensor:
+        """The eigenvectors of ``information``, as the columns of (K, K), largest eigenvalue first.
+
+        Each sign makes the scores' skewness positive. The loadings cannot set it, because their
+        signs depend on how the levels are named.
+        """
+        rank, second = self.model.n_components, self.sums["second"]
+        axes = torch.linalg.eigh(self.information()[:rank, :rank]).eigenvectors.flip(1)
+        mean = second[-1, :rank] / second[-1, -1]
+        third_moments = [
+            weights[rows] @ ((self.scores[self.slots[rows.start], :-1] - mean) @ axes) ** 3
+            for rows in self.chunks
+        ]
+        (skewness,) = process_group.all_reduce(torch.stack(third_moments).sum(0))
+        return axes * torch.ones_like(mean).copysign(skewness)
 
     def information(self) -> Tensor:
-        """The curvature that all the cells give the scores."""
+        """Σ_rows Σ_units exposure · E[Φ]ᵀ A E[Φ], of shape (width, width)."""
         self.begin_pass()
-        return torch.tensordot(self.sums["moments"][:, -1, -1], self.curvature - self.spread, 1)
+        exposure = self.sums["moments"][:, -1, -1]
+        return torch.tensordot(exposure, self.curvature - self.variance_curvature, 1)
 
-    def turn_weights(self, rotation: Tensor) -> None:
+    def rotate_weights(self, rotation: Tensor) -> None:
+        """Φ ← Φ Rᵀ and M ← R M Rᵀ, for an orthogonal R of shape (width, width)."""
         self.model.loadings.copy_(self.model.loadings @ rotation.T)
         self.model.moments = rotation @ self.model.moments @ rotation.T
+
+
+def _moment_sums(
+    second_moments: Tensor, covariance: Tensor, exposure: Tensor, weights: Tensor
+) -> Sums:
+    """M, U and Σ E[s sᵀ], from each row's E[s sᵀ] and Cov[s], both (rows, width, width)."""
+    weighted_exposure = (weights[:, None] * exposure).T
+    return {
+        "moments": torch.tensordot(weighted_exposure, second_moments, 1),
+        "uncertainty": torch.tensordot(weighted_exposure, covariance, 1),
+        "second": torch.tensordot(weights, second_moments, 1),
+    }
+
+
+def _shared_moment_sums(
+    scores: Tensor, covariance: Tensor, exposure: Tensor, weights: Tensor
+) -> Sums:
+    """The same when all rows share one covariance, (width, width), and exposure, (units,)."""
+    uncertainty = weights.sum() * covariance
+    second = scores.T @ (weights[:, None] * scores) + uncertainty
+    by_unit = exposure[:, None, None]
+    return {"moments": by_unit * second, "uncertainty": by_unit * uncertainty, "second": second}

@@ -1,4 +1,4 @@
-"""A start for an MMFA that has more columns or levels than a fitted one."""
+"""A warm start for an MMFA that has more columns or levels than a fitted one."""
 
 import torch
 from torch import Tensor
@@ -10,18 +10,19 @@ from mixfa.utils.column_mapping import ColumnMapping
 
 @torch.no_grad()
 def warm_start_loadings(model: MMFAModel, fitted: MMFAModel, mapping: ColumnMapping) -> Tensor:
-    """Give the calibrated ``model`` the fitted weights. It returns a mask of the added entries."""
+    """Copy the fitted weights into the calibrated ``model``; return a mask of its new entries."""
     warm_start_heads(model.heads, fitted.heads, mapping)
-    keys = (entry_keys(head for head, _ in own.parts()) for own in (fitted, model))
-    places = entry_places(next(keys), next(keys), mapping)
+    old_keys = entry_keys(head for head, _ in fitted.parts())
+    new_keys = entry_keys(head for head, _ in model.parts())
+    places = entry_places(old_keys, new_keys, mapping)
     added = others(places, len(model.loadings))
     model.loadings[places] = fitted.loadings
     model.score_mean.copy_(fitted.score_mean)
     model.score_covariance.copy_(fitted.score_covariance)
     model.moments.copy_(fitted.moments.mean(0))  # for an added column, until the first pass
     model.moments[model.unit[places]] = fitted.moments[fitted.unit]
-    # A bound holds for all of a unit's entries together, so one that grew keeps its new bound.
-    whole = ~torch.isin(model.unit[places], model.unit[added])
-    model.diagonal[places[whole]] = fitted.diagonal[whole]
-    model.rank_one[places[whole]] = fitted.rank_one[whole]
+    # A curvature bound covers a whole unit, so a unit that gained levels keeps its new bound.
+    unchanged = ~torch.isin(model.unit[places], model.unit[added])
+    model.diagonal[places[unchanged]] = fitted.diagonal[unchanged]
+    model.rank_one[places[unchanged]] = fitted.rank_one[unchanged]
     return added
