@@ -47,6 +47,7 @@ class Clock(Callback):
 
 
 def seconds_per_pass(rows, path):
+    """The time of the fastest pass of one fit."""
     warnings.simplefilter("ignore")
     clock, model = Clock(), mixfa.MMFA(RANK, max_iter=7 if rows > 10**6 else 20, random_state=0)
     model.fit(trips(rows, path), trainer={"callbacks": [clock]})
@@ -63,9 +64,9 @@ def dense_pass(onehot, scores, loadings):
 def many_ratings():
     warnings.simplefilter("ignore")
     lines = mixfa.simulate_ratings(10_681, 71_567, 10_100_000, random_state=0)
-    side, began = lines[["row", "size", "kind"]].drop_duplicates("row"), time.perf_counter()
+    side, start = lines[["row", "size", "kind"]].drop_duplicates("row"), time.perf_counter()
     model = mixfa.SparseMMFA(RANK, random_state=0).fit(lines[100_000:], side=side)
-    return time.perf_counter() - began, model.n_iter_, -model.score(lines[:100_000])
+    return time.perf_counter() - start, model.n_iter_, -model.score(lines[:100_000])
 
 
 def movielens():
@@ -73,9 +74,9 @@ def movielens():
     side = spread_tags(
         side_by_row(lines[["movieId", "year", "genres"]], "movieId"), {"genres": "|"}
     )
-    hidden = np.random.default_rng(0).random(len(lines)) < 0.2
-    train, known = lines[~hidden], lines["movieId"].isin(lines["movieId"][~hidden])
-    warm, cold = lines[hidden & known], lines[hidden & ~known]
+    held_out = np.random.default_rng(0).random(len(lines)) < 0.2
+    train, known = lines[~held_out], lines["movieId"].isin(lines["movieId"][~held_out])
+    warm, cold = lines[held_out & known], lines[held_out & ~known]
     mean = train["rating"].mean()
     print(
         "MSE of the mean: warm {:.3f}, cold {:.3f}".format(
@@ -84,11 +85,11 @@ def movielens():
     )
     for films in (None, side):
         model = mixfa.SparseMMFA(row="movieId", column="userId", value="rating", random_state=0)
-        began = time.perf_counter()
+        start = time.perf_counter()
         model.fit(train, side=None if films is None else films[films.index.isin(train["movieId"])])
         print(
             f"side columns {films is not None}: warm {-model.score(warm):.3f}, cold "
-            f"{-model.score(cold, side=films):.3f}, fit {time.perf_counter() - began:.1f} s"
+            f"{-model.score(cold, side=films):.3f}, fit {time.perf_counter() - start:.1f} s"
         )
 
 
@@ -102,7 +103,8 @@ if __name__ == "__main__":
         seconds, peak = in_fresh_process(partial(seconds_per_pass, rows, "".join(sys.argv[1:2])))
         ratio = rows / seconds * baseline / 64_000
         print(
-            f"{rows:>9,} rows: {rows / seconds:,.0f} rows/s a pass ({ratio:.1f}×), {peak:,.0f} MB"
+            f"{rows:>9,} rows: {rows / seconds:,.0f} rows/s in the fastest pass "
+            f"({ratio:.1f}×), {peak:,.0f} MB"
         )
     movielens()
     (seconds, passes, error), peak = in_fresh_process(many_ratings)
