@@ -14,7 +14,7 @@ import torch
 from sklearn.decomposition import FastICA
 
 import mixfa
-from measure import print_header
+from measure import print_header, sized
 from mixfa.metrics import MeanCosineSimilarity
 
 # Columns, sources and rows per segment, in 40 segments.
@@ -42,7 +42,8 @@ def mcs(estimate: object, truth: pd.DataFrame) -> float:
 
 
 def run(method: str, size: tuple[int, int, int], seed: int) -> tuple[float, float]:
-    truth = mixfa.simulate_binary_ica(size[0], size[1], 40, size[2], seed)
+    size = sized(size, (4, 2, 50))
+    truth = mixfa.simulate_binary_ica(size[0], size[1], sized(40, 5), size[2], seed)
     started = time.perf_counter()
     if method == "FastICA":
         with warnings.catch_warnings(action="ignore"):  # it seldom converges on binary cells
@@ -55,7 +56,7 @@ def run(method: str, size: tuple[int, int, int], seed: int) -> tuple[float, floa
 
 
 def compare(methods: list[str], sizes: list[tuple[int, int, int]], seeds: int) -> None:
-    for size in sizes:
+    for size in sized(sizes, sizes[:1]):
         for method in methods:
             score, seconds = np.median([run(method, size, seed) for seed in range(seeds)], axis=0)
             print(f"{size!s:18}{method:16} median MCS {score:.3f} in {seconds:.1f} s", flush=True)
@@ -76,7 +77,7 @@ def likelihood(seeds: int) -> None:
 
 def gain(seeds: int) -> None:
     for seed in range(min(seeds, 3)):
-        table = mixfa.simulate_binary_ica(6, random_state=seed).table
+        table = mixfa.simulate_binary_ica(*sized((6,), (3, 2, 5, 50)), random_state=seed).table
         blica, mle = (
             METHODS[name](segment="segment", random_state=seed).fit(table).score(table)
             for name in ("blica", "mle")
@@ -87,7 +88,7 @@ def gain(seeds: int) -> None:
 
 
 def exact(seeds: int) -> None:
-    for columns, segments in ((5, 5), (10, 3)):
+    for columns, segments in sized([(5, 5), (10, 3)], [(3, 6)]):
         errors = []
         for seed in range(seeds):
             truth = mixfa.simulate_binary_ica(columns, None, segments, 0, seed)
@@ -103,7 +104,7 @@ def exact(seeds: int) -> None:
 if __name__ == "__main__":
     studies = {study.__name__: study for study in (recovery, wide, likelihood, gain, exact)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=sized(10, 1))
     parser.add_argument("studies", nargs="*", default=list(studies))
     arguments = parser.parse_args()
     print_header("Binary ICA")

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from scipy.special import ndtr, owens_t
 
-from measure import best_times, print_header
+from measure import best_times, print_header, sized
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 
-SIZE = 1_000_000
+SIZE = sized(1_000_000, 1000)
 
 
 def scipy_cdf(h: np.ndarray, k: np.ndarray, rho: np.ndarray) -> np.ndarray:

@@ -7,13 +7,13 @@ import pandas as pd
 import torch
 
 import mixfa
-from measure import best_times, peak_megabytes, print_header
+from measure import best_times, peak_megabytes, print_header, sized
 from mixfa.models.factor import FactorObjective
 
 
 def simulated(rows: int, gaps: float = 0.0) -> pd.DataFrame:
     """Five real and five binary columns behind four factors."""
-    rng = np.random.default_rng(0)
+    rng, rows = np.random.default_rng(0), sized(rows, 300)
     loadings = 0.5 * rng.normal(size=(4, 10))
     cells = rng.normal(size=(rows, 4)) @ loadings + rng.normal(size=(rows, 10))
     cells[:, 5:] = cells[:, 5:] > 0.5
@@ -33,7 +33,7 @@ def starts_in_one_batch() -> None:
     table = simulated(2000)
     batched, in_turn = best_times(
         partial(fit, table, n_init=16),
-        lambda: [fit(table, n_init=1, random_state=seed) for seed in range(16)],
+        lambda: [fit(table, n_init=1, random_state=seed) for seed in range(sized(16, 1))],
         rounds=3,
     )
     print(f"16 starts: in turn {in_turn:.1f} s, batched {batched:.2f} s ({in_turn / batched:.1f}x)")

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import mixfa
-from measure import best_times, print_header
+from measure import best_times, print_header, sized
 from mixfa.data.schema.encoding import TableEncoding
 
 
@@ -29,8 +29,10 @@ if __name__ == "__main__":
         large, small, model, filled = (
             Path(folder, name) for name in ("large.csv", "small.csv", "m.safetensors", "out.csv")
         )
-        many = penguins.sample(10**6, replace=True, random_state=0)
-        many["body_mass_g"] += pd.RangeIndex(10**6).to_numpy() / 1e4  # a column with few repeats
+        many = penguins.sample(sized(10**6, 1000), replace=True, random_state=0)
+        many["body_mass_g"] += (
+            pd.RangeIndex(len(many)).to_numpy() / 1e4
+        )  # a column with few repeats
         many.to_csv(large, index=False)
         ours, theirs = best_times(
             partial(read_and_encode, large), partial(pd.read_csv, large), rounds=2

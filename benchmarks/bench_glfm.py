@@ -13,13 +13,13 @@ import pandas as pd
 import torch
 
 import mixfa
-from measure import best_times, print_header
+from measure import best_times, print_header, sized
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.estimators.glfm.heads import build_glfm_heads
 from mixfa.models.glfm.chain import Prior
 from mixfa.models.glfm.sampling import Sampling
 
-FEATURES, ROWS = 23, 6497
+FEATURES, ROWS = 23, sized(6497, 500)
 
 
 def wines():
@@ -73,7 +73,7 @@ if __name__ == "__main__":
     table, start_time = wines(), time.perf_counter()
     warmed_chain(table[::50])
     print(f"loading or compiling the sampler: {time.perf_counter() - start_time:.1f} s")
-    for copies in (1, 4, 16):
+    for copies in sized((1, 4, 16), (1,)):
         sweep = warmed_chain(pd.concat([table] * copies, ignore_index=True))
         seconds, baseline = best_times(sweep, partial(numpy_rows, 100), rounds=10)
         rows = copies * len(table)

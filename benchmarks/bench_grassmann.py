@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import mixfa
-from measure import best_times, print_header
+from measure import best_times, print_header, sized
 from mixfa.distributions import DiagonallyDominantTransform, Grassmann
 from mixfa_kernels import principal_minors
 
@@ -51,7 +51,7 @@ def sampling() -> None:
     own = Grassmann(DiagonallyDominantTransform()(draws(2, 20, 20)))
     jobs = (
         partial(by_inverses, own.sigma, 10**4),
-        *(partial(own.sample, (n,)) for n in (10**4, 10**6)),
+        *(partial(own.sample, (n,)) for n in (10**4, sized(10**6, 10))),
     )
     baseline, few, many = best_times(*jobs, rounds=3)
     print(
@@ -67,7 +67,7 @@ def mixed_fit() -> None:
     )
     cells[:, 4:] = cells[:, 4:] > 0.3
     began = time.perf_counter()
-    model = mixfa.GrassmannModel(random_state=0).fit(pd.DataFrame(cells))
+    model = mixfa.GrassmannModel(random_state=0).fit(pd.DataFrame(cells[:, : sized(22, 6)]))
     print(
         f"18 binary and 4 real columns: {time.perf_counter() - began:.0f} s, {model.n_iter_} steps"
     )

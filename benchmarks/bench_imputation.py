@@ -23,7 +23,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
 import mixfa
-from measure import print_header
+from measure import print_header, sized
 from mixfa.data.schema.encoding import TableEncoding
 
 TABLES = [
@@ -34,6 +34,7 @@ TABLES = [
     "AER/CPS1985",
     "survival/pbc",
 ]
+TABLES = sized(TABLES, ["datasets/women"])
 UNORDERED, ROUNDS = ("binary", "categorical"), 4
 
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import torch
 
-from measure import best_times, print_header
+from measure import best_times, print_header, sized
 from mixfa_kernels import low_rank_log_partition
 from mixfa_kernels.lattice import lattice_points
 
@@ -34,6 +34,7 @@ if __name__ == "__main__":
         (100, 4, 0.8),
         (10_000, 3, 0.5),
     ]:
+        size, rank = sized((size, rank), (20, 2))
         inputs = problem(size, rank, strength)
         count = len(lattice_points(*inputs, (2,) * size, 1e-8)[0])
         (plain,) = best_times(partial(with_gradient, inputs, backend="reference"), rounds=1)

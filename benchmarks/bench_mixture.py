@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.special import expit
 
 import mixfa
-from measure import in_fresh_process, print_header
+from measure import in_fresh_process, print_header, sized
 
-SLOPE, TRIALS = 0.6, 200
+SLOPE, TRIALS = 0.6, sized(200, 1)
 
 
 def seconds_to_impute(rows):
@@ -52,7 +52,7 @@ def covers(seed, rows=300):
 
 if __name__ == "__main__":
     print_header("FactorMixture, two lineages of up to 64 components")
-    for rows in (6250, 25_000, 100_000):
+    for rows in sized((6250, 25_000, 100_000), (250,)):
         seconds, peak = in_fresh_process(partial(seconds_to_impute, rows))
         print(
             f"{rows:>7,} rows: {seconds:.1f} s, {1e3 * seconds / rows:.2f} ms each, {peak:,.0f} MB",

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import mixfa
-from measure import in_fresh_process, print_header
+from measure import in_fresh_process, print_header, sized
 
-ROWS_PER_FILE, PASSES = 500_000, 4
+ROWS_PER_FILE, PASSES = sized(500_000, 200), 4
 
 
 def write_files(folder, count):
@@ -46,6 +46,7 @@ def fit(folder, streamed):
 def held_out_scores(estimator, seed):
     """Of the old model, of a fit to the fifty rows alone, and of the old one fine-tuned on them."""
     penguins = mixfa.load_penguins().sample(frac=1, random_state=seed)
+    penguins = sized(penguins, penguins[["year", "bill_length_mm", "body_mass_g", "sex"]])
     later = penguins.pop("year") == 2009
     old, new, rest = penguins[~later], penguins[later][:50], penguins[later][50:]
     model = estimator(random_state=seed)
@@ -57,10 +58,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print_header("Penguins of 2009: the old model, fifty rows alone, and fine-tuned")
     for estimator in (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM):
-        scores = np.mean([held_out_scores(estimator, seed) for seed in range(3)], 0)
+        scores = np.mean([held_out_scores(estimator, seed) for seed in range(sized(3, 1))], 0)
         print(f"{estimator.__name__:20}", *(f"{own:.2f}" for own in scores), flush=True)
     print_header(f"MMFA on 16 columns of Parquet, {PASSES} passes")
-    for count in (4, 16):
+    for count in sized((4, 16), (2,)):
         with tempfile.TemporaryDirectory() as folder:
             write_files(Path(folder), count)
             for name in ("in memory", "streamed"):

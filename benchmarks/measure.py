@@ -1,6 +1,7 @@
 """Timing and memory, measured the same way in every benchmark."""
 
 import multiprocessing
+import os
 import platform
 import resource
 import sys
@@ -8,17 +9,26 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+Size = TypeVar("Size")
+# The tests set this, to run every script to its end. The figures then mean nothing.
+IS_SMOKE_TEST = bool(os.environ.get("MIXFA_BENCH_SMOKE"))
+
+
+def sized(full: Size, smoke: Size) -> Size:
+    """The benchmark's own size, or a tiny one for the smoke test."""
+    return smoke if IS_SMOKE_TEST else full
 
 
 def best_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -> list[float]:
     """The least time of each job. They take turns, so that a noisy spell hits them all."""
     best = [float("inf")] * len(jobs)
-    for _ in range(rounds):
+    for _ in range(sized(rounds, 1)):
         for index, job in enumerate(jobs):
-            for _ in range(repeats):
+            for _ in range(sized(repeats, 1)):
                 start = time.perf_counter()
                 job()
                 if torch.cuda.is_available():
@@ -38,6 +48,8 @@ def _with_peak(job: Callable[[], Any]) -> tuple[Any, float]:
 
 def in_fresh_process(job: Callable[[], Any]) -> tuple[Any, float]:
     """The job's result, and the process's peak resident megabytes, imports included."""
+    if IS_SMOKE_TEST:  # a new process would spend most of the test's time on imports
+        return _with_peak(job)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, job).result()
 

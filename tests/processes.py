@@ -5,10 +5,8 @@ import multiprocessing
 import os
 import pickle
 import runpy
-import signal
 import socket
 import sys
-import threading
 import traceback
 import warnings
 from pathlib import Path
@@ -115,9 +113,7 @@ def command(words, signal_at=None, plots=False):
         sys.exit(1)
 
 
-def script(path, arguments, seconds):
-    """A Python file, which is cut off after so many seconds, with all that it started."""
-    os.setpgid(0, 0)
-    threading.Timer(seconds, os.killpg, [os.getpid(), signal.SIGKILL]).start()
+def script(path, arguments):
+    """A Python file, as the main program."""
     sys.argv, sys.path[:0] = [str(path), *arguments], [str(Path(path).parent)]
     runpy.run_path(str(path), run_name="__main__")

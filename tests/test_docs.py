@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import signal
 import socket
 import subprocess
 import sys
@@ -139,12 +138,13 @@ def test_the_make_targets_exist(line):
 
 @pytest.mark.long
 @pytest.mark.parametrize("line", named(r"python benchmarks/[^`]*"))
-def test_a_benchmark_gets_under_way(line, folder):
-    """For a few seconds, and on its simulated table in place of a real one."""
+def test_a_benchmark_runs_to_its_end(line, folder):
+    """At tiny sizes, and on its simulated table in place of a real one."""
     path, *words = (word for word in line.split()[1:] if not word.endswith(".csv"))
-    process = Process(folder, "benchmark", script, ROOT / path, words, 12)
-    assert process.wait() in (0, -signal.SIGKILL), process.output
-    assert "Traceback" not in process.output, process.output
+    smoke = {"MIXFA_BENCH_SMOKE": "1"}
+    process = Process(folder, "benchmark", script, ROOT / path, words, environment=smoke)
+    assert process.result() is None, process.output
+    assert len(process.output.strip().splitlines()) > 1, "it printed no result under its header"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
