@@ -40,18 +40,18 @@ def by_inverses(sigma: Tensor, count: int) -> Tensor:
     rows = sigma.new_zeros(count, len(sigma))
     for i in range(len(sigma)):
         given = sigma[:i, :i] - torch.diag_embed(1 - rows[:, :i])
-        chance = (
+        probability = (
             sigma[i, i] - torch.linalg.solve(given, sigma[:i, i].expand(count, -1)) @ sigma[i, :i]
         )
-        rows[:, i] = torch.rand(count) < chance
+        rows[:, i] = torch.rand(count) < probability
     return rows
 
 
 def sampling() -> None:
-    own = Grassmann(DiagonallyDominantTransform()(draws(2, 20, 20)))
+    distribution = Grassmann(DiagonallyDominantTransform()(draws(2, 20, 20)))
     jobs = (
-        partial(by_inverses, own.sigma, 10**4),
-        *(partial(own.sample, (n,)) for n in (10**4, 10**6)),
+        partial(by_inverses, distribution.sigma, 10**4),
+        *(partial(distribution.sample, (n,)) for n in (10**4, 10**6)),
     )
     baseline, few, many = best_times(*jobs, rounds=3)
     print(

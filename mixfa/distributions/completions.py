@@ -5,36 +5,37 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.utils.chunks import CHUNK_ELEMENTS
+from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.distinct import distinct_rows
 
 
 @dataclass(frozen=True)
 class Completions:
-    """A chunk of rows that lack equally many binary cells."""
+    """A chunk of rows that each have m missing binary cells, and so 2^m possible completions."""
 
-    rows: Tensor
+    rows: Tensor  # (rows,): their positions in the table
     real: Tensor  # (rows, p), zero where missing
-    known: Tensor  # (rows, q), zero where missing
-    gaps: Tensor  # (rows, missing): which binary variables
-    patterns: Tensor  # the distinct masks of observed real cells
-    pattern: Tensor  # row -> pattern
+    known: Tensor  # (rows, q): the binary cells, zero where missing
+    gaps: Tensor  # (rows, m): the indices of the missing binary variables
+    patterns: Tensor  # (patterns, p): the distinct masks of observed real cells
+    pattern: Tensor  # (rows,): each row's index into ``patterns``
 
     def states(self) -> Tensor:
-        """(rows, 2^missing): the number of each completed state."""
-        places = torch.arange(self.known.shape[1], device=self.known.device)
-        states = (self.known.long() << places).sum(1, keepdim=True)
+        """The state index of each completion, (rows, 2^m). Bit k of a column is ``gaps[:, k]``."""
+        positions = torch.arange(self.known.shape[1], device=self.known.device)
+        states = (self.known.long() << positions).sum(1, keepdim=True)
         for gap in self.gaps.T:
             states = torch.cat([states, states + (1 << gap[:, None])], 1)
         return states
 
 
 def group_rows(values: Tensor, n_real: int) -> list[Completions]:
+    """Group (rows, p + q) ``values`` by their number of missing binary cells, in bounded chunks."""
     missing = values[:, n_real:].isnan()
     counts, groups = missing.sum(1), []
     for count in counts.unique().tolist():
-        step = max(1, CHUNK_ELEMENTS // (2**count + values.shape[1] ** 2))
-        for rows in (counts == count).nonzero()[:, 0].split(step):
+        chunk_rows = rows_per_chunk(2**count + values.shape[1] ** 2)
+        for rows in (counts == count).nonzero()[:, 0].split(chunk_rows):
             real, known = values[rows, :n_real], values[rows, n_real:].nan_to_num()
             examples, pattern = distinct_rows(real.isnan())
             gaps = missing[rows].nonzero()[:, 1].view(len(rows), count)

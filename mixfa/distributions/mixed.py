@@ -13,16 +13,26 @@ from mixfa.distributions.grassmann import correlation_of
 from mixfa.distributions.states import (
     bits,
     energy_table,
-    require_listable,
+    require_enumerable,
     second_moments,
-    with_gaps,
+    vector_with_missing,
 )
-from mixfa.utils.chunks import CHUNK_ELEMENTS
+from mixfa.utils.chunks import rows_per_chunk
 from mixfa_kernels import principal_minors
 
 
 class Regression(NamedTuple):
-    """One row for each response."""
+    """Regression coefficients, with one row for each response.
+
+    Attributes
+    ----------
+    intercept : Tensor of shape (responses,)
+        The intercepts.
+    on_real : Tensor of shape (responses, p)
+        The coefficients of the real variables.
+    on_binary : Tensor of shape (responses, q) or None
+        The coefficients of the binary variables, if the regression is linear in them.
+    """
 
     intercept: Tensor
     on_real: Tensor
@@ -30,10 +40,13 @@ class Regression(NamedTuple):
 
 
 class MixedGrassmann(Distribution):
-    """p(x, y) = π(y) N(x | μ + ΣGᵀy, Σ), with π(y) ∝ det (Λ − I)[y = 0] · exp(½ yᵀGΣGᵀy).
+    """The joint distribution of p real variables x and q binary variables y.
 
-    A value is x and then y, in one vector. NaN marks a missing cell, so ``log_prob`` gives every
-    marginal. The parameters take no batch dimensions, and q is at most 22.
+        p(x, y) = π(y) N(x | μ + ΣGᵀy, Σ),    π(y) ∝ det (Λ − I)[y = 0] · exp(½ yᵀGΣGᵀy),
+
+    where [y = 0] selects the rows and columns at which y is 0. A value is one vector, x followed by
+    y. NaN marks a missing entry, so ``log_prob`` gives every marginal. The parameters take no batch
+    dimensions, and q is at most 22, because the normaliser sums over all states.
 
     Parameters
     ----------
@@ -44,7 +57,23 @@ class MixedGrassmann(Distribution):
     odds_matrix : Tensor of shape (q, q)
         Λ − I, which must have no negative principal minor.
     interaction : Tensor of shape (q, p)
-        G.
+        G, which couples the binary variables to the real ones.
+    validate_args : bool, optional
+        Whether to check the parameters and the values passed to methods; by default, torch's
+        setting.
+
+    References
+    ----------
+    Takashi Arai, "Factor analysis for a mixture of continuous and binary random variables",
+    section II. Equation numbers refer to this paper.
+
+    Examples
+    --------
+    >>> odds, interaction = torch.ones(1, 1), torch.ones(1, 1)
+    >>> joint = MixedGrassmann(torch.zeros(1), torch.eye(1), odds, interaction)
+    >>> joint.expected_value(torch.tensor([[torch.nan, 1.0], [0.0, torch.nan]]))
+    tensor([[1.0000, 1.0000],
+            [0.0000, 0.5000]])
     """
 
     arg_constraints: ClassVar[dict] = {
@@ -66,7 +95,7 @@ class MixedGrassmann(Distribution):
         q, p = shapes[3] if len(shapes[3]) == 2 else (-1, -1)
         if shapes != [(p,), (p, p), (q, q), (q, p)]:
             raise ValueError(f"The shapes must be (p,), (p, p), (q, q) and (q, p), not {shapes}.")
-        require_listable(q)
+        require_enumerable(q)
         self.loc, self.scale_matrix = loc, scale_matrix
         self.odds_matrix, self.interaction = odds_matrix, interaction
         self.n_real, self.n_binary = p, q
@@ -76,12 +105,13 @@ class MixedGrassmann(Distribution):
             and self._minors.min() < -(torch.finfo(loc.dtype).eps ** 0.75) * self._minors.max()
         ):
             raise ValueError(
-                "odds_matrix has a negative principal minor, which would be a state's weight."
+                "odds_matrix has a negative principal minor, so a state's probability is negative."
             )
 
     @property
     def support(self) -> constraints.Constraint:
-        return with_gaps(self.n_real)
+        """Vectors of p reals and then q zeros or ones, any of which may be NaN."""
+        return vector_with_missing(self.n_real)
 
     @lazy_property
     def _minors(self) -> Tensor:
@@ -89,13 +119,13 @@ class MixedGrassmann(Distribution):
 
     @lazy_property
     def shift(self) -> Tensor:
-        """GΣ: how far each binary variable moves the mean of x."""
+        """GΣ, of shape (q, p). Row s is the change in the mean of x when y_s goes from 0 to 1."""
         return self.interaction @ self.scale_matrix
 
     @lazy_property
     def log_weights(self) -> Tensor:
-        """log π(y) for every state. Bit i of a state's number is y_i."""
-        # A state's zeros are the ones of its complement, whose number counts from the other end.
+        """log π(y) for every state, of shape (2^q,). Bit i of a state's index is y_i."""
+        # A state needs the minor on its zeros. Complementing every bit reverses the index order.
         minors = self._minors.flip(0).clamp_min(torch.finfo(self.loc.dtype).tiny)
         coupling = self.shift @ self.interaction.T
         return (
@@ -104,29 +134,46 @@ class MixedGrassmann(Distribution):
 
     @lazy_property
     def _binary_moments(self) -> Tensor:
+        """E[yyᵀ], of shape (q, q)."""
         return second_moments(self.log_weights.exp(), self.n_binary)
 
     @property
     def mean(self) -> Tensor:
-        shares = self._binary_moments.diagonal()
-        return torch.cat([self.loc + shares @ self.shift, shares])
+        """E[x] = μ + ΣGᵀE[y], followed by E[y], of shape (p + q,)."""
+        binary_means = self._binary_moments.diagonal()
+        return torch.cat([self.loc + binary_means @ self.shift, binary_means])
 
     @property
     def covariance_matrix(self) -> Tensor:
-        shares = self._binary_moments.diagonal()
-        response = torch.cat([self.shift, torch.eye(self.n_binary).to(shares)], 1)
-        between = response.T @ (self._binary_moments - shares.outer(shares)) @ response
+        """Aᵀ Cov(y) A + diag(Σ, 0) with A = [GΣ, I], of shape (p + q, p + q)."""
+        binary_means = self._binary_moments.diagonal()
+        effects = torch.cat([self.shift, torch.eye(self.n_binary).to(binary_means)], 1)
+        between = effects.T @ (self._binary_moments - binary_means.outer(binary_means)) @ effects
         return between + torch.block_diag(self.scale_matrix, torch.zeros_like(self.odds_matrix))
 
     @property
     def variance(self) -> Tensor:
+        """The marginal variances, of shape (p + q,)."""
         return self.covariance_matrix.diagonal()
 
     @property
     def correlation_matrix(self) -> Tensor:
+        """The Pearson correlations, of shape (p + q, p + q)."""
         return correlation_of(self.covariance_matrix)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Compute the log-density of the observed entries, summing over the missing binary ones.
+
+        Parameters
+        ----------
+        value : Tensor of shape (..., p + q)
+            NaN marks a missing entry, which is marginalised.
+
+        Returns
+        -------
+        Tensor of shape (...)
+            The log-densities.
+        """
         flat = self._rows(value)
         total = flat.new_zeros(len(flat))
         for group in group_rows(flat, self.n_real):
@@ -134,122 +181,243 @@ class MixedGrassmann(Distribution):
         return total.view(value.shape[:-1])
 
     def log_joint(self, group: Completions) -> tuple[Tensor, Tensor]:
-        """log p(observed reals, each completed state), and each pattern's padded Σ⁻¹ (eq. 5)."""
-        both = group.patterns[:, :, None] & group.patterns[:, None, :]
-        identity = torch.eye(self.n_real).to(self.loc)
-        factor, _ = torch.linalg.cholesky_ex(torch.where(both, self.scale_matrix, identity))
-        root = torch.linalg.solve_triangular(factor, identity, upper=False)
-        precision = root.mT @ root * both
-        log_scale = factor.diagonal(dim1=1, dim2=2).log().sum(1) + group.patterns.sum(1).to(
-            identity
-        ) * (0.5 * math.log(2 * math.pi))
+        """Compute log π(y) + log N(x_O | (μ + ΣGᵀy)_O, Σ_OO) for each completion of y (eq. 5).
 
+        O is a row's observed reals. The Gaussian term is quadratic in the m missing binary entries,
+        so it is tabulated without forming a residual for each completion.
+
+        Parameters
+        ----------
+        group : Completions
+            Rows that each have m missing binary entries.
+
+        Returns
+        -------
+        log_joint : Tensor of shape (rows, 2^m)
+            In the order of ``group.states()``.
+        precision : Tensor of shape (patterns, p, p)
+            Σ_OO⁻¹ for each pattern of observed reals, padded with zeros.
+        """
+        precision, log_normaliser = self._observed_gaussians(group.patterns)
         residual = group.real - self.loc - group.known @ self.shift
-        pull = _times(residual, precision, group.pattern)
-        table = (-0.5 * (residual * pull).sum(1) - log_scale[group.pattern])[:, None]
+        scaled_residual = _multiply_by_pattern(residual, precision, group.pattern)
+        table = (-0.5 * (residual * scaled_residual).sum(1) - log_normaliser[group.pattern])[
+            :, None
+        ]
         if group.gaps.shape[1]:
-            moves = self.shift[group.gaps]
-            coupling = -moves @ precision[group.pattern] @ moves.mT
-            table = table + energy_table((moves @ pull[..., None])[..., 0], coupling)
+            gap_shifts = self.shift[group.gaps]
+            coupling = -gap_shifts @ precision[group.pattern] @ gap_shifts.mT
+            table = table + energy_table(
+                (gap_shifts @ scaled_residual[..., None])[..., 0], coupling
+            )
         return table + self.log_weights[group.states()], precision
 
     def expected_value(self, value: Tensor) -> Tensor:
-        """``value`` with each NaN replaced by its mean given the rest of its row."""
+        """Replace each missing entry by its conditional mean, given the rest of its row.
+
+        Parameters
+        ----------
+        value : Tensor of shape (..., p + q)
+            NaN marks a missing entry.
+
+        Returns
+        -------
+        Tensor of shape (..., p + q)
+            The filled rows. A missing binary entry becomes the probability that it is 1.
+        """
         flat = self._rows(value)
         filled = flat.clone()
         for group in group_rows(flat, self.n_real):
-            table, precision = self.log_joint(group)
-            posterior, shares = table.softmax(1), group.known.clone()
+            log_joint, precision = self.log_joint(group)
+            posterior, binary_means = log_joint.softmax(1), group.known.clone()
             for bit, gap in enumerate(group.gaps.T):
-                chance = posterior.unflatten(1, (-1, 2, 2**bit))[:, :, 1].sum((1, 2))
-                shares = shares.scatter(1, gap[:, None], chance[:, None])
-            real = self._towards_observed(self.loc + shares @ self.shift, group, precision)
-            filled[group.rows] = torch.cat([real, shares], 1)
+                probability = posterior.unflatten(1, (-1, 2, 2**bit))[:, :, 1].sum((1, 2))
+                binary_means = binary_means.scatter(1, gap[:, None], probability[:, None])
+            real = self._condition_on_reals(self.loc + binary_means @ self.shift, group, precision)
+            filled[group.rows] = torch.cat([real, binary_means], 1)
         return torch.where(flat.isnan(), filled, flat).view(value.shape)
 
     @torch.no_grad()
     def sample_missing(
         self, value: Tensor, count: int, generator: torch.Generator | None = None
     ) -> Tensor:
-        """``count`` copies of ``value``, with NaNs drawn jointly given the rest of their row."""
-        flat, root = self._rows(value), torch.linalg.cholesky(self.scale_matrix)
+        """Draw each row's missing entries jointly, given its observed ones.
+
+        Parameters
+        ----------
+        value : Tensor of shape (..., p + q)
+            NaN marks a missing entry.
+        count : int
+            The number of draws.
+        generator : torch.Generator, optional
+            By default, torch's global generator.
+
+        Returns
+        -------
+        Tensor of shape (count, ..., p + q)
+            Completed copies of ``value``.
+        """
+        flat, cholesky = self._rows(value), torch.linalg.cholesky(self.scale_matrix)
         draws = flat.repeat(count, 1, 1)
         for group in group_rows(flat, self.n_real):
-            table, precision = self.log_joint(group)
-            posterior, states = table.softmax(1), group.states()
-            for part in draws.split(max(1, CHUNK_ELEMENTS // (len(table) * flat.shape[1] ** 2))):
-                chosen = torch.multinomial(posterior, len(part), True, generator=generator)
+            log_joint, precision = self.log_joint(group)
+            posterior, states = log_joint.softmax(1), group.states()
+            for chunk in draws.split(rows_per_chunk(len(log_joint) * flat.shape[1] ** 2)):
+                chosen = torch.multinomial(posterior, len(chunk), True, generator=generator)
                 binary = bits(states.gather(1, chosen).T, self.n_binary, flat.dtype)
                 noise = binary.new_empty(*binary.shape[:2], self.n_real).normal_(
                     generator=generator
                 )
-                free = self.loc + binary @ self.shift + noise @ root.T
-                part[:, group.rows] = torch.cat(
-                    [self._towards_observed(free, group, precision), binary], -1
+                real = self.loc + binary @ self.shift + noise @ cholesky.T
+                chunk[:, group.rows] = torch.cat(
+                    [self._condition_on_reals(real, group, precision), binary], -1
                 )
         return torch.where(flat.isnan(), draws, flat).view(count, *value.shape)
 
     def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw exact samples: y from π, and then x given y.
+
+        Parameters
+        ----------
+        sample_shape : tuple of int, default=()
+            The leading shape of the draws.
+        generator : torch.Generator, optional
+            By default, torch's global generator.
+
+        Returns
+        -------
+        Tensor of shape (*sample_shape, p + q)
+            The draws.
+        """
         empty = self.loc.new_full(self.event_shape, torch.nan)
         draws = self.sample_missing(empty, torch.Size(sample_shape).numel(), generator)
         return draws.view(self._extended_shape(torch.Size(sample_shape)))
 
     def condition(self, value: Tensor) -> "MixedGrassmann":
-        """The distribution of one vector's NaN cells, given the others (eqs. 6 to 11)."""
+        """Condition on the observed entries of one vector (eqs. 6 to 11).
+
+        The reals follow the Gaussian's rule, which moves μ by an offset d. Λ − I becomes its Schur
+        complement on the observed zeros, with column s multiplied by exp(−(Gd)_s).
+
+        Parameters
+        ----------
+        value : Tensor of shape (p + q,)
+            NaN marks the variables that stay random.
+
+        Returns
+        -------
+        MixedGrassmann
+            Over those variables, in their original order.
+        """
         if value.shape != self.event_shape:
             raise ValueError(
                 f"value must be one vector of {self.event_shape[0]}, not {tuple(value.shape)}."
             )
         real, binary = self._rows(value)[0].split([self.n_real, self.n_binary])
-        seen, free, open_, zeros = ~real.isnan(), real.isnan(), binary.isnan(), binary == 0
-        sigma, odds = self.scale_matrix, self.odds_matrix
-        gain = torch.linalg.solve(sigma[seen][:, seen], sigma[seen])
-        left = (sigma - sigma[:, seen] @ gain)[free]
-        moved = (real - self.loc)[seen] @ gain
-        moved = moved + (binary.nan_to_num() @ self.interaction)[free] @ left
-        through = odds[open_][:, zeros] @ torch.linalg.solve(
-            odds[zeros][:, zeros], odds[zeros][:, open_]
-        )
-        odds = (odds[open_][:, open_] - through) * (-self.interaction[open_] @ moved).exp()
-        left = (left[:, free] + left[:, free].T) / 2
+        missing_real, missing_binary = real.isnan(), binary.isnan()
+        offset, covariance = self._conditional_gaussian(real, binary)
+        odds = _schur_complement(self.odds_matrix, missing_binary, binary == 0)
+        odds = odds * (-self.interaction[missing_binary] @ offset).exp()
+        interaction = self.interaction[missing_binary][:, missing_real]
         new = MixedGrassmann(
-            (self.loc + moved)[free], left, odds, self.interaction[open_][:, free], False
+            (self.loc + offset)[missing_real], covariance, odds, interaction, validate_args=False
         )
         new._validate_args = self._validate_args
         return new
 
     def partial_correlation(self, value: Tensor) -> Tensor:
-        """Each pair's correlation when the other variables take ``value`` (eqs. 28 to 42).
+        """Compute each pair's correlation conditional on the other variables (eqs. 28 to 42).
 
-        NaN leaves a variable unconditioned.
+        Parameters
+        ----------
+        value : Tensor of shape (p + q,)
+            The values to condition on. NaN marginalises a variable.
+
+        Returns
+        -------
+        Tensor of shape (p + q, p + q)
+            Entry (i, j) ignores the values given for i and j.
         """
         result = torch.eye(len(value)).to(self.loc)
         for pair in torch.triu_indices(len(value), len(value), 1, device=value.device).T:
-            freed = value.to(self.loc).index_fill(0, pair, torch.nan)
-            first, second = freed.isnan().cumsum(0)[pair] - 1
-            result[pair, pair.flip(0)] = self.condition(freed).correlation_matrix[first, second]
+            others = value.to(self.loc).index_fill(0, pair, torch.nan)
+            first, second = others.isnan().cumsum(0)[pair] - 1
+            result[pair, pair.flip(0)] = self.condition(others).correlation_matrix[first, second]
         return result
 
     def linear_regression(self) -> Regression:
-        """E[x_j | all else], in which G over x_j's precision is the slope on y (eq. 13)."""
+        """Regress each real variable on all other variables (eq. 13).
+
+        With P = Σ⁻¹, E[x_j | rest] = μ_j − Σ_{k≠j} P_jk (x_k − μ_k) / P_jj + (Gᵀy)_j / P_jj.
+
+        Returns
+        -------
+        Regression
+            ``intercept`` is (p,), ``on_real`` is (p, p) with a zero diagonal, and ``on_binary`` is
+            (p, q).
+        """
         precision = torch.linalg.inv(self.scale_matrix)
-        own = precision.diagonal()[:, None]
-        on_real = torch.eye(self.n_real).to(own) - precision / own
-        return Regression(self.loc - on_real @ self.loc, on_real, self.interaction.T / own)
+        diagonal = precision.diagonal()[:, None]
+        on_real = torch.eye(self.n_real).to(diagonal) - precision / diagonal
+        return Regression(self.loc - on_real @ self.loc, on_real, self.interaction.T / diagonal)
 
     def logistic_regression(self, binary: Tensor) -> Regression:
-        """The log-odds of each y_s on x, in which G is the slope (eq. 14).
+        """Regress the log-odds of each binary variable on the real variables (eq. 14).
 
-        The intercept is for the other binary variables at ``binary``, and is not linear in them.
+        logit P(y_s = 1 | rest) = log(m₁ / m₀) + (G(x − μ))_s, where m₁ and m₀ are the minors
+        det (Λ − I)[y = 0] with y_s set to 1 and to 0.
+
+        Parameters
+        ----------
+        binary : Tensor of shape (q,)
+            The values of the other binary variables. They enter the intercept, and not linearly.
+
+        Returns
+        -------
+        Regression
+            ``intercept`` is (q,), ``on_real`` is G, and ``on_binary`` is None.
         """
-        own, places = binary.long(), torch.arange(self.n_binary, device=binary.device)
-        zeros, minors = ((1 - own) << places).sum(), self._minors.log()
-        odds = minors[zeros & ~(1 << places)] - minors[zeros | 1 << places]
-        return Regression(odds - self.interaction @ self.loc, self.interaction)
+        positions = torch.arange(self.n_binary, device=binary.device)
+        zeros, log_minors = ((1 - binary.long()) << positions).sum(), self._minors.log()
+        log_odds = log_minors[zeros & ~(1 << positions)] - log_minors[zeros | 1 << positions]
+        return Regression(log_odds - self.interaction @ self.loc, self.interaction)
 
-    def _towards_observed(self, free: Tensor, group: Completions, precision: Tensor) -> Tensor:
-        """Matheron's rule: it turns a mean or a draw of x into one given the observed reals."""
-        return free + _times(group.real - free, precision, group.pattern) @ self.scale_matrix
+    def _observed_gaussians(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ_OO⁻¹ padded with zeros, (patterns, p, p), and ½ log det(2π Σ_OO), (patterns,).
+
+        ``patterns`` is (patterns, p), and marks the observed reals O.
+        """
+        both = patterns[:, :, None] & patterns[:, None, :]
+        identity = torch.eye(self.n_real).to(self.loc)
+        cholesky, _ = torch.linalg.cholesky_ex(torch.where(both, self.scale_matrix, identity))
+        inverse = torch.linalg.solve_triangular(cholesky, identity, upper=False)
+        precision = inverse.mT @ inverse * both
+        half_log_det = cholesky.diagonal(dim1=1, dim2=2).log().sum(1)
+        n_observed = patterns.sum(1).to(identity)
+        return precision, half_log_det + n_observed * (0.5 * math.log(2 * math.pi))
+
+    def _conditional_gaussian(self, real: Tensor, binary: Tensor) -> tuple[Tensor, Tensor]:
+        """The offset d of μ, (p,), and the covariance of the missing reals, given one vector.
+
+        For the observed reals O, let S = Σ − Σ_·O Σ_OO⁻¹ Σ_O·. The covariance is the block of S for
+        the missing reals, and d = Σ_·O Σ_OO⁻¹ (x_O − μ_O) + SGᵀy, with the missing y set to 0.
+        """
+        observed, missing, sigma = ~real.isnan(), real.isnan(), self.scale_matrix
+        gain = torch.linalg.solve(sigma[observed][:, observed], sigma[observed])
+        schur = (sigma - sigma[:, observed] @ gain)[missing]
+        offset = (real - self.loc)[observed] @ gain
+        offset = offset + (binary.nan_to_num() @ self.interaction)[missing] @ schur
+        return offset, (schur[:, missing] + schur[:, missing].T) / 2
+
+    def _condition_on_reals(self, real: Tensor, group: Completions, precision: Tensor) -> Tensor:
+        """Matheron's rule, z + Σ_·O Σ_OO⁻¹ (x_O − z_O), for z = ``real`` of shape (..., rows, p).
+
+        It maps a mean or a draw of x given y to one that is also given the observed reals x_O.
+        """
+        return (
+            real
+            + _multiply_by_pattern(group.real - real, precision, group.pattern) @ self.scale_matrix
+        )
 
     def _rows(self, value: Tensor) -> Tensor:
         if self._validate_args:
@@ -257,7 +425,14 @@ class MixedGrassmann(Distribution):
         return value.to(self.loc).reshape(value.shape[:-1].numel(), self.event_shape[0])
 
 
-def _times(vectors: Tensor, matrices: Tensor, pattern: Tensor) -> Tensor:
+def _schur_complement(matrix: Tensor, kept: Tensor, removed: Tensor) -> Tensor:
+    """M_KK − M_KR M_RR⁻¹ M_RK, for boolean masks of the ``kept`` and ``removed`` indices."""
+    solved = torch.linalg.solve(matrix[removed][:, removed], matrix[removed][:, kept])
+    return matrix[kept][:, kept] - matrix[kept][:, removed] @ solved
+
+
+def _multiply_by_pattern(vectors: Tensor, matrices: Tensor, pattern: Tensor) -> Tensor:
+    """Multiply (..., rows, p) vectors by each row's matrix among the (patterns, p, p)."""
     if len(matrices) == 1:
         return vectors @ matrices[0]
     return (vectors[..., None, :] @ matrices[pattern])[..., 0, :]

@@ -1,4 +1,4 @@
-"""Exact Grassmann draws: one Bernoulli trial and one rank-one Schur update for each variable."""
+"""Exact Grassmann sampling: one Bernoulli draw and one rank-one Schur update per variable."""
 
 import torch
 from torch import Tensor
@@ -8,35 +8,41 @@ _TREE_ELEMENTS = 2**21
 
 
 def _conditioned(nodes: Tensor, value: Tensor | float) -> Tensor:
-    """Σ of the other variables, given the first. Matrices run along the last axis."""
+    """Condition on the first variable: Σ_RR − Σ_R1 Σ_1R / (Σ_11 − (1 − x_1)), the paper's eq. 9.
+
+    ``nodes`` is (k, k, matrices), and the result is (k − 1, k − 1, matrices).
+    """
     pivot = nodes[0, 0] - (1 - value)
     pivot = torch.where(pivot == 0, 1.0, pivot)  # an impossible branch, which no draw takes
     return torch.addcmul(nodes[1:, 1:], nodes[1:, :1], nodes[:1, 1:] / pivot, value=-1)
 
 
 def draw_states(sigma: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """(count, batch, variables), from ``sigma`` of shape (batch, variables, variables).
+    """Draw (count, batch, q) states by the chain rule, from ``sigma`` of shape (batch, q, q).
 
-    Many draws share their first few values, so those conditionals are worked out once, as a tree.
+    Many draws start with the same few values, so the conditionals given those prefixes are computed
+    once, as a binary tree. Below the tree each draw updates a matrix of its own.
     """
     batch, size = sigma.shape[:2]
     nodes = sigma.double().permute(1, 2, 0).contiguous()
-    chances: list[Tensor] = []
-    while len(nodes) and 2 ** len(chances) * 4 <= count and nodes.numel() <= _TREE_ELEMENTS:
-        chances.append(nodes[0, 0])
+    # Level k of the tree holds P(x_k = 1) for each batch member and each of the 2^k prefixes.
+    tree_means: list[Tensor] = []
+    while len(nodes) and 2 ** len(tree_means) * 4 <= count and nodes.numel() <= _TREE_ELEMENTS:
+        tree_means.append(nodes[0, 0])
         nodes = torch.cat([_conditioned(nodes, 0.0), _conditioned(nodes, 1.0)], -1)
 
     draws = sigma.new_empty(count * batch, size)
-    step = max(64, _CACHED_ELEMENTS // (len(nodes) ** 2 + size + 1))
-    for start in range(0, len(draws), step):
-        part = draws[start : start + step]
-        node = torch.arange(start, start + len(part), device=sigma.device) % batch
-        values = nodes.new_empty(size, len(part)).uniform_(generator=generator)
-        for variable, chance in enumerate(chances):
-            one = values[variable] < chance[node]
-            values[variable], node = one, node + one * len(chance)
-        own = nodes[..., node]
-        for value in values[len(chances) :]:
-            own = _conditioned(own, value.lt_(own[0, 0]))
-        part.copy_(values.T)
+    chunk_rows = max(64, _CACHED_ELEMENTS // (len(nodes) ** 2 + size + 1))
+    for start in range(0, len(draws), chunk_rows):
+        chunk = draws[start : start + chunk_rows]
+        node = torch.arange(start, start + len(chunk), device=sigma.device) % batch
+        # Each uniform variate is overwritten by the Bernoulli draw that it decides.
+        values = nodes.new_empty(size, len(chunk)).uniform_(generator=generator)
+        for variable, means in enumerate(tree_means):
+            is_one = values[variable] < means[node]
+            values[variable], node = is_one, node + is_one * len(means)
+        conditionals = nodes[..., node]
+        for value in values[len(tree_means) :]:
+            conditionals = _conditioned(conditionals, value.lt_(conditionals[0, 0]))
+        chunk.copy_(values.T)
     return draws.view(count, batch, size)

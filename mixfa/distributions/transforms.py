@@ -8,23 +8,41 @@ from mixfa.distributions.states import grassmann_matrix
 
 
 def dominant_pair(raw: Tensor) -> tuple[Tensor, Tensor]:
-    """B and C, each strictly dominant in its rows, with a positive diagonal.
+    """Two strictly row diagonally dominant matrices B and C, (..., q, q), from (..., 2, q, q).
 
-    The slack is spread inside smooth absolute values, so the map has no kinks.
+    Each keeps the off-diagonal entries o_ij of ``raw``. With o_ii = 0, its diagonal is
+
+        Σ_j √(o_ij² + (exp(raw_ii) / q)²)  >  Σ_j |o_ij|.
+
+    Putting the slack inside the square roots makes the map differentiable everywhere.
     """
     size = raw.shape[-1]
-    off = raw * (1 - torch.eye(size, dtype=raw.dtype, device=raw.device))
+    off_diagonal = raw * (1 - torch.eye(size, dtype=raw.dtype, device=raw.device))
     slack = raw.diagonal(dim1=-2, dim2=-1).exp()[..., None] / size
-    first, second = (off + torch.diag_embed(torch.hypot(off, slack).sum(-1))).unbind(-3)
-    return first, second
+    diagonal = torch.hypot(off_diagonal, slack).sum(-1)
+    b, c = (off_diagonal + torch.diag_embed(diagonal)).unbind(-3)
+    return b, c
 
 
 class DiagonallyDominantTransform(Transform):
-    """Maps any ``raw[..., 2, q, q]`` to a valid Σ, through Λ = BC⁻¹ + I.
+    """Map unconstrained numbers of shape (..., 2, q, q) to a valid Grassmann matrix Σ.
 
-    The two matrices give B and C their off-diagonal entries and the logarithms of their diagonals.
-    Zeros give independent fair coins, where the correlations' gradient vanishes: start near zero,
-    and not at it.
+    The two input matrices parametrise B and C, which are strictly row diagonally dominant. Then
+    Λ = BC⁻¹ + I, and Σ = Λ⁻¹ = C (B + C)⁻¹. Off-diagonal inputs are the entries of B and C, and
+    diagonal inputs are the logarithms of the slack that makes each row dominant.
+
+    An input of zeros gives independent fair coins, where the gradient of every correlation
+    vanishes, so initialise near zero but not at it. The transform has no inverse.
+
+    Parameters
+    ----------
+    cache_size : {0, 1}, default=0
+        With 1, the latest result is cached, as in ``torch.distributions.Transform``.
+
+    Examples
+    --------
+    >>> DiagonallyDominantTransform()(torch.zeros(2, 3, 3)).diagonal()
+    tensor([0.5000, 0.5000, 0.5000])
     """
 
     domain = constraints.independent(constraints.real, 3)
@@ -36,8 +54,20 @@ class DiagonallyDominantTransform(Transform):
     def _call(self, x: Tensor) -> Tensor:
         if x.ndim < 3 or x.shape[-3] != 2 or x.shape[-2] != x.shape[-1]:
             raise ValueError(f"The input must have shape (..., 2, q, q), not {tuple(x.shape)}.")
-        zeros, ones = dominant_pair(x)
-        return torch.linalg.solve(zeros + ones, ones, left=False)
+        b, c = dominant_pair(x)
+        return torch.linalg.solve(b + c, c, left=False)
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
+        """Infer the shape of the output.
+
+        Parameters
+        ----------
+        shape : torch.Size
+            The input's shape, (..., 2, q, q).
+
+        Returns
+        -------
+        torch.Size
+            (..., q, q).
+        """
         return shape[:-3] + shape[-2:]

@@ -38,53 +38,53 @@ class Enumerated:
 
 
 def test_the_papers_worked_example():
-    found = Grassmann(PAPER).log_prob(torch.tensor([[0, 1, 0, 0, 1], [1, 1, 1, 1, 1]])).exp()
-    np.testing.assert_allclose(found, [0.0101260768, 0.2025731432], atol=1e-10)
+    result = Grassmann(PAPER).log_prob(torch.tensor([[0, 1, 0, 0, 1], [1, 1, 1, 1, 1]])).exp()
+    np.testing.assert_allclose(result, [0.0101260768, 0.2025731432], atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_closed_form_matches_enumeration(seed):
     rng, size = np.random.default_rng(seed), 3 + seed % 4
-    own = Grassmann(random_sigma(size, seed))
-    truth, close = Enumerated(own.sigma), np.testing.assert_allclose
+    joint = Grassmann(random_sigma(size, seed))
+    truth, close = Enumerated(joint.sigma), np.testing.assert_allclose
     assert truth.p.min() > 0
     assert truth.p.sum() == pytest.approx(1)
-    close(own.enumerate_support(), truth.states)
-    close(own.log_prob(own.enumerate_support()).exp(), truth.p)
-    close(own.probabilities(), truth.p, atol=1e-14)
-    close(own.entropy(), stats.entropy(truth.p))
-    close(own.mean, truth.p @ truth.states)
-    close(own.covariance_matrix, np.cov(truth.states.T, aweights=truth.p, ddof=0), atol=1e-14)
-    close(own.correlation_matrix, truth.correlation(np.full(size, NAN)), atol=1e-13)
+    close(joint.enumerate_support(), truth.states)
+    close(joint.log_prob(joint.enumerate_support()).exp(), truth.p)
+    close(joint.probabilities(), truth.p, atol=1e-14)
+    close(joint.entropy(), stats.entropy(truth.p))
+    close(joint.mean, truth.p @ truth.states)
+    close(joint.covariance_matrix, np.cov(truth.states.T, aweights=truth.p, ddof=0), atol=1e-14)
+    close(joint.correlation_matrix, truth.correlation(np.full(size, NAN)), atol=1e-13)
 
     index = rng.permutation(size)[: rng.integers(1, size)].tolist()
-    centred = truth.states[:, index] - own.mean.numpy()[index]
-    close(own.central_moment(index), truth.p @ centred.prod(1), atol=1e-14)
+    centred = truth.states[:, index] - joint.mean.numpy()[index]
+    close(joint.central_moment(index), truth.p @ centred.prod(1), atol=1e-14)
     value = np.full(size, NAN)
     value[index] = rng.integers(2, size=len(index))
     matching = truth.matching(value)
-    close(own.log_prob(torch.tensor(value)).exp(), matching.sum())
-    close(own.marginal(index).log_prob(torch.tensor(value[index])).exp(), matching.sum())
-    close(own.given(torch.tensor(value)).probabilities(), matching / matching.sum(), atol=1e-13)
+    close(joint.log_prob(torch.tensor(value)).exp(), matching.sum())
+    close(joint.marginal(index).log_prob(torch.tensor(value[index])).exp(), matching.sum())
+    close(joint.given(torch.tensor(value)).probabilities(), matching / matching.sum(), atol=1e-13)
     close(
-        own.condition(index, value[index]).probabilities(),
+        joint.condition(index, value[index]).probabilities(),
         matching[matching > 0] / matching.sum(),
         atol=1e-13,
     )
 
     for held in (value, rng.integers(2, size=size) * 1.0):
-        found = own.partial_correlation(torch.tensor(held))
+        result = joint.partial_correlation(torch.tensor(held))
         for i, j in itertools.product(range(size), repeat=2):
-            freed = np.where(np.isin(np.arange(size), [i, j]), NAN, held)
-            assert found[i, j].item() == pytest.approx(truth.correlation(freed)[i, j], abs=1e-10)
+            others = np.where(np.isin(np.arange(size), [i, j]), NAN, held)
+            assert result[i, j].item() == pytest.approx(truth.correlation(others)[i, j], abs=1e-10)
 
     recoded = np.where(np.isin(np.arange(size), index), 1 - truth.states, truth.states)
-    close(own.recode(index).log_prob(torch.tensor(recoded)).exp(), truth.p)
-    canonical, scale = own.canonical(), torch.tensor(rng.normal(size=size))
+    close(joint.recode(index).log_prob(torch.tensor(recoded)).exp(), truth.p)
+    canonical, scale = joint.canonical(), torch.tensor(rng.normal(size=size))
     close(canonical.probabilities(), truth.p, atol=1e-13)
     close(canonical.sigma[1:, 0], -1)
     close(
-        Grassmann(own.sigma.T * scale / scale[:, None]).canonical().sigma,
+        Grassmann(joint.sigma.T * scale / scale[:, None]).canonical().sigma,
         canonical.sigma,
         rtol=1e-9,
     )
@@ -93,13 +93,13 @@ def test_every_closed_form_matches_enumeration(seed):
 @pytest.mark.parametrize(("calls", "count"), [(1, 30_000), (1500, 3), (100, 40)])
 def test_samples_follow_each_distribution_of_a_batch(calls, count):
     """The number of draws decides how deep the shared tree goes."""
-    own, generator = (
+    joint, generator = (
         Grassmann(torch.stack([PAPER, random_sigma(5, 0)])),
         torch.Generator().manual_seed(0),
     )
-    draws = torch.cat([own.sample((count,), generator) for _ in range(calls)])
+    draws = torch.cat([joint.sample((count,), generator) for _ in range(calls)])
     for numbers, table in zip(
-        (draws @ 2.0 ** torch.arange(5).double()).T, own.probabilities(), strict=True
+        (draws @ 2.0 ** torch.arange(5).double()).T, joint.probabilities(), strict=True
     ):
         assert (
             stats.chisquare(numbers.long().bincount(minlength=32), len(draws) * table).pvalue > 1e-3
@@ -107,16 +107,16 @@ def test_samples_follow_each_distribution_of_a_batch(calls, count):
 
 
 def test_it_is_a_torch_distribution():
-    own = Grassmann(random_sigma(4, 0, batch=(3,)).float()).expand((2, 3))
-    assert (own.batch_shape, own.event_shape) == ((2, 3), (4,))
-    draws = own.sample((5,))
+    joint = Grassmann(random_sigma(4, 0, batch=(3,)).float()).expand((2, 3))
+    assert (joint.batch_shape, joint.event_shape) == ((2, 3), (4,))
+    draws = joint.sample((5,))
     assert (draws.shape, draws.dtype) == ((5, 2, 3, 4), torch.float32)
-    assert own.support.check(draws).all()
-    assert own.enumerate_support().shape == (16, 2, 3, 4)
-    assert own.entropy().shape == own.central_moment([0, 2]).shape == (2, 3)
-    assert own.partial_correlation(draws).shape == (5, 2, 3, 4, 4)
+    assert joint.support.check(draws).all()
+    assert joint.enumerate_support().shape == (16, 2, 3, 4)
+    assert joint.entropy().shape == joint.central_moment([0, 2]).shape == (2, 3)
+    assert joint.partial_correlation(draws).shape == (5, 2, 3, 4, 4)
     torch.testing.assert_close(
-        own.log_prob(own.enumerate_support(False)).exp().sum(0), torch.ones(2, 3)
+        joint.log_prob(joint.enumerate_support(False)).exp().sum(0), torch.ones(2, 3)
     )
     assert (Grassmann(torch.tensor([[1.0, 0], [0, 0]])).sample((99,)) == torch.tensor([1, 0])).all()
 
@@ -130,14 +130,14 @@ def test_gradients_pass_the_transform_and_gaps():
 
 
 def test_bad_arguments_are_refused():
-    own = Grassmann(PAPER)
+    joint = Grassmann(PAPER)
     three_repel = torch.full((3, 3), 0.4).fill_diagonal_(0.5)  # each pair alone is valid
     for call, message in [
         (lambda: Grassmann(three_repel), "negative probability"),
         (lambda: Grassmann(torch.full((20, 20), 0.6).fill_diagonal_(0.5)), "negative probability"),
         (lambda: Grassmann(torch.zeros(2, 3)), "shape"),
-        (lambda: own.log_prob(torch.full((5,), 0.5)), "support"),
-        (lambda: own.marginal([0, 0]), "distinct"),
+        (lambda: joint.log_prob(torch.full((5,), 0.5)), "support"),
+        (lambda: joint.marginal([0, 0]), "distinct"),
         (lambda: Grassmann(torch.eye(2)).condition([0], [0]), "probability zero"),
         (lambda: Grassmann(torch.eye(2) / 2).canonical(), "coupled"),
         (lambda: Grassmann(torch.eye(30) / 2).entropy(), "limit"),
@@ -151,10 +151,10 @@ def test_bad_arguments_are_refused():
 )
 def test_from_moments_keeps_them_and_has_at_least_the_entropy_of_their_source(sigma):
     source = Grassmann(sigma)
-    found = Grassmann.from_moments(source.mean.tolist(), source.correlation_matrix.numpy())
-    torch.testing.assert_close(found.covariance_matrix, source.covariance_matrix)
-    assert Enumerated(found.sigma).p.min() > 0
-    assert found.entropy() >= source.entropy() - 1e-9
+    result = Grassmann.from_moments(source.mean.tolist(), source.correlation_matrix.numpy())
+    torch.testing.assert_close(result.covariance_matrix, source.covariance_matrix)
+    assert Enumerated(result.sigma).p.min() > 0
+    assert result.entropy() >= source.entropy() - 1e-9
 
 
 def test_from_moments_for_many_variables():

@@ -42,7 +42,7 @@ def given(parts, value):
 
 
 def test_joint_marginals_conditionals_and_moments_match_enumeration(case):
-    own, parts, value, rng = case
+    joint, parts, value, rng = case
     masks = np.r_[
         np.ones((1, P + Q), bool),
         np.arange(P + Q)[None] < [[P], [0]],
@@ -50,29 +50,29 @@ def test_joint_marginals_conditionals_and_moments_match_enumeration(case):
     ]
     rows = torch.tensor(np.where(masks, NAN, value))
     expected = [given(parts, row) for row in rows.numpy()]
-    np.testing.assert_allclose(own.log_prob(rows).exp(), [x[0] for x in expected], rtol=1e-10)
-    np.testing.assert_allclose(own.expected_value(rows), [x[1] for x in expected], atol=1e-11)
+    np.testing.assert_allclose(joint.log_prob(rows).exp(), [x[0] for x in expected], rtol=1e-10)
+    np.testing.assert_allclose(joint.expected_value(rows), [x[1] for x in expected], atol=1e-11)
     for row, free, (density, mean, covariance) in zip(rows, masks, expected, strict=True):
-        conditional = own.condition(row)
+        conditional = joint.condition(row)
         np.testing.assert_allclose(conditional.mean, mean[free], atol=1e-11)
         np.testing.assert_allclose(
             conditional.covariance_matrix, covariance[free][:, free], atol=1e-11
         )
-        found = conditional.log_prob(torch.tensor(value[free])).exp().item()
-        assert found == pytest.approx(given(parts, value)[0] / density)
+        result = conditional.log_prob(torch.tensor(value[free])).exp().item()
+        assert result == pytest.approx(given(parts, value)[0] / density)
 
 
 def test_partial_correlations_and_regressions_match_enumeration(case):
-    own, parts, value, _ = case
-    found = own.partial_correlation(torch.tensor(value))
+    joint, parts, value, _ = case
+    result = joint.partial_correlation(torch.tensor(value))
     for i, j in itertools.combinations(range(P + Q), 2):
         covariance = given(parts, np.where(np.isin(np.arange(P + Q), [i, j]), NAN, value))[2]
         expected = covariance[i, j] / np.sqrt(covariance[i, i] * covariance[j, j])
-        assert found[i, j] == found[j, i] == pytest.approx(expected, abs=1e-10)
+        assert result[i, j] == result[j, i] == pytest.approx(expected, abs=1e-10)
 
     means = [given(parts, np.where(np.arange(P + Q) == i, NAN, value))[1][i] for i in range(P + Q)]
     x, y = torch.tensor(value).split([P, Q])
-    linear, logistic = own.linear_regression(), own.logistic_regression(y)
+    linear, logistic = joint.linear_regression(), joint.logistic_regression(y)
     np.testing.assert_allclose(
         linear.intercept + linear.on_real @ x + linear.on_binary @ y, means[:P]
     )
@@ -80,15 +80,17 @@ def test_partial_correlations_and_regressions_match_enumeration(case):
 
 
 def test_draws_have_the_conditional_moments(case):
-    own, parts, value, _ = case
+    joint, parts, value, _ = case
     rows = torch.tensor(np.stack([NAN * value, np.where(np.arange(P + Q) % 2, value, NAN)]))
-    draws = own.sample_missing(rows, 60_000, torch.Generator().manual_seed(0))
+    draws = joint.sample_missing(rows, 60_000, torch.Generator().manual_seed(0))
     for row, drawn in zip(rows.numpy(), draws.unbind(1), strict=True):
         _, mean, covariance = given(parts, row)
-        spread = np.sqrt(covariance.diagonal().clip(0)) + 1e-6
-        assert (np.abs(drawn.mean(0).numpy() - mean) < 0.02 * spread).all()
-        assert (np.abs(drawn.T.cov().numpy() - covariance) < 0.04 * np.outer(spread, spread)).all()
-    assert own.sample((2, 3)).shape == (2, 3, P + Q)
+        deviations = np.sqrt(covariance.diagonal().clip(0)) + 1e-6
+        assert (np.abs(drawn.mean(0).numpy() - mean) < 0.02 * deviations).all()
+        assert (
+            np.abs(drawn.T.cov().numpy() - covariance) < 0.04 * np.outer(deviations, deviations)
+        ).all()
+    assert joint.sample((2, 3)).shape == (2, 3, P + Q)
 
 
 def test_bad_parameters_are_refused():
