@@ -6,6 +6,8 @@ import torch
 import mixfa
 from mixfa import GrassmannModel, simulate_grassmann
 from mixfa.distributions import DiagonallyDominantTransform, Grassmann, MixedGrassmann
+from mixfa.heads.continuous import RealHead
+from mixfa.heads.registry import COLUMN_TYPES, ColumnType
 from tables import mixed_table
 
 
@@ -57,8 +59,8 @@ def test_a_mixed_distribution_is_recovered_in_the_tables_own_units_and_coding():
     np.testing.assert_allclose(model.implied_correlation(), table.corr(), atol=0.02)
     np.testing.assert_allclose(model.observed_correlation(table), table.corr(), atol=1e-12)
     expected = truth.partial_correlation(torch.tensor([11, torch.nan, 0, 1, 1.0]))
-    found = model.partial_correlation({"u": 11, "a": 0, "b": 1, "c": 1})
-    np.testing.assert_allclose(found.loc[model.variables_, model.variables_], expected, atol=0.05)
+    result = model.partial_correlation({"u": 11, "a": 0, "b": 1, "c": 1})
+    np.testing.assert_allclose(result.loc[model.variables_, model.variables_], expected, atol=0.05)
 
 
 def test_a_wide_table_with_gaps_is_fitted_in_the_dominant_form():
@@ -84,6 +86,19 @@ def test_other_types_name_a_model_that_takes_them_and_limits_are_stated():
     with pytest.raises(mixfa.DataError, match="21 binary columns, and the limit is 20"):
         GrassmannModel().fit(wide)
     assert not hasattr(GrassmannModel(), "transform")
+
+
+@pytest.mark.parametrize("type_name", ["angle", "poisson", "count", "positive", "unheard of"])
+def test_a_type_that_it_cannot_model_is_refused_by_name_in_fit_and_finetune(type_name, monkeypatch):
+    monkeypatch.setitem(COLUMN_TYPES, "angle", ColumnType(RealHead, "real"))
+    table = simulate_grassmann(60, random_state=0).table.iloc[:, :2]
+    wider, types = table.assign(extra=np.arange(1, 61)), {"extra": type_name}
+    message = rf"(?s)(?=.*'extra')(?=.*{type_name})"
+    with pytest.raises(mixfa.DataError, match=message):
+        GrassmannModel(types=types).fit(wider)
+    model = GrassmannModel(n_init=1, random_state=0).fit(table)
+    with pytest.raises(mixfa.DataError, match=message):
+        model.finetune(wider, types=types)
 
 
 def test_frozen_parts_keep_every_bit():

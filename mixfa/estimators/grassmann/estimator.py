@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import torch
@@ -27,30 +27,73 @@ from mixfa.models.grassmann.objective import (
 )
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
-MOST_BINARY, MOST_BINARY_WITH_REAL = 200, 20
-_MOST_FREE, _MOST_FREE_ONCE_GROWN, _MOST_EMPTY_STATES = 10, 16, 32
+MAX_BINARY = 200
+MAX_BINARY_WITH_REAL = 20  # the mixed distribution's normaliser sums over all binary states
+# Limits on the unconstrained form of Λ − I, whose barrier also visits every state.
+_MAX_UNCONSTRAINED = 10
+_MAX_UNCONSTRAINED_AFTER_FINETUNING = 16
+_MAX_UNSEEN_STATES = 32
+# The weights that each name in ``freeze`` stands for.
 _PARTS = {"binary": ["odds"], "real": ["location", "cholesky"], "interaction": ["shift"]}
 
 
 @dataclass(frozen=True, kw_only=True)
 class GrassmannRecord(OptimisationRecord):
-    log_likelihood: float
+    """The figures of a Grassmann fit."""
+
+    log_likelihood: float  # the mean per row, without the barrier
 
 
-class GrassmannModel(TableEstimator):
-    """A joint distribution of binary columns, or of binary and real ones, with no latents.
+GrassmannFit = FitResult[GrassmannModule, GrassmannRecord]
+
+
+class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
+    """A joint distribution of binary columns, or of binary and real ones, without latent factors.
+
+    Fits ``Grassmann``, or ``MixedGrassmann`` if there are real columns, by maximum likelihood.
+    Missing cells are marginalised, and all probabilities, imputations and draws are exact. The
+    table may have up to 200 binary columns, or 20 if it also has real ones.
 
     Parameters
     ----------
     types : dict, optional
-        Maps a column to "binary", "real" or "ignore". Other columns are inferred.
-    n_init : int or "auto"
-        The number of starts. "auto" takes 1 to 16, fewer as they cost more.
-    max_iter : int
-        The most evaluations from one start.
-    tol : float
-        The fit stops when no slope of the log-likelihood a row is larger, or it only creeps.
-    random_state : int, NumPy generator or None
+        Maps a column to "binary", "real" or "ignore". Other columns are inferred, and those
+        inferred as positive are read as real. Any column with two levels counts as binary. A column
+        of another type raises ``DataError``.
+    n_init : int or "auto", default="auto"
+        The number of starts. "auto" takes 16, 4 or 1: fewer where each costs more.
+    max_iter : int, default=3000
+        The maximum number of L-BFGS evaluations from one start.
+    tol : float, default=1e-5
+        Stop when the largest absolute gradient of the mean log-likelihood is below ``tol``, or when
+        the likelihood has stopped improving.
+    random_state : int or NumPy generator, optional
+        Seeds the starts, and is the default for draws.
+
+    Attributes
+    ----------
+    distribution_ : Grassmann or MixedGrassmann
+        The fitted distribution, in the table's units.
+    variables_ : list
+        The column names in the order of ``distribution_``: real columns first.
+    log_likelihood_ : float
+        The mean log-likelihood per training row.
+    module_ : torch.nn.Module
+        The model itself.
+    types_ : dict
+        Each column's type, declared or inferred.
+    converged_ : bool
+        Whether the optimiser met its tolerance.
+    n_iter_ : int
+        The number of evaluations that it took.
+
+    References
+    ----------
+    Takashi Arai (2021), "Multivariate binary probability distribution in the Grassmann formalism",
+    Physical Review E 103, 062104.
+
+    Takashi Arai, "Factor analysis for a mixture of continuous and binary random variables",
+    section II.
 
     Examples
     --------
@@ -70,7 +113,7 @@ class GrassmannModel(TableEstimator):
         self,
         *,
         types: Mapping[Hashable, Any] | None = None,
-        n_init: int | str = "auto",
+        n_init: int | Literal["auto"] = "auto",
         max_iter: int = 3000,
         tol: float = 1e-5,
         random_state: Any = None,
@@ -83,7 +126,7 @@ class GrassmannModel(TableEstimator):
 
     @property
     def distribution_(self) -> Grassmann | MixedGrassmann:
-        """In the data's units, over ``variables_``. A column's later level is 1."""
+        """The fitted distribution of ``variables_``, in their units. A second level is coded 1."""
         with torch.no_grad():
             return self.module_.distribution()
 
@@ -94,18 +137,43 @@ class GrassmannModel(TableEstimator):
 
     @property
     def log_likelihood_(self) -> float:
+        """The mean log-likelihood per training row."""
         return self._fit.record.log_likelihood
 
     def implied_mean(self) -> pd.Series:
-        """A real column's mean, and the share of a binary column's later level."""
+        """Compute each column's mean under the model.
+
+        Returns
+        -------
+        Series
+            By column. For a binary column it is the probability of the second level.
+        """
         means = self.distribution_.mean[self.module_.order.argsort()]
         return pd.Series(means.numpy(force=True), self._labels, name="implied_mean")
 
     def implied_correlation(self) -> pd.DataFrame:
-        return self._labelled(self._standard.correlation_matrix)
+        """Compute the Pearson correlations under the model.
+
+        Returns
+        -------
+        DataFrame of shape (columns, columns)
+            Compare it with ``observed_correlation`` to check the fit.
+        """
+        return self._labelled(self._standardised_distribution.correlation_matrix)
 
     def observed_correlation(self, X: Table) -> pd.DataFrame:
-        """A table's own Pearson correlations, pair by pair."""
+        """Compute a table's Pearson correlations, each from the rows that have both cells.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table with the fitted columns.
+
+        Returns
+        -------
+        DataFrame of shape (columns, columns)
+            Labelled like ``implied_correlation``. A pair that never varies together is NaN.
+        """
         moments = PairMoments(len(self._labels), self.module_.shares)
         values = self._standardise(self.encode(X))
         moments.add(values, values.new_ones(len(values)))
@@ -114,17 +182,23 @@ class GrassmannModel(TableEstimator):
     def partial_correlation(
         self, given: Table | Mapping[Hashable, Any] | None = None
     ) -> pd.DataFrame:
-        """Each pair's correlation when all other columns are held at the values ``given``.
+        """Compute each pair's correlation under the model, conditional on the other columns.
 
-        That is a mapping or a table of one row, in which an absent or missing column is left
-        unconditioned. By default real columns are at their mean and binary ones at their commoner
-        level.
+        Parameters
+        ----------
+        given : mapping, Series or table of one row, optional
+            The values to condition on. An absent or missing column is marginalised. By default real
+            columns are at their mean, and binary ones at their more frequent level.
+
+        Returns
+        -------
+        DataFrame of shape (columns, columns)
+            Each entry ignores the values given for its own two columns.
         """
         module = self.module_
         if given is None:
-            row = module.outward(torch.cat([0 * module.centre, torch.ones_like(module.flipped)]))[
-                None
-            ]
+            typical = torch.cat([torch.zeros_like(module.centre), torch.ones_like(module.flipped)])
+            row = module.from_internal(typical)[None]
         else:
             if isinstance(given, Mapping | pd.Series):
                 require_columns(list(given.keys()), list(self.types_), "given names")
@@ -132,7 +206,8 @@ class GrassmannModel(TableEstimator):
             row = self.encode(self._frame(given).reindex(columns=self._labels))
             if len(row) != 1:
                 raise DataError(f"given must be one row, not {len(row)}.")
-        return self._labelled(self._standard.partial_correlation(self._standardise(row)[0]))
+        value = self._standardise(row)[0]
+        return self._labelled(self._standardised_distribution.partial_correlation(value))
 
     def _check_arguments(self) -> None:
         check_count("n_init", self.n_init, auto=True)
@@ -140,6 +215,7 @@ class GrassmannModel(TableEstimator):
         check_positive("tol", self.tol)
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        # Columns that are merely inferred to be positive are modelled as real.
         encoding = TableEncoding(
             tuple(
                 replace(c, kind="real")
@@ -154,48 +230,52 @@ class GrassmannModel(TableEstimator):
                 f"{listing([c.name for c in others])} ({others[0].name!r} is {others[0].kind}). "
                 "MixedFactorAnalysis takes every type; or set them to 'real' or 'ignore' in types."
             )
-        binary = sum(column.kind != "real" for column in encoding.modelled)
-        if not binary:
+        n_binary = sum(column.kind != "real" for column in encoding.modelled)
+        if not n_binary:
             raise DataError("GrassmannModel needs a binary column. Use MixedFactorAnalysis.")
-        mixed = binary < len(encoding.modelled)
-        if binary > (limit := MOST_BINARY_WITH_REAL if mixed else MOST_BINARY):
+        has_real = n_binary < len(encoding.modelled)
+        limit = MAX_BINARY_WITH_REAL if has_real else MAX_BINARY
+        if n_binary > limit:
+            reason = " with real columns, as the fit sums over all states" if has_real else ""
             raise DataError(
-                f"The table has {binary} binary columns, and the limit is {limit}"
-                f"{' beside real ones, as their states are summed' * mixed}. Ignore some columns."
+                f"The table has {n_binary} binary columns, and the limit is {limit}{reason}. "
+                "Set some to 'ignore' in types."
             )
         return encoding
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> GrassmannModule:
         return GrassmannModule([column.kind != "real" for column in encoding.modelled], **structure)
 
-    def _train(self, rows: TrainingRows) -> FitResult:
-        # Merged first, so that neither row order nor repeats change a bit of a long, flat descent.
+    def _train(self, rows: TrainingRows) -> GrassmannFit:
+        # The likelihood is flat, so rounding differences grow. Merging equal rows first makes the
+        # result independent of their order, and of whether repeats are given as weights.
         values, weights = merge_equal_rows(rows.values, rows.weights)
         rows = replace(rows, values=values, weights=weights)
         structure = {"dominant": _needs_dominance(rows)}
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights)
-        objective, count = _objective(module, rows, {}), self.n_init
-        if count == "auto":
-            count = (
-                1 if module.n_binary > _MOST_FREE else 4 if module.n_real or module.dominant else 16
-            )
-        starts = objective.starts(rows.values, rows.weights, int(count), rows.generator)
+        objective = _objective(module, rows, {})
+        n_starts = _default_n_starts(module) if self.n_init == "auto" else int(self.n_init)
+        starts = objective.starts(rows.values, rows.weights, n_starts, rows.generator)
         return FitResult(rows.encoding, module, structure, self._optimise(objective, starts, rows))
 
-    def _finetune(self, start: FitResult, rows: TrainingRows, tuning: FineTuning) -> FitResult:
+    def _finetune(
+        self, start: GrassmannFit, rows: TrainingRows, tuning: FineTuning
+    ) -> GrassmannFit:
         module = self._build_module(rows.encoding, **start.structure)
-        if not module.dominant and module.n_binary > _MOST_FREE_ONCE_GROWN:
+        if not module.dominant and module.n_binary > _MAX_UNCONSTRAINED_AFTER_FINETUNING:
             raise DataError(
-                f"This model checks every state, so its limit is {_MOST_FREE_ONCE_GROWN} binary "
-                f"columns, and it would have {module.n_binary}. Add fewer, or fit again."
+                "This model was fitted in the unconstrained form, which checks every state, so its "
+                f"limit is {_MAX_UNCONSTRAINED_AFTER_FINETUNING} binary columns, and it would have "
+                f"{module.n_binary}. Add fewer, or fit again."
             )
         module.calibrate(rows.values, rows.weights)
         is_old = module.warm_start(start.module, tuning.mapping.columns, rows.generator)
         parts = [weight for part in tuning.freeze for weight in _PARTS[str(part)]]
         objective = _objective(module, rows, {name: is_old[name] for name in parts})
         starts = objective.warm_starts()
-        if tuning.mapping.added_columns:  # old weights by the barrier leave them no room to couple
+        if tuning.mapping.added_columns:
+            # Fitted weights near the boundary leave no room for couplings to the new columns.
             fresh = objective.starts(rows.values, rows.weights, 2, rows.generator)
             starts = torch.cat([starts[:2], fresh])
         record = self._optimise(objective, starts, rows)
@@ -204,12 +284,12 @@ class GrassmannModel(TableEstimator):
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
     ) -> GrassmannRecord:
-        value, progress = fit_gradient(
+        value, convergence = fit_gradient(
             objective, starts, rows, "train/log_likelihood", max_iter=self.max_iter, tol=self.tol
         )
-        with torch.no_grad():
+        with torch.no_grad():  # the optimised value is the log-likelihood minus the barrier
             value += float(sum(objective.barrier(objective.current_point())))
-        return GrassmannRecord(log_likelihood=value, **progress)
+        return GrassmannRecord(log_likelihood=value, **convergence)
 
     def _headline(self) -> dict[str, Any]:
         return {
@@ -233,36 +313,51 @@ class GrassmannModel(TableEstimator):
         }
 
     @property
-    def _standard(self) -> Grassmann | MixedGrassmann:
+    def _standardised_distribution(self) -> Grassmann | MixedGrassmann:
+        """``distribution_`` with standardised reals, which is better conditioned."""
         with torch.no_grad():
             return self.module_.distribution(standardised=True)
 
     def _standardise(self, values: Tensor) -> Tensor:
-        """Rows for ``_standard``."""
-        count = self.module_.n_real
-        binary = values[:, self.module_.order[count:]]
-        return torch.cat([self.module_.inward(values)[:, :count], binary], 1)
+        """Convert encoded rows to values of ``_standardised_distribution``."""
+        n_real = self.module_.n_real
+        binary = values[:, self.module_.order[n_real:]]
+        return torch.cat([self.module_.to_internal(values)[:, :n_real], binary], 1)
 
     @property
     def _labels(self) -> pd.Index:
         return pd.Index([c.name for c in self._fit.encoding.modelled], tupleize_cols=False)
 
     def _labelled(self, matrix: Tensor) -> pd.DataFrame:
-        back = self.module_.order.argsort()
-        return pd.DataFrame(matrix[back][:, back].numpy(force=True), self._labels, self._labels)
+        """Label a matrix over ``variables_``, and put it in the table's column order."""
+        table_order = self.module_.order.argsort()
+        return pd.DataFrame(
+            matrix[table_order][:, table_order].numpy(force=True), self._labels, self._labels
+        )
+
+
+def _default_n_starts(module: GrassmannModule) -> int:
+    """Fewer starts where each costs more."""
+    if module.n_binary > _MAX_UNCONSTRAINED:
+        return 1
+    return 4 if module.n_real or module.dominant else 16
 
 
 def _needs_dominance(rows: TrainingRows) -> bool:
-    """A free matrix needs every state checked, and crawls if many empty ones press on zero."""
+    """Whether to use the diagonally dominant form of Λ − I.
+
+    The unconstrained form must check every state. It also converges slowly if many states are never
+    observed, because the likelihood pushes their probabilities against the barrier.
+    """
     cells = rows.values[:, [column.kind != "real" for column in rows.encoding.modelled]]
-    if cells.shape[1] > _MOST_FREE:
+    if cells.shape[1] > _MAX_UNCONSTRAINED:
         return True
     seen, _ = distinct_rows(cells[~cells.isnan().any(1)].long())
-    return 2 ** cells.shape[1] - len(seen) > _MOST_EMPTY_STATES
+    return 2 ** cells.shape[1] - len(seen) > _MAX_UNSEEN_STATES
 
 
 def _objective(
     module: GrassmannModule, rows: TrainingRows, frozen: dict[str, Tensor]
 ) -> GrassmannObjective:
-    kind = MixedObjective if module.n_real else BinaryObjective
-    return kind(module, float(rows.weights.sum()), frozen)
+    objective_class = MixedObjective if module.n_real else BinaryObjective
+    return objective_class(module, float(rows.weights.sum()), frozen)

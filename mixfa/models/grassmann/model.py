@@ -1,6 +1,6 @@
 """The binary or the mixed Grassmann distribution, as an nn.Module."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,45 +9,53 @@ from torch import Tensor, nn
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.distributions.transforms import dominant_pair
 from mixfa.heads.gaussian import column_moments
-from mixfa.utils.chunks import CHUNK_ELEMENTS
+from mixfa.utils.chunks import map_rows
 
-_LEAST_DEVIATION = 1e-4  # keeps the likelihood bounded when a real column repeats others
+_MIN_DEVIATION = 1e-4  # keeps the likelihood bounded when real columns are collinear
 
 
 class GrassmannWeights(NamedTuple):
-    """All are for standardised reals, and for binary columns whose commoner level is 1."""
+    """The unconstrained parameters, for p real and q binary columns in the internal coding."""
 
-    # (2, q, q) for B and C, or (1, q, q) for Λ − I itself. Diagonals are the rows' log-scales.
+    # (2, q, q) for B and C, or (1, q, q) for Λ − I itself. Diagonals hold the log row scales.
     odds: Tensor
-    location: Tensor  # (p,): the mean of x where y is at its shares
-    cholesky: Tensor  # (p, p): the lower triangle of Σ's factor, with logarithms on the diagonal
-    shift: Tensor  # (q, p): GΣ, for each deviation of y
+    location: Tensor  # (p,): the mean of x when y is at its sample mean
+    cholesky: Tensor  # (p, p): the Cholesky factor of Σ, with logarithms on the diagonal
+    shift: Tensor  # (q, p): GΣ, per standard deviation of y
 
 
 class GrassmannModule(nn.Module):
-    """Methods take the encoded table, (rows, columns) with NaN in gaps.
+    """The Grassmann distribution of a table with q binary columns and p ≥ 0 real ones.
+
+    Methods take the encoded table: (rows, columns), with NaN in missing cells. The parameters refer
+    to an internal coding, in which the real columns come first and are standardised, and each
+    binary column's more frequent level is 1.
 
     Parameters
     ----------
     is_binary : sequence of bool
-        For each column. The others are real.
+        Whether each column is binary. The others are real.
     dominant : bool
-        Write Λ − I as BC⁻¹, which is valid whatever the weights. Otherwise it is free, which
-        reaches the whole family, and whoever changes it must keep its minors positive.
+        Parametrise Λ − I as BC⁻¹ with diagonally dominant B and C, which is valid for any weights.
+        Otherwise Λ − I is unconstrained. That covers the whole family, but the optimiser must keep
+        its principal minors positive.
     """
 
-    order: Tensor  # the real columns, then the binary ones
-    centre: Tensor
-    scale: Tensor
-    flipped: Tensor  # 1 where a column's 0 is the commoner level
-    shares: Tensor  # of the commoner level
+    # The buffers' names are keys in model files, so they never change.
+    order: Tensor  # (p + q,): the positions of the real columns, then of the binary ones
+    centre: Tensor  # (p,): the real columns' means
+    scale: Tensor  # (p,): their standard deviations
+    flipped: Tensor  # (q,): 1 where a column's more frequent level is 0
+    shares: Tensor  # (q,): the proportion of the more frequent level
 
     def __init__(self, is_binary: Sequence[bool], dominant: bool) -> None:
         super().__init__()
         self.dominant = dominant
         q = self.n_binary = sum(is_binary)
         p = self.n_real = len(is_binary) - q
-        self.register_buffer("order", torch.tensor(is_binary).argsort(stable=True), False)
+        self.register_buffer(
+            "order", torch.tensor(is_binary).argsort(stable=True), persistent=False
+        )
         self.odds = nn.Parameter(torch.zeros(1 + dominant, q, q, dtype=torch.float64))
         zeros = self.odds.new_zeros
         for name, value in {
@@ -64,142 +72,175 @@ class GrassmannModule(nn.Module):
                 self.register_buffer(name, zeros(shape), persistent=False)
 
     def weights(self) -> GrassmannWeights:
+        """The current parameters. Those of the real columns are empty if there are none."""
         return GrassmannWeights(*(getattr(self, name) for name in GrassmannWeights._fields))
 
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        mean, spread = column_moments(values[:, self.order], weights)
-        self.centre, self.scale = mean[: self.n_real].clone(), spread[: self.n_real].clone()
+        """Set the internal coding from the table's means and deviations, under (rows,) weights."""
+        mean, deviation = column_moments(values[:, self.order], weights)
+        self.centre, self.scale = mean[: self.n_real].clone(), deviation[: self.n_real].clone()
         self.flipped = (mean[self.n_real :] < 0.5).to(mean)
-        self.shares = column_moments(self.inward(values), weights)[0][self.n_real :].clone()
+        self.shares = column_moments(self.to_internal(values), weights)[0][self.n_real :].clone()
 
     @torch.no_grad()
     def warm_start(
         self, fitted: "GrassmannModule", columns: list[int], generator: torch.Generator
     ) -> dict[str, Tensor]:
-        """Take the weights of a model whose columns stand at ``columns``, and mark them by name.
+        """Copy the weights of a fitted model, whose columns are now at the positions ``columns``.
 
-        Added columns start near independence, though not at it, where their gradient is zero.
+        Added columns start near independence but not at it, where the gradient is zero. Returns a
+        boolean mask of the copied entries for each parameter and buffer, by name.
         """
-        places = self.order.argsort()[self.order.new_tensor(columns)[fitted.order]]
-        real, binary = places[: fitted.n_real], places[fitted.n_real :] - self.n_real
-        margins = torch.stack([1 - self.shares, self.shares]).log()
+        positions = self.order.argsort()[self.order.new_tensor(columns)[fitted.order]]
+        real, binary = positions[: fitted.n_real], positions[fitted.n_real :] - self.n_real
+        log_proportions = torch.stack([1 - self.shares, self.shares]).log()
         noise = torch.empty_like(self.odds).normal_(0, 0.1 / self.n_binary, generator=generator)
         self.odds.copy_(noise)
-        self.odds.diagonal(0, 1, 2).copy_(margins if self.dominant else margins[0] - margins[1])
-        where: dict[str, tuple] = {
+        log_odds = log_proportions[0] - log_proportions[1]
+        self.odds.diagonal(0, 1, 2).copy_(log_proportions if self.dominant else log_odds)
+        old_indices: dict[str, tuple] = {
             "odds": (slice(None), binary[:, None], binary),
             "cholesky": (real[:, None], real),
             "shift": (binary[:, None], real),
             **dict.fromkeys(("location", "centre", "scale"), (real,)),
             **dict.fromkeys(("flipped", "shares"), (binary,)),
         }
-        is_old = {name: torch.zeros_like(getattr(self, name), dtype=torch.bool) for name in where}
-        for name, index in where.items():
+        is_old = {
+            name: torch.zeros_like(getattr(self, name), dtype=torch.bool) for name in old_indices
+        }
+        for name, index in old_indices.items():
             getattr(self, name)[index], is_old[name][index] = getattr(fitted, name), True
         return is_old
 
-    def inward(self, values: Tensor) -> Tensor:
-        """The table in the units and order of ``GrassmannWeights``."""
+    def to_internal(self, values: Tensor) -> Tensor:
+        """Convert (rows, columns) from the table's coding to the internal one."""
         real, binary = values[:, self.order].split([self.n_real, self.n_binary], 1)
         return torch.cat([(real - self.centre) / self.scale, (binary - self.flipped).abs()], 1)
 
-    def outward(self, inner: Tensor) -> Tensor:
-        real, binary = inner.split([self.n_real, self.n_binary], -1)
+    def from_internal(self, internal: Tensor) -> Tensor:
+        """Convert (..., columns) from the internal coding to the table's."""
+        real, binary = internal.split([self.n_real, self.n_binary], -1)
         joined = torch.cat([self.centre + self.scale * real, (binary - self.flipped).abs()], -1)
         return joined[..., self.order.argsort()]
 
-    def pair(self, odds: Tensor) -> tuple[Tensor, Tensor]:
-        """B and C. A row's scale is apart from its shape, so correlations grow and means stay."""
+    def odds_factors(self, odds: Tensor) -> tuple[Tensor, Tensor]:
+        """B and C, each (..., q, q), from ``odds`` of shape (..., 2 or 1, q, q).
+
+        Each row is normalised to a unit diagonal and multiplied by exp(odds_ii), so that the
+        off-diagonal weights can strengthen the correlations without rescaling the row. In the
+        unconstrained form, C = I.
+        """
         log_scales = odds.diagonal(dim1=-2, dim2=-1)
-        off = odds - torch.diag_embed(log_scales)
+        off_diagonal = odds - torch.diag_embed(log_scales)
         if not self.dominant:
             identity = torch.eye(self.n_binary).to(odds)
-            zeros = ((off + identity) * log_scales.exp()[..., None])[..., 0, :, :]
-            return zeros, identity.expand_as(zeros)
-        pair = torch.stack(dominant_pair(off), -3)
-        pair = pair * (log_scales.exp() / pair.diagonal(dim1=-2, dim2=-1))[..., None]
-        return pair[..., 0, :, :], pair[..., 1, :, :]
+            b = ((off_diagonal + identity) * log_scales.exp()[..., None])[..., 0, :, :]
+            return b, identity.expand_as(b)
+        factors = torch.stack(dominant_pair(off_diagonal), -3)
+        factors = factors * (log_scales.exp() / factors.diagonal(dim1=-2, dim2=-1))[..., None]
+        return factors[..., 0, :, :], factors[..., 1, :, :]
 
-    def inner(
+    def internal_distribution(
         self, weights: GrassmannWeights, flipped: Tensor | None = None
     ) -> Grassmann | MixedGrassmann:
-        """The distribution of ``inward`` rows, with any ``flipped`` columns flipped back."""
-        zeros, ones = self.pair(weights.odds)
-        shares, shift = (
-            self.shares,
-            weights.shift / (self.shares * (1 - self.shares)).sqrt()[:, None],
-        )
+        """The distribution of internal rows, with any ``flipped`` (q,) columns recoded back."""
+        b, c = self.odds_factors(weights.odds)
+        means = self.shares
+        shift = weights.shift / (means * (1 - means)).sqrt()[:, None]
         if flipped is not None:  # recoding a variable exchanges its rows of B and C
             swap = flipped[:, None] > 0
-            zeros, ones = torch.where(swap, ones, zeros), torch.where(swap, zeros, ones)
-            shares, shift = (shares - flipped).abs(), torch.where(swap, -shift, shift)
+            b, c = torch.where(swap, c, b), torch.where(swap, b, c)
+            means, shift = (means - flipped).abs(), torch.where(swap, -shift, shift)
         if not self.n_real:
-            return Grassmann(torch.linalg.solve_ex(zeros + ones, ones, left=False)[0], False)
-
-        diagonal = weights.cholesky.diagonal().exp() + _LEAST_DEVIATION
-        root = weights.cholesky.tril(-1) + diagonal.diag()
-        interaction = torch.cholesky_solve(shift.T, root).T
-        # The rows of B take up the part of the coupling that is linear about the shares.
-        coupling = shift @ interaction.T
-        tilt = coupling @ shares + coupling.diagonal() * (0.5 - shares)
-        odds = torch.linalg.solve_ex(ones, zeros * tilt.exp()[:, None], left=False)[0]
-        return MixedGrassmann(
-            weights.location - shares @ shift, root @ root.T, odds, interaction, False
-        )
+            sigma = torch.linalg.solve_ex(b + c, c, left=False)[0]  # C (B + C)⁻¹
+            return Grassmann(sigma, validate_args=False)
+        return _mixed_distribution(weights, b, c, shift, means)
 
     def distribution(self, standardised: bool = False) -> Grassmann | MixedGrassmann:
-        """In the table's own coding and units, with the real columns first."""
-        found = self.inner(self.weights(), self.flipped)
-        if standardised or isinstance(found, Grassmann):
-            return found
-        loc, matrix = (
-            self.centre + self.scale * found.loc,
-            found.scale_matrix * self.scale.outer(self.scale),
+        """The distribution in the table's coding, with the real columns first.
+
+        They are in the table's units, unless ``standardised``.
+        """
+        standard = self.internal_distribution(self.weights(), self.flipped)
+        if standardised or isinstance(standard, Grassmann):
+            return standard
+        return MixedGrassmann(
+            self.centre + self.scale * standard.loc,
+            standard.scale_matrix * self.scale.outer(self.scale),
+            standard.odds_matrix,
+            standard.interaction / self.scale,
+            validate_args=False,
         )
-        return MixedGrassmann(loc, matrix, found.odds_matrix, found.interaction / self.scale, False)
 
     def forward(self, values: Tensor) -> Tensor:
+        """The same as ``log_prob``."""
         return self.log_prob(values)
 
     def log_jacobian(self, values: Tensor) -> Tensor:
+        """−Σ_j log scale_j over each row's observed real columns, of shape (rows,)."""
         return -(~values[:, self.order[: self.n_real]].isnan()).to(values) @ self.scale.log()
 
     def log_prob(self, values: Tensor) -> Tensor:
-        inner = self.inner(self.weights())
-        parts = [inner.log_prob(part) for part in self._chunks(values)]
-        return torch.cat(parts) + self.log_jacobian(values)
+        """log p(each row's observed cells) in the table's units, of shape (rows,)."""
+        joint = self.internal_distribution(self.weights())
+        return self._map_internal_rows(joint.log_prob, values) + self.log_jacobian(values)
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
-        """The posterior mean of a real cell, and the mode of a binary one."""
-        inner = self.inner(self.weights())
-        means = torch.cat(
-            [
-                inner.given(part).mean
-                if isinstance(inner, Grassmann)
-                else inner.expected_value(part)
-                for part in self._chunks(values)
-            ]
-        )
+        """Fill missing real cells by their conditional mean, and binary ones by their mode."""
+        joint = self.internal_distribution(self.weights())
+        if isinstance(joint, Grassmann):
+            means = self._map_internal_rows(lambda rows: joint.given(rows).mean, values)
+        else:
+            means = self._map_internal_rows(joint.expected_value, values)
         means[:, self.n_real :] = means[:, self.n_real :] >= 0.5
-        return torch.where(values.isnan(), self.outward(means), values)
+        return torch.where(values.isnan(), self.from_internal(means), values)
 
     @torch.no_grad()
     def impute_draws(
         self, values: Tensor, count: int, generator: torch.Generator | None = None
     ) -> Tensor:
-        inner = self.inner(self.weights())
-        draws = [
-            inner.given(part).sample((count,), generator)
-            if isinstance(inner, Grassmann)
-            else inner.sample_missing(part, count, generator)
-            for part in self._chunks(values)
-        ]
-        return torch.where(values.isnan(), self.outward(torch.cat(draws, 1)), values)
+        """Exact joint draws of each row's missing cells, of shape (count, rows, columns)."""
+        joint = self.internal_distribution(self.weights())
+
+        def draw(rows: Tensor) -> Tensor:
+            if isinstance(joint, Grassmann):
+                return joint.given(rows).sample((count,), generator)
+            return joint.sample_missing(rows, count, generator)
+
+        draws = self._map_internal_rows(draw, values, dim=1)
+        return torch.where(values.isnan(), self.from_internal(draws), values)
 
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        return self.outward(self.inner(self.weights()).sample((count,), generator))
+        """Synthetic rows, of shape (count, columns)."""
+        joint = self.internal_distribution(self.weights())
+        return self.from_internal(joint.sample((count,), generator))
 
-    def _chunks(self, values: Tensor) -> Sequence[Tensor]:
-        return self.inward(values).split(max(1, CHUNK_ELEMENTS // values.shape[1] ** 2))
+    def _map_internal_rows(
+        self, function: Callable[[Tensor], Tensor], values: Tensor, dim: int = 0
+    ) -> Tensor:
+        """Apply ``function`` in chunks, as each row needs a (columns, columns) matrix."""
+        return map_rows(function, self.to_internal(values), values.shape[1] ** 2, dim=dim)
+
+
+def _mixed_distribution(
+    weights: GrassmannWeights, b: Tensor, c: Tensor, shift: Tensor, means: Tensor
+) -> MixedGrassmann:
+    """The paper's parameters, from B and C (q, q), ``shift`` = GΣ (q, p) and y's ``means`` m (q,).
+
+    With J = GΣGᵀ and t = Jm + diag(J) ∘ (½ − m),
+
+        μ = location − ΣGᵀm,    Λ − I = diag(exp t) BC⁻¹.
+
+    The factor exp(t) cancels the part of ½ yᵀJy that is linear about m, so a change in G hardly
+    moves the means, which makes the optimisation better conditioned.
+    """
+    diagonal = weights.cholesky.diagonal().exp() + _MIN_DEVIATION
+    cholesky = weights.cholesky.tril(-1) + diagonal.diag()
+    interaction = torch.cholesky_solve(shift.T, cholesky).T
+    coupling = shift @ interaction.T
+    tilt = coupling @ means + coupling.diagonal() * (0.5 - means)
+    odds = torch.linalg.solve_ex(c, b * tilt.exp()[:, None], left=False)[0]
+    loc = weights.location - means @ shift
+    return MixedGrassmann(loc, cholesky @ cholesky.T, odds, interaction, validate_args=False)

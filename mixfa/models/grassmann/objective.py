@@ -1,7 +1,7 @@
-"""The Grassmann likelihood of the distinct rows, and where to start maximising it."""
+"""The Grassmann log-likelihood of a table's distinct rows, and starting points for its fit."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,53 +12,65 @@ from mixfa.distributions.transforms import dominant_pair
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
 from mixfa.models.objective import Batch, Objective
-from mixfa.utils.chunks import CHUNK_ELEMENTS
+from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
 from mixfa_kernels import principal_minors
 
-_SIZE_STEP = 4
+_WIDTH_STEP = 4  # submatrices are padded to a multiple of this, so that few batches cover them
 
 
 class GrassmannObjective(Objective[Batch]):
-    """A point is the module's weights, end to end.
+    """The negative mean log-likelihood, plus a barrier. A point is the flattened weights.
 
-    ``total`` is the weight of all the rows. ``frozen`` marks, by name, what must not change.
+    Parameters
+    ----------
+    model : GrassmannModule
+        Calibrated to the table.
+    total_weight : float
+        The sum of the rows' weights.
+    frozen : mapping of str to Tensor, optional
+        For some of the weights, by name, a boolean mask of the entries that must not change.
     """
 
     history, patience = 100, 30.0
-    fixed: Tensor
+    is_frozen: Tensor
 
     def __init__(
-        self, model: GrassmannModule, total: float, frozen: Mapping[str, Tensor] | None = None
+        self,
+        model: GrassmannModule,
+        total_weight: float,
+        frozen: Mapping[str, Tensor] | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.total, self.frozen = model, total, set(frozen or ())
+        self.model, self.total_weight, self.frozen = model, total_weight, set(frozen or ())
         masks = [
             (frozen or {}).get(name, torch.zeros_like(weight, dtype=torch.bool)).flatten()
             for name, weight in model.weights()._asdict().items()
         ]
-        self.register_buffer("fixed", torch.cat(masks), persistent=False)
+        self.register_buffer("is_frozen", torch.cat(masks), persistent=False)
 
     def unpack(self, points: Tensor) -> GrassmannWeights:
+        """Split (..., parameters) into weights, with frozen entries at their current values."""
         if self.frozen:
-            points = torch.where(self.fixed, self.current_point(), points)
-        own = self.model.weights()
-        parts = zip(own, points.split([w.numel() for w in own], -1), strict=True)
+            points = torch.where(self.is_frozen, self.current_point(), points)
+        current = self.model.weights()
+        parts = zip(current, points.split([w.numel() for w in current], -1), strict=True)
         return GrassmannWeights(
             *(new.reshape(*points.shape[:-1], *old.shape) for old, new in parts)
         )
 
     def current_point(self) -> Tensor:
+        """The model's weights as one vector."""
         return torch.cat([weight.detach().flatten() for weight in self.model.weights()])
 
     def warm_starts(self) -> Tensor:
-        """The model's weights, and the same with weaker couplings.
+        """The current point, and two copies with weaker couplings: (3, parameters).
 
-        From the weights alone, a pair whose correlation must change sign can stick at the boundary.
+        From the current point alone, a correlation that must change sign can stick at the boundary.
         """
         point, odds = self.current_point(), self.model.odds.detach()
         diagonal = torch.diag_embed(odds.diagonal(dim1=-2, dim2=-1))
-        weaker = [(diagonal + share * (odds - diagonal)).flatten() for share in (1.0, 0.3, 0.03)]
+        weaker = [(diagonal + factor * (odds - diagonal)).flatten() for factor in (1.0, 0.3, 0.03)]
         return torch.stack([torch.cat([part, point[odds.numel() :]]) for part in weaker])
 
     @torch.no_grad()
@@ -67,140 +79,162 @@ class GrassmannObjective(Objective[Batch]):
             weight.copy_(value)
 
     def barrier(self, points: Tensor) -> Iterator[Tensor]:
-        """Keeps a free matrix's minors positive, with the weight of one row in all.
+        """Yield the penalty that keeps an unconstrained Λ − I valid; the dominant form needs none.
 
-        It ignores the rows' scales, so the fitted means are still the sample's.
+        It is mean_A log(1 + 1 / m_A) / N, over all principal minors m_A of Λ − I with its rows
+        scaled to a unit diagonal. N is the total weight, so the barrier counts as one row. As it
+        does not depend on the row scales, the fitted means still equal the sample means.
         """
         if not self.model.dominant:
-            matrix, _ = self.model.pair(self.unpack(points).odds)
+            matrix, _ = self.model.odds_factors(self.unpack(points).odds)
             minors = principal_minors(matrix / matrix.diagonal(dim1=-2, dim2=-1)[..., None])
-            yield (minors.log1p() - minors.log()).mean(-1) / self.total
+            yield (minors.log1p() - minors.log()).mean(-1) / self.total_weight
 
     def neighbours(self, point: Tensor) -> Tensor:
-        """The point with one pair's two entries of Σ negated or exchanged, and all a little weaker.
+        """Restarts in which one pair's Σ_ij and Σ_ji are negated, exchanged, or both.
 
-        That keeps the pair's covariance, and so leads over a ridge to other third moments.
+        These moves keep the covariance −Σ_ij Σ_ji and change the third moments, so they can lead to
+        another local optimum. All off-diagonal entries are also shrunk, away from the boundary.
+        The result is (3 × pairs, parameters).
         """
         size = self.model.n_binary
         if self.model.dominant or size < 3 or "odds" in self.frozen:
             return super().neighbours(point)
         odds = self.unpack(point).odds
-        sigma = torch.linalg.inv(sum(self.model.pair(odds)))
+        sigma = torch.linalg.inv(sum(self.model.odds_factors(odds)))
         identity = torch.eye(size, device=point.device).bool()
         first, second = identity[torch.triu_indices(size, size, 1, device=point.device)]
         pair = first[:, :, None] & second[:, None, :]
-        moved = torch.cat(
+        candidates = torch.cat(
             [torch.where(pair | pair.mT, new, sigma) for new in (-sigma, sigma.T, -sigma.T)]
         )
-        flat = _free_weights(
-            torch.linalg.inv(torch.where(identity, moved, 0.8 * moved)) - identity.to(moved)
-        )
+        candidates = torch.where(identity, candidates, 0.8 * candidates)
+        flat = _unconstrained_weights(torch.linalg.inv(candidates) - identity.to(candidates))
         return torch.cat([flat, point[odds.numel() :].expand(len(flat), -1)], 1)
 
     def starts(
         self, values: Tensor, weights: Tensor, count: int, generator: torch.Generator
     ) -> Tensor:
-        """Each pair's covariance, weakened, and split between Σ_ij and Σ_ji with a random sign.
+        """Random starting points from the table's pairwise moments, of shape (count, parameters).
 
-        Independence itself would not do: every correlation's gradient is zero there.
+        Independence is not a usable start, because every correlation's gradient is zero there.
         """
-        p, q, shares = self.model.n_real, self.model.n_binary, self.model.shares
-        rows, totals = merge_equal_rows(self.model.inward(values), weights)
+        p, q, means = self.model.n_real, self.model.n_binary, self.model.shares
+        rows, totals = merge_equal_rows(self.model.to_internal(values), weights)
         moments = PairMoments(p + q, rows)
         moments.add(rows, totals)
         correlation = moments.correlation()[0].nan_to_num()
-        spread = (shares * (1 - shares)).sqrt()
-        covariance = correlation[p:, p:] * spread.outer(spread)
+        deviations = (means * (1 - means)).sqrt()
+        covariance = correlation[p:, p:] * deviations.outer(deviations)
 
-        signs = 2.0 * torch.randint(2, (count, q, q), generator=generator) - 1
-        upper = (signs * covariance.abs().sqrt()).triu(1)
-        off = upper - (upper * covariance.sign()).mT
-        margins = torch.stack([1 - shares, shares])
-        pair = torch.stack([-off, off], 1) / margins[..., None]
-        pair = pair / pair.abs().sum(-1, keepdim=True).clamp_min(1.0)
-        pair = pair + 0.01 / q * torch.empty_like(pair).normal_(generator=generator) * (
-            1 - torch.eye(q)
-        )
-        # Every other start is plain noise, from which the fit picks its own signs.
-        pair[1::2] = (
-            1.5 / q * torch.empty_like(pair[1::2]).normal_(generator=generator) * (1 - torch.eye(q))
-        )
-        rest = torch.cat([rows.new_zeros(p + p * p), 0.5 * correlation[p:, :p].flatten()])
-        odds = (pair + torch.diag_embed(margins.log())).flatten(1)
-        if not self.model.dominant:
-            zeros, ones = dominant_pair(pair)
-            matrix = torch.linalg.solve(ones, zeros, left=False)
-            odds = _free_weights(
-                matrix * (margins[0] / margins[1] / matrix.diagonal(dim1=1, dim2=2))[..., None]
-            )
-        return torch.cat([odds, rest.expand(count, -1)], 1)
+        proportions = torch.stack([1 - means, means])
+        couplings = _initial_couplings(covariance, proportions, count, generator)
+        if self.model.dominant:
+            odds = (couplings + torch.diag_embed(proportions.log())).flatten(1)
+        else:
+            b, c = dominant_pair(couplings)
+            matrix = torch.linalg.solve(c, b, left=False)
+            row_scales = proportions[0] / proportions[1] / matrix.diagonal(dim1=1, dim2=2)
+            odds = _unconstrained_weights(matrix * row_scales[..., None])
+        # The reals start uncorrelated given y, with half of their observed correlations with y.
+        real_part = torch.cat([rows.new_zeros(p + p * p), 0.5 * correlation[p:, :p].flatten()])
+        return torch.cat([odds, real_part.expand(count, -1)], 1)
 
 
-def _free_weights(matrix: Tensor) -> Tensor:
+def _initial_couplings(
+    covariance: Tensor, proportions: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """The off-diagonal entries of B ≈ I − Σ and C ≈ Σ for each start, (count, 2, q, q).
+
+    Even starts split each covariance c_ij into Σ_ij = ±√|c_ij| and Σ_ji = −c_ij / Σ_ij, with a
+    random sign. Rows are divided by their diagonal, the (2, q) ``proportions`` of 0 and 1, and are
+    shrunk to an absolute sum of at most 1. Odd starts are noise, and leave the signs to the fit.
+    """
+    q = len(covariance)
+    signs = 2.0 * torch.randint(2, (count, q, q), generator=generator) - 1
+    upper = (signs * covariance.abs().sqrt()).triu(1)
+    sigma = upper - (upper * covariance.sign()).mT
+    couplings = torch.stack([-sigma, sigma], 1) / proportions[..., None]
+    couplings = couplings / couplings.abs().sum(-1, keepdim=True).clamp_min(1.0)
+
+    def noise(like: Tensor, deviation: float) -> Tensor:
+        return deviation * torch.empty_like(like).normal_(generator=generator) * (1 - torch.eye(q))
+
+    couplings = couplings + noise(couplings, 0.01 / q)
+    couplings[1::2] = noise(couplings[1::2], 1.5 / q)
+    return couplings
+
+
+def _unconstrained_weights(matrix: Tensor) -> Tensor:
+    """Invert ``odds_factors`` in the unconstrained form: Λ − I, (starts, q, q), to (starts, q²)."""
     scales = matrix.diagonal(dim1=1, dim2=2)
     return (matrix / scales[..., None] + torch.diag_embed(scales.log() - 1)).flatten(1)
 
 
-class BinaryObjective(GrassmannObjective[list[tuple[Tensor, Tensor, Tensor]]]):
-    """p(x) = det (Λ − I + diag(missing))[x ≠ 1] / det Λ.
+class _Submatrices(NamedTuple):
+    """A chunk of distinct rows whose principal submatrices are padded to one width."""
 
-    With the commoner level as 1, that matrix is a fraction of Σ's size, and its cost is cubic.
+    columns: Tensor  # (rows, width): the variables that are 0 or missing, then q as padding
+    diagonal: Tensor  # (rows, width): 1 for missing variables and for padding
+    weights: Tensor  # (rows,): they sum to 1 over all chunks
+
+
+class BinaryObjective(GrassmannObjective[list[_Submatrices]]):
+    """The loss for binary columns, from p(x) = det (Λ − I + diag(missing))[x ≠ 1] / det Λ.
+
+    This is the paper's eq. 2, summed over the missing cells. As the more frequent level is coded 1,
+    the submatrix is much smaller than Σ, and a determinant's cost is cubic in its size.
     """
 
-    def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        rows, totals = merge_equal_rows(self.model.inward(values), weights)
-        size, taken = rows.shape[1], rows != 1
-        widths = (-(-taken.sum(1) // _SIZE_STEP) * _SIZE_STEP).clamp(min(_SIZE_STEP, size), size)
+    def prepare(self, values: Tensor, weights: Tensor) -> list[_Submatrices]:
+        rows, totals = merge_equal_rows(self.model.to_internal(values), weights)
+        size, selected = rows.shape[1], rows != 1
+        rounded_up = -(-selected.sum(1) // _WIDTH_STEP) * _WIDTH_STEP
+        widths = rounded_up.clamp(min(_WIDTH_STEP, size), size)
         batch = []
         for width in widths.unique().tolist():
-            for part in (
-                (widths == width).nonzero()[:, 0].split(max(1, CHUNK_ELEMENTS // (4 * width**2)))
-            ):
-                kept, columns = (
-                    x[:, :width] for x in taken[part].sort(dim=1, descending=True, stable=True)
-                )
-                # Spare places read a zero row and column, and get a one on the diagonal.
-                diagonal = (~kept | rows[part].gather(1, columns).isnan()).to(rows)
-                batch.append(
-                    (columns.masked_fill(~kept, size), diagonal, totals[part] / totals.sum())
-                )
+            for chunk in (widths == width).nonzero()[:, 0].split(rows_per_chunk(4 * width**2)):
+                kept, columns = selected[chunk].sort(dim=1, descending=True, stable=True)
+                kept, columns = kept[:, :width], columns[:, :width]
+                # Padding reads a row and column of zeros with a unit diagonal: a factor of 1.
+                diagonal = (~kept | rows[chunk].gather(1, columns).isnan()).to(rows)
+                columns = columns.masked_fill(~kept, size)
+                batch.append(_Submatrices(columns, diagonal, totals[chunk] / totals.sum()))
         return batch
 
-    def forward(
-        self, points: Tensor, batch: list[tuple[Tensor, Tensor, Tensor]]
-    ) -> Iterator[Tensor]:
-        zeros, ones = self.model.pair(self.unpack(points).odds)
-        odds = torch.linalg.solve_ex(ones, zeros, left=False)[0]
+    def forward(self, points: Tensor, batch: list[_Submatrices]) -> Iterator[Tensor]:
+        b, c = self.model.odds_factors(self.unpack(points).odds)
+        odds = torch.linalg.solve_ex(c, b, left=False)[0]
         identity = torch.eye(odds.shape[-1]).to(odds)
         yield from self.barrier(points)
-        yield _log_det(odds + identity) - _WeightedLogMinors.apply(odds, batch)
-
-
-def _log_det(matrix: Tensor) -> Tensor:
-    return torch.linalg.slogdet(matrix).logabsdet
+        log_normaliser = torch.linalg.slogdet(odds + identity).logabsdet
+        yield log_normaliser - _WeightedLogMinors.apply(odds, batch)
 
 
 class _WeightedLogMinors(torch.autograd.Function):
-    """Sums the gradient as it goes, so that memory holds one chunk of small matrices."""
+    """Σ_n w_n log |det M_n|, (starts,), over the submatrices M_n of ``odds``, (starts, q, q).
+
+    The gradient of a term is w_n M_n⁻ᵀ, scattered to the entries that M_n was read from. It is
+    accumulated in the forward pass, so that memory holds only one chunk of submatrices.
+    """
 
     @staticmethod
-    def forward(ctx: Any, odds: Tensor, batch: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+    def forward(ctx: Any, odds: Tensor, batch: list[_Submatrices]) -> Tensor:
         size = odds.shape[-1] + 1
         padded = torch.nn.functional.pad(odds, (0, 1, 0, 1)).flatten(1)
         total, gradient = odds.new_zeros(len(odds)), torch.zeros_like(padded)
-        for columns, diagonal, shares in batch:
-            places = (columns[:, :, None] * size + columns[:, None, :]).flatten()
+        all_starts = torch.arange(len(odds), device=odds.device)
+        for columns, diagonal, weights in batch:
+            entries = (columns[:, :, None] * size + columns[:, None, :]).flatten()
             width = columns.shape[1]
-            for starts in torch.arange(len(odds), device=odds.device).split(
-                max(1, CHUNK_ELEMENTS // len(places))
-            ):
-                minors = padded[starts].index_select(1, places).view(len(starts), -1, width, width)
-                minors.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-                factors, pivots, _ = torch.linalg.lu_factor_ex(minors)
-                total[starts] += factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1) @ shares
-                scaled = torch.diag_embed(shares[:, None].expand(-1, width)).expand_as(minors)
-                transposed = torch.linalg.lu_solve(factors, pivots, scaled).mT.flatten(1)
-                gradient[starts] = gradient[starts].index_add_(1, places, transposed)
+            for starts in all_starts.split(rows_per_chunk(len(entries))):
+                blocks = padded[starts].index_select(1, entries).view(len(starts), -1, width, width)
+                blocks.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+                factors, pivots, _ = torch.linalg.lu_factor_ex(blocks)
+                total[starts] += factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1) @ weights
+                scaled = torch.diag_embed(weights[:, None].expand(-1, width)).expand_as(blocks)
+                block_gradients = torch.linalg.lu_solve(factors, pivots, scaled).mT.flatten(1)
+                gradient[starts] = gradient[starts].index_add_(1, entries, block_gradients)
         ctx.save_for_backward(gradient.view(-1, size, size)[:, :-1, :-1])
         return total
 
@@ -209,27 +243,35 @@ class _WeightedLogMinors(torch.autograd.Function):
         return upstream[:, None, None] * ctx.saved_tensors[0], None
 
 
-class MixedObjective(GrassmannObjective[tuple[list[Completions], Tensor, Tensor]]):
-    def prepare(self, values: Tensor, weights: Tensor) -> tuple[list[Completions], Tensor, Tensor]:
-        rows, totals = merge_equal_rows(self.model.inward(values), weights)
-        log_jacobian = self.model.log_jacobian(self.model.outward(rows)) @ totals / totals.sum()
-        return group_rows(rows, self.model.n_real), totals / totals.sum(), log_jacobian
+class _MixedBatch(NamedTuple):
+    groups: list[Completions]
+    weights: Tensor  # (distinct rows,): they sum to 1
+    log_jacobian: Tensor  # the mean per row, which puts the likelihood in the table's units
 
-    def forward(
-        self, points: Tensor, batch: tuple[list[Completions], Tensor, Tensor]
-    ) -> Iterator[Tensor]:
-        groups, shares, log_jacobian = batch
+
+class MixedObjective(GrassmannObjective[_MixedBatch]):
+    """The loss for real and binary columns: −Σ_n w_n log Σ_y p(x_n, y), over y's completions."""
+
+    def prepare(self, values: Tensor, weights: Tensor) -> _MixedBatch:
+        model = self.model
+        rows, totals = merge_equal_rows(model.to_internal(values), weights)
+        log_jacobian = model.log_jacobian(model.from_internal(rows)) @ totals / totals.sum()
+        return _MixedBatch(group_rows(rows, model.n_real), totals / totals.sum(), log_jacobian)
+
+    def forward(self, points: Tensor, batch: _MixedBatch) -> Iterator[Tensor]:
+        groups, weights, log_jacobian = batch
         yield from self.barrier(points)
         # One start at a time, and for a long table a few groups at a time, to bound memory.
-        step = len(groups) if len(shares) * points.shape[1] <= 8 * CHUNK_ELEMENTS else 2
-        for start, unit in enumerate(torch.eye(len(points), device=points.device).bool()):
+        step = len(groups) if len(weights) * points.shape[1] <= 8 * CHUNK_ELEMENTS else 2
+        for start, is_start in enumerate(torch.eye(len(points), device=points.device).bool()):
             for first in range(0, len(groups), step):
-                inner = self.model.inner(self.unpack(points[start]))
-                assert isinstance(inner, MixedGrassmann)
-                parts = [
-                    inner.log_joint(group)[0].logsumexp(1) @ shares[group.rows]
+                joint = self.model.internal_distribution(self.unpack(points[start]))
+                assert isinstance(joint, MixedGrassmann)
+                log_likelihoods = [
+                    joint.log_joint(group)[0].logsumexp(1) @ weights[group.rows]
                     for group in groups[first : first + step]
                 ]
-                yield torch.where(
-                    unit, -torch.stack(parts).sum() - log_jacobian * (first == 0), 0.0
-                )
+                loss = -torch.stack(log_likelihoods).sum()
+                if first == 0:
+                    loss = loss - log_jacobian
+                yield torch.where(is_start, loss, 0.0)
