@@ -8,9 +8,11 @@ from torchmetrics.retrieval import RetrievalRecall
 def rating_metrics(
     predicted: Tensor, true: Tensor, columns: Tensor, liked_above: float, top: int = 10
 ) -> dict[str, float]:
-    """The mean squared error, and the recall of each column's liked rows among its ``top``.
+    """The mean squared error of held-out ratings, and the mean recall at ``top``.
 
-    A column's candidates are its own held-out rows. One that likes none of them is left out.
+    ``predicted``, ``true`` and ``columns`` are (ratings,), and ``columns`` identifies each rating's
+    user. A user's held-out items are ranked by prediction, and those rated above ``liked_above``
+    are relevant. Users with no relevant item are left out of the recall.
     """
     recall = RetrievalRecall(top_k=top, empty_target_action="skip")
     # torchmetrics takes a score of zero or less to mean that nothing was retrieved.

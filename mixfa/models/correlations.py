@@ -1,10 +1,14 @@
-"""Two-step maximum-likelihood correlations of the Gaussians behind ordered columns.
+"""Two-step maximum-likelihood correlations of the latent Gaussians behind ordered columns.
 
-Thresholds come from the margins of the rows where both columns are seen, and then each correlation
-solves its own score equation.
+For each pair, the thresholds come from the margins of the rows in which both columns are observed.
+The correlation then solves the score equation ∂ log L / ∂ρ = 0, with the thresholds fixed.
+
+References: Olsson (1979), Psychometrika 44, for the polychoric correlation; Olsson, Drasgow and
+Dorans (1982), Psychometrika 47, for the polyserial.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -13,52 +17,65 @@ from torch.special import ndtri
 
 from mixfa.heads.gaussian import column_moments
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices, rows_per_chunk
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 
-_FAR = 30.0
-_EDGE = 1 - 1e-9
-_PRECISION = 1e-9
+_INFINITE_THRESHOLD = 30.0  # stands for ∞, which would give ∞ − ∞ in the scores
+_MAX_CORRELATION = 1 - 1e-9
+_CORRELATION_TOL = 1e-9
+_MAX_SECANT_STEPS = 100
+_MAX_PROJECTIONS = 1000
 
 
 def latent_correlation_matrix(
     values: Tensor, weights: Tensor, levels: Sequence[int], empty_cell: float
 ) -> Tensor:
-    """``levels`` is 0 for a continuous column. A pair that does not vary together gets NaN."""
+    """The Pearson, polyserial and polychoric correlations of a table, (columns, columns).
+
+    ``values`` is (rows, columns) with NaN in missing cells, and ``weights`` is (rows,). ``levels``
+    gives each column's number of levels, or 0 if it is continuous. ``empty_cell`` replaces a zero
+    count in a 2 × 2 table. A pair that never varies in the same rows gets NaN.
+    """
     counts = torch.tensor(levels)
     continuous, ordered = (counts == 0).nonzero()[:, 0], counts.nonzero()[:, 0]
-    mean, spread = column_moments(values[:, continuous], weights)
-    standard = (values[:, continuous] - mean) / spread
+    mean, deviation = column_moments(values[:, continuous], weights)
+    standardised = (values[:, continuous] - mean) / deviation
     matrix = values.new_empty(len(levels), len(levels))
-    matrix[continuous[:, None], continuous] = PairMoments.of(standard, weights).correlation()[0]
+    matrix[continuous[:, None], continuous] = PairMoments.of(standardised, weights).correlation()[0]
     if len(ordered):
         sizes = counts[ordered]
         matrix[ordered[:, None], ordered] = _polychoric(
             values[:, ordered], weights, sizes, empty_cell
         )
-    for column in ordered.tolist() if len(continuous) else []:
-        for part in torch.arange(len(continuous)).split(
-            max(1, LARGE_CHUNK_ELEMENTS // len(values))
-        ):
-            rho = _polyserial(standard[:, part], values[:, column], weights, levels[column])
+    if len(continuous):
+        chunks = torch.arange(len(continuous)).split(
+            rows_per_chunk(len(values), LARGE_CHUNK_ELEMENTS)
+        )
+        for column, part in product(ordered.tolist(), chunks):
+            rho = _polyserial(standardised[:, part], values[:, column], weights, levels[column])
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
     return matrix.fill_diagonal_(1.0)
 
 
 def covariance_to_correlation(covariance: Tensor) -> Tensor:
-    """A variable without variance gets correlations of zero."""
+    """C_ij / √(C_ii C_jj). A variable of zero variance gets correlations of zero."""
     deviations = covariance.diagonal().sqrt().clamp_min(1e-150)
     return covariance / deviations.outer(deviations)
 
 
-def nearest_positive_definite(matrix: Tensor, least: float = 1e-6) -> Tensor:
-    """The nearest correlation matrix with no eigenvalue much under ``least`` (Higham, 2002)."""
+def nearest_positive_definite(matrix: Tensor, min_eigenvalue: float = 1e-6) -> Tensor:
+    """The correlation matrix nearest to a (k, k) ``matrix`` in Frobenius norm. NaN counts as 0.
+
+    It alternates projections onto the matrices with no eigenvalue below ``min_eigenvalue`` and
+    onto those with a unit diagonal, with Dykstra's correction (Higham, 2002, IMA Journal of
+    Numerical Analysis 22). The final rescaling may leave an eigenvalue slightly below the bound.
+    """
     current, correction = matrix.nan_to_num(), torch.zeros_like(matrix)
-    if torch.linalg.eigvalsh(current)[0] >= least:
+    if torch.linalg.eigvalsh(current)[0] >= min_eigenvalue:
         return current
-    for _ in range(1000):
-        strengths, axes = torch.linalg.eigh(current - correction)
-        definite = axes * strengths.clamp_min(least) @ axes.T
+    for _ in range(_MAX_PROJECTIONS):
+        eigenvalues, eigenvectors = torch.linalg.eigh(current - correction)
+        definite = eigenvectors * eigenvalues.clamp_min(min_eigenvalue) @ eigenvectors.T
         correction = definite - (current - correction)
         current = definite.clone().fill_diagonal_(1.0)
         if (definite.diagonal() - 1).abs().max() < 1e-10:
@@ -68,21 +85,35 @@ def nearest_positive_definite(matrix: Tensor, least: float = 1e-6) -> Tensor:
 
 
 class PairMoments:
-    """Sums for Pearson's correlation, each pair on the rows where both are seen."""
+    """Running sums for Pearson correlations, each pair over the rows in which both are observed.
+
+    Parameters
+    ----------
+    size : int
+        The number of columns.
+    like : Tensor
+        Gives the dtype and device.
+
+    Attributes
+    ----------
+    total, sums, squares, products : Tensor of shape (size, size)
+        Entry (a, b) holds Σw, Σw x_a, Σw x_a² and Σw x_a x_b over the rows that have both a and b.
+    """
 
     def __init__(self, size: int, like: Tensor) -> None:
         self.total, self.sums, self.squares, self.products = like.new_zeros(4, size, size)
 
     @classmethod
     def of(cls, values: Tensor, weights: Tensor) -> "PairMoments":
-        """The sums over (rows, columns) ``values``, with NaN in gaps."""
+        """The sums over (rows, columns) ``values``, with NaN in missing cells."""
         moments = cls(values.shape[1], values)
         for rows in row_slices(len(values), values.shape[1], LARGE_CHUNK_ELEMENTS):
             moments.add(values[rows], weights[rows])
         return moments
 
     def add(self, values: Tensor, weights: Tensor) -> None:
-        if not values.sum().isnan():  # without gaps all pairs share their rows
+        """Accumulate (rows, columns) ``values`` with (rows,) ``weights``."""
+        if not values.sum().isnan():  # without missing cells, all pairs use the same rows
             weighted = values.T * weights
             self.total += weights.sum()
             self.sums += weighted.sum(1, keepdim=True)
@@ -90,48 +121,69 @@ class PairMoments:
             self.squares += products.diagonal()[:, None]
             self.products += products
             return
-        seen, values = (~values.isnan()).to(values), values.nan_to_num()
-        weighted = seen * weights[:, None]
-        self.total += seen.T @ weighted
+        observed, values = (~values.isnan()).to(values), values.nan_to_num()
+        weighted = observed * weights[:, None]
+        self.total += observed.T @ weighted
         self.sums += values.T @ weighted
         self.squares += values.square().T @ weighted
         self.products += (values.T * weights) @ values
 
     def means_and_deviations(self) -> tuple[Tensor, Tensor]:
-        """Cell (a, b) is of column a, on the rows that have b. A constant's deviation is NaN."""
+        """Column a's mean and standard deviation over the rows that also have b, at entry (a, b).
+
+        The deviation of a constant is NaN.
+        """
         mean = self.sums / self.total
         variance = self.squares / self.total - mean**2
         return mean, torch.where(variance > 1e-12, variance, torch.nan).sqrt()
 
     def correlation(self) -> tuple[Tensor, Tensor]:
-        """With each column's standard deviation. Columns must be of about unit scale."""
-        mean, spread = self.means_and_deviations()
-        correlation = (self.products / self.total - mean * mean.T) / (spread * spread.T)
-        return correlation.clamp(-1, 1), spread.diagonal()
+        """The (size, size) correlations, and the columns' (size,) standard deviations.
+
+        The columns must be of about unit scale, as the variances come from uncentred sums.
+        """
+        mean, deviation = self.means_and_deviations()
+        correlation = (self.products / self.total - mean * mean.T) / (deviation * deviation.T)
+        return correlation.clamp(-1, 1), deviation.diagonal()
 
 
 def _thresholds(margin: Tensor) -> Tensor:
-    """From -_FAR to _FAR along the last axis, which is one longer than the margin's."""
-    reached = pad(margin.cumsum(-1), (1, 0))
-    return ndtri(reached / reached[..., -1:]).nan_to_num(0.0, _FAR, -_FAR)
+    """τ_k = Φ⁻¹(P(level < k)), (..., levels + 1), from the counts ``margin``, (..., levels)."""
+    cumulative = pad(margin.cumsum(-1), (1, 0))
+    return ndtri(cumulative / cumulative[..., -1:]).nan_to_num(
+        0.0, _INFINITE_THRESHOLD, -_INFINITE_THRESHOLD
+    )
+
+
+def _cross_tabulate(codes: Tensor, weights: Tensor, starts: Tensor, n_levels: int) -> Tensor:
+    """All pairs' weighted contingency tables at once: ZᵀWZ, for the one-hot coding Z of ``codes``.
+
+    Column j's levels begin at ``starts[j]``. The result is (n_levels + 1, n_levels + 1), and its
+    last row and column collect the missing cells.
+    """
+    counts = codes.new_zeros(n_levels + 1, n_levels + 1)
+    for rows in torch.arange(len(codes)).split(rows_per_chunk(n_levels, LARGE_CHUNK_ELEMENTS)):
+        slots = (codes[rows] + starts).nan_to_num(n_levels).long()
+        one_hot = codes.new_zeros(len(rows), n_levels + 1).scatter_(1, slots, 1.0)
+        counts += (one_hot.T * weights[rows]) @ one_hot
+    return counts
 
 
 def _polychoric(codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float) -> Tensor:
-    starts, total = sizes.cumsum(0) - sizes, int(sizes.sum())
-    crossed = codes.new_zeros(total + 1, total + 1)
-    for rows in torch.arange(len(codes)).split(max(1, LARGE_CHUNK_ELEMENTS // total)):
-        slots = (codes[rows] + starts).nan_to_num(total).long()
-        taken = codes.new_zeros(len(rows), total + 1).scatter_(1, slots, 1.0)
-        crossed += (taken.T * weights[rows]) @ taken
+    """The correlations of (rows, k) ordered columns with (k,) ``sizes``: (k, k), zero diagonal.
 
+    Pairs whose contingency tables have the same shape are solved together.
+    """
+    starts = sizes.cumsum(0) - sizes
+    counts = _cross_tabulate(codes, weights, starts, int(sizes.sum()))
     matrix = codes.new_zeros(len(sizes), len(sizes))
     first, second = torch.triu_indices(len(sizes), len(sizes), 1)
     shapes = torch.stack([sizes[first], sizes[second]], 1)
     for height, width in shapes.unique(dim=0).tolist():
-        alike = (shapes == shapes.new_tensor([height, width])).all(1).nonzero()[:, 0]
-        for pairs in alike.split(max(1, LARGE_CHUNK_ELEMENTS // (8 * height * width))):
-            down = starts[first[pairs], None, None] + torch.arange(height)[:, None]
-            tables = crossed[down, starts[second[pairs], None, None] + torch.arange(width)]
+        same_shape = (shapes == shapes.new_tensor([height, width])).all(1).nonzero()[:, 0]
+        for pairs in same_shape.split(rows_per_chunk(8 * height * width, LARGE_CHUNK_ELEMENTS)):
+            row_slots = starts[first[pairs], None, None] + torch.arange(height)[:, None]
+            tables = counts[row_slots, starts[second[pairs], None, None] + torch.arange(width)]
             varies = ((tables.sum(1) > 0).sum(1) > 1) & ((tables.sum(2) > 0).sum(1) > 1)
             if height == width == 2:
                 rho = tetrachoric(tables.masked_fill(tables == 0, empty_cell))
@@ -142,10 +194,20 @@ def _polychoric(codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float
 
 
 def _table_correlations(tables: Tensor) -> Tensor:
-    down, across = _thresholds(tables.sum(2))[:, :, None], _thresholds(tables.sum(1))[:, None, :]
-    # Each cell is mirrored to the side where the CDF is small, so that its mass keeps its digits.
+    """The polychoric correlations, (pairs,), of contingency tables n, (pairs, height, width).
+
+    A cell's probability π_ab is the double difference of Φ₂(·, ·; ρ) over its four corners. Since
+    ∂Φ₂/∂ρ is the density φ₂, the score is Σ_ab n_ab (the double difference of φ₂) / π_ab. The
+    factor 1 / 2π is dropped, as it does not move the root.
+    """
+    row_thresholds = _thresholds(tables.sum(2))[:, :, None]
+    column_thresholds = _thresholds(tables.sum(1))[:, None, :]
+    # Each cell is reflected to the side where the CDF is small, to avoid cancellation in its mass.
     corners, signs = [], []
-    for low, high in ((down[:, :-1], down[:, 1:]), (across[..., :-1], across[..., 1:])):
+    for low, high in (
+        (row_thresholds[:, :-1], row_thresholds[:, 1:]),
+        (column_thresholds[..., :-1], column_thresholds[..., 1:]),
+    ):
         mirrored = low + high > 0
         corners.append(torch.where(mirrored, -torch.stack([high, low]), torch.stack([low, high])))
         signs.append(torch.where(mirrored, -1.0, 1.0))
@@ -155,59 +217,74 @@ def _table_correlations(tables: Tensor) -> Tensor:
         x, y, r = h[:, :, active], k[:, :, active], rho[:, None, None] * sign[active]
         variance = (1 - r) * (1 + r)
         density = (-0.5 * (x * x + (y - r * x) ** 2 / variance)).exp() / variance.sqrt()
-        mass, slope = (
+        mass, derivative = (
             f.diff(dim=0).diff(dim=1)[0, 0] for f in (bivariate_normal_cdf(x, y, r), density)
         )
-        # A cell that is filled but whose mass has underflowed pulls the correlation back to zero.
-        ratio = torch.where(mass > 1e-280, sign[active] * slope / mass, -1e6 * rho[:, None, None])
+        # Where an observed cell's mass underflows, |ρ| is too large: point the score at zero.
+        ratio = torch.where(
+            mass > 1e-280, sign[active] * derivative / mass, -1e6 * rho[:, None, None]
+        )
         return (tables[active] * ratio).sum((1, 2))
 
-    return _solve(score, len(tables), tables)
+    return _solve_score_equations(score, len(tables), tables)
 
 
-def _polyserial(standard: Tensor, codes: Tensor, weights: Tensor, count: int) -> Tensor:
-    both = ~standard.isnan() & ~codes.isnan()[:, None]
-    shares, level = both * weights[:, None], codes.nan_to_num().long()
-    mean, spread = column_moments(standard.masked_fill(~both, torch.nan), weights)
-    x = ((standard - mean) / spread).nan_to_num(0.0, 0.0, 0.0).T
-    margin = shares.new_zeros(count, len(x)).index_add_(0, level, shares).T
-    edges, shares = _thresholds(margin), shares.T
-    lows, highs = edges[:, level], edges[:, level + 1]
+def _polyserial(standardised: Tensor, codes: Tensor, weights: Tensor, n_levels: int) -> Tensor:
+    """The correlations, (k,), of (rows, k) continuous columns x with one (rows,) ordered column.
+
+    A row whose level lies between thresholds τ₀ and τ₁ has likelihood Φ(z₁) − Φ(z₀), where
+    z = (τ − ρx) / √(1 − ρ²). Up to the positive factor (1 − ρ²)^(−3/2), its score is
+
+        (φ(z₁) (ρτ₁ − x) − φ(z₀) (ρτ₀ − x)) / (Φ(z₁) − Φ(z₀)).
+    """
+    both = ~standardised.isnan() & ~codes.isnan()[:, None]
+    pair_weights, level = both * weights[:, None], codes.nan_to_num().long()
+    mean, deviation = column_moments(standardised.masked_fill(~both, torch.nan), weights)
+    x = ((standardised - mean) / deviation).nan_to_num(0.0, 0.0, 0.0).T
+    margin = pair_weights.new_zeros(n_levels, len(x)).index_add_(0, level, pair_weights).T
+    thresholds, pair_weights = _thresholds(margin), pair_weights.T
+    lows, highs = thresholds[:, level], thresholds[:, level + 1]
 
     def score(rho: Tensor, active: Tensor) -> Tensor:
-        rho, own = rho[:, None], x[active]
+        rho, active_x = rho[:, None], x[active]
         root = ((1 - rho) * (1 + rho)).sqrt()
-        low, high = ((edge[active] - rho * own) / root for edge in (lows, highs))
+        low, high = ((edge[active] - rho * active_x) / root for edge in (lows, highs))
         log_mass = log_interval_mass(low, high) + 0.5 * LOG_2PI
-        pulls = (-0.5 * high**2 - log_mass).exp() * (rho * highs[active] - own)
-        pulls -= (-0.5 * low**2 - log_mass).exp() * (rho * lows[active] - own)
-        return torch.where(shares[active] > 0, shares[active] * pulls, 0.0).sum(1)
+        row_scores = (-0.5 * high**2 - log_mass).exp() * (rho * highs[active] - active_x)
+        row_scores -= (-0.5 * low**2 - log_mass).exp() * (rho * lows[active] - active_x)
+        return torch.where(pair_weights[active] > 0, pair_weights[active] * row_scores, 0.0).sum(1)
 
-    varies = (spread > 1e-9) & ((margin > 0).sum(1) > 1)
-    return _solve(score, len(x), x).masked_fill(~varies, torch.nan)
+    varies = (deviation > 1e-9) & ((margin > 0).sum(1) > 1)
+    return _solve_score_equations(score, len(x), x).masked_fill(~varies, torch.nan)
 
 
-def _solve(score: Callable[[Tensor, Tensor], Tensor], count: int, like: Tensor) -> Tensor:
-    """Where each score falls through zero: secant steps in atanh ρ, inside a shrinking bracket."""
-    reach = float(like.new_tensor(_EDGE).atanh())
-    low, high = like.new_full((count,), -reach), like.new_full((count,), reach)
+def _solve_score_equations(
+    score: Callable[[Tensor, Tensor], Tensor], count: int, like: Tensor
+) -> Tensor:
+    """The ρ at which each of ``count`` scores crosses zero from above, of shape (count,).
+
+    ``score(rho, active)`` evaluates the problems that have not converged. The steps are secant
+    steps in atanh ρ, with bisection whenever one would leave the bracket.
+    """
+    bound = float(like.new_tensor(_MAX_CORRELATION).atanh())
+    low, high = like.new_full((count,), -bound), like.new_full((count,), bound)
     point, active = like.new_zeros(count), torch.arange(count)
-    before, value_before = like.new_full((2, count), torch.nan)
-    for _ in range(100):
-        here = point[active]
-        value = score(here.tanh(), active).nan_to_num()
+    previous, previous_value = like.new_full((2, count), torch.nan)
+    for _ in range(_MAX_SECANT_STEPS):
+        current = point[active]
+        value = score(current.tanh(), active).nan_to_num()
         # A score of exactly zero away from the start is a likelihood that has levelled off at ±1.
-        rising = torch.where(value == 0, here > 0, value > 0)
+        rising = torch.where(value == 0, current > 0, value > 0)
         low[active], high[active] = (
-            here.where(rising, low[active]),
-            here.where(~rising, high[active]),
+            current.where(rising, low[active]),
+            current.where(~rising, high[active]),
         )
-        secant = here - value * (here - before[active]) / (value - value_before[active])
+        secant = current - value * (current - previous[active]) / (value - previous_value[active])
         inside = (secant > low[active]) & (secant < high[active]) & (value != 0)
-        step = torch.where(inside, secant, (low[active] + high[active]) / 2) - here
-        step = step.clamp(-0.5, 0.5).masked_fill((value == 0) & (here == 0), 0.0)
-        before[active], value_before[active], point[active] = here, value, here + step
-        active = active[((here + step).tanh() - here.tanh()).abs() > _PRECISION]
+        step = torch.where(inside, secant, (low[active] + high[active]) / 2) - current
+        step = step.clamp(-0.5, 0.5).masked_fill((value == 0) & (current == 0), 0.0)
+        previous[active], previous_value[active], point[active] = current, value, current + step
+        active = active[((current + step).tanh() - current.tanh()).abs() > _CORRELATION_TOL]
         if not len(active):
             break
     return point.tanh()

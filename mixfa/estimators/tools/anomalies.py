@@ -14,28 +14,48 @@ from mixfa.data.frames import Table, as_frame
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, make_generator
 from mixfa.estimators.core.base import TableEstimator
-from mixfa.estimators.core.rows import TrainerArguments
+from mixfa.estimators.core.rows import TrainerArguments, split_rows
 
-_TYPICAL_ROWS = 256
-_MOST_CELLS = 5
+_N_BASELINE_ROWS = 256
+_MAX_EXPLAINED_CELLS = 5
 
 
 class AnomalyDetector(OutlierMixin, BaseEstimator):
-    """A threshold on any estimator's ``score_samples``, set on rows that its fit never saw.
+    """Flag rows that a model finds unlikely, with a controlled false positive rate.
 
-    Of new rows like those, a share ``level`` at most is flagged, on average (split conformal
-    prediction). A row's score is its log-probability less what each of its observed cells
-    typically adds, so that rows with different gaps compare, whatever the columns' units.
+    The threshold is calibrated on rows that the fit never saw (split conformal prediction). Of new
+    rows that are exchangeable with those, the expected proportion flagged is at most ``level``.
+
+    A row's score is log p(x_O) − Σ_{j∈O} b_j, where O is its observed cells and the baseline b_j is
+    the model's expectation of log p(x_j | the other cells). Subtracting the baselines makes rows
+    with different missing cells comparable, and removes the effect of the columns' units.
 
     Parameters
     ----------
-    model : a mixfa estimator
-    level : float
-    holdout : float
-        The share of the table that sets the threshold. A copy of the model is fitted on the rest.
-    prefit : bool
-        The model is fitted already, and the whole table is new to it.
-    random_state : int, NumPy generator or None
+    model : estimator
+        Any mixfa estimator of a table that has ``score_samples``.
+    level : float, default=0.05
+        The bound on the false positive rate.
+    holdout : float, default=0.2
+        The proportion of the rows that calibrates the threshold. A clone of the model is fitted on
+        the rest.
+    prefit : bool, default=False
+        Use ``model`` as it is, and calibrate on the whole table, which must be new to the model.
+    random_state : int or NumPy generator, optional
+        Seeds the split, and the draws that estimate the baselines.
+
+    Attributes
+    ----------
+    model_ : estimator
+        The fitted model.
+    reference_scores_ : ndarray of shape (held-out rows,)
+        The scores of the n held-out rows, in increasing order.
+    threshold_ : float
+        The ⌊level (n + 1)⌋-th smallest of those. A row is flagged if its score is lower.
+
+    References
+    ----------
+    Vovk, Gammerman and Shafer (2005), "Algorithmic Learning in a Random World", Springer.
 
     Examples
     --------
@@ -63,100 +83,193 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Table, y: Any = None, trainer: TrainerArguments = None) -> Self:
-        if not isinstance(self.model, TableEstimator):
-            raise DataError(
-                f"model must be a mixfa estimator with score_samples, not {self.model!r}."
-            )
-        for name, share in (("level", self.level), ("holdout", self.holdout)):
-            if not isinstance(share, Real) or not 0 < share < 1:
-                raise DataError(f"{name} must be a share between 0 and 1, not {share!r}.")
-        check_choice("prefit", self.prefit, (False, True))
+        """Fit a clone of the model, unless ``prefit``, and calibrate the threshold.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Rows that are mostly normal. At least 1 / ``level`` − 1 of them must be held out.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, passed on to the model's ``fit``.
+
+        Returns
+        -------
+        AnomalyDetector
+            The fitted detector.
+        """
+        self._check_arguments()
         generator = make_generator(self.random_state)
         frame = self.model._frame(X) if self.prefit else as_frame(X)
-        order = torch.randperm(len(frame), generator=generator).numpy()
-        count = len(frame) if self.prefit else round(self.holdout * len(frame))
-        rank = int(self.level * (count + 1) + 1e-9)
+        n_held_out = len(frame) if self.prefit else round(self.holdout * len(frame))
+        held_out, training = split_rows(len(frame), n_held_out, generator)
+        rank = int(self.level * (n_held_out + 1) + 1e-9)  # ⌊level (n + 1)⌋, safe from rounding
         if not rank:
             raise DataError(
                 f"level={self.level} needs {int(np.ceil(1 / self.level)) - 1} held-out rows or "
-                f"more, and there are {count}. Raise level or holdout, or pass more rows."
+                f"more, and there are {n_held_out}. Raise level or holdout, or pass more rows."
             )
         model = self.model
         if not self.prefit:
-            model = clone(model).fit(frame.iloc[order[count:]], trainer=trainer)
+            model = clone(model).fit(frame.iloc[training.numpy()], trainer=trainer)
         self.model_ = model
-        # From the model's own draws, so that the held-out rows stay exchangeable with new ones.
-        drawn = model.module_.sample(_TYPICAL_ROWS, model._generator(generator.initial_seed()))
-        self._typical = drawn.new_zeros(drawn.shape[1])
-        self._typical = -self._surprises(drawn).mean(0).nan_to_num(0.0, 0.0, 0.0)
-        self.reference_scores_ = np.sort(self.score_samples(frame.iloc[order[:count]]))
+        self._estimate_cell_baselines(generator.initial_seed())
+        self.reference_scores_ = np.sort(self.score_samples(frame.iloc[held_out.numpy()]))
         self.threshold_ = float(self.reference_scores_[rank - 1])
         return self
 
     def score_samples(self, X: Table) -> np.ndarray:
-        """Near zero for a typical row, and far below for an odd one, in nats."""
+        """Score each row: its log-probability minus the baselines of its observed cells.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table with the fitted columns.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            In nats. The lower the score, the more anomalous the row.
+        """
         check_is_fitted(self)
         return self._scores(self.model_.encode(X)).numpy(force=True)
 
     def decision_function(self, X: Table) -> np.ndarray:
-        """Negative for a flagged row."""
+        """Compute each row's score minus ``threshold_``.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table with the fitted columns.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            Negative for a flagged row.
+        """
         return self.score_samples(X) - self.threshold_
 
     def predict(self, X: Table) -> np.ndarray:
-        """−1 for a flagged row and 1 for the rest, as in scikit-learn."""
+        """Label each row as an anomaly or not.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table with the fitted columns.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            −1 for a flagged row and 1 for the rest, as in scikit-learn.
+        """
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def p_values(self, X: Table) -> np.ndarray:
-        """The share of held-out rows that are as unlikely as each row, itself included."""
+        """Compute conformal p-values, (1 + k) / (1 + n).
+
+        Here k of the n held-out rows score no higher than the row does.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table with the fitted columns.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            A row is flagged when its p-value is at most ``level``.
+        """
         scores = self.score_samples(X)
         below = np.searchsorted(self.reference_scores_, scores, "right")
         return (below + 1) / (len(self.reference_scores_) + 1)
 
     def explain(self, X: Table) -> pd.DataFrame:
-        """The cells behind each flagged row, one a line, under the row's own index label.
+        """List the cells that make each flagged row anomalous.
 
-        The most surprising cell, given the others, is blanked until the row is no longer flagged,
-        or five are. ``surprise`` is in nats, and ``expected`` is what the remaining cells predict.
+        A row's most surprising cell, given its others, is masked repeatedly, until the row is no
+        longer flagged or five cells are masked.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table with the fitted columns.
+
+        Returns
+        -------
+        DataFrame
+            One line per masked cell, under its row's index label: the ``column``, its ``value``,
+            the value ``expected`` from the remaining cells, and the ``surprise``, which is the rise
+            in the row's score, in nats, when the cell is masked.
         """
         check_is_fitted(self)
         model, frame = self.model_, self.model_._frame(X)
         values, columns = model.encode(frame), model._fit.encoding.modelled
         flagged = (self._scores(values) < self.threshold_).nonzero()[:, 0]
-        values, active = values[flagged], torch.arange(len(flagged), device=values.device)
-        blamed: list[tuple[int, int, float]] = []
-        for _ in range(_MOST_CELLS):
+        cells, masked = self._mask_surprising_cells(values[flagged])
+        expected = model._fit.encoding.decode(model.module_.impute(masked))
+        records = []
+        for row, column, surprise in cells:
+            name = columns[column].name
+            value = frame[name].iloc[int(flagged[row])]
+            records.append((name, value, expected[name].iloc[row], surprise))
+        index = frame.index[[int(flagged[row]) for row, _, _ in cells]]
+        return pd.DataFrame(records, index, ["column", "value", "expected", "surprise"])
+
+    def _check_arguments(self) -> None:
+        if not isinstance(self.model, TableEstimator):
+            raise DataError(
+                f"model must be a mixfa estimator with score_samples, not {self.model!r}."
+            )
+        for name, value in (("level", self.level), ("holdout", self.holdout)):
+            if not isinstance(value, Real) or not 0 < value < 1:
+                raise DataError(f"{name} must be a proportion between 0 and 1, not {value!r}.")
+        check_choice("prefit", self.prefit, (False, True))
+
+    def _estimate_cell_baselines(self, seed: int) -> None:
+        """Set b_j = E[log p(x_j | x_−j)] for each column, by Monte Carlo.
+
+        The rows are drawn from the model, so that held-out rows stay exchangeable with new ones.
+        """
+        draws = self.model_.module_.sample(_N_BASELINE_ROWS, self.model_._generator(seed))
+        # With baselines of zero, a cell's surprise is −log p(x_j | x_−j).
+        self._cell_baselines = draws.new_zeros(draws.shape[1])
+        self._cell_baselines = -self._surprises(draws).mean(0).nan_to_num(0.0, 0.0, 0.0)
+
+    def _mask_surprising_cells(self, values: Tensor) -> tuple[list[tuple[int, int, float]], Tensor]:
+        """Greedily mask each row's most surprising cell until the row is no longer flagged.
+
+        Returns (row, column, surprise) for each masked cell, sorted by row, and the masked values.
+        """
+        values, active = values.clone(), torch.arange(len(values), device=values.device)
+        cells: list[tuple[int, int, float]] = []
+        for _ in range(_MAX_EXPLAINED_CELLS):
             surprises = self._surprises(values[active]).nan_to_num(-torch.inf, neginf=-torch.inf)
             surprise, worst = surprises.max(1)
-            active, surprise, worst = (
-                part[surprise > -torch.inf] for part in (active, surprise, worst)
-            )
-            blamed += zip(active.tolist(), worst.tolist(), surprise.tolist(), strict=True)
+            maskable = surprise > -torch.inf
+            active, surprise, worst = active[maskable], surprise[maskable], worst[maskable]
+            cells += zip(active.tolist(), worst.tolist(), surprise.tolist(), strict=True)
             values[active, worst] = torch.nan
             active = active[self._scores(values[active]) < self.threshold_]
             if not len(active):
                 break
-        blamed.sort(key=lambda cell: cell[0])
-        expected = model._fit.encoding.decode(model.module_.impute(values))
-        lines = []
-        for row, column, surprise_of_cell in blamed:
-            name = columns[column].name
-            given, guess = frame[name].iloc[int(flagged[row])], expected[name].iloc[row]
-            lines.append((name, given, guess, surprise_of_cell))
-        index = frame.index[[int(flagged[row]) for row, _, _ in blamed]]
-        return pd.DataFrame(lines, index, ["column", "value", "expected", "surprise"])
+        return sorted(cells, key=lambda cell: cell[0]), values
 
     @torch.no_grad()
     def _scores(self, values: Tensor) -> Tensor:
-        return self.model_.module_.log_prob(values) - (~values.isnan()).to(values) @ self._typical
+        return (
+            self.model_.module_.log_prob(values)
+            - (~values.isnan()).to(values) @ self._cell_baselines
+        )
 
     def _surprises(self, values: Tensor) -> Tensor:
-        """How much each row's score rises without each cell; NaN for one that cannot be blanked."""
-        surprises, whole = torch.full_like(values, torch.nan), self._scores(values)
-        for place, column in enumerate(self.model_._fit.encoding.modelled):
-            rows = ~values[:, place].isnan()
-            if column.kind != "segment" and rows.any():  # a segment is given, not modelled
-                blanked = values[rows].index_fill(
-                    1, rows.new_tensor([place], dtype=torch.long), torch.nan
+        """The rise in score from masking each cell, (rows, columns); NaN if it cannot be masked."""
+        surprises, scores = torch.full_like(values, torch.nan), self._scores(values)
+        for position, column in enumerate(self.model_._fit.encoding.modelled):
+            rows = ~values[:, position].isnan()
+            if column.kind != "segment" and rows.any():  # segments are conditioned on
+                masked = values[rows].index_fill(
+                    1, rows.new_tensor([position], dtype=torch.long), torch.nan
                 )
-                surprises[rows, place] = self._scores(blanked) - whole[rows]
+                surprises[rows, position] = self._scores(masked) - scores[rows]
         return surprises

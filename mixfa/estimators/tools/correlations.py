@@ -18,7 +18,7 @@ from mixfa.models.correlations import latent_correlation_matrix, nearest_positiv
 def ordered_columns(
     table: Table, types: Mapping[Hashable, Any] | None, sample_weight: Any
 ) -> tuple[tuple[Column, ...], Tensor, Tensor]:
-    """The columns that can be correlated, their encoded values, and the rows' weights."""
+    """The columns that can be correlated, their (rows, columns) values, and the (rows,) weights."""
     frame, weights = weighted_rows(as_frame(table), sample_weight)
     columns = TableEncoding.learn(frame, types).modelled
     unordered = [column.name for column in columns if not column.is_ordered]
@@ -39,24 +39,41 @@ def latent_correlations(
     positive_definite: bool = False,
     empty_cell: float = 0.5,
 ) -> pd.DataFrame:
-    """The correlations of the Gaussians behind the columns, each pair on the rows that have both.
+    """Estimate the correlations of the latent Gaussians behind a table's columns.
 
     Two binary columns get the tetrachoric correlation, other ordered pairs the polychoric, an
-    ordered and a numeric column the polyserial, and two numeric columns Pearson's. Categorical
-    columns have no order, and are set aside.
+    ordered and a numeric column the polyserial, and two numeric columns Pearson's. Each pair uses
+    the rows that have both cells. Categorical columns have no order, and are left out with a
+    warning.
 
     Parameters
     ----------
     table : DataFrame or array
+        The data, which may have missing cells.
     types : dict, optional
-        As for the estimators. Other columns are inferred.
+        Maps a column to its type, as for the estimators. Other columns are inferred.
     sample_weight : array of shape (rows,), optional
-        Frequencies.
-    positive_definite : bool
-        Return the nearest positive definite correlation matrix, which pairwise estimates need
-        not be.
-    empty_cell : float
-        What an empty cell of a 2 × 2 table counts as. With 0 such a table gives ±1.
+        Frequency weights: a weight of 2 counts as the row twice.
+    positive_definite : bool, default=False
+        Return the nearest positive definite correlation matrix. A matrix of pairwise estimates need
+        not be positive definite.
+    empty_cell : float, default=0.5
+        The count that replaces an empty cell of a 2 × 2 table. With 0, such a table gives ±1.
+
+    Returns
+    -------
+    DataFrame of shape (columns, columns)
+        The correlations. A pair that never varies in the same rows is NaN, with a warning.
+
+    References
+    ----------
+    Olsson (1979), "Maximum likelihood estimation of the polychoric correlation coefficient",
+    Psychometrika 44.
+
+    Olsson, Drasgow and Dorans (1982), "The polyserial correlation coefficient", Psychometrika 47.
+
+    Higham (2002), "Computing the nearest correlation matrix: a problem from finance", IMA Journal
+    of Numerical Analysis 22.
 
     Examples
     --------
