@@ -35,11 +35,18 @@ def public_members(cls):
             yield name
 
 
+def documented_path(cls, member):
+    """An override without a docstring inherits one, so it is that one which must be complete."""
+    owners = [base for base in cls.__mro__ if member in vars(base)]
+    owner = next((base for base in owners if getattr(base, member).__doc__), owners[0])
+    return f"{owner.__module__}.{owner.__qualname__}.{member}"
+
+
 @pytest.mark.parametrize("name", EXPORTS)
 def test_a_public_name_is_fully_documented(name):
     export, problems = EXPORTS[name], []
     members = public_members(export) if inspect.isclass(export) else []
-    for path in (name, *(f"{name}.{member}" for member in members)):
+    for path in (name, *(documented_path(export, member) for member in members)):
         problems += [f"{path}: {text}" for code, text in validate(path)["errors"] if code in CHECKS]
     assert problems == []
 

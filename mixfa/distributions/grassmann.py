@@ -46,9 +46,9 @@ def _pivot_transform(sigma: Tensor, value: Tensor) -> Tensor:
 class Grassmann(Distribution):
     """The Grassmann distribution of q correlated binary variables.
 
-    p(x) = |det(Σ − diag(1 − x))|, for x in {0, 1}^q. As for a Gaussian, the moments, marginals and
-    conditionals have closed forms: the mean of x_i is Σ_ii, and the covariance of x_i and x_j is
-    −Σ_ij Σ_ji. Σ is identified only up to transposition and D⁻¹ΣD for a diagonal D, so compare
+    ``p(x) = |det(Σ − diag(1 − x))|``, for x in {0, 1}^q. As for a Gaussian, the moments, marginals
+    and conditionals have closed forms: the mean of x_i is Σ_ii, and the covariance of x_i and x_j
+    is −Σ_ij Σ_ji. Σ is identified only up to transposition and D⁻¹ΣD for a diagonal D, so compare
     probabilities, moments or ``canonical`` forms.
 
     Parameters
@@ -89,7 +89,7 @@ class Grassmann(Distribution):
         """Find the distribution of highest entropy with these means and Pearson correlations.
 
         The search is local, from several starts. Beyond 12 variables the entropy is too expensive
-        to maximise, and each pair gets |Σ_ij| = |Σ_ji|.
+        to maximise, and each pair gets ``|Σ_ij| = |Σ_ji|``.
 
         Parameters
         ----------
@@ -159,7 +159,7 @@ class Grassmann(Distribution):
         return correlation_of(self.covariance_matrix)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """Compute log |det(Σ_OO − diag(1 − x_O))| for the observed variables O (eqs. 2 and 5).
+        """Compute ``log |det(Σ_OO − diag(1 − x_O))|`` for the observed set O (eqs. 2 and 5).
 
         Parameters
         ----------
@@ -189,7 +189,7 @@ class Grassmann(Distribution):
 
         Returns
         -------
-        Tensor of shape (*sample_shape, *batch_shape, q)
+        Tensor of shape sample_shape + batch_shape + (q,)
             Zeros and ones, in the dtype of ``sigma``.
         """
         flat = self.sigma.reshape(self.batch_shape.numel(), *self.sigma.shape[-2:])
@@ -206,7 +206,7 @@ class Grassmann(Distribution):
 
         Returns
         -------
-        Tensor of shape (2^q, *batch_shape, q)
+        Tensor of shape (2^q,) + batch_shape + (q,)
             In the order of ``probabilities``: bit i of a state's index is variable i.
         """
         states = all_states(self.event_shape[0], self.sigma)

@@ -286,7 +286,7 @@ class MixedGrassmann(Distribution):
 
         Returns
         -------
-        Tensor of shape (*sample_shape, p + q)
+        Tensor of shape sample_shape + (p + q,)
             The draws.
         """
         empty = self.loc.new_full(self.event_shape, torch.nan)

@@ -20,7 +20,7 @@ class Expansion(NamedTuple):
 
     A unit's curvature, which is minus its Hessian, is diag(diagonal) − rank_one rank_oneᵀ.
 
-    Attributes
+    Parameters
     ----------
     log_prob : Tensor of shape (rows, units)
         The log-likelihood.

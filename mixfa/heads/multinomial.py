@@ -89,7 +89,7 @@ class MultinomialHead(Head):
         return size + (counts * logs - (counts + 1).lgamma()).sum(-1, keepdim=True)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
-        """In a row with gaps the curvature leaves out a term that can be negative."""
+        # In a row with gaps the curvature leaves out a term that can be negative.
         probabilities, total = self._probabilities(predictor), self.exposure(cells)
         shape, rate = self._size_posterior(cells, probabilities)
         residual = cells.nan_to_num() - shape / rate * probabilities * ~cells.isnan()

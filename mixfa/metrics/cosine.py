@@ -10,9 +10,9 @@ from torchmetrics import Metric
 class MeanCosineSimilarity(Metric):
     """The mean cosine similarity (MCS) between an estimated and a true mixing matrix.
 
-    MCS = max_π (1/k) Σ_i |cos(estimate[:, π(i)], truth[:, i])|, over one-to-one matchings π of the
-    k true sources. It ignores the order, sign and scale of the sources. A true source that has no
-    match counts as zero. Several updates are averaged.
+    ``MCS = max_π (1/k) Σ_i |cos(estimate[:, π(i)], truth[:, i])|``, over one-to-one matchings π of
+    the k true sources. It ignores the order, sign and scale of the sources. A true source that has
+    no match counts as zero. Several updates are averaged.
 
     Examples
     --------

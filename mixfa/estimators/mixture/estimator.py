@@ -168,7 +168,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
 
         Returns
         -------
-        ndarray of shape (rows, n_clusters_)
+        ndarray of shape (rows, clusters)
             The probabilities. Each row sums to one.
         """
         return self.module_.cluster_probabilities(self.encode(X)).numpy(force=True)
