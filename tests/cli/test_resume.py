@@ -18,7 +18,7 @@ COMMON = "train data.path=table.csv checkpoint_seconds=0 row_results=false holdo
 # The overrides, and the signal with the fit and the epoch in which it comes.
 RUNS = {
     "L-BFGS among its ranks": (
-        "model.n_components=auto model.n_init=3 data.columns=[height,weight,smoker,insured]",
+        "model.n_components=auto model.n_init=3 data.columns=[height,weight,smoker,insured,cost]",
         (signal.SIGKILL, 2, 2),
     ),
     "Adam": (

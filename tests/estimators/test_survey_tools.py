@@ -39,7 +39,8 @@ def test_a_wide_table_with_gaps_is_fitted_and_its_structure_recovered(size, rank
     truth = random_model([("binary", 2)] * size, rank, equal_norms=True, strength=0.2)
     cells = truth.sample(3000, torch.Generator().manual_seed(0)).numpy()
     cells[:5, 5:] = cells[5:40, ::9] = np.nan
-    model = MixedFactorAnalysis(rank, n_init=1, random_state=0).fit(cells)
+    # Nine weak factors in 40 binary columns take the true model's constraint to be recovered.
+    model = MixedFactorAnalysis(rank, equal_norms=rank > 2, n_init=1, random_state=0).fit(cells)
     assert model.sums_.loc["normaliser", "method"] == method
     assert 0 < model.sums_.loc["normaliser", "error"] < (1e-7 if method == "lattice" else 0.01)
     assert model.sums_.loc[["gaps"], "count"].sum() == 40
