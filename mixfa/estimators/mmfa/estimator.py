@@ -72,7 +72,7 @@ def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame
 
 @dataclass(frozen=True, kw_only=True)
 class MMFARecord(OptimisationRecord):
-    """The figures of an MMFA fit. ``ranks`` has those of fit_rows rank that was tried."""
+    """The figures of an MMFA fit. ``ranks`` has those of every rank that was tried."""
 
     objective: float
     n_components: int
@@ -208,7 +208,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         """Fit Parquet data that need not fit in memory.
 
         The encoded rows and their scores are kept in temporary files. The types, the margins and
-        the initial loadings come from a sample that contains fit_rows level.
+        the initial loadings come from a sample that contains every level.
 
         Parameters
         ----------
