@@ -124,7 +124,7 @@ def add_scaled(
 
 
 @intrinsic
-def growth(
+def squares_change(
     context: Any, source: Any, row: Any, sign: Any, work: Any, errors: Any, weights: Any
 ) -> Any:
     """Return the change in a weighted sum of squares, Σ w (e + sign · s)² − Σ w e², for sign = ±1.
@@ -165,7 +165,7 @@ def dot(context: Any, left: Any, row: Any, right: Any, right_row: Any) -> Any:
 
 
 @intrinsic
-def blend(
+def combine_rows(
     context: Any, work: Any, target: Any, first: Any, count: Any, source: Any, row: Any
 ) -> Any:
     """Set work[target] = source[row, :count] @ work[first : first + count]."""

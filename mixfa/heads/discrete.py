@@ -265,10 +265,10 @@ class CategoricalHead(DiscreteHead):
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         observed, slots = self.exposure(cells), cells.nan_to_num().long() + self.first
         log_probabilities = self.log_probabilities(predictor)
-        proportions = log_probabilities.exp() * observed[:, self.owner]
-        gradient = (-proportions).scatter_add_(1, slots, observed)
+        probabilities = log_probabilities.exp() * observed[:, self.owner]
+        gradient = (-probabilities).scatter_add_(1, slots, observed)
         return Expansion(
-            observed * log_probabilities.gather(1, slots), gradient, proportions, proportions
+            observed * log_probabilities.gather(1, slots), gradient, probabilities, probabilities
         )
 
     def regress(

@@ -88,8 +88,8 @@ class ProbitHead(GaussianHead):
             All columns' levels, end to end.
         """
         location, deviation = self.warped_normal(predictor)
-        proportions = ndtr((self.edges - location[..., None]) / deviation[:, None]).diff()
-        return proportions[..., self.edges[:, :-1] < torch.inf]
+        masses = ndtr((self.edges - location[..., None]) / deviation[:, None]).diff()
+        return masses[..., self.edges[:, :-1] < torch.inf]
 
     def decide(self, probabilities: Tensor) -> Tensor:
         """Pick each column's median.

@@ -17,8 +17,12 @@ jit = njit(**OPTIONS)
 copy_row = jit(lambda target, i, source, j: vectors.copy_row(target, i, source, j))
 add_scaled = jit(lambda target, i, c, source, j: vectors.add_scaled(target, i, c, source, j))
 dot = jit(lambda left, i, right, j: vectors.dot(left, i, right, j))
-growth = jit(lambda source, i, sign, work, e, w: vectors.growth(source, i, sign, work, e, w))
-blend = jit(lambda work, i, first, n, source, j: vectors.blend(work, i, first, n, source, j))
+squares_change = jit(
+    lambda source, i, sign, work, e, w: vectors.squares_change(source, i, sign, work, e, w)
+)
+combine_rows = jit(
+    lambda work, i, first, n, source, j: vectors.combine_rows(work, i, first, n, source, j)
+)
 
 
 def assert_close(actual, expected):
@@ -59,14 +63,14 @@ def test_growth_is_the_change_in_a_weighted_sum_of_squares(matrices, sign):
     source, work = matrices
     errors, weights = work[1], work[4]
     expected = weights @ (errors + sign * source[3]) ** 2 - weights @ errors**2
-    assert_close(growth(source, 3, sign, work, 1, 4), expected)
+    assert_close(squares_change(source, 3, sign, work, 1, 4), expected)
 
 
 @pytest.mark.parametrize("count", [0, 1, 4])
 def test_blend_is_a_vector_matrix_product(matrices, count):
     expected = matrices.copy()
     expected[0, 0] = expected[1, 3, :count] @ expected[0, 2 : 2 + count]
-    blend(matrices[0], 0, 2, count, matrices[1], 3)
+    combine_rows(matrices[0], 0, 2, count, matrices[1], 3)
     assert_close(matrices, expected)
 
 

@@ -394,7 +394,7 @@ def _sum_problems(
         values[i] = best + log(total)
         for entry in range(moments.shape[2]):
             for axis in range(rank + 1):
-                for lane in range(_LANES * (axis < rank)):
+                for lane in range(_LANES if axis < rank else 0):
                     moments[i, axis, entry] += by_lane[entry, lane] * offsets[axis, lane]
                 moments[i, axis, entry] /= total
     return True

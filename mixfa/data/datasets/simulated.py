@@ -309,7 +309,7 @@ def simulate_mmfa(
 
     References
     ----------
-    Yilmaz, Aktukmak and Hero, (2021), "Multimodal data fusion in high-dimensional heterogeneous
+    Yilmaz, Aktukmak and Hero (2021), "Multimodal data fusion in high-dimensional heterogeneous
     datasets via generative models".
 
     Examples

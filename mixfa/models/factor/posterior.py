@@ -211,7 +211,7 @@ class Posterior:
         return self.centre[source] + (root @ (shift + noise))[..., 0], drawn
 
     def expected_values(self, head: ContinuousHead, coefficients: Tensor, wanted: Tensor) -> Tensor:
-        """E[x | row] for the ``wanted`` cells of a head whose predictor is ``slopes @ z``."""
+        """E[x | row] for the ``wanted`` cells of a head whose predictor is ``coefficients @ z``."""
         location, along = self.centre @ coefficients.T, coefficients @ self.root
         deviation = along.norm(dim=-1).clamp_min(1e-30)
         means = head.mean(location, deviation**2)

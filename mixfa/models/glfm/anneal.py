@@ -17,7 +17,7 @@ from mixfa_kernels.compiling import borrowing, compiled, inlined
 from mixfa_kernels.elementary import ROOT_2PI, log
 from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import Array, is_drawn, reseed, scramble, truncated_normal, uniform
-from mixfa_kernels.vectors import add_scaled, growth
+from mixfa_kernels.vectors import add_scaled, squares_change
 
 _N_STEPS = 20
 
@@ -195,7 +195,7 @@ def _anneal(
         # Draw z given y.
         for slot in range(len(target.probabilities)):
             sign = 1.0 - 2 * features[row, slot]
-            change = -0.5 * beta * growth(target.weights, slot, sign, work, 0, 1)
+            change = -0.5 * beta * squares_change(target.weights, slot, sign, work, 0, 1)
             if is_drawn(uniform(stream), 0.5 + sign * (target.probabilities[slot] - 0.5), change):
                 features[row, slot] ^= 1
                 add_scaled(work, 0, sign, target.weights, slot)

@@ -23,7 +23,7 @@ from mixfa.models.glfm.pseudo import (
 from mixfa_kernels.compiling import borrowing, compiled, inlined
 from mixfa_kernels.elementary import exp, log
 from mixfa_kernels.streams import Array, is_drawn, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, growth
+from mixfa_kernels.vectors import add_scaled, squares_change
 
 _NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw
 # Rows of the array ``work``, each with a part for the slots and a part for the pseudo-observations.
@@ -194,7 +194,7 @@ def _sweep(
             slot = order[index]
             sign, probability = 1.0 - 2 * features[row, slot], sums[slot, slot] / n_free
             new_leverage = leverage + 2 * sign * work[_FIT, slot] + posterior[slot, slot]
-            new_squares = squares + growth(posterior, slot, sign, work, _FIT, _OBSERVED)
+            new_squares = squares + squares_change(posterior, slot, sign, work, _FIT, _OBSERVED)
             old_variance = base_variance + leverage
             new_precision = 1 / (base_variance + new_leverage)
             change = 0.5 * (squares / old_variance - new_squares * new_precision)

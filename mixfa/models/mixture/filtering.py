@@ -20,7 +20,7 @@ from mixfa_kernels.compiling import borrowing, compiled, inlined
 from mixfa_kernels.elementary import ROOT_2PI, exp, log, ndtr, use_widest_vectors
 from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import Array, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, aligned_zeros, blend, copy_row, dot
+from mixfa_kernels.vectors import add_scaled, aligned_zeros, combine_rows, copy_row, dot
 
 _MIN_RESPONSIBILITY = 1e-3  # a component with less is left out of a row's statistics
 # A candidate is pruned once its log p(component, row) must fall this far below the best so far.
@@ -103,7 +103,7 @@ def _filter(
         if np.isnan(lower):
             continue
         w_row = component * n_entries + entry
-        blend(work, cov_w, block, rank, model.loadings, w_row)
+        combine_rows(work, cov_w, block, rank, model.loadings, w_row)
         signal_variance = dot(work, cov_w, model.loadings, w_row)
         signal_mean = dot(work, mean, model.loadings, w_row)
         variance = signal_variance + model.noise[component, entry]
@@ -206,7 +206,7 @@ def _add_statistics(
             scale = noise / (1 - sites[slot, 0] * sites[slot, 2])
             information = scale * sites[slot, 0]
             residual = scale * sites[slot, 1] - information * dot(work, mean, model.loadings, w_row)
-            blend(work, cov_w, block, rank, model.loadings, w_row)
+            combine_rows(work, cov_w, block, rank, model.loadings, w_row)
             add_scaled(statistics.cross_moments, w_row, weight * residual, work, mean)
             add_scaled(statistics.cross_moments, w_row, -weight * information, work, cov_w)
             excess_variance = information * (
@@ -266,7 +266,7 @@ def _predictive_normal(
 ) -> tuple[float, float]:
     """An entry's mean μ + wᵀm and standard deviation √(wᵀSw + ψ), given the filtered row."""
     w_row, mean = component * model.means.shape[1] + entry, block + model.rank
-    blend(work, mean + 1, block, model.rank, model.loadings, w_row)
+    combine_rows(work, mean + 1, block, model.rank, model.loadings, w_row)
     variance = dot(work, mean + 1, model.loadings, w_row) + model.noise[component, entry]
     return model.means[component, entry] + dot(work, mean, model.loadings, w_row), np.sqrt(variance)
 

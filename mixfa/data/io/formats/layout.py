@@ -64,13 +64,13 @@ def check_header(header: Record) -> list[str]:
             f"Column {names.index('', 1) + 1} has no name on line {line}. Name it, or set the "
             "option skip_lines if that line is a title."
         )
-    for name, count in Counter(names).most_common(1):
-        if count > 1:
-            positions = [position + 1 for position, other in enumerate(names) if other == name]
-            raise DataError(
-                f"Line {line} names more than one column {name!r}: columns {listing(positions)}. "
-                "Rename them, or set the option skip_lines if the real header is below."
-            )
+    if len(set(names)) < len(names):
+        name = Counter(names).most_common(1)[0][0]
+        positions = [position + 1 for position, other in enumerate(names) if other == name]
+        raise DataError(
+            f"Line {line} names more than one column {name!r}: columns {listing(positions)}. "
+            "Rename them, or set the option skip_lines if the real header is below."
+        )
     if any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names) or all(map(str.isdigit, names)):
         warn(
             f"Line {line} was read as the header, but it looks like data: {listing(names)}. "
