@@ -8,6 +8,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "nu
 html_theme = "furo"
 html_title = "mixfa"
 html_show_copyright = False
+smartquotes = False  # they would curl the quotes of string arguments, and the wrong way after "="
 templates_path = ["templates"]
 exclude_patterns = ["templates"]
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Figure 4, left and centre: recovery against the rows a segment, with a source for each column.
+# Figure 4, left and centre: recovery against rows per segment, with a source for each column.
 defaults:
   - override /data: binary_ica
   - override /model: blica

@@ -64,7 +64,7 @@ def error_against_bound(model: MMFA, data: RunData) -> Findings:
 
 
 def implausible_tips(trips: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """Other trips' tips of at least this share of the fare; NaN where there is none."""
+    """Other trips' tips of at least this fraction of the fare; NaN where there is none."""
     tips = np.sort(trips["tip_amount"].to_numpy())
     first = np.searchsorted(tips, fraction * trips["fare_amount"].to_numpy())
     return np.append(tips, np.nan)[rng.integers(first, np.maximum(len(tips), first + 1))]

@@ -138,7 +138,7 @@ class Layout(nn.Module):
         return vectors - means.index_select(-2, self.level_place)
 
     def levels_to_entries(self, indicators: Tensor) -> Tensor:
-        """(..., levels) to (..., discrete entries): a position, or one indicator a level."""
+        """(..., levels) to (..., discrete entries): a position, or one indicator per level."""
         shape = (*indicators.shape[:-1], len(self.entry_place) - self.n_continuous)
         entry = self.level_entry - self.n_continuous
         return indicators.new_zeros(shape).index_add(-1, entry, indicators * self.level_slope)

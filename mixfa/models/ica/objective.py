@@ -163,7 +163,7 @@ class SourceObjective(Objective[Batch]):
 class SegmentObjective(SourceObjective[Batch]):
     """An objective that sees the data only through per-segment statistics.
 
-    The "rows" that the fitter passes to ``prepare`` are the positions of segments.
+    The "rows" that the training plan passes to ``prepare`` are the positions of segments.
 
     Parameters
     ----------
