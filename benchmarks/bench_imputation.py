@@ -34,7 +34,7 @@ TABLES = [
     "AER/CPS1985",
     "survival/pbc",
 ]
-TABLES = sized(TABLES, ["datasets/women"])
+TABLES = sized(TABLES, ["MASS/cats"])  # small, and every method takes its columns
 UNORDERED, ROUNDS = ("binary", "categorical"), 4
 
 
@@ -70,7 +70,7 @@ def simple(holed, types):
 
 
 def error(table, holed, filled, types):
-    """Summed over the columns: the share wrong, or the MAE (ordinal) or RMSE in deviations."""
+    """Summed over the columns: the proportion wrong, or the MAE (ordinal) or RMSE in deviations."""
     total = 0.0
     for name, kind in types.items():
         miss = ((filled[name] - table[name]) / table[name].std())[holed[name].isna()].dropna()
