@@ -99,7 +99,7 @@ class MultinomialHead(Head):
         return Expansion(log_prob, gradient, total * tilted, total.sqrt() * tilted)
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
-        """Böhning's, as for one categorical column."""
+        # Böhning's, as for one categorical column.
         half = torch.full_like(self.intercept, 0.5)
         return half, (half / len(half)).sqrt()
 
