@@ -8,6 +8,7 @@ from mixfa.heads.discrete import BinaryHead, CategoricalHead, DiscreteHead, Ordi
 from mixfa.heads.logarithmic import CountHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
 from mixfa.heads.probit import ProbitHead
+from mixfa.heads.quantile import QuantileHead
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 from mixfa.heads.registry import build_heads
 from mixfa.heads.student import StudentHead
@@ -30,6 +31,7 @@ __all__ = [
     "PoissonHead",
     "PositiveHead",
     "ProbitHead",
+    "QuantileHead",
     "RealHead",
     "StudentHead",
     "WarpedHead",

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, Regression, average
-from mixfa.heads.normal import LOG_2PI, interval_moments, log_interval_mass
+from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments, log_interval_mass
 
 
 def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,6 +106,22 @@ class GaussianHead(Head):
         """
         point = torch.full_like(values, torch.nan)
         return point, point
+
+    def log_bin_width(self, values: Tensor) -> Tensor:
+        """Give the log of the width over which the probability of a value's interval is spread.
+
+        Parameters
+        ----------
+        values : Tensor of shape (..., columns)
+            In the data's units.
+
+        Returns
+        -------
+        Tensor of the same shape
+            Zero for a point or a gap. By default it is zero throughout, so that the score of an
+            interval is its probability and not a density.
+        """
+        return torch.zeros_like(values)
 
     def warped_at_most(self, limits: Tensor) -> Tensor:
         """Find the warped point below which the value is at most a limit.
@@ -261,13 +277,9 @@ class GaussianHead(Head):
         is_interval: Any = (..., *(~upper.isnan()).nonzero(as_tuple=True))
         if len(is_interval[-1]):
             location, noise = location.expand_as(density)[is_interval], noise[is_interval[-1]]
-            density[is_interval] = log_interval_mass(
-                *(
-                    (limit[is_interval].clamp(-1e5, 1e5) - location) / noise
-                    for limit in (lower, upper)
-                )
-            )
-        return torch.where(values.isnan(), 0.0, density)
+            limits = finite_limits(lower[is_interval], upper[is_interval])
+            density[is_interval] = log_interval_mass(*((end - location) / noise for end in limits))
+        return torch.where(values.isnan(), 0.0, density - self.log_bin_width(values))
 
     def read(self, values: Tensor) -> Tensor:
         """Precompute each cell's standardised limits and its log-Jacobian.
@@ -280,14 +292,16 @@ class GaussianHead(Head):
         Returns
         -------
         Tensor of shape (rows, 3, columns)
-            Lower limit, upper limit and log-Jacobian. A point has equal limits.
+            Lower limit, upper limit and log-Jacobian. A point has equal limits. An interval has
+            minus its `log_bin_width` in place of the log-Jacobian.
         """
         point = self.standardise(values)
         limits = [torch.where(limit.isnan(), point, limit) for limit in self.interval(values)]
-        # Stored by column, so that a head of few columns still has long loops to vectorise.
-        return torch.stack([part.T for part in (*limits, self.log_jacobian(values))]).permute(
-            2, 0, 1
+        log_jacobian = torch.where(
+            limits[0] < limits[1], -self.log_bin_width(values), self.log_jacobian(values)
         )
+        # Stored by column, so that a head of few columns still has long loops to vectorise.
+        return torch.stack([part.T for part in (*limits, log_jacobian)]).permute(2, 0, 1)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         """Expand the log-likelihood in closed form.
@@ -314,7 +328,7 @@ class GaussianHead(Head):
         if is_interval.all():
             log_prob, mean, variance = interval_moments(mean, (upper - location) / noise)
         else:
-            log_prob = log_jacobian - (noise.log() + 0.5 * LOG_2PI) - 0.5 * mean * mean
+            log_prob = -(noise.log() + 0.5 * LOG_2PI) - 0.5 * mean * mean
             variance, at = torch.zeros_like(mean), is_interval.nonzero(as_tuple=True)
             if len(at[0]):
                 top = (upper[at] - location[at]) / noise[at[1]]
@@ -322,7 +336,8 @@ class GaussianHead(Head):
             gaps = upper.isnan()
             log_prob, mean = log_prob.masked_fill_(gaps, 0.0), mean.masked_fill_(gaps, 0.0)
         squares = (mean * mean + variance) * noise**2
-        return Expansion(log_prob, mean / noise, (observed - variance) / noise**2, None, squares)
+        curvature = (observed - variance) / noise**2
+        return Expansion(log_prob + log_jacobian, mean / noise, curvature, None, squares)
 
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None

@@ -10,9 +10,15 @@ LOG_2PI = math.log(2 * math.pi)
 _FAR = 1e6  # stands in for an infinite limit, whose gradient would be NaN
 
 
+def finite_limits(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Replace each infinite limit by one so far beyond the other that it makes no difference."""
+    reach = _FAR + 2 * torch.minimum(lower.abs(), upper.abs()).detach().nan_to_num(posinf=0.0)
+    return torch.where(lower.isinf(), -reach, lower), torch.where(upper.isinf(), reach, upper)
+
+
 def _left_tail(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Mirror intervals to the left, where the CDF is small and keeps its digits."""
-    lower, upper = lower.clamp_min(-_FAR), upper.clamp_max(_FAR)
+    lower, upper = finite_limits(lower, upper)
     mirrored = lower + upper > 0
     left, right = torch.where(mirrored, -upper, lower), torch.where(mirrored, -lower, upper)
     return log_ndtr(left), log_ndtr(right), mirrored
@@ -44,7 +50,7 @@ def interval_quantile(lower: Tensor, upper: Tensor, probability: Tensor) -> Tens
 
 def interval_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log-mass of an interval, and the mean and variance of a standard normal within it."""
-    lower, upper = lower.clamp_min(-_FAR), upper.clamp_max(_FAR)
+    lower, upper = finite_limits(lower, upper)
     side = torch.ones_like(lower).copysign(lower + upper) * math.sqrt(0.5)
     mass = 0.5 * ((side * lower).erfc() - (side * upper).erfc()).abs()
     log_mass = mass.log()

@@ -69,7 +69,7 @@ COLUMN_TYPES: dict[str, ColumnType] = {
 def build_heads(
     kinds: Sequence[str],
     levels: Sequence[int],
-    instead: Mapping[str, type[Head]] | None = None,
+    instead: Mapping[str, HeadFactory] | None = None,
     *,
     variants: Sequence[Variant] = (),
 ) -> dict[str, Head]:

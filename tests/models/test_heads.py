@@ -82,6 +82,11 @@ class TestEveryHead:
         assert head(head.predict(extremes), extremes).isfinite().all()
 
 
+def test_a_huge_count_has_a_finite_score():
+    head, _, predictor = calibrated("count")
+    assert head(torch.tensor([[1e9]]).double(), predictor).isfinite().all()
+
+
 def test_real_head_is_scipys_normal():
     head, values, predictor = calibrated("real")
     seen = values[~values.isnan()].numpy()

@@ -46,7 +46,7 @@ def gaussian_regression(
     Parameters
     ----------
     cells : Tensor of shape (rows, 3, columns)
-        The lower limit, the upper limit, and a point's log-Jacobian. The limits are equal for a
+        The lower limit, the upper limit, and a log-Jacobian to add. The limits are equal for a
         point, and NaN for a missing cell.
     scores : Tensor of shape (rows, factors)
         The regressors.
@@ -137,9 +137,9 @@ def _condition(tile: Array, log_noise: float, has_intervals: bool) -> None:
         for lane in range(LANES):
             lower, upper = state[_LOWER, lane], state[_UPPER, lane]
             log_mass, mean, variance = interval_moments(lower, upper)
-            point = state[_LOG, lane] - log_noise - _LOG_ROOT_2PI - 0.5 * lower * lower
+            point = -log_noise - _LOG_ROOT_2PI - 0.5 * lower * lower
             is_interval = state[_VARIANCE, lane] > 0
-            state[_LOG, lane] = log_mass if is_interval else point
+            state[_LOG, lane] += log_mass if is_interval else point
             state[_LOWER, lane] = mean if is_interval else lower
             state[_VARIANCE, lane] = variance if is_interval else 0.0
     else:

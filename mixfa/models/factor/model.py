@@ -128,7 +128,8 @@ class FactorModel(nn.Module):
             rest = part.index_put((row, self.layout.columns[place]), part.new_tensor(torch.nan))
             given_rest = self._posterior(weights, rest)
             total = log_evidence_with_intervals(given_rest, posterior, lower, upper, points)
-            return total + self.log_jacobian(rest)
+            widths = [head.log_bin_width(part[:, head.columns]) for head in self.continuous]
+            return total + self.log_jacobian(rest) - torch.cat(widths, 1).sum(1)
 
         intervals = (~self._intervals(values)[1].isnan()).sum(1)
         estimated = intervals + self.layout.codes(values).isnan().any(1) > 1

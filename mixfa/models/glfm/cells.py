@@ -24,7 +24,7 @@ class Cells(NamedTuple):
     ranks: np.ndarray  # (rows, ordinal columns), −1 if missing; the thresholds set their limits
     codes: np.ndarray  # (rows, categorical columns), −1 if missing
     starts: np.ndarray  # where each categorical column's levels begin, and the last one's end
-    log_jacobian: np.ndarray  # (rows,), summed over the cells that are points
+    log_jacobian: np.ndarray  # (rows,), summed over the cells
 
 
 def scalar_heads(heads: Iterable[Head]) -> list[GaussianHead]:
@@ -55,5 +55,5 @@ def read_cells(heads: Iterable[Head], values: Tensor) -> Cells:
     lower, upper, log_jacobian = torch.cat(limits, 2).unbind(1)
     integers = (torch.cat(blocks, 1).nan_to_num(-1).int() for blocks in (ranks, codes))
     starts = lower.shape[1] + torch.tensor([0, *levels]).cumsum(0)
-    fields = lower, upper, *integers, starts, (log_jacobian * (lower == upper)).sum(1)
+    fields = lower, upper, *integers, starts, log_jacobian.sum(1)
     return Cells(*(np.array(field.numpy(force=True), order="C") for field in fields))

@@ -1,0 +1,208 @@
+"""Numeric columns of any shape, through their own estimated quantiles."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixfa.heads.base import Axis
+from mixfa.heads.continuous import ContinuousHead
+from mixfa.heads.margins import estimate_margin, relaxed_scores
+from mixfa.heads.normal import LOG_2PI, interval_moments
+
+# A bin that is narrower than this, in standard deviations of the Gaussian, is read as a point.
+_MIN_INTERVAL = 0.1
+_MAX_NEGENTROPY = 0.25
+_TABLES = ("knots", "images", "atoms")  # as long as the longest column needs
+
+
+class QuantileHead(ContinuousHead):
+    """Numbers that are Gaussian in Φ⁻¹(F(x)), with F a smoothed empirical distribution function.
+
+    It suits heaped, rounded, bounded, zero-inflated and heavy-tailed columns. A value that recurs
+    stands for its whole interval of the Gaussian, so draws land on it as often as the data do.
+    Draws keep the grid that the values lie on. Both tails continue linearly, so a value beyond the
+    fitted range has a finite score.
+
+    `log_prob` is a density in the data's units. On a grid, a value's probability is that density
+    times the grid's step. A value that recurs in a column with no grid, and zero in a positive
+    column, get their probability itself.
+
+    Parameters
+    ----------
+    columns : sequence of int
+        The positions of this head's columns in the encoded table.
+    kind : {"real", "positive", "count"}, default="real"
+        The columns' type, which sets their support.
+    linearity : float, default=0.0
+        From 0 to just under 1. At 0 the transform gives normal scores. Near 1 it keeps a column's
+        overall shape, unless its tails are very heavy, and so keeps linear relations linear.
+
+    Examples
+    --------
+    >>> hours = torch.tensor([0.0] * 30 + [40.0] * 50 + list(range(21, 61, 2))).double()[:, None]
+    >>> head = QuantileHead([0])
+    >>> head.calibrate(hours, torch.ones(100).double())
+    >>> round(head(torch.tensor([[40.0]]).double(), torch.zeros(1, 1)).exp().item(), 1)
+    0.5
+    """
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {
+        **dict.fromkeys(("step", "origin", "floor"), "column"),
+        **dict.fromkeys(_TABLES, "custom"),
+    }
+
+    knots: Tensor  # (knots, columns): the transform is linear between these values
+    images: Tensor  # (knots, columns): the transform at the knots
+    atoms: Tensor  # (knots, columns): the one value that the piece from a knot stands for, or NaN
+    step: Tensor  # of the grid, or 0 if there is none
+    origin: Tensor
+    floor: Tensor  # the least value that is drawn
+
+    def __init__(self, columns: Sequence[int], kind: str = "real", linearity: float = 0.0) -> None:
+        super().__init__(columns)
+        self.kind, self.linearity = kind, linearity
+        identity = torch.arange(2).to(self.centre)[:, None].repeat(1, len(columns))
+        self.register_buffer("knots", identity)
+        self.register_buffer("images", identity.clone())
+        self.register_buffer("atoms", torch.full_like(identity, torch.nan))
+        self.register_buffer("step", torch.full_like(self.centre, kind == "count"))
+        self.register_buffer("origin", torch.zeros_like(self.centre))
+        self.register_buffer(
+            "floor", torch.full_like(self.centre, -torch.inf if kind == "real" else 0.0)
+        )
+
+    @torch.no_grad()
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        row_weights, tables = weights.numpy(force=True), self._column_tables()
+        for column, cells in enumerate(values.numpy(force=True).T):
+            if not (is_observed := ~np.isnan(cells)).any():
+                continue
+            margin = estimate_margin(cells[is_observed], row_weights[is_observed], self.kind)
+            images = relaxed_scores(margin, self.linearity, _MAX_NEGENTROPY)
+            tables[column] = np.stack([margin.knots, images, margin.atoms])
+            self.step[column], self.origin[column] = margin.step, margin.origin
+        self._set_tables(tables)
+        if self.kind == "positive":
+            # The origin is the least value, so a column that had no zero draws none.
+            self.floor = self._on_grid(self.origin / 2).maximum(self.step.minimum(self.origin))
+        self.intercept.zero_()
+        self.log_noise_variance.zero_()
+
+    def _column_tables(self) -> list[np.ndarray]:
+        """Each column's knots, images and atoms, as (3, knots)."""
+        stacked = torch.stack([getattr(self, name) for name in _TABLES])
+        return list(stacked.permute(2, 0, 1).numpy(force=True))
+
+    def _set_tables(self, tables: list[np.ndarray]) -> None:
+        """The inverse of `_column_tables`. A shorter one is padded by continuing its last piece."""
+        length, padded = max(table.shape[1] for table in tables), []
+        for table in tables:
+            beyond = np.arange(1, length - table.shape[1] + 1)
+            padded.append(np.hstack([table, table[:, -1:] + np.diff(table[:, -2:]) * beyond]))
+        for name, table in zip(_TABLES, np.stack(padded, 2), strict=True):
+            setattr(self, name, self.centre.new_tensor(table))
+
+    def _finish_warm_start(
+        self,
+        fitted: Self,
+        calibrated: Mapping[str, Tensor],
+        columns: Sequence[int],
+        levels: Sequence[Sequence[int]],
+    ) -> None:
+        tables = self._column_tables()
+        for column, table in zip(columns, fitted._column_tables(), strict=True):
+            if column >= 0:
+                tables[column] = table
+        self._set_tables(tables)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        for name in (name for name in _TABLES if prefix + name in state_dict):
+            shape = len(state_dict[prefix + name]), len(self.columns)
+            setattr(self, name, self.centre.new_empty(shape))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _on_grid(self, values: Tensor, offset: float = 0.0) -> Tensor:
+        """The nearest point of the grid plus ``offset`` steps, or without a grid the value."""
+        step = torch.where(self.step > 0, self.step, 1.0)
+        points = self.origin + (((values - self.origin) / step).round() + offset) * step
+        return torch.where(self.step > 0, points, values)
+
+    def _transform(self, values: Tensor) -> Tensor:
+        return _interpolate(values, self.knots, self.images, _pieces(values, self.knots))
+
+    def _intervals(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The limits of each value's interval, or NaN for a point, and its `log_bin_width`."""
+        piece = _pieces(values, self.knots)
+        is_atom = ~_at(self.atoms, piece).isnan()
+        least = -torch.inf if self.kind != "positive" else 0.0
+        left, right = self._on_grid(values, -0.5).clamp_min(least), self._on_grid(values, 0.5)
+        lower = torch.where(is_atom, _at(self.images, piece), self._transform(left))
+        upper = torch.where(is_atom, _at(self.images, piece + 1), self._transform(right))
+        is_bin = (upper - lower > _MIN_INTERVAL) | (self.kind == "count")
+        if self.kind == "positive":
+            upper = torch.where(values == 0, self._transform(values), upper)
+            is_atom = is_atom | (values == 0)
+        if self.kind != "real":  # zero also stands for all that lies below it
+            lower = lower.masked_fill(values == 0, -torch.inf)
+        is_point = ~(is_atom | is_bin) | values.isnan()
+        width = torch.where(is_atom | is_point, 1.0, right - left)
+        return lower.masked_fill(is_point, torch.nan), upper.masked_fill(is_point, torch.nan), width
+
+    def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return self._intervals(values)[:2]
+
+    def log_bin_width(self, values: Tensor) -> Tensor:
+        return self._intervals(values)[2].log()
+
+    def warp(self, values: Tensor) -> Tensor:
+        return self._as_points(values)[0]
+
+    def log_slope(self, values: Tensor) -> Tensor:
+        return self._as_points(values)[1]
+
+    def _as_points(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each value's image and log-slope, for the models that fit an interval as a point.
+
+        That point is the interval's mean under N(0, 1), and the slope makes its density right.
+        """
+        piece = _pieces(values, self.knots)
+        images = _interpolate(values, self.knots, self.images, piece)
+        log_slopes = _at(self.images.diff(dim=0).log() - self.knots.diff(dim=0).log(), piece)
+        lower, upper, width = self._intervals(values)
+        is_interval = ~upper.isnan()
+        log_mass, mean, _ = interval_moments(lower[is_interval], upper[is_interval])
+        log_slope = log_mass - width[is_interval].log() + 0.5 * (mean**2 + LOG_2PI)
+        return (
+            images.masked_scatter(is_interval, mean),
+            log_slopes.masked_scatter(is_interval, log_slope),
+        )
+
+    def unwarp(self, warped: Tensor) -> Tensor:
+        piece = _pieces(warped, self.images)
+        values = self._on_grid(_interpolate(warped, self.images, self.knots, piece))
+        atoms = _at(self.atoms, piece)
+        return torch.where(atoms.isnan(), values, atoms).maximum(self.floor)
+
+    def nearest_valid(self, mean: Tensor) -> Tensor:
+        return mean.round() if self.kind == "count" else mean
+
+
+def _pieces(points: Tensor, knots: Tensor) -> Tensor:
+    """For (..., columns) points, the index i with knots[i] < point ≤ knots[i + 1], or an end."""
+    by_column = points.detach().reshape(-1, knots.shape[1]).T.contiguous()
+    return torch.searchsorted(knots[1:-1].T.contiguous(), by_column).T.reshape(points.shape)
+
+
+def _at(table: Tensor, rows: Tensor) -> Tensor:
+    """The entries of a (knots, columns) table at (..., columns) row indices."""
+    return table.gather(0, rows.reshape(-1, table.shape[1])).view(rows.shape)
+
+
+def _interpolate(points: Tensor, x: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+    left, bottom = _at(x, piece), _at(y, piece)
+    return bottom + (points - left) / (_at(x, piece + 1) - left) * (_at(y, piece + 1) - bottom)
