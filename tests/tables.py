@@ -114,3 +114,78 @@ def graded_responses(pattern, phi, rows, levels=5, seed=0):
     variance = norm.sf(cuts) @ (2 * np.arange(1, levels) - 1) - norm.sf(cuts).sum(1) ** 2
     table = pd.DataFrame((responses[..., None] > cuts).sum(2)).add_prefix("item ")
     return table, pattern * (norm.pdf(cuts).sum(1) / np.sqrt(variance))[:, None]
+
+
+RELATED = [
+    ("total", "rent", "food", "fees"),
+    ("log_income", "income"),
+    ("tax", "food"),
+    ("bmi", "weight", "height"),
+    ("overweight", "bmi"),
+    ("age_group", "age"),
+    ("region", "city"),
+    ("hours", "works"),
+    ("job", "works"),
+    ("cigarettes", "smoker"),
+]
+_REGIONS = {"Oslo": "north", "Bergen": "north", "Rome": "south", "Pisa": "south", "Bern": "alps"}
+
+
+def _age_groups(ages):
+    return np.array(["young", "middle", "old"])[np.digitize(ages, [35, 55])]
+
+
+def related_table(rows=500, seed=0):
+    """A table with one exact relation of each kind, among the columns that ``RELATED`` lists."""
+    rng = np.random.default_rng(seed)
+    factor = rng.normal(size=rows)
+
+    def noisy():
+        return 0.6 * factor + 0.8 * rng.normal(size=rows)
+
+    works, smoker = noisy() > -0.4, noisy() > 0.3
+    table = pd.DataFrame(
+        {
+            "rent": (900 + 200 * noisy()).round(),
+            "food": (300 * np.exp(0.3 * noisy())).round(2),
+            "fees": (20 * np.exp(0.4 * noisy())).round(2),
+            "income": np.exp(10 + 0.5 * noisy()),
+            "height": (1.7 + 0.09 * noisy()).round(2),
+            "weight": (74 + 11 * noisy()).round(1),
+            "age": (45 + 10 * noisy()).round(),
+            "city": np.array(list(_REGIONS))[np.digitize(noisy(), [-0.8, -0.3, 0.3, 0.8])],
+            "works": np.where(works, "yes", "no"),
+            "hours": works * (36 + 7 * noisy()).round(),
+            "job": np.where(works, np.where(noisy() > 0, "office", "manual"), "none"),
+            "smoker": np.where(smoker, "yes", "no"),
+            "cigarettes": np.where(smoker, 1 + rng.poisson(9 * np.exp(0.3 * factor)), np.nan),
+        }
+    )
+    bmi = (table["weight"] / table["height"] ** 2).round(1)
+    return table.assign(
+        total=(table["rent"] + table["food"] + table["fees"]).round(2),
+        log_income=np.log(table["income"]),
+        tax=(0.1 * table["food"] + 0.2 * (table["food"] - 300).clip(0)),
+        bmi=bmi,
+        overweight=np.where(bmi >= 25, "yes", "no"),
+        age_group=_age_groups(table["age"]),
+        region=table["city"].map(_REGIONS),
+    )
+
+
+def violations(table):
+    """How many rows of a filled ``related_table`` break each relation that any row breaks."""
+    works, tax = table["works"] == "yes", 0.1 * table["food"] + 0.2 * (table["food"] - 300).clip(0)
+    holds = {
+        "total": (table["total"] - table[["rent", "food", "fees"]].sum(axis=1)).abs() < 1e-6,
+        "log_income": np.isclose(np.log(table["income"]), table["log_income"], rtol=1e-9),
+        "tax": (table["tax"] - tax).abs() < 0.1,  # the kink lies between two observed values
+        "bmi": (table["bmi"] - table["weight"] / table["height"] ** 2).abs() < 0.25,  # a centimetre
+        "overweight": (table["bmi"] >= 25) == (table["overweight"] == "yes"),
+        "age_group": _age_groups(table["age"]) == table["age_group"],
+        "region": table["city"].map(_REGIONS) == table["region"],
+        "hours": (table["hours"] > 0) == works,
+        "job": (table["job"] != "none") == works,
+        "cigarettes": table["cigarettes"].notna() == (table["smoker"] == "yes"),
+    }
+    return {name: int((~rows).sum()) for name, rows in holds.items() if not rows.all()}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,23 @@ class Column:
         """Its number of free dimensions: the levels minus one if categorical, and otherwise 1."""
         return len(self.levels) - 1 if self.kind == "categorical" else 1
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether its cells are quantities: it is continuous, or has ordered levels of numbers."""
+        has_numbers = all(isinstance(level, Real) for level in self.levels)
+        return self.kind in CONTINUOUS or (self.kind in ("binary", "ordinal") and has_numbers)
+
+    @property
+    def level_values(self) -> np.ndarray:
+        """The number that each level is, if the column `is_numeric`, and else its position."""
+        return np.array(self.levels if self.is_numeric else range(len(self.levels)), dtype=float)
+
+    def as_numbers(self, encoded: np.ndarray) -> np.ndarray:
+        """Replace each level's code by its entry of `level_values`. Other cells are unchanged."""
+        if not self.levels:
+            return encoded
+        return np.append(self.level_values, np.nan)[np.nan_to_num(encoded, nan=-1).astype(int)]
+
     def encode(self, cells: pd.Series) -> tuple[np.ndarray, list]:
         """Convert cells to floats: the values if continuous, and level codes if discrete.
 
@@ -110,6 +128,9 @@ class Column:
 
     def decode(self, numbers: np.ndarray, dtype: Any) -> pd.Series:
         """Invert `encode`, giving cells of ``dtype``, or of a wider one if it cannot hold them."""
+        if (is_gap := np.isnan(numbers)).any():  # a skipped question
+            cells = self.decode(numbers[~is_gap], dtype).set_axis(np.flatnonzero(~is_gap))
+            return cells.reindex(range(len(numbers)))
         if self.levels:
             used, codes = np.unique(numbers.astype(int), return_inverse=True)
             levels = pd.Series([self.levels[code] for code in used], dtype=object)
@@ -123,8 +144,8 @@ class Column:
         return _cast(pd.Series(numbers), dtype)
 
     def fill(self, cells: pd.Series, numbers: np.ndarray) -> pd.Series:
-        """Replace the missing cells by the decoded ``numbers`` in the same rows."""
-        is_missing = cells.isna().to_numpy()
+        """Replace the missing cells by the decoded ``numbers`` in the same rows, unless NaN."""
+        is_missing = cells.isna().to_numpy() & ~np.isnan(numbers)
         if not is_missing.any():
             return cells
         imputed = self.decode(numbers[is_missing], cells.dtype)

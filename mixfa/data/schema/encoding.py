@@ -110,6 +110,11 @@ class TableEncoding:
         return [column for column in self.columns if column.kind != "ignore"]
 
     @property
+    def standalone(self) -> list[Column]:
+        """The modelled columns whose cells are drawn one by one, and so may be adjusted alone."""
+        return self.modelled
+
+    @property
     def names(self) -> list[Hashable]:
         """The names of all the columns, including the ignored ones."""
         return [column.name for column in self.columns]

@@ -22,6 +22,7 @@ _MODALITIES = {
     r"multinomial( \w+)?": "count",
     r"direction( \w+)?": "real",
 }
+_GROUPS = ("multinomial", "direction")
 _LENGTH_TOLERANCE = 0.02
 
 
@@ -55,7 +56,7 @@ class ModalEncoding(TableEncoding):
         base = TableEncoding.learn(frame, types)
         assigned = tuple(chosen.get(column.name, column.type_name) for column in base.modelled)
         for group in dict.fromkeys(assigned):
-            if group.startswith(("multinomial", "direction")) and assigned.count(group) < 2:
+            if group.startswith(_GROUPS) and assigned.count(group) < 2:
                 raise DataError(
                     f"The group {group!r} has one column that varies, and needs two or more. Give "
                     "each of its columns that modality."
@@ -69,6 +70,11 @@ class ModalEncoding(TableEncoding):
         }
         modalities = (known.get(c.name, c.type_name) for c in columns if c.kind != "ignore")
         return replace(self, columns=columns, modalities=tuple(modalities))
+
+    @property
+    def standalone(self) -> list[Column]:
+        pairs = zip(self.modelled, self.modalities, strict=True)
+        return [column for column, modality in pairs if not modality.startswith(_GROUPS)]
 
     @property
     def sizes(self) -> list[int]:

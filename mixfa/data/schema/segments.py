@@ -90,6 +90,10 @@ class SegmentedEncoding(TableEncoding):
     def modelled(self) -> list[Column]:
         return [*self.binary, self.segment]
 
+    @property
+    def standalone(self) -> list[Column]:
+        return self.binary
+
     def encode(self, frame: pd.DataFrame) -> Tensor:
         cells = TableEncoding(tuple(self.binary)).encode(frame)
         if self.by_time:

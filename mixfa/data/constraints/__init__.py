@@ -1,0 +1,1 @@
+"""What a table's cells obey beyond their types: bounds, exact relations and skip patterns."""

@@ -1,0 +1,182 @@
+"""Finding what the levels of one column, the *gate*, say for certain about the other columns."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mixfa.data.constraints.evidence import (
+    is_convincing,
+    log_chance_of_split,
+    log_chance_of_subset,
+)
+from mixfa.data.constraints.relations import LevelMap, LevelRanges, Relation, Skip, gate_levels
+from mixfa.data.schema.columns import Column
+
+_MIN_ROWS = 5
+_MAX_LOG_CHANCE_PER_LEVEL = -7.0  # so that a small level does not join a real pattern by chance
+
+
+class Finding(NamedTuple):
+    """A relation, and the log-probability of its holding between independent columns."""
+
+    relation: Relation
+    log_chance: float
+
+
+class _Groups(NamedTuple):
+    """One column's cells at each level of the gate. Every field has the shape (levels,)."""
+
+    sizes: np.ndarray  # the gate's rows, including those where this column has a gap
+    counts: np.ndarray
+    lows: np.ndarray  # NaN where the count is zero, as are the highs
+    highs: np.ndarray
+
+
+def can_be_gate(column: Column, cells: np.ndarray) -> bool:
+    """Whether it is discrete, or a non-negative number that is often zero."""
+    return bool(column.levels) or ((cells == 0).sum() >= _MIN_ROWS and not (cells < 0).any())
+
+
+def search_gate(
+    gate: Column,
+    gate_cells: np.ndarray,
+    columns: Sequence[Column],
+    numbers: np.ndarray,
+    n_searched: int,
+) -> Iterator[Finding]:
+    """Find the convincing relations of the ``columns`` to a gate.
+
+    Parameters
+    ----------
+    numbers : ndarray of shape (rows, columns)
+        The values of the columns that are numbers, and the level positions of the rest.
+    n_searched : int
+        How many columns the whole search covers.
+    """
+    levels = gate_levels(gate, gate_cells)
+    order = np.argsort(levels)[: int((~np.isnan(levels)).sum())]
+    codes = levels[order].astype(int)
+    present, starts = np.unique(codes, return_index=True)
+    if len(present) < 2:
+        return
+    ordered, n_levels = numbers[order], len(gate.levels) or 2
+    sizes = np.bincount(codes, minlength=n_levels)
+    counts = np.zeros((n_levels, len(columns)), int)
+    lows, highs = np.full((2, *counts.shape), np.nan)
+    counts[present] = np.add.reduceat(~np.isnan(ordered), starts)
+    lows[present], highs[present] = (
+        np.fmin.reduceat(ordered, starts),
+        np.fmax.reduceat(ordered, starts),
+    )
+
+    # Each pattern needs a level at which a column is constant or empty, or ranges that are apart.
+    is_constant = ~(lows < highs) & (sizes > 1)[:, None]
+    is_apart = np.fmin.reduce(highs) < np.fmax.reduce(lows)
+    for index in np.flatnonzero(is_constant.any(0) | is_apart).tolist():
+        column = columns[index]
+        groups = _Groups(sizes, counts[:, index], lows[:, index], highs[:, index])
+        if column.name == gate.name or not groups.counts.any():
+            continue
+        related = (
+            _lookup(gate, column, groups)
+            or _fixed_value(gate, column, groups, ordered[:, index], codes)
+            or _bins(gate, column, groups)
+        )
+        for finding in (related, _skip(gate, column, groups)):
+            if finding and is_convincing(finding.log_chance, n_searched):
+                yield finding
+
+
+def _ranges(
+    gate: Column, column: Column, lows: np.ndarray, highs: np.ndarray, bins: bool
+) -> Relation:
+    """A level with NaN limits says nothing."""
+    names = (gate.name, (column.name,)) if bins else (column.name, (gate.name,))
+    lows, highs = np.where(np.isnan(lows), -np.inf, lows), np.where(np.isnan(highs), np.inf, highs)
+    return LevelRanges(*names, tuple(lows.tolist()), tuple(highs.tolist()), bins)
+
+
+def _implying(gate: Column, column: Column, values: np.ndarray) -> Relation:
+    """Each level of the gate implies its entry of ``values``, unless that is NaN."""
+    if column.is_numeric:
+        return _ranges(gate, column, values, values, bins=False)
+    return LevelMap(
+        column.name, (gate.name,), tuple(np.nan_to_num(values, nan=-1).astype(int).tolist())
+    )
+
+
+def _lookup(gate: Column, column: Column, groups: _Groups) -> Finding | None:
+    """The column is constant at every level."""
+    is_seen = groups.counts > 0
+    if not gate.levels or (groups.lows < groups.highs).any():
+        return None
+    _, value_of_level = np.unique(groups.lows[is_seen], return_inverse=True)
+    value_counts = np.bincount(value_of_level, groups.counts[is_seen])
+    n_maps = is_seen.sum() * np.log(len(value_counts))
+    return Finding(_implying(gate, column, groups.lows), n_maps + log_chance_of_split(value_counts))
+
+
+def _fixed_value(
+    gate: Column, column: Column, groups: _Groups, cells: np.ndarray, codes: np.ndarray
+) -> Finding | None:
+    """Some levels imply a value that means "none" or "not applicable".
+
+    That is a zero, or else a value that occurs at these levels only. ``cells`` and ``codes`` have
+    the column and the gate's level in each row.
+    """
+    is_constant = groups.lows == groups.highs
+    if not is_constant.any() or (column.is_numeric and len(column.levels) == 2):
+        return None  # among test items or dummy variables, such implications are many and idle
+    value = groups.lows[np.where(is_constant, groups.counts, 0).argmax()]
+    n_equal, n_rows = int((cells == value).sum()), int(groups.counts.sum())
+    is_fixed = is_constant & (groups.lows == value)
+    is_exclusive = groups.counts[is_fixed].sum() == n_equal
+    if not is_exclusive:
+        chances = log_chance_of_subset(groups.counts, n_equal, n_rows)
+        is_fixed &= chances < _MAX_LOG_CHANCE_PER_LEVEL
+    if not is_fixed.any() or not (is_exclusive or (column.is_numeric and value == 0)):
+        return None
+    log_chance = float(log_chance_of_subset(groups.counts[is_fixed].sum(), n_equal, n_rows))
+    if is_exclusive:
+        log_chance += len(is_fixed) * np.log(2)  # any set of levels would have done
+    elif (is_mixed := groups.lows < groups.highs).any():
+        # Where zeros only grow more frequent from level to level, the last may have nothing else.
+        zeros = np.bincount(codes, cells == value, len(is_fixed))
+        nearest_rate = ((zeros + 0.5) / (groups.counts + 2))[is_mixed].max()
+        log_chance = max(log_chance, groups.counts[is_fixed].sum() * np.log(nearest_rate))
+    values = np.where(is_fixed, value, np.nan)
+    if not column.is_numeric or not is_exclusive:
+        return Finding(_implying(gate, column, values), log_chance)
+    others = cells[(cells != value) & ~np.isnan(cells)]
+    if not len(others) or others.min() < value < others.max():
+        return None
+    low, high = (others.min(), np.nan) if value < others.min() else (np.nan, others.max())
+    limits = np.where(is_fixed, value, low), np.where(is_fixed, value, high)
+    return Finding(_ranges(gate, column, *limits, bins=False), log_chance)
+
+
+def _bins(gate: Column, column: Column, groups: _Groups) -> Finding | None:
+    """The gate's levels are ranges of the column that do not overlap."""
+    order = np.argsort(groups.lows)[: int((groups.counts > 0).sum())]
+    if not gate.levels or column.levels or len(order) < 2:
+        return None  # between discrete columns, it is a lookup the other way round
+    if (groups.highs[order[:-1]] >= groups.lows[order[1:]]).any():
+        return None
+    lows, highs = groups.lows.copy(), groups.highs.copy()
+    lows[order[0]], highs[order[-1]] = -np.inf, np.inf
+    log_chance = log_chance_of_split(groups.counts) - log_chance_of_split(np.ones(len(order)))
+    return Finding(_ranges(gate, column, lows, highs, bins=True), log_chance)
+
+
+def _skip(gate: Column, column: Column, groups: _Groups) -> Finding | None:
+    """The column is always empty at some levels."""
+    n_rows = int(groups.sizes.sum())
+    n_gaps = n_rows - int(groups.counts.sum())
+    is_empty = (groups.counts == 0) & (groups.sizes > 0)
+    if not is_empty.any():
+        return None
+    is_empty &= log_chance_of_subset(groups.sizes, n_gaps, n_rows) < _MAX_LOG_CHANCE_PER_LEVEL
+    log_chance = float(log_chance_of_subset(groups.sizes[is_empty].sum(), n_gaps, n_rows))
+    levels = tuple(np.flatnonzero(is_empty).tolist())
+    return Finding(Skip(column.name, (gate.name,), levels, declared=False), log_chance)

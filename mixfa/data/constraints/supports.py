@@ -1,0 +1,204 @@
+"""The values that a numeric column can hold: its bounds and its recorded precision."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types as dtypes
+
+from mixfa.data.schema.columns import Column
+from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.errors import DataError
+
+Bounds = tuple[float | None, float | None]  # None leaves an end open, or to be inferred
+
+_MAX_DECIMALS = 8
+_MIN_VALUES_FOR_TENS = 10  # distinct values, to believe that a column is rounded to tens or more
+_MIN_PILE = 5
+_SCREENED_CELLS = 2000
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values that imputations and draws of one numeric column may take.
+
+    Attributes
+    ----------
+    low, high : float
+        The bounds, declared or inferred. An open end is infinite.
+    decimals : int or None
+        The decimal places that the values are recorded to, which is negative for multiples of ten.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    decimals: int | None = None
+
+    @classmethod
+    def infer(cls, column: Column, cells: np.ndarray) -> "Support":
+        """Infer the bounds that are plain from the observed ``cells``, and their precision."""
+        if not len(cells):
+            return cls()
+        least, most, decimals = cells.min(), cells.max(), _count_decimals(column, cells)
+        low = 0.0 if least >= 0 else -math.inf
+        high = 1.0 if least >= 0 and most <= 1 else math.inf
+        if decimals is not None:  # rounding must not make a value whose log or logit is infinite
+            step = 10.0**-decimals
+            low = step if least > 0 and (column.kind == "positive" or high == 1) else low
+            high = round(high - step, decimals) if most < high == 1 else high
+        low = float(least) if _is_piled_at_top(-cells) else low
+        return cls(low, float(most) if _is_piled_at_top(cells) else high, decimals)
+
+    def widened(self, column: Column, cells: np.ndarray) -> "Support":
+        """The support that also holds these further observed ``cells``."""
+        if not len(cells):
+            return self
+        low = self.low
+        if cells.min() < low:
+            low = 0.0 if cells.min() >= 0 else -math.inf
+        high = self.high if cells.max() <= self.high else math.inf
+        decimals = _count_decimals(column, cells, least=self.decimals)
+        return Support(low, high, None if self.decimals is None else decimals)
+
+    def union(self, other: "Support") -> "Support":
+        """The least support that holds the values of both."""
+        decimals = (self.decimals, other.decimals)
+        finer = None if None in decimals else max(count or 0 for count in decimals)
+        return Support(min(self.low, other.low), max(self.high, other.high), finer)
+
+    def within(self, column: Column, bounds: Bounds) -> "Support":
+        """The support with each declared bound in place of the inferred one."""
+        low, high = _with_defaults(bounds, self.ends)
+        if column.kind != "real":
+            low = max(low, 0.0)
+        return replace(self, low=low, high=high)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The bounds, as a pair."""
+        return self.low, self.high
+
+    @property
+    def step(self) -> float:
+        """The recorded precision, or 0 if there is none."""
+        return 0.0 if self.decimals is None else 10.0**-self.decimals
+
+    def round(self, values: np.ndarray) -> np.ndarray:
+        """Round to the recorded precision."""
+        return values if self.decimals is None else _round(values, self.decimals)
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        """Clip to the least and the greatest value of the recorded precision within the bounds."""
+        return values.clip(*self.round_inwards(np.array(self.low), np.array(self.high)))
+
+    def round_inwards(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last value of the recorded precision in intervals, or else the nearest."""
+        nudge = 0.499 * self.step  # short of a half, to leave an end that is all but exact
+        first, last = self.round(low + nudge), self.round(high - nudge)
+        with np.errstate(invalid="ignore"):
+            nearest = self.round((low + high) / 2)
+        return np.where(first > last, nearest, first), np.where(first > last, nearest, last)
+
+
+def _round(values: np.ndarray, decimals: int) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(np.abs(values) < 2.0**53, values.round(decimals), values) + 0.0  # not −0
+
+
+def _count_decimals(column: Column, cells: np.ndarray, least: int | None = None) -> int | None:
+    """The fewest decimal places, from ``least`` up, that reproduce every cell."""
+    sample = cells[:: -(-len(cells) // _SCREENED_CELLS)]
+    if least is None:
+        least = -6 if len(np.unique(sample)) >= _MIN_VALUES_FOR_TENS else 0
+    is_single = _is_single_precision(column)
+
+    def reproduces(values: np.ndarray, decimals: int) -> bool:
+        error = np.abs(_round(values, decimals) - values)
+        # Files often hold 0.1 + 0.2, or a single-precision number, where 0.3 is meant.
+        return bool((error <= np.abs(values) * (2.0**-23 if is_single else 1e-14)).all())
+
+    # With more digits than the dtype holds, rounding would reproduce any number.
+    digits = (6 if is_single else 12) - math.ceil(math.log10(np.abs(cells).max() or 1.0))
+    for decimals in range(least, min(_MAX_DECIMALS, max(digits, 0)) + 1):
+        if reproduces(sample, decimals) and reproduces(cells, decimals):
+            return decimals
+    return None
+
+
+def _is_single_precision(column: Column) -> bool:
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    return dtypes.is_float_dtype(dtype) and dtype.itemsize < 8
+
+
+def _is_piled_at_top(cells: np.ndarray) -> bool:
+    """Whether the largest value is so frequent that the column must end there.
+
+    A tail that could go on thins out, so its last value is much rarer than those before it.
+    """
+    at_top = int((cells == cells.max()).sum())
+    if at_top < _MIN_PILE:
+        return False
+    below = np.unique(cells, return_counts=True)[1][-4:-1]
+    return len(below) > 0 and at_top >= below.mean() * (0.5 if at_top >= 0.01 * len(cells) else 3)
+
+
+def checked_bounds(bounds: Any, columns: Sequence[Column]) -> dict[Hashable, Bounds]:
+    """Validate the ``bounds`` argument, and return the entries of the modelled columns."""
+    if not isinstance(bounds or {}, Mapping):
+        raise DataError(f"bounds must map column names to (low, high), not be {bounds!r}.")
+    by_name = {column.name: column for column in columns}
+    require_columns(list(bounds or {}), list(by_name), "bounds names")
+    checked = {}
+    for name, ends in (bounds or {}).items():
+        column = by_name[name]
+        if column.levels and not column.is_numeric:
+            raise DataError(
+                f"Column {name!r} is {column.kind}, so it takes no bounds. Leave it out of bounds, "
+                "or give it a numeric type."
+            )
+        checked[name] = checked_ends(name, ends)
+    return {name: ends for name, ends in checked.items() if by_name[name].kind != "ignore"}
+
+
+def checked_ends(name: Hashable, ends: Any) -> Bounds:
+    """Validate one column's (low, high)."""
+    is_pair = isinstance(ends, Sequence | np.ndarray) and len(ends) == 2
+    if is_pair and all(end is None or (isinstance(end, Real) and end == end) for end in ends):
+        low, high = (None if end is None else float(end) for end in ends)
+        if low is None or high is None or low < high:
+            return low, high
+    raise DataError(
+        f"The bounds of column {name!r} are {ends!r}. Give (low, high) with low below high; "
+        "either may be None."
+    )
+
+
+def check_bounds(bounds: Any, encoding: TableEncoding, values: np.ndarray, index: pd.Index) -> None:
+    """Raise if a cell of the encoded (rows, modelled columns) table is outside declared bounds."""
+    declared = checked_bounds(bounds, encoding.columns) if bounds is not None else {}
+    for position, column in enumerate(encoding.modelled if declared else []):
+        if column.name in declared:
+            numbers = column.as_numbers(values[:, position])
+            check_within(column, numbers, declared[column.name], index)
+
+
+def check_within(column: Column, numbers: np.ndarray, bounds: Bounds, index: pd.Index) -> None:
+    """Raise at the first of a column's ``numbers`` that lies outside its declared bounds."""
+    low, high = _with_defaults(bounds, (-math.inf, math.inf))
+    slack = np.abs(numbers) * 2.0**-23 * _is_single_precision(column)
+    is_outside = (numbers + slack < low) | (numbers - slack > high)
+    if is_outside.any():
+        row = int(is_outside.argmax())
+        raise DataError(
+            f"Column {column.name!r} has {numbers[row]:.10g} in row {index[row]}, which is outside "
+            f"its bounds, {low:g} to {high:g}. Correct it, make it missing, or widen bounds."
+        )
+
+
+def _with_defaults(bounds: Bounds, defaults: tuple[float, float]) -> tuple[float, float]:
+    low, high = bounds
+    return defaults[0] if low is None else low, defaults[1] if high is None else high
