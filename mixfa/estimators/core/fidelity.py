@@ -1,0 +1,169 @@
+"""The report's checks of a model's draws against the real rows.
+
+Throughout, a table is encoded, of shape (rows, modelled columns), with NaN in gaps.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mixfa.data.schema.columns import Column
+from mixfa.report.page import Section
+
+MAX_DRAWN_ROWS = 2000
+_MAX_PANELS, _MAX_BINS = 24, 24
+_MIN_CELLS = 5
+_MAX_COMPARED_COLUMNS = 80
+_N_QUERIES, _MAX_REFERENCE_ROWS = 400, 10_000
+_GAP_DISTANCE = 1 / 3  # the mean distance between two random ranks
+
+
+def imputation_section(
+    columns: Sequence[Column], real: np.ndarray, draws: np.ndarray
+) -> Section | None:
+    """Observed beside imputed distributions. ``draws`` has (draws, rows, columns) of ``real``."""
+    from mixfa.report.checks import margins_plot
+    from mixfa.report.figures import render_png
+
+    is_gap = np.isnan(real)
+    imputed = np.where(is_gap & (is_gap.sum(0) >= _MIN_CELLS), draws, np.nan).reshape(
+        -1, len(columns)
+    )
+    histograms = _histograms(columns, real, imputed, ["observed", "imputed"])
+    if not histograms:
+        return None
+    note = (
+        "The observed cells beside draws for the gaps. They should look alike if cells are missing "
+        "completely at random. Otherwise they may rightly differ, but only in ways that you can "
+        "explain."
+    )
+    plot = partial(margins_plot, histograms, "Observed and imputed")
+    return Section(note, images={"observed and imputed": render_png(plot)})
+
+
+def synthesis_section(
+    columns: Sequence[Column], real: np.ndarray, synthetic: np.ndarray
+) -> Section:
+    """Real beside synthetic margins and correlations, and how near the synthetic rows lie."""
+    from mixfa.report.checks import correlations_plot, distances_plot, margins_plot
+    from mixfa.report.figures import render_png
+
+    plots, figures = {}, {}
+    if histograms := _histograms(columns, real, synthetic, ["real", "synthetic"]):
+        plots["margins"] = partial(margins_plot, histograms, "Margins")
+    kept = slice(_MAX_COMPARED_COLUMNS)
+    compared = columns[kept], real[:, kept], synthetic[:, kept]
+    if len(pairs := rank_correlations(*compared)):
+        plots["correlations"] = partial(correlations_plot, pairs)
+        figures["mean error of a correlation"] = (pairs["real"] - pairs["synthetic"]).abs().mean()
+    if len(distances := nearest_distances(*compared)):
+        plots["distances"] = partial(distances_plot, distances)
+        for kind, own in distances.items():
+            figures[f"median distance, {kind}"] = own.median()
+        figures["synthetic rows that copy a real one"] = (
+            f"{(distances['synthetic'] == 0).mean():.1%}"
+        )
+        figures["real rows that copy another"] = f"{(distances['real'] == 0).mean():.1%}"
+    note = (
+        f"{len(synthetic):,} sampled rows beside the real ones. If these are the fitted rows, and "
+        "synthetic rows lie nearer to them than they do to one another, the model copies them. "
+        "Rows that lie no nearer are still no guarantee of privacy."
+    )
+    return Section(note, figures, images={name: render_png(plot) for name, plot in plots.items()})
+
+
+def _histograms(
+    columns: Sequence[Column], first: np.ndarray, second: np.ndarray, names: list[str]
+) -> dict[str, pd.DataFrame]:
+    """Those of the columns in which the two tables differ most, in the table's order."""
+    histograms = {}
+    for column, *both in zip(columns, first.T, second.T, strict=True):
+        observed = [cells[~np.isnan(cells)] for cells in both]
+        if all(map(len, observed)):
+            edges, labels = _bins(column, observed[0])
+            counts = [
+                np.bincount(np.searchsorted(edges, x), minlength=len(labels)) for x in observed
+            ]
+            proportions = np.column_stack([own / own.sum() for own in counts])
+            histograms[str(column.name)] = pd.DataFrame(proportions, labels, names)
+    ranked = sorted(histograms, key=lambda name: -np.abs(np.diff(histograms[name])).sum())
+    return {name: histograms[name] for name in histograms if name in ranked[:_MAX_PANELS]}
+
+
+def _bins(column: Column, cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The inner edges, and a label for each bin. The outer bins take in the tails."""
+    if column.levels:
+        return np.arange(1, len(column.levels)) - 0.5, [str(level) for level in column.levels]
+    low, high = np.quantile(cells, [0.005, 0.995], method="nearest")
+    width = (high - low) / (_MAX_BINS - 1) or 1.0
+    if (cells == cells.round()).all():  # or bins would hold unequal numbers of whole numbers
+        width = np.ceil(width)
+    centres = low + width * np.arange(round((high - low) / width) + 1)
+    return centres[:-1] + width * 0.499, [f"{centre:.4g}" for centre in centres]
+
+
+def rank_correlations(
+    columns: Sequence[Column], real: np.ndarray, synthetic: np.ndarray
+) -> pd.DataFrame:
+    """Spearman's correlation of each pair in both tables, as columns "real" and "synthetic".
+
+    An unordered column takes part through indicators of its most frequent levels.
+    """
+    entries: list[tuple[int, int | None]] = []
+    for position, column in enumerate(columns):
+        if column.is_ordered:
+            entries.append((position, None))
+        else:
+            frequent = pd.Series(real[:, position]).value_counts().index[:3]
+            entries += [(position, int(level)) for level in frequent]
+    owners = np.array([position for position, _ in entries])
+    first, second = np.nonzero(owners[:, None] < owners)
+
+    def correlations(table: np.ndarray) -> np.ndarray:
+        cells = table[:, owners]
+        for index, (_, level) in enumerate(entries):
+            if level is not None:
+                cells[:, index] = np.where(
+                    np.isnan(cells[:, index]), np.nan, cells[:, index] == level
+                )
+        return pd.DataFrame(cells).rank().corr(min_periods=_MIN_CELLS).to_numpy()[first, second]
+
+    names = [columns[position].entry_labels[level or 0] for position, level in entries]
+    labels = [f"{names[i]} with {names[j]}" for i, j in zip(first, second, strict=True)]
+    return pd.DataFrame(
+        {"real": correlations(real), "synthetic": correlations(synthetic)}, labels
+    ).dropna()
+
+
+def nearest_distances(
+    columns: Sequence[Column], real: np.ndarray, synthetic: np.ndarray
+) -> pd.DataFrame:
+    """The distance to the nearest (other) real row, from some "real" and some "synthetic" rows.
+
+    It is the mean over columns of the difference in rank, or of a mismatch in an unordered column.
+    Each synthetic row is given the gaps of one real row, so that the two kinds compare.
+    """
+    real = real[~np.isnan(real).all(1)][:_MAX_REFERENCE_ROWS]
+    count = min(_N_QUERIES, len(synthetic), len(real)) if len(real) > 1 else 0
+    own = np.linspace(0, len(real) - 1, count).astype(int)
+    queries = np.concatenate([real[own], np.where(np.isnan(real[own]), np.nan, synthetic[:count])])
+    totals = np.zeros((len(queries), len(real)), np.float32)
+    for column, cells, reference in zip(columns, queries.T, real.T, strict=True):
+        if column.is_ordered:
+            cells, reference = (_ranks(x, reference) for x in (cells, reference))
+        distances = np.abs(cells[:, None] - reference, dtype=np.float32).clip(max=1)
+        distances[:, np.isnan(reference)] = _GAP_DISTANCE
+        distances[np.isnan(cells)] = 0.0
+        totals += distances
+    totals[np.arange(count), own] = np.inf
+    nearest = totals.min(1, initial=np.inf) / (~np.isnan(queries)).sum(1).clip(1)
+    return pd.DataFrame({"real": nearest[:count], "synthetic": nearest[count:]}, dtype=float)
+
+
+def _ranks(cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The cells' mid-ranks among the reference cells, from 0 to 1, and NaN in gaps."""
+    ordered = np.sort(reference[~np.isnan(reference)])
+    ranks = np.searchsorted(ordered, cells, "left") + np.searchsorted(ordered, cells, "right")
+    return np.where(np.isnan(cells), np.nan, ranks / (2 * max(len(ordered), 1)))
