@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from mixfa.report.figures import PLAIN_TEXT, make_room, short
+
 _MAX_POINTS = 5000
 _MAX_COLOURS = 9
+_MAX_PROFILE_ROWS, _MAX_PROFILE_CLUSTERS = 30, 12
 # The legend gives the standard term beside the value that members_["scale"] holds.
 _SCALE_LABELS = {"bent": 'warped scale ("bent")', "straight": 'linear scale ("straight")'}
 
@@ -32,6 +35,32 @@ def cluster_plot(scores: pd.DataFrame, clusters: np.ndarray, ax: Axes) -> Axes:
     ax.set(title="Clusters", xlabel=scores.columns[0], ylabel=[*scores.columns, "cluster"][1])
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def profile_plot(
+    profiles: pd.DataFrame, deviations: pd.Series, shares: pd.Series, ax: Axes
+) -> Axes:
+    """Plot the clusters' means and level probabilities, coloured by their distance from the whole.
+
+    ``profiles`` is (rows, clusters), and ``deviations`` has each row's standard deviation in the
+    table. Only the largest clusters are shown, and the rows on which the clusters differ most.
+    """
+    values, weights = profiles.to_numpy(), shares.to_numpy()
+    distances = (values - (values @ weights)[:, None]) / deviations.to_numpy()[:, None].clip(1e-300)
+    rows = np.sort(np.argsort(-(distances**2) @ weights, kind="stable")[:_MAX_PROFILE_ROWS])
+    clusters = np.sort(np.argsort(-weights, kind="stable")[:_MAX_PROFILE_CLUSTERS])
+    shown = np.ix_(rows, clusters)
+    make_room(ax, width=4 + 0.75 * len(clusters), height=1.5 + 0.26 * len(rows))
+    image = ax.imshow(distances[shown], cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto")
+    for (row, cluster), value in np.ndenumerate(values[shown]):
+        text = f"{value:z.2f}" if abs(value) < 10 else f"{value:,.{int(abs(value) < 1000)}f}"
+        colour = "white" if abs(distances[shown][row, cluster]) > 1.3 else "black"
+        ax.text(cluster, row, text, ha="center", va="center", fontsize=8, color=colour)
+    ax.set_yticks(range(len(rows)), [short(label) for label in profiles.index[rows]], **PLAIN_TEXT)
+    ax.set_xticks(range(len(clusters)), [f"{k}\n{weights[k]:.0%}" for k in clusters])
+    ax.set(title="Cluster profiles: means and probabilities", xlabel="cluster and its share")
+    ax.figure.colorbar(image, ax=ax, label="standard deviations from the overall mean", shrink=0.7)
     return ax
 
 

@@ -1,7 +1,7 @@
 """The map between a table's cells and the entries of a latent Gaussian vector."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.errors import DataError
-from mixfa.heads import ProbitHead
+from mixfa.heads import ProbitHead, QuantileHead
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.discrete import level_proportions
 from mixfa.heads.gaussian import GaussianHead, column_moments
 from mixfa.heads.registry import build_heads
 
 TREE_TYPES = ("binary", "categorical")
+HEAPED = "heaped"  # in place of a type, it gives that one column a ``QuantileHead``
+_LINEARITY = 0.97
 _GRID_POINTS = 4096
 # How far the grid extends past the training cells, in standard deviations. Further out, an inverse
 # transform can grow so fast that it would dominate a predicted mean.
@@ -38,12 +40,18 @@ class Readout(NamedTuple):
 
 
 def _build_transforms(
-    types: Sequence[str], levels: Sequence[int], warped: bool
+    types: Sequence[str], levels: Sequence[int], warped: bool, quantile: bool
 ) -> dict[str, GaussianHead]:
     """The registry's heads: the numeric types in its order, and then the ordinal one."""
+    by_quantiles = {
+        kind: partial(QuantileHead, kind=kind, linearity=0.0 if warped else _LINEARITY)
+        for kind in ("real", "positive", "count")
+        if quantile
+    }
     heads = build_heads(
         ["ignore" if name in TREE_TYPES else name for name in types],
         levels,
+        by_quantiles | {HEAPED: partial(QuantileHead, linearity=_LINEARITY)},
         variants=("warped" if warped else "linear", "probit"),
     )
     for name, head in heads.items():
@@ -81,6 +89,9 @@ class LatentCoding(nn.Module):
     warped : bool
         Whether to use the heads' "warped" variants, which give skewed columns a log-like
         transform, or their "linear" ones. A type without that variant uses its default head.
+    quantile : bool, default=False
+        Whether real, positive and count columns get a ``QuantileHead`` instead. It gives normal
+        scores if ``warped``, and otherwise keeps the column's shape.
 
     Attributes
     ----------
@@ -106,10 +117,16 @@ class LatentCoding(nn.Module):
     reach: Tensor
     units: Tensor
 
-    def __init__(self, types: Sequence[str], levels: Sequence[int], warped: bool) -> None:
+    def __init__(
+        self,
+        types: Sequence[str],
+        levels: Sequence[int],
+        warped: bool,
+        quantile: bool = False,
+    ) -> None:
         super().__init__()
         self.warped = warped
-        heads = _build_transforms(types, levels, warped)
+        heads = _build_transforms(types, levels, warped, quantile)
         self.heads = nn.ModuleDict(heads)
         # Lists, so that a head is not registered as a submodule twice.
         self.numeric_heads = [head for name, head in heads.items() if name != "ordinal"]
@@ -196,7 +213,7 @@ class LatentCoding(nn.Module):
         entries, lower, upper : Tensor of shape (rows, slots)
             The limits are equal for a point, and NaN for a missing cell or an unused slot.
         log_jacobian : Tensor of shape (rows,)
-            Σ log |dx / d cell| over the cells that are points.
+            Σ log |dx / d cell| over the points, less Σ log(bin width) over the intervals.
         """
         cells = [head.read(values[:, head.columns]) for head in self.scalar_heads]
         no_cells = values.new_empty(len(values), 3, 0)
@@ -206,7 +223,7 @@ class LatentCoding(nn.Module):
         for column, first, leaves in self.trees():
             slots.append(_read_tree(values[:, column], first, leaves))
         entries, all_lower, all_upper = (torch.cat(part, 1) for part in zip(*slots, strict=True))
-        return entries, all_lower, all_upper, (log_jacobian * (lower == upper)).sum(1)
+        return entries, all_lower, all_upper, log_jacobian.sum(1)
 
     def decode(self, latent: Tensor) -> Tensor:
         """Map (rows, entries) Gaussian vectors to (rows, columns) cells, in the table's order."""

@@ -80,7 +80,7 @@ class MemberState:
             self.candidates[first_row] = np.tile(components, (len(weights), 1))
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
         flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
-        statistics = Statistics._make(part.numpy() for part in self._unflatten(flat))
+        statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
         log_joint = np.empty(candidates.shape)
         total = accumulate_statistics(cells, weights, model, candidates, log_joint, statistics)
         if weights.all():  # otherwise some rows were skipped, and their candidates have no ranking
@@ -100,7 +100,7 @@ class MemberState:
             (n_components, n_entries, 3),
         ]
 
-    def _unflatten(self, flat: Tensor) -> list[Tensor]:
+    def unflatten(self, flat: Tensor) -> list[Tensor]:
         """Views of ``flat`` as the fields of ``Statistics``."""
         shapes = self._statistics_shapes()
         parts = flat.split([int(np.prod(shape)) for shape in shapes])
@@ -108,7 +108,7 @@ class MemberState:
 
     def m_step(self, flat: Tensor) -> None:
         """Update the member from the statistics of ``e_step``, summed over the chunks."""
-        statistics = self._unflatten(flat.to(self.member.means.device))
+        statistics = self.unflatten(flat.to(self.member.means.device))
         update_member(self.member, statistics, self.ancestors, self.shrinkage, self.prior)
 
     def predict(self, cells: Cells, first_row: int, readout: Readout, wanted: np.ndarray) -> Tensor:

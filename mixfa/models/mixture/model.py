@@ -38,9 +38,11 @@ class MixtureEnsemble(nn.Module):
     shapes : sequence of (int, int, int)
         For each member, its numbers of components, entries and factors.
     clustering : int
-        The index of the member that gives the clusters and the embedding.
+        The index of the member that gives the embedding, and without ``classes`` the clusters.
     n_components : int
         The dimension of the embedding.
+    classes : MixtureEnsemble, optional
+        A model of its own, with one member, that gives the clusters.
 
     Attributes
     ----------
@@ -68,11 +70,13 @@ class MixtureEnsemble(nn.Module):
         shapes: Sequence[Sequence[int]],
         clustering: int,
         n_components: int,
+        classes: "MixtureEnsemble | None" = None,
     ) -> None:
         super().__init__()
         self.codings = nn.ModuleList(codings)
         self.members = nn.ModuleList(Member(*shape) for shape in shapes)
         self.lineages, self.clustering = list(lineages), clustering
+        self.classes = classes
         zeros = torch.zeros(shapes[0][1], dtype=torch.float64)
         self.register_buffer("weights", zeros.new_full((len(shapes),), 1 / len(shapes)))
         self.register_buffer("draw_width", zeros.new_ones(()))
@@ -152,12 +156,12 @@ class MixtureEnsemble(nn.Module):
 
     def log_prob(self, values: Tensor) -> Tensor:
         """log p(observed cells), of shape (rows,). It is much faster under ``torch.no_grad``."""
+        return self._map_rows(lambda chunk: self._log_joint(chunk).logsumexp(1), values)
 
-        def of_chunk(chunk: Tensor) -> Tensor:
-            logs = [self._member_log_prob(chunk, index) for index in range(len(self.members))]
-            return (torch.stack(logs, 1) + self.weights.log()).logsumexp(1)
-
-        return self._map_rows(of_chunk, values)
+    def _log_joint(self, values: Tensor) -> Tensor:
+        """log w_m + log p_m(row), of shape (rows, members)."""
+        logs = [self._member_log_prob(values, index) for index in range(len(self.members))]
+        return torch.stack(logs, 1) + self.weights.log()
 
     def _member_log_prob(self, values: Tensor, index: int) -> Tensor:
         if not torch.is_grad_enabled():
@@ -165,11 +169,37 @@ class MixtureEnsemble(nn.Module):
         *constraints, log_jacobian = self.coding(index).read(values)
         return self.member(index)(*constraints).logsumexp(1) + log_jacobian
 
+    @property
+    def clusterer(self) -> "MixtureEnsemble":
+        """The ensemble whose ``clustering`` member gives the clusters."""
+        return self if self.classes is None else self.classes
+
     def cluster_probabilities(self, values: Tensor) -> Tensor:
-        """The clustering member's responsibilities, of shape (rows, components)."""
+        """Each row's posterior probability of each cluster, of shape (rows, clusters)."""
+        return self.clusterer.responsibilities(values, self.clusterer.clustering)
+
+    def responsibilities(self, values: Tensor, index: int) -> Tensor:
+        """p(component | row) in member ``index``, of shape (rows, components)."""
         return self._map_rows(
-            lambda chunk: self._posterior(chunk, self.clustering).log_joint.softmax(1), values
+            lambda chunk: self._posterior(chunk, index).log_joint.softmax(1), values
         )
+
+    @torch.no_grad()
+    def component_outputs(self, index: int) -> Tensor:
+        """Each component's means and level probabilities in a member: (components, outputs)."""
+        from mixfa.models.mixture.filtering import predict_rows
+
+        coding, member = self.coding(index), self.member(index)
+        n_components = member.shape[0]
+        empty = self.weights.new_full((n_components, len(coding.columns)), torch.nan)
+        cells, own = as_cells(*coding.read(empty)[:3]), np.arange(n_components, dtype=np.int32)
+        outputs = np.zeros((n_components, sum(coding.output_sizes)))
+        results = np.empty((n_components, 1)), outputs, np.empty((0, 0, 0))
+        wanted = as_array(empty.isnan())
+        predict_rows(
+            cells, member.as_arrays(), own[:, None].copy(), coding.readout, wanted, *results
+        )
+        return torch.from_numpy(outputs).to(empty)
 
     @torch.no_grad()
     def scores(self, values: Tensor) -> Tensor:
@@ -226,21 +256,45 @@ class MixtureEnsemble(nn.Module):
 
         rng, is_incomplete = _numpy_generator(generator), values.isnan().any(1)
         jobs = zip(choose_members(self.weights, n_draws, rng), rng.spawn(n_draws), strict=True)
-        draws = on_threads(lambda job: self._draw_missing(values[is_incomplete], *job), jobs)
+
+        def draw(index: int, rng: np.random.Generator) -> Tensor:
+            member, width = self.member(index).perturbed(rng), float(self.draw_width)
+            return self._draw_missing(values[is_incomplete], self.coding(index), member, width, rng)
+
+        draws = on_threads(lambda job: draw(*job), jobs)
         tables = values.repeat(n_draws, 1, 1)
         tables[:, is_incomplete] = torch.stack(draws)
         return tables
 
     @torch.no_grad()
-    def _draw_missing(self, values: Tensor, index: int, rng: np.random.Generator) -> Tensor:
-        from mixfa.models.mixture.drawing import decode_draws, draw_entries
+    def sample_given(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Draw each row's missing cells from the distribution that ``log_prob`` scores.
 
-        coding, member = self.coding(index), self.member(index).perturbed(rng)
+        Each row has its own member, chosen in proportion to w_m p_m(observed cells).
+        """
+        rng, table = _numpy_generator(generator), values.clone()
+        log_joint = self._map_rows(self._log_joint, values)
+        chosen = (log_joint + log_joint.new_tensor(rng.gumbel(size=log_joint.shape))).argmax(1)
+        for index in chosen.unique().tolist():
+            rows, member = chosen == index, self.member(index)
+            table[rows] = self._draw_missing(values[rows], self.coding(index), member, 1.0, rng)
+        return table
+
+    @torch.no_grad()
+    def _draw_missing(
+        self,
+        values: Tensor,
+        coding: LatentCoding,
+        member: Member,
+        width: float,
+        rng: np.random.Generator,
+    ) -> Tensor:
+        from mixfa.models.mixture.drawing import decode_draws, draw_entries
 
         def of_chunk(chunk: Tensor) -> Tensor:
             cells = as_cells(*coding.read(chunk)[:3])
             latent = draw_entries(member, cells, member.components_by_size(), rng)
-            drawn = decode_draws(coding, latent, float(self.draw_width))
+            drawn = decode_draws(coding, latent, width)
             return torch.where(chunk.isnan(), drawn, chunk)
 
         return self._map_rows(of_chunk, values)

@@ -77,11 +77,14 @@ def _warm_start_coding(
     for column, _, old_leaves in old.trees():
         new_column = mapping.columns[column]
         first, leaves = trees[new_column]
-        leaves[: len(old_leaves)] = old_leaves
+        placed = list(mapping.levels[column])
+        leaves[placed] = old_leaves
         proportions = level_proportions(values[:, [new_column]], weights, [len(leaves)])
-        for level in range(len(old_leaves), len(leaves)):
-            sibling = int((leaves[:level] == level - 1).nonzero())
-            leaves[sibling], leaves[level] = 2 * level - 1, 2 * level
+        for level in sorted(set(range(len(leaves))) - set(placed)):
+            node = len(placed) - 1
+            sibling = next(other for other in placed if leaves[other] == node)
+            leaves[sibling], leaves[level] = 2 * node + 1, 2 * node + 2
+            placed.append(level)
             p_positive = proportions[level] / (proportions[level] + proportions[sibling])
-            means[first + level - 1] = torch.special.ndtri(p_positive)
+            means[first + node] = torch.special.ndtri(p_positive)
     return means

@@ -1,0 +1,89 @@
+"""Starting partitions for the clustering, from a cheap latent class model with many starts."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixfa.heads.normal import interval_moments
+from mixfa.models.mixture.coding import LatentCoding
+
+_MAX_STARTS, _MIN_STARTS, _MAX_TOTAL_CLASSES = 16, 2, 128
+_PASSES = 30
+_PRIOR_ROWS = 2.0  # of the pooled margin, in each class
+
+
+class Partitioner:
+    """Fits latent class models in which the columns are independent, all starts at once.
+
+    Discrete columns are multinomial. Numeric ones are Gaussian in the coding's units, with an
+    interval replaced by its moments under N(0, 1). So both EM steps are matrix products.
+
+    Parameters
+    ----------
+    coding : LatentCoding
+        Calibrated to the table.
+    values, weights : Tensor of shape (rows, columns) and (rows,)
+        The encoded rows, and their weights.
+    """
+
+    def __init__(self, coding: LatentCoding, values: Tensor, weights: Tensor) -> None:
+        _, lower, upper, _ = coding.read(values)
+        lower, upper = lower[:, : coding.n_numeric], upper[:, : coding.n_numeric]
+        is_interval = lower < upper
+        means, variances = lower.nan_to_num(), torch.zeros_like(lower)
+        _, means[is_interval], variances[is_interval] = interval_moments(
+            lower[is_interval], upper[is_interval]
+        )
+        sizes = coding.output_sizes[coding.n_numeric :]
+        levels = [
+            values[:, [column]] == torch.arange(size)
+            for column, size in zip(coding.columns[coding.n_numeric :], sizes, strict=True)
+        ]
+        self.features = torch.cat([~lower.isnan(), means, means**2 + variances, *levels], 1)
+        self.weights, self.n_numeric = weights, coding.n_numeric
+        self.column_of_level = torch.arange(len(sizes)).repeat_interleave(
+            torch.tensor(sizes).long()
+        )
+        totals = weights @ self.features + 1e-9
+        self.prior = _PRIOR_ROWS * totals / weights.sum()
+
+    def best_partition(self, n_classes: int, rng: np.random.Generator) -> np.ndarray:
+        """Each row's class under the start that ends with the highest likelihood, as (rows,)."""
+        n_starts = int(np.clip(_MAX_TOTAL_CLASSES // n_classes, _MIN_STARTS, _MAX_STARTS))
+        # Each class starts from a few random rows, so that the classes differ from the first step.
+        n_rows, chances = len(self.weights), (self.weights / self.weights.sum()).numpy()
+        seeds = rng.choice(n_rows, (n_starts * n_classes, 3), p=chances)
+        sums, sizes = self.features[seeds].sum(1), self.weights.new_ones(len(seeds))
+        for _ in range(_PASSES):
+            log_joint = torch.addmm(sizes.log(), self.features, self._coefficients(sums).T)
+            log_joint = log_joint.view(n_rows, n_starts, n_classes)
+            counts = (log_joint.softmax(2) * self.weights[:, None, None]).flatten(1)
+            sums, sizes = counts.T @ self.features, counts.sum(0) + 0.5
+        best = (self.weights @ log_joint.logsumexp(2)).argmax()
+        return log_joint[:, best].argmax(1).numpy()
+
+    def _coefficients(self, sums: Tensor) -> Tensor:
+        """The M-step: (classes, features), with log p(row | class) = features · coefficients."""
+        sums = sums + self.prior
+        counts, firsts, seconds = sums[:, : 3 * self.n_numeric].tensor_split(3, 1)
+        means = firsts / counts
+        variances = (seconds / counts - means**2).clamp_min(1e-4)
+        levels = sums[:, 3 * self.n_numeric :]
+        totals = torch.zeros_like(levels).index_add_(1, self.column_of_level, levels)
+        gaussian = (
+            -0.5 * (variances.log() + means**2 / variances),
+            means / variances,
+            -0.5 / variances,
+        )
+        return torch.cat([*gaussian, (levels / totals[:, self.column_of_level]).log()], 1)
+
+    def split(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """These (rows,) classes, with that of a random row halved along a random direction."""
+        is_chosen = labels == rng.choice(labels)
+        rows = self.features[is_chosen]
+        centred = rows - rows.mean(0)
+        # A random combination of the rows favours the directions in which they vary most.
+        positions = centred @ (torch.from_numpy(rng.normal(size=len(rows))) @ centred)
+        split = labels.copy()
+        split[np.flatnonzero(is_chosen)[(positions > 0).numpy()]] = labels.max() + 1
+        return split
