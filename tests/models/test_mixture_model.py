@@ -9,6 +9,7 @@ from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
 from mixfa import DataError
+from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.drawing import count_covered
 from mixfa.models.mixture.growth import Shrinkage, start_member
@@ -130,6 +131,24 @@ def test_latent_correlations_are_recovered_from_intervals_with_gaps():
 def test_stacking_weighs_independent_errors_by_their_precision():
     products = torch.tensor([[1.0, 0, 1.5], [0, 3, 0], [1.5, 0, 9]]).double()
     np.testing.assert_allclose(stack(products, 1e9), [0.75, 0.25, 0], atol=0.002)
+
+
+@pytest.mark.parametrize("n_rows", [1, 200])
+def test_balanced_rows_keep_their_distribution_and_lose_most_noise_in_their_margins(n_rows):
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(count):
+        x, noise = torch.randn(2, count, generator=generator, dtype=torch.float64)
+        return torch.stack([x, (x + noise).floor().clamp(-1, 1)], 1)
+
+    samples = torch.stack(
+        [balanced_sample(draw, n_rows, [True, False], generator) for _ in range(400)]
+    )
+    assert stats.kstest(samples[:, -1, 0], "norm").pvalue > 0.001
+    variances = (
+        (samples > 0.5).double().mean(1).var(0) * n_rows / (draw(10**5) > 0.5).double().var(0)
+    )
+    assert ((variances < 0.3) == (n_rows > 1)).all()
 
 
 def test_coverage_is_nominal_even_with_ties():
