@@ -233,6 +233,6 @@ def test_left_to_itself_it_finds_clusters_in_penguins_and_none_in_a_gaussian():
     ("at_one", "cells", "expected"),
     [(0.958, 144, 1.0), (0.958, 3600, 0.75), (0.84, 144, 1.3), (0.9, 10_000, 1.0)],
 )
-def test_few_hidden_cells_may_widen_the_draws_but_not_narrow_them(at_one, cells, expected):
+def test_few_hidden_cells_may_widen_the_draws_but_hardly_narrow_them(at_one, cells, expected):
     coverage = (at_one + 0.2 * np.log(WIDTHS)).clip(0, 1)
     assert best_width(torch.tensor(coverage * cells), cells) == pytest.approx(expected, abs=0.11)

@@ -62,9 +62,9 @@ def count_covered(draws: Tensor, truth: Tensor) -> Tensor:
 def best_width(covered: Tensor, n_cells: float) -> float:
     """Choose the width, given how many of ``n_cells`` each of ``WIDTHS`` covered.
 
-    It is 1, unless the coverage there is two binomial standard errors too low or three too high:
-    narrowing needs more evidence, since intervals that are too narrow do more harm. Otherwise it
-    is the width nearest to 1 whose interpolated coverage is one standard error from the nominal.
+    It is the width nearest to 1 whose interpolated coverage is within a tolerance of the nominal:
+    one binomial standard error below, and one and a half above. Narrowing needs more evidence,
+    since intervals that are too narrow do more harm.
     """
     if not n_cells:
         return 1.0
@@ -72,7 +72,7 @@ def best_width(covered: Tensor, n_cells: float) -> float:
     coverage = np.maximum.accumulate(covered.numpy() / n_cells) + 1e-9 * np.arange(len(WIDTHS))
     standard_error = (_NOMINAL_COVERAGE * (1 - _NOMINAL_COVERAGE) / n_cells) ** 0.5
     excess = coverage[WIDTHS.index(1.0)] - _NOMINAL_COVERAGE
-    if -2 * standard_error < excess < 3 * standard_error:
+    tolerated = np.clip(excess, -standard_error, 1.5 * standard_error)
+    if tolerated == excess:
         return 1.0
-    target = _NOMINAL_COVERAGE + np.copysign(standard_error, excess)
-    return float(np.interp(target, coverage, WIDTHS))
+    return float(np.interp(_NOMINAL_COVERAGE + tolerated, coverage, WIDTHS))
