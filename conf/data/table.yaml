@@ -2,6 +2,9 @@ path: ??? # CSV, TSV, Parquet, a workbook, SPSS or Stata
 source: null # a function that makes the table, when there is no path
 columns: null # the columns to keep; by default all
 types: null # such as {rooms: ordinal, size: [small, medium, large], notes: ignore}
+bounds: null # such as {hours: [0, 168], income: [0, null]}; plain ones are inferred
+relations: true # whether imputations and samples keep exact relations, such as totals
+skips: null # questions that are not asked, such as {cigarettes: {smoker: "no"}}, or auto
 segment: null # for binary ICA: a column of conditions, or a number of equal time bins
 weights: null # a column of row weights
 stream: false # for model=mmfa: leave a Parquet file, or a folder of them, on disk

@@ -1,6 +1,8 @@
 _target_: mixfa.FactorMixture
 n_clusters: null # by BIC
 n_components: 2 # of the embedding
+margins: quantile # or parametric
+sampling: balanced # or independent
 n_init: 6
 max_size: 320
 max_iter: 200

@@ -45,6 +45,12 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "-n", type=int, default=1000, help="the number of rows (default: 1000)"
             )
+            command.add_argument(
+                "--given",
+                nargs="+",
+                metavar="COLUMN=VALUE",
+                help="cells to fix, on which the rest are conditioned",
+            )
             command.add_argument("--seed", type=int, help="by default the model's own")
             continue
         count = "?" if name == "report" else None

@@ -18,7 +18,7 @@ from mixfa.data.io.formats.cells import MISSING_ANYWHERE
 from mixfa.data.io.reading import read_source
 from mixfa.data.io.writing import output_format, write_table
 from mixfa.data.schema.encoding import require_columns
-from mixfa.errors import DataError
+from mixfa.errors import DataError, listing
 from mixfa.estimators import load
 from mixfa.utils.files import refuse_overwriting
 
@@ -50,13 +50,22 @@ def apply(arguments: Namespace) -> None:
         if arguments.command == "report":
             model.report(output, source.table if source else None)
         elif source is None:  # only sample and report go without a table
-            write_table(model.sample(arguments.n, random_state=arguments.seed), output)
+            given = _given(arguments.given, model) if arguments.given else None
+            write_table(model.sample(arguments.n, given=given, random_state=arguments.seed), output)
         elif arguments.command == "impute":
-            filled = _in_chunks(model.module_.impute, model, source)
+            filled = _in_chunks(model._completion.impute, model, source)
             write_table(model.encoding_.fill(source.table, filled), output, source)
         else:
             write_table(_row_results(arguments, model, source), output)
         print(f"Wrote {output}")
+
+
+def _given(assignments: list[str], model: Any) -> dict[Any, str]:
+    if malformed := [text for text in assignments if "=" not in text]:
+        raise DataError(f"--given has {listing(malformed)}. Write COLUMN=VALUE, with no spaces.")
+    names = {str(name): name for name in model.types_}
+    pairs = (text.split("=", 1) for text in assignments)
+    return {names.get(name, name): value for name, value in pairs}
 
 
 def _with_flags(message: str) -> str:

@@ -18,7 +18,18 @@ from mixfa.data.schema.encoding import require_columns
 from mixfa.data.schema.ratings import side_by_row, spread_tags
 from mixfa.errors import DataError, listing
 
-_KEYS = ["path", "source", "columns", "types", "segment", "weights", "stream", "read"]
+_CONSTRAINTS = {"bounds": None, "relations": True, "skips": None}  # with their defaults
+_KEYS = [
+    "path",
+    "source",
+    "columns",
+    "types",
+    *_CONSTRAINTS,
+    "segment",
+    "weights",
+    "stream",
+    "read",
+]
 _SHOWN_STREAMED_ROWS = 5000
 _LONG_FORM = ["row", "column", "value"]
 _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
@@ -28,6 +39,7 @@ _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
 class RunData:
     table: pd.DataFrame
     types: Any
+    constraints: dict[str, Any]  # the arguments of those names that differ from their defaults
     segment: Any
     truth: Simulation | None
     long_form: dict[str, str]  # for ratings, the names of the row, column and value
@@ -42,7 +54,9 @@ def load_data(config: dict[str, Any]) -> RunData:
     keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
         if unknown := [key for key in given if key not in known]:
-            raise DataError(f"{group} has no key {listing(unknown)}. It takes {listing(known)}.")
+            raise DataError(
+                f"{group} has no key {listing(unknown)}. It takes {listing(known, len(known))}."
+            )
     stream = None
     if config["stream"]:
         from mixfa.data.io.streaming import ParquetRows
@@ -58,10 +72,12 @@ def load_data(config: dict[str, Any]) -> RunData:
     truth = source if isinstance(source, Simulation) else None
     table = source if truth is None else truth.table
 
-    # A file's headings are text, and Hydra reads 2019 as a number.
-    types, segment = config["types"], config["segment"]
-    if isinstance(types, dict):
-        types = {str(name): kind for name, kind in types.items()}
+    types, segment = _with_text_keys(config["types"]), config["segment"]
+    constraints = {
+        key: _with_text_keys(config[key])
+        for key, default in _CONSTRAINTS.items()
+        if config.get(key, default) != default
+    }
     weights = None
     if config["weights"] is not None:
         name = str(config["weights"])
@@ -84,7 +100,9 @@ def load_data(config: dict[str, Any]) -> RunData:
     long_form = {key: str(config[key]) for key in _LONG_FORM if key in config}
     side = _side_table(table, config) if long_form else None
     path, n_rows = (str(config["path"]), stream.n_rows) if stream else (None, len(table))
-    return RunData(table, types, segment, truth, long_form, side, weights, path, n_rows)
+    return RunData(
+        table, types, constraints, segment, truth, long_form, side, weights, path, n_rows
+    )
 
 
 def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
@@ -94,6 +112,13 @@ def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
     kept = None if config["columns"] is None else _names(config["columns"])
     options = Options(**config["read"], numeric=kept, not_numeric=labelled)
     return read_source(str(path), options).table
+
+
+def _with_text_keys(setting: Any) -> Any:
+    """A file's headings are text, and Hydra reads 2019 as a number."""
+    if not isinstance(setting, dict):
+        return setting
+    return {str(name): _with_text_keys(value) for name, value in setting.items()}
 
 
 def _names(listed: Any) -> list[str]:

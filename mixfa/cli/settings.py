@@ -20,6 +20,7 @@ _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "impor
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
+    "sampling",
 )
 _ABSENT = object()
 

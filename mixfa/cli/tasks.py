@@ -94,6 +94,9 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
         "data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.": (
             data.segment is not None and "segment" not in arguments
         ),
+        "Ratings have no relations or skips. Drop data.relations and data.skips.": (
+            not data.constraints.keys() <= arguments.keys()
+        ),
         "data=ratings and model=sparse_mmfa go together. Set both, or neither.": (
             bool(data.long_form) != takes_ratings
         ),
@@ -117,4 +120,4 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
         model.set_params(types=data.types, **segment)
     kinds = {ExactTask: is_exact, RatingTask: data.long_form, StreamTask: data.streamed}
     kind = next((kind for kind, applies in kinds.items() if applies), Task)
-    return kind(model.set_params(**data.long_form), data, tuning)
+    return kind(model.set_params(**data.long_form, **data.constraints), data, tuning)

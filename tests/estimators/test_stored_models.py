@@ -9,6 +9,7 @@ import pytest
 
 import mixfa
 from mixfa.estimators import ESTIMATORS
+from tables import violations
 
 STORED = Path(__file__).with_name("stored")
 FILES = sorted(STORED.glob("*.safetensors"))
@@ -26,6 +27,23 @@ def test_a_stored_model_gives_what_it_gave(path):
     found = model.transform(rows) if hasattr(model, "transform") else rows[[]]
     found = found.assign(log_prob=model.score_samples(rows))
     np.testing.assert_allclose(found, rows.filter(like="expected "), atol=1e-8)
+
+
+def test_a_stored_mixture_keeps_its_clusters_and_constraints():
+    rows = pd.read_csv(STORED / "mixture_v2.csv")
+    model = mixfa.load(STORED / "mixture_v2.safetensors")
+    np.testing.assert_allclose(model.predict_proba(rows)[:, 0], rows["first cluster"], atol=1e-8)
+    assert len(model.relations_) == 10
+    assert violations(model.sample(200)) == {}
+
+
+def test_a_mixture_of_format_1_still_clusters_reports_and_fine_tunes(tmp_path):
+    model = mixfa.load(STORED / "mixture_v1.safetensors")
+    assert (model.margins, model.sampling, len(model.bounds_)) == ("parametric", "independent", 0)
+    rows = model.sample(200)
+    assert model.members_.query("gives_clusters")["components"].item() == model.n_clusters_
+    assert model.cluster_profiles_.shape[1] == model.predict_proba(rows).shape[1]
+    model.finetune(rows).report(tmp_path / "report.html", rows)
 
 
 def test_every_estimator_has_a_stored_file():

@@ -2,10 +2,11 @@
 
 import copy
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,24 @@ import torch
 from sklearn.base import TransformerMixin
 from torch import Tensor
 
+from mixfa.data.constraints.notices import (
+    relation_notes,
+    warn_of_answered_skips,
+    warn_of_possible_skips,
+)
+from mixfa.data.constraints.supports import check_bounds
+from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
 from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
-from mixfa.errors import DataError
+from mixfa.errors import DataError, DataWarning
 from mixfa.estimators.core.arguments import check_count, check_positive, make_generator
+from mixfa.estimators.core.completion import Completion
 from mixfa.estimators.core.custom_heads import check_support
+from mixfa.estimators.core.fidelity import MAX_DRAWN_ROWS, imputation_section, synthesis_section
 from mixfa.estimators.core.fitted import FittedEstimator
+from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.models.protocols import LatentModule, TableModule
@@ -30,6 +41,8 @@ _MAX_REPORTED_ROWS = 50_000
 _N_LEAST_LIKELY_ROWS = 12
 PRIOR_ROWS = 200
 _MIN_REPLAY_ROWS = 4000
+_N_CONDITIONAL_BLOCKS = 20
+_N_CHECKED_DRAWS = 5
 
 
 TableModuleT = TypeVar("TableModuleT", bound=TableModule)
@@ -47,6 +60,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     freezes_columns: ClassVar[bool] = True
     takes_levels: ClassVar[bool] = True  # more than two in a column
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
+    bounds: Mapping[Hashable, Any] | None
+    relations: bool
+    skips: Mapping[Hashable, Any] | Literal["auto"] | None
 
     @abstractmethod
     def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, RecordT]:
@@ -84,7 +100,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         frame, weights = weighted_rows(as_frame(X), sample_weight)
         encoding = self._adapt_encoding(self._learn_encoding(frame), self.types)
         rows = self._training_rows(encoding, frame, weights, trainer)
-        return self._adopt(self._train(rows), rows.process_group)
+        rows = self._with_constraints(rows)
+        fit = replace(self._train(rows), constraints=rows.constraints)
+        return self._adopt(fit, rows.process_group)
 
     def finetune(
         self,
@@ -134,6 +152,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         encoding = self._adapt_encoding(encoding, {**old.types, **(types or {})})
         rows = self._training_rows(encoding, frame, weights, trainer)
         announce_additions(old, encoding, types)
+        rows = self._with_constraints(rows, self._constraints)
 
         start = replace(self._fit, module=copy.deepcopy(self.module_).cpu())
         names = [column.name for column in old.modelled]
@@ -149,7 +168,19 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
                 values=torch.cat([rows.values, replay]),
                 weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
             )
-        return self._adopt(self._finetune(start, rows, tuning), rows.process_group)
+        fit = replace(self._finetune(start, rows, tuning), constraints=rows.constraints)
+        return self._adopt(fit, rows.process_group)
+
+    def _with_constraints(
+        self, rows: TrainingRows, earlier: Constraints | None = None
+    ) -> TrainingRows:
+        declarations = Declarations(self.bounds, self.relations, self.skips)
+        values = rows.values.numpy()
+        constraints = Constraints.learn(rows.encoding, values, declarations, earlier)
+        if self.skips is None:
+            warn_of_possible_skips(constraints, earlier)
+        warn_of_answered_skips(constraints, values)
+        return replace(rows, constraints=constraints)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         """The number of replay samples to draw from the fitted model, and the weight of each."""
@@ -213,7 +244,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """Fill a table's gaps with their best guesses.
 
         That is the posterior mean for numbers, rounded for counts and integer dtypes; the median
-        for ordinal columns; and the mode for the rest.
+        for ordinal columns; and the mode for the rest. Each is then moved, if need be, to keep to
+        `bounds_` and `relations_`. A question that ``skips`` declares as not asked stays empty.
 
         Parameters
         ----------
@@ -226,9 +258,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             A copy of the same kind, with observed cells, index and dtypes unchanged.
         """
         frame = self._frame(X)
-        return like_input(
-            self._fit.encoding.fill(frame, self.module_.impute(self.encode(frame))), X
-        )
+        filled = self._completion.impute(self.encode(frame))
+        return like_input(self._fit.encoding.fill(frame, filled), X)
 
     def impute_draws(self, X: Table, n_draws: int = 5, *, random_state: Any = None) -> list[Table]:
         """Fill a table's gaps with posterior draws, for multiple imputation.
@@ -245,22 +276,28 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         Returns
         -------
         list of DataFrame or array
-            Copies of the same kind. Each row's gaps are drawn jointly.
+            Copies of the same kind. Each row's gaps are drawn jointly, to their columns' recorded
+            precision, and keep to `bounds_` and `relations_`.
         """
         check_count("n_draws", n_draws)
         frame = self._frame(X)
-        draws = self.module_.impute_draws(
+        draws = self._completion.impute_draws(
             self.encode(frame), n_draws, self._generator(random_state)
         )
         return [like_input(self._fit.encoding.fill(frame, draw), X) for draw in draws]
 
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> pd.DataFrame:
-        """Draw synthetic rows.
+    def sample(
+        self, n_samples: int = 1, *, given: Any = None, random_state: Any = None
+    ) -> pd.DataFrame:
+        """Draw synthetic rows, perhaps with some cells fixed.
 
         Parameters
         ----------
         n_samples : int, default=1
-            The number of rows.
+            The number of rows. If ``given`` is a table, it is the number for each of its rows.
+        given : dict or DataFrame, optional
+            The values of some columns, on which the rest are conditioned. A table has one set of
+            values in each row, in which a gap is drawn too, and lends its index to the result.
         random_state : int or NumPy generator, optional
             By default the model's own, so that the draws repeat.
 
@@ -270,8 +307,48 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             The modelled columns, with the fitted table's labels and dtypes.
         """
         check_count("n_samples", n_samples)
-        rows = self.module_.sample(n_samples, self._generator(random_state))
-        return self._fit.encoding.decode(rows)
+        encoding, generator = self._fit.encoding, self._generator(random_state)
+        if given is None:
+            return encoding.decode(self._synthetic(n_samples, generator))
+        values, index = encode_given(given, n_samples, encoding, self.bounds, self._constraints)
+        rows = self._completion.sample_given(values.to(self._device), self._draw_given, generator)
+        return encoding.decode(rows, index)
+
+    def _synthetic(self, n_rows: int, generator: torch.Generator) -> Tensor:
+        return self._completion.whole_rows(self._draw_rows(n_rows, generator), rounded=True)
+
+    def _draw_rows(self, n_rows: int, generator: torch.Generator) -> Tensor:
+        return self.module_.sample(n_rows, generator)
+
+    def _draw_given(self, values: Tensor, generator: torch.Generator) -> Tensor:
+        """Draw each row's gaps once. Blocks of rows take turns with the weights' posterior."""
+        blocks = values.tensor_split(min(len(values), _N_CONDITIONAL_BLOCKS))
+        return torch.cat([self.module_.impute_draws(block, 1, generator)[0] for block in blocks])
+
+    @property
+    def bounds_(self) -> pd.DataFrame:
+        """Each numeric column's ``low`` and ``high``, declared or inferred, and ``precision``."""
+        return self._constraints.bounds_table()
+
+    @property
+    def relations_(self) -> pd.DataFrame:
+        """The exact relations and skip patterns: each one's ``kind``, and the ``relation``."""
+        return self._constraints.relations_table()
+
+    @property
+    def _constraints(self) -> Constraints:
+        return self._fit.constraints or Constraints.none(self._fit.encoding)
+
+    @property
+    def _completion(self) -> Completion:
+        return Completion(self.module_, self._constraints)
+
+    def _notes(self) -> list[str]:
+        return relation_notes(self._constraints)
+
+    def _all_tables(self) -> dict[str, pd.DataFrame]:
+        has_relations = self._constraints.relations
+        return self._tables() | ({"relations": self.relations_} if has_relations else {})
 
     @property
     def n_features_in_(self) -> int:
@@ -293,6 +370,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     def _encode_with(self, encoding: TableEncoding, frame: pd.DataFrame) -> Tensor:
         values = encoding.encode(frame)
         check_support(self.heads, encoding, values, frame.index)
+        check_bounds(self.bounds, encoding, values.numpy(), frame.index)
         return values
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
@@ -313,7 +391,23 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             "with the same gaps."
         )
         mean = {"mean log_likelihood": float(log_prob.mean())}
-        return {"Least likely rows": Section(note, mean, pd.concat(parts, axis=1).set_axis(index))}
+        unlikely = Section(note, mean, pd.concat(parts, axis=1).set_axis(index))
+        return {"Least likely rows": unlikely} | self._draw_sections(frame)
+
+    def _draw_sections(self, frame: pd.DataFrame) -> dict[str, Section]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # scoring the rows has just said it
+            values = self.encode(frame)
+        columns, generator = self._fit.encoding.modelled, self._generator(None)
+        part = values[:: math.ceil(len(values) / MAX_DRAWN_ROWS)]
+        draws = torch.stack(self._completion.impute_draws(part, _N_CHECKED_DRAWS, generator))
+        synthetic = self._synthetic(MAX_DRAWN_ROWS, generator)
+        real, gappy, filled, made = (x.numpy(force=True) for x in (values, part, draws, synthetic))
+        sections = {
+            "Imputations": imputation_section(columns, gappy, filled),
+            "Synthetic rows": synthesis_section(columns, real, made),
+        }
+        return {name: section for name, section in sections.items() if section}
 
     def _frame(self, X: Table) -> pd.DataFrame:
         return as_frame(X, self._fit.encoding.names)
@@ -424,7 +518,7 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
             )
         with torch.no_grad():
             values = self._decode(torch.from_numpy(scores).to(self._device))
-        return self._fit.encoding.decode(values, frame.index)
+        return self._fit.encoding.decode(self._completion.whole_rows(values), frame.index)
 
 
 def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray:

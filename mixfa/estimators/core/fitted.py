@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from torch import Tensor
 
+from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
 from mixfa.data.schema.columns import RegisteredType
 from mixfa.data.schema.encoding import TableEncoding
@@ -94,6 +95,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """What a reader needs to know of the fit beyond its figures, by heading."""
         return {}
 
+    def _all_tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own tables, and then those that any model of its kind may have."""
+        return self._tables()
+
     def _notes(self) -> list[str]:
         """What deserves a second look, a sentence or two each."""
         return []
@@ -113,7 +118,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             DataFrames, by name) and ``notes`` (a list of sentences).
         """
         row_tables = {} if X is None else self._row_results(X)
-        return Results(self._headline(), self._tables(), row_tables, self._notes())
+        return Results(self._headline(), self._all_tables(), row_tables, self._notes())
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
@@ -174,8 +179,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         }
         if not self._fit.encoding.columns:
             del sections["Columns"]
-        for name, table in self._tables().items():
-            if len(table) > 1 or name == "reliability":
+        for name, table in self._all_tables().items():
+            if len(table) > 1 or name in ("reliability", "relations"):
                 sections[readable(name).capitalize()] = Section(table=table)
         return sections
 
@@ -203,6 +208,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             "structure": self._fit.structure,
             "record": self._fit.record.to_json(),
         }
+        if self._fit.constraints is not None:
+            description["constraints"] = self._fit.constraints.to_json()
         if self._is_main_process:
             write_model(path, description, self.module_.state_dict())
 
@@ -214,7 +221,9 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)
         record = cls._record_class.from_json(description["record"])
-        model._fitted = FitResult(encoding, module, description["structure"], record)
+        stored = description.get("constraints")
+        constraints = None if stored is None else Constraints.from_json(stored, encoding)
+        model._fitted = FitResult(encoding, module, description["structure"], record, constraints)
         return model
 
     @property

@@ -81,7 +81,8 @@ def held_out_metrics(
     kinds = [column.kind for column in refit._fit.encoding.modelled]
     hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled
     error = ImputationError(kinds, deviations)
-    error.update(refit.module_.impute(values.masked_fill(hidden, torch.nan)), values, hidden)
+    filled = refit._completion.impute(values.masked_fill(hidden, torch.nan), keep_skips=False)
+    error.update(filled, values, hidden)
     metrics = {"log_likelihood": likelihood.compute(), **error.compute()}
     return {name: float(value) for name, value in metrics.items()}
 

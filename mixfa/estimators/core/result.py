@@ -5,6 +5,7 @@ from typing import Any, Generic, Self, TypedDict, TypeVar
 
 import pandas as pd
 
+from mixfa.data.constraints.table import Constraints
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.models.protocols import SavableModule
 
@@ -59,6 +60,7 @@ class FitResult(Generic[ModuleT, RecordT]):
     module: ModuleT
     structure: dict[str, Any]  # the keyword arguments from which ``_build_module`` builds it again
     record: RecordT
+    constraints: Constraints | None = None  # a file of format 1 has none
 
 
 @dataclass(frozen=True)

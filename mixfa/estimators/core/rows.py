@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixfa.data.constraints.table import Constraints
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import make_generator
@@ -38,6 +39,7 @@ class TrainingRows:
     trainer: TrainerArguments
     process_group: ProcessGroup = SINGLE_PROCESS
     streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
+    constraints: Constraints | None = None
 
     @classmethod
     def agreed(

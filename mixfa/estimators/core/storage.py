@@ -14,7 +14,7 @@ import mixfa
 from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_model(

@@ -69,6 +69,16 @@ class MixedFactorAnalysis(FactorReporting):
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
     heads : dict, optional
         Maps a column to a ``ContinuousHead`` or ``DiscreteHead`` subclass of your own.
     equal_norms : bool, default=False
@@ -131,6 +141,8 @@ class MixedFactorAnalysis(FactorReporting):
         The model itself. Its factors are neither standardised nor rotated.
     types_ : dict
         Each column's type, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether the optimiser met its tolerance.
     n_iter_ : int
@@ -160,6 +172,9 @@ class MixedFactorAnalysis(FactorReporting):
         n_components: int | Literal["auto"] = 2,
         *,
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         heads: Mapping[Hashable, Any] | None = None,
         equal_norms: bool = False,
         shrinkage: float = 0.25,
@@ -177,6 +192,9 @@ class MixedFactorAnalysis(FactorReporting):
     ) -> None:
         self.n_components = n_components
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
         self.heads = heads
         self.equal_norms = equal_norms
         self.shrinkage = shrinkage

@@ -191,7 +191,7 @@ class FactorReporting(FactorResults):
             )
         if large := self._large_residuals():
             notes.append(large)
-        return notes
+        return notes + super()._notes()
 
     def _large_residuals(self) -> str | None:
         residuals, sample = self._recorded_residuals(), self._fit.record.sample

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,16 @@ class GLFM(GLFMResults):
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
     transforms : dict, optional
         Maps a real, positive or count column to "identity", "log1p", "asinh" or "log1p_from_top".
         Other such columns get a transform that suits their tails.
@@ -87,6 +97,8 @@ class GLFM(GLFMResults):
         The kept posterior draws.
     types_ : dict
         Each column's type, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether all the sweeps ran and R-hat is at most ``max_r_hat``.
     n_iter_ : int
@@ -119,6 +131,9 @@ class GLFM(GLFMResults):
         max_features: int = 30,
         bias: bool = True,
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         transforms: Mapping[Hashable, str] | None = None,
         sample_alpha: bool = False,
         weight_variance: float | None = None,
@@ -133,6 +148,9 @@ class GLFM(GLFMResults):
         self.max_features = max_features
         self.bias = bias
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
         self.transforms = transforms
         self.sample_alpha = sample_alpha
         self.weight_variance = weight_variance
@@ -190,7 +208,9 @@ class GLFM(GLFMResults):
                 "Every row that has a value and a positive weight is pinned. Leave some rows free."
             )
         mask = torch.tensor(is_pinned) if is_pinned.any() else None
-        return self._adopt(self._train(rows, mask), rows.process_group)
+        rows = self._with_constraints(rows)
+        fit = replace(self._train(rows, mask), constraints=rows.constraints)
+        return self._adopt(fit, rows.process_group)
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return is_transformed_gaussian(head)

@@ -60,6 +60,16 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         Maps a column to "binary", "real" or "ignore". Other columns are inferred, and those
         inferred as positive are read as real. Any column with two levels counts as binary. A column
         of another type raises ``DataError``.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
     n_init : int or "auto", default="auto"
         The number of starts. "auto" takes 16, 4 or 1: fewer where each costs more.
     max_iter : int, default=3000
@@ -82,6 +92,8 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         The model itself.
     types_ : dict
         Each column's type, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether the optimiser met its tolerance.
     n_iter_ : int
@@ -113,12 +125,18 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         self,
         *,
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         n_init: int | Literal["auto"] = "auto",
         max_iter: int = 3000,
         tol: float = 1e-5,
         random_state: Any = None,
     ) -> None:
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol

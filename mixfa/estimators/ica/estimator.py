@@ -50,6 +50,16 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
     types : dict, optional
         Maps a column to "ignore", to "binary", or to a list of its two levels with the one coded
         as 1 last. Other columns are inferred, and must be binary.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
     condition_number : float, default=100.0
         BLICA shrinks each correlation matrix until its condition number is at most this.
     shrinkage : float, default=1.0
@@ -76,6 +86,8 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         The model itself.
     types_ : dict
         Each column's type, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether the last stage met its tolerance.
     n_iter_ : int
@@ -105,6 +117,9 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         segment: Hashable | int | None = None,
         method: Literal["blica", "pairwise", "mle"] = "blica",
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         condition_number: float = 100.0,
         shrinkage: float = 1.0,
         n_init: int = 3,
@@ -116,6 +131,9 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         self.segment = segment
         self.method = method
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
         self.condition_number = condition_number
         self.shrinkage = shrinkage
         self.n_init = n_init

@@ -31,6 +31,16 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
     types : dict, optional
         Maps a column to "ignore", to "binary", or to a list of its two levels with the one coded
         as 1 last. Other columns are inferred, and must be binary.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
     shrinkage : float, default=1.0
         The weight of a weak prior that the columns have similar signal variances, and the segments
         similar source variances. 0 is the paper's method.
@@ -62,6 +72,8 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         ``module_(values)`` each row's evidence lower bound.
     types_ : dict
         Each column's type, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether the optimiser met its tolerance.
     n_iter_ : int
@@ -93,6 +105,9 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         *,
         segment: Hashable | int | None = None,
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         shrinkage: float = 1.0,
         solver: Literal["lbfgs", "adam"] = "lbfgs",
         n_init: int = 3,
@@ -105,6 +120,9 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         self.n_components = n_components
         self.segment = segment
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
         self.shrinkage = shrinkage
         self.solver = solver
         self.n_init = n_init

@@ -3,24 +3,35 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_count
+from mixfa.estimators.core.arguments import check_choice, check_count
 from mixfa.estimators.core.base import LatentEstimator
+from mixfa.estimators.core.completion import deduced
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.mixture.clustering import (
+    build_classes,
+    class_profiles,
+    finetune_classes,
+    fit_classes,
+    moved_structure,
+    warm_started_steps,
+)
 from mixfa.heads import Head
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.discrete import level_proportions
+from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import TREE_TYPES, LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.steps import EMSteps
@@ -29,6 +40,7 @@ from mixfa.utils.distinct import merge_equal_rows
 MAX_COMPONENT_ENTRIES = 2**19  # components × entries of one member
 MAX_ENTRIES = 20_000
 _CHUNK_ROWS = 2**14
+_SAMPLINGS = ("balanced", "independent")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +49,7 @@ class MixtureRecord(OptimisationRecord):
 
     objective: float  # the log-likelihood per row, averaged over the members
     losses: list[float]  # each member's relative loss on held-out cells
+    cluster_fits: list[dict[str, Any]] | None = None  # the class models, the best first
 
 
 MixtureFit = FitResult[MixtureEnsemble, MixtureRecord]
@@ -47,7 +60,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
 
     Each *lineage* starts from one component and is split repeatedly. The mixture of every stage is
     a *member* of the ensemble. Members are weighted by how well they predict held-out cells
-    (stacking), so neither the number of components nor that of factors needs tuning.
+    (stacking), so neither the number of components nor that of factors needs tuning. The
+    clusters come from a latent class model of their own, with few or no factors within a class.
 
     Parameters
     ----------
@@ -58,6 +72,22 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
+    margins : {"quantile", "parametric"}, default="quantile"
+        How numeric columns are modelled: through their estimated quantiles, which follows heaps,
+        bounds and heavy tails, or as Gaussians on a linear or log-like scale.
+    sampling : {"balanced", "independent"}, default="balanced"
+        How ``sample`` draws. "balanced" thins a larger sample, so that the synthetic margins
+        have less sampling noise. Use "independent" for a parametric bootstrap or a simulation.
     n_init : int, default=6
         The number of lineages. The time of a fit is proportional to it.
     max_size : int, default=320
@@ -73,12 +103,18 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         The number of clusters.
     clusters_ : DataFrame of shape (clusters, modelled columns + 1)
         Each cluster's centre in the table's units, and its mixing proportion in "share".
+    cluster_profiles_ : DataFrame of shape (numeric columns and levels, clusters)
+        Each cluster's means and level probabilities.
+    cluster_selection_ : DataFrame
+        The latent class models that were compared, with their BIC, the best first.
     members_ : DataFrame
         Each member's size, held-out loss and weight.
     module_ : torch.nn.Module
         The ensemble itself.
     types_ : dict
         Each column's type, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether the schedule of passes was completed within ``max_iter``.
     n_iter_ : int
@@ -103,6 +139,11 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     _record_class = MixtureRecord
     stored_as = "FactorMixture"
     freezable = ("loadings", "heads")
+    legacy_arguments: ClassVar[dict[str, Any]] = {
+        "margins": "parametric",
+        "sampling": "independent",
+        "relations": False,
+    }
 
     def __init__(
         self,
@@ -110,6 +151,11 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         n_components: int = 2,
         *,
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
+        margins: Literal["quantile", "parametric"] = "quantile",
+        sampling: Literal["balanced", "independent"] = "balanced",
         n_init: int = 6,
         max_size: int = 320,
         max_iter: int = 200,
@@ -118,6 +164,11 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         self.n_clusters = n_clusters
         self.n_components = n_components
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
+        self.margins = margins
+        self.sampling = sampling
         self.n_init = n_init
         self.max_size = max_size
         self.max_iter = max_iter
@@ -126,7 +177,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     @property
     def n_clusters_(self) -> int:
         """The number of clusters."""
-        return self.module_.member(self.module_.clustering).shape[0]
+        model = self.module_.clusterer
+        return model.member(model.clustering).shape[0]
 
     @property
     def members_(self) -> pd.DataFrame:
@@ -134,9 +186,11 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
 
         "scale" is "bent" if the member warps skewed columns, and "straight" if it keeps them
         linear. "hidden_loss" is the loss on held-out cells, relative to that of one component.
-        "gives_clusters" marks the member behind ``predict`` and ``transform``.
+        "gives_clusters" marks the model behind ``predict``, which has no weight if it is a
+        latent class model of its own.
         """
         module, shapes = self.module_, self._fit.structure["shapes"]
+        classes = self._fit.structure.get("classes")
         is_warped = [module.coding(index).warped for index in range(len(shapes))]
         table = {
             "components": [n_components for n_components, _, _ in shapes],
@@ -144,19 +198,45 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
             "scale": ["bent" if warped else "straight" for warped in is_warped],  # released labels
             "hidden_loss": self._fit.record.losses,
             "weight": module.weights.numpy(force=True),
-            "gives_clusters": np.arange(len(shapes)) == module.clustering,
+            "gives_clusters": (np.arange(len(shapes)) == module.clustering) & (classes is None),
         }
-        return pd.DataFrame(table).rename_axis("member")
+        members = pd.DataFrame(table).rename_axis("member")
+        if classes is not None:
+            members.loc[len(members)] = (
+                classes["n_classes"],
+                classes["rank"],
+                "bent",
+                np.nan,
+                0.0,
+                True,
+            )
+        return members
 
     @property
     def clusters_(self) -> pd.DataFrame:
         """Each cluster's centre in the table's units, and its mixing proportion in "share"."""
-        index = self.module_.clustering
-        coding, member = self.module_.coding(index), self.module_.member(index)
+        model = self.module_.clusterer
+        coding, member = model.coding(model.clustering), model.member(model.clustering)
         with torch.no_grad():
-            centres = self._fit.encoding.decode(coding.decode(member.means))
+            cells = self._completion.whole_rows(coding.decode(member.means))
+            centres = self._fit.encoding.decode(cells)
             proportions = pd.Series(member.logits.softmax(0).numpy(force=True), name="share")
         return pd.concat([centres, proportions], axis=1).rename_axis("cluster")
+
+    @property
+    def cluster_profiles_(self) -> pd.DataFrame:
+        """Each cluster's mean of every numeric column, and its probability of every level."""
+        return class_profiles(self.module_.clusterer, self._fit.encoding)[0]
+
+    @property
+    def cluster_selection_(self) -> pd.DataFrame:
+        """The latent class models that the fit compared, the best first.
+
+        "factors" is their number within a class, and "covariance" is "shared" by the classes or
+        each one's "own". "ordinal" is "free" if every level has its own probability in each class.
+        On a long table, "bic" is that of a sample of the rows.
+        """
+        return pd.DataFrame(self._fit.record.cluster_fits or []).rename_axis("model")
 
     def predict_proba(self, X: Table) -> np.ndarray:
         """Compute each row's posterior probability of each cluster.
@@ -226,6 +306,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         for name in ("n_components", "n_init", "max_size", "max_iter"):
             check_count(name, getattr(self, name))
         check_count("n_clusters", 1 if self.n_clusters is None else self.n_clusters)
+        check_choice("margins", self.margins, ("quantile", "parametric"))
+        check_choice("sampling", self.sampling, _SAMPLINGS)
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return is_transformed_gaussian(head)
@@ -240,8 +322,11 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> MixtureEnsemble:
         # The structure is stored in model files, where "bent" lists the lineages that are warped.
-        codings = [_build_coding(encoding, warped) for warped in structure.pop("bent")]
-        return MixtureEnsemble(codings, **structure)
+        quantile, classes = structure.pop("quantile", False), structure.pop("classes", None)
+        codings = [_build_coding(encoding, warped, quantile) for warped in structure.pop("bent")]
+        return MixtureEnsemble(
+            codings, **structure, classes=classes and build_classes(encoding, **classes)
+        )
 
     def _train(self, rows: TrainingRows) -> MixtureFit:
         from mixfa.models.mixture.steps import MixtureSteps
@@ -253,10 +338,13 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
                 f"The table's size and max_size limit n_clusters to {max_clusters}. "
                 "Ask for fewer, or leave columns out."
             )
-        rows = _merged_and_shuffled(rows)
-        codings = {warped: _build_coding(rows.encoding, warped) for warped in (False, True)}
+        rows, quantile = _merged_and_shuffled(rows), self.margins == "quantile"
+        codings = {
+            warped: _build_coding(rows.encoding, warped, quantile) for warped in (False, True)
+        }
         for coding in codings.values():
             coding.calibrate(rows.values, rows.weights)
+        constraints = rows.constraints or Constraints.none(rows.encoding)
         steps = MixtureSteps.from_scratch(
             codings,
             rows.values,
@@ -264,6 +352,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
             n_lineages=self.n_init,
             max_components=max_components,
             n_clusters=self.n_clusters,
+            deduce=partial(deduced, constraints),
             seed=rows.generator.initial_seed(),
         )
         objective, convergence = self._fit_em(steps, rows)
@@ -271,6 +360,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         states, weights, clustering = steps.result()
         structure = {
             "bent": [coding.warped for coding in steps.lineage_codings],
+            "quantile": quantile,
             "lineages": [state.lineage for state in states],
             "shapes": [state.member.shape for state in states],
             "clustering": clustering,
@@ -284,7 +374,10 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         module.draw_width.fill_(steps.draw_width)
         module.set_axes()
         losses = [state.loss for state in states]
-        record = MixtureRecord(objective=objective, losses=losses, **convergence)
+        module.classes, structure["classes"], fits = fit_classes(
+            rows, module, constraints.derived_positions(), self.n_clusters, max_components
+        )
+        record = MixtureRecord(objective=objective, losses=losses, cluster_fits=fits, **convergence)
         return FitResult(rows.encoding, module, structure, record)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
@@ -292,33 +385,35 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         return 0, 0.0
 
     def _finetune(self, start: MixtureFit, rows: TrainingRows, tuning: FineTuning) -> MixtureFit:
-        from mixfa.models.mixture.steps import MixtureSteps
-        from mixfa.models.mixture.warm_start import warm_start_members
-
         n_entries = _count_entries(rows.encoding)
         shapes = [[size, n_entries, rank] for size, _, rank in start.structure["shapes"]]
         structure = start.structure | {"shapes": shapes}
+        if "classes" in structure:
+            structure["classes"] = moved_structure(start.structure["classes"], tuning)
         module, rows = self._build_module(rows.encoding, **structure), _merged_and_shuffled(rows)
-        rng = np.random.default_rng(rows.generator.initial_seed())
-        is_old = warm_start_members(
-            module, start.module, tuning.mapping, rows.values, rows.weights, rng
-        )
-        steps = MixtureSteps.from_fitted(
-            module,
-            tuning.prior_rows,
-            is_old,
-            frozen_loadings=tuning.frozen_columns("loadings"),
-            frozen_heads=tuning.frozen_columns("heads"),
-        )
+        steps = warm_started_steps(module, start.module, rows, tuning)
         objective, convergence = self._fit_em(steps, rows)
         if not tuning.freeze:
             module.set_axes()
-        record = MixtureRecord(objective=objective, losses=start.record.losses, **convergence)
+        if module.classes is not None:
+            finetune_classes(module.classes, start.module.clusterer, rows, tuning)
+        record = replace(start.record, objective=objective, held_out=None, **convergence)
         return FitResult(rows.encoding, module, structure, record)
 
     def _fit_em(self, steps: EMSteps, rows: TrainingRows) -> tuple[float, Convergence]:
         label = "train/log_likelihood"
         return fit_em(steps, rows, label, chunk_rows=_CHUNK_ROWS, max_iter=self.max_iter, tol=0.0)
+
+    def _draw_rows(self, n_rows: int, generator: torch.Generator) -> Tensor:
+        check_choice("sampling", self.sampling, _SAMPLINGS)  # it may be set after the fit
+        draw = partial(self.module_.sample, generator=generator)
+        if self.sampling == "independent":
+            return draw(n_rows)
+        is_ordered = [column.is_ordered for column in self._fit.encoding.modelled]
+        return balanced_sample(draw, int(n_rows), is_ordered, generator)
+
+    def _draw_given(self, values: Tensor, generator: torch.Generator) -> Tensor:
+        return self.module_.sample_given(values, generator)
 
     def _headline(self) -> dict[str, Any]:
         return {
@@ -329,20 +424,29 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"clusters": self.clusters_, "members": self.members_}
+        return {
+            "clusters": self.clusters_,
+            "cluster_profiles": self.cluster_profiles_,
+            "cluster_selection": self.cluster_selection_,
+            "members": self.members_,
+        }
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         results = super()._row_results(X)
         return results | {"scores": results["scores"].assign(cluster=self.predict(X))}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        from mixfa.report.clusters import cluster_plot, member_plot
+        from mixfa.report.clusters import cluster_plot, member_plot, profile_plot
         from mixfa.report.plots import convergence_plot
 
         plots: dict[str, Callable[[Any], Any]] = {}
         if X is not None:
             plots["clusters"] = partial(cluster_plot, self.transform(X), self.predict(X))
-        plots["members"] = partial(member_plot, self.members_)
+        if self.n_clusters_ > 1:
+            profiles, deviations = class_profiles(self.module_.clusterer, self._fit.encoding)
+            shares = self.clusters_.iloc[:, -1]
+            plots["cluster_profiles"] = partial(profile_plot, profiles, deviations, shares)
+        plots["members"] = partial(member_plot, self.members_.dropna())
         title = "Convergence (jumps at splits and when held-out cells return)"
         plots["convergence"] = partial(convergence_plot, self._fit.record.curve, title=title)
         return plots
@@ -352,9 +456,11 @@ def _count_entries(encoding: TableEncoding) -> int:
     return sum(column.span for column in encoding.modelled)
 
 
-def _build_coding(encoding: TableEncoding, warped: bool) -> LatentCoding:
+def _build_coding(encoding: TableEncoding, warped: bool, quantile: bool) -> LatentCoding:
     types = [column.type_name for column in encoding.modelled]
-    return LatentCoding(types, [len(column.levels) for column in encoding.modelled], warped)
+    return LatentCoding(
+        types, [len(column.levels) for column in encoding.modelled], warped, quantile
+    )
 
 
 def _merged_and_shuffled(rows: TrainingRows) -> TrainingRows:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.constraints.notices import warn_of_possible_skips
+from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.modalities import ModalEncoding
@@ -95,6 +97,16 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
+    bounds : dict, optional
+        Maps a numeric column to its (low, high), either of which may be None. Imputations and
+        draws stay within them. Bounds that are plain, such as never negative, are inferred.
+    relations : bool, default=True
+        Whether to find exact relations between columns, such as totals and flags, and keep them in
+        imputations and draws. ``relations_``, the notes and the report name them.
+    skips : dict or "auto", optional
+        The questions that some answers skip, whose gaps are then left empty, as in
+        ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
+        By default those only get a warning.
     modalities : dict, optional
         Maps a column, or a pattern such as ``"word_*"``, to "poisson", "exponential",
         "binomial 10" (with its number of trials), "multinomial" or "direction". The last two model
@@ -136,6 +148,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         The figures of each rank that was fitted.
     types_ : dict
         The type of each column, declared or inferred.
+    bounds_, relations_ : DataFrame
+        The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
         Whether the fit met ``tol``.
     n_iter_ : int
@@ -171,6 +185,9 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         n_components: int | Literal["auto"] = 5,
         *,
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
+        relations: bool = True,
+        skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         modalities: Mapping[Hashable, str] | None = None,
         heads: Mapping[Hashable, Any] | None = None,
         criterion: Literal["bic", "holdout"] = "bic",
@@ -186,6 +203,9 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     ) -> None:
         self.n_components = n_components
         self.types = types
+        self.bounds = bounds
+        self.relations = relations
+        self.skips = skips
         self.modalities = modalities
         self.heads = heads
         self.criterion = criterion
@@ -236,17 +256,24 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
         encoding = self._learn_encoding(frame)
         rows = self._training_rows(encoding, frame, weights, trainer)
+        declarations = Declarations(self.bounds, self.relations, self.skips)
+        constraints = Constraints.learn(encoding, rows.values.numpy(), declarations)
         shard = process_group.shard(source.n_rows)
         streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / process_group.size)
         front, back = shard.start, shard.stop
         for part in source.frames(shard):  # complete rows first, as ``_run_em`` would sort them
             values = self._encode_with(encoding, part)
+            constraints = constraints.revised(values.numpy())  # the sample may not show them all
             has_missing = values.isnan().any(1)
             complete, incomplete = values[~has_missing], values[has_missing]
             streamed[front : front + len(complete)] = complete
             streamed[back - len(incomplete) : back] = incomplete
             front, back = front + len(complete), back - len(incomplete)
-        return self._adopt(self._train(replace(rows, streamed=streamed)), process_group)
+        constraints = reduce(Constraints.shared_with, process_group.all_gather(constraints))
+        if self.skips is None:
+            warn_of_possible_skips(constraints)
+        fit = self._train(replace(rows, streamed=streamed))
+        return self._adopt(replace(fit, constraints=constraints), process_group)
 
     @property
     def n_components_(self) -> int:

@@ -10,7 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.constraints.supports import check_bounds, check_within, checked_bounds
 from mixfa.data.frames import Table, as_frame
+from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.data.schema.ratings import (
@@ -57,6 +59,9 @@ class SparseMMFA(RatingResults):
         The long table's column of values.
     types : dict, optional
         The types of the side columns, as in ``MMFA``.
+    bounds : dict, optional
+        Maps ``value`` or a numeric side column to its (low, high), either of which may be None. A
+        cell outside them is refused, and predictions never leave the range of the fitted values.
     modalities : dict, optional
         The modalities of the side columns, as in ``MMFA``.
     max_iter : int, default=500
@@ -110,6 +115,7 @@ class SparseMMFA(RatingResults):
         column: Hashable = "column",
         value: Hashable = "value",
         types: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Any] | None = None,
         modalities: Mapping[Hashable, str] | None = None,
         max_iter: int = 500,
         tol: float = 1e-5,
@@ -120,6 +126,7 @@ class SparseMMFA(RatingResults):
         self.column = column
         self.value = value
         self.types = types
+        self.bounds = bounds
         self.modalities = modalities
         self.max_iter = max_iter
         self.tol = tol
@@ -178,6 +185,7 @@ class SparseMMFA(RatingResults):
             side_encoding.columns, side_encoding.modalities, row_labels, column_labels
         )
         table = _side_values(encoding, side_table, row_labels)
+        self._check_bounds(encoding, values, pairs.index, table)
         training = TrainingRows.agreed(
             encoding, table, table.new_ones(len(table)), self.random_state, trainer
         )
@@ -235,6 +243,7 @@ class SparseMMFA(RatingResults):
         self._check_arguments()
         frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
         pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        self._check_bounds(old, values, pairs.index)
         known_labels, scores = self._known_rows(side)
         row_labels, rows = extended(known_labels, pairs[self.row], self.row)
         column_labels, columns = extended(old.column_labels, pairs[self.column], self.column)
@@ -405,6 +414,19 @@ class SparseMMFA(RatingResults):
         check_rank(self.n_components, auto=False)
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
+
+    def _check_bounds(
+        self,
+        encoding: RatingEncoding,
+        values: np.ndarray,
+        index: pd.Index,
+        side: Tensor | None = None,
+    ) -> None:
+        value = Column(self.value, "real", dtype=values.dtype)
+        declared = checked_bounds(self.bounds, [value, *encoding.columns])
+        check_within(value, values, declared.pop(self.value, (None, None)), index)
+        if side is not None:
+            check_bounds(declared, encoding, side.numpy(), encoding.row_labels)
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return True

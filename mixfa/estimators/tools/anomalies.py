@@ -207,7 +207,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         values, columns = model.encode(frame), model._fit.encoding.modelled
         flagged = (self._scores(values) < self.threshold_).nonzero()[:, 0]
         cells, masked = self._mask_surprising_cells(values[flagged])
-        expected = model._fit.encoding.decode(model.module_.impute(masked))
+        expected = model._fit.encoding.decode(model._completion.impute(masked, keep_skips=False))
         records = []
         for row, column, surprise in cells:
             name = columns[column].name

@@ -14,7 +14,7 @@ Each of the first three ends with one more pass, which scores the members on the
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -42,7 +42,7 @@ _MIN_ROWS_PER_COMPONENT = 6
 # The first two phases have few components, so all but their last passes use a subsample of rows.
 _SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER, _FULL_PASSES = 1500, 300, 4
 _MAX_GROWTH_LOSS_RATIO = 1.1  # to its lineage's best, for a member to be split further
-_MAX_CLUSTERING_LOSS_RATIO = 1.1  # to the best first split, for a member to give the clusters
+_MAX_CLUSTERING_LOSS_RATIO = 1.1  # to the best first split, for a member to give the embedding
 # The names of the phases and of these attributes are stored in checkpoints.
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 _SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
@@ -111,6 +111,7 @@ class MixtureSteps(EMSteps):
         self.sizes: list[list[int]] = []
         self.n_clusters: int | None = None
         self.subsample_stride = 1
+        self.deduce: Callable[[Tensor], Tensor] = torch.clone
         self.weights, self.draw_width = torch.zeros(0), 1.0
         self.clustering: MemberState | None = None
         self.chunks: dict[int, _Chunk] = {}
@@ -126,9 +127,14 @@ class MixtureSteps(EMSteps):
         n_lineages: int,
         max_components: int,
         n_clusters: int | None,
+        deduce: Callable[[Tensor], Tensor],
         seed: int,
     ) -> "MixtureSteps":
-        """The steps of a new fit. ``codings`` has a calibrated one for each value of ``warped``."""
+        """The steps of a new fit. ``codings`` has a calibrated one for each value of ``warped``.
+
+        ``deduce`` fills the gaps that exact relations determine. The members never have to predict
+        such cells, so they are not judged on them.
+        """
         lineage_codings, roots, sizes = [], [], []
         max_size = min(max_components, len(values) // _MIN_ROWS_PER_COMPONENT)
         for lineage in range(n_lineages):
@@ -144,6 +150,7 @@ class MixtureSteps(EMSteps):
             sizes.append([size for size in stages if size <= max_size or size == n_clusters])
         steps = cls(lineage_codings, roots, seed)
         steps.phase, steps.sizes, steps.n_clusters = "root", sizes, n_clusters
+        steps.deduce = deduce
         subsample_rows = max(_SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER * (n_clusters or 1))
         steps.subsample_stride = max(1, len(values) // subsample_rows)
         return steps
@@ -230,7 +237,7 @@ class MixtureSteps(EMSteps):
         return cast(list[LatentCoding], list(self.codings))
 
     def result(self) -> tuple[list[MemberState], Tensor, int]:
-        """The members, their weights, and the index of the one that gives the clusters."""
+        """The members, their weights, and the index of the one that gives the embedding."""
         if self.clustering is None:  # the fit was stopped before stacking
             n_members = len(self.states)
             self._select_members(torch.full((n_members,), 1 / n_members, dtype=torch.float64))
@@ -261,6 +268,7 @@ class MixtureSteps(EMSteps):
         rng = np.random.default_rng([self.seed, 0, 1])
         cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
         mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION).to(values.device)
+        mask &= self.deduce(leading.masked_fill(mask, torch.nan)).isnan()
         training = torch.cat([leading.masked_fill(mask, torch.nan), values[len(leading) :]])
         cells, log_jacobians = [], []
         for coding in self.lineage_codings:
