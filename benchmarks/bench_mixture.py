@@ -40,7 +40,7 @@ def covers(seed, rows=300):
         {"x": x, "y": y, "group": rng.normal(x) > 0, "size": np.exp(rng.normal(x) / 2)}
     )
     table["x"] = table["x"].mask(rng.random(rows) < expit(2 * y - 1))
-    model = mixfa.FactorMixture(n_init=2, random_state=seed).fit(table)
+    model = mixfa.FactorMixture(n_clusters=1, n_init=2, random_state=seed).fit(table)
     fits = [stats.linregress(draw["x"], draw["y"]) for draw in model.impute_draws(table, 20)]
     pooled = mixfa.pool(
         [fit.slope for fit in fits], [fit.stderr for fit in fits], df=rows - 2
