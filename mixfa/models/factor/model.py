@@ -20,7 +20,7 @@ from mixfa.models.factor.states import (
     log_sum_with_error,
     sample_states,
 )
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
 
 
 class FactorModel(nn.Module):
@@ -201,11 +201,9 @@ class FactorModel(nn.Module):
         def draw(part: Tensor) -> Tensor:
             posterior = self._posterior(weights, part)
             source = torch.arange(len(part), device=part.device).repeat_interleave(count)
-            step = LARGE_CHUNK_ELEMENTS // (
-                len(weights.logits) + part.shape[1] + self.n_components**2
-            )
+            per_draw = len(weights.logits) + part.shape[1] + self.n_components**2
             draws = []
-            for rows in source.split(max(1, step)):
+            for rows in source.split(rows_per_chunk(per_draw, LARGE_CHUNK_ELEMENTS)):
                 factors, levels = posterior.sample(rows, generator)
                 pairs = zip(self.continuous, self._coefficients(weights), strict=False)
                 cells = [
@@ -236,7 +234,7 @@ class FactorModel(nn.Module):
             self._in_table_order(
                 [h.predict(z @ s.T) for h, s in zip(heads, coefficients, strict=True)]
             )
-            for z in factors.split(max(1, LARGE_CHUNK_ELEMENTS // len(self.raw_loadings)))
+            for z in factors.split(rows_per_chunk(len(self.raw_loadings), LARGE_CHUNK_ELEMENTS))
         ]
         return torch.cat(parts)
 

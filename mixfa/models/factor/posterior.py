@@ -26,7 +26,7 @@ from mixfa.models.factor.states import (
     log_sum_with_error,
     sample_states,
 )
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
 
 # The trapezoid rule at this step is exact to rounding for a mixture of unit Gaussians, and the
 # radius leaves room for a mean that grows exponentially.
@@ -218,7 +218,8 @@ class Posterior:
         for group in self.gaps:
             logits, vectors = self._missing_levels(group)
             size = 8 * _GRID_RADIUS / _GRID_STEP * (logits.shape[1] ** 2 + len(coefficients))
-            for cells in wanted[group.rows].nonzero().split(int(LARGE_CHUNK_ELEMENTS / size) + 1):
+            step = rows_per_chunk(int(size), LARGE_CHUNK_ELEMENTS)
+            for cells in wanted[group.rows].nonzero().split(step):
                 if not len(cells):
                     continue
                 row, column = cells.T

@@ -16,7 +16,7 @@ from torch.nn.functional import one_hot
 
 from mixfa.heads.discrete import draw_level
 from mixfa.models.factor.plans import EXACT, Plan, is_short
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices, rows_per_chunk
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
 from mixfa_kernels.lattice import lattice_points
 from mixfa_kernels.lattice.grid import TooManyPoints
@@ -206,7 +206,9 @@ def sample_states(
     node, source = problem, torch.arange(len(logits), device=logits.device)
     drawn_sum = vectors.new_zeros(len(logits), vectors.shape[-1])
     for column, count in enumerate(levels):
-        step = max(1, LARGE_CHUNK_ELEMENTS // ((logits.shape[-1] + 8) * sum(vectors.shape[-2:])))
+        step = rows_per_chunk(
+            (logits.shape[-1] + 8) * sum(vectors.shape[-2:]), LARGE_CHUNK_ELEMENTS
+        )
         marginals = []
         for sources, sums in zip(source.split(step), drawn_sum.split(step), strict=True):
             tilted = logits[sources] + (vectors[sources] @ sums[..., None])[..., 0]
