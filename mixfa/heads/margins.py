@@ -35,7 +35,7 @@ class Margin(NamedTuple):
     knots, scores : ndarray of shape (knots,)
         Increasing values of x, and their normal scores. The outer pieces continue for ever.
     atoms : ndarray of shape (knots,)
-        For the piece that starts at each knot, the one value that it stands for, or NaN.
+        For the piece that starts at each knot, the heap that it is drawn as, or NaN.
     step, origin : float
         The values lie on the grid origin + k · step. The step is 0 if there is no grid.
     """
@@ -95,7 +95,8 @@ def estimate_margin(values: np.ndarray, weights: np.ndarray, kind: str) -> Margi
         knots[:2] = 0.0, max(knots[1], knots[2] / 2)
         scores[0] = scores[1] - 4
     atoms = np.full(len(knots), np.nan)
-    atoms[np.searchsorted(knots, lower[is_atom])] = heaps[is_atom]
+    # On a grid too, or 3.9000001 in the data, once single precision, would be drawn as 3.9.
+    atoms[np.searchsorted(knots, lower)] = heaps
     return Margin(knots, scores, atoms, step, float(distinct[0]))
 
 

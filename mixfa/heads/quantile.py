@@ -56,7 +56,8 @@ class QuantileHead(ContinuousHead):
 
     knots: Tensor  # (knots, columns): the transform is linear between these values
     images: Tensor  # (knots, columns): the transform at the knots
-    atoms: Tensor  # (knots, columns): the one value that the piece from a knot stands for, or NaN
+    # (knots, columns): the heap that the piece above a knot is drawn as, or else that knot
+    atoms: Tensor
     step: Tensor  # of the grid, or 0 if there is none
     origin: Tensor
     floor: Tensor  # the least value that is drawn
@@ -67,7 +68,7 @@ class QuantileHead(ContinuousHead):
         identity = torch.arange(2).to(self.centre)[:, None].repeat(1, len(columns))
         self.register_buffer("knots", identity)
         self.register_buffer("images", identity.clone())
-        self.register_buffer("atoms", torch.full_like(identity, torch.nan))
+        self.register_buffer("atoms", identity.clone())
         self.register_buffer("step", torch.full_like(self.centre, kind == "count"))
         self.register_buffer("origin", torch.zeros_like(self.centre))
         self.register_buffer(
@@ -82,7 +83,7 @@ class QuantileHead(ContinuousHead):
                 continue
             margin = estimate_margin(cells[is_observed], row_weights[is_observed], self.kind)
             images = relaxed_scores(margin, self.linearity, _MAX_NEGENTROPY)
-            tables[column] = np.stack([margin.knots, images, margin.atoms])
+            tables[column] = np.stack([margin.knots, images, np.fmax(margin.atoms, margin.knots)])
             self.step[column], self.origin[column] = margin.step, margin.origin
         self._set_tables(tables)
         if self.kind == "positive":
@@ -138,7 +139,7 @@ class QuantileHead(ContinuousHead):
     def _intervals(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The limits of each value's interval, or NaN for a point, and its `log_bin_width`."""
         piece = _pieces(values, self.knots)
-        is_atom = ~_at(self.atoms, piece).isnan()
+        is_atom = _at(self.atoms > self.knots, piece) & (self.step == 0)
         least = -torch.inf if self.kind != "positive" else 0.0
         left, right = self._on_grid(values, -0.5).clamp_min(least), self._on_grid(values, 0.5)
         lower = torch.where(is_atom, _at(self.images, piece), self._transform(left))
@@ -185,8 +186,8 @@ class QuantileHead(ContinuousHead):
     def unwarp(self, warped: Tensor) -> Tensor:
         piece = _pieces(warped, self.images)
         values = self._on_grid(_interpolate(warped, self.images, self.knots, piece))
-        atoms = _at(self.atoms, piece)
-        return torch.where(atoms.isnan(), values, atoms).maximum(self.floor)
+        is_atom = _at(self.atoms > self.knots, piece)
+        return torch.where(is_atom, _at(self.atoms, piece), values).maximum(self.floor)
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
         return mean.round() if self.kind == "count" else mean

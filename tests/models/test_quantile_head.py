@@ -116,11 +116,20 @@ def test_linearity_keeps_a_skewed_shape_but_not_cauchy_tails():
     assert correlation("cauchy", 0.97) < 0.8
 
 
+def test_heaps_on_a_grid_are_drawn_exactly_as_they_were_stored():
+    cells = np.random.default_rng(0).choice(np.float32([1.8, 3.1, 3.2, 3.9, 5.3]), 500)
+    head = QuantileHead([0]).requires_grad_(False)
+    head.calibrate(column(cells), torch.ones(500, dtype=torch.float64))
+    draws = head.sample(column([0.0] * 2000), torch.Generator().manual_seed(0))
+    assert head.step.item() == pytest.approx(0.1)
+    assert np.isin(draws.numpy(), cells.astype(float)).mean() > 0.98
+
+
 def test_survey_weights_do_not_make_heaps():
     rng = np.random.default_rng(0)
     head = QuantileHead([0])
     head.calibrate(column(rng.normal(size=300)), torch.tensor(rng.uniform(500, 2000, 300)))
-    assert head.atoms.isnan().all()
+    assert torch.equal(head.atoms, head.knots)
 
 
 @pytest.mark.parametrize("cells", [[3.0], [3.0, 3.0], [0.0, 0.0, 5.0], [1e-300, 1.0, 1e300]])
