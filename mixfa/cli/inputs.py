@@ -19,17 +19,8 @@ from mixfa.data.schema.ratings import side_by_row, spread_tags
 from mixfa.errors import DataError, listing
 
 _CONSTRAINTS = {"bounds": None, "relations": True, "skips": None}  # with their defaults
-_KEYS = [
-    "path",
-    "source",
-    "columns",
-    "types",
-    *_CONSTRAINTS,
-    "segment",
-    "weights",
-    "stream",
-    "read",
-]
+_KEYS = ["path", "source", "columns", "types", "segment", "weights", "stream", "read"]
+_KEYS += list(_CONSTRAINTS)
 _SHOWN_STREAMED_ROWS = 5000
 _LONG_FORM = ["row", "column", "value"]
 _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]

@@ -7,6 +7,7 @@ import pytest
 
 import mixfa
 from mixfa.cli import apply, main
+from tables import violations
 
 STORED = Path(__file__).parents[1] / "estimators" / "stored"
 MODEL = STORED / "factor_rotated_v1.safetensors"
@@ -43,6 +44,18 @@ def test_impute_fills_the_gaps_and_gives_the_rest_back_as_it_came(run):
     assert after[1, 9] == "'=1+1"
     expected = mixfa.load(MODEL).impute(mixfa.read_table("in.csv"))
     pd.testing.assert_frame_equal(mixfa.read_table("out.csv"), expected, check_dtype=False)
+
+
+def test_sample_and_impute_keep_to_conditions_relations_and_skips(run):
+    model = STORED / "mixture_v2.safetensors"
+    assert run("sample", model, "-n", 50, "--given", "city=Rome", "age=60", "-o", "out.csv")[0] == 0
+    drawn = pd.read_csv("out.csv")
+    assert (set(drawn["region"]), set(drawn["age_group"])) == ({"south"}, {"old"})
+    drawn.assign(total=None, food=None, cigarettes=None).to_csv("gaps.csv", index=False)
+    assert run("impute", model, "gaps.csv", "-o", "filled.csv")[0] == 0
+    assert violations(pd.read_csv("filled.csv")) == {}
+    status, _, errors = run("sample", model, "--given", "city", "-o", "out.csv")
+    assert (status, "COLUMN=VALUE" in errors) == (2, True)
 
 
 @pytest.mark.filterwarnings("ignore::mixfa.DataWarning")

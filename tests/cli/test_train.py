@@ -13,7 +13,7 @@ from hydra.utils import instantiate
 import mixfa
 from mixfa.cli import main
 from mixfa.cli.launch import config_folder
-from tables import mixed_table, segmented_table
+from tables import mixed_table, related_table, segmented_table
 
 QUICK = ["model.n_init=2", "holdout=0"]
 
@@ -81,6 +81,23 @@ def test_the_default_run_fits_penguins_and_fills_its_folder(train, tmp_path):
     assert "warning" not in output
     assert model.communalities_["year"] < 0.1
     assert metrics["chi2"] == pytest.approx(model.fit_indices(penguins)["chi2"])
+
+
+def test_a_run_takes_bounds_and_skips_and_names_the_relations(train):
+    table = related_table()[["rent", "age", "age_group", "smoker", "cigarettes", "height"]]
+    table.to_csv("survey.csv", index=False)
+    status, output, _ = train(
+        "data.path=survey.csv",
+        "data.bounds={rent:[null,2000]}",
+        "data.skips={cigarettes:{smoker:no}}",
+        "model=mmfa",
+        "model.n_components=1",
+        "hydra.run.dir=out",
+    )
+    assert (status, "'age_group' is 'age' cut into 3 ranges" in output) == (0, True)
+    assert pd.read_csv("out/relations.csv")["kind"].tolist() == ["threshold", "skip"]
+    assert pd.read_csv("out/imputed.csv")["cigarettes"].isna().equals(table["smoker"] == "no")
+    assert mixfa.load("out/model.safetensors").bounds_.loc["rent"].tolist() == [0, 2000, 1]
 
 
 def test_a_file_with_ids_gaps_types_and_chosen_columns(train, tmp_path):

@@ -134,3 +134,10 @@ def test_recall_counts_liked_rows_among_the_top_even_for_negative_predictions():
     true, columns = torch.tensor([5.0, 1, 5, 5, 1, 1]), torch.tensor([0, 0, 0, 0, 1, 1])
     metrics = rating_metrics(predicted, true, columns, liked_above=3, top=2)
     assert metrics == pytest.approx({"mse": (36 + 9 + 64 + 81 + 4 + 9) / 6, "recall@2": 1 / 3})
+
+
+def test_a_value_outside_its_declared_bounds_is_refused():
+    lines = mixfa.simulate_ratings(30, 30, 300, random_state=0)[["row", "column", "value"]]
+    lines.loc[7, "value"] = 99.0
+    with pytest.raises(mixfa.DataError, match="'value' has 99 in row 7"):
+        mixfa.SparseMMFA(2, bounds={"value": (None, 50)}).fit(lines)

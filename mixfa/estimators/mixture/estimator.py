@@ -202,14 +202,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         }
         members = pd.DataFrame(table).rename_axis("member")
         if classes is not None:
-            members.loc[len(members)] = (
-                classes["n_classes"],
-                classes["rank"],
-                "bent",
-                np.nan,
-                0.0,
-                True,
-            )
+            size, rank = classes["n_classes"], classes["rank"]
+            members.loc[len(members)] = size, rank, "bent", np.nan, 0.0, True
         return members
 
     @property
