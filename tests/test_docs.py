@@ -18,12 +18,15 @@ from tables import mixed_table, segmented_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIAL = ROOT / "docs" / "tutorial.md"  # one program, where other pages' blocks stand alone
+# Each tutorial is one program, where other pages' blocks stand alone.
+TUTORIAL, IMPUTATION_TUTORIAL = (
+    ROOT / "docs" / f"{kind}tutorial.md" for kind in ("", "imputation-")
+)
 BLOCK = re.compile(r"```([\w{}-]*)\n(.*?)```", re.DOTALL)
 BLOCKS = [
     (f"{page.stem}-{number}", *block)
     for page in PAGES
-    if page != TUTORIAL
+    if page not in (TUTORIAL, IMPUTATION_TUTORIAL)
     for number, block in enumerate(BLOCK.findall(page.read_text()))
 ]
 TEXT = "\n".join(page.read_text() for page in PAGES)
@@ -90,6 +93,18 @@ def test_the_tutorial_prints_what_it_shows(folder, capsys):
     assert {path.name for path in folder.glob("*.png")} == {
         path.name for path in TUTORIAL.parent.glob("tutorial-*.png")
     }
+
+
+@pytest.mark.long
+def test_the_imputation_tutorial_finds_what_it_shows(folder, capsys):
+    """To a third of a standard error, as the draws may differ on another machine."""
+    text = IMPUTATION_TUTORIAL.read_text()
+    exec("\n".join(code for _, code in BLOCK.findall(text)), {})
+    printed = re.findall(r"([a-z ]+?) +([\d.]+) ± ([\d.]+) g", capsys.readouterr().out)
+    shown = re.findall(r"\| ([a-z ]+) \| ([\d.]+) ± ([\d.]+) \|", text)
+    assert [row[0] for row in printed] == [row[0] for row in shown] != []
+    figures = (np.array(rows)[:, 1:].astype(float) for rows in (printed, shown))
+    np.testing.assert_allclose(*figures, atol=0.6)
 
 
 def make(*words):
