@@ -137,7 +137,7 @@ class QuantileHead(ContinuousHead):
         return _interpolate(values, self.knots, self.images, _pieces(values, self.knots))
 
     def _intervals(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The limits of each value's interval, or NaN for a point, and its `log_bin_width`."""
+        """The limits of each value's interval, or NaN for a point, and the width of its bin."""
         piece = _pieces(values, self.knots)
         is_atom = _at(self.atoms > self.knots, piece) & (self.step == 0)
         least = -torch.inf if self.kind != "positive" else 0.0
