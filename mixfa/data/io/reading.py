@@ -16,8 +16,8 @@ from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.cells import parse_columns
 from mixfa.data.io.formats.decoding import decoded, decompressed
 from mixfa.data.io.formats.delimited import split_text
-from mixfa.data.io.formats.labelled import read_labelled
-from mixfa.data.io.formats.workbook import split_workbook
+from mixfa.data.io.formats.labelled import labelled_format, read_labelled
+from mixfa.data.io.formats.workbook import read_workbook
 from mixfa.errors import DataError
 
 
@@ -120,14 +120,12 @@ def _read(raw: bytes, options: Options) -> Source:
             return Source(pd.read_parquet(pa.BufferReader(raw)))
         except (pa.ArrowException, OSError) as error:
             raise DataError(f"Cannot read the Parquet file ({error}). Copy it again.") from None
-    is_old_stata = len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1
-    is_spss = raw.startswith((b"$FL2", b"$FL3"))
-    if is_spss or is_old_stata or raw.startswith(b"<stata_dta>"):
+    if kind := labelled_format(raw):
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, "table")).write_bytes(raw)
-            return read_labelled(copy, "sav" if is_spss else "dta", options)
+            return read_labelled(copy, kind, options)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # a zipped or legacy workbook
-        return parse_columns(split_workbook(raw, options), options)
+        return read_workbook(raw, options)
     return parse_columns(split_text(decoded(raw, options.encoding), options), options)
 
 

@@ -11,12 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.limits import check_width
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.inference import describe_column, look_alikes
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
-MAX_COLUMNS = 50_000
 _MAX_LISTED_LEVELS = 30
 
 
@@ -74,11 +74,7 @@ class TableEncoding:
         types = checked_types(types, frame)
         if len(frame) < 2:
             raise DataError(f"A fit needs two rows or more, and the table has {len(frame)}.")
-        if frame.shape[1] > MAX_COLUMNS:
-            raise DataError(
-                f"The table has {frame.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}. "
-                "Check that the cases are its rows, or leave columns out."
-            )
+        check_width(frame.shape[1])
         encoding = cls(
             tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
         )

@@ -35,6 +35,7 @@ class TextGrid:
     columns: list[Any]  # pyarrow arrays of strings
     line_of: Callable[[int], int]  # maps a row's position to its line number in the file
     delimiter: str
+    descriptions: dict[str, str] = field(default_factory=dict)  # question texts or units, by name
 
 
 @dataclass(frozen=True)
@@ -45,4 +46,3 @@ class Source:
     grid: TextGrid | None = None
     decimals: dict[str, str] = field(default_factory=dict)  # each numeric column's decimal mark
     codes: dict[str, dict[Any, Any]] = field(default_factory=dict)  # value labels, by code
-    descriptions: dict[str, str] = field(default_factory=dict)  # SPSS or Stata variable labels

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mixfa.data.descriptions import described
 from mixfa.data.io.formats import Options, Source, TextGrid
 from mixfa.data.io.formats.formulas import unguard
 from mixfa.data.spelling import plain_spelling
@@ -107,7 +108,7 @@ def parse_columns(grid: TextGrid, options: Options) -> Source:
             n_omitted = len(notices) - _MAX_LISTED_COLUMNS
             more = f"; and in {n_omitted} more columns" if n_omitted > 0 else ""
             warn(f"{kind}: {'; '.join(notices[:_MAX_LISTED_COLUMNS])}{more}. {advice}", DataWarning)
-    return Source(pd.DataFrame(parsed), grid, decimals)
+    return Source(described(pd.DataFrame(parsed), grid.descriptions), grid, decimals)
 
 
 def _as_mask(mask: pa.Array) -> np.ndarray:

@@ -6,8 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.io.formats import Options, Source
 from mixfa.errors import DataError
+
+
+def labelled_format(raw: bytes) -> str | None:
+    """Name the format, as pyreadstat does, that a file's leading bytes show. None if no other."""
+    if raw.startswith((b"$FL2", b"$FL3")):
+        return "sav"
+    is_old_stata = len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1
+    return "dta" if is_old_stata or raw.startswith(b"<stata_dta>") else None
 
 
 def read_labelled(path: Path, kind: str, options: Options) -> Source:
@@ -71,7 +80,7 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
             cells = cells.astype("Int64" if cells.hasnans else "int64")
         columns[name] = cells
     descriptions = {name: text for name, text in metadata.column_names_to_labels.items() if text}
-    return Source(pd.DataFrame(columns), codes=codes, descriptions=descriptions)
+    return Source(described(pd.DataFrame(columns), descriptions), codes=codes)
 
 
 def _as_codes(texts: Any) -> list[Any]:
@@ -116,9 +125,9 @@ def write_labelled(frame: pd.DataFrame, path: Path, kind: str, source: Source | 
     metadata: dict[str, Any] = {"variable_value_labels": labels}
     if kind == "sav":
         metadata["variable_measure"] = measures
-    if source and source.descriptions:
+    if descriptions := descriptions_of(source.table if source else frame):
         metadata["column_labels"] = {
-            name: text for name, text in source.descriptions.items() if name in columns
+            name: text for name, text in descriptions.items() if name in columns
         }
     try:
         getattr(pyreadstat, f"write_{kind}")(pd.DataFrame(columns), str(path), **metadata)

@@ -7,14 +7,20 @@ from typing import Any
 
 import pandas as pd
 
-from mixfa.data.io.formats import Options, TextGrid
+from mixfa.data.io.formats import Options, Source, TextGrid
+from mixfa.data.io.formats.cells import parse_columns
 from mixfa.data.io.formats.layout import find_header, grid_from_records
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT_LENGTH = 2**20 - 1, 2**14, 2**15 - 1
 
 
-def split_workbook(raw: bytes, options: Options) -> TextGrid:
+def read_workbook(raw: bytes, options: Options) -> Source:
+    """Read one sheet of a workbook."""
+    return parse_columns(_split_workbook(raw, options), options)
+
+
+def _split_workbook(raw: bytes, options: Options) -> TextGrid:
     """Read one sheet as strings, so that its cells are parsed by the same rules as CSV."""
     from python_calamine import CalamineError, CalamineWorkbook
 
