@@ -1,5 +1,6 @@
 """Normalising labels, to recognise different spellings of one level."""
 
+import re
 import unicodedata
 
 _PLAIN_PUNCTUATION = str.maketrans("‘’“”–—", "''\"\"--")
@@ -14,3 +15,10 @@ def plain_spelling(label: str) -> str:
     is_word = plain.isupper() or plain.istitle() or plain[1:].islower() or len(plain) == 1
     is_long = sum(map(str.isalpha, plain)) >= _MIN_CASELESS_LETTERS
     return plain.casefold() if is_word and (is_long or plain.casefold() in _SHORT_WORDS) else plain
+
+
+def plain_words(label: str) -> str:
+    """Reduce a label to its lower-case words and numbers, without accents or punctuation."""
+    decomposed = unicodedata.normalize("NFKD", label.casefold().translate(_PLAIN_PUNCTUATION))
+    letters = "".join(c for c in decomposed if not unicodedata.combining(c) and c != "'")
+    return " ".join(re.findall(r"[^\W_]+", letters))
