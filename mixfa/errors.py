@@ -43,3 +43,11 @@ def listing(items: list, limit: int = 8) -> str:
     """Quote the first few items for a message."""
     shown = ", ".join(repr(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def joined(notices: list[str], limit: int = 8) -> str:
+    """Join the first few of a message's notices, each of which is about one column."""
+    shown = "; ".join(notices[:limit])
+    return (
+        shown if len(notices) <= limit else f"{shown}; and in {len(notices) - limit} more columns"
+    )

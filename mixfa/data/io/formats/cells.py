@@ -1,20 +1,33 @@
 """Parsing columns of text into numbers, labels and missing values."""
 
-import re
 import unicodedata
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mixfa.data.censoring import CENSORING_ADVICE, is_censored
 from mixfa.data.descriptions import described
 from mixfa.data.io.formats import Options, Source, TextGrid
 from mixfa.data.io.formats.formulas import unguard
+from mixfa.data.io.formats.numerals import (
+    are_choice_lists,
+    as_mask,
+    matches,
+    numeric_masks,
+    plain_numerals,
+    role_of_points,
+    with_leading_signs,
+    without_unit,
+)
+from mixfa.data.schema.patterns import by_column
 from mixfa.data.spelling import plain_spelling
-from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.errors import DataError, DataWarning, joined, warn
 
 MISSING_ANYWHERE = {
     "NA",
@@ -35,26 +48,26 @@ _MISSING_AMONG_NUMBERS = [
     *("na", "n/a", "n.a.", "n.a", "nan", "null", "none", "missing", "#nv", "k.a."),
     *(".", "..", "...", "?", "-", "--", "–", "—"),
 ]
-_GROUPING = "'’ \u00a0\u202f\u2009"
-_UNIT = re.compile(
-    r"([-+−]?)([$€£¥₹]|[A-Z]{3}\s|)\s?"  # a sign, and a currency
-    r"([-+−]?[\d.,][\d.,'’ ]*?)"
-    r"\s?([%$€£¥₹]|°[CF]?|(?<=\s)[^\W\d_]{1,3}|)"
-)
+# The standard markers of a missing number. They need no warning, as they mean nothing else.
+_STANDARD_MARKERS = {*map(str.lower, MISSING_ANYWHERE), "#nv", ".", "?"}
 _MAX_STRAY_FRACTION = 0.05
 _MAX_SPELLINGS = 5000  # a column with more is free text
-_MAX_LISTED_COLUMNS = 8  # in one warning
 
-
-def _number_pattern(decimal: str, thousands: str) -> str:
-    """Build the regular expression for a number with these decimal and thousands marks."""
-    # Groups of two are the Indian lakh and crore.
-    groups = rf"[1-9]\d{{0,2}}([{thousands}{_GROUPING}]\d{{3}})+"
-    groups += rf"|[1-9]\d?([{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    return rf"^[-+−]?((0|[1-9]\d*|{groups})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# What follows the list of columns in each kind of warning.
+_NOTICES = {
+    "Read as missing": "If that is a real value, list the texts that do mean missing in the option "
+    "missing, or give it an empty list.",
+    "Read as 0": "If it means missing, list it in the option missing.",
+    "Read as negative": "To keep such a column as it is, name it in the option text.",
+    "Read as numbers without their unit": "To keep such a column as it is, name it in the "
+    "option text.",
+    "Read as thousands": "If the point is a decimal mark, set the option decimal to '.'.",
+    "Read with a decimal comma, although other columns have a decimal point": "If these are not "
+    "numbers, name the column in the option text.",
+    "Read as text that lists several choices": "Series.str.get_dummies(',') gives each choice a "
+    "column. If these are numbers, set the option decimal to ','.",
+    "Read as one level": "To keep them apart, set the option merge_spellings to false.",
+}
 
 
 @dataclass
@@ -62,25 +75,35 @@ class _TextColumn:
     """A dictionary-encoded column, so that each distinct string is parsed only once."""
 
     name: str
-    codes: np.ndarray  # each row's position in `texts`
-    texts: pa.Array  # the distinct strings; null for those that mean missing
+    codes: np.ndarray  # each row's position in `written`
+    written: pa.Array  # the distinct strings
+    labels: pa.Array  # the same, with null for those that mean missing in any column
+    numerals: pa.Array = None  # if numeric: without units, and with null for every missing word
     marks: set[str] = field(default_factory=set)  # the decimal marks under which all are numbers
     notices: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of rows that have each string."""
+        return np.bincount(self.codes, minlength=len(self.written))
 
     def first_row(self, marked: np.ndarray) -> tuple[int, str]:
         """Return the first row whose string is in the mask ``marked``, and that string."""
         row = int(marked[self.codes].argmax())
-        return row, self.texts[self.codes[row]].as_py()
+        return row, self.written[self.codes[row]].as_py()
 
+    def example(self, marked: np.ndarray) -> str:
+        return repr(self.first_row(marked)[1])
 
-# What follows the list of columns in each kind of warning.
-_NOTICES = {
-    "Read as missing": "If that is a real label, list the texts that do mean missing in the option "
-    "missing, or give it an empty list.",
-    "Read as numbers without their unit": "To keep such a column as it is, name it in the "
-    "option text.",
-    "Read as one level": "To keep them apart, set the option merge_spellings to false.",
-}
+    def tally(self, marked: np.ndarray) -> str:
+        """List the marked strings, each with its number of rows."""
+        pairs = zip(self.written.filter(marked).to_pylist(), self.counts[marked], strict=True)
+        return ", ".join(f"{count:,} × {text!r}" for text, count in pairs)
+
+    @cached_property
+    def is_none(self) -> np.ndarray:
+        """Flag the spellings of "None" that no option declares missing."""
+        return matches(self.labels, "(?i)^none$")
 
 
 def is_missing_word(text: str) -> bool:
@@ -90,163 +113,190 @@ def is_missing_word(text: str) -> bool:
 def parse_columns(grid: TextGrid, options: Options) -> Source:
     """Parse each column as numbers or as labels, and warn about the guesses made."""
     pairs = zip(grid.names, grid.columns, strict=True)
-    scanned = [_scan(name, cells, grid, options) for name, cells in pairs]
-    # A column that is numeric under one mark alone settles the mark for those that fit both.
-    evidence = {mark for column in scanned if len(column.marks) == 1 for mark in column.marks}
+    columns = [_scan(name, cells, grid, options) for name, cells in pairs]
+    _settle_marks(columns, grid, options)
+    _settle_none([column for column in columns if column.marks], options)
     parsed, decimals = {}, {}
-    for column in scanned:
-        marks = column.marks
-        if len(marks) == 2:
-            marks = evidence if len(evidence) == 1 else _default_mark(column, grid)
-        numbers = _parse_numbers(column, grid, *marks) if marks else None
+    for column in columns:
+        numbers = _parse_numbers(column, grid, options) if column.marks else None
         if numbers is None:
             parsed[column.name] = _parse_labels(column, options.merge_spellings)
         else:
-            parsed[column.name], (decimals[column.name],) = numbers, marks
+            parsed[column.name], (decimals[column.name],) = numbers, column.marks
+        if options.missing is None:
+            _note_missing_words(column, is_numeric=numbers is not None)
     for kind, advice in _NOTICES.items():
-        if notices := [f"{c.notices[kind]} in {c.name!r}" for c in scanned if kind in c.notices]:
-            n_omitted = len(notices) - _MAX_LISTED_COLUMNS
-            more = f"; and in {n_omitted} more columns" if n_omitted > 0 else ""
-            warn(f"{kind}: {'; '.join(notices[:_MAX_LISTED_COLUMNS])}{more}. {advice}", DataWarning)
+        if notices := [f"{c.notices[kind]} in {c.name!r}" for c in columns if kind in c.notices]:
+            warn(f"{kind}: {joined(notices)}. {advice}", DataWarning)
     return Source(described(pd.DataFrame(parsed), grid.descriptions), grid, decimals)
 
 
-def _as_mask(mask: pa.Array) -> np.ndarray:
-    return mask.fill_null(False).to_numpy(zero_copy_only=False)
-
-
-def _is_in(texts: pa.Array, words: list[str]) -> pa.Array:
-    return pc.is_in(texts, pa.array(words, texts.type))
-
-
-def _numeric_masks(texts: pa.Array, marks: str) -> dict[str, np.ndarray]:
-    """For each plausible decimal mark, flag the strings that are numbers under it.
-
-    The first 200 strings usually rule one mark out, which saves a pass over the column.
-    """
-    head_matches = {
-        mark: _as_mask(pc.match_substring_regex(texts[:200], _NUMBER[mark])).sum() for mark in marks
-    }
-    likely = [mark for mark in marks if head_matches[mark] >= 0.5 * max(head_matches.values()) > 0]
-    return {mark: _as_mask(pc.match_substring_regex(texts, _NUMBER[mark])) for mark in likely}
+def _without(texts: pa.Array, keys: pa.Array, words: Collection[str]) -> pa.Array:
+    """Replace by null the strings whose key is one of ``words``."""
+    return pc.if_else(pc.is_in(keys, pa.array(list(words), keys.type)), None, texts)
 
 
 def _scan(name: str, cells: pa.Array, grid: TextGrid, options: Options) -> _TextColumn:
     """Dictionary-encode a column, mark its missing values, and test whether it is numeric."""
     encoded = pc.utf8_trim(pc.utf8_trim_whitespace(cells), "\u200b\ufeff").dictionary_encode()
-    texts = encoded.dictionary
-    is_missing = _is_in(
-        texts, ["", *(MISSING_ANYWHERE if options.missing is None else options.missing)]
-    )
-    column = _TextColumn(name, encoded.indices.to_numpy(), pc.if_else(is_missing, None, texts))
+    written = encoded.dictionary
+    missing = MISSING_ANYWHERE if options.missing is None else options.missing
+    labels = _without(written, written, ["", *missing])
+    column = _TextColumn(name, encoded.indices.to_numpy(), written, labels)
     if name not in options.text:
         _find_numbers(column, grid, options)
-    words = sorted(set(texts.filter(is_missing).to_pylist()) - {""})
-    if words and not column.marks and options.missing is None:
-        column.notices["Read as missing"] = listing(words)
     return column
 
 
 def _find_numbers(column: _TextColumn, grid: TextGrid, options: Options) -> None:
-    """Set ``column.marks`` and clean ``column.texts`` if the column is numeric.
+    """Set ``column.marks`` and ``column.numerals`` if the column is numeric.
 
     Raise if it would be numeric but for a few stray words.
     """
-    texts, marks, unit = column.texts, options.decimal or ".,", ""
-    if options.missing is None:
-        texts = pc.if_else(_is_in(pc.utf8_lower(texts), _MISSING_AMONG_NUMBERS), None, texts)
-    present = _as_mask(texts.is_valid())
+    labels, marks = column.labels, options.decimal or ".,"
+    words = _MISSING_AMONG_NUMBERS if options.missing is None else ["none"]
+    texts = _without(labels, pc.utf8_lower(labels), words)
+    present = as_mask(texts.is_valid())
+    if present.sum() < 2 and texts.null_count > labels.null_count:
+        return  # "-" beside "1" alone is more likely a label than a missing value
     if not present.any():
-        column.marks = set(marks) if column.texts.null_count == len(texts) else set()
+        column.numerals, column.marks = texts, set(marks)
         return
     if not pc.all(pc.string_is_ascii(texts)).as_py():  # full-width digits, and odd spaces
         texts = pc.utf8_normalize(texts, "NFKC")
-    matching = _numeric_masks(texts, marks)
-    if not any((is_number == present).all() for is_number in matching.values()):
-        texts, unit = _strip_unit(texts)
-        matching = _numeric_masks(texts, marks) if unit else matching
-    column.marks = {mark for mark, is_number in matching.items() if (is_number == present).all()}
-    if present.sum() < 2 and texts.null_count > column.texts.null_count:
-        column.marks = set()  # "-" beside "1" alone is more likely a label than a missing value
-    if column.marks:
-        column.texts = texts
+
+    def fitting(masks: dict[str, np.ndarray]) -> set[str]:
+        return {mark for mark, is_number in masks.items() if (is_number == present).all()}
+
+    masks, notices = numeric_masks(texts, marks), {}
+    if not fitting(masks):
+        signed, is_trailing = with_leading_signs(texts)
+        if signed is not texts:
+            texts, masks = signed, numeric_masks(signed, marks)
+        if is_trailing.any():
+            notices["Read as negative"] = f"the likes of {column.example(is_trailing)}"
+    if not fitting(masks):
+        texts, unit = without_unit(texts)
         if unit:
-            column.notices["Read as numbers without their unit"] = repr(unit)
-    elif (
-        matching
-        and column.name not in options.not_numeric
-        and column.name in (options.numeric or [column.name])
-    ):
-        _refuse_stray_words(column, present & ~max(matching.values(), key=np.sum), present, grid)
+            masks = numeric_masks(texts, marks)
+            notices["Read as numbers without their unit"] = repr(unit)
+    if fitting(masks):
+        column.numerals, column.marks = texts, fitting(masks)
+        column.notices |= notices
+    elif are_choice_lists(texts, options.decimal):
+        _keep_as_choices(column)
+    elif masks and _must_be_numeric(column.name, options):
+        _refuse_stray_words(column, present & ~max(masks.values(), key=np.sum), present, grid)
 
 
-def _strip_unit(texts: pa.Array) -> tuple[pa.Array, str]:
-    """Remove a currency sign or short unit that all the numbers have, and return it too.
+def _must_be_numeric(name: str, options: Options) -> bool:
+    is_labelled = name in by_column(dict.fromkeys(options.not_numeric), [name])
+    return name in (options.numeric or [name]) and not is_labelled
 
-    If there is no common unit, return the strings unchanged and "".
-    """
-    units, bare = set(), []
-    for scalar in texts:
-        text = scalar.as_py()
-        if text and text[0] + text[-1] == "()":  # accounting notation for a negative number
-            text = f"-{text[1:-1]}"
-        match = _UNIT.fullmatch(text) if text else None
-        if text and not match:
-            return texts, ""
-        if match:
-            units.add(match[2].strip() + match[4] or "()")
-        bare.append(match and match[1] + match[3])
-    return (pa.array(bare, texts.type), units.pop()) if len(units) == 1 else (texts, "")
+
+def _keep_as_choices(column: _TextColumn) -> None:
+    column.marks = set()
+    example = column.example(matches(column.labels, ","))
+    column.notices["Read as text that lists several choices"] = example
 
 
 def _refuse_stray_words(
     column: _TextColumn, is_word: np.ndarray, present: np.ndarray, grid: TextGrid
 ) -> None:
     """Raise if the non-numeric strings are infinities, or so rare that they look like typos."""
-    counts = np.bincount(column.codes, minlength=len(present))
-    infinite = _as_mask(pc.match_substring_regex(column.texts, r"(?i)^[-+]?(inf(inity)?|∞)$"))
-    is_code = _as_mask(
-        pc.match_substring_regex(column.texts, r"^0\d+$")
-    ).any()  # such as a postcode
+    counts = column.counts
+    infinite = matches(column.labels, r"(?i)^[-+]?(inf(inity)?|∞)$")
+    is_code = matches(column.labels, r"^0\d+$").any()  # such as a postcode
     are_rare = counts[is_word].sum() <= max(1, _MAX_STRAY_FRACTION * counts[present].sum())
     if (infinite == is_word).all() or (are_rare and not is_code and (present & ~is_word).sum() > 1):
         row, text = column.first_row(is_word)
+        advice = (
+            f"It is a limit. {CENSORING_ADVICE} Or name"
+            if is_censored(text)
+            else "Correct it; or list it in the option missing, with any other texts that mean "
+            "missing; or name"
+        )
         raise DataError(
             f"Line {grid.line_of(row)} has {text!r} in column {column.name!r}, which otherwise "
-            "holds finite numbers. Correct it; or list it in the option missing, with any other "
-            "texts that mean missing; or name the column in the option text to read it as labels."
+            f"holds finite numbers. {advice} the column in the option text to read it as labels."
         )
 
 
-def _default_mark(column: _TextColumn, grid: TextGrid) -> set[str]:
-    """Choose "." when the file does not determine the decimal mark, or raise if that is unsafe."""
-    ambiguous = _as_mask(
-        pc.match_substring_regex(column.texts, "[.,]" if grid.delimiter == ";" else ",")
-    )
-    if ambiguous.any():
-        row, text = column.first_row(ambiguous)
-        raise DataError(
-            f"Line {grid.line_of(row)} has {text!r} in column {column.name!r}, where the mark "
-            "could be a decimal mark or a thousands separator. Set the option decimal to '.' "
-            "or ','."
-        )
-    return {"."}
+def _settle_marks(columns: list[_TextColumn], grid: TextGrid, options: Options) -> None:
+    """Leave each numeric column one decimal mark, using the evidence of the whole file."""
+    if options.decimal:
+        return
+    has_points = any(column.marks == {"."} for column in columns)
+    for column in (c for c in columns if c.marks == {","}):
+        has_comma = matches(column.numerals, ",")
+        if are_choice_lists(column.numerals, "." if has_points else None):
+            _keep_as_choices(column)
+        elif has_points and has_comma.any():
+            notice = "Read with a decimal comma, although other columns have a decimal point"
+            column.notices[notice] = column.example(has_comma)
+    # A column that is numeric under one mark alone settles the mark for those that fit both.
+    evidence = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
+    known = evidence.pop() if len(evidence) == 1 else None
+    undecided = [column for column in columns if len(column.marks) == 2]
+    roles = ["" if known == "," else role_of_points(column.numerals) for column in undecided]
+    for column, role in zip(undecided, roles, strict=True):
+        has_point = matches(column.numerals, r"\.")
+        if role == "thousands":
+            column.marks = {","}
+            column.notices["Read as thousands"] = column.example(has_point)
+            continue
+        doubtful = has_point & (role == "unclear")
+        if known is None:
+            doubts_points = grid.delimiter == ";" or "thousands" in roles
+            doubtful |= matches(column.numerals, "[.,]" if doubts_points else ",")
+        if doubtful.any():
+            row, text = column.first_row(doubtful)
+            raise DataError(
+                f"Line {grid.line_of(row)} has {text!r} in column {column.name!r}, where the mark "
+                "could be a decimal mark or a thousands separator. Set the option decimal to '.' "
+                "or ','."
+            )
+        column.marks = {known or "."}
 
 
-def _parse_numbers(column: _TextColumn, grid: TextGrid, mark: str) -> pd.Series | None:
+def _settle_none(numeric: list[_TextColumn], options: Options) -> None:
+    """Read "None" as 0 among counts that lack a zero, unless it is the file's mark of a gap.
+
+    Python writes None for a missing value. It then also turns up in columns that are not such
+    counts, or in most columns.
+    """
+    with_none = [column for column in numeric if column.is_none.any()]
+    if options.missing is None:
+        is_everywhere = len(with_none) > max(2, len(numeric) / 2)
+        if is_everywhere or not all(map(_counts_from_one, with_none)):
+            return
+    for column in with_none:
+        column.numerals = pc.if_else(column.is_none, "0", column.numerals)
+        column.notices["Read as 0"] = column.tally(column.is_none)
+
+
+def _counts_from_one(column: _TextColumn) -> bool:
+    numerals = column.numerals.drop_null()
+    return bool(matches(numerals, r"^[1-9]\d*$").all() and matches(numerals, "^[12]$").any())
+
+
+def _note_missing_words(column: _TextColumn, is_numeric: bool) -> None:
+    texts = column.numerals if is_numeric else column.labels
+    taken = as_mask(texts.is_null())
+    for position in np.flatnonzero(taken):
+        word = column.written[position].as_py()
+        taken[position] = bool(word) and not (is_numeric and word.lower() in _STANDARD_MARKERS)
+    if taken.any():
+        column.notices["Read as missing"] = column.tally(taken)
+
+
+def _parse_numbers(column: _TextColumn, grid: TextGrid, options: Options) -> pd.Series | None:
     """Parse a numeric column. Return None for integers too long for int64, which are ids."""
-    plain = column.texts
-    if pc.any(
-        pc.match_substring_regex(plain, r"[^-0-9.eE]" if mark == "." else r"[^-0-9]")
-    ).as_py():
-        plain = pc.replace_substring_regex(
-            plain, rf"^\+|[{_GROUPING}{',' if mark == '.' else '.'}]", ""
-        )
-        plain = pc.replace_substring(pc.replace_substring(plain, "−", "-"), ",", ".")
-    if plain.null_count == len(plain) or pc.any(pc.match_substring_regex(plain, "[.eE]")).as_py():
+    plain = plain_numerals(column.numerals, *column.marks)
+    if plain.null_count == len(plain) or matches(plain, "[.eE]").any():
         numbers = plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if np.isinf(numbers).any():
-            _refuse_stray_words(column, np.isinf(numbers), _as_mask(plain.is_valid()), grid)
+            _refuse_stray_words(column, np.isinf(numbers), as_mask(plain.is_valid()), grid)
         return pd.Series(numbers[column.codes])
     if pc.max(pc.utf8_length(plain)).as_py() > 18:
         return None
@@ -258,11 +308,11 @@ def _parse_numbers(column: _TextColumn, grid: TextGrid, mark: str) -> pd.Series 
 
 def _parse_labels(column: _TextColumn, merge_spellings: bool) -> pd.Series:
     """Parse a text column, optionally replacing each label by its most frequent spelling."""
-    texts = [text and unguard(text) for text in column.texts.to_pylist()]
+    texts = [text and unguard(text) for text in column.labels.to_pylist()]
     if merge_spellings and len(texts) <= _MAX_SPELLINGS:
         texts = [text and unicodedata.normalize("NFC", text) for text in texts]
         spellings: dict[str, Counter[str]] = defaultdict(Counter)
-        for text, count in zip(texts, np.bincount(column.codes, minlength=len(texts)), strict=True):
+        for text, count in zip(texts, column.counts, strict=True):
             if text:
                 spellings[plain_spelling(text)][text] += count
         if merged := [
