@@ -15,6 +15,7 @@ from mixfa.data.io.formats import Options
 from mixfa.data.io.reading import read_source
 from mixfa.data.schema.columns import CONTINUOUS, checked_numbers
 from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.ratings import side_by_row, spread_tags
 from mixfa.errors import DataError, listing
 
@@ -84,9 +85,8 @@ def load_data(config: dict[str, Any]) -> RunData:
             columns.append(segment)
         require_columns(columns, list(table.columns), "data.columns names")
         if isinstance(types, dict):
-            types = {
-                name: kind for name, kind in types.items() if name in columns or name not in table
-            }
+            named = by_column(types, table.columns).items()
+            types = {name: kind for name, kind in named if name in columns or name not in table}
         table = table[columns]
     long_form = {key: str(config[key]) for key in _LONG_FORM if key in config}
     side = _side_table(table, config) if long_form else None

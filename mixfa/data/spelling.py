@@ -19,6 +19,7 @@ def plain_spelling(label: str) -> str:
 
 def plain_words(label: str) -> str:
     """Reduce a label to its lower-case words and numbers, without accents or punctuation."""
-    decomposed = unicodedata.normalize("NFKD", label.casefold().translate(_PLAIN_PUNCTUATION))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label)  # camel case
+    decomposed = unicodedata.normalize("NFKD", spaced.casefold().translate(_PLAIN_PUNCTUATION))
     letters = "".join(c for c in decomposed if not unicodedata.combining(c) and c != "'")
     return " ".join(re.findall(r"[^\W_]+", letters))

@@ -28,7 +28,7 @@ ROWS = 400
         ("band", pd.cut(rng.normal(size=ROWS), 4), "ordinal"),
         ("vendor_id", rng.integers(3, size=ROWS), "categorical"),
         ("postcode", rng.choice(["0150", "0151", "5003"], ROWS), "categorical"),
-        ("rooms", rng.choice(["1", "2", "3", "4+"], ROWS), "categorical"),
+        ("rooms", rng.choice(["1", "2", "3", "4+"], ROWS), "ordinal"),
         ("as_text", rng.normal(size=ROWS).astype(str), "real"),
         ("body_mass_index", rng.normal(26, 4, ROWS).round(), "real"),
         ("patno", rng.permutation(ROWS) + 1000, "ignore"),

@@ -8,8 +8,11 @@ from typing import Any
 import pandas as pd
 
 from mixfa.data.schema.columns import Column, RegisteredType
-from mixfa.data.schema.encoding import TableEncoding, checked_types, set_aside_notice
+from mixfa.data.schema.encoding import TableEncoding, checked_types
 from mixfa.data.schema.inference import MAX_LEVELS, declared_order, describe_column
+from mixfa.data.schema.notices import warn_of_doubts, warn_of_set_aside
+from mixfa.data.schema.patterns import by_column
+from mixfa.data.schema.scales import scale_order
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.utils.column_mapping import ColumnMapping
 
@@ -41,8 +44,13 @@ def extended_columns(
         columns.append(column)
     known = {column.name for column in fitted}
     added = [describe_column(c, types.get(name)) for name, c in frame.items() if name not in known]
-    if notice := set_aside_notice([c for c in [*columns, *added] if c not in fitted]):
-        warn(f"Set aside: {notice}. To model a column that varies, give its type.", DataWarning)
+    revised = [
+        new
+        for new, old in zip(columns, fitted, strict=True)
+        if old.kind == "ignore" and new is not old
+    ]
+    warn_of_set_aside([*revised, *added])
+    warn_of_doubts([c for c in (*revised, *added) if c.kind != "ignore"], frame, types)
     return (*columns, *added)
 
 
@@ -67,7 +75,8 @@ def mapping_between(old: TableEncoding, new: TableEncoding) -> ColumnMapping:
 def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) -> None:
     """Warn about additions that ``declared`` does not name, since they may be mistakes."""
     before, notices = {column.name: set(column.levels) for column in old.modelled}, []
-    for column in (c for c in new.modelled if c.name not in (declared or {})):
+    named = by_column(declared or {}, new.names)
+    for column in (c for c in new.modelled if c.name not in named):
         if column.name not in before:
             notices.append(f"column {column.name!r} ({column.kind})")
         elif added := [level for level in column.levels if level not in before[column.name]]:
@@ -116,7 +125,7 @@ def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
 
 
 def _natural_order(column: Column, cells: pd.Series, unseen: list) -> tuple:
-    """Order old and new levels numerically, or as an ordered categorical lists them.
+    """Order old and new levels as an ordered categorical lists them, by value, or by wording.
 
     If there is no such order, or it contradicts the fitted one, return the fitted levels. The new
     levels are then treated as missing.
@@ -124,7 +133,9 @@ def _natural_order(column: Column, cells: pd.Series, unseen: list) -> tuple:
     all_levels = [*column.levels, *unseen]
     if isinstance(cells.dtype, pd.CategoricalDtype) and cells.dtype.ordered:
         order = [level for level in cells.dtype.categories.tolist() if level in all_levels]
+    elif all(isinstance(level, Real) for level in all_levels):
+        order = sorted(all_levels)
     else:
-        order = sorted(all_levels) if all(isinstance(level, Real) for level in all_levels) else []
+        order = list(scale_order(all_levels) or ())
     agrees = [level for level in order if level in column.levels] == list(column.levels)
     return tuple(order) if agrees else column.levels

@@ -16,6 +16,7 @@ from mixfa.errors import DataError
 CONTINUOUS = ("real", "positive", "count")
 DISCRETE = ("binary", "ordinal", "categorical")
 KINDS = (*CONTINUOUS, *DISCRETE, "ignore")
+SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a zero in IBM's floating-point format
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Column:
         The basic type as which its cells are read: one of ``KINDS``, or "segment".
     levels : tuple
         The levels of a discrete column, in the order of their codes. Empty if it is continuous.
+        In a tick box, the first is None, for a blank.
     dtype : dtype
         Its dtype in the fitted table.
     reason : str
@@ -63,6 +65,11 @@ class Column:
         """Its rows in a table of loadings: one, or ``column=level`` for each unordered level."""
         levels = self.levels if self.kind == "categorical" else ()
         return [f"{self.name}={level}" for level in levels] or [self.name]
+
+    @property
+    def is_tick_box(self) -> bool:
+        """Whether a blank cell is an answer, "not ticked", and no gap."""
+        return self.levels[:1] == (None,)
 
     @property
     def is_ordered(self) -> bool:
@@ -123,12 +130,14 @@ class Column:
 
         level_codes = [code_of(value) for value in values]
         unseen = [value for value, code in zip(values, level_codes, strict=True) if np.isnan(code)]
-        # pd.factorize gives a missing cell the code -1, which selects the final NaN.
-        return np.array([*level_codes, np.nan], dtype=float)[codes], unseen
+        # pd.factorize gives a missing cell the code -1, which selects the final entry.
+        blank = 0 if self.is_tick_box else np.nan
+        return np.array([*level_codes, blank], dtype=float)[codes], unseen
 
     def decode(self, numbers: np.ndarray, dtype: Any) -> pd.Series:
         """Invert `encode`, giving cells of ``dtype``, or of a wider one if it cannot hold them."""
-        if (is_gap := np.isnan(numbers)).any():  # a skipped question
+        is_gap = np.isnan(numbers) | ((numbers == 0) & self.is_tick_box)
+        if is_gap.any():  # a skipped question, or a box that is not ticked
             cells = self.decode(numbers[~is_gap], dtype).set_axis(np.flatnonzero(~is_gap))
             return cells.reindex(range(len(numbers)))
         if self.levels:
@@ -146,7 +155,7 @@ class Column:
     def fill(self, cells: pd.Series, numbers: np.ndarray) -> pd.Series:
         """Replace the missing cells by the decoded ``numbers`` in the same rows, unless NaN."""
         is_missing = cells.isna().to_numpy() & ~np.isnan(numbers)
-        if not is_missing.any():
+        if self.is_tick_box or not is_missing.any():
             return cells
         imputed = self.decode(numbers[is_missing], cells.dtype)
         filled = cells.astype(imputed.dtype).copy()
@@ -155,7 +164,8 @@ class Column:
 
 
 def _as_text(value: Any) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    is_whole = isinstance(value, float) and (value.is_integer() or value == SAS_ZERO)
+    return str(int(value) if is_whole else value)
 
 
 def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
@@ -184,10 +194,10 @@ def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
             f"Column {cells.name!r} has dtype {cells.dtype}, and its type is {kind!r}. "
             "Convert it to plain numbers first, or set its type to 'ignore'."
         )
-    parsed = cells
-    if not dtypes.is_numeric_dtype(cells.dtype):
-        parsed = pd.to_numeric(cells.astype(object), errors="coerce")
+    is_text = not dtypes.is_numeric_dtype(cells.dtype)
+    parsed = pd.to_numeric(cells.astype(object), errors="coerce") if is_text else cells
     numbers = parsed.to_numpy(dtype=float, na_value=np.nan)
+    numbers = np.where(numbers == SAS_ZERO, 0.0, numbers)
 
     def refuse(bad: np.ndarray, problem: str, fix: str) -> None:
         if bad.any():
@@ -198,8 +208,9 @@ def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
                 f"Correct it or make it missing{fix}."
             )
 
-    is_word = np.isnan(numbers) & cells.notna().to_numpy()
-    refuse(is_word, "which is not a number", ", or set the column's type to 'categorical'")
+    if is_text:
+        is_word = np.isnan(numbers) & cells.notna().to_numpy()
+        refuse(is_word, "which is not a number", ", or set the column's type to 'categorical'")
     refuse(np.isinf(numbers), "which is not finite", "")
     if kind != "real":
         refuse(

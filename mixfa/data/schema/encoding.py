@@ -1,7 +1,6 @@
 """Encoding a pandas table as a tensor, and decoding it again."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -13,7 +12,9 @@ from torch import Tensor
 
 from mixfa.data.limits import check_width
 from mixfa.data.schema.columns import Column
-from mixfa.data.schema.inference import describe_column, look_alikes
+from mixfa.data.schema.inference import describe_column
+from mixfa.data.schema.notices import set_aside_notice, warn_of_doubts, warn_of_set_aside
+from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
@@ -25,34 +26,28 @@ def require_columns(required: list, present: list, prefix: str) -> None:
 
     ``prefix`` starts the message, as in "The model needs".
     """
-    known = set(present)
+    known, wanted = set(present), set(required)
     if absent := [name for name in required if name not in known]:
-        candidates = [str(name) for name in present if name not in required]
+        candidates = [str(name) for name in present if name not in wanted]
         close = get_close_matches(str(absent[0]), candidates, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(present)}."
         raise DataError(f"{prefix} {listing(absent)}, which the table lacks. {hint}")
 
 
 def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
-    """Check that ``types`` is a mapping whose keys are columns of the table."""
+    """Check that the keys of ``types`` name columns of the table, and expand any patterns."""
     if types is not None and not isinstance(types, Mapping):
         raise DataError(f"types must map column names to types, as a dict, not be {types!r}.")
-    require_columns(list(types or {}), list(frame.columns), "types names")
-    return types or {}
-
-
-def set_aside_notice(columns: Iterable[Column]) -> str:
-    """List the columns that were set aside automatically, grouped by reason."""
-    by_reason = defaultdict(list)
-    for column in columns:
-        if column.reason:
-            by_reason[column.reason].append(column.name)
-    return "; ".join(f"{listing(names)} ({reason})" for reason, names in by_reason.items())
+    types = by_column(types or {}, frame.columns)
+    require_columns(list(types), list(frame.columns), "types names")
+    return types
 
 
 def _format_levels(column: Column) -> str:
     separator = " < " if column.kind == "ordinal" else ", "
-    text = separator.join(map(str, column.levels[:_MAX_LISTED_LEVELS]))
+    text = separator.join(
+        "(blank)" if level is None else str(level) for level in column.levels[:_MAX_LISTED_LEVELS]
+    )
     return f"{text} …" if len(column.levels) > _MAX_LISTED_LEVELS else text
 
 
@@ -79,21 +74,14 @@ class TableEncoding:
             tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
         )
 
-        notice = set_aside_notice(encoding.columns)
         if not encoding.modelled:
             raise DataError(
-                f"No column is left to model. Set aside: {notice or 'all, by types'}. "
+                "No column is left to model. Set aside: "
+                f"{set_aside_notice(encoding.columns) or 'all, by types'}. "
                 "Give a column that varies a type, in types."
             )
-        if notice:
-            warn(f"Set aside: {notice}. To model a column that varies, give its type.", DataWarning)
-        for column in encoding.modelled:
-            if column.name not in types and (alike := look_alikes(column.levels)):
-                warn(
-                    f"Column {column.name!r} has levels that look alike and are kept apart: "
-                    f"{listing(alike)}. Make them the same, or give the column's type to confirm.",
-                    DataWarning,
-                )
+        warn_of_set_aside(encoding.columns)
+        warn_of_doubts(encoding.modelled, frame, types)
         return encoding
 
     def with_columns(self, columns: tuple[Column, ...]) -> "TableEncoding":

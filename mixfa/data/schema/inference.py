@@ -1,8 +1,7 @@
 """Determining each column's type and levels, from its declared type or from its values."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types as dtypes
 
+from mixfa.data.censoring import CENSORING_ADVICE, is_censored
+from mixfa.data.nonresponse import is_nonresponse
 from mixfa.data.schema.columns import (
     CONTINUOUS,
     KINDS,
@@ -18,12 +19,17 @@ from mixfa.data.schema.columns import (
     checked_numbers,
     is_temporal,
 )
-from mixfa.data.spelling import plain_spelling
+from mixfa.data.schema.identifiers import ID_WORDS, identifier_kind, name_words
+from mixfa.data.schema.scales import scale_order
+from mixfa.data.spelling import plain_words
 from mixfa.errors import DataError, listing
 
 MAX_LEVELS = 1000
-_ID_WORDS = {"id", "uuid", "guid"}
-_NUMBERING_WORDS = {"index", "idx", "key", "no", "nr", "number", "code", "serial", "unnamed"}
+TICK_OR_BLANK = "constant but for blanks"
+_TICKS = {1, "1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"}
+_MIN_BLANK_FRACTION = 0.1  # fewer blanks are more likely the gaps in a constant
+_MAX_NUMBERED_LEVELS = 11  # with more distinct numbers, a column is a measurement
+_MAX_STRAY_WORDS = 3
 _DATE = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{1,2}([-/.])\d{1,2}\2(\d{4}|\d{2})([ T].*)?"
     r"|\d{1,2}[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
@@ -45,8 +51,10 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
         hash(tuple(distinct[:100]))
     except TypeError:
         return Column(name, "ignore", reason="not single values")
-    if len(distinct) < 2:
-        return Column(name, "ignore", reason="constant" if len(distinct) else "empty")
+    if distinct.empty:
+        return Column(name, "ignore", reason="empty")
+    if len(distinct) == 1:
+        return _single_valued(cells, distinct.tolist()[0], declared)
 
     if order is not None:
         column = Column(name, "ordinal", order, cells.dtype)
@@ -63,13 +71,22 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
     return Column(name, kind, levels, cells.dtype)
 
 
-def look_alikes(levels: tuple) -> list:
-    """List the levels that differ only in case, spacing, a final full stop or Unicode form."""
-    spellings = defaultdict(list)
-    for level in levels:
-        plain = plain_spelling(str(level)).casefold()
-        spellings["".join(plain.split()).rstrip(".")].append(level)
-    return [level for alike in spellings.values() if len(alike) > 1 for level in alike]
+def _single_valued(cells: pd.Series, value: Any, declared: Any) -> Column:
+    """Describe a column with one distinct value: a constant, or a box that is ticked or blank."""
+    blank_fraction = cells.isna().mean()
+    if not blank_fraction:
+        return Column(cells.name, "ignore", reason="constant")
+    # Survey tools write the option's text where it was ticked, and end the heading with it too.
+    wording = plain_words(str(value))
+    is_option = isinstance(value, str) and f" {plain_words(str(cells.name))}".endswith(
+        f" {wording}"
+    )
+    is_tick = is_option or wording in _TICKS or value in _TICKS
+    is_clear = declared is None and is_tick and blank_fraction >= _MIN_BLANK_FRACTION
+    if is_clear or (isinstance(declared, str) and declared == "binary"):
+        return Column(cells.name, "binary", (None, value), cells.dtype)
+    is_possible = is_tick or (isinstance(value, str) and blank_fraction >= _MIN_BLANK_FRACTION)
+    return Column(cells.name, "ignore", reason=TICK_OR_BLANK if is_possible else "constant")
 
 
 def declared_order(name: Any, declared: Any) -> tuple | None:
@@ -95,7 +112,7 @@ def _is_ordered(cells: pd.Series) -> bool:
 
 
 def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
-    """Order the levels: as an ordered categorical does, else by value, else alphabetically."""
+    """Order the levels: as an ordered categorical does, else by value, wording or alphabet."""
     name, levels = cells.name, distinct.tolist()
     if len(levels) > MAX_LEVELS:
         raise DataError(
@@ -110,13 +127,15 @@ def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
     if _is_ordered(cells):
         seen = set(levels)
         return tuple(x for x in cells.cat.categories.tolist() if kind == "ordinal" or x in seen)
-    if is_temporal(cells.dtype):
+    if is_temporal(cells.dtype) or cells.dtype.kind in "iuf":
         return tuple(sorted(levels))
     numbers = pd.to_numeric(distinct.astype(object), errors="coerce")
     if numbers.notna().all():
         return tuple(
             level for _, _, level in sorted(zip(numbers, map(str, levels), levels, strict=True))
         )
+    if kind != "categorical" and (order := scale_order(levels)):
+        return order
     if kind == "ordinal" and len(levels) > 2:
         raise DataError(
             f"Column {name!r} is typed 'ordinal', but its levels have no order of their own: "
@@ -137,13 +156,16 @@ def _infer(cells: pd.Series, distinct: pd.Series) -> str:
         if is_numeric:
             checked_numbers(cells, "real")
         return "binary"
-    name_words = set(
-        re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(cells.name)).lower())
-    )
     is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
-    if is_numeric or (not is_categorical and _reads_as_numbers(cells, distinct)):
+    is_text = not is_numeric and not is_categorical
+    has_words = is_text and _is_measurement_with_words(cells, distinct)
+    if not is_numeric and not has_words and _is_scale(distinct, n_observed):
+        return "ordinal"
+    if is_numeric or (is_text and _reads_as_numbers(cells, distinct)):
         numbers = checked_numbers(cells, "real")
-        return _infer_numeric(numbers[~np.isnan(numbers)], n_distinct, name_words)
+        return _infer_numeric(numbers[~np.isnan(numbers)], cells.name)
+    if has_words:
+        return "numbers mixed with words"
 
     mostly_unique = n_distinct == n_observed or (n_distinct > 10 and n_distinct > n_observed / 2)
     too_many = n_distinct > MAX_LEVELS or (
@@ -152,10 +174,17 @@ def _infer(cells: pd.Series, distinct: pd.Series) -> str:
     if (
         mostly_unique
         or too_many
-        or (n_distinct > 20 and name_words & _ID_WORDS and not is_categorical)
+        or (n_distinct > 20 and name_words(cells.name) & ID_WORDS and not is_categorical)
     ):
         return "ids or free text"
     return "categorical"
+
+
+def _is_scale(distinct: pd.Series, n_observed: int) -> bool:
+    """Test whether labels have an order in their wording. Plain numbers have their own rules."""
+    if len(distinct) == n_observed or scale_order(distinct[:MAX_LEVELS].tolist()) is None:
+        return False
+    return bool(pd.to_numeric(distinct.astype(object), errors="coerce").isna().any())
 
 
 def _holds_dates(distinct: pd.Series) -> bool:
@@ -179,18 +208,43 @@ def _reads_as_numbers(cells: pd.Series, distinct: pd.Series) -> bool:
     return bool(cells.isin(distinct[~parsed]).sum() <= max(1, 0.05 * cells.count()))
 
 
-def _infer_numeric(numbers: np.ndarray, n_distinct: int, name_words: set[str]) -> str:
-    """Infer the type of a numeric column from its observed values and the words in its name."""
-    n_observed, low, high = len(numbers), numbers.min(), numbers.max()
+def _is_measurement_with_words(cells: pd.Series, distinct: pd.Series) -> bool:
+    """Test whether a text column holds many distinct numbers, and a few words however frequent.
+
+    Raise if a word is a detection limit or a non-response, as the column is then worth mending.
+    """
+    text = distinct.astype(str).str.strip()
+    is_number = text.str.fullmatch(r"[-+]?(0|[1-9]\d*)([.,]\d+)?([eE][-+]?\d+)?").to_numpy(bool)
+    has_fractions = text[is_number].str.contains(".", regex=False).any()
+    if is_number.sum() <= (_MAX_STRAY_WORDS if has_fractions else _MAX_NUMBERED_LEVELS):
+        return False
+    words = distinct[~is_number][:MAX_LEVELS].tolist()
+    limits, refusals = ([x for x in words if test(x)] for test in (is_censored, is_nonresponse))
+    if not words or len(words) - len(limits) - len(refusals) > _MAX_STRAY_WORDS:
+        return False
+    if not limits and not refusals:  # whole numbers may be labels, like chromosomes 1 to 22 and X
+        return bool(has_fractions or is_number.sum() > 3 * _MAX_NUMBERED_LEVELS)
+    is_word = cells.isin(limits or refusals).to_numpy()
+    advice = (
+        f"That is a limit. {CENSORING_ADVICE}"
+        if limits
+        else "To make that a gap, list it in the option missing, or use DataFrame.replace."
+    )
+    raise DataError(
+        f"Column {cells.name!r} holds numbers, but {listing(limits or refusals)} in "
+        f"{is_word.sum():,} rows, from row {cells.index[is_word.argmax()]} on. {advice} To leave "
+        "the column out, give it the type 'ignore'."
+    )
+
+
+def _infer_numeric(numbers: np.ndarray, name: Hashable) -> str:
+    """Infer the type of a numeric column from its observed values and its name."""
+    distinct = np.unique(numbers)
+    n_observed, n_distinct, low, high = len(numbers), len(distinct), distinct[0], distinct[-1]
     skew = _skewness(numbers)
-    if (numbers == numbers.round()).all():
-        if name_words & _ID_WORDS:
-            return "ids" if n_distinct > 20 or n_distinct == n_observed else "categorical"
-        is_row_number = n_distinct == n_observed >= 10 and high - low < 1.5 * n_observed
-        if is_row_number or (
-            name_words & _NUMBERING_WORDS and n_distinct > max(20, n_observed / 2)
-        ):
-            return "ids"
+    if (distinct == distinct.round()).all():
+        if kind := identifier_kind(distinct, n_observed, name):
+            return kind
         is_rating_scale = n_distinct <= 7 or (low >= 0 and high <= 10 and skew < 0.3)
         if is_rating_scale and n_distinct <= n_observed / 2:
             return "ordinal"

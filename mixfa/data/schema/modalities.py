@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
 
 # Each modality's pattern, and the type under which its cells are read.
@@ -45,7 +45,7 @@ class ModalEncoding(TableEncoding):
         """Learn the encoding, reading each column that has a modality as the type it implies."""
         chosen = _by_column(modalities, list(frame.columns))
         if types is None or isinstance(types, Mapping):
-            types = dict(types or {})
+            types = by_column(types or {}, frame.columns)
             for name, modality in chosen.items():
                 kind = _type_of(name, modality)
                 if (declared := types.setdefault(name, kind)) not in (kind, "ignore"):
@@ -109,11 +109,8 @@ def _by_column(modalities: Any, names: list[Hashable]) -> dict[Hashable, str]:
     """Map columns to modalities. Each key is a column name or a glob pattern such as ``word_*``."""
     if modalities is not None and not isinstance(modalities, Mapping):
         raise DataError(f"modalities must map column names to modalities, not be {modalities!r}.")
-    chosen: dict[Hashable, str] = {}
-    for key, modality in (modalities or {}).items():
-        matches = [key] if key in names else [n for n in names if fnmatchcase(str(n), str(key))]
-        require_columns(matches or [key], names, "modalities names")
-        chosen |= dict.fromkeys(matches, modality)
+    chosen = by_column(modalities or {}, names)
+    require_columns(list(chosen), names, "modalities names")
     return chosen
 
 

@@ -1,0 +1,94 @@
+"""Finding numbers that probably stand for a missing value, such as 999 among ages."""
+
+import re
+
+import numpy as np
+
+# Runs of nines, alone or as in 97, 998 and 999.9; the same of sixes to eights; and small negatives.
+_CODE = re.compile(r"-?(9*[6-9]|9+\.9+|6{2,}|7{2,}|8{2,})|-[1-5]")
+_MAX_CODES = 5  # at either end of one column
+_MIN_HEAP = 3  # cells of a code that lies near the other values
+_MIN_LONE_HEAP = 10  # and of one that lies right beside them
+
+
+def suspected_codes(numbers: np.ndarray) -> dict[float, int]:
+    """Count the values that look like missing codes and lie apart from the column's others.
+
+    ``numbers`` holds the observed cells of one column.
+
+    Examples
+    --------
+    >>> suspected_codes(np.array([*range(20, 70), 999, 999]))
+    {999.0: 2}
+    >>> suspected_codes(np.arange(1000.0))
+    {}
+    """
+    if not len(numbers) or not (_is_code(numbers.min()) or _is_code(numbers.max())):
+        return {}
+    values, counts = np.unique(numbers.astype(float), return_counts=True)
+    end = len(values)  # short of any codes at the top, which would hide those at the bottom
+    while end > 3 and values[end - 1] > 10 and _is_code(values[end - 1]):
+        end -= 1
+    n_low, n_high = _n_negative_codes(values[:end], counts[:end]), 0
+    for n_codes in range(1, min(_MAX_CODES, len(values) - n_low - 2) + 1):
+        if not _is_code(values[-n_codes]):
+            break
+        if _lie_above(values[n_low:], counts[n_low:], n_codes):
+            n_high = n_codes
+    positions = [*range(n_low), *range(len(values) - n_high, len(values))]
+    return {float(values[i]): int(counts[i]) for i in positions}
+
+
+def _is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.10g}"))
+
+
+def _lie_above(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
+    """Test whether the last ``n_codes`` of the sorted values are cut off from the rest."""
+    rest, codes, n_coded = values[:-n_codes], values[-n_codes:], counts[-n_codes:].sum()
+    gap, span = codes[0] - rest[-1], rest[-1] - rest[0]
+    if codes[0] < 10:
+        # 8 and 9 after a scale such as 1 to 5, which ends abruptly where a count would tail off.
+        are_codes = codes[0] >= 7 and 9 in codes and n_coded >= _MIN_HEAP
+        ends_abruptly = counts[-n_codes - 1] >= max(_MIN_HEAP, 0.01 * counts.sum())
+        return bool(are_codes and gap > 1 and _is_scale(rest) and ends_abruptly)
+    if gap > span:  # one cell is enough if it is far off, and all nines
+        return bool(n_coded > 1 or (gap > 3 * span and set(f"{codes[-1]:g}") <= set("9.")))
+    # Nearer codes, such as 99 among ages, must be more frequent than the values below the gap.
+    is_apart = gap > max(3 * np.diff(rest)[-5:].max(), 0.05 * span)
+    least = max(_MIN_HEAP, 1.5 * counts[:-n_codes][-5:].mean())
+    return bool(is_apart and counts[-n_codes:].max() >= least)
+
+
+def _n_negative_codes(values: np.ndarray, counts: np.ndarray) -> int:
+    """Count the lowest values that are negative codes."""
+    found = 0
+    for n_codes in range(1, min(_MAX_CODES, len(values) - 2) + 1):
+        if values[n_codes - 1] >= 0 or not _is_code(values[n_codes - 1]):
+            break
+        if _lie_below(values, counts, n_codes):
+            found = n_codes
+    return found
+
+
+def _lie_below(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
+    """Test whether the first ``n_codes`` of the sorted values, all negative, are cut off."""
+    highest, rest, n_coded = values[n_codes - 1], values[n_codes:], counts[:n_codes].sum()
+    gap, span = rest[0] - highest, rest[-1] - rest[0]
+    if highest < -9:
+        return bool(gap > span or (rest[0] >= 0 and n_coded > 1))
+    is_bipolar = highest == -1 and rest[-1] <= 1 + np.count_nonzero(
+        values[:n_codes] >= -n_codes
+    )  # such as -2 to 2
+    if is_bipolar or n_coded < _MIN_HEAP or (rest[0] < 0 and gap <= span):
+        return False
+    # A difference that tails off below zero has neither a gap nor a heap there.
+    step = np.median(np.diff(rest[:10]))
+    is_heap = counts[:n_codes].max() >= max(_MIN_LONE_HEAP, 3 * counts[n_codes:][:3].max())
+    return bool(gap > 3 * step or (gap > 1 and _is_scale(rest)) or is_heap)
+
+
+def _is_scale(values: np.ndarray) -> bool:
+    """Test whether the sorted values are the points of a rating scale, from 0 or 1 on."""
+    is_short = values[0] in (0, 1) and values[-1] <= 10
+    return is_short and np.array_equal(values, values[0] + np.arange(len(values)))

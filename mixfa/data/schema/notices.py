@@ -1,0 +1,184 @@
+"""Warnings about a table's columns, for what is probably not as the user meant it."""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixfa.data.nonresponse import is_nonresponse
+from mixfa.data.schema.columns import CONTINUOUS, SAS_ZERO, Column, checked_numbers
+from mixfa.data.schema.inference import TICK_OR_BLANK
+from mixfa.data.schema.missing_codes import suspected_codes
+from mixfa.data.schema.scales import scale_order
+from mixfa.data.spelling import plain_spelling
+from mixfa.errors import DataWarning, joined, listing, warn
+
+_MIN_SHARING_COLUMNS = 3
+_MAX_SCALE_POINTS = 11
+_MAX_EXAMPLE_COLUMNS = 3
+_RESIDUE_GAP = 1e9  # between what is left of a zero by rounding, and the smallest true value
+
+
+def set_aside_notice(columns: Iterable[Column]) -> str:
+    """List the columns that were set aside automatically, grouped by reason."""
+    by_reason = defaultdict(list)
+    for column in columns:
+        if column.reason:
+            by_reason[column.reason].append(column.name)
+    return "; ".join(f"{listing(names)} ({reason})" for reason, names in by_reason.items())
+
+
+def warn_of_set_aside(columns: Collection[Column]) -> None:
+    """Name the columns that were set aside, with the way to bring them back if there is one."""
+    reasons = {column.reason for column in columns}
+    advice = ""
+    if reasons - {"", "constant", "empty", TICK_OR_BLANK}:
+        advice += " To model a column that varies, give its type."
+    if TICK_OR_BLANK in reasons:
+        advice += " If a blank means 'not ticked', give the column the type 'binary'."
+    if notice := set_aside_notice(columns):
+        warn(f"Set aside: {notice}.{advice}", DataWarning)
+
+
+def warn_of_doubts(
+    columns: Collection[Column], frame: pd.DataFrame, types: Mapping[Hashable, Any]
+) -> None:
+    """Warn about the modelled columns whose cells or inferred types look like a mistake."""
+    inferred = [column for column in columns if column.name not in types]
+    if ticks := [column.name for column in inferred if column.is_tick_box]:
+        warn(
+            f"A blank was read as 'not ticked', and not as missing, in {listing(ticks)}. Give "
+            "such a column the type 'binary' to confirm, or 'ignore' to leave it out.",
+            DataWarning,
+        )
+    for column in inferred:
+        if alike := _look_alikes(column.levels):
+            warn(
+                f"Column {column.name!r} has levels that look alike and are kept apart: "
+                f"{listing(alike)}. Make them the same, or give the column's type to confirm.",
+                DataWarning,
+            )
+    _warn_of_unknown_scales(inferred)
+    # A code is harmless as a level of its own, or where the user has put it in a list of levels.
+    unconfirmed = [
+        column
+        for column in columns
+        if column.name not in types
+        or (column.kind != "categorical" and not pd.api.types.is_list_like(types[column.name]))
+    ]
+    _warn_of_missing_codes(unconfirmed, frame)
+    _warn_of_false_zeros(columns, frame)
+
+
+def _look_alikes(levels: tuple) -> list:
+    """List the levels that differ only in case, spacing, a final full stop or Unicode form."""
+    spellings = defaultdict(list)
+    for level in levels:
+        plain = plain_spelling(str(level)).casefold()
+        spellings["".join(plain.split()).rstrip(".")].append(level)
+    return [level for alike in spellings.values() if len(alike) > 1 for level in alike]
+
+
+def _answers(column: Column) -> list:
+    return [level for level in column.levels if not is_nonresponse(level)]
+
+
+def _warn_of_unknown_scales(columns: list[Column]) -> None:
+    """Several columns with the same labels are usually the items of one rating scale."""
+    sharing: dict[frozenset, list[Hashable]] = defaultdict(list)
+    for column in (c for c in columns if c.kind == "categorical"):
+        answers = _answers(column)
+        # Single letters such as nucleotides, and "Yes" with kinds of "No", are shared but no scale.
+        are_words = all(isinstance(x, str) for x in answers) and len("".join(answers)) > 2 * len(
+            answers
+        )
+        is_yes_no = {"yes", "no"} <= {str(answer).casefold() for answer in answers}
+        if (
+            3 <= len(answers) <= _MAX_SCALE_POINTS
+            and are_words
+            and not is_yes_no
+            and not scale_order(answers)
+        ):
+            sharing[frozenset(answers)].append(column.name)
+    fullest: dict[Any, frozenset] = {}  # for each label, the largest set that has it
+    for labels in sorted(sharing, key=len, reverse=True):
+        whole = fullest.get(min(labels), frozenset())
+        if labels < whole:  # an item on which nobody chose some answer
+            sharing[whole] += sharing.pop(labels)
+        else:
+            fullest = dict.fromkeys(labels, labels) | fullest
+    for labels, names in sharing.items():
+        if len(names) >= _MIN_SHARING_COLUMNS:
+            warn(
+                f"Columns {listing(names)} share the labels "
+                f"{listing(sorted(labels), _MAX_SCALE_POINTS)}, whose order is unknown, so they "
+                "are modelled as unordered. If they are a scale, list the labels in order in "
+                "types, where a key such as 'q*' serves many columns. If not, give them the type "
+                "'categorical'.",
+                DataWarning,
+            )
+
+
+def _missing_codes(column: Column, cells: pd.Series) -> dict[Any, int]:
+    """Count the cells of each value that probably means missing."""
+    if column.kind in CONTINUOUS or (column.kind == "ordinal" and column.is_numeric):
+        numbers = checked_numbers(cells, "real")
+        found = suspected_codes(numbers[~np.isnan(numbers)])
+        return {int(code) if code.is_integer() else code: count for code, count in found.items()}
+    answers = _answers(column)
+    if len(answers) == len(column.levels):
+        return {}
+    # Among unordered answers, "Refused" is one more. It does harm only on a scale.
+    are_numbers = all(str(answer).isdigit() for answer in answers)
+    if column.kind != "ordinal" and (len(answers) < 3 or not (are_numbers or scale_order(answers))):
+        return {}
+    counts = {x: int((cells == x).sum()) for x in column.levels if x not in answers}
+    return {level: count for level, count in counts.items() if count}
+
+
+def _warn_of_missing_codes(columns: list[Column], frame: pd.DataFrame) -> None:
+    found = {c.name: codes for c in columns if (codes := _missing_codes(c, frame[c.name]))}
+    if not found:
+        return
+    notices = [
+        f"{', '.join(f'{count:,} × {code!r}' for code, count in codes.items())} in {name!r}"
+        for name, codes in found.items()
+    ]
+    example = {name: list(found[name]) for name in list(found)[:_MAX_EXAMPLE_COLUMNS]}
+    warn(
+        f"These look like codes for a missing answer, but are modelled as values: "
+        f"{joined(notices)}. To make them gaps, read the file with the option missing, as in "
+        f"missing={example}; in a DataFrame, use table.mask(table.isin({example})).",
+        DataWarning,
+    )
+
+
+def _warn_of_false_zeros(columns: Collection[Column], frame: pd.DataFrame) -> None:
+    """On a log scale, a zero that arrives as a tiny number is an extreme outlier."""
+    from_sas, residues = [], []
+    for column in columns:
+        if column.kind in CONTINUOUS and pd.api.types.is_float_dtype(column.dtype):
+            cells = frame[column.name].to_numpy(float, na_value=np.nan)
+            if (cells == SAS_ZERO).any():
+                from_sas.append(column.name)
+            elif column.kind == "positive" and (positive := np.sort(cells[cells > 0])).size:
+                is_gap = positive[1:] / _RESIDUE_GAP > positive[:-1]
+                if (
+                    is_gap.sum() == 1
+                    and positive[is_gap.argmax()] < 1e-12 < positive[is_gap.argmax() + 1]
+                ):
+                    residues.append(f"{positive[is_gap.argmax()]:.2g} in {column.name!r}")
+    if from_sas:
+        warn(
+            f"Read as 0: {SAS_ZERO:.2g} in {listing(from_sas)}, which is how pandas.read_sas "
+            "gives the zeros of an .xpt file. mixfa.read_table reads such files exactly.",
+            DataWarning,
+        )
+    if residues:
+        warn(
+            f"These look like zeros with a rounding error, and would distort a log scale: "
+            f"{joined(residues)}. If they are zeros, round the column.",
+            DataWarning,
+        )
