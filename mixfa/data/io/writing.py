@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.io.formats import Source
 from mixfa.data.io.formats.formulas import guard, unguard
-from mixfa.data.io.formats.labelled import write_labelled
-from mixfa.data.io.formats.workbook import write_workbook
+from mixfa.data.io.formats.labelled_writing import write_labelled
+from mixfa.data.io.formats.values import dense, exact_text, number_text
+from mixfa.data.io.formats.workbook_writing import write_workbook
 from mixfa.errors import DataError, listing
 from mixfa.utils.files import atomic_path, write_atomically
 
@@ -45,20 +47,29 @@ def write_table(frame: pd.DataFrame, path: Path, source: Source | None = None) -
 
     If ``source`` is given, ``frame`` must be ``source.table`` after imputation. Observed cells then
     keep their original text in CSV and TSV, and their original codes in SPSS and Stata.
+
+    No value is rounded. One that the format cannot hold is written as text, with a warning.
     """
     suffix = output_format(path)
     if suffix in _DELIMITERS:
         return _write_text(frame, path, suffix, source)
     with atomic_path(path) as draft:
         if suffix == ".parquet":
-            try:
-                frame.rename(columns=str).to_parquet(draft)
-            except pa.ArrowException as error:
-                raise DataError(f"The table does not fit Parquet ({error}). Write .csv.") from None
+            _write_parquet(frame, draft)
         elif suffix == ".xlsx":
             write_workbook(_with_index(frame), draft)
         else:
             write_labelled(_with_index(frame), draft, suffix[1:], source)
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    descriptions = {str(name): text for name, text in descriptions_of(frame).items()}
+    if any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes):
+        frame = pd.concat([dense(cells) for _, cells in frame.items()], axis=1)
+    try:
+        described(frame.rename(columns=str), descriptions).to_parquet(path)
+    except (pa.ArrowException, OverflowError) as error:
+        raise DataError(f"The table does not fit Parquet ({error}). Write .csv.") from None
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
@@ -68,26 +79,21 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 def _guarded(cells: pd.Series) -> pd.Series:
     """Escape the text cells that a spreadsheet would run as formulas."""
     if pd.api.types.is_numeric_dtype(cells):
-        return cells
-    codes, distinct = pd.factorize(cells.astype("string"))
+        return dense(cells)
+    codes, distinct = pd.factorize(exact_text(cells))
     return pd.Series(np.array([*map(guard, distinct), None], dtype=object)[codes], cells.index)
 
 
-def _original_text(cells: pd.Series, source: Source) -> pd.Series:
+def _original_text(cells: pd.Series, texts: pa.Array, source: Source) -> pd.Series:
     """Return a column's text as it was read, with the imputed cells formatted to match."""
-    assert source.grid is not None
-    raw = source.grid.columns[source.grid.names.index(cells.name)].to_numpy(zero_copy_only=False)
+    raw = texts.to_numpy(zero_copy_only=False)
     is_imputed = (source.table[cells.name].isna() & cells.notna()).to_numpy()
-    mark = source.decimals.get(cells.name)
+    imputed, mark = cells[is_imputed].tolist(), source.decimals.get(cells.name)
     if mark is None or not pd.api.types.is_numeric_dtype(cells):
-        raw[is_imputed] = [str(cell) for cell in cells[is_imputed]]
+        # Only a workbook gives truth values, and it spells them in capitals.
+        raw[is_imputed] = [str(c).upper() if isinstance(c, bool) else str(c) for c in imputed]
         return _guarded(pd.Series(raw, cells.index, object).map(unguard))
-    # Eight significant digits exceed the precision of any imputed value.
-    texts = (
-        f"{cell:.8g}" if isinstance(cell, float) else str(cell)
-        for cell in cells[is_imputed].tolist()
-    )
-    raw[is_imputed] = [text.replace(".", mark) for text in texts]
+    raw[is_imputed] = [number_text(c, mark) if isinstance(c, float) else str(c) for c in imputed]
     return pd.Series(raw, cells.index, object)
 
 
@@ -95,11 +101,14 @@ def _write_text(frame: pd.DataFrame, path: Path, suffix: str, source: Source | N
     delimiter, frame = _DELIMITERS[suffix], _with_index(frame)
     if source and source.grid:
         delimiter = ";" if (delimiter, source.grid.delimiter) == (",", ";") else delimiter
-        columns = [_original_text(cells, source) for _, cells in frame.items()]
+        texts = dict(zip(source.grid.names, source.grid.columns, strict=True))
+        columns = [_original_text(cells, texts[name], source) for name, cells in frame.items()]
     else:
         columns = [_guarded(cells) for _, cells in frame.items()]
     guarded = pd.concat(columns, axis=1).set_axis([guard(name) for name in frame.columns], axis=1)
     text = guarded.to_csv(index=False, sep=delimiter, lineterminator="\n")
+    if "\r" in text:  # the csv module quotes only the line breaks that it ends its own lines with
+        text = guarded.to_csv(index=False, sep=delimiter, lineterminator="\r\n")
     # Excel takes a file without a byte-order mark to be in the local code page.
     content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
     write_atomically(path, _COMPRESSORS.get(path.suffix.lower(), bytes)(content))

@@ -46,3 +46,4 @@ class Source:
     grid: TextGrid | None = None
     decimals: dict[str, str] = field(default_factory=dict)  # each numeric column's decimal mark
     codes: dict[str, dict[Any, Any]] = field(default_factory=dict)  # value labels, by code
+    formats: dict[str, str] = field(default_factory=dict)  # display formats of dates and times

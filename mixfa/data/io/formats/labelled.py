@@ -1,137 +1,269 @@
-"""SPSS and Stata files, with their value labels and missing codes."""
+"""Reading SPSS, Stata and SAS files, with their value labels and missing codes."""
 
+import mmap
+import re
 from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mixfa.data.descriptions import described, descriptions_of
+from mixfa.data.descriptions import described
 from mixfa.data.io.formats import Options, Source
-from mixfa.errors import DataError
+from mixfa.data.io.formats.epochs import clock_of, from_numbers
+from mixfa.data.io.formats.values import MAX_EXACT_INTEGER
+from mixfa.data.limits import check_width
+from mixfa.data.nonresponse import is_nonresponse
+from mixfa.data.spelling import plain_spelling
+from mixfa.errors import DataError, DataWarning, warn
+
+_SIGNATURES = {
+    "sav": (b"$FL2", b"$FL3"),
+    "dta": (b"<stata_dta>",),
+    "xport": (b"HEADER RECORD*******LIBRARY HEADER", b"HEADER RECORD*******LIBV8   HEADER"),
+    "sas7bdat": (bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011"),),
+    "cport": (b"**COMPRESSED** **COMPRESSED**",),
+}
+_XPORT_RECORD_LENGTH = 80
+# A transport file does not state its length, so pyreadstat reserves 100,000 rows for each column.
+_XPORT_COLUMNS_AT_ONCE = 500
+_MAX_UNLABELLED_LEVELS = 2  # in a nominal variable
+_MAX_LISTED_CODES = 8  # in one warning
+
+Labels = dict[Any, str]  # by code
 
 
 def labelled_format(raw: bytes) -> str | None:
     """Name the format, as pyreadstat does, that a file's leading bytes show. None if no other."""
-    if raw.startswith((b"$FL2", b"$FL3")):
-        return "sav"
-    is_old_stata = len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1
-    return "dta" if is_old_stata or raw.startswith(b"<stata_dta>") else None
+    if len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1:
+        return "dta"  # before Stata 13
+    return next((kind for kind, starts in _SIGNATURES.items() if raw.startswith(starts)), None)
 
 
 def read_labelled(path: Path, kind: str, options: Options) -> Source:
-    """Read an SPSS (``kind="sav"``) or Stata (``kind="dta"``) file.
+    """Read an SPSS, Stata or SAS file, of the kind that `labelled_format` named.
 
-    Columns with value labels become categorical. User-missing and extended missing codes become
-    missing values.
+    Columns with value labels become categorical. User-missing, extended and special missing codes
+    become missing values, as do the codes and labels in ``options.missing``.
     """
+    metadata, stored = _load(path, kind, options.encoding)
+    markers = _Markers(options.missing or ())
+    columns, codes, formats = {}, {}, {}
+    undeclared: list[str] = []
+    for name, cells in stored.items():
+        is_text = metadata.readstat_variable_types[name] == "string"
+        cells = cells.mask(cells == "") if is_text else cells.astype(float)
+        cells, labels = _without_missing(
+            cells,
+            metadata.variable_value_labels.get(name, {}),
+            metadata.missing_ranges.get(name, []),
+            markers,
+        )
+        display_format = metadata.original_variable_types.get(name) or ""
+        if not is_text and (clock_of(kind, display_format) or display_format.startswith("%t")):
+            formats[name] = display_format
+            if (times := _as_times(cells, kind, display_format)) is not None:
+                columns[name] = times
+                continue
+        if categorical := _as_categorical(cells, labels, metadata.variable_measure.get(name)):
+            columns[name], codes[name] = categorical
+            continue
+        columns[name] = cells if is_text else _as_integers(cells)
+        if labels:
+            codes[name] = labels
+            undeclared += _undeclared_codes(cells, labels)
+    if undeclared:
+        n_omitted = len(undeclared) - _MAX_LISTED_CODES
+        warn(
+            "Read as values, though their labels mean that there was no answer: "
+            f"{'; '.join(undeclared[:_MAX_LISTED_CODES])}"
+            f"{f'; and {n_omitted} more' if n_omitted > 0 else ''}. To read them as missing, list "
+            "the labels or the codes in the option missing.",
+            DataWarning,
+        )
+    descriptions = {name: text for name, text in metadata.column_names_to_labels.items() if text}
+    return Source(described(pd.DataFrame(columns), descriptions), codes=codes, formats=formats)
+
+
+def _load(path: Path, kind: str, encoding: str | None) -> tuple[Any, dict[str, pd.Series]]:
+    """Return a file's metadata and its columns, in which dates are still numbers."""
     import pyreadstat
 
+    if kind == "cport":
+        raise DataError(
+            "Only SAS can read a file from PROC CPORT. Export the table as .sas7bdat, or with the "
+            "XPORT engine."
+        )
+    if kind == "xport":
+        _check_transport_file(path)
+    read = getattr(pyreadstat, f"read_{kind}")
+    # SPSS's missing ranges are reported only with user_missing, which would also keep their cells.
+    declared = {"user_missing": True} if kind == "sav" else {}
     try:
-        table, metadata = getattr(pyreadstat, f"read_{kind}")(str(path), encoding=options.encoding)
+        metadata = read(str(path), encoding=encoding, metadataonly=True, **declared)[1]
+        names = metadata.column_names
+        check_width(len(names))
+        batches, step = [None], _XPORT_COLUMNS_AT_ONCE
+        if kind == "xport" and len(names) > step:
+            batches = [names[start : start + step] for start in range(0, len(names), step)]
+        columns = {}
+        for batch in batches:
+            table, full = read(
+                str(path), encoding=encoding, usecols=batch, disable_datetime_conversion=True
+            )
+            columns.update(table.copy().items())
+        metadata.variable_value_labels = full.variable_value_labels  # Stata's follow the data
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
         raise DataError(
             f"Cannot read the file ({error}). If its text is the cause, set the option encoding."
         ) from None
-    codes, columns = {}, {}
-    for name, cells in table.items():
-        labels = {
-            code: label
-            for code, label in metadata.variable_value_labels.get(name, {}).items()
-            if code == code  # not NaN
-        }
-        if not pd.api.types.is_numeric_dtype(cells) and pd.api.types.infer_dtype(cells) == "string":
-            cells = cells.mask(cells == "")
-        cells = cells.mask(cells.isin(_as_codes(options.missing or ())))
-        observed, measure = set(cells.dropna()), metadata.variable_measure.get(name)
-        if (
-            labels
-            and observed
-            and (
-                observed <= set(labels)
-                or (measure == "nominal" and len(observed - set(labels)) <= 2)
-            )
-        ):
-            missing_ranges = metadata.missing_ranges.get(name, [])
-            # Keep an unused code only if it lies between observed ones. Codes outside that range
-            # mostly stand for kinds of non-response.
-            interior = {
-                code
-                for code in labels
-                if type(code) is type(min(observed)) and min(observed) < code < max(observed)
-            }
-            interior = {
-                code
-                for code in interior
-                if not any(bounds["lo"] <= code <= bounds["hi"] for bounds in missing_ranges)
-            }
-            codes[name] = _distinct_labels(
-                {code: labels.get(code) for code in sorted(observed | interior)}
-            )
-            ordered = measure == "ordinal" or len(codes[name]) == 2
-            cells = cells.map(codes[name]).astype(
-                pd.CategoricalDtype(list(codes[name].values()), ordered)
-            )
-        elif (
-            pd.api.types.is_float_dtype(cells)
-            and observed
-            and all(x.is_integer() and abs(x) < 2**53 for x in observed)
-        ):
-            cells = cells.astype("Int64" if cells.hasnans else "int64")
-        columns[name] = cells
-    descriptions = {name: text for name, text in metadata.column_names_to_labels.items() if text}
-    return Source(described(pd.DataFrame(columns), descriptions), codes=codes)
+    return metadata, columns
 
 
-def _as_codes(texts: Any) -> list[Any]:
-    """List the missing-value markers both as strings and, where possible, as numbers."""
-    return [*texts, *pd.to_numeric(pd.Series(list(texts), dtype=object), errors="coerce").dropna()]
-
-
-def _distinct_labels(labels: dict[Any, str | None]) -> dict[Any, str]:
-    """Make labels unique: append the code to a repeated label, and use it for an absent one."""
-    counts, names = Counter(labels.values()), {}
-    for code, label in labels.items():
-        shown = f"{code:g}" if isinstance(code, float) else str(code)
-        names[code] = shown if not label else label if counts[label] == 1 else f"{label} ({shown})"
-    return names
-
-
-def write_labelled(frame: pd.DataFrame, path: Path, kind: str, source: Source | None) -> None:
-    """Write an SPSS or Stata file. Categorical columns keep the source's codes, if possible."""
-    import pyreadstat
-
-    columns, labels, measures = {}, {}, {}
-    for name, cells in frame.rename(columns=str).items():
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            source_labels = source.codes.get(name, {}) if source else {}
-            can_reuse = set(cells.cat.categories) <= set(source_labels.values()) and not any(
-                isinstance(c, str) for c in source_labels
-            )
-            value_labels = source_labels if can_reuse else dict(enumerate(cells.cat.categories, 1))
-            labels[name] = {
-                int(code) if code == int(code) else code: str(label)
-                for code, label in value_labels.items()
-            }
-            measures[name] = "ordinal" if cells.cat.ordered else "nominal"
-            cells = cells.astype(object).map({label: code for code, label in value_labels.items()})
-            columns[name] = cells.astype(float)
-        elif pd.api.types.is_numeric_dtype(cells):
-            columns[name] = cells.astype(float)
-        else:
-            columns[name] = (
-                cells if cells.dtype.kind == "M" else cells.astype(object).where(cells.notna(), "")
-            )
-    metadata: dict[str, Any] = {"variable_value_labels": labels}
-    if kind == "sav":
-        metadata["variable_measure"] = measures
-    if descriptions := descriptions_of(source.table if source else frame):
-        metadata["column_labels"] = {
-            name: text for name, text in descriptions.items() if name in columns
-        }
-    try:
-        getattr(pyreadstat, f"write_{kind}")(pd.DataFrame(columns), str(path), **metadata)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+def _check_transport_file(path: Path) -> None:
+    """Refuse what pyreadstat would misread: a second table, which it takes for rows, or a cut."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        starts = [found.start() for found in re.finditer(rb"HEADER RECORD\*{7}MEMB", content)]
+        n_tables = sum(start % _XPORT_RECORD_LENGTH == 0 for start in starts)
+        is_cut = len(content) % _XPORT_RECORD_LENGTH
+    if n_tables > 1:
+        raise DataError(f"The transport file holds {n_tables} tables. Export the one you need.")
+    if is_cut:
         raise DataError(
-            f"The table does not fit a .{kind} file ({error}). Write .csv, .xlsx or .parquet."
-        ) from None
+            "The transport file ends in the middle of a record, so it was cut short or changed. "
+            "Copy it again, as a binary file."
+        )
+
+
+class _Markers:
+    """The option ``missing``, as the codes and the labels that it may stand for."""
+
+    def __init__(self, texts: Collection[str]) -> None:
+        numbers = pd.to_numeric(pd.Series(list(texts), dtype=object), errors="coerce").dropna()
+        self.texts, self.numbers = set(texts), set(map(float, numbers))
+        self.labels = set(map(plain_spelling, texts))
+
+
+def _without_missing(
+    cells: pd.Series, labels: Labels, ranges: list[dict[str, Any]], markers: _Markers
+) -> tuple[pd.Series, Labels]:
+    """Blank the cells, and drop the labels, of the codes that are declared or listed as missing."""
+    is_text = cells.dtype.kind != "f"
+    # The labels of Stata's extended missing codes have letters, or NaN, for their keys.
+    labels = {c: label for c, label in labels.items() if isinstance(c, str) == is_text and c == c}
+    missing = {
+        code
+        for code, label in labels.items()
+        if plain_spelling(label) in markers.labels
+        or any(bounds["lo"] <= code <= bounds["hi"] for bounds in ranges)
+    }
+    missing |= markers.texts if is_text else markers.numbers
+    if missing:
+        cells = cells.mask(cells.isin(list(missing)))
+    return cells, {code: label for code, label in labels.items() if code not in missing}
+
+
+def _as_times(numbers: pd.Series, kind: str, display_format: str) -> pd.Series | None:
+    """Convert a column with a date or time format. Stata's weeks, months and so on stay numbers."""
+    if (clock := clock_of(kind, display_format)) is None:
+        return None
+    times = from_numbers(numbers, clock)
+    if times is None:
+        warn(
+            f"Column {numbers.name!r} has the format {display_format}, but its values lie outside "
+            "the calendar, so it was read as numbers. If some are codes, list them in the option "
+            "missing.",
+            DataWarning,
+        )
+    elif display_format.replace("-", "").startswith("%tC"):
+        warn(
+            f"Column {numbers.name!r} counts leap seconds, so its times were read up to 27 seconds "
+            "late. To avoid that, convert it in Stata with cofC().",
+            DataWarning,
+        )
+    return times
+
+
+def _as_integers(numbers: pd.Series) -> pd.Series:
+    values = numbers.to_numpy()
+    values = values[~np.isnan(values)]
+    if len(values) and ((values == np.rint(values)) & (abs(values) <= MAX_EXACT_INTEGER)).all():
+        return numbers.astype("Int64" if len(values) < len(numbers) else "int64")
+    return numbers
+
+
+def _as_categorical(
+    cells: pd.Series, labels: Labels, measure: str | None
+) -> tuple[pd.Series, Labels] | None:
+    """Return a column as its labels, and the label of each code. None if it is to stay as it is."""
+    observed = set(cells.dropna().unique().tolist()) if labels else set()
+    if not observed:
+        return None
+    unlabelled, is_text = observed - set(labels), cells.dtype.kind != "f"
+    known = observed | set(labels)
+    is_numbered = not is_text or all(re.fullmatch(r"-?\d+", code) for code in known)
+    rank = {code: float(code) if is_numbered else code for code in known}
+    is_scale = is_numbered and _has_only_anchors(
+        [rank[code] for code, label in labels.items() if not is_nonresponse(label)],
+        [rank[code] for code in unlabelled],
+    )
+    is_nominal = measure == "nominal" and len(unlabelled) <= _MAX_UNLABELLED_LEVELS
+    # A scale in numbers keeps its order as it is, but one in digits needs ordered levels.
+    if unlabelled and not (is_text if is_scale else is_nominal):
+        return None
+    # Keep an unused code only if it lies between observed ones and is an answer. Codes outside
+    # that range mostly stand for kinds of non-response.
+    lowest, highest = (bound(rank[code] for code in observed) for bound in (min, max))
+    interior = {
+        code
+        for code, label in labels.items()
+        if lowest < rank[code] < highest and not is_nonresponse(label)
+    }
+    in_order = sorted(known, key=lambda code: (rank[code], code))
+    levels = _distinct_labels(
+        {c: labels.get(c) for c in in_order if c in observed or c in interior}
+    )
+    ordered = measure == "ordinal" or is_scale or len(levels) == 2
+    # The other labels are kept for writing, as a model may impute a level that this file lacks.
+    taken = set(levels.values())
+    unused = {code: label for code, label in labels.items() if label not in taken}
+    dtype = pd.CategoricalDtype(list(levels.values()), ordered)
+    return cells.map(levels).astype(dtype), unused | levels
+
+
+def _has_only_anchors(labelled: list[float], unlabelled: list[float]) -> bool:
+    """Test for a scale that has labels only at its ends, and perhaps in its middle.
+
+    In a list of categories with a label forgotten, the codes next to the hole have labelled
+    neighbours of their own.
+    """
+    return any(
+        len(labelled) <= 3 or not (low - 1 in labelled or high + 1 in labelled)
+        for low, high in pairwise(sorted(labelled))
+        if any(low < code < high for code in unlabelled)
+    )
+
+
+def _shown(code: Any) -> str:
+    return str(code).removesuffix(".0") if isinstance(code, float) else str(code)
+
+
+def _distinct_labels(labels: dict[Any, str | None]) -> Labels:
+    """Make labels unique: append the code to a repeated label, and use it for an absent one."""
+    names = {code: label or _shown(code) for code, label in labels.items()}
+    counts = Counter(names.values())
+    return {
+        code: name if counts[name] == 1 else f"{name} ({_shown(code)})"
+        for code, name in names.items()
+    }
+
+
+def _undeclared_codes(cells: pd.Series, labels: Labels) -> Iterator[str]:
+    """Describe each code of non-response that a partly labelled column still holds."""
+    for code, label in labels.items():
+        if is_nonresponse(label) and (count := int((cells == code).sum())):
+            cell_count = f"{count:,} cell{'s' if count > 1 else ''}"
+            yield f"{_shown(code)} ({label!r}) in {cell_count} of {cells.name!r}"
