@@ -46,8 +46,6 @@ def listing(items: list, limit: int = 8) -> str:
 
 
 def joined(notices: list[str], limit: int = 8) -> str:
-    """Join the first few of a message's notices, each of which is about one column."""
+    """Join the first few of a message's notices."""
     shown = "; ".join(notices[:limit])
-    return (
-        shown if len(notices) <= limit else f"{shown}; and in {len(notices) - limit} more columns"
-    )
+    return shown if len(notices) <= limit else f"{shown}; and {len(notices) - limit} more"

@@ -119,3 +119,10 @@ def test_polars_dtypes_come_back():
 def test_a_series_of_weights_is_matched_by_label():
     frame = pd.DataFrame({"x": [0, 1]}, index=["a", "b"])
     assert row_weights(pd.Series({"b": 5, "a": 1}), frame).tolist() == [1, 5]
+
+
+def test_truth_values_that_were_fitted_as_text_fill_a_boolean_column():
+    encoding = TableEncoding.learn(pd.DataFrame({"a": ["TRUE", "FALSE"]}), None)
+    new = pd.DataFrame({"a": pd.array([True, None], "boolean")})
+    filled = encoding.fill(new, encoding.encode(new).nan_to_num(0))
+    assert (filled.a.tolist(), filled.a.dtype) == ([True, False], "boolean")

@@ -16,6 +16,7 @@ from mixfa.errors import DataError
 CONTINUOUS = ("real", "positive", "count")
 DISCRETE = ("binary", "ordinal", "categorical")
 KINDS = (*CONTINUOUS, *DISCRETE, "ignore")
+_TRUTH_VALUES = {"true": True, "false": False}
 SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a zero in IBM's floating-point format
 
 
@@ -175,6 +176,8 @@ def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
         return cells.astype(
             pd.CategoricalDtype([*dtype.categories, *added], dtype.ordered) if added else dtype
         )
+    if dtypes.is_bool_dtype(dtype):  # the fit may have seen them as text, in a CSV file
+        cells = cells.map(lambda x: _TRUTH_VALUES.get(x.casefold(), x) if isinstance(x, str) else x)
     try:
         cast = cells.astype(dtype)
     except (TypeError, ValueError, NotImplementedError):

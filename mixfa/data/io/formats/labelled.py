@@ -18,7 +18,7 @@ from mixfa.data.io.formats.values import MAX_EXACT_INTEGER
 from mixfa.data.limits import check_width
 from mixfa.data.nonresponse import is_nonresponse
 from mixfa.data.spelling import plain_spelling
-from mixfa.errors import DataError, DataWarning, warn
+from mixfa.errors import DataError, DataWarning, joined, warn
 
 _SIGNATURES = {
     "sav": (b"$FL2", b"$FL3"),
@@ -31,7 +31,6 @@ _XPORT_RECORD_LENGTH = 80
 # A transport file does not state its length, so pyreadstat reserves 100,000 rows for each column.
 _XPORT_COLUMNS_AT_ONCE = 500
 _MAX_UNLABELLED_LEVELS = 2  # in a nominal variable
-_MAX_LISTED_CODES = 8  # in one warning
 
 Labels = dict[Any, str]  # by code
 
@@ -76,12 +75,10 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
             codes[name] = labels
             undeclared += _undeclared_codes(cells, labels)
     if undeclared:
-        n_omitted = len(undeclared) - _MAX_LISTED_CODES
         warn(
             "Read as values, though their labels mean that there was no answer: "
-            f"{'; '.join(undeclared[:_MAX_LISTED_CODES])}"
-            f"{f'; and {n_omitted} more' if n_omitted > 0 else ''}. To read them as missing, list "
-            "the labels or the codes in the option missing.",
+            f"{joined(undeclared)}. To read them as missing, list the labels or the codes in the "
+            "option missing.",
             DataWarning,
         )
     descriptions = {name: text for name, text in metadata.column_names_to_labels.items() if text}
