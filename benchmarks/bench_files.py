@@ -1,4 +1,4 @@
-"""Reading a million rows, and the wait for ``mixfa impute`` on a small table."""
+"""Reading a million rows or 50,000 columns, and the wait for ``mixfa impute`` on a small table."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import mixfa
@@ -38,6 +39,17 @@ if __name__ == "__main__":
             partial(read_and_encode, large), partial(pd.read_csv, large), rounds=2
         )
         print(f"1,000,000 × 8, read and encoded: {ours:.1f} s, {ours / theirs:.1f}× read_csv")
+
+        for n_columns in sized((500, 5_000, 50_000), (5, 50)):
+            answers = np.random.default_rng(0).integers(1, 6, (100, n_columns))
+            pd.DataFrame(answers).add_prefix("q").to_csv(large, index=False)
+            ours, theirs = best_times(
+                partial(mixfa.read_table, large), partial(pd.read_csv, large), rounds=2
+            )
+            print(
+                f"100 × {n_columns:,}, read: {1e3 * ours / n_columns:.2f} ms a column, "
+                f"{ours / theirs:.1f}× read_csv"
+            )
 
         penguins.to_csv(small, index=False)
         mixfa.MixedFactorAnalysis(2, random_state=0).fit(penguins).save(model)

@@ -14,8 +14,10 @@ read: # options of mixfa.read_table
   decimal: null
   missing: null
   skip_lines: null
+  header_rows: null
   skip_footer: null
   sheet: null
   text: null
   merge_spellings: true
   keep_empty_rows: null
+  max_bytes: null # 500 MB

@@ -83,6 +83,9 @@ def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
         "--missing", nargs="*", metavar="TEXT", help="all the texts that mean missing"
     )
     group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the header")
+    group.add_argument(
+        "--header-rows", type=int, metavar="N", help="heading rows, the header included"
+    )
     group.add_argument("--skip-footer", type=int, metavar="N", help="rows below the table")
     group.add_argument("--sheet", help="a workbook's sheet")
     group.add_argument(
@@ -99,6 +102,9 @@ def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
         help="keep Yes and yes apart",
     )
     group.add_argument("--keep-empty-rows", action=argparse.BooleanOptionalAction, help="as cases")
+    group.add_argument(
+        "--max-bytes", type=float, metavar="N", help="the limit on its unpacked size (default: 5e8)"
+    )
 
 
 def main() -> None:

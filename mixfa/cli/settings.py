@@ -69,12 +69,21 @@ def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
             value = OmegaConf.to_container(value, resolve=True)
         OmegaConf.update(merged, key, value, merge=False, force_add=True)
     settings = plain(merged)
-    if changed := [k for k in stored if k not in _FREE_ON_RESUMING and settings[k] != stored[k]]:
+    before, after = _binding(stored), _binding(settings)
+    if changed := [key for key in before if after[key] != before[key]]:
         raise DataError(
             f"A resumed run keeps its settings, and {listing(changed)} would change. Give resume "
             "alone, or start a new run; init_from goes on from a finished model."
         )
     return settings
+
+
+def _binding(settings: Settings) -> Settings:
+    """What a resumed run must keep. An unset reading option equals one that a run never had."""
+    binding = {key: value for key, value in settings.items() if key not in _FREE_ON_RESUMING}
+    read = settings["data"].get("read") or {}
+    read = {key: value for key, value in read.items() if value is not None and key != "max_bytes"}
+    return binding | {"data": settings["data"] | {"read": read}}
 
 
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:

@@ -3,6 +3,12 @@
 from mixfa.errors import DataError
 
 MAX_COLUMNS = 50_000
+# A CSV of one-digit answers takes the most memory for its size. At the limit it fits in 16 GB.
+MAX_BYTES, _MEMORY_PER_BYTE = 500_000_000, 25
+STREAMING_ADVICE = (
+    "Otherwise leave rows or columns out, or stream the table from Parquet, with "
+    "MMFA.fit_parquet or data.stream=true."
+)
 
 
 def check_width(n_columns: int) -> None:
@@ -11,4 +17,19 @@ def check_width(n_columns: int) -> None:
         raise DataError(
             f"The table has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
             "Check that the cases are its rows, or leave columns out."
+        )
+
+
+def byte_limit(max_bytes: float | None) -> float:
+    """Return the limit that the option ``max_bytes`` sets."""
+    return MAX_BYTES if max_bytes is None else max_bytes
+
+
+def check_size(n_bytes: int, max_bytes: float | None, subject: str) -> None:
+    """Refuse a table of too many bytes. ``subject`` is the message's words before the size."""
+    if n_bytes > (limit := byte_limit(max_bytes)):
+        raise DataError(
+            f"{subject} {n_bytes:,} bytes, and the limit is {limit:,.0f}. Reading can take "
+            f"{_MEMORY_PER_BYTE} times a table's size in memory. If you have that much, set the "
+            f"option max_bytes higher. {STREAMING_ADVICE}"
         )

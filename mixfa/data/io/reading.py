@@ -4,20 +4,21 @@ import os
 import tempfile
 from collections.abc import Collection
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.cells import parse_columns
-from mixfa.data.io.formats.decoding import decoded, decompressed
+from mixfa.data.io.formats.decoding import decoded, decompressed, read_within
 from mixfa.data.io.formats.delimited import split_text
 from mixfa.data.io.formats.labelled import labelled_format, read_labelled
+from mixfa.data.io.formats.parquet import read_parquet
 from mixfa.data.io.formats.workbook import read_workbook
+from mixfa.data.limits import STREAMING_ADVICE, check_size
 from mixfa.errors import DataError
 
 
@@ -29,17 +30,23 @@ def read_table(
     decimal: str | None = None,
     missing: Collection[str] | None = None,
     skip_lines: int | None = None,
+    header_rows: int | None = None,
     skip_footer: int | None = None,
     sheet: str | int | None = None,
     text: Collection[str] = (),
     merge_spellings: bool = True,
     keep_empty_rows: bool | None = None,
+    max_bytes: float | None = None,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV, Parquet, Excel, OpenDocument, SPSS or Stata file.
+    """Read a table from a CSV, TSV, Parquet, Excel, OpenDocument, SPSS, Stata or SAS file.
 
     The format, the compression and any options left unset are inferred from the content, not from
-    the file's name. Parquet files are read as stored. For SPSS and Stata files, only ``encoding``
-    and ``missing`` apply.
+    the file's name. Parquet files are read as stored. For SPSS, Stata and SAS (.xpt, .sas7bdat)
+    files, only ``encoding``, ``missing`` and ``max_bytes`` apply.
+
+    Exports of Qualtrics, SurveyMonkey, REDCap, LimeSurvey and Google Forms are read as they come.
+    The two heading rows of a grid question are joined as "question - item", and a repeated question
+    is numbered, as in "Why? (2)". Row names with no heading become the column "Unnamed: 0".
 
     Parameters
     ----------
@@ -49,18 +56,22 @@ def read_table(
         The text encoding. None detects UTF-8 and UTF-16, and falls back on a Windows code page for
         Latin or Cyrillic text. A byte-order mark overrides this option.
     delimiter : str, default=None
-        The character between cells. None chooses among comma, semicolon, tab and vertical bar.
+        The character between cells. None chooses among comma, semicolon, tab and vertical bar,
+        and failing those, spaces. A space also stands for the padding that aligns columns.
     decimal : {".", ","}, default=None
         The decimal mark. None infers it from the numbers in the file.
     missing : list of str, default=None
         The strings that mark a missing value, replacing the defaults (``NA``, ``NaN``, ``NULL``
         and similar). An empty cell is always missing.
     skip_lines : int, default=None
-        The number of lines above the header. None detects titles and subheadings.
+        The number of lines above the header. None detects titles.
+    header_rows : int, default=None
+        The number of heading rows, the header included, so 1 means that the cases start right
+        under it. None detects question texts, grid items, units and rules.
     skip_footer : int, default=None
         The number of rows to drop at the end. None detects totals and notes.
     sheet : str or int, default=None
-        A workbook's sheet, by name or by position from 0. None reads the largest.
+        A workbook's sheet, by name or by position from 0. None reads the largest visible sheet.
     text : list of str, default=()
         The columns to read as text, even if they look numeric.
     merge_spellings : bool, default=True
@@ -68,16 +79,21 @@ def read_table(
     keep_empty_rows : bool, default=None
         Whether a row of empty cells is an observation with every value missing. None keeps such
         rows only if the table has one column, or if every column has other empty cells too.
+    max_bytes : int or float, default=None
+        The limit on the size of the file, and of what it unpacks or decodes to. None means 500 MB,
+        and ``math.inf`` no limit. Reading text can take 25 times its size in memory.
 
     Returns
     -------
     DataFrame
-        The table. Integer columns with missing values have the dtype ``Int64``.
+        The table. Integer columns with missing values have the dtype ``Int64``. Question texts,
+        units and variable labels are in ``attrs["descriptions"]``, by column name.
 
     Raises
     ------
     DataError
-        If the file is unreadable or ambiguous. The message says which option to set, if one helps.
+        If the file is unreadable or ambiguous, or has more than 50,000 columns or ``max_bytes``
+        bytes. The message says which option to set, if one helps.
 
     Warns
     -----
@@ -104,22 +120,28 @@ def read_source(path: str | os.PathLike[str], options: Options) -> Source:
     """Read a table together with the details needed to write it back in its original form."""
     path, options = Path(path).expanduser(), _validated(options)
     try:
-        try:
-            raw = decompressed(path.read_bytes())
-        except OSError as error:
-            raise DataError(f"Cannot read the file ({error.strerror}). Check the path.") from None
-        return _read(raw, options)
+        return _read(decompressed(_content(path, options), options.max_bytes), options)
     except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+        message = str(error)
+    except MemoryError:
+        message = f"The table does not fit in memory. Free some if you can. {STREAMING_ADVICE}"
+    # Raised out here, so that no traceback keeps the file's content alive.
+    raise DataError(f"{path}: {message}")
+
+
+def _content(path: Path, options: Options) -> bytes:
+    try:
+        with path.open("rb") as file:
+            check_size(os.fstat(file.fileno()).st_size, options.max_bytes, "The file has")
+            return read_within(file, options.max_bytes, "The file has")  # a pipe states no size
+    except OSError as error:
+        raise DataError(f"Cannot read the file ({error.strerror}). Check the path.") from None
 
 
 def _read(raw: bytes, options: Options) -> Source:
     """Detect the format from the leading bytes, and parse the file."""
     if raw.startswith(b"PAR1") and b"\0" in raw[:4096]:
-        try:
-            return Source(pd.read_parquet(pa.BufferReader(raw)))
-        except (pa.ArrowException, OSError) as error:
-            raise DataError(f"Cannot read the Parquet file ({error}). Copy it again.") from None
+        return Source(read_parquet(raw, options.max_bytes))
     if kind := labelled_format(raw):
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, "table")).write_bytes(raw)
@@ -142,5 +164,10 @@ def _validated(options: Options) -> Options:
         count = getattr(options, name)
         if count is not None and (not isinstance(count, Integral) or int(count) < 0):
             raise DataError(f"{name} must be a number of lines, not {count!r}.")
+    rows, size = options.header_rows, options.max_bytes
+    if rows is not None and (not isinstance(rows, Integral) or int(rows) < 1):
+        raise DataError(f"header_rows must be 1 or more, as it counts the header, not {rows!r}.")
+    if size is not None and not (isinstance(size, Real) and float(size) > 0):
+        raise DataError(f"max_bytes must be a positive number, such as 2e9, not {size!r}.")
     missing = None if options.missing is None else as_strings(options.missing)
     return replace(options, delimiter=delimiter, missing=missing, text=as_strings(options.text))

@@ -21,6 +21,8 @@ class Options:
     text: Collection[str] = ()
     merge_spellings: bool = True
     keep_empty_rows: bool | None = None
+    header_rows: int | None = None
+    max_bytes: float | None = None
     # Internal. A stray word among numbers is an error only in the `numeric` columns (by default,
     # all), and never in the `not_numeric` ones.
     numeric: Collection[str] | None = None

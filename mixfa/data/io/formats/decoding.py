@@ -9,11 +9,14 @@ import re
 import zipfile
 import zlib
 from contextlib import suppress
+from typing import Any
 
 import pyarrow as pa
 
+from mixfa.data.limits import byte_limit, check_size
 from mixfa.errors import DataError, DataWarning, listing, warn
 
+_CHUNK_BYTES = 2**22
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,20 +30,26 @@ def is_workbook_archive(archive: zipfile.ZipFile) -> bool:
     return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
 
 
-def decompressed(raw: bytes) -> bytes:
-    """Decompress gzip, bzip2, xz, zstd or a zip of one file. Return other content unchanged."""
+def read_within(stream: Any, max_bytes: float | None, subject: str) -> bytes:
+    """Read a binary stream to its end, or refuse it as soon as it passes the limit."""
+    content, limit = io.BytesIO(), byte_limit(max_bytes)
+    while content.tell() <= limit and (chunk := stream.read(_CHUNK_BYTES)):
+        content.write(chunk)
+    check_size(content.tell(), max_bytes, f"{subject} at least")
+    return content.getvalue()
+
+
+def decompressed(raw: bytes, max_bytes: float | None = None) -> bytes:
+    """Decompress gzip, bzip2, xz, zstd or a zip of one file. Return other content unchanged.
+
+    Refuse content, a workbook's included, that unpacks to more than ``max_bytes``.
+    """
     try:
-        if raw.startswith(b"\x1f\x8b"):
-            return gzip.decompress(raw)
-        if re.match(rb"BZh\d1AY&SY", raw[:10]):
-            return bz2.decompress(raw)
-        if raw.startswith(b"\xfd7zXZ"):
-            return lzma.decompress(raw)
-        if raw.startswith(b"\x28\xb5\x2f\xfd"):
-            return pa.input_stream(pa.py_buffer(raw), compression="zstd").read()
+        if (stream := _unpacking(raw, max_bytes)) is not None:
+            with stream:
+                raw = read_within(stream, max_bytes, "The file unpacks to")
         if raw.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(raw))
-            return raw if is_workbook_archive(archive) else _only_member(archive)
+            _check_workbook(zipfile.ZipFile(io.BytesIO(raw)), max_bytes)
     except DataError:
         raise
     except (
@@ -56,11 +65,34 @@ def decompressed(raw: bytes) -> bytes:
     return raw
 
 
-def _only_member(archive: zipfile.ZipFile) -> bytes:
+def _unpacking(raw: bytes, max_bytes: float | None) -> Any:
+    """Open a stream of the unpacked content, or return None if there is nothing to unpack."""
+    if raw.startswith(b"\x1f\x8b"):
+        return gzip.open(io.BytesIO(raw))
+    if re.match(rb"BZh\d1AY&SY", raw[:10]):
+        return bz2.open(io.BytesIO(raw))
+    if raw.startswith(b"\xfd7zXZ"):
+        return lzma.open(io.BytesIO(raw))
+    if raw.startswith(b"\x28\xb5\x2f\xfd"):
+        return pa.input_stream(pa.py_buffer(raw), compression="zstd")
+    if not raw.startswith(b"PK\x03\x04"):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if is_workbook_archive(archive):
+        return None
     names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
     if len(names) != 1:
         raise DataError(f"The archive holds {listing(names) or 'nothing'}. Unpack the one table.")
-    return archive.read(names[0])
+    check_size(archive.getinfo(names[0]).file_size, max_bytes, "The file unpacks to")
+    return archive.open(names[0])
+
+
+def _check_workbook(archive: zipfile.ZipFile, max_bytes: float | None) -> None:
+    size = sum(member.file_size for member in archive.infolist())
+    check_size(size, max_bytes, "The workbook unpacks to")
+    # A part that is longer than the archive states fails its checksum.
+    if damaged := archive.testzip():
+        raise zipfile.BadZipFile(f"{damaged} is damaged")
 
 
 def decoded(raw: bytes, encoding: str | None) -> str:
@@ -97,7 +129,8 @@ def _unmarked_utf16(head: bytes) -> str | None:
         return "utf-16-le" if odd > even else "utf-16-be"
     if even or odd:
         raise DataError(
-            "This is not text, Parquet, a workbook, or an SPSS or Stata file. Export it as CSV."
+            "This is not text, Parquet, a workbook, or an SPSS, Stata or SAS file. Export it as "
+            "CSV."
         )
     return None
 

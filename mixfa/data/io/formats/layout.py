@@ -9,29 +9,49 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mixfa.data.io.formats import Options, TextGrid
-from mixfa.data.io.formats.cells import is_missing_word
-from mixfa.data.io.formats.formulas import unguard
-from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.data.io.formats.headings import Top, count_subheadings, spans_items
+from mixfa.data.io.formats.names import name_columns
+from mixfa.data.limits import check_width
+from mixfa.errors import DataError, DataWarning, warn
 
 Record = tuple[int, list[str]]  # a line number, and the cells that start on that line
 _MAX_TITLE_LINES = 20
 _MAX_FOOTER_LINES = 10
+_MIN_TOP_ROWS, _MAX_TOP_ROWS, _TOP_CELLS = 30, 200, 200_000  # compared with a possible heading
+_NO_ROWS = "The file has no rows. It needs a header and a row for each case."
+_BORDER = re.compile(r"\s*[-=+]{3}[-=+ ]*")  # as database shells draw them
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
 _TOTAL = re.compile(
     r"(grand )?totals?|sum(me|ma)?|gesamt|totale?|totaal|average|mean", re.IGNORECASE
 )
-_NOTE = re.compile(r"(sources?|notes?|exported|generated|copyright)\b|[*#©†]", re.IGNORECASE)
+_NOTE = re.compile(
+    r"(sources?|notes?|exported|generated|copyright)\b|[*#©†]|\(\d+ rows?\b", re.IGNORECASE
+)
 
 
 def _non_empty(record: Sequence[str]) -> list[str]:
     return [cell.strip() for cell in record if cell.strip()]
 
 
+def is_border(cells: Sequence[str]) -> bool:
+    """Whether a record is one line drawn across the table."""
+    return len(cells) == 1 and bool(_BORDER.fullmatch(cells[0]))
+
+
+def check_record_width(cells: Sequence[str]) -> None:
+    """Refuse a record with too many cells. A trailing delimiter adds no column."""
+    check_width(len(cells) - (not cells[-1].strip()) if cells else 0)
+
+
 def find_header(head: Sequence[Record], options: Options) -> int:
     """Return the header's position among the first records, and warn if a title is skipped."""
-    filled = [position for position, (_, cells) in enumerate(head) if _non_empty(cells)]
+    filled = [
+        position
+        for position, (_, cells) in enumerate(head)
+        if any(map(str.strip, cells)) and not is_border(cells)
+    ]
     if not filled:
-        raise DataError("The file has no rows. It needs a header and a row for each case.")
+        raise DataError(_NO_ROWS)
     if options.skip_lines is not None:
         return filled[0]
     width = Counter(len(head[position][1]) for position in filled[::-1]).most_common(1)[0][0]
@@ -42,6 +62,8 @@ def find_header(head: Sequence[Record], options: Options) -> int:
         unnamed_first = len(cells) == width == 2 and not cells[0].strip()
         is_comment = cells[0].startswith("#") and len(cells) != width
         if not is_comment and (2 * len(_non_empty(cells)) > max_filled or unnamed_first):
+            break
+        if not is_comment and _starts_header(cells, head[position + 1][1], options.header_rows):
             break
     else:
         return filled[0]
@@ -56,36 +78,21 @@ def find_header(head: Sequence[Record], options: Options) -> int:
     return position
 
 
-def check_header(header: Record) -> list[str]:
-    """Return the column names, after checking that they are present and unique."""
-    line, names = header[0], [cell.strip() for cell in header[1]]
-    if "" in names[1:]:
-        raise DataError(
-            f"Column {names.index('', 1) + 1} has no name on line {line}. Name it, or set the "
-            "option skip_lines if that line is a title."
-        )
-    if len(set(names)) < len(names):
-        name = Counter(names).most_common(1)[0][0]
-        positions = [position + 1 for position, other in enumerate(names) if other == name]
-        raise DataError(
-            f"Line {line} names more than one column {name!r}: columns {listing(positions)}. "
-            "Rename them, or set the option skip_lines if the real header is below."
-        )
-    if any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names) or all(map(str.isdigit, names)):
-        warn(
-            f"Line {line} was read as the header, but it looks like data: {listing(names)}. "
-            "If it is, add a line of column names above it.",
-            DataWarning,
-        )
-    # R and pandas save row names under an empty heading.
-    return [unguard(name) or "Unnamed: 0" for name in names]
+def _starts_header(cells: list[str], below: list[str], header_rows: int | None) -> bool:
+    """Whether a row that is sparse enough for a title is the first of several heading rows."""
+    if header_rows is None:
+        return spans_items([cell.strip() for cell in cells], [cell.strip() for cell in below])
+    return header_rows > 1 and len(cells) == len(below) and bool(_non_empty(cells[1:]))
 
 
 def grid_from_records(
     header: Record, body: list[Record], delimiter: str, options: Options
 ) -> TextGrid:
     """Arrange records as columns. Only notes and empty cells may break the header's width."""
+    check_record_width(header[1])
     width = len(header[1])
+    if width > 1:
+        body = [record for record in body if not is_border(record[1])]
     if options.skip_footer:
         body = body[: -options.skip_footer]
     footer_positions = {
@@ -141,60 +148,71 @@ def tidy_grid(
     columns, has_text = [columns[position] for position in kept], has_text[kept]
     is_empty = np.asarray(~has_text.any(0))
     filled, end = np.flatnonzero(~is_empty), len(is_empty)
+    if not len(filled):
+        raise DataError(_NO_ROWS)
+    top = _top([header[1][position].strip() for position in kept], columns, filled, options)
+    n_subheadings = _count_subheadings(top, filled, line_of, options)
+    start = filled[n_subheadings - 1] + 1 if n_subheadings else 0
+    start, filled = max(start, (options.header_rows or 1) - 1), filled[n_subheadings:]
+    if not len(filled):
+        raise DataError(_NO_ROWS)
+    names, descriptions = name_columns(header[0], top, n_subheadings)
     if options.skip_footer is None and len(columns) > 1:
         body = _without_footer(filled, columns, has_text, line_of)
         end = end if len(body) == len(filled) else body[-1] + 1
     keep = options.keep_empty_rows
     if keep is None:  # an empty row is plausible data only if no column is otherwise complete
         keep = len(columns) == 1 or not has_text[:, filled[filled < end]].all(1).any()
-    rows = np.flatnonzero(~is_empty | keep) if not is_empty.all() else np.empty(0, int)
-    if not len(rows):
-        raise DataError("The file has no rows. It needs a header and a row for each case.")
-    names = check_header((header[0], [header[1][position] for position in kept]))
-    if options.skip_lines is None and options.missing is None:
-        rows = _without_subheadings(rows, columns, line_of)
-    rows = rows[rows < end]
-    if not keep and (spacers := np.flatnonzero(is_empty[:end]).tolist()):
+    rows = start + np.flatnonzero(~is_empty[start:end] | keep)
+    if not keep and (spacers := (start + np.flatnonzero(is_empty[start:end])).tolist()):
         warn(
             f"{len(spacers)} wholly empty rows were skipped, from line {line_of(spacers[0])}. If "
             "they are cases with every cell missing, set the option keep_empty_rows.",
             DataWarning,
         )
     if len(rows) < len(is_empty):
-        columns = [column.take(rows) for column in columns]
-    return TextGrid(names, columns, lambda row: line_of(int(rows[row])), delimiter)
+        positions = pa.array(rows)
+        columns = [column.take(positions) for column in columns]
+    return TextGrid(names, columns, lambda row: line_of(int(rows[row])), delimiter, descriptions)
 
 
-def _without_subheadings(
-    rows: np.ndarray, columns: list[pa.Array], line_of: Callable[[int], int]
-) -> np.ndarray:
-    """Drop up to three leading rows that have words in the numeric columns.
+def _top(names: list[str], columns: list[pa.Array], filled: np.ndarray, options: Options) -> Top:
+    """Collect the first of the ``filled`` rows, fewer of them in a wide table."""
+    count = min(max(_TOP_CELLS // len(columns), _MIN_TOP_ROWS), _MAX_TOP_ROWS)
+    positions = pa.array(filled[: max(count, options.header_rows or 0)])
+    end = positions[-1].as_py() + 1
+    cells = ([cell.strip() for cell in column.take(positions).to_pylist()] for column in columns)
 
-    Survey tools put units or question texts there, below the column names.
-    """
-    top = [[cell.strip() for cell in column.take(rows[:30]).to_pylist()] for column in columns]
-    numeric = [
-        cells
-        for cells in top
-        if sum(map(bool, map(_NUMBER.fullmatch, cells[3:]))) > max(2, len(cells) / 2)
-    ]
-    count = 0
-    while numeric and count < 3 and not any(_NUMBER.fullmatch(cells[count]) for cells in numeric):
-        words = [
-            cells[count] for cells in numeric if cells[count] and not is_missing_word(cells[count])
-        ]
-        # One stray word is more likely a bad cell, unless it is all that its row holds.
-        if len(words) < 2 and not (words and sum(bool(cells[count]) for cells in top) == 1):
-            break
-        count += 1
+    def occurs_later(position: int, text: str) -> bool:
+        return pc.index(pc.utf8_trim_whitespace(columns[position][end:]), text).as_py() >= 0
+
+    return Top(names, list(zip(*cells, strict=True)), occurs_later)
+
+
+def _count_subheadings(
+    top: Top, filled: np.ndarray, line_of: Callable[[int], int], options: Options
+) -> int:
+    """Count the ``filled`` rows that are more headings, and warn unless the user gave the count."""
+    if options.header_rows is not None:
+        return int((filled < options.header_rows - 1).sum())
+    count, is_doubtful = count_subheadings(top, options)
     if count:
+        first, last = line_of(int(filled[0])), line_of(int(filled[count - 1]))
+        lines = f"line {first}" if count == 1 else f"lines {first} to {last}"
         warn(
-            f"The {count} rows from line {line_of(int(rows[0]))} on have words above the numbers, "
-            "so they were taken for more headings, and left out. If they are data, set the option "
-            "skip_lines to the number of lines above the header.",
+            f"The text on {lines} ({max(top.rows[0], key=len)[:60]!r}) was taken for more "
+            "headings, and not for a case. If it is data, set the option header_rows to 1; "
+            f"{filled[count - 1] + 2} confirms this reading.",
             DataWarning,
         )
-    return rows[count:]
+    if is_doubtful:
+        warn(
+            f"Line {line_of(int(filled[count]))} was read as a case, but no other row has its "
+            f"answers. If it holds headings, set the option header_rows to {filled[count] + 2}; "
+            f"{filled[count] + 1} confirms this reading.",
+            DataWarning,
+        )
+    return count
 
 
 def _without_footer(
