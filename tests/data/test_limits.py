@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from omegaconf import OmegaConf
 
 from mixfa import DataError, read_table
+from mixfa.cli import settings
 from mixfa.data import limits
 from mixfa.data.io import reading
 from mixfa.data.io.formats import decoding, delimited
@@ -120,3 +122,14 @@ def test_running_out_of_memory_is_explained(path, monkeypatch):
 def test_a_bad_limit_is_refused(path, max_bytes):
     with pytest.raises(DataError, match="max_bytes must be a positive number"):
         read_table(path, max_bytes=max_bytes)
+
+
+def test_a_run_from_before_the_limit_resumes_with_it_raised(monkeypatch):
+    stored = {"init_from": "model", "data": {"read": {"sheet": None}}}
+    read = {"sheet": None, "header_rows": None, "max_bytes": 2e9}
+    config = OmegaConf.create({"data": {"read": read}})
+    monkeypatch.setattr(settings, "overridden_keys", lambda: ["data"])
+    assert settings.resumed_settings(config, stored)["data"]["read"] == read
+    config.data.read.header_rows = 2
+    with pytest.raises(DataError, match="'data' would change"):
+        settings.resumed_settings(config, stored)

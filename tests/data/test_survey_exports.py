@@ -111,11 +111,29 @@ def test_answers_that_recur_far_below_are_no_headings(read):
     assert cells(read([["a", "b", "c"], *rows])[0]) == rows
 
 
+@pytest.mark.parametrize(
+    ("texts", "rows"),
+    [
+        (ITEMS, answers(6)),
+        (["", "", *ITEMS[:2]], [[f"r{n}", f"s{n}", *row[:2]] for n, row in enumerate(answers(30))]),
+        (["Name your home town", "Name your first pet"], [[f"t{n}", f"p{n}"] for n in range(9)]),
+    ],
+    ids=["few cases", "some columns", "open questions"],
+)
+def test_question_texts_on_little_evidence(read, texts, rows):
+    assert cells(read([list("abcd")[: len(texts)], texts, *rows])[0]) == rows
+
+
 def test_a_doubtful_row_is_kept_with_a_warning(read):
     rows = [["a", "b"], ["Work", "Sleep"], *answers(100, n_columns=2)]
     table, said = read(rows)
     assert len(table) == 101
     assert "Line 2 was read as a case" in said
+
+
+def test_a_unit_may_be_a_label_elsewhere(read):
+    table, _ = read("sex,height,weight\n,m,kg\n" + "m,2,80\nf,1,60\n" * 3)
+    assert (len(table), table.attrs["descriptions"]) == (6, {"height": "m", "weight": "kg"})
 
 
 def test_declared_missing_markers_are_a_case(read):
@@ -168,6 +186,7 @@ def test_surveymonkey(read, choices, with_ids, form):
         ("id,P,P,Q,Q\n,a,b,a,b", ["id", "P - a", "P - b", "Q - a", "Q - b"]),
         ("id,Rate,,,\n,a,b,c,d", ["id", "Rate - a", "Rate - b", "Rate - c", "Rate - d"]),
         ("id,R,Unnamed: 2,x,y\n,a,b,Response,Response", ["id", "R - a", "R - b", "x", "y"]),
+        ("id,R,,x,y\n,a,b,,Open-Ended\xa0Response", ["id", "R - a", "R - b", "x", "y"]),
         ("Title,,,,\nid,a,b,c,d", ["id", "a", "b", "c", "d"]),
     ],
 )

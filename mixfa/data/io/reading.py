@@ -81,7 +81,7 @@ def read_table(
         rows only if the table has one column, or if every column has other empty cells too.
     max_bytes : int or float, default=None
         The limit on the size of the file, and of what it unpacks or decodes to. None means 500 MB,
-        and ``math.inf`` no limit. Reading text can take 25 times its size in memory.
+        and ``math.inf`` no limit. Reading text takes 8 to 40 times its size in memory.
 
     Returns
     -------

@@ -18,8 +18,10 @@ _DASHES = re.compile(r"[\[(:]?[-–—=_]+[\]):]?")
 _IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']\s*:""")  # Qualtrics' last heading row
 _UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+")  # an empty heading, saved again by pandas or R
 # What SurveyMonkey puts under a question that has no items.
-PLACEHOLDERS = {"Response", "Open-Ended Response"}
-_MAX_CHANCE = 1e-3  # that a case gives a new answer to every closed question
+_PLACEHOLDER = re.compile(r"(Open-Ended\s+)?Response")
+# The chance that a case gives a new answer to every closed question must be below these.
+_MAX_CHANCE, _MAX_CHANCE_OF_PHRASES = 1e-3, 0.02
+_MIN_SENTENCE_WORDS, _MIN_ANSWERS = 4, 5
 
 Row = Sequence[str]  # of stripped cells
 
@@ -48,6 +50,10 @@ def is_unnamed(name: str) -> bool:
     return not name or bool(_UNNAMED.fullmatch(name))
 
 
+def is_placeholder(cell: str) -> bool:
+    return bool(_PLACEHOLDER.fullmatch(cell))
+
+
 def is_dashes(cell: str) -> bool:
     return bool(_DASHES.fullmatch(cell))
 
@@ -65,7 +71,7 @@ def spans_items(upper: Row, lower: Row) -> bool:
     """Whether a sparse row names groups of the columns in the next row, and so is no title."""
     if len(upper) != len(lower) or sum(map(bool, upper)) < 2 or not any(lower):
         return False
-    if PLACEHOLDERS & set(lower) and not lower[0]:
+    if any(map(is_placeholder, lower)) and not lower[0]:
         return True
     group, pairs = "", []
     for name, item in zip(upper, lower, strict=True):
@@ -119,12 +125,8 @@ class _Column:
     cell: str
     answers: Counter[str]
     is_numeric: bool
-
-    @property
-    def chance_of_new(self) -> float:
-        """The smoothed Good–Turing estimate of the chance that an answer is a new one."""
-        singletons = sum(count == 1 for count in self.answers.values())
-        return (singletons + 1) / (self.answers.total() + 1)
+    is_complete: bool
+    chance_of_new: float  # that an answer occurs nowhere else, by a smoothed Good–Turing estimate
 
     @property
     def is_closed(self) -> bool:
@@ -136,15 +138,18 @@ def _columns(top: Top, position: int, options: Options) -> list[_Column]:
     declared = set(options.missing or ())
     # Setting both skip_lines and text is a way to keep words above numbers as a case.
     as_text = {*options.text, *options.not_numeric} if options.skip_lines is not None else set()
+    uses = Counter(cell for row in top.rows[position + 1 :] for cell in row)
     columns = []
     for index, (cell, *below) in enumerate(zip(*top.rows[position:], strict=True)):
         answers = Counter(below)
-        del answers[""]
+        is_complete = not answers.pop("", 0)
         known = {t: n for t, n in answers.items() if t not in declared and not is_missing_word(t)}
         n_known, n_values = sum(known.values()), sum(n for t, n in known.items() if is_value(t))
         is_numeric = n_values > max(2, n_known / 2) or n_values == n_known == 2
         name = top.names[index]
-        columns.append(_Column(index, name, cell, answers, is_numeric and name not in as_text))
+        is_numeric &= name not in as_text
+        chance = (sum(uses[answer] == 1 for answer in answers) + 1) / (answers.total() + 1)
+        columns.append(_Column(index, name, cell, answers, is_numeric, is_complete, chance))
     return columns
 
 
@@ -164,9 +169,9 @@ def _judge(top: Top, position: int, options: Options) -> Verdict:
         is_rule = len(filled) > 1 or (len(row) == 1 and len(row[0]) > 2)
         return Verdict.HEADING if is_rule and not is_label else Verdict.CASE
     worded = [c for c in filled if not _is_gap(c.cell, declared)]
-    # A rare answer to one question is often a common answer to another.
-    answers = {answer for column in columns for answer in column.answers}
-    new = [column for column in worded if column.cell not in answers]
+    # A rare answer to one question is often a common answer to another of its kind.
+    answers = {(answer, column.is_numeric) for column in columns for answer in column.answers}
+    new = [column for column in worded if (column.cell, column.is_numeric) not in answers]
     if not new or 4 * (len(worded) - len(new)) > len(new):
         return Verdict.CASE
     verdict = _weigh(new, columns)
@@ -184,7 +189,7 @@ def _is_gap(cell: str, declared: Collection[str]) -> bool:
 def _are_items(columns: list[_Column]) -> bool:
     """Whether the row has the items of grid questions, whose text stands over the first only."""
     spanned = [column for column in columns[1:] if is_unnamed(column.name)]
-    placeholders = [column for column in columns if column.cell in PLACEHOLDERS]
+    placeholders = [column for column in columns if is_placeholder(column.cell)]
     if not (spanned or placeholders) or not all(column.cell for column in spanned):
         return False
     # A ticked box repeats its item, and nothing else occurs in its column.
@@ -209,23 +214,38 @@ def _weigh(new: list[_Column], columns: list[_Column]) -> Verdict:
     # One stray word is more likely a bad cell, unless it is all that its row holds.
     if n_over_numbers > 1 or n_over_numbers == n_not_dashes == 1:
         return Verdict.HEADING
-    questions = [c for c in new if _is_question(c.cell) and not any(map(_is_question, c.answers))]
-    if 2 * len(questions) > len(columns):
+    n_expected = sum(bool(column.cell) or not column.is_complete for column in columns)
+    prompts = [column for column in new if _is_prompt(column)]
+    # One long answer proves little, and someone who gives it throughout is a case.
+    if 2 * len(prompts) > n_expected and (
+        len({column.cell for column in prompts}) > 1
+        or (len(prompts) == len(columns) and _is_question(prompts[0].cell))
+    ):
         return Verdict.HEADING
     telling = [column for column in new if column.is_numeric or column.is_closed]
     n_texts = len({column.cell for column in telling})
     # Someone who gives one rare answer throughout is a case, as is one who skips most questions.
-    if not telling or 2 * n_texts <= len(telling) or 2 * len(new) <= len(columns):
+    if not telling or 2 * n_texts <= len(telling) or 2 * len(new) <= n_expected:
         return Verdict.CASE
     log_chance = sum(
         math.log(1 / (c.answers.total() + 1) if c.is_numeric else c.chance_of_new) for c in telling
     )
     n_phrases = sum(len(column.cell.split()) > 2 or _is_question(column.cell) for column in telling)
-    if n_texts > 1 and 2 * n_phrases >= len(telling):
+    are_phrases = n_texts > 1 and 2 * n_phrases >= len(telling)
+    if are_phrases and log_chance < math.log(_MAX_CHANCE_OF_PHRASES):
         return Verdict.HEADING
     if n_texts < 2 or log_chance > math.log(_MAX_CHANCE):
         return Verdict.CASE
     return Verdict.HEADING if n_texts > 2 else Verdict.DOUBTFUL
+
+
+def _is_prompt(column: _Column) -> bool:
+    """Whether a cell reads as a question or an instruction, unlike all the answers under it."""
+    if _is_question(column.cell):
+        return not any(map(_is_question, column.answers))
+    is_terse = all(len(answer.split()) < _MIN_SENTENCE_WORDS - 1 for answer in column.answers)
+    is_sentence = len(column.cell.split()) >= _MIN_SENTENCE_WORDS
+    return is_sentence and is_terse and column.answers.total() >= _MIN_ANSWERS
 
 
 def _is_question(cell: str) -> bool:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from mixfa.data.io.formats.formulas import unguard
 from mixfa.data.io.formats.headings import (
-    PLACEHOLDERS,
     Row,
     Top,
     is_dashes,
     is_import_ids,
+    is_placeholder,
     is_unnamed,
     letters,
 )
@@ -49,7 +49,7 @@ def name_columns(line: int, top: Top, n_subheadings: int) -> tuple[list[str], di
 
 def _needs_items(names: Row, items: Row) -> bool:
     """Whether the next heading row completes the names, as opposed to describing them."""
-    if any(map(is_unnamed, names[1:])) or PLACEHOLDERS & set(items):
+    if any(map(is_unnamed, names[1:])) or any(map(is_placeholder, items)):
         return True
     n_distinct = len(set(names))
     return n_distinct < len(names) and len(set(zip(names, items, strict=True))) > n_distinct
@@ -58,13 +58,13 @@ def _needs_items(names: Row, items: Row) -> bool:
 def _joined(questions: Row, items: Row) -> list[str]:
     """Name each column "question - item". A question extends over the empty cells after it."""
     counts = Counter(questions)
-    is_grid = any(map(is_unnamed, questions[1:])) or bool(PLACEHOLDERS & set(items))
+    is_grid = any(map(is_unnamed, questions[1:])) or any(map(is_placeholder, items))
     names, question = [], ""
     for own, item in zip(questions, items, strict=True):
         question = question if is_unnamed(own) else own
         if not item or not (is_grid or counts[own] > 1):
             names.append(own)
-        elif item in PLACEHOLDERS or item == question:
+        elif is_placeholder(item) or item == question:
             names.append(question or item)
         else:
             names.append(f"{question} - {item}" if question else item)

@@ -35,19 +35,20 @@ def regular_share(records: Sequence[Record]) -> float:
 
 def is_table(lines: Sequence[str], records: Sequence[Record]) -> bool:
     """Whether ``lines``, which spaces split into ``records``, are more than a column of phrases."""
-    share = regular_share(records)
-    if share < _MIN_REGULAR:
+    if len(records) < 2:
         return False
-    header = records[0][1]
+    header, share = records[0][1], regular_share(records)
     width = Counter(len(cells) for _, cells in records[1:]).most_common(1)[0][0]
     rows = [cells for _, cells in records[1:] if len(cells) == width]
     columns = list(zip(*rows, strict=True))
+    n_numeric = sum(map(_is_numeric, columns))
+    if width > _MAX_PHRASE_WORDS and 2 * n_numeric > width and 2 * len(rows) >= len(records):
+        return len(header) > 1  # even if the first line is a title, or some rows are ragged
+    if share < _MIN_REGULAR:
+        return False
     if len(header) == 1:  # R's output for one column
         return re.fullmatch(r'"[^"]*"', lines[0].strip()) is not None and lines[1].startswith('"')
     if _QUOTED_NEIGHBOUR.search(lines[0]) or is_padded(lines):
-        return True
-    n_numeric = sum(map(_is_numeric, columns))
-    if width > _MAX_PHRASE_WORDS and 2 * n_numeric > width:
         return True
     if share < 1 or _PHRASE.search(lines[0]):
         return False
@@ -74,7 +75,7 @@ def is_table(lines: Sequence[str], records: Sequence[Record]) -> bool:
 
 def _is_numeric(cells: Sequence[str]) -> bool:
     known = [cell for cell in cells if cell and not is_missing_word(cell) and not is_dashes(cell)]
-    return bool(known) and all(map(is_value, known))
+    return sum(map(is_value, known)) > _MIN_REGULAR * len(known)
 
 
 def fixed_width_records(lines: Sequence[tuple[int, str]]) -> Iterator[Record]:
