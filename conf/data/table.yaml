@@ -12,7 +12,7 @@ read: # options of mixfa.read_table
   encoding: null
   delimiter: null
   decimal: null
-  missing: null
+  missing: null # a list, or by column, such as {age: [999]}
   skip_lines: null
   header_rows: null
   skip_footer: null
@@ -20,4 +20,4 @@ read: # options of mixfa.read_table
   text: null
   merge_spellings: true
   keep_empty_rows: null
-  max_bytes: null # 500 MB
+  max_bytes: null # 1 GB

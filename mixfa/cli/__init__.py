@@ -103,7 +103,7 @@ def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
     )
     group.add_argument("--keep-empty-rows", action=argparse.BooleanOptionalAction, help="as cases")
     group.add_argument(
-        "--max-bytes", type=float, metavar="N", help="the limit on its unpacked size (default: 5e8)"
+        "--max-bytes", type=float, metavar="N", help="the limit on its unpacked size (default: 1e9)"
     )
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from mixfa import DataError, DataWarning, read_table
+from mixfa.data.io.writing import write_table
 
 
 @pytest.fixture
@@ -139,3 +140,30 @@ class TestWordsAmongNumbers:
     def test_a_rare_detection_limit_is_not_to_be_made_a_gap(self, read):
         with pytest.raises(DataError, match=r"Line 2 has '<0\.5'.*limit.*do not make it a gap"):
             read({"crp": ["<0.5", *np.arange(1, 30) / 2], "y": "a"})
+
+
+class TestDeclaredCodes:
+    def test_a_mapping_adds_to_the_defaults_in_its_columns_alone(self, read):
+        columns = {"age": ["99", "NA", "40"], "kg": [99, 80, 70], "q1": ["Don’t know", "1", "2"]}
+        table = read(columns, missing={"age": 99, "q*": ["Don't know"]})
+        assert list(map(values, (table.age, table.kg, table.q1))) == [
+            [None, None, 40],
+            [99, 80, 70],
+            [None, 1, 2],
+        ]
+
+    @pytest.mark.parametrize("repeats", [1, 300], ids=["few", "many"])
+    def test_a_code_is_matched_by_its_value(self, read, repeats):
+        others = [f"{number},5" for number in range(repeats)]
+        columns = {"x": ["-99,0", "-99,00", "999,90", "Don't know", "-990", *others], "y": "a"}
+        table = read(columns, ";", missing=[-99, 999.9, "Don't know"])
+        assert values(table.x)[:6] == [None, None, None, None, -990, 0.5]
+
+    def test_an_unknown_column_is_an_error(self, read):
+        with pytest.raises(DataError, match=r"missing names 'agee'.*'age'"):
+            read({"age": [1, 2], "y": "a"}, missing={"agee": [9]})
+
+    def test_a_mapping_serves_spss_files_too(self, tmp_path):
+        write_table(pd.DataFrame({"a": [9, 1], "b": [9, 2]}), tmp_path / "table.sav")
+        table = read_table(tmp_path / "table.sav", missing={"a": [9]})
+        assert (values(table.a), values(table.b)) == ([None, 1], [9, 2])

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -28,7 +28,7 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    missing: Collection[str] | None = None,
+    missing: Collection[Any] | Mapping[str, Any] | None = None,
     skip_lines: int | None = None,
     header_rows: int | None = None,
     skip_footer: int | None = None,
@@ -60,9 +60,10 @@ def read_table(
         and failing those, spaces. A space also stands for the padding that aligns columns.
     decimal : {".", ","}, default=None
         The decimal mark. None infers it from the numbers in the file.
-    missing : list of str, default=None
-        The strings that mark a missing value, replacing the defaults (``NA``, ``NaN``, ``NULL``
-        and similar). An empty cell is always missing.
+    missing : list or dict, default=None
+        A list has the texts and numbers that mark a missing value, and replaces the defaults
+        (``NA``, ``NaN``, ``NULL`` and similar). A dict adds to the defaults for the columns that it
+        names, as in ``{"age": [999], "q*": [-99, "Don't know"]}``. An empty cell is always missing.
     skip_lines : int, default=None
         The number of lines above the header. None detects titles.
     header_rows : int, default=None
@@ -80,8 +81,9 @@ def read_table(
         Whether a row of empty cells is an observation with every value missing. None keeps such
         rows only if the table has one column, or if every column has other empty cells too.
     max_bytes : int or float, default=None
-        The limit on the size of the file, and of what it unpacks or decodes to. None means 500 MB,
-        and ``math.inf`` no limit. Reading text takes 8 to 40 times its size in memory.
+        The limit on the size of the file, and of what it unpacks or decodes to. None means 1 GB,
+        or 4 GB for the values of a Parquet, SPSS, Stata or SAS file, and ``math.inf`` no limit.
+        Reading text takes 8 to 40 times its size in memory.
 
     Returns
     -------
@@ -169,5 +171,11 @@ def _validated(options: Options) -> Options:
         raise DataError(f"header_rows must be 1 or more, as it counts the header, not {rows!r}.")
     if size is not None and not (isinstance(size, Real) and float(size) > 0):
         raise DataError(f"max_bytes must be a positive number, such as 2e9, not {size!r}.")
+    if isinstance(options.missing, Mapping):
+        own = {
+            key if isinstance(key, tuple) else str(key): as_strings(codes)
+            for key, codes in options.missing.items()
+        }
+        options = replace(options, missing=None, missing_by_column=own)
     missing = None if options.missing is None else as_strings(options.missing)
     return replace(options, delimiter=delimiter, missing=missing, text=as_strings(options.text))

@@ -1,10 +1,13 @@
 """The file formats behind ``read_table`` and ``write_table``."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+
+from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.patterns import by_column
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,14 @@ class Options:
     # all), and never in the `not_numeric` ones.
     numeric: Collection[str] | None = None
     not_numeric: Collection[str] = ()
+    # The argument ``missing``, if it is a mapping.
+    missing_by_column: Mapping[Any, list[str]] = field(default_factory=dict)
+
+    def missing_codes(self, names: Collection[str]) -> dict[str, list[str]]:
+        """List the texts that the user has declared missing in each of these columns."""
+        own = by_column(self.missing_by_column, names)
+        require_columns(list(own), list(names), "missing names")
+        return {name: [*(self.missing or ()), *own.get(name, ())] for name in names}
 
 
 @dataclass(frozen=True)

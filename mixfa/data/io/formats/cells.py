@@ -1,5 +1,6 @@
 """Parsing columns of text into numbers, labels and missing values."""
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -19,6 +20,7 @@ from mixfa.data.io.formats.numerals import (
     are_choice_lists,
     as_mask,
     matches,
+    numbers_among,
     numeric_masks,
     plain_numerals,
     role_of_points,
@@ -78,6 +80,7 @@ class _TextColumn:
     codes: np.ndarray  # each row's position in `written`
     written: pa.Array  # the distinct strings
     labels: pa.Array  # the same, with null for those that mean missing in any column
+    declared: list[str]  # the user's missing codes
     numerals: pa.Array = None  # if numeric: without units, and with null for every missing word
     marks: set[str] = field(default_factory=set)  # the decimal marks under which all are numbers
     notices: dict[str, str] = field(default_factory=dict)
@@ -113,7 +116,8 @@ def is_missing_word(text: str) -> bool:
 def parse_columns(grid: TextGrid, options: Options) -> Source:
     """Parse each column as numbers or as labels, and warn about the guesses made."""
     pairs = zip(grid.names, grid.columns, strict=True)
-    columns = [_scan(name, cells, grid, options) for name, cells in pairs]
+    declared = options.missing_codes(grid.names)
+    columns = [_scan(name, cells, declared[name], grid, options) for name, cells in pairs]
     _settle_marks(columns, grid, options)
     _settle_none([column for column in columns if column.marks], options)
     parsed, decimals = {}, {}
@@ -136,13 +140,30 @@ def _without(texts: pa.Array, keys: pa.Array, words: Collection[str]) -> pa.Arra
     return pc.if_else(pc.is_in(keys, pa.array(list(words), keys.type)), None, texts)
 
 
-def _scan(name: str, cells: pa.Array, grid: TextGrid, options: Options) -> _TextColumn:
+def _are_declared(texts: pa.Array, codes: list[str]) -> np.ndarray:
+    """Flag the missing codes, also as "-99.0" for -99, and with another kind of apostrophe."""
+    patterns = [re.escape(code).replace("’", "'").replace("'", "['’]") for code in codes]
+    for number in numbers_among(codes):
+        whole, _, fraction = np.format_float_positional(number).partition(".")
+        # Three zeros after the mark could be thousands.
+        patterns.append(
+            rf"{whole}[.,]{fraction}0*" if fraction else rf"{whole}([.,](00?|0{{4,}}))?"
+        )
+    return matches(texts, f"^({'|'.join(patterns)})$")
+
+
+def _scan(
+    name: str, cells: pa.Array, declared: list[str], grid: TextGrid, options: Options
+) -> _TextColumn:
     """Dictionary-encode a column, mark its missing values, and test whether it is numeric."""
     encoded = pc.utf8_trim(pc.utf8_trim_whitespace(cells), "\u200b\ufeff").dictionary_encode()
     written = encoded.dictionary
-    missing = MISSING_ANYWHERE if options.missing is None else options.missing
-    labels = _without(written, written, ["", *missing])
-    column = _TextColumn(name, encoded.indices.to_numpy(), written, labels)
+    labels = _without(
+        written, written, ["", *(MISSING_ANYWHERE if options.missing is None else ())]
+    )
+    if declared:
+        labels = pc.if_else(_are_declared(written, declared), None, labels)
+    column = _TextColumn(name, encoded.indices.to_numpy(), written, labels, declared)
     if name not in options.text:
         _find_numbers(column, grid, options)
     return column
@@ -286,6 +307,8 @@ def _note_missing_words(column: _TextColumn, is_numeric: bool) -> None:
     for position in np.flatnonzero(taken):
         word = column.written[position].as_py()
         taken[position] = bool(word) and not (is_numeric and word.lower() in _STANDARD_MARKERS)
+    if column.declared:
+        taken &= ~_are_declared(column.written, column.declared)
     if taken.any():
         column.notices["Read as missing"] = column.tally(taken)
 

@@ -134,8 +134,13 @@ class _Column:
         return not self.is_numeric and self.chance_of_new <= 1 / 3
 
 
+def _declared(options: Options) -> set[str]:
+    """Collect the texts that mean missing in any column."""
+    return set(options.missing or ()).union(*options.missing_by_column.values())
+
+
 def _columns(top: Top, position: int, options: Options) -> list[_Column]:
-    declared = set(options.missing or ())
+    declared = _declared(options)
     # Setting both skip_lines and text is a way to keep words above numbers as a case.
     as_text = {*options.text, *options.not_numeric} if options.skip_lines is not None else set()
     uses = Counter(cell for row in top.rows[position + 1 :] for cell in row)
@@ -155,7 +160,7 @@ def _columns(top: Top, position: int, options: Options) -> list[_Column]:
 
 def _judge(top: Top, position: int, options: Options) -> Verdict:
     """Compare a row with the rows under it."""
-    row, declared = top.rows[position], set(options.missing or ())
+    row, declared = top.rows[position], _declared(options)
     if all(not cell or cell in declared for cell in row) or all(map(is_value, filter(None, row))):
         return Verdict.CASE
     columns = _columns(top, position, options)

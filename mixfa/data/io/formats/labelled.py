@@ -14,8 +14,9 @@ import pandas as pd
 from mixfa.data.descriptions import described
 from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.epochs import clock_of, from_numbers
+from mixfa.data.io.formats.numerals import numbers_among
 from mixfa.data.io.formats.values import MAX_EXACT_INTEGER
-from mixfa.data.limits import check_width
+from mixfa.data.limits import MAX_DECODED_BYTES, check_size, check_width
 from mixfa.data.nonresponse import is_nonresponse
 from mixfa.data.spelling import plain_spelling
 from mixfa.errors import DataError, DataWarning, joined, warn
@@ -48,8 +49,8 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
     Columns with value labels become categorical. User-missing, extended and special missing codes
     become missing values, as do the codes and labels in ``options.missing``.
     """
-    metadata, stored = _load(path, kind, options.encoding)
-    markers = _Markers(options.missing or ())
+    metadata, stored = _load(path, kind, options)
+    declared = options.missing_codes(stored)
     columns, codes, formats = {}, {}, {}
     undeclared: list[str] = []
     for name, cells in stored.items():
@@ -59,7 +60,7 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
             cells,
             metadata.variable_value_labels.get(name, {}),
             metadata.missing_ranges.get(name, []),
-            markers,
+            _Markers(declared[name]),
         )
         display_format = metadata.original_variable_types.get(name) or ""
         if not is_text and (clock_of(kind, display_format) or display_format.startswith("%t")):
@@ -85,7 +86,7 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
     return Source(described(pd.DataFrame(columns), descriptions), codes=codes, formats=formats)
 
 
-def _load(path: Path, kind: str, encoding: str | None) -> tuple[Any, dict[str, pd.Series]]:
+def _load(path: Path, kind: str, options: Options) -> tuple[Any, dict[str, pd.Series]]:
     """Return a file's metadata and its columns, in which dates are still numbers."""
     import pyreadstat
 
@@ -96,13 +97,15 @@ def _load(path: Path, kind: str, encoding: str | None) -> tuple[Any, dict[str, p
         )
     if kind == "xport":
         _check_transport_file(path)
-    read = getattr(pyreadstat, f"read_{kind}")
+    read, encoding = getattr(pyreadstat, f"read_{kind}"), options.encoding
     # SPSS's missing ranges are reported only with user_missing, which would also keep their cells.
     declared = {"user_missing": True} if kind == "sav" else {}
     try:
         metadata = read(str(path), encoding=encoding, metadataonly=True, **declared)[1]
         names = metadata.column_names
         check_width(len(names))
+        n_bytes = 8 * len(names) * (metadata.number_rows or 0)  # the file may be compressed
+        check_size(n_bytes, options.max_bytes or MAX_DECODED_BYTES, "The file decodes to at least")
         batches, step = [None], _XPORT_COLUMNS_AT_ONCE
         if kind == "xport" and len(names) > step:
             batches = [names[start : start + step] for start in range(0, len(names), step)]
@@ -139,8 +142,7 @@ class _Markers:
     """The option ``missing``, as the codes and the labels that it may stand for."""
 
     def __init__(self, texts: Collection[str]) -> None:
-        numbers = pd.to_numeric(pd.Series(list(texts), dtype=object), errors="coerce").dropna()
-        self.texts, self.numbers = set(texts), set(map(float, numbers))
+        self.texts, self.numbers = set(texts), set(numbers_among(texts))
         self.labels = set(map(plain_spelling, texts))
 
 

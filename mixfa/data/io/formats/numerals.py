@@ -4,6 +4,7 @@ The functions take a column's distinct strings, as an Arrow array with nulls for
 """
 
 import re
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -58,6 +59,11 @@ def numeric_masks(texts: pa.Array, marks: str) -> dict[str, np.ndarray]:
         for mark, mask in head.items()
         if mask.sum() >= 0.5 * most > 0
     }
+
+
+def numbers_among(texts: Iterable[str]) -> list[float]:
+    """Parse those of a user's missing codes that are plain numbers."""
+    return [float(text) for text in texts if re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?", text)]
 
 
 def with_leading_signs(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from mixfa.data.limits import check_size, check_width
+from mixfa.data.limits import MAX_DECODED_BYTES, check_size, check_width
 from mixfa.errors import DataError
 
 _BYTES_PER_VALUE = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}  # others take 8, or an offset of 8
@@ -14,7 +14,7 @@ _BYTES_PER_VALUE = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}  # others take 8, or a
 def read_parquet(raw: bytes, max_bytes: float | None) -> pd.DataFrame:
     """Read a Parquet file as stored."""
     try:
-        _check_limits(raw, max_bytes)
+        _check_limits(raw, max_bytes or MAX_DECODED_BYTES)
         return pd.read_parquet(pa.BufferReader(raw))
     except MemoryError:  # Arrow's is an ArrowException too
         raise
@@ -22,7 +22,7 @@ def read_parquet(raw: bytes, max_bytes: float | None) -> pd.DataFrame:
         raise DataError(f"Cannot read the Parquet file ({error}). Copy it again.") from None
 
 
-def _check_limits(raw: bytes, max_bytes: float | None) -> None:
+def _check_limits(raw: bytes, max_bytes: float) -> None:
     file = pq.ParquetFile(pa.BufferReader(raw))
     schema, metadata = file.schema_arrow, file.metadata
     index = (schema.pandas_metadata or {}).get("index_columns", [])
