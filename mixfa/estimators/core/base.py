@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -25,24 +24,22 @@ from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
 from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
-from mixfa.errors import DataError, DataWarning
+from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive, make_generator
 from mixfa.estimators.core.completion import Completion
 from mixfa.estimators.core.custom_heads import check_support
-from mixfa.estimators.core.fidelity import MAX_DRAWN_ROWS, imputation_section, synthesis_section
+from mixfa.estimators.core.fidelity import draw_sections
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
+from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
 from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 
-_MAX_REPORTED_ROWS = 50_000
-_N_LEAST_LIKELY_ROWS = 12
 PRIOR_ROWS = 200
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
-_N_CHECKED_DRAWS = 5
 
 
 TableModuleT = TypeVar("TableModuleT", bound=TableModule)
@@ -377,37 +374,17 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return {"imputed": self.impute(X)}
 
     def _row_sections(self, X: Table) -> dict[str, Section]:
-        frame = self._frame(X)
-        frame = frame[:: math.ceil(len(frame) / _MAX_REPORTED_ROWS)]
-        log_prob = self.score_samples(frame)
-        names = [column.name for column in self._fit.encoding.columns if column.kind != "ignore"]
-        shortfall = _expected_log_prob(log_prob, frame[names].notna().to_numpy()) - log_prob
-        worst = np.argsort(-shortfall, kind="stable")[:_N_LEAST_LIKELY_ROWS]
-        figures = pd.DataFrame({"below expected": shortfall, "log-probability": log_prob})
-        parts = [part.iloc[worst].reset_index(drop=True) for part in (figures, frame)]
-        index = pd.Index(list(frame.index[worst]), name="row", tupleize_cols=False)
-        note = (
-            f"Of {len(frame):,} rows, those whose log-probability is furthest below that of rows "
-            "with the same gaps."
-        )
-        mean = {"mean log_likelihood": float(log_prob.mean())}
-        unlikely = Section(note, mean, pd.concat(parts, axis=1).set_axis(index))
-        return {"Least likely rows": unlikely} | self._draw_sections(frame)
-
-    def _draw_sections(self, frame: pd.DataFrame) -> dict[str, Section]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # scoring the rows has just said it
-            values = self.encode(frame)
-        columns, generator = self._fit.encoding.modelled, self._generator(None)
-        part = values[:: math.ceil(len(values) / MAX_DRAWN_ROWS)]
-        draws = torch.stack(self._completion.impute_draws(part, _N_CHECKED_DRAWS, generator))
-        synthetic = self._synthetic(MAX_DRAWN_ROWS, generator)
-        real, gappy, filled, made = (x.numpy(force=True) for x in (values, part, draws, synthetic))
-        sections = {
-            "Imputations": imputation_section(columns, gappy, filled),
-            "Synthetic rows": synthesis_section(columns, real, made),
+        frame, encoding = self._frame(X), self._fit.encoding
+        frame = frame[:: math.ceil(len(frame) / MAX_SCORED_ROWS)]
+        values, generator = self.encode(frame), self._generator(None)
+        with torch.no_grad():
+            log_prob = self.module_.log_prob(values).numpy(force=True)
+        return {
+            "Least likely rows": least_likely_section(encoding.columns, frame, log_prob),
+            **draw_sections(
+                encoding.modelled, values, self._completion, self._synthetic, generator
+            ),
         }
-        return {name: section for name, section in sections.items() if section}
 
     def _frame(self, X: Table) -> pd.DataFrame:
         return as_frame(X, self._fit.encoding.names)
@@ -519,13 +496,3 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         with torch.no_grad():
             values = self._decode(torch.from_numpy(scores).to(self._device))
         return self._fit.encoding.decode(self._completion.whole_rows(values), frame.index)
-
-
-def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """A ridge regression on which cells are observed, about the median.
-
-    Each observed cell lowers a row's log-probability, so complete rows would otherwise look odd.
-    """
-    design, finite = observed - observed.mean(0), np.isfinite(log_prob)
-    gram = design[finite].T @ design[finite] + np.eye(design.shape[1])
-    return np.median(log_prob) + design @ np.linalg.solve(gram, design[finite].T @ log_prob[finite])

@@ -3,21 +3,45 @@
 Throughout, a table is encoded, of shape (rows, modelled columns), with NaN in gaps.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from mixfa.data.schema.columns import Column
+from mixfa.estimators.core.completion import Completion
 from mixfa.report.page import Section
 
-MAX_DRAWN_ROWS = 2000
+_MAX_DRAWN_ROWS = 2000
+_N_IMPUTATIONS = 5
 _MAX_PANELS, _MAX_BINS = 24, 24
 _MIN_CELLS = 5
 _MAX_COMPARED_COLUMNS = 80
 _N_QUERIES, _MAX_REFERENCE_ROWS = 400, 10_000
 _GAP_DISTANCE = 1 / 3  # the mean distance between two random ranks
+
+
+def draw_sections(
+    columns: Sequence[Column],
+    values: Tensor,
+    completion: Completion,
+    sample: Callable[[int, torch.Generator], Tensor],
+    generator: torch.Generator,
+) -> dict[str, Section]:
+    """Draw imputations of ``values``, and synthetic rows with ``sample``, and check both."""
+    part = values[:: math.ceil(len(values) / _MAX_DRAWN_ROWS)]
+    draws = torch.stack(completion.impute_draws(part, _N_IMPUTATIONS, generator))
+    synthetic = sample(_MAX_DRAWN_ROWS, generator)
+    real, gappy, filled, made = (x.numpy(force=True) for x in (values, part, draws, synthetic))
+    sections = {
+        "Imputations": imputation_section(columns, gappy, filled),
+        "Synthetic rows": synthesis_section(columns, real, made),
+    }
+    return {name: section for name, section in sections.items() if section}
 
 
 def imputation_section(
