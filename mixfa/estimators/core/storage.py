@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -15,6 +16,10 @@ from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
 
 FORMAT_VERSION = 2
+# safetensors limits its header to 100 MB, so a longer description than this is stored as a tensor
+# of bytes. It is not compressed, so that a file never unpacks to more than its own size.
+_MAX_HEADER_DESCRIPTION = 2**20
+_DESCRIPTION_TENSOR = "__description__"
 
 
 def write_model(
@@ -22,6 +27,9 @@ def write_model(
 ) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(description | {"written_by": mixfa.__version__})
+    if len(text) > _MAX_HEADER_DESCRIPTION:
+        tensors[_DESCRIPTION_TENSOR] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
+        text = ""
     metadata = {
         "format": "mixfa",
         "format_version": str(FORMAT_VERSION),
@@ -53,7 +61,11 @@ def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
     text = metadata.get("description", "")
     if metadata.get("sha256") != _checksum(text, tensors):
         raise DataError(damaged)
-    return json.loads(text), tensors
+    stored = tensors.pop(_DESCRIPTION_TENSOR, None)
+    try:
+        return json.loads(text if stored is None else stored.numpy().tobytes()), tensors
+    except ValueError as error:
+        raise DataError(damaged) from error
 
 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
