@@ -2,8 +2,9 @@
 
 import re
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
+from mixfa.data.frames import as_frame, like_input
+from mixfa.data.headers import matched_names
 from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.cells import MISSING_ANYWHERE
 from mixfa.data.io.reading import read_source
@@ -46,26 +49,25 @@ def apply(arguments: Namespace) -> None:
             raise DataError(
                 f"A {type(model).__name__} has no {method}. Use another command or model."
             )
-        source = read_source(table, _options(arguments, model)) if table else None
+        source = _read(arguments, model) if table else None
         if arguments.command == "report":
             model.report(output, source.table if source else None)
         elif source is None:  # only sample and report go without a table
-            given = _given(arguments.given, model) if arguments.given else None
+            given = _given(arguments.given) if arguments.given else None
             write_table(model.sample(arguments.n, given=given, random_state=arguments.seed), output)
         elif arguments.command == "impute":
             filled = _in_chunks(model._completion.impute, model, source)
-            write_table(model.encoding_.fill(source.table, filled), output, source)
+            completed = model.encoding_.fill(model._frame(source.table), filled)
+            write_table(like_input(completed, source.table), output, source)
         else:
             write_table(_row_results(arguments, model, source), output)
         print(f"Wrote {output}")
 
 
-def _given(assignments: list[str], model: Any) -> dict[Any, str]:
+def _given(assignments: list[str]) -> dict[str, str]:
     if malformed := [text for text in assignments if "=" not in text]:
         raise DataError(f"--given has {listing(malformed)}. Write COLUMN=VALUE, with no spaces.")
-    names = {str(name): name for name in model.types_}
-    pairs = (text.split("=", 1) for text in assignments)
-    return {names.get(name, name): value for name, value in pairs}
+    return dict(text.split("=", 1) for text in assignments)
 
 
 def _with_flags(message: str) -> str:
@@ -73,20 +75,38 @@ def _with_flags(message: str) -> str:
     return re.sub(r"the option (\w+)", lambda found: f"--{found[1].replace('_', '-')}", message)
 
 
-def _options(arguments: Namespace, model: Any) -> Options:
-    """The model knows which columns hold labels, and whether one of those is "NA"."""
+def _read(arguments: Namespace, model: Any) -> Source:
+    """Read the table, a second time if its headers for the model's columns prove to differ."""
+    options = _options(arguments, model, {})
+    with warnings.catch_warnings(record=True) as notices:
+        source = read_source(arguments.table, options)
+    headers = dict(zip(model._frame(source.table).columns, source.table.columns, strict=True))
+    if source.grid and (own_options := _options(arguments, model, headers)) != options:
+        source = read_source(arguments.table, own_options)
+    else:
+        for notice in notices:
+            warnings.warn(notice.message, stacklevel=1)
+    return replace(source, table=as_frame(source.table))
+
+
+def _options(arguments: Namespace, model: Any, headers: Mapping[Hashable, Hashable]) -> Options:
+    """The model knows which columns hold labels, and whether one of those is "NA".
+
+    ``headers`` has the file's header for each of the model's columns, where that is known.
+    """
     options = Options(
         **{f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
     )
     columns = model.encoding_.columns
-    text_columns = [
-        str(c.name) for c in columns if any(isinstance(level, str) for level in c.levels)
-    ]
+    text_columns: list[str] = []
+    numeric: list[str] = []
+    for column in model.encoding_.modelled:
+        has_text = any(isinstance(level, str) for level in column.levels)
+        (text_columns if has_text else numeric).append(str(headers.get(column.name, column.name)))
     real_words = MISSING_ANYWHERE & {level for column in columns for level in column.levels}
     missing = options.missing
     if missing is None and real_words:
         missing = MISSING_ANYWHERE - real_words
-    numeric = [str(c.name) for c in model.encoding_.modelled if str(c.name) not in text_columns]
     return replace(options, text=[*options.text, *text_columns], missing=missing, numeric=numeric)
 
 
@@ -109,11 +129,10 @@ def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source)
 
 def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFrame:
     table, is_score = source.table, arguments.command == "score"
-    require_columns(arguments.keep, list(table.columns), "--keep names")
+    kept = matched_names(arguments.keep, table.columns)
+    require_columns(kept, list(table.columns), "--keep names")
     found = _in_chunks(
         model.module_.log_prob if is_score else model.transform_encoded, model, source
     )
     names = ["log_probability"] if is_score else list(model.get_feature_names_out())
-    return pd.concat(
-        [table[arguments.keep], pd.DataFrame(found.numpy(), table.index, names)], axis=1
-    )
+    return pd.concat([table[kept], pd.DataFrame(found.numpy(), table.index, names)], axis=1)

@@ -1,5 +1,6 @@
 """Converting pandas, polars and NumPy tables to pandas and back, and checking row weights."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,14 +47,19 @@ def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
 
 
 def like_input(filled: pd.DataFrame, table: Table) -> Table:
-    """Convert an imputed frame to the container type of ``table``, keeping dtypes if possible."""
+    """Convert an imputed frame to the container type of ``table``, keeping dtypes if possible.
+
+    The columns correspond by position, and get the headers of ``table``.
+    """
     if isinstance(table, pd.DataFrame):
+        filled = filled.set_axis(table.columns, axis=1)
+        filled.attrs = copy.deepcopy(table.attrs)
         return filled
     if not _is_polars(table):
         return filled.to_numpy(dtype=getattr(table, "dtype", None))
     import polars as pl
 
-    changed = []
+    changed, filled = [], filled.set_axis(table.columns, axis=1)
     for column in table.get_columns():
         n_missing = column.null_count() + (column.is_nan().sum() if column.dtype.is_float() else 0)
         if n_missing > filled[column.name].isna().sum():

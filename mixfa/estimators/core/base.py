@@ -21,6 +21,7 @@ from mixfa.data.constraints.notices import (
 from mixfa.data.constraints.supports import check_bounds
 from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
+from mixfa.data.headers import matched_names, with_names
 from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
@@ -141,6 +142,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
         frame, weights = weighted_rows(self._frame(X), sample_weight)
+        if isinstance(types, Mapping):  # they may follow the new table's headers
+            keys = matched_names(types, [*old.names, *frame.columns])
+            types = dict(zip(keys, types.values(), strict=True))
         is_free = self.takes_levels and not set(frozen) & set(self.freezable)
         may_widen = set(old.names) - set(frozen) if is_free else set()
         encoding = old.with_columns(
@@ -387,7 +391,10 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         }
 
     def _frame(self, X: Table) -> pd.DataFrame:
-        return as_frame(X, self._fit.encoding.names)
+        """The table in pandas, with the model's own names for the columns that it knows."""
+        encoding = self._fit.encoding
+        ignored = [column.name for column in encoding.columns if column.kind == "ignore"]
+        return with_names(as_frame(X, encoding.names), encoding.names, ignored)
 
     def _generator(self, random_state: Any) -> torch.Generator:
         source = make_generator(self.random_state if random_state is None else random_state)
@@ -484,7 +491,7 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
             The modelled columns, with the fitted table's labels and dtypes.
         """
         names = list(self.get_feature_names_out())
-        frame = as_frame(X, names)
+        frame = with_names(as_frame(X, names), names)
         require_columns(names, list(frame.columns), "inverse_transform needs the scores")
         scores = np.column_stack([checked_numbers(frame[name], "real") for name in names])
         if np.isnan(scores).any():

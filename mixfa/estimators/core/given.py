@@ -11,6 +11,7 @@ from torch import Tensor
 from mixfa.data.constraints.supports import check_bounds
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import as_frame
+from mixfa.data.headers import with_names
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
 
@@ -29,6 +30,7 @@ def encode_given(
             "a DataFrame with one row for each condition."
         )
     frame = pd.DataFrame({k: [v] for k, v in given.items()}, [0]) if is_one_row else as_frame(given)
+    frame = with_names(frame, encoding.names)
     if not len(frame):
         raise DataError("given has no rows. Pass one or more, or leave it out.")
     require_columns(list(frame.columns), encoding.names, "given names")

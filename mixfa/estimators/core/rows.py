@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.constraints.table import Constraints
+from mixfa.data.headers import matched_names
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import make_generator
@@ -91,7 +92,7 @@ def split_rows(n_rows: int, n_held_out: int, generator: torch.Generator) -> tupl
 
 
 def checked_freeze(freeze: Iterable[Hashable], known: Sequence[Hashable]) -> list[Hashable]:
-    names: list[Hashable] = [freeze] if isinstance(freeze, str) else list(freeze)
+    names = matched_names([freeze] if isinstance(freeze, str) else freeze, known)
     if unknown := [name for name in names if name not in known]:
         raise DataError(f"freeze names {listing(unknown)}. It takes {listing(list(known), 12)}.")
     return names

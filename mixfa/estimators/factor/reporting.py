@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from mixfa.data.frames import Table
+from mixfa.data.headers import matched_names
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, listing
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES
@@ -127,6 +128,7 @@ class FactorReporting(FactorResults):
             raise DataError("colour is for the rows' points. Pass the table too.")
         frame = self._frame(X)
         if isinstance(colour, Hashable):
+            (colour,) = matched_names([colour], frame.columns)
             require_columns([colour], list(frame.columns), "colour names")
             return frame[colour]
         if np.shape(colour) != (len(frame),):

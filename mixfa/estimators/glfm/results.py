@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table
+from mixfa.data.headers import matched_names
 from mixfa.data.schema.bins import bin_labels, checked_edges
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError
@@ -145,10 +146,10 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
     def _bins(self, name: Hashable, bins: Any) -> tuple[int, Tensor | None, pd.Index]:
         """The column's position, its bin edges (None if it has levels), and the bins' labels."""
         columns = self._fit.encoding.modelled
-        require_columns(
-            [name], [column.name for column in columns], "The call names the modelled column"
-        )
-        position = [column.name for column in columns].index(name)
+        names = [column.name for column in columns]
+        (name,) = matched_names([name], self._fit.encoding.names)
+        require_columns([name], names, "The call names the modelled column")
+        position = names.index(name)
         edges = (
             checked_edges(columns[position], bins) or self._fit.record.margins[position]["edges"]
         )

@@ -219,8 +219,8 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
             row = module.from_internal(typical)[None]
         else:
             if isinstance(given, Mapping | pd.Series):
-                require_columns(list(given.keys()), list(self.types_), "given names")
-                given = pd.DataFrame([dict(given)])
+                given = self._frame(pd.DataFrame([dict(given)]))
+                require_columns(list(given.columns), list(self.types_), "given names")
             row = self.encode(self._frame(given).reindex(columns=self._labels))
             if len(row) != 1:
                 raise DataError(f"given must be one row, not {len(row)}.")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mixfa.data.constraints.supports import check_bounds, check_within, checked_bounds
 from mixfa.data.frames import Table, as_frame
+from mixfa.data.headers import matched_names, with_names
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.modalities import ModalEncoding
@@ -242,7 +243,7 @@ class SparseMMFA(RatingResults):
 
         self._check_arguments()
         frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
-        pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
         self._check_bounds(old, values, pairs.index)
         known_labels, scores = self._known_rows(side)
         row_labels, rows = extended(known_labels, pairs[self.row], self.row)
@@ -302,7 +303,7 @@ class SparseMMFA(RatingResults):
         ndarray of shape (pairs,)
             The expected values, clipped to the range of the training values.
         """
-        frame = as_frame(X)
+        frame = self._frame(X)
         require_columns([self.row, self.column], list(frame.columns), "predict needs")
         require_labels(frame[[self.row, self.column]])
         labels, scores = self._known_rows(side)
@@ -330,7 +331,7 @@ class SparseMMFA(RatingResults):
         float
             The negative mean squared error, so that higher is better.
         """
-        pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
         return -float(np.mean((self.predict(pairs, side) - values) ** 2))
 
     def recommend(
@@ -391,6 +392,10 @@ class SparseMMFA(RatingResults):
             [self.column, "rank", self.row, self.value], axis=1
         )
 
+    def _frame(self, X: Table) -> pd.DataFrame:
+        """The long table in pandas, with the model's own names for its three columns."""
+        return with_names(as_frame(X), [self.row, self.column, self.value])
+
     def _tensor(self, places: np.ndarray) -> Tensor:
         return torch.tensor(places, dtype=torch.long, device=self._device)
 
@@ -401,7 +406,11 @@ class SparseMMFA(RatingResults):
             return labels, scores
         if not self._encoding.modelled:
             raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
-        frame, needed = as_frame(side), [self.row, *(c.name for c in self._encoding.modelled)]
+        needed = [self.row, *(column.name for column in self._encoding.modelled)]
+        names = [self.row, *self._encoding.names]
+        frame = with_names(as_frame(side), names, optional=set(names) - set(needed))
+        if frame.index.nlevels == 1 and matched_names(frame.index.names, [self.row]) == [self.row]:
+            frame = frame.rename_axis([self.row])
         side_table = side_by_row(frame.loc[:, frame.columns.isin(needed)], self.row)
         new = side_table[positions(labels, side_table.index, self.row) < 0]
         with torch.no_grad():
