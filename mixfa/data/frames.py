@@ -1,12 +1,14 @@
 """Converting pandas, polars and NumPy tables to pandas and back, and checking row weights."""
 
 import copy
-from collections.abc import Sequence
+import json
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixfa.data.descriptions import ATTRIBUTE, described
 from mixfa.errors import DataError, listing
 
 Table = Any  # a pandas or polars DataFrame, or a two-dimensional array
@@ -43,7 +45,18 @@ def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         repeated = list(frame.columns[frame.columns.duplicated()].unique())
         raise DataError(f"More than one column is called {listing(repeated)}. Rename them.")
-    return frame
+    texts = frame.attrs.get(ATTRIBUTE)
+    # pandas would copy a plain dict at each selection of a column.
+    return described(frame, texts) if isinstance(texts, Mapping) else frame
+
+
+def parquet_descriptions(schema: Any) -> dict[Hashable, str]:
+    """Read the descriptions among the ``attrs`` that pandas stored in a pyarrow schema."""
+    try:
+        texts = json.loads(schema.metadata[b"PANDAS_ATTRS"])[ATTRIBUTE]
+        return {name: str(text) for name, text in texts.items() if text}
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return {}
 
 
 def like_input(filled: pd.DataFrame, table: Table) -> Table:

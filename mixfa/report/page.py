@@ -3,8 +3,9 @@
 import base64
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from html import escape
+from itertools import groupby
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import pandas as pd
 from mixfa.utils.files import write_atomically
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT_LENGTH = 300, 120, 160
+_MAX_DESCRIPTION_LENGTH = 600  # generous, as the questions of a grid differ only at the end
 # Long text wraps only in tables narrower than this. Off screen, it would just make the rows tall.
 _WRAPPED_COLUMNS = 10
 _NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS", "elbo": "ELBO"}
@@ -35,6 +37,8 @@ th, td { border-bottom: 1px solid #e4e4e4; padding: .2rem .7rem; text-align: lef
          white-space: nowrap }
 th { position: sticky; top: 0; background: #f3f4f6 }
 td.long { white-space: normal; min-width: 22rem } .number { text-align: right }
+td.description { white-space: normal; color: #555 }
+td.description div { width: max-content; max-width: 28rem; overflow-wrap: anywhere }
 """
 
 
@@ -64,8 +68,13 @@ def write_report(
     title: str,
     headline: Mapping[str, Any],
     sections: Mapping[str, Section],
+    descriptions: Mapping[Hashable, str] | None = None,
 ) -> None:
-    """Write the page atomically: the ``headline`` statistics, then each section under its name."""
+    """Write the page atomically: the ``headline`` statistics, then each section under its name.
+
+    ``descriptions`` are by label. They stand beside the rows of each table whose index is named
+    "column", and are the tooltips of headings.
+    """
     links = (f'<a href="#s{number}">{escape(name)}</a>' for number, name in enumerate(sections))
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -81,7 +90,7 @@ def write_report(
         if section.images:
             parts.append(_images_html(section.images))
         if section.table is not None:
-            parts.append(_table_html(section.table))
+            parts.append(_table_html(section.table, descriptions or {}))
     write_atomically(path, "\n".join([*parts, "</html>"]).encode(errors="replace"))
 
 
@@ -108,8 +117,11 @@ def _format_value(value: Any, decimals: int | None = None) -> str:
         if decimals is None:
             decimals = 3 if size < 100 else 1
         return f"{value:.1e}" if 0 < size < 1e-4 or size > 1e12 else f"{value:z,.{decimals}f}"
-    text = str(value)
-    return escape(text if len(text) <= _MAX_TEXT_LENGTH else f"{text[:_MAX_TEXT_LENGTH]}…")
+    return _escaped(str(value), _MAX_TEXT_LENGTH)
+
+
+def _escaped(text: str, limit: int) -> str:
+    return escape(text if len(text) <= limit else f"{text[:limit]}…")
 
 
 def _statistics_html(figures: Mapping[str, Any]) -> str:
@@ -132,7 +144,17 @@ def _images_html(images: Mapping[str, bytes]) -> str:
     return f'<div class="plots">{"".join(tags)}</div>'
 
 
-def _table_html(table: pd.DataFrame) -> str:
+def _description_cells(texts: list[str]) -> list[str]:
+    """A heading and a cell for each text. A run of one text, as for levels, shares a cell."""
+    cells = ['<th class="text">description</th>']
+    for text, run in groupby(texts):
+        span, shown = len(list(run)), _escaped(text, _MAX_DESCRIPTION_LENGTH)
+        cells += [f'<td class="description" rowspan="{span}"><div>{shown}</div></td>']
+        cells += [""] * (span - 1)
+    return cells
+
+
+def _table_html(table: pd.DataFrame, descriptions: Mapping[Hashable, str]) -> str:
     flat = table.iloc[:_MAX_ROWS, :_MAX_COLUMNS].reset_index(allow_duplicates=True)
     columns = []
     for name, cells in flat.items():
@@ -141,12 +163,17 @@ def _table_html(table: pd.DataFrame) -> str:
         wraps = flat.shape[1] < _WRAPPED_COLUMNS and max(map(len, texts), default=0) > 60
         numeric = pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells)
         kind = "number" if numeric else "long" if wraps else "text"
+        about = _escaped(descriptions.get(name, ""), _MAX_DESCRIPTION_LENGTH)
+        tooltip = f' title="{about}"' if about else ""
         columns.append(
             [
-                f'<th class="{kind}">{_format_value(name)}</th>',
+                f'<th class="{kind}"{tooltip}>{_format_value(name)}</th>',
                 *(f'<td class="{kind}">{text}</td>' for text in texts),
             ]
         )
+    beside = [descriptions.get(label, "") for label in table.index[:_MAX_ROWS]]
+    if table.index.name == "column" and any(beside):
+        columns.insert(1, _description_cells(beside))
     rows = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     html = f'<div class="scroll"><table>{rows}</table></div>'
     if len(table) > _MAX_ROWS or table.shape[1] > _MAX_COLUMNS:

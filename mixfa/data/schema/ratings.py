@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import require_columns
 from mixfa.data.schema.modalities import ModalEncoding
@@ -119,15 +120,17 @@ def side_by_row(side: pd.DataFrame, row: Hashable) -> pd.DataFrame:
             f"Side column {counts.columns[column]!r} has several values for {row} "
             f"{counts.index[line]}. A side column describes the row, so give it one."
         )
-    return groups.first()
+    return described(groups.first(), descriptions_of(side))
 
 
 def spread_tags(frame: pd.DataFrame, separators: Mapping[Hashable, str]) -> pd.DataFrame:
     """Expand columns of text such as "Comedy|Drama" into one indicator column per tag."""
     require_columns(list(separators), list(frame.columns), "tags names")
-    parts = [frame.drop(columns=list(separators))]
+    parts, texts = [frame.drop(columns=list(separators))], descriptions_of(frame)
     for name, separator in separators.items():
         text = frame[name].astype("string")
         tags = text.fillna("").str.get_dummies(separator).astype(float).mask(text.isna(), axis=0)
         parts.append(tags.add_prefix(f"{name}="))
-    return pd.concat(parts, axis=1)
+        if name in texts:
+            texts |= dict.fromkeys(parts[-1].columns, texts[name])
+    return described(pd.concat(parts, axis=1), texts)

@@ -20,6 +20,7 @@ from mixfa.data.constraints.notices import (
 )
 from mixfa.data.constraints.supports import check_bounds
 from mixfa.data.constraints.table import Constraints, Declarations
+from mixfa.data.descriptions import descriptions_of
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
 from mixfa.data.headers import matched_names, with_names
 from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
@@ -100,7 +101,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         rows = self._training_rows(encoding, frame, weights, trainer)
         rows = self._with_constraints(rows)
         fit = replace(self._train(rows), constraints=rows.constraints)
-        return self._adopt(fit, rows.process_group)
+        return self._adopt(fit, rows.process_group, descriptions_of(frame))
 
     def finetune(
         self,
@@ -170,7 +171,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
                 weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
             )
         fit = replace(self._finetune(start, rows, tuning), constraints=rows.constraints)
-        return self._adopt(fit, rows.process_group)
+        return self._adopt(fit, rows.process_group, start.descriptions | descriptions_of(frame))
 
     def _with_constraints(
         self, rows: TrainingRows, earlier: Constraints | None = None

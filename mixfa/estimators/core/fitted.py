@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Generic, Self
 
@@ -159,7 +160,21 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             return
         if images is None:
             images = {name: render_png(plot) for name, plot in self.plots(X).items()}
-        write_report(path, type(self).__name__, self._headline(), self._sections(images, X))
+        sections = self._sections(images, X)
+        write_report(
+            path, type(self).__name__, self._headline(), sections, self._label_descriptions()
+        )
+
+    def _label_descriptions(self) -> dict[Hashable, str]:
+        """The description for each label of a table's row: a column, or ``column=level``."""
+        texts = self._fit.descriptions
+        of_levels: dict[Hashable, str] = {
+            f"{column.name}={level}": texts[column.name]
+            for column in self._fit.encoding.columns
+            if column.name in texts
+            for level in column.levels
+        }
+        return of_levels | texts
 
     def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
         held_out = self._fit.record.held_out
@@ -210,6 +225,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         }
         if self._fit.constraints is not None:
             description["constraints"] = self._fit.constraints.to_json()
+        if self._fit.descriptions:
+            description["descriptions"] = to_json(self._fit.descriptions)
         if self._is_main_process:
             write_model(path, description, self.module_.state_dict())
 
@@ -223,7 +240,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         record = cls._record_class.from_json(description["record"])
         stored = description.get("constraints")
         constraints = None if stored is None else Constraints.from_json(stored, encoding)
-        model._fitted = FitResult(encoding, module, description["structure"], record, constraints)
+        texts = from_json(description.get("descriptions")) or {}
+        model._fitted = FitResult(
+            encoding, module, description["structure"], record, constraints, texts
+        )
         return model
 
     @property
@@ -240,6 +260,11 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def types_(self) -> dict[Hashable, str]:
         """Each column's type, declared or inferred."""
         return self._fit.encoding.types
+
+    @property
+    def descriptions_(self) -> dict[Hashable, str]:
+        """The question texts or variable labels in the table's ``attrs["descriptions"]``."""
+        return dict(self._fit.descriptions)
 
     @property
     def converged_(self) -> bool:
@@ -269,8 +294,17 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def _device(self) -> torch.device:
         return next(self.module_.parameters()).device
 
-    def _adopt(self, fit: FitResult[ModuleT, RecordT], process_group: ProcessGroup) -> Self:
+    def _adopt(
+        self,
+        fit: FitResult[ModuleT, RecordT],
+        process_group: ProcessGroup,
+        descriptions: Mapping[Hashable, str] | None = None,
+    ) -> Self:
         """Make this the fitted state, which ends a fit."""
+        texts = descriptions or {}
+        fit = replace(
+            fit, descriptions={name: texts[name] for name in fit.encoding.names if name in texts}
+        )
         if not fit.record.converged:
             warn(self._convergence_message(fit.record), ConvergenceWarning)
         self._fitted, self._is_main_process = fit, process_group.is_main

@@ -1,6 +1,7 @@
 """What a fit leaves behind: the encoding, the module, and a typed record of how it went."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Hashable
+from dataclasses import dataclass, field, fields
 from typing import Any, Generic, Self, TypedDict, TypeVar
 
 import pandas as pd
@@ -33,7 +34,7 @@ class FitRecord:
     held_out: dict[str, float] | None = None  # from a second fit, if a run made one
 
     def to_json(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
     @classmethod
@@ -61,6 +62,7 @@ class FitResult(Generic[ModuleT, RecordT]):
     structure: dict[str, Any]  # the keyword arguments from which ``_build_module`` builds it again
     record: RecordT
     constraints: Constraints | None = None  # a file of format 1 has none
+    descriptions: dict[Hashable, str] = field(default_factory=dict)  # such as question texts
 
 
 @dataclass(frozen=True)

@@ -141,6 +141,8 @@ class MixedFactorAnalysis(FactorReporting):
         The model itself. Its factors are neither standardised nor rotated.
     types_ : dict
         Each column's type, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool

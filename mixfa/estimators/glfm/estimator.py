@@ -10,6 +10,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from mixfa.data.descriptions import descriptions_of
 from mixfa.data.frames import Table, as_frame, row_weights
 from mixfa.data.schema.bins import describe_margins
 from mixfa.data.schema.columns import CONTINUOUS
@@ -97,6 +98,8 @@ class GLFM(GLFMResults):
         The kept posterior draws.
     types_ : dict
         Each column's type, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
@@ -210,7 +213,7 @@ class GLFM(GLFMResults):
         mask = torch.tensor(is_pinned) if is_pinned.any() else None
         rows = self._with_constraints(rows)
         fit = replace(self._train(rows, mask), constraints=rows.constraints)
-        return self._adopt(fit, rows.process_group)
+        return self._adopt(fit, rows.process_group, descriptions_of(frame))
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return is_transformed_gaussian(head)

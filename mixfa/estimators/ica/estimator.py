@@ -86,6 +86,8 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         The model itself.
     types_ : dict
         Each column's type, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool

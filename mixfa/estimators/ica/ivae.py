@@ -72,6 +72,8 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         ``module_(values)`` each row's evidence lower bound.
     types_ : dict
         Each column's type, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool

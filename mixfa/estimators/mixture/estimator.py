@@ -113,6 +113,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         The ensemble itself.
     types_ : dict
         Each column's type, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool

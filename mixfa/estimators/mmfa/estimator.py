@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mixfa.data.constraints.notices import warn_of_possible_skips
 from mixfa.data.constraints.table import Constraints, Declarations
-from mixfa.data.frames import Table
+from mixfa.data.frames import Table, parquet_descriptions
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.errors import DataError
@@ -148,6 +148,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         The figures of each rank that was fitted.
     types_ : dict
         The type of each column, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
@@ -273,7 +275,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         if self.skips is None:
             warn_of_possible_skips(constraints)
         fit = self._train(replace(rows, streamed=streamed))
-        return self._adopt(replace(fit, constraints=constraints), process_group)
+        texts = parquet_descriptions(source.files.schema)
+        return self._adopt(replace(fit, constraints=constraints), process_group, texts)
 
     @property
     def n_components_(self) -> int:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.constraints.supports import check_bounds, check_within, checked_bounds
+from mixfa.data.descriptions import descriptions_of
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.headers import matched_names, with_names
 from mixfa.data.schema.columns import Column
@@ -84,6 +85,8 @@ class SparseMMFA(RatingResults):
         The side columns' loadings. A categorical column has a row for each level.
     types_ : dict
         The type of each side column, declared or inferred.
+    descriptions_ : dict
+        The question texts or variable labels that came with the columns.
     converged_ : bool
         Whether the fit met ``tol``.
     n_iter_ : int
@@ -208,7 +211,8 @@ class SparseMMFA(RatingResults):
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
         record = RatingRecord(objective=objective, **convergence)
-        return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
+        fit = FitResult(encoding, module, structure, record)
+        return self._adopt(fit, training.process_group, descriptions_of(side_table))
 
     def finetune(
         self,
@@ -283,7 +287,9 @@ class SparseMMFA(RatingResults):
         steps.store(module, ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
         record = RatingRecord(objective=objective, **convergence)
-        return self._adopt(FitResult(encoding, module, structure, record), training.process_group)
+        new_texts = {} if side is None else descriptions_of(self._side_frame(side))
+        fit = FitResult(encoding, module, structure, record)
+        return self._adopt(fit, training.process_group, self.descriptions_ | new_texts)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
         """Predict the value of each (row, column) pair.
@@ -396,6 +402,15 @@ class SparseMMFA(RatingResults):
         """The long table in pandas, with the model's own names for its three columns."""
         return with_names(as_frame(X), [self.row, self.column, self.value])
 
+    def _side_frame(self, side: Table) -> pd.DataFrame:
+        """The row labels and modelled columns of a new side table, under the model's own names."""
+        needed = [self.row, *(column.name for column in self._encoding.modelled)]
+        names = [self.row, *self._encoding.names]
+        frame = with_names(as_frame(side), names, optional=set(names) - set(needed))
+        if frame.index.nlevels == 1:
+            frame = frame.rename_axis(matched_names(frame.index.names, [self.row]))
+        return frame.loc[:, frame.columns.isin(needed)]
+
     def _tensor(self, places: np.ndarray) -> Tensor:
         return torch.tensor(places, dtype=torch.long, device=self._device)
 
@@ -406,12 +421,7 @@ class SparseMMFA(RatingResults):
             return labels, scores
         if not self._encoding.modelled:
             raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
-        needed = [self.row, *(column.name for column in self._encoding.modelled)]
-        names = [self.row, *self._encoding.names]
-        frame = with_names(as_frame(side), names, optional=set(names) - set(needed))
-        if frame.index.nlevels == 1 and matched_names(frame.index.names, [self.row]) == [self.row]:
-            frame = frame.rename_axis([self.row])
-        side_table = side_by_row(frame.loc[:, frame.columns.isin(needed)], self.row)
+        side_table = side_by_row(self._side_frame(side), self.row)
         new = side_table[positions(labels, side_table.index, self.row) < 0]
         with torch.no_grad():
             cold_start = self.module_.side.scores(
