@@ -3,12 +3,14 @@
 import copy
 import json
 from collections.abc import Hashable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types as dtypes
 
-from mixfa.data.descriptions import ATTRIBUTE, described
+from mixfa.data.descriptions import ATTRIBUTE, described, descriptions_of
 from mixfa.errors import DataError, listing
 
 Table = Any  # a pandas or polars DataFrame, or a two-dimensional array
@@ -45,9 +47,33 @@ def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         repeated = list(frame.columns[frame.columns.duplicated()].unique())
         raise DataError(f"More than one column is called {listing(repeated)}. Rename them.")
-    texts = frame.attrs.get(ATTRIBUTE)
-    # pandas would copy a plain dict at each selection of a column.
-    return described(frame, texts) if isinstance(texts, Mapping) else frame
+    if isinstance(texts := frame.attrs.get(ATTRIBUTE), Mapping):
+        frame = described(frame, texts)  # pandas would copy a plain dict for each column
+    plain = {
+        position: _as_plain(frame.iloc[:, position])
+        for position, dtype in enumerate(frame.dtypes)
+        if isinstance(dtype, pd.SparseDtype) or (isinstance(dtype, np.dtype) and not dtype.isnative)
+    }
+    return _with_columns(frame, plain)
+
+
+def _as_plain(cells: pd.Series) -> pd.Series:
+    """Make a column dense and of native byte order, without which much of pandas fails."""
+    array = np.asarray(cells)
+    if isinstance(cells.dtype, pd.SparseDtype) and cells.dtype.subtype.kind == "f":
+        array = array.astype(cells.dtype.subtype)  # the fill value may have widened it
+    dtype = array.dtype.newbyteorder("=")
+    return pd.Series(array.astype(dtype), cells.index, dtype)
+
+
+def _with_columns(frame: pd.DataFrame, by_position: Mapping[int, pd.Series]) -> pd.DataFrame:
+    """Replace some columns in one step, since assigning them in turn takes quadratic time."""
+    if not by_position:
+        return frame
+    columns = {i: by_position.get(i, cells) for i, (_, cells) in enumerate(frame.items())}
+    changed = pd.DataFrame(columns, frame.index).set_axis(frame.columns, axis=1)
+    changed.attrs = frame.attrs
+    return changed
 
 
 def parquet_descriptions(schema: Any) -> dict[Hashable, str]:
@@ -65,7 +91,13 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
     The columns correspond by position, and get the headers of ``table``.
     """
     if isinstance(table, pd.DataFrame):
-        filled = filled.set_axis(table.columns, axis=1)
+        own = described(table, descriptions_of(table))
+        restored = {
+            position: _like_column(filled.iloc[:, position], own.iloc[:, position])
+            for position, dtype in enumerate(table.dtypes)
+            if isinstance(dtype, pd.SparseDtype) or dtypes.is_object_dtype(dtype)
+        }
+        filled = _with_columns(filled, restored).set_axis(table.columns, axis=1)
         filled.attrs = copy.deepcopy(table.attrs)
         return filled
     if not _is_polars(table):
@@ -80,6 +112,19 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
             cast = imputed.cast(column.dtype, strict=False) if n_missing < len(column) else imputed
             changed.append(cast if cast.null_count() == imputed.null_count() else imputed)
     return table.with_columns(changed)
+
+
+def _like_column(filled: pd.Series, original: pd.Series) -> pd.Series:
+    """Make an imputed column sparse again, or its imputed cells decimals like the others."""
+    if isinstance(dtype := original.dtype, pd.SparseDtype):
+        if dtype.subtype.kind in "iu" and filled.dtype.kind == "f":  # dense, its gaps were NaN
+            filled = filled.round()
+        elif filled.dtype != dtype.subtype:  # it could not hold a level
+            return filled.astype(pd.SparseDtype(object))
+        return filled.astype(dtype)
+    if dtypes.infer_dtype(original) != "decimal":
+        return filled
+    return filled.map(lambda x: Decimal(f"{x:.15g}") if isinstance(x, float) else x, "ignore")
 
 
 def weighted_rows(frame: pd.DataFrame, sample_weight: Any) -> tuple[pd.DataFrame, np.ndarray]:

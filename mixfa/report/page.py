@@ -103,6 +103,8 @@ def readable(name: str) -> str:
 def _decimals(cells: pd.Series) -> int:
     """Choose the decimal places for a whole column: the fewest that are exact, up to 3."""
     numbers = cells.dropna()
+    if numbers.dtype.itemsize < 4:  # pyarrow cannot round half floats, and NumPy's overflow
+        numbers = numbers.astype(float)
     return next((count for count in range(3) if numbers.round(count).equals(numbers)), 3)
 
 

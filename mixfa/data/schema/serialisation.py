@@ -15,7 +15,8 @@ from mixfa.errors import DataError
 def to_json(value: Any) -> Any:
     """Convert a value to JSON. A type that JSON lacks becomes ``{tag: content}``."""
     if isinstance(value, np.generic):
-        value = value.item()
+        # item() leaves a long double as it is.
+        value = float(value) if isinstance(value, np.floating) else value.item()
     if value is None or isinstance(value, str | bool | int | float):
         return value
     if isinstance(value, list | range | np.ndarray | pd.Index):
@@ -45,6 +46,10 @@ def _zoned(stamp: str, zone: str | None) -> pd.Timestamp:
     return pd.Timestamp(stamp).tz_convert(zone) if zone else pd.Timestamp(stamp)
 
 
+def _dtype_name(dtype: Any) -> str:
+    return f"string[{dtype.storage}]" if dtype.name == "string" else str(dtype)
+
+
 # Each tag has (type, pack, unpack). The first matching type is used, so subclasses come first.
 _TAGS: dict[str, tuple[Any, Any, Any]] = {
     "tuple": (tuple, list, tuple),
@@ -56,6 +61,7 @@ _TAGS: dict[str, tuple[Any, Any, Any]] = {
         lambda parts: _zoned(*parts),
     ),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
     "timedelta": (datetime.timedelta, lambda span: pd.Timedelta(span).isoformat(), pd.Timedelta),
     "period": (pd.Period, lambda span: [str(span), span.freqstr], lambda parts: pd.Period(*parts)),
     "interval": (
@@ -78,5 +84,5 @@ _TAGS: dict[str, tuple[Any, Any, Any]] = {
         lambda frame: [frame.to_numpy(), frame.index, frame.columns],
         lambda parts: pd.DataFrame(*parts),
     ),
-    "dtype": ((np.dtype, pd.api.extensions.ExtensionDtype), str, pd.api.types.pandas_dtype),
+    "dtype": ((np.dtype, pd.api.extensions.ExtensionDtype), _dtype_name, pd.api.types.pandas_dtype),
 }
