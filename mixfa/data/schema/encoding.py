@@ -68,7 +68,7 @@ class TableEncoding:
         """Determine each column's type and levels, inferring those that ``types`` does not give."""
         types = checked_types(types, frame)
         if len(frame) < 2:
-            raise DataError(f"A fit needs two rows or more, and the table has {len(frame)}.")
+            raise DataError(f"A fit needs two rows or more. The table has n_samples={len(frame)}.")
         check_width(frame.shape[1])
         encoding = cls(
             tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
