@@ -37,7 +37,7 @@ th, td { border-bottom: 1px solid #e4e4e4; padding: .2rem .7rem; text-align: lef
          white-space: nowrap }
 th { position: sticky; top: 0; background: #f3f4f6 }
 td.long { white-space: normal; min-width: 22rem } .number { text-align: right }
-td.description { white-space: normal; color: #555 }
+td.description { white-space: normal; color: #555; vertical-align: top }
 td.description div { width: max-content; max-width: 28rem; overflow-wrap: anywhere }
 """
 

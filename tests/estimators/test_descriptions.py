@@ -2,6 +2,7 @@
 
 import copy
 from html import escape
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,12 @@ def test_the_report_shows_them_whole_and_as_text(table, tmp_path):
             in sections[name]
         )
         assert f'rowspan="{n_levels}"><div>{TEXTS["kind"]}<' in sections[name]
+
+
+def test_old_files_have_none():
+    assert (
+        mixfa.load(Path(__file__).with_name("stored") / "mmfa_v1.safetensors").descriptions_ == {}
+    )
 
 
 def test_a_streamed_fit_takes_them_from_parquet(table, tmp_path):

@@ -221,9 +221,11 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
             row = module.from_internal(typical)[None]
         else:
             if isinstance(given, Mapping | pd.Series):
-                given = self._frame(pd.DataFrame([dict(given)]))
-                require_columns(list(given.columns), list(self.types_), "given names")
-            row = self.encode(self._frame(given).reindex(columns=self._labels))
+                frame = self._frame(pd.DataFrame([dict(given)]))
+                require_columns(list(frame.columns), list(self.types_), "given names")
+            else:
+                frame = self._frame(given)
+            row = self.encode(frame.reindex(columns=self._labels))
             if len(row) != 1:
                 raise DataError(f"given must be one row, not {len(row)}.")
         value = self._standardise(row)[0]
