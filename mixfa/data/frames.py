@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types as dtypes
+from scipy import sparse
 
 from mixfa.data.descriptions import ATTRIBUTE, described, descriptions_of
 from mixfa.errors import DataError, listing
@@ -20,8 +21,13 @@ def _is_polars(table: Table) -> bool:
     return type(table).__module__.startswith("polars.") and hasattr(table, "get_columns")
 
 
-def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
-    """Convert a table to pandas. ``names``, if given, labels the columns of an array."""
+def as_frame(
+    table: Table, names: Sequence[Any] | None = None, owner: str = "the model"
+) -> pd.DataFrame:
+    """Convert a table to pandas, with dense columns.
+
+    ``names``, if given, labels the columns of an array. ``owner`` is what expects them, for errors.
+    """
     if isinstance(table, pd.DataFrame):
         frame = table
     elif _is_polars(table):
@@ -29,21 +35,16 @@ def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
         for column in table.get_columns():
             if column.dtype.is_integer() and column.null_count():  # would turn float otherwise
                 frame[column.name] = column.to_pandas(use_pyarrow_extension_array=True)
-    elif isinstance(table, np.ndarray | list) and np.ndim(np.asarray(table, dtype=object)) == 2:
-        frame = pd.DataFrame(table).infer_objects()
+    else:
+        frame = _from_array(table)
         if names is not None:
             if len(names) != frame.shape[1]:
                 raise DataError(
-                    f"The array has {frame.shape[1]} columns, and {len(names)} are expected: "
-                    f"{listing(list(names))}. Pass them in that order, or pass a DataFrame."
+                    f"X has {frame.shape[1]} features, but {owner} is expecting {len(names)} "
+                    f"features as input: {listing(list(names))}. Pass those columns in that order, "
+                    "or pass a DataFrame."
                 )
             frame.columns = list(names)
-    else:
-        shape = f" of shape {table.shape}" if hasattr(table, "shape") else ""
-        raise DataError(
-            "Expected a pandas or polars DataFrame or a two-dimensional NumPy array, not a "
-            f"{type(table).__name__}{shape}. To read a file, use mixfa.read_table."
-        )
     if frame.columns.has_duplicates:
         repeated = list(frame.columns[frame.columns.duplicated()].unique())
         raise DataError(f"More than one column is called {listing(repeated)}. Rename them.")
@@ -55,6 +56,41 @@ def as_frame(table: Table, names: Sequence[Any] | None = None) -> pd.DataFrame:
         if isinstance(dtype, pd.SparseDtype) or (isinstance(dtype, np.dtype) and not dtype.isnative)
     }
     return _with_columns(frame, plain)
+
+
+def _from_array(table: Table) -> pd.DataFrame:
+    """Convert rows or an array-like. The errors have the phrases that scikit-learn looks for."""
+    kind = type(table)
+    expected = "Expected a pandas or polars DataFrame or a two-dimensional array"
+    if sparse.issparse(table):
+        raise DataError(
+            "A sparse matrix is not supported, since its absent cells could be zeros or gaps. For "
+            "zeros, call toarray(). For gaps, give SparseMMFA a table of row, column and value."
+        )
+    if hasattr(kind, "columns"):  # as an array, its columns would be matched by position
+        raise DataError(f"{expected}, not a {kind.__name__}. Convert it to one of those.")
+    if isinstance(table, list | tuple):
+        shape, table = np.asarray(table, dtype=object).shape, list(table)
+    elif hasattr(table, "__array__"):
+        table = np.asanyarray(table)  # a masked array keeps its mask
+        shape = table.shape
+    else:
+        raise DataError(f"{expected}, not a {kind.__name__}. To read a file, use mixfa.read_table.")
+    if len(shape) != 2:
+        raise DataError(
+            f"{expected}, not a {kind.__name__} of shape {shape}. Reshape your data to (rows, "
+            "columns), with as many cells in every row."
+        )
+    if not shape[1]:
+        raise DataError(
+            f"The array has 0 feature(s) (shape={shape}) while a minimum of 1 is required. "
+            "Pass some columns."
+        )
+    if isinstance(table, np.ndarray) and table.dtype.kind == "c":
+        raise DataError(
+            "Complex data not supported. Pass the real and imaginary parts as separate columns."
+        )
+    return pd.DataFrame(table).infer_objects()
 
 
 def _as_plain(cells: pd.Series) -> pd.Series:
@@ -101,7 +137,8 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
         filled.attrs = copy.deepcopy(table.attrs)
         return filled
     if not _is_polars(table):
-        return filled.to_numpy(dtype=getattr(table, "dtype", None))
+        is_array = hasattr(table, "__array__")
+        return filled.to_numpy(dtype=np.asarray(table).dtype if is_array else None)
     import polars as pl
 
     changed, filled = [], filled.set_axis(table.columns, axis=1)

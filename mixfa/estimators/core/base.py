@@ -395,7 +395,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """The table in pandas, with the model's own names for the columns that it knows."""
         encoding = self._fit.encoding
         ignored = [column.name for column in encoding.columns if column.kind == "ignore"]
-        return with_names(as_frame(X, encoding.names), encoding.names, ignored)
+        frame = as_frame(X, encoding.names, type(self).__name__)
+        return with_names(frame, encoding.names, ignored)
 
     def _generator(self, random_state: Any) -> torch.Generator:
         source = make_generator(self.random_state if random_state is None else random_state)
@@ -468,6 +469,11 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
             On the same axes as `transform`.
         """
         return self._scores(values)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = []  # the scores are a DataFrame of float64
+        return tags
 
     def _scores(self, values: Tensor) -> Tensor:
         return self.module_.scores(values)

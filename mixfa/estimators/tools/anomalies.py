@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, OutlierMixin, clone
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
@@ -52,6 +53,10 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         The scores of the n held-out rows, in increasing order.
     threshold_ : float
         The ⌊level (n + 1)⌋-th smallest of those. A row is flagged if its score is lower.
+    offset_ : float
+        The same, under scikit-learn's name.
+    n_features_in_ : int
+        The number of columns in the fitted table.
 
     References
     ----------
@@ -108,7 +113,8 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         if not rank:
             raise DataError(
                 f"level={self.level} needs {int(np.ceil(1 / self.level)) - 1} held-out rows or "
-                f"more, and there are {n_held_out}. Raise level or holdout, or pass more rows."
+                f"more, and there are {n_held_out} of n_samples={len(frame)}. Raise level or "
+                "holdout, or pass more rows."
             )
         model = self.model
         if not self.prefit:
@@ -118,6 +124,16 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self.reference_scores_ = np.sort(self.score_samples(frame.iloc[held_out.numpy()]))
         self.threshold_ = float(self.reference_scores_[rank - 1])
         return self
+
+    @property
+    def offset_(self) -> float:
+        """scikit-learn's name for ``threshold_``."""
+        return self.threshold_
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns in the fitted table, ignored ones included."""
+        return self.model_.n_features_in_
 
     def score_samples(self, X: Table) -> np.ndarray:
         """Score each row: its log-probability minus the baselines of its observed cells.
@@ -215,6 +231,12 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
             records.append((name, value, expected[name].iloc[row], surprise))
         index = frame.index[[int(flagged[row]) for row, _, _ in cells]]
         return pd.DataFrame(records, index, ["column", "value", "expected", "surprise"])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.model, TableEstimator):
+            tags.input_tags = get_tags(self.model).input_tags
+        return tags
 
     def _check_arguments(self) -> None:
         if not isinstance(self.model, TableEstimator):
