@@ -2,9 +2,8 @@
 
 import re
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
-from mixfa.data.frames import as_frame, like_input
+from mixfa.data.frames import like_input
 from mixfa.data.headers import matched_names
 from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.cells import MISSING_ANYWHERE
@@ -49,7 +48,7 @@ def apply(arguments: Namespace) -> None:
             raise DataError(
                 f"A {type(model).__name__} has no {method}. Use another command or model."
             )
-        source = _read(arguments, model) if table else None
+        source = read_source(table, _options(arguments, model)) if table else None
         if arguments.command == "report":
             model.report(output, source.table if source else None)
         elif source is None:  # only sample and report go without a table
@@ -75,25 +74,8 @@ def _with_flags(message: str) -> str:
     return re.sub(r"the option (\w+)", lambda found: f"--{found[1].replace('_', '-')}", message)
 
 
-def _read(arguments: Namespace, model: Any) -> Source:
-    """Read the table, a second time if its headers for the model's columns prove to differ."""
-    options = _options(arguments, model, {})
-    with warnings.catch_warnings(record=True) as notices:
-        source = read_source(arguments.table, options)
-    headers = dict(zip(model._frame(source.table).columns, source.table.columns, strict=True))
-    if source.grid and (own_options := _options(arguments, model, headers)) != options:
-        source = read_source(arguments.table, own_options)
-    else:
-        for notice in notices:
-            warnings.warn(notice.message, stacklevel=1)
-    return replace(source, table=as_frame(source.table))
-
-
-def _options(arguments: Namespace, model: Any, headers: Mapping[Hashable, Hashable]) -> Options:
-    """The model knows which columns hold labels, and whether one of those is "NA".
-
-    ``headers`` has the file's header for each of the model's columns, where that is known.
-    """
+def _options(arguments: Namespace, model: Any) -> Options:
+    """The model knows which columns hold labels, and whether one of those is "NA"."""
     options = Options(
         **{f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
     )
@@ -102,7 +84,7 @@ def _options(arguments: Namespace, model: Any, headers: Mapping[Hashable, Hashab
     numeric: list[str] = []
     for column in model.encoding_.modelled:
         has_text = any(isinstance(level, str) for level in column.levels)
-        (text_columns if has_text else numeric).append(str(headers.get(column.name, column.name)))
+        (text_columns if has_text else numeric).append(str(column.name))
     real_words = MISSING_ANYWHERE & {level for column in columns for level in column.levels}
     missing = options.missing
     if missing is None and real_words:

@@ -12,6 +12,9 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.inference import describe_column
 from mixfa.data.schema.missing_codes import suspected_codes
 from mixfa.data.schema.scales import scale_order
+from mixfa.estimators.core.arguments import make_generator
+from mixfa.estimators.core.holdout import held_out_metrics
+from mixfa.estimators.core.rows import split_rows
 
 ROWS = 300
 AGREEMENT = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]
@@ -279,3 +282,11 @@ class TestFalseZeros:
         table = self.table.assign(spend=self.table.spend.replace(0.0, 0.1 + 0.2 - 0.3))
         with pytest.warns(DataWarning, match=r"rounding error.*5\.6e-17 in 'spend'"):
             TableEncoding.learn(table, None)
+
+
+def test_a_rare_level_in_the_held_out_rows_makes_no_tick_box():
+    table = with_factor(rare=lambda z: np.where(z > 0, "no", None))
+    test, _ = split_rows(ROWS, ROWS // 5, make_generator(0))
+    table.loc[int(test[0]), "rare"] = "yes"
+    with_rare = held_out_metrics(fit(table), table, 0.2)
+    assert with_rare == held_out_metrics(fit(table, types={"rare": "ignore"}), table, 0.2)

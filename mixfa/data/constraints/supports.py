@@ -130,7 +130,8 @@ def _count_decimals(column: Column, cells: np.ndarray, least: int | None = None)
 
 
 def _is_single_precision(column: Column) -> bool:
-    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    dense = column.dtype.subtype if isinstance(column.dtype, pd.SparseDtype) else column.dtype
+    dtype = getattr(dense, "numpy_dtype", dense)
     return dtypes.is_float_dtype(dtype) and dtype.itemsize < 8
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.cells import parse_columns
 from mixfa.data.io.formats.decoding import decoded, decompressed, read_within
@@ -143,7 +144,8 @@ def _content(path: Path, options: Options) -> bytes:
 def _read(raw: bytes, options: Options) -> Source:
     """Detect the format from the leading bytes, and parse the file."""
     if raw.startswith(b"PAR1") and b"\0" in raw[:4096]:
-        return Source(read_parquet(raw, options.max_bytes))
+        table = read_parquet(raw, options.max_bytes)
+        return Source(described(table, descriptions_of(table)))
     if kind := labelled_format(raw):
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, "table")).write_bytes(raw)

@@ -58,6 +58,12 @@ def held_out_metrics(
         for column in model._fit.encoding.columns
         if column.kind != "segment"
     }
+    for column in model._fit.encoding.modelled:
+        # Left with one level and some gaps, it would be read as a box that is ticked or blank.
+        if column.kind == "binary" and not column.is_tick_box:
+            types[column.name] = (
+                column.type_name if frame[column.name].iloc[train].nunique() > 1 else "ignore"
+            )
     with warnings.catch_warnings():
         # Rare levels fall on one side of any split, and the full fit has said the rest.
         for category in (*FIT_WARNINGS, ConvergenceWarning):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.data.schema.patterns import by_column
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_count, check_positive
@@ -238,11 +239,10 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         # Columns that are merely inferred to be positive are modelled as real.
+        declared = by_column(declared or {}, encoding.names)
         encoding = TableEncoding(
             tuple(
-                replace(c, kind="real")
-                if c.kind == "positive" and c.name not in (declared or {})
-                else c
+                replace(c, kind="real") if c.kind == "positive" and c.name not in declared else c
                 for c in encoding.columns
             )
         )

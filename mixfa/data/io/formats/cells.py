@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from mixfa.data.censoring import CENSORING_ADVICE, is_censored
 from mixfa.data.descriptions import described
+from mixfa.data.headers import matched_names
 from mixfa.data.io.formats import Options, Source, TextGrid
 from mixfa.data.io.formats.formulas import unguard
 from mixfa.data.io.formats.numerals import (
@@ -115,6 +116,12 @@ def is_missing_word(text: str) -> bool:
 
 def parse_columns(grid: TextGrid, options: Options) -> Source:
     """Parse each column as numbers or as labels, and warn about the guesses made."""
+    # A fitted model names the columns that it knows, and the file may spell them another way.
+    text, numeric = (
+        matched_names(names or (), grid.names, grid.names)
+        for names in (options.text, options.numeric)
+    )
+    options = replace(options, text=set(map(str, text)), numeric=set(map(str, numeric)))
     pairs = zip(grid.names, grid.columns, strict=True)
     declared = options.missing_codes(grid.names)
     columns = [_scan(name, cells, declared[name], grid, options) for name, cells in pairs]
