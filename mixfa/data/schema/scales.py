@@ -33,7 +33,6 @@ _LADDERS = [
     "none/absent/normal, minimal/very mild, mild/slight, moderate, moderately severe, severe, very"
     " severe, extreme/extremely severe",
     "none, very low, low, medium/moderate/middle/average/intermediate, high, very high",
-    "very small, small, medium, large, very large/extra large",
     "definitely not/definitely no, probably not/probably no, might or might not/maybe/possibly/"
     "unsure/not sure, probably/probably yes, definitely/definitely yes",
     "no, maybe/sometimes/somewhat/partly, yes",
