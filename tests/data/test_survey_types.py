@@ -261,6 +261,10 @@ class TestTickBoxes:
             TableEncoding.learn(table, None)
         assert fit(table, types={"q7": "binary"}).loadings_.loc["q7"].abs().item() > 0.5
 
+    @pytest.mark.parametrize("value", [0, False, "No"])
+    def test_an_event_that_never_happened_is_no_tick(self, value):
+        assert describe_column(pd.Series([value, None] * 9), "binary").reason == "constant"
+
     def test_a_constant_gets_no_advice_that_cannot_work(self):
         table = with_factor(year=lambda z: np.where(z > -1, 2020, np.nan), one=lambda z: 1)
         with pytest.warns(DataWarning, match=r"'year', 'one' \(constant\)\.$"):
@@ -285,8 +289,8 @@ class TestFalseZeros:
 
 
 def test_a_rare_level_in_the_held_out_rows_makes_no_tick_box():
-    table = with_factor(rare=lambda z: np.where(z > 0, "no", None))
+    table = with_factor(rare=lambda z: np.where(z > 0, "right", None))
     test, _ = split_rows(ROWS, ROWS // 5, make_generator(0))
-    table.loc[int(test[0]), "rare"] = "yes"
+    table.loc[int(test[0]), "rare"] = "left"
     with_rare = held_out_metrics(fit(table), table, 0.2)
     assert with_rare == held_out_metrics(fit(table, types={"rare": "ignore"}), table, 0.2)

@@ -27,6 +27,7 @@ from mixfa.errors import DataError, listing
 MAX_LEVELS = 1000
 TICK_OR_BLANK = "constant but for blanks"
 _TICKS = {1, "1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"}
+_NEGATIVES = {0, "0", "n", "no", "false"}  # which are never a tick
 _MIN_BLANK_FRACTION = 0.1  # fewer blanks are more likely the gaps in a constant
 _MAX_NUMBERED_LEVELS = 11  # with more distinct numbers, a column is a measurement
 _MAX_STRAY_WORDS = 3
@@ -74,13 +75,12 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
 def _single_valued(cells: pd.Series, value: Any, declared: Any) -> Column:
     """Describe a column with one distinct value: a constant, or a box that is ticked or blank."""
     blank_fraction = cells.isna().mean()
-    if not blank_fraction:
+    wording = plain_words(str(value))
+    if not blank_fraction or wording in _NEGATIVES or value in _NEGATIVES:
         return Column(cells.name, "ignore", reason="constant")
     # Survey tools write the option's text where it was ticked, and end the heading with it too.
-    wording = plain_words(str(value))
-    is_option = isinstance(value, str) and f" {plain_words(str(cells.name))}".endswith(
-        f" {wording}"
-    )
+    heading = f" {plain_words(str(cells.name))}"
+    is_option = isinstance(value, str) and heading.endswith(f" {wording}")
     is_tick = is_option or wording in _TICKS or value in _TICKS
     is_clear = declared is None and is_tick and blank_fraction >= _MIN_BLANK_FRACTION
     if is_clear or (isinstance(declared, str) and declared == "binary"):

@@ -77,9 +77,8 @@ def _lie_below(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
     gap, span = rest[0] - highest, rest[-1] - rest[0]
     if highest < -9:
         return bool(gap > span or (rest[0] >= 0 and n_coded > 1))
-    is_bipolar = highest == -1 and rest[-1] <= 1 + np.count_nonzero(
-        values[:n_codes] >= -n_codes
-    )  # such as -2 to 2
+    n_negative_points = np.count_nonzero(values[:n_codes] >= -n_codes)
+    is_bipolar = highest == -1 and rest[-1] <= 1 + n_negative_points  # such as -2 to 2
     if is_bipolar or n_coded < _MIN_HEAP or (rest[0] < 0 and gap <= span):
         return False
     # A difference that tails off below zero has neither a gap nor a heap there.
