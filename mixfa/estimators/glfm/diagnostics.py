@@ -6,16 +6,19 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+_CONSTANT = 1e-20  # a variance that is only rounding error
+
 
 def diagnose(chains: np.ndarray) -> dict[str, float]:
-    """Compute the rank-normalised split R-hat and the bulk effective sample size.
+    """Compute the rank-normalised, folded split R-hat and the bulk effective sample size.
 
     Each chain is split into halves of n draws, and the draws are replaced by the normal scores of
     their ranks. With W the mean variance within halves and B the variance of their means,
 
         V = W (n − 1) / n + B,    R-hat = √(V / W),    ESS = draws / (1 + 2 Σₜ ρₜ),
 
-    where ρₜ = 1 − (W − mean autocovariance at lag t) / V.
+    where ρₜ = 1 − (W − mean autocovariance at lag t) / V. R-hat is also computed for the draws'
+    distances from their median, which shows chains that differ in spread, and the larger is given.
 
     Parameters
     ----------
@@ -36,15 +39,12 @@ def diagnose(chains: np.ndarray) -> dict[str, float]:
     if length < 2:
         return {"r_hat": math.nan, "effective_size": math.nan}
     halves = np.concatenate([chains[:, :length], chains[:, -length:]])
-    normal_scores = ndtri((rankdata(halves).reshape(halves.shape) - 3 / 8) / (halves.size + 1 / 4))
-    within = normal_scores.var(1, ddof=1).mean()
-    pooled = within * (length - 1) / length + normal_scores.mean(1).var(ddof=1)
-    if within < 1e-20:  # every half-chain is constant
-        agree = pooled < 1e-20
-        return {
-            "r_hat": 1.0 if agree else math.inf,
-            "effective_size": float(halves.size if agree else 1),
-        }
+    normal_scores = _normal_scores(halves)
+    within, pooled = _variances(normal_scores)
+    folded = _variances(_normal_scores(np.abs(halves - np.median(halves))))
+    r_hat = max(_r_hat(within, pooled), _r_hat(*folded))
+    if within < _CONSTANT:  # every half-chain is constant
+        return {"r_hat": r_hat, "effective_size": float(halves.size if r_hat == 1 else 1)}
     centred = normal_scores - normal_scores.mean(1, keepdims=True)
     spectrum = np.abs(np.fft.rfft(centred, 2 * length)) ** 2
     covariance = np.fft.irfft(spectrum)[:, :length].mean(0) / length
@@ -54,7 +54,20 @@ def diagnose(chains: np.ndarray) -> dict[str, float]:
     # and decreasing, so anything else is noise.
     pairs = np.minimum.accumulate(correlation[: length // 2 * 2].reshape(-1, 2).sum(1)).clip(0)
     autocorrelation_time = max(2 * pairs.sum() - 1, 1 / math.log10(halves.size))
-    return {
-        "r_hat": math.sqrt(pooled / within),
-        "effective_size": float(halves.size / autocorrelation_time),
-    }
+    return {"r_hat": r_hat, "effective_size": float(halves.size / autocorrelation_time)}
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
+
+
+def _variances(halves: np.ndarray) -> tuple[float, float]:
+    """W and V, for ``halves`` of shape (half-chains, n)."""
+    within, length = halves.var(1, ddof=1).mean(), halves.shape[1]
+    return within, within * (length - 1) / length + halves.mean(1).var(ddof=1)
+
+
+def _r_hat(within: float, pooled: float) -> float:
+    if within < _CONSTANT:
+        return 1.0 if pooled < _CONSTANT else math.inf
+    return math.sqrt(pooled / within)
