@@ -14,5 +14,5 @@ Z is stored with a fixed number of columns, called *slots*. A slot that no row u
 feature.
 
 numba's cache does not notice edits to a file whose functions another inlines or calls: after
-changing pseudo.py or a kernel helper, touch sweep.py and anneal.py.
+changing pseudo.py or a kernel helper, touch the files that use it.
 """

@@ -9,20 +9,37 @@ from scipy.special import gammaln
 
 from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.pseudo import Pseudo, split_sums, sum_rows
+from mixfa_kernels.compiling import compiled
 
 # A pair is proposed if a count in its 2 × 2 table is at most this fraction of the expected count.
 _NEARLY_EMPTY = 0.25
 
 
+@compiled
 def log_marginal(gram: np.ndarray, products: np.ndarray, variance: float) -> float:
     """log p(Y | Z) with the weights integrated out, up to a term that does not depend on Z.
 
     It is tr(λᵀP⁻¹λ) / 2 − (D / 2) log det(σ_B² P), for P = ZᵀZ + I / σ_B². ``gram`` is ZᵀZ,
     (slots, slots), ``products`` is λ = ZᵀY, (slots, D), and ``variance`` is σ_B².
     """
-    precision = gram + np.eye(len(gram)) / variance
-    explained = np.vdot(products, np.linalg.solve(precision, products))
-    return 0.5 * (explained - products.shape[1] * np.linalg.slogdet(variance * precision)[1])
+    used = np.flatnonzero(np.diag(gram))  # an empty slot adds nothing
+    cholesky, whitened = np.zeros((len(used), len(used))), np.empty((len(used), products.shape[1]))
+    total = 0.0
+    # Row by row, factorise P = L Lᵀ and solve L w = λ. LAPACK's overhead would exceed this work.
+    for i, slot in enumerate(used):
+        for j in range(i + 1):
+            rest = gram[slot, used[j]] + (i == j) / variance
+            for k in range(j):
+                rest -= cholesky[i, k] * cholesky[j, k]
+            cholesky[i, j] = np.sqrt(rest) if i == j else rest / cholesky[j, j]
+        for entry in range(products.shape[1]):
+            rest = products[slot, entry]
+            for k in range(i):
+                rest -= cholesky[i, k] * whitened[k, entry]
+            whitened[i, entry] = rest / cholesky[i, i]
+            total += whitened[i, entry] ** 2
+        total -= products.shape[1] * np.log(variance * cholesky[i, i] ** 2)
+    return 0.5 * total
 
 
 def log_ibp_factors(counts: np.ndarray, n_rows: int) -> np.ndarray:
@@ -30,20 +47,23 @@ def log_ibp_factors(counts: np.ndarray, n_rows: int) -> np.ndarray:
     return gammaln(counts) + gammaln(n_rows - counts + 1) - gammaln(n_rows + 1)
 
 
+@compiled
 def _candidates(gram: np.ndarray, n_rows: int, complement: bool) -> np.ndarray:
     """A (features, features) mask of the pairs to propose; for complements, the diagonal."""
-    counts = gram.diagonal()
-    if complement:
-        return np.diag(counts > 0)
-    proportions = counts / n_rows
-    eligible = np.zeros(gram.shape, bool)
-    for cell, expected in (
-        (gram, np.outer(counts, proportions)),
-        (counts[:, None] - gram, np.outer(counts, 1 - proportions)),
-        (n_rows - counts[:, None] - counts + gram, np.outer(n_rows - counts, 1 - proportions)),
-    ):
-        eligible |= (cell <= _NEARLY_EMPTY * expected) & (expected > min(3, n_rows / 20))
-    return (eligible | eligible.T) & ~np.eye(len(gram), dtype=bool)
+    eligible = np.zeros(gram.shape, np.bool_)
+    for i in range(len(gram)):
+        eligible[i, i] = complement and gram[i, i] > 0
+        for j in range(0 if complement else i):
+            both, first, second = gram[i, j], gram[i, i], gram[j, j]
+            for count, expected in (
+                (both, first * second / n_rows),
+                (first - both, first * (n_rows - second) / n_rows),
+                (second - both, (n_rows - first) * second / n_rows),
+                (n_rows - first - second + both, (n_rows - first) * (n_rows - second) / n_rows),
+            ):
+                if count <= _NEARLY_EMPTY * expected and expected > min(3, n_rows / 20):
+                    eligible[i, j] = eligible[j, i] = True
+    return eligible
 
 
 def recombine(
