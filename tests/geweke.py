@@ -31,6 +31,7 @@ def prior_draw(rng, prior, kinds, free):
     features[:, : prior.bias], features[:, prior.bias :][:, : len(dishes)] = 1, dishes.T
     n_scalars = len([kind for kind in kinds if kind != "categorical"])
     noise = np.sqrt(prior.noise_scale / rng.gamma(prior.noise_shape, size=n_scalars))
+    noise[:] = noise if prior.noise_variance is None else prior.noise_variance**0.5
     scales = np.r_[noise, np.ones(CATEGORIES * (len(kinds) - n_scalars))]
     variance = prior.weight_variance or 1 / rng.gamma(2)
     weights = rng.normal(0, scales * np.sqrt(variance), (features.shape[1], len(scales)))

@@ -1,5 +1,6 @@
 # @package _global_
-# The GLFM paper's prostate study. Set data.source.path to Vanderbilt Biostatistics' prostate.csv.
+# The GLFM paper's prostate study, with its priors. Set data.source.path to Vanderbilt
+# Biostatistics' prostate.csv.
 defaults:
   - override /data: table
   - override /model: glfm
@@ -12,5 +13,6 @@ data:
     path: ???
   types: {stage: binary, dose: ordinal, tumour_size: count, pap: positive, outcome: categorical}
 model:
-  max_iter: 3000
-  thin: 100
+  alpha: 5.0
+  weight_variance: 1.0
+  max_features: 60 # with this alpha, the prior alone expects 34

@@ -12,7 +12,7 @@ from mixfa.heads.quantile import QuantileHead
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 from mixfa.heads.registry import build_heads
 from mixfa.heads.student import StudentHead
-from mixfa.heads.warped import WarpedHead
+from mixfa.heads.warped import WarpedHead, register_transform
 
 __all__ = [
     "ArgmaxHead",
@@ -36,4 +36,5 @@ __all__ = [
     "StudentHead",
     "WarpedHead",
     "build_heads",
+    "register_transform",
 ]

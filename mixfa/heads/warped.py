@@ -5,15 +5,17 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 from torch.special import ndtr
 
+from mixfa.errors import DataError, listing
 from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 
 Map = Callable[[Tensor], Tensor]
-# The map, its inverse and its log-derivative. Each is odd, so that every real number has an image.
+# The map, its inverse and its log-derivative. Each of these is odd, so it takes any real number.
 TRANSFORMS: dict[str, tuple[Map, Map, Map]] = {
     "identity": (torch.clone, torch.clone, torch.zeros_like),
     "log1p": (
@@ -29,9 +31,43 @@ TRANSFORMS: dict[str, tuple[Map, Map, Map]] = {
 }
 # From the column's largest value downwards, for percentages that crowd towards 100.
 TRANSFORMS["log1p_from_top"] = TRANSFORMS["log1p"]
+BUILT_IN_TRANSFORMS = ("auto", *TRANSFORMS)
 # In mean absolute deviations. The first makes the transform all but linear.
 _UNITS = [1e4, 2.0, 1.0, 0.5, 0.25, 0.1]
 _MIN_GAIN = 0.05  # in log-likelihood per row, for a nonlinear transform to be chosen
+
+
+def register_transform(name: str, transform: Transform) -> None:
+    """Add a transform, which GLFM's ``transforms`` can then name.
+
+    A model file holds only the name, so register it again before loading such a model.
+
+    Parameters
+    ----------
+    name : str
+        The name, of letters, digits and underscores. It may not be that of a built-in transform.
+    transform : torch.distributions.Transform
+        An increasing map from a column's values onto all the real numbers, with its inverse and
+        its ``log_abs_det_jacobian``. The result is standardised, so its scale does not matter.
+
+    Examples
+    --------
+    >>> from torch.distributions import SoftplusTransform
+    >>> from mixfa.heads import register_transform
+    >>> register_transform("inverse_softplus", SoftplusTransform().inv)
+    """
+    if not isinstance(name, str) or not name.isidentifier() or name in BUILT_IN_TRANSFORMS:
+        raise DataError(
+            f"A transform cannot be called {name!r}. Use letters, digits and underscores, and "
+            f"none of {listing(list(BUILT_IN_TRANSFORMS))}."
+        )
+    if not isinstance(transform, Transform) or not transform.bijective:
+        raise DataError(f"Give a bijective torch.distributions.Transform, not {transform!r}.")
+    TRANSFORMS[name] = (
+        transform,
+        transform.inv,
+        lambda x: transform.log_abs_det_jacobian(x, transform(x)),
+    )
 
 
 class WarpedHead(ContinuousHead):
@@ -44,9 +80,9 @@ class WarpedHead(ContinuousHead):
     kind : {"real", "positive", "count"}, default="real"
         The columns' type, which sets their support.
     transform : {"auto", "identity", "log1p", "asinh", "log1p_from_top"}, default="auto"
-        "auto" is asinh about the median, with the unit that suits each margin, so it
-        shortens both tails. It is linear beyond the outer percentiles, or one odd row could
-        be imputed a huge mean.
+        "auto" is asinh about the median, with the unit that suits each margin, so it shortens both
+        tails. It is linear beyond the outer percentiles, or one odd row could be imputed a huge
+        mean. A name that was given to `register_transform` works too.
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(

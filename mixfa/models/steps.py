@@ -72,12 +72,8 @@ class Chain(nn.Module, ABC):
 
     @abstractmethod
     def sweep(self, number: int) -> dict[str, float]:
-        """Move once, and return figures to trace. A higher ``log_joint`` marks a better state."""
+        """Move once, and return figures to trace."""
 
     @abstractmethod
     def draw(self) -> dict[str, Tensor]:
         """A copy of what predictions need."""
-
-    @abstractmethod
-    def assignment(self) -> Tensor:
-        """A copy of the rows' own state, which is kept for the best draw only."""

@@ -61,5 +61,5 @@ def trace_plot(trace: pd.DataFrame, ax: Axes) -> Axes:
         ax.plot(sweeps["log_likelihood"].droplevel("chain"), linewidth=1, label=label)
     ax.set(title="Chains", xlabel="sweep", ylabel="log-likelihood per row, given the features")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=1 + len(ax.lines) // 9, fontsize=8)
     return ax

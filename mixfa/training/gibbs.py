@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from mixfa.models.steps import Chain
 from mixfa.training.plan import TrainingPlan
@@ -32,10 +32,8 @@ class GibbsPlan(TrainingPlan):
         super().__init__(process_group)
         self.chains = nn.ModuleList(chains)
         self.n_sweeps, self.burn_in, self.thin = n_sweeps, burn_in, thin
-        # For each chain: every sweep's figures, the kept draws, and the best of those.
-        self.histories: list[dict[str, Any]] = [
-            {"trace": [], "draws": [], "best": (-math.inf, 0, None)} for _ in chains
-        ]
+        # For each chain: every sweep's figures, and the kept draws.
+        self.histories: list[dict[str, Any]] = [{"trace": [], "draws": []} for _ in chains]
 
     def training_step(self, batch: Any) -> None:
         sweeps = range(self.n_iter + 1, min(self.n_iter + SWEEPS_PER_EPOCH, self.n_sweeps) + 1)
@@ -47,7 +45,7 @@ class GibbsPlan(TrainingPlan):
                 if not all(map(math.isfinite, history["trace"][-1].values())):
                     return
                 if number > self.burn_in and (self.n_sweeps - number) % self.thin == 0:
-                    self._keep(index)
+                    history["draws"].append(chain.draw())
 
         on_threads(advance, range(len(self.chains)))
         self.n_iter += len(sweeps)
@@ -67,13 +65,6 @@ class GibbsPlan(TrainingPlan):
         if self.n_iter >= self.n_sweeps:
             self.end()
 
-    def _keep(self, index: int) -> None:
-        chain, history = cast(Chain, self.chains[index]), self.histories[index]
-        log_joint = history["trace"][-1]["log_joint"]
-        if log_joint > history["best"][0]:
-            history["best"] = log_joint, len(history["draws"]), chain.assignment()
-        history["draws"].append(chain.draw())
-
     def local_checkpoint_state(self) -> dict[str, Any]:
         return {"histories": self.histories, "chains": self.state_dict()}
 
@@ -84,20 +75,12 @@ class GibbsPlan(TrainingPlan):
         super().on_load_checkpoint(checkpoint)
         checkpoint["state_dict"] = checkpoint["progress_by_rank"][self.process_group.rank]["chains"]
 
-    def finish(self) -> tuple[list[dict[str, Tensor]], Tensor]:
-        """The kept draws with the best first, and the rows' state in that one.
-
-        From here on, ``histories`` has all processes' chains.
-        """
+    def finish(self) -> list[dict[str, Any]]:
+        """Return the "trace" and the kept "draws" of every process's chains."""
         if not self.n_iter:
             raise FloatingPointError("The trainer ran no sweep, so there is no model.")
-        for index, history in enumerate(self.histories):
+        for chain, history in zip(self.chains, self.histories, strict=True):
             if not history["draws"]:  # stopped within the burn-in
-                self._keep(index)
+                history["draws"].append(cast(Chain, chain).draw())
         by_rank, size = self.process_group.all_gather(self.histories), self.process_group.size
-        self.histories = [by_rank[n % size][n // size] for n in range(sum(map(len, by_rank)))]
-        best_chain = max(self.histories, key=lambda history: history["best"][0])
-        _, position, assignment = best_chain["best"]
-        best = best_chain["draws"][position]
-        rest = [draw for history in self.histories for draw in history["draws"] if draw is not best]
-        return [best, *rest], assignment
+        return [by_rank[n % size][n // size] for n in range(sum(map(len, by_rank)))]

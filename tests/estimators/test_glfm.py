@@ -1,15 +1,20 @@
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
 from sklearn.exceptions import ConvergenceWarning
+from torch.distributions import ExpTransform
 
 import mixfa
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.estimators.glfm.heads import build_glfm_heads
-from mixfa.heads import ContinuousHead, StudentHead
+from mixfa.heads import ContinuousHead, StudentHead, register_transform, warped
 from mixfa.heads.registry import COLUMN_TYPES, ColumnType
+from mixfa.models.glfm.agreement import prediction_error
 from mixfa.models.glfm.sampling import Sampling
 from tables import MIXED_TYPES, mixed_table
 
@@ -72,6 +77,70 @@ def test_the_four_shapes_are_recovered(seed):
     result = model.transform(images).to_numpy()
     assert agreement(result, features).min() > 0.95
     assert (result.mean(0) > 0.05).sum() == 4
+
+
+def test_two_seeds_report_the_planted_features_in_one_order_and_orientation():
+    table, features = planted_table()
+    table = table.drop(columns="count")  # Poisson noise is not the model's, and adds a feature
+    for seed in (1, 2):
+        model = mixfa.GLFM(n_chains=4, max_iter=100, random_state=seed).fit(table)
+        assert ((model.transform(table).to_numpy() > 0.5) == features).mean(0).min() > 0.97
+        np.testing.assert_allclose(model.features_["share"], features.mean(0), atol=0.02)
+        assert model.features_["stability"].min() >= 0.7
+        assert model.patterns_["share"]["000"] == pytest.approx(
+            1 - features.any(1).mean(), abs=0.02
+        )
+        np.testing.assert_allclose(model.weights_.loc["real"], [4, -4, 0], atol=0.7)
+        typical = model.inverse_transform(np.eye(3))["real"]
+        np.testing.assert_allclose(typical, [4, -4, 0], atol=0.5)
+
+
+def test_noise_has_no_stable_feature_and_the_fit_says_so():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 5)))
+    with pytest.warns(ConvergenceWarning, match="none is in 70% of the draws"):
+        model = mixfa.GLFM(n_chains=4, max_iter=60, random_state=0).fit(table)
+    assert model.features_["stability"].max() < 0.7
+
+
+def test_chains_that_predict_differently_are_noticed(planted):
+    model, table, _ = planted
+    module, values = copy.deepcopy(model.module_), model.encode(table)
+    chains = [number % 2 for number in range(len(module.draws))]
+    assert prediction_error(module, chains, values) < 0.15
+    with torch.no_grad():
+        for draw in module.draws[1::2]:
+            draw.weights[1:] = 0  # a chain that has found nothing
+    error = prediction_error(module, chains, values)
+    record = replace(model._fit.record, prediction_error=error)
+    assert "disagree in their predictions" in mixfa.GLFM()._disagreement(record)
+
+
+@pytest.mark.parametrize("freeze", [(), "weights"])
+def test_a_fixed_noise_variance_stays_fixed(freeze):
+    table = planted_table(150)[0][["real", "ordinal", "other"]]
+    model = mixfa.GLFM(noise_variance=0.3, **QUICK | {"max_iter": 20}).fit(table.iloc[:, :2])
+    model.finetune(table, freeze, types={"other": "real"}, prior_rows=10)
+    noises = [head.noise_scale for draw in model.module_.draws for head in draw.head_list]
+    np.testing.assert_allclose(torch.cat(noises).detach() ** 2, 0.3)
+
+
+def test_a_transform_of_the_users_own(tmp_path, monkeypatch):
+    monkeypatch.setitem(warped.TRANSFORMS, "ln", None)  # so that it is removed afterwards
+    register_transform("ln", ExpTransform().inv)
+    table, settings = planted_table(150)[0][["positive", "other"]], QUICK | {"max_iter": 20}
+    model = mixfa.GLFM(transforms={"positive": "ln"}, **settings).fit(table)
+    grid = np.exp(np.linspace(-6, 8, 600))
+    density = np.exp(model.score_samples(pd.DataFrame({"positive": grid, "other": np.nan})))
+    assert np.trapezoid(density, grid) == pytest.approx(1, abs=0.03)
+    with pytest.raises(mixfa.DataError, match="has 0 in row 0, which the transform 'ln'"):
+        model.score(table.assign(positive=0.0))
+    model.save(tmp_path / "model.safetensors")
+    assert mixfa.load(tmp_path / "model.safetensors").score(table) == model.score(table)
+    del warped.TRANSFORMS["ln"]
+    with pytest.raises(mixfa.DataError, match="register_transform"):
+        mixfa.load(tmp_path / "model.safetensors")
+    with pytest.raises(mixfa.DataError, match="cannot be called 'log1p'"):
+        register_transform("log1p", ExpTransform().inv)
 
 
 def test_patterns_and_their_distributions_describe_the_table(planted):
@@ -275,6 +344,9 @@ def test_frozen_weights_keep_every_bit_while_the_feature_probabilities_move(plan
     [
         ({"transforms": {"real": "log"}}, {}, "'log1p'"),
         ({"transforms": {"category": "log1p"}}, {}, "takes no transform"),
+        ({"min_stability": 70}, {}, "from 0 to 1"),
+        ({"noise_variance": 0}, {}, "noise_variance"),
+        ({"n_chains": "many"}, {}, "n_chains"),
         ({"burn_in": 300}, {}, "below max_iter"),
         ({}, {"sample_weight": np.full(500, 0.5)}, "whole"),
         ({}, {"pinned": [0, 1]}, "True or False"),

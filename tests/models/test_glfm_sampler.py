@@ -1,9 +1,11 @@
 import copy
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
 import torch
+from arviz_stats.base import array_stats
 from scipy import stats
 
 from geweke import KINDS, z_scores
@@ -11,8 +13,11 @@ from mixfa.estimators.glfm.diagnostics import diagnose
 from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
 from mixfa.models.glfm import chain as chain_module
 from mixfa.models.glfm.chain import FeatureChain, Prior
+from mixfa.models.glfm.consensus import shared_features
 from mixfa.models.glfm.draw import FeatureDraw
+from mixfa.models.glfm.recombine import log_marginal
 from mixfa.models.glfm.sampling import Sampling
+from mixfa.models.glfm.split_merge import SplitMerge
 from mixfa_kernels.streams import truncated_normal
 from tables import modality_values
 
@@ -71,6 +76,78 @@ def test_geweke_fails_when_a_term_is_broken(term, monkeypatch):
     assert np.abs(z_scores(["ordinal"], 1000)).max() > LIMIT
 
 
+def test_geweke_with_a_fixed_noise_variance_and_a_wide_prior_on_thresholds():
+    settings = {"noise_variance": 0.4, "threshold_variance": 3.0}
+    assert np.abs(z_scores(["real", "ordinal"], 1000, **settings)).max() < LIMIT
+
+
+@pytest.mark.parametrize(
+    "broken", [None, *(pytest.param(x, marks=pytest.mark.long) for x in ("q", "the pairs"))]
+)
+def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monkeypatch):
+    """The row updates would hide a fault in the moves, so they run in one sweep of five."""
+    propose, allocate, odds = (
+        SplitMerge.propose,
+        SplitMerge._allocate,
+        SplitMerge._log_odds_of_split,
+    )
+    sweep, calls, changes = chain_module.sweep_rows, itertools.count(), []
+
+    def counted(self, rng):
+        before = self.features.any(0).sum()
+        propose(self, rng)
+        changes.append(self.features.any(0).sum() - before)
+
+    monkeypatch.setattr(SplitMerge, "propose", counted)
+    monkeypatch.setattr(chain_module, "sweep_rows", lambda *a: next(calls) % 5 or sweep(*a))
+    if broken == "q":
+        monkeypatch.setattr(SplitMerge, "_allocate", lambda *a: 0.5 * allocate(*a))
+    elif broken == "the pairs":
+        monkeypatch.setattr(SplitMerge, "_log_odds_of_split", lambda *a: odds(*a[:4], 0))
+    largest = np.abs(z_scores(["real", "categorical"], 2500, pinned=1)).max()
+    assert (largest > LIMIT) == bool(broken)
+    assert min(changes.count(1), changes.count(-1)) > 300
+
+
+def test_the_marginal_likelihood_is_a_gaussian_density():
+    rng = np.random.default_rng(0)
+    features, y = (rng.random((9, 4)) < [0.5, 0, 0.3, 0.7]).astype(float), rng.normal(size=(9, 3))
+    density = stats.multivariate_normal(np.zeros(9), np.eye(9) + 0.7 * features @ features.T)
+    expected = density.logpdf(y.T).sum() - stats.norm.logpdf(y).sum()
+    assert log_marginal(features.T @ features, features.T @ y, 0.7) == pytest.approx(expected)
+
+
+def test_a_feature_that_starts_in_two_halves_is_merged():
+    rng = np.random.default_rng(0)
+    has_it = rng.random(400) < 0.4
+    values = torch.tensor(rng.normal(4 * has_it[:, None], size=(400, 6)))
+    heads = build_heads(["real"] * 6, [0] * 6)
+    heads["real"].calibrate(values, torch.ones(400).double())
+    sampling = Sampling(heads, values, torch.ones(400, dtype=torch.bool), Prior())
+    for seed in range(3):
+        chain, halves = sampling.chain(seed), rng.random(400) < 0.5
+        chain.features[:, 1:] = 0
+        chain.features[:, 1:3] = torch.tensor(has_it[sampling.order, None] & np.c_[halves, ~halves])
+        for number in range(40):
+            chain.sweep(number)
+        assert (chain.features[:, 1:].sum(0) > 20).sum() == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_features_are_matched_up_to_order_and_complement(seed):
+    rng = np.random.default_rng(seed)
+    true, presence = rng.random((3, 300)) < 0.3, rng.random((40, 3)) < [1.0, 0.75, 0.4]
+    draws = []
+    for is_present in presence:
+        own = np.r_[true[is_present], rng.random((2, 300)) < 0.3] ^ (rng.random(300) < 0.03)
+        draws.append(rng.permutation(own ^ (rng.random((len(own), 1)) < 0.4)).astype(float))
+    found = shared_features(draws)
+    assert [f.stability for f in found] == [*presence.mean(0), *[1 / 40] * 80]
+    for feature, cells in zip(found, true, strict=False):
+        minority = feature.complement() if feature.share > 0.5 else feature
+        np.testing.assert_allclose(minority.probabilities, cells, atol=0.25)
+
+
 @pytest.mark.parametrize(
     "limits",
     [
@@ -97,6 +174,16 @@ def calibrated(rows):
     for head in heads.values():
         head.calibrate(values[:, head.columns], torch.ones(rows).double())
     return heads, values
+
+
+def test_tempering_shrinks_the_weights_and_then_restores_their_prior():
+    heads, values = calibrated(80)
+    sampling = Sampling(heads, values, torch.ones(80, dtype=torch.bool), Prior(weight_variance=5.0))
+    chain, variances = sampling.chain(0, n_tempered=4), []
+    for number in range(1, 6):
+        chain.sweep(number)
+        variances.append(float(chain.weight_variance))
+    assert variances == pytest.approx([0.25, 0.5, 1, 5, 5])
 
 
 def test_a_state_dict_is_all_that_a_chain_needs_to_go_on():
@@ -181,3 +268,18 @@ def test_diagnostics_match_the_theory_of_an_autoregression():
     assert diagnose(chains + np.arange(4)[:, None])["r_hat"] > 1.3
     assert diagnose(chains + np.linspace(0, 4, 5000))["r_hat"] > 1.2
     assert diagnose(np.ones((2, 50)))["r_hat"] == 1
+
+
+@pytest.mark.parametrize("fault", ["none", "spread", "location", "drift"])
+def test_r_hat_and_the_effective_size_are_those_of_arviz(fault):
+    chains = np.random.default_rng(0).normal(size=(4, 1000))
+    chains[0] = {
+        "none": chains[0],
+        "spread": 10 * chains[0],
+        "location": 1 + chains[0],
+        "drift": np.linspace(-2, 2, 1000) + chains[0],
+    }[fault]
+    result = diagnose(chains)
+    assert result["r_hat"] == pytest.approx(array_stats.rhat(chains), rel=1e-9)
+    assert (result["r_hat"] > 1.05) == (fault != "none")
+    assert result["effective_size"] == pytest.approx(array_stats.ess(chains), rel=0.1)

@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self
+from numbers import Real
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from mixfa.estimators.core.arguments import check_choice, check_count, check_pos
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.glfm.diagnostics import diagnose
-from mixfa.estimators.glfm.heads import build_glfm_heads
+from mixfa.estimators.glfm.heads import build_glfm_heads, check_domains
 from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
 from mixfa.heads import Head
 from mixfa.heads.continuous import is_transformed_gaussian
@@ -32,7 +33,8 @@ GLFMFit = FitResult[GLFMModel, GLFMRecord]
 
 MAX_FEATURES = 200
 MAX_REPEATED_CELLS = 2**28
-_MAX_RECORDED_PATTERNS = 50
+_MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 16, 100_000  # for n_chains="auto"
+_MAX_PREDICTION_ERROR = 0.15  # in standard deviations of a column
 _MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit warns
 
 
@@ -64,31 +66,44 @@ class GLFM(GLFMResults):
         ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
         By default those only get a warning.
     transforms : dict, optional
-        Maps a real, positive or count column to "identity", "log1p", "asinh" or "log1p_from_top".
-        Other such columns get a transform that suits their tails.
+        Maps a real, positive or count column to "identity", "log1p", "asinh" or "log1p_from_top",
+        or to a name given to `mixfa.heads.register_transform`. Other such columns get a transform
+        that suits their tails.
     sample_alpha : bool, default=False
         Sample the concentration too, under an exponential prior whose mean is ``alpha``.
     weight_variance : float, optional
         The weights' prior variance, relative to the noise variance. By default it is sampled.
-    n_chains : int, default=4
-        The number of Markov chains, which run on threads.
+    noise_variance : float, optional
+        Fix the noise variance of the numeric and ordered columns' pseudo-observations, which are
+        standardised. By default each column's is sampled.
+    threshold_variance : float, default=1.0
+        The prior variance of the thresholds between ordered levels.
+    min_stability : float, default=0.7
+        Report the features that at least this proportion of the draws have. Predictions use all
+        the features. With 0, or if none is so stable, those of the most typical draw are reported.
+    n_chains : int or "auto", default="auto"
+        The number of Markov chains, which run on threads. "auto" is 16 on a small table, and
+        falls to 4 on a large one.
     max_iter : int, default=240
         The number of sweeps in each chain.
     burn_in : int, optional
         The number of initial sweeps to discard. By default it is half of ``max_iter``.
-    thin : int, default=10
-        Keep one draw in this many after the burn-in.
-    max_r_hat : float or None, default=1.1
-        Warn if R-hat is above this. None turns the warning off.
+    thin : int or "auto", default="auto"
+        Keep one draw in this many after the burn-in. "auto" is 10, or 20 with over eight chains.
+    max_r_hat : "auto", float or None, default="auto"
+        When to warn that the chains disagree. "auto" warns if no feature is stable, or if their
+        predictions differ. A number warns if R-hat is above it, and None never warns.
     random_state : int or NumPy generator, optional
         Seeds the chains, and is the default for draws.
 
     Attributes
     ----------
+    features_ : DataFrame of shape (features, 2)
+        Each reported feature's "share" of the rows, and its "stability" over the draws.
     patterns_ : DataFrame of shape (patterns, features + 1)
         The most frequent combinations of features, with their proportion of the rows in "share".
     weights_ : DataFrame of shape (columns, features)
-        Each feature's effect on the pseudo-observations, in noise standard deviations. A
+        Each feature's mean effect on the pseudo-observations, in noise standard deviations. A
         categorical column has a row for each level.
     trace_ : DataFrame
         The log-likelihood per row and the number of features, by chain and sweep.
@@ -103,7 +118,7 @@ class GLFM(GLFMResults):
     bounds_, relations_ : DataFrame
         The numeric columns' bounds and precision, and the relations between columns.
     converged_ : bool
-        Whether all the sweeps ran and R-hat is at most ``max_r_hat``.
+        Whether all the sweeps ran and the chains agree as ``max_r_hat`` asks.
     n_iter_ : int
         The number of sweeps that each chain ran.
 
@@ -126,6 +141,7 @@ class GLFM(GLFMResults):
 
     stored_as = "GLFM"
     freezable = ("weights",)
+    legacy_arguments: ClassVar[dict[str, Any]] = {"min_stability": 0.0}
 
     def __init__(
         self,
@@ -140,11 +156,14 @@ class GLFM(GLFMResults):
         transforms: Mapping[Hashable, str] | None = None,
         sample_alpha: bool = False,
         weight_variance: float | None = None,
-        n_chains: int = 4,
+        noise_variance: float | None = None,
+        threshold_variance: float = 1.0,
+        min_stability: float = 0.7,
+        n_chains: int | Literal["auto"] = "auto",
         max_iter: int = 240,
         burn_in: int | None = None,
-        thin: int = 10,
-        max_r_hat: float | None = 1.1,
+        thin: int | Literal["auto"] = "auto",
+        max_r_hat: float | Literal["auto"] | None = "auto",
         random_state: Any = None,
     ) -> None:
         self.alpha = alpha
@@ -157,6 +176,9 @@ class GLFM(GLFMResults):
         self.transforms = transforms
         self.sample_alpha = sample_alpha
         self.weight_variance = weight_variance
+        self.noise_variance = noise_variance
+        self.threshold_variance = threshold_variance
+        self.min_stability = min_stability
         self.n_chains = n_chains
         self.max_iter = max_iter
         self.burn_in = burn_in
@@ -220,7 +242,8 @@ class GLFM(GLFMResults):
 
     def _check_arguments(self) -> None:
         for name in ("max_features", "n_chains", "max_iter", "thin"):
-            check_count(name, getattr(self, name))
+            if getattr(self, name) != "auto" or name.startswith("max_"):
+                check_count(name, getattr(self, name))
         if self.max_features > MAX_FEATURES:
             raise DataError(
                 f"max_features is {self.max_features}, and the limit is {MAX_FEATURES}."
@@ -231,9 +254,14 @@ class GLFM(GLFMResults):
                 f"burn_in must be below max_iter ({self.max_iter}), or no draw is kept."
             )
         check_positive("alpha", self.alpha)
-        for name in ("weight_variance", "max_r_hat"):
+        check_positive("threshold_variance", self.threshold_variance)
+        for name in ("weight_variance", "noise_variance"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
+        if self.max_r_hat not in (None, "auto"):
+            check_positive("max_r_hat", self.max_r_hat)
+        if not (isinstance(self.min_stability, Real) and 0 <= self.min_stability <= 1):
+            raise DataError(f"min_stability must be from 0 to 1, not {self.min_stability!r}.")
         check_choice("bias", self.bias, (True, False))
         check_choice("sample_alpha", self.sample_alpha, (True, False))
 
@@ -258,10 +286,20 @@ class GLFM(GLFMResults):
                 )
         return [chosen.get(column.name, "auto") for column in encoding.modelled]
 
+    def _encode_with(self, encoding: TableEncoding, frame: pd.DataFrame) -> Tensor:
+        values = super()._encode_with(encoding, frame)
+        check_domains(encoding, self._chosen_transforms(encoding), values, frame.index)
+        return values
+
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> GLFMModel:
-        return GLFMModel(
-            build_glfm_heads(encoding, structure["transforms"]), structure["n_features"]
-        )
+        return GLFMModel(build_glfm_heads(encoding, structure.pop("transforms")), **structure)
+
+    def _count_chains(self, heads: Mapping[str, Head], n_rows: int) -> int:
+        """A chain keeps to a few of the posterior's modes, so run many where that is cheap."""
+        if self.n_chains != "auto":
+            return self.n_chains
+        size = n_rows * sum(sum(head.widths) for head in heads.values())
+        return int(np.clip(_PSEUDO_OBSERVATIONS_PER_SWEEP // size, _MIN_CHAINS, _MAX_CHAINS))
 
     def _train(self, rows: TrainingRows, pinned: Tensor | None = None) -> GLFMFit:
         """``pinned`` is a boolean mask with one entry for each of ``rows``."""
@@ -284,14 +322,20 @@ class GLFM(GLFMResults):
             transforms[position] = transform
         values, free = _repeat_rows(rows)
         heads = _calibrated_heads(rows.encoding, transforms, values)
-        module = GLFMModel(heads, start.structure["n_features"])
-        is_old = warm_start_draws(module, start.module, tuning.mapping)
+        fitted = start.module
+        module = GLFMModel(
+            heads, start.structure["n_features"], fitted.n_reported, fitted.n_complete
+        )
+        is_old = warm_start_draws(module, fitted, tuning.mapping)
         if not tuning.freeze:
-            initial_draws = module.draws[:: max(1, len(module.draws) // self.n_chains)]
+            step = max(1, len(module.draws) // self._count_chains(heads, len(values)))
+            initial_draws = module.draws[::step]
             fitted_heads = dict(zip(heads, initial_draws[0].head_list, strict=True))
             return self._run_chains(fitted_heads, values, free, rows, transforms, initial_draws)
         frozen = tuning.frozen_columns("weights")
-        refit_in_place(module, rows.values, rows.weights, frozen, is_old, rows.generator)
+        refit_in_place(
+            module, rows.values, rows.weights, frozen, is_old, self.noise_variance, rows.generator
+        )
         margins = describe_margins(rows.encoding.modelled, values.numpy())
         record = replace(start.record, held_out=None, margins=margins)
         structure = start.structure | {"transforms": transforms}
@@ -308,46 +352,57 @@ class GLFM(GLFMResults):
     ) -> GLFMFit:
         """Sample from random features, or from ``initial_draws`` if there are any."""
         # Imported here so that loading a model waits for neither numba nor Lightning.
+        from mixfa.models.glfm.agreement import prediction_error
         from mixfa.models.glfm.chain import Prior
         from mixfa.models.glfm.sampling import Sampling
         from mixfa.training.data import TableDataModule
         from mixfa.training.gibbs import GibbsPlan
         from mixfa.training.run import run_trainer
 
-        rows.process_group.require(self.n_chains, "chains", "Raise n_chains.")
+        n_chains = self._count_chains(heads, len(values))
+        thin = (10 if n_chains <= 8 else 20) if self.thin == "auto" else self.thin
+        rows.process_group.require(n_chains, "chains", "Raise n_chains.")
         prior = Prior(
             alpha=float(self.alpha),
             sample_alpha=self.sample_alpha,
             max_features=self.max_features,
             bias=self.bias,
             weight_variance=self.weight_variance,
+            threshold_variance=float(self.threshold_variance),
+            noise_variance=self.noise_variance,
         )
         sampling = Sampling(heads, values, free, prior)
-        seeds = torch.randint(2**62, (self.n_chains,), generator=rows.generator).tolist()
+        seeds = torch.randint(2**62, (n_chains,), generator=rows.generator).tolist()
         chains = [
             sampling.chain_from(initial_draws[i % len(initial_draws)], values, seed)
             if initial_draws
-            else sampling.chain(seed)
+            else sampling.chain(seed, n_tempered=self._burn_in // 2)
             for i, seed in list(enumerate(seeds))[rows.process_group.round_robin]
         ]
-        plan = GibbsPlan(chains, self.max_iter, self._burn_in, self.thin, rows.process_group)
+        plan = GibbsPlan(chains, self.max_iter, self._burn_in, thin, rows.process_group)
         # The chains hold the table, so the trainer needs only a placeholder batch.
         run_trainer(plan, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
-        draws, features = plan.finish()
-        module = sampling.model(draws)
+        histories = plan.finish()
+        draws = [(chain, draw) for chain, own in enumerate(histories) for draw in own["draws"]]
+        module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)
+        chain_of_draw = [draws[index][0] for index in consensus.order]
         record = self._make_record(
-            [history["trace"] for history in plan.histories],
-            _frequent_patterns(features[:, sampling.active_slots(draws[0])].numpy()),
-            describe_margins(rows.encoding.modelled, values.numpy()),
+            [history["trace"] for history in histories],
+            module,
+            patterns=consensus.patterns,
+            margins=describe_margins(rows.encoding.modelled, values.numpy()),
+            prediction_error=prediction_error(module, chain_of_draw, sampling.values),
         )
-        structure = {"transforms": transforms, "n_features": [d.n_features for d in module.draws]}
+        structure = {
+            "transforms": transforms,
+            "n_features": [draw.n_features for draw in module.draws],
+            "n_reported": module.n_reported,
+            "n_complete": module.n_complete,
+        }
         return FitResult(rows.encoding, module, structure, record)
 
     def _make_record(
-        self,
-        traces: list[list[dict[str, float]]],
-        patterns: dict[str, float],
-        margins: list[dict[str, list[float]]],
+        self, traces: list[list[dict[str, float]]], module: GLFMModel, **results: Any
     ) -> GLFMRecord:
         """Diagnose the chains' traces, and warn if they stayed at ``max_features``."""
         n_sweeps = len(traces[0])
@@ -367,26 +422,48 @@ class GLFM(GLFMResults):
             )
         chain, sweep = np.indices((len(traces), n_sweeps)) + 1
         columns = {"chain": chain, "sweep": sweep, **series}
-        chains_agree = self.max_r_hat is None or r_hat <= self.max_r_hat
-        return GLFMRecord(
-            converged=n_sweeps == self.max_iter and chains_agree,
+        record = GLFMRecord(
+            converged=n_sweeps == self.max_iter,
             n_iter=n_sweeps,
             r_hat=r_hat,
             log_likelihood=float(kept["log_likelihood"].mean()),
             diagnostics=diagnostics,
             trace={name: values.ravel().tolist() for name, values in columns.items()},
-            patterns=patterns,
-            margins=margins,
+            has_stable_features=_has_stable_features(module, self.min_stability),
+            **results,
         )
+        return replace(record, converged=False) if self._disagreement(record) else record
+
+    def _disagreement(self, record: GLFMRecord) -> str:
+        """Say how the chains disagree, if that is by more than ``max_r_hat`` allows."""
+        if self.max_r_hat is None:
+            return ""
+        if self.max_r_hat != "auto":
+            message = f"The chains disagree (R-hat {record.r_hat:.2f}). Raise max_iter."
+            return "" if record.r_hat <= self.max_r_hat else message
+        if (record.prediction_error or 0) > _MAX_PREDICTION_ERROR:
+            return (
+                "The chains disagree in their predictions: another seed would move an imputation "
+                f"by about {record.prediction_error:.2f} of its column's standard deviation. Raise "
+                "n_chains."
+            )
+        if not record.has_stable_features:
+            return (
+                f"The chains disagree on the features: none is in {self.min_stability:.0%} of the "
+                "draws, so those of one draw are reported, and another seed would give others. "
+                "Predictions are not affected. To interpret features, model fewer columns."
+            )
+        return ""
 
     def _convergence_message(self, record: GLFMRecord) -> str:
-        if record.n_iter < self.max_iter or np.isnan(record.r_hat):
+        if record.n_iter < self.max_iter:
             return super()._convergence_message(record)
-        return (
-            f"The chains disagree (R-hat {record.r_hat:.2f}). Predictions average over them and "
-            "stay usable, but patterns_ describes one posterior mode among several. Raise "
-            "max_iter, or model fewer columns."
-        )
+        return self._disagreement(record) or super()._convergence_message(record)
+
+
+def _has_stable_features(module: GLFMModel, min_stability: float) -> bool:
+    """Whether any reported feature is stable. A table with no features at all counts too."""
+    return not module.n_reported or bool((module.stability >= min_stability).any())
 
 
 def _calibrated_heads(
@@ -427,10 +504,3 @@ def _repeat_rows(rows: TrainingRows, pinned: Tensor | None = None) -> tuple[Tens
     indices = torch.repeat_interleave(counts.long())
     free = torch.ones(len(indices), dtype=torch.bool) if pinned is None else ~pinned[indices]
     return rows.values[indices], free
-
-
-def _frequent_patterns(features: np.ndarray) -> dict[str, float]:
-    """The most frequent rows of a binary matrix, written like "0100", and their proportions."""
-    patterns, counts = np.unique(features, axis=0, return_counts=True)
-    order = np.argsort(-counts, kind="stable")[:_MAX_RECORDED_PATTERNS]
-    return {"".join(map(str, patterns[i])): counts[i] / len(features) for i in order}

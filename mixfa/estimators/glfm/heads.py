@@ -2,13 +2,17 @@
 
 from collections.abc import Collection, Sequence
 
+import pandas as pd
+import torch
+from torch import Tensor
+
 from mixfa.data.schema.columns import CONTINUOUS, Column
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError
+from mixfa.errors import DataError, listing
 from mixfa.heads import Head, build_heads
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.registry import COLUMN_TYPES
-from mixfa.heads.warped import TRANSFORMS
+from mixfa.heads.warped import BUILT_IN_TRANSFORMS, TRANSFORMS
 
 
 def build_glfm_heads(encoding: TableEncoding, transforms: Sequence[str]) -> dict[str, Head]:
@@ -45,13 +49,35 @@ def build_glfm_heads(encoding: TableEncoding, transforms: Sequence[str]) -> dict
     return heads | build_heads(discrete_types, n_levels, variants=("probit", "argmax"))
 
 
+def check_domains(
+    encoding: TableEncoding, transforms: Sequence[str], values: Tensor, index: pd.Index
+) -> None:
+    """Refuse a cell outside the domain of a user's transform, as it would pass for a gap."""
+    for column, name, cells in zip(encoding.modelled, transforms, values.T, strict=True):
+        if name not in BUILT_IN_TRANSFORMS:
+            head = COLUMN_TYPES["real"].variants["warped"]([0], column.kind, name)
+            log_prob = head.log_prob(cells[:, None], torch.zeros_like(cells[:, None]))[:, 0]
+            if (is_outside := ~log_prob.isfinite()).any():
+                row = int(is_outside.int().argmax())
+                raise DataError(
+                    f"Column {column.name!r} has {float(cells[row]):g} in row {index[row]}, which "
+                    f"the transform {name!r} does not take. Correct it, or shift the transform."
+                )
+
+
 def _numeric_heads(columns: Sequence[Column], transforms: Sequence[str]) -> dict[str, Head]:
     """One head for each combination of a basic numeric type and a transform."""
     warped_head = COLUMN_TYPES["real"].variants["warped"]
     choices = [(c.type_name, transform) for c, transform in zip(columns, transforms, strict=True)]
     heads: dict[str, Head] = {}
+    added = sorted(set(transforms) - set(BUILT_IN_TRANSFORMS))
+    if unknown := [name for name in added if name not in TRANSFORMS]:
+        raise DataError(
+            f"No transform called {listing(unknown)} is registered. Call "
+            "mixfa.heads.register_transform first; on the command line, import a module that does."
+        )
     for type_name in CONTINUOUS:
-        for transform in ("auto", *TRANSFORMS):
+        for transform in (*BUILT_IN_TRANSFORMS, *added):
             positions = [i for i, choice in enumerate(choices) if choice == (type_name, transform)]
             if not positions:
                 continue

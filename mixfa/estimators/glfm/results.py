@@ -33,12 +33,22 @@ class GLFMRecord(FitRecord):
     trace: dict[str, list[float]]  # the columns of ``trace_``
     patterns: dict[str, float]  # the proportion of rows with each frequent pattern
     margins: list[dict[str, list[float]]]  # each column's bin "edges" and proportions ("shares")
+    # A file of format 1 has neither.
+    prediction_error: float | None = None  # the Monte Carlo error, relative to a column's spread
+    has_stable_features: bool = True
 
 
 class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
     """The methods and attributes of ``GLFM`` that only read the fit."""
 
     _record_class = GLFMRecord
+
+    @property
+    def features_(self) -> pd.DataFrame:
+        """Each feature's ``share`` of the rows, and its ``stability``, or share of the draws."""
+        module, names = self.module_, pd.Index(self.get_feature_names_out(), name="feature")
+        columns = {"share": module.shares, "stability": module.stability}
+        return pd.DataFrame({key: value.numpy(force=True) for key, value in columns.items()}, names)
 
     @property
     def patterns_(self) -> pd.DataFrame:
@@ -55,7 +65,7 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         reference, columns = self.module_.draws[0], self._fit.encoding.modelled
         entry_columns = [column for column, _ in entry_keys(reference.head_list)]
         labels = [label for column in columns for label in column.entry_labels]
-        table = reference.effects().T.numpy(force=True)[np.argsort(entry_columns, kind="stable")]
+        table = self.module_.effects().T.numpy(force=True)[np.argsort(entry_columns, kind="stable")]
         return pd.DataFrame(
             table, pd.Index(labels, tupleize_cols=False), list(self.get_feature_names_out())
         )
@@ -71,7 +81,7 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         return pd.DataFrame(self._fit.record.diagnostics).T.rename_axis("quantity")
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        count = self.module_.draws[0].n_features
+        count = self.module_.n_reported
         return np.array([f"feature_{k + 1}" for k in range(count)], dtype=object)
 
     def predict_distribution(
@@ -119,8 +129,8 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         Returns
         -------
         DataFrame of shape (levels or bins, patterns + 1)
-            Probabilities under the reference draw. The last column, "all rows", has the observed
-            proportions in the fitted table.
+            Probabilities, averaged over the draws that have all the features. The last column, "all
+            rows", has the observed proportions in the fitted table.
         """
         position, edges, labels = self._bins(column, None)
         chosen = self.patterns_.index[:5] if patterns is None else patterns
@@ -134,10 +144,8 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         bits = torch.tensor(
             [[int(bit) for bit in pattern] for pattern in chosen], device=self._device
         )
-        with torch.no_grad():
-            probabilities = bin_probabilities(
-                self.module_.draws[0], bits.view(len(chosen), count), position, edges
-            )
+        bits = bits.view(len(chosen), count)
+        probabilities = self.module_.pattern_probabilities(bits, position, edges)
         table = pd.DataFrame(probabilities.numpy(force=True).T, labels, chosen).rename_axis(
             str(column)
         )
@@ -157,13 +165,26 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         return position, limits, bin_labels(columns[position], edges)
 
     def _headline(self) -> dict[str, Any]:
-        names = "log_likelihood", "r_hat", "converged", "n_iter"
-        count = {"n_features": len(self.get_feature_names_out())}
-        return count | {name: getattr(self._fit.record, name) for name in names}
+        record, count = self._fit.record, self.module_.n_reported
+        names = "log_likelihood", "prediction_error", "r_hat", "converged", "n_iter"
+        figures = {"n_features": count, "share_with_no_feature": record.patterns.get("0" * count)}
+        figures |= {name: getattr(record, name) for name in names}
+        return {name: value for name, value in figures.items() if value is not None}
+
+    def _notes(self) -> list[str]:
+        module, notes = self.module_, super()._notes()
+        typical = int(np.median([draw.n_features for draw in module.draws]))
+        if typical > module.n_reported:
+            notes.append(
+                f"A typical draw has {typical} features, of which {module.n_reported} recur across "
+                "the draws and are reported. Predictions use them all."
+            )
+        return notes
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
             "weights": self.weights_.rename_axis("column"),
+            "features": self.features_,
             "patterns": self.patterns_,
             "diagnostics": self.diagnostics_,
         }

@@ -20,11 +20,15 @@ from mixfa.models.glfm.pseudo import (
     sum_rows,
 )
 from mixfa.models.glfm.recombine import log_ibp_factors, recombine
+from mixfa.models.glfm.split_merge import SplitMerge
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
 from mixfa_kernels.vectors import padded
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
+_N_SPLITS_OR_MERGES = 4  # proposals in each sweep
+# Of the tempered weight variance. At first the prior weighs as much as a tenth of the rows.
+_FIRST_CAP_IN_ROWS, _LAST_CAP = 10.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Prior:
     bias: bool = True
     weight_variance: float | None = None  # None samples it, under an inverse-gamma(2, 1) prior
     threshold_variance: float = 1.0
+    noise_variance: float | None = None  # of the standardised scalar columns; None samples it
     noise_shape: float = 1.0  # of the noise variances' inverse-gamma prior
     noise_scale: float = 0.25
 
@@ -68,6 +73,9 @@ class FeatureChain(Chain):
         The hyperparameters.
     seed : int
         Seeds every sweep.
+    n_tempered : int, default=0
+        The number of initial sweeps in which the weights' prior variance is held down. They must
+        be discarded.
     """
 
     # These names are keys in checkpoints.
@@ -80,9 +88,16 @@ class FeatureChain(Chain):
     seed: Tensor
 
     def __init__(
-        self, cells: Cells, free: np.ndarray, edges: Tensor, prior: Prior, seed: int
+        self,
+        cells: Cells,
+        free: np.ndarray,
+        edges: Tensor,
+        prior: Prior,
+        seed: int,
+        n_tempered: int = 0,
     ) -> None:
         super().__init__()
+        self.n_tempered = n_tempered
         # The limits of ordinal cells follow this chain's thresholds, so chains cannot share them.
         copied = cells._replace(lower=cells.lower.copy(), upper=cells.upper.copy())
         self.cells = copied if cells.ranks.size else cells
@@ -93,7 +108,9 @@ class FeatureChain(Chain):
         zeros = torch.zeros(slots, int(cells.starts[-1]), dtype=torch.float64)
         self.weights = nn.Parameter(zeros, requires_grad=False)
         self.register_buffer("features", torch.zeros(len(free), slots, dtype=torch.uint8))
-        self.register_buffer("noise", zeros.new_ones(int(cells.starts[0])))
+        self.register_buffer(
+            "noise", zeros.new_full((int(cells.starts[0]),), (prior.noise_variance or 1.0) ** 0.5)
+        )
         self.register_buffer("edges", edges.clone())
         self.register_buffer("tops", zeros.new_ones(cells.codes.shape))
         self.register_buffer("alpha", zeros.new_tensor(prior.alpha))
@@ -116,8 +133,8 @@ class FeatureChain(Chain):
         Returns
         -------
         dict
-            "n_features", and per row the "log_likelihood" at the start of the sweep and a
-            "log_joint" by which draws are ranked.
+            "n_features", and per row the "log_likelihood" at the start of the sweep and the
+            "log_joint", which adds the features' prior and the weights' Occam factor.
         """
         weights = padded(self.weights.numpy())
         if not np.isfinite(weights).all():
@@ -125,6 +142,8 @@ class FeatureChain(Chain):
         rng = np.random.default_rng([int(self.seed), number])
         *pseudo_seeds, feature_seed = rng.integers(2**62, size=4).tolist()
 
+        if number <= self.n_tempered > 0:
+            self._temper(number / self.n_tempered)
         pseudo, log_likelihood = self._draw_pseudo_observations(weights, pseudo_seeds)
         features = self.features.numpy()
         sums = padded(np.zeros((len(weights), len(weights))), 0 * weights)
@@ -148,6 +167,19 @@ class FeatureChain(Chain):
             "n_features": len(counts),
         }
 
+    def _temper(self, progress: float) -> None:
+        """Cap the weights' prior variance, which rises geometrically and is free at progress 1.
+
+        A discrete cell only bounds its pseudo-observations, so two parts of one feature can drift
+        to very different weights, after which no merge is accepted. Shrinkage prevents that while
+        the features take shape.
+        """
+        first = min(_FIRST_CAP_IN_ROWS / self.free.sum(), _LAST_CAP)
+        cap = first * (_LAST_CAP / first) ** progress if progress < 1 else np.inf
+        self.weight_variance.fill_(
+            min(self.prior.weight_variance or float(self.weight_variance), cap)
+        )
+
     def _draw_pseudo_observations(
         self, weights: np.ndarray, seeds: list[int]
     ) -> tuple[Pseudo, float]:
@@ -166,15 +198,18 @@ class FeatureChain(Chain):
     def _draw_features(
         self, pseudo: Pseudo, sums: np.ndarray, rng: np.random.Generator, seed: int
     ) -> None:
-        """Draw Z | Y with B integrated out: three whole-feature moves, then row by row."""
+        """Draw Z | Y with B integrated out: moves of whole features, then row by row."""
         cells, features, variance = self.cells, self.features.numpy(), float(self.weight_variance)
         for complement in (True, False, False):
             recombine(
                 cells, pseudo, features, self.free, sums, self.first_slot, variance, complement, rng
             )
-        gram, products = split_sums(sums, cells)
         n_free = int(self.free.sum())
         constants = self.first_slot, n_free, float(self.alpha), variance
+        split_merge = SplitMerge(cells, pseudo, features, sums, *constants)
+        for _ in range(_N_SPLITS_OR_MERGES):
+            split_merge.propose(rng)
+        gram, products = split_sums(sums, cells)
         for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_PER_REFRESH)):
             covariance = np.linalg.inv(self._precision(gram))
             posterior = padded(covariance, covariance @ products)
@@ -208,9 +243,10 @@ class FeatureChain(Chain):
         unit_scales = np.ones(products.shape[1] - len(noise))
         old_scales = np.concatenate([noise, unit_scales])
 
-        residual_squares = noise**2 * (squares - np.square(whitened[:, : len(noise)]).sum(0))
-        gamma = rng.gamma(prior.noise_shape + len(self.features) / 2, size=len(noise))
-        noise[:] = np.sqrt((prior.noise_scale + residual_squares / 2) / gamma)
+        if prior.noise_variance is None:
+            residual_squares = noise**2 * (squares - np.square(whitened[:, : len(noise)]).sum(0))
+            gamma = rng.gamma(prior.noise_shape + len(self.features) / 2, size=len(noise))
+            noise[:] = np.sqrt((prior.noise_scale + residual_squares / 2) / gamma)
         scales = np.concatenate([noise, unit_scales])
 
         weights = self.weights.numpy()
@@ -228,9 +264,6 @@ class FeatureChain(Chain):
         state = {"weights": self.weights.data, "noise": self.noise, "edges": self.edges}
         counts = self.features.sum(0, dtype=torch.float64)
         return {name: tensor.clone() for name, tensor in state.items()} | {"counts": counts}
-
-    def assignment(self) -> Tensor:
-        return self.features.clone()
 
 
 def _threshold_steps(ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -23,14 +23,14 @@ class FeatureDraw(nn.Module):
     n_features : int
         The number of features in this draw.
     n_reference : int
-        The number of features in the reference draw.
+        The number of reported features.
 
     Attributes
     ----------
     weights : Parameter of shape (1 + features, pseudo-observations)
         The bias, and then each feature's weights.
     matches : Tensor of shape (n_reference,)
-        For each feature of the reference draw, 1 + the index of the same feature here; minus that
+        For each reported feature, 1 + the index of the same feature here; minus that
         for its complement; or 0 if there is none.
     """
 
@@ -62,6 +62,17 @@ class FeatureDraw(nn.Module):
     def head_list(self) -> list[Head]:
         """The heads, in the order of the weights' columns."""
         return cast(list[Head], list(self.heads.values()))
+
+    def own_features(self, reported: Tensor, others: Tensor) -> Tensor:
+        """Translate values of the reported features, all of which this draw must have, to its own.
+
+        ``reported`` is (..., reported features). ``others`` is (..., features), and has the values
+        for the features that are not reported. Their leading dimensions broadcast.
+        """
+        reported, slots = reported.to(others.dtype), self.matches.abs() - 1
+        placement = torch.eye(self.n_features, dtype=others.dtype, device=others.device)[slots]
+        oriented = torch.where(self.matches < 0, 1 - reported, reported)
+        return oriented @ placement + others * (1 - placement.sum(0))
 
     def predictors(self, features: Tensor) -> Iterator[tuple[Head, Tensor]]:
         """Each head with its part of the predictor, for ``features`` of shape (..., features)."""

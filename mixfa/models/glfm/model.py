@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ _MAX_ENUMERATED_PATTERNS = 2048  # over all the draws
 _MIN_RUNS = 48  # annealing runs per row, over all the draws
 _REFERENCE_RUNS = 16  # the minimum for the reference draw in ``scores``
 _ROWS_PER_CHUNK = 8192
+_N_PRIOR_POINTS, _MIN_PRIOR_POINTS = 256, 8  # over all the draws, and for each
 
 # A draw, features of shape (particles, rows or 1, features), and log-weights of shape
 # (particles, rows). The weights sum to p(row | draw), or to an unbiased estimate of it.
@@ -31,8 +32,8 @@ class GLFMModel(nn.Module):
     """The posterior predictive distribution: the mean over draws s of Σ_z p(z | s) p(x | z, s).
 
     With few features the sum over z is exact. Otherwise it is estimated by annealed importance
-    sampling, with each row's random numbers seeded from its cells. The first draw is the
-    reference, whose features are the ones reported.
+    sampling, with each row's random numbers seeded from its cells. The reported features are those
+    on which the draws agree. The first draw, the reference, has them all, and may have more.
 
     Parameters
     ----------
@@ -40,15 +41,38 @@ class GLFMModel(nn.Module):
         The observation models, of which each draw gets a copy.
     n_features : sequence of int
         The number of features in each draw.
+    n_reported : int, optional
+        The number of reported features. By default they are all those of the reference.
+    n_complete : int, default=1
+        How many of the first draws have all the reported features, and so describe them.
     """
 
-    def __init__(self, heads: Mapping[str, Head], n_features: Sequence[int]) -> None:
+    def __init__(
+        self,
+        heads: Mapping[str, Head],
+        n_features: Sequence[int],
+        n_reported: int | None = None,
+        n_complete: int = 1,
+    ) -> None:
         super().__init__()
+        self.n_reported = n_features[0] if n_reported is None else n_reported
+        self.n_complete = n_complete
         # "kept" is a key in model files.
         self.kept = nn.ModuleList(
-            FeatureDraw(copy.deepcopy(heads), count, n_features[0]) for count in n_features
+            FeatureDraw(copy.deepcopy(heads), count, self.n_reported) for count in n_features
         )
-        self.n_patterns = sum(2**count for count in n_features)
+
+    @classmethod
+    def from_draws(cls, draws: Sequence[FeatureDraw], n_complete: int) -> Self:
+        """Hold these draws, whose ``matches`` are set."""
+        model = cls({}, [], len(draws[0].matches), n_complete)
+        model.kept.extend(draws)
+        return model
+
+    @property
+    def n_patterns(self) -> int:
+        """The number of combinations of features, summed over the draws."""
+        return sum(2**draw.n_features for draw in self.draws)
 
     @property
     def draws(self) -> list[FeatureDraw]:
@@ -131,7 +155,7 @@ class GLFMModel(nn.Module):
 
     @torch.no_grad()
     def scores(self, values: Tensor) -> Tensor:
-        """P(feature | row) for the reference's features, of shape (rows, features).
+        """P(feature | row) for the reported features, of shape (rows, features).
 
         Each is averaged over the draws that have a matching feature, in proportion to their
         annealing runs.
@@ -160,14 +184,56 @@ class GLFMModel(nn.Module):
                 means = average(features.to(log_weights.dtype), log_weights.softmax(0))
                 total += weights[rows] @ means
         for draw, total in zip(self.draws, totals, strict=True):
-            draw.feature_probabilities.copy_(total / (weights.sum() + 1))
+            # If every row has a feature, rounding can take its probability past 1.
+            draw.feature_probabilities.copy_((total / (weights.sum() + 1)).clamp_max(1 - 1e-12))
+
+    @property
+    def stability(self) -> Tensor:
+        """The proportion of the draws that have each reported feature, of shape (features,)."""
+        return torch.stack([draw.matches != 0 for draw in self.draws]).double().mean(0)
+
+    @property
+    def shares(self) -> Tensor:
+        """The mean prior probability of each reported feature, of shape (features,)."""
+        by_draw = []
+        for draw in self.draws[: self.n_complete]:
+            own = draw.feature_probabilities[draw.matches.abs() - 1]
+            by_draw.append(torch.where(draw.matches < 0, 1 - own, own))
+        return torch.stack(by_draw).mean(0)
+
+    @torch.no_grad()
+    def effects(self) -> Tensor:
+        """The reported features' mean weights in noise standard deviations, (features, D)."""
+        by_draw = [
+            draw.matches.sign()[:, None] * draw.effects()[draw.matches.abs() - 1]
+            for draw in self.draws[: self.n_complete]
+        ]
+        return torch.stack(by_draw).mean(0)
+
+    @torch.no_grad()
+    def pattern_probabilities(self, patterns: Tensor, column: int, edges: Tensor | None) -> Tensor:
+        """A column's distribution under each pattern of the reported features.
+
+        ``patterns`` is (patterns, features), and the result (patterns, levels or bins). A draw's
+        other features are integrated out under their prior, by quasi-Monte Carlo.
+        """
+        by_draw = []
+        for number, draw in enumerate(self.draws[: self.n_complete]):
+            others = draw.feature_probabilities[None]
+            if draw.n_features > self.n_reported:
+                engine = torch.quasirandom.SobolEngine(draw.n_features, scramble=True, seed=number)
+                points = engine.draw(max(_MIN_PRIOR_POINTS, _N_PRIOR_POINTS // self.n_complete))
+                others = (points.to(others) < others).to(others.dtype)
+            features = draw.own_features(patterns[:, None], others)
+            by_draw.append(bin_probabilities(draw, features, column, edges).mean(1))
+        return torch.stack(by_draw).mean(0)
 
     def decode(self, scores: Tensor) -> Tensor:
-        """The reference draw's prediction, (rows, columns), for features of shape (rows, K)."""
+        """The reference draw's prediction, (rows, columns), for the reported features."""
         draw = self.draws[0]
 
         def predict(features: Tensor) -> Tensor:
-            pairs = draw.predictors(features)
+            pairs = draw.predictors(draw.own_features(features, draw.feature_probabilities))
             return draw.join([head.predict(predictor) for head, predictor in pairs])
 
         return map_rows(predict, scores, 64 * draw.weights.shape[1])
@@ -186,7 +252,7 @@ class GLFMModel(nn.Module):
                 total = values.new_zeros(())
                 for draw, features, log_weights in particles:
                     needed_features = features if self.is_exact else features[:, needed]
-                    summary = _summary(*list(draw.predictors(needed_features))[index])
+                    summary = cell_summary(*list(draw.predictors(needed_features))[index])
                     mean = average(summary, log_weights[:, needed].softmax(0))
                     total = total + mean / len(particles)
                 filled[incomplete[rows][needed, None], head.columns] = _decide(head, total)
@@ -251,7 +317,7 @@ def _complete(
     )
 
 
-def _summary(head: Head, predictor: Tensor) -> Tensor:
+def cell_summary(head: Head, predictor: Tensor) -> Tensor:
     """What is averaged over the posterior to predict a cell: its mean, or level probabilities."""
     if head.cell_support == "numbers":
         return cast(GaussianHead, head).mean(predictor)
@@ -259,7 +325,7 @@ def _summary(head: Head, predictor: Tensor) -> Tensor:
 
 
 def _decide(head: Head, summary: Tensor) -> Tensor:
-    """The prediction from an averaged ``_summary``."""
+    """The prediction from an averaged ``cell_summary``."""
     if head.cell_support == "numbers":
         return cast(GaussianHead, head).nearest_valid(summary)
     return cast(ProbitHead | ArgmaxHead, head).decide(summary)
@@ -276,7 +342,7 @@ def bin_probabilities(
     head, predictor = next(pair for pair in draw.predictors(features) if column in pair[0].columns)
     position = head.columns.tolist().index(column)
     if edges is None:
-        return _summary(head, predictor).split(list(head.levels), -1)[position]
+        return cell_summary(head, predictor).split(list(head.levels), -1)[position]
     head = cast(GaussianHead, head)
     mean, std = head.warped_normal(predictor)
     limits = head.warped_at_most(edges[:, None].expand(-1, len(head.columns)))[:, position]

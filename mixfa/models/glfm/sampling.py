@@ -1,20 +1,19 @@
 """From a table to chains, and from the chains' draws to the module."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from mixfa.heads import Head
+from mixfa.models.glfm.agreement import Consensus, find_consensus
 from mixfa.models.glfm.cells import Cells, ordinal_heads, read_cells, scalar_heads
 from mixfa.models.glfm.chain import FeatureChain, Prior, harmonic_number
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel
-
-_MAX_MATCH_DISTANCE = 0.5  # between two features' weights, relative to the reference's norm
 
 
 class Sampling:
@@ -60,7 +59,7 @@ class Sampling:
         self.order = order = np.lexsort(keys)
         sorted_rows = (part[order] for part in (cells.lower, cells.upper, ranks, codes))
         self.cells = Cells._make([*sorted_rows, cells.starts, cells.log_jacobian[order]])
-        self.free = free.numpy()[order]
+        self.free, self.values = free.numpy()[order], values[order]
 
     def _flip(self, edges: Tensor) -> Tensor:
         """Convert thresholds to or from the canonical form."""
@@ -77,14 +76,14 @@ class Sampling:
             torch.nn.utils.rnn.pad_sequence(edges, batch_first=True, padding_value=torch.inf)
         )
 
-    def chain(self, seed: int) -> FeatureChain:
+    def chain(self, seed: int, n_tempered: int = 0) -> FeatureChain:
         """Start a chain with as many random features as the prior expects.
 
         Starting from none mixes badly in a wide table: a new feature begins in one row, where it
         is rejected even if many rows would gain from it. A useless feature soon disappears.
         """
         chain = FeatureChain(
-            self.cells, self.free, self._edges(self.heads.values()), self.prior, seed
+            self.cells, self.free, self._edges(self.heads.values()), self.prior, seed, n_tempered
         )
         count = math.ceil(self.prior.alpha * harmonic_number(int(self.free.sum())))
         start = chain.features.numpy()[:, chain.first_slot :][:, :count]
@@ -103,51 +102,40 @@ class Sampling:
         weights = draw.weights[1 - first : 1 + count] * torch.from_numpy(self.signs)
         chain.weights[: first + count, self.entries] = weights
         noises = [head.noise_scale for head in scalar_heads(draw.head_list)]
-        chain.noise.copy_(torch.cat([chain.noise[:0], *noises]))
+        if self.prior.noise_variance is None:
+            chain.noise.copy_(torch.cat([chain.noise[:0], *noises]))
         return chain
 
-    def active_slots(self, draw: Mapping[str, Tensor]) -> Tensor:
-        """The slots that hold features, the most frequent first."""
-        counts = draw["counts"][self.prior.bias :]
-        order = counts.argsort(descending=True, stable=True)
-        return self.prior.bias + order[: int((counts > 0).sum())]
-
     @torch.no_grad()
-    def model(self, draws: Sequence[Mapping[str, Tensor]]) -> GLFMModel:
-        """Build the module from the chains' draws. The first becomes the reference.
+    def model(
+        self, draws: Sequence[Mapping[str, Tensor]], min_stability: float
+    ) -> tuple[GLFMModel, Consensus]:
+        """Build the module from the chains' draws, in the order that their consensus gives."""
+        converted = [self._convert(draw) for draw in draws]
+        rows, n_pinned = self.values[torch.from_numpy(self.free)], int((~self.free).sum())
+        # Without a bias, or with pinned rows, a feature and its complement are different models.
+        orient = self.prior.bias and not n_pinned
+        consensus = find_consensus(converted, rows, n_pinned, min_stability, orient)
+        for index, draw in enumerate(converted):
+            draw.matches = draw.matches.new_tensor([f.matches[index] for f in consensus.features])
+        ordered = [converted[index] for index in consensus.order]
+        return GLFMModel.from_draws(ordered, consensus.n_complete), consensus
 
-        A new row has a feature that m of the N rows have with probability m / (N + 1).
-        """
-        model = GLFMModel(self.heads, [len(self.active_slots(draw)) for draw in draws])
-        for module, draw in zip(model.draws, draws, strict=True):
-            slots = self.active_slots(draw)
-            weights = draw["weights"][:, self.entries] * torch.from_numpy(self.signs)
-            module.weights[0], module.weights[1:] = weights[0] * self.prior.bias, weights[slots]
-            module.feature_probabilities.copy_(draw["counts"][slots] / (len(self.free) + 1))
-            noise, edges = draw["noise"], self._flip(draw["edges"])
-            for head in scalar_heads(module.head_list):
-                count = len(head.columns)
-                head.log_noise_variance.copy_(2 * noise[:count].log())
-                noise = noise[count:]
-            for head in ordinal_heads(module.head_list):
-                count = len(head.columns)
-                head.edges, edges = edges[:count, : head.edges.shape[1]].clone(), edges[count:]
-            module.matches = _match_features(model.draws[0].effects(), module.effects())
-        return model
-
-
-def _match_features(reference: Tensor, effects: Tensor) -> Tensor:
-    """Pair two draws' features by the Hungarian algorithm, giving ``FeatureDraw.matches``.
-
-    Both arguments are (features, pseudo-observations). The distance from a reference feature r to
-    a feature e is min(‖r − e‖, ‖r + e‖) / ‖r‖, as a complement has the opposite weights.
-    """
-    same, opposite = (
-        torch.cdist(reference, sign * effects) / reference.norm(dim=1)[:, None] for sign in (1, -1)
-    )
-    distance = torch.minimum(same, opposite).clamp_max(_MAX_MATCH_DISTANCE)
-    matches = torch.zeros(len(reference), dtype=torch.long)
-    for row, column in zip(*linear_sum_assignment(distance.numpy()), strict=True):
-        if distance[row, column] < _MAX_MATCH_DISTANCE:
-            matches[row] = (1 + column) * (1 if same[row, column] <= opposite[row, column] else -1)
-    return matches
+    def _convert(self, draw: Mapping[str, Tensor]) -> FeatureDraw:
+        """Undo the canonical form. A feature of m rows gets the probability m / (N + 1)."""
+        counts = draw["counts"][self.prior.bias :]
+        by_frequency = counts.argsort(descending=True, stable=True)
+        slots = self.prior.bias + by_frequency[: int((counts > 0).sum())]
+        module = FeatureDraw(copy.deepcopy(self.heads), len(slots), 0)
+        weights = draw["weights"][:, self.entries] * torch.from_numpy(self.signs)
+        module.weights[0], module.weights[1:] = weights[0] * self.prior.bias, weights[slots]
+        module.feature_probabilities.copy_(draw["counts"][slots] / (len(self.free) + 1))
+        noise, edges = draw["noise"], self._flip(draw["edges"])
+        for head in scalar_heads(module.head_list):
+            count = len(head.columns)
+            head.log_noise_variance.copy_(2 * noise[:count].log())
+            noise = noise[count:]
+        for head in ordinal_heads(module.head_list):
+            count = len(head.columns)
+            head.edges, edges = edges[:count, : head.edges.shape[1]].clone(), edges[count:]
+        return module

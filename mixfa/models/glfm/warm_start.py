@@ -1,5 +1,6 @@
 """Extending fitted draws to more columns or levels, and refitting them with frozen weights."""
 
+import math
 from collections.abc import Collection
 from typing import cast
 
@@ -40,12 +41,14 @@ def refit_in_place(
     weights: Tensor,
     frozen_columns: Collection[int],
     is_old: Tensor,
+    noise_variance: float | None,
     generator: torch.Generator,
 ) -> None:
     """Refit each draw's unfrozen weights and its feature probabilities, by stochastic EM.
 
     The Gibbs sampler integrates all the weights out together, so it cannot freeze some of them.
-    ``weights`` has the rows' weights, and ``is_old`` is the mask from ``warm_start_draws``.
+    ``weights`` has the rows' weights, and ``is_old`` is the mask from ``warm_start_draws``. A
+    ``noise_variance`` replaces the estimate for the columns that are not frozen.
     """
     keys = entry_keys(model.draws[0].head_list)
     free = ~(is_old & torch.tensor([column in frozen_columns for column, _ in keys]))
@@ -53,7 +56,7 @@ def refit_in_place(
         if free.any():
             drawn = _draw_features(model, values, generator)
             for draw, features in zip(model.draws, drawn, strict=True):
-                _regress(draw, values, weights, features, free)
+                _regress(draw, values, weights, features, free, noise_variance)
         for _ in range(_PROBABILITY_STEPS):
             model.refit_probabilities(values, weights)
 
@@ -70,7 +73,12 @@ def _draw_features(model: GLFMModel, values: Tensor, generator: torch.Generator)
 
 @torch.enable_grad()
 def _regress(
-    draw: FeatureDraw, values: Tensor, weights: Tensor, features: Tensor, free: Tensor
+    draw: FeatureDraw,
+    values: Tensor,
+    weights: Tensor,
+    features: Tensor,
+    free: Tensor,
+    noise_variance: float | None,
 ) -> None:
     """Move the ``free`` entries' weights and noise towards their posterior mode, given features.
 
@@ -80,6 +88,10 @@ def _regress(
     """
     masks = list(zip(draw.head_list, free.split(draw.widths), strict=True))
     noises = [(cast(GaussianHead, h).log_noise_variance, mask) for h, mask in masks if h.has_noise]
+    if noise_variance is not None:
+        for log_variance, mask in noises:
+            log_variance.data[mask] = math.log(noise_variance)
+        noises = []
     trainable = [(draw.weights, free), *((noise, mask) for noise, mask in noises if mask.any())]
     optimizer = torch.optim.LBFGS(
         [weight for weight, _ in trainable],

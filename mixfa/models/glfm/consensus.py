@@ -1,0 +1,95 @@
+"""The features on which the posterior draws agree, up to their order and complements.
+
+A feature is known by its probability in each of some rows, P(z_k = 1 | row, draw). Two features
+match if those probabilities correlate strongly, and a negative correlation marks a complement.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+# Between a draw's feature and the mean of those that it matches. The probabilities are estimates,
+# which lowers their correlations, and a feature may lose a few rows to a rare one.
+MIN_CORRELATION = 0.65
+_N_REFINEMENTS = 3
+_MAX_SEEDS = 400  # features that are tried as the start of a group
+
+
+@dataclass(frozen=True)
+class SharedFeature:
+    """One feature, as it recurs across draws.
+
+    Attributes
+    ----------
+    matches : ndarray of shape (draws,)
+        1 + its index in each draw; minus that for its complement; or 0 if the draw lacks it.
+    probabilities : ndarray of shape (rows,)
+        The mean of P(feature | row) over the draws that have it.
+    """
+
+    matches: np.ndarray
+    probabilities: np.ndarray
+
+    @property
+    def stability(self) -> float:
+        """The proportion of draws that have it."""
+        return float((self.matches != 0).mean())
+
+    @property
+    def share(self) -> float:
+        """The proportion of rows that have it."""
+        return float(self.probabilities.mean())
+
+    def complement(self) -> "SharedFeature":
+        return SharedFeature(-self.matches, 1 - self.probabilities)
+
+
+def shared_features(probabilities: Sequence[np.ndarray]) -> list[SharedFeature]:
+    """Group the draws' features, greedily, with the most stable group first.
+
+    Each item of ``probabilities`` is one draw's (features, rows). A group has at most one feature
+    of each draw, and every feature is in one group. It is oriented as most of its members are.
+    """
+    width, n_rows = max(map(len, probabilities)), probabilities[0].shape[1]
+    stacked = np.zeros((len(probabilities), width, n_rows), np.float32)
+    is_free = np.zeros(stacked.shape[:2], bool)
+    for draw, part in enumerate(probabilities):
+        stacked[draw, : len(part)], is_free[draw, : len(part)] = part, True
+    units, draws = _unit_deviations(stacked), np.arange(len(stacked))
+
+    def match(centres: np.ndarray) -> np.ndarray:
+        """(centres, rows) to their signed matches, (centres, draws)."""
+        correlations = (centres @ units.reshape(-1, n_rows).T).reshape(-1, *is_free.shape) * is_free
+        best = np.abs(correlations).argmax(2)
+        closest = np.take_along_axis(correlations, best[..., None], 2)[..., 0]
+        return (1 + best) * np.sign(closest).astype(int) * (np.abs(closest) >= MIN_CORRELATION)
+
+    def mean_of(values: np.ndarray, matches: np.ndarray) -> np.ndarray:
+        return np.sign(matches) @ values[draws, np.abs(matches) - 1] / np.count_nonzero(matches)
+
+    # One draw's feature is noisy, so each candidate moves to the mean of its matches.
+    seeds = np.argwhere(is_free & units.any(2))
+    centres = units[*seeds[:: max(1, len(seeds) // _MAX_SEEDS)].T]
+    for _ in range(_N_REFINEMENTS if len(centres) else 0):
+        centres = _unit_deviations(np.stack([mean_of(units, row) for row in match(centres)]))
+    groups = []
+    order = np.argsort(-np.count_nonzero(match(centres), 1), kind="stable") if len(centres) else []
+    for centre in centres[order]:
+        matches = match(centre[None])[0]
+        if np.count_nonzero(matches) > 1:
+            is_free[draws[matches != 0], np.abs(matches[matches != 0]) - 1] = False
+            groups.append(matches * (1 if np.sign(matches).sum() >= 0 else -1))
+    groups += [(draws == draw) * (1 + feature) for draw, feature in np.argwhere(is_free)]
+    found = [
+        SharedFeature(matches, mean_of(stacked, matches) + (matches[matches != 0] < 0).mean())
+        for matches in groups
+    ]
+    return sorted(found, key=lambda feature: -feature.stability)
+
+
+def _unit_deviations(values: np.ndarray) -> np.ndarray:
+    """Centre and scale along the last axis, so that inner products are correlations."""
+    centred = values - values.mean(-1, keepdims=True)
+    norms = np.linalg.norm(centred, axis=-1, keepdims=True)
+    return (centred / np.where(norms > 1e-6, norms, np.inf)).astype(np.float32)
