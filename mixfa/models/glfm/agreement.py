@@ -87,9 +87,9 @@ def find_consensus(
 def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Tensor) -> float:
     """Estimate how much a prediction would change with another seed, from its spread over chains.
 
-    Some cells of some rows are hidden. Each chain predicts them: the mean of the standardised
-    pseudo-observation for a number, and each level's probability otherwise. The result is the root
-    mean square of the standard error over chains, in units of the column's standard deviation.
+    Some cells of some rows are hidden. Each chain predicts them: the mean of a number, and each
+    level's probability otherwise. The result is the root mean square of the standard error over
+    chains, in units of the column's standard deviation.
     """
     chains = torch.tensor(chain_of_draw)
     if len(chains.unique()) < 2:
@@ -103,10 +103,7 @@ def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Ten
         """For each head, (rows, its columns or their levels)."""
         draw = model.draws[number]
         features, log_weights = _particles(number, draw, masked, 2)
-        summaries = (
-            predictor if head.cell_support == "numbers" else cell_summary(head, predictor)
-            for head, predictor in draw.predictors(features)
-        )
+        summaries = (cell_summary(*pair) for pair in draw.predictors(features))
         return [average(summary, log_weights.softmax(0)) for summary in summaries]
 
     variances = []
@@ -115,12 +112,16 @@ def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Ten
         by_draw = torch.stack(predictions)
         by_chain = torch.stack([by_draw[chains == chain].mean(0) for chain in chains.unique()])
         squared_errors = by_chain.var(0) / len(by_chain)
-        if head.cell_support != "numbers":  # relative to the variance of the levels' indicators
+        if head.cell_support == "numbers":
+            cells = values[:, head.columns]
+            squared_errors /= (cells - cells.nanmean(0)).square().nanmean(0)
+        else:  # relative to the variance of the levels' indicators
             margins = by_draw.mean((0, 1)).split(list(head.levels))
             blocks = zip(squared_errors.split(list(head.levels), 1), margins, strict=True)
             squared_errors = torch.stack([e.sum(1) / (p * (1 - p)).sum() for e, p in blocks], 1)
         variances.append(squared_errors[is_hidden[:, head.columns]])
-    return float(torch.cat(variances).mean().sqrt())
+    # A column can be constant in the rows of a fine-tuning.
+    return float(torch.cat(variances).nan_to_num(0, 0).mean().sqrt())
 
 
 def _evenly_spaced(values: Tensor, most: int) -> Tensor:
