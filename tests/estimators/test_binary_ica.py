@@ -53,6 +53,15 @@ def test_each_further_stage_raises_the_likelihood(truth):
     assert min(mcs(model, truth) for model in models) > 0.97
 
 
+def test_the_linear_ivae_says_how_many_sources_are_left_when_it_collapses():
+    table = simulate_binary_ica(6, n_segments=10, rows_per_segment=100, random_state=0).table
+    message = r'lost rank: \d of the 6 sources.*BinaryICA\(method="blica"\)'
+    with pytest.warns(mixfa.IdentifiabilityWarning, match=message) as caught:
+        model = LinearIVAE(6, tol=1e-4, **COMMON).fit(table)
+    left = np.linalg.matrix_rank(model.mixing_, tol=0.1 * np.linalg.norm(model.mixing_, 2))
+    assert f"{left} of the 6" in str(caught[0].message)
+
+
 @pytest.mark.parametrize("solver", ["lbfgs", "adam"])
 def test_the_linear_ivae_recovers_few_sources(truth, solver):
     model = LinearIVAE(2, solver=solver, **COMMON).fit(truth.table)

@@ -4,7 +4,9 @@ from collections.abc import Hashable, Mapping
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
+from mixfa.errors import IdentifiabilityWarning, warn
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.rows import TrainingRows
@@ -12,6 +14,11 @@ from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen
+
+# A singular value of the mixing matrix has collapsed if it is below both of these. In simulations,
+# collapsed fits had one under 0.04 of the largest, and the others none under 0.14.
+_COLLAPSED_RATIO = 0.1
+_COLLAPSED_LOG_ODDS = 1.0  # a direction this strong counts, however strong the largest is
 
 
 class LinearIVAE(SourceEstimator[LinearIVAEModel]):
@@ -80,6 +87,11 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         Whether the optimiser met its tolerance.
     n_iter_ : int
         The number of evaluations or epochs.
+
+    Warns
+    -----
+    IdentifiabilityWarning
+        If the mixing matrix loses rank, as it does with nearly as many sources as columns.
 
     References
     ----------
@@ -162,4 +174,24 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
             tol=self.tol,
             adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
         )
+        _warn_of_collapse(module.mixing.detach())
         return SourceRecord(elbo=value + objective.final_penalty, **convergence)
+
+
+def _warn_of_collapse(mixing: Tensor) -> None:
+    """Warn if the (columns, sources) ``mixing`` matrix has lost rank.
+
+    The encoder's posterior is diagonal, so the bound penalises sources that the cells cannot tell
+    apart, and the fit drops some or makes their columns parallel.
+    """
+    strengths = torch.linalg.svdvals(mixing)
+    threshold = min(_COLLAPSED_RATIO * float(strengths[0]), _COLLAPSED_LOG_ODDS)
+    asked, left = mixing.shape[1], int((strengths >= threshold).sum())
+    if left < asked:
+        warn(
+            f"The mixing matrix has lost rank: {left} of the {asked} sources "
+            f"{'is' if left == 1 else 'are'} left, so its columns are not {asked} separate "
+            "sources. The linear iVAE collapses when it has nearly as many sources as columns, or "
+            f'more than the table holds. Use BinaryICA(method="blica"), or n_components={left}.',
+            IdentifiabilityWarning,
+        )
