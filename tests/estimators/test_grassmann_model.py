@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ import torch
 import mixfa
 from mixfa import GrassmannModel, simulate_grassmann
 from mixfa.distributions import DiagonallyDominantTransform, Grassmann, MixedGrassmann
+from mixfa.estimators.grassmann.misfit import warn_of_misfit
 from mixfa.heads.continuous import RealHead
 from mixfa.heads.registry import COLUMN_TYPES, ColumnType
 from tables import mixed_table
@@ -107,3 +110,45 @@ def test_frozen_parts_keep_every_bit():
     before = [weight.clone() for weight in model.module_.weights()]
     model.finetune(new, freeze=["binary", "interaction"])
     assert list(map(torch.equal, before, model.module_.weights())) == [True, False, False, True]
+
+
+def guttman_table(rows, columns):
+    """Each cell says whether the row's cut is past its column, and is wrong one time in twelve."""
+    rng = np.random.default_rng(0)
+    cells = rng.integers(columns + 1, size=(rows, 1)) > rng.permutation(columns)
+    return pd.DataFrame(cells ^ (rng.random(cells.shape) < 1 / 12)).add_prefix("x"), rng
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_many_strong_correlations_are_reproduced(real):
+    table, rng = guttman_table(600, 11)
+    assert table.corr().to_numpy().mean() > 0.35
+    if real:
+        table["y"] = table["x0"] + rng.normal(size=600)
+    model = GrassmannModel(n_init=1, tol=1e-4, random_state=0).fit(table)
+    np.testing.assert_allclose(model.implied_correlation(), table.corr(), atol=0.1)
+
+
+def test_a_miss_is_reported_only_if_it_is_large_and_beyond_sampling_error():
+    rows = torch.tensor([[0, 0, 0], [0, 1, 1], [1, 0, 0], [1, 1, 1], [0, 1, 0], [1, 0, 1.0]])
+    rows, names = rows.double(), ["a", "b", "c"]
+    observed, weights = torch.corrcoef(rows.T), rows.new_ones(6)
+    implied = observed.clone()
+    implied[1, 2] = implied[2, 1] = -0.1
+    message = r"1 of the 3 .*'b' and 'c': -0.10 in the model and 0.33 .* 0.43.*MixedFactorAnalysis"
+    with pytest.warns(mixfa.MisfitWarning, match=message):
+        warn_of_misfit(implied, rows, 100 * weights, names)
+    with warnings.catch_warnings(action="error"):
+        warn_of_misfit(implied, rows, 5 * weights, names)
+        warn_of_misfit(0.9 * observed, rows, 1e6 * weights, names)
+
+
+def test_a_fit_that_misses_its_table_warns():
+    """Each pair is seen in different rows, and no distribution has all three correlations."""
+    rng = np.random.default_rng(0)
+    cells, flips = rng.random((900, 1)) < 0.5, rng.random((900, 3)) < 0.05
+    table = pd.DataFrame(cells ^ flips, columns=["a", "b", "c"]).astype(float)
+    table.loc[:299, "a"] = table.loc[300:599, "b"] = table.loc[600:, "c"] = np.nan
+    table.loc[:299, "c"] = 1 - table.loc[:299, "c"]
+    with pytest.warns(mixfa.MisfitWarning, match="of the 3 correlations"):
+        GrassmannModel(n_init=2, tol=1e-4, random_state=0).fit(table)

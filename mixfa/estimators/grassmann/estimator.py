@@ -19,6 +19,7 @@ from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.grassmann.misfit import warn_of_misfit
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule
 from mixfa.models.grassmann.objective import (
@@ -26,6 +27,7 @@ from mixfa.models.grassmann.objective import (
     GrassmannObjective,
     MixedObjective,
 )
+from mixfa.models.grassmann.starts import starting_points
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
 MAX_BINARY = 200
@@ -34,6 +36,7 @@ MAX_BINARY_WITH_REAL = 20  # the mixed distribution's normaliser sums over all b
 _MAX_UNCONSTRAINED = 10
 _MAX_UNCONSTRAINED_AFTER_FINETUNING = 16
 _MAX_UNSEEN_STATES = 32
+_MAX_BINARY_WITH_RESTARTS = 20
 # The weights that each name in ``freeze`` stands for.
 _PARTS = {"binary": ["odds"], "real": ["location", "cholesky"], "interaction": ["shift"]}
 
@@ -72,12 +75,15 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
         By default those only get a warning.
     n_init : int or "auto", default="auto"
-        The number of starts. "auto" takes 16, 4 or 1: fewer where each costs more.
+        The number of random starts, which race against one or two noisy Guttman scales. With 1,
+        only the most likely start is optimised. "auto" takes 16, 4, 2 or 1: fewer where each costs
+        more.
     max_iter : int, default=3000
         The maximum number of L-BFGS evaluations from one start.
     tol : float, default=1e-5
         Stop when the largest absolute gradient of the mean log-likelihood is below ``tol``, or when
-        the likelihood has stopped improving.
+        the likelihood has stopped improving. For q > 8 binary columns in the diagonally dominant
+        form, it is multiplied by (q / 8)², or at most 64.
     random_state : int or NumPy generator, optional
         Seeds the starts, and is the default for draws.
 
@@ -101,6 +107,12 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         Whether the optimiser met its tolerance.
     n_iter_ : int
         The number of evaluations that it took.
+
+    Warns
+    -----
+    MisfitWarning
+        If ``fit`` misses a correlation of the table by over 0.15, and by far more than sampling
+        error explains.
 
     References
     ----------
@@ -196,7 +208,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
             Labelled like ``implied_correlation``. A pair that never varies together is NaN.
         """
         moments = PairMoments(len(self._labels), self.module_.shares)
-        values = self._standardise(self.encode(X))
+        values = self.module_.standardise(self.encode(X))
         moments.add(values, values.new_ones(len(values)))
         return self._labelled(moments.correlation()[0])
 
@@ -229,7 +241,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
             row = self.encode(frame.reindex(columns=self._labels))
             if len(row) != 1:
                 raise DataError(f"given must be one row, not {len(row)}.")
-        value = self._standardise(row)[0]
+        value = module.standardise(row)[0]
         return self._labelled(self._standardised_distribution.partial_correlation(value))
 
     def _check_arguments(self) -> None:
@@ -278,8 +290,11 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         module.calibrate(rows.values, rows.weights)
         objective = _objective(module, rows, {})
         n_starts = _default_n_starts(module) if self.n_init == "auto" else int(self.n_init)
-        starts = objective.starts(rows.values, rows.weights, n_starts, rows.generator)
-        return FitResult(rows.encoding, module, structure, self._optimise(objective, starts, rows))
+        starts = starting_points(objective, rows.values, rows.weights, n_starts, rows.generator)
+        record = self._optimise(objective, starts, rows)
+        if record.converged:  # otherwise the cause is known, and has a warning of its own
+            _check_correlations(module, rows)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _finetune(
         self, start: GrassmannFit, rows: TrainingRows, tuning: FineTuning
@@ -298,7 +313,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         starts = objective.warm_starts()
         if tuning.mapping.added_columns:
             # Fitted weights near the boundary leave no room for couplings to the new columns.
-            fresh = objective.starts(rows.values, rows.weights, 2, rows.generator)
+            fresh = starting_points(objective, rows.values, rows.weights, 2, rows.generator)
             starts = torch.cat([starts[:2], fresh])
         record = self._optimise(objective, starts, rows)
         return FitResult(rows.encoding, module, start.structure, record)
@@ -306,8 +321,12 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
     ) -> GrassmannRecord:
+        # The maximum is on the boundary, and a wide fit creeps towards it by gains far below the
+        # sampling error of its likelihood, which grows with the q² weights.
+        widening = min(max(objective.model.n_binary / 8, 1), 8) ** 2
+        tol = self.tol * (widening if objective.model.dominant else 1)
         value, convergence = fit_gradient(
-            objective, starts, rows, "train/log_likelihood", max_iter=self.max_iter, tol=self.tol
+            objective, starts, rows, "train/log_likelihood", max_iter=self.max_iter, tol=tol
         )
         with torch.no_grad():  # the optimised value is the log-likelihood minus the barrier
             value += float(sum(objective.barrier(objective.current_point())))
@@ -340,12 +359,6 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         with torch.no_grad():
             return self.module_.distribution(standardised=True)
 
-    def _standardise(self, values: Tensor) -> Tensor:
-        """Convert encoded rows to values of ``_standardised_distribution``."""
-        n_real = self.module_.n_real
-        binary = values[:, self.module_.order[n_real:]]
-        return torch.cat([self.module_.to_internal(values)[:, :n_real], binary], 1)
-
     @property
     def _labels(self) -> pd.Index:
         return pd.Index([c.name for c in self._fit.encoding.modelled], tupleize_cols=False)
@@ -358,10 +371,19 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         )
 
 
+@torch.no_grad()
+def _check_correlations(module: GrassmannModule, rows: TrainingRows) -> None:
+    """Warn if the fit is far from the correlations of the training rows."""
+    names = [rows.encoding.modelled[index].name for index in module.order.tolist()]
+    implied = module.distribution(standardised=True).correlation_matrix
+    values, weights = module.standardise(rows.values.to(implied)), rows.weights.to(implied)
+    warn_of_misfit(implied, values, weights, names)
+
+
 def _default_n_starts(module: GrassmannModule) -> int:
     """Fewer starts where each costs more."""
     if module.n_binary > _MAX_UNCONSTRAINED:
-        return 1
+        return 1 if module.n_real or module.n_binary > _MAX_BINARY_WITH_RESTARTS else 2
     return 4 if module.n_real or module.dominant else 16
 
 

@@ -79,7 +79,13 @@ class GrassmannModule(nn.Module):
         """Set the internal coding from the table's means and deviations, under (rows,) weights."""
         mean, deviation = column_moments(values[:, self.order], weights)
         self.centre, self.scale = mean[: self.n_real].clone(), deviation[: self.n_real].clone()
-        self.flipped = (mean[self.n_real :] < 0.5).to(mean)
+        binary, excess = values[:, self.order[self.n_real :]], mean[self.n_real :] - 0.5
+        # A column with equally frequent levels is coded to agree with the other columns, so that
+        # the names of its levels do not matter.
+        is_tied = excess.abs() < 1e-12
+        signs = (2 * binary - 1).nan_to_num()
+        agreement = (weights * (signs @ excess.masked_fill(is_tied, 0.0))) @ signs
+        self.flipped = (torch.where(is_tied, agreement, excess) < 0).to(mean)
         self.shares = column_moments(self.to_internal(values), weights)[0][self.n_real :].clone()
 
     @torch.no_grad()
@@ -117,6 +123,11 @@ class GrassmannModule(nn.Module):
         real, binary = values[:, self.order].split([self.n_real, self.n_binary], 1)
         return torch.cat([(real - self.centre) / self.scale, (binary - self.flipped).abs()], 1)
 
+    def standardise(self, values: Tensor) -> Tensor:
+        """Convert (rows, columns) to values of ``distribution(standardised=True)``."""
+        binary = values[:, self.order[self.n_real :]]
+        return torch.cat([self.to_internal(values)[:, : self.n_real], binary], 1)
+
     def from_internal(self, internal: Tensor) -> Tensor:
         """Convert (..., columns) from the internal coding to the table's."""
         real, binary = internal.split([self.n_real, self.n_binary], -1)
@@ -130,15 +141,13 @@ class GrassmannModule(nn.Module):
         off-diagonal weights can strengthen the correlations without rescaling the row. In the
         unconstrained form, C = I.
         """
+        if self.dominant:
+            return dominant_factors(odds)
         log_scales = odds.diagonal(dim1=-2, dim2=-1)
         off_diagonal = odds - torch.diag_embed(log_scales)
-        if not self.dominant:
-            identity = torch.eye(self.n_binary).to(odds)
-            b = ((off_diagonal + identity) * log_scales.exp()[..., None])[..., 0, :, :]
-            return b, identity.expand_as(b)
-        factors = torch.stack(dominant_pair(off_diagonal), -3)
-        factors = factors * (log_scales.exp() / factors.diagonal(dim1=-2, dim2=-1))[..., None]
-        return factors[..., 0, :, :], factors[..., 1, :, :]
+        identity = torch.eye(self.n_binary).to(odds)
+        b = ((off_diagonal + identity) * log_scales.exp()[..., None])[..., 0, :, :]
+        return b, identity.expand_as(b)
 
     def internal_distribution(
         self, weights: GrassmannWeights, flipped: Tensor | None = None
@@ -222,6 +231,36 @@ class GrassmannModule(nn.Module):
     ) -> Tensor:
         """Apply ``function`` in chunks, as each row needs a (columns, columns) matrix."""
         return map_rows(function, self.to_internal(values), values.shape[1] ** 2, dim=dim)
+
+
+def unconstrained_odds(matrix: Tensor) -> Tensor:
+    """Invert ``odds_factors`` in the unconstrained form: Λ − I, (..., q, q), to (..., 1, q, q)."""
+    scales = matrix.diagonal(dim1=-2, dim2=-1)
+    return (matrix / scales[..., None] + torch.diag_embed(scales.log() - 1))[..., None, :, :]
+
+
+def dominant_factors(odds: Tensor) -> tuple[Tensor, Tensor]:
+    """``odds_factors`` in the dominant form: B and C, (..., q, q), from (..., 2, q, q)."""
+    log_scales = odds.diagonal(dim1=-2, dim2=-1)
+    factors = torch.stack(dominant_pair(odds - torch.diag_embed(log_scales)), -3)
+    factors = factors * (log_scales.exp() / factors.diagonal(dim1=-2, dim2=-1))[..., None]
+    return factors[..., 0, :, :], factors[..., 1, :, :]
+
+
+def dominant_odds(factors: Tensor) -> Tensor:
+    """Invert ``dominant_factors``, for strictly dominant B and C, (..., 2, q, q).
+
+    If t is a row's off-diagonal entries over its diagonal, its weights are s t, where s solves
+    Σ_j √((s t_j)² + 1/q²) = s. The left side is convex, so Newton's method rises to the root.
+    """
+    size, diagonal = factors.shape[-1], factors.diagonal(dim1=-2, dim2=-1)
+    ratios = factors / diagonal[..., None] - torch.eye(size).to(factors)
+    scale = torch.ones_like(diagonal)[..., None]
+    for _ in range(30):
+        terms = torch.hypot(scale * ratios, ratios.new_tensor(1 / size))
+        slope = (scale * ratios.square() / terms).sum(-1, keepdim=True)
+        scale = scale + (terms.sum(-1, keepdim=True) - scale) / (1 - slope)
+    return scale * ratios + torch.diag_embed(diagonal.log())
 
 
 def _mixed_distribution(

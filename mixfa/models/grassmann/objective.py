@@ -1,4 +1,4 @@
-"""The Grassmann log-likelihood of a table's distinct rows, and starting points for its fit."""
+"""The Grassmann log-likelihood of a table's distinct rows."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,19 +8,22 @@ from torch import Tensor
 
 from mixfa.distributions import MixedGrassmann
 from mixfa.distributions.completions import Completions, group_rows
-from mixfa.distributions.transforms import dominant_pair
-from mixfa.models.correlations import PairMoments
-from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
+from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights, unconstrained_odds
 from mixfa.models.objective import Batch, Objective
 from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
 from mixfa_kernels import principal_minors
 
 _WIDTH_STEP = 4  # submatrices are padded to a multiple of this, so that few batches cover them
+_COUPLING_SCALE = 10.0  # gives the couplings about the same curvature as the other weights
 
 
 class GrassmannObjective(Objective[Batch]):
-    """The negative mean log-likelihood, plus a barrier. A point is the flattened weights.
+    """The negative mean log-likelihood, plus a barrier.
+
+    A point is the flattened weights, but for the off-diagonal weights of the dominant form. Each is
+    v √(v² + 1/q), where v is a multiple of its coordinate. Strong correlations need a few weights
+    in the thousands and the rest near zero, and in the weights themselves L-BFGS would crawl.
 
     Parameters
     ----------
@@ -34,6 +37,7 @@ class GrassmannObjective(Objective[Batch]):
 
     history, patience = 100, 30.0
     is_frozen: Tensor
+    is_coupling: Tensor
 
     def __init__(
         self,
@@ -48,30 +52,50 @@ class GrassmannObjective(Objective[Batch]):
             for name, weight in model.weights()._asdict().items()
         ]
         self.register_buffer("is_frozen", torch.cat(masks), persistent=False)
+        off_diagonal = ~torch.eye(model.n_binary, dtype=torch.bool).expand_as(model.odds)
+        is_coupling = torch.zeros_like(self.is_frozen)
+        is_coupling[: model.odds.numel()] = off_diagonal.flatten()
+        self.register_buffer("is_coupling", is_coupling, persistent=False)
 
     def unpack(self, points: Tensor) -> GrassmannWeights:
         """Split (..., parameters) into weights, with frozen entries at their current values."""
+        current, flat = self.model.weights(), points
+        if self.model.dominant:
+            scaled = _COUPLING_SCALE * points
+            couplings = scaled * (scaled.square() + 1 / self.model.n_binary).sqrt()
+            flat = torch.where(self.is_coupling, couplings, points)
         if self.frozen:
-            points = torch.where(self.is_frozen, self.current_point(), points)
-        current = self.model.weights()
-        parts = zip(current, points.split([w.numel() for w in current], -1), strict=True)
+            flat = torch.where(self.is_frozen, _flattened(current).detach(), flat)
+        parts = zip(current, flat.split([w.numel() for w in current], -1), strict=True)
         return GrassmannWeights(
             *(new.reshape(*points.shape[:-1], *old.shape) for old, new in parts)
         )
 
+    def pack(self, weights: GrassmannWeights) -> Tensor:
+        """The point, of shape (parameters,), that ``unpack`` maps to ``weights``."""
+        flat = _flattened(weights).detach()
+        if not self.model.dominant:
+            return flat
+        half = flat.new_tensor(0.5 / self.model.n_binary)
+        scaled = flat / (torch.hypot(flat, half) + half).sqrt()
+        return torch.where(self.is_coupling, scaled / _COUPLING_SCALE, flat)
+
     def current_point(self) -> Tensor:
-        """The model's weights as one vector."""
-        return torch.cat([weight.detach().flatten() for weight in self.model.weights()])
+        """The point of the model's weights."""
+        return self.pack(self.model.weights())
 
     def warm_starts(self) -> Tensor:
         """The current point, and two copies with weaker couplings: (3, parameters).
 
         From the current point alone, a correlation that must change sign can stick at the boundary.
         """
-        point, odds = self.current_point(), self.model.odds.detach()
+        current, odds = self.model.weights(), self.model.odds.detach()
         diagonal = torch.diag_embed(odds.diagonal(dim1=-2, dim2=-1))
-        weaker = [(diagonal + factor * (odds - diagonal)).flatten() for factor in (1.0, 0.3, 0.03)]
-        return torch.stack([torch.cat([part, point[odds.numel() :]]) for part in weaker])
+        couplings = odds - diagonal
+        if self.model.dominant:  # a row of huge weights would stay at the boundary
+            couplings = couplings / (couplings.abs().sum(-1, keepdim=True) / 10).clamp_min(1.0)
+        weaker = [current._replace(odds=diagonal + factor * couplings) for factor in (0.3, 0.03)]
+        return torch.stack([self.pack(weights) for weights in (current, *weaker)])
 
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
@@ -109,66 +133,12 @@ class GrassmannObjective(Objective[Batch]):
             [torch.where(pair | pair.mT, new, sigma) for new in (-sigma, sigma.T, -sigma.T)]
         )
         candidates = torch.where(identity, candidates, 0.8 * candidates)
-        flat = _unconstrained_weights(torch.linalg.inv(candidates) - identity.to(candidates))
+        flat = unconstrained_odds(torch.linalg.inv(candidates) - identity.to(candidates)).flatten(1)
         return torch.cat([flat, point[odds.numel() :].expand(len(flat), -1)], 1)
 
-    def starts(
-        self, values: Tensor, weights: Tensor, count: int, generator: torch.Generator
-    ) -> Tensor:
-        """Random starting points from the table's pairwise moments, of shape (count, parameters).
 
-        Independence is not a usable start, because every correlation's gradient is zero there.
-        """
-        p, q, means = self.model.n_real, self.model.n_binary, self.model.shares
-        rows, totals = merge_equal_rows(self.model.to_internal(values), weights)
-        moments = PairMoments(p + q, rows)
-        moments.add(rows, totals)
-        correlation = moments.correlation()[0].nan_to_num()
-        deviations = (means * (1 - means)).sqrt()
-        covariance = correlation[p:, p:] * deviations.outer(deviations)
-
-        proportions = torch.stack([1 - means, means])
-        couplings = _initial_couplings(covariance, proportions, count, generator)
-        if self.model.dominant:
-            odds = (couplings + torch.diag_embed(proportions.log())).flatten(1)
-        else:
-            b, c = dominant_pair(couplings)
-            matrix = torch.linalg.solve(c, b, left=False)
-            row_scales = proportions[0] / proportions[1] / matrix.diagonal(dim1=1, dim2=2)
-            odds = _unconstrained_weights(matrix * row_scales[..., None])
-        # The reals start uncorrelated given y, with half of their observed correlations with y.
-        real_part = torch.cat([rows.new_zeros(p + p * p), 0.5 * correlation[p:, :p].flatten()])
-        return torch.cat([odds, real_part.expand(count, -1)], 1)
-
-
-def _initial_couplings(
-    covariance: Tensor, proportions: Tensor, count: int, generator: torch.Generator
-) -> Tensor:
-    """The off-diagonal entries of B ≈ I − Σ and C ≈ Σ for each start, (count, 2, q, q).
-
-    Even starts split each covariance c_ij into Σ_ij = ±√|c_ij| and Σ_ji = −c_ij / Σ_ij, with a
-    random sign. Rows are divided by their diagonal, the (2, q) ``proportions`` of 0 and 1, and are
-    shrunk to an absolute sum of at most 1. Odd starts are noise, and leave the signs to the fit.
-    """
-    q = len(covariance)
-    signs = 2.0 * torch.randint(2, (count, q, q), generator=generator) - 1
-    upper = (signs * covariance.abs().sqrt()).triu(1)
-    sigma = upper - (upper * covariance.sign()).mT
-    couplings = torch.stack([-sigma, sigma], 1) / proportions[..., None]
-    couplings = couplings / couplings.abs().sum(-1, keepdim=True).clamp_min(1.0)
-
-    def noise(like: Tensor, deviation: float) -> Tensor:
-        return deviation * torch.empty_like(like).normal_(generator=generator) * (1 - torch.eye(q))
-
-    couplings = couplings + noise(couplings, 0.01 / q)
-    couplings[1::2] = noise(couplings[1::2], 1.5 / q)
-    return couplings
-
-
-def _unconstrained_weights(matrix: Tensor) -> Tensor:
-    """Invert ``odds_factors`` in the unconstrained form: Λ − I, (starts, q, q), to (starts, q²)."""
-    scales = matrix.diagonal(dim1=1, dim2=2)
-    return (matrix / scales[..., None] + torch.diag_embed(scales.log() - 1)).flatten(1)
+def _flattened(weights: GrassmannWeights) -> Tensor:
+    return torch.cat([weight.flatten() for weight in weights])
 
 
 class _Submatrices(NamedTuple):
