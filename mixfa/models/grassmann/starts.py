@@ -58,7 +58,10 @@ def starting_points(
     batch = objective.prepare(values, weights)
     losses = torch.stack([sum(objective(start[None], batch))[0] for start in candidates])
     best = [candidates[i] for i in losses.nan_to_num(torch.inf).argsort(stable=True)]
-    return torch.stack(best[:1] if count == 1 else random + best[: min(count // 2, 2)])
+    if count == 1:
+        return best[0][None]
+    # With real columns the starts are evaluated in turn, so each costs as much as the first.
+    return torch.stack(random + best[: 1 if p or count < 4 else 2])
 
 
 def _guttman_odds(
