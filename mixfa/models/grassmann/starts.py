@@ -56,7 +56,7 @@ def starting_points(
     ]
     candidates = scales + random if count == 1 else scales
     batch = objective.prepare(values, weights)
-    losses = torch.stack([sum(objective(start[None], batch))[0] for start in candidates])
+    losses = torch.stack([torch.cat([*objective(x[None], batch)]).sum() for x in candidates])
     best = [candidates[i] for i in losses.nan_to_num(torch.inf).argsort(stable=True)]
     if count == 1:
         return best[0][None]
