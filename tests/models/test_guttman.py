@@ -104,3 +104,14 @@ def test_starts_ignore_the_order_of_rows_and_the_names_of_levels(dominant, n_rea
 
     assert len(starts(rows)) > 4
     np.testing.assert_allclose(starts(recoded), starts(rows), atol=1e-8)
+
+
+def test_the_points_of_a_checkpoint_without_coordinates_are_the_weights():
+    module = GrassmannModule([True] * 3, dominant=True)
+    objective = BinaryObjective(module, 10.0, {})
+    point = torch.linspace(-1, 1, module.odds.numel(), dtype=torch.float64)
+    assert not torch.equal(objective.unpack(point).odds.flatten(), point)
+    objective.load_state_dict(
+        {k: v for k, v in objective.state_dict().items() if k != "is_coupling"}
+    )
+    assert torch.equal(objective.unpack(point).odds.flatten(), point)

@@ -55,7 +55,12 @@ class GrassmannObjective(Objective[Batch]):
         off_diagonal = ~torch.eye(model.n_binary, dtype=torch.bool).expand_as(model.odds)
         is_coupling = torch.zeros_like(self.is_frozen)
         is_coupling[: model.odds.numel()] = off_diagonal.flatten()
-        self.register_buffer("is_coupling", is_coupling, persistent=False)
+        self.register_buffer("is_coupling", is_coupling)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """In a checkpoint without ``is_coupling``, the points are the weights themselves."""
+        state.setdefault(f"{prefix}is_coupling", torch.zeros_like(self.is_coupling))
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def unpack(self, points: Tensor) -> GrassmannWeights:
         """Split (..., parameters) into weights, with frozen entries at their current values."""
