@@ -97,9 +97,9 @@ def test_two_seeds_report_the_planted_features_in_one_order_and_orientation():
 
 def test_noise_has_no_stable_feature_and_the_fit_says_so():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 5)))
-    with pytest.warns(ConvergenceWarning, match="none is in 70% of the draws"):
+    with pytest.warns(ConvergenceWarning, match="none is in over 50% of the draws"):
         model = mixfa.GLFM(n_chains=4, max_iter=60, random_state=0).fit(table)
-    assert model.features_["stability"].max() < 0.7
+    assert model.features_["stability"].max() <= 0.5
 
 
 def test_chains_that_predict_differently_are_noticed(planted):
@@ -344,7 +344,7 @@ def test_frozen_weights_keep_every_bit_while_the_feature_probabilities_move(plan
     [
         ({"transforms": {"real": "log"}}, {}, "'log1p'"),
         ({"transforms": {"category": "log1p"}}, {}, "takes no transform"),
-        ({"min_stability": 70}, {}, "from 0 to 1"),
+        ({"min_stability": 70}, {}, "from 0 to below 1"),
         ({"noise_variance": 0}, {}, "noise_variance"),
         ({"n_chains": "many"}, {}, "n_chains"),
         ({"burn_in": 300}, {}, "below max_iter"),

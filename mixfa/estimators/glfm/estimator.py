@@ -78,8 +78,8 @@ class GLFM(GLFMResults):
         standardised. By default each column's is sampled.
     threshold_variance : float, default=1.0
         The prior variance of the thresholds between ordered levels.
-    min_stability : float, default=0.7
-        Report the features that at least this proportion of the draws have. Predictions use all
+    min_stability : float, default=0.5
+        Report the features that more than this proportion of the draws have. Predictions use all
         the features. With 0, or if none is so stable, those of the most typical draw are reported.
     n_chains : int or "auto", default="auto"
         The number of Markov chains, which run on threads. "auto" is 16 on a small table, and
@@ -158,7 +158,7 @@ class GLFM(GLFMResults):
         weight_variance: float | None = None,
         noise_variance: float | None = None,
         threshold_variance: float = 1.0,
-        min_stability: float = 0.7,
+        min_stability: float = 0.5,
         n_chains: int | Literal["auto"] = "auto",
         max_iter: int = 240,
         burn_in: int | None = None,
@@ -260,8 +260,8 @@ class GLFM(GLFMResults):
                 check_positive(name, getattr(self, name))
         if self.max_r_hat not in (None, "auto"):
             check_positive("max_r_hat", self.max_r_hat)
-        if not (isinstance(self.min_stability, Real) and 0 <= self.min_stability <= 1):
-            raise DataError(f"min_stability must be from 0 to 1, not {self.min_stability!r}.")
+        if not (isinstance(self.min_stability, Real) and 0 <= self.min_stability < 1):
+            raise DataError(f"min_stability must be from 0 to below 1, not {self.min_stability!r}.")
         check_choice("bias", self.bias, (True, False))
         check_choice("sample_alpha", self.sample_alpha, (True, False))
 
@@ -449,8 +449,8 @@ class GLFM(GLFMResults):
             )
         if not record.has_stable_features:
             return (
-                f"The chains disagree on the features: none is in {self.min_stability:.0%} of the "
-                "draws, so those of one draw are reported, and another seed would give others. "
+                f"The chains disagree on the features: none is in over {self.min_stability:.0%} of "
+                "the draws, so those of one draw are reported, and another seed would give others. "
                 "Predictions are not affected. To interpret features, model fewer columns."
             )
         return ""
@@ -463,7 +463,7 @@ class GLFM(GLFMResults):
 
 def _has_stable_features(module: GLFMModel, min_stability: float) -> bool:
     """Whether any reported feature is stable. A table with no features at all counts too."""
-    return not module.n_reported or bool((module.stability >= min_stability).any())
+    return not module.n_reported or bool((module.stability > min_stability).any())
 
 
 def _calibrated_heads(

@@ -47,7 +47,7 @@ class Consensus:
 def find_consensus(
     draws: Sequence[FeatureDraw], values: Tensor, n_pinned: int, min_stability: float, orient: bool
 ) -> Consensus:
-    """Match the draws' features, and keep those that at least ``min_stability`` of them have.
+    """Match the draws' features, and keep those that more than ``min_stability`` of them have.
 
     If there are none, keep those of the most typical draw. ``values`` has the rows that are not
     pinned, in a canonical order. With ``orient``, each feature marks the minority of the rows.
@@ -59,7 +59,7 @@ def find_consensus(
     )
     if orient:
         found = [feature.complement() if feature.share > 0.5 else feature for feature in found]
-    stable = [f for f in found if f.stability >= min_stability and f.share >= _MIN_SHARE]
+    stable = [f for f in found if f.stability > min_stability and f.share >= _MIN_SHARE]
 
     def typicality(draw: int) -> tuple[float, float]:
         weights = (f.stability * f.share for f in found if f.matches[draw])
