@@ -4,13 +4,17 @@ defaults:
   - data: penguins
   - trainer: default
   - logger: csv
+  - size: full
   - experiment: null
 
 seed: 0
 holdout: 0.2 # the fraction of rows that a second fit leaves out, for the held-out metrics; 0 skips it
 bootstrap: 0 # resamples for the intervals of a factor analysis
 row_results: true # whether to write scores.csv and imputed.csv
+report: true # whether to write the model's plots and report.html
 study: null # further work on the fitted model, which some experiments name
+figures: [] # what mixfa collect draws from a sweep, which some experiments name
+sizes: {full: {}, small: {}} # an experiment's settings at each size; size= copies one to sized
 init_from: null # a saved model, or its run's folder, to fine-tune on this data
 freeze: [] # its columns and parts that must not change, such as [loadings]
 prior_rows: 200 # how many rows it counts for, beside the new ones

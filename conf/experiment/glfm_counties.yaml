@@ -6,6 +6,9 @@ defaults:
   - override /model: glfm
 
 holdout: 0
+sizes:
+  full: {max_iter: 1000}
+  small: {max_iter: 200}
 data:
   path: null
   source:
@@ -23,5 +26,11 @@ data:
     republican: positive
     Perot: positive
 model:
+  alpha: 5.0 # the paper's
+  weight_variance: 1.0 # the paper's
+  max_iter: ${sized.max_iter}
   max_features: 5 # as many as the paper reports; the table supports far more
   transforms: {pop.density: log1p, income: log1p, farm: log1p, white: log1p_from_top}
+study:
+  _target_: mixfa.cli.studies.glfm.patterns_by_group
+  column: state

@@ -6,9 +6,22 @@ defaults:
 
 holdout: 0
 row_results: false
+report: ${sized.report}
+figures: [grassmann_statistics, grassmann_estimates, grassmann_parameters]
+sizes:
+  full:
+    seeds: range(1000)
+    max_iter: 3000
+    report: true
+  small:
+    seeds: range(15)
+    max_iter: 200
+    report: false
+model:
+  max_iter: ${sized.max_iter}
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       data.source.n_rows: 200,600,2000,20000
-      seed: range(1000)
+      seed: ${sized.seeds}

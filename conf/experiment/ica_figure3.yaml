@@ -6,8 +6,24 @@ defaults:
 
 holdout: 0
 row_results: false
+report: ${sized.report}
+figures: [ica_identifiability]
+sizes:
+  full:
+    columns: range(2,11)
+    segments: range(2,7)
+    seeds: range(30)
+    max_iter: 5000
+    report: true
+  small:
+    columns: 5,6,9
+    segments: range(2,6)
+    seeds: range(2)
+    max_iter: 1500
+    report: false
 model:
   n_components: ${data.source.n_sources}
+  max_iter: ${sized.max_iter}
 data:
   source:
     rows_per_segment: 0
@@ -15,6 +31,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      data.source.n_columns: range(2,11)
-      data.source.n_segments: range(2,7)
-      seed: range(30)
+      data.source.n_columns: ${sized.columns}
+      data.source.n_segments: ${sized.segments}
+      seed: ${sized.seeds}

@@ -6,8 +6,24 @@ defaults:
 
 holdout: 0
 row_results: false
+report: ${sized.report}
+figures: [ica_recovery_by_rows]
+sizes:
+  full:
+    rows: 50,100,1000,10000
+    seeds: range(30)
+    max_iter: 5000
+    report: true
+  small:
+    rows: 50,1000
+    seeds: range(3)
+    max_iter: 300
+    report: false
+study:
+  _target_: mixfa.cli.studies.ica.beside_fastica
 model:
   n_components: ${data.source.n_sources}
+  max_iter: ${sized.max_iter}
 data:
   source:
     n_columns: 6
@@ -17,5 +33,5 @@ hydra:
   sweeper:
     params:
       model: blica,ica_mle,ivae
-      data.source.rows_per_segment: 50,100,1000,10000
-      seed: range(30)
+      data.source.rows_per_segment: ${sized.rows}
+      seed: ${sized.seeds}

@@ -6,8 +6,24 @@ defaults:
 
 holdout: 0
 row_results: false
+report: ${sized.report}
+figures: [ica_recovery_by_columns]
+sizes:
+  full:
+    columns: 10,20,30,50,100
+    seeds: range(30)
+    max_iter: 5000
+    report: true
+  small:
+    columns: 10,30
+    seeds: range(2)
+    max_iter: 200
+    report: false
+study:
+  _target_: mixfa.cli.studies.ica.beside_fastica
 model:
   n_components: ${data.source.n_sources}
+  max_iter: ${sized.max_iter}
 data:
   source:
     n_sources: 10
@@ -16,5 +32,5 @@ hydra:
   sweeper:
     params:
       model: blica,ivae
-      data.source.n_columns: 10,20,30,50,100
-      seed: range(30)
+      data.source.n_columns: ${sized.columns}
+      seed: ${sized.seeds}

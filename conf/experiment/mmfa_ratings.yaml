@@ -5,6 +5,11 @@ defaults:
   - override /data: ratings
   - override /model: sparse_mmfa
 
+sizes:
+  full: {max_iter: 500}
+  small: {max_iter: 50}
+model:
+  max_iter: ${sized.max_iter}
 data:
   row: movieId
   column: userId

@@ -6,6 +6,9 @@ defaults:
 
 holdout: 0
 row_results: false
+sizes:
+  full: {max_iter: 1000}
+  small: {max_iter: 30}
 data:
   path: null
   source:
@@ -13,6 +16,7 @@ data:
     path: ???
 model:
   n_components: 10
+  max_iter: ${sized.max_iter}
 study:
   _target_: mixfa.cli.studies.mmfa.taxi_study
   level: 0.05

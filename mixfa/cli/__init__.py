@@ -22,6 +22,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mixfa {mixfa.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("train", help="fit a model to a table; see mixfa train --help")
+    _add_collect(commands)
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
@@ -75,6 +76,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_collect(commands: "argparse._SubParsersAction") -> None:
+    command = commands.add_parser(
+        "collect",
+        help="gather a sweep's overrides and metrics into one table, and draw its figures",
+        description="Write a table with a row for each job of a sweep, and beside it the figures "
+        "that the sweep's experiment names.",
+    )
+    command.add_argument("folder", type=Path, metavar="FOLDER", help="of a sweep, or of one run")
+    command.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT",
+        help=f"the table (default: FOLDER/jobs.csv), as {_FORMATS}",
+    )
+
+
 def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
     group.add_argument("--encoding", help="such as cp1252")
     group.add_argument("--delimiter", help="one character, or tab")
@@ -111,6 +129,10 @@ def main() -> None:
     if sys.argv[1:2] == ["train"]:
         return train(program_words=2)
     arguments = _parser().parse_args()
+    if arguments.command == "collect":
+        from mixfa.cli.collect import run_collect
+
+        return run_collect(arguments.folder, arguments.output)
     gc.disable()  # the imports make millions of objects and no garbage
     try:
         from mixfa.cli.apply import apply

@@ -33,6 +33,8 @@ from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")
 
+_DETAILED_METRICS = ("by_pass/", "by_column/")  # for a sweep's figures, and too many to print
+
 
 def run_job(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
@@ -177,11 +179,13 @@ def _write_results(
     if hasattr(model, "summary"):
         write_atomically(folder / "summary.txt", model.summary().encode())
 
-    plots = model.plots(data.table) | findings.plots
+    reports = settings.get("report", True)  # a checkpoint may be older than the key
+    plots = (model.plots(data.table) if reports else {}) | findings.plots
     images = {name: render_png(plot) for name, plot in plots.items()}
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)
-    model.report(folder / "report.html", data.table, images=images)
+    if reports:
+        model.report(folder / "report.html", data.table, images=images)
     return metrics, [folder / f"{name}.png" for name in images]
 
 
@@ -190,7 +194,9 @@ def _summary(
 ) -> str:
     lines = [f"\n{type(model).__name__} on {data.n_rows:,} rows × {data.table.shape[1]} columns"]
     for name, value in metrics.items():
-        lines.append(f"  {name:32}{f'{value:.4f}' if isinstance(value, float) else value}")
+        if name.startswith(_DETAILED_METRICS):
+            continue
+        lines.append(f"  {name:31} {f'{value:.4f}' if isinstance(value, float) else value}")
     first = next(iter(results.tables.values())).rename_axis(None)
     lines += [
         "",

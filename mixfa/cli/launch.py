@@ -6,19 +6,23 @@ import re
 import shlex
 import sys
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import mixfa
 from mixfa.cli.arguments import checkpoint_at, is_follower
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
+from mixfa.cli.sweeps import is_marked, marked_unfinished
 from mixfa.errors import DataError
 
 log = logging.getLogger("mixfa")
@@ -34,14 +38,22 @@ def launch(program: list[str], words: list[str]) -> None:
     """``program`` is what comes before Hydra's own ``words`` on the command line."""
     overrides = [word for word in words if re.match(r"~|[^-].*=", word)]
     flags = [word for word in words if word not in overrides]
+    sweeps: set[Path] = set()  # the folder, which is known only once a job has started
 
     def job(config: DictConfig) -> None:
         from mixfa.cli.job import run_job
         from mixfa.training.checkpoint import Stopped
 
         sys.argv = [*program, *flags, *overrides]  # from which Lightning starts other processes
+        run = HydraConfig.get()
+        folder, is_swept = Path(run.runtime.output_dir), run.mode == RunMode.MULTIRUN
+        if is_swept and not is_follower() and run.output_subdir == ".hydra":
+            sweeps.add(Path(run.sweep.dir))
         try:
-            with plain_warnings(lambda message: log.warning("%s", _with_keys(message))):
+            with (
+                marked_unfinished(folder) if is_swept or is_marked(folder) else nullcontext(),
+                plain_warnings(lambda message: log.warning("%s", _with_keys(message))),
+            ):
                 run_job(config)
         except Stopped as stop:
             log.info(
@@ -62,7 +74,31 @@ def launch(program: list[str], words: list[str]) -> None:
             added += [_set(f"hydra.{mode}.dir", scratch) for mode in ("run", "sweep")]
             logging.disable(logging.WARNING)
         sys.argv = [program[0], *flags, *overrides, *added]
-        hydra.main(str(config_folder()), "train", version_base="1.3")(job)()
+        with _collecting(sweeps):
+            hydra.main(str(config_folder()), "train", version_base="1.3")(job)()
+
+
+@contextmanager
+def _collecting(folders: set[Path]) -> Iterator[None]:
+    """End a sweep with its table and figures, even if jobs failed. A stopped one ends at once."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        for folder in folders:
+            print(f"To gather the jobs so far: mixfa collect {shlex.quote(str(folder))}")
+        raise
+    except Exception:
+        with suppress(DataError, OSError):  # the job's own error is the one to end on
+            _collect(folders)
+        raise
+    _collect(folders)
+
+
+def _collect(folders: set[Path]) -> None:
+    for folder in folders:
+        from mixfa.cli.collect import collect
+
+        collect(folder, None, print, print)
 
 
 def _for_resuming(overrides: list[str]) -> list[str]:

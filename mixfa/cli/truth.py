@@ -14,6 +14,7 @@ from mixfa.estimators.ica.base import SourceEstimator
 from mixfa.metrics import MeanCosineSimilarity
 
 _STATE = [0, 1, 0, 0, 1]  # the one that the Grassmann paper follows
+_PARAMETERS = [(1, 2), (2, 3), (3, 4), (4, 3)]  # the entries of Σ that are reported, from 1
 
 
 def truth_metrics(model: TableEstimator, truth: Any) -> dict[str, float]:
@@ -51,7 +52,10 @@ def _sampling_study(fitted: Grassmann, true: Grassmann, table: pd.DataFrame) -> 
             distribution.log_prob(torch.tensor(_STATE)).exp(),
         )
         sigma = distribution.canonical().sigma
-        figures[name] |= {"sigma_34": sigma[2, 3], "sigma_43": sigma[3, 2]}
+        # The canonical form of Σᵀ: D⁻¹ΣᵀD, where D restores the first column's −1s.
+        scale = torch.cat([sigma.new_ones(1), -sigma[0, 1:]])
+        for prefix, form in (("", sigma), ("transposed_", sigma.T * scale / scale[:, None])):
+            figures[name] |= {f"{prefix}sigma_{i}{j}": form[i - 1, j - 1] for i, j in _PARAMETERS}
     return {
         f"{name}/{key}": float(value)
         for name, part in figures.items()

@@ -1,6 +1,4 @@
 import json
-import logging
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,30 +9,10 @@ from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 
 import mixfa
-from mixfa.cli import main
 from mixfa.cli.launch import config_folder
 from tables import mixed_table, related_table, segmented_table
 
 QUICK = ["model.n_init=2", "holdout=0"]
-
-
-@pytest.fixture
-def train(tmp_path, monkeypatch, capsys):
-    """Runs ``mixfa train`` in this process, and gives its exit status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-    monkeypatch.setattr(logging.root, "handlers", [])
-    monkeypatch.setattr(logging.root, "level", logging.root.level)
-
-    def train(*overrides):
-        monkeypatch.setattr(sys, "argv", ["mixfa", "train", *overrides])
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code, *capsys.readouterr()
-        return 0, *capsys.readouterr()
-
-    return train
 
 
 @pytest.mark.parametrize(

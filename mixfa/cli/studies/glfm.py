@@ -1,4 +1,4 @@
-"""The GLFM paper's missing-data curves."""
+"""The GLFM paper's missing-data curves, and its patterns by state."""
 
 import warnings
 from collections.abc import Sequence
@@ -13,10 +13,13 @@ from torch import Tensor
 
 from mixfa.cli.inputs import RunData
 from mixfa.cli.studies import Findings
+from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import GLFM
+from mixfa.estimators.core.arguments import check_count
 from mixfa.heads.normal import log_interval_mass
 from mixfa.models.glfm.draw import FeatureDraw
+from mixfa.report.groups import group_pattern_plot
 from mixfa.report.plots import curve_plot
 
 _MIN_PROBABILITY = 1e-300
@@ -57,17 +60,29 @@ def _rounding_limits(model: GLFM, truth: Tensor) -> Tensor:
 
 
 def missing_data_curves(
-    model: GLFM, data: RunData, shares: Sequence[float] = (0.1, 0.3, 0.5, 0.7)
+    model: GLFM,
+    data: RunData,
+    shares: Sequence[float] = (0.1, 0.3, 0.5, 0.7),
+    column_share: float = 0.5,
 ) -> Findings:
-    """The log-likelihood of a hidden cell, for GLFM and for an IBP that takes all as Gaussian."""
+    """The log-likelihood of a hidden cell, for GLFM and for an IBP that takes all as Gaussian.
+
+    It is also given by column, at the share that is nearest to ``column_share``.
+    """
     if not isinstance(model, GLFM):
         raise DataError("This study needs model=glfm.")
+    if not isinstance(shares, list | tuple) or not shares or not all(map(_is_share, shares)):
+        raise DataError(f"study.shares must list numbers between 0 and 1, not {shares}.")
+    if not _is_share(column_share):
+        raise DataError(f"study.column_share must be between 0 and 1, not {column_share}.")
+    detailed = min(shares, key=lambda share: abs(share - column_share))
     columns, rng = model.encoding_.modelled, np.random.default_rng(model.random_state)
     table, codes = data.table[[column.name for column in columns]], model.encode(data.table)
     types = {c.name: list(c.levels) if c.kind == "ordinal" else c.type_name for c in columns}
     as_gaussian = {"types": dict.fromkeys(range(len(columns)), "real")}
     as_gaussian["transforms"] = dict.fromkeys(range(len(columns)), "identity")
-    curves = {}
+    curves: dict[float, dict[str, float]] = {share: {} for share in shares}
+    by_column = {}
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, DataWarning):  # the fit on all cells has said so
             warnings.simplefilter("ignore", category)
@@ -87,11 +102,44 @@ def missing_data_curves(
                     gaussian, masked, codes, _rounding_limits(model, codes)
                 ),
             }
-            curves[share] = {
-                name: float(part[scored].clamp_min(_MIN_PROBABILITY).log().mean())
-                for name, part in found.items()
-            }
+            for name, probabilities in found.items():
+                logs = probabilities.clamp_min(_MIN_PROBABILITY).log().where(scored, torch.nan)
+                curves[share][name] = float(logs.nanmean())
+                if share == detailed:
+                    by_column |= {
+                        f"by_column/{name}/{share}/{column.kind}/{column.name}": float(mean)
+                        for column, mean in zip(columns, logs.nanmean(0), strict=True)
+                        if not mean.isnan()
+                    }
     result = pd.DataFrame(curves).T.rename_axis("share missing")
     metrics = {f"hidden/{name}/{share}": value for (share, name), value in result.stack().items()}
     plot = partial(curve_plot, result, title="Hidden cells", unit="log-likelihood per cell")
-    return Findings(metrics, {"missing_data": result}, {"missing_data": plot})
+    return Findings(metrics | by_column, {"missing_data": result}, {"missing_data": plot})
+
+
+def _is_share(value: object) -> bool:
+    return isinstance(value, float) and 0 < value < 1
+
+
+def patterns_by_group(model: GLFM, data: RunData, column: str, n_patterns: int = 5) -> Findings:
+    """The proportion of each group's rows that have each of the most frequent patterns.
+
+    A row has the features whose probability is above one half. The groups are ``column``'s levels.
+    """
+    if not isinstance(model, GLFM):
+        raise DataError("This study needs model=glfm.")
+    table = data.table
+    require_columns([column], list(table.columns), "study.column names")
+    check_count("study.n_patterns", n_patterns)
+    active = model.transform(table).to_numpy() > 0.5
+    names = ["+".join(f"F{k + 1}" for k in np.flatnonzero(row)) or "none" for row in active]
+    patterns = pd.Series(names, table.index, name="pattern")
+    frequent = list(patterns.value_counts().index[:n_patterns])
+    patterns = patterns.where(patterns.isin(frequent), "other")
+    order = [*frequent, "other"]
+    shares = pd.crosstab(table[column], patterns, normalize="index")
+    shares = shares[[name for name in order if name in shares]]
+    medians = table.select_dtypes("number").groupby(patterns).median().loc[shares.columns]
+    medians.insert(0, "share", patterns.value_counts(normalize=True), allow_duplicates=True)
+    tables = {"patterns_by_group": shares, "medians_by_pattern": medians}
+    return Findings({}, tables, {"patterns_by_group": partial(group_pattern_plot, shares)})

@@ -2,21 +2,23 @@
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.linalg import orthogonal_procrustes
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import roc_auc_score
 
 from mixfa.cli.inputs import RunData
 from mixfa.cli.studies import Findings
+from mixfa.cli.studies import mmfa_simulation as simulation
 from mixfa.data.datasets.simulated import MMFASimulation
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import MMFA, AnomalyDetector
+from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.mmfa.estimator import build_model
 from mixfa.report.plots import error_plot
 
@@ -25,42 +27,57 @@ _TIP_FRACTIONS = [0.6, 1.0, 2.0]  # of the fare
 _MAX_TEST_ROWS = 10_000
 
 
-def score_error(found: np.ndarray, true: np.ndarray) -> float:
-    """The squared error per row, after centring both and rotating one to match the other."""
-    found, true = found - found.mean(0), true - true.mean(0)
-    return float(np.square(found @ orthogonal_procrustes(found, true)[0] - true).sum(1).mean())
+def error_against_bound(
+    model: MMFA, data: RunData, n_draws: int = 2000, n_test_rows: int = 200
+) -> Findings:
+    """The scores' error and the likelihood pass by pass, beside bounds and baselines.
 
-
-def error_against_bound(model: MMFA, data: RunData) -> Findings:
-    """The scores' error pass by pass, from each modality and from both, beside its bounds.
-
-    Estimates that shrink can beat the Cramér–Rao bound, so van Trees's Bayesian one is given too.
+    The Cramér–Rao bound is from ``n_draws`` simulated cells for each row. Estimates that shrink can
+    beat it, so van Trees's Bayesian bound is given too. Log-likelihoods are per row, less the true
+    model's, on the fitted rows and on ``n_test_rows`` new ones.
     """
     truth, table = data.truth, data.table
-    if not isinstance(truth, MMFASimulation) or model.n_components != truth.scores.shape[1]:
-        raise DataError("This study needs data=mmfa, and model=mmfa with its n_components.")
-    parts = {"real": table.filter(like="y"), "multinomial": table.filter(like="z"), "both": table}
-    errors, bounds = {}, {}
+    if not (
+        isinstance(truth, MMFASimulation)
+        and isinstance(model, MMFA)
+        and model.n_components == truth.scores.shape[1]
+        and table.columns.equals(truth.table.columns)
+    ):
+        raise DataError("This study needs all of data=mmfa, and model=mmfa with its n_components.")
+    check_count("study.n_draws", n_draws)
+    check_count("study.n_test_rows", n_test_rows)
+    rng = np.random.default_rng(model.random_state).spawn(1)[0]  # not the table's own stream
+    tables = {"train": table, "test": simulation.new_rows(truth, n_test_rows, rng)}
+    true = {name: simulation.true_log_likelihood(truth, rows) for name, rows in tables.items()}
+    passes = pd.Index(_PASSES, name="passes")
+    errors, ratios = (pd.DataFrame(index=passes, dtype=float) for _ in range(2))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        for name, part in parts.items():
-            estimator = clone(model).set_params(
-                modalities=None if name == "real" else model.modalities
-            )
-            fits = (estimator.set_params(max_iter=count).fit_transform(part) for count in _PASSES)
-            errors[name] = [score_error(scores.to_numpy(), truth.scores) for scores in fits]
-            information = truth.information()[name]
-            eigenvalues = np.linalg.eigvalsh(information).clip(1e-300)
-            bounds[name] = {
-                "cramer_rao": (1 / eigenvalues).sum(1).mean(),
-                "bayesian": (1 / (np.linalg.eigvalsh(information.mean(0)) + 1)).sum(),
-            }
-    curves, limits = pd.DataFrame(errors, pd.Index(_PASSES, name="passes")), pd.DataFrame(bounds)
-    figures = pd.concat([curves[-1:].set_axis(["score_error"]), limits]).stack()
-    metrics = {f"{figure}/{name}": float(value) for (figure, name), value in figures.items()}
-    return Findings(
-        metrics, {"score_error": curves}, {"score_error": partial(error_plot, curves, limits)}
-    )
+        for category in (ConvergenceWarning, DataWarning):  # few passes, and new rows' extremes
+            warnings.simplefilter("ignore", category)
+        for (name, part), count in product(simulation.modalities(table).items(), _PASSES):
+            modalities = None if name == "real" else model.modalities
+            fitted = clone(model).set_params(modalities=modalities, max_iter=count).fit(part)
+            scores = fitted.transform(part).to_numpy()
+            errors.loc[count, name] = simulation.score_error(scores, truth.scores)
+            for kind, rows in tables.items() if name == "both" else ():
+                ratios.loc[count, kind] = (
+                    simulation.fitted_log_likelihood(fitted, rows) - true[kind]
+                )
+        metrics = simulation.baseline_errors(truth)
+        baselines = simulation.baseline_log_likelihoods(tables, model.n_components_, rng)
+    metrics |= {
+        f"{method}/likelihood/{kind}": value - true[kind]
+        for (method, kind), value in baselines.items()
+    }
+    information = simulation.information(model, table, n_draws)
+    limits = pd.DataFrame({name: simulation.error_bounds(i) for name, i in information.items()})
+    metrics |= {f"{bound}/{name}": value for (bound, name), value in limits.stack().items()}
+    curves = {"score_error": errors, "likelihood": ratios}
+    for figure, curve in curves.items():
+        metrics |= {f"{figure}/{name}": value for name, value in curve.iloc[-1].items()}
+        for (name, count), value in curve.T.stack().items():
+            metrics[f"by_pass/{figure}/{name}/{count}"] = value
+    return Findings(metrics, curves, {"score_error": partial(error_plot, errors, limits)})
 
 
 def implausible_tips(trips: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:

@@ -79,17 +79,28 @@ def simulated_information(
 
 @torch.no_grad()
 def fisher_information(
-    model: MMFAModel, values: Tensor, n_draws: int, generator: torch.Generator
+    model: MMFAModel,
+    values: Tensor,
+    n_draws: int,
+    generator: torch.Generator,
+    scores: Tensor | None = None,
 ) -> Tensor:
-    """The information of each row's observed units at its posterior mode, as (rows, K, K)."""
+    """The information of each row's observed units, as (rows, K, K).
+
+    It is taken at ``scores``, of shape (rows, K), which by default are the posterior modes.
+    """
     posterior, noise = model.loading_posterior(), model.noise_variance()
     # The loadings vary far less than the cells do, so they need fewer draws.
     loadings = model.loadings + posterior.sample_deviations(max(1, n_draws // 25), generator)
-    scores, rank = with_one(model.scores(values)), model.n_components
+    scores = with_one(model.scores(values) if scores is None else scores)
+    rank = model.n_components
     total = values.new_zeros(len(values), rank + 1, rank + 1)
     for head, entries in model.parts():
         has_closed_form = type(head) is RealHead  # a subclass may censor cells or change the noise
         for rows in row_slices(len(values), (n_draws + (rank + 1) ** 2) * sum(head.widths)):
+            observed = head.exposure(values[rows][:, head.columns]) > 0
+            if not observed.any():
+                continue
             if has_closed_form:
                 eigenvectors = posterior.eigenvectors[model.unit[entries]]
                 variances = posterior.diagonal_variance[entries, None]
@@ -101,6 +112,5 @@ def fisher_information(
                 by_unit = simulated_information(
                     head, scores[rows], loadings[:, entries], n_draws, generator
                 )
-            observed = head.exposure(values[rows][:, head.columns]) > 0
             total[rows] += (by_unit * observed[..., None, None]).sum(1)
     return total[:, :rank, :rank]

@@ -1,0 +1,3 @@
+# @package _global_
+# An experiment at the size of its paper.
+sized: ${sizes.full}

@@ -1,0 +1,45 @@
+"""Figures 2 and 3 of the GLFM paper. Whiskers are one standard deviation over the jobs."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mixfa.report.figures import PLAIN_TEXT, short
+from mixfa.report.sweeps.marks import metrics_under
+
+_UNIT = "log-likelihood per hidden cell"
+_MAX_COLUMNS = 60
+
+
+def missing_by_share(jobs: pd.DataFrame, figure: Figure) -> None:
+    figure.set_size_inches(6, 3.6)
+    ax = figure.subplots()
+    for model, rows in metrics_under(jobs, "hidden", ["model", "share"]).groupby("model"):
+        values = rows["value"].groupby(100 * rows["share"].astype(float))
+        means = values.mean()
+        ax.errorbar(means.index, means, values.std().fillna(0), fmt="o-", capsize=3, label=model)
+    ax.set(title="Hidden cells", xlabel="cells hidden (%)", ylabel=_UNIT)
+    ax.legend(frameon=False)
+
+
+def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:
+    """The columns are grouped by type. A wide table shows those where the models differ most."""
+    rows = metrics_under(jobs, "by_column", ["model", "share", "kind", "column"])
+    values = rows.groupby(["kind", "column", "model"])["value"]
+    means, deviations = values.mean().unstack(), values.std().fillna(0).unstack()
+    title = f"With {float(rows['share'].iloc[0]):.0%} of the cells hidden"
+    if len(means) > _MAX_COLUMNS:
+        title += f": {_MAX_COLUMNS} of {len(means):,} columns"
+        differences = means.max(axis=1) - means.min(axis=1)
+        means = means.loc[differences.nlargest(_MAX_COLUMNS).index].sort_index()
+    figure.set_size_inches(7.5, 1.4 + 0.19 * len(means))
+    ax, positions = figure.subplots(), np.arange(len(means))
+    for number, model in enumerate(means):
+        whiskers = deviations.loc[means.index, model]
+        shifted = positions + 0.24 * (number - 0.5)
+        ax.errorbar(means[model], shifted, xerr=whiskers, fmt="o", markersize=4, label=model)
+    labels = [f"{short(column)} ({kind})" for kind, column in means.index]
+    ax.set_yticks(positions, labels, size=8, **PLAIN_TEXT)
+    ax.set(title=title, xlabel=_UNIT, ylim=(len(means) - 0.4, -0.6))
+    ax.grid(axis="y", color="0.92")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
