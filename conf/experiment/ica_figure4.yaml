@@ -18,7 +18,7 @@ sizes:
   small:
     columns: 6
     rows: 50,1000
-    seeds: range(3)
+    seeds: range(2)
     max_iter: 300
     report: false
 study:

@@ -16,7 +16,7 @@ sizes:
     report: true
   small:
     rows: 50,1000
-    seeds: range(3)
+    seeds: range(2)
     max_iter: 300
     report: false
 study:

@@ -11,11 +11,13 @@ figures: [ica_recovery_by_columns]
 sizes:
   full:
     columns: 10,20,30,50,100
+    rows: 1000
     seeds: range(30)
     max_iter: 5000
     report: true
   small:
     columns: 10,30
+    rows: 100
     seeds: range(2)
     max_iter: 200
     report: false
@@ -27,6 +29,7 @@ model:
 data:
   source:
     n_sources: 10
+    rows_per_segment: ${sized.rows}
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -82,7 +82,7 @@ def missing_data_curves(
     as_gaussian = {"types": dict.fromkeys(range(len(columns)), "real")}
     as_gaussian["transforms"] = dict.fromkeys(range(len(columns)), "identity")
     curves: dict[float, dict[str, float]] = {share: {} for share in shares}
-    by_column = {}
+    by_column: dict[str, float] = {}
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, DataWarning):  # the fit on all cells has said so
             warnings.simplefilter("ignore", category)
