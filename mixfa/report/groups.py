@@ -10,9 +10,11 @@ from mixfa.report.figures import PLAIN_TEXT, make_room, short
 def group_pattern_plot(shares: pd.DataFrame, ax: Axes) -> Axes:
     """Plot ``shares``, of shape (groups, patterns), as stacked bars.
 
-    The groups are sorted by their most frequent pattern, so that like ones stand together.
+    The groups are sorted by their most frequent pattern but "other", so like ones stand together.
     """
-    shares = shares.iloc[np.lexsort((-shares.max(axis=1), shares.to_numpy().argmax(1)))]
+    named = shares.drop(columns="other", errors="ignore").to_numpy()
+    leading = np.where(named.any(1), named.argmax(1), named.shape[1])
+    shares = shares.iloc[np.lexsort((-named.max(1), leading))]
     make_room(ax, min(14.0, 2.5 + 0.15 * len(shares)))
     positions, bottom = np.arange(len(shares)), np.zeros(len(shares))
     for number, (pattern, heights) in enumerate(shares.items()):

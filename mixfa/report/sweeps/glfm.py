@@ -41,5 +41,8 @@ def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:
     labels = [f"{short(column)} ({kind})" for kind, column in means.index]
     ax.set_yticks(positions, labels, size=8, **PLAIN_TEXT)
     ax.set(title=title, xlabel=_UNIT, ylim=(len(means) - 0.4, -0.6))
+    ax.set_xscale("symlog", linthresh=1)  # one confident mistake can cost hundreds of nats
+    ax.set_xlim(right=min(ax.get_xlim()[1], means.max(axis=None) + 0.3))
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(axis="y", color="0.92")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
