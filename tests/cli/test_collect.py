@@ -24,6 +24,7 @@ def write_job(folder, overrides, metrics, figures=()):
         Path(folder, "metrics.json").write_text(json.dumps(metrics))
 
 
+@pytest.mark.long
 def test_a_sweep_ends_in_a_table_that_names_every_job_that_did_not_finish(train, mixfa_command):
     sweep = "-m", *QUICK, "hydra.sweep.dir=out"
     status, output, _ = train(*sweep, "model.n_components=1,0,2,3")
