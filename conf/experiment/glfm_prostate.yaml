@@ -1,11 +1,13 @@
 # @package _global_
-# The GLFM paper's prostate study, with its priors. Set data.source.path to Vanderbilt
-# Biostatistics' prostate.csv.
+# The GLFM paper's prostate study. Set data.source.path to Vanderbilt Biostatistics' prostate.csv.
 defaults:
   - override /data: table
   - override /model: glfm
 
 holdout: 0
+sizes:
+  full: {n_chains: 16}
+  small: {n_chains: 4}
 data:
   path: null
   source:
@@ -13,6 +15,5 @@ data:
     path: ???
   types: {stage: binary, dose: ordinal, tumour_size: count, pap: positive, outcome: categorical}
 model:
-  alpha: 5.0
-  weight_variance: 1.0
-  max_features: 60 # with this alpha, the prior alone expects 34
+  n_chains: ${sized.n_chains}
+  alpha: 1.0 # as in the authors' demo; with the paper's 5, the prior alone expects 34 features
