@@ -14,6 +14,7 @@ from sklearn.metrics import roc_auc_score
 from mixfa.cli.inputs import RunData
 from mixfa.cli.studies import Findings
 from mixfa.cli.studies import mmfa_simulation as simulation
+from mixfa.cli.studies.mmfa_simulation import score_error
 from mixfa.data.datasets.simulated import MMFASimulation
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
@@ -58,7 +59,7 @@ def error_against_bound(
             modalities = None if name == "real" else model.modalities
             fitted = clone(model).set_params(modalities=modalities, max_iter=count).fit(part)
             scores = fitted.transform(part).to_numpy()
-            errors.loc[count, name] = simulation.score_error(scores, truth.scores)
+            errors.loc[count, name] = score_error(scores, truth.scores)
             for kind, rows in tables.items() if name == "both" else ():
                 ratios.loc[count, kind] = (
                     simulation.fitted_log_likelihood(fitted, rows) - true[kind]

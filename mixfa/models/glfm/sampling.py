@@ -111,26 +111,46 @@ class Sampling:
         self, draws: Sequence[Mapping[str, Tensor]], min_stability: float
     ) -> tuple[GLFMModel, Consensus]:
         """Build the module from the chains' draws, in the order that their consensus gives."""
-        converted = [self._convert(draw) for draw in draws]
-        rows, n_pinned = self.values[torch.from_numpy(self.free)], int((~self.free).sum())
+        converted = [self._canonical_module(draw) for draw in draws]
+        rows, n_pinned = self._canonical_values()[self.free], int((~self.free).sum())
         # Without a bias, or with pinned rows, a feature and its complement are different models.
         orient = self.prior.bias and not n_pinned
         consensus = find_consensus(converted, rows, n_pinned, min_stability, orient)
         for index, draw in enumerate(converted):
             draw.matches = draw.matches.new_tensor([f.matches[index] for f in consensus.features])
+            self._restore_levels(draw)
         ordered = [converted[index] for index in consensus.order]
         return GLFMModel.from_draws(ordered, consensus.n_complete), consensus
 
-    def _convert(self, draw: Mapping[str, Tensor]) -> FeatureDraw:
-        """Undo the canonical form. A feature of m rows gets the probability m / (N + 1)."""
+    def _canonical_values(self) -> Tensor:
+        """The sorted table with canonical levels, so that no label affects the consensus."""
+        values, heads = self.values.clone(), self.heads.values()
+        for support, codes in (
+            ("ordered levels", self.cells.ranks),
+            ("unordered levels", self.cells.codes),
+        ):
+            columns = [c for h in heads if h.cell_support == support for c in h.columns.tolist()]
+            values[:, columns] = torch.from_numpy(np.where(codes < 0, np.nan, codes))
+        return values
+
+    def _restore_levels(self, module: FeatureDraw) -> None:
+        """Convert a draw from canonical levels to the table's own, in place."""
+        module.weights.copy_(module.weights[:, self.entries] * torch.from_numpy(self.signs))
+        flipped = torch.from_numpy(self.flipped)
+        for head in ordinal_heads(module.head_list):
+            head.edges[flipped[: len(head.columns)], 1] *= -1
+            flipped = flipped[len(head.columns) :]
+
+    def _canonical_module(self, draw: Mapping[str, Tensor]) -> FeatureDraw:
+        """A chain's draw as a module. A feature of m rows gets the probability m / (N + 1)."""
         counts = draw["counts"][self.prior.bias :]
         by_frequency = counts.argsort(descending=True, stable=True)
         slots = self.prior.bias + by_frequency[: int((counts > 0).sum())]
         module = FeatureDraw(copy.deepcopy(self.heads), len(slots), 0)
-        weights = draw["weights"][:, self.entries] * torch.from_numpy(self.signs)
+        weights = draw["weights"]
         module.weights[0], module.weights[1:] = weights[0] * self.prior.bias, weights[slots]
         module.feature_probabilities.copy_(draw["counts"][slots] / (len(self.free) + 1))
-        noise, edges = draw["noise"], self._flip(draw["edges"])
+        noise, edges = draw["noise"], draw["edges"]
         for head in scalar_heads(module.head_list):
             count = len(head.columns)
             head.log_noise_variance.copy_(2 * noise[:count].log())
