@@ -1,4 +1,3 @@
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mixfa
-from mixfa.cli import apply, main
+from mixfa.cli import apply
 from tables import violations
 
 STORED = Path(__file__).parents[1] / "estimators" / "stored"
@@ -18,19 +17,9 @@ TABLE = """id;height;smoker;cost;region;visits;size;insured;weight;note
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(mixfa_command):
     Path("in.csv").write_text(TABLE)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["mixfa", *map(str, arguments)])
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code, *capsys.readouterr()
-        return 0, *capsys.readouterr()
-
-    return run
+    return lambda *arguments: mixfa_command(*map(str, arguments))
 
 
 @pytest.mark.filterwarnings("ignore::mixfa.DataWarning")

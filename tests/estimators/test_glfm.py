@@ -356,3 +356,14 @@ def test_frozen_weights_keep_every_bit_while_the_feature_probabilities_move(plan
 def test_bad_arguments(arguments, options, message):
     with pytest.raises(mixfa.DataError, match=message):
         mixfa.GLFM(**arguments).fit(planted_table()[0], **options)
+
+
+def test_a_fit_with_no_feature_at_all_works(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)))
+    model = mixfa.GLFM(1e-6, n_chains=2, max_iter=200, thin=50, random_state=0).fit(table)
+    assert model.features_.empty
+    assert model.patterns_["share"].to_dict() == {"": 1.0}
+    assert model.transform(table).shape == (60, 0)
+    np.testing.assert_allclose(model.pattern_distribution(0).sum(), 1)
+    model.save(tmp_path / "model.safetensors")
+    assert mixfa.load(tmp_path / "model.safetensors").score(table) == model.score(table)

@@ -76,11 +76,14 @@ def find_consensus(
         bits = pick_particle(*particles[draw], generator).numpy()[:, np.abs(matches[draw]) - 1]
         counts.update("".join(map(str, row)) for row in (bits ^ (matches[draw] < 0)).tolist())
     free_fraction = len(values) / (len(values) + n_pinned)
-    shares = Counter({key: free_fraction * n / counts.total() for key, n in counts.items()})
+    total = counts.total()
+    shares = {key: free_fraction * count / total for key, count in counts.items()}
     if n_pinned:
-        shares["0" * len(features)] += 1 - free_fraction
+        none = "0" * len(features)
+        shares[none] = shares.get(none, 0.0) + 1 - free_fraction
+    frequent = sorted(shares.items(), key=lambda item: -item[1])[:_MAX_PATTERNS]
     order = complete + [draw for draw in order if draw not in complete]
-    return Consensus(features, order, len(complete), dict(shares.most_common(_MAX_PATTERNS)))
+    return Consensus(features, order, len(complete), dict(frequent))
 
 
 @torch.no_grad()

@@ -74,8 +74,8 @@ def shared_features(probabilities: Sequence[np.ndarray]) -> list[SharedFeature]:
     for _ in range(_N_REFINEMENTS if len(centres) else 0):
         centres = _unit_deviations(np.stack([mean_of(units, row) for row in match(centres)]))
     groups = []
-    order = np.argsort(-np.count_nonzero(match(centres), 1), kind="stable") if len(centres) else []
-    for centre in centres[order]:
+    support = np.count_nonzero(match(centres), 1) if len(centres) else np.zeros(0)
+    for centre in centres[np.argsort(-support, kind="stable")]:
         matches = match(centre[None])[0]
         if np.count_nonzero(matches) > 1:
             is_free[draws[matches != 0], np.abs(matches[matches != 0]) - 1] = False
