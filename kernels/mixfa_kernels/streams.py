@@ -38,6 +38,14 @@ def uniform(stream: Array) -> float:
     return (np.int64(scramble(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@borrowing
+def shuffle(stream: Array, values: Array) -> None:
+    """Permute a vector uniformly in place, by the Fisher–Yates algorithm."""
+    for last in range(len(values) - 1, 0, -1):
+        chosen = int(uniform(stream) * (last + 1))
+        values[last], values[chosen] = values[chosen], values[last]
+
+
 @inlined
 def is_drawn(uniform_draw: float, prior: float, log_factor: float) -> bool:
     """Turn a uniform draw into a Bernoulli draw with odds exp(log_factor) · prior / (1 − prior).

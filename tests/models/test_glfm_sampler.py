@@ -7,17 +7,18 @@ import pytest
 import torch
 from arviz_stats.base import array_stats
 from scipy import stats
+from sklearn.linear_model import Ridge
 
 from geweke import KINDS, z_scores
 from mixfa.estimators.glfm.diagnostics import diagnose
 from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
 from mixfa.models.glfm import chain as chain_module
+from mixfa.models.glfm import split_merge
 from mixfa.models.glfm.chain import FeatureChain, Prior
+from mixfa.models.glfm.collapsed import log_marginal, posterior_mean
 from mixfa.models.glfm.consensus import shared_features
 from mixfa.models.glfm.draw import FeatureDraw
-from mixfa.models.glfm.recombine import log_marginal
 from mixfa.models.glfm.sampling import Sampling
-from mixfa.models.glfm.split_merge import SplitMerge
 from mixfa_kernels.streams import truncated_normal
 from tables import modality_values
 
@@ -76,9 +77,11 @@ def test_geweke_fails_when_a_term_is_broken(term, monkeypatch):
     assert np.abs(z_scores(["ordinal"], 1000)).max() > LIMIT
 
 
+@pytest.mark.long
 def test_geweke_with_a_fixed_noise_variance_and_a_wide_prior_on_thresholds():
     settings = {"noise_variance": 0.4, "threshold_variance": 3.0}
-    assert np.abs(z_scores(["real", "ordinal"], 1000, **settings)).max() < LIMIT
+    # The thresholds cross this prior slowly, and short batches would understate their error.
+    assert np.abs(z_scores(["real", "ordinal"], 10_000, **settings)).max() < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -86,24 +89,22 @@ def test_geweke_with_a_fixed_noise_variance_and_a_wide_prior_on_thresholds():
 )
 def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monkeypatch):
     """The row updates would hide a fault in the moves, so they run in one sweep of five."""
-    propose, allocate, odds = (
-        SplitMerge.propose,
-        SplitMerge._allocate,
-        SplitMerge._log_odds_of_split,
-    )
+    allocate, odds = split_merge.allocate, split_merge.log_odds_of_split
+    # Compiled code would not see a patched function.
+    propose = split_merge.split_or_merge.py_func if broken else split_merge.split_or_merge
     sweep, calls, changes = chain_module.sweep_rows, itertools.count(), []
 
-    def counted(self, rng):
-        before = self.features.any(0).sum()
-        propose(self, rng)
-        changes.append(self.features.any(0).sum() - before)
+    def counted(cells, pseudo, features, *others):
+        before = features.any(0).sum()
+        propose(cells, pseudo, features, *others)
+        changes.append(features.any(0).sum() - before)
 
-    monkeypatch.setattr(SplitMerge, "propose", counted)
+    monkeypatch.setattr(chain_module, "split_or_merge", counted)
     monkeypatch.setattr(chain_module, "sweep_rows", lambda *a: next(calls) % 5 or sweep(*a))
     if broken == "q":
-        monkeypatch.setattr(SplitMerge, "_allocate", lambda *a: 0.5 * allocate(*a))
+        monkeypatch.setattr(split_merge, "allocate", lambda *a: 0.5 * allocate(*a))
     elif broken == "the pairs":
-        monkeypatch.setattr(SplitMerge, "_log_odds_of_split", lambda *a: odds(*a[:4], 0))
+        monkeypatch.setattr(split_merge, "log_odds_of_split", lambda *a: odds(*a[:4], 0))
     largest = np.abs(z_scores(["real", "categorical"], 2500, pinned=1)).max()
     assert (largest > LIMIT) == bool(broken)
     assert min(changes.count(1), changes.count(-1)) > 300
@@ -115,6 +116,17 @@ def test_the_marginal_likelihood_is_a_gaussian_density():
     density = stats.multivariate_normal(np.zeros(9), np.eye(9) + 0.7 * features @ features.T)
     expected = density.logpdf(y.T).sum() - stats.norm.logpdf(y).sum()
     assert log_marginal(features.T @ features, features.T @ y, 0.7) == pytest.approx(expected)
+    ridge = Ridge(1 / 0.7, fit_intercept=False).fit(features, y).coef_.T
+    np.testing.assert_allclose(posterior_mean(features.T @ features, features.T @ y, 0.7), ridge)
+
+
+def test_storing_the_pseudo_observations_does_not_change_a_chain(monkeypatch):
+    heads, values = calibrated(80)
+    sampling = Sampling(heads, values, torch.ones(80, dtype=torch.bool), Prior())
+    stored, drawn_again = sampling.chain(1), sampling.chain(1)
+    expected = [stored.sweep(number) for number in range(20)]
+    monkeypatch.setattr(chain_module, "_MAX_STORED", 0)
+    assert [drawn_again.sweep(number) for number in range(20)] == expected
 
 
 def test_a_feature_that_starts_in_two_halves_is_merged():
@@ -209,9 +221,13 @@ def test_annealing_is_unbiased_for_the_exact_sum():
     assert ((ratios.mean(0) - 1).abs() < 4 * ratios.std(0) / 4000**0.5).all()
     assert ratios.std(0).max() < 3
     means = (ratios[..., None] * features.view(4000, 5, 4)).sum(0) / ratios.sum(0)[:, None]
-    torch.testing.assert_close(
-        means, logs.softmax(0).T @ patterns[:, 0].double(), atol=0.04, rtol=0
-    )
+    exact = logs.softmax(0).T @ patterns[:, 0].double()
+    torch.testing.assert_close(means, exact, atol=0.04, rtol=0)
+
+    # Even without their weights, averaged runs are right, and far less noisy.
+    averaged = draw.annealer(values.repeat(400, 1), np.arange(2000), 40)(0)[0].view(400, 5, 4)
+    torch.testing.assert_close(averaged.mean(0), exact, atol=0.03, rtol=0)
+    assert averaged.var(0).mean() < 0.2 * (exact * (1 - exact)).mean()
 
 
 def test_the_multinomial_probit_is_a_normal_orthant():

@@ -10,8 +10,10 @@ from scipy.special import digamma
 from torch import Tensor, nn
 
 from mixfa.models.glfm.cells import Cells
+from mixfa.models.glfm.collapsed import log_ibp
 from mixfa.models.glfm.pseudo import (
     Pseudo,
+    as_scalars,
     categorical_log_likelihood,
     draw_scalars,
     move_thresholds,
@@ -19,14 +21,15 @@ from mixfa.models.glfm.pseudo import (
     split_sums,
     sum_rows,
 )
-from mixfa.models.glfm.recombine import log_ibp_factors, recombine
-from mixfa.models.glfm.split_merge import SplitMerge
+from mixfa.models.glfm.recombine import recombine
+from mixfa.models.glfm.split_merge import split_or_merge
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
 from mixfa_kernels.vectors import padded
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 _N_SPLITS_OR_MERGES = 4  # proposals in each sweep
+_MAX_STORED = 2**22  # pseudo-observations that the moves of whole features keep in memory
 # Of the tempered weight variance. At first the prior weighs as much as a tenth of the rows.
 _FIRST_CAP_IN_ROWS, _LAST_CAP = 10.0, 2.0
 
@@ -101,7 +104,7 @@ class FeatureChain(Chain):
         # The limits of ordinal cells follow this chain's thresholds, so chains cannot share them.
         copied = cells._replace(lower=cells.lower.copy(), upper=cells.upper.copy())
         self.cells = copied if cells.ranks.size else cells
-        self.free, self.prior = free.astype(np.uint8), prior
+        self.free, self.n_free, self.prior = free.astype(np.uint8), int(free.sum()), prior
         self.first_slot = int(prior.bias)  # the first that is not the bias
         self.threshold_steps = _threshold_steps(cells.ranks, edges.numpy())
         slots = self.first_slot + prior.max_features
@@ -153,18 +156,16 @@ class FeatureChain(Chain):
         squares = np.einsum("ij,ij->j", pseudo.scalars, pseudo.scalars)
         log_occam_factor = self._draw_weights(gram, products, squares, rng)
 
-        counts, n_free = gram.diagonal()[self.first_slot :], int(self.free.sum())
-        counts = counts[counts > 0]
+        n_features = np.count_nonzero(gram.diagonal()[self.first_slot :])
         if self.prior.sample_alpha:
             # α | Z ~ Gamma(1 + K, rate = 1 / prior.alpha + H_N)
-            rate = 1 / self.prior.alpha + harmonic_number(n_free)
-            self.alpha.fill_(rng.gamma(1 + len(counts)) / rate)
-        log_ibp = (np.log(self.prior.alpha) + log_ibp_factors(counts, n_free)).sum()
-        log_prior = log_ibp + log_occam_factor
+            rate = 1 / self.prior.alpha + harmonic_number(self.n_free)
+            self.alpha.fill_(rng.gamma(1 + n_features) / rate)
+        log_prior = log_ibp(sums, self.first_slot, self.n_free, self.prior.alpha) + log_occam_factor
         return {
             "log_likelihood": log_likelihood / len(features),
             "log_joint": (log_likelihood + log_prior) / len(features),
-            "n_features": len(counts),
+            "n_features": n_features,
         }
 
     def _temper(self, progress: float) -> None:
@@ -174,7 +175,7 @@ class FeatureChain(Chain):
         to very different weights, after which no merge is accepted. Shrinkage prevents that while
         the features take shape.
         """
-        first = min(_FIRST_CAP_IN_ROWS / self.free.sum(), _LAST_CAP)
+        first = min(_FIRST_CAP_IN_ROWS / self.n_free, _LAST_CAP)
         cap = first * (_LAST_CAP / first) ** progress if progress < 1 else np.inf
         self.weight_variance.fill_(
             min(self.prior.weight_variance or float(self.weight_variance), cap)
@@ -199,18 +200,18 @@ class FeatureChain(Chain):
         self, pseudo: Pseudo, sums: np.ndarray, rng: np.random.Generator, seed: int
     ) -> None:
         """Draw Z | Y with B integrated out: moves of whole features, then row by row."""
-        cells, features, variance = self.cells, self.features.numpy(), float(self.weight_variance)
+        cells, features = self.cells, self.features.numpy()
+        constants = self.first_slot, self.n_free, float(self.alpha), float(self.weight_variance)
+        worth_storing = cells.codes.size and len(features) * cells.starts[-1] <= _MAX_STORED
+        observations = as_scalars(cells, pseudo) if worth_storing else (cells, pseudo)
+        seeds = iter(rng.integers(2**62, size=3 + _N_SPLITS_OR_MERGES).tolist())
         for complement in (True, False, False):
-            recombine(
-                cells, pseudo, features, self.free, sums, self.first_slot, variance, complement, rng
-            )
-        n_free = int(self.free.sum())
-        constants = self.first_slot, n_free, float(self.alpha), variance
-        split_merge = SplitMerge(cells, pseudo, features, sums, *constants)
-        for _ in range(_N_SPLITS_OR_MERGES):
-            split_merge.propose(rng)
+            recombine(*observations, features, self.free, sums, constants, complement, next(seeds))
+        for move_seed in seeds:
+            split_or_merge(*observations, features, sums, constants, move_seed)
         gram, products = split_sums(sums, cells)
-        for rows in np.array_split(np.flatnonzero(self.free), -(-n_free // _ROWS_PER_REFRESH)):
+        n_blocks = -(-self.n_free // _ROWS_PER_REFRESH)
+        for rows in np.array_split(np.flatnonzero(self.free), n_blocks):
             covariance = np.linalg.inv(self._precision(gram))
             posterior = padded(covariance, covariance @ products)
             sweep_rows(cells, pseudo, features, rows, sums, posterior, constants, seed)

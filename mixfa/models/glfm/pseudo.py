@@ -234,6 +234,19 @@ def sum_rows(
             add_scaled(sums, active[index], 1.0, joined, 0)
 
 
+@compiled
+def as_scalars(cells: Cells, pseudo: Pseudo) -> tuple[Cells, Pseudo]:
+    """Store all the pseudo-observations as if they were scalars, so that none is drawn again."""
+    scratch, stored = make_scratch(pseudo), np.empty((len(pseudo.scalars), cells.starts[-1]))
+    for row in range(len(stored)):
+        fill_row(cells, pseudo, row, scratch, False)
+        for entry in range(stored.shape[1]):
+            stored[row, entry] = scratch.line[0, entry]
+    lower, upper, ranks, codes, starts, log_jacobian = cells
+    return Cells(lower, upper, ranks, codes, starts[-1:], log_jacobian), Pseudo(stored, *pseudo[1:])
+
+
+@compiled
 def split_sums(sums: Array, cells: Cells) -> tuple[Array, Array]:
     """Views of ZᵀZ and ZᵀY."""
     offset = len(sums) + -len(sums) % WIDTH

@@ -11,15 +11,13 @@ For K features, of which c becomes (a, b) with proposal probability q, a split h
 where f(m) = (m − 1)! (N − m)! / N!. A merge has the inverse.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.pseudo import Pseudo, fill_row, make_scratch, split_sums, sum_rows
-from mixfa.models.glfm.recombine import log_ibp_factors, log_marginal
+from mixfa.models.glfm.collapsed import log_posterior, posterior_mean, set_features, sums_with
+from mixfa.models.glfm.pseudo import Pseudo, fill_row, make_scratch, split_sums
 from mixfa_kernels.compiling import compiled
-from mixfa_kernels.streams import Array, reseed, uniform
+from mixfa_kernels.streams import Array, reseed, shuffle, uniform
 
 
 @compiled
@@ -32,19 +30,18 @@ def allocate(
     parts: Array,
     n_free: int,
     variance: float,
-    seed: int,
+    stream: Array,
+    is_split: bool,
 ) -> float:
     """Give each of ``rows`` in turn the first part, the second or both, and return log q.
 
     ``others`` has the weights of the features that stay, (slots, D), with zeros for those that
     move. A row's residual from them has the predictive distribution of a two-feature model of the
-    rows before it. ``parts`` is (all rows, 2). It is drawn, or only scored if ``seed`` is negative.
+    rows before it. ``parts`` is (all rows, 2). It is drawn for a split, and scored for a merge.
     """
     size, scratch = others.shape[1], make_scratch(pseudo)
     products, residual, logs = np.zeros((2, size)), np.empty(size), np.empty(3)
-    stream, log_proposal = np.empty(1, np.uint64), 0.0
-    reseed(stream, abs(seed), 0)
-    n_first = n_second = n_both = 0.0
+    n_first = n_second = n_both = log_proposal = 0.0
     for number, row in enumerate(rows):
         fill_row(cells, pseudo, row, scratch, False)
         for entry in range(size):
@@ -74,7 +71,7 @@ def allocate(
 
         top = max(logs[0], logs[1], logs[2])
         w0, w1, w2 = np.exp(logs[0] - top), np.exp(logs[1] - top), np.exp(logs[2] - top)
-        if seed >= 0:
+        if is_split:
             target = uniform(stream) * (w0 + w1 + w2)
             choice = int(target > w0) + int(target > w0 + w1)
             parts[row, 0], parts[row, 1] = (choice + 1) & 1, (choice + 1) >> 1
@@ -87,80 +84,70 @@ def allocate(
     return log_proposal
 
 
-@dataclass(frozen=True)
-class SplitMerge:
-    """The moves for one sweep. They change ``features`` and ``sums`` = (ZᵀZ, ZᵀY) in place."""
+@compiled
+def log_odds_of_split(
+    cells: Cells, split: Array, merged: Array, prior: tuple[int, int, float, float], n_merged: int
+) -> float:
+    """The log of a split's acceptance ratio without q, from the sums of the two states."""
+    gain = log_posterior(cells, split, prior) - log_posterior(cells, merged, prior)
+    return gain - np.log(n_merged + 1)
 
-    cells: Cells
-    pseudo: Pseudo
-    features: np.ndarray
-    sums: np.ndarray
-    first_slot: int
-    n_free: int
-    alpha: float
-    variance: float  # of the weights
 
-    def propose(self, rng: np.random.Generator) -> None:
-        """Propose a split or a merge, with equal probability."""
-        is_used = self.sums.diagonal()[self.first_slot :] > 0
-        used, empty = (self.first_slot + np.flatnonzero(mask) for mask in (is_used, ~is_used))
-        if rng.random() < 0.5:
-            if len(used) and len(empty):
-                self._split(np.array([rng.choice(used), empty[0]]), len(used), rng)
-        elif len(used) > 1:
-            self._merge(rng.permutation(used)[:2], len(used) - 1, rng)
+@compiled
+def split_or_merge(
+    cells: Cells,
+    pseudo: Pseudo,
+    features: Array,
+    sums: Array,
+    prior: tuple[int, int, float, float],
+    seed: int,
+) -> None:
+    """Propose a split or a merge, with equal probability.
 
-    def _split(self, slots: np.ndarray, n_merged: int, rng: np.random.Generator) -> None:
-        parts = self.features[:, slots].copy()
-        log_proposal = self._allocate(parts, slots, self.sums, rng, int(rng.integers(2**62)))
-        if parts.any(0).all():
-            split = self._sums_with(parts, slots)
-            log_ratio = self._log_odds_of_split(split, self.sums, slots, n_merged) - log_proposal
-            if -rng.exponential() < log_ratio:
-                self.features[:, slots], self.sums[:] = parts, split
+    If it is accepted, ``features`` and ``sums`` = (ZᵀZ, ZᵀY) change in place. ``prior`` is the
+    first slot after the bias, the number of free rows, α, and the weights' variance.
+    """
+    first_slot, n_free, _, variance = prior
+    stream, used = np.empty(1, np.uint64), np.empty(len(sums), np.int64)
+    reseed(stream, seed, 0)
+    n_used, empty_slot = 0, -1
+    for slot in range(first_slot, len(sums)):
+        if sums[slot, slot] > 0:
+            used[n_used], n_used = slot, n_used + 1
+        elif empty_slot < 0:
+            empty_slot = slot
+    is_split = uniform(stream) < 0.5
+    if (n_used == 0 or empty_slot < 0) if is_split else n_used < 2:
+        return
+    shuffle(stream, used[:n_used])
+    slots = np.array([used[0], empty_slot if is_split else used[1]])
 
-    def _merge(self, slots: np.ndarray, n_merged: int, rng: np.random.Generator) -> None:
-        parts = self.features[:, slots].copy()
-        union = np.zeros_like(parts)
-        union[:, 0] = parts[:, 0] | parts[:, 1]
-        merged = self._sums_with(union, slots)
-        least = self._log_odds_of_split(self.sums, merged, slots, n_merged) - rng.exponential()
-        # As log q ≤ 0, some merges are rejected without it.
-        if least < 0 and least < self._allocate(parts, slots, merged, rng, -1):
-            self.features[:, slots], self.sums[:] = union, merged
+    parts, union = np.zeros((len(features), 2), np.uint8), np.zeros((len(features), 2), np.uint8)
+    rows, n_rows = np.empty(len(features), np.int64), 0
+    for row in range(len(features)):
+        parts[row, 0], parts[row, 1] = features[row, slots[0]], features[row, slots[1]]
+        union[row, 0] = parts[row, 0] | parts[row, 1]
+        rows[n_rows] = row
+        n_rows += union[row, 0]
+    shuffle(stream, rows[:n_rows])
 
-    def _allocate(
-        self,
-        parts: np.ndarray,
-        slots: np.ndarray,
-        merged: np.ndarray,
-        rng: np.random.Generator,
-        seed: int,
-    ) -> float:
-        """The other features' weights are their posterior mean in the merged state, both ways."""
-        gram, products = split_sums(merged, self.cells)
-        others = np.linalg.solve(gram + np.eye(len(gram)) / self.variance, products)
-        others[slots] = 0.0
-        rows = rng.permutation(np.flatnonzero(parts[:, 0] | parts[:, 1]))
-        constants = self.n_free, self.variance, seed
-        return allocate(self.cells, self.pseudo, self.features, rows, others, parts, *constants)
-
-    def _sums_with(self, columns: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """The sums if ``columns``, of shape (rows, 2), were the features in these slots."""
-        sums, changed = self.sums.copy(), np.zeros((2, self.sums.shape[1]))
-        sum_rows(self.cells, self.pseudo, columns, self.features, changed, False)
-        sums[slots], sums[:, slots] = changed, changed[:, : len(sums)].T
-        as_numbers = columns.astype(float)
-        sums[np.ix_(slots, slots)] = as_numbers.T @ as_numbers
-        return sums
-
-    def _log_odds_of_split(
-        self, split: np.ndarray, merged: np.ndarray, slots: np.ndarray, n_merged: int
-    ) -> float:
-        """The log of a split's acceptance ratio, without q."""
-        after, before = (
-            log_marginal(*split_sums(sums, self.cells), self.variance) for sums in (split, merged)
-        )
-        counts = np.array([*split.diagonal()[slots], merged.diagonal()[slots[0]]])
-        log_prior = np.log(self.alpha) + log_ibp_factors(counts, self.n_free) @ [1, 1, -1]
-        return after - before + log_prior - np.log(n_merged + 1)
+    log_uniform = np.log(uniform(stream))
+    merged = sums if is_split else sums_with(cells, pseudo, features, sums, union, slots)
+    log_odds = 0.0 if is_split else log_odds_of_split(cells, sums, merged, prior, n_used - 1)
+    if log_odds + log_uniform >= 0:  # as log q ≤ 0, this merge is rejected without it
+        return
+    # The other features' weights are their posterior mean in the merged state, in both directions.
+    others = posterior_mean(*split_sums(merged, cells), variance)
+    others[slots[0]] = 0.0
+    log_proposal = allocate(
+        cells, pseudo, features, rows[:n_rows], others, parts, n_free, variance, stream, is_split
+    )
+    if not is_split:
+        if log_uniform < log_proposal - log_odds:
+            set_features(features, sums, union, slots, merged)
+        return
+    split = sums_with(cells, pseudo, features, sums, parts, slots)
+    if min(split[slots[0], slots[0]], split[slots[1], slots[1]]) == 0:
+        return
+    if log_uniform < log_odds_of_split(cells, split, merged, prior, n_used) - log_proposal:
+        set_features(features, sums, parts, slots, split)
