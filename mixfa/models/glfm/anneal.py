@@ -14,7 +14,7 @@ import numpy as np
 
 from mixfa.models.glfm.cells import Cells
 from mixfa_kernels.compiling import borrowing, compiled, inlined
-from mixfa_kernels.elementary import ROOT_2PI, log
+from mixfa_kernels.elementary import ROOT_2PI, exp, log
 from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import Array, is_drawn, reseed, scramble, truncated_normal, uniform
 from mixfa_kernels.vectors import add_scaled, squares_change
@@ -105,15 +105,26 @@ def _initialise_row(
 
 @compiled
 def anneal_rows(
-    cells: Cells, target: Target, seeds: Array, number: int, features: Array, log_weights: Array
+    cells: Cells,
+    target: Target,
+    seeds: Array,
+    number: int,
+    n_averaged: int,
+    features: Array,
+    means: Array,
+    log_weights: Array,
 ) -> None:
-    """Fill ``features``, (rows, features), and ``log_weights``, (rows,), with run ``number``."""
+    """Fill ``features``, (rows, features), and ``log_weights``, (rows,), with run ``number``.
+
+    The run goes on for ``n_averaged`` sweeps at β = 1, which leave its weight valid. ``means``,
+    shaped like ``features``, gains the mean over them of each feature's conditional probability.
+    """
     size = len(target.bias)
     work, stream = np.zeros((4, target.weights.shape[1])), np.empty(1, np.uint64)
     # At each β, y is N(centre + predictor_weight · (predictor − centre), std²) within its limits.
     # tables[0] has std, and tables[1] has predictor_weight.
-    tables = np.empty((2, _N_STEPS, size))
-    for step in range(_N_STEPS):
+    tables = np.empty((2, _N_STEPS + n_averaged, size))
+    for step in range(_N_STEPS + n_averaged):
         for entry in range(size):
             likelihood_precision = _inverse_temperature(step) / target.noise[entry] ** 2
             total_precision = (
@@ -125,13 +136,13 @@ def anneal_rows(
             )
     for row in range(len(seeds)):
         reseed(stream, seeds[row], number)
-        log_weights[row] = _anneal(cells, row, target, tables, features, work, stream)
+        log_weights[row] = _anneal(cells, row, target, tables, features, means, work, stream)
 
 
 @inlined
 def _inverse_temperature(step: int) -> float:
     """β rises quadratically, as the distribution changes fastest near β = 0."""
-    return (step / _N_STEPS) ** 2
+    return min(step / _N_STEPS, 1.0) ** 2
 
 
 @borrowing
@@ -141,6 +152,7 @@ def _anneal(
     target: Target,
     tables: Array,
     features: Array,
+    means: Array,
     work: Array,
     stream: Array,
 ) -> float:
@@ -160,7 +172,7 @@ def _anneal(
         features[row, slot] = uniform(stream) < target.probabilities[slot]
         add_scaled(work, 0, features[row, slot], target.weights, slot)
 
-    for step in range(_N_STEPS):
+    for step in range(len(stds)):
         # Draw y given z.
         for entry in range(starts[0]):
             lower, upper = cells.lower[row, entry], cells.upper[row, entry]
@@ -196,7 +208,12 @@ def _anneal(
         for slot in range(len(target.probabilities)):
             sign = 1.0 - 2 * features[row, slot]
             change = -0.5 * beta * squares_change(target.weights, slot, sign, work, 0, 1)
-            if is_drawn(uniform(stream), 0.5 + sign * (target.probabilities[slot] - 0.5), change):
+            flip_prior = 0.5 + sign * (target.probabilities[slot] - 0.5)
+            if step >= _N_STEPS:
+                flip = flip_prior * exp(min(max(change, -600.0), 600.0))
+                probability = features[row, slot] + sign * flip / (flip + 1 - flip_prior)
+                means[row, slot] += probability / (len(stds) - _N_STEPS)
+            if is_drawn(uniform(stream), flip_prior, change):
                 features[row, slot] ^= 1
                 add_scaled(work, 0, sign, target.weights, slot)
     return total

@@ -121,11 +121,14 @@ class FeatureDraw(nn.Module):
         return features, log_prior + self.cell_log_prob(values, features).sum(2)
 
     @torch.no_grad()
-    def annealer(self, values: Tensor, seeds: np.ndarray) -> Callable[[int], tuple[Tensor, Tensor]]:
+    def annealer(
+        self, values: Tensor, seeds: np.ndarray, n_averaged: int = 0
+    ) -> Callable[[int], tuple[Tensor, Tensor]]:
         """Prepare annealed importance sampling of these rows, with one seed per row.
 
         The result maps a run's number to features, (rows, features), and log-weights, (rows,). It
-        releases the GIL.
+        releases the GIL. With ``n_averaged``, it gives Rao–Blackwellised probabilities in place of
+        the features, averaged over that many further Gibbs sweeps.
 
         Annealing starts from the Gaussian with the pseudo-observations' marginal moments: for
         feature probabilities π, the mean is bias + π B and the variance is σ² + π (1 − π) B².
@@ -157,10 +160,11 @@ class FeatureDraw(nn.Module):
 
         def run(number: int) -> tuple[Tensor, Tensor]:
             features = np.empty((len(values), len(weights)), np.uint8)
+            means = np.zeros(features.shape if n_averaged else (0, 0))
             log_weights = np.empty(len(values))
-            anneal_rows(cells, target, seeds, number, features, log_weights)
+            anneal_rows(cells, target, seeds, number, n_averaged, features, means, log_weights)
             return (
-                torch.from_numpy(features).to(values.device),
+                torch.from_numpy(means if n_averaged else features).to(values.device),
                 torch.from_numpy(log_weights).to(values),
             )
 

@@ -19,7 +19,8 @@ from mixfa_kernels.threads import on_threads
 
 _MAX_ENUMERATED_PATTERNS = 2048  # over all the draws
 _MIN_RUNS = 48  # annealing runs per row, over all the draws
-_REFERENCE_RUNS = 16  # the minimum for the reference draw in ``scores``
+_REFERENCE_RUNS = 16  # in ``scores``, over the draws that have all the reported features
+_N_AVERAGED_SWEEPS = 12  # after each of its runs
 _ROWS_PER_CHUNK = 8192
 _N_PRIOR_POINTS, _MIN_PRIOR_POINTS = 256, 8  # over all the draws, and for each
 
@@ -85,11 +86,12 @@ class GLFMModel(nn.Module):
         return self.n_patterns <= _MAX_ENUMERATED_PATTERNS
 
     def particles(
-        self, values: Tensor, generator: torch.Generator | None = None, reference_runs: int = 0
+        self, values: Tensor, generator: torch.Generator | None = None, for_scores: bool = False
     ) -> Iterator[tuple[slice, list[Particles]]]:
         """Yield each chunk of rows, with every draw's weighted particles for those rows.
 
-        If a generator is given, it seeds the annealing in place of the rows' cells.
+        If a generator is given, it seeds the annealing in place of the rows' cells. With
+        ``for_scores``, a particle may hold the features' probabilities in place of their values.
         """
         width = self.draws[0].weights.shape[1]
         if self.is_exact:
@@ -99,6 +101,9 @@ class GLFMModel(nn.Module):
         from mixfa.models.glfm.anneal import content_seeds
 
         runs = math.ceil(_MIN_RUNS / len(self.draws))
+        complete_runs = max(runs, for_scores * math.ceil(_REFERENCE_RUNS / self.n_complete))
+        # A model of format 1 has one complete draw, and its scores must not change.
+        n_averaged = _N_AVERAGED_SWEEPS if for_scores and self.n_complete > 1 else 0
         for rows in row_slices(len(values), runs * width + 2**21 // _ROWS_PER_CHUNK):
             chunk = values[rows].detach()
             if generator is None:
@@ -109,8 +114,8 @@ class GLFMModel(nn.Module):
                 ).numpy(force=True)
 
             def anneal(index: int, chunk: Tensor = chunk, seeds: np.ndarray = seeds) -> Particles:
-                draw, count = self.draws[index], max(runs, 0 if index else reference_runs)
-                run = draw.annealer(chunk, seeds)
+                draw, count = self.draws[index], complete_runs if index < self.n_complete else runs
+                run = draw.annealer(chunk, seeds, n_averaged)
                 features, log_weights = zip(
                     *(run(index << 20 | number) for number in range(count)), strict=True
                 )
@@ -161,7 +166,7 @@ class GLFMModel(nn.Module):
         annealing runs.
         """
         results = []
-        for _, particles in self.particles(values, reference_runs=_REFERENCE_RUNS):
+        for _, particles in self.particles(values, for_scores=True):
             total = count = values.new_zeros(())
             for draw, features, log_weights in particles:
                 means = average(features.to(log_weights.dtype), log_weights.softmax(0))
