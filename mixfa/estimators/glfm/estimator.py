@@ -1,5 +1,6 @@
 """The estimator of the general latent feature model: its arguments, and how it is fitted."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -33,7 +34,7 @@ GLFMFit = FitResult[GLFMModel, GLFMRecord]
 
 MAX_FEATURES = 200
 MAX_REPEATED_CELLS = 2**28
-_MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 16, 100_000  # for n_chains="auto"
+_MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 24, 100_000  # for n_chains="auto"
 _MAX_PREDICTION_ERROR = 0.15  # in standard deviations of a column
 _MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit warns
 
@@ -82,14 +83,14 @@ class GLFM(GLFMResults):
         Report the features that more than this proportion of the draws have. Predictions use all
         the features. With 0, or if none is so stable, those of the most typical draw are reported.
     n_chains : int or "auto", default="auto"
-        The number of Markov chains, which run on threads. "auto" is 16 on a small table, and
+        The number of Markov chains, which run on threads. "auto" is 24 on a small table, and
         falls to 4 on a large one.
     max_iter : int, default=240
         The number of sweeps in each chain.
     burn_in : int, optional
         The number of initial sweeps to discard. By default it is half of ``max_iter``.
     thin : int or "auto", default="auto"
-        Keep one draw in this many after the burn-in. "auto" is 10, or 20 with over eight chains.
+        Keep one draw in this many after the burn-in. "auto" is 10, rising to 30 with many chains.
     max_r_hat : "auto", float or None, default="auto"
         When to warn that the chains disagree. "auto" warns if no feature is stable, or if their
         predictions differ. A number warns if R-hat is above it, and None never warns.
@@ -360,7 +361,7 @@ class GLFM(GLFMResults):
         from mixfa.training.run import run_trainer
 
         n_chains = self._count_chains(heads, len(values))
-        thin = (10 if n_chains <= 8 else 20) if self.thin == "auto" else self.thin
+        thin = 10 * min(math.ceil(n_chains / 8), 3) if self.thin == "auto" else self.thin
         rows.process_group.require(n_chains, "chains", "Raise n_chains.")
         prior = Prior(
             alpha=float(self.alpha),
