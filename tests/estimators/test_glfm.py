@@ -11,6 +11,7 @@ from torch.distributions import ExpTransform
 
 import mixfa
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.estimators.glfm.convergence import disagreement
 from mixfa.estimators.glfm.heads import build_glfm_heads
 from mixfa.heads import ContinuousHead, StudentHead, register_transform, warped
 from mixfa.heads.registry import COLUMN_TYPES, ColumnType
@@ -112,7 +113,7 @@ def test_chains_that_predict_differently_are_noticed(planted):
             draw.weights[1:] = 0  # a chain that has found nothing
     error = prediction_error(module, chains, values)
     record = replace(model._fit.record, prediction_error=error)
-    assert "disagree in their predictions" in mixfa.GLFM()._disagreement(record)
+    assert "disagree in their predictions" in disagreement(record, "auto", 0.5)
 
 
 @pytest.mark.parametrize("freeze", [(), "weights"])

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from mixfa.data.descriptions import descriptions_of
@@ -17,11 +16,11 @@ from mixfa.data.frames import Table, as_frame, row_weights
 from mixfa.data.schema.bins import describe_margins
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
-from mixfa.errors import DataError, listing, warn
+from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
-from mixfa.estimators.glfm.diagnostics import diagnose
+from mixfa.estimators.glfm.convergence import disagreement, summarise_traces
 from mixfa.estimators.glfm.heads import build_glfm_heads, check_domains
 from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
 from mixfa.heads import Head
@@ -35,8 +34,6 @@ GLFMFit = FitResult[GLFMModel, GLFMRecord]
 MAX_FEATURES = 200
 MAX_REPEATED_CELLS = 2**28
 _MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 24, 100_000  # for n_chains="auto"
-_MAX_PREDICTION_ERROR = 0.15  # in standard deviations of a column
-_MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit warns
 
 
 class GLFM(GLFMResults):
@@ -387,13 +384,17 @@ class GLFM(GLFMResults):
         draws = [(chain, draw) for chain, own in enumerate(histories) for draw in own["draws"]]
         module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)
         chain_of_draw = [draws[index][0] for index in consensus.order]
-        record = self._make_record(
-            [history["trace"] for history in histories],
-            module,
+        traces = [history["trace"] for history in histories]
+        record = GLFMRecord(
+            converged=plan.n_iter == self.max_iter,
             patterns=consensus.patterns,
             margins=describe_margins(rows.encoding.modelled, values.numpy()),
             prediction_error=prediction_error(module, chain_of_draw, sampling.values),
+            has_stable_features=_has_stable_features(module, self.min_stability),
+            **summarise_traces(traces, self._burn_in, self.max_features),
         )
+        if disagreement(record, self.max_r_hat, self.min_stability):
+            record = replace(record, converged=False)
         structure = {
             "transforms": transforms,
             "n_features": [draw.n_features for draw in module.draws],
@@ -402,64 +403,10 @@ class GLFM(GLFMResults):
         }
         return FitResult(rows.encoding, module, structure, record)
 
-    def _make_record(
-        self, traces: list[list[dict[str, float]]], module: GLFMModel, **results: Any
-    ) -> GLFMRecord:
-        """Diagnose the chains' traces, and warn if they stayed at ``max_features``."""
-        n_sweeps = len(traces[0])
-        series = {  # each of shape (chains, sweeps)
-            name: np.array([[sweep[name] for sweep in trace] for trace in traces])
-            for name in ("log_likelihood", "n_features")
-        }
-        burn_in = min(self._burn_in, n_sweeps - 1)  # the trainer may have stopped early
-        kept = {name: values[:, burn_in:] for name, values in series.items()}
-        diagnostics = {name: diagnose(values) for name, values in kept.items()}
-        r_hat = float(np.max([diagnosis["r_hat"] for diagnosis in diagnostics.values()]))
-        if (kept["n_features"] == self.max_features).mean() > _MAX_PROPORTION_AT_CAP:
-            warn(
-                f"The chains reached max_features={self.max_features}, so the table supports more "
-                "features. Raise it for better predictions, or keep it for a shorter summary.",
-                ConvergenceWarning,
-            )
-        chain, sweep = np.indices((len(traces), n_sweeps)) + 1
-        columns = {"chain": chain, "sweep": sweep, **series}
-        record = GLFMRecord(
-            converged=n_sweeps == self.max_iter,
-            n_iter=n_sweeps,
-            r_hat=r_hat,
-            log_likelihood=float(kept["log_likelihood"].mean()),
-            diagnostics=diagnostics,
-            trace={name: values.ravel().tolist() for name, values in columns.items()},
-            has_stable_features=_has_stable_features(module, self.min_stability),
-            **results,
-        )
-        return replace(record, converged=False) if self._disagreement(record) else record
-
-    def _disagreement(self, record: GLFMRecord) -> str:
-        """Say how the chains disagree, if that is by more than ``max_r_hat`` allows."""
-        if self.max_r_hat is None:
-            return ""
-        if self.max_r_hat != "auto":
-            message = f"The chains disagree (R-hat {record.r_hat:.2f}). Raise max_iter."
-            return "" if record.r_hat <= self.max_r_hat else message
-        if (record.prediction_error or 0) > _MAX_PREDICTION_ERROR:
-            return (
-                "The chains disagree in their predictions: another seed would move an imputation "
-                f"by about {record.prediction_error:.2f} of its column's standard deviation. Raise "
-                "n_chains."
-            )
-        if not record.has_stable_features:
-            return (
-                f"The chains disagree on the features: none is in over {self.min_stability:.0%} of "
-                "the draws, so those of one draw are reported, and another seed would give others. "
-                "Predictions are not affected. To interpret features, model fewer columns."
-            )
-        return ""
-
     def _convergence_message(self, record: GLFMRecord) -> str:
-        if record.n_iter < self.max_iter:
-            return super()._convergence_message(record)
-        return self._disagreement(record) or super()._convergence_message(record)
+        is_complete = record.n_iter >= self.max_iter
+        message = is_complete and disagreement(record, self.max_r_hat, self.min_stability)
+        return message or super()._convergence_message(record)
 
 
 def _has_stable_features(module: GLFMModel, min_stability: float) -> bool:

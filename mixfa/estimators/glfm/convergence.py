@@ -1,0 +1,67 @@
+"""What a GLFM's chains say about their convergence, and what the user is told."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from mixfa.errors import warn
+from mixfa.estimators.glfm.diagnostics import diagnose
+from mixfa.estimators.glfm.results import GLFMRecord
+
+_MAX_PREDICTION_ERROR = 0.15  # in standard deviations of a column
+_MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit warns
+
+
+def summarise_traces(
+    traces: Sequence[list[dict[str, float]]], burn_in: int, max_features: int
+) -> dict[str, Any]:
+    """The fields of a record that follow from the traces. Warn if they stayed at the cap."""
+    n_sweeps = len(traces[0])
+    series = {  # each of shape (chains, sweeps)
+        name: np.array([[sweep[name] for sweep in trace] for trace in traces])
+        for name in ("log_likelihood", "n_features")
+    }
+    burn_in = min(burn_in, n_sweeps - 1)  # the trainer may have stopped early
+    kept = {name: values[:, burn_in:] for name, values in series.items()}
+    if (kept["n_features"] == max_features).mean() > _MAX_PROPORTION_AT_CAP:
+        warn(
+            f"The chains reached max_features={max_features}, so the table supports more "
+            "features. Raise it for better predictions, or keep it for a shorter summary.",
+            ConvergenceWarning,
+        )
+    diagnostics = {name: diagnose(values) for name, values in kept.items()}
+    chain, sweep = np.indices((len(traces), n_sweeps)) + 1
+    columns = {"chain": chain, "sweep": sweep, **series}
+    return {
+        "n_iter": n_sweeps,
+        "r_hat": float(np.max([diagnosis["r_hat"] for diagnosis in diagnostics.values()])),
+        "log_likelihood": float(kept["log_likelihood"].mean()),
+        "diagnostics": diagnostics,
+        "trace": {name: values.ravel().tolist() for name, values in columns.items()},
+    }
+
+
+def disagreement(
+    record: GLFMRecord, max_r_hat: float | Literal["auto"] | None, min_stability: float
+) -> str:
+    """Say how the chains disagree, if that is by more than ``max_r_hat`` allows."""
+    if max_r_hat is None:
+        return ""
+    if max_r_hat != "auto":
+        message = f"The chains disagree (R-hat {record.r_hat:.2f}). Raise max_iter."
+        return "" if record.r_hat <= max_r_hat else message
+    if (record.prediction_error or 0) > _MAX_PREDICTION_ERROR:
+        return (
+            "The chains disagree in their predictions: another seed would move an imputation "
+            f"by about {record.prediction_error:.2f} of its column's standard deviation. Raise "
+            "n_chains."
+        )
+    if not record.has_stable_features:
+        return (
+            f"The chains disagree on the features: none is in over {min_stability:.0%} of "
+            "the draws, so those of one draw are reported, and another seed would give others. "
+            "Predictions are not affected. To interpret features, model fewer columns."
+        )
+    return ""
