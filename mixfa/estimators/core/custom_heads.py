@@ -72,12 +72,18 @@ def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd
     for position, column in enumerate(encoding.modelled):
         kind = classes.get(column.name)
         if kind is not None and not column.levels and not takes_levels(kind):
-            head, cells = kind([0]), values[:, [position]]
-            for rows in row_slices(len(cells), 16):
-                log_prob = head.log_prob(cells[rows], torch.zeros_like(cells[rows]))
-                if not log_prob.isfinite().all():
-                    row = rows.start + int((~log_prob.isfinite()).nonzero()[0, 0])
-                    raise DataError(
-                        f"Column {column.name!r} has {float(cells[row]):g} in row {index[row]}, "
-                        f"which {kind.__name__} does not allow. Correct it or make it missing."
-                    )
+            cells = values[:, position]
+            if (row := first_unsupported(kind([0]), cells)) is not None:
+                raise DataError(
+                    f"Column {column.name!r} has {float(cells[row]):g} in row {index[row]}, "
+                    f"which {kind.__name__} does not allow. Correct it or make it missing."
+                )
+
+
+def first_unsupported(head: Head, cells: Tensor) -> int | None:
+    """The position of the first of (rows,) ``cells`` that a head of one column does not allow."""
+    for rows in row_slices(len(cells), 16):
+        log_prob = head.log_prob(cells[rows, None], torch.zeros_like(cells[rows, None]))
+        if not log_prob.isfinite().all():
+            return rows.start + int((~log_prob.isfinite()).nonzero()[0, 0])
+    return None

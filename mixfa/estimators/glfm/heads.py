@@ -3,12 +3,12 @@
 from collections.abc import Collection, Sequence
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from mixfa.data.schema.columns import CONTINUOUS, Column
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
+from mixfa.estimators.core.custom_heads import first_unsupported
 from mixfa.heads import Head, build_heads
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.registry import COLUMN_TYPES
@@ -56,9 +56,7 @@ def check_domains(
     for column, name, cells in zip(encoding.modelled, transforms, values.T, strict=True):
         if name not in BUILT_IN_TRANSFORMS:
             head = COLUMN_TYPES["real"].variants["warped"]([0], column.kind, name)
-            log_prob = head.log_prob(cells[:, None], torch.zeros_like(cells[:, None]))[:, 0]
-            if (is_outside := ~log_prob.isfinite()).any():
-                row = int(is_outside.int().argmax())
+            if (row := first_unsupported(head, cells)) is not None:
                 raise DataError(
                     f"Column {column.name!r} has {float(cells[row]):g} in row {index[row]}, which "
                     f"the transform {name!r} does not take. Correct it, or shift the transform."
