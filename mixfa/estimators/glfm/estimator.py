@@ -101,7 +101,7 @@ class GLFM(GLFMResults):
     patterns_ : DataFrame of shape (patterns, features + 1)
         The most frequent combinations of features, with their proportion of the rows in "share".
     weights_ : DataFrame of shape (columns, features)
-        Each feature's mean effect on the pseudo-observations, in noise standard deviations. A
+        Each feature's median effect on the pseudo-observations, in noise standard deviations. A
         categorical column has a row for each level.
     trace_ : DataFrame
         The log-likelihood per row and the number of features, by chain and sweep.

@@ -85,19 +85,22 @@ class FeatureDraw(nn.Module):
 
     @torch.no_grad()
     def effects(self) -> Tensor:
-        """The weights in noise standard deviations, of shape (features, pseudo-observations).
+        """The centred weights in noise standard deviations, (features, pseudo-observations)."""
+        by_head = zip(self.head_list, self.weights[1:].split(self.widths, 1), strict=True)
+        blocks = [
+            weights / cast(GaussianHead, head).noise_scale if head.has_noise else weights
+            for head, weights in by_head
+        ]
+        return self.centred(torch.cat(blocks, 1))
 
-        They are centred within each categorical column, where only differences matter.
-        """
+    def centred(self, weights: Tensor) -> Tensor:
+        """Centre weights within each categorical column, where only differences matter."""
         blocks = []
-        by_head = self.weights[1:].split(self.widths, 1)
-        for head, weights in zip(self.head_list, by_head, strict=True):
+        for head, own in zip(self.head_list, weights.split(self.widths, 1), strict=True):
             if head.has_noise:
-                blocks.append(weights / cast(GaussianHead, head).noise_scale)
+                blocks.append(own)
             else:
-                blocks += [
-                    block - block.mean(1, keepdim=True) for block in weights.split(head.widths, 1)
-                ]
+                blocks += [part - part.mean(1, keepdim=True) for part in own.split(head.widths, 1)]
         return torch.cat(blocks, 1)
 
     def cell_log_prob(self, values: Tensor, features: Tensor) -> Tensor:

@@ -199,21 +199,24 @@ class GLFMModel(nn.Module):
 
     @property
     def shares(self) -> Tensor:
-        """The mean prior probability of each reported feature, of shape (features,)."""
+        """Each reported feature's prior probability, of shape (features,).
+
+        It is the median over the draws, which one chain in a poor mode does not move.
+        """
         by_draw = []
         for draw in self.draws[: self.n_complete]:
             own = draw.feature_probabilities[draw.matches.abs() - 1]
             by_draw.append(torch.where(draw.matches < 0, 1 - own, own))
-        return torch.stack(by_draw).mean(0)
+        return torch.stack(by_draw).median(0).values
 
     @torch.no_grad()
     def effects(self) -> Tensor:
-        """The reported features' mean weights in noise standard deviations, (features, D)."""
+        """The reported features' median weights in noise standard deviations, (features, D)."""
         by_draw = [
             draw.matches.sign()[:, None] * draw.effects()[draw.matches.abs() - 1]
             for draw in self.draws[: self.n_complete]
         ]
-        return torch.stack(by_draw).mean(0)
+        return self.draws[0].centred(torch.stack(by_draw).median(0).values)
 
     @torch.no_grad()
     def pattern_probabilities(self, patterns: Tensor, column: int, edges: Tensor | None) -> Tensor:
