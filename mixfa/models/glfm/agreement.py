@@ -54,16 +54,19 @@ def find_consensus(
     """
     rows, generator = _evenly_spaced(values, _MAX_ROWS), torch.Generator().manual_seed(_SEED)
     particles = on_threads(lambda i: _particles(i, draws[i], rows, _N_RUNS), range(len(draws)))
-    found = shared_features(
-        [average(z.double(), log_weights.softmax(0)).T.numpy() for z, log_weights in particles]
-    )
+    by_draw = [average(z.double(), logs.softmax(0)).T.numpy() for z, logs in particles]
+    found = shared_features(by_draw)
     if orient:
         found = [feature.complement() if feature.share > 0.5 else feature for feature in found]
     stable = [f for f in found if f.stability > min_stability and f.share >= _MIN_SHARE]
 
     def typicality(draw: int) -> tuple[float, float]:
-        weights = (f.stability * f.share for f in found if f.matches[draw])
-        return sum(f.stability for f in stable if f.matches[draw]), sum(weights)
+        """How many stable features it has, and then how close they are to their means."""
+        if not stable:
+            return 0.0, sum(f.stability * f.share for f in found if f.matches[draw])
+        own = [feature for feature in stable if feature.matches[draw]]
+        distance = sum(feature.distance_of(draw, by_draw[draw]) for feature in own)
+        return sum(feature.stability for feature in own), -distance
 
     order = sorted(range(len(draws)), key=typicality, reverse=True)
     features = [feature for feature in stable or found if feature.matches[order[0]]]

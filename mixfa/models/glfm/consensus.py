@@ -41,6 +41,12 @@ class SharedFeature:
         """The proportion of rows that have it."""
         return float(self.probabilities.mean())
 
+    def distance_of(self, draw: int, probabilities: np.ndarray) -> float:
+        """The mean squared difference from its match in a draw's (features, rows)."""
+        match = self.matches[draw]
+        own = probabilities[match - 1] if match > 0 else 1 - probabilities[-match - 1]
+        return float(np.square(own - self.probabilities).mean())
+
     def complement(self) -> "SharedFeature":
         return SharedFeature(-self.matches, 1 - self.probabilities)
 
