@@ -2,7 +2,11 @@
 
 A tensor there cannot meet one from the CPU, unless that is a scalar or an index, and cannot become
 a NumPy array unless forced. Custom backward passes and compiled kernels are not watched.
+
+It also counts what costs time on a GPU: launches, synchronisations and transfers.
 """
+
+from collections import Counter
 
 import torch
 from torch import Tensor
@@ -10,6 +14,13 @@ from torch.overrides import TorchFunctionMode
 
 DEVICE = torch.device("cpu", 1)
 _MAY_MIX = {"copy_", "_has_compatible_shallow_copy_type", "__set__", "expand_as", "view_as"}
+# On CUDA these wait for the device: to return a Python value, to size a result, or to check it.
+_SYNCHRONISING = {
+    *("item", "tolist", "numpy", "__bool__", "__int__", "__float__", "__index__", "__contains__"),
+    *("equal", "allclose", "nonzero", "argwhere", "masked_select", "bincount", "multinomial"),
+    *("unique", "unique_consecutive", "repeat_interleave"),
+    *(f"linalg_{name}" for name in ("cholesky", "inv", "solve", "eigh", "eigvalsh", "svd")),
+}
 
 
 def is_there(tensor):
@@ -33,6 +44,33 @@ def _tensors(nest):
 
 
 class OtherDevice(TorchFunctionMode):
+    """Counts by the function's name. ``uploads`` has the shape of each tensor that was sent."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.synchronisations, self.uploads = Counter(), Counter(), []
+
+    def reset_counts(self):
+        self.launches.clear(), self.synchronisations.clear(), self.uploads.clear()
+
+    def _count(self, name, args, kwargs, result):
+        is_masked = name in ("__getitem__", "__setitem__") and any(
+            index.dtype == torch.bool for index in _tensors([args[1]])
+        )
+        if is_masked or (name in _SYNCHRONISING and "output_size" not in kwargs):
+            self.synchronisations[name] += 1
+        is_in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        if is_in_place or any(not tensor._is_view() for tensor in _tensors(result)):
+            self.launches[name] += 1
+        if name == "copy_" and is_there(args[0]) != is_there(args[1]):
+            self._count_transfer(args[1], is_there(args[0]))
+
+    def _count_transfer(self, tensor, goes_there):
+        if goes_there:
+            self.uploads.append(tuple(tensor.shape))
+        else:
+            self.synchronisations["download"] += 1
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
         if name == "__get__":
@@ -49,6 +87,8 @@ class OtherDevice(TorchFunctionMode):
             if name not in _MAY_MIX and any(t.ndim and not is_there(t) for t in tensors):
                 raise RuntimeError(f"{name} got tensors on two devices.")
         result = function(*args, **kwargs)
+        if any(there):
+            self._count(name, args, kwargs, result)
         if name in _MAY_MIX:
             return result
         device = kwargs.get("device")
@@ -72,5 +112,7 @@ class OtherDevice(TorchFunctionMode):
             own.dtype if isinstance(own, Tensor) else own for own in (*args[1:], *kwargs.values())
         ]
         dtype = next((own for own in options if isinstance(own, torch.dtype)), tensor.dtype)
+        if goes_there != is_there(tensor):
+            self._count_transfer(tensor, goes_there)
         moved = tensor.to(dtype, copy=goes_there != is_there(tensor) or kwargs.get("copy", False))
         return _put_there(moved) if goes_there else moved

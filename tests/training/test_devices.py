@@ -51,6 +51,16 @@ def test_the_stand_in_catches_what_a_gpu_would():
                 mistake()
 
 
+def test_the_stand_in_counts_launches_synchronisations_and_uploads():
+    with OtherDevice() as device:
+        tensor = torch.ones(3, 2).to(DEVICE)
+        total = (tensor[0] * 2).add_(1).sum()
+        float(total), tensor[tensor > 0], tensor.cpu()
+    assert device.uploads == [(3, 2)]
+    assert device.launches.total() == 5  # a view is none
+    assert device.synchronisations == {"__float__": 1, "__getitem__": 1, "download": 1}
+
+
 @pytest.mark.parametrize("case", marked(CASES), ids=str)
 def test_a_model_fits_and_predicts_there_as_it_does_here(case):
     table = case.table(rows=120)
