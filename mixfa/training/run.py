@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from pytorch_lightning import Callback, LightningDataModule, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
@@ -74,6 +75,14 @@ def init_process_group(arguments: Mapping[str, Any] | None) -> ProcessGroup:
             "running. Make devices × num_nodes that many, in every fit of the program."
         )
     return ProcessGroup(dist.get_rank(), dist.get_world_size())
+
+
+def root_device(arguments: Mapping[str, Any] | None) -> torch.device:
+    """The device on which these Trainer arguments would fit, in this process."""
+    if not arguments or not {"accelerator", "strategy"} & set(arguments):
+        return torch.device("cpu")
+    with _quiet_lightning():
+        return _build_trainer(dict(arguments)).strategy.root_device
 
 
 def run_trainer(
