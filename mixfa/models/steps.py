@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from mixfa.utils.process_group import SINGLE_PROCESS
+
 Sums = dict[str, Tensor]
 
 
@@ -16,6 +18,8 @@ class EMSteps(nn.Module, ABC):
     """
 
     is_monotone = True  # if not, every pass is kept, and ``is_finished`` ends the fit
+    # Set by the plan, which broadcasts the weights. The steps broadcast any decision of their own.
+    process_group = SINGLE_PROCESS
 
     @property
     def is_finished(self) -> bool:

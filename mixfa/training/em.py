@@ -37,6 +37,7 @@ class EMPlan(TrainingPlan):
     ) -> None:
         super().__init__(process_group)
         self.steps, self.max_iter, self.tol, self.label = steps, max_iter, tol, label
+        self.steps.process_group = process_group
         self.anderson = Anderson()
         self.sums: Sums = {}
         self.damping, self.extrapolating = 1.0, False
@@ -61,6 +62,9 @@ class EMPlan(TrainingPlan):
     def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
         self.steps.load_local_checkpoint_state(state)
 
+    def on_train_start(self) -> None:
+        self.broadcast_weights()
+
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
         self.steps.begin_pass()
@@ -81,7 +85,7 @@ class EMPlan(TrainingPlan):
             )
         )
         self.sums = {}
-        value = self.steps.objective(sums)
+        value = self.process_group.broadcast(self.steps.objective(sums))
         self.n_iter += 1
         best = self.curve[-1][1] if self.curve else -math.inf
         if not self.steps.is_monotone:
@@ -96,6 +100,7 @@ class EMPlan(TrainingPlan):
             self.anderson.forget()
             self.damping *= 1.0 if self.extrapolating else 0.5
             self._update(extrapolate=False)
+        self.broadcast_weights()
         stuck = not self.curve or self.damping < _MIN_DAMPING
         if self.converged or stuck or self.n_iter >= self.max_iter:
             self.end()
@@ -122,7 +127,7 @@ class EMPlan(TrainingPlan):
         update = torch.cat([part.flatten() for part in weights])
         scale = torch.cat([s.expand_as(w).flatten() for w, s in zip(weights, scales, strict=True)])
         proposal = self.anderson.propose(point, update, scale)
-        self.extrapolating = (
+        self.extrapolating = self.process_group.broadcast(
             extrapolate and proposal is not None and bool(proposal.isfinite().all())
         )
         if self.extrapolating and proposal is not None:

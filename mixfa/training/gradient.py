@@ -16,8 +16,7 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 class GradientPlan(TrainingPlan, ABC):
     """Minimises an objective from each row of ``starts``, and stores the best in the model.
 
-    The loss is the mean of the processes' own, each weighted by its rows. All see the same loss and
-    gradient, so they take the same steps, and none waits for a step that another does not take.
+    The loss is the mean of the processes' own, each weighted by its rows.
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = (
@@ -42,6 +41,9 @@ class GradientPlan(TrainingPlan, ABC):
 
     @abstractmethod
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None: ...
+
+    def on_train_start(self) -> None:
+        self.broadcast_weights()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -91,7 +93,7 @@ class GradientPlan(TrainingPlan, ABC):
 
     def finish(self, values: Tensor, weights: Tensor) -> float:
         """Store the best point in the model, and return its log-likelihood per row."""
-        loss = self.final_loss(values, weights)
+        loss = self.process_group.broadcast(self.final_loss(values, weights))
         if not (math.isfinite(loss) and self.best_point.isfinite().all()):
             raise FloatingPointError(
                 "The likelihood was NaN or infinite from every start, so there is no model. Look "
@@ -131,7 +133,7 @@ class LBFGSPlan(GradientPlan):
         self.round_began, self.loss_before_round = 0, math.inf
 
     def configure_optimizers(self) -> BatchedLBFGS:
-        self.lbfgs = BatchedLBFGS(self.points, self.tol, self.objective.history)
+        self.lbfgs = BatchedLBFGS(self.points, self.tol, self.objective.history, self.process_group)
         return self.lbfgs
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
@@ -157,6 +159,10 @@ class LBFGSPlan(GradientPlan):
             # A line search that stalls has converged only if the gradient is small too.
             stopped = leader not in lbfgs.running
             self.converged = stopped and float(lbfgs.gradient_norms[leader]) <= self.flat
+        self.process_group.broadcast_(self.best_point)
+        self.best_loss, self.converged = self.process_group.broadcast(
+            (self.best_loss, self.converged)
+        )
         self.record()
         round_is_over = not len(lbfgs.running) or left <= self.EVALUATIONS_PER_EPOCH
         if round_is_over and not self._start_from_neighbours():
@@ -181,13 +187,14 @@ class LBFGSPlan(GradientPlan):
     def _start_from_neighbours(self) -> bool:
         """Restart from the best point's neighbours if worthwhile, and say whether it did."""
         agreeing = self.lbfgs.losses < self.best_loss + 100 * self.same_optimum
-        unanimous = bool(agreeing.all())
+        broadcast = self.process_group.broadcast
+        unanimous = broadcast(bool(agreeing.all()))
         improved = self.best_loss < self.loss_before_round
         if not (self.converged and improved) or (self.round_began == 0 and unanimous):
             return False
-        candidates = self.objective.neighbours(self.best_point).detach()
+        candidates = broadcast(self.objective.neighbours(self.best_point).detach())
         if len(candidates) > self.n_starts:
-            order = self.losses(candidates, self.batch, self.weight).argsort()
+            order = broadcast(self.losses(candidates, self.batch, self.weight).argsort())
             candidates = candidates[order[: self.n_starts]]
         if len(candidates):
             self.lbfgs.restart(candidates)
@@ -245,11 +252,13 @@ class AdamPlan(GradientPlan):
         losses = self.losses_and_gradient(self.objective.prepare(*batch), starts, weight)
         optimizer: Any = self.optimizers()
         optimizer.step()
+        self.process_group.broadcast_(self.points)
         self.epoch_losses.append(losses)
 
     def on_train_epoch_end(self) -> None:
         losses = torch.stack(self.epoch_losses).mean(0).nan_to_num(math.inf, math.inf, math.inf)
         self.epoch_losses.clear()
+        self.process_group.broadcast_(losses)
         leader = int(losses.argmin())
         self.best_point, self.best_loss = (
             self.points[leader].detach().clone(),

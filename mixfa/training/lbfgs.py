@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
+
 _ARMIJO = 1e-4
 _CURVATURE = 0.9
 _ROUNDING = 1e-13
@@ -24,11 +26,19 @@ class BatchedLBFGS(torch.optim.Optimizer):
     new direction, or moves its bracket for the weak Wolfe conditions. A trial that is not finite
     counts as too long.
 
-    The closure returns the loss of the ``running`` rows and leaves ``points.grad`` set.
+    The closure returns the loss of the ``running`` rows and leaves ``points.grad`` set. In a
+    process group, all take the main process's trial points, and stop the rows that it stops.
     """
 
-    def __init__(self, points: Tensor, tol: float, history: int = 30) -> None:
+    def __init__(
+        self,
+        points: Tensor,
+        tol: float,
+        history: int = 30,
+        process_group: ProcessGroup = SINGLE_PROCESS,
+    ) -> None:
         super().__init__([points], {"tol": tol, "history": history})
+        self.process_group = process_group
         self.restart(points.detach().clone())
 
     @property
@@ -87,6 +97,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
 
     def retire(self, stop: Tensor) -> None:
         """Stop the running rows that the mask marks."""
+        self.process_group.broadcast_(stop)
         if stop.any():
             state = self.state[self.points]
             state["running"] = state["running"][~stop]
@@ -142,6 +153,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
         search["longest"] = longest.masked_fill(accept, torch.inf)
         search["trials"] = trials.masked_fill(accept, 0.0)
         self.points[rows] = accepted + search["step"][:, None] * search["direction"]
+        self.process_group.broadcast_(self.points)
         self.retire((norms <= self.defaults["tol"]) | (search["trials"] >= _MAX_TRIALS))
 
 

@@ -12,6 +12,9 @@ class TrainingPlan(LightningModule):
     """A way of fitting. Between epochs, its weights and checkpoint state are all that it needs.
 
     That state holds only tensors and plain containers, so a checkpoint loads without running code.
+
+    A GPU's sums come in no fixed order, so processes do not compute the same bits even from the
+    same inputs. The main process therefore decides each step and each stop, and broadcasts them.
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
@@ -25,6 +28,11 @@ class TrainingPlan(LightningModule):
 
     def configure_optimizers(self) -> Any:
         return None
+
+    def broadcast_weights(self) -> None:
+        """Give every process the main one's parameters and buffers."""
+        if self.process_group.size > 1:
+            self.process_group.broadcast_(*self.state_dict().values())
 
     def end(self) -> None:
         """Stop because the fit is over, as opposed to being cut short by the trainer."""

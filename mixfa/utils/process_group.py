@@ -46,11 +46,26 @@ class ProcessGroup:
         return values.tolist()
 
     def broadcast(self, value: Value) -> Value:
-        """The main process's value."""
-        box = [value]
-        if self.size > 1:
-            dist.broadcast_object_list(box)
-        return box[0]
+        """The main process's value. A tensor, of any shape, arrives on this process's device."""
+        if self.size == 1:
+            return value
+        box: list[Any] = [value.cpu() if isinstance(value, Tensor) else value]
+        dist.broadcast_object_list(box)
+        return box[0].to(value.device) if isinstance(value, Tensor) else box[0]
+
+    @torch.no_grad()
+    def broadcast_(self, *tensors: Tensor) -> None:
+        """Overwrite tensors with the main process's, which must have the same shapes.
+
+        They share one device, and go in one message.
+        """
+        if self.size == 1 or not tensors:
+            return
+        flat = torch.cat([tensor.flatten().double() for tensor in tensors])
+        dist.broadcast(flat, 0)
+        if not self.is_main:
+            for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+                tensor.copy_(part.view(tensor.shape))
 
     def all_gather(self, value: Value) -> list[Value]:
         """Every process's value, by rank."""

@@ -9,6 +9,7 @@ import pytest
 import mixfa
 from cases import grassmann_table
 from processes import call, command, fit_own_half, team
+from rounding import call_with_noise
 from tables import MIXED_TYPES, mixed_table, segmented_table
 
 pytestmark = [
@@ -55,8 +56,8 @@ FITS = {
 }
 
 
-def shared(folder, model, method, *arguments):
-    first, second = (own.result() for own in team(folder, call, model, method, *arguments))
+def shared(folder, model, method, *arguments, function=call):
+    first, second = (own.result() for own in team(folder, function, model, method, *arguments))
     for error in (own for own in (first, second) if isinstance(own, Exception)):
         raise error
     assert [path.name for path in folder.glob("*.safetensors")] == ["from-rank-0.safetensors"]
@@ -77,10 +78,32 @@ def test_two_processes_give_the_result_of_one(name, tmp_path):
         )
 
 
-def test_ratings_are_shared_out_too(tmp_path):
+NOISY_FITS = FITS | {
+    "factor, choosing the rank": (mixfa.MixedFactorAnalysis("auto", n_init=2, **MIXED), mixed),
+    # With no tolerance to stop it, rounding alone decides whether its last passes are accepted.
+    "mmfa, to the last bit": (mixfa.MMFA(2, tol=1e-300, max_iter=120, **MIXED), mixed),
+}
+
+
+@pytest.mark.parametrize("name", NOISY_FITS)
+def test_processes_that_round_differently_end_with_the_same_weights(name, tmp_path):
+    model, table = copy.deepcopy(NOISY_FITS[name][0]), NOISY_FITS[name][1]()
+    found = shared(tmp_path, model, "fit", table, function=call_with_noise)
+    # Equal weights could also come from one process that the other had led astray.
+    assert found.score(table) == pytest.approx(model.fit(table).score(table), abs=0.01)
+
+
+def test_they_fine_tune_to_the_same_weights_too(tmp_path):
+    model = mixfa.MMFA(2, **MIXED).fit(mixed()[:150])
+    found = shared(tmp_path, model, "finetune", mixed()[150:], function=call_with_noise)
+    assert found.score(mixed()) == pytest.approx(model.finetune(mixed()[150:]).score(mixed()))
+
+
+@pytest.mark.parametrize("function", [call, call_with_noise])
+def test_ratings_are_shared_out_too(function, tmp_path):
     lines = mixfa.simulate_ratings(61, 40, 1201, random_state=0)[["row", "column", "value"]]
     model = mixfa.SparseMMFA(2, max_iter=30, random_state=0)
-    found = shared(tmp_path, model, "fit", lines)
+    found = shared(tmp_path, model, "fit", lines, function=function)
     np.testing.assert_allclose(found.predict(lines), model.fit(lines).predict(lines), atol=1e-6)
 
 

@@ -165,6 +165,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         if count:  # replay samples keep it near the old fit, in the same way for every model
             with torch.no_grad():
                 replay = tuning.mapping.remap(start.module.sample(count, rows.generator))
+            replay = rows.process_group.broadcast(replay)
             rows = replace(
                 rows,
                 values=torch.cat([rows.values, replay]),

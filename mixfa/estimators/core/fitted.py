@@ -301,7 +301,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         descriptions: Mapping[Hashable, str] | None = None,
     ) -> Self:
         """Make this the fitted state, which ends a fit."""
-        texts = descriptions or {}
+        fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
         fit = replace(
             fit, descriptions={name: texts[name] for name in fit.encoding.names if name in texts}
         )
@@ -309,6 +309,20 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             warn(self._convergence_message(fit.record), ConvergenceWarning)
         self._fitted, self._is_main_process = fit, process_group.is_main
         return self
+
+    def _as_in_main_process(
+        self, fit: FitResult[ModuleT, RecordT], process_group: ProcessGroup
+    ) -> FitResult[ModuleT, RecordT]:
+        """Each process does the work after the last step for itself, with its own rounding."""
+        if process_group.size == 1:
+            return fit
+        own = fit.structure, fit.record, fit.module.state_dict()
+        structure, record, weights = process_group.broadcast(own)
+        if process_group.is_main:
+            return fit
+        module = self._build_module(fit.encoding, **structure)
+        module.load_state_dict(weights)
+        return replace(fit, module=module, structure=structure, record=record)
 
     def _convergence_message(self, record: RecordT) -> str:
         return (

@@ -41,6 +41,8 @@ def fit_gradient(
         plan = LBFGSPlan(objective, starts, max_iter, label, tol, group)
     else:
         batch_size, learning_rate = adam
+        # The batches must be the same everywhere, however many draws each process's starts took.
+        rows.generator.set_state(group.broadcast(rows.generator.get_state()))
         plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
     data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
     run_trainer(plan, data, rows.trainer)

@@ -62,6 +62,7 @@ def select_rank(
             fits.append(train(rest, rank, f"rank_{rank}_without_held_out"))
             table[-1]["held_out"] = mean_log_prob(fits[1].module, held_out)
             losses[-1] = _MIN_GAIN * rank - table[-1]["held_out"]
+        losses[-1] = rows.process_group.broadcast(losses[-1])  # so that all try the same ranks
         if not all(fit.record.converged for fit in fits):
             unconverged.append(rank)
         if rank == 1 or losses[-1] < min(losses[:-1]):

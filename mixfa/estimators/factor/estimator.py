@@ -416,7 +416,7 @@ class MixedFactorAnalysis(FactorReporting):
     def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> FactorFit:
         module, _ = self._calibrated_module(rows, 1)
         table = EntryTable.of(module, rows.values, effective_weights(rows.weights, self.weighting))
-        scree = parallel_analysis(table, rows.generator)
+        scree = rows.process_group.broadcast(parallel_analysis(table, rows.generator))
         if not scree.rank:
             warn(
                 "Parallel analysis finds no factor: the columns are no more related than shuffled "

@@ -234,7 +234,8 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         segments = module.n_segments
         sizes = rows.values[:, -1].long().bincount(rows.weights, segments)
         counts = pair_counts(rows.values, rows.weights, segments)
-        return rows, PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number())
+        pairs = PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number())
+        return rows, rows.process_group.broadcast(pairs)
 
     def _headline(self) -> dict[str, Any]:
         record = {

@@ -372,7 +372,7 @@ class MixtureSteps(EMSteps):
         """Record the held-out losses and split the lineages, or stack the members if all end."""
         products, n_held_out = self.sums["products"], self.sums["hidden"]
         root_losses = products.diagonal(0, 1, 2)[:, : len(self.codings)].mean(1)
-        products = relative_losses(products, root_losses, n_held_out)
+        products = self.process_group.broadcast(relative_losses(products, root_losses, n_held_out))
         for state, loss in zip(self.states, products.diagonal().tolist(), strict=True):
             state.loss = loss
         self.active = [self._split(state) for state in self.active if self._should_split(state)]
@@ -380,7 +380,8 @@ class MixtureSteps(EMSteps):
             self._set_states(self.states + self.active)
             self.phase = "clusters" if self.phase == "root" else "stage"
         else:
-            self._select_members(stack(products, float(n_held_out.sum())))
+            weights = stack(products, float(n_held_out.sum()))
+            self._select_members(self.process_group.broadcast(weights))
 
     def _should_split(self, state: MemberState) -> bool:
         best = min(other.loss for other in self.states if other.lineage == state.lineage)
