@@ -10,11 +10,14 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import mixfa
 from cases import CASES, marked
+from mixfa.models.ica import statistics
 from other_device import DEVICE, OtherDevice, is_there
+from tables import MIXED_TYPES, mixed_table, segmented_table
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning"),
+    pytest.mark.filterwarnings("ignore:This model's fit is compiled for the CPU"),
 ]
 
 
@@ -29,7 +32,8 @@ def one_thread():
 
 class SeesTheDevice(Callback):
     def on_train_batch_start(self, trainer, module, batch, _):
-        assert is_there(batch[0] if isinstance(batch, tuple) else batch[0][0])
+        values = batch[0] if isinstance(batch, tuple) else batch[0][0]
+        assert module.stays_on_cpu or is_there(values)
 
 
 def there():
@@ -78,6 +82,46 @@ def test_a_model_fits_and_predicts_there_as_it_does_here(case):
             assert filled.notna().all(axis=None)
         model.module_(model.encode(rows)).sum().backward()
         assert all(len(own) for own in model.results().tables.values())
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mixfa.FactorMixture(n_init=1, max_size=4, max_iter=3),
+        mixfa.GLFM(n_chains=1, max_iter=2, max_r_hat=None),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_a_fit_that_is_compiled_for_the_cpu_says_so_and_leaves_the_device_alone(model):
+    with OtherDevice() as device, pytest.warns(RuntimeWarning, match="leaves cpu:1 idle"):
+        model.fit(mixed_table(rows=60), trainer=there())
+    assert not device.uploads
+    assert not device.synchronisations
+
+
+def test_the_tetrachoric_correlations_are_estimated_there(monkeypatch):
+    seen, tetrachoric = [], statistics.tetrachoric
+
+    def watched(counts):
+        seen.append(is_there(counts))
+        return tetrachoric(counts)
+
+    monkeypatch.setattr(statistics, "tetrachoric", watched)
+    with OtherDevice():
+        model = mixfa.BinaryICA(2, segment="ward", n_init=1, max_iter=2)
+        model.fit(segmented_table(rows=120), trainer=there())
+    assert seen == [True]
+
+
+def test_the_bootstrap_runs_there_and_gives_the_same_errors():
+    table = mixed_table(rows=150)
+    model = mixfa.MixedFactorAnalysis(1, types=MIXED_TYPES, n_init=1, random_state=0).fit(table)
+    expected = model.bootstrap(table, 4)
+    with OtherDevice() as device:
+        found = model.bootstrap(table, 4, device=DEVICE)
+    assert device.launches.total() > 1000
+    assert sum(shape[1:] == table.shape[1:] and shape[0] > 100 for shape in device.uploads) == 1
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_ratings_too():

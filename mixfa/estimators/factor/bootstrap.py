@@ -30,6 +30,7 @@ def bootstrap_points(
 ) -> Tensor:
     """The optima of the resamples that converged, as points of the objective.
 
+    The refits run on the objective's device. The other tensors and the result are on the CPU.
     A frequency weight is that many rows to draw from. A survey weight stays with its one row.
     """
     if survey:
@@ -51,11 +52,12 @@ def bootstrap_points(
     def optima() -> Iterator[Tensor]:
         start = objective.coordinates.current_point()
         size = min(_MAX_BATCH, rows_per_chunk(objective.elements_per_refit(values), 2**24))
+        uploaded = values.to(start.device)
         for batch in np.array_split(np.arange(count), math.ceil(count / size)):
             counts = torch.from_numpy(rng.multinomial(n_drawn, probabilities, len(batch)))
-            terms = objective.refits(values, carried * counts)
+            terms = objective.refits(uploaded, (carried * counts).to(start.device))
             points, converged = refitter.minimise(objective, terms, start.repeat(len(batch), 1))
-            yield points[converged]
+            yield points[converged].cpu()
 
     points = torch.cat(list(optima()))
     if len(points) < 2:

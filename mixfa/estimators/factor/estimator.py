@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table, weighted_rows
@@ -281,6 +282,7 @@ class MixedFactorAnalysis(FactorReporting):
         *,
         sample_weight: Any = None,
         random_state: Any = None,
+        device: torch.device | str | None = None,
     ) -> pd.DataFrame:
         """Estimate standard errors and intervals for the loadings, by refitting resampled rows.
 
@@ -299,6 +301,8 @@ class MixedFactorAnalysis(FactorReporting):
             The fit's weights.
         random_state : int or NumPy generator, optional
             By default the model's own.
+        device : str or torch.device, optional
+            Where the refits run, such as "cuda". By default it is where ``module_`` is.
 
         Returns
         -------
@@ -315,11 +319,12 @@ class MixedFactorAnalysis(FactorReporting):
         objective = refitter.objective(fit.module, self._sample_size(rows.weights))
         rng = np.random.default_rng(self._generator(random_state).initial_seed())
         survey = self.weighting == "survey"
+        device = self._device if device is None else torch.device(device)
         points = bootstrap_points(
-            refitter, objective, rows.values, rows.weights, survey, n_resamples, rng
+            refitter, objective.to(device), rows.values, rows.weights, survey, n_resamples, rng
         )
         plain, standardised = standard_errors(
-            objective, points, self._axes.cpu(), self._has_unit_variance, rotation, target
+            objective.cpu(), points, self._axes.cpu(), self._has_unit_variance, rotation, target
         )
         record = replace(
             fit.record,

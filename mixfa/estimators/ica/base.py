@@ -17,7 +17,7 @@ from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
-from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.models.ica.model import MIN_SEGMENT_PROPORTION, BinaryICAModel, identifiability_margin
 from mixfa.models.ica.objective import Frozen, whitening_of
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
@@ -42,13 +42,23 @@ class PairSummary:
 
     @classmethod
     def of(
-        cls, counts: Tensor, sizes: Tensor, empty_cell: float, condition_number: float | None
+        cls,
+        counts: Tensor,
+        sizes: Tensor,
+        empty_cell: float,
+        condition_number: float | None,
+        trainer: TrainerArguments,
     ) -> "PairSummary":
-        """Estimate the correlations, and regularise them if given a ``condition_number``."""
-        correlations, varies = segment_correlations(counts, empty_cell)
+        """Estimate the correlations, and regularise them if given a ``condition_number``.
+
+        That is done on the trainer's device, and the results come back to the CPU.
+        """
+        from mixfa.training.run import root_device
+
+        correlations, varies = segment_correlations(counts.to(root_device(trainer)), empty_cell)
         if condition_number is not None:
             correlations = regularise(correlations, condition_number)
-        return cls(counts, sizes, correlations, varies, empty_cell)
+        return cls(counts, sizes, correlations.cpu(), varies.cpu(), empty_cell)
 
     @property
     def proportions(self) -> Tensor:
@@ -234,7 +244,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         segments = module.n_segments
         sizes = rows.values[:, -1].long().bincount(rows.weights, segments)
         counts = pair_counts(rows.values, rows.weights, segments)
-        pairs = PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number())
+        pairs = PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number(), rows.trainer)
         return rows, rows.process_group.broadcast(pairs)
 
     def _headline(self) -> dict[str, Any]:

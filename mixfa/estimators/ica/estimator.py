@@ -181,7 +181,9 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
 
         module, structure = self._new_module(self._adapt_encoding(encoding, None))
         sizes = counts.new_full((len(counts),), _EXACT_ROWS)
-        pairs = PairSummary.of(counts * _EXACT_ROWS, sizes, empty_cell=0.0, condition_number=None)
+        pairs = PairSummary.of(
+            counts * _EXACT_ROWS, sizes, empty_cell=0.0, condition_number=None, trainer=trainer
+        )
         if torch.linalg.eigvalsh(pairs.correlations).min() <= 0:
             raise DataError(
                 "No Gaussian model has these probabilities: their correlations are not positive "
