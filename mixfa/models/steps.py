@@ -18,6 +18,7 @@ class EMSteps(nn.Module, ABC):
     """
 
     is_monotone = True  # if not, every pass is kept, and ``is_finished`` ends the fit
+    stays_on_cpu = False  # if the E-step is compiled for the CPU, and a device would only add waits
     # Set by the plan, which broadcasts the weights. The steps broadcast any decision of their own.
     process_group = SINGLE_PROCESS
 

@@ -37,7 +37,7 @@ class EMPlan(TrainingPlan):
     ) -> None:
         super().__init__(process_group)
         self.steps, self.max_iter, self.tol, self.label = steps, max_iter, tol, label
-        self.steps.process_group = process_group
+        self.stays_on_cpu, steps.process_group = steps.stays_on_cpu, process_group
         self.anderson = Anderson()
         self.sums: Sums = {}
         self.damping, self.extrapolating = 1.0, False

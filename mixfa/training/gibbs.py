@@ -21,6 +21,8 @@ class GibbsPlan(TrainingPlan):
     ``chains`` are this process's own: with several, every ``size``-th from its rank on.
     """
 
+    stays_on_cpu = True
+
     def __init__(
         self,
         chains: Sequence[Chain],

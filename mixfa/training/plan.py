@@ -1,11 +1,15 @@
 """What the training plans share: a process group, a stopping flag, and checkpoint state."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import torch
 from lightning_fabric.utilities import move_data_to_device
 from pytorch_lightning import LightningModule
 
+from mixfa.errors import warn
 from mixfa.utils.process_group import ProcessGroup
+
+_CPU = torch.device("cpu")
 
 
 class TrainingPlan(LightningModule):
@@ -18,6 +22,7 @@ class TrainingPlan(LightningModule):
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
+    stays_on_cpu = False  # if its inner loops are compiled for the CPU, whatever the accelerator
 
     def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__()
@@ -25,6 +30,18 @@ class TrainingPlan(LightningModule):
         self.process_group = process_group
         self.n_iter, self.converged, self.is_over = 0, False, False
         self.curve: list[tuple[int, float]] = []
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        return self if self.stays_on_cpu else super().to(*arguments, **options)
+
+    def on_fit_start(self) -> None:
+        if self.stays_on_cpu and (device := self.trainer.strategy.root_device) != _CPU:
+            self.cpu()  # Lightning has already set ``device``, on which it keeps the logged values
+            warn(
+                f"This model's fit is compiled for the CPU, so it leaves {device} idle. Ask for no "
+                "accelerator, and for more cores or nodes instead.",
+                RuntimeWarning,
+            )
 
     def configure_optimizers(self) -> Any:
         return None
@@ -58,7 +75,7 @@ class TrainingPlan(LightningModule):
         checkpoint["progress_by_rank"] = self.process_group.gather(self.local_checkpoint_state())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        device = self.trainer.strategy.root_device
+        device = _CPU if self.stays_on_cpu else self.trainer.strategy.root_device
         self.load_checkpoint_state(move_data_to_device(checkpoint["progress"], device))
         self.load_local_checkpoint_state(checkpoint["progress_by_rank"][self.process_group.rank])
         self.trainer.should_stop = self.is_over

@@ -1,7 +1,6 @@
 """One Markov chain: its whole state as a module, and one sweep over it."""
 
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 import torch
@@ -120,10 +119,6 @@ class FeatureChain(Chain):
         self.register_buffer("weight_variance", zeros.new_tensor(prior.weight_variance or 1.0))
         self.register_buffer("seed", torch.tensor(seed))
         self.features[:, : self.first_slot] = 1
-
-    def _apply(self, *_: Any, **__: Any) -> Self:
-        """The sampler is compiled for the CPU, so the chain stays there."""
-        return self
 
     def sweep(self, number: int) -> dict[str, float]:
         """Update every variable once, as in the paper's Algorithm 1.

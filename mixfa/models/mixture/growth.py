@@ -59,8 +59,7 @@ def split(parent: Member, n_components: int, rng: np.random.Generator) -> tuple[
     """
     _, n_entries, rank = parent.shape
     proportions = parent.logits.softmax(0)
-    device = proportions.device
-    quantiles = (torch.arange(n_components, device=device) + rng.random()) / n_components
+    quantiles = (torch.arange(n_components) + rng.random()) / n_components
     parents = torch.searchsorted(proportions.cumsum(0)[:-1], quantiles)
     n_siblings = parents.bincount()[parents]
     fraction = torch.where(n_siblings > 1, _SPLIT_FRACTION, 0.0)[:, None].to(proportions)
@@ -70,7 +69,7 @@ def split(parent: Member, n_components: int, rng: np.random.Generator) -> tuple[
     noise = proportions.new_tensor(rng.normal(size=(n_components, n_entries)))
     deviations = (loadings @ factors[..., None])[..., 0] + (0.5 * log_noise_variance).exp() * noise
 
-    child = Member(n_components, n_entries, rank).to(device).requires_grad_(False)
+    child = Member(n_components, n_entries, rank).requires_grad_(False)
     child.means.copy_(parent.means[parents] + fraction.sqrt() * deviations)
     child.loadings.copy_(loadings * (1 - fraction).sqrt()[..., None])
     child.log_noise_variance.copy_(log_noise_variance)

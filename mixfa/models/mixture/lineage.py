@@ -108,7 +108,7 @@ class MemberState:
 
     def m_step(self, flat: Tensor) -> None:
         """Update the member from the statistics of ``e_step``, summed over the chunks."""
-        statistics = self.unflatten(flat.to(self.member.means.device))
+        statistics = self.unflatten(flat)
         update_member(self.member, statistics, self.ancestors, self.shrinkage, self.prior)
 
     def predict(self, cells: Cells, first_row: int, readout: Readout, wanted: np.ndarray) -> Tensor:
@@ -122,10 +122,10 @@ class MemberState:
     def next_stage(self, n_components: int, rng: np.random.Generator) -> "MemberState":
         """The lineage's next member, made by splitting this one into ``n_components``."""
         member, parents = split(self.member, n_components, rng)
-        ancestors = [stage.to(parents.device)[parents] for stage in self.ancestors]
-        ancestors.append(torch.arange(n_components, device=parents.device))
+        ancestors = [stage[parents] for stage in self.ancestors]
+        ancestors.append(torch.arange(n_components))
         # The extra zero at the end is what the unused candidate, −1, indexes.
-        n_children = np.bincount(parents.numpy(force=True), minlength=self.member.shape[0] + 1)
+        n_children = np.bincount(parents.numpy(), minlength=self.member.shape[0] + 1)
         n_candidates = min(n_components, _INITIAL_CANDIDATES)
         candidates = {
             first_row: _children_of(old, n_children, n_candidates)

@@ -99,6 +99,7 @@ class MixtureSteps(EMSteps):
     """
 
     is_monotone = False
+    stays_on_cpu = True
 
     def __init__(
         self, codings: Sequence[LatentCoding], states: Sequence[MemberState], seed: int
@@ -228,7 +229,7 @@ class MixtureSteps(EMSteps):
 
     def _set_states(self, states: list[MemberState]) -> None:
         self.states = states
-        # Registered so that the Trainer moves and saves them. The name is a key in checkpoints.
+        # Registered so that the Trainer saves them. The name is a key in checkpoints.
         self.held = nn.ModuleList(state.member for state in states)
 
     @property
@@ -250,7 +251,7 @@ class MixtureSteps(EMSteps):
     def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
         if first_row not in self.chunks:
             self.chunks[first_row] = self._read_chunk(values, weights, first_row)
-        sums = {"rows": weights.sum().cpu()}
+        sums = {"rows": weights.sum()}
         if self.phase == "draws":
             return sums | self._coverage_sums(first_row)
         if not self.passes_left:
@@ -267,7 +268,7 @@ class MixtureSteps(EMSteps):
         # One stream over the whole table, so that the mask does not depend on the chunking.
         rng = np.random.default_rng([self.seed, 0, 1])
         cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
-        mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION).to(values.device)
+        mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION)
         mask &= self.deduce(leading.masked_fill(mask, torch.nan)).isnan()
         training = torch.cat([leading.masked_fill(mask, torch.nan), values[len(leading) :]])
         cells, log_jacobians = [], []
@@ -275,7 +276,7 @@ class MixtureSteps(EMSteps):
             *constraints, log_jacobian = coding.read(training)
             cells.append(as_cells(*constraints))
             log_jacobians.append(float(weights @ log_jacobian))
-        return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan).cpu())
+        return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan))
 
     def _training_sums(self, weights: Tensor, first_row: int) -> Sums:
         """Each active member's sufficient statistics and log-likelihood."""
@@ -325,7 +326,7 @@ class MixtureSteps(EMSteps):
             latent = drawing.draw_entries(member, cells, candidates, rng, first_row)
             coding = self.lineage_codings[state.lineage]
             tables = (drawing.decode_draws(coding, latent, width) for width in drawing.WIDTHS)
-            return torch.stack([table.cpu()[is_scored] for table in tables])
+            return torch.stack([table[is_scored] for table in tables])
 
         rng = np.random.default_rng([self.seed, 0, 4])
         chosen = drawing.choose_members(self.weights, drawing.CALIBRATION_DRAWS, rng)
