@@ -20,7 +20,7 @@ from mixfa.data.schema.columns import (
     is_temporal,
 )
 from mixfa.data.schema.identifiers import ID_WORDS, identifier_kind, name_words
-from mixfa.data.schema.scales import scale_order
+from mixfa.data.schema.scales import MAX_SCALE_POINTS, scale_order
 from mixfa.data.spelling import plain_words
 from mixfa.errors import DataError, listing
 
@@ -29,7 +29,6 @@ TICK_OR_BLANK = "constant but for blanks"
 _TICKS = {1, "1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"}
 _NEGATIVES = {0, "0", "n", "no", "false"}  # which are never a tick
 _MIN_BLANK_FRACTION = 0.1  # fewer blanks are more likely the gaps in a constant
-_MAX_NUMBERED_LEVELS = 11  # with more distinct numbers, a column is a measurement
 _MAX_STRAY_WORDS = 3
 _DATE = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{1,2}([-/.])\d{1,2}\2(\d{4}|\d{2})([ T].*)?"
@@ -216,14 +215,14 @@ def _is_measurement_with_words(cells: pd.Series, distinct: pd.Series) -> bool:
     text = distinct.astype(str).str.strip()
     is_number = text.str.fullmatch(r"[-+]?(0|[1-9]\d*)([.,]\d+)?([eE][-+]?\d+)?").to_numpy(bool)
     has_fractions = text[is_number].str.contains(".", regex=False).any()
-    if is_number.sum() <= (_MAX_STRAY_WORDS if has_fractions else _MAX_NUMBERED_LEVELS):
+    if is_number.sum() <= (_MAX_STRAY_WORDS if has_fractions else MAX_SCALE_POINTS):
         return False
     words = distinct[~is_number][:MAX_LEVELS].tolist()
     limits, refusals = ([x for x in words if test(x)] for test in (is_censored, is_nonresponse))
     if not words or len(words) - len(limits) - len(refusals) > _MAX_STRAY_WORDS:
         return False
     if not limits and not refusals:  # whole numbers may be labels, like chromosomes 1 to 22 and X
-        return bool(has_fractions or is_number.sum() > 3 * _MAX_NUMBERED_LEVELS)
+        return bool(has_fractions or is_number.sum() > 3 * MAX_SCALE_POINTS)
     is_word = cells.isin(limits or refusals).to_numpy()
     advice = (
         f"That is a limit. {CENSORING_ADVICE}"

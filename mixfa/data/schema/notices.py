@@ -11,12 +11,11 @@ from mixfa.data.nonresponse import is_nonresponse
 from mixfa.data.schema.columns import CONTINUOUS, SAS_ZERO, Column, checked_numbers
 from mixfa.data.schema.inference import TICK_OR_BLANK
 from mixfa.data.schema.missing_codes import suspected_codes
-from mixfa.data.schema.scales import scale_order
+from mixfa.data.schema.scales import MAX_SCALE_POINTS, scale_order
 from mixfa.data.spelling import plain_spelling
 from mixfa.errors import DataWarning, joined, listing, warn
 
 _MIN_SHARING_COLUMNS = 3
-_MAX_SCALE_POINTS = 11
 _MAX_EXAMPLE_COLUMNS = 3
 _RESIDUE_GAP = 1e9  # between what is left of a zero by rounding, and the smallest true value
 
@@ -96,7 +95,7 @@ def _warn_of_unknown_scales(columns: list[Column]) -> None:
         )
         is_yes_no = {"yes", "no"} <= {str(answer).casefold() for answer in answers}
         if (
-            3 <= len(answers) <= _MAX_SCALE_POINTS
+            3 <= len(answers) <= MAX_SCALE_POINTS
             and are_words
             and not is_yes_no
             and not scale_order(answers)
@@ -113,7 +112,7 @@ def _warn_of_unknown_scales(columns: list[Column]) -> None:
         if len(names) >= _MIN_SHARING_COLUMNS:
             warn(
                 f"Columns {listing(names)} share the labels "
-                f"{listing(sorted(labels), _MAX_SCALE_POINTS)}, whose order is unknown, so they "
+                f"{listing(sorted(labels), MAX_SCALE_POINTS)}, whose order is unknown, so they "
                 "are modelled as unordered. If they are a scale, list the labels in order in "
                 "types, where a key such as 'q*' serves many columns. If not, give them the type "
                 "'categorical'.",

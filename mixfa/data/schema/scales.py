@@ -7,7 +7,7 @@ from typing import Any
 
 from mixfa.data.spelling import plain_words
 
-_MAX_POINTS = 11  # of a rating scale: 0 to 10
+MAX_SCALE_POINTS = 11  # as in 0 to 10; with more distinct numbers, a column is a measurement
 _MAX_RANGES = 30
 
 # Each ladder lists its rungs from low to high. Wordings joined by "/" share a rung, as their order
@@ -116,7 +116,7 @@ def scale_order(levels: Sequence[Any]) -> tuple | None:
     if all(label.isdigit() for label in labels):  # codes, such as postcodes
         return None
     rankings: list[Callable[[list[str]], list[Any] | None]] = [_amount_ranks]
-    if len(levels) <= _MAX_POINTS:
+    if len(levels) <= MAX_SCALE_POINTS:
         rankings += [_numbered_ranks, _ladder_ranks, _intensity_ranks]
     for ranking in rankings:
         ranks = ranking(labels)
@@ -162,7 +162,7 @@ def _numbered_ranks(labels: list[str]) -> list[int] | None:
     """Rank labels that carry their own code, as "1 - Not at all" and "Very much (5)" do."""
     found = [_NUMBERED.fullmatch(label) or _NUMBERED_LAST.fullmatch(label) for label in labels]
     codes = [int(match[1]) for match in found if match]
-    if len(codes) < len(labels) or max(codes) - min(codes) >= _MAX_POINTS:
+    if len(codes) < len(labels) or max(codes) - min(codes) >= MAX_SCALE_POINTS:
         return None
     # In "3 days" or "2 times a month", the number is an amount and no code.
     is_amount = re.compile(rf"\d+ (times?|{'|'.join(_DAYS)})", re.IGNORECASE).match
