@@ -42,6 +42,11 @@ def _parser() -> argparse.ArgumentParser:
             metavar="MODULE",
             help="one that defines a head of your own",
         )
+        command.add_argument(
+            "--device",
+            default="cpu",
+            help="cpu (the default), cuda, cuda:N, gpu, or auto for a GPU if there is one",
+        )
         if name == "sample":
             command.add_argument(
                 "-n", type=int, default=1000, help="the number of rows (default: 1000)"

@@ -22,6 +22,7 @@ from mixfa.data.io.writing import output_format, write_table
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
+from mixfa.utils.devices import named_device
 from mixfa.utils.files import refuse_overwriting
 
 _ROWS_PER_CHUNK = 20_000
@@ -41,8 +42,10 @@ def apply(arguments: Namespace) -> None:
         refuse_overwriting(output, inputs, "Give -o another name.")
         if arguments.command != "report":
             output_format(output)
+        device = named_device(arguments.device)
         import_modules(arguments.imports)
         model = load(arguments.model)
+        model.module_.to(device)
         method = "score_samples" if arguments.command == "score" else arguments.command
         if not hasattr(model, method):
             raise DataError(
@@ -117,4 +120,5 @@ def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFra
         model.module_.log_prob if is_score else model.transform_encoded, model, source
     )
     names = ["log_probability"] if is_score else list(model.get_feature_names_out())
-    return pd.concat([table[kept], pd.DataFrame(found.numpy(), table.index, names)], axis=1)
+    results = pd.DataFrame(found.numpy(force=True), table.index, names)
+    return pd.concat([table[kept], results], axis=1)

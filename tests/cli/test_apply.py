@@ -3,9 +3,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import mixfa
 from mixfa.cli import apply
+from other_device import DEVICE, OtherDevice
 from tables import violations
 
 STORED = Path(__file__).parents[1] / "estimators" / "stored"
@@ -93,3 +95,38 @@ def test_a_mistake_gets_a_line_and_loses_nothing(run, arguments, message):
 def test_help(run, command):
     status, text, _ = run(command, "--help")
     assert (status, "MODEL" in text) == (0, True)
+
+
+@pytest.mark.filterwarnings("ignore::mixfa.DataWarning")
+@pytest.mark.parametrize("name", ["impute", "transform", "score", "sample", "report"])
+def test_a_command_works_on_another_device(run, name):
+    words = (name, MODEL, "-n", 5) if name == "sample" else (name, MODEL, "in.csv")
+    output = "there.html" if name == "report" else "there.csv"
+    with OtherDevice() as device:
+        status, _, errors = run(*words, "-o", output, "--device", DEVICE)
+    assert (status, device.launches.total() > 0) == (0, True), errors
+    if name != "report":
+        assert run(*words, "-o", "here.csv")[0] == 0
+        read = [mixfa.read_table(path) for path in (output, "here.csv")]
+        pd.testing.assert_frame_equal(*read)
+
+
+@pytest.mark.parametrize(
+    ("device", "n_gpus", "message"),
+    [("cuda", 0, "Use cpu"), ("gpu", 0, "Use cpu"), ("cuda:2", 2, "cuda:1"), ("abacus", 0, "Name")],
+)
+def test_a_device_that_is_not_there_is_refused(run, monkeypatch, device, n_gpus, message):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: n_gpus > 0)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: n_gpus)
+    status, _, errors = run("sample", MODEL, "-o", "out.csv", "--device", device)
+    assert (status, f"no device {device!r}" in errors, message in errors) == (2, True, True)
+
+
+@pytest.mark.filterwarnings("always:Apple's GPU")
+@pytest.mark.parametrize("device", ["mps", "gpu", "auto"])
+def test_on_a_mac_it_runs_on_the_cpu_and_says_why(run, monkeypatch, device):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    status, _, errors = run("sample", MODEL, "-n", 5, "-o", "out.csv", "--device", device)
+    assert (status, errors.count("has no float64")) == (0, 1)
