@@ -10,6 +10,7 @@ from mixfa.errors import (
     IdentifiabilityWarning,
     MisfitWarning,
 )
+from mixfa.utils import followers as _followers
 
 if TYPE_CHECKING:
     from mixfa.data import (
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
         load,
         pool,
     )
+    from mixfa.estimators.core.resuming import resumable
 
 __version__ = "0.1.0"
 __all__ = [
@@ -58,11 +60,14 @@ __all__ = [
     "load_penguins",
     "pool",
     "read_table",
+    "resumable",
     "simulate_binary_ica",
     "simulate_grassmann",
     "simulate_mmfa",
     "simulate_ratings",
 ]
+
+_followers.ignore_repeated_warnings()
 
 
 def __getattr__(name: str) -> Any:
@@ -71,6 +76,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"mixfa.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'mixfa' has no attribute {name!r}")
+    if name == "resumable":  # it brings in Lightning, which applying a model never waits for
+        return importlib.import_module("mixfa.estimators.core.resuming").resumable
     data = importlib.import_module("mixfa.data")
     return getattr(
         data if name in data.__all__ else importlib.import_module("mixfa.estimators"), name

@@ -11,16 +11,22 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from pytorch_lightning import Callback, LightningDataModule, LightningModule, Trainer
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
+from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
 from mixfa.errors import DataError
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
 from mixfa.training.distributed import ManualDDPStrategy
+from mixfa.training.mistakes import open_side_group
 from mixfa.training.plan import TrainingPlan
+from mixfa.utils.devices import warn_of_mps
+from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _CHATTY_LOGGERS = (
@@ -59,7 +65,8 @@ def init_process_group(arguments: Mapping[str, Any] | None) -> ProcessGroup:
 
     That comes before any work on the table, as they must first agree on a seed.
     """
-    if not arguments or not {"devices", "num_nodes"} & set(arguments):
+    arguments = without_mps(arguments or {})
+    if not {"devices", "num_nodes"} & set(arguments):
         return SINGLE_PROCESS
     with _quiet_lightning():
         trainer = _build_trainer(dict(arguments))
@@ -67,8 +74,12 @@ def init_process_group(arguments: Mapping[str, Any] | None) -> ProcessGroup:
             return SINGLE_PROCESS
         if not dist.is_initialized():
             assert trainer.strategy.launcher is not None
-            trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
+            with marking_children():
+                trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            open_side_group()
+    if dist.get_rank():
+        ignore_fit_warnings(ConvergenceWarning)  # the first process gives the same ones
     if dist.get_world_size() != trainer.world_size:
         raise DataError(
             f"The trainer asks for {trainer.world_size} processes, and {dist.get_world_size()} are "
@@ -83,6 +94,25 @@ def root_device(arguments: Mapping[str, Any] | None) -> torch.device:
         return torch.device("cpu")
     with _quiet_lightning():
         return _build_trainer(dict(arguments)).strategy.root_device
+
+
+def world_size(arguments: Mapping[str, Any]) -> int:
+    """The number of processes that these Trainer arguments ask for. None is started."""
+    with _quiet_lightning():
+        return _build_trainer(dict(arguments)).world_size
+
+
+def without_mps(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The Trainer arguments, moved to the CPU with a warning if they would choose Apple's MPS."""
+    if not _chooses_mps(arguments):
+        return dict(arguments)
+    warn_of_mps()
+    return _on_cpu(arguments)
+
+
+def with_callback(arguments: Mapping[str, Any], callback: Callback) -> dict[str, Any]:
+    """The Trainer arguments, with one more callback."""
+    return {**arguments, "callbacks": [*_callbacks(arguments), callback]}
 
 
 def run_trainer(
@@ -103,9 +133,34 @@ def run_trainer(
             raise
 
 
+def _chooses_mps(arguments: Mapping[str, Any]) -> bool:
+    accelerator, strategy = arguments.get("accelerator"), arguments.get("strategy")
+    if isinstance(strategy, SingleDeviceStrategy) and strategy.root_device.type == "mps":
+        return True
+    if accelerator in ("gpu", "auto"):
+        return MPSAccelerator.is_available()
+    return accelerator == "mps" or isinstance(accelerator, MPSAccelerator)
+
+
+def _on_cpu(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A Mac has one GPU, however ``devices`` names it, so one process takes its place."""
+    moved = {**arguments, "accelerator": "cpu"}
+    if not isinstance(devices := moved.get("devices", 1), int) or devices < 1:
+        moved["devices"] = 1
+    if isinstance(moved.get("strategy"), SingleDeviceStrategy):
+        del moved["strategy"]
+    return moved
+
+
+def _callbacks(arguments: Mapping[str, Any]) -> list[Callback]:
+    given = arguments.get("callbacks") or []
+    return [given] if isinstance(given, Callback) else list(given)
+
+
 def _build_trainer(arguments: dict[str, Any]) -> Trainer:
-    given = arguments.pop("callbacks", None) or []
-    callbacks = [given] if isinstance(given, Callback) else list(given)
+    if _chooses_mps(arguments):  # ``init_process_group`` has warned, once for the whole fit
+        arguments = _on_cpu(arguments)
+    callbacks = _callbacks(arguments)
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if arguments.get("enable_progress_bar", True) and not has_bar:
         callbacks.append(FitProgress())

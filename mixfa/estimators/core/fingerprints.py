@@ -1,0 +1,72 @@
+"""Digests that tell whether a resumed fit has the inputs of its checkpoint."""
+
+import hashlib
+import pickle
+from collections.abc import Iterator, Mapping, Set
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from torch import Tensor
+
+from mixfa.data.frames import as_frame
+
+
+def frame_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
+    """Each column's name, and a hash of each of its cells with its row's label."""
+    for name, cells in frame.items():
+        plain = cells.astype(str) if cells.dtype == object else cells
+        yield str(name).encode()
+        yield pd.util.hash_pandas_object(plain).to_numpy().tobytes()
+
+
+def fingerprint(value: Any) -> str:
+    """The same for equal values in any process, which a pickle of a table or a set is not."""
+    digest = hashlib.sha256()
+    for part in _parts(value):
+        digest.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
+    return digest.hexdigest()
+
+
+def file_fingerprint(path: Path) -> str:
+    """Of a file's content, or of that of the files in a folder."""
+    digests = []
+    for own in filter(Path.is_file, [path, *sorted(path.rglob("*"))]):
+        with own.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return fingerprint(digests)
+
+
+def _parts(value: Any) -> Iterator[str | bytes]:
+    if isinstance(value, Tensor):
+        value = value.numpy(force=True)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value).__module__.startswith("polars"):
+        value = as_frame(value) if hasattr(value, "columns") else value.to_list()
+
+    if isinstance(value, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(value)
+        yield from frame_bytes(frame)
+        for dtype in frame.dtypes:  # a column's type is inferred from it, and its levels' order
+            is_categorical = isinstance(dtype, pd.CategoricalDtype)
+            yield repr((dtype.ordered, list(dtype.categories))) if is_categorical else str(dtype)
+    elif isinstance(value, np.ndarray) and value.dtype != object:
+        yield from (repr((value.dtype, value.shape)), value.tobytes())
+    elif isinstance(value, Mapping):
+        yield from sorted(map(fingerprint, value.items()))
+    elif isinstance(value, Set):
+        yield from sorted(map(fingerprint, value))
+    elif isinstance(value, list | tuple | range | np.ndarray | pd.Index):
+        yield "sequence"
+        yield from map(fingerprint, value)
+    elif isinstance(value, BaseEstimator):  # its own arguments are among its holder's
+        yield type(value).__qualname__
+    elif isinstance(value, type):
+        yield value.__qualname__
+    elif value is None or isinstance(value, str | int | float):
+        yield repr(value)
+    else:
+        yield pickle.dumps(value)
