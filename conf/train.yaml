@@ -9,6 +9,7 @@ defaults:
 
 seed: 0
 holdout: 0.2 # the fraction of rows that a second fit leaves out, for the held-out metrics; 0 skips it
+metric: null # the entry of metrics.json that a search optimises, such as heldout/log_likelihood
 bootstrap: 0 # resamples for the intervals of a factor analysis
 row_results: true # whether to write scores.csv and imputed.csv
 report: true # whether to write the model's plots and report.html
@@ -25,10 +26,10 @@ imports: [] # modules that define heads of your own
 hydra:
   job:
     name: train
-  run:
-    dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+  run: # new_folder adds _2, _3 and so on to a name that is taken
+    dir: ${new_folder:runs/${now:%Y-%m-%d_%H-%M-%S}}
   sweep:
-    dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+    dir: ${new_folder:runs/${now:%Y-%m-%d_%H-%M-%S}}
   help:
     app_name: mixfa train
     header: Fit a model to a table, and write its results to a new folder.

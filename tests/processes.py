@@ -9,6 +9,7 @@ import socket
 import sys
 import traceback
 import warnings
+from datetime import datetime
 from pathlib import Path
 from unittest import mock
 
@@ -18,7 +19,12 @@ PATIENCE = 400  # seconds, after which a process counts as hung; a first run com
 
 
 def _main(folder, name, environment, function, arguments):
-    os.environ.update(environment, WANDB_DATA_DIR=str(folder), WANDB_CACHE_DIR=str(folder))
+    stores = dict.fromkeys(("WANDB_DATA_DIR", "WANDB_CACHE_DIR"), str(folder))
+    for variable, value in (stores | environment).items():
+        if value is None:
+            os.environ.pop(variable, None)
+        else:
+            os.environ[variable] = value
     os.chdir(folder)
     output = os.open(f"{name}.out", os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
     os.dup2(output, 1), os.dup2(output, 2)
@@ -111,6 +117,18 @@ def command(words, signal_at=None, plots=False):
     except Exception:
         traceback.print_exc()
         sys.exit(1)
+
+
+def command_at_noon(words):
+    """``mixfa``, with Hydra's clock stopped, so that all such commands start in one second."""
+    with mock.patch("hydra.core.utils.datetime") as clock:
+        clock.now.return_value = datetime(2030, 1, 1, 12)
+        command(words)
+
+
+def command_by_rank(*commands):
+    """``mixfa``, with other words on each node."""
+    command(commands[int(os.environ["NODE_RANK"])])
 
 
 def script(path, arguments):

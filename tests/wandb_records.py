@@ -1,5 +1,6 @@
 """Reading what the real wandb client wrote for an offline run."""
 
+import json
 import struct
 
 from wandb.proto.wandb_internal_pb2 import Record
@@ -18,3 +19,14 @@ def read_records(path):
         if part in (1, 4):  # a whole record, or its last part
             yield Record.FromString(pending)
             pending = b""
+
+
+def of_kind(records, kind):
+    return [getattr(record, kind) for record in records if record.HasField(kind)]
+
+
+def items(entries):
+    """A config or a row of history. The keys of nested values are joined by dots."""
+    return {
+        entry.key or ".".join(entry.nested_key): json.loads(entry.value_json) for entry in entries
+    }

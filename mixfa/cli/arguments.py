@@ -8,6 +8,11 @@ from typing import Any
 
 from mixfa.errors import DataError
 
+LONE_FOLLOWER = (
+    "This process was started as one of several, but the trainer has one device. Set "
+    "trainer.devices and trainer.num_nodes, or unset RANK, LOCAL_RANK and NODE_RANK."
+)
+
 
 def is_follower() -> bool:
     """Whether Lightning or torchrun started this process as one of several, and not the first."""

@@ -14,8 +14,9 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig
 
-from mixfa.cli.arguments import checkpoint_at, import_modules, is_follower
+from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, import_modules, is_follower
 from mixfa.cli.inputs import RunData, load_data
+from mixfa.cli.search import Objective, check_search, is_search, objective
 from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
 from mixfa.cli.studies import Findings
 from mixfa.cli.tasks import Task, choose_task
@@ -24,32 +25,36 @@ from mixfa.cli.truth import truth_metrics
 from mixfa.data.io.writing import write_table
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive
+from mixfa.estimators.core.fingerprints import frame_bytes
 from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
-from mixfa.training.run import init_process_group
+from mixfa.training.run import init_process_group, with_callback, without_mps, world_size
 from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")
 
 _DETAILED_METRICS = ("by_pass/", "by_column/")  # for a sweep's figures, and too many to print
+# Tables about single cases or raters, which stay in the run's folder as the row results do.
+_CASE_TABLES = ("row_scores", "column_loadings", "anomalies")
 
 
-def run_job(config: DictConfig) -> None:
+def run_job(config: DictConfig) -> Objective:
+    """Returns the value of ``metric``, in the first process."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     resumed = None if config.resume is None else checkpoint_at(config.resume)
     earlier = _earlier_run(resumed) if resumed else {}
     settings = resumed_settings(config, earlier["settings"]) if resumed else None
     trainer = instantiate(settings["trainer"] if settings else config.trainer, _convert_="all")
+    trainer = without_mps(trainer)
+    if is_search():
+        check_search(config.get("metric"), world_size(trainer))
     process_group = init_process_group(trainer)
     if is_follower() and process_group.size == 1:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
-            return  # this job of the sweep is the first process's alone
-        raise DataError(
-            "This process was started as one of several, but the trainer has one device. Set "
-            "trainer.devices and trainer.num_nodes, or unset RANK, LOCAL_RANK and NODE_RANK."
-        )
+            return None  # this job of the sweep is the first process's alone
+        raise DataError(LONE_FOLLOWER)
     settings = settings or new_settings(config, process_group)
     task = _prepare(settings, folder)
     study = instantiate(settings["study"], _convert_="all", _partial_=True)
@@ -64,7 +69,7 @@ def run_job(config: DictConfig) -> None:
         metadata["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
         every = settings["checkpoint_seconds"]
         checkpoints = RunCheckpoints(folder / "checkpoints", metadata, every, resumed)
-        trainer["callbacks"] = [*(trainer.get("callbacks") or []), checkpoints]
+        trainer = with_callback(trainer, checkpoints)
         began = time.perf_counter()
         model = task.fit(trainer | {"logger": logger or False})
         metrics = {"fit_seconds": round(time.perf_counter() - began, 3)}
@@ -81,10 +86,14 @@ def run_job(config: DictConfig) -> None:
                 model.save(folder / "model.safetensors")
             results = model.results(task.result_rows if settings["row_results"] else None)
             metrics = results.figures | metrics
-            metrics, images = _write_results(task, model, results, study, metrics, folder, settings)
-            tracker.publish(metrics, images, folder / "model.safetensors")
+            metrics, tables, images = _write_results(
+                task, model, results, study, metrics, folder, settings
+            )
+            tracker.publish(metrics, tables, images, folder / "model.safetensors")
             checkpoints.tidy()
             log.info("%s", _summary(model, results, task.data, metrics, folder))
+            return objective(settings.get("metric"), metrics)  # last, so a wrong name loses nothing
+    return None
 
 
 def _prepare(settings: Settings, folder: Path) -> Task:
@@ -106,6 +115,8 @@ def _earlier_run(checkpoint: Path) -> dict[str, Any]:
     found = read_checkpoint(checkpoint)
     if not isinstance(found, dict) or "run" not in found:
         raise DataError(f"{checkpoint} was not written by mixfa train. Name a run's last.ckpt.")
+    if "settings" not in found["run"]:
+        raise DataError(f"{checkpoint} is of a fit from Python. Repeat that call to go on from it.")
     return found["run"]
 
 
@@ -117,10 +128,8 @@ def _fingerprint(task: Task) -> str:
         data.side,
         pd.DataFrame({"weight": data.weights}, dtype=float) if data.weights is not None else None,
     ):
-        for name, cells in [] if frame is None else frame.items():
-            plain = cells.astype(str) if cells.dtype == object else cells
-            digest.update(str(name).encode())
-            digest.update(pd.util.hash_pandas_object(plain).to_numpy().tobytes())
+        for part in [] if frame is None else frame_bytes(frame):
+            digest.update(part)
     for weight in task.start.module_.state_dict().values() if task.tuning else ():
         digest.update(weight.numpy().tobytes())
     return digest.hexdigest()
@@ -163,8 +172,8 @@ def _write_results(
     metrics: dict[str, Any],
     folder: Path,
     settings: Settings,
-) -> tuple[dict[str, Any], list[Path]]:
-    """All the metrics, and the plots' files."""
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[Path]]:
+    """All the metrics, the tables that a tracker may have, and the plots' files."""
     data = task.data
     findings = study(model, data) if study else Findings()
     metrics = metrics | truth_metrics(model, data.truth) | findings.metrics
@@ -186,7 +195,9 @@ def _write_results(
         write_atomically(folder / f"{name}.png", image)
     if reports:
         model.report(folder / "report.html", data.table, images=images)
-    return metrics, [folder / f"{name}.png" for name in images]
+    private = {*results.row_tables, *_CASE_TABLES}
+    shared = {name: table for name, table in tables.items() if name not in private}
+    return metrics, shared, [folder / f"{name}.png" for name in images]
 
 
 def _summary(

@@ -1,31 +1,37 @@
 """The Hydra entry point, and how a user's mistake ends."""
 
+import io
 import logging
 import os
 import re
 import shlex
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, suppress
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import mixfa
-from mixfa.cli.arguments import checkpoint_at, is_follower
-from mixfa.cli.messages import exit_on_mistakes, plain_warnings
+from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, is_follower
+from mixfa.cli.folders import claiming_folders
+from mixfa.cli.messages import exit_on_mistakes, plain_warnings, print_error
+from mixfa.cli.overrides import quoted, split_words
+from mixfa.cli.search import Objective, SearchAborted, Trials, is_search
 from mixfa.cli.sweeps import is_marked, marked_unfinished
 from mixfa.errors import DataError
 
 log = logging.getLogger("mixfa")
+
+_HEAD_START_SECONDS = 3
 
 
 def config_folder() -> Path:
@@ -36,25 +42,29 @@ def config_folder() -> Path:
 
 def launch(program: list[str], words: list[str]) -> None:
     """``program`` is what comes before Hydra's own ``words`` on the command line."""
-    overrides = [word for word in words if re.match(r"~|[^-].*=", word)]
-    flags = [word for word in words if word not in overrides]
+    flags, overrides = split_words(words)
+    overrides += _for_an_agent(overrides)
+    trials, stack = Trials(), ExitStack()
     sweeps: set[Path] = set()  # the folder, which is known only once a job has started
 
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> Objective:
         from mixfa.cli.job import run_job
         from mixfa.training.checkpoint import Stopped
 
         sys.argv = [*program, *flags, *overrides]  # from which Lightning starts other processes
+        if is_follower():  # or Hydra would announce a failed job in every process
+            stack.enter_context(redirect_stderr(io.StringIO()))
         run = HydraConfig.get()
         folder, is_swept = Path(run.runtime.output_dir), run.mode == RunMode.MULTIRUN
         if is_swept and not is_follower() and run.output_subdir == ".hydra":
             sweeps.add(Path(run.sweep.dir))
         try:
             with (
+                trials.trial() if is_search() else nullcontext(),
                 marked_unfinished(folder) if is_swept or is_marked(folder) else nullcontext(),
                 plain_warnings(lambda message: log.warning("%s", _with_keys(message))),
             ):
-                run_job(config)
+                return run_job(config)
         except Stopped as stop:
             log.info(
                 "Stopped. To go on: mixfa train %s", shlex.quote(_set("resume", stop.checkpoint))
@@ -64,9 +74,11 @@ def launch(program: list[str], words: list[str]) -> None:
 
     # Hydra would otherwise print every error itself and exit with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    mistakes = HydraException, OmegaConfBaseException, SearchAborted
     with (
-        exit_on_mistakes(_short_message, HydraException, OmegaConfBaseException),
-        ExitStack() as stack,
+        exit_on_mistakes(_short_message, *mistakes, show=_print_once),
+        claiming_folders(),
+        stack,
     ):
         added = _for_resuming(overrides)
         if is_follower():  # only the first process writes or speaks, so Hydra's files go nowhere
@@ -74,7 +86,7 @@ def launch(program: list[str], words: list[str]) -> None:
             added += [_set(f"hydra.{mode}.dir", scratch) for mode in ("run", "sweep")]
             logging.disable(logging.WARNING)
         sys.argv = [program[0], *flags, *overrides, *added]
-        with _collecting(sweeps):
+        with _collecting(sweeps), trials.search():
             hydra.main(str(config_folder()), "train", version_base="1.3")(job)()
 
 
@@ -101,6 +113,33 @@ def _collect(folders: set[Path]) -> None:
         collect(folder, None, print, print)
 
 
+def _print_once(message: str) -> None:
+    """Of several processes with the same mistake, only the first prints it."""
+    distributed = sys.modules.get("torch.distributed")  # a mistake need not wait for torch
+    if distributed and distributed.is_available() and distributed.is_initialized():
+        from mixfa.training.mistakes import report_once
+
+        place = f"in process {distributed.get_rank()}: " if distributed.get_rank() else ""
+        report_once(message, lambda: print_error(place + message))
+    elif (
+        os.environ.get("LOCAL_RANK", "0") not in ("0", "-1", "")
+        and "MASTER_PORT" in os.environ
+        and message != LONE_FOLLOWER
+    ):
+        # They have not met yet, but a node's processes have one command, and its first speaks.
+        # torchrun would kill that one as soon as this one failed.
+        time.sleep(_HEAD_START_SECONDS)
+    else:
+        print_error(message)
+
+
+def _for_an_agent(overrides: list[str]) -> list[str]:
+    """A W&B sweep learns nothing from a run that does not log to it."""
+    keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
+    is_needed = os.environ.get("WANDB_SWEEP_ID") and not keys & {"logger", "resume"}
+    return ["logger=wandb"] if is_needed else []
+
+
 def _for_resuming(overrides: list[str]) -> list[str]:
     """A resumed run is one job, in the folder that it had, which keeps its first config."""
     given = {
@@ -119,7 +158,7 @@ def _for_resuming(overrides: list[str]) -> list[str]:
 
 def _set(key: str, path: str | Path) -> str:
     plain = re.fullmatch(r"[\w/.-]+", str(path), re.ASCII)
-    return f"{key}={path if plain else QuotedString(str(path), Quote.single).with_quotes()}"
+    return f"{key}={path if plain else quoted(str(path))}"
 
 
 def _with_keys(message: str) -> str:
@@ -131,6 +170,10 @@ def _short_message(error: BaseException) -> str:
         error = error.__cause__
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no value. Add {error.full_key}=... to the command."
+    if isinstance(error, MissingConfigException) and (
+        error.missing_cfg_file == "hydra/sweeper/optuna"
+    ):
+        return "This search needs Optuna. In mixfa's clone, run: pip install '.[optuna]'"
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     text = " ".join(lines).split(" Config search path:")[0].split(" full_key:")[0]
     if isinstance(error, OverrideParseException):

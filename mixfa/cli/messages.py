@@ -21,9 +21,15 @@ def plain_warnings(show: Callable[[str], None]) -> Iterator[None]:
         yield
 
 
+def print_error(message: str) -> None:
+    print(f"error: {message}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def exit_on_mistakes(
-    describe: Callable[[BaseException], str], *more: type[BaseException]
+    describe: Callable[[BaseException], str],
+    *more: type[BaseException],
+    show: Callable[[str], None] = print_error,
 ) -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a narrow console
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -31,7 +37,7 @@ def exit_on_mistakes(
     try:
         yield
     except mistakes as error:
-        print(f"error: {describe(error)}", file=sys.stderr)
+        show(describe(error))
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -16,7 +16,7 @@ from mixfa.utils.process_group import ProcessGroup
 
 Settings = dict[str, Any]
 # These say where and how a run is watched, and not what it computes.
-_FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "imports")
+_FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "imports", "metric")
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),

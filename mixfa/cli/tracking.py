@@ -1,11 +1,13 @@
 """Where a run's config, curves, metrics and files go: CSV, Weights & Biases, or nowhere."""
 
 import logging
+import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from mixfa.errors import DataError
@@ -28,7 +30,13 @@ class Tracker:
         """
         yield None
 
-    def publish(self, metrics: Mapping[str, Any], images: list[Path], model: Path) -> None:
+    def publish(
+        self,
+        metrics: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        images: list[Path],
+        model: Path,
+    ) -> None:
         """Record the results, beyond the copies in the run's folder."""
 
 
@@ -52,6 +60,19 @@ class WandbTracker(Tracker):
     def run(
         self, folder: Path, config: dict[str, Any], run_id: str | None, resumed: bool
     ) -> Iterator[Logger]:
+        from mixfa.cli.wandb_files import writable_stores
+
+        with writable_stores(folder):
+            self._start(folder, config, run_id)
+            exit_code = 1
+            try:
+                yield WandbLogger(experiment=self.wandb_run, save_dir=folder)
+                exit_code = 0
+            finally:
+                # Lightning leaves the run open, and the sweep's next job would write into it.
+                self.wandb_run.finish(exit_code)
+
+    def _start(self, folder: Path, config: dict[str, Any], run_id: str | None) -> None:
         import wandb
 
         try:
@@ -59,22 +80,20 @@ class WandbTracker(Tracker):
             same_run: Any = (
                 {"id": run_id, "resume": "allow", "allow_val_change": True} if run_id else {}
             )
-            self.wandb_run = wandb.init(
-                dir=folder, config=config, mode=mode, **self.arguments | same_run
-            )
+            arguments = self.arguments | same_run
+            if is_swept := bool(wandb.setup().settings.sweep_id):  # the agent has chosen these
+                arguments |= dict.fromkeys(("project", "entity", "id"))
+            self.wandb_run = wandb.init(dir=folder, config=config, mode=mode, **arguments)
             self.run_id = self.wandb_run.id
         except (wandb.Error, TypeError, ValueError) as error:
             raise DataError(
                 f"W&B could not start a run ({error}). Check the logger's settings, or set "
                 "logger.mode=offline."
             ) from error
-        exit_code = 1
-        try:
-            yield WandbLogger(experiment=self.wandb_run, save_dir=folder)
-            exit_code = 0
-        finally:
-            # Lightning leaves the run open, and the sweep's next job would write into it.
-            self.wandb_run.finish(exit_code)
+        # A sweep's parameter, such as model: mmfa, takes the place of that group's settings.
+        for key, value in config.items() if is_swept else ():
+            if isinstance(value, dict) and self.wandb_run.config.get(key) != value:
+                self.wandb_run.config.update({f"{key}_settings": value}, allow_val_change=True)
 
     def _usable_mode(self, folder: Path) -> str:
         import wandb
@@ -83,14 +102,25 @@ class WandbTracker(Tracker):
         if mode == "online" and not wandb.login(prompt=False, verify=False):
             log.warning(
                 "W&B is not logged in, so this run is kept offline. To upload it: wandb login, "
-                "then wandb sync %s",
-                folder / "wandb" / "offline-run-*",
+                "then cd %s && wandb sync wandb/offline-run-*",
+                shlex.quote(str(folder)),
             )
             return "offline"
         return mode
 
-    def publish(self, metrics: Mapping[str, Any], images: list[Path], model: Path) -> None:
+    def publish(
+        self,
+        metrics: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        images: list[Path],
+        model: Path,
+    ) -> None:
         import wandb
 
-        self.wandb_run.log({**metrics, **{path.stem: wandb.Image(str(path)) for path in images}})
-        self.wandb_run.log_artifact(model, name=f"model-{self.wandb_run.id}", type="model")
+        from mixfa.cli.wandb_files import log_model, table_entries
+
+        if self.wandb_run.disabled:
+            return
+        plots = {path.stem: wandb.Image(str(path)) for path in images}
+        self.wandb_run.log({**metrics, **plots, **table_entries(self.wandb_run, tables)})
+        log_model(self.wandb_run, model)

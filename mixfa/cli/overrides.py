@@ -1,0 +1,82 @@
+"""Hydra's overrides from the ``--key=value`` arguments that ``wandb agent`` passes."""
+
+import ast
+import re
+import warnings
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+# Those that take a value. argparse also accepts any beginning of one.
+_HYDRA_FLAGS = ("cfg", "package", "info", "config-path", "config-name", "config-dir")
+# What takes these groups' keys refuses an unknown one, so adding it hides no misspelling.
+_OPEN_GROUPS = ("model", "data", "trainer", "logger", "study")
+
+
+def split_words(words: list[str]) -> tuple[list[str], list[str]]:
+    """Hydra's own flags, and the overrides in its grammar."""
+    flags: list[str] = []
+    overrides: list[str] = []
+    is_sweep = bool({"-m", "--multirun"} & set(words))
+    for word in words:
+        found = re.fullmatch(r"--([^=]+)=(.*)", word, re.DOTALL)
+        if found and not _is_hydra_flag(found[1]):
+            overrides += _translated(found[1], found[2], is_sweep)
+        else:
+            (overrides if re.match(r"~|[^-].*=", word) else flags).append(word)
+    return flags, overrides
+
+
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _is_hydra_flag(name: str) -> bool:
+    # The key experiment is a beginning of this one.
+    return name == "experimental-rerun" or any(flag.startswith(name) for flag in _HYDRA_FLAGS)
+
+
+def _translated(key: str, text: str, is_sweep: bool) -> list[str]:
+    """The agent writes each value with Python's ``str``, so text comes without quotes."""
+    value = _python_value(text)
+    if key == "experiment" and value is None:  # Hydra has no null for a group
+        return []
+    if key in _OPEN_GROUPS and isinstance(value, dict):  # the sweep's parameters are nested
+        return [f"++{key}.{name}={_spelt(item)}" for name, item in value.items()]
+    if "." in key and key.partition(".")[0] in _OPEN_GROUPS:
+        key = f"++{key}"
+    if not isinstance(value, str):
+        return [f"{key}={_spelt(value)}"]
+    return [f"{key}={text if _is_hydra_value(text, is_sweep) else quoted(text)}"]
+
+
+def _python_value(text: str) -> Any:
+    """None, a list or a dict if the text spells one. Hydra reads True and numbers by itself."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of text that is nearly Python
+            value = ast.literal_eval(text)
+    except (SyntaxError, ValueError, TypeError):
+        return text
+    return value if value is None or isinstance(value, list | dict) else text
+
+
+def _is_hydra_value(text: str, is_sweep: bool) -> bool:
+    try:
+        override = OverridesParser.create().parse_override(f"key={text}")
+    except HydraException:
+        return False
+    return is_sweep or not override.is_sweep_override()
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_spelt, value))}]"
+    if isinstance(value, dict):  # a key cannot be quoted, only escaped
+        keys = (re.sub(r"([\\()\[\]{}:=, \t])", r"\\\1", str(key)) for key in value)
+        items = (f"{key}:{_spelt(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{{','.join(items)}}}"
+    if isinstance(value, str):
+        return quoted(value)
+    return "null" if value is None else str(value)
