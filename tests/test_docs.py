@@ -10,23 +10,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from omegaconf import OmegaConf
 
 import mixfa
 from mixfa.data.io.writing import write_table
 from processes import Process, command, script
 from tables import mixed_table, segmented_table
+from wandb_records import items, of_kind, read_records
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # Each tutorial is one program, where other pages' blocks stand alone.
-TUTORIAL, IMPUTATION_TUTORIAL = (
-    ROOT / "docs" / f"{kind}tutorial.md" for kind in ("", "imputation-")
+TUTORIAL, IMPUTATION_TUTORIAL, SWEEP_TUTORIAL = (
+    ROOT / "docs" / f"{kind}tutorial.md" for kind in ("", "imputation-", "sweep-")
 )
 BLOCK = re.compile(r"```([\w{}-]*)\n(.*?)```", re.DOTALL)
 BLOCKS = [
     (f"{page.stem}-{number}", *block)
     for page in PAGES
-    if page not in (TUTORIAL, IMPUTATION_TUTORIAL)
+    if page not in (TUTORIAL, IMPUTATION_TUTORIAL, SWEEP_TUTORIAL)
     for number, block in enumerate(BLOCK.findall(page.read_text()))
 ]
 TEXT = "\n".join(page.read_text() for page in PAGES)
@@ -105,6 +107,28 @@ def test_the_imputation_tutorial_finds_what_it_shows(folder, capsys):
     assert [row[0] for row in printed] == [row[0] for row in shown] != []
     figures = (np.array(rows)[:, 1:].astype(float) for rows in (printed, shown))
     np.testing.assert_allclose(*figures, atol=0.6)
+
+
+@pytest.mark.long
+def test_the_sweep_tutorial_tunes_its_best_trial_and_logs_what_it_names(folder):
+    first, (_, line), last = BLOCK.findall(SWEEP_TUTORIAL.read_text())
+    namespace = {}
+    exec(first[1], namespace)
+    process = Process(folder, "sweep", command, shlex.split(line.replace("\\\n", ""))[1:])
+    assert process.wait() == 0, process.output
+    exec(last[1], namespace)
+    best = OmegaConf.load("search/optimization_results.yaml").best_params
+    tuned = mixfa.load("tuned.safetensors")
+    assert best == {"model.n_components": tuned.n_components, "model.ridge": tuned.ridge}
+    assert tuned.score(namespace["test"]) != namespace["before"]
+    (log,) = folder.glob("search/0/wandb/offline-run-*/*.wandb")
+    logged = {key for row in of_kind(read_records(log), "history") for key in items(row.item)}
+    assert {
+        "heldout/log_likelihood",
+        "train/objective",
+        "converged",
+        "tables/loadings.path",
+    } < logged
 
 
 def make(*words):
