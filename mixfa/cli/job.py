@@ -67,6 +67,7 @@ def run_job(config: DictConfig) -> Objective:
     )
     with tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed)) as logger:
         metadata["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
+        settings["logger"] |= tracker.assigned
         every = settings["checkpoint_seconds"]
         checkpoints = RunCheckpoints(folder / "checkpoints", metadata, every, resumed)
         trainer = with_callback(trainer, checkpoints)

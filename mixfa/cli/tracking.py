@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
@@ -19,6 +20,8 @@ class Tracker:
     """Keeps nothing. Subclasses are what the ``logger`` config group names."""
 
     run_id: str | None = None
+    # The logger's settings that a sweep's agent chose. A resumed job has no agent to ask.
+    assigned: Mapping[str, str] = MappingProxyType({})
 
     @contextmanager
     def run(
@@ -90,8 +93,14 @@ class WandbTracker(Tracker):
                 f"W&B could not start a run ({error}). Check the logger's settings, or set "
                 "logger.mode=offline."
             ) from error
+        if is_swept:
+            self._keep_sweep_settings(config)
+
+    def _keep_sweep_settings(self, config: dict[str, Any]) -> None:
+        place = {"project": self.wandb_run.project, "entity": self.wandb_run.entity}
+        self.assigned = {name: value for name, value in place.items() if value}
         # A sweep's parameter, such as model: mmfa, takes the place of that group's settings.
-        for key, value in config.items() if is_swept else ():
+        for key, value in config.items():
             if isinstance(value, dict) and self.wandb_run.config.get(key) != value:
                 self.wandb_run.config.update({f"{key}_settings": value}, allow_val_change=True)
 

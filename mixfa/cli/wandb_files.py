@@ -25,7 +25,7 @@ MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 10_000, 200, 100_000
 @contextmanager
 def writable_stores(folder: Path) -> Iterator[None]:
     """Where W&B cannot write its staging area or its cache, give it one in the run's folder."""
-    places = {
+    places: dict[str, str | Path] = {
         wandb.env.DATA_DIR: wandb.env.get_data_dir(),
         wandb.env.CACHE_DIR: wandb.env.get_cache_dir(),
     }

@@ -21,7 +21,8 @@ def marking_children() -> Iterator[None]:
 
 
 def ignore_fit_warnings(*more: type[Warning]) -> None:
-    for category in (*FIT_WARNINGS, *more):
+    categories: tuple[type[Warning], ...] = (*FIT_WARNINGS, *more)
+    for category in categories:
         warnings.filterwarnings("ignore", category=category)
 
 

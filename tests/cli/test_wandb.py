@@ -113,12 +113,18 @@ def test_a_job_of_the_sweep_file_joins_the_sweep_and_logs_its_metric(tmp_path):
 
 
 @pytest.mark.long
-def test_a_sweep_over_models_that_names_no_logger_still_logs_their_settings(tmp_path):
+def test_a_job_of_a_sweep_over_models_logs_its_settings_and_resumes_in_its_project(tmp_path):
     chosen = {"model": "mmfa", "model.n_components": 1, "holdout": 0, "report": False}
-    _, records = run_as_an_agent_would(tmp_path, ["train", "${args}"], chosen)
+    folder, records = run_as_an_agent_would(tmp_path, ["train", "${args}"], chosen)
     updates = [of_kind(records, "run")[0].config, *of_kind(records, "config")]
     config = {key: value for own in updates for key, value in items(own.update).items()}
     assert (config["model"], config["model_settings"]["ridge"]) == ("mmfa", 1.0)
+
+    resumed = Process(tmp_path, "resumed", command, ["train", f"resume={folder}"])
+    assert resumed.wait() == 0, resumed.output
+    runs = [of_kind(read_records(log), "run")[0] for log in folder.glob("wandb/offline-*/*.wandb")]
+    assert {(run.entity, run.project, run.run_id) for run in runs} == {("lab", "survey", "run456")}
+    assert len(runs) == 2
 
 
 @pytest.mark.long
