@@ -30,7 +30,13 @@ from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
-from mixfa.training.run import init_process_group, with_callback, without_mps, world_size
+from mixfa.training.run import (
+    init_process_group,
+    root_device,
+    with_callback,
+    without_mps,
+    world_size,
+)
 from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")
@@ -83,7 +89,12 @@ def run_job(config: DictConfig) -> Objective:
         if process_group.is_main:
             if settings["bootstrap"]:
                 data = task.data
-                model.bootstrap(data.table, settings["bootstrap"], sample_weight=data.weights)
+                model.bootstrap(
+                    data.table,
+                    settings["bootstrap"],
+                    sample_weight=data.weights,
+                    device=root_device(trainer),
+                )
                 model.save(folder / "model.safetensors")
             results = model.results(task.result_rows if settings["row_results"] else None)
             metrics = results.figures | metrics
