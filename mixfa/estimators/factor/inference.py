@@ -21,6 +21,7 @@ from mixfa.estimators.factor.reporting import FactorReporting
 from mixfa.estimators.factor.rotation import target_tensor
 from mixfa.estimators.factor.weights import are_frequencies, effective_weights
 from mixfa.models.factor.entry_table import EntryTable
+from mixfa.utils.devices import named_device
 
 
 class FactorInference(FactorReporting):
@@ -117,7 +118,7 @@ class FactorInference(FactorReporting):
         objective = refitter.objective(fit.module, self._sample_size(rows.weights))
         rng = np.random.default_rng(self._generator(random_state).initial_seed())
         survey = self.weighting == "survey"
-        device = self._device if device is None else torch.device(device)
+        device = self._device if device is None else named_device(str(device))
         points = bootstrap_points(
             refitter, objective.to(device), rows.values, rows.weights, survey, n_resamples, rng
         )
