@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, Regression, Support, average
+from mixfa_kernels.regression import softmax_regression
 
 _MARGIN_STEPS = 20
 
@@ -274,10 +275,6 @@ class CategoricalHead(DiscreteHead):
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
-        if not scores.is_cpu:
-            return super().regress(cells, scores, loadings, weights)
-        from mixfa_kernels.regression.softmax import softmax_regression
-
         fixed = list(self.levels), scores, loadings, self.intercept
         return Regression(*softmax_regression(cells, *fixed, weights))
 

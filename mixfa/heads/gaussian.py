@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, Regression, average
 from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments, log_interval_mass
+from mixfa_kernels.regression import gaussian_regression
 
 
 def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -342,10 +343,8 @@ class GaussianHead(Head):
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
-        if not scores.is_cpu or type(self).expand is not GaussianHead.expand:
+        if type(self).expand is not GaussianHead.expand:
             return super().regress(cells, scores, loadings, weights)
-        from mixfa_kernels.regression.gaussian import gaussian_regression
-
         fixed = scores, loadings, self.intercept, self.noise_scale
         return Regression(*gaussian_regression(cells, *fixed, weights))
 

@@ -1,5 +1,128 @@
 """Regression log-likelihoods and gradients, fused so that no rows × predictors matrix is stored.
 
-They are the CPU implementations of ``regress`` for the Gaussian and categorical heads. The default
-``regress``, in plain torch, is their reference.
+They are ``regress`` for the Gaussian and categorical heads. The reference also serves a device on
+which Triton cannot run, and regressions on more than ``MAX_TRITON_FACTORS`` factors there.
 """
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mixfa_kernels.dispatch import Backend, choose_backend, load_backend
+
+MAX_TRITON_FACTORS = 128  # a program holds whole rows of the scores and loadings
+
+
+def gaussian_regression(
+    cells: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    noise: Tensor,
+    weights: Tensor | None,
+    *,
+    backend: Backend = "auto",
+) -> tuple[Tensor, ...]:
+    """Evaluate the regression x ~ N(η, σ²), η = intercept + scores @ loadingsᵀ, without autograd.
+
+    Let m and v be the mean and variance of (x − η)/σ given the cell, with v = 0 for a point. The
+    cell's log-probability then has the derivative m/σ in η, and the curvature (negative second
+    derivative) (1 − v)/σ². All tensors are float64.
+
+    Parameters
+    ----------
+    cells : Tensor of shape (rows, 3, columns)
+        The lower limit, the upper limit, and a log-Jacobian to add. The limits are equal for a
+        point, and NaN for a missing cell.
+    scores : Tensor of shape (rows, factors)
+        The regressors.
+    loadings : Tensor of shape (columns, factors)
+        The coefficients.
+    intercept : Tensor of shape (columns,)
+        The intercepts.
+    noise : Tensor of shape (columns,)
+        The standard deviations σ.
+    weights : Tensor of shape (rows,) or None
+        Row weights w. They select which gradient is returned.
+    backend : {"auto", "reference", "cpu", "triton"}, default="auto"
+        "auto" selects Triton for CUDA tensors, and the optimised CPU backend for CPU tensors.
+
+    Returns
+    -------
+    log_prob : Tensor of shape (rows,)
+        The unweighted log-probability of each row.
+    gradient : Tensor of shape (rows, factors) or (columns, factors)
+        Without weights, the gradient in the scores. With weights, that of Σ w · log_prob in the
+        loadings.
+    curvature_sums : Tensor of shape (columns, factors)
+        Σ w · curvature · scores over the rows. Only returned with weights.
+    squares : Tensor of shape (columns,)
+        The expected squared residuals' sum, Σ w σ² (m² + v). Only returned with weights.
+    """
+    arguments = cells, scores, loadings, intercept, noise, weights
+    results = _call("gaussian_regression", backend, scores, arguments)
+    return results[:2] if weights is None else results
+
+
+def softmax_regression(
+    codes: Tensor,
+    levels: list[int],
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    weights: Tensor | None,
+    *,
+    backend: Backend = "auto",
+) -> tuple[Tensor, ...]:
+    """Evaluate softmax regressions with logits intercept + scores @ loadingsᵀ, without autograd.
+
+    With one-hot outcomes Y and probabilities P, both (rows, entries) and zero for missing cells,
+    the gradient in the logits is Y − P. All tensors are float64.
+
+    Parameters
+    ----------
+    codes : Tensor of shape (rows, columns)
+        The observed level of each cell, or NaN if it is missing.
+    levels : list of int
+        The number of levels of each column. Each level is one entry, column after column.
+    scores : Tensor of shape (rows, factors)
+        The regressors.
+    loadings : Tensor of shape (entries, factors)
+        The coefficients.
+    intercept : Tensor of shape (entries,)
+        The intercepts.
+    weights : Tensor of shape (rows,) or None
+        Row weights w. They select which gradient is returned.
+    backend : {"auto", "reference", "cpu", "triton"}, default="auto"
+        "auto" selects Triton for CUDA tensors, and the optimised CPU backend for CPU tensors.
+
+    Returns
+    -------
+    log_prob : Tensor of shape (rows,)
+        The unweighted log-probability of each row.
+    gradient : Tensor of shape (rows, factors) or (entries, factors)
+        Without weights, the gradient in the scores, (Y − P) @ loadings. With weights, that of
+        Σ w · log_prob in the loadings, (Y − P)ᵀ (w · scores).
+    expected : Tensor of shape (entries, factors)
+        Pᵀ (w · scores). Only returned with weights.
+    """
+    arguments = codes, levels, scores, loadings, intercept, weights
+    results = _call("softmax_regression", backend, scores, arguments)
+    return results[:2] if weights is None else results
+
+
+def _call(
+    function: str, backend: Backend, scores: Tensor, arguments: tuple[Any, ...]
+) -> tuple[Tensor, ...]:
+    """Call the chosen backend, or the reference if that one cannot take these scores."""
+
+    def run(chosen: Backend) -> tuple[Tensor, ...]:
+        if chosen == "triton":
+            is_suitable = scores.dtype == torch.float64 and scores.shape[1] <= MAX_TRITON_FACTORS
+        else:
+            is_suitable = scores.is_cpu
+        module = load_backend(__name__, chosen if is_suitable and len(scores) else "reference")
+        return getattr(module, function)(*arguments)
+
+    return run(choose_backend(backend, scores))

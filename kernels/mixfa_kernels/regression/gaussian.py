@@ -37,40 +37,7 @@ def gaussian_regression(
     noise: Tensor,
     weights: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Evaluate the regression x ~ N(η, σ²), η = intercept + scores @ loadingsᵀ, without autograd.
-
-    Let m and v be the mean and variance of (x − η)/σ given the cell, with v = 0 for a point. The
-    cell's log-probability then has the derivative m/σ in η, and the curvature (negative second
-    derivative) (1 − v)/σ². All tensors are float64.
-
-    Parameters
-    ----------
-    cells : Tensor of shape (rows, 3, columns)
-        The lower limit, the upper limit, and a log-Jacobian to add. The limits are equal for a
-        point, and NaN for a missing cell.
-    scores : Tensor of shape (rows, factors)
-        The regressors.
-    loadings : Tensor of shape (columns, factors)
-        The coefficients.
-    intercept : Tensor of shape (columns,)
-        The intercepts.
-    noise : Tensor of shape (columns,)
-        The standard deviations σ.
-    weights : Tensor of shape (rows,) or None
-        Row weights w. They select which gradient is returned.
-
-    Returns
-    -------
-    log_prob : Tensor of shape (rows,)
-        The unweighted log-probability of each row.
-    gradient : Tensor of shape (rows, factors) or (columns, factors)
-        Without weights, the gradient in the scores. With weights, that of Σ w · log_prob in the
-        loadings.
-    curvature_sums : Tensor of shape (columns, factors)
-        Σ w · curvature · scores over the rows, or zeros without weights.
-    squares : Tensor of shape (columns,)
-        The weighted sum of expected squared residuals, Σ w σ² (m² + v).
-    """
+    """Run the package's ``gaussian_regression``. Without weights, ignore the sums."""
     (count, width), weighted = loadings.shape, weights is not None
     padded = pad(loadings, (0, -width % 4, 0, -count % 4)).numpy(force=True)
     row_weights = scores.new_ones(len(scores)) if weights is None else weights

@@ -32,36 +32,7 @@ def softmax_regression(
     intercept: Tensor,
     weights: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Evaluate softmax regressions with logits intercept + scores @ loadingsᵀ, without autograd.
-
-    With one-hot outcomes Y and probabilities P, both (rows, entries) and zero for missing cells,
-    the gradient in the logits is Y − P. All tensors are float64.
-
-    Parameters
-    ----------
-    codes : Tensor of shape (rows, columns)
-        The observed level of each cell, or NaN if it is missing.
-    levels : list of int
-        The number of levels of each column. Each level is one entry, column after column.
-    scores : Tensor of shape (rows, factors)
-        The regressors.
-    loadings : Tensor of shape (entries, factors)
-        The coefficients.
-    intercept : Tensor of shape (entries,)
-        The intercepts.
-    weights : Tensor of shape (rows,) or None
-        Row weights w. They select which gradient is returned.
-
-    Returns
-    -------
-    log_prob : Tensor of shape (rows,)
-        The unweighted log-probability of each row.
-    gradient : Tensor of shape (rows, factors) or (entries, factors)
-        Without weights, the gradient in the scores, (Y − P) @ loadings. With weights, that of
-        Σ w · log_prob in the loadings, (Y − P)ᵀ (w · scores).
-    expected : Tensor of shape (entries, factors)
-        Pᵀ (w · scores), or zeros without weights.
-    """
+    """Run the package's ``softmax_regression``. Without weights, ignore the sums."""
     width, weighted = loadings.shape[1], weights is not None
     starts = np.cumsum([0, *(count + -count % 4 for count in levels)])
     indices = np.concatenate(

@@ -1,0 +1,88 @@
+"""The regressions in plain torch. No step depends on the values, so none waits for a device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_ROOT_2PI = math.sqrt(2 * math.pi)
+_MAX_LIMIT, _MIN_WIDTH = 1e9, 1e-6
+_LOGITS_PER_BLOCK = 2**22
+
+
+def _truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the log-mass, mean and variance that ``gaussian.interval_moments`` defines."""
+    lower, upper = lower.clamp_min(-_MAX_LIMIT), upper.clamp_max(_MAX_LIMIT)
+    mirrored = lower + upper <= 0
+    limits = torch.where(mirrored, -torch.stack([upper, lower]), torch.stack([lower, upper]))
+    near, far = limits
+    mode, width = near.clamp_min(0.0), far - near
+    # The densities and tail areas are divided by exp(−mode²/2), so that they do not underflow.
+    heights = (0.5 * (mode - limits) * (mode + limits)).exp()
+    tails = 0.5 * torch.special.erfcx(limits.abs() * math.sqrt(0.5)) * heights
+    mass = torch.where(near >= 0, tails[0], 1 - tails[0]) - tails[1]
+    mass = torch.where(width < _MIN_WIDTH, width * heights.mean(0) / _ROOT_2PI, mass)
+    mass = mass.clamp_min(1e-300)
+    at_near, at_far = heights / (_ROOT_2PI * mass)
+    mean = (at_near - at_far).clamp(near, far)
+    variance = 1 + (near - mean) * at_near - (far - mean) * at_far
+    variance = torch.minimum(variance.clamp(0.0, 1.0), width**2 / 12)
+    return mass.log() - 0.5 * mode**2, torch.where(mirrored, -mean, mean), variance
+
+
+@torch.no_grad()
+def gaussian_regression(
+    cells: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    noise: Tensor,
+    weights: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Evaluate every cell both as a point and as an interval, and keep what applies."""
+    lower, upper, log_jacobian = cells.unbind(1)
+    observed, is_interval = ~lower.isnan(), lower < upper
+    predictor = intercept + scores @ loadings.T
+    residual = torch.where(observed, (lower - predictor) / noise, 0.0)
+    log_mass, mean, variance = _truncated_normal(residual, (upper - predictor) / noise)
+    log_density = -0.5 * residual**2 - (noise * _ROOT_2PI).log()
+    log_prob = log_jacobian + torch.where(is_interval, log_mass, log_density)
+    log_prob = torch.where(observed, log_prob, 0.0).sum(1)
+    mean = torch.where(is_interval, mean, residual)
+    if weights is None:
+        return log_prob, (mean / noise) @ loadings
+    variance, weighted = torch.where(is_interval, variance, 0.0), weights[:, None] * scores
+    curvature = observed * (1 - variance) / noise**2
+    squares = weights @ (mean**2 + variance) * noise**2
+    return log_prob, (mean / noise).T @ weighted, curvature.T @ weighted, squares
+
+
+@torch.no_grad()
+def softmax_regression(
+    codes: Tensor,
+    levels: list[int],
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    weights: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Take one column at a time, in blocks of rows, as a column may have very many levels."""
+    log_prob, score_gradient = scores.new_zeros(len(scores)), torch.zeros_like(scores)
+    gradient, expected = torch.zeros_like(loadings), torch.zeros_like(loadings)
+    last = 0
+    for column, count in zip(codes.split(1, 1), levels, strict=True):
+        entries, last = slice(last, last + count), last + count
+        step = max(1, _LOGITS_PER_BLOCK // count)
+        for rows in (slice(start, start + step) for start in range(0, len(scores), step)):
+            observed, level = (~column[rows].isnan()).to(scores.dtype), column[rows].nan_to_num()
+            logs = (intercept[entries] + scores[rows] @ loadings[entries].T).log_softmax(1)
+            log_prob[rows] += (observed * logs.gather(1, level.long()))[:, 0]
+            probabilities = observed * logs.exp()
+            residual = (-probabilities).scatter_add_(1, level.long(), observed)
+            if weights is None:
+                score_gradient[rows] += residual @ loadings[entries]
+            else:
+                weighted = weights[rows, None] * scores[rows]
+                gradient[entries] += residual.T @ weighted
+                expected[entries] += probabilities.T @ weighted
+    return (log_prob, score_gradient) if weights is None else (log_prob, gradient, expected)
