@@ -1,4 +1,8 @@
-"""The encoded table as a Lightning data module, which serves each process its own rows."""
+"""The encoded table as a Lightning data module, which serves each process its own rows.
+
+The rows are uploaded once, and stay on the fit's device until it ends. If they are streamed, or if
+the device has no room for them, they stay on the CPU and Lightning uploads each batch.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,12 +11,35 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from mixfa.utils.device_memory import CPU, has_room
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _CHUNKS_PER_THREAD = 8
 
 
-class TableDataModule(LightningDataModule):
+class _RowsDataModule(LightningDataModule):
+    """Sends rows to the device on which the plan computes, which may not be the trainer's."""
+
+    @property
+    def plan(self) -> Any:
+        assert self.trainer is not None
+        return self.trainer.lightning_module
+
+    @property
+    def device(self) -> torch.device:
+        if self.trainer is None or getattr(self.plan, "stays_on_cpu", False):
+            return CPU
+        return self.trainer.strategy.root_device
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if self.device == CPU:
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+
+class TableDataModule(_RowsDataModule):
     """Serves (values, weights): the whole table, or shuffled batches of rows.
 
     The weights add up to one over all batches and processes. It slices the tensors itself: a
@@ -32,6 +59,15 @@ class TableDataModule(LightningDataModule):
         self.batches = _Batches(
             values, weights / weights.sum(), batch_size, generator, process_group
         )
+        self.on_cpu = self.batches.values, self.batches.weights
+
+    def setup(self, stage: str) -> None:
+        # A single batch must be on the device as a whole in any case.
+        if len(self.batches) == 1 or has_room(self.device, sum(t.nbytes for t in self.on_cpu)):
+            self.batches.values, self.batches.weights = (t.to(self.device) for t in self.on_cpu)
+
+    def teardown(self, stage: str) -> None:
+        self.batches.values, self.batches.weights = self.on_cpu
 
     def train_dataloader(self) -> "_Batches":
         return self.batches
@@ -45,7 +81,7 @@ class TableDataModule(LightningDataModule):
             self.batches.generator.set_state(state_dict["generator"].clone())
 
 
-class ChunkDataModule(LightningDataModule):
+class ChunkDataModule(_RowsDataModule):
     """Serves lists of (values, weights, the first row's number), the same in every epoch.
 
     The weights are as they were given. A list has several chunks so that threads can share it.
@@ -55,11 +91,25 @@ class ChunkDataModule(LightningDataModule):
         super().__init__()
         self.chunks = chunks
         self.items = [(values[rows], weights[rows], rows.start) for rows in chunks]
+        self.lists = _Lists([], 1)
+
+    def setup(self, stage: str) -> None:
+        items, device = self.items, self.device
+        is_streamed = getattr(self.plan.steps, "on_disk", None) is not None
+        n_bytes = sum(values.nbytes + weights.nbytes for values, weights, _ in items)
+        if not is_streamed and has_room(device, n_bytes):
+            items = [(values.to(device), weights.to(device), row) for values, weights, row in items]
+        # Lightning needs as many steps in every process, whatever threads each has. And it uploads
+        # a list as a whole, which many threads would make too large for a device.
+        is_fixed = device != CPU or self.plan.trainer.world_size > 1
+        threads = 4 if is_fixed else torch.get_num_threads()
+        self.lists = _Lists(items, _CHUNKS_PER_THREAD * threads)
+
+    def teardown(self, stage: str) -> None:
+        self.lists.lists.clear()  # the trainer outlives the fit, and must not hold device memory
 
     def train_dataloader(self) -> "_Lists":
-        # Lightning needs as many steps in every process, whatever threads each has.
-        threads = 4 if self.trainer and self.trainer.world_size > 1 else torch.get_num_threads()
-        return _Lists(self.items, _CHUNKS_PER_THREAD * threads)
+        return self.lists
 
 
 class _Lists:
@@ -84,18 +134,21 @@ class _Batches:
         generator: torch.Generator | None,
         process_group: ProcessGroup,
     ) -> None:
-        self.values, self.weights, self.generator = values, weights, generator
         self.count = -(-len(values) // (size or len(values)))
         self.shard = process_group.round_robin
         process_group.require(len(values) // self.count, "distinct rows or segments in a batch")
+        if self.count == 1:  # with more, any row may come to this process in some epoch
+            values, weights = values[self.shard], weights[self.shard]
+        self.values, self.weights, self.generator = values, weights, generator
 
     def __len__(self) -> int:
         return self.count
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         if self.count == 1:
-            yield self.values[self.shard], self.weights[self.shard]
+            yield self.values, self.weights
             return
-        order = torch.randperm(len(self.values), generator=self.generator)
+        # Drawn on the CPU, so that a seed gives the same batches on every device.
+        order = torch.randperm(len(self.values), generator=self.generator).to(self.values.device)
         for rows in order.tensor_split(self.count):
             yield self.values[rows[self.shard]], self.weights[rows[self.shard]]

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from mixfa.models.mmfa.scores import identity
+
 
 def optimal_reparameterisation(
     score_moments: Tensor, loading_moments: Tensor, n_entries: int, ridge: float, point_scores: bool
@@ -33,7 +35,7 @@ def optimal_reparameterisation(
     rank, count = len(score_moments) - 1, score_moments[-1, -1]
     shift = _optimal_shift(score_moments, loading_moments, ridge)
     scatter = (shift @ score_moments @ shift.T)[:rank, :rank]
-    linear = torch.eye(rank + 1).to(shift)
+    linear = identity(rank + 1, shift)
     cholesky, failed = torch.linalg.cholesky_ex(scatter + 1e-12 * count * linear[:rank, :rank])
     if failed:
         return shift
@@ -48,7 +50,7 @@ def _optimal_shift(score_moments: Tensor, loading_moments: Tensor, ridge: float)
     With the slopes W and offsets o of Φ, b = −(ridge · N I + E[Wᵀ W])⁻¹ (ridge · Σ E[c] − E[Wᵀ o]).
     """
     rank = len(score_moments) - 1
-    shift = torch.eye(rank + 1).to(score_moments)
+    shift = identity(rank + 1, score_moments)
     shift[:rank, -1] = -torch.linalg.solve(
         ridge * score_moments[-1, -1] * shift[:rank, :rank] + loading_moments[:rank, :rank],
         ridge * score_moments[:rank, -1] - loading_moments[:rank, -1],

@@ -7,7 +7,7 @@ N(m, C) is the loadings' prior. Sums run over the observed pairs.
 
 import math
 import warnings
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.mmfa.ratings import RatingModel
+from mixfa.models.mmfa.scores import identity
 from mixfa.models.mmfa.steps import MMFASteps, Quadratic
 from mixfa.models.steps import Sums
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -25,8 +26,7 @@ _OFFSET_PRIOR_CELLS = 5.0
 _NOISE_PRIOR_CELLS = 10.0  # the strength with which noise variances shrink towards each other
 
 
-@dataclass(frozen=True)
-class _Cells:
+class _Cells(NamedTuple):
     """A chunk's counts and summed values, as sparse (rows, columns) and their transposes."""
 
     counts: Tensor
@@ -136,11 +136,27 @@ class RatingSteps(MMFASteps):
 
     def assign_chunks(self, chunks: list[slice]) -> None:
         super().assign_chunks(chunks)
-        self.chunk_cells = {}
+        self.cells_on_cpu = {}
         for rows in chunks:
             part = self.matrix[rows]
-            self.chunk_cells[rows.start] = _Cells(*_as_tensors(part), *_as_tensors(part.T.tocsr()))
+            by_row, by_column = _as_tensors(part), _as_tensors(part.T.tocsr())
+            self.cells_on_cpu[rows.start] = _Cells(*by_row, *by_column)
+        self.chunk_cells = self.cells_on_cpu
         del self.matrix
+
+    def resident_bytes(self) -> int:
+        return super().resident_bytes() + sum(
+            part.crow_indices().nbytes + part.col_indices().nbytes + part.values().nbytes
+            for cells in self.cells_on_cpu.values()
+            for part in cells
+        )
+
+    def move_rows(self, device: torch.device) -> None:
+        super().move_rows(device)
+        self.chunk_cells = {
+            first_row: _Cells(*(part.to(device) for part in cells))
+            for first_row, cells in self.cells_on_cpu.items()
+        }
 
     @torch.no_grad()
     def _initialise(self, directions: Tensor) -> None:
@@ -240,8 +256,7 @@ class RatingSteps(MMFASteps):
         self.covariance.copy_(torch.linalg.inv(posterior_precision))
         from_data = (self.covariance @ (precision[:, None] * products)[..., None])[..., 0]
         shrinkage = self.covariance @ prior_precision
-        identity = torch.eye(len(prior_precision)).to(prior_precision)
-        system = len(from_data) * identity - shrinkage.sum(0)
+        system = len(from_data) * identity(len(prior_precision), shrinkage) - shrinkage.sum(0)
         ratings.prior_mean.copy_(
             torch.linalg.solve(system + 1e-10 * system.diag().diag(), from_data.sum(0))
         )

@@ -206,8 +206,10 @@ class _GaussianBlock(torch.nn.Module):
         covariance = torch.linalg.inv(self.prior + moments[:, :rank, :rank])
         gradient = (linear - (moments @ self.prior_mean[..., None])[..., 0])[:, :rank]
         mean = self.prior_mean[:, :rank] + (covariance @ gradient[..., None])[..., 0]
-        self.mean[self.free, :rank] = mean[self.free]
-        self.covariance[self.free, :rank, :rank] = covariance[self.free]
+        # Indexing by the mask would synchronise a device.
+        free, old_covariance = self.free[:, None], self.covariance[:, :rank, :rank]
+        self.mean[:, :rank] = torch.where(free, mean, self.mean[:, :rank])
+        old_covariance.copy_(torch.where(free[..., None], covariance, old_covariance))
 
     def kl_divergence(self) -> Tensor:
         """From the prior: ½ ((mean − m)ᵀ P (mean − m) + tr(P Σ) − rank − log det(P Σ)), summed."""

@@ -4,7 +4,13 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mmfa.model import MMFAModel
-from mixfa.models.mmfa.scores import backtrack, batched_matvec, decreased, with_one
+from mixfa.models.mmfa.scores import (
+    backtrack,
+    backtrack_at_once,
+    batched_matvec,
+    decreased,
+    with_one,
+)
 from mixfa.models.steps import Sums
 
 _MAX_BACKTRACKS = 4
@@ -82,14 +88,14 @@ class RowObjective:
 
         ``start`` is (rows, width). ``precision`` is H, of shape (rows or 1, K, K), and
         ``covariance`` is H⁻¹ padded with zeros to the width. Returns the new s, f there, and the
-        sums there.
+        sums there. It synchronises a device once, to find the rows that must backtrack.
         """
         all_rows, penalty = slice(None), self.model.penalty
         start_value, gradient = self.value_and_gradient(all_rows, start)
         if penalty:
             scores = with_one(
                 penalty.coordinate_ascent(
-                    start[:, :-1], gradient[:, :-1], precision, _PENALTY_SWEEPS
+                    start[:, :-1], gradient[:, :-1], precision, _PENALTY_SWEEPS, start.is_cpu
                 )
             )
         else:
@@ -98,6 +104,9 @@ class RowObjective:
         rows = (decreased(value, start_value) & start_value.isfinite()).nonzero()[:, 0]
         if not len(rows):
             return scores, value, sums
+        if not start.is_cpu:
+            backtrack_at_once(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
+            return scores, value, self.value_and_sums(all_rows, scores, weights)[1]
 
         rejected, largest_drop = scores[rows], (start_value - value)[rows].max()
         backtrack(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)

@@ -9,6 +9,7 @@ from torch import Tensor
 _MAX_SWEEPS = 200
 _SWEEP_TOL = 1e-13
 _ROUNDING = 1e-13
+_STEP_REDUCTION = 0.25
 
 
 def batched_matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -16,6 +17,11 @@ def batched_matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     if len(matrices) == 1:
         return vectors @ matrices[0]
     return (matrices * vectors[:, None]).sum(2)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """An identity matrix that is made on the device of ``like``, since an upload would block."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def with_one(scores: Tensor) -> Tensor:
@@ -46,12 +52,18 @@ class Penalty:
         return self.lasso * scores.abs().sum(1) if self.lasso else 0.0
 
     def coordinate_ascent(
-        self, scores: Tensor, gradient: Tensor, curvature: Tensor, max_sweeps: int = _MAX_SWEEPS
+        self,
+        scores: Tensor,
+        gradient: Tensor,
+        curvature: Tensor,
+        max_sweeps: int = _MAX_SWEEPS,
+        stop_early: bool = True,
     ) -> Tensor:
         """Maximise gᵀΔ − ½ Δᵀ H Δ − lasso · ‖c + Δ‖₁, and return c + Δ.
 
         Each coordinate becomes c_k + g_k / H_kk, soft-thresholded at lasso / H_kk. The scores c
-        and the gradient g are (rows, K), and the curvature H is (rows or 1, K, K).
+        and the gradient g are (rows, K), and the curvature H is (rows or 1, K, K). The test
+        for ``stop_early`` synchronises a device after every sweep.
         """
         scores, gradient = scores.clone(), gradient.clone()
         for _ in range(max_sweeps):
@@ -63,7 +75,7 @@ class Penalty:
                 new = sign * (optimum.abs() - self.lasso / diagonal).clamp_min(0.0)
                 gradient -= (new - scores[:, axis])[:, None] * curvature[:, axis]
                 scores[:, axis] = new
-            if not ((scores - previous).abs() > _SWEEP_TOL).any():
+            if stop_early and not ((scores - previous).abs() > _SWEEP_TOL).any():
                 break
         return scores
 
@@ -100,7 +112,32 @@ def backtrack(
     for _ in range(max_backtracks):
         if not len(rows):
             return
-        trial[rows] = start[rows].lerp(trial[rows], 0.25)
+        trial[rows] = start[rows].lerp(trial[rows], _STEP_REDUCTION)
         trial_value[rows] = objective(rows, trial[rows])
         rows = rows[decreased(trial_value[rows], start_value[rows])]
     trial[rows], trial_value[rows] = start[rows], start_value[rows]
+
+
+def backtrack_at_once(
+    objective: Callable[[Tensor, Tensor], Tensor],
+    rows: Tensor,
+    start: Tensor,
+    start_value: Tensor,
+    trial: Tensor,
+    trial_value: Tensor,
+    max_backtracks: int,
+) -> None:
+    """Do what `backtrack` does, but evaluate all the step lengths in one call.
+
+    That is more arithmetic, but no shape depends on a result, so a device is never synchronised.
+    """
+    scores, value = start[rows], start_value[rows]
+    candidates = [trial[rows]]
+    for _ in range(max_backtracks):
+        candidates.append(scores.lerp(candidates[-1], _STEP_REDUCTION))
+    values = objective(rows.repeat(max_backtracks), torch.cat(candidates[1:])).view(-1, len(rows))
+    too_long = decreased(values, value)
+    for attempt in reversed(range(max_backtracks)):  # so that the longest acceptable step is last
+        scores = torch.where(too_long[attempt, :, None], scores, candidates[attempt + 1])
+        value = torch.where(too_long[attempt], value, values[attempt])
+    trial[rows], trial_value[rows] = scores, value

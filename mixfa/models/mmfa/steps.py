@@ -24,8 +24,10 @@ from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.parameter_expansion import optimal_reparameterisation
 from mixfa.models.mmfa.rows import RowObjective
+from mixfa.models.mmfa.scores import identity
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.utils.chunks import rows_per_chunk
+from mixfa.utils.device_memory import CPU, has_room
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # α and β of the inverse-gamma prior, in standardised units
@@ -51,6 +53,9 @@ class MMFASteps(EMSteps):
     - "uncertainty", (units, width, width): U = Σ exposure · Cov[s].
     - "second", (width, width): Σ E[s sᵀ], whose last element is the total weight.
     - "objective": the rows' terms of the objective.
+
+    What is kept for each row follows the model to its device, unless the fit is streamed or the
+    device has no room. Then it stays on the CPU, and each chunk's part is uploaded in every pass.
 
     Parameters
     ----------
@@ -84,6 +89,7 @@ class MMFASteps(EMSteps):
         self.register_buffer("turn", torch.eye(rank + 1).to(model.loadings))
         self.can_reparameterise = not (model.penalty or frozen.any())
         self.cell_cache: dict[int, tuple[list[Tensor], Tensor]] = {}
+        self.pass_device, self.rows_are_resident = CPU, not on_disk
         self.sums: Sums = {}
         self.accepted_weights: list[Tensor] = []
 
@@ -107,6 +113,26 @@ class MMFASteps(EMSteps):
         self.scores, self.proposed_scores = zeros(*shape), zeros(*shape)
         self.scores[:, -1] = 1.0
 
+    def resident_bytes(self) -> int:
+        """An upper estimate of the memory that ``move_rows`` and the cached cells would take."""
+        # A column has at most three numbers for its cell, and one for its exposure.
+        return 2 * self.scores.nbytes + 8 * len(self.scores) * 4 * self.model.n_columns
+
+    def move_rows(self, device: torch.device) -> None:
+        """Keep the rows' state on this device from now on. Call it between passes."""
+        if self.scores.device != device:
+            self.scores = self.scores.to(device)
+            self.proposed_scores = torch.empty_like(self.scores)
+        self.cell_cache.clear()
+
+    def _follow_model(self) -> None:
+        """Lightning moves the model before the first pass, and back to the CPU after the last."""
+        device = self.model.loadings.device
+        if device != self.pass_device:
+            self.pass_device = device
+            self.rows_are_resident = not self.on_disk and has_room(device, self.resident_bytes())
+            self.move_rows(device if self.rows_are_resident else CPU)
+
     def checkpoint_state(self) -> dict[str, Any]:
         return {"sums": self.sums, "kept": self.accepted_weights}
 
@@ -114,7 +140,7 @@ class MMFASteps(EMSteps):
         self.sums, self.accepted_weights = state["sums"], state["kept"]
 
     def local_checkpoint_state(self) -> dict[str, Any]:
-        return {"scores": self.scores}
+        return {"scores": self.scores.cpu()}
 
     def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
         self.scores.copy_(state["scores"])
@@ -122,9 +148,8 @@ class MMFASteps(EMSteps):
     def chunk_rows(self, n_rows: int) -> int:
         """The rows per chunk. A large table gets an even number of chunks, to balance threads."""
         model = self.model
-        # On the CPU the softmax kernel works in tiles, so its levels take no memory per row.
-        tiled = CategoricalHead if model.loadings.is_cpu else ()
-        dense = [head for head, _ in model.parts() if not isinstance(head, tiled)]
+        # The softmax kernel works in tiles, so its levels take no memory per row.
+        dense = [head for head, _ in model.parts() if not isinstance(head, CategoricalHead)]
         width = max(sum(sum(head.widths) for head in dense), (model.n_components + 1) ** 2)
         count = math.ceil(n_rows / min(_MAX_CHUNK_ROWS, rows_per_chunk(width)))
         return math.ceil(n_rows / (count + count % 2 if n_rows > _MIN_THREADED_ROWS else count))
@@ -134,6 +159,7 @@ class MMFASteps(EMSteps):
 
         V, the ``variance_curvature``, is the part that is due to the loadings' variance.
         """
+        self._follow_model()
         mean, posterior = self.model.loadings, self.model.loading_posterior()
         along = posterior.sum_by_unit(posterior.rank_one * mean)
         squares = posterior.sum_by_unit((posterior.diagonal * mean)[:, :, None] * mean[:, None])
@@ -158,7 +184,7 @@ class MMFASteps(EMSteps):
         model, rank, slot = self.model, self.model.n_components, self.slots[first_row]
         extra = self.extra_terms(first_row)
         cells, exposure = self.cell_cache.get(first_row) or self._read(values)
-        if not self.on_disk:
+        if self.rows_are_resident:
             self.cell_cache[first_row] = cells, exposure
         precision, quadratic = self._row_curvatures(exposure, extra)
         cholesky = torch.linalg.cholesky_ex(precision).L
@@ -206,8 +232,8 @@ class MMFASteps(EMSteps):
         )
         if extra is not None:
             curvature, quadratic = curvature + extra.curvature, quadratic + extra.curvature
-        quadratic[:, range(rank), range(rank)] += ridge
-        return curvature[:, :rank, :rank] + ridge * torch.eye(rank).to(curvature), quadratic
+        quadratic.diagonal(0, 1, 2)[:, :rank].add_(ridge)
+        return curvature[:, :rank, :rank] + ridge * identity(rank, curvature), quadratic
 
     def log_prior(self) -> Tensor:
         """The terms that belong to no row: −KL(q(Φ) ‖ p) − Σ ((α + 1) log σ² + β / σ²)."""
@@ -223,7 +249,7 @@ class MMFASteps(EMSteps):
 
     def accept(self, sums: Sums) -> None:
         self.sums, self.scores, self.proposed_scores = sums, self.proposed_scores, self.scores
-        self.reparameterisation = torch.eye(self.model.n_components + 1).to(self.reparameterisation)
+        self.reparameterisation = identity(self.model.n_components + 1, self.reparameterisation)
         self.accepted_weights = [weight.detach().clone() for weight in self.updated_weights()]
 
     def updated_weights(self) -> list[Tensor]:
@@ -338,6 +364,7 @@ class MMFASteps(EMSteps):
     @torch.no_grad()
     def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
         """Rotate to the principal axes, and fit a Gaussian to the scores by their moments."""
+        self._follow_model()
         model, rank = self.model, self.model.n_components
         rotation = torch.eye(rank + 1).to(model.loadings)
         if self.can_reparameterise:
