@@ -1,6 +1,8 @@
 import gc
 import os
 
+import pytest
+
 # Triton and wandb read these when they are imported.
 os.environ["TRITON_INTERPRET"] = "1"
 os.environ["WANDB_MODE"] = "offline"
@@ -9,3 +11,14 @@ os.environ["WANDB_ERROR_REPORTING"] = "false"
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection walks the millions of objects that the imports made
+
+
+@pytest.fixture
+def one_thread():
+    """The stand-in device watches only the thread that entered it."""
+    import torch  # after the variables above are set
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)

@@ -27,7 +27,7 @@ class _RowsDataModule(LightningDataModule):
 
     @property
     def device(self) -> torch.device:
-        if self.trainer is None or getattr(self.plan, "stays_on_cpu", False):
+        if self.trainer is None or self.plan.stays_on_cpu:
             return CPU
         return self.trainer.strategy.root_device
 
@@ -87,17 +87,18 @@ class ChunkDataModule(_RowsDataModule):
     The weights are as they were given. A list has several chunks so that threads can share it.
     """
 
-    def __init__(self, values: Tensor, weights: Tensor, chunks: list[slice]) -> None:
+    def __init__(
+        self, values: Tensor, weights: Tensor, chunks: list[slice], is_streamed: bool = False
+    ) -> None:
         super().__init__()
-        self.chunks = chunks
+        self.chunks, self.is_streamed = chunks, is_streamed
         self.items = [(values[rows], weights[rows], rows.start) for rows in chunks]
         self.lists = _Lists([], 1)
 
     def setup(self, stage: str) -> None:
         items, device = self.items, self.device
-        is_streamed = getattr(self.plan.steps, "on_disk", None) is not None
         n_bytes = sum(values.nbytes + weights.nbytes for values, weights, _ in items)
-        if not is_streamed and has_room(device, n_bytes):
+        if not self.is_streamed and has_room(device, n_bytes):
             items = [(values.to(device), weights.to(device), row) for values, weights, row in items]
         # Lightning needs as many steps in every process, whatever threads each has. And it uploads
         # a list as a whole, which many threads would make too large for a device.

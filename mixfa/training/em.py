@@ -70,7 +70,9 @@ class EMPlan(TrainingPlan):
         self.steps.begin_pass()
 
     def training_step(self, batch: list[tuple[Tensor, Tensor, int]]) -> None:
-        for sums in on_threads(torch.no_grad()(lambda chunk: self.steps.e_step(*chunk)), batch):
+        e_step = torch.no_grad()(lambda chunk: self.steps.e_step(*chunk))
+        # A device runs one kernel after another, so threads would only multiply its memory.
+        for sums in on_threads(e_step, batch) if batch[0][0].is_cpu else map(e_step, batch):
             for name, part in sums.items():
                 self.sums[name] = self.sums[name].add_(part) if name in self.sums else part
 

@@ -2,14 +2,12 @@
 
 from typing import Any, ClassVar, Self
 
-import torch
 from lightning_fabric.utilities import move_data_to_device
 from pytorch_lightning import LightningModule
 
 from mixfa.errors import warn
+from mixfa.utils.device_memory import CPU
 from mixfa.utils.process_group import ProcessGroup
-
-_CPU = torch.device("cpu")
 
 
 class TrainingPlan(LightningModule):
@@ -35,7 +33,7 @@ class TrainingPlan(LightningModule):
         return self if self.stays_on_cpu else super().to(*arguments, **options)
 
     def on_fit_start(self) -> None:
-        if self.stays_on_cpu and (device := self.trainer.strategy.root_device) != _CPU:
+        if self.stays_on_cpu and (device := self.trainer.strategy.root_device) != CPU:
             self.cpu()  # Lightning has already set ``device``, on which it keeps the logged values
             warn(
                 f"This model's fit is compiled for the CPU, so it leaves {device} idle. Ask for no "
@@ -75,7 +73,7 @@ class TrainingPlan(LightningModule):
         checkpoint["progress_by_rank"] = self.process_group.gather(self.local_checkpoint_state())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        device = _CPU if self.stays_on_cpu else self.trainer.strategy.root_device
+        device = CPU if self.stays_on_cpu else self.trainer.strategy.root_device
         self.load_checkpoint_state(move_data_to_device(checkpoint["progress"], device))
         self.load_local_checkpoint_state(checkpoint["progress_by_rank"][self.process_group.rank])
         self.trainer.should_stop = self.is_over

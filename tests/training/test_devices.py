@@ -18,16 +18,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning"),
     pytest.mark.filterwarnings("ignore:This model's fit is compiled for the CPU"),
+    pytest.mark.usefixtures("one_thread"),
 ]
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    """A mode watches only the thread that entered it."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(threads)
 
 
 class SeesTheDevice(Callback):

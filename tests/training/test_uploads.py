@@ -31,15 +31,6 @@ pytestmark = [
 ROWS = 122  # no other size in these fits is this, or its half
 
 
-@pytest.fixture
-def one_thread():
-    """The stand-in watches only the thread that entered it."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(threads)
-
-
 class Counts(Callback):
     """The uploads and synchronisations before the first epoch, and then those of each epoch."""
 
@@ -210,10 +201,11 @@ def test_a_fit_there_resumes_from_its_checkpoint(tmp_path):
     np.testing.assert_allclose(resumed.loadings_, whole.loadings_, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:This model's fit is compiled for the CPU")
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_plan_that_stays_on_the_cpu_gets_its_batches_there(chunked):
     class Plan(TrainingPlan):
-        stays_on_cpu, steps = True, None
+        stays_on_cpu = True
 
         def training_step(self, batch):
             seen.append(is_there(batch[0][0] if chunked else batch[0]))

@@ -62,7 +62,8 @@ def fit_em(
 
     plan = EMPlan(steps, max_iter, tol, label, rows.process_group)
     chunks = rows.process_group.chunks(len(rows.values), chunk_rows)
-    run_trainer(plan, ChunkDataModule(rows.values, rows.weights, chunks), rows.trainer)
+    data = ChunkDataModule(rows.values, rows.weights, chunks, rows.streamed is not None)
+    run_trainer(plan, data, rows.trainer)
     return plan.finish(), _convergence(plan)
 
 
