@@ -3,14 +3,19 @@
 A tensor there cannot meet one from the CPU, unless that is a scalar or an index, and cannot become
 a NumPy array unless forced. Custom backward passes and compiled kernels are not watched.
 
-It also counts what costs time on a GPU: launches, synchronisations and transfers.
+It also counts what costs time on a GPU: launches, synchronisations and transfers. With ``as_cuda``
+the kernels take the path that they take on CUDA, in Triton's interpreter, and the counts include
+Triton's launches and the backward passes.
 """
 
 from collections import Counter
+from contextlib import ExitStack, nullcontext
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 DEVICE = torch.device("cpu", 1)
 _MAY_MIX = {"copy_", "_has_compatible_shallow_copy_type", "__set__", "expand_as", "view_as"}
@@ -43,12 +48,48 @@ def _tensors(nest):
     return []
 
 
+class _BackwardCounter(TorchDispatchMode):
+    """A function mode sees a backward pass as one call, and this sees its operations."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.device = device
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        if name in _SYNCHRONISING or name == "_local_scalar_dense":
+            self.device.synchronisations[f"{name} in backward"] += 1
+        if not function.is_view:
+            self.device.launches[f"{name} in backward"] += 1
+        return function(*args, **kwargs or {})
+
+
 class OtherDevice(TorchFunctionMode):
     """Counts by the function's name. ``uploads`` has the shape of each tensor that was sent."""
 
-    def __init__(self):
+    def __init__(self, as_cuda=False):
         super().__init__()
         self.launches, self.synchronisations, self.uploads = Counter(), Counter(), []
+        self.as_cuda, self._patches = as_cuda, ExitStack()
+
+    def __enter__(self):
+        if self.as_cuda:
+            from triton.runtime.interpreter import InterpretedFunction
+
+            interpret = InterpretedFunction.run
+
+            def launch(kernel, *args, **kwargs):
+                self.launches[kernel.fn.__name__] += 1
+                # The interpreter's own copies are no part of a launch.
+                with torch._C.DisableTorchFunction(), _disable_current_modes():
+                    return interpret(kernel, *args, **kwargs)
+
+            self._patches.enter_context(patch.object(InterpretedFunction, "run", launch))
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._patches.close()
+        return super().__exit__(*error)
 
     def reset_counts(self):
         self.launches.clear(), self.synchronisations.clear(), self.uploads.clear()
@@ -86,7 +127,9 @@ class OtherDevice(TorchFunctionMode):
                 tensors = [args[0], *(_tensors(args[2:]) if name == "index_put" else [])]
             if name not in _MAY_MIX and any(t.ndim and not is_there(t) for t in tensors):
                 raise RuntimeError(f"{name} got tensors on two devices.")
-        result = function(*args, **kwargs)
+        is_backward = self.as_cuda and any(there) and name in ("backward", "grad")
+        with _BackwardCounter(self) if is_backward else nullcontext():
+            result = function(*args, **kwargs)
         if any(there):
             self._count(name, args, kwargs, result)
         if name in _MAY_MIX:
@@ -99,6 +142,8 @@ class OtherDevice(TorchFunctionMode):
         value, name = function(tensor), getattr(function.__self__, "__name__", "")
         if name in ("device", "is_cpu", "grad") and is_there(tensor):
             return DEVICE if name == "device" else False if name == "is_cpu" else _put_there(value)
+        if name == "is_cuda" and self.as_cuda:
+            return is_there(tensor)
         return value
 
     def _move(self, function, args, kwargs):

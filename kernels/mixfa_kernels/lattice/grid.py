@@ -67,7 +67,8 @@ class Grid(NamedTuple):
         each axis, plus a margin of √(2 · drop).
         """
         counts = torch.tensor(levels, device=loadings.device) - 1
-        variable_of_entry = torch.repeat_interleave(counts)[:, None].expand_as(loadings)
+        variables = torch.repeat_interleave(counts, output_size=loadings.shape[-2])
+        variable_of_entry = variables[:, None].expand_as(loadings)
         zeros = loadings.new_zeros(*loadings.shape[:-2], len(levels), loadings.shape[-1])
         low, high = (
             zeros.scatter_reduce(-2, variable_of_entry, loadings, end).sum(-2)
