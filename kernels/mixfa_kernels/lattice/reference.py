@@ -1,7 +1,6 @@
 """Plain torch: the integrand from its definition, differentiated by autograd."""
 
-from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -10,15 +9,19 @@ from torch.nn.functional import pad
 from mixfa_kernels.lattice.grid import Grid
 
 _TILE_ELEMENTS = 2**20
+_GPU_TILE_ELEMENTS = 2**24  # there a tile costs launches, and need not fit a cache
 
 
-def _entries_by_level_count(levels: tuple[int, ...], device: torch.device) -> Iterator[Tensor]:
-    """Yield, for each number of levels, the entries of its variables as (levels − 1, variables)."""
+@lru_cache(maxsize=1024)
+@torch.inference_mode(False)  # cached indices may later enter a graph
+def _entries_by_level_count(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor, ...]:
+    """Return, for each number of levels, its variables' entries as (levels − 1, variables)."""
     counts = torch.tensor(levels, dtype=torch.long, device=device) - 1
-    for count in sorted(set(levels)):
-        yield (counts.cumsum(0) - counts)[counts == count - 1] + torch.arange(
-            count - 1, device=device
-        )[:, None]
+    first = counts.cumsum(0) - counts
+    return tuple(
+        first[counts == count - 1] + torch.arange(count - 1, device=device)[:, None]
+        for count in sorted(set(levels))
+    )
 
 
 def _logits(bias: Tensor, loadings: Tensor, entries: Tensor, points: Tensor) -> Tensor:
@@ -31,8 +34,9 @@ def log_integrand(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
 ) -> Tensor:
     """Return f(z) = −½|z|² + Σ log S_j(z), (..., points), at ``points`` (..., points, rank)."""
-    parts, groups = [], list(_entries_by_level_count(levels, bias.device))
-    for tile in points.split(max(1, _TILE_ELEMENTS // max(1, bias.numel())), -2):
+    parts, groups = [], _entries_by_level_count(levels, bias.device)
+    elements = _TILE_ELEMENTS if bias.is_cpu else _GPU_TILE_ELEMENTS
+    for tile in points.split(max(1, elements // max(1, bias.numel())), -2):
         sums = (_logits(bias, loadings, entries, tile).logsumexp(-3).sum(-2) for entries in groups)
         parts.append(sum(sums, -0.5 * tile.square().sum(-1)))
     return torch.cat(parts, -1)

@@ -24,14 +24,15 @@ _VARIANCE_INFLATION = 1.2  # makes the proposal's tails heavier than the target'
 _DEFENSIVE_SCALES = (0.7, 0.7, 1.0, 1.5)  # multiples of the overall covariance
 _NEGLIGIBLE = 14.0  # a mode this far below the best gets no component
 _BATCH_ELEMENTS = 2**23
+_GPU_BATCH_ELEMENTS = 2**25  # there each batch costs hundreds of launches
 
 
 @cache
-def _normals(*shape: int) -> Tensor:
+def _normals(device: torch.device, *shape: int) -> Tensor:
     """Return standard normal draws that depend only on their shape (common random numbers)."""
     generator = torch.Generator().manual_seed(math.prod(shape))
     with torch.inference_mode(False):
-        return torch.randn(shape, generator=generator, dtype=torch.float64)
+        return torch.randn(shape, generator=generator, dtype=torch.float64).to(device)
 
 
 def sampled_log_partition(
@@ -71,7 +72,8 @@ def sampled_log_partition(
     """
     dtype = common_float_dtype(bias, loadings)
     bias, loadings, levels, batch = flatten_batch(bias, loadings, levels)
-    size = max(1, _BATCH_ELEMENTS // (n_draws * _COMPONENTS * max(1, loadings.shape[2])))
+    elements = _BATCH_ELEMENTS if bias.is_cpu else _GPU_BATCH_ELEMENTS
+    size = max(1, elements // (n_draws * _COMPONENTS * max(1, loadings.shape[2])))
     values, errors = [], []
     for problems in zip(bias.split(size), loadings.split(size), strict=True):
         points, log_proposal = _draw_adapted(*problems, levels, n_draws)
@@ -103,7 +105,7 @@ def _draw_adapted(
     (problems, draws), omits the normal constant, as f does.
     """
     rank = loadings.shape[2]
-    identity = torch.eye(rank).to(bias)
+    identity = torch.eye(rank, dtype=bias.dtype, device=bias.device)
     means = _modes(bias, loadings, levels)
     covariances = 3 * identity.expand(*means.shape, rank)
     for _ in range(_ROUNDS):
@@ -135,7 +137,8 @@ def _modes(bias: Tensor, loadings: Tensor, levels: tuple[int, ...]) -> Tensor:
     The fixed-point iteration z ← Gᵀ E[y | z] runs from the centre and from many distant starts.
     """
     rank = loadings.shape[2]
-    directions = torch.cat([torch.eye(rank).double(), _normals(4 * _COMPONENTS, rank)]).to(bias)
+    axes = torch.eye(rank, dtype=bias.dtype, device=bias.device)
+    directions = torch.cat([axes, _normals(bias.device, 4 * _COMPONENTS, rank).to(bias)])
     displacements = torch.cat([directions, -directions]) @ loadings.mT @ loadings
     centre = probabilities(bias, loadings, levels, loadings[:, :1] * 0).mT @ loadings
     points = torch.cat([centre, centre + 3 * displacements], 1)
@@ -161,7 +164,7 @@ def _draw(means: Tensor, covariances: Tensor, n_draws: int) -> tuple[Tensor, Ten
     """
     rank = means.shape[2]
     pairs = max(1, n_draws // (2 * _REPLICATES * _COMPONENTS))
-    half = _normals(_REPLICATES, _COMPONENTS, pairs, rank).to(means)
+    half = _normals(means.device, _REPLICATES, _COMPONENTS, pairs, rank).to(means)
     cholesky = torch.linalg.cholesky_ex(_VARIANCE_INFLATION * covariances).L
     deviations = torch.einsum("pcij,rcnj->prcni", cholesky, torch.cat([half, -half], 2))
     points = (means[:, None, :, None] + deviations).flatten(1, 3)

@@ -91,7 +91,10 @@ class FactorObjective(Objective[FactorBatch]):
             weights[..., has_gaps],
         )
         incomplete = [
-            (Rows.prepare(standard[rows], codes[rows], layout, rank), incomplete_weights[..., rows])
+            (
+                Rows.prepare(standard[rows], codes[rows], layout, rank, copies),
+                incomplete_weights[..., rows],
+            )
             for rows in chunk_rows(codes, layout, rank, copies)
             if len(rows)
         ]

@@ -50,6 +50,16 @@ def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
     return 150 * size + 12 * size**2 + 30 * states ** (2 / 3) + 0.1 * states
 
 
+def sum_elements(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
+    """Roughly how many numbers one sum holds. A lattice's search bounds its own memory."""
+    size, states = sum(levels), math.prod(levels)
+    if is_short(levels):
+        return (size + states) * rank
+    if plan != EXACT:
+        return size * (rank + plan.n_draws)
+    return math.inf if states > _MAX_STATES else size * (size + rank) + 3 * states ** (2 / 3)
+
+
 @lru_cache(maxsize=2**14)
 def quadrature_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
     """The finest lattice within the budget. Failing that, the sampler, unless it costs more."""

@@ -8,9 +8,12 @@ from torch import Tensor
 
 from mixfa.models.factor.gaps import Gaps, group_gaps
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.plans import LISTED_STATES_PER_LEVEL
+from mixfa.models.factor.plans import LISTED_STATES_PER_LEVEL, ROW_BUDGET, choose_plan
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.utils.distinct import distinct_rows
+
+# Each chunk costs hundreds of launches, so a GPU takes larger ones.
+_GPU_CHUNK_ELEMENTS = 8 * LARGE_CHUNK_ELEMENTS
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,11 @@ class Rows:
     gaps: list[Gaps]
 
     @classmethod
-    def prepare(cls, standard: Tensor, codes: Tensor, layout: Layout, rank: int) -> "Rows":
+    def prepare(
+        cls, standard: Tensor, codes: Tensor, layout: Layout, rank: int, copies: int | None = None
+    ) -> "Rows":
+        """``copies`` is the most sets of weights that will be evaluated at once, if it is known."""
+        padding = 0 if codes.is_cpu or copies is None else _GPU_CHUNK_ELEMENTS // copies
         seen = ~standard.isnan()
         examples, pattern = distinct_rows(seen)
         observed = seen.to(standard.dtype)
@@ -37,7 +44,7 @@ class Rows:
             pattern=pattern,
             slots=slots,
             taken=indicators(slots, size, codes.dtype) if size < 8 * codes.shape[1] else None,
-            gaps=group_gaps(codes.isnan(), pattern, layout, rank),
+            gaps=group_gaps(codes.isnan(), pattern, layout, rank, padding),
         )
 
 
@@ -63,5 +70,8 @@ def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) ->
     gaps, order = (gaps + levels * n_components).sort(stable=True)
     each = layout.n_continuous + n_components**2 + gaps
     used = (sum(layout.levels) + copies * each).double().cumsum(0)
-    _, sizes = (used // LARGE_CHUNK_ELEMENTS).unique_consecutive(return_counts=True)
+    # A sampled sum keeps its draws for the backward pass, so its chunks are large enough already.
+    is_large = not codes.is_cpu and not choose_plan(layout.levels, n_components, ROW_BUDGET).n_draws
+    elements = _GPU_CHUNK_ELEMENTS if is_large else LARGE_CHUNK_ELEMENTS
+    _, sizes = (used // elements).unique_consecutive(return_counts=True)
     yield from order.split(sizes.tolist()) if len(order) else [order]
