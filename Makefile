@@ -3,7 +3,7 @@ TORCH := torch==2.13.0
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test test-long lint docs bench install
+.PHONY: run test test-long test-gpu test-oldest-triton lint docs bench install
 
 run: $(READY)
 	$(BIN)/python train.py $(ARGS)
@@ -16,6 +16,19 @@ test: $(READY)
 
 test-long: $(READY)
 	$(PYTEST) -m long $(ARGS)
+
+# Fails if there is no GPU, as nothing was checked.
+test-gpu: $(READY)
+	$(BIN)/python tests/check_gpu.py
+
+# The lowest Triton that pyproject.toml allows, installed beside the environment and not into it.
+OLDEST_TRITON := $(shell sed -n 's/.*"triton>=\([0-9.]*\).*/\1/p' pyproject.toml)
+TRITON_PATH ?= build/triton-$(OLDEST_TRITON)
+
+test-oldest-triton: $(READY)
+	test -d $(TRITON_PATH)/triton || \
+		$(BIN)/python -m pip install --quiet --no-deps --target $(TRITON_PATH) triton==$(OLDEST_TRITON)
+	MIXFA_TRITON_PATH=$(TRITON_PATH) $(PYTEST) tests/kernels/test_triton_compiles.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,53 +1,49 @@
-"""Compiles every Triton kernel for a GPU that need not be there, and prints what came out.
+"""Compiles recorded launches for a GPU that need not be there, and prints what came out.
 
-A process of its own, because kernels defined under the interpreter cannot be compiled.
+A process of its own, because kernels defined under the interpreter cannot be compiled. Triton's
+own launcher derives each specialisation from the arguments, and stops short of running it.
 """
 
+import importlib
 import json
 import sys
 
 import torch
+import triton
+from triton.backends.compiler import GPUTarget
 
 
-def kernels():
-    from mixfa_kernels.bivariate import triton as bivariate
-    from mixfa_kernels.lattice import triton as lattice
-    from mixfa_kernels.minors import triton as minors
-    from mixfa_kernels.partition import triton as partition
+class AbsentGPU:
+    """As much of a driver as compiling needs."""
 
-    for dtype, pointer in ((torch.float32, "*fp32"), (torch.float64, "*fp64")):
-        for kernel in (partition.forward_kernel, partition.backward_kernel):
-            yield kernel, pointer, partition.constants(dtype, 2048), partition.WARPS
-    for kernel in (bivariate.cdf_kernel, bivariate.tetrachoric_kernel):
-        yield kernel, "*fp64", {"BLOCK": bivariate.BLOCK}, 4
-    for kernel in (minors.step_kernel, minors.step_backward_kernel):
-        yield kernel, "*fp64", {"BLOCK": minors.BLOCK}, 4
-    for kernel in (lattice.integrand_kernel, lattice.moments_kernel):
-        yield kernel, "*fp64", {"BLOCK": lattice.BLOCK, "AXES": lattice.AXES}, 4
+    def __init__(self, capability):
+        self.capability = capability
+
+    def get_current_target(self):
+        return GPUTarget("cuda", self.capability, 32)
+
+    def get_current_device(self):
+        return 0
+
+    def get_current_stream(self, device):
+        return 0
 
 
-def compile_all(capability):
-    import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
-    for kernel, pointer, constants, warps in kernels():
-        signature = {
-            name: "constexpr" if name in constants else "i32" if name[:2] == "n_" else pointer
-            for name in kernel.arg_names
-        }
-        compiled = triton.compile(
-            ASTSource(kernel, signature, constants),
-            target=GPUTarget("cuda", capability, 32),
-            options={"num_warps": warps},
-        )
-        yield {
-            "name": f"{kernel.__name__} {pointer}",
+def compile_all(launches, capability):
+    triton.runtime.driver.set_active(AbsentGPU(capability))
+    kernels = {}
+    for module, name, arguments, options in launches:
+        kernel = getattr(importlib.import_module(module), name)
+        compiled = kernel.run(*arguments, grid=(1,), warmup=True, **options)
+        kernels[compiled.hash] = {
+            "name": f"{module}.{name}",
             "cubin_bytes": len(compiled.asm["cubin"]),
             "shared_bytes": compiled.metadata.shared,
             "for_target": f".target sm_{capability}" in compiled.asm["ptx"],
         }
+    return list(kernels.values())
 
 
 if __name__ == "__main__":
-    print(json.dumps(list(compile_all(int(sys.argv[1])))))
+    kernels = compile_all(torch.load(sys.argv[1]), int(sys.argv[2]))
+    print(json.dumps({"triton": triton.__file__, "kernels": kernels}))
