@@ -3,14 +3,17 @@
 import importlib
 import importlib.util
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import torch
 from torch import Tensor
 
+from mixfa_kernels import fallback
+
 Backend = Literal["auto", "reference", "cpu", "triton"]
+Result = TypeVar("Result")
 # Replaces a bias of -inf, which would give NaN when multiplied by zero.
 MIN_BIAS = -1e30
 
@@ -20,7 +23,7 @@ def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
     if backend not in get_args(Backend):
         raise ValueError(f"backend must be one of {get_args(Backend)}, not {backend!r}.")
     if backend == "auto":
-        return "triton" if tensor.is_cuda and importlib.util.find_spec("triton") else "cpu"
+        return "triton" if tensor.is_cuda and _triton_may_work() else "cpu"
     if backend == "triton" and not tensor.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
         raise ValueError(
             "backend='triton' needs CUDA tensors. Use backend='cpu', or set TRITON_INTERPRET=1 "
@@ -29,9 +32,42 @@ def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
     return backend
 
 
+def _triton_may_work() -> bool:
+    if not fallback.has_given_up() and not importlib.util.find_spec("triton"):
+        fallback.give_up("Triton is not installed.")
+    return not fallback.has_given_up()
+
+
 def load_backend(operation: str, backend: Backend) -> ModuleType:
     """Import an operation's backend on first use, as Triton and numba are slow to import."""
     return importlib.import_module(f"{operation}.{backend}")
+
+
+def with_fallback(backend: Backend, tensor: Tensor, run: Callable[[Backend], Result]) -> Result:
+    """Return ``run(choose_backend(backend, tensor))``, or ``run("cpu")`` if Triton fails "auto".
+
+    Triton compiles a kernel at its first launch, so only running it shows whether it works. ``run``
+    may be called twice, and must not change its inputs. A "cpu" backend takes CUDA tensors too.
+    """
+    chosen = choose_backend(backend, tensor)
+    if backend != "auto" or chosen != "triton":
+        return run(chosen)
+    try:
+        return run("triton")
+    except Exception as error:
+        if not fallback.is_triton_failure(error):
+            raise
+        fallback.give_up(fallback.describe(error))
+    return run("cpu")
+
+
+def call_backend(operation: str, backend: Backend, function: str, *arguments: Any) -> Any:
+    """Call ``function`` of an operation's backend, by ``with_fallback`` on the first argument."""
+    return with_fallback(
+        backend,
+        arguments[0],
+        lambda chosen: getattr(load_backend(operation, chosen), function)(*arguments),
+    )
 
 
 def common_float_dtype(*tensors: Tensor) -> torch.dtype:

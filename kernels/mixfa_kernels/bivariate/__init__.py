@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.special import ndtri
 
 from mixfa_kernels.bivariate.constants import MAX_LIMIT
-from mixfa_kernels.dispatch import Backend, choose_backend, common_float_dtype, load_backend
+from mixfa_kernels.dispatch import Backend, call_backend, common_float_dtype
 
 
 def bivariate_normal_cdf(h: Tensor, k: Tensor, rho: Tensor, *, backend: Backend = "auto") -> Tensor:
@@ -55,7 +55,7 @@ def bivariate_normal_cdf(h: Tensor, k: Tensor, rho: Tensor, *, backend: Backend 
     h, k, rho = (torch.as_tensor(x, dtype=dtype, device=device) for x in (h, k, rho))
     if _any_outside(rho, -1.0, 1.0):
         raise ValueError("rho must lie between -1 and 1. Clamp it if rounding took it outside.")
-    return _Cdf.apply(*torch.broadcast_tensors(h, k, rho), choose_backend(backend, h))
+    return _Cdf.apply(*torch.broadcast_tensors(h, k, rho), backend)
 
 
 def tetrachoric(counts: Tensor, *, backend: Backend = "auto") -> Tensor:
@@ -95,7 +95,7 @@ def tetrachoric(counts: Tensor, *, backend: Backend = "auto") -> Tensor:
         counts = counts.double()
     if _any_outside(counts, 0.0, torch.finfo(common_float_dtype(counts)).max):
         raise ValueError("counts must be finite and not negative.")
-    return _Tetrachoric.apply(counts, choose_backend(backend, counts))
+    return _Tetrachoric.apply(counts, backend)
 
 
 def _any_outside(values: Tensor, lowest: float, highest: float) -> bool:
@@ -128,7 +128,7 @@ class _Cdf(torch.autograd.Function):
     def forward(ctx: Any, h: Tensor, k: Tensor, rho: Tensor, backend: Backend) -> Tensor:
         ctx.save_for_backward(h, k, rho)
         flat = (x.detach().double().contiguous().view(-1) for x in (h, k, rho))
-        return load_backend(__name__, backend).cdf(*flat).to(h.dtype).view(h.shape)
+        return call_backend(__name__, backend, "cdf", *flat).to(h.dtype).view(h.shape)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
@@ -145,7 +145,7 @@ class _Tetrachoric(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, counts: Tensor, backend: Backend) -> Tensor:
         flat = counts.detach().double().contiguous().view(-1, 4)
-        rho = load_backend(__name__, backend).tetrachoric(flat)
+        rho = call_backend(__name__, backend, "tetrachoric", flat)
         rho = rho.to(counts.dtype).view(counts.shape[:-2])
         ctx.save_for_backward(counts, rho)
         return rho

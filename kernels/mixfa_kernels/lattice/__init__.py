@@ -14,10 +14,10 @@ from torch import Tensor
 from mixfa_kernels.dispatch import (
     MIN_BIAS,
     Backend,
+    call_backend,
     checked_levels,
     choose_backend,
     common_float_dtype,
-    load_backend,
 )
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.grid import MAX_RANK, Grid
@@ -76,10 +76,10 @@ def low_rank_log_partition(
             f"The rank is {loadings.shape[2]}, and the limit is {MAX_RANK}. Use "
             "sampled_log_partition, whose cost does not grow exponentially."
         )
-    grid, backend = Grid.within(tolerance, loadings.shape[2]), choose_backend(backend, bias)
+    grid, chosen = Grid.within(tolerance, loadings.shape[2]), choose_backend(backend, bias)
     if not loadings.numel():
         value = reference.log_integrand(bias, loadings, levels, loadings.sum(1, keepdim=True))[:, 0]
-    elif backend == "reference":
+    elif chosen == "reference":
         value = reference.log_sums(bias, loadings, levels, grid)
     else:
         value = _LatticeSum.apply(bias, loadings, levels, grid, backend, torch.is_grad_enabled())
@@ -117,9 +117,10 @@ def lattice_points(
     For one problem in float64, with ``bias`` (q,) and ``loadings`` (q, rank), the results are the
     points, (points, rank), and their probabilities, (points,).
     """
-    backend = load_backend(__name__, choose_backend("auto", bias))
     grid = Grid.within(tolerance, loadings.shape[1])
-    points, logs = backend.search(bias.clamp_min(MIN_BIAS), loadings, levels, grid)
+    points, logs = call_backend(
+        __name__, "auto", "search", bias.clamp_min(MIN_BIAS), loadings, levels, grid
+    )
     return points, logs.softmax(0)
 
 
@@ -137,8 +138,8 @@ class _LatticeSum(torch.autograd.Function):
         grad_enabled: bool,
     ) -> Tensor:
         with_moments = grad_enabled and any(ctx.needs_input_grad)
-        value, moments = load_backend(__name__, backend).evaluate(
-            bias, loadings, levels, grid, with_moments
+        value, moments = call_backend(
+            __name__, backend, "evaluate", bias, loadings, levels, grid, with_moments
         )
         ctx.problem = levels, grid
         ctx.save_for_backward(bias, loadings, moments)

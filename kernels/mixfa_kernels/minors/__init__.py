@@ -1,8 +1,13 @@
 """All the principal minors of a matrix."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from mixfa_kernels.dispatch import Backend, choose_backend, common_float_dtype, load_backend
+from mixfa_kernels.dispatch import Backend, call_backend, choose_backend, common_float_dtype
+from mixfa_kernels.minors import reference
+from mixfa_kernels.minors.recursion import by_recursion
 
 MAX_MINORS = 2**27
 
@@ -19,7 +24,6 @@ def principal_minors(matrix: Tensor, *, backend: Backend = "auto") -> Tensor:
         The matrices, which need not be symmetric. The result may have at most 2^27 elements.
     backend : {"auto", "reference", "cpu", "triton"}, default="auto"
         "auto" selects Triton for CUDA tensors, and the optimised CPU backend otherwise.
-        The Triton backend has first derivatives only.
 
     Returns
     -------
@@ -47,8 +51,28 @@ def principal_minors(matrix: Tensor, *, backend: Backend = "auto") -> Tensor:
             f"{batch.numel()} × 2^{size} minors exceed the limit of 2^27. Use smaller matrices, "
             "or fewer at once."
         )
-    module = load_backend(__name__, choose_backend(backend, matrix))
+    chosen = choose_backend(backend, matrix)
     if not matrix.numel():
         return matrix.new_ones(*batch, 2**size)
-    minors = module.principal_minors(matrix.double().reshape(-1, size, size))
+    flat = matrix.double().reshape(-1, size, size)
+    if chosen == "reference":
+        minors = reference.principal_minors(flat)
+    else:
+        minors = by_recursion(flat, lambda nodes, pivot: _Step.apply(nodes, pivot, backend))
     return minors.to(dtype).reshape(*batch, 2**size)
+
+
+class _Step(torch.autograd.Function):
+    """One level of the recursion. Each direction has a kernel, so each may have to fall back."""
+
+    @staticmethod
+    def forward(ctx: Any, nodes: Tensor, pivot: Tensor, backend: Backend) -> Tensor:
+        ctx.backend = backend
+        ctx.save_for_backward(nodes, pivot)
+        return call_backend(__name__, backend, "step", nodes, pivot)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        # A second derivative needs a graph, which only torch's operations build.
+        backend = "cpu" if torch.is_grad_enabled() else ctx.backend
+        return *call_backend(__name__, backend, "step_gradient", *ctx.saved_tensors, upstream), None

@@ -3,15 +3,10 @@
 cpu.py states the formulas of a step and of its gradient.
 """
 
-from typing import Any
-
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from torch.autograd.function import once_differentiable
-
-from mixfa_kernels.minors.recursion import by_recursion
 
 BLOCK = 256
 
@@ -64,23 +59,15 @@ def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
         kernel[triton.cdiv(count, BLOCK), size - 1](*tensors, size, count, BLOCK=BLOCK)
 
 
-class _Step(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, nodes: Tensor, pivot: Tensor) -> Tensor:
-        ctx.save_for_backward(nodes, pivot)
-        children = nodes.new_empty(len(nodes) - 1, len(nodes) - 1, 2 * len(pivot))
-        _launch(step_kernel, children, nodes, pivot)
-        return children
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
-        nodes, pivot = ctx.saved_tensors
-        gradient = torch.zeros_like(nodes)
-        _launch(step_backward_kernel, gradient, upstream.contiguous(), nodes, pivot)
-        return gradient, -(gradient[1:, 0] * nodes[1:, 0]).sum(0) / pivot
+def step(nodes: Tensor, pivot: Tensor) -> Tensor:
+    """Return the children of ``nodes``, as ``recursion.Step`` describes."""
+    children = nodes.new_empty(len(nodes) - 1, len(nodes) - 1, 2 * len(pivot))
+    _launch(step_kernel, children, nodes, pivot)
+    return children
 
 
-def principal_minors(matrix: Tensor) -> Tensor:
-    """Return the minors, (batch, 2^q), of float64 matrices of shape (batch, q, q)."""
-    return by_recursion(matrix, _Step.apply)
+def step_gradient(nodes: Tensor, pivot: Tensor, upstream: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the gradients in the nodes and in the pivots."""
+    gradient = torch.zeros_like(nodes)
+    _launch(step_backward_kernel, gradient, upstream.contiguous(), nodes, pivot)
+    return gradient, -(gradient[1:, 0] * nodes[1:, 0]).sum(0) / pivot

@@ -10,10 +10,10 @@ from torch import Tensor
 from mixfa_kernels.dispatch import (
     MIN_BIAS,
     Backend,
+    call_backend,
     checked_levels,
     choose_backend,
     common_float_dtype,
-    load_backend,
 )
 from mixfa_kernels.partition import reference
 
@@ -58,7 +58,7 @@ def log_partition(
     """
     dtype = common_float_dtype(bias, coupling)
     levels = _checked_levels(bias, coupling, levels)
-    backend = choose_backend(backend, bias)
+    chosen = choose_backend(backend, bias)
     size = bias.shape[-1]
     batch = bias.shape[:-1]
     if batch != coupling.shape[:-2]:
@@ -68,12 +68,12 @@ def log_partition(
     bias = bias.to(dtype).reshape(batch.numel(), size).clamp_min(MIN_BIAS)
     coupling = coupling.to(dtype).reshape(batch.numel(), size, size)
 
-    if backend == "reference" or bias.numel() == 0:
+    if chosen == "reference" or bias.numel() == 0:
         value = reference.log_partition(bias, coupling, levels)
     elif torch.is_grad_enabled() and (bias.requires_grad or coupling.requires_grad):
         value = _LogPartition.apply(bias, coupling, levels, backend)
     else:
-        value, _ = load_backend(__name__, backend).evaluate(bias, coupling, levels, False)
+        value, _ = call_backend(__name__, backend, "evaluate", bias, coupling, levels, False)
     return value.reshape(batch)
 
 
@@ -104,7 +104,7 @@ class _LogPartition(torch.autograd.Function):
     def forward(
         ctx: Any, bias: Tensor, coupling: Tensor, levels: tuple[int, ...], backend: Backend
     ) -> Tensor:
-        value, moments = load_backend(__name__, backend).evaluate(bias, coupling, levels, True)
+        value, moments = call_backend(__name__, backend, "evaluate", bias, coupling, levels, True)
         ctx.levels = levels
         ctx.save_for_backward(bias, coupling, moments)
         return value

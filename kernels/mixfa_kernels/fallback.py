@@ -1,0 +1,60 @@
+"""Telling a Triton that cannot work here from a real error, and giving up on it once."""
+
+import traceback
+import warnings
+
+# The device reports these through Triton too, and another backend would not cure them.
+_DEVICE_FAULTS = (
+    "out of memory",
+    "illegal memory access",
+    "illegal instruction",
+    "misaligned address",
+    "device-side assert",
+    "launch failure",
+    "cannot be accessed from triton",
+)
+_given_up = False
+
+
+def has_given_up() -> bool:
+    """Return whether Triton has failed in this process."""
+    return _given_up
+
+
+def give_up(cause: str) -> None:
+    """Make "auto" avoid Triton from now on, and say why the first time."""
+    global _given_up
+    if not _given_up:
+        _given_up = True
+        warnings.warn(
+            "Triton cannot run its kernels here, so they fall back to torch, or to compiled CPU "
+            "code where that is their other backend. This is slower, and no less accurate. Triton "
+            "needs Linux, a C compiler, Python's headers, a GPU that it supports, and version 3.5 "
+            f"or later. The cause: {cause}",
+            stacklevel=2,
+        )
+
+
+def is_triton_failure(error: Exception) -> bool:
+    """Return whether ``error`` says that Triton could not be imported, or could not build a kernel.
+
+    The type does not tell: a missing compiler is a RuntimeError, a missing libcuda an
+    AssertionError, and a read-only cache an OSError. So this goes by where the error arose, which
+    must be inside Triton or in the import of a Triton backend.
+    """
+    if isinstance(error, MemoryError) or type(error).__name__ == "InterpreterError":
+        return False
+    if any(fault in str(error).lower() for fault in _DEVICE_FAULTS):
+        return False
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        module = frame.f_globals.get("__name__", "").split(".")
+        if module[0] == "triton" or (module[-1] == "triton" and frame.f_code.co_name == "<module>"):
+            return True
+    return False
+
+
+def describe(error: BaseException) -> str:
+    """Name the innermost cause, as Triton wraps it once for each function that it was compiling."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {error}"
