@@ -5,9 +5,12 @@ own parallel layer resets torch's thread count and is not fork-safe.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from numba import njit
+
+from mixfa_kernels.caching import SourcesCache
 
 # Allow fused multiply-adds only: reassociation would undo the rounding step in elementary.exp.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
@@ -17,10 +20,11 @@ inlined: Callable[[Any], Any] = njit(forceinline=True, **OPTIONS)
 
 def compiled(function: Any, **options: Any) -> Any:
     """Compile on first use, and cache the result on disk if there is a writable folder."""
-    try:
-        return njit(cache=True, **OPTIONS | options)(function)
-    except RuntimeError:
-        return njit(**OPTIONS | options)(function)
+    dispatcher = njit(**OPTIONS | options)(function)
+    with suppress(RuntimeError, OSError):  # no folder to write to, or no source files to hash
+        # As ``cache=True`` does with numba's own class. Its settings would affect other libraries.
+        dispatcher._cache = SourcesCache(function)
+    return dispatcher
 
 
 def summing(function: Any) -> Any:

@@ -2,8 +2,6 @@
 
 The functions take float64 scalars and do not check their domain. The ``@intrinsic`` helpers emit
 LLVM IR, for what numba cannot express in Python; docs/kernels.md gives the reasons.
-
-numba's cache does not notice edits to this file or its constants: touch the files that use it.
 """
 
 import math

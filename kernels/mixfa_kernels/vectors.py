@@ -4,8 +4,6 @@ On rows of a few dozen numbers, an auto-vectorised loop spends most of its time 
 and on its scalar remainder. These intrinsics have neither, so every row's length must be a multiple
 of ``WIDTH`` (see ``padded``), and no index or length is checked. They can be called only from
 compiled code, without their first argument, which is numba's typing context.
-
-numba's cache does not notice edits to this file: touch the files that use it.
 """
 
 from collections.abc import Iterator

@@ -1,0 +1,89 @@
+"""numba's cache of a small package, from one process to the next."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import mixfa_kernels
+from mixfa_kernels import caching
+
+SOURCES = {
+    "__init__.py": "",
+    "unrelated.py": "",
+    "inner/__init__.py": "",
+    "inner/constants.py": "SCALE = 2\n",
+    "helper.py": """
+from mixfa_kernels.compiling import inlined
+from .inner import constants
+
+@inlined
+def scaled(x):
+    return constants.SCALE * x
+""",
+    "main.py": """
+from mixfa_kernels.compiling import compiled
+from toy.helper import scaled
+
+@compiled
+def function(x):
+    return scaled(x) + 1
+""",
+}
+# Skips the kernels' own __init__, as importing torch would take most of each process's time.
+SCRIPT = f"""
+import sys, types
+sys.modules["mixfa_kernels"] = types.ModuleType("mixfa_kernels")
+sys.modules["mixfa_kernels"].__path__ = {list(mixfa_kernels.__path__)!r}
+from toy.main import function
+print(function(10), len(function.stats.cache_hits))
+"""
+
+
+@pytest.fixture
+def toy(tmp_path):
+    for name, source in SOURCES.items():
+        path = tmp_path / "toy" / name
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(source)
+    return tmp_path / "toy"
+
+
+def value_and_hits(toy, home):
+    environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    command = [sys.executable, "-B", "-c", SCRIPT]
+    run = subprocess.run(command, cwd=toy.parent, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return tuple(map(int, run.stdout.split()))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_only_an_edit_to_a_dependency_compiles_again(toy, tmp_path, is_writable):
+    if not is_writable:  # a file in the folder's place stops root too
+        (toy / "__pycache__").touch()
+    assert value_and_hits(toy, tmp_path / "home") == (21, 0)
+    (toy / "unrelated.py").write_text("SCALE = 5\n")
+    assert value_and_hits(toy, tmp_path / "home") == (21, 1)
+    (toy / "inner" / "constants.py").write_text("SCALE = 3\n")
+    assert value_and_hits(toy, tmp_path / "home") == (31, 0)
+    (code,) = tmp_path.rglob("*.nbc")
+    assert code.is_relative_to(toy) == is_writable
+
+
+@pytest.mark.long
+def test_no_writable_folder_means_no_cache(toy):
+    (toy / "__pycache__").touch()
+    assert value_and_hits(toy, toy / "__pycache__") == (21, 0)
+
+
+def test_a_kernels_key_covers_its_helpers_and_the_compilers_options(monkeypatch):
+    from mixfa_kernels.lattice.cpu import _sum_problems
+
+    read, seen = caching._read, set()
+    monkeypatch.setattr(caching, "_read", lambda *key: seen.add(key[1].name) or read(*key))
+    digest = caching.sources_digest(_sum_problems.py_func)
+    assert {"cpu.py", "elementary.py", "grid.py", "compiling.py"} <= seen
+    assert digest in _sum_problems._cache._current
