@@ -87,3 +87,14 @@ def test_a_kernels_key_covers_its_helpers_and_the_compilers_options(monkeypatch)
     digest = caching.sources_digest(_sum_problems.py_func)
     assert {"cpu.py", "elementary.py", "grid.py", "compiling.py"} <= seen
     assert digest in _sum_problems._cache._current
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        b"def first(): pass\nfrom . import (\n    late,\n)\ndef second(): pass\n",
+        b'try:\n    from toy import late\nexcept ImportError:\n    pass\n"""\ndef text\n"""\n',
+    ],
+)
+def test_imports_are_found_wherever_they_stand(source):
+    assert set(caching._imports(caching._parse_head(source), "toy")) == {"toy", "toy.late"}
