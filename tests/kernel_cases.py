@@ -66,6 +66,7 @@ def _minors(size):
         kernels.principal_minors,
         lambda n: (_normal(n, size, size),),
         4096,
+        1e-6,  # the CPU backend too is 3e-8 from the reference, for the worst of so many matrices
     )
 
 

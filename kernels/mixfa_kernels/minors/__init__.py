@@ -74,5 +74,5 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         # A second derivative needs a graph, which only torch's operations build.
-        backend = "cpu" if torch.is_grad_enabled() else ctx.backend
+        backend: Backend = "cpu" if torch.is_grad_enabled() else ctx.backend
         return *call_backend(__name__, backend, "step_gradient", *ctx.saved_tensors, upstream), None
