@@ -12,7 +12,4 @@ column of Y divided by its σ_d, so one posterior precision P = ZᵀZ + I / σ_B
 
 Z is stored with a fixed number of columns, called *slots*. A slot that no row uses holds no
 feature.
-
-numba's cache does not notice edits to a file whose functions another inlines or calls: after
-changing pseudo.py or a kernel helper, touch the files that use it.
 """
