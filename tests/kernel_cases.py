@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 import mixfa_kernels as kernels
+from mixfa_kernels.regression import gaussian_regression, softmax_regression
 
 
 class Case(NamedTuple):
@@ -21,6 +22,7 @@ class Case(NamedTuple):
     inputs: Callable[[int], tuple[Tensor, ...]]  # from the number of problems
     n_timed: int  # problems on a real device
     tolerance: float = 1e-9
+    returns_gradients: bool = False  # after its value, in place of autograd
 
     def draw(self, count):
         with torch.random.fork_rng(devices=[]):
@@ -29,6 +31,8 @@ class Case(NamedTuple):
 
     def evaluate(self, inputs, backend):
         """The value, and the gradients of a sum that weighs each of its elements differently."""
+        if self.returns_gradients:
+            return self.function(*inputs, backend=backend)
         inputs = [tensor.detach().requires_grad_() for tensor in inputs]
         value = self.function(*inputs, backend=backend)
         weights = torch.linspace(0.5, 1.5, value.numel(), dtype=value.dtype, device=value.device)
@@ -70,6 +74,41 @@ def _minors(size):
     )
 
 
+def _regression(name, function, draw_cells, n_factors):
+    """Five predictors, with the gradient in the scores and the weighted sums over the rows."""
+
+    def both_calls(cells, scores, loadings, intercept, weights, backend):
+        arguments = cells, scores, loadings, intercept
+        by_row = function(*arguments, None, backend=backend)
+        return *by_row, *function(*arguments, weights, backend=backend)[1:]
+
+    def inputs(n):
+        loadings = _normal(5, n_factors) / n_factors**0.5
+        return draw_cells(n), _normal(n, n_factors), loadings, _normal(5), _normal(n).exp() / n
+
+    return Case(f"{name}, {n_factors} factors", both_calls, inputs, 100_000, returns_gradients=True)
+
+
+def _gaussian(cells, scores, loadings, intercept, weights, backend):
+    noise = (0.3 * intercept).exp()
+    return gaussian_regression(cells, scores, loadings, intercept, noise, weights, backend=backend)
+
+
+def _limits(n):
+    """Points, intervals, open ends and gaps."""
+    lower = _normal(n, 5).masked_fill(torch.rand(n, 5) < 0.2, torch.nan)
+    return torch.stack([lower, lower + torch.tensor([0, 0, 0.5, 2, torch.inf]), _normal(n, 5)], 1)
+
+
+def _softmax(codes, *others, backend):
+    return softmax_regression(codes, [2, 3], *others, backend=backend)
+
+
+def _codes(n):
+    codes = (torch.rand(n, 2).double() * torch.tensor([2, 3])).floor()
+    return codes.masked_fill(torch.rand(n, 2) < 0.2, torch.nan)
+
+
 CASES = [
     _partition((3, 2)),  # a block of one state
     _partition((3,) * 9, strength=300.0),  # tiles of 32, and products that underflow
@@ -88,4 +127,7 @@ CASES = [
     ),
     Case("tetrachoric", kernels.tetrachoric, lambda n: (_normal(n, 2, 2).exp(),), 500),
     _minors(6),
+    # A row takes one warp, two and eight.
+    *(_regression("gaussian_regression", _gaussian, _limits, n) for n in (3, 21, 101)),
+    *(_regression("softmax_regression", _softmax, _codes, n) for n in (3, 21, 101)),
 ]

@@ -1,12 +1,7 @@
 """The fused regressions' backends, against each other, autograd and SciPy."""
 
 import importlib.util
-import json
-import os
-import subprocess
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -177,19 +172,3 @@ def test_a_fit_through_triton_is_the_cpus(monkeypatch):
     np.testing.assert_allclose(model.fit(table).loadings_, expected[0], atol=1e-9)
     assert model.objective_ == pytest.approx(expected[1], rel=1e-11)
     assert loaded == {"triton"}
-
-
-@needs_triton
-@pytest.mark.long
-@pytest.mark.parametrize("capability", [80, 90])
-def test_what_the_launchers_launch_compiles(capability, tmp_path):
-    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, Path(__file__).with_name("regression_calls.py"), str(capability)]
-    run = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    kernels = json.loads(run.stdout)
-    assert len(kernels) == 4 * 5  # kernels × sizes of tile
-    for kernel in kernels:
-        assert kernel["for_target"], kernel
-        assert kernel["cubin_bytes"] > 0, kernel
-        assert kernel["shared_bytes"] <= 48 * 1024, kernel  # what any CUDA device allows

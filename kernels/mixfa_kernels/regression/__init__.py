@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixfa_kernels.dispatch import Backend, choose_backend, load_backend
+from mixfa_kernels.dispatch import Backend, load_backend, with_fallback
 
 MAX_TRITON_FACTORS = 128  # a program holds whole rows of the scores and loadings
 
@@ -125,4 +125,4 @@ def _call(
         module = load_backend(__name__, chosen if is_suitable and len(scores) else "reference")
         return getattr(module, function)(*arguments)
 
-    return run(choose_backend(backend, scores))
+    return with_fallback(backend, scores, run)

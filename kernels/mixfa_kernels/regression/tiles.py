@@ -3,8 +3,6 @@
 A tile is a (lines, lanes) array with one table row per lane. Its lines come in groups (scores,
 their gradient, linear predictors), each padded to a multiple of four, so that a product can keep
 4 × 4 coefficients in registers. A group is identified by the index of its first line.
-
-numba's cache does not notice edits to this file: touch the files that use it.
 """
 
 import numpy as np
