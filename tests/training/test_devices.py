@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback
@@ -11,6 +12,7 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 import mixfa
 from cases import CASES, marked
 from mixfa.models.ica import statistics
+from mixfa.training.gradient import GradientPlan
 from other_device import DEVICE, OtherDevice, is_there
 from tables import MIXED_TYPES, mixed_table, segmented_table
 
@@ -114,6 +116,42 @@ def test_the_bootstrap_runs_there_and_gives_the_same_errors():
     assert device.launches.total() > 1000
     assert sum(shape[1:] == table.shape[1:] and shape[0] > 100 for shape in device.uploads) == 1
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "n_real"),
+    [
+        (mixfa.GrassmannModel(), 0),
+        (mixfa.GrassmannModel(), 2),
+        (mixfa.BinaryICA(2, method="mle", segment="ward"), 0),
+        (mixfa.LinearIVAE(2, segment="ward"), 0),
+    ],
+    ids=["Grassmann", "mixed Grassmann", "ICA", "iVAE"],
+)
+def test_an_evaluation_costs_no_more_with_ten_times_the_gaps(model, n_real, monkeypatch):
+    """Factor analysis and MMFA have tests of their own."""
+    evaluate, counts = GradientPlan.losses_and_gradient, {}
+
+    def counted(*arguments):
+        device.reset_counts()
+        losses = evaluate(*arguments)
+        counts[n_incomplete] = device.launches.total(), device.synchronisations.total()
+        return losses
+
+    monkeypatch.setattr(GradientPlan, "losses_and_gradient", counted)
+    rng = np.random.default_rng(0)
+    cells = rng.normal(rng.normal(size=(600, 2)) @ rng.normal(size=(2, 10)))
+    cells[:, n_real:] = cells[:, n_real:] > 0
+    gaps = rng.random(cells.shape) < 0.25
+    for n_incomplete in (60, 600):
+        table = pd.DataFrame(cells).mask(gaps & (np.arange(600) < n_incomplete)[:, None])
+        table = table.add_prefix("x")
+        if "segment" in model.get_params():
+            table["ward"] = np.arange(600) % 5
+        with OtherDevice() as device:
+            model.set_params(n_init=1, max_iter=2, random_state=0).fit(table, trainer=there())
+    assert counts[600][0] <= counts[60][0] + 1  # many patterns of real cells take another product
+    assert counts[600][1] == counts[60][1]
 
 
 def test_ratings_too():
