@@ -87,8 +87,12 @@ def test_a_model_fits_and_predicts_there_as_it_does_here(case):
     ids=lambda model: type(model).__name__,
 )
 def test_a_fit_that_is_compiled_for_the_cpu_says_so_and_leaves_the_device_alone(model):
+    class StartsCounting(Callback):
+        def on_train_start(self, *_):  # Lightning has compared the loader's length on the device
+            device.synchronisations.clear()
+
     with OtherDevice() as device, pytest.warns(RuntimeWarning, match="leaves cpu:1 idle"):
-        model.fit(mixed_table(rows=60), trainer=there())
+        model.fit(mixed_table(rows=60), trainer=there() | {"callbacks": StartsCounting()})
     assert not device.uploads
     assert not device.synchronisations
 
