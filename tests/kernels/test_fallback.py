@@ -19,6 +19,8 @@ KERNELS = {
     "bivariate.tetrachoric_kernel": "tetrachoric",
     "minors.step_kernel": "principal_minors",
     "minors.step_backward_kernel": "principal_minors",
+    "regression.gaussian_sums_kernel": "gaussian_regression",
+    "regression.softmax_rows_kernel": "softmax_regression",
 }
 NO_COMPILER = "Failed to find C compiler."
 
