@@ -108,7 +108,7 @@ def update_member(
     current = _Estimates(member.means, member.loadings, member.log_noise_variance)
     if prior is not None:
         if prior.n_rows:
-            fitted, is_old = prior.fitted.to(counts.device), prior.is_old.to(counts.device)
+            fitted, is_old = prior.fitted, prior.is_old
             prior_counts = prior.n_rows * fitted.logits.softmax(0)
             anchored = _shrink_to_fitted(
                 fitted, prior_counts, shrinkage.to_parent, scatter, member.means + mean_shift
@@ -159,8 +159,7 @@ def _shrink_scatter(
     """
     independent = [np.ones(1), np.eye(rank).ravel(), np.zeros(n_entries * rank), np.ones(n_entries)]
     shrunk, strength = scatter.new_tensor(np.concatenate(independent)), shrinkage.to_independence
-    for stage in ancestors:
-        groups = stage.to(scatter.device)
+    for groups in ancestors:
         totals = torch.zeros_like(scatter[: int(groups.max()) + 1]).index_add_(0, groups, scatter)
         pooled = totals[groups]
         shrunk = (pooled + strength * shrunk) / (pooled[:, :1] + strength)
@@ -211,6 +210,6 @@ def _shrink_to_fitted(
 def _select(masks: list[Tensor], if_true: _Estimates, if_false: _Estimates) -> _Estimates:
     """``torch.where`` by entry, with one (entries,) mask for each parameter."""
     return _Estimates._make(
-        torch.where(mask.to(first.device).view(-1, *[1] * (first.ndim - 2)), first, second)
+        torch.where(mask.view(-1, *[1] * (first.ndim - 2)), first, second)
         for mask, first, second in zip(masks, if_true, if_false, strict=True)
     )
