@@ -85,7 +85,7 @@ class Sampling:
         chain = FeatureChain(
             self.cells, self.free, self._edges(self.heads.values()), self.prior, seed, n_tempered
         )
-        count = math.ceil(self.prior.alpha * harmonic_number(int(self.free.sum())))
+        count = math.ceil(self.prior.alpha * harmonic_number(chain.n_free))
         start = chain.features.numpy()[:, chain.first_slot :][:, :count]
         start[:] = (np.random.default_rng(seed).random(start.shape) < 0.3) & self.free[:, None]
         return chain

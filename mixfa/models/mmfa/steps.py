@@ -86,7 +86,7 @@ class MMFASteps(EMSteps):
         rank = model.n_components
         self.register_buffer("frozen", torch.stack([*[frozen[0]] * rank, frozen[1]], 1))
         # Checkpoints store ``reparameterisation`` under this name.
-        self.register_buffer("turn", torch.eye(rank + 1).to(model.loadings))
+        self.register_buffer("turn", identity(rank + 1, model.loadings))
         self.can_reparameterise = not (model.penalty or frozen.any())
         self.cell_cache: dict[int, tuple[list[Tensor], Tensor]] = {}
         self.pass_device, self.rows_are_resident = CPU, not on_disk
@@ -366,7 +366,7 @@ class MMFASteps(EMSteps):
         """Rotate to the principal axes, and fit a Gaussian to the scores by their moments."""
         self._follow_model()
         model, rank = self.model, self.model.n_components
-        rotation = torch.eye(rank + 1).to(model.loadings)
+        rotation = identity(rank + 1, model.loadings)
         if self.can_reparameterise:
             rotation[:rank, :rank] = self._principal_axes(weights, process_group).T
             self.rotate_weights(rotation)
@@ -374,7 +374,7 @@ class MMFASteps(EMSteps):
         if not self.frozen.all():
             model.score_mean = second[-1, :rank].clone()
             covariance = second[:rank, :rank] - model.score_mean.outer(model.score_mean)
-            model.score_covariance = covariance + 1e-10 * torch.eye(rank).to(covariance)
+            model.score_covariance = covariance + 1e-10 * identity(rank, covariance)
         self.reparameterisation = rotation
 
     def _principal_axes(self, weights: Tensor, process_group: ProcessGroup) -> Tensor:
