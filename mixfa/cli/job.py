@@ -30,13 +30,8 @@ from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
 from mixfa.report.figures import render_png
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
-from mixfa.training.run import (
-    init_process_group,
-    root_device,
-    with_callback,
-    without_mps,
-    world_size,
-)
+from mixfa.training.mps import without_mps
+from mixfa.training.run import init_process_group, root_device, with_callback, world_size
 from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")

@@ -11,10 +11,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from pytorch_lightning import Callback, LightningDataModule, LightningModule, Trainer
-from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from sklearn.exceptions import ConvergenceWarning
@@ -24,8 +22,8 @@ from mixfa.errors import DataError
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
 from mixfa.training.distributed import ManualDDPStrategy
 from mixfa.training.mistakes import open_side_group
+from mixfa.training.mps import without_mps
 from mixfa.training.plan import TrainingPlan
-from mixfa.utils.devices import warn_of_mps
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
@@ -102,14 +100,6 @@ def world_size(arguments: Mapping[str, Any]) -> int:
         return _build_trainer(dict(arguments)).world_size
 
 
-def without_mps(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The Trainer arguments, moved to the CPU with a warning if they would choose Apple's MPS."""
-    if not _chooses_mps(arguments):
-        return dict(arguments)
-    warn_of_mps()
-    return _on_cpu(arguments)
-
-
 def with_callback(arguments: Mapping[str, Any], callback: Callback) -> dict[str, Any]:
     """The Trainer arguments, with one more callback."""
     return {**arguments, "callbacks": [*_callbacks(arguments), callback]}
@@ -133,33 +123,13 @@ def run_trainer(
             raise
 
 
-def _chooses_mps(arguments: Mapping[str, Any]) -> bool:
-    accelerator, strategy = arguments.get("accelerator"), arguments.get("strategy")
-    if isinstance(strategy, SingleDeviceStrategy) and strategy.root_device.type == "mps":
-        return True
-    if accelerator in ("gpu", "auto"):
-        return MPSAccelerator.is_available()
-    return accelerator == "mps" or isinstance(accelerator, MPSAccelerator)
-
-
-def _on_cpu(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A Mac has one GPU, however ``devices`` names it, so one process takes its place."""
-    moved = {**arguments, "accelerator": "cpu"}
-    if not isinstance(devices := moved.get("devices", 1), int) or devices < 1:
-        moved["devices"] = 1
-    if isinstance(moved.get("strategy"), SingleDeviceStrategy):
-        del moved["strategy"]
-    return moved
-
-
 def _callbacks(arguments: Mapping[str, Any]) -> list[Callback]:
     given = arguments.get("callbacks") or []
     return [given] if isinstance(given, Callback) else list(given)
 
 
 def _build_trainer(arguments: dict[str, Any]) -> Trainer:
-    if _chooses_mps(arguments):  # ``init_process_group`` has warned, once for the whole fit
-        arguments = _on_cpu(arguments)
+    arguments = without_mps(arguments, warn=False)  # ``init_process_group`` warns, once for a fit
     callbacks = _callbacks(arguments)
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if arguments.get("enable_progress_bar", True) and not has_bar:
