@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr, owens_t
 
-from measure import best_times, print_header, sized
+from measure import median_times, print_header, sized
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 
 SIZE = sized(1_000_000, 1000)
@@ -25,7 +25,7 @@ def run(device: str) -> None:
     tables = rng.multinomial(1000, rng.dirichlet(np.ones(4), SIZE)) + 0.5
     counts = torch.tensor(tables, device=device).view(-1, 2, 2)
     jobs = partial(bivariate_normal_cdf, h, k, rho), partial(tetrachoric, counts)
-    baseline, cdf, inverse = best_times(partial(scipy_cdf, *cases), *jobs, repeats=2)
+    baseline, cdf, inverse = median_times(partial(scipy_cdf, *cases), *jobs, repeats=2)
     error = np.abs(jobs[0]().numpy(force=True) - scipy_cdf(*cases)).max()
     print(
         f"{device}: SciPy's CDF {SIZE / baseline:.2e}/s\n"

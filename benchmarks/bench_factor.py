@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 import mixfa
-from measure import best_times, peak_megabytes, print_header, sized
+from measure import median_times, peak_megabytes, print_header, sized
 from mixfa.models.factor import FactorObjective
 
 
@@ -31,7 +31,7 @@ def fit_and_impute(rows: int, gaps: float) -> None:
 
 def starts_in_one_batch() -> None:
     table = simulated(2000)
-    batched, in_turn = best_times(
+    batched, in_turn = median_times(
         partial(fit, table, n_init=16),
         lambda: [fit(table, n_init=1, random_state=seed) for seed in range(sized(16, 1))],
         rounds=3,
@@ -51,7 +51,7 @@ def evaluation_against_rows() -> None:
     for gaps in (0.0, 0.1):
         tables = [model.encode(simulated(rows, gaps)) for rows in (1000, 1_000_000)]
         batches = [objective.prepare(x, torch.ones_like(x[:, 0])) for x in tables]
-        small, large = best_times(*(partial(evaluate, batch) for batch in batches), repeats=2)
+        small, large = median_times(*(partial(evaluate, batch) for batch in batches), repeats=2)
         print(
             f"one evaluation, {gaps:.0%} gaps: 1,000 rows {1e3 * small:.1f} ms, "
             f"1,000,000 rows {1e3 * large:.1f} ms ({large / small:.1f}x)"
@@ -62,6 +62,6 @@ if __name__ == "__main__":
     print_header("MixedFactorAnalysis, rank 4, five real and five binary columns")
     starts_in_one_batch()
     evaluation_against_rows()
-    (seconds,) = best_times(partial(fit, simulated(1_000_000)), rounds=2)
+    (seconds,) = median_times(partial(fit, simulated(1_000_000)), rounds=2)
     memory = peak_megabytes(partial(fit_and_impute, 1_000_000, 0.0))
     print(f"whole fit of 1,000,000 complete rows: {seconds:.1f} s, peak memory {memory:.0f} MB")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mixfa
-from measure import best_times, print_header, sized
+from measure import median_times, print_header, sized
 from mixfa.data.schema.encoding import TableEncoding
 
 
@@ -35,7 +35,7 @@ if __name__ == "__main__":
             pd.RangeIndex(len(many)).to_numpy() / 1e4
         )  # a column with few repeats
         many.to_csv(large, index=False)
-        ours, theirs = best_times(
+        ours, theirs = median_times(
             partial(read_and_encode, large), partial(pd.read_csv, large), rounds=2
         )
         print(f"1,000,000 × 8, read and encoded: {ours:.1f} s, {ours / theirs:.1f}× read_csv")
@@ -43,7 +43,7 @@ if __name__ == "__main__":
         for n_columns in sized((500, 5_000, 50_000), (5, 50)):
             answers = np.random.default_rng(0).integers(1, 6, (100, n_columns))
             pd.DataFrame(answers).add_prefix("q").to_csv(large, index=False)
-            ours, theirs = best_times(
+            ours, theirs = median_times(
                 partial(mixfa.read_table, large), partial(pd.read_csv, large), rounds=2
             )
             print(
@@ -54,7 +54,7 @@ if __name__ == "__main__":
         penguins.to_csv(small, index=False)
         mixfa.MixedFactorAnalysis(2, random_state=0).fit(penguins).save(model)
         script = Path(sys.executable).with_name("mixfa")
-        ours, theirs = best_times(
+        ours, theirs = median_times(
             command(script, "impute", model, small, "-o", filled),
             command(sys.executable, "-c", "import torch"),
             rounds=3,

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 
 import mixfa
-from measure import best_times, print_header, sized
+from measure import median_times, print_header, sized
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.estimators.glfm.heads import build_glfm_heads
 from mixfa.models.glfm.chain import Prior
@@ -75,7 +75,7 @@ if __name__ == "__main__":
     print(f"loading or compiling the sampler: {time.perf_counter() - start_time:.1f} s")
     for copies in sized((1, 4, 16), (1,)):
         sweep = warmed_chain(pd.concat([table] * copies, ignore_index=True))
-        seconds, baseline = best_times(sweep, partial(numpy_rows, 100), rounds=10)
+        seconds, baseline = median_times(sweep, partial(numpy_rows, 100), rounds=10)
         rows = copies * len(table)
         print(
             f"{rows:>7,} rows, {sweep()['n_features']} features: {1e3 * seconds:.0f} ms per sweep, "

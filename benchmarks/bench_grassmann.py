@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import mixfa
-from measure import best_times, print_header, sized
+from measure import median_times, print_header, sized
 from mixfa.distributions import DiagonallyDominantTransform, Grassmann
 from mixfa_kernels import principal_minors
 
@@ -22,7 +22,7 @@ def minors(device: str) -> None:
     matrix = draws(18, 18).to(device)
     kept = (torch.arange(2**18)[:, None] >> torch.arange(18) & 1).bool().to(device)
     masked = torch.where(kept[:, :, None] & kept[:, None], matrix, torch.eye(18, device=device))
-    baseline, value, gradient = best_times(
+    baseline, value, gradient = median_times(
         partial(torch.det, masked),
         partial(principal_minors, matrix),
         lambda: principal_minors(matrix.detach().requires_grad_()).sum().backward(),
@@ -53,7 +53,7 @@ def sampling() -> None:
         partial(by_inverses, distribution.sigma, 10**4),
         *(partial(distribution.sample, (n,)) for n in (10**4, sized(10**6, 10))),
     )
-    baseline, few, many = best_times(*jobs, rounds=3)
+    baseline, few, many = median_times(*jobs, rounds=3)
     print(
         f"sampling, 20 variables: batched solves {1e4 / baseline:.1e} rows/s; mixfa "
         f"{1e4 / few:.1e} for 10,000 rows ({baseline / few:.0f}x), {1e6 / many:.1e} for a million"

@@ -4,7 +4,7 @@ from functools import partial
 
 import torch
 
-from measure import best_times, print_header, sized
+from measure import median_times, print_header, sized
 from mixfa_kernels import low_rank_log_partition
 from mixfa_kernels.lattice import lattice_points
 
@@ -37,8 +37,8 @@ if __name__ == "__main__":
         size, rank = sized((size, rank), (20, 2))
         inputs = problem(size, rank, strength)
         count = len(lattice_points(*inputs, (2,) * size, 1e-8)[0])
-        (plain,) = best_times(partial(with_gradient, inputs, backend="reference"), rounds=1)
-        (tuned,) = best_times(partial(with_gradient, inputs))
+        (plain,) = median_times(partial(with_gradient, inputs, backend="reference"), rounds=1)
+        (tuned,) = median_times(partial(with_gradient, inputs))
         error = abs(with_gradient(inputs)[0] - with_gradient(inputs, tolerance=1e-13)[0])
         print(
             f"q = {size}, rank {rank}, strength {strength}: {count:,} points, "

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from measure import best_times, peak_megabytes, print_header, sized
+from measure import median_times, peak_megabytes, print_header, sized
 from mixfa_kernels import log_partition
 
 
@@ -33,8 +33,8 @@ def with_gradient(bias: Tensor, coupling: Tensor) -> None:
 def against_plain_torch(device: str) -> None:
     for name, scale in (("ordinary couplings", 0.3), ("frustrated, |J| near 200", 200.0)):
         inputs = problem(sized(24, 15), scale, device)
-        (baseline,) = best_times(partial(plain_torch, *inputs), rounds=3)
-        value, gradient = best_times(
+        (baseline,) = median_times(partial(plain_torch, *inputs), rounds=3)
+        value, gradient = median_times(
             partial(log_partition, *inputs), partial(with_gradient, *inputs), repeats=20
         )
         error = abs(log_partition(*inputs) / plain_torch(*inputs) - 1)
@@ -48,7 +48,7 @@ def against_plain_torch(device: str) -> None:
 def against_the_matrix_product() -> None:
     inputs = problem(sized(33, 15))
     left, right, product = torch.rand(3, 2**11, 2**11, dtype=torch.float64)
-    limit, value, gradient = best_times(
+    limit, value, gradient = median_times(
         partial(torch.mm, left, right, out=product),
         partial(log_partition, *inputs),
         partial(with_gradient, *inputs),

@@ -15,7 +15,7 @@ import torch
 from pytorch_lightning import Callback
 
 import mixfa
-from measure import best_times, in_fresh_process, print_header, sized
+from measure import in_fresh_process, median_times, print_header, sized
 from mixfa.data.papers import taxi_trips
 from mixfa.data.schema.ratings import side_by_row, spread_tags
 
@@ -98,7 +98,7 @@ if __name__ == "__main__":
     print_header(f"MMFA at rank {RANK}")
     shapes = (64_000, 294), (64_000, RANK), (RANK, 294)
     dense = partial(dense_pass, *(torch.rand(shape).double() for shape in shapes))
-    (baseline,) = best_times(dense)
+    (baseline,) = median_times(dense)
     print(f"dense multinomial half in plain torch: {64_000 / baseline:,.0f} rows/s")
     for rows in sized((64_000, 640_000, 6_400_000), (2000,)):
         seconds, peak = in_fresh_process(partial(seconds_per_pass, rows, "".join(sys.argv[1:2])))

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import platform
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -23,9 +24,9 @@ def sized(full: Size, smoke: Size) -> Size:
     return smoke if IS_SMOKE_TEST else full
 
 
-def best_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -> list[float]:
-    """The least time of each job. They take turns, so that a noisy spell hits them all."""
-    best = [float("inf")] * len(jobs)
+def median_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -> list[float]:
+    """The median time of each job. They take turns, so that a noisy spell hits them all."""
+    times: list[list[float]] = [[] for _ in jobs]
     for _ in range(sized(rounds, 1)):
         for index, job in enumerate(jobs):
             for _ in range(sized(repeats, 1)):
@@ -33,8 +34,8 @@ def best_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -
                 job()
                 if torch.cuda.is_available():
                     torch.cuda.synchronize()
-                best[index] = min(best[index], time.perf_counter() - start)
-    return best
+                times[index].append(time.perf_counter() - start)
+    return [statistics.median(seconds) for seconds in times]
 
 
 def _with_peak(job: Callable[[], Any]) -> tuple[Any, float]:
