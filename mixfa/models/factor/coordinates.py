@@ -17,7 +17,7 @@ from mixfa.models.factor.model import FactorModel
 # because its likelihood is already flat there.
 CONTINUOUS_FLOOR = 1e-4
 DISCRETE_FLOOR = 4e-3
-_TINY = 1e-60
+TINY = 1e-60
 
 
 class Coordinates(nn.Module):
@@ -90,7 +90,7 @@ class Coordinates(nn.Module):
         layout = self.layout
         directions, angle, location, log_variance, logits = points.split(self.sizes, -1)
         directions = layout.centred(directions.unflatten(-1, self.model.raw_loadings.shape))
-        lengths = (layout.squared_norms(directions) + _TINY).sqrt()
+        lengths = (layout.squared_norms(directions) + TINY).sqrt()
         sine = (angle[..., None] if self.model.equal_norms else lengths).sin() * self.max_sine
         norms = sine * (1 - sine.square()).rsqrt()
         if self.any_frozen:
@@ -118,7 +118,7 @@ class Coordinates(nn.Module):
             logits = self.proportions.clamp_min(1e-12).log() / self.logit_scale
             margins = torch.cat([logits.new_zeros(2 * layout.n_continuous), logits])
         loadings = layout.centred(loadings)
-        squares = layout.squared_norms(loadings) + _TINY
+        squares = layout.squared_norms(loadings) + TINY
         common = squares.mean(-2, keepdim=True) if self.model.equal_norms else squares
         angles = ((common / (1 + common)).sqrt() / self.max_sine).clamp_max(1.0).asin()
         directions = (loadings * layout.per_entry(angles / squares.sqrt())).flatten(-2)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mixfa.models.factor.coordinates import Coordinates
+from mixfa.models.factor.fused.loss import MAX_ENTRIES, FusedLoss, is_listed
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation
 from mixfa.models.factor.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost
@@ -23,11 +24,21 @@ _DISCRETE_PENALTY = 4.0
 
 @dataclass(frozen=True)
 class FactorBatch:
-    """Rows whose weights sum to one."""
+    """Rows whose weights sum to one. Those in ``fused`` are in no other part."""
 
     complete: CompleteRows | None
     incomplete: list[tuple[Rows, Tensor]]
     log_jacobian: Tensor
+    fused: FusedLoss | None = None
+
+    def of_starts(self, starts: Tensor) -> "FactorBatch":
+        """For a batch that has a row of weights for each start."""
+        return FactorBatch(
+            self.complete and self.complete.of_starts(starts),
+            [(rows, by_start[starts]) for rows, by_start in self.incomplete],
+            self.log_jacobian[starts],
+            self.fused and self.fused.of_starts(starts),
+        )
 
 
 class FactorObjective(Objective[FactorBatch]):
@@ -70,46 +81,46 @@ class FactorObjective(Objective[FactorBatch]):
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
     def prepare(self, values: Tensor, weights: Tensor) -> FactorBatch:
-        has_gaps = values.isnan().any(1)
-        merged = merge_equal_rows(values[has_gaps], weights[has_gaps])
-        values, weights = (
-            torch.cat([values[~has_gaps], merged[0]]),
-            torch.cat([weights[~has_gaps], merged[1]]),
-        )
-        return self._batch(values, weights, MAX_STARTS_PER_CALL)
+        return self._batch(*_gaps_merged(values, weights), MAX_STARTS_PER_CALL, self._fuses(values))
 
-    def _batch(self, values: Tensor, weights: Tensor, copies: int) -> FactorBatch:
+    def _unfused_batch(self, values: Tensor, weights: Tensor) -> FactorBatch:
+        return self._batch(*_gaps_merged(values, weights), MAX_STARTS_PER_CALL, fuses=False)
+
+    def _fuses(self, values: Tensor) -> bool:
+        """Whether the compiled loops apply."""
+        return values.is_cpu and not self.coordinates.any_frozen
+
+    def _batch(self, values: Tensor, weights: Tensor, copies: int, fuses: bool) -> FactorBatch:
         model, layout, rank = self.model, self.model.layout, self.model.n_components
         weights, has_gaps = weights / weights.sum(-1, keepdim=True), values.isnan().any(1)
-        complete = None
+        log_jacobian, complete, fused = weights @ model.log_jacobian(values), None, None
         if not has_gaps.all():
             complete = CompleteRows.summarise(
                 *model.split(values[~has_gaps]), weights[..., ~has_gaps], layout
             )
-        (standard, codes), incomplete_weights = (
-            model.split(values[has_gaps]),
-            weights[..., has_gaps],
-        )
-        incomplete = [
-            (
-                Rows.prepare(standard[rows], codes[rows], layout, rank, copies),
-                incomplete_weights[..., rows],
+        (standard, codes), weights = model.split(values[has_gaps]), weights[..., has_gaps]
+        if fuses:
+            listed, is_narrow = is_listed(codes, layout), len(model.raw_loadings) <= MAX_ENTRIES
+            fused = FusedLoss.prepare(
+                self.coordinates,
+                self.penalty_weight * self.entry_penalty,
+                complete if is_narrow else None,
+                standard[listed],
+                codes[listed],
+                weights[..., listed],
             )
-            for rows in chunk_rows(codes, layout, rank, copies)
-            if len(rows)
+            complete = None if is_narrow else complete
+            standard, codes, weights = standard[~listed], codes[~listed], weights[..., ~listed]
+        incomplete = [
+            (Rows.prepare(standard[rows], codes[rows], layout, rank, copies), weights[..., rows])
+            for rows in (chunk_rows(codes, layout, rank, copies) if len(codes) else [])
         ]
-        return FactorBatch(complete, incomplete, weights @ model.log_jacobian(values))
+        return FactorBatch(complete, incomplete, log_jacobian, fused)
 
     def refits(self, values: Tensor, weights: Tensor) -> Refits:
         """The objective when start i weighs the rows by ``weights[i]``."""
-        batch = self._batch(values, weights, len(weights))
-
-        def terms(points: Tensor, starts: Tensor) -> Iterator[Tensor]:
-            complete = batch.complete and batch.complete.of_starts(starts)
-            incomplete = [(rows, by_start[starts]) for rows, by_start in batch.incomplete]
-            return self(points, FactorBatch(complete, incomplete, batch.log_jacobian[starts]))
-
-        return terms
+        batch = self._batch(values, weights, len(weights), self._fuses(values))
+        return lambda points, starts: self(points, batch.of_starts(starts))
 
     def elements_per_refit(self, values: Tensor) -> int:
         """What one of those holds: its weights, its moments, its sum and its L-BFGS history."""
@@ -118,9 +129,16 @@ class FactorObjective(Objective[FactorBatch]):
         return len(values) + 2 * size**2 + tables + 200 * sum(self.coordinates.sizes)
 
     def forward(self, points: Tensor, batch: FactorBatch) -> Iterator[Tensor]:
+        fused = batch.fused
+        loss = -batch.log_jacobian if fused is None else fused(points) - batch.log_jacobian
+        has_normaliser = fused is not None and fused.has_normaliser
+        if has_normaliser and batch.complete is None:  # no row's sum is longer than the normaliser
+            yield loss
+            return
         weights = self.coordinates(points)
-        loss = self.model.log_normaliser(weights, FIT_BUDGET) - batch.log_jacobian
-        if self.penalty_weight:
+        if not has_normaliser:
+            loss = loss + self.model.log_normaliser(weights, FIT_BUDGET)
+        if fused is None and self.penalty_weight:
             loss = loss + self._penalty_at(weights.loadings)
         if batch.complete is not None:
             loss = loss - batch.complete.log_evidence(weights)
@@ -194,7 +212,7 @@ class FactorObjective(Objective[FactorBatch]):
     @torch.no_grad()
     def stored_log_likelihood(self, values: Tensor, weights: Tensor) -> float:
         """The mean per row, with the sums that predictions use, which may be more precise."""
-        batch, stored = self.prepare(values, weights), self.model.weights()
+        batch, stored = self._unfused_batch(values, weights), self.model.weights()
         total = batch.log_jacobian - self.model.log_normaliser(stored)
         if batch.complete is not None:
             total += batch.complete.log_evidence(stored)
@@ -225,7 +243,8 @@ class FactorObjective(Objective[FactorBatch]):
         return lines
 
     def _largest_sampling_error(self, values: Tensor) -> float:
-        batch, weights = self.prepare(values, values.new_ones(len(values))), self.model.weights()
+        batch = self._unfused_batch(values, values.new_ones(len(values)))
+        weights = self.model.weights()
         return max(Posterior.given(weights, rows).sampling_error() for rows, _ in batch.incomplete)
 
     def seconds_per_start(self, values: Tensor) -> float:
@@ -236,3 +255,12 @@ class FactorObjective(Objective[FactorBatch]):
             count * sum_cost(plan, levels, model.n_components) for plan, levels, count in sums
         )
         return 1e-9 * (cost + 300 * len(incomplete) + 15 * incomplete.numel())
+
+
+def _gaps_merged(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The same table, in which equal rows with gaps are one row of their total weight."""
+    has_gaps = values.isnan().any(1)
+    if not has_gaps.any():
+        return values, weights
+    merged, totals = merge_equal_rows(values[has_gaps], weights[has_gaps])
+    return torch.cat([values[~has_gaps], merged]), torch.cat([weights[~has_gaps], totals])
