@@ -8,15 +8,22 @@ survive a NaN.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from mixfa.training.lbfgs_cpu import (
+    APPROXIMATE_WOLFE,
+    ARMIJO,
+    CURVATURE,
+    FIRST_SCALE,
+    MAX_TRIALS,
+    ROUNDING,
+    advance,
+)
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
-_ARMIJO = 1e-4
-_CURVATURE = 0.9
-_ROUNDING = 1e-13
-_MAX_TRIALS = 25
+_SEARCH = ("gradient", "direction", "pairs", "step", "shortest", "longest", "trials")
 
 
 class BatchedLBFGS(torch.optim.Optimizer):
@@ -66,6 +73,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
     @torch.no_grad()
     def restart(self, starts: Tensor) -> None:
         """Forget everything, and go on from these rows, of which there may be any number."""
+        starts = starts.contiguous()
         self.points.data, self.points.grad = starts.clone(), None
         count, size = starts.shape
         infinite = starts.new_full((count,), torch.inf)
@@ -108,8 +116,26 @@ class BatchedLBFGS(torch.optim.Optimizer):
             loss = closure()
         with torch.no_grad():
             assert self.points.grad is not None
-            self._advance(loss.detach(), self.points.grad[self.running])
+            if self.points.is_cpu:
+                self._advance_on_cpu(loss.detach(), self.points.grad)
+            else:
+                self._advance(loss.detach(), self.points.grad[self.running])
+            self.process_group.broadcast_(self.points)
+            state = self.state[self.points]
+            is_flat = state["gradient_norms"][state["running"]] <= self.defaults["tol"]
+            self.retire(is_flat | (state["search"]["trials"] >= MAX_TRIALS))
         return loss
+
+    def _advance_on_cpu(self, loss: Tensor, gradients: Tensor) -> None:
+        state = self.state[self.points]
+        tensors = (
+            loss.contiguous(),
+            gradients.contiguous(),
+            self.points.detach(),
+            *(state[name] for name in ("running", "accepted", "losses", "gradient_norms")),
+            *(state["search"][name] for name in _SEARCH),
+        )
+        advance(*(part.numpy() for part in tensors), np.empty((2, self.defaults["history"])))
 
     def _advance(self, loss: Tensor, gradient: Tensor) -> None:
         search, rows = self.state[self.points]["search"], self.running
@@ -117,15 +143,15 @@ class BatchedLBFGS(torch.optim.Optimizer):
         derivative = (search["gradient"] * direction).sum(1)
         new_derivative = (gradient * direction).sum(1)
         # Where a gain is lost in rounding, the directional derivative decides (Hager and Zhang).
-        approximate_wolfe = (loss <= before + _ROUNDING * before.abs()) & (
-            new_derivative <= -0.8 * derivative
+        approximate_wolfe = (loss <= before + ROUNDING * before.abs()) & (
+            new_derivative <= -APPROXIMATE_WOLFE * derivative
         )
-        descends = (approximate_wolfe | (loss <= before + _ARMIJO * step * derivative)) & (
+        descends = (approximate_wolfe | (loss <= before + ARMIJO * step * derivative)) & (
             loss + new_derivative
         ).isfinite()
-        flattens = new_derivative >= _CURVATURE * derivative
+        flattens = new_derivative >= CURVATURE * derivative
         trials = search["trials"] + 1
-        accept = descends & (flattens | (trials >= _MAX_TRIALS // 2))
+        accept = descends & (flattens | (trials >= MAX_TRIALS // 2))
         take = accept[:, None]
 
         pair = torch.stack([step[:, None] * direction, gradient - search["gradient"]], 1)
@@ -153,8 +179,6 @@ class BatchedLBFGS(torch.optim.Optimizer):
         search["longest"] = longest.masked_fill(accept, torch.inf)
         search["trials"] = trials.masked_fill(accept, 0.0)
         self.points[rows] = accepted + search["step"][:, None] * search["direction"]
-        self.process_group.broadcast_(self.points)
-        self.retire((norms <= self.defaults["tol"]) | (search["trials"] >= _MAX_TRIALS))
 
 
 def _quasi_newton_direction(gradient: Tensor, pairs: Tensor) -> Tensor:
@@ -167,7 +191,7 @@ def _quasi_newton_direction(gradient: Tensor, pairs: Tensor) -> Tensor:
     curvature = products.diagonal(dim1=1, dim2=2)
     upper = products.triu() + torch.diag_embed(curvature == 0)
     newest = changes[:, -1].square().sum(1)
-    scale = torch.where(newest > 0, curvature[:, -1] / newest, 0.3)[:, None, None]
+    scale = torch.where(newest > 0, curvature[:, -1] / newest, FIRST_SCALE)[:, None, None]
 
     gradient = gradient[:, :, None]
     first = torch.linalg.solve_triangular(upper, moves @ gradient, upper=True)
