@@ -99,6 +99,12 @@ def exp(x: float) -> float:
 
 
 @inlined
+def power_of_two(exponent: float) -> float:
+    """Return 2ⁿ for a whole number n ≤ 1023. Below −1022 the result is zero."""
+    return _from_bits(_bits(max(exponent, -1023.0) + _ROUNDING_SHIFT) << 52)
+
+
+@inlined
 def log(x: float) -> float:
     """Return log x for a positive, finite x that is not subnormal.
 

@@ -80,13 +80,13 @@ def test_no_writable_folder_means_no_cache(toy):
 
 
 def test_a_kernels_key_covers_its_helpers_and_the_compilers_options(monkeypatch):
-    from mixfa_kernels.lattice.cpu import _sum_problems
+    from mixfa_kernels.lattice.cpu import _sum_whole
 
     read, seen = caching._read, set()
     monkeypatch.setattr(caching, "_read", lambda *key: seen.add(key[1].name) or read(*key))
-    digest = caching.sources_digest(_sum_problems.py_func)
+    digest = caching.sources_digest(_sum_whole.py_func)
     assert {"cpu.py", "elementary.py", "grid.py", "compiling.py"} <= seen
-    assert digest in _sum_problems._cache._current
+    assert digest in _sum_whole._cache._current
 
 
 @pytest.mark.parametrize(

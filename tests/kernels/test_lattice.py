@@ -1,5 +1,7 @@
 """The lattice sum and the sampler, against enumeration and a closed form."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -83,6 +85,32 @@ def test_a_looser_tolerance_still_holds(tolerance):
         levels
     )(*inputs)
     assert tolerance / 1000 < error.abs().max() < tolerance
+
+
+@pytest.mark.parametrize("rank", range(1, 9))
+def test_the_step_is_as_long_as_the_tolerance_allows(rank):
+    """One Gaussian on a lattice point is the worst case, and should use half the tolerance."""
+    zeros = torch.zeros(1, rank + 1, dtype=torch.float64)
+    error = low_rank_log_partition(zeros[:, 0], zeros[:, 1:], tolerance=1e-3) - np.log(2)
+    assert 4e-4 < error < 5.1e-4
+
+
+def test_a_split_lattice_matches_the_reference_on_any_number_of_threads(monkeypatch):
+    levels = (2, 6) * 30
+    inputs, results = problem(levels, 4, 0.2), []
+    for threads, backend in (1, "cpu"), (3, "cpu"), (1, "reference"):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        function = partial(low_rank_log_partition, levels=levels, backend=backend)
+        results.append(with_gradient(function, *inputs))
+    torch.testing.assert_close(results[0], results[1], rtol=0, atol=0)
+    torch.testing.assert_close(results[0], results[2], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [-1e300, -1e4, 750.0, 1e6])
+def test_an_extreme_bias_fixes_its_variable(size):
+    levels = (2, 4, 2)
+    bias, loadings = problem(levels, 2, 1.0)
+    assert_agrees(levels, (bias.index_fill(0, torch.tensor([0, 2]), size), loadings), "cpu")
 
 
 def test_broadcasting_dtypes_and_odd_inputs():

@@ -59,6 +59,18 @@ class Grid(NamedTuple):
         """Return log (h / √(2π))^rank: a point's quadrature weight times the normal constant."""
         return rank * (math.log(self.step) - 0.5 * math.log(2 * math.pi))
 
+    def body_centred(self, rank: int) -> "Grid":
+        """Return the grid that is as accurate if the centre of each of its cubes is a point too.
+
+        The error of a lattice comes from the shortest vectors of its dual. Here there are
+        2 · rank · (rank − 1), of length √2/h, which give exp(−4π²/h²) each. So the same error
+        takes about 1.3 times fewer points at rank 3, and 2 times fewer at rank 5.
+        """
+        if rank == 1:
+            return self._replace(step=2 * self.step)
+        exponent = 2 * (math.pi / self.step) ** 2 + math.log(rank - 1)
+        return self._replace(step=2 * math.pi / math.sqrt(exponent))
+
     def box(self, loadings: Tensor, levels: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """Return the lowest corner and the extent of a box that holds the integrand's mass.
 

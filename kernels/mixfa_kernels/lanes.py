@@ -1,0 +1,198 @@
+"""A SIMD vector of float64 values as a numba type, for loops whose state must stay in registers.
+
+A vector has a constant width, a power of two, which LLVM maps to as many registers as the CPU at
+hand needs. ``+``, ``-``, ``*`` and ``/`` work lane by lane, and broadcast a scalar. The functions
+can be called only from compiled code, without their first argument, which is numba's typing
+context. No index is checked.
+"""
+
+import operator
+from functools import partial, reduce
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The type of a vector of ``width`` float64 values."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes({width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.width))
+
+
+def _shuffle(builder: Any, left: Any, right: Any, order: Any) -> Any:
+    return builder.shuffle_vector(left, right, ir.VectorType(_INDEX, len(order))(list(order)))
+
+
+def _halves(builder: Any, vector: Any) -> list[Any]:
+    half = vector.type.count // 2
+    return [_shuffle(builder, vector, vector, range(first, first + half)) for first in (0, half)]
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if kind == lanes:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, first, first, [0] * lanes.width)
+
+
+def _define_operator(instruction: str, *functions: Any) -> None:
+    """Give vectors an arithmetic operator. A product and a sum may fuse, as in scalar code."""
+
+    class Typing(AbstractTemplate):
+        def generic(self, kinds: Any, keywords: Any) -> Any:
+            vectors = {kind for kind in kinds if isinstance(kind, Lanes)}
+            return vectors.pop()(*kinds) if len(vectors) == 1 else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = (
+            _broadcast(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(arguments, signature.args, strict=True)
+        )
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
+    for function in functions:
+        infer_global(function)(Typing)
+        for kinds in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
+            lower_builtin(function, *kinds)(generate)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+
+def _row_pointer(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, vector: Any) -> Any:
+    data = context.make_array(kind)(context, builder, matrix).data
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [row], source_etype=vector)
+
+
+@intrinsic(prefer_literal=True)
+def splat(context: Any, number: Any, width: Any) -> Any:
+    """Return a vector with ``number`` in each of ``width`` lanes."""
+    lanes = Lanes(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _broadcast(context, builder, arguments[0], types.float64, lanes)
+
+    return lanes(types.float64, width), generate
+
+
+@intrinsic(prefer_literal=True)
+def load(context: Any, matrix: Any, row: Any, width: Any) -> Any:
+    """Return a row of a C-ordered float64 array, viewed as a matrix of ``width`` columns."""
+    lanes = Lanes(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        pointer = _row_pointer(context, builder, matrix, arguments[0], arguments[1], vector)
+        return builder.load(pointer, align=8, typ=vector)
+
+    return lanes(matrix, types.intp, width), generate
+
+
+@intrinsic
+def store(context: Any, matrix: Any, row: Any, lanes: Any) -> Any:
+    """Set a row of a C-ordered float64 array, viewed as a matrix as wide as the vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _row_pointer(
+            context, builder, matrix, arguments[0], arguments[1], arguments[2].type
+        )
+        builder.store(arguments[2], pointer, align=8)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, lanes), generate
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _sum(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fadd(left, right, flags=["contract"])
+
+
+def _fold(builder: Any, combine: Any, vector: Any) -> Any:
+    """Emit the reduction of a vector to a scalar, by combining its halves in turn."""
+    while vector.type.count > 1:
+        vector = combine(builder, *_halves(builder, vector))
+    return builder.extract_element(vector, _INDEX(0))
+
+
+@intrinsic
+def maximum(context: Any, left: Any, right: Any) -> Any:
+    """Return the larger of two vectors, lane by lane."""
+    return left(left, left), lambda context, builder, _, vectors: _larger(builder, *vectors)
+
+
+@intrinsic
+def rounded(context: Any, lanes: Any) -> Any:
+    """Return the nearest whole numbers, lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = arguments[0].type
+        kind, name = ir.FunctionType(vector, [vector]), f"llvm.rint.v{lanes.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def largest(context: Any, lanes: Any) -> Any:
+    """Return the largest of a vector's lanes."""
+    return types.float64(lanes), lambda context, builder, _, one: _fold(builder, _larger, *one)
+
+
+@intrinsic
+def total(context: Any, lanes: Any) -> Any:
+    """Return the sum of a vector's lanes."""
+    return types.float64(lanes), lambda context, builder, _, one: _fold(builder, _sum, *one)
+
+
+@intrinsic
+def dot(context: Any, left: Any, right: Any) -> Any:
+    """Return the inner product of two vectors of eight lanes or more, in fused multiply-adds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        products = [
+            builder.fmul(
+                *(_shuffle(builder, side, side, range(first, first + 8)) for side in arguments),
+                flags=["contract"],
+            )
+            for first in range(0, left.width, 8)
+        ]
+        return _fold(builder, _sum, reduce(partial(_sum, builder), products))
+
+    return types.float64(left, left), generate
+
+
+@intrinsic
+def reciprocal(context: Any, lanes: Any) -> Any:
+    """Return 1 / x for x from 1e-150 to 1e150, with one slow division for each two lanes.
+
+    The pair (a, b) gives (b, a) / ab.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        low, high = _halves(builder, arguments[0])
+        inverse = builder.fdiv(low.type([1.0] * low.type.count), builder.fmul(low, high))
+        halves = builder.fmul(high, inverse), builder.fmul(low, inverse)
+        return _shuffle(builder, *halves, range(lanes.width))
+
+    return lanes(lanes), generate

@@ -1,0 +1,320 @@
+"""The CPU backend's integrand, at scattered points and summed over blocks of 64 lattice points.
+
+exp(b + g·z) is a factor for a block's centre times a tabulated factor for the point's offset. So a
+point needs no exponential per entry, and a logarithm only when a running product could overflow.
+Scattered points and blocks are taken a tile of 16 at a time, which share each row of the table.
+
+The functions share these arguments, for one problem:
+
+- ``bias`` (q,) and ``loadings`` (q, rank): b and G.
+- ``starts`` (variables + 1,): each variable's first entry, followed by q.
+- ``offsets`` (rank, LANES): the offsets of a block's points from its centre.
+- ``table`` (q, LANES): exp(g · offset).
+- ``tile`` (rank, TILE): points, or the centres of blocks.
+- ``factors`` (q + variables, TILE): the level weights at a tile, from ``_fill_factors``.
+"""
+
+import math
+
+import numpy as np
+
+from mixfa_kernels.compiling import borrowing, compiled, inlined
+from mixfa_kernels.elementary import exp, log, power_of_two, use_widest_vectors
+from mixfa_kernels.lanes import (
+    Lanes,
+    dot,
+    largest,
+    load,
+    maximum,
+    reciprocal,
+    rounded,
+    splat,
+    store,
+    total,
+)
+from mixfa_kernels.lattice.grid import MAX_RANK
+from mixfa_kernels.vectors import aligned_zeros
+
+LANES = 64
+TILE = 16
+_HALF = LANES // 2  # a whole block would not fit the registers of AVX2
+_LOG_2 = math.log(2)
+MAX_EXPONENT = 300.0  # bounds g · offset within a block, and the log of a running product
+_MAX_LOG_WEIGHT = 50.0  # a higher point rescales the sums so far
+Array = np.ndarray
+
+
+@borrowing
+def _exponentiate(numbers: Array) -> None:
+    use_widest_vectors()
+    for index in range(numbers.size):
+        numbers.flat[index] = exp(numbers.flat[index])
+
+
+@borrowing
+def _move_to_logs(products: Array, logs: Array) -> None:
+    """Add the logarithms of ``products`` to ``logs``, and reset the products to one."""
+    use_widest_vectors()
+    for index in range(products.size):
+        logs.flat[index] += log(products.flat[index])
+        products.flat[index] = 1.0
+
+
+@borrowing
+def _fill_tile(points: Array, first: int, tile: Array) -> int:
+    """Copy the next points, (points, rank), into ``tile``, and return how many there were."""
+    count = min(TILE, len(points) - first)
+    for index in range(count):
+        for axis in range(len(tile)):
+            tile[axis, index] = points[first + index, axis]
+    return count
+
+
+@borrowing
+def _fill_factors(
+    bias: Array, loadings: Array, starts: Array, tile: Array, factors: Array, peaks: Array
+) -> None:
+    """Fill ``factors`` with exp(logit − peak), and ``peaks``, (1, TILE), with the peaks' sum.
+
+    The first q rows of ``factors`` are the entries', and the rest those of each variable's first
+    level, whose logit is zero. A variable's peak is its largest logit, rounded to a multiple of
+    log 2 so that the first level needs no exponential.
+    """
+    use_widest_vectors()
+    summed = splat(0.0, TILE)
+    for variable in range(len(starts) - 1):
+        peak = splat(0.0, TILE)
+        entries = range(np.uint64(starts[variable]), np.uint64(starts[variable + 1]))
+        for entry in entries:
+            logit = splat(bias[entry], TILE)
+            for axis in range(len(tile)):
+                logit += loadings[entry, axis] * load(tile, axis, TILE)
+            store(factors, entry, logit)
+            peak = maximum(peak, logit)
+        doublings = rounded(peak * (1 / _LOG_2))
+        for entry in entries:
+            store(factors, entry, load(factors, entry, TILE) - doublings * _LOG_2)
+        store(factors, len(bias) + variable, 0.0 - doublings)
+        summed += doublings
+    store(peaks, 0, summed * _LOG_2)
+    _exponentiate(factors[: len(bias)])
+    baselines = factors[len(bias) :]
+    for index in range(baselines.size):
+        baselines.flat[index] = power_of_two(baselines.flat[index])
+
+
+@compiled
+def log_integrand(bias: Array, loadings: Array, starts: Array, points: Array) -> Array:
+    """Return f(z) = −½|z|² + Σ log S_j(z), (points,), at ``points``, (points, rank)."""
+    size, variables, result = len(bias), len(starts) - 1, np.empty(len(points))
+    factors, tile = aligned_zeros(size + variables, TILE), aligned_zeros(points.shape[1], TILE)
+    logs, products = aligned_zeros(1, TILE), aligned_zeros(1, TILE)
+    for first in range(0, len(points), TILE):
+        count = _fill_tile(points, first, tile)
+        _fill_factors(bias, loadings, starts, tile, factors, logs)
+        # The sum over L levels is from 1/√2 to L√2, so the log of a product is at most about
+        # the number of its entries in size.
+        product, since = splat(1.0, TILE), 0
+        for variable in range(variables):
+            level_sum = load(factors, size + variable, TILE)
+            for entry in range(starts[variable], starts[variable + 1]):
+                level_sum += load(factors, entry, TILE)
+            product *= level_sum
+            if starts[variable + 1] - since > MAX_EXPONENT or variable == variables - 1:
+                store(products, 0, product)
+                _move_to_logs(products, logs)
+                product, since = splat(1.0, TILE), starts[variable + 1]
+        for axis in range(len(tile)):
+            coordinate = load(tile, axis, TILE)
+            store(logs, 0, load(logs, 0, TILE) - 0.5 * coordinate * coordinate)
+        for index in range(count):
+            result[first + index] = logs[0, index]
+    return result
+
+
+@compiled
+def _tabulate(loadings: Array, starts: Array, offsets: Array) -> tuple[Array, Array]:
+    """Return the table, and for each variable a bound on |log S_j − peak_j| within a block."""
+    table, log_bounds = aligned_zeros(len(loadings), LANES), np.empty(len(starts) - 1)
+    for variable in range(len(log_bounds)):
+        widest = 0.0
+        for entry in range(starts[variable], starts[variable + 1]):
+            exponent, reach = splat(0.0, LANES), 0.0
+            for axis in range(len(offsets)):
+                exponent += loadings[entry, axis] * load(offsets, axis, LANES)
+                reach += abs(loadings[entry, axis] * offsets[axis, 0])  # lane 0 is a corner
+            store(table, entry, exponent)
+            widest = max(widest, reach)
+        log_bounds[variable] = widest + log(1.5 * (starts[variable + 1] - starts[variable] + 1))
+    _exponentiate(table)
+    return table, log_bounds
+
+
+@inlined
+def _level_sum(
+    factors: Array, table: Array, rows: tuple[int, int, int], block: int, half: int
+) -> Lanes:
+    """Return S_j at half of a block's points, divided by exp(peak) at the block's centre."""
+    baseline, first, end = rows
+    column = np.uint64(block)
+    tabulated = load(table, 2 * first + half, _HALF)
+    level_sum = factors[np.uint64(baseline), column] + factors[np.uint64(first), column] * tabulated
+    for entry in range(first + 1, end):
+        level_sum += factors[np.uint64(entry), column] * load(table, 2 * entry + half, _HALF)
+    return level_sum
+
+
+@inlined
+def _rows_of(starts: Array, variable: int) -> tuple[int, int, int]:
+    """Return the row of ``factors`` for a variable's first level, and the range of its others."""
+    return starts[-1] + variable, starts[variable], starts[variable + 1]
+
+
+@borrowing
+def _fill_logs(
+    tile: Array,
+    factors: Array,
+    peaks: Array,
+    starts: Array,
+    offsets: Array,
+    table: Array,
+    log_bounds: Array,
+    products: Array,
+    logs: Array,
+) -> None:
+    """Fill ``logs``, (blocks, LANES), with f at the points of a tile's blocks.
+
+    The S_j are multiplied together in ``products``, and the logarithm is taken only when the sum
+    of their ``log_bounds`` shows that the product could soon overflow or underflow.
+    """
+    for block in range(len(logs)):
+        value = splat(peaks[0, block], LANES)
+        for axis in range(len(tile)):
+            coordinate = tile[axis, block] + load(offsets, axis, LANES)
+            value -= 0.5 * coordinate * coordinate
+        store(logs, block, value)
+        store(products, block, splat(1.0, LANES))
+    accumulated = 0.0
+    for variable in range(len(log_bounds)):
+        rows = _rows_of(starts, variable)
+        for half in range(2):
+            for block in range(len(logs)):
+                level_sum, row = _level_sum(factors, table, rows, block, half), 2 * block + half
+                store(products, row, load(products, row, _HALF) * level_sum)
+        accumulated += log_bounds[variable]
+        if accumulated > MAX_EXPONENT or variable == len(log_bounds) - 1:
+            _move_to_logs(products, logs)
+            accumulated = 0.0
+
+
+@compiled
+def block_logs(
+    bias: Array, loadings: Array, starts: Array, offsets: Array, centres: Array
+) -> Array:
+    """Return f, (blocks, LANES), at the points of the blocks at ``centres``, (blocks, rank)."""
+    table, log_bounds = _tabulate(loadings, starts, offsets)
+    factors = aligned_zeros(len(bias) + len(log_bounds), TILE)
+    tile, peaks = aligned_zeros(len(offsets), TILE), aligned_zeros(1, TILE)
+    logs, products = aligned_zeros(len(centres), LANES), aligned_zeros(TILE, LANES)
+    for first in range(0, len(centres), TILE):
+        count = _fill_tile(centres, first, tile)
+        _fill_factors(bias, loadings, starts, tile, factors, peaks)
+        part = logs[first : first + count]
+        _fill_logs(tile, factors, peaks, starts, offsets, table, log_bounds, products[:count], part)
+    return logs
+
+
+@borrowing
+def _add_moments(
+    blocks: Array,
+    centres: Array,
+    weights: Array,
+    factors: Array,
+    starts: Array,
+    table: Array,
+    ratios: Array,
+    by_lane: Array,
+    by_centre: Array,
+) -> None:
+    """Add up the masses weight × P(y_e = 1 | z) over the listed ``blocks`` of a tile.
+
+    ``by_lane``, (q, LANES), gets their sum over the blocks, without the table's factor.
+    ``by_centre``, (q, MAX_RANK), gets their sum times the ``centres``, (TILE, MAX_RANK).
+    """
+    for variable in range(len(starts) - 1):
+        rows = _rows_of(starts, variable)
+        for half in range(2):
+            for block in blocks:
+                inverse = reciprocal(_level_sum(factors, table, rows, block, half))
+                store(ratios, block, load(weights, 2 * block + half, _HALF) * inverse)
+            for entry in range(rows[1], rows[2]):
+                row = 2 * entry + half
+                lane_sums, moment = load(by_lane, row, _HALF), load(by_centre, entry, MAX_RANK)
+                for block in blocks:
+                    factor = factors[np.uint64(entry), np.uint64(block)]
+                    ratio = load(ratios, block, _HALF)
+                    lane_sums += factor * ratio
+                    mass = factor * dot(ratio, load(table, row, _HALF))
+                    moment += mass * load(centres, block, MAX_RANK)
+                store(by_lane, row, lane_sums)
+                store(by_centre, entry, moment)
+
+
+@compiled
+def sum_blocks(
+    bias: Array,
+    loadings: Array,
+    starts: Array,
+    offsets: Array,
+    centres: Array,
+    floor: float,
+    moments: Array,
+) -> float:
+    """Return log Σ exp f(z) over the blocks at ``centres``, (blocks, rank), that reach ``floor``.
+
+    ``moments``, (q, rank + 1) or empty, receives E[y (z, 1)ᵀ] over the same points. As z is a
+    block's centre plus an offset, they are summed per block for one and per lane for the other.
+    """
+    rank, size = len(offsets), len(moments)
+    table, log_bounds = _tabulate(loadings, starts, offsets)
+    factors = aligned_zeros(len(bias) + len(log_bounds), TILE)
+    tile, peaks = aligned_zeros(rank, TILE), aligned_zeros(1, TILE)
+    weights, scratch = aligned_zeros(TILE, LANES), aligned_zeros(TILE, LANES)
+    by_lane, by_centre = aligned_zeros(size, LANES), aligned_zeros(size, MAX_RANK)
+    blocks, padded_centres = np.empty(TILE, np.int64), aligned_zeros(TILE, MAX_RANK)
+    origin, mass = floor, 0.0  # the sums so far are in units of exp(origin)
+    for first in range(0, len(centres), TILE):
+        count = _fill_tile(centres, first, tile)
+        _fill_factors(bias, loadings, starts, tile, factors, peaks)
+        logs = weights[:count]
+        _fill_logs(tile, factors, peaks, starts, offsets, table, log_bounds, scratch[:count], logs)
+        kept, peak = 0, floor
+        for block in range(count):
+            block_peak = largest(load(logs, block, LANES))
+            blocks[kept], peak = block, max(peak, block_peak)
+            kept += block_peak >= floor
+        if peak > origin + _MAX_LOG_WEIGHT:
+            shrinkage, origin = exp(origin - peak), peak
+            mass *= shrinkage
+            for entry in range(size):
+                store(by_lane, entry, shrinkage * load(by_lane, entry, LANES))
+                store(by_centre, entry, shrinkage * load(by_centre, entry, MAX_RANK))
+        for block in range(count):
+            store(weights, block, load(logs, block, LANES) - origin)
+            for axis in range(rank):
+                padded_centres[block, axis] = tile[axis, block]
+        _exponentiate(weights[:count])
+        for index in range(kept):
+            mass += total(load(weights, blocks[index], LANES))
+        if size:
+            listed = blocks[:kept], padded_centres, weights
+            _add_moments(*listed, factors, starts, table, scratch, by_lane, by_centre)
+    if not mass:
+        return -np.inf
+    for entry in range(size):
+        masses = load(by_lane, entry, LANES) * load(table, entry, LANES)
+        moments[entry, rank] = total(masses) / mass
+        for axis in range(rank):
+            offset_moment = dot(masses, load(offsets, axis, LANES))
+            moments[entry, axis] = (by_centre[entry, axis] + offset_moment) / mass
+    return origin + log(mass)
