@@ -2,9 +2,12 @@
 
 The functions are serial, release the GIL and run on a thread pool (see threads.py), because numba's
 own parallel layer resets torch's thread count and is not fork-safe.
+
+``compiled``, ``summing`` and ``borrowing`` are for functions that Python calls. ``inlined``,
+``inlined_summing`` and ``subroutine`` are for their helpers, and take far less time to compile (see
+linking.py). A helper has no default arguments, and sees a constant argument as a variable.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -12,15 +15,23 @@ from numba import njit
 
 from mixfa_kernels.caching import SourcesCache
 
+try:
+    from mixfa_kernels.linking import linked
+except ImportError:  # numba has moved its internals, so helpers compile in its own, slower way
+
+    def linked(function: Any, options: dict[str, Any]) -> Any:
+        # Else it would inherit its first caller's setting, and free an array that a later one owns.
+        return njit(**{"_nrt": True} | options)(function)
+
+
 # Allow fused multiply-adds only: reassociation would undo the rounding step in elementary.exp.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
-# For small helpers, which must be inlined for the calling loop to vectorise.
-inlined: Callable[[Any], Any] = njit(forceinline=True, **OPTIONS)
+_REASSOCIATING = {"contract", "reassoc"}
 
 
 def compiled(function: Any, **options: Any) -> Any:
     """Compile on first use, and cache the result on disk if there is a writable folder."""
-    dispatcher = njit(**OPTIONS | options)(function)
+    dispatcher = njit(no_cfunc_wrapper=True, **OPTIONS | options)(function)
     with suppress(RuntimeError, OSError):  # no folder to write to, or no source files to hash
         # As ``cache=True`` does with numba's own class. Its settings would affect other libraries.
         dispatcher._cache = SourcesCache(function)
@@ -29,9 +40,24 @@ def compiled(function: Any, **options: Any) -> Any:
 
 def summing(function: Any) -> Any:
     """Like ``compiled``, but allow reassociation, without which a reduction does not vectorise."""
-    return compiled(function, fastmath={"contract", "reassoc"})
+    return compiled(function, fastmath=_REASSOCIATING)
 
 
 def borrowing(function: Any) -> Any:
     """Like ``compiled``, but without slow reference counting. The function must not allocate."""
     return compiled(function, _nrt=False)
+
+
+def inlined(function: Any, **options: Any) -> Any:
+    """Make a small helper, which must be inlined for the calling loop to vectorise."""
+    return linked(function, OPTIONS | {"forceinline": True} | options)
+
+
+def inlined_summing(function: Any) -> Any:
+    """Like ``inlined``, but allow reassociation, in this function's own arithmetic only."""
+    return inlined(function, fastmath=_REASSOCIATING)
+
+
+def subroutine(function: Any) -> Any:
+    """Make a large helper, without reference counting. It must not allocate or return an array."""
+    return linked(function, OPTIONS | {"forceinline": False, "_nrt": False})

@@ -1,0 +1,75 @@
+"""Helpers that are linked into the compiled functions that call them, as LLVM IR.
+
+numba optimises every function and emits its machine code, along with wrappers for calls from Python
+and C. It then repeats that work inside each caller, and each caller's caller. A helper here is only
+translated to IR, so the optimiser first sees it in the function that Python calls.
+
+This uses numba's internals, and is tested on numba 0.61 and 0.68. Each of them is imported by name,
+so that compiling.py can fall back to ``njit`` if one is missing.
+"""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+from numba import njit, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Flags, compile_extra
+from numba.core.registry import cpu_target
+from numba.core.targetconfig import ConfigStack
+from numba.extending import lower_builtin, type_callable
+
+
+class _UnoptimisedLibrary(JITCodeLibrary):
+    """A function's IR with that of its callees, which is neither optimised nor loaded."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def linked(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Make ``function`` callable from compiled code, with these options of ``njit``.
+
+    It counts references to arrays only if its caller does. A call from Python, as in a test,
+    compiles a copy of its own.
+    """
+    standalone = cache(lambda: njit(**options)(function))
+
+    @wraps(function)
+    def helper(*arguments: Any) -> Any:
+        return standalone()(*arguments)
+
+    @cache
+    def translate(argument_types: tuple[Any, ...], counts_references: bool) -> Any:
+        return _translate(function, argument_types, {"_nrt": counts_references} | options)
+
+    @wraps(function)  # numba binds the arguments by this signature
+    def return_type(*argument_types: Any) -> Any:
+        plain_types = tuple(map(types.unliteral, argument_types))
+        return translate(plain_types, ConfigStack().top().nrt).signature
+
+    def emit_call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = translate(signature.args, context.enable_nrt)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, arguments)
+
+    type_callable(helper)(lambda context: return_type)
+    lower_builtin(helper, types.VarArg(types.Any))(emit_call)
+    return helper
+
+
+def _translate(function: Any, argument_types: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Run numba's compiler as far as the IR, and return its ``CompileResult``."""
+    flags, target = Flags(), cpu_target.target_context
+    cpu_target.options.parse_as_flags(flags, options | {"nopython": True})
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    library = _UnoptimisedLibrary(target.codegen(), function.__qualname__)
+    return compile_extra(
+        cpu_target.typing_context, target, function, argument_types, None, flags, {}, library
+    )

@@ -1,0 +1,111 @@
+"""Helpers that are linked as IR, and the fallback to numba's own way of compiling them."""
+
+import runpy
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numba import njit
+from numba.core import codegen
+from numba.core.errors import TypingError
+
+from mixfa_kernels import compiling
+
+kernel = njit(**compiling.OPTIONS)
+
+
+@pytest.fixture(params=["linked", "fallback"])
+def decorators(request, monkeypatch):
+    if request.param == "fallback":
+        monkeypatch.delitem(sys.modules, "mixfa_kernels.linking")
+        monkeypatch.delattr(codegen, "JITCodeLibrary")
+    module = SimpleNamespace(**runpy.run_path(compiling.__file__))
+    assert (module.linked.__module__ == "mixfa_kernels.linking") == (request.param == "linked")
+    return module
+
+
+def test_nested_helpers_serve_several_types_and_python(decorators):
+    @decorators.inlined
+    def halves(x):
+        return x // 2, x - x // 2
+
+    @decorators.subroutine
+    def fill(out, x):
+        out[0], out[1] = halves(x)
+
+    @kernel
+    def split(whole, real):
+        fill(whole, 2**60 + 1)
+        fill(real, 4.5)
+
+    whole, real = np.zeros(2, np.int64), np.zeros(2)
+    split(whole, real)
+    assert whole.tolist() == [2**59, 2**59 + 1]
+    assert real.tolist() == [2, 2.5]
+    assert halves(7) == (3, 4)
+
+
+def test_reassociation_stays_in_the_helper_that_allows_it(decorators):
+    def round_by_adding(x):
+        return (x + 2.0**52) - 2.0**52
+
+    strict = decorators.inlined(round_by_adding)
+
+    @decorators.inlined_summing
+    def sum_rounded(values):
+        total = 0.0
+        for i in range(len(values)):
+            total += strict(values[i])
+        return total
+
+    caller = kernel(lambda values: sum_rounded(values))
+    values = np.random.default_rng(0).uniform(0, 9, 100)
+    assert caller(values) == values.round().sum()
+    assert "fadd reassoc" in caller.inspect_llvm(caller.signatures[0])
+
+
+def test_a_helper_counts_references_as_its_caller_does(decorators):
+    same = decorators.inlined(lambda values: values)
+    borrower = njit(_nrt=False, **compiling.OPTIONS)(lambda values: same(values)[1])
+    owner = kernel(lambda values: same(values))
+    values = np.arange(3.0)
+    before = sys.getrefcount(values)
+    assert borrower(values) == 1
+    assert owner(values).tolist() == [0, 1, 2]
+    assert sys.getrefcount(values) == before
+
+
+def test_a_helpers_errors_reach_python(decorators):
+    @decorators.subroutine
+    def checked(x):
+        if x < 0:
+            raise ValueError("negative")
+        return x
+
+    caller = kernel(lambda x: checked(x))
+    with pytest.raises(ValueError, match="negative"):
+        caller(-1)
+    with pytest.raises(TypingError):
+        caller(None)
+
+
+def test_a_helper_gets_no_machine_code_of_its_own(monkeypatch):
+    finalise, loaded = codegen.JITCodeLibrary._finalize_specific, []
+    monkeypatch.setattr(
+        codegen.JITCodeLibrary,
+        "_finalize_specific",
+        lambda library: loaded.append(library.name.rpartition(".")[2]) or finalise(library),
+    )
+
+    @compiling.inlined
+    def helper(x):
+        return 2 * x
+
+    @kernel
+    def caller(x):
+        return helper(x)
+
+    assert caller(2) == 4
+    assert "caller" in loaded
+    assert "helper" not in loaded
