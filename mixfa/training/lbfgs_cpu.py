@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mixfa_kernels.compiling import borrowing, summing
+from mixfa_kernels.compiling import borrowing, inlined, inlined_summing
 
 ARMIJO = 1e-4
 CURVATURE = 0.9
@@ -17,7 +17,7 @@ MAX_TRIALS = 25
 FIRST_SCALE = 0.3  # of the inverse Hessian, before any curvature is known
 
 
-@summing
+@inlined_summing
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for index in range(len(left)):
@@ -25,7 +25,7 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
     return total
 
 
-@borrowing
+@inlined
 def _largest(vector: np.ndarray) -> float:
     largest = 0.0
     for value in vector:
@@ -33,7 +33,7 @@ def _largest(vector: np.ndarray) -> float:
     return largest
 
 
-@borrowing
+@inlined
 def _set_direction(
     gradient: np.ndarray, pairs: np.ndarray, direction: np.ndarray, room: np.ndarray
 ) -> None:
@@ -61,7 +61,7 @@ def _set_direction(
             direction[index] += share * moves[pair, index]
 
 
-@borrowing
+@inlined
 def _push(
     pairs: np.ndarray, step: float, direction: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> None:

@@ -7,14 +7,23 @@ import torch
 from factor_oracle import MIXED, random_model, rows_with_gaps
 from mixfa.models.factor import FactorObjective
 from mixfa.models.factor import objective as objective_module
-from mixfa.models.factor.fused import loss
+from mixfa.models.factor.fused import loss, schedule
+from mixfa.models.factor.plans import EXACT
 
 TABLES = {
     "mixed": MIXED,
     "continuous": [("real", 0)] * 11,
     "discrete": [("binary", 2)] * 4 + [("ordinal", 3), ("categorical", 5), ("categorical", 3)],
-    "too many states to list": [("real", 0)] + [("binary", 2)] * 12 + [("ordinal", 5)] * 2,
+    "split sums": [("real", 0)] + [("binary", 2)] * 8 + [("ordinal", 5), ("categorical", 7)] * 2,
+    "too many states to list": [("real", 0)] + [("binary", 2)] * 12 + [("ordinal", 5)] * 4,
 }
+
+
+@pytest.fixture(autouse=True)
+def exact_sums(monkeypatch):
+    """The tensor operations would take some long sums on a lattice, which is only nearly exact."""
+    for module in ("model", "gaps"):
+        monkeypatch.setattr(f"mixfa.models.factor.{module}.choose_plan", lambda *_: EXACT)
 
 
 def loss_and_gradient(terms, points):
@@ -53,6 +62,19 @@ def test_value_and_gradient_are_those_of_autograd(table, rank, equal_norms):
     objective, values, weights, points = case(table, rank, equal_norms)
     batch = assert_twins_agree(objective, values, weights[0], points)
     assert bool(batch.incomplete) == (table == "too many states to list")
+    assert any(job.most_pairs for job in batch.fused.jobs) or table != "split sums"
+
+
+def test_a_split_sum_that_underflows_is_listed_instead(monkeypatch):
+    objective, values, weights, points = case("split sums", 2)
+    loadings = torch.randn(
+        objective.model.raw_loadings.shape, generator=torch.Generator().manual_seed(0)
+    )
+    points[1] = objective.coordinates.point_at(1e3 * loadings.double())
+    listed, unsplit = [], schedule.Job.unsplit
+    monkeypatch.setattr(schedule.Job, "unsplit", lambda job: listed.append(job) or unsplit(job))
+    assert_twins_agree(objective, values, weights[0], points, tolerance=1e-7)
+    assert listed
 
 
 @pytest.mark.parametrize("rows", [slice(25), slice(50, None)], ids=["complete", "incomplete"])
@@ -101,7 +123,7 @@ def test_each_start_of_a_bootstrap_has_its_own_weights(table):
 
 
 def test_blocks_and_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(loss, "_BLOCK_SECONDS", 3e-6)
+    monkeypatch.setattr(schedule, "_BLOCK_SECONDS", 3e-6)
     monkeypatch.setattr(loss, "_THREADED_SECONDS", 0.0)
     objective, values, weights, points = case("mixed", 2)
     fused = assert_twins_agree(objective, values, weights[0], points).fused

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from mixfa.models.factor.coordinates import Coordinates
-from mixfa.models.factor.fused.loss import MAX_ENTRIES, FusedLoss, is_listed
+from mixfa.models.factor.fused.loss import MAX_ENTRIES, FusedLoss
+from mixfa.models.factor.fused.schedule import is_listed
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation
 from mixfa.models.factor.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost

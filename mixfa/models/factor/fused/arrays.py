@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-MISSING = -1
+MISSING = -1  # in place of a level; the second and third groups of a split sum have −2 and −3
+LANES = 8  # float64 values in a SIMD vector
 
 
 class Weights(NamedTuple):
@@ -24,7 +25,7 @@ class RowBlock(NamedTuple):
     """Rows in runs that each lack the same continuous cells."""
 
     standard: np.ndarray  # (rows, continuous columns), zero where missing
-    levels: np.ndarray  # (rows, discrete columns): the level's number among all, or MISSING
+    levels: np.ndarray  # (rows, discrete columns): the level's number among all, or a group's code
     observed: np.ndarray  # (runs, continuous columns): one where observed
     run_bounds: np.ndarray  # (runs + 1,)
 
@@ -53,3 +54,23 @@ class Workspace(NamedTuple):
     def like(cls, weights: Weights) -> "Workspace":
         columns, rank = weights.location.shape[1], weights.loadings.shape[1]
         return cls(*np.empty((3, columns)), *np.empty((3, rank, rank)), *np.empty((3, rank)))
+
+
+class StateRoom(NamedTuple):
+    """Room for one row's sum over states."""
+
+    steps: np.ndarray  # (levels, factors + 1)
+    counts: np.ndarray  # (groups,), the number of states of each
+    tables: np.ndarray  # (groups, factors + 1, the most states of a group)
+    moments: np.ndarray  # like ``tables``, if there are three groups
+    matrices: np.ndarray  # (4, the most pairs of states of two groups)
+
+    @classmethod
+    def like(cls, weights: Weights, most_states: int, most_pairs: int) -> "StateRoom":
+        """``most_pairs`` is zero if no sum is split, and else counts the padding too."""
+        levels, rank = weights.vectors.shape[1:]
+        # An odd number of vectors keeps a table's lines from sharing cache sets.
+        line = rank + 1, LANES * (-(-most_states // LANES) | 1)
+        tables, moments = (np.empty((n, *line)) for n in ((3, 3) if most_pairs else (1, 0)))
+        steps, counts = np.empty((levels, rank + 1)), np.empty(3, np.int64)
+        return cls(steps, counts, tables, moments, np.zeros((4, most_pairs)))

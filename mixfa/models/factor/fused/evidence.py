@@ -15,10 +15,10 @@ import math
 import numpy as np
 
 from mixfa.heads.normal import LOG_2PI
-from mixfa.models.factor.fused.arrays import MISSING, Moments, RowBlock, Weights, Workspace
+from mixfa.models.factor.fused.arrays import Moments, RowBlock, StateRoom, Weights, Workspace
 from mixfa.models.factor.fused.loops import add_scaled, add_whitened, dot, unwhiten
 from mixfa.models.factor.fused.states import sum_states
-from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.compiling import borrowing, inlined, subroutine
 
 
 @inlined
@@ -38,7 +38,7 @@ def _set_precision(own: Weights, work: Workspace) -> None:
         work.precision[column] = math.exp(-0.5 * own.log_noise_variance[column])
 
 
-@borrowing
+@subroutine
 def _begin_run(own: Weights, observed: np.ndarray, work: Workspace) -> float:
     """Set W for these continuous columns, and return log|W| − ½ log|2πΨ|."""
     whitening, factor, total = work.whitening, work.product, 0.0
@@ -64,7 +64,7 @@ def _begin_run(own: Weights, observed: np.ndarray, work: Workspace) -> float:
     return total
 
 
-@borrowing
+@subroutine
 def _end_run(
     own: Weights, observed: np.ndarray, mass: float, work: Workspace, gradient: Weights
 ) -> None:
@@ -126,14 +126,13 @@ def add_rows(
     level_bounds: np.ndarray,
     weights: Weights,
     work: Workspace,
-    steps: np.ndarray,
-    table: np.ndarray,
+    room: StateRoom,
     totals: np.ndarray,
     gradients: Weights,
 ) -> None:
     """Add Σ weight · log evidence to ``totals``, and its gradient to ``gradients``.
 
-    ``row_weights`` is (1 or starts, rows). ``steps`` and ``table`` are room for ``sum_states``.
+    ``row_weights`` is (1 or starts, rows).
     """
     for start in range(len(totals)):
         own, gradient = _of_start(weights, start), _of_start(gradients, start)
@@ -148,13 +147,13 @@ def add_rows(
                     continue
                 value = constant + _read_continuous(own, block.standard[row], observed, work)
                 for level in levels:
-                    if level != MISSING:
+                    if level >= 0:
                         value += own.logits[level]
                         for factor in range(len(work.information)):
                             work.information[factor] += own.vectors[level, factor]
-                value += sum_states(own, levels, level_bounds, weight, work, steps, table, gradient)
+                value += sum_states(own, levels, level_bounds, weight, work, room, gradient)
                 for level in levels:
-                    if level != MISSING:
+                    if level >= 0:
                         gradient.logits[level] += weight
                         for factor in range(len(work.mean)):
                             gradient.vectors[level, factor] += weight * work.mean[factor]

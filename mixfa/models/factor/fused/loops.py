@@ -1,17 +1,11 @@
 """Small vector operations for compiled code. They check no lengths."""
 
-from typing import Any
-
 import numpy as np
 
-from mixfa_kernels.compiling import compiled, inlined
+from mixfa_kernels.compiling import inlined, inlined_summing
 
 
-def _reduction(function: Any) -> Any:
-    return compiled(function, forceinline=True, _nrt=False, fastmath={"contract", "reassoc"})
-
-
-@_reduction
+@inlined_summing
 def dot(matrix: np.ndarray, row: int, vector: np.ndarray) -> float:
     """Return matrix[row, :len(vector)] · vector."""
     total = 0.0
@@ -20,7 +14,7 @@ def dot(matrix: np.ndarray, row: int, vector: np.ndarray) -> float:
     return total
 
 
-@_reduction
+@inlined_summing
 def range_sum(matrix: np.ndarray, row: int, first: int, count: int) -> float:
     """Return the sum of matrix[row, first : first + count]."""
     total = 0.0
