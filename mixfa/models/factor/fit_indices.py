@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from scipy.optimize import brentq
-from scipy.special import ndtri
-from scipy.stats import chi2, ncx2
+from scipy.special import chndtr, ndtri
+from scipy.stats import chi2
 
 INDEX_NAMES = ("chi2", "df", "p_value", "rmsea", "rmsea_low", "rmsea_high", "cfi", "tli", "srmr")
 _RMSEA_LEVEL = 0.9
@@ -71,4 +71,4 @@ def _noncentrality_at(test: ExactFitTest, probability: float) -> float:
     if statistic > _MAX_EXACT_CHI2:
         return statistic - df - float(ndtri(probability)) * math.sqrt(4 * statistic - 2 * df)
     upper = statistic + 10 * math.sqrt(statistic) + 20
-    return brentq(lambda value: ncx2.cdf(statistic, df, value) - probability, 1e-12, upper)
+    return brentq(lambda value: chndtr(statistic, df, value) - probability, 1e-12, upper)
