@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 MAX_STARTS_PER_CALL = 16  # the most points in one call, which lets a model bound its memory
@@ -30,6 +31,18 @@ class Objective(nn.Module, ABC, Generic[Batch]):
 
         They share no graph, so each can be differentiated and freed before the next is made.
         """
+
+    def losses_and_gradient(
+        self, points: Tensor, batch: Batch, backward: Callable[[Tensor], None] = Tensor.backward
+    ) -> tuple[Tensor, Tensor]:
+        """Each start's loss and its gradient, by autograd unless a subclass has a closed form."""
+        points, losses = points.detach().requires_grad_(), points.new_zeros(len(points))
+        with torch.enable_grad():
+            for term in self(points, batch):
+                if term.requires_grad:  # a term of frozen weights alone does not
+                    backward(term.sum())
+                losses += term.detach()
+        return losses, torch.zeros_like(points) if points.grad is None else points.grad
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         """The part of each start's loss that is left out of the logged log-likelihood."""

@@ -54,20 +54,13 @@ class GradientPlan(TrainingPlan, ABC):
 
         Both are multiplied by ``weight``, and summed over the processes.
         """
-        gradient, losses = self.points.new_zeros(len(rows), self.points.shape[1]), []
-        for part, part_gradient in zip(
-            rows.split(MAX_STARTS_PER_CALL), gradient.split(MAX_STARTS_PER_CALL), strict=True
-        ):
-            total = self.points.new_zeros(len(part))
-            points = self.points[part].detach().requires_grad_()
-            for term in self.objective(points, batch):
-                if term.requires_grad:  # a term of frozen weights alone does not
-                    self.manual_backward(term.sum() * weight)
-                total += term.detach()
-            losses.append(total * weight)
-            if points.grad is not None:
-                part_gradient.copy_(points.grad)
-        total, gradient = self.process_group.all_reduce(torch.cat(losses), gradient)
+        parts = [
+            self.objective.losses_and_gradient(points, batch, self.manual_backward)
+            for points in self.points.detach()[rows].split(MAX_STARTS_PER_CALL)
+        ]
+        total, gradient = self.process_group.all_reduce(
+            *(weight * torch.cat(pieces) for pieces in zip(*parts, strict=True))
+        )
         self.points.grad = torch.zeros_like(self.points).index_copy_(0, rows, gradient)
         return total
 
@@ -108,6 +101,7 @@ class LBFGSPlan(GradientPlan):
     """Races the starts, then tries the winner's neighbours while they improve on it.
 
     An epoch is ten evaluations, as Lightning's own loop costs about as much as one.
+    ``pairs`` are curvature pairs for the starts, if a pilot has left any.
     """
 
     EVALUATIONS_PER_EPOCH = 10
@@ -122,9 +116,10 @@ class LBFGSPlan(GradientPlan):
         label: str,
         tol: float,
         process_group: ProcessGroup = SINGLE_PROCESS,
+        pairs: Tensor | None = None,
     ) -> None:
         super().__init__(objective, starts, max_iter, label, process_group)
-        self.tol, self.n_starts = tol, len(starts)
+        self.tol, self.n_starts, self.first_pairs = tol, len(starts), pairs
         self.same_optimum = 10 * tol
         self.flat = max(math.sqrt(tol), objective.gradient_noise)
         self.batch: Any = None
@@ -133,7 +128,11 @@ class LBFGSPlan(GradientPlan):
         self.round_began, self.loss_before_round = 0, math.inf
 
     def configure_optimizers(self) -> BatchedLBFGS:
-        self.lbfgs = BatchedLBFGS(self.points, self.tol, self.objective.history, self.process_group)
+        pairs = self.first_pairs
+        history = self.objective.history if pairs is None else pairs.shape[2]
+        self.lbfgs = BatchedLBFGS(self.points, self.tol, history, self.process_group)
+        if pairs is not None and len(pairs) == len(self.points):  # a checkpoint may have others
+            self.lbfgs.pairs.copy_(pairs)
         return self.lbfgs
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:

@@ -70,6 +70,11 @@ class BatchedLBFGS(torch.optim.Optimizer):
     def gradient_norms(self) -> Tensor:
         return self.state[self.points]["gradient_norms"]
 
+    @property
+    def pairs(self) -> Tensor:
+        """The running rows' moves and changes of gradient, as (rows, 2, history, size)."""
+        return self.state[self.points]["search"]["pairs"]
+
     @torch.no_grad()
     def restart(self, starts: Tensor) -> None:
         """Forget everything, and go on from these rows, of which there may be any number."""
@@ -135,7 +140,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
             *(state[name] for name in ("running", "accepted", "losses", "gradient_norms")),
             *(state["search"][name] for name in _SEARCH),
         )
-        advance(*(part.numpy() for part in tensors), np.empty((2, self.defaults["history"])))
+        advance(*(part.numpy() for part in tensors), np.empty(self.pairs.shape[1:3]))
 
     def _advance(self, loss: Tensor, gradient: Tensor) -> None:
         search, rows = self.state[self.points]["search"], self.running

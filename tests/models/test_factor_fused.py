@@ -52,6 +52,8 @@ def assert_twins_agree(objective, values, weights, points, tolerance=1e-10):
         loss_and_gradient(lambda x, batch=batch: objective(x, batch), points) for batch in batches
     )
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance)
+    direct = [objective.losses_and_gradient(points, batch) for batch in batches]
+    torch.testing.assert_close(*direct, atol=tolerance, rtol=tolerance)
     return batches[0]
 
 
@@ -132,7 +134,7 @@ def test_blocks_and_threads_change_no_bit(monkeypatch):
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            results.append(np.column_stack(fused.value_and_gradient(points.numpy())))
+            results.append(np.column_stack(fused.losses_and_gradient(points)))
     finally:
         torch.set_num_threads(before)
     np.testing.assert_array_equal(*results)

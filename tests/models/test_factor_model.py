@@ -81,7 +81,8 @@ def test_chunking_changes_nothing(monkeypatch):
     def results():
         terms = list(
             objective(
-                objective.coordinates.current_point()[None], objective.prepare(values, weights)
+                objective.coordinates.current_point()[None],
+                objective._unfused_batch(values, weights),
             )
         )
         return len(terms), [sum(terms), model(values), model.scores(values), model.impute(values)]
@@ -251,7 +252,8 @@ def test_a_batch_of_complete_rows_does_not_grow_with_them():
     for count in (50, 5000):
         batch = FactorObjective(model).prepare(model.sample(count), torch.ones(count).double())
         assert not batch.incomplete
-        sizes.append([part.shape for part in vars(batch.complete).values()])
+        assert [len(job.block.levels) for job in batch.fused.jobs] == [1]  # the normaliser's row
+        sizes.append([part.shape for part in batch.fused.moments])
     assert sizes[0] == sizes[1]
 
 

@@ -3,7 +3,7 @@
 Lightning is imported inside the functions, so that loading and applying a model never waits for it.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -25,20 +25,26 @@ def fit_gradient(
     max_iter: int,
     tol: float,
     adam: tuple[int, float] | None = None,
+    pilot: Any = None,
 ) -> tuple[float, Convergence]:
     """Minimise the loss from each of ``starts``, and store the best point in the model.
 
     Returns the negated loss per row, which is also logged as ``label``, and how the fit ended.
-    ``adam`` is a batch size and a learning rate; without it the fit is full-batch L-BFGS.
+    ``adam`` is a batch size and a learning rate; without it the fit is full-batch L-BFGS. That
+    may begin with a ``pilot``, a batch that is cheap to evaluate and has nearly the same optima.
     """
     from mixfa.training.data import TableDataModule
     from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
+    from mixfa.training.pilot import run_pilot
     from mixfa.training.run import run_trainer
 
     group, batch_size = rows.process_group, None
     plan: GradientPlan
     if adam is None:
-        plan = LBFGSPlan(objective, starts, max_iter, label, tol, group)
+        pairs = None
+        if pilot is not None:
+            starts, pairs = group.broadcast(tuple(run_pilot(objective, pilot, starts, max_iter)))
+        plan = LBFGSPlan(objective, starts, max_iter, label, tol, group, pairs)
     else:
         batch_size, learning_rate = adam
         # The batches must be the same everywhere, however many draws each process's starts took.

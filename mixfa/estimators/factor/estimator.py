@@ -29,6 +29,7 @@ from mixfa.estimators.factor.rotation import (
     target_frame,
     with_rotation,
 )
+from mixfa.estimators.factor.search import count_starts, pilot_batch
 from mixfa.estimators.factor.weights import (
     WEIGHTINGS,
     are_frequencies,
@@ -41,6 +42,7 @@ from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.classical import parallel_analysis
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.model import highest_identified_rank
+from mixfa.models.factor.objective import FactorBatch
 from mixfa.models.factor.plans import FIT_BUDGET
 from mixfa.models.factor.warm_start import warm_start_factors
 
@@ -48,9 +50,6 @@ Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target
 
 MAX_ENTRIES = 5000
 _SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
-_MIN_STARTS, _MAX_STARTS = 3, 16
-_SECONDS_PER_EVALUATION = 0.025  # what n_init="auto" spends on all the starts together
-_SECONDS_FOR_ONE_START = 0.1  # a table that costs this much has the data to start well
 
 
 class MixedFactorAnalysis(FactorInference):
@@ -323,16 +322,14 @@ class MixedFactorAnalysis(FactorInference):
         module, structure = self._calibrated_module(rows, rank)
         weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
         objective = FactorObjective(module, penalty_weight=weight)
-        if self.n_init == "auto":
-            seconds = objective.seconds_per_start(rows.values)
-            fewest = _MIN_STARTS if seconds < _SECONDS_FOR_ONE_START else 1
-            count = min(max(int(_SECONDS_PER_EVALUATION / seconds), fewest), _MAX_STARTS)
-        else:
-            count = int(self.n_init)
+        seconds = objective.seconds_per_start(rows.values)
+        count = count_starts(seconds) if self.n_init == "auto" else int(self.n_init)
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)
-        return FitResult(
-            rows.encoding, module, structure, self._optimise(objective, starts, rows, label)
-        )
+        pilot = None
+        if self.solver == "lbfgs":
+            pilot = pilot_batch(objective, rows.values, rows.weights, count, seconds)
+        record = self._optimise(objective, starts, rows, label, pilot)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _assessed(self, fit: FactorFit, rows: TrainingRows) -> FactorFit:
         """The fit with its sample size and fit indices, so that ``summary`` needs no table."""
@@ -377,7 +374,12 @@ class MixedFactorAnalysis(FactorInference):
         return replace(fit, record=record.with_axes(*axes))
 
     def _optimise(
-        self, objective: FactorObjective, starts: Tensor, rows: TrainingRows, label: str
+        self,
+        objective: FactorObjective,
+        starts: Tensor,
+        rows: TrainingRows,
+        label: str,
+        pilot: FactorBatch | None = None,
     ) -> FactorRecord:
         model = objective.model
         is_sampled = model.plan(FIT_BUDGET).method == "sampling"
@@ -389,6 +391,7 @@ class MixedFactorAnalysis(FactorInference):
             max_iter=self.max_iter,
             tol=max(self.tol, _SAMPLED_TOL) if is_sampled else self.tol,
             adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
+            pilot=pilot,
         )
         sums = objective.audit(rows.values)
         if any(method != "enumeration" for _, method, *_ in sums):

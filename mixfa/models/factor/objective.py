@@ -1,7 +1,7 @@
 """The factor model's likelihood as an optimiser sees it, and where the optimiser should start."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -30,7 +30,13 @@ class FactorBatch:
     complete: CompleteRows | None
     incomplete: list[tuple[Rows, Tensor]]
     log_jacobian: Tensor
-    fused: FusedLoss | None = None
+    normaliser: Plan
+    fused: FusedLoss | None
+
+    @property
+    def is_all_fused(self) -> bool:
+        """No row's sum is longer than the normaliser, so ``incomplete`` is then empty too."""
+        return self.fused is not None and self.fused.has_normaliser and self.complete is None
 
     def of_starts(self, starts: Tensor) -> "FactorBatch":
         """For a batch that has a row of weights for each start."""
@@ -38,6 +44,7 @@ class FactorBatch:
             self.complete and self.complete.of_starts(starts),
             [(rows, by_start[starts]) for rows, by_start in self.incomplete],
             self.log_jacobian[starts],
+            self.normaliser,
             self.fused and self.fused.of_starts(starts),
         )
 
@@ -116,7 +123,7 @@ class FactorObjective(Objective[FactorBatch]):
             (Rows.prepare(standard[rows], codes[rows], layout, rank, copies), weights[..., rows])
             for rows in (chunk_rows(codes, layout, rank, copies) if len(codes) else [])
         ]
-        return FactorBatch(complete, incomplete, log_jacobian, fused)
+        return FactorBatch(complete, incomplete, log_jacobian, model.plan(FIT_BUDGET), fused)
 
     def refits(self, values: Tensor, weights: Tensor) -> Refits:
         """The objective when start i weighs the rows by ``weights[i]``."""
@@ -132,13 +139,13 @@ class FactorObjective(Objective[FactorBatch]):
     def forward(self, points: Tensor, batch: FactorBatch) -> Iterator[Tensor]:
         fused = batch.fused
         loss = -batch.log_jacobian if fused is None else fused(points) - batch.log_jacobian
-        has_normaliser = fused is not None and fused.has_normaliser
-        if has_normaliser and batch.complete is None:  # no row's sum is longer than the normaliser
+        if batch.is_all_fused:
             yield loss
             return
         weights = self.coordinates(points)
-        if not has_normaliser:
-            loss = loss + self.model.log_normaliser(weights, FIT_BUDGET)
+        if fused is None or not fused.has_normaliser:
+            problem = weights.logits, weights.vectors, self.model.layout.levels
+            loss = loss + log_sum_with_error(*problem, batch.normaliser)[0]
         if fused is None and self.penalty_weight:
             loss = loss + self._penalty_at(weights.loadings)
         if batch.complete is not None:
@@ -149,6 +156,17 @@ class FactorObjective(Objective[FactorBatch]):
                 weights, loss = self.coordinates(points), torch.zeros_like(loss)
             loss = loss - (Posterior.given(weights, rows).log_evidence() * row_weights).sum(-1)
         yield loss
+
+    def losses_and_gradient(
+        self,
+        points: Tensor,
+        batch: FactorBatch,
+        backward: Callable[[Tensor], None] = Tensor.backward,
+    ) -> tuple[Tensor, Tensor]:
+        if batch.fused is None or not batch.is_all_fused:
+            return super().losses_and_gradient(points, batch, backward)
+        losses, gradient = batch.fused.losses_and_gradient(points)
+        return losses - batch.log_jacobian, gradient
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         return self._penalty_at(self.coordinates(points).loadings)
@@ -248,10 +266,11 @@ class FactorObjective(Objective[FactorBatch]):
         weights = self.model.weights()
         return max(Posterior.given(weights, rows).sampling_error() for rows, _ in batch.incomplete)
 
-    def seconds_per_start(self, values: Tensor) -> float:
-        """A rough cost of one evaluation."""
+    def seconds_per_start(self, values: Tensor, normaliser: Plan | None = None) -> float:
+        """A rough cost of one evaluation, by default with the fit's own plan for the normaliser."""
         model, incomplete = self.model, values[values.isnan().any(1)]
-        sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(incomplete)]
+        normaliser = normaliser or model.plan(FIT_BUDGET)
+        sums = [(normaliser, model.layout.levels, 1), *self.gap_plans(incomplete)]
         cost = sum(
             count * sum_cost(plan, levels, model.n_components) for plan, levels, count in sums
         )

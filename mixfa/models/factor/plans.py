@@ -14,6 +14,7 @@ LISTED_STATES_PER_LEVEL = 8
 # What a sum may cost before a coarser one is taken.
 ROW_BUDGET, FIT_BUDGET, USE_BUDGET = 3e6, 2e7, 3e9
 _TOLERANCES = (1e-8, 1e-6, 1e-4, 1e-3)
+_PILOT_TOLERANCE = 1e-2
 _MAX_STATES = 2**34
 
 
@@ -82,3 +83,9 @@ def choose_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
     if plan.tolerance != _TOLERANCES[0]:
         allowed = max(allowed, budget)
     return EXACT if sum_cost(EXACT, levels, rank) <= max(allowed, ROW_BUDGET / 30) else plan
+
+
+def pilot_plan(plan: Plan, levels: tuple[int, ...], rank: int) -> Plan:
+    """A very coarse lattice, which serves to find starts, if that costs less than ``plan``."""
+    coarse = [Plan("lattice", _PILOT_TOLERANCE)] if rank <= MAX_RANK else []
+    return min([plan, *coarse], key=lambda choice: sum_cost(choice, levels, rank))

@@ -77,8 +77,14 @@ class FusedLoss:
         """For points of shape (starts, size)."""
         return _Function.apply(points, self)
 
-    def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the negated loss, which is what the loops add up."""
+    def losses_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The same without autograd."""
+        with np.errstate(all="ignore"):  # a line search may try any point
+            totals, gradient = self._add_up(points.detach().contiguous().numpy())
+        return torch.from_numpy(-totals), torch.from_numpy(-gradient)
+
+    def _add_up(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The negated loss and its gradient."""
         weights = self.chart.weights_at(points)
         gradient, shrunk = weights.zeros_like(), weights.loadings * self.entry_penalty
         totals = -np.einsum("sfe,sfe->s", shrunk, weights.loadings)
@@ -110,10 +116,9 @@ class FusedLoss:
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, points: Tensor, loss: FusedLoss) -> Tensor:
-        with np.errstate(all="ignore"):  # a line search may try any point
-            totals, gradient = loss.value_and_gradient(points.detach().contiguous().numpy())
-        ctx.save_for_backward(torch.from_numpy(-gradient))
-        return torch.from_numpy(-totals)
+        losses, gradient = loss.losses_and_gradient(points)
+        ctx.save_for_backward(gradient)
+        return losses
 
     @staticmethod
     @once_differentiable

@@ -100,10 +100,10 @@ def schedule(
         lengths = pattern[first:last].unique_consecutive(return_counts=True)[1]
         run_bounds = np.cumsum([0, *lengths.tolist()])
         observed = seen.numpy()[rows[run_bounds[:-1]]].astype(np.float64)
-        parts = np.nan_to_num(standard.numpy()[rows]), levels[rows], observed
+        parts = np.nan_to_num(standard.numpy()[rows]), levels[rows], observed, run_bounds
         jobs.append(
             Job(
-                RowBlock(*map(np.ascontiguousarray, parts), run_bounds),
+                RowBlock._make(map(np.ascontiguousarray, parts)),
                 np.ascontiguousarray(row_weights.numpy()[:, rows]),
                 most_states=int(sums.counts[rows].max()),
                 most_pairs=int(sums.pairs[rows].max()),

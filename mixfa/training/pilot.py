@@ -1,0 +1,59 @@
+"""Racing the starts on a cheap approximation of the loss, to warm-start the fit itself."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
+from mixfa.training.lbfgs import BatchedLBFGS
+
+# The approximation moves an optimum by more than this gradient does.
+_TOL = 1e-4
+_MAX_EVALUATIONS = 200
+_SAME_LOSS = 1e-5
+# A long history hands on more of the curvature, and so spares evaluations of the exact loss.
+_LONG_HISTORY, _MAX_ELEMENTS_FOR_LONG_HISTORY = 100, 2**14
+
+
+class WarmStarts(NamedTuple):
+    points: Tensor  # (starts, size)
+    pairs: Tensor  # (starts, 2, history, size): what L-BFGS has learnt of the curvature at each
+
+
+class _RecordingLBFGS(BatchedLBFGS):
+    """Keeps each row's curvature pairs when it stops."""
+
+    last_pairs: Tensor
+
+    def retire(self, stop: Tensor) -> None:
+        self.last_pairs[self.running[stop]] = self.pairs[stop]
+        super().retire(stop)
+
+
+def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -> WarmStarts:
+    """The distinct optima that the starts reach on this batch, best first. No Trainer runs.
+
+    Even the poor ones are returned, since the exact loss may order them differently.
+    """
+    points = nn.Parameter(starts.clone())
+    is_small = starts.numel() <= _MAX_ELEMENTS_FOR_LONG_HISTORY
+    lbfgs = _RecordingLBFGS(points, _TOL, _LONG_HISTORY if is_small else objective.history)
+    lbfgs.last_pairs = torch.zeros_like(lbfgs.pairs)
+
+    def losses() -> Tensor:
+        points.grad, found = torch.zeros_like(points), []
+        for rows in lbfgs.running.split(MAX_STARTS_PER_CALL):
+            part, points.grad[rows] = objective.losses_and_gradient(points.detach()[rows], batch)
+            found.append(part)
+        return torch.cat(found)
+
+    for _ in range(min(max_iter, _MAX_EVALUATIONS)):
+        if len(lbfgs.running):
+            lbfgs.step(losses)
+    lbfgs.retire(torch.ones_like(lbfgs.running, dtype=torch.bool))
+    kept: list[int] = []
+    for start in lbfgs.losses.argsort(stable=True).tolist():
+        if not kept or lbfgs.losses[start] > lbfgs.losses[kept[-1]] + _SAME_LOSS:
+            kept.append(start)
+    return WarmStarts(lbfgs.accepted[kept], lbfgs.last_pairs[kept])
