@@ -41,11 +41,14 @@ docs: $(READY)
 	$(BIN)/python -m sphinx --fail-on-warning --quiet --jobs 2 docs build/docs
 	@echo "Open build/docs/index.html"
 
-# TAXI, WINE and EPI name real tables for three scripts, which otherwise simulate or skip them.
+# HOLZINGER, ABILITY, TAXI, WINE and EPI name real tables, which are otherwise simulated or skipped.
+# AGAINST names a git revision to time as well.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet $(TORCH) --editable '.[bench]'
+	$(BIN)/python benchmarks/bench_jobs.py $(if $(AGAINST),--against "$(AGAINST)") \
+		"holzinger=$(HOLZINGER)" "ability=$(ABILITY)" "taxi=$(TAXI)" "wine=$(WINE)"
 	for script in benchmarks/bench_*.py; do \
-		case $$script in *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; \
+		case $$script in *jobs.py) continue;; *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; \
 			*wide.py) table="$(EPI)";; *) table=;; esac; \
 		$(BIN)/python $$script $${table:+"$$table"} || exit 1; \
 	done

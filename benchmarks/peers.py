@@ -1,0 +1,46 @@
+"""The same jobs in other packages, in median seconds, or None if one is not installed."""
+
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from measure import median_times
+
+_NOT_INSTALLED = 77
+
+
+def in_r(package: str, call: str, table: pd.DataFrame) -> float | None:
+    """``call`` is on the data frame ``x``. Loading the package is not timed."""
+    if not shutil.which("Rscript"):
+        return None
+    program = f"""
+        if (!suppressMessages(require({package}))) quit(status = {_NOT_INSTALLED})
+        x <- read.csv(commandArgs(TRUE)[1])
+        once <- function(round) system.time(suppressWarnings({call}))[["elapsed"]]
+        rounds <- if (once(0) > 5) 3 else 9
+        cat(median(sapply(seq_len(rounds), once)))
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        script, data = Path(folder, "peer.R"), Path(folder, "table.csv")
+        script.write_text(program)
+        table.to_csv(data, index=False)
+        done = subprocess.run(["Rscript", script, data], capture_output=True, text=True)
+    if done.returncode == _NOT_INSTALLED:
+        return None
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return float(done.stdout)
+
+
+def mirt_2pl(table: pd.DataFrame) -> float | None:
+    """PyPI's mirt, whose factor has a normal prior. Like mixfa's fit, it has no standard errors."""
+    if not importlib.util.find_spec("mirt"):
+        return None
+    from mirt import fit_mirt
+
+    answers = table.dropna(how="all").fillna(-1).to_numpy(int)
+    return median_times(lambda: fit_mirt(answers, compute_standard_errors=False), rounds=9)[0]
