@@ -16,7 +16,7 @@ from mixfa.models.factor.layout import Layout
 from mixfa.utils.distinct import distinct_rows
 
 # A longer sum is left to the kernels, which cost more to call and less for each state.
-MAX_STATES = 2**20
+MAX_STATES = 2**18
 _BLOCK_SECONDS, _MAX_BLOCKS = 5e-4, 64
 _MIN_SPLIT_STATES = 256
 
