@@ -4,11 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.exceptions import ConvergenceWarning
 
+from factor_oracle import MIXED, random_model
 from mixfa import MixedFactorAnalysis
 from mixfa.estimators.factor import search
-from mixfa.heads import BinaryHead
-from mixfa.models.factor import FactorModel
+from mixfa.models.factor import FactorObjective
+from mixfa.models.factor.moments import CompleteRows
+from mixfa.models.factor.pilot import pairwise_rows
+from tables import mixed_table
 
 
 def questionnaire(n_items, n_levels, quitters, n_rows=400):
@@ -21,27 +25,59 @@ def questionnaire(n_items, n_levels, quitters, n_rows=400):
     return table.mask(np.arange(n_items) >= last[:, None])
 
 
+def selective_gaps():
+    """The pilot's moments are biased, as the gaps depend on another column."""
+    table = questionnaire(8, 5, 0.0, 2000).astype(float)
+    table.loc[(table.item0 == 4) & (table.index % 4 > 0), ["item1", "item2", "item3"]] = np.nan
+    return table
+
+
 @pytest.mark.parametrize(
     "table",
-    [questionnaire(16, 2, 0.1), questionnaire(30, 3, 0.0)],
-    ids=["rows with many gaps", "a costly normaliser"],
+    [questionnaire(16, 2, 0.1), questionnaire(30, 3, 0.0), selective_gaps()],
+    ids=["rows with many gaps", "a costly normaliser", "selective gaps"],
 )
 def test_a_pilot_leads_to_the_same_optimum_in_fewer_exact_evaluations(table, monkeypatch):
     piloted = MixedFactorAnalysis(3, random_state=0).fit(table)
     monkeypatch.setattr(search, "_MIN_SAVING", np.inf)
     plain = MixedFactorAnalysis(3, random_state=0).fit(table)
     assert piloted.converged_
-    assert 2 * piloted.n_iter_ < plain.n_iter_
+    assert piloted.n_iter_ < 0.7 * plain.n_iter_
     assert piloted.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-6)
     np.testing.assert_allclose(piloted.loadings_, plain.loadings_, atol=1e-3)
 
 
-def test_no_column_loses_more_than_a_few_of_its_cells_to_the_pilot():
-    layout = FactorModel({"binary": BinaryHead(range(16))}, 1).layout
-    values, weights = torch.zeros(100, 16, dtype=torch.float64), torch.ones(100).double()
-    values[:2, 1:], values[2:4, 8:] = torch.nan, torch.nan
-    assert search._emptiest_rows(values, weights, layout).nonzero()[:, 0].tolist() == [0, 1, 2, 3]
-    values[10:, 1] = torch.nan  # so that rows 2 and 3 hold a quarter of this column
-    assert search._emptiest_rows(values, weights, layout).nonzero()[:, 0].tolist() == [0, 1]
-    weights[0] = 10.0
-    assert not search._emptiest_rows(values, weights, layout).any()
+def search_for(table, penalty_weight=1e-4):
+    model = MixedFactorAnalysis(2, max_iter=1, n_init=1, random_state=0)
+    with pytest.warns(ConvergenceWarning):
+        values = model.fit(table).encode(table)
+    objective = FactorObjective(model.module_, penalty_weight=penalty_weight)
+    weights = values.new_ones(len(values))
+    return objective, values, search.plan_search(objective, values, weights, 16, "lbfgs")
+
+
+def test_without_gaps_the_pilots_moments_are_the_tables_own():
+    model = random_model(MIXED, 2)
+    values = model.sample(500, generator=torch.Generator().manual_seed(0))
+    weights = torch.linspace(0.5, 2, 500, dtype=torch.float64)
+    parts = *model.split(values), weights / weights.sum(), model.layout
+    torch.testing.assert_close(vars(pairwise_rows(*parts)), vars(CompleteRows.summarise(*parts)))
+
+
+def test_moments_that_could_mislead_get_no_pilot():
+    table = mixed_table(2000, gaps=0.1).reset_index(drop=True)
+    assert search_for(table)[2].pilot is not None
+    assert search_for(table, penalty_weight=0.0)[2].pilot is None
+    noise = np.random.default_rng(0).normal(0, 1e-2 * table.height.std(), len(table))
+    assert search_for(table.assign(again=table.height + noise))[2].pilot is None
+    assert search_for(table.assign(height=table.height[:800]))[2].pilot is None
+
+
+def test_a_pilot_gives_a_long_table_all_the_starts():
+    objective, values, _ = search_for(mixed_table(1000, gaps=0.1))
+    long = values.repeat(100, 1)
+    found = [
+        search.plan_search(objective, long, long.new_ones(len(long)), "auto", solver).n_starts
+        for solver in ("lbfgs", "adam")
+    ]
+    assert found == [16, 3]

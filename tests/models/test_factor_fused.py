@@ -14,7 +14,7 @@ TABLES = {
     "mixed": MIXED,
     "continuous": [("real", 0)] * 11,
     "discrete": [("binary", 2)] * 4 + [("ordinal", 3), ("categorical", 5), ("categorical", 3)],
-    "split sums": [("real", 0)] + [("binary", 2)] * 8 + [("ordinal", 5), ("categorical", 7)] * 2,
+    "split sums": [("real", 0)] + [("binary", 2)] * 7 + [("ordinal", 5), ("categorical", 7)] * 2,
     "too many states to list": [("real", 0)] + [("binary", 2)] * 12 + [("ordinal", 5)] * 4,
 }
 
@@ -69,10 +69,9 @@ def test_value_and_gradient_are_those_of_autograd(table, rank, equal_norms):
 
 def test_a_split_sum_that_underflows_is_listed_instead(monkeypatch):
     objective, values, weights, points = case("split sums", 2)
-    loadings = torch.randn(
-        objective.model.raw_loadings.shape, generator=torch.Generator().manual_seed(0)
-    )
-    points[1] = objective.coordinates.point_at(1e3 * loadings.double())
+    shape, generator = objective.model.raw_loadings.shape, torch.Generator().manual_seed(0)
+    at_their_limits = 1e3 * torch.randn(40, *shape, generator=generator).double()
+    points = torch.cat([points, objective.coordinates.point_at(at_their_limits)])
     listed, unsplit = [], schedule.Job.unsplit
     monkeypatch.setattr(schedule.Job, "unsplit", lambda job: listed.append(job) or unsplit(job))
     assert_twins_agree(objective, values, weights[0], points, tolerance=1e-7)

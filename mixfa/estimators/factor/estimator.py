@@ -29,7 +29,7 @@ from mixfa.estimators.factor.rotation import (
     target_frame,
     with_rotation,
 )
-from mixfa.estimators.factor.search import count_starts, pilot_batch
+from mixfa.estimators.factor.search import plan_search
 from mixfa.estimators.factor.weights import (
     WEIGHTINGS,
     are_frequencies,
@@ -322,12 +322,8 @@ class MixedFactorAnalysis(FactorInference):
         module, structure = self._calibrated_module(rows, rank)
         weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
         objective = FactorObjective(module, penalty_weight=weight)
-        seconds = objective.seconds_per_start(rows.values)
-        count = count_starts(seconds) if self.n_init == "auto" else int(self.n_init)
+        count, pilot = plan_search(objective, rows.values, rows.weights, self.n_init, self.solver)
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)
-        pilot = None
-        if self.solver == "lbfgs":
-            pilot = pilot_batch(objective, rows.values, rows.weights, count, seconds)
         record = self._optimise(objective, starts, rows, label, pilot)
         return FitResult(rows.encoding, module, structure, record)
 

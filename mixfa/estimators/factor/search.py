@@ -1,62 +1,54 @@
 """How much to spend on the search for the best optimum: the number of starts, and a pilot."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
-from mixfa.models.factor.fused.schedule import state_counts
-from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.objective import FactorBatch, FactorObjective
-from mixfa.models.factor.plans import FIT_BUDGET, pilot_plan
+from mixfa.models.factor.pilot import pairwise_rows
+from mixfa.models.factor.plans import FIT_BUDGET, pilot_plan, sum_cost
 
 # Fewer starts would change answers: on some real tables only one in sixteen finds the best optimum.
 _MIN_STARTS, _MAX_STARTS = 3, 16
-_SECONDS_PER_EVALUATION = 0.025  # what n_init="auto" spends on all the starts together
+
+# These are costs of one evaluation. They are computed and not timed, so that a fit is repeatable.
+_SECONDS_FOR_ALL_STARTS = 0.025  # what n_init="auto" spends
 _SECONDS_FOR_ONE_START = 0.1  # a table that costs this much has the data to start well
-
-_PILOT_STATES = 128.0  # for each row; a row whose gaps have more states than this may be left out
-_MAX_LOST_SHARE = 0.05  # of the weight of a column's observed cells
-_MIN_SAVING = 2.0
-_MIN_SECONDS_FOR_PILOT = 0.002  # a cheaper evaluation is mostly overhead
-_MAX_PILOT_SECONDS = 0.05  # for each evaluation, as a pilot is not sharded, logged or checkpointed
+_SECONDS_FOR_EXTRA_STARTS = 0.005  # what it spends in a pilot, if that buys more starts
+_MIN_SECONDS_TO_SAVE = 0.002  # a cheaper evaluation is mostly overhead
+_MAX_PILOT_SECONDS = 0.05  # since a pilot is not sharded, logged or checkpointed
+_MIN_SAVING = 2.0  # as a ratio
 
 
-def count_starts(seconds: float) -> int:
-    """What ``n_init="auto"`` stands for, if one start's evaluation costs this much."""
+class Search(NamedTuple):
+    n_starts: int
+    pilot: FactorBatch | None
+
+
+def plan_search(
+    objective: FactorObjective, values: Tensor, weights: Tensor, n_init: int | str, solver: str
+) -> Search:
+    """Settle ``n_init="auto"``, and prepare a pilot if that would save most of the work."""
+    model, layout, rank = objective.model, objective.model.layout, objective.model.n_components
+    seconds = objective.seconds_per_start(values)
     fewest = _MIN_STARTS if seconds < _SECONDS_FOR_ONE_START else 1
-    return min(max(int(_SECONDS_PER_EVALUATION / seconds), fewest), _MAX_STARTS)
+    affordable = min(max(int(_SECONDS_FOR_ALL_STARTS / seconds), fewest), _MAX_STARTS)
+    count = affordable if n_init == "auto" else int(n_init)
 
-
-def pilot_batch(
-    objective: FactorObjective, values: Tensor, weights: Tensor, n_starts: int, seconds: float
-) -> FactorBatch | None:
-    """The table without its emptiest rows and with a coarse normaliser, if that saves enough.
-
-    ``seconds`` is the cost of one start's exact evaluation.
-    """
-    model = objective.model
-    if model.equal_norms:  # its search goes on from the neighbours of each optimum
-        return None
-    if n_starts * seconds < _MIN_SECONDS_FOR_PILOT:
-        return None
-    kept = ~_emptiest_rows(values, weights, model.layout)
-    plan = pilot_plan(model.plan(FIT_BUDGET), model.layout.levels, model.n_components)
-    pilot_seconds = objective.seconds_per_start(values[kept], plan)
-    if _MIN_SAVING * pilot_seconds > seconds or n_starts * pilot_seconds > _MAX_PILOT_SECONDS:
-        return None
-    return replace(objective.prepare(values[kept], weights[kept]), normaliser=plan)
-
-
-def _emptiest_rows(values: Tensor, weights: Tensor, layout: Layout) -> Tensor:
-    """A mask of the rows with the most states, as far as every column can spare them.
-
-    A row's cost grows exponentially with its gaps, so a few respondents who gave up early can
-    cost more than all the others.
-    """
-    states, observed = state_counts(layout.codes(values), layout), (~values.isnan()).to(weights)
-    limit, spare = _PILOT_STATES, _MAX_LOST_SHARE * (weights @ observed)
-    while True:
-        emptiest = states > limit
-        if (weights[emptiest] @ observed[emptiest] <= spare).all():
-            return emptiest
-        limit *= 8
+    normaliser = pilot_plan(model.plan(FIT_BUDGET), layout.levels, rank)
+    products = rank * len(layout.entry_place) ** 2
+    pilot_seconds = 1e-9 * (sum_cost(normaliser, layout.levels, rank) + products)
+    is_worthwhile = (
+        count * seconds >= _MIN_SECONDS_TO_SAVE
+        and seconds >= _MIN_SAVING * pilot_seconds
+        and count * pilot_seconds <= _MAX_PILOT_SECONDS
+    )
+    # Without a penalty, as under equal norms, a pilot may end at a uniqueness's floor, where the
+    # exact loss has no gradient to leave by.
+    if solver != "lbfgs" or not objective.penalty_weight or not is_worthwhile:
+        return Search(count, None)
+    if (rows := pairwise_rows(*model.split(values), weights, layout)) is None:
+        return Search(count, None)
+    if n_init == "auto":
+        count = max(count, min(int(_SECONDS_FOR_EXTRA_STARTS / pilot_seconds), _MAX_STARTS))
+    return Search(count, objective.batch_of_moments(rows, normaliser))

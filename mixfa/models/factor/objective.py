@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -98,15 +98,33 @@ class FactorObjective(Objective[FactorBatch]):
         """Whether the compiled loops apply."""
         return values.is_cpu and not self.coordinates.any_frozen
 
+    def batch_of_moments(self, rows: CompleteRows, normaliser: Plan) -> FactorBatch:
+        """For a pilot. Its loss lacks the Jacobian of the columns' transforms, a constant."""
+        none = rows.weight.new_zeros(0, len(self.model.layout.columns))
+        batch = self._assemble(rows, none, none[:, 0], MAX_STARTS_PER_CALL, self._fuses(none))
+        return replace(batch, normaliser=normaliser)
+
     def _batch(self, values: Tensor, weights: Tensor, copies: int, fuses: bool) -> FactorBatch:
-        model, layout, rank = self.model, self.model.layout, self.model.n_components
+        model, complete = self.model, None
         weights, has_gaps = weights / weights.sum(-1, keepdim=True), values.isnan().any(1)
-        log_jacobian, complete, fused = weights @ model.log_jacobian(values), None, None
         if not has_gaps.all():
             complete = CompleteRows.summarise(
-                *model.split(values[~has_gaps]), weights[..., ~has_gaps], layout
+                *model.split(values[~has_gaps]), weights[..., ~has_gaps], model.layout
             )
-        (standard, codes), weights = model.split(values[has_gaps]), weights[..., has_gaps]
+        batch = self._assemble(complete, values[has_gaps], weights[..., has_gaps], copies, fuses)
+        return replace(batch, log_jacobian=weights @ model.log_jacobian(values))
+
+    def _assemble(
+        self,
+        complete: CompleteRows | None,
+        with_gaps: Tensor,
+        weights: Tensor,
+        copies: int,
+        fuses: bool,
+    ) -> FactorBatch:
+        """Give the compiled loops what they can take, and the tensor operations the rest."""
+        model, layout, rank = self.model, self.model.layout, self.model.n_components
+        (standard, codes), fused = model.split(with_gaps), None
         if fuses:
             listed, is_narrow = is_listed(codes, layout), len(model.raw_loadings) <= MAX_ENTRIES
             fused = FusedLoss.prepare(
@@ -123,7 +141,8 @@ class FactorObjective(Objective[FactorBatch]):
             (Rows.prepare(standard[rows], codes[rows], layout, rank, copies), weights[..., rows])
             for rows in (chunk_rows(codes, layout, rank, copies) if len(codes) else [])
         ]
-        return FactorBatch(complete, incomplete, log_jacobian, model.plan(FIT_BUDGET), fused)
+        zero = weights.new_zeros(())
+        return FactorBatch(complete, incomplete, zero, model.plan(FIT_BUDGET), fused)
 
     def refits(self, values: Tensor, weights: Tensor) -> Refits:
         """The objective when start i weighs the rows by ``weights[i]``."""
@@ -266,11 +285,10 @@ class FactorObjective(Objective[FactorBatch]):
         weights = self.model.weights()
         return max(Posterior.given(weights, rows).sampling_error() for rows, _ in batch.incomplete)
 
-    def seconds_per_start(self, values: Tensor, normaliser: Plan | None = None) -> float:
-        """A rough cost of one evaluation, by default with the fit's own plan for the normaliser."""
+    def seconds_per_start(self, values: Tensor) -> float:
+        """A rough cost of one evaluation."""
         model, incomplete = self.model, values[values.isnan().any(1)]
-        normaliser = normaliser or model.plan(FIT_BUDGET)
-        sums = [(normaliser, model.layout.levels, 1), *self.gap_plans(incomplete)]
+        sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(incomplete)]
         cost = sum(
             count * sum_cost(plan, levels, model.n_components) for plan, levels, count in sums
         )

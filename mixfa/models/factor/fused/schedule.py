@@ -38,14 +38,14 @@ class Job:
         return replace(self, row_weights=self.row_weights[starts % len(self.row_weights)])
 
 
-def state_counts(codes: Tensor, layout: Layout) -> Tensor:
+def _state_counts(codes: Tensor, layout: Layout) -> Tensor:
     """The number of joint states of each row's missing discrete cells, as floats."""
     return torch.where(codes.isnan(), codes.new_tensor(layout.levels), 1.0).prod(1)
 
 
 def is_listed(codes: Tensor, layout: Layout) -> Tensor:
     """Which rows the compiled loops take."""
-    return state_counts(codes, layout) <= MAX_STATES
+    return _state_counts(codes, layout) <= MAX_STATES
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class RowSums:
     def plan(cls, codes: Tensor, layout: Layout, rank: int) -> "RowSums":
         """Split the sums that are cheaper so. The rows must pass ``is_listed``."""
         missing, levels = codes.isnan().numpy(), np.array(layout.levels, dtype=np.int64)
-        states = state_counts(codes, layout).numpy()
+        states = _state_counts(codes, layout).numpy()
         long = np.flatnonzero(states >= _MIN_SPLIT_STATES)
         groups, counts = np.zeros(missing.shape, np.int8), np.ones((len(missing), 3), np.int64)
         for column in np.argsort(-levels, kind="stable") if len(long) else []:
