@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
+from mixfa.report.cell_text import print_cells
 from mixfa.report.figures import PLAIN_TEXT, make_room, short
 
 _MAX_CORRELATION_SIZE = 120
@@ -108,13 +109,7 @@ def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
             **PLAIN_TEXT,
         )
     if table.shape[1] <= 15 and len(table) <= 25:
-        values = table.to_numpy()
-        for row, column in np.argwhere(np.isfinite(values)):
-            style: dict = {
-                "size": 8 if table.shape[1] <= 10 else 6.5,
-                "color": "white" if dark[row, column] else "black",
-            }
-            ax.text(column, row, f"{values[row, column]:z.2f}", ha="center", va="center", **style)
+        print_cells(ax, table.to_numpy(), dark, size=8 if table.shape[1] <= 10 else 6.5)
 
 
 def convergence_plot(
