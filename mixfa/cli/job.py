@@ -21,7 +21,6 @@ from mixfa.cli.settings import Settings, new_settings, resumed_settings, startin
 from mixfa.cli.studies import Findings
 from mixfa.cli.tasks import Task, choose_task
 from mixfa.cli.tracking import Tracker
-from mixfa.cli.truth import truth_metrics
 from mixfa.data.io.writing import write_table
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_count, check_positive
@@ -183,7 +182,11 @@ def _write_results(
     """All the metrics, the tables that a tracker may have, and the plots' files."""
     data = task.data
     findings = study(model, data) if study else Findings()
-    metrics = metrics | truth_metrics(model, data.truth) | findings.metrics
+    if data.truth is not None:
+        from mixfa.cli.truth import truth_metrics  # it imports other models than this one
+
+        metrics = metrics | truth_metrics(model, data.truth)
+    metrics = metrics | findings.metrics
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
 
     tables = results.tables | findings.tables | results.row_tables

@@ -1,37 +1,53 @@
 """What users call: scikit-learn estimators that take and give DataFrames."""
 
+import importlib
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mixfa.errors import DataError
-from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.storage import read_model
-from mixfa.estimators.factor import MixedFactorAnalysis, factorability
-from mixfa.estimators.glfm.estimator import GLFM
-from mixfa.estimators.grassmann.estimator import GrassmannModel
-from mixfa.estimators.ica.estimator import BinaryICA
-from mixfa.estimators.ica.ivae import LinearIVAE
-from mixfa.estimators.mixture.estimator import FactorMixture
-from mixfa.estimators.mmfa.estimator import MMFA
-from mixfa.estimators.mmfa.ratings import SparseMMFA
-from mixfa.estimators.tools.anomalies import AnomalyDetector
-from mixfa.estimators.tools.correlations import latent_correlations
-from mixfa.estimators.tools.pooling import pool
 
-# A file names its class, and only a class in this table is ever built from one.
-ESTIMATORS: dict[str, type[FittedEstimator]] = {
-    estimator.stored_as: estimator
-    for estimator in (
-        MixedFactorAnalysis,
-        BinaryICA,
-        LinearIVAE,
-        GrassmannModel,
-        MMFA,
-        SparseMMFA,
-        GLFM,
-        FactorMixture,
-    )
+if TYPE_CHECKING:
+    from mixfa.estimators.factor import MixedFactorAnalysis, factorability
+    from mixfa.estimators.glfm.estimator import GLFM
+    from mixfa.estimators.grassmann.estimator import GrassmannModel
+    from mixfa.estimators.ica.estimator import BinaryICA
+    from mixfa.estimators.ica.ivae import LinearIVAE
+    from mixfa.estimators.mixture.estimator import FactorMixture
+    from mixfa.estimators.mmfa.estimator import MMFA
+    from mixfa.estimators.mmfa.ratings import SparseMMFA
+    from mixfa.estimators.tools.anomalies import AnomalyDetector
+    from mixfa.estimators.tools.correlations import latent_correlations
+    from mixfa.estimators.tools.pooling import pool
+
+# Each class's module. A file names its class, and only one in this table is ever built from a file.
+ESTIMATORS = {
+    "MixedFactorAnalysis": "factor",
+    "BinaryICA": "ica.estimator",
+    "LinearIVAE": "ica.ivae",
+    "GrassmannModel": "grassmann.estimator",
+    "MMFA": "mmfa.estimator",
+    "SparseMMFA": "mmfa.ratings",
+    "GLFM": "glfm.estimator",
+    "FactorMixture": "mixture.estimator",
 }
+_MODULES = ESTIMATORS | {
+    "AnomalyDetector": "tools.anomalies",
+    "factorability": "factor",
+    "latent_correlations": "tools.correlations",
+    "pool": "tools.pooling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a run waits only for its own model."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -66,7 +82,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if name not in ESTIMATORS:
         raise DataError(f"{path} holds a {name}, which this mixfa does not have. Upgrade mixfa.")
     try:
-        return ESTIMATORS[name]._restore(description, tensors)
+        return __getattr__(name)._restore(description, tensors)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DataError(
             f"{path} does not hold a {name} that this mixfa can build ({error}). It was written "

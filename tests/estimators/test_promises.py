@@ -67,7 +67,9 @@ def results(model, table):
 
 def test_every_estimator_is_held_to_the_promises():
     assert {case.estimator for case in CASES} == {
-        estimator for estimator in ESTIMATORS.values() if hasattr(estimator, "score_samples")
+        estimator
+        for name in ESTIMATORS
+        if hasattr(estimator := getattr(mixfa, name), "score_samples")
     }
 
 

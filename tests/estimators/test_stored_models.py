@@ -47,7 +47,7 @@ def test_a_mixture_of_format_1_still_clusters_reports_and_fine_tunes(tmp_path):
 
 
 def test_every_estimator_has_a_stored_file():
-    assert {type(mixfa.load(path)) for path in FILES} == set(ESTIMATORS.values())
+    assert {type(mixfa.load(path)).__name__ for path in FILES} == set(ESTIMATORS)
 
 
 @pytest.mark.parametrize("name", FACTOR_RESULTS)

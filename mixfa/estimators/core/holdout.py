@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,12 @@ from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
-from mixfa.estimators.mmfa.ratings import SparseMMFA
 from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
+
+if TYPE_CHECKING:
+    from mixfa.estimators.mmfa.ratings import SparseMMFA
 
 HIDDEN_FRACTION = 0.2
 
@@ -94,10 +97,10 @@ def held_out_metrics(
 
 
 def held_out_ratings(
-    model: SparseMMFA,
+    model: "SparseMMFA",
     frame: pd.DataFrame,
     fraction: float,
-    refit_on: Callable[[pd.DataFrame], SparseMMFA],
+    refit_on: Callable[[pd.DataFrame], "SparseMMFA"],
 ) -> dict[str, float]:
     """Refit without a fraction of the values (warm), and without all those of some rows (cold).
 
