@@ -1,11 +1,11 @@
 """The ``mixfa`` command. Nothing heavy is imported until the arguments are known to be good."""
 
 import argparse
-import gc
 import sys
 from pathlib import Path
 
 import mixfa
+from mixfa.cli.startup import importing
 
 _COMMANDS = {
     "impute": "fill a table's gaps, and keep its other cells as they came",
@@ -138,16 +138,13 @@ def main() -> None:
         from mixfa.cli.collect import run_collect
 
         return run_collect(arguments.folder, arguments.output)
-    gc.disable()  # the imports make millions of objects and no garbage
-    try:
+    with importing():
         from mixfa.cli.apply import apply
-    finally:
-        gc.freeze()
-        gc.enable()
     apply(arguments)
 
 
 def train(program_words: int = 1) -> None:
-    from mixfa.cli.launch import launch
+    with importing():
+        from mixfa.cli.launch import launch
 
     launch(sys.argv[:program_words], sys.argv[program_words:])

@@ -26,6 +26,7 @@ from mixfa.cli.folders import claiming_folders
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings, print_error
 from mixfa.cli.overrides import quoted, split_words
 from mixfa.cli.search import Objective, SearchAborted, Trials, is_search
+from mixfa.cli.startup import importing
 from mixfa.cli.sweeps import is_marked, marked_unfinished
 from mixfa.errors import DataError
 
@@ -48,8 +49,9 @@ def launch(program: list[str], words: list[str]) -> None:
     sweeps: set[Path] = set()  # the folder, which is known only once a job has started
 
     def job(config: DictConfig) -> Objective:
-        from mixfa.cli.job import run_job
-        from mixfa.training.checkpoint import Stopped
+        with importing():
+            from mixfa.cli.job import run_job
+            from mixfa.training.checkpoint import Stopped
 
         sys.argv = [*program, *flags, *overrides]  # from which Lightning starts other processes
         if is_follower():  # or Hydra would announce a failed job in every process
