@@ -20,7 +20,7 @@ def scipy_cdf(h: np.ndarray, k: np.ndarray, rho: np.ndarray) -> np.ndarray:
 
 def run(device: str) -> None:
     rng = np.random.default_rng(0)
-    cases = *rng.normal(size=(2, SIZE)), rng.uniform(-1, 1, SIZE)
+    cases = *rng.normal(size=(2, SIZE)), rng.uniform(-0.99, 0.99, SIZE)
     h, k, rho = (torch.tensor(part, device=device) for part in cases)
     tables = rng.multinomial(1000, rng.dirichlet(np.ones(4), SIZE)) + 0.5
     counts = torch.tensor(tables, device=device).view(-1, 2, 2)

@@ -1,18 +1,22 @@
 """exp, log, Φ and Φ⁻¹ without branches or calls to libm, so that loops over them vectorise.
 
-The functions take float64 scalars and do not check their domain. The ``@intrinsic`` helpers emit
-LLVM IR, for what numba cannot express in Python; docs/kernels.md gives the reasons.
+The functions take float64 scalars and do not check their domain. `horner` and `mills` also take a
+vector of `lanes`, and `exp2` only that. The ``@intrinsic`` helpers emit LLVM IR, for what numba
+cannot express in Python; docs/kernels.md gives the reasons.
 """
 
 import math
 from functools import reduce
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.polynomial import chebyshev
 
 from mixfa_kernels.bivariate.constants import MILLS, MILLS_CENTRE
 from mixfa_kernels.compiling import inlined
+from mixfa_kernels.lanes import low_bits_as_exponent, where_less
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 # Adding this rounds a float to an integer n, and leaves the biased exponent n + 1023 in the low
@@ -23,6 +27,18 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / odd for odd in range(21, 0, -2))
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # the bit pattern of √½
+
+
+def _exp2_polynomial(degree: int) -> tuple[float, ...]:
+    """Economise the Taylor series of 2ˣ on [−½, ½]. The highest power comes first."""
+    taylor = [(math.log(2) / 2) ** power / math.factorial(power) for power in range(degree + 6)]
+    dropped = chebyshev.poly2cheb(taylor)
+    dropped[: degree + 1] = 0
+    kept = (taylor - chebyshev.cheb2poly(dropped))[: degree + 1]
+    return tuple((kept * 2.0 ** np.arange(degree + 1))[::-1].tolist())
+
+
+_EXP2_SERIES = _exp2_polynomial(11)
 
 
 def _bitcast(source: Any, target: Any) -> Any:
@@ -72,6 +88,7 @@ def horner(context: Any, coefficients: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         terms = [builder.extract_value(arguments[0], i) for i in range(len(coefficients))][::-1]
+        terms = [context.cast(builder, term, types.float64, x) for term in terms]
         square = builder.fmul(arguments[1], arguments[1])
 
         def step(total: Any, term: Any, factor: Any = square) -> Any:
@@ -81,7 +98,15 @@ def horner(context: Any, coefficients: Any, x: Any) -> Any:
         even, odd = (reduce(step, terms[parity::2][::-1]) for parity in (0, 1))
         return step(odd, even, arguments[1])
 
-    return types.float64(coefficients, x), generate
+    return x(coefficients, x), generate
+
+
+@inlined
+def exp2(x: Any) -> Any:
+    """Return 2ˣ for a vector of `lanes` with x ≤ 1023. Below −1022.5 the result is zero."""
+    x = where_less(x, -1023.0, -1023.0, x)
+    shifted = x + _ROUNDING_SHIFT
+    return horner(_EXP2_SERIES, x - (shifted - _ROUNDING_SHIFT)) * low_bits_as_exponent(shifted)
 
 
 @inlined

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 _INDEX = ir.IntType(32)
 
@@ -196,3 +196,83 @@ def reciprocal(context: Any, lanes: Any) -> Any:
         return _shuffle(builder, *halves, range(lanes.width))
 
     return lanes(lanes), generate
+
+
+@lower_cast(types.Float, Lanes)
+def _cast(context: Any, builder: Any, kind: Any, lanes: Lanes, value: Any) -> Any:
+    """Let an intrinsic treat scalars and vectors alike, by casting its constants."""
+    return _broadcast(context, builder, value, kind, lanes)
+
+
+@intrinsic
+def where_less(context: Any, left: Any, right: Any, if_less: Any, otherwise: Any) -> Any:
+    """Return ``if_less if left < right else otherwise``, lane by lane. ``left`` is a vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second, *choices = (
+            _broadcast(context, builder, value, kind, left)
+            for value, kind in zip(arguments, signature.args, strict=True)
+        )
+        return builder.select(builder.fcmp_ordered("<", first, second), *choices)
+
+    return left(left, right, if_less, otherwise), generate
+
+
+def _on_bits(builder: Any, instruction: str, vector: Any, operand: int) -> Any:
+    """Emit an integer instruction on each lane's 64 bits."""
+    integers = ir.VectorType(ir.IntType(64), vector.type.count)
+    operands = builder.bitcast(vector, integers), integers([operand] * integers.count)
+    return builder.bitcast(getattr(builder, instruction)(*operands), vector.type)
+
+
+@intrinsic
+def absolute(context: Any, lanes: Any) -> Any:
+    """Return the absolute values."""
+    return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "and_", *one, 2**63 - 1)
+
+
+@intrinsic
+def low_bits_as_exponent(context: Any, lanes: Any) -> Any:
+    """Return the powers of two whose biased exponents are the lowest 12 bits of each lane."""
+    return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "shl", *one, 52)
+
+
+def _indexed_pointers(
+    context: Any, builder: Any, signature: Any, arguments: Any, width: int
+) -> list[Any]:
+    """Emit the addresses of ``array[indices[first + lane]]``, from the first three arguments."""
+    data, indices = (
+        context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1)
+    )
+    indices = builder.gep(indices, [arguments[2]])
+    positions = (builder.load(builder.gep(indices, [_INDEX(lane)])) for lane in range(width))
+    kind = signature.args[1].dtype
+    return [builder.gep(data, [context.cast(builder, at, kind, types.intp)]) for at in positions]
+
+
+@intrinsic(prefer_literal=True)
+def gather(context: Any, array: Any, indices: Any, first: Any, width: Any) -> Any:
+    """Return ``array[indices[first : first + width]]``, for contiguous arrays."""
+    lanes = Lanes(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(lanes)(ir.Undefined)
+        pointers = _indexed_pointers(context, builder, signature, arguments, lanes.width)
+        for lane, pointer in enumerate(pointers):
+            vector = builder.insert_element(vector, builder.load(pointer), _INDEX(lane))
+        return vector
+
+    return lanes(array, indices, types.intp, width), generate
+
+
+@intrinsic
+def scatter(context: Any, array: Any, indices: Any, first: Any, lanes: Any) -> Any:
+    """Set ``array[indices[first : first + width]]`` to a vector, for contiguous arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = _indexed_pointers(context, builder, signature, arguments, lanes.width)
+        for lane, pointer in enumerate(pointers):
+            builder.store(builder.extract_element(arguments[3], _INDEX(lane)), pointer)
+        return context.get_dummy_value()
+
+    return types.none(array, indices, types.intp, lanes), generate

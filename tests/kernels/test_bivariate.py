@@ -76,6 +76,17 @@ def test_cdf_matches_the_reference_on_random_cases(backend, scale):
     np.testing.assert_allclose(actual, expected, rtol=1e-7, atol=1e-290)
 
 
+def test_every_band_of_correlations_is_accurate_at_both_its_ends():
+    ends = np.outer(np.arange(1, 10) * 0.106, [1 - 1e-9, 1 + 1e-9]).ravel()
+    rho = np.outer((1 - ends**2) / (1 + ends**2), [-1, 1]).ravel()
+    limits = np.linspace(-5.3, 3.9, 12)
+    cases = tensor(list(itertools.product(limits, limits, rho))).T
+    actual, expected = (bivariate_normal_cdf(*cases, backend=name) for name in ("cpu", "reference"))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-15)
+    np.testing.assert_allclose(actual, expected, rtol=1e-7, atol=1e-290)
+    assert torch.equal(actual[5::7], bivariate_normal_cdf(*cases[:, 5::7]))
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_infinite_limits_and_perfect_correlation(backend):
     limits = [-math.inf, -1.0, 0.0, 1.0, math.inf]

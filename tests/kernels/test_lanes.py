@@ -3,7 +3,8 @@
 import numpy as np
 from numba import njit
 
-from mixfa_kernels.elementary import power_of_two
+from mixfa_kernels import lanes
+from mixfa_kernels.elementary import exp2, power_of_two
 from mixfa_kernels.lanes import dot, largest, load, maximum, reciprocal, rounded, store, total
 
 
@@ -28,3 +29,31 @@ def test_every_operation_matches_numpy():
 def test_powers_of_two_are_exact_and_never_subnormal():
     exponents = [-1e15, -1023.0, -1022.0, -1.0, 0.0, 1023.0]
     assert [power_of_two(n) for n in exponents] == [0, 0, 2.0**-1022, 0.5, 1, 2.0**1023]
+
+
+@njit
+def fold_some(values, indices):
+    x = lanes.gather(values, indices, 2, 8)
+    lanes.scatter(values, indices, 2, lanes.where_less(x, 0.5, lanes.absolute(x), -1.0))
+
+
+def test_gathered_values_go_back_to_their_places():
+    rng = np.random.default_rng(0)
+    values, indices = rng.normal(size=2**16), rng.permutation(2**16)[:12].astype(np.uint16)
+    expected, chosen = values.copy(), indices[2:10]
+    expected[chosen] = np.where(values[chosen] < 0.5, abs(values[chosen]), -1.0)
+    fold_some(values, indices)
+    np.testing.assert_array_equal(values, expected)
+
+
+@njit
+def exponentiate(values):
+    for row in range(len(values) // 8):
+        store(values, row, exp2(load(values, row, 8)))
+
+
+def test_exp2_matches_numpy_and_underflows_to_zero():
+    powers = np.r_[np.linspace(-1021, 1023, 4005), -1022.6, -1e300, -np.inf]
+    expected = np.r_[np.exp2(powers[:-3]), 0, 0, 0]
+    exponentiate(powers)
+    np.testing.assert_allclose(powers, expected, rtol=5e-16)
