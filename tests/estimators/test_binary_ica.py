@@ -8,6 +8,7 @@ import torch
 import mixfa
 from mixfa import BinaryICA, LinearIVAE, simulate_binary_ica
 from mixfa.metrics import MeanCosineSimilarity
+from mixfa.models.ica.blica import BlicaObjective
 
 COMMON = {"segment": "segment", "random_state": 0, "n_init": 1}
 
@@ -20,6 +21,20 @@ def mcs(model, truth):
 @pytest.fixture(scope="module")
 def truth():
     return simulate_binary_ica(6, 2, n_segments=10, rows_per_segment=400, random_state=0)
+
+
+def test_splitting_a_source_leads_out_of_an_optimum_that_merges_two(monkeypatch):
+    truth = simulate_binary_ica(60, 42, n_segments=8, rows_per_segment=500, random_state=1)
+    splits, store = [], BlicaObjective.store
+
+    def keep_splits(objective, point):
+        splits.extend(objective.unpack(start)[0] for start in objective.neighbours(point))
+        store(objective, point)
+
+    monkeypatch.setattr(BlicaObjective, "store", keep_splits)
+    merged = BinaryICA(42, **COMMON).fit(truth.table)
+    monkeypatch.setattr("mixfa.estimators.ica.estimator.starting_weights", lambda *_: splits)
+    assert mcs(merged, truth) < 0.95 < mcs(BinaryICA(42, **COMMON).fit(truth.table), truth)
 
 
 def test_blica_recovers_a_source_for_each_column_and_their_variances():

@@ -9,6 +9,7 @@ from scipy.special import expit, log_expit, log_ndtr, logsumexp, ndtr, softmax
 
 from mixfa import simulate_binary_ica
 from mixfa.heads.link import LogisticLinkHead, ProbitLinkHead, expected_softplus, to_signs
+from mixfa.models.ica import gaussian
 from mixfa.models.ica import model as ica
 from mixfa.models.ica.blica import BlicaObjective
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
@@ -341,6 +342,34 @@ def test_blicas_objective_is_the_scaled_gaussian_likelihood_of_the_columns_that_
     statistics = torch.tensor(np.concatenate([correlations, varies[:, None]], 1))
     actual = loss_at_current_weights(partial(BlicaObjective, statistics), model, *SEGMENTS)
     assert actual == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("sources", [2, 5])
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_the_gaussian_loss_and_its_gradient_match_the_dense_form(sources, is_masked, monkeypatch):
+    monkeypatch.setattr(gaussian, "_CACHED_ELEMENTS", 60)  # several chunks
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    rng = np.random.default_rng(0)
+    shapes = (2, 5, sources), (2, 7, sources), (2, 7, 5)
+    inputs = [torch.tensor(rng.normal(size=shape), requires_grad=True) for shape in shapes]
+    loadings, log_variances, log_scales = inputs
+    correlations = torch.tensor(np.array([np.corrcoef(x) for x in rng.normal(size=(7, 5, 9))]))
+    proportions = torch.tensor(rng.dirichlet(np.ones(7)))
+    varies = torch.tensor(rng.random((7, 5)) > 0.3 * is_masked).double()
+
+    masked = loadings[:, None] * varies[..., None]
+    covariance = torch.eye(5) + masked * log_variances.exp()[:, :, None] @ masked.mT
+    scaled = correlations * (log_scales[..., None] + log_scales[..., None, :]).exp()
+    traces = torch.linalg.solve(covariance, scaled).diagonal(dim1=2, dim2=3).sum(2)
+    expected = (covariance.logdet() + traces) @ proportions
+    actual = gaussian.GaussianLoss.apply(
+        *inputs, correlations, proportions, varies if is_masked else None
+    )
+    torch.testing.assert_close(actual, expected, rtol=1e-12, atol=0)
+    upstream = torch.tensor([1.0, -2.0]).double()
+    torch.testing.assert_close(
+        *(torch.autograd.grad(loss, inputs, upstream) for loss in (actual, expected))
+    )
 
 
 def test_exact_probabilities_give_back_the_correlations_and_means():

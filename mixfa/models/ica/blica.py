@@ -1,41 +1,32 @@
 """BLICA: the scaled Gaussian likelihood of each segment's tetrachoric correlations (§5.2)."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mixfa.models.ica.gaussian import GaussianLoss
 from mixfa.models.ica.model import BinaryICAModel, Sources
 from mixfa.models.ica.objective import SegmentObjective
 
 _FULL_ROTATION_STEPS, _PARTIAL_ROTATION_STEPS = 60, 5
+# Past this many sources, splitting one is a cheaper way out of a poor optimum than a random start.
+_MAX_FEW_SOURCES = 40
+_N_SPLITS = 3
 
 
-class _GaussianLoss(torch.autograd.Function):
-    """log det Σ + tr(CΣ⁻¹) for Σ and C of shape (..., n, n), or NaN if Σ is not positive definite.
+class Batch(NamedTuple):
+    """The statistics of some segments."""
 
-    The gradients, Σ⁻¹ − Σ⁻¹CΣ⁻¹ in Σ and Σ⁻¹ in C, reuse the inverse from the forward pass.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, covariance: Tensor, observed: Tensor) -> Tensor:
-        factor, failed = torch.linalg.cholesky_ex(covariance)
-        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        inverse_factor = torch.linalg.solve_triangular(factor, identity, upper=False)
-        inverse = inverse_factor.mT @ inverse_factor
-        ctx.save_for_backward(inverse, observed)
-        log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return (log_det + (inverse * observed).sum((-2, -1))).masked_fill(failed > 0, torch.nan)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
-        inverse, observed = ctx.saved_tensors
-        scaled = upstream[..., None, None] * inverse
-        return scaled - scaled @ observed @ inverse, scaled
+    segments: Tensor  # their positions
+    proportions: Tensor
+    correlations: Tensor
+    varies: Tensor | None  # None if every column varies in every segment
 
 
-class BlicaObjective(SegmentObjective[tuple[Tensor, ...]]):
+class BlicaObjective(SegmentObjective[Batch]):
     """The negative scaled Gaussian log-likelihood per row, plus the prior.
 
     For segment proportions p_u, tetrachoric correlations C_u and latent covariances S_u (eq. 4):
@@ -49,32 +40,53 @@ class BlicaObjective(SegmentObjective[tuple[Tensor, ...]]):
     the columns that vary in the segment. The other columns are left out of its likelihood.
     """
 
-    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-        statistics = self.statistics[values]
-        return values, weights / weights.sum(), statistics[:, :-1].contiguous(), statistics[:, -1]
+    def prepare(self, values: Tensor, weights: Tensor) -> Batch:
+        correlations, varies = self.statistics[values, :-1], self.statistics[values, -1]
+        return Batch(
+            values, weights / weights.sum(), correlations, None if varies.all() else varies
+        )
 
     def point_at(self, weights: Sources) -> Tensor:
         log_scales = self.proportions.new_zeros(len(self.proportions), len(weights.mixing))
         return self.pack(weights, log_scales)
 
-    def forward(self, points: Tensor, batch: tuple[Tensor, ...]) -> Iterator[Tensor]:
+    def neighbours(self, point: Tensor) -> Tensor:
+        """Starts in which the weakest source takes over half of another.
+
+        At a poor optimum, one source stands for two true ones and the weakest stands for none. The
+        merged source's variance is an average, so those that vary least are split.
+        """
+        if self.model.n_components <= _MAX_FEW_SOURCES or self.any_fixed or self.frozen.keep_units:
+            return super().neighbours(point)
+        weights, extra = self.unpack(point)
+        deviations = (self.proportions @ weights.log_variances.exp()).sqrt()
+        mixing = weights.mixing * deviations
+        log_variances = weights.log_variances - 2 * deviations.log()
+        weakest = int(mixing.norm(dim=0).argmin())
+        spreads = self.proportions @ (log_variances - self.proportions @ log_variances).square()
+        spreads[weakest] = torch.inf
+        starts = []
+        for merged in spreads.argsort()[:_N_SPLITS].tolist():
+            split = weights._replace(mixing=mixing.clone(), log_variances=log_variances.clone())
+            split.mixing[:, merged] = (mixing[:, merged] + mixing[:, weakest]) / math.sqrt(2)
+            split.mixing[:, weakest] = (mixing[:, merged] - mixing[:, weakest]) / math.sqrt(2)
+            split.log_variances[:, weakest] = log_variances[:, merged]
+            starts.append(self.pack(split, extra))
+        return torch.stack(starts)
+
+    def forward(self, points: Tensor, batch: Batch) -> Iterator[Tensor]:
         segments, proportions, correlations, varies = batch
         weights, extra = self.unpack(points)
-        covariance = weights.of_segments(segments).latent_covariance(self.model.head)
-        if not varies.all():
-            both_vary = varies[:, :, None] * varies[:, None, :]
-            covariance = covariance * both_vary + torch.diag_embed(1 - varies)
-        log_scales = self._log_scales(extra, segments, covariance)
-        inverse_scales = (-log_scales).exp()
-        scaled = correlations * inverse_scales[..., :, None] * inverse_scales[..., None, :]
-        losses = _GaussianLoss.apply(covariance, scaled) + 2 * log_scales.sum(-1)
-        yield 0.5 * losses @ proportions + self.penalty(weights)
-
-    def _log_scales(self, extra: Tensor, segments: Tensor, covariance: Tensor) -> Tensor:
-        """log diag Q_u for the batch's segments, of shape (starts, segments, columns)."""
+        loadings = self.model.head.to_latent(weights.mixing)
+        log_variances = weights.log_variances.index_select(-2, segments)
+        signal = log_variances.exp() @ loadings.square().mT  # diag S_u − 1
+        signal = signal if varies is None else signal * varies
         relative = extra.unflatten(-1, (len(self.proportions), -1)) * (0.3 * self.segment_scale)
-        relative = relative.index_select(-2, segments)
-        return relative - 0.5 * covariance.diagonal(dim1=-2, dim2=-1).log()
+        log_scales = relative.index_select(-2, segments) - 0.5 * signal.log1p()  # log diag Q_u
+        loss = GaussianLoss.apply(
+            loadings, log_variances, -log_scales, correlations, proportions, varies
+        )
+        yield 0.5 * loss + log_scales.sum(-1) @ proportions + self.penalty(weights)
 
 
 def starting_weights(
@@ -116,15 +128,25 @@ def starting_weights(
     starts = []
     for number in range(count):
         rotation = torch.linalg.qr(loadings.new_empty(rank, rank).normal_(generator=generator)).Q
-        # Later starts take few steps or none, so that they differ even if the optimum is unique.
-        later_steps = 0 if number % 2 else _PARTIAL_ROTATION_STEPS
-        for _ in range(later_steps if number else _FULL_ROTATION_STEPS):
+        for _ in range(_rotation_steps(number, rank)):
             rotation = _joint_diagonalisation_step(rotation, deviations, proportions)
         mixing = model.head.from_latent(loadings @ rotation)
         variances = (1 + (rotation * (deviations @ rotation)).sum(1)).clamp(0.2, 5.0)
         intercept, means = mixing.new_zeros(len(mixing)), torch.zeros_like(variances)
         starts.append(Sources(mixing, intercept, means, variances.log()))
     return starts
+
+
+def _rotation_steps(number: int, rank: int) -> int:
+    """How many steps of joint diagonalisation the start of this number takes.
+
+    Later starts take few or none, so that they differ even if the diagonaliser is unique: it can
+    lead to a local optimum that lacks a source. With many sources each takes a few, as the
+    likelihood would need hundreds of evaluations to do what they do.
+    """
+    if number == 0:
+        return _FULL_ROTATION_STEPS
+    return 0 if number % 2 and rank <= _MAX_FEW_SOURCES else _PARTIAL_ROTATION_STEPS
 
 
 def _principal_axes(
