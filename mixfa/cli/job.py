@@ -18,6 +18,7 @@ from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, import_modules, is
 from mixfa.cli.inputs import RunData, load_data
 from mixfa.cli.search import Objective, check_search, is_search, objective
 from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
+from mixfa.cli.startup import importing
 from mixfa.cli.studies import Findings
 from mixfa.cli.tasks import Task, choose_task
 from mixfa.cli.tracking import Tracker
@@ -107,7 +108,8 @@ def _prepare(settings: Settings, folder: Path) -> Task:
     check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
     check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
     import_modules(settings["imports"])
-    model, tuning = starting_model(settings)
+    with importing():  # the model's own modules, and numba
+        model, tuning = starting_model(settings)
     if settings["bootstrap"] and (tuning or not hasattr(model, "bootstrap")):
         raise DataError("bootstrap is for a new model=factor. Choose that, or set it to 0.")
     if tuning:
