@@ -4,7 +4,10 @@ import hashlib
 import json
 import logging
 import time
-from collections import defaultdict
+from collections import ChainMap, defaultdict
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, import_modules, is_follower
+from mixfa.cli.background import in_background
 from mixfa.cli.inputs import RunData, load_data
 from mixfa.cli.search import Objective, check_search, is_search, objective
 from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
@@ -66,7 +70,8 @@ def run_job(config: DictConfig) -> Objective:
     tracker = (
         instantiate(settings["logger"], _convert_="all") if process_group.is_main else Tracker()
     )
-    with tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed)) as logger:
+    tracking = tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed))
+    with tracking as logger, ExitStack() as stack:
         metadata["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
         settings["logger"] |= tracker.assigned
         every = settings["checkpoint_seconds"]
@@ -77,6 +82,9 @@ def run_job(config: DictConfig) -> Objective:
         metrics = {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
+        plots = None
+        if process_group.is_main and settings.get("report", True):  # a checkpoint may lack the key
+            plots = stack.enter_context(in_background(partial(_draw_plots, model, task.data)))
         if held_out := _held_out(task, model, settings["holdout"], trainer):
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
             record_held_out(model, held_out)
@@ -94,7 +102,7 @@ def run_job(config: DictConfig) -> Objective:
             results = model.results(task.result_rows if settings["row_results"] else None)
             metrics = results.figures | metrics
             metrics, tables, images = _write_results(
-                task, model, results, study, metrics, folder, settings
+                task, model, results, study, plots, metrics, folder, settings
             )
             tracker.publish(metrics, tables, images, folder / "model.safetensors")
             checkpoints.tidy()
@@ -172,16 +180,24 @@ def _log_types(model: Any) -> None:
         log.info("%-12s %s", kind, ", ".join(columns))
 
 
+def _draw_plots(model: Any, data: RunData) -> dict[str, bytes]:
+    return {name: render_png(plot) for name, plot in model.plots(data.table).items()}
+
+
 def _write_results(
     task: Task,
     model: Any,
     results: Results,
     study: Any,
+    plots: Mapping[str, bytes] | None,
     metrics: dict[str, Any],
     folder: Path,
     settings: Settings,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[Path]]:
-    """All the metrics, the tables that a tracker may have, and the plots' files."""
+    """All the metrics, the tables that a tracker may have, and the plots' files.
+
+    ``plots`` are the model's own, or None for a run without a report.
+    """
     data = task.data
     findings = study(model, data) if study else Findings()
     if data.truth is not None:
@@ -200,13 +216,12 @@ def _write_results(
     if hasattr(model, "summary"):
         write_atomically(folder / "summary.txt", model.summary().encode())
 
-    reports = settings.get("report", True)  # a checkpoint may be older than the key
-    plots = (model.plots(data.table) if reports else {}) | findings.plots
-    images = {name: render_png(plot) for name, plot in plots.items()}
+    images: Mapping[str, bytes] = {name: render_png(plot) for name, plot in findings.plots.items()}
+    if plots is not None:
+        images = ChainMap(images, plots)  # type: ignore[arg-type]  # a union would wait for them
+        model.report(folder / "report.html", data.table, images=images)
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)
-    if reports:
-        model.report(folder / "report.html", data.table, images=images)
     private = {*results.row_tables, *_CASE_TABLES}
     shared = {name: table for name, table in tables.items() if name not in private}
     return metrics, shared, [folder / f"{name}.png" for name in images]

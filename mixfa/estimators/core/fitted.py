@@ -178,6 +178,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
 
     def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
         held_out = self._fit.record.held_out
+        # These come first, as a run may still be drawing the images in another process.
+        of_rows = {} if X is None or not len(X) else self._row_sections(X)
         curves = {name: image for name, image in images.items() if name in ("convergence", "trace")}
         outcome = (
             "The fit converged." if self.converged_ else self._convergence_message(self._fit.record)
@@ -188,7 +190,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         sections |= {
             "Plots": Section(images={k: v for k, v in images.items() if k not in curves}),
             "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
-            **({} if X is None or not len(X) else self._row_sections(X)),
+            **of_rows,
             "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
             "Convergence": Section(outcome, images=curves),
         }
