@@ -218,7 +218,7 @@ def where_less(context: Any, left: Any, right: Any, if_less: Any, otherwise: Any
     return left(left, right, if_less, otherwise), generate
 
 
-def _on_bits(builder: Any, instruction: str, vector: Any, operand: int) -> Any:
+def _on_bits(builder: Any, instruction: str, operand: int, vector: Any) -> Any:
     """Emit an integer instruction on each lane's 64 bits."""
     integers = ir.VectorType(ir.IntType(64), vector.type.count)
     operands = builder.bitcast(vector, integers), integers([operand] * integers.count)
@@ -228,13 +228,13 @@ def _on_bits(builder: Any, instruction: str, vector: Any, operand: int) -> Any:
 @intrinsic
 def absolute(context: Any, lanes: Any) -> Any:
     """Return the absolute values."""
-    return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "and_", *one, 2**63 - 1)
+    return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "and_", 2**63 - 1, *one)
 
 
 @intrinsic
 def low_bits_as_exponent(context: Any, lanes: Any) -> Any:
     """Return the powers of two whose biased exponents are the lowest 12 bits of each lane."""
-    return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "shl", *one, 52)
+    return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "shl", 52, *one)
 
 
 def _indexed_pointers(

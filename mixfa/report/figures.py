@@ -34,7 +34,8 @@ def render_png(plot: Plot) -> bytes:
     A layout engine would measure every label twice before it is drawn, which is slow. Labels are
     measured here only if they reach the edge of the margin, so they must adjoin what they label.
     """
-    figure = _ResizableFigure(figsize=_SIZE, layout="none")
+    figure = _ResizableFigure(figsize=_SIZE)
+    figure.set_layout_engine("none")  # whatever the user's style says
     figure.subplots_adjust(left=0.1, bottom=0.1, right=0.98, top=0.94)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")

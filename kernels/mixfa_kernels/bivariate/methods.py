@@ -217,9 +217,9 @@ def cdf_block(
     _reflect(count, h, k, t, work)
     ends, sizes = work[_END], np.zeros(_N_BANDS, np.uint32)
     for i in range(count):
-        band = np.uint32(_band(ends[i]))
-        size = sizes[band]
-        queues[band, size], sizes[band] = i, size + 1
+        own = np.uint32(_band(ends[i]))
+        size = sizes[own]
+        queues[own, size], sizes[own] = i, size + 1
     for band in range(_N_BANDS):
         queue = _padded(queues[band], sizes[band])
         if band < _N_STRONG_BANDS:
