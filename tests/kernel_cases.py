@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 import mixfa_kernels as kernels
+from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
 from mixfa_kernels.regression import gaussian_regression, softmax_regression
 
 
@@ -104,9 +105,37 @@ def _softmax(codes, *others, backend):
     return softmax_regression(codes, [2, 3], *others, backend=backend)
 
 
-def _codes(n):
-    codes = (torch.rand(n, 2).double() * torch.tensor([2, 3])).floor()
-    return codes.masked_fill(torch.rand(n, 2) < 0.2, torch.nan)
+def _codes(n, levels=(2, 3)):
+    codes = (torch.rand(n, len(levels)).double() * torch.tensor(levels)).floor()
+    return codes.masked_fill(torch.rand(codes.shape) < 0.2, torch.nan)
+
+
+def log_joint_inputs(n, rank, levels=(2, 3)):
+    """Cells and loadings for five Gaussian columns and a prior, then the same for softmaxes."""
+    cells = torch.cat([_limits(n), torch.zeros(n, 3, rank)], 2)
+    gaussian = torch.cat([_normal(5, rank + 1) / rank**0.5, torch.eye(rank, rank + 1)])
+    return cells, gaussian, _codes(n, levels), _normal(sum(levels), rank + 1) / rank**0.5
+
+
+def log_joint(cells, gaussian, codes, softmax, levels=(2, 3)):
+    noise = (0.3 * gaussian[:, -1]).exp()
+    return LogJoint(cells, gaussian, noise, codes, softmax, list(levels))
+
+
+def _laplace(rank):
+    def both_calls(normal, *inputs, backend):
+        joint = log_joint(*inputs)
+        proposal = laplace_approximation(joint, 0 * normal[0], backend=backend)
+        return *proposal, *importance_weights(joint, *proposal, normal, backend=backend)
+
+    return Case(
+        f"laplace_approximation and importance_weights, {rank} factors",
+        both_calls,
+        lambda n: (_normal(32, rank), *log_joint_inputs(n, rank)),
+        10_000,
+        1e-4,  # rounding can end a row's search a step sooner, which moves its curvature
+        returns_gradients=True,
+    )
 
 
 CASES = [
@@ -130,4 +159,5 @@ CASES = [
     # A row takes one warp, two and eight.
     *(_regression("gaussian_regression", _gaussian, _limits, n) for n in (3, 21, 101)),
     *(_regression("softmax_regression", _softmax, _codes, n) for n in (3, 21, 101)),
+    *(_laplace(rank) for rank in (3, 10, 17)),
 ]

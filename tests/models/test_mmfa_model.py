@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from mixfa.heads import ProbitHead, RealHead, StudentHead, build_heads
 from mixfa.models.mmfa.information import gaussian_information, simulated_information
 from mixfa.models.mmfa.loadings import LoadingPosterior
+from mixfa.models.mmfa.log_joint import is_fused
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
@@ -18,6 +19,7 @@ from mixfa.training.data import ChunkDataModule
 from mixfa.training.em import EMPlan
 from mixfa.training.run import run_trainer
 from mixfa.utils.process_group import SINGLE_PROCESS
+from mixfa_kernels.laplace import importance_weights
 from tables import MODALITIES, modality_values
 
 WITH_GLOBAL_BOUNDS = [name for name in MODALITIES if name not in ("poisson", "exponential")]
@@ -166,6 +168,44 @@ def test_log_prob_matches_quadrature(name):
         *(model._log_likelihood(values, points, compiled) for compiled in (True, False))
     )
     assert error.mean() < {"real": 1e-6, "student": 0.05}.get(name, 0.015)
+
+
+FUSED = ["real", "positive", "count", "binary", "ordinal", "categorical"]
+
+
+@pytest.mark.parametrize("names", [FUSED, ["real"], ["poisson"], list(MODALITIES)], ids="+".join)
+def test_the_fused_sampling_is_the_plain_one(names, monkeypatch):
+    plan, values, weights = fitted(names, max_iter=15)
+    plan.steps.finish(weights)
+    model = plan.steps.model
+
+    @torch.no_grad()
+    def results():
+        draws = model.impute_draws(values, 2, torch.Generator().manual_seed(0))
+        return model.log_prob(values), model.impute(values), draws
+
+    expected, calls = results(), []
+    monkeypatch.setattr("mixfa.models.mmfa.model._MIN_COMPILED_ENTRIES", 0)
+    monkeypatch.setattr(
+        "mixfa.models.mmfa.model.importance_weights",
+        lambda *arguments: calls.append(1) or importance_weights(*arguments),
+    )
+    torch.testing.assert_close(results(), expected, rtol=1e-5, atol=1e-5)
+    assert len(calls) == 2
+    assert torch.autograd.grad(model.log_prob(values).sum(), model.loadings)[0].any()
+
+
+def test_a_subclass_with_a_likelihood_of_its_own_is_not_fused():
+    class Renamed(RealHead):
+        pass
+
+    class Tempered(RealHead):
+        def log_prob(self, values, predictor):
+            return 0.5 * super().log_prob(values, predictor)
+
+    assert is_fused(Renamed([0]))
+    assert not is_fused(Tempered([0]))
+    assert not is_fused(StudentHead([0]))
 
 
 @pytest.mark.parametrize(

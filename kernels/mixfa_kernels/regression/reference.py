@@ -30,6 +30,23 @@ def _truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Ten
     return mass.log() - 0.5 * mode**2, torch.where(mirrored, -mean, mean), variance
 
 
+def gaussian_terms(
+    cells: Tensor, predictor: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each row's log-probability, and each standardised residual's mean and variance.
+
+    Every cell is evaluated both as a point and as an interval. A missing one has zeros.
+    """
+    lower, upper, log_jacobian = cells.unbind(1)
+    observed, is_interval = ~lower.isnan(), lower < upper
+    residual = torch.where(observed, (lower - predictor) / noise, 0.0)
+    log_mass, mean, variance = _truncated_normal(residual, (upper - predictor) / noise)
+    log_density = -0.5 * residual**2 - (noise * _ROOT_2PI).log()
+    log_prob = log_jacobian + torch.where(is_interval, log_mass, log_density)
+    log_prob = torch.where(observed, log_prob, 0.0).sum(1)
+    return log_prob, mean.where(is_interval, residual), variance.where(is_interval, 0.0)
+
+
 @torch.no_grad()
 def gaussian_regression(
     cells: Tensor,
@@ -39,20 +56,12 @@ def gaussian_regression(
     noise: Tensor,
     weights: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Evaluate every cell both as a point and as an interval, and keep what applies."""
-    lower, upper, log_jacobian = cells.unbind(1)
-    observed, is_interval = ~lower.isnan(), lower < upper
-    predictor = intercept + scores @ loadings.T
-    residual = torch.where(observed, (lower - predictor) / noise, 0.0)
-    log_mass, mean, variance = _truncated_normal(residual, (upper - predictor) / noise)
-    log_density = -0.5 * residual**2 - (noise * _ROOT_2PI).log()
-    log_prob = log_jacobian + torch.where(is_interval, log_mass, log_density)
-    log_prob = torch.where(observed, log_prob, 0.0).sum(1)
-    mean = torch.where(is_interval, mean, residual)
+    """Reduce the terms of every cell over the columns, or with weights over the rows."""
+    log_prob, mean, variance = gaussian_terms(cells, intercept + scores @ loadings.T, noise)
     if weights is None:
         return log_prob, (mean / noise) @ loadings
-    variance, weighted = torch.where(is_interval, variance, 0.0), weights[:, None] * scores
-    curvature = observed * (1 - variance) / noise**2
+    weighted = weights[:, None] * scores
+    curvature = ~cells[:, 0].isnan() * (1 - variance) / noise**2
     squares = weights @ (mean**2 + variance) * noise**2
     return log_prob, (mean / noise).T @ weighted, curvature.T @ weighted, squares
 

@@ -228,7 +228,7 @@ def _grids(n_rows: int, n_entries: int, block: int) -> tuple[tuple[int], tuple[i
 def _level_layout(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
     """Each column's first entry, followed by the number of entries; and each entry's column."""
     starts = torch.tensor([0, *accumulate(levels)])
-    owners = torch.repeat_interleave(torch.tensor(levels))
+    owners = torch.repeat_interleave(torch.tensor(levels, dtype=torch.long))
     return starts.to(device, torch.int32), owners.to(device, torch.int32)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache
 from itertools import accumulate, pairwise
 from typing import cast
@@ -11,9 +12,12 @@ from torch import Tensor, nn
 
 from mixfa.heads import Head
 from mixfa.heads.gaussian import GaussianHead
+from mixfa.models.mmfa.importance import ImportanceSample, proposal_points
 from mixfa.models.mmfa.loadings import LoadingPosterior
+from mixfa.models.mmfa.log_joint import fused_log_joint, is_fused
 from mixfa.models.mmfa.scores import Penalty, backtrack, decreased, with_one
 from mixfa.utils.chunks import map_rows, row_slices
+from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
 
 _MAX_NEWTON_STEPS = 200
 _MAX_BACKTRACKS = 20
@@ -175,9 +179,7 @@ class MMFAModel(nn.Module):
 
         The integral is estimated by importance sampling around each row's mode.
         """
-        return torch.cat(
-            [log_weights.logsumexp(0) for _, _, log_weights in self._importance_samples(values)]
-        )
+        return torch.cat([sample.log_total for sample in self._importance_samples(values)])
 
     def scores(self, values: Tensor) -> Tensor:
         """The posterior mode of each row's scores, of shape (rows, K).
@@ -205,17 +207,15 @@ class MMFAModel(nn.Module):
         """``values`` with each missing cell filled by its head's summary of the posterior."""
         filled, incomplete = values.clone(), values.isnan().any(1)
         estimates = []
-        for part, points, log_weights in self._importance_samples(values[incomplete]):
-            weights = log_weights.softmax(0)
-            estimate = part.clone()
+        for sample in self._importance_samples(values[incomplete]):
+            estimate = sample.values.clone()
             for head, entries in self.parts():
-                rows = part[:, head.columns].isnan().any(1).nonzero()[:, 0]
+                rows = sample.values[:, head.columns].isnan().any(1).nonzero()[:, 0]
                 if len(rows):
-                    predictors = with_one(points[:, rows]) @ self.loadings[entries].T
-                    estimate[rows[:, None], head.columns] = head.summarise(
-                        part[rows][:, head.columns], predictors, weights[:, rows]
+                    estimate[rows[:, None], head.columns] = self._summarise(
+                        head, entries, sample.subset(rows)
                     )
-            estimates.append(torch.where(part.isnan(), estimate, part))
+            estimates.append(torch.where(sample.values.isnan(), estimate, sample.values))
         filled[incomplete] = torch.cat(estimates)
         return filled
 
@@ -226,14 +226,12 @@ class MMFAModel(nn.Module):
         """Draw the missing cells, as (n_draws, rows, columns), by importance resampling."""
         draws, incomplete = values.repeat(n_draws, 1, 1), values.isnan().any(1)
         count, drawn = max(self._n_points, 4 * n_draws), []
-        for part, points, log_weights in self._importance_samples(
-            values[incomplete], count, generator
-        ):
-            picks = log_weights.softmax(0).T.multinomial(
+        for sample in self._importance_samples(values[incomplete], count, generator):
+            picks = sample.log_weights.softmax(0).T.multinomial(
                 n_draws, replacement=True, generator=generator
             )
-            scores = points.gather(0, picks.T[..., None].expand(-1, -1, self.n_components))
-            drawn.append(self._complete(part, scores, generator))
+            scores = sample.points().gather(0, picks.T[..., None].expand(-1, -1, self.n_components))
+            drawn.append(self._complete(sample.values, scores, generator))
         draws[:, incomplete] = torch.cat(drawn, 1)
         return draws
 
@@ -285,10 +283,19 @@ class MMFAModel(nn.Module):
             ]
         )
 
+    def _summarise(self, head: Head, entries: slice, sample: ImportanceSample) -> Tensor:
+        """The head's best guesses, (rows, its columns), under the sample."""
+        loadings, guesses = self.loadings[entries], []
+        for piece in sample.split(len(sample.log_weights) * sum(loadings.shape)):
+            predictors = with_one(piece.points()) @ loadings.T
+            weights = piece.log_weights.softmax(0)
+            guesses.append(head.summarise(piece.values[:, head.columns], predictors, weights))
+        return torch.cat(guesses)
+
     def _importance_samples(
         self, values: Tensor, count: int | None = None, generator: torch.Generator | None = None
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield each chunk's values, points (count, rows, K) and log-weights (count, rows).
+    ) -> Iterator[ImportanceSample]:
+        """Yield the sample of each chunk of rows.
 
         The proposal is the Laplace approximation q = N(mode, H⁻¹), and the weights::
 
@@ -298,36 +305,84 @@ class MMFAModel(nn.Module):
         generator the points are fixed, so the estimate is deterministic.
         """
         rank, count = self.n_components, count or self._n_points
-        precision = torch.linalg.inv(self.score_covariance)
-        constant = 0.5 * precision.logdet() - math.log(count)
         size = count * (len(self.loadings) + rank)
         compiled = not torch.is_grad_enabled() and len(values) * size > _MIN_COMPILED_ENTRIES
+        if compiled and generator is None:
+            yield from self._fused_samples(values, count)
+            return
+        precision = torch.linalg.inv(self.score_covariance)
+        constant = 0.5 * precision.logdet() - math.log(count)
         for chunk in row_slices(len(values), self._elements_per_row):
-            with torch.no_grad():
-                modes, curvature = self._modes(values[chunk], self.score_mean, precision, Penalty())
-                cholesky = torch.linalg.cholesky_ex(curvature).L
+            modes, cholesky = self._proposals(values[chunk], compiled)
             for rows in row_slices(len(modes), size):
                 part = values[chunk][rows]
                 if generator is None:
                     normal = normal_points(rank, count).to(part).expand(len(part), -1, -1)
                 else:
                     normal = part.new_empty(len(part), count, rank).normal_(generator=generator)
-                deviations = torch.linalg.solve_triangular(
-                    cholesky[rows], normal, upper=False, left=False
-                )
-                points = modes[rows] + deviations.transpose(0, 1)
+                points = proposal_points(modes[rows], cholesky[rows], normal)
                 centred = points - self.score_mean
                 log_weights = 0.5 * (
                     normal.square().sum(2).T - (centred @ precision * centred).sum(2)
                 )
                 half_log_det = cholesky[rows].diagonal(dim1=1, dim2=2).log().sum(1)
                 log_weights = log_weights + constant - half_log_det
-                yield part, points, log_weights + self._log_likelihood(part, points, compiled)
+                log_weights = log_weights + self._log_likelihood(part, points, compiled)
+                yield ImportanceSample(
+                    part, modes[rows], cholesky[rows], normal, log_weights, log_weights.logsumexp(0)
+                )
 
-    def _log_likelihood(self, values: Tensor, points: Tensor, compiled: bool) -> Tensor:
-        """log p(observed cells | c), of shape (count, rows), at points (count, rows, K)."""
+    def _fused_samples(self, values: Tensor, count: int) -> Iterator[ImportanceSample]:
+        """The same at the fixed points, by a kernel. Heads that it lacks then add their terms."""
+        rank, others = self.n_components, [part for part in self.parts() if not is_fused(part[0])]
+        normal = normal_points(rank, count).to(values)
+        width = self._elements_per_row if others else rank**2 + 3 * (rank + self.n_columns)
+        other_entries = sum(sum(head.widths) for head, _ in others)
+        for chunk in row_slices(len(values), count + width):
+            part = values[chunk]
+            joint = self._fused_log_joint(part)
+            if others:
+                proposals = self._proposals(part, compiled=False)
+            else:
+                proposals = laplace_approximation(joint, self.score_mean)
+            log_weights, log_total = importance_weights(joint, *proposals, normal[: count // 2])
+            sample = ImportanceSample(
+                part, *proposals, normal.expand(len(part), -1, -1), log_weights.T, log_total
+            )
+            if not others:
+                yield sample
+                continue
+            for piece in sample.split(count * (other_entries + rank)):
+                terms = self._log_likelihood(piece.values, piece.points(), True, others)
+                terms += piece.log_weights
+                yield replace(piece, log_weights=terms, log_total=terms.logsumexp(0))
+
+    def _fused_log_joint(self, values: Tensor) -> LogJoint:
+        parts = [(head, self.loadings[rows]) for head, rows in self.parts() if is_fused(head)]
+        return fused_log_joint(values, parts, self.score_mean, self.score_covariance)
+
+    @torch.no_grad()
+    def _proposals(self, values: Tensor, compiled: bool) -> tuple[Tensor, Tensor]:
+        """Each row's mode under the scores' fitted Gaussian, and the Cholesky factor of H."""
+        if compiled and all(is_fused(head) for head, _ in self.parts()):
+            return laplace_approximation(self._fused_log_joint(values), self.score_mean)
+        precision = torch.linalg.inv(self.score_covariance)
+        modes, curvature = self._modes(values, self.score_mean, precision, Penalty())
+        return modes, torch.linalg.cholesky_ex(curvature).L
+
+    def _log_likelihood(
+        self,
+        values: Tensor,
+        points: Tensor,
+        compiled: bool,
+        parts: Iterable[tuple[Head, slice]] | None = None,
+    ) -> Tensor:
+        """log p(observed cells | c), of shape (count, rows), at points (count, rows, K).
+
+        By default it covers all the heads' ``parts``.
+        """
         total, padded = torch.zeros_like(points[..., 0]), with_one(points)
-        for head, entries in self.parts():
+        for head, entries in parts or self.parts():
             part, loadings = values[:, head.columns], self.loadings[entries]
             if compiled:
                 cells = torch.cat([head.read(part)] * len(points))

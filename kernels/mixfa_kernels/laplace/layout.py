@@ -1,0 +1,75 @@
+"""A ``LogJoint`` as the arrays that the CPU backend's loops take, and the product on them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixfa_kernels.compiling import borrowing
+from mixfa_kernels.elementary import use_widest_vectors
+from mixfa_kernels.lanes import splat
+from mixfa_kernels.laplace import LogJoint, singles
+from mixfa_kernels.laplace.singles import WIDTH
+
+ROWS_PER_JOB = 512
+BLOCK = 4  # rows of a product that stay in registers together
+Array = np.ndarray
+
+
+class Layout(NamedTuple):
+    """Each softmax is padded with zeros to whole blocks of entries, and has logits in base 2."""
+
+    cells: Array  # (3, Gaussian columns, rows)
+    gaussian_loadings: Array  # (Gaussian columns, K + 1)
+    noise: Array
+    codes: Array  # (rows, softmax columns)
+    softmax_loadings: Array  # (entries, K + 1)
+    starts: Array  # each softmax's first entry, and then the number of entries
+    levels: Array
+
+
+def lay_out(joint: LogJoint) -> Layout:
+    parts = joint.cells.permute(1, 2, 0), joint.gaussian_loadings, joint.noise, joint.codes
+    cells, gaussian_loadings, noise, codes = (part.contiguous().numpy(force=True) for part in parts)
+    levels = np.array(joint.levels, dtype=np.int64)
+    padding = -levels % BLOCK
+    loadings = joint.softmax_loadings.numpy(force=True) / math.log(2)
+    loadings = np.insert(loadings, levels.cumsum().repeat(padding), 0.0, axis=0)
+    starts = np.append(0, (levels + padding).cumsum())
+    return Layout(
+        cells, gaussian_loadings, noise, codes, np.ascontiguousarray(loadings), starts, levels
+    )
+
+
+def in_blocks(matrix: Array) -> Array:
+    """Arrange a matrix for ``multiply``: (blocks, columns, ``BLOCK``), in float32."""
+    padded = np.pad(matrix, ((0, -len(matrix) % BLOCK), (0, 0)))
+    blocks = padded.reshape(len(padded) // BLOCK, BLOCK, matrix.shape[1])
+    return np.ascontiguousarray(blocks.transpose(0, 2, 1), np.float32)
+
+
+def vectors(count: int, dtype: type = np.float64) -> Array:
+    """Return ``count`` vectors of zeros as the lines of a matrix, aligned to a cache line."""
+    memory: Array = np.zeros((count + 1) * WIDTH, dtype)
+    skipped = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[skipped : skipped + count * WIDTH].reshape(count, WIDTH)
+
+
+@borrowing
+def multiply(out: Array, blocks: Array, right: Array, first: int, last: int) -> None:
+    """Set out = left[:, first:last] @ right[first:last] in float32, for left ``in_blocks``."""
+    use_widest_vectors()
+    # Without a sign, an index needs no test for counting from the end.
+    for block in range(np.uint64(len(blocks))):
+        a = b = c = d = splat(0.0, WIDTH)
+        for inner in range(np.uint64(first), np.uint64(last)):
+            line = singles.load(right, inner)
+            a = singles.multiply_add(line, blocks[block, inner, 0], a)
+            b = singles.multiply_add(line, blocks[block, inner, 1], b)
+            c = singles.multiply_add(line, blocks[block, inner, 2], c)
+            d = singles.multiply_add(line, blocks[block, inner, 3], d)
+        row = BLOCK * np.int64(block)
+        singles.store(out, row, a)
+        singles.store(out, row + 1, b)
+        singles.store(out, row + 2, c)
+        singles.store(out, row + 3, d)

@@ -1,0 +1,282 @@
+"""The importance weights on the CPU, with one antithetic pair of points in each lane.
+
+With o each level's odds at the mode against the observed level y, and w the levels' slopes, a
+softmax cell's log-probability at mode ± δ is ± w_yᵀ δ − log Σ o exp(± wᵀ δ). Those sums are most of
+the work. A pair shares its product and nearly all of its exponential, and since the terms are
+positive, float32 is enough for them. A row whose terms could leave its range goes to the reference.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.elementary import ROOT_2PI, exp, log, use_widest_vectors
+from mixfa_kernels.lanes import largest, load, maximum, splat, store, total
+from mixfa_kernels.laplace import LogJoint, reference, singles
+from mixfa_kernels.laplace.intervals import add_log_masses
+from mixfa_kernels.laplace.layout import (
+    BLOCK,
+    ROWS_PER_JOB,
+    Array,
+    Layout,
+    in_blocks,
+    lay_out,
+    multiply,
+    vectors,
+)
+from mixfa_kernels.laplace.singles import WIDTH
+from mixfa_kernels.threads import on_threads
+
+_LOG_2 = math.log(2)
+_MAX_EXPONENT = 100.0  # in base 2
+_FACTORS_PER_LOG = 8  # a product of so many float32 numbers is within the range of float64
+
+
+class _Fixed(NamedTuple):
+    """What all rows share. The pairs are padded to whole vectors, and the slopes are in base 2."""
+
+    normal: Array  # (vectors, K, lanes)
+    offsets: Array  # (vectors, lanes): −log(2 · pairs · N(z; 0, I)), and −∞ in the padding
+    slopes: Array  # (entries, K), ``in_blocks``
+    transposed: Array  # (K + 1, entries), with the intercepts
+    lengths: Array  # (entries,): the norms of the slopes
+
+
+class _Work(NamedTuple):
+    """A job's work arrays."""
+
+    deviations: Array  # δ, (vectors, K, lanes)
+    single_deviations: Array
+    sums: Array  # the log-weights, (2 · vectors · lanes,): those with a plus come first
+    scratch: Array  # the same shape
+    series: Array  # (2 · lanes,), for ``add_log_masses``
+    linear: Array  # (K,): the sum of the terms' slopes that are odd in δ
+    logits: Array  # (entries,)
+    odds: Array  # in float32
+    exponents: Array  # wᵀ δ for one vector of pairs, (entries, lanes), in float32
+
+
+def importance_weights(
+    joint: LogJoint, modes: Tensor, cholesky: Tensor, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Run the package's ``importance_weights``."""
+    layout, n_rows, (pairs, rank) = lay_out(joint), len(modes), normal.shape
+    count, entries, slopes = -(-pairs // WIDTH), layout.starts[-1], layout.softmax_loadings[:, :-1]
+    points, offsets = np.zeros((count * WIDTH, rank)), np.full(count * WIDTH, -np.inf)
+    points[:pairs] = normal.numpy(force=True)
+    offsets[:pairs] = reference.log_volumes(normal).numpy(force=True)
+    fixed = _Fixed(
+        points.reshape(count, WIDTH, rank).transpose(0, 2, 1).copy(),
+        offsets.reshape(count, WIDTH),
+        in_blocks(slopes),
+        layout.softmax_loadings.T.copy(),
+        np.linalg.norm(slopes, axis=1),
+    )
+    proposals = [part.contiguous().numpy(force=True) for part in (modes, cholesky)]
+    results = modes.new_empty(n_rows, 2 * pairs), modes.new_empty(n_rows)
+    outputs = [part.numpy() for part in results]
+
+    def job(first: int) -> None:
+        kinds = np.float64, np.float32
+        work = _Work(
+            *(vectors(count * rank, kind).reshape(count, rank, WIDTH) for kind in kinds),
+            *(vectors(2 * count).ravel() for _ in range(2)),
+            vectors(2).ravel(),
+            np.zeros(rank),
+            *(np.zeros(entries, kind) for kind in kinds),
+            vectors(entries, np.float32),
+        )
+        _weigh(layout, fixed, work, *proposals, first, min(n_rows, first + ROWS_PER_JOB), *outputs)
+
+    on_threads(job, range(0, n_rows, ROWS_PER_JOB))
+    if len(rows := results[1].isnan().nonzero()[:, 0]):
+        extreme = joint._replace(cells=joint.cells[rows], codes=joint.codes[rows])
+        exact = reference.importance_weights(extreme, modes[rows], cholesky[rows], normal)
+        results[0][rows], results[1][rows] = exact
+    return results
+
+
+@inlined
+def _deviate(cholesky: Array, normal: Array, work: _Work) -> float:
+    """Solve Lᵀ δ = z for every point z, and return the largest ‖δ‖."""
+    count, rank, _ = normal.shape
+    deviations, longest = work.deviations, splat(0.0, WIDTH)
+    for i in range(rank - 1, -1, -1):
+        inverse = 1 / cholesky[i, i]
+        for first in range(0, count * rank, rank):
+            rest = load(normal, first + i, WIDTH)
+            for j in range(i + 1, rank):
+                rest -= cholesky[j, i] * load(deviations, first + j, WIDTH)
+            store(deviations, first + i, rest * inverse)
+    for first in range(0, count * rank, rank):
+        squares = splat(0.0, WIDTH)
+        for line in range(first, first + rank):
+            deviation = load(deviations, line, WIDTH)
+            singles.store(work.single_deviations, line, deviation)
+            squares += deviation * deviation
+        longest = maximum(longest, squares)
+    return math.sqrt(largest(longest))
+
+
+@inlined
+def _along(slopes: Array, deviations: Array, vector: int) -> Any:
+    """Return wᵀ δ for one vector of pairs."""
+    rank, shift = deviations.shape[1], splat(0.0, WIDTH)
+    for axis in range(rank):
+        if slopes[axis] != 0:  # half of the prior's are
+            shift += slopes[axis] * load(deviations, vector * rank + axis, WIDTH)
+    return shift
+
+
+@borrowing
+def _add_gaussians(layout: Layout, row: int, mode: Array, work: _Work) -> float:
+    """Add the Gaussian cells' terms to ``sums`` and ``linear``, and return the constant ones."""
+    use_widest_vectors()
+    cells, sums, count, constant = layout.cells, work.sums, len(work.deviations), 0.0
+    for column in range(len(layout.noise)):
+        if np.isnan(cells[0, column, row]):
+            continue
+        loadings, inverse_sd = layout.gaussian_loadings[column], 1 / layout.noise[column]
+        centre = loadings[len(mode)]
+        for axis in range(len(mode)):
+            centre += loadings[axis] * mode[axis]
+        lower = (cells[0, column, row] - centre) * inverse_sd
+        is_interval = cells[0, column, row] < cells[1, column, row]
+        for vector in range(count):
+            shift = _along(loadings, work.deviations, vector) * inverse_sd
+            if is_interval:
+                store(work.scratch, vector, shift)
+                store(work.scratch, count + vector, 0.0 - shift)
+            else:
+                square = 0.5 * shift * shift
+                store(sums, vector, load(sums, vector, WIDTH) - square)
+                store(sums, count + vector, load(sums, count + vector, WIDTH) - square)
+        constant += cells[2, column, row]
+        if is_interval:
+            upper = (cells[1, column, row] - centre) * inverse_sd
+            add_log_masses(lower, upper, work.scratch, work.series, sums)
+        else:
+            constant += log(inverse_sd / ROOT_2PI) - 0.5 * lower * lower
+            for axis in range(len(mode)):
+                work.linear[axis] += lower * inverse_sd * loadings[axis]
+    return constant
+
+
+@borrowing
+def _set_odds(
+    layout: Layout, fixed: _Fixed, row: int, mode: Array, reach: float, work: _Work
+) -> bool:
+    """Set the levels' odds at the mode, and add the observed levels' slopes to ``linear``.
+
+    Returns whether float32 holds every term within a distance ``reach`` of the mode.
+    """
+    use_widest_vectors()
+    logits, odds, rank, n_extreme = work.logits, work.odds, len(mode), 0
+    for entry in range(len(logits)):
+        logits[entry] = fixed.transposed[rank, entry]
+    for axis in range(rank):
+        slopes, score = fixed.transposed[axis], mode[axis]
+        for entry in range(len(logits)):
+            logits[entry] += score * slopes[entry]
+    for column in range(len(layout.levels)):
+        if np.isnan(layout.codes[row, column]):
+            continue
+        first = layout.starts[column]
+        outcome, last = first + int(layout.codes[row, column]), first + layout.levels[column]
+        for axis in range(rank):
+            work.linear[axis] += _LOG_2 * layout.softmax_loadings[outcome, axis]
+        observed = logits[outcome]
+        for entry in range(np.uint64(first), np.uint64(last)):
+            exponent = logits[entry] - observed
+            n_extreme += abs(exponent) + reach * fixed.lengths[entry] > _MAX_EXPONENT
+            odds[entry] = exp(_LOG_2 * exponent)
+    return n_extreme == 0
+
+
+@inlined
+def _totals(odds: Array, exponents: Array, first: int, last: int) -> tuple[Any, Any]:
+    """Return Σ o 2^(± exponent), summed over these entries."""
+    plus = minus = splat(0.0, WIDTH)
+    for entry in range(np.uint64(first), np.uint64(last)):
+        up, down = singles.exp2_pair(singles.load(exponents, entry))
+        plus = singles.multiply_add(up, odds[entry], plus)
+        minus = singles.multiply_add(down, odds[entry], minus)
+    return plus, minus
+
+
+@borrowing
+def _subtract_normalisers(layout: Layout, slopes: Array, row: int, work: _Work) -> None:
+    """Subtract each observed softmax's log Σ o exp(± wᵀ δ) from ``sums``."""
+    use_widest_vectors()
+    n_columns, starts, (count, rank, _) = len(layout.levels), layout.starts, work.deviations.shape
+    sums, products = work.sums, work.scratch
+    for group in range(0, n_columns, _FACTORS_PER_LOG):
+        end = min(n_columns, group + _FACTORS_PER_LOG)
+        blocks = slopes[starts[group] // BLOCK : starts[end] // BLOCK]
+        for vector in range(count):
+            out, deviations = work.exponents[starts[group] :], work.single_deviations[vector]
+            multiply(out, blocks, deviations, np.int64(0), rank)
+            plus = minus = splat(1.0, WIDTH)
+            for column in range(group, end):
+                if not np.isnan(layout.codes[row, column]):
+                    last = starts[column] + layout.levels[column]
+                    up, down = _totals(work.odds, work.exponents, starts[column], last)
+                    plus, minus = plus * up, minus * down
+            store(products, vector, plus)
+            store(products, count + vector, minus)
+        for point in range(len(sums)):
+            sums[point] -= log(products[point])
+
+
+@borrowing
+def _weigh(
+    layout: Layout,
+    fixed: _Fixed,
+    work: _Work,
+    modes: Array,
+    cholesky: Array,
+    first_row: int,
+    end_row: int,
+    log_weights: Array,
+    log_totals: Array,
+) -> None:
+    """Fill these rows of the results. A row that float32 cannot hold gets a total of NaN."""
+    use_widest_vectors()
+    sums, (count, rank, _), pairs = work.sums, fixed.normal.shape, log_weights.shape[1] // 2
+    weights = work.scratch
+    for row in range(first_row, end_row):
+        reach = _deviate(cholesky[row], fixed.normal, work)
+        for axis in range(rank):
+            work.linear[axis] = 0.0
+        if not _set_odds(layout, fixed, row, modes[row], reach, work):
+            log_totals[row] = np.nan
+            continue
+        for line in range(2 * count):
+            store(sums, line, load(fixed.offsets, line % count, WIDTH))
+        constant = _add_gaussians(layout, row, modes[row], work)
+        _subtract_normalisers(layout, fixed.slopes, row, work)
+        for axis in range(rank):
+            constant -= log(cholesky[row, axis, axis])
+        peaks = splat(-np.inf, WIDTH)
+        for vector in range(count):
+            odd = _along(work.linear, work.deviations, vector)
+            plus = load(sums, vector, WIDTH) + odd + constant
+            minus = load(sums, count + vector, WIDTH) - odd + constant
+            store(sums, vector, plus)
+            store(sums, count + vector, minus)
+            peaks = maximum(peaks, maximum(plus, minus))
+        peak, summed = largest(peaks), splat(0.0, WIDTH)
+        for point in range(len(weights)):
+            weights[point] = exp(sums[point] - peak)
+        for line in range(2 * count):
+            summed += load(weights, line, WIDTH)
+        # The peak's own weight is one. Without it the row has a NaN, which ``log`` would hide.
+        log_totals[row] = peak + log(total(summed)) if total(summed) >= 1 else np.nan
+        for side in range(2):
+            source, target = sums[side * count * WIDTH :], log_weights[row, side * pairs :]
+            for pair in range(pairs):
+                target[pair] = source[pair]

@@ -1,0 +1,126 @@
+"""Operations on ``Lanes`` that round to float32, in which a register holds twice as many.
+
+They take and return ordinary vectors. Where one feeds the next, LLVM drops the conversions between
+them, so a loop of them runs wholly in float32. As in lanes.py, they can be called only from
+compiled code and without their first argument, and no index is checked.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from mixfa_kernels.lanes import Lanes, _larger, _row_pointer, _shuffle
+
+WIDTH = 16
+_LANES = Lanes(WIDTH)
+_SINGLES, _DOUBLES, _INTEGERS = (
+    ir.VectorType(kind, WIDTH) for kind in (ir.FloatType(), ir.DoubleType(), ir.IntType(32))
+)
+_MANTISSA_BITS = 23
+# Adding this rounds a float32 to an integer, which it leaves in the low bits of the sum.
+_ROUNDING_SHIFT = 1.5 * 2**_MANTISSA_BITS
+# Interpolates 2ʳ at the Chebyshev points of |r| ≤ ½, to 1e-7. Lowest power first.
+_EXP2_SERIES = (
+    np.polynomial.Chebyshev.interpolate(np.exp2, 5, (-0.5, 0.5))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+
+def _constant(number: float) -> Any:
+    return _SINGLES([number] * WIDTH)
+
+
+def _narrow(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Emit a vector in float32, or a number in every lane of one."""
+    if kind == _LANES:
+        return builder.fptrunc(value, _SINGLES)
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_SINGLES(ir.Undefined), number, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * WIDTH)
+
+
+def _in_float32(emit: Any) -> Any:
+    """Make an intrinsic's code from ``emit(builder, *operands)``, which works in float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = zip(arguments, signature.args, strict=True)
+        result = emit(builder, *(_narrow(context, builder, *operand) for operand in operands))
+        if signature.return_type == _LANES:
+            return builder.fpext(result, _DOUBLES)
+        parts = [builder.fpext(part, _DOUBLES) for part in result]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return generate
+
+
+def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
+    return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
+
+
+def _exp2_pair(builder: Any, x: Any) -> list[Any]:
+    shifted = builder.fadd(x, _constant(_ROUNDING_SHIFT))
+    remainder = builder.fsub(x, builder.fsub(shifted, _constant(_ROUNDING_SHIFT)))
+    square, terms = builder.fmul(remainder, remainder), list(map(_constant, _EXP2_SERIES))
+    even, odd = (
+        _multiply_add(builder, _multiply_add(builder, high, square, middle), square, low)
+        for low, middle, high in (terms[::2], terms[1::2])
+    )
+    odd = builder.fmul(odd, remainder)
+    up, down, power = (
+        builder.bitcast(part, _INTEGERS)
+        for part in (builder.fadd(even, odd), builder.fsub(even, odd), shifted)
+    )
+    power = builder.shl(power, _INTEGERS([_MANTISSA_BITS] * WIDTH))
+    return [
+        builder.bitcast(bits, _SINGLES)
+        for bits in (builder.add(up, power), builder.sub(down, power))
+    ]
+
+
+@intrinsic
+def load(context: Any, matrix: Any, row: Any) -> Any:
+    """Return a row of a C-ordered float32 array, viewed as a matrix of ``WIDTH`` columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _row_pointer(context, builder, matrix, *arguments, _SINGLES)
+        return builder.fpext(builder.load(pointer, align=4, typ=_SINGLES), _DOUBLES)
+
+    return _LANES(matrix, types.intp), generate
+
+
+@intrinsic
+def store(context: Any, matrix: Any, row: Any, lanes: Any) -> Any:
+    """Set such a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _row_pointer(context, builder, matrix, *arguments[:2], _SINGLES)
+        builder.store(builder.fptrunc(arguments[2], _SINGLES), pointer, align=4)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, _LANES), generate
+
+
+@intrinsic
+def multiply_add(context: Any, left: Any, right: Any, term: Any) -> Any:
+    """Return left · right + term. Each may be a vector or a number."""
+    return _LANES(left, right, term), _in_float32(_multiply_add)
+
+
+@intrinsic
+def maximum(context: Any, left: Any, right: Any) -> Any:
+    """Return the larger of the two, lane by lane. Each may be a vector or a number."""
+    return _LANES(left, right), _in_float32(_larger)
+
+
+@intrinsic
+def exp2_pair(context: Any, x: Any) -> Any:
+    """Return 2ˣ and 2⁻ˣ for |x| ≤ 125, for little more than the cost of one.
+
+    With n = round(x) and r = x − n, 2^±ˣ = 2^±ⁿ (even(r²) ± r · odd(r²)), and n goes directly into
+    the exponent bits.
+    """
+    return types.UniTuple(_LANES, 2)(_LANES), _in_float32(_exp2_pair)

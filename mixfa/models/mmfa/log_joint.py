@@ -1,0 +1,57 @@
+"""The heads that the Laplace kernels know, written as Gaussian and softmax regressions."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mixfa.heads import BinaryHead, CategoricalHead, Head
+from mixfa.heads.gaussian import GaussianHead
+from mixfa.models.mmfa.scores import identity, with_one
+from mixfa_kernels.laplace import LogJoint
+
+
+def is_fused(head: Head) -> bool:
+    """Whether the kernels have this head's likelihood, which a subclass may have replaced."""
+    methods = "log_prob", "expand", "log_probabilities", "_logit"
+    return any(
+        isinstance(head, known)
+        and all(getattr(type(head), name, None) is getattr(known, name, None) for name in methods)
+        for known in (GaussianHead, CategoricalHead, BinaryHead)
+    )
+
+
+def fused_log_joint(
+    values: Tensor, parts: list[tuple[Head, Tensor]], mean: Tensor, covariance: Tensor
+) -> LogJoint:
+    """log N(c; mean, covariance) + log p(these heads' cells | c), for each row of ``values``.
+
+    ``parts`` has heads that are ``is_fused``, each with its loadings, (entries, K + 1). With
+    covariance = R Rᵀ, the prior says that R⁻¹ (c − mean) is standard normal, which is K Gaussian
+    cells that hold zero.
+    """
+    rank, root = len(mean), torch.linalg.cholesky_ex(covariance).L
+    whiten = torch.linalg.solve_triangular(root, identity(rank, root), upper=False)
+    prior_cells = pad(-root.diagonal().log()[None], (0, 0, 2, 0)).expand(len(values), -1, -1)
+    cells, noise = [prior_cells], [torch.ones_like(mean)]
+    gaussian_loadings = [torch.cat([whiten, -(whiten @ mean)[:, None]], 1)]
+    codes, softmax_loadings, levels = [values[:, :0]], [with_one(whiten)[:0]], []
+    for head, loadings in parts:
+        if isinstance(head, GaussianHead):
+            cells.append(head.read(values[:, head.columns]))
+            noise.append(head.noise_scale)
+            gaussian_loadings.append(loadings + pad(head.intercept[:, None], (rank, 0)))
+        else:
+            assert isinstance(head, CategoricalHead | BinaryHead)
+            by_level = head.slope[:, None] * loadings[head.entry]
+            codes.append(values[:, head.columns])
+            softmax_loadings.append(by_level + pad(head.intercept[:, None], (rank, 0)))
+            levels += head.levels
+    return LogJoint(
+        # Stored by column, as the kernels read them.
+        torch.cat([part.permute(1, 2, 0) for part in cells], 1).permute(2, 0, 1),
+        torch.cat(gaussian_loadings),
+        torch.cat(noise),
+        torch.cat(codes, 1),
+        torch.cat(softmax_loadings),
+        levels,
+    )
