@@ -22,13 +22,14 @@ from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
-from mixfa.estimators.core.result import FitResult, OptimisationRecord
+from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import (
     FineTuning,
     TrainerArguments,
     TrainingRows,
     join_process_group,
 )
+from mixfa.estimators.mmfa.subsamples import MAX_PASSES, subsample_sizes, subsamples
 from mixfa.heads import Head
 from mixfa.heads.registry import Variant
 from mixfa.models.mmfa.information import fisher_information
@@ -433,7 +434,20 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
         start_from_spectrum(module, rows.values, rows.weights, rows.generator)
-        return FitResult(rows.encoding, module, structure, self._run_em(module, rows, label))
+        is_warm = self._start_from_subsamples(module, rows)
+        record = self._run_em(module, rows, label, is_warm=is_warm)
+        return FitResult(rows.encoding, module, structure, record)
+
+    def _start_from_subsamples(self, module: MMFAModel, rows: TrainingRows) -> bool:
+        """Fit growing subsamples in turn, in place. Returns whether the table was that long."""
+        sizes, total = subsample_sizes(rows, len(module.loadings)), rows.weights.sum()
+        for stage, part in enumerate(subsamples(rows, sizes)):
+            share = part.weights.sum() / total
+            module.moments = module.moments * share  # they are sums over the rows
+            steps = MMFASteps(module, self.point_scores, is_warm=stage > 0)
+            self._iterate(steps, part, "start", min(self.max_iter, MAX_PASSES))
+            module.moments = module.moments / share
+        return bool(sizes)
 
     def _finetune(self, start: MMFAFit, rows: TrainingRows, tuning: FineTuning) -> MMFAFit:
         structure = start.structure | head_structure(self.heads, rows.encoding)
@@ -448,37 +462,44 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         return FitResult(rows.encoding, module, structure, record)
 
     def _run_em(
-        self, module: MMFAModel, rows: TrainingRows, label: str, frozen: Tensor | None = None
+        self,
+        module: MMFAModel,
+        rows: TrainingRows,
+        label: str,
+        frozen: Tensor | None = None,
+        is_warm: bool = False,
     ) -> MMFARecord:
-        """Fit the initialised module in place. ``frozen`` is as in ``MMFASteps``."""
+        """Fit the initialised module in place. The last two arguments are as in ``MMFASteps``."""
         if rows.streamed is None:
-            steps, fit_rows = MMFASteps(module, self.point_scores, frozen), rows
-            has_missing = rows.values.isnan().any(1)
-            if len(has_missing) > steps.chunk_rows(len(has_missing)) and has_missing.any():
-                # A chunk of complete rows shares one covariance, so they go first in each shard.
-                n_rows = len(has_missing)
-                shard = ((torch.arange(n_rows) + 1) * rows.process_group.size - 1) // n_rows
-                fit_rows = rows.subset((2 * shard + has_missing).argsort(stable=True))
+            steps, fit_rows = MMFASteps(module, self.point_scores, frozen, None, is_warm), rows
         else:
             from mixfa.data.io.streaming import disk_tensor
 
-            steps = MMFASteps(module, self.point_scores, frozen, disk_tensor)
+            steps = MMFASteps(module, self.point_scores, frozen, disk_tensor, is_warm)
             ones = disk_tensor(len(rows.streamed), used=1 / rows.process_group.size)
             ones[rows.process_group.shard(len(ones))] = 1.0
             fit_rows = replace(rows, values=rows.streamed, weights=ones)
-        objective, convergence = fit_em(
-            steps,
-            fit_rows,
-            f"{label}/objective",
-            chunk_rows=steps.chunk_rows(len(fit_rows.values)),
-            max_iter=self.max_iter,
-            tol=self.tol,
-        )
-        steps.finish(fit_rows.weights, rows.process_group)
+        objective, convergence = self._iterate(steps, fit_rows, label, self.max_iter)
         module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         rank = steps.model.n_components
         figures = {"n_components": rank, "objective": objective}
         return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **convergence)
+
+    def _iterate(
+        self, steps: MMFASteps, rows: TrainingRows, label: str, max_iter: int
+    ) -> tuple[float, Convergence]:
+        """Run EM and finish the module. Returns the objective per row, and how the fit ended."""
+        n_rows, chunk_rows = len(rows.values), steps.chunk_rows(len(rows.values))
+        if rows.streamed is None and n_rows > chunk_rows:
+            has_missing = rows.values.isnan().any(1)
+            if has_missing.any():
+                # A chunk of complete rows shares one covariance, so they go first in each shard.
+                shard = ((torch.arange(n_rows) + 1) * rows.process_group.size - 1) // n_rows
+                rows = rows.subset((2 * shard + has_missing).argsort(stable=True))
+        label = f"{label}/objective"
+        result = fit_em(steps, rows, label, chunk_rows=chunk_rows, max_iter=max_iter, tol=self.tol)
+        steps.finish(rows.weights, rows.process_group)
+        return result
 
     def _headline(self) -> dict[str, Any]:
         names = "n_components", "objective", "converged", "n_iter"

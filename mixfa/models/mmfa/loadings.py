@@ -49,7 +49,9 @@ class LoadingPosterior:
         """Sum (entries, ...) over each unit's entries, to (units, ...)."""
         return terms.new_zeros(self.n_units, *terms.shape[1:]).index_add_(0, self.unit, terms)
 
-    def newton_step(self, gradient: Tensor, centres: Tensor, counts: Tensor) -> Tensor:
+    def newton_step(
+        self, gradient: Tensor, centres: Tensor, counts: Tensor, inflation: Tensor | float = 1.0
+    ) -> Tensor:
         """The covariance times the gradient, which is the step to the posterior mean.
 
         M describes all of a unit's rows, but a rare level's curvature comes from a few rows whose
@@ -65,6 +67,8 @@ class LoadingPosterior:
             The curvature-weighted mean of s for each entry, minus the mean of s for its unit.
         counts : Tensor of shape (entries, 1)
             Each entry's curvature summed over the rows: its effective number of rows.
+        inflation : Tensor of shape (entries, 1), optional
+            By how much each entry's curvature in its slopes may exceed the one that M implies.
 
         Returns
         -------
@@ -78,6 +82,7 @@ class LoadingPosterior:
         shift = self._to_eigenbasis(shrinkage.sqrt() * centres)
         correction = (shift * step).sum(1) / (1 + (variance * shift**2).sum(1))
         step = self._from_eigenbasis(step - variance * shift * correction[:, None])
+        step[:, :-1] /= inflation
         step[:, -1] -= (shrinkage * centres * step).sum(1)
         return step + self._from_eigenbasis(self.direction * along[self.unit])
 

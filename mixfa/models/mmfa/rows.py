@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import (
@@ -69,17 +70,26 @@ class RowObjective:
 
         "gradient" is that of the log-likelihood in the loadings, and "leverage" is the sum of s
         times each entry's curvature; both are (entries, width). "squares", of shape (entries,),
-        is the sum of squared residuals.
+        is the sum of squared residuals. "spread", (2, entries), has the first two sums again, with
+        ‖c‖² in place of s.
         """
         model = self.model
         value, _ = self._without_heads(rows, scores)
-        gradient, leverage = torch.empty_like(model.loadings), torch.empty_like(model.loadings)
+        # As a further regressor with no loading, ‖c‖² gets its sums from the same call.
+        regressors = torch.cat([scores, torch.linalg.vecdot(*[scores[:, :-1]] * 2)[:, None]], 1)
+        loadings = pad(model.loadings, (0, 1))
+        gradient, leverage = torch.empty_like(loadings), torch.empty_like(loadings)
         squares = torch.empty_like(model.diagonal)
         for cells, (head, entries) in zip(self.cells, model.parts(), strict=True):
-            regression = head.regress(cells[rows], scores, model.loadings[entries], weights)
+            regression = head.regress(cells[rows], regressors, loadings[entries], weights)
             value += regression.log_prob
             gradient[entries], leverage[entries], squares[entries] = regression[1:]
-        return value, {"gradient": gradient, "leverage": leverage, "squares": squares}
+        return value, {
+            "gradient": gradient[:, :-1].contiguous(),
+            "leverage": leverage[:, :-1].contiguous(),
+            "squares": squares,
+            "spread": torch.stack([gradient[:, -1], leverage[:, -1]]),
+        }
 
     def newton_step(
         self, start: Tensor, precision: Tensor, covariance: Tensor, weights: Tensor

@@ -31,6 +31,8 @@ from mixfa.utils.device_memory import CPU, has_room
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # α and β of the inverse-gamma prior, in standardised units
+_RELAXATION = 0.7  # the share of the scores' variance that an undamped step's curvature leaves out
+_CATCH_UP_STEPS = 2
 _MAX_CHUNK_ROWS = 2**14
 _MIN_THREADED_ROWS = 2**12
 
@@ -48,7 +50,7 @@ class MMFASteps(EMSteps):
 
     A pass leaves these weighted sums over the rows, whose keys are stored in checkpoints:
 
-    - "gradient", "leverage" and "squares": see ``RowObjective.value_and_sums``.
+    - "gradient", "leverage", "squares" and "spread": see ``RowObjective.value_and_sums``.
     - "moments", (units, width, width): M = Σ exposure · E[s sᵀ].
     - "uncertainty", (units, width, width): U = Σ exposure · Cov[s].
     - "second", (width, width): Σ E[s sᵀ], whose last element is the total weight.
@@ -67,6 +69,9 @@ class MMFASteps(EMSteps):
         Masks of the entries whose slopes, and whose offset and noise, must not change.
     on_disk : callable, optional
         Makes a file-backed tensor of a given shape. With it, nothing per row stays in memory.
+    is_warm : bool, default=False
+        Whether the loadings are already near their optimum. The scores start at zero, so the first
+        pass then takes several steps in them, lest its M-step undo that.
     """
 
     frozen: Tensor
@@ -78,8 +83,10 @@ class MMFASteps(EMSteps):
         point_scores: bool = False,
         frozen: Tensor | None = None,
         on_disk: Callable[[int, int], Tensor] | None = None,
+        is_warm: bool = False,
     ) -> None:
         super().__init__()
+        self.is_warm = is_warm
         self.model, self.point_scores, self.on_disk = model, point_scores, on_disk
         if frozen is None:
             frozen = model.loadings.new_zeros(2, len(model.loadings), dtype=torch.bool)
@@ -192,6 +199,8 @@ class MMFASteps(EMSteps):
 
         objective = RowObjective(model, cells, quadratic, None if extra is None else extra.linear)
         start = self.scores[slot].to(values.device) @ self.reparameterisation.T
+        for _ in range(_CATCH_UP_STEPS if self.is_warm and not self.sums else 0):
+            start = objective.newton_step(start, precision, covariance, weights)[0]
         scores, value, sums = objective.newton_step(start, precision, covariance, weights)
         self.proposed_scores[slot].copy_(scores)
 
@@ -324,10 +333,12 @@ class MMFASteps(EMSteps):
         mean.copy_(torch.linalg.solve(self.reparameterisation, mean, left=False))
 
     def _update_loading_mean(self, gradient: Tensor, moments: Tensor, damping: float) -> None:
-        """Φ ← Φ + damping · (A ⊗ M + I)⁻¹ (G Tᵀ − Φ), where −Φ is the prior's gradient.
+        """Φ ← Φ + damping · (A ⊗ (M − ρ U) + I)⁻¹ (G Tᵀ − Φ), where −Φ is the prior's gradient.
 
         G, of shape (entries, width), is the expected log-likelihood's gradient in the old basis.
-        M, of shape (units, width, width), is already in the new one.
+        M, of shape (units, width, width), is already in the new one. EM's own step has ρ = 0. But
+        once the scores have followed the loadings, the curvature is nearer to that at ρ = 1, which
+        is far lower along a weak factor. So ρ grows with the damping.
         """
         model, transform = self.model, self.reparameterisation
         gradient = (gradient @ transform.T - model.loadings).masked_fill(self.frozen, 0.0)
@@ -335,8 +346,38 @@ class MMFASteps(EMSteps):
         unit_mean = unit_sum / unit_sum[:, -1:].clamp_min(1e-300)
         counts = leverage[:, -1:].clamp_min(0.0)
         centres = (leverage - counts * unit_mean) / counts.clamp_min(1e-9)
-        step = model.loading_posterior(moments).newton_step(gradient, centres, counts)
+        uncertainty = transform @ self.sums["uncertainty"] @ transform.T
+        posterior = model.loading_posterior(moments - _RELAXATION * damping * uncertainty)
+        step = posterior.newton_step(gradient, centres, counts, self._curvature_inflation())
         model.loadings.add_(step.masked_fill(self.frozen, 0.0), alpha=damping)
+
+    def _curvature_inflation(self) -> Tensor | float:
+        """Estimate how far each entry's curvature exceeds that of A ⊗ M, as (entries, 1).
+
+        A rare level that occurs in a few outlying rows has many times the curvature that M implies.
+        Its step would overshoot, and the damping that this calls for would slow all the others.
+        With h a row's curvature and g its gradient in the entry's predictor, the entry's scatter is
+        Σ h ‖c − centre‖² + max(0, Σ g ‖c‖²). The second term counts the rows that the step is about
+        to make likely. Any excess over the unit's scatter may lie all in one direction.
+        """
+        if "spread" not in self.sums:  # a checkpoint from before that sum was kept
+            return 1.0
+        model, moments, rank = self.model, self.sums["moments"], self.model.n_components
+        (pull, squares), leverage = self.sums["spread"], self.sums["leverage"]
+        counts, exposure = leverage[:, -1].clamp_min(1e-9), moments[:, -1, -1].clamp_min(1e-300)
+        scatter = squares - leverage[:, :-1].square().sum(1) / counts + pull.clamp_min(0.0)
+
+        def mean_trace(sums: Tensor) -> Tensor:
+            return (sums.diagonal(0, 1, 2)[:, :-1].sum(1) / exposure)[model.unit]
+
+        squared_mean = (moments[:, -1, :-1] / exposure[:, None]).square().sum(1)[model.unit]
+        variance = mean_trace(moments) - squared_mean
+        excess = scatter - counts * (variance - mean_trace(self.sums["uncertainty"]))
+        assumed = exposure[model.unit] * model.diagonal * variance / rank
+        inflation = ((excess + counts * variance / rank + 1) / (assumed + 1)).clamp_min(1.0)
+        for _, entries in model.noisy_parts():  # a Gaussian's curvature is bounded in every row
+            inflation[entries] = 1.0
+        return inflation[:, None]
 
     def _update_loading_covariance(self, posterior: LoadingPosterior, moments: Tensor) -> None:
         """Store M, which determines the covariance (A ⊗ M + I)⁻¹.
