@@ -11,6 +11,8 @@ from torch.nn.functional import pad
 from mixfa_kernels.laplace import MAX_EVALUATIONS, ROUNDING, STEP_REDUCTION, TOLERANCE, LogJoint
 from mixfa_kernels.regression.reference import gaussian_terms
 
+_ELEMENTS = 2**21  # of the largest array
+
 
 def _gaussian(joint: LogJoint, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's log-probability, and each cell's slope and curvature in its predictor."""
@@ -97,14 +99,21 @@ def log_volumes(normal: Tensor) -> Tensor:
 def importance_weights(
     joint: LogJoint, modes: Tensor, cholesky: Tensor, normal: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Take one point of every row at a time, which bounds the memory."""
-    both = torch.cat([normal, -normal]).expand(len(modes), -1, -1)
-    deviations = torch.linalg.solve_triangular(cholesky, both, upper=False, left=False)
-    values = []
-    for scores in modes + deviations.transpose(0, 1):
-        softmaxes = sum(_softmax(*column, scores)[0] for column in _columns(joint))
-        values.append(_gaussian(joint, scores)[0] + softmaxes)
-    return weigh(torch.stack(values, 1), cholesky, normal)
+    """Treat each point of each row as a row of its own, a few rows at a time."""
+    both, values = torch.cat([normal, -normal]), modes.new_empty(len(modes), 2 * len(normal))
+    width = len(joint.softmax_loadings) + 3 * len(joint.gaussian_loadings)
+    size = max(1, _ELEMENTS // (len(both) * width))
+    for first in range(0, len(modes), size):
+        rows = slice(first, first + size)
+        deviations = torch.linalg.solve_triangular(cholesky[rows], both, upper=False, left=False)
+        scores = (modes[rows, None] + deviations).flatten(0, 1)
+        cells, codes = (
+            part[rows].repeat_interleave(len(both), 0) for part in (joint.cells, joint.codes)
+        )
+        repeated = joint._replace(cells=cells, codes=codes)
+        softmaxes = sum(_softmax(*column, scores)[0] for column in _columns(repeated))
+        values[rows] = (_gaussian(repeated, scores)[0] + softmaxes).view(-1, len(both))
+    return weigh(values, cholesky, normal)
 
 
 def weigh(values: Tensor, cholesky: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:

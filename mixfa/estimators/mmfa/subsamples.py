@@ -35,8 +35,9 @@ def subsample_sizes(rows: TrainingRows, n_entries: int) -> list[int]:
 def subsamples(rows: TrainingRows, sizes: list[int]) -> Iterator[TrainingRows]:
     """Yield random rows, in these numbers.
 
-    Each subsample weighs as much as the next has rows. At its own weight, the loadings' prior would
-    remove the weak factors that more rows support, and EM is slow to bring one back.
+    Each subsample weighs as much as the next has rows, unless the table's own weights are lighter.
+    With less, the loadings' prior would remove the weak factors that more rows support, and EM is
+    slow to bring one back. With more, it would not restrain the loadings of rare levels.
     """
     if not sizes:
         return
@@ -45,6 +46,6 @@ def subsamples(rows: TrainingRows, sizes: list[int]) -> Iterator[TrainingRows]:
     trainer = {name: given[name] for name in _SHARED_TRAINER_ARGUMENTS if name in given}
     for size in sizes:
         part = rows.subset(order[:size])
-        total = rows.weights.sum() * size / sizes[-1]
+        total = size * min(_GROWTH, float(rows.weights.sum()) / sizes[-1])
         weights = part.weights * (total / part.weights.sum())
         yield replace(part, weights=weights, trainer=trainer, streamed=None)

@@ -179,7 +179,12 @@ class MMFAModel(nn.Module):
 
         The integral is estimated by importance sampling around each row's mode.
         """
-        return torch.cat([sample.log_total for sample in self._importance_samples(values)])
+        # Small results kept between large arrays would fragment the heap, by 4 MB for each chunk.
+        log_prob, first = values.new_empty(len(values)), 0
+        for sample in self._importance_samples(values):
+            log_prob[first : first + len(sample.values)] = sample.log_total
+            first += len(sample.values)
+        return log_prob
 
     def scores(self, values: Tensor) -> Tensor:
         """The posterior mode of each row's scores, of shape (rows, K).

@@ -37,7 +37,8 @@ def start_from_spectrum(
     model.moments[:, range(rank), range(rank)] /= model.ridge
     if not n_entries:
         return
-    whiten = (exposure[model.unit] * model.diagonal + _PRIOR_ROWS / total).rsqrt()[:, None]
+    prior = _PRIOR_ROWS / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
+    whiten = (exposure[model.unit] * model.diagonal + prior).rsqrt()[:, None]
 
     def covariance_times(basis: Tensor) -> Tensor:
         product = torch.zeros_like(basis)
