@@ -18,9 +18,9 @@ from mixfa_kernels.dispatch import Backend, load_backend, with_fallback
 
 MAX_TRITON_FACTORS = 32  # a program holds a row's whole curvature
 MAX_EVALUATIONS = 200
-# Newton's method takes its last step when gᵀ H⁻¹ g is below this. The step is then under 1e-5
+# Newton's method takes its last step when gᵀ H⁻¹ g is below this. The step is then under 1e-4
 # standard deviations long, and leaves an error of about its square.
-TOLERANCE = 1e-10
+TOLERANCE = 1e-8
 ROUNDING = 1e-13  # of a log-density, relative to its size
 STEP_REDUCTION = 0.25
 

@@ -118,7 +118,8 @@ def _add_softmaxes(layout: Layout, products: _Products, rows: Array, work: _Work
                     gradient[axis, lane] += _LOG_2 * loadings[first + int(code), axis]
         for entry in range(first, last):
             exponent = singles.multiply_add(peak, -1.0, singles.load(odds, entry))
-            term = singles.exp2_pair(singles.maximum(exponent, _LOWEST_EXPONENT))[0]
+            exponent = singles.maximum(exponent, _LOWEST_EXPONENT)
+            term = singles.add_exp2_pair(exponent, 1.0, -0.0, -0.0)[0]
             singles.store(odds, entry, term)
             total = singles.multiply_add(term, 1.0, total)
         store(scratch, 0, total)

@@ -42,8 +42,11 @@ class _Fixed(NamedTuple):
     normal: Array  # (vectors, K, lanes)
     offsets: Array  # (vectors, lanes): −log(2 · pairs · N(z; 0, I)), and −∞ in the padding
     slopes: Array  # (entries, K), ``in_blocks``
-    transposed: Array  # (K + 1, entries), with the intercepts
+    by_vector: Array  # the same, as (vectors of entries, K, lanes)
+    intercepts: Array  # (entries,), padded likewise
     lengths: Array  # (entries,): the norms of the slopes
+    standardised: Array  # the Gaussian columns' loadings over their noise
+    log_heights: Array  # of their densities
 
 
 class _Work(NamedTuple):
@@ -53,9 +56,10 @@ class _Work(NamedTuple):
     single_deviations: Array
     sums: Array  # the log-weights, (2 · vectors · lanes,): those with a plus come first
     scratch: Array  # the same shape
+    squares: Array  # (vectors, lanes): Σ (wᵀ δ / σ)² over the cells that are points
     series: Array  # (2 · lanes,), for ``add_log_masses``
     linear: Array  # (K,): the sum of the terms' slopes that are odd in δ
-    logits: Array  # (entries,)
+    logits: Array  # (entries,), padded to whole vectors
     odds: Array  # in float32
     exponents: Array  # wᵀ δ for one vector of pairs, (entries, lanes), in float32
 
@@ -64,31 +68,35 @@ def importance_weights(
     joint: LogJoint, modes: Tensor, cholesky: Tensor, normal: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Run the package's ``importance_weights``."""
-    layout, n_rows, (pairs, rank) = lay_out(joint), len(modes), normal.shape
-    count, entries, slopes = -(-pairs // WIDTH), layout.starts[-1], layout.softmax_loadings[:, :-1]
-    points, offsets = np.zeros((count * WIDTH, rank)), np.full(count * WIDTH, -np.inf)
-    points[:pairs] = normal.numpy(force=True)
-    offsets[:pairs] = reference.log_volumes(normal).numpy(force=True)
+    layout, n_rows = lay_out(joint), len(modes)
+    loadings, slopes = layout.softmax_loadings, layout.softmax_loadings[:, :-1]
     fixed = _Fixed(
-        points.reshape(count, WIDTH, rank).transpose(0, 2, 1).copy(),
-        offsets.reshape(count, WIDTH),
+        _by_vector(normal.numpy(force=True)),
+        _by_vector(reference.log_volumes(normal).numpy(force=True)[:, None], -np.inf)[:, 0],
         in_blocks(slopes),
-        layout.softmax_loadings.T.copy(),
+        _by_vector(slopes),
+        _by_vector(loadings[:, -1:]).ravel(),
         np.linalg.norm(slopes, axis=1),
+        layout.gaussian_loadings / layout.noise[:, None],
+        -np.log(ROOT_2PI * layout.noise),
     )
+    (count, rank, _), padded_entries = fixed.normal.shape, len(fixed.intercepts)
     proposals = [part.contiguous().numpy(force=True) for part in (modes, cholesky)]
-    results = modes.new_empty(n_rows, 2 * pairs), modes.new_empty(n_rows)
+    results = modes.new_empty(n_rows, 2 * len(normal)), modes.new_empty(n_rows)
     outputs = [part.numpy() for part in results]
 
     def job(first: int) -> None:
-        kinds = np.float64, np.float32
         work = _Work(
-            *(vectors(count * rank, kind).reshape(count, rank, WIDTH) for kind in kinds),
-            *(vectors(2 * count).ravel() for _ in range(2)),
-            vectors(2).ravel(),
-            np.zeros(rank),
-            *(np.zeros(entries, kind) for kind in kinds),
-            vectors(entries, np.float32),
+            deviations=vectors(count * rank).reshape(count, rank, WIDTH),
+            single_deviations=vectors(count * rank, np.float32).reshape(count, rank, WIDTH),
+            sums=vectors(2 * count).ravel(),
+            scratch=vectors(2 * count).ravel(),
+            squares=vectors(count),
+            series=vectors(2).ravel(),
+            linear=np.zeros(rank),
+            logits=np.zeros(padded_entries),
+            odds=np.zeros(padded_entries, np.float32),
+            exponents=vectors(len(loadings), np.float32),
         )
         _weigh(layout, fixed, work, *proposals, first, min(n_rows, first + ROWS_PER_JOB), *outputs)
 
@@ -98,6 +106,12 @@ def importance_weights(
         exact = reference.importance_weights(extreme, modes[rows], cholesky[rows], normal)
         results[0][rows], results[1][rows] = exact
     return results
+
+
+def _by_vector(matrix: Array, fill: float = 0.0) -> Array:
+    """Arrange a matrix with a row in each lane, as (vectors, columns, lanes)."""
+    padded = np.pad(matrix, ((0, -len(matrix) % WIDTH), (0, 0)), constant_values=fill)
+    return padded.reshape(len(padded) // WIDTH, WIDTH, matrix.shape[1]).transpose(0, 2, 1).copy()
 
 
 @inlined
@@ -123,46 +137,45 @@ def _deviate(cholesky: Array, normal: Array, work: _Work) -> float:
 
 
 @inlined
-def _along(slopes: Array, deviations: Array, vector: int) -> Any:
-    """Return wᵀ δ for one vector of pairs."""
-    rank, shift = deviations.shape[1], splat(0.0, WIDTH)
+def _combine(factors: Array, stack: Array, vector: int) -> Any:
+    """Return factors @ stack[vector], for a stack of shape (vectors, K, lanes)."""
+    rank, result = stack.shape[1], splat(0.0, WIDTH)
     for axis in range(rank):
-        if slopes[axis] != 0:  # half of the prior's are
-            shift += slopes[axis] * load(deviations, vector * rank + axis, WIDTH)
-    return shift
+        result += factors[np.uint64(axis)] * load(stack, vector * rank + axis, WIDTH)
+    return result
 
 
 @borrowing
-def _add_gaussians(layout: Layout, row: int, mode: Array, work: _Work) -> float:
+def _add_gaussians(layout: Layout, fixed: _Fixed, row: int, mode: Array, work: _Work) -> float:
     """Add the Gaussian cells' terms to ``sums`` and ``linear``, and return the constant ones."""
     use_widest_vectors()
-    cells, sums, count, constant = layout.cells, work.sums, len(work.deviations), 0.0
+    cells, sums, shifts, constant = layout.cells, work.sums, work.scratch, 0.0
+    count, rank, _ = work.deviations.shape
+    for vector in range(count):
+        store(work.squares, vector, splat(0.0, WIDTH))
     for column in range(len(layout.noise)):
-        if np.isnan(cells[0, column, row]):
+        lower, upper = cells[0, column, row], cells[1, column, row]
+        if np.isnan(lower):
             continue
-        loadings, inverse_sd = layout.gaussian_loadings[column], 1 / layout.noise[column]
-        centre = loadings[len(mode)]
-        for axis in range(len(mode)):
+        loadings, inverse_sd = fixed.standardised[column], 1 / layout.noise[column]
+        centre = loadings[rank]
+        for axis in range(rank):
             centre += loadings[axis] * mode[axis]
-        lower = (cells[0, column, row] - centre) * inverse_sd
-        is_interval = cells[0, column, row] < cells[1, column, row]
-        for vector in range(count):
-            shift = _along(loadings, work.deviations, vector) * inverse_sd
-            if is_interval:
-                store(work.scratch, vector, shift)
-                store(work.scratch, count + vector, 0.0 - shift)
-            else:
-                square = 0.5 * shift * shift
-                store(sums, vector, load(sums, vector, WIDTH) - square)
-                store(sums, count + vector, load(sums, count + vector, WIDTH) - square)
+        residual = lower * inverse_sd - centre
         constant += cells[2, column, row]
-        if is_interval:
-            upper = (cells[1, column, row] - centre) * inverse_sd
-            add_log_masses(lower, upper, work.scratch, work.series, sums)
+        if lower < upper:
+            for vector in range(count):
+                shift = _combine(loadings, work.deviations, vector)
+                store(shifts, vector, shift)
+                store(shifts, count + vector, 0.0 - shift)
+            add_log_masses(residual, upper * inverse_sd - centre, shifts, work.series, sums)
         else:
-            constant += log(inverse_sd / ROOT_2PI) - 0.5 * lower * lower
-            for axis in range(len(mode)):
-                work.linear[axis] += lower * inverse_sd * loadings[axis]
+            constant += fixed.log_heights[column] - 0.5 * residual * residual
+            for axis in range(rank):
+                work.linear[axis] += residual * loadings[axis]
+            for vector in range(count):
+                shift = _combine(loadings, work.deviations, vector)
+                store(work.squares, vector, load(work.squares, vector, WIDTH) + shift * shift)
     return constant
 
 
@@ -175,25 +188,23 @@ def _set_odds(
     Returns whether float32 holds every term within a distance ``reach`` of the mode.
     """
     use_widest_vectors()
-    logits, odds, rank, n_extreme = work.logits, work.odds, len(mode), 0
-    for entry in range(len(logits)):
-        logits[entry] = fixed.transposed[rank, entry]
-    for axis in range(rank):
-        slopes, score = fixed.transposed[axis], mode[axis]
-        for entry in range(len(logits)):
-            logits[entry] += score * slopes[entry]
+    logits, odds, n_extreme = work.logits, work.odds, 0
+    for vector in range(len(fixed.by_vector)):
+        intercepts = load(fixed.intercepts, vector, WIDTH)
+        store(logits, vector, intercepts + _combine(mode, fixed.by_vector, vector))
     for column in range(len(layout.levels)):
-        if np.isnan(layout.codes[row, column]):
+        first, code = layout.starts[column], layout.codes[row, column]
+        if np.isnan(code):
             continue
-        first = layout.starts[column]
-        outcome, last = first + int(layout.codes[row, column]), first + layout.levels[column]
-        for axis in range(rank):
+        outcome = first + int(code)
+        for axis in range(len(mode)):
             work.linear[axis] += _LOG_2 * layout.softmax_loadings[outcome, axis]
         observed = logits[outcome]
-        for entry in range(np.uint64(first), np.uint64(last)):
-            exponent = logits[entry] - observed
-            n_extreme += abs(exponent) + reach * fixed.lengths[entry] > _MAX_EXPONENT
-            odds[entry] = exp(_LOG_2 * exponent)
+        for entry in range(np.uint64(first), np.uint64(first + layout.levels[column])):
+            logits[entry] -= observed
+            n_extreme += abs(logits[entry]) + reach * fixed.lengths[entry] > _MAX_EXPONENT
+    for entry in range(len(odds)):
+        odds[entry] = exp(_LOG_2 * logits[entry])
     return n_extreme == 0
 
 
@@ -202,9 +213,8 @@ def _totals(odds: Array, exponents: Array, first: int, last: int) -> tuple[Any, 
     """Return Σ o 2^(± exponent), summed over these entries."""
     plus = minus = splat(0.0, WIDTH)
     for entry in range(np.uint64(first), np.uint64(last)):
-        up, down = singles.exp2_pair(singles.load(exponents, entry))
-        plus = singles.multiply_add(up, odds[entry], plus)
-        minus = singles.multiply_add(down, odds[entry], minus)
+        exponent = singles.load(exponents, entry)
+        plus, minus = singles.add_exp2_pair(exponent, odds[entry], plus, minus)
     return plus, minus
 
 
@@ -256,16 +266,17 @@ def _weigh(
             log_totals[row] = np.nan
             continue
         for line in range(2 * count):
-            store(sums, line, load(fixed.offsets, line % count, WIDTH))
-        constant = _add_gaussians(layout, row, modes[row], work)
+            store(sums, line, splat(0.0, WIDTH))
+        constant = _add_gaussians(layout, fixed, row, modes[row], work)
         _subtract_normalisers(layout, fixed.slopes, row, work)
         for axis in range(rank):
             constant -= log(cholesky[row, axis, axis])
         peaks = splat(-np.inf, WIDTH)
         for vector in range(count):
-            odd = _along(work.linear, work.deviations, vector)
-            plus = load(sums, vector, WIDTH) + odd + constant
-            minus = load(sums, count + vector, WIDTH) - odd + constant
+            odd = _combine(work.linear, work.deviations, vector)
+            even = load(fixed.offsets, vector, WIDTH) - 0.5 * load(work.squares, vector, WIDTH)
+            plus = load(sums, vector, WIDTH) + even + odd + constant
+            minus = load(sums, count + vector, WIDTH) + even - odd + constant
             store(sums, vector, plus)
             store(sums, count + vector, minus)
             peaks = maximum(peaks, maximum(plus, minus))

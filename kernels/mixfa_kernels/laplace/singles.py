@@ -61,7 +61,7 @@ def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
     return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
 
 
-def _exp2_pair(builder: Any, x: Any) -> list[Any]:
+def _add_exp2_pair(builder: Any, x: Any, weight: Any, plus: Any, minus: Any) -> list[Any]:
     shifted = builder.fadd(x, _constant(_ROUNDING_SHIFT))
     remainder = builder.fsub(x, builder.fsub(shifted, _constant(_ROUNDING_SHIFT)))
     square, terms = builder.fmul(remainder, remainder), list(map(_constant, _EXP2_SERIES))
@@ -70,14 +70,12 @@ def _exp2_pair(builder: Any, x: Any) -> list[Any]:
         for low, middle, high in (terms[::2], terms[1::2])
     )
     odd = builder.fmul(odd, remainder)
-    up, down, power = (
-        builder.bitcast(part, _INTEGERS)
-        for part in (builder.fadd(even, odd), builder.fsub(even, odd), shifted)
-    )
+    bits, power = (builder.bitcast(part, _INTEGERS) for part in (weight, shifted))
     power = builder.shl(power, _INTEGERS([_MANTISSA_BITS] * WIDTH))
+    up, down = (builder.bitcast(move(bits, power), _SINGLES) for move in (builder.add, builder.sub))
     return [
-        builder.bitcast(bits, _SINGLES)
-        for bits in (builder.add(up, power), builder.sub(down, power))
+        _multiply_add(builder, up, builder.fadd(even, odd), plus),
+        _multiply_add(builder, down, builder.fsub(even, odd), minus),
     ]
 
 
@@ -117,10 +115,10 @@ def maximum(context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def exp2_pair(context: Any, x: Any) -> Any:
-    """Return 2ˣ and 2⁻ˣ for |x| ≤ 125, for little more than the cost of one.
+def add_exp2_pair(context: Any, x: Any, weight: Any, plus: Any, minus: Any) -> Any:
+    """Return plus + weight · 2ˣ and minus + weight · 2⁻ˣ, for little more than the cost of one.
 
-    With n = round(x) and r = x − n, 2^±ˣ = 2^±ⁿ (even(r²) ± r · odd(r²)), and n goes directly into
-    the exponent bits.
+    With n = round(x) and r = x − n, 2^±ˣ = 2^±ⁿ (even(r²) ± r · odd(r²)). n goes directly into the
+    weight's exponent bits, so the weight and both products must be from 2⁻¹²⁵ to 2¹²⁵.
     """
-    return types.UniTuple(_LANES, 2)(_LANES), _in_float32(_exp2_pair)
+    return types.UniTuple(_LANES, 2)(x, weight, plus, minus), _in_float32(_add_exp2_pair)
