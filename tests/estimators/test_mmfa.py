@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from pytorch_lightning import Callback
 
 import mixfa
 from mixfa.cli.studies.mmfa import score_error
@@ -174,3 +175,22 @@ class TestAnomalies:
     def test_too_few_rows_for_the_level_are_refused(self, detector):
         with pytest.raises(mixfa.DataError, match="999 held-out rows"):
             mixfa.AnomalyDetector(detector.model_, 0.001, prefit=True).fit(mixed_table())
+
+
+def test_a_start_on_subsamples_ends_at_the_same_fit_in_fewer_passes(monkeypatch):
+    table = mixfa.simulate_mmfa(random_state=0, n_rows=6400).table
+    table = table.mask(np.random.default_rng(0).random(table.shape) < 0.02)
+    model = mixfa.MMFA(3, modalities={"z*": "multinomial"}, tol=1e-7, random_state=0)
+    plain = model.fit(table).objective_, model.n_iter_
+    monkeypatch.setattr("mixfa.estimators.mmfa.subsamples._MIN_ROWS", 100)
+    monkeypatch.setattr("mixfa.estimators.mmfa.subsamples._MIN_ROWS_PER_ENTRY", 1)
+    sizes = []
+
+    class Sizes(Callback):
+        def on_train_epoch_end(self, trainer, plan):
+            sizes.append(len(plan.steps.scores))
+
+    model.fit(table, trainer={"callbacks": [Sizes()]})
+    assert model.objective_ == pytest.approx(plain[0], abs=1e-4)
+    assert model.n_iter_ < plain[1]
+    assert sizes == [len(table)] * model.n_iter_

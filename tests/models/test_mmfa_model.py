@@ -139,6 +139,40 @@ def test_the_structured_multinomial_posterior_is_the_dense_one(bound):
     assert (draws.T.cov() - covariance).abs().max() < 0.03 * covariance.max()
 
 
+def test_a_rare_level_in_outlying_rows_does_not_damp_every_step():
+    rng = np.random.default_rng(0)
+    scores = rng.standard_t(3, size=3000)
+    level = np.digitize(scores + rng.normal(size=3000), [-1, 0, 1])
+    level[np.argsort(scores)[-12::3]] = 4
+    level[np.argsort(scores)[:12:3]] = 5
+    numbers = scores[:, None] + 0.3 * rng.normal(size=(3000, 3))
+    values, weights = torch.tensor(np.column_stack([numbers, level])), torch.ones(3000).double()
+    model = MMFAModel(build_heads(["real"] * 3 + ["categorical"], [0, 0, 0, 6]), 1)
+    model.calibrate(values, weights)
+    start_from_spectrum(model, values, weights, torch.Generator().manual_seed(0))
+    steps, curve = MMFASteps(model), []
+    steps.assign_chunks([slice(0, len(values))])
+    for _ in range(30):
+        value, sums = one_pass(steps, values, weights)
+        curve.append(value)
+        steps.accept(sums)
+        steps.m_step(1.0)
+    assert np.diff(curve[10:]).min() > -1e-9
+    inflation = steps._curvature_inflation()[:, 0]
+    assert inflation[-2:].min() > 2 > inflation[4:6].max()
+
+
+def test_heavy_weights_do_not_throw_a_rare_levels_start_far_out():
+    values = torch.tensor(np.random.default_rng(0).normal(size=(2000, 3)).cumsum(1))
+    values[:, 2] = (values[:, 2] > 0).double()
+    values[values[:, 0].argmax(), 2] = 2
+    model = MMFAModel(build_heads(["real", "real", "categorical"], [0, 0, 3]), 3)
+    weights = torch.full((2000,), 1e4).double()
+    model.calibrate(values, weights)
+    start_from_spectrum(model, values, weights, torch.Generator().manual_seed(0))
+    assert model.loadings.abs().max() < 8
+
+
 def test_chunks_and_threads_do_not_change_the_fit():
     names, threads = ["categorical", "positive", "poisson"], torch.get_num_threads()
     whole = fitted(names, max_iter=6)[0]
