@@ -51,6 +51,7 @@ FITS = {
     "ica by likelihood": (mixfa.BinaryICA(2, method="mle", max_iter=30, **SEGMENTED), wards),
     "ivae": (mixfa.LinearIVAE(1, tol=1e-9, **SEGMENTED), wards),
     "mmfa": (mixfa.MMFA(2, **MIXED), mixed),
+    "mmfa from a subsample": (mixfa.MMFA(2, max_iter=4, **MIXED), lambda: mixed_table(rows=33_001)),
     "mixture": (mixfa.FactorMixture(n_init=2, max_size=16, **MIXED), mixed),
     "glfm": (mixfa.GLFM(0.3, n_chains=3, max_iter=20, max_r_hat=None, **MIXED), mixed),
 }

@@ -23,7 +23,7 @@ _MANTISSA_BITS = 23
 # Adding this rounds a float32 to an integer, which it leaves in the low bits of the sum.
 _ROUNDING_SHIFT = 1.5 * 2**_MANTISSA_BITS
 # Interpolates 2ʳ at the Chebyshev points of |r| ≤ ½, to 1e-7. Lowest power first.
-_EXP2_SERIES = (
+_EXP2_SERIES: Any = (
     np.polynomial.Chebyshev.interpolate(np.exp2, 5, (-0.5, 0.5))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
@@ -84,7 +84,7 @@ def load(context: Any, matrix: Any, row: Any) -> Any:
     """Return a row of a C-ordered float32 array, viewed as a matrix of ``WIDTH`` columns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _row_pointer(context, builder, matrix, *arguments, _SINGLES)
+        pointer = _row_pointer(context, builder, matrix, arguments[0], arguments[1], _SINGLES)
         return builder.fpext(builder.load(pointer, align=4, typ=_SINGLES), _DOUBLES)
 
     return _LANES(matrix, types.intp), generate
@@ -95,7 +95,7 @@ def store(context: Any, matrix: Any, row: Any, lanes: Any) -> Any:
     """Set such a row."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _row_pointer(context, builder, matrix, *arguments[:2], _SINGLES)
+        pointer = _row_pointer(context, builder, matrix, arguments[0], arguments[1], _SINGLES)
         builder.store(builder.fptrunc(arguments[2], _SINGLES), pointer, align=4)
         return context.get_dummy_value()
 

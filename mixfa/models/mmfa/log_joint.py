@@ -34,7 +34,8 @@ def fused_log_joint(
     prior_cells = pad(-root.diagonal().log()[None], (0, 0, 2, 0)).expand(len(values), -1, -1)
     cells, noise = [prior_cells], [torch.ones_like(mean)]
     gaussian_loadings = [torch.cat([whiten, -(whiten @ mean)[:, None]], 1)]
-    codes, softmax_loadings, levels = [values[:, :0]], [with_one(whiten)[:0]], []
+    codes, softmax_loadings = [values[:, :0]], [with_one(whiten)[:0]]
+    levels: list[int] = []
     for head, loadings in parts:
         if isinstance(head, GaussianHead):
             cells.append(head.read(values[:, head.columns]))
