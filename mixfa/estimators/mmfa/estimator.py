@@ -439,7 +439,11 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         return FitResult(rows.encoding, module, structure, record)
 
     def _start_from_subsamples(self, module: MMFAModel, rows: TrainingRows) -> bool:
-        """Fit growing subsamples in turn, in place. Returns whether the table was that long."""
+        """Fit growing subsamples in turn, in place. Returns whether there were any."""
+        if self.noise == "cell" or self.heads:
+            # Unless the likelihood is log-concave, new rows' scores are slow to catch up with the
+            # fitted loadings, and the fit ends lower than from the plain start.
+            return False
         sizes, total = subsample_sizes(rows, len(module.loadings)), rows.weights.sum()
         for stage, part in enumerate(subsamples(rows, sizes)):
             share = part.weights.sum() / total
