@@ -9,6 +9,8 @@ from pytorch_lightning import Callback
 
 import mixfa
 from mixfa.cli.studies.mmfa import score_error
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.mmfa.subsamples import tolerance_factor
 from tables import MIXED_TYPES, mixed_table, modality_values
 
 MODALITIES = {
@@ -175,6 +177,14 @@ class TestAnomalies:
     def test_too_few_rows_for_the_level_are_refused(self, detector):
         with pytest.raises(mixfa.DataError, match="999 held-out rows"):
             mixfa.AnomalyDetector(detector.model_, 0.001, prefit=True).fit(mixed_table())
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "weight", "factor"), [(10**5, 1, 4), (10**5, 2, 2), (10**6, 1, 1), (10**4, 1e-3, 10)]
+)
+def test_the_tolerance_widens_with_the_sampling_error(n_rows, weight, factor):
+    rows = TrainingRows(None, torch.empty(n_rows, 0), torch.full((n_rows,), weight), None, None)
+    assert tolerance_factor(rows, 12_800) == pytest.approx(factor)
 
 
 def test_a_start_on_subsamples_ends_at_the_same_fit_in_fewer_passes(monkeypatch):

@@ -29,7 +29,12 @@ from mixfa.estimators.core.rows import (
     TrainingRows,
     join_process_group,
 )
-from mixfa.estimators.mmfa.subsamples import MAX_PASSES, subsample_sizes, subsamples
+from mixfa.estimators.mmfa.subsamples import (
+    MAX_PASSES,
+    subsample_sizes,
+    subsamples,
+    tolerance_factor,
+)
 from mixfa.heads import Head
 from mixfa.heads.registry import Variant
 from mixfa.models.mmfa.information import fisher_information
@@ -134,6 +139,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         The maximum number of passes over the rows.
     tol : float, default=1e-5
         Stop when the objective per row gains less than this per pass, averaged over five passes.
+        A long table with many parameters widens it up to tenfold, by its sampling error.
     random_state : int or NumPy generator, optional
         Seeds the initialisation, and is the default for draws.
 
@@ -449,7 +455,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             share = part.weights.sum() / total
             module.moments = module.moments * share  # they are sums over the rows
             steps = MMFASteps(module, self.point_scores, is_warm=stage > 0)
-            self._iterate(steps, part, "start", min(self.max_iter, MAX_PASSES))
+            self._iterate(steps, part, "start", min(self.max_iter, MAX_PASSES), self.tol)
             module.moments = module.moments / share
         return bool(sizes)
 
@@ -483,14 +489,15 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             ones = disk_tensor(len(rows.streamed), used=1 / rows.process_group.size)
             ones[rows.process_group.shard(len(ones))] = 1.0
             fit_rows = replace(rows, values=rows.streamed, weights=ones)
-        objective, convergence = self._iterate(steps, fit_rows, label, self.max_iter)
+        tol = self.tol * (tolerance_factor(rows, module.n_free_parameters()) if is_warm else 1.0)
+        objective, convergence = self._iterate(steps, fit_rows, label, self.max_iter, tol)
         module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         rank = steps.model.n_components
         figures = {"n_components": rank, "objective": objective}
         return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **convergence)
 
     def _iterate(
-        self, steps: MMFASteps, rows: TrainingRows, label: str, max_iter: int
+        self, steps: MMFASteps, rows: TrainingRows, label: str, max_iter: int, tol: float
     ) -> tuple[float, Convergence]:
         """Run EM and finish the module. Returns the objective per row, and how the fit ended."""
         n_rows, chunk_rows = len(rows.values), steps.chunk_rows(len(rows.values))
@@ -501,7 +508,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
                 shard = ((torch.arange(n_rows) + 1) * rows.process_group.size - 1) // n_rows
                 rows = rows.subset((2 * shard + has_missing).argsort(stable=True))
         label = f"{label}/objective"
-        result = fit_em(steps, rows, label, chunk_rows=chunk_rows, max_iter=max_iter, tol=self.tol)
+        result = fit_em(steps, rows, label, chunk_rows=chunk_rows, max_iter=max_iter, tol=tol)
         steps.finish(rows.weights, rows.process_group)
         return result
 

@@ -1,5 +1,6 @@
-"""The nested subsamples on which the fit of a long table starts."""
+"""The fit of a long table: the nested subsamples on which it starts, and when it stops."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -7,10 +8,12 @@ import torch
 
 from mixfa.estimators.core.rows import TrainingRows
 
-MAX_PASSES = 40  # over a subsample, whose own optimum is not worth reaching
+MAX_PASSES = 64  # over a subsample, whose own optimum is not worth reaching
 _GROWTH = 8
 _MIN_ROWS, _MAX_ROWS = 2**12, 2**20
 _MIN_ROWS_PER_ENTRY = 8
+_REFERENCE_ERROR = 2e-4  # four times what five passes may gain at the default tolerance
+_MAX_TOLERANCE_FACTOR = 10.0
 # A start runs where the fit does, but it is not logged, checkpointed or limited as the fit is.
 _SHARED_TRAINER_ARGUMENTS = (
     "accelerator",
@@ -49,3 +52,15 @@ def subsamples(rows: TrainingRows, sizes: list[int]) -> Iterator[TrainingRows]:
         total = size * min(_GROWTH, float(rows.weights.sum()) / sizes[-1])
         weights = part.weights * (total / part.weights.sum())
         yield replace(part, weights=weights, trainer=trainer, streamed=None)
+
+
+def tolerance_factor(rows: TrainingRows, n_parameters: int) -> float:
+    """By how much the sampling error of a long table's objective widens the tolerance.
+
+    Fitting p parameters to N rows overstates the log-likelihood per row by χ²ₚ / 2N, whose standard
+    deviation is √(p / 2) / N. At the default tolerance, the fit stops once five passes gain less
+    than a quarter of that.
+    """
+    n_rows = max(len(rows.values), float(rows.weights.sum()))
+    error = math.sqrt(n_parameters / 2) / n_rows
+    return min(max(error / _REFERENCE_ERROR, 1.0), _MAX_TOLERANCE_FACTOR)
