@@ -9,6 +9,7 @@ from mixfa.utils.chunks import row_slices
 _MAX_ROWS = 2**13
 _OVERSAMPLING = 8
 _ITERATIONS = 4
+_MAX_KEPT_CHUNKS = 4
 _PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
 
 
@@ -23,8 +24,8 @@ def start_from_spectrum(
 
         slopes = 0.7 · whiten · v · √(ridge · (λ − 1))
 
-    with the last factor clamped. Subspace iteration finds the eigenpairs chunk by chunk, so that
-    nothing of size rows × entries is held.
+    with the last factor clamped. Subspace iteration finds the eigenpairs chunk by chunk, and
+    keeps the residuals only if they are few.
     """
     total, rank, n_entries = weights.sum(), model.n_components, len(model.loadings)
     if len(values) > _MAX_ROWS:
@@ -40,16 +41,21 @@ def start_from_spectrum(
     prior = _PRIOR_ROWS / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
     whiten = (exposure[model.unit] * model.diagonal + prior).rsqrt()[:, None]
 
+    def residuals_of(rows: slice) -> Tensor:
+        part = values[rows]
+        zero = part.new_zeros(len(part), n_entries)
+        gradients = [
+            head.expand(head.read(part[:, head.columns]), zero[:, entries]).gradient
+            for head, entries in model.parts()
+        ]
+        return torch.cat(gradients, 1) * whiten.T
+
+    chunks = row_slices(len(values), n_entries)
+    kept = [residuals_of(rows) for rows in chunks] if len(chunks) <= _MAX_KEPT_CHUNKS else None
+
     def covariance_times(basis: Tensor) -> Tensor:
         product = torch.zeros_like(basis)
-        for rows in row_slices(len(values), n_entries):
-            part = values[rows]
-            zero = part.new_zeros(len(part), n_entries)
-            gradients = [
-                head.expand(head.read(part[:, head.columns]), zero[:, entries]).gradient
-                for head, entries in model.parts()
-            ]
-            residuals = torch.cat(gradients, 1) * whiten.T
+        for rows, residuals in zip(chunks, kept or map(residuals_of, chunks), strict=True):
             product += residuals.T @ (proportions[rows, None] * (residuals @ basis))
         return product
 
