@@ -82,7 +82,9 @@ def test_a_backend_matches_the_reference(backend, rows, rank, levels, pairs):
 
 
 @pytest.mark.parametrize("reach", [0.3, 3.0])
-def test_the_cpu_matches_it_over_several_jobs_and_many_columns(reach):
+def test_the_cpu_matches_it_over_several_jobs_and_many_columns(reach, monkeypatch):
+    for module in ("newton", "points"):
+        monkeypatch.setattr(f"mixfa_kernels.laplace.{module}.ROWS_PER_JOB", 250)
     assert_matches_reference(*problem(600, 5, (2,) * 9 + (41,), reach), 20, "cpu")
 
 

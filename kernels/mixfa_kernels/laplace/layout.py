@@ -11,7 +11,7 @@ from mixfa_kernels.lanes import splat
 from mixfa_kernels.laplace import LogJoint, singles
 from mixfa_kernels.laplace.singles import WIDTH
 
-ROWS_PER_JOB = 1024
+ROWS_PER_JOB = 2048
 BLOCK = 4  # rows of a product that stay in registers together
 Array = np.ndarray
 

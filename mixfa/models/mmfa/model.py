@@ -18,6 +18,7 @@ from mixfa.models.mmfa.log_joint import fused_log_joint, is_fused
 from mixfa.models.mmfa.scores import Penalty, backtrack, decreased, with_one
 from mixfa.utils.chunks import map_rows, row_slices
 from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
+from mixfa_kernels.threads import on_threads
 
 _MAX_NEWTON_STEPS = 200
 _MAX_BACKTRACKS = 20
@@ -343,7 +344,9 @@ class MMFAModel(nn.Module):
         normal = normal_points(rank, count).to(values)
         width = self._elements_per_row if others else rank**2 + 3 * (rank + self.n_columns)
         other_entries = sum(sum(head.widths) for head, _ in others)
-        for chunk in row_slices(len(values), count + width):
+
+        @torch.no_grad()
+        def samples(chunk: slice) -> list[ImportanceSample]:
             part = values[chunk]
             joint = self._fused_log_joint(part)
             if others:
@@ -355,12 +358,20 @@ class MMFAModel(nn.Module):
                 part, *proposals, normal.expand(len(part), -1, -1), log_weights.T, log_total
             )
             if not others:
-                yield sample
-                continue
-            for piece in sample.split(count * (other_entries + rank)):
-                terms = self._log_likelihood(piece.values, piece.points(), True, others)
-                terms += piece.log_weights
-                yield replace(piece, log_weights=terms, log_total=terms.logsumexp(0))
+                return [sample]
+            return [with_others(piece) for piece in sample.split(count * (other_entries + rank))]
+
+        def with_others(sample: ImportanceSample) -> ImportanceSample:
+            terms = self._log_likelihood(sample.values, sample.points(), True, others)
+            terms += sample.log_weights
+            return replace(sample, log_weights=terms, log_total=terms.logsumexp(0))
+
+        # Threads take whole chunks, so that they share the work around the kernels too.
+        chunks = row_slices(len(values), count + width)
+        at_once = torch.get_num_threads() if values.is_cpu else 1
+        for first in range(0, len(chunks), at_once):
+            for found in on_threads(samples, chunks[first : first + at_once]):
+                yield from found
 
     def _fused_log_joint(self, values: Tensor) -> LogJoint:
         parts = [(head, self.loadings[rows]) for head, rows in self.parts() if is_fused(head)]
