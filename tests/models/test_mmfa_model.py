@@ -173,9 +173,10 @@ def test_heavy_weights_do_not_throw_a_rare_levels_start_far_out():
     assert model.loadings.abs().max() < 8
 
 
-def test_chunks_and_threads_do_not_change_the_fit():
+def test_chunks_and_threads_do_not_change_the_fit(monkeypatch):
     names, threads = ["categorical", "positive", "poisson"], torch.get_num_threads()
     whole = fitted(names, max_iter=6)[0]
+    monkeypatch.setattr("mixfa.models.mmfa.steps._MAX_CACHED_CELLS", 500)
     try:
         torch.set_num_threads(2)
         parts = fitted(names, chunk_rows=37, max_iter=6)[0]

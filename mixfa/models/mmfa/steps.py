@@ -33,6 +33,7 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # α and β of the inverse-gamma prior, in standardised units
 _RELAXATION = 0.7  # the share of the scores' variance that an undamped step's curvature leaves out
 _CATCH_UP_STEPS = 2
+_MAX_CACHED_CELLS = 2**24  # on the CPU, where later rows are read again in each pass
 _MAX_CHUNK_ROWS = 2**14
 _MIN_THREADED_ROWS = 2**12
 
@@ -191,7 +192,8 @@ class MMFASteps(EMSteps):
         model, rank, slot = self.model, self.model.n_components, self.slots[first_row]
         extra = self.extra_terms(first_row)
         cells, exposure = self.cell_cache.get(first_row) or self._read(values)
-        if self.rows_are_resident:
+        is_past_limit = values.is_cpu and slot.stop * model.n_columns > _MAX_CACHED_CELLS
+        if self.rows_are_resident and not is_past_limit:
             self.cell_cache[first_row] = cells, exposure
         precision, quadratic = self._row_curvatures(exposure, extra)
         cholesky = torch.linalg.cholesky_ex(precision).L
