@@ -6,10 +6,10 @@ of factors. The normaliser and every row's missing cells are sums of this one fo
 ``Plan`` says how to do.
 """
 
-import math
 from contextlib import suppress
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
@@ -42,10 +42,10 @@ def _dummy_coding(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor
 @torch.inference_mode(False)
 def _listed_states(levels: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """(levels, states): one where the state takes the level."""
-    digits = torch.unravel_index(torch.arange(math.prod(levels), device=device), levels)
-    return torch.cat([one_hot(*column) for column in zip(digits, levels, strict=True)], 1).T.to(
-        dtype
-    )
+    # torch.unravel_index would import SymPy, which takes up to a second.
+    digits = torch.tensor(np.indices(levels).reshape(len(levels), -1), device=device)
+    columns = [one_hot(*column) for column in zip(digits, levels, strict=True)]
+    return torch.cat(columns, 1).T.to(dtype)
 
 
 def _from_first_state(
