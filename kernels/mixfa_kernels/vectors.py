@@ -14,11 +14,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
 from mixfa_kernels.compiling import inlined
 
 WIDTH = 8  # float64 lanes per vector
+BLOCK = 4  # the side of the square that ``transpose_block`` moves
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _MATRIX = types.Array(types.float64, 2, "C")
 _FUSED = ["contract"]
@@ -31,6 +33,11 @@ def padded(*blocks: np.ndarray) -> np.ndarray:
     for start, block in zip(ends, blocks, strict=False):
         joined[:, start : start + block.shape[1]] = block
     return joined
+
+
+def aligned(rows: int, columns: int) -> np.ndarray:
+    """``aligned_zeros`` for calls from Python, which need no compilation."""
+    return aligned_zeros.__wrapped__(rows, columns)
 
 
 @inlined
@@ -187,3 +194,54 @@ def combine_rows(
 
     index = types.intp
     return types.none(_MATRIX, index, index, index, _MATRIX, index), generate
+
+
+@intrinsic(prefer_literal=True)
+def with_width(context: Any, matrix: Any, width: Any) -> Any:
+    """Return a matrix of ``width`` columns as it is, but with that number known to the compiler.
+
+    LLVM can then prove that two rows do not overlap, and vectorise a loop over the columns.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shape = context.data_model_manager[_MATRIX].get_field_position("shape")
+        view = builder.insert_value(arguments[0], cgutils.intp_t(width.literal_value), [shape, 1])
+        return impl_ret_borrowed(context, builder, _MATRIX, view)
+
+    return _MATRIX(_MATRIX, width), generate
+
+
+@intrinsic
+def transpose_block(
+    context: Any, target: Any, row: Any, column: Any, source: Any, source_rows: Any, first: Any
+) -> Any:
+    """Set target[row : row + 4, column : column + 4] = source[source_rows, first : first + 4].T.
+
+    ``source_rows`` is a tuple of four indices. Both matrices may have any number of columns.
+    """
+    quad = ir.VectorType(ir.DoubleType(), BLOCK)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, row, column, source, source_rows, first = arguments
+
+        def pointer(matrix: Any, row: Any, column: Any) -> Any:
+            start, _ = _row_pointer(context, builder, matrix, row)
+            return builder.bitcast(builder.gep(start, [column]), quad.as_pointer())
+
+        def shuffled(pair: list[Any], *order: int) -> Any:
+            return builder.shuffle_vector(*pair, ir.VectorType(ir.IntType(32), BLOCK)([*order]))
+
+        block = [
+            builder.load(pointer(source, index, first), align=8, typ=quad)
+            for index in cgutils.unpack_tuple(builder, source_rows)
+        ]
+        for i in (0, 1):  # columns i and i + 2, from the upper and the lower two rows
+            halves = [shuffled(pair, i, i + 4, i + 2, i + 6) for pair in (block[:2], block[2:])]
+            for j in (0, 2):
+                out = pointer(target, builder.add(row, row.type(i + j)), column)
+                builder.store(shuffled(halves, j, j + 1, j + 4, j + 5), out, align=8)
+        return context.get_dummy_value()
+
+    index = types.intp
+    signature = types.none(_MATRIX, index, index, _MATRIX, types.UniTuple(index, BLOCK), index)
+    return signature, generate

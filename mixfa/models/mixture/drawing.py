@@ -10,8 +10,19 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import LatentCoding
-from mixfa.models.mixture.filtering import Cells, draw_rows
+from mixfa.models.mixture.filtering import (
+    MEAN,
+    NOISE,
+    RESPONSIBILITY_MARGIN,
+    Batch,
+    Cells,
+    Parameters,
+    filtered_batches,
+)
 from mixfa.models.mixture.member import Member
+from mixfa_kernels.compiling import borrowing
+from mixfa_kernels.streams import normal, reseed, uniform
+from mixfa_kernels.vectors import add_scaled, dot
 
 WIDTHS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.5)
 # The range of n draws covers a further one with probability (n − 1) / (n + 1).
@@ -37,8 +48,53 @@ def draw_entries(
     A row's random numbers depend on its index, counted from ``first_row``, and not on the chunking.
     """
     latent = np.empty((2, len(cells.entries), member.shape[1]))
-    draw_rows(cells, member.as_arrays(), candidates, int(rng.integers(2**62)), first_row, latent)
+    model, seed, stream = member.as_arrays(), int(rng.integers(2**62)), np.empty(1, np.uint64)
+    rows = np.arange(len(cells.entries))
+    for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
+        _draw_batch(model, batch, seed, first_row, stream, latent)
     return torch.from_numpy(latent).to(member.means.device)
+
+
+@borrowing
+def _draw_batch(
+    model: Parameters,
+    batch: Batch,
+    seed: int,
+    first_row: int,
+    stream: np.ndarray,
+    latent: np.ndarray,
+) -> None:
+    """Draw a component k for each row of the batch, and then z and the noise given k and the row.
+
+    ``latent`` is (2, rows, entries). It gets the conditional means μ + wᵀm, and the deviations
+    wᵀ(z − m) + e.
+    """
+    work, rank, n_candidates = batch.posteriors, model.rank, batch.candidates.shape[1]
+    for index in range(len(batch.rows)):
+        row = batch.rows[index]
+        reseed(stream, seed, first_row + row)
+        threshold, candidate = uniform(stream), 0
+        for other in range(n_candidates):
+            if threshold >= 0 and batch.responsibilities[index, other] > 0:
+                threshold, candidate = threshold - batch.responsibilities[index, other], other
+        block = (index * n_candidates + candidate) * (rank + 2)
+        # z − m = L ε with L Lᵀ = S. Each column of L is used as the elimination produces it.
+        deviation = block + rank + 1
+        for axis in range(rank):
+            work[deviation, axis] = 0.0
+        for axis in range(rank):
+            pivot = work[block + axis, axis]
+            if pivot > 1e-14:
+                add_scaled(work, deviation, normal(stream) / np.sqrt(pivot), work, block + axis)
+                for later in range(axis + 1, rank):
+                    factor = -work[block + axis, later] / pivot
+                    add_scaled(work, block + later, factor, work, block + axis)
+        for entry in range(model.n_entries):
+            w_row = batch.candidates[index, candidate] * model.n_entries + entry
+            error = np.sqrt(model.entries[w_row, NOISE]) * normal(stream)
+            signal_mean = dot(work, block + rank, model.loadings, w_row)
+            latent[0, row, entry] = model.entries[w_row, MEAN] + signal_mean
+            latent[1, row, entry] = error + dot(work, deviation, model.loadings, w_row)
 
 
 def decode_draws(coding: LatentCoding, latent: Tensor, width: float) -> Tensor:

@@ -5,31 +5,44 @@ Conditioning on a point is an exact Kalman update. After an interval, the poster
 by the Gaussian with the same moments (assumed-density filtering). Each cell's predictive
 distribution is normalised, so their product is too.
 
-A row's *candidates* are the components that are evaluated for it; −1 marks an unused one. Each has
-a *block* of rank + 2 rows in the array ``work``: the factors' covariance S, their mean m, and a
-scratch row for S w. The last axis is padded to a multiple of the SIMD width.
+A row's *candidates* are the components that are evaluated for it; −1 marks an unused one. A row and
+one of its candidates are a *pair*. Each update waits for the one before, so the speed comes from
+filtering a *group* of ``LANES`` consecutive pairs in step. Their state is a *tile*, with a line for
+each variable and a lane for each pair. No pair's result depends on the others in its group.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mixfa.models.mixture.coding import Readout
-from mixfa_kernels.compiling import borrowing, compiled, inlined
-from mixfa_kernels.elementary import ROOT_2PI, exp, log, ndtr, use_widest_vectors
+from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
+from mixfa_kernels.lanes import load, splat, store
 from mixfa_kernels.regression.gaussian import interval_moments
-from mixfa_kernels.streams import Array, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, aligned_zeros, combine_rows, copy_row, dot
+from mixfa_kernels.streams import Array
+from mixfa_kernels.vectors import BLOCK, aligned, transpose_block, with_width
 
-_MIN_RESPONSIBILITY = 1e-3  # a component with less is left out of a row's statistics
+LANES = 16  # enough independent vectors to hide the latency of each operation
 # A candidate is pruned once its log p(component, row) must fall this far below the best so far.
-_LIKELIHOOD_MARGIN = 20.0  # when log p(row) is the result
-_RESPONSIBILITY_MARGIN = 9.0  # when only the responsibilities matter
+LIKELIHOOD_MARGIN = 20.0  # when log p(row) is the result
+RESPONSIBILITY_MARGIN = 9.0  # when only the responsibilities matter
+_BATCH_ELEMENTS = 2**18  # of the posteriors and sites, so that they stay in the cache
+_MAX_LIMIT = 1e9  # in standard deviations; it stands in for infinity
 _LOG_ROOT_2PI = math.log(ROOT_2PI)
-# The trapezoid rule for an expectation under N(0, 1).
-_NODES = np.linspace(-4.5, 4.5, 25)
-_NODE_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
+
+# The columns of ``Parameters.entries``, which are also the first lines of the tile.
+MEAN, NOISE, _MAX_LOG_DENSITY = range(3)
+# Its next lines are the current cell's. See ``_record_cell``.
+_LOWER, _UPPER, _SIGNAL_MEAN, _SIGNAL_VARIANCE = range(BLOCK, BLOCK + 4)
+_GRADIENT, _CURVATURE, _SITE_PRECISION, _SITE_SHIFT = range(BLOCK + 4, BLOCK + 8)
+# Then the pair's log p(component, cells so far), the most that its other cells can add, and their
+# sum when it was last checked. The rest are w, m, S w and the lower triangle of S.
+_TOTAL, _MAX_REMAINING, _BOUND, _LOADINGS = range(BLOCK + 8, BLOCK + 12)
+# The lines of ``indices``: each lane's row in the batch and in the table, and the rows of
+# ``Parameters`` that have its component's first entry and the current one.
+_INDEX, _ROW, _FIRST_ENTRY, _ENTRY = range(4)
 
 
 class Cells(NamedTuple):
@@ -47,383 +60,325 @@ class Parameters(NamedTuple):
     """One member's parameters, as arrays."""
 
     log_proportions: Array  # (components,)
-    means: Array  # (components, entries): μ
-    noise: Array  # (components, entries): ψ
-    max_log_density: Array  # (components, entries): −½ log 2πψ, which bounds a point's term
+    entries: Array  # (components × entries, 4): μ, ψ, a point's largest term −½ log 2πψ, and 0
     loadings: Array  # (components × entries, padded rank): w
-    prior: Array  # (rank + 1, padded rank): the factors' covariance I, then their mean 0
+    n_entries: int
     rank: int
 
 
-class Statistics(NamedTuple):
-    """Expected sufficient statistics: sums over rows, weighted by the responsibilities."""
+class Batch(NamedTuple):
+    """Some rows, and the posterior under each of their candidates.
 
-    counts: Array  # (components,)
-    moments: Array  # (components × (rank + 1), padded rank): E[z zᵀ], then E[z]
-    cross_moments: Array  # (components × entries, padded rank): E[e z]
-    residuals: Array  # (components, entries, 3): E[e], E[e²] − ψ, and ρ of ``_add_statistics``
+    Pair number index × candidates + candidate has a *block* of rank + 2 rows of ``posteriors``: the
+    factors' covariance S, their mean m, and a scratch row. Each of its cells acted on f = wᵀz as a
+    Gaussian *site* exp(ν f − ½ τ f²). A pair that was pruned has neither.
+    """
+
+    rows: Array  # (rows,): their indices in the table
+    candidates: Array  # (rows, candidates)
+    log_joint: Array  # (rows, candidates): log p(component, row), or −∞ if it was pruned
+    responsibilities: Array  # (rows, candidates)
+    log_prob: Array  # (rows,)
+    posteriors: Array  # (pairs × (rank + 2), padded rank)
+    sites: Array  # (groups, slots, 2, LANES): τ and ν
+
+
+def filtered_batches(
+    cells: Cells, model: Parameters, candidates: Array, rows: Array, margin: float
+) -> Iterator[Batch]:
+    """Filter these rows of ``cells``, a batch at a time. Each overwrites the last one's posteriors.
+
+    ``candidates`` is (all rows, candidates), or (1, candidates) if all rows have the same.
+    """
+    rank, width, n_slots = model.rank, model.loadings.shape[1], cells.entries.shape[1]
+    n_candidates = candidates.shape[1]
+    row_elements = n_candidates * ((rank + 2) * width + 2 * n_slots)
+    size = max(_BATCH_ELEMENTS // row_elements, LANES // n_candidates, 1)
+    n_pairs = min(size, len(rows)) * n_candidates
+    posteriors = aligned(n_pairs * (rank + 2), width)
+    sites = np.empty((-(-n_pairs // LANES), n_slots, 2, LANES))
+    tile = aligned(_LOADINGS + width + 2 * rank + rank * (rank + 1) // 2, LANES)
+    indices, points = np.zeros((_ENTRY + 1, LANES), np.uint64), np.empty(n_slots, np.uint32)
+    for start in range(0, len(rows), size):
+        chosen = rows[start : start + size]
+        own = candidates.take(chosen, 0, mode="clip")
+        results = np.full(own.shape, -np.inf), np.zeros(own.shape), np.full(len(own), -np.inf)
+        batch = Batch(chosen, own, *results, posteriors, sites)
+        _filter(cells, model, batch, margin, tile, indices, points)
+        yield batch
 
 
 @borrowing
 def _filter(
     cells: Cells,
-    row: int,
     model: Parameters,
-    component: int,
-    work: Array,
-    block: int,
-    sites: Array,
-    cutoff: float,
-) -> float:
-    """Return log p(component, row), or −∞ as soon as it cannot reach ``cutoff``.
-
-    Given z ~ N(m, S), a cell's entry has the mean c = μ + wᵀm and the variance v = wᵀSw + ψ. With
-    g and h the gradient and the negative second derivative of log p(cell) in c, the update is
-
-        m ← m + g S w,    S ← S − h (S w)(S w)ᵀ.
-
-    A point x has g = (x − c) / v and h = 1 / v. An interval has g = a / √v and h = (1 − b) / v,
-    where a and b are the mean and variance of a standard normal truncated to it.
-
-    The posterior is left in ``work``, from row ``block``. ``sites``, of shape (slots, 3), gets
-    h, h wᵀm + g and wᵀSw as they were at each cell's update.
-    """
-    use_widest_vectors()
-    rank, n_entries = model.rank, model.means.shape[1]
-    mean, cov_w = block + rank, block + rank + 1
-    for line in range(rank + 1):
-        copy_row(work, block + line, model.prior, line)
-    total, variance_product, max_remaining = model.log_proportions[component], 1.0, 0.0
-    for slot in range(cells.entries.shape[1]):
-        if cells.lower[row, slot] == cells.upper[row, slot]:
-            max_remaining += model.max_log_density[component, cells.entries[row, slot]]
-    for slot in range(cells.entries.shape[1]):
-        lower, upper = cells.lower[row, slot], cells.upper[row, slot]
-        entry = cells.entries[row, slot]
-        if np.isnan(lower):
-            continue
-        w_row = component * n_entries + entry
-        combine_rows(work, cov_w, block, rank, model.loadings, w_row)
-        signal_variance = dot(work, cov_w, model.loadings, w_row)
-        signal_mean = dot(work, mean, model.loadings, w_row)
-        variance = signal_variance + model.noise[component, entry]
-        centre = signal_mean + model.means[component, entry]
-        if lower == upper:
-            curvature = 1 / variance
-            gradient = (lower - centre) * curvature
-            total -= 0.5 * gradient * (lower - centre) + _LOG_ROOT_2PI
-            max_remaining -= model.max_log_density[component, entry]
-            variance_product *= variance
-        else:
-            inverse_std = 1 / np.sqrt(variance)
-            log_mass, truncated_mean, truncated_variance = interval_moments(
-                (lower - centre) * inverse_std, (upper - centre) * inverse_std
-            )
-            total = total + log_mass
-            gradient = truncated_mean * inverse_std
-            curvature = (1 - truncated_variance) * inverse_std * inverse_std
-        # One logarithm serves several variances, unless their product nears under- or overflow.
-        if slot % 4 == 3 or not 1e-50 < variance_product < 1e50:
-            total, variance_product = total - 0.5 * log(variance_product), 1.0
-            if total + max_remaining < cutoff:
-                return -np.inf
-        add_scaled(work, mean, gradient, work, cov_w)
-        for axis in range(rank):
-            add_scaled(work, block + axis, -curvature * work[cov_w, axis], work, cov_w)
-        sites[slot, 0] = curvature
-        sites[slot, 1] = curvature * signal_mean + gradient
-        sites[slot, 2] = signal_variance
-    return total - 0.5 * log(variance_product)
-
-
-@inlined
-def _filter_candidates(
-    cells: Cells,
-    row: int,
-    model: Parameters,
-    candidates: Array,
-    work: Array,
-    sites: Array,
-    log_joint: Array,
+    batch: Batch,
     margin: float,
-) -> float:
-    """Filter each candidate, fill the (candidates,) ``log_joint``, and return log p(row)."""
-    best, total = -np.inf, 0.0
-    for candidate, component in enumerate(candidates):
-        log_joint[candidate] = -np.inf
-        if component >= 0:
-            block = candidate * (model.rank + 2)
-            log_joint[candidate] = _filter(
-                cells, row, model, component, work, block, sites[candidate], best - margin
-            )
-            best = max(best, log_joint[candidate])
-    for candidate in range(len(candidates)):
-        total += exp(max(log_joint[candidate] - best, -700.0))
-    return best + log(total)
-
-
-@compiled
-def _allocate_work(cells: Cells, model: Parameters, n_candidates: int) -> tuple[Array, Array]:
-    """The arrays ``work`` and ``sites``, with room for every candidate of one row."""
-    work = aligned_zeros(n_candidates * (model.rank + 2), model.loadings.shape[1])
-    return work, np.empty((n_candidates, cells.entries.shape[1], 3))
-
-
-@borrowing
-def _add_statistics(
-    cells: Cells,
-    row: int,
-    model: Parameters,
-    component: int,
-    work: Array,
-    block: int,
-    sites: Array,
-    weight: float,
-    statistics: Statistics,
+    tile: Array,
+    indices: Array,
+    points: Array,
 ) -> None:
-    """Add one filtered row to a component's statistics.
-
-    Each cell acted on f = wᵀz as a Gaussian site exp(ν f − ½ τ f²), where, from ``sites``,
-    τ = h / (1 − h wᵀSw) and ν = (h wᵀm + g) / (1 − h wᵀSw). Its ``information`` ρ = ψ τ is 1 for a
-    point and less for an interval. Under the row's final posterior N(m, S),
-
-        E[e] = ψ ν − ρ wᵀm,    E[e z] = E[e] m − ρ S w,    Var[e] − ψ = ρ (ρ wᵀSw − ψ).
-
-    All three are zero for a missing cell, which therefore costs nothing.
-    """
+    """Fill the batch's results. Meanwhile, its ``log_prob`` has each row's best log joint."""
     use_widest_vectors()
-    rank, n_entries = model.rank, model.means.shape[1]
-    mean, cov_w, first = block + rank, block + rank + 1, component * (rank + 1)
-    statistics.counts[component] += weight
-    add_scaled(statistics.moments, first + rank, weight, work, mean)
-    for axis in range(rank):
-        add_scaled(statistics.moments, first + axis, weight, work, block + axis)
-        add_scaled(statistics.moments, first + axis, weight * work[mean, axis], work, mean)
-    for slot in range(cells.entries.shape[1]):
-        if not np.isnan(cells.lower[row, slot]):
-            entry = cells.entries[row, slot]
-            w_row, noise = component * n_entries + entry, model.noise[component, entry]
-            scale = noise / (1 - sites[slot, 0] * sites[slot, 2])
-            information = scale * sites[slot, 0]
-            residual = scale * sites[slot, 1] - information * dot(work, mean, model.loadings, w_row)
-            combine_rows(work, cov_w, block, rank, model.loadings, w_row)
-            add_scaled(statistics.cross_moments, w_row, weight * residual, work, mean)
-            add_scaled(statistics.cross_moments, w_row, -weight * information, work, cov_w)
-            excess_variance = information * (
-                information * dot(work, cov_w, model.loadings, w_row) - noise
-            )
-            statistics.residuals[component, entry, 0] += weight * residual
-            statistics.residuals[component, entry, 1] += weight * (
-                residual * residual + excess_variance
-            )
-            statistics.residuals[component, entry, 2] += weight * information
-
-
-@compiled
-def accumulate_statistics(
-    cells: Cells,
-    weights: Array,
-    model: Parameters,
-    candidates: Array,
-    log_joint: Array,
-    statistics: Statistics,
-) -> float:
-    """The E-step: add the rows to ``statistics``, and return Σ weight · log p(row).
-
-    ``candidates`` and ``log_joint`` are (rows, candidates). The latter gets log p(component, row),
-    except in rows of weight zero, which are skipped.
-    """
-    work, sites = _allocate_work(cells, model, candidates.shape[1])
-    total = 0.0
-    for row in range(len(weights)):
-        if not weights[row]:
-            continue
-        log_prob = _filter_candidates(
-            cells, row, model, candidates[row], work, sites, log_joint[row], _RESPONSIBILITY_MARGIN
-        )
-        total += weights[row] * log_prob
-        for candidate in range(candidates.shape[1]):
-            responsibility = exp(max(log_joint[row, candidate] - log_prob, -700.0))
-            if responsibility > _MIN_RESPONSIBILITY:
-                component, block = candidates[row, candidate], candidate * (model.rank + 2)
-                _add_statistics(
-                    cells,
-                    row,
-                    model,
-                    component,
-                    work,
-                    block,
-                    sites[candidate],
-                    responsibility * weights[row],
-                    statistics,
-                )
-    return total
+    tile, best, n_candidates = with_width(tile, LANES), batch.log_prob, batch.candidates.shape[1]
+    rank, n_slots = model.rank, cells.entries.shape[1]
+    mean = _LOADINGS + model.loadings.shape[1]  # the first line of m
+    for group in range(-(-batch.candidates.size // LANES)):
+        n_lanes = min(LANES, batch.candidates.size - group * LANES)
+        _start_group(cells, model, batch, group * LANES, tile, indices, points)
+        _set_prior(tile, mean, rank)
+        for slot in range(n_slots):
+            n_points, n_half_lines, n_observed = _read_cells(cells, slot, tile, indices)
+            if not n_observed:
+                continue
+            _gather(tile, 0, model.entries, indices, BLOCK)
+            _gather(tile, _LOADINGS, model.loadings, indices, rank)
+            _predict_signal(tile, mean, rank)
+            if n_points == n_observed:
+                _observe_points(tile)
+            elif n_half_lines == n_observed:
+                _observe_half_lines(tile)
+            else:
+                _observe_any(tile)
+            if slot % 4 == 3 and _is_pruned(tile, indices, best, margin):
+                break
+            site = 2 * (group * n_slots + slot)
+            store(batch.sites, site, load(tile, _SITE_PRECISION, LANES))
+            store(batch.sites, site + 1, load(tile, _SITE_SHIFT, LANES))
+            _update_factors(tile, mean, rank)
+        for lane in range(n_lanes):
+            index, pair = np.int64(indices[_INDEX, lane]), group * LANES + lane
+            candidate = pair - index * n_candidates
+            if batch.candidates[index, candidate] < 0 or tile[_BOUND, lane] < best[index] - margin:
+                continue
+            batch.log_joint[index, candidate] = tile[_TOTAL, lane]
+            best[index] = max(best[index], tile[_TOTAL, lane])
+            _store_posterior(tile, lane, mean, rank, batch.posteriors, pair * (rank + 2))
+    _normalise(batch.log_joint, batch.responsibilities, best)
 
 
 @inlined
-def _predictive_normal(
-    model: Parameters, component: int, entry: int, work: Array, block: int
-) -> tuple[float, float]:
-    """An entry's mean μ + wᵀm and standard deviation √(wᵀSw + ψ), given the filtered row."""
-    w_row, mean = component * model.means.shape[1] + entry, block + model.rank
-    combine_rows(work, mean + 1, block, model.rank, model.loadings, w_row)
-    variance = dot(work, mean + 1, model.loadings, w_row) + model.noise[component, entry]
-    return model.means[component, entry] + dot(work, mean, model.loadings, w_row), np.sqrt(variance)
-
-
-@borrowing
-def _add_prediction(
-    model: Parameters,
-    component: int,
-    work: Array,
-    block: int,
-    readout: Readout,
-    column: int,
-    responsibility: float,
-    nodes: Array,
-    out: Array,
-) -> None:
-    """Add responsibility × one component's prediction of a column to the (outputs,) ``out``.
-
-    With c and s an entry's predictive mean and standard deviation:
-
-    - Unordered: a level's probability is the product of Φ(±c / s) along its path, which treats
-      the nodes as independent. ``nodes`` is scratch space for the tree.
-    - Ordinal: Φ((upper threshold − c) / s) − Φ((lower threshold − c) / s).
-    - Numeric: the mean of the inverse transform of N(c, s²), by quadrature. The transform is
-      interpolated on the readout's grid, and extrapolated linearly beyond it.
-    """
-    entry = readout.entries[column]
-    first, last = readout.outputs[column], readout.outputs[column + 1]
-    ordinal, last_interval = column - len(readout.values), readout.values.shape[1] - 2
-    if ordinal >= len(readout.edges):
-        nodes[0] = responsibility
-        for node in range(last - first - 1):
-            centre, std = _predictive_normal(model, component, entry + node, work, block)
-            nodes[2 * node + 2] = nodes[node] * ndtr(centre / std)
-            nodes[2 * node + 1] = nodes[node] - nodes[2 * node + 2]
-        for output in range(first, last):
-            out[output] += nodes[readout.leaves[output]]
-        return
-    centre, std = _predictive_normal(model, component, entry, work, block)
-    if ordinal >= 0:
-        cdf_below = 0.0
-        for level in range(last - first):
-            cdf = ndtr(min((readout.edges[ordinal, level + 1] - centre) / std, 40.0))
-            out[first + level] += responsibility * (cdf - cdf_below)
-            cdf_below = cdf
-        return
-    start, inverse_spacing = readout.grids[column, 0], 1 / readout.grids[column, 1]
-    values, tail = readout.values[column], last_interval // 16
-    left_slope = (values[tail] - values[0]) / tail
-    right_slope = (values[-1] - values[-1 - tail]) / tail
-    for node in range(len(_NODES)):
-        position = (centre + std * _NODES[node] - start) * inverse_spacing
-        clamped = min(max(position, 0.0), last_interval + 1.0)
-        index = min(int(clamped), last_interval)
-        value = values[index] + (clamped - index) * (values[index + 1] - values[index])
-        value += (position - clamped) * (right_slope if position > clamped else left_slope)
-        out[first] += responsibility * _NODE_WEIGHTS[node] * value
-
-
-@compiled
-def predict_rows(
+def _start_group(
     cells: Cells,
     model: Parameters,
-    candidates: Array,
-    readout: Readout,
-    wanted: Array,
-    log_joint: Array,
-    outputs: Array,
-    factors: Array,
+    batch: Batch,
+    first_pair: int,
+    tile: Array,
+    indices: Array,
+    points: Array,
 ) -> None:
-    """Evaluate the candidates for each row, and predict the ``wanted`` cells.
+    """Give each lane its pair. A spare lane or an unused candidate takes one that is ignored.
 
-    ``candidates`` is (rows, candidates), or (1, candidates) if all rows have the same, and
-    ``wanted`` is a (rows, columns) mask. The results go to the last three arguments:
-
-    - ``log_joint``, (rows, candidates), gets log p(component, row).
-    - ``outputs``, (rows, outputs), has the means and level probabilities added to it.
-    - ``factors``, (rows, candidates, rank), gets E[z | component, row].
-
-    To skip the predictions or the factors, pass arrays whose last axis is empty.
+    ``points`` is scratch space for the entries at which a row has a point.
     """
-    n_candidates, nodes = candidates.shape[1], np.empty(2 * np.diff(readout.outputs).max())
-    work, sites = _allocate_work(cells, model, n_candidates)
-    responsibilities = np.empty(n_candidates)
-    margin = _RESPONSIBILITY_MARGIN if outputs.shape[1] else _LIKELIHOOD_MARGIN
-    for row in range(len(log_joint)):
-        row_candidates = candidates[min(row, len(candidates) - 1)]
-        log_prob = _filter_candidates(
-            cells, row, model, row_candidates, work, sites, log_joint[row], margin
+    n_rows, n_candidates = batch.candidates.shape
+    index, candidate, n_points = first_pair // n_candidates, first_pair % n_candidates, 0
+    for lane in range(LANES):
+        row, component = np.uint64(batch.rows[index]), batch.candidates[index, candidate]
+        if lane == 0 or candidate == 0:
+            n_points = 0
+            for slot in range(cells.entries.shape[1]):
+                points[n_points] = cells.entries[row, slot]
+                n_points += cells.lower[row, slot] == cells.upper[row, slot]
+        first_entry, max_remaining = max(component, 0) * model.n_entries, 0.0
+        for point in range(n_points):
+            max_remaining += model.entries[np.uint64(first_entry + points[point]), _MAX_LOG_DENSITY]
+        indices[_INDEX, lane], indices[_ROW, lane] = index, row
+        indices[_FIRST_ENTRY, lane], tile[_MAX_REMAINING, lane] = first_entry, max_remaining
+        tile[_TOTAL, lane] = model.log_proportions[component] if component >= 0 else -np.inf
+        if candidate + 1 < n_candidates:
+            candidate += 1
+        elif index + 1 < n_rows:
+            index, candidate = index + 1, 0
+    store(tile, _BOUND, splat(np.inf, LANES))
+
+
+@inlined
+def _set_prior(tile: Array, mean: int, rank: int) -> None:
+    """In every lane, m = 0 and S = I."""
+    for line in range(mean, len(tile)):
+        store(tile, line, splat(0.0, LANES))
+    for axis in range(rank):
+        store(tile, mean + 2 * rank + axis * (axis + 3) // 2, splat(1.0, LANES))
+
+
+@inlined
+def _read_cells(cells: Cells, slot: int, tile: Array, indices: Array) -> tuple[int, int, int]:
+    """Give each lane its cell, and count the points, the half-lines, and all that are observed."""
+    n_points = n_half_lines = n_observed = 0
+    for lane in range(LANES):
+        row = indices[_ROW, lane]
+        lower, upper = cells.lower[row, slot], cells.upper[row, slot]
+        tile[_LOWER, lane], tile[_UPPER, lane] = lower, upper
+        indices[_ENTRY, lane] = indices[_FIRST_ENTRY, lane] + np.uint64(cells.entries[row, slot])
+        n_points += lower == upper
+        n_half_lines += upper - lower == np.inf
+        n_observed += lower == lower
+    return n_points, n_half_lines, n_observed
+
+
+@inlined
+def _gather(tile: Array, first_line: int, matrix: Array, indices: Array, count: int) -> None:
+    """Copy ``count`` columns of each lane's row of ``matrix`` to lines, in whole blocks."""
+    for lane in range(0, LANES, BLOCK):
+        rows = (
+            indices[_ENTRY, lane],
+            indices[_ENTRY, lane + 1],
+            indices[_ENTRY, lane + 2],
+            indices[_ENTRY, lane + 3],
         )
-        total = 0.0
-        for candidate in range(n_candidates):
-            mean = candidate * (model.rank + 2) + model.rank
-            for axis in range(factors.shape[2]):
-                factors[row, candidate, axis] = work[mean, axis]
-            responsibility = exp(max(log_joint[row, candidate] - log_prob, -700.0))
-            responsibilities[candidate] = (
-                responsibility if responsibility > _MIN_RESPONSIBILITY / 10 else 0.0
+        for column in range(0, count, BLOCK):
+            transpose_block(tile, first_line + column, lane, matrix, rows, column)
+
+
+@inlined
+def _is_pruned(tile: Array, indices: Array, best: Array, margin: float) -> bool:
+    """Update the bounds of the lanes that have a cell, and say whether all are too low."""
+    n_pruned = 0
+    for lane in range(LANES):
+        bound = tile[_TOTAL, lane] + tile[_MAX_REMAINING, lane]
+        bound = tile[_BOUND, lane] if np.isnan(tile[_LOWER, lane]) else bound
+        tile[_BOUND, lane] = bound
+        n_pruned += bound < best[indices[_INDEX, lane]] - margin
+    return n_pruned == LANES
+
+
+@inlined
+def _store_posterior(
+    tile: Array, lane: int, mean: int, rank: int, posteriors: Array, block: int
+) -> None:
+    """Copy a lane's S and m to their block of ``posteriors``."""
+    line = mean + 2 * rank
+    for i in range(rank):
+        posteriors[np.uint64(block + rank), i] = tile[np.uint64(mean + i), lane]
+        for j in range(i + 1):
+            value, line = tile[np.uint64(line), lane], line + 1
+            posteriors[np.uint64(block + i), j] = posteriors[np.uint64(block + j), i] = value
+
+
+@inlined
+def _predict_signal(tile: Array, mean: int, rank: int) -> None:
+    """In every lane, compute S w, and the mean wᵀm and the variance wᵀSw of the signal wᵀz."""
+    cov_w, line = mean + rank, mean + 2 * rank
+    for i in range(rank):
+        loading = load(tile, _LOADINGS + i, LANES)
+        total = load(tile, line + i, LANES) * loading
+        for j in range(i):  # each element of the triangle serves its row and its column
+            element = load(tile, line + j, LANES)
+            total += element * load(tile, _LOADINGS + j, LANES)
+            store(tile, cov_w + j, load(tile, cov_w + j, LANES) + element * loading)
+        store(tile, cov_w + i, total)
+        line += i + 1
+    signal_mean = signal_variance = splat(0.0, LANES)
+    for i in range(rank):
+        loading = load(tile, _LOADINGS + i, LANES)
+        signal_mean += loading * load(tile, mean + i, LANES)
+        signal_variance += loading * load(tile, cov_w + i, LANES)
+    store(tile, _SIGNAL_MEAN, signal_mean)
+    store(tile, _SIGNAL_VARIANCE, signal_variance)
+
+
+@inlined
+def _standardised(tile: Array, lane: int) -> tuple[float, float, float]:
+    """The cell's limits under its entry's predictive N(μ + wᵀm, v = wᵀSw + ψ), and 1 / √v."""
+    centre = tile[MEAN, lane] + tile[_SIGNAL_MEAN, lane]
+    inverse_std = 1 / np.sqrt(tile[_SIGNAL_VARIANCE, lane] + tile[NOISE, lane])
+    lower, upper = tile[_LOWER, lane] - centre, tile[_UPPER, lane] - centre
+    return lower * inverse_std, upper * inverse_std, inverse_std
+
+
+@inlined
+def _point_moments(point: float, inverse_std: float) -> tuple[float, float, float]:
+    """A standardised point's log-density in its entry's units, its mean and its variance."""
+    return log(inverse_std) - 0.5 * point * point - _LOG_ROOT_2PI, point, 0.0
+
+
+@inlined
+def _observe_points(tile: Array) -> None:
+    for lane in range(LANES):
+        point, _, inverse_std = _standardised(tile, lane)
+        _record_cell(tile, lane, inverse_std, _point_moments(point, inverse_std))
+
+
+@inlined
+def _observe_half_lines(tile: Array) -> None:
+    """``interval_moments`` with one infinite limit, at half the cost. Trees have only these."""
+    for lane in range(LANES):
+        lower, upper, inverse_std = _standardised(tile, lane)
+        side = 1.0 if upper == np.inf else -1.0
+        near = max(lower if upper == np.inf else -upper, -_MAX_LIMIT)
+        mode = max(near, 0.0)
+        density = exp(0.5 * (mode - near) * (mode + near))  # relative to that at the mode
+        tail = mills(abs(near)) * density
+        mass = max(tail if near >= 0 else 1 - tail, 1e-300)
+        hazard = density / (ROOT_2PI * mass)
+        mean = max(hazard, near)
+        variance = max(1 + (near - mean) * hazard, 0.0)
+        _record_cell(
+            tile, lane, inverse_std, (log(mass) - 0.5 * mode * mode, side * mean, variance)
+        )
+
+
+@inlined
+def _observe_any(tile: Array) -> None:
+    for lane in range(LANES):
+        lower, upper, inverse_std = _standardised(tile, lane)
+        of_point, of_interval = _point_moments(lower, inverse_std), interval_moments(lower, upper)
+        is_point = tile[_LOWER, lane] == tile[_UPPER, lane]
+        _record_cell(tile, lane, inverse_std, of_point if is_point else of_interval)
+
+
+@inlined
+def _record_cell(
+    tile: Array, lane: int, inverse_std: float, moments: tuple[float, float, float]
+) -> None:
+    """Add log p(cell) to the total, and store its derivatives and its site.
+
+    ``moments`` are log p(cell), and the mean a and variance b of the standardised entry given the
+    cell. In the entry's predictive mean, log p(cell) has the gradient g = a / √v and the curvature
+    −h = −(1 − b) / v. The site has
+
+        τ = h / (1 − h wᵀSw),    ν = (h wᵀm + g) / (1 − h wᵀSw).
+    """
+    is_observed = tile[_LOWER, lane] <= tile[_UPPER, lane]
+    is_point = tile[_LOWER, lane] == tile[_UPPER, lane]
+    log_prob, mean, variance = moments if is_observed else (0.0, 0.0, 1.0)
+    max_log_density = tile[_MAX_LOG_DENSITY, lane]
+    tile[_TOTAL, lane] += log_prob
+    tile[_MAX_REMAINING, lane] -= max_log_density if is_point else 0.0
+    gradient, curvature = mean * inverse_std, (1 - variance) * inverse_std * inverse_std
+    scale = 1 / (1 - curvature * tile[_SIGNAL_VARIANCE, lane])
+    tile[_GRADIENT, lane], tile[_CURVATURE, lane] = gradient, -curvature
+    tile[_SITE_PRECISION, lane] = scale * curvature
+    tile[_SITE_SHIFT, lane] = scale * (curvature * tile[_SIGNAL_MEAN, lane] + gradient)
+
+
+@inlined
+def _update_factors(tile: Array, mean: int, rank: int) -> None:
+    """In every lane, m ← m + g S w and S ← S − h (S w)(S w)ᵀ."""
+    cov_w, line = mean + rank, mean + 2 * rank
+    for i in range(rank):
+        direction = load(tile, cov_w + i, LANES)
+        store(
+            tile, mean + i, load(tile, mean + i, LANES) + load(tile, _GRADIENT, LANES) * direction
+        )
+        scaled = load(tile, _CURVATURE, LANES) * direction
+        for j in range(i + 1):
+            store(
+                tile, line + j, load(tile, line + j, LANES) + scaled * load(tile, cov_w + j, LANES)
             )
-            total += responsibilities[candidate]
-        for candidate in range(n_candidates):
-            for column in range(wanted.shape[1] if responsibilities[candidate] else 0):
-                if wanted[row, column]:
-                    block = candidate * (model.rank + 2)
-                    responsibility = responsibilities[candidate] / total
-                    _add_prediction(
-                        model,
-                        row_candidates[candidate],
-                        work,
-                        block,
-                        readout,
-                        column,
-                        responsibility,
-                        nodes,
-                        outputs[row],
-                    )
+        line += i + 1
 
 
-@compiled
-def draw_rows(
-    cells: Cells, model: Parameters, candidates: Array, seed: int, first: int, latent: Array
-) -> None:
-    """Draw a component k for each row, and then z and the noise given k and the row.
-
-    ``latent`` is (2, rows, entries). It gets the conditional means μ + wᵀm, and the deviations
-    wᵀ(z − m) + e. Each row has its own random stream, numbered from ``first``.
-    """
-    n_candidates, rank, stream = candidates.shape[1], model.rank, np.empty(1, np.uint64)
-    work, sites = _allocate_work(cells, model, n_candidates)
-    log_joint, n_entries = np.empty(n_candidates), latent.shape[2]
-    for row in range(latent.shape[1]):
-        reseed(stream, seed, first + row)
-        row_candidates = candidates[min(row, len(candidates) - 1)]
-        log_prob = _filter_candidates(
-            cells, row, model, row_candidates, work, sites, log_joint, _RESPONSIBILITY_MARGIN
-        )
-        threshold, candidate = uniform(stream), int(np.argmax(log_joint))
-        for other in range(n_candidates):
-            threshold -= exp(max(log_joint[other] - log_prob, -700.0))
-            if threshold < 0:
-                candidate = other
-                break
-        component, block = row_candidates[candidate], candidate * (rank + 2)
-        # z − m = L ε with L Lᵀ = S. Each column of L is used as the elimination produces it.
-        deviation = block + rank + 1
-        work[deviation] = 0.0
-        for axis in range(rank):
-            pivot = work[block + axis, axis]
-            if pivot > 1e-14:
-                add_scaled(work, deviation, normal(stream) / np.sqrt(pivot), work, block + axis)
-                for later in range(axis + 1, rank):
-                    add_scaled(
-                        work, block + later, -work[block + axis, later] / pivot, work, block + axis
-                    )
-        for entry in range(n_entries):
-            w_row = component * n_entries + entry
-            error = np.sqrt(model.noise[component, entry]) * normal(stream)
-            signal_mean = dot(work, block + rank, model.loadings, w_row)
-            latent[0, row, entry] = model.means[component, entry] + signal_mean
-            latent[1, row, entry] = error + dot(work, deviation, model.loadings, w_row)
+@inlined
+def _normalise(log_joint: Array, responsibilities: Array, best: Array) -> None:
+    """Fill ``responsibilities``, and turn each row's ``best`` log joint into log p(row)."""
+    for index in range(len(best)):
+        total = 0.0
+        for candidate in range(log_joint.shape[1]):
+            if log_joint[index, candidate] != -np.inf:
+                responsibilities[index, candidate] = exp(log_joint[index, candidate] - best[index])
+                total += responsibilities[index, candidate]
+        for candidate in range(log_joint.shape[1]):
+            responsibilities[index, candidate] /= total
+        best[index] += log(total)

@@ -92,7 +92,7 @@ def update_member(
     Parameters
     ----------
     statistics : list of Tensor
-        The fields of ``filtering.Statistics``.
+        The fields of ``statistics.Statistics``.
     ancestors : list of Tensor of shape (components,)
         Each component's ancestor at every stage, from the root to the component itself.
     """

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import Readout
-from mixfa.models.mixture.filtering import Cells, Statistics, accumulate_statistics, predict_rows
+from mixfa.models.mixture.filtering import Cells
 from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, split, update_member
 from mixfa.models.mixture.member import Member
+from mixfa.models.mixture.prediction import predict_rows
+from mixfa.models.mixture.statistics import Statistics, accumulate_statistics
 from mixfa_kernels.vectors import WIDTH
 
 _FINAL_CANDIDATES = 8

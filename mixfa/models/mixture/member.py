@@ -121,22 +121,21 @@ class Member(nn.Module):
         from mixfa.models.mixture.filtering import Parameters
         from mixfa_kernels.vectors import WIDTH
 
-        rank = self.shape[2]
-        padding = -rank % WIDTH
+        _, n_entries, rank = self.shape
+        max_log_density = -0.5 * (self.log_noise_variance + LOG_2PI)
+        by_entry = self.means, self.log_noise_variance.exp(), max_log_density
         tensors = (
             self.logits.log_softmax(0),
-            self.means,
-            self.log_noise_variance.exp(),
-            -0.5 * (self.log_noise_variance + LOG_2PI),
-            pad(self.loadings.flatten(0, 1), (0, padding)),
-            pad(torch.eye(rank).to(self.means), (0, padding, 0, 1)),
+            pad(torch.stack(by_entry, 2).flatten(0, 1), (0, 1)),
+            pad(self.loadings.flatten(0, 1), (0, -rank % WIDTH)),
         )
-        return Parameters._make([*(part.contiguous().numpy(force=True) for part in tensors), rank])
+        arrays = (part.contiguous().numpy(force=True) for part in tensors)
+        return Parameters._make([*arrays, n_entries, rank])
 
     def forward(self, entries: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """log p(component, row) as (rows, components), from (rows, slots) constraints.
 
-        This is the recursion of ``filtering._filter`` in differentiable torch, without pruning.
+        This is the recursion of ``filtering`` in differentiable torch, without pruning.
         """
         n_components, _, rank = self.shape
         log_joint = self.logits.log_softmax(0).expand(len(entries), -1)

@@ -124,7 +124,8 @@ class MixtureEnsemble(nn.Module):
         self, values: Tensor, index: int, with_outputs: bool = False, with_factors: bool = False
     ) -> _Posterior:
         """Filter the rows under member ``index``, in compiled code."""
-        from mixfa.models.mixture.filtering import Cells, predict_rows
+        from mixfa.models.mixture.filtering import Cells
+        from mixfa.models.mixture.prediction import predict_rows
 
         coding, member = self.coding(index), self.member(index)
         n_rows, (n_components, _, rank) = len(values), member.shape
@@ -187,7 +188,7 @@ class MixtureEnsemble(nn.Module):
     @torch.no_grad()
     def component_outputs(self, index: int) -> Tensor:
         """Each component's means and level probabilities in a member: (components, outputs)."""
-        from mixfa.models.mixture.filtering import predict_rows
+        from mixfa.models.mixture.prediction import predict_rows
 
         coding, member = self.coding(index), self.member(index)
         n_components = member.shape[0]

@@ -1,0 +1,154 @@
+"""The means and level probabilities of a filtered row's missing cells, in compiled code."""
+
+import numpy as np
+
+from mixfa.models.mixture.coding import Readout
+from mixfa.models.mixture.filtering import (
+    LIKELIHOOD_MARGIN,
+    MEAN,
+    NOISE,
+    RESPONSIBILITY_MARGIN,
+    Batch,
+    Cells,
+    Parameters,
+    filtered_batches,
+)
+from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.elementary import ndtr
+from mixfa_kernels.streams import Array
+from mixfa_kernels.vectors import combine_rows, dot
+
+_MIN_RESPONSIBILITY = 1e-4  # a component with less is left out of a row's predictions
+# The trapezoid rule for an expectation under N(0, 1).
+_NODES = np.linspace(-4.5, 4.5, 25)
+_NODE_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
+
+
+def predict_rows(
+    cells: Cells,
+    model: Parameters,
+    candidates: Array,
+    readout: Readout,
+    wanted: Array,
+    log_joint: Array,
+    outputs: Array,
+    factors: Array,
+) -> None:
+    """Evaluate the candidates for each row, and predict the ``wanted`` cells.
+
+    ``candidates`` is (rows, candidates), or (1, candidates) if all rows have the same, and
+    ``wanted`` is a (rows, columns) mask. The results go to the last three arguments:
+
+    - ``log_joint``, (rows, candidates), gets log p(component, row).
+    - ``outputs``, (rows, outputs), has the means and level probabilities added to it.
+    - ``factors``, (rows, candidates, rank), gets E[z | component, row], or zero if it is pruned.
+
+    To skip the predictions or the factors, pass arrays whose last axis is empty.
+    """
+    nodes = np.empty(2 * np.diff(readout.outputs).max())
+    margin = RESPONSIBILITY_MARGIN if outputs.shape[1] else LIKELIHOOD_MARGIN
+    rows, rank = np.arange(len(log_joint)), model.rank
+    for batch in filtered_batches(cells, model, candidates, rows, margin):
+        log_joint[batch.rows] = batch.log_joint
+        if factors.shape[2]:
+            means = batch.posteriors[rank :: rank + 2, :rank][: batch.log_joint.size]
+            is_kept = batch.log_joint[..., None] != -np.inf
+            factors[batch.rows] = np.where(is_kept, means.reshape(-1, *factors.shape[1:]), 0.0)
+        if outputs.shape[1]:
+            shares = batch.responsibilities
+            shares *= shares > _MIN_RESPONSIBILITY
+            shares /= shares.sum(1, keepdims=True)
+            _predict_batch(model, batch, readout, wanted, nodes, outputs)
+
+
+@borrowing
+def _predict_batch(
+    model: Parameters, batch: Batch, readout: Readout, wanted: Array, nodes: Array, outputs: Array
+) -> None:
+    """Add the predictions of the batch's ``wanted`` cells to ``outputs``."""
+    n_candidates = batch.candidates.shape[1]
+    for index in range(len(batch.rows)):
+        row = batch.rows[index]
+        for candidate in range(n_candidates):
+            responsibility = batch.responsibilities[index, candidate]
+            block = (index * n_candidates + candidate) * (model.rank + 2)
+            for column in range(wanted.shape[1] if responsibility > 0 else 0):
+                if wanted[row, column]:
+                    _add_prediction(
+                        model,
+                        batch.candidates[index, candidate],
+                        batch.posteriors,
+                        block,
+                        readout,
+                        column,
+                        responsibility,
+                        nodes,
+                        outputs[row],
+                    )
+
+
+@inlined
+def _predictive_normal(
+    model: Parameters, component: int, entry: int, work: Array, block: int
+) -> tuple[float, float]:
+    """An entry's mean μ + wᵀm and standard deviation √(wᵀSw + ψ), given the filtered row."""
+    w_row, mean = component * model.n_entries + entry, block + model.rank
+    combine_rows(work, mean + 1, block, model.rank, model.loadings, w_row)
+    variance = dot(work, mean + 1, model.loadings, w_row) + model.entries[w_row, NOISE]
+    centre = dot(work, mean, model.loadings, w_row) + model.entries[w_row, MEAN]
+    return centre, np.sqrt(variance)
+
+
+@inlined
+def _add_prediction(
+    model: Parameters,
+    component: int,
+    work: Array,
+    block: int,
+    readout: Readout,
+    column: int,
+    responsibility: float,
+    nodes: Array,
+    out: Array,
+) -> None:
+    """Add responsibility × one component's prediction of a column to the (outputs,) ``out``.
+
+    With c and s an entry's predictive mean and standard deviation:
+
+    - Unordered: a level's probability is the product of Φ(±c / s) along its path, which treats
+      the nodes as independent. ``nodes`` is scratch space for the tree.
+    - Ordinal: Φ((upper threshold − c) / s) − Φ((lower threshold − c) / s).
+    - Numeric: the mean of the inverse transform of N(c, s²), by quadrature. The transform is
+      interpolated on the readout's grid, and extrapolated linearly beyond it.
+    """
+    entry = readout.entries[column]
+    first, last = readout.outputs[column], readout.outputs[column + 1]
+    ordinal, last_interval = column - len(readout.values), readout.values.shape[1] - 2
+    if ordinal >= len(readout.edges):
+        nodes[0] = responsibility
+        for node in range(last - first - 1):
+            centre, std = _predictive_normal(model, component, entry + node, work, block)
+            nodes[2 * node + 2] = nodes[node] * ndtr(centre / std)
+            nodes[2 * node + 1] = nodes[node] - nodes[2 * node + 2]
+        for output in range(first, last):
+            out[output] += nodes[readout.leaves[output]]
+        return
+    centre, std = _predictive_normal(model, component, entry, work, block)
+    if ordinal >= 0:
+        cdf_below = 0.0
+        for level in range(last - first):
+            cdf = ndtr(min((readout.edges[ordinal, level + 1] - centre) / std, 40.0))
+            out[first + level] += responsibility * (cdf - cdf_below)
+            cdf_below = cdf
+        return
+    start, inverse_spacing = readout.grids[column, 0], 1 / readout.grids[column, 1]
+    values, tail = readout.values[column], last_interval // 16
+    left_slope = (values[tail] - values[0]) / tail
+    right_slope = (values[-1] - values[-1 - tail]) / tail
+    for node in range(len(_NODES)):
+        position = (centre + std * _NODES[node] - start) * inverse_spacing
+        clamped = min(max(position, 0.0), last_interval + 1.0)
+        index = min(np.int64(clamped), last_interval)
+        value = values[index] + (clamped - index) * (values[index + 1] - values[index])
+        value += (position - clamped) * (right_slope if position > clamped else left_slope)
+        out[first] += responsibility * _NODE_WEIGHTS[node] * value
