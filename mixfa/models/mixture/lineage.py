@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import Readout
-from mixfa.models.mixture.filtering import Cells
+from mixfa.models.mixture.filtering import RESPONSIBILITY_MARGIN, Cells, filtered_batches
 from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, split, update_member
 from mixfa.models.mixture.member import Member
-from mixfa.models.mixture.prediction import predict_rows
+from mixfa.models.mixture.prediction import add_predictions
 from mixfa.models.mixture.statistics import Statistics, accumulate_statistics
 from mixfa_kernels.vectors import WIDTH
 
@@ -72,10 +72,13 @@ class MemberState:
             log_likelihood=state["log_likelihood"],
         )
 
-    def e_step(self, cells: Cells, weights: np.ndarray, first_row: int) -> tuple[Tensor, float]:
+    def e_step(
+        self, cells: Cells, weights: np.ndarray, first_row: int, n_cuts: int = 1
+    ) -> tuple[Tensor, float]:
         """Return a chunk's statistics as one flat tensor, and its weighted log-likelihood.
 
-        It also drops each row's least probable candidates.
+        Rows of weight zero are skipped, and the others have their candidates ranked. Then every row
+        loses its last third of them, ``n_cuts`` times, so that must be 0 until all are ranked.
         """
         if first_row not in self.candidates:
             components = np.arange(self.member.shape[0], dtype=np.int32)
@@ -85,11 +88,12 @@ class MemberState:
         statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
         log_joint = np.empty(candidates.shape)
         total = accumulate_statistics(cells, weights, model, candidates, log_joint, statistics)
-        if weights.all():  # otherwise some rows were skipped, and their candidates have no ranking
-            order = np.argsort(-log_joint, 1, kind="stable")
-            # By a third in each pass, since the components still move a lot after a split.
-            n_kept = max(_FINAL_CANDIDATES, min(candidates.shape[1], _INITIAL_CANDIDATES) * 2 // 3)
-            self.candidates[first_row] = np.take_along_axis(candidates, order[:, :n_kept], 1)
+        rows, n_kept = np.flatnonzero(weights), candidates.shape[1]
+        for _ in range(n_cuts):  # gradually, since the components still move a lot after a split
+            n_kept = max(_FINAL_CANDIDATES, min(n_kept, _INITIAL_CANDIDATES) * 2 // 3)
+        order = np.argsort(-log_joint[rows], 1, kind="stable")[:, :n_kept]
+        self.candidates[first_row] = candidates[:, :n_kept].copy()
+        self.candidates[first_row][rows] = candidates[rows[:, None], order]
         return flat, total
 
     def _statistics_shapes(self) -> list[tuple[int, ...]]:
@@ -117,8 +121,9 @@ class MemberState:
         """The (rows, outputs) predictions of the ``wanted`` cells of a chunk's leading rows."""
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
         outputs = np.zeros((len(wanted), readout.outputs[-1]))
-        log_joint, no_factors = np.empty((len(wanted), candidates.shape[1])), np.empty((0, 0, 0))
-        predict_rows(cells, model, candidates, readout, wanted, log_joint, outputs, no_factors)
+        rows = np.flatnonzero(wanted.any(1))
+        for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
+            add_predictions(model, batch, readout, wanted, outputs)
         return torch.from_numpy(outputs)
 
     def next_stage(self, n_components: int, rng: np.random.Generator) -> "MemberState":

@@ -55,12 +55,13 @@ class Partitioner:
         seeds = rng.choice(n_rows, (n_starts * n_classes, 3), p=chances)
         sums, sizes = self.features[seeds].sum(1), self.weights.new_ones(len(seeds))
         for _ in range(_PASSES):
-            log_joint = torch.addmm(sizes.log(), self.features, self._coefficients(sums).T)
-            log_joint = log_joint.view(n_rows, n_starts, n_classes)
-            counts = (log_joint.softmax(2) * self.weights[:, None, None]).flatten(1)
-            sums, sizes = counts.T @ self.features, counts.sum(0) + 0.5
-        best = (self.weights @ log_joint.logsumexp(2)).argmax()
-        return log_joint[:, best].argmax(1).numpy()
+            log_joint = torch.addmm(sizes.log()[:, None], self._coefficients(sums), self.features.T)
+            # With the rows last, as a softmax over a short last axis does not vectorise.
+            log_joint = log_joint.view(n_starts, n_classes, n_rows)
+            counts = log_joint.softmax(1).mul_(self.weights).flatten(0, 1)
+            sums, sizes = counts @ self.features, counts.sum(1) + 0.5
+        best = (log_joint.logsumexp(1) @ self.weights).argmax()
+        return log_joint[best].argmax(0).numpy()
 
     def _coefficients(self, sums: Tensor) -> Tensor:
         """The M-step: (classes, features), with log p(row | class) = features · coefficients."""

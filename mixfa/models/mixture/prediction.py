@@ -45,7 +45,6 @@ def predict_rows(
 
     To skip the predictions or the factors, pass arrays whose last axis is empty.
     """
-    nodes = np.empty(2 * np.diff(readout.outputs).max())
     margin = RESPONSIBILITY_MARGIN if outputs.shape[1] else LIKELIHOOD_MARGIN
     rows, rank = np.arange(len(log_joint)), model.rank
     for batch in filtered_batches(cells, model, candidates, rows, margin):
@@ -55,17 +54,23 @@ def predict_rows(
             is_kept = batch.log_joint[..., None] != -np.inf
             factors[batch.rows] = np.where(is_kept, means.reshape(-1, *factors.shape[1:]), 0.0)
         if outputs.shape[1]:
-            shares = batch.responsibilities
-            shares *= shares > _MIN_RESPONSIBILITY
-            shares /= shares.sum(1, keepdims=True)
-            _predict_batch(model, batch, readout, wanted, nodes, outputs)
+            add_predictions(model, batch, readout, wanted, outputs)
+
+
+def add_predictions(
+    model: Parameters, batch: Batch, readout: Readout, wanted: Array, outputs: Array
+) -> None:
+    """Add the means and level probabilities of the batch's ``wanted`` cells to ``outputs``."""
+    shares = batch.responsibilities * (batch.responsibilities > _MIN_RESPONSIBILITY)
+    batch = batch._replace(responsibilities=shares / shares.sum(1, keepdims=True))
+    nodes = np.empty(2 * np.diff(readout.outputs).max())
+    _predict_batch(model, batch, readout, wanted, nodes, outputs)
 
 
 @borrowing
 def _predict_batch(
     model: Parameters, batch: Batch, readout: Readout, wanted: Array, nodes: Array, outputs: Array
 ) -> None:
-    """Add the predictions of the batch's ``wanted`` cells to ``outputs``."""
     n_candidates = batch.candidates.shape[1]
     for index in range(len(batch.rows)):
         row = batch.rows[index]

@@ -41,6 +41,7 @@ _MAX_STAGES = 8
 _MIN_ROWS_PER_COMPONENT = 6
 # The first two phases have few components, so all but their last passes use a subsample of rows.
 _SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER, _FULL_PASSES = 1500, 300, 4
+_MINIBATCH_ROWS_PER_COMPONENT = 8
 _MAX_GROWTH_LOSS_RATIO = 1.1  # to its lineage's best, for a member to be split further
 _MAX_CLUSTERING_LOSS_RATIO = 1.1  # to the best first split, for a member to give the embedding
 # The names of the phases and of these attributes are stored in checkpoints.
@@ -74,6 +75,14 @@ class _Chunk(NamedTuple):
     cells: list[Cells]
     log_jacobians: list[float]  # weighted sums over the rows
     held_out: Tensor  # (validation rows, columns): the held-out cells, and NaN elsewhere
+
+
+class _Minibatch(NamedTuple):
+    """Every ``stride``-th row from ``offset`` on, and the ``n_cuts`` of ``MemberState.e_step``."""
+
+    stride: int
+    offset: int
+    n_cuts: int
 
 
 class MixtureSteps(EMSteps):
@@ -111,7 +120,7 @@ class MixtureSteps(EMSteps):
         self.phase, self.passes_left = "all cells", _PASSES["root"]
         self.sizes: list[list[int]] = []
         self.n_clusters: int | None = None
-        self.subsample_stride = 1
+        self.subsample_stride, self.n_distinct_rows = 1, 0
         self.deduce: Callable[[Tensor], Tensor] = torch.clone
         self.weights, self.draw_width = torch.zeros(0), 1.0
         self.clustering: MemberState | None = None
@@ -151,7 +160,7 @@ class MixtureSteps(EMSteps):
             sizes.append([size for size in stages if size <= max_size or size == n_clusters])
         steps = cls(lineage_codings, roots, seed)
         steps.phase, steps.sizes, steps.n_clusters = "root", sizes, n_clusters
-        steps.deduce = deduce
+        steps.deduce, steps.n_distinct_rows = deduce, len(values)
         subsample_rows = max(_SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER * (n_clusters or 1))
         steps.subsample_stride = max(1, len(values) // subsample_rows)
         return steps
@@ -281,19 +290,35 @@ class MixtureSteps(EMSteps):
     def _training_sums(self, weights: Tensor, first_row: int) -> Sums:
         """Each active member's sufficient statistics and log-likelihood."""
         chunk, row_weights = self.chunks[first_row], as_array(weights)
-        if self.phase in ("root", "clusters") and self.passes_left > _FULL_PASSES:
-            stride, rows = self.subsample_stride, first_row + np.arange(len(weights))
-            row_weights *= np.where(rows % stride == 0, stride, 0)
-        results = on_threads(
-            lambda state: state.e_step(chunk.cells[state.lineage], row_weights, first_row),
-            self.active,
-        )
+        rows = first_row + np.arange(len(weights))
+
+        def e_step(state: MemberState) -> tuple[Tensor, float]:
+            stride, offset, n_cuts = self._minibatch(state.member.shape[0])
+            scaled = row_weights * np.where(rows % stride == offset, stride, 0)
+            return state.e_step(chunk.cells[state.lineage], scaled, first_row, n_cuts)
+
+        results = on_threads(e_step, self.active)
         log_likelihoods = [
             total + chunk.log_jacobians[state.lineage]
             for state, (_, total) in zip(self.active, results, strict=True)
         ]
         sums = {f"member {index}": statistics for index, (statistics, _) in enumerate(results)}
         return sums | {"log_likelihoods": torch.tensor(log_likelihoods, dtype=torch.float64)}
+
+    def _minibatch(self, n_components: int) -> _Minibatch:
+        """The rows that a member of this size sees in the current pass.
+
+        Just after a split, a row has the most candidates, and a rough M-step gains as much as an
+        exact one. So on a long table, all but the last pass of a stage share one sweep of the rows.
+        """
+        if self.phase in ("root", "clusters") and self.passes_left > _FULL_PASSES:
+            return _Minibatch(self.subsample_stride, 0, n_cuts=int(self.subsample_stride == 1))
+        n_batches = _PASSES["stage"] - 1
+        min_rows = n_batches * max(_SUBSAMPLE_ROWS, _MINIBATCH_ROWS_PER_COMPONENT * n_components)
+        if self.phase == "stage" and self.passes_left > 1 and self.n_distinct_rows >= min_rows:
+            n_cuts = n_batches if self.passes_left == 2 else 0  # once every row has been seen
+            return _Minibatch(n_batches, _PASSES["stage"] - self.passes_left, n_cuts)
+        return _Minibatch(1, 0, n_cuts=1)
 
     def _validation_sums(self, first_row: int) -> Sums:
         """Per column: the (members, members) products of held-out errors, and the cells' count."""
