@@ -61,3 +61,8 @@ def inlined_summing(function: Any) -> Any:
 def subroutine(function: Any) -> Any:
     """Make a large helper, without reference counting. It must not allocate or return an array."""
     return linked(function, OPTIONS | {"forceinline": False, "_nrt": False})
+
+
+def uncompiled(helper: Any) -> Any:
+    """Return a helper's Python function, for NumPy to run without any compilation."""
+    return helper.__wrapped__

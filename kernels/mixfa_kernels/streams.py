@@ -8,13 +8,18 @@ import math
 
 import numpy as np
 
-from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.compiling import inlined, subroutine
 from mixfa_kernels.elementary import exp, log
 
 Array = np.ndarray
 _INCREMENT, _MULTIPLIER_1, _MULTIPLIER_2 = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
+
+
+def new_stream() -> Array:
+    """Return room for a stream, which ``reseed`` must then start."""
+    return np.empty(1, np.uint64)
 
 
 @inlined
@@ -38,11 +43,11 @@ def uniform(stream: Array) -> float:
     return (np.int64(scramble(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@borrowing
+@subroutine
 def shuffle(stream: Array, values: Array) -> None:
     """Permute a vector uniformly in place, by the Fisher–Yates algorithm."""
     for last in range(len(values) - 1, 0, -1):
-        chosen = int(uniform(stream) * (last + 1))
+        chosen = np.int64(uniform(stream) * (last + 1))
         values[last], values[chosen] = values[chosen], values[last]
 
 
@@ -70,7 +75,7 @@ def normal(stream: Array) -> float:
             return v / u
 
 
-@borrowing
+@subroutine
 def truncated_normal(stream: Array, lower: float, upper: float) -> float:
     """Draw a standard normal truncated to [lower, upper], by rejection sampling (Robert, 1995).
 

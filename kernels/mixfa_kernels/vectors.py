@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
-from mixfa_kernels.compiling import inlined
+from mixfa_kernels.compiling import inlined, uncompiled
 
 WIDTH = 8  # float64 lanes per vector
 BLOCK = 4  # the side of the square that ``transpose_block`` moves
@@ -37,7 +37,7 @@ def padded(*blocks: np.ndarray) -> np.ndarray:
 
 def aligned(rows: int, columns: int) -> np.ndarray:
     """``aligned_zeros`` for calls from Python, which need no compilation."""
-    return aligned_zeros.__wrapped__(rows, columns)
+    return uncompiled(aligned_zeros)(rows, columns)
 
 
 @inlined
@@ -56,13 +56,17 @@ def _row_pointer(context: Any, builder: Any, matrix: Any, row: Any) -> tuple[Any
 
 
 @contextmanager
-def _vector_loop(context: Any, builder: Any, *rows: tuple[Any, Any]) -> Iterator[list[Any]]:
+def _vector_loop(
+    context: Any, builder: Any, *rows: tuple[Any, Any], first: Any = None
+) -> Iterator[list[Any]]:
     """Emit a loop over rows, ``WIDTH`` columns at a time, and yield a vector pointer into each.
 
-    ``rows`` are (matrix, row index) pairs. The first matrix sets the number of columns.
+    ``rows`` are (matrix, row index) pairs. The first matrix sets the number of columns. The loop
+    starts at the column ``first``, or else at zero.
     """
     starts, (length, *_) = zip(*(_row_pointer(context, builder, *row) for row in rows), strict=True)
-    with cgutils.for_range_slice(builder, length.type(0), length, length.type(WIDTH)) as (
+    first = length.type(0) if first is None else first
+    with cgutils.for_range_slice(builder, first, length, length.type(WIDTH)) as (
         offset,
         _,
     ):
@@ -130,20 +134,20 @@ def add_scaled(
 
 @intrinsic
 def squares_change(
-    context: Any, source: Any, row: Any, sign: Any, work: Any, errors: Any, weights: Any
+    context: Any, source: Any, row: Any, sign: Any, work: Any, errors: Any, weights: Any, first: Any
 ) -> Any:
     """Return the change in a weighted sum of squares, Σ w (e + sign · s)² − Σ w e², for sign = ±1.
 
-    Here s = source[row], e = work[errors] and w = work[weights]. It is computed as
-    Σ w s (s + 2 · sign · e).
+    Here s = source[row], e = work[errors] and w = work[weights], from the column ``first`` on,
+    which is a multiple of ``WIDTH``. It is computed as Σ w s (s + 2 · sign · e).
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source, row, sign, work, errors, weights = arguments
+        source, row, sign, work, errors, weights, first = arguments
         twice_sign = _splat(builder, builder.fadd(sign, sign))
         total = _accumulator(builder)
         with _vector_loop(
-            context, builder, (source, row), (work, errors), (work, weights)
+            context, builder, (source, row), (work, errors), (work, weights), first=first
         ) as pointers:
             step, error, weight = (_load(builder, pointer) for pointer in pointers)
             shifted = builder.fadd(
@@ -153,7 +157,7 @@ def squares_change(
         return _sum_lanes(builder, total)
 
     index = types.intp
-    return types.float64(_MATRIX, index, types.float64, _MATRIX, index, index), generate
+    return types.float64(_MATRIX, index, types.float64, _MATRIX, index, index, index), generate
 
 
 @intrinsic

@@ -18,7 +18,7 @@ copy_row = jit(lambda target, i, source, j: vectors.copy_row(target, i, source, 
 add_scaled = jit(lambda target, i, c, source, j: vectors.add_scaled(target, i, c, source, j))
 dot = jit(lambda left, i, right, j: vectors.dot(left, i, right, j))
 squares_change = jit(
-    lambda source, i, sign, work, e, w: vectors.squares_change(source, i, sign, work, e, w)
+    lambda source, i, sign, work, e, w, j: vectors.squares_change(source, i, sign, work, e, w, j)
 )
 combine_rows = jit(
     lambda work, i, first, n, source, j: vectors.combine_rows(work, i, first, n, source, j)
@@ -59,11 +59,27 @@ def test_dot(matrices):
 
 
 @pytest.mark.parametrize("sign", [-1.0, 1.0])
-def test_growth_is_the_change_in_a_weighted_sum_of_squares(matrices, sign):
+@pytest.mark.parametrize("first", [0, WIDTH])
+def test_growth_is_the_change_in_a_weighted_sum_of_squares(matrices, sign, first):
     source, work = matrices
-    errors, weights = work[1], work[4]
-    expected = weights @ (errors + sign * source[3]) ** 2 - weights @ errors**2
-    assert_close(squares_change(source, 3, sign, work, 1, 4), expected)
+    errors, weights = work[1, first:], work[4, first:]
+    expected = weights @ (errors + sign * source[3, first:]) ** 2 - weights @ errors**2
+    assert_close(squares_change(source, 3, sign, work, 1, 4, first), expected)
+
+
+def test_transpose_block(matrices):
+    expected = matrices.copy()
+    expected[0, 1:5, 3:7] = expected[1, [5, 0, 2, 0], 2:6].T
+    transpose = jit(lambda *arguments: vectors.transpose_block(*arguments))
+    transpose(matrices[0], 1, 3, matrices[1], (5, 0, 2, 0), 2)
+    np.testing.assert_array_equal(matrices, expected)
+
+
+def test_a_matrix_of_known_width_is_the_same_memory():
+    matrix = np.ones((3, WIDTH))
+    view = jit(lambda matrix: vectors.with_width(matrix, WIDTH))(matrix)
+    assert view.shape == matrix.shape
+    assert view.ctypes.data == matrix.ctypes.data
 
 
 @pytest.mark.parametrize("count", [0, 1, 4])
@@ -88,8 +104,9 @@ def test_padded_starts_each_block_at_a_multiple_of_the_width():
 
 
 @pytest.mark.parametrize("shape", [(1, WIDTH), (3, 2 * WIDTH), (7, 5)])
-def test_aligned_zeros_start_on_a_cache_line(shape):
-    matrix = aligned_zeros(*shape)
+@pytest.mark.parametrize("allocate", [aligned_zeros, vectors.aligned])
+def test_aligned_zeros_start_on_a_cache_line(shape, allocate):
+    matrix = allocate(*shape)
     assert matrix.ctypes.data % 64 == 0
     assert matrix.flags.c_contiguous
     np.testing.assert_array_equal(matrix, np.zeros(shape), strict=True)

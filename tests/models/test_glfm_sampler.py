@@ -13,13 +13,14 @@ from geweke import KINDS, z_scores
 from mixfa.estimators.glfm.diagnostics import diagnose
 from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
 from mixfa.models.glfm import chain as chain_module
-from mixfa.models.glfm import split_merge
+from mixfa.models.glfm import pseudo, split_merge
 from mixfa.models.glfm.chain import FeatureChain, Prior
-from mixfa.models.glfm.collapsed import log_marginal, posterior_mean
+from mixfa.models.glfm.collapsed import log_marginal, sum_rows
 from mixfa.models.glfm.consensus import shared_features
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.sampling import Sampling
 from mixfa_kernels.streams import truncated_normal
+from mixfa_kernels.vectors import WIDTH
 from tables import modality_values
 
 LIMIT = 4.5  # for some twenty t statistics of 24 degrees of freedom
@@ -90,13 +91,13 @@ def test_geweke_with_a_fixed_noise_variance_and_a_wide_prior_on_thresholds():
 def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monkeypatch):
     """The row updates would hide a fault in the moves, so they run in one sweep of five."""
     allocate, odds = split_merge.allocate, split_merge.log_odds_of_split
-    # Compiled code would not see a patched function.
-    propose = split_merge.split_or_merge.py_func if broken else split_merge.split_or_merge
+    if broken:  # compiled code would not see a patched function
+        monkeypatch.setattr(split_merge, "_split_or_merge", split_merge._split_or_merge.py_func)
     sweep, calls, changes = chain_module.sweep_rows, itertools.count(), []
 
-    def counted(cells, pseudo, features, *others):
+    def counted(observations, features, *others):
         before = features.any(0).sum()
-        propose(cells, pseudo, features, *others)
+        split_merge.split_or_merge(observations, features, *others)
         changes.append(features.any(0).sum() - before)
 
     monkeypatch.setattr(chain_module, "split_or_merge", counted)
@@ -104,7 +105,7 @@ def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monk
     if broken == "q":
         monkeypatch.setattr(split_merge, "allocate", lambda *a: 0.5 * allocate(*a))
     elif broken == "the pairs":
-        monkeypatch.setattr(split_merge, "log_odds_of_split", lambda *a: odds(*a[:4], 0))
+        monkeypatch.setattr(split_merge, "log_odds_of_split", lambda *a: odds(*a[:5], 0))
     largest = np.abs(z_scores(["real", "categorical"], 2500, pinned=1)).max()
     assert (largest > LIMIT) == bool(broken)
     assert min(changes.count(1), changes.count(-1)) > 300
@@ -115,9 +116,11 @@ def test_the_marginal_likelihood_is_a_gaussian_density():
     features, y = (rng.random((9, 4)) < [0.5, 0, 0.3, 0.7]).astype(float), rng.normal(size=(9, 3))
     density = stats.multivariate_normal(np.zeros(9), np.eye(9) + 0.7 * features @ features.T)
     expected = density.logpdf(y.T).sum() - stats.norm.logpdf(y).sum()
-    assert log_marginal(features.T @ features, features.T @ y, 0.7) == pytest.approx(expected)
+    sums, _, _ = sum_rows(pseudo.Pseudo(y, None, y), features.astype(np.uint8))
+    solved = np.empty_like(sums)
+    assert log_marginal(sums, 3, 0.7, solved) == pytest.approx(expected)
     ridge = Ridge(1 / 0.7, fit_intercept=False).fit(features, y).coef_.T
-    np.testing.assert_allclose(posterior_mean(features.T @ features, features.T @ y, 0.7), ridge)
+    np.testing.assert_allclose(solved[:, WIDTH : WIDTH + 3], ridge)
 
 
 def test_storing_the_pseudo_observations_does_not_change_a_chain(monkeypatch):
@@ -125,7 +128,7 @@ def test_storing_the_pseudo_observations_does_not_change_a_chain(monkeypatch):
     sampling = Sampling(heads, values, torch.ones(80, dtype=torch.bool), Prior())
     stored, drawn_again = sampling.chain(1), sampling.chain(1)
     expected = [stored.sweep(number) for number in range(20)]
-    monkeypatch.setattr(chain_module, "_MAX_STORED", 0)
+    monkeypatch.setattr(pseudo, "_MAX_STORED", 0)
     assert [drawn_again.sweep(number) for number in range(20)] == expected
 
 

@@ -8,18 +8,29 @@ At β = 0 the features have their prior, and y does not depend on them. Each ste
 log f_new − log f_old to the log-weight, and makes a Gibbs sweep. The weight is unbiased for p(row).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import borrowing, compiled, inlined
+from mixfa_kernels.compiling import borrowing, inlined, uncompiled
 from mixfa_kernels.elementary import ROOT_2PI, exp, log
 from mixfa_kernels.regression.gaussian import interval_moments
-from mixfa_kernels.streams import Array, is_drawn, reseed, scramble, truncated_normal, uniform
+from mixfa_kernels.streams import (
+    Array,
+    is_drawn,
+    new_stream,
+    reseed,
+    scramble,
+    truncated_normal,
+    uniform,
+)
 from mixfa_kernels.vectors import add_scaled, squares_change
 
 _N_STEPS = 20
+# The rows of ``work``: predictor − y, 1 / noise², y, and 1 / std². A missing cell has no precision.
+_ERROR, _PRECISION, _Y, _INITIAL_PRECISION = range(4)
 
 
 class Target(NamedTuple):
@@ -36,24 +47,14 @@ class Target(NamedTuple):
     maximum_cdf: Array  # its cumulative weights, which end at the level's probability
 
 
-@compiled
 def content_seeds(cells: Cells) -> Array:
     """A hash of each row's cells, rounded so that a change of units does not change it."""
-    seeds = np.empty(len(cells.lower), np.int64)
-    for row in range(len(seeds)):
-        state = np.uint64(1)
-        for entry in range(cells.lower.shape[1]):
-            limit = min(max(cells.upper[row, entry], -1e9), 1e9)
-            rounded = (
-                -1
-                if np.isnan(cells.upper[row, entry])
-                else 2 * np.int64(np.floor(limit * 1e5 + 0.3))
-            )
-            state = scramble(state + np.uint64(rounded))
-        for column in range(cells.codes.shape[1]):
-            state = scramble(state + np.uint64(cells.codes[row, column] + 2))
-        seeds[row] = np.int64(state >> np.uint64(1))
-    return seeds
+    rounded = 2 * np.floor(cells.upper.clip(-1e9, 1e9) * 1e5 + 0.3)
+    words = np.hstack([np.nan_to_num(rounded, nan=-1).astype(np.int64), cells.codes + 2])
+    state = np.ones(len(words), np.uint64)
+    for column in words.T.astype(np.uint64):
+        state = uncompiled(scramble)(state + column)
+    return (state >> np.uint64(1)).astype(np.int64)
 
 
 @inlined
@@ -68,22 +69,20 @@ def _redraw(
     upper: float,
 ) -> None:
     """Draw one y from its tempered Gaussian, truncated to (lower, upper), and update its error."""
-    predictor, std = work[0, entry] + work[2, entry], stds[entry]
+    predictor, std = work[_ERROR, entry] + work[_Y, entry], stds[entry]
     mean, inverse = centre[entry] + predictor_weight[entry] * (predictor - centre[entry]), 1 / std
     y = mean + std * truncated_normal(stream, (lower - mean) * inverse, (upper - mean) * inverse)
-    work[0, entry], work[2, entry] = predictor - y, y
+    work[_ERROR, entry], work[_Y, entry] = predictor - y, y
 
 
-@borrowing
-def _initialise_row(
-    cells: Cells, row: int, target: Target, y: Array, observed: Array, stream: Array
-) -> float:
+@inlined
+def _initialise_row(cells: Cells, row: int, target: Target, work: Array, stream: Array) -> float:
     """Mark the observed cells, draw the categorical maxima, and return log p(row) at β = 0."""
-    total = 0.0
+    total, observed, y = 0.0, work[_PRECISION], work[_Y]
     for entry in range(cells.starts[0]):
         lower, upper = cells.lower[row, entry], cells.upper[row, entry]
         centre, std = target.centre[entry], target.std[entry]
-        observed[entry], y[entry] = not np.isnan(lower), 0.0
+        observed[entry], y[entry] = not math.isnan(lower), 0.0
         if lower == upper:
             y[entry] = lower
             total -= 0.5 * ((lower - centre) / std) ** 2 + log(ROOT_2PI * std)
@@ -103,7 +102,6 @@ def _initialise_row(
     return total
 
 
-@compiled
 def anneal_rows(
     cells: Cells,
     target: Target,
@@ -119,101 +117,103 @@ def anneal_rows(
     The run goes on for ``n_averaged`` sweeps at β = 1, which leave its weight valid. ``means``,
     shaped like ``features``, gains the mean over them of each feature's conditional probability.
     """
-    size = len(target.bias)
-    work, stream = np.zeros((4, target.weights.shape[1])), np.empty(1, np.uint64)
+    # β rises quadratically, as the distribution changes fastest near β = 0.
+    betas = np.minimum(np.arange(_N_STEPS + n_averaged + 1) / _N_STEPS, 1.0) ** 2
     # At each β, y is N(centre + predictor_weight · (predictor − centre), std²) within its limits.
-    # tables[0] has std, and tables[1] has predictor_weight.
-    tables = np.empty((2, _N_STEPS + n_averaged, size))
-    for step in range(_N_STEPS + n_averaged):
-        for entry in range(size):
-            likelihood_precision = _inverse_temperature(step) / target.noise[entry] ** 2
-            total_precision = (
-                likelihood_precision + (1 - _inverse_temperature(step)) / target.std[entry] ** 2
-            )
-            tables[0, step, entry], tables[1, step, entry] = (
-                total_precision**-0.5,
-                likelihood_precision / total_precision,
-            )
-    for row in range(len(seeds)):
-        reseed(stream, seeds[row], number)
-        log_weights[row] = _anneal(cells, row, target, tables, features, means, work, stream)
-
-
-@inlined
-def _inverse_temperature(step: int) -> float:
-    """β rises quadratically, as the distribution changes fastest near β = 0."""
-    return min(step / _N_STEPS, 1.0) ** 2
+    likelihood_precisions = betas[:-1, None] / target.noise**2
+    precisions = likelihood_precisions + (1 - betas[:-1, None]) / target.std**2
+    tempering = betas, precisions**-0.5, likelihood_precisions / precisions
+    scratch = np.zeros((_INITIAL_PRECISION + 1, target.weights.shape[1])), new_stream()
+    _anneal(cells, target, *tempering, seeds, number, features, means, log_weights, *scratch)
 
 
 @borrowing
 def _anneal(
     cells: Cells,
-    row: int,
     target: Target,
-    tables: Array,
+    betas: Array,
+    stds: Array,
+    predictor_weights: Array,
+    seeds: Array,
+    number: int,
     features: Array,
     means: Array,
+    log_weights: Array,
     work: Array,
     stream: Array,
-) -> float:
-    """Anneal one row: set its features, and return its log-weight."""
-    size, starts, stds, predictor_weight = len(target.bias), cells.starts, tables[0], tables[1]
-    errors, y = work[0], work[2]  # errors: predictor − y
-    precision, initial_precision = work[1], work[3]  # zero for a missing cell
-    total = _initialise_row(cells, row, target, y, precision, stream) + cells.log_jacobian[row]
-    log_std_ratio = 0.0
-    for entry in range(size):
-        if precision[entry] and target.std[entry] != target.noise[entry]:
-            log_std_ratio += log(target.std[entry] / target.noise[entry])
-        errors[entry] = target.bias[entry] - y[entry]
-        initial_precision[entry] = precision[entry] / target.std[entry] ** 2
-        precision[entry] /= target.noise[entry] ** 2
-    for slot in range(len(target.probabilities)):
-        features[row, slot] = uniform(stream) < target.probabilities[slot]
-        add_scaled(work, 0, features[row, slot], target.weights, slot)
+) -> None:
+    lowers, uppers, _, codes, starts, log_jacobian = cells
+    weights, bias, noise, probabilities, centre, std, _, _ = target
+    for row in range(len(seeds)):
+        reseed(stream, seeds[row], number)
+        total = _initialise_row(cells, row, target, work, stream) + log_jacobian[row]
+        log_std_ratio = 0.0
+        for entry in range(len(bias)):
+            is_observed = work[_PRECISION, entry]
+            if is_observed and std[entry] != noise[entry]:
+                log_std_ratio += log(std[entry] / noise[entry])
+            work[_ERROR, entry] = bias[entry] - work[_Y, entry]
+            work[_INITIAL_PRECISION, entry] = is_observed / (std[entry] * std[entry])
+            work[_PRECISION, entry] = is_observed / (noise[entry] * noise[entry])
+        for slot in range(len(probabilities)):
+            features[row, slot] = uniform(stream) < probabilities[slot]
+            add_scaled(work, _ERROR, features[row, slot], weights, slot)
 
-    for step in range(len(stds)):
-        # Draw y given z.
-        for entry in range(starts[0]):
-            lower, upper = cells.lower[row, entry], cells.upper[row, entry]
-            if lower < upper:
-                _redraw(
-                    stream,
-                    work,
-                    entry,
-                    target.centre,
-                    predictor_weight[step],
-                    stds[step],
-                    lower,
-                    upper,
-                )
-        for column in range(len(starts) - 1):
-            if cells.codes[row, column] >= 0:
-                chosen, highest = starts[column] + cells.codes[row, column], -np.inf
-                tempered = target.centre, predictor_weight[step], stds[step]
-                for entry in range(starts[column], starts[column + 1]):
-                    if entry != chosen:
-                        _redraw(stream, work, entry, *tempered, -np.inf, y[chosen])
-                        highest = max(highest, y[entry])
-                _redraw(stream, work, chosen, *tempered, highest, np.inf)
+        for step in range(len(stds)):
+            # Draw y given z.
+            predictor_weight, tempered_std = predictor_weights[step], stds[step]
+            for entry in range(starts[0]):
+                lower, upper = lowers[row, entry], uppers[row, entry]
+                if lower < upper:
+                    _redraw(
+                        stream, work, entry, centre, predictor_weight, tempered_std, lower, upper
+                    )
+            for column in range(codes.shape[1]):
+                if codes[row, column] >= 0:
+                    chosen, highest = starts[column] + codes[row, column], -np.inf
+                    upper = work[_Y, chosen]
+                    for entry in range(starts[column], starts[column + 1]):
+                        if entry != chosen:
+                            _redraw(
+                                stream,
+                                work,
+                                entry,
+                                centre,
+                                predictor_weight,
+                                tempered_std,
+                                -np.inf,
+                                upper,
+                            )
+                            highest = max(highest, work[_Y, entry])
+                    _redraw(
+                        stream,
+                        work,
+                        chosen,
+                        centre,
+                        predictor_weight,
+                        tempered_std,
+                        highest,
+                        np.inf,
+                    )
 
-        # Raise β, and update the log-weight.
-        beta, square_difference = _inverse_temperature(step + 1), 0.0
-        for entry in range(size):
-            initial_square = initial_precision[entry] * (y[entry] - target.centre[entry]) ** 2
-            square_difference += initial_square - precision[entry] * errors[entry] ** 2
-        total += (beta - _inverse_temperature(step)) * (log_std_ratio + 0.5 * square_difference)
+            # Raise β, and update the log-weight.
+            beta, square_difference = betas[step + 1], 0.0
+            for entry in range(len(bias)):
+                deviation, error = work[_Y, entry] - centre[entry], work[_ERROR, entry]
+                initial_square = work[_INITIAL_PRECISION, entry] * (deviation * deviation)
+                square_difference += initial_square - work[_PRECISION, entry] * (error * error)
+            total += (beta - betas[step]) * (log_std_ratio + 0.5 * square_difference)
 
-        # Draw z given y.
-        for slot in range(len(target.probabilities)):
-            sign = 1.0 - 2 * features[row, slot]
-            change = -0.5 * beta * squares_change(target.weights, slot, sign, work, 0, 1)
-            flip_prior = 0.5 + sign * (target.probabilities[slot] - 0.5)
-            if step >= _N_STEPS:
-                flip = flip_prior * exp(min(max(change, -600.0), 600.0))
-                probability = features[row, slot] + sign * flip / (flip + 1 - flip_prior)
-                means[row, slot] += probability / (len(stds) - _N_STEPS)
-            if is_drawn(uniform(stream), flip_prior, change):
-                features[row, slot] ^= 1
-                add_scaled(work, 0, sign, target.weights, slot)
-    return total
+            # Draw z given y.
+            for slot in range(len(probabilities)):
+                sign = 1.0 - 2 * features[row, slot]
+                squares = squares_change(weights, slot, sign, work, _ERROR, _PRECISION, 0)
+                change, flip_prior = -0.5 * beta * squares, 0.5 + sign * (probabilities[slot] - 0.5)
+                if step >= _N_STEPS:
+                    flip = flip_prior * exp(min(max(change, -600.0), 600.0))
+                    probability = features[row, slot] + sign * flip / (flip + 1 - flip_prior)
+                    means[row, slot] += probability / (len(stds) - _N_STEPS)
+                if is_drawn(uniform(stream), flip_prior, change):
+                    features[row, slot] ^= 1
+                    add_scaled(work, _ERROR, sign, weights, slot)
+        log_weights[row] = total

@@ -9,18 +9,15 @@ from scipy.special import digamma
 from torch import Tensor, nn
 
 from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.collapsed import log_ibp
+from mixfa.models.glfm.collapsed import log_prior, sum_rows
 from mixfa.models.glfm.pseudo import (
     Pseudo,
-    as_scalars,
     categorical_log_likelihood,
-    draw_scalars,
-    move_thresholds,
-    scalar_means,
-    split_sums,
-    sum_rows,
+    draw_pseudo_observations,
+    predict_rows,
 )
 from mixfa.models.glfm.recombine import recombine
+from mixfa.models.glfm.scalars import draw_scalars, move_thresholds
 from mixfa.models.glfm.split_merge import split_or_merge
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
@@ -28,7 +25,6 @@ from mixfa_kernels.vectors import padded
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 _N_SPLITS_OR_MERGES = 4  # proposals in each sweep
-_MAX_STORED = 2**22  # pseudo-observations that the moves of whole features keep in memory
 # Of the tempered weight variance. At first the prior weighs as much as a tenth of the rows.
 _FIRST_CAP_IN_ROWS, _LAST_CAP = 10.0, 2.0
 
@@ -144,10 +140,8 @@ class FeatureChain(Chain):
             self._temper(number / self.n_tempered)
         pseudo, log_likelihood = self._draw_pseudo_observations(weights, pseudo_seeds)
         features = self.features.numpy()
-        sums = padded(np.zeros((len(weights), len(weights))), 0 * weights)
-        sum_rows(self.cells, pseudo, features, features, sums, True)
-        gram, products = split_sums(sums, self.cells)  # views, which follow the updates below
-        self._draw_features(pseudo, sums, rng, feature_seed)
+        sums, gram, products = sum_rows(pseudo, features)  # the views follow the updates below
+        self._draw_features(pseudo, (sums, gram, products), rng, feature_seed)
         squares = np.einsum("ij,ij->j", pseudo.scalars, pseudo.scalars)
         log_occam_factor = self._draw_weights(gram, products, squares, rng)
 
@@ -156,10 +150,10 @@ class FeatureChain(Chain):
             # α | Z ~ Gamma(1 + K, rate = 1 / prior.alpha + H_N)
             rate = 1 / self.prior.alpha + harmonic_number(self.n_free)
             self.alpha.fill_(rng.gamma(1 + n_features) / rate)
-        log_prior = log_ibp(sums, self.first_slot, self.n_free, self.prior.alpha) + log_occam_factor
+        log_ibp = log_prior(sums, self.first_slot, self.n_free, self.prior.alpha)
         return {
             "log_likelihood": log_likelihood / len(features),
-            "log_joint": (log_likelihood + log_prior) / len(features),
+            "log_joint": (log_likelihood + log_ibp + log_occam_factor) / len(features),
             "n_features": n_features,
         }
 
@@ -181,30 +175,28 @@ class FeatureChain(Chain):
     ) -> tuple[Pseudo, float]:
         """Update the thresholds, then draw Y | X, Z, B. Also return log p(X | Z, B)."""
         cells, features, noise = self.cells, self.features.numpy(), self.noise.numpy()
-        scalars = scalar_means(features, weights, len(noise))
+        scalars = predict_rows(features, padded(weights[:, : len(noise)]))[:, : len(noise)].copy()
         edges, variance = self.edges.numpy(), self.prior.threshold_variance
         move_thresholds(cells, scalars, noise, edges, self.threshold_steps, variance, seeds[0])
         log_likelihood = draw_scalars(cells, scalars, noise, seeds[1]) + cells.log_jacobian.sum()
         if cells.codes.size:
             log_likelihood += categorical_log_likelihood(cells, features, weights)
         maxima = self.tops.numpy()
-        pseudo = Pseudo(scalars, maxima, maxima.copy(), features.copy(), weights, seeds[2])
+        pseudo = draw_pseudo_observations(cells, scalars, maxima, features, weights, seeds[2])
         return pseudo, log_likelihood
 
     def _draw_features(
-        self, pseudo: Pseudo, sums: np.ndarray, rng: np.random.Generator, seed: int
+        self, pseudo: Pseudo, views: tuple[np.ndarray, ...], rng: np.random.Generator, seed: int
     ) -> None:
         """Draw Z | Y with B integrated out: moves of whole features, then row by row."""
         cells, features = self.cells, self.features.numpy()
         constants = self.first_slot, self.n_free, float(self.alpha), float(self.weight_variance)
-        worth_storing = cells.codes.size and len(features) * cells.starts[-1] <= _MAX_STORED
-        observations = as_scalars(cells, pseudo) if worth_storing else (cells, pseudo)
+        sums, gram, products = views
         seeds = iter(rng.integers(2**62, size=3 + _N_SPLITS_OR_MERGES).tolist())
         for complement in (True, False, False):
-            recombine(*observations, features, self.free, sums, constants, complement, next(seeds))
+            recombine(pseudo, features, self.free, sums, constants, complement, next(seeds))
         for move_seed in seeds:
-            split_or_merge(*observations, features, sums, constants, move_seed)
-        gram, products = split_sums(sums, cells)
+            split_or_merge(pseudo, features, sums, constants, move_seed)
         n_blocks = -(-self.n_free // _ROWS_PER_REFRESH)
         for rows in np.array_split(np.flatnonzero(self.free), n_blocks):
             covariance = np.linalg.inv(self._precision(gram))

@@ -1,73 +1,112 @@
 """The posterior of the features Z given the pseudo-observations Y, with the weights integrated out.
 
-It depends on them only through the padded ``sums`` = (ZᵀZ, ZᵀY). Throughout, ``gram`` is ZᵀZ,
-(slots, slots), ``products`` is λ = ZᵀY, (slots, D), ``variance`` is the weights' prior variance
-σ_B², and P = ZᵀZ + I / σ_B².
+It depends on them only through ``sums`` = (ZᵀZ, ZᵀY), of shapes (slots, slots) and (slots, D) and
+joined by ``vectors.padded``. Throughout, λ = ZᵀY, ``size`` is D, ``variance`` is the weights' prior
+variance σ_B², and P = ZᵀZ + I / σ_B². ``prior`` is the first slot after the bias, the number of
+free rows, α, and σ_B².
 """
 
 import math
 
 import numpy as np
 
-from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.pseudo import Pseudo, split_sums, sum_rows
-from mixfa_kernels.compiling import compiled
+from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
+from mixfa_kernels.compiling import borrowing, inlined, subroutine
 from mixfa_kernels.streams import Array
+from mixfa_kernels.vectors import WIDTH, add_scaled, copy_row, padded
+
+PriorConstants = tuple[int, int, float, float]
 
 
-@compiled
-def _whiten(gram: Array, products: Array, variance: float) -> tuple[Array, Array, Array]:
-    """Return the slots in use, and over them the Cholesky factor L of P, and L⁻¹λ."""
-    used, n_used = np.empty(len(gram), np.int64), 0
-    for slot in range(len(gram)):
-        used[n_used] = slot
-        n_used += gram[slot, slot] > 0
-    cholesky, whitened = np.zeros((n_used, n_used)), np.empty((n_used, products.shape[1]))
-    # Row by row, as LAPACK's overhead would exceed this work.
-    for i in range(n_used):
-        for j in range(i + 1):
-            rest = gram[used[i], used[j]] + (i == j) / variance
-            for k in range(j):
-                rest -= cholesky[i, k] * cholesky[j, k]
-            cholesky[i, j] = np.sqrt(rest) if i == j else rest / cholesky[j, j]
-        for entry in range(products.shape[1]):
-            rest = products[used[i], entry]
-            for k in range(i):
-                rest -= cholesky[i, k] * whitened[k, entry]
-            whitened[i, entry] = rest / cholesky[i, i]
-    return used[:n_used], cholesky, whitened
+@inlined
+def first_product(n_slots: int) -> int:
+    """The column of ``sums`` at which ZᵀY starts."""
+    return (n_slots + WIDTH - 1) // WIDTH * WIDTH
 
 
-@compiled
-def log_marginal(gram: Array, products: Array, variance: float) -> float:
-    """log p(Y | Z) = tr(λᵀP⁻¹λ) / 2 − (D / 2) log det(σ_B² P), up to a term that is free of Z."""
-    used, cholesky, whitened = _whiten(gram, products, variance)
-    total = 0.0
-    for i in range(len(used)):  # an empty slot adds nothing
-        for entry in range(products.shape[1]):
-            total += whitened[i, entry] ** 2
-        total -= products.shape[1] * np.log(variance * cholesky[i, i] ** 2)
+def sum_rows(pseudo: Pseudo, features: Array) -> tuple[Array, Array, Array]:
+    """Return ``sums``, and views of its ZᵀZ and ZᵀY."""
+    n_slots, size = features.shape[1], pseudo.y.shape[1]
+    sums = padded(np.zeros((n_slots, n_slots)), np.zeros((n_slots, size)))
+    slots, active = np.arange(n_slots), np.empty(n_slots, int)
+    _sum_slots(pseudo.y, pseudo.source, features, slots, sums, active, np.zeros_like(sums[:1]))
+    offset = n_slots + -n_slots % WIDTH
+    return sums, sums[:, :n_slots], sums[:, offset : offset + size]
+
+
+@inlined
+def join_row(work: Array, features: Array, row: int, y: Array, line: int) -> None:
+    """Write a row's (z, y) to work[0], in the layout of ``sums``. The padding is left as it is."""
+    for slot in range(features.shape[1]):
+        work[0, slot] = features[row, slot]
+    offset = np.uint64(first_product(features.shape[1]))
+    for entry in range(np.uint64(y.shape[1])):
+        work[0, offset + entry] = y[line, entry]
+
+
+@subroutine
+def sum_slots(
+    y: Array,
+    source: Source | None,
+    features: Array,
+    slots: Array,
+    sums: Array,
+    active: Array,
+    work: Array,
+) -> None:
+    """Compute these slots' rows and columns of ``sums``. The last two arrays are scratch space."""
+    for index in range(len(slots)):
+        for entry in range(sums.shape[1]):
+            sums[slots[index], entry] = 0.0
+    for row in range(len(features)):
+        count = 0
+        for index in range(len(slots)):
+            active[count] = slots[index]
+            count += features[row, slots[index]]
+        if count:
+            join_row(work, features, row, y, line_of(y, source, row))
+        for index in range(count):
+            add_scaled(sums, active[index], 1.0, work, 0)
+    for index in range(len(slots)):
+        for other in range(len(sums)):
+            sums[other, slots[index]] = sums[slots[index], other]
+
+
+@borrowing
+def _sum_slots(*arguments: Array | Source | None) -> None:
+    sum_slots(*arguments)
+
+
+@subroutine
+def log_marginal(sums: Array, size: int, variance: float, solved: Array) -> float:
+    """log p(Y | Z) = tr(λᵀP⁻¹λ) / 2 − (D / 2) log det(σ_B² P), up to a term that is free of Z.
+
+    By Gauss–Jordan elimination, as LAPACK's overhead would exceed this work. That leaves the
+    weights' posterior mean P⁻¹λ in ``solved``, where ``sums`` has λ.
+    """
+    offset, total = first_product(len(sums)), 0.0
+    for slot in range(len(sums)):
+        copy_row(solved, slot, sums, slot)
+        solved[slot, slot] += 1 / variance
+    for slot in range(len(sums)):
+        if sums[slot, slot] > 0:  # an empty slot adds nothing
+            pivot = solved[slot, slot]
+            squares = 0.0
+            for entry in range(offset, offset + size):
+                squares += solved[slot, entry] * solved[slot, entry]
+            total += squares / pivot - size * math.log(variance * pivot)
+            for entry in range(solved.shape[1]):
+                solved[slot, entry] *= 1 / pivot
+            for other in range(len(sums)):
+                if other != slot and solved[other, slot] != 0:
+                    add_scaled(solved, other, -solved[other, slot], solved, slot)
     return 0.5 * total
 
 
-@compiled
-def posterior_mean(gram: Array, products: Array, variance: float) -> Array:
-    """The weights' posterior mean P⁻¹λ, of shape (slots, D)."""
-    used, cholesky, whitened = _whiten(gram, products, variance)
-    mean = np.zeros(products.shape)
-    for i in range(len(used) - 1, -1, -1):
-        for entry in range(products.shape[1]):
-            rest = whitened[i, entry]
-            for k in range(i + 1, len(used)):
-                rest -= cholesky[k, i] * mean[used[k], entry]
-            mean[used[i], entry] = rest / cholesky[i, i]
-    return mean
-
-
-@compiled
+@subroutine
 def log_ibp(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
     """The features' log prior, up to a constant: Σ log[α (m − 1)! (N − m)! / N!] over counts m."""
-    total, constant = 0.0, math.log(alpha) - math.lgamma(n_rows + 1)
+    total, constant = 0.0, math.log(alpha) - math.lgamma(n_rows + 1.0)
     for slot in range(first_slot, len(sums)):
         count = sums[slot, slot]
         if count > 0:
@@ -75,44 +114,14 @@ def log_ibp(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
     return total
 
 
-@compiled
-def log_posterior(cells: Cells, sums: Array, prior: tuple[int, int, float, float]) -> float:
-    """log p(Z | Y), up to a constant."""
+@borrowing
+def log_prior(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
+    """``log_ibp``, for calls from Python."""
+    return log_ibp(sums, first_slot, n_rows, alpha)
+
+
+@inlined
+def log_posterior(sums: Array, size: int, prior: PriorConstants, solved: Array) -> float:
+    """log p(Z | Y), up to a constant. ``solved`` is as in ``log_marginal``."""
     first_slot, n_free, alpha, variance = prior
-    gram, products = split_sums(sums, cells)
-    return log_marginal(gram, products, variance) + log_ibp(sums, first_slot, n_free, alpha)
-
-
-@compiled
-def sums_with(
-    cells: Cells, pseudo: Pseudo, features: Array, sums: Array, columns: Array, slots: Array
-) -> Array:
-    """The sums if ``columns``, of shape (rows, len(slots)), were the features in these slots."""
-    new_sums, changed = sums.copy(), np.zeros((len(slots), sums.shape[1]))
-    sum_rows(cells, pseudo, columns, features, changed, False)
-    for i, slot in enumerate(slots):
-        for entry in range(sums.shape[1]):
-            new_sums[slot, entry] = changed[i, entry]
-        for other in range(len(sums)):
-            new_sums[other, slot] = changed[i, other]
-    for i, slot in enumerate(slots):
-        for j, other in enumerate(slots):
-            count = 0
-            for row in range(len(columns)):
-                count += columns[row, i] & columns[row, j]
-            new_sums[slot, other] = count
-    return new_sums
-
-
-@compiled
-def set_features(
-    features: Array, sums: Array, columns: Array, slots: Array, new_sums: Array
-) -> None:
-    """Accept a move: put ``columns`` in these slots of ``features``, and ``new_sums`` in place."""
-    # Loops, as numba is slow to compile an assignment of arrays.
-    for row in range(len(features)):
-        for i, slot in enumerate(slots):
-            features[row, slot] = columns[row, i]
-    for slot in range(len(sums)):
-        for entry in range(sums.shape[1]):
-            sums[slot, entry] = new_sums[slot, entry]
+    return log_marginal(sums, size, variance, solved) + log_ibp(sums, first_slot, n_free, alpha)

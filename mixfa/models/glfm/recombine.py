@@ -4,19 +4,20 @@ If two features are nearly nested or disjoint, the move nearly preserves the spa
 updates cannot make such a jump, and so keep redundant features where fewer would do.
 """
 
+import math
+
 import numpy as np
 
-from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.collapsed import log_posterior, set_features, sums_with
-from mixfa.models.glfm.pseudo import Pseudo
-from mixfa_kernels.compiling import compiled, inlined
-from mixfa_kernels.streams import Array, reseed, uniform
+from mixfa.models.glfm.collapsed import PriorConstants, log_posterior, sum_slots
+from mixfa.models.glfm.pseudo import Pseudo, Source
+from mixfa_kernels.compiling import borrowing, subroutine
+from mixfa_kernels.streams import Array, new_stream, reseed, uniform
 
 # A pair is proposed if a count in its 2 × 2 table is at most this fraction of the expected count.
 _NEARLY_EMPTY = 0.25
 
 
-@inlined
+@subroutine
 def _is_candidate(sums: Array, i: int, j: int, n_rows: int, complement: bool) -> bool:
     """Whether to propose z_i XOR z_j. For a complement, the pairs are those with i = j."""
     both, first, second = sums[i, j], sums[i, i], sums[j, j]
@@ -33,25 +34,32 @@ def _is_candidate(sums: Array, i: int, j: int, n_rows: int, complement: bool) ->
     return False
 
 
-@compiled
-def _candidates(sums: Array, first_slot: int, n_rows: int, complement: bool) -> Array:
-    """The ordered pairs of slots to propose, of shape (pairs, 2)."""
-    pairs, count = np.empty((len(sums) ** 2, 2), np.int64), 0
+@subroutine
+def _list_candidates(
+    sums: Array, first_slot: int, n_rows: int, complement: bool, pairs: Array
+) -> int:
+    """Write the ordered pairs to propose to ``pairs``, as i × slots + j, and return their count."""
+    count = 0
     for i in range(first_slot, len(sums)):
         for j in range(first_slot, len(sums)):
-            if _is_candidate(sums, i, j, n_rows, complement):
-                pairs[count, 0], pairs[count, 1], count = i, j, count + 1
-    return pairs[:count]
+            pairs[count] = i * len(sums) + j
+            count += _is_candidate(sums, i, j, n_rows, complement)
+    return count
 
 
-@compiled
+@subroutine
+def _flip(features: Array, free: Array, slot: int, other: int) -> None:
+    """z_slot ← z_slot XOR z_other, or its complement in the free rows if the slots are the same."""
+    for row in range(len(features)):
+        features[row, slot] ^= free[row] if slot == other else features[row, other]
+
+
 def recombine(
-    cells: Cells,
     pseudo: Pseudo,
     features: Array,
     free: Array,
     sums: Array,
-    prior: tuple[int, int, float, float],
+    prior: PriorConstants,
     complement: bool,
     seed: int,
 ) -> None:
@@ -60,19 +68,43 @@ def recombine(
     The pair is uniform among the candidates, and the move is its own inverse, so the acceptance
     ratio is p(Z′ | Y) / p(Z | Y) × candidates(Z) / candidates(Z′).
     """
+    proposed, indices = sums.copy(), (np.empty(1, int), np.empty(len(sums) ** 2, int))
+    scratch = np.zeros_like(sums), *indices, new_stream()
+    if _recombine(*pseudo[:2], features, free, sums, proposed, prior, complement, seed, *scratch):
+        sums[:] = proposed
+
+
+@borrowing
+def _recombine(
+    y: Array,
+    source: Source | None,
+    features: Array,
+    free: Array,
+    sums: Array,
+    proposed: Array,
+    prior: PriorConstants,
+    complement: bool,
+    seed: int,
+    work: Array,
+    slots: Array,
+    pairs: Array,
+    stream: Array,
+) -> bool:
+    """Return whether the move is accepted. If so, the copy ``proposed`` has the new sums."""
     first_slot, n_free, _, _ = prior
-    pairs, stream = _candidates(sums, first_slot, n_free, complement), np.empty(1, np.uint64)
-    if not len(pairs):
-        return
+    n_pairs = _list_candidates(sums, first_slot, n_free, complement, pairs)
+    if not n_pairs:
+        return False
     reseed(stream, seed, 0)
-    pair = pairs[int(uniform(stream) * len(pairs))]
-    slot, other, column = pair[0], pair[1], np.empty((len(features), 1), np.uint8)
-    for row in range(len(features)):
-        column[row, 0] = features[row, slot] ^ (free[row] if complement else features[row, other])
-    new_sums = sums_with(cells, pseudo, features, sums, column, pair[:1])
-    if not new_sums[slot, slot] or not _is_candidate(new_sums, slot, other, n_free, complement):
-        return
-    log_ratio = log_posterior(cells, new_sums, prior) - log_posterior(cells, sums, prior)
-    log_ratio += np.log(len(pairs) / len(_candidates(new_sums, first_slot, n_free, complement)))
-    if np.log(uniform(stream)) < log_ratio:
-        set_features(features, sums, column, pair[:1], new_sums)
+    slot, other = divmod(pairs[np.int64(uniform(stream) * n_pairs)], len(sums))
+    slots[0] = slot
+    _flip(features, free, slot, other)
+    sum_slots(y, source, features, slots, proposed, pairs, work)
+    if proposed[slot, slot] > 0 and _is_candidate(proposed, slot, other, n_free, complement):
+        n_reverse = _list_candidates(proposed, first_slot, n_free, complement, pairs)
+        gain = log_posterior(proposed, y.shape[1], prior, work)
+        gain -= log_posterior(sums, y.shape[1], prior, work)
+        if math.log(uniform(stream)) < gain + math.log(n_pairs / n_reverse):
+            return True
+    _flip(features, free, slot, other)
+    return False

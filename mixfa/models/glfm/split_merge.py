@@ -11,143 +11,177 @@ For K features, of which c becomes (a, b) with proposal probability q, a split h
 where f(m) = (m − 1)! (N − m)! / N!. A merge has the inverse.
 """
 
+import math
+
 import numpy as np
 
-from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.collapsed import log_posterior, posterior_mean, set_features, sums_with
-from mixfa.models.glfm.pseudo import Pseudo, fill_row, make_scratch, split_sums
-from mixfa_kernels.compiling import compiled
-from mixfa_kernels.streams import Array, reseed, shuffle, uniform
+from mixfa.models.glfm.collapsed import (
+    PriorConstants,
+    first_product,
+    log_posterior,
+    sum_slots,
+)
+from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
+from mixfa_kernels.compiling import borrowing, inlined, subroutine
+from mixfa_kernels.elementary import exp, log
+from mixfa_kernels.streams import Array, new_stream, reseed, shuffle, uniform
+
+# The columns of ``work``: a row's residual, and the sum of the residuals in each part so far.
+_RESIDUAL, _FIRST, _SECOND = range(3)
 
 
-@compiled
+@inlined
+def _log_predictive(work: Array, u: float, v: float, leverage: float) -> float:
+    """log N(residual; u · first sum + v · second sum, (1 + leverage) I), up to a constant."""
+    squares = 0.0
+    for entry in range(len(work)):
+        error = work[entry, _RESIDUAL] - u * work[entry, _FIRST] - v * work[entry, _SECOND]
+        squares += error * error
+    return -0.5 * (len(work) * log(1 + leverage) + squares / (1 + leverage))
+
+
+@subroutine
 def allocate(
-    cells: Cells,
-    pseudo: Pseudo,
+    y: Array,
+    source: Source | None,
     features: Array,
     rows: Array,
-    others: Array,
     parts: Array,
-    n_free: int,
-    variance: float,
+    others: Array,
+    prior: PriorConstants,
+    work: Array,
     stream: Array,
     is_split: bool,
 ) -> float:
     """Give each of ``rows`` in turn the first part, the second or both, and return log q.
 
-    ``others`` has the weights of the features that stay, (slots, D), with zeros for those that
-    move. A row's residual from them has the predictive distribution of a two-feature model of the
-    rows before it. ``parts`` is (all rows, 2). It is drawn for a split, and scored for a merge.
+    ``others`` has the weights of the features that stay, in the layout of ``sums``, with zeros for
+    those that move. A row's residual from them has the predictive distribution of a two-feature
+    model of the rows before it. ``parts``, (all rows,), has 1 for the first part, 2 for the second
+    and 3 for both. It is drawn for a split, and scored for a merge.
     """
-    size, scratch = others.shape[1], make_scratch(pseudo)
-    products, residual, logs = np.zeros((2, size)), np.empty(size), np.empty(3)
-    n_first = n_second = n_both = log_proposal = 0.0
-    for number, row in enumerate(rows):
-        fill_row(cells, pseudo, row, scratch, False)
-        for entry in range(size):
-            residual[entry] = scratch.line[0, entry]
+    _, n_free, _, variance = prior
+    offset, n_first, n_second, n_both, log_proposal = first_product(len(others)), 0.0, 0.0, 0.0, 0.0
+    for number in range(len(rows)):
+        row = rows[number]
+        line = line_of(y, source, row)
+        for entry in range(len(work)):
+            work[entry, _RESIDUAL] = y[line, entry]
         for slot in range(len(others)):
-            if features[row, slot]:
-                for entry in range(size):
-                    residual[entry] -= others[slot, entry]
+            for entry in range(len(work) if features[row, slot] else 0):
+                work[entry, _RESIDUAL] -= others[slot, offset + entry]
 
         # P⁻¹ of the two parts, and each one's prior odds if it keeps its share of the rows so far.
         first, second = n_first + 1 / variance, n_second + 1 / variance
-        determinant = first * second - n_both**2
+        determinant = first * second - n_both * n_both
         c11, c12, c22 = second / determinant, -n_both / determinant, first / determinant
         scale = len(rows) / (n_free * (number + 2.0))
-        odds_first, odds_second = (
-            1 / (1 / (scale * (n_first + 1)) - 1),
-            1 / (1 / (scale * (n_second + 1)) - 1),
-        )
-        for choice in range(3):
-            a, b = (choice + 1) & 1, (choice + 1) >> 1
-            u, v, squares = a * c11 + b * c12, a * c12 + b * c22, 0.0
-            for entry in range(size):
-                squares += (residual[entry] - u * products[0, entry] - v * products[1, entry]) ** 2
-            spread = 1 + a * u + b * v
-            logs[choice] = np.log(odds_first**a * odds_second**b)
-            logs[choice] -= 0.5 * (size * np.log(spread) + squares / spread)
+        odds_first = 1 / (1 / (scale * (n_first + 1)) - 1)
+        odds_second = 1 / (1 / (scale * (n_second + 1)) - 1)
+        log1 = log(odds_first) + _log_predictive(work, c11, c12, c11)
+        log2 = log(odds_second) + _log_predictive(work, c12, c22, c22)
+        log3 = log(odds_first * odds_second)
+        log3 += _log_predictive(work, c11 + c12, c12 + c22, c11 + 2 * c12 + c22)
 
-        top = max(logs[0], logs[1], logs[2])
-        w0, w1, w2 = np.exp(logs[0] - top), np.exp(logs[1] - top), np.exp(logs[2] - top)
+        top = max(max(log1, log2), log3)
+        w1, w2, w3 = exp(log1 - top), exp(log2 - top), exp(log3 - top)
         if is_split:
-            target = uniform(stream) * (w0 + w1 + w2)
-            choice = int(target > w0) + int(target > w0 + w1)
-            parts[row, 0], parts[row, 1] = (choice + 1) & 1, (choice + 1) >> 1
-        a, b = int(parts[row, 0]), int(parts[row, 1])
-        log_proposal += logs[a + 2 * b - 1] - top - np.log(w0 + w1 + w2)
+            target = uniform(stream) * (w1 + w2 + w3)
+            parts[row] = 1 + (target > w1) + (target > w1 + w2)
+        log_proposal += (log1, log2, log3)[parts[row] - 1] - top - log(w1 + w2 + w3)
+        a, b = parts[row] & 1, parts[row] >> 1
         n_first, n_second, n_both = n_first + a, n_second + b, n_both + a * b
-        for entry in range(size):
-            products[0, entry] += a * residual[entry]
-            products[1, entry] += b * residual[entry]
+        for entry in range(len(work)):
+            work[entry, _FIRST] += a * work[entry, _RESIDUAL]
+            work[entry, _SECOND] += b * work[entry, _RESIDUAL]
     return log_proposal
 
 
-@compiled
+@subroutine
 def log_odds_of_split(
-    cells: Cells, split: Array, merged: Array, prior: tuple[int, int, float, float], n_merged: int
+    split: Array, merged: Array, size: int, prior: PriorConstants, solved: Array, n_merged: int
 ) -> float:
     """The log of a split's acceptance ratio without q, from the sums of the two states."""
-    gain = log_posterior(cells, split, prior) - log_posterior(cells, merged, prior)
-    return gain - np.log(n_merged + 1)
+    gain = log_posterior(split, size, prior, solved) - log_posterior(merged, size, prior, solved)
+    return gain - math.log(n_merged + 1.0)
 
 
-@compiled
+@subroutine
+def _assign(features: Array, slots: Array, parts: Array, is_split: bool) -> None:
+    """Put the two parts in the two slots, or else their union in the first."""
+    for row in range(len(features)):
+        features[row, slots[0]] = parts[row] & 1 if is_split else parts[row] > 0
+        features[row, slots[1]] = parts[row] >> 1 if is_split else 0
+
+
 def split_or_merge(
-    cells: Cells,
-    pseudo: Pseudo,
-    features: Array,
-    sums: Array,
-    prior: tuple[int, int, float, float],
-    seed: int,
+    pseudo: Pseudo, features: Array, sums: Array, prior: PriorConstants, seed: int
 ) -> None:
     """Propose a split or a merge, with equal probability.
 
-    If it is accepted, ``features`` and ``sums`` = (ZᵀZ, ZᵀY) change in place. ``prior`` is the
-    first slot after the bias, the number of free rows, α, and the weights' variance.
+    If it is accepted, ``features`` and ``sums`` = (ZᵀZ, ZᵀY) change in place.
     """
-    first_slot, n_free, _, variance = prior
-    stream, used = np.empty(1, np.uint64), np.empty(len(sums), np.int64)
+    proposed, (n_rows, n_slots) = sums.copy(), features.shape
+    indices = (np.empty(count, int) for count in (2, n_slots + 1, n_rows, n_rows))
+    scratch = np.zeros_like(sums), np.zeros((pseudo.y.shape[1], 3)), *indices, new_stream()
+    if _split_or_merge(*pseudo[:2], features, sums, proposed, prior, seed, *scratch):
+        sums[:] = proposed
+
+
+@borrowing
+def _split_or_merge(
+    y: Array,
+    source: Source | None,
+    features: Array,
+    sums: Array,
+    proposed: Array,
+    prior: PriorConstants,
+    seed: int,
+    solved: Array,
+    work: Array,
+    slots: Array,
+    used: Array,
+    rows: Array,
+    parts: Array,
+    stream: Array,
+) -> bool:
+    """Return whether the move is accepted. If so, the copy ``proposed`` has the new sums."""
     reseed(stream, seed, 0)
-    n_used, empty_slot = 0, -1
-    for slot in range(first_slot, len(sums)):
+    n_used, empty_slot, size = 0, -1, y.shape[1]
+    for slot in range(prior[0], len(sums)):
         if sums[slot, slot] > 0:
             used[n_used], n_used = slot, n_used + 1
         elif empty_slot < 0:
             empty_slot = slot
     is_split = uniform(stream) < 0.5
     if (n_used == 0 or empty_slot < 0) if is_split else n_used < 2:
-        return
+        return False
     shuffle(stream, used[:n_used])
-    slots = np.array([used[0], empty_slot if is_split else used[1]])
-
-    parts, union = np.zeros((len(features), 2), np.uint8), np.zeros((len(features), 2), np.uint8)
-    rows, n_rows = np.empty(len(features), np.int64), 0
+    slots[0], slots[1], n_rows = used[0], empty_slot if is_split else used[1], 0
     for row in range(len(features)):
-        parts[row, 0], parts[row, 1] = features[row, slots[0]], features[row, slots[1]]
-        union[row, 0] = parts[row, 0] | parts[row, 1]
-        rows[n_rows] = row
-        n_rows += union[row, 0]
-    shuffle(stream, rows[:n_rows])
+        parts[row], rows[n_rows] = features[row, slots[0]] + 2 * features[row, slots[1]], row
+        n_rows += parts[row] > 0
+    rows = rows[:n_rows]
+    shuffle(stream, rows)
 
-    log_uniform = np.log(uniform(stream))
-    merged = sums if is_split else sums_with(cells, pseudo, features, sums, union, slots)
-    log_odds = 0.0 if is_split else log_odds_of_split(cells, sums, merged, prior, n_used - 1)
-    if log_odds + log_uniform >= 0:  # as log q ≤ 0, this merge is rejected without it
-        return
-    # The other features' weights are their posterior mean in the merged state, in both directions.
-    others = posterior_mean(*split_sums(merged, cells), variance)
-    others[slots[0]] = 0.0
-    log_proposal = allocate(
-        cells, pseudo, features, rows[:n_rows], others, parts, n_free, variance, stream, is_split
-    )
+    log_uniform, log_ratio = math.log(uniform(stream)), 0.0
     if not is_split:
-        if log_uniform < log_proposal - log_odds:
-            set_features(features, sums, union, slots, merged)
-        return
-    split = sums_with(cells, pseudo, features, sums, parts, slots)
-    if min(split[slots[0], slots[0]], split[slots[1], slots[1]]) == 0:
-        return
-    if log_uniform < log_odds_of_split(cells, split, merged, prior, n_used) - log_proposal:
-        set_features(features, sums, parts, slots, split)
+        _assign(features, slots, parts, is_split)
+        sum_slots(y, source, features, slots, proposed, used, solved)
+        log_ratio -= log_odds_of_split(sums, proposed, size, prior, solved, n_used - 1)
+    if log_uniform < log_ratio:  # else the merge is rejected without q, as log q ≤ 0
+        # In both directions, the other features have their mean weights in the merged state.
+        log_posterior(proposed, size, prior, solved)
+        for entry in range(solved.shape[1]):
+            solved[slots[0], entry] = 0.0
+        log_q = allocate(y, source, features, rows, parts, solved, prior, work, stream, is_split)
+        log_ratio += -log_q if is_split else log_q
+    if is_split:
+        _assign(features, slots, parts, is_split)
+        sum_slots(y, source, features, slots, proposed, used, solved)
+        log_ratio += log_odds_of_split(proposed, sums, size, prior, solved, n_used)
+        if proposed[slots[0], slots[0]] == 0 or proposed[slots[1], slots[1]] == 0:
+            log_ratio = -np.inf
+    if not log_uniform < log_ratio:
+        _assign(features, slots, parts, not is_split)
+    return log_uniform < log_ratio

@@ -8,34 +8,42 @@ and the prior odds of a feature that m other rows have are m : N − m. P⁻¹ a
 rank-one updates, so a flip costs O(slots + D). The term z P⁻¹ zᵀ is called the leverage.
 """
 
+import math
+
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.pseudo import (
-    Pseudo,
-    Scratch,
-    fill_row,
-    join_row,
-    list_active,
-    make_scratch,
-    sum_active,
-)
-from mixfa_kernels.compiling import borrowing, compiled, inlined
+from mixfa.models.glfm.collapsed import PriorConstants, first_product, join_row
+from mixfa.models.glfm.pseudo import Pseudo, Source, keep_scalars, line_of
+from mixfa_kernels.compiling import borrowing, inlined
 from mixfa_kernels.elementary import exp, log
-from mixfa_kernels.streams import Array, is_drawn, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, squares_change
+from mixfa_kernels.streams import Array, is_drawn, new_stream, normal, reseed, uniform
+from mixfa_kernels.vectors import add_scaled, aligned, copy_row, squares_change
 
 _NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw
 # Rows of the array ``work``, each with a part for the slots and a part for the pseudo-observations.
 _ROW = 0  # (z, y)
 _FIT = 1  # (P⁻¹z, z M − y)
 _OBSERVED = 2  # (0, whether the cell is observed)
+_ZERO = 3
+
+
+@inlined
+def _list_active(features: Array, row: int, active: Array) -> int:
+    """Write the row's slots to ``active`` and return their count, without branching."""
+    count = 0
+    for slot in range(features.shape[1]):
+        active[count] = slot
+        count += features[row, slot]
+    return count
 
 
 @inlined
 def _fit_row(posterior: Array, work: Array, offset: int, active: Array, count: int) -> float:
     """Fill work[_FIT] for the active slots, and return the leverage z P⁻¹ zᵀ."""
-    sum_active(work, _FIT, posterior, active, count)
+    copy_row(work, _FIT, work, _ZERO)
+    for index in range(count):
+        add_scaled(work, _FIT, 1.0, posterior, active[index])
     for entry in range(np.uint64(offset), np.uint64(work.shape[1])):
         work[_FIT, entry] -= work[_ROW, entry]
     leverage = 0.0
@@ -112,7 +120,6 @@ def _draw_births(
     return number
 
 
-@compiled
 def sweep_rows(
     cells: Cells,
     pseudo: Pseudo,
@@ -120,44 +127,47 @@ def sweep_rows(
     rows: Array,
     sums: Array,
     posterior: Array,
-    prior: tuple[int, int, float, float],
+    prior: PriorConstants,
     seed: int,
 ) -> None:
     """Draw these rows' features, with the weights integrated out.
 
     ``sums`` is (ZᵀZ, ZᵀY) and ``posterior`` is (P⁻¹, P⁻¹ZᵀY), for P = ZᵀZ + I / variance, both
-    padded. A slot without a feature has the prior, so the shapes never change. ``prior`` is the
-    first slot after the bias, the number of free rows, α, and the weights' variance.
+    padded. A slot without a feature has the prior, so the shapes never change.
     """
-    work, order = np.zeros((3, sums.shape[1])), np.empty((2, len(sums)), np.int64)
-    logs, stream, scratch = np.empty(len(sums) + 1), np.empty(1, np.uint64), make_scratch(pseudo)
-    reseed(stream, seed, rows[0])
-    _sweep(
-        cells, pseudo, features, rows, sums, posterior, prior, (work, order, logs, stream), scratch
-    )
+    lists = np.empty(len(sums), int), np.empty(len(sums), int)
+    scratch = aligned(_ZERO + 1, sums.shape[1]), *lists, np.empty(len(sums) + 1), new_stream()
+    table = cells.lower, cells.codes, cells.starts, *pseudo[:2]
+    _sweep(*table, features, rows, sums, posterior, prior, seed, *scratch)
 
 
 @borrowing
 def _sweep(
-    cells: Cells,
-    pseudo: Pseudo,
+    lower: Array,
+    codes: Array,
+    starts: Array,
+    y: Array,
+    source: Source | None,
     features: Array,
     rows: Array,
     sums: Array,
     posterior: Array,
-    prior: tuple[int, int, float, float],
-    space: tuple[Array, Array, Array, Array],
-    scratch: Scratch,
+    prior: PriorConstants,
+    seed: int,
+    work: Array,
+    active: Array,
+    order: Array,
+    logs: Array,
+    stream: Array,
 ) -> None:
     first_slot, n_free, alpha, variance = prior
-    work, lists, logs, stream = space
-    active, order, starts = lists[0], lists[1], cells.starts
-    offset = work.shape[1] - scratch.line.shape[1]
+    offset = first_product(len(sums))
+    reseed(stream, seed, rows[0])
     for row in rows:
         # 1. Remove the row from the posterior.
-        fill_row(cells, pseudo, row, scratch, False)
-        join_row(work, _ROW, features, row, scratch.line)
-        count = list_active(features, row, active)
+        line = line_of(y, source, row)
+        join_row(work, features, row, y, line)
+        count = _list_active(features, row, active)
         leverage = _fit_row(posterior, work, offset, active, count)
         _update_posterior(sums, posterior, work, active, count, -1.0, -1 / (1 - leverage))
 
@@ -166,27 +176,27 @@ def _sweep(
         n_shared, n_singletons = 0, 0
         for slot in range(first_slot, len(sums)):
             if sums[slot, slot] > 0:
-                index = int(uniform(stream) * (n_shared + 1))
+                index = np.int64(uniform(stream) * (n_shared + 1))
                 order[n_shared] = order[index]
                 order[index], n_shared = slot, n_shared + 1
             elif features[row, slot]:
                 features[row, slot], n_singletons = 0, n_singletons + 1
                 _reset_slot(sums, posterior, slot, variance)
         if n_singletons:
-            count = list_active(features, row, active)
+            count = _list_active(features, row, active)
         leverage = _fit_row(posterior, work, offset, active, count)
 
         # 3. Sum the squared residuals of the observed cells. The missing ones are integrated out,
         # as conditioning on their pseudo-observations would slow the mixing.
         for entry in range(starts[0]):
-            work[_OBSERVED, offset + entry] = not np.isnan(cells.lower[row, entry])
+            work[_OBSERVED, offset + entry] = not math.isnan(lower[row, entry])
         for column in range(len(starts) - 1):
             for entry in range(starts[column], starts[column + 1]):
-                work[_OBSERVED, offset + entry] = cells.codes[row, column] >= 0
+                work[_OBSERVED, offset + entry] = codes[row, column] >= 0
         n_observed = squares = 0.0
         for entry in range(offset, offset + starts[-1]):
             n_observed += work[_OBSERVED, entry]
-            squares += work[_OBSERVED, entry] * work[_FIT, entry] ** 2
+            squares += work[_OBSERVED, entry] * work[_FIT, entry] * work[_FIT, entry]
 
         # 4. Draw each shared feature. The dropped ones still add their weights' prior variance.
         base_variance = 1 + n_singletons * variance
@@ -194,7 +204,9 @@ def _sweep(
             slot = order[index]
             sign, probability = 1.0 - 2 * features[row, slot], sums[slot, slot] / n_free
             new_leverage = leverage + 2 * sign * work[_FIT, slot] + posterior[slot, slot]
-            new_squares = squares + squares_change(posterior, slot, sign, work, _FIT, _OBSERVED)
+            new_squares = squares + squares_change(
+                posterior, slot, sign, work, _FIT, _OBSERVED, offset
+            )
             old_variance = base_variance + leverage
             new_precision = 1 / (base_variance + new_leverage)
             change = 0.5 * (squares / old_variance - new_squares * new_precision)
@@ -222,11 +234,10 @@ def _sweep(
         # 6. Redraw the missing cells' pseudo-observations, and add the row back.
         for entry in range(starts[-1]):
             if not work[_OBSERVED, offset + entry]:
-                error = np.sqrt(1 + leverage) * normal(stream)
-                scratch.line[0, entry] += work[_FIT, offset + entry] - error
+                error = math.sqrt(1 + leverage) * normal(stream)
+                y[line, entry] += work[_FIT, offset + entry] - error
                 work[_FIT, offset + entry] = error
-                if entry < starts[0]:
-                    pseudo.scalars[row, entry] = scratch.line[0, entry]
-        join_row(work, _ROW, features, row, scratch.line)
-        count = list_active(features, row, active)
+        keep_scalars(y, source, row)
+        join_row(work, features, row, y, line)
+        count = _list_active(features, row, active)
         _update_posterior(sums, posterior, work, active, count, 1.0, 1 / (1 + leverage))

@@ -21,7 +21,7 @@ from mixfa.models.mixture.filtering import (
 )
 from mixfa.models.mixture.member import Member
 from mixfa_kernels.compiling import borrowing
-from mixfa_kernels.streams import normal, reseed, uniform
+from mixfa_kernels.streams import new_stream, normal, reseed, uniform
 from mixfa_kernels.vectors import add_scaled, dot
 
 WIDTHS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.5)
@@ -48,7 +48,7 @@ def draw_entries(
     A row's random numbers depend on its index, counted from ``first_row``, and not on the chunking.
     """
     latent = np.empty((2, len(cells.entries), member.shape[1]))
-    model, seed, stream = member.as_arrays(), int(rng.integers(2**62)), np.empty(1, np.uint64)
+    model, seed, stream = member.as_arrays(), int(rng.integers(2**62)), new_stream()
     rows = np.arange(len(cells.entries))
     for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
         _draw_batch(model, batch, seed, first_row, stream, latent)

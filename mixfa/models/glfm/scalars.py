@@ -1,0 +1,151 @@
+"""The updates of the numeric and ordinal columns: their thresholds and pseudo-observations."""
+
+import math
+
+import numpy as np
+
+from mixfa.models.glfm.cells import Cells
+from mixfa_kernels.compiling import borrowing
+from mixfa_kernels.elementary import ROOT_2PI, use_widest_vectors
+from mixfa_kernels.regression.gaussian import interval_moments
+from mixfa_kernels.streams import Array, new_stream, normal, reseed, truncated_normal, uniform
+
+
+def log_masses(limits: Array) -> Array:
+    """log(Φ(upper) − Φ(lower)), for ``limits`` of shape (intervals, 2)."""
+    masses = np.empty(len(limits))
+    _fill_log_masses(limits.ravel(), masses)
+    return masses
+
+
+@borrowing
+def _fill_log_masses(limits: Array, masses: Array) -> None:
+    use_widest_vectors()
+    for index in range(len(masses)):
+        masses[index] = interval_moments(limits[2 * index], limits[2 * index + 1])[0]
+
+
+def move_thresholds(
+    cells: Cells, means: Array, noise: Array, edges: Array, steps: Array, variance: float, seed: int
+) -> None:
+    """Update the thresholds ``edges`` by random-walk Metropolis, and reset the cells' limits.
+
+    With the pseudo-observations integrated out, the target is the N(0, variance) prior times
+    Πₙ [Φ((θ[r + 1] − m) / σ) − Φ((θ[r] − m) / σ)], for each row's level r and mean m. Either the
+    odd or the even thresholds move. No cell depends on two of them, so each is accepted separately.
+
+    ``means`` is (rows, scalars). ``edges`` and ``steps`` are (ordinal columns, most levels + 1).
+    """
+    ranks = cells.ranks
+    if not ranks.size:
+        return
+    proposed, uniforms, parities = edges.copy(), np.empty_like(edges), np.empty(len(edges), int)
+    _propose_thresholds(proposed, steps, seed, new_stream(), parities, uniforms)
+    limits, owners = np.empty((2 * ranks.size, 2)), np.empty(ranks.size, int)
+    count = _moved_intervals(ranks, means, noise, edges, proposed, parities, limits, owners)
+    masses = log_masses(limits[: 2 * count])
+    gains = np.bincount(owners[:count], masses[1::2] - masses[::2], edges.size).reshape(edges.shape)
+    moved = proposed != edges
+    log_ratios = gains[moved] + 0.5 * (edges[moved] ** 2 - proposed[moved] ** 2) / variance
+    edges[moved] = np.where(np.log(uniforms[moved]) < log_ratios, proposed[moved], edges[moved])
+    _set_limits(ranks, edges, cells.lower, cells.upper)
+
+
+@borrowing
+def _propose_thresholds(
+    edges: Array, steps: Array, seed: int, stream: Array, parities: Array, uniforms: Array
+) -> None:
+    """Move each column's edges of one parity, where they stay in order, and fill ``uniforms``."""
+    for column in range(len(edges)):
+        reseed(stream, seed, column)
+        parities[column] = 2 * uniform(stream)
+        for edge in range(parities[column], edges.shape[1], 2):
+            proposal = edges[column, edge] + steps[column, edge] * normal(stream)
+            if math.isfinite(proposal) and (
+                edges[column, edge - 1] < proposal < edges[column, edge + 1]
+            ):
+                edges[column, edge] = proposal
+        for edge in range(edges.shape[1]):
+            uniforms[column, edge] = uniform(stream)
+
+
+@borrowing
+def _moved_intervals(
+    ranks: Array,
+    means: Array,
+    noise: Array,
+    edges: Array,
+    proposed: Array,
+    parities: Array,
+    limits: Array,
+    owners: Array,
+) -> int:
+    """List the cells that have a moved threshold, and return their number.
+
+    Cell i gets its standardised old and new intervals in rows 2 i and 2 i + 1 of ``limits``, and
+    that threshold's flat index in ``owners``.
+    """
+    count = 0
+    for column in range(len(edges)):
+        entry = len(noise) - len(edges) + column
+        inverse = 1 / noise[entry]
+        for row in range(len(ranks)):
+            rank, mean = ranks[row, column], means[row, entry]
+            edge = rank + (rank + parities[column]) % 2
+            if rank >= 0 and proposed[column, edge] != edges[column, edge]:
+                for side in range(2):
+                    limits[2 * count, side] = (edges[column, rank + side] - mean) * inverse
+                    limits[2 * count + 1, side] = (proposed[column, rank + side] - mean) * inverse
+                owners[count], count = column * edges.shape[1] + edge, count + 1
+    return count
+
+
+@borrowing
+def _set_limits(ranks: Array, edges: Array, lower: Array, upper: Array) -> None:
+    for row in range(len(ranks)):
+        for column in range(len(edges)):
+            rank, entry = ranks[row, column], lower.shape[1] - len(edges) + column
+            lower[row, entry] = edges[column, rank] if rank >= 0 else np.nan
+            upper[row, entry] = edges[column, rank + 1] if rank >= 0 else np.nan
+
+
+def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
+    """Overwrite ``means``, (rows, scalars), with y / σ, for y ~ N(mean, σ²) within the limits.
+
+    Returns the log-likelihood of the cells given the means, without the Jacobian.
+    """
+    limits, constants = np.empty((means.size, 2)), -np.log(ROOT_2PI * noise)
+    of_points, count = _draw_scalars(
+        cells.lower, cells.upper, means, 1 / noise, constants, seed, new_stream(), limits
+    )
+    return of_points + log_masses(limits[:count]).sum()
+
+
+@borrowing
+def _draw_scalars(
+    lowers: Array,
+    uppers: Array,
+    means: Array,
+    inverse: Array,
+    constants: Array,
+    seed: int,
+    stream: Array,
+    limits: Array,
+) -> tuple[float, int]:
+    """Return the points' log-likelihood, and the number of intervals, which go to ``limits``."""
+    total, count = 0.0, 0
+    reseed(stream, seed, 0)
+    for row in range(len(means)):
+        for entry in range(means.shape[1]):
+            mean = means[row, entry] * inverse[entry]
+            lower = lowers[row, entry] * inverse[entry] - mean
+            upper = uppers[row, entry] * inverse[entry] - mean
+            if math.isnan(lower):
+                lower = normal(stream)
+            elif lowers[row, entry] == uppers[row, entry]:
+                total += constants[entry] - 0.5 * lower * lower
+            else:
+                limits[count, 0], limits[count, 1], count = lower, upper, count + 1
+                lower = truncated_normal(stream, lower, upper)
+            means[row, entry] = mean + lower
+    return total, count
