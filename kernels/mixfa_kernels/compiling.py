@@ -3,9 +3,9 @@
 The functions are serial, release the GIL and run on a thread pool (see threads.py), because numba's
 own parallel layer resets torch's thread count and is not fork-safe.
 
-``compiled``, ``summing`` and ``borrowing`` are for functions that Python calls. ``inlined``,
-``inlined_summing`` and ``subroutine`` are for their helpers, and take far less time to compile (see
-linking.py). A helper has no default arguments, and sees a constant argument as a variable.
+``compiled``, ``summing``, ``borrowing`` and ``compact`` are for functions that Python calls.
+``inlined``, ``inlined_summing`` and ``subroutine`` are for their helpers, and take far less time to
+compile (see linking.py). A helper has no default arguments, and sees a constant as a variable.
 """
 
 from contextlib import suppress
@@ -16,8 +16,11 @@ from numba import njit
 from mixfa_kernels.caching import SourcesCache
 
 try:
-    from mixfa_kernels.linking import linked
+    from mixfa_kernels.linking import CompactCompiler, linked
+
+    _COMPACT: dict[str, Any] = {"pipeline_class": CompactCompiler}
 except ImportError:  # numba has moved its internals, so helpers compile in its own, slower way
+    _COMPACT = {}
 
     def linked(function: Any, options: dict[str, Any]) -> Any:
         # Else it would inherit its first caller's setting, and free an array that a later one owns.
@@ -46,6 +49,11 @@ def summing(function: Any) -> Any:
 def borrowing(function: Any) -> Any:
     """Like ``compiled``, but without slow reference counting. The function must not allocate."""
     return compiled(function, _nrt=False)
+
+
+def compact(function: Any) -> Any:
+    """Like ``borrowing``, but quicker to compile, for loops that need no auto-vectorising."""
+    return compiled(function, _nrt=False, **_COMPACT)
 
 
 def inlined(function: Any, **options: Any) -> Any:

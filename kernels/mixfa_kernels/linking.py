@@ -14,7 +14,7 @@ from typing import Any
 
 from numba import njit, types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Flags, compile_extra
+from numba.core.compiler import Compiler, Flags, compile_extra
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 from numba.extending import lower_builtin, type_callable
@@ -31,6 +31,29 @@ class _UnoptimisedLibrary(JITCodeLibrary):
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class _CompactLibrary(JITCodeLibrary):
+    """A function's IR with that of its callees, which is optimised once, and for size."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.add_function_attribute("optsize")
+        super()._optimize_final_module()
+
+
+class CompactCompiler(Compiler):
+    """numba's compiler, with LLVM told not to unroll loops or to make several versions of them."""
+
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _CompactLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().define_pipelines()
 
 
 def linked(function: Callable[..., Any], options: dict[str, Any]) -> Any:

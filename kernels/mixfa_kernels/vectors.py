@@ -8,6 +8,7 @@ compiled code, without their first argument, which is numba's typing context.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ _FUSED = ["contract"]
 
 def padded(*blocks: np.ndarray) -> np.ndarray:
     """Join matrices side by side, padding each with zeros to a multiple of ``WIDTH`` columns."""
-    ends = np.cumsum([0, *(block.shape[1] + -block.shape[1] % WIDTH for block in blocks)])
+    ends = [0, *accumulate(block.shape[1] + -block.shape[1] % WIDTH for block in blocks)]
     joined = np.zeros((len(blocks[0]), ends[-1]))
     for start, block in zip(ends, blocks, strict=False):
         joined[:, start : start + block.shape[1]] = block

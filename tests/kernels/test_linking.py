@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numba import njit
 from numba.core import codegen
+from numba.core.caching import NullCache
 from numba.core.errors import TypingError
 
 from mixfa_kernels import compiling
@@ -109,3 +110,17 @@ def test_a_helper_gets_no_machine_code_of_its_own(monkeypatch):
     assert caller(2) == 4
     assert "caller" in loaded
     assert "helper" not in loaded
+
+
+def test_a_compact_function_is_optimised_for_size_unless_numba_has_changed(decorators):
+    def total(values):
+        result = 0
+        for value in values:
+            result += value
+        return result
+
+    function = decorators.compact(total)
+    function._cache = NullCache()
+    assert function(np.arange(100)) == 4950
+    is_linked = decorators.linked.__module__ == "mixfa_kernels.linking"
+    assert ("optsize" in function.inspect_llvm(function.signatures[0])) == is_linked

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import borrowing, inlined, uncompiled
+from mixfa_kernels.compiling import compact, inlined, uncompiled
 from mixfa_kernels.elementary import ROOT_2PI, exp, log
 from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import (
@@ -127,7 +127,7 @@ def anneal_rows(
     _anneal(cells, target, *tempering, seeds, number, features, means, log_weights, *scratch)
 
 
-@borrowing
+@compact
 def _anneal(
     cells: Cells,
     target: Target,

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
-from mixfa_kernels.compiling import borrowing, inlined, subroutine
+from mixfa_kernels.compiling import compact, inlined, subroutine
 from mixfa_kernels.streams import Array
 from mixfa_kernels.vectors import WIDTH, add_scaled, copy_row, padded
 
@@ -72,7 +72,7 @@ def sum_slots(
             sums[other, slots[index]] = sums[slots[index], other]
 
 
-@borrowing
+@compact
 def _sum_slots(*arguments: Array | Source | None) -> None:
     sum_slots(*arguments)
 
@@ -114,7 +114,7 @@ def log_ibp(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
     return total
 
 
-@borrowing
+@compact
 def log_prior(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
     """``log_ibp``, for calls from Python."""
     return log_ibp(sums, first_slot, n_rows, alpha)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import borrowing, inlined, subroutine
+from mixfa_kernels.compiling import borrowing, compact, inlined, subroutine
 from mixfa_kernels.elementary import ROOT_2PI, log, ndtr
 from mixfa_kernels.streams import Array, new_stream, reseed, truncated_normal
 from mixfa_kernels.vectors import add_scaled
@@ -82,7 +82,7 @@ def keep_scalars(y: Array, source: Source | None, row: int) -> None:
             source.scalars[row, entry] = y[0, entry]
 
 
-@borrowing
+@compact
 def _draw_rows(source: Source, y: Array) -> None:
     for row in range(len(source.codes)):
         _draw_row(source, row, y, row if len(y) > 1 else 0)
@@ -122,7 +122,7 @@ def predict_rows(features: Array, weights: Array) -> Array:
     return means
 
 
-@borrowing
+@compact
 def _predict_rows(features: Array, weights: Array, means: Array) -> None:
     for row in range(len(features)):
         _predict_row(features, row, weights, means, row)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import borrowing
+from mixfa_kernels.compiling import borrowing, compact
 from mixfa_kernels.elementary import ROOT_2PI, use_widest_vectors
 from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.streams import Array, new_stream, normal, reseed, truncated_normal, uniform
@@ -48,10 +48,12 @@ def move_thresholds(
     moved = proposed != edges
     log_ratios = gains[moved] + 0.5 * (edges[moved] ** 2 - proposed[moved] ** 2) / variance
     edges[moved] = np.where(np.log(uniforms[moved]) < log_ratios, proposed[moved], edges[moved])
-    _set_limits(ranks, edges, cells.lower, cells.upper)
+    starts = ranks + edges.shape[1] * np.arange(len(edges))
+    for side, table in enumerate((cells.lower, cells.upper)):
+        table[:, -len(edges) :] = np.where(ranks < 0, np.nan, edges.take(starts + side))
 
 
-@borrowing
+@compact
 def _propose_thresholds(
     edges: Array, steps: Array, seed: int, stream: Array, parities: Array, uniforms: Array
 ) -> None:
@@ -69,7 +71,7 @@ def _propose_thresholds(
             uniforms[column, edge] = uniform(stream)
 
 
-@borrowing
+@compact
 def _moved_intervals(
     ranks: Array,
     means: Array,
@@ -100,15 +102,6 @@ def _moved_intervals(
     return count
 
 
-@borrowing
-def _set_limits(ranks: Array, edges: Array, lower: Array, upper: Array) -> None:
-    for row in range(len(ranks)):
-        for column in range(len(edges)):
-            rank, entry = ranks[row, column], lower.shape[1] - len(edges) + column
-            lower[row, entry] = edges[column, rank] if rank >= 0 else np.nan
-            upper[row, entry] = edges[column, rank + 1] if rank >= 0 else np.nan
-
-
 def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
     """Overwrite ``means``, (rows, scalars), with y / σ, for y ~ N(mean, σ²) within the limits.
 
@@ -121,7 +114,7 @@ def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
     return of_points + log_masses(limits[:count]).sum()
 
 
-@borrowing
+@compact
 def _draw_scalars(
     lowers: Array,
     uppers: Array,

@@ -22,7 +22,7 @@ from mixfa.models.glfm.collapsed import (
     sum_slots,
 )
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
-from mixfa_kernels.compiling import borrowing, inlined, subroutine
+from mixfa_kernels.compiling import compact, inlined, subroutine
 from mixfa_kernels.elementary import exp, log
 from mixfa_kernels.streams import Array, new_stream, reseed, shuffle, uniform
 
@@ -128,7 +128,7 @@ def split_or_merge(
         sums[:] = proposed
 
 
-@borrowing
+@compact
 def _split_or_merge(
     y: Array,
     source: Source | None,

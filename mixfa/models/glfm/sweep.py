@@ -15,7 +15,7 @@ import numpy as np
 from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.collapsed import PriorConstants, first_product, join_row
 from mixfa.models.glfm.pseudo import Pseudo, Source, keep_scalars, line_of
-from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.compiling import compact, inlined
 from mixfa_kernels.elementary import exp, log
 from mixfa_kernels.streams import Array, is_drawn, new_stream, normal, reseed, uniform
 from mixfa_kernels.vectors import add_scaled, aligned, copy_row, squares_change
@@ -141,7 +141,7 @@ def sweep_rows(
     _sweep(*table, features, rows, sums, posterior, prior, seed, *scratch)
 
 
-@borrowing
+@compact
 def _sweep(
     lower: Array,
     codes: Array,

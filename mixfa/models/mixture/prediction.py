@@ -13,7 +13,7 @@ from mixfa.models.mixture.filtering import (
     Parameters,
     filtered_batches,
 )
-from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.compiling import compact, inlined
 from mixfa_kernels.elementary import ndtr
 from mixfa_kernels.streams import Array
 from mixfa_kernels.vectors import combine_rows, dot
@@ -67,7 +67,7 @@ def add_predictions(
     _predict_batch(model, batch, readout, wanted, nodes, outputs)
 
 
-@borrowing
+@compact
 def _predict_batch(
     model: Parameters, batch: Batch, readout: Readout, wanted: Array, nodes: Array, outputs: Array
 ) -> None:
