@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 
 import pytest
@@ -7,6 +8,8 @@ import pytest
 os.environ["TRITON_INTERPRET"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+# What a test sees printed must not depend on whether the compiled code is cached.
+logging.getLogger("mixfa_kernels").setLevel(logging.ERROR)
 
 
 def pytest_collection_finish():

@@ -3,12 +3,15 @@
 numba checks only a function's own file, but the machine code also holds the helpers and constants
 that the file imports. Here the key covers the module and its transitive imports, within the
 function's own package and this one.
+
+The first miss in a process logs a notice, as the wait that follows would look like a hang.
 """
 
 import ast
 import hashlib
 import importlib.util
 import inspect
+import logging
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -17,10 +20,28 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 _IMPORT = re.compile(rb"\bimport\b")
 _DEFINITION = re.compile(rb"^(@|def |class )", re.MULTILINE)
+_log = logging.getLogger("mixfa_kernels")
+_has_announced = False
+
+
+def _announce_compilation(outlook: str) -> None:
+    """Log the notice, unless this process has. numba calls this under its compiler's lock."""
+    global _has_announced
+    if not _has_announced:
+        _has_announced = True
+        # Python shows no lower level by default.
+        _log.warning("mixfa is compiling its loops for this machine. %s", outlook)
+
+
+class NoCache(NullCache):
+    """Stands in for ``SourcesCache`` where that cannot work."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce_compilation("For that to happen once, set NUMBA_CACHE_DIR to a writable folder.")
 
 
 class SourcesCache(FunctionCache):
@@ -36,6 +57,13 @@ class SourcesCache(FunctionCache):
         digest = sources_digest(function)
         self._current = f"{self._impl.filename_base}.{digest}"
         self._cache_file = IndexDataCacheFile(self.cache_path, self._current, digest)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the saved code, or None, after which numba compiles it."""
+        code = super().load_overload(sig, target_context)
+        if code is None:
+            _announce_compilation("That takes some seconds, and happens once for each model.")
+        return code
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """Save the code, and delete what was compiled from other sources."""

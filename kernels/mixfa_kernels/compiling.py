@@ -8,12 +8,11 @@ own parallel layer resets torch's thread count and is not fork-safe.
 compile (see linking.py). A helper has no default arguments, and sees a constant as a variable.
 """
 
-from contextlib import suppress
 from typing import Any
 
 from numba import njit
 
-from mixfa_kernels.caching import SourcesCache
+from mixfa_kernels.caching import NoCache, SourcesCache
 
 try:
     from mixfa_kernels.linking import CompactCompiler, linked
@@ -35,9 +34,11 @@ _REASSOCIATING = {"contract", "reassoc"}
 def compiled(function: Any, **options: Any) -> Any:
     """Compile on first use, and cache the result on disk if there is a writable folder."""
     dispatcher = njit(no_cfunc_wrapper=True, **OPTIONS | options)(function)
-    with suppress(RuntimeError, OSError):  # no folder to write to, or no source files to hash
+    try:
         # As ``cache=True`` does with numba's own class. Its settings would affect other libraries.
         dispatcher._cache = SourcesCache(function)
+    except (RuntimeError, OSError):  # no folder to write to, or no source files to hash
+        dispatcher._cache = NoCache()
     return dispatcher
 
 

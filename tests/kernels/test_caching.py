@@ -50,13 +50,27 @@ def toy(tmp_path):
     return tmp_path / "toy"
 
 
-def value_and_hits(toy, home):
+def run_toy(toy, home, script=SCRIPT):
     environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
     environment.pop("NUMBA_CACHE_DIR", None)
-    command = [sys.executable, "-B", "-c", SCRIPT]
+    command = [sys.executable, "-B", "-c", script]
     run = subprocess.run(command, cwd=toy.parent, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    return tuple(map(int, run.stdout.split()))
+    return run
+
+
+def value_and_hits(toy, home):
+    return tuple(map(int, run_toy(toy, home).stdout.split()))
+
+
+def test_compiling_gives_one_notice_and_a_warm_cache_none(toy, tmp_path):
+    twice = (
+        "import warnings; warnings.simplefilter('error', UserWarning)" + SCRIPT + "function(0.5)"
+    )
+    (notice,) = run_toy(toy, tmp_path / "home", twice).stderr.splitlines()
+    assert "compiling" in notice
+    assert "happens once" in notice
+    assert run_toy(toy, tmp_path / "home", twice).stderr == ""
 
 
 @pytest.mark.long
@@ -76,7 +90,9 @@ def test_only_an_edit_to_a_dependency_compiles_again(toy, tmp_path, is_writable)
 @pytest.mark.long
 def test_no_writable_folder_means_no_cache(toy):
     (toy / "__pycache__").touch()
-    assert value_and_hits(toy, toy / "__pycache__") == (21, 0)
+    run = run_toy(toy, toy / "__pycache__")
+    assert run.stdout.split() == ["21", "0"]
+    assert "set NUMBA_CACHE_DIR" in run.stderr
 
 
 def test_a_kernels_key_covers_its_helpers_and_the_compilers_options(monkeypatch):
