@@ -8,15 +8,18 @@ This uses numba's internals, and is tested on numba 0.61 and 0.68. Each of them 
 so that compiling.py can fall back to ``njit`` if one is missing.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
+from llvmlite.binding import parse_assembly
 from numba import njit, types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, Flags, compile_extra
+from numba.core.compiler import Compiler, Flags
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
+from numba.core.utils import OPERATORS_TO_BUILTINS
 from numba.extending import lower_builtin, type_callable
 
 
@@ -33,6 +36,14 @@ class _UnoptimisedLibrary(JITCodeLibrary):
         self._finalized = True
 
 
+@cache
+def _can_add_attributes() -> bool:
+    """Whether llvmlite adds an attribute to a function. Version 0.44 adds it to the result."""
+    module = parse_assembly("define i32 @f() { ret i32 0 }")
+    module.get_function("f").add_function_attribute("optsize")
+    return "optsize i32" not in str(module)
+
+
 class _CompactLibrary(JITCodeLibrary):
     """A function's IR with that of its callees, which is optimised once, and for size."""
 
@@ -41,13 +52,51 @@ class _CompactLibrary(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if not function.is_declaration:
+            if _can_add_attributes() and not function.is_declaration:
                 function.add_function_attribute("optsize")
         super()._optimize_final_module()
 
 
-class CompactCompiler(Compiler):
-    """numba's compiler, with LLVM told not to unroll loops or to make several versions of them."""
+class _Operator(types.Function):
+    """The type of an operator such as ``+`` or ``[]``, which remembers its scalar signatures.
+
+    numba tries each of an operator's dozens of definitions again, several times for every use.
+    """
+
+    def __init__(self, templates: tuple[Any, ...]) -> None:
+        super().__init__(templates)
+        self._signatures: dict[tuple[Any, ...], Any] = {}
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        signature = self._signatures.get(tuple(args)) or super().get_call_type(context, args, kws)
+        # An operation on whole arrays may be compiled for the caller's own options.
+        if isinstance(signature.return_type, types.Number | types.Boolean):
+            self._signatures[tuple(args)] = signature
+        return signature
+
+
+_operator_type = cache(_Operator)  # numba's own table of types would not keep one alive
+
+
+class _Compiler(Compiler):
+    """numba's compiler, with a private copy of the typing context that has ``_Operator`` types."""
+
+    def define_pipelines(self) -> Any:
+        shared = self.state.typingctx
+
+        def resolve_value_type(value: Any) -> Any:
+            kind = shared.resolve_value_type(value)
+            is_operator = isinstance(kind, types.Function) and value in OPERATORS_TO_BUILTINS
+            return _operator_type(kind.templates) if is_operator else kind
+
+        private = copy.copy(shared)
+        private.resolve_value_type = resolve_value_type
+        self.state.typingctx = self.state.targetctx.typing_context = private
+        return super().define_pipelines()
+
+
+class CompactCompiler(_Compiler):
+    """A compiler that tells LLVM not to unroll loops or to make several versions of them."""
 
     def define_pipelines(self) -> Any:
         state = self.state
@@ -93,6 +142,7 @@ def _translate(function: Any, argument_types: tuple[Any, ...], options: dict[str
     cpu_target.options.parse_as_flags(flags, options | {"nopython": True})
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     library = _UnoptimisedLibrary(target.codegen(), function.__qualname__)
-    return compile_extra(
-        cpu_target.typing_context, target, function, argument_types, None, flags, {}, library
+    compiler = _Compiler(
+        cpu_target.typing_context, target, library, argument_types, None, flags, {}
     )
+    return compiler.compile_extra(function)

@@ -11,7 +11,7 @@ from numba.core import codegen
 from numba.core.caching import NullCache
 from numba.core.errors import TypingError
 
-from mixfa_kernels import compiling
+from mixfa_kernels import compiling, linking
 
 kernel = njit(**compiling.OPTIONS)
 
@@ -45,6 +45,13 @@ def test_nested_helpers_serve_several_types_and_python(decorators):
     assert whole.tolist() == [2**59, 2**59 + 1]
     assert real.tolist() == [2, 2.5]
     assert halves(7) == (3, 4)
+
+
+def test_an_operator_keeps_its_meaning_for_each_type(decorators):
+    twice = decorators.inlined(lambda x: x + x)
+    caller = kernel(lambda *x: (twice(x[0]), twice(x[1]), twice(x[2]), twice(x[3]), twice(x[0])))
+    results = caller(2**60 + 1, 0.25, (1, 2), np.ones(2))
+    np.testing.assert_equal(results, (2**61 + 2, 0.5, (1, 2, 1, 2), [2, 2], 2**61 + 2))
 
 
 def test_reassociation_stays_in_the_helper_that_allows_it(decorators):
@@ -123,4 +130,5 @@ def test_a_compact_function_is_optimised_for_size_unless_numba_has_changed(decor
     function._cache = NullCache()
     assert function(np.arange(100)) == 4950
     is_linked = decorators.linked.__module__ == "mixfa_kernels.linking"
-    assert ("optsize" in function.inspect_llvm(function.signatures[0])) == is_linked
+    is_compact = "optsize" in function.inspect_llvm(function.signatures[0])
+    assert is_compact == (is_linked and linking._can_add_attributes())
