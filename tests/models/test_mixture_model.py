@@ -8,7 +8,8 @@ import torch
 from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
-from mixfa import DataError
+from mixfa import DataError, FactorMixture
+from mixfa.models.mixture import filtering, steps
 from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.drawing import count_covered
@@ -85,6 +86,50 @@ def test_every_type_is_close_to_quadrature_and_the_same_in_torch():
                 )[0]
         expected.append(np.log(mass.sum()) + log_jacobian)
     assert np.abs(compiled.numpy() - expected).mean() < 0.02
+
+
+@pytest.mark.parametrize("rank", [1, 5, 9])
+def test_a_pairs_posterior_is_the_torch_forms_whatever_its_batch(rank, monkeypatch):
+    values, kinds, sizes = modality_values(BASIC_TYPES, 45, gaps=0.3)
+    model = random_ensemble(values, kinds, sizes, rank)
+    member, constraints = model.member(0), model.coding(0).read(values)[:3]
+    rng = np.random.default_rng(0)
+    candidates = np.c_[rng.integers(3, size=45), rng.integers(-1, 3, (45, 2))].astype(np.int32)
+
+    def log_joints(rows):
+        arguments = as_cells(*constraints), member.as_arrays(), candidates, rows, np.inf
+        return np.vstack([batch.log_joint for batch in filtering.filtered_batches(*arguments)])
+
+    together, rows = log_joints(np.arange(45)), rng.permutation(45)[:23]
+    expected = np.take_along_axis(member(*constraints).numpy(), candidates, 1)
+    np.testing.assert_allclose(together, np.where(candidates < 0, -np.inf, expected), atol=1e-7)
+    monkeypatch.setattr(filtering, "_BATCH_ELEMENTS", 1)
+    np.testing.assert_allclose(log_joints(rows), together[rows], rtol=1e-12)
+
+
+def test_a_long_tables_minibatches_see_each_row_once_and_fit_as_well(monkeypatch):
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(0, 6, 4200)
+    table = rng.normal(np.c_[np.cos(angles), np.sin(angles), np.cos(2 * angles)], 0.1)
+    e_step, passes = MemberState.e_step, []
+
+    def recorded(state, cells, weights, first_row, *others):
+        if state.member.shape[0] == 16:
+            passes.append((weights, state.candidates[first_row].shape[1]))
+        return e_step(state, cells, weights, first_row, *others)
+
+    def held_out_score():
+        model = FactorMixture(n_clusters=1, n_init=1, max_size=16, random_state=0)
+        return model.fit(table[:2100]).score(table[2100:])
+
+    whole = held_out_score()
+    monkeypatch.setattr(steps, "_SUBSAMPLE_ROWS", 300)
+    monkeypatch.setattr(MemberState, "e_step", recorded)
+    assert held_out_score() > whole - 0.05
+    weights, n_candidates = zip(*passes[:8], strict=True)
+    assert (np.count_nonzero(weights[:7], 0) == 1).all()
+    assert [part.sum() for part in weights] == [2100] * 8
+    assert n_candidates == (16,) * 7 + (8,)
 
 
 @pytest.mark.parametrize("levels", [2, 3, 7, 8, 9])
