@@ -203,10 +203,18 @@ class LatentCoding(nn.Module):
             means[first : first + n_inner] = torch.special.ndtri(positive)
         return means
 
-    def read(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def read_scalars(self, values: Tensor) -> Tensor:
+        """The scalar columns' limits and log-Jacobians, as (rows, 3, n_scalars)."""
+        cells = [head.read(values[:, head.columns]) for head in self.scalar_heads]
+        return torch.cat([values.new_empty(len(values), 3, 0), *cells], 2)
+
+    def read(
+        self, values: Tensor, scalars: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Express (rows, columns) values as constraints lower ≤ x[entry] ≤ upper.
 
         A row has one *slot* for each scalar column, and one for each layer of each tree.
+        ``scalars`` is the result of ``read_scalars``, if it is at hand.
 
         Returns
         -------
@@ -215,9 +223,8 @@ class LatentCoding(nn.Module):
         log_jacobian : Tensor of shape (rows,)
             Σ log |dx / d cell| over the points, less Σ log(bin width) over the intervals.
         """
-        cells = [head.read(values[:, head.columns]) for head in self.scalar_heads]
-        no_cells = values.new_empty(len(values), 3, 0)
-        lower, upper, log_jacobian = torch.cat([no_cells, *cells], 2).unbind(1)
+        scalars = self.read_scalars(values) if scalars is None else scalars
+        lower, upper, log_jacobian = scalars.unbind(1)
         entries = torch.arange(self.n_scalars, device=values.device).expand_as(lower)
         slots = [(entries, lower, upper)]
         for column, first, leaves in self.trees():

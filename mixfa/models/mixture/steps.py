@@ -280,9 +280,12 @@ class MixtureSteps(EMSteps):
         mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION)
         mask &= self.deduce(leading.masked_fill(mask, torch.nan)).isnan()
         training = torch.cat([leading.masked_fill(mask, torch.nan), values[len(leading) :]])
+        # Lineages of one scale differ only in their trees.
+        by_scale = {coding.warped: coding for coding in self.lineage_codings}
+        scalars = {warped: coding.read_scalars(training) for warped, coding in by_scale.items()}
         cells, log_jacobians = [], []
         for coding in self.lineage_codings:
-            *constraints, log_jacobian = coding.read(training)
+            *constraints, log_jacobian = coding.read(training, scalars[coding.warped])
             cells.append(as_cells(*constraints))
             log_jacobians.append(float(weights @ log_jacobian))
         return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan))
@@ -308,17 +311,18 @@ class MixtureSteps(EMSteps):
     def _minibatch(self, n_components: int) -> _Minibatch:
         """The rows that a member of this size sees in the current pass.
 
-        Just after a split, a row has the most candidates, and a rough M-step gains as much as an
-        exact one. So on a long table, all but the last pass of a stage share one sweep of the rows.
+        While the components are far from their optimum, a rough M-step gains as much as an exact
+        one. So on a long table, all but the last pass of a later phase share one sweep of the rows.
         """
-        if self.phase in ("root", "clusters") and self.passes_left > _FULL_PASSES:
-            return _Minibatch(self.subsample_stride, 0, n_cuts=int(self.subsample_stride == 1))
-        n_batches = _PASSES["stage"] - 1
-        min_rows = n_batches * max(_SUBSAMPLE_ROWS, _MINIBATCH_ROWS_PER_COMPONENT * n_components)
-        if self.phase == "stage" and self.passes_left > 1 and self.n_distinct_rows >= min_rows:
-            n_cuts = n_batches if self.passes_left == 2 else 0  # once every row has been seen
-            return _Minibatch(n_batches, _PASSES["stage"] - self.passes_left, n_cuts)
-        return _Minibatch(1, 0, n_cuts=1)
+        if self.phase in ("root", "clusters"):
+            stride = self.subsample_stride if self.passes_left > _FULL_PASSES else 1
+            return _Minibatch(stride, 0, n_cuts=int(stride == 1))
+        min_rows = max(_SUBSAMPLE_ROWS, _MINIBATCH_ROWS_PER_COMPONENT * n_components)
+        if self.passes_left == 1 or self.n_distinct_rows < (_PASSES["stage"] - 1) * min_rows:
+            return _Minibatch(1, 0, n_cuts=1)
+        n_batches = _PASSES[self.phase] - 1
+        n_cuts = n_batches if self.passes_left == 2 else 0  # once every row has been seen
+        return _Minibatch(n_batches, n_batches + 1 - self.passes_left, n_cuts)
 
     def _validation_sums(self, first_row: int) -> Sums:
         """Per column: the (members, members) products of held-out errors, and the cells' count."""
