@@ -8,6 +8,7 @@ own parallel layer resets torch's thread count and is not fork-safe.
 compile (see linking.py). A helper has no default arguments, and sees a constant as a variable.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from numba import njit
@@ -21,7 +22,7 @@ try:
 except ImportError:  # numba has moved its internals, so helpers compile in its own, slower way
     _COMPACT = {}
 
-    def linked(function: Any, options: dict[str, Any]) -> Any:
+    def linked(function: Callable[..., Any], options: dict[str, Any]) -> Any:
         # Else it would inherit its first caller's setting, and free an array that a later one owns.
         return njit(**{"_nrt": True} | options)(function)
 

@@ -176,9 +176,9 @@ def _sweep(
         n_shared, n_singletons = 0, 0
         for slot in range(first_slot, len(sums)):
             if sums[slot, slot] > 0:
-                index = np.int64(uniform(stream) * (n_shared + 1))
-                order[n_shared] = order[index]
-                order[index], n_shared = slot, n_shared + 1
+                place = np.int64(uniform(stream) * (n_shared + 1))
+                order[n_shared] = order[place]
+                order[place], n_shared = slot, n_shared + 1
             elif features[row, slot]:
                 features[row, slot], n_singletons = 0, n_singletons + 1
                 _reset_slot(sums, posterior, slot, variance)
