@@ -1,4 +1,4 @@
-"""Helpers that are linked into the compiled functions that call them, as LLVM IR.
+"""Quicker ways through numba's compiler: helpers linked as LLVM IR, and code optimised for size.
 
 numba optimises every function and emits its machine code, along with wrappers for calls from Python
 and C. It then repeats that work inside each caller, and each caller's caller. A helper here is only
