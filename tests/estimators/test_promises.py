@@ -454,7 +454,7 @@ class LargestTensor(TorchDispatchMode):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_memory_does_not_grow_with_rows_times_levels(case):
+def test_memory_does_not_grow_with_rows_times_levels(case, monkeypatch):
     rows, levels = case.many_rows, 400
     table = case.table(rows=rows, gaps=0.01)
     zones = pd.Series(np.random.default_rng(0).integers(levels, size=rows), table.index)
@@ -466,6 +466,10 @@ def test_memory_does_not_grow_with_rows_times_levels(case):
         results(model, table), model.impute(table), model.sample(len(table))
 
     work(fit_once(case), case.table())  # so that imports and compilation are not counted
+    with monkeypatch.context() as patch:  # GLFM has loops of its own for a table of this size
+        patch.setattr("mixfa.models.glfm.pseudo._MAX_STORED", 0)
+        if isinstance(case.new(), mixfa.GLFM):
+            case.new(max_iter=1).fit(case.table())
     with LargestTensor() as largest, traced_peak() as peak:
         work(case.new(max_iter=1).fit(table), table)
     assert largest.size < rows * levels / 3
