@@ -29,7 +29,7 @@ LANES = 16  # enough independent vectors to hide the latency of each operation
 LIKELIHOOD_MARGIN = 20.0  # when log p(row) is the result
 RESPONSIBILITY_MARGIN = 9.0  # when only the responsibilities matter
 _BATCH_ELEMENTS = 2**18  # of the posteriors and sites, so that they stay in the cache
-_MAX_BATCH_ROWS = 256  # enough to hide the cost of a call
+_ROWS_PER_CANDIDATE = 48  # at most, in a batch, so that a small member needs little memory
 _MAX_LIMIT = 1e9  # in standard deviations; it stands in for infinity
 _LOG_ROOT_2PI = math.log(ROOT_2PI)
 
@@ -94,7 +94,11 @@ def filtered_batches(
     rank, width, n_slots = model.rank, model.loadings.shape[1], cells.entries.shape[1]
     n_candidates = candidates.shape[1]
     row_elements = n_candidates * ((rank + 2) * width + 2 * n_slots)
-    size = max(min(_BATCH_ELEMENTS // row_elements, _MAX_BATCH_ROWS), LANES // n_candidates, 1)
+    size = max(
+        min(_BATCH_ELEMENTS // row_elements, _ROWS_PER_CANDIDATE * n_candidates),
+        LANES // n_candidates,
+        1,
+    )
     n_pairs = min(size, len(rows)) * n_candidates
     posteriors = aligned(n_pairs * (rank + 2), width)
     sites = np.empty((-(-n_pairs // LANES), n_slots, 2, LANES))
