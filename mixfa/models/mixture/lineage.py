@@ -86,14 +86,14 @@ class MemberState:
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
         flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
         statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
-        log_joint = np.empty(candidates.shape)
+        log_joint = np.zeros(candidates.shape)  # so a skipped row keeps its order
         total = accumulate_statistics(cells, weights, model, candidates, log_joint, statistics)
-        rows, n_kept = np.flatnonzero(weights), candidates.shape[1]
+        n_kept = candidates.shape[1]
         for _ in range(n_cuts):  # gradually, since the components still move a lot after a split
             n_kept = max(_FINAL_CANDIDATES, min(n_kept, _INITIAL_CANDIDATES) * 2 // 3)
-        order = np.argsort(-log_joint[rows], 1, kind="stable")[:, :n_kept]
-        self.candidates[first_row] = candidates[:, :n_kept].copy()
-        self.candidates[first_row][rows] = candidates[rows[:, None], order]
+        order = np.argsort(np.negative(log_joint, out=log_joint), 1, kind="stable")
+        del log_joint  # or it would add to the peak memory of a fit
+        self.candidates[first_row] = np.take_along_axis(candidates, order[:, :n_kept], 1)
         return flat, total
 
     def _statistics_shapes(self) -> list[tuple[int, ...]]:
