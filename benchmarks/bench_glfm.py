@@ -22,10 +22,10 @@ from mixfa.models.glfm.sampling import Sampling
 FEATURES, ROWS = 23, sized(6497, 500)
 
 
-def wines():
+def wines(path):
     """Eleven positive columns, an ordinal and a binary one, from the file if one is named."""
-    if sys.argv[1:]:
-        return mixfa.read_table(sys.argv[1])
+    if path:
+        return mixfa.read_table(path)
     rng = np.random.default_rng(0)
     latent = rng.normal(rng.normal(size=(ROWS, 6)) @ rng.normal(0, 0.4, (6, 13)), 0.4)
     table = pd.DataFrame(np.exp(latent[:, :11] / 2))
@@ -70,7 +70,7 @@ def numpy_rows(rows=100):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print_header(f"GLFM, one chain, up to {FEATURES} features")
-    table, start_time = wines(), time.perf_counter()
+    table, start_time = wines(sys.argv[1] if sys.argv[1:] else None), time.perf_counter()
     warmed_chain(table[::50])
     print(f"loading or compiling the sampler: {time.perf_counter() - start_time:.1f} s")
     for copies in sized((1, 4, 16), (1,)):

@@ -64,7 +64,7 @@ JOBS = {
     "compile-mixture": Job(partial(jobs.compilation, "FactorMixture")),
     "compile-glfm": Job(partial(jobs.compilation, "GLFM")),
     **{f"enumeration-{size}": Job(partial(jobs.enumeration, size)) for size in (24, 33)},
-    **{f"lattice-{value}": Job(partial(jobs.lattice, value)) for value in (0.5, 0.9, 1.1, 5)},
+    **{f"lattice-{value}": Job(partial(jobs.lattice, value)) for value in (0.5, 1.1, 1.7, 5)},
     "cdf": Job(jobs.bivariate_cdf, None, (("SciPy", _scipy_seconds),)),
     "tetrachoric": Job(jobs.tetrachorics),
     "blica": Job(jobs.blica),

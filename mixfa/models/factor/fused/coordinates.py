@@ -7,7 +7,7 @@ import numpy as np
 
 from mixfa.models.factor.coordinates import TINY, Coordinates
 from mixfa.models.factor.fused.arrays import Weights
-from mixfa_kernels.compiling import borrowing, inlined
+from mixfa_kernels.compiling import compact, inlined
 
 
 class Chart(NamedTuple):
@@ -97,7 +97,7 @@ def _offsets(chart: Chart) -> tuple[int, int, int, int]:
     return angle, location, location + chart.n_continuous, location + 2 * chart.n_continuous
 
 
-@borrowing
+@compact
 def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
@@ -130,7 +130,7 @@ def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
                     weights.logits[start, level] -= 0.5 * vectors[level, factor] ** 2
 
 
-@borrowing
+@compact
 def _backward(
     chart: Chart,
     points: np.ndarray,
