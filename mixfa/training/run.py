@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
@@ -110,7 +111,8 @@ def run_trainer(
 ) -> None:
     """Fit with quiet defaults, which ``arguments`` for the Trainer override."""
     with _quiet_lightning():
-        trainer, start = _build_trainer(dict(arguments or {})), None
+        trainer = _build_trainer(dict(arguments)) if arguments else _default_trainer()
+        start = None
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, RunCheckpoints):
                 start = callback.begin(module)
@@ -126,6 +128,19 @@ def run_trainer(
 def _callbacks(arguments: Mapping[str, Any]) -> list[Callback]:
     given = arguments.get("callbacks") or []
     return [given] if isinstance(given, Callback) else list(given)
+
+
+def _default_trainer() -> Trainer:
+    """A new Trainer reads every installed package's metadata, a sixth of a small fit's time."""
+    template = _unused_trainer()
+    # Other packages may add callbacks through that metadata, and those need not survive a copy.
+    is_plain = len(template.callbacks) == 1  # type: ignore[attr-defined]
+    return copy.deepcopy(template) if is_plain else _build_trainer({})
+
+
+@cache
+def _unused_trainer() -> Trainer:
+    return _build_trainer({})
 
 
 def _build_trainer(arguments: dict[str, Any]) -> Trainer:
