@@ -12,13 +12,14 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from textwrap import dedent
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from measure import sized
+from measure import IS_SMOKE_TEST, sized
 
 
 class Ready(NamedTuple):
@@ -62,39 +63,42 @@ def mmfa_scores(table: pd.DataFrame) -> Ready:
     return Ready(_timed(partial(model.score_samples, table)), quality)
 
 
-def _python(code: str, *words: str, **environment: str) -> float:
-    """The seconds of a new interpreter that imports the same mixfa as this one."""
+def _python(code: str, *words: str, **environment: str) -> str:
+    """The output of a new interpreter that imports the same mixfa as this one."""
     import mixfa
 
     root = Path(mixfa.__file__).parents[1]
     paths = {"PYTHONPATH": f"{root}{os.pathsep}{root / 'kernels'}"}
     with tempfile.TemporaryDirectory() as folder:
         options = {"env": os.environ | paths | environment, "cwd": folder, "capture_output": True}
-        start = time.perf_counter()
         done = subprocess.run([sys.executable, "-c", code, *words], text=True, **options)
-        if done.returncode:
-            raise RuntimeError(done.stderr)
-        return time.perf_counter() - start
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return done.stdout
 
 
 def command_line(_: None) -> Ready:
     """``mixfa train`` on the penguins, less a bare import of Lightning."""
-    train = partial(_python, "from mixfa.cli import main; main()", "train")
-    sized(train, tuple)()
-    return Ready(lambda: train() - _python("import pytorch_lightning"))
+    train = _timed(partial(_python, "from mixfa.cli import main; main()", "train"))
+    bare = _timed(partial(_python, "import pytorch_lightning"))
+    if not IS_SMOKE_TEST:
+        train()
+    return Ready(lambda: train() - bare())
 
 
 def compilation(name: str, _: None) -> Ready:
-    """A small fit and imputation with an empty cache, less the same with the cache that it left."""
-    code = (
-        f"import mixfa; table = mixfa.load_penguins()[::8]; "
-        f"mixfa.{name}(random_state=0).fit(table).impute(table)"
-    )
+    """The time in numba's compiler, with an empty cache, of fitting and imputing some penguins."""
+    code = dedent(f"""
+        import mixfa, numba.core.event
+        table = mixfa.load_penguins()[::2]
+        with numba.core.event.install_timer("numba:compiler_lock", print):
+            mixfa.{name}(random_state=0).fit(table).impute(table)
+    """)
 
     def seconds() -> float:
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (_python(sized(code, ""), NUMBA_CACHE_DIR=cache) for _ in range(2))
-        return cold - warm
+            # A revision that compiles nothing prints nothing.
+            return float(_python(sized(code, "print(1)"), NUMBA_CACHE_DIR=cache) or 0)
 
     return Ready(seconds)
 
@@ -156,9 +160,17 @@ def blica(_: None) -> Ready:
 
 
 def glfm_sweep(table: pd.DataFrame) -> Ready:
-    from bench_glfm import warmed_chain
+    """One chain's sweep after its first 20, from the times of a short and a long fit."""
+    types = dict.fromkeys(table, "positive") | {"quality": "ordinal", "color": "binary"}
+    extra = sized(100, 2)
 
-    return _kernel(warmed_chain(table), 20)
+    def chain(sweeps: int) -> None:
+        options = {"max_features": 23, "n_chains": 1, "max_iter": sweeps, "burn_in": sweeps - 1}
+        _estimator("GLFM", alpha=3.0, types=types, thin=1, **options).fit(table)
+
+    short, long = _timed(partial(chain, 20)), _timed(partial(chain, 20 + extra))
+    short()
+    return Ready(lambda: (long() - short()) / extra)
 
 
 _prepared: list[Ready] = []
