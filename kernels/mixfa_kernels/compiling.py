@@ -8,7 +8,9 @@ own parallel layer resets torch's thread count and is not fork-safe.
 compile (see linking.py). A helper has no default arguments, and sees a constant as a variable.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from numba import njit
@@ -32,9 +34,22 @@ OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "no
 _REASSOCIATING = {"contract", "reassoc"}
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler's many objects would set off collections, which walk all of torch's too."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compiled(function: Any, **options: Any) -> Any:
     """Compile on first use, and cache the result on disk if there is a writable folder."""
     dispatcher = njit(no_cfunc_wrapper=True, **OPTIONS | options)(function)
+    dispatcher.compile = _collector_paused()(dispatcher.compile)
     try:
         # As ``cache=True`` does with numba's own class. Its settings would affect other libraries.
         dispatcher._cache = SourcesCache(function)

@@ -54,7 +54,13 @@ class _CompactLibrary(JITCodeLibrary):
         for function in self._final_module.functions:
             if _can_add_attributes() and not function.is_declaration:
                 function.add_function_attribute("optsize")
-        super()._optimize_final_module()
+        # numba runs the whole pipeline twice, the first time to prune reference counts.
+        pipeline = self._codegen._module_pass_manager()
+        if isinstance(pipeline, tuple):
+            passes, builder = pipeline
+            passes.run(self._final_module, builder)
+        else:  # numba 0.61
+            super()._optimize_final_module()
 
 
 class _Operator(types.Function):

@@ -1,5 +1,6 @@
 """Helpers that are linked as IR, and the fallback to numba's own way of compiling them."""
 
+import gc
 import runpy
 import sys
 from types import SimpleNamespace
@@ -132,3 +133,14 @@ def test_a_compact_function_is_optimised_for_size_unless_numba_has_changed(decor
     is_linked = decorators.linked.__module__ == "mixfa_kernels.linking"
     is_compact = "optsize" in function.inspect_llvm(function.signatures[0])
     assert is_compact == (is_linked and linking._can_add_attributes())
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_compiling_leaves_the_collector_as_it_was_even_if_it_fails(is_enabled):
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        with pytest.raises(TypingError):
+            compiling.compiled(lambda x: x.nothing)(1)
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()
