@@ -86,14 +86,16 @@ class MemberState:
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
         flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
         statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
-        log_joint = np.zeros(candidates.shape)  # so a skipped row keeps its order
+        log_joint = np.zeros(candidates.shape)
         total = accumulate_statistics(cells, weights, model, candidates, log_joint, statistics)
         n_kept = candidates.shape[1]
         for _ in range(n_cuts):  # gradually, since the components still move a lot after a split
             n_kept = max(_FINAL_CANDIDATES, min(n_kept, _INITIAL_CANDIDATES) * 2 // 3)
-        order = np.argsort(np.negative(log_joint, out=log_joint), 1, kind="stable")
+        seen = slice(None) if weights.all() else np.flatnonzero(weights)
+        order = np.argsort(np.negative(log_joint, out=log_joint)[seen], 1, kind="stable")
         del log_joint  # or it would add to the peak memory of a fit
-        self.candidates[first_row] = np.take_along_axis(candidates, order[:, :n_kept], 1)
+        self.candidates[first_row] = kept = candidates[:, :n_kept].copy()
+        kept[seen] = np.take_along_axis(candidates[seen], order[:, :n_kept], 1)
         return flat, total
 
     def _statistics_shapes(self) -> list[tuple[int, ...]]:

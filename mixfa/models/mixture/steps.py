@@ -387,8 +387,8 @@ class MixtureSteps(EMSteps):
     def m_step(self, damping: float) -> None:
         """Update the active members, or start the next phase if this one has no passes left."""
         if self.passes_left:
-            for index, state in enumerate(self.active):
-                state.m_step(self.sums[f"member {index}"])
+            update = torch.no_grad()(lambda i: self.active[i].m_step(self.sums[f"member {i}"]))
+            on_threads(update, range(len(self.active)))
             self.passes_left -= 1
             return
         if self.phase == "draws":
