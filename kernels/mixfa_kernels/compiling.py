@@ -5,7 +5,8 @@ own parallel layer resets torch's thread count and is not fork-safe.
 
 ``compiled``, ``summing``, ``borrowing`` and ``compact`` are for functions that Python calls.
 ``inlined``, ``inlined_summing`` and ``subroutine`` are for their helpers, and take far less time to
-compile (see linking.py). A helper has no default arguments, and sees a constant as a variable.
+compile (see linking.py). A helper has no default arguments, and sees a constant as a variable. In
+it, and in a ``compact`` function, ``min`` and ``max`` take two numbers.
 """
 
 import gc

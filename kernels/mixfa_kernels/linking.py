@@ -9,6 +9,7 @@ so that compiling.py can fall back to ``njit`` if one is missing.
 """
 
 import copy
+import operator
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -19,8 +20,9 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, Flags
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.utils import OPERATORS_TO_BUILTINS
-from numba.extending import lower_builtin, type_callable
+from numba.extending import intrinsic, lower_builtin, type_callable
 
 
 class _UnoptimisedLibrary(JITCodeLibrary):
@@ -84,13 +86,36 @@ class _Operator(types.Function):
 _operator_type = cache(_Operator)  # numba's own table of types would not keep one alive
 
 
+def _extremum(replaces: Callable[[Any, Any], Any]) -> Any:
+    """``min`` or ``max`` of two numbers. numba compiles its own as a function, for each caller."""
+
+    @intrinsic
+    def extremum(typing: Any, first: Any, second: Any) -> Any:
+        kind = typing.unify_pairs(types.unliteral(first), types.unliteral(second))
+
+        def generate(context: Any, builder: Any, signature: Any, numbers: Any) -> Any:
+            compare = context.get_function(replaces, types.boolean(kind, kind))
+            return builder.select(compare(builder, numbers[::-1]), *numbers[::-1])
+
+        return kind(kind, kind), generate
+
+    return extremum
+
+
+_MIN, _MAX = _extremum(operator.lt), _extremum(operator.gt)
+
+
 class _Compiler(Compiler):
-    """numba's compiler, with a private copy of the typing context that has ``_Operator`` types."""
+    """numba's compiler, with a private copy of the typing context that has the quicker types above.
+
+    It leaves out the pass that fuses expressions of whole arrays, since the loops here have none.
+    """
 
     def define_pipelines(self) -> Any:
         shared = self.state.typingctx
 
         def resolve_value_type(value: Any) -> Any:
+            value = _MIN if value is min else _MAX if value is max else value
             kind = shared.resolve_value_type(value)
             is_operator = isinstance(kind, types.Function) and value in OPERATORS_TO_BUILTINS
             return _operator_type(kind.templates) if is_operator else kind
@@ -98,7 +123,10 @@ class _Compiler(Compiler):
         private = copy.copy(shared)
         private.resolve_value_type = resolve_value_type
         self.state.typingctx = self.state.targetctx.typing_context = private
-        return super().define_pipelines()
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [each for each in pipeline.passes if each[0] is not NopythonRewrites]
+        return pipelines
 
 
 class CompactCompiler(_Compiler):

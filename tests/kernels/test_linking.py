@@ -144,3 +144,10 @@ def test_compiling_leaves_the_collector_as_it_was_even_if_it_fails(is_enabled):
         assert gc.isenabled() == is_enabled
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("pair", [(1, 2), (2, 1.5), (-0.5, 3), (np.nan, 1.0), (1.0, np.nan)])
+def test_min_and_max_in_a_helper_are_pythons(pair):
+    helper = compiling.inlined(lambda a, b: (min(a, b), max(a, b)))
+    found = kernel(lambda a, b: helper(a, b))(*pair)
+    np.testing.assert_array_equal(found, (min(pair), max(pair)))
