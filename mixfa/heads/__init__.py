@@ -5,6 +5,7 @@ from mixfa.heads.base import Expansion, Head
 from mixfa.heads.continuous import ContinuousHead, RealHead
 from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, DiscreteHead, OrdinalHead
+from mixfa.heads.graded import GradedHead, GradedProbitHead
 from mixfa.heads.logarithmic import CountHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
 from mixfa.heads.probit import ProbitHead
@@ -25,6 +26,8 @@ __all__ = [
     "DiscreteHead",
     "Expansion",
     "ExponentialHead",
+    "GradedHead",
+    "GradedProbitHead",
     "Head",
     "MultinomialHead",
     "OrdinalHead",

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from mixfa.heads.base import Axis, Support
-from mixfa.heads.discrete import level_proportions
 from mixfa.heads.gaussian import GaussianHead
+from mixfa.heads.levels import level_proportions
 
 
 class ProbitHead(GaussianHead):

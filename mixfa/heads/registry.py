@@ -12,6 +12,7 @@ from mixfa.heads.continuous import RealHead
 from mixfa.heads.custom import takes_levels
 from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, OrdinalHead
+from mixfa.heads.graded import GradedHead, GradedProbitHead
 from mixfa.heads.logarithmic import CountHead, LinearPositiveHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
 from mixfa.heads.probit import ProbitHead
@@ -25,7 +26,8 @@ HeadFactory = Callable[..., Head]
 #   probit, argmax: ordered and unordered levels as a function of latent Gaussians
 #   warped, linear: numbers under a flexible transform, or under as little as their support allows
 #   robust: heavy-tailed noise
-Variant = Literal["probit", "argmax", "warped", "linear", "robust"]
+#   graded, graded probit: ordered levels by cumulative links, with thresholds that are fitted
+Variant = Literal["probit", "argmax", "warped", "linear", "robust", "graded", "graded probit"]
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,12 @@ COLUMN_TYPES: dict[str, ColumnType] = {
     "real": ColumnType(RealHead, "real", {"warped": WarpedHead, "robust": StudentHead}),
     "positive": ColumnType(PositiveHead, "positive", {"linear": LinearPositiveHead}),
     "count": ColumnType(CountHead, "count", {"linear": _LINEAR_COUNT}),
-    "binary": ColumnType(BinaryHead, "binary"),
-    "ordinal": ColumnType(OrdinalHead, "ordinal", {"probit": ProbitHead}),
+    "binary": ColumnType(BinaryHead, "binary", {"graded probit": GradedProbitHead}),
+    "ordinal": ColumnType(
+        OrdinalHead,
+        "ordinal",
+        {"probit": ProbitHead, "graded": GradedHead, "graded probit": GradedProbitHead},
+    ),
     "categorical": ColumnType(CategoricalHead, "categorical", {"argmax": ArgmaxHead}),
     "poisson": ColumnType(PoissonHead, None),
     "exponential": ColumnType(ExponentialHead, None),
@@ -85,7 +91,8 @@ def build_heads(
     instead : mapping of str to Head subclass, optional
         Replaces the heads of some types, or gives heads to further ones.
     variants : sequence of {"probit", "argmax", "warped", "linear", "robust"}, optional
-        A type that has one of these variants gets the first, in place of its default head.
+        A type that has one of these variants gets the first, in place of its default head. There
+        are also "graded" and "graded probit".
 
     Returns
     -------

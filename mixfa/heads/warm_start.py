@@ -79,10 +79,10 @@ def _warm_start(new: Head, old: Head, mapping: ColumnMapping) -> None:
         positions["level"] = level_places([old], [new], mapping)
     calibrated = {key: weight.clone() for key, weight in new.state_dict().items()}
 
-    declared, targets = declared_axes(old), new.state_dict()
+    targets = new.state_dict()
     same_columns = columns == list(range(len(position)))
     for key, weight in old.state_dict().items():
-        axis = declared.get(key) or _undeclared_axis(old, weight)
+        axis = axis_of(old, key, weight)
         if axis == "custom":
             continue
         if axis == "shared" or (same_columns and targets[key].shape == weight.shape):
@@ -99,8 +99,10 @@ def declared_axes(head: Head) -> dict[str, Axis]:
     return {key: axis for declared in declarations for key, axis in declared.items()}
 
 
-def _undeclared_axis(head: Head, weight: Tensor) -> Axis:
+def axis_of(head: Head, name: str, weight: Tensor) -> Axis:
     """Users' heads need not declare their weights, so for those the length has to decide."""
+    if declared := declared_axes(head).get(name):
+        return declared
     if weight.ndim and hasattr(head, "levels") and weight.shape[-1] == sum(head.levels):
         return "level"
     return "column" if weight.ndim and weight.shape[-1] == len(head.columns) else "shared"

@@ -30,7 +30,7 @@ from mixfa.estimators.mixture.clustering import (
 )
 from mixfa.heads import Head
 from mixfa.heads.continuous import is_transformed_gaussian
-from mixfa.heads.discrete import level_proportions
+from mixfa.heads.levels import level_proportions
 from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import TREE_TYPES, LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from mixfa.heads import ContinuousHead, DiscreteHead
+from mixfa.heads import Head
+from mixfa.heads.levels import LevelHead
 
 _IMPOSSIBLE = -1e30
 
@@ -36,6 +37,14 @@ class FactorWeights(NamedTuple):
         return logits, pad(self.vectors, (0, 0, 0, 2))
 
 
+def wiring(head: Head) -> tuple[Tensor, Tensor]:
+    """Each level's entry and its slope there. Unless the head says, that is its position."""
+    if isinstance(head, LevelHead):
+        return head.entry, head.slope
+    positions = [torch.arange(count, dtype=torch.float64) for count in head.levels]
+    return torch.repeat_interleave(torch.tensor(head.levels)), torch.cat(positions)
+
+
 class Layout(nn.Module):
     """Index tables for three axes, each with the continuous heads first.
 
@@ -53,9 +62,7 @@ class Layout(nn.Module):
     level_place: Tensor
     first_level: Tensor
 
-    def __init__(
-        self, continuous: Sequence[ContinuousHead], discrete: Sequence[DiscreteHead]
-    ) -> None:
+    def __init__(self, continuous: Sequence[Head], discrete: Sequence[Head]) -> None:
         super().__init__()
         heads = [*continuous, *discrete]
         self.n_continuous = sum(len(head.columns) for head in continuous)
@@ -69,8 +76,9 @@ class Layout(nn.Module):
             self.n_continuous,
         )
         for head in discrete:
-            entries.append(used + head.entry)
-            slopes.append(head.slope)
+            entry, slope = wiring(head)
+            entries.append(used + entry)
+            slopes.append(slope)
             used += sum(head.widths)
         counts = torch.tensor(self.levels, dtype=torch.int64)
         entry_place = torch.repeat_interleave(torch.tensor(self.widths))
@@ -99,9 +107,24 @@ class Layout(nn.Module):
         """The table's discrete columns, in place order."""
         return values[:, self.columns[self.n_continuous :]]
 
-    def factor_signs(self, loadings: Tensor) -> Tensor:
-        """For each factor, the sign under which its loadings have a positive sum."""
-        return torch.where(self.entry_vote @ loadings < 0, -1.0, 1.0)
+    def factor_signs(self, loadings: Tensor, may_load: Tensor | None = None) -> Tensor:
+        """For each factor, the sign under which its loadings have a positive sum.
+
+        If none of the entries that ``may_load`` on a factor has a vote, all of them count.
+        """
+        total = self.entry_vote @ loadings
+        if may_load is not None:
+            has_votes = self.entry_vote @ may_load.to(loadings.dtype) > 0
+            total = torch.where(has_votes, total, self.from_first_level(loadings).sum(0))
+        return torch.where(total < 0, -1.0, 1.0)
+
+    def first_entry(self) -> Tensor:
+        """For each entry, the first of its column."""
+        return torch.searchsorted(self.entry_place, self.entry_place)
+
+    def from_first_level(self, loadings: Tensor) -> Tensor:
+        """Subtract from a categorical column's rows the first of them, which has no effect."""
+        return loadings - loadings[..., self.first_entry(), :] * (self.entry_centring > 0)[:, None]
 
     def oriented(self, loadings: Tensor) -> Tensor:
         return loadings * self.factor_signs(loadings)

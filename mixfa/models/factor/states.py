@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixfa.heads.discrete import draw_level
+from mixfa.heads.levels import draw_level
 from mixfa.models.factor.plans import EXACT, Plan, is_short
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices, rows_per_chunk
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition

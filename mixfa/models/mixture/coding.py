@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from mixfa.errors import DataError
 from mixfa.heads import ProbitHead, QuantileHead
 from mixfa.heads.continuous import is_transformed_gaussian
-from mixfa.heads.discrete import level_proportions
 from mixfa.heads.gaussian import GaussianHead, column_moments
+from mixfa.heads.levels import level_proportions
 from mixfa.heads.registry import build_heads
 
 TREE_TYPES = ("binary", "categorical")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa.heads.discrete import level_proportions
+from mixfa.heads.levels import level_proportions
 from mixfa.heads.warm_start import Key, entry_places, others, warm_start_heads
 from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble

@@ -1,0 +1,181 @@
+"""What the heads of binary, ordinal and categorical columns share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.heads.base import Axis, Head, Support, average
+
+_MARGIN_STEPS = 20
+
+
+class LevelHead(Head):
+    """Columns of levels, with an intercept for each level, of which only the differences matter.
+
+    The levels of all the columns lie end to end along one axis. At a predictor of zero their
+    probabilities are the softmax of the intercepts.
+    """
+
+    parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level", "shares": "level"}
+    cell_support: ClassVar[Support] = "unordered levels"
+
+    shares: Tensor  # each level's proportion; the name is a key in model files
+    entry: Tensor
+    slope: Tensor
+    owner: Tensor
+    first: Tensor
+
+    def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
+        super().__init__(columns)
+        self.levels = tuple(levels)
+        entries: list[int] = []
+        slopes: list[float] = []
+        for count in self.levels:
+            used = max(entries, default=-1) + 1
+            entries += [used + entry for entry, _ in self.wiring(count)]
+            slopes += [slope for _, slope in self.wiring(count)]
+        self._widths = [max(entry for entry, _ in self.wiring(n)) + 1 for n in self.levels]
+        counts = torch.tensor(self.levels)
+        owner = torch.repeat_interleave(counts)
+        self.register_buffer("entry", torch.tensor(entries), persistent=False)
+        self.register_buffer("slope", torch.tensor(slopes, dtype=torch.float64), persistent=False)
+        self.register_buffer("owner", owner, persistent=False)
+        self.register_buffer("first", counts.cumsum(0) - counts, persistent=False)
+        self.register_buffer("shares", 1 / counts.double()[owner])
+        self.intercept = nn.Parameter(torch.zeros_like(self.shares))
+
+    @abstractmethod
+    def wiring(self, count: int) -> list[tuple[int, float]]:
+        """Say how a column's levels read the predictor.
+
+        Parameters
+        ----------
+        count : int
+            The column's number of levels.
+
+        Returns
+        -------
+        list of (int, float)
+            For each level: which of the column's entries it reads, and with what slope.
+        """
+
+    def choose(self, probabilities: Tensor) -> Tensor:
+        """Pick one column's best single guess: by default the mode.
+
+        Parameters
+        ----------
+        probabilities : Tensor of shape (..., levels)
+            Of that column.
+
+        Returns
+        -------
+        Tensor of shape (...)
+            The level's position.
+        """
+        return probabilities.argmax(-1)
+
+    @property
+    def widths(self) -> list[int]:
+        return list(self._widths)
+
+    @torch.no_grad()
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        self.shares = level_proportions(values, weights, self.levels)
+        self.intercept.copy_(self.shares.log())
+
+    @torch.no_grad()
+    def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
+        proportions = level_proportions(values, weights, self.levels)
+        for _ in range(_MARGIN_STEPS):
+            self.intercept.data += (
+                proportions / self.log_probabilities(predictors).exp().mean(0)
+            ).log()
+
+    @abstractmethod
+    def log_probabilities(self, predictor: Tensor) -> Tensor:
+        """Compute log P(level).
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, levels)
+            All columns' levels, end to end.
+        """
+
+    def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        slots = (values.nan_to_num().long() + self.first).expand(*predictor.shape[:-1], -1)
+        return torch.where(values.isnan(), 0.0, self.log_probabilities(predictor).gather(-1, slots))
+
+    def decide(self, probabilities: Tensor) -> Tensor:
+        """Apply `choose` to every column.
+
+        Parameters
+        ----------
+        probabilities : Tensor of shape (..., levels)
+            Those of all columns' levels, end to end.
+
+        Returns
+        -------
+        Tensor of shape (..., columns)
+            The levels' positions.
+        """
+        choices = [self.choose(column) for column in probabilities.split(list(self.levels), -1)]
+        return torch.stack(choices, -1).to(probabilities.dtype)
+
+    def predict(self, predictor: Tensor) -> Tensor:
+        return self.decide(self.log_probabilities(predictor).exp())
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        return self.decide(average(self.log_probabilities(predictors).exp(), weights))
+
+    def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        columns = self.log_probabilities(predictor).exp().split(list(self.levels), -1)
+        draws = [draw_level(column, generator) for column in columns]
+        return torch.stack(draws, -1).to(predictor.dtype)
+
+    def _finish_warm_start(
+        self,
+        fitted: Self,
+        calibrated: Mapping[str, Tensor],
+        columns: Sequence[int],
+        levels: Sequence[Sequence[int]],
+    ) -> None:
+        """An added level starts at its proportion of the new rows."""
+        margin = calibrated["shares"]
+        for column, positions in zip(columns, levels, strict=True):
+            if column < 0 or len(positions) == self.levels[column]:
+                continue
+            kept = torch.zeros_like(margin, dtype=torch.bool)
+            kept[self.first[column] + self.first.new_tensor(positions)] = True
+            added, kept_mass = (self.owner == column) & ~kept, margin[kept].sum()
+            self.shares[kept] *= kept_mass
+            log_total = self.intercept[kept].logsumexp(0)
+            self.intercept[added] = log_total + (margin[added] / kept_mass).log()
+
+
+def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
+    """Each level's proportion of its column, end to end. One never seen counts as half a row."""
+    proportions = []
+    for column, count in zip(values.unbind(1), levels, strict=True):
+        counts = torch.bincount(column.nan_to_num(count).long(), weights, count + 1)[:count]
+        counts = torch.where(counts > 0, counts, 0.5 * weights.min())
+        proportions.append(counts / counts.sum())
+    return torch.cat(proportions)
+
+
+def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One draw from each distribution along the last axis, by inverting its CDF."""
+    uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
+    return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
+
+
+def median_level(probabilities: Tensor) -> Tensor:
+    """The position of the median of each distribution along the last axis."""
+    return (probabilities[..., :-1].cumsum(-1) < 0.5).sum(-1)
