@@ -14,6 +14,7 @@ from torch import Tensor
 
 import mixfa_kernels as kernels
 from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
+from mixfa_kernels.quadrature import log_marginal, spline_sums
 from mixfa_kernels.regression import gaussian_regression, softmax_regression
 
 
@@ -138,6 +139,20 @@ def _laplace(rank):
     )
 
 
+def _slots(like):
+    """Five cells for each of its rows, with gaps."""
+    return torch.arange(5 * len(like), device=like.device).view(-1, 5) * 3 % 8 - 1
+
+
+def _marginal(scales, table, backend):
+    return scales * log_marginal(_slots(scales), table, backend=backend)
+
+
+def _splines(coefficients, affine, backend):
+    nodes = torch.linspace(-2, 2, 140).to(affine).view(70, 2)
+    return spline_sums(_slots(affine), coefficients, affine, nodes, backend=backend)
+
+
 CASES = [
     _partition((3, 2)),  # a block of one state
     _partition((3,) * 9, strength=300.0),  # tiles of 32, and products that underflow
@@ -160,4 +175,6 @@ CASES = [
     *(_regression("gaussian_regression", _gaussian, _limits, n) for n in (3, 21, 101)),
     *(_regression("softmax_regression", _softmax, _codes, n) for n in (3, 21, 101)),
     *(_laplace(rank) for rank in (3, 10, 17)),
+    Case("log_marginal", _marginal, lambda n: (_normal(n), _normal(7, 70)), 100_000),
+    Case("spline_sums", _splines, lambda n: (_normal(7, 5, 4), 1 + _normal(n, 5, 3)), 20_000),
 ]

@@ -1,0 +1,102 @@
+"""``log_marginal`` on the CPU.
+
+The table is cut into tiles of nodes, each of which stays in the cache while a block of rows adds up
+its lines in registers. A tile far below a row's peak gets no exponentials and no counts, so nodes
+that are neighbours should be listed together.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixfa_kernels.compiling import compact
+from mixfa_kernels.elementary import exp2, log, use_widest_vectors
+from mixfa_kernels.lanes import largest, load, splat, store, total
+from mixfa_kernels.quadrature import MIN_LOG
+from mixfa_kernels.quadrature.jobs import row_jobs
+from mixfa_kernels.threads import on_threads
+from mixfa_kernels.vectors import aligned
+
+_TILE, _BLOCK = 32, 16
+_NEGLIGIBLE = 30.0  # nats below the peak
+_LOG2_E = 1 / math.log(2)
+Array = np.ndarray
+
+
+def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Each row's log-marginal, and given weights, each slot's expected count at each node."""
+    (n_slots, n_nodes), cells = table.shape, slots.numpy()
+    n_tiles = -(-n_nodes // _TILE)
+    # Each tile has a line of zeros for the gaps, and then one that bars the padding.
+    padded = np.zeros((n_slots + 2, n_tiles * _TILE))
+    padded[1:-1, :n_nodes], padded[-1, n_nodes:] = table.numpy(), cells.shape[1] * 2 * MIN_LOG
+    tiles = aligned(n_tiles * len(padded), _TILE)
+    tiles.reshape(n_tiles, -1, _TILE)[:] = padded.reshape(-1, n_tiles, _TILE).swapaxes(0, 1)
+    found = np.empty(len(cells))
+
+    def run(rows: slice) -> Array:
+        counts = aligned(0 if weights is None else len(tiles), _TILE)
+        row_weights = np.empty(0) if weights is None else weights.numpy()[rows]
+        scratch = aligned(_BLOCK * n_tiles, _TILE), np.empty((_BLOCK, n_tiles)), np.empty(_BLOCK)
+        _sum_rows(cells[rows], tiles, row_weights, found[rows], counts, *scratch)
+        return counts
+
+    counts, *others = on_threads(run, row_jobs(len(cells), cells.shape[1] * n_nodes))
+    if weights is None:
+        return torch.from_numpy(found), None
+    for other in others:
+        counts += other
+    by_slot = counts.reshape(n_tiles, -1, _TILE).swapaxes(0, 1).reshape(padded.shape)
+    return torch.from_numpy(found), torch.from_numpy(by_slot[1:-1, :n_nodes])
+
+
+@compact
+def _sum_rows(
+    slots: Array,
+    tiles: Array,
+    weights: Array,
+    found: Array,
+    counts: Array,
+    joint: Array,
+    peaks: Array,
+    scales: Array,
+) -> None:
+    use_widest_vectors()
+    n_tiles, n_columns = peaks.shape[1], slots.shape[1]
+    n_lines = len(tiles) // n_tiles
+    for first in range(0, len(slots), _BLOCK):
+        size = min(_BLOCK, len(slots) - first)
+        for tile in range(n_tiles):
+            start = tile * n_lines + 1
+            for row in range(size):
+                sums = load(tiles, start + n_lines - 2, _TILE)
+                for column in range(n_columns):
+                    sums += load(tiles, start + max(slots[first + row, column], -1), _TILE)
+                store(joint, row * n_tiles + tile, sums)
+                peaks[row, tile] = largest(sums)
+
+        for row in range(size):
+            peak, masses, check = -np.inf, splat(0.0, _TILE), splat(0.0, _TILE)
+            for tile in range(n_tiles):
+                peak = max(peak, peaks[row, tile])
+            for tile in range(n_tiles):
+                peaks[row, tile] -= peak
+                if not peaks[row, tile] < -_NEGLIGIBLE:
+                    gaps = (load(joint, row * n_tiles + tile, _TILE) - peak) * _LOG2_E
+                    shares = exp2(gaps)
+                    store(joint, row * n_tiles + tile, shares)
+                    masses, check = masses + shares, check + 0.0 * gaps
+            # ``check`` passes on any NaN, which exp2 and log would lose.
+            found[first + row] = peak + log(total(masses)) + total(check)
+            scales[row] = weights[first + row] / total(masses) if len(weights) else 0.0
+
+        for tile in range(n_tiles if len(weights) else 0):
+            start = tile * n_lines + 1
+            for row in range(size):
+                if not peaks[row, tile] < -_NEGLIGIBLE:
+                    posterior = load(joint, row * n_tiles + tile, _TILE) * scales[row]
+                    for column in range(n_columns):
+                        line = start + max(slots[first + row, column], -1)
+                        store(counts, line, load(counts, line, _TILE) + posterior)
