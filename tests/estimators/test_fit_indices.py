@@ -44,6 +44,16 @@ def test_the_residual_test_is_the_textbook_formula_with_explicit_matrices():
     assert (found.statistic, found.df) == (pytest.approx(expected, rel=1e-7), df)
 
 
+def test_single_precision_on_large_tables_changes_no_printed_digit(monkeypatch):
+    table = mixed_table(rows=2000)
+    model = fit(table, types=MIXED_TYPES)
+    expected = model.fit_indices(table)
+    monkeypatch.setattr("mixfa.models.factor.residual_test._MAX_DOUBLE_ELEMENTS", 0)
+    found = model.fit_indices(table)
+    assert found["chi2"] != expected["chi2"]
+    pd.testing.assert_series_equal(found, expected, rtol=0, atol=1e-3)
+
+
 def test_for_real_columns_the_two_tests_agree():
     table = graded_responses(PATTERN, PHI, 20_000, levels=0)[0]
     table["item 6"] += 0.2 * table["item 7"]

@@ -17,6 +17,7 @@ Pairwise correlations assume that gaps are completely at random.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -30,34 +31,44 @@ MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
 _MAX_ELEMENTS = 2**25  # of the projection's basis, and of the groups' summed influences
 _MAX_ROWS = 50_000  # whose influence is computed
 _MAX_GROUPS = 2048
+_CHUNK_ELEMENTS = 2**18
+_MAX_DOUBLE_ELEMENTS = 2**21  # of rows × entries²
 _MIN_EIGENVALUE = 1e-9
 
 
 @dataclass(frozen=True)
 class _Projection:
-    """Maps (..., entries, entries) to vectors whose squared norm is ‖Π QᵀEQ‖²."""
+    """Maps symmetric (..., entries, entries) to vectors whose squared norm is ‖Π QᵀEQ‖²."""
 
     complement: Tensor  # Q, (entries, entries − factors)
     nuisance: Tensor  # an orthonormal basis of what Π removes, (half-vectorised size, directions)
 
     @classmethod
-    def build(cls, implied: Tensor, loadings: Tensor, free: Tensor) -> "_Projection":
+    def build(
+        cls, implied: Tensor, loadings: Tensor, free: Tensor, tangents: Sequence[Tensor]
+    ) -> "_Projection":
         """``free`` marks the cells of R, its diagonal included, that the test must ignore."""
         rank = loadings.shape[1]
         first, second = free.triu().nonzero().T
-        if len(first) * math.comb(len(implied) - rank + 1, 2) > _MAX_ELEMENTS:
+        count = len(first) + (len(tangents[0]) if tangents else 0)
+        if count * math.comb(len(implied) - rank + 1, 2) > _MAX_ELEMENTS:
             raise UntestableError("there are too many columns or levels")
         complement = torch.linalg.qr(loadings, mode="complete").Q[:, rank:]
         variances, vectors = torch.linalg.eigh(complement.T @ implied @ complement)
         complement = complement @ vectors * variances.clamp_min(_MIN_EIGENVALUE).rsqrt()
-        outer = complement[first, :, None] * complement[second, None, :]
+        left, right = complement[first], complement[second]
+        if tangents:
+            left = torch.cat([left, tangents[0] @ complement])
+            right = torch.cat([right, tangents[1] @ complement])
+        outer = left[:, :, None] * right[:, None, :]
         directions = torch.nn.functional.normalize(_half_vectorise(outer + outer.mT), dim=1)
         basis, singular_values, _ = torch.linalg.svd(directions.T, full_matrices=False)
         return cls(complement, basis[:, singular_values > 1e-10])
 
     def __call__(self, matrices: Tensor) -> Tensor:
-        vectors = _half_vectorise(self.complement.T @ matrices @ self.complement)
-        return vectors - vectors @ self.nuisance @ self.nuisance.T
+        complement, nuisance = self.complement.to(matrices), self.nuisance.to(matrices)
+        vectors = _half_vectorise((matrices @ complement).mT @ complement)
+        return vectors.sub_(vectors @ nuisance @ nuisance.T)
 
 
 def _half_vectorise(matrices: Tensor) -> Tensor:
@@ -65,7 +76,7 @@ def _half_vectorise(matrices: Tensor) -> Tensor:
     size = matrices.shape[-1]
     first, second = torch.triu_indices(size, size)
     scale = 1 + (math.sqrt(2) - 1) * (first != second).to(matrices)
-    return matrices.flatten(-2)[..., first * size + second] * scale
+    return matrices.flatten(-2).index_select(-1, first * size + second).mul_(scale)
 
 
 def _eigenvalues(vector: Tensor, size: int) -> Tensor:
@@ -82,6 +93,7 @@ def residual_test(
     implied: Tensor,
     loadings: Tensor,
     constraint: tuple[float, int] = (0.0, 0),
+    tangents: Sequence[Tensor] = (),
 ) -> ExactFitTest:
     """The scaled and shifted test.
 
@@ -97,6 +109,9 @@ def residual_test(
     constraint : (float, int)
         The likelihood ratio and degrees of freedom of a further constraint on the loadings. It is
         asymptotically independent of T, and is added to it.
+    tangents : pair of (parameters, entries)
+        For a confirmatory model, in place of ``loadings``, which then has no columns: the a and b
+        for which each parameter moves P along a bᵀ + b aᵀ. These directions are projected out too.
     """
     observed, implied, pair_counts = (
         table.among_independent(matrix)
@@ -107,9 +122,13 @@ def residual_test(
     size, rank = loadings.shape
     if math.comb(max(size - rank + 1, 0), 2) <= int(free.triu().sum()):
         raise UntestableError("the model has no degrees of freedom left")
-    project = _Projection.build(implied, loadings, free)
+    project = _Projection.build(
+        implied, loadings, free, [x[:, table.independent] for x in tangents]
+    )
     residual = project(torch.where(free, 0.0, observed - implied))
     df = len(residual) - project.nuisance.shape[1] + constraint[1]
+    if df <= 0:
+        raise UntestableError("the model has no degrees of freedom left")
 
     squares = float(residual.square().sum())
     trace, squared_trace = _influence_traces(table, are_frequencies, free, project)
@@ -162,21 +181,28 @@ def _influence_traces(
     group_of_row = torch.arange(len(chosen)) % n_groups
     copies = weights[chosen] if are_frequencies else torch.ones_like(weights[chosen])
 
-    groups = weights.new_zeros(n_groups, len(project.nuisance))
+    # Single precision is twice as fast, and its error is far below that of sampling.
+    is_large = len(chosen) * free.numel() > _MAX_DOUBLE_ELEMENTS
+    scales = (weights[chosen] / copies.sqrt()).to(torch.float32 if is_large else torch.float64)
+    first = torch.stack([-means / deviations, 1 / deviations]).to(scales)
+    second = first.mT.contiguous()
+    per_product, per_square = per_row.to(scales), (-correlation / 2 * per_row).to(scales)
+
+    groups = scales.new_zeros(n_groups, len(project.nuisance))
     trace = within_copies = 0.0
-    for rows in row_slices(len(chosen), 4 * free.numel()):
-        standard = (table.entries(chosen[rows])[:, :, None] - means) / deviations
-        squares = standard.square()
-        influence = (standard * standard.mT - correlation / 2 * (squares + squares.mT)) * per_row
-        scale = weights[chosen[rows]] / copies[rows].sqrt()
-        projected = project(influence.nan_to_num()) * scale[:, None]
-        norms = projected.square().sum(1)
+    for rows in row_slices(len(chosen), free.numel(), _CHUNK_ELEMENTS):
+        cells = table.entries(chosen[rows]).to(scales)
+        a = torch.addcmul(first[0], cells[:, :, None], first[1])
+        b = torch.addcmul(second[0], cells[:, None], second[1])
+        influence = a.square().addcmul_(b, b).mul_(per_square).addcmul_(a.mul_(b), per_product)
+        projected = project(influence.nan_to_num_()).mul_(scales[rows, None])
+        norms = projected.norm(dim=1).double().square()
         trace += float(norms.sum())
         within_copies += float(norms.square() @ (1 - 1 / copies[rows]))
         groups.index_add_(0, group_of_row[rows], projected)
 
     gram = groups @ groups.T if n_groups < groups.shape[1] else groups.T @ groups
-    between = float(gram.square().sum() - groups.square().sum(1).square().sum())
+    between = float(gram.double().square().sum() - groups.norm(dim=1).double().pow(4).sum())
     n_pairs = len(chosen) * (len(chosen) - 1)
     pairs_between = len(chosen) ** 2 - int(group_of_row.bincount().square().sum())
     inflation = len(weights) / len(chosen)
