@@ -52,6 +52,10 @@ class Objective(nn.Module, ABC, Generic[Batch]):
     def store(self, point: Tensor) -> None:
         """Write one point to the model's own weights."""
 
+    def trusts_pilot(self, point: Tensor, batch: Batch) -> bool:
+        """Whether an optimum of a pilot's approximate loss is a sound start for the exact one."""
+        return True
+
     def neighbours(self, point: Tensor) -> Tensor:
         """Starts that may lead from this local optimum to a better one."""
         return point.new_empty(0, len(point))

@@ -18,7 +18,7 @@ _LONG_HISTORY, _MAX_ELEMENTS_FOR_LONG_HISTORY = 100, 2**14
 
 class WarmStarts(NamedTuple):
     points: Tensor  # (starts, size)
-    pairs: Tensor  # (starts, 2, history, size): what L-BFGS has learnt of the curvature at each
+    pairs: Tensor | None  # (starts, 2, history, size): what L-BFGS has learnt of the curvature
 
 
 class _RecordingLBFGS(BatchedLBFGS):
@@ -34,7 +34,8 @@ class _RecordingLBFGS(BatchedLBFGS):
 def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -> WarmStarts:
     """The distinct optima that the starts reach on this batch, best first. No Trainer runs.
 
-    Even the poor ones are returned, since the exact loss may order them differently.
+    Even the poor ones are returned, since the exact loss may order them differently. If the
+    objective trusts none of them, the starts are returned as they were.
     """
     points = nn.Parameter(starts.clone())
     is_small = starts.numel() <= _MAX_ELEMENTS_FOR_LONG_HISTORY
@@ -54,6 +55,9 @@ def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -
     lbfgs.retire(torch.ones_like(lbfgs.running, dtype=torch.bool))
     kept: list[int] = []
     for start in lbfgs.losses.argsort(stable=True).tolist():
-        if not kept or lbfgs.losses[start] > lbfgs.losses[kept[-1]] + _SAME_LOSS:
+        is_new = not kept or lbfgs.losses[start] > lbfgs.losses[kept[-1]] + _SAME_LOSS
+        if is_new and objective.trusts_pilot(lbfgs.accepted[start], batch):
             kept.append(start)
+    if not kept:
+        return WarmStarts(starts, None)
     return WarmStarts(lbfgs.accepted[kept], lbfgs.last_pairs[kept])

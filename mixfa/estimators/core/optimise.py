@@ -43,7 +43,7 @@ def fit_gradient(
     if adam is None:
         pairs = None
         if pilot is not None:
-            starts, pairs = group.broadcast(tuple(run_pilot(objective, pilot, starts, max_iter)))
+            starts, pairs = group.broadcast(run_pilot(objective, pilot, starts, max_iter))
         plan = LBFGSPlan(objective, starts, max_iter, label, tol, group, pairs)
     else:
         batch_size, learning_rate = adam
