@@ -3,14 +3,21 @@
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import entry_chunks, entry_moments
+
+
+class _Model(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class EntryTable:
     layout: Layout
 
     @classmethod
-    def of(cls, model: FactorModel, values: Tensor, weights: Tensor) -> "EntryTable":
+    def of(cls, model: _Model, values: Tensor, weights: Tensor) -> "EntryTable":
         """From the encoded table that the model takes."""
         standard, codes = (part.detach().cpu() for part in model.split(values))
         return cls(standard, codes, weights.cpu(), copy.deepcopy(model.layout).cpu())

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.correlations import covariance_to_correlation
+from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.intervals import POINTS, log_evidence_with_intervals
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan
@@ -260,6 +261,14 @@ class FactorModel(nn.Module):
     def implied_correlation(self) -> Tensor:
         """``implied_covariance`` as correlations."""
         return covariance_to_correlation(self.implied_covariance())
+
+    def factor_moments(self) -> FactorMoments:
+        """What the standardised loadings need."""
+        return FactorMoments.from_joint(self.implied_covariance(), self.n_components)
+
+    def uniquenesses(self) -> Tensor:
+        """For each place, 1 / (1 + its squared norm)."""
+        return 1 / (1 + self.layout.squared_norms(self.loadings())[:, 0])
 
     def covariance_at(self, weights: FactorWeights) -> Tensor:
         """``implied_covariance`` for one set of weights, which need not be the model's own."""
