@@ -25,7 +25,7 @@ class Case:
     segment: str | None = None
     many_levels: bool = True
     error: float = 0.0  # of its probabilities and scores, if they are estimated
-    normalised_within: float = 1e-9  # wider only where each row has its own sample of points
+    normalised_within: float = 1e-9  # wider only where each row has its own points
     many_rows: int = 60_000  # for the memory test, which is stricter with fewer
     prior_scores: Callable | None = None  # roughly, if they are not zero
     fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
@@ -35,6 +35,7 @@ class Case:
         return (
             self.estimator.__name__
             + self.arguments.get("method", "")
+            + self.arguments.get("prior", "")
             + "Mixed" * (self.estimator is mixfa.GrassmannModel and self.number == "height")
         )
 
@@ -108,6 +109,10 @@ def grassmann_case(real):
     )
 
 
+def too_many_levels():
+    return pd.DataFrame({f"zone {n}": pd.Categorical(np.arange(2000) % 1000) for n in range(6)})
+
+
 def mixed_case(estimator, arguments, **fields):
     discrete = ["smoker", "region", "size", "insured"]
     return Case(
@@ -124,9 +129,15 @@ CASES = [
     mixed_case(
         mixfa.MixedFactorAnalysis,
         {"n_components": 2, "n_init": 2},
-        past_the_limit=lambda: pd.DataFrame(
-            {f"zone {n}": pd.Categorical(np.arange(2000) % 1000) for n in range(6)}
-        ),
+        past_the_limit=too_many_levels,
+    ),
+    mixed_case(
+        mixfa.MixedFactorAnalysis,
+        {"n_components": 2, "n_init": 1, "prior": "normal"},
+        past_the_limit=too_many_levels,
+        error=1e-4,
+        normalised_within=1e-5,
+        many_rows=17_000,
     ),
     mixed_case(
         mixfa.MMFA,

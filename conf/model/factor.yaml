@@ -1,5 +1,10 @@
 _target_: mixfa.MixedFactorAnalysis
 n_components: 2 # or auto
+prior: mixture # or normal, the classical model, which the next four need
+item_model: partial_credit # or graded, probit
+pattern: null # a confirmatory model, such as '{verbal: [x4, x5, x6], speed: [x7, x8, x9]}'
+groups: null # the column of each row's group
+invariance: configural # or metric, scalar
 equal_norms: false # true is the paper's model
 shrinkage: 0.25 # 0 is plain maximum likelihood
 rotation: null # or varimax, promax, oblimin, geomin, bifactor, target

@@ -29,6 +29,12 @@ def describe_factorability(kmo: float, chi2: float, df: int, p_value: float) -> 
     return f"KMO {kmo:.3f}; Bartlett's {_describe_test(chi2, df, p_value)}"
 
 
+def _format_cell(cell: object) -> str:
+    if pd.isna(cell) is True:
+        return ""
+    return f"{cell:z.3f}" if isinstance(cell, float) else str(cell)
+
+
 def _wrapped(label: str, text: str) -> str:
     lines = textwrap.fill(text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label))
     return lines.replace("\N{NO-BREAK SPACE}", " ")
@@ -43,6 +49,7 @@ def factor_summary(
     reliability: pd.DataFrame | None,
     intervals: pd.DataFrame | None,
     intervals_are_standardised: bool,
+    further: Mapping[str, pd.DataFrame],
     notes: Sequence[str],
     cut: float,
 ) -> str:
@@ -50,6 +57,7 @@ def factor_summary(
 
     The loadings are sorted by each row's main factor and then by magnitude, and those under ``cut``
     are left blank. ``intervals`` is in long form, by column and factor, as ``bootstrap`` gives it.
+    ``further`` has tables to print as they are, by title.
     """
     names = [name.replace("factor_", "F") for name in pattern.columns]
     two_decimals, magnitudes = "{:z.2f}".format, np.abs(pattern.to_numpy())
@@ -64,7 +72,8 @@ def factor_summary(
         return table.set_axis(names).to_string(float_format=two_decimals, na_rep="")
 
     lines = [_wrapped(name.ljust(_LABEL_WIDTH), text) for name, text in facts.items()]
-    title = f"Standardised loadings (blank under {cut:g}), communality and uniqueness"
+    blank = f" (blank under {cut:g})" if cut > 1e-100 else ""
+    title = f"Standardised loadings{blank}, communality and uniqueness"
     sections = {
         "Mixed factor analysis": "\n".join(lines),
         title: loadings.iloc[order].to_string(),
@@ -77,8 +86,10 @@ def factor_summary(
     if intervals is not None:
         scale = "standardised" if intervals_are_standardised else "unstandardised"
         chosen = intervals.iloc[order * len(names) + main_factor[order]]
-        title = f"Each column's main {scale} loading, with its bootstrap interval"
+        title = f"Each column's main {scale} loading, with its interval"
         sections[title] = chosen.to_string(float_format="{:.3f}".format)
+    for title, table in further.items():
+        sections[title] = table.astype(object).map(_format_cell).to_string()
     if notes:
         sections["Notes"] = "\n".join(_wrapped("- ", note) for note in notes)
     return "\n\n".join(f"{title}\n{'-' * len(title)}\n{text}" for title, text in sections.items())

@@ -67,9 +67,9 @@ def test_a_model_uses_a_transformed_gaussian_type_or_refuses_it_by_name(
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_only_mmfa_takes_a_type_with_any_likelihood(case):
+def test_only_mmfa_and_the_normal_prior_take_a_type_with_any_likelihood(case):
     table, model = with_toy_column(case, "tally")
-    if case.estimator is mixfa.MMFA:
+    if case.estimator is mixfa.MMFA or case.arguments.get("prior") == "normal":
         assert isinstance(model.fit(table).module_.heads["tally"], PoissonHead)
         return
     with pytest.raises(mixfa.DataError, match="cannot model the type 'tally' of column 'toy'"):

@@ -1,5 +1,7 @@
 """A head that mixfa has never heard of, through the estimators, a file and the command line."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,7 +63,10 @@ def table():
     return table.assign(share=expit((table["height"] - 170) / 6 + noise))
 
 
-@pytest.mark.parametrize("estimator", [mixfa.MixedFactorAnalysis, mixfa.MMFA])
+NORMAL_PRIOR = partial(mixfa.MixedFactorAnalysis, prior="normal")
+
+
+@pytest.mark.parametrize("estimator", [mixfa.MixedFactorAnalysis, NORMAL_PRIOR, mixfa.MMFA])
 def test_a_transform_gives_the_model_of_the_transformed_column(estimator, table, tmp_path):
     own = estimator(1, heads={"share": ShareHead}, random_state=0).fit(table)
     logits = table.assign(share=logit(table["share"]))
@@ -87,10 +92,11 @@ def test_a_discrete_head_finds_what_the_usual_one_cannot(table):
     assert own > usual + 0.1
 
 
-def test_mmfa_takes_any_head_also_for_a_column_added_later(table):
+@pytest.mark.parametrize("estimator", [mixfa.MMFA, NORMAL_PRIOR])
+def test_any_head_serves_also_for_a_column_added_later(estimator, table):
     chance = expit((table["height"].fillna(170) - 170) / 8)
     more = table.assign(tries=np.random.default_rng(0).geometric(chance) - 1)
-    model = mixfa.MMFA(1, random_state=0).fit(table).set_params(heads={"tries": GeometricHead})
+    model = estimator(1, random_state=0).fit(table).set_params(heads={"tries": GeometricHead})
     model.finetune(more, types={"tries": "count"})
     assert model.loadings_.loc["tries"].item() * model.loadings_.loc["height"].item() > 0.3
 
@@ -102,7 +108,7 @@ def test_mistakes_are_named(table):
         ({"share": ContinuousHead}, "all the abstract methods"),
         ({"share": "Nowhere"}, "Import the module"),
         ({"share": FoldedHead}, "is for levels"),
-        ({"height": StudentHead}, "or use MMFA"),
+        ({"height": StudentHead}, "or use prior='normal' or MMFA"),
     ]:
         with pytest.raises(mixfa.DataError, match=message):
             mixfa.MixedFactorAnalysis(heads=heads).fit(table)

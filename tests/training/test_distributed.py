@@ -38,6 +38,13 @@ FITS = {
         mixfa.MixedFactorAnalysis(solver="adam", batch_size=101, n_init=1, max_iter=15, **MIXED),
         mixed,
     ),
+    "normal prior": (mixfa.MixedFactorAnalysis(1, prior="normal", **MIXED), mixed),
+    "normal prior, groups": (
+        mixfa.MixedFactorAnalysis(
+            1, prior="normal", groups="ward", invariance="scalar", tol=1e-9, random_state=0
+        ),
+        wards,
+    ),
     "grassmann": (
         mixfa.GrassmannModel(n_init=2, tol=1e-9, random_state=0),
         lambda: grassmann_table(False, rows=ROWS),

@@ -95,8 +95,11 @@ class TableEncoding:
 
     @property
     def standalone(self) -> list[Column]:
-        """The modelled columns whose cells are drawn one by one, and so may be adjusted alone."""
-        return self.modelled
+        """The modelled columns whose cells are drawn one by one, and so may be adjusted alone.
+
+        A segment or a group is not one of them, as the model takes it as given.
+        """
+        return [column for column in self.modelled if column.kind != "segment"]
 
     @property
     def names(self) -> list[Hashable]:

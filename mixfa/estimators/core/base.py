@@ -403,6 +403,10 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         source = make_generator(self.random_state if random_state is None else random_state)
         return torch.Generator(self._device).manual_seed(source.initial_seed())
 
+    def _informative_rows(self, encoding: TableEncoding, values: Tensor, index: pd.Index) -> Tensor:
+        """An empty row must not count towards N."""
+        return ~values.isnan().all(1)
+
     def _training_rows(
         self,
         encoding: TableEncoding,
@@ -411,7 +415,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         trainer: TrainerArguments,
     ) -> TrainingRows:
         values = self._encode_with(encoding, frame)
-        informative = ~values.isnan().all(1)  # an empty row must not count towards N
+        informative = self._informative_rows(encoding, values, frame.index)
         if not informative.any():
             raise DataError("No row has a value in a modelled column. Pass rows that do.")
         rows = TrainingRows.agreed(

@@ -50,15 +50,16 @@ class OptimisationRecord(FitRecord):
 
 
 ModuleT = TypeVar("ModuleT", bound=SavableModule)
+ModuleT_co = TypeVar("ModuleT_co", bound=SavableModule, covariant=True)
 RecordT = TypeVar("RecordT", bound=FitRecord)
 
 
 @dataclass(frozen=True)
-class FitResult(Generic[ModuleT, RecordT]):
+class FitResult(Generic[ModuleT_co, RecordT]):
     """An estimator's whole fitted state. It is set in one step, so a failed fit changes nothing."""
 
     encoding: TableEncoding
-    module: ModuleT
+    module: ModuleT_co
     structure: dict[str, Any]  # the keyword arguments from which ``_build_module`` builds it again
     record: RecordT
     constraints: Constraints | None = None  # a file of format 1 has none

@@ -65,7 +65,7 @@ class ItemMoments:
     @classmethod
     def measure(cls, columns: Sequence[Column], values: Tensor, weights: Tensor) -> "ItemMoments":
         """Levels that are not numbers count as 0, 1, 2, …, and unordered columns are left out."""
-        kept = [index for index, column in enumerate(columns) if column.is_ordered]
+        kept = [i for i, c in enumerate(columns) if c.is_ordered and c.kind != "segment"]
         items = values[:, kept]
         for cells, index in zip(items.unbind(1), kept, strict=True):
             levels = columns[index].levels

@@ -3,16 +3,14 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mixfa.errors import DataError
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.checks import EqualNormsTest
-from mixfa.estimators.factor.record import AssessmentRecord, FactorFit
+from mixfa.estimators.factor.record import AssessmentRecord, FactorFit, without_nan
 from mixfa.heads import RealHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel
@@ -35,6 +33,9 @@ class Assessment:
     indices: dict[str, float]  # NaN where an index would not be valid
     method: str  # the test, or if there is none, the reason
 
+    def with_srmr(self, value: float) -> "Assessment":
+        return Assessment(self.indices | {"srmr": value}, self.method)
+
 
 @torch.no_grad()
 def assess(
@@ -45,24 +46,35 @@ def assess(
     equal_norms: EqualNormsTest | None,
 ) -> Assessment:
     """The fit indices of a module that is at its optimum for this table."""
-    indices = dict.fromkeys(INDEX_NAMES, math.nan)
     observed = table.moments.correlation()[0]
     try:
-        if not converged:
-            raise UntestableError("the fit did not converge")
-        if table.n_rows <= max(len(table.column_of_entry), MIN_PAIR_ROWS):
-            raise UntestableError("there are too few rows")
+        check_testable(table, converged)
         test, method, observed = _exact_fit_test(module, table, are_frequencies, equal_norms)
-        indices |= indices_from_test(test, table.n_rows)
-        if math.isnan(test.baseline_noncentrality):
-            method += "; no CFI or TLI, because the correlations are not positive definite"
-        elif math.isnan(indices["cfi"]):
-            method += "; no CFI or TLI, because independent columns fit too"
+        found = with_test(test, method, table.n_rows)
     except UntestableError as reason:
-        method = f"no test, because {reason}"
+        found = without_test(reason)
     implied = module.implied_correlation()[: len(observed), : len(observed)]
-    indices["srmr"] = _srmr(observed - implied, table.column_of_entry)
+    return found.with_srmr(srmr(observed - implied, table.column_of_entry))
+
+
+def check_testable(table: EntryTable, converged: bool) -> None:
+    if not converged:
+        raise UntestableError("the fit did not converge")
+    if table.n_rows <= max(len(table.column_of_entry), MIN_PAIR_ROWS):
+        raise UntestableError("there are too few rows")
+
+
+def with_test(test: ExactFitTest, method: str, n_rows: float) -> Assessment:
+    indices = indices_from_test(test, n_rows)
+    if math.isnan(test.baseline_noncentrality):
+        method += "; no CFI or TLI, because the correlations are not positive definite"
+    elif math.isnan(indices["cfi"]):
+        method += "; no CFI or TLI, because independent columns fit too"
     return Assessment(indices, method)
+
+
+def without_test(reason: UntestableError) -> Assessment:
+    return Assessment(dict.fromkeys(INDEX_NAMES, math.nan), f"no test, because {reason}")
 
 
 def _exact_fit_test(
@@ -104,7 +116,7 @@ def _exact_fit_test(
     return test, method, table.moments.correlation()[0]
 
 
-def _srmr(residuals: Tensor, column_of_entry: Tensor) -> float:
+def srmr(residuals: Tensor, column_of_entry: Tensor) -> float:
     """The root mean square of the residual correlations, with the diagonal counted as in lavaan."""
     between = residuals[column_of_entry[:, None] < column_of_entry]
     between = between[~between.isnan()]
@@ -121,9 +133,9 @@ def assessment_record(
     record: AssessmentRecord = {
         "indices": {name: x for name, x in assessment.indices.items() if not math.isnan(x)},
         "method": assessment.method,
-        "entry_correlation": _plain(table.moments.correlation()[0]),
-        "item_correlation": _plain(items.correlation),
-        "item_deviations": _plain(items.deviations),
+        "entry_correlation": without_nan(table.moments.correlation()[0]),
+        "item_correlation": without_nan(items.correlation),
+        "item_deviations": without_nan(items.deviations),
     }
     with suppress(DataError):  # mixfa.factorability says why a table has none
         found = items.factorability()
@@ -134,9 +146,3 @@ def assessment_record(
             "p_value": found.p_value,
         }
     return record
-
-
-def _plain(tensor: Tensor) -> list[Any]:
-    """JSON has no NaN, so it becomes null."""
-    cells = tensor.numpy()
-    return np.where(np.isnan(cells), None, cells).tolist()  # type: ignore[call-overload]

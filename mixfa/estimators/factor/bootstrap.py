@@ -13,6 +13,7 @@ from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.factor import FactorObjective
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import aligned_rotations, rotated
+from mixfa.models.normal_factor import NormalObjective
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
 
@@ -21,7 +22,7 @@ _MAX_BATCH = 256
 
 def bootstrap_points(
     refitter: Refitter,
-    objective: FactorObjective,
+    objective: FactorObjective | NormalObjective,
     values: Tensor,
     weights: Tensor,
     survey: bool,
@@ -89,7 +90,7 @@ def standard_errors(
     parts = zip(*(FactorMoments.from_joint(joint, rank) for joint in each), strict=True)
     replicates = FactorMoments(*(torch.stack(part) for part in parts))
     if unit_variance:
-        estimate = FactorMoments.from_joint(module.implied_covariance(), rank)
+        estimate = module.factor_moments()
         aligned = aligned_axes(replicates, estimate, axes, rotation, target)
     else:
         aligned = aligned_rotations(loadings, module.loadings(), axes, rotation, target)

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from mixfa.errors import HeywoodWarning, MisfitWarning, listing, warn
 from mixfa.estimators.factor.labels import EntryLabels
-from mixfa.estimators.factor.record import FactorFit
+from mixfa.estimators.factor.record import FactorFit, FactorModule
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.factor import FactorModel, FactorObjective
-from mixfa.models.factor.axes import FactorMoments
 
 _HEYWOOD_UNIQUENESS = 0.005
 # With enough rows any constraint is rejected, so the warning also needs a difference that matters.
@@ -22,11 +21,12 @@ _NOTABLE_DIFFERENCE = 0.1
 
 def warn_of_heywood_cases(fit: FactorFit) -> None:
     module, columns = fit.module, fit.encoding.modelled
-    uniqueness = 1 / (1 + module.layout.squared_norms(module.loadings())[:, 0])
-    improper = sorted(module.layout.columns[uniqueness < _HEYWOOD_UNIQUENESS].tolist())
+    improper = sorted(module.layout.columns[module.uniquenesses() < _HEYWOOD_UNIQUENESS].tolist())
     if improper:
         fixes = "drop columns that repeat others"
-        if not module.equal_norms:
+        if not isinstance(module, FactorModel):
+            fixes += ", or raise shrinkage"
+        elif not module.equal_norms:
             fixes += ", raise shrinkage, or set equal_norms=True"
         warn(
             f"Heywood case: the factors leave almost no noise in "
@@ -81,6 +81,6 @@ class EqualNormsTest:
             )
 
 
-def _communalities(module: FactorModel) -> Tensor:
-    moments = FactorMoments.from_joint(module.implied_covariance(), module.n_components)
+def _communalities(module: FactorModule) -> Tensor:
+    moments = module.factor_moments()
     return (moments.cross @ moments.whitening()).square().sum(1, keepdim=True)

@@ -1,9 +1,10 @@
 """The estimator of mixed factor analysis: its arguments, and how it is fitted."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -17,13 +18,23 @@ from mixfa.estimators.core.custom_heads import (
     types_for_heads,
 )
 from mixfa.estimators.core.optimise import fit_gradient
-from mixfa.estimators.core.ranks import information_figures, select_rank
+from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assess, assessment_record
 from mixfa.estimators.factor.checks import EqualNormsTest, warn_of_heywood_cases
-from mixfa.estimators.factor.inference import FactorInference
-from mixfa.estimators.factor.record import FactorFit, FactorRecord, SampleRecord
+from mixfa.estimators.factor.normal.assessment import assess_normal
+from mixfa.estimators.factor.normal.design import build_normal, check_groups, rows_with_answers
+from mixfa.estimators.factor.normal.training import NormalTraining
+from mixfa.estimators.factor.record import (
+    FactorFit,
+    FactorModule,
+    FactorRecord,
+    Outcome,
+    SampleRecord,
+    fit_record,
+    normal_fit,
+)
 from mixfa.estimators.factor.rotation import (
     check_rotation,
     target_frame,
@@ -34,7 +45,6 @@ from mixfa.estimators.factor.weights import (
     WEIGHTINGS,
     are_frequencies,
     effective_weights,
-    kish_weights,
 )
 from mixfa.heads import DiscreteHead, Head
 from mixfa.heads.continuous import is_transformed_gaussian
@@ -45,6 +55,7 @@ from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.objective import FactorBatch
 from mixfa.models.factor.plans import FIT_BUDGET
 from mixfa.models.factor.warm_start import warm_start_factors
+from mixfa.models.normal_factor import NormalFactorModel
 
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 
@@ -52,13 +63,28 @@ MAX_ENTRIES = 5000
 _SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
 
 
-class MixedFactorAnalysis(FactorInference):
+class MixedFactorAnalysis(NormalTraining):
     """Factor analysis of columns of any type, by penalised maximum likelihood.
 
     Parameters
     ----------
     n_components : int or "auto", default=2
-        The number of factors. "auto" chooses it by ``criterion``.
+        The number of factors. "auto" chooses it by ``criterion``. A ``pattern`` sets it.
+    prior : {"mixture", "normal"}, default="mixture"
+        The factors' distribution: Arai's, under which the likelihood has a closed form, or that of
+        classical factor analysis and item response theory. The next four need "normal".
+    item_model : {"partial_credit", "graded", "probit"}, default="partial_credit"
+        For ordinal columns: the generalised partial credit model, or the graded response model with
+        a logit or a probit link. Binary columns are two-parameter logistic, or probit for "probit".
+    pattern : dict, optional
+        A confirmatory model: maps each factor's name to its columns, which may have wildcards.
+        Other loadings are zero, and other columns are ignored. Factors correlate, except one whose
+        columns all load on a wider factor too, as in a bifactor model.
+    groups : hashable, optional
+        The column of each row's group. The first in sorted order, or in ``types``' list of its
+        levels, is the reference, whose factors have mean 0 and variance 1.
+    invariance : {"configural", "metric", "scalar"}, default="configural"
+        What the groups share: nothing, the slopes, or the intercepts and thresholds too.
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
@@ -73,7 +99,8 @@ class MixedFactorAnalysis(FactorInference):
         ``{"cigarettes": {"smoker": "no"}}``. "auto" accepts every such pattern that is found.
         By default those only get a warning.
     heads : dict, optional
-        Maps a column to a ``ContinuousHead`` or ``DiscreteHead`` subclass of your own.
+        Maps a column to a ``ContinuousHead`` or ``DiscreteHead`` subclass of your own. The normal
+        prior takes any ``Head``, such as ``PoissonHead``.
     equal_norms : bool, default=False
         Fit the paper's model, in which all columns' loadings have one norm and there is no
         penalty. It warns if the data reject that.
@@ -94,7 +121,8 @@ class MixedFactorAnalysis(FactorInference):
     solver : {"lbfgs", "adam"}, default="lbfgs"
         Full-batch L-BFGS, or minibatch Adam for very many rows with gaps.
     n_init : int or "auto", default="auto"
-        The number of starts. "auto" takes up to 16, fewer as they cost more.
+        The number of starts. "auto" takes up to 16, fewer as they cost more. Under the normal
+        prior it takes the distinct optima of 16 fits to the correlations.
     max_iter : int, default=2000
         The most evaluations from one start (L-BFGS), or epochs (Adam).
     tol : float, default=1e-6
@@ -119,7 +147,11 @@ class MixedFactorAnalysis(FactorInference):
     contribution_ratio_ : Series
         Each factor's proportion of the explained variance.
     standardised_intervals_, intervals_ : DataFrame
-        Standard errors and intervals of both kinds of loading, after `bootstrap`.
+        Standard errors and intervals of both kinds of loading, after `bootstrap` or under the
+        normal prior.
+    parameters_, item_parameters_, group_factors_ : DataFrame
+        Under the normal prior: all parameters with their standard errors, the items'
+        discriminations and difficulties, and the groups' factor means and variances.
     log_likelihood_, bic_ : float
         The mean log-likelihood per row, and the Bayesian information criterion.
     n_components_ : int
@@ -129,7 +161,7 @@ class MixedFactorAnalysis(FactorInference):
     scree_ : DataFrame
         The eigenvalues and their thresholds, after a parallel analysis.
     sums_ : DataFrame
-        How the sums over discrete states were done, and their error.
+        How the sums over discrete states, or the integrals, were done, and their error.
     module_ : torch.nn.Module
         The model itself. Its factors are neither standardised nor rotated.
     types_ : dict
@@ -146,6 +178,8 @@ class MixedFactorAnalysis(FactorInference):
     References
     ----------
     Takashi Arai, "Factor analysis for a mixture of continuous and binary random variables".
+
+    Bock and Aitkin (1981), Psychometrika 46, for the normal prior.
 
     Examples
     --------
@@ -166,6 +200,11 @@ class MixedFactorAnalysis(FactorInference):
         self,
         n_components: int | Literal["auto"] = 2,
         *,
+        prior: Literal["mixture", "normal"] = "mixture",
+        item_model: Literal["partial_credit", "graded", "probit"] = "partial_credit",
+        pattern: Mapping[Any, Collection[Hashable]] | None = None,
+        groups: Hashable = None,
+        invariance: Literal["configural", "metric", "scalar"] = "configural",
         types: Mapping[Hashable, Any] | None = None,
         bounds: Mapping[Hashable, Any] | None = None,
         relations: bool = True,
@@ -186,6 +225,11 @@ class MixedFactorAnalysis(FactorInference):
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.prior = prior
+        self.item_model = item_model
+        self.pattern = pattern
+        self.groups = groups
+        self.invariance = invariance
         self.types = types
         self.bounds = bounds
         self.relations = relations
@@ -206,7 +250,7 @@ class MixedFactorAnalysis(FactorInference):
         self.random_state = random_state
 
     def rotate(self, rotation: Rotation | None, target: Any = None) -> Self:
-        """Change the rotation without fitting again. Bootstrap intervals are dropped.
+        """Change the rotation without fitting again. Standard errors are dropped.
 
         Parameters
         ----------
@@ -221,6 +265,8 @@ class MixedFactorAnalysis(FactorInference):
             With its loadings and scores on the new axes.
         """
         check_rotation(rotation, target, self.n_components_)
+        if self._is_confirmatory:
+            raise DataError("A pattern fixes the factors, so they cannot be rotated.")
         self._fitted = with_rotation(self._fit, rotation, target)
         self.rotation, self.target = rotation, target
         return self
@@ -237,21 +283,26 @@ class MixedFactorAnalysis(FactorInference):
         check_choice("criterion", self.criterion, ("bic", "holdout", "parallel"))
         check_choice("weighting", self.weighting, WEIGHTINGS)
         check_choice("solver", self.solver, ("lbfgs", "adam"))
+        self._design.check(self.n_components, self.rotation, self.equal_norms)
         rank = None if self.n_components == "auto" else self.n_components
         if rank is None and self.__sklearn_is_fitted__():
             rank = self.n_components_
         check_rotation(self.rotation, self.target, rank)
 
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
-        return TableEncoding.learn(
-            frame, types_for_heads(self.heads, self._resolve_types(self.types), frame)
-        )
+        types = types_for_heads(self.heads, self._resolve_types(self.types), frame)
+        return TableEncoding.learn(frame, self._design.types(types, frame))
 
     def _accepts_head(self, head: type[Head]) -> bool:
-        return is_transformed_gaussian(head) or issubclass(head, DiscreteHead)
+        return (
+            self.prior == "normal"
+            or is_transformed_gaussian(head)
+            or issubclass(head, DiscreteHead)
+        )
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
-        if (entries := sum(column.span for column in encoding.modelled)) > MAX_ENTRIES:
+        encoding = self._design.adapt(encoding)
+        if (entries := sum(column.span for column in encoding.standalone)) > MAX_ENTRIES:
             raise DataError(
                 f"The columns and categorical levels come to {entries:,}, and the limit for factor "
                 f"analysis is {MAX_ENTRIES:,}. Leave some out, or use MMFA."
@@ -259,20 +310,32 @@ class MixedFactorAnalysis(FactorInference):
         for name, head in head_classes(self.heads).items():
             if not self._accepts_head(head):
                 raise DataError(
-                    f"Factor analysis cannot integrate {head.__name__}, the head of {name!r}. Use "
-                    "a DiscreteHead, or a ContinuousHead that only sets the transform; or use MMFA."
+                    f"The mixture prior cannot integrate {head.__name__}, the head of {name!r}. "
+                    "Use a DiscreteHead, or a ContinuousHead that only sets the transform; or use "
+                    "prior='normal' or MMFA."
                 )
         return encoding
 
-    def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
+    def _informative_rows(self, encoding: TableEncoding, values: Tensor, index: pd.Index) -> Tensor:
+        return rows_with_answers(encoding, values, index)
+
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> FactorModule:
+        if "item_model" in structure:
+            return build_normal(encoding, self.heads, **structure)
+        return self._mixture_module(encoding, **structure)
+
+    def _mixture_module(self, encoding: TableEncoding, **structure: Any) -> FactorModel:
         kinds, sizes = zip(*((c.type_name, len(c.levels)) for c in encoding.modelled), strict=True)
         heads = build_with_custom(kinds, sizes, structure.pop("heads", None), self.heads)
         return FactorModel(heads, **structure)
 
     def _train(self, rows: TrainingRows) -> FactorFit:
-        spans = [column.span for column in rows.encoding.modelled]
+        spans = [column.span for column in rows.encoding.standalone]
         highest = highest_identified_rank(spans, self.equal_norms)
-        if self.n_components != "auto":
+        check_groups(rows.encoding, rows.values, rows.weights)
+        if self.pattern is not None:
+            fit = self._train_rank(rows, len(self.pattern), "train")
+        elif self.n_components != "auto":
             self._check_rank(rows.encoding, int(self.n_components))
             fit = self._train_rank(rows, int(self.n_components), "train")
         else:
@@ -285,19 +348,26 @@ class MixedFactorAnalysis(FactorInference):
                 )
                 fit = replace(fit, record=replace(fit.record, ranks=ranks))
         warn_of_heywood_cases(fit)
-        return with_rotation(self._assessed(fit, rows), self.rotation, self.target)
+        return self._with_cheap_errors(self._on_own_axes(self._assessed(fit, rows)), rows)
+
+    def _on_own_axes(self, fit: FactorFit) -> FactorFit:
+        if (names := self._design.factor_names) is None:
+            return with_rotation(fit, self.rotation, self.target)
+        identity = np.eye(len(names)).tolist()
+        return replace(fit, record=fit.record.with_axes(identity, None, True, names))
 
     def _check_rank(self, encoding: TableEncoding, rank: int) -> None:
-        if rank > (span := sum(column.span for column in encoding.modelled)):
+        if rank > (span := sum(column.span for column in encoding.standalone)):
             raise DataError(
                 f"n_components is {rank}, but the modelled columns span only {span}. Ask for "
                 "fewer factors, or model more columns."
             )
         if self.target is not None:  # so that a mistake in it does not cost a fit
-            target_frame(self.target, encoding.modelled, rank)
+            target_frame(self.target, encoding.standalone, rank)
 
     def _train_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> FactorFit:
-        module, _ = self._calibrated_module(rows, 1)
+        module = (self._normal_module if self.prior == "normal" else self._new_module)(rows, 1)[0]
+        module.calibrate(rows.values, rows.weights)
         table = EntryTable.of(module, rows.values, effective_weights(rows.weights, self.weighting))
         scree = rows.process_group.broadcast(parallel_analysis(table, rows.generator))
         if not scree.rank:
@@ -309,17 +379,16 @@ class MixedFactorAnalysis(FactorInference):
         fit = self._train_rank(rows, min(max(scree.rank, 1), highest), "train")
         return replace(fit, record=replace(fit.record, scree=scree.as_lists()))
 
-    def _calibrated_module(
-        self, rows: TrainingRows, rank: int
-    ) -> tuple[FactorModel, dict[str, Any]]:
+    def _new_module(self, rows: TrainingRows, rank: int) -> tuple[FactorModel, dict[str, Any]]:
         structure: dict[str, Any] = {"n_components": rank, "equal_norms": bool(self.equal_norms)}
         structure |= head_structure(self.heads, rows.encoding)
-        module = self._build_module(rows.encoding, **structure)
-        module.calibrate(rows.values, rows.weights)
-        return module, structure
+        return self._mixture_module(rows.encoding, **structure), structure
 
     def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FactorFit:
-        module, structure = self._calibrated_module(rows, rank)
+        if self.prior == "normal":
+            return self._train_normal(rows, rank, label)
+        module, structure = self._new_module(rows, rank)
+        module.calibrate(rows.values, rows.weights)
         weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
         objective = FactorObjective(module, penalty_weight=weight)
         count, pilot = plan_search(objective, rows.values, rows.weights, self.n_init, self.solver)
@@ -333,41 +402,55 @@ class MixedFactorAnalysis(FactorInference):
         weights = effective_weights(rows.weights, self.weighting)
         record = replace(fit.record, sample=_sample_record(values, weights))
         equal_norms = None
-        if module.equal_norms and converged:
+        if isinstance(module, FactorModel) and module.equal_norms and converged:
             equal_norms = EqualNormsTest.run(self._refitter, module, values, weights)
             equal_norms.warn_if_rejected(fit)
         # Adam ends too far from the optimum for a test, which multiplies that distance by N.
         if self.solver == "lbfgs" and len(module.raw_loadings) <= MAX_RECORDED_ENTRIES:
             table = EntryTable.of(module, values, weights)
-            frequencies = are_frequencies(rows.weights, self.weighting)
-            found = assess(module, table, frequencies, converged, equal_norms)
+            if isinstance(module, NormalFactorModel):
+                found = assess_normal(module, self._comparer(rows), converged)
+            else:
+                frequencies = are_frequencies(rows.weights, self.weighting)
+                found = assess(module, table, frequencies, converged, equal_norms)
             record = replace(record, assessment=assessment_record(fit, found, table, values))
         return replace(fit, record=record)
 
     def _finetune(self, start: FactorFit, rows: TrainingRows, tuning: FineTuning) -> FactorFit:
+        self._check_same_design(start)
         self._check_rank(rows.encoding, start.module.n_components)
+        new = slice(tuning.n_new_rows)
+        weights = effective_weights(rows.weights[new], self.weighting)
+        n_rows = float(weights.sum()) + tuning.prior_rows
+        fit: FactorFit
+        if (normal := normal_fit(start)) is not None:
+            fit = self._finetune_normal(normal, rows, tuning, n_rows)
+        else:
+            fit = self._finetune_mixture(start, rows, tuning, n_rows)
+        record = replace(fit.record, sample=_sample_record(rows.values[new], weights))
+        warn_of_heywood_cases(fit)
+        if not tuning.freeze:
+            return self._on_own_axes(replace(fit, record=record))
+        old = start.record
+        axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
+        return replace(fit, record=record.with_axes(*axes))
+
+    def _finetune_mixture(
+        self, start: FactorFit, rows: TrainingRows, tuning: FineTuning, n_rows: float
+    ) -> FactorFit:
+        assert isinstance(start.module, FactorModel)
         frozen = [tuning.frozen_columns(part) for part in self.freezable]
         structure = start.structure | head_structure(self.heads, rows.encoding)
         spans = zip(tuning.mapping.columns, start.encoding.modelled, strict=True)
         if any(p in frozen[0] and rows.encoding.modelled[p].span > c.span for p, c in spans):
             structure["equal_norms"] = False  # a further level's vector changes its column's norm
-        module = self._build_module(rows.encoding, **structure)
+        module = self._mixture_module(rows.encoding, **structure)
         added = warm_start_factors(module, start.module, tuning.mapping, rows.values, rows.weights)
-
-        new = slice(tuning.n_new_rows)
-        weights = effective_weights(rows.weights[new], self.weighting)
-        weight = self._refitter.penalty_weight(module, float(weights.sum()) + tuning.prior_rows)
+        weight = self._refitter.penalty_weight(module, n_rows)
         objective = FactorObjective(module, frozen[0], frozen[1], added, weight)
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
-        record = replace(record, sample=_sample_record(rows.values[new], weights))
-        fit = FitResult(rows.encoding, module, structure, record)
-        warn_of_heywood_cases(fit)
-        if not tuning.freeze:
-            return with_rotation(fit, self.rotation, self.target)
-        old = start.record
-        axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
-        return replace(fit, record=record.with_axes(*axes))
+        return FitResult(rows.encoding, module, structure, record)
 
     def _optimise(
         self,
@@ -386,26 +469,14 @@ class MixedFactorAnalysis(FactorInference):
             f"{label}/log_likelihood",
             max_iter=self.max_iter,
             tol=max(self.tol, _SAMPLED_TOL) if is_sampled else self.tol,
-            adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
+            adam=self._adam,
             pilot=pilot,
         )
         sums = objective.audit(rows.values)
         if any(method != "enumeration" for _, method, *_ in sums):
             log_likelihood = objective.stored_log_likelihood(rows.values, rows.weights)
-        if self.weighting == "survey":
-            rows = replace(rows, weights=kish_weights(rows.weights))
-        n_parameters = model.n_free_parameters()
-        figures = information_figures(log_likelihood, n_parameters, rows)
-        return FactorRecord(
-            n_components=model.n_components,
-            log_likelihood=log_likelihood,
-            n_parameters=n_parameters,
-            bic=figures["bic"],
-            ranks=[{"n_components": model.n_components, **figures}],
-            sums=sums,
-            shrinkage=float(self.shrinkage),
-            **progress,
-        )
+        outcome = Outcome(log_likelihood, progress, sums)
+        return fit_record(model, outcome, rows, self.weighting, self.shrinkage)
 
 
 def _rank_figures(fit: FactorFit) -> dict[str, Any]:

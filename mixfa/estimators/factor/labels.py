@@ -20,7 +20,7 @@ class EntryLabels:
 
     @classmethod
     def of(cls, fit: FactorFit) -> "EntryLabels":
-        layout, modelled = fit.module.layout, fit.encoding.modelled
+        layout, modelled = fit.module.layout, fit.encoding.standalone
         order = layout.columns[layout.entry_place].argsort(stable=True).numpy(force=True)
         labels = [label for column in modelled for label in column.entry_labels]
         columns = [column for column in modelled for _ in column.entry_labels]

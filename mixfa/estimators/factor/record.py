@@ -1,11 +1,17 @@
 """What a factor analysis records beside its weights."""
 
 from dataclasses import dataclass, replace
-from typing import NotRequired, Self, TypedDict
+from typing import Any, NamedTuple, NotRequired, Self, TypedDict, cast
 
-from mixfa.estimators.core.ranks import RankFigures
-from mixfa.estimators.core.result import FitResult, OptimisationRecord
+import numpy as np
+from torch import Tensor
+
+from mixfa.estimators.core.ranks import RankFigures, information_figures
+from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.weights import kish_weights
 from mixfa.models.factor import FactorModel
+from mixfa.models.normal_factor import NormalFactorModel
 
 Matrix = list[list[float]]
 
@@ -53,11 +59,17 @@ class FactorRecord(OptimisationRecord):
     unit_variance: bool = False  # not so on the paper's axes, or in files of the first release
     factor_names: list[str] | None = None
 
-    # From the bootstrap, with rows in the table's order.
+    # From the bootstrap or the information matrix, with rows in the table's order.
     standard_errors: Matrix | None = None
     standardised_errors: Matrix | None = None
     n_resamples: int | None = None
     level: float | None = None
+
+    # Under the normal prior. The errors are by parameter, in the module's order.
+    parameter_errors: dict[str, list] | None = None
+    error_method: str | None = None
+    invariance_tests: list[dict[str, float]] | None = None
+    item_tests: list[dict[str, Any]] | None = None
 
     def with_axes(
         self,
@@ -66,7 +78,7 @@ class FactorRecord(OptimisationRecord):
         unit_variance: bool = False,
         factor_names: list[str] | None = None,
     ) -> Self:
-        """The record on other axes, to which the bootstrap's results no longer apply."""
+        """The record on other axes, to which the standard errors no longer apply."""
         return replace(
             self,
             rotation=rotation,
@@ -77,7 +89,49 @@ class FactorRecord(OptimisationRecord):
             standardised_errors=None,
             n_resamples=None,
             level=None,
+            parameter_errors=None,
+            error_method=None,
         )
 
 
-FactorFit = FitResult[FactorModel, FactorRecord]
+FactorModule = FactorModel | NormalFactorModel
+FactorFit = FitResult[FactorModule, FactorRecord]
+NormalFit = FitResult[NormalFactorModel, FactorRecord]
+
+
+class Outcome(NamedTuple):
+    """Of the optimiser, under either prior."""
+
+    log_likelihood: float
+    progress: Convergence
+    sums: list[list]
+
+
+def fit_record(
+    module: FactorModule, outcome: Outcome, rows: TrainingRows, weighting: str, shrinkage: float
+) -> FactorRecord:
+    if weighting == "survey":
+        rows = replace(rows, weights=kish_weights(rows.weights))
+    n_parameters = module.n_free_parameters()
+    figures = information_figures(outcome.log_likelihood, n_parameters, rows)
+    return FactorRecord(
+        n_components=module.n_components,
+        log_likelihood=outcome.log_likelihood,
+        n_parameters=n_parameters,
+        bic=figures["bic"],
+        ranks=[{"n_components": module.n_components, **figures}],
+        sums=outcome.sums,
+        shrinkage=float(shrinkage),
+        **outcome.progress,
+    )
+
+
+def normal_fit(fit: FactorFit) -> NormalFit | None:
+    """The fit itself, if its prior is the normal one."""
+    return cast(NormalFit, fit) if isinstance(fit.module, NormalFactorModel) else None
+
+
+def without_nan(tensor: Tensor) -> list[Any]:
+    """JSON has no NaN, so it becomes null."""
+    cells = tensor.numpy()
+    return np.where(np.isfinite(cells), cells, None).tolist()  # type: ignore[call-overload]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mixfa.models.factor import FactorModel, FactorObjective
-from mixfa.models.objective import Refits
+from mixfa.models.objective import Objective, Refits
 
 _TOL = 1e-5  # a smaller gradient moves nothing that a standard error or a test could show
 
@@ -30,7 +30,7 @@ class Refitter:
         return FactorObjective(copy.deepcopy(module).cpu(), penalty_weight=weight)
 
     def minimise(
-        self, objective: FactorObjective, terms: Refits, starts: Tensor
+        self, objective: Objective, terms: Refits, starts: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each start's optimum, and whether it converged."""
         from mixfa.training.resampling import refit

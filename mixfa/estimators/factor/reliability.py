@@ -13,28 +13,30 @@ _MAX_SCALE_RATIO = 10.0
 
 def reliability_table(
     pattern: pd.DataFrame,
-    factor_correlation: pd.DataFrame,
+    pearson_pattern: pd.DataFrame,
+    phi: torch.Tensor,
     correlation: pd.DataFrame,
     deviations: pd.Series,
     cut: float,
-    bifactor: bool,
+    general: int | None,
 ) -> pd.DataFrame:
     """α and ω of each factor's sum score, as ``MixedFactorAnalysis.reliability`` describes.
 
     ``correlation`` and ``deviations`` are the items' own. ``pattern`` may have further rows, for
-    the levels of categorical columns, which cannot be summed.
+    the levels of categorical columns, which cannot be summed. It assigns the items to scales, and
+    ω is from ``pearson_pattern``, that of the items as they are scored. ``general`` is a bifactor
+    model's general factor.
     """
     is_item = pattern.index.isin(correlation.index)
-    loadings, phi = pattern.to_numpy()[is_item], torch.tensor(factor_correlation.to_numpy())
+    loadings, scored = pattern.to_numpy()[is_item], pearson_pattern.to_numpy()[is_item]
     position = correlation.index.get_indexer(pattern.index[is_item])
-    first_group = 1 if bifactor else 0
-    main_factor = first_group + np.abs(loadings[:, first_group:]).argmax(1)
+    main_factor = np.where(np.arange(len(phi)) == general, -1.0, np.abs(loadings)).argmax(1)
 
     lines = []
     for factor in range(pattern.shape[1]):
-        belongs = (main_factor == factor) | (factor < first_group)
+        belongs = (main_factor == factor) | (factor == general)
         items = np.flatnonzero(belongs & (np.abs(loadings[:, factor]) >= cut))
-        keys = np.sign(loadings[items, 0 if bifactor else factor])
+        keys = np.sign(loadings[items, factor if general is None else general])
         line: dict[str, float] = {"n_items": len(items), "n_reversed": int((keys < 0).sum())}
         if len(items) > 1:
             chosen = position[items]
@@ -42,7 +44,7 @@ def reliability_table(
             scales = deviations.to_numpy()[chosen] / deviations.to_numpy()[chosen].max()
             if scales.min() * _MAX_SCALE_RATIO >= 1:
                 line["alpha"] = cronbach_alpha(torch.tensor(keyed * np.outer(scales, scales)))
-            omega, by_factor = mcdonald_omega(torch.tensor(loadings[items] * keys[:, None]), phi)
+            omega, by_factor = mcdonald_omega(torch.tensor(scored[items] * keys[:, None]), phi)
             line |= {
                 "standardised_alpha": cronbach_alpha(torch.tensor(keyed)),
                 "omega": omega,
@@ -50,6 +52,6 @@ def reliability_table(
             }
         lines.append(line)
     names = ["n_items", "n_reversed", "alpha", "standardised_alpha", "omega"]
-    if bifactor:
+    if general is not None:
         names.append("omega_hierarchical")
     return pd.DataFrame(lines, pattern.columns.rename("factor")).reindex(columns=names)

@@ -46,7 +46,8 @@ class FactorReporting(FactorResults):
         Parameters
         ----------
         cut : float, default=0.2
-            Standardised loadings smaller than this are left blank.
+            Standardised loadings smaller than this are left blank. With a ``pattern``, only its
+            zeros are.
 
         Returns
         -------
@@ -63,9 +64,14 @@ class FactorReporting(FactorResults):
             tables.get("reliability"),
             getattr(self, "intervals_", None) if intervals is None else intervals,
             intervals is not None,
+            self._further_sections(tables),
             self._notes(),
-            cut,
+            1e-300 if self._is_confirmatory else cut,
         )
+
+    def _further_sections(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        """Those of the tables that the summary prints as they are, by title."""
+        return {}
 
     def biplot(
         self,
@@ -141,14 +147,15 @@ class FactorReporting(FactorResults):
         return cells.loc[frame.index] if isinstance(colour, pd.Series) and by_label else cells
 
     def _facts(self) -> dict[str, str]:
-        record, kinds = self._fit.record, Counter(c.kind for c in self._fit.encoding.modelled)
+        record, kinds = self._fit.record, Counter(c.kind for c in self._fit.encoding.standalone)
         assessment, facts = record.assessment, {}
         if record.sample:
             facts["N"] = _describe_sample(**record.sample)
         facts["Columns"] = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
         constraint = f"shrinkage {record.shrinkage:g}" if record.shrinkage else "free"
+        axes = "confirmatory" if self._is_confirmatory else record.rotated_by or "unrotated"
         facts["Factors"] = (
-            f"{self.n_components_}, {record.rotated_by or 'unrotated'}, "
+            f"{self.n_components_}, {axes}, "
             f"{'equal norms' if self.module_.equal_norms else constraint}"
         )
         facts["Scale"] = _describe_scale(kinds)
@@ -167,14 +174,15 @@ class FactorReporting(FactorResults):
                 for name, method, _, error in approximate.itertuples()
             )
         if record.level:
-            facts["Intervals"] = f"{100 * record.level:g}%, from {record.n_resamples} resamples"
+            source = record.error_method or f"{record.n_resamples} resamples"
+            facts["Intervals"] = f"{100 * record.level:g}%, from {source}"
         return facts
 
     def _notes(self) -> list[str]:
         notes, labels = [], self._labels
-        spans = [column.span for column in self._fit.encoding.modelled]
+        spans = [column.span for column in self._fit.encoding.standalone]
         highest = highest_identified_rank(spans, self.module_.equal_norms)
-        if self.n_components_ > highest:
+        if self.n_components_ > highest and not self._is_confirmatory:
             notes.append(
                 f"These columns can identify no more factors than {highest}, so other loadings "
                 "fit as well as these. Use fewer factors, or more columns."
@@ -243,7 +251,7 @@ class FactorReporting(FactorResults):
         assessment, residuals = self._fit.record.assessment, self._recorded_residuals()
         if assessment is not None and residuals is not None:
             # Unrotated factors do not divide the items into scales.
-            if self.n_components_ == 1 or self._fit.record.rotated_by:
+            if self.n_components_ == 1 or self._fit.record.rotated_by or self._is_confirmatory:
                 tables["reliability"] = self._reliability(
                     assessment["item_correlation"], assessment["item_deviations"], SALIENT_LOADING
                 )

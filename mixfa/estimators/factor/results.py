@@ -15,15 +15,15 @@ from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.labels import EntryLabels
-from mixfa.estimators.factor.record import FactorRecord, Matrix
+from mixfa.estimators.factor.record import FactorModule, FactorRecord, Matrix
 from mixfa.estimators.factor.reliability import SALIENT_LOADING, reliability_table
-from mixfa.models.factor import FactorModel
 from mixfa.models.factor.axes import FactorMoments, explained_variance
 from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
+from mixfa.models.normal_factor import NormalFactorModel
 
 
-class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
+class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
     """Results are on the axes that the fit's record holds, and not on the module's own."""
 
     _record_class = FactorRecord
@@ -43,7 +43,10 @@ class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
 
     @property
     def standardised_loadings_(self) -> pd.DataFrame:
-        """The pattern matrix: each standardised column's slopes on the standardised factors."""
+        """The pattern matrix: each standardised column's slopes on the standardised factors.
+
+        Under the normal prior a binary or ordinal column stands for its latent response.
+        """
         return self._labels.frame(self._standardised()[0], self._factor_names)
 
     @property
@@ -75,18 +78,21 @@ class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
 
     @property
     def sums_(self) -> pd.DataFrame:
-        """How the sums over states were done, and their largest error bound or standard error."""
+        """How the sums over states or the integrals were done, and their error."""
         found = self._fit.record.sums or [["normaliser", "enumeration", 1, 0.0]]
         return pd.DataFrame(found, columns=["sum", "method", "count", "error"]).set_index("sum")
 
     @property
     def intervals_(self) -> pd.DataFrame:
-        """After `bootstrap`: standard errors and intervals for ``loadings_``, in long form."""
+        """Standard errors and intervals for ``loadings_``, in long form.
+
+        They come from `bootstrap`, or under the normal prior from the information matrix.
+        """
         return self._intervals(self.loadings_, self._fit.record.standard_errors)
 
     @property
     def standardised_intervals_(self) -> pd.DataFrame:
-        """After `bootstrap`: the same for ``standardised_loadings_``."""
+        """The same for ``standardised_loadings_``."""
         return self._intervals(self.standardised_loadings_, self._fit.record.standardised_errors)
 
     @property
@@ -217,7 +223,8 @@ class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
         X : DataFrame or array
             The rows from which α is computed, pair by pair. ω comes from the model.
         cut : float, default=0.3
-            An item whose standardised loading is smaller than this is left out.
+            An item whose standardised loading is smaller than this is left out. A ``pattern`` keeps
+            all that it lists.
         sample_weight : array of shape (rows,), optional
             Each row's weight.
 
@@ -242,15 +249,22 @@ class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
         return self._reliability(items.correlation.numpy(), items.deviations.numpy(), cut)
 
     def _reliability(self, correlation: Any, deviations: Any, cut: float) -> pd.DataFrame:
-        names = [column.name for column in self._fit.encoding.modelled if column.is_ordered]
-        index = pd.Index(names, tupleize_cols=False)
+        names = [column.name for column in self._fit.encoding.standalone if column.is_ordered]
+        index, module = pd.Index(names, tupleize_cols=False), self.module_
+        # A sum score adds up the levels themselves, and not their latent responses.
+        moments = FactorMoments.from_joint(module.implied_covariance(), self.n_components_)
+        pattern, phi = moments.standardised(self._axes)
+        general = 0 if self._fit.record.rotated_by == "bifactor" else None
+        if isinstance(module, NormalFactorModel) and module.pattern is not None:
+            cut, general = 1e-300, module.general_factor
         return reliability_table(
             self.standardised_loadings_,
-            self.factor_correlation_,
+            self._labels.frame(pattern, self._factor_names),
+            phi.cpu(),
             pd.DataFrame(correlation, index, index, dtype=float),
             pd.Series(deviations, index, dtype=float),
             cut,
-            bifactor=self._fit.record.rotated_by == "bifactor",
+            general,
         )
 
     def _weighted_values(self, X: Table, sample_weight: Any) -> tuple[Tensor, Tensor]:
@@ -261,11 +275,14 @@ class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
     def _intervals(self, loadings: pd.DataFrame, errors: Matrix | None) -> pd.DataFrame:
         level = self._fit.record.level
         if errors is None or level is None:
-            raise AttributeError("There are no intervals yet. Call bootstrap first.")
+            raise AttributeError(
+                "There are no intervals yet. Call bootstrap first, or under the normal prior "
+                "standard_errors."
+            )
         index = pd.MultiIndex.from_product(
             [loadings.index, loadings.columns], names=["column", "factor"]
         )
-        estimate, error = loadings.to_numpy().ravel(), np.ravel(errors)
+        estimate, error = loadings.to_numpy().ravel(), np.array(errors, dtype=float).ravel()
         margin = NormalDist().inv_cdf(0.5 + level / 2) * error
         found = {"loading": estimate, "standard_error": error, "lower": estimate - margin}
         return pd.DataFrame(found | {"upper": estimate + margin}, index)
@@ -289,8 +306,15 @@ class FactorResults(LatentEstimator[FactorModel, FactorRecord]):
         return self._fit.record.unit_variance
 
     def _standardised(self) -> tuple[Tensor, Tensor]:
-        moments = FactorMoments.from_joint(self.module_.implied_covariance(), self.n_components_)
-        return moments.standardised(self._axes)
+        module = self.module_
+        pattern, correlation = module.factor_moments().standardised(self._axes)
+        if isinstance(module, NormalFactorModel):  # rounding would leave a pattern's zeros inexact
+            pattern = pattern.where(module.may_load, 0.0)
+        return pattern, correlation
+
+    @property
+    def _is_confirmatory(self) -> bool:
+        return self._fit.structure.get("pattern") is not None
 
     def _scores(self, values: Tensor) -> Tensor:
         return super()._scores(values) @ self._axes

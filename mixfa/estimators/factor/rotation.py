@@ -14,7 +14,7 @@ from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorFit
-from mixfa.models.factor.axes import FactorMoments, choose_axes
+from mixfa.models.factor.axes import choose_axes
 from mixfa.models.factor.rotation import ROTATIONS
 
 MIN_BIFACTOR_RANK = 3
@@ -91,7 +91,7 @@ def _from_markers(markers: Mapping[Any, Any], columns: list[Column]) -> pd.DataF
 
 def target_tensor(target: Any, fit: FactorFit) -> Tensor:
     """The target in the module's order of entries."""
-    frame = target_frame(target, fit.encoding.modelled, fit.module.n_components)
+    frame = target_frame(target, fit.encoding.standalone, fit.module.n_components)
     return fit.module.raw_loadings.new_tensor(frame.to_numpy()[EntryLabels.of(fit).order.argsort()])
 
 
@@ -104,9 +104,8 @@ def with_rotation(fit: FactorFit, name: str | None, target: Any = None) -> Facto
     matrix = names = None
     if name == "target":
         matrix = target_tensor(target, fit)
-        factors = target_frame(target, fit.encoding.modelled, module.n_components).columns
+        factors = target_frame(target, fit.encoding.standalone, module.n_components).columns
         names = list(factors) if all(isinstance(factor, str) for factor in factors) else None
-    moments = FactorMoments.from_joint(module.implied_covariance(), module.n_components)
-    axes = choose_axes(moments, module.layout, name, matrix).tolist()
+    axes = choose_axes(module.factor_moments(), module.layout, name, matrix).tolist()
     record = fit.record.with_axes(axes, name, unit_variance=True, factor_names=names)
     return replace(fit, record=record)

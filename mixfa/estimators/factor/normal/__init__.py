@@ -1,0 +1,1 @@
+"""What the normal prior adds to the estimator: patterns, groups, items and standard errors."""
