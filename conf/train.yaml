@@ -11,6 +11,7 @@ seed: 0
 holdout: 0.2 # the fraction of rows that a second fit leaves out, for the held-out metrics; 0 skips it
 metric: null # the entry of metrics.json that a search optimises, such as heldout/log_likelihood
 bootstrap: 0 # resamples for the intervals of a factor analysis
+compare_groups: true # with model.groups, whether to test invariance and each column for bias
 row_results: true # whether to write scores.csv and imputed.csv
 report: true # whether to write the model's plots and report.html
 study: null # further work on the fitted model, which some experiments name

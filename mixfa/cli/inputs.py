@@ -41,7 +41,8 @@ class RunData:
     n_rows: int
 
 
-def load_data(config: dict[str, Any]) -> RunData:
+def load_data(config: dict[str, Any], groups: Any = None) -> RunData:
+    """``groups`` is the model's column of them, which ``data.columns`` need not list."""
     options = list(inspect.signature(read_table).parameters)[1:]
     keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
@@ -83,6 +84,8 @@ def load_data(config: dict[str, Any]) -> RunData:
         columns = _names(config["columns"])
         if isinstance(segment, str) and segment not in columns:
             columns.append(segment)
+        if groups is not None and str(groups) not in columns:
+            columns.append(str(groups))
         require_columns(columns, list(table.columns), "data.columns names")
         if isinstance(types, dict):
             named = by_column(types, table.columns).items()

@@ -90,8 +90,13 @@ def run_job(config: DictConfig) -> Objective:
             record_held_out(model, held_out)
             model.save(folder / "model.safetensors")
         if process_group.is_main:
+            data = task.data
+            has_groups = getattr(model, "groups", None) is not None and not task.tuning
+            if has_groups and settings["compare_groups"]:
+                model.compare_invariance(data.table, sample_weight=data.weights)
+                model.differential_functioning(data.table, sample_weight=data.weights)
+                model.save(folder / "model.safetensors")
             if settings["bootstrap"]:
-                data = task.data
                 model.bootstrap(
                     data.table,
                     settings["bootstrap"],
@@ -124,7 +129,7 @@ def _prepare(settings: Settings, folder: Path) -> Task:
         start = Path(str(settings["init_from"])).expanduser()
         inputs = [start, start / "model.safetensors"]
         refuse_overwriting(folder / "model.safetensors", inputs, "Change hydra.run.dir.")
-    return choose_task(model, load_data(settings["data"]), tuning)
+    return choose_task(model, load_data(settings["data"], getattr(model, "groups", None)), tuning)
 
 
 def _earlier_run(checkpoint: Path) -> dict[str, Any]:

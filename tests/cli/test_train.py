@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 
 import mixfa
+from items import two_groups
 from mixfa.cli.launch import config_folder
 from tables import mixed_table, related_table, segmented_table
 
@@ -20,7 +21,8 @@ QUICK = ["model.n_init=2", "holdout=0"]
 )
 def test_every_config_composes(path):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
-        config = compose("train", [f"{path.parent.name}={path.stem}"])
+        required = ["model.pattern={f: [a, b, c]}"] * (path.stem == "cfa")
+        config = compose("train", [f"{path.parent.name}={path.stem}", *required])
     instantiate(config.model, _convert_="all")._check_arguments()
     assert hasattr(instantiate(config.logger), "publish")
 
@@ -32,6 +34,17 @@ def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         model = instantiate(compose("train", [f"model={name}"]).model)
     assert model.get_params() == type(model)(random_state=0).get_params()
+
+
+def test_a_run_with_groups_writes_their_tests(train, tmp_path):
+    two_groups(np.random.default_rng(0), 800, bias=1.2).to_csv(tmp_path / "test.csv", index=False)
+    words = "model=irt", "model.groups=site", "model.invariance=scalar", "hydra.run.dir=out"
+    status, output, errors = train("data.path=test.csv", "data.columns=[q0,q1,q2,q3,q4]", *words)
+    assert (status, errors) == (0, "")
+    assert "Differential functioning is significant in 'q2'" in output
+    names = "item_parameters", "group_factors", "invariance", "parameters"
+    assert all(len(pd.read_csv(tmp_path / "out" / f"{name}.csv")) for name in names)
+    assert (tmp_path / "out" / "test_information.png").exists()
 
 
 def test_the_default_run_fits_penguins_and_fills_its_folder(train, tmp_path):
