@@ -46,6 +46,13 @@ def test_a_mixture_of_format_1_still_clusters_reports_and_fine_tunes(tmp_path):
     model.finetune(rows).report(tmp_path / "report.html", rows)
 
 
+def test_a_stored_classical_model_keeps_its_parameters_and_tests():
+    model = mixfa.load(STORED / "factor_normal_v2.safetensors")
+    expected = pd.read_csv(STORED / "factor_normal_v2_parameters.csv")
+    np.testing.assert_allclose(model.parameters_[list(expected)], expected, atol=1e-8)
+    assert {"invariance", "differential_functioning"} <= model.results().tables.keys()
+
+
 def test_every_estimator_has_a_stored_file():
     assert {type(mixfa.load(path)).__name__ for path in FILES} == set(ESTIMATORS)
 
