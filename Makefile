@@ -48,10 +48,11 @@ bench: $(READY)
 	$(BIN)/python benchmarks/bench_jobs.py $(if $(AGAINST),--against "$(AGAINST)") \
 		"holzinger=$(HOLZINGER)" "ability=$(ABILITY)" "taxi=$(TAXI)" "wine=$(WINE)"
 	for script in benchmarks/bench_*.py; do \
-		case $$script in *jobs.py) continue;; *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; \
+		case $$script in *jobs.py|*prior.py) continue;; *mmfa.py) table="$(TAXI)";; *glfm.py) table="$(WINE)";; \
 			*wide.py) table="$(EPI)";; *) table=;; esac; \
 		$(BIN)/python $$script $${table:+"$$table"} || exit 1; \
 	done
+	$(BIN)/python benchmarks/bench_normal_prior.py "$(ABILITY)" "$(EPI)"
 
 install: $(READY)
 
