@@ -11,6 +11,7 @@ from mixfa.distributions import DiagonallyDominantTransform, Grassmann, MixedGra
 from mixfa.estimators.grassmann.misfit import warn_of_misfit
 from mixfa.heads.continuous import RealHead
 from mixfa.heads.registry import COLUMN_TYPES, ColumnType
+from mixfa.models.grassmann.model import GrassmannModule
 from tables import mixed_table
 
 
@@ -110,6 +111,37 @@ def test_frozen_parts_keep_every_bit():
     before = [weight.clone() for weight in model.module_.weights()]
     model.finetune(new, freeze=["binary", "interaction"])
     assert list(map(torch.equal, before, model.module_.weights())) == [True, False, False, True]
+
+
+@pytest.mark.filterwarnings("ignore:Added to the model")
+def test_columns_added_to_a_frozen_binary_part_leave_its_distribution_as_it_was(tmp_path):
+    rng = np.random.default_rng(0)
+    latent = rng.normal(size=(600, 1)) + 0.8 * rng.normal(size=(600, 6))
+    table = pd.DataFrame(latent > np.linspace(-1, 1, 6), columns=list("abcdef"))
+    model = GrassmannModel(n_init=2, random_state=0).fit(table[list("ad")])
+    for old, new in (("ad", "cad"), ("cad", "becad")):  # the old columns move to other positions
+        before = model.score_samples(table[list(old)])
+        model.finetune(table[list(new)], freeze=["binary"])
+        model.save(tmp_path / "model.safetensors")
+        model = mixfa.load(tmp_path / "model.safetensors")
+        marginal = model.score_samples(table[list(old)].reindex(columns=list(new)))
+        np.testing.assert_allclose(marginal, before, atol=1e-9)
+        implied = model.implied_correlation().loc[list(new), list(new)]
+        np.testing.assert_allclose(implied, table[list(new)].corr(), atol=0.1)
+    module = model.module_
+    matrix, _ = module.odds_factors(module.odds)
+    torch.testing.assert_close(module.unconstrained_odds(matrix), module.odds)
+
+
+@pytest.mark.parametrize("appended", [[], [2]])
+def test_an_added_column_starts_inside_the_family_though_the_model_is_at_its_boundary(appended):
+    fitted = GrassmannModule([True] * 2, dominant=False)
+    fitted.odds.data[0] = (1 - 1e-7) * (1 - torch.eye(2, dtype=torch.float64))  # det(Λ − I) ≈ 0
+    for seed in range(10):
+        module = GrassmannModule([True] * 3, dominant=False, appended=appended)
+        module.warm_start(fitted, [0, 1], torch.Generator().manual_seed(seed))
+        assert (module.distribution().probabilities() > 0).all()
+        assert module.odds[0, 2, :2].all()  # at independence the gradient is zero
 
 
 def guttman_table(rows, columns):

@@ -299,7 +299,8 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     def _finetune(
         self, start: GrassmannFit, rows: TrainingRows, tuning: FineTuning
     ) -> GrassmannFit:
-        module = self._build_module(rows.encoding, **start.structure)
+        structure = _finetuned_structure(start, rows.encoding, tuning)
+        module = self._build_module(rows.encoding, **structure)
         if not module.dominant and module.n_binary > _MAX_UNCONSTRAINED_AFTER_FINETUNING:
             raise DataError(
                 "This model was fitted in the unconstrained form, which checks every state, so its "
@@ -316,7 +317,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
             fresh = starting_points(objective, rows.values, rows.weights, 2, rows.generator)
             starts = torch.cat([starts[:2], fresh])
         record = self._optimise(objective, starts, rows)
-        return FitResult(rows.encoding, module, start.structure, record)
+        return FitResult(rows.encoding, module, structure, record)
 
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
@@ -378,6 +379,21 @@ def _check_correlations(module: GrassmannModule, rows: TrainingRows) -> None:
     implied = module.distribution(standardised=True).correlation_matrix
     values, weights = module.standardise(rows.values.to(implied)), rows.weights.to(implied)
     warn_of_misfit(implied, values, weights, names)
+
+
+def _finetuned_structure(
+    start: GrassmannFit, encoding: TableEncoding, tuning: FineTuning
+) -> dict[str, Any]:
+    """The fitted structure, in which binary columns added beside frozen ones are ``appended``."""
+    if start.module.dominant:
+        return start.structure
+    binary = [index for index, column in enumerate(encoding.modelled) if column.kind != "real"]
+    old = [binary.index(index) for index in tuning.mapping.columns if index in binary]
+    appended = [old[number] for number in start.module.appended]
+    # Real columns tilt the states' probabilities, so with them no form keeps the marginal.
+    if "binary" in tuning.freeze and len(binary) == len(encoding.modelled):
+        appended += [number for number in range(len(binary)) if number not in old]
+    return start.structure | ({"appended": appended} if appended else {})
 
 
 def _default_n_starts(module: GrassmannModule) -> int:

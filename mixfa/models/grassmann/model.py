@@ -10,7 +10,9 @@ from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.distributions.transforms import dominant_pair
 from mixfa.heads.gaussian import column_moments
 from mixfa.utils.chunks import map_rows
+from mixfa_kernels import principal_minors
 
+_MAX_HALVINGS = 40
 _MIN_DEVIATION = 1e-4  # keeps the likelihood bounded when real columns are collinear
 
 
@@ -39,6 +41,11 @@ class GrassmannModule(nn.Module):
         Parametrise Λ − I as BC⁻¹ with diagonally dominant B and C, which is valid for any weights.
         Otherwise Λ − I is unconstrained. That covers the whole family, but the optimiser must keep
         its principal minors positive.
+    appended : sequence of int, default=()
+        In the unconstrained form, the numbers among the binary columns of those that extend the
+        others' distribution, in the order in which they were added. The others' ``odds`` then
+        describe their marginal distribution, which the appended rows and columns cannot change.
+        A plain block of Λ − I describes a conditional one: that given 1 in all other columns.
     """
 
     # The buffers' names are keys in model files, so they never change.
@@ -48,9 +55,11 @@ class GrassmannModule(nn.Module):
     flipped: Tensor  # (q,): 1 where a column's more frequent level is 0
     shares: Tensor  # (q,): the proportion of the more frequent level
 
-    def __init__(self, is_binary: Sequence[bool], dominant: bool) -> None:
+    def __init__(
+        self, is_binary: Sequence[bool], dominant: bool, appended: Sequence[int] = ()
+    ) -> None:
         super().__init__()
-        self.dominant = dominant
+        self.dominant, self.appended = dominant, tuple(appended)
         q = self.n_binary = sum(is_binary)
         p = self.n_real = len(is_binary) - q
         self.register_buffer(
@@ -116,7 +125,19 @@ class GrassmannModule(nn.Module):
         }
         for name, index in old_indices.items():
             getattr(self, name)[index], is_old[name][index] = getattr(fitted, name), True
+        if not self.dominant:
+            self._shrink_until_valid(~is_old["odds"] & ~torch.eye(self.n_binary, dtype=torch.bool))
         return is_old
+
+    def _shrink_until_valid(self, couplings: Tensor) -> None:
+        """Halve the masked ``odds`` until every state has a positive probability.
+
+        A fitted model is often so near the boundary that even weak added couplings cross it.
+        """
+        for _ in range(_MAX_HALVINGS):
+            if (principal_minors(self.odds_factors(self.odds)[0]) > 0).all():
+                return
+            self.odds[couplings] /= 2
 
     def to_internal(self, values: Tensor) -> Tensor:
         """Convert (rows, columns) from the table's coding to the internal one."""
@@ -147,7 +168,16 @@ class GrassmannModule(nn.Module):
         off_diagonal = odds - torch.diag_embed(log_scales)
         identity = torch.eye(self.n_binary).to(odds)
         b = ((off_diagonal + identity) * log_scales.exp()[..., None])[..., 0, :, :]
+        for step in range(len(self.appended)):
+            b = b + _schur_term(b, self.appended[step:])
         return b, identity.expand_as(b)
+
+    def unconstrained_odds(self, matrix: Tensor) -> Tensor:
+        """Invert the unconstrained ``odds_factors``: Λ − I, (..., q, q), to (..., 1, q, q)."""
+        for step in reversed(range(len(self.appended))):
+            matrix = matrix - _schur_term(matrix, self.appended[step:])
+        scales = matrix.diagonal(dim1=-2, dim2=-1)
+        return (matrix / scales[..., None] + torch.diag_embed(scales.log() - 1))[..., None, :, :]
 
     def internal_distribution(
         self, weights: GrassmannWeights, flipped: Tensor | None = None
@@ -233,10 +263,16 @@ class GrassmannModule(nn.Module):
         return map_rows(function, self.to_internal(values), values.shape[1] ** 2, dim=dim)
 
 
-def unconstrained_odds(matrix: Tensor) -> Tensor:
-    """Invert ``odds_factors`` in the unconstrained form: Λ − I, (..., q, q), to (..., 1, q, q)."""
-    scales = matrix.diagonal(dim1=-2, dim2=-1)
-    return (matrix / scales[..., None] + torch.diag_embed(scales.log() - 1))[..., None, :, :]
+def _schur_term(matrix: Tensor, columns: Sequence[int]) -> Tensor:
+    """What summing out a = ``columns[0]`` subtracts from M = Λ − I, of shape (..., q, q).
+
+    The marginal's Λ is a Schur complement, so the term is M_ia M_aj / (1 + M_aa). It is zero where
+    i or j is among ``columns``, whose later members have been summed out already.
+    """
+    a, is_kept = columns[0], matrix.new_ones(matrix.shape[-1])
+    is_kept[list(columns)] = 0.0
+    column, row = matrix[..., :, a] * is_kept, matrix[..., a, :] * is_kept
+    return column[..., :, None] * row[..., None, :] / (1 + matrix[..., a, a, None, None])
 
 
 def dominant_factors(odds: Tensor) -> tuple[Tensor, Tensor]:

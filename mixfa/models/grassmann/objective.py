@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mixfa.distributions import MixedGrassmann
 from mixfa.distributions.completions import Completions, group_rows
-from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights, unconstrained_odds
+from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
 from mixfa.models.objective import Batch, Objective
 from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
@@ -111,12 +111,14 @@ class GrassmannObjective(Objective[Batch]):
         """Yield the penalty that keeps an unconstrained Λ − I valid; the dominant form needs none.
 
         It is mean_A log(1 + 1 / m_A) / N, over all principal minors m_A of Λ − I with its rows
-        scaled to a unit diagonal. N is the total weight, so the barrier counts as one row. As it
-        does not depend on the row scales, the fitted means still equal the sample means.
+        divided by their scales, exp(odds_ii). N is the total weight, so the barrier counts as one
+        row. Unless columns were appended, the scales are the diagonal and the barrier does not
+        depend on them, so the fitted means still equal the sample means.
         """
         if not self.model.dominant:
-            matrix, _ = self.model.odds_factors(self.unpack(points).odds)
-            minors = principal_minors(matrix / matrix.diagonal(dim1=-2, dim2=-1)[..., None])
+            odds = self.unpack(points).odds
+            scales = odds[..., 0, :, :].diagonal(dim1=-2, dim2=-1).exp()
+            minors = principal_minors(self.model.odds_factors(odds)[0] / scales[..., None])
             yield (minors.log1p() - minors.log()).mean(-1) / self.total_weight
 
     def neighbours(self, point: Tensor) -> Tensor:
@@ -138,7 +140,8 @@ class GrassmannObjective(Objective[Batch]):
             [torch.where(pair | pair.mT, new, sigma) for new in (-sigma, sigma.T, -sigma.T)]
         )
         candidates = torch.where(identity, candidates, 0.8 * candidates)
-        flat = unconstrained_odds(torch.linalg.inv(candidates) - identity.to(candidates)).flatten(1)
+        matrices = torch.linalg.inv(candidates) - identity.to(candidates)
+        flat = self.model.unconstrained_odds(matrices).flatten(1)
         return torch.cat([flat, point[odds.numel() :].expand(len(flat), -1)], 1)
 
 

@@ -11,7 +11,6 @@ from mixfa.models.grassmann.model import (
     GrassmannWeights,
     dominant_factors,
     dominant_odds,
-    unconstrained_odds,
 )
 from mixfa.models.grassmann.objective import GrassmannObjective
 from mixfa.utils.distinct import merge_equal_rows
@@ -79,7 +78,7 @@ def _guttman_odds(
     if model.dominant:
         return odds
     b, c = dominant_factors(odds)
-    return unconstrained_odds(torch.linalg.solve(c, b, left=False))
+    return model.unconstrained_odds(torch.linalg.solve(c, b, left=False))
 
 
 def _random_odds(
@@ -98,7 +97,7 @@ def _random_odds(
     b, c = dominant_pair(couplings)
     matrix = torch.linalg.solve(c, b, left=False)
     row_scales = proportions[0] / proportions[1] / matrix.diagonal(dim1=1, dim2=2)
-    return unconstrained_odds(matrix * row_scales[..., None])
+    return model.unconstrained_odds(matrix * row_scales[..., None])
 
 
 def _initial_couplings(
