@@ -89,7 +89,7 @@ def test_chunking_changes_nothing(monkeypatch):
 
     _, whole = results()
     monkeypatch.setattr(rows, "LARGE_CHUNK_ELEMENTS", 2000)
-    monkeypatch.setattr(moments, "LARGE_CHUNK_ELEMENTS", 50)
+    monkeypatch.setattr(moments, "CHUNK_ELEMENTS", 50)
     terms, chunked = results()
     assert terms > 5
     torch.testing.assert_close(chunked, whole, atol=1e-11, rtol=0)

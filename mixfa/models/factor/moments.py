@@ -15,7 +15,7 @@ from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.posterior import covariance_root
 from mixfa.models.factor.rows import indicators, level_slots
-from mixfa.utils.chunks import rows_per_chunk
+from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
 
 
 def entry_chunks(
@@ -23,7 +23,7 @@ def entry_chunks(
 ) -> Iterator[tuple[slice, Tensor]]:
     """The table with one column for each entry of the loadings and NaN in gaps, in chunks."""
     size = sum(layout.levels)
-    step = rows_per_chunk(copies * (size + layout.n_continuous))
+    step = rows_per_chunk(copies * (size + layout.n_continuous), CHUNK_ELEMENTS)
     owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
     for start in range(0, len(codes), step):
         rows = slice(start, start + step)
