@@ -14,8 +14,10 @@ from scipy.stats import multivariate_normal
 
 import mixfa
 from factor_oracle import MIXED, Oracle, random_model, rows_with_gaps
+from items import graded_items
 from mixfa import MixedFactorAnalysis
 from mixfa.models.factor.plans import Plan
+from mixfa.models.factor.true_scores import error_variances
 from tables import MIXED_TYPES, graded_responses, mixed_table
 
 PATTERN = np.vstack([np.kron(np.linspace(0.85, 0.3, 4)[:, None], np.eye(2)), np.zeros((2, 2))])
@@ -195,6 +197,30 @@ def test_omega_is_the_variance_of_the_sum_that_the_true_factors_explain():
     parts = pattern.sum(0) ** 2 / variance
     assert found["omega"].iloc[0] == pytest.approx(parts.sum(), abs=0.01)
     assert found["omega_hierarchical"].iloc[0] == pytest.approx(parts[0], abs=0.01)
+
+
+@pytest.mark.parametrize("prior", ["mixture", "normal"])
+def test_omega_of_steep_items_is_the_correlation_of_parallel_forms(prior):
+    """Their true scores are far from linear in the factor, and a linear ω is under α."""
+    rng = np.random.default_rng(0)
+    factor, slopes = rng.normal(size=(50_000, 1)), np.array([[3.0], [2.5], [-2.5], [2.0]])
+    forms = [graded_items(rng, factor, slopes, -np.sign(slopes) * 2.5) for _ in range(2)]
+    sums = [(form / form.std()) @ np.sign(slopes[:, 0]) for form in forms]
+    found = MixedFactorAnalysis(1, prior=prior, random_state=0).fit(forms[0]).reliability(forms[0])
+    assert found["omega"].item() == pytest.approx(np.corrcoef(sums)[0, 1], abs=0.01)
+
+
+def test_the_mixture_priors_error_variances_are_those_of_a_grid():
+    table = mixed_table()[["height", "smoker", "size"]]
+    module = MixedFactorAnalysis(1, types={"size": MIXED_TYPES["size"]}).fit(table).module_
+    weights, grid = module.weights(), torch.linspace(-15, 15, 601).double()[:, None]
+    columns = (weights.logits + grid @ weights.vectors.T).detach().split(module.layout.levels, 1)
+    prior = (sum(logits.logsumexp(1) for logits in columns) - grid[:, 0] ** 2 / 2).softmax(0)
+    expected = [weights.log_noise_variance.exp().item()]
+    for masses in (logits.softmax(1) for logits in columns):
+        positions = torch.arange(masses.shape[1]).double()
+        expected.append(float(prior @ (masses @ positions**2 - (masses @ positions) ** 2)))
+    np.testing.assert_allclose(error_variances(module), expected, rtol=0.005)
 
 
 def test_items_in_different_units_get_no_raw_alpha():

@@ -16,8 +16,8 @@ from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorModule, FactorRecord, Matrix
-from mixfa.estimators.factor.reliability import SALIENT_LOADING, reliability_table
-from mixfa.models.factor.axes import FactorMoments, explained_variance
+from mixfa.estimators.factor.reliability import SALIENT_LOADING, ScoredEntries, reliability_table
+from mixfa.models.factor.axes import explained_variance
 from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
 from mixfa.models.normal_factor import NormalFactorModel
@@ -233,13 +233,14 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
         DataFrame
             For each factor: ``n_items``, ``n_reversed``, ``alpha`` of the items as they stand,
             and ``standardised_alpha`` and ``omega`` (total) of the standardised items. A bifactor
-            rotation adds ``omega_hierarchical``, the part that is due to that factor alone. They
+            rotation adds ``omega_hierarchical``, the part that is linear in that factor alone. They
             are NaN with fewer than two items. ``alpha`` is NaN too if the items' standard
             deviations differ more than tenfold, as a raw sum then means nothing.
 
         References
         ----------
-        McDonald (1999), Test Theory: A Unified Treatment.
+        McDonald (1999), Test Theory: A Unified Treatment. Green and Yang (2009), Psychometrika 74,
+        for the ω of discrete items.
         """
         check_positive("cut", cut, or_zero=True)
         values, weights = (part.cpu() for part in self._weighted_values(X, sample_weight))
@@ -251,16 +252,12 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
     def _reliability(self, correlation: Any, deviations: Any, cut: float) -> pd.DataFrame:
         names = [column.name for column in self._fit.encoding.standalone if column.is_ordered]
         index, module = pd.Index(names, tupleize_cols=False), self.module_
-        # A sum score adds up the levels themselves, and not their latent responses.
-        moments = FactorMoments.from_joint(module.implied_covariance(), self.n_components_)
-        pattern, phi = moments.standardised(self._axes)
         general = 0 if self._fit.record.rotated_by == "bifactor" else None
         if isinstance(module, NormalFactorModel) and module.pattern is not None:
             cut, general = 1e-300, module.general_factor
         return reliability_table(
             self.standardised_loadings_,
-            self._labels.frame(pattern, self._factor_names),
-            phi.cpu(),
+            ScoredEntries.of(module, self._axes, self._labels.order),
             pd.DataFrame(correlation, index, index, dtype=float),
             pd.Series(deviations, index, dtype=float),
             cut,

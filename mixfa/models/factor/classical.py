@@ -91,12 +91,13 @@ def cronbach_alpha(covariance: Tensor) -> float:
     return float(size / (size - 1) * (1 - covariance.trace() / covariance.sum()))
 
 
-def mcdonald_omega(pattern: Tensor, correlation: Tensor) -> tuple[float, Tensor]:
-    """ω = 1ᵀΛΦΛᵀ1 / (1ᵀΛΦΛᵀ1 + Σ uniqueness), for the sum of standardised items keyed alike.
+def mcdonald_omega(implied: Tensor, errors: Tensor, pattern: Tensor) -> tuple[float, Tensor]:
+    """ω = 1 − Σ_j e_j / 1ᵀP1, for the sum of standardised items that are keyed alike.
 
-    ``pattern`` is (items, factors). Also returns each factor's own part, (Σ_j λ_jf)² over the same
-    denominator, which for the general factor of a bifactor solution is ω hierarchical.
+    P is the model's (items, items) correlations, and e_j = E Var(item j | factors). So the true
+    scores need not be linear in the factors, as in Green and Yang (2009). Also returns each
+    factor's linear part (Σ_j λ_jf)² / 1ᵀP1, from the (items, factors) ``pattern``. For the general
+    factor of a bifactor solution that is ω hierarchical.
     """
-    common = pattern @ correlation @ pattern.T
-    total = common.sum() + (1 - common.diagonal()).sum()
-    return float(common.sum() / total), pattern.sum(0).square() / total
+    total = implied.sum()
+    return float(1 - errors.sum() / total), pattern.sum(0).square() / total

@@ -12,7 +12,7 @@ from mixfa.heads.normal import LOG_2PI
 from mixfa.heads.rates import RateHead
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.normal_factor.group import GroupModel, level_log_probabilities
-from mixfa.models.normal_factor.moments import conditional_moments
+from mixfa.models.normal_factor.moments import conditional_moments, moments_given_factors
 from mixfa.models.normal_factor.rules import prior_rule
 
 _MAX_CORRELATION = 0.9995
@@ -127,13 +127,6 @@ def estimates(group: GroupModel) -> Estimates:
     )
 
 
-def _conditional_moments(group: GroupModel, factors: Tensor) -> tuple[Tensor, Tensor]:
-    """E[entry | z] and E[entry² | z] at (points, factors), each of shape (points, entries)."""
-    predictor, pairs = factors @ group.slopes().T, zip(group.ordered, group.entries, strict=True)
-    parts = [conditional_moments(group, head, predictor[:, at]) for head, at in pairs]
-    return torch.cat([x for x, _ in parts], 1), torch.cat([x for _, x in parts], 1)
-
-
 @torch.no_grad()
 def standardised_differences(focal: GroupModel, reference: GroupModel) -> tuple[Tensor, Tensor]:
     """For each entry, √E(d²) / s and E(d) / s over the focal group's factors.
@@ -143,9 +136,9 @@ def standardised_differences(focal: GroupModel, reference: GroupModel) -> tuple[
     """
     nodes, log_weights = prior_rule(focal.n_components).tensors(focal.mean)
     factors, weights = focal.mean + nodes @ focal.root().T, log_weights.exp()
-    first, second = _conditional_moments(focal, factors)
+    first, second = moments_given_factors(focal, factors)
     deviation = (weights @ second - (weights @ first).square()).clamp_min(1e-12).sqrt()
-    difference = (first - _conditional_moments(reference, factors)[0]) / deviation
+    difference = (first - moments_given_factors(reference, factors)[0]) / deviation
     return (weights @ difference.square()).sqrt(), weights @ difference
 
 

@@ -20,7 +20,7 @@ from mixfa.models.normal_factor.constraints import WeightIndex, correlated_facto
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa.models.normal_factor.integrals import log_likelihoods, narrowest_posterior
 from mixfa.models.normal_factor.items import latent_moments
-from mixfa.models.normal_factor.moments import joint_moments, margins, moment_rule
+from mixfa.models.normal_factor.moments import error_variances, joint_moments, margins, moment_rule
 from mixfa.models.normal_factor.rules import FIT_LEVEL, Rule
 from mixfa.models.normal_factor.terms import elements_per_row
 from mixfa.utils.chunks import map_rows
@@ -330,6 +330,11 @@ class NormalFactorModel(nn.Module):
             total = torch.tensordot(shares, within, 1) + between.T * shares @ between
             self._covariance = key, total
         return self._covariance[1].to(self.group_shares.device, copy=True)
+
+    @torch.no_grad()
+    def error_variances(self) -> Tensor:
+        """E Var(entry | z, group), of shape (entries,)."""
+        return self.group_shares @ torch.stack([error_variances(group) for group in self.groups])
 
     def implied_correlation(self) -> Tensor:
         """``implied_covariance`` as correlations."""

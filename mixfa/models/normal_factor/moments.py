@@ -4,6 +4,8 @@ An entry is a standardised number, a level's position or a categorical level's i
 ``EntryTable``.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from scipy.special import ndtri
@@ -44,28 +46,42 @@ def conditional_moments(group: GroupModel, head: Head, predictor: Tensor) -> tup
     return mean, (draws - mean).square().mean(0) + mean.square()
 
 
+def moments_given_factors(group: GroupModel, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """E[entry | z] and E[entry² | z] at (points, factors), each of shape (points, entries)."""
+    predictor, pairs = factors @ group.slopes().T, zip(group.ordered, group.entries, strict=True)
+    parts = [conditional_moments(group, head, predictor[:, at]) for head, at in pairs]
+    return torch.cat([x for x, _ in parts], 1), torch.cat([x for _, x in parts], 1)
+
+
 def moment_rule(group: GroupModel) -> Rule:
     is_linear = len(group.gaussian) == len(group.ordered) and all(h.linear for h in group.gaussian)
     return cross(group.n_components) if is_linear else prior_rule(group.n_components)
 
 
-def joint_moments(group: GroupModel) -> tuple[Tensor, Tensor]:
-    """The mean and the covariance of the entries followed by the factors z."""
-    slopes, offset = group.whitened()
-    nodes, log_weights = moment_rule(group).tensors(slopes)
-    size, rank = slopes.shape
-    mean, products = slopes.new_zeros(size + rank), slopes.new_zeros(size + rank, size + rank)
-    squares = slopes.new_zeros(size)
+def _over_prior(group: GroupModel) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """For chunks of a rule's nodes: their weights, z, E[entry | z] and E[entry² | z]."""
+    nodes, log_weights = moment_rule(group).tensors(group.mean)
     per_node = sum(group.layout.levels) + _N_DRAWS * group.layout.n_continuous
     for rows in row_slices(len(nodes), per_node):
-        predictor, weights = torch.addmm(offset, nodes[rows], slopes.T), log_weights[rows].exp()
-        parts = [
-            conditional_moments(group, head, predictor[:, entries])
-            for head, entries in zip(group.ordered, group.entries, strict=True)
-        ]
-        first = torch.cat([*(p[0] for p in parts), group.mean + nodes[rows] @ group.root().T], 1)
+        factors = group.mean + nodes[rows] @ group.root().T
+        yield log_weights[rows].exp(), factors, *moments_given_factors(group, factors)
+
+
+def error_variances(group: GroupModel) -> Tensor:
+    """E Var(entry | z), of shape (entries,)."""
+    parts = [weights @ (second - first**2) for weights, _, first, second in _over_prior(group)]
+    return torch.stack(parts).sum(0)
+
+
+def joint_moments(group: GroupModel) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance of the entries followed by the factors z."""
+    like, (size, rank) = group.mean, group.raw_loadings.shape
+    mean, products = like.new_zeros(size + rank), like.new_zeros(size + rank, size + rank)
+    squares = like.new_zeros(size)
+    for weights, factors, first, second in _over_prior(group):
+        first = torch.cat([first, factors], 1)
         mean, products = mean + weights @ first, products + first.T * weights @ first
-        squares = squares + weights @ torch.cat([part[1] for part in parts], 1)
+        squares = squares + weights @ second
     # Columns are independent given z. Within one, at most one entry is not zero.
     place = group.layout.entry_place
     products[:size, :size] = torch.where(
