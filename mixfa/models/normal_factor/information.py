@@ -1,24 +1,31 @@
 """The information matrix and the sandwich, in the objective's coordinates.
 
 Those are preconditioned, so one step suits every parameter, and one threshold finds the directions
-that the data leave open. Off a lattice the Hessian is from differences of the exact gradient.
+that the data leave open. The Hessian is from Louis's identity, or if all columns are Gaussian from
+differences of the exact gradient.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mixfa.models.normal_factor.cells import Cells
-from mixfa.models.normal_factor.louis import lattice_derivatives
+from mixfa.models.normal_factor.constraints import WeightIndex
+from mixfa.models.normal_factor.differences import Differences
+from mixfa.models.normal_factor.louis import louis_derivatives
 from mixfa.models.normal_factor.model import NormalFactorModel
 from mixfa.models.normal_factor.moments import joint_moments
 from mixfa.models.normal_factor.objective import Chunk, NormalBatch, NormalObjective
+from mixfa.models.normal_factor.rules import Rule
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 
 _DIFFERENCE = 1e-4
 _MIN_CURVATURE = 1e-4  # the share of the information that is left when the factors are unknown
+# On adapted nodes Louis's identity is off by 0.01 or so, which would swamp less curvature than this.
+_WEAK_CURVATURE = 0.05
+_MIN_SAMPLED_POINTS = 150_000  # of all rows, over which a sampled rule's errors average out
 
 
 @dataclass(frozen=True)
@@ -40,15 +47,17 @@ class Information:
         """``weights`` add up to the sample size. A sandwich takes the rows as independent draws."""
         null, n_rows, outer = objective.coordinates.null, float(weights.sum()), None
         kind = "the sandwich estimator" if is_sandwich else "the observed information"
+        prepare = objective.prepare_rows if is_sandwich else objective.prepare
         if objective.rule.is_shared:
-            batch = (objective.prepare_rows if is_sandwich else objective.prepare)(values, weights)
-            gradient, hessian, outer = lattice_derivatives(objective, batch)
+            gradient, hessian, outer = louis_derivatives(objective, prepare(values, weights))
+        elif not objective.coordinates.model.is_gaussian:
+            gradient, hessian, outer = _adapted_derivatives(objective, prepare(values, weights))
         else:
             batch = objective.prepare(values, weights)
-            gradient = objective.losses_and_gradient(null.new_zeros(1, len(null)), batch)[1][0]
+            gradient = _gradient(objective, batch)
             if objective.rule.is_exact and not is_sandwich and not values.isnan().any():
                 batch, kind = _expected_batch(objective, batch), "the expected information"
-            hessian = _hessian(objective, batch)
+            hessian = _hessian_times(objective, batch, torch.eye(len(null)).to(null))
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2 - 1e3 * null @ null.T)
         is_kept = curvatures > _MIN_CURVATURE
         root, middle = axes[:, is_kept] * curvatures[is_kept].rsqrt(), None
@@ -82,20 +91,52 @@ class Information:
 def information_seconds(model: NormalFactorModel, values: Tensor, is_sandwich: bool) -> float:
     """Roughly, what `Information.measure` takes."""
     rule, size, n_rows = model.rule(model.level), model.n_free_parameters(), len(values)
+    per_node = 2e-11 * n_rows * (size / len(model.groups)) ** 2
     if rule.is_shared:  # a row's posterior covers about an eighth of the lattice
-        seconds = 2e-11 * n_rows * (len(rule) / 8 + 10) * (size / len(model.groups)) ** 2
+        seconds = per_node * (len(rule) / 8 + 10)
+    elif not model.is_gaussian:
+        rule = _rule_for_louis(model, rule, n_rows)
+        n_steps = len(Differences.of(WeightIndex.of(model), model.n_columns).steps())
+        seconds = (n_steps + 3) * model.seconds(rule, n_rows) + per_node * len(rule)
     else:
         evaluated = int(values.isnan().any(1).sum()) if rule.is_exact else n_rows
         seconds = size * model.seconds(rule, evaluated + is_sandwich * n_rows // 2)
     return seconds + 5e-10 * size**3
 
 
-def _hessian(objective: NormalObjective, batch: NormalBatch) -> Tensor:
-    origin = objective.coordinates.current_point()
-    steps = _DIFFERENCE * torch.eye(len(origin)).to(origin)
-    steps[-1] = 0.0  # the last coordinate has no effect, so its turn goes to the point itself
-    gradients = torch.cat([objective.losses_and_gradient(step[None], batch)[1] for step in steps])
-    return (gradients - gradients[-1]) / _DIFFERENCE
+def _gradient(objective: NormalObjective, batch: NormalBatch, at: Tensor | None = None) -> Tensor:
+    point = objective.coordinates.current_point() if at is None else at
+    return objective.losses_and_gradient(point[None], batch)[1][0]
+
+
+def _hessian_times(objective: NormalObjective, batch: NormalBatch, directions: Tensor) -> Tensor:
+    """H @ directions, for (size, directions), by differences of the gradient."""
+    moved = [_gradient(objective, batch, _DIFFERENCE * direction) for direction in directions.T]
+    return (torch.stack(moved, 1) - _gradient(objective, batch)[:, None]) / _DIFFERENCE
+
+
+def _rule_for_louis(model: NormalFactorModel, rule: Rule, n_rows: int) -> Rule:
+    is_noisy = rule.is_sampled and n_rows * len(rule) < _MIN_SAMPLED_POINTS
+    return model.rule(model.level + 1) if is_noisy else rule
+
+
+def _adapted_derivatives(
+    objective: NormalObjective, batch: NormalBatch
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `louis_derivatives`, but with the fit's own gradient, and weak directions differenced.
+
+    There the identity takes the difference of two nearly equal terms.
+    """
+    coordinates, gradient = objective.coordinates, _gradient(objective, batch)
+    n_rows = sum(len(chunk.cells) for chunk in batch.chunks)
+    batch = replace(batch, rule=_rule_for_louis(coordinates.model, batch.rule, n_rows))
+    _, hessian, outer = louis_derivatives(objective, batch)
+    hessian = (hessian + hessian.T) / 2
+    curvatures, axes = torch.linalg.eigh(hessian + coordinates.null @ coordinates.null.T)
+    if (weak := axes[:, curvatures < _WEAK_CURVATURE]).numel():
+        errors = _hessian_times(objective, batch, weak) - hessian @ weak
+        hessian += errors @ weak.T + weak @ (errors.T - weak.T @ errors @ weak.T)
+    return gradient, hessian, outer
 
 
 @torch.no_grad()

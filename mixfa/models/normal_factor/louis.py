@@ -1,30 +1,45 @@
-"""The observed information on a lattice, by Louis's (1982) identity.
+"""The observed information, by Louis's (1982) identity.
 
 With ℓ(u) a row's log-likelihood if its factors were known, and moments over its posterior,
 
     −∇² log p(row) = −E ∇²ℓ − Cov ∇ℓ.
 
-Both ∇ℓ and ∇²ℓ are sums of one table's derivatives. So this costs a few evaluations and one matrix
-product, where differences of the gradient would cost an evaluation for each parameter.
+ℓ is a sum over columns, so its derivatives take only the few steps of `Differences`. This costs an
+evaluation for each step and one matrix product, where differences of the gradient would cost an
+evaluation for each parameter.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from mixfa.models.normal_factor.cells import Cells
 from mixfa.models.normal_factor.differences import DIFFERENCE, Differences
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa.models.normal_factor.integrals import shared_table
 from mixfa.models.normal_factor.objective import Chunk, NormalBatch, NormalObjective
+from mixfa.models.normal_factor.posterior import weighted_nodes
+from mixfa.models.normal_factor.rules import Rule
+from mixfa.models.normal_factor.terms import cell_log_probabilities
 from mixfa.utils.chunks import row_slices
 from mixfa_kernels.quadrature import total_log_marginal
 
 _NEGLIGIBLE = 1e-5  # a node with less of a row's posterior is left out of its covariance
+_MAX_SCORES = 2**23
 
 
-def lattice_derivatives(
+class _Expectations(NamedTuple):
+    """One group's weighted sums over rows. Scores are by place and step, then common."""
+
+    gradients: Tensor  # (1 + steps, weights): of EM's loss, at no step and then at each
+    covariance: Tensor  # Σ_i w_i Cov(∇ℓ_i)
+    outer: Tensor  # Σ_i w_i² E(∇ℓ_i) E(∇ℓ_i)ᵀ
+
+
+def louis_derivatives(
     objective: NormalObjective, batch: NormalBatch
 ) -> tuple[Tensor, Tensor, Tensor]:
     """At the point 0: the loss's gradient and Hessian, and Σ w² s sᵀ of the rows' scores s."""
@@ -33,26 +48,30 @@ def lattice_derivatives(
     places = coordinates.model.layout.columns
     # The order in which a row's scores are laid out. The padding has no effect on any point.
     order = torch.cat([differences.owned[places].flatten(), differences.common])
-    totals = []
+    expect, totals = _on_lattice if batch.rule.is_shared else _on_adapted_nodes, []
     for number, jacobian in enumerate(pad(coordinates.jacobian(), (0, 0, 0, 1))[:, order]):
         chunks = [chunk for chunk in batch.chunks if chunk.group == number]
-        tables, gradients = _tables_and_gradients(objective, number, chunks, differences)
-        missing, outer = _score_moments(tables, chunks, differences.width)
-        hessian = _complete_information(gradients[:, order], len(places), differences.width)
+        gradients, missing, outer = expect(objective, batch.rule, number, chunks, differences)
+        gradients = pad(gradients, (0, 1))[:, order]
+        hessian = _complete_information(gradients, len(places), differences.width)
         matrices = (jacobian.T @ matrix @ jacobian for matrix in (hessian - missing, outer))
-        totals.append((gradients[0, order] @ jacobian, *matrices))
+        totals.append((gradients[0] @ jacobian, *matrices))
     gradient, hessian, outer = (torch.stack(part).sum(0) for part in zip(*totals, strict=True))
     return gradient, hessian, outer
 
 
 @torch.enable_grad()
-def _tables_and_gradients(
-    objective: NormalObjective, number: int, chunks: list[Chunk], differences: Differences
-) -> tuple[Tensor, Tensor]:
-    """At no step and at each: the table, and the gradient of EM's loss, with one zero appended."""
+def _on_lattice(
+    objective: NormalObjective,
+    rule: Rule,
+    number: int,
+    chunks: list[Chunk],
+    differences: Differences,
+) -> _Expectations:
+    """All rows read one table, so that is what is differenced."""
 
     def evaluate(group: GroupModel) -> tuple[Tensor, Tensor]:
-        return shared_table(group, objective.rule), objective.penalty(number, group)
+        return shared_table(group, rule), objective.penalty(number, group)
 
     call, origin = partial(objective.coordinates.call, number), objective.coordinates.origin[number]
     tables, gradients, counts = [], [], None
@@ -64,7 +83,54 @@ def _tables_and_gradients(
             (counts,) = torch.autograd.grad(total, table)  # type: ignore[arg-type]
         gradients += torch.autograd.grad(penalty - (counts * table).sum(), weights)
         tables.append(table.detach())
-    return torch.stack(tables), pad(torch.stack(gradients), (0, 1))
+    moments = _score_moments(torch.stack(tables), chunks, differences.width)
+    return _Expectations(torch.stack(gradients), *moments)
+
+
+@torch.enable_grad()
+def _on_adapted_nodes(
+    objective: NormalObjective,
+    rule: Rule,
+    number: int,
+    chunks: list[Chunk],
+    differences: Differences,
+) -> _Expectations:
+    """Each row's nodes and their posterior weights stay as they are at no step."""
+    coordinates, width = objective.coordinates, differences.width
+    call, group = partial(coordinates.call, number), coordinates.model.groups[number]
+    origin, n_own = coordinates.origin[number], len(group.layout.columns) * width
+    moved = (origin + pad(differences.steps(), (0, 0, 1, 0))).requires_grad_()
+    for weights in moved:
+        call(weights, partial(objective.penalty, number)).backward()
+    size = n_own + len(differences.common)
+    covariance, outer = origin.new_zeros(2, size, size)
+    for chunk in chunks:
+        for rows in row_slices(len(chunk.cells), size * len(rule), _MAX_SCORES):
+            values, row_weights = chunk.cells.values[rows], chunk.weights[rows, None]
+            (centre, scale, _), nodes, posterior = call(
+                origin, partial(weighted_nodes, values=values, rule=rule)
+            )
+            cells, masses = Cells.prepare(group, values), row_weights * posterior
+            evaluate = partial(
+                cell_log_probabilities, cells=cells, centre=centre, scale=scale, nodes=nodes
+            )
+            changes = torch.empty(size, *posterior.shape, dtype=torch.float32)
+            for step, weights in enumerate(moved, -1):
+                logs = call(weights, evaluate)
+                logs.backward((-masses).expand_as(logs))
+                if step < 0:
+                    base = logs.detach()
+                elif step < width:
+                    changes[step:n_own:width] = logs.detach() - base
+                else:
+                    changes[n_own + step - width] = (logs.detach() - base).sum(0)
+            means = (changes * posterior.float()).sum(2, keepdim=True)
+            scores = changes.sub_(means).mul_(masses.sqrt().float() / DIFFERENCE).flatten(1)
+            means = (means * row_weights / DIFFERENCE).flatten(1)
+            covariance += scores @ scores.T
+            outer += means @ means.T
+    assert moved.grad is not None
+    return _Expectations(moved.grad, covariance, outer)
 
 
 def _complete_information(gradients: Tensor, n_places: int, width: int) -> Tensor:
@@ -77,7 +143,7 @@ def _complete_information(gradients: Tensor, n_places: int, width: int) -> Tenso
 
 
 def _score_moments(tables: Tensor, chunks: list[Chunk], width: int) -> tuple[Tensor, Tensor]:
-    """Σ_i w_i Cov(∇ℓ_i) and Σ_i w_i² E(∇ℓ_i) E(∇ℓ_i)ᵀ."""
+    """The last two `_Expectations`, from the lattice's table at no step and at each."""
     tables = pad(tables, (0, 0, 1, 0))  # a line of zeros for the gaps
     n_nodes = tables.shape[2]
     # Single precision is twice as fast, and centred scores lose nothing to cancellation.

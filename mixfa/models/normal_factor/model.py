@@ -99,6 +99,11 @@ class NormalFactorModel(nn.Module):
         return len(self.layout.columns) + (self.group_column is not None)
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether every column is, after its transform."""
+        return len(self.groups[0].gaussian) == len(self.groups[0].ordered)
+
+    @property
     def general_factor(self) -> int | None:
         """In a bifactor pattern, the factor on which every column loads."""
         found = (self.may_load.all(0) & ~self.may_correlate.any(0)).nonzero()

@@ -79,7 +79,7 @@ class NormalObjective(Objective[NormalBatch]):
             is_own = model.group_of(values) == number
             own, own_weights, parts = values[is_own], weights[is_own], []
             is_complete = ~own.isnan().any(1)
-            if len(group.gaussian) == len(group.ordered) and is_complete.sum() > 2 * own.shape[1]:
+            if model.is_gaussian and is_complete.sum() > 2 * own.shape[1]:
                 cells = Cells.prepare(group, own[is_complete])
                 if not len(cells.intervals.row):
                     parts.append(cells.with_same_moments(own_weights[is_complete]))

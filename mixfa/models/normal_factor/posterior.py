@@ -13,9 +13,7 @@ N_PROPOSALS = 64  # from which one draw is resampled
 _PROPOSAL_WIDENING = 1.1  # a posterior's tails are wider than those of its Laplace approximation
 
 
-def _weighted_nodes(
-    group: GroupModel, values: Tensor, rule: Rule
-) -> tuple[Laplace, Tensor, Tensor]:
+def weighted_nodes(group: GroupModel, values: Tensor, rule: Rule) -> tuple[Laplace, Tensor, Tensor]:
     """Each row's approximation, the rule's nodes, and their posterior weights (rows, nodes)."""
     integrand = Integrand(group, Cells.prepare(group, values))
     laplace = integrand.placed(rule)
@@ -24,7 +22,7 @@ def _weighted_nodes(
 
 def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     """E[z | row] and Cov(z | row) side by side, of shape (rows, factors, 1 + factors)."""
-    (centre, scale, _), nodes, weights = _weighted_nodes(group, values, rule)
+    (centre, scale, _), nodes, weights = weighted_nodes(group, values, rule)
     mean, root = (weights @ nodes)[:, :, None], group.root()
     second = (weights @ (nodes[:, :, None] * nodes[:, None]).flatten(1)).view_as(scale)
     to_factors = root @ scale
@@ -34,7 +32,7 @@ def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
 
 def impute(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     """``values`` with each gap filled by its head's best guess under the posterior."""
-    (centre, scale, _), nodes, weights = _weighted_nodes(group, values, rule)
+    (centre, scale, _), nodes, weights = weighted_nodes(group, values, rule)
     points, (slopes, offset) = centre + torch.einsum("rab,nb->nra", scale, nodes), group.whitened()
     filled = values.clone()
     for head, entries in zip(group.ordered, group.entries, strict=True):

@@ -153,8 +153,12 @@ class HeadTerm:
         return Expansion(value.sum(1), first @ directions, _weighted_outer(second, directions))
 
     def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        return self.by_column(centre, scale, nodes).sum(0)
+
+    def by_column(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        """Of shape (columns, rows, nodes)."""
         predictors = _predictors(self.slopes, self.offset, centre, scale, nodes)
-        return self._log_prob(predictors).sum(2).T
+        return self._log_prob(predictors).permute(2, 1, 0)
 
 
 class SoftmaxTerm(HeadTerm):
@@ -242,9 +246,17 @@ class SplineTerm:
             _weighted_outer((-2 * half_second).clamp_min(0.0), self.directions),
         )
 
+    def _affine(self, centre: Tensor, scale: Tensor) -> Tensor:
+        return torch.cat([self.directions @ scale, self._argument(centre)[:, :, None]], 2)
+
     def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
-        affine = torch.cat([self.directions @ scale, self._argument(centre)[:, :, None]], 2)
-        return spline_sums(self.slots, self.coefficients, affine, nodes)
+        return spline_sums(self.slots, self.coefficients, self._affine(centre, scale), nodes)
+
+    def by_column(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        """Of shape (columns, rows, nodes). The kernel takes each cell as a row."""
+        affine = self._affine(centre, scale).transpose(0, 1).flatten(0, 1)[:, None]
+        found = spline_sums(self.slots.T.reshape(-1, 1), self.coefficients, affine, nodes)
+        return found.unflatten(0, (-1, len(centre)))
 
 
 def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
@@ -260,6 +272,23 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
             rows = group.entries_of(head)
             terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
     return Quadratic.of(group, cells, slopes, offset), terms
+
+
+def cell_log_probabilities(
+    group: GroupModel, cells: Cells, centre: Tensor, scale: Tensor, nodes: Tensor
+) -> Tensor:
+    """log p(cell | u) at each row's nodes, of shape (places, rows, nodes), and 0 in a gap."""
+    slopes, offset = group.whitened()
+
+    def through(head: Head) -> HeadTerm:
+        rows = group.entries_of(head)
+        return HeadTerm(head, cells.values, slopes[rows], offset[rows])
+
+    splines = [SplineTerm(group, cells, slopes, offset)] if group.tabulated else []
+    terms: list[HeadTerm | SplineTerm]
+    terms = [*map(through, group.continuous), *splines, *map(through, group.softmax)]
+    parts = [term.by_column(centre, scale, nodes) for term in terms]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def elements_per_row(group: GroupModel, n_nodes: int) -> int:
