@@ -190,3 +190,12 @@ class TestKeeping:
     def test_bad_skips(self, skips, message):
         with pytest.raises(DataError, match=message):
             learn(related_table(), skips=skips)
+
+
+def test_a_skip_is_judged_on_all_rows_and_not_on_the_first_of_each_level():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"smoker": np.arange(600) % 2, "packs": rng.normal(size=600)})
+    table.loc[table["smoker"] == 0, "packs"] = np.nan
+    assert found(table) == {frozenset(table)}
+    table.loc[598, "packs"] = 1.0
+    assert not found(table)

@@ -14,6 +14,7 @@ from mixfa.data.constraints.relations import LevelMap, LevelRanges, Relation, Sk
 from mixfa.data.schema.columns import Column
 
 _MIN_ROWS = 5
+_SCREENED_PER_LEVEL = 32
 _MAX_LOG_CHANCE_PER_LEVEL = -7.0  # so that a small level does not join a real pattern by chance
 
 
@@ -25,12 +26,33 @@ class Finding(NamedTuple):
 
 
 class _Groups(NamedTuple):
-    """One column's cells at each level of the gate. Every field has the shape (levels,)."""
+    """The cells at each level of the gate, as (levels,) for one column, or (levels, columns)."""
 
-    sizes: np.ndarray  # the gate's rows, including those where this column has a gap
+    sizes: np.ndarray  # (levels,): the gate's rows, including those where a column has a gap
     counts: np.ndarray
     lows: np.ndarray  # NaN where the count is zero, as are the highs
     highs: np.ndarray
+
+    @classmethod
+    def of(cls, ordered: np.ndarray, sizes: np.ndarray) -> "_Groups":
+        """From (rows, columns) in the order of the gate's levels, which have these many rows."""
+        present = np.flatnonzero(sizes)
+        starts = (sizes.cumsum() - sizes)[present]
+        counts = np.zeros((len(sizes), ordered.shape[1]), int)
+        lows, highs = np.full((2, *counts.shape), np.nan)
+        counts[present] = np.add.reduceat(~np.isnan(ordered), starts)
+        lows[present] = np.fmin.reduceat(ordered, starts)
+        highs[present] = np.fmax.reduceat(ordered, starts)
+        return cls(sizes, counts, lows, highs)
+
+    def suspects(self) -> list[int]:
+        """The columns that are constant or empty at some level, or have ranges that are apart."""
+        is_constant = ~(self.lows < self.highs) & (self.sizes > 1)[:, None]
+        is_apart = np.fmin.reduce(self.highs) < np.fmax.reduce(self.lows)
+        return np.flatnonzero(is_constant.any(0) | is_apart).tolist()
+
+    def of_column(self, index: int) -> "_Groups":
+        return _Groups(self.sizes, self.counts[:, index], self.lows[:, index], self.highs[:, index])
 
 
 def can_be_gate(column: Column, cells: np.ndarray) -> bool:
@@ -55,28 +77,24 @@ def search_gate(
         How many columns the whole search covers.
     """
     levels = gate_levels(gate, gate_cells)
-    order = np.argsort(levels)[: int((~np.isnan(levels)).sum())]
-    codes = levels[order].astype(int)
-    present, starts = np.unique(codes, return_index=True)
-    if len(present) < 2:
+    (rows,) = np.nonzero(~np.isnan(levels))
+    rows = rows[np.argsort(levels[rows].astype(np.int16), kind="stable")]
+    codes = levels[rows].astype(int)
+    sizes = np.bincount(codes, minlength=len(gate.levels) or 2)
+    if np.count_nonzero(sizes) < 2:
         return
-    ordered, n_levels = numbers[order], len(gate.levels) or 2
-    sizes = np.bincount(codes, minlength=n_levels)
-    counts = np.zeros((n_levels, len(columns)), int)
-    lows, highs = np.full((2, *counts.shape), np.nan)
-    counts[present] = np.add.reduceat(~np.isnan(ordered), starts)
-    lows[present], highs[present] = (
-        np.fmin.reduceat(ordered, starts),
-        np.fmax.reduceat(ordered, starts),
-    )
 
-    # Each pattern needs a level at which a column is constant or empty, or ranges that are apart.
-    is_constant = ~(lows < highs) & (sizes > 1)[:, None]
-    is_apart = np.fmin.reduce(highs) < np.fmax.reduce(lows)
-    for index in np.flatnonzero(is_constant.any(0) | is_apart).tolist():
-        column = columns[index]
-        groups = _Groups(sizes, counts[:, index], lows[:, index], highs[:, index])
-        if column.name == gate.name or not groups.counts.any():
+    # More rows can only widen the ranges, so a few of each level's rule most columns out.
+    is_screened = np.arange(len(rows)) - (sizes.cumsum() - sizes)[codes] < _SCREENED_PER_LEVEL
+    few = _Groups.of(numbers[rows[is_screened]], sizes.clip(max=_SCREENED_PER_LEVEL))
+    suspects = [i for i in few.suspects() if columns[i].name != gate.name]
+    if not suspects:
+        return
+    ordered = numbers[:, suspects][rows]
+    whole = _Groups.of(ordered, sizes)
+    for index in whole.suspects():
+        column, groups = columns[suspects[index]], whole.of_column(index)
+        if not groups.counts.any():
             continue
         related = (
             _lookup(gate, column, groups)

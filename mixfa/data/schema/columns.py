@@ -107,15 +107,25 @@ class Column:
         if self.kind in CONTINUOUS:
             return checked_numbers(cells, self.kind), []
         try:
-            codes, distinct = pd.factorize(cells)
+            codes, distinct = pd.factorize(cells.to_numpy() if is_numpy_number(cells) else cells)
         except TypeError:
             raise DataError(
                 f"Column {self.name!r} holds lists or the like. Give each cell one value."
             ) from None
+        values = distinct.tolist()
+        level_codes = self._codes_of(values)
+        unseen = [value for value, code in zip(values, level_codes, strict=True) if np.isnan(code)]
+        # pd.factorize gives a missing cell the code -1, which selects the final entry.
+        blank = 0 if self.is_tick_box else np.nan
+        return np.array([*level_codes, blank], dtype=float)[codes], unseen
+
+    def _codes_of(self, values: list) -> list[float]:
+        """Find each value's position among the levels, or NaN."""
         position = {level: index for index, level in enumerate(self.levels)}
+        if all(value in position for value in values):
+            return [position[value] for value in values]
         # New data may have "1" for the level 1 or the reverse, and "YES" for "Yes".
         by_text = {_as_text(level): index for index, level in enumerate(self.levels)}
-        values = distinct.tolist()
         spellings = Counter(map(plain_spelling, by_text))
         by_spelling = {
             spelling: i
@@ -129,11 +139,7 @@ class Column:
                 value, by_text.get(text, by_spelling.get(plain_spelling(text), np.nan))
             )
 
-        level_codes = [code_of(value) for value in values]
-        unseen = [value for value, code in zip(values, level_codes, strict=True) if np.isnan(code)]
-        # pd.factorize gives a missing cell the code -1, which selects the final entry.
-        blank = 0 if self.is_tick_box else np.nan
-        return np.array([*level_codes, blank], dtype=float)[codes], unseen
+        return [code_of(value) for value in values]
 
     def decode(self, numbers: np.ndarray, dtype: Any) -> pd.Series:
         """Invert `encode`, giving cells of ``dtype``, or of a wider one if it cannot hold them."""
@@ -184,6 +190,11 @@ def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
         return cells.infer_objects()
     changed = cells.dtype == object and dtypes.is_integer_dtype(dtype) and (cast != cells).any()
     return cells.infer_objects() if changed else cast
+
+
+def is_numpy_number(cells: pd.Series) -> bool:
+    """Whether a plain array holds the cells, on which pandas' functions have far less overhead."""
+    return isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf" and cells.dtype != "f2"
 
 
 def is_temporal(dtype: Any) -> bool:

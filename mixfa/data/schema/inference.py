@@ -17,6 +17,7 @@ from mixfa.data.schema.columns import (
     Column,
     RegisteredType,
     checked_numbers,
+    is_numpy_number,
     is_temporal,
 )
 from mixfa.data.schema.identifiers import ID_WORDS, identifier_kind, name_words
@@ -47,8 +48,7 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
     if order is None and declared == "ignore":
         return Column(name, "ignore")
     try:
-        distinct = cells.dropna().drop_duplicates().reset_index(drop=True)
-        hash(tuple(distinct[:100]))
+        distinct = _distinct(cells)
     except TypeError:
         return Column(name, "ignore", reason="not single values")
     if distinct.empty:
@@ -69,6 +69,16 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
         return Column(name, "ignore", reason=kind)
     levels = () if kind in CONTINUOUS else _levels(cells, distinct, kind)
     return Column(name, kind, levels, cells.dtype)
+
+
+def _distinct(cells: pd.Series) -> pd.Series:
+    """List the values but for gaps, in order of appearance. Raise TypeError if not hashable."""
+    if is_numpy_number(cells):
+        values = pd.unique(cells.to_numpy())
+        return pd.Series(values[~np.isnan(values)], name=cells.name, copy=False)
+    distinct = cells.dropna().drop_duplicates().reset_index(drop=True)
+    hash(tuple(distinct[:100]))
+    return distinct
 
 
 def _single_valued(cells: pd.Series, value: Any, declared: Any) -> Column:
