@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_MAX_CODE = 1000
+
 
 def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """An example row's index for each distinct row of an integer matrix, and the inverse map.
@@ -22,8 +24,14 @@ def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def merge_equal_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct rows, with NaN equal to itself, and the total weight of each."""
-    ranks = [
-        column.nan_to_num(torch.inf).unique(return_inverse=True)[1] for column in values.unbind(1)
-    ]
-    examples, inverse = distinct_rows(torch.stack(ranks, 1))
+    examples, inverse = distinct_rows(_sort_keys(values.T.contiguous()).T)
     return values[examples], weights.new_zeros(len(examples)).index_add_(0, inverse, weights)
+
+
+def _sort_keys(columns: Tensor) -> Tensor:
+    """Small integers in the order of each line's values, with NaN last."""
+    codes = columns.nan_to_num(-1.0).clamp(0, _MAX_CODE).int()
+    is_gap = columns.isnan()
+    if codes.numel() and ((codes == columns) | is_gap).all():  # levels, which need no sorting
+        return codes.masked_fill_(is_gap, codes.max() + 1)
+    return torch.stack([x.nan_to_num(torch.inf).unique(return_inverse=True)[1] for x in columns])

@@ -9,7 +9,7 @@ from scipy.stats import chi2, kstest
 import mixfa
 from mixfa import MixedFactorAnalysis
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.residual_test import residual_test
+from mixfa.models.factor.residual_test import _squared_gram_norm, residual_test
 from tables import MIXED_TYPES, graded_responses, mixed_table
 
 PATTERN = np.kron(np.linspace(0.8, 0.4, 4)[:, None], np.eye(2))
@@ -193,3 +193,10 @@ def test_parallel_analysis_finds_nothing_in_independent_columns_of_any_type(rows
     # The thresholds are not merely too high: they lie within the noise of the eigenvalues.
     assert 1 < (scree["threshold"].iloc[0] - 1) / (scree["eigenvalue"].iloc[0] - 1) < 2
     assert fit(mixed_table(300), "auto", **arguments).n_components_ == 2
+
+
+@pytest.mark.parametrize("shape", [(5, 9), (700, 530), (530, 700)])
+def test_the_gram_norm_by_blocks_is_that_of_the_whole_product(shape):
+    matrix = np.random.default_rng(0).normal(size=shape)
+    expected = np.square(matrix @ matrix.T).sum()
+    assert _squared_gram_norm(torch.tensor(matrix)) == pytest.approx(expected, rel=1e-12)

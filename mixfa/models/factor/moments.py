@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import FactorWeights, Layout
 from mixfa.models.factor.posterior import covariance_root
-from mixfa.models.factor.rows import indicators, level_slots
+from mixfa.models.factor.rows import level_slots
 from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
 
 
@@ -25,11 +26,15 @@ def entry_chunks(
     size = sum(layout.levels)
     step = rows_per_chunk(copies * (size + layout.n_continuous), CHUNK_ELEMENTS)
     owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
+    own_entry = torch.arange(len(owner), device=owner.device) + layout.n_continuous
+    # A gap has the slot after the last level's.
+    slope, entry = pad(layout.level_slope, (0, 1), value=torch.nan), pad(layout.level_entry, (0, 1))
     for start in range(0, len(codes), step):
         rows = slice(start, start + step)
-        one_hot = indicators(level_slots(codes[rows], layout), size + 1, codes.dtype)[:, :size]
-        entries = layout.levels_to_entries(one_hot)
-        entries = entries.masked_fill(codes[rows].isnan()[:, owner], torch.nan)
+        slots = level_slots(codes[rows], layout)
+        entries = slope.take(slots).to(codes.dtype)
+        if layout.has_categorical:
+            entries = entries[:, owner] * (entry.take(slots)[:, owner] == own_entry)
         yield rows, torch.cat([standard[rows], entries], 1)
 
 

@@ -31,6 +31,7 @@ MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
 _MAX_ELEMENTS = 2**25  # of the projection's basis, and of the groups' summed influences
 _MAX_ROWS = 50_000  # whose influence is computed
 _MAX_GROUPS = 2048
+_GRAM_BLOCK = 256
 _CHUNK_ELEMENTS = 2**18
 _MAX_DOUBLE_ELEMENTS = 2**21  # of rows × entries²
 _MIN_EIGENVALUE = 1e-9
@@ -201,10 +202,19 @@ def _influence_traces(
         within_copies += float(norms.square() @ (1 - 1 / copies[rows]))
         groups.index_add_(0, group_of_row[rows], projected)
 
-    gram = groups @ groups.T if n_groups < groups.shape[1] else groups.T @ groups
-    between = float(gram.double().square().sum() - groups.norm(dim=1).double().pow(4).sum())
+    between = _squared_gram_norm(groups) - float(groups.norm(dim=1).double().pow(4).sum())
     n_pairs = len(chosen) * (len(chosen) - 1)
     pairs_between = len(chosen) ** 2 - int(group_of_row.bincount().square().sum())
     inflation = len(weights) / len(chosen)
     squared_trace = inflation**2 * between * n_pairs / max(pairs_between, 1)
     return inflation * trace, squared_trace + inflation * within_copies
+
+
+def _squared_gram_norm(matrix: Tensor) -> float:
+    """‖A Aᵀ‖², which is ‖Aᵀ A‖² too, from the upper triangle of the smaller of them."""
+    matrix, total = matrix if len(matrix) < matrix.shape[1] else matrix.T, 0.0
+    for start in range(0, len(matrix), _GRAM_BLOCK):
+        products = matrix[start:] @ matrix[start : start + _GRAM_BLOCK].T
+        squares = products.norm(dim=1).double().square()
+        total += float(squares.sum() + squares[_GRAM_BLOCK:].sum())
+    return total

@@ -49,8 +49,7 @@ class Rows:
 
 
 def level_slots(codes: Tensor, layout: Layout) -> Tensor:
-    taken = codes.nan_to_num().long() + layout.first_level
-    return torch.where(codes.isnan(), sum(layout.levels), taken)
+    return (codes + layout.first_level).nan_to_num(sum(layout.levels)).long()
 
 
 def indicators(slots: Tensor, size: int, dtype: torch.dtype) -> Tensor:

@@ -23,7 +23,7 @@ from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 
 _DIFFERENCE = 1e-4
 _MIN_CURVATURE = 1e-4  # the share of the information that is left when the factors are unknown
-# On adapted nodes Louis's identity is off by 0.01 or so, which would swamp less curvature than this.
+# On adapted nodes Louis's identity is off by 0.01 or so, which would swamp a weaker curvature.
 _WEAK_CURVATURE = 0.05
 _MIN_SAMPLED_POINTS = 150_000  # of all rows, over which a sampled rule's errors average out
 
