@@ -3,8 +3,7 @@
 python benchmarks/bench_normal_prior.py [ability.csv [epi.csv]]
 
 The files are R's ``psychTools::ability`` and ``epi``. Without the first it is simulated, and
-without the second two of bfi's scales stand in. Both packages' times include standard errors,
-unless a line says otherwise.
+without the second two of bfi's scales stand in. Both packages' times include standard errors.
 """
 
 import importlib.util
@@ -22,38 +21,45 @@ from job_tables import ability, bfi
 from measure import in_fresh_process, print_header, sized
 
 warnings.simplefilter("ignore")
-MAX_ROUNDS, ENOUGH_SECONDS = 15, 10.0
+MAX_ROUNDS, ENOUGH_SECONDS = 15, 20.0
 
 
-def median_seconds(job):
-    """And the job's last result. A job that takes long runs once."""
-    times = []
-    while len(times) < sized(MAX_ROUNDS, 1) and sum(times) < ENOUGH_SECONDS:
-        began = time.perf_counter()
-        result = job()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times), result
+def in_turns(*jobs):
+    """Each job's median seconds and last result. One drops out when it has had enough time."""
+    times, results = [[] for _ in jobs], [None for _ in jobs]
+    for _ in range(sized(MAX_ROUNDS, 1)):
+        for index, job in enumerate(jobs):
+            if sum(times[index]) < ENOUGH_SECONDS:
+                began = time.perf_counter()
+                results[index] = job()
+                times[index].append(time.perf_counter() - began)
+    return zip(map(statistics.median, times), results, strict=True)
 
 
-def fit(table, rank):
-    return mixfa.MixedFactorAnalysis(rank, prior="normal", random_state=0).fit(table)
+def fit(table, rank, **arguments):
+    return mixfa.MixedFactorAnalysis(rank, prior="normal", random_state=0, **arguments).fit(table)
 
 
-def compare(name, table, rank, peer_model):
-    table = table.dropna(how="all")
-    fit(table, rank)  # imports and compiles
-    seconds, model = median_seconds(partial(fit, table, rank))
-    line = f"{name}, {len(table):,} × {table.shape[1]}, rank {rank}: {seconds:.3g} s"
-    line += f", {model.log_likelihood_:.4f} per row"
+def fit_with_errors(table, rank, **arguments):
+    model = fit(table, rank, **arguments)
     if not hasattr(model, "intervals_"):
-        errors = median_seconds(partial(model.standard_errors, table))[0]
-        line += f", and {errors:.3g} s more for standard errors"
-        seconds += errors
+        model.standard_errors(table)
+    return model
+
+
+def compare(name, table, rank, peer_model=None, **arguments):
+    table = table.dropna(how="all")
+    jobs = [partial(fit_with_errors, table, rank, **arguments)]
+    jobs[0]()  # imports and compiles
     if peer_model and importlib.util.find_spec("mirt"):
         from mirt import fit_mirt
 
         answers = (table - table.min()).fillna(-1).to_numpy(int)
-        theirs, found = median_seconds(partial(fit_mirt, answers, peer_model, rank))
+        jobs.append(partial(fit_mirt, answers, peer_model, rank))
+    (seconds, model), *peers = in_turns(*jobs)
+    line = f"{name}, {len(table):,} × {table.shape[1]}, rank {rank}: {seconds:.3g} s"
+    line += f", {model.log_likelihood_:.4f} per row"
+    for theirs, found in peers:
         line += f"; mirt {theirs:.3g} s, {found.log_likelihood / len(table):.4f}"
         line += f"; {theirs / seconds:.2g}×"
     print(line, flush=True)
@@ -84,7 +90,9 @@ if __name__ == "__main__":
     else:
         compare("bfi, two scales", items.iloc[:, :10], sized(2, 1), "GPCM")
     compare("bfi, three scales", items.iloc[:, :15], sized(3, 1), "GPCM")
-    compare("bfi", items, sized(5, 1), None)  # mirt's grid would have four million nodes
+    compare("bfi", items, sized(5, 1))  # mirt's grid would have four million nodes
+    scales = {name[0]: [f"{name[0]}?"] for name in items}
+    compare("bfi, confirmatory probit", items, len(scales), pattern=scales, item_model="probit")
     for has_numbers in (False, True):
         for rows in sized((25_000, 50_000, 100_000), (300,)):
             seconds, peak = in_fresh_process(partial(long_table, rows, has_numbers))
