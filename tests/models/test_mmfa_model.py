@@ -162,6 +162,27 @@ def test_a_rare_level_in_outlying_rows_does_not_damp_every_step():
     assert inflation[-2:].min() > 2 > inflation[4:6].max()
 
 
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_only_a_warm_start_lengthens_the_loadings_step(is_warm, monkeypatch):
+    """From a cold one, longer steps led a table of near-copies to a worse local optimum."""
+    values = torch.tensor(np.random.default_rng(0).normal(size=(300, 5)).cumsum(1))
+    weights = torch.ones(300).double()
+
+    def after_one_step():
+        model = MMFAModel(build_heads(["real"] * 5, [0] * 5), 2)
+        model.calibrate(values, weights)
+        start_from_spectrum(model, values, weights, torch.Generator().manual_seed(0))
+        steps = MMFASteps(model, is_warm=is_warm)
+        steps.assign_chunks([slice(0, len(values))])
+        steps.accept(one_pass(steps, values, weights)[1])
+        steps.m_step(1.0)
+        return model.loadings
+
+    found = after_one_step()
+    monkeypatch.setattr("mixfa.models.mmfa.steps._RELAXATION", 0.0)
+    assert torch.equal(found, after_one_step()) != is_warm
+
+
 def test_heavy_weights_do_not_throw_a_rare_levels_start_far_out():
     values = torch.tensor(np.random.default_rng(0).normal(size=(2000, 3)).cumsum(1))
     values[:, 2] = (values[:, 2] > 0).double()

@@ -71,8 +71,9 @@ class MMFASteps(EMSteps):
     on_disk : callable, optional
         Makes a file-backed tensor of a given shape. With it, nothing per row stays in memory.
     is_warm : bool, default=False
-        Whether the loadings are already near their optimum. The scores start at zero, so the first
-        pass then takes several steps in them, lest its M-step undo that.
+        Whether the loadings are already near their optimum, and so may take longer steps. The
+        scores start at zero, so the first pass then takes several steps in them, lest its M-step
+        undo that.
     """
 
     frozen: Tensor
@@ -340,7 +341,8 @@ class MMFASteps(EMSteps):
         G, of shape (entries, width), is the expected log-likelihood's gradient in the old basis.
         M, of shape (units, width, width), is already in the new one. EM's own step has ρ = 0. But
         once the scores have followed the loadings, the curvature is nearer to that at ρ = 1, which
-        is far lower along a weak factor. So ρ grows with the damping.
+        is far lower along a weak factor. So near an optimum ρ grows with the damping. From a cold
+        start it stays 0, because the longer steps can carry the fit to a worse local optimum.
         """
         model, transform = self.model, self.reparameterisation
         gradient = (gradient @ transform.T - model.loadings).masked_fill(self.frozen, 0.0)
@@ -349,7 +351,8 @@ class MMFASteps(EMSteps):
         counts = leverage[:, -1:].clamp_min(0.0)
         centres = (leverage - counts * unit_mean) / counts.clamp_min(1e-9)
         uncertainty = transform @ self.sums["uncertainty"] @ transform.T
-        posterior = model.loading_posterior(moments - _RELAXATION * damping * uncertainty)
+        relaxation = _RELAXATION * damping if self.is_warm else 0.0
+        posterior = model.loading_posterior(moments - relaxation * uncertainty)
         step = posterior.newton_step(gradient, centres, counts, self._curvature_inflation())
         model.loadings.add_(step.masked_fill(self.frozen, 0.0), alpha=damping)
 
