@@ -16,7 +16,7 @@ def error_variances(model: FactorModel) -> Tensor:
 
     It is the residual variance of the entry's linear regression on z, less that of its true score.
     The first has a closed form. The second is zero for a continuous entry and small for a discrete
-    one, so seeded draws of z add an error of only about 0.001 of the entry's variance.
+    one, so seeded draws of z add little error.
     """
     rank, covariance = model.n_components, model.implied_covariance().cpu()
     cross = covariance[:-rank, -rank:]

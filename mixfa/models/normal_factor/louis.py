@@ -108,9 +108,10 @@ def _on_adapted_nodes(
         for rows in row_slices(len(chunk.cells), size * len(rule), _MAX_SCORES):
             values, row_weights = chunk.cells.values[rows], chunk.weights[rows, None]
             with torch.no_grad():  # a head may have parameters that are not fitted
-                place_nodes = partial(weighted_nodes, values=values, rule=rule)
+                cells = Cells.prepare(group, values)
+                place_nodes = partial(weighted_nodes, cells=cells, rule=rule)
                 (centre, scale, _), nodes, posterior = call(origin, place_nodes)
-                cells, masses = Cells.prepare(group, values), row_weights * posterior
+            masses = row_weights * posterior
             evaluate = partial(
                 cell_log_probabilities, cells=cells, centre=centre, scale=scale, nodes=nodes
             )

@@ -13,16 +13,16 @@ N_PROPOSALS = 64  # from which one draw is resampled
 _PROPOSAL_WIDENING = 1.1  # a posterior's tails are wider than those of its Laplace approximation
 
 
-def weighted_nodes(group: GroupModel, values: Tensor, rule: Rule) -> tuple[Laplace, Tensor, Tensor]:
+def weighted_nodes(group: GroupModel, cells: Cells, rule: Rule) -> tuple[Laplace, Tensor, Tensor]:
     """Each row's approximation, the rule's nodes, and their posterior weights (rows, nodes)."""
-    integrand = Integrand(group, Cells.prepare(group, values))
+    integrand = Integrand(group, cells)
     laplace = integrand.placed(rule)
-    return laplace, rule.tensors(values)[0], integrand.log_weights(laplace, rule).softmax(1)
+    return laplace, rule.tensors(cells.values)[0], integrand.log_weights(laplace, rule).softmax(1)
 
 
 def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     """E[z | row] and Cov(z | row) side by side, of shape (rows, factors, 1 + factors)."""
-    (centre, scale, _), nodes, weights = weighted_nodes(group, values, rule)
+    (centre, scale, _), nodes, weights = weighted_nodes(group, Cells.prepare(group, values), rule)
     mean, root = (weights @ nodes)[:, :, None], group.root()
     second = (weights @ (nodes[:, :, None] * nodes[:, None]).flatten(1)).view_as(scale)
     to_factors = root @ scale
@@ -32,7 +32,7 @@ def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
 
 def impute(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     """``values`` with each gap filled by its head's best guess under the posterior."""
-    (centre, scale, _), nodes, weights = weighted_nodes(group, values, rule)
+    (centre, scale, _), nodes, weights = weighted_nodes(group, Cells.prepare(group, values), rule)
     points, (slopes, offset) = centre + torch.einsum("rab,nb->nra", scale, nodes), group.whitened()
     filled = values.clone()
     for head, entries in zip(group.ordered, group.entries, strict=True):
