@@ -15,6 +15,7 @@ from mixfa.data.io.formats import Options
 from mixfa.data.io.reading import read_source
 from mixfa.data.schema.columns import CONTINUOUS, checked_numbers
 from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.ratings import side_by_row, spread_tags
 from mixfa.errors import DataError, listing
@@ -64,6 +65,7 @@ def load_data(config: dict[str, Any], groups: Any = None) -> RunData:
         source = _read(config["path"], config)
     truth = source if isinstance(source, Simulation) else None
     table = source if truth is None else truth.table
+    refuse_matrix(table)  # before data.columns cuts off its row names
 
     types, segment = _with_text_keys(config["types"]), config["segment"]
     constraints = {

@@ -7,9 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from mixfa.data.schema.batteries import typed_together
 from mixfa.data.schema.columns import Column, RegisteredType
 from mixfa.data.schema.encoding import TableEncoding, checked_types
 from mixfa.data.schema.inference import MAX_LEVELS, declared_order, describe_column
+from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.notices import warn_of_doubts, warn_of_set_aside
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.scales import scale_order
@@ -28,6 +30,7 @@ def extended_columns(
     An ignored column stays ignored unless ``types`` names it. A binary column becomes categorical
     if ``types`` says so, or if it gains a third level and is in ``may_widen``.
     """
+    refuse_matrix(frame)
     types, columns = checked_types(types, frame), []
     for column in fitted:
         if column.kind == "ignore" and column.name in types:
@@ -43,15 +46,13 @@ def extended_columns(
             column = _with_new_levels(column, cells, declared)
         columns.append(column)
     known = {column.name for column in fitted}
-    added = [describe_column(c, types.get(name)) for name, c in frame.items() if name not in known]
-    revised = [
-        new
-        for new, old in zip(columns, fitted, strict=True)
-        if old.kind == "ignore" and new is not old
-    ]
-    warn_of_set_aside([*revised, *added])
-    warn_of_doubts([c for c in (*revised, *added) if c.kind != "ignore"], frame, types)
-    return (*columns, *added)
+    columns += [describe_column(c, types.get(x)) for x, c in frame.items() if x not in known]
+    kept = {c.name for c in fitted if c.kind != "ignore" or c.name not in types}
+    extended = typed_together(columns, frame, types, kept)
+    added = [column for column in extended if column.name not in kept]
+    warn_of_set_aside(added)
+    warn_of_doubts([column for column in added if column.kind != "ignore"], frame, types)
+    return extended
 
 
 def mapping_between(old: TableEncoding, new: TableEncoding) -> ColumnMapping:
@@ -121,7 +122,8 @@ def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
     if isinstance(dtype, pd.CategoricalDtype) and not set(levels) <= set(dtype.categories):
         joined = levels if column.kind == "ordinal" else dict.fromkeys([*dtype.categories, *levels])
         dtype = pd.CategoricalDtype(list(joined), dtype.ordered)
-    return replace(column, levels=levels, dtype=dtype)
+    scale = column.scale if levels == column.levels else ()
+    return replace(column, levels=levels, dtype=dtype, scale=scale)
 
 
 def _natural_order(column: Column, cells: pd.Series, unseen: list) -> tuple:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -47,6 +47,8 @@ class Column:
         Why the column was set aside. Empty if it is modelled, or if the user chose to ignore it.
     alias : str
         The name of its `RegisteredType`, if it has one.
+    scale : tuple
+        The answers of its battery from low to high, if ``levels`` lacks some of them.
     """
 
     name: Hashable
@@ -55,6 +57,16 @@ class Column:
     dtype: Any = None
     reason: str = ""
     alias: str = ""
+    scale: tuple = ()
+
+    @property
+    def answers(self) -> tuple:
+        """Its levels in order, with any that only other items of its battery have."""
+        return self.scale or self.levels
+
+    def on_scale(self, answers: tuple) -> "Column":
+        """Return it as an item of a battery with these answers, which include its levels."""
+        return replace(self, scale=answers if len(answers) > len(self.levels) else ())
 
     @property
     def type_name(self) -> str:

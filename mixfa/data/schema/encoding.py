@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 
 from mixfa.data.limits import check_width
+from mixfa.data.schema.batteries import typed_together
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.inference import describe_column
+from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.notices import set_aside_notice, warn_of_doubts, warn_of_set_aside
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 _MAX_LISTED_LEVELS = 30
+_OPTIONAL_FIELDS = ("alias", "scale")  # of a column, which a model file has only if they are set
 
 
 def require_columns(required: list, present: list, prefix: str) -> None:
@@ -44,7 +47,7 @@ def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
 
 
 def _format_levels(column: Column) -> str:
-    separator = " < " if column.kind == "ordinal" else ", "
+    separator = " < " if column.kind in ("binary", "ordinal") else ", "
     text = separator.join(
         "(blank)" if level is None else str(level) for level in column.levels[:_MAX_LISTED_LEVELS]
     )
@@ -66,13 +69,13 @@ class TableEncoding:
     @classmethod
     def learn(cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None) -> "TableEncoding":
         """Determine each column's type and levels, inferring those that ``types`` does not give."""
+        refuse_matrix(frame)
         types = checked_types(types, frame)
         if len(frame) < 2:
             raise DataError(f"A fit needs two rows or more. The table has n_samples={len(frame)}.")
         check_width(frame.shape[1])
-        encoding = cls(
-            tuple(describe_column(cells, types.get(name)) for name, cells in frame.items())
-        )
+        columns = [describe_column(cells, types.get(name)) for name, cells in frame.items()]
+        encoding = cls(typed_together(columns, frame, types))
 
         if not encoding.modelled:
             raise DataError(
@@ -157,7 +160,11 @@ class TableEncoding:
     def to_json(self) -> Any:
         """Convert to JSON-compatible values, for a model file."""
         return [
-            {key: to_json(item) for key, item in vars(column).items() if key != "alias" or item}
+            {
+                key: to_json(item)
+                for key, item in vars(column).items()
+                if item or key not in _OPTIONAL_FIELDS
+            }
             for column in self.columns
         ]
 

@@ -26,6 +26,7 @@ from mixfa.data.spelling import plain_words
 from mixfa.errors import DataError, listing
 
 MAX_LEVELS = 1000
+MAX_RATING_SKEW = 0.3  # above it, a lone column of integers from 0 to 10 is more likely a count
 TICK_OR_BLANK = "constant but for blanks"
 _TICKS = {1, "1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"}
 _NEGATIVES = {0, "0", "n", "no", "false"}  # which are never a tick
@@ -250,21 +251,21 @@ def _infer_numeric(numbers: np.ndarray, name: Hashable) -> str:
     """Infer the type of a numeric column from its observed values and its name."""
     distinct = np.unique(numbers)
     n_observed, n_distinct, low, high = len(numbers), len(distinct), distinct[0], distinct[-1]
-    skew = _skewness(numbers)
+    skew = skewness(numbers)
     if (distinct == distinct.round()).all():
         if kind := identifier_kind(distinct, n_observed, name):
             return kind
-        is_rating_scale = n_distinct <= 7 or (low >= 0 and high <= 10 and skew < 0.3)
+        is_rating_scale = n_distinct <= 7 or (low >= 0 and high <= 10 and skew < MAX_RATING_SKEW)
         if is_rating_scale and n_distinct <= n_observed / 2:
             return "ordinal"
         if low in (0, 1) and skew > 0:
             return "count"
-    if low >= 0 and skew > 1 and abs(_skewness(np.log(numbers[numbers > 0]))) < skew:
+    if low >= 0 and skew > 1 and abs(skewness(np.log(numbers[numbers > 0]))) < skew:
         return "positive"
     return "real"
 
 
-def _skewness(numbers: np.ndarray) -> float:
+def skewness(numbers: np.ndarray) -> float:
     """Compute m₃ / m₂^(3/2) from the central moments, or 0 for a constant."""
     centred = numbers - numbers.mean()
     max_abs = np.abs(centred).max()

@@ -1,5 +1,6 @@
 """Keys that stand for several columns, in arguments such as ``types``."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
@@ -32,5 +33,7 @@ def by_column(setting: Mapping[Hashable, Any], names: Iterable[Hashable]) -> dic
 def _matches(name: str, key: Hashable) -> bool:
     if not isinstance(key, str):
         return False
+    # A file from a Mac may write ö as two characters, where a keyboard gives one.
+    name, key = (unicodedata.normalize("NFC", text) for text in (name, key))
     # Survey tools put brackets in their headings, as in "Rate these [Price]".
     return fnmatchcase(name, key) or fnmatchcase(name, key.replace("[", "[[]"))

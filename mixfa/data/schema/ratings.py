@@ -10,6 +10,7 @@ import pandas as pd
 from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import require_columns
+from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, listing
@@ -49,6 +50,7 @@ def read_ratings(
         raise DataError(
             f"row, column and value are {listing([row, column, value])}. Name three columns."
         )
+    refuse_matrix(frame)
     require_columns([row, column, value], list(frame.columns), "row, column and value name")
     values = checked_numbers(frame[value], "real")
     pairs = frame[[row, column]]

@@ -3,8 +3,10 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
+from mixfa.data.nonresponse import is_nonresponse
 from mixfa.data.spelling import plain_words
 
 MAX_SCALE_POINTS = 11  # as in 0 to 10; with more distinct numbers, a column is a measurement
@@ -36,6 +38,8 @@ _LADDERS = [
     "definitely not/definitely no, probably not/probably no, might or might not/maybe/possibly/"
     "unsure/not sure, probably/probably yes, definitely/definitely yes",
     "no, maybe/sometimes/somewhat/partly, yes",
+    "nein, vielleicht/manchmal/teilweise, ja",
+    "wrong/incorrect, partial/partly right/partly correct/partially correct, right/correct",
     "not true, somewhat true/sometimes true, certainly true/often true",
     # German, French and Spanish agreement and frequency, as `plain_words` spells them.
     "stimme uberhaupt nicht zu/stimme gar nicht zu, stimme nicht zu, stimme eher nicht zu, teils"
@@ -54,6 +58,41 @@ _RUNGS = [
     {wording: rank for rank, rung in enumerate(ladder.split(", ")) for wording in rung.split("/")}
     for ladder in _LADDERS
 ]
+
+# Two answers, of which the first is the low one. Those that a negation makes are not listed.
+_PAIRS = {
+    (low, high)
+    for pair in [
+        # No and yes, in the languages of Europe and by their initials.
+        "no/n/nein/non/nee/neen/nej/nei/nao/nie/ne/ei/nem/nu/hayır/hayir/нет/ні/οχι,"
+        " yes/y/ja/j/oui/o/si/s/sim/tak/ano/da/kylla/igen/evet/да/так/ναι",
+        "wrong/false/error/incorrect/w/f, right/true/correct/r/t",
+        "falsch/f, richtig/wahr/korrekt/r/w",
+        "faux/fausse/f, vrai/vraie/juste/correct/v",
+        "falso/falsa/errado/errada/sbagliato/errato/error/mal,"
+        " verdadero/verdadera/verdadeiro/vero/cierto/certo/certa/giusto/corretto/correcto/bien",
+        "fout/onjuist/fel/feil/forkert, goed/juist/ratt/riktig/rigtig/rigtigt",
+        "fail/failed/failure/f, pass/passed/success/succeeded/p",
+        "durchgefallen/echec/suspenso/reprobado, bestanden/reussi/reussite/aprobado",
+        "absent/absence/abwesend/ausente/assente, present/presence/anwesend/presente",
+        "negative/neg/negativ/negatif/negativo/negativa,"
+        " positive/pos/positiv/positif/positivo/positiva",
+        "ablehnung/lehne ab/desaccord/en desaccord/desacuerdo/oneens/discordo,"
+        " zustimmung/stimme zu/accord/daccord/acuerdo/eens/concordo",
+        "against/oppose/nay/dagegen/contre, for/in favor/in favour/yea/aye/dafur/pour",
+        "reject/rejected/denied, accept/accepted/approved",
+        "miss/loss/lost/lose, hit/win/won",
+        "niedrig/gering/bas/faible/bajo/baja, hoch/haut/eleve/alto/alta",
+        "schlecht/mauvais/malo, gut/bon/bueno",
+        "off, on",
+        "never, ever",
+        "control, case/treated/treatment",
+        "-/−/–, +",
+        "✗/✘/❌, ✓/✔/✅",
+    ]
+    for low, high in product(*(side.split("/") for side in pair.split(", ")))
+}
+_NEGATION = re.compile(r"\b(not?|non|nicht|keine?|pas|sin|nao|niet|ikke|inte) |^non")
 
 # How strongly a modifier asserts the word that it goes with. The bare word has _PLAIN.
 _PLAIN = 5
@@ -85,6 +124,13 @@ _NEGATING_PREFIXES = ("dis", "un", "in", "im", "ir")
 
 _NUMBERED = re.compile(r"[(\[]?([-+]?\d+)(?:[)\]=].*|:(?!\d).*|\. .*|(?: ?[-–—=] ?|[._ ])\D.*)?")
 _NUMBERED_LAST = re.compile(r"\D+ [(\[]([-+]?\d+)[)\]]")
+# Beside bare numbers, a code needs no mark. Elsewhere "Group 1" and "2WD" are only names.
+_LOOSELY_NUMBERED = re.compile(r"(?:[^\W\d_]\D*?)?((?<![^ (\[])[-+]\d+|\d+)\D*")
+_BARE_NUMBER = re.compile(r"[-+]?\d+")
+_LOW_END = re.compile(r"(not at all|(gar|uberhaupt) nicht|pas du tout|nada|no|keine?)\b")
+_HIGH_END = re.compile(
+    r"(extreme|very|complete|total|worst|severe|a lot|sehr|voll|stark|tres|tout a fait|much|muy)"
+)
 _AMOUNT = re.compile(r"((?<![\w%.] )(?<![\w%.])-)?(\d+(?:[.,]\d{3})*(?:[.,]\d+)?)(k\b)?")
 _OPENING = re.compile(r"[-(\[$€£¥₹ ]*\d|between|from|at least")
 _RANGE = re.compile(r"[-–,<]|\b(to|and)\b")
@@ -112,12 +158,12 @@ def scale_order(levels: Sequence[Any]) -> tuple | None:
     """
     if not 2 <= len(levels) <= _MAX_RANGES or not all(isinstance(x, str) for x in levels):
         return None
-    labels = [level.strip() for level in levels]
+    labels = [" ".join(level.split()) for level in levels]
     if all(label.isdigit() for label in labels):  # codes, such as postcodes
         return None
     rankings: list[Callable[[list[str]], list[Any] | None]] = [_amount_ranks]
     if len(levels) <= MAX_SCALE_POINTS:
-        rankings += [_numbered_ranks, _ladder_ranks, _intensity_ranks]
+        rankings += [_numbered_ranks, _ladder_ranks, _intensity_ranks, _pair_ranks, _anchored_ranks]
     for ranking in rankings:
         ranks = ranking(labels)
         if ranks is not None and len(set(ranks)) == len(ranks):
@@ -129,6 +175,63 @@ def _ladder_ranks(labels: list[str]) -> list[int] | None:
     wordings = [plain_words(label) for label in labels]
     ladder = next((rungs for rungs in _RUNGS if rungs.keys() >= set(wordings)), None)
     return None if ladder is None else [ladder[wording] for wording in wordings]
+
+
+def _pair_ranks(labels: list[str]) -> list[int] | None:
+    """Rank two opposite answers, such as "wrong" and "right", or "Non-smoker" and "Smoker"."""
+    if len(labels) != 2:
+        return None
+    first, second = (plain_words(label.casefold()) or label for label in labels)
+    for low, high, ranks in ((first, second, [0, 1]), (second, first, [1, 0])):
+        if (low, high) in _PAIRS or _NEGATION.subn("", low, 1) == (high, 1):
+            return ranks
+    return None
+
+
+def _anchored_ranks(labels: list[str]) -> list[float] | None:
+    """Rank a scale of bare numbers in which only the ends, and perhaps the middle, are words."""
+    points = {label: float(label) for label in labels if _BARE_NUMBER.fullmatch(label)}
+    words = [label for label in labels if label not in points]
+    if not points or not 1 <= len(words) <= 3 or any(map(is_nonresponse, words)):
+        return None
+    if any(len(word) < 3 or word.casefold() == "yes" for word in words):  # codes, and no anchors
+        return None
+    low, high = int(min(points.values())), int(max(points.values()))
+    if high - low >= MAX_SCALE_POINTS or high >= MAX_SCALE_POINTS:
+        return None
+    holes = [point for point in range(low, high) if point not in points.values()]
+    middle = holes[len(holes) // 2] if holes else None
+    sides = [_side(word, has_middle=bool(holes)) for word in words]
+    if len(words) > 1 and (order := scale_order(words)) and (len(words) == 3 or 0 not in sides):
+        sides = [-1 if word == order[0] else int(word == order[-1]) for word in words]
+    elif len(words) == 2 and set(sides) in ({-1, None}, {1, None}):
+        # One end is enough if the other word is a phrase on the same subject.
+        is_related = set.intersection(*(set(plain_words(word).split()) for word in words))
+        known = next(side for side in sides if side)
+        sides = [side or -known for side in sides] if is_related else sides
+    place = {-1: None if low == 0 else -math.inf, 0: middle, 1: math.inf, None: None}
+    ranks = points | {word: place[side] for word, side in zip(words, sides, strict=True)}
+    known_ranks = [rank for label in labels if (rank := ranks[label]) is not None]
+    return known_ranks if len(known_ranks) == len(labels) else None
+
+
+def _side(label: str, has_middle: bool) -> int | None:
+    """Say where on its scale a label lies: -1 at the bottom, 0 in the middle, 1 at the top."""
+    wording = plain_words(label)
+    if _MIDPOINT.fullmatch(wording):
+        return 0
+    for rungs in _RUNGS:
+        if wording in rungs:
+            height = rungs[wording] / max(rungs.values()) - 0.5
+            return (1 if height > 0 else -1) if abs(height) > 0.2 else 0 if has_middle else None
+    if re.search(r"\bdis(agree|satisfied|approve|like)|\bun(likely|important|happy|true)", wording):
+        return -1
+    if wording.startswith("no ") and not re.search(r"pain|at all|problem|difficulty", wording):
+        return None  # as in "no data"
+    if _LOW_END.match(wording) or wording.endswith(" at all"):
+        return -1
+    is_agreement = wording.endswith(("agree", "agree strongly"))
+    return 1 if is_agreement or _HIGH_END.match(wording) else None
 
 
 def _intensity_ranks(labels: list[str]) -> list[int] | None:
@@ -161,12 +264,23 @@ def _intensity_ranks(labels: list[str]) -> list[int] | None:
 def _numbered_ranks(labels: list[str]) -> list[int] | None:
     """Rank labels that carry their own code, as "1 - Not at all" and "Very much (5)" do."""
     found = [_NUMBERED.fullmatch(label) or _NUMBERED_LAST.fullmatch(label) for label in labels]
+    if not all(found) and any(map(_BARE_NUMBER.fullmatch, labels)):
+        found = [_LOOSELY_NUMBERED.fullmatch(label) for label in labels]
+        if not _are_end_points(labels, found):
+            return None
     codes = [int(match[1]) for match in found if match]
     if len(codes) < len(labels) or max(codes) - min(codes) >= MAX_SCALE_POINTS:
         return None
     # In "3 days" or "2 times a month", the number is an amount and no code.
     is_amount = re.compile(rf"\d+ (times?|{'|'.join(_DAYS)})", re.IGNORECASE).match
     return None if any(map(is_amount, labels)) else codes
+
+
+def _are_end_points(labels: list[str], found: list[re.Match[str] | None]) -> bool:
+    """Test whether at most three labels have words beside their code, and none is a mere tag."""
+    worded = [label for label in labels if not _BARE_NUMBER.fullmatch(label)]
+    has_words = all(re.search(r"[^\W\d_]{3}", label) for label in worded)
+    return all(found) and len(worded) <= 3 and has_words
 
 
 def _amount_ranks(labels: list[str]) -> list[tuple[float, int]] | None:

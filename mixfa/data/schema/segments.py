@@ -13,6 +13,7 @@ from torch import Tensor
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.inference import MAX_LEVELS
+from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, listing
 
@@ -45,6 +46,7 @@ class SegmentedEncoding(TableEncoding):
         if isinstance(segment, Integral):
             columns = TableEncoding.learn(frame, types).columns
             return cls(columns, _time_bins(frame.index, int(segment)), frame.index.max())._checked()
+        refuse_matrix(frame)  # which has no segment column either
         require_columns([segment], list(frame.columns), "segment names")
         cells = frame[segment]
         missing = np.flatnonzero(cells.isna())

@@ -17,6 +17,7 @@ from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
 from mixfa.data.schema.columns import RegisteredType
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.core.result import FitResult, ModuleT, RecordT, Results
@@ -94,7 +95,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
 
     def _facts(self) -> dict[str, str]:
         """What a reader needs to know of the fit beyond its figures, by heading."""
-        return {}
+        orders = describe_level_orders(self._fit.encoding.columns)
+        return {"Low to high": orders} if orders else {}
 
     def _all_tables(self) -> dict[str, pd.DataFrame]:
         """The model's own tables, and then those that any model of its kind may have."""

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mixfa.data.frames import Table, as_frame
+from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, make_generator
 from mixfa.estimators.core.base import TableEstimator
@@ -107,6 +108,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self._check_arguments()
         generator = make_generator(self.random_state)
         frame = self.model._frame(X) if self.prefit else as_frame(X)
+        refuse_matrix(frame)  # the model will see only some of its rows
         n_held_out = len(frame) if self.prefit else round(self.holdout * len(frame))
         held_out, training = split_rows(len(frame), n_held_out, generator)
         rank = int(self.level * (n_held_out + 1) + 1e-9)  # ⌊level (n + 1)⌋, safe from rounding

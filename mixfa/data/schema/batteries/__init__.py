@@ -1,0 +1,34 @@
+"""Typing a battery of like items together, where one item's own cells would mislead."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mixfa.data.schema.batteries.anchors import with_anchors_checked
+from mixfa.data.schema.batteries.booklets import without_false_tick_boxes
+from mixfa.data.schema.batteries.labels import with_shared_labels
+from mixfa.data.schema.batteries.names import Stems
+from mixfa.data.schema.batteries.points import with_shared_points
+from mixfa.data.schema.batteries.ratings import with_ratings_as_ordinal
+from mixfa.data.schema.columns import Column
+
+
+def typed_together(
+    columns: Sequence[Column],
+    frame: pd.DataFrame,
+    declared: Mapping[Hashable, Any],
+    fitted: Collection[Hashable] = (),
+) -> tuple[Column, ...]:
+    """Revise columns that were described one by one, and give each item its battery's ``scale``.
+
+    The ``declared`` columns keep their types. The ``fitted`` ones keep their levels too, and need
+    not be in ``frame``.
+    """
+    stems, settled = Stems([column.name for column in columns]), {*declared, *fitted}
+    revised = without_false_tick_boxes(columns, frame, stems, declared, fitted)
+    revised = with_ratings_as_ordinal(revised, frame, stems, settled)
+    revised = with_shared_points(revised, stems)
+    revised = with_shared_labels(revised, stems, settled)
+    listed = {name for name, entry in declared.items() if not isinstance(entry, str)}
+    return tuple(with_anchors_checked(revised, frame, {*listed, *fitted}))
