@@ -14,7 +14,7 @@ read: # options of mixfa.read_table
   decimal: null
   missing: null # a list, or by column, such as {age: [999]}
   skip_lines: null
-  header_rows: null
+  header_rows: null # 0 if there is no header; the columns are then V1, V2 and so on
   skip_footer: null
   sheet: null
   text: null

@@ -107,7 +107,7 @@ def _add_reading_options(group: "argparse._ArgumentGroup") -> None:
     )
     group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the header")
     group.add_argument(
-        "--header-rows", type=int, metavar="N", help="heading rows, the header included"
+        "--header-rows", type=int, metavar="N", help="heading rows, the header included; 0 for none"
     )
     group.add_argument("--skip-footer", type=int, metavar="N", help="rows below the table")
     group.add_argument("--sheet", help="a workbook's sheet")

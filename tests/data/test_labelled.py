@@ -208,3 +208,35 @@ def test_partial_labels_and_string_codes_are_written_back(store, tmp_path, cells
     write_table(source.table, tmp_path / "out.sav", source)
     back, metadata = pyreadstat.read_sav(str(tmp_path / "out.sav"))
     assert (back["q"].tolist(), metadata.variable_value_labels["q"]) == (cells, labels)
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta", "xpt8"])
+def test_the_text_na_is_a_gap_as_in_csv(store, kind):
+    path = store(kind, ["left", "NA", "right", "N/A", "NA"])
+    with pytest.warns(DataWarning, match="Read as missing: 2 × 'NA', 1 × 'N/A' in 'q'"):
+        assert read_table(path)["q"].dropna().tolist() == ["left", "right"]
+    assert read_table(path, missing=[])["q"].notna().all()
+
+
+def test_na_with_a_value_label_is_a_code(store):
+    path = store("sav", ["EU", "NA"], {"EU": "Europe", "NA": "North America"})
+    assert read_table(path)["q"].tolist() == ["Europe", "North America"]
+
+
+@pytest.mark.parametrize("line_end", [b"\r\n", b"\n"])
+def test_a_portable_file_keeps_labels_missing_codes_and_dates(store, line_end):
+    day = dt.date(2021, 3, 14)
+    cells = {"Q": [1.0, 2, 9, 3], "X": [0.5, np.nan, -2, 8], "DAY": [day] * 4}
+    path = store("por", cells, column_labels=["Mood", "x", "d"])
+    # pyreadstat writes neither missing codes (record 8) nor value labels (record D).
+    content = path.read_bytes().replace(b"\r\n", b"").replace(b"C4/Mood", b"89/C4/Mood")
+    content = content.replace(b"C1/d", b"C1/dD1/1/Q3/1/3/Low2/3/Mid3/4/High")
+    content += b"Z" * (-len(content) % 80)
+    path.write_bytes(b"".join(content[i : i + 80] + line_end for i in range(0, len(content), 80)))
+    table = read_table(path)
+    assert levels(table["Q"]) == (["Low", "Mid", "High"], [0, 1, -1, 2])
+    np.testing.assert_array_equal(table["X"], cells["X"])
+    assert (table["DAY"].dt.date.tolist(), descriptions_of(table)["Q"]) == ([day] * 4, "Mood")
+    path.write_bytes(path.read_bytes()[:600])
+    with pytest.raises(DataError, match="Cannot read the file"):
+        read_table(path)

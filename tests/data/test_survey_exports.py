@@ -152,8 +152,8 @@ def test_header_rows_settles_the_count(read):
     assert (list(table), said) == (["id", "Before - a", "Before - b", "After - c", "After - d"], "")
     with pytest.raises(DataError, match="no rows"):
         read(rows, header_rows=32)
-    with pytest.raises(DataError, match="header_rows must be 1 or more"):
-        read(rows, header_rows=0)
+    with pytest.raises(DataError, match="header_rows must be a number of lines"):
+        read(rows, header_rows=-1)
 
 
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
@@ -208,6 +208,9 @@ def test_a_forgotten_heading_is_not_taken_from_the_first_case(read):
         (["Study ID", "Complete?", "Pets (choice=Cat)", "Complete?"], {3: "Complete? (2)"}),
         (["Record ID", "Date", "", "Date"], {2: "Unnamed: 2", 3: "Date (2)"}),
         (["id", "G01Q01[SQ001]", "G01Q01[SQ002]", "G01Q02[other]"], {}),
+        (["id", "lastpage", "Info", "Info"], {3: "Info (2)"}),
+        (["id", "Info", "A[SQ001]", "Info"], {3: "Info (2)"}),
+        (["Antwort ID", "Hinweis", "Alter", "Hinweis"], {3: "Hinweis (2)"}),
         (["id. Response ID", "Q1[a]. Rate [Price]", "Q1[b]. Rate [Speed]", "Q2. Why?"], {}),
         (["Response ID", "Rate [Price]", "Comment", "Comment"], {3: "Comment (2)"}),
         (["Timestamp", "Why?", "Why?", "Why? (2)"], {2: "Why? (3)"}),

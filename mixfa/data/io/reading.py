@@ -42,8 +42,8 @@ def read_table(
     """Read a table from a CSV, TSV, Parquet, Excel, OpenDocument, SPSS, Stata or SAS file.
 
     The format, the compression and any options left unset are inferred from the content, not from
-    the file's name. Parquet files are read as stored. For SPSS, Stata and SAS (.xpt, .sas7bdat)
-    files, only ``encoding``, ``missing`` and ``max_bytes`` apply.
+    the file's name. Parquet files are read as stored. For SPSS (.sav, .por), Stata and SAS (.xpt,
+    .sas7bdat) files, only ``encoding``, ``missing`` and ``max_bytes`` apply.
 
     Exports of Qualtrics, SurveyMonkey, REDCap, LimeSurvey and Google Forms are read as they come.
     The two heading rows of a grid question are joined as "question - item", and a repeated question
@@ -69,7 +69,8 @@ def read_table(
         The number of lines above the header. None detects titles.
     header_rows : int, default=None
         The number of heading rows, the header included, so 1 means that the cases start right
-        under it. None detects question texts, grid items, units and rules.
+        under it. 0 means that there is no header, and names the columns V1, V2 and so on. None
+        detects a missing header, and question texts, grid items, units and rules under one.
     skip_footer : int, default=None
         The number of rows to drop at the end. None detects totals and notes.
     sheet : str or int, default=None
@@ -164,13 +165,11 @@ def _validated(options: Options) -> Options:
     delimiter = "\t" if options.delimiter in ("\\t", "tab") else options.delimiter
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
         raise DataError(f"delimiter must be one character, not {delimiter!r}.")
-    for name in ("skip_lines", "skip_footer"):
+    for name in ("skip_lines", "header_rows", "skip_footer"):
         count = getattr(options, name)
         if count is not None and (not isinstance(count, Integral) or int(count) < 0):
             raise DataError(f"{name} must be a number of lines, not {count!r}.")
-    rows, size = options.header_rows, options.max_bytes
-    if rows is not None and (not isinstance(rows, Integral) or int(rows) < 1):
-        raise DataError(f"header_rows must be 1 or more, as it counts the header, not {rows!r}.")
+    size = options.max_bytes
     if size is not None and not (isinstance(size, Real) and float(size) > 0):
         raise DataError(f"max_bytes must be a positive number, such as 2e9, not {size!r}.")
     if isinstance(options.missing, Mapping):

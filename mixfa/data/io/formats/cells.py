@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -29,6 +29,7 @@ from mixfa.data.io.formats.numerals import (
     without_unit,
 )
 from mixfa.data.schema.patterns import by_column
+from mixfa.data.schema.scales import MAX_SCALE_POINTS, scale_order
 from mixfa.data.spelling import plain_spelling
 from mixfa.errors import DataError, DataWarning, joined, warn
 
@@ -49,7 +50,7 @@ MISSING_ANYWHERE = {
 # These could be real labels, so they mean missing only in a numeric column. Case is ignored.
 _MISSING_AMONG_NUMBERS = [
     *("na", "n/a", "n.a.", "n.a", "nan", "null", "none", "missing", "#nv", "k.a."),
-    *(".", "..", "...", "?", "-", "--", "–", "—"),
+    *(".", "..", "...", "?", "*", "-", "--", "–", "—"),
 ]
 # The standard markers of a missing number. They need no warning, as they mean nothing else.
 _STANDARD_MARKERS = {*map(str.lower, MISSING_ANYWHERE), "#nv", ".", "?"}
@@ -136,10 +137,15 @@ def parse_columns(grid: TextGrid, options: Options) -> Source:
             parsed[column.name], (decimals[column.name],) = numbers, column.marks
         if options.missing is None:
             _note_missing_words(column, is_numeric=numbers is not None)
-    for kind, advice in _NOTICES.items():
-        if notices := [f"{c.notices[kind]} in {c.name!r}" for c in columns if kind in c.notices]:
-            warn(f"{kind}: {joined(notices)}. {advice}", DataWarning)
+    for kind in _NOTICES:
+        warn_of_reading(kind, {c.name: c.notices[kind] for c in columns if kind in c.notices})
     return Source(described(pd.DataFrame(parsed), grid.descriptions), grid, decimals)
+
+
+def warn_of_reading(kind: str, examples: Mapping[str, str]) -> None:
+    """Report one kind of guess, if any column has ``examples`` of it."""
+    if notices := [f"{example} in {name!r}" for name, example in examples.items()]:
+        warn(f"{kind}: {joined(notices)}. {_NOTICES[kind]}", DataWarning)
 
 
 def _without(texts: pa.Array, keys: pa.Array, words: Collection[str]) -> pa.Array:
@@ -213,13 +219,23 @@ def _find_numbers(column: _TextColumn, grid: TextGrid, options: Options) -> None
         column.notices |= notices
     elif are_choice_lists(texts, options.decimal):
         _keep_as_choices(column)
-    elif masks and _must_be_numeric(column.name, options):
+    elif masks and _must_be_numeric(column.name, options) and not _is_worded_scale(labels):
         _refuse_stray_words(column, present & ~max(masks.values(), key=np.sum), present, grid)
 
 
 def _must_be_numeric(name: str, options: Options) -> bool:
     is_labelled = name in by_column(dict.fromkeys(options.not_numeric), [name])
     return name in (options.numeric or [name]) and not is_labelled
+
+
+def _is_worded_scale(labels: pa.Array) -> bool:
+    """Whether the words among the numbers are the ends of a scale, however few chose them."""
+    known = labels.drop_null()
+    if len(known) > MAX_SCALE_POINTS:
+        return False
+    texts = known.to_pylist()
+    are_answers = all(re.search(r"^[-+]?(\d|10)$|[^\W\d_]{3}", text) for text in texts)
+    return are_answers and not any(map(is_censored, texts)) and scale_order(texts) is not None
 
 
 def _keep_as_choices(column: _TextColumn) -> None:

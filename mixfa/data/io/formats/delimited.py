@@ -17,9 +17,9 @@ from mixfa.data.io.formats.headings import is_value
 from mixfa.data.io.formats.layout import (
     Record,
     check_record_width,
-    find_header,
     grid_from_records,
     is_border,
+    split_header,
     tidy_grid,
 )
 from mixfa.data.limits import MAX_COLUMNS, check_width
@@ -31,6 +31,7 @@ _HEAD_CHARACTERS, _HEAD_RECORDS = 1_000_000, 200
 _MIN_HEAD_LINES, _MAX_HEAD_CHARACTERS = 4, 20_000_000  # for long lines
 _MIN_UNORDERED_ROW_NAMES = 10  # fewer integers are often distinct by chance
 _LONG_TEXT = 1_000_000  # characters; above this, Arrow's speed repays checking the quotes first
+_DECIMAL_COMMA = re.compile(r"[-+]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|$)")
 
 
@@ -64,8 +65,11 @@ def _split(text: str, options: Options) -> TextGrid:
     for record in itertools.islice(records, _HEAD_RECORDS):
         check_record_width(record[1])
         head.append(record)
-    header_index = 0 if _is_named_vector(text, head) else find_header(head, options)
-    header, body = head[header_index], head[header_index + 1 :]
+    if options.header_rows != 0 and _is_named_vector(text, head):
+        header, start = head[0], 1
+    else:
+        header, start, options = split_header(head, options)
+    body = head[start:]
     if _lacks_first_heading(text, header, body[: -(options.skip_footer or 0) or None]):
         header = header[0], ["", *header[1]]
     is_plain = separator == delimiter and not options.skip_footer
@@ -153,6 +157,10 @@ def _find_separator(sample: str) -> str:
         return (rows, width) if width > 1 else (0, 0)
 
     delimiter = max(_DELIMITERS, key=regularity)
+    if delimiter == ",":  # without a header, decimal commas split the rows evenly too
+        for other in (*_DELIMITERS[1:], _PADDING):
+            if _has_decimal_commas(_first_records(sample, other)):
+                return _find_spacing(sample)[0] if other == _PADDING else other
     split = _first_records(sample, delimiter)
     # Among spaces, the rows may have decimal commas, but then the header has no comma.
     if any(len(cells) > 1 for _, cells in split[:1]) or (
@@ -163,6 +171,16 @@ def _find_separator(sample: str) -> str:
     if records and len(records[0][1]) > MAX_COLUMNS:
         return spacing
     return spacing if spaced.is_table(lines, records) else delimiter
+
+
+def _has_decimal_commas(records: list[Record]) -> bool:
+    """Whether these records have commas from the first one on, and only inside numbers."""
+    with_comma = (cell.strip() for _, cells in records for cell in cells if "," in cell)
+    return (
+        any("," in cell for _, cells in records[:1] for cell in cells)
+        and all(len(cells) == len(records[0][1]) > 1 for _, cells in records)
+        and all(map(_DECIMAL_COMMA.fullmatch, with_comma))
+    )
 
 
 def _find_spacing(sample: str) -> tuple[str, list[str], list[Record]]:

@@ -56,7 +56,7 @@ _CLOCKS = {
 
 def clock_of(kind: str, display_format: str | None) -> Clock | None:
     """Look up a display format in a file of this kind. Return None if it shows plain numbers."""
-    clocks = _CLOCKS.get(kind, _CLOCKS["sas"]).items()
+    clocks = _CLOCKS.get("sav" if kind == "por" else kind, _CLOCKS["sas"]).items()
     return next((clock for name, clock in clocks if re.fullmatch(name, display_format or "")), None)
 
 

@@ -4,6 +4,7 @@ import mmap
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 
 from mixfa.data.descriptions import described
 from mixfa.data.io.formats import Options, Source
+from mixfa.data.io.formats.cells import MISSING_ANYWHERE, warn_of_reading
 from mixfa.data.io.formats.epochs import clock_of, from_numbers
 from mixfa.data.io.formats.numerals import numbers_among
 from mixfa.data.io.formats.values import MAX_EXACT_INTEGER
@@ -29,8 +31,11 @@ _SIGNATURES = {
     "cport": (b"**COMPRESSED** **COMPRESSED**",),
 }
 _XPORT_RECORD_LENGTH = 80
-# A transport file does not state its length, so pyreadstat reserves 100,000 rows for each column.
+# Transport and portable files do not state their length, so pyreadstat reserves 100,000 rows for
+# each column.
 _XPORT_COLUMNS_AT_ONCE = 500
+# A portable file starts with a banner and a table of its characters, in lines that may be trimmed.
+_PORTABLE, _PORTABLE_HEAD_BYTES = re.compile(rb"0123456789ABCDEF.*SPSSPORT"), 500
 _MAX_UNLABELLED_LEVELS = 2  # in a nominal variable
 
 Labels = dict[Any, str]  # by code
@@ -40,6 +45,8 @@ def labelled_format(raw: bytes) -> str | None:
     """Name the format, as pyreadstat does, that a file's leading bytes show. None if no other."""
     if len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1:
         return "dta"  # before Stata 13
+    if _PORTABLE.search(raw[:_PORTABLE_HEAD_BYTES].translate(None, b"\r\n")):
+        return "por"
     return next((kind for kind, starts in _SIGNATURES.items() if raw.startswith(starts)), None)
 
 
@@ -47,12 +54,14 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
     """Read an SPSS, Stata or SAS file, of the kind that `labelled_format` named.
 
     Columns with value labels become categorical. User-missing, extended and special missing codes
-    become missing values, as do the codes and labels in ``options.missing``.
+    become missing values, as do the codes and labels in ``options.missing``, and by default texts
+    such as "NA".
     """
     metadata, stored = _load(path, kind, options)
     declared = options.missing_codes(stored)
     columns, codes, formats = {}, {}, {}
     undeclared: list[str] = []
+    missing_words = {}
     for name, cells in stored.items():
         is_text = metadata.readstat_variable_types[name] == "string"
         cells = cells.mask(cells == "") if is_text else cells.astype(float)
@@ -62,6 +71,11 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
             metadata.missing_ranges.get(name, []),
             _Markers(declared[name]),
         )
+        if is_text and options.missing is None:
+            # With a value label, "NA" is a code, as for North America.
+            is_word = cells.isin(MISSING_ANYWHERE - labels.keys())
+            if tally := [f"{n:,} × {word!r}" for word, n in cells[is_word].value_counts().items()]:
+                cells, missing_words[name] = cells.mask(is_word), ", ".join(tally)
         display_format = metadata.original_variable_types.get(name) or ""
         if not is_text and (clock_of(kind, display_format) or display_format.startswith("%t")):
             formats[name] = display_format
@@ -75,6 +89,7 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
         if labels:
             codes[name] = labels
             undeclared += _undeclared_codes(cells, labels)
+    warn_of_reading("Read as missing", missing_words)
     if undeclared:
         warn(
             "Read as values, though their labels mean that there was no answer: "
@@ -97,29 +112,32 @@ def _load(path: Path, kind: str, options: Options) -> tuple[Any, dict[str, pd.Se
         )
     if kind == "xport":
         _check_transport_file(path)
-    read, encoding = getattr(pyreadstat, f"read_{kind}"), options.encoding
+    # A portable file has its own table of characters.
+    encoding = {} if kind == "por" else {"encoding": options.encoding}
+    read = partial(getattr(pyreadstat, f"read_{kind}"), str(path), **encoding)
     # SPSS's missing ranges are reported only with user_missing, which would also keep their cells.
     declared = {"user_missing": True} if kind == "sav" else {}
     try:
-        metadata = read(str(path), encoding=encoding, metadataonly=True, **declared)[1]
+        metadata = read(metadataonly=True, **declared)[1]
         names = metadata.column_names
         check_width(len(names))
         n_bytes = 8 * len(names) * (metadata.number_rows or 0)  # the file may be compressed
         check_size(n_bytes, options.max_bytes or MAX_DECODED_BYTES, "The file decodes to at least")
         batches, step = [None], _XPORT_COLUMNS_AT_ONCE
-        if kind == "xport" and len(names) > step:
+        if kind in ("xport", "por") and len(names) > step:
             batches = [names[start : start + step] for start in range(0, len(names), step)]
         columns = {}
         for batch in batches:
-            table, full = read(
-                str(path), encoding=encoding, usecols=batch, disable_datetime_conversion=True
-            )
+            table, full = read(usecols=batch, disable_datetime_conversion=True)
             columns.update(table.copy().items())
         metadata.variable_value_labels = full.variable_value_labels  # Stata's follow the data
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
-        raise DataError(
-            f"Cannot read the file ({error}). If its text is the cause, set the option encoding."
-        ) from None
+        advice = (
+            "If its text is the cause, set the option encoding."
+            if encoding
+            else "If it is whole, save it again as .sav."
+        )
+        raise DataError(f"Cannot read the file ({error}). {advice}") from None
     return metadata, columns
 
 

@@ -3,22 +3,24 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mixfa.data.io.formats import Options, TextGrid
-from mixfa.data.io.formats.headings import Top, count_subheadings, spans_items
+from mixfa.data.io.formats.first_row import FirstRow, judge_first_row
+from mixfa.data.io.formats.headings import Top, count_subheadings, is_value, spans_items
 from mixfa.data.io.formats.names import name_columns
 from mixfa.data.limits import check_width
-from mixfa.errors import DataError, DataWarning, warn
+from mixfa.errors import DataError, DataWarning, listing, warn
 
 Record = tuple[int, list[str]]  # a line number, and the cells that start on that line
 _MAX_TITLE_LINES = 20
 _MAX_FOOTER_LINES = 10
 _MIN_TOP_ROWS, _MAX_TOP_ROWS, _TOP_CELLS = 30, 200, 200_000  # compared with a possible heading
-_NO_ROWS = "The file has no rows. It needs a header and a row for each case."
+_NO_ROWS = "The file has no rows. It needs a row for each case, under any header."
 _BORDER = re.compile(r"\s*[-=+]{3}[-=+ ]*")  # as database shells draw them
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
 _TOTAL = re.compile(
@@ -43,8 +45,47 @@ def check_record_width(cells: Sequence[str]) -> None:
     check_width(len(cells) - (not cells[-1].strip()) if cells else 0)
 
 
-def find_header(head: Sequence[Record], options: Options) -> int:
-    """Return the header's position among the first records, and warn if a title is skipped."""
+def split_header(head: Sequence[Record], options: Options) -> tuple[Record, int, Options]:
+    """Return the header among the first records, and the position of the record after it.
+
+    If there is none, the header is blank, and the options that are returned have ``header_rows=0``.
+    """
+    position = _find_start(head, options)
+    line, cells = head[position]
+    if options.header_rows is None and _is_a_case(head[position], head[position + 1 :]):
+        options = replace(options, header_rows=0)
+    if options.header_rows == 0:
+        return (line, [""] * len(cells)), position, options
+    return head[position], position + 1, options
+
+
+def _is_a_case(first: Record, below: Sequence[Record]) -> bool:
+    """Whether the first row is plainly data. Warn if it is, or if it may be."""
+    line, cells = first[0], [cell.strip() for cell in first[1]]
+    count = max(_TOP_CELLS // len(cells), _MIN_TOP_ROWS)
+    rows = [[cell.strip() for cell in row] for _, row in below[:count] if len(row) == len(cells)]
+    verdict = judge_first_row(cells, rows)
+    if verdict is FirstRow.CASE:
+        warn(
+            f"Line {line} looks like data ({listing(cells)}), so it was read as a case, and the "
+            "columns were named V1, V2 and so on. If it is the header, set the option header_rows "
+            "to 1; 0 confirms this reading.",
+            DataWarning,
+        )
+        return True
+    has_fractions = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in cells)
+    has_no_words = bool(cells[0]) and all(map(is_value, _non_empty(cells)))
+    if verdict is FirstRow.DOUBTFUL or has_fractions or has_no_words:
+        warn(
+            f"Line {line} was read as the header, but it looks like data: {listing(cells)}. If it "
+            "is, set the option header_rows to 0; 1 confirms this reading.",
+            DataWarning,
+        )
+    return False
+
+
+def _find_start(head: Sequence[Record], options: Options) -> int:
+    """Return the position of the table's first record, and warn if a title is skipped."""
     filled = [
         position
         for position, (_, cells) in enumerate(head)
@@ -63,19 +104,29 @@ def find_header(head: Sequence[Record], options: Options) -> int:
         is_comment = cells[0].startswith("#") and len(cells) != width
         if not is_comment and (2 * len(_non_empty(cells)) > max_filled or unnamed_first):
             break
+        if not is_comment and options.header_rows == 0 and not _is_title(cells, width):
+            break
         if not is_comment and _starts_header(cells, head[position + 1][1], options.header_rows):
             break
     else:
         return filled[0]
-    if position == filled[0] or any(map(_NUMBER.fullmatch, _non_empty(cells)[:1])):
+    is_headed = options.header_rows != 0
+    if position == filled[0] or (is_headed and any(map(_NUMBER.fullmatch, _non_empty(cells)[:1]))):
         return filled[0]
     title = _non_empty(head[filled[0]][1])[0]
     warn(
-        f"Line {head[position][0]} was read as the header, and what is above it as a title: "
+        f"Line {head[position][0]} was read as the {'header' if is_headed else 'first case'}, and "
+        "what is above it as a title: "
         f"{title!r}. To choose another line, set the option skip_lines.",
         DataWarning,
     )
     return position
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """Whether a sparse row above a table with no header is a phrase, and so no case with gaps."""
+    first, *others = _non_empty(cells)
+    return not is_value(first) and (len(cells) != width or (" " in first and not others))
 
 
 def _starts_header(cells: list[str], below: list[str], header_rows: int | None) -> bool:
@@ -113,8 +164,9 @@ def grid_from_records(
                 else (cells + [""] * width)[:width]
             )
         elif len(cells) != width:
+            first = "the first case" if options.header_rows == 0 else "the header"
             raise DataError(
-                f"Line {line} has {len(cells)} cells, and the header on line {header[0]} has "
+                f"Line {line} has {len(cells)} cells, and {first} on line {header[0]} has "
                 f"{width}. Correct that line, or set the option skip_lines for a title, "
                 "skip_footer for notes below the table, or delimiter if the cells are split "
                 "wrongly."
@@ -140,6 +192,8 @@ def tidy_grid(
             for c in columns
         ]
     )
+    if options.header_rows == 0:
+        header = header[0], _numbered_names(has_text, delimiter)
     kept = [
         position
         for position, name in enumerate(header[1])
@@ -174,6 +228,14 @@ def tidy_grid(
         positions = pa.array(rows)
         columns = [column.take(positions) for column in columns]
     return TextGrid(names, columns, lambda row: line_of(int(rows[row])), delimiter, descriptions)
+
+
+def _numbered_names(has_text: np.ndarray, delimiter: str) -> list[str]:
+    """Name the columns by position, as R does. A trailing delimiter or an indent adds none."""
+    is_filled = np.asarray(has_text.any(1))
+    first = is_filled.argmax() if delimiter == " " else 0
+    end = len(is_filled) - is_filled[::-1].argmax()
+    return [f"V{i - first + 1}" if first <= i < end else "" for i in range(len(is_filled))]
 
 
 def _top(names: list[str], columns: list[pa.Array], filled: np.ndarray, options: Options) -> Top:

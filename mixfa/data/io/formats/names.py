@@ -19,9 +19,13 @@ from mixfa.errors import DataError, DataWarning, listing, warn
 # How exports begin whose headings are question texts, which may be repeated or empty.
 _FIRST_HEADINGS = {
     *("recordid", "responseid", "respondentid"),  # REDCap, LimeSurvey and SurveyMonkey
+    *("antwortid", "iddelaréponse", "idderespuesta", "antwoordid"),  # LimeSurvey in other languages
     *("timestamp", "zeitstempel", "horodateur", "marcatemporal", "tijdstempel"),  # Google Forms
 }
-_REDCAP_LABEL = re.compile(r"^Complete\?$|\(choice=.*\)$")
+_EXPORT_HEADING = re.compile(
+    r"^Complete\?$|\(choice=.*\)$"  # REDCap's labels
+    r"|^(submitdate|lastpage|startlanguage)\b|^\w+[\[_]SQ\d+|^G\d+Q\d+"  # LimeSurvey's codes
+)
 
 
 def name_columns(line: int, top: Top, n_subheadings: int) -> tuple[list[str], dict[str, str]]:
@@ -72,7 +76,7 @@ def _joined(questions: Row, items: Row) -> list[str]:
 
 
 def _is_export(names: Row) -> bool:
-    return letters(names[0]) in _FIRST_HEADINGS or any(map(_REDCAP_LABEL.search, names))
+    return letters(names[0]) in _FIRST_HEADINGS or any(map(_EXPORT_HEADING.search, names))
 
 
 def _repeats_are_questions(names: Row, rows: Sequence[Row]) -> bool:
@@ -111,20 +115,15 @@ def _checked(line: int, names: list[str]) -> list[str]:
         raise DataError(
             f"Column {names.index('', 1) + 1} has no name on line {line}. Name it, or set the "
             "option skip_lines if that line is a title, or the option header_rows if the names "
-            "go on below it."
+            "go on below it (or to 0 if the file has no header)."
         )
     if len(set(names)) < len(names):
         name = Counter(names).most_common(1)[0][0]
         positions = [position + 1 for position, other in enumerate(names) if other == name]
         raise DataError(
             f"Line {line} names more than one column {name!r}: columns {listing(positions)}. "
-            "Rename them, or set the option skip_lines if the real header is below."
-        )
-    if any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names) or all(map(str.isdigit, names)):
-        warn(
-            f"Line {line} was read as the header, but it looks like data: {listing(names)}. "
-            "If it is, add a line of column names above it.",
-            DataWarning,
+            "Rename them, or set the option skip_lines if the real header is below, or the option "
+            "header_rows to 0 if there is none."
         )
     # R and pandas save row names under an empty heading.
     return [unguard(name) or "Unnamed: 0" for name in names]

@@ -89,13 +89,14 @@ def fixed_width_records(lines: Sequence[tuple[int, str]]) -> Iterator[Record]:
     for _, line in lines[1:]:
         in_body[: len(line)] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
     header = lines[0][1].ljust(length + 1)
+    is_a_case = _is_numeric(header.split())  # which may have a gap, and has no phrases
     is_used = in_body | (np.frombuffer(header.encode("utf-32-le"), np.uint32) != ord(" "))
     edges = np.flatnonzero(np.diff(is_used, prepend=False)).reshape(-1, 2)
     starts, last_end, awaits_cells = [0], edges[0][1], not in_body[: edges[0][1]].any()
     for start, end in edges[1:]:
         is_near, has_cells = start - last_end == 1, in_body[start:end].any()
         continues = is_near and (awaits_cells or not has_cells)
-        if header[start:end].strip() and not continues:
+        if (is_a_case and has_cells) or (header[start:end].strip() and not continues):
             starts.append(start)
             awaits_cells = True
         last_end, awaits_cells = end, awaits_cells and not has_cells

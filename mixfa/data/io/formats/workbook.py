@@ -13,7 +13,7 @@ import pandas as pd
 from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.io.formats import Options, Source, TextGrid
 from mixfa.data.io.formats.cells import parse_columns
-from mixfa.data.io.formats.layout import find_header, grid_from_records
+from mixfa.data.io.formats.layout import grid_from_records, split_header
 from mixfa.data.io.formats.packing.positions import is_too_sparse
 from mixfa.data.io.formats.sheets import Sheet, load_sheet
 from mixfa.data.io.formats.values import fits_sheet_date, number_text
@@ -35,9 +35,9 @@ def read_workbook(raw: bytes, options: Options) -> Source:
     sheet = replace(sheet, cells=sheet.cells[skipped:], rows=sheet.rows[skipped:])
     _refuse_stray_rows(sheet, options)
     records = list(_records(sheet, options.decimal or "."))
-    header_index = find_header(records[:200], options)
-    _refuse_stray_columns(sheet, sheet.rows.index(records[header_index][0] - 1))
-    grid = grid_from_records(records[header_index], records[header_index + 1 :], ",", options)
+    header, start, options = split_header(records[:200], options)
+    _refuse_stray_columns(sheet, sheet.rows.index(header[0] - 1))
+    grid = grid_from_records(header, records[start:], ",", options)
     return _with_native_types(parse_columns(grid, options), grid, sheet, options)
 
 
