@@ -24,7 +24,8 @@ import mixfa
 from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, is_follower
 from mixfa.cli.folders import claiming_folders
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings, print_error
-from mixfa.cli.overrides import quoted, split_words
+from mixfa.cli.overrides import split_words
+from mixfa.cli.quoting import quoted, with_own_names
 from mixfa.cli.search import Objective, SearchAborted, Trials, is_search
 from mixfa.cli.startup import importing
 from mixfa.cli.sweeps import is_marked, marked_unfinished
@@ -182,4 +183,4 @@ def _short_message(error: BaseException) -> str:
         return (
             f"""Cannot parse {error.override}. Quote a value with spaces or signs: "key='value'"."""
         )
-    return _with_keys(text)
+    return _with_keys(with_own_names(text))

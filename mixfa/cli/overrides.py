@@ -5,9 +5,7 @@ import re
 import warnings
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
+from mixfa.cli.quoting import dict_key, in_grammar, parsed, quoted
 
 # Those that take a value. argparse also accepts any beginning of one.
 _HYDRA_FLAGS = ("cfg", "package", "info", "config-path", "config-name", "config-dir")
@@ -26,11 +24,7 @@ def split_words(words: list[str]) -> tuple[list[str], list[str]]:
             overrides += _translated(found[1], found[2], is_sweep)
         else:
             (overrides if re.match(r"~|[^-].*=", word) else flags).append(word)
-    return flags, overrides
-
-
-def quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+    return flags, list(map(in_grammar, overrides))
 
 
 def _is_hydra_flag(name: str) -> bool:
@@ -63,19 +57,15 @@ def _python_value(text: str) -> Any:
 
 
 def _is_hydra_value(text: str, is_sweep: bool) -> bool:
-    try:
-        override = OverridesParser.create().parse_override(f"key={text}")
-    except HydraException:
-        return False
-    return is_sweep or not override.is_sweep_override()
+    override = parsed(in_grammar(f"key={text}"))
+    return override is not None and (is_sweep or not override.is_sweep_override())
 
 
 def _spelt(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_spelt, value))}]"
-    if isinstance(value, dict):  # a key cannot be quoted, only escaped
-        keys = (re.sub(r"([\\()\[\]{}:=, \t])", r"\\\1", str(key)) for key in value)
-        items = (f"{key}:{_spelt(item)}" for key, item in zip(keys, value.values(), strict=True))
+    if isinstance(value, dict):
+        items = (f"{dict_key(str(key))}:{_spelt(item)}" for key, item in value.items())
         return f"{{{','.join(items)}}}"
     if isinstance(value, str):
         return quoted(value)

@@ -10,6 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from mixfa.cli.quoting import with_own_names
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
 from mixfa.utils.process_group import ProcessGroup
@@ -26,8 +27,7 @@ _ABSENT = object()
 
 
 def plain(config: DictConfig) -> Settings:
-    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    return settings
+    return with_own_names(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def overridden_keys() -> list[str]:

@@ -1,11 +1,15 @@
 """``--key=value``, with the values spelt as ``wandb agent`` spells them."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
+import mixfa
 from mixfa.cli.launch import config_folder
 from mixfa.cli.overrides import split_words
+from mixfa.cli.settings import plain
 
 
 def composed(chosen):
@@ -63,3 +67,54 @@ def test_hydras_own_flags_and_sweeps_are_left_alone():
 def test_a_misspelt_key_is_refused(train, key):
     status, _, errors = train(f"--{key}=1")
     assert (status, key.rpartition(".")[2] in errors) == (2, True), errors
+
+
+@pytest.mark.parametrize(
+    ("word", "expected"),
+    [
+        ("data.types={Größe: real, a: count}", {"Größe": "real", "a": "count"}),
+        ('data.types={"Größe (cm)": real}', {"Größe (cm)": "real"}),
+        ("data.types={'Why? #1: x': ignore}", {"Why? #1: x": "ignore"}),
+        ("data.types={Größe [cm]: real, 年齢*: count}", {"Größe [cm]": "real", "年齢*": "count"}),
+        ("data.types={l'été: [très peu, 'a, é', 3]}", {"l'été": ["très peu", "a, é", 3]}),
+        ("+data.types.Größe=real", {"Größe": "real"}),
+        ("--data.types={'Größe': 'real'}", {"Größe": "real"}),
+        ("--data.types={Größe: real}", {"Größe": "real"}),
+        ("data.columns=[Größe, a, Höhe (m)]", ["Größe", "a", "Höhe (m)"]),
+        ("data.skips={Stück: {Raucher_ü: nö}}", {"Stück": {"Raucher_ü": "nö"}}),
+        ("data.bounds={Größe: [0, null]}", {"Größe": [0, None]}),
+        ("data.weights=Gewicht_ä", "Gewicht_ä"),
+        ("data.path=données/été 1.csv", "données/été 1.csv"),
+    ],
+)
+def test_names_outside_ascii_arrive_as_typed(word, expected):
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        settings = plain(compose("train", split_words([word])[1]))
+    assert settings["data"][word.partition("=")[0].split(".")[1]] == expected
+
+
+def test_a_sweep_with_names_outside_ascii(train, tmp_path):
+    rng = np.random.default_rng(0)
+    cells = rng.normal(size=(80, 1)) + rng.normal(size=(80, 3)) + 10
+    table = pd.DataFrame(cells, columns=["Größe", "Höhe", "a"]).assign(Präfix=["x", "y"] * 40)
+    table.to_csv(tmp_path / "maße.csv", index=False)
+    status, _, errors = train(
+        *("-m", "model=cfa", "data.path=maße.csv", "+data.types.Größe=real,positive"),
+        *("model.pattern={Körper: [Größe, Höhe, a]}", "model.groups=Präfix", "holdout=0"),
+        *("compare_groups=false", "report=false", "hydra.sweep.dir=läufe"),
+    )
+    assert status == 0, errors
+    model = mixfa.load(tmp_path / "läufe" / "1" / "model.safetensors")
+    assert (model.types_["Größe"], list(model.loadings_)) == ("positive", ["Körper"])
+    jobs = pd.read_csv(tmp_path / "läufe" / "jobs.csv")
+    assert jobs["data.types.Größe"].tolist() == ["real", "positive"]
+
+
+def test_a_file_with_no_header_is_fitted_and_scored(train, mixfa_command, tmp_path):
+    rng = np.random.default_rng(0)
+    np.savetxt(tmp_path / "x.dat", rng.normal(size=(50, 1)) + rng.normal(size=(50, 4)), "%9.4f")
+    words = "data.read.header_rows=0", "model.n_components=1", "holdout=0", "report=false"
+    assert train("data.path=x.dat", *words, "hydra.run.dir=run")[0] == 0
+    command = "score", "run/model.safetensors", "x.dat", "--header-rows", "0", "-o", "out.csv"
+    assert mixfa_command(*command)[0] == 0
+    assert len(pd.read_csv(tmp_path / "out.csv")) == 50
