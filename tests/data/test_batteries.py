@@ -78,6 +78,13 @@ class TestLongScales:
         table = pd.DataFrame(np.random.default_rng(0).poisson(rate, (ROWS, 8))).add_prefix("fits")
         assert kinds(table) == [describe_column(cells).kind for _, cells in table.items()]
 
+    @pytest.mark.parametrize("highest_rate", [3, 8])
+    def test_the_counts_of_many_words_keep_their_types(self, highest_rate):
+        rng = np.random.default_rng(0)
+        rates = highest_rate * rng.random(300) ** 2
+        table = pd.DataFrame(rng.poisson(rates, (ROWS, 300))).add_prefix("word")
+        assert kinds(table) == [describe_column(cells).kind for _, cells in table.items()]
+
     def test_a_declared_type_is_kept(self):
         table = ratings([5, 5, 5, 5, 5, 2], 1, [10] * 5 + [8])
         assert kinds(table, {"pain5": "count"}) == ["ordinal"] * 5 + ["count"]

@@ -96,15 +96,23 @@ def test_numbers_that_may_be_labels_stay_the_header_with_a_warning(path):
     assert [len(read_table(path, header_rows=count)) for count in (0, 1)] == [11, 10]
 
 
+@pytest.mark.parametrize("first", ["7,f,#DIV/0!,3", "7,diverse,900,3"])
+def test_a_first_case_with_odd_cells_is_not_lost_silently(path, first):
+    path.write_text(f"{first}\n" + "8,f,1,2\n9,m,2,4\n" * 5)
+    with pytest.warns(DataWarning, match="looks like data"):
+        read_table(path)
+
+
 @pytest.mark.parametrize(
     "text",
     [
+        "id,1,2,3\n" + "".join(f"{i},2,1,{i % 3}\n" for i in range(9)),
         "country,2019,2020\n" + "".join(f"c{i},{500 * i},{600 * i}\n" for i in range(9)),
         pd.DataFrame(rng.integers(5, size=(9, 3))).to_csv(),
         "Bus,Train\n" + "Bus,\n,Train\nBus,Train\n" * 3,
         "a,b\n" + "x,u\ny,v\n" * 4 + "a,b\n" + "x,u\ny,v\n" * 4,
     ],
-    ids=["years", "pandas", "tick boxes", "joined files"],
+    ids=["item numbers", "years", "pandas", "tick boxes", "joined files"],
 )
 def test_a_true_header_is_not_doubted(path, text):
     path.write_text(text)

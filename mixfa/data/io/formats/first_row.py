@@ -29,6 +29,7 @@ def judge_first_row(first: Row, below: Sequence[Row]) -> FirstRow:
     if others and len(below) - len(others) <= max(1, _MAX_REPEATS * len(below)):
         below = others  # files that were joined repeat their header
     numbers: list[tuple[str, list[str]]] = []
+    n_words = 0  # over numbers
     recurs: list[bool] = []  # for each column of a few labels
     for cell, *cells in list(zip(first, *below, strict=True))[:_MAX_COLUMNS]:
         known = [text for text in cells if text and not is_missing_word(text)]
@@ -36,24 +37,23 @@ def judge_first_row(first: Row, below: Sequence[Row]) -> FirstRow:
             continue
         values = [text for text in known if is_value(text)]
         if 2 * len(values) > len(known):
-            if not is_value(cell):
-                return FirstRow.HEADER
-            numbers.append((cell, values))
+            if is_value(cell):
+                numbers.append((cell, values))
+            else:
+                n_words += 1
         elif 1 < len(uses := Counter(known)) <= len(known) / 2:  # a tick box repeats its heading
             recurs.append(cell in uses)
     fits = [_could_be_among(cell, values) for cell, values in numbers]
-    n_alike, n_unlike = sum(fits + recurs), (fits + recurs).count(False)
-    if n_alike <= n_unlike:
-        return FirstRow.HEADER
-    if n_alike < 3 * n_unlike:
-        return FirstRow.DOUBTFUL if numbers else FirstRow.HEADER
-    if not numbers:
-        return FirstRow.CASE if n_alike > 1 else FirstRow.DOUBTFUL
-    if any(recurs) or not _could_be_labels([cell for cell, _ in numbers]):
-        return FirstRow.CASE
+    n_alike, n_unlike = sum(fits + recurs), (fits + recurs).count(False) + n_words
+    are_labels = bool(numbers) and not any(recurs) and _could_be_labels([x for x, _ in numbers])
     # pandas writes an array under the labels 0, 1, 2, and its index under none.
     has_index = not first[0] and len({row[0] for row in below}) == len(below)
-    return FirstRow.HEADER if has_index else FirstRow.DOUBTFUL
+    if n_alike <= n_words or (are_labels and (n_words or has_index)):
+        return FirstRow.HEADER
+    if n_alike <= n_unlike and (are_labels or not any(fits)):
+        return FirstRow.HEADER
+    is_plain = n_alike >= 3 * n_unlike and (any(fits) or n_alike > 1)
+    return FirstRow.CASE if is_plain and not (are_labels or n_words) else FirstRow.DOUBTFUL
 
 
 def _as_number(text: str) -> float:

@@ -24,7 +24,7 @@ _FIRST_HEADINGS = {
 }
 _EXPORT_HEADING = re.compile(
     r"^Complete\?$|\(choice=.*\)$"  # REDCap's labels
-    r"|^(submitdate|lastpage|startlanguage)\b|^\w+[\[_]SQ\d+|^G\d+Q\d+"  # LimeSurvey's codes
+    r"|^(?i:submitdate|lastpage|startlanguage)\b|^\w+[\[_]SQ\d+|^G\d+Q\d+"  # LimeSurvey's codes
 )
 
 

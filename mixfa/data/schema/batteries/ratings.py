@@ -1,6 +1,6 @@
 """Finding the items of a long rating scale, such as 0 to 10, that alone would pass for counts."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mixfa.data.schema.batteries.names import Stems, is_plural, names_a_count
-from mixfa.data.schema.columns import CONTINUOUS, Column, checked_numbers
+from mixfa.data.schema.columns import CONTINUOUS, Column, is_numpy_number
 from mixfa.data.schema.inference import MAX_RATING_SKEW, describe_column, skewness
 
 _LOWEST, _HIGHEST = -5, 10  # answers of the usual long scales
 _MIN_RATING_POINTS, _MIN_RATING_RANGE = 5, 6  # in an item that proves its scale to be long
+_LOWEST_CODE = 55
 _MIN_HEAP = 3  # cells at the top answer
 _MIN_AT_TEN = 4  # items that all stop at 10, which counts would not do
 _MIN_RELATIVE_CORRELATION = 0.4
@@ -40,18 +41,19 @@ def with_ratings_as_ordinal(
     if not open_names:
         return list(columns)
     items = [_as_item(position, c, frame[c.name]) for position, c in enumerate(present)]
-    families = defaultdict(list)
+    families, n_unlimited = defaultdict(list), Counter[str]()
     for column, item in zip(present, items, strict=True):
-        if column.name in stems.telling and column.is_numeric:
-            families[stems.telling[column.name]].append(item)
+        if (stem := stems.telling.get(column.name)) and item:
+            families[stem].append(item)
+        elif stem and column.is_numeric:
+            n_unlimited[stem] += _passes_the_top(_numbers(column, frame[column.name]))
     ratings: set[Hashable] = set()
     counts: set[Hashable] = set()
-    for family in families.values():
-        fitting = [item for item in family if item]
-        if 4 * len(fitting) <= 3 * len(family):  # the others show that there is no upper limit
-            counts.update(item.name for item in fitting)
-        elif _top_answer(fitting) or sum(x.is_rating for x in fitting) >= max(2, len(fitting) / 2):
-            ratings.update(item.name for item in fitting)
+    for stem, family in families.items():
+        if n_unlimited[stem] > (len(family) > _MIN_AT_TEN):  # in a long battery, one may be a typo
+            counts.update(item.name for item in family)
+        elif _top_answer(family) or sum(x.is_rating for x in family) >= max(2, len(family) / 2):
+            ratings.update(item.name for item in family)
     for _, adjacent in groupby(items, bool):
         run = [item for item in adjacent if item]
         ratings.update(_belonging(run, open_names - ratings - counts, frame, stems))
@@ -62,8 +64,7 @@ def with_ratings_as_ordinal(
 def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
     if not column.is_numeric:
         return None
-    is_plain = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf"
-    numbers = cells.to_numpy(float) if is_plain else _numbers(column, cells)
+    numbers = _numbers(column, cells)
     numbers = numbers[~np.isnan(numbers)]
     if not len(numbers) or (numbers != numbers.round()).any():
         return None
@@ -81,9 +82,14 @@ def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
 
 
 def _numbers(column: Column, cells: pd.Series) -> np.ndarray:
-    if column.kind in CONTINUOUS:
-        return checked_numbers(cells, "real")
+    if is_numpy_number(cells):
+        return cells.to_numpy(float)
     return column.as_numbers(column.encode(cells)[0])
+
+
+def _passes_the_top(numbers: np.ndarray) -> bool:
+    """Test for values beyond any rating scale, other than missing codes such as 77 and 99."""
+    return bool(((numbers > _HIGHEST) & (numbers < _LOWEST_CODE)).any())
 
 
 def _top_answer(items: list[_Item]) -> float | None:
@@ -91,7 +97,8 @@ def _top_answer(items: list[_Item]) -> float | None:
     if sum(item.high == _HIGHEST for item in items) >= max(_MIN_AT_TEN, len(items) / 2):
         return _HIGHEST
     tops, n_items = np.unique([x.high for x in items if x.is_rating], return_counts=True)
-    return tops[-1] if (n_items > 1).any() else None
+    # Among very many counts, a few look like ratings by chance.
+    return tops[-1] if (n_items >= max(2, len(items) / 10)).any() else None
 
 
 def _belonging(
