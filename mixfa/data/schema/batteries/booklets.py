@@ -38,7 +38,7 @@ def without_false_tick_boxes(
             items[kind].append(column.name)
         elif column.name not in fitted:
             boxes[kind, column.name in declared].append(column.name)
-    reasons = {}
+    reasons: dict[Hashable, str] = {}
     for (kind, is_declared), names in boxes.items():
         if alike := [name for name in items[kind] if name in declared or not is_declared]:
             are_gaps = _are_gaps(_blanks(frame, names), _blanks(frame, alike), bool(kind[0]))
