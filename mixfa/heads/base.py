@@ -1,18 +1,23 @@
 """What every observation model provides."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import ClassVar, Literal, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
 
+from mixfa.errors import DataError
+from mixfa.heads.overrides import replace_closed_forms
 from mixfa.utils.chunks import row_slices
 
 Support = Literal["numbers", "ordered levels", "unordered levels"]
+Domain = Literal["real", "non-negative", "count", "cosine"]
 # What the last axis of a weight runs over. A "shared" weight has no such axis, and a head moves a
 # "custom" one itself, in ``_finish_warm_start``.
 Axis = Literal["column", "level", "shared", "custom"]
+_NOISE_STEP = 1e-4
 
 
 class Expansion(NamedTuple):
@@ -63,6 +68,10 @@ class Head(nn.Module, ABC):
     A subclass needs only `calibrate`, `log_prob`, `predict` and `sample`. The other methods have
     defaults, which hold for units that take one entry each.
 
+    `log_prob` defines the head. A subclass that overrides it loses its parent's closed forms, such
+    as `expand`, unless it defines them again. For a head of levels, `predict` and `sample` then
+    follow from the new `log_prob`. A head of numbers has to define both.
+
     Parameters
     ----------
     columns : sequence of int
@@ -72,6 +81,9 @@ class Head(nn.Module, ABC):
     ----------
     cell_support : {"numbers", "ordered levels", "unordered levels"}
         What a cell holds.
+    domain : {"real", "non-negative", "count", "cosine"}
+        Which numbers a cell may hold. A count is a whole number from 0, and a cosine lies between
+        −1 and 1. A cell whose `log_prob` is not finite is refused in any case.
     has_noise : bool
         Whether the head has a ``log_noise_variance`` for each column.
     parameter_axes : dict of str to {"column", "level", "shared"}
@@ -81,10 +93,17 @@ class Head(nn.Module, ABC):
     """
 
     cell_support: ClassVar[Support] = "numbers"
+    domain: ClassVar[Domain] = "real"
     has_noise: ClassVar[bool] = False
     parameter_axes: ClassVar[Mapping[str, Axis]] = {}
     columns: Tensor
     levels: tuple[int, ...]  # each column's number of them; only a head of levels has it
+    _replaced: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # the closed forms that it lost
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = {name: method for name, method in cls._replaced.items() if name not in vars(cls)}
+        cls._replaced = replace_closed_forms(cls) | own
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__()
@@ -263,7 +282,23 @@ class Head(nn.Module, ABC):
             log_prob = self.log_prob(cells, predictor)
             (gradient,) = torch.autograd.grad(log_prob.sum(), predictor, create_graph=True)
             (second,) = torch.autograd.grad(gradient.sum(), predictor)
-        return Expansion(log_prob.detach(), gradient.detach(), (-second).clamp_min(0.0))
+        squares = self._squares(cells, predictor) if self.has_noise else None
+        return Expansion(
+            log_prob.detach(), gradient.detach(), (-second).clamp_min(0.0), None, squares
+        )
+
+    @torch.no_grad()
+    def _squares(self, cells: Tensor, predictor: Tensor) -> Tensor:
+        """σ² (1 + 2 ∂ log p / ∂ log σ²), which for Gaussian noise is the squared residual.
+
+        For any other noise, EM's update from these has its fixed point where that score is zero.
+        """
+        log_variance, sides = cast(Tensor, self.log_noise_variance), []
+        for step in (-_NOISE_STEP, _NOISE_STEP):
+            moved = copy.copy(self)  # other threads are using the head itself
+            vars(moved)["log_noise_variance"] = log_variance + step
+            sides.append(moved.log_prob(cells, predictor))
+        return log_variance.exp() * (self.exposure(cells) + (sides[1] - sides[0]) / _NOISE_STEP)
 
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
@@ -328,6 +363,12 @@ class Head(nn.Module, ABC):
         for rows in row_slices(len(values), 16 * len(total)):
             part = values[rows]
             terms = self.expand(self.read(part), part.new_zeros(len(part), len(total)))
+            if not terms.log_prob.isfinite().all():
+                raise DataError(
+                    f"Once it is calibrated, {type(self).__name__} gives some of its cells no "
+                    "finite log-probability. Check its calibrate method, and that it suits its "
+                    "columns."
+                )
             total += weights[rows] @ terms.diagonal
             exposure += weights[rows] @ self.exposure(part)
         return total / exposure.clamp_min(1e-300), torch.zeros_like(total)

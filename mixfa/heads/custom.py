@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from mixfa.errors import DataError
+from mixfa.heads import overrides
 from mixfa.heads.base import Head
 
 
@@ -20,6 +21,7 @@ def find_head(name: str, preferred: Iterable[object] = ()) -> type[Head]:
         if isinstance(head, type) and head.__name__ == name:
             return head
     found = {head.__module__: head for head in _descendants(Head) if head.__name__ == name}
+    found.pop(overrides.__name__, None)  # a copy that serves an old model file
     if len(found) > 1:
         raise DataError(f"{' and '.join(found)} each define a head called {name}. Rename one.")
     if found:

@@ -63,6 +63,7 @@ class DirectionHead(Head):
         The positions of this head's columns in the encoded table.
     """
 
+    domain = "cosine"
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "column"}
 
     def __init__(self, columns: Sequence[int]) -> None:

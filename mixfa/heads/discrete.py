@@ -1,12 +1,12 @@
 """Binary, ordinal and categorical columns: a softmax over each column's levels."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Regression, Support
+from mixfa.heads.base import Expansion, Head, Regression, Support
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa_kernels.regression import softmax_regression
 
@@ -66,6 +66,23 @@ class BinaryHead(OrdinalHead):
     levels : sequence of int, optional
         All 2.
     """
+
+    # Its ``log_prob`` is the parent's in a faster form, so these still hold.
+    log_probabilities = OrdinalHead.log_probabilities
+    predict = OrdinalHead.predict
+    summarise = OrdinalHead.summarise
+    sample = OrdinalHead.sample
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        sources = "log_probabilities", "wiring"
+        is_changed = any(getattr(cls, name) is not getattr(BinaryHead, name) for name in sources)
+        is_lost = is_changed and cls.log_prob is BinaryHead.log_prob and "log_prob" not in vars(cls)
+        if is_lost:  # the general form follows those methods, where the fast one would not
+            cls.log_prob = LevelHead.log_prob  # type: ignore[method-assign]
+            cls.log_probabilities = cls.log_probabilities
+        super().__init_subclass__(**options)
+        if is_lost:
+            cls._replaced = {**cls._replaced, "log_prob": BinaryHead.log_prob}
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int] | None = None) -> None:
         super().__init__(columns, levels or [2] * len(columns))
@@ -130,3 +147,13 @@ class CategoricalHead(DiscreteHead):
 
     def margin_bound(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return self.shares.clone(), self.shares.clone()
+
+
+def is_softmax(head: type[Head]) -> bool:
+    """Whether it sets only the wiring, so that a model can sum over its logits itself."""
+    return (
+        issubclass(head, DiscreteHead)
+        and head.log_prob in (DiscreteHead.log_prob, BinaryHead.log_prob)
+        and head.log_probabilities
+        in (DiscreteHead.log_probabilities, CategoricalHead.log_probabilities)
+    )

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Head, Support, average
+from mixfa.heads.overrides import draw_level, level_log_probabilities
 
 _MARGIN_STEPS = 20
+_MAX_MARGIN_SHIFT = 1.0
 
 
 class LevelHead(Head):
@@ -85,14 +87,19 @@ class LevelHead(Head):
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.shares = level_proportions(values, weights, self.levels)
         self.intercept.copy_(self.shares.log())
+        if self._replaced:  # under another likelihood, these intercepts give another margin
+            self.match_margin(values, weights, values.new_zeros(1, sum(self.widths)))
 
     @torch.no_grad()
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         proportions = level_proportions(values, weights, self.levels)
+        start = self.intercept.clone()
         for _ in range(_MARGIN_STEPS):
             self.intercept.data += (
-                proportions / self.log_probabilities(predictors).exp().mean(0)
+                proportions / level_log_probabilities(self, predictors).exp().mean(0)
             ).log()
+        if self._replaced:  # its margin may be out of reach, as one below a rate of guessing is
+            self.intercept.clamp_(start - _MAX_MARGIN_SHIFT, start + _MAX_MARGIN_SHIFT)
 
     @abstractmethod
     def log_probabilities(self, predictor: Tensor) -> Tensor:
@@ -168,12 +175,6 @@ def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) ->
         counts = torch.where(counts > 0, counts, 0.5 * weights.min())
         proportions.append(counts / counts.sum())
     return torch.cat(proportions)
-
-
-def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One draw from each distribution along the last axis, by inverting its CDF."""
-    uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
-    return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
 
 
 def median_level(probabilities: Tensor) -> Tensor:

@@ -110,6 +110,7 @@ class PositiveHead(_LogLinearHead):
         The positions of this head's columns in the encoded table.
     """
 
+    domain = "non-negative"
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"floor": "column"}
 
     floor: Tensor
@@ -159,6 +160,8 @@ class CountHead(_LogLinearHead):
     columns : sequence of int
         The positions of this head's columns in the encoded table.
     """
+
+    domain = "count"
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns, shift=0.5)

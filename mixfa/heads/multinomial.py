@@ -24,6 +24,7 @@ class MultinomialHead(Head):
         The positions of this head's columns in the encoded table.
     """
 
+    domain = "count"
     parameter_axes: ClassVar[Mapping[str, Axis]] = {
         "intercept": "column",
         "shape": "shared",

@@ -109,7 +109,8 @@ class RateHead(Head):
         return Expansion(log_prob, gradient, diagonal)
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        return self.expand(values, predictor).log_prob
+        log_prob = self.terms(values.nan_to_num(), self.intercept + predictor)[0]
+        return torch.where(values.isnan(), 0.0, log_prob)
 
     def predict(self, predictor: Tensor) -> Tensor:
         return self.nearest_valid(self.mean(predictor))
@@ -126,6 +127,8 @@ class PoissonHead(RateHead):
     columns : sequence of int
         The positions of this head's columns in the encoded table.
     """
+
+    domain = "count"
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rate = linked.clamp_max(_MAX_EXPONENT).exp()
@@ -145,6 +148,8 @@ class ExponentialHead(RateHead):
     columns : sequence of int
         The positions of this head's columns in the encoded table.
     """
+
+    domain = "non-negative"
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         ratio = values * (-linked).clamp_max(_MAX_EXPONENT).exp()
@@ -171,6 +176,7 @@ class BinomialHead(RateHead):
         Each column's number of trials.
     """
 
+    domain = "count"
     trials: Tensor
 
     def __init__(self, columns: Sequence[int], trials: Sequence[int]) -> None:

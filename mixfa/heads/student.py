@@ -26,8 +26,16 @@ class StudentHead(RealHead):
         The positions of this head's columns in the encoded table.
     """
 
+    # The cells are read as a Gaussian's are, and the mean is the same.
+    read = RealHead.read
+    regress = RealHead.regress
+    mean = RealHead.mean
+    predict = RealHead.predict
+    summarise = RealHead.summarise
+
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        return self.expand(self.read(values), predictor).log_prob
+        # A subclass's ``expand`` may differentiate this method, so it must not be called here.
+        return StudentHead.expand(self, StudentHead.read(self, values), predictor).log_prob
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         observed, noise = ~cells[:, 0].isnan(), self.noise_scale

@@ -158,7 +158,9 @@ class MMFASteps(EMSteps):
         """The rows per chunk. A large table gets an even number of chunks, to balance threads."""
         model = self.model
         # The softmax kernel works in tiles, so its levels take no memory per row.
-        dense = [head for head, _ in model.parts() if not isinstance(head, CategoricalHead)]
+        dense = [
+            head for head, _ in model.parts() if type(head).regress is not CategoricalHead.regress
+        ]
         width = max(sum(sum(head.widths) for head in dense), (model.n_components + 1) ** 2)
         count = math.ceil(n_rows / min(_MAX_CHUNK_ROWS, rows_per_chunk(width)))
         return math.ceil(n_rows / (count + count % 2 if n_rows > _MIN_THREADED_ROWS else count))

@@ -12,7 +12,7 @@ from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.graded import LOGIT_VARIANCE
-from mixfa.heads.levels import LevelHead
+from mixfa.heads.overrides import level_log_probabilities
 from mixfa.models.factor.layout import Layout
 
 
@@ -143,14 +143,3 @@ class GroupModel(nn.Module):
 
 def standardised(head: Head, values: Tensor) -> Tensor:
     return head.standardise(values) if isinstance(head, GaussianHead) else values
-
-
-def level_log_probabilities(head: Head, predictor: Tensor) -> Tensor:
-    """log P(level) for (..., entries), with all columns' levels end to end."""
-    if isinstance(head, LevelHead):
-        return head.log_probabilities(predictor)
-    counts = predictor.new_tensor(head.levels)
-    cells = torch.arange(max(head.levels)).to(predictor)[:, None].minimum(counts - 1)
-    repeated = predictor[..., None, :].expand(*predictor.shape[:-1], *cells.shape)
-    by_column = head.log_prob(cells, repeated).unbind(-1)
-    return torch.cat([x[..., :n] for x, n in zip(by_column, head.levels, strict=True)], -1)

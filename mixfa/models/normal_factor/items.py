@@ -9,10 +9,15 @@ from torch.special import ndtri
 from mixfa.heads import DiscreteHead, GradedHead, Head
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.normal import LOG_2PI
+from mixfa.heads.overrides import holds, level_log_probabilities
 from mixfa.heads.rates import RateHead
 from mixfa.models.factor.axes import FactorMoments
-from mixfa.models.normal_factor.group import GroupModel, level_log_probabilities
-from mixfa.models.normal_factor.moments import conditional_moments, moments_given_factors
+from mixfa.models.normal_factor.group import GroupModel
+from mixfa.models.normal_factor.moments import (
+    conditional_moments,
+    expected_value,
+    moments_given_factors,
+)
 from mixfa.models.normal_factor.rules import prior_rule
 
 _MAX_CORRELATION = 0.9995
@@ -41,6 +46,14 @@ def _normal_thresholds(head: Head, masses: Tensor) -> Tensor:
     return ndtri(below.clamp(0.0, 1 - 1e-15))
 
 
+def _has_latent_response(head: Head) -> bool:
+    """Whether its levels are the intervals of the predictor plus a noise of known variance."""
+    if isinstance(head, GaussianHead):
+        return type(head).log_prob is GaussianHead.log_prob
+    is_logit = isinstance(head, DiscreteHead) and max(head.levels) == 2
+    return (is_logit or isinstance(head, GradedHead)) and holds(type(head), "log_probabilities")
+
+
 def _one_entry_correlations(
     group: GroupModel, head: Head, deviation: Tensor, offset: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -58,9 +71,7 @@ def _one_entry_correlations(
         variance = weights @ second - (weights @ first).square()
         return weights @ (nodes * first) / variance.sqrt(), offset[:0]
     thresholds = _normal_thresholds(head, weights @ level_log_probabilities(head, predictor).exp())
-    if isinstance(head, GradedHead | GaussianHead) or (
-        isinstance(head, DiscreteHead) and max(head.levels) == 2
-    ):
+    if _has_latent_response(head):
         return closed_form, thresholds
     covariance = weights @ (nodes * conditional_moments(group, head, predictor)[0])
     owner = torch.repeat_interleave(torch.tensor(head.levels, device=offset.device))
@@ -146,7 +157,7 @@ def expected_values(group: GroupModel, factors: Tensor) -> Tensor:
     """At (points, factors): the numbers' means in the data's units, then the levels' masses."""
     predictor, parts = factors @ group.slopes().T, []
     for head, rows in zip(group.continuous, group.entries, strict=False):
-        parts.append(getattr(head, "mean", head.predict)(predictor[:, rows]))
+        parts.append(expected_value(head, predictor[:, rows]))
     if group.discrete:
         parts.append(group.level_log_probabilities(predictor, group.discrete).exp())
     return torch.cat(parts, 1)

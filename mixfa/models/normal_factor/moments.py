@@ -5,6 +5,7 @@ An entry is a standardised number, a level's position or a categorical level's i
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,15 +13,21 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from mixfa.heads import Head
+from mixfa.heads.overrides import holds, level_log_probabilities
 from mixfa.heads.rates import RateHead
 from mixfa.models.factor.layout import wiring
-from mixfa.models.normal_factor.group import GroupModel, level_log_probabilities, standardised
+from mixfa.models.normal_factor.group import GroupModel, standardised
 from mixfa.models.normal_factor.rules import Rule, cross, prior_rule
 from mixfa.utils.chunks import row_slices
 
 _N_DRAWS = 64
 _NOISE = ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)
 _NOISE /= _NOISE.std()
+
+
+def expected_value(head: Any, predictor: Tensor) -> Tensor:
+    """E[x | predictor] in the data's units, or the head's best guess if it has no mean."""
+    return head.mean(predictor) if holds(type(head), "mean") else head.predict(predictor)
 
 
 def conditional_moments(group: GroupModel, head: Head, predictor: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,7 +49,8 @@ def conditional_moments(group: GroupModel, head: Head, predictor: Tensor) -> tup
         generator = torch.Generator(predictor.device).manual_seed(0)
         draws = head.sample(predictor.expand(_N_DRAWS, -1, -1), generator)
     draws = standardised(head, draws)
-    mean = head.mean(predictor) if isinstance(head, RateHead) else draws.mean(0)
+    has_mean = isinstance(head, RateHead) and holds(type(head), "mean")
+    mean = expected_value(head, predictor) if has_mean else draws.mean(0)
     return mean, (draws - mean).square().mean(0) + mean.square()
 
 
@@ -100,5 +108,5 @@ def margins(group: GroupModel) -> tuple[Tensor, Tensor]:
         if hasattr(head, "levels"):
             masses.append(log_weights.exp() @ level_log_probabilities(head, predictor).exp())
         else:
-            means.append(log_weights.exp() @ getattr(head, "mean", head.predict)(predictor))
+            means.append(log_weights.exp() @ expected_value(head, predictor))
     return torch.cat(means), torch.cat(masses)

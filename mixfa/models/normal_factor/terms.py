@@ -13,7 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixfa.heads import DiscreteHead, Head
+from mixfa.heads.discrete import is_softmax
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
+from mixfa.heads.overrides import level_log_probabilities
 from mixfa.models.normal_factor.cells import Cells, Intervals
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa_kernels.quadrature import spline_sums
@@ -194,6 +196,31 @@ class SoftmaxTerm(HeadTerm):
         return total
 
 
+class LevelsTerm(HeadTerm):
+    """Categorical columns under a likelihood of the head's own.
+
+    The curvature is Fisher's information, which unlike the Hessian is never indefinite.
+    """
+
+    head: DiscreteHead
+
+    def expand(self, point: Tensor) -> Expansion:
+        head, observed, rank = self.head, ~self.values.isnan(), point.shape[1]
+        steps = _DIFFERENCE * torch.eye(rank).to(point)
+        moved = point + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])[:, None]
+        logs = level_log_probabilities(head, moved @ self.slopes.T + self.offset)
+        scores = ((logs[1 : 1 + rank] - logs[1 + rank :]) / (2 * _DIFFERENCE)).transpose(0, 1)
+        seen = observed[:, head.owner]
+        chosen = torch.zeros_like(logs[0]).scatter_(
+            1, self.values.nan_to_num().long() + head.first, observed.to(point.dtype)
+        )
+        return Expansion(
+            (logs[0] * chosen).sum(1),
+            (scores * chosen[:, None]).sum(2),
+            (scores * (logs[0].exp() * seen)[:, None]) @ scores.mT,
+        )
+
+
 def _spline_matrix() -> np.ndarray:
     """From the eight values around a piece to its coefficients of 1, t, t² and t³.
 
@@ -267,10 +294,11 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
         terms.append(IntervalTerm(group, cells.intervals, slopes, offset))
     if group.tabulated:
         terms.append(SplineTerm(group, cells, slopes, offset))
-    for heads, kind in ((group.numeric, HeadTerm), (group.softmax, SoftmaxTerm)):
-        for head in heads:
-            rows = group.entries_of(head)
-            terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
+    kinds = [HeadTerm] * len(group.numeric)
+    kinds += [SoftmaxTerm if is_softmax(type(head)) else LevelsTerm for head in group.softmax]
+    for head, kind in zip([*group.numeric, *group.softmax], kinds, strict=True):
+        rows = group.entries_of(head)
+        terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
     return Quadratic.of(group, cells, slopes, offset), terms
 
 
