@@ -9,6 +9,7 @@ Dorans (1982), Psychometrika 47, for the polyserial.
 
 from collections.abc import Callable, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,16 +26,24 @@ _MAX_CORRELATION = 1 - 1e-9
 _CORRELATION_TOL = 1e-9
 _MAX_SECANT_STEPS = 100
 _MAX_PROJECTIONS = 1000
+_MIN_ODDS_RATIO = 2.0  # of a table whose empty cell has been filled
+
+
+class LatentCorrelations(NamedTuple):
+    matrix: Tensor  # (columns, columns)
+    # The same shape: whether no two rows of the pair are discordant, or no two are concordant.
+    # Its likelihood is then highest at ±1. For a 2 × 2 table that means an empty cell.
+    is_on_boundary: Tensor
 
 
 def latent_correlation_matrix(
     values: Tensor, weights: Tensor, levels: Sequence[int], empty_cell: float
-) -> Tensor:
-    """The Pearson, polyserial and polychoric correlations of a table, (columns, columns).
+) -> LatentCorrelations:
+    """The Pearson, polyserial and polychoric correlations of a table.
 
     ``values`` is (rows, columns) with NaN in missing cells, and ``weights`` is (rows,). ``levels``
-    gives each column's number of levels, or 0 if it is continuous. ``empty_cell`` replaces a zero
-    count in a 2 × 2 table. A pair that never varies in the same rows gets NaN.
+    gives each column's number of levels, or 0 if it is continuous. ``empty_cell`` is as for
+    `fill_empty_cells`. A pair that never varies in the same rows gets NaN.
     """
     counts = torch.tensor(levels)
     continuous, ordered = (counts == 0).nonzero()[:, 0], counts.nonzero()[:, 0]
@@ -42,10 +51,11 @@ def latent_correlation_matrix(
     standardised = (values[:, continuous] - mean) / deviation
     matrix = values.new_empty(len(levels), len(levels))
     matrix[continuous[:, None], continuous] = PairMoments.of(standardised, weights).correlation()[0]
+    is_on_boundary = torch.zeros_like(matrix, dtype=torch.bool)
     if len(ordered):
-        sizes = counts[ordered]
-        matrix[ordered[:, None], ordered] = _polychoric(
-            values[:, ordered], weights, sizes, empty_cell
+        block = ordered[:, None], ordered
+        matrix[block], is_on_boundary[block] = polychoric_matrix(
+            values[:, ordered], weights, counts[ordered], empty_cell
         )
     if len(continuous):
         chunks = torch.arange(len(continuous)).split(
@@ -54,7 +64,7 @@ def latent_correlation_matrix(
         for column, part in product(ordered.tolist(), chunks):
             rho = _polyserial(standardised[:, part], values[:, column], weights, levels[column])
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
-    return matrix.fill_diagonal_(1.0)
+    return LatentCorrelations(matrix.fill_diagonal_(1.0), is_on_boundary)
 
 
 def covariance_to_correlation(covariance: Tensor) -> Tensor:
@@ -155,6 +165,12 @@ def _thresholds(margin: Tensor) -> Tensor:
     )
 
 
+def normal_scores(margin: Tensor) -> Tensor:
+    """E[latent response | level] = (φ(τ_k) − φ(τ_k+1)) / P(level), from the levels' counts."""
+    densities = (-0.5 * (_thresholds(margin).square() + LOG_2PI)).exp()
+    return torch.where(margin > 0, -densities.diff() * margin.sum() / margin, 0.0)
+
+
 def _cross_tabulate(codes: Tensor, weights: Tensor, starts: Tensor, n_levels: int) -> Tensor:
     """All pairs' weighted contingency tables at once: ZᵀWZ, for the one-hot coding Z of ``codes``.
 
@@ -169,14 +185,39 @@ def _cross_tabulate(codes: Tensor, weights: Tensor, starts: Tensor, n_levels: in
     return counts
 
 
-def _polychoric(codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float) -> Tensor:
-    """The correlations of (rows, k) ordered columns with (k,) ``sizes``: (k, k), zero diagonal.
+def fill_empty_cells(tables: Tensor, empty_cell: float) -> Tensor:
+    """The continuity correction of (..., 2, 2) tables: an empty cell gets ``empty_cell``.
+
+    It gets less if the odds ratio would otherwise fall below 2. Between a hard item and an easy
+    one, even independence expects under half a row there, so 0.5 would reverse the association.
+    """
+    opposite = tables.flip(-2, -1)
+    limit = tables.flip(-1) * tables.flip(-2) / _MIN_ODDS_RATIO
+    limit = torch.where(opposite > 0, limit / opposite, limit.sqrt())
+    return torch.where(tables > 0, tables, limit.clamp_max(empty_cell))
+
+
+def _is_on_boundary(tables: Tensor) -> Tensor:
+    """Whether Goodman and Kruskal's γ is ±1, for (pairs, height, width) tables."""
+    occupied = (tables > 0).to(tables.dtype)
+
+    def has_concordant(cells: Tensor) -> Tensor:
+        return (cells[:, 1:, 1:] * cells.cumsum(1).cumsum(2)[:, :-1, :-1]).sum((1, 2)) > 0
+
+    return has_concordant(occupied) != has_concordant(occupied.flip(2))
+
+
+def polychoric_matrix(
+    codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float
+) -> LatentCorrelations:
+    """The correlations of (rows, k) ordered columns with (k,) ``sizes``, with a zero diagonal.
 
     Pairs whose contingency tables have the same shape are solved together.
     """
     starts = sizes.cumsum(0) - sizes
     counts = _cross_tabulate(codes, weights, starts, int(sizes.sum()))
     matrix = codes.new_zeros(len(sizes), len(sizes))
+    is_on_boundary = torch.zeros_like(matrix, dtype=torch.bool)
     first, second = torch.triu_indices(len(sizes), len(sizes), 1)
     shapes = torch.stack([sizes[first], sizes[second]], 1)
     for height, width in shapes.unique(dim=0).tolist():
@@ -186,11 +227,12 @@ def _polychoric(codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float
             tables = counts[row_slots, starts[second[pairs], None, None] + torch.arange(width)]
             varies = ((tables.sum(1) > 0).sum(1) > 1) & ((tables.sum(2) > 0).sum(1) > 1)
             if height == width == 2:
-                rho = tetrachoric(tables.masked_fill(tables == 0, empty_cell))
+                rho = tetrachoric(fill_empty_cells(tables, empty_cell))
             else:
                 rho = _table_correlations(tables)
             matrix[first[pairs], second[pairs]] = rho.masked_fill(~varies, torch.nan)
-    return matrix + matrix.T
+            is_on_boundary[first[pairs], second[pairs]] = _is_on_boundary(tables)
+    return LatentCorrelations(matrix + matrix.T, is_on_boundary | is_on_boundary.T)
 
 
 def _table_correlations(tables: Tensor) -> Tensor:

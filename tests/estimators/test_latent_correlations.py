@@ -109,10 +109,56 @@ def test_perfect_agreement_empty_cells_and_unused_levels():
             "x": stats.norm.ppf((np.arange(60) + 0.5) / 60),
         }
     )
-    result = latent_correlations(table, {"a": [-1, 0, 0.5, 1, 2, 3]}, empty_cell=0)
+    with pytest.warns(mixfa.DataWarning, match=r"empty cells.*\('a', 'b'\).*\('c', 'd'\)"):
+        result = latent_correlations(table, {"a": [-1, 0, 0.5, 1, 2, 3]}, empty_cell=0)
     np.testing.assert_allclose(result.loc["a"], [1, -1, 1, 1, 1], atol=5e-3)
     assert result.loc["c", "d"] == 1
-    assert 0.5 < latent_correlations(table).loc["c", "d"] < 0.95
+    with pytest.warns(mixfa.DataWarning, match="empty cells"):
+        assert 0.5 < latent_correlations(table).loc["c", "d"] < 0.95
+
+
+def from_counts(counts):
+    counts = np.array(counts)
+    table = pd.DataFrame(np.ndindex(counts.shape), columns=["hard", "easy"])
+    types = {"easy": list(range(counts.shape[1]))}
+    return latent_correlations(table, types, sample_weight=counts.ravel()).iloc[0, 1]
+
+
+@pytest.mark.parametrize(
+    ("counts", "lavaan"),
+    [
+        ([[20, 20], [0, 20]], 0.83051),
+        ([[50, 30], [0, 20]], 0.86197),
+        ([[200, 40], [0, 2]], 0.61256),
+    ],
+)
+def test_an_empty_cell_counts_as_half_a_row_and_is_named(counts, lavaan):
+    """The references are lavCor's for the doubled table with one row in the empty cell."""
+    with pytest.warns(mixfa.DataWarning, match=r"empty cells.*\('hard', 'easy'\)") as told:
+        assert from_counts(counts) == pytest.approx(lavaan, abs=1e-4)
+    assert len(told) == 1
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [[10, 281], [0, 9]],  # psych gives -0.09, and lavaan -0.11
+        [[3, 90], [0, 7]],
+        [[1, 5000], [0, 1]],
+        [[0.3, 0.4], [0, 0.3]],
+        [[0.4, 0], [0, 0.4]],
+        [[10, 281, 0], [0, 9, 3]],
+    ],
+)
+def test_an_empty_cell_never_reverses_the_association(counts):
+    for sign in (1, -1):
+        with pytest.warns(mixfa.DataWarning, match="empty cells"):
+            assert sign * from_counts(np.array(counts)[::sign]) > 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sparse_corner_of_a_larger_table_gives_no_warning():
+    assert 0.6 < from_counts([[30, 12, 0], [9, 40, 11], [0, 8, 25]]) < 0.9
 
 
 def test_pairs_that_never_meet_and_categorical_columns_are_reported():

@@ -58,12 +58,15 @@ def latent_correlations(
         Return the nearest positive definite correlation matrix. A matrix of pairwise estimates need
         not be positive definite.
     empty_cell : float, default=0.5
-        The count that replaces an empty cell of a 2 × 2 table. With 0, such a table gives ±1.
+        The count that replaces an empty cell of a 2 × 2 table. Less is used where that many would
+        bring the odds ratio below 2, so that it never reverses the association. With 0, such a
+        table gives ±1.
 
     Returns
     -------
     DataFrame of shape (columns, columns)
-        The correlations. A pair that never varies in the same rows is NaN, with a warning.
+        The correlations. A pair that never varies in the same rows is NaN, with a warning. Another
+        warning names the pairs whose empty cells put the likelihood's maximum at ±1.
 
     References
     ----------
@@ -86,13 +89,20 @@ def latent_correlations(
     check_positive("empty_cell", empty_cell, or_zero=True)
     kept, values, weights = ordered_columns(table, types, sample_weight)
     levels = [len(column.levels) for column in kept]
-    matrix = latent_correlation_matrix(values, weights, levels, empty_cell)
+    matrix, is_on_boundary = latent_correlation_matrix(values, weights, levels, empty_cell)
 
     names = pd.Index([column.name for column in kept], tupleize_cols=False)
     if pairs := [(names[i], names[j]) for i, j in matrix.isnan().triu().nonzero().tolist()]:
         outcome = "are repaired from 0" if positive_definite else "are NaN"
         warn(
             f"These pairs never vary in the same rows, and {outcome}: {listing(pairs)}.",
+            DataWarning,
+        )
+    if pairs := [(names[i], names[j]) for i, j in is_on_boundary.triu().nonzero().tolist()]:
+        warn(
+            f"The tables of these pairs have empty cells that leave the size of their correlation "
+            f"barely determined: {listing(pairs)}. Rely on its sign at most, or merge rare levels "
+            "and leave out very rare items.",
             DataWarning,
         )
     matrix = nearest_positive_definite(matrix) if positive_definite else matrix
