@@ -1,16 +1,11 @@
 """Classical statistics of a correlation matrix: KMO, Bartlett's test, parallel analysis, α, ω."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mixfa.models.factor.entry_table import EntryTable
-
-_N_PERMUTATIONS = 100
-_PARALLEL_QUANTILE = 0.95
-_MAX_PERMUTED_ROWS = 2000
+from mixfa.models.factor.parallel import parallel_analysis as parallel_analysis
 
 
 def kaiser_meyer_olkin(correlation: Tensor) -> tuple[float, Tensor]:
@@ -30,59 +25,6 @@ def bartlett_sphericity(correlation: Tensor, pair_counts: Tensor) -> tuple[float
     size, n_rows = len(correlation), float(pair_counts.max())
     adjusted = (correlation * (pair_counts / n_rows).sqrt()).fill_diagonal_(1.0)
     return -(n_rows - 1 - (2 * size + 5) / 6) * float(adjusted.logdet()), math.comb(size, 2)
-
-
-class Scree(NamedTuple):
-    eigenvalue: Tensor  # of the correlations, largest first
-    threshold: Tensor  # each one's 95th percentile for independent columns
-
-    @property
-    def rank(self) -> int:
-        """How many leading eigenvalues exceed their thresholds."""
-        return int((self.eigenvalue > self.threshold).cumprod(0).sum())
-
-    def as_lists(self) -> dict[str, list[float]]:
-        return {name: values.tolist() for name, values in self._asdict().items()}
-
-
-def parallel_analysis(table: EntryTable, generator: torch.Generator) -> Scree:
-    """Horn's parallel analysis, with permutations as in Buja and Eyuboglu (1992).
-
-    Each column's observed cells are shuffled, which keeps its margin and its gaps. A categorical
-    column's indicators move together, and are whitened so that their own correlations do not
-    count. Of a long or weighted table a sample is shuffled, and its correlations are scaled to the
-    whole table's sampling noise.
-    """
-    same_column, column_of_entry = table.same_column, table.column_of_entry[table.independent]
-    observed = table.among_independent(table.moments.correlation()[0])
-    observed = observed.nan_to_num().fill_diagonal_(1.0)
-    variances, vectors = torch.linalg.eigh(observed * same_column)
-    whitening = vectors * variances.clamp_min(1e-9).rsqrt()
-
-    def eigenvalues(correlation: Tensor) -> Tensor:
-        between = correlation.masked_fill(same_column, 0.0)
-        return 1 + torch.linalg.eigvalsh(whitening.T @ between @ whitening).flip(0)
-
-    weights, rows = table.weights, torch.arange(len(table.weights))
-    if len(rows) > _MAX_PERMUTED_ROWS or (weights != 1).any():
-        marks = torch.rand(_MAX_PERMUTED_ROWS, generator=generator, dtype=weights.dtype)
-        rows = torch.searchsorted(weights.cumsum(0)[:-1], marks * weights.sum())
-    entries = table.entries(rows)
-    missing = entries.isnan()
-    centred = entries - entries.nanmean(0)
-    standard = (centred / centred.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    sampled_counts = (~missing).T.to(entries) @ (~missing).to(entries)
-    pair_counts = table.among_independent(table.moments.total)
-    scale = (sampled_counts * pair_counts).rsqrt().nan_to_num(posinf=0.0)
-    observed_first = missing.argsort(dim=0, stable=True)
-
-    null = []
-    for _ in range(_N_PERMUTATIONS):
-        keys = torch.rand(len(entries), int(column_of_entry.max()) + 1, generator=generator)
-        order = (keys[:, column_of_entry] + 2 * missing).argsort(dim=0, stable=True)
-        shuffled = torch.empty_like(standard).scatter_(0, observed_first, standard.gather(0, order))
-        null.append(eigenvalues(shuffled.T @ shuffled * scale))
-    return Scree(eigenvalues(observed), torch.stack(null).quantile(_PARALLEL_QUANTILE, 0))
 
 
 def cronbach_alpha(covariance: Tensor) -> float:

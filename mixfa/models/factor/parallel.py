@@ -1,0 +1,162 @@
+"""Parallel analysis: how many eigenvalues of a table's latent correlations exceed chance.
+
+Pearson correlations of easy and hard items are too weak, which looks like a further factor. So a
+pair of ordered columns gets a_i a_j ρ_ij, where ρ is the polychoric correlation and a is a column's
+correlation with its own latent response. That keeps the rank of ρ. Under independence it is, to
+first order, the Pearson correlation of the levels' normal scores. So all pairs have the same
+sampling noise however rare their levels are, and a shuffled table needs only a matrix product.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixfa.models.correlations import normal_scores, polychoric_matrix
+from mixfa.models.factor.entry_table import EntryTable
+
+_N_PERMUTATIONS = 100
+_QUANTILE = 0.95
+_MAX_PERMUTED_ROWS = 2000
+_MAX_COMPLETION_STEPS, _COMPLETION_TOL = 50, 1e-3
+
+
+class Scree(NamedTuple):
+    eigenvalue: Tensor  # of the correlations, largest first
+    threshold: Tensor  # each one's 95th percentile for independent columns
+
+    @property
+    def rank(self) -> int:
+        """How many leading eigenvalues exceed their thresholds."""
+        return int((self.eigenvalue > self.threshold).cumprod(0).sum())
+
+    def as_lists(self) -> dict[str, list[float]]:
+        return {name: values.tolist() for name, values in self._asdict().items()}
+
+
+def parallel_analysis(table: EntryTable, generator: torch.Generator) -> Scree:
+    """Horn's parallel analysis, with permutations as in Buja and Eyuboglu (1992).
+
+    A categorical column's indicators are whitened, so that their own correlations do not count.
+    A correlation that the table leaves open is taken from the factors that are already kept, since
+    any fixed value would itself make a factor.
+    """
+    table, ordered = _with_normal_scores(table)
+    observed, lower, upper = _correlations(table, ordered)
+    same_column = table.same_column
+    variances, vectors = torch.linalg.eigh(observed * same_column)
+    whitening = vectors * variances.clamp_min(1e-9).rsqrt()
+
+    def eigenvalues(correlation: Tensor) -> Tensor:
+        between = correlation.masked_fill(same_column, 0.0)
+        return 1 + torch.linalg.eigvalsh(whitening.T @ between @ whitening).flip(0)
+
+    threshold = _shuffled(table, eigenvalues, generator).quantile(_QUANTILE, 0)
+    scree, rank = Scree(eigenvalues(observed), threshold), 0
+    while rank < scree.rank and (lower < upper)[~same_column].any():
+        rank += 1
+        scree = Scree(eigenvalues(_completed(observed, lower, upper, rank)), threshold)
+    return scree
+
+
+class _Ordered(NamedTuple):
+    """The binary and ordinal columns."""
+
+    entries: Tensor  # (columns,): each one's entry
+    codes: Tensor  # (rows, columns)
+    sizes: Tensor  # (columns,): its number of levels
+
+
+def _with_normal_scores(table: EntryTable) -> tuple[EntryTable, _Ordered]:
+    """The table in which an ordered level counts as the mean of its latent response."""
+    layout, found = copy.deepcopy(table.layout), []
+    codes, widths = table.codes.clone(), layout.widths[layout.n_continuous :]
+    for column, slopes in enumerate(layout.level_slope.split(layout.levels)):
+        if widths[column] > 1:
+            continue
+        # A user's head may order the levels in its own way, or merge some.
+        distinct, position = slopes.unique(return_inverse=True)
+        seen = ~codes[:, column].isnan()
+        cells = position[codes[seen, column].long()]
+        codes[seen, column] = cells.to(codes.dtype)
+        margin = torch.bincount(cells, table.weights[seen], len(distinct))
+        slopes.copy_(normal_scores(margin.to(slopes.dtype))[position])
+        found.append((column, len(distinct)))
+    columns, sizes = torch.tensor(found, dtype=torch.long).view(-1, 2).T
+    entries = layout.level_entry[layout.first_level[columns]]
+    return replace(table, layout=layout), _Ordered(entries, codes[:, columns], sizes)
+
+
+def _correlations(table: EntryTable, ordered: _Ordered) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of the independent entries, and the limits between which each may lie.
+
+    The limits differ for a pair that is never seen together, and for one whose empty cells show
+    only that its correlation is strong enough to explain them.
+    """
+    observed, deviations = table.moments.correlation()
+    lower, upper = observed.nan_to_num(-1.0), observed.nan_to_num(1.0)
+    if len(ordered.sizes) > 1:
+        block = ordered.entries[:, None], ordered.entries
+        rho, is_open = polychoric_matrix(ordered.codes, table.weights, ordered.sizes, 0.0)
+        # The deviation of a column's normal scores is its correlation with the latent response.
+        scale = deviations[ordered.entries].nan_to_num()
+        linear, latent = observed[block], rho * scale.outer(scale)
+        observed[block] = least = torch.where(is_open, linear, latent)
+        lower[block] = least.minimum(latent).nan_to_num(-1.0)
+        upper[block] = least.maximum(latent).nan_to_num(1.0)
+    matrices = observed.nan_to_num().fill_diagonal_(1.0), lower, upper
+    observed, lower, upper = map(table.among_independent, matrices)
+    # The factors explain only a part of a column's own variance and of its levels' covariances.
+    same_column = table.same_column
+    return observed, lower.masked_fill(same_column, -1.0), upper.masked_fill(same_column, 1.0)
+
+
+def _completed(correlation: Tensor, lower: Tensor, upper: Tensor, rank: int) -> Tensor:
+    """Move each correlation, within its limits, to that of a principal-axis fit of this rank."""
+    for _ in range(_MAX_COMPLETION_STEPS):
+        eigenvalues, vectors = torch.linalg.eigh(correlation)
+        fitted = vectors[:, -rank:] * eigenvalues[-rank:] @ vectors[:, -rank:].T
+        correlation, before = fitted.clamp(lower, upper), correlation
+        if (correlation - before).abs().max() < _COMPLETION_TOL:
+            break
+    return correlation
+
+
+def _shuffled(
+    table: EntryTable, statistic: Callable[[Tensor], Tensor], generator: torch.Generator
+) -> Tensor:
+    """The statistic of the Pearson correlations of each of some shuffled tables.
+
+    Each column's observed cells are shuffled, which keeps its margin and its gaps, and a
+    categorical column's indicators move together. Of a long table, or one with frequency weights,
+    a sample is shuffled, and its correlations are scaled to the whole table's sampling noise.
+    """
+    column_of_entry = table.column_of_entry[table.independent]
+    weights, rows = table.weights, torch.arange(len(table.weights))
+    # Survey weights are scaled so that Σw² = Σw, and their rows are the independent units.
+    has_units = torch.isclose(weights @ weights, weights.sum())
+    if len(rows) > _MAX_PERMUTED_ROWS or not has_units:
+        # A sample longer than the table would understate the spread of its eigenvalues.
+        count = min(_MAX_PERMUTED_ROWS, max(2, round(table.n_rows)))
+        marks = torch.rand(count, generator=generator, dtype=weights.dtype)
+        rows = torch.searchsorted(weights.cumsum(0)[:-1], marks * weights.sum())
+        weights = torch.ones_like(marks)
+    entries = table.entries(rows)
+    missing = entries.isnan()
+    centred = entries - entries.nanmean(0)
+    standard = (centred / centred.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
+    seen = (~missing).to(entries)
+    pair_counts = table.among_independent(table.moments.total)
+    scale = ((seen.T * weights) @ seen * pair_counts).rsqrt().nan_to_num(posinf=0.0)
+    observed_first = missing.argsort(dim=0, stable=True)
+
+    null = []
+    for _ in range(_N_PERMUTATIONS):
+        keys = torch.rand(len(entries), int(column_of_entry.max()) + 1, generator=generator)
+        order = (keys[:, column_of_entry] + 2 * missing).argsort(dim=0, stable=True)
+        shuffled = torch.empty_like(standard).scatter_(0, observed_first, standard.gather(0, order))
+        null.append(statistic((shuffled.T * weights) @ shuffled * scale))
+    return torch.stack(null)
