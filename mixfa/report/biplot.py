@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
+from matplotlib.collections import LineCollection, PathCollection
 
-from mixfa.report.figures import PLAIN_TEXT, make_room, short
+from mixfa.report.figures import MAX_NAMED_ROWS, PLAIN_TEXT, make_room, make_rows, short
 
-_MAX_ARROWS = 30
+_MAX_ARROWS = 40
 _MAX_POINTS = 5000
 _MAX_GROUPS = 10
 _MAX_UNCROWDED_POINTS = 2500
@@ -27,11 +27,11 @@ def biplot(
     colour: pd.Series | None,
     is_discrete: Sequence[bool],
 ) -> Axes:
-    """Draw the scores as points and the longest loading vectors as arrows.
+    """Draw the scores as points and the loading vectors as arrows.
 
     All arrows are scaled by one constant, so that the longest reaches 90% of the scores' range.
-    They are red for discrete columns, and green for continuous ones. A single factor is drawn as
-    a bar chart of its loadings.
+    They are red for discrete columns, and green for continuous ones. Of many vectors only the
+    longest are named, and the rest are faint lines. A single factor is drawn as a bar chart.
 
     Parameters
     ----------
@@ -53,19 +53,23 @@ def biplot(
     Axes
         ``ax``.
     """
-    titles = [f"{name} ({proportion:.0%})" for name, proportion in contribution.items()]
-    lengths = np.linalg.norm(loadings.to_numpy(), axis=1)
-    longest = np.sort(np.argsort(-lengths, kind="stable")[:_MAX_ARROWS])
-    shown = loadings.iloc[longest]
+    titles = [f"{name} ({proportion:z.0%})" for name, proportion in contribution.items()]
+    lengths = np.nan_to_num(np.linalg.norm(loadings.to_numpy(), axis=1))
+    has_all_bars = loadings.shape[1] == 1 and len(loadings) <= MAX_NAMED_ROWS
+    most = len(loadings) if has_all_bars else _MAX_ARROWS
+    longest = np.sort(np.argsort(-lengths, kind="stable")[:most])
+    shown, rest = loadings.iloc[longest], np.delete(loadings.to_numpy(), longest, 0)
     arrow_colours = [_DISCRETE_ARROW if is_discrete[row] else _CONTINUOUS_ARROW for row in longest]
-    suffix = f": the {len(shown)} largest of {len(loadings)}" if len(shown) < len(loadings) else ""
+    suffix = f": the {len(shown)} largest of {len(loadings)}" if len(rest) else ""
     make_room(ax, height=6.2)
     ax.spines[["top", "right"]].set_visible(False)
     ax.axvline(0, color="0.85", linewidth=0.8, zorder=0)
     if loadings.shape[1] == 1:
         ax.barh(range(len(shown)), shown.iloc[:, 0], color=arrow_colours)
-        ax.set_yticks(range(len(shown)), [short(label) for label in shown.index], **PLAIN_TEXT)
-        ax.invert_yaxis()
+        make_rows(ax, len(shown))
+        labels, size = [short(label) for label in shown.index], 10 if len(shown) <= 30 else 8
+        ax.set_yticks(range(len(shown)), labels, size=size, **PLAIN_TEXT)
+        ax.set_ylim(len(shown) - 0.3, -0.7)
         ax.set(title=f"Loadings{suffix}", xlabel=titles[0])
         ax.xaxis.label.set(**PLAIN_TEXT)
         return ax
@@ -80,7 +84,11 @@ def biplot(
         else:
             _coloured_points(ax, points, colour.iloc[::step])
         score_radius = max(np.quantile(np.abs(points), 0.998), 1e-9)
-        tips, radius = tips * 0.9 * score_radius / radius, score_radius
+        stretch, radius = 0.9 * score_radius / radius, score_radius
+        tips, rest = stretch * tips, stretch * rest
+    if lines := [np.stack([0 * tip, tip]) for tip in rest]:
+        ax.add_collection(LineCollection(lines, color="0.45", linewidths=0.4, alpha=0.6))
+        suffix += " are named"
     for tip, arrow_colour in zip(tips, arrow_colours, strict=True):
         style = {
             "arrowstyle": "-|>",
@@ -144,15 +152,15 @@ def _coloured_points(ax: Axes, points: np.ndarray, cells: pd.Series) -> None:
 
 def _label_tips(ax: Axes, labels: list[str], tips: np.ndarray, radius: float) -> None:
     """Label each arrow's tip, spacing the labels on each side so that none overlap."""
-    gap = 0.075 * radius
     for side, align in ((1, "left"), (-1, "right")):
         members = [i for i in np.argsort(tips[:, 1]) if (tips[i, 0] >= 0) == (side > 0)]
-        steps = gap * np.arange(len(members))
+        steps = min(0.075, 2.4 / max(len(members), 1)) * radius * np.arange(len(members))
         slack = tips[members, 1] - steps
         # The mean of packing upwards and packing downwards keeps the gaps and stays centred.
         heights = (
             steps + (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
         )
+        heights = heights.clip(steps - 1.25 * radius, 1.25 * radius - steps[::-1])
         for member, height in zip(members, heights, strict=True):
             ax.annotate(
                 labels[member],

@@ -14,6 +14,7 @@ from PIL import Image
 Plot = Callable[[Axes], Any]
 # A dollar sign in a user's label must not start matplotlib's maths mode.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
+MAX_NAMED_ROWS = 300  # beyond it, a plot with a line for each column keeps the largest
 _SIZE, _DPI = (7.3, 5.2), 130
 _MARGIN = 1.0  # inches around a figure, for the labels and legends that stick out of it
 _BORDER = 12  # pixels of white around an image, which is more than lies between two words
@@ -77,6 +78,11 @@ def make_room(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
     if isinstance(figure, _ResizableFigure):
         current_width, current_height = figure.get_size_inches()
         figure.set_size_inches(max(current_width, width), max(current_height, height))
+
+
+def make_rows(ax: Axes, count: int) -> None:
+    """Make a figure from `new_axes` tall enough to label this many rows."""
+    make_room(ax, height=2.2 + 0.14 * count)
 
 
 def short(label: object, most: int = 28) -> str:

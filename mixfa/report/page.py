@@ -20,6 +20,14 @@ _WRAPPED_COLUMNS = 10
 _NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS", "elbo": "ELBO"}
 _NAMES |= {"chi2": "χ²", "p_value": "p", "cfi": "CFI", "tli": "TLI", "srmr": "SRMR"}
 _NAMES |= {"rmsea": "RMSEA", "rmsea_low": "RMSEA, 90% from", "rmsea_high": "to", "n_rows": "N"}
+# Below this a number is taken for rounding error. What has no unit is shown to three decimals
+# however small it is, and is known by the name of its section, column or figure.
+_DUST = 1e-12
+_UNITLESS = re.compile(
+    r"correlation|standardised|communalit|proportion|contribution|reliability|factors|item.param"
+    r"|invariance|functioning|chi2|srmr|rmsea|cfi|\btli",
+    re.IGNORECASE,
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 78rem; margin: 2rem auto;
        padding: 0 1rem }
@@ -90,7 +98,7 @@ def write_report(
         if section.images:
             parts.append(_images_html(section.images))
         if section.table is not None:
-            parts.append(_table_html(section.table, descriptions or {}))
+            parts.append(_table_html(name, section.table, descriptions or {}))
     write_atomically(path, "\n".join([*parts, "</html>"]).encode(errors="replace"))
 
 
@@ -108,17 +116,20 @@ def _decimals(cells: pd.Series) -> int:
     return next((count for count in range(3) if numbers.round(count).equals(numbers)), 3)
 
 
-def _format_value(value: Any, decimals: int | None = None) -> str:
-    """Format a value as HTML-escaped text."""
+def _format_value(value: Any, decimals: int | None = None, name: str = "") -> str:
+    """Format a value as HTML-escaped text. ``name`` says what it measures."""
     if pd.isna(value) is True:
         return ""
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
     if isinstance(value, Real) and not isinstance(value, Integral):
         size = abs(float(value))
+        if "p_value" in name:
+            return "&lt; 0.001" if size < 0.001 else f"{size:.3f}"
         if decimals is None:
             decimals = 3 if size < 100 else 1
-        return f"{value:.1e}" if 0 < size < 1e-4 or size > 1e12 else f"{value:z,.{decimals}f}"
+        is_small = _DUST < size < 1e-4 and not _UNITLESS.search(name)
+        return f"{value:.1e}" if is_small or size > 1e12 else f"{value:z,.{decimals}f}"
     return _escaped(str(value), _MAX_TEXT_LENGTH)
 
 
@@ -128,7 +139,7 @@ def _escaped(text: str, limit: int) -> str:
 
 def _statistics_html(figures: Mapping[str, Any]) -> str:
     items = (
-        f"<div><dt>{escape(readable(k))}</dt><dd>{_format_value(v)}</dd></div>"
+        f"<div><dt>{escape(readable(k))}</dt><dd>{_format_value(v, name=k)}</dd></div>"
         for k, v in figures.items()
     )
     return f"<dl>{''.join(items)}</dl>"
@@ -156,12 +167,14 @@ def _description_cells(texts: list[str]) -> list[str]:
     return cells
 
 
-def _table_html(table: pd.DataFrame, descriptions: Mapping[Hashable, str]) -> str:
+def _table_html(title: str, table: pd.DataFrame, descriptions: Mapping[Hashable, str]) -> str:
     flat = table.iloc[:_MAX_ROWS, :_MAX_COLUMNS].reset_index(allow_duplicates=True)
-    columns = []
+    columns, labels = [], set(table.index)
     for name, cells in flat.items():
         decimals = _decimals(cells) if pd.api.types.is_float_dtype(cells) else None
-        texts = [_format_value(cell, decimals) for cell in cells.astype(object)]
+        # A heading that also labels a row is one of the user's columns, whatever its name.
+        measure = title if name in labels else f"{title} {name}"
+        texts = [_format_value(cell, decimals, measure) for cell in cells.astype(object)]
         wraps = flat.shape[1] < _WRAPPED_COLUMNS and max(map(len, texts), default=0) > 60
         numeric = pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells)
         kind = "number" if numeric else "long" if wraps else "text"

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from mixfa.report.cell_text import print_cells
-from mixfa.report.figures import PLAIN_TEXT, make_room, short
+from mixfa.report.figures import MAX_NAMED_ROWS, PLAIN_TEXT, make_room, make_rows, short
 
 _MAX_CORRELATION_SIZE = 120
 _MIN_EIGENVALUES = 20
@@ -38,7 +38,8 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
         )
         ax.set_title(f"Correlations{suffix}: observed below, implied above{subtitle}")
     np.fill_diagonal(shown, np.nan)
-    side = min(12.0, 3.2 + 0.36 * size)  # the cells are square, so both sides must grow
+    # The cells are square, so both sides must grow.
+    side = max(min(12.0, 3.2 + 0.36 * size), 2.2 + 0.112 * size)
     make_room(ax, side + 1, side)
 
     ax.set_facecolor("0.85")
@@ -49,9 +50,10 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
 
 
 def _signed_heatmap(table: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axes:
-    limit = max(np.abs(table.to_numpy()).max(initial=0.0), 1e-9)
+    limit = np.nanmax(np.abs(table.to_numpy()), initial=1e-9)
     image = ax.imshow(table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label=unit)
+    shrink = 0.7 * min(1.0, 50 / max(len(table), 1))  # a tall map needs no taller colour bar
+    ax.figure.colorbar(image, ax=ax, shrink=shrink, label=unit)
     _label_cells(ax, table, np.abs(table.to_numpy()) > 0.6 * limit)
     ax.set_title(title)
     return ax
@@ -67,9 +69,11 @@ def mixing_plot(mixing: pd.DataFrame, ax: Axes) -> Axes:
 def loadings_plot(
     loadings: pd.DataFrame, ax: Axes, most: int = 50, title: str = "Loadings"
 ) -> Axes:
-    """Plot a heatmap of the loadings, keeping the ``most`` rows with the largest norms."""
-    largest = np.sort(np.argsort(-np.square(loadings.to_numpy()).sum(1))[:most])
+    """Plot a heatmap of the loadings. Of too many rows to name, it keeps the ``most`` largest."""
+    most = most if len(loadings) > MAX_NAMED_ROWS else len(loadings)
+    largest = np.sort(np.argsort(-np.nansum(loadings.to_numpy() ** 2, 1))[:most])
     suffix = f": the largest {most} of {len(loadings)} rows" if len(loadings) > most else ""
+    make_rows(ax, len(largest))
     return _signed_heatmap(loadings.iloc[largest], ax, title + suffix, "")
 
 
