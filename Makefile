@@ -3,7 +3,7 @@ TORCH := torch==2.13.0
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test test-long test-gpu test-oldest-triton lint docs bench install
+.PHONY: run test test-long test-gpu test-oldest-triton references lint docs bench install
 
 run: $(READY)
 	$(BIN)/python train.py $(ARGS)
@@ -29,6 +29,10 @@ test-oldest-triton: $(READY)
 	test -d $(TRITON_PATH)/triton || \
 		$(BIN)/python -m pip install --quiet --no-deps --target $(TRITON_PATH) triton==$(OLDEST_TRITON)
 	MIXFA_TRITON_PATH=$(TRITON_PATH) $(PYTEST) tests/kernels/test_triton_compiles.py
+
+# The tests' values from R. It needs Rscript, or RSCRIPT, with the packages that evaluate.R names.
+references: $(READY)
+	PYTHONPATH=tests $(BIN)/python tests/reference/make.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -12,6 +12,15 @@ def graded_items(rng, factors, slopes, steps):
     return pd.DataFrame((latent[:, :, None] + steps > 0).sum(2)).add_prefix("q")
 
 
+def with_covariance(covariance, rows):
+    """Columns a, b, … whose means are exactly 0, and whose covariance is exactly this one."""
+    cells = np.random.default_rng(0).normal(size=(rows, len(covariance)))
+    white = np.linalg.qr(cells - cells.mean(0))[0] * np.sqrt(rows)
+    return pd.DataFrame(
+        white @ np.linalg.cholesky(covariance).T, columns=[*"abcdef"][: len(covariance)]
+    )
+
+
 def two_groups(rng, rows, bias=0.0, mean=-0.5, deviation=1.2):
     """Eight binary items, of which q2 is harder by ``bias`` in group b."""
     tables = []

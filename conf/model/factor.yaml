@@ -6,7 +6,7 @@ pattern: null # a confirmatory model, such as '{verbal: [x4, x5, x6], speed: [x7
 groups: null # the column of each row's group
 invariance: configural # or metric, scalar
 equal_norms: false # true is the paper's model
-shrinkage: 0.25 # 0 is plain maximum likelihood
+shrinkage: auto # or its weight, where 0 is plain maximum likelihood
 rotation: null # or varimax, promax, oblimin, geomin, bifactor, target
 target: null # for rotation=target, such as '{verbal: [x4, x5], speed: [x7, x8]}'
 criterion: bic # or holdout, parallel

@@ -9,19 +9,46 @@ import pandas as pd
 _WIDTH, _LABEL_WIDTH = 100, 16
 
 
-def _describe_test(chi2: float, df: float, p_value: float) -> str:
-    return f"χ²({df:.0f}) = {chi2:.2f}, p {'< 0.001' if p_value < 0.001 else f'= {p_value:.3f}'}"
+def _p_value(p_value: float) -> str:
+    return "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
-def describe_indices(indices: Mapping[str, float]) -> str:
-    """Format the available fit indices, with no-break spaces so that each stays on one line."""
-    parts = []
-    if "chi2" in indices:
-        parts.append(_describe_test(indices["chi2"], indices["df"], indices["p_value"]))
+def _describe_test(chi2: float, df: float, p_value: float, corrected: float | None = None) -> str:
+    correction = "" if corrected is None else f" ({corrected:.2f} corrected)"
+    relation = "" if p_value < 0.001 else "= "
+    return f"χ²({df:.0f}) = {chi2:.2f}{correction}, p {relation}{_p_value(p_value)}"
+
+
+def _describe_fit(test: list[str], indices: Mapping[str, float]) -> str:
+    """With no-break spaces, so that each part stays on one line."""
+    parts = list(test)
+    if "rmsea" in indices:
         interval = f"90% interval {indices['rmsea_low']:.3f} to {indices['rmsea_high']:.3f}"
         parts.append(f"RMSEA {indices['rmsea']:.3f} ({interval})")
     parts += [f"{x.upper()} {indices[x]:.3f}" for x in ("cfi", "tli", "srmr") if x in indices]
     return "; ".join(part.replace(" ", "\N{NO-BREAK SPACE}") for part in parts)
+
+
+def describe_indices(indices: Mapping[str, float]) -> str:
+    """Format the available fit indices."""
+    if "chi2" not in indices:
+        return _describe_fit([], indices)
+    test = indices["chi2"], indices["df"], indices["p_value"], indices.get("chi2_corrected")
+    return _describe_fit([_describe_test(*test)], indices)
+
+
+def describe_robust_indices(indices: Mapping[str, float]) -> str:
+    """Format the scaled test, and the indices whose names start with ``robust_``."""
+    test = _describe_test(indices["chi2_scaled"], indices["df"], indices["p_value_scaled"])
+    robust = {name[7:]: x for name, x in indices.items() if name.startswith("robust_")}
+    return _describe_fit(
+        [f"scaled {test}", f"scaling factor {indices['scaling_factor']:.3f}"], robust
+    )
+
+
+def describe_error(error: float) -> str:
+    """Format a numerical error, of which a tiny one is only rounding."""
+    return "under 1e-06" if error < 1e-6 else f"{error:.0e}"
 
 
 def describe_factorability(kmo: float, chi2: float, df: int, p_value: float) -> str:
@@ -33,6 +60,20 @@ def _format_cell(cell: object) -> str:
     if pd.isna(cell) is True:
         return ""
     return f"{cell:z.3f}" if isinstance(cell, float) else str(cell)
+
+
+def _format_table(table: pd.DataFrame) -> str:
+    """With each ``x_standard_error`` in parentheses after its ``x``, and wide tables in blocks."""
+    cells = table.astype(object).map(_format_cell)
+    for name in table.columns:
+        if "p_value" in name:
+            cells[name] = table[name].map(_p_value, na_action="ignore").fillna("")
+        if (error := f"{name}_standard_error") in table:
+            cells[name] = [
+                f"{x} ({y})" if y else x for x, y in zip(cells[name], cells.pop(error), strict=True)
+            ]
+    text = cells.to_string(line_width=_WIDTH + 20)
+    return "\n".join(line.removesuffix("\\").rstrip() for line in text.splitlines())
 
 
 def _wrapped(label: str, text: str) -> str:
@@ -47,6 +88,7 @@ def factor_summary(
     correlation: pd.DataFrame,
     variance: pd.DataFrame,
     reliability: pd.DataFrame | None,
+    reliability_remarks: Sequence[str],
     intervals: pd.DataFrame | None,
     intervals_are_standardised: bool,
     further: Mapping[str, pd.DataFrame],
@@ -82,14 +124,17 @@ def factor_summary(
     if not np.allclose(correlation, np.eye(len(names)), atol=1e-6):
         sections["Factor correlations"] = by_factor(correlation.set_axis(names, axis=1))
     if reliability is not None:
-        sections["Reliability of each factor's sum score"] = by_factor(reliability)
+        abbreviated = reliability.rename(columns=lambda name: name.replace("standardised", "std"))
+        remarks = (_wrapped("", remark) for remark in reliability_remarks)
+        title = "Reliability of each factor's sum score"
+        sections[title] = "\n".join([by_factor(abbreviated), *remarks])
     if intervals is not None:
         scale = "standardised" if intervals_are_standardised else "unstandardised"
         chosen = intervals.iloc[order * len(names) + main_factor[order]]
         title = f"Each column's main {scale} loading, with its interval"
-        sections[title] = chosen.to_string(float_format="{:.3f}".format)
+        sections[title] = chosen.to_string(float_format="{:z.3f}".format)
     for title, table in further.items():
-        sections[title] = table.astype(object).map(_format_cell).to_string()
+        sections[title] = _format_table(table)
     if notes:
         sections["Notes"] = "\n".join(_wrapped("- ", note) for note in notes)
     return "\n\n".join(f"{title}\n{'-' * len(title)}\n{text}" for title, text in sections.items())

@@ -127,7 +127,7 @@ def test_plain_maximum_likelihood_warns_of_a_heywood_case_which_the_penalty_avoi
     assert constrained.loadings_.abs().max(axis=None) < 2
 
 
-@pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning")
+@pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning", "ignore:No row has any of 'a'")
 @pytest.mark.parametrize(
     "columns",
     [

@@ -67,7 +67,7 @@ def test_the_penalised_optimum_is_that_of_the_stated_objective():
         return multivariate_normal(table.mean(0), covariance).logpdf(table).sum()
 
     def loss(point):
-        return 2 * (point[:3] ** 2 / np.exp(point[3:])).sum() - log_likelihood(point)
+        return 2 * (table.var(0) / np.exp(point[3:]) - 1).sum() - log_likelihood(point)
 
     best = minimize(loss, np.r_[np.full(3, 0.7), np.full(3, -1.0)]).x
     model = MixedFactorAnalysis(1, shrinkage=2, random_state=0).fit(table)

@@ -57,8 +57,12 @@ def test_single_precision_on_large_tables_changes_no_printed_digit(monkeypatch):
 def test_for_real_columns_the_two_tests_agree():
     table = graded_responses(PATTERN, PHI, 20_000, levels=0)[0]
     table["item 6"] += 0.2 * table["item 7"]
-    ratio = fit(table).fit_indices(table)
-    residual = fit(table, weighting="survey").fit_indices(table)
+    ratio = fit(table).fit_indices(table)[:"srmr"]
+
+    class SameHead(mixfa.heads.RealHead):
+        """Only the built-in head is known to be Gaussian as it stands."""
+
+    residual = fit(table, heads=dict.fromkeys(table, SameHead)).fit_indices(table)[:"srmr"]
     assert (ratio.attrs["method"], residual.attrs["method"][:6]) == ("likelihood ratio", "scaled")
     assert ratio["p_value"] < 1e-10
     np.testing.assert_allclose(residual.drop("p_value"), ratio.drop("p_value"), rtol=0.03)

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
 
 import mixfa
 from mixfa import heads
 from mixfa.estimators.core.custom_heads import build_with_custom
+from reference import from_r, tables
 
 NORMAL_PRIOR = partial(mixfa.MixedFactorAnalysis, prior="normal", shrinkage=0)
 ANY_HEAD = [pytest.param(NORMAL_PRIOR, id="normal"), pytest.param(mixfa.MMFA, id="mmfa")]
@@ -54,19 +55,15 @@ def lapsing(parent):
 
 @pytest.fixture(scope="module")
 def answers():
-    rng = np.random.default_rng(0)
-    chance = 0.25 + 0.75 * expit(2 * (rng.normal(size=(3000, 1)) - np.linspace(-1, 1.5, 8)))
-    return pd.DataFrame((rng.random(chance.shape) < chance).astype(int)).add_prefix("item")
+    return tables()["guessed"]
 
 
 @pytest.mark.parametrize("head", [GuessingHead, GuessingByLevelsHead])
 def test_a_guessing_head_gives_mirts_model(answers, head, tmp_path):
-    """mirt 1.46.1: mirt(x, 1, "2PL", guess = 0.25, TOL = 1e-8, SE = TRUE)."""
     model = NORMAL_PRIOR(1, heads=dict.fromkeys(answers, head), random_state=0).fit(answers)
     table = model.parameters_.set_index("parameter")
-    slopes = [1.80863, 2.41275, 1.78255, 2.01851, 1.71316, 2.49378, 2.17885, 1.91445]
-    steps = [1.83977, 1.39237, 0.47871, -0.23150, -0.85519, -2.00721, -2.58686, -3.12366]
-    errors = [0.16299, 0.24535, 0.15433, 0.18735, 0.15857, 0.31409, 0.30425, 0.32384]
+    expected = from_r("guessing")
+    slopes, steps, errors = expected["items"]["a1"], expected["items"]["d"], expected["errors"]
     # mirt has 61 nodes and the fit's lattice 19, which moves a slope by 3% of its standard error.
     np.testing.assert_allclose(table.loc["slope", "estimate"], slopes, atol=0.01)
     np.testing.assert_allclose(table.loc["step", "estimate"], steps, atol=0.01)
@@ -74,9 +71,9 @@ def test_a_guessing_head_gives_mirts_model(answers, head, tmp_path):
 
     model.save(tmp_path / "model.safetensors")
     model = mixfa.load(tmp_path / "model.safetensors")
-    assert model.score_samples(answers).sum() == pytest.approx(-14121.5175, abs=0.01)
+    assert model.score_samples(answers).sum() == pytest.approx(expected["log_likelihood"], abs=0.01)
     scores = model.transform(answers[:3]).iloc[:, 0]
-    np.testing.assert_allclose(scores, [0.105671, -0.132189, 0.352991], atol=1e-3)
+    np.testing.assert_allclose(scores, expected["scores"], atol=1e-3)
     np.testing.assert_allclose(model.sample(20_000).mean(), answers.mean(), atol=0.015)
 
 

@@ -74,7 +74,8 @@ def test_the_gradient_is_exact_for_a_coarse_rule_whose_nodes_move(rule):
     model, table = fitted(list(mixed_table()))
     values = model.encode(table)
     weights = torch.ones(len(values)).double()
-    objective = objective_at(model.module_, values, weights, 0.25, rule=rule)
+    objective = objective_at(model.module_, values, weights, 0.25)
+    objective.rule = rule or objective.rule
     batch, generator = objective.prepare(values, weights), torch.Generator().manual_seed(0)
     point, step = 0.1 * torch.randn(2, objective.coordinates.size, generator=generator).double()
     points = torch.stack([point, point + 1e-3 * step, point - 1e-3 * step])

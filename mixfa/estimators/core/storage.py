@@ -15,7 +15,7 @@ import mixfa
 from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # safetensors limits its header to 100 MB, so a longer description than this is stored as a tensor
 # of bytes. It is not compressed, so that a file never unpacks to more than its own size.
 _MAX_HEADER_DESCRIPTION = 2**20

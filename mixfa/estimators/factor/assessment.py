@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,31 +9,19 @@ from torch import Tensor
 from mixfa.errors import DataError
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.checks import EqualNormsTest
-from mixfa.estimators.factor.record import AssessmentRecord, FactorFit, without_nan
+from mixfa.estimators.factor.gaussian_test import GaussianGroup, gaussian_test
+from mixfa.estimators.factor.record import AssessmentRecord, FactorFit, FactorModule, without_nan
 from mixfa.heads import RealHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.fit_indices import (
-    INDEX_NAMES,
-    ExactFitTest,
-    UntestableError,
-    indices_from_test,
-)
-from mixfa.models.factor.likelihood_ratio import Gaussian, likelihood_ratio_test
+from mixfa.models.factor.fit_indices import Assessment, UntestableError
+from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test
+from mixfa.models.factor.robust import FactorStructure
 
 # A fit of more entries than this is assessed only on request, as the cost grows with their cube.
 MAX_RECORDED_ENTRIES = 150
-
-
-@dataclass(frozen=True)
-class Assessment:
-    indices: dict[str, float]  # NaN where an index would not be valid
-    method: str  # the test, or if there is none, the reason
-
-    def with_srmr(self, value: float) -> "Assessment":
-        return Assessment(self.indices | {"srmr": value}, self.method)
 
 
 @torch.no_grad()
@@ -44,64 +31,61 @@ def assess(
     are_frequencies: bool,
     converged: bool,
     equal_norms: EqualNormsTest | None,
+    operations: float,
 ) -> Assessment:
-    """The fit indices of a module that is at its optimum for this table."""
-    observed = table.moments.correlation()[0]
+    """The fit indices of a module that is at the maximum of this table's likelihood.
+
+    ``operations`` is what the robust form of a likelihood ratio may cost.
+    """
+    observed, size = table.moments.correlation()[0], len(table.column_of_entry)
     try:
         check_testable(table, converged)
-        test, method, observed = _exact_fit_test(module, table, are_frequencies, equal_norms)
-        found = with_test(test, method, table.n_rows)
+        tested = None
+        # The robust test takes every loading as free, which under equal norms it is not.
+        if has_real_columns_only(module) and (are_frequencies or not module.equal_norms):
+            group = GaussianGroup(table, torch.arange(size), _structure(module))
+            allowed = None if module.equal_norms else operations
+            tested = gaussian_test([group], module.n_free_parameters(), are_frequencies, allowed)
+        if tested is None:
+            found = _residual_test(module, table, are_frequencies, equal_norms)
+        else:
+            found, observed = tested[0], covariance_to_correlation(tested[1][0].covariance)
     except UntestableError as reason:
-        found = without_test(reason)
-    implied = module.implied_correlation()[: len(observed), : len(observed)]
-    return found.with_srmr(srmr(observed - implied, table.column_of_entry))
+        found = Assessment.withheld(reason)
+    implied = module.implied_correlation()[:size, :size]
+    return found.updated(srmr=srmr(observed - implied, table.column_of_entry))
 
 
 def check_testable(table: EntryTable, converged: bool) -> None:
     if not converged:
         raise UntestableError("the fit did not converge")
-    if table.n_rows <= max(len(table.column_of_entry), MIN_PAIR_ROWS):
+    n_entries = int((table.moments.total.diagonal() > 0).sum())
+    if table.n_rows <= max(n_entries, MIN_PAIR_ROWS):
         raise UntestableError("there are too few rows")
 
 
-def with_test(test: ExactFitTest, method: str, n_rows: float) -> Assessment:
-    indices = indices_from_test(test, n_rows)
-    if math.isnan(test.baseline_noncentrality):
-        method += "; no CFI or TLI, because the correlations are not positive definite"
-    elif math.isnan(indices["cfi"]):
-        method += "; no CFI or TLI, because independent columns fit too"
-    return Assessment(indices, method)
+def has_real_columns_only(module: FactorModule) -> bool:
+    return all(type(head) is RealHead for head in module.heads.values())
 
 
-def without_test(reason: UntestableError) -> Assessment:
-    return Assessment(dict.fromkeys(INDEX_NAMES, math.nan), f"no test, because {reason}")
+def _structure(module: FactorModel) -> FactorStructure:
+    weights, (size, rank) = module.weights(), module.raw_loadings.shape
+    loadings = weights.loadings * weights.noise_scale[:, None]
+    moments = Gaussian(weights.location, module.implied_covariance()[:size, :size])
+    free = torch.arange((size + 1 + rank) * rank + 2 * size)
+    free[size * rank : -2 * size] = -1  # the factors' means and covariances
+    return FactorStructure(
+        moments, loadings, loadings.new_zeros(rank), torch.eye(rank).double(), free
+    )
 
 
-def _exact_fit_test(
+def _residual_test(
     module: FactorModel,
     table: EntryTable,
     are_frequencies: bool,
     equal_norms: EqualNormsTest | None,
-) -> tuple[ExactFitTest, str, Tensor]:
-    """The test, its name, and the best estimate of the entries' correlations."""
-    size, has_gaps = len(table.column_of_entry), table.has_gaps
-    is_gaussian = all(type(head) is RealHead for head in module.heads.values())
-    if is_gaussian and are_frequencies and table.moments.total.min() >= MIN_PAIR_ROWS:
-        if module.n_free_parameters() >= size * (size + 3) // 2:
-            raise UntestableError("the model has no degrees of freedom left")
-        model = Gaussian(module.weights().location, module.implied_covariance()[:size, :size])
-        try:
-            test, saturated = likelihood_ratio_test(
-                table.standard, table.weights, model, module.n_free_parameters()
-            )
-        except UntestableError:
-            # With many gaps the saturated likelihood may have no maximum. The next test needs none.
-            if not has_gaps:
-                raise
-        else:
-            method = "full-information likelihood ratio" if has_gaps else "likelihood ratio"
-            return test, method, covariance_to_correlation(saturated.covariance)
-
+) -> Assessment:
+    size = len(table.column_of_entry)
     constraint = 0.0, 0
     if equal_norms is not None:
         if not are_frequencies:
@@ -110,10 +94,12 @@ def _exact_fit_test(
     joint = module.implied_correlation()
     implied, loadings = joint[:size, :size], joint[:size, size:]
     test = residual_test(table, are_frequencies, implied, loadings, constraint)
+    return Assessment.of(test, describe_residual_test(table.has_gaps), table.n_rows)
+
+
+def describe_residual_test(has_gaps: bool) -> str:
     method = "scaled and shifted test of the residual correlations"
-    if has_gaps:
-        method += ", with gaps taken as completely at random"
-    return test, method, table.moments.correlation()[0]
+    return f"{method}, with gaps taken as completely at random" if has_gaps else method
 
 
 def srmr(residuals: Tensor, column_of_entry: Tensor) -> float:

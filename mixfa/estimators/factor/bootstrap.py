@@ -1,7 +1,7 @@
 """Standard errors of the loadings, from refits to resampled rows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -28,11 +28,13 @@ def bootstrap_points(
     survey: bool,
     count: int,
     rng: np.random.Generator,
+    finish: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
 ) -> Tensor:
     """The optima of the resamples that converged, as points of the objective.
 
     The refits run on the objective's device. The other tensors and the result are on the CPU.
     A frequency weight is that many rows to draw from. A survey weight stays with its one row.
+    ``finish`` maps the rows, an optimum and its rows' weights to what is returned in its place.
     """
     if survey:
         probabilities, n_drawn, carried = (
@@ -58,9 +60,10 @@ def bootstrap_points(
             counts = torch.from_numpy(rng.multinomial(n_drawn, probabilities, len(batch)))
             terms = objective.refits(uploaded, (carried * counts).to(start.device))
             points, converged = refitter.minimise(objective, terms, start.repeat(len(batch), 1))
-            yield points[converged].cpu()
+            kept = zip(points[converged].cpu(), (carried * counts)[converged.cpu()], strict=True)
+            yield from (finish(values, point, own) if finish else point for point, own in kept)
 
-    points = torch.cat(list(optima()))
+    points = list(optima())
     if len(points) < 2:
         raise FloatingPointError(
             "The refits did not converge. Raise max_iter, or use fewer factors."
@@ -71,7 +74,7 @@ def bootstrap_points(
             "intervals may be too short. Raise max_iter, or use fewer factors.",
             ConvergenceWarning,
         )
-    return points
+    return torch.stack(points)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Warnings about a finished fit: Heywood cases, and equal norms that the data reject."""
+"""The test of the paper's equal norms, and a warning if the data reject them."""
 
 import copy
 from dataclasses import dataclass
@@ -7,33 +7,15 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from mixfa.errors import HeywoodWarning, MisfitWarning, listing, warn
+from mixfa.errors import MisfitWarning, listing, warn
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorFit, FactorModule
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.factor import FactorModel, FactorObjective
 
-_HEYWOOD_UNIQUENESS = 0.005
 # With enough rows any constraint is rejected, so the warning also needs a difference that matters.
 _REJECTION_LEVEL = 1e-3
 _NOTABLE_DIFFERENCE = 0.1
-
-
-def warn_of_heywood_cases(fit: FactorFit) -> None:
-    module, columns = fit.module, fit.encoding.modelled
-    improper = sorted(module.layout.columns[module.uniquenesses() < _HEYWOOD_UNIQUENESS].tolist())
-    if improper:
-        fixes = "drop columns that repeat others"
-        if not isinstance(module, FactorModel):
-            fixes += ", or raise shrinkage"
-        elif not module.equal_norms:
-            fixes += ", raise shrinkage, or set equal_norms=True"
-        warn(
-            f"Heywood case: the factors leave almost no noise in "
-            f"{listing([columns[index].name for index in improper])}, so the loadings are "
-            f"unstable. Use fewer factors, or {fixes}.",
-            HeywoodWarning,
-        )
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
+from mixfa.data.frames import Table, row_weights
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError, MisfitWarning, warn
+from mixfa.errors import DataError, IdentifiabilityWarning, MisfitWarning, warn
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.custom_heads import (
     build_with_custom,
@@ -20,11 +22,14 @@ from mixfa.estimators.core.custom_heads import (
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
-from mixfa.estimators.core.rows import FineTuning, TrainingRows
-from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assess, assessment_record
-from mixfa.estimators.factor.checks import EqualNormsTest, warn_of_heywood_cases
-from mixfa.estimators.factor.normal.assessment import assess_normal
-from mixfa.estimators.factor.normal.design import build_normal, check_groups, rows_with_answers
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assessment_record
+from mixfa.estimators.factor.checks import EqualNormsTest
+from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
+from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, improper_columns, warn_if_improper
+from mixfa.estimators.factor.normal.cohort import warn_if_off_scale
+from mixfa.estimators.factor.normal.design import build_normal, rows_with_answers
+from mixfa.estimators.factor.normal.groups import check_groups, warn_of_lacking_columns
 from mixfa.estimators.factor.normal.training import NormalTraining
 from mixfa.estimators.factor.record import (
     FactorFit,
@@ -41,21 +46,23 @@ from mixfa.estimators.factor.rotation import (
     with_rotation,
 )
 from mixfa.estimators.factor.search import plan_search
+from mixfa.estimators.factor.undetermined import undetermined_notes, undetermined_record
 from mixfa.estimators.factor.weights import (
     WEIGHTINGS,
-    are_frequencies,
+    FittedWeights,
+    check_frequencies,
     effective_weights,
 )
-from mixfa.heads import DiscreteHead, Head
+from mixfa.heads import Head
 from mixfa.heads.continuous import is_transformed_gaussian
+from mixfa.heads.discrete import is_softmax
 from mixfa.models.factor import FactorModel, FactorObjective
-from mixfa.models.factor.classical import parallel_analysis
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.objective import FactorBatch
+from mixfa.models.factor.parallel import parallel_analysis
 from mixfa.models.factor.plans import FIT_BUDGET
 from mixfa.models.factor.warm_start import warm_start_factors
-from mixfa.models.normal_factor import NormalFactorModel
 
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 
@@ -64,7 +71,7 @@ _SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
 
 
 class MixedFactorAnalysis(NormalTraining):
-    """Factor analysis of columns of any type, by penalised maximum likelihood.
+    """Factor analysis of columns of any type, by plain or penalised maximum likelihood.
 
     Parameters
     ----------
@@ -104,9 +111,11 @@ class MixedFactorAnalysis(NormalTraining):
     equal_norms : bool, default=False
         Fit the paper's model, in which all columns' loadings have one norm and there is no
         penalty. It warns if the data reject that.
-    shrinkage : float, default=0.25
-        The weight of a ridge penalty on the loadings, which prevents Heywood cases. It does not
-        grow with the rows, so it matters less the more there are. 0 is plain maximum likelihood.
+    shrinkage : float or "auto", default="auto"
+        The weight of a penalty that prevents Heywood cases. It does not grow with the rows, and 0
+        is plain maximum likelihood. "auto" is 0.25 under the mixture prior. Under the normal prior
+        it is 0, unless a model with no ``pattern`` or ``groups`` then has a Heywood case. Tests and
+        information matrices are always those of the likelihood alone.
     rotation : {"varimax", "promax", "oblimin", "geomin", "bifactor", "target"}, optional
         Applied to the standardised loadings. Varimax and bifactor are orthogonal.
     target : dict, DataFrame or array, optional
@@ -152,8 +161,8 @@ class MixedFactorAnalysis(NormalTraining):
     parameters_, item_parameters_, group_factors_ : DataFrame
         Under the normal prior: all parameters with their standard errors, the items'
         discriminations and difficulties, and the groups' factor means and variances.
-    log_likelihood_, bic_ : float
-        The mean log-likelihood per row, and the Bayesian information criterion.
+    log_likelihood_, aic_, bic_ : float
+        The mean log-likelihood per row, and Akaike's and the Bayesian information criterion.
     n_components_ : int
         The number of factors.
     rank_selection_ : DataFrame
@@ -211,7 +220,7 @@ class MixedFactorAnalysis(NormalTraining):
         skips: Mapping[Hashable, Any] | Literal["auto"] | None = None,
         heads: Mapping[Hashable, Any] | None = None,
         equal_norms: bool = False,
-        shrinkage: float = 0.25,
+        shrinkage: float | Literal["auto"] = "auto",
         rotation: Rotation | None = None,
         target: Any = None,
         criterion: Literal["bic", "holdout", "parallel"] = "bic",
@@ -249,6 +258,16 @@ class MixedFactorAnalysis(NormalTraining):
         self.learning_rate = learning_rate
         self.random_state = random_state
 
+    def fit(
+        self, X: Table, y: Any = None, sample_weight: Any = None, trainer: TrainerArguments = None
+    ) -> Self:
+        super().fit(X, y, sample_weight, trainer)
+        if sample_weight is not None:
+            frame, names = self._frame(X), [column.name for column in self.encoding_.modelled]
+            weights = row_weights(sample_weight, frame)
+            self._fitted_weights = FittedWeights.of(self.module_, names, frame, weights)
+        return self
+
     def rotate(self, rotation: Rotation | None, target: Any = None) -> Self:
         """Change the rotation without fitting again. Standard errors are dropped.
 
@@ -276,7 +295,8 @@ class MixedFactorAnalysis(NormalTraining):
         check_count("n_init", self.n_init, auto=True)
         check_count("max_iter", self.max_iter)
         check_count("batch_size", self.batch_size)
-        check_positive("shrinkage", self.shrinkage, or_zero=True)
+        if self.shrinkage != "auto":
+            check_positive("shrinkage", self.shrinkage, or_zero=True)
         check_positive("tol", self.tol)
         check_positive("learning_rate", self.learning_rate)
         check_choice("equal_norms", self.equal_norms, (True, False))
@@ -294,11 +314,7 @@ class MixedFactorAnalysis(NormalTraining):
         return TableEncoding.learn(frame, self._design.types(types, frame))
 
     def _accepts_head(self, head: type[Head]) -> bool:
-        return (
-            self.prior == "normal"
-            or is_transformed_gaussian(head)
-            or issubclass(head, DiscreteHead)
-        )
+        return self.prior == "normal" or is_transformed_gaussian(head) or is_softmax(head)
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         encoding = self._design.adapt(encoding)
@@ -311,8 +327,8 @@ class MixedFactorAnalysis(NormalTraining):
             if not self._accepts_head(head):
                 raise DataError(
                     f"The mixture prior cannot integrate {head.__name__}, the head of {name!r}. "
-                    "Use a DiscreteHead, or a ContinuousHead that only sets the transform; or use "
-                    "prior='normal' or MMFA."
+                    "Use a DiscreteHead that only sets the wiring, or a ContinuousHead that only "
+                    "sets the transform; or use prior='normal' or MMFA."
                 )
         return encoding
 
@@ -332,6 +348,7 @@ class MixedFactorAnalysis(NormalTraining):
     def _train(self, rows: TrainingRows) -> FactorFit:
         spans = [column.span for column in rows.encoding.standalone]
         highest = highest_identified_rank(spans, self.equal_norms)
+        check_frequencies(rows.weights, self.weighting)
         check_groups(rows.encoding, rows.values, rows.weights)
         if self.pattern is not None:
             fit = self._train_rank(rows, len(self.pattern), "train")
@@ -347,8 +364,16 @@ class MixedFactorAnalysis(NormalTraining):
                     self._train_rank, _rank_figures, rows, self.criterion, highest
                 )
                 fit = replace(fit, record=replace(fit.record, ranks=ranks))
-        warn_of_heywood_cases(fit)
-        return self._with_cheap_errors(self._on_own_axes(self._assessed(fit, rows)), rows)
+        fit = self._on_own_axes(self._assessed(_with_undetermined(fit, rows), rows))
+        self._warn_of_faults(fit)
+        return self._with_cheap_errors(fit, rows)
+
+    def _warn_of_faults(self, fit: FactorFit) -> None:
+        warn_if_improper(fit)
+        for note in undetermined_notes(fit):
+            warn(note, IdentifiabilityWarning)
+        if (normal := normal_fit(fit)) is not None:
+            warn_of_lacking_columns(fit.encoding, normal.module, self._design.factor_names)
 
     def _on_own_axes(self, fit: FactorFit) -> FactorFit:
         if (names := self._design.factor_names) is None:
@@ -379,6 +404,13 @@ class MixedFactorAnalysis(NormalTraining):
         fit = self._train_rank(rows, min(max(scree.rank, 1), highest), "train")
         return replace(fit, record=replace(fit.record, scree=scree.as_lists()))
 
+    @property
+    def _mixture_shrinkage(self) -> float:
+        """The paper's model has no penalty."""
+        if self.equal_norms:
+            return 0.0
+        return DEFAULT_SHRINKAGE if self.shrinkage == "auto" else float(self.shrinkage)
+
     def _new_module(self, rows: TrainingRows, rank: int) -> tuple[FactorModel, dict[str, Any]]:
         structure: dict[str, Any] = {"n_components": rank, "equal_norms": bool(self.equal_norms)}
         structure |= head_structure(self.heads, rows.encoding)
@@ -389,7 +421,7 @@ class MixedFactorAnalysis(NormalTraining):
             return self._train_normal(rows, rank, label)
         module, structure = self._new_module(rows, rank)
         module.calibrate(rows.values, rows.weights)
-        weight = self._refitter.penalty_weight(module, self._sample_size(rows.weights))
+        weight = self._mixture_shrinkage / self._sample_size(rows.weights)
         objective = FactorObjective(module, penalty_weight=weight)
         count, pilot = plan_search(objective, rows.values, rows.weights, self.n_init, self.solver)
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)
@@ -398,21 +430,21 @@ class MixedFactorAnalysis(NormalTraining):
 
     def _assessed(self, fit: FactorFit, rows: TrainingRows) -> FactorFit:
         """The fit with its sample size and fit indices, so that ``summary`` needs no table."""
-        module, values, converged = fit.module, rows.values, fit.record.converged
+        module, values = fit.module, rows.values
         weights = effective_weights(rows.weights, self.weighting)
-        record = replace(fit.record, sample=_sample_record(values, weights))
+        record = replace(fit.record, sample=_sample_record(values, rows.weights, self.weighting))
         equal_norms = None
-        if isinstance(module, FactorModel) and module.equal_norms and converged:
-            equal_norms = EqualNormsTest.run(self._refitter, module, values, weights)
+        if isinstance(module, FactorModel) and module.equal_norms and record.converged:
+            equal_norms = EqualNormsTest.run(self._unpenalised, module, values, weights)
             equal_norms.warn_if_rejected(fit)
         # Adam ends too far from the optimum for a test, which multiplies that distance by N.
         if self.solver == "lbfgs" and len(module.raw_loadings) <= MAX_RECORDED_ENTRIES:
+            comparer, converged = self._comparer(fit, rows), record.converged
+            if record.shrinkage and converged:
+                module, converged = self._maximum_likelihood(module, comparer)
+                record = replace(record, improper=record.improper or improper_columns(module))
+            found = self._assess(module, comparer, converged, equal_norms, FIT_OPERATIONS)
             table = EntryTable.of(module, values, weights)
-            if isinstance(module, NormalFactorModel):
-                found = assess_normal(module, self._comparer(rows), converged)
-            else:
-                frequencies = are_frequencies(rows.weights, self.weighting)
-                found = assess(module, table, frequencies, converged, equal_norms)
             record = replace(record, assessment=assessment_record(fit, found, table, values))
         return replace(fit, record=record)
 
@@ -427,13 +459,17 @@ class MixedFactorAnalysis(NormalTraining):
             fit = self._finetune_normal(normal, rows, tuning, n_rows)
         else:
             fit = self._finetune_mixture(start, rows, tuning, n_rows)
-        record = replace(fit.record, sample=_sample_record(rows.values[new], weights))
-        warn_of_heywood_cases(fit)
-        if not tuning.freeze:
-            return self._on_own_axes(replace(fit, record=record))
-        old = start.record
-        axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
-        return replace(fit, record=record.with_axes(*axes))
+        if fit.record.cohort is None:
+            warn_if_off_scale(start, rows, tuning)
+        sample = _sample_record(rows.values[new], rows.weights[new], self.weighting)
+        fit, old = replace(fit, record=replace(fit.record, sample=sample)), start.record
+        if tuning.freeze:
+            axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
+            fit = replace(fit, record=fit.record.with_axes(*axes))
+        else:
+            fit = self._on_own_axes(fit)
+        self._warn_of_faults(fit)
+        return fit
 
     def _finetune_mixture(
         self, start: FactorFit, rows: TrainingRows, tuning: FineTuning, n_rows: float
@@ -446,7 +482,7 @@ class MixedFactorAnalysis(NormalTraining):
             structure["equal_norms"] = False  # a further level's vector changes its column's norm
         module = self._mixture_module(rows.encoding, **structure)
         added = warm_start_factors(module, start.module, tuning.mapping, rows.values, rows.weights)
-        weight = self._refitter.penalty_weight(module, n_rows)
+        weight = self._mixture_shrinkage / n_rows
         objective = FactorObjective(module, frozen[0], frozen[1], added, weight)
         point = objective.coordinates.current_point()
         record = self._optimise(objective, point[None], rows, "finetune")
@@ -476,16 +512,23 @@ class MixedFactorAnalysis(NormalTraining):
         if any(method != "enumeration" for _, method, *_ in sums):
             log_likelihood = objective.stored_log_likelihood(rows.values, rows.weights)
         outcome = Outcome(log_likelihood, progress, sums)
-        return fit_record(model, outcome, rows, self.weighting, self.shrinkage)
+        return fit_record(model, outcome, rows, self.weighting, self._mixture_shrinkage)
 
 
 def _rank_figures(fit: FactorFit) -> dict[str, Any]:
     return fit.record.ranks[0]
 
 
-def _sample_record(values: Tensor, weights: Tensor) -> SampleRecord:
+def _with_undetermined(fit: FactorFit, rows: TrainingRows) -> FactorFit:
+    undetermined = undetermined_record(fit.module, rows.values)
+    return replace(fit, record=replace(fit.record, undetermined=undetermined))
+
+
+def _sample_record(values: Tensor, weights: Tensor, weighting: str) -> SampleRecord:
+    effective = effective_weights(weights, weighting)
     return {
         "n_rows": len(values),
         "n_complete": int((~values.isnan()).all(1).sum()),
-        "effective_size": float(weights.sum()),
+        "effective_size": float(effective.sum()),
+        "is_weighted": not torch.allclose(effective, torch.ones_like(effective)),
     }

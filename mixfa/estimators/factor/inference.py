@@ -1,6 +1,9 @@
 """The methods of a fitted factor analysis that refit it: the test of fit, and the bootstrap."""
 
+import copy
+import math
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,25 +12,40 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.frames import Table, weighted_rows
+from mixfa.data.frames import Table
 from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.factor.assessment import Assessment, assess
+from mixfa.estimators.factor.assessment import assess
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
 from mixfa.estimators.factor.checks import EqualNormsTest
+from mixfa.estimators.factor.gaussian_test import REQUEST_OPERATIONS
+from mixfa.estimators.factor.improper import TRIAL_FLOORS
 from mixfa.estimators.factor.normal.assessment import assess_normal
 from mixfa.estimators.factor.normal.comparisons import Comparer
-from mixfa.estimators.factor.normal.fitting import objective_at
+from mixfa.estimators.factor.normal.design import group_column
+from mixfa.estimators.factor.normal.fitting import (
+    mean_log_likelihood,
+    objective_at,
+    weights_on_scale,
+)
 from mixfa.estimators.factor.normal.parameters import Replicator, with_errors
 from mixfa.estimators.factor.normal.reporting import NormalReporting
-from mixfa.estimators.factor.record import FactorFit, normal_fit
+from mixfa.estimators.factor.record import (
+    FactorFit,
+    FactorModule,
+    likelihood_figures,
+    normal_fit,
+    total_log_likelihood,
+)
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.estimators.factor.rotation import target_tensor
 from mixfa.estimators.factor.weights import are_frequencies, effective_weights
-from mixfa.models.factor import FactorModel
+from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.entry_table import EntryTable
+from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment
 from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.normal_factor.objective import FLOORS
 from mixfa.utils.devices import named_device
 
 
@@ -41,17 +59,16 @@ def check_level(level: Any, name: str = "level", example: float = 0.95) -> None:
 class FactorInference(NormalReporting):
     """The part of the estimator that measures its uncertainty."""
 
-    shrinkage: float
     target: Any
-    weighting: str
     max_iter: int
 
     def fit_indices(self, X: Table, *, sample_weight: Any = None) -> pd.Series:
         """Test whether this many factors account for a table's correlations.
 
         Real columns get the likelihood ratio against the saturated model, by full information if
-        there are gaps. Other types, and survey weights, get a scaled and shifted test of the
-        residual correlations, which takes gaps as completely at random.
+        there are gaps, and beside it the robust test and indices of lavaan's MLR. Other types get a
+        scaled and shifted test of the residual correlations, which is robust as it stands and takes
+        gaps as completely at random. All are at the maximum of the likelihood, with no penalty.
 
         The degrees of freedom allow for estimation. So on other rows than the fitted ones, a copy
         of the model is first refitted to them. To judge the present weights on new rows, use
@@ -62,38 +79,61 @@ class FactorInference(NormalReporting):
         X : DataFrame or array
             Usually the fitted table.
         sample_weight : array of shape (rows,), optional
-            Each row's weight, with the meaning that ``weighting`` gives it.
+            Each row's weight, with the meaning that ``weighting`` gives it. By default the fitted
+            rows have the weights that the fit gave them.
 
         Returns
         -------
         Series
             ``chi2``, ``df``, ``p_value``, ``rmsea``, its 90% interval ``rmsea_low`` and
-            ``rmsea_high``, ``cfi``, ``tli`` and ``srmr``. ``attrs["method"]`` names the test. An
-            index that is not valid for this table is NaN, and a warning says why.
+            ``rmsea_high``, ``cfi``, ``tli`` and ``srmr``, and then the total ``log_likelihood``,
+            ``aic`` and ``bic``. A likelihood ratio adds ``chi2_scaled``, ``p_value_scaled`` and
+            ``scaling_factor``, and the RMSEA, CFI and TLI again with the prefix ``robust_``. With
+            few rows for the columns it adds Bartlett's ``chi2_corrected``, and both p-values have
+            that correction. ``attrs["method"]`` names the test. An index that is not valid for
+            this table is NaN, and a warning says why.
         """
-        rows = self._rows_of(X, sample_weight)
-        found = self._assess_refit(rows)
+        rows = self._rows_of(X, sample_weight, "fit_indices")
+        comparer, equal_norms = self._comparer(self._fit, rows), None
+        module, converged = self._maximum_likelihood(self.module_, comparer)
+        weighted = comparer.values, comparer.weights
+        if isinstance(module, NormalFactorModel):
+            mean = mean_log_likelihood(module, *weighted)
+        else:
+            mean = FactorObjective(module).stored_log_likelihood(*weighted)
+            if module.equal_norms:
+                equal_norms = EqualNormsTest.run(self._unpenalised, module, *weighted)
+        found = self._assess(module, comparer, converged, equal_norms, REQUEST_OPERATIONS)
+        if missing := [name for name in INDEX_NAMES if math.isnan(found.indices[name])]:
+            warn(f"These fit indices are NaN: {', '.join(missing)} ({found.method}).", DataWarning)
+        figures = likelihood_figures(mean, module.n_free_parameters(), rows, self.weighting)
+        total = total_log_likelihood(figures["aic"], figures["n_parameters"])
+        found = found.updated(log_likelihood=total, aic=figures["aic"], bic=figures["bic"])
         indices = pd.Series(found.indices, name="fit_indices")
         indices.attrs["method"] = found.method
-        if indices.isna().any():
-            missing = ", ".join(indices.index[indices.isna()])
-            warn(f"These fit indices are NaN: {missing} ({found.method}).", DataWarning)
         return indices
 
-    def _assess_refit(self, rows: TrainingRows) -> Assessment:
-        module = self.module_
+    def _maximum_likelihood(
+        self, module: FactorModule, comparer: Comparer
+    ) -> tuple[FactorModule, bool]:
+        """A copy at the maximum for the comparer's rows, and whether that converged."""
+        if isinstance(module, FactorModel):
+            return self._unpenalised.refit(module, comparer.values, comparer.weights)
+        refit = comparer.fit(module, module.invariance)
+        return refit.module, refit.converged
+
+    def _assess(
+        self,
+        module: FactorModule,
+        comparer: Comparer,
+        converged: bool,
+        equal_norms: EqualNormsTest | None,
+        operations: float,
+    ) -> Assessment:
         if isinstance(module, NormalFactorModel):
-            comparer = self._comparer(rows)
-            refit = comparer.fit(module, module.invariance)
-            return assess_normal(refit.module, comparer, refit.converged)
-        weights = effective_weights(rows.weights, self.weighting)
-        module, converged = self._refitter.refit(module, rows.values, weights)
-        equal_norms = None
-        if module.equal_norms:
-            equal_norms = EqualNormsTest.run(self._refitter, module, rows.values, weights)
-        table = EntryTable.of(module, rows.values, weights)
-        frequencies = are_frequencies(rows.weights, self.weighting)
-        return assess(module, table, frequencies, converged, equal_norms)
+            return assess_normal(module, comparer, converged, operations)
+        table = EntryTable.of(module, comparer.values, comparer.weights)
+        return assess(module, table, comparer.are_frequencies, converged, equal_norms, operations)
 
     def bootstrap(
         self,
@@ -119,7 +159,7 @@ class FactorInference(NormalReporting):
         level : float, default=0.95
             The intervals' coverage.
         sample_weight : array of shape (rows,), optional
-            The fit's weights.
+            The fit's weights, which only a model that was loaded from a file needs again.
         random_state : int or NumPy generator, optional
             By default the model's own.
         device : str or torch.device, optional
@@ -133,18 +173,20 @@ class FactorInference(NormalReporting):
         """
         check_count("n_resamples", n_resamples, least=2)
         check_level(level)
-        fit, rows, refitter = self._fit, self._rows_of(X, sample_weight), self._refitter
+        fit, rows = self._fit, self._rows_of(X, sample_weight, "bootstrap", must_be_fitted=True)
+        refitter = Refitter(fit.record.shrinkage, self.max_iter)
         weights, target = effective_weights(rows.weights, self.weighting), self._target_of(fit)
         rng = np.random.default_rng(self._generator(random_state).initial_seed())
         device = self._device if device is None else named_device(str(device))
         resampling = rows.values, rows.weights, self.weighting == "survey", n_resamples, rng
         if (normal := normal_fit(fit)) is not None:
             own = objective_at(normal.module, rows.values, weights, refitter.shrinkage)
-            points = bootstrap_points(refitter, own.to(device), *resampling)
-            replicates = Replicator(normal, own.cpu().coordinates, target)(points)
-            errors = {name: values.std(0) for name, values in replicates.items()}
-            method = f"{len(points)} resamples"
-            self._fitted = with_errors(normal, errors, method, level, len(points))
+            finish = partial(weights_on_scale, copy.deepcopy(own))
+            points = bootstrap_points(refitter, own.to(device), *resampling, finish)
+            errors = Replicator(normal, own.cpu().coordinates, target).deviations(points)
+            self._fitted = with_errors(
+                normal, errors, f"{len(points)} resamples", level, len(points)
+            )
             return self.intervals_
         assert isinstance(fit.module, FactorModel)
         objective = refitter.objective(fit.module, float(weights.sum()))
@@ -162,19 +204,24 @@ class FactorInference(NormalReporting):
         return self.intervals_
 
     @property
-    def _refitter(self) -> Refitter:
-        return Refitter(float(self.shrinkage), self.max_iter)
+    def _unpenalised(self) -> Refitter:
+        return Refitter(0.0, self.max_iter)
 
-    def _comparer(self, rows: TrainingRows) -> Comparer:
+    def _comparer(self, fit: FactorFit, rows: TrainingRows) -> Comparer:
         weights = effective_weights(rows.weights, self.weighting)
         frequencies = are_frequencies(rows.weights, self.weighting)
-        return Comparer(self._refitter, rows.values, weights, frequencies)
+        # A fit that needed its penalty has slopes that would run off, slowly and to no effect.
+        is_trial = fit.record.shrinkage and group_column(fit.encoding) is None
+        floors = TRIAL_FLOORS if is_trial else FLOORS
+        return Comparer(self._unpenalised, rows.values, weights, frequencies, floors)
 
     def _target_of(self, fit: FactorFit) -> Tensor | None:
         return target_tensor(self.target, fit).cpu() if fit.record.rotated_by == "target" else None
 
-    def _rows_of(self, X: Table, sample_weight: Any) -> TrainingRows:
-        frame, weights = weighted_rows(self._frame(X), sample_weight)
+    def _rows_of(
+        self, X: Table, sample_weight: Any, caller: str, must_be_fitted: bool = False
+    ) -> TrainingRows:
+        frame, weights = self._weighted_frame(X, sample_weight, caller, must_be_fitted)
         return self._training_rows(self._fit.encoding, frame, weights, None)
 
     def _sample_size(self, weights: Tensor) -> float:

@@ -20,6 +20,21 @@ class SampleRecord(TypedDict):
     n_rows: int
     n_complete: int
     effective_size: float
+    is_weighted: NotRequired[bool]  # a file of format 2 does not say
+
+
+class PairsRecord(TypedDict):
+    """A mask of (entries, entries), in blocks of entries that have the same line in it."""
+
+    blocks: list[int]  # each entry's, in the module's order
+    is_open: list[list[bool]]  # (blocks, blocks)
+
+
+class CohortRecord(TypedDict):
+    """The factors of the rows that a model was fine-tuned on, on the module's own axes."""
+
+    mean: list[float]
+    covariance: Matrix
 
 
 class FactorabilityRecord(TypedDict):
@@ -48,7 +63,11 @@ class FactorRecord(OptimisationRecord):
     bic: float
     ranks: list[RankFigures]
     sums: list[list] | None = None  # lines of (sum, method, count, error)
-    shrinkage: float = 0.0
+    aic: float | None = None
+    shrinkage: float = 0.0  # as it was applied
+    improper: list[int] | None = None  # the columns with a Heywood case, were there no penalty
+    undetermined: PairsRecord | None = None  # the correlations that no rows determine
+    cohort: CohortRecord | None = None
     sample: SampleRecord | None = None
     assessment: AssessmentRecord | None = None
     scree: dict[str, list[float]] | None = None
@@ -66,6 +85,7 @@ class FactorRecord(OptimisationRecord):
     level: float | None = None
 
     # Under the normal prior. The errors are by parameter, in the module's order.
+    unused_levels: list[list[int]] | None = None  # pairs of a group and a level
     parameter_errors: dict[str, list] | None = None
     error_method: str | None = None
     invariance_tests: list[dict[str, float]] | None = None
@@ -107,18 +127,32 @@ class Outcome(NamedTuple):
     sums: list[list]
 
 
+def likelihood_figures(
+    log_likelihood: float, n_parameters: int, rows: TrainingRows, weighting: str
+) -> RankFigures:
+    """From the mean per row: it and ``n_parameters``, with ``aic`` and ``bic``."""
+    if weighting == "survey":
+        rows = replace(rows, weights=kish_weights(rows.weights))
+    aic = 2 * n_parameters - 2 * log_likelihood * float(rows.weights.sum())
+    return information_figures(log_likelihood, n_parameters, rows) | {"aic": aic}
+
+
+def total_log_likelihood(aic: float, n_parameters: float) -> float:
+    """Of all rows, as AIC counted them."""
+    return n_parameters - aic / 2
+
+
 def fit_record(
     module: FactorModule, outcome: Outcome, rows: TrainingRows, weighting: str, shrinkage: float
 ) -> FactorRecord:
-    if weighting == "survey":
-        rows = replace(rows, weights=kish_weights(rows.weights))
     n_parameters = module.n_free_parameters()
-    figures = information_figures(outcome.log_likelihood, n_parameters, rows)
+    figures = likelihood_figures(outcome.log_likelihood, n_parameters, rows, weighting)
     return FactorRecord(
         n_components=module.n_components,
         log_likelihood=outcome.log_likelihood,
         n_parameters=n_parameters,
         bic=figures["bic"],
+        aic=figures.pop("aic"),
         ranks=[{"n_components": module.n_components, **figures}],
         sums=outcome.sums,
         shrinkage=float(shrinkage),

@@ -20,13 +20,10 @@ class Refitter:
     shrinkage: float
     max_iter: int
 
-    def penalty_weight(self, module: FactorModel, n_rows: float) -> float:
-        """In the mean loss over this many rows. The paper's model has no penalty."""
-        return 0.0 if module.equal_norms else self.shrinkage / n_rows
-
     def objective(self, module: FactorModel, n_rows: float) -> FactorObjective:
         """On a copy of the module, on the CPU."""
-        weight = self.penalty_weight(module, n_rows)
+        # The paper's model has no penalty, whatever weight a file of format 2 records for it.
+        weight = 0.0 if module.equal_norms else self.shrinkage / n_rows
         return FactorObjective(copy.deepcopy(module).cpu(), penalty_weight=weight)
 
     def minimise(

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.errors import listing
 from mixfa.estimators.factor.record import FactorModule
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel
@@ -15,6 +16,9 @@ from mixfa.models.factor.classical import cronbach_alpha, mcdonald_omega
 from mixfa.models.factor.true_scores import error_variances
 
 SALIENT_LOADING = 0.3
+# An item is reversed only if its loading is below minus this, and below minus 2 / √N too: were
+# loadings of mere noise to set the key, α would be too high.
+_MIN_REVERSED_LOADING = 0.1
 # Items whose deviations differ by more than this are in different units, and are not added raw.
 _MAX_SCALE_RATIO = 10.0
 
@@ -27,65 +31,102 @@ class ScoredEntries(NamedTuple):
     pattern: Tensor  # (entries, factors)
 
     @classmethod
-    def of(cls, module: FactorModule, axes: Tensor, order: np.ndarray) -> "ScoredEntries":
-        """On the CPU, with the entries in this order."""
-        joint = module.implied_covariance().cpu()
+    def of(
+        cls, module: FactorModule, axes: Tensor, order: np.ndarray, shares: Tensor | None
+    ) -> "ScoredEntries":
+        """On the CPU, with the entries in this order, and any groups in these proportions."""
         if isinstance(module, FactorModel):
-            errors = error_variances(module)
+            joint, errors = module.implied_covariance().cpu(), error_variances(module)
         else:
-            errors = module.error_variances().cpu()
+            joint, errors = (
+                module.implied_covariance(shares).cpu(),
+                module.error_variances(shares).cpu(),
+            )
         pattern = FactorMoments.from_joint(joint, module.n_components).standardised(axes.cpu())[0]
         covariance = joint[order][:, order]
         implied = covariance_to_correlation(covariance)
         return cls(implied, errors[order] / covariance.diagonal(), pattern[order])
 
-    def omega(self, entries: np.ndarray, keys: np.ndarray) -> tuple[float, Tensor]:
-        """`mcdonald_omega` of some entries, each multiplied by its key of ±1."""
-        at, signs = torch.tensor(entries), torch.tensor(keys)[:, None]
-        implied = self.implied[at[:, None], at] * signs * signs.T
-        return mcdonald_omega(implied, self.errors[at], self.pattern[at] * signs)
+    def omega(self, entries: np.ndarray, multipliers: np.ndarray) -> tuple[float, Tensor]:
+        """`mcdonald_omega` of the sum of some standardised entries, each times its multiplier."""
+        at, weights = torch.tensor(entries), torch.tensor(multipliers)
+        implied = self.implied[at[:, None], at] * weights.outer(weights)
+        errors, pattern = self.errors[at] * weights.square(), self.pattern[at] * weights[:, None]
+        return mcdonald_omega(implied, errors, pattern)
+
+
+class Scales(NamedTuple):
+    """Which of the pattern matrix's rows each factor's sum score has."""
+
+    members: np.ndarray  # a mask of (entries, factors)
+    general: int | None  # a bifactor model's general factor, which sets every item's direction
+
+    @classmethod
+    def by_main_factor(cls, pattern: pd.DataFrame, cut: float, general: int | None) -> "Scales":
+        sizes, factors = np.abs(pattern.to_numpy()), np.arange(pattern.shape[1])
+        main_factor = np.where(factors == general, -1.0, sizes).argmax(1)
+        return cls(
+            ((main_factor[:, None] == factors) | (factors == general)) & (sizes >= cut), general
+        )
 
 
 def reliability_table(
     pattern: pd.DataFrame,
+    scales: Scales,
     scored: ScoredEntries,
     correlation: pd.DataFrame,
     deviations: pd.Series,
-    cut: float,
-    general: int | None,
+    n_rows: float,
 ) -> pd.DataFrame:
     """α and ω of each factor's sum score, as ``MixedFactorAnalysis.reliability`` describes.
 
     ``correlation`` and ``deviations`` are the items' own. ``pattern`` may have further rows, for
-    the levels of categorical columns, which cannot be summed. It assigns the items to scales, and
-    ω is from ``scored``, which has the same rows. ``general`` is a bifactor model's general factor.
+    the levels of categorical columns, which cannot be summed. It gives the items' directions, and ω
+    is from ``scored``, which has the same rows. ``n_rows`` is the size of the fitted table.
     """
-    is_item = pattern.index.isin(correlation.index)
-    loadings, entries = pattern.to_numpy()[is_item], np.flatnonzero(is_item)
-    position = correlation.index.get_indexer(pattern.index[is_item])
-    is_general = np.arange(pattern.shape[1]) == general
-    main_factor = np.where(is_general, -1.0, np.abs(loadings)).argmax(1)
+    # An item that these rows do not have, as in one booklet, is no part of their sum.
+    is_item = pattern.index.isin(deviations.dropna().index)
+    members, general = scales.members & is_item[:, None], scales.general
+    directions = pattern.to_numpy() if general is None else pattern.to_numpy()[:, [general]]
+    limit = min(max(_MIN_REVERSED_LOADING, 2 / n_rows**0.5), SALIENT_LOADING)
+    is_reversed = members & (directions <= -limit)
 
     lines = []
-    for factor in range(pattern.shape[1]):
-        belongs = (main_factor == factor) | (factor == general)
-        items = np.flatnonzero(belongs & (np.abs(loadings[:, factor]) >= cut))
-        keys = np.sign(loadings[items, factor if general is None else general])
-        line: dict[str, float] = {"n_items": len(items), "n_reversed": int((keys < 0).sum())}
-        if len(items) > 1:
-            chosen = position[items]
-            keyed = correlation.to_numpy()[np.ix_(chosen, chosen)] * np.outer(keys, keys)
-            scales = deviations.to_numpy()[chosen] / deviations.to_numpy()[chosen].max()
-            if scales.min() * _MAX_SCALE_RATIO >= 1:
-                line["alpha"] = cronbach_alpha(torch.tensor(keyed * np.outer(scales, scales)))
-            omega, by_factor = scored.omega(entries[items], keys)
-            line |= {
-                "standardised_alpha": cronbach_alpha(torch.tensor(keyed)),
-                "omega": omega,
-                "omega_hierarchical": float(by_factor[factor]),
-            }
+    for factor, (is_member, reverses) in enumerate(zip(members.T, is_reversed.T, strict=True)):
+        items = np.flatnonzero(is_member)
+        line: dict[str, float] = {"n_items": len(items), "n_reversed": int(reverses.sum())}
         lines.append(line)
-    names = ["n_items", "n_reversed", "alpha", "standardised_alpha", "omega"]
+        if len(items) < 2:
+            continue
+        chosen = correlation.index.get_indexer(pattern.index[items])
+        keys, units = np.where(reverses[items], -1.0, 1.0), deviations.to_numpy()[chosen]
+        sums = {"standardised_": keys}
+        if units.min() * _MAX_SCALE_RATIO >= units.max():
+            sums[""] = keys * units / units.max()
+        for prefix, multipliers in sums.items():
+            own = correlation.to_numpy()[np.ix_(chosen, chosen)] * np.outer(
+                multipliers, multipliers
+            )
+            omega, by_factor = scored.omega(items, multipliers)
+            line[f"{prefix}alpha"] = cronbach_alpha(torch.tensor(own))
+            line[f"{prefix}omega"] = omega
+            line[f"{prefix}omega_hierarchical"] = float(by_factor[factor])
+    names = ["n_items", "n_reversed", "alpha", "standardised_alpha", "omega", "standardised_omega"]
     if general is not None:
-        names.append("omega_hierarchical")
-    return pd.DataFrame(lines, pattern.columns.rename("factor")).reindex(columns=names)
+        names += ["omega_hierarchical", "standardised_omega_hierarchical"]
+    table = pd.DataFrame(lines, pattern.columns.rename("factor")).reindex(columns=names)
+    table.attrs["reversed"] = list(pattern.index[is_reversed.any(1)])
+    table.attrs["left_out"] = list(pattern.index[is_item & ~members.any(1)])
+    return table
+
+
+def reliability_remarks(table: pd.DataFrame) -> list[str]:
+    """Which items the sums reverse or leave out, and why a figure is missing."""
+    remarks = []
+    if names := table.attrs["reversed"]:
+        remarks.append(f"Reversed: {listing(names, 30)}.")
+    if names := table.attrs["left_out"]:
+        remarks.append(f"In no sum, as they load under {SALIENT_LOADING}: {listing(names, 30)}.")
+    if (table["omega"].isna() & table["standardised_omega"].notna()).any():
+        remarks.append("Items whose deviations differ more than tenfold have no raw sum.")
+    return remarks

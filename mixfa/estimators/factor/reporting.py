@@ -15,13 +15,23 @@ from mixfa.data.headers import matched_names
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, listing
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES
-from mixfa.estimators.factor.reliability import SALIENT_LOADING
+from mixfa.estimators.factor.improper import improper_notes, penalty_notes
+from mixfa.estimators.factor.record import FactorRecord, SampleRecord, total_log_likelihood
+from mixfa.estimators.factor.reliability import reliability_remarks
 from mixfa.estimators.factor.results import FactorResults, scree_frame
+from mixfa.estimators.factor.undetermined import undetermined_notes
+from mixfa.estimators.factor.weights import effective_weights
 from mixfa.models.factor.axes import explained_variance
-from mixfa.models.factor.classical import parallel_analysis
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.model import highest_identified_rank
-from mixfa.report.summary import describe_factorability, describe_indices, factor_summary
+from mixfa.models.factor.parallel import parallel_analysis
+from mixfa.report.summary import (
+    describe_error,
+    describe_factorability,
+    describe_indices,
+    describe_robust_indices,
+    factor_summary,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,11 +40,15 @@ _LOW_COMMUNALITY, _HIGH_COMMUNALITY = 0.1, 0.95
 _LARGE_RESIDUAL = 0.1
 _RESIDUAL_Z = 3.0  # in a small table a residual must also be this many times 1 / √N
 _MAX_NAMED_RESIDUALS = 5
+# A scaling factor gets a note if it exceeds 1 by the first, and by the second times 1 / √N.
+_NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
 _NOT_ASSESSED = "not computed with this fit; call fit_indices(table)"
 
 
 class FactorReporting(FactorResults):
     """The part of the estimator that lays its results out."""
+
+    weighting: str
 
     def summary(self, cut: float = 0.2) -> str:
         """Describe the fit as text to print.
@@ -55,13 +69,15 @@ class FactorReporting(FactorResults):
             Several lines.
         """
         tables, intervals = self._tables(), getattr(self, "standardised_intervals_", None)
+        reliability = tables.get("reliability")
         return factor_summary(
             self._facts(),
             self.standardised_loadings_,
             self.communalities_,
             self.factor_correlation_,
             tables["explained_variance"],
-            tables.get("reliability"),
+            reliability,
+            [] if reliability is None else reliability_remarks(reliability),
             getattr(self, "intervals_", None) if intervals is None else intervals,
             intervals is not None,
             self._further_sections(tables),
@@ -150,27 +166,41 @@ class FactorReporting(FactorResults):
         record, kinds = self._fit.record, Counter(c.kind for c in self._fit.encoding.standalone)
         assessment, facts = record.assessment, {}
         if record.sample:
-            facts["N"] = _describe_sample(**record.sample)
+            facts["N"] = _describe_sample(record.sample)
         facts["Columns"] = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        constraint = f"shrinkage {record.shrinkage:g}" if record.shrinkage else "free"
+        constraint = f"shrinkage {record.shrinkage:g}" if record.shrinkage else "no shrinkage"
         axes = "confirmatory" if self._is_confirmatory else record.rotated_by or "unrotated"
         facts["Factors"] = (
             f"{self.n_components_}, {axes}, "
             f"{'equal norms' if self.module_.equal_norms else constraint}"
         )
         facts["Scale"] = _describe_scale(kinds)
-        facts["Log-likelihood"] = f"{self.log_likelihood_:.4f} per row"
-        facts["BIC"] = f"{self.bic_:.1f}, with {record.n_parameters} parameters"
+        facts |= super()._facts()
+        if transformed := self._transformed_columns():
+            facts["Transformed"] = (
+                f"{listing(transformed, 30)}, as positive numbers or counts; their results are on "
+                "a roughly logarithmic scale, unless types declares them 'real'"
+            )
+        likelihood, criteria = f"{self.log_likelihood_:.4f} per row", ""
+        if hasattr(self, "aic_"):
+            total = total_log_likelihood(self.aic_, record.n_parameters)
+            likelihood, criteria = f"{total:.3f}, or {likelihood}", f"; AIC {self.aic_:.1f}"
+        facts["Log-likelihood"] = likelihood
+        facts["BIC"] = f"{self.bic_:.1f}, with {record.n_parameters} parameters{criteria}"
         facts["Converged"] = "yes" if self.converged_ else "NO"
         facts["Test"] = assessment["method"] if assessment else _NOT_ASSESSED
         if assessment and assessment["indices"]:
             facts["Fit"] = describe_indices(assessment["indices"])
+        if assessment and "chi2_scaled" in assessment["indices"]:
+            facts["Robust fit"] = describe_robust_indices(assessment["indices"])
+        if assessment and "cfi" in assessment["indices"] and (kinds["binary"] or kinds["ordinal"]):
+            facts["Test"] += "; its CFI, TLI and RMSEA do not compare with those of WLSMV or M2"
         if assessment and "factorability" in assessment:
             facts["Factorability"] = describe_factorability(**assessment["factorability"])
         approximate = self.sums_[self.sums_["method"] != "enumeration"]
         if len(approximate):
             facts["Sums"] = "; ".join(
-                f"{name} by {method} (error {error:.0e})"
+                f"{name} by {method} (error {describe_error(error)})"
                 for name, method, _, error in approximate.itertuples()
             )
         if record.level:
@@ -178,8 +208,17 @@ class FactorReporting(FactorResults):
             facts["Intervals"] = f"{100 * record.level:g}%, from {source}"
         return facts
 
+    def _transformed_columns(self) -> list[Hashable]:
+        """Those with a built-in transform. A head of the user's own is no surprise to them."""
+        columns, own = self._fit.encoding.standalone, self.heads or {}
+        return [
+            c.name for c in columns if c.type_name in ("positive", "count") and c.name not in own
+        ]
+
     def _notes(self) -> list[str]:
-        notes, labels = [], self._labels
+        fit, labels = self._fit, self._labels
+        notes = [*improper_notes(fit), *penalty_notes(fit), *undetermined_notes(fit)]
+        notes += _tail_notes(fit.record)
         spans = [column.span for column in self._fit.encoding.standalone]
         highest = highest_identified_rank(spans, self.module_.equal_norms)
         if self.n_components_ > highest and not self._is_confirmatory:
@@ -233,6 +272,9 @@ class FactorReporting(FactorResults):
         figures: dict[str, Any] = {"n_rows": record.sample["n_rows"]} if record.sample else {}
         for name in ("n_components", "log_likelihood", "bic", "converged", "n_iter"):
             figures[name] = getattr(record, name)
+        if hasattr(self, "aic_"):
+            figures["total_log_likelihood"] = total_log_likelihood(self.aic_, record.n_parameters)
+            figures["aic"] = self.aic_
         indices = record.assessment["indices"] if record.assessment else {}
         return figures | {name: int(x) if name == "df" else x for name, x in indices.items()}
 
@@ -253,7 +295,7 @@ class FactorReporting(FactorResults):
             # Unrotated factors do not divide the items into scales.
             if self.n_components_ == 1 or self._fit.record.rotated_by or self._is_confirmatory:
                 tables["reliability"] = self._reliability(
-                    assessment["item_correlation"], assessment["item_deviations"], SALIENT_LOADING
+                    assessment["item_correlation"], assessment["item_deviations"]
                 )
             tables["residual_correlation"] = residuals.rename_axis("column")
         tables["loadings"] = self.loadings_.rename_axis("column")
@@ -274,7 +316,8 @@ class FactorReporting(FactorResults):
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report import plots
 
-        observed = None if X is None else self.observed_correlation(X)
+        rows = None if X is None else self._weighted_values(X, None, None)
+        observed = None if rows is None else self._observed_correlation(*rows)
         found: dict[str, Callable[[Any], Any]] = {}
         if len(self.rank_selection_) > 1:
             found["ranks"] = partial(plots.rank_plot, self.rank_selection_)
@@ -291,11 +334,30 @@ class FactorReporting(FactorResults):
         return found | {"convergence": partial(plots.convergence_plot, self._fit.record.curve)}
 
     def _scree_of(self, X: Table) -> pd.DataFrame:
-        table = EntryTable.of(self.module_, *self._weighted_values(X, None))
+        values, weights = self._weighted_values(X, None, None)
+        table = EntryTable.of(self.module_, values, effective_weights(weights, self.weighting))
         return scree_frame(parallel_analysis(table, torch.Generator().manual_seed(0)).as_lists())
 
 
-def _describe_sample(n_rows: int, n_complete: int, effective_size: float) -> str:
+def _tail_notes(record: FactorRecord) -> list[str]:
+    if record.assessment is None or record.sample is None:
+        return []
+    factor = record.assessment["indices"].get("scaling_factor", 1.0)
+    if factor - 1 < max(_NOTABLE_SCALING, _SCALING_Z * record.sample["effective_size"] ** -0.5):
+        return []
+    return [
+        f"The columns have heavy tails, which make χ² {factor:.2f} times too large. Report the "
+        "robust fit, and take errors from bootstrap(table), or under the normal prior from "
+        "standard_errors(table, robust=True)."
+    ]
+
+
+def _describe_sample(sample: SampleRecord) -> str:
+    n_rows, n_complete, effective_size = (
+        sample["n_rows"],
+        sample["n_complete"],
+        sample["effective_size"],
+    )
     text = f"{n_rows:,} rows"
     if n_complete < n_rows:
         text += f", {n_rows - n_complete:,} of them with gaps"
@@ -311,6 +373,4 @@ def _describe_scale(kinds: Counter[str]) -> str:
         parts.append("ordered levels count 0, 1, 2, … (polychoric loadings are larger)")
     if kinds["categorical"]:
         parts.append("each categorical level is an indicator")
-    if kinds["positive"] or kinds["count"]:
-        parts.append("positive and count columns are transformed")
     return "; ".join(parts)

@@ -10,13 +10,21 @@ import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table, weighted_rows
-from mixfa.errors import DataError
+from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorModule, FactorRecord, Matrix
-from mixfa.estimators.factor.reliability import SALIENT_LOADING, ScoredEntries, reliability_table
+from mixfa.estimators.factor.reliability import (
+    SALIENT_LOADING,
+    Scales,
+    ScoredEntries,
+    reliability_table,
+)
+from mixfa.estimators.factor.undetermined import undetermined_mask
+from mixfa.estimators.factor.weights import FittedWeights
+from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.axes import explained_variance
 from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
@@ -27,6 +35,7 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
     """Results are on the axes that the fit's record holds, and not on the module's own."""
 
     _record_class = FactorRecord
+    _fitted_weights: FittedWeights | None = None
 
     @property
     def n_components_(self) -> int:
@@ -53,7 +62,9 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
     def factor_correlation_(self) -> pd.DataFrame:
         """The factors' correlations under the model."""
         names = self._factor_names
-        return pd.DataFrame(self._standardised()[1].numpy(force=True), names, names)
+        # Rounding would leave the zeros of an orthogonal rotation at 1e-16 or so.
+        correlation = self._standardised()[1].numpy(force=True).round(12) + 0.0
+        return pd.DataFrame(correlation, names, names)
 
     @property
     def communalities_(self) -> pd.Series:
@@ -99,6 +110,16 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
     def log_likelihood_(self) -> float:
         """The mean log-likelihood per row that the fit reached, without the penalty."""
         return self._fit.record.log_likelihood
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's information criterion. Lower is better."""
+        record = self._fit.record
+        if record.aic is not None:
+            return record.aic
+        if record.sample is None:
+            raise AttributeError("This model's file has no sample size. Call fit_indices(table).")
+        return 2 * record.n_parameters - 2 * record.log_likelihood * record.sample["effective_size"]
 
     @property
     def bic_(self) -> float:
@@ -164,9 +185,30 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
         -------
         DataFrame
             Positive and count columns are on their transformed scale, and ordinal ones count
-            their levels' positions.
+            their levels' positions. A pair that the fitted rows do not determine has NaN.
         """
-        return self._labels.square(self.module_.implied_correlation())
+        return self._implied_correlation(None)
+
+    def _implied_correlation(self, group_shares: Tensor | None) -> pd.DataFrame:
+        module, size = self.module_, len(self.module_.raw_loadings)
+        if isinstance(module, NormalFactorModel):
+            joint = covariance_to_correlation(module.implied_covariance(group_shares))
+        else:
+            joint = module.implied_correlation()
+        implied = joint[:size, :size].cpu()
+        if (undetermined := self._fit.record.undetermined) is not None:
+            implied = implied.masked_fill(undetermined_mask(undetermined), torch.nan)
+        return self._labels.square(implied)
+
+    def _group_shares(self, values: Tensor, weights: Tensor) -> Tensor | None:
+        """The proportion of these rows in each group, if there are groups."""
+        module = self.module_
+        if not isinstance(module, NormalFactorModel) or module.group_column is None:
+            return None
+        labels, fitted = module.group_of(values), module.group_shares
+        is_member = labels[:, None] == torch.arange(len(fitted), device=labels.device)
+        memberships = torch.where(labels.isnan()[:, None], fitted, is_member.to(fitted))
+        return weights @ memberships / weights.sum()
 
     def observed_correlation(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
         """Compute a table's own correlations, on the scales of `implied_correlation`.
@@ -176,98 +218,145 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
         X : DataFrame or array
             The rows. Each pair of columns uses those that have both.
         sample_weight : array of shape (rows,), optional
-            Each row's weight.
+            Each row's weight. By default the fitted rows have those that the fit gave them.
 
         Returns
         -------
         DataFrame
             NaN for a pair that never varies in the same rows.
         """
-        module, (values, weights) = self.module_, self._weighted_values(X, sample_weight)
-        standard, codes = module.split(values)
-        correlation, _ = pairwise_correlation(standard, codes, weights, module.layout)
+        rows = self._weighted_values(X, sample_weight, "observed_correlation")
+        return self._observed_correlation(*rows)
+
+    def _observed_correlation(self, values: Tensor, weights: Tensor) -> pd.DataFrame:
+        module = self.module_
+        correlation, _ = pairwise_correlation(*module.split(values), weights, module.layout)
         return self._labels.square(correlation)
 
     def residual_correlation(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
         """Compute `observed_correlation` less `implied_correlation`.
 
         A residual beyond about 0.1 is dependence that the factors leave out, as between two items
-        with similar wording.
+        with similar wording. The model's groups count in the proportions that these rows have.
 
         Parameters
         ----------
         X : DataFrame or array
             The fitted rows, or new ones.
         sample_weight : array of shape (rows,), optional
-            Each row's weight.
+            Each row's weight. By default the fitted rows have those that the fit gave them.
 
         Returns
         -------
         DataFrame
             A row and a column for each row of ``loadings_``.
         """
-        observed = self.observed_correlation(X, sample_weight=sample_weight)
-        return observed - self.implied_correlation()
+        rows = self._weighted_values(X, sample_weight, "residual_correlation")
+        implied = self._implied_correlation(self._group_shares(*rows))
+        return self._observed_correlation(*rows) - implied
 
     def reliability(
-        self, X: Table, *, cut: float = SALIENT_LOADING, sample_weight: Any = None
+        self, X: Table, *, cut: float | None = None, sample_weight: Any = None
     ) -> pd.DataFrame:
         """Compute Cronbach's α and McDonald's ω for each factor's sum score.
 
-        A factor's items are the ordered columns that load most on it, reversed where the loading
-        is negative. With several factors, rotate first. Under a bifactor rotation the general
-        factor takes every item that loads on it, and sets the direction of all.
+        With one factor the sum is of all ordered columns, and under a ``pattern`` of those that it
+        lists. Otherwise a factor's items are those that load most on it, so rotate first. Under a
+        bifactor rotation the general factor takes every item that loads on it, and sets the
+        direction of all. An item is reversed if its loading is clearly negative.
 
         Parameters
         ----------
         X : DataFrame or array
-            The rows from which α is computed, pair by pair. ω comes from the model.
-        cut : float, default=0.3
-            An item whose standardised loading is smaller than this is left out. A ``pattern`` keeps
-            all that it lists.
+            The rows from which α is computed, pair by pair. ω comes from the model of these rows'
+            groups, so pass one group's rows to get its own. Items that they lack are left out.
+        cut : float, optional
+            An item whose standardised loading is smaller than this is left out. By default it is
+            0.3 for several factors, and 0 for one. A ``pattern`` keeps all that it lists.
         sample_weight : array of shape (rows,), optional
-            Each row's weight.
+            Each row's weight. By default the fitted rows have those that the fit gave them.
 
         Returns
         -------
         DataFrame
-            For each factor: ``n_items``, ``n_reversed``, ``alpha`` of the items as they stand,
-            and ``standardised_alpha`` and ``omega`` (total) of the standardised items. A bifactor
-            rotation adds ``omega_hierarchical``, the part that is linear in that factor alone. They
-            are NaN with fewer than two items. ``alpha`` is NaN too if the items' standard
-            deviations differ more than tenfold, as a raw sum then means nothing.
+            For each factor: ``n_items``, ``n_reversed``, and ``alpha`` and ``omega`` (total) of the
+            items as they stand. A bifactor model adds ``omega_hierarchical``, the part that is
+            linear in that factor alone. Each comes again with the prefix ``standardised_``, for the
+            sum of standardised items. All are NaN with fewer than two items. Those of the raw sum
+            are NaN too if the items' standard deviations differ more than tenfold, as it then means
+            nothing. ``attrs["reversed"]`` and ``attrs["left_out"]`` name those items.
 
         References
         ----------
         McDonald (1999), Test Theory: A Unified Treatment. Green and Yang (2009), Psychometrika 74,
         for the ω of discrete items.
         """
-        check_positive("cut", cut, or_zero=True)
-        values, weights = (part.cpu() for part in self._weighted_values(X, sample_weight))
+        if cut is not None:
+            check_positive("cut", cut, or_zero=True)
+        values, weights = self._weighted_values(X, sample_weight, "reliability")
         if not len(values):
             raise DataError("The table has no rows to correlate. Pass two or more.")
-        items = ItemMoments.measure(self._fit.encoding.modelled, values, weights)
-        return self._reliability(items.correlation.numpy(), items.deviations.numpy(), cut)
+        items = ItemMoments.measure(self._fit.encoding.modelled, values.cpu(), weights.cpu())
+        shares = self._group_shares(values, weights)
+        return self._reliability(items.correlation.numpy(), items.deviations.numpy(), cut, shares)
 
-    def _reliability(self, correlation: Any, deviations: Any, cut: float) -> pd.DataFrame:
+    def _reliability(
+        self,
+        correlation: Any,
+        deviations: Any,
+        cut: float | None = None,
+        shares: Tensor | None = None,
+    ) -> pd.DataFrame:
         names = [column.name for column in self._fit.encoding.standalone if column.is_ordered]
         index, module = pd.Index(names, tupleize_cols=False), self.module_
-        general = 0 if self._fit.record.rotated_by == "bifactor" else None
+        record, pattern, order = self._fit.record, self.standardised_loadings_, self._labels.order
         if isinstance(module, NormalFactorModel) and module.pattern is not None:
-            cut, general = 1e-300, module.general_factor
+            scales = Scales(module.may_load.numpy(force=True)[order], module.general_factor)
+        else:
+            default = SALIENT_LOADING if self.n_components_ > 1 else 0.0
+            general = 0 if record.rotated_by == "bifactor" else None
+            scales = Scales.by_main_factor(pattern, default if cut is None else cut, general)
         return reliability_table(
-            self.standardised_loadings_,
-            ScoredEntries.of(module, self._axes, self._labels.order),
+            pattern,
+            scales,
+            ScoredEntries.of(module, self._axes, order, shares),
             pd.DataFrame(correlation, index, index, dtype=float),
             pd.Series(deviations, index, dtype=float),
-            cut,
-            general,
+            record.sample["effective_size"] if record.sample else np.inf,
         )
 
-    def _weighted_values(self, X: Table, sample_weight: Any) -> tuple[Tensor, Tensor]:
-        frame, weights = weighted_rows(self._frame(X), sample_weight)
+    def _weighted_values(
+        self, X: Table, sample_weight: Any, caller: str | None
+    ) -> tuple[Tensor, Tensor]:
+        frame, weights = self._weighted_frame(X, sample_weight, caller)
         values = self.encode(frame)
         return values, values.new_tensor(weights)
+
+    def _weighted_frame(
+        self, X: Table, sample_weight: Any, caller: str | None, must_be_fitted: bool = False
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The rows and their weights, which by default are those that the fit gave them.
+
+        If those are not known, ``caller`` warns, or refuses if the rows must be the fitted ones.
+        """
+        frame, sample, known = self._frame(X), self._fit.record.sample, self._fitted_weights
+        if sample_weight is not None or sample is None:
+            return weighted_rows(frame, sample_weight)
+        if known is not None and known.module is self.module_:
+            sample_weight = known.recall(frame)
+        size = round(sample["effective_size"])
+        is_weighted = sample.get("is_weighted", size != sample["n_rows"])
+        # A table with a row for each unit of weight has the fit's frequencies written out.
+        is_expanded = len(frame) == size > sample["n_rows"]
+        if sample_weight is None and is_weighted and caller and not is_expanded:
+            message = (
+                f"The model was fitted with weights, and {caller} has none for these rows. Pass "
+                "sample_weight, with ones if they have no weights."
+            )
+            if must_be_fitted:
+                raise DataError(message)
+            warn(message, DataWarning)
+        return weighted_rows(frame, sample_weight)
 
     def _intervals(self, loadings: pd.DataFrame, errors: Matrix | None) -> pd.DataFrame:
         level = self._fit.record.level

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mixfa.errors import DataError
+from mixfa.errors import DataError, MisfitWarning, listing, warn
+
+_CLEAR_Z = 4.0  # no share of missing information would take an estimate from here to its opposite
 
 
 def pool(
@@ -70,6 +72,14 @@ def pool(
     if not isinstance(level, Real) or not 0 < level < 1 or (df is not None and not df > 0):
         raise DataError(
             f"level must be between 0 and 1, and df positive, not {level!r} and {df!r}."
+        )
+    z_scores = values / errors[values.columns]
+    if flipped := list(values.columns[(z_scores.max() > _CLEAR_Z) & (z_scores.min() < -_CLEAR_Z)]):
+        warn(
+            f"The estimates of {listing(flipped)} are clearly positive in some tables and clearly "
+            "negative in others, so they cancel. If they are loadings, the factors' signs or order "
+            "differ between the fits: give each the same pattern, or the same rotation target.",
+            MisfitWarning,
         )
     n_tables, estimate = len(values), values.mean()
     between = (1 + 1 / n_tables) * values.var()

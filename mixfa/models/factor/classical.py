@@ -1,11 +1,9 @@
-"""Classical statistics of a correlation matrix: KMO, Bartlett's test, parallel analysis, α, ω."""
+"""Classical statistics of a correlation matrix: KMO, Bartlett's test, α and ω."""
 
 import math
 
 import torch
 from torch import Tensor
-
-from mixfa.models.factor.parallel import parallel_analysis as parallel_analysis
 
 
 def kaiser_meyer_olkin(correlation: Tensor) -> tuple[float, Tensor]:

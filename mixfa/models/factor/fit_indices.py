@@ -1,6 +1,7 @@
 """Fit indices from a test of exact fit, by the formulas that lavaan uses."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from scipy.optimize import brentq
@@ -29,6 +30,41 @@ class ExactFitTest:
     scale: float
     baseline_noncentrality: float  # NaN if the correlation matrix is not positive definite
     baseline_df: int
+
+
+@dataclass(frozen=True)
+class Assessment:
+    indices: dict[str, float]  # NaN where an index would not be valid
+    method: str  # the test, or if there is none, the reason
+
+    @classmethod
+    def of(cls, test: ExactFitTest, method: str, n_rows: float) -> "Assessment":
+        indices = indices_from_test(test, n_rows) | {"srmr": math.nan}
+        if math.isnan(test.baseline_noncentrality):
+            method += "; no CFI or TLI, because the correlations are not positive definite"
+        elif math.isnan(indices["cfi"]):
+            method += "; no CFI or TLI, because independent columns fit too"
+        return cls(indices, method)
+
+    @classmethod
+    def withheld(cls, reason: UntestableError) -> "Assessment":
+        return cls(dict.fromkeys(INDEX_NAMES, math.nan), f"no test, because {reason}")
+
+    def updated(self, **indices: float) -> "Assessment":
+        return Assessment(self.indices | {k: float(x) for k, x in indices.items()}, self.method)
+
+
+def added_tests(tests: Sequence[ExactFitTest]) -> ExactFitTest:
+    """Independent tests as one."""
+    statistic = sum(test.statistic for test in tests)
+    scaled = sum(test.scale * test.statistic for test in tests)
+    return ExactFitTest(
+        statistic,
+        sum(test.df for test in tests),
+        scaled / statistic if statistic else tests[0].scale,
+        sum(test.baseline_noncentrality for test in tests),
+        sum(test.baseline_df for test in tests),
+    )
 
 
 def indices_from_test(test: ExactFitTest, n_rows: float) -> dict[str, float]:

@@ -1,6 +1,5 @@
 """Where each column's numbers stand once all the heads are laid end to end."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,8 @@ from mixfa.heads import Head
 from mixfa.heads.levels import LevelHead
 
 _IMPOSSIBLE = -1e30
+# As shares of a factor's largest loading. A pattern has no cross-loadings to keep from voting.
+_SALIENT, _SALIENT_IN_PATTERN = 0.35, 0.15
 
 
 class FactorWeights(NamedTuple):
@@ -56,7 +57,7 @@ class Layout(nn.Module):
     entry_place: Tensor
     entry_centring: Tensor  # 1 / levels for an entry of a categorical column, else 0
     entry_weight: Tensor  # an entry's weight in its column's squared norm
-    entry_vote: Tensor
+    entry_priority: Tensor  # in deciding a factor's sign
     level_entry: Tensor
     level_slope: Tensor
     level_place: Tensor
@@ -83,13 +84,9 @@ class Layout(nn.Module):
         counts = torch.tensor(self.levels, dtype=torch.int64)
         entry_place = torch.repeat_interleave(torch.tensor(self.widths))
         width = torch.tensor(self.widths, dtype=torch.float64)[entry_place]
-        # Only columns with a direction of their own vote on signs, so that renaming levels flips
-        # nothing. Uneven votes break the ties that equal norms and centred levels would make.
-        votes = 1 + 0.01 / (torch.arange(len(width), dtype=torch.float64) + math.pi)
         binary = torch.tensor([False] * self.n_continuous + [n == 2 for n in self.levels])
-        directed = (width == 1) & ~binary[entry_place]
         tables = {
-            "entry_vote": votes * directed if directed.any() else votes,
+            "entry_priority": (width == 1) * (2 - binary[entry_place].long()),
             "columns": torch.cat([head.columns for head in heads]),
             "entry_place": entry_place,
             "entry_centring": torch.where(width > 1, 1 / width, 0.0),
@@ -107,16 +104,29 @@ class Layout(nn.Module):
         """The table's discrete columns, in place order."""
         return values[:, self.columns[self.n_continuous :]]
 
-    def factor_signs(self, loadings: Tensor, may_load: Tensor | None = None) -> Tensor:
-        """For each factor, the sign under which its loadings have a positive sum.
+    def factor_signs(
+        self, loadings: Tensor, pattern: Sequence[Sequence[int]] | None = None
+    ) -> Tensor:
+        """For each factor, the sign under which most of its salient loadings are positive.
 
-        If none of the entries that ``may_load`` on a factor has a vote, all of them count.
+        In a tie the first of them is positive, as in lavaan: first in the factor's list in
+        ``pattern``, or else in the table. Their sum would not do, as in a balanced scale it is near
+        zero, and its sign would differ between like tables. Numbers and ordinal columns decide if
+        any is salient, so that renaming levels flips nothing. Failing those it is the binary
+        columns, and then the levels of categorical ones.
         """
-        total = self.entry_vote @ loadings
-        if may_load is not None:
-            has_votes = self.entry_vote @ may_load.to(loadings.dtype) > 0
-            total = torch.where(has_votes, total, self.from_first_level(loadings).sum(0))
-        return torch.where(total < 0, -1.0, 1.0)
+        sizes = loadings.abs()
+        threshold = _SALIENT if pattern is None else _SALIENT_IN_PATTERN
+        is_salient = sizes >= threshold * sizes.amax(0)
+        priority = torch.where(is_salient, self.entry_priority[:, None], -1)
+        votes = loadings.sign() * (priority == priority.amax(0))
+        columns = self.columns[self.entry_place]
+        positions = columns[:, None].repeat(1, votes.shape[1])
+        for factor, listed in enumerate(pattern or ()):
+            positions[:, factor] = (columns[:, None] == columns.new_tensor(listed)).int().argmax(1)
+        votes = votes.gather(0, positions.argsort(dim=0, stable=True))
+        first = votes.gather(0, votes.abs().argmax(0, keepdim=True))[0]
+        return torch.where(votes.sum(0) + 0.5 * first < 0, -1.0, 1.0)
 
     def first_entry(self) -> Tensor:
         """For each entry, the first of its column."""

@@ -93,3 +93,15 @@ def _em_step(values: Tensor, weights: Tensor, current: Gaussian) -> tuple[float,
     shift = first / weights.sum()
     covariance = second[:size, :size] / weights.sum() - shift.outer(shift)
     return log_likelihood, Gaussian(current.mean + shift, covariance)
+
+
+def small_sample_inflation(size: int, rank: int, n_rows: float) -> float:
+    """The mean of a true factor model's likelihood ratio, divided by its degrees of freedom.
+
+    Bartlett (1950) takes it as the test that m = size − rank columns are independent, on
+    n = n_rows − rank rows. That has the exact mean N Σ_i [ψ((n − 1)/2) − ψ((n − i)/2)] over
+    i = 1, …, m. His multiplier is the first term of its series, and falls short in wide tables.
+    """
+    count = max(size - rank, 2)
+    halves = (n_rows - rank - torch.arange(1, count + 1).double()).clamp_min(1.0) / 2
+    return n_rows * float((halves[0].digamma() - halves.digamma()).sum()) / math.comb(count, 2)

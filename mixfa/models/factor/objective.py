@@ -10,6 +10,7 @@ from torch import Tensor
 from mixfa.models.factor.coordinates import Coordinates
 from mixfa.models.factor.fused.loss import MAX_ENTRIES, FusedLoss
 from mixfa.models.factor.fused.schedule import is_listed
+from mixfa.models.factor.layout import FactorWeights
 from mixfa.models.factor.model import FactorModel
 from mixfa.models.factor.moments import CompleteRows, pairwise_correlation
 from mixfa.models.factor.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost
@@ -50,13 +51,14 @@ class FactorBatch:
 
 
 class FactorObjective(Objective[FactorBatch]):
-    """The mean negative log-likelihood, plus a ridge penalty on the dimensionless loadings.
+    """The mean negative log-likelihood, plus a penalty that keeps each column's noise.
 
-    The penalty is ``penalty_weight`` · Σ_e m_e ‖λ_e‖² over the rows λ_e of the loadings, which is
-    a Gaussian prior. The multiplier m is 1 for a continuous column, where ‖λ‖² = 1/uniqueness − 1
-    keeps the uniqueness off zero (Martin and McDonald, 1975; Akaike, 1987). It is 4 for a binary
-    or ordinal column, as log-odds are far less well determined. It is 8 for each centred level of
-    a categorical column, which for two levels is the binary column's penalty.
+    A standardised continuous column with noise variance ψ adds ``penalty_weight`` · (1/ψ − 1),
+    which keeps ψ off zero (Martin and McDonald, 1975). A ridge on its loadings would do that too,
+    but over many columns it would stretch the factors. A discrete column has no ψ, so each row λ of
+    its loadings adds ``penalty_weight`` · m ‖λ‖². The multiplier m is 4 for a binary or ordinal
+    column. It is 8 for each centred level of a categorical column, which for two levels is the
+    binary column's penalty.
 
     Parameters
     ----------
@@ -84,7 +86,7 @@ class FactorObjective(Objective[FactorBatch]):
             self.gradient_noise = 10 / math.sqrt(draws)
         layout = model.layout
         multipliers = _DISCRETE_PENALTY * (1 + (layout.entry_centring > 0)).to(layout.entry_weight)
-        multipliers[: layout.n_continuous] = 1.0
+        multipliers[: layout.n_continuous] = 0.0
         self.register_buffer("entry_penalty", multipliers, persistent=False)
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
@@ -130,6 +132,7 @@ class FactorObjective(Objective[FactorBatch]):
             fused = FusedLoss.prepare(
                 self.coordinates,
                 self.penalty_weight * self.entry_penalty,
+                self.penalty_weight,
                 complete if is_narrow else None,
                 standard[listed],
                 codes[listed],
@@ -166,7 +169,7 @@ class FactorObjective(Objective[FactorBatch]):
             problem = weights.logits, weights.vectors, self.model.layout.levels
             loss = loss + log_sum_with_error(*problem, batch.normaliser)[0]
         if fused is None and self.penalty_weight:
-            loss = loss + self._penalty_at(weights.loadings)
+            loss = loss + self._penalty_at(weights)
         if batch.complete is not None:
             loss = loss - batch.complete.log_evidence(weights)
         for number, (rows, row_weights) in enumerate(batch.incomplete):
@@ -188,11 +191,11 @@ class FactorObjective(Objective[FactorBatch]):
         return losses - batch.log_jacobian, gradient
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
-        return self._penalty_at(self.coordinates(points).loadings)
+        return self._penalty_at(self.coordinates(points))
 
-    def _penalty_at(self, loadings: Tensor) -> Tensor:
-        squares = loadings.square().sum(-1)
-        return self.penalty_weight * (squares @ self.entry_penalty)
+    def _penalty_at(self, weights: FactorWeights) -> Tensor:
+        ridge = weights.loadings.square().sum(-1) @ self.entry_penalty
+        return self.penalty_weight * (ridge + (-weights.log_noise_variance).expm1().sum(-1))
 
     def store(self, point: Tensor) -> None:
         self.coordinates.store(point)

@@ -6,6 +6,9 @@ Each group's fitted parameters are flattened into one vector, so the weights are
     configural    nothing                        nothing
     metric        loadings                       factor variances and covariances
     scalar        loadings, all but the noise    factor means too
+
+A weight that a group does not share, and has no answers for, is not free. It is a copy of that of
+the first group that has answers, so that the group's gaps can still be filled.
 """
 
 import math
@@ -47,6 +50,7 @@ class Frozen:
     loadings: Collection[int] = ()
     heads: Collection[int] = ()
     added: tuple[Tensor, Tensor] | None = None  # masks of the entries and of the levels
+    sets_scale: bool = False  # whether they fix the scale, so that the factors' moments are free
 
 
 NOTHING_FROZEN = Frozen()
@@ -111,6 +115,7 @@ class WeightIndex:
     is_shared: Tensor  # (weights,): whether each is the same in all groups
     column: Tensor  # (weights,): the table's column that each belongs to, or −1
     source: Tensor  # (groups, weights): each one's free parameter, or ``n_free`` if it is fixed
+    lender: Tensor  # (groups, weights): the group whose value each takes, which is mostly its own
     n_free: int
     rotating: list[int]  # the groups whose loadings can rotate without changing the likelihood
     n_rotations: int  # the directions in which each can
@@ -154,9 +159,16 @@ class WeightIndex:
         anchors = {"configural": [Role.MEAN, *scale], "metric": [Role.MEAN], "scalar": []}
         n_groups = len(model.groups)
         is_fixed = is_fixed.repeat(n_groups, 1)
-        is_fixed[0] |= _is_in(role, anchors["configural"])
+        if not frozen.sets_scale:
+            is_fixed[0] |= _is_in(role, anchors["configural"])
         is_fixed[1:] |= _is_in(role, anchors[model.invariance])
         is_shared = _is_in(role, _SHARED[model.invariance]) & ~_is_in(column, released)
+        is_answered, varies = (mask[:, column] | (column < 0) for mask in model.answered())
+        is_informed = torch.where(role == Role.LOADING, varies, is_answered)
+        is_borrowed = ~is_informed & is_informed.any(0) & ~is_shared & ~is_fixed
+        lenders = is_informed.int().argmax(0)
+        lender = torch.where(is_borrowed, lenders, torch.arange(n_groups)[:, None])
+        is_fixed |= is_borrowed
         keys = torch.arange(is_fixed.numel()).view_as(is_fixed)
         distinct, inverse = torch.where(is_shared, keys[0], keys)[~is_fixed].unique(
             return_inverse=True
@@ -167,7 +179,8 @@ class WeightIndex:
         if model.pattern is not None or frozen.loadings:
             rotating = []
         shapes = {name: roles.shape for name, roles, _, _ in parts}
-        return cls(shapes, is_shared, column, source, len(distinct), rotating, math.comb(rank, 2))
+        n_free, n_rotations = len(distinct), math.comb(rank, 2)
+        return cls(shapes, is_shared, column, source, lender, n_free, rotating, n_rotations)
 
     @property
     def n_identified(self) -> int:

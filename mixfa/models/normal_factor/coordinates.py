@@ -133,6 +133,7 @@ class Coordinates(nn.Module):
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
         """Write one point to the model."""
-        for group, weights in zip(self.model.groups, self(point), strict=True):
+        filled = self(point).gather(0, self.index.lender.to(point.device))
+        for group, weights in zip(self.model.groups, filled, strict=True):
             for name, weight in self.index.unflatten(weights).items():
                 group.get_parameter(name).copy_(weight)

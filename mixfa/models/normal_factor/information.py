@@ -30,7 +30,7 @@ _MIN_SAMPLED_POINTS = 150_000  # of all rows, over which a sampled rule's errors
 
 @dataclass(frozen=True)
 class Information:
-    """Of the mean penalised loss at the point 0, in the directions that it determines."""
+    """Of the mean loss at the point 0, in the directions that it determines."""
 
     inverse_root: Tensor  # (size, directions): R with R Rᵀ = H⁻¹
     flat: Tensor  # (size, directions): those that the data leave open, beyond the known ones
@@ -42,9 +42,17 @@ class Information:
 
     @classmethod
     def measure(
-        cls, objective: NormalObjective, values: Tensor, weights: Tensor, is_sandwich: bool
+        cls,
+        objective: NormalObjective,
+        values: Tensor,
+        weights: Tensor,
+        is_sandwich: bool,
+        are_frequencies: bool = False,
     ) -> "Information":
-        """``weights`` add up to the sample size. A sandwich takes the rows as independent draws."""
+        """``weights`` add up to the sample size.
+
+        A sandwich takes each row as one draw, or if they ``are_frequencies``, as that many.
+        """
         null, n_rows, outer = objective.coordinates.null, float(weights.sum()), None
         kind = "the sandwich estimator" if is_sandwich else "the observed information"
         prepare = objective.prepare_rows if is_sandwich else objective.prepare
@@ -61,7 +69,10 @@ class Information:
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2 - 1e3 * null @ null.T)
         is_kept = curvatures > _MIN_CURVATURE
         root, middle = axes[:, is_kept] * curvatures[is_kept].rsqrt(), None
-        if is_sandwich and outer is not None:
+        if is_sandwich and are_frequencies and (weights != 1).any():
+            middle = _gradient_covariance(objective, values, weights.sqrt(), root)
+            middle *= (weights.sqrt().sum() / n_rows) ** 2
+        elif is_sandwich and outer is not None:
             middle = root.T @ outer @ root
         elif is_sandwich:
             middle = _gradient_covariance(objective, values, weights, root)

@@ -1,7 +1,7 @@
 """The factor model with a normal prior, as an nn.Module."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import cast
 
@@ -17,6 +17,7 @@ from mixfa.models.factor.rotation import nearest_orthogonal
 from mixfa.models.normal_factor import posterior, rules
 from mixfa.models.normal_factor.cells import Cells
 from mixfa.models.normal_factor.constraints import WeightIndex, correlated_factors
+from mixfa.models.normal_factor.coverage import Lacking, unlinked_groups
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa.models.normal_factor.integrals import log_likelihoods, narrowest_posterior
 from mixfa.models.normal_factor.items import latent_moments
@@ -47,6 +48,8 @@ class NormalFactorModel(nn.Module):
         What a fit holds equal between the groups. Each still has a copy of every weight.
     level : int
         The precision of the quadrature that the fit used. Results take the next level.
+    lacking : pair of lists
+        The fields of `Lacking`. Those weights are not fitted, but borrowed from another group.
     """
 
     equal_norms = False
@@ -63,12 +66,13 @@ class NormalFactorModel(nn.Module):
         n_groups: int = 1,
         invariance: str = "configural",
         level: int = FIT_LEVEL,
+        lacking: Sequence[Sequence[Sequence[int]]] = (),
     ) -> None:
         super().__init__()
         first = GroupModel(heads, n_components)
         self.group_models = nn.ModuleList([first, *map(copy.deepcopy, [first] * (n_groups - 1))])
         self.n_components, self.pattern, self.group_column = n_components, pattern, group_column
-        self.invariance, self.level = invariance, level
+        self.invariance, self.level, self.lacking = invariance, level, Lacking(*lacking)
 
         columns = first.layout.columns[first.layout.entry_place]
         listed = [torch.isin(columns, torch.tensor(own)) for own in pattern or [columns.tolist()]]
@@ -76,7 +80,7 @@ class NormalFactorModel(nn.Module):
         self.register_buffer("may_load", may_load, persistent=False)
         self.register_buffer("may_correlate", correlated_factors(may_load), persistent=False)
         self.register_buffer("group_shares", first.mean.new_full((n_groups,), 1 / n_groups))
-        self._covariance: tuple[Tensor, Tensor] | None = None
+        self._moments: tuple[Tensor, Tensor, Tensor] | None = None
 
     @property
     def groups(self) -> list[GroupModel]:
@@ -120,11 +124,26 @@ class NormalFactorModel(nn.Module):
     def n_free_parameters(self) -> int:
         return WeightIndex.of(self).n_identified
 
+    def answered(self) -> tuple[Tensor, Tensor]:
+        """Where a group has answers, and where they vary, each (groups, columns), on the CPU."""
+        return self.lacking.masks(len(self.groups), self.n_columns)
+
+    def lacking_in(self, values: Tensor) -> Lacking:
+        """What the groups lack in these rows."""
+        return Lacking.of(values, self.group_column, len(self.groups))
+
+    def unlinked_groups(self, released: Collection[int] = ()) -> list[int]:
+        """The groups that the columns, but for ``released``, cannot put on the first's scale."""
+        columns = self.layout.columns[self.layout.entry_place]
+        return unlinked_groups(self.may_load, columns, self.answered()[1], released)
+
     @torch.no_grad()
     def uniquenesses(self) -> Tensor:
         """For each place, the least share of noise in its latent response in any group."""
         ratios = (g.whitened()[0] * g.noise_variances().rsqrt()[:, None] for g in self.groups)
-        return 1 / (1 + self.layout.squared_norms(torch.stack(list(ratios))).amax(0)[:, 0])
+        squares = self.layout.squared_norms(torch.stack(list(ratios)))[..., 0]
+        varies = self.answered()[1].to(squares.device)[:, self.layout.columns]
+        return 1 / (1 + (squares * varies).amax(0))
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
@@ -151,7 +170,8 @@ class NormalFactorModel(nn.Module):
         axes = torch.eye(self.n_components).to(loadings)
         if self.pattern is None:
             axes = torch.linalg.eigh(loadings.T @ loadings).eigenvectors.flip(1)
-        axes = axes * self.layout.factor_signs(loadings @ axes, self.may_load)
+        standardised = self.factor_moments().standardised(axes)[0] * self.may_load
+        axes = axes * self.layout.factor_signs(standardised, self.pattern)
         target = loadings @ axes
         for group in self.groups:
             if group is not reference and self.invariance == "configural":
@@ -324,22 +344,23 @@ class NormalFactorModel(nn.Module):
         return self.group_shares @ torch.stack(means), self.group_shares @ torch.stack(masses)
 
     @torch.no_grad()
-    def implied_covariance(self) -> Tensor:
-        """Of the entries and then the factors, over all the groups."""
+    def implied_covariance(self, shares: Tensor | None = None) -> Tensor:
+        """Of the entries and then the factors, over groups in these or the fitted proportions."""
         key = torch.cat([weight.flatten() for weight in self.state_dict().values()]).cpu()
         # A wide table's takes seconds, and most results need it.
-        if self._covariance is None or not torch.equal(self._covariance[0], key):
+        if self._moments is None or not torch.equal(self._moments[0], key):
             means, within = map(torch.stack, zip(*map(joint_moments, self.groups), strict=True))
-            shares = self.group_shares
-            between = means - shares @ means
-            total = torch.tensordot(shares, within, 1) + between.T * shares @ between
-            self._covariance = key, total
-        return self._covariance[1].to(self.group_shares.device, copy=True)
+            self._moments = key, means, within
+        shares = self.group_shares if shares is None else shares
+        means, within = (part.to(shares.device) for part in self._moments[1:])
+        between = means - shares @ means
+        return torch.tensordot(shares, within, 1) + between.T * shares @ between
 
     @torch.no_grad()
-    def error_variances(self) -> Tensor:
-        """E Var(entry | z, group), of shape (entries,)."""
-        return self.group_shares @ torch.stack([error_variances(group) for group in self.groups])
+    def error_variances(self, shares: Tensor | None = None) -> Tensor:
+        """E Var(entry | z, group), of shape (entries,), with ``shares`` as above."""
+        shares = self.group_shares if shares is None else shares
+        return shares @ torch.stack([error_variances(group) for group in self.groups])
 
     def implied_correlation(self) -> Tensor:
         """``implied_covariance`` as correlations."""

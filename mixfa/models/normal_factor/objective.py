@@ -24,6 +24,16 @@ _BARRIER = 10.0
 EXPLOITED_ERROR = 0.05  # a rule that is this much too high per row has led the optimiser astray
 
 
+class Floors(NamedTuple):
+    """The uniquenesses under which a barrier acts."""
+
+    continuous: float = CONTINUOUS_FLOOR
+    discrete: float = DISCRETE_FLOOR
+
+
+FLOORS, NO_FLOORS = Floors(), Floors(1e-300, 1e-300)
+
+
 class Chunk(NamedTuple):
     group: int
     cells: Cells
@@ -41,12 +51,13 @@ class NormalBatch:
 
 
 class NormalObjective(Objective[NormalBatch]):
-    """The mean negative log-likelihood, plus a ridge penalty on the latent responses' loadings.
+    """The mean negative log-likelihood, plus a penalty that keeps each column's noise.
 
-    With c = Var(predictor) / noise variance for each entry, the penalty is ``penalty_weight`` Σ c,
-    averaged over the groups. For a Gaussian column that is the mixture prior's penalty. The noise
-    of a probit is 1 and that of a logit 1.702², and a categorical level counts twice. A barrier
-    keeps each uniqueness 1 / (1 + c) near or above its floor, even with no penalty.
+    A standardised column of numbers with noise variance ψ adds ``penalty_weight`` · (1/ψ − 1), as
+    under the mixture prior. An entry of a discrete column adds ``penalty_weight`` · c, where c is
+    Var(predictor) / noise variance. The noise of a probit is 1 and that of a logit 1.702², and a
+    categorical level counts twice. The penalty is averaged over the groups. A barrier keeps each
+    uniqueness 1 / (1 + c) near or above its floor, even with no penalty.
 
     Parameters
     ----------
@@ -55,19 +66,29 @@ class NormalObjective(Objective[NormalBatch]):
         The quadrature, which stays the same throughout a fit.
     penalty_weight : float
         The estimator's ``shrinkage`` divided by the number of rows.
+    floors : Floors
     """
 
-    multipliers: Tensor
-    log_limits: Tensor
+    multipliers: Tensor  # (groups, entries)
+    log_limits: Tensor  # (groups, entries)
 
-    def __init__(self, coordinates: Coordinates, rule: Rule, penalty_weight: float = 0.0) -> None:
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        rule: Rule,
+        penalty_weight: float = 0.0,
+        floors: Floors = FLOORS,
+    ) -> None:
         super().__init__()
         self.coordinates, self.rule, self.penalty_weight = coordinates, rule, penalty_weight
         layout = coordinates.model.layout
-        limits = torch.full_like(layout.entry_weight, -math.log(DISCRETE_FLOOR))
-        limits[: layout.n_continuous] = -math.log(CONTINUOUS_FLOOR)
+        limits = torch.full_like(layout.entry_weight, -math.log(floors.discrete))
+        limits[: layout.n_continuous] = -math.log(floors.continuous)
         multipliers = penalty_weight * (1 + (layout.entry_centring > 0)).to(limits)
-        self.register_buffer("multipliers", multipliers, persistent=False)
+        # A group that has no answers to a column must not pull at weights that others share.
+        is_answered = coordinates.model.answered()[0][:, layout.columns[layout.entry_place]]
+        limits = torch.where(is_answered, limits, torch.inf)
+        self.register_buffer("multipliers", multipliers * is_answered, persistent=False)
         self.register_buffer("log_limits", limits, persistent=False)
 
     def prepare(self, values: Tensor, weights: Tensor, rule: Rule | None = None) -> NormalBatch:
@@ -122,9 +143,11 @@ class NormalObjective(Objective[NormalBatch]):
 
     def penalty(self, number: int, group: GroupModel) -> Tensor:
         """One group's part of it."""
-        ratios = group.whitened()[0].square().sum(1) * group.noise_variances().reciprocal()
-        excess = (ratios.log1p() - self.log_limits).clamp_min(0.0)
-        total = ratios @ self.multipliers + _BARRIER * (excess @ excess)
+        precisions, count = group.noise_variances().reciprocal(), group.layout.n_continuous
+        ratios = group.whitened()[0].square().sum(1) * precisions
+        excess = (ratios.log1p() - self.log_limits[number]).clamp_min(0.0)
+        penalised = torch.cat([precisions[:count] - 1, ratios[count:]])
+        total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
         return self.coordinates.model.group_shares[number] * total
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:

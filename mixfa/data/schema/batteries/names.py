@@ -11,7 +11,7 @@ _ITEM_NAMES = [
     re.compile(pattern, re.DOTALL | re.IGNORECASE)
     for pattern in (
         r"(.+?) ?(?:\[.*\]| - .+)",
-        r"(.*[^\W\d_].*?)(?<!\d)\d+_?r?",
+        r"(?=.*?[^\W\d_])(.*?)(?<!\d)\d+_?r?",
         r"(.*\d)\W?_?[a-z]",
     )
 ]

@@ -1,56 +1,59 @@
 """How well a model with a normal prior fits a table, over all of its groups."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from mixfa.estimators.factor.assessment import (
-    Assessment,
     check_testable,
+    describe_residual_test,
+    has_real_columns_only,
     srmr,
-    with_test,
-    without_test,
 )
+from mixfa.estimators.factor.gaussian_test import GaussianGroup, gaussian_test
 from mixfa.estimators.factor.normal.comparisons import Comparer
-from mixfa.heads import RealHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
-from mixfa.models.factor.likelihood_ratio import Gaussian, likelihood_ratio_test
-from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test
+from mixfa.models.factor.fit_indices import Assessment, ExactFitTest, UntestableError, added_tests
+from mixfa.models.factor.likelihood_ratio import Gaussian
+from mixfa.models.factor.residual_test import residual_test
+from mixfa.models.factor.robust import FactorStructure
 from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.normal_factor.constraints import WeightIndex
 from mixfa.models.normal_factor.identification import correlation_tangents
 from mixfa.models.normal_factor.moments import joint_moments
 
 
-class _Tested(NamedTuple):
-    test: ExactFitTest
-    method: str
-    observed: list[Gaussian]  # the best estimate of each group's moments
-
-
 @torch.no_grad()
-def assess_normal(module: NormalFactorModel, comparer: Comparer, converged: bool) -> Assessment:
-    """The fit indices of a module that is at its optimum for the comparer's table."""
+def assess_normal(
+    module: NormalFactorModel, comparer: Comparer, converged: bool, operations: float
+) -> Assessment:
+    """The fit indices of a module that is at the maximum of the comparer's likelihood.
+
+    ``operations`` is what the robust form of a likelihood ratio may cost.
+    """
     values, weights = comparer.values, comparer.weights
     memberships = (module.group_of(values) == number for number in range(len(module.groups)))
     tables = [EntryTable.of(module, values[own], weights[own]) for own in memberships]
     moments = [Gaussian(*joint_moments(group)) for group in module.groups]
-    observed = [_pairwise_moments(table) for table in tables]
+    observed, tested = [_pairwise_moments(table) for table in tables], None
     try:
         for table in tables:
             check_testable(table, converged)
-        tested = _gaussian_test(module, moments, tables) if comparer.are_frequencies else None
-        test, method, observed = tested or _residual_test(module, moments, tables, comparer)
-        # Steiger's (1998) RMSEA for several groups takes their mean size.
-        found = with_test(test, method, float(weights.sum()) / len(tables))
+        if has_real_columns_only(module):
+            groups, count = _gaussian_groups(module, moments, tables), module.n_free_parameters()
+            tested = gaussian_test(groups, count, comparer.are_frequencies, operations)
+        if tested is None:
+            found = _residual_test(module, moments, tables, comparer)
+        else:
+            found = tested[0]
+            for own, group, saturated in zip(observed, groups, tested[1], strict=True):
+                own.mean[group.columns] = saturated.mean
+                own.covariance[group.columns[:, None], group.columns] = saturated.covariance
     except UntestableError as reason:
-        found = without_test(reason)
+        found = Assessment.withheld(reason)
     each = zip(tables, observed, moments, strict=True)
     total = sum(own.n_rows * _srmr(own, seen, model, len(tables) > 1) for own, seen, model in each)
-    return found.with_srmr(total / float(weights.sum()))
+    return found.updated(srmr=total / float(weights.sum()))
 
 
 def _pairwise_moments(table: EntryTable) -> Gaussian:
@@ -73,55 +76,38 @@ def _srmr(table: EntryTable, observed: Gaussian, model: Gaussian, has_groups: bo
     return float(residuals[residuals.isfinite()].square().mean().sqrt())
 
 
-def _added(tests: list[ExactFitTest]) -> ExactFitTest:
-    """Independent tests as one."""
-    statistic = sum(test.statistic for test in tests)
-    scaled = sum(test.scale * test.statistic for test in tests)
-    return ExactFitTest(
-        statistic,
-        sum(test.df for test in tests),
-        scaled / statistic if statistic else tests[0].scale,
-        sum(test.baseline_noncentrality for test in tests),
-        sum(test.baseline_df for test in tests),
-    )
-
-
-def _gaussian_test(
+def _gaussian_groups(
     module: NormalFactorModel, moments: list[Gaussian], tables: list[EntryTable]
-) -> _Tested | None:
-    """The likelihood ratio against a saturated model in each group, if the columns allow it."""
-    size, has_gaps = len(module.raw_loadings), any(table.has_gaps for table in tables)
-    is_gaussian = all(type(head) is RealHead for head in module.heads.values())
-    if not is_gaussian or any(table.moments.total.min() < MIN_PAIR_ROWS for table in tables):
-        return None
-    df = len(tables) * size * (size + 3) // 2 - module.n_free_parameters()
-    if df <= 0:
-        raise UntestableError("the model has no degrees of freedom left")
-    models = (Gaussian(mean[:size], covariance[:size, :size]) for mean, covariance in moments)
-    try:
-        found = [
-            likelihood_ratio_test(table.standard, table.weights, model, 0)
-            for table, model in zip(tables, models, strict=True)
-        ]
-    except UntestableError:
-        # With many gaps the saturated likelihood may have no maximum. The other test needs none.
-        if not has_gaps:
-            raise
-        return None
-    return _Tested(
-        replace(_added([test for test, _ in found]), df=df),
-        "full-information likelihood ratio" if has_gaps else "likelihood ratio",
-        [saturated for _, saturated in found],
-    )
+) -> list[GaussianGroup]:
+    """Each of the module's weights stands for one parameter of a `FactorStructure`."""
+    index, found = WeightIndex.of(module), []
+    sources = torch.where(index.source < index.n_free, index.source, -1)
+    for group, (mean, covariance), table, source in zip(
+        module.groups, moments, tables, sources, strict=True
+    ):
+        (columns,) = (table.moments.total.diagonal() > 0).nonzero(as_tuple=True)
+        named = index.unflatten(source)
+        intercepts, noise = (
+            torch.cat([x for name, x in named.items() if name.endswith(f".{part}")])[columns]
+            for part in ("intercept", "log_noise_variance")
+        )
+        parts = named["raw_loadings"][columns], named["mean"], named["raw_covariance"]
+        structure = FactorStructure(
+            Gaussian(mean[columns], covariance[columns[:, None], columns]),
+            group.slopes()[columns],
+            group.mean,
+            group.covariance(),
+            torch.cat([*(part.flatten() for part in parts), intercepts, noise]),
+        )
+        found.append(GaussianGroup(table, columns, structure))
+    return found
 
 
 def _residual_test(
     module: NormalFactorModel, moments: list[Gaussian], tables: list[EntryTable], comparer: Comparer
-) -> _Tested:
+) -> Assessment:
     """Each group's own test, plus the likelihood ratio of what the groups are made to share."""
-    method, tests = "scaled and shifted test of the residual correlations", []
-    if any(table.has_gaps for table in tables):
-        method += ", with gaps taken as completely at random"
+    method, tests = describe_residual_test(any(table.has_gaps for table in tables)), []
     if module.invariance != "configural":
         constrained, free = (comparer.fit(module, x) for x in (module.invariance, "configural"))
         if not free.converged:
@@ -141,4 +127,5 @@ def _residual_test(
             structure = structure[:, :0]
         frequencies = comparer.are_frequencies
         tests.append(residual_test(table, frequencies, implied, structure, tangents=tangents))
-    return _Tested(_added(tests), method, [_pairwise_moments(table) for table in tables])
+    # Steiger's (1998) RMSEA for several groups takes their mean size.
+    return Assessment.of(added_tests(tests), method, float(comparer.weights.sum()) / len(tables))

@@ -18,6 +18,7 @@ from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.constraints import INVARIANCES
 from mixfa.models.normal_factor.information import Information
 from mixfa.models.normal_factor.items import standardised_differences
+from mixfa.models.normal_factor.objective import FLOORS, NO_FLOORS, Floors
 
 
 class RatioTest(NamedTuple):
@@ -31,12 +32,16 @@ class RatioTest(NamedTuple):
 
 @dataclass
 class Comparer:
-    """Refits one table under several constraints. ``weights`` add up to the sample size."""
+    """Refits one table under several constraints, with no penalty.
+
+    ``weights`` add up to the sample size.
+    """
 
     refitter: Refitter
     values: Tensor
     weights: Tensor
     are_frequencies: bool
+    floors: Floors = FLOORS
     converged: bool = True
     _fits: dict[tuple[str, frozenset[int]], Refit] = field(default_factory=dict)
     _traces: dict[tuple[int, int], float] = field(default_factory=dict)
@@ -45,7 +50,8 @@ class Comparer:
         self, start: NormalFactorModel, invariance: str, released: Collection[int] = ()
     ) -> Refit:
         if (key := (invariance, frozenset(released))) not in self._fits:
-            self._fits[key] = refit(self.refitter, start, self.values, self.weights, *key)
+            rows = self.values, self.weights
+            self._fits[key] = refit(self.refitter, start, *rows, *key, self.floors)
             self.converged &= self._fits[key].converged
         return self._fits[key]
 
@@ -79,7 +85,7 @@ class Comparer:
         if (key := (id(at), id(under))) not in self._traces:
             rows, module = (self.values, self.weights), copy.copy(at.module)
             module.invariance = under.module.invariance
-            objective = objective_at(module, *rows, self.refitter.shrinkage, under.released)
+            objective = objective_at(module, *rows, 0.0, under.released, NO_FLOORS)
             found = Information.measure(objective, *rows, is_sandwich=True)
             self._traces[key] = found.effective_parameters()
         return self._traces[key]
@@ -90,7 +96,7 @@ class ItemTest(NamedTuple):
     adjusted_p_value: float
     effect_size: float
     signed_effect: float
-    group: int  # the one that differs most from the first
+    group: int  # the one that differs most from the first that has the column
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -100,12 +106,10 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.minimum(stepped, 1.0)[np.argsort(order)]
 
 
-def links_groups(module: NormalFactorModel, released: Collection[int]) -> bool:
-    """Whether the other columns are enough to put every factor on one scale in all groups."""
-    columns = module.layout.columns[module.layout.entry_place]
-    anchors = module.may_load[~torch.isin(columns, columns.new_tensor(list(released)))]
-    generic = torch.rand(anchors.shape, generator=torch.Generator().manual_seed(0)).double()
-    return len(anchors) > 0 and torch.linalg.matrix_rank(generic * anchors) == module.n_components
+def _shared_columns(module: NormalFactorModel) -> list[int]:
+    """Those that two groups or more have answers to."""
+    n_groups = module.answered()[0].sum(0)
+    return [column for column in sorted(module.layout.columns.tolist()) if n_groups[column] > 1]
 
 
 def item_tests(
@@ -116,17 +120,14 @@ def item_tests(
     Without ``anchors`` every other column is one at first. A biased anchor would make the rest look
     biased, so the most significant column is released and all are tested again, until none is.
     """
-    columns = sorted(module.layout.columns.tolist())
-    released = set() if anchors is None else set(columns) - set(anchors)
-    labels, is_observed = module.group_of(comparer.values), ~comparer.values.isnan()
-    in_group = torch.stack([is_observed[labels == n].any(0) for n in range(len(module.groups))])
-    candidates = [x for x in columns if in_group[:, x].all() and x not in (anchors or ())]
-    base = comparer.fit(comparer.fit(module, "scalar").module, "scalar", released)
+    module = comparer.fit(module, "scalar").module
+    candidates = [x for x in _shared_columns(module) if x not in (anchors or ())]
+    base = comparer.fit(module, "scalar", () if anchors is None else candidates)
     while True:
         pairs = {
             column: (other, base) if column in base.released else (base, other)
             for column in candidates
-            if links_groups(module, changed := base.released ^ {column})
+            if not module.unlinked_groups(changed := base.released ^ {column})
             for other in [comparer.fit(base.module, "scalar", changed)]
         }
         tests = {column: comparer.test(*pair) for column, pair in pairs.items()}
@@ -150,19 +151,21 @@ def item_tests(
 
 def _leaves_anchors(module: NormalFactorModel, released: frozenset[int]) -> bool:
     """Whether the anchors are still half of the columns, and each can still be tested."""
-    anchors = set(module.layout.columns.tolist()) - released
-    return len(anchors) >= len(released) and all(
-        links_groups(module, released | {column}) for column in anchors
+    anchors = set(_shared_columns(module)) - released
+    testable = (x for x in anchors if not module.unlinked_groups({x}))
+    return len(anchors) >= len(released) and not any(
+        module.unlinked_groups(released | {column}) for column in testable
     )
 
 
 def _effect(module: NormalFactorModel, column: int) -> tuple[float, float, int]:
-    """The largest difference from the first group among the column's entries, and its group."""
-    layout, (first, *others) = module.layout, module.groups
+    """The column's largest difference from the first group that has it, and in which group."""
+    layout, numbers = module.layout, module.answered()[0][:, column].nonzero()[:, 0].tolist()
+    first, *others = (module.groups[number] for number in numbers)
     is_own = layout.columns[layout.entry_place] == column
     sizes, signed = (
         torch.stack(part)[:, is_own]
         for part in zip(*(standardised_differences(x, first) for x in others), strict=True)
     )
     group, entry = divmod(int(sizes.argmax()), sizes.shape[1])
-    return float(sizes[group, entry]), float(signed[group, entry]), group + 1
+    return float(sizes[group, entry]), float(signed[group, entry]), numbers[group + 1]

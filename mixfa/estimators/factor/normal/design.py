@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
 from mixfa.data.schema.patterns import by_column
-from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.core.custom_heads import build_with_custom
 from mixfa.heads.registry import Variant
@@ -26,7 +25,6 @@ ITEM_MODELS: dict[str, tuple[Variant, ...]] = {
     "probit": ("graded probit",),
 }
 MAX_GROUPS = 100
-_MIN_GROUP_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -201,32 +199,3 @@ def rows_with_answers(encoding: TableEncoding, values: Tensor, index: pd.Index) 
             f"{index[int(unknown[0])]}. Leave them out, or give them a group of their own."
         )
     return has_answers
-
-
-def check_groups(encoding: TableEncoding, values: Tensor, weights: Tensor) -> None:
-    """Refuse a tiny group, and warn of columns and levels that a group lacks."""
-    if (found := group_column(encoding)) is None:
-        return
-    position, groups = found
-    lacking = []
-    for number, name in enumerate(groups.levels):
-        is_own = values[:, position] == number
-        if (count := max(int(is_own.sum()), int(weights[is_own].sum()))) < _MIN_GROUP_ROWS:
-            raise DataError(
-                f"Group {name!r} of {groups.name!r} has {count} rows with answers, and a fit needs "
-                f"{_MIN_GROUP_ROWS}. Merge it with another, or leave it out."
-            )
-        for column, cells in zip(encoding.modelled, values[is_own].T, strict=True):
-            seen = set(torch.unique(cells[~cells.isnan()]).tolist())
-            if not seen:
-                lacking.append(f"{column.name} in {name}")
-            elif column is not groups:
-                absent = (x for code, x in enumerate(column.levels) if code not in seen)
-                lacking += [f"{column.name}={level} in {name}" for level in absent]
-    if lacking:
-        warn(
-            f"These never occur: {listing(lacking)}. Their parameters cannot be estimated for that "
-            "group alone, so comparisons of the groups count too many degrees of freedom. Merge "
-            "rare levels, or leave such columns out.",
-            DataWarning,
-        )

@@ -12,14 +12,16 @@ from mixfa.errors import warn
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.improper import TRIAL_FLOORS, improper_columns
 from mixfa.estimators.factor.record import Outcome
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.models.normal_factor import NormalFactorModel, NormalObjective
 from mixfa.models.normal_factor.constraints import NOTHING_FROZEN, Frozen
 from mixfa.models.normal_factor.coordinates import Coordinates
 from mixfa.models.normal_factor.group import GroupModel
-from mixfa.models.normal_factor.objective import EXPLOITED_ERROR, NormalBatch
+from mixfa.models.normal_factor.objective import EXPLOITED_ERROR, FLOORS, Floors, NormalBatch
 from mixfa.models.normal_factor.rules import FINEST_LEVEL, PILOT_LEVEL, Rule
+from mixfa.models.normal_factor.scale import restore_scale
 
 # Of the mean log-likelihood per row. Most of the error is the same for all nearby weights, so it
 # moves the estimates by far less than it moves the likelihood.
@@ -32,12 +34,17 @@ _SAMPLED_TOL = 1e-4  # below this gradient a step gains less than a sampled rule
 
 @dataclass(frozen=True)
 class NormalFitter:
-    """The estimator's settings for the optimiser."""
+    """The estimator's settings for the optimiser.
+
+    A *trial* only has to find whether the likelihood has a proper maximum, and that maximum if so.
+    It keeps the items' slopes from running far, and does not refine its rule for an improper one.
+    """
 
     penalty_weight: float
     max_iter: int
     tol: float
     adam: tuple[int, float] | None
+    is_trial: bool = False
 
     def fit(
         self,
@@ -59,6 +66,8 @@ class NormalFitter:
             is_astray = error > EXPLOITED_ERROR
             if abs(error) <= limit or not (progress["converged"] or is_astray):
                 break
+            if self.is_trial and broadcast(bool(improper_columns(module))):
+                break
             if module.level + 1 == FINEST_LEVEL:
                 warn(
                     f"The integration error is {abs(error):.0e} per row even with {len(rule):,} "
@@ -72,11 +81,14 @@ class NormalFitter:
                 module.load_state_dict(start)
             else:
                 other_starts = ()
+        log_likelihood -= error
         if frozen is NOTHING_FROZEN:
+            if restore_scale(module, rows.values, rows.weights, self.penalty_weight):
+                log_likelihood = mean_log_likelihood(module, rows.values, rows.weights)
             module.canonicalise()
         progress = {"converged": progress["converged"], "n_iter": n_iter, "curve": curve}
         sums = [["factors", rule.method, 1 if rule.is_exact else len(rule), abs(error)]]
-        return Outcome(log_likelihood - error, progress, sums)
+        return Outcome(log_likelihood, progress, sums)
 
     def _run(
         self,
@@ -88,7 +100,8 @@ class NormalFitter:
         frozen: Frozen,
     ) -> tuple[float, Convergence]:
         coordinates = Coordinates(module, rows.values, rows.weights, frozen)
-        objective = NormalObjective(coordinates, rule, self.penalty_weight)
+        floors = TRIAL_FLOORS if self.is_trial else FLOORS
+        objective = NormalObjective(coordinates, rule, self.penalty_weight, floors)
         points = [coordinates.current_point(), *map(coordinates.point_of, other_starts)]
         return fit_gradient(
             objective,
@@ -120,6 +133,12 @@ def _some_rows(n_rows: int, count: int) -> Tensor:
 
 
 @torch.no_grad()
+def mean_log_likelihood(module: NormalFactorModel, values: Tensor, weights: Tensor) -> float:
+    """Under the module's finer rule."""
+    return float(weights @ module.log_prob(values) / weights.sum())
+
+
+@torch.no_grad()
 def integration_error(
     module: NormalFactorModel, rule: Rule, values: Tensor, weights: Tensor
 ) -> float:
@@ -136,7 +155,7 @@ class Refit(NamedTuple):
 
     module: NormalFactorModel
     released: frozenset[int]  # the columns that share nothing between the groups
-    total: float  # the log-likelihood of all rows, without the penalty
+    total: float  # the log-likelihood of all rows
     n_parameters: int
     converged: bool
 
@@ -145,15 +164,29 @@ def objective_at(
     module: NormalFactorModel,
     values: Tensor,
     weights: Tensor,
-    shrinkage: float,
+    shrinkage: float = 0.0,
     released: Collection[int] = (),
-    rule: Rule | None = None,
+    floors: Floors = FLOORS,
+    frozen: Frozen = NOTHING_FROZEN,
 ) -> NormalObjective:
     """On a copy of the module, on the CPU, whose present weights are the point 0."""
     module = copy.deepcopy(module).cpu()
-    coordinates = Coordinates(module, values, weights, released=released)
-    rule = rule or module.rule(module.level)
-    return NormalObjective(coordinates, rule, shrinkage / float(weights.sum()))
+    module.lacking = module.lacking_in(values)
+    coordinates, rule = (
+        Coordinates(module, values, weights, frozen, released),
+        module.rule(module.level),
+    )
+    return NormalObjective(coordinates, rule, shrinkage / float(weights.sum()), floors)
+
+
+def weights_on_scale(
+    objective: NormalObjective, values: Tensor, point: Tensor, weights: Tensor
+) -> Tensor:
+    """The flat (groups, weights) at a resample's optimum, after the last step of a fit."""
+    model, index = objective.coordinates.model, objective.coordinates.index
+    objective.store(point)
+    restore_scale(model, values, weights, objective.penalty_weight)
+    return torch.stack([index.flatten(group) for group in model.groups])
 
 
 def refit(
@@ -163,11 +196,16 @@ def refit(
     weights: Tensor,
     invariance: str | None = None,
     released: Collection[int] = (),
+    floors: Floors = FLOORS,
+    frozen: Frozen = NOTHING_FROZEN,
 ) -> Refit:
-    """Fit a copy from the module's weights, perhaps under other constraints. No Trainer runs."""
+    """Fit a copy with no penalty, from the module's weights and perhaps under other constraints.
+
+    No Trainer runs.
+    """
     module = copy.copy(module)
     module.invariance = invariance or module.invariance
-    objective = objective_at(module, values, weights, refitter.shrinkage, released)
+    objective = objective_at(module, values, weights, 0.0, released, floors, frozen)
     batch, coordinates = objective.prepare(values, weights), objective.coordinates
     start = coordinates.current_point()[None]
     points, converged = refitter.minimise(objective, lambda x, _: objective(x, batch), start)

@@ -1,26 +1,32 @@
 """The methods that need the table again under the normal prior: standard errors and group tests."""
 
+import copy
 from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from scipy.stats import chi2
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.estimators.core.ranks import information_figures
+from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.inference import FactorInference, check_level
 from mixfa.estimators.factor.normal.assessment import assess_normal
-from mixfa.estimators.factor.normal.comparisons import Comparer, item_tests, links_groups
-from mixfa.estimators.factor.normal.fitting import objective_at
+from mixfa.estimators.factor.normal.comparisons import Comparer, item_tests
+from mixfa.estimators.factor.normal.fitting import Refit, mean_log_likelihood, objective_at
+from mixfa.estimators.factor.normal.groups import check_linked, check_variances
 from mixfa.estimators.factor.normal.parameters import DEFAULT_LEVEL, Replicator, with_errors
 from mixfa.estimators.factor.normal.reporting import invariance_frame, item_test_frame
-from mixfa.estimators.factor.record import NormalFit
+from mixfa.estimators.factor.record import NormalFit, likelihood_figures
 from mixfa.estimators.factor.weights import are_frequencies, effective_weights
+from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.information import Information
+from mixfa.models.normal_factor.objective import NO_FLOORS
 
 _MAX_PARAMETERS = 5000
 # The squared distance from the optimum, in standard errors, beyond which the rows are other rows.
@@ -31,15 +37,20 @@ class NormalInference(FactorInference):
     """The part of the estimator that uses the information matrix, and compares groups."""
 
     def standard_errors(
-        self, X: Table, level: float = DEFAULT_LEVEL, *, sample_weight: Any = None
+        self,
+        X: Table,
+        level: float = DEFAULT_LEVEL,
+        *,
+        robust: bool = False,
+        sample_weight: Any = None,
     ) -> pd.DataFrame:
         """Compute standard errors and intervals from the information matrix.
 
         It needs ``prior="normal"``. A fit does this by itself unless that would take long, so call
         it for a large model, after `rotate`, or for another ``level``. The information is the
         observed one, but for a complete table of Gaussian columns, where it is the expected one.
-        Survey weights get the sandwich estimator. The results also appear in `summary` and the
-        report.
+        It is the likelihood's, with no penalty. Survey weights get the sandwich estimator. The
+        results also appear in `summary` and the report.
 
         Parameters
         ----------
@@ -47,8 +58,10 @@ class NormalInference(FactorInference):
             The fitted table.
         level : float, default=0.95
             The intervals' coverage.
+        robust : bool, default=False
+            Use the sandwich estimator, as lavaan's MLR does. It holds under heavy tails too.
         sample_weight : array of shape (rows,), optional
-            The fit's weights.
+            The fit's weights, which only a model that was loaded from a file needs again.
 
         Returns
         -------
@@ -56,23 +69,33 @@ class NormalInference(FactorInference):
             ``parameters_``. What the table does not determine has NaN for its standard error.
         """
         check_level(level)
-        fit, rows = self._normal("standard_errors"), self._rows_of(X, sample_weight)
+        check_choice("robust", robust, (True, False))
+        fit = self._normal("standard_errors")
+        rows = self._rows_of(X, sample_weight, "standard_errors", must_be_fitted=True)
         if (count := fit.record.n_parameters) > _MAX_PARAMETERS:
             raise DataError(
                 f"The model has {count:,} parameters, and the limit for an information matrix is "
                 f"{_MAX_PARAMETERS:,}. Use bootstrap instead."
             )
-        self._fitted = self._with_information(fit, rows, level, check_optimum=True)
+        self._fitted = self._with_information(fit, rows, level, robust, check_optimum=True)
         return self.parameters_
 
     def _with_information(
-        self, fit: NormalFit, rows: TrainingRows, level: float, check_optimum: bool = False
+        self,
+        fit: NormalFit,
+        rows: TrainingRows,
+        level: float,
+        robust: bool = False,
+        check_optimum: bool = False,
     ) -> NormalFit:
         weights = effective_weights(rows.weights, self.weighting)
-        is_sandwich = not are_frequencies(rows.weights, self.weighting)
-        objective = objective_at(fit.module, rows.values, weights, fit.record.shrinkage)
-        information = Information.measure(objective, rows.values, weights, is_sandwich)
-        if check_optimum and information.distance > _MAX_DISTANCE:
+        values, frequencies = rows.values, are_frequencies(rows.weights, self.weighting)
+        objective = objective_at(fit.module, values, weights, floors=NO_FLOORS)
+        information = Information.measure(
+            objective, values, weights, robust or not frequencies, frequencies
+        )
+        is_astray = check_optimum and information.distance > _MAX_DISTANCE
+        if is_astray and not _has_fitted_likelihood(fit, objective.coordinates.model, rows):
             raise DataError(
                 "The model is not at its optimum for these rows, so their information says nothing "
                 "of its errors. Pass the fitted table and weights. After fine-tuning, or a fit "
@@ -98,24 +121,26 @@ class NormalInference(FactorInference):
         Returns
         -------
         DataFrame
-            A line for each model: its ``log_likelihood`` per row, ``n_parameters`` and ``bic``; its
-            own ``chi2``, ``df``, ``rmsea``, ``cfi`` and ``srmr``; and the likelihood ratio
-            ``chi2_difference``, with ``df_difference`` and ``p_value``.
+            A line for each model: its ``log_likelihood`` per row, ``n_parameters``, ``aic`` and
+            ``bic``; its own ``chi2``, ``df``, ``rmsea``, ``cfi`` and ``srmr``; the likelihood ratio
+            ``chi2_difference``, with ``df_difference`` and ``p_value``; and ``cfi_difference`` and
+            ``rmsea_difference``. Real columns also get ``chi2_difference_scaled`` and
+            ``p_value_scaled``, which hold under heavy tails.
         """
-        fit, rows = self._with_groups("compare_invariance"), self._rows_of(X, sample_weight)
-        comparer, lines, before = self._comparer(rows), [], None
-        rows = replace(rows, weights=comparer.weights)
-        for found in comparer.levels(fit.module).values():
-            mean = found.total / float(rows.weights.sum())
-            line = information_figures(mean, found.n_parameters, rows)
-            indices = assess_normal(found.module, comparer, found.converged).indices
+        fit, rows, module = self._with_groups("compare_invariance", X, sample_weight)
+        comparer, lines = self._comparer(fit, rows), []
+        before: tuple[Refit, dict[str, float]] | None = None
+        for found in comparer.levels(module).values():
+            mean = found.total / float(comparer.weights.sum())
+            line = likelihood_figures(mean, found.n_parameters, rows, self.weighting)
+            indices = assess_normal(found.module, comparer, found.converged, FIT_OPERATIONS).indices
             line |= {name: indices[name] for name in ("chi2", "df", "rmsea", "cfi", "srmr")}
             if before is not None:
-                test = comparer.test(found, before)
+                test = comparer.test(found, before[0])
                 line |= {"chi2_difference": test.chi2, "df_difference": test.df}
-                line["p_value"] = test.p_value
+                line |= {"p_value": test.p_value} | _differences(indices, before[1])
             lines.append({name: x for name, x in line.items() if not pd.isna(x)})
-            before = found
+            before = found, indices
         _warn_if_unconverged(comparer)
         self._fitted = replace(self._fit, record=replace(fit.record, invariance_tests=lines))
         return invariance_frame(lines)
@@ -153,8 +178,9 @@ class NormalInference(FactorInference):
         DataFrame
             For each column: ``chi2``, ``df``, ``p_value``, Holm's ``adjusted_p_value``, and whether
             it is ``flagged``. ``effect_size`` is the root mean square difference of its expected
-            score from the first group's, in standard deviations, for the ``group`` in which that is
-            largest. ``signed_effect`` is the mean difference, positive if that group scores higher.
+            score from that of the first group that has it, in standard deviations, for the
+            ``group`` in which that is largest. ``signed_effect`` is the mean difference, positive
+            if that group scores higher.
 
         References
         ----------
@@ -162,7 +188,7 @@ class NormalInference(FactorInference):
         (2011), Journal of Applied Psychology 96.
         """
         check_level(alpha, "alpha", 0.05)
-        fit, rows = self._with_groups("differential_functioning"), self._rows_of(X, sample_weight)
+        fit, rows, module = self._with_groups("differential_functioning", X, sample_weight)
         names = [column.name for column in fit.encoding.modelled]
         items, positions = [column.name for column in fit.encoding.standalone], None
         if anchors is not None:
@@ -170,17 +196,18 @@ class NormalInference(FactorInference):
             require_columns(anchors, items, "anchors names")
             positions = [names.index(name) for name in anchors]
             released = [names.index(name) for name in items if name not in anchors]
-            if not released or not links_groups(fit.module, released):
+            if not released or module.unlinked_groups(released):
                 raise DataError(
-                    "anchors must have a column for each factor, and leave some column to test."
+                    "anchors must have a column for each factor, link all of the groups, and leave "
+                    "some column to test."
                 )
-        comparer = self._comparer(rows)
-        tests = item_tests(comparer, fit.module, positions, alpha)
+        comparer = self._comparer(fit, rows)
+        tests = item_tests(comparer, module, positions, alpha)
         if untested := [
             x for x in items if names.index(x) not in tests and x not in (anchors or ())
         ]:
             warn(
-                f"There is no test of {listing(untested)}. A column needs answers in every group, "
+                f"There is no test of {listing(untested)}. A column needs answers in two groups, "
                 "and another column to anchor its factor.",
                 DataWarning,
             )
@@ -201,10 +228,41 @@ class NormalInference(FactorInference):
         self._fitted = replace(self._fit, record=replace(fit.record, item_tests=lines))
         return item_test_frame(lines, fit.encoding)
 
-    def _with_groups(self, caller: str) -> NormalFit:
+    def _with_groups(
+        self, caller: str, X: Table, sample_weight: Any
+    ) -> tuple[NormalFit, TrainingRows, NormalFactorModel]:
+        """The fit, the rows to compare its groups on, and its module with what those rows lack."""
         if not self._group_names:
             raise DataError(f"{caller} compares groups. Fit with prior='normal' and groups.")
-        return self._normal(caller)
+        fit, rows = self._normal(caller), self._rows_of(X, sample_weight, caller)
+        module = copy.copy(fit.module)
+        module.lacking = module.lacking_in(rows.values)
+        check_variances(fit.encoding, module.lacking)
+        check_linked(fit.encoding, module)
+        return fit, rows, module
+
+
+def _has_fitted_likelihood(fit: NormalFit, module: NormalFactorModel, rows: TrainingRows) -> bool:
+    """Whether these are the rows of a fit that its penalty or a barrier keeps from the maximum."""
+    record = fit.record
+    difference = mean_log_likelihood(module, rows.values, rows.weights) - record.log_likelihood
+    return record.converged and abs(difference) < 1e-6 + 2 * (record.sums or [[0.0]])[0][-1]
+
+
+def _differences(line: dict[str, float], before: dict[str, float]) -> dict[str, float]:
+    """Between two models' indices. The scaled ratio is Satorra and Bentler's (2001)."""
+    found = {f"{name}_difference": line[name] - before[name] for name in ("cfi", "rmsea")}
+    if "scaling_factor" in line.keys() & before.keys() and (df := line["df"] - before["df"]):
+        factor = (
+            line["scaling_factor"] * line["df"] - before["scaling_factor"] * before["df"]
+        ) / df
+        if factor > 0:
+            scaled = max(line["chi2"] - before["chi2"], 0.0) / factor
+            found |= {
+                "chi2_difference_scaled": scaled,
+                "p_value_scaled": float(chi2.sf(scaled, df)),
+            }
+    return found
 
 
 def _warn_if_unconverged(comparer: Comparer) -> None:

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.normal.design import group_column
+from mixfa.estimators.factor.normal.unknown import unknown_parameters, without_unknown
 from mixfa.estimators.factor.record import NormalFit, without_nan
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import nearest_orthogonal, rotated
@@ -25,6 +26,8 @@ from mixfa.models.normal_factor.items import Estimates, estimates
 # By name, each of shape (..., groups, entries or levels or factors) or with a further (factors).
 Parameters = dict[str, Tensor]
 DEFAULT_LEVEL = 0.95
+_ITEM_PARAMETERS = ("discrimination", "difficulty", "threshold")
+_DECIMALS, _LEAST_ERROR = 12, 1e-9
 _STEP = 0.02  # in standard errors: small for the curvature, and large for a rotation's tolerance
 
 
@@ -36,7 +39,8 @@ def _on_axes(module: NormalFactorModel, found: Estimates, axes: Tensor) -> Param
     """``found`` and ``axes`` have the leading dimensions (..., groups)."""
     layout = module.layout
     pattern, correlation = FactorMoments(found.cross, found.covariance).standardised(axes)
-    # The deviation of the predictor is |a| for an item with one factor, and else Reckase's MDISC.
+    # The deviation of the predictor is |a| for an item with one factor. With more it is Reckase's
+    # MDISC if they are uncorrelated, and unlike that it does not change under an oblique rotation.
     spread = (found.slopes @ found.covariance[..., :1, :, :] * found.slopes).sum(-1).sqrt()
     slopes = rotated(found.slopes, axes) * module.may_load
     discrimination = spread * torch.where(module.may_load.sum(1) == 1, slopes.sum(-1).sign(), 1.0)
@@ -72,10 +76,13 @@ class Replicator:
     target: Tensor | None
 
     @torch.no_grad()
-    def __call__(self, points: Tensor) -> Parameters:
-        each = (enumerate(self.coordinates(point)) for point in points)
+    def deviations(self, replicates: Tensor) -> Parameters:
+        """Standard errors, from flat weights of shape (replicates, groups, weights)."""
+        each = (enumerate(weights) for weights in replicates)
         found = [[self.coordinates.call(*group, estimates) for group in own] for own in each]
-        return self._aligned(_stacked([_stacked(own) for own in found]))
+        aligned = self._aligned(_stacked([_stacked(own) for own in found]))
+        # A table with no levels has empty parameters, of which ``std`` warns.
+        return {name: x.std(0) if x.numel() else x[0] for name, x in aligned.items()}
 
     def _aligned(self, found: Estimates) -> Parameters:
         module, record = self.coordinates.model, self.fit.record
@@ -120,7 +127,8 @@ class Replicator:
 def with_errors(
     fit: NormalFit, errors: Parameters, method: str, level: float, n_resamples: int | None = None
 ) -> NormalFit:
-    order = EntryLabels.of(fit).order
+    order, is_unknown = EntryLabels.of(fit).order, unknown_parameters(fit)
+    errors = {name: without_unknown(x, is_unknown.get(name)) for name, x in errors.items()}
     record = replace(
         fit.record,
         standard_errors=without_nan(errors["loading"][0, order]),
@@ -164,31 +172,56 @@ def _lines(fit: NormalFit, factors: list[str]) -> Iterator[_Line]:
 
 def parameter_table(fit: NormalFit, factors: list[str]) -> pd.DataFrame:
     """As ``MixedFactorAnalysis.parameters_`` describes."""
-    values = {name: x.numpy(force=True) for name, x in point_estimates(fit).items()}
+    points, is_unknown = point_estimates(fit), unknown_parameters(fit)
+    exists = {name: ~x.isnan().numpy(force=True) for name, x in points.items()}
+    values = {
+        name: without_unknown(x, is_unknown.get(name)).numpy(force=True)
+        for name, x in points.items()
+    }
     stored, groups = fit.record.parameter_errors, group_column(fit.encoding)
     errors = {name: np.array(x, dtype=float) for name, x in (stored or {}).items()}
     lines, found = list(_lines(fit, factors)), []
     for number, group in enumerate(groups[1].levels if groups else [None]):
         for name, column, term, position in lines:
-            if not np.isnan(estimate := values[name][number][position]):
+            if exists[name][number][position]:
+                estimate = values[name][number][position]
                 error = errors[name][number][position] if errors else np.nan
                 found.append((group, name, column, term, estimate, error))
     names = ["group", "parameter", "column", "term", "estimate", "standard_error"]
     table = pd.DataFrame(found, columns=names, dtype=object)
     table = table.astype({"estimate": float, "standard_error": float})
+    # What has no units and is fixed at 0 or 1 is left slightly off by rounding and by differences.
+    has_no_units = ~table["parameter"].isin(["slope", "intercept", "residual_variance"])
+    table.loc[has_no_units, "estimate"] = table["estimate"].round(_DECIMALS) + 0.0
+    table.loc[has_no_units & (table["standard_error"] < _LEAST_ERROR), "standard_error"] = 0.0
     margin = NormalDist().inv_cdf(0.5 + (fit.record.level or DEFAULT_LEVEL) / 2)
     table["lower"] = table["estimate"] - margin * table["standard_error"]
     table["upper"] = table["estimate"] + margin * table["standard_error"]
     return table if groups else table.drop(columns="group")
 
 
-def item_table(parameters: pd.DataFrame) -> pd.DataFrame:
-    """A line for each binary or ordinal column, from `parameter_table`."""
+def item_table(parameters: pd.DataFrame, fit: NormalFit, with_errors: bool = False) -> pd.DataFrame:
+    """A line for each binary or ordinal column, from `parameter_table`.
+
+    A step is numbered by its answer's place on the battery's scale, so that an answer which nobody
+    gave to one item leaves a gap, and does not move that item's other steps.
+    """
     keys = [name for name in ("group", "column") if name in parameters]
-    own = parameters[parameters["parameter"].isin(["discrimination", "difficulty", "threshold"])]
-    number = own.groupby([*keys, "parameter"], sort=False).cumcount() + 1
-    is_numbered = (own["parameter"] != "discrimination") & (number.max() > 1)
-    names = own["parameter"].where(~is_numbered, own["parameter"] + "_" + number.astype(str))
-    wide = own.assign(name=names).pivot_table("estimate", keys, "name", "first", sort=False)
-    order = sorted(wide.columns, key=lambda name: ("dis", "dif", "thr").index(name[:3]))
-    return wide[order].rename_axis(columns=None)
+    answers = {column.name: column.answers for column in fit.encoding.standalone}
+    own = parameters[parameters["parameter"].isin(_ITEM_PARAMETERS)]
+    lines: dict[tuple, dict[tuple[int, int], tuple[float, float]]] = {}
+    for line in own.itertuples():
+        kind = _ITEM_PARAMETERS.index(line.parameter)
+        number = answers[line.column].index(line.term) if kind else 0
+        key = tuple(getattr(line, name) for name in keys)
+        lines.setdefault(key, {})[kind, number] = line.estimate, line.standard_error
+    places = sorted({place for line in lines.values() for place in line})
+    is_numbered, table = max(number for _, number in places) > 1, {}
+    for kind, number in places:
+        name = _ITEM_PARAMETERS[kind] + (f"_{number}" if kind and is_numbered else "")
+        cells = np.array([line.get((kind, number), (np.nan, np.nan)) for line in lines.values()])
+        table[name] = cells[:, 0]
+        if with_errors:
+            table[f"{name}_standard_error"] = cells[:, 1]
+    index = pd.MultiIndex.from_tuples(list(lines), names=keys)
+    return pd.DataFrame(table, index if len(keys) > 1 else index.get_level_values(0))

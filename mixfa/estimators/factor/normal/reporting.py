@@ -10,10 +10,14 @@ from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import listing
 from mixfa.estimators.factor.normal.design import group_column
+from mixfa.estimators.factor.normal.groups import lacking_note
+from mixfa.estimators.factor.normal.parameters import item_table
 from mixfa.estimators.factor.normal.results import NormalResults
-from mixfa.estimators.factor.record import NormalFit, normal_fit
+from mixfa.estimators.factor.normal.unknown import unused_levels_note
+from mixfa.estimators.factor.record import CohortRecord, NormalFit, normal_fit
 from mixfa.estimators.factor.reporting import FactorReporting
 from mixfa.models.normal_factor.constraints import INVARIANCES
+from mixfa.report.summary import describe_error
 
 _ITEM_MODELS = {
     "partial_credit": {"binary": "two-parameter logistic", "ordinal": "generalised partial credit"},
@@ -22,24 +26,25 @@ _ITEM_MODELS = {
 }
 _INVARIANCE_COLUMNS = [
     *("log_likelihood", "n_parameters", "bic", "chi2", "df", "rmsea", "cfi", "srmr"),
-    *("chi2_difference", "df_difference", "p_value"),
+    *("chi2_difference", "df_difference", "p_value", "cfi_difference", "rmsea_difference", "aic"),
 ]
+_SCALED_COLUMNS = ["chi2_difference_scaled", "p_value_scaled"]
 _ITEM_TEST_COLUMNS = [
     *("column", "chi2", "df", "p_value", "adjusted_p_value", "flagged"),
     *("effect_size", "signed_effect", "group"),
 ]
 _TITLES = {
-    "item_parameters": "Item parameters",
-    "group_factors": "The groups' factors",
+    "item_parameters": "Item parameters (standard errors)",
+    "group_factors": "The groups' factors (standard errors)",
     "invariance": "Invariance, each model against the one before",
     "differential_functioning": "Differential functioning",
 }
 _MAX_CORRELATION = 0.95
-_MAX_PLOTTED_FACTORS = 10
 
 
 def invariance_frame(lines: list[dict[str, float]]) -> pd.DataFrame:
-    table = pd.DataFrame(lines, pd.Index(INVARIANCES, name="invariance"), _INVARIANCE_COLUMNS)
+    names = _INVARIANCE_COLUMNS + _SCALED_COLUMNS * any("p_value_scaled" in x for x in lines)
+    table = pd.DataFrame(lines, pd.Index(INVARIANCES, name="invariance"), names)
     return table.astype(float).astype(
         {"n_parameters": int, "df": "Int64", "df_difference": "Int64"}
     )
@@ -75,20 +80,37 @@ class NormalReporting(FactorReporting, NormalResults):
                 f"{len(groups[1].levels)} by {groups[1].name}, with {fit.module.invariance} "
                 f"invariance; loadings are those of {groups[1].levels[0]!r}, the reference"
             )
+        if (cohort := fit.record.cohort) is not None:
+            facts["Fine-tuned on"] = self._describe_cohort(cohort)
         _, method, count, error = next(self.sums_.itertuples())
         facts.pop("Sums")
         if count > 1:
-            facts["Integration"] = f"{method}, {count:,} nodes (error {error:.0e} per row)"
+            facts["Integration"] = (
+                f"{method}, {count:,} nodes (error {describe_error(error)} per row)"
+            )
         facts.setdefault("Intervals", "not computed with this fit; call standard_errors(table)")
         return facts
 
+    def _describe_cohort(self, cohort: CohortRecord) -> str:
+        axes = self._axes.numpy(force=True)
+        means, variances = cohort["mean"] @ axes, (axes.T @ cohort["covariance"] @ axes).diagonal()
+        each = zip(self._factor_names, means, variances**0.5, strict=True)
+        moments = "; ".join(
+            f"{name} has mean {m:z.2f} and deviation {s:.2f}" for name, m, s in each
+        )
+        return f"rows in which, on the frozen columns' scale, {moments}"
+
     def _notes(self) -> list[str]:
         fit = normal_fit(self._fit)
-        return ([] if fit is None else self._normal_notes(fit)) + super()._notes()
+        return super()._notes() + ([] if fit is None else self._normal_notes(fit))
 
     def _normal_notes(self, fit: NormalFit) -> list[str]:
         notes, table = [], self.parameters_
-        is_open = table["standard_error"].isna()
+        if note := lacking_note(fit.encoding, fit.module):
+            notes.append(note)
+        if fit.record.unused_levels:
+            notes.append(unused_levels_note(fit))
+        is_open = table["standard_error"].isna() & table["estimate"].notna()
         if fit.record.parameter_errors and is_open.any():
             notes.append(
                 f"The table does not determine some parameters of "
@@ -120,17 +142,28 @@ class NormalReporting(FactorReporting, NormalResults):
         if (fit := normal_fit(self._fit)) is None:
             return tables
         first = {"standardised_loadings": tables.pop("standardised_loadings")}
-        for name in ("item_parameters", "group_factors"):
-            if (table := getattr(self, f"{name}_", None)) is not None:
-                first[name] = table.reset_index("group") if table.index.nlevels > 1 else table
+        parameters, own = self.parameters_, {}
+        if parameters["parameter"].eq("discrimination").any():
+            own["item_parameters"] = item_table(parameters, fit, bool(fit.record.parameter_errors))
+        if self._group_names:
+            own["group_factors"] = self.group_factors_
+        for name, table in own.items():
+            first[name] = table.reset_index("group") if table.index.nlevels > 1 else table
         if fit.record.invariance_tests is not None:
             first["invariance"] = invariance_frame(fit.record.invariance_tests)
         if fit.record.item_tests is not None:
             first["differential_functioning"] = item_test_frame(fit.record.item_tests, fit.encoding)
-        return first | tables | {"parameters": self.parameters_.set_index("parameter")}
+        return first | tables | {"parameters": parameters.set_index("parameter")}
 
     def _further_sections(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        return {title: tables[name] for name, title in _TITLES.items() if name in tables}
+        found = {title: tables[name] for name, title in _TITLES.items() if name in tables}
+        # The group stays beside each line when a wide table is printed in blocks.
+        return {
+            title: table.set_index("group", append=True).swaplevel()
+            if table.columns[0] == "group"
+            else table
+            for title, table in found.items()
+        }
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.items import information_plot, item_curves_plot
@@ -145,10 +178,10 @@ class NormalReporting(FactorReporting, NormalResults):
 
     def _test_information(self) -> pd.DataFrame:
         """For each factor, or if there is one, for each group that has items of its own."""
-        factors, groups = self._factor_names[:_MAX_PLOTTED_FACTORS], self._group_names
+        factors, groups = self._factor_names, self._group_names
         curves = {name: self.item_information(name) for name in factors}
         if len(factors) == 1 and groups and self._fit.structure["invariance"] != "scalar":
-            curves = {str(x): self.item_information(group=x) for x in groups[:_MAX_PLOTTED_FACTORS]}
+            curves = {str(x): self.item_information(group=x) for x in groups}
         return pd.DataFrame({name: table.sum(axis=1) for name, table in curves.items()})
 
     def _expected_scores(self) -> pd.DataFrame:
@@ -169,6 +202,4 @@ def _describe_scale(kinds: set[str]) -> str:
         parts.append("ordered levels by their latent responses, as from polychoric correlations")
     if "categorical" in kinds:
         parts.append("each categorical level is an indicator")
-    if kinds & {"positive", "count"}:
-        parts.append("positive and count columns are transformed")
     return "; ".join(parts)

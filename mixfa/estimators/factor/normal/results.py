@@ -37,12 +37,13 @@ class NormalResults(FactorResults):
         """Under the normal prior: each item's discrimination, difficulties and thresholds.
 
         The items are the binary and ordinal columns. A link's argument is discrimination · (factor
-        − difficulty). Thresholds are on the standardised latent response.
+        − difficulty). Thresholds are on the standardised latent response. ``parameters_``, the
+        summary and the report have their standard errors.
         """
-        self._normal("item_parameters_", AttributeError)
+        fit = self._normal("item_parameters_", AttributeError)
         if not (parameters := self.parameters_)["parameter"].eq("discrimination").any():
             raise AttributeError("item_parameters_ needs binary or ordinal columns.")
-        return item_table(parameters)
+        return item_table(parameters, fit)
 
     @property
     def group_factors_(self) -> pd.DataFrame:

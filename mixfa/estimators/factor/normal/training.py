@@ -1,6 +1,8 @@
 """The steps of a fit, and of fine-tuning, that differ under the normal prior."""
 
+import copy
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,14 +11,19 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.custom_heads import head_structure
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, improper_columns
+from mixfa.estimators.factor.normal.cohort import anchors_set_scale, as_cohort, on_old_scale
 from mixfa.estimators.factor.normal.design import Design, build_normal, group_column
 from mixfa.estimators.factor.normal.fitting import NormalFitter
+from mixfa.estimators.factor.normal.groups import check_linked, check_variances
 from mixfa.estimators.factor.normal.inference import NormalInference
 from mixfa.estimators.factor.normal.parameters import DEFAULT_LEVEL
+from mixfa.estimators.factor.normal.unknown import unused_levels
 from mixfa.estimators.factor.record import FactorFit, NormalFit, fit_record, normal_fit
 from mixfa.estimators.factor.weights import are_frequencies
 from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.constraints import NOTHING_FROZEN, Frozen
+from mixfa.models.normal_factor.coverage import Lacking
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa.models.normal_factor.information import information_seconds
 from mixfa.models.normal_factor.starts import start_groups
@@ -35,6 +42,7 @@ class NormalTraining(NormalInference):
     groups: Hashable
     invariance: str
     solver: str
+    shrinkage: float | str
     n_init: int | str
     tol: float
     batch_size: int
@@ -59,6 +67,9 @@ class NormalTraining(NormalInference):
 
     def _train_normal(self, rows: TrainingRows, rank: int, label: str) -> NormalFit:
         module, structure = self._normal_module(rows, rank)
+        module.lacking = module.lacking_in(rows.values)
+        if module.invariance != "configural":
+            check_linked(rows.encoding, module)
         module.calibrate(rows.values, rows.weights)
         count = None if self.n_init == "auto" else int(self.n_init)
         others = start_groups(module, rows.values, rows.weights, count, rows.generator)
@@ -69,14 +80,19 @@ class NormalTraining(NormalInference):
         self, start: NormalFit, rows: TrainingRows, tuning: FineTuning, n_rows: float
     ) -> NormalFit:
         module, structure = self._normal_module(rows, start.module.n_components)
-        added = warm_start_normal(module, start.module, tuning.mapping, rows.values, rows.weights)
+        module.lacking = _still_lacking(module, start.module, rows, tuning)
+        old, sets_scale = start.module, anchors_set_scale(module, rows, tuning)
+        if sets_scale:
+            old, rows = as_cohort(old, rows, tuning, self._unpenalised)
+        added = warm_start_normal(module, old, tuning.mapping, rows.values, rows.weights)
         with torch.no_grad():  # in case the pattern has changed
             for group in module.groups:
                 group.raw_loadings.mul_(module.may_load)
         module.level = start.module.level
         loadings, heads = (tuning.frozen_columns(part) for part in self.freezable)
-        frozen = Frozen(loadings, heads, added) if tuning.freeze else NOTHING_FROZEN
-        return self._optimise_normal(module, structure, rows, n_rows, "finetune", [], frozen)
+        frozen = Frozen(loadings, heads, added, sets_scale) if tuning.freeze else NOTHING_FROZEN
+        fit = self._optimise_normal(module, structure, rows, n_rows, "finetune", [], frozen)
+        return on_old_scale(fit, start.module.groups[0]) if sets_scale else fit
 
     def _optimise_normal(
         self,
@@ -88,10 +104,25 @@ class NormalTraining(NormalInference):
         other_starts: list[GroupModel],
         frozen: Frozen = NOTHING_FROZEN,
     ) -> NormalFit:
-        fitter = NormalFitter(self.shrinkage / n_rows, self.max_iter, self.tol, self._adam)
-        outcome = fitter.fit(module, rows, label, other_starts, frozen)
-        record = fit_record(module, outcome, rows, self.weighting, self.shrinkage)
-        return FitResult(rows.encoding, module, structure | {"level": module.level}, record)
+        def fit(own: NormalFactorModel, shrinkage: float, is_trial: bool = False) -> NormalFit:
+            fitter = NormalFitter(shrinkage / n_rows, self.max_iter, self.tol, self._adam, is_trial)
+            outcome = fitter.fit(own, rows, label, other_starts, frozen)
+            record = fit_record(own, outcome, rows, self.weighting, shrinkage)
+            record = replace(record, unused_levels=unused_levels(own, rows.values) or None)
+            lacking = {"lacking": list(own.lacking)} if any(own.lacking) else {}
+            return FitResult(rows.encoding, own, structure | {"level": own.level} | lacking, record)
+
+        if self.shrinkage != "auto":
+            return fit(module, float(self.shrinkage))
+        if self.pattern is not None or self.groups is not None:
+            return fit(module, 0.0)
+        plain = fit(copy.deepcopy(module), 0.0, is_trial=True)
+        improper = rows.process_group.broadcast(_free_of(improper_columns(plain.module), frozen))
+        # A fit that the trainer cut short may be resumed, and has shown nothing yet.
+        if not improper or not (plain.record.converged or plain.record.n_iter >= self.max_iter):
+            return plain
+        penalised = fit(module, DEFAULT_SHRINKAGE)
+        return replace(penalised, record=replace(penalised.record, improper=improper))
 
     def _check_same_design(self, fit: FactorFit) -> None:
         """Fine-tuning may add columns to a pattern, and nothing else about the model may change."""
@@ -122,3 +153,20 @@ class NormalTraining(NormalInference):
         if information_seconds(normal.module, rows.values, is_sandwich) > limit:
             return fit
         return self._with_information(normal, rows, DEFAULT_LEVEL)
+
+
+def _free_of(columns: list[int], frozen: Frozen) -> list[int]:
+    return [column for column in columns if column not in frozen.loadings]
+
+
+def _still_lacking(
+    module: NormalFactorModel, old: NormalFactorModel, rows: TrainingRows, tuning: FineTuning
+) -> Lacking:
+    """What neither the new rows nor the fitted model know. Replay samples know nothing more."""
+    found, known = module.lacking_in(rows.values[: tuning.n_new_rows]), []
+    for mask in old.answered():
+        known.append({(group, tuning.mapping.columns[at]) for group, at in mask.nonzero().tolist()})
+    absent = [pair for pair in found.absent if tuple(pair) not in known[0]]
+    constant = [pair for pair in found.constant if tuple(pair) not in known[1]]
+    check_variances(rows.encoding, Lacking(absent, constant))
+    return Lacking(absent, constant)

@@ -31,7 +31,8 @@ class FusedLoss:
     """
 
     chart: Chart
-    entry_penalty: np.ndarray
+    entry_penalty: np.ndarray  # the weight of each entry's squared loadings
+    noise_penalty: float  # that of each continuous column's 1 / noise variance − 1
     moments: Moments | None
     jobs: list[Job]
     seconds: float  # for one start
@@ -42,6 +43,7 @@ class FusedLoss:
         cls,
         coordinates: Coordinates,
         entry_penalty: Tensor,
+        noise_penalty: float,
         complete: CompleteRows | None,
         standard: Tensor,
         codes: Tensor,
@@ -65,7 +67,9 @@ class FusedLoss:
             moments = Moments(*(part.contiguous().numpy() for part in parts))
         jobs, seconds = schedule(standard, codes, row_weights, layout, rank)
         chart = Chart.of(coordinates)
-        return cls(chart, entry_penalty.numpy(), moments, jobs, seconds, has_normaliser)
+        return cls(
+            chart, entry_penalty.numpy(), noise_penalty, moments, jobs, seconds, has_normaliser
+        )
 
     def of_starts(self, starts: Tensor) -> "FusedLoss":
         chosen = starts.numpy()
@@ -89,6 +93,10 @@ class FusedLoss:
         gradient, shrunk = weights.zeros_like(), weights.loadings * self.entry_penalty
         totals = -np.einsum("sfe,sfe->s", shrunk, weights.loadings)
         np.multiply(shrunk, -2, out=gradient.loadings)
+        if self.noise_penalty and self.chart.n_continuous:
+            precisions = np.exp(-weights.log_noise_variance)
+            totals -= self.noise_penalty * (precisions - 1).sum(1)
+            np.multiply(precisions, self.noise_penalty, out=gradient.log_noise_variance)
         if self.moments is not None:
             observed = np.ones(self.chart.n_continuous)
             room = Workspace.like(weights), np.empty((2, *shrunk.shape[1:]))

@@ -1,0 +1,144 @@
+"""The test of fit for real columns under either prior: the likelihood ratio, and its variants."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from mixfa.models.factor.entry_table import EntryTable
+from mixfa.models.factor.fit_indices import (
+    Assessment,
+    ExactFitTest,
+    UntestableError,
+    added_tests,
+    indices_from_test,
+)
+from mixfa.models.factor.likelihood_ratio import (
+    Gaussian,
+    likelihood_ratio_test,
+    small_sample_inflation,
+)
+from mixfa.models.factor.residual_test import MIN_PAIR_ROWS
+from mixfa.models.factor.robust import (
+    FactorStructure,
+    GaussianRows,
+    robust_operations,
+    robust_tests,
+)
+
+# The multiplications that the robust test may take: a fraction of a second, or on request a minute.
+FIT_OPERATIONS, REQUEST_OPERATIONS = 1e10, 1e12
+_WEIGHTED_OPERATIONS = 1e11
+# The p-values are corrected if a true model would otherwise be rejected more often than this at 5%.
+_MAX_REJECTION_RATE = 0.075
+_ROBUST_INDICES = ("rmsea", "rmsea_low", "rmsea_high", "cfi", "tli")
+
+
+class GaussianGroup(NamedTuple):
+    """One group's rows, and its model of the columns that it has answers to."""
+
+    table: EntryTable
+    columns: Tensor  # those columns, among the entries
+    structure: FactorStructure
+
+
+def gaussian_test(
+    groups: Sequence[GaussianGroup],
+    n_parameters: int,
+    are_frequencies: bool,
+    operations: float | None,
+) -> tuple[Assessment, list[Gaussian]] | None:
+    """The indices and each group's saturated moments, or None if the table needs another test.
+
+    ``operations`` is what the robust test may cost, or None if the model has no such test.
+    """
+    counts = [g.table.moments.total[g.columns][:, g.columns] for g in groups]
+    if any(own.min() < MIN_PAIR_ROWS for own in counts):
+        return None
+    df = sum(len(g.columns) * (len(g.columns) + 3) // 2 for g in groups) - n_parameters
+    if df <= 0:
+        raise UntestableError("the model has no degrees of freedom left")
+    tables = [(g.table.standard[:, g.columns], g.table.weights) for g in groups]
+    has_gaps = any(values.isnan().any() for values, _ in tables)
+    tests, rows = [], []
+    for table, group in zip(tables, groups, strict=True):
+        try:
+            test, saturated = likelihood_ratio_test(*table, group.structure.moments, 0)
+        except UntestableError:
+            # With many gaps the saturated model may have no maximum. The other test needs none.
+            if has_gaps:
+                return None
+            raise
+        tests.append(test)
+        rows.append(GaussianRows(*table, are_frequencies, saturated))
+
+    plain = replace(added_tests(tests), df=df)
+    # Steiger's (1998) RMSEA for several groups takes their mean size.
+    n_rows = sum(group.table.n_rows for group in groups) / len(groups)
+    method = "full-information likelihood ratio" if has_gaps else "likelihood ratio"
+    try:
+        if operations is None:
+            raise UntestableError("the loadings have equal norms")
+        # Under survey weights it is the test itself, and no optional extra.
+        limit = operations if are_frequencies else _WEIGHTED_OPERATIONS
+        if (needed := robust_operations(rows)) > limit:
+            is_offered = needed <= REQUEST_OPERATIONS
+            raise UntestableError(
+                "it would slow the fit; call fit_indices(table)"
+                if is_offered
+                else "there are too many columns and rows"
+            )
+        scaled, robust = robust_tests(plain, rows, [group.structure for group in groups])
+    except UntestableError as reason:
+        if not are_frequencies:
+            return None
+        found = Assessment.of(plain, method, n_rows)
+        found = replace(found, method=f"{found.method}; no robust test, because {reason}")
+    else:
+        if are_frequencies:
+            found = _with_robust(Assessment.of(plain, method, n_rows), scaled, robust, n_rows)
+        else:  # only the scaled ratio is valid
+            found = Assessment.of(robust, f"{method}, scaled for the weights", n_rows)
+            found = found.updated(chi2=scaled.statistic, p_value=chi2.sf(scaled.statistic, df))
+    inflation = _inflation(counts, groups[0].structure.loadings.shape[1])
+    return _corrected(found, inflation), [own.saturated for own in rows]
+
+
+def _with_robust(
+    found: Assessment, scaled: ExactFitTest, robust: ExactFitTest, n_rows: float
+) -> Assessment:
+    indices = indices_from_test(robust, n_rows)
+    return found.updated(
+        chi2_scaled=scaled.statistic,
+        p_value_scaled=chi2.sf(scaled.statistic, scaled.df),
+        scaling_factor=scaled.scale,
+        **{f"robust_{name}": indices[name] for name in _ROBUST_INDICES},
+    )
+
+
+def _inflation(pair_counts: Sequence[Tensor], rank: int) -> float:
+    """Averaged over the groups' covariances. With gaps a group has its pairs' mean size."""
+    each = [small_sample_inflation(len(x), rank, float(x.mean())) for x in pair_counts]
+    shares = torch.tensor([own.numel() for own in pair_counts]).double()
+    return float(shares @ shares.new_tensor(each) / shares.sum())
+
+
+def _corrected(found: Assessment, inflation: float) -> Assessment:
+    """With Bartlett's correction of the p-values, if the rows are few enough for it to matter."""
+    indices, df = found.indices, found.indices["df"]
+    if chi2.sf(chi2.isf(0.05, df) / inflation, df) <= _MAX_REJECTION_RATE:
+        return found
+    p_values = {
+        f"p_value{suffix}": chi2.sf(indices[f"chi2{suffix}"] / inflation, df)
+        for suffix in ("", "_scaled")
+        if f"chi2{suffix}" in indices
+    }
+    method = (
+        f"{found.method}; with so few rows for the columns χ² is {inflation - 1:.0%} too large, so "
+        "p is that of χ² with Bartlett's correction"
+    )
+    found = found.updated(**p_values, chi2_corrected=indices["chi2"] / inflation)
+    return replace(found, method=method)

@@ -1,0 +1,112 @@
+"""Checking that each group's rows can determine its parameters, and naming those they cannot."""
+
+import torch
+from torch import Tensor
+
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError, DataWarning, IdentifiabilityWarning, joined, listing, warn
+from mixfa.estimators.factor.normal.design import group_column
+from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.normal_factor.coverage import Lacking
+from mixfa.models.normal_factor.identification import unidentified_factors
+
+_MIN_GROUP_ROWS = 10
+
+
+def check_groups(encoding: TableEncoding, values: Tensor, weights: Tensor) -> None:
+    """Refuse a tiny group or a constant number, and warn of levels that a group lacks."""
+    if (found := group_column(encoding)) is None:
+        return
+    position, groups = found
+    lacking = []
+    for number, name in enumerate(groups.levels):
+        is_own = values[:, position] == number
+        if (count := max(int(is_own.sum()), int(weights[is_own].sum()))) < _MIN_GROUP_ROWS:
+            raise DataError(
+                f"Group {name!r} of {groups.name!r} has {count} rows with answers, and a fit needs "
+                f"{_MIN_GROUP_ROWS}. Merge it with another, or leave it out."
+            )
+        for column, cells in zip(encoding.modelled, values[is_own].T, strict=True):
+            seen = set(torch.unique(cells[~cells.isnan()]).tolist())
+            if seen and column is not groups:
+                absent = (x for code, x in enumerate(column.levels) if code not in seen)
+                lacking += [f"{column.name}={level} in {name}" for level in absent]
+    check_variances(encoding, Lacking.of(values, position, len(groups.levels)))
+    if lacking:
+        warn(
+            f"These never occur: {listing(lacking)}. Unless the groups share them, their "
+            "thresholds have no finite estimate, and tests of invariance are only approximate. "
+            "Merge rare levels, or leave such columns out.",
+            DataWarning,
+        )
+
+
+def check_variances(encoding: TableEncoding, lacking: Lacking) -> None:
+    """Each group has noise of its own, and the likelihood grows without bound as that vanishes."""
+    for number, position in lacking.constant:
+        if not (column := encoding.modelled[position]).levels:
+            raise DataError(
+                f"Column {column.name!r} has one value only in group "
+                f"{_group_names(encoding)[number]!r}, so its variance there cannot be estimated. "
+                "Leave the column out, or make its cells in that group gaps."
+            )
+
+
+def check_linked(encoding: TableEncoding, module: NormalFactorModel) -> None:
+    if loose := module.unlinked_groups():
+        names = _group_names(encoding)
+        raise DataError(
+            f"No shared columns link {listing([names[number] for number in loose])} to the "
+            f"reference group, {names[0]!r}, on every factor. So the groups have no common scale. "
+            "Add anchor items, or fit invariance='configural' and do not compare them."
+        )
+
+
+def warn_of_lacking_columns(
+    encoding: TableEncoding, module: NormalFactorModel, factors: list[str] | None
+) -> None:
+    """Booklets of items under scalar invariance lack nothing, and get no warning."""
+    if note := lacking_note(encoding, module):
+        warn(note, DataWarning)
+    if module.invariance != "configural" or factors is None:
+        return
+    place, may_load = module.layout.entry_place, module.may_load
+    for name, varies in zip(_group_names(encoding), module.answered()[1], strict=False):
+        has = varies[module.layout.columns[place]]
+        loose = set((~may_load[has].any(0)).nonzero()[:, 0].tolist())
+        if has.any() and not has.all():
+            loose |= set(unidentified_factors(may_load[has], module.may_correlate, place[has]))
+        if loose:
+            warn(
+                f"Group {name!r} has too few columns to identify "
+                f"{listing([factors[number] for number in sorted(loose)])}, so its estimates of "
+                "them are arbitrary. Set invariance='metric' or 'scalar', or leave the group out.",
+                IdentifiabilityWarning,
+            )
+
+
+def lacking_note(encoding: TableEncoding, module: NormalFactorModel) -> str | None:
+    """Names the columns of which some group has parameters, but no answers to estimate them."""
+    columns, by_group = encoding.modelled, dict[int, list]()
+    for number, position in module.lacking.absent:
+        if module.invariance != "scalar" or not columns[position].levels:
+            by_group.setdefault(number, []).append(columns[position].name)
+    if not by_group:
+        return None
+    names = _group_names(encoding)
+    cases = joined([f"{listing(own, 4)} in {names[number]!r}" for number, own in by_group.items()])
+    own = {
+        "configural": "parameters",
+        "metric": "intercepts and noise",
+        "scalar": "noise variances",
+    }
+    return (
+        f"These have no answers: {cases}. That group's own {own[module.invariance]} for them are "
+        "NaN in parameters_, and no test counts them. Imputations, draws and loadings borrow them "
+        "from the first group that has answers."
+    )
+
+
+def _group_names(encoding: TableEncoding) -> list:
+    found = group_column(encoding)
+    return list(found[1].levels) if found else []

@@ -1,0 +1,89 @@
+"""The parameters that no answers determine, which are reported as NaN."""
+
+import torch
+from torch import Tensor
+
+from mixfa.errors import listing
+from mixfa.estimators.factor.record import NormalFit
+from mixfa.heads import DiscreteHead
+from mixfa.models.normal_factor import NormalFactorModel
+
+
+def unused_levels(module: NormalFactorModel, values: Tensor) -> list[list[int]]:
+    """Pairs of a group and a level of an ordered column that none of the answers to it has.
+
+    Groups that share their steps share their answers too.
+    """
+    layout, labels = module.layout, module.group_of(values)
+    slots = (layout.codes(values) + layout.first_level).nan_to_num(-1.0).long() + 1
+    is_used = torch.zeros(len(module.groups), 1 + sum(layout.levels), dtype=torch.bool)
+    is_used[labels.long()[:, None], slots] = True
+    if module.invariance == "scalar":
+        is_used = is_used.any(0).expand_as(is_used)
+    is_answered = module.answered()[0][:, layout.columns[layout.level_place]]
+    is_ordered = layout.entry_centring[layout.level_entry] == 0
+    return (
+        (~is_used[:, 1:] & is_ordered & (is_answered | (module.invariance == "scalar")))
+        .nonzero()
+        .tolist()
+    )
+
+
+def unused_levels_note(fit: NormalFit) -> str:
+    layout, names = fit.module.layout, []
+    for _, level in fit.record.unused_levels or ():
+        place = int(layout.level_place[level])
+        column = fit.encoding.modelled[int(layout.columns[place])]
+        code = level - int(layout.first_level[place - layout.n_continuous])
+        names.append(f"{column.name}={column.levels[code]}")
+    where = "" if fit.module.group_column is None else ", at least in some group"
+    return (
+        f"Nobody gave the answers {listing(list(dict.fromkeys(names)))}{where}. A step that has no "
+        "finite estimate without them is NaN."
+    )
+
+
+def unknown_parameters(fit: NormalFit) -> dict[str, Tensor]:
+    """By parameter, a mask of those that a group does not share, and has no answers for."""
+    module = fit.module
+    layout, invariance = module.layout, module.invariance
+    columns, count = layout.columns[layout.entry_place].cpu(), layout.n_continuous
+    is_absent, is_constant = (~mask[:, columns] for mask in module.answered())
+    slope = is_constant & (invariance == "configural")
+    location = is_constant & (invariance != "scalar")
+    standardised = slope | is_absent & (torch.arange(len(columns)) < count)
+    steps, thresholds = (x | location[:, layout.level_entry.cpu()] for x in _infinite_steps(fit))
+    return {
+        **dict.fromkeys(["loading", "standardised_loading"], standardised[..., None]),
+        "slope": slope[..., None],
+        "discrimination": slope,
+        "intercept": location,
+        "residual_variance": is_absent,
+        **dict.fromkeys(["step", "difficulty"], steps),
+        "threshold": thresholds,
+    }
+
+
+def _infinite_steps(fit: NormalFit) -> tuple[Tensor, Tensor]:
+    """Masks of (groups, levels): of the step up to each level, and of the threshold below it.
+
+    A threshold needs answers on both sides. A step of partial credit needs both of its own levels.
+    """
+    module, place = fit.module, fit.module.layout.level_place.cpu()
+    is_used = torch.ones(len(module.groups), len(place), dtype=torch.bool)
+    for group, level in fit.record.unused_levels or ():
+        is_used[group, level] = False
+    counts = is_used.cumsum(1)
+    before = counts - is_used.long()
+    first, last = torch.searchsorted(place, place), torch.searchsorted(place, place, right=True) - 1
+    thresholds = (before == before[:, first]) | (before == counts[:, last])
+    heads = module.groups[0].discrete
+    is_adjacent = [
+        isinstance(head, DiscreteHead) for head in heads for _ in range(sum(head.levels))
+    ]
+    lacks_level = ~(is_used & is_used.roll(1, 1)) & torch.tensor(is_adjacent, dtype=torch.bool)
+    return thresholds | lacks_level, thresholds
+
+
+def without_unknown(values: Tensor, is_unknown: Tensor | None) -> Tensor:
+    return values if is_unknown is None else values.cpu().masked_fill(is_unknown, torch.nan)
