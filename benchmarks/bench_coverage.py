@@ -1,7 +1,8 @@
 """Whether the classical model's intervals cover, and its test holds its level, at default settings.
 
 One factor, in designs that cross the rows, the loadings and the number of items. An argument sets
-the number of tables of the short tests. The long ones get a fifth as many.
+the number of tables of the short tests. The long ones get half as many, or a fifth if they have
+1,000 rows.
 """
 
 import sys
@@ -45,11 +46,13 @@ def measure(
     )
     # The fitted rows set the scores' origin and unit, so that is the scale that they estimate.
     in_sample = (factor - factor.mean()) / factor.std()
+    widened = np.sqrt(errors**2 + (1 + scores**2 / 2) / len(table))
     p_value = model.fit_indices(table)["p_value"]
     return {
         "slopes": ((slopes["lower"] < slope) & (slope < slopes["upper"])).mean(),
         "scores": np.mean(np.abs(scores - in_sample) < 1.96 * errors),
         "population's scores": np.mean(np.abs(scores - factor) < 1.96 * errors),
+        "the same, widened": np.mean(np.abs(scores - factor) < 1.96 * widened),
         "rejected": p_value < 0.05,
         "withheld": np.isnan(p_value),
     }
@@ -62,7 +65,7 @@ if __name__ == "__main__":
     n_tables = sized(int(sys.argv[1]) if len(sys.argv) > 1 else 100, 5)
     designs = sized(([6, 200], ["real", "binary"], [100, 1000]), ([6], ["real"], [100]))
     for items, kind, rows, loading in product(*designs, [0.6, 0.95]):
-        count = n_tables if items < 100 else n_tables // 5
+        count = n_tables // (1 if items < 100 else 2 if rows < 1000 else 5)
         for name, arguments in MODELS.items():
             model, rng = (
                 MixedFactorAnalysis(prior="normal", random_state=0, **arguments),

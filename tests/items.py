@@ -21,6 +21,13 @@ def with_covariance(covariance, rows):
     )
 
 
+def two_factors(loading, correlation, rows=100):
+    """Three columns of each, with exactly the model's moments."""
+    loadings = np.kron(np.eye(2), np.full((3, 1), loading))
+    common = loadings @ [[1, correlation], [correlation, 1]] @ loadings.T
+    return with_covariance(common + (1 - loading**2) * np.eye(6), rows)
+
+
 def two_groups(rng, rows, bias=0.0, mean=-0.5, deviation=1.2):
     """Eight binary items, of which q2 is harder by ``bias`` in group b."""
     tables = []

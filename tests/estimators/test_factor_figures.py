@@ -161,6 +161,18 @@ def test_the_summary_has_what_a_paper_reports():
     assert items["difficulty_standard_error"].iloc[0] == first["standard_error"]
 
 
+def test_the_report_has_results_ahead_of_checks(tmp_path):
+    table = tables()["binary"]
+    normal(1).fit(table).report(tmp_path / "report.html", table, images={})
+    headings = re.findall("<h2[^>]*>(.*?)</h2>", (tmp_path / "report.html").read_text())
+    assert (
+        headings.index("Item parameters")
+        < headings.index("Parameters")
+        < headings.index("Held-out fit")
+    )
+    assert headings.index("Held-out fit") < headings.index("Least likely rows")
+
+
 def test_fixed_figures_have_no_rounding_error():
     model = normal(2, rotation="varimax").fit(tables()["ratings"])
     fixed = model.parameters_[model.parameters_["parameter"].str.startswith("factor")]

@@ -1,11 +1,13 @@
 """Where the penalty acts, and where it must not: tests, errors, the factors' scale."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from items import graded_items, with_covariance
+from items import graded_items, two_factors, with_covariance
 from mixfa import HeywoodWarning, MixedFactorAnalysis
 
 TWO_FACTORS = {"first": [*"abc"], "second": [*"def"]}
@@ -15,12 +17,6 @@ HEYWOOD = [[1, 0.7, 0.7, 0.6], [0.7, 1, 0.35, 0.3], [0.7, 0.35, 1, 0.3], [0.6, 0
 
 def normal(*rank, **arguments):
     return MixedFactorAnalysis(*rank, prior="normal", random_state=0, **arguments)
-
-
-def two_factors(loading, correlation, rows=100):
-    loadings = np.kron(np.eye(2), np.full((3, 1), loading))
-    common = loadings @ [[1, correlation], [correlation, 1]] @ loadings.T
-    return with_covariance(common + (1 - loading**2) * np.eye(6), rows)
 
 
 def test_a_true_confirmatory_model_fits_exactly_however_reliable_its_columns():
@@ -79,6 +75,20 @@ def test_a_slope_that_runs_off_brings_in_the_penalty():
     assert "no noise in 'passed'" in model.results().notes[0]
     assert model.item_parameters_["discrimination"].max() < 10  # without the penalty it reaches 27
     pd.testing.assert_frame_equal(model.parameters_, model.standard_errors(table))
+
+
+def test_slopes_that_run_off_in_a_confirmatory_fit_leave_every_slope_an_error():
+    rng, n_improper = np.random.default_rng(0), 0
+    for _ in range(12):
+        steps = np.linspace(-5, 5, 6)[:, None]
+        table = graded_items(rng, rng.normal(size=(100, 1)), np.full((6, 1), 5.2), steps)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            slopes = normal(pattern={"f": ["*"]}).fit(table).intervals_
+        n_improper += any(warning.category is HeywoodWarning for warning in caught)
+        assert slopes["standard_error"].notna().all()
+        assert (slopes.query("loading > 24")["standard_error"] > 10).all()
+    assert n_improper > 6
 
 
 @pytest.mark.parametrize(

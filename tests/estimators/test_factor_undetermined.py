@@ -138,6 +138,21 @@ def test_blocks_that_too_few_columns_link_have_no_correlations(prior, n_shared):
     assert any(note.startswith("No row has") for note in model.results().notes)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("model", "n_shared"),
+    [
+        (mixfa.MMFA(1), 0),
+        (mixfa.FactorMixture(n_init=1, n_clusters=1), 0),
+        (mixfa.GrassmannModel(), 2),
+    ],
+    ids=["MMFA", "FactorMixture", "GrassmannModel"],
+)
+def test_other_models_name_the_blocks_that_they_cannot_relate(model, n_shared):
+    with pytest.warns(IdentifiabilityWarning, match="No row has any of 'x0'.*any of 'x5'"):
+        model.set_params(random_state=0).fit(blocks(n_shared)[0][::10])
+
+
 def test_blocks_that_enough_columns_link_get_their_true_correlations():
     table, truth = blocks(2)
     implied = MixedFactorAnalysis(2, random_state=0).fit(table).implied_correlation()

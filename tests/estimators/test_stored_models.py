@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mixfa
+from items import two_factors
 from mixfa.estimators import ESTIMATORS
 from tables import violations
 
@@ -51,6 +52,22 @@ def test_a_stored_classical_model_keeps_its_parameters_and_tests():
     expected = pd.read_csv(STORED / "factor_normal_v2_parameters.csv")
     np.testing.assert_allclose(model.parameters_[list(expected)], expected, atol=1e-8)
     assert {"invariance", "differential_functioning"} <= model.results().tables.keys()
+
+
+def test_a_stored_penalised_fit_keeps_its_weight_and_its_errors():
+    """Format 2 penalised the loadings of numbers too, so its estimate is no present optimum."""
+    model, rows = mixfa.load(STORED / "factor_penalised_v2.safetensors"), two_factors(0.98, 0.5)
+    assert model.shrinkage == 0.25
+    assert model.results().figures["chi2"] > 5
+    assert model.fit_indices(rows)["chi2"] < 1e-3
+    assert model.standard_errors(rows)["standard_error"].notna().all()
+    assert model.aic_ == pytest.approx(2 * 19 - 200 * model.log_likelihood_)
+
+
+def test_a_stored_fit_to_booklets_keeps_what_it_leaves_open():
+    model = mixfa.load(STORED / "factor_booklets_v3.safetensors")
+    assert model.item_parameters_["difficulty"].isna().groupby("group").sum().tolist() == [2, 2]
+    assert model.summary().count("no answers") == 1
 
 
 def test_every_estimator_has_a_stored_file():

@@ -33,6 +33,7 @@ from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fidelity import draw_sections
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
+from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
@@ -100,6 +101,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         encoding = self._adapt_encoding(self._learn_encoding(frame), self.types)
         rows = self._training_rows(encoding, frame, weights, trainer)
         rows = self._with_constraints(rows)
+        self._check_overlap(rows)
         fit = replace(self._train(rows), constraints=rows.constraints)
         return self._adopt(fit, rows.process_group, descriptions_of(frame))
 
@@ -173,6 +175,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             )
         fit = replace(self._finetune(start, rows, tuning), constraints=rows.constraints)
         return self._adopt(fit, rows.process_group, start.descriptions | descriptions_of(frame))
+
+    def _check_overlap(self, rows: TrainingRows) -> None:
+        warn_of_columns_apart(rows, needs_every_pair=False)
 
     def _with_constraints(
         self, rows: TrainingRows, earlier: Constraints | None = None

@@ -189,8 +189,11 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         facts = [f"{heading}: {text}." for heading, text in self._facts().items()]
         prose = {"Notes": self._notes(), "About the fit": facts}
         sections = {name: Section("\n".join(lines)) for name, lines in prose.items() if lines}
+        sections["Plots"] = Section(images={k: v for k, v in images.items() if k not in curves})
+        for name, table in self._all_tables().items():
+            if len(table) > 1 or name in ("reliability", "relations"):
+                sections[readable(name).capitalize()] = Section(table=table)
         sections |= {
-            "Plots": Section(images={k: v for k, v in images.items() if k not in curves}),
             "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
             **of_rows,
             "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
@@ -198,9 +201,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         }
         if not self._fit.encoding.columns:
             del sections["Columns"]
-        for name, table in self._all_tables().items():
-            if len(table) > 1 or name in ("reliability", "relations"):
-                sections[readable(name).capitalize()] = Section(table=table)
         return sections
 
     def _row_sections(self, X: Table) -> dict[str, Section]:

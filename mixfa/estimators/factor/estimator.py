@@ -23,7 +23,11 @@ from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
-from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assessment_record
+from mixfa.estimators.factor.assessment import (
+    MAX_RECORDED_ENTRIES,
+    assessment_record,
+    has_real_columns_only,
+)
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, improper_columns, warn_if_improper
@@ -40,6 +44,7 @@ from mixfa.estimators.factor.record import (
     fit_record,
     normal_fit,
 )
+from mixfa.estimators.factor.refitting import Refitter
 from mixfa.estimators.factor.rotation import (
     check_rotation,
     target_frame,
@@ -67,6 +72,7 @@ from mixfa.models.factor.warm_start import warm_start_factors
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 
 MAX_ENTRIES = 5000
+_MAX_EXTRA_ITER = 60
 _SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
 
 
@@ -368,6 +374,9 @@ class MixedFactorAnalysis(NormalTraining):
         self._warn_of_faults(fit)
         return self._with_cheap_errors(fit, rows)
 
+    def _check_overlap(self, rows: TrainingRows) -> None:
+        """That depends on the rank and the pattern, so it is checked after the fit."""
+
     def _warn_of_faults(self, fit: FactorFit) -> None:
         warn_if_improper(fit)
         for note in undetermined_notes(fit):
@@ -441,7 +450,13 @@ class MixedFactorAnalysis(NormalTraining):
         if self.solver == "lbfgs" and len(module.raw_loadings) <= MAX_RECORDED_ENTRIES:
             comparer, converged = self._comparer(fit, rows), record.converged
             if record.shrinkage and converged:
-                module, converged = self._maximum_likelihood(module, comparer)
+                # Only a likelihood ratio needs the very maximum. The other test holds anywhere near
+                # it, so it does not wait for slopes that are running off.
+                if not (is_ratio := has_real_columns_only(module)):
+                    brief = Refitter(0.0, min(self.max_iter, _MAX_EXTRA_ITER))
+                    comparer = replace(comparer, refitter=brief)
+                module, is_maximum = self._maximum_likelihood(module, comparer)
+                converged = is_maximum or not is_ratio
                 record = replace(record, improper=record.improper or improper_columns(module))
             found = self._assess(module, comparer, converged, equal_norms, FIT_OPERATIONS)
             table = EntryTable.of(module, values, weights)

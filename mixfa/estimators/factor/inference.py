@@ -118,7 +118,7 @@ class FactorInference(NormalReporting):
     ) -> tuple[FactorModule, bool]:
         """A copy at the maximum for the comparer's rows, and whether that converged."""
         if isinstance(module, FactorModel):
-            return self._unpenalised.refit(module, comparer.values, comparer.weights)
+            return comparer.refitter.refit(module, comparer.values, comparer.weights)
         refit = comparer.fit(module, module.invariance)
         return refit.module, refit.converged
 

@@ -232,6 +232,7 @@ class GLFM(GLFMResults):
             )
         mask = torch.tensor(is_pinned) if is_pinned.any() else None
         rows = self._with_constraints(rows)
+        self._check_overlap(rows)
         fit = replace(self._train(rows, mask), constraints=rows.constraints)
         return self._adopt(fit, rows.process_group, descriptions_of(frame))
 

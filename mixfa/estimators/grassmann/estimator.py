@@ -17,6 +17,7 @@ from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.optimise import fit_gradient
+from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.grassmann.misfit import warn_of_misfit
@@ -279,6 +280,9 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> GrassmannModule:
         return GrassmannModule([column.kind != "real" for column in encoding.modelled], **structure)
+
+    def _check_overlap(self, rows: TrainingRows) -> None:
+        warn_of_columns_apart(rows, needs_every_pair=True)
 
     def _train(self, rows: TrainingRows) -> GrassmannFit:
         # The likelihood is flat, so rounding differences grow. Merging equal rows first makes the

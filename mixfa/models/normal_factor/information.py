@@ -67,6 +67,9 @@ class Information:
                 batch, kind = _expected_batch(objective, batch), "the expected information"
             hessian = _hessian_times(objective, batch, torch.eye(len(null)).to(null))
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2 - 1e3 * null @ null.T)
+        # Where a slope has run off to its barrier the likelihood is not at a maximum, and may curve
+        # the wrong way. The size of that curvature still says how little the rows tell.
+        curvatures, axes = curvatures[null.shape[1] :].abs(), axes[:, null.shape[1] :]
         is_kept = curvatures > _MIN_CURVATURE
         root, middle = axes[:, is_kept] * curvatures[is_kept].rsqrt(), None
         if is_sandwich and are_frequencies and (weights != 1).any():
@@ -77,7 +80,7 @@ class Information:
         elif is_sandwich:
             middle = _gradient_covariance(objective, values, weights, root)
         # They get the standard error that the least curvature would give.
-        flat = axes[:, ~is_kept][:, null.shape[1] :] / math.sqrt(_MIN_CURVATURE * n_rows)
+        flat = axes[:, ~is_kept] / math.sqrt(_MIN_CURVATURE * n_rows)
         distance = n_rows * float((gradient @ root).square().sum())
         return cls(root, flat, distance, middle, n_rows, kind)
 

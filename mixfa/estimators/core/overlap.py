@@ -1,0 +1,55 @@
+"""Columns that no row has together, so that the table says nothing of how they relate."""
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from mixfa.errors import IdentifiabilityWarning, listing, warn
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.utils.chunks import row_slices
+
+_MAX_COLUMNS = 5000  # as their pairs are kept
+
+
+def columns_together(values: Tensor) -> Tensor | None:
+    """Which pairs of the (rows, columns) share a row, or None if all do."""
+    is_observed = ~values.isnan()
+    if is_observed.all(1).any():
+        return None
+    is_together = torch.eye(values.shape[1], dtype=torch.bool)
+    for rows in row_slices(*is_observed.shape):
+        chunk = is_observed[rows].float()
+        is_together |= chunk.T @ chunk > 0
+        if is_together.all():
+            return None
+    return is_together
+
+
+def warn_of_columns_apart(rows: TrainingRows, needs_every_pair: bool) -> None:
+    """Latent variables relate two columns through others, unless a model ``needs_every_pair``."""
+    positions = [i for i, column in enumerate(rows.encoding.modelled) if column.kind != "segment"]
+    if len(positions) > _MAX_COLUMNS or rows.values.shape[1] != len(rows.encoding.modelled):
+        return
+    if (is_together := columns_together(rows.values[:, positions])) is None:
+        return
+    is_apart = ~is_together
+    if not needs_every_pair:
+        blocks = torch.from_numpy(connected_components(is_together.numpy(), directed=False)[1])
+        is_apart = blocks[:, None] != blocks
+    if is_apart.any():
+        names = [rows.encoding.modelled[position].name for position in positions]
+        warn(describe_columns_apart(is_apart, names), IdentifiabilityWarning)
+
+
+def describe_columns_apart(is_apart: Tensor, names: list) -> str:
+    """Name the largest set of pairs in a square mask, whose lines have these names."""
+    others = is_apart[is_apart.sum(1).argmax()]
+    first, second = (
+        listing(list(dict.fromkeys(names[i] for i in mask.nonzero()[:, 0].tolist())), 5)
+        for mask in (is_apart[others].all(0), others)
+    )
+    return (
+        f"No row has any of {first} together with any of {second}, and the other columns do not "
+        "determine how they relate. Any correlations, loadings, imputations or draws that join "
+        "them are arbitrary. Add rows that have both, or fit them apart."
+    )
