@@ -149,8 +149,11 @@ def test_blocks_that_too_few_columns_link_have_no_correlations(prior, n_shared):
     ids=["MMFA", "FactorMixture", "GrassmannModel"],
 )
 def test_other_models_name_the_blocks_that_they_cannot_relate(model, n_shared):
+    table = blocks(n_shared)[0][::10]
     with pytest.warns(IdentifiabilityWarning, match="No row has any of 'x0'.*any of 'x5'"):
-        model.set_params(random_state=0).fit(blocks(n_shared)[0][::10])
+        model.set_params(random_state=0).fit(
+            table.assign(x10=table["x10"] > 0) if n_shared else table
+        )
 
 
 def test_blocks_that_enough_columns_link_get_their_true_correlations():

@@ -26,7 +26,6 @@ from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRow
 from mixfa.estimators.factor.assessment import (
     MAX_RECORDED_ENTRIES,
     assessment_record,
-    has_real_columns_only,
 )
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
@@ -44,7 +43,6 @@ from mixfa.estimators.factor.record import (
     fit_record,
     normal_fit,
 )
-from mixfa.estimators.factor.refitting import Refitter
 from mixfa.estimators.factor.rotation import (
     check_rotation,
     target_frame,
@@ -72,7 +70,6 @@ from mixfa.models.factor.warm_start import warm_start_factors
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 
 MAX_ENTRIES = 5000
-_MAX_EXTRA_ITER = 60
 _SAMPLED_TOL = 1e-4  # a sampled sum is too noisy for less
 
 
@@ -450,13 +447,7 @@ class MixedFactorAnalysis(NormalTraining):
         if self.solver == "lbfgs" and len(module.raw_loadings) <= MAX_RECORDED_ENTRIES:
             comparer, converged = self._comparer(fit, rows), record.converged
             if record.shrinkage and converged:
-                # Only a likelihood ratio needs the very maximum. The other test holds anywhere near
-                # it, so it does not wait for slopes that are running off.
-                if not (is_ratio := has_real_columns_only(module)):
-                    brief = Refitter(0.0, min(self.max_iter, _MAX_EXTRA_ITER))
-                    comparer = replace(comparer, refitter=brief)
-                module, is_maximum = self._maximum_likelihood(module, comparer)
-                converged = is_maximum or not is_ratio
+                module, converged = self._without_penalty(module, comparer)
                 record = replace(record, improper=record.improper or improper_columns(module))
             found = self._assess(module, comparer, converged, equal_norms, FIT_OPERATIONS)
             table = EntryTable.of(module, values, weights)

@@ -16,7 +16,7 @@ from mixfa.data.frames import Table
 from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.factor.assessment import assess
+from mixfa.estimators.factor.assessment import assess, has_real_columns_only
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import REQUEST_OPERATIONS
@@ -48,12 +48,21 @@ from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.objective import FLOORS
 from mixfa.utils.devices import named_device
 
+_MAX_EXTRA_ITER = 60
+
 
 def check_level(level: Any, name: str = "level", example: float = 0.95) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise DataError(
             f"{name} must be a number between 0 and 1, such as {example}, not {level!r}."
         )
+
+
+def _mean_log_likelihood(module: FactorModule, rows: TrainingRows) -> float:
+    """As a fit records it, for a module on the CPU."""
+    if isinstance(module, NormalFactorModel):
+        return mean_log_likelihood(module, rows.values, rows.weights)
+    return FactorObjective(module).stored_log_likelihood(rows.values, rows.weights)
 
 
 class FactorInference(NormalReporting):
@@ -95,17 +104,17 @@ class FactorInference(NormalReporting):
         """
         rows = self._rows_of(X, sample_weight, "fit_indices")
         comparer, equal_norms = self._comparer(self._fit, rows), None
-        module, converged = self._maximum_likelihood(self.module_, comparer)
-        weighted = comparer.values, comparer.weights
-        if isinstance(module, NormalFactorModel):
-            mean = mean_log_likelihood(module, *weighted)
-        else:
-            mean = FactorObjective(module).stored_log_likelihood(*weighted)
-            if module.equal_norms:
-                equal_norms = EqualNormsTest.run(self._unpenalised, module, *weighted)
+        is_penalised = self._fit.record.shrinkage and self._are_fitted_rows(rows)
+        refit = self._without_penalty if is_penalised else self._maximum_likelihood
+        module, converged = refit(self.module_, comparer)
+        if isinstance(module, FactorModel) and module.equal_norms:
+            equal_norms = EqualNormsTest.run(
+                self._unpenalised, module, rows.values, comparer.weights
+            )
         found = self._assess(module, comparer, converged, equal_norms, REQUEST_OPERATIONS)
         if missing := [name for name in INDEX_NAMES if math.isnan(found.indices[name])]:
             warn(f"These fit indices are NaN: {', '.join(missing)} ({found.method}).", DataWarning)
+        mean = _mean_log_likelihood(module, rows)
         figures = likelihood_figures(mean, module.n_free_parameters(), rows, self.weighting)
         total = total_log_likelihood(figures["aic"], figures["n_parameters"])
         found = found.updated(log_likelihood=total, aic=figures["aic"], bic=figures["bic"])
@@ -121,6 +130,27 @@ class FactorInference(NormalReporting):
             return comparer.refitter.refit(module, comparer.values, comparer.weights)
         refit = comparer.fit(module, module.invariance)
         return refit.module, refit.converged
+
+    def _without_penalty(
+        self, module: FactorModule, comparer: Comparer
+    ) -> tuple[FactorModule, bool]:
+        """The same, from a penalised fit to those rows.
+
+        Only a likelihood ratio, as of real columns or between groups, needs the very maximum. The
+        other test holds anywhere near it, so it does not wait for slopes that are running off.
+        """
+        if has_real_columns_only(module) or getattr(module, "group_column", None) is not None:
+            return self._maximum_likelihood(module, comparer)
+        brief = Refitter(0.0, min(self.max_iter, _MAX_EXTRA_ITER))
+        return self._maximum_likelihood(module, replace(comparer, refitter=brief))[0], True
+
+    def _are_fitted_rows(self, rows: TrainingRows) -> bool:
+        """Whether a fit that converged has its own log-likelihood on these rows."""
+        record = self._fit.record
+        difference = (
+            _mean_log_likelihood(copy.deepcopy(self.module_).cpu(), rows) - record.log_likelihood
+        )
+        return record.converged and abs(difference) < 1e-6 + 2 * self.sums_["error"].max()
 
     def _assess(
         self,

@@ -18,7 +18,7 @@ from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.inference import FactorInference, check_level
 from mixfa.estimators.factor.normal.assessment import assess_normal
 from mixfa.estimators.factor.normal.comparisons import Comparer, item_tests
-from mixfa.estimators.factor.normal.fitting import Refit, mean_log_likelihood, objective_at
+from mixfa.estimators.factor.normal.fitting import Refit, objective_at
 from mixfa.estimators.factor.normal.groups import check_linked, check_variances
 from mixfa.estimators.factor.normal.parameters import DEFAULT_LEVEL, Replicator, with_errors
 from mixfa.estimators.factor.normal.reporting import invariance_frame, item_test_frame
@@ -95,7 +95,8 @@ class NormalInference(FactorInference):
             objective, values, weights, robust or not frequencies, frequencies
         )
         is_astray = check_optimum and information.distance > _MAX_DISTANCE
-        if is_astray and not _has_fitted_likelihood(fit, objective.coordinates.model, rows):
+        # A penalty or a barrier keeps a fit from the maximum on its own rows too.
+        if is_astray and not self._are_fitted_rows(rows):
             raise DataError(
                 "The model is not at its optimum for these rows, so their information says nothing "
                 "of its errors. Pass the fitted table and weights. After fine-tuning, or a fit "
@@ -240,13 +241,6 @@ class NormalInference(FactorInference):
         check_variances(fit.encoding, module.lacking)
         check_linked(fit.encoding, module)
         return fit, rows, module
-
-
-def _has_fitted_likelihood(fit: NormalFit, module: NormalFactorModel, rows: TrainingRows) -> bool:
-    """Whether these are the rows of a fit that its penalty or a barrier keeps from the maximum."""
-    record = fit.record
-    difference = mean_log_likelihood(module, rows.values, rows.weights) - record.log_likelihood
-    return record.converged and abs(difference) < 1e-6 + 2 * (record.sums or [[0.0]])[0][-1]
 
 
 def _differences(line: dict[str, float], before: dict[str, float]) -> dict[str, float]:
