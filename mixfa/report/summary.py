@@ -131,6 +131,7 @@ def factor_summary(
     if intervals is not None:
         scale = "standardised" if intervals_are_standardised else "unstandardised"
         chosen = intervals.iloc[order * len(names) + main_factor[order]]
+        chosen = chosen.rename(dict(zip(pattern.columns, names, strict=True)), level="factor")
         title = f"Each column's main {scale} loading, with its interval"
         sections[title] = chosen.to_string(float_format="{:z.3f}".format)
     for title, table in further.items():

@@ -36,6 +36,13 @@ def test_a_matrix_is_refused_by_name(kind, form):
         refuse_matrix(FORMS[form](matrix))
 
 
+def test_an_unnamed_matrix_with_means_and_deviations():
+    cells = np.vstack([ROWS.corr(), ROWS.mean(), ROWS.std()])
+    for table in (cells, cells.T):
+        with pytest.raises(DataError, match="correlation matrix"):
+            refuse_matrix(pd.DataFrame(table))
+
+
 def test_a_triangle_without_its_diagonal():
     with pytest.raises(DataError, match="correlation matrix"):
         refuse_matrix(ROWS.corr().where(~BELOW.T))

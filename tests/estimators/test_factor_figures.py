@@ -10,7 +10,8 @@ from scipy import stats
 import mixfa
 from items import graded_items
 from mixfa import DataError, DataWarning, MixedFactorAnalysis
-from reference import tables
+from reference import PATTERN, from_r, tables
+from reference.measures import SCALED_IN_PLACE, assert_same_measures
 
 
 def normal(*rank, **arguments):
@@ -113,6 +114,34 @@ def test_the_scale_of_survey_weights_does_not_matter_even_if_huge():
     assert huge.aic_ == pytest.approx(normal(1).fit(table).aic_)
 
 
+def test_weights_that_differ_only_between_groups_do_not_change_their_test():
+    table = tables()["scores"]
+    model = normal(pattern=PATTERN, types={"x*": "real"}, groups="school", weighting="survey")
+    model.fit(table, sample_weight=np.where(table["school"] == "Pasteur", 60, 1))
+    for found in (model.results().figures, model.fit_indices(table)):
+        assert_same_measures(found, from_r("schools_robust")["configural"], SCALED_IN_PLACE)
+
+
+def test_heavy_tails_scale_the_tests_of_single_items():
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(6):
+        table = one_factor(rng, 1000, [0.7] * 5)[0] / np.sqrt(rng.chisquare(5, (1000, 1)))
+        table["group"] = np.arange(1000) % 2
+        model = normal(1, groups="group", invariance="scalar").fit(table)
+        p_values += list(model.differential_functioning(table)["p_value"])
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+def test_labels_and_numbers_give_one_reliability_though_an_item_lacks_answers():
+    rng, steps = np.random.default_rng(0), np.tile([2.0, 0.7, -0.7, -2.0], (4, 1))
+    numbers = graded_items(rng, rng.normal(size=(500, 1)), np.full((4, 1), 1.5), steps)
+    numbers["q1"] = numbers["q1"].replace({1: 0, 2: 3})
+    labels = numbers.map(["never", "rarely", "sometimes", "often", "always"].__getitem__)
+    found, expected = (normal(1).fit(table).reliability(table) for table in (labels, numbers))
+    pd.testing.assert_frame_equal(found, expected)
+    assert found["alpha"].item() == pytest.approx(alpha(numbers))
+
+
 def test_robust_errors_count_a_frequency_as_that_many_rows():
     table = one_factor(np.random.default_rng(0), 200, [0.7] * 4)[0]
     counts = 1 + table.index % 3
@@ -146,8 +175,10 @@ def test_gaps_do_not_flatter_the_robust_indices():
 
 def test_the_summary_names_transformed_columns():
     table = one_factor(np.random.default_rng(0), 300, [0.7] * 4)[0]
-    summary = normal(1).fit(table.assign(x3=np.exp(table["x3"]))).summary()
-    assert re.search(r"Transformed +'x3', as", summary)
+    model = normal(1).fit(table.assign(x3=np.exp(table["x3"])))
+    assert re.search(r"Transformed +'x3', as", model.summary())
+    found = model.results().tables["reliability"].iloc[0]
+    assert list(found.index[found.isna()]) == ["omega"]  # the model is not of the raw sum
     assert "Transformed" not in normal(1).fit(table).summary()
 
 

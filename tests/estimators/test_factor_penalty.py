@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
 
 from items import graded_items, two_factors, with_covariance
 from mixfa import HeywoodWarning, MixedFactorAnalysis
+from mixfa.heads import BinaryHead
 
 TWO_FACTORS = {"first": [*"abc"], "second": [*"def"]}
 # 0.7 · 0.7 / 0.35 is more than 1, so "a" asks for a negative variance.
@@ -62,7 +64,26 @@ def test_an_exploratory_heywood_case_is_prevented_and_named(prior):
 def test_singular_factor_correlations_are_named():
     table = two_factors(0.6, 1.15, 300)
     with pytest.warns(HeywoodWarning, match="'first', 'second' singular correlations"):
-        normal(pattern=TWO_FACTORS).fit(table)
+        correlation = normal(pattern=TWO_FACTORS).fit(table).parameters_.iloc[-1]
+    assert correlation["estimate"] > 0.999
+    assert np.isnan(correlation["standard_error"])
+
+
+class OverflowingHead(BinaryHead):
+    """Its likelihood is not finite beyond some predictor, as a user's may be by rounding."""
+
+    def log_prob(self, values, predictor):
+        return super().log_prob(values, predictor).masked_fill(predictor.abs() > 45, np.nan)
+
+
+def test_a_fit_that_stalls_says_so_or_brings_in_the_penalty():
+    rng = np.random.default_rng(0)
+    table = graded_items(rng, rng.normal(size=(150, 1)), np.full((5, 1), 1.5), np.zeros((5, 1)))
+    table["passed"] = table.sum(axis=1) > 2
+    heads = dict.fromkeys(table, OverflowingHead)
+    with pytest.warns(ConvergenceWarning, match="stalled"):
+        normal(1, heads=heads, shrinkage=0).fit(table)
+    assert normal(1, heads=heads).fit(table).converged_
 
 
 def test_a_slope_that_runs_off_brings_in_the_penalty():

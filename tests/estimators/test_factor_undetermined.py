@@ -185,12 +185,72 @@ def test_a_balanced_scale_points_the_way_of_its_first_item(arguments):
     assert listed.loc["x5", "f"] > 0
 
 
-def test_pooling_points_out_estimates_whose_sign_flips():
-    with pytest.warns(MisfitWarning, match="'a'"):
-        mixfa.pool(
-            [pd.Series({"a": x, "b": x / 20}) for x in (0.7, -0.7)],
-            [pd.Series({"a": 0.05, "b": 0.05})] * 2,
-        )
+@pytest.mark.parametrize("other", [-0.7, 0.03], ids=["sign", "order"])
+def test_pooling_points_out_estimates_of_two_different_factors(other):
+    noise = np.random.default_rng(0).normal(0, 0.05, (10, 2))
+    estimates = pd.DataFrame({"a": [0.7] * 9 + [other], "b": 0.0}) + noise * [1, 3]
+    with pytest.warns(MisfitWarning, match="of 'a' fall into two groups"):
+        mixfa.pool(estimates, 0 * estimates + 0.05)
+
+
+def test_no_start_reverses_a_factor_halfway_along_a_chain_of_booklets():
+    """The confirmatory model is a special case, so it cannot fit better."""
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        factors = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], 800)
+        table = pd.DataFrame(rng.normal(0.7 * np.tile(factors, 14), 0.7)).add_prefix("x")
+        first = 6 * (np.arange(800)[:, None] // 200)
+        table = table.where((first <= np.arange(28)) & (np.arange(28) < first + 10))
+        nested = normal(pattern={"a": list(table)[::2], "b": list(table)[1::2]}).fit(table)
+        assert normal(2).fit(table).log_likelihood_ > nested.log_likelihood_
+
+
+def test_blocks_that_nothing_links_each_get_their_own_loadings():
+    table = two_waves().drop(columns="wave")
+    table.iloc[:600, :3] = table.iloc[600:, 3:] = np.nan
+    with pytest.warns(IdentifiabilityWarning):
+        np.testing.assert_allclose(normal(1).fit(table).standardised_loadings_, 0.7, atol=0.1)
+
+
+def test_booklets_of_unequal_groups_leave_no_residuals_and_have_no_pooled_alpha():
+    rng, form = np.random.default_rng(0), np.repeat([0, 1, 2], 3000)
+    table = pd.DataFrame(rng.normal(rng.normal(form)[:, None], 1, (9000, 9)))
+    table = table.mask(np.arange(9) // 3 == form[:, None]).assign(form=form)
+    with pytest.warns(DataWarning, match="no answers"):
+        model = normal(1, groups="form", invariance="scalar").fit(table)
+    for residuals in (
+        model.residual_correlation(table),
+        model.results().tables["residual_correlation"],
+    ):
+        assert residuals.abs().max(axis=None) < 0.04
+    assert np.isnan(model.reliability(table)["alpha"].item())
+    found = model.reliability(table[form == 1]).iloc[0]
+    np.testing.assert_allclose(found[["n_items", "alpha", "omega"]], [6, 6 / 7, 6 / 7], atol=0.015)
+
+
+def test_a_group_with_no_column_of_a_factor_has_no_moments_of_it():
+    rng = np.random.default_rng(0)
+    factors = rng.multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], 1000)
+    table = pd.DataFrame(rng.normal(factors.repeat(3, 1)), columns=[*"abcdef"])
+    table.iloc[500:, 3:] = np.nan
+    model = normal(pattern={"x": [*"abc"], "y": [*"def"]}, groups="g", invariance="scalar")
+    with pytest.warns(DataWarning), pytest.warns(IdentifiabilityWarning, match="to identify 'y'"):
+        model.fit(table.assign(g=np.repeat([1, 2], 500)))
+    assert model.group_factors_["mean"].isna().tolist() == [False, False, False, True]
+    # The groups have 27 and 9 moments. The second adds three noises, a mean and a variance to 19.
+    assert model.results().figures["df"] == 27 + 9 - 24
+
+
+def test_a_shifted_cohort_leaves_a_frozen_confirmatory_model_as_it_was():
+    rng = np.random.default_rng(0)
+    factors = rng.multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], 1000)
+    table = pd.DataFrame(rng.normal(factors.repeat(3, 1)), columns=[*"abcdef"])
+    model = normal(pattern={"x": [*"abc"], "y": [*"def"]}).fit(table)
+    before, cohort = model.transform(table), table + np.repeat([1, -0.5], 3)
+    with pytest.warns(DataWarning, match="pattern does not list 'new'"):
+        model.finetune(cohort.assign(new=rng.normal(size=1000)), ["loadings", "heads"])
+    pd.testing.assert_frame_equal(model.transform(table), before)
+    assert "none after fine-tuning" in model.summary()
 
 
 @pytest.fixture(scope="module")
@@ -226,6 +286,8 @@ def test_new_items_that_cannot_be_linked_get_a_warning(cohorts):
     old, new = cohorts
     with pytest.warns(MisfitWarning, match="mean score is"):
         MixedFactorAnalysis(1, random_state=0).fit(old).finetune(new, ["loadings", "heads"])
+    with pytest.warns(MisfitWarning, match="mean score is"):
+        normal(1).fit(old).finetune(new, ["loadings"])
     with pytest.warns(MisfitWarning, match="no frozen column"):
         normal(1).fit(old).finetune(
             new.iloc[:, 12:].reindex(columns=new.columns), ["loadings", "heads"]

@@ -40,6 +40,9 @@ def _squares(frame: pd.DataFrame) -> list[tuple[pd.DataFrame, bool]]:
                 squares.append((frame.iloc[[rows[i] for i in columns], columns], True))
     if n_rows > 2 and 0 <= (n_labels := n_columns - n_rows) <= _MAX_LABEL_COLUMNS:
         squares.append((frame.iloc[:_CORNER, n_labels : n_labels + _CORNER], False))
+    # Means and deviations may follow it, as further rows or as further columns.
+    if 3 < (size := min(n_rows, n_columns)) < max(n_rows, n_columns) <= size + _MAX_SUMMARIES:
+        squares.append((frame.iloc[: min(size, _CORNER), : min(size, _CORNER)], False))
     return squares
 
 

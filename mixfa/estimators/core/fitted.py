@@ -20,7 +20,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
-from mixfa.estimators.core.result import FitResult, ModuleT, RecordT, Results
+from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
 from mixfa.estimators.core.storage import write_model
 from mixfa.heads import Head
 from mixfa.heads.registry import COLUMN_TYPES
@@ -329,6 +329,12 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         return replace(fit, module=module, structure=structure, record=record)
 
     def _convergence_message(self, record: RecordT) -> str:
+        if isinstance(record, OptimisationRecord) and record.stalled:
+            return (
+                f"The fit stalled after {record.n_iter} iterations without converging: no step "
+                "improves it. Some weights may be running off, until a likelihood is no longer "
+                "finite. Use a smaller model or more shrinkage, and check any head of your own."
+            )
         return (
             f"The fit stopped after {record.n_iter} iterations without converging. "
             "Raise max_iter, or the trainer's own limit if you set one."

@@ -52,7 +52,9 @@ def fit_gradient(
         plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
     data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
     run_trainer(plan, data, rows.trainer)
-    return plan.finish(rows.values, rows.weights), _convergence(plan)
+    value, progress = plan.finish(rows.values, rows.weights), _convergence(plan)
+    progress["stalled"] = plan.is_over and not plan.converged and plan.n_iter < max_iter
+    return value, progress
 
 
 def fit_em(

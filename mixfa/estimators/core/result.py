@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
-from typing import Any, Generic, Self, TypedDict, TypeVar
+from typing import Any, Generic, NotRequired, Self, TypedDict, TypeVar
 
 import pandas as pd
 
@@ -19,6 +19,7 @@ class Convergence(TypedDict):
     converged: bool
     n_iter: int
     curve: Curve
+    stalled: NotRequired[bool]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,7 @@ class OptimisationRecord(FitRecord):
     """Of a fit by gradient or by EM."""
 
     curve: Curve
+    stalled: bool = False  # whether it could not go on, though it had iterations left
 
 
 ModuleT = TypeVar("ModuleT", bound=SavableModule)

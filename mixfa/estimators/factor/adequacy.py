@@ -64,12 +64,13 @@ class ItemMoments:
 
     @classmethod
     def measure(cls, columns: Sequence[Column], values: Tensor, weights: Tensor) -> "ItemMoments":
-        """Levels that are not numbers count as 0, 1, 2, …, and unordered columns are left out."""
+        """Text counts as its place on its battery's scale, and unordered columns are left out."""
         kept = [i for i, c in enumerate(columns) if c.is_ordered and c.kind != "segment"]
         items = values[:, kept]
         for cells, index in zip(items.unbind(1), kept, strict=True):
-            levels = columns[index].levels
-            if levels and all(isinstance(level, Real) for level in levels):
+            if levels := columns[index].levels:
+                if not all(isinstance(level, Real) for level in levels):
+                    levels = tuple(map(columns[index].answers.index, levels))
                 numbers = cells.new_tensor(levels)[cells.nan_to_num().long()]
                 cells.copy_(torch.where(cells.isnan(), cells, numbers))
         # Brought within ±1 in place, so that huge and tiny units survive being squared.

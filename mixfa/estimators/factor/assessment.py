@@ -10,7 +10,13 @@ from mixfa.errors import DataError
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import GaussianGroup, gaussian_test
-from mixfa.estimators.factor.record import AssessmentRecord, FactorFit, FactorModule, without_nan
+from mixfa.estimators.factor.record import (
+    AssessmentRecord,
+    FactorFit,
+    FactorModule,
+    FactorRecord,
+    without_nan,
+)
 from mixfa.heads import RealHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel
@@ -22,6 +28,8 @@ from mixfa.models.factor.robust import FactorStructure
 
 # A fit of more entries than this is assessed only on request, as the cost grows with their cube.
 MAX_RECORDED_ENTRIES = 150
+# A scaling factor counts if it exceeds 1 by the first, and by the second times 1 / √N.
+_NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
 
 
 @torch.no_grad()
@@ -62,6 +70,15 @@ def check_testable(table: EntryTable, converged: bool) -> None:
     n_entries = int((table.moments.total.diagonal() > 0).sum())
     if table.n_rows <= max(n_entries, MIN_PAIR_ROWS):
         raise UntestableError("there are too few rows")
+
+
+def heavy_tail_factor(record: FactorRecord) -> float | None:
+    """By how much heavy tails inflate the fit's likelihood ratio, if they clearly do."""
+    if record.assessment is None or record.sample is None:
+        return None
+    factor = record.assessment["indices"].get("scaling_factor", 1.0)
+    limit = max(_NOTABLE_SCALING, _SCALING_Z * record.sample["effective_size"] ** -0.5)
+    return factor if factor - 1 >= limit else None
 
 
 def has_real_columns_only(module: FactorModule) -> bool:

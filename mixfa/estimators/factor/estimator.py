@@ -449,6 +449,8 @@ class MixedFactorAnalysis(NormalTraining):
             if record.shrinkage and converged:
                 module, converged = self._without_penalty(module, comparer)
                 record = replace(record, improper=record.improper or improper_columns(module))
+            elif converged and not torch.allclose(comparer.weights, weights):
+                module, converged = self._maximum_likelihood(module, comparer)
             found = self._assess(module, comparer, converged, equal_norms, FIT_OPERATIONS)
             table = EntryTable.of(module, values, weights)
             record = replace(record, assessment=assessment_record(fit, found, table, values))
@@ -468,6 +470,7 @@ class MixedFactorAnalysis(NormalTraining):
         if fit.record.cohort is None:
             warn_if_off_scale(start, rows, tuning)
         sample = _sample_record(rows.values[new], rows.weights[new], self.weighting)
+        sample["prior_rows"] = tuning.prior_rows
         fit, old = replace(fit, record=replace(fit.record, sample=sample)), start.record
         if tuning.freeze:
             axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names

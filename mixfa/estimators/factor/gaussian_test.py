@@ -137,7 +137,7 @@ def _corrected(found: Assessment, inflation: float) -> Assessment:
         if f"chi2{suffix}" in indices
     }
     method = (
-        f"{found.method}; with so few rows for the columns χ² is {inflation - 1:.0%} too large, so "
+        f"{found.method}; at this ratio of rows to columns χ² is {inflation - 1:.0%} too large, so "
         "p is that of χ² with Bartlett's correction"
     )
     found = found.updated(**p_values, chi2_corrected=indices["chi2"] / inflation)

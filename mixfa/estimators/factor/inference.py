@@ -40,7 +40,12 @@ from mixfa.estimators.factor.record import (
 )
 from mixfa.estimators.factor.refitting import Refitter
 from mixfa.estimators.factor.rotation import target_tensor
-from mixfa.estimators.factor.weights import are_frequencies, effective_weights
+from mixfa.estimators.factor.weights import (
+    are_frequencies,
+    effective_weights,
+    kish_weights,
+    within_groups,
+)
 from mixfa.models.factor import FactorModel, FactorObjective
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment
@@ -239,9 +244,14 @@ class FactorInference(NormalReporting):
 
     def _comparer(self, fit: FactorFit, rows: TrainingRows) -> Comparer:
         weights = effective_weights(rows.weights, self.weighting)
-        frequencies = are_frequencies(rows.weights, self.weighting)
+        frequencies, groups = (
+            are_frequencies(rows.weights, self.weighting),
+            group_column(fit.encoding),
+        )
+        if groups is not None and not frequencies:
+            weights = kish_weights(within_groups(weights, rows.values[:, groups[0]]))
         # A fit that needed its penalty has slopes that would run off, slowly and to no effect.
-        is_trial = fit.record.shrinkage and group_column(fit.encoding) is None
+        is_trial = fit.record.shrinkage and groups is None
         floors = TRIAL_FLOORS if is_trial else FLOORS
         return Comparer(self._unpenalised, rows.values, weights, frequencies, floors)
 

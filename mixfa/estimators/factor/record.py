@@ -21,6 +21,7 @@ class SampleRecord(TypedDict):
     n_complete: int
     effective_size: float
     is_weighted: NotRequired[bool]  # a file of format 2 does not say
+    prior_rows: NotRequired[float]  # what the earlier model counted for, if this one is fine-tuned
 
 
 class PairsRecord(TypedDict):

@@ -1,5 +1,6 @@
 """The reliability of the scale that each factor defines."""
 
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -77,12 +78,16 @@ def reliability_table(
     correlation: pd.DataFrame,
     deviations: pd.Series,
     n_rows: float,
+    transformed: Collection[Hashable],
+    unshared: Collection[Hashable],
 ) -> pd.DataFrame:
     """α and ω of each factor's sum score, as ``MixedFactorAnalysis.reliability`` describes.
 
     ``correlation`` and ``deviations`` are the items' own. ``pattern`` may have further rows, for
     the levels of categorical columns, which cannot be summed. It gives the items' directions, and ω
-    is from ``scored``, which has the same rows. ``n_rows`` is the size of the fitted table.
+    is from ``scored``, which has the same rows. ``n_rows`` is the size of the fitted table. The
+    model does not describe the raw sum of ``transformed`` items, nor the rows that of ``unshared``
+    ones, which only some of their groups have.
     """
     # An item that these rows do not have, as in one booklet, is no part of their sum.
     is_item = pattern.index.isin(deviations.dropna().index)
@@ -108,9 +113,11 @@ def reliability_table(
                 multipliers, multipliers
             )
             omega, by_factor = scored.omega(items, multipliers)
-            line[f"{prefix}alpha"] = cronbach_alpha(torch.tensor(own))
-            line[f"{prefix}omega"] = omega
-            line[f"{prefix}omega_hierarchical"] = float(by_factor[factor])
+            if not pattern.index[items].isin(unshared).any():
+                line[f"{prefix}alpha"] = cronbach_alpha(torch.tensor(own))
+            if prefix or not pattern.index[items].isin(transformed).any():
+                line[f"{prefix}omega"] = omega
+                line[f"{prefix}omega_hierarchical"] = float(by_factor[factor])
     names = ["n_items", "n_reversed", "alpha", "standardised_alpha", "omega", "standardised_omega"]
     if general is not None:
         names += ["omega_hierarchical", "standardised_omega_hierarchical"]
@@ -127,6 +134,14 @@ def reliability_remarks(table: pd.DataFrame) -> list[str]:
         remarks.append(f"Reversed: {listing(names, 30)}.")
     if names := table.attrs["left_out"]:
         remarks.append(f"In no sum, as they load under {SALIENT_LOADING}: {listing(names, 30)}.")
-    if (table["omega"].isna() & table["standardised_omega"].notna()).any():
-        remarks.append("Items whose deviations differ more than tenfold have no raw sum.")
+    scales = table[table["n_items"] > 1]
+    if scales["omega"].isna().any():
+        remarks.append(
+            "A raw sum has no ω if it has a transformed column, and no α either if its items' "
+            "deviations differ more than tenfold. The standardised ω is after the transform."
+        )
+    if scales["standardised_alpha"].isna().any():
+        remarks.append(
+            "α needs every pair of its items in all groups. Pass reliability one group's rows."
+        )
     return remarks

@@ -14,7 +14,7 @@ from mixfa.data.frames import Table
 from mixfa.data.headers import matched_names
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, listing
-from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES
+from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, heavy_tail_factor
 from mixfa.estimators.factor.improper import improper_notes, penalty_notes
 from mixfa.estimators.factor.record import FactorRecord, SampleRecord, total_log_likelihood
 from mixfa.estimators.factor.reliability import reliability_remarks
@@ -40,8 +40,6 @@ _LOW_COMMUNALITY, _HIGH_COMMUNALITY = 0.1, 0.95
 _LARGE_RESIDUAL = 0.1
 _RESIDUAL_Z = 3.0  # in a small table a residual must also be this many times 1 / √N
 _MAX_NAMED_RESIDUALS = 5
-# A scaling factor gets a note if it exceeds 1 by the first, and by the second times 1 / √N.
-_NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
 _NOT_ASSESSED = "not computed with this fit; call fit_indices(table)"
 
 
@@ -208,13 +206,6 @@ class FactorReporting(FactorResults):
             facts["Intervals"] = f"{100 * record.level:g}%, from {source}"
         return facts
 
-    def _transformed_columns(self) -> list[Hashable]:
-        """Those with a built-in transform. A head of the user's own is no surprise to them."""
-        columns, own = self._fit.encoding.standalone, self.heads or {}
-        return [
-            c.name for c in columns if c.type_name in ("positive", "count") and c.name not in own
-        ]
-
     def _notes(self) -> list[str]:
         fit, labels = self._fit, self._labels
         notes = [*improper_notes(fit), *penalty_notes(fit), *undetermined_notes(fit)]
@@ -265,7 +256,8 @@ class FactorReporting(FactorResults):
         if self._fit.record.assessment is None:
             return None
         observed = np.array(self._fit.record.assessment["entry_correlation"], dtype=float)
-        return self._labels.square(torch.from_numpy(observed)) - self.implied_correlation()
+        implied = self._implied_correlation(self._coverage())
+        return self._labels.square(torch.from_numpy(observed)) - implied
 
     def _headline(self) -> dict[str, Any]:
         record = self._fit.record
@@ -295,7 +287,10 @@ class FactorReporting(FactorResults):
             # Unrotated factors do not divide the items into scales.
             if self.n_components_ == 1 or self._fit.record.rotated_by or self._is_confirmatory:
                 tables["reliability"] = self._reliability(
-                    assessment["item_correlation"], assessment["item_deviations"]
+                    assessment["item_correlation"],
+                    assessment["item_deviations"],
+                    None,
+                    self._coverage(),
                 )
             tables["residual_correlation"] = residuals.rename_axis("column")
         tables["loadings"] = self.loadings_.rename_axis("column")
@@ -340,10 +335,7 @@ class FactorReporting(FactorResults):
 
 
 def _tail_notes(record: FactorRecord) -> list[str]:
-    if record.assessment is None or record.sample is None:
-        return []
-    factor = record.assessment["indices"].get("scaling_factor", 1.0)
-    if factor - 1 < max(_NOTABLE_SCALING, _SCALING_Z * record.sample["effective_size"] ** -0.5):
+    if (factor := heavy_tail_factor(record)) is None:
         return []
     return [
         f"The columns have heavy tails, which make χ² {factor:.2f} times too large. Report the "
@@ -363,6 +355,8 @@ def _describe_sample(sample: SampleRecord) -> str:
         text += f", {n_rows - n_complete:,} of them with gaps"
     if round(effective_size) != n_rows:
         text += f"; weighted, they count as {effective_size:,.0f}"
+    if prior_rows := sample.get("prior_rows"):
+        text += f"; the likelihood also counts the earlier model, as {prior_rows:,.0f} rows"
     return text
 
 

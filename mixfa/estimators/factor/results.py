@@ -1,5 +1,6 @@
 """What a fitted factor analysis can tell: loadings, scores and moments, as labelled tables."""
 
+from collections.abc import Hashable
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
@@ -24,11 +25,11 @@ from mixfa.estimators.factor.reliability import (
 )
 from mixfa.estimators.factor.undetermined import undetermined_mask
 from mixfa.estimators.factor.weights import FittedWeights
-from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.axes import explained_variance
 from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
 from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.normal_factor.coverage import Coverage
 
 
 class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
@@ -189,26 +190,29 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
         """
         return self._implied_correlation(None)
 
-    def _implied_correlation(self, group_shares: Tensor | None) -> pd.DataFrame:
+    def _implied_correlation(self, coverage: Coverage | None) -> pd.DataFrame:
         module, size = self.module_, len(self.module_.raw_loadings)
-        if isinstance(module, NormalFactorModel):
-            joint = covariance_to_correlation(module.implied_covariance(group_shares))
+        if isinstance(module, NormalFactorModel) and coverage is not None:
+            implied = module.pairwise_correlation(*coverage).cpu()
         else:
-            joint = module.implied_correlation()
-        implied = joint[:size, :size].cpu()
+            implied = module.implied_correlation()[:size, :size].cpu()
         if (undetermined := self._fit.record.undetermined) is not None:
             implied = implied.masked_fill(undetermined_mask(undetermined), torch.nan)
         return self._labels.square(implied)
 
-    def _group_shares(self, values: Tensor, weights: Tensor) -> Tensor | None:
-        """The proportion of these rows in each group, if there are groups."""
+    def _coverage(self, rows: tuple[Tensor, Tensor] | None = None) -> Coverage | None:
+        """Of these values and weights, or of the fitted rows. None if there are no groups."""
         module = self.module_
         if not isinstance(module, NormalFactorModel) or module.group_column is None:
             return None
-        labels, fitted = module.group_of(values), module.group_shares
+        fitted = module.group_shares
+        if rows is None:
+            return Coverage(fitted, module.answered()[0].to(fitted.device))
+        (values, weights), labels = rows, module.group_of(rows[0])
         is_member = labels[:, None] == torch.arange(len(fitted), device=labels.device)
         memberships = torch.where(labels.isnan()[:, None], fitted, is_member.to(fitted))
-        return weights @ memberships / weights.sum()
+        is_answered = memberships.T @ (~values.isnan()).to(fitted) > 0
+        return Coverage(weights @ memberships / weights.sum(), is_answered)
 
     def observed_correlation(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
         """Compute a table's own correlations, on the scales of `implied_correlation`.
@@ -237,7 +241,7 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
         """Compute `observed_correlation` less `implied_correlation`.
 
         A residual beyond about 0.1 is dependence that the factors leave out, as between two items
-        with similar wording. The model's groups count in the proportions that these rows have.
+        with similar wording. For each pair, the model's groups count as they do in these rows.
 
         Parameters
         ----------
@@ -252,7 +256,7 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
             A row and a column for each row of ``loadings_``.
         """
         rows = self._weighted_values(X, sample_weight, "residual_correlation")
-        implied = self._implied_correlation(self._group_shares(*rows))
+        implied = self._implied_correlation(self._coverage(rows))
         return self._observed_correlation(*rows) - implied
 
     def reliability(
@@ -284,7 +288,8 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
             linear in that factor alone. Each comes again with the prefix ``standardised_``, for the
             sum of standardised items. All are NaN with fewer than two items. Those of the raw sum
             are NaN too if the items' standard deviations differ more than tenfold, as it then means
-            nothing. ``attrs["reversed"]`` and ``attrs["left_out"]`` name those items.
+            nothing. Its ω is NaN if an item is transformed, and α is NaN if the rows' groups have
+            different items. ``attrs["reversed"]`` and ``attrs["left_out"]`` name those items.
 
         References
         ----------
@@ -297,15 +302,15 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
         if not len(values):
             raise DataError("The table has no rows to correlate. Pass two or more.")
         items = ItemMoments.measure(self._fit.encoding.modelled, values.cpu(), weights.cpu())
-        shares = self._group_shares(values, weights)
-        return self._reliability(items.correlation.numpy(), items.deviations.numpy(), cut, shares)
+        coverage = self._coverage((values, weights))
+        return self._reliability(items.correlation.numpy(), items.deviations.numpy(), cut, coverage)
 
     def _reliability(
         self,
         correlation: Any,
         deviations: Any,
-        cut: float | None = None,
-        shares: Tensor | None = None,
+        cut: float | None,
+        coverage: Coverage | None,
     ) -> pd.DataFrame:
         names = [column.name for column in self._fit.encoding.standalone if column.is_ordered]
         index, module = pd.Index(names, tupleize_cols=False), self.module_
@@ -316,6 +321,10 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
             default = SALIENT_LOADING if self.n_components_ > 1 else 0.0
             general = 0 if record.rotated_by == "bifactor" else None
             scales = Scales.by_main_factor(pattern, default if cut is None else cut, general)
+        shares, unshared, modelled = None, [], self._fit.encoding.modelled
+        if coverage is not None:
+            shares, is_shared = coverage.shares, coverage.is_answered[coverage.shares > 0].all(0)
+            unshared = [c.name for c, shared in zip(modelled, is_shared, strict=True) if not shared]
         return reliability_table(
             pattern,
             scales,
@@ -323,7 +332,16 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
             pd.DataFrame(correlation, index, index, dtype=float),
             pd.Series(deviations, index, dtype=float),
             record.sample["effective_size"] if record.sample else np.inf,
+            self._transformed_columns(),
+            unshared,
         )
+
+    def _transformed_columns(self) -> list[Hashable]:
+        """Those with a built-in transform. A head of the user's own is no surprise to them."""
+        columns, own = self._fit.encoding.standalone, self.heads or {}
+        return [
+            c.name for c in columns if c.type_name in ("positive", "count") and c.name not in own
+        ]
 
     def _weighted_values(
         self, X: Table, sample_weight: Any, caller: str | None

@@ -38,6 +38,15 @@ def effective_weights(weights: Tensor, weighting: str) -> Tensor:
     return weights if are_frequencies(weights, weighting) else kish_weights(weights)
 
 
+def within_groups(weights: Tensor, labels: Tensor) -> Tensor:
+    """The weights, scaled to add up to each group's number of rows, as lavaan scales them.
+
+    The likelihood is given the groups, so one that outweighed the others would waste their rows.
+    """
+    weights, labels = weights / weights.max(), labels.long()
+    return weights * (labels.bincount() / labels.bincount(weights))[labels]
+
+
 @dataclass(frozen=True)
 class FittedWeights:
     """A fit's weights, by a hash of each row's label and cells. A model file has no rows."""

@@ -10,7 +10,8 @@ from scipy import stats
 
 from mixfa.errors import DataError, MisfitWarning, listing, warn
 
-_CLEAR_Z = 4.0  # no share of missing information would take an estimate from here to its opposite
+# No plausible share of missing information parts the estimates by this many standard errors.
+_CLEAR_GAP = 6.0
 
 
 def pool(
@@ -73,14 +74,7 @@ def pool(
         raise DataError(
             f"level must be between 0 and 1, and df positive, not {level!r} and {df!r}."
         )
-    z_scores = values / errors[values.columns]
-    if flipped := list(values.columns[(z_scores.max() > _CLEAR_Z) & (z_scores.min() < -_CLEAR_Z)]):
-        warn(
-            f"The estimates of {listing(flipped)} are clearly positive in some tables and clearly "
-            "negative in others, so they cancel. If they are loadings, the factors' signs or order "
-            "differ between the fits: give each the same pattern, or the same rotation target.",
-            MisfitWarning,
-        )
+    _warn_if_split(values, errors[values.columns])
     n_tables, estimate = len(values), values.mean()
     between = (1 + 1 / n_tables) * values.var()
     total = (errors[values.columns] ** 2).mean() + between
@@ -100,6 +94,20 @@ def pool(
         "missing_information": missing_fraction + 2 * (1 - missing_fraction) / (pooled_df + 3),
     }
     return pd.DataFrame(table)
+
+
+def _warn_if_split(values: pd.DataFrame, errors: pd.DataFrame) -> None:
+    """Estimates that fall into two clumps are of two different things."""
+    gaps = np.diff(np.sort(values.to_numpy(), axis=0), axis=0)
+    widest, typical = gaps.max(0), errors.median().to_numpy()
+    is_split = (typical > 0) & (widest > _CLEAR_GAP * typical) & (widest > 0.6 * gaps.sum(0))
+    if is_split.any():
+        warn(
+            f"The estimates of {listing(list(values.columns[is_split]))} fall into two groups that "
+            "are far apart, so their mean is neither. If they are loadings, the factors' signs or "
+            "order differ between the fits: give each the same pattern or rotation target.",
+            MisfitWarning,
+        )
 
 
 def _by_table(name: str, results: Any) -> pd.DataFrame:

@@ -119,6 +119,7 @@ class WeightIndex:
     n_free: int
     rotating: list[int]  # the groups whose loadings can rotate without changing the likelihood
     n_rotations: int  # the directions in which each can
+    n_idle: int  # the free moments of factors that their group has no column of
 
     @classmethod
     def of(
@@ -180,11 +181,14 @@ class WeightIndex:
             rotating = []
         shapes = {name: roles.shape for name, roles, _, _ in parts}
         n_free, n_rotations = len(distinct), math.comb(rank, 2)
-        return cls(shapes, is_shared, column, source, lender, n_free, rotating, n_rotations)
+        unmeasured = model.unmeasured_factors()
+        in_pair = (unmeasured[:, :, None] | unmeasured[:, None]).flatten(1)
+        n_idle = int((torch.cat([unmeasured, in_pair], 1) & ~is_fixed[:, role >= Role.MEAN]).sum())
+        return cls(shapes, is_shared, column, source, lender, n_free, rotating, n_rotations, n_idle)
 
     @property
     def n_identified(self) -> int:
-        return self.n_free - len(self.rotating) * self.n_rotations
+        return self.n_free - self.n_idle - len(self.rotating) * self.n_rotations
 
     def flatten(self, group: GroupModel) -> Tensor:
         return torch.cat([group.get_parameter(name).detach().flatten() for name in self.shapes])

@@ -41,6 +41,13 @@ class Lacking(NamedTuple):
         return is_answered, varies
 
 
+class Coverage(NamedTuple):
+    """How some rows divide among the groups."""
+
+    shares: Tensor  # (groups,)
+    is_answered: Tensor  # (groups, columns)
+
+
 def spanned_rank(may_load: Tensor, entries: Tensor) -> int:
     """How many factors a mask of entries can tell apart, if their loadings are generic."""
     generic = torch.rand(may_load.shape, generator=torch.Generator().manual_seed(0)).double()

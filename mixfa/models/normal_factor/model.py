@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mixfa.heads import Head
 from mixfa.heads.levels import draw_level, level_proportions
-from mixfa.models.correlations import covariance_to_correlation
+from mixfa.models.correlations import PairMoments, covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.rotation import nearest_orthogonal
@@ -127,6 +127,11 @@ class NormalFactorModel(nn.Module):
     def answered(self) -> tuple[Tensor, Tensor]:
         """Where a group has answers, and where they vary, each (groups, columns), on the CPU."""
         return self.lacking.masks(len(self.groups), self.n_columns)
+
+    def unmeasured_factors(self) -> Tensor:
+        """A mask of (groups, factors), on the CPU: those of which a group has no column."""
+        varies = self.answered()[1][:, self.layout.columns[self.layout.entry_place].cpu()]
+        return varies.double() @ self.may_load.cpu().double() == 0
 
     def lacking_in(self, values: Tensor) -> Lacking:
         """What the groups lack in these rows."""
@@ -346,15 +351,33 @@ class NormalFactorModel(nn.Module):
     @torch.no_grad()
     def implied_covariance(self, shares: Tensor | None = None) -> Tensor:
         """Of the entries and then the factors, over groups in these or the fitted proportions."""
+        shares = self.group_shares if shares is None else shares
+        means, within = self._group_moments()
+        between = means - shares @ means
+        return torch.tensordot(shares, within, 1) + between.T * shares @ between
+
+    @torch.no_grad()
+    def pairwise_correlation(self, shares: Tensor, is_answered: Tensor) -> Tensor:
+        """Of the entries, each pair over the groups that have both, given a `Coverage`."""
+        size, moments = len(self.raw_loadings), PairMoments(len(self.raw_loadings), shares)
+        has_entry = is_answered[:, self.layout.columns[self.layout.entry_place]]
+        for share, has, mean, within in zip(shares, has_entry, *self._group_moments(), strict=True):
+            weights, mean = share * (has[:, None] & has), mean[:size]
+            products = within[:size, :size] + mean.outer(mean)
+            moments.total += weights
+            moments.sums += weights * mean[:, None]
+            moments.squares += weights * products.diagonal()[:, None]
+            moments.products += weights * products
+        return moments.correlation()[0]
+
+    def _group_moments(self) -> tuple[Tensor, Tensor]:
+        """Each group's `joint_moments`. A wide table's take seconds, and most results need them."""
         key = torch.cat([weight.flatten() for weight in self.state_dict().values()]).cpu()
-        # A wide table's takes seconds, and most results need it.
         if self._moments is None or not torch.equal(self._moments[0], key):
             means, within = map(torch.stack, zip(*map(joint_moments, self.groups), strict=True))
             self._moments = key, means, within
-        shares = self.group_shares if shares is None else shares
-        means, within = (part.to(shares.device) for part in self._moments[1:])
-        between = means - shares @ means
-        return torch.tensordot(shares, within, 1) + between.T * shares @ between
+        device = self.group_shares.device
+        return self._moments[1].to(device), self._moments[2].to(device)
 
     @torch.no_grad()
     def error_variances(self, shares: Tensor | None = None) -> Tensor:

@@ -9,6 +9,7 @@ from mixfa.heads import DiscreteHead
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import nearest_orthogonal
+from mixfa.models.normal_factor.completion import completed_correlations
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa.models.normal_factor.model import NormalFactorModel
 from mixfa.models.normal_factor.rules import normal_points
@@ -82,7 +83,8 @@ def _classical_solutions(
     identity = torch.eye(len(correlation)).to(correlation)
     # A column's own levels exclude one another, which is nothing for a factor to explain.
     between = layout.entry_place[:, None] != layout.entry_place
-    eigenvalues, axes = torch.linalg.eigh(torch.where(between, correlation.nan_to_num(), identity))
+    correlation = completed_correlations(torch.where(between, correlation, identity), rank)
+    eigenvalues, axes = torch.linalg.eigh(correlation)
     eigenvalues, axes = (
         eigenvalues.flip(0).clamp_min(_MIN_EIGENVALUE),
         layout.oriented(axes.flip(1)),

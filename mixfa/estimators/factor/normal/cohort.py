@@ -26,22 +26,22 @@ _MAX_SCORED_ROWS = 5000
 
 
 def anchors_set_scale(module: NormalFactorModel, rows: TrainingRows, tuning: FineTuning) -> bool:
-    """Whether the new rows have wholly frozen columns on every factor, and others to fit."""
+    """Whether the new rows have wholly frozen columns on every factor."""
     anchors, layout = _anchors(rows, tuning), module.layout
     if module.group_column is not None or not anchors:
         return False
     is_anchor = torch.isin(layout.columns[layout.entry_place], torch.tensor(anchors))
-    has_free_columns = len(_wholly_frozen(tuning)) < module.n_columns
-    return has_free_columns and spanned_rank(module.may_load, is_anchor) == module.n_components
-
-
-def _wholly_frozen(tuning: FineTuning) -> set[int]:
-    return set(tuning.frozen_columns("loadings")) & set(tuning.frozen_columns("heads"))
+    return spanned_rank(module.may_load, is_anchor) == module.n_components
 
 
 def _anchors(rows: TrainingRows, tuning: FineTuning) -> list[int]:
+    frozen = set(tuning.frozen_columns("loadings")) & set(tuning.frozen_columns("heads"))
+    return _answered(sorted(frozen), rows, tuning)
+
+
+def _answered(columns: list[int], rows: TrainingRows, tuning: FineTuning) -> list[int]:
     is_answered = ~rows.values[: tuning.n_new_rows].isnan().all(0)
-    return sorted(column for column in _wholly_frozen(tuning) if is_answered[column])
+    return [column for column in columns if is_answered[column]]
 
 
 def as_cohort(
@@ -81,14 +81,15 @@ def warn_if_off_scale(start: FactorFit, rows: TrainingRows, tuning: FineTuning) 
     """For a fit that adds columns beside frozen ones, and takes the rows as the old population."""
     module: FactorModule = start.module
     has_groups = isinstance(module, NormalFactorModel) and module.group_column is not None
-    if not tuning.mapping.added_columns or not _wholly_frozen(tuning) or has_groups:
+    frozen = tuning.frozen_columns("loadings")
+    if not tuning.mapping.added_columns or not frozen or has_groups:
         return
     chosen = slice(0, tuning.n_new_rows, 1 + tuning.n_new_rows // _MAX_SCORED_ROWS)
     values, weights = tuning.mapping.remap_back(rows.values[chosen]), rows.weights[chosen]
     with torch.no_grad():
         scores = module.scores(values) @ module.factor_moments().whitening()
     shift = float((weights @ scores / weights.sum()).abs().max())
-    if not _anchors(rows, tuning):
+    if not _answered(frozen, rows, tuning):
         cause = "These rows have no frozen column, which would show their factors' mean"
     elif shift > max(_NOTABLE_SHIFT, _SIGNIFICANT_Z / len(values) ** 0.5):
         cause = f"These rows' mean score is {shift:.2f} deviations from the fitted population's"
@@ -96,6 +97,7 @@ def warn_if_off_scale(start: FactorFit, rows: TrainingRows, tuning: FineTuning) 
         return
     warn(
         f"{cause}. The new columns are fitted as if the populations were one, so they may be off "
-        "the old scale. Use prior='normal', and frozen columns that the rows have on every factor.",
+        "the old scale. Use prior='normal', and freeze the loadings and heads of columns that the "
+        "rows have on every factor.",
         MisfitWarning,
     )

@@ -42,6 +42,7 @@ class Comparer:
     weights: Tensor
     are_frequencies: bool
     floors: Floors = FLOORS
+    has_heavy_tails: bool = False
     converged: bool = True
     _fits: dict[tuple[str, frozenset[int]], Refit] = field(default_factory=dict)
     _traces: dict[tuple[int, int], float] = field(default_factory=dict)
@@ -64,7 +65,7 @@ class Comparer:
         return {name: found[name] for name in INVARIANCES}
 
     def test(self, constrained: Refit, free: Refit) -> RatioTest:
-        """Under survey weights the ratio is divided by its mean design effect.
+        """Under survey weights or heavy tails the ratio is divided by its mean design effect.
 
         That is what freeing the constraints adds to N tr(H⁻¹J), for each degree of freedom. Both
         traces are at the constrained estimate (Satorra and Bentler, 2010). With each at its own,
@@ -72,7 +73,7 @@ class Comparer:
         """
         statistic = max(2 * (free.total - constrained.total), 0.0)
         df = free.n_parameters - constrained.n_parameters
-        if self.are_frequencies or not df:
+        if (self.are_frequencies and not self.has_heavy_tails) or not df:
             return RatioTest(statistic, df)
         own = self._trace(constrained, constrained)
         effect = (self._trace(constrained, free) - own) / df
@@ -86,7 +87,7 @@ class Comparer:
             rows, module = (self.values, self.weights), copy.copy(at.module)
             module.invariance = under.module.invariance
             objective = objective_at(module, *rows, 0.0, under.released, NO_FLOORS)
-            found = Information.measure(objective, *rows, is_sandwich=True)
+            found = Information.measure(objective, *rows, True, self.are_frequencies)
             self._traces[key] = found.effective_parameters()
         return self._traces[key]
 

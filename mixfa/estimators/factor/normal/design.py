@@ -10,7 +10,7 @@ from torch import Tensor
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
 from mixfa.data.schema.patterns import by_column
-from mixfa.errors import DataError, listing
+from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.core.custom_heads import build_with_custom
 from mixfa.heads.registry import Variant
@@ -114,7 +114,7 @@ class Design:
 
     def adapt(self, encoding: TableEncoding) -> TableEncoding:
         """Mark the groups' column as given, and leave out what the pattern does not name."""
-        columns, names = list(encoding.columns), encoding.names
+        columns, names, unlisted = list(encoding.columns), encoding.names, []
         if self.groups is not None:
             position = names.index(_own_label(self.groups, names))
             columns[position] = replace(columns[position], kind="segment")
@@ -130,6 +130,13 @@ class Design:
                     )
                 if column.name not in listed and column.kind not in ("ignore", "segment"):
                     columns[position] = Column(column.name, "ignore", dtype=column.dtype)
+                    unlisted.append(column.name)
+        if unlisted:  # only in fine-tuning, as ``types`` leaves them out of a first fit
+            warn(
+                f"The pattern does not list {listing(unlisted)}, so they are left out. To add "
+                "them, first give the model a pattern that does, with set_params.",
+                DataWarning,
+            )
         adapted = encoding.with_columns(tuple(columns))
         if not adapted.standalone:
             raise DataError("No column but the groups' is left to model. Add some.")

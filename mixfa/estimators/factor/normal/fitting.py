@@ -86,7 +86,7 @@ class NormalFitter:
             if restore_scale(module, rows.values, rows.weights, self.penalty_weight):
                 log_likelihood = mean_log_likelihood(module, rows.values, rows.weights)
             module.canonicalise()
-        progress = {"converged": progress["converged"], "n_iter": n_iter, "curve": curve}
+        progress["n_iter"], progress["curve"] = n_iter, curve
         sums = [["factors", rule.method, 1 if rule.is_exact else len(rule), abs(error)]]
         return Outcome(log_likelihood, progress, sums)
 

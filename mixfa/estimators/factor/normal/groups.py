@@ -68,19 +68,20 @@ def warn_of_lacking_columns(
     """Booklets of items under scalar invariance lack nothing, and get no warning."""
     if note := lacking_note(encoding, module):
         warn(note, DataWarning)
-    if module.invariance != "configural" or factors is None:
+    if factors is None:
         return
     place, may_load = module.layout.entry_place, module.may_load
-    for name, varies in zip(_group_names(encoding), module.answered()[1], strict=False):
-        has = varies[module.layout.columns[place]]
-        loose = set((~may_load[has].any(0)).nonzero()[:, 0].tolist())
-        if has.any() and not has.all():
+    each = module.answered()[1], module.unmeasured_factors()
+    for name, varies, unmeasured in zip(_group_names(encoding), *each, strict=False):
+        has, loose = varies[module.layout.columns[place]], set(unmeasured.nonzero()[:, 0].tolist())
+        if module.invariance == "configural" and has.any() and not has.all():
             loose |= set(unidentified_factors(may_load[has], module.may_correlate, place[has]))
         if loose:
             warn(
                 f"Group {name!r} has too few columns to identify "
-                f"{listing([factors[number] for number in sorted(loose)])}, so its estimates of "
-                "them are arbitrary. Set invariance='metric' or 'scalar', or leave the group out.",
+                f"{listing([factors[number] for number in sorted(loose)])}, so its scores and "
+                "estimates of them are arbitrary or NaN. One column of each is enough under "
+                "invariance='scalar'. Failing that, leave the group or the factor out.",
                 IdentifiabilityWarning,
             )
 

@@ -14,6 +14,7 @@ from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.assessment import heavy_tail_factor
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.inference import FactorInference, check_level
 from mixfa.estimators.factor.normal.assessment import assess_normal
@@ -157,8 +158,9 @@ class NormalInference(FactorInference):
         """Test each column for bias: whether it differs between groups at equal factors.
 
         It needs ``groups``. Each test is the likelihood ratio for freeing one column's slopes and
-        intercepts in the scalar model. The model's own weights do not change. The table also
-        appears in `summary` and the report.
+        intercepts in the scalar model. If the summary notes heavy tails, the ratios are scaled, as
+        by Satorra and Bentler. The model's own weights do not change. The table also appears in
+        `summary` and the report.
 
         Parameters
         ----------
@@ -202,7 +204,8 @@ class NormalInference(FactorInference):
                     "anchors must have a column for each factor, link all of the groups, and leave "
                     "some column to test."
                 )
-        comparer = self._comparer(fit, rows)
+        has_heavy_tails = heavy_tail_factor(fit.record) is not None
+        comparer = replace(self._comparer(fit, rows), has_heavy_tails=has_heavy_tails)
         tests = item_tests(comparer, module, positions, alpha)
         if untested := [
             x for x in items if names.index(x) not in tests and x not in (anchors or ())

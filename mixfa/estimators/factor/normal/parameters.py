@@ -162,7 +162,9 @@ def _lines(fit: NormalFit, factors: list[str]) -> Iterator[_Line]:
     for name in ("step", "difficulty", "threshold"):
         for index, first in sorted(zip(discrete, layout.first_level.tolist(), strict=True)):
             for code, level in enumerate(modelled[index].levels[1:], 1):
-                yield name, modelled[index].name, level, (first + code,)
+                # A column of integers with gaps is stored as floats.
+                term = int(level) if isinstance(level, float) and level.is_integer() else level
+                yield name, modelled[index].name, term, (first + code,)
     for name in ("factor_mean", "factor_variance"):
         yield from ((name, factor, "", (number,)) for number, factor in enumerate(factors))
     for a, b in torch.triu_indices(len(factors), len(factors), 1).T.tolist():
@@ -194,6 +196,9 @@ def parameter_table(fit: NormalFit, factors: list[str]) -> pd.DataFrame:
     has_no_units = ~table["parameter"].isin(["slope", "intercept", "residual_variance"])
     table.loc[has_no_units, "estimate"] = table["estimate"].round(_DECIMALS) + 0.0
     table.loc[has_no_units & (table["standard_error"] < _LEAST_ERROR), "standard_error"] = 0.0
+    # The normal approximation fails on the edge, where it would give an interval of no width.
+    is_correlation = table["parameter"] == "factor_correlation"
+    table.loc[is_correlation & (table["estimate"].abs() > 0.995), "standard_error"] = np.nan
     margin = NormalDist().inv_cdf(0.5 + (fit.record.level or DEFAULT_LEVEL) / 2)
     table["lower"] = table["estimate"] - margin * table["standard_error"]
     table["upper"] = table["estimate"] + margin * table["standard_error"]

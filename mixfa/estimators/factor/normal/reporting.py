@@ -14,7 +14,7 @@ from mixfa.estimators.factor.normal.groups import lacking_note
 from mixfa.estimators.factor.normal.parameters import item_table
 from mixfa.estimators.factor.normal.results import NormalResults
 from mixfa.estimators.factor.normal.unknown import unused_levels_note
-from mixfa.estimators.factor.record import CohortRecord, NormalFit, normal_fit
+from mixfa.estimators.factor.record import CohortRecord, NormalFit, normal_fit, total_log_likelihood
 from mixfa.estimators.factor.reporting import FactorReporting
 from mixfa.models.normal_factor.constraints import INVARIANCES
 from mixfa.report.summary import describe_error
@@ -36,9 +36,11 @@ _ITEM_TEST_COLUMNS = [
 _TITLES = {
     "item_parameters": "Item parameters (standard errors)",
     "group_factors": "The groups' factors (standard errors)",
-    "invariance": "Invariance, each model against the one before",
+    "invariance": "Invariance",
+    "changes": "Each model against the one before",
     "differential_functioning": "Differential functioning",
 }
+_NO_INTERVALS = "not computed with this fit; call standard_errors(table)"
 _MAX_CORRELATION = 0.95
 
 
@@ -88,7 +90,9 @@ class NormalReporting(FactorReporting, NormalResults):
             facts["Integration"] = (
                 f"{method}, {count:,} nodes (error {describe_error(error)} per row)"
             )
-        facts.setdefault("Intervals", "not computed with this fit; call standard_errors(table)")
+        is_finetuned = "prior_rows" in (fit.record.sample or {})
+        absent = "none after fine-tuning" if is_finetuned else _NO_INTERVALS
+        facts.setdefault("Intervals", absent)
         return facts
 
     def _describe_cohort(self, cohort: CohortRecord) -> str:
@@ -156,14 +160,20 @@ class NormalReporting(FactorReporting, NormalResults):
         return first | tables | {"parameters": parameters.set_index("parameter")}
 
     def _further_sections(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        found = {title: tables[name] for name, title in _TITLES.items() if name in tables}
-        # The group stays beside each line when a wide table is printed in blocks.
-        return {
-            title: table.set_index("group", append=True).swaplevel()
-            if table.columns[0] == "group"
-            else table
-            for title, table in found.items()
-        }
+        found = {name: tables[name] for name in _TITLES if name in tables}
+        for name in found.keys() & {"item_parameters", "group_factors"}:
+            if self._group_names:  # so that it stays beside each line of a table printed in blocks
+                found[name] = found[name].set_index("group", append=True).swaplevel()
+        if "item_parameters" in found and self._fit.structure.get("invariance") == "scalar":
+            found["item_parameters"] = found["item_parameters"].loc[self._group_names[:1]]
+        if (models := found.pop("invariance", None)) is not None:
+            total = total_log_likelihood(models["aic"], models["n_parameters"])
+            models = models.assign(log_likelihood=total).dropna(axis=1, how="all")
+            is_change = models.columns.str.contains("difference|p_value")
+            changes = models.loc[models.index[1:], is_change]
+            found["invariance"] = models.loc[:, ~is_change]
+            found["changes"] = changes.rename(columns=lambda x: x.replace("_difference", "_diff"))
+        return {title: found[name] for name, title in _TITLES.items() if name in found}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.items import information_plot, item_curves_plot

@@ -118,11 +118,10 @@ class NormalTraining(NormalInference):
             return fit(module, 0.0)
         plain = fit(copy.deepcopy(module), 0.0, is_trial=True)
         improper = rows.process_group.broadcast(_free_of(improper_columns(plain.module), frozen))
-        # A fit that the trainer cut short may be resumed, and has shown nothing yet.
-        if not improper or not (plain.record.converged or plain.record.n_iter >= self.max_iter):
+        if not improper and not plain.record.stalled:
             return plain
         penalised = fit(module, DEFAULT_SHRINKAGE)
-        return replace(penalised, record=replace(penalised.record, improper=improper))
+        return replace(penalised, record=replace(penalised.record, improper=improper or None))
 
     def _check_same_design(self, fit: FactorFit) -> None:
         """Fine-tuning may add columns to a pattern, and nothing else about the model may change."""

@@ -52,6 +52,7 @@ def unknown_parameters(fit: NormalFit) -> dict[str, Tensor]:
     slope = is_constant & (invariance == "configural")
     location = is_constant & (invariance != "scalar")
     standardised = slope | is_absent & (torch.arange(len(columns)) < count)
+    unmeasured = module.unmeasured_factors()
     steps, thresholds = (x | location[:, layout.level_entry.cpu()] for x in _infinite_steps(fit))
     return {
         **dict.fromkeys(["loading", "standardised_loading"], standardised[..., None]),
@@ -61,6 +62,8 @@ def unknown_parameters(fit: NormalFit) -> dict[str, Tensor]:
         "residual_variance": is_absent,
         **dict.fromkeys(["step", "difficulty"], steps),
         "threshold": thresholds,
+        **dict.fromkeys(["factor_mean", "factor_variance"], unmeasured),
+        "factor_correlation": unmeasured[:, :, None] | unmeasured[:, None],
     }
 
 

@@ -1,0 +1,46 @@
+"""Filling in the correlations of columns that share no row, for a start.
+
+Zeros there would be data to the start's fit. In a chain of booklets it could then reverse a factor
+halfway along, which is a local optimum of the likelihood.
+"""
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+_N_SWEEPS = 10
+_SHRINKAGE = 0.9  # pairwise correlations need not be positive definite
+_MAX_OPERATIONS = 2e10
+
+
+def completed_correlations(correlation: Tensor, rank: int) -> Tensor:
+    """Fill the NaNs of a (size, size) matrix, which has a unit diagonal.
+
+    Linked pairs get the completion of the largest determinant, in which they are independent given
+    the rest (Dempster, 1972). It is unique, and carries signs along a chain. Blocks that nothing
+    links get the products of their own leading axes, so that each has a share in every factor.
+    """
+    is_known = ~correlation.isnan()
+    if is_known.all():
+        return correlation
+    identity = torch.eye(len(correlation)).to(correlation)
+    known = _SHRINKAGE * correlation.nan_to_num() + (1 - _SHRINKAGE) * identity
+    filled, neighbours = known.clone(), is_known & (identity == 0)
+    (lacking,) = (~is_known).any(1).nonzero(as_tuple=True)
+    per_sweep = float(neighbours[lacking].sum(1).double().pow(3).sum())
+    for _ in range(min(_N_SWEEPS, int(_MAX_OPERATIONS / (1 + per_sweep)))):
+        for entry in lacking.tolist():
+            (near,) = neighbours[entry].nonzero(as_tuple=True)
+            slopes = torch.linalg.solve_ex(filled[near[:, None], near], known[near, entry]).result
+            guesses = (filled[:, near] @ slopes).nan_to_num().clamp(-_SHRINKAGE, _SHRINKAGE)
+            filled[entry] = filled[:, entry] = torch.where(is_known[entry], known[entry], guesses)
+    filled = torch.where(is_known, correlation, filled)
+
+    count, labels = connected_components(is_known.numpy(), directed=False)
+    blocks, loadings = torch.from_numpy(labels), filled.new_zeros(len(filled), rank)
+    for block in range(count if count > 1 else 0):
+        (own,) = (blocks == block).nonzero(as_tuple=True)
+        eigenvalues, axes = torch.linalg.eigh(filled[own[:, None], own])
+        leading = (axes * (eigenvalues - 1).clamp_min(0.0).sqrt()).flip(1)[:, :rank]
+        loadings[own, : leading.shape[1]] = leading * leading.sum(0).sign()
+    return torch.where(blocks[:, None] == blocks, filled, loadings @ loadings.T)
