@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
@@ -69,18 +70,20 @@ def test_singular_factor_correlations_are_named():
     assert np.isnan(correlation["standard_error"])
 
 
-class OverflowingHead(BinaryHead):
-    """Its likelihood is not finite beyond some predictor, as a user's may be by rounding."""
+class GuessingHead(BinaryHead):
+    """Beyond a predictor of 37, rounding leaves a wrong answer no probability."""
 
     def log_prob(self, values, predictor):
-        return super().log_prob(values, predictor).masked_fill(predictor.abs() > 45, np.nan)
+        right = 0.2 + 0.8 * super().log_prob(torch.ones_like(values), predictor).exp()
+        return torch.where(values == 1, right, 1 - right).log().masked_fill(values.isnan(), 0)
 
 
 def test_a_fit_that_stalls_says_so_or_brings_in_the_penalty():
     rng = np.random.default_rng(0)
-    table = graded_items(rng, rng.normal(size=(150, 1)), np.full((5, 1), 1.5), np.zeros((5, 1)))
-    table["passed"] = table.sum(axis=1) > 2
-    heads = dict.fromkeys(table, OverflowingHead)
+    slopes, steps = np.array([[2.0]] * 9 + [[30.0]]), np.array([[0.0]] * 9 + [[-30.0]])
+    table = graded_items(rng, rng.normal(size=(600, 1)), slopes, steps)
+    table = table.mask(rng.random(table.shape) < 0.2, 1)
+    heads = dict.fromkeys(table, GuessingHead)
     with pytest.warns(ConvergenceWarning, match="stalled"):
         normal(1, heads=heads, shrinkage=0).fit(table)
     assert normal(1, heads=heads).fit(table).converged_

@@ -29,7 +29,7 @@ from mixfa.estimators.factor.assessment import (
 )
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
-from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, improper_columns, warn_if_improper
+from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, warn_if_improper
 from mixfa.estimators.factor.normal.cohort import warn_if_off_scale
 from mixfa.estimators.factor.normal.design import build_normal, rows_with_answers
 from mixfa.estimators.factor.normal.groups import check_groups, warn_of_lacking_columns
@@ -447,8 +447,8 @@ class MixedFactorAnalysis(NormalTraining):
         if self.solver == "lbfgs" and len(module.raw_loadings) <= MAX_RECORDED_ENTRIES:
             comparer, converged = self._comparer(fit, rows), record.converged
             if record.shrinkage and converged:
-                module, converged = self._without_penalty(module, comparer)
-                record = replace(record, improper=record.improper or improper_columns(module))
+                module, converged, improper = self._without_penalty(fit, comparer)
+                record = replace(record, improper=improper or None)
             elif converged and not torch.allclose(comparer.weights, weights):
                 module, converged = self._maximum_likelihood(module, comparer)
             found = self._assess(module, comparer, converged, equal_norms, FIT_OPERATIONS)

@@ -13,6 +13,7 @@ _HEYWOOD_UNIQUENESS = 0.005
 # That of an item with a logistic slope of 7.4. The likelihood is all but flat in a steeper one.
 _UNSTABLE_UNIQUENESS = 0.05
 TRIAL_FLOORS = Floors(discrete=0.04)
+_SLIGHT_PAYMENT = 0.01  # squared, for each row
 _MIN_EIGENVALUE = 0.005  # of the factors' correlations, and a factor's least variance in a group
 
 
@@ -22,6 +23,18 @@ def improper_columns(module: FactorModule) -> list[int]:
     limits = torch.full_like(uniquenesses, _UNSTABLE_UNIQUENESS)
     limits[: layout.n_continuous] = _HEYWOOD_UNIQUENESS
     return sorted(layout.columns[uniquenesses < limits].tolist())
+
+
+@torch.no_grad()
+def is_penalty_slight(module: FactorModule, shrinkage: float, n_rows: float) -> bool:
+    """Whether it moves no column by more than a small part of a standard error.
+
+    A column that pays P is pulled with about that force on the log of its loadings, against an
+    information that grows with the rows. A Heywood case pays ever more as they grow.
+    """
+    payments, count = shrinkage / module.uniquenesses(), module.layout.n_continuous
+    payments[count:] = 4 * (payments[count:] - shrinkage)  # at most, under either prior
+    return float(payments.max()) ** 2 < _SLIGHT_PAYMENT * n_rows
 
 
 def warn_if_improper(fit: FactorFit) -> None:

@@ -20,7 +20,7 @@ from mixfa.estimators.factor.assessment import assess, has_real_columns_only
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import REQUEST_OPERATIONS
-from mixfa.estimators.factor.improper import TRIAL_FLOORS
+from mixfa.estimators.factor.improper import TRIAL_FLOORS, improper_columns, is_penalty_slight
 from mixfa.estimators.factor.normal.assessment import assess_normal
 from mixfa.estimators.factor.normal.comparisons import Comparer
 from mixfa.estimators.factor.normal.design import group_column
@@ -82,7 +82,7 @@ class FactorInference(NormalReporting):
         Real columns get the likelihood ratio against the saturated model, by full information if
         there are gaps, and beside it the robust test and indices of lavaan's MLR. Other types get a
         scaled and shifted test of the residual correlations, which is robust as it stands and takes
-        gaps as completely at random. All are at the maximum of the likelihood, with no penalty.
+        gaps as completely at random. All leave out any penalty.
 
         The degrees of freedom allow for estimation. So on other rows than the fitted ones, a copy
         of the model is first refitted to them. To judge the present weights on new rows, use
@@ -109,9 +109,10 @@ class FactorInference(NormalReporting):
         """
         rows = self._rows_of(X, sample_weight, "fit_indices")
         comparer, equal_norms = self._comparer(self._fit, rows), None
-        is_penalised = self._fit.record.shrinkage and self._are_fitted_rows(rows)
-        refit = self._without_penalty if is_penalised else self._maximum_likelihood
-        module, converged = refit(self.module_, comparer)
+        if self._fit.record.shrinkage and self._are_fitted_rows(rows):
+            module, converged, _ = self._without_penalty(self._fit, comparer)
+        else:
+            module, converged = self._maximum_likelihood(self.module_, comparer)
         if isinstance(module, FactorModel) and module.equal_norms:
             equal_norms = EqualNormsTest.run(
                 self._unpenalised, module, rows.values, comparer.weights
@@ -137,17 +138,25 @@ class FactorInference(NormalReporting):
         return refit.module, refit.converged
 
     def _without_penalty(
-        self, module: FactorModule, comparer: Comparer
-    ) -> tuple[FactorModule, bool]:
-        """The same, from a penalised fit to those rows.
+        self, fit: FactorFit, comparer: Comparer
+    ) -> tuple[FactorModule, bool, list[int]]:
+        """The same from a penalised fit to those rows, and the columns that are improper there.
 
         Only a likelihood ratio, as of real columns or between groups, needs the very maximum. The
-        other test holds anywhere near it, so it does not wait for slopes that are running off.
+        other test holds at the penalised estimate too. It stays there if the maximum is next to it,
+        or is improper, as the test would then depend on how far the slopes had run off.
         """
-        if has_real_columns_only(module) or getattr(module, "group_column", None) is not None:
-            return self._maximum_likelihood(module, comparer)
-        brief = Refitter(0.0, min(self.max_iter, _MAX_EXTRA_ITER))
-        return self._maximum_likelihood(module, replace(comparer, refitter=brief))[0], True
+        module, record = fit.module, fit.record
+        if has_real_columns_only(module) or group_column(fit.encoding) is not None:
+            found, converged = self._maximum_likelihood(module, comparer)
+            return found, converged, record.improper or improper_columns(found)
+        improper, n_rows = record.improper or [], float(comparer.weights.sum())
+        if not improper and not is_penalty_slight(module, record.shrinkage, n_rows):
+            brief = replace(comparer, refitter=Refitter(0.0, min(self.max_iter, _MAX_EXTRA_ITER)))
+            found = self._maximum_likelihood(module, brief)[0]
+            if not (improper := improper_columns(found)):
+                return found, True, []
+        return copy.deepcopy(module).cpu(), True, improper
 
     def _are_fitted_rows(self, rows: TrainingRows) -> bool:
         """Whether a fit that converged has its own log-likelihood on these rows."""
