@@ -20,6 +20,10 @@ _WRAPPED_COLUMNS = 10
 _NAMES = {"bic": "BIC", "r_hat": "R-hat", "n_iter": "iterations", "mcs": "MCS", "elbo": "ELBO"}
 _NAMES |= {"chi2": "χ²", "p_value": "p", "cfi": "CFI", "tli": "TLI", "srmr": "SRMR"}
 _NAMES |= {"rmsea": "RMSEA", "rmsea_low": "RMSEA, 90% from", "rmsea_high": "to", "n_rows": "N"}
+_NAMES |= {"aic": "AIC", "chi2_scaled": "scaled χ²", "p_value_scaled": "scaled p"}
+_NAMES |= {f"robust_{name}": f"robust {_NAMES[name]}" for name in ("rmsea", "cfi", "tli")}
+_NAMES |= {"robust_rmsea_low": "robust RMSEA, 90% from", "robust_rmsea_high": "to"}
+_NAMES |= {"chi2_corrected": "corrected χ²"}
 # Below this a number is taken for rounding error. What has no unit is shown to three decimals
 # however small it is, and is known by the name of its section, column or figure.
 _DUST = 1e-12

@@ -39,7 +39,11 @@ def describe_indices(indices: Mapping[str, float]) -> str:
 
 def describe_robust_indices(indices: Mapping[str, float]) -> str:
     """Format the scaled test, and the indices whose names start with ``robust_``."""
-    test = _describe_test(indices["chi2_scaled"], indices["df"], indices["p_value_scaled"])
+    corrected = indices.get("chi2_corrected")
+    corrected = corrected and corrected / indices["scaling_factor"]
+    test = _describe_test(
+        indices["chi2_scaled"], indices["df"], indices["p_value_scaled"], corrected
+    )
     robust = {name[7:]: x for name, x in indices.items() if name.startswith("robust_")}
     return _describe_fit(
         [f"scaled {test}", f"scaling factor {indices['scaling_factor']:.3f}"], robust

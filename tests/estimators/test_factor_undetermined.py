@@ -156,6 +156,15 @@ def test_other_models_name_the_blocks_that_they_cannot_relate(model, n_shared):
         )
 
 
+def test_fine_tuning_keeps_blocks_open_until_rows_join_them():
+    table = blocks(0)[0]
+    with pytest.warns(IdentifiabilityWarning):
+        model = MixedFactorAnalysis(2, random_state=0).fit(table)
+    with pytest.warns(IdentifiabilityWarning):
+        assert model.finetune(table).implied_correlation().isna().any(axis=None)
+    assert model.finetune(model.sample(500)).implied_correlation().notna().all(axis=None)
+
+
 def test_blocks_that_enough_columns_link_get_their_true_correlations():
     table, truth = blocks(2)
     implied = MixedFactorAnalysis(2, random_state=0).fit(table).implied_correlation()

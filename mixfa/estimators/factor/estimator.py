@@ -23,10 +23,7 @@ from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
-from mixfa.estimators.factor.assessment import (
-    MAX_RECORDED_ENTRIES,
-    assessment_record,
-)
+from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assessment_record
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, warn_if_improper
@@ -367,7 +364,7 @@ class MixedFactorAnalysis(NormalTraining):
                     self._train_rank, _rank_figures, rows, self.criterion, highest
                 )
                 fit = replace(fit, record=replace(fit.record, ranks=ranks))
-        fit = self._on_own_axes(self._assessed(_with_undetermined(fit, rows), rows))
+        fit = self._on_own_axes(self._assessed(_with_undetermined(fit, rows.values), rows))
         self._warn_of_faults(fit)
         return self._with_cheap_errors(fit, rows)
 
@@ -471,7 +468,10 @@ class MixedFactorAnalysis(NormalTraining):
             warn_if_off_scale(start, rows, tuning)
         sample = _sample_record(rows.values[new], rows.weights[new], self.weighting)
         sample["prior_rows"] = tuning.prior_rows
-        fit, old = replace(fit, record=replace(fit.record, sample=sample)), start.record
+        old = start.record
+        # Replay samples have every old column, and so would hide what the old rows left open.
+        fit = _with_undetermined(fit, rows.values[new] if old.undetermined else rows.values)
+        fit = replace(fit, record=replace(fit.record, sample=sample))
         if tuning.freeze:
             axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
             fit = replace(fit, record=fit.record.with_axes(*axes))
@@ -528,8 +528,8 @@ def _rank_figures(fit: FactorFit) -> dict[str, Any]:
     return fit.record.ranks[0]
 
 
-def _with_undetermined(fit: FactorFit, rows: TrainingRows) -> FactorFit:
-    undetermined = undetermined_record(fit.module, rows.values)
+def _with_undetermined(fit: FactorFit, values: Tensor) -> FactorFit:
+    undetermined = undetermined_record(fit.module, values)
     return replace(fit, record=replace(fit.record, undetermined=undetermined))
 
 

@@ -161,9 +161,8 @@ class FactorInference(NormalReporting):
     def _are_fitted_rows(self, rows: TrainingRows) -> bool:
         """Whether a fit that converged has its own log-likelihood on these rows."""
         record = self._fit.record
-        difference = (
-            _mean_log_likelihood(copy.deepcopy(self.module_).cpu(), rows) - record.log_likelihood
-        )
+        mean = _mean_log_likelihood(copy.deepcopy(self.module_).cpu(), rows)
+        difference = mean - record.log_likelihood
         return record.converged and abs(difference) < 1e-6 + 2 * self.sums_["error"].max()
 
     def _assess(
@@ -253,10 +252,8 @@ class FactorInference(NormalReporting):
 
     def _comparer(self, fit: FactorFit, rows: TrainingRows) -> Comparer:
         weights = effective_weights(rows.weights, self.weighting)
-        frequencies, groups = (
-            are_frequencies(rows.weights, self.weighting),
-            group_column(fit.encoding),
-        )
+        frequencies = are_frequencies(rows.weights, self.weighting)
+        groups = group_column(fit.encoding)
         if groups is not None and not frequencies:
             weights = kish_weights(within_groups(weights, rows.values[:, groups[0]]))
         # A fit that needed its penalty has slopes that would run off, slowly and to no effect.
