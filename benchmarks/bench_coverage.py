@@ -44,15 +44,10 @@ def measure(
     scores, errors = (
         x.to_numpy()[:, 0] for x in (model.transform(table), model.transform_std(table))
     )
-    # The fitted rows set the scores' origin and unit, so that is the scale that they estimate.
-    in_sample = (factor - factor.mean()) / factor.std()
-    widened = np.sqrt(errors**2 + (1 + scores**2 / 2) / len(table))
     p_value = model.fit_indices(table)["p_value"]
     return {
         "slopes": ((slopes["lower"] < slope) & (slope < slopes["upper"])).mean(),
-        "scores": np.mean(np.abs(scores - in_sample) < 1.96 * errors),
-        "population's scores": np.mean(np.abs(scores - factor) < 1.96 * errors),
-        "the same, widened": np.mean(np.abs(scores - factor) < 1.96 * widened),
+        "scores": np.mean(np.abs(scores - factor) < 1.96 * errors),
         "rejected": p_value < 0.05,
         "withheld": np.isnan(p_value),
     }

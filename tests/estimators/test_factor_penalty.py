@@ -151,6 +151,19 @@ def test_many_reliable_real_columns_keep_their_scale(prior):
     np.testing.assert_allclose(model.transform(table), factor, atol=0.1)
 
 
+@pytest.mark.parametrize("prior", ["mixture", "normal"])
+def test_intervals_of_precise_scores_from_few_rows_cover_the_factor(prior):
+    """The posterior deviations alone cover two thirds."""
+    rng, model, covered = np.random.default_rng(0), MixedFactorAnalysis(1, prior=prior), []
+    for _ in range(25):
+        factor = rng.normal(size=(60, 1))
+        table = pd.DataFrame(rng.normal(0.95 * factor, np.sqrt(1 - 0.95**2), (60, 20)))
+        model.set_params(random_state=0).fit(table)
+        covered.append((model.transform(table) - factor).abs() < 1.96 * model.transform_std(table))
+    assert 0.9 < np.mean(covered) < 0.99
+    assert "a scale set by 60 rows" in " ".join(model.summary().split())
+
+
 def test_a_true_model_of_many_columns_is_not_rejected_for_its_few_rows():
     """Uncorrected, 40 columns of 100 rows reject nearly every time."""
     rng, model, p_values = np.random.default_rng(0), MixedFactorAnalysis(1, random_state=0), []

@@ -45,6 +45,7 @@ from mixfa.estimators.factor.rotation import (
     target_frame,
     with_rotation,
 )
+from mixfa.estimators.factor.score_errors import with_scale_error
 from mixfa.estimators.factor.search import plan_search
 from mixfa.estimators.factor.undetermined import undetermined_notes, undetermined_record
 from mixfa.estimators.factor.weights import (
@@ -366,7 +367,7 @@ class MixedFactorAnalysis(NormalTraining):
                 fit = replace(fit, record=replace(fit.record, ranks=ranks))
         fit = self._on_own_axes(self._assessed(_with_undetermined(fit, rows.values), rows))
         self._warn_of_faults(fit)
-        return self._with_cheap_errors(fit, rows)
+        return self._with_cheap_errors(with_scale_error(fit, rows.values), rows)
 
     def _check_overlap(self, rows: TrainingRows) -> None:
         """That depends on the rank and the pattern, so it is checked after the fit."""

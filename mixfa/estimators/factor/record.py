@@ -69,6 +69,9 @@ class FactorRecord(OptimisationRecord):
     improper: list[int] | None = None  # the columns with a Heywood case, were there no penalty
     undetermined: PairsRecord | None = None  # the correlations that no rows determine
     cohort: CohortRecord | None = None
+    scale_rows: float | None = (
+        None  # that set the factors' scale, if its error counts in the scores'
+    )
     sample: SampleRecord | None = None
     assessment: AssessmentRecord | None = None
     scree: dict[str, list[float]] | None = None

@@ -201,6 +201,11 @@ class FactorReporting(FactorResults):
                 f"{name} by {method} (error {describe_error(error)})"
                 for name, method, _, error in approximate.itertuples()
             )
+        if record.scale_rows and self._has_unit_variance:
+            facts["Scores"] = (
+                f"so precise that their errors include that of a scale set by "
+                f"{record.scale_rows:,.0f} rows, which other programs leave out"
+            )
         if record.level:
             source = record.error_method or f"{record.n_resamples} resamples"
             facts["Intervals"] = f"{100 * record.level:g}%, from {source}"

@@ -23,6 +23,7 @@ from mixfa.estimators.factor.reliability import (
     ScoredEntries,
     reliability_table,
 )
+from mixfa.estimators.factor.score_errors import scale_variances
 from mixfa.estimators.factor.undetermined import undetermined_mask
 from mixfa.estimators.factor.weights import FittedWeights
 from mixfa.models.factor.axes import explained_variance
@@ -145,6 +146,9 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
     def transform_std(self, X: Table) -> pd.DataFrame:
         """Compute the posterior standard deviations of the scores that `transform` gives.
 
+        They take the parameters as known. But if a precise test is fitted to few rows, the error of
+        the factors' origin and unit is added, and `summary` says so.
+
         Parameters
         ----------
         X : DataFrame or array
@@ -156,7 +160,12 @@ class FactorResults(LatentEstimator[FactorModule, FactorRecord]):
             With the table's index. A row with no cells gets the factors' prior deviations.
         """
         frame = self._frame(X)
-        deviations = self.module_.score_deviations(self.encode(frame), self._axes)
+        values = self.encode(frame)
+        deviations = self.module_.score_deviations(values, self._axes)
+        if (n_rows := self._fit.record.scale_rows) and self._has_unit_variance:
+            with torch.no_grad():
+                shared = scale_variances(self._scores(values), n_rows)
+            deviations = (deviations.square() + shared).sqrt()
         return pd.DataFrame(deviations.numpy(force=True), frame.index, self._factor_names)
 
     def implied_mean(self) -> pd.Series:
