@@ -70,7 +70,7 @@ def test_singular_factor_correlations_are_named():
     assert np.isnan(correlation["standard_error"])
 
 
-class GuessingHead(BinaryHead):
+class OverflowingHead(BinaryHead):
     """Beyond a predictor of 37, rounding leaves a wrong answer no probability."""
 
     def log_prob(self, values, predictor):
@@ -83,7 +83,7 @@ def test_a_fit_that_stalls_says_so_or_brings_in_the_penalty():
     slopes, steps = np.array([[2.0]] * 9 + [[30.0]]), np.array([[0.0]] * 9 + [[-30.0]])
     table = graded_items(rng, rng.normal(size=(600, 1)), slopes, steps)
     table = table.mask(rng.random(table.shape) < 0.2, 1)
-    heads = dict.fromkeys(table, GuessingHead)
+    heads = dict.fromkeys(table, OverflowingHead)
     with pytest.warns(ConvergenceWarning, match="stalled"):
         normal(1, heads=heads, shrinkage=0).fit(table)
     assert normal(1, heads=heads).fit(table).converged_

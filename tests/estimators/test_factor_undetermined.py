@@ -297,7 +297,7 @@ def test_new_items_that_cannot_be_linked_get_a_warning(cohorts):
         MixedFactorAnalysis(1, random_state=0).fit(old).finetune(new, ["loadings", "heads"])
     with pytest.warns(MisfitWarning, match="mean score is"):
         normal(1).fit(old).finetune(new, ["loadings"])
-    with pytest.warns(MisfitWarning, match="no frozen column"):
+    with pytest.warns(IdentifiabilityWarning), pytest.warns(MisfitWarning, match="no frozen"):
         normal(1).fit(old).finetune(
             new.iloc[:, 12:].reindex(columns=new.columns), ["loadings", "heads"]
         )
