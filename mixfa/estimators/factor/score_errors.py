@@ -25,7 +25,7 @@ def scale_variances(scores: Tensor, n_rows: float) -> Tensor:
 
 @torch.no_grad()
 def with_scale_error(fit: FactorFit, values: Tensor) -> FactorFit:
-    """Record how many rows set the scale, if that adds notably to a typical score's error."""
+    """Record how many rows set the scale, if that adds notably to the error of a full row's."""
     module, record = fit.module, fit.record
     if record.sample is None or not record.unit_variance:
         return fit
@@ -34,7 +34,10 @@ def with_scale_error(fit: FactorFit, values: Tensor) -> FactorFit:
         shares = module.group_shares
         n_rows *= float(shares.min() if module.invariance == "configural" else shares[0])
     limit = float(scale_variances(torch.ones(()), n_rows)) / _NOTABLE_SHARE
-    rows = values[:: 1 + len(values) // _MAX_CHECKED_ROWS]
+    # The fullest rows have the most precise scores, and the cheapest under the mixture prior.
+    n_gaps = values.isnan().sum(1)
+    (fullest,) = (n_gaps == n_gaps.min()).nonzero(as_tuple=True)
+    rows = values[fullest[:: 1 + len(fullest) // _MAX_CHECKED_ROWS]]
     variances = module.score_deviations(rows, values.new_tensor(record.rotation)).square()
     if variances.median(0).values.min() > limit:
         return fit
