@@ -11,12 +11,12 @@ from mixfa.utils.chunks import row_slices
 _MAX_COLUMNS = 5000  # as their pairs are kept
 
 
-def columns_together(values: Tensor) -> Tensor | None:
-    """Which pairs of the (rows, columns) share a row, or None if all do."""
-    is_observed = ~values.isnan()
+def columns_together(values: Tensor, positions: Tensor | list[int]) -> Tensor | None:
+    """Which pairs of the columns at these positions share a row, or None if all do."""
+    is_observed = ~values.isnan()[:, positions]  # so that the mask is copied, not the table
     if is_observed.all(1).any():
         return None
-    is_together = torch.eye(values.shape[1], dtype=torch.bool)
+    is_together = torch.eye(len(positions), dtype=torch.bool)
     for rows in row_slices(*is_observed.shape):
         chunk = is_observed[rows].float()
         is_together |= chunk.T @ chunk > 0
@@ -30,7 +30,7 @@ def warn_of_columns_apart(rows: TrainingRows, needs_every_pair: bool) -> None:
     positions = [i for i, column in enumerate(rows.encoding.modelled) if column.kind != "segment"]
     if len(positions) > _MAX_COLUMNS or rows.values.shape[1] != len(rows.encoding.modelled):
         return
-    if (is_together := columns_together(rows.values[:, positions])) is None:
+    if (is_together := columns_together(rows.values, positions)) is None:
         return
     is_apart = ~is_together
     if not needs_every_pair:

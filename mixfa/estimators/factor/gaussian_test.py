@@ -66,7 +66,7 @@ def gaussian_test(
     tests, rows = [], []
     for table, group in zip(tables, groups, strict=True):
         try:
-            test, saturated = likelihood_ratio_test(*table, group.structure.moments, 0)
+            test, saturated = likelihood_ratio_test(*table, group.structure.moments)
         except UntestableError:
             # With many gaps the saturated model may have no maximum. The other test needs none.
             if has_gaps:

@@ -3,6 +3,7 @@
 import torch
 
 from mixfa.errors import HeywoodWarning, listing, warn
+from mixfa.estimators.factor.normal.design import group_names
 from mixfa.estimators.factor.record import FactorFit, FactorModule, normal_fit
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor import FactorModel
@@ -83,9 +84,8 @@ def _singular_notes(fit: FactorFit) -> list[str]:
     if (normal := normal_fit(fit)) is None:
         return []
     module, notes = normal.module, []
-    is_named = module.pattern is not None and fit.record.factor_names is not None
-    names = fit.record.factor_names if is_named else None
-    groups = next((c.levels for c in fit.encoding.modelled if c.kind == "segment"), None)
+    names = None if module.pattern is None else fit.record.factor_names
+    groups = group_names(fit.encoding)
     for number, group in enumerate(module.groups):
         covariance = group.covariance()
         eigenvalues, axes = torch.linalg.eigh(covariance_to_correlation(covariance))

@@ -13,7 +13,7 @@ from mixfa.models.normal_factor import NormalFactorModel
 def undetermined_record(module: FactorModule, values: Tensor) -> PairsRecord | None:
     """None if the observed pairs of columns determine all of the others."""
     layout = module.layout
-    if (is_together := columns_together(values[:, layout.columns])) is None:
+    if (is_together := columns_together(values, layout.columns)) is None:
         return None
     place = layout.entry_place
     pairs = is_together[place[:, None], place].numpy()

@@ -22,12 +22,13 @@ class Gaussian(NamedTuple):
 
 
 def likelihood_ratio_test(
-    values: Tensor, weights: Tensor, model: Gaussian, n_parameters: int
+    values: Tensor, weights: Tensor, model: Gaussian
 ) -> tuple[ExactFitTest, Gaussian]:
     """χ² = 2 (log L_saturated − log L_model) by full-information likelihood, and the saturated fit.
 
     ``values`` is (rows, columns) of about unit scale, with NaN in gaps, and ``weights`` are
     frequencies. The saturated model is fitted by EM from ``model``, so χ² is never negative.
+    ``df`` counts the table's moments. The caller takes off the parameters, which groups may share.
     """
     size = values.shape[1]
     model_log_likelihood, saturated = _em_step(values, weights, model)
@@ -46,7 +47,7 @@ def likelihood_ratio_test(
     n_pairs = math.comb(size, 2)
     test = ExactFitTest(
         statistic=max(2 * (log_likelihood - model_log_likelihood), 0.0),
-        df=n_pairs + 2 * size - n_parameters,
+        df=n_pairs + 2 * size,
         scale=1.0,
         baseline_noncentrality=2 * (log_likelihood - independent) - n_pairs,
         baseline_df=n_pairs,

@@ -176,6 +176,12 @@ def group_column(encoding: TableEncoding) -> tuple[int, Column] | None:
     return next(((i, c) for i, c in enumerate(encoding.modelled) if c.kind == "segment"), None)
 
 
+def group_names(encoding: TableEncoding) -> list[Hashable]:
+    """The reference group first, and none for a fit without groups."""
+    found = group_column(encoding)
+    return list(found[1].levels) if found else []
+
+
 def build_normal(
     encoding: TableEncoding,
     given_heads: Any,

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, IdentifiabilityWarning, joined, listing, warn
-from mixfa.estimators.factor.normal.design import group_column
+from mixfa.estimators.factor.normal.design import group_column, group_names
 from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.coverage import Lacking
 from mixfa.models.normal_factor.identification import unidentified_factors
@@ -47,14 +47,14 @@ def check_variances(encoding: TableEncoding, lacking: Lacking) -> None:
         if not (column := encoding.modelled[position]).levels:
             raise DataError(
                 f"Column {column.name!r} has one value only in group "
-                f"{_group_names(encoding)[number]!r}, so its variance there cannot be estimated. "
+                f"{group_names(encoding)[number]!r}, so its variance there cannot be estimated. "
                 "Leave the column out, or make its cells in that group gaps."
             )
 
 
 def check_linked(encoding: TableEncoding, module: NormalFactorModel) -> None:
     if loose := module.unlinked_groups():
-        names = _group_names(encoding)
+        names = group_names(encoding)
         raise DataError(
             f"No shared columns link {listing([names[number] for number in loose])} to the "
             f"reference group, {names[0]!r}, on every factor. So the groups have no common scale. "
@@ -72,7 +72,7 @@ def warn_of_lacking_columns(
         return
     place, may_load = module.layout.entry_place, module.may_load
     each = module.answered()[1], module.unmeasured_factors()
-    for name, varies, unmeasured in zip(_group_names(encoding), *each, strict=False):
+    for name, varies, unmeasured in zip(group_names(encoding), *each, strict=False):
         has, loose = varies[module.layout.columns[place]], set(unmeasured.nonzero()[:, 0].tolist())
         if module.invariance == "configural" and has.any() and not has.all():
             loose |= set(unidentified_factors(may_load[has], module.may_correlate, place[has]))
@@ -94,7 +94,7 @@ def lacking_note(encoding: TableEncoding, module: NormalFactorModel) -> str | No
             by_group.setdefault(number, []).append(columns[position].name)
     if not by_group:
         return None
-    names = _group_names(encoding)
+    names = group_names(encoding)
     cases = joined([f"{listing(own, 4)} in {names[number]!r}" for number, own in by_group.items()])
     own = {
         "configural": "parameters",
@@ -106,8 +106,3 @@ def lacking_note(encoding: TableEncoding, module: NormalFactorModel) -> str | No
         "NaN in parameters_, and no test counts them. Imputations, draws and loadings borrow them "
         "from the first group that has answers."
     )
-
-
-def _group_names(encoding: TableEncoding) -> list:
-    found = group_column(encoding)
-    return list(found[1].levels) if found else []

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import DataError, listing
-from mixfa.estimators.factor.normal.design import group_column
+from mixfa.estimators.factor.normal.design import group_column, group_names
 from mixfa.estimators.factor.normal.parameters import item_table, parameter_table
 from mixfa.estimators.factor.record import NormalFit, normal_fit
 from mixfa.estimators.factor.results import FactorResults
@@ -152,8 +152,7 @@ class NormalResults(FactorResults):
 
     @property
     def _group_names(self) -> list[Hashable]:
-        found = group_column(self._fit.encoding)
-        return list(found[1].levels) if found else []
+        return group_names(self._fit.encoding)
 
     def _normal(self, caller: str, error: type[Exception] = DataError) -> NormalFit:
         if (fit := normal_fit(self._fit)) is None:
