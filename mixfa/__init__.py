@@ -11,6 +11,7 @@ from mixfa.errors import (
     MisfitWarning,
 )
 from mixfa.utils import followers as _followers
+from mixfa.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mixfa.data import (
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
     )
     from mixfa.estimators.core.resuming import resumable
 
-__version__ = "0.1.0"
 __all__ = [
     "GLFM",
     "MMFA",

@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from mixfa.errors import DataError
-from mixfa.estimators.core.storage import read_model
+from mixfa.utils.model_file import read_model
 
 if TYPE_CHECKING:
     from mixfa.estimators.factor import MixedFactorAnalysis, factorability

@@ -39,7 +39,7 @@ class _RowsDataModule(LightningDataModule):
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
 
-class TableDataModule(_RowsDataModule):
+class TensorDataModule(_RowsDataModule):
     """Serves (values, weights): the whole table, or shuffled batches of rows.
 
     The weights add up to one over all batches and processes. It slices the tensors itself: a

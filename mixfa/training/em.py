@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.training.anderson import Anderson
-from mixfa.training.plan import TrainingPlan
+from mixfa.training.plan import FitPlan
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 from mixfa_kernels.threads import on_threads
 
@@ -18,14 +18,14 @@ _RECOVERY = 1.1
 _WINDOW = 5  # accepted passes over which the gain is averaged
 
 
-class EMPlan(TrainingPlan):
+class EMPlan(FitPlan):
     """An epoch is one E-step over the rows, and one M-step with Anderson extrapolation.
 
     A pass whose objective decreased is rejected. The next starts from the last accepted one without
     extrapolation, and if that is not enough, with a damped step.
     """
 
-    checkpointed = (*TrainingPlan.checkpointed, "damping", "extrapolating")
+    checkpointed = (*FitPlan.checkpointed, "damping", "extrapolating")
 
     def __init__(
         self,

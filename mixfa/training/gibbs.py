@@ -8,14 +8,14 @@ import torch
 from torch import nn
 
 from mixfa.models.steps import Chain
-from mixfa.training.plan import TrainingPlan
+from mixfa.training.plan import FitPlan
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 from mixfa_kernels.threads import on_threads
 
 SWEEPS_PER_EPOCH = 10
 
 
-class GibbsPlan(TrainingPlan):
+class GibbsPlan(FitPlan):
     """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep.
 
     ``chains`` are this process's own: with several, every ``size``-th from its rank on.

@@ -9,18 +9,18 @@ from torch import Tensor, nn
 
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
 from mixfa.training.lbfgs import BatchedLBFGS
-from mixfa.training.plan import TrainingPlan
+from mixfa.training.plan import FitPlan
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 
-class GradientPlan(TrainingPlan, ABC):
+class GradientPlan(FitPlan, ABC):
     """Minimises an objective from each row of ``starts``, and stores the best in the model.
 
     The loss is the mean of the processes' own, each weighted by its rows.
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = (
-        *TrainingPlan.checkpointed,
+        *FitPlan.checkpointed,
         "best_point",
         "best_loss",
     )

@@ -10,7 +10,7 @@ from mixfa.utils.device_memory import CPU
 from mixfa.utils.process_group import ProcessGroup
 
 
-class TrainingPlan(LightningModule):
+class FitPlan(LightningModule):
     """A way of fitting. Between epochs, its weights and checkpoint state are all that it needs.
 
     That state holds only tensors and plain containers, so a checkpoint loads without running code.

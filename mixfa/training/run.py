@@ -24,7 +24,7 @@ from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
 from mixfa.training.distributed import ManualDDPStrategy
 from mixfa.training.mistakes import open_side_group
 from mixfa.training.mps import without_mps
-from mixfa.training.plan import TrainingPlan
+from mixfa.training.plan import FitPlan
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
@@ -107,7 +107,7 @@ def with_callback(arguments: Mapping[str, Any], callback: Callback) -> dict[str,
 
 
 def run_trainer(
-    module: TrainingPlan, data: LightningDataModule, arguments: Mapping[str, Any] | None
+    module: FitPlan, data: LightningDataModule, arguments: Mapping[str, Any] | None
 ) -> None:
     """Fit with quiet defaults, which ``arguments`` for the Trainer override."""
     with _quiet_lightning():

@@ -16,8 +16,8 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.mmfa.scores import backtrack, backtrack_at_once, with_one
 from mixfa.training.checkpoint import LAST, RunCheckpoints
-from mixfa.training.data import ChunkDataModule, TableDataModule
-from mixfa.training.plan import TrainingPlan
+from mixfa.training.data import ChunkDataModule, TensorDataModule
+from mixfa.training.plan import FitPlan
 from mixfa.training.run import run_trainer
 from mixfa.utils.process_group import SINGLE_PROCESS
 from other_device import DEVICE, OtherDevice, is_there
@@ -204,14 +204,14 @@ def test_a_fit_there_resumes_from_its_checkpoint(tmp_path):
 @pytest.mark.filterwarnings("ignore:This model's fit is compiled for the CPU")
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_plan_that_stays_on_the_cpu_gets_its_batches_there(chunked):
-    class Plan(TrainingPlan):
+    class Plan(FitPlan):
         stays_on_cpu = True
 
         def training_step(self, batch):
             seen.append(is_there(batch[0][0] if chunked else batch[0]))
 
     seen, rows = [], (torch.ones(4, 2), torch.ones(4))
-    data = ChunkDataModule(*rows, [slice(0, 4)]) if chunked else TableDataModule(*rows)
+    data = ChunkDataModule(*rows, [slice(0, 4)]) if chunked else TensorDataModule(*rows)
     counts = counted(lambda trainer: run_trainer(Plan(SINGLE_PROCESS), data, trainer), epochs=2)
     assert seen == [False, False]
     assert not counts.all_uploads

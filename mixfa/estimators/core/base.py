@@ -27,10 +27,11 @@ from mixfa.data.schema.additions import announce_additions, extended_columns, ma
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_count, check_positive, make_generator
+from mixfa.estimators.core.arguments import check_count, make_generator
 from mixfa.estimators.core.completion import Completion
 from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fidelity import draw_sections
+from mixfa.estimators.core.finetuning import check_prior_rows, tuned_fit
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.overlap import warn_of_columns_apart
@@ -140,7 +141,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             The estimator, changed in place.
         """
         self._check_arguments()
-        check_positive("prior_rows", prior_rows, or_zero=True)
+        check_prior_rows(prior_rows)
         old = self._fit.encoding
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
@@ -160,20 +161,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
         start = replace(self._fit, module=copy.deepcopy(self.module_).cpu())
         names = [column.name for column in old.modelled]
-        tuning = FineTuning(
-            mapping_between(old, encoding), names, frozen, float(prior_rows), len(rows.values)
-        )
-        count, weight = self._replay_size(tuning.prior_rows) if prior_rows else (0, 0.0)
-        if count:  # replay samples keep it near the old fit, in the same way for every model
-            with torch.no_grad():
-                replay = tuning.mapping.remap(start.module.sample(count, rows.generator))
-            replay = rows.process_group.broadcast(replay)
-            rows = replace(
-                rows,
-                values=torch.cat([rows.values, replay]),
-                weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
-            )
-        fit = replace(self._finetune(start, rows, tuning), constraints=rows.constraints)
+        mapping = mapping_between(old, encoding)
+        tuning = FineTuning(mapping, names, frozen, prior_rows, len(rows.values))
+        fit = replace(tuned_fit(self, start, rows, tuning), constraints=rows.constraints)
         return self._adopt(fit, rows.process_group, start.descriptions | descriptions_of(frame))
 
     def _check_overlap(self, rows: TrainingRows) -> None:

@@ -21,10 +21,10 @@ from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
-from mixfa.estimators.core.storage import write_model
 from mixfa.heads import Head
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
+from mixfa.utils.model_file import write_model
 from mixfa.utils.process_group import ProcessGroup
 
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."

@@ -13,7 +13,7 @@ from mixfa.models.objective import Objective
 from mixfa.models.steps import EMSteps
 
 if TYPE_CHECKING:
-    from mixfa.training.plan import TrainingPlan
+    from mixfa.training.plan import FitPlan
 
 
 def fit_gradient(
@@ -33,7 +33,7 @@ def fit_gradient(
     ``adam`` is a batch size and a learning rate; without it the fit is full-batch L-BFGS. That
     may begin with a ``pilot``, a batch that is cheap to evaluate and has nearly the same optima.
     """
-    from mixfa.training.data import TableDataModule
+    from mixfa.training.data import TensorDataModule
     from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
     from mixfa.training.pilot import run_pilot
     from mixfa.training.run import run_trainer
@@ -50,7 +50,7 @@ def fit_gradient(
         # The batches must be the same everywhere, however many draws each process's starts took.
         rows.generator.set_state(group.broadcast(rows.generator.get_state()))
         plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
-    data = TableDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
+    data = TensorDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
     run_trainer(plan, data, rows.trainer)
     value, progress = plan.finish(rows.values, rows.weights), _convergence(plan)
     progress["stalled"] = plan.is_over and not plan.converged and plan.n_iter < max_iter
@@ -75,5 +75,5 @@ def fit_em(
     return plan.finish(), _convergence(plan)
 
 
-def _convergence(plan: "TrainingPlan") -> Convergence:
+def _convergence(plan: "FitPlan") -> Convergence:
     return {"converged": plan.converged, "n_iter": plan.n_iter, "curve": plan.curve}

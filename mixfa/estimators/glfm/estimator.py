@@ -354,7 +354,7 @@ class GLFM(GLFMResults):
         from mixfa.models.glfm.agreement import prediction_error
         from mixfa.models.glfm.chain import Prior
         from mixfa.models.glfm.sampling import Sampling
-        from mixfa.training.data import TableDataModule
+        from mixfa.training.data import TensorDataModule
         from mixfa.training.gibbs import GibbsPlan
         from mixfa.training.run import run_trainer
 
@@ -380,7 +380,7 @@ class GLFM(GLFMResults):
         ]
         plan = GibbsPlan(chains, self.max_iter, self._burn_in, thin, rows.process_group)
         # The chains hold the table, so the trainer needs only a placeholder batch.
-        run_trainer(plan, TableDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
+        run_trainer(plan, TensorDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
         histories = plan.finish()
         draws = [(chain, draw) for chain, own in enumerate(histories) for draw in own["draws"]]
         module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)

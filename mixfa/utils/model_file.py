@@ -11,9 +11,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-import mixfa
 from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
+from mixfa.utils.version import __version__
 
 FORMAT_VERSION = 3
 # safetensors limits its header to 100 MB, so a longer description than this is stored as a tensor
@@ -26,7 +26,7 @@ def write_model(
     path: str | os.PathLike[str], description: dict[str, Any], tensors: dict[str, Tensor]
 ) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    text = json.dumps(description | {"written_by": mixfa.__version__})
+    text = json.dumps(description | {"written_by": __version__})
     if len(text) > _MAX_HEADER_DESCRIPTION:
         tensors[_DESCRIPTION_TENSOR] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
         text = ""
