@@ -1,7 +1,7 @@
 """Fitting again from an earlier model, which counts as some rows beside the new ones."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
@@ -12,9 +12,12 @@ from mixfa.estimators.core.rows import FineTuning, TrainingRows
 if TYPE_CHECKING:
     from mixfa.estimators.core.base import TableEstimator
 
+PriorRows = float | Literal["auto"]
+
 
 def check_prior_rows(prior_rows: Any) -> None:
-    check_positive("prior_rows", prior_rows, or_zero=True)
+    if not (isinstance(prior_rows, str) and prior_rows == "auto"):
+        check_positive("prior_rows", prior_rows, or_zero=True)
 
 
 def tuned_fit(
@@ -22,9 +25,11 @@ def tuned_fit(
     start: FitResult,
     rows: TrainingRows,
     tuning: FineTuning,
+    prior_rows: PriorRows | None = None,
 ) -> FitResult:
     """Fit the new ``rows``, with replay samples that keep any model near ``start``."""
-    tuning = replace(tuning, prior_rows=float(tuning.prior_rows))
+    asked = tuning.prior_rows if prior_rows is None else prior_rows
+    tuning = replace(tuning, prior_rows=200.0 if asked == "auto" else float(asked))
     count, weight = model._replay_size(tuning.prior_rows) if tuning.prior_rows else (0, 0.0)
     if count:
         with torch.no_grad():
