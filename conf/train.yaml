@@ -19,7 +19,7 @@ figures: [] # what mixfa collect draws from a sweep, which some experiments name
 sizes: {full: {}, small: {}} # an experiment's settings at each size; size= copies one to sized
 init_from: null # a saved model, or its run's folder, to fine-tune on this data
 freeze: [] # its columns and parts that must not change, such as [loadings]
-prior_rows: 200 # how many rows it counts for, beside the new ones
+prior_rows: auto # how many rows it counts for, beside the new ones; auto chooses from held-out ones
 resume: null # a stopped run's folder, or its checkpoints/last.ckpt
 checkpoint_seconds: 30
 imports: [] # modules that define heads of your own

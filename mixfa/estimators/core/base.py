@@ -41,7 +41,6 @@ from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_se
 from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 
-PRIOR_ROWS = 200
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
 
@@ -112,7 +111,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         freeze: Iterable[Hashable] = (),
         *,
         types: Mapping[Hashable, Any] | None = None,
-        prior_rows: float = PRIOR_ROWS,
+        prior_rows: float | Literal["auto"] = "auto",
         sample_weight: Any = None,
         trainer: TrainerArguments = None,
     ) -> Self:
@@ -126,9 +125,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             What must not change: fitted columns, or parts such as ``"loadings"``.
         types : dict, optional
             For new columns, and for the order of an ordinal column's new levels.
-        prior_rows : float, default=200
+        prior_rows : float or "auto", default="auto"
             How many rows the fitted model counts for, beside these. With 0 it is only a warm
-            start.
+            start. With "auto" it is chosen by how well held-out new rows are predicted.
         sample_weight : array of shape (rows,), optional
             Frequencies: a weight of 2 counts as the row twice.
         trainer : dict, optional
@@ -162,8 +161,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         start = replace(self._fit, module=copy.deepcopy(self.module_).cpu())
         names = [column.name for column in old.modelled]
         mapping = mapping_between(old, encoding)
-        tuning = FineTuning(mapping, names, frozen, prior_rows, len(rows.values))
-        fit = replace(tuned_fit(self, start, rows, tuning), constraints=rows.constraints)
+        tuning = FineTuning(mapping, names, frozen, 0.0, len(rows.values))
+        fit = tuned_fit(self, start, rows, tuning, prior_rows)
+        fit = replace(fit, constraints=rows.constraints)
         return self._adopt(fit, rows.process_group, start.descriptions | descriptions_of(frame))
 
     def _check_overlap(self, rows: TrainingRows) -> None:
