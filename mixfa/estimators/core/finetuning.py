@@ -1,13 +1,17 @@
 """Fitting again from an earlier model, which counts as some rows beside the new ones."""
 
+from contextlib import suppress
 from dataclasses import replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
-import torch
-
+from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_positive
+from mixfa.estimators.core.prior_search import Choice, Start, choose_prior_rows, has_drifted
+from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.core.trials import with_arguments
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.base import TableEstimator
@@ -16,8 +20,12 @@ PriorRows = float | Literal["auto"]
 
 
 def check_prior_rows(prior_rows: Any) -> None:
-    if not (isinstance(prior_rows, str) and prior_rows == "auto"):
+    if not isinstance(prior_rows, str):
         check_positive("prior_rows", prior_rows, or_zero=True)
+    elif prior_rows != "auto":
+        raise DataError(
+            f"prior_rows must be 'auto', zero or a positive number, not {prior_rows!r}."
+        )
 
 
 def tuned_fit(
@@ -25,19 +33,42 @@ def tuned_fit(
     start: FitResult,
     rows: TrainingRows,
     tuning: FineTuning,
-    prior_rows: PriorRows | None = None,
+    prior_rows: PriorRows,
 ) -> FitResult:
-    """Fit the new ``rows``, with replay samples that keep any model near ``start``."""
-    asked = tuning.prior_rows if prior_rows is None else prior_rows
-    tuning = replace(tuning, prior_rows=200.0 if asked == "auto" else float(asked))
-    count, weight = model._replay_size(tuning.prior_rows) if tuning.prior_rows else (0, 0.0)
-    if count:
-        with torch.no_grad():
-            replay = tuning.mapping.remap(start.module.sample(count, rows.generator))
-        replay = rows.process_group.broadcast(replay)
-        rows = replace(
-            rows,
-            values=torch.cat([rows.values, replay]),
-            weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
-        )
-    return model._finetune(start, rows, tuning)
+    """Fit the new ``rows``, beside which ``start`` counts for ``prior_rows``."""
+    if prior_rows != "auto":
+        return _fit_with(model, start, rows, tuning, float(prior_rows))
+    is_survey = getattr(model, "weighting", None) == "survey"
+    if is_survey:  # such weights have no scale, so they are made to add up to Kish's sample size
+        weights = rows.weights / rows.weights.max()
+        rows = replace(rows, weights=weights * weights.sum() / weights.square().sum())
+    if isinstance(getattr(model, "n_components", None), Integral):  # even a fresh fit keeps it
+        model = with_arguments(model, {"n_components": start.structure["n_components"]})
+    choice = choose_prior_rows(model, start, rows, tuning, are_counts=not is_survey)
+    fit, _ = _chosen_fit(model, start, rows, tuning, choice)
+    return fit
+
+
+def _chosen_fit(
+    model: "TableEstimator",
+    start: FitResult,
+    rows: TrainingRows,
+    tuning: FineTuning,
+    choice: Choice,
+) -> tuple[FitResult, Start]:
+    if choice.is_fresh:
+        with suppress(DataError):  # a fit checks more than a trial does, such as the groups' sizes
+            return model._train(rows), "fresh"
+    fit = _fit_with(model, start, rows, tuning, choice.prior_rows)
+    # A fit that was cut short is left as it is, for a later run to take up.
+    if not tuning.freeze and fit.record.converged and has_drifted(model, start, fit, rows):
+        record = replace(start.record, held_out=None)
+        return replace(start, encoding=rows.encoding, record=record), "unchanged"
+    return fit, "fitted"
+
+
+def _fit_with(
+    model: "TableEstimator", start: FitResult, rows: TrainingRows, tuning: FineTuning, count: float
+) -> FitResult:
+    size = model._replay_size(count) if count else (0, 0.0)
+    return replayed_fit(model, start, rows, replace(tuning, prior_rows=count), size)

@@ -1,0 +1,165 @@
+"""Quick and quiet fits to folds of the new rows, which are scored on the rows held out."""
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixfa.errors import DataError
+from mixfa.estimators.core.folds import Fold
+from mixfa.estimators.core.replay import replayed_fit
+from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
+
+if TYPE_CHECKING:
+    from mixfa.estimators.core.base import TableEstimator
+
+# The score of a row that a trial finds impossible, or of a trial that fails. It is finite, so that
+# the other rows still tell two such trials apart.
+FAILED = -1e9
+
+
+class Traits(NamedTuple):
+    """What the choice of ``prior_rows`` must know of a kind of model.
+
+    Attributes
+    ----------
+    quick : dict
+        Trials only have to be ranked, so they take these arguments, unless the model's are cheaper.
+    moves_if_frozen : bool
+        Whether its components' or features' proportions are refitted with every part frozen.
+    drifts : bool
+        Whether it is biased, so that a fit to its own samples does not give it back.
+    """
+
+    quick: Mapping[str, float] = {}
+    moves_if_frozen: bool = False
+    drifts: bool = False
+
+
+_LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
+_TRAITS = {
+    "MixedFactorAnalysis": Traits(_LOOSE | {"tol": 3e-3}),
+    "MMFA": Traits({"tol": 3e-4}, drifts=True),
+    # The classes behind the clusters have no part in a score, so a trial searches for none.
+    "FactorMixture": Traits({"n_clusters": 1}, moves_if_frozen=True),
+    "GLFM": Traits(
+        {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 7}, moves_if_frozen=True, drifts=True
+    ),
+    "GrassmannModel": Traits(_LOOSE | {"n_init": 2}),
+    "BinaryICA": Traits(_LOOSE, drifts=True),
+    "LinearIVAE": Traits(_LOOSE, drifts=True),
+}
+
+
+def traits_of(model: "TableEstimator") -> Traits:
+    return _TRAITS.get(model.stored_as, Traits())
+
+
+def with_arguments(model: "TableEstimator", arguments: Mapping[str, Any]) -> "TableEstimator":
+    """A copy that shares the fitted state."""
+    changed = copy.copy(model)
+    vars(changed).update(arguments)
+    return changed
+
+
+def _quick(model: "TableEstimator") -> "TableEstimator":
+    arguments = dict(traits_of(model).quick)
+    for name, limit in arguments.items():
+        if (given := getattr(model, name)) not in (None, "auto"):
+            arguments[name] = max(given, limit) if name == "tol" else min(given, limit)
+    if "burn_in" in arguments:  # it must leave a draw, however few the sweeps
+        arguments["burn_in"] = min(arguments["burn_in"], arguments["max_iter"] // 2)
+    return with_arguments(model, arguments)
+
+
+def _trial_replay_size(count: int, weight: float) -> tuple[int, float]:
+    """A quarter of the samples, or fewer if they weigh little. None comes to outweigh a row."""
+    total = count * weight
+    fewer = round(max(np.clip(20 * total, count / 16, count / 4), min(count, total)))
+    return fewer, total / max(fewer, 1)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Each method returns the log-likelihood of the held-out rows of all folds, of shape (rows,).
+
+    Processes share the folds, and all get the same result. ``advance`` is called after each fit.
+    """
+
+    model: "TableEstimator"
+    start: FitResult
+    tuning: FineTuning
+    folds: list[Fold]
+    advance: Callable[[], object]
+
+    def unchanged(self) -> Tensor:
+        """Under the fitted model, which needs no fit. The rows must add no column or level."""
+        return self._scores(lambda _: self.start)
+
+    def tuned(self, prior_rows: float, max_rows: int | None = None) -> Tensor:
+        """After fine-tuning on each fold's training rows, or on ``max_rows`` of them."""
+        model = _quick(self.model)
+        size = _trial_replay_size(*model._replay_size(prior_rows))
+        # Without this key a FactorMixture leaves its classes alone.
+        structure = {key: own for key, own in self.start.structure.items() if key != "classes"}
+        start = replace(self.start, structure=structure)
+
+        def fit(rows: TrainingRows) -> FitResult:
+            rows = rows.subset(torch.arange(len(rows.values))[:max_rows])
+            tuning = replace(self.tuning, prior_rows=prior_rows, n_new_rows=len(rows.values))
+            return replayed_fit(model, start, rows, tuning, size)
+
+        return self._scores(fit)
+
+    def fresh(self) -> Tensor:
+        """After fitting each fold's training rows from scratch."""
+        model: Any = _quick(self.model)
+        if hasattr(model, "_train_rank") and model.n_components != "auto":
+            # This leaves out the tests of fit and the standard errors.
+            rank = self.start.structure["n_components"]
+            return self._scores(lambda rows: model._train_rank(rows, rank, "trial"))
+        return self._scores(model._train)
+
+    def _scores(self, fit: Callable[[TrainingRows], FitResult]) -> Tensor:
+        group = self.folds[0].training.process_group
+        numbers = range(len(self.folds))[group.round_robin]
+        gathered = group.all_gather({number: self._score(fit, number) for number in numbers})
+        by_fold = {number: scores for own in gathered for number, scores in own.items()}
+        scores = torch.cat([by_fold[number] for number in sorted(by_fold)])
+        return scores.nan_to_num(FAILED, FAILED, FAILED).clamp_min(FAILED)
+
+    def _score(self, fit: Callable[[TrainingRows], FitResult], number: int) -> Tensor:
+        rows, values, weights = self.folds[number]
+        # The same seed for every candidate, so that their differences are less noisy.
+        seed = np.random.default_rng([rows.generator.initial_seed(), 1, number]).integers(2**63)
+        generator = torch.Generator().manual_seed(int(seed))
+        trainer = None if shows_progress(rows) else {"enable_progress_bar": False}
+        # Built anew, so that it has none of the fit's processes, callbacks and logs.
+        quiet = TrainingRows(
+            rows.encoding,
+            rows.values,
+            rows.weights,
+            generator,
+            trainer,
+            constraints=rows.constraints,
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the final fit says what matters
+                module = fit(quiet).module
+                with torch.no_grad():
+                    return module.log_prob(values)
+        except (DataError, torch.linalg.LinAlgError):  # a fold may be too small for the model
+            return torch.full_like(weights, FAILED)
+        finally:
+            self.advance()
+
+
+def shows_progress(rows: TrainingRows) -> bool:
+    return rows.process_group.is_main and (rows.trainer or {}).get("enable_progress_bar", True)
