@@ -56,15 +56,16 @@ def _chosen_fit(
     tuning: FineTuning,
     choice: Choice,
 ) -> tuple[FitResult, Start]:
-    if choice.is_fresh:
+    if choice.start == "fresh":
         with suppress(DataError):  # a fit checks more than a trial does, such as the groups' sizes
             return model._train(rows), "fresh"
-    fit = _fit_with(model, start, rows, tuning, choice.prior_rows)
-    # A fit that was cut short is left as it is, for a later run to take up.
-    if not tuning.freeze and fit.record.converged and has_drifted(model, start, fit, rows):
-        record = replace(start.record, held_out=None)
-        return replace(start, encoding=rows.encoding, record=record), "unchanged"
-    return fit, "fitted"
+    if choice.start != "unchanged":
+        fit = _fit_with(model, start, rows, tuning, choice.prior_rows)
+        # A fit that was cut short is left as it is, for a later run to take up.
+        if tuning.freeze or not fit.record.converged or not has_drifted(model, start, fit, rows):
+            return fit, "fitted"
+    record = replace(start.record, held_out=None)
+    return replace(start, encoding=rows.encoding, record=record), "unchanged"
 
 
 def _fit_with(

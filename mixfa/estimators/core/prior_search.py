@@ -50,10 +50,10 @@ class Trial(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The best count, whether a fresh fit is better still, and what was compared."""
+    """The best count, whether another start is better still, and what was compared."""
 
     prior_rows: float
-    is_fresh: bool = False
+    start: Start = "fitted"
     trials: tuple[Trial, ...] = ()
 
 
@@ -105,7 +105,7 @@ class _Search:
         self.table: list[Trial] = []
 
     def run(self) -> Choice:
-        if _adds_nothing(self.trials.start, self.rows):
+        if is_same_table := _adds_nothing(self.trials.start, self.rows):
             # The fitted model stands in for the top of the ladder, whose fits are the slowest.
             self.scores[self.top] = self.trials.unchanged()
             self._note("unchanged", None, 0, self.scores[self.top])
@@ -118,8 +118,13 @@ class _Search:
         merits = {count: self._merit(count) for count in self.scores}
         ties = [count for count in merits if merits[count] >= max(merits.values()) - _MIN_GAIN]
         best = _nearest(ties, default)
-        is_fresh = self._may_start_afresh(best) and self._fresh_beats(best)
-        return Choice(best, is_fresh, tuple(self.table))
+        start: Start = "fitted"
+        can_be_held = traits_of(self.trials.model).can_be_held or bool(self.trials.tuning.freeze)
+        if best == self.top and is_same_table and not can_be_held:
+            start = "unchanged"
+        elif self._may_start_afresh(best) and self._fresh_beats(best):
+            start = "fresh"
+        return Choice(best, start, tuple(self.table))
 
     def _tuned(self, count: float) -> Tensor:
         if count not in self.scores:

@@ -35,11 +35,15 @@ class Traits(NamedTuple):
         Whether its components' or features' proportions are refitted with every part frozen.
     drifts : bool
         Whether it is biased, so that a fit to its own samples does not give it back.
+    can_be_held : bool
+        Whether a large count keeps it close to what it was. Replay samples that must be whole rows
+        are too few for that, so such a model is left unchanged if no trial does better.
     """
 
     quick: Mapping[str, float] = {}
     moves_if_frozen: bool = False
     drifts: bool = False
+    can_be_held: bool = True
 
 
 _LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
@@ -49,7 +53,10 @@ _TRAITS = {
     # The classes behind the clusters have no part in a score, so a trial searches for none.
     "FactorMixture": Traits({"n_clusters": 1}, moves_if_frozen=True),
     "GLFM": Traits(
-        {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 7}, moves_if_frozen=True, drifts=True
+        {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 7},
+        moves_if_frozen=True,
+        drifts=True,
+        can_be_held=False,
     ),
     "GrassmannModel": Traits(_LOOSE | {"n_init": 2}),
     "BinaryICA": Traits(_LOOSE, drifts=True),
@@ -123,7 +130,7 @@ class Trials:
         if hasattr(model, "_train_rank") and model.n_components != "auto":
             # This leaves out the tests of fit and the standard errors.
             rank = self.start.structure["n_components"]
-            return self._scores(lambda rows: model._train_rank(rows, rank, "trial"))
+            return self._scores(lambda rows: model._train_rank(rows, rank))
         return self._scores(model._train)
 
     def _scores(self, fit: Callable[[TrainingRows], FitResult]) -> Tensor:
