@@ -8,7 +8,7 @@ defaults:
   - experiment: null
 
 seed: 0
-holdout: 0.2 # the fraction of rows that a second fit leaves out, for the held-out metrics; 0 skips it
+holdout: 0.2 # the fraction of rows that a second fit leaves out, for held-out metrics and curve; 0 skips it
 metric: null # the entry of metrics.json that a search optimises, such as heldout/log_likelihood
 bootstrap: 0 # resamples for the intervals of a factor analysis
 compare_groups: true # with model.groups, whether to test invariance and each column for bias

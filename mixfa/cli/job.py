@@ -33,7 +33,13 @@ from mixfa.estimators.core.fingerprints import frame_bytes
 from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
 from mixfa.report.figures import render_png
+from mixfa.training.arguments import callbacks_of, check_honoured
 from mixfa.training.checkpoint import RunCheckpoints, read_checkpoint
+from mixfa.training.monitors import (
+    EarlyStops,
+    check_nothing_monitors_validation,
+    validation_monitors,
+)
 from mixfa.training.mps import without_mps
 from mixfa.training.run import init_process_group, root_device, with_callback, world_size
 from mixfa.utils.files import refuse_overwriting, write_atomically
@@ -53,6 +59,7 @@ def run_job(config: DictConfig) -> Objective:
     settings = resumed_settings(config, earlier["settings"]) if resumed else None
     trainer = instantiate(settings["trainer"] if settings else config.trainer, _convert_="all")
     trainer = without_mps(trainer)
+    check_honoured(trainer)
     if is_search():
         check_search(config.get("metric"), world_size(trainer))
     process_group = init_process_group(trainer)
@@ -62,8 +69,12 @@ def run_job(config: DictConfig) -> Objective:
         raise DataError(LONE_FOLLOWER)
     settings = settings or new_settings(config, process_group)
     task = _prepare(settings, folder)
+    if not (settings["holdout"] and task.can_hold_out):
+        fix = "Set holdout above 0, with a table that is in memory, or monitor another key."
+        check_nothing_monitors_validation(trainer, fix)
     study = instantiate(settings["study"], _convert_="all", _partial_=True)
     metadata = {"settings": settings, "inputs": _fingerprint(task), "processes": process_group.size}
+    metadata["is_monitored"] = bool(validation_monitors(trainer))
     if resumed:
         _check_same_run(earlier, metadata)
 
@@ -76,16 +87,21 @@ def run_job(config: DictConfig) -> Objective:
         settings["logger"] |= tracker.assigned
         every = settings["checkpoint_seconds"]
         checkpoints = RunCheckpoints(folder / "checkpoints", metadata, every, resumed)
-        trainer = with_callback(trainer, checkpoints)
+        trainer = with_callback(trainer, checkpoints) | {"logger": logger or False}
+        held_out, of_all_rows = None, trainer
+        if metadata["is_monitored"]:
+            held_out, of_all_rows = _monitored_fit(task, settings["holdout"], trainer)
         began = time.perf_counter()
-        model = task.fit(trainer | {"logger": logger or False})
+        model = task.fit(of_all_rows)
         metrics = {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
         plots = None
         if process_group.is_main and settings.get("report", True):  # a checkpoint may lack the key
             plots = stack.enter_context(in_background(partial(_draw_plots, model, task.data)))
-        if held_out := _held_out(task, model, settings["holdout"], trainer):
+        if held_out is None:
+            held_out = _held_out(task, model, settings["holdout"], trainer)
+        if held_out:
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
             record_held_out(model, held_out)
             model.save(folder / "model.safetensors")
@@ -162,11 +178,30 @@ def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
             "The run's input has changed since the checkpoint. Put the old file back, or start a "
             "new run."
         )
+    if earlier.get("is_monitored", False) != now["is_monitored"]:  # it orders the run's fits
+        raise DataError(
+            "A resumed run cannot begin or cease to monitor the held-out rows. Leave "
+            "trainer.callbacks as they were, or start a new run."
+        )
     if earlier["processes"] != now["processes"]:
         raise DataError(
             f"The checkpoint is of {earlier['processes']} processes, and this run has "
             f"{now['processes']}. Make trainer.devices × trainer.num_nodes as it was."
         )
+
+
+def _monitored_fit(
+    task: Task, fraction: float, trainer: dict[str, Any]
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """The held-out metrics, and the trainer for the fit of all rows, which then comes second.
+
+    That fit has nothing to monitor, so it stops at the epochs at which this one was stopped.
+    """
+    stops, monitors = EarlyStops(), validation_monitors(trainer)
+    metrics = task.held_out(task.start, fraction, with_callback(trainer, stops))
+    stops.repeat()
+    others = [callback for callback in callbacks_of(trainer) if callback not in monitors]
+    return metrics, trainer | {"callbacks": [*others, stops]}
 
 
 def _held_out(task: Task, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:

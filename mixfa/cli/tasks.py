@@ -2,7 +2,8 @@
 
 import copy
 import logging
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from mixfa.cli.inputs import RunData
 from mixfa.data.datasets.simulated import BinaryICASimulation
 from mixfa.errors import DataError
 from mixfa.estimators.core.holdout import held_out_metrics, held_out_ratings
+from mixfa.estimators.core.validation import HeldOut
 
 log = logging.getLogger("mixfa")
 
@@ -23,38 +25,59 @@ class Task:
     start: Any
     data: RunData
     tuning: dict[str, Any] | None  # the arguments of ``finetune``
+    began: float = field(default_factory=time.perf_counter)
+
+    @property
+    def can_hold_out(self) -> bool:
+        return self.data.streamed is None and len(self.data.table) > 0
 
     def fit(self, trainer: dict[str, Any]) -> Any:
         return self._fit_on(self.data.table, self.data.weights, trainer)
 
     def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
-        def tuned_on(rest: pd.DataFrame, weights: Any) -> Any:
-            return self._fit_on(rest, weights, trainer)
+        def tuned_on(rest: pd.DataFrame, weights: Any, validation: HeldOut) -> Any:
+            return self._fit_on(rest, weights, trainer, validation)
 
         refit = tuned_on if self.tuning else None
-        return held_out_metrics(model, self.data.table, fraction, trainer, self.data.weights, refit)
+        return held_out_metrics(
+            model, self.data.table, fraction, trainer, self.data.weights, refit, self.began
+        )
 
     @property
     def result_rows(self) -> pd.DataFrame | None:
         """The rows to write scores and imputations for."""
         return self.data.table
 
-    def _fit_on(self, table: pd.DataFrame, weights: Any, trainer: dict[str, Any]) -> Any:
+    def _fit_on(
+        self,
+        table: pd.DataFrame,
+        weights: Any,
+        trainer: dict[str, Any],
+        validation: HeldOut | None = None,
+    ) -> Any:
+        options = {"sample_weight": weights, "trainer": trainer, "validation": validation}
         if not self.tuning:
-            return clone(self.start).fit(table, sample_weight=weights, trainer=trainer)
-        options = {"types": self.data.types, "sample_weight": weights, "trainer": trainer}
-        return copy.deepcopy(self.start).finetune(table, **self.tuning, **options)
+            return clone(self.start).fit(table, **options)
+        return copy.deepcopy(self.start).finetune(
+            table, types=self.data.types, **self.tuning, **options
+        )
 
 
 class RatingTask(Task):
     def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
-        table = self.data.table
-        return held_out_ratings(
-            model, table, fraction, lambda rest: self._fit_on(rest, None, trainer)
-        )
+        def refit_on(rest: pd.DataFrame, validation: HeldOut) -> Any:
+            return self._fit_on(rest, None, trainer, validation)
 
-    def _fit_on(self, table: pd.DataFrame, weights: Any, trainer: dict[str, Any]) -> Any:
-        options = {"side": self.data.side, "trainer": trainer}
+        return held_out_ratings(model, self.data.table, fraction, refit_on, self.began)
+
+    def _fit_on(
+        self,
+        table: pd.DataFrame,
+        weights: Any,
+        trainer: dict[str, Any],
+        validation: HeldOut | None = None,
+    ) -> Any:
+        options = {"side": self.data.side, "trainer": trainer, "validation": validation}
         if not self.tuning:
             return clone(self.start).fit(table, **options)
         return copy.deepcopy(self.start).finetune(table, self.tuning["freeze"], **options)

@@ -93,6 +93,9 @@ class WandbTracker(Tracker):
                 f"W&B could not start a run ({error}). Check the logger's settings, or set "
                 "logger.mode=offline."
             ) from error
+        # W&B's own steps count the calls, which would put the second fit's curve after the first's.
+        for curves in ("train/*", "finetune/*", "val/*", "rank_*"):
+            self.wandb_run.define_metric(curves, step_metric="epoch")
         if is_swept:
             self._keep_sweep_settings(config)
 

@@ -1,11 +1,14 @@
 """What a model hands to the gradient training plans."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+
+from mixfa.models.protocols import ScoredModule
 
 MAX_STARTS_PER_CALL = 16  # the most points in one call, which lets a model bound its memory
 
@@ -20,6 +23,7 @@ class Objective(nn.Module, ABC, Generic[Batch]):
     history = 30  # the curvature pairs that L-BFGS keeps
     patience = 10.0  # a start is dropped once it trails by this many epochs of its own progress
     gradient_noise = 0.0  # gradients below this count as zero, if the loss is itself an estimate
+    scoring_cost = 1.0  # of a held-out row, in epochs of L-BFGS over one training row
 
     @abstractmethod
     def prepare(self, values: Tensor, weights: Tensor) -> Batch:
@@ -51,6 +55,16 @@ class Objective(nn.Module, ABC, Generic[Batch]):
     @abstractmethod
     def store(self, point: Tensor) -> None:
         """Write one point to the model's own weights."""
+
+    def model_at(self, point: Tensor) -> ScoredModule:
+        """A copy of ``self.model`` with one point's weights, to score held-out rows with."""
+        twin = copy.deepcopy(self)
+        twin.store(point)
+        return cast(ScoredModule, twin.model)
+
+    def rows_per_epoch(self, n_rows: int) -> float:
+        """About how many held-out rows can be scored in the time of an epoch over ``n_rows``."""
+        return n_rows / self.scoring_cost
 
     def trusts_pilot(self, point: Tensor, batch: Batch) -> bool:
         """Whether an optimum of a pilot's approximate loss is a sound start for the exact one."""

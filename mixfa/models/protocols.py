@@ -23,11 +23,15 @@ class SavableModule(Protocol):
     def cpu(self) -> Self: ...
 
 
-class TableModule(SavableModule, Protocol):
-    """A joint distribution of a table's columns."""
+class ScoredModule(SavableModule, Protocol):
+    """What a validation curve needs."""
 
     def log_prob(self, values: Tensor, /) -> Tensor:
         """log p(each row's observed cells) in the data's units, of shape (rows,)."""
+
+
+class TableModule(ScoredModule, Protocol):
+    """A joint distribution of a table's columns."""
 
     def impute(self, values: Tensor, /) -> Tensor:
         """``values`` with each gap filled by its posterior mean, median or mode."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from mixfa.models.protocols import ScoredModule
 from mixfa.utils.process_group import SINGLE_PROCESS
 
 Sums = dict[str, Tensor]
@@ -19,6 +20,7 @@ class EMSteps(nn.Module, ABC):
 
     is_monotone = True  # if not, every pass is kept, and ``is_finished`` ends the fit
     stays_on_cpu = False  # if the E-step is compiled for the CPU, and a device would only add waits
+    scoring_cost = 1.0  # of a held-out row, in passes over one training row
     # Set by the plan, which broadcasts the weights. The steps broadcast any decision of their own.
     process_group = SINGLE_PROCESS
 
@@ -71,6 +73,14 @@ class EMSteps(nn.Module, ABC):
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         """The weights that Anderson acceleration may move, each with its inverse scale."""
 
+    @abstractmethod
+    def snapshot(self) -> ScoredModule:
+        """The model that a stop would leave now, in every process. It changes nothing."""
+
+    def rows_per_epoch(self, n_rows: int) -> float:
+        """About how many held-out rows can be scored in the time of a pass over ``n_rows``."""
+        return n_rows / self.scoring_cost
+
 
 class Chain(nn.Module, ABC):
     """A Markov chain whose whole state is in its state_dict."""
@@ -82,3 +92,7 @@ class Chain(nn.Module, ABC):
     @abstractmethod
     def draw(self) -> dict[str, Tensor]:
         """A copy of what predictions need."""
+
+    @abstractmethod
+    def rows_per_sweep(self) -> float:
+        """About how many held-out rows the chains' draws can score in the time of one sweep."""

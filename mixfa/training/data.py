@@ -56,6 +56,7 @@ class TensorDataModule(_RowsDataModule):
         process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
         super().__init__()
+        self.n_rows = len(values)
         self.batches = _Batches(
             values, weights / weights.sum(), batch_size, generator, process_group
         )
@@ -91,7 +92,7 @@ class ChunkDataModule(_RowsDataModule):
         self, values: Tensor, weights: Tensor, chunks: list[slice], is_streamed: bool = False
     ) -> None:
         super().__init__()
-        self.chunks, self.is_streamed = chunks, is_streamed
+        self.n_rows, self.chunks, self.is_streamed = len(values), chunks, is_streamed
         self.items = [(values[rows], weights[rows], rows.start) for rows in chunks]
         self.lists = _Lists([], 1)
 

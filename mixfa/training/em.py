@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixfa.models.protocols import ScoredModule
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.training.anderson import Anderson
 from mixfa.training.plan import FitPlan
@@ -42,6 +43,16 @@ class EMPlan(FitPlan):
         self.sums: Sums = {}
         self.damping, self.extrapolating = 1.0, False
 
+    @property
+    def training_keys(self) -> set[str]:
+        return {self.label}
+
+    def snapshot(self) -> ScoredModule:
+        return self.steps.snapshot()
+
+    def rows_per_epoch(self) -> float:
+        return self.steps.rows_per_epoch(self.trainer.datamodule.n_rows)  # type: ignore[attr-defined]
+
     def setup(self, stage: str) -> None:
         self.steps.assign_chunks(self.trainer.datamodule.chunks)  # type: ignore[attr-defined]
 
@@ -63,10 +74,12 @@ class EMPlan(FitPlan):
         self.steps.load_local_checkpoint_state(state)
 
     def on_train_start(self) -> None:
+        super().on_train_start()
         self.broadcast_weights()
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
         self.steps.begin_pass()
 
     def training_step(self, batch: list[tuple[Tensor, Tensor, int]]) -> None:
@@ -75,9 +88,10 @@ class EMPlan(FitPlan):
         for sums in on_threads(e_step, batch) if batch[0][0].is_cpu else map(e_step, batch):
             for name, part in sums.items():
                 self.sums[name] = self.sums[name].add_(part) if name in self.sums else part
+        self.count_step()
 
     @torch.no_grad()
-    def on_train_epoch_end(self) -> None:
+    def end_epoch(self) -> None:
         names = sorted(self.sums)
         sums = dict(
             zip(
@@ -110,7 +124,7 @@ class EMPlan(FitPlan):
     def _accept(self, sums: Sums, value: float) -> None:
         self.steps.accept(sums)
         self.curve.append((self.n_iter, value))
-        self.log(self.label, value, batch_size=1)
+        self.report(self.label, value)
 
     def _follow_schedule(self, sums: Sums, value: float) -> None:
         """Accept every pass, for a model that changes its structure and stops by itself."""

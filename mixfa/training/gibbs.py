@@ -1,12 +1,13 @@
 """Running several Markov chains side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from mixfa.models.protocols import ScoredModule
 from mixfa.models.steps import Chain
 from mixfa.training.plan import FitPlan
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -19,6 +20,7 @@ class GibbsPlan(FitPlan):
     """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep.
 
     ``chains`` are this process's own: with several, every ``size``-th from its rank on.
+    ``predictive`` makes a model of some draws, to score held-out rows with.
     """
 
     stays_on_cpu = True
@@ -29,13 +31,22 @@ class GibbsPlan(FitPlan):
         n_sweeps: int,
         burn_in: int,
         thin: int,
+        predictive: Callable[[Sequence[dict[str, Tensor]]], ScoredModule],
         process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
         super().__init__(process_group)
         self.chains = nn.ModuleList(chains)
         self.n_sweeps, self.burn_in, self.thin = n_sweeps, burn_in, thin
+        self.predictive = predictive
         # For each chain: every sweep's figures, and the kept draws.
         self.histories: list[dict[str, Any]] = [{"trace": [], "draws": []} for _ in chains]
+
+    def snapshot(self) -> ScoredModule:
+        return self.predictive([draw for own in self._gathered() for draw in own["draws"]])
+
+    def rows_per_epoch(self) -> float:
+        own = sum(cast(Chain, chain).rows_per_sweep() for chain in self.chains)
+        return SWEEPS_PER_EPOCH * sum(self.process_group.all_gather(own))
 
     def training_step(self, batch: Any) -> None:
         sweeps = range(self.n_iter + 1, min(self.n_iter + SWEEPS_PER_EPOCH, self.n_sweeps) + 1)
@@ -63,7 +74,8 @@ class GibbsPlan(FitPlan):
         figures = torch.tensor([[*step.values(), 1.0] for step in latest], dtype=torch.float64)
         *totals, count = self.process_group.all_reduce(figures.sum(0))[0].tolist()
         for name, total in zip(latest[0], totals, strict=True):
-            self.log(f"train/{name}", total / count, batch_size=1)
+            self.report(f"train/{name}", total / count)
+        self.count_step()
         if self.n_iter >= self.n_sweeps:
             self.end()
 
@@ -81,8 +93,13 @@ class GibbsPlan(FitPlan):
         """Return the "trace" and the kept "draws" of every process's chains."""
         if not self.n_iter:
             raise FloatingPointError("The trainer ran no sweep, so there is no model.")
-        for chain, history in zip(self.chains, self.histories, strict=True):
-            if not history["draws"]:  # stopped within the burn-in
-                history["draws"].append(cast(Chain, chain).draw())
-        by_rank, size = self.process_group.all_gather(self.histories), self.process_group.size
+        return self._gathered()
+
+    def _gathered(self) -> list[dict[str, Any]]:
+        """Within the burn-in, a chain's present state stands in for its kept draws."""
+        histories = [
+            history | {"draws": history["draws"] or [cast(Chain, chain).draw()]}
+            for chain, history in zip(self.chains, self.histories, strict=True)
+        ]
+        by_rank, size = self.process_group.all_gather(histories), self.process_group.size
         return [by_rank[n % size][n // size] for n in range(sum(map(len, by_rank)))]

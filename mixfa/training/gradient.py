@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
+from mixfa.models.protocols import ScoredModule
 from mixfa.training.lbfgs import BatchedLBFGS
 from mixfa.training.plan import FitPlan
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -42,7 +43,18 @@ class GradientPlan(FitPlan, ABC):
     @abstractmethod
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None: ...
 
+    @property
+    def training_keys(self) -> set[str]:
+        return {self.label}
+
+    def snapshot(self) -> ScoredModule:
+        return self.objective.model_at(self.best_point)
+
+    def rows_per_epoch(self) -> float:
+        return self.objective.rows_per_epoch(self.trainer.datamodule.n_rows)  # type: ignore[attr-defined]
+
     def on_train_start(self) -> None:
+        super().on_train_start()
         self.broadcast_weights()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -67,7 +79,7 @@ class GradientPlan(FitPlan, ABC):
     def record(self) -> None:
         log_likelihood = self._log_likelihood(self.best_loss)
         self.curve.append((self.n_iter, log_likelihood))
-        self.log(self.label, log_likelihood, batch_size=1)
+        self.report(self.label, log_likelihood)
 
     @torch.no_grad()
     def _log_likelihood(self, loss: float) -> float:
@@ -242,6 +254,9 @@ class AdamPlan(GradientPlan):
             self.losses(self.best_point[None], batch, float(weights[shard].sum() / weights.sum()))
         )
 
+    def rows_per_epoch(self) -> float:
+        return super().rows_per_epoch() / LBFGSPlan.EVALUATIONS_PER_EPOCH
+
     def _batches_per_epoch(self) -> int:
         return len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
 
@@ -254,7 +269,7 @@ class AdamPlan(GradientPlan):
         self.process_group.broadcast_(self.points)
         self.epoch_losses.append(losses)
 
-    def on_train_epoch_end(self) -> None:
+    def end_epoch(self) -> None:
         losses = torch.stack(self.epoch_losses).mean(0).nan_to_num(math.inf, math.inf, math.inf)
         self.epoch_losses.clear()
         self.process_group.broadcast_(losses)

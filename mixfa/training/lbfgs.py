@@ -44,7 +44,8 @@ class BatchedLBFGS(torch.optim.Optimizer):
         history: int = 30,
         process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
-        super().__init__([points], {"tol": tol, "history": history})
+        # A quasi-Newton step has its own length. Lightning's LearningRateMonitor needs the key.
+        super().__init__([points], {"tol": tol, "history": history, "lr": 1.0})
         self.process_group = process_group
         self.restart(points.detach().clone())
 

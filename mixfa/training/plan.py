@@ -1,13 +1,27 @@
-"""What the training plans share: a process group, a stopping flag, and checkpoint state."""
+"""What the training plans share: a process group, logging, stopping, and checkpoint state."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
+import torch
 from lightning_fabric.utilities import move_data_to_device
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, Timer
 
 from mixfa.errors import warn
+from mixfa.models.protocols import ScoredModule
+from mixfa.training.log import FitLog
+from mixfa.training.validation import VALIDATION_KEY, Validation
 from mixfa.utils.device_memory import CPU
 from mixfa.utils.process_group import ProcessGroup
+
+_VALIDATION_HOOKS = (
+    "on_validation_start",
+    "on_validation_epoch_start",
+    "on_validation_epoch_end",
+    "on_validation_end",
+)
 
 
 class FitPlan(LightningModule):
@@ -17,9 +31,16 @@ class FitPlan(LightningModule):
 
     A GPU's sums come in no fixed order, so processes do not compute the same bits even from the
     same inputs. The main process therefore decides each step and each stop, and broadcasts them.
+
+    Held-out rows are scored on a ``snapshot``, so that the fit itself is the same without them.
+    Lightning's own validation loop will not do: it runs before an epoch's last update, and at a
+    cadence that is fixed beforehand.
     """
 
-    checkpointed: ClassVar[tuple[str, ...]] = ("n_iter", "converged", "curve", "is_over")
+    checkpointed: ClassVar[tuple[str, ...]] = (
+        *("n_iter", "converged", "curve", "is_over"),
+        *("n_epochs", "stopped_early", "validation_curve"),
+    )
     stays_on_cpu = False  # if its inner loops are compiled for the CPU, whatever the accelerator
 
     def __init__(self, process_group: ProcessGroup) -> None:
@@ -28,6 +49,135 @@ class FitPlan(LightningModule):
         self.process_group = process_group
         self.n_iter, self.converged, self.is_over = 0, False, False
         self.curve: list[tuple[int, float]] = []
+        self.n_epochs, self.stopped_early = 0, False
+        self.last_epoch: int | None = None  # at which to stop early, as another fit did
+        self.validation_curve: list[tuple[int, float]] = []  # by ``n_epochs``
+        self.figures: dict[str, float] = {}  # what the present epoch has logged
+        self.scored: ScoredModule | None = None  # the present epoch's snapshot
+        self.monitors: list[Callable[[Trainer, FitPlan], None]] = []  # called after each epoch
+        self.watch(FitLog())
+
+    def watch(
+        self, log: FitLog, listeners: Sequence[Callback] = (), every: int | None = None
+    ) -> None:
+        """Set where the curves go, and the epochs between evaluations if the user chose them."""
+        self.fit_log, self.listeners, self.validates_every = log, listeners, every
+
+    @property
+    def training_keys(self) -> set[str]:
+        """The keys that it passes to ``report``. By default every epoch reports them all."""
+        return set(self.figures)
+
+    @property
+    def monitorable_keys(self) -> set[str]:
+        validation = set() if self.fit_log.validation is None else {VALIDATION_KEY}
+        return self.training_keys | self.fit_log.stage_keys | validation
+
+    def snapshot(self) -> ScoredModule:
+        """The model that a stop would leave now. Making it must not change the fit."""
+        raise NotImplementedError
+
+    def rows_per_epoch(self) -> float:
+        """About how many held-out rows can be scored in the time of one epoch."""
+        raise NotImplementedError
+
+    def end_epoch(self) -> None:
+        """The work that follows an epoch's last batch."""
+
+    def report(self, key: str, value: float) -> None:
+        """Give callbacks a figure at once, and the loggers when the epoch ends."""
+        self.figures[key] = value
+        self.log(key, torch.tensor(value, dtype=torch.float64), logger=False, batch_size=1)
+
+    def count_step(self) -> None:
+        """For ``training_step`` without an optimiser. An epoch is then one step of the trainer.
+
+        Lightning counts only optimiser steps, and without any ``ModelCheckpoint`` saves nothing
+        and ``max_steps`` is never reached.
+        """
+        if self.trainer.is_last_batch:
+            placeholder: Any = self.optimizers()
+            placeholder.step()
+
+    def on_train_start(self) -> None:
+        # The first process alone may have a logger or a callback, but all take part in evaluations.
+        self.has_logger, self.has_listener, self.wants_last = self.process_group.all_reduce_max(
+            len(self.trainer.loggers),
+            len(self.listeners),
+            sum(not isinstance(own, EarlyStopping) for own in self.listeners),
+        )
+
+    def on_train_epoch_start(self) -> None:
+        self.figures = {}
+        vars(self)["scored"] = None
+
+    def on_train_epoch_end(self) -> None:
+        self.end_epoch()
+        self.n_epochs += 1
+        validation, was_stopping = self.fit_log.validation, self.trainer.should_stop
+        if validation is not None and self._is_due(validation):
+            self._validate(validation)
+        for monitor in self.monitors:
+            monitor(self.trainer, self)
+        is_last = self.last_epoch is not None and self.n_epochs >= self.last_epoch
+        if (self.trainer.should_stop or is_last) and not was_stopping:
+            self.stopped_early = True
+            self.end()  # so that a resumed run does not go on from it
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        is_notable = self.trainer.should_stop or VALIDATION_KEY in self.figures
+        if is_notable or (every and self.n_epochs % every == 0):
+            self.fit_log.write(self.figures, self.fit_log.n_epochs + self.n_epochs - 1)
+
+    def _is_due(self, validation: Validation) -> bool:
+        """By a count where a callback may act on the result, so that it does so reproducibly."""
+        if not (self.has_logger or self.has_listener):
+            return False
+        if not all(map(math.isfinite, self.figures.values())):  # there is no model to score
+            return False
+        last = self.validation_curve[-1][0] if self.validation_curve else 0
+        if self.is_over and self.wants_last:  # whose weights may be the best ones to save
+            return bool(self.figures or last)
+        if not self.figures:  # EM rejected the pass, so the model is as it was
+            return False
+        saves = (own.every_n_epochs for own in self.listeners if isinstance(own, ModelCheckpoint))
+        if any(every and every > 1 and self.n_epochs % every == 0 for every in saves):
+            return True
+        if self.validates_every is not None:
+            return self.n_epochs - last >= self.validates_every
+        if not (last or self.fit_log.validation_curve):
+            return True
+        if self.is_over:  # the finished model's own point comes next
+            return False
+        if self.has_listener:
+            # A whole fit may be shorter than the affordable gap, so the gaps double up to it.
+            affordable = validation.epochs_between(self.rows_per_epoch())
+            return self.n_epochs - last >= min(last, affordable)
+        return self.process_group.broadcast(validation.has_time())
+
+    def _validate(self, validation: Validation) -> None:
+        with validation.timed(), torch.no_grad():
+            module, n_rows = self.snapshot(), validation.curve_rows(self.rows_per_epoch())
+            value = validation.score(module, self.process_group, n_rows)
+        if not math.isfinite(value) and any(isinstance(c, EarlyStopping) for c in self.listeners):
+            warn(
+                f"{VALIDATION_KEY} is {value}, on which EarlyStopping ends a fit. Look for extreme "
+                "values in the held-out rows.",
+                RuntimeWarning,
+            )
+        vars(self)["scored"] = module  # as an attribute it would join the plan's own state_dict
+        self.validation_curve.append((self.n_epochs, value))
+        self.report(VALIDATION_KEY, value)
+        for hook in _VALIDATION_HOOKS:
+            for callback in self.listeners:
+                getattr(callback, hook)(self.trainer, self)
+
+    def on_train_end(self) -> None:
+        """Any other callback's stop is deliberate too, unless it is that of ``max_time``."""
+        if self.trainer.should_stop and not self.is_over:
+            callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+            left = [own.time_remaining() for own in callbacks if isinstance(own, Timer)]
+            has_time = all(seconds is None or seconds > 0 for seconds in left)
+            self.stopped_early = self.process_group.broadcast(has_time)
 
     def to(self, *arguments: Any, **options: Any) -> Self:
         return self if self.stays_on_cpu else super().to(*arguments, **options)
@@ -71,6 +221,8 @@ class FitPlan(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["progress"] = self.checkpoint_state()
         checkpoint["progress_by_rank"] = self.process_group.gather(self.local_checkpoint_state())
+        if self.scored is not None and self.listeners:  # for a ``ModelCheckpoint``'s files
+            checkpoint["module"] = dict(self.scored.state_dict())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         device = CPU if self.stays_on_cpu else self.trainer.strategy.root_device
@@ -80,5 +232,6 @@ class FitPlan(LightningModule):
 
     def teardown(self, stage: str) -> None:
         """Lightning has moved the weights back to the CPU, and the other state must follow."""
+        vars(self)["scored"] = None
         if self.trainer.strategy.root_device != self.device:
             self.load_checkpoint_state(move_data_to_device(self.checkpoint_state(), self.device))

@@ -20,9 +20,12 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
 from mixfa.errors import DataError
+from mixfa.training.arguments import callbacks_of
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
 from mixfa.training.distributed import ManualDDPStrategy
+from mixfa.training.log import FitLog
 from mixfa.training.mistakes import open_side_group
+from mixfa.training.monitors import listeners, monitoring
 from mixfa.training.mps import without_mps
 from mixfa.training.plan import FitPlan
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
@@ -42,7 +45,8 @@ class FitProgress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         hidden = None if trainer.is_global_zero else True
-        self.bar = tqdm(desc="fitting", unit=" epochs", leave=False, disable=hidden)
+        trial = module.fit_log.trial if isinstance(module, FitPlan) else None
+        self.bar = tqdm(desc=trial or "fitting", unit=" epochs", leave=False, disable=hidden)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = trainer.callback_metrics.items()
@@ -103,15 +107,30 @@ def world_size(arguments: Mapping[str, Any]) -> int:
 
 def with_callback(arguments: Mapping[str, Any], callback: Callback) -> dict[str, Any]:
     """The Trainer arguments, with one more callback."""
-    return {**arguments, "callbacks": [*_callbacks(arguments), callback]}
+    return {**arguments, "callbacks": [*callbacks_of(arguments), callback]}
 
 
 def run_trainer(
-    module: FitPlan, data: LightningDataModule, arguments: Mapping[str, Any] | None
+    module: FitPlan,
+    data: LightningDataModule,
+    arguments: Mapping[str, Any] | None,
+    log: FitLog | None = None,
 ) -> None:
-    """Fit with quiet defaults, which ``arguments`` for the Trainer override."""
-    with _quiet_lightning():
-        trainer = _build_trainer(dict(arguments)) if arguments else _default_trainer()
+    """Fit with quiet defaults, which ``arguments`` for the Trainer override.
+
+    ``log`` is that of the whole fit, of which this is the next stage.
+    """
+    arguments, log = dict(arguments or {}), log or FitLog()
+    # The plan is in float64 already, and Lightning's plugin would change torch's default dtype.
+    if str(arguments.get("precision")).startswith("64"):
+        del arguments["precision"]
+    module.watch(log, listeners(arguments), arguments.pop("check_val_every_n_epoch", None))
+    is_later_stage = bool(log.first_states)
+    with _quiet_lightning(), monitoring(module, callbacks_of(arguments)):
+        if is_later_stage:  # the files there are those of an earlier one
+            warnings.filterwarnings("ignore", message="Checkpoint directory .* is not empty")
+        trainer = _build_trainer(arguments) if arguments else _default_trainer()
+        log.loggers = trainer.loggers
         start = None
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, RunCheckpoints):
@@ -123,11 +142,8 @@ def run_trainer(
                 # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
                 raise KeyboardInterrupt from None
             raise
-
-
-def _callbacks(arguments: Mapping[str, Any]) -> list[Callback]:
-    given = arguments.get("callbacks") or []
-    return [given] if isinstance(given, Callback) else list(given)
+    log.validation_curve += [(log.n_epochs + n - 1, value) for n, value in module.validation_curve]
+    log.n_epochs += module.n_epochs
 
 
 def _default_trainer() -> Trainer:
@@ -145,7 +161,7 @@ def _unused_trainer() -> Trainer:
 
 def _build_trainer(arguments: dict[str, Any]) -> Trainer:
     arguments = without_mps(arguments, warn=False)  # ``init_process_group`` warns, once for a fit
-    callbacks = _callbacks(arguments)
+    callbacks = callbacks_of(arguments)
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if arguments.get("enable_progress_bar", True) and not has_bar:
         callbacks.append(FitProgress())

@@ -36,6 +36,11 @@ RUNS = {
         (signal.SIGKILL, 1, 4),
     ),
     "the held-out fit": ("model=mmfa model.n_components=1 holdout=0.2", (signal.SIGTERM, 2, 3)),
+    "a fit that is stopped early": (
+        "model=mmfa model.n_components=1 holdout=0.2 trainer=early_stopping "
+        "trainer.callbacks.early_stopping.min_delta=1e9",
+        (signal.SIGKILL, 1, 5),
+    ),
     "a growing mixture": (
         "model=mixture model.n_init=2 model.max_size=16",
         (signal.SIGKILL, 1, 55),
@@ -111,7 +116,8 @@ def test_the_trainers_own_limit_can_be_raised_and_an_open_seed_is_kept(run, tmp_
     assert_same_end(tmp_path / "whole", tmp_path / "cut")
     parts = [pd.read_csv(tmp_path / "cut/logs" / own / "metrics.csv") for own in ("", "resumed-1")]
     whole = pd.read_csv(tmp_path / "whole/logs/metrics.csv")
-    assert pd.concat(parts)["train/objective"].tolist() == whole["train/objective"].tolist()
+    curves = (own[["epoch", "train/objective"]].dropna() for own in (pd.concat(parts), whole))
+    assert next(curves).to_numpy().tolist() == next(curves).to_numpy().tolist()
 
 
 def test_fine_tuning_is_resumed_too(run, tmp_path):

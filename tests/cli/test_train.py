@@ -62,8 +62,12 @@ def test_the_default_run_fits_penguins_and_fills_its_folder(train, tmp_path):
     np.testing.assert_allclose(pd.read_csv(folder / "loadings.csv", index_col=0), model.loadings_)
     assert pd.read_csv(folder / "imputed.csv").shape == penguins.shape
     assert pd.read_csv(folder / "imputed.csv").notna().all(axis=None)
-    curve = pd.read_csv(folder / "logs" / "metrics.csv")["train/log_likelihood"]
+    curves = pd.read_csv(folder / "logs" / "metrics.csv", index_col="epoch")
+    curve, validation = (curves[f"{own}/log_likelihood"].dropna() for own in ("train", "val"))
     assert curve.iloc[-1] == pytest.approx(metrics["log_likelihood"])
+    assert curve.index.is_unique  # the second fit's training curve is not among them
+    assert len(validation) > 1
+    assert validation.iloc[-1] == pytest.approx(metrics["heldout/log_likelihood"])
     assert torch.load(folder / "checkpoints" / "last.ckpt", weights_only=True)["optimizer_states"]
     for name in ("biplot.png", "correlations.png"):
         assert (folder / name).read_bytes().startswith(b"\x89PNG")

@@ -65,6 +65,11 @@ def test_a_sweep_without_a_login_keeps_one_offline_run_for_each_job(tmp_path):
         assert sum("train/log_likelihood" in row for row in history) > 1
         metrics = json.loads((folder / "metrics.json").read_text())
         assert {name: history[-1][name] for name in metrics} == metrics
+        curve = [row["val/log_likelihood"] for row in history if "val/log_likelihood" in row]
+        assert len(curve) > 1
+        assert curve[-1] == pytest.approx(metrics["heldout/log_likelihood"])
+        axes = {own.glob_name: own.step_metric for own in of_kind(records, "metric")}
+        assert axes["train/*"] == axes["val/*"] == "epoch"
         assert any(name.startswith("biplot") for name in history[-1])
         assert list(log.parent.glob("files/media/images/biplot*.png"))
         (artifact,) = (found for found in of_kind(records, "artifact") if found.type == "model")

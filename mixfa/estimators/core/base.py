@@ -38,8 +38,10 @@ from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
+from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
+from mixfa.training.log import FitLog
 
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
@@ -75,7 +77,13 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """Fit again from ``start``. ``rows`` may have more columns and levels than it had."""
 
     def fit(
-        self, X: Table, y: Any = None, sample_weight: Any = None, trainer: TrainerArguments = None
+        self,
+        X: Table,
+        y: Any = None,
+        sample_weight: Any = None,
+        trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
     ) -> Self:
         """Fit the table, marginalising its missing cells.
 
@@ -90,6 +98,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         trainer : dict, optional
             Arguments for the Lightning Trainer, such as ``logger``, ``devices`` or
             ``callbacks``.
+        validation : DataFrame, array or float, optional
+            Rows on which ``val/log_likelihood`` is logged for the trainer's logger and callbacks:
+            a table, or the fraction of ``X`` to hold out of the fit.
 
         Returns
         -------
@@ -98,12 +109,14 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """
         self._check_arguments()
         frame, weights = weighted_rows(as_frame(X), sample_weight)
+        kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
+        frame, weights = frame.iloc[kept], weights[kept]
         encoding = self._adapt_encoding(self._learn_encoding(frame), self.types)
-        rows = self._training_rows(encoding, frame, weights, trainer)
+        rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         rows = self._with_constraints(rows)
         self._check_overlap(rows)
         fit = replace(self._train(rows), constraints=rows.constraints)
-        return self._adopt(fit, rows.process_group, descriptions_of(frame))
+        return self._adopt(fit, rows, descriptions_of(frame))
 
     def finetune(
         self,
@@ -114,6 +127,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         prior_rows: float | Literal["auto"] = "auto",
         sample_weight: Any = None,
         trainer: TrainerArguments = None,
+        validation: ValidationRows = None,
     ) -> Self:
         """Continue from the fitted weights, and add the columns and levels that are new.
 
@@ -133,6 +147,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         trainer : dict, optional
             Arguments for the Lightning Trainer, such as ``logger``, ``devices`` or
             ``callbacks``.
+        validation : DataFrame, array or float, optional
+            Rows on which ``val/log_likelihood`` is logged for the trainer's logger and callbacks:
+            a table, or the fraction of ``X`` to hold out of the fit.
 
         Returns
         -------
@@ -145,6 +162,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
         frame, weights = weighted_rows(self._frame(X), sample_weight)
+        kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
+        frame, weights = frame.iloc[kept], weights[kept]
         if isinstance(types, Mapping):  # they may follow the new table's headers
             keys = matched_names(types, [*old.names, *frame.columns])
             types = dict(zip(keys, types.values(), strict=True))
@@ -154,7 +173,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             extended_columns(old.columns, frame, self._resolve_types(types), may_widen)
         )
         encoding = self._adapt_encoding(encoding, {**old.types, **(types or {})})
-        rows = self._training_rows(encoding, frame, weights, trainer)
+        rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         announce_additions(old, encoding, types)
         rows = self._with_constraints(rows, self._constraints)
 
@@ -164,7 +183,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         tuning = FineTuning(mapping, names, frozen, 0.0, len(rows.values))
         fit = tuned_fit(self, start, rows, tuning, prior_rows)
         fit = replace(fit, constraints=rows.constraints)
-        return self._adopt(fit, rows.process_group, start.descriptions | descriptions_of(frame))
+        return self._adopt(fit, rows, start.descriptions | descriptions_of(frame))
 
     def _check_overlap(self, rows: TrainingRows) -> None:
         warn_of_columns_apart(rows, needs_every_pair=False)
@@ -387,9 +406,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             ),
         }
 
-    def _frame(self, X: Table) -> pd.DataFrame:
+    def _frame(self, X: Table, encoding: TableEncoding | None = None) -> pd.DataFrame:
         """The table in pandas, with the model's own names for the columns that it knows."""
-        encoding = self._fit.encoding
+        encoding = self._fit.encoding if encoding is None else encoding
         ignored = [column.name for column in encoding.columns if column.kind == "ignore"]
         frame = as_frame(X, encoding.names, type(self).__name__)
         return with_names(frame, encoding.names, ignored)
@@ -408,15 +427,24 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         frame: pd.DataFrame,
         weights: np.ndarray,
         trainer: TrainerArguments,
+        held_out: HeldOut | None = None,
     ) -> TrainingRows:
         values = self._encode_with(encoding, frame)
         informative = self._informative_rows(encoding, values, frame.index)
         if not informative.any():
             raise DataError("No row has a value in a modelled column. Pass rows that do.")
+        log = None if held_out is None else self._validating_log(encoding, held_out)
         rows = TrainingRows.agreed(
-            encoding, values, torch.from_numpy(weights), self.random_state, trainer
+            encoding, values, torch.from_numpy(weights), self.random_state, trainer, log
         )
         return rows if informative.all() else rows.subset(informative)
+
+    def _validating_log(self, encoding: TableEncoding, held_out: HeldOut) -> FitLog:
+        try:
+            values = self._encode_with(encoding, self._frame(held_out.table, encoding))
+        except DataError as error:
+            raise DataError(f"In the validation rows: {error}") from None
+        return held_out.log_with(values)
 
 
 class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):

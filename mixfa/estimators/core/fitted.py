@@ -21,6 +21,7 @@ from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
+from mixfa.estimators.core.rows import TrainingRows
 from mixfa.heads import Head
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
@@ -121,7 +122,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             DataFrames, by name) and ``notes`` (a list of sentences).
         """
         row_tables = {} if X is None else self._row_results(X)
-        return Results(self._headline(), self._all_tables(), row_tables, self._notes())
+        figures = self._headline()
+        if self._fit.record.stopped_early:
+            figures = figures | {"stopped_early": True}
+        return Results(figures, self._all_tables(), row_tables, self._notes())
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
@@ -183,9 +187,11 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         # These come first, as a run may still be drawing the images in another process.
         of_rows = {} if X is None or not len(X) else self._row_sections(X)
         curves = {name: image for name, image in images.items() if name in ("convergence", "trace")}
-        outcome = (
-            "The fit converged." if self.converged_ else self._convergence_message(self._fit.record)
-        )
+        outcome = "The fit converged."
+        if self._fit.record.is_cut_short:
+            outcome = self._convergence_message(self._fit.record)
+        elif not self.converged_:
+            outcome = f"A callback stopped the fit early, after {self.n_iter_} iterations."
         facts = [f"{heading}: {text}." for heading, text in self._facts().items()]
         prose = {"Notes": self._notes(), "About the fit": facts}
         sections = {name: Section("\n".join(lines)) for name, lines in prose.items() if lines}
@@ -301,15 +307,17 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def _adopt(
         self,
         fit: FitResult[ModuleT, RecordT],
-        process_group: ProcessGroup,
+        rows: TrainingRows,
         descriptions: Mapping[Hashable, str] | None = None,
     ) -> Self:
         """Make this the fitted state, which ends a fit."""
+        process_group = rows.process_group
         fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
         fit = replace(
             fit, descriptions={name: texts[name] for name in fit.encoding.names if name in texts}
         )
-        if not fit.record.converged:
+        rows.log.close(fit.module, process_group, rows.trainer)
+        if fit.record.is_cut_short:
             warn(self._convergence_message(fit.record), ConvergenceWarning)
         self._fitted, self._is_main_process = fit, process_group.is_main
         return self

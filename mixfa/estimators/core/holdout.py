@@ -1,5 +1,6 @@
 """Judging an estimator on rows that its fit never saw."""
 
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,9 +19,11 @@ from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
+from mixfa.estimators.core.validation import HeldOut
 from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
+from mixfa.training.log import FitLog
 
 if TYPE_CHECKING:
     from mixfa.estimators.mmfa.ratings import SparseMMFA
@@ -44,48 +47,41 @@ def held_out_metrics(
     fraction: float,
     trainer: TrainerArguments = None,
     weights: np.ndarray | None = None,
-    refit_on: Callable[[pd.DataFrame, np.ndarray], TableEstimator] | None = None,
+    refit_on: Callable[[pd.DataFrame, np.ndarray, HeldOut], TableEstimator] | None = None,
+    began: float | None = None,
 ) -> dict[str, float]:
-    """Refit a fitted model without a fraction of the rows, then score those and fill hidden cells.
+    """Fit a model again without a fraction of the rows, then score those and fill hidden cells.
 
     Only the column types carry over. A rank chosen by BIC is chosen again. ``refit_on``
-    replaces the second fit, as for a model that was fine-tuned.
+    replaces the second fit, as for a model that was fine-tuned. That fit logs its validation curve
+    alone, within a share of the time since ``began``.
     """
     generator, (frame, weights) = make_generator(model.random_state), weighted_rows(frame, weights)
     split = split_rows(len(frame), round(fraction * len(frame)), generator)
     test, train = (positions.numpy() for positions in split)
     if not len(test):
         return {}
-    types = {
-        column.name: list(column.levels) if column.kind == "ordinal" else column.type_name
-        for column in model._fit.encoding.columns
-        if column.kind != "segment"
-    }
-    for column in model._fit.encoding.modelled:
-        # Left with one level and some gaps, it would be read as a box that is ticked or blank.
-        if column.kind == "binary" and not column.is_tick_box:
-            types[column.name] = (
-                column.type_name if frame[column.name].iloc[train].nunique() > 1 else "ignore"
-            )
+    log = FitLog(is_second_fit=True)
+    held_out = HeldOut(frame.iloc[test], weights[test], log, began or time.perf_counter())
     with warnings.catch_warnings():
         # Rare levels fall on one side of any split, and the full fit has said the rest.
         for category in (*FIT_WARNINGS, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
         rest, rest_weights = frame.iloc[train], weights[train]
-        fresh = clone(model).set_params(types=types)
-        refit = (
-            refit_on(rest, rest_weights)
-            if refit_on
-            else fresh.fit(rest, None, rest_weights, trainer)
-        )
+        if refit_on:
+            refit = refit_on(rest, rest_weights, held_out)
+        else:
+            refit = clone(model).set_params(types=_carried_types(model, frame, rest))
+            refit.fit(rest, None, rest_weights, trainer, validation=held_out)
         values = refit.encode(frame.iloc[test])
         _, deviations = column_moments(refit.encode(frame), values.new_ones(len(frame)))
-    if not refit.converged_:
+    if refit._fit.record.is_cut_short:
         warn("The fit behind the held-out metrics did not converge.", ConvergenceWarning)
 
     likelihood = MeanLogLikelihood()
     with torch.no_grad():
         likelihood.update(refit.module_.log_prob(values), torch.from_numpy(weights[test]))
+    log.end(float(likelihood.compute()))
     hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_FRACTION
     kinds = [column.kind for column in refit._fit.encoding.modelled]
     hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled
@@ -96,15 +92,36 @@ def held_out_metrics(
     return {name: float(value) for name, value in metrics.items()}
 
 
+def _carried_types(model: TableEstimator, frame: pd.DataFrame, rest: pd.DataFrame) -> dict:
+    """The types of the whole table, which the model may not have been fitted to yet."""
+    if model.__sklearn_is_fitted__():
+        encoding = model._fit.encoding
+    else:
+        model._check_arguments()
+        encoding = model._adapt_encoding(model._learn_encoding(frame), model.types)
+    types = {
+        column.name: list(column.levels) if column.kind == "ordinal" else column.type_name
+        for column in encoding.columns
+        if column.kind != "segment"
+    }
+    for column in encoding.modelled:
+        # Left with one level and some gaps, it would be read as a box that is ticked or blank.
+        if column.kind == "binary" and not column.is_tick_box:
+            types[column.name] = column.type_name if rest[column.name].nunique() > 1 else "ignore"
+    return types
+
+
 def held_out_ratings(
     model: "SparseMMFA",
     frame: pd.DataFrame,
     fraction: float,
-    refit_on: Callable[[pd.DataFrame], "SparseMMFA"],
+    refit_on: Callable[[pd.DataFrame, HeldOut], "SparseMMFA"],
+    began: float,
 ) -> dict[str, float]:
     """Refit without a fraction of the values (warm), and without all those of some rows (cold).
 
     A tenth of that fraction of the rows is cold. A value above the fitted mean counts as liked.
+    The log-likelihood is per value, over both kinds.
     """
     frame = frame[frame[model.value].notna()]
     rng = np.random.default_rng(make_generator(model.random_state).initial_seed())
@@ -114,10 +131,14 @@ def held_out_ratings(
     ]
     if not hidden.any():
         return {}
-    refit = refit_on(frame[~hidden])
+    log = FitLog(is_second_fit=True)
+    refit = refit_on(frame[~hidden], HeldOut(frame[hidden], None, log, began))
     rated = refit._encoding.row_labels[refit.module_.seen_rows.unique().numpy()]
     is_warm = frame[model.row].isin(rated).to_numpy()
-    metrics: dict[str, float] = {}
+    with torch.no_grad():
+        log_prob = refit.module_.log_prob(refit._encode_ratings(refit._encoding, frame[hidden]))
+    metrics = {"log_likelihood": float(log_prob.mean())}
+    log.end(metrics["log_likelihood"])
     for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):
         if lines.any():
             true = frame[model.value].to_numpy(dtype=float)[lines]

@@ -13,6 +13,8 @@ from mixfa.models.objective import Objective
 from mixfa.models.steps import EMSteps
 
 if TYPE_CHECKING:
+    from pytorch_lightning import LightningDataModule
+
     from mixfa.training.plan import FitPlan
 
 
@@ -36,7 +38,6 @@ def fit_gradient(
     from mixfa.training.data import TensorDataModule
     from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
     from mixfa.training.pilot import run_pilot
-    from mixfa.training.run import run_trainer
 
     group, batch_size = rows.process_group, None
     plan: GradientPlan
@@ -51,9 +52,10 @@ def fit_gradient(
         rows.generator.set_state(group.broadcast(rows.generator.get_state()))
         plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
     data = TensorDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
-    run_trainer(plan, data, rows.trainer)
+    run_plan(plan, data, rows)
     value, progress = plan.finish(rows.values, rows.weights), _convergence(plan)
-    progress["stalled"] = plan.is_over and not plan.converged and plan.n_iter < max_iter
+    has_ended = plan.is_over and not (plan.converged or plan.stopped_early)
+    progress["stalled"] = has_ended and plan.n_iter < max_iter
     return value, progress
 
 
@@ -66,14 +68,25 @@ def fit_em(
     """
     from mixfa.training.data import ChunkDataModule
     from mixfa.training.em import EMPlan
-    from mixfa.training.run import run_trainer
 
     plan = EMPlan(steps, max_iter, tol, label, rows.process_group)
     chunks = rows.process_group.chunks(len(rows.values), chunk_rows)
     data = ChunkDataModule(rows.values, rows.weights, chunks, rows.streamed is not None)
-    run_trainer(plan, data, rows.trainer)
+    run_plan(plan, data, rows)
     return plan.finish(), _convergence(plan)
 
 
+def run_plan(plan: "FitPlan", data: "LightningDataModule", rows: TrainingRows) -> None:
+    """Run the next stage of the fit that these rows belong to."""
+    from mixfa.training.run import run_trainer
+
+    run_trainer(plan, data, rows.trainer, rows.log if rows.trainer else None)
+
+
 def _convergence(plan: "FitPlan") -> Convergence:
-    return {"converged": plan.converged, "n_iter": plan.n_iter, "curve": plan.curve}
+    return {
+        "converged": plan.converged,
+        "n_iter": plan.n_iter,
+        "curve": plan.curve,
+        "stopped_early": plan.stopped_early or None,
+    }

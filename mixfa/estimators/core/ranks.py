@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import torch
@@ -39,7 +40,7 @@ def information_figures(
 
 
 def select_rank(
-    train: Callable[[TrainingRows, int, str], FitResult[TableModuleT, RecordT]],
+    train: Callable[[TrainingRows, int], FitResult[TableModuleT, RecordT]],
     describe: Callable[[FitResult[TableModuleT, RecordT]], RankFigures],
     rows: TrainingRows,
     criterion: str,
@@ -47,7 +48,7 @@ def select_rank(
 ) -> tuple[FitResult[TableModuleT, RecordT], list[RankFigures]]:
     """Fit ranks 1, 2, … until the criterion stops improving; return the best and all their figures.
 
-    ``train`` takes rows, a rank and a label for the log. ``describe`` must give "bic".
+    ``train`` takes rows and a rank. ``describe`` must give "bic".
     """
     if criterion == "holdout":
         n_held_out = max(1, round(_HELD_OUT_FRACTION * len(rows.values)))
@@ -55,18 +56,20 @@ def select_rank(
     table: list[RankFigures] = []
     losses, unconverged = [], []
     for rank in range(1, max_rank + 1):
-        fits = [train(rows, rank, f"rank_{rank}")]
+        log = rows.log.for_trial(f"rank_{rank}")
+        fits = [train(replace(rows, log=log), rank)]
         table.append({"n_components": rank, **describe(fits[0])})
         losses.append(table[-1]["bic"])
         if criterion == "holdout":
-            fits.append(train(rest, rank, f"rank_{rank}_without_held_out"))
+            second_log = rows.log.for_trial(f"rank_{rank}_without_held_out")
+            fits.append(train(replace(rest, log=second_log), rank))
             table[-1]["held_out"] = mean_log_prob(fits[1].module, held_out)
             losses[-1] = _MIN_GAIN * rank - table[-1]["held_out"]
         losses[-1] = rows.process_group.broadcast(losses[-1])  # so that all try the same ranks
-        if not all(fit.record.converged for fit in fits):
+        if any(fit.record.is_cut_short for fit in fits):
             unconverged.append(rank)
         if rank == 1 or losses[-1] < min(losses[:-1]):
-            best, best_rank = fits[0], rank
+            best, best_rank, best_log = fits[0], rank, log
         elif rank - best_rank >= _PATIENCE:
             break
     if others := [rank for rank in unconverged if rank != best_rank]:
@@ -75,4 +78,5 @@ def select_rank(
             "wrong. Raise max_iter.",
             ConvergenceWarning,
         )
+    rows.log.keep(best_log)
     return best, table

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.models.protocols import SavableModule
+from mixfa.models.protocols import ScoredModule
 
 Curve = list[tuple[int, float]]  # (iteration, objective per row)
 
@@ -19,6 +19,7 @@ class Convergence(TypedDict):
     converged: bool
     n_iter: int
     curve: Curve
+    stopped_early: bool | None
     stalled: NotRequired[bool]
 
 
@@ -33,6 +34,12 @@ class FitRecord:
     converged: bool
     n_iter: int
     held_out: dict[str, float] | None = None  # from a second fit, if a run made one
+    stopped_early: bool | None = None  # True if a callback ended it on purpose
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether it ended before it converged, and nobody asked for that."""
+        return not (self.converged or self.stopped_early)
 
     def to_json(self) -> dict[str, Any]:
         values = {own.name: getattr(self, own.name) for own in fields(self)}
@@ -51,8 +58,8 @@ class OptimisationRecord(FitRecord):
     stalled: bool = False  # whether it could not go on, though it had iterations left
 
 
-ModuleT = TypeVar("ModuleT", bound=SavableModule)
-ModuleT_co = TypeVar("ModuleT_co", bound=SavableModule, covariant=True)
+ModuleT = TypeVar("ModuleT", bound=ScoredModule)
+ModuleT_co = TypeVar("ModuleT_co", bound=ScoredModule, covariant=True)
 RecordT = TypeVar("RecordT", bound=FitRecord)
 
 

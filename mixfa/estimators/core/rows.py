@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from mixfa.data.headers import matched_names
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import make_generator
+from mixfa.training.log import FitLog
 from mixfa.utils.column_mapping import ColumnMapping
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
@@ -41,6 +42,7 @@ class TrainingRows:
     process_group: ProcessGroup = SINGLE_PROCESS
     streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
     constraints: Constraints | None = None
+    log: FitLog = field(default_factory=FitLog)  # a fit with no ``trainer`` leaves it alone
 
     @classmethod
     def agreed(
@@ -50,6 +52,7 @@ class TrainingRows:
         weights: Tensor,
         random_state: Any,
         trainer: TrainerArguments,
+        log: FitLog | None = None,
     ) -> "TrainingRows":
         process_group, generator = (
             join_process_group(trainer, random_state)
@@ -57,13 +60,16 @@ class TrainingRows:
             else (SINGLE_PROCESS, make_generator(random_state))
         )
         if process_group.size > 1:
-            cells = torch.cat([values.flatten(), weights]).nan_to_num(torch.inf)
+            held_out = [log.validation.values.flatten()] if log and log.validation else []
+            cells = torch.cat([values.flatten(), weights, *held_out]).nan_to_num(torch.inf)
             if len(set(process_group.all_gather(hashlib.sha256(cells.numpy().data).digest()))) > 1:
                 raise DataError(
                     "The processes hold different tables. Give each the whole table, in one order: "
                     "the fit shards the rows itself."
                 )
-        return cls(encoding, values, weights, generator, trainer, process_group)
+        return cls(
+            encoding, values, weights, generator, trainer, process_group, log=log or FitLog()
+        )
 
     def subset(self, rows: Tensor) -> "TrainingRows":
         return replace(self, values=self.values[rows], weights=self.weights[rows])

@@ -23,6 +23,7 @@ from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.validation import ValidationRows
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, assessment_record
 from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
@@ -260,9 +261,15 @@ class MixedFactorAnalysis(NormalTraining):
         self.random_state = random_state
 
     def fit(
-        self, X: Table, y: Any = None, sample_weight: Any = None, trainer: TrainerArguments = None
+        self,
+        X: Table,
+        y: Any = None,
+        sample_weight: Any = None,
+        trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
     ) -> Self:
-        super().fit(X, y, sample_weight, trainer)
+        super().fit(X, y, sample_weight, trainer, validation=validation)
         if sample_weight is not None:
             frame, names = self._frame(X), [column.name for column in self.encoding_.modelled]
             weights = row_weights(sample_weight, frame)
@@ -352,10 +359,10 @@ class MixedFactorAnalysis(NormalTraining):
         check_frequencies(rows.weights, self.weighting)
         check_groups(rows.encoding, rows.values, rows.weights)
         if self.pattern is not None:
-            fit = self._train_rank(rows, len(self.pattern), "train")
+            fit = self._train_rank(rows, len(self.pattern))
         elif self.n_components != "auto":
             self._check_rank(rows.encoding, int(self.n_components))
-            fit = self._train_rank(rows, int(self.n_components), "train")
+            fit = self._train_rank(rows, int(self.n_components))
         else:
             check_rotation(self.rotation, self.target, None)
             if self.criterion == "parallel":
@@ -405,7 +412,7 @@ class MixedFactorAnalysis(NormalTraining):
                 "ones. One is fitted all the same, and its loadings may be noise.",
                 MisfitWarning,
             )
-        fit = self._train_rank(rows, min(max(scree.rank, 1), highest), "train")
+        fit = self._train_rank(rows, min(max(scree.rank, 1), highest))
         return replace(fit, record=replace(fit.record, scree=scree.as_lists()))
 
     @property
@@ -420,16 +427,16 @@ class MixedFactorAnalysis(NormalTraining):
         structure |= head_structure(self.heads, rows.encoding)
         return self._mixture_module(rows.encoding, **structure), structure
 
-    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> FactorFit:
+    def _train_rank(self, rows: TrainingRows, rank: int) -> FactorFit:
         if self.prior == "normal":
-            return self._train_normal(rows, rank, label)
+            return self._train_normal(rows, rank)
         module, structure = self._new_module(rows, rank)
         module.calibrate(rows.values, rows.weights)
         weight = self._mixture_shrinkage / self._sample_size(rows.weights)
         objective = FactorObjective(module, penalty_weight=weight)
         count, pilot = plan_search(objective, rows.values, rows.weights, self.n_init, self.solver)
         starts = objective.starts(rows.values, rows.weights, count, rows.generator)
-        record = self._optimise(objective, starts, rows, label, pilot)
+        record = self._optimise(objective, starts, rows, "train", pilot)
         return FitResult(rows.encoding, module, structure, record)
 
     def _assessed(self, fit: FactorFit, rows: TrainingRows) -> FactorFit:

@@ -18,8 +18,10 @@ from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
+from mixfa.estimators.core.optimise import run_plan
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.validation import ValidationRows, hold_out
 from mixfa.estimators.glfm.convergence import disagreement, summarise_traces
 from mixfa.estimators.glfm.heads import build_glfm_heads, check_domains
 from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
@@ -191,6 +193,8 @@ class GLFM(GLFMResults):
         sample_weight: Any = None,
         trainer: TrainerArguments = None,
         pinned: Any = None,
+        *,
+        validation: ValidationRows = None,
     ) -> Self:
         """Sample the posterior of the features and weights, marginalising missing cells.
 
@@ -207,6 +211,9 @@ class GLFM(GLFMResults):
         pinned : boolean array or Series of shape (rows,), optional
             True for rows that have no feature but the bias, such as a control group. A Series is
             aligned by its index.
+        validation : DataFrame, array or float, optional
+            Rows on which ``val/log_likelihood`` is logged for the trainer's logger and callbacks:
+            a table, or the fraction of ``X`` to hold out of the fit.
 
         Returns
         -------
@@ -218,12 +225,14 @@ class GLFM(GLFMResults):
         weights = row_weights(sample_weight, frame)
         is_pinned = _pinned_mask(pinned, frame, self.bias)
         frame, is_pinned, weights = (part[weights > 0] for part in (frame, is_pinned, weights))
+        kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
+        frame, is_pinned, weights = (part[kept] for part in (frame, is_pinned, weights))
         encoding = self._learn_encoding(frame)
         if is_pinned.any():
             # ``_training_rows`` would drop the empty rows, so drop them from all three first.
             has_cells = ~encoding.encode(frame).isnan().all(1).numpy()
             frame, is_pinned, weights = (part[has_cells] for part in (frame, is_pinned, weights))
-        rows = self._training_rows(encoding, frame, weights, trainer)
+        rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         if len(set(rows.process_group.all_gather(np.flatnonzero(is_pinned).tobytes()))) > 1:
             raise DataError("The processes pin different rows. Give each the same pinned mask.")
         if is_pinned.all():
@@ -234,7 +243,7 @@ class GLFM(GLFMResults):
         rows = self._with_constraints(rows)
         self._check_overlap(rows)
         fit = replace(self._train(rows, mask), constraints=rows.constraints)
-        return self._adopt(fit, rows.process_group, descriptions_of(frame))
+        return self._adopt(fit, rows, descriptions_of(frame))
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return is_transformed_gaussian(head)
@@ -356,7 +365,6 @@ class GLFM(GLFMResults):
         from mixfa.models.glfm.sampling import Sampling
         from mixfa.training.data import TensorDataModule
         from mixfa.training.gibbs import GibbsPlan
-        from mixfa.training.run import run_trainer
 
         n_chains = self._count_chains(heads, len(values))
         thin = 10 * min(math.ceil(n_chains / 8), 3) if self.thin == "auto" else self.thin
@@ -378,9 +386,11 @@ class GLFM(GLFMResults):
             else sampling.chain(seed, n_tempered=self._burn_in // 2)
             for i, seed in list(enumerate(seeds))[rows.process_group.round_robin]
         ]
-        plan = GibbsPlan(chains, self.max_iter, self._burn_in, thin, rows.process_group)
+        plan = GibbsPlan(
+            chains, self.max_iter, self._burn_in, thin, sampling.predictive, rows.process_group
+        )
         # The chains hold the table, so the trainer needs only a placeholder batch.
-        run_trainer(plan, TensorDataModule(rows.values[:1], rows.weights[:1]), rows.trainer)
+        run_plan(plan, TensorDataModule(rows.values[:1], rows.weights[:1]), rows)
         histories = plan.finish()
         draws = [(chain, draw) for chain, own in enumerate(histories) for draw in own["draws"]]
         module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)
@@ -388,6 +398,7 @@ class GLFM(GLFMResults):
         traces = [history["trace"] for history in histories]
         record = GLFMRecord(
             converged=plan.n_iter == self.max_iter,
+            stopped_early=plan.stopped_early or None,
             patterns=consensus.patterns,
             margins=describe_margins(rows.encoding.modelled, values.numpy()),
             prediction_error=prediction_error(module, chain_of_draw, sampling.values),

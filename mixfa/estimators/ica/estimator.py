@@ -16,14 +16,20 @@ from mixfa.estimators.core.arguments import check_choice, check_positive
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
+from mixfa.estimators.core.validation import check_trainer
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import BlicaObjective, starting_weights
 from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
-from mixfa.models.ica.statistics import with_fitted_means
 
-_METHODS = ("blica", "pairwise", "mle")  # each starts from the result of the one before
+# What each method logs. Each starts from the result of the one before.
+_KEYS = {
+    "blica": "train/gaussian_log_likelihood",
+    "pairwise": "train/pairwise_log_likelihood",
+    "mle": "train/log_likelihood",
+}
+_METHODS = tuple(_KEYS)
 # Exact probabilities have no sampling error to justify stopping early, and near the
 # identifiability bound of the paper's Table 1 their optimum is very flat.
 _EXACT_TOL, _EXACT_STARTS, _EXACT_HISTORY, _EXACT_PATIENCE = 1e-11, 4, 100, 300.0
@@ -168,6 +174,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
             The fitted estimator.
         """
         self._check_arguments()
+        check_trainer(trainer)
         if self.method != "blica":
             raise DataError("Only BLICA fits probabilities. Set method='blica'.")
         counts = _checked_probabilities(probabilities)
@@ -191,7 +198,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
             )
         rows = TrainingRows.agreed(encoding, counts, pairs.sizes, self.random_state, trainer)
         record = self._run_blica(module, rows, pairs, None, exact=True)
-        return self._adopt(FitResult(encoding, module, structure, record), rows.process_group)
+        return self._adopt(FitResult(encoding, module, structure, record), rows)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -216,19 +223,21 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         if self.method == "blica":
             return self._run_blica(module, rows, pairs, frozen)
         # Fine-tuning starts from the fitted weights, and so does not need BLICA's.
+        stages = _METHODS[frozen is not None : _METHODS.index(self.method) + 1]
+        rows.log.stage_keys.update(_KEYS[stage] for stage in stages)
         n_iter = self._run_blica(module, rows, pairs, None).n_iter if frozen is None else 0
         arguments = module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
 
         # "mle" runs this stage too: it covers the long, flat directions at far less cost.
         pairwise = PairwiseObjective(pairs.counts, *arguments)
         value, convergence = self._refine(
-            pairwise, _by_segment(rows, pairs), "train/pairwise_log_likelihood", n_iter
+            pairwise, _by_segment(rows, pairs), _KEYS["pairwise"], n_iter
         )
         if self.method == "pairwise":
             return SourceRecord(pairwise_log_likelihood=value, **convergence)
 
         value, convergence = self._refine(
-            FullLikelihoodObjective(*arguments), rows, "train/log_likelihood", convergence["n_iter"]
+            FullLikelihoodObjective(*arguments), rows, _KEYS["mle"], convergence["n_iter"]
         )
         return SourceRecord(log_likelihood=value, **convergence)
 
@@ -257,7 +266,14 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
             shrinkage, tol, count = 0.0, min(tol, _EXACT_TOL), max(count, _EXACT_STARTS)
         statistics = torch.cat([pairs.correlations, pairs.varies[:, None].to(pairs.sizes)], 1)
         objective = BlicaObjective(
-            statistics, module, pairs.sizes, pairs.whitening, shrinkage, frozen or NOTHING_FROZEN
+            statistics,
+            module,
+            pairs.sizes,
+            pairs.whitening,
+            shrinkage,
+            frozen or NOTHING_FROZEN,
+            counts=pairs.counts,
+            empty_cell=pairs.empty_cell,
         )
         if exact:
             objective.history, objective.patience = _EXACT_HISTORY, _EXACT_PATIENCE
@@ -268,16 +284,10 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
             starts = torch.stack([objective.point_at(start) for start in weights])
         else:
             starts = objective.current_point()[None]
-        label, by_segment = "train/gaussian_log_likelihood", _by_segment(rows, pairs)
+        label, by_segment = _KEYS["blica"], _by_segment(rows, pairs)
         value, convergence = fit_gradient(
             objective, starts, by_segment, label, max_iter=self.max_iter, tol=tol
         )
-        with torch.no_grad():
-            fitted = with_fitted_means(
-                module.head, module.weights(), pairs.counts, pairs.empty_cell, ~objective.fixed_row
-            )
-            module.assign(objective.keep_fixed(fitted))
-        objective.canonicalise()
         return SourceRecord(gaussian_log_likelihood=value + objective.final_penalty, **convergence)
 
 

@@ -274,7 +274,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         y : None
             Ignored. It is there for scikit-learn's pipelines.
         **options
-            Passed to ``fit``: ``sample_weight`` and ``trainer``.
+            Passed to ``fit``: ``sample_weight``, ``trainer`` and ``validation``.
 
         Returns
         -------

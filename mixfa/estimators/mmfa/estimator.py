@@ -29,6 +29,7 @@ from mixfa.estimators.core.rows import (
     TrainingRows,
     join_process_group,
 )
+from mixfa.estimators.core.validation import ValidationRows, check_trainer
 from mixfa.estimators.mmfa.subsamples import (
     MAX_PASSES,
     subsample_sizes,
@@ -233,6 +234,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         path: str | os.PathLike[str],
         columns: Sequence[str] | None = None,
         trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
     ) -> Self:
         """Fit Parquet data that need not fit in memory.
 
@@ -247,6 +250,10 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             The columns to read. By default, all of them.
         trainer : dict, optional
             Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+        validation : DataFrame, array or float, optional
+            Rows on which ``val/log_likelihood`` is logged for the trainer's logger and callbacks:
+            a table, or the fraction of the file to hold out of the fit. They are kept in memory,
+            so a fraction is cut to about four million cells.
 
         Returns
         -------
@@ -254,17 +261,20 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             The fitted estimator.
         """
         from mixfa.data.io.streaming import ParquetRows, disk_tensor
+        from mixfa.estimators.mmfa.streamed import SplitParquet
 
         self._check_arguments()
+        check_trainer(trainer, validation)
         if self.n_components == "auto" and self.criterion == "holdout":
             raise DataError(
-                "A streamed fit cannot hold out rows. Set criterion='bic', or give n_components."
+                "A streamed fit cannot hold out rows to choose its rank. Set criterion='bic', or "
+                "give n_components."
             )
-        source = ParquetRows(path, columns)
+        source = SplitParquet(ParquetRows(path, columns), validation, self.random_state, trainer)
         process_group, generator = join_process_group(trainer, self.random_state)
         frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
         encoding = self._learn_encoding(frame)
-        rows = self._training_rows(encoding, frame, weights, trainer)
+        rows = self._training_rows(encoding, frame, weights, trainer, source.given)
         declarations = Declarations(self.bounds, self.relations, self.skips)
         constraints = Constraints.learn(encoding, rows.values.numpy(), declarations)
         shard = process_group.shard(source.n_rows)
@@ -281,9 +291,11 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         constraints = reduce(Constraints.shared_with, process_group.all_gather(constraints))
         if self.skips is None:
             warn_of_possible_skips(constraints)
+        if (held_out := source.held_out(process_group)) is not None:
+            rows = replace(rows, log=self._validating_log(encoding, held_out))
         fit = self._train(replace(rows, streamed=streamed))
-        texts = parquet_descriptions(source.files.schema)
-        return self._adopt(replace(fit, constraints=constraints), process_group, texts)
+        texts = parquet_descriptions(source.parquet.files.schema)
+        return self._adopt(replace(fit, constraints=constraints), rows, texts)
 
     @property
     def n_components_(self) -> int:
@@ -419,7 +431,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
 
     def _train(self, rows: TrainingRows) -> MMFAFit:
         if self.n_components != "auto":
-            return self._train_rank(rows, int(self.n_components), "train")
+            return self._train_rank(rows, int(self.n_components))
 
         def describe(fit: MMFAFit) -> RankFigures:
             likelihood, free = mean_log_prob(fit.module, rows), fit.module.n_free_parameters()
@@ -428,7 +440,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         best, ranks = select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
         return replace(best, record=replace(best.record, ranks=ranks))
 
-    def _train_rank(self, rows: TrainingRows, rank: int, label: str) -> MMFAFit:
+    def _train_rank(self, rows: TrainingRows, rank: int) -> MMFAFit:
         structure = {
             "n_components": rank,
             "noise": self.noise,
@@ -441,7 +453,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
         start_from_spectrum(module, rows.values, rows.weights, rows.generator)
         is_warm = self._start_from_subsamples(module, rows)
-        record = self._run_em(module, rows, label, is_warm=is_warm)
+        record = self._run_em(module, rows, "train", is_warm=is_warm)
         return FitResult(rows.encoding, module, structure, record)
 
     def _start_from_subsamples(self, module: MMFAModel, rows: TrainingRows) -> bool:

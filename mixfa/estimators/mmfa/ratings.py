@@ -32,6 +32,7 @@ from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
+from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.estimators.mmfa.estimator import build_model, check_rank
 from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
 from mixfa.heads import Head
@@ -137,7 +138,13 @@ class SparseMMFA(RatingResults):
         self.random_state = random_state
 
     def fit(
-        self, X: Table, y: Any = None, side: Table | None = None, trainer: TrainerArguments = None
+        self,
+        X: Table,
+        y: Any = None,
+        side: Table | None = None,
+        trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
     ) -> Self:
         """Fit the ratings, and any side information about the rows.
 
@@ -154,6 +161,9 @@ class SparseMMFA(RatingResults):
             It may include rows that have no ratings.
         trainer : dict, optional
             Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+        validation : DataFrame or float, optional
+            Ratings on which ``val/log_likelihood`` is logged for the trainer's logger and
+            callbacks, per rating: a long table, or the fraction of ``X`` to hold out of the fit.
 
         Returns
         -------
@@ -163,7 +173,7 @@ class SparseMMFA(RatingResults):
         from mixfa.models.mmfa.rating_steps import RatingSteps
 
         self._check_arguments()
-        pairs, values = read_ratings(as_frame(X), self.row, self.column, self.value)
+        pairs, values, held_out = self._ratings_to_fit(as_frame(X), validation, trainer)
         if values.min() == values.max():
             raise DataError(
                 f"Every value in column {self.value!r} is {values[0]}. An absent pair is missing, "
@@ -190,8 +200,11 @@ class SparseMMFA(RatingResults):
         )
         table = _side_values(encoding, side_table, row_labels)
         self._check_bounds(encoding, values, pairs.index, table)
+        log = (
+            held_out.log_with(self._encode_ratings(encoding, held_out.table)) if held_out else None
+        )
         training = TrainingRows.agreed(
-            encoding, table, table.new_ones(len(table)), self.random_state, trainer
+            encoding, table, table.new_ones(len(table)), self.random_state, trainer, log
         )
 
         structure = {"n_components": int(self.n_components), "n_cells": 0}
@@ -212,7 +225,7 @@ class SparseMMFA(RatingResults):
         structure["n_cells"] = len(module.seen_rows)
         record = RatingRecord(objective=objective, **convergence)
         fit = FitResult(encoding, module, structure, record)
-        return self._adopt(fit, training.process_group, descriptions_of(side_table))
+        return self._adopt(fit, training, descriptions_of(side_table))
 
     def finetune(
         self,
@@ -221,6 +234,7 @@ class SparseMMFA(RatingResults):
         *,
         side: Table | None = None,
         trainer: TrainerArguments = None,
+        validation: ValidationRows = None,
     ) -> Self:
         """Fold in new ratings, which may involve new rows and new columns.
 
@@ -237,6 +251,9 @@ class SparseMMFA(RatingResults):
             The row labels and side columns of rows that the fit did not see.
         trainer : dict, optional
             Arguments for the Lightning Trainer, such as ``logger`` or ``callbacks``.
+        validation : DataFrame or float, optional
+            Ratings on which ``val/log_likelihood`` is logged for the trainer's logger and
+            callbacks, per rating: a long table, or the fraction of ``X`` to hold out of the fit.
 
         Returns
         -------
@@ -247,7 +264,7 @@ class SparseMMFA(RatingResults):
 
         self._check_arguments()
         frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
-        pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
+        pairs, values, held_out = self._ratings_to_fit(self._frame(X), validation, trainer)
         self._check_bounds(old, values, pairs.index)
         known_labels, scores = self._known_rows(side)
         row_labels, rows = extended(known_labels, pairs[self.row], self.row)
@@ -271,8 +288,11 @@ class SparseMMFA(RatingResults):
         standardised = (torch.tensor(values) - module.centre) / module.scale
         ratings = torch.stack([row_index, column_index, standardised], 1)
         encoding = replace(old, row_labels=row_labels, column_labels=column_labels)
+        log = (
+            held_out.log_with(self._encode_ratings(encoding, held_out.table)) if held_out else None
+        )
         training = TrainingRows.agreed(
-            encoding, ratings, ratings.new_ones(len(ratings)), self.random_state, trainer
+            encoding, ratings, ratings.new_ones(len(ratings)), self.random_state, trainer, log
         )
         steps = RatingUpdate(module, rows, columns, free, self.tol)
         size = rows_per_chunk(module.loadings.shape[1] ** 2)
@@ -284,12 +304,12 @@ class SparseMMFA(RatingResults):
             max_iter=self.max_iter,
             tol=self.tol,
         )
-        steps.store(module, ratings)
+        steps.store(ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
         record = RatingRecord(objective=objective, **convergence)
         new_texts = {} if side is None else descriptions_of(self._side_frame(side))
         fit = FitResult(encoding, module, structure, record)
-        return self._adopt(fit, training.process_group, self.descriptions_ | new_texts)
+        return self._adopt(fit, training, self.descriptions_ | new_texts)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
         """Predict the value of each (row, column) pair.
@@ -397,6 +417,24 @@ class SparseMMFA(RatingResults):
         return pd.DataFrame(dict(enumerate(fields))).set_axis(
             [self.column, "rank", self.row, self.value], axis=1
         )
+
+    def _ratings_to_fit(
+        self, frame: pd.DataFrame, validation: ValidationRows, trainer: TrainerArguments
+    ) -> tuple[pd.DataFrame, np.ndarray, HeldOut | None]:
+        """The pairs and values that are not held out, and the lines that are."""
+        kept, held_out = hold_out(
+            validation, frame, np.ones(len(frame)), self.random_state, trainer
+        )
+        pairs, values = read_ratings(frame.iloc[kept], self.row, self.column, self.value)
+        # Lines without a value are dropped, so their weights would not match.
+        return pairs, values, held_out and replace(held_out, weights=None)
+
+    def _encode_ratings(self, encoding: RatingEncoding, X: Table) -> Tensor:
+        """As ``RatingModel.log_prob`` takes them."""
+        pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
+        rows = positions(encoding.row_labels, pairs[self.row], self.row)
+        columns = positions(encoding.column_labels, pairs[self.column], self.column)
+        return torch.from_numpy(np.column_stack([rows, columns, values]))
 
     def _frame(self, X: Table) -> pd.DataFrame:
         """The long table in pandas, with the model's own names for its three columns."""

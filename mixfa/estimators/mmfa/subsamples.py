@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.training.log import FitLog
 
 MAX_PASSES = 64  # over a subsample, whose own optimum is not worth reaching
 _GROWTH = 8
@@ -51,7 +52,7 @@ def subsamples(rows: TrainingRows, sizes: list[int]) -> Iterator[TrainingRows]:
         part = rows.subset(order[:size])
         total = size * min(_GROWTH, float(rows.weights.sum()) / sizes[-1])
         weights = part.weights * (total / part.weights.sum())
-        yield replace(part, weights=weights, trainer=trainer, streamed=None)
+        yield replace(part, weights=weights, trainer=trainer, streamed=None, log=FitLog())
 
 
 def tolerance_factor(rows: TrainingRows, n_parameters: int) -> float:

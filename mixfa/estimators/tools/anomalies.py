@@ -17,6 +17,7 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_choice, make_generator
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
+from mixfa.estimators.core.validation import ValidationRows
 
 _N_BASELINE_ROWS = 256
 _MAX_EXPLAINED_CELLS = 5
@@ -88,7 +89,14 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self.prefit = prefit
         self.random_state = random_state
 
-    def fit(self, X: Table, y: Any = None, trainer: TrainerArguments = None) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: Any = None,
+        trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
+    ) -> Self:
         """Fit a clone of the model, unless ``prefit``, and calibrate the threshold.
 
         Parameters
@@ -99,6 +107,9 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
             Ignored. It is there for scikit-learn's pipelines.
         trainer : dict, optional
             Arguments for the Lightning Trainer, passed on to the model's ``fit``.
+        validation : DataFrame, array or float, optional
+            Passed on too. A fraction is taken from the model's own rows, since a fit that stopped
+            early on the calibration rows would make their scores too high.
 
         Returns
         -------
@@ -120,7 +131,9 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
             )
         model = self.model
         if not self.prefit:
-            model = clone(model).fit(frame.iloc[training.numpy()], trainer=trainer)
+            model = clone(model).fit(
+                frame.iloc[training.numpy()], trainer=trainer, validation=validation
+            )
         self.model_ = model
         self._estimate_cell_baselines(generator.initial_seed())
         self.reference_scores_ = np.sort(self.score_samples(frame.iloc[held_out.numpy()]))

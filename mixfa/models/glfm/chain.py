@@ -25,6 +25,7 @@ from mixfa_kernels.vectors import padded
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 _N_SPLITS_OR_MERGES = 4  # proposals in each sweep
+_SCORING_COST = 500  # of a held-out row under all the draws, in sweeps of one row by one chain
 # Of the tempered weight variance. At first the prior weighs as much as a tenth of the rows.
 _FIRST_CAP_IN_ROWS, _LAST_CAP = 10.0, 2.0
 
@@ -247,6 +248,9 @@ class FeatureChain(Chain):
                 (1 + np.square(used).sum() / 2) / rng.gamma(2 + used.size / 2)
             )
         return -len(scales) * half_log_det
+
+    def rows_per_sweep(self) -> float:
+        return len(self.features) / _SCORING_COST
 
     def draw(self) -> dict[str, Tensor]:
         state = {"weights": self.weights.data, "noise": self.noise, "edges": self.edges}

@@ -122,6 +122,14 @@ class Sampling:
         ordered = [converted[index] for index in consensus.order]
         return GLFMModel.from_draws(ordered, consensus.n_complete), consensus
 
+    @torch.no_grad()
+    def predictive(self, draws: Sequence[Mapping[str, Tensor]]) -> GLFMModel:
+        """A module for ``log_prob`` alone, which needs no consensus on the features."""
+        converted = [self._canonical_module(draw) for draw in draws]
+        for draw in converted:
+            self._restore_levels(draw)
+        return GLFMModel.from_draws(converted, 1)
+
     def _canonical_values(self) -> Tensor:
         """The sorted table with canonical levels, so that no label affects the consensus."""
         values, heads = self.values.clone(), self.heads.values()

@@ -39,6 +39,8 @@ class GrassmannObjective(Objective[Batch]):
     is_frozen: Tensor
     is_coupling: Tensor
 
+    scoring_cost = 0.05
+
     def __init__(
         self,
         model: GrassmannModule,

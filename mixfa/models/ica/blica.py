@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mixfa.models.ica.gaussian import GaussianLoss
 from mixfa.models.ica.model import BinaryICAModel, Sources
-from mixfa.models.ica.objective import SegmentObjective
+from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SegmentObjective
+from mixfa.models.ica.statistics import with_fitted_means
 
 _FULL_ROTATION_STEPS, _PARTIAL_ROTATION_STEPS = 60, 5
 # Past this many sources, splitting one is a cheaper way out of a poor optimum than a random start.
@@ -38,7 +39,34 @@ class BlicaObjective(SegmentObjective[Batch]):
 
     ``statistics`` has the shape (segments, columns + 1, columns): C_u, and then a row that is 1 for
     the columns that vary in the segment. The other columns are left out of its likelihood.
+    ``counts`` and ``empty_cell`` are as in ``with_fitted_means``.
     """
+
+    def __init__(
+        self,
+        statistics: Tensor,
+        model: BinaryICAModel,
+        sizes: Tensor,
+        whitening: Tensor,
+        shrinkage: float,
+        frozen: Frozen = NOTHING_FROZEN,
+        *,
+        counts: Tensor,
+        empty_cell: float,
+    ) -> None:
+        super().__init__(statistics, model, sizes, whitening, shrinkage, frozen)
+        self.counts, self.empty_cell = counts, empty_cell
+
+    @torch.no_grad()
+    def store(self, point: Tensor) -> None:
+        """The loss leaves the means open, so they are then fitted to the margins."""
+        super().store(point)
+        model, counts = self.model, self.counts.to(point.device)
+        fitted = with_fitted_means(
+            model.head, model.weights(), counts, self.empty_cell, ~self.fixed_row
+        )
+        model.assign(self.keep_fixed(fitted))
+        self.canonicalise()
 
     def prepare(self, values: Tensor, weights: Tensor) -> Batch:
         correlations, varies = self.statistics[values, :-1], self.statistics[values, -1]

@@ -51,6 +51,8 @@ class SourceObjective(Objective[Batch]):
     fixed_row: Tensor  # (columns,)
     fixed_segment: Tensor  # (segments, 1)
 
+    scoring_cost = 8.0
+
     def __init__(
         self,
         model: BinaryICAModel,
@@ -186,6 +188,10 @@ class SegmentObjective(SourceObjective[Batch]):
     ) -> None:
         super().__init__(model, sizes, whitening, shrinkage, frozen)
         self.register_buffer("statistics", statistics, persistent=False)
+
+    def rows_per_epoch(self, n_rows: int) -> float:
+        """Here ``n_rows`` counts segments, and with few an epoch is mostly overhead."""
+        return 100 + 2 * n_rows
 
 
 def whitening_of(correlations: Tensor, proportions: Tensor) -> Tensor:

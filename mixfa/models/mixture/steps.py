@@ -109,6 +109,7 @@ class MixtureSteps(EMSteps):
 
     is_monotone = False
     stays_on_cpu = True
+    scoring_cost = 10.0
 
     def __init__(
         self, codings: Sequence[LatentCoding], states: Sequence[MemberState], seed: int
@@ -196,7 +197,9 @@ class MixtureSteps(EMSteps):
             ancestors = [root, components] if len(components) > 1 else [root]
             shrinkage = _settings_of(lineage).shrinkage
             states.append(MemberState(lineage, member, ancestors, shrinkage, prior=prior))
-        return cls(cast(list[LatentCoding], list(model.codings)), states, seed=0)
+        steps = cls(cast(list[LatentCoding], list(model.codings)), states, seed=0)
+        steps.weights = model.weights.clone()
+        return steps
 
     def checkpoint_state(self) -> dict[str, Any]:
         return {
@@ -253,6 +256,16 @@ class MixtureSteps(EMSteps):
             self._select_members(torch.full((n_members,), 1 / n_members, dtype=torch.float64))
         assert self.clustering is not None
         return self.states, self.weights, self.states.index(self.clustering)
+
+    def snapshot(self) -> MixtureEnsemble:
+        """Until they are stacked, the members have equal weights. It shares their tensors."""
+        lineages = [state.lineage for state in self.states]
+        shapes = [state.member.shape for state in self.states]
+        model = MixtureEnsemble(self.lineage_codings, lineages, shapes, 0, 0)
+        model.members = nn.ModuleList(state.member for state in self.states)
+        if len(self.weights):
+            model.weights.copy_(self.weights)
+        return model
 
     def begin_pass(self) -> None:
         """The chunks share no precomputed values."""

@@ -316,7 +316,21 @@ class RatingSteps(MMFASteps):
     def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
         """Also gather every process's scores into the model, in the final basis."""
         super().finish(weights, process_group)
+        self.ratings.scores = self._all_scores(self.reparameterisation, process_group)
+
+    def snapshot(self) -> RatingModel:
+        ratings = self.accepted_copy(self.ratings)
+        self._fit_score_distribution(ratings.side, self.sums["second"])
+        basis = identity(len(self.turn), self.turn)  # that of the accepted pass
+        ratings.scores = self._all_scores(basis, self.process_group)
+        return ratings
+
+    def rows_per_epoch(self, n_rows: int) -> float:
+        """Here a held-out "row" is one rating."""
+        return len(self.ratings.seen_rows)
+
+    def _all_scores(self, basis: Tensor, process_group: ProcessGroup) -> Tensor:
         scores = torch.zeros_like(self.ratings.scores)
         for rows in self.chunks:
-            scores[rows] = self.scores[self.slots[rows.start]] @ self.reparameterisation[:-1].T
-        (self.ratings.scores,) = process_group.all_reduce(scores)
+            scores[rows] = self.scores[self.slots[rows.start]].to(basis.device) @ basis[:-1].T
+        return process_group.all_reduce(scores)[0]

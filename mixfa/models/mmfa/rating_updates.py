@@ -4,6 +4,7 @@ The model stores which pairs it saw, and that is enough to rebuild the posterior
 row's scores and each column's loadings.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,9 @@ class RatingUpdate(EMSteps):
     """
 
     is_monotone = False
+    scoring_cost = 0.2
     precision: Tensor
+    model: RatingModel
 
     @torch.no_grad()
     def __init__(
@@ -80,6 +83,7 @@ class RatingUpdate(EMSteps):
     ) -> None:
         super().__init__()
         self.rows, self.columns, self.tol = rows, columns, tol
+        vars(self)["model"] = model  # not a submodule, which the trainer would move and checkpoint
         seen, precision = seen_cells(model), (-model.log_noise_variance).exp()
         scores, loadings = with_one(model.scores), model.loadings
         by_row = _summed_outer_products(
@@ -152,13 +156,18 @@ class RatingUpdate(EMSteps):
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         return []
 
+    def snapshot(self) -> RatingModel:
+        return self._with_means(copy.deepcopy(self.model))
+
     @torch.no_grad()
-    def store(self, model: RatingModel, ratings: Tensor) -> None:
+    def _with_means(self, model: RatingModel) -> RatingModel:
+        model.scores[self.rows] = self.scores.mean[:, :-1].cpu()
+        model.loadings[self.columns] = self.loadings.mean.cpu()
+        return model
+
+    def store(self, ratings: Tensor) -> None:
         """Write the posterior means to the model, and mark the new pairs as seen."""
-        model.scores[self.rows], model.loadings[self.columns] = (
-            self.scores.mean[:, :-1],
-            self.loadings.mean,
-        )
+        model = self._with_means(self.model)
         cells = self.rows[ratings[:, 0].long()].numpy(), self.columns[ratings[:, 1].long()].numpy()
         seen = seen_cells(model)
         seen = (seen + sparse.csc_array((np.ones(len(ratings)), cells), seen.shape)).tocsc()

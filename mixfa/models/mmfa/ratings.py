@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from mixfa.heads.normal import LOG_2PI
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.utils.chunks import row_slices
@@ -76,6 +77,18 @@ class RatingModel(nn.Module):
             for part in row_slices(len(rows), padded.shape[1])
         ]
         return self._to_data_units(torch.cat(means))
+
+    def log_prob(self, ratings: Tensor) -> Tensor:
+        """The log-density of each (row index, column index, value), in the values' units.
+
+        The scores and loadings are at their posterior means. Index −1 is an unknown row or column,
+        which is taken as the average one.
+        """
+        (rows, columns), values = ratings[:, :2].long().T, ratings[:, 2]
+        means = self(torch.cat([self.scores, self.side.score_mean[None]]), rows, columns)
+        logs = torch.cat([self.log_noise_variance, self.log_noise_variance.mean()[None]])
+        logs = logs[columns] + 2 * self.scale.log()
+        return -0.5 * ((values - means).square() * (-logs).exp() + logs + LOG_2PI)
 
     def _to_data_units(self, standard: Tensor) -> Tensor:
         return (self.centre + self.scale * standard).clamp(*self.limits)

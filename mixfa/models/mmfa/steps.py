@@ -9,14 +9,15 @@ Where A bounds the true curvature, this is a lower bound on the evidence. The pa
 has the notation.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mixfa.heads import CategoricalHead
@@ -25,6 +26,7 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.parameter_expansion import optimal_reparameterisation
 from mixfa.models.mmfa.rows import RowObjective
 from mixfa.models.mmfa.scores import identity
+from mixfa.models.protocols import ScoredModule
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.device_memory import CPU, has_room
@@ -36,6 +38,8 @@ _CATCH_UP_STEPS = 2
 _MAX_CACHED_CELLS = 2**24  # on the CPU, where later rows are read again in each pass
 _MAX_CHUNK_ROWS = 2**14
 _MIN_THREADED_ROWS = 2**12
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ class MMFASteps(EMSteps):
         undo that.
     """
 
+    scoring_cost = 14.0
     frozen: Tensor
     turn: Tensor
 
@@ -276,6 +281,19 @@ class MMFASteps(EMSteps):
         for weight, accepted in zip(self.updated_weights(), self.accepted_weights, strict=True):
             weight.copy_(accepted)
 
+    def snapshot(self) -> ScoredModule:
+        model = self.accepted_copy(self.model)
+        self._fit_score_distribution(model, self.sums["second"])
+        return model
+
+    @torch.no_grad()
+    def accepted_copy(self, module: ModuleT) -> ModuleT:
+        """A copy of a module that holds ``updated_weights``, as ``restore`` would leave it."""
+        module, weights = copy.deepcopy((module, self.updated_weights()))
+        for weight, accepted in zip(weights, self.accepted_weights, strict=True):
+            weight.copy_(accepted)
+        return module
+
     @torch.no_grad()
     def m_step(self, damping: float) -> None:
         """Update the noise, the latent basis, and the loadings' mean and covariance, in turn."""
@@ -418,12 +436,16 @@ class MMFASteps(EMSteps):
         if self.can_reparameterise:
             rotation[:rank, :rank] = self._principal_axes(weights, process_group).T
             self.rotate_weights(rotation)
-        second = rotation @ self.sums["second"] @ rotation.T / self.sums["second"][-1, -1]
+        self._fit_score_distribution(model, rotation @ self.sums["second"] @ rotation.T)
+        self.reparameterisation = rotation
+
+    def _fit_score_distribution(self, model: MMFAModel, second: Tensor) -> None:
+        """From Σ E[s sᵀ] in the model's basis."""
+        second, rank = second / self.sums["second"][-1, -1], model.n_components
         if not self.frozen.all():
             model.score_mean = second[-1, :rank].clone()
             covariance = second[:rank, :rank] - model.score_mean.outer(model.score_mean)
             model.score_covariance = covariance + 1e-10 * identity(rank, covariance)
-        self.reparameterisation = rotation
 
     def _principal_axes(self, weights: Tensor, process_group: ProcessGroup) -> Tensor:
         """The eigenvectors of ``information``, as the columns of (K, K), largest eigenvalue first.

@@ -15,6 +15,7 @@ from mixfa.models.normal_factor.cells import Cells
 from mixfa.models.normal_factor.coordinates import Coordinates
 from mixfa.models.normal_factor.group import GroupModel
 from mixfa.models.normal_factor.integrals import log_likelihoods, total_log_likelihood
+from mixfa.models.normal_factor.model import NormalFactorModel
 from mixfa.models.normal_factor.rules import Rule
 from mixfa.models.objective import Objective, Refits
 from mixfa.utils.chunks import row_slices
@@ -69,6 +70,7 @@ class NormalObjective(Objective[NormalBatch]):
     floors : Floors
     """
 
+    scoring_cost = 0.2
     multipliers: Tensor  # (groups, entries)
     log_limits: Tensor  # (groups, entries)
 
@@ -90,6 +92,10 @@ class NormalObjective(Objective[NormalBatch]):
         limits = torch.where(is_answered, limits, torch.inf)
         self.register_buffer("multipliers", multipliers * is_answered, persistent=False)
         self.register_buffer("log_limits", limits, persistent=False)
+
+    @property
+    def model(self) -> NormalFactorModel:
+        return self.coordinates.model
 
     def prepare(self, values: Tensor, weights: Tensor, rule: Rule | None = None) -> NormalBatch:
         """Equal rows are merged, and complete Gaussian ones reduced to their moments."""

@@ -65,7 +65,7 @@ class NormalTraining(NormalInference):
         self._design.check_identified(module)
         return module, structure
 
-    def _train_normal(self, rows: TrainingRows, rank: int, label: str) -> NormalFit:
+    def _train_normal(self, rows: TrainingRows, rank: int) -> NormalFit:
         module, structure = self._normal_module(rows, rank)
         module.lacking = module.lacking_in(rows.values)
         if module.invariance != "configural":
@@ -74,7 +74,7 @@ class NormalTraining(NormalInference):
         count = None if self.n_init == "auto" else int(self.n_init)
         others = start_groups(module, rows.values, rows.weights, count, rows.generator)
         n_rows = self._sample_size(rows.weights)
-        return self._optimise_normal(module, structure, rows, n_rows, label, others)
+        return self._optimise_normal(module, structure, rows, n_rows, "train", others)
 
     def _finetune_normal(
         self, start: NormalFit, rows: TrainingRows, tuning: FineTuning, n_rows: float

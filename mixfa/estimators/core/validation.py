@@ -1,0 +1,105 @@
+"""The ``validation`` argument of a fit: a table, or a fraction of the rows."""
+
+import copy
+import time
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, TypeGuard
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.data.frames import Table
+from mixfa.errors import DataError
+from mixfa.estimators.core.arguments import make_generator
+from mixfa.estimators.core.rows import TrainerArguments, join_process_group
+from mixfa.training.log import FitLog
+from mixfa.training.validation import Validation
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Rows to validate on. A command-line run passes one of these as ``validation``."""
+
+    table: Table
+    weights: np.ndarray | None = None
+    log: FitLog = field(default_factory=FitLog)
+    began: float = field(default_factory=time.perf_counter)  # the run, whose time pays for a curve
+
+    def log_with(self, values: Tensor) -> FitLog:
+        """The fit's log, which now validates on these encoded rows."""
+        if not len(values):
+            raise DataError("validation has no rows. Pass some, or leave it out.")
+        weights = np.ones(len(values)) if self.weights is None else self.weights
+        self.log.validation = Validation(values, torch.tensor(weights), self.began)
+        return self.log
+
+
+ValidationRows = Table | float | HeldOut | None
+
+
+def check_trainer(trainer: TrainerArguments, validation: ValidationRows = None) -> None:
+    """Refuse what the fit cannot honour. It comes before any work on the table."""
+    if trainer:
+        from mixfa.training.arguments import check_honoured
+        from mixfa.training.monitors import check_nothing_monitors_validation
+
+        check_honoured(trainer)
+        if validation is None:
+            fix = "Pass validation, as a table or a fraction of the rows, or monitor another key."
+            check_nothing_monitors_validation(trainer, fix)
+
+
+def is_fraction(validation: ValidationRows) -> TypeGuard[float]:
+    if not isinstance(validation, Real | str):
+        return False
+    if isinstance(validation, str) or not 0 < float(validation) < 1:
+        raise DataError(
+            f"validation must be a table, or a fraction of the rows between 0 and 1, not "
+            f"{validation!r}."
+        )
+    return True
+
+
+def given_rows(validation: ValidationRows) -> HeldOut | None:
+    """For a ``validation`` that is not a fraction."""
+    if validation is None or isinstance(validation, HeldOut):
+        return validation
+    return HeldOut(validation)
+
+
+def held_out_positions(
+    fraction: float, n_rows: int, random_state: Any, trainer: TrainerArguments
+) -> np.ndarray:
+    """Sorted, and the same in every process. The fit's own random numbers stay as they were."""
+    count, state = max(1, round(fraction * n_rows)), copy.deepcopy(random_state)
+    if count >= n_rows:
+        raise DataError(
+            f"validation={fraction} leaves none of the {n_rows} rows to fit. Make it smaller."
+        )
+    if trainer:
+        from mixfa.training.mps import without_mps
+
+        generator = join_process_group(without_mps(trainer, warn=False), state)[1]
+    else:
+        generator = make_generator(state)
+    rng = np.random.default_rng([generator.initial_seed(), 1])
+    return np.sort(rng.choice(n_rows, count, replace=False, shuffle=False))
+
+
+def hold_out(
+    validation: ValidationRows,
+    frame: pd.DataFrame,
+    weights: np.ndarray,
+    random_state: Any,
+    trainer: TrainerArguments,
+) -> tuple[slice | np.ndarray, HeldOut | None]:
+    """What selects the rows to fit, and the rows to validate on."""
+    check_trainer(trainer, validation)
+    if not is_fraction(validation):
+        return slice(None), given_rows(validation)
+    is_kept = np.ones(len(frame), bool)
+    is_kept[held_out_positions(validation, len(frame), random_state, trainer)] = False
+    return is_kept, HeldOut(frame[~is_kept], weights[~is_kept])

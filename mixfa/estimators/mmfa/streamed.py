@@ -1,0 +1,69 @@
+"""Holding rows out of a Parquet file that is never in memory as a whole."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixfa.data.io import streaming
+from mixfa.estimators.core.rows import TrainerArguments
+from mixfa.estimators.core.validation import (
+    HeldOut,
+    ValidationRows,
+    given_rows,
+    held_out_positions,
+    is_fraction,
+)
+from mixfa.utils.process_group import ProcessGroup
+
+
+class SplitParquet:
+    """The rows to fit, as ``ParquetRows`` serves them. It sets the others aside as it passes them.
+
+    ``given`` is a validation table, which takes no rows from the file.
+    """
+
+    def __init__(
+        self,
+        parquet: streaming.ParquetRows,
+        validation: ValidationRows,
+        random_state: Any,
+        trainer: TrainerArguments,
+    ) -> None:
+        self.parquet, self.given, self.positions = parquet, None, np.zeros(0, int)
+        if is_fraction(validation):
+            most = streaming.SAMPLED_CELLS / len(parquet.columns) / parquet.n_rows
+            fraction = min(validation, most)
+            self.positions = held_out_positions(fraction, parquet.n_rows, random_state, trainer)
+        else:
+            self.given = given_rows(validation)
+        self.n_rows = parquet.n_rows - len(self.positions)
+        self.set_aside: list[pd.DataFrame] = []
+
+    def sample(self, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+        frame, weights = self.parquet.sample(rng)
+        is_kept = ~frame.index.isin(self.positions)
+        return frame[is_kept], weights[is_kept]
+
+    def frames(self, rows: slice) -> Iterator[pd.DataFrame]:
+        """``rows`` counts the rows to fit. Adjacent slices cover the held-out rows between them."""
+        kept_before = self.positions - np.arange(len(self.positions))
+        start, stop = (
+            end and end + int(kept_before.searchsorted(end, "right"))
+            for end in (rows.start, rows.stop)
+        )
+        for frame in self.parquet.frames(slice(start, stop)):
+            first, last = self.positions.searchsorted([frame.index[0], frame.index[-1] + 1])
+            if first < last:
+                self.set_aside.append(frame.loc[self.positions[first:last]])
+                frame = frame.drop(self.positions[first:last])
+            if len(frame):
+                yield frame
+
+    def held_out(self, process_group: ProcessGroup) -> HeldOut | None:
+        """The rows that were set aside, once every process has read its ``frames``."""
+        if not len(self.positions):
+            return None
+        by_rank = process_group.all_gather(self.set_aside)
+        return HeldOut(pd.concat([frame for frames in by_rank for frame in frames]))
