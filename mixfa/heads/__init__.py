@@ -5,9 +5,11 @@ from mixfa.heads.base import Expansion, Head
 from mixfa.heads.continuous import ContinuousHead, RealHead
 from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, DiscreteHead, OrdinalHead
+from mixfa.heads.flexible import FlexibleHead
 from mixfa.heads.graded import GradedHead, GradedProbitHead
 from mixfa.heads.logarithmic import CountHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
+from mixfa.heads.negative_binomial import NegativeBinomialHead
 from mixfa.heads.probit import ProbitHead
 from mixfa.heads.quantile import QuantileHead
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
@@ -26,10 +28,12 @@ __all__ = [
     "DiscreteHead",
     "Expansion",
     "ExponentialHead",
+    "FlexibleHead",
     "GradedHead",
     "GradedProbitHead",
     "Head",
     "MultinomialHead",
+    "NegativeBinomialHead",
     "OrdinalHead",
     "PoissonHead",
     "PositiveHead",

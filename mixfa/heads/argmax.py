@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Head, Support
+from mixfa.heads.blocks import LevelBlocks
+from mixfa.heads.levels import at_levels
 from mixfa.heads.normal import LOG_2PI
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import map_rows
 
 _SPACING = 0.4
 _NODES = 33
@@ -26,6 +29,11 @@ def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
     below = (0.5 * (lead * -math.sqrt(0.5)).erfc()).log()
     constant = below.sum(-2, keepdim=True) + (math.log(_SPACING) - 0.5 * LOG_2PI)
     return nodes, constant - below - 0.5 * lead * lead
+
+
+def _log_top_probabilities(means: Tensor) -> Tensor:
+    centred = means - means.detach().amax(-1, keepdim=True)  # or float32 would lose the nodes
+    return top_quadrature(centred)[1].logsumexp(-1).log_softmax(-1)
 
 
 class ArgmaxHead(Head):
@@ -48,6 +56,7 @@ class ArgmaxHead(Head):
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = tuple(levels)
+        self._blocks = LevelBlocks(self.levels)
         self.intercept = nn.Parameter(torch.zeros(sum(levels), dtype=torch.float64))
 
     @property
@@ -78,13 +87,9 @@ class ArgmaxHead(Head):
         Tensor of shape (..., rows, levels)
             All columns' levels, end to end.
         """
-        flat, parts = (self.intercept + predictor).reshape(-1, sum(self.levels)), []
-        for rows in row_slices(len(flat), _NODES * max(self.levels), 2**18):
-            columns = flat[rows].split(self.widths, 1)
-            parts.append(
-                torch.cat([top_quadrature(c)[1].logsumexp(2).log_softmax(1) for c in columns], 1)
-            )
-        return torch.cat(parts).view_as(predictor)
+        means = (self.intercept + predictor).reshape(-1, sum(self.levels))
+        of_rows = partial(self._blocks.map, _log_top_probabilities)
+        return map_rows(of_rows, means, _NODES * means.shape[1], 2**19).view_as(predictor)
 
     def probabilities(self, predictor: Tensor) -> Tensor:
         """Compute P(level).
@@ -102,10 +107,8 @@ class ArgmaxHead(Head):
         return self.log_probabilities(predictor).exp()
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        counts = torch.tensor(self.levels, device=values.device)
-        slots = values.nan_to_num().long() + counts.cumsum(0) - counts
-        logs = self.log_probabilities(predictor).expand(*predictor.shape[:-2], len(values), -1)
-        return torch.where(values.isnan(), 0.0, logs.gather(-1, slots.expand(*logs.shape[:-1], -1)))
+        counts = self._blocks.counts
+        return at_levels(self.log_probabilities(predictor), values, counts.cumsum(0) - counts)
 
     def decide(self, preferences: Tensor) -> Tensor:
         """Pick each column's level with the largest value.
@@ -120,11 +123,11 @@ class ArgmaxHead(Head):
         Tensor of shape (..., columns)
             The levels' positions.
         """
-        choices = [column.argmax(-1) for column in preferences.split(self.widths, -1)]
-        return torch.stack(choices, -1).to(preferences.dtype)
+        return self._blocks.argmax(preferences)
 
     def predict(self, predictor: Tensor) -> Tensor:
         return self.decide(self.intercept + predictor)
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return self.predict(predictor + torch.empty_like(predictor).normal_(generator=generator))
+        noise = torch.empty_like(predictor, dtype=self.intercept.dtype).normal_(generator=generator)
+        return self.predict(predictor + noise)

@@ -1,6 +1,5 @@
 """What every observation model provides."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self, cast
@@ -9,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.errors import DataError
-from mixfa.heads.overrides import replace_closed_forms
+from mixfa.heads.overrides import level_blocks, level_log_probabilities, replace_closed_forms
+from mixfa.heads.precision import tiny
 from mixfa.utils.chunks import row_slices
 
 Support = Literal["numbers", "ordered levels", "unordered levels"]
@@ -86,6 +86,13 @@ class Head(nn.Module, ABC):
         −1 and 1. A cell whose `log_prob` is not finite is refused in any case.
     has_noise : bool
         Whether the head has a ``log_noise_variance`` for each column.
+    noise_parameter : str
+        The name of the parameter, one for each column, that holds the logarithm of its noise
+        variance or dispersion. If the head has it, a network may add to it row by row, so the
+        head's methods must let it broadcast.
+    takes_size_factor : bool
+        Whether the predictor is the logarithm of a count's mean, so that a row's log size can be
+        added to it. `calibrate` then takes ``size_factor`` too.
     parameter_axes : dict of str to {"column", "level", "shared"}
         What the last axis of each parameter and buffer runs over, so that fine-tuning can move it
         to a head with more columns or levels. A subclass lists only those that it adds. For one
@@ -95,6 +102,8 @@ class Head(nn.Module, ABC):
     cell_support: ClassVar[Support] = "numbers"
     domain: ClassVar[Domain] = "real"
     has_noise: ClassVar[bool] = False
+    noise_parameter: ClassVar[str] = "log_noise_variance"
+    takes_size_factor: ClassVar[bool] = False
     parameter_axes: ClassVar[Mapping[str, Axis]] = {}
     columns: Tensor
     levels: tuple[int, ...]  # each column's number of them; only a head of levels has it
@@ -191,6 +200,26 @@ class Head(nn.Module, ABC):
         Tensor of shape (..., rows, columns)
             The draws.
         """
+
+    def mode(self, predictor: Tensor) -> Tensor:
+        """Find each cell's most probable level or count, or the median of a continuous number.
+
+        A density's highest point would depend on the units, and may lie at zero however rare that
+        is. A head of numbers that does not define this method gives `predict`.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            Always valid values.
+        """
+        if not hasattr(self, "levels"):
+            return self.predict(predictor)
+        return level_blocks(self).argmax(level_log_probabilities(self, predictor))
 
     def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
         """Compute the best guesses under weighted draws of the predictor.
@@ -293,12 +322,12 @@ class Head(nn.Module, ABC):
 
         For any other noise, EM's update from these has its fixed point where that score is zero.
         """
-        log_variance, sides = cast(Tensor, self.log_noise_variance), []
-        for step in (-_NOISE_STEP, _NOISE_STEP):
-            moved = copy.copy(self)  # other threads are using the head itself
-            vars(moved)["log_noise_variance"] = log_variance + step
-            sides.append(moved.log_prob(cells, predictor))
-        return log_variance.exp() * (self.exposure(cells) + (sides[1] - sides[0]) / _NOISE_STEP)
+        below, above = (
+            with_noise_shift(self, step).log_prob(cells, predictor)
+            for step in (-_NOISE_STEP, _NOISE_STEP)
+        )
+        variance = cast(Tensor, self.log_noise_variance).exp()
+        return variance * (self.exposure(cells) + (above - below) / _NOISE_STEP)
 
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
@@ -371,7 +400,7 @@ class Head(nn.Module, ABC):
                 )
             total += weights[rows] @ terms.diagonal
             exposure += weights[rows] @ self.exposure(part)
-        return total / exposure.clamp_min(1e-300), torch.zeros_like(total)
+        return total / exposure.clamp_min(tiny(total)), torch.zeros_like(total)
 
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         """Move the intercepts so that the margins are the table's. The default does nothing.
@@ -398,6 +427,17 @@ class Head(nn.Module, ABC):
         ``calibrated`` is this head's state before the copy. For each of ``fitted``'s columns,
         ``columns`` has its position here, or −1, and ``levels`` has its levels' positions.
         """
+
+
+def with_noise_shift(head: Head, shift: Tensor | float) -> Head:
+    """A shallow copy, with ``shift`` added to its ``noise_parameter``.
+
+    The head itself may be in use on other threads. ``copy.copy`` would break a compiled graph.
+    """
+    shifted = object.__new__(type(head))
+    shifted.__dict__.update(head.__dict__)
+    shifted.__dict__[head.noise_parameter] = getattr(head, head.noise_parameter) + shift
+    return shifted
 
 
 def average(draws: Tensor, weights: Tensor) -> Tensor:

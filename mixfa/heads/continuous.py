@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mixfa.heads.base import Head
-from mixfa.heads.gaussian import GaussianHead
+from mixfa.heads.gaussian import Cells, GaussianHead
 
 
 class ContinuousHead(GaussianHead):
@@ -59,6 +59,10 @@ class RealHead(ContinuousHead):
 
     def log_slope(self, values: Tensor) -> Tensor:
         return torch.zeros_like(values)
+
+    def _cells(self, values: Tensor) -> Cells:
+        point = (values - self.centre).nan_to_num() / self.scale
+        return Cells(point, point, -self.scale.log())
 
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
         return self.warped_normal(predictor)[0]

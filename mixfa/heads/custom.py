@@ -4,9 +4,20 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from mixfa.errors import DataError
 from mixfa.heads import overrides
 from mixfa.heads.base import Head
+
+# The numbers that each domain excludes, and its description.
+DOMAINS: dict[str, tuple[Callable[[Tensor], Tensor], str]] = {
+    "real": (torch.isinf, ""),
+    "non-negative": (lambda x: x < 0, " It is for numbers from 0."),
+    "count": (lambda x: (x < 0) | (x.frac() > 0), " It is for whole numbers from 0."),
+    "cosine": (lambda x: x.abs() > 1.01, " It is for the coordinates of a unit vector."),
+}
 
 
 def _descendants(parent: Any) -> Iterator[type[Head]]:

@@ -2,53 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
 import torch
-from scipy.special import hyp0f1, ive
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from mixfa.heads.base import Axis, Expansion, Head, average
+from mixfa.heads.bessel import SphereMean
+from mixfa.heads.precision import calibration, tiny
 
 _MAX_MEAN_LENGTH = 1 - 1e-6
-
-
-def _log_mean_exp(dimension: int, concentration: Tensor) -> Tensor:
-    """log E[exp(κ x₁)] for x uniform on the sphere."""
-    kappa, order = concentration.numpy(force=True).clip(max=1e9), dimension / 2 - 1
-    small = kappa < 1 + order  # where the Bessel function underflows, its series is short
-    result = np.empty_like(kappa)
-    result[small] = np.log(hyp0f1(order + 1, kappa[small] ** 2 / 4))
-    large = kappa[~small]
-    scale = math.lgamma(order + 1) - order * np.log(large / 2)
-    result[~small] = scale + large + np.log(ive(order, large))
-    return torch.from_numpy(result).to(concentration)
-
-
-def _mean_length_over_concentration(dimension: int, concentration: Tensor) -> Tensor:
-    """E[x] is the natural parameter times this."""
-    logs = _log_mean_exp(dimension + 2, concentration) - _log_mean_exp(dimension, concentration)
-    return logs.exp() / dimension
-
-
-class _LogNormaliser(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, natural: Tensor) -> Tensor:
-        context.save_for_backward(natural)
-        half = natural.shape[-1] / 2
-        log_area = math.log(2) + half * math.log(math.pi) - math.lgamma(half)
-        return log_area + _log_mean_exp(natural.shape[-1], natural.norm(dim=-1, keepdim=True))
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> Tensor:
-        return gradient * _mean(context.saved_tensors[0])
-
-
-def _mean(natural: Tensor) -> Tensor:
-    concentration = natural.norm(dim=-1, keepdim=True)
-    return natural * _mean_length_over_concentration(natural.shape[-1], concentration)
 
 
 class DirectionHead(Head):
@@ -69,6 +33,7 @@ class DirectionHead(Head):
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
         self.intercept = nn.Parameter(torch.zeros(len(columns), dtype=torch.float64))
+        self._sphere_mean = SphereMean(len(columns))
 
     @property
     def widths(self) -> list[int]:
@@ -80,7 +45,7 @@ class DirectionHead(Head):
     def _unit_vectors(self, values: Tensor) -> Tensor:
         return self.exposure(values) * normalize(values.nan_to_num(), dim=-1)
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         mean = weights @ self._unit_vectors(values) / (weights @ self.exposure(values) + 1e-300)
         squared = mean.norm().clamp_max(_MAX_MEAN_LENGTH) ** 2
@@ -88,20 +53,26 @@ class DirectionHead(Head):
         self.intercept.copy_(mean * (len(mean) - squared) / (1 - squared))
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        natural = self.intercept + predictor
+        return self._log_prob_and_shrinkage(values, self.intercept + predictor)[0]
+
+    def _log_prob_and_shrinkage(self, values: Tensor, natural: Tensor) -> tuple[Tensor, Tensor]:
+        """E[x] is the natural parameter times the second."""
+        log_mean, shrinkage = self._sphere_mean(natural.square().sum(-1, keepdim=True))
+        half = natural.shape[-1] / 2
+        log_area = math.log(2) + half * math.log(math.pi) - math.lgamma(half)
         aligned = (self._unit_vectors(values) * natural).sum(-1, keepdim=True)
-        return aligned - self.exposure(values) * _LogNormaliser.apply(natural)
+        return aligned - self.exposure(values) * (log_area + log_mean), shrinkage
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         natural, observed = self.intercept + predictor, self.exposure(cells)
         concentration, dimension = natural.norm(dim=1, keepdim=True), natural.shape[1]
         # The variances of x across the mean direction, and along it.
-        transverse = _mean_length_over_concentration(dimension, concentration)
+        log_prob, transverse = self._log_prob_and_shrinkage(cells, natural)
         radial = (1 - (transverse * concentration) ** 2 - (dimension - 1) * transverse).clamp_min(
             0.0
         )
         return Expansion(
-            self.log_prob(cells, predictor),
+            log_prob,
             self._unit_vectors(cells) - observed * transverse * natural,
             (observed * transverse).expand_as(natural),
             observed * (transverse - radial).clamp_min(0.0).sqrt() * normalize(natural, dim=1),
@@ -115,7 +86,9 @@ class DirectionHead(Head):
         return _direction_of(self.intercept + predictor)
 
     def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
-        return _completed(values, average(_mean(self.intercept + predictors), weights))
+        natural = self.intercept + predictors
+        means = natural * self._log_prob_and_shrinkage(values, natural)[1]
+        return _completed(values, average(means, weights))
 
     def complete(
         self, values: Tensor, predictor: Tensor, generator: torch.Generator | None = None
@@ -133,13 +106,18 @@ class DirectionHead(Head):
 
 
 def _direction_of(vectors: Tensor) -> Tensor:
-    return normalize(vectors + 1e-100, dim=-1, eps=0.0)
+    return normalize(_nonzero(vectors), dim=-1, eps=0.0)
+
+
+def _nonzero(vectors: Tensor) -> Tensor:
+    """Moved by a number whose square does not underflow, so that zero gets a direction too."""
+    return vectors + tiny(vectors) ** (1 / 3)
 
 
 def _completed(values: Tensor, guess: Tensor) -> Tensor:
     """Fill the gaps along the guess, at the length that makes a unit vector."""
     left = (1 - values.square().nansum(-1, keepdim=True)).clamp_min(0.0).sqrt()
-    filling = left * normalize((guess + 1e-100) * values.isnan(), dim=-1, eps=1e-200)
+    filling = left * normalize(_nonzero(guess) * values.isnan(), dim=-1, eps=tiny(guess))
     return torch.where(values.isnan(), filling, values)
 
 

@@ -26,12 +26,8 @@ class DiscreteHead(LevelHead):
     """
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
-        logits = self.intercept + self.slope * predictor[..., self.entry]
-        owner = self.owner.expand_as(logits)
-        totals = logits.new_zeros(*logits.shape[:-1], len(self.levels))
-        peak = totals.scatter_reduce(-1, owner, logits.detach(), "amax", include_self=False)
-        logits = logits - peak.gather(-1, owner)
-        return logits - totals.scatter_add(-1, owner, logits.exp()).log().gather(-1, owner)
+        entries = predictor.gather(-1, self.entry.expand(*predictor.shape[:-1], -1))
+        return self._blocks.log_softmax(self.intercept + self.slope * entries)
 
 
 class OrdinalHead(DiscreteHead):
@@ -123,8 +119,7 @@ class CategoricalHead(DiscreteHead):
         return [(level, 1.0) for level in range(count)]
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
-        columns = (self.intercept + predictor).split(list(self.levels), -1)
-        return torch.cat([column.log_softmax(-1) for column in columns], -1)
+        return self._blocks.log_softmax(self.intercept + predictor)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         observed, slots = self.exposure(cells), cells.nan_to_num().long() + self.first

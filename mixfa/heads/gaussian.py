@@ -2,15 +2,75 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, Regression, average
-from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments, log_interval_mass
+from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments, log_mass_of_width
+from mixfa.heads.precision import calibration, may_inspect
 from mixfa_kernels.regression import gaussian_regression
+
+# How far a network may move a log-variance: a factor of 400 in the standard deviation, either way.
+MAX_LOG_NOISE_SHIFT = 12.0
+# A difference of two limits is not trusted if it is less than this many of their rounding errors.
+_MIN_ROUNDINGS = 1e4
+# A class may have a shorter ``_cells`` than the general one, until a subclass changes any of these.
+_TRANSFORM = (
+    *("warp", "log_slope", "warped_interval", "log_bin_width"),
+    *("standardise", "log_jacobian", "interval"),
+)
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_HERMITE_RULE = np.stack([_HERMITE_NODES, _HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()], 1).tolist()
+
+
+class Cells(NamedTuple):
+    """Cells in the Gaussian's standardised units. All is finite, and a gap holds any valid cell."""
+
+    lower: Tensor
+    upper: Tensor  # the same as ``lower`` for a point
+    log_scale: Tensor  # a point's log-Jacobian, or minus an interval's `log_bin_width`
+    # upper − lower, with the digits that the difference would lose; None if all cells are points
+    width: Tensor | None = None
+    is_interval: Tensor | None = None  # None if all cells are of one kind
+
+
+def gaussian_log_prob(cells: Cells, location: Tensor, noise: Tensor) -> Tensor:
+    """Each point's log-density or interval's log-mass under N(location, noise²), in data units."""
+    lower, is_interval, width = (cells.lower - location) / noise, cells.is_interval, cells.width
+
+    def density() -> Tensor:
+        return cells.log_scale - (noise.log() + 0.5 * LOG_2PI) - 0.5 * lower**2
+
+    def mass() -> Tensor:
+        assert width is not None
+        upper = (cells.upper - location) / noise
+        return cells.log_scale + log_mass_of_width(lower, upper, width / noise)
+
+    if width is None:
+        return density()
+    if is_interval is None:
+        return mass()
+    if not may_inspect(is_interval):
+        return torch.where(is_interval, mass(), density())
+    if is_interval.all():
+        return mass()
+    log_prob = density()
+    if is_interval.any():  # a mass costs several densities, so it is found only where it is needed
+        at = is_interval.expand_as(log_prob).nonzero(as_tuple=True)
+        parts = cells.upper, width, location, noise, cells.log_scale
+        upper, width, location, noise, log_scale = (x.expand_as(log_prob)[at] for x in parts)
+        log_mass = log_mass_of_width(lower[at], (upper - location) / noise, width / noise)
+        log_prob = log_prob.index_put(at, log_scale + log_mass)
+    return log_prob
+
+
+def interval_width(lower: Tensor, upper: Tensor, size: Tensor, by_slope: Tensor) -> Tensor:
+    """upper − lower, or ``by_slope`` where that is lost in the rounding of numbers of ``size``."""
+    is_lost = upper - lower < _MIN_ROUNDINGS * torch.finfo(upper.dtype).eps * size
+    return torch.where(is_lost, by_slope, upper - lower)
 
 
 def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,6 +98,12 @@ class GaussianHead(Head):
     linear = False  # whether ``mean`` is linear in the predictor, which lets models skip work
     centre: Tensor
     scale: Tensor
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        owner = next(base for base in cls.__mro__ if "_cells" in vars(base))
+        if any(getattr(cls, name) is not getattr(owner, name) for name in _TRANSFORM):
+            cls._cells = GaussianHead._cells  # type: ignore[method-assign]
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
@@ -177,9 +243,8 @@ class GaussianHead(Head):
             In the data's units.
         """
         location, deviation = self.warped_normal(predictor, variance)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-        total = torch.zeros_like(predictor)
-        for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+        total = torch.zeros_like(location)
+        for node, weight in _HERMITE_RULE:
             total = total + weight * self.unwarp(location + deviation * node)
         return total
 
@@ -263,7 +328,7 @@ class GaussianHead(Head):
         """Each column's noise standard deviation, in standardised units."""
         return (0.5 * self.log_noise_variance).exp()
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.centre, deviation = column_moments(self.warp(values), weights)
         self.scale = torch.where(deviation > 0, deviation, 1.0)
@@ -271,16 +336,29 @@ class GaussianHead(Head):
         self.log_noise_variance.zero_()
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        location, noise = self.intercept + predictor, self.noise_scale
-        residual = (self.standardise(values).nan_to_num() - location) / noise
-        density = self.log_jacobian(values) - noise.log() - 0.5 * (residual**2 + LOG_2PI)
-        lower, upper = self.interval(values)
-        is_interval: Any = (..., *(~upper.isnan()).nonzero(as_tuple=True))
-        if len(is_interval[-1]):
-            location, noise = location.expand_as(density)[is_interval], noise[is_interval[-1]]
-            limits = finite_limits(lower[is_interval], upper[is_interval])
-            density[is_interval] = log_interval_mass(*((end - location) / noise for end in limits))
-        return torch.where(values.isnan(), 0.0, density - self.log_bin_width(values))
+        cells = self._cells(values)
+        log_prob = gaussian_log_prob(cells, self.intercept + predictor, self.noise_scale)
+        return torch.where(values.isnan(), 0.0, log_prob)
+
+    @property
+    def _holds_counts(self) -> bool:
+        return self.domain == "count"
+
+    def _cells(self, values: Tensor) -> Cells:
+        values = self._without_gaps(values)
+        point, log_jacobian = self.standardise(values), self.log_jacobian(values)
+        own, base = type(self), GaussianHead
+        if (own.warped_interval, own.interval) == (base.warped_interval, base.interval):
+            return Cells(point, point, log_jacobian)
+        limits = self.interval(values)
+        is_interval = ~limits[1].isnan()
+        lower, upper = (torch.where(is_interval, limit, point) for limit in finite_limits(*limits))
+        width = upper - lower
+        if self._holds_counts:  # the interval of a large count is as wide as the slope there
+            size = upper.abs() + self.centre.abs() / self.scale
+            width = interval_width(lower, upper, size, log_jacobian.exp())
+        log_scale = torch.where(is_interval, -self.log_bin_width(values), log_jacobian)
+        return Cells(lower, upper, log_scale, width, is_interval)
 
     def read(self, values: Tensor) -> Tensor:
         """Precompute each cell's standardised limits and its log-Jacobian.
@@ -357,6 +435,9 @@ class GaussianHead(Head):
 
     def predict(self, predictor: Tensor) -> Tensor:
         return self.nearest_valid(self.mean(predictor))
+
+    def mode(self, predictor: Tensor) -> Tensor:
+        return self.unwarp(self.warped_normal(predictor)[0])
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         location, deviation = self.warped_normal(predictor)

@@ -10,12 +10,17 @@ from torch.special import ndtri
 
 from mixfa.heads.base import Support
 from mixfa.heads.levels import LevelHead, median_level
-from mixfa.heads.normal import log_interval_mass
+from mixfa.heads.normal import log_mass_of_width
+from mixfa.heads.precision import tiny
 
 # The variance of the normal whose CDF is nearest to the logistic one (Haley, 1952).
 LOGIT_VARIANCE = 1.702**2
 _FAR = 1e4  # stands in for an infinite threshold, whose gradient would be NaN
-_TINY = 1e-200
+
+
+def _positive(mass: Tensor) -> Tensor:
+    """Far enough above zero that the gradient of its logarithm, or quantile, is finite."""
+    return mass.clamp_min(tiny(mass) ** 0.65)
 
 
 class GradedHead(LevelHead):
@@ -64,7 +69,7 @@ class GradedHead(LevelHead):
         # Each tail is summed from its own end, where it is small and keeps its digits.
         below, above = masses.cumsum(1)[cells].roll(1), masses.flip(1).cumsum(1).flip(1)[cells]
         is_first = self.position == 0
-        tails = (tail.masked_fill(is_first, 0.5).clamp_min(_TINY) for tail in (below, above))
+        tails = (_positive(tail.masked_fill(is_first, 0.5)) for tail in (below, above))
         return self._quantile(*tails).masked_fill(is_first, -_FAR)
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
@@ -76,7 +81,7 @@ class GradedHead(LevelHead):
 
     def _log_mass(self, lower: Tensor, upper: Tensor, predictor: Tensor) -> Tensor:
         """σ(b) − σ(a) = σ(b) σ(−a) (1 − e^(a − b)), in which nothing cancels."""
-        width = (-(lower - upper).expm1()).clamp_min(_TINY).log()
+        width = _positive(-(lower - upper).expm1()).log()
         return logsigmoid(upper - predictor) + logsigmoid(predictor - lower) + width
 
 
@@ -100,4 +105,4 @@ class GradedProbitHead(GradedHead):
         return torch.where(is_low, 1.0, -1.0) * ndtri(torch.where(is_low, below, above))
 
     def _log_mass(self, lower: Tensor, upper: Tensor, predictor: Tensor) -> Tensor:
-        return log_interval_mass(lower - predictor, upper - predictor)
+        return log_mass_of_width(lower - predictor, upper - predictor, upper - lower)

@@ -2,13 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Head, Support, average
-from mixfa.heads.overrides import draw_level, level_log_probabilities
+from mixfa.heads.blocks import LevelBlocks
+from mixfa.heads.overrides import draw_level as draw_level
+from mixfa.heads.overrides import level_log_probabilities
+from mixfa.heads.precision import calibration
 
 _MARGIN_STEPS = 20
 _MAX_MARGIN_SHIFT = 1.0
@@ -33,13 +37,12 @@ class LevelHead(Head):
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = tuple(levels)
-        entries: list[int] = []
-        slopes: list[float] = []
-        for count in self.levels:
-            used = max(entries, default=-1) + 1
-            entries += [used + entry for entry, _ in self.wiring(count)]
-            slopes += [slope for _, slope in self.wiring(count)]
-        self._widths = [max(entry for entry, _ in self.wiring(n)) + 1 for n in self.levels]
+        self._blocks = LevelBlocks(self.levels)
+        wirings = [self.wiring(count) for count in self.levels]
+        self._widths = [max(entry for entry, _ in wiring) + 1 for wiring in wirings]
+        starts = zip(wirings, accumulate(self._widths, initial=0), strict=False)
+        entries = [start + entry for wiring, start in starts for entry, _ in wiring]
+        slopes = [slope for wiring in wirings for _, slope in wiring]
         counts = torch.tensor(self.levels)
         owner = torch.repeat_interleave(counts)
         self.register_buffer("entry", torch.tensor(entries), persistent=False)
@@ -83,7 +86,7 @@ class LevelHead(Head):
     def widths(self) -> list[int]:
         return list(self._widths)
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.shares = level_proportions(values, weights, self.levels)
         self.intercept.copy_(self.shares.log())
@@ -117,8 +120,7 @@ class LevelHead(Head):
         """
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        slots = (values.nan_to_num().long() + self.first).expand(*predictor.shape[:-1], -1)
-        return torch.where(values.isnan(), 0.0, self.log_probabilities(predictor).gather(-1, slots))
+        return at_levels(self.log_probabilities(predictor), values, self.first)
 
     def decide(self, probabilities: Tensor) -> Tensor:
         """Apply `choose` to every column.
@@ -133,8 +135,7 @@ class LevelHead(Head):
         Tensor of shape (..., columns)
             The levels' positions.
         """
-        choices = [self.choose(column) for column in probabilities.split(list(self.levels), -1)]
-        return torch.stack(choices, -1).to(probabilities.dtype)
+        return self._blocks.reduce(self.choose, probabilities).to(probabilities.dtype)
 
     def predict(self, predictor: Tensor) -> Tensor:
         return self.decide(self.log_probabilities(predictor).exp())
@@ -143,9 +144,7 @@ class LevelHead(Head):
         return self.decide(average(self.log_probabilities(predictors).exp(), weights))
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        columns = self.log_probabilities(predictor).exp().split(list(self.levels), -1)
-        draws = [draw_level(column, generator) for column in columns]
-        return torch.stack(draws, -1).to(predictor.dtype)
+        return self._blocks.draw(self.log_probabilities(predictor).exp(), generator)
 
     def _finish_warm_start(
         self,
@@ -165,6 +164,18 @@ class LevelHead(Head):
             self.shares[kept] *= kept_mass
             log_total = self.intercept[kept].logsumexp(0)
             self.intercept[added] = log_total + (margin[added] / kept_mass).log()
+
+
+def at_levels(by_level: Tensor, values: Tensor, first: Tensor) -> Tensor:
+    """From (..., levels) to each cell's own entry, or 0 in a gap: (..., columns).
+
+    ``first`` has the position of each column's first level. The leading axes broadcast.
+    """
+    slots = values.nan_to_num().long() + first
+    if by_level.shape[:-1] != slots.shape[:-1]:
+        rows = torch.broadcast_shapes(by_level.shape[:-1], slots.shape[:-1])
+        by_level, slots = by_level.expand(*rows, -1), slots.expand(*rows, -1)
+    return torch.where(values.isnan(), 0.0, by_level.gather(-1, slots))
 
 
 def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:

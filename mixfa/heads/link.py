@@ -12,9 +12,11 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.special import log_ndtr, ndtr
+from torch.special import ndtr
 
 from mixfa.heads.base import Head, Support, average
+from mixfa.heads.blocks import LevelBlocks
+from mixfa.heads.normal import log_normal_cdf
 
 _MAX_STANDARD_SCORE = 35.0  # beyond this, Φ(−score) times a small uniform would underflow
 
@@ -45,6 +47,7 @@ class BernoulliLinkHead(Head):
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = (2,) * len(columns)
+        self._blocks = LevelBlocks(self.levels)
 
     @abstractmethod
     def probability(self, predictor: Tensor) -> Tensor:
@@ -103,7 +106,7 @@ class ProbitLinkHead(BernoulliLinkHead):
         return self.marginal_probability(self.to_latent(predictor), 1.0)
 
     def _log_cdf(self, predictor: Tensor) -> Tensor:
-        return log_ndtr(self.to_latent(predictor))
+        return log_normal_cdf(self.to_latent(predictor))
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         mean = self.to_latent(predictor)

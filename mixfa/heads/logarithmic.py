@@ -14,8 +14,9 @@ from torch.special import ndtr
 
 from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
-from mixfa.heads.gaussian import column_moments
-from mixfa.heads.normal import LOG_2PI, log_interval_mass
+from mixfa.heads.gaussian import Cells, column_moments
+from mixfa.heads.normal import FAR, LOG_2PI, log_interval_mass
+from mixfa.heads.precision import calibration, may_inspect, tiny
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
 _KNEE_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995]
@@ -42,8 +43,13 @@ class _LogLinearHead(ContinuousHead):
         self.register_buffer("zero_drop", torch.zeros_like(self.centre))
 
     def _curve(self, values: Tensor) -> Tensor:
-        shifted = torch.minimum(values, self.knee) + self.shift
-        return shifted.log() + (values - self.knee).clamp_min(0.0) / shifted.clamp_min(1e-300)
+        return self._curve_and_run(values)[0]
+
+    def _curve_and_run(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The transform, and one over its slope."""
+        logarithmic = torch.minimum(values, self.knee)
+        shifted = logarithmic + self.shift
+        return shifted.log() + (values - logarithmic) / shifted.clamp_min(tiny(shifted)), shifted
 
     def _for_zeros(self, values: Tensor) -> Tensor:
         return values
@@ -126,10 +132,21 @@ class PositiveHead(_LogLinearHead):
         upper = torch.where(values == 0, self._curve(self.floor), torch.nan)
         return upper - torch.inf, upper
 
+    def _cells(self, values: Tensor) -> Cells:
+        values = values.nan_to_num(1.0)
+        is_zero = values == 0
+        has_zeros = not may_inspect(values) or bool(is_zero.any())
+        curve, run = self._curve_and_run(self._for_zeros(values) if has_zeros else values)
+        upper, log_scale = (curve - self.centre) / self.scale, -(run * self.scale).log()
+        if not has_zeros:
+            return Cells(upper, upper, log_scale)
+        width = FAR * is_zero.to(values.dtype)
+        return Cells(upper - width, upper, log_scale.masked_fill(is_zero, 0.0), width, is_zero)
+
     def mean(self, predictor: Tensor, variance: Tensor | float = 0.0) -> Tensor:
         return self._mean_excess(*self.warped_normal(predictor, variance), 0.0).clamp_min(0.0)
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         half_smallest = (
             torch.where(values > 0, values, torch.inf).amin(0).nan_to_num(posinf=2.0) / 2
@@ -173,6 +190,16 @@ class CountHead(_LogLinearHead):
         lower = self._curve((values - 0.5).clamp_min(0.0)).masked_fill(values == 0, -torch.inf)
         return lower, self._curve(values + 0.5)
 
+    def _cells(self, values: Tensor) -> Cells:
+        counts = values.nan_to_num(1.0)
+        curve, run = self._curve_and_run(counts + 0.5)
+        # The unit interval has a logarithmic part below the knee, and a linear part above it.
+        below = (self.knee - counts + 0.5).clamp(0.0, 1.0)
+        width = ((1 - below) / run - (-below / run).log1p()) / self.scale
+        width = width.masked_fill(counts == 0, FAR)
+        upper = (curve - self.centre) / self.scale
+        return Cells(upper - width, upper, torch.zeros_like(self.scale), width)
+
     def nearest_valid(self, mean: Tensor) -> Tensor:
         return mean.round()
 
@@ -186,7 +213,14 @@ class CountHead(_LogLinearHead):
             )
         return total
 
-    @torch.no_grad()
+    def mode(self, predictor: Tensor) -> Tensor:
+        # Before rounding, the density has a peak on either side of the knee at most.
+        location, deviation = self.warped_normal(predictor)
+        peaks = self.unwarp(torch.stack([location - deviation**2, location]))
+        counts = torch.cat([peaks - 1, peaks, peaks + 1, torch.zeros_like(peaks[:1])]).clamp_min(0)
+        return counts.gather(0, self.log_prob(counts, predictor).argmax(0, keepdim=True))[0]
+
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self._choose_transform(torch.full_like(self.shift, 0.5), values, weights)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import ndtr, ndtri
+from scipy.special import gammainc, ndtr, ndtri, rel_entr
 
 _MAX_HEAPS = 1000
 _PIECES = (2, 4, 8, 16, 32, 64)
@@ -22,6 +22,8 @@ _PENALTY_PER_PIECE = 2.0
 _MERGED_ROW_WEIGHT = 3.0
 _MAX_GRID_POINTS, _GRID_TOLERANCE = 1e6, 2e-3
 _HEAP_WIDTH = 1e-9  # relative to the range, for a heap off any grid
+_NEIGHBOURS, _FALSE_HEAPS = 8, 0.01  # the second is their expected number in a column
+_CLIFF_ROUNDS = 8
 _SCORE_SPACING = 0.02
 _SCORE_GRID = np.arange(-450, 451) * _SCORE_SPACING
 _RELAXATION_STEPS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.25, 0.0)
@@ -65,8 +67,13 @@ class _Curve(NamedTuple):
         return np.log(slopes) - 0.5 * scores**2
 
 
-def estimate_margin(values: np.ndarray, weights: np.ndarray, kind: str) -> Margin:
-    """Estimate the margin of a real, positive or count column from its (rows,) observed cells."""
+def estimate_margin(
+    values: np.ndarray, weights: np.ndarray, kind: str, follows_cliffs: bool = False
+) -> Margin:
+    """Estimate the margin of a real, positive or count column from its (rows,) observed cells.
+
+    With ``follows_cliffs``, the smooth part also gets knots where the density changes abruptly.
+    """
     distinct, inverse = np.unique(values, return_inverse=True)
     counts = np.bincount(inverse, np.maximum(1, weights / np.median(weights) / _MERGED_ROW_WEIGHT))
     masses = np.bincount(inverse, weights) / weights.sum()
@@ -74,12 +81,17 @@ def estimate_margin(values: np.ndarray, weights: np.ndarray, kind: str) -> Margi
     span = float(np.ptp(distinct)) or abs(float(distinct[0])) or 1.0
 
     kept, smooth = _split_off_heaps(distinct, counts, masses, step, span)
+    if follows_cliffs:
+        smooth = _split_at_cliffs(smooth, distinct, masses * (1 - kept), counts @ (1 - kept))
     heaps, heap_masses = distinct[kept > 0], (masses * kept)[kept > 0]
     is_atom = (heaps == 0) & (kind == "positive") if step else np.ones(len(heaps), bool)
     lower, upper = _heap_limits(heaps, is_atom, distinct, step, span)
 
-    is_inside_heap = np.searchsorted(lower, smooth.x, "right") > np.searchsorted(upper, smooth.x)
-    knots = np.unique(np.r_[lower, upper, smooth.x[~is_inside_heap]])
+    knots = smooth.x
+    if follows_cliffs and step:  # between the grid's bins, so that each bin has one slope
+        knots = distinct[0] + (np.floor((knots - distinct[0]) / step) + 0.5) * step
+    is_inside_heap = np.searchsorted(lower, knots, "right") > np.searchsorted(upper, knots)
+    knots = np.unique(np.r_[lower, upper, knots[~is_inside_heap]])
     is_above_zero = kind == "positive" and distinct[0] > 0
     knots = knots[knots > 0] if is_above_zero else knots
     cdf = (1 - heap_masses.sum()) * ndtr(smooth.evaluate(knots)[0])
@@ -123,6 +135,8 @@ def _split_off_heaps(
 ) -> tuple[np.ndarray, _Curve]:
     """The fraction of each value's mass that stays in a heap, and the smooth part of the rest."""
     may_be_heap = counts >= 2
+    if not step:
+        may_be_heap &= ~_tied_by_rounding(distinct, counts)
     may_be_heap[np.argsort(-counts, kind="stable")[_MAX_HEAPS:]] = False
     log_width = np.log(step or _HEAP_WIDTH * span)
 
@@ -149,6 +163,23 @@ def _split_off_heaps(
     return best[1:]
 
 
+def _tied_by_rounding(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Which values recur no more than rounding to float32 explains, if the column has been.
+
+    Among some thousands of continuous values such ties are certain. The other rows that round to a
+    value are Poisson in number, with a mean of its spacing times the density of its neighbours.
+    """
+    with np.errstate(over="ignore"):
+        single = distinct.astype(np.float32)
+    if len(distinct) < 2 or (single != distinct).any():
+        return np.zeros(len(distinct), bool)
+    places = np.arange(len(distinct))
+    below, above = (np.clip(places + x, 0, places[-1]) for x in (-_NEIGHBOURS, _NEIGHBOURS))
+    density = (above - below) / (distinct[above] - distinct[below])
+    chance = gammainc(np.maximum(counts - 1, 1), np.spacing(np.abs(single)) * density)
+    return len(distinct) * chance > _FALSE_HEAPS
+
+
 def _fit_smooth(distinct: np.ndarray, masses: np.ndarray, n_rows: float, span: float) -> _Curve:
     """The normal scores of a Gaussian, or of the best fit through evenly spaced quantiles."""
     masses = masses / masses.sum()
@@ -170,6 +201,36 @@ def _fit_smooth(distinct: np.ndarray, masses: np.ndarray, n_rows: float, span: f
         if fit > best_fit:
             best, best_fit = curve, fit
     return best
+
+
+def _split_at_cliffs(
+    curve: _Curve, distinct: np.ndarray, masses: np.ndarray, n_rows: float
+) -> _Curve:
+    """Split each piece where the data's share below a point is least like the curve's, repeatedly.
+
+    The statistic is the log-likelihood ratio of a binomial, and it must exceed log ``n_rows``.
+    """
+    midpoints, n_below = distinct[:-1] + np.diff(distinct) / 2, np.r_[0, masses.cumsum()]
+    n_below *= n_rows / n_below[-1]
+    for _ in range(_CLIFF_ROUNDS):
+        piece = np.searchsorted(curve.x[1:-1], midpoints)
+        n_at_knots, cdf = n_below[np.searchsorted(distinct, curve.x)], ndtr(curve.y)
+        left, right = n_below[1:-1] - n_at_knots[piece], n_at_knots[piece + 1] - n_below[1:-1]
+        share = (ndtr(curve.evaluate(midpoints)[0]) - cdf[piece]) / np.diff(cdf)[piece]
+        total = left + right
+        gain = rel_entr(left, total * share) + rel_entr(right, total * (1 - share))
+        # A split leaves some rows on either side, or a pair of close values would pass for a peak.
+        is_split = (np.minimum(left, right) > 2) & (gain > np.log(n_rows)) & np.isfinite(gain)
+        if not len(candidates := np.flatnonzero(is_split)):
+            break
+        by_gain = candidates[np.argsort(-gain[candidates], kind="stable")]
+        split, first = np.unique(piece[by_gain], return_index=True)
+        best = by_gain[first]
+        scores = ndtri(cdf[split] + np.diff(cdf)[split] * left[best] / total[best])
+        curve = _Curve(
+            np.insert(curve.x, split + 1, midpoints[best]), np.insert(curve.y, split + 1, scores)
+        )
+    return curve
 
 
 def _standard_deviation(values: np.ndarray, masses: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, average
+from mixfa.heads.precision import calibration
 
 _MARGIN_STEPS = 20
 _MAX_SHAPE = 1e4  # totals that vary less than a Poisson's count as a Poisson's
@@ -49,7 +50,7 @@ class MultinomialHead(Head):
         rows = weights @ (~values.isnan()).to(values.dtype)
         return (weights @ values.nan_to_num() + half) / (rows + half)
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         means = self._means(values, weights)
         self.intercept.copy_((means / means.sum()).log())
@@ -124,4 +125,5 @@ class MultinomialHead(Head):
         return torch.where(values.isnan(), torch.poisson(size * probabilities, generator), values)
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return self.complete(torch.full_like(predictor, torch.nan), predictor, generator)
+        gaps = torch.full_like(predictor, torch.nan, dtype=self.intercept.dtype)
+        return self.complete(gaps, predictor, generator)

@@ -4,47 +4,82 @@ import math
 
 import torch
 from torch import Tensor
-from torch.special import log_ndtr, ndtri
+from torch.special import erfcx, log_ndtr, ndtri
+
+from mixfa.heads.precision import may_inspect, tiny
 
 LOG_2PI = math.log(2 * math.pi)
-_FAR = 1e6  # stands in for an infinite limit, whose gradient would be NaN
+FAR = 1e6  # stands in for an infinite limit, whose gradient would be NaN
+_SURE = 9.0  # Φ of this is 1 in float64
 
 
 def finite_limits(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Replace each infinite limit by one so far beyond the other that it makes no difference."""
-    reach = _FAR + 2 * torch.minimum(lower.abs(), upper.abs()).detach().nan_to_num(posinf=0.0)
+    reach = FAR + 2 * torch.minimum(lower.abs(), upper.abs()).detach().nan_to_num(posinf=0.0)
     return torch.where(lower.isinf(), -reach, lower), torch.where(upper.isinf(), reach, upper)
 
 
 def _left_tail(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Mirror intervals to the left, where the CDF is small and keeps its digits."""
-    lower, upper = finite_limits(lower, upper)
-    mirrored = lower + upper > 0
-    left, right = torch.where(mirrored, -upper, lower), torch.where(mirrored, -lower, upper)
-    return log_ndtr(left), log_ndtr(right), mirrored
+    mirrored = lower > -upper
+    return torch.where(mirrored, -upper, lower), torch.where(mirrored, -lower, upper), mirrored
 
 
 def log_interval_mass(lower: Tensor, upper: Tensor) -> Tensor:
-    """log(Φ(upper) − Φ(lower))."""
+    """log(Φ(upper) − Φ(lower)). Either limit may be infinite."""
+    lower, upper = finite_limits(lower, upper)
+    return log_mass_of_width(lower, upper, upper - lower)
+
+
+def log_mass_of_width(lower: Tensor, upper: Tensor, width: Tensor) -> Tensor:
+    """The same for finite limits, whose difference ``width`` may be known better than they are.
+
+    With the interval mirrored to (l, r), and Φ(x) = erfcx(−x / √2) exp(−x² / 2) / 2, it is
+
+        log(erfcx(−r / √2) − erfcx(−l / √2) exp(width (l + r) / 2)) − r² / 2 − log 2.
+
+    No two large terms cancel in that or in its gradient, as they do in the gradient of log_ndtr.
+    """
+    threshold = torch.finfo(width.dtype).eps ** 0.25
+    if may_inspect(lower) and lower.numel():  # the plain difference is several times faster
+        side = torch.ones_like(lower).copysign((lower + upper).detach()) * math.sqrt(0.5)
+        start, end = (side * lower).erfc(), (side * upper).erfc()
+        doubled = (start - end).abs()
+        if (doubled.detach() - threshold * start.detach()).min() > tiny(width) ** 0.4:
+            return doubled.log() - math.log(2)
     left, right, _ = _left_tail(lower, upper)
-    between = right + (-(left - right).clamp_max(-1e-300).expm1()).log()
-    # Where the difference would cancel, the midpoint rule is exact to rounding.
-    narrow = upper - lower < 1e-6
-    width = torch.where(narrow, upper - lower, 1.0)
-    start = torch.where(narrow, lower, 0.0)
-    return torch.where(narrow, width.log() - 0.5 * ((start + width / 2) ** 2 + LOG_2PI), between)
+    right = right.clamp_max(_SURE)
+    root = -math.sqrt(0.5)
+    scaled = erfcx(root * right) - erfcx(root * left) * (0.5 * width * (left + right)).exp()
+    # Where that difference would cancel, the density's Taylor series is exact to rounding.
+    is_narrow = width * (1 - left) < threshold
+    width = torch.where(is_narrow, width, 0.0)
+    slope = right * width
+    series = math.sqrt(2 / math.pi) * width * (1 + slope / 2 + (slope**2 - width**2) / 6)
+    scaled = torch.where(is_narrow, series, scaled).clamp_min(tiny(width))
+    return scaled.log() - (0.5 * right**2 + math.log(2))
+
+
+def log_normal_cdf(score: Tensor) -> Tensor:
+    """log Φ, with a gradient that holds far into the tail in float32."""
+    score = score.clamp_max(_SURE)
+    return (0.5 * erfcx(-math.sqrt(0.5) * score)).log() - 0.5 * score**2
 
 
 def interval_quantile(lower: Tensor, upper: Tensor, probability: Tensor) -> Tensor:
     """The quantile of a standard normal that is truncated to the interval."""
-    left, right, mirrored = _left_tail(lower, upper)
+    left, right, mirrored = _left_tail(*finite_limits(lower, upper))
     probability = torch.where(mirrored, 1 - probability, probability)
-    target = torch.logaddexp(left + (-probability).log1p(), right + probability.log())
+    target = torch.logaddexp(
+        log_ndtr(left) + (-probability).log1p(), log_ndtr(right) + probability.log()
+    )
     # Where exp underflows, -x²/2 - log(-x √2π) is the log-CDF to six digits.
     squared = (-2 * target).clamp_min(1.0)
     far = -(squared - LOG_2PI - squared.log()).clamp_min(1.0).sqrt()
     far = far + (log_ndtr(far) - target) / far  # one Newton step
-    point = torch.where(target < -700, far, ndtri(target.exp().clamp(1e-305, 1 - 1e-16)))
+    limits = torch.finfo(target.dtype)
+    near = ndtri(target.exp().clamp(1e3 * limits.tiny, 1 - limits.eps / 2))
+    point = torch.where(target < math.log(1e3 * limits.tiny), far, near)
     return torch.where(mirrored, -point, point).clamp(lower, upper)
 
 

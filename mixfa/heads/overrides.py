@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixfa.heads.blocks import LevelBlocks
+
 # The second and third are the methods from which a built-in ``log_prob`` follows.
 _LIKELIHOOD = ("log_prob", "log_probabilities", "terms")
 
@@ -45,7 +47,7 @@ def replace_closed_forms(head: Any) -> dict[str, Callable[..., Any]]:
     methods that were replaced, by name.
     """
     has_levels = head.cell_support != "numbers" and hasattr(head, "decide")
-    names = ["regress", "global_bound"]
+    names = ["regress", "global_bound", "mode"]
     if not holds(head, "expand"):  # which takes what ``read`` gives, so they go together
         names += ["read", "expand"]
     if has_levels:
@@ -97,11 +99,18 @@ def level_log_probabilities(head: Any, predictor: Tensor) -> Tensor:
     """log P(level) under the head's ``log_prob``, from (..., entries) to all levels end to end."""
     if holds(type(head), "log_probabilities"):
         return head.log_probabilities(predictor)
-    counts = predictor.new_tensor(head.levels)
-    cells = torch.arange(max(head.levels)).to(predictor)[:, None].minimum(counts - 1)
-    repeated = predictor[..., None, :].expand(*predictor.shape[:-1], len(cells), -1)
-    by_column = head.log_prob(cells, repeated).unbind(-1)
-    return torch.cat([x[..., :n] for x, n in zip(by_column, head.levels, strict=True)], -1)
+    blocks, most = level_blocks(head), max(head.levels)
+    cells = torch.arange(most, device=predictor.device)[:, None].minimum(blocks.counts - 1)
+    repeated = predictor[..., None, :].expand(*predictor.shape[:-1], most, -1)
+    table = head.log_prob(cells.to(torch.promote_types(predictor.dtype, torch.float32)), repeated)
+    return blocks.unpad(table.mT)
+
+
+def level_blocks(head: Any) -> LevelBlocks:
+    """The built-in heads of levels keep theirs. Another's are made as they are needed."""
+    if hasattr(head, "_blocks"):
+        return head._blocks
+    return LevelBlocks(head.levels).to(head.columns.device)
 
 
 def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -121,10 +130,7 @@ def _summarise(self: Any, values: Tensor, predictors: Tensor, weights: Tensor) -
 
 
 def _sample(self: Any, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    columns = level_log_probabilities(self, predictor).exp().split(list(self.levels), -1)
-    return torch.stack([draw_level(column, generator) for column in columns], -1).to(
-        predictor.dtype
-    )
+    return level_blocks(self).draw(level_log_probabilities(self, predictor).exp(), generator)
 
 
 _BY_ENUMERATION = {"predict": _predict, "summarise": _summarise, "sample": _sample}

@@ -9,8 +9,11 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from mixfa.heads.base import Axis, Support
+from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.gaussian import GaussianHead
-from mixfa.heads.levels import level_proportions
+from mixfa.heads.levels import level_proportions, median_level
+from mixfa.heads.normal import FAR
+from mixfa.heads.precision import calibration
 
 
 class ProbitHead(GaussianHead):
@@ -35,6 +38,7 @@ class ProbitHead(GaussianHead):
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = tuple(levels)
+        self._blocks = LevelBlocks(self.levels)
         self.register_buffer(
             "edges", self.centre.new_full((len(levels), max(levels) + 1), torch.inf)
         )
@@ -45,7 +49,7 @@ class ProbitHead(GaussianHead):
         for edges, margin in zip(self.edges, proportions.split(list(self.levels)), strict=True):
             edges[1 : len(margin)] = ndtri(margin.cumsum(0)[:-1])
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self._place_edges(level_proportions(values, weights, self.levels))
         self.intercept.zero_()
@@ -88,8 +92,11 @@ class ProbitHead(GaussianHead):
             All columns' levels, end to end.
         """
         location, deviation = self.warped_normal(predictor)
-        masses = ndtr((self.edges - location[..., None]) / deviation[:, None]).diff()
-        return masses[..., self.edges[:, :-1] < torch.inf]
+        edges = self.edges.clamp(-FAR, FAR)
+        return self._blocks.unpad(ndtr((edges - location[..., None]) / deviation[..., None]).diff())
+
+    def mode(self, predictor: Tensor) -> Tensor:
+        return self._blocks.argmax(self.probabilities(predictor))
 
     def decide(self, probabilities: Tensor) -> Tensor:
         """Pick each column's median.
@@ -104,9 +111,7 @@ class ProbitHead(GaussianHead):
         Tensor of shape (..., columns)
             The levels' positions.
         """
-        columns = probabilities.split(list(self.levels), -1)
-        medians = [(column[..., :-1].cumsum(-1) < 0.5).sum(-1) for column in columns]
-        return torch.stack(medians, -1).to(probabilities.dtype)
+        return self._blocks.reduce(median_level, probabilities).to(probabilities.dtype)
 
     def _finish_warm_start(
         self,

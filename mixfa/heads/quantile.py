@@ -1,6 +1,6 @@
 """Numeric columns of any shape, through their own estimated quantiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,11 +9,11 @@ from torch import Tensor
 
 from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
+from mixfa.heads.gaussian import Cells, interval_width
 from mixfa.heads.margins import estimate_margin, relaxed_scores
-from mixfa.heads.normal import LOG_2PI, interval_moments
+from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments
+from mixfa.heads.precision import calibration, tiny
 
-# A bin that is narrower than this, in standard deviations of the Gaussian, is read as a point.
-_MIN_INTERVAL = 0.1
 _MAX_NEGENTROPY = 0.25
 _TABLES = ("knots", "images", "atoms")  # as long as the longest column needs
 
@@ -54,6 +54,10 @@ class QuantileHead(ContinuousHead):
         **dict.fromkeys(_TABLES, "custom"),
     }
 
+    # A bin that is narrower than this, in standard deviations of the Gaussian, is read as a point.
+    _min_interval = 0.1
+    _follows_cliffs = False  # a knot at each would bend the column's relations to the others
+
     knots: Tensor  # (knots, columns): the transform is linear between these values
     images: Tensor  # (knots, columns): the transform at the knots
     # (knots, columns): the heap that the piece above a knot is drawn as, or else that knot
@@ -75,13 +79,14 @@ class QuantileHead(ContinuousHead):
             "floor", torch.full_like(self.centre, -torch.inf if kind == "real" else 0.0)
         )
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         row_weights, tables = weights.numpy(force=True), self._column_tables()
         for column, cells in enumerate(values.numpy(force=True).T):
             if not (is_observed := ~np.isnan(cells)).any():
                 continue
-            margin = estimate_margin(cells[is_observed], row_weights[is_observed], self.kind)
+            seen = cells[is_observed], row_weights[is_observed]
+            margin = estimate_margin(*seen, self.kind, self._follows_cliffs)
             images = relaxed_scores(margin, self.linearity, _MAX_NEGENTROPY)
             tables[column] = np.stack([margin.knots, images, np.fmax(margin.atoms, margin.knots)])
             self.step[column], self.origin[column] = margin.step, margin.origin
@@ -127,6 +132,18 @@ class QuantileHead(ContinuousHead):
             setattr(self, name, self.centre.new_empty(shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Keep each heap's sliver of the knots open when they are rounded to another dtype."""
+        is_atom, dtype = self.atoms > self.knots, self.knots.dtype
+        super()._apply(fn, recurse)
+        if self.knots.dtype.itemsize < dtype.itemsize:
+            is_atom = is_atom.to(self.knots.device)
+            just_below = self.atoms.nextafter(torch.full_like(self.atoms, -torch.inf))
+            knots = torch.where(is_atom, self.knots.minimum(just_below), self.knots)
+            self.knots = knots.flip(0).cummin(0).values.flip(0)
+            self.atoms = torch.where(is_atom, self.atoms, self.knots)
+        return self
+
     def _on_grid(self, values: Tensor, offset: float = 0.0) -> Tensor:
         """The nearest point of the grid plus ``offset`` steps, or without a grid the value."""
         step = torch.where(self.step > 0, self.step, 1.0)
@@ -134,25 +151,48 @@ class QuantileHead(ContinuousHead):
         return torch.where(self.step > 0, points, values)
 
     def _transform(self, values: Tensor) -> Tensor:
-        return _interpolate(values, self.knots, self.images, _pieces(values, self.knots))
+        return _interpolate(values, self.knots, self.images, find_pieces(values, self.knots))
 
-    def _intervals(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _intervals(
+        self, values: Tensor, piece: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The limits of each value's interval, or NaN for a point, and the width of its bin."""
-        piece = _pieces(values, self.knots)
+        piece = find_pieces(values, self.knots) if piece is None else piece
         is_atom = _at(self.atoms > self.knots, piece) & (self.step == 0)
         least = -torch.inf if self.kind != "positive" else 0.0
         left, right = self._on_grid(values, -0.5).clamp_min(least), self._on_grid(values, 0.5)
         lower = torch.where(is_atom, _at(self.images, piece), self._transform(left))
         upper = torch.where(is_atom, _at(self.images, piece + 1), self._transform(right))
-        is_bin = (upper - lower > _MIN_INTERVAL) | (self.kind == "count")
+        is_bin = (self.step > 0) & (upper - lower > self._min_interval) | (self.kind == "count")
         if self.kind == "positive":
-            upper = torch.where(values == 0, self._transform(values), upper)
+            upper = torch.where(values == 0, self._transform(torch.zeros_like(self.step)), upper)
             is_atom = is_atom | (values == 0)
         if self.kind != "real":  # zero also stands for all that lies below it
             lower = lower.masked_fill(values == 0, -torch.inf)
         is_point = ~(is_atom | is_bin) | values.isnan()
-        width = torch.where(is_atom | is_point, 1.0, right - left)
+        width = self.step - (left - self._on_grid(values, -0.5))
+        width = torch.where(is_atom | is_point, 1.0, width)
         return lower.masked_fill(is_point, torch.nan), upper.masked_fill(is_point, torch.nan), width
+
+    def _log_slopes(self, piece: Tensor) -> Tensor:
+        rise, run = (x.diff(dim=0).clamp_min(tiny(x)) for x in (self.images, self.knots))
+        return _at(rise.log() - run.log(), piece)
+
+    def _cells(self, values: Tensor) -> Cells:
+        """In one pass over the knots. The centre and scale of this head are always 0 and 1."""
+        values = torch.where(values.isfinite(), values, self.origin)
+        piece = find_pieces(values, self.knots)
+        point = _interpolate(values, self.knots, self.images, piece)
+        log_slope = self._log_slopes(piece)
+        *limits, bin_width = self._intervals(values, piece)
+        is_interval = ~limits[1].isnan()
+        lower, upper = (torch.where(is_interval, limit, point) for limit in finite_limits(*limits))
+        # On a fine grid, both the bin's ends and their images may be lost to rounding.
+        slope = torch.where((self.step > 0) & limits[0].isfinite(), log_slope.exp(), 0.0)
+        size = (slope > 0) * upper.abs() + slope * values.abs()
+        width = interval_width(lower, upper, size, slope * bin_width)
+        log_scale = torch.where(is_interval, -bin_width.log(), log_slope)
+        return Cells(lower, upper, log_scale, width, is_interval)
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return self._intervals(values)[:2]
@@ -171,10 +211,10 @@ class QuantileHead(ContinuousHead):
 
         That point is the interval's mean under N(0, 1), and the slope makes its density right.
         """
-        piece = _pieces(values, self.knots)
+        piece = find_pieces(values, self.knots)
         images = _interpolate(values, self.knots, self.images, piece)
-        log_slopes = _at(self.images.diff(dim=0).log() - self.knots.diff(dim=0).log(), piece)
-        lower, upper, width = self._intervals(values)
+        log_slopes = self._log_slopes(piece)
+        lower, upper, width = self._intervals(values, piece)
         is_interval = ~upper.isnan()
         log_mass, mean, _ = interval_moments(lower[is_interval], upper[is_interval])
         log_slope = log_mass - width[is_interval].log() + 0.5 * (mean**2 + LOG_2PI)
@@ -184,7 +224,7 @@ class QuantileHead(ContinuousHead):
         )
 
     def unwarp(self, warped: Tensor) -> Tensor:
-        piece = _pieces(warped, self.images)
+        piece = find_pieces(warped, self.images)
         values = self._on_grid(_interpolate(warped, self.images, self.knots, piece))
         is_atom = _at(self.atoms > self.knots, piece)
         return torch.where(is_atom, _at(self.atoms, piece), values).maximum(self.floor)
@@ -193,10 +233,13 @@ class QuantileHead(ContinuousHead):
         return mean.round() if self.kind == "count" else mean
 
 
-def _pieces(points: Tensor, knots: Tensor) -> Tensor:
+def find_pieces(points: Tensor, knots: Tensor) -> Tensor:
     """For (..., columns) points, the index i with knots[i] < point ≤ knots[i + 1], or an end."""
-    by_column = points.detach().reshape(-1, knots.shape[1]).T.contiguous()
-    return torch.searchsorted(knots[1:-1].T.contiguous(), by_column).T.reshape(points.shape)
+    if torch.compiler.is_compiling():  # which fuses this, and would leave a search to a slow call
+        return (points[..., None, :] > knots[1:-1]).sum(-2)
+    by_column = points.detach().movedim(-1, 0).reshape(knots.shape[1], points.shape[:-1].numel())
+    pieces = torch.searchsorted(knots[1:-1].T.contiguous(), by_column.contiguous())
+    return pieces.T.reshape(points.shape)
 
 
 def _at(table: Tensor, rows: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Poisson, exponential and binomial columns: one parameter each, through a link."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
@@ -8,9 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, average
+from mixfa.heads.counting import log_binomial, log_poisson
+from mixfa.heads.precision import calibration, capped_exp, max_exponent
 
 _MARGIN_STEPS = 20
-_MAX_EXPONENT = 600.0
+_MAX_POISSON_MEAN = 1e15
+
+
+def draw_poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
+    """torch.poisson passes through int64, which a larger mean would overflow."""
+    return torch.poisson(mean.clamp_max(_MAX_POISSON_MEAN), generator)
 
 
 class RateHead(Head):
@@ -67,7 +75,8 @@ class RateHead(Head):
         Tensor of shape (..., rows, columns)
             In the data's units.
         """
-        return (self.intercept + predictor).clamp_max(_MAX_EXPONENT).exp()
+        linked = self.intercept + predictor
+        return linked.clamp_max(max_exponent(linked)).exp()
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
         """Round to a value that the column can hold.
@@ -90,8 +99,21 @@ class RateHead(Head):
         total = weights @ values.nan_to_num() + 0.5 * half
         return self.link(total / (weights @ self.exposure(values) + half))
 
-    @torch.no_grad()
-    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+    @calibration
+    def calibrate(self, values: Tensor, weights: Tensor, size_factor: Tensor | None = None) -> None:
+        """Match each column's mean, so that a predictor of zero gives its margin.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        weights : Tensor of shape (rows,)
+            The rows' weights.
+        size_factor : Tensor of shape (rows,), optional
+            Each row's multiplier of the means, if the head ``takes_size_factor``.
+        """
+        if size_factor is not None:  # the total count over the total size
+            values, weights = values / size_factor[:, None], weights * size_factor
         self.intercept.copy_(self._margin(values, weights))
 
     @torch.no_grad()
@@ -129,13 +151,17 @@ class PoissonHead(RateHead):
     """
 
     domain = "count"
+    takes_size_factor = True
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rate = linked.clamp_max(_MAX_EXPONENT).exp()
-        return values * linked - rate - (values + 1).lgamma(), values - rate, rate
+        rate = linked.clamp_max(max_exponent(linked)).exp()
+        return log_poisson(values, linked), values - rate, rate
+
+    def mode(self, predictor: Tensor) -> Tensor:
+        return self.mean(predictor).floor()
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return torch.poisson(self.mean(predictor).clamp_max(1e15), generator)
+        return draw_poisson(self.mean(predictor), generator)
 
 
 class ExponentialHead(RateHead):
@@ -152,7 +178,7 @@ class ExponentialHead(RateHead):
     domain = "non-negative"
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        ratio = values * (-linked).clamp_max(_MAX_EXPONENT).exp()
+        ratio = capped_exp(values.log() - linked)
         return -linked - ratio, ratio - 1, ratio
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
@@ -162,7 +188,11 @@ class ExponentialHead(RateHead):
         return (weights @ values.nan_to_num() / (weights @ self.exposure(values))).log()
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return self.mean(predictor) * torch.empty_like(predictor).exponential_(generator=generator)
+        mean = self.mean(predictor)
+        return mean * torch.empty_like(mean).exponential_(generator=generator)
+
+    def mode(self, predictor: Tensor) -> Tensor:
+        return math.log(2) * self.mean(predictor)
 
 
 class BinomialHead(RateHead):
@@ -191,11 +221,13 @@ class BinomialHead(RateHead):
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         trials, probability = self.trials, linked.sigmoid()
-        log_binomial = (
-            (trials + 1).lgamma() - (values + 1).lgamma() - (trials - values + 1).lgamma()
-        )
-        log_prob = log_binomial + values * linked + trials * nn.functional.logsigmoid(-linked)
+        log_prob = log_binomial(values, (trials - values).clamp_min(0.0), linked)
+        log_prob = log_prob.masked_fill(values > trials, -torch.inf)
         return log_prob, values - trials * probability, trials * probability * (1 - probability)
+
+    def mode(self, predictor: Tensor) -> Tensor:
+        most = (self.trials + 1) * (self.intercept + predictor).sigmoid()
+        return most.floor().minimum(self.trials)
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
         return self.trials / 4, torch.zeros_like(self.trials)

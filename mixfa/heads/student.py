@@ -31,18 +31,23 @@ class StudentHead(RealHead):
     regress = RealHead.regress
     mean = RealHead.mean
     predict = RealHead.predict
+    mode = RealHead.mode
     summarise = RealHead.summarise
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        # A subclass's ``expand`` may differentiate this method, so it must not be called here.
-        return StudentHead.expand(self, StudentHead.read(self, values), predictor).log_prob
+        cells = self._cells(values)
+        residual = (cells.lower - self.intercept - predictor) / self.noise_scale
+        return torch.where(values.isnan(), 0.0, cells.log_scale + self._log_density(residual))
+
+    def _log_density(self, residual: Tensor) -> Tensor:
+        excess = residual * residual / _DEGREES
+        return _LOG_NORMALISER - self.noise_scale.log() - (_DEGREES + 1) / 2 * excess.log1p()
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         observed, noise = ~cells[:, 0].isnan(), self.noise_scale
         residual = (cells[:, 0].nan_to_num() - self.intercept - predictor) / noise
-        excess = residual * residual / _DEGREES
-        log_prob = cells[:, 2] + _LOG_NORMALISER - noise.log() - (_DEGREES + 1) / 2 * excess.log1p()
-        precision = observed * (1 + 1 / _DEGREES) / (1 + excess)
+        log_prob = cells[:, 2] + self._log_density(residual)
+        precision = observed * (_DEGREES + 1) / (_DEGREES + residual * residual)
         score = precision * residual
         squares = score * residual * noise**2
         return Expansion(observed * log_prob, score / noise, precision / noise**2, None, squares)

@@ -13,6 +13,7 @@ from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
+from mixfa.heads.precision import calibration, max_exponent
 
 Map = Callable[[Tensor], Tensor]
 # The map, its inverse and its log-derivative. Each of these is odd, so it takes any real number.
@@ -20,12 +21,12 @@ TRANSFORMS: dict[str, tuple[Map, Map, Map]] = {
     "identity": (torch.clone, torch.clone, torch.zeros_like),
     "log1p": (
         lambda x: x.abs().log1p().copysign(x),
-        lambda y: y.abs().clamp_max(600).expm1().copysign(y),
+        lambda y: y.abs().clamp_max(max_exponent(y)).expm1().copysign(y),
         lambda x: -x.abs().log1p(),
     ),
     "asinh": (
         torch.asinh,
-        lambda y: y.clamp(-600, 600).sinh(),
+        lambda y: y.clamp(-max_exponent(y), max_exponent(y)).sinh(),
         lambda x: -x.hypot(x.new_ones(())).log(),
     ),
 }
@@ -100,6 +101,10 @@ class WarpedHead(ContinuousHead):
         self.register_buffer("unit", torch.ones_like(self.centre))
         self.register_buffer("knees", torch.stack([self.centre - 1e100, self.centre + 1e100]))
 
+    @property
+    def _holds_counts(self) -> bool:
+        return self.kind == "count"
+
     def _map(self, which: int, values: Tensor) -> Tensor:
         return TRANSFORMS["asinh" if self.transform == "auto" else self.transform][which](values)
 
@@ -148,7 +153,7 @@ class WarpedHead(ContinuousHead):
             point, torch.nan
         )
 
-    @torch.no_grad()
+    @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         if self.transform == "log1p_from_top":
             self.origin = values.nan_to_num(-torch.inf).amax(0)

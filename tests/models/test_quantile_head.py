@@ -145,3 +145,12 @@ def test_degenerate_columns_give_finite_results(cells, kind):
 def test_a_grid_is_found_in_any_units(step):
     points = np.unique(np.random.default_rng(0).integers(0, 300, 80))
     assert grid_step((points + 17.3) * step) == pytest.approx(step)
+
+
+def test_ties_that_float32_makes_are_no_heaps_and_a_true_one_stays():
+    cells = np.random.default_rng(0).normal(5, 1, 50_000).astype(np.float32)
+    cells[:20] = 5.5
+    assert len(np.unique(cells)) < len(cells) - 100
+    head = QuantileHead([0])
+    head.calibrate(torch.tensor(cells)[:, None], torch.ones(len(cells)))
+    assert head.atoms[head.atoms > head.knots].tolist() == [5.5]

@@ -1,0 +1,96 @@
+"""Working on many columns of levels at once, though their numbers of levels differ."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+_MIN_BLOCK_ELEMENTS = 2**14  # below which a block's calls cost more than its arithmetic
+_VECTOR_LENGTH = 16
+
+
+class LevelBlocks(nn.Module):
+    """Regroups the levels of several columns, laid end to end, into dense blocks.
+
+    A block holds all the columns that have one number of levels. So the number of calls grows with
+    the distinct numbers of levels and not with the columns, and nothing is padded.
+    """
+
+    counts: Tensor  # each column's number of levels
+    owner: Tensor  # each level's column
+    padded_slots: Tensor  # each level's position in a (columns, most levels) table
+    slots: Tensor  # the levels' positions, block by block
+    slot_places: Tensor  # its inverse
+    columns: Tensor  # the columns' positions, block by block
+    column_places: Tensor  # its inverse
+
+    def __init__(self, levels: Sequence[int]) -> None:
+        super().__init__()
+        self.shapes = [(n_columns, count) for count, n_columns in sorted(Counter(levels).items())]
+        counts = torch.tensor(levels)
+        is_level = torch.arange(max(levels)) < counts[:, None]
+        self.register_buffer("counts", counts, persistent=False)
+        self.register_buffer("owner", torch.repeat_interleave(counts), persistent=False)
+        self.register_buffer("padded_slots", is_level.flatten().nonzero()[:, 0], persistent=False)
+        for name, keys in (("column", counts), ("slot", counts[self.owner])):
+            order = keys.argsort(stable=True)
+            self.register_buffer(f"{name}s", order, persistent=False)
+            self.register_buffer(f"{name}_places", order.argsort(), persistent=False)
+
+    def _split(self, by_level: Tensor) -> list[Tensor]:
+        """From (..., levels) to a list of (..., a block's columns, its number of levels)."""
+        sizes = [n_columns * count for n_columns, count in self.shapes]
+        blocks = self._reorder(by_level, self.slots).split(sizes, -1)
+        return [x.unflatten(-1, shape) for x, shape in zip(blocks, self.shapes, strict=True)]
+
+    def _reorder(self, tensor: Tensor, order: Tensor) -> Tensor:
+        return tensor if len(self.shapes) == 1 else tensor.index_select(-1, order)
+
+    def unpad(self, padded: Tensor) -> Tensor:
+        """From (..., columns, most levels) to (..., levels)."""
+        return padded.flatten(-2).index_select(-1, self.padded_slots)
+
+    def reduce(self, function: Callable[[Tensor], Tensor], by_level: Tensor) -> Tensor:
+        """Apply a function that reduces the last axis to each column: (..., columns)."""
+        results = [function(block) for block in self._split(by_level)]
+        return self._reorder(torch.cat(results, -1), self.column_places)
+
+    def map(self, function: Callable[[Tensor], Tensor], by_level: Tensor) -> Tensor:
+        """Apply a function that keeps the last axis to each column: (..., levels)."""
+        results = [function(block).flatten(-2) for block in self._split(by_level)]
+        return self._reorder(torch.cat(results, -1), self.slot_places)
+
+    def log_softmax(self, logits: Tensor) -> Tensor:
+        """Normalise each column's logits: (..., levels)."""
+        if len(self.shapes) == 1 or logits.numel() >= _MIN_BLOCK_ELEMENTS * len(self.shapes):
+            return self.map(_log_softmax, logits)
+        owner = self.owner.expand_as(logits)
+        totals = logits.new_zeros(*logits.shape[:-1], len(self.counts))
+        peak = torch.full_like(totals, -torch.inf).scatter_reduce(
+            -1, owner, logits.detach(), "amax"
+        )
+        logits = logits - peak.gather(-1, owner)
+        return logits - totals.scatter_add(-1, owner, logits.exp()).log().gather(-1, owner)
+
+    def argmax(self, by_level: Tensor) -> Tensor:
+        """The position of each column's largest entry, in the dtype of the entries."""
+        return self.reduce(lambda block: block.argmax(-1), by_level).to(by_level.dtype)
+
+    def draw(self, probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
+        """One level of each column, by inverting its CDF: from (..., levels) to (..., columns)."""
+        uniform = probabilities.new_empty(len(self.columns), *probabilities.shape[:-1])
+        uniform = self._reorder(uniform.uniform_(generator=generator).movedim(0, -1), self.columns)
+        uniforms = uniform.split([n_columns for n_columns, _ in self.shapes], -1)
+        draws = [
+            (block[..., :-1].cumsum(-1) <= own[..., None]).sum(-1)
+            for block, own in zip(self._split(probabilities), uniforms, strict=True)
+        ]
+        return self._reorder(torch.cat(draws, -1), self.column_places).to(probabilities.dtype)
+
+
+def _log_softmax(block: Tensor) -> Tensor:
+    """torch's CPU kernel is vectorised along a long last axis, or else across the other axes."""
+    if block.shape[-1] >= _VECTOR_LENGTH:
+        return block.log_softmax(-1)
+    return block.movedim(-1, 0).log_softmax(0).movedim(0, -1)
