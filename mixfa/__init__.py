@@ -72,7 +72,7 @@ _followers.ignore_repeated_warnings()
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line answers --help without loading torch."""
-    if name in ("distributions", "heads", "metrics"):
+    if name in ("distributions", "heads", "metrics", "nn"):
         return importlib.import_module(f"mixfa.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'mixfa' has no attribute {name!r}")

@@ -9,7 +9,14 @@ import inspect
 
 from omegaconf import OmegaConf
 
-PACKAGES = ["mixfa", "mixfa.heads", "mixfa.distributions", "mixfa.metrics", "mixfa_kernels"]
+PACKAGES = [
+    "mixfa",
+    "mixfa.nn",
+    "mixfa.heads",
+    "mixfa.distributions",
+    "mixfa.metrics",
+    "mixfa_kernels",
+]
 
 
 def _is_ours(thing):

@@ -6,6 +6,7 @@ import shlex
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -21,14 +22,15 @@ from wandb_records import items, of_kind, read_records
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # Each tutorial is one program, where other pages' blocks stand alone.
-TUTORIAL, IMPUTATION_TUTORIAL, SWEEP_TUTORIAL = (
-    ROOT / "docs" / f"{kind}tutorial.md" for kind in ("", "imputation-", "sweep-")
+TUTORIAL, IMPUTATION_TUTORIAL, SWEEP_TUTORIAL, NETWORK_TUTORIAL, EMBEDDING_TUTORIAL = (
+    ROOT / "docs" / f"{kind}tutorial.md"
+    for kind in ("", "imputation-", "sweep-", "network-", "embedding-")
 )
 BLOCK = re.compile(r"```([\w{}-]*)\n(.*?)```", re.DOTALL)
 BLOCKS = [
     (f"{page.stem}-{number}", *block)
     for page in PAGES
-    if page not in (TUTORIAL, IMPUTATION_TUTORIAL, SWEEP_TUTORIAL)
+    if not page.name.endswith("tutorial.md")
     for number, block in enumerate(BLOCK.findall(page.read_text()))
 ]
 TEXT = "\n".join(page.read_text() for page in PAGES)
@@ -129,6 +131,33 @@ def test_the_sweep_tutorial_tunes_its_best_trial_and_logs_what_it_names(folder):
         "converged",
         "tables/loadings.path",
     } < logged
+
+
+def run_with_lightnings_defaults(tutorial):
+    namespace = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning")
+        exec("\n".join(code for _, code in BLOCK.findall(tutorial.read_text())), namespace)
+    return namespace
+
+
+@pytest.mark.long
+def test_the_network_tutorial_learns_the_species_masses(folder):
+    found = run_with_lightnings_defaults(NETWORK_TUTORIAL)
+    masses = (
+        found[name].groupby("species")["body_mass_g"].mean() for name in ("synthetic", "table")
+    )
+    np.testing.assert_allclose(*(own.astype(float) for own in masses), rtol=0.07)
+
+
+@pytest.mark.long
+def test_the_embedding_tutorial_finds_what_it_shows(folder, capsys):
+    """Nearly, as training may end elsewhere on another machine."""
+    run_with_lightnings_defaults(EMBEDDING_TUTORIAL)
+    printed = re.findall(r": ([\d.]+)%?$", capsys.readouterr().out, re.MULTILINE)[-3:]
+    pattern = r"reads (\d+)% .*? and (\d+)% .*? off by\s([\d.]+)"
+    shown = re.search(pattern, EMBEDDING_TUTORIAL.read_text(), re.DOTALL).groups()
+    np.testing.assert_allclose(np.array(printed, float), np.array(shown, float), 0.04, 0.1)
 
 
 def make(*words):

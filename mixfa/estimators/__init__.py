@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from mixfa.errors import DataError
-from mixfa.utils.model_file import read_model
+from mixfa.utils.model_file import NETWORK, read_model
 
 if TYPE_CHECKING:
     from mixfa.estimators.factor import MixedFactorAnalysis, factorability
@@ -79,6 +79,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     description, tensors = read_model(path)
     name = description["estimator"]
+    if name == NETWORK:
+        raise DataError(f"{path} holds a network and no estimator. Open it with mixfa.nn.load.")
     if name not in ESTIMATORS:
         raise DataError(f"{path} holds a {name}, which this mixfa does not have. Upgrade mixfa.")
     try:

@@ -16,6 +16,7 @@ from mixfa.utils.files import write_atomically
 from mixfa.utils.version import __version__
 
 FORMAT_VERSION = 3
+NETWORK = "network"  # stands for the estimator's name in a file that mixfa.nn.save wrote
 # safetensors limits its header to 100 MB, so a longer description than this is stored as a tensor
 # of bytes. It is not compressed, so that a file never unpacks to more than its own size.
 _MAX_HEADER_DESCRIPTION = 2**20
@@ -71,7 +72,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(text.encode())
     for name, tensor in sorted(tensors.items()):
-        array = tensor.numpy()
+        array = (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
         digest.update(json.dumps([name, array.dtype.name, array.shape]).encode())
         digest.update(array.tobytes())
     return digest.hexdigest()

@@ -24,18 +24,20 @@ _CELLS_PER_BATCH = 2**20
 _ROWS_PER_LEVEL = 100  # the minimum expected in the sample; a rarer level is included in full
 
 
-def disk_tensor(*shape: int, used: float = 1.0) -> Tensor:
-    """Allocate a float64 tensor of zeros, memory-mapped to an anonymous temporary file.
+def disk_tensor(*shape: int, used: float = 1.0, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Allocate a tensor of zeros, memory-mapped to an anonymous temporary file.
 
     ``used`` is the fraction that will be written, and so needs free disk space.
     """
-    needed, folder = 8 * used * np.prod(shape, dtype=float), tempfile.gettempdir()
+    if not all(shape):  # an empty file cannot be mapped
+        return torch.zeros(shape, dtype=dtype)
+    needed, folder = dtype.itemsize * used * np.prod(shape, dtype=float), tempfile.gettempdir()
     if needed > shutil.disk_usage(folder).free:  # a full disk would end the process with SIGBUS
         raise DataError(
             f"The fit needs {needed / 2**30:.1f} GB more in {folder}. Set TMPDIR to a larger disk."
         )
     with tempfile.TemporaryFile() as file:
-        return torch.from_numpy(np.memmap(file, np.float64, "w+", shape=shape))
+        return torch.from_numpy(np.memmap(file, f"f{dtype.itemsize}", "w+", shape=shape))
 
 
 class ParquetRows:

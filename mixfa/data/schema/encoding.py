@@ -1,6 +1,6 @@
 """Encoding a pandas table as a tensor, and decoding it again."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -10,6 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.frames import Table, as_frame
+from mixfa.data.headers import with_names
 from mixfa.data.limits import check_width
 from mixfa.data.schema.batteries import typed_together
 from mixfa.data.schema.columns import Column
@@ -56,19 +58,43 @@ def _format_levels(column: Column) -> str:
 
 @dataclass(frozen=True)
 class TableEncoding:
-    """How each column of the fitted table is encoded. It is saved with the model.
+    """How a table becomes a tensor, and a tensor a table again. `learn` makes one.
 
-    Attributes
+    Parameters
     ----------
     columns : tuple of Column
-        Every column of the table, in order, including the ignored ones.
+        Every column of the table, in order, including the ignored ones. Each has a ``name``, a
+        ``kind`` and its ``levels``.
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> table = mixfa.load_penguins()[["species", "body_mass_g"]]
+    >>> encoding = mixfa.nn.TableEncoding.learn(table)
+    >>> encoding.encode(table)[2:4].tolist()
+    [[0.0, 3250.0], [0.0, nan]]
     """
 
     columns: tuple[Column, ...]
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None) -> "TableEncoding":
-        """Determine each column's type and levels, inferring those that ``types`` does not give."""
+    def learn(cls, table: Table, types: Mapping[Hashable, Any] | None = None) -> "TableEncoding":
+        """Determine each column's type and levels, as an estimator's ``fit`` does.
+
+        Parameters
+        ----------
+        table : DataFrame or array
+            A pandas or polars DataFrame, or a two-dimensional array.
+        types : dict, optional
+            From a column, or a pattern such as ``"q*"``, to "real", "positive", "count", "binary",
+            "ordinal", "categorical", "ignore", or a list of ordered levels. The rest are inferred.
+
+        Returns
+        -------
+        TableEncoding
+            A column that cannot be modelled, such as an identifier, is set aside with a warning.
+        """
+        frame = as_frame(table)
         refuse_matrix(frame)
         types = checked_types(types, frame)
         if len(frame) < 2:
@@ -88,7 +114,18 @@ class TableEncoding:
         return encoding
 
     def with_columns(self, columns: tuple[Column, ...]) -> "TableEncoding":
-        """Return an encoding of the same class for ``columns``, which extend the current ones."""
+        """Make an encoding of the same class for more columns or levels.
+
+        Parameters
+        ----------
+        columns : tuple of Column
+            They extend the current ones.
+
+        Returns
+        -------
+        TableEncoding
+            A new one.
+        """
         return TableEncoding(columns)
 
     @property
@@ -114,19 +151,56 @@ class TableEncoding:
         """The type of each column, by name."""
         return {column.name: column.type_name for column in self.columns}
 
+    @property
+    def levels(self) -> dict[Hashable, tuple]:
+        """The levels of each binary, ordinal or categorical column, in the order of their codes."""
+        return {column.name: column.levels for column in self.modelled if column.levels}
+
     def overview(self) -> pd.DataFrame:
-        """Tabulate each column's type, and its levels or the reason why it was set aside."""
+        """Tabulate each column's type, and its levels or the reason why it was set aside.
+
+        Returns
+        -------
+        DataFrame
+            With a line for each column.
+        """
         rows = [(c.type_name, c.reason or _format_levels(c)) for c in self.columns]
         index = pd.Index(self.names, name="column", tupleize_cols=False)
         return pd.DataFrame(rows, index, ["type", "levels, or why it was set aside"])
 
-    def encode(self, frame: pd.DataFrame) -> Tensor:
-        """Encode a table as a float64 tensor of shape (rows, modelled columns).
+    def named_frame(self, table: Table, owner: str = "the encoding") -> pd.DataFrame:
+        """Convert a table to pandas, with this encoding's names for the columns that it knows.
 
-        Continuous columns hold their values, and discrete ones their level codes. Missing cells
-        and unseen levels are NaN.
+        Parameters
+        ----------
+        table : DataFrame or array
+            A header may differ from a known name in its case, spacing or punctuation.
+        owner : str, default="the encoding"
+            What expects the columns, for error messages.
+
+        Returns
+        -------
+        DataFrame
+            With the same cells.
         """
-        columns = self.modelled
+        ignored = [column.name for column in self.columns if column.kind == "ignore"]
+        return with_names(as_frame(table, self.names, owner), self.names, ignored)
+
+    def encode(self, frame: Table) -> Tensor:
+        """Convert a table to a tensor.
+
+        Parameters
+        ----------
+        frame : DataFrame or array
+            The rows, which may have gaps. Columns are matched by name, and others are left out.
+
+        Returns
+        -------
+        Tensor of shape (rows, modelled columns)
+            In float64. A number stands as it is, and a level as its position. A gap is NaN, and so
+            is a level that the encoding does not know, with a warning.
+        """
+        columns, frame = self.modelled, self.named_frame(frame)
         try:
             require_columns([c.name for c in columns], list(frame.columns), "The model needs")
         except DataError as error:
@@ -145,20 +219,68 @@ class TableEncoding:
         return torch.from_numpy(values)
 
     def decode(self, values: Tensor, index: pd.Index | None = None) -> pd.DataFrame:
-        """Decode a (rows, modelled columns) tensor, with the fitted table's labels and dtypes."""
-        pairs = zip(self.modelled, values.numpy(force=True).T, strict=True)
+        """Convert a tensor to a table.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, modelled columns)
+            As `encode` gives it, on any device.
+        index : Index, optional
+            The rows' labels.
+
+        Returns
+        -------
+        DataFrame
+            The modelled columns, with the labels and dtypes of the table that was learnt.
+        """
+        pairs = self._with_numbers(values)
         frame = pd.DataFrame({c.name: c.decode(numbers, c.dtype) for c, numbers in pairs})
         return frame if index is None else frame.set_axis(index)
 
     def fill(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
-        """Copy the frame, replacing only its missing cells by the decoded ``values``."""
-        filled = frame.copy()
-        for column, numbers in zip(self.modelled, values.numpy(force=True).T, strict=True):
-            filled[column.name] = column.fill(frame[column.name], numbers)
+        """Fill a table's gaps from a tensor.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The table, in pandas.
+        values : Tensor of shape (rows, modelled columns)
+            Guesses or draws for the same rows.
+
+        Returns
+        -------
+        DataFrame
+            A copy, with observed cells, other columns and the index unchanged.
+        """
+        if len(values) != len(frame):
+            raise DataError(
+                f"values has {len(values)} rows, and the table has {len(frame)}. Give a row of "
+                "values for each."
+            )
+        filled, named = frame.copy(), self.named_frame(frame)
+        require_columns([c.name for c in self.modelled], list(named.columns), "The model needs")
+        headers = dict(zip(named.columns, frame.columns, strict=True))
+        for column, numbers in self._with_numbers(values):
+            filled[headers[column.name]] = column.fill(named[column.name], numbers)
         return filled
 
+    def _with_numbers(self, values: Tensor) -> Iterator[tuple[Column, np.ndarray]]:
+        """Pair each modelled column with its cells, in float64."""
+        if values.ndim != 2 or values.shape[1] != len(self.modelled):
+            raise DataError(
+                f"values has the shape {tuple(values.shape)}, and must have (rows, "
+                f"{len(self.modelled)}). Flatten any leading axes, as with values.flatten(0, -2)."
+            )
+        return zip(self.modelled, values.detach().cpu().double().numpy().T, strict=True)
+
     def to_json(self) -> Any:
-        """Convert to JSON-compatible values, for a model file."""
+        """Describe the encoding in plain values.
+
+        Returns
+        -------
+        list
+            For ``json.dump``, and then for `from_json`.
+        """
         return [
             {
                 key: to_json(item)
@@ -170,6 +292,17 @@ class TableEncoding:
 
     @classmethod
     def from_json(cls, stored: Any) -> "TableEncoding":
-        """Rebuild an encoding from the output of `to_json`."""
+        """Build an encoding again.
+
+        Parameters
+        ----------
+        stored : list
+            What `to_json` gave.
+
+        Returns
+        -------
+        TableEncoding
+            An equal one.
+        """
         columns = ({key: from_json(item) for key, item in fields.items()} for fields in stored)
         return cls(tuple(Column(**fields) for fields in columns))

@@ -1,0 +1,107 @@
+"""Checking the tensors that a user hands to the modules."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.data.frames import row_weights
+from mixfa.data.schema.columns import Column
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.heads.gaussian import column_moments
+
+_MAX_ROUNDING = 0.01  # the spacing of a column's numbers, in its standard deviations
+
+
+class Calibration(NamedTuple):
+    """The rows from which a module learns the margins, in float64 and on the CPU."""
+
+    values: Tensor
+    weights: Tensor
+    is_kept: Tensor  # for each row that was given: whether its weight is positive
+
+
+def checked_encoding(encoding: Any) -> TableEncoding:
+    """A plain encoding, also from an estimator's own kind."""
+    if not isinstance(encoding, TableEncoding):
+        raise DataError(
+            f"encoding must be a TableEncoding, not a {type(encoding).__name__}. Make one with "
+            "mixfa.nn.TableEncoding.learn(table)."
+        )
+    return TableEncoding(encoding.columns)
+
+
+def check_values(values: Any, n_columns: int) -> None:
+    """Check only the type and shape, which a device need not be asked for."""
+    if not isinstance(values, Tensor):
+        raise DataError(
+            f"values must be a tensor, not a {type(values).__name__}. Make it with "
+            "encoding.encode(table)."
+        )
+    if values.shape[-1:] != (n_columns,):
+        raise DataError(
+            f"values has the shape {tuple(values.shape)}, and the encoding has {n_columns} "
+            "modelled columns. Make it with encoding.encode(table)."
+        )
+    check_precision(values.dtype, "values")
+
+
+def check_precision(dtype: torch.dtype, name: str) -> None:
+    if dtype not in (torch.float32, torch.float64):
+        raise DataError(
+            f"{name} is in {dtype}, which cannot hold a table's cells. Use float32 or float64; for "
+            "half precision in the network, use torch.autocast or precision='bf16-mixed'."
+        )
+
+
+def calibration_rows(encoding: TableEncoding, values: Any, sample_weight: Any) -> Calibration:
+    """Refuse rows that are not of this encoding, or that leave a column's margin unknown."""
+    columns = encoding.modelled
+    check_values(values, len(columns))
+    if values.ndim != 2:
+        raise DataError(f"values must have the shape (rows, columns), not {tuple(values.shape)}.")
+    if isinstance(sample_weight, Tensor):
+        sample_weight = sample_weight.numpy(force=True)
+    weights = torch.from_numpy(row_weights(sample_weight, pd.DataFrame(index=range(len(values)))))
+    is_kept = weights > 0
+    rows = Calibration(values.detach().cpu().double()[is_kept], weights[is_kept], is_kept)
+
+    counts = torch.tensor([len(column.levels) for column in columns])
+    is_level = (rows.values >= 0) & (rows.values < counts) & (rows.values.frac() == 0)
+    is_unknown = (counts > 0) & ~is_level & ~rows.values.isnan()
+    if names := _named(columns, is_unknown.any(0)):
+        raise DataError(
+            f"In values, {names} holds numbers that are not the positions of its levels. Make "
+            "values with encoding.encode(table), and do not scale it."
+        )
+    if names := _named(columns, rows.values.isinf().any(0)):
+        raise DataError(
+            f"In values, {names} has numbers that are infinite in {values.dtype}. Give the column "
+            "larger units, or keep values in float64."
+        )
+    if names := _named(columns, rows.values.isnan().all(0)):
+        raise DataError(
+            f"In values, {names} has no cell, so its margin is unknown. Pass rows in which it has "
+            "some, or set its type to 'ignore'."
+        )
+    return rows
+
+
+def warn_of_rounding(encoding: TableEncoding, rows: Calibration, dtype: torch.dtype) -> None:
+    """Warn of a column, such as a timestamp, whose spread this dtype blurs."""
+    mean, deviation = column_moments(rows.values, rows.weights)
+    is_blurred = torch.finfo(dtype).eps * mean.abs() > _MAX_ROUNDING * deviation
+    is_blurred &= torch.tensor([not column.levels for column in encoding.modelled])
+    if names := _named(encoding.modelled, is_blurred & ((deviation > 0) | (mean.abs() > 2**24))):
+        warn(
+            f"The values of {names} are so large beside their spread that {dtype} blurs them. "
+            "Subtract a constant from the column, or use float64.",
+            DataWarning,
+        )
+
+
+def _named(columns: list[Column], is_named: Tensor) -> str:
+    names = [column.name for column, flag in zip(columns, is_named.tolist(), strict=True) if flag]
+    return f"column {listing(names)}" if names else ""

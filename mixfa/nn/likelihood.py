@@ -1,0 +1,288 @@
+"""All of a table's heads as one module, for the last layer of a network."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any, cast
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from mixfa.data.constraints.supports import check_within, checked_bounds
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError
+from mixfa.heads import Head
+from mixfa.heads.base import with_noise_shift
+from mixfa.heads.custom import DOMAINS
+from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT
+from mixfa.heads.precision import soft_clamp
+from mixfa.nn.distribution import TableDistribution
+from mixfa.nn.head_choice import choose_heads
+from mixfa.nn.inputs import (
+    Calibration,
+    calibration_rows,
+    check_precision,
+    checked_encoding,
+    warn_of_rounding,
+)
+from mixfa.utils.chunks import row_slices
+
+_N_ROWS_FOR_GRADIENT = 256
+
+
+class TableLikelihood(nn.Module):
+    """Turn a network's output into a distribution over the rows of a table.
+
+    The cells are independent given the output, and each type has its own `mixfa.heads.Head`. The
+    heads are calibrated so that an output of zero gives each column's margin, so the network works
+    on a scale near one, whatever the data's units. Their intercepts and noise are parameters.
+
+    Parameters
+    ----------
+    encoding : TableEncoding
+        The columns and their types.
+    values : Tensor of shape (rows, modelled columns), or None
+        Encoded training rows, on which the heads are calibrated. The module takes their dtype and
+        device. None leaves it uncalibrated, to load a ``state_dict`` into.
+    heads : dict, optional
+        From a column, a tuple of columns or a pattern such as ``"gene_*"`` to a `Head` subclass,
+        which may be your own. Give its options with ``functools.partial``. The columns of one key
+        form one group for a `MultinomialHead` or a `DirectionHead`.
+    default_heads : dict, optional
+        The same by type, such as ``{"count": NegativeBinomialHead}``, for the other columns.
+    heteroscedastic : bool or list of columns, default=False
+        Whether the network also drives the noise variance or dispersion. Each such column takes one
+        more entry. True means every column whose head has one.
+    bounds : dict of column to (low, high), optional
+        Limits outside which a numeric column has no probability. Either may be None. Such a column
+        gets a `FlexibleHead`.
+    sample_weight : array of shape (rows,), optional
+        The weights of the rows in ``values``.
+    size_factor : Tensor of shape (rows,), optional
+        Positive multipliers of the means of Poisson and negative binomial columns, for the rows in
+        ``values``. If it is given here, `forward` needs it too.
+
+    Attributes
+    ----------
+    n_entries : int
+        The size of the output that the network must give.
+    heads : torch.nn.ModuleList
+        Each head serves all the columns in its ``columns``.
+    encoding : TableEncoding
+        As it was given.
+
+    Examples
+    --------
+    >>> import mixfa
+    >>> table = mixfa.load_penguins()
+    >>> encoding = mixfa.nn.TableEncoding.learn(table)
+    >>> values = encoding.encode(table).float()
+    >>> likelihood = TableLikelihood(encoding, values)
+    >>> margins = likelihood(torch.zeros(len(values), likelihood.n_entries))
+    >>> margins.log_prob(values).shape
+    torch.Size([344])
+    >>> encoding.decode(margins.mode)["species"][0]
+    'Adelie'
+    """
+
+    cell_places: Tensor  # (columns,): each one's position among the heads' columns, end to end
+    unit_places: Tensor  # (columns,): the position of its likelihood term among the heads'
+    unit_shares: Tensor  # (columns,): one over the number of columns that share that term
+    is_sized: Tensor  # (entries,): 1 where a size factor applies
+
+    def __init__(
+        self,
+        encoding: TableEncoding,
+        values: Tensor | None,
+        *,
+        heads: Mapping[Hashable, Any] | None = None,
+        default_heads: Mapping[str, Any] | None = None,
+        heteroscedastic: bool | Collection[Hashable] = False,
+        bounds: Mapping[Hashable, Any] | None = None,
+        sample_weight: Any = None,
+        size_factor: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.encoding = checked_encoding(encoding)
+        self._bounds = checked_bounds(bounds, self.encoding.columns)
+        self._choices = choose_heads(
+            self.encoding, heads, default_heads, heteroscedastic, self._bounds
+        )
+        columns = self.encoding.modelled
+        self.heads = nn.ModuleList(choice.build(columns, self._bounds) for choice in self._choices)
+        self._lay_out()
+        self._needs_size_factor = size_factor is not None
+        if values is not None:
+            rows = calibration_rows(self.encoding, values, sample_weight)
+            warn_of_rounding(self.encoding, rows, values.dtype)
+            self._calibrate(rows, size_factor, values.dtype)
+        self.to(torch.empty(0) if values is None else values)
+
+    @property
+    def _heads(self) -> list[Head]:
+        return cast(list[Head], list(self.heads))
+
+    def _lay_out(self) -> None:
+        """The predictor has each head's entries in turn, followed by any for its noise."""
+        self._sizes: list[int] = []
+        owners, is_sized, units, shares = [], [], list[int](), []
+        for head, choice in zip(self._heads, self._choices, strict=True):
+            widths, positions = head.widths, choice.positions
+            noisy = positions if choice.is_heteroscedastic else []
+            self._sizes += [sum(widths), len(noisy)] if noisy else [sum(widths)]
+            is_sized += [head.takes_size_factor] * sum(widths) + [False] * len(noisy)
+            first, n_sharing = units[-1] + 1 if units else 0, len(positions) // len(widths)
+            units += [first + index // n_sharing for index in range(len(positions))]
+            shares += [1 / n_sharing] * len(positions)
+            if n_sharing > 1:
+                owners += [positions[index % n_sharing] for index in range(sum(widths))]
+            else:
+                owners += [at for at, n in zip(positions, widths, strict=True) for _ in range(n)]
+            owners += noisy
+        self.n_entries, self._owners, self._takes_size_factor = len(owners), owners, any(is_sized)
+        places = torch.tensor([at for choice in self._choices for at in choice.positions]).argsort()
+        for name, buffer in (
+            ("cell_places", places),
+            ("unit_places", torch.tensor(units)[places]),
+            ("unit_shares", torch.tensor(shares, dtype=torch.float64)[places]),
+            ("is_sized", torch.tensor(is_sized, dtype=torch.float64)),
+        ):
+            self.register_buffer(name, buffer, persistent=False)
+
+    def _calibrate(self, rows: Calibration, size_factor: Tensor | None, dtype: torch.dtype) -> None:
+        sized = {}
+        if size_factor is not None:
+            self._check_size_factor(size_factor, rows.is_kept.shape)
+            sizes = sized["size_factor"] = size_factor.detach().cpu().double()[rows.is_kept]
+            if not (sizes.isfinite() & (sizes > 0)).all():
+                raise DataError(
+                    "Every size_factor must be positive and finite. Leave out the rows of size 0."
+                )
+        numbers = rows.is_kept.nonzero()[:, 0].numpy()
+        for position, column in enumerate(self.encoding.modelled):
+            if column.name in self._bounds:  # as the values were, or 0.1 would lie above 0.1
+                ends = self._bounds[column.name]
+                low, high = (x if x is None else torch.tensor(x, dtype=dtype).item() for x in ends)
+                check_within(column, rows.values[:, position].numpy(), (low, high), numbers)
+        for head in self.double()._heads:
+            cells = rows.values[:, head.columns]
+            is_excluded, description = DOMAINS[head.domain]
+            self._refuse(head, cells, is_excluded(cells), description)
+            with torch.no_grad():
+                head.calibrate(cells, rows.weights, **sized if head.takes_size_factor else {})
+            self._check_calibrated(head.to(dtype), cells.to(dtype))
+
+    def _check_calibrated(self, head: Head, cells: Tensor) -> None:
+        """A head of the user's own must give a gap a log-probability of 0, and a gradient too."""
+        width = sum(head.widths)
+        with torch.no_grad():
+            for rows in row_slices(len(cells), 16 * width):
+                log_prob = head.log_prob(cells[rows], cells.new_zeros(len(cells[rows]), width))
+                self._refuse(head, cells[rows], ~log_prob.isfinite() & ~cells[rows].isnan(), "")
+        cells = torch.cat([cells[:_N_ROWS_FOR_GRADIENT], torch.full_like(cells[:1], torch.nan)])
+        with torch.inference_mode(False), torch.enable_grad():
+            predictor = torch.zeros(len(cells), width, dtype=cells.dtype, requires_grad=True)
+            log_prob = head.log_prob(cells.clone(), predictor)
+            (gradient,) = torch.autograd.grad(log_prob.sum(), predictor)
+        if not ((log_prob[-1] == 0).all() and gradient.isfinite().all()):
+            raise DataError(
+                f"{type(head).__name__} must give a gap a log_prob of 0 and a finite gradient. "
+                "Compute with values.nan_to_num(1), or any valid value, and end that method with "
+                ".masked_fill(values.isnan(), 0)."
+            )
+
+    def _refuse(self, head: Head, cells: Tensor, is_wrong: Tensor, description: str) -> None:
+        if is_wrong.any():
+            row, index = is_wrong.nonzero()[0].tolist()
+            name = self.encoding.modelled[int(head.columns[index])].name
+            raise DataError(
+                f"Column {name!r} has {float(cells[row, index]):g}, which {type(head).__name__} "
+                f"does not allow.{description} Correct it, make it missing, or use another head."
+            )
+
+    def _check_size_factor(self, size_factor: Any, rows: torch.Size) -> None:
+        if not self._takes_size_factor:
+            raise DataError(
+                "No head takes a size_factor. Give the counts one that does, as with "
+                "default_heads={'count': mixfa.heads.NegativeBinomialHead}."
+            )
+        shape = size_factor.shape if isinstance(size_factor, Tensor) else None
+        if shape is None or shape != rows[len(rows) - len(shape) :]:
+            raise DataError(
+                f"size_factor must be a tensor with one number for each row, {tuple(rows)}, not "
+                f"{type(size_factor).__name__ if shape is None else tuple(shape)}."
+            )
+
+    def forward(self, predictor: Tensor, size_factor: Tensor | None = None) -> TableDistribution:
+        """Give the distribution of the rows.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., n_entries)
+            The network's output. Under autocast it may be in half precision; the heads still
+            compute in this module's dtype.
+        size_factor : Tensor of shape (rows,) or (..., rows), optional
+            Each row's multiplier of the means of Poisson and negative binomial columns.
+
+        Returns
+        -------
+        TableDistribution
+            With the batch shape (...), and the event shape (modelled columns,).
+        """
+        check_precision(self.is_sized.dtype, "This TableLikelihood")
+        if predictor.shape[-1:] != (self.n_entries,):
+            raise DataError(
+                f"The predictor has the shape {tuple(predictor.shape)}, and its last axis must "
+                f"have {self.n_entries} entries. Give the last layer likelihood.n_entries outputs."
+            )
+        predictor = predictor.to(self.is_sized.dtype)
+        if size_factor is not None:
+            self._check_size_factor(size_factor, predictor.shape[:-1])
+            predictor = predictor + size_factor.to(predictor).log()[..., None] * self.is_sized
+        elif self._needs_size_factor:
+            raise DataError(
+                "This TableLikelihood was calibrated with a size_factor, so it needs one for these "
+                "rows too. Call it as likelihood(predictor, size_factor)."
+            )
+        return TableDistribution(self, predictor)
+
+    def _by_head(self, predictor: Tensor) -> list[tuple[Head, Tensor]]:
+        """Each head, with the noise that the predictor gives it, and its other entries."""
+        parts, pairs = iter(predictor.split(self._sizes, -1)), []
+        for head, choice in zip(self._heads, self._choices, strict=True):
+            entries = next(parts)
+            if choice.is_heteroscedastic:
+                head = with_noise_shift(head, soft_clamp(next(parts), MAX_LOG_NOISE_SHIFT))
+            pairs.append((head, entries))
+        return pairs
+
+    def overview(self) -> pd.DataFrame:
+        """Tabulate each modelled column's head, and the entries of the predictor that it reads.
+
+        Returns
+        -------
+        DataFrame
+            With a line for each column, and its ``type``, ``head`` and list of ``entries``. That
+            of a heteroscedastic column's noise comes last.
+        """
+        columns = self.encoding.modelled
+        heads = {at: choice.head.__name__ for choice in self._choices for at in choice.positions}
+        entries: list[list[int]] = [[] for _ in columns]
+        for entry, owner in enumerate(self._owners):
+            entries[owner].append(entry)
+        rows = [(column.type_name, heads[at], entries[at]) for at, column in enumerate(columns)]
+        index = pd.Index([column.name for column in columns], name="column", tupleize_cols=False)
+        return pd.DataFrame(rows, index, ["type", "head", "entries"])
+
+    def _arguments(self) -> dict[str, Any]:
+        """With the encoding, these build the module again. A head is its name and its options."""
+        names = [column.name for column in self.encoding.modelled]
+        keys = [tuple(names[at] for at in choice.positions) for choice in self._choices]
+        pairs = list(zip(keys, self._choices, strict=True))
+        return {
+            "heads": {key: [choice.head.__name__, choice.options] for key, choice in pairs},
+            "heteroscedastic": [key for key, choice in pairs if choice.is_heteroscedastic],
+            "bounds": self._bounds,
+        }
+
+    def extra_repr(self) -> str:
+        return f"{len(self.cell_places)} columns, n_entries={self.n_entries}"

@@ -1,0 +1,287 @@
+"""Training any module that gives each row a log-likelihood, by minibatch gradient descent."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import pandas as pd
+import torch
+from pytorch_lightning import LightningModule
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor, nn
+
+from mixfa.errors import DataError, warn
+from mixfa.heads import Head
+from mixfa.metrics import MeanLogLikelihood
+from mixfa.training.minibatches import Batch
+from mixfa.training.stopping import BestWeights
+from mixfa.utils.arguments import check_count, check_positive
+from mixfa.utils.process_group import ProcessGroup
+
+_WARM_UP_STEPS = 50
+# A head's intercept or log-variance may have several units to go, where a weight has a fraction.
+_HEAD_RATE_FACTOR = 10.0
+# "auto" waits for this many validations, and on a small table for this many steps.
+_MIN_PATIENCE, _PATIENCE_STEPS = 9, 450
+_HALVINGS_IN_PATIENCE = 3
+
+
+class TrainingPlan(LightningModule):
+    """Maximise a module's mean log-likelihood, and keep the weights that validate best.
+
+    The module is called as ``module(values)``, or as ``module(values, covariates)`` if the batches
+    have any. It returns each row's log-likelihood or a bound on it, of shape (rows,). It may
+    instead return a dict of such tensors, with ``"log_likelihood"`` among them. Then ``"loss"`` is
+    minimised if it is there. Each term's weighted mean is logged once an epoch, as
+    ``train/<name>`` and ``val/<name>``.
+
+    The optimiser is AdamW. Its rate warms up over 50 steps, and halves whenever a third of the
+    patience passes without a better ``val/log_likelihood``. When all of it has passed, training
+    stops. However ``Trainer.fit`` ends, short of an error, the module has its best weights. Without
+    validation rows, all this follows ``train/log_likelihood``.
+
+    Validation always draws the same random numbers, so that a bound which samples gives a smooth
+    curve. Everything else is the Trainer's: precision, clipping, callbacks, loggers and DDP.
+
+    Parameters
+    ----------
+    module : torch.nn.Module
+        The network. Those of its parameters that require a gradient are trained.
+    learning_rate : float, default=0.003
+        The highest rate. The heads' own parameters get ten times as much.
+    weight_decay : float, default=0.01
+        For matrices. Biases and the heads' parameters have none.
+    patience : int, "auto" or None, default="auto"
+        The number of validations without a gain that ends training. "auto" is 9, or on a small
+        table as many as span 450 steps. None keeps the rate constant, and leaves stopping to the
+        Trainer.
+    min_delta : float, default=0.001
+        The least gain that counts, in nats per row.
+
+    Attributes
+    ----------
+    module : torch.nn.Module
+        As it was given.
+
+    Examples
+    --------
+    >>> import mixfa, pytorch_lightning as pl
+    >>> class Margins(torch.nn.Module):
+    ...     def __init__(self, data):
+    ...         super().__init__()
+    ...         self.likelihood = mixfa.nn.TableLikelihood(data.encoding, data.values)
+    ...
+    ...     def forward(self, values):
+    ...         return self.likelihood(values.new_zeros(self.likelihood.n_entries)).log_prob(values)
+    >>> data = mixfa.nn.TableDataModule(mixfa.load_penguins())
+    >>> plan = mixfa.nn.TrainingPlan(Margins(data))
+    >>> pl.Trainer(max_epochs=3, accelerator="cpu", barebones=True).fit(plan, data)
+    >>> plan.history[["train/log_likelihood", "val/log_likelihood"]].shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        learning_rate: float = 3e-3,
+        *,
+        weight_decay: float = 0.01,
+        patience: int | Literal["auto"] | None = "auto",
+        min_delta: float = 1e-3,
+    ) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise DataError(f"module must be a torch.nn.Module, not a {type(module).__name__}.")
+        check_positive("learning_rate", learning_rate)
+        check_positive("weight_decay", weight_decay, or_zero=True)
+        check_positive("min_delta", min_delta, or_zero=True)
+        if patience is not None:
+            check_count("patience", patience, auto=True)
+        self.save_hyperparameters(ignore="module")
+        self.module = module
+        self._reset()
+
+    def _reset(self) -> None:
+        self._best, self._rate_factor = BestWeights(), 1.0
+        self._history: dict[int, dict[str, float]] = {}
+        self._means: dict[str, MeanLogLikelihood] = {}
+        # Each process's generators as the last epoch ended. They are gathered then, and not for a
+        # checkpoint, which one process alone may be asked to write.
+        self._all_random_states: list[list[Tensor]] = []
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The logged values, with a line for each epoch."""
+        return pd.DataFrame.from_dict(self._history, orient="index").rename_axis("epoch")
+
+    @property
+    def best_score(self) -> float:
+        """The highest mean log-likelihood so far, which is that of the weights that are kept."""
+        return self._best.score
+
+    def forward(self, *inputs: Any) -> Any:
+        return self.module(*inputs)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise DataError(
+                f"precision={self.trainer.precision!r} would round the table's cells to two or "
+                "three digits. Use 'bf16-mixed' or '16-mixed', which keep them in float32."
+            )
+        if stage == "fit":  # a checkpoint is loaded after this
+            self._reset()
+
+    def configure_optimizers(self) -> Any:
+        heads = [own for own in self.module.modules() if isinstance(own, Head)]
+        of_heads = {id(parameter) for head in heads for parameter in head.parameters()}
+        groups: dict[str, list[nn.Parameter]] = {"matrices": [], "biases": [], "heads": []}
+        for parameter in (own for own in self.module.parameters() if own.requires_grad):
+            name = "matrices" if parameter.ndim > 1 else "biases"
+            groups["heads" if id(parameter) in of_heads else name].append(parameter)
+        rate = self.hparams["learning_rate"]
+        options = {
+            "matrices": {"weight_decay": self.hparams["weight_decay"]},
+            "heads": {"lr": _HEAD_RATE_FACTOR * rate},
+        }
+        optimizer = torch.optim.AdamW(
+            [{"name": k, "params": own, **options.get(k, {})} for k, own in groups.items() if own],
+            rate,
+            weight_decay=0.0,
+            foreach=True,
+        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1.0, (step + 1) / _WARM_UP_STEPS) * self._rate_factor
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def training_step(self, batch: Batch) -> Tensor:
+        terms = self._terms("train", batch)
+        loss = terms["loss"] if "loss" in terms else -terms["log_likelihood"]
+        # The weights average one over the table, so this is unbiased for its weighted mean.
+        return (batch.weights * loss).mean()
+
+    def validation_step(self, batch: Batch) -> None:
+        self._terms("val", batch)
+
+    def _terms(self, stage: str, batch: Batch) -> Mapping[str, Tensor]:
+        """Run the module, and add its terms to the epoch's means."""
+        if not isinstance(batch, Batch):
+            raise DataError(
+                f"TrainingPlan got a {type(batch).__name__} for a batch. Train on a "
+                "mixfa.nn.TableDataModule, or have your own loader give a mixfa.nn.Batch."
+            )
+        values, weights, covariates = batch
+        output = self.module(values, covariates) if covariates.shape[1] else self.module(values)
+        terms = output if isinstance(output, Mapping) else {"log_likelihood": output}
+        for name in ("log_likelihood", *terms):
+            if (shape := getattr(terms.get(name), "shape", None)) != weights.shape:
+                found = f"the shape {tuple(shape)}" if shape is not None else "no tensor"
+                raise DataError(
+                    f"The module must return a {name!r} for each of the batch's {len(weights)} "
+                    f"rows, and gave {found}. Do not average or negate it: the plan does both."
+                )
+        for name, term in terms.items():
+            if (key := f"{stage}/{name}") not in self._means:
+                self._means[key] = MeanLogLikelihood().to(self.device)
+            self._means[key].update(term.detach(), weights)
+        return terms
+
+    def _log_means(self, stage: str) -> float | None:
+        """Log the means over all processes' rows, and return that of the log-likelihood."""
+        keys = [key for key in self._means if key.startswith(f"{stage}/")]
+        means = {key: float(self._means.pop(key).compute()) for key in keys}
+        if self.trainer.sanity_checking:
+            return None
+        if stage == "train":
+            means["train/learning_rate"] = self.trainer.optimizers[0].param_groups[0]["lr"]
+        if not self.trainer.barebones:
+            # They are already equal in all processes, but Lightning warns unless it makes them so.
+            self.log_dict(means, prog_bar=stage == "val", sync_dist=True)
+        if self.trainer.state.fn != "fit":
+            return None
+        self._history.setdefault(self.current_epoch, {}).update(means)
+        return means.get(f"{stage}/log_likelihood")
+
+    def on_validation_start(self) -> None:
+        self._outer_states = [generator.get_state() for generator in self._generators]
+        for generator in self._generators:
+            generator.manual_seed(self.global_rank)
+
+    def on_validation_epoch_end(self) -> None:
+        self._set_random_states(self._outer_states)
+        if (score := self._log_means("val")) is not None:
+            self._gather_random_states()
+            self._judge(score)
+
+    def on_train_epoch_end(self) -> None:
+        self._gather_random_states()
+        score = self._log_means("train")
+        if score is not None and not self._validates:
+            self._judge(score)
+        if score is not None and math.isnan(score):
+            self.trainer.should_stop = True
+            message = (
+                f"The training log-likelihood turned NaN in epoch {self.current_epoch}. Lower "
+                "learning_rate or clip the gradients, and check that the network never computes "
+                "with the NaN of a gap."
+            )
+            if self._best.weights is None:
+                raise FloatingPointError(message)
+            warn(f"{message} The best weights before that are kept.", ConvergenceWarning)
+
+    @property
+    def _validates(self) -> bool:
+        return self.trainer.enable_validation and bool(self.trainer.val_dataloaders)
+
+    def _judge(self, score: float) -> None:
+        self._best.update(self.module, score, self.global_step, self.hparams["min_delta"])
+        if (patience := self._patience) is None or not self._best.n_stale:
+            return
+        if self._best.n_stale % math.ceil(patience / _HALVINGS_IN_PATIENCE) == 0:
+            self._rate_factor /= 2
+        self.trainer.should_stop |= self._best.n_stale >= patience
+
+    @property
+    def _patience(self) -> int | None:
+        if (patience := self.hparams["patience"]) != "auto":
+            return patience
+        return max(_MIN_PATIENCE, math.ceil(_PATIENCE_STEPS / max(1, self._best.steps_between)))
+
+    @property
+    def _generators(self) -> list[torch.Generator]:
+        is_cuda = self.device.type == "cuda"
+        on_device = [torch.cuda.default_generators[self.device.index]] if is_cuda else []
+        return [torch.default_generator, *on_device]
+
+    def _gather_random_states(self) -> None:
+        group = ProcessGroup(self.global_rank, self.trainer.world_size)
+        self._all_random_states = group.all_gather([own.get_state() for own in self._generators])
+
+    def _set_random_states(self, states: list[Tensor]) -> None:
+        for generator, state in zip(self._generators, states, strict=False):
+            generator.set_state(state.clone())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["plan"] = {
+            "best": vars(self._best),
+            "rate_factor": self._rate_factor,
+            "history": self._history,
+            "random_states": self._all_random_states,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = checkpoint["plan"]
+        self._best = BestWeights(**state["best"])
+        self._rate_factor, self._history = state["rate_factor"], state["history"]
+        self._all_random_states = state["random_states"]
+
+    def on_train_start(self) -> None:
+        if len(self._all_random_states) == self.trainer.world_size:
+            self._set_random_states(self._all_random_states[self.global_rank])
+        patience = self._patience
+        self.trainer.should_stop = patience is not None and self._best.n_stale >= patience
+
+    def on_fit_end(self) -> None:
+        """Only now, so that the last checkpoint has the weights that go with its optimiser."""
+        if self._best.weights is not None:
+            self.module.load_state_dict(self._best.weights)
