@@ -39,7 +39,8 @@ class BlicaObjective(SegmentObjective[Batch]):
 
     ``statistics`` has the shape (segments, columns + 1, columns): C_u, and then a row that is 1 for
     the columns that vary in the segment. The other columns are left out of its likelihood.
-    ``counts`` and ``empty_cell`` are as in ``with_fitted_means``.
+    ``counts`` and ``empty_cell`` are as in ``with_fitted_means``. Without them ``store`` leaves the
+    means as they are.
     """
 
     def __init__(
@@ -51,8 +52,8 @@ class BlicaObjective(SegmentObjective[Batch]):
         shrinkage: float,
         frozen: Frozen = NOTHING_FROZEN,
         *,
-        counts: Tensor,
-        empty_cell: float,
+        counts: Tensor | None = None,
+        empty_cell: float = 0.0,
     ) -> None:
         super().__init__(statistics, model, sizes, whitening, shrinkage, frozen)
         self.counts, self.empty_cell = counts, empty_cell
@@ -61,6 +62,8 @@ class BlicaObjective(SegmentObjective[Batch]):
     def store(self, point: Tensor) -> None:
         """The loss leaves the means open, so they are then fitted to the margins."""
         super().store(point)
+        if self.counts is None:
+            return
         model, counts = self.model, self.counts.to(point.device)
         fitted = with_fitted_means(
             model.head, model.weights(), counts, self.empty_cell, ~self.fixed_row
