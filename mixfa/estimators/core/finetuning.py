@@ -11,7 +11,7 @@ from mixfa.estimators.core.prior_search import Choice, Start, choose_prior_rows,
 from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
-from mixfa.estimators.core.trials import with_arguments
+from mixfa.estimators.core.trials import traits_of, with_arguments
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.base import TableEstimator
@@ -59,10 +59,10 @@ def _chosen_fit(
     if choice.start == "fresh":
         with suppress(DataError):  # a fit checks more than a trial does, such as the groups' sizes
             return model._train(rows), "fresh"
-    if choice.start != "unchanged":
+    if choice.start != "unchanged" or traits_of(model).can_be_held:
         fit = _fit_with(model, start, rows, tuning, choice.prior_rows)
         # A fit that was cut short is left as it is, for a later run to take up.
-        if tuning.freeze or not fit.record.converged or not has_drifted(model, start, fit, rows):
+        if tuning.freeze or not fit.record.converged or not has_drifted(start, fit, rows, choice):
             return fit, "fitted"
     record = replace(start.record, held_out=None)
     return replace(start, encoding=rows.encoding, record=record), "unchanged"

@@ -34,7 +34,7 @@ _MIN_GAIN = 1e-3  # in log-likelihood per row
 # Few rows favour some candidate by chance. So a gain loses this many of its standard errors, and
 # this much of the held-out rows' total log-likelihood times the new rows' share of the fit.
 _CAUTION, _EVIDENCE = 0.5, 12.0
-_MAX_DRIFT = 0.02
+_MAX_DRIFT, _CHECKED_ROWS = 0.02, 2000
 
 Start = Literal["unchanged", "fitted", "fresh"]
 
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The best count, whether another start is better still, and what was compared."""
+    """The best count, whether a fresh fit or the unchanged model did better, and the trials."""
 
     prior_rows: float
     start: Start = "fitted"
@@ -119,8 +119,7 @@ class _Search:
         ties = [count for count in merits if merits[count] >= max(merits.values()) - _MIN_GAIN]
         best = _nearest(ties, default)
         start: Start = "fitted"
-        can_be_held = traits_of(self.trials.model).can_be_held or bool(self.trials.tuning.freeze)
-        if best == self.top and is_same_table and not can_be_held:
+        if best == self.top and is_same_table and not self.trials.tuning.freeze:
             start = "unchanged"
         elif self._may_start_afresh(best) and self._fresh_beats(best):
             start = "fresh"
@@ -179,19 +178,27 @@ def climb(ladder: list[float], first: int, merit: Callable[[float], float]) -> N
                 break
 
 
-def has_drifted(
-    model: "TableEstimator", start: FitResult, tuned: FitResult, rows: TrainingRows
-) -> bool:
-    """Whether a biased model has become clearly worse, even on the new ``rows`` that it fitted."""
-    if not traits_of(model).drifts or not _adds_nothing(start, rows) or len(rows.values) < 2:
+@torch.no_grad()
+def has_drifted(start: FitResult, tuned: FitResult, rows: TrainingRows, choice: Choice) -> bool:
+    """Whether fine-tuning has harmed the model, as refitting a biased one to its own samples does.
+
+    It has if it is clearly worse even on the new ``rows``, or if it has moved far although no trial
+    did better than ``start``. That distance is the Kullback–Leibler divergence, from samples.
+    """
+    is_same_design = start.structure.get("pattern") == tuned.structure.get("pattern")
+    if not (is_same_design and _adds_nothing(start, rows)) or len(rows.values) < 2:
         return False
-    scored = rows.subset(
-        torch.arange(0, len(rows.values), -(-len(rows.values) // _MAX_LADDER_ROWS))
-    )
-    with torch.no_grad():
-        losses = start.module.log_prob(scored.values) - tuned.module.log_prob(scored.values)
-    limit = max(_MAX_DRIFT, _standard_error(losses, scored.weights))
-    return rows.process_group.broadcast(_mean(losses, scored.weights) > limit)
+
+    def losses(values: Tensor) -> Tensor:
+        return start.module.log_prob(values) - tuned.module.log_prob(values)
+
+    step = math.ceil(len(rows.values) / _CHECKED_ROWS)
+    own, weights = losses(rows.values[::step]), rows.weights[::step]
+    is_harmed = _mean(own, weights) > max(_MAX_DRIFT, _standard_error(own, weights))
+    if choice.start == "unchanged" and not is_harmed:
+        generator = torch.Generator().manual_seed(rows.generator.initial_seed() // 2)
+        is_harmed = float(losses(start.module.sample(_CHECKED_ROWS, generator)).mean()) > _MAX_DRIFT
+    return rows.process_group.broadcast(is_harmed)
 
 
 def _nearest(counts: list[float], target: float) -> float:

@@ -33,34 +33,30 @@ class Traits(NamedTuple):
         Trials only have to be ranked, so they take these arguments, unless the model's are cheaper.
     moves_if_frozen : bool
         Whether its components' or features' proportions are refitted with every part frozen.
-    drifts : bool
-        Whether it is biased, so that a fit to its own samples does not give it back.
     can_be_held : bool
         Whether a large count keeps it close to what it was. Replay samples that must be whole rows
-        are too few for that, so such a model is left unchanged if no trial does better.
+        are too few for that, so if no trial does better than such a model, it is not even fitted.
     """
 
     quick: Mapping[str, float] = {}
     moves_if_frozen: bool = False
-    drifts: bool = False
     can_be_held: bool = True
 
 
 _LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
 _TRAITS = {
     "MixedFactorAnalysis": Traits(_LOOSE | {"tol": 3e-3}),
-    "MMFA": Traits({"tol": 3e-4}, drifts=True),
+    "MMFA": Traits({"tol": 3e-4}),
     # The classes behind the clusters have no part in a score, so a trial searches for none.
     "FactorMixture": Traits({"n_clusters": 1}, moves_if_frozen=True),
     "GLFM": Traits(
-        {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 7},
+        {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 5},
         moves_if_frozen=True,
-        drifts=True,
         can_be_held=False,
     ),
     "GrassmannModel": Traits(_LOOSE | {"n_init": 2}),
-    "BinaryICA": Traits(_LOOSE, drifts=True),
-    "LinearIVAE": Traits(_LOOSE, drifts=True),
+    "BinaryICA": Traits(_LOOSE),
+    "LinearIVAE": Traits(_LOOSE),
 }
 
 
