@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 DEFAULT_PRIOR_ROWS = 200.0  # where the new rows cannot tell
 _LADDER = (1.0, 3.0, 12.0, 50.0, 200.0, 800.0, 3200.0, 12_800.0, 51_200.0)
-_MIN_TOP = 3200  # a longer table goes up to four times its rows
+# The ladder ends here, or at four times the new rows. It is shorter if they add columns or levels,
+# as its top must then be fitted too.
+_TOP, _TOP_IF_WIDER = 3200, 800
 _MIN_IF_ABSENT = 12  # held-out rows cannot show that a column which they lack is being forgotten
 _MAX_RATIO = 16  # to the rows that a trial fits; beyond it, the trial is the fitted model again
 _MAX_LADDER_ROWS = 2000
@@ -95,9 +97,14 @@ class _Search:
         self.n_fitted = min(self.n_available, _MAX_LADDER_ROWS)
         # Counts are in the units of the weights, which need not be near 1.
         self.unit = 4.0 ** round(math.log(float(training.weights.mean()), 4))
+        # Binary ICA draws that many rows for each segment.
+        self.n_segments = max(1, round(math.prod(trials.model._replay_size(1.0))))
         self.is_absent = _lacks_fitted_part(rows, trials.tuning)
         least = _MIN_IF_ABSENT if self.is_absent else 0
-        most = max(_MIN_TOP, 4 * float(rows.weights.sum()) / self.unit)
+        self.is_wider = not _adds_nothing(trials.start, rows)
+        most = max(
+            _TOP_IF_WIDER if self.is_wider else _TOP, 4 * float(rows.weights.sum()) / self.unit
+        )
         *counts, top = (count for count in _LADDER if least <= count <= most)
         self.ladder = [self.unit * count for count in counts if count <= _MAX_RATIO * self.n_fitted]
         self.top = self.unit * top
@@ -105,12 +112,12 @@ class _Search:
         self.table: list[Trial] = []
 
     def run(self) -> Choice:
-        if is_same_table := _adds_nothing(self.trials.start, self.rows):
+        if not self.is_wider:
             # The fitted model stands in for the top of the ladder, whose fits are the slowest.
             self.scores[self.top] = self.trials.unchanged()
             self._note("unchanged", None, 0, self.scores[self.top])
         default = self.unit * DEFAULT_PRIOR_ROWS
-        first = _nearest(self.ladder, min(self.unit * self.n_fitted, default))
+        first = _nearest(self.ladder, min(self.unit * self.n_fitted, default) / self.n_segments)
         self._tuned(self.top)
         if (self._tuned(first) == FAILED).all():  # the final fit will name any fault
             return Choice(DEFAULT_PRIOR_ROWS)
@@ -119,7 +126,7 @@ class _Search:
         ties = [count for count in merits if merits[count] >= max(merits.values()) - _MIN_GAIN]
         best = _nearest(ties, default)
         start: Start = "fitted"
-        if best == self.top and is_same_table and not self.trials.tuning.freeze:
+        if best == self.top and not self.is_wider and not self.trials.tuning.freeze:
             start = "unchanged"
         elif self._may_start_afresh(best) and self._fresh_beats(best):
             start = "fresh"
@@ -144,7 +151,7 @@ class _Search:
         return _mean(gains, self.weights) - _CAUTION * error - self._doubt(count)
 
     def _doubt(self, count: float) -> float:
-        share = self.n_fitted / (self.n_fitted + count / self.unit)
+        share = self.n_fitted / (self.n_fitted + count * self.n_segments / self.unit)
         return _EVIDENCE * share / len(self.weights)
 
     def _may_start_afresh(self, best: float) -> bool:

@@ -1,8 +1,12 @@
 """Quick and quiet fits to folds of the new rows, which are scored on the rows held out."""
 
 import copy
+import signal
+import sys
+import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -153,15 +157,30 @@ class Trials:
             constraints=rows.constraints,
         )
         try:
-            with warnings.catch_warnings():
+            with _exiting_on_sigterm(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the final fit says what matters
                 module = fit(quiet).module
                 with torch.no_grad():
                     return module.log_prob(values)
-        except (DataError, torch.linalg.LinAlgError):  # a fold may be too small for the model
+        except (DataError, FloatingPointError, torch.linalg.LinAlgError):
+            # A fold may be too small for the model, as when a new column is constant in it.
             return torch.full_like(weights, FAILED)
         finally:
             self.advance()
+
+
+@contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """Lightning alone would exit as if in success, or miss a signal that came as a trial ended."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def shows_progress(rows: TrainingRows) -> bool:
