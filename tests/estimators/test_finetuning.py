@@ -20,6 +20,7 @@ CASES = [
     replace(case, arguments=case.arguments | CHANGES.get(case.estimator, {"tol": 1e-3}))
     for case in cases.CASES
 ]
+FIXED = {"prior_rows": 200}  # the default takes a dozen fits, and has test_prior_rows.py
 TAKE_LEVELS = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM)
 # The weights that a part holds, by the end of their names.
 PARTS = {
@@ -94,7 +95,7 @@ def test_fifty_new_rows_do_better_with_the_model_than_alone(case, model):
         return table[is_high | (np.arange(len(table)) % 2 == 0)][:rows]
 
     new, held_out = shifted(50, 1), shifted(400, 2)
-    assert model.finetune(new).score(held_out) > case.new().fit(new).score(held_out) + 0.05
+    assert model.finetune(new, **FIXED).score(held_out) > case.new().fit(new).score(held_out) + 0.05
 
 
 @pytest.mark.long
@@ -109,7 +110,7 @@ def test_frozen_parts_keep_every_bit_and_the_rest_move(case, model):
     assert set(PARTS[case.estimator]) == set(model.freezable)
     for part, endings in PARTS[case.estimator].items():
         before, score = weights(model, endings), model.score(new := case.table(rows=50, seed=1))
-        tuned = copy.deepcopy(model).finetune(new, freeze=[part])
+        tuned = copy.deepcopy(model).finetune(new, freeze=[part], **FIXED)
         torch.testing.assert_close(weights(tuned, endings), before, rtol=0, atol=0)
         assert (tuned.score(new) != score) == (
             len(before) < len(weights(model)) or part == "weights"
@@ -120,7 +121,7 @@ def test_frozen_parts_keep_every_bit_and_the_rest_move(case, model):
 def test_a_new_column_is_learnt_and_saved(case, model, frozen, tmp_path):
     before, parts = weights(model), PARTS[case.estimator]
     with pytest.warns(mixfa.DataWarning, match=r"Added to the model: column 'echo' \(binary\)"):
-        model.finetune(with_echo(case, 150, 1), freeze=list(parts) * frozen)
+        model.finetune(with_echo(case, 150, 1), freeze=list(parts) * frozen, **FIXED)
     if frozen:
         held = [name for endings in parts.values() for name in before if name.endswith(endings)]
         assert_every_value_is_kept({name: before[name] for name in held}, weights(model))
@@ -141,6 +142,7 @@ def test_new_levels_are_learnt_beside_the_old(case, model, frozen):
             with_new_levels(case, 200, 1),
             freeze=list(PARTS[case.estimator]) * frozen,
             types={"size": order},
+            **FIXED,
         )
     if frozen:
         kept = {name: own for name, own in before.items() if not name.endswith("logits")}
@@ -174,7 +176,7 @@ def test_an_ignored_column_can_be_taken_in_and_numbers_find_their_place(case):
     model = case.new(types={"weight": "ignore"}).fit(table)
     new = table.assign(grade=np.arange(300) % 6 - 1, note="x")
     with pytest.warns(mixfa.DataWarning) as seen:
-        model.finetune(new, types={"weight": "real"})
+        model.finetune(new, types={"weight": "real"}, **FIXED)
     assert ["Set aside: 'note'" in str(own.message) for own in seen] == [True, False]
     assert model.encoding_.overview().loc["grade"].iloc[1] == "-1 < 0 < 1 < 2 < 3 < 4"
     assert model.impute(new.assign(weight=np.nan))["weight"].corr(new["weight"]) > 0.4
@@ -202,6 +204,7 @@ def test_mistakes_are_named_and_leave_the_model_as_it_was():
         ({"types": {"size": ["large", "medium", "small"]}}, "in that order"),
         ({"types": {"eco": "binary"}}, "Did you mean 'echo'"),
         ({"prior_rows": -1}, "prior_rows"),
+        ({"prior_rows": "best"}, "prior_rows must be 'auto'"),
     ]:
         with pytest.raises(mixfa.DataError, match=message):
             model.finetune(table.assign(echo=table["smoker"]), **options)
