@@ -26,6 +26,11 @@ def counts(rng):
     return [rng.negative_binomial(1, 0.4, N), rng.poisson(60, N)]
 
 
+def left_skewed(rng):
+    """With zeros, so that a logarithm is shifted as far as it can be."""
+    return [rng.binomial(3, 0.7, N), rng.binomial(2, 0.6, N)]
+
+
 def large_counts(rng):
     return [rng.poisson(rng.lognormal(11, 1, N)), rng.poisson(2e5, N)]
 
@@ -39,6 +44,10 @@ def heaped(rng):
 
 def fine_grid(rng):
     return [rng.normal(0, 3000, N).round(), rng.lognormal(10, 1, N).round()]
+
+
+def positive_grid(rng):
+    return [rng.integers(1, 9, N), 0.5 * rng.poisson(1.5, N), 0.7 + rng.poisson(1.0, N)]
 
 
 def levels(sizes, rng):
@@ -95,6 +104,7 @@ HEAD_CASES = [
     _of_numbers(heads.WarpedHead, positive, kind="positive", transform="log1p"),
     _of_numbers(heads.WarpedHead, counts, "counts", kind="count", transform="identity"),
     _of_numbers(heads.PositiveHead, positive),
+    _of_numbers(heads.CountHead, left_skewed, "counts"),
     _of_numbers(LinearPositiveHead, positive),
     _of_numbers(heads.ExponentialHead, positive),
     *(
@@ -114,6 +124,7 @@ HEAD_CASES = [
             _of_numbers(head, large_counts, "counts", kind="count"),
         )
     ),
+    _of_numbers(heads.FlexibleHead, positive_grid, kind="positive"),
     _of_levels(heads.BinaryHead, (2, 2)),
     _of_levels(heads.OrdinalHead),
     _of_levels(heads.GradedHead),

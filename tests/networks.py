@@ -24,9 +24,9 @@ def tutorial_model(data):
     return namespace["VAE"](data.encoding, data.values)
 
 
-def table_data(table=None, **options):
+def table_data(table=None, types=MIXED_TYPES, **options):
     table = mixed_table(203) if table is None else table
-    return nn.TableDataModule(table, MIXED_TYPES, **{"batch_size": 32, "validation": 0.2} | options)
+    return nn.TableDataModule(table, types, **{"batch_size": 32, "validation": 0.2} | options)
 
 
 def trainer_with(**options):
@@ -41,6 +41,17 @@ def fitted(data=None, ckpt_path=None, plan=(), **options):
     plan = nn.TrainingPlan(tutorial_model(data), **dict(plan))
     trainer_with(**options).fit(plan, data, ckpt_path=ckpt_path)
     return plan
+
+
+class Mean(torch.nn.Module):
+    """Its loss is least at the weighted mean of the first column."""
+
+    def __init__(self, output=torch.clone):
+        super().__init__()
+        self.mean, self.output = torch.nn.Parameter(torch.zeros(())), output
+
+    def forward(self, values):
+        return self.output(-((values[:, 0] - self.mean) ** 2))
 
 
 def three_runs(source):
@@ -76,3 +87,11 @@ def with_own_table():
     warnings.simplefilter("ignore")
     table = mixed_table(seed=int(os.environ["LOCAL_RANK"]))
     fitted(table_data(table), devices=2, strategy="ddp", max_epochs=1)
+
+
+def spawned():
+    """Pickled for the processes, so its module must be one that they can import."""
+    data = table_data(mixed_table(gaps=0))
+    plan = nn.TrainingPlan(Mean())
+    trainer_with(devices=2, strategy="ddp_spawn", max_epochs=3).fit(plan, data)
+    plan.history.to_csv("history.csv")

@@ -1,6 +1,7 @@
 """The normaliser of the von Mises–Fisher distribution, in plain torch."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -54,6 +55,7 @@ class SphereMean(nn.Module):
         return log_mean, ratio / (2 * self.order + 2)
 
 
+@cache
 def _debye_series(order: float) -> np.ndarray:
     """The coefficients of Σ_k U_k(p) / ν^k (DLMF 10.41.9), scaled so that it is 1 at p = 1."""
     term = total = Polynomial([1.0])

@@ -1,20 +1,22 @@
 """Working on many columns of levels at once, though their numbers of levels differ."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import groupby
 
 import torch
 from torch import Tensor, nn
 
 _MIN_BLOCK_ELEMENTS = 2**14  # below which a block's calls cost more than its arithmetic
 _VECTOR_LENGTH = 16
+_FEW_BLOCKS = 8
 
 
 class LevelBlocks(nn.Module):
     """Regroups the levels of several columns, laid end to end, into dense blocks.
 
     A block holds all the columns that have one number of levels. So the number of calls grows with
-    the distinct numbers of levels and not with the columns, and nothing is padded.
+    the distinct numbers of levels and not with the columns, and nothing is padded. If the
+    columns already lie in few such runs, those are the blocks, which spares a copy.
     """
 
     counts: Tensor  # each column's number of levels
@@ -27,7 +29,8 @@ class LevelBlocks(nn.Module):
 
     def __init__(self, levels: Sequence[int]) -> None:
         super().__init__()
-        self.shapes = [(n_columns, count) for count, n_columns in sorted(Counter(levels).items())]
+        self.keeps_order = len(_runs(levels)) <= max(_FEW_BLOCKS, len(set(levels)))
+        self.shapes = _runs(levels if self.keeps_order else sorted(levels))
         counts = torch.tensor(levels)
         is_level = torch.arange(max(levels)) < counts[:, None]
         self.register_buffer("counts", counts, persistent=False)
@@ -45,7 +48,7 @@ class LevelBlocks(nn.Module):
         return [x.unflatten(-1, shape) for x, shape in zip(blocks, self.shapes, strict=True)]
 
     def _reorder(self, tensor: Tensor, order: Tensor) -> Tensor:
-        return tensor if len(self.shapes) == 1 else tensor.index_select(-1, order)
+        return tensor if self.keeps_order else tensor.index_select(-1, order)
 
     def unpad(self, padded: Tensor) -> Tensor:
         """From (..., columns, most levels) to (..., levels)."""
@@ -87,6 +90,11 @@ class LevelBlocks(nn.Module):
             for block, own in zip(self._split(probabilities), uniforms, strict=True)
         ]
         return self._reorder(torch.cat(draws, -1), self.column_places).to(probabilities.dtype)
+
+
+def _runs(levels: Sequence[int]) -> list[tuple[int, int]]:
+    """Each run of columns with one number of levels, as its length and that number."""
+    return [(len(list(run)), count) for count, run in groupby(levels)]
 
 
 def _log_softmax(block: Tensor) -> Tensor:

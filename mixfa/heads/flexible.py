@@ -31,6 +31,14 @@ class _ExactMargin(QuantileHead):
     _min_interval = -math.inf  # a sharp density, taken at a grid's points, would not sum to one
     _follows_cliffs = True
 
+    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+        super().calibrate(values, weights)
+        self.floor = self.floor.clamp_max(0.0)  # draws held above zero would not follow log_prob
+
+    def _top_of_zero(self) -> Tensor:
+        """On a grid, all that is rounded to zero or less: up to the first positive bin."""
+        return (self._on_grid(0.501 * self.step) - self.step / 2).clamp_min(0.0)
+
 
 class FlexibleHead(Head):
     """Numbers that may be multimodal, heaped, rounded or bounded, given a network's output.

@@ -331,7 +331,8 @@ class GaussianHead(Head):
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.centre, deviation = column_moments(self.warp(values), weights)
-        self.scale = torch.where(deviation > 0, deviation, 1.0)
+        # That of a constant column is the rounding error of its mean, and seldom zero.
+        self.scale = torch.where(deviation > 1e-13 * self.centre.abs(), deviation, 1.0)
         self.intercept.zero_()
         self.log_noise_variance.zero_()
 

@@ -19,6 +19,8 @@ from mixfa.heads.normal import FAR, LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, may_inspect, tiny
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
+# In standard deviations. A larger shift is hardly more linear, and float32 would lose the cells.
+_MAX_SHIFT = 100.0
 _KNEE_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995]
 _ZERO_DROPS = [0.0, 0.25, 0.5, 1.0, 2.0]  # in standard deviations
 _CALIBRATION_VALUES = 2048
@@ -80,7 +82,8 @@ class _LogLinearHead(ContinuousHead):
             setattr(self, name, candidates.gather(0, torch.stack(fits).argmax(0)[None])[0])
 
         self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(min_shift)
-        choose("shift", values.new_tensor(_SHIFT_MULTIPLES)[:, None] * min_shift)
+        most = (_MAX_SHIFT * column_moments(values, weights)[1]).fmax(min_shift)
+        choose("shift", (values.new_tensor(_SHIFT_MULTIPLES)[:, None] * min_shift).minimum(most))
         quantiles = summary[[int(level * len(summary)) for level in _KNEE_QUANTILES]]
         choose(
             "knee", torch.cat([self.knee[None], torch.where(quantiles > 0, quantiles, self.knee)])

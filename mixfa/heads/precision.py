@@ -35,9 +35,11 @@ def soft_clamp(values: Tensor, limit: float) -> Tensor:
 def may_inspect(values: Tensor) -> bool:
     """Whether code may branch on these values, to skip work.
 
-    On a GPU that would wait for the device, and under ``torch.compile`` it would break the graph.
+    On a GPU that would wait for the device, under ``torch.compile`` it would break the graph, and
+    ``torch.func.vmap``, which wraps its tensors, forbids it.
     """
-    return values.is_cpu and not torch.compiler.is_compiling()
+    is_plain = not torch.compiler.is_compiling() and torch.func.debug_unwrap(values) is values
+    return is_plain and values.is_cpu
 
 
 def calibration(method: Method) -> Method:

@@ -165,7 +165,7 @@ class QuantileHead(ContinuousHead):
         upper = torch.where(is_atom, _at(self.images, piece + 1), self._transform(right))
         is_bin = (self.step > 0) & (upper - lower > self._min_interval) | (self.kind == "count")
         if self.kind == "positive":
-            upper = torch.where(values == 0, self._transform(torch.zeros_like(self.step)), upper)
+            upper = torch.where(values == 0, self._transform(self._top_of_zero()), upper)
             is_atom = is_atom | (values == 0)
         if self.kind != "real":  # zero also stands for all that lies below it
             lower = lower.masked_fill(values == 0, -torch.inf)
@@ -173,6 +173,10 @@ class QuantileHead(ContinuousHead):
         width = self.step - (left - self._on_grid(values, -0.5))
         width = torch.where(is_atom | is_point, 1.0, width)
         return lower.masked_fill(is_point, torch.nan), upper.masked_fill(is_point, torch.nan), width
+
+    def _top_of_zero(self) -> Tensor:
+        """In a positive column, zero stands for all that lies below this."""
+        return torch.zeros_like(self.step)
 
     def _log_slopes(self, piece: Tensor) -> Tensor:
         rise, run = (x.diff(dim=0).clamp_min(tiny(x)) for x in (self.images, self.knots))

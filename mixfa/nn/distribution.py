@@ -17,6 +17,15 @@ if TYPE_CHECKING:
     from mixfa.nn.likelihood import TableLikelihood
 
 
+class _AnyRow(constraints.Constraint):
+    """For the distributions that check a row before they hand it on. A gap is no fault."""
+
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return ~value.isinf().any(-1)
+
+
 class TableDistribution(Distribution):
     """Encoded rows, whose cells are independent given a predictor. `TableLikelihood` returns it.
 
@@ -44,7 +53,7 @@ class TableDistribution(Distribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"predictor": constraints.real_vector}
-    support = constraints.dependent(is_discrete=False, event_dim=1)
+    support = _AnyRow()
 
     def __init__(self, likelihood: "TableLikelihood", predictor: Tensor) -> None:
         self.likelihood, self.predictor = likelihood, predictor
@@ -132,8 +141,16 @@ class TableDistribution(Distribution):
 
     @property
     def mode(self) -> Tensor:
-        """Each cell's most probable level or count, or the median of a continuous number."""
+        """Each cell's most probable level or count, or the median of a continuous number.
+
+        For a `FlexibleHead` it is the median of the most probable bin.
+        """
         return self._cells(lambda head, entries: head.mode(entries))
+
+    @property
+    def mean(self) -> Tensor:
+        """Is not defined, as levels have no mean."""
+        raise NotImplementedError("Levels have no mean. Use best_guess, which has each number's.")
 
     @property
     def best_guess(self) -> Tensor:

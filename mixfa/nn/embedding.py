@@ -12,13 +12,14 @@ from mixfa.heads.levels import level_proportions
 from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.precision import tiny
 from mixfa.heads.quantile import find_pieces
-from mixfa.nn.inputs import calibration_rows, check_precision, check_values, checked_encoding
+from mixfa.nn.inputs import calibration_rows, check_values
+from mixfa.nn.part import TablePart
 from mixfa.utils.arguments import check_count
 
 _MAX_EXTRAPOLATION = 3.0  # in lengths of the outermost piece, so that no outlier swamps its row
 
 
-class TableEmbedding(nn.Module):
+class TableEmbedding(TablePart):
     """Embed each row as the sum of its observed cells' vectors. A gap adds nothing.
 
     Each level has a vector. So has each of a numeric column's knots, which lie at its quantiles,
@@ -83,10 +84,9 @@ class TableEmbedding(nn.Module):
         n_knots: int = 16,
         sample_weight: Any = None,
     ) -> None:
-        super().__init__()
+        super().__init__(encoding, is_calibrated=values is not None)
         check_count("embedding_dim", embedding_dim)
         check_count("n_knots", n_knots, least=2)
-        self.encoding = checked_encoding(encoding)
         self.embedding_dim, self.n_knots = int(embedding_dim), int(n_knots)
         levels = torch.tensor([len(column.levels) for column in self.encoding.modelled])
         sizes = torch.where(levels > 0, levels, self.n_knots)
@@ -147,7 +147,7 @@ class TableEmbedding(nn.Module):
             Zero for a row of gaps.
         """
         check_values(values, len(self.first))
-        check_precision(self.knots.dtype, "This TableEmbedding")
+        self._check_ready(self.knots.dtype)
         rows = values.reshape(-1, len(self.first)).to(self.knots.dtype)
         is_observed, rows = ~rows.isnan(), rows.nan_to_num()
         codes = rows.index_select(1, self.discrete).long()
@@ -172,7 +172,6 @@ class TableEmbedding(nn.Module):
         return piece, inside + beyond
 
     def _arguments(self) -> dict[str, Any]:
-        """With the encoding, these build the module again."""
         return {"embedding_dim": self.embedding_dim, "n_knots": self.n_knots}
 
     def extra_repr(self) -> str:

@@ -89,12 +89,27 @@ def calibration_rows(encoding: TableEncoding, values: Any, sample_weight: Any) -
     return rows
 
 
+def refuse_constants(encoding: TableEncoding, rows: Calibration) -> None:
+    """The density of a constant grows without limit, and any other value then swamps the loss."""
+    is_continuous = torch.tensor([c.kind in ("real", "positive") for c in encoding.modelled])
+    if names := _named(encoding.modelled, is_continuous & ~varies(rows.values)):
+        raise DataError(
+            f"In values, {names} has only one value, so its spread is unknown. Pass rows in which "
+            "it varies, use float64 if float32 has made it constant, or set its type to 'ignore'."
+        )
+
+
+def varies(values: Tensor) -> Tensor:
+    """Whether each column of (rows, columns) has two different values."""
+    return values.nan_to_num(torch.inf).amin(0) < values.nan_to_num(-torch.inf).amax(0)
+
+
 def warn_of_rounding(encoding: TableEncoding, rows: Calibration, dtype: torch.dtype) -> None:
     """Warn of a column, such as a timestamp, whose spread this dtype blurs."""
     mean, deviation = column_moments(rows.values, rows.weights)
     is_blurred = torch.finfo(dtype).eps * mean.abs() > _MAX_ROUNDING * deviation
     is_blurred &= torch.tensor([not column.levels for column in encoding.modelled])
-    if names := _named(encoding.modelled, is_blurred & ((deviation > 0) | (mean.abs() > 2**24))):
+    if names := _named(encoding.modelled, is_blurred & varies(rows.values)):
         warn(
             f"The values of {names} are so large beside their spread that {dtype} blurs them. "
             "Subtract a constant from the column, or use float64.",

@@ -9,27 +9,30 @@ from torch import Tensor, nn
 
 from mixfa.data.constraints.supports import check_within, checked_bounds
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError
-from mixfa.heads import Head
+from mixfa.heads import CountHead, Head, PositiveHead
 from mixfa.heads.base import with_noise_shift
+from mixfa.heads.censoring import fit_censored_margin
+from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.custom import DOMAINS
 from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT
-from mixfa.heads.precision import soft_clamp
+from mixfa.heads.precision import soft_clamp, tiny
 from mixfa.nn.distribution import TableDistribution
 from mixfa.nn.head_choice import choose_heads
 from mixfa.nn.inputs import (
     Calibration,
     calibration_rows,
-    check_precision,
-    checked_encoding,
+    refuse_constants,
     warn_of_rounding,
 )
+from mixfa.nn.part import TablePart
 from mixfa.utils.chunks import row_slices
 
 _N_ROWS_FOR_GRADIENT = 256
 
 
-class TableLikelihood(nn.Module):
+class TableLikelihood(TablePart):
     """Turn a network's output into a distribution over the rows of a table.
 
     The cells are independent given the output, and each type has its own `mixfa.heads.Head`. The
@@ -54,7 +57,7 @@ class TableLikelihood(nn.Module):
         more entry. True means every column whose head has one.
     bounds : dict of column to (low, high), optional
         Limits outside which a numeric column has no probability. Either may be None. Such a column
-        gets a `FlexibleHead`.
+        gets a `FlexibleHead`. A key may be a pattern.
     sample_weight : array of shape (rows,), optional
         The weights of the rows in ``values``.
     size_factor : Tensor of shape (rows,), optional
@@ -101,9 +104,8 @@ class TableLikelihood(nn.Module):
         sample_weight: Any = None,
         size_factor: Tensor | None = None,
     ) -> None:
-        super().__init__()
-        self.encoding = checked_encoding(encoding)
-        self._bounds = checked_bounds(bounds, self.encoding.columns)
+        super().__init__(encoding, is_calibrated=values is not None)
+        self._bounds = checked_bounds(_by_name(bounds, self.encoding), self.encoding.columns)
         self._choices = choose_heads(
             self.encoding, heads, default_heads, heteroscedastic, self._bounds
         )
@@ -113,6 +115,7 @@ class TableLikelihood(nn.Module):
         self._needs_size_factor = size_factor is not None
         if values is not None:
             rows = calibration_rows(self.encoding, values, sample_weight)
+            refuse_constants(self.encoding, rows)
             warn_of_rounding(self.encoding, rows, values.dtype)
             self._calibrate(rows, size_factor, values.dtype)
         self.to(torch.empty(0) if values is None else values)
@@ -169,6 +172,8 @@ class TableLikelihood(nn.Module):
             self._refuse(head, cells, is_excluded(cells), description)
             with torch.no_grad():
                 head.calibrate(cells, rows.weights, **sized if head.takes_size_factor else {})
+            if isinstance(head, CountHead | PositiveHead) and is_transformed_gaussian(type(head)):
+                fit_censored_margin(head, cells, rows.weights)
             self._check_calibrated(head.to(dtype), cells.to(dtype))
 
     def _check_calibrated(self, head: Head, cells: Tensor) -> None:
@@ -228,7 +233,7 @@ class TableLikelihood(nn.Module):
         TableDistribution
             With the batch shape (...), and the event shape (modelled columns,).
         """
-        check_precision(self.is_sized.dtype, "This TableLikelihood")
+        self._check_ready(self.is_sized.dtype)
         if predictor.shape[-1:] != (self.n_entries,):
             raise DataError(
                 f"The predictor has the shape {tuple(predictor.shape)}, and its last axis must "
@@ -237,7 +242,8 @@ class TableLikelihood(nn.Module):
         predictor = predictor.to(self.is_sized.dtype)
         if size_factor is not None:
             self._check_size_factor(size_factor, predictor.shape[:-1])
-            predictor = predictor + size_factor.to(predictor).log()[..., None] * self.is_sized
+            log_size = size_factor.to(predictor).clamp_min(tiny(predictor)).log()
+            predictor = predictor + log_size[..., None] * self.is_sized
         elif self._needs_size_factor:
             raise DataError(
                 "This TableLikelihood was calibrated with a size_factor, so it needs one for these "
@@ -274,7 +280,7 @@ class TableLikelihood(nn.Module):
         return pd.DataFrame(rows, index, ["type", "head", "entries"])
 
     def _arguments(self) -> dict[str, Any]:
-        """With the encoding, these build the module again. A head is its name and its options."""
+        """A head is its name and its options."""
         names = [column.name for column in self.encoding.modelled]
         keys = [tuple(names[at] for at in choice.positions) for choice in self._choices]
         pairs = list(zip(keys, self._choices, strict=True))
@@ -286,3 +292,7 @@ class TableLikelihood(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self.cell_places)} columns, n_entries={self.n_entries}"
+
+
+def _by_name(bounds: Any, encoding: TableEncoding) -> Any:
+    return by_column(bounds, encoding.names) if isinstance(bounds, Mapping) else bounds

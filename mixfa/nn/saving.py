@@ -13,9 +13,8 @@ from mixfa.errors import DataError
 from mixfa.heads.custom import find_head
 from mixfa.nn.embedding import TableEmbedding
 from mixfa.nn.likelihood import TableLikelihood
+from mixfa.nn.part import TablePart, table_parts
 from mixfa.utils.model_file import NETWORK, read_model, write_model
-
-Part = TableEmbedding | TableLikelihood
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -29,7 +28,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     path : str or path
         Where to write it. `load` opens it.
     """
-    if not isinstance(module, nn.Module) or not (parts := _parts(module)):
+    if not isinstance(module, nn.Module) or not (parts := table_parts(module)):
         raise DataError(
             "save takes a module that is or contains a TableEmbedding or a TableLikelihood, and "
             f"then the path. It was given a {type(module).__name__} that has none."
@@ -96,7 +95,7 @@ def load(
             f"{path} holds a {description['class']}, which is your own code. Say how to make one: "
             f"load(path, lambda encoding: {description['class']}(encoding, None))."
         )
-    parts = _parts(module)
+    parts = table_parts(module)
     for name in sorted(parts.keys() | stored.keys()):
         built = _description(parts[name]) if name in parts else None
         if _structure(built) != _structure(stored.get(name)):
@@ -119,25 +118,19 @@ def load(
     return module.eval()
 
 
-def _parts(module: nn.Module) -> dict[str, Part]:
-    return {name: own for name, own in module.named_modules() if isinstance(own, Part)}
-
-
-def _description(part: Part) -> dict[str, Any]:
-    if isinstance(part, TableEmbedding):
-        return {"class": "TableEmbedding", "arguments": to_json(part._arguments())}
-    return {
-        "class": "TableLikelihood",
-        "arguments": to_json(part._arguments()),
-        "needs_size_factor": part._needs_size_factor,
-    }
+def _description(part: TablePart) -> dict[str, Any]:
+    arguments = to_json(part._arguments())
+    if not isinstance(part, TableLikelihood):
+        return {"class": "TableEmbedding", "arguments": arguments}
+    needs_size = part._needs_size_factor
+    return {"class": "TableLikelihood", "arguments": arguments, "needs_size_factor": needs_size}
 
 
 def _structure(description: dict[str, Any] | None) -> Any:
     return description and (description["class"], from_json(description["arguments"]))
 
 
-def _built(encoding: TableEncoding, description: dict[str, Any]) -> Part:
+def _built(encoding: TableEncoding, description: dict[str, Any]) -> TablePart:
     arguments = from_json(description["arguments"])
     if description["class"] == "TableEmbedding":
         return TableEmbedding(encoding, None, **arguments)

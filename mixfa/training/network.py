@@ -10,9 +10,11 @@ from pytorch_lightning import LightningModule
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
+from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, warn
 from mixfa.heads import Head
 from mixfa.metrics import MeanLogLikelihood
+from mixfa.nn.part import table_parts
 from mixfa.training.minibatches import Batch
 from mixfa.training.stopping import BestWeights
 from mixfa.utils.arguments import check_count, check_positive
@@ -37,8 +39,9 @@ class TrainingPlan(LightningModule):
 
     The optimiser is AdamW. Its rate warms up over 50 steps, and halves whenever a third of the
     patience passes without a better ``val/log_likelihood``. When all of it has passed, training
-    stops. However ``Trainer.fit`` ends, short of an error, the module has its best weights. Without
-    validation rows, all this follows ``train/log_likelihood``.
+    stops. However ``Trainer.fit`` ends, short of an error, the module has its best weights. They
+    may be those that it began with, since Lightning's sanity check is run on all validation rows.
+    Without validation rows, all this follows ``train/log_likelihood``.
 
     Validation always draws the same random numbers, so that a bound which samples gives a smooth
     curve. Everything else is the Trainer's: precision, clipping, callbacks, loggers and DDP.
@@ -128,8 +131,31 @@ class TrainingPlan(LightningModule):
                 f"precision={self.trainer.precision!r} would round the table's cells to two or "
                 "three digits. Use 'bf16-mixed' or '16-mixed', which keep them in float32."
             )
-        if stage == "fit":  # a checkpoint is loaded after this
-            self._reset()
+        self._check_encoding(getattr(self.trainer.datamodule, "encoding", None))  # type: ignore[attr-defined]
+        if stage != "fit":
+            return
+        self._reset()  # a checkpoint is loaded after this
+        if not self.module.training:  # as when it was loaded; a part in that mode stays in it
+            self.module.train()
+        if self.trainer.num_sanity_val_steps:  # all rows, so that the first weights may be the best
+            self.trainer.num_sanity_val_steps = math.inf
+
+    def _check_encoding(self, served: TableEncoding | None) -> None:
+        """Under another encoding, the same position would silently stand for another level."""
+
+        def layout(encoding: TableEncoding) -> list[tuple]:
+            return [(column.name, column.levels) for column in encoding.modelled]
+
+        if served is None:
+            return
+        # A part of another width cannot be handed these rows, and is for some other table.
+        own = [layout(part.encoding) for part in table_parts(self.module).values()]
+        own = [columns for columns in own if len(columns) == len(served.modelled)]
+        if own and layout(served) not in own:
+            raise DataError(
+                "The data module has other columns or levels than the module was built for. Give "
+                "it the module's own, as in TableDataModule(table, encoding=encoding)."
+            )
 
     def configure_optimizers(self) -> Any:
         heads = [own for own in self.module.modules() if isinstance(own, Head)]
@@ -163,15 +189,24 @@ class TrainingPlan(LightningModule):
     def validation_step(self, batch: Batch) -> None:
         self._terms("val", batch)
 
-    def _terms(self, stage: str, batch: Batch) -> Mapping[str, Tensor]:
-        """Run the module, and add its terms to the epoch's means."""
+    def test_step(self, batch: Batch) -> None:
+        self._terms("test", batch)
+
+    def predict_step(self, batch: Batch) -> Any:
+        return self._output(batch)
+
+    def _output(self, batch: Batch) -> Any:
         if not isinstance(batch, Batch):
             raise DataError(
                 f"TrainingPlan got a {type(batch).__name__} for a batch. Train on a "
                 "mixfa.nn.TableDataModule, or have your own loader give a mixfa.nn.Batch."
             )
-        values, weights, covariates = batch
-        output = self.module(values, covariates) if covariates.shape[1] else self.module(values)
+        values, _, covariates = batch
+        return self.module(values, covariates) if covariates.shape[1] else self.module(values)
+
+    def _terms(self, stage: str, batch: Batch) -> Mapping[str, Tensor]:
+        """Run the module, and add its terms to the epoch's means."""
+        output, weights = self._output(batch), batch.weights
         terms = output if isinstance(output, Mapping) else {"log_likelihood": output}
         for name in ("log_likelihood", *terms):
             if (shape := getattr(terms.get(name), "shape", None)) != weights.shape:
@@ -191,7 +226,7 @@ class TrainingPlan(LightningModule):
         keys = [key for key in self._means if key.startswith(f"{stage}/")]
         means = {key: float(self._means.pop(key).compute()) for key in keys}
         if self.trainer.sanity_checking:
-            return None
+            return means.get("val/log_likelihood")
         if stage == "train":
             means["train/learning_rate"] = self.trainer.optimizers[0].param_groups[0]["lr"]
         if not self.trainer.barebones:
@@ -207,17 +242,28 @@ class TrainingPlan(LightningModule):
         for generator in self._generators:
             generator.manual_seed(self.global_rank)
 
+    def on_validation_epoch_start(self) -> None:
+        # Now, as a callback may have swapped in averaged weights, which it takes out at the end.
+        self._validated_weights = self._copy_weights()
+
+    def _copy_weights(self) -> dict[str, Tensor]:
+        return {name: tensor.clone() for name, tensor in self.module.state_dict().items()}
+
+    def on_test_epoch_end(self) -> None:
+        self._log_means("test")
+
     def on_validation_epoch_end(self) -> None:
         self._set_random_states(self._outer_states)
-        if (score := self._log_means("val")) is not None:
+        is_repeat = self.global_step == self._best.step > 0  # as when a run is resumed
+        if (score := self._log_means("val")) is not None and not is_repeat:
             self._gather_random_states()
-            self._judge(score)
+            self._judge(score, self._validated_weights)
 
     def on_train_epoch_end(self) -> None:
         self._gather_random_states()
         score = self._log_means("train")
         if score is not None and not self._validates:
-            self._judge(score)
+            self._judge(score, self._copy_weights())
         if score is not None and math.isnan(score):
             self.trainer.should_stop = True
             message = (
@@ -225,7 +271,7 @@ class TrainingPlan(LightningModule):
                 "learning_rate or clip the gradients, and check that the network never computes "
                 "with the NaN of a gap."
             )
-            if self._best.weights is None:
+            if not any(math.isfinite(x["train/log_likelihood"]) for x in self._history.values()):
                 raise FloatingPointError(message)
             warn(f"{message} The best weights before that are kept.", ConvergenceWarning)
 
@@ -233,8 +279,8 @@ class TrainingPlan(LightningModule):
     def _validates(self) -> bool:
         return self.trainer.enable_validation and bool(self.trainer.val_dataloaders)
 
-    def _judge(self, score: float) -> None:
-        self._best.update(self.module, score, self.global_step, self.hparams["min_delta"])
+    def _judge(self, score: float, weights: dict[str, Tensor]) -> None:
+        self._best.update(weights, score, self.global_step, self.hparams["min_delta"])
         if (patience := self._patience) is None or not self._best.n_stale:
             return
         if self._best.n_stale % math.ceil(patience / _HALVINGS_IN_PATIENCE) == 0:
@@ -261,19 +307,24 @@ class TrainingPlan(LightningModule):
         for generator, state in zip(self._generators, states, strict=False):
             generator.set_state(state.clone())
 
+    def get_extra_state(self) -> dict[str, Any]:
+        """In the ``state_dict``, which is all that comes back from spawned processes."""
+        return {"history": self._history, "best_score": self._best.score}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._history, self._best.score = state["history"], state["best_score"]
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["plan"] = {
             "best": vars(self._best),
             "rate_factor": self._rate_factor,
-            "history": self._history,
             "random_states": self._all_random_states,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["plan"]
         self._best = BestWeights(**state["best"])
-        self._rate_factor, self._history = state["rate_factor"], state["history"]
-        self._all_random_states = state["random_states"]
+        self._rate_factor, self._all_random_states = state["rate_factor"], state["random_states"]
 
     def on_train_start(self) -> None:
         if len(self._all_random_states) == self.trainer.world_size:

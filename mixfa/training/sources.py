@@ -49,12 +49,19 @@ class RowEncoder:
     def encode(self, frame: pd.DataFrame, weights: np.ndarray) -> Batch:
         require_columns(list(self.covariates), list(frame.columns), "covariates names")
         parts = [np.empty((len(frame), 0)), *(_vectors(frame[name]) for name in self.covariates)]
-        tensors = self.encoding.encode(frame), torch.tensor(weights), torch.tensor(np.hstack(parts))
+        # A weight of zero would not cancel a log-likelihood that overflows.
+        values = self.encoding.encode(frame).masked_fill(
+            torch.tensor(weights == 0)[:, None], np.nan
+        )
+        tensors = values, torch.tensor(weights), torch.tensor(np.hstack(parts))
         rows = Batch(*(tensor.to(self.dtype) for tensor in tensors))
-        if rows.values.isinf().any() or rows.covariates.isinf().any():
+        is_lost = (rows.values.isinf() | ((rows.values == 0) & (values != 0))).any(0)
+        if is_lost.any() or rows.covariates.isinf().any():
+            name = self.encoding.modelled[int(is_lost.byte().argmax())].name
+            owner = f"Column {name!r}" if is_lost.any() else "A covariate"
             raise DataError(
-                f"The table has numbers that are too large for {self.dtype}. Give their column "
-                "larger units, or pass dtype=torch.float64."
+                f"{owner} has numbers that are too large or too small for {self.dtype}. Rescale "
+                "it, or pass dtype=torch.float64."
             )
         return rows
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import Tensor
 
 
 @dataclass
@@ -17,13 +17,10 @@ class BestWeights:
     step: int = 0  # of the latest validation
     steps_between: int = 1  # the last two
 
-    def update(self, module: nn.Module, score: float, step: int, min_delta: float) -> None:
-        if step == self.step and self.weights is not None:  # a resumed run may validate again
-            return
+    def update(self, weights: dict[str, Tensor], score: float, step: int, min_delta: float) -> None:
         self.steps_between, self.step = step - self.step, step
         if score > self.score:
-            self.score = score
-            self.weights = {name: tensor.clone() for name, tensor in module.state_dict().items()}
+            self.score, self.weights = score, weights
         if score > self.score_to_beat:
             self.score_to_beat, self.n_stale = score + min_delta, 0
         else:

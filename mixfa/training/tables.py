@@ -16,8 +16,9 @@ from torch import Tensor
 from mixfa.data.frames import row_weights
 from mixfa.data.io.streaming import ParquetRows
 from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
-from mixfa.nn.inputs import check_precision, checked_encoding
+from mixfa.nn.inputs import check_precision, checked_encoding, varies
 from mixfa.training.minibatches import Batch, Minibatches, select
 from mixfa.training.sources import (
     RowEncoder,
@@ -53,12 +54,13 @@ class TableDataModule(LightningDataModule):
     batch_size : int, default=256
         The most rows in one process's batch. An epoch's batches are all of nearly one size.
     validation : float, DataFrame or path, default=0.1
-        The fraction of the rows to hold out at random, or a table of other rows.
+        The fraction of the rows to hold out at random, or a table of other rows. A row is not held
+        out if a column would be constant without it.
     sample_weight : column name or array of shape (rows,), optional
         The rows' weights. Parquet files need a column, and so does a weighted validation table.
     covariates : list of column names, default=()
-        Columns that are served as they stand, side by side, and not modelled. Each holds numbers,
-        or vectors such as the embeddings of images or texts.
+        Columns, or patterns, that are served as they stand, side by side, and not modelled. Each
+        holds numbers, or vectors such as the embeddings of images or texts.
     dtype : torch.dtype, default=torch.float32
         Or ``torch.float64``.
     random_state : int, default=0
@@ -112,8 +114,9 @@ class TableDataModule(LightningDataModule):
         is_named = isinstance(sample_weight, Hashable) and not isinstance(sample_weight, Tensor)
         weight_column = sample_weight if is_named else None
         covariates = [covariates] if isinstance(covariates, str) else list(covariates)
-        given = covariates + ([] if weight_column is None else [weight_column])
         frame, weights, positions = _sample(source, rng)
+        covariates = [name for key in covariates for name in by_column({key: 0}, frame.columns)]
+        given = covariates + ([] if weight_column is None else [weight_column])
         self.encoding = _encoding(frame, types, encoding, given)
         self._encoder = RowEncoder(self.encoding, weight_column, covariates, dtype)
         if is_named:
@@ -123,7 +126,9 @@ class TableDataModule(LightningDataModule):
         else:
             weights = row_weights(sample_weight, frame)
 
-        rows, is_held_out = self._encoder.encode(frame, weights), self.is_validation[positions]
+        rows = self._encoder.encode(frame, weights)
+        is_held_out = _without_needed_rows(self.is_validation[positions], rows.values)
+        self.is_validation[positions] = is_held_out
         training = _normalised(select(rows, torch.from_numpy(~is_held_out)))
         self.values, self.weights, self.covariates = training
         # The training and the validation rows: as tensors, or as files and a mask of their rows.
@@ -251,6 +256,15 @@ def _held_out(n_rows: int, fraction: float, rng: np.random.Generator) -> np.ndar
     mask[:count] = True
     rng.shuffle(mask)
     return mask
+
+
+def _without_needed_rows(is_held_out: np.ndarray, values: Tensor) -> np.ndarray:
+    """Train on a column's least and greatest value, if the split would leave it constant."""
+    is_held_out = is_held_out.copy()
+    lost = values[:, varies(values) & ~varies(values[torch.from_numpy(~is_held_out)])]
+    for extremes in (lost.nan_to_num(torch.inf).argmin(0), lost.nan_to_num(-torch.inf).argmax(0)):
+        is_held_out[extremes.numpy()] = False
+    return is_held_out
 
 
 def _sample(source: Source, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray, Any]:

@@ -93,7 +93,8 @@ def test_a_built_in_head_declares_its_support_and_the_axis_of_every_weight(head)
     built = build_heads(["x"] * 3, [2] * 3, {"x": head})["x"]
     lengths = {"column": 3, "level": 6}
     for name, weight in built.state_dict().items():
-        axis = declared_axes(built)[name]
+        owner, _, own_name = name.rpartition(".")  # a head may hold another
+        axis = declared_axes(built.get_submodule(owner))[own_name]
         assert axis not in lengths or weight.shape[-1] == lengths[axis], name
     assert (built.cell_support != "numbers") == hasattr(built, "levels")
     assert built.has_noise == isinstance(getattr(built, "log_noise_variance", None), torch.Tensor)

@@ -128,7 +128,10 @@ def distribution(case, head, values, predictor, column):
     elif step:
         reach = round(5 * np.ptp(seen) / step)
         points = seen.min() + step * np.arange(-reach, reach)
-    if step:
+        if "positive" in case.name:  # where zero has a probability, and no density
+            points = np.r_[0.0, points[points > step / 100]]
+            step = np.where(points > 0, step, 1.0)
+    if np.any(step):
         return points, step * masses(head, predictor, column, points)
 
     # The midpoint rule, on a grid that is dense near the data and reaches far out.
@@ -158,7 +161,9 @@ def distribution(case, head, values, predictor, column):
 def test_a_column_is_normalised_and_its_draws_and_mode_follow_it(case, dtype):
     head, values = case.calibrated(dtype)
     predictor = predictors(head, 1, 0.5).to(dtype)
-    draws = head.sample(predictor.expand(20_000, -1), torch.Generator().manual_seed(0))
+    if "positive_grid" in case.name:  # with most of the mass at the lower end
+        predictor[:, :: head.widths[0]] = -3.0
+    draws = head.sample(predictor.expand(40_000, -1), torch.Generator().manual_seed(0))
     # Enumerating the other column of large values would take millions of terms.
     columns = {"large_counts": [1], "fine_grid": [0]}.get(getattr(case.cells, "__name__", ""))
     for column in columns or range(values.shape[1]):

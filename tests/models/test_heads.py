@@ -7,7 +7,9 @@ import torch
 from scipy import integrate, stats
 
 from mixfa.heads import build_heads
+from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.normal import interval_quantile, log_interval_mass
+from mixfa.heads.overrides import draw_level
 
 SAMPLES = {
     "real": lambda rng: rng.normal(50, 7, 500),
@@ -113,3 +115,17 @@ def test_interval_mass_and_quantiles_hold_in_the_tails(lower, upper):
     point = interval_quantile(*limits, torch.tensor(0.3, dtype=torch.float64)).item()
     share = np.exp(log_mass(lower, point) - log_mass(lower, upper))
     assert share == pytest.approx(0.3, abs=2e-3)
+
+
+@pytest.mark.parametrize("n_columns", [1, 5, 60])
+@pytest.mark.parametrize("n_rows", [3, 2000])
+def test_blocks_of_levels_give_what_a_loop_over_the_columns_does(n_columns, n_rows):
+    levels = np.random.default_rng(0).choice([2, 3, 5, 20], n_columns).tolist()
+    blocks, logits = LevelBlocks(levels), torch.randn(2, n_rows, sum(levels)).double()
+    columns = [column.log_softmax(-1) for column in logits.split(levels, -1)]
+    torch.testing.assert_close(blocks.log_softmax(logits), torch.cat(columns, -1))
+    assert blocks.argmax(logits).equal(torch.stack([x.argmax(-1) for x in columns], -1).double())
+    generator = torch.Generator().manual_seed(0)
+    expected = torch.stack([draw_level(column.exp(), generator) for column in columns], -1)
+    draws = blocks.draw(torch.cat(columns, -1).exp(), generator.manual_seed(0))
+    assert draws.equal(expected.double())

@@ -124,10 +124,10 @@ def test_a_network_that_changes_its_batch_does_not_change_the_table():
 def test_weights_may_be_an_array_and_the_encoding_an_earlier_one():
     table = numbered(100)[["half", "row"]]
     encoding = nn.TableEncoding.learn(table, TYPES)
-    weights = pd.Series(np.arange(50.0), range(50, 100))[::-1]
+    weights = pd.Series(np.arange(1.0, 51), range(50, 100))[::-1]
     data = nn.TableDataModule(table[50:], encoding=encoding, sample_weight=weights, validation=0)
     assert (data.values[:, 0] == 1).all()  # "second", though it is now the only level
-    torch.testing.assert_close(data.weights, (data.values[:, 1] - 50) / 24.5)
+    torch.testing.assert_close(data.weights, (data.values[:, 1] - 49) / 25.5)
 
 
 @pytest.mark.parametrize(
@@ -145,9 +145,27 @@ def test_weights_may_be_an_array_and_the_encoding_an_earlier_one():
         ({"weight": 0.0}, {}, "Every sample_weight"),
         ({"vector": [[1.0]] * 99 + [[1.0, 2.0]]}, {}, "one length"),
         ({"vector": [1.0] * 99 + [None]}, {}, "gap in row 99"),
-        ({"row": np.arange(100) * 1e38}, {}, "torch.float64"),
+        ({"row": np.arange(100) * 1e38}, {}, "'row'.*torch.float64"),
+        ({"row": 0.1 ** np.arange(100)}, {}, "too small"),
     ],
 )
 def test_bad_input_is_refused_with_its_fix(change, options, message):
     with pytest.raises(DataError, match=message):
         module(numbered(100).assign(**change), **options)
+
+
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_a_row_that_a_column_needs_in_order_to_vary_is_not_held_out(is_streamed, tmp_path):
+    table = pd.DataFrame(np.eye(40, 10)).add_prefix("x")
+    table.to_parquet(tmp_path / "table.parquet")
+    source = tmp_path / "table.parquet" if is_streamed else table
+    data = nn.TableDataModule(source, {"*": "real"}, validation=0.5)
+    assert joined(data.train_dataloader()).values.sum() == data.values.sum() == 10
+    assert len(numbers(data.val_dataloader())) == data.is_validation.sum() > 10
+
+
+def test_a_row_of_weight_zero_is_a_row_of_gaps():
+    table = numbered(100)
+    table.loc[7, ["row", "weight"]] = 1e60, 0.0
+    data = module(table, validation=0, covariates=["vec*"])
+    assert data.values.isnan().all(1).nonzero().tolist() == [[7]]

@@ -21,7 +21,7 @@ SETTINGS = {
         "default_heads": {"count": heads.NegativeBinomialHead, "ordinal": heads.ProbitHead},
         "heads": {"weight": heads.StudentHead},
     },
-    "flexible": {"default_heads": FLEXIBLE, "bounds": {"height": (100, 250)}},
+    "flexible": {"default_heads": FLEXIBLE, "bounds": {"?eight": (0, 250)}},
 }
 every_setting = pytest.mark.parametrize("options", SETTINGS.values(), ids=SETTINGS)
 
@@ -184,6 +184,7 @@ def test_a_size_factor_recovers_rates_and_dispersions():
     guesses = likelihood(torch.zeros(2, 3), torch.tensor([1e4, 1e6])).best_guess
     np.testing.assert_allclose(guesses[:, 1], [500, 50_000], rtol=0.08)
     assert guesses[0, 2] == guesses[1, 2]
+    assert likelihood(torch.zeros(3), torch.tensor(0.0)).column_log_prob(torch.zeros(3))[0] > -1e-6
     with pytest.raises(DataError, match="calibrated with a size_factor"):
         likelihood(torch.zeros(2, 3))
 
@@ -434,3 +435,54 @@ def test_the_parts_compile_as_one_graph(setting, backend):
         value = function(values)
         results.append((value, torch.autograd.grad(value, list(network.parameters()))))
     torch.testing.assert_close(*results, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["count", "positive"])
+@pytest.mark.parametrize("share", [0.004, 0.06, 0.6])
+def test_a_predictor_of_zero_gives_the_margin_of_a_column_of_mostly_zeros(kind, share):
+    rng = np.random.default_rng(0)
+    cells = {"small": 1 + rng.poisson(0.3, 5000), "large": rng.gamma(4, 500, 5000).round()}
+    table = pd.DataFrame(cells).mul(rng.random(5000) < share, axis=0)
+    encoding, values = encoded(table, {"*": kind})
+    margins = nn.TableLikelihood(encoding, values)(torch.zeros(2))
+    draws = margins.sample((200_000,), generator=torch.manual_seed(0))
+    np.testing.assert_allclose((draws > 0).float().mean(0), (table > 0).mean(), rtol=0.15)
+    np.testing.assert_allclose(draws.mean(0), table.mean(), rtol=0.25)
+
+
+def test_a_column_that_is_constant_in_the_rows_is_refused_unless_it_is_a_count():
+    encoding, values = encoded()
+    with pytest.raises(DataError, match="'height' has only one value"):
+        nn.TableLikelihood(encoding, values.index_fill(1, torch.tensor(0), 0.1))
+    for count in (0.0, 3.0):
+        likelihood = nn.TableLikelihood(encoding, values.index_fill(1, torch.tensor(4), count))
+        other = values.index_fill(1, torch.tensor(4), count + 1)
+        assert likelihood(torch.zeros(likelihood.n_entries)).column_log_prob(other)[0, 4] > -12
+
+
+def test_a_part_without_values_runs_only_once_it_is_loaded():
+    encoding, values = encoded()
+    fitted = network_of(encoding, values)
+    for index, empty in (
+        (0, nn.TableEmbedding(encoding, None, 64)),
+        (-1, nn.TableLikelihood(encoding, None)),
+    ):
+        given = fitted[:index](values)
+        with pytest.raises(DataError, match="values=None"):
+            empty(given)
+        empty.load_state_dict(fitted[index].state_dict())
+        empty(given)
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_it_works_with_torchs_mixtures_and_per_row_gradients():
+    encoding, values = encoded()
+    likelihood = nn.TableLikelihood(encoding, values)
+    predictor, rows = random_predictor(likelihood, 4), values[:4]
+    classes = torch.distributions.Categorical(torch.ones(4))
+    mixture = torch.distributions.MixtureSameFamily(classes, likelihood(predictor))
+    expected = likelihood(predictor).log_prob(values[:, None]).logsumexp(1) - np.log(4)
+    torch.testing.assert_close(mixture.log_prob(values), expected)
+
+    gradient = torch.func.grad(lambda own, cells: likelihood(own).log_prob(cells).sum())
+    torch.testing.assert_close(torch.vmap(gradient)(predictor, rows), gradient(predictor, rows))

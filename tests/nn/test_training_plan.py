@@ -1,6 +1,8 @@
 """The tutorial's autoencoder under the training plan, in one process and in two."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +10,27 @@ import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback
-from pytorch_lightning.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    WeightAveraging,
+)
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa import DataError, nn
-from networks import VAL, fitted, table_data, three_runs, trainer_with, with_own_table
+from networks import (
+    VAL,
+    Mean,
+    fitted,
+    table_data,
+    three_runs,
+    trainer_with,
+    tutorial_model,
+    with_own_table,
+)
 from other_device import DEVICE, OtherDevice
 from processes import team
 from tables import mixed_table
@@ -24,17 +40,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::lightning_fabric.utilities.warnings.PossibleUserWarning"),
     pytest.mark.filterwarnings("ignore:.*LeafSpec"),
 ]
-
-
-class Mean(torch.nn.Module):
-    """Its loss is least at the weighted mean of the first column."""
-
-    def __init__(self, output=lambda terms: terms):
-        super().__init__()
-        self.mean, self.output = torch.nn.Parameter(torch.zeros(())), output
-
-    def forward(self, values):
-        return self.output(-((values[:, 0] - self.mean) ** 2))
 
 
 def test_it_stops_by_itself_with_the_best_weights_after_lowering_the_rate():
@@ -185,3 +190,47 @@ def test_two_processes_stop_early_resume_and_log_the_curve_to_wandb(is_streamed,
 def test_processes_with_different_tables_are_refused(tmp_path):
     for process in team(tmp_path, with_own_table):
         assert "different tables" in str(process.result())
+
+
+@pytest.mark.long
+def test_the_history_comes_back_from_spawned_processes(tmp_path):
+    program = "from networks import Mean, spawned\nif __name__ == '__main__': spawned()"
+    (tmp_path / "program.py").write_text(program)
+    place = {"PYTHONPATH": str(Path(__file__).parents[1]), "MASTER_ADDR": "127.0.0.1"}
+    environment = os.environ | place | {"GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run([sys.executable, "program.py"], cwd=tmp_path, env=environment, check=True)
+    assert pd.read_csv(tmp_path / "history.csv")[VAL].count() == 3
+
+
+def test_the_averaged_weights_that_were_validated_are_the_ones_kept():
+    data = table_data()
+    plan = fitted(data, max_epochs=6, callbacks=[WeightAveraging()])
+    (again,) = trainer_with().validate(plan, data, verbose=False)
+    assert again[VAL] == pytest.approx(plan.history[VAL].max(), abs=1e-5)
+
+
+def test_fine_tuning_a_loaded_network_trains_it_and_never_leaves_it_worse():
+    data = table_data()
+    module = fitted(data, max_epochs=10).module.eval()
+    before = {name: tensor.clone() for name, tensor in module.state_dict().items()}
+    plan = nn.TrainingPlan(module, 2.0)
+    trainer_with(max_epochs=1).fit(plan, data)
+    assert module.training
+    assert plan.history[VAL].max() < plan.best_score
+    torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
+
+
+def test_rows_under_another_encoding_are_refused():
+    table = mixed_table()
+    plan = nn.TrainingPlan(tutorial_model(table_data(table)))
+    with pytest.raises(DataError, match="encoding=encoding"):
+        trainer_with(max_epochs=1).fit(plan, table_data(table[table["region"] != "north"]))
+
+
+def test_other_rows_can_be_tested_and_scored():
+    data = table_data(pd.DataFrame({"x": np.random.default_rng(0).normal(size=99)}), None)
+    plan, rows = nn.TrainingPlan(Mean()), data.val_dataloader()
+    scores = torch.cat(trainer_with().predict(plan, rows))
+    (found,) = trainer_with().test(plan, rows, verbose=False)
+    torch.testing.assert_close(scores, -(torch.cat([batch.values[:, 0] for batch in rows]) ** 2))
+    assert found == {"test/log_likelihood": pytest.approx(scores.mean().item())}

@@ -1,0 +1,40 @@
+"""What the embedding and the likelihood have in common."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import nn
+
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError
+from mixfa.nn.inputs import check_precision, checked_encoding
+
+
+class TablePart(nn.Module, ABC):
+    """A module that is built from an encoding, and learns the margins from rows or from a file."""
+
+    def __init__(self, encoding: TableEncoding, is_calibrated: bool) -> None:
+        super().__init__()
+        self.encoding, self._is_calibrated = checked_encoding(encoding), is_calibrated
+
+    @abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """With the encoding, these build the module again."""
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        self._is_calibrated |= any(key.startswith(prefix) for key in state)
+
+    def _check_ready(self, dtype: torch.dtype) -> None:
+        check_precision(dtype, f"This {type(self).__name__}")
+        if not self._is_calibrated:
+            raise DataError(
+                f"This {type(self).__name__} was built with values=None, and nothing has been "
+                "loaded into it. Build it with the training rows, or load its state_dict."
+            )
+
+
+def table_parts(module: nn.Module) -> dict[str, TablePart]:
+    """Those within a module, by name."""
+    return {name: own for name, own in module.named_modules() if isinstance(own, TablePart)}
