@@ -7,27 +7,17 @@ from pytorch_lightning import Callback, callbacks
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins import Precision
 
-from mixfa.errors import DataError
+from mixfa.errors import DataError, listing, warn
 
 _DOUBLE = ("64-true", "64", 64)
-_OWN_STEPS = "The fit chooses its own steps, and has no gradient to clip or accumulate."
-_ALL_ROWS = "The fit needs all its rows in every epoch. Pass fewer rows instead."
-_OWN_CADENCE = (
-    "Held-out rows are scored between epochs. Set check_val_every_n_epoch, or pass fewer of them."
-)
-# For each argument: the types and values under which it does nothing, and why no other will do.
-# To Lightning 1 is a count of batches, and 1.0 is all of them.
-_UNHONOURED: dict[str, tuple[list[tuple[type, float]], str]] = {
-    "gradient_clip_val": ([(int, 0), (float, 0)], _OWN_STEPS),
-    "gradient_clip_algorithm": ([], _OWN_STEPS),
-    "accumulate_grad_batches": ([(int, 1)], _OWN_STEPS),
-    "limit_train_batches": ([(float, 1)], _ALL_ROWS),
-    "overfit_batches": ([(int, 0), (float, 0)], _ALL_ROWS),
-    "limit_val_batches": ([(float, 1)], _OWN_CADENCE),
-    "val_check_interval": ([(float, 1)], _OWN_CADENCE),
-    "num_sanity_val_steps": ([(int, 0)], "Held-out rows are first scored after one epoch."),
-    "sync_batchnorm": ([(bool, False)], "The model has no batch normalisation."),
+# For each argument, the values under which it does nothing. Lightning would fail on any other.
+_OF_GRADIENTS: dict[str, tuple[float, ...]] = {
+    "gradient_clip_val": (0,),
+    "gradient_clip_algorithm": (),
+    "accumulate_grad_batches": (1,),
 }
+# These are for Lightning's validation loop, which never runs. They do no harm.
+_OF_VALIDATION = "limit_val_batches", "val_check_interval", "num_sanity_val_steps"
 # By name, as older versions of Lightning lack some.
 _NETWORK_CALLBACKS = (
     "BaseFinetuning",
@@ -63,6 +53,16 @@ def loggers_of(arguments: Mapping[str, Any]) -> list[Logger]:
     return [item for item in _as_list(arguments.get("logger")) if isinstance(item, Logger)]
 
 
+def warn_of_validation_arguments(arguments: Mapping[str, Any]) -> None:
+    """For a fit that holds rows out."""
+    if names := [name for name in _OF_VALIDATION if arguments.get(name)]:
+        warn(
+            f"The trainer's {listing(names)} has no effect, as held-out rows are scored between "
+            "epochs. Set check_val_every_n_epoch, or hold out fewer rows.",
+            RuntimeWarning,
+        )
+
+
 def check_honoured(arguments: Mapping[str, Any]) -> None:
     """Raise for an argument that the plans would ignore, or fail on."""
     plugins = _as_list(arguments.get("plugins"))
@@ -75,12 +75,11 @@ def check_honoured(arguments: Mapping[str, Any]) -> None:
                 f"The trainer's precision is {precision!r}, and this model computes in float64 "
                 "only. Leave precision out, or set it to '64-true'."
             )
-    for name, (harmless, reason) in _UNHONOURED.items():
-        value = arguments.get(name)
-        if value is not None and (type(value), value) not in harmless:
+    for name, harmless in _OF_GRADIENTS.items():
+        if (value := arguments.get(name)) is not None and value not in harmless:
             raise DataError(
-                f"This model cannot honour the trainer's {name}={value!r}, so leave it out. "
-                f"{reason}"
+                f"This model cannot honour the trainer's {name}={value!r}, so leave it out. The "
+                "fit chooses its own steps, and has no gradient to clip or accumulate."
             )
     refused = tuple(getattr(callbacks, name, ()) for name in _NETWORK_CALLBACKS)
     for callback in callbacks_of(arguments):

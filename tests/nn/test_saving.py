@@ -1,7 +1,10 @@
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -84,3 +87,13 @@ def test_applying_a_saved_part_imports_no_trainer(path):
         "assert not {'pytorch_lightning', 'hydra', 'wandb', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_stored_network_gives_what_it_gave():
+    """Never write these files again: add new ones beside them."""
+    stored = Path(__file__).with_name("stored")
+    rows = pd.read_csv(stored / "network_v3.csv")
+    loaded = nn.load(stored / "network_v3.safetensors", partial(network, **OPTIONS))
+    values = loaded[0].encoding.encode(rows)
+    found = loaded(values).log_prob(values).detach()
+    np.testing.assert_allclose(found, rows["expected log_prob"], atol=1e-4)

@@ -24,9 +24,6 @@ NO_ROWS = mixed_table()[:0]
         ({"strategy": SingleDeviceStrategy(precision_plugin=HalfPrecision())}, "16-true"),
         ({"gradient_clip_val": 0.5}, "gradient_clip_val"),
         ({"accumulate_grad_batches": 2}, "accumulate_grad_batches"),
-        ({"limit_train_batches": 1}, "limit_train_batches"),
-        ({"overfit_batches": 0.1}, "overfit_batches"),
-        ({"val_check_interval": 0.5}, "Set check_val_every_n_epoch"),
         ({"check_val_every_n_epoch": 0}, "whole number"),
         ({"callbacks": StochasticWeightAveraging(0.1)}, "StochasticWeightAveraging"),
         ({"callbacks": [{"monitor": "val/log_likelihood"}]}, "_target_"),
@@ -59,8 +56,15 @@ def test_a_learning_rate_monitor_finds_a_rate_in_lbfgs(tmp_path):
     assert set(monitor.lrs["lr-BatchedLBFGS"]) == {1.0}
 
 
+def test_an_argument_of_lightnings_validation_loop_gets_a_warning_if_rows_are_held_out():
+    table = mixed_table(rows=80)[["height", "weight", "smoker"]]
+    with pytest.warns(RuntimeWarning, match="'limit_val_batches'.*Set check_val_every_n_epoch"):
+        mixfa.MMFA(1, random_state=0).fit(table, validation=0.2, trainer={"limit_val_batches": 2})
+
+
 def test_values_that_change_nothing_are_accepted():
     table = mixed_table(rows=80)[["height", "weight", "smoker"]]
     trainer = {"precision": "64-true", "gradient_clip_val": 0, "limit_train_batches": 1.0}
+    trainer |= {"limit_val_batches": 0, "num_sanity_val_steps": 2, "sync_batchnorm": False}
     fits = (mixfa.MMFA(1, random_state=0).fit(table, trainer=own) for own in (trainer, None))
     torch.testing.assert_close(*(fit.module_.state_dict() for fit in fits), rtol=0, atol=0)
