@@ -6,6 +6,8 @@ from itertools import groupby
 import torch
 from torch import Tensor, nn
 
+from mixfa.heads.precision import max_exponent, may_inspect
+
 _MIN_BLOCK_ELEMENTS = 2**14  # below which a block's calls cost more than its arithmetic
 _VECTOR_LENGTH = 16
 _FEW_BLOCKS = 8
@@ -70,10 +72,12 @@ class LevelBlocks(nn.Module):
             return self.map(_log_softmax, logits)
         owner = self.owner.expand_as(logits)
         totals = logits.new_zeros(*logits.shape[:-1], len(self.counts))
-        peak = torch.full_like(totals, -torch.inf).scatter_reduce(
-            -1, owner, logits.detach(), "amax"
-        )
-        logits = logits - peak.gather(-1, owner)
+        # Subtracting each column's largest logit is half the work, and is seldom needed.
+        if not _is_known_to_be_moderate(logits):
+            peak = torch.full_like(totals, -torch.inf)
+            logits = logits - peak.scatter_reduce(-1, owner, logits.detach(), "amax").gather(
+                -1, owner
+            )
         return logits - totals.scatter_add(-1, owner, logits.exp()).log().gather(-1, owner)
 
     def argmax(self, by_level: Tensor) -> Tensor:
@@ -90,6 +94,12 @@ class LevelBlocks(nn.Module):
             for block, own in zip(self._split(probabilities), uniforms, strict=True)
         ]
         return self._reorder(torch.cat(draws, -1), self.column_places).to(probabilities.dtype)
+
+
+def _is_known_to_be_moderate(logits: Tensor) -> bool:
+    if not (may_inspect(logits) and logits.numel()):
+        return False
+    return bool(logits.detach().abs().max() < max_exponent(logits))
 
 
 def _runs(levels: Sequence[int]) -> list[tuple[int, int]]:
