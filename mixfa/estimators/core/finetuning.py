@@ -59,10 +59,11 @@ def _chosen_fit(
     if choice.start == "fresh":
         with suppress(DataError):  # a fit checks more than a trial does, such as the groups' sizes
             return model._train(rows), "fresh"
-    if choice.start != "unchanged" or traits_of(model).can_be_held:
+    if choice.start != "unchanged" or not traits_of(model).replays_whole_rows:
         fit = _fit_with(model, start, rows, tuning, choice.prior_rows)
         # A fit that was cut short is left as it is, for a later run to take up.
-        if tuning.freeze or not fit.record.converged or not has_drifted(start, fit, rows, choice):
+        is_finished = rows.process_group.broadcast(fit.record.converged)
+        if tuning.freeze or not is_finished or not has_drifted(start, fit, rows, choice):
             return fit, "fitted"
     record = replace(start.record, held_out=None)
     return replace(start, encoding=rows.encoding, record=record), "unchanged"

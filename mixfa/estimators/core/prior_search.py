@@ -32,6 +32,7 @@ _TOP, _TOP_IF_WIDER = 3200, 800
 _MIN_IF_ABSENT = 12  # held-out rows cannot show that a column which they lack is being forgotten
 _MAX_RATIO = 16  # to the rows that a trial fits; beyond it, the trial is the fitted model again
 _MAX_LADDER_ROWS = 2000
+_NEGLIGIBLE_SHARE = 1 / 8  # of the new rows
 _MIN_GAIN = 1e-3  # in log-likelihood per row
 # Few rows favour some candidate by chance. So a gain loses this many of its standard errors, and
 # this much of the held-out rows' total log-likelihood times the new rows' share of the fit.
@@ -160,6 +161,9 @@ class _Search:
         return bool(counts_little) and is_free and _numbers_vary(self.rows)
 
     def _fresh_beats(self, best: float) -> bool:
+        is_negligible = best <= _NEGLIGIBLE_SHARE * float(self.rows.weights.sum())
+        if is_negligible and traits_of(self.trials.model).replays_whole_rows:
+            return True  # a trial's short chains would not do a fresh fit justice
         tuned = self.scores[best]
         if self.n_available > self.n_fitted:  # unlike the count, this depends on the number of rows
             tuned = self.trials.tuned(best)

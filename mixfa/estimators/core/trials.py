@@ -37,14 +37,14 @@ class Traits(NamedTuple):
         Trials only have to be ranked, so they take these arguments, unless the model's are cheaper.
     moves_if_frozen : bool
         Whether its components' or features' proportions are refitted with every part frozen.
-    can_be_held : bool
-        Whether a large count keeps it close to what it was. Replay samples that must be whole rows
-        are too few for that, so if no trial does better than such a model, it is not even fitted.
+    replays_whole_rows : bool
+        Then its replay samples are few, and are mostly noise at either end of the ladder. The
+        unchanged model takes the place of a very large count, and a fresh fit of a very small one.
     """
 
     quick: Mapping[str, float] = {}
     moves_if_frozen: bool = False
-    can_be_held: bool = True
+    replays_whole_rows: bool = False
 
 
 _LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
@@ -56,7 +56,7 @@ _TRAITS = {
     "GLFM": Traits(
         {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 5},
         moves_if_frozen=True,
-        can_be_held=False,
+        replays_whole_rows=True,
     ),
     "GrassmannModel": Traits(_LOOSE | {"n_init": 2}),
     "BinaryICA": Traits(_LOOSE),
