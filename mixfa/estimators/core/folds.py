@@ -51,7 +51,7 @@ def independent_rows(rows: TrainingRows, are_counts: bool) -> TrainingRows:
 def _has_copies(distinct: TrainingRows) -> bool:
     """Whether most rows recur, although a column has too many values for that to be chance."""
     weights = distinct.weights
-    return 2 * int((weights == 1).sum()) < weights.sum() and any(
+    return 2 * int((weights == 1).sum()) < float(weights.sum()) and any(
         len(cells[~cells.isnan()].unique()) > 2 * math.sqrt(len(cells))
         for column, cells in zip(distinct.encoding.modelled, distinct.values.T, strict=True)
         if not column.levels
