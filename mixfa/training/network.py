@@ -11,14 +11,14 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError, warn
+from mixfa.errors import DataError, DataWarning, warn
 from mixfa.heads import Head
 from mixfa.metrics import MeanLogLikelihood
 from mixfa.nn.part import table_parts
 from mixfa.training.minibatches import Batch
+from mixfa.training.randomness import RepeatableDraws
 from mixfa.training.stopping import BestWeights
 from mixfa.utils.arguments import check_count, check_positive
-from mixfa.utils.process_group import ProcessGroup
 
 _WARM_UP_STEPS = 50
 # A head's intercept or log-variance may have several units to go, where a weight has a fraction.
@@ -108,9 +108,6 @@ class TrainingPlan(LightningModule):
         self._best, self._rate_factor = BestWeights(), 1.0
         self._history: dict[int, dict[str, float]] = {}
         self._means: dict[str, MeanLogLikelihood] = {}
-        # Each process's generators as the last epoch ended. They are gathered then, and not for a
-        # checkpoint, which one process alone may be asked to write.
-        self._all_random_states: list[list[Tensor]] = []
 
     @property
     def history(self) -> pd.DataFrame:
@@ -156,6 +153,9 @@ class TrainingPlan(LightningModule):
                 "The data module has other columns or levels than the module was built for. Give "
                 "it the module's own, as in TableDataModule(table, encoding=encoding)."
             )
+
+    def configure_callbacks(self) -> RepeatableDraws:
+        return RepeatableDraws()
 
     def configure_optimizers(self) -> Any:
         heads = [own for own in self.module.modules() if isinstance(own, Head)]
@@ -237,11 +237,6 @@ class TrainingPlan(LightningModule):
         self._history.setdefault(self.current_epoch, {}).update(means)
         return means.get(f"{stage}/log_likelihood")
 
-    def on_validation_start(self) -> None:
-        self._outer_states = [generator.get_state() for generator in self._generators]
-        for generator in self._generators:
-            generator.manual_seed(self.global_rank)
-
     def on_validation_epoch_start(self) -> None:
         # Now, as a callback may have swapped in averaged weights, which it takes out at the end.
         self._validated_weights = self._copy_weights()
@@ -253,14 +248,17 @@ class TrainingPlan(LightningModule):
         self._log_means("test")
 
     def on_validation_epoch_end(self) -> None:
-        self._set_random_states(self._outer_states)
         is_repeat = self.global_step == self._best.step > 0  # as when a run is resumed
         if (score := self._log_means("val")) is not None and not is_repeat:
-            self._gather_random_states()
+            if score == -math.inf:
+                warn(
+                    "val/log_likelihood is −∞, so it cannot choose the best weights. Look for a "
+                    "validation row that is outside the bounds, or that its head cannot hold.",
+                    DataWarning,
+                )
             self._judge(score, self._validated_weights)
 
     def on_train_epoch_end(self) -> None:
-        self._gather_random_states()
         score = self._log_means("train")
         if score is not None and not self._validates:
             self._judge(score, self._copy_weights())
@@ -293,20 +291,6 @@ class TrainingPlan(LightningModule):
             return patience
         return max(_MIN_PATIENCE, math.ceil(_PATIENCE_STEPS / max(1, self._best.steps_between)))
 
-    @property
-    def _generators(self) -> list[torch.Generator]:
-        is_cuda = self.device.type == "cuda"
-        on_device = [torch.cuda.default_generators[self.device.index]] if is_cuda else []
-        return [torch.default_generator, *on_device]
-
-    def _gather_random_states(self) -> None:
-        group = ProcessGroup(self.global_rank, self.trainer.world_size)
-        self._all_random_states = group.all_gather([own.get_state() for own in self._generators])
-
-    def _set_random_states(self, states: list[Tensor]) -> None:
-        for generator, state in zip(self._generators, states, strict=False):
-            generator.set_state(state.clone())
-
     def get_extra_state(self) -> dict[str, Any]:
         """In the ``state_dict``, which is all that comes back from spawned processes."""
         return {"history": self._history, "best_score": self._best.score}
@@ -315,20 +299,13 @@ class TrainingPlan(LightningModule):
         self._history, self._best.score = state["history"], state["best_score"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["plan"] = {
-            "best": vars(self._best),
-            "rate_factor": self._rate_factor,
-            "random_states": self._all_random_states,
-        }
+        checkpoint["plan"] = {"best": vars(self._best), "rate_factor": self._rate_factor}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["plan"]
-        self._best = BestWeights(**state["best"])
-        self._rate_factor, self._all_random_states = state["rate_factor"], state["random_states"]
+        self._best, self._rate_factor = BestWeights(**state["best"]), state["rate_factor"]
 
     def on_train_start(self) -> None:
-        if len(self._all_random_states) == self.trainer.world_size:
-            self._set_random_states(self._all_random_states[self.global_rank])
         patience = self._patience
         self.trainer.should_stop = patience is not None and self._best.n_stale >= patience
 

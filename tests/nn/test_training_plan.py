@@ -20,7 +20,7 @@ from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from sklearn.exceptions import ConvergenceWarning
 
-from mixfa import DataError, nn
+from mixfa import DataError, DataWarning, nn
 from networks import (
     VAL,
     Mean,
@@ -234,3 +234,10 @@ def test_other_rows_can_be_tested_and_scored():
     (found,) = trainer_with().test(plan, rows, verbose=False)
     torch.testing.assert_close(scores, -(torch.cat([batch.values[:, 0] for batch in rows]) ** 2))
     assert found == {"test/log_likelihood": pytest.approx(scores.mean().item())}
+
+
+def test_a_validation_row_without_any_probability_is_reported():
+    table = pd.DataFrame({"x": np.random.default_rng(0).normal(size=99)})
+    data = table_data(table, None, validation=table.assign(x=1e30))
+    with pytest.warns(DataWarning, match="outside the bounds"):
+        trainer_with(max_epochs=1).fit(nn.TrainingPlan(Mean()), data)
