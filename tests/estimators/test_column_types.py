@@ -52,7 +52,7 @@ def test_a_model_uses_a_transformed_gaussian_type_or_refuses_it_by_name(
             model.fit(table)
         return
     model.fit(table).save(tmp_path / "model.safetensors")
-    model = mixfa.load(tmp_path / "model.safetensors").finetune(table[:40])
+    model = mixfa.load(tmp_path / "model.safetensors").finetune(table[:40], prior_rows=200)
     assert model.types_["toy"] == "fraction"
     assert any(isinstance(part, FractionHead) for part in model.module_.modules())
     # A Gaussian on the raw scale would put a tenth of these draws outside.

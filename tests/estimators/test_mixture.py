@@ -176,7 +176,7 @@ class TestRegisteredType:
         new = table_with_a_proportion(300, seed=1)
         before = model.score(new)
         new["other"] = expit(np.random.default_rng(2).normal(-new["x"], 0.3))
-        model.finetune(new, types={"other": "proportion"})
+        model.finetune(new, types={"other": "proportion"}, prior_rows=200)
         assert model.types_["rate"] == model.types_["other"] == "proportion"
         assert model.score(new.assign(other=np.nan)) == pytest.approx(before, abs=0.1)
         imputed = model.impute(new.assign(other=np.nan))["other"]

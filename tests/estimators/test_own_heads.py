@@ -75,7 +75,7 @@ def test_a_transform_gives_the_model_of_the_transformed_column(estimator, table,
     own.save(tmp_path / "model.safetensors")
     loaded = mixfa.load(tmp_path / "model.safetensors")
     np.testing.assert_allclose(loaded.score_samples(table), expected, atol=1e-5)
-    assert loaded.finetune(table[:50]).sample(500)["share"].between(0, 1).all()
+    assert loaded.finetune(table[:50], prior_rows=200).sample(500)["share"].between(0, 1).all()
     for call in (loaded.impute, own.fit):
         with pytest.raises(mixfa.DataError, match=r"'share' has 1\.5 in row case 0.*ShareHead"):
             call(table.assign(share=table["share"].mask(table.index == "case 0", 1.5)))

@@ -257,3 +257,30 @@ def test_sigterm_in_a_trial_is_not_taken_for_success(monkeypatch):
         model.finetune(numbers(20, 1))
     assert stop.value.code == 128 + signal.SIGTERM
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_the_choice_is_kept_in_the_file_and_reported(model, tmp_path):
+    assert (model.prior_rows_, len(model.prior_selection_)) == (None, 0)
+    model.finetune(numbers(40, 1, 1.0)).save(tmp_path / "model.safetensors")
+    loaded = mixfa.load(tmp_path / "model.safetensors")
+    table, results = loaded.prior_selection_, loaded.results()
+    pd.testing.assert_frame_equal(table, model.prior_selection_)
+    assert results.figures["prior_rows"] == loaded.prior_rows_ == model.prior_rows_
+    assert table.loc[loaded.prior_rows_, "held_out"] > table.loc[np.inf, "held_out"]
+    assert "prior_selection" in results.tables
+    loaded.report(tmp_path / "report.html", images={})
+    assert "as chosen on held-out new rows" in (tmp_path / "report.html").read_text()
+
+    model.finetune(numbers(40, 1), prior_rows=7)
+    assert (model.prior_rows_, len(model.prior_selection_)) == (7, 0)
+    assert "prior_rows" not in model.results().figures
+
+
+def test_a_fresh_fit_and_an_unchanged_model_are_reported():
+    model = mixfa.GLFM(0.3, n_chains=2, max_iter=30, max_r_hat=None, random_state=0)
+    kept = copy.deepcopy(model.fit(numbers(300, 0))).finetune(numbers(8, 1))
+    assert_same_weights(kept, model)
+    assert (kept.prior_rows_, kept.results().figures["unchanged"]) == (np.inf, True)
+    fresh = copy.deepcopy(fitted()).finetune(numbers(60, 1) / 1e3 + 50)
+    assert fresh.prior_rows_ == fresh.results().figures["prior_rows"] == 0
+    assert "fitted afresh" in str(fresh.summary())

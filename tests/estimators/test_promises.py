@@ -12,6 +12,7 @@ import sys
 import tracemalloc
 import warnings
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -312,7 +313,8 @@ class TestFailedFits:
                     getattr(optimizer, "accepted", torch.zeros(1)).fill_(torch.nan)
 
         before, fresh = results(model, table), case.new()
-        for fit in (fresh.fit, model.fit, model.finetune):
+        # By default a GLFM that these rows cannot improve would not be trained at all.
+        for fit in (fresh.fit, model.fit, partial(model.finetune, prior_rows=200)):
             with pytest.raises(FloatingPointError, match="NaN"):
                 fit(table, trainer={"callbacks": [Poison()]})
         np.testing.assert_array_equal(results(model, table), before)

@@ -35,6 +35,7 @@ from mixfa.estimators.core.finetuning import check_prior_rows, tuned_fit
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.overlap import warn_of_columns_apart
+from mixfa.estimators.core.prior_report import describe_choice, effective_prior_rows, trial_table
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
@@ -141,7 +142,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             For new columns, and for the order of an ordinal column's new levels.
         prior_rows : float or "auto", default="auto"
             How many rows the fitted model counts for, beside these. With 0 it is only a warm
-            start. With "auto" it is chosen by how well held-out new rows are predicted.
+            start. With "auto" it is chosen by how well held-out new rows are predicted, and the
+            result may be a fresh fit or the model unchanged. `prior_rows_` tells which.
         sample_weight : array of shape (rows,), optional
             Frequencies: a weight of 2 counts as the row twice.
         trainer : dict, optional
@@ -353,6 +355,24 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return self._constraints.relations_table()
 
     @property
+    def prior_rows_(self) -> float | None:
+        """The rows that the earlier model counted for in the last `finetune`, or None after `fit`.
+
+        It is 0 if "auto" fitted afresh, and infinite if it left the model unchanged.
+        """
+        tuning = self._fit.record.tuning
+        return None if tuning is None else effective_prior_rows(tuning)
+
+    @property
+    def prior_selection_(self) -> pd.DataFrame:
+        """The trials that ``prior_rows="auto"`` compared, by count. It is empty if there were none.
+
+        "held_out" is the log-likelihood per held-out row after fitting "fitted_rows" others, and
+        "standard_error" is that of its difference from the last line's.
+        """
+        return trial_table(self._fit.record.tuning)
+
+    @property
     def _constraints(self) -> Constraints:
         return self._fit.constraints or Constraints.none(self._fit.encoding)
 
@@ -364,8 +384,21 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return relation_notes(self._constraints)
 
     def _all_tables(self) -> dict[str, pd.DataFrame]:
-        has_relations = self._constraints.relations
-        return self._tables() | ({"relations": self.relations_} if has_relations else {})
+        tables = {"relations": self.relations_, "prior_selection": self.prior_selection_}
+        return self._tables() | {name: table for name, table in tables.items() if len(table)}
+
+    def _facts(self) -> dict[str, str]:
+        facts, tuning = super()._facts(), self._fit.record.tuning
+        if tuning is not None and "trials" in tuning:
+            facts["Fine-tuning"] = describe_choice(tuning)
+        return facts
+
+    def _shared_figures(self) -> dict[str, Any]:
+        figures, tuning = super()._shared_figures(), self._fit.record.tuning
+        if tuning is not None and "trials" in tuning:
+            is_unchanged = tuning["start"] == "unchanged"  # JSON has no infinity
+            figures |= {"unchanged": True} if is_unchanged else {"prior_rows": self.prior_rows_}
+        return figures
 
     @property
     def n_features_in_(self) -> int:

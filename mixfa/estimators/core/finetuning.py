@@ -9,7 +9,7 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.prior_search import Choice, Start, choose_prior_rows, has_drifted
 from mixfa.estimators.core.replay import replayed_fit
-from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import traits_of, with_arguments
 
@@ -37,7 +37,8 @@ def tuned_fit(
 ) -> FitResult:
     """Fit the new ``rows``, beside which ``start`` counts for ``prior_rows``."""
     if prior_rows != "auto":
-        return _fit_with(model, start, rows, tuning, float(prior_rows))
+        fit = _fit_with(model, start, rows, tuning, count := float(prior_rows))
+        return _recorded(fit, {"start": "fitted", "prior_rows": count})
     is_survey = getattr(model, "weighting", None) == "survey"
     if is_survey:  # such weights have no scale, so they are made to add up to Kish's sample size
         weights = rows.weights / rows.weights.max()
@@ -45,8 +46,13 @@ def tuned_fit(
     if isinstance(getattr(model, "n_components", None), Integral):  # even a fresh fit keeps it
         model = with_arguments(model, {"n_components": start.structure["n_components"]})
     choice = choose_prior_rows(model, start, rows, tuning, are_counts=not is_survey)
-    fit, _ = _chosen_fit(model, start, rows, tuning, choice)
-    return fit
+    fit, kind = _chosen_fit(model, start, rows, tuning, choice)
+    trials = [trial._asdict() for trial in choice.trials]
+    return _recorded(fit, {"start": kind, "prior_rows": choice.prior_rows, "trials": trials})
+
+
+def _recorded(fit: FitResult, tuning: TuningRecord) -> FitResult:
+    return replace(fit, record=replace(fit.record, tuning=tuning))
 
 
 def _chosen_fit(

@@ -103,6 +103,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """The model's own tables, and then those that any model of its kind may have."""
         return self._tables()
 
+    def _shared_figures(self) -> dict[str, Any]:
+        """The figures that any model's results may have, after its own."""
+        return {"stopped_early": True} if self._fit.record.stopped_early else {}
+
     def _notes(self) -> list[str]:
         """What deserves a second look, a sentence or two each."""
         return []
@@ -122,9 +126,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             DataFrames, by name) and ``notes`` (a list of sentences).
         """
         row_tables = {} if X is None else self._row_results(X)
-        figures = self._headline()
-        if self._fit.record.stopped_early:
-            figures = figures | {"stopped_early": True}
+        figures = self._headline() | self._shared_figures()
         return Results(figures, self._all_tables(), row_tables, self._notes())
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:

@@ -23,6 +23,14 @@ class Convergence(TypedDict):
     stalled: NotRequired[bool]
 
 
+class TuningRecord(TypedDict):
+    """What an earlier model counted for in a fine-tuning."""
+
+    start: str  # "fitted"; or "fresh" or "unchanged", either of which set the count aside
+    prior_rows: float
+    trials: NotRequired[list[dict[str, Any]]]  # what "auto" compared
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitRecord:
     """The figures of a fit. Each model adds its own in a subclass.
@@ -34,6 +42,7 @@ class FitRecord:
     converged: bool
     n_iter: int
     held_out: dict[str, float] | None = None  # from a second fit, if a run made one
+    tuning: TuningRecord | None = None
     stopped_early: bool | None = None  # True if a callback ended it on purpose
 
     @property

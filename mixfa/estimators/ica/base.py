@@ -251,7 +251,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         record = {
             name: value
             for name, value in self._fit.record.to_json().items()
-            if name not in ("curve", "held_out")
+            if name not in ("curve", "held_out", "tuning")
         }
         return {
             "n_components": self.n_components_,
