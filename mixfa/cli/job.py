@@ -28,7 +28,6 @@ from mixfa.cli.tasks import Task, choose_task
 from mixfa.cli.tracking import Tracker
 from mixfa.data.io.writing import write_table
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.fingerprints import frame_bytes
 from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
@@ -42,6 +41,7 @@ from mixfa.training.monitors import (
 )
 from mixfa.training.mps import without_mps
 from mixfa.training.run import init_process_group, root_device, with_callback, world_size
+from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")

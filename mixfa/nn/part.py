@@ -22,9 +22,11 @@ class TablePart(nn.Module, ABC):
     def _arguments(self) -> dict[str, Any]:
         """With the encoding, these build the module again."""
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
-        self._is_calibrated |= any(key.startswith(prefix) for key in state)
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        self._is_calibrated |= any(key.startswith(prefix) for key in state_dict)
 
     def _check_ready(self, dtype: torch.dtype) -> None:
         check_precision(dtype, f"This {type(self).__name__}")

@@ -1,4 +1,4 @@
-"""Checking an estimator's arguments when it is fitted, as scikit-learn leaves them until then."""
+"""Checking a user's arguments, with errors that name them."""
 
 import math
 from collections.abc import Collection

@@ -12,9 +12,9 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.inference import describe_column
 from mixfa.data.schema.missing_codes import suspected_codes
 from mixfa.data.schema.scales import scale_order
-from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.holdout import held_out_metrics
 from mixfa.estimators.core.rows import split_rows
+from mixfa.utils.arguments import make_generator
 
 ROWS = 300
 AGREEMENT = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]

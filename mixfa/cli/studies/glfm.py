@@ -16,11 +16,11 @@ from mixfa.cli.studies import Findings
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import GLFM
-from mixfa.estimators.core.arguments import check_count
 from mixfa.heads.normal import log_interval_mass
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.report.groups import group_pattern_plot
 from mixfa.report.plots import curve_plot
+from mixfa.utils.arguments import check_count
 
 _MIN_PROBABILITY = 1e-300
 

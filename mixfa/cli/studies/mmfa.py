@@ -19,9 +19,9 @@ from mixfa.data.datasets.simulated import MMFASimulation
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import MMFA, AnomalyDetector
-from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.mmfa.estimator import build_model
 from mixfa.report.plots import error_plot
+from mixfa.utils.arguments import check_count
 
 _PASSES = [1, 2, 3, 5, 10, 20, 50]
 _TIP_FRACTIONS = [0.6, 1.0, 2.0]  # of the fare

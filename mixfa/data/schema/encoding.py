@@ -174,7 +174,7 @@ class TableEncoding:
         Parameters
         ----------
         table : DataFrame or array
-            A header may differ from a known name in its case, spacing or punctuation.
+            A header may differ from a known name in its case or spacing.
         owner : str, default="the encoding"
             What expects the columns, for error messages.
 

@@ -27,7 +27,6 @@ from mixfa.data.schema.additions import announce_additions, extended_columns, ma
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_count, make_generator
 from mixfa.estimators.core.completion import Completion
 from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fidelity import draw_sections
@@ -43,6 +42,7 @@ from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
+from mixfa.utils.arguments import check_count, make_generator
 
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
@@ -442,9 +442,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     def _frame(self, X: Table, encoding: TableEncoding | None = None) -> pd.DataFrame:
         """The table in pandas, with the model's own names for the columns that it knows."""
         encoding = self._fit.encoding if encoding is None else encoding
-        ignored = [column.name for column in encoding.columns if column.kind == "ignore"]
-        frame = as_frame(X, encoding.names, type(self).__name__)
-        return with_names(frame, encoding.names, ignored)
+        return encoding.named_frame(X, type(self).__name__)
 
     def _generator(self, random_state: Any) -> torch.Generator:
         source = make_generator(self.random_state if random_state is None else random_state)

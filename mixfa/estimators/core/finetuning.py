@@ -6,12 +6,12 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.prior_search import Choice, Start, choose_prior_rows, has_drifted
 from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import traits_of, with_arguments
+from mixfa.utils.arguments import check_positive
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.base import TableEstimator

@@ -15,7 +15,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.data.frames import weighted_rows
 from mixfa.errors import FIT_WARNINGS, DataError, warn
-from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
@@ -24,6 +23,7 @@ from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
 from mixfa.training.log import FitLog
+from mixfa.utils.arguments import make_generator
 
 if TYPE_CHECKING:
     from mixfa.estimators.mmfa.ratings import SparseMMFA

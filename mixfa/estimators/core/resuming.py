@@ -12,11 +12,11 @@ from typing import Any, ParamSpec, TypeVar
 from sklearn.base import BaseEstimator
 
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.fingerprints import file_fingerprint, fingerprint
 from mixfa.training.checkpoint import LAST, RunCheckpoints, Stopped, read_checkpoint
 from mixfa.training.mps import without_mps
 from mixfa.training.run import init_process_group, with_callback
+from mixfa.utils.arguments import check_positive
 from mixfa.utils.files import remove_partial_files
 
 Arguments = ParamSpec("Arguments")

@@ -12,8 +12,8 @@ from mixfa.data.constraints.table import Constraints
 from mixfa.data.headers import matched_names
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.arguments import make_generator
 from mixfa.training.log import FitLog
+from mixfa.utils.arguments import make_generator
 from mixfa.utils.column_mapping import ColumnMapping
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from mixfa.data.frames import Table
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import make_generator
 from mixfa.estimators.core.rows import TrainerArguments, join_process_group
 from mixfa.training.log import FitLog
 from mixfa.training.validation import Validation
+from mixfa.utils.arguments import make_generator
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from torch import Tensor
 from mixfa.data.frames import Table
 from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
 from mixfa.estimators.tools.correlations import ordered_columns
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.classical import bartlett_sphericity, kaiser_meyer_olkin
 from mixfa.report.summary import describe_factorability
+from mixfa.utils.arguments import check_choice
 
 _MIN_EIGENVALUE = 1e-9
 

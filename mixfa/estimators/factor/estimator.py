@@ -12,7 +12,6 @@ from torch import Tensor
 from mixfa.data.frames import Table, row_weights
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, MisfitWarning, warn
-from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.custom_heads import (
     build_with_custom,
     head_classes,
@@ -65,6 +64,7 @@ from mixfa.models.factor.objective import FactorBatch
 from mixfa.models.factor.parallel import parallel_analysis
 from mixfa.models.factor.plans import FIT_BUDGET
 from mixfa.models.factor.warm_start import warm_start_factors
+from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from mixfa.data.frames import Table
 from mixfa.errors import DataError, DataWarning, warn
-from mixfa.estimators.core.arguments import check_count
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.assessment import assess, has_real_columns_only
 from mixfa.estimators.factor.bootstrap import bootstrap_points, standard_errors
@@ -51,6 +50,7 @@ from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment
 from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.objective import FLOORS
+from mixfa.utils.arguments import check_count
 from mixfa.utils.devices import named_device
 
 _MAX_EXTRA_ITER = 60

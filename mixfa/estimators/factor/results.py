@@ -12,7 +12,6 @@ from torch import Tensor
 
 from mixfa.data.frames import Table, weighted_rows
 from mixfa.errors import DataError, DataWarning, warn
-from mixfa.estimators.core.arguments import check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.labels import EntryLabels
@@ -31,6 +30,7 @@ from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
 from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.coverage import Coverage
+from mixfa.utils.arguments import check_positive
 
 
 class FactorResults(LatentEstimator[FactorModule, FactorRecord]):

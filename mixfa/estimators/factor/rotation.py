@@ -11,11 +11,11 @@ from torch import Tensor
 
 from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorFit
 from mixfa.models.factor.axes import choose_axes
 from mixfa.models.factor.rotation import ROTATIONS
+from mixfa.utils.arguments import check_choice
 
 MIN_BIFACTOR_RANK = 3
 

@@ -17,7 +17,6 @@ from mixfa.data.schema.bins import describe_margins
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.optimise import run_plan
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
@@ -30,6 +29,7 @@ from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.warped import TRANSFORMS
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel
+from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 GLFMFit = FitResult[GLFMModel, GLFMRecord]
 

@@ -14,7 +14,6 @@ from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.overlap import warn_of_columns_apart
@@ -29,6 +28,7 @@ from mixfa.models.grassmann.objective import (
     MixedObjective,
 )
 from mixfa.models.grassmann.starts import starting_points
+from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
 MAX_BINARY = 200

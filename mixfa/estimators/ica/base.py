@@ -14,13 +14,13 @@ from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
-from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.models.ica.model import MIN_SEGMENT_PROPORTION, BinaryICAModel, identifiability_margin
 from mixfa.models.ica.objective import Frozen, whitening_of
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
+from mixfa.utils.arguments import check_count, check_positive
 
 EMPTY_CELL = 0.5  # the count that replaces a zero in a pair's contingency table
 MAX_PAIRS = 2**25  # segments × columns²

@@ -12,7 +12,6 @@ from torch import Tensor
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_choice, check_positive
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
@@ -22,6 +21,7 @@ from mixfa.models.ica.blica import BlicaObjective, starting_weights
 from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
+from mixfa.utils.arguments import check_choice, check_positive
 
 # What each method logs. Each starts from the result of the one before.
 _KEYS = {

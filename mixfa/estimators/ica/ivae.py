@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import IdentifiabilityWarning, warn
-from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen
+from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 # A singular value of the mixing matrix has collapsed if it is below both of these. In simulations,
 # collapsed fits had one under 0.04 of the largest, and the others none under 0.14.

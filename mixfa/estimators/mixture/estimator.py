@@ -14,7 +14,6 @@ from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_choice, check_count
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.completion import deduced
 from mixfa.estimators.core.optimise import fit_em
@@ -35,6 +34,7 @@ from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import TREE_TYPES, LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.steps import EMSteps
+from mixfa.utils.arguments import check_choice, check_count
 from mixfa.utils.distinct import merge_equal_rows
 
 MAX_COMPONENT_ENTRIES = 2**19  # components × entries of one member

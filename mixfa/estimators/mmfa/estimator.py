@@ -17,7 +17,6 @@ from mixfa.data.frames import Table, parquet_descriptions
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_choice, check_count, check_positive
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
 from mixfa.estimators.core.optimise import fit_em
@@ -43,6 +42,7 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
 from mixfa.models.mmfa.warm_start import warm_start_loadings
+from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 MAX_COMPONENTS = 100
 

@@ -27,7 +27,6 @@ from mixfa.data.schema.ratings import (
     side_by_row,
 )
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_count, check_positive
 from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import FitResult
@@ -38,6 +37,7 @@ from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
 from mixfa.heads import Head
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
+from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.chunks import rows_per_chunk
 
 MAX_COVARIANCE_ELEMENTS = 2**27

@@ -14,10 +14,10 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.errors import DataError
-from mixfa.estimators.core.arguments import check_choice, make_generator
 from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.core.validation import ValidationRows
+from mixfa.utils.arguments import check_choice, make_generator
 
 _N_BASELINE_ROWS = 256
 _MAX_EXPLAINED_CELLS = 5

@@ -11,8 +11,8 @@ from mixfa.data.frames import Table, as_frame, weighted_rows
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.estimators.core.arguments import check_positive
 from mixfa.models.correlations import latent_correlation_matrix, nearest_positive_definite
+from mixfa.utils.arguments import check_positive
 
 
 def ordered_columns(

@@ -12,7 +12,6 @@ from sklearn.exceptions import ConvergenceWarning
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.estimators.core.arguments import check_choice
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.assessment import heavy_tail_factor
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
@@ -28,6 +27,7 @@ from mixfa.estimators.factor.weights import are_frequencies, effective_weights
 from mixfa.models.normal_factor import NormalFactorModel
 from mixfa.models.normal_factor.information import Information
 from mixfa.models.normal_factor.objective import NO_FLOORS
+from mixfa.utils.arguments import check_choice
 
 _MAX_PARAMETERS = 5000
 # The squared distance from the optimum, in standard errors, beyond which the rows are other rows.
