@@ -1,4 +1,4 @@
-"""Streaming Parquet against reading it whole, and what fine-tuning gains on fifty rows."""
+"""Streaming Parquet against reading it whole."""
 
 import tempfile
 import threading
@@ -43,23 +43,8 @@ def fit(folder, streamed):
     return time.perf_counter() - began, model.objective_, peak[0] / 2**20
 
 
-def held_out_scores(estimator, seed):
-    """Of the old model, of a fit to the fifty rows alone, and of the old one fine-tuned on them."""
-    penguins = mixfa.load_penguins().sample(frac=1, random_state=seed)
-    penguins = sized(penguins, penguins[["year", "bill_length_mm", "body_mass_g", "sex"]])
-    later = penguins.pop("year") == 2009
-    old, new, rest = penguins[~later], penguins[later][:50], penguins[later][50:]
-    model = estimator(random_state=seed)
-    alone = model.fit(new).score(rest)
-    return model.fit(old).score(rest), alone, model.finetune(new).score(rest)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print_header("Penguins of 2009: the old model, fifty rows alone, and fine-tuned")
-    for estimator in (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM):
-        scores = np.mean([held_out_scores(estimator, seed) for seed in range(sized(3, 1))], 0)
-        print(f"{estimator.__name__:20}", *(f"{own:.2f}" for own in scores), flush=True)
     print_header(f"MMFA on 16 columns of Parquet, {PASSES} passes")
     for count in sized((4, 16), (2,)):
         with tempfile.TemporaryDirectory() as folder:

@@ -129,3 +129,16 @@ def test_a_file_names_its_head_but_imports_nothing(table, tmp_path):
     assert (status, "--import" in output) == (2, True)
     assert run(f"{fill} --import mine")[0] == 0
     assert pd.read_csv(tmp_path / "filled.csv").notna().all(axis=None)
+
+
+def test_the_heads_for_networks_are_fitted_or_refused_by_name():
+    rng = np.random.default_rng(0)
+    mean = np.exp(2 + 0.6 * rng.normal(size=(1500, 1))) * rng.gamma(4, 0.25, (1500, 5))
+    table = pd.DataFrame(rng.poisson(mean)).add_prefix("gene")
+    options = {"prior": "normal", "types": {"*": "count"}, "random_state": 0}
+    chosen = dict.fromkeys(table, mixfa.heads.NegativeBinomialHead)
+    model = mixfa.MixedFactorAnalysis(1, heads=chosen, **options).fit(table)
+    (head,) = (x for x in model.module_.modules() if isinstance(x, mixfa.heads.Head))
+    np.testing.assert_allclose(head.log_dispersion.detach().exp(), 0.25, atol=0.05)
+    with pytest.raises(mixfa.DataError, match="FlexibleHead is for the networks"):
+        mixfa.MMFA(1, heads={"gene0": mixfa.heads.FlexibleHead}).fit(table)
