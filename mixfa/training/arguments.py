@@ -63,6 +63,18 @@ def warn_of_validation_arguments(arguments: Mapping[str, Any]) -> None:
         )
 
 
+def warn_of_minimising(given: Iterable[Callback]) -> None:
+    """Lightning's default mode is for a loss."""
+    for callback in given:
+        key, mode = (getattr(callback, name, None) for name in ("monitor", "mode"))
+        if str(key).endswith("log_likelihood") and mode == "min":
+            warn(
+                f"{type(callback).__name__} takes the lowest {key} for the best, and higher is "
+                "better. Give it mode='max'.",
+                RuntimeWarning,
+            )
+
+
 def check_honoured(arguments: Mapping[str, Any]) -> None:
     """Raise for an argument that the plans would ignore, or fail on."""
     plugins = _as_list(arguments.get("plugins"))

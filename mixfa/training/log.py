@@ -24,6 +24,8 @@ class FitLog:
         the first fit's, so it logs none. The run scores the finished model, and calls ``end``.
     trial : str, optional
         Such as "rank_2", which the loggers then get in place of "train".
+    prefix : str
+        What the keys of the training curve begin with, in place of "train".
     stage_keys : set of str
         The keys that some stage logs, and that a callback may therefore monitor.
     n_epochs, validation_curve, monitor_states
@@ -41,9 +43,15 @@ class FitLog:
     validation_curve: list[tuple[int, float]] = field(default_factory=list)
     monitor_states: list[tuple["Callback", dict[str, Any]]] = field(default_factory=list)
     first_states: dict[int, dict[str, Any]] = field(default_factory=dict)
+    prefix: str = "train"
 
     def for_trial(self, name: str) -> "FitLog":
-        return FitLog(self.validation, self.is_second_fit, name, first_states=self.first_states)
+        trial = FitLog(self.validation, self.is_second_fit, name, first_states=self.first_states)
+        trial.prefix = self.prefix
+        return trial
+
+    def label(self, key: str) -> str:
+        return key.replace("train/", f"{self.prefix}/", 1)
 
     def keep(self, trial: "FitLog") -> None:
         """Make a trial the fit: repeat its validation curve, and set the callbacks back to it."""
@@ -67,7 +75,7 @@ class FitLog:
     def _key(self, key: str) -> str:
         if self.trial is None:
             return key
-        return f"{self.trial}/{key.removeprefix('train/').replace('/', '_')}"
+        return f"{self.trial}/{key.removeprefix(f'{self.prefix}/').replace('/', '_')}"
 
     def close(
         self, module: ScoredModule, group: ProcessGroup, arguments: Mapping[str, Any] | None

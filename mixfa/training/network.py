@@ -15,6 +15,7 @@ from mixfa.errors import DataError, DataWarning, warn
 from mixfa.heads import Head
 from mixfa.metrics import MeanLogLikelihood
 from mixfa.nn.part import table_parts
+from mixfa.training.arguments import warn_of_minimising
 from mixfa.training.minibatches import Batch
 from mixfa.training.randomness import RepeatableDraws
 from mixfa.training.stopping import BestWeights
@@ -131,6 +132,7 @@ class TrainingPlan(LightningModule):
         self._check_encoding(getattr(self.trainer.datamodule, "encoding", None))  # type: ignore[attr-defined]
         if stage != "fit":
             return
+        warn_of_minimising(self.trainer.callbacks)  # type: ignore[attr-defined]
         self._reset()  # a checkpoint is loaded after this
         if not self.module.training:  # as when it was loaded; a part in that mode stays in it
             self.module.train()

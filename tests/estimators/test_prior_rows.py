@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import EarlyStopping
 
 import mixfa
 from cases import CASES, fit_once
@@ -284,3 +285,30 @@ def test_a_fresh_fit_and_an_unchanged_model_are_reported():
     fresh = copy.deepcopy(fitted()).finetune(numbers(60, 1) / 1e3 + 50)
     assert fresh.prior_rows_ == fresh.results().figures["prior_rows"] == 0
     assert "fitted afresh" in str(fresh.summary())
+
+
+@pytest.mark.parametrize("prior_rows", [50, "auto"])
+@pytest.mark.parametrize("estimator", [mixfa.MMFA, mixfa.MixedFactorAnalysis])
+def test_a_factor_keeps_its_sign_though_the_new_rows_would_turn_it(estimator, prior_rows):
+    """Its skewness changes sides, and so does the majority of its salient loadings."""
+    rng = np.random.default_rng(0)
+
+    def table(side, loadings):
+        factor = side * rng.exponential(size=(600, 1))
+        return pd.DataFrame(rng.normal(factor * loadings)).add_prefix("x")
+
+    old, new = table(1, [2, 2, 2, -2, -2, 0, 0]), table(-1, [2, 2, 2, -2, -2, -2, -2])
+    model, fresh = (estimator(1, random_state=0).fit(rows) for rows in (old, new))
+    before = model.transform(new).iloc[:, 0]
+    assert before.corr(fresh.transform(new).iloc[:, 0]) < -0.9
+    model.finetune(new, prior_rows=prior_rows)
+    assert before.corr(model.transform(new).iloc[:, 0]) > 0.9
+    assert model.score(new) == pytest.approx(fresh.score(new), abs=0.3)
+
+
+def test_a_fresh_fit_logs_the_key_of_fine_tuning_and_leaves_a_note(model):
+    stopping = EarlyStopping("finetune/log_likelihood", mode="max", patience=999)
+    model.finetune(30 * numbers(400, 1) + 1000, trainer={"callbacks": [stopping]})
+    assert model.prior_rows_ == 0
+    assert stopping.best_score.item() == pytest.approx(model.log_likelihood_, abs=0.01)
+    assert any("fitted afresh" in note for note in model.results().notes)

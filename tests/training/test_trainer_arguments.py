@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from pytorch_lightning.callbacks import LearningRateMonitor, StochasticWeightAveraging
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    LearningRateMonitor,
+    StochasticWeightAveraging,
+)
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import HalfPrecision
 from pytorch_lightning.strategies import SingleDeviceStrategy
@@ -60,6 +64,13 @@ def test_an_argument_of_lightnings_validation_loop_gets_a_warning_if_rows_are_he
     table = mixed_table(rows=80)[["height", "weight", "smoker"]]
     with pytest.warns(RuntimeWarning, match="'limit_val_batches'.*Set check_val_every_n_epoch"):
         mixfa.MMFA(1, random_state=0).fit(table, validation=0.2, trainer={"limit_val_batches": 2})
+
+
+def test_a_callback_that_minimises_the_log_likelihood_gets_a_warning():
+    table = mixed_table(rows=80)[["height", "weight", "smoker"]]
+    trainer = {"callbacks": EarlyStopping("val/log_likelihood")}
+    with pytest.warns(RuntimeWarning, match="mode='max'"):
+        mixfa.MMFA(1, random_state=0).fit(table, validation=0.2, trainer=trainer)
 
 
 def test_values_that_change_nothing_are_accepted():

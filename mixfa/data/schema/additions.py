@@ -99,7 +99,7 @@ def _with_new_levels(column: Column, cells: pd.Series, declared: Any) -> Column:
     if declared is not None and ("ordinal" if order else declared) != column.type_name:
         raise DataError(
             f"Column {column.name!r} was fitted as {column.type_name}, and keeps that type. "
-            "Leave it out of types, or fit again."
+            "Leave it out of types and correct any cell that this type cannot hold, or fit again."
         )
     if column.kind not in ("ordinal", "categorical", "segment"):
         return column

@@ -43,6 +43,7 @@ from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
 from mixfa.utils.arguments import check_count, make_generator
+from mixfa.utils.column_mapping import ColumnMapping
 
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
@@ -184,8 +185,18 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         mapping = mapping_between(old, encoding)
         tuning = FineTuning(mapping, names, frozen, 0.0, len(rows.values))
         fit = tuned_fit(self, start, rows, tuning, prior_rows)
+        fit = fit if frozen else self._with_signs_of(start, fit, mapping)
         fit = replace(fit, constraints=rows.constraints)
         return self._adopt(fit, rows, start.descriptions | descriptions_of(frame))
+
+    def _with_signs_of(
+        self,
+        start: FitResult[TableModuleT, RecordT],
+        fit: FitResult[TableModuleT, RecordT],
+        mapping: ColumnMapping,
+    ) -> FitResult[TableModuleT, RecordT]:
+        """The fine-tuned ``fit``, with any factors turned to point as those of ``start`` do."""
+        return fit
 
     def _check_overlap(self, rows: TrainingRows) -> None:
         warn_of_columns_apart(rows, needs_every_pair=False)
@@ -381,7 +392,10 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return Completion(self.module_, self._constraints)
 
     def _notes(self) -> list[str]:
-        return relation_notes(self._constraints)
+        notes, tuning = relation_notes(self._constraints), self._fit.record.tuning
+        if tuning is not None and tuning["start"] != "fitted":  # which a user would not expect
+            notes.append(f"In fine-tuning the model was {describe_choice(tuning)}.")
+        return notes
 
     def _all_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"relations": self.relations_, "prior_selection": self.prior_selection_}
@@ -389,7 +403,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
     def _facts(self) -> dict[str, str]:
         facts, tuning = super()._facts(), self._fit.record.tuning
-        if tuning is not None and "trials" in tuning:
+        if tuning is not None and "trials" in tuning and tuning["start"] == "fitted":
             facts["Fine-tuning"] = describe_choice(tuning)
         return facts
 

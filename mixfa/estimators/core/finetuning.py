@@ -5,6 +5,9 @@ from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
+import torch
+from torch import Tensor
+
 from mixfa.errors import DataError
 from mixfa.estimators.core.prior_search import Choice, Start, choose_prior_rows, has_drifted
 from mixfa.estimators.core.replay import replayed_fit
@@ -12,11 +15,13 @@ from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import traits_of, with_arguments
 from mixfa.utils.arguments import check_positive
+from mixfa.utils.column_mapping import ColumnMapping
 
 if TYPE_CHECKING:
-    from mixfa.estimators.core.base import TableEstimator
+    from mixfa.estimators.core.base import LatentEstimator, TableEstimator
 
 PriorRows = float | Literal["auto"]
+_ROWS_FOR_SIGNS = 300
 
 
 def check_prior_rows(prior_rows: Any) -> None:
@@ -51,6 +56,24 @@ def tuned_fit(
     return _recorded(fit, {"start": kind, "prior_rows": choice.prior_rows, "trials": trials})
 
 
+@torch.no_grad()
+def agreeing_signs(
+    model: "LatentEstimator", start: FitResult, fit: FitResult, mapping: ColumnMapping
+) -> Tensor:
+    """For each factor of ``fit``, the sign of its strongest correlation with one of ``start``'s.
+
+    A factor's sign is a convention, such as that of its skewness, which new rows can tip over.
+    """
+    rows = start.module.sample(_ROWS_FOR_SIGNS, torch.Generator().manual_seed(0))
+    old, new = (
+        with_arguments(model, {"_fitted": own})._scores(values)
+        for own, values in ((start, rows), (fit, mapping.remap(rows)))
+    )
+    correlations = torch.cat([old, new], 1).T.corrcoef()[: old.shape[1], old.shape[1] :]
+    strongest = correlations.gather(0, correlations.nan_to_num().abs().argmax(0, keepdim=True))[0]
+    return torch.where(strongest < 0, -1.0, 1.0).to(new)
+
+
 def _recorded(fit: FitResult, tuning: TuningRecord) -> FitResult:
     return replace(fit, record=replace(fit.record, tuning=tuning))
 
@@ -63,6 +86,7 @@ def _chosen_fit(
     choice: Choice,
 ) -> tuple[FitResult, Start]:
     if choice.start == "fresh":
+        rows.log.prefix = traits_of(model).curve_prefix  # the key that a callback will monitor
         with suppress(DataError):  # a fit checks more than a trial does, such as the groups' sizes
             return model._train(rows), "fresh"
     if choice.start != "unchanged" or not traits_of(model).replays_whole_rows:

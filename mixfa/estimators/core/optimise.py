@@ -39,7 +39,7 @@ def fit_gradient(
     from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
     from mixfa.training.pilot import run_pilot
 
-    group, batch_size = rows.process_group, None
+    group, batch_size, label = rows.process_group, None, rows.log.label(label)
     plan: GradientPlan
     if adam is None:
         pairs = None
@@ -69,7 +69,7 @@ def fit_em(
     from mixfa.training.data import ChunkDataModule
     from mixfa.training.em import EMPlan
 
-    plan = EMPlan(steps, max_iter, tol, label, rows.process_group)
+    plan = EMPlan(steps, max_iter, tol, rows.log.label(label), rows.process_group)
     chunks = rows.process_group.chunks(len(rows.values), chunk_rows)
     data = ChunkDataModule(rows.values, rows.weights, chunks, rows.streamed is not None)
     run_plan(plan, data, rows)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # The score of a row that a trial finds impossible, or of a trial that fails. It is finite, so that
 # the other rows still tell two such trials apart.
 FAILED = -1e9
+Model = TypeVar("Model")
 
 
 class Traits(NamedTuple):
@@ -40,17 +41,20 @@ class Traits(NamedTuple):
     replays_whole_rows : bool
         Then its replay samples are few, and are mostly noise at either end of the ladder. The
         unchanged model takes the place of a very large count, and a fresh fit of a very small one.
+    curve_prefix : str
+        Of the key under which fine-tuning logs its training curve.
     """
 
     quick: Mapping[str, float] = {}
     moves_if_frozen: bool = False
     replays_whole_rows: bool = False
+    curve_prefix: str = "train"
 
 
 _LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
 _TRAITS = {
-    "MixedFactorAnalysis": Traits(_LOOSE | {"tol": 3e-3}),
-    "MMFA": Traits({"tol": 3e-4}),
+    "MixedFactorAnalysis": Traits(_LOOSE | {"tol": 3e-3}, curve_prefix="finetune"),
+    "MMFA": Traits({"tol": 3e-4}, curve_prefix="finetune"),
     # The classes behind the clusters have no part in a score, so a trial searches for none.
     "FactorMixture": Traits({"n_clusters": 1}, moves_if_frozen=True),
     "GLFM": Traits(
@@ -68,7 +72,7 @@ def traits_of(model: "TableEstimator") -> Traits:
     return _TRAITS.get(model.stored_as, Traits())
 
 
-def with_arguments(model: "TableEstimator", arguments: Mapping[str, Any]) -> "TableEstimator":
+def with_arguments(model: Model, arguments: Mapping[str, Any]) -> Model:
     """A copy that shares the fitted state."""
     changed = copy.copy(model)
     vars(changed).update(arguments)

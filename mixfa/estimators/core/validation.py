@@ -43,15 +43,16 @@ ValidationRows = Table | float | HeldOut | None
 def check_trainer(trainer: TrainerArguments, validation: ValidationRows = None) -> None:
     """Refuse what the fit cannot honour. It comes before any work on the table."""
     if trainer:
-        from mixfa.training.arguments import check_honoured, warn_of_validation_arguments
+        from mixfa.training import arguments
         from mixfa.training.monitors import check_nothing_monitors_validation
 
-        check_honoured(trainer)
+        arguments.check_honoured(trainer)
+        arguments.warn_of_minimising(arguments.callbacks_of(trainer))
         if validation is None:
             fix = "Pass validation, as a table or a fraction of the rows, or monitor another key."
             check_nothing_monitors_validation(trainer, fix)
         else:
-            warn_of_validation_arguments(trainer)
+            arguments.warn_of_validation_arguments(trainer)
 
 
 def is_fraction(validation: ValidationRows) -> TypeGuard[float]:

@@ -18,6 +18,7 @@ from mixfa.estimators.core.custom_heads import (
     head_structure,
     types_for_heads,
 )
+from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
@@ -65,6 +66,7 @@ from mixfa.models.factor.parallel import parallel_analysis
 from mixfa.models.factor.plans import FIT_BUDGET
 from mixfa.models.factor.warm_start import warm_start_factors
 from mixfa.utils.arguments import check_choice, check_count, check_positive
+from mixfa.utils.column_mapping import ColumnMapping
 
 Rotation = Literal["varimax", "promax", "oblimin", "geomin", "bifactor", "target"]
 
@@ -487,6 +489,15 @@ class MixedFactorAnalysis(NormalTraining):
             fit = self._on_own_axes(fit)
         self._warn_of_faults(fit)
         return fit
+
+    def _with_signs_of(self, start: FactorFit, fit: FactorFit, mapping: ColumnMapping) -> FactorFit:
+        if self._design.factor_names is not None or self.target is not None:
+            return fit  # their markers set the signs
+        signs = agreeing_signs(self, start, fit, mapping).numpy()
+        if (signs > 0).all():
+            return fit
+        axes = np.array(fit.record.rotation or np.eye(len(signs))) * signs
+        return replace(fit, record=replace(fit.record, rotation=axes.tolist()))
 
     def _finetune_mixture(
         self, start: FactorFit, rows: TrainingRows, tuning: FineTuning, n_rows: float

@@ -19,6 +19,7 @@ from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
+from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
@@ -43,6 +44,7 @@ from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
 from mixfa.models.mmfa.warm_start import warm_start_loadings
 from mixfa.utils.arguments import check_choice, check_count, check_positive
+from mixfa.utils.column_mapping import ColumnMapping
 
 MAX_COMPONENTS = 100
 
@@ -482,6 +484,11 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         if frozen[:, ~added].all():  # then the fitted columns keep their distribution as well
             module.score_mean, module.score_covariance = fitted.score_mean, fitted.score_covariance
         return FitResult(rows.encoding, module, structure, record)
+
+    def _with_signs_of(self, start: MMFAFit, fit: MMFAFit, mapping: ColumnMapping) -> MMFAFit:
+        if not self.nonnegative:
+            fit.module.flip(agreeing_signs(self, start, fit, mapping))
+        return fit
 
     def _run_em(
         self,

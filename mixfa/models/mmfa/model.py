@@ -134,6 +134,15 @@ class MMFAModel(nn.Module):
             bound = (worst_case and head.global_bound()) or head.margin_bound(cells, weights)
             self.diagonal[entries], self.rank_one[entries] = bound
 
+    @torch.no_grad()
+    def flip(self, signs: Tensor) -> None:
+        """Multiply each factor by its sign, of shape (K,), which leaves the distribution alone."""
+        with_offset = torch.cat([signs, signs.new_ones(1)])
+        self.loadings.mul_(with_offset)
+        self.moments = self.moments * with_offset.outer(with_offset)
+        self.score_mean = self.score_mean * signs
+        self.score_covariance = self.score_covariance * signs.outer(signs)
+
     def noise_variance(self) -> Tensor:
         """Each entry's noise variance, of shape (entries,); one where its head has no noise."""
         variance = torch.ones_like(self.diagonal)
