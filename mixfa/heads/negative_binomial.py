@@ -65,7 +65,7 @@ class NegativeBinomialHead(RateHead):
         super().calibrate(values, weights, size_factor)
         offset = torch.zeros_like(weights) if size_factor is None else size_factor.log()
         low, high = (torch.full_like(self.intercept, end) for end in _CALIBRATION_RANGE)
-        # Bisection on the score, which changes sign at most once (Aragón and others, 1992).
+        # Bisection on the sign of the score. A column that is not overdispersed ends at the bottom.
         for _ in range(_CALIBRATION_STEPS):
             middle = (low + high) / 2
             is_rising = self._dispersion_score(values, weights, offset, middle) > 0
