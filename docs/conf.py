@@ -22,7 +22,10 @@ numpydoc_show_class_members = False
 def _skip_foreign_members(app, what, name, member, skip, options):
     """What torch and scikit-learn give every class would bury what mixfa adds."""
     function = getattr(member, "fget", member)
-    return True if not str(getattr(function, "__module__", "")).startswith("mixfa") else None
+    module = str(getattr(function, "__module__", ""))
+    # One of Lightning's hooks would get Lightning's own long docstring.
+    is_hook = module.startswith("mixfa.training") and not function.__doc__
+    return True if is_hook or not module.startswith("mixfa") else None
 
 
 def setup(app):

@@ -60,6 +60,7 @@ class TableDistribution(Distribution):
         super().__init__(predictor.shape[:-1], likelihood.cell_places.shape, validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "TableDistribution":
+        """Repeat the distribution along new batch axes, without a copy."""
         return TableDistribution(self.likelihood, self.predictor.expand(*batch_shape, -1))
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -134,7 +135,7 @@ class TableDistribution(Distribution):
 
         Returns
         -------
-        Tensor of shape (*sample_shape, ..., modelled columns)
+        Tensor of shape (draws..., batch..., modelled columns)
             Encoded rows, for `TableEncoding.decode`.
         """
         return self._cells(lambda head, entries: head.sample(entries, generator), sample_shape)

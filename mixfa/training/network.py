@@ -121,6 +121,7 @@ class TrainingPlan(LightningModule):
         return self._best.score
 
     def forward(self, *inputs: Any) -> Any:
+        """Call the module."""
         return self.module(*inputs)
 
     def setup(self, stage: str) -> None:
