@@ -1,0 +1,240 @@
+"""One column's distribution, given the other cells of its row.
+
+It is p(x | rest) ∝ p(x, rest), with the module's ``log_prob`` summed over the column's levels or
+integrated over its values. So it needs nothing else of a model, and draws none of the other gaps.
+"""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import softmax
+from torch import Tensor
+
+from mixfa.data.constraints.domains import Domains
+from mixfa.data.constraints.relations import Skip
+from mixfa.data.constraints.solver import Solver
+from mixfa.data.constraints.supports import Support
+from mixfa.data.constraints.table import Constraints
+from mixfa.data.frames import Table, as_frame
+from mixfa.data.headers import matched_names
+from mixfa.data.schema.columns import Column
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError, listing
+from mixfa.estimators.core.completion import deduced
+from mixfa.estimators.core.quadrature import ELEMENTS_PER_ROW, summarise
+from mixfa.estimators.core.value_grid import ValueGrid, value_grid
+from mixfa.models.protocols import TableModule
+from mixfa.utils.chunks import row_slices
+from mixfa.utils.distinct import distinct_rows
+
+if TYPE_CHECKING:
+    from mixfa.estimators.core.base import TableEstimator
+
+# Where a module keeps the prior probabilities of its segments, if it has any.
+_SEGMENT_PRIORS = ("group_shares", "segment_shares")
+
+
+def predict_column(
+    model: "TableEstimator[Any, Any]", X: Table, column: Hashable, quantiles: Iterable[float]
+) -> pd.DataFrame:
+    """The levels' probabilities, or the mean and quantiles, as the method of this name gives."""
+    encoding, module, constraints = model.encoding_, model.module_, model._constraints
+    target, probabilities = _find_column(encoding, column), _checked_quantiles(quantiles)
+    log_prior = _level_log_prior(module, target)
+    position = list(constraints.columns).index(target.name)
+    frame = _with_empty_column(model, X, target.name)
+    values = model.encode(frame)
+    values[:, position] = torch.nan  # the empty cell of a tick box is an answer
+    examples, inverse = _distinct(values)
+
+    labels = list(target.levels) or ["mean", *probabilities.tolist()]
+    grid = None if target.levels else value_grid(module, target.kind, position)
+    result = np.empty((len(examples), len(labels)))
+    width = max(len(target.levels) or ELEMENTS_PER_ROW, _solver_width(constraints))
+    for chunk in row_slices(len(examples), width + values.shape[1]) if len(examples) else []:
+        rows = _Rows(module, constraints, values[examples[chunk]], target, position)
+        result[chunk] = (
+            rows.level_probabilities(log_prior)
+            if grid is None
+            else rows.mean_and_quantiles(grid, probabilities)
+        )
+        result[chunk][rows.is_skipped()] = np.nan
+    dtype = object if None in labels else None  # pandas would turn a tick box's None into NaN
+    header = pd.Index(labels, dtype=dtype, name=target.name, tupleize_cols=False)
+    return pd.DataFrame(result[inverse.numpy(force=True)], frame.index, header, copy=False)
+
+
+@dataclass
+class _Rows:
+    """Some (rows, columns) encoded ``values``, whose ``column`` at ``position`` is empty."""
+
+    module: TableModule
+    constraints: Constraints
+    values: Tensor
+    column: Column
+    position: int
+
+    def __post_init__(self) -> None:
+        # As in ``Completion``, the module sees the cells that relations determine as observed.
+        self.known = deduced(self.constraints, self.values)
+
+    @torch.no_grad()
+    def log_prob(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The score of each of the (n,) numbered rows, with the column set to its cell."""
+        result = np.empty(len(rows))
+        for chunk in row_slices(len(rows), self.known.shape[1]) if len(rows) else []:
+            filled = self.known[torch.from_numpy(rows[chunk]).to(self.known.device)]
+            filled[:, self.position] = filled.new_tensor(cells[chunk])
+            result[chunk] = self.module.log_prob(filled).numpy(force=True)
+        # A value outside a head's support, such as more successes than trials, may score NaN.
+        return np.where(np.isfinite(result), result, -np.inf)
+
+    def domains(self) -> Domains | None:
+        """What the relations leave of each cell, or None if the column is in no relation."""
+        constraints, related = self.constraints, _related_names(self.constraints)
+        if self.column.name not in related:
+            return None
+        cells = constraints.by_name(self.values.numpy(force=True))
+        own = {name: cells[name] for name in cells if name in related}
+        return Solver(constraints.enforced, constraints.columns, constraints.supports, own).domains
+
+    def level_probabilities(self, log_prior: np.ndarray) -> np.ndarray:
+        """By enumeration, as (rows, levels)."""
+        is_allowed = np.ones((len(self.values), len(self.column.levels)), bool)
+        if (domains := self.domains()) is not None:
+            is_allowed = domains.levels(self.column.name)
+        log_joint = np.where(is_allowed, log_prior, -np.inf)
+        rows, levels = np.nonzero(is_allowed & (is_allowed.sum(1, keepdims=True) > 1))
+        log_joint[rows, levels] += self.log_prob(rows, levels.astype(float))
+        return softmax(log_joint, 1)
+
+    def mean_and_quantiles(self, grid: ValueGrid, quantiles: np.ndarray) -> np.ndarray:
+        """By quadrature, as (rows, 1 + quantiles).
+
+        As in ``impute_draws``, a value that a relation excludes is rejected, and one beyond the
+        column's bounds is moved onto them.
+        """
+        support = self.constraints.supports.get(self.column.name, Support())
+        bounds = support.clip(np.array([[-np.inf], [np.inf]]))
+        ends = bounds.repeat(len(self.values), 1)
+        if (domains := self.domains()) is not None:
+            ends = domains.interval(self.column.name)
+        outwards = np.array([[-1.0], [1.0]])
+        limits = np.where(ends == bounds, outwards * np.inf, ends + outwards * support.step / 2)
+
+        result = ends[0, :, None].repeat(1 + len(quantiles), 1)
+        if len(free := np.flatnonzero(ends[0] < ends[1])):
+            result[free] = summarise(
+                lambda rows, cells: self.log_prob(free[rows], cells),
+                grid,
+                limits[:, free],
+                (max(bounds[0, 0], grid.floor), bounds[1, 0]),
+                quantiles,
+            )
+        result[:, 1:] = support.round(result[:, 1:])
+        return result.clip(*ends[..., None])
+
+    def is_skipped(self) -> np.ndarray:
+        """Whether each row's other cells show that the column's question was not asked."""
+        columns = self.constraints.columns
+        skips = [relation for relation in self.constraints.enforced if isinstance(relation, Skip)]
+        observed = self.constraints.by_name(self.values.numpy(force=True))
+        known = self.constraints.by_name(self.known.numpy(force=True))
+        skipped = {name: np.zeros(len(self.values), bool) for name in columns}
+        for skip in skips * len(skips):  # a question behind a skipped one is skipped too
+            applies = skip.applies(columns, known) | skipped[skip.sources[0]]
+            skipped[skip.target] |= applies & np.isnan(observed[skip.target])
+        return skipped[self.column.name]
+
+
+def _related_names(constraints: Constraints) -> set[Hashable]:
+    return {name for relation in constraints.enforced for name in relation.names}
+
+
+def _solver_width(constraints: Constraints) -> int:
+    return sum(max(8, len(constraints.columns[n].levels)) for n in _related_names(constraints))
+
+
+def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
+    """An example of each distinct row, with NaN equal to itself, and the inverse map."""
+    codes = [cells.nan_to_num(torch.inf).unique(return_inverse=True)[1] for cells in values.T]
+    return distinct_rows(torch.stack(codes, 1))
+
+
+def _find_column(encoding: TableEncoding, name: Any) -> Column:
+    """The column that ``name`` stands for, if it has a distribution of its own."""
+    try:
+        hash(name)
+    except TypeError:
+        raise DataError(
+            f"column must be the name of one column, not a {type(name).__name__}. To predict "
+            "several, call predict_column for each."
+        ) from None
+    (matched,) = matched_names([name], encoding.names)
+    if matched not in encoding.names:
+        names = [column.name for column in encoding.standalone]
+        close = get_close_matches(str(name), [str(known) for known in names], 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"It models {listing(names)}."
+        raise DataError(
+            f"The model has no column {name!r}. {hint} A column to predict must be in the table "
+            "that is fitted."
+        )
+    if encoding.types[matched] == "covariate":
+        raise _given_error(matched)
+    column = {column.name: column for column in (*encoding.columns, *encoding.modelled)}[matched]
+    if column.kind == "ignore":
+        raise DataError(
+            f"The model ignores column {column.name!r} ({column.reason or 'by types'}), so it "
+            "cannot predict it. Give the column a type in types, and fit again."
+        )
+    if column.kind != "segment" and column.name not in {c.name for c in encoding.standalone}:
+        raise DataError(
+            f"Column {column.name!r} is modelled jointly with its group in modalities, and has no "
+            "distribution of its own. Use impute_draws, or fit it with another modality."
+        )
+    return column
+
+
+def _level_log_prior(module: TableModule, column: Column) -> np.ndarray:
+    """What ``log_prob`` lacks of each level's log-probability: for a segment, its prior."""
+    if column.kind != "segment":
+        return np.zeros(len(column.levels))
+    for name in _SEGMENT_PRIORS:
+        if column.levels and (shares := getattr(module, name, None)) is not None:
+            return shares.log().numpy(force=True)
+    raise _given_error(column.name)
+
+
+def _given_error(name: Hashable) -> DataError:
+    return DataError(
+        f"The model takes column {name!r} as given, and has no distribution for it. To "
+        "predict it, fit a model in which it is an ordinary column."
+    )
+
+
+def _checked_quantiles(quantiles: Any) -> np.ndarray:
+    given = np.atleast_1d(np.asarray(quantiles, dtype=object)).tolist()
+    if not all(isinstance(x, Real) and 0 < float(x) < 1 for x in given):
+        raise DataError(
+            "quantiles must be a list of numbers strictly between 0 and 1, such as "
+            f"(0.05, 0.5, 0.95), not {quantiles!r}."
+        )
+    if len(set(given)) < len(given):
+        raise DataError(f"quantiles repeats a value, in {quantiles!r}. Give each one once.")
+    return np.array(given, dtype=float)
+
+
+def _with_empty_column(model: "TableEstimator[Any, Any]", X: Table, name: Hashable) -> pd.DataFrame:
+    """The table in pandas. An array that is one column short is taken to lack this one."""
+    others = [other for other in model.encoding_.names if other != name]
+    if as_frame(X).shape[1] == len(others):
+        X = as_frame(X, others)
+    frame = model._frame(X).copy(deep=False)
+    frame[name] = np.nan
+    return frame

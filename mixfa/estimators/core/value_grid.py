@@ -1,0 +1,155 @@
+"""The values of one numeric column, laid out on a scale where its density is smooth.
+
+In the data's units a module's ``log_prob`` is a probability at some values and a jagged density
+at others. On the Gaussian scale z of the column's head, a count, a heap or a point of a grid is an
+interval, and probability per unit of z is smooth across all of them.
+"""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mixfa.heads import FlexibleHead, Head, QuantileHead, build_heads
+from mixfa.heads.continuous import is_transformed_gaussian
+from mixfa.heads.gaussian import GaussianHead
+from mixfa.models.protocols import TableModule
+from mixfa.utils.chunks import map_rows
+
+# In standard deviations of the margin: 0.002 apart at its centre, and out to 10,000 for outliers.
+_SCORES = 2 * np.sinh(np.linspace(-9.2, 9.2, 2**14))
+_MAX_VALUE = 1e150
+_CALIBRATION_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class ValueGrid:
+    """A partition of the z axis into cells, each of which stands for one value of the column.
+
+    Attributes
+    ----------
+    values : ndarray of shape (cells,)
+        In the data's units, increasing.
+    edges : ndarray of shape (cells + 1,)
+        The cells' limits in z.
+    log_scales : ndarray of shape (cells,)
+        What to add to ``log_prob`` at each value to get the log-density in z.
+    is_discrete : ndarray of shape (cells,)
+        Whether a cell holds its value alone, and not a short range around it.
+    censored : ndarray of shape (0 to 2,)
+        The values that stand for a whole tail of z, as a count of zero does. They have no cell,
+        and ``log_prob`` is their probability.
+    jumps : ndarray of shape (jumps,)
+        The cells at whose lower edge the density in z is discontinuous, increasing.
+    floor : float
+        The least value that the head draws. It moves any smaller one there.
+    """
+
+    values: np.ndarray
+    edges: np.ndarray
+    log_scales: np.ndarray
+    is_discrete: np.ndarray
+    censored: np.ndarray
+    jumps: np.ndarray
+    floor: float
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """Each cell's midpoint in z."""
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    def cell_at(self, scores: np.ndarray) -> np.ndarray:
+        """The cell that holds each z, or else the nearest."""
+        return np.searchsorted(self.edges[1:-1], scores, "right")
+
+    def value_at(self, scores: np.ndarray) -> np.ndarray:
+        """The column's value at each z."""
+        cells = self.cell_at(scores)
+        between = np.interp(scores, self.centres, self.values)
+        return np.where(self.is_discrete[cells], self.values[cells], between)
+
+
+@torch.no_grad()
+def value_grid(module: TableModule, kind: str, position: int) -> ValueGrid:
+    """The grid of the column at ``position`` in the encoded table, of a numeric ``kind``."""
+    head, place = _own_head(module, position) or _stand_in(module, kind, position)
+    step, floor, bin_edges = 0.0, -np.inf, np.empty(0)
+    if isinstance(head, FlexibleHead):
+        bin_edges = head.edges[:, place].numpy(force=True)
+        head = head.margin
+    if isinstance(head, QuantileHead):  # its density goes on below its floor, as far as zero
+        step, floor, head = float(head.step[place]), float(head.floor[place]), copy.deepcopy(head)
+        head.floor = head.floor.clamp_max(0.0)
+
+    def describe(scores: Tensor) -> Tensor:
+        values = head.unwarp(head.centre + head.scale * scores[:, None])
+        parts = values, head.standardise(values), *head.interval(values)
+        logs = head.log_jacobian(values), head.log_bin_width(values)
+        return torch.stack([part[:, place] for part in (*parts, *logs)], 1)
+
+    table = map_rows(describe, head.centre.new_tensor(_SCORES), 8 * len(head.columns))
+    described = table.double().numpy(force=True)
+    values, point, _, upper, log_slope, _ = described.T
+    is_valid = (np.abs(values) < _MAX_VALUE) & (np.isfinite(point + log_slope) | ~np.isnan(upper))
+    kept = np.flatnonzero(is_valid)[np.unique(values[is_valid], return_index=True)[1]]
+    return _partition(described[kept], step, floor, bin_edges)
+
+
+def _partition(
+    described: np.ndarray, step: float, floor: float, bin_edges: np.ndarray
+) -> ValueGrid:
+    """Give each distinct value its cell. ``step`` is that of the grid that they lie on, or 0."""
+    values, point, lower, upper, log_slope, log_bin_width = described.T
+    is_point = np.isnan(upper)
+    # A zero that only underflow reaches has an interval that overlaps the densities above it.
+    is_overlapping = np.r_[upper[:-1] > np.where(is_point, point, upper)[1:], False]
+    is_censored = np.isinf(lower) | np.isinf(upper)
+    censored = values[is_censored & ~is_overlapping]
+    with np.errstate(all="ignore"):
+        half_bin = step / 2 * np.exp(log_slope) if step else 0.0
+        lower = np.where(is_point, point - half_bin, lower)
+        upper = np.where(is_point, point + half_bin, upper)
+        log_scales = np.where(
+            is_point | (upper <= lower), -log_slope, log_bin_width - np.log(upper - lower)
+        )
+    values, lower, upper, log_scales = (x[~is_censored] for x in (values, lower, upper, log_scales))
+
+    # A value that is wider than the spacing of ``_SCORES`` keeps its own width. The others share
+    # what lies between them, where there may be values that were passed over.
+    is_wide = upper - lower > 2 * np.interp(lower, _SCORES[1:], np.diff(_SCORES))
+    inner = np.where(is_wide[1:], lower[1:], (upper[:-1] + lower[1:]) / 2)
+    edges = np.r_[lower[0], np.where(is_wide[:-1], upper[:-1], inner), upper[-1]]
+    widths = np.where(is_wide, upper - lower, np.diff(edges))
+    has_width = widths > 1e-9
+    anchor = np.abs(edges[:-1]).argmin()
+    start = edges[anchor] - widths[:anchor][has_width[:anchor]].sum()
+    edges = start + np.r_[0.0, widths[has_width].cumsum()]
+    is_discrete = (upper > lower)[has_width]
+    bins = np.searchsorted(bin_edges, (lower + upper)[has_width] / 2)
+    jumps = np.flatnonzero(np.diff(bins)) + 1
+    return ValueGrid(
+        values[has_width], edges, log_scales[has_width], is_discrete, censored, jumps, floor
+    )
+
+
+def _own_head(module: TableModule, position: int) -> tuple[GaussianHead | FlexibleHead, int] | None:
+    """The module's first head with a Gaussian scale for the column, and its place there."""
+    parts = module.modules() if isinstance(module, nn.Module) else []
+    for head in (part for part in parts if isinstance(part, Head)):
+        has_scale = isinstance(head, FlexibleHead) or is_transformed_gaussian(type(head))
+        if has_scale and position in (own := head.columns.tolist()):
+            return cast(GaussianHead | FlexibleHead, head), own.index(position)
+    return None
+
+
+def _stand_in(module: TableModule, kind: str, position: int) -> tuple[GaussianHead, int]:
+    """The default head of the column's basic type, calibrated on a fixed sample of the module."""
+    generator = torch.Generator(next(module.parameters()).device).manual_seed(0)
+    draws = module.sample(_CALIBRATION_ROWS, generator)[:, [position]].cpu().double()
+    (head,) = build_heads([kind], [0]).values()
+    head.calibrate(draws, torch.ones_like(draws[:, 0]))
+    return cast(GaussianHead, head), 0
