@@ -119,3 +119,22 @@ def test_a_continuous_factor_a_heap_and_a_derived_flag_make_no_classes():
 def test_parameters_are_counted_as_in_the_textbooks(types, levels, family, expected):
     own, shared = count_parameters(LatentCoding(types, levels, warped=True), family)
     assert 3 * own + shared == expected
+
+
+@pytest.mark.parametrize("method", ["fit", "fit_predict"])
+def test_labels_are_ignored_with_one_warning(method):
+    table, classes, _ = latent_classes("rrr", 0, rows=100)
+    options = {"n_init": 1, "max_size": 2, "random_state": 0}
+    model = mixfa.FactorMixture(2, **options)
+    with pytest.warns(mixfa.DataWarning, match="ignores y.*clusters.*predict_column") as caught:
+        getattr(model, method)(table, classes)
+    assert len(caught) == 1
+    unlabelled = mixfa.FactorMixture(2, **options).fit(table)
+    np.testing.assert_array_equal(model.predict_proba(table), unlabelled.predict_proba(table))
+
+
+@pytest.mark.filterwarnings("error::mixfa.DataWarning")
+def test_a_pipelines_labels_pass_the_embedding_without_a_warning():
+    table, classes, _ = latent_classes("rrr", 0, rows=100)
+    model = mixfa.FactorMixture(2, n_init=1, max_size=2, random_state=0)
+    pd.testing.assert_frame_equal(model.fit_transform(table, classes), model.transform(table))

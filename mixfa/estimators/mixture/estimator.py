@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,13 @@ from torch import Tensor
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError
+from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.completion import deduced
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
-from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.validation import ValidationRows
 from mixfa.estimators.mixture.clustering import (
     build_classes,
     class_profiles,
@@ -176,6 +177,47 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         self.max_iter = max_iter
         self.random_state = random_state
 
+    def fit(
+        self,
+        X: Table,
+        y: Any = None,
+        sample_weight: Any = None,
+        trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
+    ) -> Self:
+        """Fit the table, marginalising its missing cells.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A pandas or polars DataFrame, or a two-dimensional array.
+        y : None
+            Ignored, with a warning, since `predict` and `predict_proba` give clusters. To classify,
+            put the label in the table and call `predict_column`.
+        sample_weight : array of shape (rows,), optional
+            Frequencies: a weight of 2 counts as the row twice.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger``, ``devices`` or
+            ``callbacks``.
+        validation : DataFrame, array or float, optional
+            Rows on which ``val/log_likelihood`` is logged for the trainer's logger and callbacks:
+            a table, or the fraction of ``X`` to hold out of the fit.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        if y is not None:
+            warn(
+                "FactorMixture ignores y: predict and predict_proba give clusters, not classes. To "
+                "classify, fit a table that has the label as a column, and call "
+                "predict_column(table, label).",
+                DataWarning,
+            )
+        return super().fit(X, None, sample_weight, trainer, validation=validation)
+
     @property
     def n_clusters_(self) -> int:
         """The number of clusters."""
@@ -237,6 +279,9 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     def predict_proba(self, X: Table) -> np.ndarray:
         """Compute each row's posterior probability of each cluster.
 
+        The clusters are found without labels, and ``fit`` ignores ``y``. To classify, put the label
+        in the table and call `predict_column`.
+
         Parameters
         ----------
         X : DataFrame or array of shape (rows, columns)
@@ -251,6 +296,9 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
 
     def predict(self, X: Table) -> np.ndarray:
         """Assign each row to its most probable cluster.
+
+        The clusters are found without labels, and ``fit`` ignores ``y``. To classify, put the label
+        in the table and call `predict_column`.
 
         Parameters
         ----------
@@ -272,7 +320,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         X : DataFrame or array of shape (rows, columns)
             The table, which may have missing cells.
         y : None
-            Ignored. It is there for scikit-learn's pipelines.
+            Ignored, with a warning. To classify, put the label in the table and call
+            `predict_column`.
         **options
             Passed to ``fit``: ``sample_weight``, ``trainer`` and ``validation``.
 
@@ -281,7 +330,26 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         ndarray of shape (rows,)
             The clusters, numbered from 0 as in ``clusters_``.
         """
-        return self.fit(X, **options).predict(X)
+        return self.fit(X, y, **options).predict(X)
+
+    def fit_transform(self, X: Table, y: Any = None, **options: Any) -> pd.DataFrame:
+        """Fit the table, and embed its rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The table, which may have missing cells.
+        y : None
+            Ignored, without a warning, since a pipeline passes it to every step.
+        **options
+            Passed to ``fit``: ``sample_weight``, ``trainer`` and ``validation``.
+
+        Returns
+        -------
+        DataFrame of shape (rows, n_components)
+            With the table's index.
+        """
+        return self.fit(X, **options).transform(X)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Get the names of ``transform``'s columns.
