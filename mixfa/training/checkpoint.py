@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
@@ -15,7 +15,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mixfa.errors import DataError
-from mixfa.training.plan import FitPlan
+from mixfa.training.stage import Stage
 from mixfa.utils.files import atomic_path, remove_partial_files
 
 LAST = "last.ckpt"
@@ -77,10 +77,10 @@ class RunCheckpoints(Checkpoint):
         self.resumed_number = read_checkpoint(resumed)["fit_number"] if resumed else 0
         self.number, self.signal_number = 0, 0
         self.saved_at = -float("inf")
-        self.plan: FitPlan | None = None
+        self.plan: Stage | None = None
         self.is_closed = False
 
-    def begin(self, plan: FitPlan) -> Path | None:
+    def begin(self, plan: Stage) -> Path | None:
         """The checkpoint that the next fit starts from."""
         # A fit that the trainer's own limit cut short is the one that a later run must take up.
         self.is_closed |= self.plan is not None and not self.plan.is_over
@@ -114,15 +114,13 @@ class RunCheckpoints(Checkpoint):
                 signal.signal(number, note)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, FitPlan)
-        is_due = time.monotonic() - self.saved_at >= self.every_seconds
-        self._save_or_stop(trainer, module, is_due and not module.is_over)
+        plan, is_due = cast(Stage, module), time.monotonic() - self.saved_at >= self.every_seconds
+        self._save_or_stop(trainer, plan, is_due and not plan.is_over)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, FitPlan)
-        self._save_or_stop(trainer, module, True)
+        self._save_or_stop(trainer, cast(Stage, module), True)
 
-    def _save_or_stop(self, trainer: Trainer, plan: FitPlan, is_due: bool) -> None:
+    def _save_or_stop(self, trainer: Trainer, plan: Stage, is_due: bool) -> None:
         # Processes that disagreed on either would wait for one another for ever.
         due, stop = plan.process_group.all_reduce_max(int(is_due), self.signal_number)
         if (due or stop) and not self.is_closed and self.number >= self.resumed_number:

@@ -1,4 +1,4 @@
-"""Lightning's DDP, for training plans that all-reduce their own gradients and sums."""
+"""Lightning's DDP, as the estimators use it."""
 
 import os
 import sys
@@ -7,19 +7,13 @@ from datetime import timedelta
 from pytorch_lightning.strategies import DDPStrategy
 
 
-class ManualDDPStrategy(DDPStrategy):
-    """Starts and connects the processes, but does not wrap the module.
-
-    DistributedDataParallel averages the gradients of one backward pass. Here the shards differ in
-    weight, a loss is differentiated in parts, L-BFGS needs the loss as well, and EM has none.
-    """
+class LibraryDDPStrategy(DDPStrategy):
+    """For a fit that is one call in a longer program."""
 
     def __init__(self) -> None:
-        # The others wait while the first writes a report, or runs a study, between two fits.
-        super().__init__(timeout=timedelta(days=1))
-
-    def configure_ddp(self) -> None:
-        return None
+        # The others wait while the first writes a report, or runs a study, between two fits. A
+        # network's buffers are its calibration, which is the same everywhere.
+        super().__init__(timeout=timedelta(days=1), broadcast_buffers=False)
 
     def setup_distributed(self) -> None:
         if self.num_nodes == 1 and sys.platform == "linux":
@@ -29,3 +23,14 @@ class ManualDDPStrategy(DDPStrategy):
     def _get_process_group_backend(self) -> str:
         """Some sums are made on the CPU, whatever the accelerator."""
         return "cpu:gloo,cuda:nccl" if self.root_device.type == "cuda" else "gloo"
+
+
+class ManualDDPStrategy(LibraryDDPStrategy):
+    """Starts and connects the processes, but does not wrap the module.
+
+    DistributedDataParallel averages the gradients of one backward pass. Here the shards differ in
+    weight, a loss is differentiated in parts, L-BFGS needs the loss as well, and EM has none.
+    """
+
+    def configure_ddp(self) -> None:
+        return None

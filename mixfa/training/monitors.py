@@ -19,6 +19,7 @@ from pytorch_lightning.callbacks import (
 from mixfa.errors import DataError, listing
 from mixfa.training.arguments import callbacks_of
 from mixfa.training.plan import FitPlan
+from mixfa.training.stage import Stage
 from mixfa.training.validation import VALIDATION_KEY
 
 
@@ -58,7 +59,7 @@ def listeners(arguments: Mapping[str, Any]) -> list[Callback]:
 
 
 @contextmanager
-def monitoring(plan: FitPlan, callbacks: list[Callback]) -> Iterator[None]:
+def monitoring(plan: Stage, callbacks: list[Callback]) -> Iterator[None]:
     """Start each monitoring callback afresh, and let it act only on new values of its key.
 
     Lightning would call it after every epoch, though most have no evaluation and EM rejects some
@@ -92,7 +93,7 @@ def _fresh_state(callback: Callback, first_states: dict[int, dict[str, Any]]) ->
 
 
 def _on_new_value(
-    callback: Callback, hook: Callable[[Trainer, FitPlan], None], trainer: Trainer, plan: FitPlan
+    callback: Callback, hook: Callable[[Trainer, Any], None], trainer: Trainer, plan: Stage
 ) -> None:
     key, known = monitored_key(callback), plan.monitorable_keys
     if key in plan.figures or (key not in known and key in trainer.callback_metrics):

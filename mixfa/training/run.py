@@ -7,12 +7,17 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
 from pytorch_lightning import Callback, LightningDataModule, LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.callbacks import (
+    Checkpoint,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    ProgressBar,
+)
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
@@ -22,12 +27,14 @@ from tqdm.auto import tqdm
 from mixfa.errors import DataError
 from mixfa.training.arguments import callbacks_of
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
-from mixfa.training.distributed import ManualDDPStrategy
+from mixfa.training.distributed import LibraryDDPStrategy, ManualDDPStrategy
+from mixfa.training.estimator_plan import EstimatorPlan
 from mixfa.training.log import FitLog
 from mixfa.training.mistakes import open_side_group
 from mixfa.training.monitors import listeners, monitoring
 from mixfa.training.mps import without_mps
 from mixfa.training.plan import FitPlan
+from mixfa.training.stage import Stage
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
@@ -45,7 +52,7 @@ class FitProgress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         hidden = None if trainer.is_global_zero else True
-        trial = module.fit_log.trial if isinstance(module, FitPlan) else None
+        trial = cast(Stage, module).fit_log.trial
         self.bar = tqdm(desc=trial or "fitting", unit=" epochs", leave=False, disable=hidden)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
@@ -131,19 +138,41 @@ def run_trainer(
             warnings.filterwarnings("ignore", message="Checkpoint directory .* is not empty")
         trainer = _build_trainer(arguments) if arguments else _default_trainer()
         log.loggers = trainer.loggers
-        start = None
-        for callback in trainer.checkpoint_callbacks:
-            if isinstance(callback, RunCheckpoints):
-                start = callback.begin(module)
-        try:
-            trainer.fit(module, datamodule=data, ckpt_path=start)
-        except SystemExit:
-            if trainer.interrupted and not trainer.received_sigterm:
-                # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
-                raise KeyboardInterrupt from None
-            raise
+        _fit(trainer, module, data)
     log.validation_curve += [(log.n_epochs + n - 1, value) for n, value in module.validation_curve]
     log.n_epochs += module.n_epochs
+
+
+def run_network(
+    plan: EstimatorPlan, data: LightningDataModule, arguments: Mapping[str, Any], log: FitLog
+) -> None:
+    """The same for a network, which Lightning's own loops train and validate."""
+    plan.fit_log, callbacks = log, callbacks_of(arguments)
+    if log.is_second_fit:
+        # The first fit has a validation curve of its own, which this one would tangle.
+        log.validation = None
+        is_of_curves = ModelCheckpoint | LearningRateMonitor
+        callbacks = [callback for callback in callbacks if not isinstance(callback, is_of_curves)]
+        arguments = {**arguments, "callbacks": callbacks, "logger": False}
+    with _quiet_lightning(), monitoring(plan, callbacks):
+        trainer = _build_trainer(dict(arguments), LibraryDDPStrategy)
+        log.loggers = trainer.loggers
+        _fit(trainer, plan, data)
+    log.n_epochs += plan.n_epochs
+
+
+def _fit(trainer: Trainer, plan: FitPlan | EstimatorPlan, data: LightningDataModule) -> None:
+    start = None
+    for callback in trainer.checkpoint_callbacks:
+        if isinstance(callback, RunCheckpoints):
+            start = callback.begin(plan)
+    try:
+        trainer.fit(plan, datamodule=data, ckpt_path=start)
+    except SystemExit:
+        if trainer.interrupted and not trainer.received_sigterm:
+            # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _default_trainer() -> Trainer:
@@ -159,7 +188,9 @@ def _unused_trainer() -> Trainer:
     return _build_trainer({})
 
 
-def _build_trainer(arguments: dict[str, Any]) -> Trainer:
+def _build_trainer(
+    arguments: dict[str, Any], strategy: type[LibraryDDPStrategy] = ManualDDPStrategy
+) -> Trainer:
     arguments = without_mps(arguments, warn=False)  # ``init_process_group`` warns, once for a fit
     callbacks = callbacks_of(arguments)
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
@@ -185,7 +216,7 @@ def _build_trainer(arguments: dict[str, Any]) -> Trainer:
             return trainer
         if arguments.get("strategy", "auto") not in ("auto", "ddp"):
             raise ValueError("several devices need strategy='ddp', or no strategy")
-        arguments |= {"strategy": ManualDDPStrategy(), "callbacks": list(callbacks)}
+        arguments |= {"strategy": strategy(), "callbacks": list(callbacks)}
         return Trainer(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise DataError(f"Lightning refused the trainer arguments: {error}") from error

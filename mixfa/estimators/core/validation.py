@@ -100,7 +100,6 @@ def hold_out(
     trainer: TrainerArguments,
 ) -> tuple[slice | np.ndarray, HeldOut | None]:
     """What selects the rows to fit, and the rows to validate on."""
-    check_trainer(trainer, validation)
     if not is_fraction(validation):
         return slice(None), given_rows(validation)
     is_kept = np.ones(len(frame), bool)
