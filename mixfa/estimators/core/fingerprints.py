@@ -8,18 +8,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from sklearn.base import BaseEstimator
-from torch import Tensor
+from torch import Tensor, nn
 
 from mixfa.data.frames import as_frame
+from mixfa.data.schema.vectors import holds_vectors
 
 
 def frame_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
     """Each column's name, and a hash of each of its cells with its row's label."""
     for name, cells in frame.items():
+        if holds_vectors(cells):  # the text of an array is rounded, and lacks a long one's middle
+            cells = pd.Series(list(map(_cell_digest, cells)), cells.index, object)
         plain = cells.astype(str) if cells.dtype == object else cells
         yield str(name).encode()
         yield pd.util.hash_pandas_object(plain).to_numpy().tobytes()
+
+
+def _cell_digest(cell: Any) -> str:
+    try:
+        return hashlib.sha256(np.asarray(cell, dtype=float).tobytes()).hexdigest()
+    except (TypeError, ValueError):
+        return str(cell)
 
 
 def fingerprint(value: Any) -> str:
@@ -40,8 +51,12 @@ def file_fingerprint(path: Path) -> str:
 
 
 def _parts(value: Any) -> Iterator[str | bytes]:
+    if isinstance(value, nn.Module):  # its pickle has the addresses of its tensors
+        value = type(value), repr(value), value.state_dict()
+    if isinstance(value, Tensor) and nn.parameter.is_lazy(value):
+        value = None
     if isinstance(value, Tensor):
-        value = value.numpy(force=True)
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if isinstance(value, np.generic):
         value = value.item()
     if type(value).__module__.startswith("polars"):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from sklearn.base import BaseEstimator
+from torch import nn
 
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.fingerprints import file_fingerprint, fingerprint
@@ -81,7 +82,8 @@ def resumable(
         found: Any = None
         if group.is_main:
             try:
-                found = _run_in(place, _inputs(fit, call.arguments), group.size)
+                modules = [k for k, v in model.get_params().items() if isinstance(v, nn.Module)]
+                found = _run_in(place, _inputs(fit, call.arguments), group.size, modules)
             except (DataError, OSError) as error:
                 found = error
         if isinstance(found := group.broadcast(found), Exception):
@@ -124,9 +126,12 @@ def _inputs(fit: Any, arguments: dict[str, Any]) -> dict[str, str]:
 
 
 def _run_in(
-    folder: Path, inputs: dict[str, str], n_processes: int
+    folder: Path, inputs: dict[str, str], n_processes: int, modules: list[str]
 ) -> tuple[dict[str, Any], Path | None]:
-    """The metadata for the checkpoints, and the one to go on from if there is any."""
+    """The metadata for the checkpoints, and the one to go on from if there is any.
+
+    ``modules`` names those of the ``inputs`` that are a user's networks.
+    """
     last = next(
         (own for own in (folder / LAST, folder / "checkpoints" / LAST) if own.exists()), None
     )
@@ -148,9 +153,10 @@ def _run_in(
             if "called" in changed
             else f"differs from this fit in {listing(changed)}"
         )
+        hint = " A module must start from the same weights, so seed torch before you build it."
         raise DataError(
             f"The checkpoint in {folder} {difference}. Repeat the first call to go on from it, or "
-            "name another folder to start afresh."
+            f"name another folder to start afresh.{hint if set(changed) & set(modules) else ''}"
         )
     if earlier["processes"] != n_processes:
         raise DataError(
