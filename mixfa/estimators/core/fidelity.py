@@ -36,7 +36,14 @@ def draw_sections(
     part = values[:: math.ceil(len(values) / _MAX_DRAWN_ROWS)]
     draws = torch.stack(completion.impute_draws(part, _N_IMPUTATIONS, generator))
     synthetic = sample(_MAX_DRAWN_ROWS, generator)
-    real, gappy, filled, made = (x.numpy(force=True) for x in (values, part, draws, synthetic))
+    # A covariate is never drawn. As a gap it would be at no distance from any real row's cell, and
+    # synthetic rows would seem nearer to the real ones than they are.
+    is_drawn = (~synthetic.isnan().all(0)).tolist()
+    kept = [i for i, column in enumerate(columns) if is_drawn[i] or column.kind != "segment"]
+    columns = [columns[i] for i in kept]
+    real, gappy, filled, made = (
+        x.numpy(force=True)[..., kept] for x in (values, part, draws, synthetic)
+    )
     sections = {
         "Imputations": imputation_section(columns, gappy, filled),
         "Synthetic rows": synthesis_section(columns, real, made),
