@@ -5,9 +5,9 @@ types: null # such as {rooms: ordinal, size: [small, medium, large], notes: igno
 bounds: null # such as {hours: [0, 168], income: [0, null]}; plain ones are inferred
 relations: true # whether imputations and samples keep exact relations, such as totals
 skips: null # questions that are not asked, such as {cigarettes: {smoker: "no"}}, or auto
-segment: null # for binary ICA: a column of conditions, or a number of equal time bins
+segment: null # for binary ICA and model=deep: a column of conditions; for ICA also a number of time bins
 weights: null # a column of row weights
-stream: false # for model=mmfa: leave a Parquet file, or a folder of them, on disk
+stream: false # for model=mmfa, deep and autoregressive: leave a Parquet file, or a folder of them, on disk
 read: # options of mixfa.read_table
   encoding: null
   delimiter: null

@@ -1,4 +1,5 @@
 # The fit without the held-out rows is stopped, and the fit of all rows then runs as many epochs.
+# Each fit of a network is stopped on the rows that it holds out for itself.
 defaults:
   - default
   - _self_

@@ -42,8 +42,8 @@ class RunData:
     n_rows: int
 
 
-def load_data(config: dict[str, Any], groups: Any = None) -> RunData:
-    """``groups`` is the model's column of them, which ``data.columns`` need not list."""
+def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None) -> RunData:
+    """``groups`` and ``covariates`` are the model's own, which ``data.columns`` need not list."""
     options = list(inspect.signature(read_table).parameters)[1:]
     keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
@@ -88,6 +88,9 @@ def load_data(config: dict[str, Any], groups: Any = None) -> RunData:
             columns.append(segment)
         if groups is not None and str(groups) not in columns:
             columns.append(str(groups))
+        if covariates is not None:
+            given = by_column(dict.fromkeys(_names(covariates)), table.columns)
+            columns += [str(name) for name in given if name in table and name not in columns]
         require_columns(columns, list(table.columns), "data.columns names")
         if isinstance(types, dict):
             named = by_column(types, table.columns).items()

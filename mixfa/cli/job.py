@@ -59,7 +59,6 @@ def run_job(config: DictConfig) -> Objective:
     settings = resumed_settings(config, earlier["settings"]) if resumed else None
     trainer = instantiate(settings["trainer"] if settings else config.trainer, _convert_="all")
     trainer = without_mps(trainer)
-    check_honoured(trainer)
     if is_search():
         check_search(config.get("metric"), world_size(trainer))
     process_group = init_process_group(trainer)
@@ -68,13 +67,15 @@ def run_job(config: DictConfig) -> Objective:
             return None  # this job of the sweep is the first process's alone
         raise DataError(LONE_FOLLOWER)
     settings = settings or new_settings(config, process_group)
-    task = _prepare(settings, folder)
-    if not (settings["holdout"] and task.can_hold_out):
+    task = _prepare(settings, folder, trainer)
+    # Each fit of a network holds out rows of its own, which a callback can always monitor.
+    monitors_holdout = bool(validation_monitors(trainer)) and not task.start.is_network
+    if monitors_holdout and not (settings["holdout"] and task.can_hold_out):
         fix = "Set holdout above 0, with a table that is in memory, or monitor another key."
         check_nothing_monitors_validation(trainer, fix)
     study = instantiate(settings["study"], _convert_="all", _partial_=True)
     metadata = {"settings": settings, "inputs": _fingerprint(task), "processes": process_group.size}
-    metadata["is_monitored"] = bool(validation_monitors(trainer))
+    metadata["is_monitored"] = monitors_holdout
     if resumed:
         _check_same_run(earlier, metadata)
 
@@ -132,20 +133,23 @@ def run_job(config: DictConfig) -> Objective:
     return None
 
 
-def _prepare(settings: Settings, folder: Path) -> Task:
+def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
     check_fraction(settings["holdout"])
     check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
     check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
     import_modules(settings["imports"])
     with importing():  # the model's own modules, and numba
         model, tuning = starting_model(settings)
+    if not model.is_network:
+        check_honoured(trainer)
     if settings["bootstrap"] and (tuning or not hasattr(model, "bootstrap")):
         raise DataError("bootstrap is for a new model=factor. Choose that, or set it to 0.")
     if tuning:
         start = Path(str(settings["init_from"])).expanduser()
         inputs = [start, start / "model.safetensors"]
         refuse_overwriting(folder / "model.safetensors", inputs, "Change hydra.run.dir.")
-    return choose_task(model, load_data(settings["data"], getattr(model, "groups", None)), tuning)
+    given = [getattr(model, name, None) for name in ("groups", "covariates")]
+    return choose_task(model, load_data(settings["data"], *given), tuning)
 
 
 def _earlier_run(checkpoint: Path) -> dict[str, Any]:
@@ -275,12 +279,13 @@ def _summary(
         if name.startswith(_DETAILED_METRICS):
             continue
         lines.append(f"  {name:31} {f'{value:.4f}' if isinstance(value, float) else value}")
-    first = next(iter(results.tables.values())).rename_axis(None)
-    lines += [
-        "",
-        first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10),
-        "",
-    ]
+    lines.append("")
+    if results.tables:
+        first = next(iter(results.tables.values())).rename_axis(None)
+        lines += [
+            first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10),
+            "",
+        ]
     if results.notes:
         lines += [*(f"note: {note}" for note in results.notes), ""]
     return "\n".join([*lines, f"Results are in {folder}"])

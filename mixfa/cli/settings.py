@@ -21,7 +21,7 @@ _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "impor
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
-    "sampling",
+    *("sampling", "n_draws"),
 )
 _ABSENT = object()
 
@@ -89,7 +89,12 @@ def _binding(settings: Settings) -> Settings:
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
     """The estimator, and if it was loaded, the arguments for its ``finetune``."""
     if settings["init_from"] is None:
-        return instantiate(settings["model"], _convert_="all"), None
+        model = instantiate(settings["model"], _convert_="all")
+        if (names := getattr(model, "covariates", None)) is not None:
+            # A file's headings are text, and Hydra reads 2019 as a number.
+            names = names if isinstance(names, list) else [names]
+            model.set_params(covariates=[str(name) for name in names])
+        return model, None
     path = Path(str(settings["init_from"])).expanduser()
     model = load(path / "model.safetensors" if path.is_dir() else path)
     changes, arguments = dict(settings["model"]), model.get_params()

@@ -114,7 +114,7 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
     arguments = model.get_params(deep=False)
     takes_ratings = {"row", "column", "value"} <= arguments.keys()
     conflicts = {
-        "data.segment is for model=blica, ica_mle or ivae. Choose one, or drop it.": (
+        "data.segment is for model=blica, ica_mle, ivae or deep. Choose one, or drop it.": (
             data.segment is not None and "segment" not in arguments
         ),
         "Ratings have no relations or skips. Drop data.relations and data.skips.": (
@@ -126,7 +126,7 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
         "Ratings and streamed files take no weights. Drop data.weights.": (
             data.weights is not None and bool(data.long_form or data.streamed)
         ),
-        "data.stream is for model=mmfa, without init_from. Choose that, or drop it.": (
+        "data.stream is for a new model=mmfa, deep or autoregressive. Choose one, or drop it.": (
             bool(data.streamed) and (bool(tuning) or not hasattr(model, "fit_parquet"))
         ),
         "Only a new model=blica fits exact probabilities. Set rows_per_segment above 0.": (
