@@ -1,7 +1,8 @@
 """The estimators and tables on which the shared promises are tested."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -10,6 +11,9 @@ import pytest
 
 import mixfa
 from tables import MIXED_TYPES, mixed_table, segmented_table
+
+# A network waits nine epochs for a gain, and these tests give it two.
+CUT_SHORT = "The fit stopped after . epochs without converging"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +34,19 @@ class Case:
     prior_scores: Callable | None = None  # roughly, if they are not zero
     fits_whole_rows: bool = True  # and not pairs, which need gaps to be completely at random
     is_slow: bool = False  # a second form of an estimator, whose every fit takes seconds
+    # Arguments under which the fit converges, if ``arguments`` cut it short. It then takes seconds.
+    converging: dict = field(default_factory=dict)
+    # Whether its random start and split follow the levels' codes, so that renaming is a new seed.
+    draws_by_level: bool = False
+    gap_error: float = 0.0  # the mean relative one, if it learns a gap and does not sum over it
+    summing_draws: int | None = None  # the importance samples with which sums are checked
 
     def __str__(self):
         return (
             self.estimator.__name__
             + self.arguments.get("method", "")
             + self.arguments.get("prior", "")
+            + self.arguments.get("decoder", "")
             + "Mixed" * (self.estimator is mixfa.GrassmannModel and self.number == "height")
         )
 
@@ -46,13 +57,23 @@ class Case:
         )
 
 
-def marked(cases):
-    return [pytest.param(case, marks=[pytest.mark.long] * case.is_slow) for case in cases]
+def marked(cases, networks_are_slow=False):
+    """``networks_are_slow`` is for a test that takes seconds with any of them."""
+
+    def marks(case):
+        cut_short = pytest.mark.filterwarnings(f"ignore:{CUT_SHORT}")
+        is_slow = case.is_slow or (networks_are_slow and case.estimator.is_network)
+        return [pytest.mark.long] * is_slow + [cut_short] * case.estimator.is_network
+
+    return [pytest.param(case, marks=marks(case)) for case in cases]
 
 
 @cache
 def fit_once(case):
-    return case.new().fit(case.table())
+    with warnings.catch_warnings():
+        if case.estimator.is_network:
+            warnings.filterwarnings("ignore", CUT_SHORT)
+        return case.new().fit(case.table())
 
 
 def segmented_case(estimator, fits_whole_rows=True, **arguments):
@@ -120,6 +141,40 @@ def mixed_case(estimator, arguments, **fields):
     )
 
 
+TINY_NETWORK = {"hidden_size": 16, "n_blocks": 1, "learning_rate": 0.02, "max_iter": 2}
+_GIVEN = {"covariates": ["age", "text"], "random_state": 0, **TINY_NETWORK}
+# Each form of network, for ``covariate_table``.
+NETWORKS = {
+    "deep": mixfa.DeepFactorModel(2, n_draws=32, **_GIVEN),
+    "linear": mixfa.DeepFactorModel(2, n_draws=32, decoder="linear", **_GIVEN),
+    "segments": mixfa.DeepFactorModel(2, n_draws=32, segment="region", **_GIVEN),
+    "autoregressive": mixfa.AutoregressiveModel(**_GIVEN),
+}
+
+
+def network_case(estimator, arguments, **fields):
+    return mixed_case(
+        estimator,
+        TINY_NETWORK | arguments,
+        past_the_limit={"hidden_size": 10**6},
+        converging={"hidden_size": 32, "learning_rate": 0.003, "max_iter": 200},
+        draws_by_level=True,
+        many_rows=17_000,
+        **fields,
+    )
+
+
+def deep_case(arguments, **fields):
+    return network_case(
+        mixfa.DeepFactorModel,
+        {"n_components": 2} | arguments,
+        error=0.02,
+        normalised_within=0.01,
+        summing_draws=2048,
+        **fields,
+    )
+
+
 CASES = [
     grassmann_case(real=False),
     grassmann_case(real=True),
@@ -161,4 +216,10 @@ CASES = [
         many_rows=17_000,
         prior_scores=lambda model: model.patterns_["share"] @ model.patterns_.drop(columns="share"),
     ),
+    deep_case(
+        {"n_draws": 32}, prior_scores=lambda model: model.module_.prior.moments()[0].detach()
+    ),
+    deep_case({"decoder": "linear"}, is_slow=True),
+    # To fill the gap with its commonest level would be out by a half or more.
+    network_case(mixfa.AutoregressiveModel, {}, gap_error=0.15),
 ]

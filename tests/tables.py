@@ -36,6 +36,19 @@ def mixed_table(rows=300, gaps=0.08, seed=0):
     return table.mask(rng.random(table.shape) < gaps)
 
 
+def covariate_table(rows=300, seed=0):
+    """Four mixed columns. The "age" shifts the height, and the vectors in "text" the weight."""
+    table = mixed_table(rows, seed=seed)[["height", "weight", "smoker", "region"]]
+    rng = np.random.default_rng([seed, 1])
+    age, text = rng.normal(size=rows), rng.normal(size=(rows, 3))
+    return table.reset_index(drop=True).assign(
+        height=lambda own: own["height"] + 25 * age,
+        weight=lambda own: own["weight"] + 30 * text[:, 1],
+        age=np.where(rng.random(rows) < 0.05, np.nan, 45 + 10 * age),
+        text=list(text),
+    )
+
+
 def segmented_table(rows=900, gaps=0.08, seed=0):
     """Two sources behind six binary columns of several dtypes, in five conditions."""
     rng = np.random.default_rng(seed)

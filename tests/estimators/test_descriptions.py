@@ -43,7 +43,9 @@ def test_every_estimator_keeps_and_shows_them(case, tmp_path):
     model = case.new().fit(with_texts(case.table(), texts))
     assert model.descriptions_ == texts
     model.report(path := tmp_path / "report.html", images={})
-    assert path.read_text().count("<div>The question</div>") >= 2
+    # Beside the columns, and beside the loadings or the like, which an MLP does not have.
+    has_loadings = not model.is_network or case.arguments.get("decoder") == "linear"
+    assert path.read_text().count("<div>The question</div>") >= 1 + has_loadings
 
 
 def test_they_survive_saving_and_fine_tuning(table, tmp_path):

@@ -1,6 +1,7 @@
 """What ``finetune`` promises, for every estimator of a table."""
 
 import copy
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +12,22 @@ from sklearn.metrics import roc_auc_score
 
 import cases
 import mixfa
-from cases import fit_once, marked
+from cases import CUT_SHORT, fit_once, marked
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 # Nothing here compares two optima closely. Each of the mixture's lineages has its own trees.
 CHANGES = {mixfa.FactorMixture: {"n_init": 3}, mixfa.GLFM: {}, mixfa.GrassmannModel: {"tol": 1e-5}}
 CASES = [
-    replace(case, arguments=case.arguments | CHANGES.get(case.estimator, {"tol": 1e-3}))
+    case
+    if case.estimator.is_network
+    else replace(case, arguments=case.arguments | CHANGES.get(case.estimator, {"tol": 1e-3}))
     for case in cases.CASES
 ]
 FIXED = {"prior_rows": 200}  # the default takes a dozen fits, and has test_prior_rows.py
 TAKE_LEVELS = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM)
-# The weights that a part holds, by the end of their names.
+TAKE_LEVELS += (mixfa.DeepFactorModel, mixfa.AutoregressiveModel)
+LEVEL_CASES = [case for case in CASES if case.estimator in TAKE_LEVELS]
+# The weights that a part holds, by the end of their names, or in a network by the beginning.
 PARTS = {
     mixfa.GrassmannModel: {
         "binary": "odds",
@@ -35,6 +40,12 @@ PARTS = {
     mixfa.MMFA: {"loadings": "loadings", "heads": ("intercept", "variance")},
     mixfa.FactorMixture: {"loadings": "loadings", "heads": ("means", "variance")},
     mixfa.GLFM: {"weights": ("weights", "variance")},
+    mixfa.DeepFactorModel: {"encoder": "encoder.", "decoder": "decoder.", "prior": "prior."},
+    mixfa.AutoregressiveModel: {
+        "embedding": ("embedding.", "bias", "gap_weight"),
+        "hidden": "body.",
+        "output": "readout.",
+    },
 }
 
 
@@ -53,7 +64,8 @@ def weights(model, endings=""):
     found = {name: own.detach().clone() for name, own in model.module_.named_parameters()}
     if isinstance(model, mixfa.MMFA):
         found["loadings"], found["offset.intercept"] = found["loadings"].tensor_split([-1], 1)
-    return {name: own for name, own in found.items() if name.endswith(endings)}
+    matches = str.startswith if model.is_network else str.endswith
+    return {name: own for name, own in found.items() if matches(name, endings)}
 
 
 def with_echo(case, rows, seed):
@@ -88,6 +100,7 @@ def test_that_check_sees_a_permutation():
 
 
 @pytest.mark.filterwarnings("ignore::mixfa.HeywoodWarning")
+@pytest.mark.filterwarnings("ignore:. of the 2 factors collapsed")
 def test_fifty_new_rows_do_better_with_the_model_than_alone(case, model):
     def shifted(rows, seed):  # a population that leans another way
         table = case.table(rows=3 * rows, seed=seed)
@@ -100,6 +113,8 @@ def test_fifty_new_rows_do_better_with_the_model_than_alone(case, model):
 
 @pytest.mark.long
 def test_prior_rows_say_how_far_the_model_moves(case, model):
+    if model.is_network:  # two epochs are too few for so long a way
+        model.set_params(max_iter=12)
     new = case.table(seed=3)
     new[case.number] = new[case.number].max() - new[case.number]
     held, before = copy.deepcopy(model).finetune(new, prior_rows=1500), model.score(new)
@@ -119,12 +134,12 @@ def test_frozen_parts_keep_every_bit_and_the_rest_move(case, model):
 
 @pytest.mark.parametrize("frozen", [False, True], ids=["free", "frozen"])
 def test_a_new_column_is_learnt_and_saved(case, model, frozen, tmp_path):
-    before, parts = weights(model), PARTS[case.estimator]
+    parts = PARTS[case.estimator]
+    held = {name: own for part in parts.values() for name, own in weights(model, part).items()}
     with pytest.warns(mixfa.DataWarning, match=r"Added to the model: column 'echo' \(binary\)"):
         model.finetune(with_echo(case, 150, 1), freeze=list(parts) * frozen, **FIXED)
     if frozen:
-        held = [name for endings in parts.values() for name in before if name.endswith(endings)]
-        assert_every_value_is_kept({name: before[name] for name in held}, weights(model))
+        assert_every_value_is_kept(held, weights(model))
     model.save(tmp_path / "model.safetensors")
     loaded, test = mixfa.load(tmp_path / "model.safetensors"), with_echo(case, 300, 2)
     np.testing.assert_array_equal(loaded.score_samples(test), model.score_samples(test))
@@ -134,7 +149,7 @@ def test_a_new_column_is_learnt_and_saved(case, model, frozen, tmp_path):
 
 
 @pytest.mark.parametrize("frozen", [False, True], ids=["free", "frozen"])
-@pytest.mark.parametrize("case", [c for c in CASES if c.estimator in TAKE_LEVELS], ids=str)
+@pytest.mark.parametrize("case", marked(LEVEL_CASES, networks_are_slow=True), ids=str)
 def test_new_levels_are_learnt_beside_the_old(case, model, frozen):
     before, order = weights(model), ["small", "medium", "ample", "large"]
     with pytest.warns(mixfa.DataWarning, match="Added to the model: 'east' in column 'region'"):
@@ -155,6 +170,8 @@ def test_new_levels_are_learnt_beside_the_old(case, model, frozen):
     drawn = model.sample(1000)
     assert set(drawn["size"]) == set(order)
     assert list(drawn["region"].cat.categories) == ["north", "south", "west", "east"]
+    if case.summing_draws:
+        model.module_.n_draws = case.summing_draws
     rows = pd.DataFrame({"size": order}).reindex(columns=test.columns)
     assert np.exp(model.score_samples(rows)).sum() == pytest.approx(1, abs=0.01)
 
@@ -170,19 +187,20 @@ def test_a_new_segment_gets_sources_of_its_own(case, model):
     assert model.score(new) > max(model.score(new.assign(ward="A")) - 0.02, *others)
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if c.estimator in TAKE_LEVELS], ids=str)
+@pytest.mark.parametrize("case", marked(LEVEL_CASES, networks_are_slow=True), ids=str)
 def test_an_ignored_column_can_be_taken_in_and_numbers_find_their_place(case):
     table = case.table()[["weight", "height", "smoker"]].assign(grade=np.arange(300) % 3 * 2)
     model = case.new(types={"weight": "ignore"}).fit(table)
     new = table.assign(grade=np.arange(300) % 6 - 1, note="x")
     with pytest.warns(mixfa.DataWarning) as seen:
         model.finetune(new, types={"weight": "real"}, **FIXED)
+    seen = [own for own in seen if not re.match(CUT_SHORT, str(own.message))]
     assert ["Set aside: 'note'" in str(own.message) for own in seen] == [True, False]
     assert model.encoding_.overview().loc["grade"].iloc[1] == "-1 < 0 < 1 < 2 < 3 < 4"
     assert model.impute(new.assign(weight=np.nan))["weight"].corr(new["weight"]) > 0.4
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if c.estimator in TAKE_LEVELS], ids=str)
+@pytest.mark.parametrize("case", marked(LEVEL_CASES, networks_are_slow=True), ids=str)
 def test_a_third_level_makes_a_binary_column_categorical(case, model):
     new, test = (case.table(rows=rows, seed=rows, gaps=0) for rows in (60, 300))
     new.loc[new["insured"] & (new["smoker"] == "no"), "smoker"] = "gave up"

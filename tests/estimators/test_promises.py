@@ -6,6 +6,7 @@ import logging
 import os
 import pickle
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -33,10 +34,11 @@ from sklearn.pipeline import make_pipeline
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mixfa
-from cases import CASES, fit_once, marked
+from cases import CASES, CUT_SHORT, fit_once, marked
 from mixfa.estimators import ESTIMATORS
 
 STORED = Path(__file__).with_name("stored")
+slow_for_networks = pytest.mark.parametrize("case", marked(CASES, networks_are_slow=True), ids=str)
 
 
 @pytest.fixture(params=marked(CASES), ids=str)
@@ -52,6 +54,14 @@ def table(case):
 @pytest.fixture
 def model(case):
     return pickle.loads(pickle.dumps(fit_once(case)))
+
+
+@pytest.fixture
+def summed(case, model):
+    """The model, with so many draws that its sampling error cannot hide a wrong sum."""
+    if case.summing_draws:
+        model.module_.n_draws = case.summing_draws
+    return model
 
 
 @pytest.fixture
@@ -75,11 +85,14 @@ def test_every_estimator_is_held_to_the_promises():
 
 
 class TestMissingCellsAreMarginalised:
-    def test_a_gap_is_the_sum_over_its_levels(self, case, model, table):
+    def test_a_gap_is_the_sum_over_its_levels(self, case, summed, table):
         rows = table[case.discrete].reindex(columns=table.columns)[:20]
         levels = table[case.labelled].dropna().unique()
-        total = sum(np.exp(model.score_samples(rows.assign(**{case.labelled: x}))) for x in levels)
-        gap = model.score_samples(rows.assign(**{case.labelled: None}))
+        total = sum(np.exp(summed.score_samples(rows.assign(**{case.labelled: x}))) for x in levels)
+        gap = summed.score_samples(rows.assign(**{case.labelled: None}))
+        if case.gap_error:
+            assert np.abs(np.exp(gap) / total - 1).mean() < case.gap_error
+            return
         np.testing.assert_allclose(np.exp(gap), total, rtol=1e-8 + case.error)
 
     def test_an_empty_row_gets_the_prior(self, case, model, table):
@@ -90,6 +103,7 @@ class TestMissingCellsAreMarginalised:
         np.testing.assert_allclose(found[: 1 if case.prior_scores else None], 0, atol=1e-8)
         assert model.impute(empty).notna().all(axis=None)
 
+    @slow_for_networks
     def test_the_fit_is_not_biased_by_gaps_that_depend_on_other_cells(self, case):
         """Dropping or mean-filling these rows would pull the mean down by half a deviation."""
         if not case.fits_whole_rows:
@@ -105,7 +119,7 @@ class TestMissingCellsAreMarginalised:
                 )
             }
         )
-        drawn = case.new().fit(holed).sample(5000)[case.number]
+        drawn = case.new(**case.converging).fit(holed).sample(5000)[case.number]
         bias = abs(holed[case.number].mean() - full[case.number].mean())
         assert abs(drawn.mean() - full[case.number].mean()) < bias / 3
 
@@ -202,6 +216,8 @@ def test_ids_text_dates_and_dead_columns_are_set_aside(case, model, table):
     }
     with pytest.warns(mixfa.DataWarning) as seen:
         cluttered = case.new().fit(table.assign(**clutter))
+    if case.estimator.is_network:  # whose every fit of this table says these two things
+        seen = [own for own in seen if not re.search(f"{CUT_SHORT}|are few for", str(own.message))]
     assert len(seen) == 1
     for name in clutter:
         assert name in str(seen[0].message)
@@ -211,12 +227,17 @@ def test_ids_text_dates_and_dead_columns_are_set_aside(case, model, table):
 
 class TestConclusionsDoNotDependOnCoding:
     @pytest.mark.parametrize("factor", [1e-9, 1e170])
+    @slow_for_networks
     def test_rescaling(self, case, real, model, table, factor):
         scaled = table.assign(**{case.number: (table[case.number] - 500) * factor})
         found = results(case.new().fit(scaled), scaled)
+        if case.estimator.is_network and factor > 1e38:
+            # Such numbers make it train in float64, in which torch draws other random numbers.
+            model = case.new().fit(table, trainer={"precision": "64-true"})
         found[:, 0] += table[case.number].notna().to_numpy() * np.log(factor)
         np.testing.assert_allclose(found, results(model, table), atol=1e-3)
 
+    @slow_for_networks
     def test_renaming_levels(self, case, model, table):
         renamed = table.copy()
         for name in set(case.discrete) - set(case.types):
@@ -225,6 +246,11 @@ class TestConclusionsDoNotDependOnCoding:
                 table[name].astype(object).map(dict(zip(levels, "abcdef", strict=False)))
             )
         found = results(case.new().fit(renamed), renamed)
+        if case.draws_by_level:
+            reseeded = case.new(random_state=1).fit(table).score_samples(table)
+            changes = np.abs(np.stack([found[:, 0], reseeded]) - model.score_samples(table)).mean(1)
+            assert changes[0] < 1.5 * changes[1]
+            return
         np.testing.assert_allclose(found, results(model, table), atol=1e-3 + case.error)
 
     def test_reordering_rows(self, case, model, table):
@@ -239,21 +265,23 @@ class TestConclusionsDoNotDependOnCoding:
 
 
 class TestProbabilitiesAreNormalised:
-    def test_over_levels(self, case, model, table):
+    def test_over_levels(self, case, summed, table):
         levels = [table[name].dropna().unique() for name in case.discrete]
         rows = pd.DataFrame(itertools.product(*levels), columns=case.discrete)
-        total = np.exp(model.score_samples(rows.reindex(columns=table.columns))).sum()
+        total = np.exp(summed.score_samples(rows.reindex(columns=table.columns))).sum()
         assert total == pytest.approx(1, abs=case.normalised_within)
 
-    def test_over_each_numeric_column_in_its_own_units(self, real, model, table):
-        for name, kind in model.types_.items():
+    @slow_for_networks
+    def test_over_each_numeric_column_in_its_own_units(self, case, real, summed, table):
+        error = case.normalised_within if case.summing_draws else 2e-3
+        for name, kind in summed.types_.items():
             if kind in ("real", "positive", "count"):
                 top = table[name].max() + 8 * table[name].std()
                 low = table[name].min() - 8 * table[name].std() if kind == "real" else 1e-6
                 grid = np.arange(int(top)) if kind == "count" else np.linspace(low, top, 4000)
                 rows = pd.DataFrame({name: grid}).reindex(columns=table.columns)
-                total = np.exp(model.score_samples(rows)).sum() * (grid[1] - grid[0])
-                assert total == pytest.approx(1, abs=2e-3), name
+                total = np.exp(summed.score_samples(rows)).sum() * (grid[1] - grid[0])
+                assert total == pytest.approx(1, abs=error), name
 
 
 class TestRepeatableAndQuiet:
@@ -301,7 +329,7 @@ class TestRepeatableAndQuiet:
 class TestFailedFits:
     def test_stopping_early_warns(self, case, table):
         with pytest.warns(ConvergenceWarning, match="without converging"):
-            model = case.new().fit(table, trainer={"max_epochs": 1})
+            model = case.new(**case.converging).fit(table, trainer={"max_epochs": 1})
         assert not model.converged_
 
     def test_nan_raises_and_leaves_the_old_model(self, case, model, table):
@@ -347,6 +375,7 @@ class TestModelFile:
         for name, result in model.results().tables.items():
             assert_frame_equal(loaded.results().tables[name], result, check_exact=True)
 
+    @slow_for_networks
     def test_damage_anywhere_is_noticed(self, path):
         whole = path.read_bytes()
         flips = (
@@ -518,6 +547,7 @@ class TestInterface:
         assert model.impute(array).shape == array.shape
         assert not pd.isna(model.impute(array)).any()
 
+    @slow_for_networks
     def test_fits_polars_and_numpy(self, case, model, table):
         polars = case.new().fit(pl.from_pandas(table))
         np.testing.assert_allclose(results(polars, table), results(model, table), atol=1e-9)
@@ -529,6 +559,7 @@ class TestInterface:
             results(array, table.to_numpy()), results(model, table), atol=1e-3
         )
 
+    @slow_for_networks
     def test_works_in_scikit_learn(self, case, model, table):
         assert clone(model).get_params() == model.get_params()
         search = GridSearchCV(case.new(), {"random_state": [0]}, cv=2, refit=False).fit(table)

@@ -11,6 +11,7 @@ from sklearn.utils.estimator_checks import (
 )
 
 import mixfa
+from cases import TINY_NETWORK
 
 # The checks fit noise, for a few iterations, which mixfa rightly warns about.
 pytestmark = [
@@ -37,6 +38,10 @@ class ParityGrassmann(mixfa.GrassmannModel):
 def departures(estimator):
     if isinstance(estimator, ParityGrassmann):  # its columns are binary under any weights
         return {}
+    # That check finds nothing to compare: one has no transform, and on its noise the other keeps
+    # its first weights, whose scores are zero. test_promises.py holds their weights to repeats.
+    if getattr(estimator, "is_network", False):
+        return {}
     return {
         "check_sample_weight_equivalence_on_dense_data": (
             "Types are inferred from the rows without their weights, so repeats can change a type."
@@ -53,6 +58,7 @@ def checks_of(*estimators):
 
 FACTOR = mixfa.MixedFactorAnalysis(1, n_init=1, max_iter=3, random_state=0)
 MMFA = mixfa.MMFA(1, max_iter=3, random_state=0)
+NETWORK = TINY_NETWORK | {"max_iter": 1, "batch_size": 16, "random_state": 0}
 SLOWER = [
     MMFA,
     mixfa.FactorMixture(2, 1, n_init=1, max_size=2, max_iter=3, random_state=0),
@@ -68,6 +74,8 @@ def test_factor_analysis(estimator, check):
 @pytest.mark.long
 @checks_of(
     *SLOWER,
+    mixfa.DeepFactorModel(1, n_draws=8, **NETWORK),
+    mixfa.AutoregressiveModel(**NETWORK),
     ParityGrassmann(n_init=1, max_iter=3, random_state=0),
     mixfa.AnomalyDetector(MMFA, 0.3, holdout=0.4, random_state=0),
 )

@@ -41,7 +41,7 @@ def test_what_cannot_be_honoured_is_refused(trainer, named):
 @pytest.mark.parametrize(
     ("fit", "rows"),
     [
-        *((case.new().fit, NO_ROWS) for case in CASES),
+        *((case.new().fit, NO_ROWS) for case in CASES if not case.estimator.is_network),
         (mixfa.SparseMMFA().fit, NO_ROWS),
         (mixfa.MMFA().fit_parquet, "absent.parquet"),
         (mixfa.BinaryICA().fit_probabilities, np.zeros(1)),
