@@ -1,15 +1,20 @@
-"""``make test-gpu``: check each Triton kernel against its reference on a GPU, and time it."""
+"""``make test-gpu``: check and time each Triton kernel on a GPU, and train each network there."""
 
+import copy
 import os
 import statistics
 import sys
 import time
+import warnings
 
 import torch
 
+from cases import NETWORKS
 from kernel_cases import CASES
+from tables import covariate_table
 
 ROW = "{:<38}{:>9}{:>10}{:>10}{:>11}{:>9}{:>9}  {}"
+NETWORK_ROW = "{:<38}{:>9}{:>10}{:>10}{:>11}  {}"
 
 
 def largest_error(actual, expected):
@@ -77,6 +82,48 @@ def check_all(cases, device, max_count=sys.maxsize, rounds=5):
     return int(failed > 0)
 
 
+def check_network(name, model, device, precision):
+    """Print one line, and return whether the network learns there, and is applied as on the CPU.
+
+    A GPU draws other random numbers, so its fit must only gain most of what the CPU's does.
+    """
+    table, test = covariate_table(1500), covariate_table(500, seed=1)
+
+    def fitted(trainer=None, **changes):
+        changes = {"max_iter": 4, "learning_rate": 0.01} | changes
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of so small a fit
+            return copy.deepcopy(model).set_params(**changes).fit(table, trainer=trainer)
+
+    start = fitted(max_iter=1, learning_rate=1e-9).score(test)
+    expected, began = fitted().score(test) - start, time.perf_counter()
+    there = fitted({"accelerator": device, "precision": precision})
+    seconds, scores = time.perf_counter() - began, torch.tensor(there.score_samples(test))
+    there.module_.to(device)
+    error = largest_error([torch.tensor(there.score_samples(test))], [scores])
+    tables = there.impute(test), *there.impute_draws(test, 1), there.sample(5)
+    is_filled = all(own[["height", "smoker"]].notna().all(axis=None) for own in tables)
+    gain = float(scores.mean()) - start
+    passed = gain > 0.6 * expected > 0 and error < 1e-8 and is_filled
+    figures = f"{gain:.2f}", f"{expected:.2f}", f"{error:.0e}", f"{seconds:.1f}"
+    print(NETWORK_ROW.format(f"{name}, {precision}", *figures, "ok" if passed else "WRONG"))
+    return passed
+
+
+def check_networks(networks, device, precisions=("32-true", "bf16-mixed")):
+    """Train each in each precision. Return the exit status."""
+    print(NETWORK_ROW.format("Networks", "gain", "CPU's", "error", "seconds", ""))
+    failed, count = 0, len(networks) * len(precisions)
+    for name, model in networks.items():
+        for precision in precisions:
+            try:
+                failed += not check_network(name, model, device, precision)
+            except Exception as error:
+                print(f"{name}, {precision} FAILED with {type(error).__name__}: {error}")
+                failed += 1
+    print(f"{count - failed} of {count} networks train as they do on the CPU.")
+    return int(failed > 0)
+
+
 def main():
     if not torch.cuda.is_available():
         build = "sees none" if torch.backends.cuda.is_built() else "was built without CUDA"
@@ -85,7 +132,7 @@ def main():
         return "TRITON_INTERPRET is set, so no kernel would run on the GPU. Unset it."
     threads = torch.get_num_threads()
     print(f"{torch.cuda.get_device_name()}, torch {torch.__version__}, {threads} CPU threads")
-    return check_all(CASES, "cuda")
+    return check_all(CASES, "cuda") | check_networks(NETWORKS, "cuda")
 
 
 if __name__ == "__main__":

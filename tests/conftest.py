@@ -10,7 +10,7 @@ os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 # What a test sees printed must not depend on whether the compiled code is cached.
 logging.getLogger("mixfa_kernels").setLevel(logging.ERROR)
-pytest.register_assert_rewrite("reference.measures")
+pytest.register_assert_rewrite("reference.measures", "resuming")
 
 
 def pytest_collection_finish():

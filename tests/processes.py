@@ -92,6 +92,12 @@ def call(model, method, *arguments):
     return model
 
 
+def call_streaming(model, method, *arguments):
+    """The same, where a Parquet file of a thousand rows is too long for its sample."""
+    with mock.patch("mixfa.data.io.streaming.SAMPLED_CELLS", 2000):
+        return call(model, method, *arguments)
+
+
 def fit_own_half(model, table):
     return model.fit(table[int(os.environ["LOCAL_RANK"]) :: 2], trainer={"devices": 2})
 

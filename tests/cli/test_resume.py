@@ -15,6 +15,7 @@ from wandb_records import read_records
 
 pytestmark = pytest.mark.long
 COMMON = "train data.path=table.csv checkpoint_seconds=0 row_results=false holdout=0"
+TINY = "model.hidden_size=16 model.n_blocks=1 +trainer.limit_train_batches=6"
 # The overrides, and the signal with the fit and the epoch in which it comes.
 RUNS = {
     "L-BFGS among its ranks": (
@@ -49,6 +50,14 @@ RUNS = {
         "model=glfm model.n_chains=2 model.max_iter=40 model.burn_in=5 model.alpha=0.3 "
         "data.columns=[height,region]",
         (signal.SIGKILL, 1, 2),
+    ),
+    "a network": (
+        f"model=autoregressive {TINY} model.covariates=[cost] model.tol=10 model.max_iter=100",
+        (signal.SIGKILL, 1, 5),
+    ),
+    "a network's held-out fit": (
+        f"model=deep {TINY} model.max_iter=4 model.n_draws=16 holdout=0.2",
+        (signal.SIGTERM, 2, 1),
     ),
 }
 
@@ -94,7 +103,7 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(run, tmp_path, name):
     assert not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("name", ["a growing mixture", "Gibbs"])
+@pytest.mark.parametrize("name", ["a growing mixture", "Gibbs", "a network"])
 def test_two_processes_stop_together_and_each_takes_up_its_own_part(run, tmp_path, name):
     def both(words, signal_at=None):
         return [own.wait() for own in team(tmp_path, command, words.split(), signal_at)]

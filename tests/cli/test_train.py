@@ -28,7 +28,11 @@ def test_every_config_composes(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa", "glfm", "mixture"]
+    "name",
+    [
+        *("factor", "blica", "ivae", "grassmann", "mmfa", "sparse_mmfa", "glfm", "mixture"),
+        *("deep", "autoregressive"),
+    ],
 )
 def test_a_model_config_holds_the_estimators_own_defaults(name):
     with initialize_config_dir(str(config_folder()), version_base="1.3"):

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import check_gpu
+from cases import NETWORKS
 from kernel_cases import CASES
 
 pytest.importorskip("triton")
@@ -36,6 +37,21 @@ def test_a_faulty_kernel_fails_and_the_rest_are_still_checked(spoil, capsys):
     cases = [sound._replace(function=faulty), sound]
     assert check_gpu.check_all(cases, "cpu", max_count=1, rounds=0) == 1
     assert "1 of 2 cases agree" in capsys.readouterr().out
+
+
+@pytest.mark.long
+def test_every_network_trains_in_mixed_precision_and_one_that_does_not_fails(capsys, monkeypatch):
+    assert check_gpu.check_networks(NETWORKS, "cpu", ["bf16-mixed"]) == 0, capsys.readouterr().out
+    model = NETWORKS["autoregressive"]
+    fit = type(model).fit
+
+    def stalls_there(self, table, trainer):
+        return fit(self.set_params(learning_rate=1e-9) if trainer else self, table, trainer=trainer)
+
+    monkeypatch.setattr(type(model), "fit", stalls_there)
+    assert check_gpu.check_networks({"stalled": model}, "cpu", ["32-true", "no such"]) == 1
+    output = capsys.readouterr().out
+    assert all(text in output for text in ("WRONG", "FAILED with", "0 of 2 networks"))
 
 
 def test_no_gpu_is_no_success(monkeypatch):

@@ -10,11 +10,11 @@ from pytorch_lightning import Callback
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import mixfa
-from cases import CASES, marked
+from cases import CASES, NETWORKS, marked
 from mixfa.models.ica import statistics
 from mixfa.training.gradient import GradientPlan
 from other_device import DEVICE, OtherDevice, is_there
-from tables import MIXED_TYPES, mixed_table, segmented_table
+from tables import MIXED_TYPES, covariate_table, mixed_table, segmented_table
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
@@ -27,7 +27,7 @@ pytestmark = [
 class SeesTheDevice(Callback):
     def on_train_batch_start(self, trainer, module, batch, _):
         values = batch[0] if isinstance(batch, tuple) else batch[0][0]
-        assert module.stays_on_cpu or is_there(values)
+        assert getattr(module, "stays_on_cpu", False) or is_there(values)
 
 
 def there():
@@ -59,10 +59,11 @@ def test_the_stand_in_counts_launches_synchronisations_and_uploads():
     assert device.synchronisations == {"__float__": 1, "__getitem__": 1, "download": 1}
 
 
-@pytest.mark.parametrize("case", marked(CASES), ids=str)
+@pytest.mark.parametrize("case", marked(CASES, networks_are_slow=True), ids=str)
 def test_a_model_fits_and_predicts_there_as_it_does_here(case):
     table = case.table(rows=120)
-    model = case.new(max_iter=70 if case.estimator is mixfa.FactorMixture else 12)
+    max_iter = 70 if case.estimator is mixfa.FactorMixture else 12
+    model = case.new(max_iter=1 if case.estimator.is_network else max_iter)
     expected = copy.deepcopy(model).fit(table)
     with OtherDevice():
         model.fit(table, trainer=there())
@@ -95,6 +96,34 @@ def test_a_fit_that_is_compiled_for_the_cpu_says_so_and_leaves_the_device_alone(
         model.fit(mixed_table(rows=60), trainer=there() | {"callbacks": StartsCounting()})
     assert not device.uploads
     assert not device.synchronisations
+
+
+@pytest.mark.filterwarnings("ignore::mixfa.IdentifiabilityWarning")
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_networks_step_neither_waits_for_the_device_nor_uploads(name):
+    counts = []
+
+    class Counts(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if index > 1:  # the first step makes the optimiser's state
+                counts.append((dict(device.synchronisations), list(device.uploads)))
+                assert device.launches.total() > 100
+            device.reset_counts()
+
+    table, model = covariate_table(rows=120), copy.deepcopy(NETWORKS[name])
+    trainer = there() | {"callbacks": Counts(), "max_epochs": 1, "limit_train_batches": 10}
+    new = table.assign(echo=table["smoker"])
+    with OtherDevice(as_cuda=True) as device:
+        model.fit(table, trainer=trainer)
+        with pytest.warns(mixfa.DataWarning, match="Added"):  # so that a part is partly frozen
+            model.finetune(new, model.freezable[:2], prior_rows=0, trainer=trainer)
+    assert counts == [({}, [])] * 16
+    expected = model.score_samples(new), model.impute(new)
+    with OtherDevice():
+        model.module_.to(DEVICE)
+        np.testing.assert_allclose(model.score_samples(new), expected[0], atol=1e-10)
+        pd.testing.assert_frame_equal(model.impute(new), expected[1])
+        assert model.sample(3, given=new[["age", "text"]].dropna()[:2])["height"].notna().all()
 
 
 def test_the_tetrachoric_correlations_are_estimated_there(monkeypatch):

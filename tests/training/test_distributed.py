@@ -1,16 +1,17 @@
 """Two real processes, over gloo on loopback, against one."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mixfa
-from cases import grassmann_table
-from processes import call, command, fit_own_half, team
+from cases import NETWORKS, grassmann_table
+from processes import call, call_streaming, command, fit_own_half, team
 from rounding import call_with_noise
-from tables import MIXED_TYPES, mixed_table, segmented_table
+from tables import MIXED_TYPES, covariate_table, mixed_table, segmented_table
 
 pytestmark = [
     pytest.mark.long,
@@ -120,6 +121,38 @@ def test_each_process_streams_its_own_rows(tmp_path):
     table.to_parquet(tmp_path / "table.parquet", row_group_size=70)
     found = shared(tmp_path, model, "fit_parquet", tmp_path / "table.parquet")
     np.testing.assert_allclose(found.transform(table), model.fit(table).transform(table), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::mixfa.IdentifiabilityWarning")
+@pytest.mark.parametrize("method", ["fit", "fit_parquet", "finetune"])
+@pytest.mark.parametrize(
+    ("name", "has_covariates"),
+    [("deep", False), ("autoregressive", False), *((name, True) for name in NETWORKS)],
+)
+def test_two_processes_train_a_network_as_well_as_one(
+    name, has_covariates, method, tmp_path, monkeypatch
+):
+    """Their batches are other ones, so they end on other weights."""
+    model = copy.deepcopy(NETWORKS[name]).set_params(max_iter=3, learning_rate=0.01, batch_size=32)
+    table, test = (covariate_table(rows, seed) for seed, rows in enumerate((1501, 1000)))
+    if not has_covariates:
+        model.set_params(covariates=None)
+        table = table.drop(columns="text")
+    arguments = [table]
+    if method == "fit_parquet":
+        table.to_parquet(path := tmp_path / "table.parquet", row_group_size=400)
+        arguments = [path]
+    elif method == "finetune":  # whose new column leaves some weights partly frozen
+        model.fit(table.drop(columns="weight").assign(height=table["height"] + 25))
+        arguments.append(model.freezable[:1])
+    found = shared(tmp_path, model, method, *arguments, function=call_streaming)
+    model.set_params(batch_size=64)  # as large as both of theirs
+    monkeypatch.setattr("mixfa.data.io.streaming.SAMPLED_CELLS", 2000)
+    with warnings.catch_warnings(action="ignore", category=mixfa.DataWarning):
+        untrained = copy.deepcopy(model).set_params(learning_rate=1e-9, max_iter=1)
+        start, expected = (getattr(m, method)(*arguments).score(test) for m in (untrained, model))
+    assert expected > start + 0.1
+    assert found.score(test) > start + 0.6 * (expected - start)
 
 
 def test_the_processes_agree_on_a_seed_that_was_left_open(tmp_path):

@@ -1,19 +1,17 @@
 """Stopping a fit from Python, and going on with it."""
 
 import copy
-import os
 import signal
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from pytorch_lightning import Callback
 
 import mixfa
 from cases import CASES
 from mixfa.estimators.core.fingerprints import fingerprint
 from mixfa.training.checkpoint import AtomicIO, read_checkpoint
+from resuming import Epochs, assert_same_weights, check_resuming
 from tables import mixed_table
 
 pytestmark = [
@@ -22,44 +20,8 @@ pytestmark = [
 ]
 
 
-class Epochs(Callback):
-    """Counts them over all the fits of a call, and sends a real signal in one."""
-
-    def __init__(self, stop_in=None, number=signal.SIGINT):
-        self.count, self.stop_in, self.number = 0, stop_in, number
-
-    def on_train_epoch_start(self, trainer, module):
-        self.count += 1
-        if self.count == self.stop_in:
-            os.kill(os.getpid(), self.number)
-
-
 def small_table(seed=0):
     return mixed_table(rows=80, seed=seed)[["height", "weight", "size", "smoker"]]
-
-
-def assert_same_weights(first, second):
-    torch.testing.assert_close(*(m.module_.state_dict() for m in (first, second)), rtol=0, atol=0)
-
-
-def check_resuming(model, method, folder, *arguments, **options):
-    """Each part has a new copy of the model, as a new process would."""
-    whole, before = Epochs(), Epochs()
-    expected = getattr(copy.deepcopy(model), method)
-    expected = expected(*arguments, **options, trainer={"callbacks": whole})
-
-    def fit(epochs):
-        resumable = mixfa.resumable(getattr(copy.deepcopy(model), method), folder)
-        return resumable(*copy.deepcopy(arguments), **options, trainer={"callbacks": epochs})
-
-    before.stop_in, after, again = (whole.count + 1) // 2, Epochs(), Epochs()
-    with pytest.raises(KeyboardInterrupt):
-        fit(before)
-    found = [fit(after), fit(again)]
-    assert (before.count + after.count, again.count) == (whole.count, 0)
-    assert after.count > 0
-    for own in found:
-        assert_same_weights(*(getattr(m, "model_", m) for m in (own, expected)))
 
 
 def test_a_fit_of_several_ranks_and_its_fine_tuning_go_on_to_the_same_bits(tmp_path):
