@@ -1,10 +1,13 @@
 """Lightning's DDP, as the estimators use it."""
 
+import inspect
 import os
 import sys
 from datetime import timedelta
+from typing import Any
 
 from pytorch_lightning.strategies import DDPStrategy
+from torch.nn.parallel import DistributedDataParallel
 
 
 class LibraryDDPStrategy(DDPStrategy):
@@ -13,7 +16,10 @@ class LibraryDDPStrategy(DDPStrategy):
     def __init__(self) -> None:
         # The others wait while the first writes a report, or runs a study, between two fits. A
         # network's buffers are its calibration, which is the same everywhere.
-        super().__init__(timeout=timedelta(days=1), broadcast_buffers=False)
+        is_renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+        name = "forward_sync_buffers" if is_renamed else "broadcast_buffers"  # in older torch
+        options: dict[str, Any] = {name: False}
+        super().__init__(timeout=timedelta(days=1), **options)
 
     def setup_distributed(self) -> None:
         if self.num_nodes == 1 and sys.platform == "linux":

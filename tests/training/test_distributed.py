@@ -170,6 +170,20 @@ def test_mistakes_end_every_process(tmp_path):
             assert message in str(process.result())
 
 
+def test_a_run_of_a_network_gives_no_warning_of_ddps_own(tmp_path):
+    tiny = "model.hidden_size=16 model.n_blocks=1 model.max_iter=2 holdout=0 report=false"
+    words = f"train model=autoregressive {tiny} trainer.devices=2 hydra.run.dir=run"
+    first, second = team(tmp_path, command, words.split())
+    assert (first.wait(), second.wait(), second.output) == (0, 0, ""), first.output
+    said = [line for line in first.output.splitlines() if line.startswith("warning")]
+    assert ["rows are few" in said[0], "without converging" in said[1], len(said)] == [
+        True,
+        True,
+        2,
+    ]
+    assert pd.read_csv(tmp_path / "run/logs/metrics.csv")["epoch"].tolist() == [0, 1]
+
+
 def test_on_two_nodes_only_the_first_writes_and_speaks(tmp_path):
     words = "train -m trainer=cluster model=mmfa model.n_components=1,2 holdout=0.1 seed=null"
     first, second = team(tmp_path, command, words.split(), nodes=True)
