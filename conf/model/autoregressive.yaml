@@ -2,9 +2,9 @@ _target_: mixfa.AutoregressiveModel
 covariates: null # columns that are given and not modelled, such as [age, embedding]
 hidden_size: auto
 n_blocks: 3
-dropout: 0.1
+dropout: 0.05
 learning_rate: 0.002
 batch_size: auto
 max_iter: 1000
-tol: 3.0e-4
+tol: auto
 random_state: ${seed}

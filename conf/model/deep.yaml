@@ -12,5 +12,5 @@ n_draws: 128
 learning_rate: 0.003
 batch_size: auto
 max_iter: 1000
-tol: 3.0e-4
+tol: auto
 random_state: ${seed}
