@@ -123,8 +123,11 @@ def test_prior_rows_say_how_far_the_model_moves(case, model):
 
 def test_frozen_parts_keep_every_bit_and_the_rest_move(case, model):
     assert set(PARTS[case.estimator]) == set(model.freezable)
+    new = case.table(rows=50, seed=1)
+    if model.is_network:  # it rightly keeps its weights, unless held-out rows gain by a change
+        new["height"] += 15
     for part, endings in PARTS[case.estimator].items():
-        before, score = weights(model, endings), model.score(new := case.table(rows=50, seed=1))
+        before, score = weights(model, endings), model.score(new)
         tuned = copy.deepcopy(model).finetune(new, freeze=[part], **FIXED)
         torch.testing.assert_close(weights(tuned, endings), before, rtol=0, atol=0)
         assert (tuned.score(new) != score) == (
