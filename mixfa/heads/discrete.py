@@ -144,6 +144,15 @@ class CategoricalHead(DiscreteHead):
         return self.shares.clone(), self.shares.clone()
 
 
+class FreeOrdinalHead(CategoricalHead):
+    """Ordered levels with a logit for each, so that a network can give them any distribution."""
+
+    cell_support: ClassVar[Support] = "ordered levels"
+
+    def choose(self, probabilities: Tensor) -> Tensor:
+        return median_level(probabilities)
+
+
 def is_softmax(head: type[Head]) -> bool:
     """Whether it sets only the wiring, so that a model can sum over its logits itself."""
     return (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
 
-from mixfa.heads.base import Axis, Head
+from mixfa.heads.base import Axis, Head, average
 from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT, gaussian_log_prob
 from mixfa.heads.normal import FAR, interval_quantile
 from mixfa.heads.overrides import draw_level
@@ -23,6 +23,7 @@ from mixfa.utils.arguments import check_count
 _MAX_TILT, _MAX_SCORE, _MAX_OVERSHOOT = 10.0, 10.0, 4.0
 _MAX_QUANTILES = 4096
 _MEAN_NODES = 8
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class _ExactMargin(QuantileHead):
@@ -194,17 +195,43 @@ class FlexibleHead(Head):
         half = torch.full_like(location, 0.5)
         return self._within(location, noise, edges, probabilities.argmax(-1), half)
 
-    def predict(self, predictor: Tensor) -> Tensor:
+    def _means(self, predictor: Tensor, rule: Sequence[tuple[Tensor | float, float]]) -> Tensor:
+        """Σ_k P(bin k) E[x | bin k], with each bin's mean by a rule of (quantile, weight)."""
         location, noise, edges, probabilities = self._bins(predictor)
         probabilities = probabilities.movedim(-1, 0)
         bins = torch.arange(self.n_bins, device=edges.device)
         bins = bins.view(-1, *[1] * location.ndim).expand_as(probabilities)
         mean = torch.zeros_like(location)
-        for level, weight in _MEAN_RULE:
-            values = self._within(location, noise, edges, bins, torch.full_like(mean, level))
-            mean = mean + weight * torch.where(probabilities > 0, probabilities * values, 0.0).sum(
-                0
-            )
+        for level, weight in rule:
+            values = self._within(location, noise, edges, bins, torch.zeros_like(mean) + level)
+            mean = mean + weight * torch.where(probabilities > 0, probabilities * values, 0).sum(0)
+        return mean
+
+    def predict(self, predictor: Tensor) -> Tensor:
+        return self.margin.nearest_valid(self._means(predictor, _MEAN_RULE)).clamp(*self.bounds)
+
+    def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+        """Average the draws' means. Each draw takes one quantile of every bin, and not a rule.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        predictors : Tensor of shape (draws, rows, entries)
+            The draws.
+        weights : Tensor of shape (draws, rows)
+            They sum to one over the draws, and should be about equal.
+
+        Returns
+        -------
+        Tensor of shape (rows, columns)
+            The posterior means.
+        """
+        count = len(predictors)
+        # Neighbouring draws may be copies of one, so they get quantiles that lie far apart.
+        ranks = (_GOLDEN * torch.arange(count).to(weights)).frac().argsort().argsort()
+        levels = (ranks.to(weights)[:, None, None] + 0.5) / count
+        mean = average(self._means(predictors, [(levels, 1.0)]), weights)
         return self.margin.nearest_valid(mean).clamp(*self.bounds)
 
 

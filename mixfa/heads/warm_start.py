@@ -1,5 +1,6 @@
 """Copying fitted heads' weights into heads that have more columns or levels."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import cast
@@ -24,14 +25,16 @@ def entry_keys(heads: Iterable[Head]) -> list[Key]:
 
 
 def entry_places(old: Sequence[Key], new: Sequence[Key], mapping: ColumnMapping) -> Tensor:
-    """Each old entry's position among the new. A level with an entry of its own is added last.
+    """Each old entry's position among the new. An entry that is a level's own follows that level.
 
     A binary column's one entry becomes that of its second level.
     """
     position = {key: index for index, key in enumerate(new)}
-    positions = []
+    counts, positions = Counter(column for column, _ in old), []
     for column, entry in old:
         new_column, offset = mapping.columns[column], int(column in mapping.widened)
+        if counts[column] == len(levels := mapping.levels[column]):
+            entry = levels[entry]
         positions.append(position.get((new_column, entry + offset), position[new_column, entry]))
     return torch.tensor(positions, dtype=torch.long)
 
@@ -67,10 +70,14 @@ def warm_start_heads(
     """
     for name, old in fitted.items():
         if name in heads:
-            _warm_start(cast(Head, heads[name]), cast(Head, old), mapping)
+            warm_start_head(cast(Head, heads[name]), cast(Head, old), mapping)
 
 
-def _warm_start(new: Head, old: Head, mapping: ColumnMapping) -> None:
+def warm_start_head(new: Head, old: Head, mapping: ColumnMapping) -> None:
+    """Copy the weights of the columns that both have. A head within a head copies its own."""
+    inner = {name: own for name, own in old.named_children() if isinstance(own, Head)}
+    for name, own in inner.items():
+        warm_start_head(getattr(new, name), own, mapping)
     position = {column: index for index, column in enumerate(new.columns.tolist())}
     old_columns = old.columns.tolist()
     columns = [position.get(mapping.columns[column], -1) for column in old_columns]
@@ -83,7 +90,7 @@ def _warm_start(new: Head, old: Head, mapping: ColumnMapping) -> None:
     same_columns = columns == list(range(len(position)))
     for key, weight in old.state_dict().items():
         axis = axis_of(old, key, weight)
-        if axis == "custom":
+        if axis == "custom" or key.partition(".")[0] in inner:
             continue
         if axis == "shared" or (same_columns and targets[key].shape == weight.shape):
             targets[key].copy_(weight)

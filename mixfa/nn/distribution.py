@@ -158,6 +158,18 @@ class TableDistribution(Distribution):
         """Each number's mean, rounded for counts; an ordinal cell's median; any other's mode."""
         return self._cells(lambda head, entries: head.predict(entries))
 
+    @torch.no_grad()
+    def _summarise(self) -> Tensor:
+        """The best guesses of a mixture: from (draws, rows) of equal weight to (rows, columns)."""
+        weights = self.predictor.new_full(self.batch_shape, 1 / len(self.predictor))
+        cells = [
+            head.summarise(
+                weights.new_full((weights.shape[1], len(head.columns)), torch.nan), x, weights
+            )
+            for head, x in self.likelihood._by_head(self.predictor)
+        ]
+        return torch.cat(cells, -1).index_select(-1, self.likelihood.cell_places)
+
     def probabilities(self, column: Hashable) -> Tensor:
         """Compute the probabilities of one column's levels.
 

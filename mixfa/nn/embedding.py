@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.special import ndtri
 
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError
 from mixfa.heads.levels import level_proportions
 from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.precision import tiny
@@ -160,6 +161,38 @@ class TableEmbedding(TablePart):
         vectors = self.weight + self.scores[:, None] * self.slope.index_select(0, self.owner)
         sums = nn.functional.embedding_bag(slots, vectors, mode="sum", per_sample_weights=shares)
         return sums.view(*values.shape[:-1], self.embedding_dim)
+
+    @torch.no_grad()
+    def warm_start(self, fitted: "TableEmbedding") -> Tensor:
+        """Copy the weights of an embedding that has fewer columns or levels, to fine-tune it.
+
+        An added column or unordered level starts at zero, so it has no effect until it is trained.
+
+        Parameters
+        ----------
+        fitted : TableEmbedding
+            Of the same ``embedding_dim`` and ``n_knots``. Its columns are matched by name.
+
+        Returns
+        -------
+        Tensor of shape (its columns,)
+            Their positions among these.
+        """
+        if fitted._arguments() != self._arguments():
+            raise DataError(
+                f"The fitted embedding has {fitted._arguments()}, and this one has "
+                f"{self._arguments()}. Build it with the same."
+            )
+        mapping = self._mapping_from(fitted)
+        places = self.first.new_tensor(mapping.columns)
+        offsets = [x for levels in mapping.levels for x in levels or range(self.n_knots)]
+        slots = self.first[places][fitted.owner] + self.first.new_tensor(offsets)
+        # A product, and not an assignment, so that NaN can mark the weights that are not copied.
+        self.slope.mul_(0.0)[places] = fitted.slope
+        self.weight.mul_(0.0)[slots] = fitted.weight
+        self.scores[slots] = fitted.scores
+        self.knots[:, torch.searchsorted(self.numeric, places[fitted.numeric])] = fitted.knots
+        return places
 
     def _locate(self, numbers: Tensor) -> tuple[Tensor, Tensor]:
         """For (rows, numeric columns): the knot below each, and how far it is towards the next."""

@@ -12,6 +12,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.heads.gaussian import column_moments
 
+_MAX_FLOAT32_SIZE = 1e15
 _MAX_ROUNDING = 0.01  # the spacing of a column's numbers, in its standard deviations
 
 
@@ -106,8 +107,7 @@ def varies(values: Tensor) -> Tensor:
 
 def warn_of_rounding(encoding: TableEncoding, rows: Calibration, dtype: torch.dtype) -> None:
     """Warn of a column, such as a timestamp, whose spread this dtype blurs."""
-    mean, deviation = column_moments(rows.values, rows.weights)
-    is_blurred = torch.finfo(dtype).eps * mean.abs() > _MAX_ROUNDING * deviation
+    is_blurred = _is_blurred(*column_moments(rows.values, rows.weights), dtype)
     is_blurred &= torch.tensor([not column.levels for column in encoding.modelled])
     if names := _named(encoding.modelled, is_blurred & varies(rows.values)):
         warn(
@@ -115,6 +115,17 @@ def warn_of_rounding(encoding: TableEncoding, rows: Calibration, dtype: torch.dt
             "Subtract a constant from the column, or use float64.",
             DataWarning,
         )
+
+
+def _is_blurred(mean: Tensor, deviation: Tensor, dtype: torch.dtype) -> Tensor:
+    return torch.finfo(dtype).eps * mean.abs() > _MAX_ROUNDING * deviation
+
+
+def fits_float32(values: Tensor, weights: Tensor) -> bool:
+    """Whether float32 holds the spread of each of (rows, columns), and the squares of its cells."""
+    mean, deviation = column_moments(values, weights)
+    is_extreme = (deviation < 1 / _MAX_FLOAT32_SIZE) | (values.abs() > _MAX_FLOAT32_SIZE).any(0)
+    return not ((_is_blurred(mean, deviation, torch.float32) | is_extreme) & varies(values)).any()
 
 
 def _named(columns: list[Column], is_named: Tensor) -> str:

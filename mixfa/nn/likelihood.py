@@ -1,6 +1,8 @@
 """All of a table's heads as one module, for the last layer of a network."""
 
+from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
+from functools import partial
 from typing import Any, cast
 
 import pandas as pd
@@ -18,6 +20,7 @@ from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.custom import DOMAINS
 from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT
 from mixfa.heads.precision import soft_clamp, tiny
+from mixfa.heads.warm_start import Key, entry_places, warm_start_head
 from mixfa.nn.distribution import TableDistribution
 from mixfa.nn.head_choice import choose_heads
 from mixfa.nn.inputs import (
@@ -28,6 +31,7 @@ from mixfa.nn.inputs import (
 )
 from mixfa.nn.part import TablePart
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.column_mapping import ColumnMapping
 
 _N_ROWS_FOR_GRADIENT = 256
 
@@ -260,6 +264,58 @@ class TableLikelihood(TablePart):
                 head = with_noise_shift(head, soft_clamp(next(parts), MAX_LOG_NOISE_SHIFT))
             pairs.append((head, entries))
         return pairs
+
+    @torch.no_grad()
+    def warm_start(self, fitted: "TableLikelihood") -> Tensor:
+        """Copy the heads of a likelihood that has fewer columns or levels, to fine-tune it.
+
+        Added columns keep their calibration, and an added level starts at its proportion.
+
+        Parameters
+        ----------
+        fitted : TableLikelihood
+            With the same choice of heads. Its columns are matched by name.
+
+        Returns
+        -------
+        Tensor of shape (its entries,)
+            Their positions among these, for the rows of the network's last layer.
+        """
+        mapping = self._mapping_from(fitted)
+        for old, choice in zip(fitted._heads, fitted._choices, strict=True):
+            if choice in self._choices:
+                warm_start_head(self._heads[self._choices.index(choice)], old, mapping)
+        return entry_places(fitted._entry_keys, self._entry_keys, mapping)
+
+    @property
+    def _entry_keys(self) -> list[Key]:
+        counts, keys = Counter[int](), []
+        for owner in self._owners:
+            keys.append((owner, counts[owner]))
+            counts[owner] += 1
+        return keys
+
+    @property
+    def _widths(self) -> list[int]:
+        return [width for head in self._heads for width in head.widths]
+
+    @torch.no_grad()
+    def _of_column(self, position: int) -> tuple["TableLikelihood", list[int]]:
+        """A copy for one column that has a likelihood term of its own, and the column's entries."""
+        columns = self.encoding.modelled
+        index = next(i for i, choice in enumerate(self._choices) if position in choice.positions)
+        choice, name = self._choices[index], columns[position].name
+        single = TableLikelihood(
+            TableEncoding((columns[position],)),
+            None,
+            default_heads={columns[position].type_name: partial(choice.head, **choice.options)},
+            heteroscedastic=choice.is_heteroscedastic,
+        ).to(self.is_sized.device, self.is_sized.dtype)
+        places = [0 if column.name == name else -1 for column in columns]
+        mapping = ColumnMapping(places, [list(range(len(c.levels))) for c in columns], 1)
+        warm_start_head(single._heads[0], self._heads[index], mapping)
+        single._is_calibrated = self._is_calibrated
+        return single, [entry for entry, owner in enumerate(self._owners) if owner == position]
 
     def overview(self) -> pd.DataFrame:
         """Tabulate each modelled column's head, and the entries of the predictor that it reads.

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from mixfa.data.schema.additions import mapping_between
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
 from mixfa.nn.inputs import check_precision, checked_encoding
+from mixfa.utils.column_mapping import ColumnMapping
 
 
 class TablePart(nn.Module, ABC):
@@ -27,6 +29,20 @@ class TablePart(nn.Module, ABC):
     ) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         self._is_calibrated |= any(key.startswith(prefix) for key in state_dict)
+
+    def _mapping_from(self, fitted: "TablePart") -> ColumnMapping:
+        """Where a fitted part's columns are. Each must be here, with its type and its levels."""
+        own = {column.name: column for column in self.encoding.modelled}
+        for old in fitted.encoding.modelled:
+            new = own.get(old.name)
+            kinds = old.kind, "categorical" if old.kind == "binary" else old.kind
+            if new is None or new.kind not in kinds or not set(old.levels) <= set(new.levels):
+                raise DataError(
+                    f"The fitted module has the {old.kind} column {old.name!r}, which this one "
+                    "lacks, or has with another type or fewer levels. Learn its encoding from the "
+                    "old rows and the new ones together."
+                )
+        return mapping_between(fitted.encoding, self.encoding)
 
     def _check_ready(self, dtype: torch.dtype) -> None:
         check_precision(dtype, f"This {type(self).__name__}")

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mixfa.utils.device_memory import has_room
+
 _CELLS_PER_BUFFER = 2**23
 _CELLS_PER_BLOCK = 2**14
 
@@ -85,3 +87,16 @@ class Minibatches:
             return select(self.rows, torch.from_numpy(index).to(self.rows.values.device))
 
         return gather
+
+
+def serve(
+    rows: Batch,
+    n_batches: int,
+    is_on_disk: bool,
+    device: torch.device | None,
+    next_seed: Callable[[], list[int]] | None,
+) -> Minibatches:
+    """Rows in memory are uploaded to the ``device`` once, if it has room."""
+    if device and not is_on_disk and has_room(device, sum(tensor.nbytes for tensor in rows)):
+        rows = Batch(*(tensor.to(device) for tensor in rows))
+    return Minibatches(rows, n_batches, is_on_disk, next_seed)

@@ -18,10 +18,11 @@ from mixfa.nn.part import table_parts
 from mixfa.training.arguments import warn_of_minimising
 from mixfa.training.minibatches import Batch
 from mixfa.training.randomness import RepeatableDraws
-from mixfa.training.stopping import BestWeights
+from mixfa.training.stopping import BestWeights, WeightAverage
 from mixfa.utils.arguments import check_count, check_positive
 
 _WARM_UP_STEPS = 50
+_BETAS = 0.9, 0.99  # the usual 0.999 would remember the first gradients for most of a table's fit
 # A head's intercept or log-variance may have several units to go, where a weight has a fraction.
 _HEAD_RATE_FACTOR = 10.0
 # "auto" waits for this many validations, and on a small table for this many steps.
@@ -61,6 +62,9 @@ class TrainingPlan(LightningModule):
         Trainer.
     min_delta : float, default=0.001
         The least gain that counts, in nats per row.
+    averaging : float, default=0.0
+        If positive, the weights that are validated and kept are a moving average over about this
+        share of the steps so far, such as 0.05. That removes most of the noise of the last steps.
 
     Attributes
     ----------
@@ -92,6 +96,7 @@ class TrainingPlan(LightningModule):
         weight_decay: float = 0.01,
         patience: int | Literal["auto"] | None = "auto",
         min_delta: float = 1e-3,
+        averaging: float = 0.0,
     ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
@@ -99,6 +104,7 @@ class TrainingPlan(LightningModule):
         check_positive("learning_rate", learning_rate)
         check_positive("weight_decay", weight_decay, or_zero=True)
         check_positive("min_delta", min_delta, or_zero=True)
+        check_positive("averaging", averaging, or_zero=True)
         if patience is not None:
             check_count("patience", patience, auto=True)
         self.save_hyperparameters(ignore="module")
@@ -107,6 +113,7 @@ class TrainingPlan(LightningModule):
 
     def _reset(self) -> None:
         self._best, self._rate_factor = BestWeights(), 1.0
+        self._average = WeightAverage(self.hparams["averaging"])
         self._history: dict[int, dict[str, float]] = {}
         self._means: dict[str, MeanLogLikelihood] = {}
 
@@ -175,8 +182,10 @@ class TrainingPlan(LightningModule):
         optimizer = torch.optim.AdamW(
             [{"name": k, "params": own, **options.get(k, {})} for k, own in groups.items() if own],
             rate,
+            betas=_BETAS,
             weight_decay=0.0,
-            foreach=True,
+            # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
+            fused=self.trainer.precision.endswith("true"),
         )
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min(1.0, (step + 1) / _WARM_UP_STEPS) * self._rate_factor
@@ -188,6 +197,9 @@ class TrainingPlan(LightningModule):
         loss = terms["loss"] if "loss" in terms else -terms["log_likelihood"]
         # The weights average one over the table, so this is unbiased for its weighted mean.
         return (batch.weights * loss).mean()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._average.update(self.module, self.global_step)
 
     def validation_step(self, batch: Batch) -> None:
         self._terms("val", batch)
@@ -242,7 +254,12 @@ class TrainingPlan(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         # Now, as a callback may have swapped in averaged weights, which it takes out at the end.
+        self._swap_average()
         self._validated_weights = self._copy_weights()
+
+    def _swap_average(self) -> None:
+        if self.trainer.state.fn == "fit":  # afterwards the module has the best of the averages
+            self._average.swap(self.module)
 
     def _copy_weights(self) -> dict[str, Tensor]:
         return {name: tensor.clone() for name, tensor in self.module.state_dict().items()}
@@ -251,6 +268,7 @@ class TrainingPlan(LightningModule):
         self._log_means("test")
 
     def on_validation_epoch_end(self) -> None:
+        self._swap_average()
         is_repeat = self.global_step == self._best.step > 0  # as when a run is resumed
         if (score := self._log_means("val")) is not None and not is_repeat:
             if score == -math.inf:
@@ -264,7 +282,7 @@ class TrainingPlan(LightningModule):
     def on_train_epoch_end(self) -> None:
         score = self._log_means("train")
         if score is not None and not self._validates:
-            self._judge(score, self._copy_weights())
+            self._judge(score, self._copy_weights() | self._average.copy())
         if score is not None and math.isnan(score):
             self.trainer.should_stop = True
             message = (
@@ -302,11 +320,16 @@ class TrainingPlan(LightningModule):
         self._history, self._best.score = state["history"], state["best_score"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["plan"] = {"best": vars(self._best), "rate_factor": self._rate_factor}
+        checkpoint["plan"] = {
+            "best": vars(self._best),
+            "rate_factor": self._rate_factor,
+            "average": vars(self._average),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["plan"]
         self._best, self._rate_factor = BestWeights(**state["best"]), state["rate_factor"]
+        self._average = WeightAverage(**state["average"])
 
     def on_train_start(self) -> None:
         patience = self._patience

@@ -1,7 +1,7 @@
 """Encoding a DataFrame, or Parquet files a part at a time, as the tensors of a `Batch`."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -36,6 +36,7 @@ class RowEncoder:
     weight_column: Hashable | None
     covariates: Sequence[Hashable]
     dtype: torch.dtype
+    encode_cells: Callable[[pd.DataFrame], torch.Tensor] | None = None  # if not the encoding's own
 
     def weights(self, frame: pd.DataFrame) -> np.ndarray:
         if self.weight_column is None:
@@ -50,9 +51,8 @@ class RowEncoder:
         require_columns(list(self.covariates), list(frame.columns), "covariates names")
         parts = [np.empty((len(frame), 0)), *(_vectors(frame[name]) for name in self.covariates)]
         # A weight of zero would not cancel a log-likelihood that overflows.
-        values = self.encoding.encode(frame).masked_fill(
-            torch.tensor(weights == 0)[:, None], np.nan
-        )
+        values = (self.encode_cells or self.encoding.encode)(frame)
+        values = values.masked_fill(torch.tensor(weights == 0)[:, None], np.nan)
         tensors = values, torch.tensor(weights), torch.tensor(np.hstack(parts))
         rows = Batch(*(tensor.to(self.dtype) for tensor in tensors))
         is_lost = (rows.values.isinf() | ((rows.values == 0) & (values != 0))).any(0)

@@ -1,9 +1,42 @@
-"""Following a network's validation score."""
+"""The weights that a network's training keeps: their moving average, and the best so far."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+
+_STEPS_BETWEEN_UPDATES = 4  # neighbouring steps' weights differ too little to be worth adding
+
+
+@dataclass
+class WeightAverage:
+    """A moving average of the trained parameters, over about a ``share`` of the steps so far."""
+
+    share: float
+    weights: dict[str, Tensor] = field(default_factory=dict)
+    step: int = 0  # of the latest update
+
+    @torch.no_grad()
+    def update(self, module: nn.Module, step: int) -> None:
+        if not self.share or step < self.step + _STEPS_BETWEEN_UPDATES:
+            return
+        rate, self.step = min(1.0, (step - self.step) / (self.share * step)), step
+        for name, parameter in module.named_parameters():
+            if parameter.requires_grad:
+                earlier = self.weights.get(name, parameter).to(parameter)
+                self.weights[name] = earlier.lerp(parameter, rate)
+
+    @torch.no_grad()
+    def swap(self, module: nn.Module) -> None:
+        """Exchange the module's parameters and their averages."""
+        for name, average in self.weights.items():
+            parameter = module.get_parameter(name)
+            self.weights[name] = parameter.clone()
+            parameter.copy_(average)
+
+    def copy(self) -> dict[str, Tensor]:
+        return {name: average.clone() for name, average in self.weights.items()}
 
 
 @dataclass

@@ -19,7 +19,7 @@ from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
 from mixfa.nn.inputs import check_precision, checked_encoding, varies
-from mixfa.training.minibatches import Batch, Minibatches, select
+from mixfa.training.minibatches import Batch, Minibatches, select, serve
 from mixfa.training.sources import (
     RowEncoder,
     Source,
@@ -29,7 +29,6 @@ from mixfa.training.sources import (
     open_source,
 )
 from mixfa.utils.arguments import check_count
-from mixfa.utils.device_memory import has_room
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 
@@ -206,17 +205,14 @@ class TableDataModule(LightningDataModule):
                 f"one of {group.size} processes an empty batch. Use more rows, a larger "
                 "batch_size or fewer processes."
             )
-        if trainer and not is_on_disk:
-            device = trainer.strategy.root_device
-            if has_room(device, sum(tensor.nbytes for tensor in rows)):
-                rows = Batch(*(tensor.to(device) for tensor in rows))
 
         def next_seed() -> list[int]:
             """From the Trainer's own count, so that a resumed run gets the same batches."""
             self._epoch = 1 + (trainer.current_epoch if trainer else self._epoch)
             return [self.random_state, group.rank, self._epoch]
 
-        return Minibatches(rows, n_batches, is_on_disk, None if index else next_seed)
+        device = trainer.strategy.root_device if trainer else None
+        return serve(rows, n_batches, is_on_disk, device, None if index else next_seed)
 
     def train_dataloader(self) -> Minibatches:
         """Get the training rows.

@@ -53,6 +53,31 @@ def test_it_stops_by_itself_with_the_best_weights_after_lowering_the_rate():
     assert again[VAL] == pytest.approx(plan.best_score, abs=1e-5)
 
 
+def test_averaged_weights_are_validated_and_kept_while_training_goes_on_from_the_last():
+    table = pd.DataFrame({"x": np.random.default_rng(0).normal(size=2000)})
+
+    class Steps(Callback):
+        def __init__(self):
+            self.trained, self.validated = [], []
+
+        def on_train_batch_start(self, trainer, plan, *_):
+            self.trained.append(plan.module.mean.item())
+
+        def on_validation_batch_start(self, trainer, plan, *_):
+            self.validated.append(plan.module.mean.item())
+
+    runs = []
+    for averaging in (0.0, 0.3):
+        data, steps = nn.TableDataModule(table, batch_size=200), Steps()
+        module = Mean(lambda terms: terms)
+        plan = nn.TrainingPlan(module, 0.5, patience=None, averaging=averaging)
+        trainer_with(max_epochs=40, callbacks=[steps]).fit(plan, data)
+        assert module.mean.item() in steps.validated
+        runs.append(steps)
+    assert runs[0].trained == runs[1].trained
+    assert np.std(runs[1].validated[-20:]) < np.std(runs[0].validated[-20:]) / 2
+
+
 @pytest.mark.parametrize("validation", [0, 0.3])
 def test_weights_count_and_a_loss_of_the_modules_own_is_minimised(validation):
     rng = np.random.default_rng(0)

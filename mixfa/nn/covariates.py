@@ -1,0 +1,89 @@
+"""Embedding the columns that a network is given and does not model."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.heads.gaussian import column_moments
+from mixfa.nn.embedding import TableEmbedding
+
+# The share of training rows that lose all their covariates, and of the rest that lose any one.
+_HIDDEN_SHARE = 0.05
+_MAX_SCORE = 10.0
+
+
+class CovariateEmbedding(nn.Module):
+    """The sum of the covariates' vectors, from (rows, cells) to (rows, embedding_dim).
+
+    The cells are those of the ``scalars``, which may be of any type, followed by vectors of the
+    given ``lengths``. All weights start at zero, so a covariate has no effect until it earns one.
+
+    A gap adds nothing. Since training hides covariates now and then, the network learns that
+    nothing stands for the average over them.
+    """
+
+    owner: Tensor  # (cells,): the covariate that each belongs to
+    first: Tensor  # (covariates,): where each starts among the cells
+    centre: Tensor  # (vectors' cells,)
+    scale: Tensor
+
+    def __init__(
+        self,
+        scalars: TableEncoding,
+        lengths: Sequence[int],
+        embedding_dim: int,
+        cells: Tensor | None,
+        weights: Tensor | None,
+    ) -> None:
+        super().__init__()
+        self.n_scalars, n_numbers = len(scalars.modelled), sum(lengths)
+        sizes = torch.tensor([1] * self.n_scalars + list(lengths))
+        self.n_covariates = len(sizes)
+        self.register_buffer("owner", torch.repeat_interleave(sizes), persistent=False)
+        self.scalars = None
+        if self.n_scalars:
+            own = None if cells is None else cells[:, : self.n_scalars]
+            self.scalars = TableEmbedding(scalars, own, embedding_dim, sample_weight=weights)
+        centre, deviation = torch.zeros(n_numbers).double(), torch.ones(n_numbers).double()
+        if cells is not None and weights is not None and n_numbers:
+            centre, deviation = column_moments(cells[:, self.n_scalars :], weights)
+        # A vector gets a length of about one, so that a long one learns no faster than a scalar.
+        length = sizes[self.owner[self.n_scalars :]].sqrt()
+        self.register_buffer("centre", centre.nan_to_num())
+        self.register_buffer("scale", torch.where(deviation > 0, deviation, 1.0) * length)
+        self.weight = nn.Parameter(torch.empty(n_numbers + len(lengths), embedding_dim))
+        self.weight.requires_grad_(bool(lengths))
+        self.register_buffer("first", sizes.cumsum(0) - sizes, persistent=False)
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, cells: Tensor) -> Tensor:
+        scores = (cells[:, self.n_scalars :] - self.centre) / self.scale
+        is_present = ~self.gaps(cells)[:, self.n_scalars :]
+        inputs = [scores.nan_to_num().clamp(-_MAX_SCORE, _MAX_SCORE), is_present.to(scores)]
+        total = torch.cat(inputs, 1).to(self.weight) @ self.weight
+        return total if self.scalars is None else total + self.scalars(cells[:, : self.n_scalars])
+
+    def gaps(self, cells: Tensor) -> Tensor:
+        """Whether each covariate is missing, of shape (rows, covariates)."""
+        return cells.index_select(1, self.first).isnan()
+
+    def hide(self, values: Tensor) -> Tensor:
+        """In training, make gaps of a few of the covariates, with which ``values`` ends."""
+        if not self.training:
+            return values
+        is_hidden = torch.rand(len(values), 1 + self.n_covariates, device=values.device)
+        is_hidden = is_hidden < _HIDDEN_SHARE
+        is_hidden = is_hidden[:, :1] | is_hidden[:, 1:].index_select(1, self.owner)
+        n_others = values.shape[1] - len(self.owner)
+        return values.masked_fill(nn.functional.pad(is_hidden, (n_others, 0)), torch.nan)
+
+    @torch.no_grad()
+    def warm_start(self, fitted: "CovariateEmbedding") -> None:
+        """Copy a fitted one's weights. It has the same covariates, perhaps with fewer levels."""
+        for name in ("centre", "scale", "weight"):
+            getattr(self, name).copy_(getattr(fitted, name))
+        if self.scalars is not None and fitted.scalars is not None:
+            self.scalars.warm_start(fitted.scalars)
