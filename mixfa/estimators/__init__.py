@@ -4,6 +4,8 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from torch import nn
+
 from mixfa.errors import DataError
 from mixfa.utils.model_file import NETWORK, read_model
 
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
     from mixfa.estimators.mixture.estimator import FactorMixture
     from mixfa.estimators.mmfa.estimator import MMFA
     from mixfa.estimators.mmfa.ratings import SparseMMFA
+    from mixfa.estimators.networks.autoregressive import AutoregressiveModel
+    from mixfa.estimators.networks.deep import DeepFactorModel
     from mixfa.estimators.tools.anomalies import AnomalyDetector
     from mixfa.estimators.tools.correlations import latent_correlations
     from mixfa.estimators.tools.pooling import pool
@@ -30,6 +34,8 @@ ESTIMATORS = {
     "SparseMMFA": "mmfa.ratings",
     "GLFM": "glfm.estimator",
     "FactorMixture": "mixture.estimator",
+    "DeepFactorModel": "networks.deep",
+    "AutoregressiveModel": "networks.autoregressive",
 }
 _MODULES = ESTIMATORS | {
     "AnomalyDetector": "tools.anomalies",
@@ -50,13 +56,16 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], **modules: nn.Module) -> Any:
     """Open a model that ``save`` wrote. Nothing in the file is unpickled or run.
 
     Parameters
     ----------
     path : str or path
         The model file.
+    **modules : torch.nn.Module
+        For a `DeepFactorModel` with your own ``encoder`` or ``decoder``: a new module of the same
+        structure. A file holds weights and no code.
 
     Returns
     -------
@@ -83,9 +92,19 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise DataError(f"{path} holds a network and no estimator. Open it with mixfa.nn.load.")
     if name not in ESTIMATORS:
         raise DataError(f"{path} holds a {name}, which this mixfa does not have. Upgrade mixfa.")
+    if modules.keys() != (needed := description.get("modules", {})).keys():
+        call = "".join(f", {key}={kind}(...)" for key, kind in needed.items())
+        raise DataError(
+            f"{path} was saved with {' and '.join(needed) or 'no module'} of your own, and holds "
+            f"no code. Open it with mixfa.load(path{call})."
+        )
     try:
-        return __getattr__(name)._restore(description, tensors)
+        return __getattr__(name)._restore(description, tensors, **modules)
     except (KeyError, TypeError, RuntimeError) as error:
+        if modules:
+            raise DataError(
+                f"Build your modules as they were when {path} was saved. {error}"
+            ) from None
         raise DataError(
             f"{path} does not hold a {name} that this mixfa can build ({error}). It was written "
             f"by mixfa {description['written_by']}; open it with that version or a later one."
@@ -96,7 +115,9 @@ __all__ = [
     "GLFM",
     "MMFA",
     "AnomalyDetector",
+    "AutoregressiveModel",
     "BinaryICA",
+    "DeepFactorModel",
     "FactorMixture",
     "GrassmannModel",
     "LinearIVAE",

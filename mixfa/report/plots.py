@@ -127,6 +127,33 @@ def convergence_plot(
     return ax
 
 
+def learning_plot(history: pd.DataFrame, ax: Axes) -> Axes:
+    """Plot a network's log-likelihood by epoch, and mark the weights that were kept."""
+    for name, curve in history.items():
+        ax.plot(curve.dropna(), label=f"{name} rows".replace("_", "-"))
+    if history["held_out"].notna().any():
+        ax.axvline(history["held_out"].idxmax(), color="0.4", linestyle=":", label="best epoch")
+    later = history.iloc[len(history) // 10 :].to_numpy()  # the first epochs would flatten the rest
+    if np.isfinite(later).any() and (span := np.ptp(later[np.isfinite(later)])) > 0:
+        least = later[np.isfinite(later)].min()
+        ax.set_ylim(least - 0.2 * span, least + 1.05 * span)
+    ax.set(title="Learning curves", xlabel="epoch", ylabel="log-likelihood per row")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+    return ax
+
+
+def scores_plot(scores: pd.DataFrame, ax: Axes) -> Axes:
+    """Plot the rows on the two factors that are the table's columns."""
+    x, y = scores.to_numpy().T
+    ax.scatter(x, y, s=6, alpha=min(0.8, 20 / len(scores) ** 0.5), linewidths=0)
+    first, second = map(short, scores.columns)
+    ax.set(title="Scores on the two most reliable factors", xlabel=first, ylabel=second)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
 def error_plot(errors: pd.DataFrame, bounds: pd.DataFrame, ax: Axes) -> Axes:
     """Plot each column of ``errors`` on log-log axes, with its bounds as horizontal lines.
 

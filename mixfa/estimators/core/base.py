@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
@@ -28,6 +28,7 @@ from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
 from mixfa.estimators.core.completion import Completion
+from mixfa.estimators.core.conditionals import predict_column
 from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fidelity import draw_sections
 from mixfa.estimators.core.finetuning import check_prior_rows, tuned_fit
@@ -38,7 +39,7 @@ from mixfa.estimators.core.prior_report import describe_choice, effective_prior_
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
-from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
+from mixfa.estimators.core.validation import HeldOut, ValidationRows, check_trainer, hold_out
 from mixfa.models.protocols import LatentModule, TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
@@ -110,6 +111,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             The fitted estimator.
         """
         self._check_arguments()
+        self._check_trainer(trainer, validation)
         frame, weights = weighted_rows(as_frame(X), sample_weight)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
@@ -160,6 +162,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             The estimator, changed in place.
         """
         self._check_arguments()
+        self._check_trainer(trainer, validation)
         check_prior_rows(prior_rows)
         old = self._fit.encoding
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
@@ -198,6 +201,10 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """The fine-tuned ``fit``, with any factors turned to point as those of ``start`` do."""
         return fit
 
+    def _check_trainer(self, trainer: TrainerArguments, validation: ValidationRows) -> None:
+        if not self.is_network:
+            check_trainer(trainer, validation)
+
     def _check_overlap(self, rows: TrainingRows) -> None:
         warn_of_columns_apart(rows, needs_every_pair=False)
 
@@ -216,6 +223,16 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """The number of replay samples to draw from the fitted model, and the weight of each."""
         count = int(np.clip(5 * prior_rows, _MIN_REPLAY_ROWS, 25 * _MIN_REPLAY_ROWS))
         return count, prior_rows / count
+
+    def _replay_samples(
+        self,
+        start: FitResult[TableModuleT, RecordT],
+        rows: TrainingRows,
+        tuning: FineTuning,
+        count: int,
+    ) -> Tensor:
+        """Rows of the fitted model, in its own encoding. ``rows`` are the new ones."""
+        return start.module.sample(count, rows.generator)
 
     def encode(self, X: Table) -> Tensor:
         """Convert a table to the tensor that ``module_`` takes.
@@ -269,6 +286,29 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         if not len(frame):
             raise DataError("The table has no rows to score. Pass one or more.")
         return float(np.average(self.score_samples(frame), weights=weights))
+
+    def predict_column(
+        self, X: Table, column: Hashable, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)
+    ) -> pd.DataFrame:
+        """Compute one column's distribution, given the other cells of each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows, which may have gaps. The column's own cells are ignored, and may be absent.
+        column : hashable
+            The name of a modelled column.
+        quantiles : sequence of float, default=(0.05, 0.5, 0.95)
+            Those to give for a number, each strictly between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            With the table's index. It has each level's probability, or for a number the "mean" and
+            each quantile, at the column's precision. They keep to `bounds_` and `relations_`, and
+            are NaN for a question that was skipped.
+        """
+        return predict_column(self, X, column, quantiles)
 
     def impute(self, X: Table) -> Table:
         """Fill a table's gaps with their best guesses.
@@ -340,9 +380,12 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         encoding, generator = self._fit.encoding, self._generator(random_state)
         if given is None:
             return encoding.decode(self._synthetic(n_samples, generator))
-        values, index = encode_given(given, n_samples, encoding, self.bounds, self._constraints)
+        values, index = self._encode_given(given, n_samples)
         rows = self._completion.sample_given(values.to(self._device), self._draw_given, generator)
         return encoding.decode(rows, index)
+
+    def _encode_given(self, given: Any, n_samples: int) -> tuple[Tensor, pd.Index | None]:
+        return encode_given(given, n_samples, self._fit.encoding, self.bounds, self._constraints)
 
     def _synthetic(self, n_rows: int, generator: torch.Generator) -> Tensor:
         return self._completion.whole_rows(self._draw_rows(n_rows, generator), rounded=True)

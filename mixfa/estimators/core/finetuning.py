@@ -9,7 +9,13 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import DataError
-from mixfa.estimators.core.prior_search import Choice, Start, choose_prior_rows, has_drifted
+from mixfa.estimators.core.prior_search import (
+    DEFAULT_PRIOR_ROWS,
+    Choice,
+    Start,
+    choose_prior_rows,
+    has_drifted,
+)
 from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
@@ -41,6 +47,8 @@ def tuned_fit(
     prior_rows: PriorRows,
 ) -> FitResult:
     """Fit the new ``rows``, beside which ``start`` counts for ``prior_rows``."""
+    if prior_rows == "auto" and model.is_network:
+        prior_rows = DEFAULT_PRIOR_ROWS  # held-out rows already decide how far it moves
     if prior_rows != "auto":
         fit = _fit_with(model, start, rows, tuning, count := float(prior_rows))
         return _recorded(fit, {"start": "fitted", "prior_rows": count})

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from torch import Tensor
+from torch import Tensor, nn
 
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
@@ -41,6 +41,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
         "the mean."
     )
+    # Lightning's own loops train a network, which honours all their arguments and holds rows out.
+    is_network: ClassVar[bool] = False
     _record_class: type[RecordT]
     _fitted: FitResult[ModuleT, RecordT]
     # For arguments that an earlier release lacked: the values under which it ran.
@@ -228,13 +230,16 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             arguments["random_state"] = None
         if heads := arguments.get("heads"):
             arguments["heads"] = {c: getattr(head, "__name__", head) for c, head in heads.items()}
+        modules = {k: type(v).__name__ for k, v in arguments.items() if isinstance(v, nn.Module)}
         description = {
             "estimator": self.stored_as,
-            "arguments": {name: to_json(value) for name, value in arguments.items()},
+            "arguments": {k: to_json(v) for k, v in arguments.items() if k not in modules},
             "columns": self._fit.encoding.to_json(),
             "structure": self._fit.structure,
             "record": self._fit.record.to_json(),
         }
+        if modules:
+            description["modules"] = modules
         if self._fit.constraints is not None:
             description["constraints"] = self._fit.constraints.to_json()
         if self._fit.descriptions:
@@ -243,9 +248,11 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             write_model(path, description, self.module_.state_dict())
 
     @classmethod
-    def _restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+    def _restore(
+        cls, description: dict[str, Any], tensors: dict[str, Tensor], **modules: nn.Module
+    ) -> Self:
         arguments = {name: from_json(value) for name, value in description["arguments"].items()}
-        model = cls(**cls.legacy_arguments | arguments)
+        model = cls(**cls.legacy_arguments | arguments | modules)
         encoding = cls.encoding_class.from_json(description["columns"])
         module = model._build_module(encoding, **description["structure"])
         module.load_state_dict(tensors)

@@ -23,7 +23,7 @@ def replayed_fit(
     count, weight = replay_size
     if count:
         with torch.no_grad():
-            replay = tuning.mapping.remap(start.module.sample(count, rows.generator))
+            replay = tuning.mapping.remap(model._replay_samples(start, rows, tuning, count))
         replay = rows.process_group.broadcast(replay)
         rows = replace(
             rows,

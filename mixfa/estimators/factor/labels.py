@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mixfa.data.schema.columns import Column
 from mixfa.estimators.factor.record import FactorFit
+from mixfa.models.factor.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,10 @@ class EntryLabels:
 
     @classmethod
     def of(cls, fit: FactorFit) -> "EntryLabels":
-        layout, modelled = fit.module.layout, fit.encoding.standalone
+        return cls.of_layout(fit.module.layout, fit.encoding.standalone)
+
+    @classmethod
+    def of_layout(cls, layout: Layout, modelled: list[Column]) -> "EntryLabels":
         order = layout.columns[layout.entry_place].argsort(stable=True).numpy(force=True)
         labels = [label for column in modelled for label in column.entry_labels]
         columns = [column for column in modelled for _ in column.entry_labels]

@@ -225,6 +225,7 @@ class GLFM(GLFMResults):
         weights = row_weights(sample_weight, frame)
         is_pinned = _pinned_mask(pinned, frame, self.bias)
         frame, is_pinned, weights = (part[weights > 0] for part in (frame, is_pinned, weights))
+        self._check_trainer(trainer, validation)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, is_pinned, weights = (part[kept] for part in (frame, is_pinned, weights))
         encoding = self._learn_encoding(frame)

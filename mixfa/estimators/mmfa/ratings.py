@@ -31,7 +31,7 @@ from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
-from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
+from mixfa.estimators.core.validation import HeldOut, ValidationRows, check_trainer, hold_out
 from mixfa.estimators.mmfa.estimator import build_model, check_rank
 from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
 from mixfa.heads import Head
@@ -422,6 +422,7 @@ class SparseMMFA(RatingResults):
         self, frame: pd.DataFrame, validation: ValidationRows, trainer: TrainerArguments
     ) -> tuple[pd.DataFrame, np.ndarray, HeldOut | None]:
         """The pairs and values that are not held out, and the lines that are."""
+        check_trainer(trainer, validation)
         kept, held_out = hold_out(
             validation, frame, np.ones(len(frame)), self.random_state, trainer
         )

@@ -1,0 +1,311 @@
+"""What the neural estimators share: covariates, streaming, fine-tuning and learning curves."""
+
+import os
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, ClassVar, Literal, Self, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.data.constraints.table import Constraints
+from mixfa.data.frames import Table, as_frame, parquet_descriptions
+from mixfa.data.headers import with_names
+from mixfa.data.schema.conditional import ConditionalEncoding
+from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import DataError, DataWarning, warn
+from mixfa.estimators.core.base import TableEstimator, TableModuleT
+from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.rows import (
+    FineTuning,
+    TrainerArguments,
+    TrainingRows,
+    join_process_group,
+)
+from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
+from mixfa.estimators.networks.fitting import (
+    Job,
+    NetworkRecord,
+    Schedule,
+    fitted_weights,
+    seeded,
+    train_network,
+)
+from mixfa.estimators.networks.parts import Margins
+from mixfa.nn.inputs import varies
+from mixfa.utils.arguments import check_count, check_positive
+from mixfa.utils.distinct import merge_equal_rows
+
+NetworkRecordT = TypeVar("NetworkRecordT", bound=NetworkRecord)
+MAX_HIDDEN_SIZE = 8192
+
+
+class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
+    """An estimator whose module has ``training_terms`` and ``warm_start``."""
+
+    is_network = True
+    encoding_class = ConditionalEncoding
+    freezes_columns = False  # every column's prediction passes through the same hidden layers
+    _parts: ClassVar[Mapping[str, tuple[str, ...]]]  # the parameters' prefixes, for ``freeze``
+    segment: Hashable | None = None
+    covariates: Sequence[Hashable] | None
+    hidden_size: int | Literal["auto"]
+    n_blocks: int
+    learning_rate: float
+    batch_size: int | Literal["auto"]
+    max_iter: int
+    tol: float | Literal["auto"]
+
+    @abstractmethod
+    def _new_network(self, job: Job) -> tuple[TableModuleT, dict[str, Any]]:
+        """A network that is calibrated and ready to train, and its structure."""
+
+    @abstractmethod
+    def _network(
+        self, encoding: ConditionalEncoding, margins: Margins, structure: Mapping[str, Any]
+    ) -> TableModuleT:
+        """A network of this structure."""
+
+    @abstractmethod
+    def _record(self, network: TableModuleT, rows: TrainingRows, **figures: Any) -> NetworkRecordT:
+        """The trained network's record. ``figures`` are those of any `NetworkRecord`."""
+
+    @abstractmethod
+    def _better_model(self, n_rows: int) -> str | None:
+        """What to use instead, if this many rows are too few."""
+
+    @property
+    @abstractmethod
+    def _auto_tol(self) -> float:
+        """What ``tol="auto"`` stands for."""
+
+    def _check_arguments(self) -> None:
+        check_count("hidden_size", self.hidden_size, least=2, auto=True)
+        if self.hidden_size != "auto" and self.hidden_size > MAX_HIDDEN_SIZE:
+            raise DataError(f"hidden_size is past the limit of {MAX_HIDDEN_SIZE}. Lower it.")
+        check_count("n_blocks", self.n_blocks)
+        check_count("batch_size", self.batch_size, auto=True)
+        check_count("max_iter", self.max_iter)
+        check_positive("learning_rate", self.learning_rate)
+        if self.tol != "auto":
+            check_positive("tol", self.tol, or_zero=True)
+        if isinstance(self.covariates, Mapping | pd.DataFrame | pd.Series) or (
+            np.ndim(np.asarray(self.covariates, object)) > 1
+            and not isinstance(self.covariates, list)
+        ):
+            raise DataError(
+                "covariates must list the names of columns. Put the values in the table itself."
+            )
+
+    def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
+        given: Any = () if self.covariates is None else self.covariates
+        names = list(given) if pd.api.types.is_list_like(given) else [given]
+        return ConditionalEncoding.learn_with(
+            frame, self._resolve_types(self.types), names, self.segment
+        )
+
+    def _informative_rows(self, encoding: TableEncoding, values: Tensor, index: pd.Index) -> Tensor:
+        return ~values[:, : len(encoding.standalone)].isnan().all(1)
+
+    def _build_module(self, encoding: TableEncoding, **structure: Any) -> TableModuleT:
+        with seeded(0):
+            network: Any = self._network(cast(ConditionalEncoding, encoding), None, structure)
+        return network.eval()
+
+    @property
+    def _schedule(self) -> Schedule:
+        tol = self._auto_tol if self.tol == "auto" else self.tol
+        return Schedule(self.learning_rate, self.batch_size, self.max_iter, tol)
+
+    def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, NetworkRecordT]:
+        """Equal rows are merged and sorted, so their order is lost, and a weight is a repeat."""
+        from mixfa.estimators.networks.splitting import count_rows
+
+        values, weights = merge_equal_rows(rows.values, rows.weights)
+        rows = replace(rows, values=values, weights=weights)
+        return self._train_afresh(Job(rows, count_rows(weights)))
+
+    def _train_afresh(self, job: Job) -> FitResult[TableModuleT, NetworkRecordT]:
+        with seeded(job.rows.generator.initial_seed()):
+            network, structure = self._new_network(job)
+        if advice := self._small_table_note(job.n_rows):
+            warn(advice, DataWarning)
+        return self._trained(network, structure, job)
+
+    def _trained(
+        self, network: Any, structure: dict[str, Any], job: Job
+    ) -> FitResult[TableModuleT, NetworkRecordT]:
+        figures = train_network(network, job, self._schedule)
+        with seeded(job.rows.generator.initial_seed()), torch.no_grad():
+            record = self._record(network, job.rows, **figures)
+        return FitResult(job.rows.encoding, network, structure, record)
+
+    def _replay_samples(
+        self,
+        start: FitResult[TableModuleT, NetworkRecordT],
+        rows: TrainingRows,
+        tuning: FineTuning,
+        count: int,
+    ) -> Tensor:
+        """The model has no distribution for covariates, so the new rows lend theirs.
+
+        Levels are drawn evenly instead, or those that the new rows lack would be forgotten.
+        """
+        encoding, generator = cast(ConditionalEncoding, start.encoding), rows.generator
+        chosen = torch.randint(len(rows.values), (count,), generator=generator)
+        values, first = (
+            tuning.mapping.remap_back(rows.values[chosen]),
+            len(encoding.with_segment.columns),
+        )
+        values[:, :first] = torch.nan
+        for position, column in enumerate(encoding.scalars.columns, first):
+            if column.levels:
+                values[:, position] = torch.randint(
+                    len(column.levels), (count,), generator=generator
+                )
+        return start.module.impute_draws(values, 1, generator)[0]
+
+    def _finetune(
+        self, start: FitResult[TableModuleT, NetworkRecordT], rows: TrainingRows, tuning: FineTuning
+    ) -> FitResult[TableModuleT, NetworkRecordT]:
+        # The fitted columns keep their calibration, so one that these rows lack may hold anything.
+        values = rows.values if len(rows.values) > 1 else rows.values.repeat(2, 1)
+        is_lacking = ~varies(values)
+        is_lacking[tuning.mapping.added_columns] = False
+        values = torch.where(is_lacking, torch.arange(len(values))[:, None] % 2, values)
+        margins = values, rows.weights.expand(len(values))
+        with seeded(rows.generator.initial_seed()):
+            encoding = cast(ConditionalEncoding, rows.encoding)
+            network: Any = self._network(encoding, margins, start.structure)
+        prefixes = tuple(prefix for part in tuning.freeze for prefix in self._parts[str(part)])
+        frozen = fitted_weights(network, cast(Any, start.module), prefixes) if prefixes else {}
+        network.warm_start(start.module)
+        job = Job(rows, tuning.n_new_rows, None, len(rows.values) - tuning.n_new_rows, frozen)
+        fit = self._trained(network, start.structure, job)
+        return replace(
+            fit, record=replace(fit.record, n_rows=start.record.n_rows + fit.record.n_rows)
+        )
+
+    def fit_parquet(
+        self,
+        path: str | os.PathLike[str],
+        columns: Sequence[str] | None = None,
+        trainer: TrainerArguments = None,
+        *,
+        validation: ValidationRows = None,
+    ) -> Self:
+        """Fit Parquet data that need not fit in memory.
+
+        The encoded rows are kept in a temporary file. The types and the margins come from a sample
+        that contains every level.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A Parquet file, or a folder of files with the same columns.
+        columns : sequence of str, optional
+            The columns to read. By default, all of them.
+        trainer : dict, optional
+            Arguments for the Lightning Trainer, such as ``logger`` or ``accelerator``.
+        validation : DataFrame, array or float, optional
+            The rows that stop the fit: a table, or a fraction of the file.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        from mixfa.data.io.streaming import ParquetRows
+        from mixfa.estimators.networks.splitting import Stream
+
+        self._check_arguments()
+        source, share = ParquetRows(path, columns), validation if is_fraction(validation) else None
+        group, generator = join_process_group(trainer, self.random_state)
+        frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
+        texts = frame.attrs["descriptions"] = parquet_descriptions(source.files.schema)
+        if len(frame) == source.n_rows:
+            return self.fit(frame, trainer=trainer, validation=validation)
+        encoding, held_out = self._learn_encoding(frame), None if share else given_rows(validation)
+        rows = self._with_constraints(
+            self._training_rows(encoding, frame, weights, trainer, held_out)
+        )
+        constraints = cast(Constraints, rows.constraints)
+
+        def encode(part: pd.DataFrame) -> Tensor:
+            nonlocal constraints  # the sample may not show them all
+            values = self._encode_with(encoding, part)
+            constraints = constraints.revised(values.numpy())
+            return values
+
+        fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share)))
+        constraints = reduce(Constraints.shared_with, group.all_gather(constraints))
+        return self._adopt(replace(fit, constraints=constraints), rows, texts)
+
+    @property
+    def _encoding(self) -> ConditionalEncoding:
+        return cast(ConditionalEncoding, self._fit.encoding)
+
+    def _encode_given(self, given: Any, n_samples: int) -> tuple[Tensor, pd.Index | None]:
+        """The covariates are read apart, as a vector is not one value."""
+        encoding, names = self._encoding, self._encoding.covariate_names
+        is_one_row = isinstance(given, Mapping | pd.Series)
+        frame = pd.DataFrame({k: [v] for k, v in given.items()}, [0]) if is_one_row else given
+        frame = with_names(as_frame(frame), encoding.names)
+        rest = frame.drop(columns=[name for name in names if name in frame.columns])
+        rest = {name: cells.iloc[0] for name, cells in rest.items()} if is_one_row else rest
+        values, index = super()._encode_given(rest, n_samples)
+        if names:
+            covariates = encoding.encode_covariates(frame).repeat_interleave(n_samples, 0)
+            values[:, -covariates.shape[1] :] = covariates
+        return values, index
+
+    def _draw_given(self, values: Tensor, generator: torch.Generator) -> Tensor:
+        return self.module_.impute_draws(values, 1, generator)[0]
+
+    @property
+    def history_(self) -> pd.DataFrame:
+        """The learning curves: the log-likelihood per "training" and "held_out" row, by epoch."""
+        curves = {"training": self._fit.record.training_curve, "held_out": self._fit.record.curve}
+        series = {name: pd.Series(dict(curve), dtype=float) for name, curve in curves.items()}
+        return pd.DataFrame(series).rename_axis("epoch")
+
+    def _headline(self) -> dict[str, Any]:
+        record = self._fit.record
+        figures = {"n_parameters": sum(x.numel() for x in self.module_.parameters())}
+        best = (
+            {"validation_log_likelihood": max(y for _, y in record.curve)} if record.curve else {}
+        )
+        return best | figures | {"n_iter": record.n_iter, "converged": record.converged}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        from mixfa.report.plots import learning_plot
+
+        return {"convergence": partial(learning_plot, self.history_)} if self.n_iter_ else {}
+
+    def _small_table_note(self, n_rows: int) -> str | None:
+        if (better := self._better_model(n_rows)) is None:
+            return None
+        return (
+            f"{n_rows:,} rows are few for {type(self).__name__}. On such tables {better} is "
+            "usually more accurate, so compare them on held-out rows."
+        )
+
+    def _notes(self) -> list[str]:
+        note = self._small_table_note(self._fit.record.n_rows)
+        return super()._notes() + ([note] if note else [])
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"Trained in": self._fit.record.precision}
+
+    def _convergence_message(self, record: NetworkRecordT) -> str:
+        return (
+            f"The fit stopped after {record.n_iter} epochs without converging: the held-out rows "
+            "were still gaining. Raise max_iter, or the trainer's own limit if you set one."
+        )

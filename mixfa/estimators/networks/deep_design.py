@@ -1,0 +1,140 @@
+"""A deep factor model's structure: choosing it for a table, and building its network."""
+
+import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
+
+from torch import nn
+
+from mixfa.data.schema.columns import CONTINUOUS
+from mixfa.data.schema.conditional import ConditionalEncoding
+from mixfa.estimators.factor.normal.design import ITEM_MODELS
+from mixfa.estimators.networks.fitting import Job
+from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
+from mixfa.estimators.networks.sizes import power_of_two
+from mixfa.heads import FlexibleHead
+from mixfa.heads.levels import level_proportions
+from mixfa.heads.registry import COLUMN_TYPES
+from mixfa.models.deep.model import DeepFactorNetwork
+from mixfa.models.deep.networks import Decoder, Encoder
+from mixfa.models.deep.prior import LatentRegression, MixturePrior
+from mixfa.models.deep.start import principal_axes, start_decoder, start_sources
+from mixfa.nn import TableEmbedding, TableLikelihood
+from mixfa.nn.layers import ResidualMLP
+
+if TYPE_CHECKING:
+    from mixfa.estimators.networks.deep import DeepFactorModel
+
+_MAX_AUTO_LINEAR, _MAX_AUTO_NEURAL = 64, 16
+_MAX_CORRELATED = 32  # factors, beyond which a full covariance costs too much
+_MAX_GAUSSIANS, _ROWS_PER_GAUSSIAN = 64, 200
+
+
+@dataclass(frozen=True)
+class DeepDesign:
+    """Its fields are the ``structure`` of a model file."""
+
+    n_components: int
+    decoder: str  # "linear", "mlp" or "module"
+    item_model: str
+    n_gaussians: int  # in the prior, unless there are segments
+    hidden_size: int
+    n_blocks: int
+    n_bins: int | None  # of a FlexibleHead, or None for the classical heads
+
+    def network(
+        self,
+        model: "DeepFactorModel",
+        encoding: ConditionalEncoding,
+        margins: Margins,
+        likelihood: TableLikelihood | None = None,
+    ) -> DeepFactorNetwork:
+        """``model`` supplies any modules of the user's, and the number of draws."""
+        rank, covariates = self.n_components, partial(covariate_embedding, encoding, margins)
+        likelihood = likelihood or _likelihood(encoding, margins, self.item_model, self.n_bins)
+        if self.decoder == "linear":
+            decoder, shift = Decoder(rank, likelihood), covariates(rank)
+            regression = None if shift is None else LatentRegression(shift, rank)
+        else:
+            stem = nn.Linear(rank, self.hidden_size) if self.decoder == "mlp" else None
+            decoder, regression = Decoder(rank, likelihood, self._body(model.decoder), stem), None
+            decoder.covariates = covariates(decoder.width)
+        encoder = self._encoder(self._body(model.encoder), encoding, margins)
+        prior = self._prior(encoding, margins)
+        return DeepFactorNetwork(encoder, decoder, prior, regression, int(model.n_draws)).double()
+
+    def _body(self, given: Any) -> nn.Module:
+        is_own = isinstance(given, nn.Module)
+        return copy.deepcopy(given) if is_own else ResidualMLP(self.hidden_size, self.n_blocks)
+
+    def _encoder(self, body: nn.Module, encoding: ConditionalEncoding, margins: Margins) -> Encoder:
+        first = next((own for own in body.modules() if isinstance(own, nn.Linear)), None)
+        width = getattr(first, "in_features", 0) or self.hidden_size  # a lazy layer has 0
+        inputs = encoding.with_segment
+        cells, weights = columns_of(margins, slice(len(inputs.columns)))
+        return Encoder(
+            TableEmbedding(inputs, cells, width, sample_weight=weights),
+            covariate_embedding(encoding, margins, width),
+            body,
+            self.n_components,
+            is_correlated=encoding.segment is not None and self.n_components <= _MAX_CORRELATED,
+        )
+
+    def _prior(self, encoding: ConditionalEncoding, margins: Margins) -> MixturePrior:
+        if encoding.segment is None:
+            return MixturePrior(self.n_gaussians, self.n_components)
+        position, size = len(encoding.standalone), len(encoding.levels[encoding.segment])
+        prior = MixturePrior(size, self.n_components, is_segmented=True)
+        if margins is not None:
+            segments = margins[0][:, position, None]
+            prior.logits.data = level_proportions(segments, margins[1], [size]).log()
+        return prior
+
+
+def started_network(model: "DeepFactorModel", job: Job) -> tuple[DeepFactorNetwork, DeepDesign]:
+    """Settle what the arguments leave to the table, and start from its principal axes."""
+    rows, shape = job.rows, job.shape
+    encoding, margins = cast(ConditionalEncoding, rows.encoding), (rows.values, rows.weights)
+    decoder = "module" if isinstance(model.decoder, nn.Module) else model.decoder
+    # Segments identify the factors only if the noise is additive, which a FlexibleHead's is not.
+    n_bins = (
+        None if decoder == "linear" or encoding.segment is not None else shape.n_pieces(250, 20)
+    )
+    likelihood = _likelihood(encoding, margins, model.item_model, n_bins)
+
+    rank = _MAX_AUTO_LINEAR if model.n_components == "auto" else int(model.n_components)
+    axes = principal_axes(likelihood, rows.values[:, : shape.n_columns], rows.weights, rank)
+    if model.n_components == "auto" and decoder == "linear":
+        rank = min(max(1, axes.n_above_noise), rank)
+    elif model.n_components == "auto":
+        rank = min(shape.n_columns, _MAX_AUTO_NEURAL)
+    wanted = 8 * rank if decoder == "linear" else max(4 * rank, min(12 * rank, shape.n_rows**0.5))
+    width = power_of_two(wanted, 32, 512) if model.hidden_size == "auto" else int(model.hidden_size)
+    is_mixture = model.prior == "mixture" or (model.prior == "auto" and decoder != "linear")
+    n_gaussians = (
+        min(max(2, shape.n_rows // _ROWS_PER_GAUSSIAN), _MAX_GAUSSIANS) if is_mixture else 1
+    )
+
+    n_blocks = int(model.n_blocks)
+    design = DeepDesign(rank, decoder, model.item_model, n_gaussians, width, n_blocks, n_bins)
+    network = design.network(model, encoding, margins, likelihood)
+    start_decoder(network.decoder, axes, rank)
+    if encoding.segment is not None:
+        start_sources(network.decoder, axes, rows.values[:, shape.n_columns], rank)
+    return network, design
+
+
+def _likelihood(
+    encoding: ConditionalEncoding, margins: Margins, item_model: str, n_bins: int | None
+) -> TableLikelihood:
+    heads: dict[str, Any] = {
+        kind: entry.variants[variant]
+        for kind, entry in COLUMN_TYPES.items()
+        for variant in ITEM_MODELS[item_model]
+        if variant in entry.variants
+    }
+    if n_bins is not None:
+        heads |= dict.fromkeys(CONTINUOUS, partial(FlexibleHead, n_bins=n_bins))
+    cells, weights = columns_of(margins, slice(len(encoding.standalone)))
+    return TableLikelihood(encoding.outcomes, cells, default_heads=heads, sample_weight=weights)

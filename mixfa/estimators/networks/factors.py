@@ -1,0 +1,102 @@
+"""A deep factor model's record, and the loadings and tables that follow from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.data.schema.columns import Column
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.labels import EntryLabels
+from mixfa.estimators.factor.rotation import target_frame
+from mixfa.estimators.networks.fitting import NetworkRecord
+from mixfa.models.deep.diagnostics import as_classical, covariance, likelihood_error
+from mixfa.models.deep.model import DeepFactorNetwork
+from mixfa.models.factor.axes import choose_axes
+from mixfa.models.factor.rotation import rotated
+from mixfa.models.normal_factor.items import latent_moments
+
+_MAX_ROWS, _MAX_ERROR_ROWS = 20_000, 100
+Matrix = list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepRecord(NetworkRecord):
+    """The moments are of the module's own factors z. Those reported are z @ ``axes``."""
+
+    mean: list[float]  # under the prior, over the rows' covariates
+    covariance: Matrix
+    score_covariance: Matrix  # of the rows' posterior means
+    posterior_variance: list[float]  # its mean over the rows
+    likelihood_error: float
+    axes: Matrix
+    factor_names: list[str]
+
+
+def measure_factors(network: DeepFactorNetwork, rows: TrainingRows) -> dict[str, Any]:
+    """The fields of a `DeepRecord`, on the module's own axes, from a sample of the rows."""
+    order = torch.randperm(len(rows.values))[:_MAX_ROWS]
+    values, weights = rows.values[order], rows.weights[order] / rows.weights[order].sum()
+    mean, prior_covariance = network.prior_moments(values, weights)
+    few = slice(_MAX_ERROR_ROWS)
+    return {
+        "mean": mean.tolist(),
+        "covariance": prior_covariance.tolist(),
+        "score_covariance": covariance(network.scores(values), weights).tolist(),
+        "posterior_variance": (weights @ network.posterior_variances(values)).tolist(),
+        "likelihood_error": likelihood_error(network, values[few], weights[few]),
+        "axes": torch.eye(len(mean)).tolist(),
+        "factor_names": [f"factor_{number + 1}" for number in range(len(mean))],
+    }
+
+
+def reliabilities(record: DeepRecord) -> pd.Series:
+    """Var(E[z | x]) / (Var(E[z | x]) + E Var(z | x)) for each reported factor."""
+    axes, between, within = (
+        torch.tensor(x, dtype=torch.float64)
+        for x in (record.axes, record.score_covariance, record.posterior_variance)
+    )
+    between = (axes.T @ between @ axes).diagonal()
+    ratios = between / (between + within @ axes.square())
+    return pd.Series(ratios.numpy(), record.factor_names, name="reliability")
+
+
+class Loadings:
+    """A linear decoder's results, as the classical model gives them."""
+
+    @torch.no_grad()
+    def __init__(self, network: DeepFactorNetwork, record: DeepRecord, columns: list[Column]):
+        mean, factor_covariance, self.axes = (
+            network.prior.mean.new_tensor(x) for x in (record.mean, record.covariance, record.axes)
+        )
+        self.group, self.columns = as_classical(network, mean, factor_covariance), columns
+        self.moments, self.names = latent_moments(self.group)[0], record.factor_names
+        self.labels = EntryLabels.of_layout(self.group.layout, columns)
+
+    @torch.no_grad()
+    def raw(self) -> pd.DataFrame:
+        return self.labels.frame(rotated(self.group.loadings(), self.axes), self.names)
+
+    def standardised(self) -> pd.DataFrame:
+        return self.labels.frame(self.moments.standardised(self.axes)[0], self.names)
+
+    def correlation(self) -> pd.DataFrame:
+        # Rounding would leave the zeros of an orthogonal rotation at 1e-16 or so.
+        cells = self.moments.standardised(self.axes)[1].numpy(force=True).round(12) + 0.0
+        return pd.DataFrame(cells, self.names, self.names)
+
+    def unit_axes(self) -> Tensor:
+        """Those that only give each factor unit variance, and mostly positive loadings."""
+        axes = self.moments.covariance.diagonal().rsqrt().diag()
+        return axes * self.group.layout.factor_signs(self.moments.standardised(axes)[0])
+
+    def rotation(self, name: str | None, target: Any) -> tuple[Tensor, list[str]]:
+        """The axes under a rotation, and the factors' names."""
+        matrix, names = None, self.names
+        if name == "target":
+            frame = target_frame(target, self.columns, len(names))
+            matrix = self.axes.new_tensor(frame.to_numpy()[self.labels.order.argsort()])
+            names = list(frame) if all(isinstance(factor, str) for factor in frame) else names
+        return choose_axes(self.moments, self.group.layout, name, matrix), names

@@ -1,0 +1,132 @@
+"""One network's training, with the settings that follow from its table."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from mixfa.estimators.core.result import OptimisationRecord
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.networks.sizes import TableShape, power_of_two
+from mixfa.nn.inputs import fits_float32
+
+if TYPE_CHECKING:
+    from mixfa.estimators.networks.splitting import Stream
+
+# An epoch is one pass over the rows, but no fewer and no more steps than these. So the time between
+# validations, and that which a fit waits for a gain, do not grow with the table.
+_MIN_STEPS, _MAX_STEPS = 32, 128
+# The rate is halved after about so many steps without a gain, and the third such plateau is the last.
+_PLATEAU_STEPS, _HALVINGS = 170, 3
+_AVERAGED_SHARE = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkRecord(OptimisationRecord):
+    """``curve`` is that of the held-out rows, by epoch."""
+
+    training_curve: list[tuple[int, float]]
+    n_rows: int
+    precision: str
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """An estimator's arguments for training. ``tol`` is in nats for each cell of a row."""
+
+    learning_rate: float
+    batch_size: int | Literal["auto"]
+    max_iter: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class Job:
+    """The ``rows`` to train on, which stand for ``n_rows``, and end with any replay samples."""
+
+    rows: TrainingRows
+    n_rows: int
+    stream: "Stream | None" = None
+    n_replayed: int = 0
+    frozen: Mapping[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> TableShape:
+        return TableShape.of(self.rows.encoding, self.rows.values, self.n_rows)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Layers and dropout draw from torch's global generators, which are put back afterwards."""
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
+        torch.default_generator.manual_seed(seed)
+        for device in devices:
+            torch.cuda.default_generators[device].manual_seed(seed)
+        yield
+
+
+def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str, Any]:
+    """Leave the float64 ``network`` at its best weights. Returns a `NetworkRecord`'s fields."""
+    from mixfa.estimators.networks.splitting import shards_in_memory
+    from mixfa.training.estimator_plan import EstimatorPlan, ShardDataModule
+    from mixfa.training.run import run_network
+
+    rows, group, arguments = job.rows, job.rows.process_group, dict(job.rows.trainer or {})
+    is_double = str(arguments.get("precision")).startswith("64")
+    if is_double := is_double or not fits_float32(rows.values, rows.weights):
+        arguments.pop("precision", None)  # Lightning's plugin would change torch's default dtype
+    dtype = torch.float64 if is_double else torch.float32
+    batch_size = schedule.batch_size
+    if batch_size == "auto":
+        batch_size = power_of_two(max(job.n_rows, len(rows.values)) / 40, 64, 512)
+    if job.stream is None:
+        shards = shards_in_memory(rows, job.n_replayed, _MIN_STEPS * batch_size, dtype)
+    else:
+        shards = job.stream.shards(rows, dtype)
+    if (n_steps := shards[0].n_rows / batch_size / group.size) > _MAX_STEPS:
+        arguments.setdefault("limit_train_batches", n_steps := _MAX_STEPS)
+
+    plan = EstimatorPlan(
+        network,
+        dtype,
+        job.frozen,
+        schedule.max_iter,
+        group,
+        learning_rate=schedule.learning_rate,
+        patience=_HALVINGS * max(1, round(_PLATEAU_STEPS / n_steps)),
+        min_delta=schedule.tol * len(rows.encoding.standalone),
+        averaging=_AVERAGED_SHARE,
+    )
+    if any(parameter.requires_grad for parameter in plan.parameters()):
+        seed = rows.generator.initial_seed()
+        with seeded(seed // 2 + 1 + group.rank):
+            run_network(
+                plan, ShardDataModule(*shards, batch_size, seed, group), arguments, rows.log
+            )
+        plan.finish(network)
+    network.eval()
+    curves = {name: list(own.dropna().items()) for name, own in plan.history.items()}
+    return {
+        "converged": plan.converged,
+        "n_iter": plan.n_epochs,
+        "stopped_early": plan.stopped_early or None,
+        "curve": curves.get("val/log_likelihood", []),
+        "training_curve": curves.get("train/log_likelihood", []),
+        "n_rows": job.n_rows,
+        "precision": str(dtype).removeprefix("torch."),
+    }
+
+
+@torch.no_grad()
+def fitted_weights(network: Any, fitted: nn.Module, prefixes: tuple[str, ...]) -> dict[str, Tensor]:
+    """For the parameters with these prefixes, masks of the elements that a warm start copies."""
+    marked = copy.deepcopy(network)
+    for parameter in marked.parameters():
+        parameter.fill_(torch.nan)
+    marked.warm_start(fitted)
+    return {name: ~x.isnan() for name, x in marked.named_parameters() if name.startswith(prefixes)}

@@ -1,0 +1,1 @@
+"""A factor model with an amortised posterior, and a linear or a neural decoder."""
