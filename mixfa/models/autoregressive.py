@@ -98,9 +98,9 @@ class AutoregressiveNetwork(nn.Module):
         Some rows are shown the first columns of ``order``, since every sample is made of those few
         conditionals. They are no estimate of the likelihood, so the others' mean stands for theirs.
         """
+        values = values if self.covariates is None else self.covariates.hide(values)
         if not self.training:
             return {"log_likelihood": self(values)}
-        values = values if self.covariates is None else self.covariates.hide(values)
         count = int(_SHARE_IN_ORDER * len(values))
         masks = self._masks(count, in_order=True), self._masks(len(values) - count, in_order=False)
         is_shown, weights = (torch.cat(parts) for parts in zip(*masks, strict=True))

@@ -21,7 +21,8 @@ class CovariateEmbedding(nn.Module):
     given ``lengths``. All weights start at zero, so a covariate has no effect until it earns one.
 
     A gap adds nothing. Since training hides covariates now and then, the network learns that
-    nothing stands for the average over them.
+    nothing stands for the average over them. The table's own gaps must not blur that, as they may
+    say something about the outcomes. So `hide` marks them with +∞, which has a vector of its own.
     """
 
     owner: Tensor  # (cells,): the covariate that each belongs to
@@ -36,6 +37,7 @@ class CovariateEmbedding(nn.Module):
         embedding_dim: int,
         cells: Tensor | None,
         weights: Tensor | None,
+        n_knots: int = 16,
     ) -> None:
         super().__init__()
         self.n_scalars, n_numbers = len(scalars.modelled), sum(lengths)
@@ -45,7 +47,9 @@ class CovariateEmbedding(nn.Module):
         self.scalars = None
         if self.n_scalars:
             own = None if cells is None else cells[:, : self.n_scalars]
-            self.scalars = TableEmbedding(scalars, own, embedding_dim, sample_weight=weights)
+            self.scalars = TableEmbedding(
+                scalars, own, embedding_dim, n_knots=n_knots, sample_weight=weights
+            )
         centre, deviation = torch.zeros(n_numbers).double(), torch.ones(n_numbers).double()
         if cells is not None and weights is not None and n_numbers:
             centre, deviation = column_moments(cells[:, self.n_scalars :], weights)
@@ -53,32 +57,35 @@ class CovariateEmbedding(nn.Module):
         length = sizes[self.owner[self.n_scalars :]].sqrt()
         self.register_buffer("centre", centre.nan_to_num())
         self.register_buffer("scale", torch.where(deviation > 0, deviation, 1.0) * length)
-        self.weight = nn.Parameter(torch.empty(n_numbers + len(lengths), embedding_dim))
-        self.weight.requires_grad_(bool(lengths))
+        self.weight = nn.Parameter(
+            torch.empty(n_numbers + len(lengths) + len(sizes), embedding_dim)
+        )
         self.register_buffer("first", sizes.cumsum(0) - sizes, persistent=False)
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, cells: Tensor) -> Tensor:
+        is_marked = cells.index_select(1, self.first).isinf()
+        cells = cells.masked_fill(cells.isinf(), torch.nan)
         scores = (cells[:, self.n_scalars :] - self.centre) / self.scale
         is_present = ~self.gaps(cells)[:, self.n_scalars :]
-        inputs = [scores.nan_to_num().clamp(-_MAX_SCORE, _MAX_SCORE), is_present.to(scores)]
-        total = torch.cat(inputs, 1).to(self.weight) @ self.weight
+        inputs = [scores.nan_to_num().clamp(-_MAX_SCORE, _MAX_SCORE), is_present, is_marked]
+        total = torch.cat([own.to(self.weight) for own in inputs], 1) @ self.weight
         return total if self.scalars is None else total + self.scalars(cells[:, : self.n_scalars])
 
     def gaps(self, cells: Tensor) -> Tensor:
         """Whether each covariate is missing, of shape (rows, covariates)."""
-        return cells.index_select(1, self.first).isnan()
+        return ~cells.index_select(1, self.first).isfinite()
 
     def hide(self, values: Tensor) -> Tensor:
-        """In training, make gaps of a few of the covariates, with which ``values`` ends."""
-        if not self.training:
-            return values
-        is_hidden = torch.rand(len(values), 1 + self.n_covariates, device=values.device)
-        is_hidden = is_hidden < _HIDDEN_SHARE
-        is_hidden = is_hidden[:, :1] | is_hidden[:, 1:].index_select(1, self.owner)
-        n_others = values.shape[1] - len(self.owner)
-        return values.masked_fill(nn.functional.pad(is_hidden, (n_others, 0)), torch.nan)
+        """For training: hide a few of the covariates, with which ``values`` ends."""
+        others, cells = values.tensor_split([values.shape[1] - len(self.owner)], 1)
+        chances = torch.rand(len(values), 1 + self.n_covariates, device=values.device)
+        is_hidden = (
+            chances[:, 1:].minimum(chances[:, :1]).index_select(1, self.owner) < _HIDDEN_SHARE
+        )
+        cells = cells.masked_fill(cells.isnan(), torch.inf).masked_fill(is_hidden, torch.nan)
+        return torch.cat([others, cells], 1)
 
     @torch.no_grad()
     def warm_start(self, fitted: "CovariateEmbedding") -> None:

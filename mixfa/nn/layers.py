@@ -48,12 +48,18 @@ def zero_linear(n_inputs: int, n_outputs: int, bias: bool = True) -> nn.Linear:
 
 
 class Readout(nn.Module):
-    """A linear layer and the heads: from (..., features) to rows. It starts at the margins."""
+    """A linear layer and the heads: from (..., features) to rows. It starts at the margins.
 
-    def __init__(self, n_features: int, likelihood: TableLikelihood, bias: bool = True) -> None:
+    If it ``has_loadings``, the features are factors. Its weights are then estimates of a few units,
+    like the heads' own, and are trained as those are. The heads' intercepts are its bias.
+    """
+
+    def __init__(
+        self, n_features: int, likelihood: TableLikelihood, has_loadings: bool = False
+    ) -> None:
         super().__init__()
-        self.linear = zero_linear(n_features, likelihood.n_entries, bias)
-        self.likelihood = likelihood
+        self.linear = zero_linear(n_features, likelihood.n_entries, bias=not has_loadings)
+        self.likelihood, self.has_loadings = likelihood, has_loadings
 
     def forward(self, features: Tensor) -> TableDistribution:
         return self.likelihood(self.linear(features))

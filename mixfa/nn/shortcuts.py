@@ -48,8 +48,10 @@ def find_exclusions(encoding: TableEncoding, cells: Tensor, weights: Tensor) -> 
         counts += is_level.T * weight @ is_level
         margins += is_level.T * weight @ is_observed
         n_rows += is_observed.T * weight @ is_observed
-    ratios = (counts + 0.5) * n_rows / (margins * margins.T)
-    is_excluded = (ratios < _MAX_RATIO) & (columns[:, None] != columns)
+    expected = margins * margins.T / n_rows
+    is_excluded = (counts + 0.5 < _MAX_RATIO * expected) & (columns[:, None] != columns)
+    # A pair that never occurs is more often impossible than rare, so it gets less than a half.
+    ratios = (counts + 0.05) / expected
     used = is_excluded.any(1)
     log_ratios = torch.where(is_excluded, ratios.log(), 0.0)[used][:, used]
     return Exclusions(columns[used], codes[used], log_ratios)

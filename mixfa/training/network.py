@@ -14,6 +14,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, warn
 from mixfa.heads import Head
 from mixfa.metrics import MeanLogLikelihood
+from mixfa.nn.layers import Readout
 from mixfa.nn.part import table_parts
 from mixfa.training.arguments import warn_of_minimising
 from mixfa.training.minibatches import Batch
@@ -168,7 +169,11 @@ class TrainingPlan(LightningModule):
         return RepeatableDraws()
 
     def configure_optimizers(self) -> Any:
-        heads = [own for own in self.module.modules() if isinstance(own, Head)]
+        heads = [
+            own
+            for own in self.module.modules()
+            if isinstance(own, Head) or (isinstance(own, Readout) and own.has_loadings)
+        ]
         of_heads = {id(parameter) for head in heads for parameter in head.parameters()}
         groups: dict[str, list[nn.Parameter]] = {"matrices": [], "biases": [], "heads": []}
         for parameter in (own for own in self.module.parameters() if own.requires_grad):

@@ -94,12 +94,30 @@ def test_it_does_not_memorise_a_table_whose_rows_are_all_repeated():
     assert model.score(unseen) > -16 * np.log(2) - 0.7
 
 
+@pytest.mark.parametrize("covariates", [None, ["x"]])
+def test_gaps_that_depend_on_another_cell_bias_no_conditional(covariates):
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=4000)
+    y = np.where(rng.random(4000) < 0.8, x, 1 - x).astype(float)
+    y[rng.random(4000) < np.where(x, 0.8, 0.05)] = np.nan
+    table = pd.DataFrame({"x": x, "y": y, "z": rng.normal(size=4000)})
+    model = mixfa.AutoregressiveModel(covariates=covariates, **SMALL).fit(table)
+    assert model.sample(4000, given={"z": 0.0})["y"].mean() == pytest.approx(0.5, abs=0.07)
+    if covariates is None:  # the rows that have y give 0.46
+        assert model.sample(4000, given={"y": 1})["x"].mean() == pytest.approx(0.8, abs=0.07)
+
+
+def test_gaps_at_random_need_no_second_stage():
+    table = parity_table().mask(np.random.default_rng(0).random((3000, 4)) < 0.3)
+    assert "Second stage" not in mixfa.AutoregressiveModel(**SMALL | {"tol": 1}).fit(table)._facts()
+
+
 def test_a_common_row_is_both_trained_and_validated_on():
     values = torch.arange(1001.0).double()[:, None]
     weights = torch.ones(1001).double().index_fill(0, torch.tensor(0), 500.0)
     (seen, trained), (held, judged) = split_rows(values, weights, torch.Generator())
     assert set(seen.flatten().tolist()) & set(held.flatten().tolist()) == {0.0}
-    assert (trained[0].item(), judged[0].item(), judged.sum().item()) == (450, 50, 150)
+    assert (trained[0].item(), judged[0].item(), judged.sum().item()) == (400, 100, 300)
 
 
 def test_a_small_table_is_sent_to_the_better_model():

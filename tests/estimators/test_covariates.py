@@ -52,6 +52,18 @@ def test_samples_take_them_as_given_or_average_over_them(model):
     assert free["y"].std() == pytest.approx(1.5, abs=0.25)
 
 
+def test_an_unseen_level_cannot_be_given(model):
+    with pytest.raises(mixfa.DataError, match="'placebo' in column 'arm'"):
+        model.sample(given={"arm": "placebo"})
+
+
+def test_gaps_that_follow_the_outcome_do_not_move_its_margin():
+    table = trial()[0].drop(columns="text")
+    table["arm"] = table["arm"].mask(table["y"] > 1.5)
+    rows = MODELS["autoregressive"](covariates=["arm"]).fit(table).sample(3000)
+    assert rows["y"].mean() == pytest.approx(1, abs=0.25)  # the rows with a gap have 2.6
+
+
 def test_their_gaps_stay_and_they_cannot_be_predicted(model):
     rows = trial(5, seed=1)[0].assign(text=None, arm=None, y=np.nan)
     assert model.impute(rows).isna().all().to_dict() == {

@@ -46,7 +46,9 @@ def test_a_linear_decoder_gives_the_exact_fit(item_model):
     found = model.standardised_loadings_.to_numpy()
     order = linear_sum_assignment(-exact.standardised_loadings_.to_numpy().T @ found)[1]
     np.testing.assert_allclose(found[:, order], exact.standardised_loadings_, atol=0.03)
-    np.testing.assert_allclose(model.loadings_.iloc[:, order], exact.loadings_, atol=0.1)
+    np.testing.assert_allclose(
+        model.loadings_.iloc[:, order], exact.loadings_, rtol=0.08, atol=0.05
+    )
     np.testing.assert_allclose(model.factor_correlation_, exact.factor_correlation_, atol=0.03)
     assert model.score(table) == pytest.approx(exact.score(table), abs=0.01)
     errors = model.transform(table).to_numpy()[:, order] - exact.transform(table).to_numpy()
@@ -83,6 +85,18 @@ class TestGaussianColumns:
         expected = mean[0] + (rows.iloc[:, 3:] - mean[3:]) @ slopes
         assert (filled - expected).abs().mean() < 0.03
 
+    def test_a_short_form_gets_its_posterior_means(self, model):
+        rows, (mean, covariance) = responses(200, seed=1), self.moments(model)
+        readout = model.module_.decoder.readout
+        slopes = (
+            (readout.linear.weight * readout.likelihood.heads[0].scale[:, None]).detach().numpy()
+        )
+        expected = (rows.to_numpy()[:, :2] - mean[:2]) @ np.linalg.solve(
+            covariance[:2, :2], slopes[:2]
+        )
+        found = model.transform(rows[["q0", "q1"]].reindex(columns=rows.columns))
+        assert np.abs(found - expected @ model._axes.numpy()).mean(axis=None) < 0.05
+
     def test_a_poor_encoder_shows_in_the_error(self, model):
         from mixfa.models.deep.diagnostics import likelihood_error
 
@@ -93,6 +107,11 @@ class TestGaussianColumns:
             lost = model.module_.log_prob(values).mean() - network.log_prob(values).mean()
             error = likelihood_error(network, values, torch.ones(200).double())
         assert 0.1 < error == pytest.approx(float(lost), rel=0.5)
+
+
+def test_more_loadings_than_correlations_get_a_warning():
+    with pytest.warns(mixfa.IdentifiabilityWarning, match="too few correlations"):
+        mixfa.DeepFactorModel(1, decoder="linear", tol=1).fit(responses(300).iloc[:, :2])
 
 
 class TestNeuralDecoder:

@@ -137,8 +137,14 @@ class ConditionalEncoding(TableEncoding):
         return torch.cat([values, self._encode_vectors(frame)], 1) if self.vectors else values
 
     def encode_covariates(self, frame: pd.DataFrame) -> Tensor:
-        """The tensor's last columns, from a table that may lack any of the covariates."""
+        """The tensor's last columns, from a ``given`` table that may lack any of the covariates."""
         frame = frame.reindex(columns=pd.Index(self.covariate_names, tupleize_cols=False))
+        for column in self.scalars.columns:
+            if unseen := column.encode(frame[column.name])[1]:
+                raise DataError(
+                    f"given has {listing(unseen)} in column {column.name!r}, which the fit never "
+                    f"saw. Its levels are {listing(list(column.levels))}."
+                )
         return torch.cat([self.scalars.encode(frame), self._encode_vectors(frame)], 1)
 
     def _encode_vectors(self, frame: pd.DataFrame) -> Tensor:

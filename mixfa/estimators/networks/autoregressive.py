@@ -91,6 +91,7 @@ class AutoregressiveModel(NetworkEstimator[AutoregressiveNetwork, NetworkRecord]
         "output": ("readout.",),
     }
     freezable = tuple(_parts)
+    _hides_outcomes = True
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from mixfa.data.frames import Table, as_frame, parquet_descriptions
 from mixfa.data.headers import with_names
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError, DataWarning, warn
+from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.base import TableEstimator, TableModuleT
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import (
@@ -35,6 +35,7 @@ from mixfa.estimators.networks.fitting import (
     seeded,
     train_network,
 )
+from mixfa.estimators.networks.gaps import dependent_gaps, filled
 from mixfa.estimators.networks.parts import Margins
 from mixfa.nn.inputs import varies
 from mixfa.utils.arguments import check_count, check_positive
@@ -51,6 +52,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     encoding_class = ConditionalEncoding
     freezes_columns = False  # every column's prediction passes through the same hidden layers
     _parts: ClassVar[Mapping[str, tuple[str, ...]]]  # the parameters' prefixes, for ``freeze``
+    _hides_outcomes: ClassVar[bool] = False  # in training, as all networks hide covariates
     segment: Hashable | None = None
     covariates: Sequence[Hashable] | None
     hidden_size: int | Literal["auto"]
@@ -139,7 +141,17 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     def _trained(
         self, network: Any, structure: dict[str, Any], job: Job
     ) -> FitResult[TableModuleT, NetworkRecordT]:
-        figures = train_network(network, job, self._schedule)
+        figures, rows = train_network(network, job, self._schedule), job.rows
+        hides_cells = (
+            self._hides_outcomes or cast(ConditionalEncoding, rows.encoding).covariate_names
+        )
+        real = (
+            rows.subset(torch.arange(len(rows.values) - job.n_replayed)) if job.n_replayed else rows
+        )
+        if hides_cells and figures["converged"] and (columns := dependent_gaps(real)).any():
+            fill = partial(filled, network, columns, rows.generator.initial_seed() // 2)
+            figures = train_network(network, replace(job, stream=None, fill=fill), self._schedule)
+            figures["filled"] = columns.nonzero()[:, 0].tolist()
         with seeded(job.rows.generator.initial_seed()), torch.no_grad():
             record = self._record(network, job.rows, **figures)
         return FitResult(job.rows.encoding, network, structure, record)
@@ -302,7 +314,13 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         return super()._notes() + ([note] if note else [])
 
     def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"Trained in": self._fit.record.precision}
+        facts = super()._facts() | {"Trained in": self._fit.record.precision}
+        if names := [self._encoding.standalone[i].name for i in self._fit.record.filled or ()]:
+            facts["Second stage"] = (
+                f"the gaps in {listing(names)} depend on other cells, so training went on with "
+                "draws in their place. The learning curves are of that stage"
+            )
+        return facts
 
     def _convergence_message(self, record: NetworkRecordT) -> str:
         return (

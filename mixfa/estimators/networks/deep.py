@@ -224,6 +224,15 @@ class DeepFactorModel(
                 IdentifiabilityWarning,
             )
         network, design = started_network(self, job)
+        rank, size = design.n_components, sum(column.span for column in columns)
+        has_only_correlations = self.segment is None and self.covariates is None
+        is_too_many = rank > size or (size - rank) ** 2 < size + rank  # Ledermann's bound
+        if self.decoder == "linear" and has_only_correlations and is_too_many:
+            warn(
+                f"{len(columns)} columns have too few correlations to identify the loadings of "
+                f"{rank} factor{'s' * (rank > 1)}. Lower n_components, or add columns.",
+                IdentifiabilityWarning,
+            )
         return network, asdict(design)
 
     def _network(

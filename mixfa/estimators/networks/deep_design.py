@@ -54,7 +54,10 @@ class DeepDesign:
         rank, covariates = self.n_components, partial(covariate_embedding, encoding, margins)
         likelihood = likelihood or _likelihood(encoding, margins, self.item_model, self.n_bins)
         if self.decoder == "linear":
-            decoder, shift = Decoder(rank, likelihood), covariates(rank)
+            decoder, shift = (
+                Decoder(rank, likelihood),
+                covariates(rank, n_knots=2),
+            )  # a straight line
             regression = None if shift is None else LatentRegression(shift, rank)
         else:
             stem = nn.Linear(rank, self.hidden_size) if self.decoder == "mlp" else None
@@ -72,13 +75,14 @@ class DeepDesign:
         first = next((own for own in body.modules() if isinstance(own, nn.Linear)), None)
         width = getattr(first, "in_features", 0) or self.hidden_size  # a lazy layer has 0
         inputs = encoding.with_segment
+        has_meaning = self.decoder == "linear" or encoding.segment is not None
         cells, weights = columns_of(margins, slice(len(inputs.columns)))
         return Encoder(
             TableEmbedding(inputs, cells, width, sample_weight=weights),
             covariate_embedding(encoding, margins, width),
             body,
             self.n_components,
-            is_correlated=encoding.segment is not None and self.n_components <= _MAX_CORRELATED,
+            is_correlated=has_meaning and self.n_components <= _MAX_CORRELATED,
         )
 
     def _prior(self, encoding: ConditionalEncoding, margins: Margins) -> MixturePrior:

@@ -44,7 +44,7 @@ def measure_factors(network: DeepFactorNetwork, rows: TrainingRows) -> dict[str,
     return {
         "mean": mean.tolist(),
         "covariance": prior_covariance.tolist(),
-        "score_covariance": covariance(network.scores(values), weights).tolist(),
+        "score_covariance": covariance(network.encoder_means(values), weights).tolist(),
         "posterior_variance": (weights @ network.posterior_variances(values)).tolist(),
         "likelihood_error": likelihood_error(network, values[few], weights[few]),
         "axes": torch.eye(len(mean)).tolist(),

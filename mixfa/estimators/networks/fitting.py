@@ -1,7 +1,7 @@
 """One network's training, with the settings that follow from its table."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # An epoch is one pass over the rows, but no fewer and no more steps than these. So the time between
 # validations, and that which a fit waits for a gain, do not grow with the table.
 _MIN_STEPS, _MAX_STEPS = 32, 128
-# The rate is halved after about so many steps without a gain, and the third such plateau is the last.
+# The rate is halved after about so many steps without a gain, and the third time ends the fit.
 _PLATEAU_STEPS, _HALVINGS = 170, 3
 _AVERAGED_SHARE = 0.05
 
@@ -32,6 +32,7 @@ class NetworkRecord(OptimisationRecord):
     training_curve: list[tuple[int, float]]
     n_rows: int
     precision: str
+    filled: list[int] | None = None  # the columns whose gaps were drawn for a second stage
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Job:
     stream: "Stream | None" = None
     n_replayed: int = 0
     frozen: Mapping[str, Tensor] = field(default_factory=dict)
+    fill: Callable[[Tensor], Tensor] | None = None  # draws some of the gaps
 
     @property
     def shape(self) -> TableShape:
@@ -85,7 +87,7 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
     if batch_size == "auto":
         batch_size = power_of_two(max(job.n_rows, len(rows.values)) / 40, 64, 512)
     if job.stream is None:
-        shards = shards_in_memory(rows, job.n_replayed, _MIN_STEPS * batch_size, dtype)
+        shards = shards_in_memory(rows, job.n_replayed, _MIN_STEPS * batch_size, dtype, job.fill)
     else:
         shards = job.stream.shards(rows, dtype)
     if (n_steps := shards[0].n_rows / batch_size / group.size) > _MAX_STEPS:

@@ -15,10 +15,12 @@ def columns_of(margins: Margins, columns: slice) -> tuple[Tensor | None, Tensor 
 
 
 def covariate_embedding(
-    encoding: ConditionalEncoding, margins: Margins, width: int
+    encoding: ConditionalEncoding, margins: Margins, width: int, n_knots: int = 16
 ) -> CovariateEmbedding | None:
     """A new one, if there are covariates."""
     if not encoding.covariate_names:
         return None
     own = columns_of(margins, slice(len(encoding.with_segment.columns), None))
-    return CovariateEmbedding(encoding.scalars, [n for _, n in encoding.vectors], width, *own)
+    return CovariateEmbedding(
+        encoding.scalars, [n for _, n in encoding.vectors], width, *own, n_knots
+    )

@@ -12,7 +12,7 @@ from torch import Tensor
 from mixfa.data.io.streaming import ParquetRows
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.training.estimator_plan import Shard
-from mixfa.training.minibatches import Batch, select
+from mixfa.training.minibatches import Batch
 from mixfa.training.sources import RowEncoder
 from mixfa.utils.distinct import merge_equal_rows
 from mixfa.utils.process_group import ProcessGroup
@@ -23,6 +23,7 @@ _MIN_VALIDATED = 2000  # fewer rows are repeated, since each gets other random n
 _COMMON_SHARE, _COMMON_COUNT = 0.005, 10.0
 
 WeightedRows = tuple[Tensor, Tensor]
+Fill = Callable[[Tensor], Tensor] | None
 
 
 def held_out_share(n_rows: int) -> float:
@@ -59,33 +60,40 @@ def split_rows(
     return training, validation
 
 
-def _shard(rows: WeightedRows, least: int, dtype: torch.dtype, group: ProcessGroup) -> Shard:
+def _shard(
+    rows: WeightedRows, least: int, dtype: torch.dtype, group: ProcessGroup, fill: Fill = None
+) -> Shard:
     """At least ``least`` rows. A heavy one is repeated, as its weight would make steps noisy."""
     values, weights = rows
     repeats = (weights / weights.mean()).round().clamp_min(1).long()
     repeats *= math.ceil(least / int(repeats.sum()))
     index = torch.repeat_interleave(repeats)
-    weights = (weights / repeats)[index]
-    served = Batch(values.to(dtype)[index], (weights / weights.mean()).to(dtype), values[index, :0])
-    return Shard(select(served, group.round_robin), len(index))
+    weights, own = (weights / repeats)[index], index[group.round_robin]
+    cells = values.to(dtype)[own] if fill is None else fill(values[own]).to(dtype)
+    weights = (weights / weights.mean()).to(dtype)[group.round_robin]
+    return Shard(Batch(cells, weights, cells[:, :0]), len(index))
 
 
 def shards_in_memory(
-    rows: TrainingRows, n_replayed: int, least: int, dtype: torch.dtype
+    rows: TrainingRows, n_replayed: int, least: int, dtype: torch.dtype, fill: Fill
 ) -> tuple[Shard, Shard]:
-    """The last ``n_replayed`` rows are samples of an earlier model, which only train."""
+    """The last ``n_replayed`` rows are samples of an earlier model, which only train.
+
+    ``fill`` completes the rows once they are split. Every call makes the same split.
+    """
     n_real = len(rows.values) - n_replayed
     real, group = (rows.values[:n_real], rows.weights[:n_real]), rows.process_group
     if (validation := _given(rows)) is None:
-        (values, weights), validation = split_rows(*real, rows.generator)
+        generator = torch.Generator().manual_seed(rows.generator.initial_seed())
+        (values, weights), validation = split_rows(*real, generator)
     else:
         values, weights = merge_equal_rows(*real)
     if n_replayed:
         values = torch.cat([values, rows.values[n_real:]])
         weights = torch.cat([weights, rows.weights[n_real:]])
     return (
-        _shard((values, weights), least * group.size, dtype, group),
-        _shard(validation, _MIN_VALIDATED, dtype, group),
+        _shard((values, weights), least * group.size, dtype, group, fill),
+        _shard(validation, _MIN_VALIDATED, dtype, group, fill),
     )
 
 

@@ -104,8 +104,7 @@ class DeepFactorNetwork(nn.Module):
         if not self.training:
             return {"log_likelihood": bound}
         some = slice(math.ceil(_PARTIAL_SHARE * len(values)))
-        is_hidden = torch.rand_like(values[some]) < torch.rand_like(values[some, :1])
-        is_hidden[:, self.n_drawn :] = False
+        is_hidden = _random_gaps(values[some], self.n_drawn)
         proposal = self.encoder(values[some].masked_fill(is_hidden, torch.nan))
         log_proposal = proposal.log_prob(factors[:, some].detach())
         cover = (log_weights[:, some].detach().softmax(0) * log_proposal).sum(0)
@@ -154,7 +153,22 @@ class DeepFactorNetwork(nn.Module):
         return map_rows(lambda rows: rule(rows)[1].logsumexp(0), values, self._row_size(n_draws))
 
     def scores(self, values: Tensor) -> Tensor:
-        """The encoder's means, of shape (rows, factors). A row with no cells gets the prior's."""
+        """Each row's posterior mean, of shape (rows, factors).
+
+        It is the encoder's. But a linear decoder's scores are measurements, and the encoder is less
+        exact for an unusual set of items, so there importance sampling scores a row with gaps.
+        """
+        means = self.encoder_means(values)
+        if self.decoder.body is None:
+            rule = self._fixed_rule(self.n_draws)
+            for rows in self._gappy_chunks(values, self.n_draws):
+                rows = rows[~self._is_empty(values[rows])]
+                draws, log_weights = rule(values[rows])
+                means = means.index_copy(0, rows, average(draws, log_weights.softmax(0)))
+        return means
+
+    def encoder_means(self, values: Tensor) -> Tensor:
+        """Of shape (rows, factors). A row with no cells gets the prior's."""
 
         def means(rows: Tensor) -> Tensor:
             shift, log_scale = self._shift(rows)
@@ -281,6 +295,14 @@ class DeepFactorNetwork(nn.Module):
         self.prior.warm_start(fitted.prior)
         if self.regression is not None and fitted.regression is not None:
             self.regression.warm_start(fitted.regression)
+
+
+def _random_gaps(values: Tensor, n_columns: int) -> Tensor:
+    """A mask over the first columns. It is scattered in half of the rows, and a run in the rest."""
+    share, start, kind = torch.rand(3, len(values), 1, device=values.device)
+    run = (torch.arange(n_columns, device=values.device) / n_columns + start).frac()
+    is_hidden = torch.where(kind < 0.5, torch.rand_like(run), run) < share
+    return nn.functional.pad(is_hidden, (0, values.shape[1] - n_columns))
 
 
 def _resample(factors: Tensor, log_weights: Tensor, levels: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ class Encoder(nn.Module):
     part of the posterior mean needs no hidden unit.
 
     A diagonal covariance makes the bound prefer factors whose effects on the row are orthogonal.
-    Where segments are to identify the factors, that would overrule them, so it ``is_correlated``.
+    That biases loadings and overrules segments, so a model that has either ``is_correlated``.
     """
 
     def __init__(
@@ -113,7 +113,7 @@ class Decoder(nn.Module):
         self.stem, self.body = stem, body
         n_inputs = n_factors if stem is None else stem.out_features
         self.width = 0 if body is None else _n_outputs(body, n_inputs, "decoder")
-        self.readout = Readout(n_factors + self.width, likelihood, bias=body is not None)
+        self.readout = Readout(n_factors + self.width, likelihood, has_loadings=body is None)
         self.covariates: CovariateEmbedding | None = None
 
     def features(self, factors: Tensor, covariates: Tensor) -> Tensor:
