@@ -163,7 +163,9 @@ class LevelHead(Head):
             added, kept_mass = (self.owner == column) & ~kept, margin[kept].sum()
             self.shares[kept] *= kept_mass
             log_total = self.intercept[kept].logsumexp(0)
-            self.intercept[added] = log_total + (margin[added] / kept_mass).log()
+            # The product keeps any NaN, by which a network finds the weights that were not fitted.
+            unset = 0 * self.intercept[added]
+            self.intercept[added] = unset + log_total + (margin[added] / kept_mass).log()
 
 
 def at_levels(by_level: Tensor, values: Tensor, first: Tensor) -> Tensor:

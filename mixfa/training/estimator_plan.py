@@ -107,6 +107,9 @@ class EstimatorPlan(TrainingPlan):
                 parameter.requires_grad_(False)
             elif mask.any():
                 self._held.append((parameter, mask, self._first[name]))
+        for part in list(trained.modules())[1:]:  # or a frozen batch norm would go on learning
+            if (own := list(part.parameters())) and not any(x.requires_grad for x in own):
+                part.eval()
 
     def log_dict(self, *arguments: Any, **options: Any) -> None:
         """For callbacks alone. Lightning would give the loggers steps, where fits have epochs."""

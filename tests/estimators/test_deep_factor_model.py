@@ -109,6 +109,27 @@ class TestGaussianColumns:
         assert 0.1 < error == pytest.approx(float(lost), rel=0.5)
 
 
+def test_a_frozen_decoder_keeps_its_axes_when_a_column_is_added(model):
+    rows = responses(500, seed=2)
+    rows["new"] = -rows.iloc[:, 4:].sum(axis=1) + np.random.default_rng(0).normal(size=500)
+    tuned = (
+        copy.deepcopy(model).set_params(tol=0.1).finetune(rows, ["decoder"], types={"new": "real"})
+    )
+    pd.testing.assert_frame_equal(tuned.loadings_[:8], model.loadings_)
+    assert tuned.loadings_.loc["new"].abs().max() > 0.5
+
+
+@pytest.mark.long
+def test_items_of_unequal_difficulty_have_one_factor_whatever_the_rotation():
+    rng = np.random.default_rng(0)
+    logits = 1.8 * (rng.standard_normal((4000, 1)) - np.linspace(-2, 2, 60))
+    table = pd.DataFrame(rng.logistic(size=logits.shape) < logits)
+    arguments = {"decoder": "linear", "rotation": "varimax", "random_state": 0}
+    assert mixfa.DeepFactorModel(**arguments).fit(table).n_components_ == 1
+    with pytest.warns(mixfa.IdentifiabilityWarning, match="collapsed"):
+        mixfa.DeepFactorModel(2, **arguments).fit(table)
+
+
 def test_more_loadings_than_correlations_get_a_warning():
     with pytest.warns(mixfa.IdentifiabilityWarning, match="too few correlations"):
         mixfa.DeepFactorModel(1, decoder="linear", tol=1).fit(responses(300).iloc[:, :2])
@@ -162,6 +183,8 @@ class TestOwnModules:
         model = mixfa.DeepFactorModel(2, **modules, tol=0.1, random_state=0).fit(table)
         torch.testing.assert_close(modules["decoder"].state_dict(), before)
         assert model.module_.decoder.body[1].running_mean.any()
+        tuned = copy.deepcopy(model).finetune(table + 1, ["decoder"])
+        torch.testing.assert_close(*(x.module_.decoder.state_dict() for x in (tuned, model)))
         model.save(path := tmp_path / "model.safetensors")
         loaded = mixfa.load(path, **self.modules())
         np.testing.assert_array_equal(

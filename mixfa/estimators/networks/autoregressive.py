@@ -10,7 +10,7 @@ from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.networks.base import NetworkEstimator
-from mixfa.estimators.networks.fitting import Job, NetworkRecord
+from mixfa.estimators.networks.fitting import AutoSettings, Job, NetworkRecord
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.heads import FlexibleHead
@@ -130,8 +130,8 @@ class AutoregressiveModel(NetworkEstimator[AutoregressiveNetwork, NetworkRecord]
             raise DataError(f"dropout must be a number from 0 to under 1, not {self.dropout!r}.")
 
     @property
-    def _auto_tol(self) -> float:
-        return 2e-4
+    def _auto_settings(self) -> AutoSettings:
+        return AutoSettings(tol=2e-4, max_batch_size=512)
 
     def _new_network(self, job: Job) -> tuple[AutoregressiveNetwork, dict[str, Any]]:
         rows, shape = job.rows, job.shape

@@ -28,6 +28,7 @@ from mixfa.estimators.core.rows import (
 )
 from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
 from mixfa.estimators.networks.fitting import (
+    AutoSettings,
     Job,
     NetworkRecord,
     Schedule,
@@ -37,6 +38,7 @@ from mixfa.estimators.networks.fitting import (
 )
 from mixfa.estimators.networks.gaps import dependent_gaps, filled
 from mixfa.estimators.networks.parts import Margins
+from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.nn.inputs import varies
 from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.distinct import merge_equal_rows
@@ -82,8 +84,8 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
 
     @property
     @abstractmethod
-    def _auto_tol(self) -> float:
-        """What ``tol="auto"`` stands for."""
+    def _auto_settings(self) -> AutoSettings:
+        """What "auto" stands for in the arguments for training."""
 
     def _check_arguments(self) -> None:
         check_count("hidden_size", self.hidden_size, least=2, auto=True)
@@ -95,10 +97,8 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         check_positive("learning_rate", self.learning_rate)
         if self.tol != "auto":
             check_positive("tol", self.tol, or_zero=True)
-        if isinstance(self.covariates, Mapping | pd.DataFrame | pd.Series) or (
-            np.ndim(np.asarray(self.covariates, object)) > 1
-            and not isinstance(self.covariates, list)
-        ):
+        given = self.covariates
+        if isinstance(given, Mapping | pd.Series) or getattr(given, "ndim", 1) > 1:
             raise DataError(
                 "covariates must list the names of columns. Put the values in the table itself."
             )
@@ -118,10 +118,15 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
             network: Any = self._network(cast(ConditionalEncoding, encoding), None, structure)
         return network.eval()
 
-    @property
-    def _schedule(self) -> Schedule:
-        tol = self._auto_tol if self.tol == "auto" else self.tol
-        return Schedule(self.learning_rate, self.batch_size, self.max_iter, tol)
+    def _schedule(self, job: Job) -> Schedule:
+        auto, n_rows = self._auto_settings, max(job.n_rows, len(job.rows.values))
+        size = power_of_two(n_rows / 40, 64, auto.max_batch_size)
+        return Schedule(
+            self.learning_rate,
+            size if self.batch_size == "auto" else int(self.batch_size),
+            self.max_iter,
+            auto.tol if self.tol == "auto" else self.tol,
+        )
 
     def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, NetworkRecordT]:
         """Equal rows are merged and sorted, so their order is lost, and a weight is a repeat."""
@@ -141,16 +146,13 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     def _trained(
         self, network: Any, structure: dict[str, Any], job: Job
     ) -> FitResult[TableModuleT, NetworkRecordT]:
-        figures, rows = train_network(network, job, self._schedule), job.rows
-        hides_cells = (
-            self._hides_outcomes or cast(ConditionalEncoding, rows.encoding).covariate_names
-        )
-        real = (
-            rows.subset(torch.arange(len(rows.values) - job.n_replayed)) if job.n_replayed else rows
-        )
-        if hides_cells and figures["converged"] and (columns := dependent_gaps(real)).any():
+        rows, schedule = job.rows, self._schedule(job)
+        figures = train_network(network, job, schedule)
+        covariates = cast(ConditionalEncoding, rows.encoding).covariate_names
+        may_be_biased = (self._hides_outcomes or covariates) and figures["converged"]
+        if may_be_biased and (columns := dependent_gaps(job.real_rows)).any():
             fill = partial(filled, network, columns, rows.generator.initial_seed() // 2)
-            figures = train_network(network, replace(job, stream=None, fill=fill), self._schedule)
+            figures = train_network(network, replace(job, stream=None, fill=fill), schedule)
             figures["filled"] = columns.nonzero()[:, 0].tolist()
         with seeded(job.rows.generator.initial_seed()), torch.no_grad():
             record = self._record(network, job.rows, **figures)
@@ -169,16 +171,11 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         """
         encoding, generator = cast(ConditionalEncoding, start.encoding), rows.generator
         chosen = torch.randint(len(rows.values), (count,), generator=generator)
-        values, first = (
-            tuning.mapping.remap_back(rows.values[chosen]),
-            len(encoding.with_segment.columns),
-        )
-        values[:, :first] = torch.nan
+        values = tuning.mapping.remap_back(rows.values[chosen])
+        values[:, : (first := len(encoding.with_segment.columns))] = torch.nan
         for position, column in enumerate(encoding.scalars.columns, first):
-            if column.levels:
-                values[:, position] = torch.randint(
-                    len(column.levels), (count,), generator=generator
-                )
+            if size := len(column.levels):
+                values[:, position] = torch.randint(size, (count,), generator=generator)
         return start.module.impute_draws(values, 1, generator)[0]
 
     def _finetune(
@@ -198,9 +195,8 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         network.warm_start(start.module)
         job = Job(rows, tuning.n_new_rows, None, len(rows.values) - tuning.n_new_rows, frozen)
         fit = self._trained(network, start.structure, job)
-        return replace(
-            fit, record=replace(fit.record, n_rows=start.record.n_rows + fit.record.n_rows)
-        )
+        n_rows = start.record.n_rows + fit.record.n_rows
+        return replace(fit, record=replace(fit.record, n_rows=n_rows))
 
     def fit_parquet(
         self,
@@ -287,11 +283,12 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
 
     def _headline(self) -> dict[str, Any]:
         record = self._fit.record
-        figures = {"n_parameters": sum(x.numel() for x in self.module_.parameters())}
-        best = (
-            {"validation_log_likelihood": max(y for _, y in record.curve)} if record.curve else {}
-        )
-        return best | figures | {"n_iter": record.n_iter, "converged": record.converged}
+        scores = [value for _, value in record.curve]
+        return ({"validation_log_likelihood": max(scores)} if scores else {}) | {
+            "n_parameters": sum(parameter.numel() for parameter in self.module_.parameters()),
+            "n_iter": record.n_iter,
+            "converged": record.converged,
+        }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {}

@@ -17,20 +17,28 @@ from mixfa.errors import DataError, IdentifiabilityWarning, listing, warn
 from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.result import FitResult
-from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.core.trials import with_arguments
 from mixfa.estimators.factor.normal.design import ITEM_MODELS
 from mixfa.estimators.factor.rotation import check_rotation
 from mixfa.estimators.networks.base import NetworkEstimator
 from mixfa.estimators.networks.deep_design import DeepDesign, started_network
-from mixfa.estimators.networks.factors import DeepRecord, Loadings, measure_factors, reliabilities
-from mixfa.estimators.networks.fitting import Job
+from mixfa.estimators.networks.factors import (
+    DeepRecord,
+    Loadings,
+    collapse_note,
+    collapsed,
+    measure_factors,
+    n_informed,
+    reliabilities,
+)
+from mixfa.estimators.networks.fitting import AutoSettings, Job, seeded
 from mixfa.estimators.networks.parts import Margins
 from mixfa.models.deep.model import DeepFactorNetwork
 from mixfa.utils.arguments import check_choice, check_count
 from mixfa.utils.column_mapping import ColumnMapping
 
 MAX_COMPONENTS = 512
-_COLLAPSED = 0.05  # a reliability below this
 _LARGE_ERROR = 0.01  # in nats for each cell of a row
 _MIN_ROWS = 5000
 DeepFit = FitResult[DeepFactorNetwork, DeepRecord]
@@ -49,7 +57,7 @@ class DeepFactorModel(
     ----------
     n_components : int or "auto", default="auto"
         The number of factors. For a linear decoder "auto" counts the principal axes that stand
-        above noise. For an MLP it is the number of columns, up to 16.
+        above noise, less any that collapse. For an MLP it is the number of columns, up to 16.
     decoder : "mlp", "linear" or torch.nn.Module, default="mlp"
         Your own module maps (rows, ``n_components``) to (rows, any number of features), and gets a
         linear layer after it. A copy of it is trained.
@@ -86,7 +94,7 @@ class DeepFactorModel(
     max_iter : int, default=1000
         The most epochs. An epoch is a pass over the rows, but of 32 to 128 steps.
     tol : float or "auto", default="auto"
-        The least gain on the held-out rows that counts, in nats for each cell. "auto" is 0.00005
+        The least gain on the held-out rows that counts, in nats for each cell. "auto" is 0.0002
         for a linear decoder, and 0.002 for any other.
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
@@ -241,9 +249,11 @@ class DeepFactorModel(
         return DeepDesign(**structure).network(self, encoding, margins)
 
     @property
-    def _auto_tol(self) -> float:
+    def _auto_settings(self) -> AutoSettings:
         """Loadings must be precise, whereas a network's bound creeps up for as long as it runs."""
-        return 5e-5 if self.decoder == "linear" else 2e-3
+        if self.decoder == "linear":
+            return AutoSettings(tol=2e-4, max_batch_size=256)
+        return AutoSettings(tol=2e-3, max_batch_size=512)
 
     def _record(self, network: DeepFactorNetwork, rows: TrainingRows, **figures: Any) -> DeepRecord:
         record = DeepRecord(**figures, **measure_factors(network, rows))
@@ -253,9 +263,27 @@ class DeepFactorModel(
             if self.segment is None:
                 axes, names = loadings.rotation(self.rotation, self.target)
             record = replace(record, axes=axes.tolist(), factor_names=names)
-        if self.n_components != "auto" and (note := _collapse_note(record)):
+        if self.n_components != "auto" and (note := collapse_note(record)):
             warn(note, IdentifiabilityWarning)
         return record
+
+    def _train_afresh(self, job: Job) -> DeepFit:
+        """Items of unequal difficulty add principal axes, whose factors then collapse."""
+        fit = super()._train_afresh(job)
+        is_open = self.n_components == "auto" and self.decoder == "linear" and fit.record.converged
+        if is_open and (rank := max(1, n_informed(fit.record))) < fit.module.n_components:
+            smaller = with_arguments(self, {"n_components": rank})
+            with seeded(job.rows.generator.initial_seed()):
+                network, design = started_network(smaller, job)
+            return self._trained(network, asdict(design), job)
+        return fit
+
+    def _finetune(self, start: DeepFit, rows: TrainingRows, tuning: FineTuning) -> DeepFit:
+        fit = super()._finetune(start, rows, tuning)
+        if not tuning.freeze:
+            return fit
+        axes, names = start.record.axes, start.record.factor_names
+        return replace(fit, record=replace(fit.record, axes=axes, factor_names=names))
 
     def _with_signs_of(self, start: DeepFit, fit: DeepFit, mapping: ColumnMapping) -> DeepFit:
         if fit.module.decoder.body is not None:
@@ -310,7 +338,7 @@ class DeepFactorModel(
     @property
     def collapsed_(self) -> list[str]:
         """The factors with a `reliability_` under 0.05, of which the rows say next to nothing."""
-        return _collapsed(self._fit.record)
+        return collapsed(self._fit.record)
 
     @property
     def log_likelihood_error_(self) -> float:
@@ -371,23 +399,10 @@ class DeepFactorModel(
         return plots | super()._plots(X)
 
     def _notes(self) -> list[str]:
-        notes, error = [_collapse_note(self._fit.record)], self.log_likelihood_error_
+        notes, error = [collapse_note(self._fit.record)], self.log_likelihood_error_
         if error > _LARGE_ERROR * len(self._encoding.standalone):
             notes.append(
                 f"The log-likelihood is an estimate, and is too low by about {error:.2g} per row. "
                 "Raise module_.n_draws before you compare it with another model's."
             )
         return super()._notes() + [note for note in notes if note]
-
-
-def _collapsed(record: DeepRecord) -> list[str]:
-    return [str(name) for name, own in reliabilities(record).items() if own < _COLLAPSED]
-
-
-def _collapse_note(record: DeepRecord) -> str | None:
-    if not (names := _collapsed(record)):
-        return None
-    return (
-        f"{len(names)} of the {len(record.factor_names)} factors collapsed: {listing(names)}. "
-        "Their scores hardly vary and mean nothing. Leave them out, or lower n_components."
-    )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
+from mixfa.errors import listing
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.rotation import target_frame
@@ -19,6 +20,7 @@ from mixfa.models.factor.rotation import rotated
 from mixfa.models.normal_factor.items import latent_moments
 
 _MAX_ROWS, _MAX_ERROR_ROWS = 20_000, 100
+_COLLAPSED = 0.05  # a reliability below this
 Matrix = list[list[float]]
 
 
@@ -61,6 +63,31 @@ def reliabilities(record: DeepRecord) -> pd.Series:
     between = (axes.T @ between @ axes).diagonal()
     ratios = between / (between + within @ axes.square())
     return pd.Series(ratios.numpy(), record.factor_names, name="reliability")
+
+
+def collapsed(record: DeepRecord) -> list[str]:
+    return [str(name) for name, own in reliabilities(record).items() if own < _COLLAPSED]
+
+
+def n_informed(record: DeepRecord) -> int:
+    """The directions that have not collapsed. A rotation can spread those that have over all."""
+    between, total = (torch.tensor(x) for x in (record.score_covariance, record.covariance))
+    return int((torch.linalg.eigvals(torch.linalg.solve(total, between)).real >= _COLLAPSED).sum())
+
+
+def collapse_note(record: DeepRecord) -> str | None:
+    names, rank = collapsed(record), len(record.factor_names)
+    if names:
+        return (
+            f"{len(names)} of the {rank} factors collapsed: {listing(names)}. Their scores hardly "
+            "vary and mean nothing. Leave them out, or lower n_components."
+        )
+    if (count := n_informed(record)) < rank:
+        return (
+            f"The scores of the {rank} factors vary in only {count} direction{'s' * (count != 1)}, "
+            "as the others collapsed. Lower n_components."
+        )
+    return None
 
 
 class Loadings:

@@ -3,15 +3,15 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.estimators.core.result import OptimisationRecord
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.networks.sizes import TableShape, power_of_two
+from mixfa.estimators.networks.sizes import TableShape
 from mixfa.nn.inputs import fits_float32
 
 if TYPE_CHECKING:
@@ -35,12 +35,17 @@ class NetworkRecord(OptimisationRecord):
     filled: list[int] | None = None  # the columns whose gaps were drawn for a second stage
 
 
+class AutoSettings(NamedTuple):
+    tol: float
+    max_batch_size: int
+
+
 @dataclass(frozen=True)
 class Schedule:
     """An estimator's arguments for training. ``tol`` is in nats for each cell of a row."""
 
     learning_rate: float
-    batch_size: int | Literal["auto"]
+    batch_size: int
     max_iter: int
     tol: float
 
@@ -55,6 +60,11 @@ class Job:
     n_replayed: int = 0
     frozen: Mapping[str, Tensor] = field(default_factory=dict)
     fill: Callable[[Tensor], Tensor] | None = None  # draws some of the gaps
+
+    @property
+    def real_rows(self) -> TrainingRows:
+        real = slice(len(self.rows.values) - self.n_replayed)
+        return replace(self.rows, values=self.rows.values[real], weights=self.rows.weights[real])
 
     @property
     def shape(self) -> TableShape:
@@ -84,8 +94,6 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
         arguments.pop("precision", None)  # Lightning's plugin would change torch's default dtype
     dtype = torch.float64 if is_double else torch.float32
     batch_size = schedule.batch_size
-    if batch_size == "auto":
-        batch_size = power_of_two(max(job.n_rows, len(rows.values)) / 40, 64, 512)
     if job.stream is None:
         shards = shards_in_memory(rows, job.n_replayed, _MIN_STEPS * batch_size, dtype, job.fill)
     else:
@@ -106,10 +114,9 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
     )
     if any(parameter.requires_grad for parameter in plan.parameters()):
         seed = rows.generator.initial_seed()
+        data = ShardDataModule(*shards, batch_size, seed, group)
         with seeded(seed // 2 + 1 + group.rank):
-            run_network(
-                plan, ShardDataModule(*shards, batch_size, seed, group), arguments, rows.log
-            )
+            run_network(plan, data, arguments, rows.log)
         plan.finish(network)
     network.eval()
     curves = {name: list(own.dropna().items()) for name, own in plan.history.items()}
