@@ -221,5 +221,6 @@ CASES = [
     ),
     deep_case({"decoder": "linear"}, is_slow=True),
     # To fill the gap with its commonest level would be out by a half or more.
-    network_case(mixfa.AutoregressiveModel, {}, gap_error=0.15),
+    # It starts from the margins and not from principal axes, so it needs a few more epochs.
+    network_case(mixfa.AutoregressiveModel, {"max_iter": 5}, gap_error=0.15),
 ]

@@ -63,8 +63,6 @@ def test_levels_match_enumeration(case):
 def test_numbers_match_dense_quadrature(case):
     model, table = fit_once(case), case.table()[:5]
     grids = {"height": np.linspace(110, 230, 601), "visits": np.arange(60)}
-    if case.estimator is mixfa.AutoregressiveModel:  # its density jumps, between coarser points
-        grids["height"] = np.linspace(110, 230, 4801)
     for column in (name for name in grids if name in table):
         grid = grids[column]
         masses = softmax(scores_at(model, table, column, grid), 1)
@@ -78,8 +76,7 @@ def test_numbers_match_dense_quadrature(case):
                 assert (np.searchsorted(own, QUANTILES - 5e-4) <= found).all()
                 assert (found <= np.searchsorted(own, QUANTILES + 5e-4)).all()
             else:
-                tops = grid + (grid[1] - grid[0]) / 2
-                np.testing.assert_allclose(np.interp(found, tops, own), QUANTILES, atol=0.003)
+                np.testing.assert_allclose(np.interp(found, grid + 0.1, own), QUANTILES, atol=0.003)
 
 
 @EVERY_CASE

@@ -214,7 +214,9 @@ def _next_nodes(
     def of_worst(of_spans: np.ndarray) -> np.ndarray:
         return np.take_along_axis(of_spans, worst, 1)
 
-    middles, is_split = grid.cell_at(of_worst(start + width / 2)), of_worst(error) > _TOLERANCE
+    # Between jumps no parabola has neighbours on both sides, so the spans' errors add up.
+    tolerance = _TOLERANCE / 3 if len(grid.jumps) else _TOLERANCE
+    middles, is_split = grid.cell_at(of_worst(start + width / 2)), of_worst(error) > tolerance
     if len(grid.jumps):
         middle_jump = of_worst(passed[:, :-1] + passed[:, 1:]) // 2
         at_jump = of_worst(has_jump)
