@@ -55,7 +55,7 @@ def exact_loadings(table):
 
 
 def deepirtools_loadings(table):
-    """With its tutorial's settings. Its slopes are standardised and rotated as ours are."""
+    """Its slopes are standardised and rotated as ours are."""
     import deepirtools
 
     from mixfa.models.factor.rotation import best_rotation, rotated

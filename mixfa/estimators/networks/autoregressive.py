@@ -26,9 +26,9 @@ _MIN_ROWS = 5000
 class AutoregressiveModel(NetworkEstimator[AutoregressiveNetwork, NetworkRecord]):
     """A network that predicts any cell of a row from any others, for long tables.
 
-    It is the best of the models here at synthetic rows, conditional samples and draws, given some
-    thousands of rows. A row is drawn one column at a time, each given those before it. Training
-    stops, and the weights are kept, where held-out rows are predicted best.
+    It is for synthetic rows, conditional samples and draws, and needs some thousands of rows.
+    A row is drawn one column at a time, each given those before it. The weights that are kept are
+    those that predict held-out rows best.
 
     Parameters
     ----------
