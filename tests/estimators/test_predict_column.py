@@ -1,5 +1,6 @@
 """One column given the rest, against enumeration, closed forms, dense quadrature and draws."""
 
+import copy
 import tracemalloc
 from functools import cache
 
@@ -277,11 +278,12 @@ def test_a_group_gets_its_posterior():
     assert_is_the_segments_posterior(model.fit(table), table, "site")
 
 
-def test_a_segment_without_a_prior_is_refused(monkeypatch):
+def test_a_segment_without_a_prior_is_refused():
     case = next(case for case in CASES if case.segment)
-    monkeypatch.setattr(fit_once(case).module_, "segment_shares", None)
+    model = copy.deepcopy(fit_once(case))  # other tests share the fitted one
+    model.module_.segment_shares = None
     with pytest.raises(mixfa.DataError, match="takes column 'ward' as given"):
-        fit_once(case).predict_column(case.table(), "ward")
+        model.predict_column(case.table(), "ward")
 
 
 def test_other_containers_and_spellings_give_the_same():
@@ -327,7 +329,7 @@ def test_an_ignored_column_and_a_lacking_predictor_are_refused():
 
 
 def test_memory_does_not_grow_with_rows_times_nodes(monkeypatch):
-    model = fit_once(MMFA_CASE)
+    model = copy.deepcopy(fit_once(MMFA_CASE))
     monkeypatch.setattr(model.module_, "log_prob", lambda x: -0.5 * ((x[:, 0] - 170) / 8) ** 2)
 
     def peak(n_rows):

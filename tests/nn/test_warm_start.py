@@ -24,7 +24,9 @@ def table_of(grades, seed):
 def parts(table, heads, is_trained):
     encoding = nn.TableEncoding.learn(table, {"grade": "ordinal", "n": "count"})
     values = encoding.encode(table)
-    embedding = nn.TableEmbedding(encoding, values, 8)
+    with torch.random.fork_rng():
+        torch.manual_seed(len(table.columns) + is_trained)
+        embedding = nn.TableEmbedding(encoding, values, 8)
     readout = Readout(8, nn.TableLikelihood(encoding, values, default_heads=heads)).double()
     generator = torch.Generator().manual_seed(0)
     for parameter in [*embedding.parameters(), *readout.parameters()] * is_trained:
@@ -67,8 +69,8 @@ def test_one_columns_readout_is_its_part_of_the_whole(heads):
 
 def test_a_flexible_heads_summary_is_the_mean_of_its_draws():
     embedding, readout, values = parts(table_of([1, 2, 3], 0)[["x", "grade", "n"]], FLEXIBLE, True)
-    mixture = readout(embedding(values[:96]).view(32, 3, 8))
-    draws = mixture.sample((2000,), generator=torch.Generator().manual_seed(0)).flatten(0, 1)
+    mixture = readout(embedding(values).view(100, 3, 8))
+    draws = mixture.sample((600,), generator=torch.Generator().manual_seed(0)).flatten(0, 1)
     torch.testing.assert_close(mixture._summarise()[:, 0], draws.mean(0)[:, 0], atol=0.04, rtol=0)
 
 
