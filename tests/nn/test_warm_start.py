@@ -71,7 +71,8 @@ def test_a_flexible_heads_summary_is_the_mean_of_its_draws():
     embedding, readout, values = parts(table_of([1, 2, 3], 0)[["x", "grade", "n"]], FLEXIBLE, True)
     mixture = readout(embedding(values).view(100, 3, 8))
     draws = mixture.sample((600,), generator=torch.Generator().manual_seed(0)).flatten(0, 1)
-    torch.testing.assert_close(mixture._summarise()[:, 0], draws.mean(0)[:, 0], atol=0.04, rtol=0)
+    errors = (mixture._summarise() - draws.mean(0))[:, 0].abs() / draws.std(0)[:, 0]
+    assert errors.max() < 0.05  # half the error of one cell from each of the 100 predictors
 
 
 def test_a_part_that_lacks_a_fitted_level_is_refused():
