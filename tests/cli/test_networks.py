@@ -52,7 +52,7 @@ def test_a_run_logs_the_first_fits_curves_and_the_manual_names_its_keys(model, t
 @pytest.mark.long
 @each_model
 def test_a_run_fills_its_folder_and_its_model_is_applied(model, mixfa_command, table):
-    succeeds(*mixfa_command("train", model, *RUN))
+    succeeds(*mixfa_command("train", model, *DATA, "hydra.run.dir=run"))  # at the defaults
     assert metrics_of()["heldout/real_rmse"] < 0.7  # which takes the covariates
     assert all(
         text in Path("run/report.html").read_text() for text in ("copy a real", "vectors of")

@@ -158,7 +158,9 @@ class TestNeuralDecoder:
         rng = np.random.default_rng(0)
         angle = rng.uniform(0, 2 * np.pi, 3000)
         ring = pd.DataFrame(np.c_[np.cos(angle), np.sin(angle)] + rng.normal(0, 0.05, (3000, 2)))
-        radii = np.hypot(*mixfa.DeepFactorModel(**SMALL).fit(ring).sample(2000).to_numpy().T)
+        radii = np.hypot(
+            *mixfa.DeepFactorModel(tol=3e-4, random_state=0).fit(ring).sample(2000).to_numpy().T
+        )
         assert np.mean(np.abs(radii - 1) < 0.15) > 0.9  # a Gaussian has 0.22 there
 
     def test_surplus_factors_are_reported_as_collapsed(self):

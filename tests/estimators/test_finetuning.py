@@ -191,6 +191,7 @@ def test_a_new_segment_gets_sources_of_its_own(case, model):
 
 
 @pytest.mark.parametrize("case", marked(LEVEL_CASES, networks_are_slow=True), ids=str)
+@pytest.mark.filterwarnings("ignore::mixfa.IdentifiabilityWarning")  # 2 factors of 3 columns
 def test_an_ignored_column_can_be_taken_in_and_numbers_find_their_place(case):
     table = case.table()[["weight", "height", "smoker"]].assign(grade=np.arange(300) % 3 * 2)
     model = case.new(types={"weight": "ignore"}).fit(table)
