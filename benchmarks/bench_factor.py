@@ -8,7 +8,7 @@ import torch
 
 import mixfa
 from measure import median_times, peak_megabytes, print_header, sized
-from mixfa.models.factor import FactorObjective
+from mixfa.models.conjugate import FactorObjective
 
 
 def simulated(rows: int, gaps: float = 0.0) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from mixfa.heads import build_heads
-from mixfa.models.factor import FactorModel
+from mixfa.models.conjugate import FactorModel
 
 MIXED = [("binary", 2), ("real", 0), ("categorical", 3), ("ordinal", 4), ("real", 0), ("binary", 2)]
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mixfa_kernels.compiling import borrowing, inlined, inlined_summing
+from mixfa_kernels._numba.compiling import borrowing, inlined, inlined_summing
 
 ARMIJO = 1e-4
 CURVATURE = 0.9

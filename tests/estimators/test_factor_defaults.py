@@ -16,8 +16,8 @@ import mixfa
 from factor_oracle import MIXED, Oracle, random_model, rows_with_gaps
 from items import graded_items
 from mixfa import MixedFactorAnalysis
-from mixfa.models.factor.plans import Plan
-from mixfa.models.factor.true_scores import error_variances
+from mixfa.models.conjugate.plans import Plan
+from mixfa.models.conjugate.true_scores import error_variances
 from tables import MIXED_TYPES, graded_responses, mixed_table
 
 PATTERN = np.vstack([np.kron(np.linspace(0.85, 0.3, 4)[:, None], np.eye(2)), np.zeros((2, 2))])
@@ -158,8 +158,8 @@ def test_mistakes_in_the_arguments_are_named(items, arguments, message):
 @pytest.mark.parametrize("plan", [None, Plan("lattice", 1e-8), Plan("sampling", n_draws=8192)])
 def test_score_deviations_are_those_of_the_posterior_on_a_grid(plan, monkeypatch):
     if plan:
-        monkeypatch.setattr("mixfa.models.factor.gaps.choose_plan", lambda *_: plan)
-        monkeypatch.setattr("mixfa.models.factor.states.is_short", lambda _: False)
+        monkeypatch.setattr("mixfa.models.conjugate.gaps.choose_plan", lambda *_: plan)
+        monkeypatch.setattr("mixfa.models.conjugate.states.is_short", lambda _: False)
     module = random_model(MIXED, 2)
     values, oracle = rows_with_gaps(module, 8, share=0.5), Oracle(module)
     axes = torch.tensor([[1.0, 0.3], [-0.5, 2.0]], dtype=torch.float64)

@@ -9,9 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 from factor_oracle import MIXED, random_model
 from mixfa import MixedFactorAnalysis
 from mixfa.estimators.factor import search
-from mixfa.models.factor import FactorObjective
-from mixfa.models.factor.moments import CompleteRows
-from mixfa.models.factor.pilot import pairwise_rows
+from mixfa.models.conjugate import FactorObjective
+from mixfa.models.conjugate.moments import CompleteRows
+from mixfa.models.conjugate.pilot import pairwise_rows
 from tables import mixed_table
 
 

@@ -15,8 +15,8 @@ from items import BruteForce, graded_items
 from mixfa import DataError, MixedFactorAnalysis
 from mixfa.estimators.factor.normal.fitting import objective_at
 from mixfa.heads import PoissonHead
-from mixfa.models.normal_factor.information import Information, _hessian_times
-from mixfa.models.normal_factor.rules import FINEST_LEVEL, gauss_hermite
+from mixfa.models.classical.information import Information, _hessian_times
+from mixfa.models.classical.rules import FINEST_LEVEL, gauss_hermite
 from tables import MIXED_TYPES, mixed_table
 
 SCALES = {

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import mixfa_kernels
-from mixfa_kernels import caching
+from mixfa_kernels._numba import caching
 
 SOURCES = {
     "__init__.py": "",
@@ -15,7 +15,7 @@ SOURCES = {
     "inner/__init__.py": "",
     "inner/constants.py": "SCALE = 2\n",
     "helper.py": """
-from mixfa_kernels.compiling import inlined
+from mixfa_kernels._numba.compiling import inlined
 from .inner import constants
 
 @inlined
@@ -23,7 +23,7 @@ def scaled(x):
     return constants.SCALE * x
 """,
     "main.py": """
-from mixfa_kernels.compiling import compiled
+from mixfa_kernels._numba.compiling import compiled
 from toy.helper import scaled
 
 @compiled

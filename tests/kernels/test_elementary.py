@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numba import carray, njit
 
-from mixfa_kernels.compiling import OPTIONS
-from mixfa_kernels.elementary import (
+from mixfa_kernels._numba.compiling import OPTIONS
+from mixfa_kernels._numba.elementary import (
     address,
     exp,
     horner,

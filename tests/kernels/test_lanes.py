@@ -3,9 +3,18 @@
 import numpy as np
 from numba import njit
 
-from mixfa_kernels import lanes
-from mixfa_kernels.elementary import exp2, power_of_two
-from mixfa_kernels.lanes import dot, largest, load, maximum, reciprocal, rounded, store, total
+from mixfa_kernels._numba import lanes
+from mixfa_kernels._numba.elementary import exp2, power_of_two
+from mixfa_kernels._numba.lanes import (
+    dot,
+    largest,
+    load,
+    maximum,
+    reciprocal,
+    rounded,
+    store,
+    total,
+)
 
 
 @njit

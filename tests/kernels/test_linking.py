@@ -12,7 +12,7 @@ from numba.core import codegen
 from numba.core.caching import NullCache
 from numba.core.errors import TypingError
 
-from mixfa_kernels import compiling, linking
+from mixfa_kernels._numba import compiling, linking
 
 kernel = njit(**compiling.OPTIONS)
 
@@ -20,10 +20,12 @@ kernel = njit(**compiling.OPTIONS)
 @pytest.fixture(params=["linked", "fallback"])
 def decorators(request, monkeypatch):
     if request.param == "fallback":
-        monkeypatch.delitem(sys.modules, "mixfa_kernels.linking")
+        monkeypatch.delitem(sys.modules, "mixfa_kernels._numba.linking")
         monkeypatch.delattr(codegen, "JITCodeLibrary")
     module = SimpleNamespace(**runpy.run_path(compiling.__file__))
-    assert (module.linked.__module__ == "mixfa_kernels.linking") == (request.param == "linked")
+    assert (module.linked.__module__ == "mixfa_kernels._numba.linking") == (
+        request.param == "linked"
+    )
     return module
 
 
@@ -130,7 +132,7 @@ def test_a_compact_function_is_optimised_for_size_unless_numba_has_changed(decor
     function = decorators.compact(total)
     function._cache = NullCache()
     assert function(np.arange(100)) == 4950
-    is_linked = decorators.linked.__module__ == "mixfa_kernels.linking"
+    is_linked = decorators.linked.__module__ == "mixfa_kernels._numba.linking"
     is_compact = "optsize" in function.inspect_llvm(function.signatures[0])
     assert is_compact == (is_linked and linking._can_add_attributes())
 

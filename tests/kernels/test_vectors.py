@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from numba import njit
 
-from mixfa_kernels import vectors
-from mixfa_kernels.compiling import OPTIONS
-from mixfa_kernels.vectors import WIDTH, aligned_zeros, padded
+from mixfa_kernels._numba import vectors
+from mixfa_kernels._numba.compiling import OPTIONS
+from mixfa_kernels._numba.vectors import WIDTH, aligned_zeros, padded
 
 # An intrinsic can be called only from compiled code. These wrappers avoid the disk cache, which
 # would not notice an edit to the module under test.

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from factor_oracle import MIXED, random_model, rows_with_gaps
-from mixfa.models.factor import FactorObjective
-from mixfa.models.factor import objective as objective_module
-from mixfa.models.factor.fused import loss, schedule
-from mixfa.models.factor.plans import EXACT
+from mixfa.models.conjugate import FactorObjective
+from mixfa.models.conjugate import objective as objective_module
+from mixfa.models.conjugate.fused import loss, schedule
+from mixfa.models.conjugate.plans import EXACT
 
 TABLES = {
     "mixed": MIXED,

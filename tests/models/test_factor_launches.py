@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from factor_oracle import random_model, rows_with_gaps
-from mixfa.models.factor import gaps
-from mixfa.models.factor.objective import FactorObjective
-from mixfa.models.factor.plans import EXACT, Plan, sum_elements
+from mixfa.models.conjugate import gaps
+from mixfa.models.conjugate.objective import FactorObjective
+from mixfa.models.conjugate.plans import EXACT, Plan, sum_elements
 from mixfa_kernels import low_rank_log_partition
 from other_device import DEVICE, OtherDevice
 
@@ -70,7 +70,7 @@ def test_counts_do_not_grow_with_the_rows_that_have_gaps(plan, many, kernel, mon
     values = rows_with_gaps(model, many, share=0.6)
     values[0, 0], values[0, 1:], values[1, 0] = 1.0, torch.nan, torch.nan
     if plan != EXACT:  # the CPU lists few states exactly, where a padded row would not
-        monkeypatch.setattr("mixfa.models.factor.states.is_short", lambda levels: False)
+        monkeypatch.setattr("mixfa.models.conjugate.states.is_short", lambda levels: False)
     few, more = (counts_of_an_evaluation(model, values[:count]) for count in (3, many))
     assert few == more
     assert more[0][kernel] > 0

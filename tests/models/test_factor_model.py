@@ -8,9 +8,9 @@ from scipy import stats
 
 from factor_oracle import MIXED, Oracle, random_model, rows_with_gaps
 from mixfa.heads import BinaryHead, ContinuousHead
-from mixfa.models.factor import FactorModel, FactorObjective, gaps, moments, plans, rows
-from mixfa.models.factor import model as factor_model
-from mixfa.models.factor.plans import FIT_BUDGET, Plan, choose_plan
+from mixfa.models.conjugate import FactorModel, FactorObjective, gaps, moments, plans, rows
+from mixfa.models.conjugate import model as factor_model
+from mixfa.models.conjugate.plans import FIT_BUDGET, Plan, choose_plan
 
 TABLES = {
     "mixed": MIXED,

@@ -19,8 +19,8 @@ from mixfa.models.glfm.collapsed import log_marginal, sum_rows
 from mixfa.models.glfm.consensus import shared_features
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.sampling import Sampling
-from mixfa_kernels.streams import truncated_normal
-from mixfa_kernels.vectors import WIDTH
+from mixfa_kernels._numba.streams import truncated_normal
+from mixfa_kernels._numba.vectors import WIDTH
 from tables import modality_values
 
 LIMIT = 4.5  # for some twenty t statistics of 24 degrees of freedom

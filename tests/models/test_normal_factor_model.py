@@ -12,10 +12,10 @@ import mixfa
 from mixfa.estimators.factor.normal.comparisons import holm
 from mixfa.estimators.factor.normal.fitting import objective_at
 from mixfa.heads import GradedHead, GradedProbitHead
-from mixfa.models.normal_factor import information, rules
-from mixfa.models.normal_factor.constraints import correlated_factors
-from mixfa.models.normal_factor.identification import unidentified_factors
-from mixfa.models.normal_factor.louis import louis_derivatives
+from mixfa.models.classical import information, rules
+from mixfa.models.classical.constraints import correlated_factors
+from mixfa.models.classical.identification import unidentified_factors
+from mixfa.models.classical.louis import louis_derivatives
 from mixfa.training.pilot import run_pilot
 from tables import MIXED_TYPES, mixed_table
 

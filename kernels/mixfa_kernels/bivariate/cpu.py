@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mixfa_kernels._numba.compiling import compiled, inlined
+from mixfa_kernels._numba.elementary import exp, log, ndtri
+from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.bivariate.constants import MAX_LIMIT, MAX_STEPS, STEP_TOL
 from mixfa_kernels.bivariate.methods import BLOCK, QUEUES_SHAPE, WORK_SHAPE, cdf_block
-from mixfa_kernels.compiling import compiled, inlined
-from mixfa_kernels.elementary import exp, log, ndtri
 from mixfa_kernels.threads import on_threads
-from mixfa_kernels.vectors import aligned_zeros
 
 _MIN_CASES_PER_JOB = 2**14
 Array = np.ndarray

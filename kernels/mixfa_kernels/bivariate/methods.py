@@ -15,6 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from mixfa_kernels._numba.compiling import borrowing, compiled, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, exp2, log, mills, use_widest_vectors
+from mixfa_kernels._numba.lanes import absolute, gather, load, scatter, splat, store, where_less
 from mixfa_kernels.bivariate.constants import (
     MAX_LIMIT,
     NODES,
@@ -28,9 +31,6 @@ from mixfa_kernels.bivariate.constants import (
     TAIL_WEIGHTS,
     unit_rule,
 )
-from mixfa_kernels.compiling import borrowing, compiled, inlined
-from mixfa_kernels.elementary import ROOT_2PI, exp2, log, mills, use_widest_vectors
-from mixfa_kernels.lanes import absolute, gather, load, scatter, splat, store, where_less
 
 BLOCK = 2048
 WIDTH = 16  # several registers, whose independent operations hide one another's latency

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa_kernels.compiling import borrowing
-from mixfa_kernels.elementary import use_widest_vectors
-from mixfa_kernels.lanes import splat
+from mixfa_kernels._numba.compiling import borrowing
+from mixfa_kernels._numba.elementary import use_widest_vectors
+from mixfa_kernels._numba.lanes import splat
 from mixfa_kernels.laplace import LogJoint, singles
 from mixfa_kernels.laplace.singles import WIDTH
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels.compiling import borrowing, inlined
-from mixfa_kernels.elementary import ROOT_2PI, log, use_widest_vectors
-from mixfa_kernels.lanes import load, splat, store
+from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, log, use_widest_vectors
+from mixfa_kernels._numba.lanes import load, splat, store
 from mixfa_kernels.laplace import (
     MAX_EVALUATIONS,
     ROUNDING,

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from mixfa_kernels.compiling import borrowing, inlined
-from mixfa_kernels.elementary import ROOT_2PI, exp, log, use_widest_vectors
-from mixfa_kernels.lanes import largest, load, maximum, splat, store, total
+from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, use_widest_vectors
+from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
 from mixfa_kernels.laplace import LogJoint, reference, singles
 from mixfa_kernels.laplace.intervals import add_log_masses
 from mixfa_kernels.laplace.layout import (

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mixfa_kernels.lanes import Lanes, _larger, _row_pointer, _shuffle
+from mixfa_kernels._numba.lanes import Lanes, _larger, _row_pointer, _shuffle
 
 WIDTH = 16
 _LANES = Lanes(WIDTH)

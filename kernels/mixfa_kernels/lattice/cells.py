@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from mixfa_kernels.compiling import compiled
+from mixfa_kernels._numba.compiling import compiled
 from mixfa_kernels.lattice.grid import MAX_POINTS
 from mixfa_kernels.lattice.integrand import LANES, MAX_EXPONENT, log_integrand
 

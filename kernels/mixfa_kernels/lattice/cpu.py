@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels.compiling import compiled
+from mixfa_kernels._numba.compiling import compiled
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.cells import find_blocks, find_boxes
 from mixfa_kernels.lattice.grid import Grid, TooManyPoints

@@ -18,9 +18,9 @@ import math
 
 import numpy as np
 
-from mixfa_kernels.compiling import borrowing, compiled, inlined
-from mixfa_kernels.elementary import exp, log, power_of_two, use_widest_vectors
-from mixfa_kernels.lanes import (
+from mixfa_kernels._numba.compiling import borrowing, compiled, inlined
+from mixfa_kernels._numba.elementary import exp, log, power_of_two, use_widest_vectors
+from mixfa_kernels._numba.lanes import (
     Lanes,
     dot,
     largest,
@@ -32,8 +32,8 @@ from mixfa_kernels.lanes import (
     store,
     total,
 )
+from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.lattice.grid import MAX_RANK
-from mixfa_kernels.vectors import aligned_zeros
 
 LANES = 64
 TILE = 16

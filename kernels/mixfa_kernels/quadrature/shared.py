@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels.compiling import compact
-from mixfa_kernels.elementary import exp2, log, use_widest_vectors
-from mixfa_kernels.lanes import largest, load, splat, store, total
+from mixfa_kernels._numba.compiling import compact
+from mixfa_kernels._numba.elementary import exp2, log, use_widest_vectors
+from mixfa_kernels._numba.lanes import largest, load, splat, store, total
+from mixfa_kernels._numba.vectors import aligned
 from mixfa_kernels.quadrature import MIN_LOG
 from mixfa_kernels.quadrature.jobs import row_jobs
 from mixfa_kernels.threads import on_threads
-from mixfa_kernels.vectors import aligned
 
 _TILE, _BLOCK = 32, 16
 _NEGLIGIBLE = 30.0  # nats below the peak

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels.compiling import borrowing, inlined, inlined_summing
-from mixfa_kernels.elementary import use_widest_vectors
+from mixfa_kernels._numba.compiling import borrowing, inlined, inlined_summing
+from mixfa_kernels._numba.elementary import use_widest_vectors
 from mixfa_kernels.quadrature.jobs import row_jobs
 from mixfa_kernels.threads import on_threads
 

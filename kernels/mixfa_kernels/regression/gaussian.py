@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa_kernels.compiling import compiled, inlined
-from mixfa_kernels.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
+from mixfa_kernels._numba.compiling import compiled, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
 from mixfa_kernels.regression.tiles import (
     LANES,
     ROWS_PER_JOB,

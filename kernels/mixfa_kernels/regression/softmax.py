@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels.compiling import compiled
-from mixfa_kernels.elementary import exp, log, use_widest_vectors
+from mixfa_kernels._numba.compiling import compiled
+from mixfa_kernels._numba.elementary import exp, log, use_widest_vectors
 from mixfa_kernels.regression.tiles import (
     LANES,
     ROWS_PER_JOB,

@@ -8,9 +8,9 @@ their gradient, linear predictors), each padded to a multiple of four, so that a
 import numpy as np
 from numba import carray
 
-from mixfa_kernels.compiling import compiled, inlined, summing
-from mixfa_kernels.elementary import address, use_widest_vectors
-from mixfa_kernels.vectors import aligned_zeros
+from mixfa_kernels._numba.compiling import compiled, inlined, summing
+from mixfa_kernels._numba.elementary import address, use_widest_vectors
+from mixfa_kernels._numba.vectors import aligned_zeros
 
 LANES = 256
 ROWS_PER_JOB = 16 * LANES

@@ -17,7 +17,7 @@ from mixfa.errors import DataError, listing
 from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
 from mixfa.estimators.tools.correlations import ordered_columns
 from mixfa.models.correlations import PairMoments
-from mixfa.models.factor.classical import bartlett_sphericity, kaiser_meyer_olkin
+from mixfa.models.factor.item_statistics import bartlett_sphericity, kaiser_meyer_olkin
 from mixfa.report.summary import describe_factorability
 from mixfa.utils.arguments import check_choice
 

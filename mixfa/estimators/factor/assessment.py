@@ -18,8 +18,8 @@ from mixfa.estimators.factor.record import (
     without_nan,
 )
 from mixfa.heads import RealHead
+from mixfa.models.conjugate import FactorModel
 from mixfa.models.correlations import covariance_to_correlation
-from mixfa.models.factor import FactorModel
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import Assessment, UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from mixfa.errors import DataError, warn
 from mixfa.estimators.factor.refitting import Refitter
-from mixfa.models.factor import FactorObjective
+from mixfa.models.classical import NormalObjective
+from mixfa.models.conjugate import FactorObjective
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import aligned_rotations, rotated
-from mixfa.models.normal_factor import NormalObjective
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
 

@@ -11,7 +11,7 @@ from mixfa.errors import MisfitWarning, listing, warn
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorFit, FactorModule
 from mixfa.estimators.factor.refitting import Refitter
-from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.conjugate import FactorModel, FactorObjective
 
 # With enough rows any constraint is rejected, so the warning also needs a difference that matters.
 _REJECTION_LEVEL = 1e-3

@@ -58,13 +58,13 @@ from mixfa.estimators.factor.weights import (
 from mixfa.heads import Head
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.discrete import is_softmax
-from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.conjugate import FactorModel, FactorObjective
+from mixfa.models.conjugate.model import highest_identified_rank
+from mixfa.models.conjugate.objective import FactorBatch
+from mixfa.models.conjugate.plans import FIT_BUDGET
+from mixfa.models.conjugate.warm_start import warm_start_factors
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.model import highest_identified_rank
-from mixfa.models.factor.objective import FactorBatch
 from mixfa.models.factor.parallel import parallel_analysis
-from mixfa.models.factor.plans import FIT_BUDGET
-from mixfa.models.factor.warm_start import warm_start_factors
 from mixfa.utils.arguments import check_choice, check_count, check_positive
 from mixfa.utils.column_mapping import ColumnMapping
 

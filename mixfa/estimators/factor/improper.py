@@ -5,9 +5,9 @@ import torch
 from mixfa.errors import HeywoodWarning, listing, warn
 from mixfa.estimators.factor.normal.design import group_names
 from mixfa.estimators.factor.record import FactorFit, FactorModule, normal_fit
+from mixfa.models.classical.objective import Floors
+from mixfa.models.conjugate import FactorModel
 from mixfa.models.correlations import covariance_to_correlation
-from mixfa.models.factor import FactorModel
-from mixfa.models.normal_factor.objective import Floors
 
 DEFAULT_SHRINKAGE = 0.25
 _HEYWOOD_UNIQUENESS = 0.005

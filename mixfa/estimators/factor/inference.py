@@ -45,11 +45,11 @@ from mixfa.estimators.factor.weights import (
     kish_weights,
     within_groups,
 )
-from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.objective import FLOORS
+from mixfa.models.conjugate import FactorModel, FactorObjective
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.objective import FLOORS
 from mixfa.utils.arguments import check_count
 from mixfa.utils.devices import named_device
 

@@ -10,8 +10,8 @@ from mixfa.estimators.core.ranks import RankFigures, information_figures
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.weights import kish_weights
-from mixfa.models.factor import FactorModel
-from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.conjugate import FactorModel
 
 Matrix = list[list[float]]
 

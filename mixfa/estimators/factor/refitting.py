@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.models.factor import FactorModel, FactorObjective
+from mixfa.models.conjugate import FactorModel, FactorObjective
 from mixfa.models.objective import Objective, Refits
 
 _TOL = 1e-5  # a smaller gradient moves nothing that a standard error or a test could show

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from mixfa.errors import listing
 from mixfa.estimators.factor.record import FactorModule
+from mixfa.models.conjugate import FactorModel
+from mixfa.models.conjugate.true_scores import error_variances
 from mixfa.models.correlations import covariance_to_correlation
-from mixfa.models.factor import FactorModel
 from mixfa.models.factor.axes import FactorMoments
-from mixfa.models.factor.classical import cronbach_alpha, mcdonald_omega
-from mixfa.models.factor.true_scores import error_variances
+from mixfa.models.factor.item_statistics import cronbach_alpha, mcdonald_omega
 
 SALIENT_LOADING = 0.3
 # An item is reversed only if its loading is below minus this, and below minus 2 / √N too: were

@@ -21,9 +21,9 @@ from mixfa.estimators.factor.reliability import reliability_remarks
 from mixfa.estimators.factor.results import FactorResults, scree_frame
 from mixfa.estimators.factor.undetermined import undetermined_notes
 from mixfa.estimators.factor.weights import effective_weights
+from mixfa.models.conjugate.model import highest_identified_rank
 from mixfa.models.factor.axes import explained_variance
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.model import highest_identified_rank
 from mixfa.models.factor.parallel import parallel_analysis
 from mixfa.report.summary import (
     describe_error,

@@ -25,11 +25,11 @@ from mixfa.estimators.factor.reliability import (
 from mixfa.estimators.factor.score_errors import scale_variances
 from mixfa.estimators.factor.undetermined import undetermined_mask
 from mixfa.estimators.factor.weights import FittedWeights
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.coverage import Coverage
+from mixfa.models.conjugate.moments import pairwise_correlation
 from mixfa.models.factor.axes import explained_variance
-from mixfa.models.factor.moments import pairwise_correlation
 from mixfa.models.factor.rotation import rotated
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.coverage import Coverage
 from mixfa.utils.arguments import check_positive
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mixfa.estimators.factor.record import FactorFit
-from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.classical import NormalFactorModel
 
 # Of the posterior variance. Leaving out less than this keeps a 95% interval's coverage over 92%.
 _NOTABLE_SHARE = 0.25

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mixfa.models.factor.objective import FactorBatch, FactorObjective
-from mixfa.models.factor.pilot import pairwise_rows
-from mixfa.models.factor.plans import FIT_BUDGET, pilot_plan, sum_cost
+from mixfa.models.conjugate.objective import FactorBatch, FactorObjective
+from mixfa.models.conjugate.pilot import pairwise_rows
+from mixfa.models.conjugate.plans import FIT_BUDGET, pilot_plan, sum_cost
 
 # Fewer starts would change answers: on some real tables only one in sixteen finds the best optimum.
 _MIN_STARTS, _MAX_STARTS = 3, 16

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from mixfa.estimators.core.overlap import columns_together, describe_columns_apart
 from mixfa.estimators.factor.record import FactorFit, FactorModule, PairsRecord
+from mixfa.models.classical import NormalFactorModel
 from mixfa.models.factor.overlap import undetermined_in_pattern, undetermined_pairs
-from mixfa.models.normal_factor import NormalFactorModel
 
 
 def undetermined_record(module: FactorModule, values: Tensor) -> PairsRecord | None:

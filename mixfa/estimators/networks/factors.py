@@ -13,11 +13,11 @@ from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.rotation import target_frame
 from mixfa.estimators.networks.fitting import NetworkRecord
+from mixfa.models.classical.items import latent_moments
 from mixfa.models.deep.diagnostics import as_classical, covariance, likelihood_error
 from mixfa.models.deep.model import DeepFactorNetwork
 from mixfa.models.factor.axes import choose_axes
 from mixfa.models.factor.rotation import rotated
-from mixfa.models.normal_factor.items import latent_moments
 
 _MAX_ROWS, _MAX_ERROR_ROWS = 20_000, 100
 _COLLAPSED = 0.05  # a reliability below this

@@ -5,8 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
+from mixfa.models.classical.group import GroupModel
 from mixfa.models.deep.model import DeepFactorNetwork
-from mixfa.models.normal_factor.group import GroupModel
 
 _FINER = 8  # times the draws, in the estimate against which the usual one is judged
 

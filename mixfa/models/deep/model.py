@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from mixfa.heads.base import average
 from mixfa.heads.overrides import draw_level
+from mixfa.models.classical.rules import normal_points
 from mixfa.models.deep.networks import Decoder, Encoder
 from mixfa.models.deep.prior import LatentRegression, MixturePrior
-from mixfa.models.normal_factor.rules import normal_points
 from mixfa.utils.chunks import map_rows, row_slices
 
 _TRAINING_DRAWS = 4

@@ -1,6 +1,1 @@
-"""Mixed factor analysis (Arai), for every column type."""
-
-from mixfa.models.factor.model import FactorModel
-from mixfa.models.factor.objective import FactorObjective
-
-__all__ = ["FactorModel", "FactorObjective"]
+"""What all linear factor models share: the layout of loadings, rotations and tests of fit."""

@@ -8,9 +8,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from mixfa.models.conjugate.moments import entry_chunks, entry_moments
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.moments import entry_chunks, entry_moments
 
 
 class _Model(Protocol):

@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import compact, inlined, uncompiled
-from mixfa_kernels.elementary import ROOT_2PI, exp, log
-from mixfa_kernels.regression.gaussian import interval_moments
-from mixfa_kernels.streams import (
+from mixfa_kernels._numba.compiling import compact, inlined, uncompiled
+from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log
+from mixfa_kernels._numba.streams import (
     Array,
     is_drawn,
     new_stream,
@@ -26,7 +25,8 @@ from mixfa_kernels.streams import (
     truncated_normal,
     uniform,
 )
-from mixfa_kernels.vectors import add_scaled, squares_change
+from mixfa_kernels._numba.vectors import add_scaled, squares_change
+from mixfa_kernels.regression.gaussian import interval_moments
 
 _N_STEPS = 20
 # The rows of ``work``: predictor − y, 1 / noise², y, and 1 / std². A missing cell has no precision.

@@ -21,7 +21,7 @@ from mixfa.models.glfm.scalars import draw_scalars, move_thresholds
 from mixfa.models.glfm.split_merge import split_or_merge
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
-from mixfa_kernels.vectors import padded
+from mixfa_kernels._numba.vectors import padded
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 _N_SPLITS_OR_MERGES = 4  # proposals in each sweep

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
-from mixfa_kernels.compiling import compact, inlined, subroutine
-from mixfa_kernels.streams import Array
-from mixfa_kernels.vectors import WIDTH, add_scaled, copy_row, padded
+from mixfa_kernels._numba.compiling import compact, inlined, subroutine
+from mixfa_kernels._numba.streams import Array
+from mixfa_kernels._numba.vectors import WIDTH, add_scaled, copy_row, padded
 
 PriorConstants = tuple[int, int, float, float]
 

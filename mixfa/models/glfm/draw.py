@@ -137,7 +137,7 @@ class FeatureDraw(nn.Module):
         feature probabilities π, the mean is bias + π B and the variance is σ² + π (1 − π) B².
         """
         from mixfa.models.glfm.anneal import Target, anneal_rows
-        from mixfa_kernels.vectors import padded
+        from mixfa_kernels._numba.vectors import padded
 
         heads, probabilities = self.head_list, self.feature_probabilities
         cells, weights = read_cells(heads, values), self.weights[1:]

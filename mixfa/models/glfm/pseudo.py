@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import borrowing, compact, inlined, subroutine
-from mixfa_kernels.elementary import ROOT_2PI, log, ndtr
-from mixfa_kernels.streams import Array, new_stream, reseed, truncated_normal
-from mixfa_kernels.vectors import add_scaled
+from mixfa_kernels._numba.compiling import borrowing, compact, inlined, subroutine
+from mixfa_kernels._numba.elementary import ROOT_2PI, log, ndtr
+from mixfa_kernels._numba.streams import Array, new_stream, reseed, truncated_normal
+from mixfa_kernels._numba.vectors import add_scaled
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _MAX_EVALUATED_ROWS = 256

@@ -10,8 +10,8 @@ import numpy as np
 
 from mixfa.models.glfm.collapsed import PriorConstants, log_posterior, sum_slots
 from mixfa.models.glfm.pseudo import Pseudo, Source
-from mixfa_kernels.compiling import compact, subroutine
-from mixfa_kernels.streams import Array, new_stream, reseed, uniform
+from mixfa_kernels._numba.compiling import compact, subroutine
+from mixfa_kernels._numba.streams import Array, new_stream, reseed, uniform
 
 # A pair is proposed if a count in its 2 × 2 table is at most this fraction of the expected count.
 _NEARLY_EMPTY = 0.25

@@ -5,10 +5,17 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels.compiling import borrowing, compact
-from mixfa_kernels.elementary import ROOT_2PI, use_widest_vectors
+from mixfa_kernels._numba.compiling import borrowing, compact
+from mixfa_kernels._numba.elementary import ROOT_2PI, use_widest_vectors
+from mixfa_kernels._numba.streams import (
+    Array,
+    new_stream,
+    normal,
+    reseed,
+    truncated_normal,
+    uniform,
+)
 from mixfa_kernels.regression.gaussian import interval_moments
-from mixfa_kernels.streams import Array, new_stream, normal, reseed, truncated_normal, uniform
 
 
 def log_masses(limits: Array) -> Array:

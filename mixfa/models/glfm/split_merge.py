@@ -22,9 +22,9 @@ from mixfa.models.glfm.collapsed import (
     sum_slots,
 )
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
-from mixfa_kernels.compiling import compact, inlined, subroutine
-from mixfa_kernels.elementary import exp, log
-from mixfa_kernels.streams import Array, new_stream, reseed, shuffle, uniform
+from mixfa_kernels._numba.compiling import compact, inlined, subroutine
+from mixfa_kernels._numba.elementary import exp, log
+from mixfa_kernels._numba.streams import Array, new_stream, reseed, shuffle, uniform
 
 # The columns of ``work``: a row's residual, and the sum of the residuals in each part so far.
 _RESIDUAL, _FIRST, _SECOND = range(3)

@@ -15,10 +15,10 @@ import numpy as np
 from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.collapsed import PriorConstants, first_product, join_row
 from mixfa.models.glfm.pseudo import Pseudo, Source, keep_scalars, line_of
-from mixfa_kernels.compiling import compact, inlined
-from mixfa_kernels.elementary import exp, log
-from mixfa_kernels.streams import Array, is_drawn, new_stream, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, aligned, copy_row, squares_change
+from mixfa_kernels._numba.compiling import compact, inlined
+from mixfa_kernels._numba.elementary import exp, log
+from mixfa_kernels._numba.streams import Array, is_drawn, new_stream, normal, reseed, uniform
+from mixfa_kernels._numba.vectors import add_scaled, aligned, copy_row, squares_change
 
 _NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw
 # Rows of the array ``work``, each with a part for the slots and a part for the pseudo-observations.

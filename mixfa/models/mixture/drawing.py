@@ -20,9 +20,9 @@ from mixfa.models.mixture.filtering import (
     filtered_batches,
 )
 from mixfa.models.mixture.member import Member
-from mixfa_kernels.compiling import compact
-from mixfa_kernels.streams import new_stream, normal, reseed, uniform
-from mixfa_kernels.vectors import add_scaled, dot
+from mixfa_kernels._numba.compiling import compact
+from mixfa_kernels._numba.streams import new_stream, normal, reseed, uniform
+from mixfa_kernels._numba.vectors import add_scaled, dot
 
 WIDTHS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.5)
 # The range of n draws covers a further one with probability (n − 1) / (n + 1).

@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa_kernels.compiling import borrowing, inlined
-from mixfa_kernels.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
-from mixfa_kernels.lanes import load, splat, store
+from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
+from mixfa_kernels._numba.lanes import load, splat, store
+from mixfa_kernels._numba.streams import Array
+from mixfa_kernels._numba.vectors import BLOCK, aligned, transpose_block, with_width
 from mixfa_kernels.regression.gaussian import interval_moments
-from mixfa_kernels.streams import Array
-from mixfa_kernels.vectors import BLOCK, aligned, transpose_block, with_width
 
 LANES = 16  # enough independent vectors to hide the latency of each operation
 # A candidate is pruned once its log p(component, row) must fall this far below the best so far.

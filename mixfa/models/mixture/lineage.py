@@ -13,7 +13,7 @@ from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, split, updat
 from mixfa.models.mixture.member import Member
 from mixfa.models.mixture.prediction import add_predictions
 from mixfa.models.mixture.statistics import Statistics, accumulate_statistics
-from mixfa_kernels.vectors import WIDTH
+from mixfa_kernels._numba.vectors import WIDTH
 
 _FINAL_CANDIDATES = 8
 _INITIAL_CANDIDATES = 32  # just after a split

@@ -119,7 +119,7 @@ class Member(nn.Module):
     def as_arrays(self) -> "Parameters":
         """The parameters as the compiled code takes them."""
         from mixfa.models.mixture.filtering import Parameters
-        from mixfa_kernels.vectors import WIDTH
+        from mixfa_kernels._numba.vectors import WIDTH
 
         _, n_entries, rank = self.shape
         max_log_density = -0.5 * (self.log_noise_variance + LOG_2PI)

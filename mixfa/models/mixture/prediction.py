@@ -13,10 +13,10 @@ from mixfa.models.mixture.filtering import (
     Parameters,
     filtered_batches,
 )
-from mixfa_kernels.compiling import compact, inlined
-from mixfa_kernels.elementary import ndtr
-from mixfa_kernels.streams import Array
-from mixfa_kernels.vectors import combine_rows, dot
+from mixfa_kernels._numba.compiling import compact, inlined
+from mixfa_kernels._numba.elementary import ndtr
+from mixfa_kernels._numba.streams import Array
+from mixfa_kernels._numba.vectors import combine_rows, dot
 
 _MIN_RESPONSIBILITY = 1e-4  # a component with less is left out of a row's predictions
 # The trapezoid rule for an expectation under N(0, 1).

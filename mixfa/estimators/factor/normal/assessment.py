@@ -11,16 +11,16 @@ from mixfa.estimators.factor.assessment import (
 )
 from mixfa.estimators.factor.gaussian_test import GaussianGroup, gaussian_test
 from mixfa.estimators.factor.normal.comparisons import Comparer
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.constraints import WeightIndex
+from mixfa.models.classical.identification import correlation_tangents
+from mixfa.models.classical.moments import joint_moments
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import Assessment, ExactFitTest, UntestableError, added_tests
 from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.factor.residual_test import residual_test
 from mixfa.models.factor.robust import FactorStructure
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.constraints import WeightIndex
-from mixfa.models.normal_factor.identification import correlation_tangents
-from mixfa.models.normal_factor.moments import joint_moments
 
 
 @torch.no_grad()

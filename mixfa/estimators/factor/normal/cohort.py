@@ -16,10 +16,10 @@ from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.normal.fitting import refit
 from mixfa.estimators.factor.record import CohortRecord, FactorFit, FactorModule, NormalFit
 from mixfa.estimators.factor.refitting import Refitter
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.constraints import Frozen
-from mixfa.models.normal_factor.coverage import spanned_rank
-from mixfa.models.normal_factor.group import GroupModel
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.constraints import Frozen
+from mixfa.models.classical.coverage import spanned_rank
+from mixfa.models.classical.group import GroupModel
 
 _NOTABLE_SHIFT, _SIGNIFICANT_Z = 0.15, 4.0
 _MAX_SCORED_ROWS = 5000

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from mixfa.estimators.factor.normal.fitting import Refit, objective_at, refit
 from mixfa.estimators.factor.refitting import Refitter
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.constraints import INVARIANCES
-from mixfa.models.normal_factor.information import Information
-from mixfa.models.normal_factor.items import standardised_differences
-from mixfa.models.normal_factor.objective import FLOORS, NO_FLOORS, Floors
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.constraints import INVARIANCES
+from mixfa.models.classical.information import Information
+from mixfa.models.classical.items import standardised_differences
+from mixfa.models.classical.objective import FLOORS, NO_FLOORS, Floors
 
 
 class RatioTest(NamedTuple):

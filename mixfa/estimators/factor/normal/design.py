@@ -13,9 +13,9 @@ from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.custom_heads import build_with_custom
 from mixfa.heads.registry import Variant
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.constraints import INVARIANCES
-from mixfa.models.normal_factor.identification import unidentified_factors
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.constraints import INVARIANCES
+from mixfa.models.classical.identification import unidentified_factors
 from mixfa.utils.arguments import check_choice
 
 PRIORS = ("mixture", "normal")

@@ -15,13 +15,13 @@ from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.improper import TRIAL_FLOORS, improper_columns
 from mixfa.estimators.factor.record import Outcome
 from mixfa.estimators.factor.refitting import Refitter
-from mixfa.models.normal_factor import NormalFactorModel, NormalObjective
-from mixfa.models.normal_factor.constraints import NOTHING_FROZEN, Frozen
-from mixfa.models.normal_factor.coordinates import Coordinates
-from mixfa.models.normal_factor.group import GroupModel
-from mixfa.models.normal_factor.objective import EXPLOITED_ERROR, FLOORS, Floors, NormalBatch
-from mixfa.models.normal_factor.rules import FINEST_LEVEL, PILOT_LEVEL, Rule
-from mixfa.models.normal_factor.scale import restore_scale
+from mixfa.models.classical import NormalFactorModel, NormalObjective
+from mixfa.models.classical.constraints import NOTHING_FROZEN, Frozen
+from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.objective import EXPLOITED_ERROR, FLOORS, Floors, NormalBatch
+from mixfa.models.classical.rules import FINEST_LEVEL, PILOT_LEVEL, Rule
+from mixfa.models.classical.scale import restore_scale
 
 # Of the mean log-likelihood per row. Most of the error is the same for all nearby weights, so it
 # moves the estimates by far less than it moves the likelihood.

@@ -6,9 +6,9 @@ from torch import Tensor
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, IdentifiabilityWarning, joined, listing, warn
 from mixfa.estimators.factor.normal.design import group_column, group_names
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.coverage import Lacking
-from mixfa.models.normal_factor.identification import unidentified_factors
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.coverage import Lacking
+from mixfa.models.classical.identification import unidentified_factors
 
 _MIN_GROUP_ROWS = 10
 

@@ -24,9 +24,9 @@ from mixfa.estimators.factor.normal.parameters import DEFAULT_LEVEL, Replicator,
 from mixfa.estimators.factor.normal.reporting import invariance_frame, item_test_frame
 from mixfa.estimators.factor.record import NormalFit, likelihood_figures
 from mixfa.estimators.factor.weights import are_frequencies, effective_weights
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.information import Information
-from mixfa.models.normal_factor.objective import NO_FLOORS
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.information import Information
+from mixfa.models.classical.objective import NO_FLOORS
 from mixfa.utils.arguments import check_choice
 
 _MAX_PARAMETERS = 5000

@@ -15,13 +15,13 @@ from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.normal.design import group_column
 from mixfa.estimators.factor.normal.unknown import unknown_parameters, without_unknown
 from mixfa.estimators.factor.record import NormalFit, without_nan
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.differences import Differences
+from mixfa.models.classical.information import Information
+from mixfa.models.classical.items import Estimates, estimates
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import nearest_orthogonal, rotated
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.coordinates import Coordinates
-from mixfa.models.normal_factor.differences import Differences
-from mixfa.models.normal_factor.information import Information
-from mixfa.models.normal_factor.items import Estimates, estimates
 
 # By name, each of shape (..., groups, entries or levels or factors) or with a further (factors).
 Parameters = dict[str, Tensor]

@@ -16,7 +16,7 @@ from mixfa.estimators.factor.normal.results import NormalResults
 from mixfa.estimators.factor.normal.unknown import unused_levels_note
 from mixfa.estimators.factor.record import CohortRecord, NormalFit, normal_fit, total_log_likelihood
 from mixfa.estimators.factor.reporting import FactorReporting
-from mixfa.models.normal_factor.constraints import INVARIANCES
+from mixfa.models.classical.constraints import INVARIANCES
 from mixfa.report.summary import describe_error
 
 _ITEM_MODELS = {

@@ -13,8 +13,8 @@ from mixfa.estimators.factor.normal.design import group_column, group_names
 from mixfa.estimators.factor.normal.parameters import item_table, parameter_table
 from mixfa.estimators.factor.record import NormalFit, normal_fit
 from mixfa.estimators.factor.results import FactorResults
-from mixfa.models.normal_factor.group import GroupModel
-from mixfa.models.normal_factor.items import column_information, expected_values
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.items import column_information, expected_values
 
 _DEFAULT_POINTS = np.linspace(-4, 4, 81).round(1)
 

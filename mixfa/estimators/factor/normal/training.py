@@ -21,13 +21,13 @@ from mixfa.estimators.factor.normal.parameters import DEFAULT_LEVEL
 from mixfa.estimators.factor.normal.unknown import unused_levels
 from mixfa.estimators.factor.record import FactorFit, NormalFit, fit_record, normal_fit
 from mixfa.estimators.factor.weights import are_frequencies
-from mixfa.models.normal_factor import NormalFactorModel
-from mixfa.models.normal_factor.constraints import NOTHING_FROZEN, Frozen
-from mixfa.models.normal_factor.coverage import Lacking
-from mixfa.models.normal_factor.group import GroupModel
-from mixfa.models.normal_factor.information import information_seconds
-from mixfa.models.normal_factor.starts import start_groups
-from mixfa.models.normal_factor.warm_start import warm_start_normal
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.constraints import NOTHING_FROZEN, Frozen
+from mixfa.models.classical.coverage import Lacking
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.information import information_seconds
+from mixfa.models.classical.starts import start_groups
+from mixfa.models.classical.warm_start import warm_start_normal
 
 # What a fit spends on standard errors without being asked, by a count of the operations.
 _EXPLORATORY_SECONDS, _CONFIRMATORY_SECONDS = 3.0, 20.0

@@ -6,7 +6,7 @@ from torch import Tensor
 from mixfa.errors import listing
 from mixfa.estimators.factor.record import NormalFit
 from mixfa.heads import DiscreteHead
-from mixfa.models.normal_factor import NormalFactorModel
+from mixfa.models.classical import NormalFactorModel
 
 
 def unused_levels(module: NormalFactorModel, values: Tensor) -> list[list[int]]:

@@ -1,0 +1,1 @@
+"""Private helpers for code that numba compiles, in this package and in ``mixfa``."""

@@ -1,0 +1,6 @@
+"""The classical factor model: normal factors, and cells that are independent given them."""
+
+from mixfa.models.classical.model import NormalFactorModel
+from mixfa.models.classical.objective import NormalObjective
+
+__all__ = ["NormalFactorModel", "NormalObjective"]

@@ -1,0 +1,84 @@
+"""Rows of one group, with all that does not depend on the weights worked out."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixfa.heads.normal import finite_limits
+from mixfa.models.classical.group import GroupModel
+
+
+class Intervals(NamedTuple):
+    """The Gaussian cells that stand for an interval, such as counts, in standardised units."""
+
+    row: Tensor
+    entry: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass(frozen=True)
+class Cells:
+    values: Tensor  # (rows, columns), the encoded table
+    points: Tensor  # (rows, Gaussian columns), standardised, and zero unless ``is_point``
+    is_point: Tensor  # the same shape, as numbers
+    intervals: Intervals
+    # (rows, discrete columns + 1): each cell's level among all, or −1. The last is for the prior.
+    slots: Tensor
+    log_jacobian: Tensor  # (rows,)
+
+    @classmethod
+    def prepare(cls, group: GroupModel, values: Tensor) -> "Cells":
+        layout, parts = group.layout, [[values[:, :0]] * 5]
+        for head in group.gaussian:
+            own = values[:, head.columns]
+            spread = head.log_jacobian(own), head.log_bin_width(own)
+            parts.append([head.standardise(own), *head.interval(own), *spread])
+        standard, lower, upper, log_slope, log_width = (
+            torch.cat(part, 1) for part in zip(*parts, strict=True)
+        )
+        is_interval = ~upper.isnan()
+        is_point, at = ~standard.isnan() & ~is_interval, is_interval.nonzero(as_tuple=True)
+        slots = (layout.codes(values) + layout.first_level).nan_to_num(-1.0).int()
+        return cls(
+            values,
+            torch.where(is_point, standard, 0.0),
+            is_point.to(values.dtype),
+            Intervals(at[0], at[1], *finite_limits(lower[at], upper[at])),
+            torch.nn.functional.pad(slots, (0, 1), value=sum(layout.levels)),
+            torch.where(is_interval, -log_width, log_slope).sum(1),
+        )
+
+    def fingerprints(self, group: GroupModel, modulus: int) -> Tensor:
+        """A number for each row that follows from its cells alone, whatever their units."""
+        cells = (16 * torch.cat(group.split(self.values), 1) + 0.3).nan_to_num(-1.0)
+        generator = torch.Generator().manual_seed(0)
+        multipliers = torch.randint(1, modulus, cells.shape[1:], generator=generator)
+        return (cells.clamp(-1e9, 1e9).long() * multipliers.to(cells.device)).sum(1) % modulus
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @classmethod
+    def with_moments(cls, mean: Tensor, covariance: Tensor) -> "Cells":
+        """Two complete Gaussian rows for each column, which together have these moments."""
+        variances, axes = torch.linalg.eigh(covariance)
+        steps = (axes * (len(mean) * variances.clamp_min(0.0)).sqrt()).T
+        points, none = mean + torch.cat([steps, -steps]), mean[:0]
+        intervals = Intervals(none.long(), none.long(), none, none)
+        slots = torch.zeros_like(points[:, :1], dtype=torch.int32)
+        zeros = torch.zeros_like(points[:, 0])
+        return cls(points[:, :0], points, torch.ones_like(points), intervals, slots, zeros)
+
+    def with_same_moments(self, weights: Tensor) -> tuple["Cells", Tensor]:
+        """A few rows and their weights, in place of these complete Gaussian ones.
+
+        Such a row's log-likelihood is quadratic, so the weighted sum is the same.
+        """
+        shares = weights / weights.sum()
+        centred = self.points - (mean := shares @ self.points)
+        cells = Cells.with_moments(mean, centred.T * shares @ centred)
+        cells = replace(cells, log_jacobian=(shares @ self.log_jacobian).expand(len(cells)))
+        return cells, (weights.sum() / len(cells)).expand(len(cells))

@@ -1,0 +1,112 @@
+"""The moments that one group's weights imply for the entries of a table.
+
+An entry is a standardised number, a level's position or a categorical level's indicator, as in
+``EntryTable``.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from mixfa.heads import Head
+from mixfa.heads.overrides import holds, level_log_probabilities
+from mixfa.heads.rates import RateHead
+from mixfa.models.classical.group import GroupModel, standardised
+from mixfa.models.classical.rules import Rule, cross, prior_rule
+from mixfa.models.factor.layout import wiring
+from mixfa.utils.chunks import row_slices
+
+_N_DRAWS = 64
+_NOISE = ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)
+_NOISE /= _NOISE.std()
+
+
+def expected_value(head: Any, predictor: Tensor) -> Tensor:
+    """E[x | predictor] in the data's units, or the head's best guess if it has no mean."""
+    return head.mean(predictor) if holds(type(head), "mean") else head.predict(predictor)
+
+
+def conditional_moments(group: GroupModel, head: Head, predictor: Tensor) -> tuple[Tensor, Tensor]:
+    """E[entry | predictor] and E[entry² | predictor], for one head's (points, entries)."""
+    if hasattr(head, "levels"):
+        entry, slope = (part.to(predictor.device) for part in wiring(head))
+        masses, zeros = level_log_probabilities(head, predictor).exp(), torch.zeros_like(predictor)
+        return zeros.index_add(1, entry, masses * slope), zeros.index_add(
+            1, entry, masses * slope**2
+        )
+    gaussian = next((own for own in group.gaussian if own is head), None)
+    if gaussian is not None and gaussian.linear:
+        mean = gaussian.intercept + predictor
+        return mean, mean.square() + gaussian.log_noise_variance.exp()
+    if gaussian is not None:  # a count is rounded, and so less correlated than its Gaussian
+        location, deviation = gaussian.warped_normal(predictor)
+        draws = gaussian.unwarp(location + deviation * predictor.new_tensor(_NOISE)[:, None, None])
+    else:
+        generator = torch.Generator(predictor.device).manual_seed(0)
+        draws = head.sample(predictor.expand(_N_DRAWS, -1, -1), generator)
+    draws = standardised(head, draws)
+    has_mean = isinstance(head, RateHead) and holds(type(head), "mean")
+    mean = expected_value(head, predictor) if has_mean else draws.mean(0)
+    return mean, (draws - mean).square().mean(0) + mean.square()
+
+
+def moments_given_factors(group: GroupModel, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """E[entry | z] and E[entry² | z] at (points, factors), each of shape (points, entries)."""
+    predictor, pairs = factors @ group.slopes().T, zip(group.ordered, group.entries, strict=True)
+    parts = [conditional_moments(group, head, predictor[:, at]) for head, at in pairs]
+    return torch.cat([x for x, _ in parts], 1), torch.cat([x for _, x in parts], 1)
+
+
+def moment_rule(group: GroupModel) -> Rule:
+    is_linear = len(group.gaussian) == len(group.ordered) and all(h.linear for h in group.gaussian)
+    return cross(group.n_components) if is_linear else prior_rule(group.n_components)
+
+
+def _over_prior(group: GroupModel) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """For chunks of a rule's nodes: their weights, z, E[entry | z] and E[entry² | z]."""
+    nodes, log_weights = moment_rule(group).tensors(group.mean)
+    per_node = sum(group.layout.levels) + _N_DRAWS * group.layout.n_continuous
+    for rows in row_slices(len(nodes), per_node):
+        factors = group.mean + nodes[rows] @ group.root().T
+        yield log_weights[rows].exp(), factors, *moments_given_factors(group, factors)
+
+
+def error_variances(group: GroupModel) -> Tensor:
+    """E Var(entry | z), of shape (entries,)."""
+    parts = [weights @ (second - first**2) for weights, _, first, second in _over_prior(group)]
+    return torch.stack(parts).sum(0)
+
+
+def joint_moments(group: GroupModel) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance of the entries followed by the factors z."""
+    like, (size, rank) = group.mean, group.raw_loadings.shape
+    mean, products = like.new_zeros(size + rank), like.new_zeros(size + rank, size + rank)
+    squares = like.new_zeros(size)
+    for weights, factors, first, second in _over_prior(group):
+        first = torch.cat([first, factors], 1)
+        mean, products = mean + weights @ first, products + first.T * weights @ first
+        squares = squares + weights @ second
+    # Columns are independent given z. Within one, at most one entry is not zero.
+    place = group.layout.entry_place
+    products[:size, :size] = torch.where(
+        place[:, None] == place, squares.diag(), products[:size, :size]
+    )
+    return mean, products - mean.outer(mean)
+
+
+def margins(group: GroupModel) -> tuple[Tensor, Tensor]:
+    """The means of the columns of numbers in the data's units, and each level's probability."""
+    slopes, offset = group.whitened()
+    nodes, log_weights = moment_rule(group).tensors(slopes)
+    means, masses = [offset[:0]], [offset[:0]]
+    for head, entries in zip(group.ordered, group.entries, strict=True):
+        predictor = torch.addmm(offset[entries], nodes, slopes[entries].T)
+        if hasattr(head, "levels"):
+            masses.append(log_weights.exp() @ level_log_probabilities(head, predictor).exp())
+        else:
+            means.append(log_weights.exp() @ expected_value(head, predictor))
+    return torch.cat(means), torch.cat(masses)

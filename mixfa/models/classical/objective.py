@@ -1,0 +1,193 @@
+"""The marginal likelihood under a normal prior, as an optimiser sees it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mixfa.models.classical.cells import Cells
+from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.integrals import log_likelihoods, total_log_likelihood
+from mixfa.models.classical.model import NormalFactorModel
+from mixfa.models.classical.rules import Rule
+from mixfa.models.conjugate.coordinates import CONTINUOUS_FLOOR, DISCRETE_FLOOR
+from mixfa.models.objective import Objective, Refits
+from mixfa.utils.chunks import row_slices
+from mixfa.utils.distinct import merge_equal_rows
+
+_BARRIER = 10.0
+EXPLOITED_ERROR = 0.05  # a rule that is this much too high per row has led the optimiser astray
+
+
+class Floors(NamedTuple):
+    """The uniquenesses under which a barrier acts."""
+
+    continuous: float = CONTINUOUS_FLOOR
+    discrete: float = DISCRETE_FLOOR
+
+
+FLOORS, NO_FLOORS = Floors(), Floors(1e-300, 1e-300)
+
+
+class Chunk(NamedTuple):
+    group: int
+    cells: Cells
+    weights: Tensor
+    rows: Tensor | None  # in the table, unless rows were merged
+    has_penalty: bool  # one chunk of each group carries it
+
+
+@dataclass(frozen=True)
+class NormalBatch:
+    """Rows whose weights sum to one."""
+
+    chunks: list[Chunk]
+    rule: Rule
+
+
+class NormalObjective(Objective[NormalBatch]):
+    """The mean negative log-likelihood, plus a penalty that keeps each column's noise.
+
+    A standardised column of numbers with noise variance ψ adds ``penalty_weight`` · (1/ψ − 1), as
+    under the mixture prior. An entry of a discrete column adds ``penalty_weight`` · c, where c is
+    Var(predictor) / noise variance. The noise of a probit is 1 and that of a logit 1.702², and a
+    categorical level counts twice. The penalty is averaged over the groups. A barrier keeps each
+    uniqueness 1 / (1 + c) near or above its floor, even with no penalty.
+
+    Parameters
+    ----------
+    coordinates : Coordinates
+    rule : Rule
+        The quadrature, which stays the same throughout a fit.
+    penalty_weight : float
+        The estimator's ``shrinkage`` divided by the number of rows.
+    floors : Floors
+    """
+
+    scoring_cost = 0.2
+    multipliers: Tensor  # (groups, entries)
+    log_limits: Tensor  # (groups, entries)
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        rule: Rule,
+        penalty_weight: float = 0.0,
+        floors: Floors = FLOORS,
+    ) -> None:
+        super().__init__()
+        self.coordinates, self.rule, self.penalty_weight = coordinates, rule, penalty_weight
+        layout = coordinates.model.layout
+        limits = torch.full_like(layout.entry_weight, -math.log(floors.discrete))
+        limits[: layout.n_continuous] = -math.log(floors.continuous)
+        multipliers = penalty_weight * (1 + (layout.entry_centring > 0)).to(limits)
+        # A group that has no answers to a column must not pull at weights that others share.
+        is_answered = coordinates.model.answered()[0][:, layout.columns[layout.entry_place]]
+        limits = torch.where(is_answered, limits, torch.inf)
+        self.register_buffer("multipliers", multipliers * is_answered, persistent=False)
+        self.register_buffer("log_limits", limits, persistent=False)
+
+    @property
+    def model(self) -> NormalFactorModel:
+        return self.coordinates.model
+
+    def prepare(self, values: Tensor, weights: Tensor, rule: Rule | None = None) -> NormalBatch:
+        """Equal rows are merged, and complete Gaussian ones reduced to their moments."""
+        weights, rule, chunks = weights / weights.sum(), rule or self.rule, []
+        model = self.coordinates.model
+        row_size = max(map(model.row_size, (rule, self.rule)))  # ``trusts_pilot`` uses both
+        for number, group in enumerate(model.groups):
+            is_own = model.group_of(values) == number
+            own, own_weights, parts = values[is_own], weights[is_own], []
+            is_complete = ~own.isnan().any(1)
+            if model.is_gaussian and is_complete.sum() > 2 * own.shape[1]:
+                cells = Cells.prepare(group, own[is_complete])
+                if not len(cells.intervals.row):
+                    parts.append(cells.with_same_moments(own_weights[is_complete]))
+                    own, own_weights = own[~is_complete], own_weights[~is_complete]
+            if len(own) and not group.continuous:
+                own, own_weights = merge_equal_rows(own, own_weights)
+            if len(own) or not parts:
+                slices = row_slices(len(own), row_size)
+                parts += [(Cells.prepare(group, own[rows]), own_weights[rows]) for rows in slices]
+            chunks += [Chunk(number, *part, None, i == 0) for i, part in enumerate(parts)]
+        return NormalBatch(chunks, rule)
+
+    def prepare_rows(self, values: Tensor, weights: Tensor) -> NormalBatch:
+        """A batch in which every row stands for itself."""
+        model, chunks = self.coordinates.model, []
+        for number, group in enumerate(model.groups):
+            (own,) = (model.group_of(values) == number).nonzero(as_tuple=True)
+            for i, part in enumerate(row_slices(len(own), model.row_size(self.rule))):
+                rows = own[part]
+                cells = Cells.prepare(group, values[rows])
+                chunks.append(Chunk(number, cells, weights[rows] / weights.sum(), rows, i == 0))
+        return NormalBatch(chunks, self.rule)
+
+    def forward(self, points: Tensor, batch: NormalBatch) -> Iterator[Tensor]:
+        return self._terms(points, [batch] * len(points))
+
+    def _terms(self, points: Tensor, batches: list[NormalBatch]) -> Iterator[Tensor]:
+        """One start at a time, since a user's head takes one set of weights."""
+        for start, batch in enumerate(batches):
+            for chunk in batch.chunks:
+                weights = self.coordinates(points[start])[chunk.group]
+                loss = self.coordinates.call(
+                    chunk.group, weights, partial(self._loss, chunk, batch.rule)
+                )
+                yield pad(loss[None], (start, len(points) - start - 1))
+
+    def _loss(self, chunk: Chunk, rule: Rule, group: GroupModel) -> Tensor:
+        loss = -total_log_likelihood(group, chunk.cells, chunk.weights, rule)
+        return loss + self.penalty(chunk.group, group) if chunk.has_penalty else loss
+
+    def penalty(self, number: int, group: GroupModel) -> Tensor:
+        """One group's part of it."""
+        precisions, count = group.noise_variances().reciprocal(), group.layout.n_continuous
+        ratios = group.whitened()[0].square().sum(1) * precisions
+        excess = (ratios.log1p() - self.log_limits[number]).clamp_min(0.0)
+        penalised = torch.cat([precisions[:count] - 1, ratios[count:]])
+        total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
+        return self.coordinates.model.group_shares[number] * total
+
+    def unlogged_penalty(self, points: Tensor) -> Tensor:
+        """Of one point."""
+        each = enumerate(self.coordinates(points))
+        return torch.stack(
+            [self.coordinates.call(n, w, partial(self.penalty, n)) for n, w in each]
+        ).sum()
+
+    @torch.no_grad()
+    def row_log_likelihoods(self, point: Tensor, chunk: Chunk) -> Tensor:
+        evaluate = partial(log_likelihoods, cells=chunk.cells, rule=self.rule)
+        return self.coordinates.call(chunk.group, self.coordinates(point)[chunk.group], evaluate)
+
+    @torch.no_grad()
+    def trusts_pilot(self, point: Tensor, batch: NormalBatch) -> bool:
+        """An optimiser can exploit a coarse rule, by steep slopes that it integrates too high."""
+        coarse, fine = (
+            sum(self(point[None], replace(batch, rule=x))) for x in (batch.rule, self.rule)
+        )
+        return bool(fine - coarse < EXPLOITED_ERROR)
+
+    def store(self, point: Tensor) -> None:
+        self.coordinates.store(point)
+
+    def refits(self, values: Tensor, weights: Tensor) -> Refits:
+        """The objective when start i weighs the rows by ``weights[i]``."""
+        batch = self.prepare_rows(values, weights[0])
+        batches = [
+            replace(batch, chunks=[c._replace(weights=own[c.rows]) for c in batch.chunks])
+            for own in weights / weights.sum(1, keepdim=True)
+        ]
+        return lambda points, starts: self._terms(points, [batches[i] for i in starts.tolist()])
+
+    def elements_per_refit(self, values: Tensor) -> int:
+        """What one of those holds: its weights and its L-BFGS history."""
+        return 2 * len(values) + 200 * self.coordinates.size

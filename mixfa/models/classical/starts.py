@@ -1,0 +1,179 @@
+"""Starting weights, from a classical factor analysis of the entries' correlations."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from mixfa.heads import DiscreteHead
+from mixfa.models.classical.completion import completed_correlations
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.model import NormalFactorModel
+from mixfa.models.classical.rules import normal_points
+from mixfa.models.conjugate.moments import pairwise_correlation
+from mixfa.models.correlations import covariance_to_correlation
+from mixfa.models.factor.rotation import nearest_orthogonal
+
+_N_TRIALS = 16
+_MAX_EM_STEPS, _MAX_EM_OPERATIONS, _EM_TOL = 150, 2e9, 3e-4
+_MIN_EIGENVALUE, _MIN_UNIQUENESS, _MAX_COMMUNALITY = 0.02, 0.02, 0.9
+_MAX_LATENT_COMMUNALITY = 0.8
+_DISTINCT_UNIQUENESS = 0.15
+_NEAR_OPTIMUM = 0.02  # nats per row: the exact likelihood may reverse a smaller difference
+_MAX_ROWS = 2000  # on which the margins' curvature is measured
+
+
+def _leading_axes(correlation: Tensor, may_load: Tensor, may_correlate: Tensor) -> Tensor:
+    """Each factor's first principal component of its own entries, the widest factors first.
+
+    A factor that others must not correlate with is taken out before those are found.
+    """
+    loadings, rest = torch.zeros_like(may_load, dtype=correlation.dtype), correlation
+    for factor in may_load.sum(0).argsort(descending=True, stable=True).tolist():
+        (own,) = may_load[:, factor].nonzero(as_tuple=True)
+        eigenvalues, axes = torch.linalg.eigh(rest[own[:, None], own])
+        loadings[own, factor] = 0.85 * axes[:, -1] * eigenvalues[-1].sqrt()
+        if may_correlate[factor].sum() < len(may_correlate) - 1:
+            rest = rest - loadings[:, factor].outer(loadings[:, factor])
+    return loadings
+
+
+def _fit_correlations(
+    correlation: Tensor, loadings: Tensor, may_load: Tensor | None, may_correlate: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """EM (Rubin and Thayer, 1982) from each of (trials, entries, factors).
+
+    Returns the loadings, the factors' correlations, the uniquenesses and the loss per row.
+    """
+    n_trials, size, rank = loadings.shape
+    identity = torch.eye(rank).to(loadings)
+    phi, noise = identity.repeat(n_trials, 1, 1), (1 - loadings.square().sum(2)).clamp_min(0.3)
+    for _ in range(min(_MAX_EM_STEPS, 3 + int(_MAX_EM_OPERATIONS / loadings.numel() / size))):
+        scaled = loadings / noise[:, :, None]
+        posterior = torch.linalg.inv(torch.linalg.inv(phi) + loadings.mT @ scaled)
+        regression = scaled @ posterior
+        cross = correlation @ regression
+        second = posterior + regression.mT @ cross
+        explained = (cross * scaled).sum((1, 2))
+        log_det = noise.log().sum(1) + phi.logdet() - posterior.logdet()
+        loss = 0.5 * (log_det + noise.reciprocal().sum(1) - explained)
+        if may_load is None:  # the expanded step of Liu, Rubin and Wu (1998), which is much faster
+            root = torch.linalg.cholesky(second)
+            loadings = torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False)
+            communality = loadings.square().sum(2)
+        else:
+            masked = torch.where(
+                may_load[:, :, None] & may_load[:, None], second[:, None], identity
+            )
+            loadings = torch.linalg.solve(masked, (cross * may_load)[..., None])[..., 0]
+            communality = (loadings * cross).sum(2)
+            loadings = loadings * second.diagonal(0, 1, 2).sqrt()[:, None]
+            phi = torch.where(may_correlate, covariance_to_correlation(second[0]), identity)[None]
+        noise, before = (1 - communality).clamp_min(_MIN_UNIQUENESS), noise
+        if (noise - before).abs().max() < _EM_TOL:
+            break
+    return loadings, phi, noise, loss
+
+
+def _classical_solutions(
+    model: NormalFactorModel, correlation: Tensor, count: int | None, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Standardised loadings of shape (starts, entries, factors), and the factors' correlations."""
+    layout, rank = model.layout, model.n_components
+    identity = torch.eye(len(correlation)).to(correlation)
+    # A column's own levels exclude one another, which is nothing for a factor to explain.
+    between = layout.entry_place[:, None] != layout.entry_place
+    correlation = completed_correlations(torch.where(between, correlation, identity), rank)
+    eigenvalues, axes = torch.linalg.eigh(correlation)
+    eigenvalues, axes = (
+        eigenvalues.flip(0).clamp_min(_MIN_EIGENVALUE),
+        layout.oriented(axes.flip(1)),
+    )
+    correlation = covariance_to_correlation(axes * eigenvalues @ axes.T)
+    if model.pattern is not None:
+        start = _leading_axes(correlation, model.may_load, model.may_correlate)[None]
+        found, phi, _, _ = _fit_correlations(
+            correlation, start, model.may_load, model.may_correlate
+        )
+        jitter = found.new_empty((count or 1) - 1, *found.shape[1:]).normal_(generator=generator)
+        return torch.cat([found, (found + 0.3 * jitter) * model.may_load]), phi[0]
+
+    n_trials = max(count or 1, _N_TRIALS if len(axes) <= 500 else 1)
+    mixtures = axes.new_empty(n_trials, len(axes), rank).normal_(generator=generator)
+    trials = torch.nn.functional.normalize((axes * eigenvalues**1.5) @ mixtures, dim=2) * 0.6
+    trials[0] = 0.85 * axes[:, :rank] * eigenvalues[:rank].sqrt()
+    found, phi, noise, loss = _fit_correlations(correlation, trials, None, model.may_correlate)
+    kept: list[int] = []
+    for trial in loss.argsort(stable=True).tolist():
+        is_new = all((noise[trial] - noise[i]).abs().max() > _DISTINCT_UNIQUENESS for i in kept)
+        if not kept or (is_new and (count or loss[trial] < loss[kept[0]] + _NEAR_OPTIMUM)):
+            kept.append(trial)
+    starts = torch.cat([found[kept], trials.flip(0)])[: count or len(kept)]
+    # Unrelated columns give loadings of zero, which are a saddle point.
+    starts = starts + 0.01 * axes[:, :rank]
+    return starts @ nearest_orthogonal(starts.mT @ starts[0]), phi[0]
+
+
+@torch.no_grad()
+def assign_standardised(
+    group: GroupModel, loadings: Tensor, information: Tensor, entries: Tensor | None = None
+) -> None:
+    """Set slopes and noise, of all entries or those of a mask, that give about these loadings.
+
+    With I an entry's information at a predictor of zero, the slope is loading / √I to first order.
+    A level's is larger, as its variance given the factors is only 1 − h² of its whole variance.
+    """
+    communality = ((loadings @ group.root()).square().sum(1)).clamp_min(1e-12)
+    kept = communality.clamp_max(_MAX_COMMUNALITY)
+    slopes = loadings * (kept / communality / information.clamp_min(1e-12)).sqrt()[:, None]
+    entries = torch.ones_like(kept, dtype=torch.bool) if entries is None else entries
+    for head, rows in zip(group.ordered, group.entries, strict=True):
+        if head.has_noise:
+            noise = head.get_parameter("log_noise_variance")
+            noise.copy_(torch.where(entries[rows], (1 - kept[rows]).log(), noise))
+        elif hasattr(head, "levels"):
+            power = 1.0 if isinstance(head, DiscreteHead) else 0.75
+            slopes[rows] /= (1 - kept[rows, None].clamp_max(_MAX_LATENT_COMMUNALITY)) ** power
+    group.raw_loadings[entries] = group.layout.from_first_level(slopes)[entries]
+
+
+def margin_information(group: GroupModel, values: Tensor, weights: Tensor) -> Tensor:
+    """Each entry's curvature at a predictor of zero. The heads must be freshly calibrated."""
+    rows, parts = slice(None, None, -(-len(values) // _MAX_ROWS)), []
+    for head in group.ordered:
+        if head.has_noise:
+            parts.append(weights.new_ones(len(head.columns)))
+            continue
+        diagonal, rank_one = head.margin_bound(values[rows][:, head.columns], weights[rows])
+        curvature = diagonal - rank_one.square()
+        parts.append(torch.where(curvature > 0, curvature, 1.0))
+    return torch.cat(parts)
+
+
+def start_groups(
+    model: NormalFactorModel,
+    values: Tensor,
+    weights: Tensor,
+    count: int | None,
+    generator: torch.Generator,
+) -> list[GroupModel]:
+    """Give a calibrated model its best start, and return the others as copies of its first group.
+
+    With no ``count`` those are the other optima of the classical fit, if they are nearly as good.
+    """
+    group = model.groups[0]
+    correlation, _ = pairwise_correlation(*model.split(values), weights, model.layout)
+    (best, *others), phi = _classical_solutions(model, correlation, count, generator)
+    information = margin_information(group, values, weights)
+    if model.pattern is not None:
+        group.assign_covariance(0.95 * phi + 0.05 * torch.eye(len(phi)))
+    assign_standardised(group, best, information)
+    with torch.no_grad():
+        predictors = best.new_tensor(normal_points(len(phi), 64)) @ group.whitened()[0].T
+        for head, entries in zip(group.ordered, group.entries, strict=True):
+            head.match_margin(values[:, head.columns], weights, predictors[:, entries])
+    model.copy_reference()
+    copies = [copy.deepcopy(group) for _ in others]
+    for own, loadings in zip(copies, others, strict=True):
+        assign_standardised(own, loadings, information)
+    return copies

@@ -1,0 +1,328 @@
+"""The parts of a row's log joint density, as functions of its whitened factors u.
+
+Each can be expanded to second order at one point for each row, which finds the row's mode, and
+evaluated at that row's nodes, centre + scale · node. Both keep the gradient in the weights.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mixfa.heads import DiscreteHead, Head
+from mixfa.heads.discrete import is_softmax
+from mixfa.heads.normal import LOG_2PI, log_interval_mass
+from mixfa.heads.overrides import level_log_probabilities
+from mixfa.models.classical.cells import Cells, Intervals
+from mixfa.models.classical.group import GroupModel
+from mixfa_kernels.quadrature import spline_sums
+
+_PIECES, _REACH = 192, 8.0  # a spline covers this many deviations of its predictor to either side
+_MAX_EXPONENT = 600.0
+_DIFFERENCE = 1e-2  # derivatives only place the nodes, so a wide step costs nothing and is smooth
+
+
+class Expansion(NamedTuple):
+    value: Tensor  # (rows,)
+    gradient: Tensor  # (rows, factors)
+    curvature: Tensor  # (rows, factors, factors): minus the Hessian, made positive semidefinite
+
+
+class Term(Protocol):
+    def expand(self, point: Tensor) -> Expansion:
+        """At ``point`` of shape (rows, factors)."""
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        """Of shape (rows, nodes), for a scale of shape (rows, factors, factors)."""
+
+
+def _weighted_outer(weights: Tensor, slopes: Tensor) -> Tensor:
+    """Σ_e weights[i, e] · slopes[e] slopes[e]ᵀ for each row i."""
+    rank = slopes.shape[1]
+    return (weights @ (slopes[:, :, None] * slopes[:, None]).flatten(1)).view(-1, rank, rank)
+
+
+def _derivatives(
+    log_prob: Callable[[Tensor], Tensor], predictor: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each cell's value, slope and curvature in its own predictor, by central differences."""
+    below, value, above = log_prob(
+        torch.stack([predictor - _DIFFERENCE, predictor, predictor + _DIFFERENCE])
+    )
+    curvature = (2 * value - below - above) / _DIFFERENCE**2
+    return value, (above - below) / (2 * _DIFFERENCE), curvature.clamp_min(0.0)
+
+
+def _predictors(
+    slopes: Tensor, offset: Tensor, centre: Tensor, scale: Tensor, nodes: Tensor
+) -> Tensor:
+    """Of shape (nodes, rows, entries)."""
+    return (centre + torch.einsum("rab,nb->nra", scale, nodes)) @ slopes.T + offset
+
+
+class Quadratic(NamedTuple):
+    """The prior, less its 2π, and the Gaussian cells: constant + linear · u − ½ uᵀ precision u."""
+
+    constant: Tensor  # (rows,)
+    linear: Tensor  # (rows, factors)
+    precision: Tensor  # (rows, factors, factors)
+
+    @classmethod
+    def of(cls, group: GroupModel, cells: Cells, slopes: Tensor, offset: Tensor) -> "Quadratic":
+        rank, count = slopes.shape[1], cells.points.shape[1]
+        identity = torch.eye(rank, dtype=slopes.dtype, device=slopes.device)
+        if not count:
+            zeros = slopes.new_zeros(len(cells), rank)
+            return cls(cells.log_jacobian, zeros, identity.expand(len(cells), rank, rank))
+        location, log_variance = _gaussian_weights(group, offset)
+        precisions, residual = cells.is_point * (-log_variance).exp(), cells.points - location
+        weighted = precisions * residual
+        squares = (weighted * residual).sum(1) + cells.is_point @ (log_variance + LOG_2PI)
+        return cls(
+            cells.log_jacobian - 0.5 * squares,
+            weighted @ slopes[:count],
+            identity + _weighted_outer(precisions, slopes[:count]),
+        )
+
+    def expand(self, point: Tensor) -> Expansion:
+        gradient = self.linear - (self.precision * point[:, None]).sum(2)
+        value = self.constant + 0.5 * ((self.linear + gradient) * point).sum(1)
+        return Expansion(value, gradient, self.precision)
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        value, gradient, _ = self.expand(centre)
+        first, second = (scale * gradient[:, :, None]).sum(1), scale.mT @ self.precision @ scale
+        squares = -0.5 * (nodes[:, :, None] * nodes[:, None]).flatten(1)
+        features = pad(torch.cat([nodes, squares], 1), (0, 1), value=1.0)
+        return torch.cat([first, second.flatten(1), value[:, None]], 1) @ features.T
+
+
+def _gaussian_weights(group: GroupModel, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """The Gaussian columns' means at u = 0, and their log noise variances."""
+    intercept = torch.cat([head.intercept for head in group.gaussian])
+    log_variance = torch.cat([head.log_noise_variance for head in group.gaussian])
+    return intercept + offset[: len(intercept)], log_variance
+
+
+class IntervalTerm:
+    """log(Φ(upper − b·u) − Φ(lower − b·u)) for each interval cell, in noise deviations."""
+
+    def __init__(self, group: GroupModel, cells: Intervals, slopes: Tensor, offset: Tensor) -> None:
+        location, log_variance = (x[cells.entry] for x in _gaussian_weights(group, offset))
+        inverse = (-0.5 * log_variance).exp()
+        self.row, self.slopes = cells.row, slopes[cells.entry] * inverse[:, None]
+        self.lower, self.upper = ((x - location) * inverse for x in (cells.lower, cells.upper))
+
+    def _log_prob(self, predictor: Tensor) -> Tensor:
+        return log_interval_mass(self.lower - predictor, self.upper - predictor)
+
+    def _by_row(self, by_cell: Tensor, n_rows: int) -> Tensor:
+        return by_cell.new_zeros(n_rows, *by_cell.shape[1:]).index_add(0, self.row, by_cell)
+
+    def expand(self, point: Tensor) -> Expansion:
+        slopes = self.slopes
+        value, first, second = _derivatives(self._log_prob, (point[self.row] * slopes).sum(1))
+        outer = second[:, None, None] * slopes[:, :, None] * slopes[:, None]
+        parts = value, first[:, None] * slopes, outer
+        return Expansion(*(self._by_row(part, len(point)) for part in parts))
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        spread = (scale[self.row] * self.slopes[:, :, None]).sum(1)
+        predictor = (centre[self.row] * self.slopes).sum(1) + nodes @ spread.T
+        return self._by_row(self._log_prob(predictor).T, len(centre))
+
+
+class HeadTerm:
+    """Any head whose columns read one entry each, through its own ``log_prob``."""
+
+    def __init__(self, head: Head, values: Tensor, slopes: Tensor, offset: Tensor) -> None:
+        self.head, self.values = head, values[:, head.columns]
+        self.slopes, self.offset = slopes, offset
+
+    def _log_prob(self, predictor: Tensor) -> Tensor:
+        return self.head.log_prob(self.values, predictor)
+
+    def expand(self, point: Tensor) -> Expansion:
+        # The step is in deviations of the predictor, whatever units the head works in.
+        unit = (self.slopes.square().sum(1) + 1e-12).sqrt()
+        directions = self.slopes / unit[:, None]
+        value, first, second = _derivatives(
+            lambda along: self._log_prob(along * unit + self.offset), point @ directions.T
+        )
+        return Expansion(value.sum(1), first @ directions, _weighted_outer(second, directions))
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        return self.by_column(centre, scale, nodes).sum(0)
+
+    def by_column(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        """Of shape (columns, rows, nodes)."""
+        predictors = _predictors(self.slopes, self.offset, centre, scale, nodes)
+        return self._log_prob(predictors).permute(2, 1, 0)
+
+
+class SoftmaxTerm(HeadTerm):
+    """Categorical columns. Each one's curvature is the covariance of its levels' slopes."""
+
+    head: DiscreteHead
+
+    def expand(self, point: Tensor) -> Expansion:
+        head, observed = self.head, ~self.values.isnan()
+        vectors = head.slope[:, None] * self.slopes[head.entry]
+        logs = head.log_probabilities(point @ self.slopes.T + self.offset)
+        slots = self.values.nan_to_num().long() + head.first
+        probabilities = logs.exp() * observed[:, head.owner]
+        blocks = zip(probabilities.split(head.levels, 1), vectors.split(head.levels), strict=True)
+        means = torch.stack([own @ levels for own, levels in blocks], 1)
+        return Expansion(
+            (logs.gather(1, slots) * observed).sum(1),
+            (vectors[slots] * observed[:, :, None] - means).sum(1),
+            _weighted_outer(probabilities, vectors) - means.mT @ means,
+        )
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        """With the levels first, as a softmax along a short last axis is several times slower."""
+        head, observed = self.head, ~self.values.isnan()
+        vectors = head.slope[:, None] * self.slopes[head.entry]
+        logits = head.intercept + head.slope * self.offset[head.entry] + centre @ vectors.T
+        affine = torch.cat([vectors @ scale, logits[:, :, None]], 2).transpose(0, 1)
+        points, total = pad(nodes, (0, 1), value=1.0).T, torch.zeros_like(centre[:, :1])
+        codes = self.values.nan_to_num().long().T[:, None, :, None].expand(-1, 1, -1, len(points))
+        for own, code, seen in zip(affine.split(head.levels), codes, observed.T, strict=True):
+            relative = (own - own.gather(0, code)) @ points
+            total = total - relative.clamp_max(_MAX_EXPONENT).exp().sum(0).log() * seen[:, None]
+        return total
+
+
+class LevelsTerm(HeadTerm):
+    """Categorical columns under a likelihood of the head's own.
+
+    The curvature is Fisher's information, which unlike the Hessian is never indefinite.
+    """
+
+    head: DiscreteHead
+
+    def expand(self, point: Tensor) -> Expansion:
+        head, observed, rank = self.head, ~self.values.isnan(), point.shape[1]
+        steps = _DIFFERENCE * torch.eye(rank).to(point)
+        moved = point + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])[:, None]
+        logs = level_log_probabilities(head, moved @ self.slopes.T + self.offset)
+        scores = ((logs[1 : 1 + rank] - logs[1 + rank :]) / (2 * _DIFFERENCE)).transpose(0, 1)
+        seen = observed[:, head.owner]
+        chosen = torch.zeros_like(logs[0]).scatter_(
+            1, self.values.nan_to_num().long() + head.first, observed.to(point.dtype)
+        )
+        return Expansion(
+            (logs[0] * chosen).sum(1),
+            (scores * chosen[:, None]).sum(2),
+            (scores * (logs[0].exp() * seen)[:, None]) @ scores.mT,
+        )
+
+
+def _spline_matrix() -> np.ndarray:
+    """From the eight values around a piece to its coefficients of 1, t, t² and t³.
+
+    The B-spline's control points are (1 − δ²/6 + δ⁴/36) f, the start of the series that
+    interpolates. The error is about h⁴ f⁗ / 384 for a step h, and two derivatives are continuous.
+    """
+    stencil = np.array([1, -10, 54, -10, 1]) / 36
+    controls = np.stack([np.pad(stencil, (shift, 3 - shift)) for shift in range(4)], 1)
+    return controls @ np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+
+
+_SPLINE_MATRIX = _spline_matrix()
+
+
+class SplineTerm:
+    """Binary and ordinal columns, with each level's log-probability tabulated in its predictor.
+
+    So one kernel serves every link and every head, at a cost that does not grow with the levels.
+    """
+
+    def __init__(self, group: GroupModel, cells: Cells, slopes: Tensor, offset: Tensor) -> None:
+        step = 2 * _REACH / _PIECES * (slopes.square().sum(1) + 1e-6).sqrt()
+        knots = torch.arange(-3, _PIECES + 4).to(slopes) - _PIECES / 2
+        table = group.level_log_probabilities(offset + knots[:, None] * step, group.tabulated)
+        windows = table.T.unfold(1, len(_SPLINE_MATRIX), 1)
+        # The end pieces go on for ever, so they are quadratics, as a probit's tails are.
+        kept = torch.ones(_PIECES, 4).to(slopes)
+        kept[[0, -1], 3] = 0.0
+        self.coefficients = windows @ slopes.new_tensor(_SPLINE_MATRIX) * kept
+        self.directions = (slopes / step[:, None])[group.entries_of(*group.tabulated)]
+        self.slots = cells.slots[:, : len(self.directions)].contiguous()
+        self._observed, self._first = self.slots >= 0, self.slots.clamp_min(0).long() * _PIECES
+
+    def _argument(self, point: Tensor) -> Tensor:
+        return point @ self.directions.T + _PIECES / 2
+
+    def expand(self, point: Tensor) -> Expansion:
+        argument = self._argument(point)
+        piece = argument.detach().nan_to_num().floor().clamp(0, _PIECES - 1)
+        t, places = argument - piece, (self._first + piece.long()).flatten()
+        by_power = self.coefficients.reshape(-1, 4).T
+        constant, linear, square, cube = (
+            power.index_select(0, places).view_as(t) * self._observed for power in by_power
+        )
+        cube = cube * t
+        half_second = square + 3 * cube
+        return Expansion(
+            (constant + t * (linear + t * (square + cube))).sum(1),
+            (linear + t * (square + half_second)) @ self.directions,
+            _weighted_outer((-2 * half_second).clamp_min(0.0), self.directions),
+        )
+
+    def _affine(self, centre: Tensor, scale: Tensor) -> Tensor:
+        return torch.cat([self.directions @ scale, self._argument(centre)[:, :, None]], 2)
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        return spline_sums(self.slots, self.coefficients, self._affine(centre, scale), nodes)
+
+    def by_column(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        """Of shape (columns, rows, nodes). The kernel takes each cell as a row."""
+        affine = self._affine(centre, scale).transpose(0, 1).flatten(0, 1)[:, None]
+        found = spline_sums(self.slots.T.reshape(-1, 1), self.coefficients, affine, nodes)
+        return found.unflatten(0, (-1, len(centre)))
+
+
+def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
+    """The part that has a closed form, and the rest."""
+    slopes, offset = group.whitened()
+    terms: list[Term] = []
+    if len(cells.intervals.row):
+        terms.append(IntervalTerm(group, cells.intervals, slopes, offset))
+    if group.tabulated:
+        terms.append(SplineTerm(group, cells, slopes, offset))
+    kinds = [HeadTerm] * len(group.numeric)
+    kinds += [SoftmaxTerm if is_softmax(type(head)) else LevelsTerm for head in group.softmax]
+    for head, kind in zip([*group.numeric, *group.softmax], kinds, strict=True):
+        rows = group.entries_of(head)
+        terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
+    return Quadratic.of(group, cells, slopes, offset), terms
+
+
+def cell_log_probabilities(
+    group: GroupModel, cells: Cells, centre: Tensor, scale: Tensor, nodes: Tensor
+) -> Tensor:
+    """log p(cell | u) at each row's nodes, of shape (places, rows, nodes), and 0 in a gap."""
+    slopes, offset = group.whitened()
+
+    def through(head: Head) -> HeadTerm:
+        rows = group.entries_of(head)
+        return HeadTerm(head, cells.values, slopes[rows], offset[rows])
+
+    splines = [SplineTerm(group, cells, slopes, offset)] if group.tabulated else []
+    terms: list[HeadTerm | SplineTerm]
+    terms = [*map(through, group.continuous), *splines, *map(through, group.softmax)]
+    parts = [term.by_column(centre, scale, nodes) for term in terms]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def elements_per_row(group: GroupModel, n_nodes: int) -> int:
+    """Roughly, of the largest arrays that the terms make for this many nodes."""
+    rank, layout = group.n_components, group.layout
+    evaluated = [head for head in group.continuous if not getattr(head, "linear", False)]
+    width = 2 * sum(len(head.columns) for head in [*evaluated, *group.numeric])
+    width += sum(sum(head.levels) for head in group.softmax)
+    return n_nodes * (2 + width) + len(layout.entry_place) * (rank + 1) + rank**2

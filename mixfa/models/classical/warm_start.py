@@ -1,0 +1,61 @@
+"""A start for a model that has more columns, levels or groups than a fitted one."""
+
+import torch
+from torch import Tensor
+
+from mixfa.heads.warm_start import entry_keys, entry_places, level_places, others, warm_start_heads
+from mixfa.models.classical.model import NormalFactorModel
+from mixfa.models.classical.starts import assign_standardised, margin_information
+from mixfa.models.conjugate.moments import entry_chunks
+from mixfa.models.correlations import PairMoments
+from mixfa.utils.column_mapping import ColumnMapping
+
+
+@torch.no_grad()
+def warm_start_normal(
+    model: NormalFactorModel,
+    fitted: NormalFactorModel,
+    mapping: ColumnMapping,
+    values: Tensor,
+    weights: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Give ``model`` the fitted weights. It returns masks of the added entries and levels.
+
+    An added group starts as the first one.
+    """
+    model.calibrate(values, weights)
+    first, old_first, layout = model.groups[0], fitted.groups[0], model.layout
+    information = margin_information(first, values, weights)
+    positions = entry_places(entry_keys(old_first.ordered), entry_keys(first.ordered), mapping)
+    is_new = torch.isin(layout.columns, layout.columns.new_tensor(mapping.added_columns))
+    structure = (
+        _correlations_with_scores(model, fitted, mapping, values, weights) if is_new.any() else None
+    )
+    for number, group in enumerate(model.groups):
+        old = fitted.groups[number if number < len(fitted.groups) else 0]
+        warm_start_heads(group.heads, old.heads, mapping)
+        group.raw_loadings[positions] = old.raw_loadings
+        group.mean.copy_(old.mean)
+        group.raw_covariance.copy_(old.raw_covariance)
+        if structure is not None:
+            loadings = 0.7 * structure * model.may_load
+            assign_standardised(group, loadings, information, is_new[layout.entry_place])
+    levels = level_places(old_first.discrete, first.discrete, mapping)
+    return others(positions, len(model.raw_loadings)), others(levels, sum(layout.levels))
+
+
+def _correlations_with_scores(
+    model: NormalFactorModel,
+    fitted: NormalFactorModel,
+    mapping: ColumnMapping,
+    values: Tensor,
+    weights: Tensor,
+) -> Tensor:
+    """Of shape (entries, factors)."""
+    has_new = ~values[:, mapping.added_columns].isnan().all(1)
+    values, weights, size = values[has_new], weights[has_new], len(model.raw_loadings)
+    scores = fitted.scores(mapping.remap_back(values))
+    moments = PairMoments(size + model.n_components, weights)
+    for rows, entries in entry_chunks(*model.split(values), model.layout):
+        moments.add(torch.cat([entries, scores[rows]], 1), weights[rows])
+    return moments.correlation()[0][:size, size:].nan_to_num()

@@ -1,0 +1,6 @@
+"""Mixed factor analysis (Arai), for every column type."""
+
+from mixfa.models.conjugate.model import FactorModel
+from mixfa.models.conjugate.objective import FactorObjective
+
+__all__ = ["FactorModel", "FactorObjective"]

@@ -1,0 +1,191 @@
+"""``Coordinates.forward`` and its backward pass, compiled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixfa.models.conjugate.coordinates import TINY, Coordinates
+from mixfa.models.conjugate.fused.arrays import Weights
+from mixfa_kernels._numba.compiling import compact, inlined
+
+
+class Chart(NamedTuple):
+    """The tables of ``Coordinates`` and ``Layout`` that lead from a point to its weights."""
+
+    rank: int
+    n_continuous: int
+    equal_norms: bool
+    entry_bounds: np.ndarray  # place p has the entries from bounds[p] up to bounds[p + 1]
+    level_bounds: np.ndarray  # likewise for a discrete column's levels
+    entry_weight: np.ndarray
+    max_sine: np.ndarray  # (places,)
+    level_entry: np.ndarray
+    level_slope: np.ndarray
+    proportions: np.ndarray
+    logit_scale: np.ndarray
+
+    @classmethod
+    def of(cls, coordinates: Coordinates) -> "Chart":
+        model, layout = coordinates.model, coordinates.layout
+        return cls(
+            rank=int(model.n_components),
+            n_continuous=layout.n_continuous,
+            equal_norms=bool(model.equal_norms),
+            entry_bounds=np.cumsum([0, *layout.widths]),
+            level_bounds=np.cumsum([0, *layout.levels]),
+            entry_weight=layout.entry_weight.numpy(),
+            max_sine=coordinates.max_sine.expand(len(layout.widths), 1).numpy().flatten(),
+            level_entry=layout.level_entry.numpy(),
+            level_slope=layout.level_slope.numpy(),
+            proportions=coordinates.proportions.numpy(),
+            logit_scale=coordinates.logit_scale.numpy(),
+        )
+
+    def weights_at(self, points: np.ndarray) -> Weights:
+        """For points of shape (starts, size)."""
+        starts, levels = len(points), len(self.level_entry)
+        weights = Weights(
+            np.empty((starts, self.rank, len(self.entry_weight))),
+            np.empty((starts, self.n_continuous)),
+            np.empty((starts, self.n_continuous)),
+            np.empty((starts, levels)),
+            np.empty((starts, levels, self.rank)),
+        )
+        _forward(self, points, weights)
+        return weights
+
+    def gradient_at(self, points: np.ndarray, weights: Weights, gradient: Weights) -> np.ndarray:
+        """The gradient in the points, from that in their weights, which is overwritten."""
+        result = np.zeros(points.shape)
+        _backward(self, points, weights, gradient, np.empty(weights.loadings.shape[1:]), result)
+        return result
+
+
+@inlined
+def _centre(matrix: np.ndarray, first: int, last: int) -> None:
+    """Remove a categorical column's mean from its entries of a (factors, entries) matrix."""
+    if last - first > 1:
+        for factor in range(len(matrix)):
+            total = 0.0
+            for entry in range(first, last):
+                total += matrix[factor, entry]
+            for entry in range(first, last):
+                matrix[factor, entry] -= total / (last - first)
+
+
+@inlined
+def _read_direction(chart: Chart, point: np.ndarray, place: int, out: np.ndarray) -> float:
+    """Write a column's centred direction to its entries of ``out``, and return its length."""
+    first, last = chart.entry_bounds[place], chart.entry_bounds[place + 1]
+    for entry in range(first, last):
+        for factor in range(chart.rank):
+            out[factor, entry] = point[entry * chart.rank + factor]
+    _centre(out, first, last)
+    square = TINY
+    for entry in range(first, last):
+        for factor in range(chart.rank):
+            square += chart.entry_weight[entry] * out[factor, entry] ** 2
+    return math.sqrt(square)
+
+
+@inlined
+def _offsets(chart: Chart) -> tuple[int, int, int, int]:
+    """Where the shared angle, the locations, the log variances and the logits begin in a point."""
+    angle = chart.rank * len(chart.entry_weight)
+    location = angle + chart.equal_norms
+    return angle, location, location + chart.n_continuous, location + 2 * chart.n_continuous
+
+
+@compact
+def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
+    angle_at, location_at, variance_at, logit_at = _offsets(chart)
+    for start in range(len(points)):
+        point, loadings, vectors = points[start], weights.loadings[start], weights.vectors[start]
+        for place in range(len(chart.max_sine)):
+            length = _read_direction(chart, point, place, loadings)
+            angle = point[angle_at] if chart.equal_norms else length
+            sine = chart.max_sine[place] * math.sin(angle)
+            scale = sine / math.sqrt(1 - sine**2) / length
+            for entry in range(chart.entry_bounds[place], chart.entry_bounds[place + 1]):
+                for factor in range(chart.rank):
+                    loadings[factor, entry] *= scale
+            if place < chart.n_continuous:  # 1 / (1 + ‖λ‖²) is 1 − sine²
+                log_noise_variance = point[variance_at + place] + math.log1p(-(sine**2))
+                weights.log_noise_variance[start, place] = log_noise_variance
+                weights.location[start, place] = point[location_at + place]
+
+        for column in range(len(chart.level_bounds) - 1):
+            first, last = chart.level_bounds[column], chart.level_bounds[column + 1]
+            for level in range(first, last):
+                weights.logits[start, level] = point[logit_at + level] * chart.logit_scale[level]
+            for factor in range(chart.rank):
+                mean = 0.0
+                for level in range(first, last):
+                    loading = loadings[factor, chart.level_entry[level]]
+                    vectors[level, factor] = chart.level_slope[level] * loading
+                    mean += chart.proportions[level] * vectors[level, factor]
+                for level in range(first, last):
+                    vectors[level, factor] -= mean
+                    weights.logits[start, level] -= 0.5 * vectors[level, factor] ** 2
+
+
+@compact
+def _backward(
+    chart: Chart,
+    points: np.ndarray,
+    weights: Weights,
+    gradient: Weights,
+    directions: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    angle_at, location_at, variance_at, logit_at = _offsets(chart)
+    for start in range(len(points)):
+        point, out = points[start], result[start]
+        d_loadings, d_vectors = gradient.loadings[start], gradient.vectors[start]
+        for column in range(len(chart.level_bounds) - 1):
+            first, last = chart.level_bounds[column], chart.level_bounds[column + 1]
+            for level in range(first, last):
+                out[logit_at + level] = gradient.logits[start, level] * chart.logit_scale[level]
+            for factor in range(chart.rank):
+                total = 0.0
+                for level in range(first, last):
+                    vector = weights.vectors[start, level, factor]
+                    d_vectors[level, factor] -= gradient.logits[start, level] * vector
+                    total += d_vectors[level, factor]
+                for level in range(first, last):
+                    uncentred = d_vectors[level, factor] - chart.proportions[level] * total
+                    entry = chart.level_entry[level]
+                    d_loadings[factor, entry] += chart.level_slope[level] * uncentred
+
+        for place in range(len(chart.max_sine)):
+            first, last = chart.entry_bounds[place], chart.entry_bounds[place + 1]
+            length = _read_direction(chart, point, place, directions)
+            angle = point[angle_at] if chart.equal_norms else length
+            sine = chart.max_sine[place] * math.sin(angle)
+            cosine = math.sqrt(1 - sine**2)
+            scale = sine / cosine / length
+            d_scale = 0.0
+            for entry in range(first, last):
+                for factor in range(chart.rank):
+                    d_scale += d_loadings[factor, entry] * directions[factor, entry]
+            d_sine = d_scale / (length * cosine**3)
+            if place < chart.n_continuous:
+                d_noise = gradient.log_noise_variance[start, place]
+                d_sine -= 2 * sine / cosine**2 * d_noise
+                out[variance_at + place] = d_noise
+                out[location_at + place] = gradient.location[start, place]
+            d_angle = d_sine * chart.max_sine[place] * math.cos(angle)
+            d_length = -d_scale * scale / length
+            if chart.equal_norms:
+                out[angle_at] += d_angle
+            else:
+                d_length += d_angle
+
+            _centre(d_loadings, first, last)
+            for entry in range(first, last):
+                along = d_length * chart.entry_weight[entry] / length
+                for factor in range(chart.rank):
+                    out[entry * chart.rank + factor] = (
+                        scale * d_loadings[factor, entry] + along * directions[factor, entry]
+                    )

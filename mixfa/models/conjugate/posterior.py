@@ -1,0 +1,258 @@
+"""Conditioning on a row's observed cells.
+
+Observed cells leave a Gaussian in the factors z, and each missing discrete cell multiplies it by
+S(z) = Σ_levels exp(b + g·z). The posterior is therefore a mixture of Gaussians of one covariance,
+with a component for each state of the missing cells (the paper's eqs. A21 and A22).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from mixfa.heads import ContinuousHead
+from mixfa.heads.normal import LOG_2PI
+from mixfa.models.conjugate.gaps import Gaps
+from mixfa.models.conjugate.plans import Plan
+from mixfa.models.conjugate.rows import Rows, indicators
+from mixfa.models.conjugate.states import (
+    level_marginals,
+    log_state_sum,
+    log_sum_with_error,
+    sample_states,
+)
+from mixfa.models.factor.layout import FactorWeights
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
+
+# The trapezoid rule at this step is exact to rounding for a mixture of unit Gaussians, and the
+# radius leaves room for a mean that grows exponentially.
+_GRID_STEP = 0.5
+_GRID_RADIUS = 12.0
+
+
+class _CovarianceRoot(torch.autograd.Function):
+    """Only RRᵀ ever matters, so the gradient can do without the slow triangular solves."""
+
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor) -> tuple[Tensor, Tensor]:
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        factor, _ = torch.linalg.cholesky_ex(identity + gram)  # lets NaN through, and never raises
+        root = torch.linalg.solve_triangular(factor, identity, upper=False).mT.contiguous()
+        ctx.save_for_backward(root)
+        return root, root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, root_gradient: Tensor, log_det_gradient: Tensor) -> Tensor:
+        (root,) = ctx.saved_tensors
+        inner = root.mT @ root_gradient
+        inner = inner + torch.diag_embed(log_det_gradient[..., None].expand(root.shape[:-1]))
+        return -0.5 * (root @ inner @ root.mT)
+
+
+def covariance_root(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Some R with RRᵀ = (I + gram)⁻¹, and log det R."""
+    return _CovarianceRoot.apply(gram)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """exp(log_mass) · N(z | centre, root rootᵀ) · Π S(z), for each row.
+
+    ``log_evidence`` allows leading dimensions; the other methods are for one set of weights.
+    """
+
+    weights: FactorWeights
+    gaps: list[Gaps]
+    log_mass: Tensor  # (..., rows)
+    centre: Tensor  # (..., rows, factors)
+    roots: Tensor  # (..., patterns of missing continuous cells, factors, factors)
+    pattern: Tensor  # row -> pattern
+
+    @property
+    def root(self) -> Tensor:
+        return self.roots.index_select(-3, self.pattern)
+
+    @classmethod
+    def given(cls, weights: FactorWeights, rows: Rows) -> "Posterior":
+        """Condition on the observed cells.
+
+        With r the standardised residuals and Λ the loadings of a row's observed continuous columns,
+        and b and g the logits and vectors of its observed levels,
+
+            Σ = (I + ΛᵀΛ)⁻¹,  h = Λᵀr + Σ_j g_j,  centre = Σh,
+            log_mass = ½ (hᵀΣh + log|Σ| − ‖r‖² − log|2πΨ|) + Σ_j b_j.
+        """
+        loadings = weights.continuous_loadings
+        factors = loadings.shape[-1]
+        outer = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
+        roots, log_det = covariance_root((rows.patterns @ outer).unflatten(-1, (factors, factors)))
+        log_det = log_det - 0.5 * (weights.log_noise_variance + LOG_2PI) @ rows.patterns.T
+
+        # Squares are expanded, so that all work of size rows × columns is in matrix products.
+        precision = (-0.5 * weights.log_noise_variance).exp()
+        offset = weights.location * precision
+        logits, vectors = weights.slots()
+        linear = [offset * precision, -0.5 * offset**2, -0.5 * precision**2]
+        coefficients = [loadings * precision[..., None], loadings * -offset[..., None]]
+        features = torch.cat([rows.standard, rows.observed, rows.standard**2], 1).T
+        taken = rows.taken
+        taken = indicators(rows.slots, logits.shape[-1], logits.dtype) if taken is None else taken
+        from_levels = torch.cat([vectors.mT, logits[..., None, :]], -2)
+        from_levels = (from_levels.flatten(0, -2) @ taken.T).view(
+            *from_levels.shape[:-1], len(taken)
+        )
+        information = (
+            torch.cat(coefficients, -2).mT @ features[: 2 * offset.shape[-1]]
+            + from_levels[..., :-1, :]
+        )
+        if roots.shape[-3] == 1:
+            centre = (roots @ roots.mT)[..., 0, :, :] @ information
+        else:
+            root = roots.index_select(-3, rows.pattern)
+            centre = (information.mT.contiguous()[..., None, :] @ root @ root.mT)[..., 0, :].mT
+        log_mass = torch.cat(linear, -1) @ features + 0.5 * (information * centre).sum(-2)
+        log_mass = log_mass + from_levels[..., -1, :] + log_det.index_select(-1, rows.pattern)
+        return cls(weights, rows.gaps, log_mass, centre.mT, roots, rows.pattern)
+
+    @cached_property
+    def _slots(self) -> tuple[Tensor, Tensor]:
+        return self.weights.slots()
+
+    def _missing_levels(self, group: Gaps) -> tuple[Tensor, Tensor]:
+        """Each row's logits and each kind's vectors, in axes where the Gaussian is standard."""
+        logits, vectors = self._slots
+        slots, centre = group.kind_slots, self.centre.index_select(-2, group.rows)
+        logits = logits.index_select(-1, slots.flatten()).unflatten(-1, slots.shape)
+        vectors = vectors.index_select(-2, slots.flatten()).unflatten(-2, slots.shape)
+        tilt = (vectors.index_select(-3, group.kind) * centre[..., None, :]).sum(-1)
+        if self.roots.shape[-3] > 1:
+            vectors = vectors @ self.roots.index_select(-3, group.kind_pattern)
+        elif self.weights.location.shape[-1]:
+            vectors = (vectors.flatten(-3, -2) @ self.roots[..., 0, :, :]).view_as(vectors)
+        return logits.index_select(-2, group.kind) + tilt, vectors
+
+    def log_evidence(self) -> Tensor:
+        """log p(observed cells) + log Z, in standardised units."""
+        total = self.log_mass
+        for group in self.gaps:
+            gaps = log_state_sum(*self._missing_levels(group), group.levels, group.plan, group.kind)
+            total = total.index_add(-1, group.rows, gaps)
+        return total
+
+    def sampling_error(self) -> float:
+        """The largest standard error in ``log_evidence``."""
+        errors = [
+            log_sum_with_error(*self._missing_levels(group), group.levels, group.plan, group.kind)[
+                1
+            ]
+            for group in self.gaps
+            if group.plan.method == "sampling"
+        ]
+        return max((float(torch.as_tensor(error).max()) for error in errors), default=0.0)
+
+    def level_probabilities(self) -> Tensor:
+        """P(level | row) for the levels of missing cells, and zero for the rest."""
+        size = len(self.weights.logits)
+        probabilities = self.centre.new_zeros(len(self.centre), size + 2)
+        for group in self.gaps:
+            marginals = level_marginals(
+                *self._missing_levels(group), group.levels, group.plan, group.kind
+            )
+            probabilities = probabilities.index_put((group.rows[:, None], group.slots), marginals)
+        return probabilities[:, :size]
+
+    def shifted_centre(self, levels: Tensor) -> Tensor:
+        """The mean of z when the missing cells take these levels, or these probabilities."""
+        shift = (levels @ self.weights.vectors)[..., None]
+        root = self.root
+        return self.centre + (root @ (root.mT @ shift))[..., 0]
+
+    def mean(self) -> Tensor:
+        """E[z | row], of shape (rows, factors)."""
+        return self.shifted_centre(self.level_probabilities()) if self.gaps else self.centre
+
+    def covariance(self) -> Tensor:
+        """Cov(z | row), of shape (rows, factors, factors), for weights without a graph.
+
+        It is the derivative of the mean when the density is tilted by exp(t·z), and that tilt
+        moves ``centre`` by root rootᵀ t.
+        """
+        gaussian = self.root @ self.root.mT
+        if not self.gaps:
+            return gaussian
+        with torch.enable_grad():
+            centre = self.centre.detach().requires_grad_()
+            totals = replace(self, centre=centre).mean().sum(0)
+            rows = [torch.autograd.grad(total, centre, retain_graph=True)[0] for total in totals]
+        return torch.stack(rows, 1) @ gaussian
+
+    @torch.no_grad()
+    def sample(self, source: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Draw from row ``source[i]``: the factors, and indicators of the missing cells' levels."""
+        size = len(self.weights.logits)
+        drawn = self.centre.new_zeros(len(source), size + 2)
+        for group in self.gaps:
+            draws = torch.isin(source, group.rows).nonzero().flatten()
+            problem = torch.searchsorted(group.rows, source[draws])
+            logits, vectors = self._missing_levels(group)
+            states = sample_states(
+                logits, vectors[group.kind], group.levels, group.plan, problem, generator
+            )
+            counts = states.new_tensor(group.levels)
+            slots = group.slots[problem[:, None], states + counts.cumsum(0) - counts]
+            drawn[draws[:, None], slots] = 1.0
+        drawn, root = drawn[:, :size], self.roots[self.pattern[source]]
+        noise = torch.empty_like(root[..., :1]).normal_(generator=generator)
+        shift = root.mT @ (drawn @ self.weights.vectors)[..., None]
+        return self.centre[source] + (root @ (shift + noise))[..., 0], drawn
+
+    def expected_values(self, head: ContinuousHead, coefficients: Tensor, wanted: Tensor) -> Tensor:
+        """E[x | row] for the ``wanted`` cells of a head whose predictor is ``coefficients @ z``."""
+        location, along = self.centre @ coefficients.T, coefficients @ self.root
+        deviation = along.norm(dim=-1).clamp_min(1e-30)
+        means = head.mean(location, deviation**2)
+        for group in self.gaps:
+            logits, vectors = self._missing_levels(group)
+            size = 8 * _GRID_RADIUS / _GRID_STEP * (logits.shape[1] ** 2 + len(coefficients))
+            step = rows_per_chunk(int(size), LARGE_CHUNK_ELEMENTS)
+            for cells in wanted[group.rows].nonzero().split(step):
+                if not len(cells):
+                    continue
+                row, column = cells.T
+                cell = group.rows[row], column
+                direction = along[cell] / deviation[cell][:, None]
+                problem = logits[row], vectors[group.kind[row]], group.levels, group.plan
+                nodes, node_weights = _along_line(*problem, direction)
+                predictor = location[cell] + deviation[cell] * nodes
+                means[cell] = (node_weights * _cell_means(head, predictor, column)).sum(0)
+        return means
+
+
+def _along_line(
+    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, direction: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Quadrature nodes and weights, (nodes, problems), for each mixture projected on a line.
+
+    Across the line the Gaussian integrates out, which leaves one state sum for each node.
+    """
+    shift = (vectors * direction[:, None]).sum(-1)
+    columns = shift.split(list(levels), -1)
+    low = torch.stack([column.amin(-1) for column in columns]).sum(0) - _GRID_RADIUS
+    high = torch.stack([column.amax(-1) for column in columns]).sum(0) + _GRID_RADIUS
+    count = math.ceil(float((high - low).max()) / _GRID_STEP) + 1
+    nodes = low + _GRID_STEP * torch.arange(count, dtype=low.dtype, device=low.device)[:, None]
+    across = vectors - shift[..., None] * direction[:, None]
+    tilt = log_state_sum(logits + nodes[..., None] * shift, across, levels, plan)
+    return nodes, (tilt - 0.5 * nodes**2).softmax(0)
+
+
+def _cell_means(head: ContinuousHead, predictor: Tensor, column: Tensor) -> Tensor:
+    """``head.mean`` for scattered cells, packed into as few rows as the head's columns allow."""
+    row = one_hot(column, len(head.columns)).cumsum(0).gather(1, column[:, None])[:, 0] - 1
+    packed = predictor.new_zeros(len(predictor), int(row.max()) + 1, len(head.columns))
+    packed[:, row, column] = predictor
+    return head.mean(packed)[:, row, column]

@@ -1,0 +1,76 @@
+"""Rows prepared for the model: all that can be computed before the weights are known."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mixfa.models.conjugate.gaps import Gaps, group_gaps
+from mixfa.models.conjugate.plans import LISTED_STATES_PER_LEVEL, ROW_BUDGET, choose_plan
+from mixfa.models.factor.layout import Layout
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
+from mixfa.utils.distinct import distinct_rows
+
+# Each chunk costs hundreds of launches, so a GPU takes larger ones.
+_GPU_CHUNK_ELEMENTS = 8 * LARGE_CHUNK_ELEMENTS
+
+
+@dataclass(frozen=True)
+class Rows:
+    standard: Tensor  # (rows, continuous columns), standardised; zero where missing
+    observed: Tensor  # the same shape: one where observed
+    patterns: Tensor  # the distinct rows of ``observed``
+    pattern: Tensor  # row -> pattern
+    slots: Tensor  # (rows, discrete columns): the level taken, or the slot that does nothing
+    # The columns' one-hot levels, which are kept only if that takes little more than the table.
+    taken: Tensor | None
+    gaps: list[Gaps]
+
+    @classmethod
+    def prepare(
+        cls, standard: Tensor, codes: Tensor, layout: Layout, rank: int, copies: int | None = None
+    ) -> "Rows":
+        """``copies`` is the most sets of weights that will be evaluated at once, if it is known."""
+        padding = 0 if codes.is_cpu or copies is None else _GPU_CHUNK_ELEMENTS // copies
+        seen = ~standard.isnan()
+        examples, pattern = distinct_rows(seen)
+        observed = seen.to(standard.dtype)
+        slots, size = level_slots(codes, layout), sum(layout.levels) + 2
+        return cls(
+            standard=standard.nan_to_num(),
+            observed=observed,
+            patterns=observed[examples],
+            pattern=pattern,
+            slots=slots,
+            taken=indicators(slots, size, codes.dtype) if size < 8 * codes.shape[1] else None,
+            gaps=group_gaps(codes.isnan(), pattern, layout, rank, padding),
+        )
+
+
+def level_slots(codes: Tensor, layout: Layout) -> Tensor:
+    return (codes + layout.first_level).nan_to_num(sum(layout.levels)).long()
+
+
+def indicators(slots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """One-hot rows. Only ever made for a chunk."""
+    return slots.new_zeros(len(slots), size, dtype=dtype).scatter_(1, slots, 1.0)
+
+
+def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) -> Iterator[Tensor]:
+    """Row numbers in chunks whose working memory is bounded, with rows of like gaps together."""
+    sizes = codes.isnan() * codes.new_tensor(layout.levels)
+    levels, states = sizes.sum(1), sizes.clamp_min(1).prod(1)
+    gaps = torch.where(
+        states <= LISTED_STATES_PER_LEVEL * levels,
+        states * n_components,
+        levels * levels.clamp_max(64),
+    )
+    gaps, order = (gaps + levels * n_components).sort(stable=True)
+    each = layout.n_continuous + n_components**2 + gaps
+    used = (sum(layout.levels) + copies * each).double().cumsum(0)
+    # A sampled sum keeps its draws for the backward pass, so its chunks are large enough already.
+    is_large = not codes.is_cpu and not choose_plan(layout.levels, n_components, ROW_BUDGET).n_draws
+    elements = _GPU_CHUNK_ELEMENTS if is_large else LARGE_CHUNK_ELEMENTS
+    _, sizes = (used // elements).unique_consecutive(return_counts=True)
+    yield from order.split(sizes.tolist()) if len(order) else [order]
