@@ -8,9 +8,10 @@ from scipy import stats
 
 from factor_oracle import MIXED, Oracle, random_model, rows_with_gaps
 from mixfa.heads import BinaryHead, ContinuousHead
-from mixfa.models.conjugate import FactorModel, FactorObjective, gaps, moments, plans, rows
+from mixfa.models.conjugate import FactorModel, FactorObjective, gaps, plans, rows
 from mixfa.models.conjugate import model as factor_model
 from mixfa.models.conjugate.plans import FIT_BUDGET, Plan, choose_plan
+from mixfa.models.factor import entry_table
 
 TABLES = {
     "mixed": MIXED,
@@ -89,7 +90,7 @@ def test_chunking_changes_nothing(monkeypatch):
 
     _, whole = results()
     monkeypatch.setattr(rows, "LARGE_CHUNK_ELEMENTS", 2000)
-    monkeypatch.setattr(moments, "CHUNK_ELEMENTS", 50)
+    monkeypatch.setattr(entry_table, "CHUNK_ELEMENTS", 50)
     terms, chunked = results()
     assert terms > 5
     torch.testing.assert_close(chunked, whole, atol=1e-11, rtol=0)

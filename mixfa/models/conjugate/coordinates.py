@@ -11,12 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.conjugate.model import FactorModel
-from mixfa.models.factor.layout import FactorWeights
+from mixfa.models.factor.layout import CONTINUOUS_FLOOR, DISCRETE_FLOOR, FactorWeights
 
-# The smallest uniqueness, 1 / (1 + c). A discrete column's is larger,
-# because its likelihood is already flat there.
-CONTINUOUS_FLOOR = 1e-4
-DISCRETE_FLOOR = 4e-3
 TINY = 1e-60
 
 

@@ -4,38 +4,15 @@ Their log-likelihood is quadratic in the cells, so these statistics give it exac
 that depends on neither the number of rows nor the number of discrete patterns.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.conjugate.posterior import covariance_root
-from mixfa.models.conjugate.rows import level_slots
-from mixfa.models.correlations import PairMoments
+from mixfa.models.factor.entry_table import entry_chunks, pairwise_correlation  # noqa: F401
 from mixfa.models.factor.layout import FactorWeights, Layout
-from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
-
-
-def entry_chunks(
-    standard: Tensor, codes: Tensor, layout: Layout, copies: int = 1
-) -> Iterator[tuple[slice, Tensor]]:
-    """The table with one column for each entry of the loadings and NaN in gaps, in chunks."""
-    size = sum(layout.levels)
-    step = rows_per_chunk(copies * (size + layout.n_continuous), CHUNK_ELEMENTS)
-    owner = layout.entry_place[layout.n_continuous :] - layout.n_continuous
-    own_entry = torch.arange(len(owner), device=owner.device) + layout.n_continuous
-    # A gap has the slot after the last level's.
-    slope, entry = pad(layout.level_slope, (0, 1), value=torch.nan), pad(layout.level_entry, (0, 1))
-    for start in range(0, len(codes), step):
-        rows = slice(start, start + step)
-        slots = level_slots(codes[rows], layout)
-        entries = slope.take(slots).to(codes.dtype)
-        if layout.has_categorical:
-            entries = entries[:, owner] * (entry.take(slots)[:, owner] == own_entry)
-        yield rows, torch.cat([standard[rows], entries], 1)
 
 
 @dataclass(frozen=True)
@@ -95,21 +72,3 @@ class CompleteRows:
             information = information[..., 0, :]
         variance_term = (coefficients.mT @ self.covariance * coefficients.mT).sum((-2, -1))
         return self.weight * (energy + 0.5 * (information.square().sum(-1) + variance_term))
-
-
-def pairwise_correlation(
-    standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
-) -> tuple[Tensor, Tensor]:
-    """Pearson's correlation of the entries, each pair on the rows where both are seen.
-
-    Also returns each entry's standard deviation. A pair that does not vary together gets NaN.
-    """
-    return entry_moments(standard, codes, weights, layout).correlation()
-
-
-def entry_moments(standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout) -> PairMoments:
-    """The sums behind ``pairwise_correlation``."""
-    moments = PairMoments(len(layout.entry_place), weights)
-    for rows, entries in entry_chunks(standard, codes, layout):
-        moments.add(entries, weights[rows])
-    return moments

@@ -11,11 +11,12 @@ from mixfa.models.conjugate.coordinates import Coordinates
 from mixfa.models.conjugate.fused.loss import MAX_ENTRIES, FusedLoss
 from mixfa.models.conjugate.fused.schedule import is_listed
 from mixfa.models.conjugate.model import FactorModel
-from mixfa.models.conjugate.moments import CompleteRows, pairwise_correlation
+from mixfa.models.conjugate.moments import CompleteRows
 from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost
 from mixfa.models.conjugate.posterior import Posterior
 from mixfa.models.conjugate.rows import Rows, chunk_rows
 from mixfa.models.conjugate.states import log_sum_with_error
+from mixfa.models.factor.entry_table import pairwise_correlation
 from mixfa.models.factor.layout import FactorWeights
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective, Refits
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows

@@ -7,7 +7,8 @@ is consistent only if the gaps are completely at random, so it serves to find st
 import torch
 from torch import Tensor
 
-from mixfa.models.conjugate.moments import CompleteRows, entry_moments
+from mixfa.models.conjugate.moments import CompleteRows
+from mixfa.models.factor.entry_table import entry_moments
 from mixfa.models.factor.layout import Layout
 
 _MIN_PAIR_SHARE = 0.5  # of the rows' weight, in which each pair of columns must be observed

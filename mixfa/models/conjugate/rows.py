@@ -36,7 +36,7 @@ class Rows:
         seen = ~standard.isnan()
         examples, pattern = distinct_rows(seen)
         observed = seen.to(standard.dtype)
-        slots, size = level_slots(codes, layout), sum(layout.levels) + 2
+        slots, size = layout.level_slots(codes), sum(layout.levels) + 2
         return cls(
             standard=standard.nan_to_num(),
             observed=observed,
@@ -46,10 +46,6 @@ class Rows:
             taken=indicators(slots, size, codes.dtype) if size < 8 * codes.shape[1] else None,
             gaps=group_gaps(codes.isnan(), pattern, layout, rank, padding),
         )
-
-
-def level_slots(codes: Tensor, layout: Layout) -> Tensor:
-    return (codes + layout.first_level).nan_to_num(sum(layout.levels)).long()
 
 
 def indicators(slots: Tensor, size: int, dtype: torch.dtype) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mixfa.heads.warm_start import entry_keys, entry_places, level_places, others, warm_start_heads
 from mixfa.models.conjugate.model import FactorModel
-from mixfa.models.conjugate.moments import entry_chunks
+from mixfa.models.factor.entry_table import entry_chunks
 from mixfa.utils.column_mapping import ColumnMapping
 
 

@@ -1,16 +1,60 @@
 """A table with one numeric column for each row of the loadings, as tests of fit read it."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mixfa.models.conjugate.moments import entry_chunks, entry_moments
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import Layout
+from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
+
+
+def entry_chunks(
+    standard: Tensor, codes: Tensor, layout: Layout, copies: int = 1
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield a slice of rows and their (rows, entries) values, with NaN in missing cells.
+
+    ``standard`` holds the standardised continuous columns, and ``codes`` the discrete ones. Chunks
+    are small enough for the caller to make ``copies`` copies of one.
+    """
+    step = rows_per_chunk(copies * (sum(layout.levels) + layout.n_continuous), CHUNK_ELEMENTS)
+    column = layout.entry_place[layout.n_continuous :] - layout.n_continuous
+    entry_index = torch.arange(len(column), device=column.device) + layout.n_continuous
+    # A missing cell has the slot after the last level's.
+    slope, entry = pad(layout.level_slope, (0, 1), value=torch.nan), pad(layout.level_entry, (0, 1))
+    for start in range(0, len(codes), step):
+        rows = slice(start, start + step)
+        slots = layout.level_slots(codes[rows])
+        entries = slope.take(slots).to(codes.dtype)
+        if layout.has_categorical:
+            entries = entries[:, column] * (entry.take(slots)[:, column] == entry_index)
+        yield rows, torch.cat([standard[rows], entries], 1)
+
+
+def entry_moments(
+    standard: Tensor, codes: Tensor, sample_weight: Tensor, layout: Layout
+) -> PairMoments:
+    """Accumulate the sums for each pair of entries, over the rows in which both are observed."""
+    moments = PairMoments(len(layout.entry_place), sample_weight)
+    for rows, entries in entry_chunks(standard, codes, layout):
+        moments.add(entries, sample_weight[rows])
+    return moments
+
+
+def pairwise_correlation(
+    standard: Tensor, codes: Tensor, sample_weight: Tensor, layout: Layout
+) -> tuple[Tensor, Tensor]:
+    """Return the entries' pairwise-complete Pearson correlations, and their standard deviations.
+
+    A pair gets NaN if either entry is constant in the rows that have both.
+    """
+    return entry_moments(standard, codes, sample_weight, layout).correlation()
 
 
 class _Model(Protocol):

@@ -10,6 +10,8 @@ from torch.nn.functional import pad
 from mixfa.heads import Head
 from mixfa.heads.levels import LevelHead
 
+# A fit's smallest uniquenesses. A discrete column's likelihood becomes flat at a larger one.
+CONTINUOUS_FLOOR, DISCRETE_FLOOR = 1e-4, 4e-3
 _IMPOSSIBLE = -1e30
 # As shares of a factor's largest loading. A pattern has no cross-loadings to keep from voting.
 _SALIENT, _SALIENT_IN_PATTERN = 0.35, 0.15
@@ -103,6 +105,10 @@ class Layout(nn.Module):
     def codes(self, values: Tensor) -> Tensor:
         """The table's discrete columns, in place order."""
         return values[:, self.columns[self.n_continuous :]]
+
+    def level_slots(self, codes: Tensor) -> Tensor:
+        """Return each cell's index among all levels. A missing cell's is one past the last."""
+        return (codes + self.first_level).nan_to_num(sum(self.levels)).long()
 
     def factor_signs(
         self, loadings: Tensor, pattern: Sequence[Sequence[int]] | None = None

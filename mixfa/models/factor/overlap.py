@@ -12,6 +12,12 @@ from scipy.sparse.csgraph import connected_components, maximum_flow
 _MAX_FLOWS = 2000  # a design has few kinds of column, and scattered gaps leave few pairs in doubt
 
 
+def disconnected_pairs(is_together: np.ndarray) -> np.ndarray:
+    """Mark the pairs that no chain of jointly observed columns connects, in a square mask."""
+    blocks = connected_components(is_together, directed=False)[1]
+    return blocks[:, None] != blocks
+
+
 def undetermined_pairs(is_together: np.ndarray, spans: np.ndarray, rank: int) -> np.ndarray:
     """For free loadings: the pairs that columns of fewer dimensions than factors separate.
 
@@ -22,8 +28,7 @@ def undetermined_pairs(is_together: np.ndarray, spans: np.ndarray, rank: int) ->
     _, examples, kind = np.unique(is_together, axis=0, return_index=True, return_inverse=True)
     sizes = np.bincount(kind, spans).round().astype(np.int32)
     is_adjacent = is_together[np.ix_(examples, examples)]
-    blocks = connected_components(is_adjacent, directed=False)[1]
-    is_open = blocks[:, None] != blocks
+    is_open = disconnected_pairs(is_adjacent)
     in_doubt = ~is_adjacent & ~is_open & ((is_adjacent * sizes.astype(float)) @ is_adjacent < rank)
     # Each kind of column has a way in and a way out, with its size as the capacity between them.
     links = csr_array(is_adjacent * np.int32(rank))
@@ -40,6 +45,6 @@ def undetermined_in_pattern(
 
     ``may_load`` is (entries, factors), and ``may_correlate`` is (factors, factors).
     """
-    blocks, loads = connected_components(is_together, directed=False)[1], may_load.astype(float)
+    loads = may_load.astype(float)
     never_met = may_correlate & (loads.T @ is_together @ loads == 0)
-    return (blocks[:, None] != blocks) | (loads @ never_met @ loads.T > 0)
+    return disconnected_pairs(is_together) | (loads @ never_met @ loads.T > 0)
