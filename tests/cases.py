@@ -40,6 +40,8 @@ class Case:
     draws_by_level: bool = False
     gap_error: float = 0.0  # the mean relative one, if it learns a gap and does not sum over it
     summing_draws: int | None = None  # the importance samples with which sums are checked
+    # Columns whose cells the fit treats as points, where ``score`` integrates over an interval.
+    fitted_as_points: tuple = ()
 
     def __str__(self):
         return (
@@ -185,6 +187,7 @@ CASES = [
         mixfa.MixedFactorAnalysis,
         {"n_components": 2, "n_init": 2},
         past_the_limit=too_many_levels,
+        fitted_as_points=("visits",),
     ),
     mixed_case(
         mixfa.MixedFactorAnalysis,

@@ -535,6 +535,36 @@ def test_anomalies_are_flagged_at_the_level_asked(case, model):
     assert set(detector.explain(new[:50]).index) == set(new.index[:50][flagged[:50]])
 
 
+class TestCommonNames:
+    def test_the_log_likelihood_is_the_score_of_the_fitted_rows(self, case, model, table):
+        if case.fitted_as_points:
+            types = case.types | dict.fromkeys(case.fitted_as_points, "real")
+            model = case.new(types=types).fit(table)
+        assert model.log_likelihood_ == pytest.approx(model.score(table), abs=1e-3)
+
+    def test_the_log_likelihood_is_saved(self, model, tmp_path):
+        model.save(tmp_path / "model.safetensors")
+        assert mixfa.load(tmp_path / "model.safetensors").log_likelihood_ == model.log_likelihood_
+
+    def test_the_summary_has_the_figures_and_notes(self, model):
+        text = " ".join(model.summary().split())
+        assert f"{model.log_likelihood_:.4f} per row" in text
+        assert all(" ".join(note.split()) in text for note in model.results().notes)
+
+    def test_convergence_and_sizes(self, model, table):
+        assert (type(model.converged_), type(model.n_iter_)) == (bool, int)
+        assert model.n_features_in_ == table.shape[1]
+        assert hasattr(model, "n_components_") == hasattr(model, "transform")
+        if hasattr(model, "transform"):
+            names = list(model.get_feature_names_out())
+            assert (list(model.transform(table)), model.n_components_) == (names, len(names))
+
+    def test_an_unfitted_model_says_so(self, case):
+        for read in (lambda model: model.log_likelihood_, lambda model: model.summary()):
+            with pytest.raises(NotFittedError):
+                read(case.new())
+
+
 class TestInterface:
     def test_polars_and_numpy_give_the_same_and_come_back_in_kind(self, model, table):
         polars = pl.from_pandas(table)

@@ -30,6 +30,14 @@ def test_a_stored_model_gives_what_it_gave(path):
     np.testing.assert_allclose(found, rows.filter(like="expected "), atol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["glfm_v1", "ica_v1", "mixture_v2", "mmfa_v1", "sparse_mmfa_v1"])
+def test_a_file_without_a_log_likelihood_says_so_and_still_has_a_summary(name):
+    model = mixfa.load(STORED / f"{name}.safetensors")
+    with pytest.raises(AttributeError, match="saved by an earlier mixfa"):
+        _ = model.log_likelihood_
+    assert model.summary().startswith(type(model).__name__)
+
+
 def test_a_stored_mixture_keeps_its_clusters_and_constraints():
     rows = pd.read_csv(STORED / "mixture_v2.csv")
     model = mixfa.load(STORED / "mixture_v2.safetensors")

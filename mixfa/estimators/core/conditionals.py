@@ -34,7 +34,7 @@ from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import distinct_rows
 
 if TYPE_CHECKING:
-    from mixfa.estimators.core.base import TableEstimator
+    from mixfa.estimators.core.table import TableEstimator
 
 # Where a module keeps the prior probabilities of its segments, if it has any.
 _SEGMENT_PRIORS = ("group_shares", "segment_shares")

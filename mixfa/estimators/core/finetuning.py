@@ -24,7 +24,8 @@ from mixfa.utils.arguments import check_positive
 from mixfa.utils.column_mapping import ColumnMapping
 
 if TYPE_CHECKING:
-    from mixfa.estimators.core.base import LatentEstimator, TableEstimator
+    from mixfa.estimators.core.latent import LatentEstimator
+    from mixfa.estimators.core.table import TableEstimator
 
 PriorRows = float | Literal["auto"]
 _ROWS_FOR_SIGNS = 300

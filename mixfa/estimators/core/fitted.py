@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar, Generic, Self
+from typing import Any, ClassVar, Generic, Self, cast
 
 import pandas as pd
 import torch
@@ -22,6 +22,8 @@ from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.summary import summary_text
+from mixfa.estimators.core.training_score import MAX_SCORED_ROWS, TrainingScore
 from mixfa.heads import Head
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
@@ -43,6 +45,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     )
     # Lightning's own loops train a network, which honours all their arguments and holds rows out.
     is_network: ClassVar[bool] = False
+    # True if the fit itself yields ``log_likelihood_``, as its record's ``log_likelihood`` field.
+    _records_log_likelihood: ClassVar[bool] = False
     _record_class: type[RecordT]
     _fitted: FitResult[ModuleT, RecordT]
     # For arguments that an earlier release lacked: the values under which it ran.
@@ -130,6 +134,25 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         row_tables = {} if X is None else self._row_results(X)
         figures = self._headline() | self._shared_figures()
         return Results(figures, self._all_tables(), row_tables, self._notes())
+
+    def summary(self) -> str:
+        """Describe the fit as text to print.
+
+        It has the figures, tables and notes of `results`. Long tables are shortened.
+
+        Returns
+        -------
+        str
+            Several lines.
+        """
+        results = self.results()
+        figures = dict(results.figures)
+        if hasattr(self, "log_likelihood_"):
+            figures["log_likelihood"] = f"{self.log_likelihood_:.4f} per row"
+            if (score := self._fit.training_score) is not None and score.is_sampled:
+                figures["log_likelihood"] += f", from a sample of {MAX_SCORED_ROWS:,} rows"
+        facts = {readable(name): value for name, value in figures.items()} | self._facts()
+        return summary_text(type(self).__name__, facts, results)
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
@@ -245,6 +268,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         if self._fit.descriptions:
             description["descriptions"] = to_json(self._fit.descriptions)
         if self._is_main_process:
+            if self._fit.training_score is not None:
+                description["training_score"] = self._fit.training_score.to_json()
             write_model(path, description, self.module_.state_dict())
 
     @classmethod
@@ -260,8 +285,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         stored = description.get("constraints")
         constraints = None if stored is None else Constraints.from_json(stored, encoding)
         texts = from_json(description.get("descriptions")) or {}
+        score = description.get("training_score")
+        score = score and TrainingScore(**score)
         model._fitted = FitResult(
-            encoding, module, description["structure"], record, constraints, texts
+            encoding, module, description["structure"], record, constraints, texts, score
         )
         return model
 
@@ -295,6 +322,24 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """The evaluations, passes or sweeps that the fit took."""
         return self._fit.record.n_iter
 
+    @property
+    def log_likelihood_(self) -> float:
+        """The mean log-likelihood of the fitted rows: `score` on them, with their weights.
+
+        It includes no penalty, and a row's gaps and latent variables are integrated out. Factor
+        analysis and `GrassmannModel` have it from the fit itself, so after `finetune` it includes
+        the rows drawn from the earlier model. The other models compute it when it is first needed,
+        from a random sample of 2,000 rows if the table is longer.
+        """
+        if self._records_log_likelihood:
+            return cast(Any, self._fit.record).log_likelihood
+        if self._fit.training_score is None:
+            raise AttributeError(
+                "This model has no log_likelihood_, as it was saved by an earlier mixfa or was not "
+                "fitted to rows. Call score(table) instead."
+            )
+        return self._fit.training_score.value
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
@@ -322,9 +367,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """Make this the fitted state, which ends a fit."""
         process_group = rows.process_group
         fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
-        fit = replace(
-            fit, descriptions={name: texts[name] for name in fit.encoding.names if name in texts}
-        )
+        texts = {name: texts[name] for name in fit.encoding.names if name in texts}
+        fit = replace(fit, descriptions=texts)
         rows.log.close(fit.module, process_group, rows.trainer)
         if fit.record.is_cut_short:
             warn(self._convergence_message(fit.record), ConvergenceWarning)

@@ -15,9 +15,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.data.frames import weighted_rows
 from mixfa.errors import FIT_WARNINGS, DataError, warn
-from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
+from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.core.validation import HeldOut
 from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood

@@ -1,11 +1,11 @@
 """Columns that no row has together, so that the table says nothing of how they relate."""
 
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from mixfa.errors import IdentifiabilityWarning, listing, warn
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.models.factor.overlap import disconnected_pairs
 from mixfa.utils.chunks import row_slices
 
 _MAX_COLUMNS = 5000  # as their pairs are kept
@@ -34,8 +34,7 @@ def warn_of_columns_apart(rows: TrainingRows, needs_every_pair: bool) -> None:
         return
     is_apart = ~is_together
     if not needs_every_pair:
-        blocks = torch.from_numpy(connected_components(is_together.numpy(), directed=False)[1])
-        is_apart = blocks[:, None] != blocks
+        is_apart = torch.from_numpy(disconnected_pairs(is_together.numpy()))
     if is_apart.any():
         names = [rows.encoding.modelled[position].name for position in positions]
         warn(describe_columns_apart(is_apart, names), IdentifiabilityWarning)

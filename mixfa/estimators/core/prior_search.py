@@ -22,7 +22,7 @@ from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import FAILED, Trials, shows_progress, traits_of
 
 if TYPE_CHECKING:
-    from mixfa.estimators.core.base import TableEstimator
+    from mixfa.estimators.core.table import TableEstimator
 
 DEFAULT_PRIOR_ROWS = 200.0  # where the new rows cannot tell
 _LADDER = (1.0, 3.0, 12.0, 50.0, 200.0, 800.0, 3200.0, 12_800.0, 51_200.0)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.errors import listing, warn
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import TrainingRows, split_rows
+from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.models.protocols import TableModule
 
 _PATIENCE = 2  # ranks that are tried past the best one
@@ -25,9 +25,7 @@ RankFigures = dict[str, float]  # one line of ``rank_selection_``
 def mean_log_prob(module: TableModule, rows: TrainingRows) -> float:
     """The weighted mean log-likelihood, over evenly spaced rows if there are very many."""
     step = math.ceil(len(rows.values) / _MAX_SCORED_ROWS)
-    scored = rows.subset(torch.arange(0, len(rows.values), step))
-    with torch.no_grad():
-        return float(scored.weights @ module.log_prob(scored.values) / scored.weights.sum())
+    return mean_log_likelihood(module, rows.values[::step], rows.weights[::step])
 
 
 def information_figures(

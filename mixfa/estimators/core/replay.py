@@ -9,7 +9,7 @@ from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 
 if TYPE_CHECKING:
-    from mixfa.estimators.core.base import TableEstimator
+    from mixfa.estimators.core.table import TableEstimator
 
 
 def replayed_fit(

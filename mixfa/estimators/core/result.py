@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.estimators.core.training_score import TrainingScore
 from mixfa.models.protocols import ScoredModule
 
 Curve = list[tuple[int, float]]  # (iteration, objective per row)
@@ -82,6 +83,7 @@ class FitResult(Generic[ModuleT_co, RecordT]):
     record: RecordT
     constraints: Constraints | None = None  # a file of format 1 has none
     descriptions: dict[Hashable, str] = field(default_factory=dict)  # such as question texts
+    training_score: TrainingScore | None = None  # unless the record has the log-likelihood
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 
 if TYPE_CHECKING:
-    from mixfa.estimators.core.base import TableEstimator
+    from mixfa.estimators.core.table import TableEstimator
 
 # The score of a row that a trial finds impossible, or of a trial that fails. It is finite, so that
 # the other rows still tell two such trials apart.

@@ -109,6 +109,10 @@ class GLFM(GLFMResults):
         The log-likelihood per row and the number of features, by chain and sweep.
     diagnostics_ : DataFrame
         R-hat and the effective sample size of those two quantities.
+    n_components_ : int
+        The number of reported features.
+    log_likelihood_ : float
+        The mean log-likelihood per fitted row.
     module_ : torch.nn.Module
         The kept posterior draws.
     types_ : dict

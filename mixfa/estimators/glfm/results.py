@@ -15,7 +15,7 @@ from mixfa.data.headers import matched_names
 from mixfa.data.schema.bins import bin_labels, checked_edges
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError
-from mixfa.estimators.core.base import LatentEstimator
+from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.result import FitRecord
 from mixfa.heads.warm_start import entry_keys
 from mixfa.models.glfm.model import GLFMModel, bin_probabilities
@@ -42,6 +42,7 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
     """The methods and attributes of ``GLFM`` that only read the fit."""
 
     _record_class = GLFMRecord
+    _component_name = "feature"
 
     @property
     def features_(self) -> pd.DataFrame:
@@ -80,9 +81,10 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         """R-hat and the effective sample size of the quantities in ``trace_``, after burn-in."""
         return pd.DataFrame(self._fit.record.diagnostics).T.rename_axis("quantity")
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        count = self.module_.n_reported
-        return np.array([f"feature_{k + 1}" for k in range(count)], dtype=object)
+    @property
+    def n_components_(self) -> int:
+        """The number of reported features."""
+        return self.module_.n_reported
 
     def predict_distribution(
         self, X: Table, column: Hashable, bins: Sequence[float] | None = None
@@ -135,7 +137,7 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         position, edges, labels = self._bins(column, None)
         chosen = self.patterns_.index[:5] if patterns is None else patterns
         chosen = [chosen] if isinstance(chosen, str) else list(chosen)
-        count = len(self.get_feature_names_out())
+        count = self.n_components_
         for pattern in chosen:
             if not isinstance(pattern, str) or len(pattern) != count or set(pattern) - {"0", "1"}:
                 raise DataError(
@@ -194,7 +196,7 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         from mixfa.report.plots import loadings_plot
 
         plots: dict[str, Callable[[Any], Any]] = {"trace": partial(trace_plot, self.trace_)}
-        if len(self.get_feature_names_out()):
+        if self.n_components_:
             plots["patterns"] = partial(pattern_plot, self.patterns_)
             plots["weights"] = partial(loadings_plot, self.weights_, title="Weights")
         for number, column in enumerate(self._fit.encoding.modelled[:_MAX_PLOTTED_COLUMNS], 1):

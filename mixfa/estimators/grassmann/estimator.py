@@ -14,11 +14,11 @@ from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.grassmann.misfit import warn_of_misfit
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule
@@ -136,6 +136,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     stored_as = "GrassmannModel"
     freezable = tuple(_PARTS)
     freezes_columns = takes_levels = False
+    _records_log_likelihood = True
 
     def __init__(
         self,
@@ -168,11 +169,6 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     def variables_(self) -> list[Hashable]:
         """The columns in the order of ``distribution_``: the real ones, then the binary ones."""
         return [self._fit.encoding.modelled[index].name for index in self.module_.order.tolist()]
-
-    @property
-    def log_likelihood_(self) -> float:
-        """The mean log-likelihood per training row."""
-        return self._fit.record.log_likelihood
 
     def implied_mean(self) -> pd.Series:
         """Compute each column's mean under the model.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
-from mixfa.estimators.core.base import LatentEstimator
+from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.models.ica.model import MIN_SEGMENT_PROPORTION, BinaryICAModel, identifiability_margin
@@ -88,6 +87,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
     encoding_class = SegmentedEncoding
     freezable = ("mixing", "sources")
     takes_levels = False
+    _component_name = "source"
     module_class: type[SourceModelT]
     n_components: int | None
     segment: Hashable | int | None
@@ -101,11 +101,6 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         self, module: SourceModelT, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
     ) -> SourceRecord:
         """Fit from new starts, or if ``frozen`` is given, from the module's current weights."""
-
-    @property
-    def n_components_(self) -> int:
-        """The number of sources."""
-        return self.module_.n_components
 
     @property
     def mixing_(self) -> pd.DataFrame:
@@ -122,21 +117,6 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
     def source_variances_(self) -> pd.DataFrame:
         """The sources' variances in each segment. Each source's average over the rows is 1."""
         return self._by_source(self.module_.log_source_variances.exp(), self._segment_labels)
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Name the columns that ``transform`` returns.
-
-        Parameters
-        ----------
-        input_features : array-like, optional
-            Ignored. It is there for scikit-learn's pipelines.
-
-        Returns
-        -------
-        ndarray of shape (sources,)
-            "source_1", "source_2", and so on.
-        """
-        return np.array([f"source_{k + 1}" for k in range(self.n_components_)], dtype=object)
 
     def _check_arguments(self) -> None:
         if self.n_components is not None:

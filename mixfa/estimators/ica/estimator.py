@@ -88,6 +88,8 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         The sources' moments in each segment. Over all rows they average 0 and 1.
     n_components_ : int
         The number of sources.
+    log_likelihood_ : float
+        The mean log-likelihood per fitted row.
     module_ : torch.nn.Module
         The model itself.
     types_ : dict
@@ -198,7 +200,8 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
             )
         rows = TrainingRows.agreed(encoding, counts, pairs.sizes, self.random_state, trainer)
         record = self._run_blica(module, rows, pairs, None, exact=True)
-        return self._adopt(FitResult(encoding, module, structure, record), rows)
+        no_rows = rows.subset(torch.arange(0))  # the probabilities cannot be scored as rows
+        return self._adopt(FitResult(encoding, module, structure, record), no_rows)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()

@@ -74,6 +74,8 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         The sources' moments in each segment. Over all rows they average 0 and 1.
     n_components_ : int
         The number of sources.
+    log_likelihood_ : float
+        The mean log-likelihood per fitted row.
     module_ : torch.nn.Module
         The model itself. ``module_.encode(values)`` gives the encoder's posterior, and
         ``module_(values)`` each row's evidence lower bound.

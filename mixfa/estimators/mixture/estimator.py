@@ -14,8 +14,8 @@ from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, warn
-from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.completion import deduced
+from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
@@ -110,6 +110,10 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         The latent class models that were compared, with their BIC, the best first.
     members_ : DataFrame
         Each member's size, held-out loss and weight.
+    n_components_ : int
+        The dimension of the embedding.
+    log_likelihood_ : float
+        The mean log-likelihood per fitted row.
     module_ : torch.nn.Module
         The ensemble itself.
     types_ : dict
@@ -142,6 +146,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     _record_class = MixtureRecord
     stored_as = "FactorMixture"
     freezable = ("loadings", "heads")
+    _component_name = "axis"
     legacy_arguments: ClassVar[dict[str, Any]] = {
         "margins": "parametric",
         "sampling": "independent",
@@ -217,6 +222,11 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
                 DataWarning,
             )
         return super().fit(X, None, sample_weight, trainer, validation=validation)
+
+    @property
+    def n_components_(self) -> int:
+        """The dimension of `transform`'s embedding."""
+        return self.module_.axes.shape[1]
 
     @property
     def n_clusters_(self) -> int:
@@ -350,21 +360,6 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
             With the table's index.
         """
         return self.fit(X, **options).transform(X)
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Get the names of ``transform``'s columns.
-
-        Parameters
-        ----------
-        input_features : None
-            Ignored. It is there for scikit-learn's pipelines.
-
-        Returns
-        -------
-        ndarray of shape (n_components,)
-            "axis_1", "axis_2", and so on.
-        """
-        return np.array([f"axis_{k + 1}" for k in range(self.module_.axes.shape[1])], dtype=object)
 
     def _check_arguments(self) -> None:
         for name in ("n_components", "n_init", "max_size", "max_iter"):

@@ -67,6 +67,8 @@ class AutoregressiveModel(NetworkEstimator[AutoregressiveNetwork, NetworkRecord]
     ----------
     history_ : DataFrame
         The learning curves.
+    log_likelihood_ : float
+        The mean log-likelihood per fitted row.
     module_ : torch.nn.Module
         The network, in float64.
 

@@ -18,7 +18,6 @@ from mixfa.data.headers import with_names
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.estimators.core.base import TableEstimator, TableModuleT
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import (
     FineTuning,
@@ -26,6 +25,7 @@ from mixfa.estimators.core.rows import (
     TrainingRows,
     join_process_group,
 )
+from mixfa.estimators.core.table import TableEstimator, TableModuleT
 from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
 from mixfa.estimators.networks.fitting import (
     AutoSettings,

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from mixfa.data.frames import Table
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, listing, warn
-from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.finetuning import agreeing_signs
+from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import with_arguments
@@ -118,6 +118,10 @@ class DeepFactorModel(
         How much the rows say about each factor.
     collapsed_ : list of str
         The factors about which they say next to nothing.
+    n_components_ : int
+        The number of factors, including any that have collapsed.
+    log_likelihood_ : float
+        The mean log-likelihood per fitted row.
     log_likelihood_error_ : float
         About how far `score` is too low.
     history_ : DataFrame
@@ -311,24 +315,7 @@ class DeepFactorModel(
         )
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Get the names of `transform`'s columns.
-
-        Parameters
-        ----------
-        input_features : None
-            Ignored. It is there for scikit-learn's pipelines.
-
-        Returns
-        -------
-        ndarray of str
-            One for each factor.
-        """
         return np.array(self._fit.record.factor_names, dtype=object)
-
-    @property
-    def n_components_(self) -> int:
-        """The number of factors, including any that have collapsed."""
-        return self.module_.n_components
 
     @property
     def reliability_(self) -> pd.Series:

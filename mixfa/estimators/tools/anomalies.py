@@ -14,8 +14,8 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.errors import DataError
-from mixfa.estimators.core.base import TableEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
+from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.core.validation import ValidationRows
 from mixfa.utils.arguments import check_choice, make_generator
 
