@@ -107,8 +107,7 @@ class ArgmaxHead(Head):
         return self.log_probabilities(predictor).exp()
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
-        counts = self._blocks.counts
-        return at_levels(self.log_probabilities(predictor), values, counts.cumsum(0) - counts)
+        return at_levels(self.log_probabilities(predictor), values, self._blocks.first)
 
     def decide(self, preferences: Tensor) -> Tensor:
         """Pick each column's level with the largest value.

@@ -2,21 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.errors import DataError
-from mixfa.heads.overrides import level_blocks, level_log_probabilities, replace_closed_forms
+from mixfa.heads.blocks import LevelBlocks
+from mixfa.heads.capabilities import Capability, capabilities_of
+from mixfa.heads.overrides import replace_closed_forms
 from mixfa.heads.precision import tiny
 from mixfa.utils.chunks import row_slices
+
+if TYPE_CHECKING:
+    from mixfa.heads.gaussian import GaussianScale
 
 Support = Literal["numbers", "ordered levels", "unordered levels"]
 Domain = Literal["real", "non-negative", "count", "cosine"]
 # What the last axis of a weight runs over. A "shared" weight has no such axis, and a head moves a
 # "custom" one itself, in ``_finish_warm_start``.
 Axis = Literal["column", "level", "shared", "custom"]
+Parametrisation = Literal["gaussian", "glm", "logits", "cumulative"]
+# The variance of the normal whose CDF is nearest to the logistic one (Haley, 1952).
+LOGIT_VARIANCE = 1.702**2
 _NOISE_STEP = 1e-4
 
 
@@ -70,7 +78,10 @@ class Head(nn.Module, ABC):
 
     `log_prob` defines the head. A subclass that overrides it loses its parent's closed forms, such
     as `expand`, unless it defines them again. For a head of levels, `predict` and `sample` then
-    follow from the new `log_prob`. A head of numbers has to define both.
+    follow from the new `log_prob`. A head of numbers has to define both. In the same way it loses
+    the fast paths that its parent ``declares``; see `supports`.
+
+    A head of levels sets ``levels`` to a tuple with each column's number of levels.
 
     Parameters
     ----------
@@ -79,8 +90,21 @@ class Head(nn.Module, ABC):
 
     Attributes
     ----------
+    declares : tuple of str
+        The fast paths that may stand in for this class's `log_prob`. `supports` lists them.
+    parametrisation : {"gaussian", "glm", "logits", "cumulative"} or None
+        What the intercepts mean: the location of a latent Gaussian, the linked mean of a
+        generalised linear model, the levels' logits, or the thresholds of a cumulative link. With
+        the last two there is an intercept for each level, and only their differences within a
+        column matter. A subclass keeps this, whatever it overrides.
     cell_support : {"numbers", "ordered levels", "unordered levels"}
         What a cell holds.
+    max_levels : int or None
+        The most levels that a column may have, if there is a limit.
+    takes_trials : bool
+        Whether the constructor's second argument counts binomial trials, and not levels.
+    takes_bounds : bool
+        Whether the constructor takes ``bounds``, outside which a column has no probability.
     domain : {"real", "non-negative", "count", "cosine"}
         Which numbers a cell may hold. A count is a whole number from 0, and a cosine lies between
         −1 and 1. A cell whose `log_prob` is not finite is refused in any case.
@@ -99,7 +123,12 @@ class Head(nn.Module, ABC):
         that is not listed, the axis's length decides.
     """
 
+    declares: ClassVar[tuple[Capability, ...]] = ()
+    parametrisation: ClassVar[Parametrisation | None] = None
     cell_support: ClassVar[Support] = "numbers"
+    max_levels: ClassVar[int | None] = None
+    takes_trials: ClassVar[bool] = False
+    takes_bounds: ClassVar[bool] = False
     domain: ClassVar[Domain] = "real"
     has_noise: ClassVar[bool] = False
     noise_parameter: ClassVar[str] = "log_noise_variance"
@@ -108,15 +137,56 @@ class Head(nn.Module, ABC):
     columns: Tensor
     levels: tuple[int, ...]  # each column's number of them; only a head of levels has it
     _replaced: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # the closed forms that it lost
+    _capabilities: ClassVar[frozenset[Capability]] = frozenset()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        own = {name: method for name, method in cls._replaced.items() if name not in vars(cls)}
-        cls._replaced = replace_closed_forms(cls) | own
+        inherited = {
+            name: method for name, method in cls._replaced.items() if name not in vars(cls)
+        }
+        cls._replaced = replace_closed_forms(cls) | inherited
+        cls._capabilities = capabilities_of(cls)
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__()
         self.register_buffer("columns", torch.tensor(list(columns)), persistent=False)
+
+    @classmethod
+    def supports(cls, capability: Capability) -> bool:
+        """Say whether a fast path may stand in for this head's `log_prob`.
+
+        A class has the capabilities that it lists in ``declares``. It inherits its parents' too,
+        unless it overrides a method on which one rests.
+
+        Parameters
+        ----------
+        capability : str
+            One of these:
+
+            - "gaussian": a cell is a number that is Gaussian after `warp`, so a model can
+              integrate that Gaussian itself.
+            - "untransformed": a cell is Gaussian as it stands.
+            - "points": no cell stands for an interval of the Gaussian.
+            - "softmax": P(level) is a softmax of logits that are linear in the predictor, as
+              `level_wiring` says.
+            - "latent_response": a cell is a function of the predictor plus a noise, whose
+              variance `latent_noise` gives.
+            - "kernels": the regression and Laplace kernels compute this likelihood.
+            - "shortcut": the class has a private, faster form of its parent's `log_prob`.
+            - "mean", "log_probabilities": the class has this method, and it was written for the
+              class's own likelihood. Defining the method declares it.
+
+        Returns
+        -------
+        bool
+            Whether the head has that capability.
+        """
+        return capability in cls._capabilities
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the cells hold levels, so that the head has ``levels``."""
+        return hasattr(self, "levels")
 
     @property
     def widths(self) -> list[int]:
@@ -217,9 +287,117 @@ class Head(nn.Module, ABC):
         Tensor of shape (..., rows, columns)
             Always valid values.
         """
-        if not hasattr(self, "levels"):
+        if not self.has_levels:
             return self.predict(predictor)
-        return level_blocks(self).argmax(level_log_probabilities(self, predictor))
+        return self._level_blocks().argmax(self.level_log_probabilities(predictor))
+
+    def expected_value(self, predictor: Tensor) -> Tensor:
+        """Compute E[x] for a head of numbers, or give `predict` if the head has no ``mean``.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., rows, entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., rows, columns)
+            In the data's units.
+        """
+        return cast(Any, self).mean(predictor) if self.supports("mean") else self.predict(predictor)
+
+    def level_log_probabilities(self, predictor: Tensor) -> Tensor:
+        """Compute log P(level) for a head of levels, if need be by calling `log_prob` at each.
+
+        Parameters
+        ----------
+        predictor : Tensor of shape (..., entries)
+            The linear predictor, without the intercept.
+
+        Returns
+        -------
+        Tensor of shape (..., levels)
+            All columns' levels, end to end.
+        """
+        if self.supports("log_probabilities"):
+            return cast(Any, self).log_probabilities(predictor)
+        blocks, most = self._level_blocks(), max(self.levels)
+        cells = torch.arange(most, device=predictor.device)[:, None].minimum(blocks.counts - 1)
+        cells = cells.to(torch.promote_types(predictor.dtype, torch.float32))
+        repeated = predictor[..., None, :].expand(*predictor.shape[:-1], most, -1)
+        return blocks.unpad(self.log_prob(cells, repeated).mT)
+
+    def level_wiring(self) -> tuple[Tensor, Tensor]:
+        """Say which entry of the predictor each level reads, for a head of levels.
+
+        By default a column's levels all read its one entry, with their positions as the slopes.
+
+        Returns
+        -------
+        entry, slope : Tensor of shape (levels,)
+            All columns' levels, end to end.
+        """
+        positions = [torch.arange(count, dtype=torch.float64) for count in self.levels]
+        return torch.repeat_interleave(torch.tensor(self.levels)), torch.cat(positions)
+
+    def _level_blocks(self) -> LevelBlocks:
+        """The built-in heads of levels keep their blocks. A user's head gets new ones each time."""
+        if hasattr(self, "_blocks"):
+            return cast(LevelBlocks, self._blocks)
+        return LevelBlocks(self.levels).to(self.columns.device)
+
+    def latent_noise(self, like: Tensor) -> Tensor:
+        """Give the variance of the noise that is added to each entry of the predictor.
+
+        A head whose link fixes that variance may give it as the attribute ``latent_variance``.
+        Otherwise a head of levels counts as logistic. For a head of numbers that has no noise on
+        the predictor's scale, the variance is infinite.
+
+        Parameters
+        ----------
+        like : Tensor
+            It gives the dtype and the device.
+
+        Returns
+        -------
+        Tensor of shape (entries,)
+            The variances.
+        """
+        if self.has_noise:
+            return cast(Tensor, self.log_noise_variance).exp()
+        default = LOGIT_VARIANCE if self.has_levels else torch.inf
+        return like.new_full((sum(self.widths),), getattr(self, "latent_variance", default))
+
+    def standardise(self, values: Tensor) -> Tensor:
+        """Map cells to the scale of the predictor, if the head has such a transform.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+
+        Returns
+        -------
+        Tensor of the same shape
+            By default ``values`` itself.
+        """
+        return values
+
+    def gaussian_scale(self, place: int) -> "GaussianScale | None":
+        """Give the transform after which a numeric column's density is smooth, if there is one.
+
+        Parameters
+        ----------
+        place : int
+            The column's position among this head's columns.
+
+        Returns
+        -------
+        GaussianScale or None
+            The transform, the step of the column's grid, the least value that is drawn, and the
+            scores at which the density jumps.
+        """
+        return None
 
     def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
         """Compute the best guesses under weighted draws of the predictor.
@@ -413,6 +591,19 @@ class Head(nn.Module, ABC):
             The rows' weights.
         predictors : Tensor of shape (draws, entries)
             Draws of the predictor under the prior.
+        """
+
+    def fit_censored_margin(self, values: Tensor, weights: Tensor) -> None:
+        """Refine `calibrate` for a model that fits by `log_prob`. The default does nothing.
+
+        `calibrate` may treat a censored cell, such as a count of zero, as a point.
+
+        Parameters
+        ----------
+        values : Tensor of shape (rows, columns)
+            This head's cells, with NaN in gaps.
+        weights : Tensor of shape (rows,)
+            The rows' weights.
         """
 
     def _finish_warm_start(

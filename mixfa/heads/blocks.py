@@ -22,6 +22,7 @@ class LevelBlocks(nn.Module):
     """
 
     counts: Tensor  # each column's number of levels
+    first: Tensor  # the position of each column's first level
     owner: Tensor  # each level's column
     padded_slots: Tensor  # each level's position in a (columns, most levels) table
     slots: Tensor  # the levels' positions, block by block
@@ -36,6 +37,7 @@ class LevelBlocks(nn.Module):
         counts = torch.tensor(levels)
         is_level = torch.arange(max(levels)) < counts[:, None]
         self.register_buffer("counts", counts, persistent=False)
+        self.register_buffer("first", counts.cumsum(0) - counts, persistent=False)
         self.register_buffer("owner", torch.repeat_interleave(counts), persistent=False)
         self.register_buffer("padded_slots", is_level.flatten().nonzero()[:, 0], persistent=False)
         for name, keys in (("column", counts), ("slot", counts[self.owner])):
@@ -94,6 +96,12 @@ class LevelBlocks(nn.Module):
             for block, own in zip(self._split(probabilities), uniforms, strict=True)
         ]
         return self._reorder(torch.cat(draws, -1), self.column_places).to(probabilities.dtype)
+
+
+def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One draw from each distribution along the last axis, by inverting its CDF."""
+    uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
+    return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
 
 
 def _is_known_to_be_moderate(logits: Tensor) -> bool:

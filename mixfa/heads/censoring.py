@@ -5,11 +5,16 @@ models that fit it as one. Under ``log_prob`` a zero is censored, and where most
 those moments give far too few large values.
 """
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
-from mixfa.heads.gaussian import Cells, gaussian_log_prob
-from mixfa.heads.logarithmic import CountHead, PositiveHead, weighted_quantiles
+from mixfa.heads.cells import Cells, gaussian_log_prob
+from mixfa.heads.summaries import weighted_quantiles
+
+if TYPE_CHECKING:
+    from mixfa.heads.logarithmic import _LogLinearHead
 
 _QUANTILE_STRIDE = 32
 _SHIFTS = 0.03, 1.0, 30.0  # in typical nonzero values; the last is all but linear
@@ -17,7 +22,7 @@ _MAX_STEPS, _TOLERANCE = 60, 1e-8
 
 
 @torch.no_grad()
-def fit_censored_margin(head: CountHead | PositiveHead, values: Tensor, weights: Tensor) -> None:
+def fit_censored_margin(head: "_LogLinearHead", values: Tensor, weights: Tensor) -> None:
     """In each column with zeros, maximise the likelihood over the transform, centre and scale."""
     has_zeros = (values == 0).any(0)
     if not has_zeros.any():

@@ -1,10 +1,14 @@
 """Numeric columns that are Gaussian after a monotone transform."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from mixfa.heads.base import Head
-from mixfa.heads.gaussian import Cells, GaussianHead
+from mixfa.heads.capabilities import Capability
+from mixfa.heads.cells import Cells
+from mixfa.heads.gaussian import GaussianHead
 
 
 class ContinuousHead(GaussianHead):
@@ -34,10 +38,12 @@ class ContinuousHead(GaussianHead):
     0.5
     """
 
+    declares: ClassVar[tuple[Capability, ...]] = ("gaussian",)
+
 
 def is_transformed_gaussian(head: type[Head]) -> bool:
     """Whether it sets only the transform, so that a model can integrate its Gaussian itself."""
-    return issubclass(head, ContinuousHead) and head.log_prob is GaussianHead.log_prob
+    return head.supports("gaussian")
 
 
 class RealHead(ContinuousHead):
@@ -49,6 +55,7 @@ class RealHead(ContinuousHead):
         The positions of this head's columns in the encoded table.
     """
 
+    declares = "untransformed", "shortcut"
     linear = True
 
     def warp(self, values: Tensor) -> Tensor:
@@ -60,7 +67,7 @@ class RealHead(ContinuousHead):
     def log_slope(self, values: Tensor) -> Tensor:
         return torch.zeros_like(values)
 
-    def _cells(self, values: Tensor) -> Cells:
+    def _shortcut_cells(self, values: Tensor) -> Cells:
         point = (values - self.centre).nan_to_num() / self.scale
         return Cells(point, point, -self.scale.log())
 

@@ -1,12 +1,13 @@
 """Binary, ordinal and categorical columns: a softmax over each column's levels."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Expansion, Head, Regression, Support
+from mixfa.heads.capabilities import Capability
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa_kernels.regression import softmax_regression
 
@@ -24,6 +25,9 @@ class DiscreteHead(LevelHead):
     levels : sequence of int
         Each column's number of levels.
     """
+
+    declares: ClassVar[tuple[Capability, ...]] = ("softmax",)
+    parametrisation = "logits"
 
     def log_probabilities(self, predictor: Tensor) -> Tensor:
         entries = predictor.gather(-1, self.entry.expand(*predictor.shape[:-1], -1))
@@ -63,22 +67,14 @@ class BinaryHead(OrdinalHead):
         All 2.
     """
 
+    declares = "softmax", "kernels", "shortcut"
+    max_levels = 2
+
     # Its ``log_prob`` is the parent's in a faster form, so these still hold.
     log_probabilities = OrdinalHead.log_probabilities
     predict = OrdinalHead.predict
     summarise = OrdinalHead.summarise
     sample = OrdinalHead.sample
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        sources = "log_probabilities", "wiring"
-        is_changed = any(getattr(cls, name) is not getattr(BinaryHead, name) for name in sources)
-        is_lost = is_changed and cls.log_prob is BinaryHead.log_prob and "log_prob" not in vars(cls)
-        if is_lost:  # the general form follows those methods, where the fast one would not
-            cls.log_prob = LevelHead.log_prob  # type: ignore[method-assign]
-            cls.log_probabilities = cls.log_probabilities
-        super().__init_subclass__(**options)
-        if is_lost:
-            cls._replaced = {**cls._replaced, "log_prob": BinaryHead.log_prob}
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int] | None = None) -> None:
         super().__init__(columns, levels or [2] * len(columns))
@@ -87,6 +83,8 @@ class BinaryHead(OrdinalHead):
         return self.intercept[1::2] - self.intercept[::2] + predictor
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
+        if not self.supports("shortcut"):
+            return super().log_prob(values, predictor)
         signed = (2 * values.nan_to_num() - 1) * self._logit(predictor)
         return torch.where(values.isnan(), 0.0, nn.functional.logsigmoid(signed))
 
@@ -115,6 +113,8 @@ class CategoricalHead(DiscreteHead):
         Each column's number of levels.
     """
 
+    declares = "softmax", "kernels"
+
     def wiring(self, count: int) -> list[tuple[int, float]]:
         return [(level, 1.0) for level in range(count)]
 
@@ -133,6 +133,8 @@ class CategoricalHead(DiscreteHead):
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
+        if not self.supports("kernels"):
+            return super().regress(cells, scores, loadings, weights)
         fixed = list(self.levels), scores, loadings, self.intercept
         return Regression(*softmax_regression(cells, *fixed, weights))
 
@@ -155,9 +157,4 @@ class FreeOrdinalHead(CategoricalHead):
 
 def is_softmax(head: type[Head]) -> bool:
     """Whether it sets only the wiring, so that a model can sum over its logits itself."""
-    return (
-        issubclass(head, DiscreteHead)
-        and head.log_prob in (DiscreteHead.log_prob, BinaryHead.log_prob)
-        and head.log_probabilities
-        in (DiscreteHead.log_probabilities, CategoricalHead.log_probabilities)
-    )
+    return head.supports("softmax")

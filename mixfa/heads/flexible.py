@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from mixfa.heads.base import Axis, Head, average
-from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT, gaussian_log_prob
+from mixfa.heads.blocks import draw_level
+from mixfa.heads.cells import gaussian_log_prob
+from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT, GaussianScale
 from mixfa.heads.normal import FAR, interval_quantile
-from mixfa.heads.overrides import draw_level
 from mixfa.heads.precision import calibration, soft_clamp, tiny
 from mixfa.heads.quantile import QuantileHead, find_pieces
 from mixfa.utils.arguments import check_count
@@ -79,6 +80,7 @@ class FlexibleHead(Head):
     True
     """
 
+    takes_bounds = True
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"edges": "column", "bounds": "column"}
 
     edges: Tensor  # (bins + 1, columns), in normal scores; unused bins are empty, at the top
@@ -122,6 +124,10 @@ class FlexibleHead(Head):
                 inner = low.new_tensor(_inner_edges(*seen, n_edges=self.n_bins - 1))
                 inner = inner[(inner > low[column]) & (inner < high[column])]
                 self.edges[1 : len(inner) + 1, column] = inner
+
+    def gaussian_scale(self, place: int) -> GaussianScale | None:
+        scale = self.margin.gaussian_scale(place)
+        return scale and scale._replace(jumps=self.edges[:, place].numpy(force=True))
 
     def _shape(self, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """μ and σ, of shape (..., columns), and the tilts, of shape (..., columns, bins)."""

@@ -1,86 +1,46 @@
-"""Cells that stand for a point or an interval of a latent Gaussian."""
+"""The base class of the heads whose cells are a monotone function of a latent Gaussian."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Expansion, Head, Regression, average
-from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments, log_mass_of_width
-from mixfa.heads.precision import calibration, may_inspect
+from mixfa.heads.capabilities import Capability
+from mixfa.heads.cells import Cells, gaussian_log_prob, interval_width
+from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments
+from mixfa.heads.precision import calibration
+from mixfa.heads.summaries import column_moments as column_moments
 from mixfa_kernels.regression import gaussian_regression
 
 # How far a network may move a log-variance: a factor of 400 in the standard deviation, either way.
 MAX_LOG_NOISE_SHIFT = 12.0
-# A difference of two limits is not trusted if it is less than this many of their rounding errors.
-_MIN_ROUNDINGS = 1e4
-# A class may have a shorter ``_cells`` than the general one, until a subclass changes any of these.
-_TRANSFORM = (
-    *("warp", "log_slope", "warped_interval", "log_bin_width"),
-    *("standardise", "log_jacobian", "interval"),
-)
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _HERMITE_RULE = np.stack([_HERMITE_NODES, _HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()], 1).tolist()
 
 
-class Cells(NamedTuple):
-    """Cells in the Gaussian's standardised units. All is finite, and a gap holds any valid cell."""
+class GaussianScale(NamedTuple):
+    """The scale on which one numeric column's density is smooth.
 
-    lower: Tensor
-    upper: Tensor  # the same as ``lower`` for a point
-    log_scale: Tensor  # a point's log-Jacobian, or minus an interval's `log_bin_width`
-    # upper − lower, with the digits that the difference would lose; None if all cells are points
-    width: Tensor | None = None
-    is_interval: Tensor | None = None  # None if all cells are of one kind
+    Attributes
+    ----------
+    transform : GaussianHead
+        Its ``standardise`` maps values to the scale, at the column's place in the head.
+    step : float
+        The step of the grid on which the values lie, or 0 if there is none.
+    floor : float
+        The least value that the head draws. ``transform`` itself goes on below it.
+    jumps : ndarray of shape (jumps,)
+        The points of the scale at which the density is discontinuous.
+    """
 
-
-def gaussian_log_prob(cells: Cells, location: Tensor, noise: Tensor) -> Tensor:
-    """Each point's log-density or interval's log-mass under N(location, noise²), in data units."""
-    lower, is_interval, width = (cells.lower - location) / noise, cells.is_interval, cells.width
-
-    def density() -> Tensor:
-        return cells.log_scale - (noise.log() + 0.5 * LOG_2PI) - 0.5 * lower**2
-
-    def mass() -> Tensor:
-        assert width is not None
-        upper = (cells.upper - location) / noise
-        return cells.log_scale + log_mass_of_width(lower, upper, width / noise)
-
-    if width is None:
-        return density()
-    if is_interval is None:
-        return mass()
-    if not may_inspect(is_interval):
-        return torch.where(is_interval, mass(), density())
-    if is_interval.all():
-        return mass()
-    log_prob = density()
-    if is_interval.any():  # a mass costs several densities, so it is found only where it is needed
-        at = is_interval.expand_as(log_prob).nonzero(as_tuple=True)
-        parts = cells.upper, width, location, noise, cells.log_scale
-        upper, width, location, noise, log_scale = (x.expand_as(log_prob)[at] for x in parts)
-        log_mass = log_mass_of_width(lower[at], (upper - location) / noise, width / noise)
-        log_prob = log_prob.index_put(at, log_scale + log_mass)
-    return log_prob
-
-
-def interval_width(lower: Tensor, upper: Tensor, size: Tensor, by_slope: Tensor) -> Tensor:
-    """upper − lower, or ``by_slope`` where that is lost in the rounding of numbers of ``size``."""
-    is_lost = upper - lower < _MIN_ROUNDINGS * torch.finfo(upper.dtype).eps * size
-    return torch.where(is_lost, by_slope, upper - lower)
-
-
-def column_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's weighted mean and standard deviation, over the cells that are there."""
-    total = weights @ (~values.isnan()).to(values.dtype)
-    mean = weights @ values.nan_to_num() / total
-    # Scaled first, so that huge and tiny units survive being squared.
-    residuals = (values - mean).nan_to_num()
-    largest = residuals.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
-    return mean, largest * (weights @ (residuals / largest).square() / total).sqrt()
+    transform: "GaussianHead"
+    step: float = 0.0
+    floor: float = -np.inf
+    jumps: np.ndarray = np.empty(0)
 
 
 class GaussianHead(Head):
@@ -91,6 +51,8 @@ class GaussianHead(Head):
     `warped_interval`.
     """
 
+    declares: ClassVar[tuple[Capability, ...]] = "points", "latent_response", "kernels"
+    parametrisation = "gaussian"
     has_noise = True
     parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(
         ("centre", "scale", "intercept", "log_noise_variance"), "column"
@@ -98,12 +60,6 @@ class GaussianHead(Head):
     linear = False  # whether ``mean`` is linear in the predictor, which lets models skip work
     centre: Tensor
     scale: Tensor
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        owner = next(base for base in cls.__mro__ if "_cells" in vars(base))
-        if any(getattr(cls, name) is not getattr(owner, name) for name in _TRANSFORM):
-            cls._cells = GaussianHead._cells  # type: ignore[method-assign]
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
@@ -345,11 +301,19 @@ class GaussianHead(Head):
     def _holds_counts(self) -> bool:
         return self.domain == "count"
 
+    def gaussian_scale(self, place: int) -> GaussianScale | None:
+        return GaussianScale(self) if self.supports("gaussian") else None
+
+    def _shortcut_cells(self, values: Tensor) -> Cells:
+        """A faster `_cells` for one particular transform, in a class that declares "shortcut"."""
+        raise NotImplementedError
+
     def _cells(self, values: Tensor) -> Cells:
+        if self.supports("shortcut"):
+            return self._shortcut_cells(values)
         values = self._without_gaps(values)
         point, log_jacobian = self.standardise(values), self.log_jacobian(values)
-        own, base = type(self), GaussianHead
-        if (own.warped_interval, own.interval) == (base.warped_interval, base.interval):
+        if self.supports("points"):
             return Cells(point, point, log_jacobian)
         limits = self.interval(values)
         is_interval = ~limits[1].isnan()
@@ -422,7 +386,7 @@ class GaussianHead(Head):
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
-        if type(self).expand is not GaussianHead.expand:
+        if not self.supports("kernels"):
             return super().regress(cells, scores, loadings, weights)
         fixed = scores, loadings, self.intercept, self.noise_scale
         return Regression(*gaussian_regression(cells, *fixed, weights))

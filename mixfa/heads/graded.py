@@ -8,13 +8,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import ndtri
 
+from mixfa.heads.base import LOGIT_VARIANCE as LOGIT_VARIANCE
 from mixfa.heads.base import Support
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa.heads.normal import log_mass_of_width
 from mixfa.heads.precision import tiny
 
-# The variance of the normal whose CDF is nearest to the logistic one (Haley, 1952).
-LOGIT_VARIANCE = 1.702**2
 _FAR = 1e4  # stands in for an infinite threshold, whose gradient would be NaN
 
 
@@ -37,8 +36,10 @@ class GradedHead(LevelHead):
         Each column's number of levels.
     """
 
+    declares = ("latent_response",)
+    parametrisation = "cumulative"
     cell_support: ClassVar[Support] = "ordered levels"
-    latent_variance: ClassVar[float] = LOGIT_VARIANCE  # of the latent response's noise
+    latent_variance = LOGIT_VARIANCE  # of the latent response's noise
 
     position: Tensor
     is_last: Tensor
@@ -98,7 +99,7 @@ class GradedProbitHead(GradedHead):
         Each column's number of levels.
     """
 
-    latent_variance: ClassVar[float] = 1.0
+    latent_variance = 1.0
 
     def _quantile(self, below: Tensor, above: Tensor) -> Tensor:
         is_low = below < above

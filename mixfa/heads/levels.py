@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Head, Support, average
 from mixfa.heads.blocks import LevelBlocks
-from mixfa.heads.overrides import draw_level as draw_level
-from mixfa.heads.overrides import level_log_probabilities
+from mixfa.heads.blocks import draw_level as draw_level
 from mixfa.heads.precision import calibration
 
 _MARGIN_STEPS = 20
@@ -31,8 +30,6 @@ class LevelHead(Head):
     shares: Tensor  # each level's proportion; the name is a key in model files
     entry: Tensor
     slope: Tensor
-    owner: Tensor
-    first: Tensor
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)
@@ -43,13 +40,9 @@ class LevelHead(Head):
         starts = zip(wirings, accumulate(self._widths, initial=0), strict=False)
         entries = [start + entry for wiring, start in starts for entry, _ in wiring]
         slopes = [slope for wiring in wirings for _, slope in wiring]
-        counts = torch.tensor(self.levels)
-        owner = torch.repeat_interleave(counts)
         self.register_buffer("entry", torch.tensor(entries), persistent=False)
         self.register_buffer("slope", torch.tensor(slopes, dtype=torch.float64), persistent=False)
-        self.register_buffer("owner", owner, persistent=False)
-        self.register_buffer("first", counts.cumsum(0) - counts, persistent=False)
-        self.register_buffer("shares", 1 / counts.double()[owner])
+        self.register_buffer("shares", 1 / self._blocks.counts.double()[self.owner])
         self.intercept = nn.Parameter(torch.zeros_like(self.shares))
 
     @abstractmethod
@@ -86,6 +79,19 @@ class LevelHead(Head):
     def widths(self) -> list[int]:
         return list(self._widths)
 
+    @property
+    def owner(self) -> Tensor:
+        """Each level's column, of shape (levels,)."""
+        return self._blocks.owner
+
+    @property
+    def first(self) -> Tensor:
+        """The position of each column's first level, of shape (columns,)."""
+        return self._blocks.first
+
+    def level_wiring(self) -> tuple[Tensor, Tensor]:
+        return self.entry, self.slope
+
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.shares = level_proportions(values, weights, self.levels)
@@ -99,7 +105,7 @@ class LevelHead(Head):
         start = self.intercept.clone()
         for _ in range(_MARGIN_STEPS):
             self.intercept.data += (
-                proportions / level_log_probabilities(self, predictors).exp().mean(0)
+                proportions / self.level_log_probabilities(predictors).exp().mean(0)
             ).log()
         if self._replaced:  # its margin may be out of reach, as one below a rate of guessing is
             self.intercept.clamp_(start - _MAX_MARGIN_SHIFT, start + _MAX_MARGIN_SHIFT)

@@ -13,17 +13,18 @@ from torch import Tensor
 from torch.special import ndtr
 
 from mixfa.heads.base import Axis
+from mixfa.heads.cells import Cells
+from mixfa.heads.censoring import fit_censored_margin
 from mixfa.heads.continuous import ContinuousHead
-from mixfa.heads.gaussian import Cells, column_moments
 from mixfa.heads.normal import FAR, LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, may_inspect, tiny
+from mixfa.heads.summaries import column_moments, weighted_quantiles
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
 # In standard deviations. A larger shift is hardly more linear, and float32 would lose the cells.
 _MAX_SHIFT = 100.0
 _KNEE_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995]
 _ZERO_DROPS = [0.0, 0.25, 0.5, 1.0, 2.0]  # in standard deviations
-_CALIBRATION_VALUES = 2048
 _SUMMED_COUNTS = 48
 
 
@@ -92,6 +93,10 @@ class _LogLinearHead(ContinuousHead):
         choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * deviation)
         ContinuousHead.calibrate(self, values, weights)
 
+    def fit_censored_margin(self, values: Tensor, weights: Tensor) -> None:
+        if self.supports("gaussian"):
+            fit_censored_margin(self, values, weights)
+
     def _mean_excess(self, location: Tensor, deviation: Tensor, threshold: float) -> Tensor:
         """E[max(x − threshold, 0)] before rounding: a log-normal piece and a normal one."""
         top = self.knee + self.shift
@@ -119,6 +124,7 @@ class PositiveHead(_LogLinearHead):
         The positions of this head's columns in the encoded table.
     """
 
+    declares = ("shortcut",)
     domain = "non-negative"
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"floor": "column"}
 
@@ -135,7 +141,7 @@ class PositiveHead(_LogLinearHead):
         upper = torch.where(values == 0, self._curve(self.floor), torch.nan)
         return upper - torch.inf, upper
 
-    def _cells(self, values: Tensor) -> Cells:
+    def _shortcut_cells(self, values: Tensor) -> Cells:
         values = values.nan_to_num(1.0)
         is_zero = values == 0
         has_zeros = not may_inspect(values) or bool(is_zero.any())
@@ -181,6 +187,7 @@ class CountHead(_LogLinearHead):
         The positions of this head's columns in the encoded table.
     """
 
+    declares = ("shortcut",)
     domain = "count"
 
     def __init__(self, columns: Sequence[int]) -> None:
@@ -193,7 +200,7 @@ class CountHead(_LogLinearHead):
         lower = self._curve((values - 0.5).clamp_min(0.0)).masked_fill(values == 0, -torch.inf)
         return lower, self._curve(values + 0.5)
 
-    def _cells(self, values: Tensor) -> Cells:
+    def _shortcut_cells(self, values: Tensor) -> Cells:
         counts = values.nan_to_num(1.0)
         curve, run = self._curve_and_run(counts + 0.5)
         # The unit interval has a logarithmic part below the knee, and a linear part above it.
@@ -226,12 +233,3 @@ class CountHead(_LogLinearHead):
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self._choose_transform(torch.full_like(self.shift, 0.5), values, weights)
-
-
-def weighted_quantiles(values: Tensor, weights: Tensor) -> Tensor:
-    """Evenly spaced quantiles of each column, so that a search over transforms has a fixed cost."""
-    ordered, order = values.T.sort()
-    cumulative = torch.where(ordered.isnan(), 0.0, weights[order]).cumsum(1)
-    steps = torch.arange(_CALIBRATION_VALUES, dtype=values.dtype, device=values.device) + 0.5
-    positions = torch.searchsorted(cumulative.contiguous(), steps / len(steps) * cumulative[:, -1:])
-    return ordered.gather(1, positions).T

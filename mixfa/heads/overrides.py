@@ -11,10 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixfa.heads.blocks import LevelBlocks
-
-# The second and third are the methods from which a built-in ``log_prob`` follows.
-_LIKELIHOOD = ("log_prob", "log_probabilities", "terms")
+# ``log_prob``, and the methods from which the built-in heads compute it.
+_LIKELIHOOD = ("log_prob", "log_probabilities", "wiring", "terms")
 
 
 def _was_written_for(owner: type, head: type) -> bool:
@@ -65,11 +63,8 @@ def replace_closed_forms(head: Any) -> dict[str, Callable[..., Any]]:
 
 def missing_methods(head: type) -> list[str]:
     """Those that no longer hold and have no general form. A ``predict`` may follow ``mean``."""
-    is_current = {
-        "sample": holds(head, "sample"),
-        "predict": holds(head, "predict") or holds(head, "mean"),
-    }
-    return [name for name, found in is_current.items() if not found]
+    required = ["sample"] if holds(head, "mean") else ["sample", "predict"]
+    return [name for name in required if not holds(head, name)]
 
 
 @cache
@@ -79,7 +74,9 @@ def with_closed_forms(head: Any) -> Any:
         return head
     kept = {name: getattr(head, name, None) for name in ("log_probabilities", "mean")}
     kept = {name: method for name, method in kept.items() if method} | head._replaced
-    return type(head.__name__, (head,), kept | {"__module__": __name__})
+    # In those releases BinaryHead's shortcut also outlived an override of the general form.
+    declares = ("shortcut",) if head.max_levels == 2 else ()
+    return type(head.__name__, (head,), kept | {"__module__": __name__, "declares": declares})
 
 
 def _with_curvature_of(inherited: Callable[..., Any], general: Callable[..., Any]) -> Any:
@@ -96,41 +93,19 @@ def _with_curvature_of(inherited: Callable[..., Any], general: Callable[..., Any
 
 
 def level_log_probabilities(head: Any, predictor: Tensor) -> Tensor:
-    """log P(level) under the head's ``log_prob``, from (..., entries) to all levels end to end."""
-    if holds(type(head), "log_probabilities"):
-        return head.log_probabilities(predictor)
-    blocks, most = level_blocks(head), max(head.levels)
-    cells = torch.arange(most, device=predictor.device)[:, None].minimum(blocks.counts - 1)
-    repeated = predictor[..., None, :].expand(*predictor.shape[:-1], most, -1)
-    table = head.log_prob(cells.to(torch.promote_types(predictor.dtype, torch.float32)), repeated)
-    return blocks.unpad(table.mT)
-
-
-def level_blocks(head: Any) -> LevelBlocks:
-    """The built-in heads of levels keep theirs. Another's are made as they are needed."""
-    if hasattr(head, "_blocks"):
-        return head._blocks
-    return LevelBlocks(head.levels).to(head.columns.device)
-
-
-def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One draw from each distribution along the last axis, by inverting its CDF."""
-    uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
-    return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
+    return head.level_log_probabilities(predictor)
 
 
 def _predict(self: Any, predictor: Tensor) -> Tensor:
-    return self.decide(level_log_probabilities(self, predictor).exp())
+    return self.decide(self.level_log_probabilities(predictor).exp())
 
 
 def _summarise(self: Any, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
-    return self.decide(
-        (weights[..., None] * level_log_probabilities(self, predictors).exp()).sum(0)
-    )
+    return self.decide((weights[..., None] * self.level_log_probabilities(predictors).exp()).sum(0))
 
 
 def _sample(self: Any, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    return level_blocks(self).draw(level_log_probabilities(self, predictor).exp(), generator)
+    return self._level_blocks().draw(self.level_log_probabilities(predictor).exp(), generator)
 
 
 _BY_ENUMERATION = {"predict": _predict, "summarise": _summarise, "sample": _sample}

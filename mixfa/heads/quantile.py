@@ -1,5 +1,6 @@
 """Numeric columns of any shape, through their own estimated quantiles."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor
 
 from mixfa.heads.base import Axis
+from mixfa.heads.cells import Cells, interval_width
 from mixfa.heads.continuous import ContinuousHead
-from mixfa.heads.gaussian import Cells, interval_width
+from mixfa.heads.gaussian import GaussianScale
 from mixfa.heads.margins import estimate_margin, relaxed_scores
 from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments
 from mixfa.heads.precision import calibration, tiny
@@ -49,6 +51,7 @@ class QuantileHead(ContinuousHead):
     0.5
     """
 
+    declares = ("shortcut",)
     parameter_axes: ClassVar[Mapping[str, Axis]] = {
         **dict.fromkeys(("step", "origin", "floor"), "column"),
         **dict.fromkeys(_TABLES, "custom"),
@@ -182,7 +185,7 @@ class QuantileHead(ContinuousHead):
         rise, run = (x.diff(dim=0).clamp_min(tiny(x)) for x in (self.images, self.knots))
         return _at(rise.log() - run.log(), piece)
 
-    def _cells(self, values: Tensor) -> Cells:
+    def _shortcut_cells(self, values: Tensor) -> Cells:
         """In one pass over the knots. The centre and scale of this head are always 0 and 1."""
         values = torch.where(values.isfinite(), values, self.origin)
         piece = find_pieces(values, self.knots)
@@ -197,6 +200,13 @@ class QuantileHead(ContinuousHead):
         width = interval_width(lower, upper, size, slope * bin_width)
         log_scale = torch.where(is_interval, -bin_width.log(), log_slope)
         return Cells(lower, upper, log_scale, width, is_interval)
+
+    def gaussian_scale(self, place: int) -> GaussianScale | None:
+        if not self.supports("gaussian"):
+            return None
+        transform = copy.deepcopy(self)  # the density goes on below the floor, as far as zero
+        transform.floor = self.floor.clamp_max(0.0)
+        return GaussianScale(transform, float(self.step[place]), float(self.floor[place]))
 
     def warped_interval(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return self._intervals(values)[:2]

@@ -24,6 +24,7 @@ def draw_poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
 class RateHead(Head):
     """link(E[x]) = intercept + predictor. The link is the logarithm, unless a subclass says."""
 
+    parametrisation = "glm"
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "column"}
 
     def __init__(self, columns: Sequence[int]) -> None:
@@ -210,6 +211,7 @@ class BinomialHead(RateHead):
     """
 
     domain = "count"
+    takes_trials = True
     trials: Tensor
 
     def __init__(self, columns: Sequence[int], trials: Sequence[int]) -> None:

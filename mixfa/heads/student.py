@@ -28,7 +28,6 @@ class StudentHead(RealHead):
 
     # The cells are read as a Gaussian's are, and the mean is the same.
     read = RealHead.read
-    regress = RealHead.regress
     mean = RealHead.mean
     predict = RealHead.predict
     mode = RealHead.mode

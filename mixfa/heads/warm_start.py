@@ -82,7 +82,7 @@ def warm_start_head(new: Head, old: Head, mapping: ColumnMapping) -> None:
     old_columns = old.columns.tolist()
     columns = [position.get(mapping.columns[column], -1) for column in old_columns]
     positions: dict[Axis, Tensor] = {"column": torch.tensor(columns)}
-    if hasattr(old, "levels"):
+    if old.has_levels:
         positions["level"] = level_places([old], [new], mapping)
     calibrated = {key: weight.clone() for key, weight in new.state_dict().items()}
 
@@ -110,6 +110,6 @@ def axis_of(head: Head, name: str, weight: Tensor) -> Axis:
     """Users' heads need not declare their weights, so for those the length has to decide."""
     if declared := declared_axes(head).get(name):
         return declared
-    if weight.ndim and hasattr(head, "levels") and weight.shape[-1] == sum(head.levels):
+    if weight.ndim and head.has_levels and weight.shape[-1] == sum(head.levels):
         return "level"
     return "column" if weight.ndim and weight.shape[-1] == len(head.columns) else "shared"

@@ -11,9 +11,9 @@ from torch.special import ndtr
 from mixfa.errors import DataError, listing
 from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
-from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, max_exponent
+from mixfa.heads.summaries import weighted_quantiles
 
 Map = Callable[[Tensor], Tensor]
 # The map, its inverse and its log-derivative. Each of these is odd, so it takes any real number.

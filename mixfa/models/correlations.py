@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtri
 
-from mixfa.heads.gaussian import column_moments
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
+from mixfa.heads.summaries import column_moments
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices, rows_per_chunk
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.heads.gaussian import column_moments
+from mixfa.heads.summaries import column_moments
 from mixfa.nn.embedding import TableEmbedding
 
 # The share of training rows that lose all their covariates, and of the rest that lose any one.

@@ -10,9 +10,9 @@ from torch.special import ndtri
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
 from mixfa.heads.levels import level_proportions
-from mixfa.heads.logarithmic import weighted_quantiles
 from mixfa.heads.precision import tiny
 from mixfa.heads.quantile import find_pieces
+from mixfa.heads.summaries import weighted_quantiles
 from mixfa.nn.inputs import calibration_rows, check_values
 from mixfa.nn.part import TablePart
 from mixfa.utils.arguments import check_count

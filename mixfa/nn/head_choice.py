@@ -12,7 +12,7 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
-from mixfa.heads import BinaryHead, BinomialHead, FlexibleHead, Head
+from mixfa.heads import FlexibleHead, Head
 from mixfa.heads.custom import find_head, takes_levels
 from mixfa.heads.overrides import missing_methods
 from mixfa.heads.registry import COLUMN_TYPES
@@ -68,7 +68,7 @@ def choose_heads(
             given = _default_head(column, default_heads, column.name in bounds)
         head, options = _class_and_options(given, column)
         check_head(head, column)
-        if column.name in bounds and not issubclass(head, FlexibleHead):
+        if column.name in bounds and not head.takes_bounds:
             raise DataError(
                 f"Column {column.name!r} has bounds, which its {head.__name__} cannot keep to. "
                 "Give it a numeric type and a FlexibleHead, or leave it out of bounds."
@@ -121,9 +121,9 @@ def suited_to(head: type[Head], column: Column) -> str | None:
     count = len(column.levels)
     if takes_levels(head) != bool(count):
         return "levels" if takes_levels(head) else "numbers"
-    if issubclass(head, BinaryHead) and count > 2:
-        return f"two levels, not {count}"
-    if issubclass(head, BinomialHead) and column.is_numeric:
+    if head.max_levels and count > head.max_levels:
+        return f"{'two' if head.max_levels == 2 else head.max_levels} levels, not {count}"
+    if head.takes_trials and column.is_numeric:
         steps = {high - low for low, high in pairwise(column.levels)}
         return None if steps == {1} else "levels that rise in steps of 1, which types can list"
     return None
@@ -131,7 +131,7 @@ def suited_to(head: type[Head], column: Column) -> str | None:
 
 def head_size(head: type[Head], n_levels: int) -> int:
     """The constructor's second argument. A binomial's levels stand for 0 to all of its trials."""
-    return n_levels - issubclass(head, BinomialHead)
+    return n_levels - head.takes_trials
 
 
 def head_class(given: Any, column: Hashable) -> type[Head]:
@@ -159,7 +159,7 @@ def _default_head(column: Column, default_heads: Mapping[Hashable, Any], is_boun
 
 def _can_drive_noise(head: Head) -> bool:
     """Levels are enumerated along an axis of their own if a subclass has changed the likelihood."""
-    is_enumerated = hasattr(head, "levels") and bool(head._replaced)
+    is_enumerated = head.has_levels and bool(head._replaced)
     return hasattr(head, head.noise_parameter) and not is_enumerated
 
 

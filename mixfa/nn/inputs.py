@@ -10,7 +10,7 @@ from mixfa.data.frames import row_weights
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.heads.gaussian import column_moments
+from mixfa.heads.summaries import column_moments
 
 _MAX_FLOAT32_SIZE = 1e15
 _MAX_ROUNDING = 0.01  # the spacing of a column's numbers, in its standard deviations

@@ -13,10 +13,8 @@ from mixfa.data.constraints.supports import check_within, checked_bounds
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError
-from mixfa.heads import CountHead, Head, PositiveHead
+from mixfa.heads import Head
 from mixfa.heads.base import with_noise_shift
-from mixfa.heads.censoring import fit_censored_margin
-from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.custom import DOMAINS
 from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT
 from mixfa.heads.precision import soft_clamp, tiny
@@ -176,8 +174,7 @@ class TableLikelihood(TablePart):
             self._refuse(head, cells, is_excluded(cells), description)
             with torch.no_grad():
                 head.calibrate(cells, rows.weights, **sized if head.takes_size_factor else {})
-            if isinstance(head, CountHead | PositiveHead) and is_transformed_gaussian(type(head)):
-                fit_censored_margin(head, cells, rows.weights)
+                head.fit_censored_margin(cells, rows.weights)
             self._check_calibrated(head.to(dtype), cells.to(dtype))
 
     def _check_calibrated(self, head: Head, cells: Tensor) -> None:

@@ -7,9 +7,8 @@ import torch
 from scipy import integrate, stats
 
 from mixfa.heads import build_heads
-from mixfa.heads.blocks import LevelBlocks
+from mixfa.heads.blocks import LevelBlocks, draw_level
 from mixfa.heads.normal import interval_quantile, log_interval_mass
-from mixfa.heads.overrides import draw_level
 
 SAMPLES = {
     "real": lambda rng: rng.normal(50, 7, 500),

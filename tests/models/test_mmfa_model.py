@@ -10,7 +10,6 @@ from scipy import optimize, stats
 from mixfa.heads import ProbitHead, RealHead, StudentHead, build_heads
 from mixfa.models.mmfa.information import gaussian_information, simulated_information
 from mixfa.models.mmfa.loadings import LoadingPosterior
-from mixfa.models.mmfa.log_joint import is_fused
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
@@ -249,19 +248,6 @@ def test_the_fused_sampling_is_the_plain_one(names, monkeypatch):
     torch.testing.assert_close(results(), expected, rtol=1e-5, atol=1e-5)
     assert len(calls) == 2
     assert torch.autograd.grad(model.log_prob(values).sum(), model.loadings)[0].any()
-
-
-def test_a_subclass_with_a_likelihood_of_its_own_is_not_fused():
-    class Renamed(RealHead):
-        pass
-
-    class Tempered(RealHead):
-        def log_prob(self, values, predictor):
-            return 0.5 * super().log_prob(values, predictor)
-
-    assert is_fused(Renamed([0]))
-    assert not is_fused(Tempered([0]))
-    assert not is_fused(StudentHead([0]))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import average
-from mixfa.heads.overrides import draw_level
+from mixfa.heads.blocks import draw_level
 from mixfa.models.classical.rules import normal_points
 from mixfa.models.deep.networks import Decoder, Encoder
 from mixfa.models.deep.prior import LatentRegression, MixturePrior

@@ -89,7 +89,7 @@ def start_decoder(decoder: Decoder, axes: PrincipalAxes, n_factors: int) -> None
         is_own = torch.isin(owners, head.columns)
         if head.has_noise:
             head.get_parameter("log_noise_variance").add_((-kept[is_own]).log1p())
-        elif hasattr(head, "levels"):  # their noise is fixed, so the slopes must outgrow it
+        elif head.has_levels:  # their noise is fixed, so the slopes must outgrow it
             slopes[is_own] /= 1 - kept[is_own, None]
     decoder.readout.linear.weight[axes.entries, :rank] = slopes
 

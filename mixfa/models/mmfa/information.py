@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mixfa.heads import Head, RealHead
+from mixfa.heads import Head
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.utils.chunks import row_slices
@@ -96,12 +96,11 @@ def fisher_information(
     rank = model.n_components
     total = values.new_zeros(len(values), rank + 1, rank + 1)
     for head, entries in model.parts():
-        has_closed_form = type(head) is RealHead  # a subclass may censor cells or change the noise
         for rows in row_slices(len(values), (n_draws + (rank + 1) ** 2) * sum(head.widths)):
             observed = head.exposure(values[rows][:, head.columns]) > 0
             if not observed.any():
                 continue
-            if has_closed_form:
+            if head.supports("untransformed"):
                 eigenvectors = posterior.eigenvectors[model.unit[entries]]
                 variances = posterior.diagonal_variance[entries, None]
                 covariance = (eigenvectors * variances) @ eigenvectors.mT

@@ -1,31 +1,21 @@
 """The heads that the Laplace kernels know, written as Gaussian and softmax regressions."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.heads import BinaryHead, CategoricalHead, Head
-from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.mmfa.scores import identity, with_one
 from mixfa_kernels.laplace import LogJoint
 
 
-def is_fused(head: Head) -> bool:
-    """Whether the kernels have this head's likelihood, which a subclass may have replaced."""
-    methods = "log_prob", "expand", "log_probabilities", "_logit"
-    return any(
-        isinstance(head, known)
-        and all(getattr(type(head), name, None) is getattr(known, name, None) for name in methods)
-        for known in (GaussianHead, CategoricalHead, BinaryHead)
-    )
-
-
 def fused_log_joint(
-    values: Tensor, parts: list[tuple[Head, Tensor]], mean: Tensor, covariance: Tensor
+    values: Tensor, parts: list[tuple[Any, Tensor]], mean: Tensor, covariance: Tensor
 ) -> LogJoint:
     """log N(c; mean, covariance) + log p(these heads' cells | c), for each row of ``values``.
 
-    ``parts`` has heads that are ``is_fused``, each with its loadings, (entries, K + 1). With
+    ``parts`` has heads that support "kernels", each with its loadings, (entries, K + 1). With
     covariance = R Rᵀ, the prior says that R⁻¹ (c − mean) is standard normal, which is K Gaussian
     cells that hold zero.
     """
@@ -37,12 +27,11 @@ def fused_log_joint(
     codes, softmax_loadings = [values[:, :0]], [with_one(whiten)[:0]]
     levels: list[int] = []
     for head, loadings in parts:
-        if isinstance(head, GaussianHead):
+        if head.parametrisation == "gaussian":
             cells.append(head.read(values[:, head.columns]))
             noise.append(head.noise_scale)
             gaussian_loadings.append(loadings + pad(head.intercept[:, None], (rank, 0)))
         else:
-            assert isinstance(head, CategoricalHead | BinaryHead)
             by_level = head.slope[:, None] * loadings[head.entry]
             codes.append(values[:, head.columns])
             softmax_loadings.append(by_level + pad(head.intercept[:, None], (rank, 0)))

@@ -14,7 +14,7 @@ from mixfa.heads import Head
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.mmfa.importance import ImportanceSample, proposal_points
 from mixfa.models.mmfa.loadings import LoadingPosterior
-from mixfa.models.mmfa.log_joint import fused_log_joint, is_fused
+from mixfa.models.mmfa.log_joint import fused_log_joint
 from mixfa.models.mmfa.scores import Penalty, backtrack, decreased, with_one
 from mixfa.utils.chunks import map_rows, row_slices
 from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
@@ -349,7 +349,10 @@ class MMFAModel(nn.Module):
 
     def _fused_samples(self, values: Tensor, count: int) -> Iterator[ImportanceSample]:
         """The same at the fixed points, by a kernel. Heads that it lacks then add their terms."""
-        rank, others = self.n_components, [part for part in self.parts() if not is_fused(part[0])]
+        rank, others = (
+            self.n_components,
+            [part for part in self.parts() if not part[0].supports("kernels")],
+        )
         normal = normal_points(rank, count).to(values)
         width = self._elements_per_row if others else rank**2 + 3 * (rank + self.n_columns)
         other_entries = sum(sum(head.widths) for head, _ in others)
@@ -383,13 +386,15 @@ class MMFAModel(nn.Module):
                 yield from found
 
     def _fused_log_joint(self, values: Tensor) -> LogJoint:
-        parts = [(head, self.loadings[rows]) for head, rows in self.parts() if is_fused(head)]
+        parts = [
+            (head, self.loadings[rows]) for head, rows in self.parts() if head.supports("kernels")
+        ]
         return fused_log_joint(values, parts, self.score_mean, self.score_covariance)
 
     @torch.no_grad()
     def _proposals(self, values: Tensor, compiled: bool) -> tuple[Tensor, Tensor]:
         """Each row's mode under the scores' fitted Gaussian, and the Cholesky factor of H."""
-        if compiled and all(is_fused(head) for head, _ in self.parts()):
+        if compiled and all(head.supports("kernels") for head, _ in self.parts()):
             return laplace_approximation(self._fused_log_joint(values), self.score_mean)
         precision = torch.linalg.inv(self.score_covariance)
         modes, curvature = self._modes(values, self.score_mean, precision, Penalty())

@@ -20,7 +20,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from mixfa.heads import CategoricalHead
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.parameter_expansion import optimal_reparameterisation
@@ -163,9 +162,7 @@ class MMFASteps(EMSteps):
         """The rows per chunk. A large table gets an even number of chunks, to balance threads."""
         model = self.model
         # The softmax kernel works in tiles, so its levels take no memory per row.
-        dense = [
-            head for head, _ in model.parts() if type(head).regress is not CategoricalHead.regress
-        ]
+        dense = [h for h, _ in model.parts() if max(h.widths) == 1 or not h.supports("kernels")]
         width = max(sum(sum(head.widths) for head in dense), (model.n_components + 1) ** 2)
         count = math.ceil(n_rows / min(_MAX_CHUNK_ROWS, rows_per_chunk(width)))
         return math.ceil(n_rows / (count + count % 2 if n_rows > _MIN_THREADED_ROWS else count))
