@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import mixfa
-from mixfa.cli.startup import importing
 
 _COMMANDS = {
     "impute": "fill a table's gaps, and keep its other cells as they came",
@@ -138,13 +137,12 @@ def main() -> None:
         from mixfa.cli.collect import run_collect
 
         return run_collect(arguments.folder, arguments.output)
-    with importing():
-        from mixfa.cli.apply import apply
+    from mixfa.cli.apply import apply
+
     apply(arguments)
 
 
 def train(program_words: int = 1) -> None:
-    with importing():
-        from mixfa.cli.launch import launch
+    from mixfa.cli.launch import launch
 
     launch(sys.argv[:program_words], sys.argv[program_words:])

@@ -4,10 +4,7 @@ import hashlib
 import json
 import logging
 import time
-from collections import ChainMap, defaultdict
-from collections.abc import Mapping
-from contextlib import ExitStack
-from functools import partial
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +15,9 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, import_modules, is_follower
-from mixfa.cli.background import in_background
 from mixfa.cli.inputs import RunData, load_data
 from mixfa.cli.search import Objective, check_search, is_search, objective
 from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
-from mixfa.cli.startup import importing
 from mixfa.cli.studies import Findings
 from mixfa.cli.tasks import Task, choose_task
 from mixfa.cli.tracking import Tracker
@@ -83,7 +78,7 @@ def run_job(config: DictConfig) -> Objective:
         instantiate(settings["logger"], _convert_="all") if process_group.is_main else Tracker()
     )
     tracking = tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed))
-    with tracking as logger, ExitStack() as stack:
+    with tracking as logger:
         metadata["tracked_as"] = tracker.run_id or earlier.get("tracked_as")
         settings["logger"] |= tracker.assigned
         every = settings["checkpoint_seconds"]
@@ -97,9 +92,6 @@ def run_job(config: DictConfig) -> Objective:
         metrics = {"fit_seconds": round(time.perf_counter() - began, 3)}
         model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
         _log_types(model)
-        plots = None
-        if process_group.is_main and settings.get("report", True):  # a checkpoint may lack the key
-            plots = stack.enter_context(in_background(partial(_draw_plots, model, task.data)))
         if held_out is None:
             held_out = _held_out(task, model, settings["holdout"], trainer)
         if held_out:
@@ -124,7 +116,7 @@ def run_job(config: DictConfig) -> Objective:
             results = model.results(task.result_rows if settings["row_results"] else None)
             metrics = results.figures | metrics
             metrics, tables, images = _write_results(
-                task, model, results, study, plots, metrics, folder, settings
+                task, model, results, study, metrics, folder, settings
             )
             tracker.publish(metrics, tables, images, folder / "model.safetensors")
             checkpoints.tidy()
@@ -138,8 +130,7 @@ def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
     check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
     check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
     import_modules(settings["imports"])
-    with importing():  # the model's own modules, and numba
-        model, tuning = starting_model(settings)
+    model, tuning = starting_model(settings)
     if not model.is_network:
         check_honoured(trainer)
     if settings["bootstrap"] and (tuning or not hasattr(model, "bootstrap")):
@@ -224,24 +215,16 @@ def _log_types(model: Any) -> None:
         log.info("%-12s %s", kind, ", ".join(columns))
 
 
-def _draw_plots(model: Any, data: RunData) -> dict[str, bytes]:
-    return {name: render_png(plot) for name, plot in model.plots(data.table).items()}
-
-
 def _write_results(
     task: Task,
     model: Any,
     results: Results,
     study: Any,
-    plots: Mapping[str, bytes] | None,
     metrics: dict[str, Any],
     folder: Path,
     settings: Settings,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[Path]]:
-    """All the metrics, the tables that a tracker may have, and the plots' files.
-
-    ``plots`` are the model's own, or None for a run without a report.
-    """
+    """All the metrics, the tables that a tracker may have, and the plots' files."""
     data = task.data
     findings = study(model, data) if study else Findings()
     if data.truth is not None:
@@ -260,9 +243,10 @@ def _write_results(
     if hasattr(model, "summary"):
         write_atomically(folder / "summary.txt", model.summary().encode())
 
-    images: Mapping[str, bytes] = {name: render_png(plot) for name, plot in findings.plots.items()}
-    if plots is not None:
-        images = ChainMap(images, plots)  # type: ignore[arg-type]  # a union would wait for them
+    has_report = settings.get("report", True)  # an old checkpoint may lack the key
+    plots = (model.plots(data.table) if has_report else {}) | findings.plots
+    images = {name: render_png(plot) for name, plot in plots.items()}
+    if has_report:
         model.report(folder / "report.html", data.table, images=images)
     for name, image in images.items():
         write_atomically(folder / f"{name}.png", image)

@@ -27,7 +27,6 @@ from mixfa.cli.messages import exit_on_mistakes, plain_warnings, print_error
 from mixfa.cli.overrides import split_words
 from mixfa.cli.quoting import quoted, with_own_names
 from mixfa.cli.search import Objective, SearchAborted, Trials, is_search
-from mixfa.cli.startup import importing
 from mixfa.cli.sweeps import is_marked, marked_unfinished
 from mixfa.errors import DataError
 
@@ -50,9 +49,8 @@ def launch(program: list[str], words: list[str]) -> None:
     sweeps: set[Path] = set()  # the folder, which is known only once a job has started
 
     def job(config: DictConfig) -> Objective:
-        with importing():
-            from mixfa.cli.job import run_job
-            from mixfa.training.checkpoint import Stopped
+        from mixfa.cli.job import run_job
+        from mixfa.training.checkpoint import Stopped
 
         sys.argv = [*program, *flags, *overrides]  # from which Lightning starts other processes
         if is_follower():  # or Hydra would announce a failed job in every process
