@@ -240,8 +240,7 @@ def _write_results(
     for name, table in tables.items():
         refuse_overwriting(folder / f"{name}.csv", inputs, "Change hydra.run.dir.")
         write_table(table, folder / f"{name}.csv")
-    if hasattr(model, "summary"):
-        write_atomically(folder / "summary.txt", model.summary().encode())
+    write_atomically(folder / "summary.txt", model.summary().encode())
 
     has_report = settings.get("report", True)  # an old checkpoint may lack the key
     plots = (model.plots(data.table) if has_report else {}) | findings.plots

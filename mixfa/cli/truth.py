@@ -9,7 +9,7 @@ import torch
 from mixfa.data.datasets.simulated import BinaryICASimulation, GrassmannSimulation
 from mixfa.distributions import Grassmann
 from mixfa.estimators import GrassmannModel
-from mixfa.estimators.core.base import TableEstimator
+from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.ica.base import SourceEstimator
 from mixfa.metrics import MeanCosineSimilarity
 

@@ -1,7 +1,6 @@
 """Rendering plots without pyplot, whose state is global."""
 
 import io
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 from PIL import Image
 
+from mixfa.utils.warning_filters import ignoring
+
 Plot = Callable[[Axes], Any]
 # A dollar sign in a user's label must not start matplotlib's maths mode.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
+MISSING_GLYPH = "Glyph .* missing from"  # matplotlib warns once for each such character
 MAX_NAMED_ROWS = 300  # beyond it, a plot with a line for each column keeps the largest
 _SIZE, _DPI = (7.3, 5.2), 130
 _MARGIN = 1.0  # inches around a figure, for the labels and legends that stick out of it
@@ -38,8 +40,7 @@ def render_png(plot: Plot) -> bytes:
     figure = _ResizableFigure(figsize=_SIZE)
     figure.set_layout_engine("none")  # whatever the user's style says
     figure.subplots_adjust(left=0.1, bottom=0.1, right=0.98, top=0.94)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with ignoring(message=MISSING_GLYPH):
         plot(figure.add_subplot())
         pixels = _cropped(_draw(figure, figure.bbox_inches.padded(_MARGIN)))
         if pixels is None:

@@ -1,6 +1,5 @@
 """The factor analysis paper's choice of rank and its biplots."""
 
-import warnings
 from functools import partial
 
 import pandas as pd
@@ -14,6 +13,7 @@ from mixfa.errors import DataError, MisfitWarning
 from mixfa.estimators import MixedFactorAnalysis
 from mixfa.report.figures import Plot
 from mixfa.report.plots import rank_plot
+from mixfa.utils.warning_filters import ignoring
 
 
 def paper_figures(
@@ -32,8 +32,7 @@ def paper_figures(
         require_columns([colour], list(table.columns), "study.colour names")
         quartiles = pd.qcut(table[colour], 4, precision=1, duplicates="drop")
     as_real = {name: "real" if kind == "binary" else kind for name, kind in model.types_.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MisfitWarning)  # the run's own fit has said so
+    with ignoring(MisfitWarning):  # the main fit has already given it
         baseline = clone(model).set_params(n_components=rank, types=as_real).fit(table)
         ranks = pd.concat(
             clone(model).set_params(n_components=k).fit(table).rank_selection_

@@ -1,6 +1,5 @@
 """The GLFM paper's missing-data curves, and its patterns by state."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -21,6 +20,7 @@ from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.report.groups import group_pattern_plot
 from mixfa.report.plots import curve_plot
 from mixfa.utils.arguments import check_count
+from mixfa.utils.warning_filters import ignoring
 
 _MIN_PROBABILITY = 1e-300
 
@@ -83,9 +83,7 @@ def missing_data_curves(
     as_gaussian["transforms"] = dict.fromkeys(range(len(columns)), "identity")
     curves: dict[float, dict[str, float]] = {share: {} for share in shares}
     by_column: dict[str, float] = {}
-    with warnings.catch_warnings():
-        for category in (ConvergenceWarning, DataWarning):  # the fit on all cells has said so
-            warnings.simplefilter("ignore", category)
+    with ignoring(ConvergenceWarning, DataWarning):  # the main fit has already given these
         for share in shares:
             hidden = torch.from_numpy(rng.random(table.shape) < share)
             for cells, is_hidden, column in zip(codes.T, hidden.T, columns, strict=True):

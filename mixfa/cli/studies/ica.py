@@ -1,7 +1,6 @@
 """The binary ICA paper's baseline, and the time that each step of BLICA takes."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +19,7 @@ from mixfa.estimators import BinaryICA
 from mixfa.estimators.ica.base import EMPTY_CELL, SourceEstimator
 from mixfa.metrics import MeanCosineSimilarity
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
+from mixfa.utils.warning_filters import ignoring
 
 
 class _OptimiserClock(Callback):
@@ -45,10 +45,8 @@ def beside_fastica(model: SourceEstimator, data: RunData, time_steps: bool = Fal
     if data.table.empty:  # exact probabilities, which FastICA cannot take
         return Findings()
     columns = model.mixing_.index
-    with warnings.catch_warnings():
-        # FastICA seldom converges on binary cells, and the run's own fit has given its warnings.
-        for category in (ConvergenceWarning, *FIT_WARNINGS):
-            warnings.simplefilter("ignore", category)
+    # FastICA seldom converges on binary cells, and the main fit has already given its warnings.
+    with ignoring(ConvergenceWarning, *FIT_WARNINGS):
         baseline = FastICA(model.n_components_, random_state=model.get_params()["random_state"])
         baseline.fit(data.table[columns].to_numpy(float))
         matrices = baseline.mixing_, truth.mixing.loc[columns].to_numpy()

@@ -1,6 +1,5 @@
 """The MMFA paper's simulation and its taxi study."""
 
-import warnings
 from functools import partial
 from itertools import product
 
@@ -22,6 +21,7 @@ from mixfa.estimators import MMFA, AnomalyDetector
 from mixfa.estimators.mmfa.estimator import build_model
 from mixfa.report.plots import error_plot
 from mixfa.utils.arguments import check_count
+from mixfa.utils.warning_filters import ignoring
 
 _PASSES = [1, 2, 3, 5, 10, 20, 50]
 _TIP_FRACTIONS = [0.6, 1.0, 2.0]  # of the fare
@@ -52,9 +52,8 @@ def error_against_bound(
     true = {name: simulation.true_log_likelihood(truth, rows) for name, rows in tables.items()}
     passes = pd.Index(_PASSES, name="passes")
     errors, ratios = (pd.DataFrame(index=passes, dtype=float) for _ in range(2))
-    with warnings.catch_warnings():
-        for category in (ConvergenceWarning, DataWarning):  # few passes, and new rows' extremes
-            warnings.simplefilter("ignore", category)
+    # The fits are cut short on purpose, and new rows may lie outside the fitted range.
+    with ignoring(ConvergenceWarning, DataWarning):
         for (name, part), count in product(simulation.modalities(table).items(), _PASSES):
             modalities = None if name == "real" else model.modalities
             fitted = clone(model).set_params(modalities=modalities, max_iter=count).fit(part)
@@ -99,8 +98,7 @@ def taxi_study(model: MMFA, data: RunData, level: float = 0.05) -> Findings:
         shuffled[first:second][:_MAX_TEST_ROWS],
         shuffled[second:][:_MAX_TEST_ROWS],
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # rare zones fall on one side of any split
+    with ignoring(DataWarning):  # in any split, some rare zones are absent from the training rows
         refit = clone(model).set_params(types=model.types_).fit(train)
         detector = AnomalyDetector(refit, level, prefit=True, random_state=0).fit(validation)
         scores, aucs = detector.score_samples(test), {}

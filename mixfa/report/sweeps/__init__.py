@@ -5,15 +5,15 @@ that the folder names.
 """
 
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mixfa.report.figures import PLAIN_TEXT, short
+from mixfa.report.figures import MISSING_GLYPH, PLAIN_TEXT, short
 from mixfa.report.sweeps import glfm, grassmann, ica, mmfa
+from mixfa.utils.warning_filters import ignoring
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ FIGURES = {
 def render(figure: SweepFigure, jobs: pd.DataFrame, label: str = "") -> bytes:
     """Draw a figure from finished jobs, and return it as a PNG image with ``label`` below."""
     canvas, image = Figure(layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with ignoring(message=MISSING_GLYPH):
         figure.draw(jobs, canvas)
         for ax in canvas.axes:
             ax.spines[["top", "right"]].set_visible(False)
