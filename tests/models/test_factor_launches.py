@@ -88,7 +88,7 @@ def test_rows_whose_padding_fits_in_memory_make_one_group():
 
 def test_padding_keeps_to_its_memory():
     shapes, rows = [(2,) * count for count in range(1, 21)], [2000 // n for n in range(1, 21)]
-    groups = gaps._pack_shapes(shapes, rows, 8, 2**20)
+    groups = gaps._merge_shapes(shapes, rows, 8, 2**20)
     assert sorted(index for *_, members in groups for index in members) == list(range(20))
     assert 1 < len(groups) < 8
     for levels, plan, members in groups:

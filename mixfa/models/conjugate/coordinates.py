@@ -1,8 +1,19 @@
-"""Flat coordinates for the factor model's weights, in which an optimiser moves easily.
+"""The unconstrained, well-conditioned coordinates in which the factor model is optimised.
 
-A column's communality c / (1 + c) is a squared sine, so a Heywood case is an ordinary optimum
-and not a valley that runs to infinity. Total variances and level proportions stay fixed when a
-loading grows, and a rare level's logit is rescaled to match its small information.
+A column's communality c / (1 + c) is parametrised as a squared sine. A Heywood case, in which the
+uniqueness reaches its floor, is then an ordinary optimum and not a valley that runs to infinity.
+Total variances and level proportions are roughly unaffected when a loading grows. A rare level's
+logit is rescaled, because the data have little information about it.
+
+A *point* is a flat vector of five parts:
+
+1. The direction of each entry's loadings.
+2. Under equal norms, the angle that all columns share.
+3. The continuous columns' locations.
+4. Their log total variances.
+5. The levels' scaled logits.
+
+The last three are called the *margins*.
 """
 
 from collections.abc import Collection
@@ -11,22 +22,23 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.conjugate.model import FactorModel
-from mixfa.models.factor.layout import CONTINUOUS_FLOOR, DISCRETE_FLOOR, FactorWeights
+from mixfa.models.conjugate.parameters import FactorParameters
+from mixfa.models.factor.layout import CONTINUOUS_FLOOR, DISCRETE_FLOOR
 
 TINY = 1e-60
 
 
 class Coordinates(nn.Module):
-    """Maps points of shape (..., size) to weights, and back.
+    """Maps points of shape (..., size) to the model's parameters, and back.
 
     Parameters
     ----------
     model : FactorModel
-        Its weights are what frozen parts keep, and ``store`` writes to it.
+        Frozen parameters keep their values in this model, and ``store`` writes to it.
     frozen_loadings, frozen_heads : collection of int
-        Columns of the table whose loadings, or whose intercepts and noise, must not change.
-    added : pair of masks, optional
-        The entries and the levels that are new, and so free even in such a column.
+        The table's columns whose loadings, or whose intercepts and noise, must not change.
+    added : pair of Tensor, optional
+        Masks of the entries and of the levels that are new. These are free even in a frozen column.
     """
 
     proportions: Tensor
@@ -68,20 +80,18 @@ class Coordinates(nn.Module):
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
-        self.sizes = [
-            model.raw_loadings.numel(),
-            int(model.equal_norms),
-            count,
-            count,
-            len(proportions),
-        ]
+        n_loadings = model.raw_loadings.numel()
+        self.sizes = [n_loadings, int(model.equal_norms), count, count, len(proportions)]
 
-    def forward(self, points: Tensor) -> FactorWeights:
-        """The weights at points of shape (..., size).
+    def forward(self, points: Tensor) -> FactorParameters:
+        """Return the parameters at points of shape (..., size).
 
-        A column with direction d and angle θ (‖d‖, or one shared angle under equal norms) has the
-        loadings d/‖d‖ · s/√(1 − s²), with s = max_sine · sin θ. Its log noise variance is the log
-        total variance less log(1 + ‖λ‖²), and a level's logit is its scaled coordinate less ‖g‖²/2.
+        A column has a direction d and an angle θ, which is ‖d‖ or, under equal norms, the shared
+        angle. Then
+
+            loadings λ = d/‖d‖ · s/√(1 − s²),  with s = max_sine · sin θ,
+            log noise variance = log total variance − log(1 + ‖λ‖²),
+            a level's logit = its coordinate · logit_scale − ‖g‖²/2.
         """
         layout = self.layout
         directions, angle, location, log_variance, logits = points.split(self.sizes, -1)
@@ -91,24 +101,27 @@ class Coordinates(nn.Module):
         norms = sine * (1 - sine.square()).rsqrt()
         if self.any_frozen:
             with torch.no_grad():
-                frozen_weights = self.model.weights()
+                frozen = self.model.weights()
             if self.norm_is_frozen:
-                norms = layout.squared_norms(frozen_weights.loadings).sqrt()
+                norms = layout.squared_norms(frozen.loadings).sqrt()
         loadings = directions * layout.per_entry(norms / lengths)
         if self.any_frozen:
-            loadings = torch.where(self.fixed_entry, frozen_weights.loadings, loadings)
+            loadings = torch.where(self.fixed_entry, frozen.loadings, loadings)
 
         vectors = layout.level_vectors(loadings, self.proportions)
         noise = log_variance - loadings[..., : layout.n_continuous, :].square().sum(-1).log1p()
         logits = logits * self.logit_scale - 0.5 * vectors.square().sum(-1)
         if self.any_frozen:
-            location = torch.where(self.fixed_head, frozen_weights.location, location)
-            noise = torch.where(self.fixed_head, frozen_weights.log_noise_variance, noise)
-            logits = torch.where(self.fixed_level, frozen_weights.logits, logits)
-        return FactorWeights(loadings, location, noise, logits, vectors)
+            location = torch.where(self.fixed_head, frozen.location, location)
+            noise = torch.where(self.fixed_head, frozen.log_noise_variance, noise)
+            logits = torch.where(self.fixed_level, frozen.logits, logits)
+        return FactorParameters(loadings, location, noise, logits, vectors)
 
     def point_at(self, loadings: Tensor, margins: Tensor | None = None) -> Tensor:
-        """Points with these loadings, and by default the margins that the heads measured."""
+        """Return the points with these loadings and margins.
+
+        By default the margins are those that the heads measured when they were calibrated.
+        """
         layout = self.layout
         if margins is None:
             logits = self.proportions.clamp_min(1e-12).log() / self.logit_scale
@@ -126,20 +139,21 @@ class Coordinates(nn.Module):
 
     @torch.no_grad()
     def current_point(self) -> Tensor:
-        """The coordinates of the model's own weights."""
-        weights = self.model.weights()
-        explained = weights.continuous_loadings.square().sum(-1)
-        logits = (weights.logits + 0.5 * weights.vectors.square().sum(-1)) / self.logit_scale
-        margins = [weights.location, weights.log_noise_variance + explained.log1p(), logits]
-        return self.point_at(weights.loadings, torch.cat(margins))
+        """Return the point of the model's current parameters."""
+        current = self.model.weights()
+        explained = current.continuous_loadings.square().sum(-1)
+        logits = (current.logits + 0.5 * current.vectors.square().sum(-1)) / self.logit_scale
+        margins = [current.location, current.log_noise_variance + explained.log1p(), logits]
+        return self.point_at(current.loadings, torch.cat(margins))
 
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
-        """Write one point to the model."""
+        """Write the parameters of one point to the model."""
         loadings, location, noise, logits, _ = self(point)
-        if self.any_frozen:  # a free level keeps its offset from its column's raw vectors
+        # Add back each column's mean raw vector, so that free levels line up with frozen ones.
+        if self.any_frozen:
             raw = self.model.raw_loadings
             loadings = torch.where(self.fixed_entry, raw, loadings + raw - self.layout.centred(raw))
         self.model.assign(loadings, location, noise, logits)
-        if not self.any_frozen:  # frozen parts hold the axes and the origin in place
+        if not self.any_frozen:  # frozen parameters already fix the rotation and the origin
             self.model.canonicalise()

@@ -1,6 +1,12 @@
-"""Grouping rows by their missing discrete cells, so that a few batched sums serve them all."""
+"""Grouping rows by their missing discrete cells, so that a few batched sums serve all rows.
+
+A row's *shape* is the numbers of levels of its missing discrete columns, in decreasing order. Rows
+of one shape need sums of the same size, which can be batched. Smaller shapes can join a batch if
+they are padded.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 
 import torch
@@ -10,7 +16,7 @@ from mixfa.models.conjugate.plans import ROW_BUDGET, Plan, choose_plan, sum_cost
 from mixfa.models.factor.layout import Layout
 from mixfa.utils.distinct import distinct_rows
 
-# What one more batched sum costs before it does any work, for each of a typical eight starts.
+# The fixed overhead of a batched sum, in the units of sum_cost, divided among a typical 8 starts.
 _CALL_COST = 1.5e5
 
 Shape = tuple[int, ...]
@@ -18,18 +24,35 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Gaps:
-    """Rows whose missing columns, most levels first, fit the shape ``levels``.
+    """A group of rows whose missing discrete cells are summed out in one batch.
 
-    A column with too few levels is padded with the barred slot, and one that a row lacks with the
-    slot that does nothing (see ``FactorWeights.slots``).
+    A column with too few levels for the group's shape is padded with the impossible slot. A row
+    with too few missing columns gets dummy columns whose only possible level is the neutral slot
+    (see `FactorParameters.slots`).
+
+    Attributes
+    ----------
+    levels : tuple of int
+        The shape to which all the rows are padded.
+    plan : Plan
+        How their sums are computed.
+    rows : Tensor of shape (rows,)
+        The indices of the rows, in increasing order.
+    kind : Tensor of shape (rows,)
+        Each row's kind. Rows of one kind lack the same cells, so they share the vectors of their
+        sums, and differ only in the logits.
+    kind_slots : Tensor of shape (kinds, sum of levels)
+        The slots of each kind's missing levels, with padding.
+    kind_pattern : Tensor of shape (kinds,)
+        The index of each kind's pattern of missing continuous cells.
     """
 
     levels: Shape
     plan: Plan
     rows: Tensor
-    kind: Tensor  # row -> kind. Rows of a kind lack the same cells, so they share couplings.
-    kind_slots: Tensor  # (kinds, sum of levels)
-    kind_pattern: Tensor  # kind -> pattern of missing continuous cells
+    kind: Tensor
+    kind_slots: Tensor
+    kind_pattern: Tensor
 
     @property
     def slots(self) -> Tensor:
@@ -39,10 +62,9 @@ class Gaps:
 def group_gaps(
     missing: Tensor, continuous_pattern: Tensor, layout: Layout, rank: int, padding: int = 0
 ) -> list[Gaps]:
-    """Plan the sums for a (rows, discrete columns) mask. Rows without gaps are in no group.
+    """Group the rows by their (rows, discrete columns) mask of ``missing`` cells.
 
-    With ``padding``, groups are as few as can be if each may waste that many elements. This suits a
-    GPU, where a group costs launches and the arithmetic on its padding costs little.
+    Rows with no missing discrete cell are in no group. ``padding`` is as for `_merge_shapes`.
     """
     examples, kind = distinct_rows(torch.cat([missing, continuous_pattern[:, None]], 1))
     counts = torch.tensor(layout.levels, dtype=torch.int64, device=missing.device)
@@ -51,83 +73,67 @@ def group_gaps(
     shapes = [tuple(filter(None, row)) for row in sizes[shape_examples].tolist()]
     rows_of_shape = torch.bincount(shape_of_kind[kind], minlength=len(shapes)).tolist()
 
-    merged = (
-        _pack_shapes(shapes, rows_of_shape, rank, padding)
-        if padding
-        else _merge_shapes(shapes, rows_of_shape, rank)
-    )
-    nothing = sum(layout.levels)
-    groups = []
-    for levels, plan, members in merged:
+    neutral, groups = sum(layout.levels), []
+    for levels, plan, members in _merge_shapes(shapes, rows_of_shape, rank, padding):
         chosen = torch.isin(shape_of_kind, shape_of_kind.new_tensor(members))
         position = torch.repeat_interleave(counts.new_tensor(levels))
         level = torch.cat([torch.arange(count, device=missing.device) for count in levels])
         slots = torch.where(
             level < sizes[chosen][:, position],
             layout.first_level[columns[chosen][:, position]] + level,
-            torch.where(level == 0, nothing, nothing + 1),
+            torch.where(level == 0, neutral, neutral + 1),
         )
         rows = chosen[kind].nonzero().flatten()
         renumbered = (chosen.cumsum(0) - 1)[kind[rows]]
-        groups.append(
-            Gaps(levels, plan, rows, renumbered, slots, continuous_pattern[examples[chosen]])
-        )
+        patterns = continuous_pattern[examples[chosen]]
+        groups.append(Gaps(levels, plan, rows, renumbered, slots, patterns))
     return groups
 
 
-def _joint_shape(first: Shape, second: Shape) -> Shape:
-    return tuple(map(max, zip_longest(first, second, fillvalue=0)))
+@dataclass
+class _Group:
+    """Shapes that will be padded to ``levels`` and summed in one batch."""
 
-
-def _pack_shapes(
-    shapes: list[Shape], rows: list[int], rank: int, padding: int
-) -> list[tuple[Shape, Plan, list[int]]]:
-    """Put each shape, largest first, into the first group of its plan that has room to pad it."""
-    plans = [choose_plan(shape, rank, ROW_BUDGET) for shape in shapes]
-    sizes = [sum_elements(plan, shape, rank) for plan, shape in zip(plans, shapes, strict=True)]
-    groups: list[tuple[Shape, Plan, list[int], int, float]] = []
-    for index in sorted(range(len(shapes)), key=lambda i: -sizes[i]):
-        shape, plan, count = shapes[index], plans[index], rows[index]
-        if not shape:
-            continue
-        for number, (levels, group_plan, members, n_held, unpadded) in enumerate(groups):
-            joint = _joint_shape(levels, shape)
-            n_held, unpadded = n_held + count, unpadded + count * sizes[index]
-            wasted = n_held * sum_elements(plan, joint, rank) - unpadded
-            if group_plan == plan and wasted <= padding:
-                groups[number] = joint, plan, [*members, index], n_held, unpadded
-                break
-        else:
-            groups.append((shape, plan, [index], count, count * sizes[index]))
-    return [group[:3] for group in groups]
+    levels: Shape
+    plan: Plan
+    members: list[int]
+    n_rows: int = 0
+    unpadded_cost: float = 0.0
 
 
 def _merge_shapes(
-    shapes: list[Shape], rows: list[int], rank: int
+    shapes: list[Shape], n_rows: list[int], rank: int, padding: int
 ) -> list[tuple[Shape, Plan, list[int]]]:
-    """Pad shapes into one another wherever the wasted work costs less than another call.
+    """Merge shapes greedily, largest first. Return each group's shape, plan and shape indices.
 
-    A shape keeps its own plan, so that a row's result does not depend on the rows beside it.
+    If ``padding`` is zero, a shape joins the group in which it adds the least work, unless a new
+    group would cost less. Otherwise it joins the first group that would then waste at most
+    ``padding`` elements. That gives few groups, which suits a GPU, where each group costs kernel
+    launches and the arithmetic on its padding costs little.
+
+    Only shapes of the same plan are merged, so a row's result does not depend on the other rows.
     """
+    cost = partial(sum_elements if padding else sum_cost, rank=rank)
     plans = [choose_plan(shape, rank, ROW_BUDGET) for shape in shapes]
-    groups: list[tuple[Shape, Plan, list[int], int]] = []
-    for index in sorted(range(len(shapes)), key=lambda i: -sum_cost(plans[i], shapes[i], rank)):
-        shape, plan, count = shapes[index], plans[index], rows[index]
+    groups: list[_Group] = []
+    for index in sorted(range(len(shapes)), key=lambda i: -cost(plans[i], shapes[i])):
+        shape, plan, count = shapes[index], plans[index], n_rows[index]
         if not shape:
             continue
-        lowest_cost, best = _CALL_COST + count * sum_cost(plan, shape, rank), None
-        for number, (levels, group_plan, members, n_held) in enumerate(groups):
-            joint = _joint_shape(levels, shape)
-            added = (n_held + count) * sum_cost(plan, joint, rank) - n_held * sum_cost(
-                plan, levels, rank
-            )
-            if group_plan == plan and added < lowest_cost:
-                lowest_cost, best = (
-                    added,
-                    (number, (joint, plan, [*members, index], n_held + count)),
-                )
+        unpadded_cost = count * cost(plan, shape)
+        best, levels, lowest = None, shape, _CALL_COST + unpadded_cost
+        for group in (group for group in groups if group.plan == plan):
+            joint = tuple(map(max, zip_longest(group.levels, shape, fillvalue=0)))
+            total = (group.n_rows + count) * cost(plan, joint)
+            if padding and total - (group.unpadded_cost + unpadded_cost) <= padding:
+                best, levels = group, joint
+                break
+            if not padding and (added := total - group.n_rows * cost(plan, group.levels)) < lowest:
+                best, levels, lowest = group, joint, added
         if best is None:
-            groups.append((shape, plan, [index], count))
-        else:
-            groups[best[0]] = best[1]
-    return [group[:3] for group in groups]
+            groups.append(best := _Group(shape, plan, []))
+        best.levels = levels
+        best.members.append(index)
+        best.n_rows += count
+        best.unpadded_cost += unpadded_cost
+    return [(group.levels, group.plan, group.members) for group in groups]

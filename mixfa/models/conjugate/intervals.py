@@ -1,4 +1,4 @@
-"""The probability of rows in which some cells stand for intervals: counts, and exact zeros."""
+"""The likelihood of rows in which some cells stand for intervals, as counts and exact zeros do."""
 
 from dataclasses import replace
 
@@ -14,17 +14,28 @@ POINTS = 256
 def log_evidence_with_intervals(
     posterior: Posterior, final: Posterior, lower: Tensor, upper: Tensor, points: int
 ) -> Tensor:
-    """``log_evidence`` times the probability that further cells lie between the limits.
+    """Return each row's log-evidence, including the probability that cells lie in their intervals.
 
-    The limits are (rows, continuous columns), NaN where there is no interval, and ``posterior``
-    is given the other cells; ``final``, given all of them, lends its covariance. This is Genz's
-    separation of variables on fixed points: a cell's interval gets its mass, a value in it is
-    drawn, and the Gaussian is conditioned on that value. One point is exact for one interval in a
-    row without missing discrete cells.
+    This is Genz's separation of variables on a fixed set of quasi-random points. For each interval
+    in turn, it multiplies by the interval's probability, draws a value inside it, and conditions
+    the Gaussian on that value. A single point is exact for a row with one interval and no missing
+    discrete cells.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        Conditioned on the cells that are not intervals.
+    final : Posterior
+        Conditioned on all observed cells. It supplies the covariance after the last interval, which
+        does not depend on the values drawn.
+    lower, upper : Tensor of shape (rows, continuous columns)
+        The standardised limits, with NaN where a cell is not an interval.
+    points : int
+        The number of integration points.
     """
-    weights = posterior.weights
-    # Draws are tilted towards the mixture's mean, and the last step removes the tilt.
-    tilt = posterior.level_probabilities() @ weights.vectors
+    parameters = posterior.parameters
+    # Tilt the Gaussian by exp(tilt·z) to centre the draws on the mixture. The last step undoes it.
+    tilt = posterior.level_probabilities() @ parameters.vectors
     covariance = posterior.root @ posterior.root.mT
     shift = (covariance @ tilt[..., None])[..., 0]
     log_mass = posterior.log_mass + (tilt * (posterior.centre + 0.5 * shift)).sum(-1)
@@ -35,10 +46,10 @@ def log_evidence_with_intervals(
     quantiles = ((drawn * points).floor().to(lower.device) + 0.5) / points  # each stratum's middle
     for column in (~upper.isnan()).any(0).nonzero().flatten().tolist():
         active = ~upper[:, column].isnan()
-        loading, noise = weights.continuous_loadings[column], weights.noise_scale[column]
+        loading, noise = parameters.continuous_loadings[column], parameters.noise_scale[column]
         gain = covariance @ loading * active[:, None]
         deviation = (1 + gain @ loading).sqrt()
-        expected = weights.location[column] + noise * (centre @ loading)
+        expected = parameters.location[column] + noise * (centre @ loading)
         low, high = (
             (limit[:, column].nan_to_num(filler, 1e5, -1e5) - expected) / (noise * deviation)
             for limit, filler in ((lower, -1.0), (upper, 1.0))
@@ -49,9 +60,6 @@ def log_evidence_with_intervals(
         covariance = covariance - gain[:, :, None] * gain[:, None, :]
 
     shift = (covariance @ tilt[..., None])[..., 0]
-    updated = replace(
-        final,
-        log_mass=log_mass - (tilt * (centre - 0.5 * shift)).sum(-1),
-        centre=centre - shift,
-    )
+    log_mass = log_mass - (tilt * (centre - 0.5 * shift)).sum(-1)
+    updated = replace(final, log_mass=log_mass, centre=centre - shift)
     return updated.log_evidence().logsumexp(0) - lower.new_tensor(points).log()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.conjugate.intervals import POINTS, log_evidence_with_intervals
+from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan
 from mixfa.models.conjugate.posterior import Posterior
 from mixfa.models.conjugate.rows import Rows, chunk_rows
@@ -20,25 +21,32 @@ from mixfa.models.conjugate.states import (
 )
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
-from mixfa.models.factor.layout import FactorWeights, Layout
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
+from mixfa.models.factor.layout import Layout
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk
 
 
 class FactorModel(nn.Module):
-    """p(x, y, z) ∝ N(z | 0, I) · N(x | μ + Wz, Ψ) · Π_j exp(b[y_j] + g[y_j]·z).
+    """Mixed factor analysis of continuous columns x and discrete columns y, with factors z.
 
-    Given the factors z, columns are independent and follow their heads. The prior that this
-    implies for z is a mixture of Gaussians, which is what makes the likelihood exact.
+    The joint density is
 
-    Methods take the encoded table ``values`` of shape (rows, columns), with NaN in gaps.
+        p(x, y, z) ∝ N(z | 0, I) · N(x | μ + Wz, Ψ) · Π_j exp(b[y_j] + g[y_j]·z),
+
+    where each level of a discrete column has a logit b and a vector g. Given z, the columns are
+    independent and follow their heads. The implied prior of z is a mixture of Gaussians. It is
+    conjugate to the heads, so z integrates out in closed form, and only a sum over the states of y
+    remains (see states.py).
+
+    Methods take the encoded table ``values`` of shape (rows, columns), with NaN in missing cells.
 
     Parameters
     ----------
     heads : mapping of str to Head
         Continuous and discrete heads that between them cover each column once.
     n_components : int
-    equal_norms : bool
-        Whether all columns' dimensionless loadings have one squared norm, the paper's c.
+        The number of factors.
+    equal_norms : bool, default=True
+        Whether the dimensionless loadings of all columns have the same squared norm, the paper's c.
     """
 
     def __init__(
@@ -58,16 +66,17 @@ class FactorModel(nn.Module):
         self._covariance: tuple[Tensor, Tensor] | None = None
 
     def loadings(self) -> Tensor:
-        """The dimensionless loadings, Ψ^(-1/2) W above G, with the constraint applied."""
+        """Return the dimensionless loadings, Ψ^(-1/2) W stacked on G, with constraints applied."""
         loadings = self.layout.centred(self.raw_loadings)
         if not self.equal_norms:
             return loadings
         norms = self.layout.squared_norms(loadings) + torch.finfo(loadings.dtype).tiny ** 0.25
         return loadings * self.layout.per_entry((norms.mean() / norms).sqrt())
 
-    def weights(self) -> FactorWeights:
+    def weights(self) -> FactorParameters:
+        """Gather the parameters of all heads, and the constrained loadings."""
         loadings = self.loadings()
-        return FactorWeights(
+        return FactorParameters(
             loadings=loadings,
             location=self._joined([head.intercept for head in self.continuous]),
             log_noise_variance=self._joined([head.log_noise_variance for head in self.continuous]),
@@ -80,15 +89,15 @@ class FactorModel(nn.Module):
 
     @torch.no_grad()
     def assign(self, loadings: Tensor, location: Tensor, noise: Tensor, logits: Tensor) -> None:
-        """Store weights, in the order of ``FactorWeights``."""
+        """Overwrite the parameters. The arguments are the first fields of `FactorParameters`."""
         self.raw_loadings.copy_(loadings)
         _scatter(location, [head.intercept for head in self.continuous])
         _scatter(noise, [head.log_noise_variance for head in self.continuous])
         _scatter(logits, [head.intercept for head in self.discrete])
 
-    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+    def calibrate(self, values: Tensor, sample_weight: Tensor) -> None:
         for head in (*self.continuous, *self.discrete):
-            head.calibrate(values[:, head.columns], weights)
+            head.calibrate(values[:, head.columns], sample_weight)
 
     @torch.no_grad()
     def canonicalise(self) -> None:
@@ -96,16 +105,20 @@ class FactorModel(nn.Module):
 
         The axes are those of the paper's eq. 61. The likelihood does not change.
         """
-        weights, layout = self.weights(), self.layout
-        proportions = level_marginals(weights.logits, weights.vectors, layout.levels, self.plan())
-        mean = proportions @ weights.vectors
-        location = weights.location + weights.noise_scale * (weights.continuous_loadings @ mean)
-        logits = weights.logits + weights.vectors @ mean
+        parameters, layout = self.weights(), self.layout
+        proportions = level_marginals(
+            parameters.logits, parameters.vectors, layout.levels, self.plan()
+        )
+        mean = proportions @ parameters.vectors
+        location = parameters.location + parameters.noise_scale * (
+            parameters.continuous_loadings @ mean
+        )
+        logits = parameters.logits + parameters.vectors @ mean
         _scatter(proportions, [head.shares for head in self.discrete])
 
-        gram = weights.loadings.T @ (weights.loadings * layout.entry_weight[:, None])
-        loadings = weights.loadings @ torch.linalg.eigh(gram).eigenvectors.flip(1)
-        self.assign(layout.oriented(loadings), location, weights.log_noise_variance, logits)
+        gram = parameters.loadings.T @ (parameters.loadings * layout.entry_weight[:, None])
+        loadings = parameters.loadings @ torch.linalg.eigh(gram).eigenvectors.flip(1)
+        self.assign(layout.oriented(loadings), location, parameters.log_noise_variance, logits)
 
     def n_free_parameters(self) -> int:
         layout = self.layout
@@ -117,75 +130,79 @@ class FactorModel(nn.Module):
         return self.log_prob(values)
 
     def log_prob(self, values: Tensor) -> Tensor:
-        """log p(each row's observed cells), in the data's units."""
-        weights = self.weights()
+        """Return the log-likelihood of each row's observed cells, in the data's units.
+
+        Some continuous cells, such as counts, stand for intervals (see intervals.py). One
+        integration point is exact unless a row has several intervals, or an interval and a missing
+        discrete cell. Only those rows get the full set of points.
+        """
+        parameters = self.weights()
 
         def evidence(part: Tensor, points: int) -> Tensor:
             lower, upper = self._intervals(part)
             row, place = (~upper.isnan()).nonzero().T
-            posterior = self._posterior(weights, part)
+            posterior = self._posterior(parameters, part)
             if not len(row):
                 return posterior.log_evidence() + self.log_jacobian(part)
             rest = part.index_put((row, self.layout.columns[place]), part.new_tensor(torch.nan))
-            given_rest = self._posterior(weights, rest)
+            given_rest = self._posterior(parameters, rest)
             total = log_evidence_with_intervals(given_rest, posterior, lower, upper, points)
             widths = [head.log_bin_width(part[:, head.columns]) for head in self.continuous]
             return total + self.log_jacobian(rest) - torch.cat(widths, 1).sum(1)
 
-        intervals = (~self._intervals(values)[1].isnan()).sum(1)
-        estimated = intervals + self.layout.codes(values).isnan().any(1) > 1
+        n_intervals = (~self._intervals(values)[1].isnan()).sum(1)
+        estimated = n_intervals + self.layout.codes(values).isnan().any(1) > 1
         total = values.new_zeros(len(values))
         for rows, points in ((~estimated, 1), (estimated, POINTS)):
             if rows.any():
                 part = self._by_chunk(partial(evidence, points=points), values[rows], points)
                 total = total.index_put((rows,), part)
-        return total - self.log_normaliser(weights)
+        return total - self.log_normaliser(parameters)
 
     def plan(self, budget: float = USE_BUDGET) -> Plan:
-        """How the normaliser is summed."""
+        """Choose the method for the normaliser's sum over all discrete states."""
         return choose_plan(self.layout.levels, self.n_components, budget)
 
-    def log_normaliser(self, weights: FactorWeights, budget: float = USE_BUDGET) -> Tensor:
-        return log_sum_with_error(
-            weights.logits, weights.vectors, self.layout.levels, self.plan(budget)
-        )[0]
+    def log_normaliser(self, parameters: FactorParameters, budget: float = USE_BUDGET) -> Tensor:
+        """Return log Z, the logarithm of the joint density's normalising constant."""
+        problem = parameters.logits, parameters.vectors, self.layout.levels
+        return log_sum_with_error(*problem, self.plan(budget))[0]
 
     def prior_log_prob(self, factors: Tensor) -> Tensor:
-        """The density of the mixture prior (eq. 44) at ``factors`` of shape (..., factors)."""
-        weights = self.weights()
-        total = -0.5 * (factors.square() + LOG_2PI).sum(-1) - self.log_normaliser(weights)
-        logits = weights.logits + factors @ weights.vectors.T
+        """Return the log-density of the mixture prior (eq. 44) at (..., factors) ``factors``."""
+        parameters = self.weights()
+        total = -0.5 * (factors.square() + LOG_2PI).sum(-1) - self.log_normaliser(parameters)
+        logits = parameters.logits + factors @ parameters.vectors.T
         for column in logits.split(list(self.layout.levels), -1) if self.discrete else []:
             total = total + column.logsumexp(-1)
         return total
 
     def scores(self, values: Tensor) -> Tensor:
-        """E[z | each row's observed cells]."""
-        weights = self.weights()
-        return self._by_chunk(lambda part: self._posterior(weights, part).mean(), values)
+        """Return the posterior mean E[z | observed cells], of shape (rows, factors)."""
+        parameters = self.weights()
+        return self._by_chunk(lambda part: self._posterior(parameters, part).mean(), values)
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def score_deviations(self, values: Tensor, axes: Tensor) -> Tensor:
         """The posterior standard deviation of each of the factors ``z @ axes``, for each row."""
-        weights = self.weights()
+        parameters = self.weights()
 
         def deviations(part: Tensor) -> Tensor:
-            return (self._posterior(weights, part).covariance() @ axes * axes).sum(1).sqrt()
+            return (self._posterior(parameters, part).covariance() @ axes * axes).sum(1).sqrt()
 
         return self._by_chunk(deviations, values, self.n_components)
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
         """Fill each gap with its posterior mean, median or mode, as its head prefers."""
-        weights = self.weights()
+        parameters = self.weights()
 
         def fill(part: Tensor) -> Tensor:
-            posterior = self._posterior(weights, part)
+            posterior = self._posterior(parameters, part)
             means, probabilities = self._expectations(posterior, part.isnan())
-            predictions = [
-                head.nearest_valid(x) for head, x in zip(self.continuous, means, strict=True)
-            ]
+            pairs = zip(self.continuous, means, strict=True)
+            predictions = [head.nearest_valid(mean) for head, mean in pairs]
             predictions += [head.decide(p) for head, p in self._by_discrete_head(probabilities)]
             return torch.where(part.isnan(), self._in_table_order(predictions), part)
 
@@ -197,19 +214,17 @@ class FactorModel(nn.Module):
         self, values: Tensor, count: int, generator: torch.Generator | None = None
     ) -> Tensor:
         """Joint draws of each row's gaps, of shape (count, rows, columns)."""
-        weights = self.weights()
+        parameters = self.weights()
 
         def draw(part: Tensor) -> Tensor:
-            posterior = self._posterior(weights, part)
+            posterior = self._posterior(parameters, part)
             source = torch.arange(len(part), device=part.device).repeat_interleave(count)
-            per_draw = len(weights.logits) + part.shape[1] + self.n_components**2
+            per_draw = len(parameters.logits) + part.shape[1] + self.n_components**2
             draws = []
             for rows in source.split(rows_per_chunk(per_draw, LARGE_CHUNK_ELEMENTS)):
                 factors, levels = posterior.sample(rows, generator)
-                pairs = zip(self.continuous, self._coefficients(weights), strict=False)
-                cells = [
-                    head.sample(factors @ coefficients.T, generator) for head, coefficients in pairs
-                ]
+                pairs = zip(self.continuous, self._coefficients(parameters), strict=False)
+                cells = [head.sample(factors @ matrix.T, generator) for head, matrix in pairs]
                 cells += [head.decide(taken) for head, taken in self._by_discrete_head(levels)]
                 draws.append(self._in_table_order(cells))
             drawn = torch.cat(draws).unflatten(0, (len(part), count))
@@ -218,8 +233,13 @@ class FactorModel(nn.Module):
         return self._by_chunk(draw, values).transpose(0, 1)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        weights = self.weights()
-        problem = weights.logits[None], weights.vectors[None], self.layout.levels, self.plan()
+        """Draw ``count`` rows from the model.
+
+        Where the states cannot be enumerated, the discrete columns are drawn first, under the
+        normaliser's plan. Imputing an empty row would use the coarser plan meant for single rows.
+        """
+        parameters = self.weights()
+        problem = parameters.logits[None], parameters.vectors[None], self.layout.levels, self.plan()
         if not self.discrete or self.plan() == EXACT:
             return self.impute_draws(self._empty_row(), count, generator)[:, 0]
         rows = self._empty_row().repeat(count, 1)
@@ -229,115 +249,119 @@ class FactorModel(nn.Module):
         return self.impute_draws(rows, 1, generator)[0] if self.continuous else rows
 
     def decode(self, factors: Tensor) -> Tensor:
-        """Each head's best guess at its cells, given the factors."""
-        heads, coefficients = (*self.continuous, *self.discrete), self._coefficients(self.weights())
-        parts = [
-            self._in_table_order(
-                [h.predict(z @ s.T) for h, s in zip(heads, coefficients, strict=True)]
-            )
-            for z in factors.split(rows_per_chunk(len(self.raw_loadings), LARGE_CHUNK_ELEMENTS))
-        ]
-        return torch.cat(parts)
+        """Return each head's point prediction of its cells, given (rows, factors) ``factors``."""
+        heads = (*self.continuous, *self.discrete)
+        pairs = list(zip(heads, self._coefficients(self.weights()), strict=True))
+
+        def predict(z: Tensor) -> Tensor:
+            return self._in_table_order([head.predict(z @ matrix.T) for head, matrix in pairs])
+
+        return map_rows(predict, factors, len(self.raw_loadings), LARGE_CHUNK_ELEMENTS)
 
     @torch.no_grad()
     def implied_means(self) -> tuple[Tensor, Tensor]:
         """The continuous columns' means in the data's units, and each level's probability."""
         empty = self._empty_row()
-        means, proportions = self._expectations(
-            self._posterior(self.weights(), empty), empty.isnan()
-        )
+        prior = self._posterior(self.weights(), empty)
+        means, proportions = self._expectations(prior, empty.isnan())
         return self._joined([mean[0] for mean in means]), proportions[0]
 
     @torch.no_grad()
     def implied_covariance(self) -> Tensor:
-        """Of the entries (standardised values, positions, level indicators), then the factors."""
-        weights = self.weights()
-        key = torch.cat([part.flatten() for part in weights]).cpu()
-        # A wide table's takes seconds, and most results need it.
+        """Return the joint covariance of the entries, followed by the factors.
+
+        The entries are standardised values, positions of ordered levels, and indicators of
+        categorical levels.
+        """
+        parameters = self.weights()
+        key = torch.cat([part.flatten() for part in parameters]).cpu()
+        # The matrix is cached, as most results need it and for a wide table it takes seconds.
         if self._covariance is None or not torch.equal(self._covariance[0], key):
-            self._covariance = key, self.covariance_at(weights)
-        return self._covariance[1].to(weights.logits.device, copy=True)
+            self._covariance = key, self.covariance_at(parameters)
+        return self._covariance[1].to(parameters.logits.device, copy=True)
 
     def implied_correlation(self) -> Tensor:
         """``implied_covariance`` as correlations."""
         return covariance_to_correlation(self.implied_covariance())
 
     def factor_moments(self) -> FactorMoments:
-        """What the standardised loadings need."""
+        """Return the moments from which the standardised loadings follow."""
         return FactorMoments.from_joint(self.implied_covariance(), self.n_components)
 
     def uniquenesses(self) -> Tensor:
-        """For each place, 1 / (1 + its squared norm)."""
+        """Return 1 / (1 + c) for each place, where c is its loadings' squared norm."""
         return 1 / (1 + self.layout.squared_norms(self.loadings())[:, 0])
 
-    def covariance_at(self, weights: FactorWeights) -> Tensor:
-        """``implied_covariance`` for one set of weights, which need not be the model's own."""
+    def covariance_at(self, parameters: FactorParameters) -> Tensor:
+        """Compute ``implied_covariance`` for any one set of parameters.
+
+        By the law of total covariance it is Rᵀ Cov(levels) R + F Fᵀ + Ψ. The matrix R
+        (``response``) maps the level indicators to the conditional means of the entries and
+        factors. F (``from_factors``) maps the factors' remaining noise, which is standard normal,
+        to them.
+        """
         layout = self.layout
-        coefficients = weights.continuous_loadings * weights.noise_scale[:, None]
-        identity = torch.eye(
-            len(weights.logits), dtype=coefficients.dtype, device=coefficients.device
-        )
-        from_factors = torch.cat(
-            [
-                coefficients,
-                torch.zeros_like(weights.loadings[len(coefficients) :]),
-                torch.eye(self.n_components).to(coefficients),
-            ]
-        )
-        response = weights.vectors @ from_factors.T
+        coefficients = parameters.continuous_loadings * parameters.noise_scale[:, None]
+        identity = torch.ones_like(parameters.logits).diag()
+        discrete = torch.zeros_like(parameters.loadings[len(coefficients) :])
+        factors = torch.eye(self.n_components).to(coefficients)
+        from_factors = torch.cat([coefficients, discrete, factors])
+        response = parameters.vectors @ from_factors.T
         response[:, len(coefficients) : -self.n_components] = layout.levels_to_entries(identity)
-        covariance = level_covariance(
-            weights.logits, weights.vectors, layout.levels, self.plan(FIT_BUDGET)
-        )
+        plan = self.plan(FIT_BUDGET)
+        covariance = level_covariance(parameters.logits, parameters.vectors, layout.levels, plan)
         covariance = response.T @ covariance @ response + from_factors @ from_factors.T
-        covariance.diagonal()[: len(coefficients)] += weights.log_noise_variance.exp()
+        covariance.diagonal()[: len(coefficients)] += parameters.log_noise_variance.exp()
         return covariance
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised continuous columns, and the discrete ones."""
+        """Split the table into its standardised continuous columns and its discrete columns."""
         parts = [head.standardise(values[:, head.columns]) for head in self.continuous]
         return torch.cat([values[:, :0], *parts], 1), self.layout.codes(values)
 
     def log_jacobian(self, values: Tensor) -> Tensor:
+        """Return each row's log-Jacobian of the transforms that standardise continuous columns."""
         parts = [head.log_jacobian(values[:, head.columns]) for head in self.continuous]
         return torch.cat([values[:, :0], *parts], 1).sum(1)
 
-    def _prepare(self, values: Tensor) -> Rows:
-        return Rows.prepare(*self.split(values), self.layout, self.n_components)
-
-    def _posterior(self, weights: FactorWeights, values: Tensor) -> Posterior:
-        return Posterior.given(weights, self._prepare(values))
+    def _posterior(self, parameters: FactorParameters, values: Tensor) -> Posterior:
+        rows = Rows.prepare(*self.split(values), self.layout, self.n_components)
+        return Posterior.given(parameters, rows)
 
     def _expectations(self, posterior: Posterior, wanted: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return each continuous head's posterior means, and the missing levels' probabilities.
+
+        A head with a nonlinear transform needs quadrature, which is done only for the cells in the
+        (rows, columns) mask ``wanted``.
+        """
         probabilities = posterior.level_probabilities()
         factors = posterior.shifted_centre(probabilities)
+        pairs = zip(self.continuous, self._coefficients(posterior.parameters), strict=False)
         means = [
             head.mean(factors @ coefficients.T)
             if head.linear
             else posterior.expected_values(head, coefficients, wanted[:, head.columns])
-            for head, coefficients in zip(
-                self.continuous, self._coefficients(posterior.weights), strict=False
-            )
+            for head, coefficients in pairs
         ]
         return means, probabilities
 
-    def _coefficients(self, weights: FactorWeights) -> list[Tensor]:
-        """For each head, continuous ones first, the matrix that takes z to its predictor."""
+    def _coefficients(self, parameters: FactorParameters) -> list[Tensor]:
+        """Return, for each head (continuous ones first), the matrix from z to its predictor."""
         count = self.layout.n_continuous
-        scaled = weights.continuous_loadings * weights.noise_scale[:, None]
+        scaled = parameters.continuous_loadings * parameters.noise_scale[:, None]
         sizes = [sum(head.widths) for head in (*self.continuous, *self.discrete)]
-        return list(torch.cat([scaled, weights.loadings[count:]]).split(sizes))
+        return list(torch.cat([scaled, parameters.loadings[count:]]).split(sizes))
 
     def _intervals(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the continuous cells' standardised limits, with NaN where a cell is a point."""
         limits = [head.interval(values[:, head.columns]) for head in self.continuous]
-        lower, upper = (
-            torch.cat([values[:, :0], *(x[side] for x in limits)], 1) for side in (0, 1)
-        )
-        return lower, upper
+        lower = torch.cat([values[:, :0], *(low for low, _ in limits)], 1)
+        return lower, torch.cat([values[:, :0], *(high for _, high in limits)], 1)
 
     def _by_chunk(
         self, function: Callable[[Tensor], Tensor], values: Tensor, copies: int = 1
     ) -> Tensor:
+        """Apply ``function`` to the chunks of `chunk_rows`, and restore the order of the rows."""
         chunks = list(chunk_rows(self.layout.codes(values), self.layout, self.n_components, copies))
         return torch.cat([function(values[rows]) for rows in chunks])[torch.cat(chunks).argsort()]
 
@@ -356,13 +380,16 @@ class FactorModel(nn.Module):
 
 
 def _free_loadings(spans: Sequence[int], rank: int, equal_norms: bool) -> int:
+    """Count the loadings, minus the rotations and the constraints of equal norms."""
     return sum(spans) * rank - rank * (rank - 1) // 2 - (len(spans) - 1) * equal_norms
 
 
 def highest_identified_rank(spans: Sequence[int], equal_norms: bool) -> int:
-    """Ledermann's bound: no more free loadings than there are correlations between columns.
+    """Return Ledermann's bound on the number of factors.
 
-    A column's span is its number of free loading vectors: levels − 1 if categorical, else 1.
+    It is the highest rank that has no more free loadings than there are correlations between
+    columns. A column's span is its number of free loading vectors: levels − 1 if it is categorical,
+    and otherwise 1.
     """
     correlations = (sum(spans) ** 2 - sum(span**2 for span in spans)) // 2
     ranks = range(1, sum(spans))
@@ -372,6 +399,7 @@ def highest_identified_rank(spans: Sequence[int], equal_norms: bool) -> int:
 
 
 def _scatter(joined: Tensor, targets: Sequence[Tensor]) -> None:
+    """Copy consecutive pieces of ``joined`` into the ``targets``."""
     for target in targets:
         target.copy_(joined[: len(target)])
         joined = joined[len(target) :]

@@ -1,7 +1,8 @@
-"""Complete rows, reduced to their first two moments.
+"""Sufficient statistics of complete rows.
 
-Their log-likelihood is quadratic in the cells, so these statistics give it exactly, at a cost
-that depends on neither the number of rows nor the number of discrete patterns.
+The log-likelihood of a complete row is quadratic in its entries. So their first two moments give
+the total exactly, at a cost that depends on neither the number of rows nor the number of distinct
+discrete patterns.
 """
 
 from dataclasses import dataclass
@@ -10,14 +11,15 @@ import torch
 from torch import Tensor
 
 from mixfa.heads.normal import LOG_2PI
+from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.posterior import covariance_root
 from mixfa.models.factor.entry_table import entry_chunks, pairwise_correlation  # noqa: F401
-from mixfa.models.factor.layout import FactorWeights, Layout
+from mixfa.models.factor.layout import Layout
 
 
 @dataclass(frozen=True)
 class CompleteRows:
-    """The weighted mean and covariance of the entries, and the level proportions."""
+    """The complete rows' total weight, means, level proportions and covariance of entries."""
 
     weight: Tensor
     continuous_mean: Tensor
@@ -26,10 +28,10 @@ class CompleteRows:
 
     @classmethod
     def summarise(
-        cls, standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
+        cls, standard: Tensor, codes: Tensor, sample_weight: Tensor, layout: Layout
     ) -> "CompleteRows":
-        """``weights`` may have a leading dimension, with a row for each start."""
-        normalised = weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+        """Compute the statistics. ``sample_weight`` is (rows,) or (starts, rows)."""
+        normalised = sample_weight / sample_weight.sum(-1, keepdim=True).clamp_min(1e-300)
         level_proportions = normalised.new_zeros(*normalised.shape[:-1], sum(layout.levels))
         for column, first in zip(codes.T, layout.first_level, strict=True):
             level_proportions.index_add_(-1, column.long() + first, normalised)
@@ -38,37 +40,36 @@ class CompleteRows:
         for rows, entries in entry_chunks(standard, codes, layout, normalised[..., 0].numel()):
             centred = entries - mean[..., None, :]
             covariance += (centred.mT * normalised[..., None, rows]) @ centred
-        return cls(weights.sum(-1), mean[..., : layout.n_continuous], level_proportions, covariance)
+        return cls(
+            sample_weight.sum(-1), mean[..., : layout.n_continuous], level_proportions, covariance
+        )
 
     def of_starts(self, starts: Tensor) -> "CompleteRows":
+        """Select some starts, from statistics that were computed for each start's row weights."""
         return CompleteRows(*(part[starts] for part in vars(self).values()))
 
-    def log_evidence(self, weights: FactorWeights) -> Tensor:
-        """The weighted sum of ``Posterior.log_evidence`` over these rows, of shape (starts,).
+    def log_evidence(self, parameters: FactorParameters) -> Tensor:
+        """Return the weighted sum of `Posterior.log_evidence` over these rows, of shape (starts,).
 
-        A row's is linear in its levels and its squared residuals, but for the term ½ hᵀΣh. As h is
-        linear in the entries, h = Aᵀe + const, that term's mean is ½ (h̄ᵀΣh̄ + tr(Σ Aᵀ Cov(e) A)).
+        In the notation of `Posterior.given`, a row's log-evidence is linear in its level indicators
+        and its squared residuals, except for the term ½ hᵀΣh. The vector h is linear in the entries
+        e, h = Aᵀe + const, so the mean of that term is ½ (h̄ᵀΣh̄ + tr(Σ Aᵀ Cov(e) A)).
         """
-        count, loadings = self.continuous_mean.shape[-1], weights.continuous_loadings
-        information = (self.level_proportions[..., None, :] @ weights.vectors)[..., 0, :]
-        energy = (weights.logits * self.level_proportions).sum(-1)
-        coefficients = weights.loadings
+        count, loadings = self.continuous_mean.shape[-1], parameters.continuous_loadings
+        information = (self.level_proportions[..., None, :] @ parameters.vectors)[..., 0, :]
+        energy = (parameters.logits * self.level_proportions).sum(-1)
+        coefficients = parameters.loadings
         if count:
-            precision = (-0.5 * weights.log_noise_variance).exp()
-            residual = (self.continuous_mean - weights.location) * precision
-            squares = (
-                residual.square()
-                + self.covariance.diagonal(0, -2, -1)[..., :count] * precision.square()
-            )
+            precision = (-0.5 * parameters.log_noise_variance).exp()
+            residual = (self.continuous_mean - parameters.location) * precision
+            variances = self.covariance.diagonal(0, -2, -1)[..., :count]
+            squares = residual.square() + variances * precision.square()
             root, log_det = covariance_root(loadings.mT @ loadings)
-            energy = (
-                energy + log_det - 0.5 * (squares + weights.log_noise_variance + LOG_2PI).sum(-1)
-            )
-            information = (information[..., None, :] + residual[..., None, :] @ loadings) @ root
-            coefficients = (
-                torch.cat([loadings * precision[..., None], coefficients[..., count:, :]], -2)
-                @ root
-            )
-            information = information[..., 0, :]
+            deviance = (squares + parameters.log_noise_variance + LOG_2PI).sum(-1)
+            energy = energy + log_det - 0.5 * deviance
+            information = information[..., None, :] + residual[..., None, :] @ loadings
+            information = (information @ root)[..., 0, :]
+            scaled = loadings * precision[..., None]
+            coefficients = torch.cat([scaled, coefficients[..., count:, :]], -2) @ root
         variance_term = (coefficients.mT @ self.covariance * coefficients.mT).sum((-2, -1))
         return self.weight * (energy + 0.5 * (information.square().sum(-1) + variance_term))

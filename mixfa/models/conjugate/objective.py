@@ -1,4 +1,4 @@
-"""The factor model's likelihood as an optimiser sees it, and where the optimiser should start."""
+"""The factor model's loss for the optimiser, and its starting points."""
 
 import math
 from collections.abc import Callable, Collection, Iterator
@@ -12,12 +12,12 @@ from mixfa.models.conjugate.fused.loss import MAX_ENTRIES, FusedLoss
 from mixfa.models.conjugate.fused.schedule import is_listed
 from mixfa.models.conjugate.model import FactorModel
 from mixfa.models.conjugate.moments import CompleteRows
+from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost
 from mixfa.models.conjugate.posterior import Posterior
 from mixfa.models.conjugate.rows import Rows, chunk_rows
 from mixfa.models.conjugate.states import log_sum_with_error
 from mixfa.models.factor.entry_table import pairwise_correlation
-from mixfa.models.factor.layout import FactorWeights
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective, Refits
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
@@ -27,7 +27,23 @@ _DISCRETE_PENALTY = 4.0
 
 @dataclass(frozen=True)
 class FactorBatch:
-    """Rows whose weights sum to one. Those in ``fused`` are in no other part."""
+    """A table prepared for the loss, with row weights that sum to one.
+
+    Each row is in exactly one of ``complete``, ``incomplete`` and ``fused``.
+
+    Attributes
+    ----------
+    complete : CompleteRows or None
+        The sufficient statistics of the complete rows.
+    incomplete : list of (Rows, Tensor)
+        Chunks of rows with missing cells, each with its row weights.
+    log_jacobian : Tensor
+        The mean log-Jacobian of the columns' transforms, which does not depend on the parameters.
+    normaliser : Plan
+        How the normaliser is computed.
+    fused : FusedLoss or None
+        The part of the loss that compiled loops compute, including the penalty.
+    """
 
     complete: CompleteRows | None
     incomplete: list[tuple[Rows, Tensor]]
@@ -37,11 +53,15 @@ class FactorBatch:
 
     @property
     def is_all_fused(self) -> bool:
-        """No row's sum is longer than the normaliser, so ``incomplete`` is then empty too."""
+        """Whether the compiled loops compute the whole loss.
+
+        No row's sum has more states than the normaliser. So if the loops take the normaliser, they
+        take every incomplete row too.
+        """
         return self.fused is not None and self.fused.has_normaliser and self.complete is None
 
     def of_starts(self, starts: Tensor) -> "FactorBatch":
-        """For a batch that has a row of weights for each start."""
+        """Select some starts, from a batch that has different row weights for each start."""
         return FactorBatch(
             self.complete and self.complete.of_starts(starts),
             [(rows, by_start[starts]) for rows, by_start in self.incomplete],
@@ -52,20 +72,21 @@ class FactorBatch:
 
 
 class FactorObjective(Objective[FactorBatch]):
-    """The mean negative log-likelihood, plus a penalty that keeps each column's noise.
+    """The mean negative log-likelihood, plus a penalty that keeps the uniquenesses off zero.
 
-    A standardised continuous column with noise variance ψ adds ``penalty_weight`` · (1/ψ − 1),
-    which keeps ψ off zero (Martin and McDonald, 1975). A ridge on its loadings would do that too,
-    but over many columns it would stretch the factors. A discrete column has no ψ, so each row λ of
-    its loadings adds ``penalty_weight`` · m ‖λ‖². The multiplier m is 4 for a binary or ordinal
-    column. It is 8 for each centred level of a categorical column, which for two levels is the
-    binary column's penalty.
+    A standardised continuous column with noise variance ψ adds ``penalty_weight`` · (1/ψ − 1)
+    (Martin and McDonald, 1975). A ridge penalty on its loadings would also keep ψ positive, but
+    with many columns it would inflate the scale of the factors.
+
+    A discrete column has no ψ, so each row λ of its loadings adds ``penalty_weight`` · m ‖λ‖². The
+    multiplier m is 4 for a binary or ordinal column. It is 8 for each centred level of a
+    categorical column, so that one with two levels has the same penalty as a binary column.
 
     Parameters
     ----------
     model, frozen_loadings, frozen_heads, added
-        As for ``Coordinates``.
-    penalty_weight : float
+        As for `Coordinates`.
+    penalty_weight : float, default=0.0
         The estimator's ``shrinkage`` divided by the number of rows.
     """
 
@@ -91,44 +112,51 @@ class FactorObjective(Objective[FactorBatch]):
         self.register_buffer("entry_penalty", multipliers, persistent=False)
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
-    def prepare(self, values: Tensor, weights: Tensor) -> FactorBatch:
-        return self._batch(*_gaps_merged(values, weights), MAX_STARTS_PER_CALL, self._fuses(values))
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> FactorBatch:
+        return self._batch(*_gaps_merged(values, sample_weight), MAX_STARTS_PER_CALL)
 
-    def _unfused_batch(self, values: Tensor, weights: Tensor) -> FactorBatch:
-        return self._batch(*_gaps_merged(values, weights), MAX_STARTS_PER_CALL, fuses=False)
-
-    def _fuses(self, values: Tensor) -> bool:
-        """Whether the compiled loops apply."""
-        return values.is_cpu and not self.coordinates.any_frozen
+    def _unfused_batch(self, values: Tensor, sample_weight: Tensor) -> FactorBatch:
+        return self._batch(*_gaps_merged(values, sample_weight), MAX_STARTS_PER_CALL, fuses=False)
 
     def batch_of_moments(self, rows: CompleteRows, normaliser: Plan) -> FactorBatch:
-        """For a pilot. Its loss lacks the Jacobian of the columns' transforms, a constant."""
+        """Prepare a pilot fit to moments alone. Its loss omits the log-Jacobian, a constant."""
         none = rows.weight.new_zeros(0, len(self.model.layout.columns))
-        batch = self._assemble(rows, none, none[:, 0], MAX_STARTS_PER_CALL, self._fuses(none))
+        batch = self._assemble(rows, none, none[:, 0], MAX_STARTS_PER_CALL, fuses=True)
         return replace(batch, normaliser=normaliser)
 
-    def _batch(self, values: Tensor, weights: Tensor, copies: int, fuses: bool) -> FactorBatch:
-        model, complete = self.model, None
-        weights, has_gaps = weights / weights.sum(-1, keepdim=True), values.isnan().any(1)
+    def _batch(
+        self, values: Tensor, sample_weight: Tensor, copies: int, fuses: bool = True
+    ) -> FactorBatch:
+        """Prepare rows for ``copies`` points at once, using compiled loops only if ``fuses``.
+
+        ``sample_weight`` is (rows,), or (starts, rows) to weight the rows differently for each
+        start.
+        """
+        model, complete, has_gaps = self.model, None, values.isnan().any(1)
+        shares = sample_weight / sample_weight.sum(-1, keepdim=True)
         if not has_gaps.all():
-            complete = CompleteRows.summarise(
-                *model.split(values[~has_gaps]), weights[..., ~has_gaps], model.layout
-            )
-        batch = self._assemble(complete, values[has_gaps], weights[..., has_gaps], copies, fuses)
-        return replace(batch, log_jacobian=weights @ model.log_jacobian(values))
+            standard, codes = model.split(values[~has_gaps])
+            complete = CompleteRows.summarise(standard, codes, shares[..., ~has_gaps], model.layout)
+        batch = self._assemble(complete, values[has_gaps], shares[..., has_gaps], copies, fuses)
+        return replace(batch, log_jacobian=shares @ model.log_jacobian(values))
 
     def _assemble(
         self,
         complete: CompleteRows | None,
         with_gaps: Tensor,
-        weights: Tensor,
+        shares: Tensor,
         copies: int,
         fuses: bool,
     ) -> FactorBatch:
-        """Give the compiled loops what they can take, and the tensor operations the rest."""
+        """Divide the rows between the compiled loops and the tensor operations.
+
+        The loops run only on the CPU, and only if nothing is frozen. They take the incomplete rows
+        whose missing cells have few enough states, and the complete rows' moments unless the table
+        is wide. ``shares`` holds the normalised row weights of ``with_gaps``.
+        """
         model, layout, rank = self.model, self.model.layout, self.model.n_components
         (standard, codes), fused = model.split(with_gaps), None
-        if fuses:
+        if fuses and with_gaps.is_cpu and not self.coordinates.any_frozen:
             listed, is_narrow = is_listed(codes, layout), len(model.raw_loadings) <= MAX_ENTRIES
             fused = FusedLoss.prepare(
                 self.coordinates,
@@ -137,24 +165,27 @@ class FactorObjective(Objective[FactorBatch]):
                 complete if is_narrow else None,
                 standard[listed],
                 codes[listed],
-                weights[..., listed],
+                shares[..., listed],
             )
             complete = None if is_narrow else complete
-            standard, codes, weights = standard[~listed], codes[~listed], weights[..., ~listed]
+            standard, codes, shares = standard[~listed], codes[~listed], shares[..., ~listed]
         incomplete = [
-            (Rows.prepare(standard[rows], codes[rows], layout, rank, copies), weights[..., rows])
+            (Rows.prepare(standard[rows], codes[rows], layout, rank, copies), shares[..., rows])
             for rows in (chunk_rows(codes, layout, rank, copies) if len(codes) else [])
         ]
-        zero = weights.new_zeros(())
+        zero = shares.new_zeros(())
         return FactorBatch(complete, incomplete, zero, model.plan(FIT_BUDGET), fused)
 
-    def refits(self, values: Tensor, weights: Tensor) -> Refits:
-        """The objective when start i weighs the rows by ``weights[i]``."""
-        batch = self._batch(values, weights, len(weights), self._fuses(values))
+    def refits(self, values: Tensor, sample_weight: Tensor) -> Refits:
+        """Return the loss of a batch of refits, in which start i uses ``sample_weight[i]``."""
+        batch = self._batch(values, sample_weight, len(sample_weight))
         return lambda points, starts: self(points, batch.of_starts(starts))
 
     def elements_per_refit(self, values: Tensor) -> int:
-        """What one of those holds: its weights, its moments, its sum and its L-BFGS history."""
+        """Estimate the numbers that one refit keeps in memory.
+
+        They are its row weights, its moments, the normaliser's tables and its L-BFGS history.
+        """
         size, exact = len(self.model.raw_loadings), self.model.plan(FIT_BUDGET) == EXACT
         tables = 16 * round(math.prod(self.model.layout.levels) ** (2 / 3)) if exact else 0
         return len(values) + 2 * size**2 + tables + 200 * sum(self.coordinates.sizes)
@@ -165,19 +196,19 @@ class FactorObjective(Objective[FactorBatch]):
         if batch.is_all_fused:
             yield loss
             return
-        weights = self.coordinates(points)
+        parameters = self.coordinates(points)
         if fused is None or not fused.has_normaliser:
-            problem = weights.logits, weights.vectors, self.model.layout.levels
+            problem = parameters.logits, parameters.vectors, self.model.layout.levels
             loss = loss + log_sum_with_error(*problem, batch.normaliser)[0]
         if fused is None and self.penalty_weight:
-            loss = loss + self._penalty_at(weights)
+            loss = loss + self._penalty_at(parameters)
         if batch.complete is not None:
-            loss = loss - batch.complete.log_evidence(weights)
+            loss = loss - batch.complete.log_evidence(parameters)
         for number, (rows, row_weights) in enumerate(batch.incomplete):
-            if number:
+            if number:  # each further chunk gets a new graph, so that the last one can be freed
                 yield loss
-                weights, loss = self.coordinates(points), torch.zeros_like(loss)
-            loss = loss - (Posterior.given(weights, rows).log_evidence() * row_weights).sum(-1)
+                parameters, loss = self.coordinates(points), torch.zeros_like(loss)
+            loss = loss - (Posterior.given(parameters, rows).log_evidence() * row_weights).sum(-1)
         yield loss
 
     def losses_and_gradient(
@@ -194,54 +225,60 @@ class FactorObjective(Objective[FactorBatch]):
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         return self._penalty_at(self.coordinates(points))
 
-    def _penalty_at(self, weights: FactorWeights) -> Tensor:
-        ridge = weights.loadings.square().sum(-1) @ self.entry_penalty
-        return self.penalty_weight * (ridge + (-weights.log_noise_variance).expm1().sum(-1))
+    def _penalty_at(self, parameters: FactorParameters) -> Tensor:
+        ridge = parameters.loadings.square().sum(-1) @ self.entry_penalty
+        return self.penalty_weight * (ridge + (-parameters.log_noise_variance).expm1().sum(-1))
 
     def store(self, point: Tensor) -> None:
         self.coordinates.store(point)
 
     def neighbours(self, point: Tensor) -> Tensor:
-        """The point with one column's loadings reversed, for each column.
+        """Return one new start for each column: this point with that column's loadings negated.
 
-        Under equal norms a loading cannot shrink through zero, and at rank 1 it cannot rotate
-        either, so local optima mostly differ by such reversals.
+        Under equal norms a loading cannot shrink through zero, and with one factor it cannot rotate
+        either. So local optima differ mostly by such reversals. A wide table gets them only with
+        one factor, and only for the columns that agree least with the first eigenvector of the
+        correlations.
         """
         layout, loadings = self.model.layout, self.coordinates(point).loadings
         wide = len(layout.columns) > _MAX_REVERSALS
         if not self.model.equal_norms or (wide and self.model.n_components > 1):
             return super().neighbours(point)
         places = torch.arange(len(layout.columns), device=point.device)
-        if wide:  # only those that agree least with the correlations' first eigenvector
+        if wide:
             agreement = layout.sum_by_place(loadings * self.first_axis, layout.entry_place)[:, 0]
             places = (agreement * agreement.sum().sign()).argsort()[:_MAX_REVERSALS]
         signs = torch.where(layout.entry_place == places[:, None], -1.0, 1.0)
-        return self.coordinates.point_at(
-            loadings * signs[..., None], self.coordinates.margins(point)
-        )
+        margins = self.coordinates.margins(point)
+        return self.coordinates.point_at(loadings * signs[..., None], margins)
 
     def starts(
-        self, values: Tensor, weights: Tensor, count: int, generator: torch.Generator
+        self, values: Tensor, sample_weight: Tensor, count: int, generator: torch.Generator
     ) -> Tensor:
-        """The leading eigenvectors of the correlations, then random combinations of all of them."""
+        """Return ``count`` starting points, of shape (count, size).
+
+        The first has the leading eigenvectors of the entries' correlations as loadings. The others
+        have random combinations of all the eigenvectors, which favour those with large eigenvalues.
+        """
         layout, rank = self.model.layout, self.model.n_components
-        correlation, deviations = pairwise_correlation(*self.model.split(values), weights, layout)
+        correlation, deviations = pairwise_correlation(
+            *self.model.split(values), sample_weight, layout
+        )
         eigenvalues, axes = torch.linalg.eigh(correlation.nan_to_num())
         eigenvalues, axes = eigenvalues.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
         self.first_axis = axes[:, :1].clone()
         combinations = axes.new_empty(count, len(axes), rank).normal_(generator=generator)
-        combinations[0] = (
-            torch.eye(len(axes), rank) / eigenvalues[:, None] ** 1.5 + 1e-4 * combinations[0]
-        )
+        leading = torch.eye(len(axes), rank) / eigenvalues[:, None] ** 1.5
+        combinations[0] = leading + 1e-4 * combinations[0]
         loadings = layout.centred((axes * eigenvalues**2) @ combinations)
-        # Beyond this norm, the discrete columns would lock one another into a few states.
+        # With larger loadings, a few joint states of the discrete columns would take all the mass.
         variance = float(deviations[layout.n_continuous :].square().nansum())
         norm = min(0.5, rank / max(variance, 1e-9))
         scale = (norm / layout.squared_norms(loadings)).sqrt()
         return self.coordinates.point_at(loadings * layout.per_entry(scale))
 
     def gap_plans(self, values: Tensor) -> list[tuple[Plan, tuple[int, ...], int]]:
-        """For each shape of missing discrete cells: its plan, levels and number of rows."""
+        """List the plan, the shape and the number of rows of each shape of missing cells."""
         layout, rank = self.model.layout, self.model.n_components
         missing = layout.codes(values).isnan()
         sizes = missing[missing.any(1)] * torch.tensor(layout.levels, dtype=torch.int16)
@@ -252,9 +289,12 @@ class FactorObjective(Objective[FactorBatch]):
         return [(choose_plan(shape, rank, ROW_BUDGET), shape, count) for shape, count in counts]
 
     @torch.no_grad()
-    def stored_log_likelihood(self, values: Tensor, weights: Tensor) -> float:
-        """The mean per row, with the sums that predictions use, which may be more precise."""
-        batch, stored = self._unfused_batch(values, weights), self.model.weights()
+    def stored_log_likelihood(self, values: Tensor, sample_weight: Tensor) -> float:
+        """Return the mean log-likelihood of the rows under the model's current parameters.
+
+        It uses the same normaliser as predictions do, which may be more accurate than the fit's.
+        """
+        batch, stored = self._unfused_batch(values, sample_weight), self.model.weights()
         total = batch.log_jacobian - self.model.log_normaliser(stored)
         if batch.complete is not None:
             total += batch.complete.log_evidence(stored)
@@ -264,19 +304,23 @@ class FactorObjective(Objective[FactorBatch]):
 
     @torch.no_grad()
     def audit(self, values: Tensor) -> list[list]:
-        """Lines of (sum, method, count, error)."""
-        model, layout, weights = self.model, self.model.layout, self.model.weights()
+        """List how the sums over states are computed, as [sum, method, count, error].
+
+        The error is a tolerance for a lattice, and a standard error for sampling.
+        """
+        model, layout, parameters = self.model, self.model.layout, self.model.weights()
         plans = {"normaliser in the fit": model.plan(FIT_BUDGET), "normaliser": model.plan()}
         if len(set(plans.values())) == 1:
             del plans["normaliser in the fit"]
-        found = [
-            log_sum_with_error(weights.logits, weights.vectors, layout.levels, p)
-            for p in plans.values()
-        ]
-        lines: list[list] = [
-            [name, "sampling" if isinstance(error, Tensor) else plan.method, 1, float(error)]
-            for (name, plan), (_, error) in zip(plans.items(), found, strict=True)
-        ]
+        lines: list[list] = []
+        for name, plan in plans.items():
+            _, error = log_sum_with_error(
+                parameters.logits, parameters.vectors, layout.levels, plan
+            )
+            # A lattice that proves too large falls back on sampling.
+            lines.append(
+                [name, "sampling" if isinstance(error, Tensor) else plan.method, 1, float(error)]
+            )
         gaps = self.gap_plans(values)
         for method in dict.fromkeys(plan.method for plan, _, _ in gaps):
             used = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
@@ -286,23 +330,23 @@ class FactorObjective(Objective[FactorBatch]):
 
     def _largest_sampling_error(self, values: Tensor) -> float:
         batch = self._unfused_batch(values, values.new_ones(len(values)))
-        weights = self.model.weights()
-        return max(Posterior.given(weights, rows).sampling_error() for rows, _ in batch.incomplete)
+        parameters = self.model.weights()
+        return max(
+            Posterior.given(parameters, rows).sampling_error() for rows, _ in batch.incomplete
+        )
 
     def seconds_per_start(self, values: Tensor) -> float:
-        """A rough cost of one evaluation."""
+        """Estimate the seconds that one evaluation of the loss and its gradient takes."""
         model, incomplete = self.model, values[values.isnan().any(1)]
         sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(incomplete)]
-        cost = sum(
-            count * sum_cost(plan, levels, model.n_components) for plan, levels, count in sums
-        )
+        cost = sum(n * sum_cost(plan, levels, model.n_components) for plan, levels, n in sums)
         return 1e-9 * (cost + 300 * len(incomplete) + 15 * incomplete.numel())
 
 
-def _gaps_merged(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The same table, in which equal rows with gaps are one row of their total weight."""
+def _gaps_merged(values: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Merge identical incomplete rows into one row that has their total weight."""
     has_gaps = values.isnan().any(1)
     if not has_gaps.any():
-        return values, weights
-    merged, totals = merge_equal_rows(values[has_gaps], weights[has_gaps])
-    return torch.cat([values[~has_gaps], merged]), torch.cat([weights[~has_gaps], totals])
+        return values, sample_weight
+    merged, totals = merge_equal_rows(values[has_gaps], sample_weight[has_gaps])
+    return torch.cat([values[~has_gaps], merged]), torch.cat([sample_weight[~has_gaps], totals])

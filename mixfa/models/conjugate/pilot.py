@@ -1,7 +1,8 @@
-"""A stand-in for a table with gaps, whose loss costs the same for any number of rows.
+"""A cheap approximation to a table with missing cells, for a pilot fit that compares starts.
 
-The table is replaced by its pairwise-complete moments, as if they were those of complete rows. That
-is consistent only if the gaps are completely at random, so it serves to find starts, and no more.
+The table is replaced by its pairwise-complete moments, as if they came from complete rows, so the
+cost of the loss does not depend on the number of rows. The estimate is consistent only if cells are
+missing completely at random, so it is used for nothing but starting values.
 """
 
 import torch
@@ -11,34 +12,37 @@ from mixfa.models.conjugate.moments import CompleteRows
 from mixfa.models.factor.entry_table import entry_moments
 from mixfa.models.factor.layout import Layout
 
-_MIN_PAIR_SHARE = 0.5  # of the rows' weight, in which each pair of columns must be observed
-# Pairwise correlations need not be those of any table. Near a singular matrix, their errors would
-# pull a uniqueness to its floor.
+_MIN_PAIR_SHARE = 0.5  # each pair of columns must be observed in this share of the rows, by weight
+# Pairwise correlations need not form a positive definite matrix. If it is nearly singular, their
+# errors would push a uniqueness to its floor.
 _MIN_EIGENVALUE = 0.005
 
 
 def pairwise_rows(
-    standard: Tensor, codes: Tensor, weights: Tensor, layout: Layout
+    standard: Tensor, codes: Tensor, sample_weight: Tensor, layout: Layout
 ) -> CompleteRows | None:
-    """The pairwise moments with a weight of one, or None if they cannot be trusted."""
-    moments = entry_moments(standard, codes, weights, layout)
+    """Return the pairwise moments with a total weight of one, or None if they are unreliable."""
+    moments = entry_moments(standard, codes, sample_weight, layout)
     correlation, deviations = (part.nan_to_num() for part in moments.correlation())
-    is_covered = moments.total.min() >= _MIN_PAIR_SHARE * weights.sum()
+    is_covered = moments.total.min() >= _MIN_PAIR_SHARE * sample_weight.sum()
     if not (is_covered and _is_well_conditioned(correlation, deviations, layout)):
         return None
-    proportions = [weights.new_zeros(0)]
+    proportions = [sample_weight.new_zeros(0)]
     for column, count in zip(codes.T, layout.levels, strict=True):
         seen = ~column.isnan()
-        proportions.append(column[seen].long().bincount(weights[seen], count) / weights[seen].sum())
-    means = moments.sums.diagonal() / moments.total.diagonal()
+        weight = sample_weight[seen]
+        proportions.append(column[seen].long().bincount(weight, count) / weight.sum())
+    means = (moments.sums.diagonal() / moments.total.diagonal())[: layout.n_continuous]
     covariance = correlation * deviations * deviations[:, None]
-    return CompleteRows(
-        weights.new_ones(()), means[: layout.n_continuous], torch.cat(proportions), covariance
-    )
+    return CompleteRows(sample_weight.new_ones(()), means, torch.cat(proportions), covariance)
 
 
 def _is_well_conditioned(correlation: Tensor, deviations: Tensor, layout: Layout) -> bool:
-    """Apart from each categorical column's null vector, since its indicators add up to one."""
+    """Return whether all eigenvalues exceed ``_MIN_EIGENVALUE``, apart from structural zeros.
+
+    A categorical column's indicators sum to one, which gives the matrix a null vector. Its
+    eigenvalue is raised by one before the test.
+    """
     null = deviations * (layout.entry_centring > 0)
     shifted = correlation.clone().fill_diagonal_(1 - _MIN_EIGENVALUE)
     same_column = layout.entry_place[:, None] == layout.entry_place

@@ -1,7 +1,11 @@
-"""Choosing how to do a sum over states: list them, use a lattice, or sample.
+"""Choosing how to compute a sum over states: by enumeration, on a lattice, or by sampling.
 
-Costs are rough nanoseconds for one sum with its gradient. They are computed and not timed, so that
-a fit is repeatable.
+A cost is the approximate time of one sum with its gradient, in nanoseconds. Costs come from
+formulas and not from timings, so that a fit is reproducible.
+
+A budget is the most that a sum may cost before a less accurate method is chosen. ``ROW_BUDGET``
+applies to one row's missing cells, ``FIT_BUDGET`` to the normaliser at each step of a fit, and
+``USE_BUDGET`` to the normaliser of a fitted model.
 """
 
 import math
@@ -11,7 +15,6 @@ from typing import Literal, NamedTuple
 from mixfa_kernels.lattice.grid import MAX_RANK, Grid
 
 LISTED_STATES_PER_LEVEL = 8
-# What a sum may cost before a coarser one is taken.
 ROW_BUDGET, FIT_BUDGET, USE_BUDGET = 3e6, 2e7, 3e9
 _TOLERANCES = (1e-8, 1e-6, 1e-4, 1e-3)
 _PILOT_TOLERANCE = 1e-2
@@ -20,19 +23,23 @@ _MAX_STATES = 2**34
 
 class Plan(NamedTuple):
     method: Literal["enumeration", "lattice", "sampling"]
-    tolerance: float = 0.0  # the lattice's
-    n_draws: int = 0  # the sampler's
+    tolerance: float = 0.0  # of a lattice
+    n_draws: int = 0  # for sampling
 
 
 EXACT = Plan("enumeration")
 
 
 def is_short(levels: tuple[int, ...]) -> bool:
-    """A few states, as a row's gaps mostly have, cost less to list than their couplings to form."""
+    """Return whether there are so few states that summing them directly beats calling a kernel.
+
+    A kernel first needs the couplings between all levels. The missing cells of most rows are short.
+    """
     return math.prod(levels) <= LISTED_STATES_PER_LEVEL * sum(levels)
 
 
 def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
+    """Estimate the nanoseconds that one sum and its gradient take under this plan."""
     size = sum(levels)
     if plan.method == "sampling":
         return plan.n_draws * (100.0 * size + 1500.0 * rank)
@@ -52,7 +59,10 @@ def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
 
 
 def sum_elements(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
-    """Roughly how many numbers one sum holds. A lattice's search bounds its own memory."""
+    """Estimate how many numbers one sum keeps in memory.
+
+    The points of a lattice are not counted, because its search bounds that memory itself.
+    """
     size, states = sum(levels), math.prod(levels)
     if is_short(levels):
         return (size + states) * rank
@@ -63,10 +73,12 @@ def sum_elements(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
 
 @lru_cache(maxsize=2**14)
 def quadrature_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
-    """The finest lattice within the budget. Failing that, the sampler, unless it costs more."""
-    sampler = Plan(
-        "sampling", n_draws=1024 if budget < FIT_BUDGET else 8192 if budget < USE_BUDGET else 65536
-    )
+    """Choose the best approximate method: the finest lattice that is within the budget.
+
+    If there is none, it is the finest lattice that costs no more than sampling, or else sampling.
+    """
+    n_draws = 1024 if budget < FIT_BUDGET else 8192 if budget < USE_BUDGET else 65536
+    sampler = Plan("sampling", n_draws=n_draws)
     lattices = [Plan("lattice", tolerance) for tolerance in _TOLERANCES if rank <= MAX_RANK]
     for limit in (budget, sum_cost(sampler, levels, rank)):
         for plan in lattices:
@@ -77,7 +89,11 @@ def quadrature_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
 
 @lru_cache(maxsize=2**14)
 def choose_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
-    """Enumeration, unless another way is cheaper and either as good or the only one affordable."""
+    """Choose enumeration, unless it is slow and an approximation is preferable.
+
+    An approximation must be cheaper. It must also be as accurate in practice (the finest lattice),
+    unless enumeration exceeds the budget.
+    """
     plan = quadrature_plan(levels, rank, budget)
     allowed = sum_cost(plan, levels, rank)
     if plan.tolerance != _TOLERANCES[0]:
@@ -86,6 +102,6 @@ def choose_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
 
 
 def pilot_plan(plan: Plan, levels: tuple[int, ...], rank: int) -> Plan:
-    """A very coarse lattice, which serves to find starts, if that costs less than ``plan``."""
+    """Choose a very coarse lattice for comparing starts, if that is cheaper than ``plan``."""
     coarse = [Plan("lattice", _PILOT_TOLERANCE)] if rank <= MAX_RANK else []
     return min([plan, *coarse], key=lambda choice: sum_cost(choice, levels, rank))

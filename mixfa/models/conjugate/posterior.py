@@ -1,8 +1,9 @@
-"""Conditioning on a row's observed cells.
+"""The posterior of the factors z, given a row's observed cells.
 
-Observed cells leave a Gaussian in the factors z, and each missing discrete cell multiplies it by
-S(z) = Σ_levels exp(b + g·z). The posterior is therefore a mixture of Gaussians of one covariance,
-with a component for each state of the missing cells (the paper's eqs. A21 and A22).
+The prior and the observed cells together contribute a Gaussian function of z. Each missing discrete
+cell multiplies it by S(z) = Σ_levels exp(b + g·z). The posterior is therefore a mixture of
+Gaussians that share one covariance, with a component for each state of the missing cells (the
+paper's eqs. A21 and A22).
 """
 
 import math
@@ -17,6 +18,7 @@ from torch.nn.functional import one_hot
 from mixfa.heads import ContinuousHead
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.conjugate.gaps import Gaps
+from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.plans import Plan
 from mixfa.models.conjugate.rows import Rows, indicators
 from mixfa.models.conjugate.states import (
@@ -25,17 +27,20 @@ from mixfa.models.conjugate.states import (
     log_sum_with_error,
     sample_states,
 )
-from mixfa.models.factor.layout import FactorWeights
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
 
-# The trapezoid rule at this step is exact to rounding for a mixture of unit Gaussians, and the
-# radius leaves room for a mean that grows exponentially.
+# At this step the trapezoid rule is exact to rounding for a mixture of unit-variance Gaussians. The
+# radius is wide enough for a head whose mean grows exponentially with its predictor.
 _GRID_STEP = 0.5
 _GRID_RADIUS = 12.0
 
 
 class _CovarianceRoot(torch.autograd.Function):
-    """Only RRᵀ ever matters, so the gradient can do without the slow triangular solves."""
+    """`covariance_root` with a fast backward pass.
+
+    Results depend on R only through RRᵀ, so R need not stay triangular under a perturbation. The
+    gradient can then use matrix products in place of slow triangular solves.
+    """
 
     @staticmethod
     def forward(ctx: Any, gram: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,30 +59,31 @@ class _CovarianceRoot(torch.autograd.Function):
 
 
 def covariance_root(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Some R with RRᵀ = (I + gram)⁻¹, and log det R."""
+    """Return a matrix R such that RRᵀ = (I + gram)⁻¹, and log det R."""
     return _CovarianceRoot.apply(gram)
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """exp(log_mass) · N(z | centre, root rootᵀ) · Π S(z), for each row.
+    """Each row's unnormalised posterior, exp(log_mass) · N(z | centre, root rootᵀ) · Π S(z).
 
-    ``log_evidence`` allows leading dimensions; the other methods are for one set of weights.
+    The product is over the row's missing discrete cells. ``log_evidence`` allows batch dimensions
+    in the parameters, and the other methods need a single set of them.
     """
 
-    weights: FactorWeights
+    parameters: FactorParameters
     gaps: list[Gaps]
     log_mass: Tensor  # (..., rows)
     centre: Tensor  # (..., rows, factors)
     roots: Tensor  # (..., patterns of missing continuous cells, factors, factors)
-    pattern: Tensor  # row -> pattern
+    pattern: Tensor  # (rows,): each row's index into the patterns
 
     @property
     def root(self) -> Tensor:
         return self.roots.index_select(-3, self.pattern)
 
     @classmethod
-    def given(cls, weights: FactorWeights, rows: Rows) -> "Posterior":
+    def given(cls, parameters: FactorParameters, rows: Rows) -> "Posterior":
         """Condition on the observed cells.
 
         With r the standardised residuals and Λ the loadings of a row's observed continuous columns,
@@ -86,29 +92,25 @@ class Posterior:
             Σ = (I + ΛᵀΛ)⁻¹,  h = Λᵀr + Σ_j g_j,  centre = Σh,
             log_mass = ½ (hᵀΣh + log|Σ| − ‖r‖² − log|2πΨ|) + Σ_j b_j.
         """
-        loadings = weights.continuous_loadings
+        loadings = parameters.continuous_loadings
         factors = loadings.shape[-1]
         outer = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
         roots, log_det = covariance_root((rows.patterns @ outer).unflatten(-1, (factors, factors)))
-        log_det = log_det - 0.5 * (weights.log_noise_variance + LOG_2PI) @ rows.patterns.T
+        log_det = log_det - 0.5 * (parameters.log_noise_variance + LOG_2PI) @ rows.patterns.T
 
         # Squares are expanded, so that all work of size rows × columns is in matrix products.
-        precision = (-0.5 * weights.log_noise_variance).exp()
-        offset = weights.location * precision
-        logits, vectors = weights.slots()
+        precision = (-0.5 * parameters.log_noise_variance).exp()
+        offset = parameters.location * precision
+        logits, vectors = parameters.slots()
         linear = [offset * precision, -0.5 * offset**2, -0.5 * precision**2]
         coefficients = [loadings * precision[..., None], loadings * -offset[..., None]]
         features = torch.cat([rows.standard, rows.observed, rows.standard**2], 1).T
-        taken = rows.taken
-        taken = indicators(rows.slots, logits.shape[-1], logits.dtype) if taken is None else taken
-        from_levels = torch.cat([vectors.mT, logits[..., None, :]], -2)
-        from_levels = (from_levels.flatten(0, -2) @ taken.T).view(
-            *from_levels.shape[:-1], len(taken)
-        )
-        information = (
-            torch.cat(coefficients, -2).mT @ features[: 2 * offset.shape[-1]]
-            + from_levels[..., :-1, :]
-        )
+        if (taken := rows.taken) is None:
+            taken = indicators(rows.slots, logits.shape[-1], logits.dtype)
+        per_level = torch.cat([vectors.mT, logits[..., None, :]], -2)
+        from_levels = (per_level.flatten(0, -2) @ taken.T).view(*per_level.shape[:-1], len(taken))
+        from_continuous = torch.cat(coefficients, -2).mT @ features[: 2 * offset.shape[-1]]
+        information = from_continuous + from_levels[..., :-1, :]
         if roots.shape[-3] == 1:
             centre = (roots @ roots.mT)[..., 0, :, :] @ information
         else:
@@ -116,14 +118,19 @@ class Posterior:
             centre = (information.mT.contiguous()[..., None, :] @ root @ root.mT)[..., 0, :].mT
         log_mass = torch.cat(linear, -1) @ features + 0.5 * (information * centre).sum(-2)
         log_mass = log_mass + from_levels[..., -1, :] + log_det.index_select(-1, rows.pattern)
-        return cls(weights, rows.gaps, log_mass, centre.mT, roots, rows.pattern)
+        return cls(parameters, rows.gaps, log_mass, centre.mT, roots, rows.pattern)
 
     @cached_property
     def _slots(self) -> tuple[Tensor, Tensor]:
-        return self.weights.slots()
+        return self.parameters.slots()
 
     def _missing_levels(self, group: Gaps) -> tuple[Tensor, Tensor]:
-        """Each row's logits and each kind's vectors, in axes where the Gaussian is standard."""
+        """Express the group's missing cells as a sum over states (see states.py).
+
+        Substituting z = centre + root ε, for a standard normal ε, gives each level the logit b +
+        g·centre and the vector rootᵀ g. Returns the logits for each row, and the vectors for each
+        kind of row.
+        """
         logits, vectors = self._slots
         slots, centre = group.kind_slots, self.centre.index_select(-2, group.rows)
         logits = logits.index_select(-1, slots.flatten()).unflatten(-1, slots.shape)
@@ -131,12 +138,12 @@ class Posterior:
         tilt = (vectors.index_select(-3, group.kind) * centre[..., None, :]).sum(-1)
         if self.roots.shape[-3] > 1:
             vectors = vectors @ self.roots.index_select(-3, group.kind_pattern)
-        elif self.weights.location.shape[-1]:
+        elif self.parameters.location.shape[-1]:
             vectors = (vectors.flatten(-3, -2) @ self.roots[..., 0, :, :]).view_as(vectors)
         return logits.index_select(-2, group.kind) + tilt, vectors
 
     def log_evidence(self) -> Tensor:
-        """log p(observed cells) + log Z, in standardised units."""
+        """Return each row's log p(observed cells) + log Z, in standardised units."""
         total = self.log_mass
         for group in self.gaps:
             gaps = log_state_sum(*self._missing_levels(group), group.levels, group.plan, group.kind)
@@ -144,30 +151,30 @@ class Posterior:
         return total
 
     def sampling_error(self) -> float:
-        """The largest standard error in ``log_evidence``."""
+        """Return the largest Monte Carlo standard error of any row's ``log_evidence``."""
         errors = [
-            log_sum_with_error(*self._missing_levels(group), group.levels, group.plan, group.kind)[
-                1
-            ]
-            for group in self.gaps
-            if group.plan.method == "sampling"
+            log_sum_with_error(*self._missing_levels(gaps), gaps.levels, gaps.plan, gaps.kind)[1]
+            for gaps in self.gaps
+            if gaps.plan.method == "sampling"
         ]
         return max((float(torch.as_tensor(error).max()) for error in errors), default=0.0)
 
     def level_probabilities(self) -> Tensor:
-        """P(level | row) for the levels of missing cells, and zero for the rest."""
-        size = len(self.weights.logits)
+        """Return P(level | row), (rows, levels), for missing cells. Observed cells get zeros."""
+        size = len(self.parameters.logits)
         probabilities = self.centre.new_zeros(len(self.centre), size + 2)
         for group in self.gaps:
-            marginals = level_marginals(
-                *self._missing_levels(group), group.levels, group.plan, group.kind
-            )
+            logits, vectors = self._missing_levels(group)
+            marginals = level_marginals(logits, vectors, group.levels, group.plan, group.kind)
             probabilities = probabilities.index_put((group.rows[:, None], group.slots), marginals)
         return probabilities[:, :size]
 
     def shifted_centre(self, levels: Tensor) -> Tensor:
-        """The mean of z when the missing cells take these levels, or these probabilities."""
-        shift = (levels @ self.weights.vectors)[..., None]
+        """Return the mean of z, given (rows, levels) indicators of the missing cells' levels.
+
+        The mean is linear in the indicators, so their probabilities give the posterior mean.
+        """
+        shift = (levels @ self.parameters.vectors)[..., None]
         root = self.root
         return self.centre + (root @ (root.mT @ shift))[..., 0]
 
@@ -176,10 +183,11 @@ class Posterior:
         return self.shifted_centre(self.level_probabilities()) if self.gaps else self.centre
 
     def covariance(self) -> Tensor:
-        """Cov(z | row), of shape (rows, factors, factors), for weights without a graph.
+        """Return Cov(z | row), of shape (rows, factors, factors).
 
-        It is the derivative of the mean when the density is tilted by exp(t·z), and that tilt
-        moves ``centre`` by root rootᵀ t.
+        The covariance is the derivative of the mean with respect to t when the density is
+        multiplied by exp(t·z), which moves ``centre`` by root rootᵀ t. The parameters must not
+        require gradients.
         """
         gaussian = self.root @ self.root.mT
         if not self.gaps:
@@ -192,26 +200,34 @@ class Posterior:
 
     @torch.no_grad()
     def sample(self, source: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """Draw from row ``source[i]``: the factors, and indicators of the missing cells' levels."""
-        size = len(self.weights.logits)
+        """Draw the factors, and indicators of the missing cells' levels.
+
+        Draw i is from the posterior of row ``source[i]``. The results are (draws, factors) and
+        (draws, levels).
+        """
+        size = len(self.parameters.logits)
         drawn = self.centre.new_zeros(len(source), size + 2)
         for group in self.gaps:
             draws = torch.isin(source, group.rows).nonzero().flatten()
             problem = torch.searchsorted(group.rows, source[draws])
             logits, vectors = self._missing_levels(group)
-            states = sample_states(
-                logits, vectors[group.kind], group.levels, group.plan, problem, generator
-            )
+            vectors = vectors[group.kind]
+            states = sample_states(logits, vectors, group.levels, group.plan, problem, generator)
             counts = states.new_tensor(group.levels)
             slots = group.slots[problem[:, None], states + counts.cumsum(0) - counts]
             drawn[draws[:, None], slots] = 1.0
         drawn, root = drawn[:, :size], self.roots[self.pattern[source]]
         noise = torch.empty_like(root[..., :1]).normal_(generator=generator)
-        shift = root.mT @ (drawn @ self.weights.vectors)[..., None]
+        shift = root.mT @ (drawn @ self.parameters.vectors)[..., None]
         return self.centre[source] + (root @ (shift + noise))[..., 0], drawn
 
     def expected_values(self, head: ContinuousHead, coefficients: Tensor, wanted: Tensor) -> Tensor:
-        """E[x | row] for the ``wanted`` cells of a head whose predictor is ``coefficients @ z``."""
+        """Return E[x | row] for the columns of a head whose predictor is ``coefficients @ z``.
+
+        In a row without missing discrete cells the predictor is Gaussian, and the head gives the
+        mean. Otherwise the predictor is a mixture, which is integrated numerically, but only for
+        the cells in the mask ``wanted``.
+        """
         location, along = self.centre @ coefficients.T, coefficients @ self.root
         deviation = along.norm(dim=-1).clamp_min(1e-30)
         means = head.mean(location, deviation**2)
@@ -235,9 +251,10 @@ class Posterior:
 def _along_line(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, direction: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Quadrature nodes and weights, (nodes, problems), for each mixture projected on a line.
+    """Return a quadrature rule for each problem's mixture, projected on a unit ``direction``.
 
-    Across the line the Gaussian integrates out, which leaves one state sum for each node.
+    The nodes and their weights have shape (nodes, problems). The Gaussian integrates out in the
+    orthogonal directions, which leaves one sum over states for each node.
     """
     shift = (vectors * direction[:, None]).sum(-1)
     columns = shift.split(list(levels), -1)
@@ -251,7 +268,10 @@ def _along_line(
 
 
 def _cell_means(head: ContinuousHead, predictor: Tensor, column: Tensor) -> Tensor:
-    """``head.mean`` for scattered cells, packed into as few rows as the head's columns allow."""
+    """Evaluate ``head.mean`` at (nodes, cells) predictors, where cell i is in ``column[i]``.
+
+    A head takes whole rows, so the cells are packed into as few rows as possible.
+    """
     row = one_hot(column, len(head.columns)).cumsum(0).gather(1, column[:, None])[:, 0] - 1
     packed = predictor.new_zeros(len(predictor), int(row.max()) + 1, len(head.columns))
     packed[:, row, column] = predictor

@@ -1,4 +1,4 @@
-"""Rows prepared for the model: all that can be computed before the weights are known."""
+"""Preprocessing rows: the work that does not depend on the parameters, and so is done once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,18 +12,38 @@ from mixfa.models.factor.layout import Layout
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS
 from mixfa.utils.distinct import distinct_rows
 
-# Each chunk costs hundreds of launches, so a GPU takes larger ones.
+# Each chunk costs hundreds of kernel launches, so a GPU takes larger chunks.
 _GPU_CHUNK_ELEMENTS = 8 * LARGE_CHUNK_ELEMENTS
 
 
 @dataclass(frozen=True)
 class Rows:
-    standard: Tensor  # (rows, continuous columns), standardised; zero where missing
-    observed: Tensor  # the same shape: one where observed
-    patterns: Tensor  # the distinct rows of ``observed``
-    pattern: Tensor  # row -> pattern
-    slots: Tensor  # (rows, discrete columns): the level taken, or the slot that does nothing
-    # The columns' one-hot levels, which are kept only if that takes little more than the table.
+    """A chunk of rows, in the form that `Posterior.given` takes.
+
+    Attributes
+    ----------
+    standard : Tensor of shape (rows, continuous columns)
+        The standardised values, with zeros in missing cells.
+    observed : Tensor of shape (rows, continuous columns)
+        One where a cell is observed, and zero where it is missing.
+    patterns : Tensor of shape (patterns, continuous columns)
+        The distinct rows of ``observed``.
+    pattern : Tensor of shape (rows,)
+        Each row's index into ``patterns``.
+    slots : Tensor of shape (rows, discrete columns)
+        The index of each cell's level. A missing cell has the neutral slot (see
+        `FactorParameters.slots`).
+    taken : Tensor of shape (rows, levels + 2), or None
+        ``slots`` as indicators. They are stored only if they are not much larger than the table.
+    gaps : list of Gaps
+        The rows with missing discrete cells, in groups.
+    """
+
+    standard: Tensor
+    observed: Tensor
+    patterns: Tensor
+    pattern: Tensor
+    slots: Tensor
     taken: Tensor | None
     gaps: list[Gaps]
 
@@ -31,7 +51,7 @@ class Rows:
     def prepare(
         cls, standard: Tensor, codes: Tensor, layout: Layout, rank: int, copies: int | None = None
     ) -> "Rows":
-        """``copies`` is the most sets of weights that will be evaluated at once, if it is known."""
+        """``copies`` is the largest batch of parameters that will be evaluated, if it is known."""
         padding = 0 if codes.is_cpu or copies is None else _GPU_CHUNK_ELEMENTS // copies
         seen = ~standard.isnan()
         examples, pattern = distinct_rows(seen)
@@ -49,12 +69,16 @@ class Rows:
 
 
 def indicators(slots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
-    """One-hot rows. Only ever made for a chunk."""
+    """Convert slots to (rows, size) indicators. To bound memory, call it only on a chunk."""
     return slots.new_zeros(len(slots), size, dtype=dtype).scatter_(1, slots, 1.0)
 
 
 def chunk_rows(codes: Tensor, layout: Layout, n_components: int, copies: int) -> Iterator[Tensor]:
-    """Row numbers in chunks whose working memory is bounded, with rows of like gaps together."""
+    """Yield the row indices of chunks, each of which needs a bounded amount of working memory.
+
+    Rows are sorted by the memory that their missing cells need, so that a chunk holds similar rows.
+    ``copies`` is the number of times that each row is evaluated at once.
+    """
     sizes = codes.isnan() * codes.new_tensor(layout.levels)
     levels, states = sizes.sum(1), sizes.clamp_min(1).prod(1)
     gaps = torch.where(

@@ -1,9 +1,19 @@
 """Sums over the joint states of discrete columns.
 
-Each level has a logit and a vector, and a state's weight is exp(Σ logits + ½|Σ vectors|²) over
-the levels that it takes. ``logits`` is (..., levels of all columns) and ``vectors`` adds an axis
-of factors. The normaliser and every row's missing cells are sums of this one form, which a
-``Plan`` says how to do.
+A *state* assigns one level to each column. Each level has a logit and a vector, and a state's
+unnormalised probability is exp(E), with the energy
+
+    E = Σ logits + ½ ‖Σ vectors‖²,
+
+summed over the levels that it takes. The model's normaliser is a sum of exp(E) over all states, and
+so is the marginalisation of a row's missing cells. One such sum is called a *problem*.
+
+The functions here share these arguments:
+
+- ``logits`` is (..., levels of all columns), and ``vectors`` has a further axis of factors.
+- ``levels`` gives each column's number of levels.
+- ``plan`` says whether to enumerate the states, integrate on a lattice, or sample.
+- ``kind``, if given, lets problems share vectors: problem i has ``vectors[..., kind[i], :, :]``.
 """
 
 from contextlib import suppress
@@ -16,32 +26,33 @@ from torch.nn.functional import one_hot
 
 from mixfa.heads.levels import draw_level
 from mixfa.models.conjugate.plans import EXACT, Plan, is_short
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices, rows_per_chunk
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
 from mixfa_kernels.lattice import lattice_points
 from mixfa_kernels.lattice.grid import TooManyPoints
 from mixfa_kernels.lattice.sampling import sampled_points
 
-_FALLBACK_DRAWS = 65536  # for a lattice that turns out far larger than its plan foresaw
+_FALLBACK_DRAWS = 65536  # used if a lattice proves far larger than its plan estimated
 
 
 @lru_cache(maxsize=1024)
 @torch.inference_mode(False)  # cached indices may later enter a graph
 def _dummy_coding(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Each column's first level, the other levels, and the first level of each of those."""
+    """Index the levels for reference coding.
+
+    Returns each column's first level, all the other levels, and the reference of each of those.
+    """
     counts = torch.tensor(levels, dtype=torch.int64, device=device)
     first = counts.cumsum(0) - counts
     first_of_other = first.repeat_interleave(counts)
-    others = (
-        (torch.arange(len(first_of_other), device=device) != first_of_other).nonzero().flatten()
-    )
+    others = (torch.arange(sum(levels), device=device) != first_of_other).nonzero().flatten()
     return first, others, first_of_other[others]
 
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
 def _listed_states(levels: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """(levels, states): one where the state takes the level."""
+    """Return the (levels, states) indicators of the levels that each state takes."""
     # torch.unravel_index would import SymPy, which takes up to a second.
     digits = torch.tensor(np.indices(levels).reshape(len(levels), -1), device=device)
     columns = [one_hot(*column) for column in zip(digits, levels, strict=True)]
@@ -51,7 +62,12 @@ def _listed_states(levels: tuple[int, ...], dtype: torch.dtype, device: torch.de
 def _from_first_state(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], kind: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The first state's energy, the other levels' bias relative to it, and each kind's steps."""
+    """Rewrite the energy in reference coding, which is the form that the kernels take.
+
+    The reference state has every column at its first level. With u the indicators of the other
+    levels, E = constant + bias·u + ½ ‖stepsᵀ u‖². Returns ``constant`` and ``bias`` for each
+    problem, and ``steps`` for each kind.
+    """
     first, others, first_of_other = _dummy_coding(levels, logits.device)
     origin = vectors.index_select(-2, first).sum(-2, keepdim=True)
     steps = vectors.index_select(-2, others) - vectors.index_select(-2, first_of_other)
@@ -65,9 +81,10 @@ def _from_first_state(
 def log_sum_with_error(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, kind: Tensor | None = None
 ) -> tuple[Tensor, Tensor | float]:
-    """The sum on a kernel, and its error bound or standard error.
+    """Return log Σ exp(E) from the plan's kernel, with its error.
 
-    With ``kind``, problem i has ``vectors[..., kind[i], :, :]``.
+    The error is zero for enumeration, the tolerance for a lattice, and a tensor of standard errors
+    for sampling.
     """
     constant, bias, steps = _from_first_state(logits, vectors, levels, kind)
     matrix = steps @ steps.mT if plan == EXACT else steps
@@ -87,6 +104,7 @@ def log_sum_with_error(
 def log_state_sum(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, kind: Tensor | None = None
 ) -> Tensor:
+    """Return log Σ exp(E). A few states are summed directly, without a kernel."""
     if not is_short(levels):
         return log_sum_with_error(logits, vectors, levels, plan, kind)[0]
     sums = vectors.mT
@@ -94,15 +112,14 @@ def log_state_sum(
         states = _listed_states(levels, logits.dtype, logits.device)
         logits, sums = logits @ states, sums @ states
     quadratic = 0.5 * sums.square().sum(-2)
-    return (logits + (quadratic if kind is None else quadratic.index_select(-2, kind))).logsumexp(
-        -1
-    )
+    quadratic = quadratic if kind is None else quadratic.index_select(-2, kind)
+    return (logits + quadratic).logsumexp(-1)
 
 
 def level_marginals(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan, kind: Tensor | None = None
 ) -> Tensor:
-    """P(level), which is the gradient of the log-sum in the logits."""
+    """Return each level's marginal probability: the gradient of log Σ exp(E) in its logit."""
     keep_graph = torch.is_grad_enabled() and (logits.requires_grad or vectors.requires_grad)
     with torch.inference_mode(False), torch.enable_grad():
         if not keep_graph:  # copies, as tensors made in inference mode cannot enter a graph
@@ -118,7 +135,10 @@ def level_marginals(
 def _weighted_points(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
 ) -> tuple[Tensor, Tensor]:
-    """One problem's quadrature points and weights. Given a point, columns are independent."""
+    """Approximate one problem's distribution of z by (points, factors) and their probabilities.
+
+    As exp(½ ‖v‖²) = E exp(v·z) for a standard normal z, the columns are independent given z.
+    """
     _, bias, steps = _from_first_state(logits, vectors, levels)
     origin = vectors[_dummy_coding(levels, logits.device)[0]].sum(0)
     if plan.method == "lattice":
@@ -132,32 +152,35 @@ def _weighted_points(
 def _given_points(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], points: Tensor
 ) -> list[Tensor]:
-    """Each column's level probabilities, as (levels, points)."""
-    return [
-        column.softmax(0)
-        for column in torch.addmm(logits[:, None], vectors, points.T).split(list(levels))
-    ]
+    """Return each column's level probabilities given z, of shape (its levels, points)."""
+    tilted = torch.addmm(logits[:, None], vectors, points.T)
+    return [column.softmax(0) for column in tilted.split(list(levels))]
 
 
 @torch.no_grad()
 def _covariance_from_points(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
 ) -> Tensor:
+    """Compute `level_covariance` by averaging over z, given which columns are independent."""
     points, probabilities = _weighted_points(logits, vectors, levels, plan)
     mean, second = torch.zeros_like(logits), logits.new_zeros(len(logits), len(logits))
     for rows in row_slices(len(points), len(logits)):
         conditional = torch.cat(_given_points(logits, vectors, levels, points[rows]))
         mean += conditional @ probabilities[rows]
         second.addmm_(conditional * probabilities[rows], conditional.T)
-    owner = torch.repeat_interleave(torch.tensor(levels, device=logits.device))
-    return torch.where(owner[:, None] == owner, mean.diag(), second) - mean.outer(mean)
+    column = torch.repeat_interleave(torch.tensor(levels, device=logits.device))
+    return torch.where(column[:, None] == column, mean.diag(), second) - mean.outer(mean)
 
 
 @torch.inference_mode(False)
 def level_covariance(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
 ) -> Tensor:
-    """The covariance of the level indicators, for one problem and without a graph."""
+    """Return the (levels, levels) covariance of the indicators, for one problem.
+
+    Under enumeration, the second moments are the gradient of the log-partition function in the
+    couplings. The result is not differentiable.
+    """
     _, others, first_of_other = _dummy_coding(levels, logits.device)
     if not levels:
         return logits.new_zeros(0, 0)
@@ -182,39 +205,35 @@ def sample_states(
     problem: Tensor,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Draws of each column's level; draw i is from problem ``problem[i]`` of the batch.
+    """Draw states, of shape (draws, columns). Draw i is from problem ``problem[i]`` of the batch.
 
-    Without enumeration, a point is drawn and then the columns given it. With it, columns are drawn
-    in turn from their conditional marginals. Draws that agree so far share one sum, and each column
-    leaves a smaller sum, so the cost stays near that of a few normalisers.
+    Under a lattice or a sampling plan, a point z is drawn first, and then the columns given z.
+
+    Under enumeration, each column is drawn in turn, given the earlier ones. Draws that agree on
+    the earlier columns form a node of a tree, and share one sum over the remaining columns. These
+    sums shrink at each step, so the total cost stays near that of a few normalisers.
     """
     states = problem.new_empty(len(problem), len(levels))
     if plan != EXACT:
         for number in problem.unique().tolist():
-            terms, draws = (
-                (logits[number], vectors[number], levels),
-                (problem == number).nonzero()[:, 0],
-            )
+            terms = logits[number], vectors[number], levels
+            draws = (problem == number).nonzero()[:, 0]
             points, probabilities = _weighted_points(*terms, plan)
             uniforms = probabilities.new_empty(len(draws)).uniform_(generator=generator)
             chosen = points[torch.searchsorted(probabilities.cumsum(0)[:-1], uniforms)]
             for rows in row_slices(len(draws), sum(levels)):
-                states[draws[rows]] = torch.stack(
-                    [draw_level(p.T, generator) for p in _given_points(*terms, chosen[rows])], 1
-                )
+                drawn = [draw_level(p.T, generator) for p in _given_points(*terms, chosen[rows])]
+                states[draws[rows]] = torch.stack(drawn, 1)
         return states
+    # Each draw has a node. Each node has a source problem, and the sum of its drawn vectors.
     node, source = problem, torch.arange(len(logits), device=logits.device)
     drawn_sum = vectors.new_zeros(len(logits), vectors.shape[-1])
     for column, count in enumerate(levels):
-        step = rows_per_chunk(
-            (logits.shape[-1] + 8) * sum(vectors.shape[-2:]), LARGE_CHUNK_ELEMENTS
-        )
-        marginals = []
-        for sources, sums in zip(source.split(step), drawn_sum.split(step), strict=True):
-            tilted = logits[sources] + (vectors[sources] @ sums[..., None])[..., 0]
-            marginals.append(
-                level_marginals(tilted, vectors[sources], levels[column:], plan)[:, :count]
-            )
+        elements, marginals = (logits.shape[-1] + 8) * sum(vectors.shape[-2:]), []
+        for nodes in row_slices(len(source), elements, LARGE_CHUNK_ELEMENTS):
+            remaining = vectors[source[nodes]]
+            tilted = logits[source[nodes]] + (remaining @ drawn_sum[nodes, :, None])[..., 0]
+            marginals.append(level_marginals(tilted, remaining, levels[column:], plan)[:, :count])
         states[:, column] = draw_level(torch.cat(marginals)[node], generator)
         branches, node = (node * count + states[:, column]).unique(return_inverse=True)
         parent = branches // count

@@ -1,4 +1,4 @@
-"""The part of each entry that is not its true score E[entry | z], under the mixture prior."""
+"""Error variances for reliability: how much each entry varies about its true score E[entry | z]."""
 
 import copy
 
@@ -12,11 +12,12 @@ _N_DRAWS = 4096
 
 @torch.no_grad()
 def error_variances(model: FactorModel) -> Tensor:
-    """E Var(entry | z), of shape (entries,), on the CPU.
+    """Return E Var(entry | z), of shape (entries,), on the CPU.
 
-    It is the residual variance of the entry's linear regression on z, less that of its true score.
-    The first has a closed form. The second is zero for a continuous entry and small for a discrete
-    one, so seeded draws of z add little error.
+    Regress both the entry and its true score linearly on z. The error variance is the entry's
+    residual variance minus the true score's. The first has a closed form. The second is zero for a
+    continuous entry and small for a discrete one, so estimating it from seeded draws of z adds
+    little error.
     """
     rank, covariance = model.n_components, model.implied_covariance().cpu()
     cross = covariance[:-rank, -rank:]
@@ -31,11 +32,11 @@ def error_variances(model: FactorModel) -> Tensor:
 
 
 def _draw_true_scores(model: FactorModel) -> tuple[Tensor, Tensor]:
-    """Draws of z, from z | y ~ N(Σ_j g[y_j], I), and the discrete entries' means at each."""
-    layout, weights, generator = model.layout, model.weights(), torch.Generator().manual_seed(0)
-    slots = layout.codes(model.sample(_N_DRAWS, generator)).long() + layout.first_level
-    means = torch.nn.functional.embedding_bag(slots, weights.vectors, mode="sum")
+    """Draw y from the model and z | y ~ N(Σ_j g[y_j], I). Return z and E[discrete entries | z]."""
+    layout, parameters, generator = model.layout, model.weights(), torch.Generator().manual_seed(0)
+    slots = layout.level_slots(layout.codes(model.sample(_N_DRAWS, generator)))
+    means = torch.nn.functional.embedding_bag(slots, parameters.vectors, mode="sum")
     factors = torch.normal(means, 1.0, generator=generator)
-    logits = torch.addmm(weights.logits, factors, weights.vectors.T)
+    logits = torch.addmm(parameters.logits, factors, parameters.vectors.T)
     probabilities = [column.softmax(1) for column in logits.split(layout.levels, 1)]
     return factors, layout.levels_to_entries(torch.cat(probabilities, 1))

@@ -1,9 +1,11 @@
-"""The axes on which a factor model's results are reported.
+"""Standardising and rotating a factor model's factors for reporting.
 
-The module's factors z have covariance I + Cov(Σ_j g[y_j]), which discrete columns take far from
-the identity. Other packages rotate standardised loadings on uncorrelated factors of unit variance,
-so z is whitened first. *Axes* are the (factors, factors) matrix A for which the reported factors
-are z A: the whitening times the rotation.
+A module's factors z need not be standardised. Under the mixture prior their covariance is I +
+Cov(Σ_j g[y_j]), which discrete columns take far from the identity. Other packages rotate
+standardised loadings on uncorrelated factors of unit variance, so z is whitened first.
+
+*Axes* are the (factors, factors) matrix A such that the reported factors are z A. It is the
+whitening matrix times the rotation.
 """
 
 from typing import NamedTuple
@@ -18,24 +20,28 @@ _MIN_UNIQUENESS = 1e-6
 
 
 class FactorMoments(NamedTuple):
-    """What standardising needs of a model. Both may have leading dimensions."""
+    """The moments from which standardised loadings follow. Both may have batch dimensions."""
 
     cross: Tensor  # (entries, factors): Cov(entry, z) / sd(entry)
     covariance: Tensor  # (factors, factors): Cov(z)
 
     @classmethod
     def from_joint(cls, covariance: Tensor, rank: int) -> "FactorMoments":
-        """From the covariance of the entries followed by the factors."""
+        """Extract them from the joint covariance of the entries and, last, ``rank`` factors."""
         deviations = covariance.diagonal()[:-rank].sqrt().clamp_min(1e-150)
         return cls(covariance[:-rank, -rank:] / deviations[:, None], covariance[-rank:, -rank:])
 
     def whitening(self) -> Tensor:
-        """Cov(z)^(−1/2)."""
+        """Return the symmetric whitening matrix Cov(z)^(−1/2)."""
         variances, directions = torch.linalg.eigh(self.covariance)
         return directions * variances.rsqrt()[..., None, :] @ directions.mT
 
     def standardised(self, axes: Tensor) -> tuple[Tensor, Tensor]:
-        """The pattern matrix on the standardised factors z A, and their correlations Φ."""
+        """Return the pattern matrix on the standardised factors z A, and their correlations Φ.
+
+        The pattern is S Φ⁻¹, where the structure matrix S holds the correlations between the
+        entries and those factors.
+        """
         covariance = axes.mT @ self.covariance @ axes
         deviations = covariance.diagonal(0, -2, -1).sqrt()[..., None, :]
         correlation = covariance / deviations / deviations.mT
@@ -44,17 +50,21 @@ class FactorMoments(NamedTuple):
 
 
 def explained_variance(pattern: Tensor, correlation: Tensor) -> Tensor:
-    """diag(Φ ΛᵀΛ), which adds up to the sum of the communalities under any rotation."""
+    """Return each factor's explained variance, diag(Φ ΛᵀΛ).
+
+    Under any rotation these add up to the sum of the communalities.
+    """
     return (correlation @ pattern.T @ pattern).diagonal()
 
 
 def choose_axes(
     moments: FactorMoments, layout: Layout, name: str | None, target: Tensor | None = None
 ) -> Tensor:
-    """Axes of unit-variance factors under the named rotation, in order of explained variance.
+    """Return the axes of unit-variance factors under the rotation called ``name``.
 
-    Without a rotation, ΛᵀΨ⁻¹Λ is diagonal, as in classical maximum likelihood. A bifactor
-    rotation keeps its general factor first, and a target keeps its own order.
+    Without a rotation the axes make ΛᵀΨ⁻¹Λ diagonal, as in classical maximum-likelihood factor
+    analysis. Factors are sorted by explained variance, except that a bifactor rotation keeps its
+    general factor first, and a target rotation keeps the order of the target.
     """
     axes = moments.whitening()
     loadings = moments.cross @ axes
@@ -80,7 +90,10 @@ def aligned_axes(
     name: str | None,
     target: Tensor | None,
 ) -> Tensor:
-    """Each bootstrap replicate's counterpart of the estimate's unit-variance ``axes``."""
+    """Return the axes of each bootstrap replicate that correspond to the estimate's ``axes``.
+
+    ``axes`` must give factors of unit variance. The result is (replicates, factors, factors).
+    """
     whitenings, whitening = replicates.whitening(), estimate.whitening()
     loadings, rotation = estimate.cross @ whitening, torch.linalg.solve(whitening, axes)
     return whitenings @ aligned_rotations(

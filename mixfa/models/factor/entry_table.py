@@ -1,4 +1,9 @@
-"""A table with one numeric column for each row of the loadings, as tests of fit read it."""
+"""The table in numeric form, with one column for each entry (each row of the loadings).
+
+A continuous column gives its standardised value, a binary or ordinal column the position of its
+level, and a categorical column one indicator for each level. Starting values, parallel analysis and
+the tests of fit all work from the correlations of these entries.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -66,21 +71,22 @@ class _Model(Protocol):
 
 @dataclass(frozen=True)
 class EntryTable:
-    """Standardised values, level positions and level indicators, on the CPU.
+    """A table of entries with its row weights, on the CPU.
 
-    Indicators are made only for the rows that are asked for, so memory stays that of the table.
+    Indicators of levels are built only for the rows that are requested, so this takes no more
+    memory than the encoded table.
     """
 
     standard: Tensor  # (rows, continuous columns)
     codes: Tensor  # (rows, discrete columns)
-    weights: Tensor  # (rows,), adding up to the sample size
+    weights: Tensor  # (rows,): the row weights, which sum to the sample size
     layout: Layout
 
     @classmethod
-    def of(cls, model: _Model, values: Tensor, weights: Tensor) -> "EntryTable":
-        """From the encoded table that the model takes."""
+    def of(cls, model: _Model, values: Tensor, sample_weight: Tensor) -> "EntryTable":
+        """Build it from the encoded table that the model takes."""
         standard, codes = (part.detach().cpu() for part in model.split(values))
-        return cls(standard, codes, weights.cpu(), copy.deepcopy(model.layout).cpu())
+        return cls(standard, codes, sample_weight.cpu(), copy.deepcopy(model.layout).cpu())
 
     @property
     def n_rows(self) -> float:
@@ -100,7 +106,10 @@ class EntryTable:
 
     @cached_property
     def independent(self) -> Tensor:
-        """The entries but for each categorical column's commonest level, which the rest imply."""
+        """The indices of a linearly independent set of entries.
+
+        A categorical column's indicators sum to one, so its most frequent level is left out.
+        """
         kept = torch.ones_like(self.column_of_entry, dtype=torch.bool)
         counts, first = self.moments.sums.diagonal(), 0
         for width in self.layout.widths:
@@ -111,15 +120,15 @@ class EntryTable:
 
     @property
     def same_column(self) -> Tensor:
-        """Which pairs of the ``independent`` entries belong to one column."""
+        """A square mask of the pairs of ``independent`` entries that belong to one column."""
         columns = self.column_of_entry[self.independent]
         return columns[:, None] == columns
 
     def among_independent(self, matrix: Tensor) -> Tensor:
-        """The rows and columns of an (entries, entries) matrix that ``independent`` names."""
+        """Restrict an (entries, entries) matrix to the ``independent`` entries."""
         return matrix[self.independent[:, None], self.independent]
 
     def entries(self, rows: Tensor) -> Tensor:
-        """The ``independent`` entries of these rows, with NaN in gaps."""
+        """Return the ``independent`` entries of these rows, with NaN in missing cells."""
         chunks = entry_chunks(self.standard[rows], self.codes[rows], self.layout)
         return torch.cat([entries[:, self.independent] for _, entries in chunks])

@@ -9,8 +9,9 @@ from scipy.special import chndtr, ndtri
 from scipy.stats import chi2
 
 INDEX_NAMES = ("chi2", "df", "p_value", "rmsea", "rmsea_low", "rmsea_high", "cfi", "tli", "srmr")
-_RMSEA_LEVEL = 0.9
-_MAX_EXACT_CHI2 = 1e7  # past this SciPy's noncentral distribution is slow, and normal anyway
+_RMSEA_CONFIDENCE = 0.9
+# Beyond this statistic SciPy's noncentral χ² is slow, and the normal approximation is accurate.
+_MAX_EXACT_CHI2 = 1e7
 
 
 class UntestableError(Exception):
@@ -34,8 +35,10 @@ class ExactFitTest:
 
 @dataclass(frozen=True)
 class Assessment:
+    """A model's fit indices, with a description of the test that they come from."""
+
     indices: dict[str, float]  # NaN where an index would not be valid
-    method: str  # the test, or if there is none, the reason
+    method: str  # the test's description, or the reason why there is no test
 
     @classmethod
     def of(cls, test: ExactFitTest, method: str, n_rows: float) -> "Assessment":
@@ -55,7 +58,7 @@ class Assessment:
 
 
 def added_tests(tests: Sequence[ExactFitTest]) -> ExactFitTest:
-    """Independent tests as one."""
+    """Combine independent tests, such as those of several groups, by adding their statistics."""
     statistic = sum(test.statistic for test in tests)
     scaled = sum(test.scale * test.statistic for test in tests)
     return ExactFitTest(
@@ -68,20 +71,21 @@ def added_tests(tests: Sequence[ExactFitTest]) -> ExactFitTest:
 
 
 def indices_from_test(test: ExactFitTest, n_rows: float) -> dict[str, float]:
-    """χ², its p-value, RMSEA with its 90% interval, CFI and TLI.
+    """Compute χ², its p-value, RMSEA with its 90% confidence interval, CFI and TLI.
 
     With noncentralities δ for the model and δ₀ for the baseline,
 
         RMSEA = √(max(δ, 0) / (N df)),  CFI = 1 − max(δ, 0) / max(δ, δ₀),
         TLI = 1 − (δ / df) / (δ₀ / df₀).
 
-    CFI and TLI are ratios to the baseline's misfit, so they are NaN if it has none to speak of.
+    CFI and TLI are relative to the baseline's misfit, so they are NaN unless the baseline is
+    rejected at the 5% level.
     """
 
     def rmsea(noncentrality: float) -> float:
         return math.sqrt(max(test.scale * noncentrality, 0.0) / (n_rows * test.df))
 
-    tail = (1 - _RMSEA_LEVEL) / 2
+    tail = (1 - _RMSEA_CONFIDENCE) / 2
     indices = {
         "chi2": test.statistic,
         "df": float(test.df),
@@ -100,7 +104,7 @@ def indices_from_test(test: ExactFitTest, n_rows: float) -> dict[str, float]:
 
 
 def _noncentrality_at(test: ExactFitTest, probability: float) -> float:
-    """The noncentrality under which the statistic is this quantile, or 0 if there is none."""
+    """Solve P(χ²(df, δ) ≤ statistic) = ``probability`` for δ. Return 0 if there is no solution."""
     statistic, df = test.statistic, test.df
     if chi2.cdf(statistic, df) <= probability:
         return 0.0

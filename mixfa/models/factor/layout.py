@@ -1,47 +1,26 @@
-"""Where each column's numbers stand once all the heads are laid end to end."""
+"""Index tables that locate each column's parameters when those of all heads are concatenated."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from mixfa.heads import Head
 from mixfa.heads.levels import LevelHead
 
 # A fit's smallest uniquenesses. A discrete column's likelihood becomes flat at a larger one.
 CONTINUOUS_FLOOR, DISCRETE_FLOOR = 1e-4, 4e-3
-_IMPOSSIBLE = -1e30
-# As shares of a factor's largest loading. A pattern has no cross-loadings to keep from voting.
+# A loading is salient from this fraction of its factor's largest. A confirmatory pattern can use a
+# lower one, as it has no small cross-loadings that must be ignored.
 _SALIENT, _SALIENT_IN_PATTERN = 0.35, 0.15
 
 
-class FactorWeights(NamedTuple):
-    """The model's numbers. All may share leading dimensions, one entry for each start."""
-
-    loadings: Tensor  # (entries, factors), dimensionless: Ψ^(-1/2) W above G
-    location: Tensor  # (continuous columns,), μ
-    log_noise_variance: Tensor  # (continuous columns,), log Ψ
-    logits: Tensor  # (levels,), b
-    vectors: Tensor  # (levels, factors), each level's g, centred within its column
-
-    @property
-    def noise_scale(self) -> Tensor:
-        return (0.5 * self.log_noise_variance).exp()
-
-    @property
-    def continuous_loadings(self) -> Tensor:
-        return self.loadings[..., : self.location.shape[-1], :]
-
-    def slots(self) -> tuple[Tensor, Tensor]:
-        """Logits and vectors with two more slots: a level that does nothing, and a barred one."""
-        logits = pad(pad(self.logits, (0, 1)), (0, 1), value=_IMPOSSIBLE)
-        return logits, pad(self.vectors, (0, 0, 0, 2))
-
-
 def wiring(head: Head) -> tuple[Tensor, Tensor]:
-    """Each level's entry and its slope there. Unless the head says, that is its position."""
+    """Return the entry of the predictor that each level reads, and the slope that multiplies it.
+
+    Both have shape (levels,). For a head that does not define them, each column has one entry, and
+    a level's slope is its position 0, 1, 2, ...
+    """
     if isinstance(head, LevelHead):
         return head.entry, head.slope
     positions = [torch.arange(count, dtype=torch.float64) for count in head.levels]
@@ -49,17 +28,48 @@ def wiring(head: Head) -> tuple[Tensor, Tensor]:
 
 
 class Layout(nn.Module):
-    """Index tables for three axes, each with the continuous heads first.
+    """Index tables over the columns, the rows of the loadings and the levels.
 
-    A *place* is a column in this order. An *entry* is a row of the loadings: one for each level
-    of a categorical column, and one for any other column. A *level* belongs to a discrete column.
+    Three axes recur in the factor models:
+
+    - A *place* is the position of a column when the continuous columns come first, head by head,
+      and the discrete ones follow.
+    - An *entry* is a row of the loadings. A categorical column has one entry for each level, and
+      any other column has a single entry. Entries are in the order of the places.
+    - A *level* is a category of a discrete column. The levels of all such columns are concatenated.
+
+    Attributes
+    ----------
+    levels : tuple of int
+        The number of levels of each discrete column.
+    widths : list of int
+        The number of entries of each place.
+    columns : Tensor of shape (places,)
+        Each place's column in the table.
+    entry_place : Tensor of shape (entries,)
+        The place to which each entry belongs.
+    entry_centring : Tensor of shape (entries,)
+        1 / L for an entry of a categorical column with L levels, and 0 for any other.
+    entry_weight : Tensor of shape (entries,)
+        Each entry's multiplier in its column's squared norm. For a categorical column it is 2 / (L
+        − 1), which turns the centred vectors' sum of squares into their mean squared distance from
+        one another. For any other it is 1.
+    entry_priority : Tensor of shape (entries,)
+        Which entries decide a factor's sign: 2 if continuous or ordinal, 1 if binary, and 0 if
+        categorical.
+    level_entry, level_slope : Tensor of shape (levels,)
+        A level's loading vector is ``level_slope`` times the row ``level_entry`` of the loadings.
+    level_place : Tensor of shape (levels,)
+        The place to which each level belongs.
+    first_level : Tensor of shape (discrete columns,)
+        The index of each discrete column's first level.
     """
 
-    columns: Tensor  # place -> column of the table
+    columns: Tensor
     entry_place: Tensor
-    entry_centring: Tensor  # 1 / levels for an entry of a categorical column, else 0
-    entry_weight: Tensor  # an entry's weight in its column's squared norm
-    entry_priority: Tensor  # in deciding a factor's sign
+    entry_centring: Tensor
+    entry_weight: Tensor
+    entry_priority: Tensor
     level_entry: Tensor
     level_slope: Tensor
     level_place: Tensor
@@ -73,11 +83,8 @@ class Layout(nn.Module):
         self.widths = [width for head in heads for width in head.widths]
         self.has_categorical = max(self.widths) > 1
 
-        entries, slopes, used = (
-            [torch.zeros(0).long()],
-            [torch.zeros(0).double()],
-            self.n_continuous,
-        )
+        entries, slopes = [torch.zeros(0).long()], [torch.zeros(0).double()]
+        used = self.n_continuous
         for head in discrete:
             entry, slope = wiring(head)
             entries.append(used + entry)
@@ -92,7 +99,6 @@ class Layout(nn.Module):
             "columns": torch.cat([head.columns for head in heads]),
             "entry_place": entry_place,
             "entry_centring": torch.where(width > 1, 1 / width, 0.0),
-            # The mean squared distance between L vectors is 2 / (L - 1) times their scatter.
             "entry_weight": torch.where(width > 1, 2 / (width - 1), 1.0),
             "level_entry": torch.cat(entries),
             "level_slope": torch.cat(slopes),
@@ -103,7 +109,7 @@ class Layout(nn.Module):
             self.register_buffer(name, table, persistent=False)
 
     def codes(self, values: Tensor) -> Tensor:
-        """The table's discrete columns, in place order."""
+        """Select the table's discrete columns, in the order of their places."""
         return values[:, self.columns[self.n_continuous :]]
 
     def level_slots(self, codes: Tensor) -> Tensor:
@@ -113,13 +119,16 @@ class Layout(nn.Module):
     def factor_signs(
         self, loadings: Tensor, pattern: Sequence[Sequence[int]] | None = None
     ) -> Tensor:
-        """For each factor, the sign under which most of its salient loadings are positive.
+        """Return the sign, ±1 for each factor, that makes most of its salient loadings positive.
 
-        In a tie the first of them is positive, as in lavaan: first in the factor's list in
-        ``pattern``, or else in the table. Their sum would not do, as in a balanced scale it is near
-        zero, and its sign would differ between like tables. Numbers and ordinal columns decide if
-        any is salient, so that renaming levels flips nothing. Failing those it is the binary
-        columns, and then the levels of categorical ones.
+        A tie is broken by making the first salient loading positive, as in lavaan. "First" refers
+        to the factor's list of columns in ``pattern``, or without one to the table. The sum of the
+        loadings would be a poor guide: in a scale with as many reversed items as direct ones it is
+        near zero, so its sign would differ between similar tables.
+
+        Only continuous and ordinal columns are counted if any of them is salient, so that renaming
+        levels cannot flip a factor. Otherwise the binary columns are counted, and as a last resort
+        the levels of categorical columns.
         """
         sizes = loadings.abs()
         threshold = _SALIENT if pattern is None else _SALIENT_IN_PATTERN
@@ -135,23 +144,27 @@ class Layout(nn.Module):
         return torch.where(votes.sum(0) + 0.5 * first < 0, -1.0, 1.0)
 
     def first_entry(self) -> Tensor:
-        """For each entry, the first of its column."""
+        """Return, for each entry, the index of the first entry of the same column."""
         return torch.searchsorted(self.entry_place, self.entry_place)
 
     def from_first_level(self, loadings: Tensor) -> Tensor:
-        """Subtract from a categorical column's rows the first of them, which has no effect."""
+        """Make each categorical column's first level the reference, with loadings of zero.
+
+        The likelihood does not change, as it depends only on differences between levels.
+        """
         return loadings - loadings[..., self.first_entry(), :] * (self.entry_centring > 0)[:, None]
 
     def oriented(self, loadings: Tensor) -> Tensor:
+        """Flip the factors of (entries, factors) loadings to the signs of `factor_signs`."""
         return loadings * self.factor_signs(loadings)
 
     def sum_by_place(self, values: Tensor, place: Tensor) -> Tensor:
-        """Sum (..., len(place), factors) into (..., places, factors)."""
+        """Sum the rows of (..., n, factors) ``values`` by their (n,) ``place``."""
         shape = (*values.shape[:-2], len(self.columns), values.shape[-1])
         return values.new_zeros(shape).index_add(-2, place, values)
 
     def centred(self, loadings: Tensor) -> Tensor:
-        """Remove each categorical column's mean vector, which has no effect on the model."""
+        """Subtract each categorical column's mean loading vector. The likelihood is unchanged."""
         if not self.has_categorical:
             return loadings
         means = self.sum_by_place(loadings * self.entry_centring[:, None], self.entry_place)
@@ -165,19 +178,26 @@ class Layout(nn.Module):
         return self.sum_by_place(squares * self.entry_weight[:, None], self.entry_place)
 
     def per_entry(self, per_place: Tensor) -> Tensor:
+        """Expand (..., places, n) to (..., entries, n), repeating a column's row for each entry."""
         return per_place.index_select(-2, self.entry_place) if self.has_categorical else per_place
 
     def level_vectors(self, loadings: Tensor, proportions: Tensor) -> Tensor:
-        """Each level's vector, less its column's mean under ``proportions``.
+        """Return each level's loading vector, of shape (..., levels, factors).
 
-        That only moves the origin of the factors, to their mean, so no level is a reference.
+        Within each column the vectors are centred, with the levels' ``proportions`` as weights.
+        This only moves the origin of the factors to their mean, and no level is singled out as the
+        reference.
         """
         vectors = loadings.index_select(-2, self.level_entry) * self.level_slope[:, None]
         means = self.sum_by_place(vectors * proportions[:, None], self.level_place)
         return vectors - means.index_select(-2, self.level_place)
 
     def levels_to_entries(self, indicators: Tensor) -> Tensor:
-        """(..., levels) to (..., discrete entries): a position, or one indicator per level."""
+        """Convert (..., levels) indicators or probabilities to (..., discrete entries).
+
+        A binary or ordinal column gives its level's position, or the expected position. A
+        categorical column keeps one value for each level.
+        """
         shape = (*indicators.shape[:-1], len(self.entry_place) - self.n_continuous)
         entry = self.level_entry - self.n_continuous
         return indicators.new_zeros(shape).index_add(-1, entry, indicators * self.level_slope)

@@ -22,27 +22,30 @@ class Gaussian(NamedTuple):
 
 
 def likelihood_ratio_test(
-    values: Tensor, weights: Tensor, model: Gaussian
+    values: Tensor, sample_weight: Tensor, model: Gaussian
 ) -> tuple[ExactFitTest, Gaussian]:
-    """χ² = 2 (log L_saturated − log L_model) by full-information likelihood, and the saturated fit.
+    """Test a Gaussian ``model`` against the saturated one, and return the saturated fit too.
 
-    ``values`` is (rows, columns) of about unit scale, with NaN in gaps, and ``weights`` are
-    frequencies. The saturated model is fitted by EM from ``model``, so χ² is never negative.
-    ``df`` counts the table's moments. The caller takes off the parameters, which groups may share.
+    The statistic is χ² = 2 (log L_saturated − log L_model), by full-information maximum likelihood.
+    The saturated model is fitted by EM starting from ``model``, so χ² is never negative.
+
+    ``values`` is (rows, columns), of about unit scale and with NaN in missing cells, and
+    ``sample_weight`` holds frequencies. The returned ``df`` is the number of means, variances and
+    covariances. The caller subtracts the number of parameters, because groups may share some.
     """
     size = values.shape[1]
-    model_log_likelihood, saturated = _em_step(values, weights, model)
+    model_log_likelihood, saturated = _em_step(values, sample_weight, model)
     previous = model_log_likelihood
     for _ in range(_MAX_ITER):
-        log_likelihood, updated = _em_step(values, weights, saturated)
+        log_likelihood, updated = _em_step(values, sample_weight, saturated)
         if log_likelihood - previous < _TOL or not values.isnan().any():
             break
         previous, saturated = log_likelihood, updated
     else:
         raise UntestableError("the saturated model did not converge")
 
-    counts = weights @ (~values.isnan()).to(values)
-    deviations = column_moments(values, weights)[1]
+    counts = sample_weight @ (~values.isnan()).to(values)
+    deviations = column_moments(values, sample_weight)[1]
     independent = -float(counts @ (deviations.log() + 0.5 * (LOG_2PI + 1)))
     n_pairs = math.comb(size, 2)
     test = ExactFitTest(
@@ -55,11 +58,13 @@ def likelihood_ratio_test(
     return test, saturated
 
 
-def _em_step(values: Tensor, weights: Tensor, current: Gaussian) -> tuple[float, Gaussian]:
-    """The log-likelihood of the observed cells under ``current``, and EM's update.
+def _em_step(values: Tensor, sample_weight: Tensor, current: Gaussian) -> tuple[float, Gaussian]:
+    """Return the observed cells' log-likelihood under ``current``, and the next EM iterate.
 
-    With precision K and a row's deviations d, set to zero in its missing cells m, those cells have
-    covariance K_mm⁻¹ and mean −K_mm⁻¹ (K d)_m, and log|Σ_observed| = log|Σ| + log|K_mm|.
+    Let K be the precision matrix, m a row's missing cells, and d its deviations from the mean with
+    zeros at m. Given the observed cells, the deviations at m have mean −K_mm⁻¹ (K d)_m and
+    covariance K_mm⁻¹. Also log|Σ_observed| = log|Σ| + log|K_mm|, so only K_mm is factorised for
+    each row.
     """
     size, missing = values.shape[1], values.isnan()
     eigenvalues, vectors = torch.linalg.eigh(current.covariance)
@@ -67,13 +72,13 @@ def _em_step(values: Tensor, weights: Tensor, current: Gaussian) -> tuple[float,
         raise UntestableError("the columns are linearly dependent, or outnumber the rows")
     precision = vectors / eigenvalues @ vectors.T
     width = int(missing.sum(1).max())
-    # Rows with fewer than ``width`` gaps are padded with independent dummy columns.
+    # To batch the rows, pad each to ``width`` missing cells with independent dummy columns.
     padded = torch.block_diag(precision, torch.eye(width).to(values))
     dummies = size + torch.arange(width)
 
-    log_likelihood, first, second = 0.0, values.new_zeros(size), torch.zeros_like(padded)
+    log_likelihood, sums, products = 0.0, values.new_zeros(size), torch.zeros_like(padded)
     for rows in row_slices(len(values), size + width**2):
-        deviations, weight = (values[rows] - current.mean).nan_to_num(), weights[rows]
+        deviations, weight = (values[rows] - current.mean).nan_to_num(), sample_weight[rows]
         is_gap, gaps = missing[rows].sort(dim=1, descending=True, stable=True)
         gaps = torch.where(is_gap[:, :width], gaps[:, :width], dummies)
         cholesky = torch.linalg.cholesky(padded[gaps[:, :, None], gaps[:, None, :]])
@@ -87,21 +92,25 @@ def _em_step(values: Tensor, weights: Tensor, current: Gaussian) -> tuple[float,
         n_observed = (~missing[rows]).sum(1).to(values)
         log_likelihood -= 0.5 * float(weight @ (log_det + squares + LOG_2PI * n_observed))
 
-        first += weight @ completed
-        second[:size, :size] += (completed.T * weight) @ completed
+        sums += weight @ completed
+        products[:size, :size] += (completed.T * weight) @ completed
         cells = (gaps[:, :, None] * len(padded) + gaps[:, None, :]).flatten()
-        second.view(-1).index_add_(0, cells, (weight[:, None, None] * conditional).flatten())
-    shift = first / weights.sum()
-    covariance = second[:size, :size] / weights.sum() - shift.outer(shift)
+        products.view(-1).index_add_(0, cells, (weight[:, None, None] * conditional).flatten())
+    shift = sums / sample_weight.sum()
+    covariance = products[:size, :size] / sample_weight.sum() - shift.outer(shift)
     return log_likelihood, Gaussian(current.mean + shift, covariance)
 
 
 def small_sample_inflation(size: int, rank: int, n_rows: float) -> float:
-    """The mean of a true factor model's likelihood ratio, divided by its degrees of freedom.
+    """Return the mean of a true factor model's likelihood ratio over its degrees of freedom.
 
-    Bartlett (1950) takes it as the test that m = size − rank columns are independent, on
-    n = n_rows − rank rows. That has the exact mean N Σ_i [ψ((n − 1)/2) − ψ((n − i)/2)] over
-    i = 1, …, m. His multiplier is the first term of its series, and falls short in wide tables.
+    Bartlett (1950) treats the ratio as a test that m = size − rank columns are independent, on n =
+    N − rank rows, where N is ``n_rows``. With ψ the digamma function, that test has the exact mean
+
+        N Σ_i [ψ((n − 1)/2) − ψ((n − i)/2)],  i = 1, …, m.
+
+    Bartlett's correction is the first term of this mean's expansion, and is too small for wide
+    tables.
     """
     count = max(size - rank, 2)
     halves = (n_rows - rank - torch.arange(1, count + 1).double()).clamp_min(1.0) / 2

@@ -1,10 +1,13 @@
 """Parallel analysis: how many eigenvalues of a table's latent correlations exceed chance.
 
-Pearson correlations of easy and hard items are too weak, which looks like a further factor. So a
-pair of ordered columns gets a_i a_j ρ_ij, where ρ is the polychoric correlation and a is a column's
-correlation with its own latent response. That keeps the rank of ρ. Under independence it is, to
-first order, the Pearson correlation of the levels' normal scores. So all pairs have the same
-sampling noise however rare their levels are, and a shuffled table needs only a matrix product.
+The Pearson correlation of an easy item with a hard one is attenuated, which looks like an extra
+factor. So a pair of ordered columns is given a_i a_j ρ_ij instead, where ρ is the polychoric
+correlation and a is a column's correlation with its latent response. This scaling preserves the
+number of factors in ρ.
+
+For independent columns, a_i a_j ρ_ij is to first order the Pearson correlation of the levels'
+normal scores. So all pairs have the same sampling noise however rare their levels are, and the
+correlations of a shuffled table need only a matrix product.
 """
 
 import copy
@@ -25,6 +28,8 @@ _MAX_COMPLETION_STEPS, _COMPLETION_TOL = 50, 1e-3
 
 
 class Scree(NamedTuple):
+    """The observed eigenvalues, and the thresholds that they must exceed to count as factors."""
+
     eigenvalue: Tensor  # of the correlations, largest first
     threshold: Tensor  # each one's 95th percentile for independent columns
 
@@ -38,11 +43,11 @@ class Scree(NamedTuple):
 
 
 def parallel_analysis(table: EntryTable, generator: torch.Generator) -> Scree:
-    """Horn's parallel analysis, with permutations as in Buja and Eyuboglu (1992).
+    """Run Horn's parallel analysis, with permutations as in Buja and Eyuboglu (1992).
 
-    A categorical column's indicators are whitened, so that their own correlations do not count.
-    A correlation that the table leaves open is taken from the factors that are already kept, since
-    any fixed value would itself make a factor.
+    A categorical column's indicators are whitened, so that the correlations among them do not
+    count. A correlation that the table does not determine is filled in from the factors retained so
+    far, because any fixed value would itself create a factor.
     """
     table, ordered = _with_normal_scores(table)
     observed, lower, upper = _correlations(table, ordered)
@@ -71,8 +76,8 @@ class _Ordered(NamedTuple):
 
 
 def _with_normal_scores(table: EntryTable) -> tuple[EntryTable, _Ordered]:
-    """The table in which an ordered level counts as the mean of its latent response."""
-    layout, found = copy.deepcopy(table.layout), []
+    """Recode each binary or ordinal level as the mean of its latent response, its normal score."""
+    layout, ordered = copy.deepcopy(table.layout), []
     codes, widths = table.codes.clone(), layout.widths[layout.n_continuous :]
     for column, slopes in enumerate(layout.level_slope.split(layout.levels)):
         if widths[column] > 1:
@@ -84,24 +89,29 @@ def _with_normal_scores(table: EntryTable) -> tuple[EntryTable, _Ordered]:
         codes[seen, column] = cells.to(codes.dtype)
         margin = torch.bincount(cells, table.weights[seen], len(distinct))
         slopes.copy_(normal_scores(margin.to(slopes.dtype))[position])
-        found.append((column, len(distinct)))
-    columns, sizes = torch.tensor(found, dtype=torch.long).view(-1, 2).T
+        ordered.append((column, len(distinct)))
+    columns, sizes = torch.tensor(ordered, dtype=torch.long).view(-1, 2).T
     entries = layout.level_entry[layout.first_level[columns]]
     return replace(table, layout=layout), _Ordered(entries, codes[:, columns], sizes)
 
 
 def _correlations(table: EntryTable, ordered: _Ordered) -> tuple[Tensor, Tensor, Tensor]:
-    """Those of the independent entries, and the limits between which each may lie.
+    """Return the ``independent`` entries' correlations, with a lower and an upper limit for each.
 
-    The limits differ for a pair that is never seen together, and for one whose empty cells show
-    only that its correlation is strong enough to explain them.
+    The limits usually equal the correlation. They differ from it in three cases:
+
+    - The pair is never observed together.
+    - Its contingency table has empty cells that put the polychoric estimate at ±1, which shows only
+      that the correlation is strong enough to explain them.
+    - Both entries belong to one column. The factors explain only part of a column's variance, and
+      of the covariances among its levels.
     """
     observed, deviations = table.moments.correlation()
     lower, upper = observed.nan_to_num(-1.0), observed.nan_to_num(1.0)
     if len(ordered.sizes) > 1:
         block = ordered.entries[:, None], ordered.entries
         rho, is_open = polychoric_matrix(ordered.codes, table.weights, ordered.sizes, 0.0)
-        # The deviation of a column's normal scores is its correlation with the latent response.
+        # The standard deviation of the normal scores is their correlation with the latent response.
         scale = deviations[ordered.entries].nan_to_num()
         linear, latent = observed[block], rho * scale.outer(scale)
         observed[block] = least = torch.where(is_open, linear, latent)
@@ -109,13 +119,12 @@ def _correlations(table: EntryTable, ordered: _Ordered) -> tuple[Tensor, Tensor,
         upper[block] = least.maximum(latent).nan_to_num(1.0)
     matrices = observed.nan_to_num().fill_diagonal_(1.0), lower, upper
     observed, lower, upper = map(table.among_independent, matrices)
-    # The factors explain only a part of a column's own variance and of its levels' covariances.
     same_column = table.same_column
     return observed, lower.masked_fill(same_column, -1.0), upper.masked_fill(same_column, 1.0)
 
 
 def _completed(correlation: Tensor, lower: Tensor, upper: Tensor, rank: int) -> Tensor:
-    """Move each correlation, within its limits, to that of a principal-axis fit of this rank."""
+    """Move each correlation, within its limits, to its value in a principal-axis factoring."""
     for _ in range(_MAX_COMPLETION_STEPS):
         eigenvalues, vectors = torch.linalg.eigh(correlation)
         fitted = vectors[:, -rank:] * eigenvalues[-rank:] @ vectors[:, -rank:].T
@@ -128,29 +137,30 @@ def _completed(correlation: Tensor, lower: Tensor, upper: Tensor, rank: int) -> 
 def _shuffled(
     table: EntryTable, statistic: Callable[[Tensor], Tensor], generator: torch.Generator
 ) -> Tensor:
-    """The statistic of the Pearson correlations of each of some shuffled tables.
+    """Evaluate ``statistic`` on the Pearson correlations of each of many shuffled tables.
 
-    Each column's observed cells are shuffled, which keeps its margin and its gaps, and a
-    categorical column's indicators move together. Of a long table, or one with frequency weights,
-    a sample is shuffled, and its correlations are scaled to the whole table's sampling noise.
+    Each column's observed cells are permuted, which preserves its marginal distribution and its
+    pattern of missing cells. A categorical column's indicators move together. If the table is long,
+    or has frequency weights, a sample of its rows is shuffled instead, and the correlations are
+    rescaled to the sampling noise of the whole table.
     """
     column_of_entry = table.column_of_entry[table.independent]
-    weights, rows = table.weights, torch.arange(len(table.weights))
+    row_weight, rows = table.weights, torch.arange(len(table.weights))
     # Survey weights are scaled so that Σw² = Σw, and their rows are the independent units.
-    has_units = torch.isclose(weights @ weights, weights.sum())
+    has_units = torch.isclose(row_weight @ row_weight, row_weight.sum())
     if len(rows) > _MAX_PERMUTED_ROWS or not has_units:
         # A sample longer than the table would understate the spread of its eigenvalues.
         count = min(_MAX_PERMUTED_ROWS, max(2, round(table.n_rows)))
-        marks = torch.rand(count, generator=generator, dtype=weights.dtype)
-        rows = torch.searchsorted(weights.cumsum(0)[:-1], marks * weights.sum())
-        weights = torch.ones_like(marks)
+        uniforms = torch.rand(count, generator=generator, dtype=row_weight.dtype)
+        rows = torch.searchsorted(row_weight.cumsum(0)[:-1], uniforms * row_weight.sum())
+        row_weight = torch.ones_like(uniforms)
     entries = table.entries(rows)
     missing = entries.isnan()
     centred = entries - entries.nanmean(0)
     standard = (centred / centred.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
     seen = (~missing).to(entries)
     pair_counts = table.among_independent(table.moments.total)
-    scale = ((seen.T * weights) @ seen * pair_counts).rsqrt().nan_to_num(posinf=0.0)
+    scale = ((seen.T * row_weight) @ seen * pair_counts).rsqrt().nan_to_num(posinf=0.0)
     observed_first = missing.argsort(dim=0, stable=True)
 
     null = []
@@ -158,5 +168,5 @@ def _shuffled(
         keys = torch.rand(len(entries), int(column_of_entry.max()) + 1, generator=generator)
         order = (keys[:, column_of_entry] + 2 * missing).argsort(dim=0, stable=True)
         shuffled = torch.empty_like(standard).scatter_(0, observed_first, standard.gather(0, order))
-        null.append(statistic((shuffled.T * weights) @ shuffled * scale))
+        null.append(statistic((shuffled.T * row_weight) @ shuffled * scale))
     return torch.stack(null)

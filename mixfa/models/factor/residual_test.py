@@ -28,18 +28,18 @@ from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.utils.chunks import row_slices
 
 MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
-_MAX_ELEMENTS = 2**25  # of the projection's basis, and of the groups' summed influences
-_MAX_ROWS = 50_000  # whose influence is computed
+_MAX_ELEMENTS = 2**25  # in the projection's basis, and in the groups' summed influences
+_MAX_ROWS = 50_000  # the most rows whose influence is computed; a longer table is subsampled
 _MAX_GROUPS = 2048
 _GRAM_BLOCK = 256
 _CHUNK_ELEMENTS = 2**18
-_MAX_DOUBLE_ELEMENTS = 2**21  # of rows × entries²
+_MAX_DOUBLE_ELEMENTS = 2**21  # when rows × entries² exceeds this, influences use float32
 _MIN_EIGENVALUE = 1e-9
 
 
 @dataclass(frozen=True)
 class _Projection:
-    """Maps symmetric (..., entries, entries) to vectors whose squared norm is ‖Π QᵀEQ‖²."""
+    """The linear map from a symmetric (..., entries, entries) matrix E to Π QᵀEQ, as a vector."""
 
     complement: Tensor  # Q, (entries, entries − factors)
     nuisance: Tensor  # an orthonormal basis of what Π removes, (half-vectorised size, directions)
@@ -48,7 +48,11 @@ class _Projection:
     def build(
         cls, implied: Tensor, loadings: Tensor, free: Tensor, tangents: Sequence[Tensor]
     ) -> "_Projection":
-        """``free`` marks the cells of R, its diagonal included, that the test must ignore."""
+        """Build the projection for a model with these ``implied`` correlations and ``loadings``.
+
+        ``free`` marks the cells of R that the test must ignore, including the diagonal. Π removes
+        the direction of each such cell, and those of the ``tangents`` (see `residual_test`).
+        """
         rank = loadings.shape[1]
         first, second = free.triu().nonzero().T
         count = len(first) + (len(tangents[0]) if tangents else 0)
@@ -73,7 +77,7 @@ class _Projection:
 
 
 def _half_vectorise(matrices: Tensor) -> Tensor:
-    """The upper triangle of symmetric matrices, scaled so that Frobenius norms are kept."""
+    """Flatten the upper triangle of symmetric matrices, scaled to preserve the Frobenius norm."""
     size = matrices.shape[-1]
     first, second = torch.triu_indices(size, size)
     scale = 1 + (math.sqrt(2) - 1) * (first != second).to(matrices)
@@ -81,7 +85,7 @@ def _half_vectorise(matrices: Tensor) -> Tensor:
 
 
 def _eigenvalues(vector: Tensor, size: int) -> Tensor:
-    """Of the symmetric matrix whose half-vectorisation this is."""
+    """Return the eigenvalues of the symmetric matrix that `_half_vectorise` maps to ``vector``."""
     first, second = torch.triu_indices(size, size)
     unscaled = vector / _half_vectorise(vector.new_ones(size, size))
     upper = vector.new_zeros(size, size).index_put((first, second), unscaled)
@@ -96,23 +100,24 @@ def residual_test(
     constraint: tuple[float, int] = (0.0, 0),
     tangents: Sequence[Tensor] = (),
 ) -> ExactFitTest:
-    """The scaled and shifted test.
+    """Compute the scaled and shifted residual test.
 
     Parameters
     ----------
     table : EntryTable
     are_frequencies : bool
-        Whether the table's weights count rows, or are survey weights.
-    implied : (entries, entries)
+        Whether the table's row weights are frequencies, as opposed to survey weights.
+    implied : Tensor of shape (entries, entries)
         The model's correlations.
-    loadings : (entries, factors)
-        Standardised, on any axes.
+    loadings : Tensor of shape (entries, factors)
+        The standardised loadings, under any rotation.
     constraint : (float, int)
-        The likelihood ratio and degrees of freedom of a further constraint on the loadings. It is
-        asymptotically independent of T, and is added to it.
-    tangents : pair of (parameters, entries)
-        For a confirmatory model, in place of ``loadings``, which then has no columns: the a and b
-        for which each parameter moves P along a bᵀ + b aᵀ. These directions are projected out too.
+        The likelihood ratio and degrees of freedom of a further constraint on the loadings. That
+        ratio is asymptotically independent of T, and is added to it.
+    tangents : pair of Tensor of shape (parameters, entries)
+        For each parameter, the vectors a and b such that the derivative of P is a bᵀ + b aᵀ. These
+        directions are projected out too. A confirmatory model gives them in place of ``loadings``,
+        which then has no columns.
     """
     observed, implied, pair_counts = (
         table.among_independent(matrix)
@@ -140,8 +145,8 @@ def residual_test(
         raise UntestableError("the columns are linearly dependent, or the rows too few")
     scale = math.sqrt(half_variance / df)
 
-    # The usual cut-offs for RMSEA and CFI are for the likelihood's discrepancy Σ (d − log(1 + d))
-    # over the residual's eigenvalues d, which parts from T's Σ d²/2 where the fit is poor.
+    # The usual cut-offs for RMSEA and CFI assume the maximum-likelihood discrepancy, Σ (d − log(1 +
+    # d)) over the residual's eigenvalues d. T uses Σ d²/2, which differs if the fit is poor.
     eigenvalues = _eigenvalues(residual, size - rank).clamp_min(1e-3 - 1)
     discrepancy = n_rows * float((eigenvalues - eigenvalues.log1p()).sum()) + constraint[0]
     filled = torch.where(free & ~same_column | observed.isnan(), implied, observed)
@@ -157,7 +162,10 @@ def residual_test(
 
 
 def _baseline_discrepancy(correlation: Tensor, same_column: Tensor) -> float:
-    """log|blockdiag R| − log|R|, for independent columns; NaN unless R is positive definite."""
+    """Return log|blockdiag R| − log|R|, the discrepancy of the model of independent columns.
+
+    It is NaN unless R is positive definite.
+    """
     whole, blocks = (torch.linalg.eigvalsh(x) for x in (correlation, correlation * same_column))
     return float(blocks.log().sum() - whole.log().sum()) if whole[0] > _MIN_EIGENVALUE else math.nan
 
@@ -165,36 +173,47 @@ def _baseline_discrepancy(correlation: Tensor, same_column: Tensor) -> float:
 def _influence_traces(
     table: EntryTable, are_frequencies: bool, free: Tensor, project: _Projection
 ) -> tuple[float, float]:
-    """tr Γ = Σ_i ‖u_i‖² and tr Γ² = Σ_{i≠l} (u_i·u_l)², for the projected residual's covariance Γ.
+    """Estimate tr Γ and tr Γ², where Γ is the sampling covariance of the projected residual.
 
-    Row i's influence on the correlation r of two entries, with standardised values a and b, is
-    (ab − r (a² + b²) / 2) / n, where n rows have both; u_i is the projection of that matrix. To
-    bound the memory, rows are summed in random groups G, for E(G·G')² is the sum over their pairs.
+    Take two entries with correlation r that are observed together in n rows. A row in which their
+    standardised values are a and b has the influence (ab − r (a² + b²) / 2) / n on r. Let u_i be
+    the projection of row i's matrix of influences. Then
+
+        tr Γ = Σ_i ‖u_i‖²,  tr Γ² = Σ_{i≠l} (u_i·u_l)².
+
+    To bound the memory, the u_i are summed within random groups. For two such sums G and G', the
+    expectation of (G·G')² is the sum of (u_i·u_l)² over their pairs of rows. A row with a frequency
+    weight stands for several copies, and the pairs of its copies are added separately.
     """
-    moments, weights = table.moments, table.weights
+    moments, sample_weight = table.moments, table.weights
     correlation, means, deviations, pair_counts = (
         table.among_independent(matrix).masked_fill(free, 1.0)
         for matrix in (moments.correlation()[0], *moments.means_and_deviations(), moments.total)
     )
     per_row = pair_counts.reciprocal().masked_fill(free, 0.0)
-    chosen = torch.randperm(len(weights), generator=torch.Generator().manual_seed(0))[:_MAX_ROWS]
+    chosen = torch.randperm(len(sample_weight), generator=torch.Generator().manual_seed(0))[
+        :_MAX_ROWS
+    ]
     n_groups = min(len(chosen), _MAX_GROUPS, _MAX_ELEMENTS // len(project.nuisance))
     group_of_row = torch.arange(len(chosen)) % n_groups
-    copies = weights[chosen] if are_frequencies else torch.ones_like(weights[chosen])
+    copies = sample_weight[chosen] if are_frequencies else torch.ones_like(sample_weight[chosen])
 
     # Single precision is twice as fast, and its error is far below that of sampling.
     is_large = len(chosen) * free.numel() > _MAX_DOUBLE_ELEMENTS
-    scales = (weights[chosen] / copies.sqrt()).to(torch.float32 if is_large else torch.float64)
-    first = torch.stack([-means / deviations, 1 / deviations]).to(scales)
-    second = first.mT.contiguous()
+    scales = (sample_weight[chosen] / copies.sqrt()).to(
+        torch.float32 if is_large else torch.float64
+    )
+    # The offset and slope that standardise the first entry of each pair, then the second.
+    to_a = torch.stack([-means / deviations, 1 / deviations]).to(scales)
+    to_b = to_a.mT.contiguous()
     per_product, per_square = per_row.to(scales), (-correlation / 2 * per_row).to(scales)
 
     groups = scales.new_zeros(n_groups, len(project.nuisance))
     trace = within_copies = 0.0
     for rows in row_slices(len(chosen), free.numel(), _CHUNK_ELEMENTS):
         cells = table.entries(chosen[rows]).to(scales)
-        a = torch.addcmul(first[0], cells[:, :, None], first[1])
-        b = torch.addcmul(second[0], cells[:, None], second[1])
+        a = torch.addcmul(to_a[0], cells[:, :, None], to_a[1])
+        b = torch.addcmul(to_b[0], cells[:, None], to_b[1])
         influence = a.square().addcmul_(b, b).mul_(per_square).addcmul_(a.mul_(b), per_product)
         projected = project(influence.nan_to_num_()).mul_(scales[rows, None])
         norms = projected.norm(dim=1).double().square()
@@ -205,13 +224,16 @@ def _influence_traces(
     between = _squared_gram_norm(groups) - float(groups.norm(dim=1).double().pow(4).sum())
     n_pairs = len(chosen) * (len(chosen) - 1)
     pairs_between = len(chosen) ** 2 - int(group_of_row.bincount().square().sum())
-    inflation = len(weights) / len(chosen)
+    inflation = len(sample_weight) / len(chosen)
     squared_trace = inflation**2 * between * n_pairs / max(pairs_between, 1)
     return inflation * trace, squared_trace + inflation * within_copies
 
 
 def _squared_gram_norm(matrix: Tensor) -> float:
-    """‖A Aᵀ‖², which is ‖Aᵀ A‖² too, from the upper triangle of the smaller of them."""
+    """Return the squared Frobenius norm of A Aᵀ.
+
+    It equals that of Aᵀ A, so the smaller product is used, and only the blocks of one triangle.
+    """
     matrix, total = matrix if len(matrix) < matrix.shape[1] else matrix.T, 0.0
     for start in range(0, len(matrix), _GRAM_BLOCK):
         products = matrix[start:] @ matrix[start : start + _GRAM_BLOCK].T

@@ -79,7 +79,13 @@ def _unit_columns(matrix: Tensor) -> Tensor:
 def _gradient_projection(
     loadings: Tensor, rotation: Tensor, criterion: Criterion, oblique: bool
 ) -> tuple[Tensor, Tensor]:
-    """Minimise from each of the (starts, factors, factors); return the rotations and values."""
+    """Minimise the criterion from a batch of starts, and return the rotations and their values.
+
+    ``rotation`` is (starts, factors, factors). Each step follows the gradient, projected on the
+    tangent space of the constraint, and then restores the constraint: columns of unit length if
+    ``oblique``, and otherwise an orthogonal matrix. Each start has a step size of its own, which
+    grows after a sufficient decrease (Armijo's condition) and shrinks otherwise.
+    """
 
     def evaluate(rotation: Tensor) -> tuple[Tensor, Tensor]:
         inverse = torch.linalg.inv_ex(rotation).inverse
@@ -109,6 +115,7 @@ def _gradient_projection(
 def _rotate_from(
     loadings: Tensor, starts: Tensor, name: str, target: Tensor | None
 ) -> tuple[Tensor, Tensor]:
+    """Run the rotation called ``name`` from each start. Return the rotations and their criteria."""
     oblique: dict[str, Criterion] = {
         "oblimin": _quartimin,
         "geomin": _geomin,
@@ -130,7 +137,11 @@ def _rotate_from(
 
 
 def best_rotation(loadings: Tensor, name: str, target: Tensor | None = None) -> Tensor:
-    """The best from the identity and fixed random starts, as the criteria have local optima."""
+    """Return the best rotation of (entries, factors) loadings under the criterion ``name``.
+
+    The criteria have local optima, so the search starts from the identity and from a fixed set of
+    random rotations.
+    """
     rank = loadings.shape[1]
     generator = torch.Generator().manual_seed(0)
     starts = torch.randn(_N_STARTS, rank, rank, generator=generator).to(loadings)
@@ -142,11 +153,12 @@ def best_rotation(loadings: Tensor, name: str, target: Tensor | None = None) -> 
 def aligned_rotations(
     replicates: Tensor, loadings: Tensor, rotation: Tensor, name: str | None, target: Tensor | None
 ) -> Tensor:
-    """For each bootstrap replicate of ``loadings``, the rotation that matches the estimate's.
+    """Find, for each bootstrap replicate of ``loadings``, the counterpart of ``rotation``.
 
-    Procrustes removes the replicate's arbitrary orientation. A named rotation is then found again,
-    starting from the estimate's, as its own uncertainty belongs in the interval. Last, factors are
-    matched in order and sign. The result is (replicates, factors, factors).
+    A Procrustes rotation first removes the replicate's arbitrary orientation. If the rotation has a
+    criterion (``name``), it is then optimised again, starting from the estimate's solution, because
+    the uncertainty of the rotation belongs in the confidence interval. Finally the factors are
+    matched to the estimate's in order and sign. The result is (replicates, factors, factors).
     """
     procrustes = nearest_orthogonal(replicates.mT @ loadings)
     if name is None:
