@@ -55,6 +55,21 @@ def test_a_linear_decoder_gives_the_exact_fit(item_model):
     assert np.sqrt(np.mean(errors**2)) < 0.12  # the posterior's own deviation is 0.5
 
 
+def test_the_reliability_of_rotated_factors_is_that_of_the_gaussian_posterior():
+    """Cov(z | x) = (Φ⁻¹ + ΛᵀΛ)⁻¹, for loadings in noise deviations and unit variances.
+
+    One factor is measured far more precisely, so the principal axes' errors are correlated.
+    """
+    rng = np.random.default_rng(0)
+    loadings = np.array([[0.97, 0]] * 2 + [[0.5, 0]] + [[0, 0.6]] * 5)
+    factors = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], 5000)
+    noise = rng.standard_normal((5000, 8)) * np.sqrt(1 - (loadings**2).sum(1))
+    model = mixfa.DeepFactorModel(2, decoder="linear", rotation="oblimin", random_state=0)
+    model.fit(pd.DataFrame(factors @ loadings.T + noise).add_prefix("q"))
+    precision = np.linalg.inv(model.factor_correlation_) + model.loadings_.T @ model.loadings_
+    np.testing.assert_allclose(model.reliability_, 1 - np.diag(np.linalg.inv(precision)), atol=0.02)
+
+
 @pytest.fixture(scope="module")
 def model():
     return mixfa.DeepFactorModel(decoder="linear", random_state=0).fit(responses())

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -191,10 +192,12 @@ def test_a_new_segment_gets_sources_of_its_own(case, model):
 
 
 @pytest.mark.parametrize("case", marked(LEVEL_CASES, networks_are_slow=True), ids=str)
-@pytest.mark.filterwarnings("ignore::mixfa.IdentifiabilityWarning")  # 2 factors of 3 columns
 def test_an_ignored_column_can_be_taken_in_and_numbers_find_their_place(case):
     table = case.table()[["weight", "height", "smoker"]].assign(grade=np.arange(300) % 3 * 2)
-    model = case.new(types={"weight": "ignore"}).fit(table)
+    is_linear = case.arguments.get("decoder") == "linear"  # which has 2 factors for 3 columns
+    too_few = pytest.warns(mixfa.IdentifiabilityWarning, match="too few correlations|collapsed")
+    with too_few if is_linear else nullcontext():
+        model = case.new(types={"weight": "ignore"}).fit(table)
     new = table.assign(grade=np.arange(300) % 6 - 1, note="x")
     with pytest.warns(mixfa.DataWarning) as seen:
         model.finetune(new, types={"weight": "real"}, **FIXED)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from mixfa.models.deep.diagnostics import as_classical, covariance, likelihood_e
 from mixfa.models.deep.model import DeepFactorNetwork
 from mixfa.models.factor.axes import choose_axes
 from mixfa.models.factor.rotation import rotated
+from mixfa.utils.chunks import row_slices
 
 _MAX_ROWS, _MAX_ERROR_ROWS = 20_000, 100
 _COLLAPSED = 0.05  # a reliability below this
@@ -31,7 +33,7 @@ class DeepRecord(NetworkRecord):
     mean: list[float]  # under the prior, over the rows' covariates
     covariance: Matrix
     score_covariance: Matrix  # of the rows' posterior means
-    posterior_variance: list[float]  # its mean over the rows
+    posterior_covariance: Matrix  # averaged over the rows
     likelihood_error: float
     axes: Matrix
     factor_names: list[str]
@@ -47,22 +49,36 @@ def measure_factors(network: DeepFactorNetwork, rows: TrainingRows) -> dict[str,
         "mean": mean.tolist(),
         "covariance": prior_covariance.tolist(),
         "score_covariance": covariance(network.encoder_means(values), weights).tolist(),
-        "posterior_variance": (weights @ network.posterior_variances(values)).tolist(),
+        "posterior_covariance": _mean_posterior_covariance(network, values, weights).tolist(),
         "likelihood_error": likelihood_error(network, values[few], weights[few]),
         "axes": torch.eye(len(mean)).tolist(),
         "factor_names": [f"factor_{number + 1}" for number in range(len(mean))],
     }
 
 
+def _mean_posterior_covariance(
+    network: DeepFactorNetwork, values: Tensor, sample_weight: Tensor
+) -> Tensor:
+    """Σ_i w_i Cov(z | x_i) under the encoder, of shape (factors, factors). The w_i sum to one."""
+    rank, encoder = network.n_components, network.encoder
+    total = values.new_zeros(rank, rank)
+    for rows in row_slices(len(values), 4 * max(encoder.linear.in_features, values.shape[1])):
+        _, log_scale, shear = encoder(values[rows])
+        scale = sample_weight[rows, None].sqrt() * log_scale.exp()
+        if shear is None:
+            total += scale.square().sum(0).diag()
+        else:
+            root = scale[..., None] * shear
+            total += torch.einsum("nik,njk->ij", root, root)
+    return total
+
+
 def reliabilities(record: DeepRecord) -> pd.Series:
     """Var(E[z | x]) / (Var(E[z | x]) + E Var(z | x)) for each reported factor."""
-    axes, between, within = (
-        torch.tensor(x, dtype=torch.float64)
-        for x in (record.axes, record.score_covariance, record.posterior_variance)
-    )
-    between = (axes.T @ between @ axes).diagonal()
-    ratios = between / (between + within @ axes.square())
-    return pd.Series(ratios.numpy(), record.factor_names, name="reliability")
+    axes = np.array(record.axes)
+    between = np.diag(axes.T @ record.score_covariance @ axes)
+    within = np.diag(axes.T @ record.posterior_covariance @ axes)
+    return pd.Series(between / (between + within), record.factor_names, name="reliability")
 
 
 def collapsed(record: DeepRecord) -> list[str]:
