@@ -34,6 +34,7 @@ from mixfa.training.mistakes import open_side_group
 from mixfa.training.monitors import listeners, monitoring
 from mixfa.training.mps import without_mps
 from mixfa.training.plan import FitPlan
+from mixfa.training.quiet import hiding_warnings
 from mixfa.training.stage import Stage
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -42,6 +43,7 @@ _CHATTY_LOGGERS = (
     "pytorch_lightning.utilities.rank_zero",
     "lightning_fabric.utilities.rank_zero",
     "lightning_fabric.utilities.distributed",
+    "pytorch_lightning.accelerators.cuda",
 )
 
 
@@ -231,8 +233,7 @@ def _quiet_lightning() -> Iterator[None]:
     for logger in loggers:
         logger.addFilter(important)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
+        with hiding_warnings(PossibleUserWarning):
             warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
             warnings.filterwarnings("ignore", message=".*will run with no optimizer.*")

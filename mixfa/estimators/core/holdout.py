@@ -1,7 +1,6 @@
 """Judging an estimator on rows that its fit never saw."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
@@ -23,6 +22,7 @@ from mixfa.heads.gaussian import column_moments
 from mixfa.metrics import ImputationError, MeanLogLikelihood
 from mixfa.metrics.ratings import rating_metrics
 from mixfa.training.log import FitLog
+from mixfa.training.quiet import hiding_warnings
 from mixfa.utils.arguments import make_generator
 
 if TYPE_CHECKING:
@@ -63,10 +63,8 @@ def held_out_metrics(
         return {}
     log = FitLog(is_second_fit=True)
     held_out = HeldOut(frame.iloc[test], weights[test], log, began or time.perf_counter())
-    with warnings.catch_warnings():
-        # Rare levels fall on one side of any split, and the full fit has said the rest.
-        for category in (*FIT_WARNINGS, ConvergenceWarning):
-            warnings.simplefilter("ignore", category)
+    # Any split leaves some rare levels on one side, and the full fit has given the other warnings.
+    with hiding_warnings(*FIT_WARNINGS, ConvergenceWarning):
         rest, rest_weights = frame.iloc[train], weights[train]
         if refit_on:
             refit = refit_on(rest, rest_weights, held_out)

@@ -42,6 +42,7 @@ from mixfa.estimators.core.validation import HeldOut, ValidationRows, check_trai
 from mixfa.models.protocols import TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
+from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_count, make_generator
 from mixfa.utils.column_mapping import ColumnMapping
 
@@ -77,6 +78,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     ) -> FitResult[TableModuleT, RecordT]:
         """Fit again from ``start``. ``rows`` may have more columns and levels than it had."""
 
+    @keeps_warning_filters
     def fit(
         self,
         X: Table,
@@ -120,6 +122,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         fit = replace(self._train(rows), constraints=rows.constraints)
         return self._adopt(fit, rows, descriptions_of(frame))
 
+    @keeps_warning_filters
     def finetune(
         self,
         X: Table,

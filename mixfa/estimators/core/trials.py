@@ -4,7 +4,6 @@ import copy
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,6 +18,7 @@ from mixfa.estimators.core.folds import Fold
 from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
+from mixfa.training.quiet import hiding_warnings
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
@@ -161,8 +161,7 @@ class Trials:
             constraints=rows.constraints,
         )
         try:
-            with _exiting_on_sigterm(), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the final fit says what matters
+            with _exiting_on_sigterm(), hiding_warnings(Warning):  # the final fit gives them
                 module = fit(quiet).module
                 with torch.no_grad():
                     return module.log_prob(values)

@@ -29,6 +29,7 @@ from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.warped import TRANSFORMS
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel
+from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 GLFMFit = FitResult[GLFMModel, GLFMRecord]
@@ -190,6 +191,7 @@ class GLFM(GLFMResults):
         self.max_r_hat = max_r_hat
         self.random_state = random_state
 
+    @keeps_warning_filters
     def fit(
         self,
         X: Table,

@@ -21,6 +21,7 @@ from mixfa.models.ica.blica import BlicaObjective, starting_weights
 from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
+from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_choice, check_positive
 
 # What each method logs. Each starts from the result of the one before.
@@ -151,6 +152,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         self.tol = tol
         self.random_state = random_state
 
+    @keeps_warning_filters
     def fit_probabilities(
         self,
         probabilities: ArrayLike,

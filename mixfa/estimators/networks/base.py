@@ -40,6 +40,7 @@ from mixfa.estimators.networks.gaps import dependent_gaps, filled
 from mixfa.estimators.networks.parts import Margins
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.nn.inputs import varies
+from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.distinct import merge_equal_rows
 
@@ -198,6 +199,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         n_rows = start.record.n_rows + fit.record.n_rows
         return replace(fit, record=replace(fit.record, n_rows=n_rows))
 
+    @keeps_warning_filters
     def fit_parquet(
         self,
         path: str | os.PathLike[str],

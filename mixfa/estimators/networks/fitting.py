@@ -1,6 +1,7 @@
 """One network's training, with the settings that follow from its table."""
 
 import copy
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,7 @@ _MIN_STEPS, _MAX_STEPS = 32, 128
 # The rate is halved after about so many steps without a gain, and the third time ends the fit.
 _PLATEAU_STEPS, _HALVINGS = 170, 3
 _AVERAGED_SHARE = 0.05
+_SEEDING = threading.RLock()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,9 +75,12 @@ class Job:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Layers and dropout draw from torch's global generators, which are put back afterwards."""
+    """Seed torch's global generators, from which layers and dropout draw, and then restore them.
+
+    All threads share those generators, so networks that are fitted in threads take turns.
+    """
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
+    with _SEEDING, torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
         for device in devices:
             torch.cuda.default_generators[device].manual_seed(seed)

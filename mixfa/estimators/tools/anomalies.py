@@ -17,6 +17,7 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.core.validation import ValidationRows
+from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_choice, make_generator
 
 _N_BASELINE_ROWS = 256
@@ -89,6 +90,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self.prefit = prefit
         self.random_state = random_state
 
+    @keeps_warning_filters
     def fit(
         self,
         X: Table,
