@@ -37,7 +37,7 @@ TEXT = "\n".join(page.read_text() for page in PAGES)
 
 
 def blocks(language):
-    return [pytest.param(code, id=name) for name, own, code in BLOCKS if own == language]
+    return [pytest.param(code, id=name) for name, tag, code in BLOCKS if tag == language]
 
 
 def named(pattern):
@@ -147,7 +147,7 @@ def test_the_network_tutorial_learns_the_species_masses(folder):
     masses = (
         found[name].groupby("species")["body_mass_g"].mean() for name in ("synthetic", "table")
     )
-    np.testing.assert_allclose(*(own.astype(float) for own in masses), rtol=0.07)
+    np.testing.assert_allclose(*(means.astype(float) for means in masses), rtol=0.07)
 
 
 @pytest.mark.long
