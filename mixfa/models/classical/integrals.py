@@ -1,6 +1,6 @@
 """Integrating one group's factors out: on a shared lattice, in closed form, or row by row."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,115 +9,75 @@ from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.rules import N_ROTATIONS, Rule, gauss_hermite, rotations
 from mixfa.models.classical.terms import Expansion, terms_of
+from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
+from mixfa.models.integration.sample import WeightedSample
 from mixfa_kernels.quadrature import log_marginal, total_log_marginal
 
-_MAX_NEWTON_STEPS = 100
-_DECREMENT = 1e-6  # gᵀH⁻¹g; the step that follows leaves an error of about this size
-_SLACK = 1e-2  # a step that loses less than this is kept, since some derivatives are smoothed
+# The slack is needed because some terms' derivatives are smoothed. The step after the last one
+# leaves an error of about the tolerance.
+_SEARCH = Search(tolerance=1e-6, max_evaluations=100, slack=1e-2)
 _DIFFERENCE = 1e-4
 
 
-class Laplace(NamedTuple):
-    """Each row's normal approximation, u = centre + scale · N(0, I)."""
-
-    centre: Tensor  # (rows, factors)
-    scale: Tensor  # (rows, factors, factors)
-    log_volume: Tensor  # (rows,): log |det scale|
-
-    @classmethod
-    def of(cls, centre: Tensor, triangular: Tensor) -> "Laplace":
-        return cls(centre, triangular, triangular.diagonal(0, 1, 2).log().sum(1))
-
-
-def _inverse_root(curvature: Tensor) -> Tensor:
-    """The upper triangular S with S Sᵀ = curvature⁻¹."""
-    if curvature.shape[1] == 1:
-        return curvature.rsqrt()
-    identity = torch.eye(curvature.shape[1], dtype=curvature.dtype, device=curvature.device)
-    root = torch.linalg.cholesky_ex(curvature).L
-    return torch.linalg.solve_triangular(root.mT, identity, upper=True)
-
-
-def _solve(scale: Tensor, gradient: Tensor) -> Tensor:
-    """S Sᵀ gradient, which is Newton's step."""
-    return (scale * (scale * gradient[:, :, None]).sum(1, keepdim=True)).sum(2)
-
-
 class Integrand:
-    """f(u) = log p(a row's cells | u) − ½|u|², for each row."""
+    """f(u) = log p(a row's cells | u) − ½‖u‖², for each row and its whitened factors u."""
 
     def __init__(self, group: GroupModel, cells: Cells) -> None:
         self.quadratic, self.terms = terms_of(group, cells)
         self._group, self._cells = group, cells
 
     def expand(self, point: Tensor) -> Expansion:
+        """Compute f, its gradient and its curvature at one point for each row, (rows, factors)."""
         total = self.quadratic.expand(point)
         for term in self.terms:
             total = Expansion(*(a + b for a, b in zip(total, term.expand(point), strict=True)))
         return total
 
-    def _gaussian_posterior(self) -> Laplace:
-        scale = _inverse_root(self.quadratic.precision)
-        return Laplace.of(_solve(scale, self.quadratic.linear), scale)
-
-    @torch.no_grad()
-    def _modes(self) -> Tensor:
-        """By Newton's method from the Gaussian cells' mode, quartering any step that lowers f."""
-        point = self._gaussian_posterior().centre
-        step, best = torch.zeros_like(point), torch.full_like(point[:, 0], -torch.inf)
-        decrement = torch.zeros_like(best)
-        for _ in range(_MAX_NEWTON_STEPS):
-            value, gradient, curvature = self.expand(point + step)
-            newton = _solve(_inverse_root(curvature), gradient)
-            is_kept = value >= best - _SLACK
-            point = torch.where(is_kept[:, None], point + step, point)
-            step = torch.where(is_kept[:, None], newton, step / 4)
-            decrement = torch.where(is_kept, (gradient * newton).sum(1), decrement / 16)
-            best = torch.where(is_kept, value, best)
-            if not (decrement > _DECREMENT).any():
-                break
-        return point + step
-
     def laplace(self) -> Laplace:
-        """The nodes follow the weights, so the gradient has to pass through them.
+        """Approximate each row's posterior, in a way that is differentiable in the parameters.
 
-        One more Newton step from the mode does not move it, but has its implicit derivative. The
-        gradient is then that of the approximation itself, however coarse, as a line search needs.
+        The search starts from the posterior given the Gaussian cells, which is exact if there are
+        no others. The nodes depend on the parameters, so the gradient has to pass through them.
+        One more Newton step from the mode does not move it, but has the mode's implicit derivative.
+        The gradient is then that of the approximation itself, however coarse it is, which a line
+        search needs.
         """
+        gaussian = Laplace.of_quadratic(self.quadratic.linear, self.quadratic.precision)
         if not self.terms:
-            return self._gaussian_posterior()
-        modes = self._modes()
+            return gaussian
+        modes = find_modes(lambda _, point: self.expand(point), gaussian.centre, _SEARCH)[0]
         _, gradient, curvature = self.expand(modes)
-        centre = modes + _solve(_inverse_root(curvature.detach()), gradient)
-        return Laplace.of(centre, _inverse_root(self.expand(centre).curvature))
+        centre = modes + newton_step(modes, gradient, curvature.detach())
+        return Laplace.of(centre, self.expand(centre).curvature)
 
-    def placed(self, rule: Rule) -> Laplace:
-        """The map from the rule's nodes to each row's points."""
-        laplace = self.laplace()
-        if not rule.is_sampled:
-            return laplace
-        turns = laplace.scale.new_tensor(rotations(self._group.n_components))
-        own = turns[self._cells.fingerprints(self._group, N_ROTATIONS)]
-        return laplace._replace(scale=laplace.scale @ own)
-
-    def log_weights(self, laplace: Laplace, rule: Rule) -> Tensor:
-        """Of shape (rows, nodes). Their exponentials add up to the marginal likelihood."""
+    def sample(self, rule: Rule) -> WeightedSample:
+        """Place the rule's nodes on each row's posterior, and weigh them."""
+        laplace, group = self.laplace(), self._group
+        if rule.is_sampled:
+            choices = laplace.centre.new_tensor(rotations(group.n_components))
+            laplace = replace(
+                laplace, rotation=choices[self._cells.fingerprints(group, N_ROTATIONS)]
+            )
         nodes, log_weights = rule.tensors(laplace.centre)
         total = self.quadratic.at_nodes(laplace.centre, laplace.scale, nodes)
         for term in self.terms:
             total = total + term.at_nodes(laplace.centre, laplace.scale, nodes)
-        return total + laplace.log_volume[:, None] + (log_weights + 0.5 * nodes.square().sum(1))
+        return WeightedSample.of(self._cells.values, laplace, nodes, log_weights, total)
 
     def log_marginal(self, rule: Rule) -> Tensor:
-        laplace = self.placed(rule)
+        """Compute log p(each row's observed cells), in closed form if they are all Gaussian."""
         if self.terms:
-            return self.log_weights(laplace, rule).logsumexp(1)
+            return self.sample(rule).log_total
+        laplace = self.laplace()
         peak = self.quadratic.constant + 0.5 * (self.quadratic.linear * laplace.centre).sum(1)
         return peak + laplace.log_volume
 
 
 def shared_table(group: GroupModel, rule: Rule) -> Tensor:
-    """log p(level | node), and then a line for the nodes' own weights."""
+    """Tabulate log p(level | node) for a lattice, of shape (levels + 1, nodes).
+
+    The last line holds the log-weights of the nodes themselves.
+    """
     slopes, offset = group.whitened()
     nodes, log_weights = rule.tensors(slopes)
     table = group.level_log_probabilities(torch.addmm(offset, nodes, slopes.T), group.discrete)
@@ -140,9 +100,10 @@ def total_log_likelihood(group: GroupModel, cells: Cells, weights: Tensor, rule:
 
 @torch.no_grad()
 def narrowest_posterior(group: GroupModel) -> float:
-    """The least deviation of a complete row of levels, from the test information at some points.
+    """Estimate the smallest posterior standard deviation that a complete row of levels can have.
 
-    A single steep column may be at its steepest between them, so its slope counts as well.
+    It is 1 / √(1 + I), where I is the largest eigenvalue of the test information at a few points.
+    A single steep column may be at its steepest between those points, so its slope counts as well.
     """
     slopes, offset = group.whitened()
     rank = slopes.shape[1]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import cache
 from itertools import accumulate, pairwise
 from typing import cast
@@ -12,17 +11,16 @@ from torch import Tensor, nn
 
 from mixfa.heads import Head
 from mixfa.heads.gaussian import GaussianHead
-from mixfa.models.mmfa.importance import ImportanceSample, proposal_points
+from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
+from mixfa.models.integration.sample import LinearHead, WeightedSample, complete, log_likelihood
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.log_joint import fused_log_joint
-from mixfa.models.mmfa.scores import Penalty, backtrack, decreased, with_one
+from mixfa.models.mmfa.scores import Penalty, with_one
 from mixfa.utils.chunks import map_rows, row_slices
 from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
 from mixfa_kernels.threads import on_threads
 
-_MAX_NEWTON_STEPS = 200
-_MAX_BACKTRACKS = 20
-_NEWTON_TOL = 1e-7
+_SEARCH = Search(tolerance=1e-14, max_evaluations=200, drops_converged=True)
 _MIN_COMPILED_ENTRIES = 2**24  # a job with fewer predictor entries ends before numba has loaded
 _MARGIN_DRAWS = 2048
 
@@ -212,8 +210,10 @@ class MMFAModel(nn.Module):
         """The heads' point predictions, (rows, columns), for scores of shape (rows, K)."""
 
         def predict(part: Tensor) -> Tensor:
-            by_head = [head.predict(predictor) for head, predictor in self._predictors(part)]
-            return self._join(by_head)
+            cells = part.new_empty(len(part), self.n_columns)
+            for linear in self._linear_heads():
+                cells[:, linear.head.columns] = linear.head.predict(linear.predictor(part))
+            return cells
 
         return map_rows(predict, scores, self._elements_per_row)
 
@@ -221,17 +221,8 @@ class MMFAModel(nn.Module):
     def impute(self, values: Tensor) -> Tensor:
         """``values`` with each missing cell filled by its head's summary of the posterior."""
         filled, incomplete = values.clone(), values.isnan().any(1)
-        estimates = []
-        for sample in self._importance_samples(values[incomplete]):
-            estimate = sample.values.clone()
-            for head, entries in self.parts():
-                rows = sample.values[:, head.columns].isnan().any(1).nonzero()[:, 0]
-                if len(rows):
-                    estimate[rows[:, None], head.columns] = self._summarise(
-                        head, entries, sample.subset(rows)
-                    )
-            estimates.append(torch.where(sample.values.isnan(), estimate, sample.values))
-        filled[incomplete] = torch.cat(estimates)
+        samples = self._importance_samples(values[incomplete])
+        filled[incomplete] = torch.cat([sample.impute(self._linear_heads()) for sample in samples])
         return filled
 
     @torch.no_grad()
@@ -242,11 +233,9 @@ class MMFAModel(nn.Module):
         draws, incomplete = values.repeat(n_draws, 1, 1), values.isnan().any(1)
         count, drawn = max(self._n_points, 4 * n_draws), []
         for sample in self._importance_samples(values[incomplete], count, generator):
-            picks = sample.log_weights.softmax(0).T.multinomial(
-                n_draws, replacement=True, generator=generator
-            )
+            picks = sample.weights().multinomial(n_draws, replacement=True, generator=generator)
             scores = sample.points().gather(0, picks.T[..., None].expand(-1, -1, self.n_components))
-            drawn.append(self._complete(sample.values, scores, generator))
+            drawn.append(complete(self._linear_heads(), sample.values, scores, generator))
         draws[:, incomplete] = torch.cat(drawn, 1)
         return draws
 
@@ -258,7 +247,7 @@ class MMFAModel(nn.Module):
         empty = scores.new_full((1, self.n_columns), torch.nan)
 
         def draw(part: Tensor) -> Tensor:
-            return self._complete(empty.expand(len(part), -1), part, generator)
+            return complete(self._linear_heads(), empty.expand(len(part), -1), part, generator)
 
         return map_rows(draw, scores, self._elements_per_row)
 
@@ -279,37 +268,13 @@ class MMFAModel(nn.Module):
     def _elements_per_row(self) -> int:
         return len(self.loadings) + self.n_components**2
 
-    def _predictors(self, scores: Tensor) -> Iterator[tuple[Head, Tensor]]:
-        padded = with_one(scores)
-        return ((head, padded @ self.loadings[entries].T) for head, entries in self.parts())
-
-    def _join(self, by_head: list[Tensor]) -> Tensor:
-        """Concatenate the heads' columns, in the table's order."""
-        order = torch.cat([head.columns for head, _ in self.parts()]).argsort()
-        return torch.cat(by_head, -1)[..., order]
-
-    def _complete(
-        self, values: Tensor, scores: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
-        return self._join(
-            [
-                head.complete(values[:, head.columns], predictor, generator)
-                for head, predictor in self._predictors(scores)
-            ]
-        )
-
-    def _summarise(self, head: Head, entries: slice, sample: ImportanceSample) -> Tensor:
-        """The head's best guesses, (rows, its columns), under the sample."""
-        loadings, guesses = self.loadings[entries], []
-        for piece in sample.split(len(sample.log_weights) * sum(loadings.shape)):
-            predictors = with_one(piece.points()) @ loadings.T
-            weights = piece.log_weights.softmax(0)
-            guesses.append(head.summarise(piece.values[:, head.columns], predictors, weights))
-        return torch.cat(guesses)
+    def _linear_heads(self) -> list[LinearHead]:
+        slopes, offset = self.loadings[:, :-1], self.loadings[:, -1]
+        return [LinearHead(head, slopes[rows], offset[rows]) for head, rows in self.parts()]
 
     def _importance_samples(
         self, values: Tensor, count: int | None = None, generator: torch.Generator | None = None
-    ) -> Iterator[ImportanceSample]:
+    ) -> Iterator[WeightedSample]:
         """Yield the sample of each chunk of rows.
 
         The proposal is the Laplace approximation q = N(mode, H⁻¹), and the weights::
@@ -326,57 +291,48 @@ class MMFAModel(nn.Module):
             yield from self._fused_samples(values, count)
             return
         precision = torch.linalg.inv(self.score_covariance)
-        constant = 0.5 * precision.logdet() - math.log(count)
         for chunk in row_slices(len(values), self._elements_per_row):
-            modes, cholesky = self._proposals(values[chunk], compiled)
-            for rows in row_slices(len(modes), size):
-                part = values[chunk][rows]
+            laplace = self._laplace(values[chunk], compiled)
+            for rows in row_slices(len(laplace.centre), size):
+                part, proposal = values[chunk][rows], laplace.subset(rows)
                 if generator is None:
-                    normal = normal_points(rank, count).to(part).expand(len(part), -1, -1)
+                    nodes = normal_points(rank, count).to(part)
                 else:
-                    normal = part.new_empty(len(part), count, rank).normal_(generator=generator)
-                points = proposal_points(modes[rows], cholesky[rows], normal)
+                    nodes = part.new_empty(len(part), count, rank).normal_(generator=generator)
+                points = proposal.points(nodes)
                 centred = points - self.score_mean
-                log_weights = 0.5 * (
-                    normal.square().sum(2).T - (centred @ precision * centred).sum(2)
-                )
-                half_log_det = cholesky[rows].diagonal(dim1=1, dim2=2).log().sum(1)
-                log_weights = log_weights + constant - half_log_det
-                log_weights = log_weights + self._log_likelihood(part, points, compiled)
-                yield ImportanceSample(
-                    part, modes[rows], cholesky[rows], normal, log_weights, log_weights.logsumexp(0)
-                )
+                log_prior = 0.5 * (precision.logdet() - (centred @ precision * centred).sum(2))
+                log_joint = log_prior + self._log_likelihood(part, points, compiled)
+                yield WeightedSample.of(part, proposal, nodes, -math.log(count), log_joint.T)
 
-    def _fused_samples(self, values: Tensor, count: int) -> Iterator[ImportanceSample]:
-        """The same at the fixed points, by a kernel. Heads that it lacks then add their terms."""
-        rank, others = (
-            self.n_components,
-            [part for part in self.parts() if not part[0].supports("kernels")],
-        )
-        normal = normal_points(rank, count).to(values)
+    def _fused_samples(self, values: Tensor, count: int) -> Iterator[WeightedSample]:
+        """Yield the same samples at the fixed points, with the weights from a kernel.
+
+        The heads that the kernel does not know then add their terms to those weights.
+        """
+        rank, nodes = self.n_components, normal_points(self.n_components, count).to(values)
+        others = [(head, rows) for head, rows in self.parts() if not head.supports("kernels")]
         width = self._elements_per_row if others else rank**2 + 3 * (rank + self.n_columns)
         other_entries = sum(sum(head.widths) for head, _ in others)
 
         @torch.no_grad()
-        def samples(chunk: slice) -> list[ImportanceSample]:
-            part = values[chunk]
-            joint = self._fused_log_joint(part)
+        def samples(chunk: slice) -> list[WeightedSample]:
+            part, joint = values[chunk], self._fused_log_joint(values[chunk])
             if others:
-                proposals = self._proposals(part, compiled=False)
+                laplace = self._laplace(part, compiled=False)
             else:
-                proposals = laplace_approximation(joint, self.score_mean)
-            log_weights, log_total = importance_weights(joint, *proposals, normal[: count // 2])
-            sample = ImportanceSample(
-                part, *proposals, normal.expand(len(part), -1, -1), log_weights.T, log_total
-            )
+                laplace = Laplace(*laplace_approximation(joint, self.score_mean))
+            found = importance_weights(joint, laplace.centre, laplace.cholesky, nodes[: count // 2])
+            sample = WeightedSample(part, laplace, nodes, *found)
             if not others:
                 return [sample]
-            return [with_others(piece) for piece in sample.split(count * (other_entries + rank))]
+            pieces = row_slices(len(part), count * (other_entries + rank))
+            return [with_others(sample.subset(rows)) for rows in pieces]
 
-        def with_others(sample: ImportanceSample) -> ImportanceSample:
-            terms = self._log_likelihood(sample.values, sample.points(), True, others)
+        def with_others(sample: WeightedSample) -> WeightedSample:
+            terms = self._log_likelihood(sample.values, sample.points(), True, others).T
             terms += sample.log_weights
-            return replace(sample, log_weights=terms, log_total=terms.logsumexp(0))
+            return sample._replace(log_weights=terms, log_total=terms.logsumexp(1))
 
         # Threads take whole chunks, so that they share the work around the kernels too.
         chunks = row_slices(len(values), count + width)
@@ -386,19 +342,16 @@ class MMFAModel(nn.Module):
                 yield from found
 
     def _fused_log_joint(self, values: Tensor) -> LogJoint:
-        parts = [
-            (head, self.loadings[rows]) for head, rows in self.parts() if head.supports("kernels")
-        ]
+        parts = [(head, self.loadings[at]) for head, at in self.parts() if head.supports("kernels")]
         return fused_log_joint(values, parts, self.score_mean, self.score_covariance)
 
     @torch.no_grad()
-    def _proposals(self, values: Tensor, compiled: bool) -> tuple[Tensor, Tensor]:
-        """Each row's mode under the scores' fitted Gaussian, and the Cholesky factor of H."""
+    def _laplace(self, values: Tensor, compiled: bool) -> Laplace:
+        """Approximate each row's posterior under the Gaussian that was fitted to the scores."""
         if compiled and all(head.supports("kernels") for head, _ in self.parts()):
-            return laplace_approximation(self._fused_log_joint(values), self.score_mean)
+            return Laplace(*laplace_approximation(self._fused_log_joint(values), self.score_mean))
         precision = torch.linalg.inv(self.score_covariance)
-        modes, curvature = self._modes(values, self.score_mean, precision, Penalty())
-        return modes, torch.linalg.cholesky_ex(curvature).L
+        return Laplace.of(*self._modes(values, self.score_mean, precision, Penalty()))
 
     def _log_likelihood(
         self,
@@ -407,72 +360,37 @@ class MMFAModel(nn.Module):
         compiled: bool,
         parts: Iterable[tuple[Head, slice]] | None = None,
     ) -> Tensor:
-        """log p(observed cells | c), of shape (count, rows), at points (count, rows, K).
+        """Compute log p(observed cells | c), of shape (count, rows), at points (count, rows, K).
 
-        By default it covers all the heads' ``parts``.
+        With ``compiled`` it uses the heads' regression kernels, and may cover only some ``parts``.
         """
-        total, padded = torch.zeros_like(points[..., 0]), with_one(points)
+        if not compiled:
+            return log_likelihood(self._linear_heads(), values, points)
+        total, scores = torch.zeros_like(points[..., 0]), with_one(points).flatten(0, 1)
         for head, entries in parts or self.parts():
-            part, loadings = values[:, head.columns], self.loadings[entries]
-            if compiled:
-                cells = torch.cat([head.read(part)] * len(points))
-                total += head.regress(cells, padded.flatten(0, 1), loadings).log_prob.view_as(total)
-            else:
-                total = total + head.log_prob(part, padded @ loadings.T).sum(2)
+            cells = torch.cat([head.read(values[:, head.columns])] * len(points))
+            total += head.regress(cells, scores, self.loadings[entries]).log_prob.view_as(total)
         return total
 
     def _modes(
         self, values: Tensor, mean: Tensor, precision: Tensor, penalty: Penalty
     ) -> tuple[Tensor, Tensor]:
-        """Maximise log p(cells | c) + log N(c; mean, precision⁻¹) − penalty by Newton's method.
+        """Maximise log p(cells | c) + log N(c; mean, precision⁻¹) − penalty for each row.
 
-        Each row stops when it has converged. Returns the modes, (rows, K), and the curvature H of
-        the smooth terms there, (rows, K, K).
+        Returns the modes, (rows, K), and the curvature H of the smooth terms there, (rows, K, K).
         """
         cells = [head.read(values[:, head.columns]) for head, _ in self.parts()]
 
-        def log_prior(scores: Tensor) -> Tensor:
-            centred = scores - mean
-            return -0.5 * (centred @ precision * centred).sum(1) - penalty.cost(scores)
-
-        def log_joint(rows: Tensor, scores: Tensor) -> Tensor:
-            total = log_prior(scores)
-            for part, (head, predictor) in zip(cells, self._predictors(scores), strict=True):
-                total += head.expand(part[rows], predictor).log_prob.sum(1)
-            return total
-
-        def newton(rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def expand(rows: Tensor | slice, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             value, gradient, curvature = self.expand([part[rows] for part in cells], scores)
-            gradient, curvature = gradient - (scores - mean) @ precision, curvature + precision
-            if penalty:
-                new = penalty.coordinate_ascent(
-                    scores.detach(), gradient.detach(), curvature.detach()
-                )
-            else:
-                new = scores + torch.linalg.solve_ex(curvature, gradient).result
-            return new, value + log_prior(scores), curvature
+            pull = (scores - mean) @ precision
+            value = value - 0.5 * (pull * (scores - mean)).sum(1) - penalty.cost(scores)
+            return value, gradient - pull, curvature + precision
 
-        modes = mean.repeat(len(values), 1)
-        curvature = precision.repeat(len(values), 1, 1)
-        active = torch.arange(len(values), device=values.device)
-        with torch.no_grad():
-            value_after = values.new_zeros(len(values))
-            value_before = value_after.clone()
-            for _ in range(_MAX_NEWTON_STEPS):
-                start = modes.clone()
-                result = newton(active, start[active])
-                modes[active], value_before[active], curvature[active] = result
-                value_after[active] = log_joint(active, modes[active])
-                worse = active[decreased(value_after[active], value_before[active])]
-                backtrack(
-                    log_joint, worse, start, value_before, modes, value_after, _MAX_BACKTRACKS
-                )
-                active = active[((modes - start)[active].abs() > _NEWTON_TOL).any(1)]
-                if not len(active):
-                    break
+        modes, curvature = find_modes(expand, mean.repeat(len(values), 1), _SEARCH, penalty.step)
         if torch.is_grad_enabled() and not penalty:
             # At the mode, a Newton step's gradient is that of the implicit function theorem.
-            step = newton(slice(None), modes)[0]
+            step = newton_step(modes, *expand(slice(None), modes)[1:])
             modes = modes + (step - step.detach())
         return modes, curvature
 

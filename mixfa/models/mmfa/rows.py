@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mixfa.models.integration.laplace import decreased
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import (
     backtrack,
     backtrack_at_once,
     batched_matvec,
-    decreased,
     with_one,
 )
 from mixfa.models.steps import Sums

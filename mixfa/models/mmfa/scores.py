@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mixfa.models.integration.laplace import STEP_REDUCTION, decreased, newton_step
+
 _MAX_SWEEPS = 200
 _SWEEP_TOL = 1e-13
-_ROUNDING = 1e-13
-_STEP_REDUCTION = 0.25
 
 
 def batched_matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -51,6 +51,12 @@ class Penalty:
         """lasso · ‖c‖₁ for each row of (rows, K)."""
         return self.lasso * scores.abs().sum(1) if self.lasso else 0.0
 
+    def step(self, scores: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """Compute the proximal Newton step Δ, which without a penalty is H⁻¹g."""
+        if not self:
+            return newton_step(scores, gradient, curvature)
+        return self.coordinate_ascent(scores, gradient, curvature) - scores
+
     def coordinate_ascent(
         self,
         scores: Tensor,
@@ -80,11 +86,6 @@ class Penalty:
         return scores
 
 
-def decreased(new: Tensor, old: Tensor) -> Tensor:
-    """Where ``new`` is NaN, or below ``old`` by more than rounding error."""
-    return ~(new >= old - _ROUNDING * (1 + old.abs()))
-
-
 def backtrack(
     objective: Callable[[Tensor, Tensor], Tensor],
     rows: Tensor,
@@ -112,7 +113,7 @@ def backtrack(
     for _ in range(max_backtracks):
         if not len(rows):
             return
-        trial[rows] = start[rows].lerp(trial[rows], _STEP_REDUCTION)
+        trial[rows] = start[rows].lerp(trial[rows], STEP_REDUCTION)
         trial_value[rows] = objective(rows, trial[rows])
         rows = rows[decreased(trial_value[rows], start_value[rows])]
     trial[rows], trial_value[rows] = start[rows], start_value[rows]
@@ -134,7 +135,7 @@ def backtrack_at_once(
     scores, value = start[rows], start_value[rows]
     candidates = [trial[rows]]
     for _ in range(max_backtracks):
-        candidates.append(scores.lerp(candidates[-1], _STEP_REDUCTION))
+        candidates.append(scores.lerp(candidates[-1], STEP_REDUCTION))
     values = objective(rows.repeat(max_backtracks), torch.cat(candidates[1:])).view(-1, len(rows))
     too_long = decreased(values, value)
     for attempt in reversed(range(max_backtracks)):  # so that the longest acceptable step is last
