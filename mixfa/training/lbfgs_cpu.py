@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from mixfa_kernels._numba.compiling import borrowing, inlined, inlined_summing
+from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.loops import add_scaled, dot
 
 ARMIJO = 1e-4
 CURVATURE = 0.9
@@ -15,14 +16,6 @@ APPROXIMATE_WOLFE = 0.8
 ROUNDING = 1e-13
 MAX_TRIALS = 25
 FIRST_SCALE = 0.3  # of the inverse Hessian, before any curvature is known
-
-
-@inlined_summing
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for index in range(len(left)):
-        total += left[index] * right[index]
-    return total
 
 
 @inlined
@@ -43,22 +36,20 @@ def _set_direction(
         direction[index] = -gradient[index]
     oldest = len(moves)
     for pair in range(len(moves) - 1, -1, -1):
-        curvatures[pair] = _dot(moves[pair], changes[pair])
+        curvatures[pair] = dot(moves[pair], changes[pair])
         if curvatures[pair] == 0:
             break
         oldest = pair
-        shares[pair] = share = _dot(moves[pair], direction) / curvatures[pair]
-        for index in range(len(direction)):
-            direction[index] -= share * changes[pair, index]
+        shares[pair] = share = dot(moves[pair], direction) / curvatures[pair]
+        add_scaled(direction, -share, changes[pair])
     scale = FIRST_SCALE
     if oldest < len(moves):
-        scale = curvatures[-1] / _dot(changes[-1], changes[-1])
+        scale = curvatures[-1] / dot(changes[-1], changes[-1])
     for index in range(len(direction)):
         direction[index] *= scale
     for pair in range(oldest, len(moves)):
-        share = shares[pair] - _dot(changes[pair], direction) / curvatures[pair]
-        for index in range(len(direction)):
-            direction[index] += share * moves[pair, index]
+        share = shares[pair] - dot(changes[pair], direction) / curvatures[pair]
+        add_scaled(direction, share, moves[pair])
 
 
 @inlined
@@ -103,8 +94,8 @@ def advance(
     for search in range(len(running)):
         row, step, loss = running[search], steps[search], new_losses[search]
         gradient, direction, before = gradients[search], directions[search], losses[row]
-        derivative = _dot(gradient, direction)
-        new_derivative = _dot(new_gradients[row], direction)
+        derivative = dot(gradient, direction)
+        new_derivative = dot(new_gradients[row], direction)
         approximate_wolfe = (
             loss <= before + ROUNDING * abs(before)
             and new_derivative <= -APPROXIMATE_WOLFE * derivative

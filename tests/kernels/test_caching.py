@@ -87,6 +87,34 @@ def test_only_an_edit_to_a_dependency_compiles_again(toy, tmp_path, is_writable)
     assert code.is_relative_to(toy) == is_writable
 
 
+def cut_short(content):
+    return content[: len(content) // 2]
+
+
+def zeroed(content):
+    """Zero a few bytes. In a code file they are machine code, so it still unpickles."""
+    start = content.find(b"\x7fELF") + 64
+    return content[:start] + bytes(64) + content[start + 64 :]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbc", cut_short),
+        ("nbi", cut_short),
+        pytest.param("nbc", zeroed, marks=pytest.mark.long),
+        pytest.param("nbi", zeroed, marks=pytest.mark.long),
+        pytest.param("nbi", lambda content: b"", marks=pytest.mark.long),
+    ],
+)
+def test_a_damaged_file_is_compiled_again_and_replaced(toy, tmp_path, suffix, damage):
+    assert value_and_hits(toy, tmp_path / "home") == (21, 0)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert value_and_hits(toy, tmp_path / "home") == (21, 0)
+    assert value_and_hits(toy, tmp_path / "home") == (21, 1)
+
+
 @pytest.mark.long
 def test_no_writable_folder_means_no_cache(toy):
     (toy / "__pycache__").touch()

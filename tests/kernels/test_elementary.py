@@ -6,11 +6,10 @@ from functools import cache
 import mpmath
 import numpy as np
 import pytest
-from numba import carray, njit
+from numba import njit
 
 from mixfa_kernels._numba.compiling import OPTIONS
 from mixfa_kernels._numba.elementary import (
-    address,
     exp,
     horner,
     log,
@@ -86,7 +85,7 @@ def test_ndtr_keeps_its_relative_accuracy_in_the_lower_tail():
 def test_ndtri_inverts_the_exact_cdf_in_both_tails():
     rng = np.random.default_rng(4)
     x = np.r_[0, rng.normal(size=100), rng.uniform(-37, 37, 100)]
-    actual = list(map(ndtri, exact(mpmath.ncdf, x), exact(mpmath.ncdf, -x)))
+    actual = list(map(jit(ndtri), exact(mpmath.ncdf, x), exact(mpmath.ncdf, -x)))
     np.testing.assert_allclose(actual, x, rtol=4 * EPS, atol=1e-14)
 
 
@@ -97,16 +96,6 @@ def test_horner_matches_numpy_for_odd_and_even_degrees(n_terms):
     polynomial = jit(lambda x: horner(coefficients, x))
     expected = np.polyval(coefficients, x)
     np.testing.assert_allclose(list(map(polynomial, x)), expected, rtol=0, atol=1e-14)
-
-
-def test_address_points_at_the_first_element_of_a_view():
-    @jit
-    def mark(array):
-        carray(address(array), (2, 3))[1, 2] = 1.0
-
-    memory = np.zeros(10)
-    mark(memory[2:])
-    assert np.flatnonzero(memory).tolist() == [7]
 
 
 def test_use_widest_vectors_sets_the_llvm_attribute():

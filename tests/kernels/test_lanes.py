@@ -37,7 +37,7 @@ def test_every_operation_matches_numpy():
 
 def test_powers_of_two_are_exact_and_never_subnormal():
     exponents = [-1e15, -1023.0, -1022.0, -1.0, 0.0, 1023.0]
-    assert [power_of_two(n) for n in exponents] == [0, 0, 2.0**-1022, 0.5, 1, 2.0**1023]
+    assert list(map(njit(power_of_two), exponents)) == [0, 0, 2.0**-1022, 0.5, 1, 2.0**1023]
 
 
 @njit

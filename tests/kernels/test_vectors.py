@@ -104,7 +104,7 @@ def test_padded_starts_each_block_at_a_multiple_of_the_width():
 
 
 @pytest.mark.parametrize("shape", [(1, WIDTH), (3, 2 * WIDTH), (7, 5)])
-@pytest.mark.parametrize("allocate", [aligned_zeros, vectors.aligned])
+@pytest.mark.parametrize("allocate", [aligned_zeros, jit(lambda *shape: aligned_zeros(*shape))])
 def test_aligned_zeros_start_on_a_cache_line(shape, allocate):
     matrix = allocate(*shape)
     assert matrix.ctypes.data % 64 == 0

@@ -23,7 +23,7 @@ TABLES = {
 def exact_sums(monkeypatch):
     """The tensor operations would take some long sums on a lattice, which is only nearly exact."""
     for module in ("model", "gaps"):
-        monkeypatch.setattr(f"mixfa.models.factor.{module}.choose_plan", lambda *_: EXACT)
+        monkeypatch.setattr(f"mixfa.models.conjugate.{module}.choose_plan", lambda *_: EXACT)
 
 
 def loss_and_gradient(terms, points):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from arviz_stats.base import array_stats
+from numba import njit
 from scipy import stats
 from sklearn.linear_model import Ridge
 
@@ -93,6 +94,8 @@ def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monk
     allocate, odds = split_merge.allocate, split_merge.log_odds_of_split
     if broken:  # compiled code would not see a patched function
         monkeypatch.setattr(split_merge, "_split_or_merge", split_merge._split_or_merge.py_func)
+        for name in ("reseed", "uniform"):  # NumPy warns when their integers wrap around
+            monkeypatch.setattr(split_merge, name, njit(getattr(split_merge, name)))
     sweep, calls, changes = chain_module.sweep_rows, itertools.count(), []
 
     def counted(observations, features, *others):

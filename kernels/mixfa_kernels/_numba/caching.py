@@ -4,7 +4,11 @@ numba checks only a function's own file, but the machine code also holds the hel
 that the file imports. Here the key covers the module and its transitive imports, within the
 function's own package and this one.
 
-The first miss in a process logs a notice, as the wait that follows would look like a hang.
+A damaged file counts as a miss. The first miss in a process logs a notice, as the wait that follows
+would otherwise look like a hang.
+
+numba has no public way to extend the key or to check a file. This module therefore subclasses the
+private classes of ``numba.core.caching``, which is why pyproject.toml caps numba's version.
 """
 
 import ast
@@ -28,35 +32,66 @@ _log = logging.getLogger("mixfa_kernels")
 _has_announced = False
 
 
+def use_cache(dispatcher: Any) -> None:
+    """Attach the cache to a function from ``njit``, as ``cache=True`` attaches numba's own."""
+    try:
+        dispatcher._cache = _SourcesCache(dispatcher.py_func)
+    except (RuntimeError, OSError):  # no folder to write to, or no source files to hash
+        dispatcher._cache = _NoCache()
+
+
 def _announce_compilation(outlook: str) -> None:
-    """Log the notice, unless this process has. numba calls this under its compiler's lock."""
+    """Log the notice, once per process. numba holds its compiler's lock during this call."""
     global _has_announced
     if not _has_announced:
         _has_announced = True
-        # Python shows no lower level by default.
+        # By default, Python shows nothing below a warning.
         _log.warning("mixfa is compiling its loops for this machine. %s", outlook)
 
 
-class NoCache(NullCache):
-    """Stands in for ``SourcesCache`` where that cannot work."""
+class _NoCache(NullCache):
+    """Stands in for ``_SourcesCache`` where that cannot work."""
 
     def load_overload(self, sig: Any, target_context: Any) -> None:
         _announce_compilation("For that to happen once, set NUMBA_CACHE_DIR to a writable folder.")
 
 
-class SourcesCache(FunctionCache):
+class _CheckedFiles(IndexDataCacheFile):
+    """A function's index and code files, of which a damaged one is treated as missing.
+
+    The code ends with a checksum, which pickle ignores. Damaged machine code may still unpickle,
+    and would then crash the process or give wrong results.
+    """
+
+    def _dump(self, obj: Any) -> bytes:
+        content = super()._dump(obj)
+        return content + hashlib.sha256(content).digest()
+
+    def _load_data(self, name: str) -> Any:
+        content = Path(self._data_path(name)).read_bytes()
+        is_intact = hashlib.sha256(content[:-32]).digest() == content[-32:]
+        return super()._load_data(name) if is_intact else None
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return super()._load_index()
+        except Exception:  # unpickling damaged bytes can raise nearly anything
+            return {}
+
+
+class _SourcesCache(FunctionCache):
     """numba's cache, in the folder that numba chooses, with the sources' digest in its file names.
 
-    A new stamp under the old names would not do. numba writes the index before the code, so a
-    process that starts meanwhile would pair the new index with the old code.
+    It would not be enough to record the digest in the index. numba writes the index before the
+    code, so a process that starts in between would pair the new index with the old code.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        # At import and not at the first call, by when the files may differ from the loaded code.
+        # Hash at import, because by the first call the files may differ from the loaded code.
         digest = sources_digest(function)
         self._current = f"{self._impl.filename_base}.{digest}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._current, digest)
+        self._cache_file = _CheckedFiles(self.cache_path, self._current, digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the saved code, or None, after which numba compiles it."""
@@ -92,7 +127,7 @@ def sources_digest(function: Callable[..., Any]) -> str:
 
 @cache
 def _source_file(module: str) -> Path | None:
-    """Find a module's file without importing it. A name that is no module has none."""
+    """Find a module's file without importing it. Return None if the name is not a module."""
     package, *parts = module.split(".")
     for folder in getattr(sys.modules.get(package), "__path__", ()):
         stem = Path(folder, *parts)
@@ -104,7 +139,7 @@ def _source_file(module: str) -> Path | None:
 
 @cache
 def _read(module: str, path: Path, *version: int) -> tuple[bytes, frozenset[str]]:
-    """Return a file's hash and what it imports. ``version`` makes a reload read it again."""
+    """Return a file's hash and its imports. ``version`` invalidates the memo after an edit."""
     source = path.read_bytes()
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
     return hashlib.sha256(source).digest(), frozenset(_imports(_parse_head(source), package))
@@ -120,7 +155,7 @@ def _parse_head(source: bytes) -> ast.Module:
 
 
 def _imports(parent: ast.AST, package: str) -> Iterator[str]:
-    """Yield the names that may be imported modules. Compiled code cannot use a function's own."""
+    """Yield the names that may be modules, except in functions, where numba cannot import."""
     for node in ast.iter_child_nodes(parent):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)

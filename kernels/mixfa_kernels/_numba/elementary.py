@@ -19,6 +19,7 @@ from mixfa_kernels._numba.lanes import low_bits_as_exponent, where_less
 from mixfa_kernels.bivariate.constants import MILLS, MILLS_CENTRE
 
 ROOT_2PI = math.sqrt(2 * math.pi)
+LOG_ROOT_2PI = math.log(ROOT_2PI)
 # Adding this rounds a float to an integer n, and leaves the biased exponent n + 1023 in the low
 # bits of the sum.
 _ROUNDING_SHIFT = 1.5 * 2**52 + 1023
@@ -27,6 +28,8 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / odd for odd in range(21, 0, -2))
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # the bit pattern of √½
+MAX_LIMIT = 1e9  # in standard deviations; it stands in for an infinite limit
+_MIN_WIDTH = 1e-6  # a narrower interval's mass comes from the trapezoid rule
 
 
 def _exp2_polynomial(degree: int) -> tuple[float, ...]:
@@ -54,16 +57,6 @@ def _bitcast(source: Any, target: Any) -> Any:
 
 
 _bits, _from_bits = _bitcast(types.float64, types.int64), _bitcast(types.int64, types.float64)
-
-
-@intrinsic
-def address(context: Any, array: Any) -> Any:
-    """Return a pointer to an array's data, which ``numba.carray`` can give a constant shape."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
-
-    return types.CPointer(array.dtype)(array), generate
 
 
 @intrinsic
@@ -176,3 +169,31 @@ def _halley_step(x: float, log_tail: float) -> float:
     residual = log(ratio) - 0.5 * x * x - log_tail
     inverse_hazard = ROOT_2PI * ratio
     return x + residual * inverse_hazard / (1 + 0.5 * residual * (1 - x * inverse_hazard))
+
+
+@inlined
+def interval_moments(lower: float, upper: float) -> tuple[float, float, float]:
+    """Return log Z, and the mean and variance of a standard normal truncated to [a, b].
+
+    With Z = Φ(b) − Φ(a), the mean is m = (φ(a) − φ(b))/Z and the variance is
+    1 + ((a − m) φ(a) − (b − m) φ(b))/Z. The limits may be infinite.
+    """
+    lower, upper = max(lower, -MAX_LIMIT), min(upper, MAX_LIMIT)
+    side = 1.0 if lower + upper > 0 else -1.0
+    near, far = min(side * lower, side * upper), max(side * lower, side * upper)
+    # Everything is divided by the density at the interval's mode, so nothing underflows.
+    mode = max(near, 0.0)
+    at_near, at_far = (
+        exp(0.5 * (mode - near) * (mode + near)),
+        exp(0.5 * (mode - far) * (mode + far)),
+    )
+    tail = mills(abs(near)) * at_near
+    mass = (tail if near >= 0 else 1 - tail) - mills(far) * at_far
+    width = far - near
+    mass = width * 0.5 * (at_near + at_far) / ROOT_2PI if width < _MIN_WIDTH else mass
+    mass = max(mass, 1e-300)
+    at_near, at_far = at_near / (ROOT_2PI * mass), at_far / (ROOT_2PI * mass)
+    mean = min(max(at_near - at_far, near), far)
+    variance = 1 + (near - mean) * at_near - (far - mean) * at_far
+    variance = min(max(variance, 0.0), min(width * width / 12, 1.0))
+    return log(mass) - 0.5 * mode * mode, side * mean, variance

@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from mixfa_kernels._numba.compiling import inlined, subroutine
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp, log
 
-Array = np.ndarray
 _INCREMENT, _MULTIPLIER_1, _MULTIPLIER_2 = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
@@ -43,7 +42,7 @@ def uniform(stream: Array) -> float:
     return (np.int64(scramble(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@subroutine
+@borrowing
 def shuffle(stream: Array, values: Array) -> None:
     """Permute a vector uniformly in place, by the Fisher–Yates algorithm."""
     for last in range(len(values) - 1, 0, -1):
@@ -75,7 +74,7 @@ def normal(stream: Array) -> float:
             return v / u
 
 
-@subroutine
+@borrowing
 def truncated_normal(stream: Array, lower: float, upper: float) -> float:
     """Draw a standard normal truncated to [lower, upper], by rejection sampling (Robert, 1995).
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import compiled, inlined
+from mixfa_kernels._numba.compiling import Array, compiled, inlined
 from mixfa_kernels._numba.elementary import exp, log, ndtri
 from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.bivariate.constants import MAX_LIMIT, MAX_STEPS, STEP_TOL
@@ -15,7 +15,6 @@ from mixfa_kernels.bivariate.methods import BLOCK, QUEUES_SHAPE, WORK_SHAPE, cdf
 from mixfa_kernels.threads import on_threads
 
 _MIN_CASES_PER_JOB = 2**14
-Array = np.ndarray
 
 
 def cdf(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from mixfa_kernels._numba.compiling import borrowing, compiled, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, compiled, inlined
 from mixfa_kernels._numba.elementary import ROOT_2PI, exp2, log, mills, use_widest_vectors
 from mixfa_kernels._numba.lanes import absolute, gather, load, scatter, splat, store, where_less
 from mixfa_kernels.bivariate.constants import (
@@ -46,7 +46,6 @@ _RULES = np.array(  # (bands, 2, nodes): the nodes and weights, padded with zero
 )
 _INVERSES = 1 / np.arange(2 * SERIES_TERMS).clip(1)
 _GAUSSIAN = -0.5 / math.log(2)  # exp(−x²/2) is 2 to the power of this times x²
-Array = np.ndarray
 Vector = Any  # of WIDTH lanes
 
 
@@ -159,7 +158,7 @@ def _tail_panels(h: float, k: float, t: float) -> tuple[float, float, float, flo
     return low, max(peak - TAIL_SHOULDER, 0.5 * (low + peak)), peak, high
 
 
-@inlined
+@compiled
 def _padded(queue: Array, count: int) -> Array:
     """Return the first ``count`` positions, with the last repeated to a multiple of WIDTH."""
     size = _n_vectors(count) * WIDTH

@@ -7,12 +7,10 @@ serves all the points, at a fifth of their cost.
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mixfa_kernels._numba.compiling import borrowing
-from mixfa_kernels._numba.elementary import use_widest_vectors
+from mixfa_kernels._numba.compiling import Array, borrowing
+from mixfa_kernels._numba.elementary import interval_moments, use_widest_vectors
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store
-from mixfa_kernels.laplace.layout import Array
-from mixfa_kernels.laplace.singles import WIDTH
-from mixfa_kernels.regression.gaussian import interval_moments
+from mixfa_kernels._numba.singles import WIDTH
 
 _NODES = chebyshev.chebpts1(WIDTH)
 # The values at the nodes, times this, are the coefficients of their Chebyshev series.

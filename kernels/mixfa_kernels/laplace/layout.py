@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa_kernels._numba.compiling import borrowing
+from mixfa_kernels._numba import singles
+from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import use_widest_vectors
 from mixfa_kernels._numba.lanes import splat
-from mixfa_kernels.laplace import LogJoint, singles
-from mixfa_kernels.laplace.singles import WIDTH
+from mixfa_kernels._numba.singles import WIDTH
+from mixfa_kernels.laplace import LogJoint
 
 ROWS_PER_JOB = 2048
 BLOCK = 4  # rows of a product that stay in registers together
-Array = np.ndarray
 
 
 class Layout(NamedTuple):

@@ -12,29 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import borrowing, inlined
-from mixfa_kernels._numba.elementary import ROOT_2PI, log, use_widest_vectors
+from mixfa_kernels._numba import singles
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, log, use_widest_vectors
 from mixfa_kernels._numba.lanes import load, splat, store
+from mixfa_kernels._numba.singles import WIDTH
 from mixfa_kernels.laplace import (
     MAX_EVALUATIONS,
     ROUNDING,
     STEP_REDUCTION,
     TOLERANCE,
     LogJoint,
-    singles,
 )
 from mixfa_kernels.laplace.layout import (
     BLOCK,
     ROWS_PER_JOB,
-    Array,
     Layout,
     in_blocks,
     lay_out,
     multiply,
     vectors,
 )
-from mixfa_kernels.laplace.singles import WIDTH
-from mixfa_kernels.regression.gaussian import interval_moments
 from mixfa_kernels.threads import on_threads
 
 _LOG_2 = math.log(2)

@@ -12,22 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba import singles
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, use_widest_vectors
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
-from mixfa_kernels.laplace import LogJoint, reference, singles
+from mixfa_kernels._numba.singles import WIDTH
+from mixfa_kernels.laplace import LogJoint, reference
 from mixfa_kernels.laplace.intervals import add_log_masses
 from mixfa_kernels.laplace.layout import (
     BLOCK,
     ROWS_PER_JOB,
-    Array,
     Layout,
     in_blocks,
     lay_out,
     multiply,
     vectors,
 )
-from mixfa_kernels.laplace.singles import WIDTH
 from mixfa_kernels.threads import on_threads
 
 _LOG_2 = math.log(2)

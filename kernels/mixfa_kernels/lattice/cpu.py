@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import compiled
+from mixfa_kernels._numba.compiling import Array, compiled
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.cells import find_blocks, find_boxes
 from mixfa_kernels.lattice.grid import Grid, TooManyPoints
@@ -27,7 +27,6 @@ from mixfa_kernels.threads import on_threads
 _WORK_PER_JOB = 2**15
 _MAX_SPLIT_PROBLEMS = 8
 _MIN_BLOCKS_PER_PART, _MAX_PARTS = 128, 16
-Array = np.ndarray
 
 
 class _Layout(NamedTuple):

@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from mixfa_kernels._numba.compiling import borrowing, compiled, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, compiled, inlined
 from mixfa_kernels._numba.elementary import exp, log, power_of_two, use_widest_vectors
 from mixfa_kernels._numba.lanes import (
     Lanes,
@@ -41,7 +41,6 @@ _HALF = LANES // 2  # a whole block would not fit the registers of AVX2
 _LOG_2 = math.log(2)
 MAX_EXPONENT = 300.0  # bounds g · offset within a block, and the log of a running product
 _MAX_LOG_WEIGHT = 50.0  # a higher point rescales the sums so far
-Array = np.ndarray
 
 
 @borrowing

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import compact
+from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import exp2, log, use_widest_vectors
 from mixfa_kernels._numba.lanes import largest, load, splat, store, total
-from mixfa_kernels._numba.vectors import aligned
+from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.quadrature import MIN_LOG
 from mixfa_kernels.quadrature.jobs import row_jobs
 from mixfa_kernels.threads import on_threads
@@ -22,7 +22,6 @@ from mixfa_kernels.threads import on_threads
 _TILE, _BLOCK = 32, 16
 _NEGLIGIBLE = 30.0  # nats below the peak
 _LOG2_E = 1 / math.log(2)
-Array = np.ndarray
 
 
 def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -32,14 +31,18 @@ def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tens
     # Each tile has a line of zeros for the gaps, and then one that bars the padding.
     padded = np.zeros((n_slots + 2, n_tiles * _TILE))
     padded[1:-1, :n_nodes], padded[-1, n_nodes:] = table.numpy(), cells.shape[1] * 2 * MIN_LOG
-    tiles = aligned(n_tiles * len(padded), _TILE)
+    tiles = aligned_zeros(n_tiles * len(padded), _TILE)
     tiles.reshape(n_tiles, -1, _TILE)[:] = padded.reshape(-1, n_tiles, _TILE).swapaxes(0, 1)
     found = np.empty(len(cells))
 
     def run(rows: slice) -> Array:
-        counts = aligned(0 if weights is None else len(tiles), _TILE)
+        counts = aligned_zeros(0 if weights is None else len(tiles), _TILE)
         row_weights = np.empty(0) if weights is None else weights.numpy()[rows]
-        scratch = aligned(_BLOCK * n_tiles, _TILE), np.empty((_BLOCK, n_tiles)), np.empty(_BLOCK)
+        scratch = (
+            aligned_zeros(_BLOCK * n_tiles, _TILE),
+            np.empty((_BLOCK, n_tiles)),
+            np.empty(_BLOCK),
+        )
         _sum_rows(cells[rows], tiles, row_weights, found[rows], counts, *scratch)
         return counts
 
@@ -52,7 +55,7 @@ def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tens
     return torch.from_numpy(found), torch.from_numpy(by_slot[1:-1, :n_nodes])
 
 
-@compact
+@borrowing
 def _sum_rows(
     slots: Array,
     tiles: Array,

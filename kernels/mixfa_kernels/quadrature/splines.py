@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import borrowing, inlined, inlined_summing
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined, summing
 from mixfa_kernels._numba.elementary import use_widest_vectors
 from mixfa_kernels.quadrature.jobs import row_jobs
 from mixfa_kernels.threads import on_threads
 
 _OPERATIONS_PER_LOOKUP = 8
-Array = np.ndarray
 
 
 def _jobs(slots: Tensor, nodes: Tensor) -> list[slice]:
@@ -94,7 +93,7 @@ def _add_up(
                     line[node] += spline[at] + t * (spline[at + one] + t * rest)
 
 
-@inlined_summing
+@summing
 def _project(slopes: Array, axes: Array, out: Array) -> None:
     """Set out = Σ_k slopes[k] · (node k, 1)."""
     count, constant = np.uint64(len(slopes)), 0.0

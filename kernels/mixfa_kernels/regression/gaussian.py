@@ -7,24 +7,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa_kernels._numba.compiling import compiled, inlined
-from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
+from mixfa_kernels._numba.compiling import Array, borrowing, compiled
+from mixfa_kernels._numba.elementary import (
+    LOG_ROOT_2PI,
+    interval_moments,
+    use_widest_vectors,
+)
+from mixfa_kernels._numba.vectors import aligned_zeros, with_width
 from mixfa_kernels.regression.tiles import (
     LANES,
     ROWS_PER_JOB,
-    Array,
+    STRIDE,
     add_outer,
     add_product,
-    aligned_tile,
     fill,
-    lines,
     load_scores,
     store_gradient,
 )
 from mixfa_kernels.threads import on_threads
 
-_LOG_ROOT_2PI = math.log(ROOT_2PI)
-_MAX_LIMIT, _MIN_WIDTH = 1e9, 1e-6
 # A tile's first four lines hold the current column's state, and the scores follow.
 _LOWER, _UPPER, _VARIANCE, _LOG, _SCORES = range(5)
 
@@ -62,35 +63,7 @@ def gaussian_regression(
     return torch.from_numpy(log_prob), gradient, curvature_sums, squares[:, 0]
 
 
-@inlined
-def interval_moments(lower: float, upper: float) -> tuple[float, float, float]:
-    """Return log Z, and the mean and variance of a standard normal truncated to [a, b].
-
-    With Z = Φ(b) − Φ(a), the mean is m = (φ(a) − φ(b))/Z and the variance is
-    1 + ((a − m) φ(a) − (b − m) φ(b))/Z. The limits may be infinite.
-    """
-    lower, upper = max(lower, -_MAX_LIMIT), min(upper, _MAX_LIMIT)
-    side = 1.0 if lower + upper > 0 else -1.0
-    near, far = min(side * lower, side * upper), max(side * lower, side * upper)
-    # Everything is divided by the density at the interval's mode, so nothing underflows.
-    mode = max(near, 0.0)
-    at_near, at_far = (
-        exp(0.5 * (mode - near) * (mode + near)),
-        exp(0.5 * (mode - far) * (mode + far)),
-    )
-    tail = mills(abs(near)) * at_near
-    mass = (tail if near >= 0 else 1 - tail) - mills(far) * at_far
-    width = far - near
-    mass = width * 0.5 * (at_near + at_far) / ROOT_2PI if width < _MIN_WIDTH else mass
-    mass = max(mass, 1e-300)
-    at_near, at_far = at_near / (ROOT_2PI * mass), at_far / (ROOT_2PI * mass)
-    mean = min(max(at_near - at_far, near), far)
-    variance = 1 + (near - mean) * at_near - (far - mean) * at_far
-    variance = min(max(variance, 0.0), min(width * width / 12, 1.0))
-    return log(mass) - 0.5 * mode * mode, side * mean, variance
-
-
-@compiled
+@borrowing
 def _condition(tile: Array, log_noise: float, has_intervals: bool) -> None:
     """Condition the standardised residuals of one column on their cells, in place.
 
@@ -99,19 +72,19 @@ def _condition(tile: Array, log_noise: float, has_intervals: bool) -> None:
     ``_LOG`` the log-probability.
     """
     use_widest_vectors()
-    state = lines(tile, 0)
+    state = with_width(tile, STRIDE)
     if has_intervals:
         for lane in range(LANES):
             lower, upper = state[_LOWER, lane], state[_UPPER, lane]
             log_mass, mean, variance = interval_moments(lower, upper)
-            point = -log_noise - _LOG_ROOT_2PI - 0.5 * lower * lower
+            point = -log_noise - LOG_ROOT_2PI - 0.5 * lower * lower
             is_interval = state[_VARIANCE, lane] > 0
             state[_LOG, lane] += log_mass if is_interval else point
             state[_LOWER, lane] = mean if is_interval else lower
             state[_VARIANCE, lane] = variance if is_interval else 0.0
     else:
         for lane in range(LANES):
-            state[_LOG, lane] -= log_noise + _LOG_ROOT_2PI + 0.5 * state[_LOWER, lane] ** 2
+            state[_LOG, lane] -= log_noise + LOG_ROOT_2PI + 0.5 * state[_LOWER, lane] ** 2
 
 
 @compiled
@@ -136,8 +109,8 @@ def _regress(
     zeros, loadings_t = np.zeros(loadings.shape[1]), loadings.T.copy()
     gradient_line, predictor_line = _SCORES + len(zeros), _SCORES + 2 * len(zeros)
     curvature_line = predictor_line + len(loadings)
-    tile = aligned_tile(curvature_line + len(loadings))
-    state = lines(tile, 0)
+    tile = aligned_zeros(curvature_line + len(loadings), STRIDE)
+    state = with_width(tile, STRIDE)
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)
         logs, weights = log_prob[start : start + count], row_weights[start : start + count]

@@ -11,7 +11,7 @@ _LOGITS_PER_BLOCK = 2**22
 
 
 def _truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the log-mass, mean and variance that ``gaussian.interval_moments`` defines."""
+    """Return the log-mass, mean and variance that ``elementary.interval_moments`` defines."""
     lower, upper = lower.clamp_min(-_MAX_LIMIT), upper.clamp_max(_MAX_LIMIT)
     mirrored = lower + upper <= 0
     limits = torch.where(mirrored, -torch.stack([upper, lower]), torch.stack([lower, upper]))

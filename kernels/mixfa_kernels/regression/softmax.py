@@ -4,17 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels._numba.compiling import compiled
+from mixfa_kernels._numba.compiling import Array, borrowing, compiled
 from mixfa_kernels._numba.elementary import exp, log, use_widest_vectors
+from mixfa_kernels._numba.vectors import aligned_zeros, with_width
 from mixfa_kernels.regression.tiles import (
     LANES,
     ROWS_PER_JOB,
-    Array,
+    STRIDE,
     add_outer,
     add_product,
-    aligned_tile,
     fill,
-    lines,
     load_scores,
     store_gradient,
 )
@@ -80,25 +79,25 @@ def softmax_regression(
     return torch.from_numpy(log_prob), observed - expected, expected
 
 
-@compiled
+@borrowing
 def _normalise(tile: Array, first: int, last: int) -> None:
     """Replace the logits in lines ``first`` to ``last`` by probabilities times the row weights.
 
     The log-normaliser is subtracted from the line ``_LOG``, which holds the observed level's logit.
     """
     use_widest_vectors()
-    state = lines(tile, 0)
+    state = with_width(tile, STRIDE)
     for lane in range(LANES):
         state[_PEAK, lane], state[_TOTAL, lane] = -np.inf, 0.0
     for level in range(first, last, 4):
-        logits = lines(tile, level)
+        logits = with_width(tile[level:], STRIDE)
         for lane in range(LANES):
             highest = max(
                 max(logits[0, lane], logits[1, lane]), max(logits[2, lane], logits[3, lane])
             )
             state[_PEAK, lane] = max(state[_PEAK, lane], highest)
     for level in range(first, last, 2):
-        logits = lines(tile, level)
+        logits = with_width(tile[level:], STRIDE)
         for lane in range(LANES):
             a, b = (
                 exp(logits[0, lane] - state[_PEAK, lane]),
@@ -134,7 +133,7 @@ def _regress(
     """
     width, zeros = scores.shape[1], np.zeros(loadings.shape[1])
     gradient_line, logit_line = _SCORES + len(zeros), _SCORES + 2 * len(zeros)
-    tile = aligned_tile(logit_line + np.diff(starts).max())
+    tile = aligned_zeros(logit_line + np.diff(starts).max(), STRIDE)
     loadings_t = -loadings.T
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)

@@ -5,23 +5,13 @@ their gradient, linear predictors), each padded to a multiple of four, so that a
 4 × 4 coefficients in registers. A group is identified by the index of its first line.
 """
 
-import numpy as np
-from numba import carray
-
-from mixfa_kernels._numba.compiling import compiled, inlined, summing
-from mixfa_kernels._numba.elementary import address, use_widest_vectors
-from mixfa_kernels._numba.vectors import aligned_zeros
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined, summing
+from mixfa_kernels._numba.elementary import use_widest_vectors
+from mixfa_kernels._numba.vectors import with_width
 
 LANES = 256
 ROWS_PER_JOB = 16 * LANES
-_STRIDE = LANES + 8  # keeps the lines from sharing cache sets
-Array = np.ndarray
-
-
-@inlined
-def lines(tile: Array, first: int) -> Array:
-    """View four lines with a constant shape, from which LLVM can prove that they do not overlap."""
-    return carray(address(tile[first:]), (4, _STRIDE))
+STRIDE = LANES + 8  # keeps the lines from sharing cache sets
 
 
 @inlined
@@ -34,14 +24,14 @@ def _four_entries(matrix: Array, row: int, first: int) -> tuple[float, float, fl
     )
 
 
-@compiled
+@borrowing
 def add_product(tile: Array, target: int, matrix: Array, source: int) -> None:
     """tile[target:] += matrix @ tile[source:]."""
     use_widest_vectors()
     for row in range(0, matrix.shape[0], 4):
-        out = lines(tile, target + row)
+        out = with_width(tile[target + row :], STRIDE)
         for column in range(0, matrix.shape[1], 4):
-            inputs = lines(tile, source + column)
+            inputs = with_width(tile[source + column :], STRIDE)
             a, b = _four_entries(matrix, row, column), _four_entries(matrix, row + 1, column)
             c, d = _four_entries(matrix, row + 2, column), _four_entries(matrix, row + 3, column)
             for lane in range(LANES):
@@ -59,7 +49,7 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
     for row in range(0, matrix.shape[0], 2):
         upper, lower = tile[left + row], tile[left + row + 1]
         for column in range(0, matrix.shape[1], 4):
-            inputs = lines(tile, right + column)
+            inputs = with_width(tile[right + column :], STRIDE)
             a = b = c = d = e = f = g = h = 0.0
             for lane in range(LANES):
                 w, x, y, z = inputs[0, lane], inputs[1, lane], inputs[2, lane], inputs[3, lane]
@@ -71,13 +61,7 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
                 matrix[row + 1, column + offset] += below
 
 
-@inlined
-def aligned_tile(height: int) -> Array:
-    """Return a tile of zeros with ``height`` lines, aligned to a cache line."""
-    return aligned_zeros(height, _STRIDE)
-
-
-@compiled
+@borrowing
 def fill(tile: Array, first: int, values: Array) -> None:
     """Set every lane of line ``first + i`` to ``values[i]``."""
     use_widest_vectors()

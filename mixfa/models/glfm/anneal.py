@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels._numba.compiling import compact, inlined, uncompiled
-from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
+from mixfa_kernels._numba.elementary import ROOT_2PI, exp, interval_moments, log
 from mixfa_kernels._numba.streams import (
-    Array,
     is_drawn,
     new_stream,
     reseed,
@@ -26,7 +25,6 @@ from mixfa_kernels._numba.streams import (
     uniform,
 )
 from mixfa_kernels._numba.vectors import add_scaled, squares_change
-from mixfa_kernels.regression.gaussian import interval_moments
 
 _N_STEPS = 20
 # The rows of ``work``: predictor − y, 1 / noise², y, and 1 / std². A missing cell has no precision.
@@ -53,7 +51,7 @@ def content_seeds(cells: Cells) -> Array:
     words = np.hstack([np.nan_to_num(rounded, nan=-1).astype(np.int64), cells.codes + 2])
     state = np.ones(len(words), np.uint64)
     for column in words.T.astype(np.uint64):
-        state = uncompiled(scramble)(state + column)
+        state = scramble(state + column)
     return (state >> np.uint64(1)).astype(np.int64)
 
 
@@ -127,7 +125,7 @@ def anneal_rows(
     _anneal(cells, target, *tempering, seeds, number, features, means, log_weights, *scratch)
 
 
-@compact
+@borrowing
 def _anneal(
     cells: Cells,
     target: Target,

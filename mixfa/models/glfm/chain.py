@@ -9,7 +9,7 @@ from scipy.special import digamma
 from torch import Tensor, nn
 
 from mixfa.models.glfm.cells import Cells
-from mixfa.models.glfm.collapsed import log_prior, sum_rows
+from mixfa.models.glfm.collapsed import log_ibp, sum_rows
 from mixfa.models.glfm.pseudo import (
     Pseudo,
     categorical_log_likelihood,
@@ -151,10 +151,10 @@ class FeatureChain(Chain):
             # α | Z ~ Gamma(1 + K, rate = 1 / prior.alpha + H_N)
             rate = 1 / self.prior.alpha + harmonic_number(self.n_free)
             self.alpha.fill_(rng.gamma(1 + n_features) / rate)
-        log_ibp = log_prior(sums, self.first_slot, self.n_free, self.prior.alpha)
+        log_prior = log_ibp(sums, self.first_slot, self.n_free, self.prior.alpha)
         return {
             "log_likelihood": log_likelihood / len(features),
-            "log_joint": (log_likelihood + log_ibp + log_occam_factor) / len(features),
+            "log_joint": (log_likelihood + log_prior + log_occam_factor) / len(features),
             "n_features": n_features,
         }
 

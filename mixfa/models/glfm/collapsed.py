@@ -11,8 +11,7 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
-from mixfa_kernels._numba.compiling import compact, inlined, subroutine
-from mixfa_kernels._numba.streams import Array
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.vectors import WIDTH, add_scaled, copy_row, padded
 
 PriorConstants = tuple[int, int, float, float]
@@ -29,7 +28,7 @@ def sum_rows(pseudo: Pseudo, features: Array) -> tuple[Array, Array, Array]:
     n_slots, size = features.shape[1], pseudo.y.shape[1]
     sums = padded(np.zeros((n_slots, n_slots)), np.zeros((n_slots, size)))
     slots, active = np.arange(n_slots), np.empty(n_slots, int)
-    _sum_slots(pseudo.y, pseudo.source, features, slots, sums, active, np.zeros_like(sums[:1]))
+    sum_slots(pseudo.y, pseudo.source, features, slots, sums, active, np.zeros_like(sums[:1]))
     offset = n_slots + -n_slots % WIDTH
     return sums, sums[:, :n_slots], sums[:, offset : offset + size]
 
@@ -44,7 +43,7 @@ def join_row(work: Array, features: Array, row: int, y: Array, line: int) -> Non
         work[0, offset + entry] = y[line, entry]
 
 
-@subroutine
+@borrowing
 def sum_slots(
     y: Array,
     source: Source | None,
@@ -72,12 +71,7 @@ def sum_slots(
             sums[other, slots[index]] = sums[slots[index], other]
 
 
-@compact
-def _sum_slots(*arguments: Array | Source | None) -> None:
-    sum_slots(*arguments)
-
-
-@subroutine
+@borrowing
 def log_marginal(sums: Array, size: int, variance: float, solved: Array) -> float:
     """log p(Y | Z) = tr(λᵀP⁻¹λ) / 2 − (D / 2) log det(σ_B² P), up to a term that is free of Z.
 
@@ -103,7 +97,7 @@ def log_marginal(sums: Array, size: int, variance: float, solved: Array) -> floa
     return 0.5 * total
 
 
-@subroutine
+@borrowing
 def log_ibp(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
     """The features' log prior, up to a constant: Σ log[α (m − 1)! (N − m)! / N!] over counts m."""
     total, constant = 0.0, math.log(alpha) - math.lgamma(n_rows + 1.0)
@@ -112,12 +106,6 @@ def log_ibp(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
         if count > 0:
             total += constant + math.lgamma(count) + math.lgamma(n_rows - count + 1)
     return total
-
-
-@compact
-def log_prior(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
-    """``log_ibp``, for calls from Python."""
-    return log_ibp(sums, first_slot, n_rows, alpha)
 
 
 @inlined

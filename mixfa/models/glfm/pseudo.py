@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels._numba.compiling import borrowing, compact, inlined, subroutine
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import ROOT_2PI, log, ndtr
-from mixfa_kernels._numba.streams import Array, new_stream, reseed, truncated_normal
+from mixfa_kernels._numba.streams import new_stream, reseed, truncated_normal
 from mixfa_kernels._numba.vectors import add_scaled
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
@@ -69,7 +69,7 @@ def draw_pseudo_observations(
 def line_of(y: Array, source: Source | None, row: int) -> int:
     """The line of ``y`` that has this row. numba compiles only the branch that a table takes."""
     if source is not None:
-        _draw_row(source, row, y, 0)
+        _draw_row(source, row, y, np.int64(0))  # a literal 0 would compile it a second time
         return 0
     return row
 
@@ -82,13 +82,13 @@ def keep_scalars(y: Array, source: Source | None, row: int) -> None:
             source.scalars[row, entry] = y[0, entry]
 
 
-@compact
+@borrowing
 def _draw_rows(source: Source, y: Array) -> None:
     for row in range(len(source.codes)):
         _draw_row(source, row, y, row if len(y) > 1 else 0)
 
 
-@subroutine
+@borrowing
 def _draw_row(source: Source, row: int, y: Array, line: int) -> None:
     """Write one row's pseudo-observations to y[line].
 
@@ -122,7 +122,7 @@ def predict_rows(features: Array, weights: Array) -> Array:
     return means
 
 
-@compact
+@borrowing
 def _predict_rows(features: Array, weights: Array, means: Array) -> None:
     for row in range(len(features)):
         _predict_row(features, row, weights, means, row)

@@ -5,17 +5,15 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
-from mixfa_kernels._numba.compiling import borrowing, compact
-from mixfa_kernels._numba.elementary import ROOT_2PI, use_widest_vectors
+from mixfa_kernels._numba.compiling import Array, borrowing
+from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, use_widest_vectors
 from mixfa_kernels._numba.streams import (
-    Array,
     new_stream,
     normal,
     reseed,
     truncated_normal,
     uniform,
 )
-from mixfa_kernels.regression.gaussian import interval_moments
 
 
 def log_masses(limits: Array) -> Array:
@@ -60,7 +58,7 @@ def move_thresholds(
         table[:, -len(edges) :] = np.where(ranks < 0, np.nan, edges.take(starts + side))
 
 
-@compact
+@borrowing
 def _propose_thresholds(
     edges: Array, steps: Array, seed: int, stream: Array, parities: Array, uniforms: Array
 ) -> None:
@@ -78,7 +76,7 @@ def _propose_thresholds(
             uniforms[column, edge] = uniform(stream)
 
 
-@compact
+@borrowing
 def _moved_intervals(
     ranks: Array,
     means: Array,
@@ -121,7 +119,7 @@ def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
     return of_points + log_masses(limits[:count]).sum()
 
 
-@compact
+@borrowing
 def _draw_scalars(
     lowers: Array,
     uppers: Array,

@@ -22,9 +22,9 @@ from mixfa.models.glfm.collapsed import (
     sum_slots,
 )
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
-from mixfa_kernels._numba.compiling import compact, inlined, subroutine
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp, log
-from mixfa_kernels._numba.streams import Array, new_stream, reseed, shuffle, uniform
+from mixfa_kernels._numba.streams import new_stream, reseed, shuffle, uniform
 
 # The columns of ``work``: a row's residual, and the sum of the residuals in each part so far.
 _RESIDUAL, _FIRST, _SECOND = range(3)
@@ -40,7 +40,7 @@ def _log_predictive(work: Array, u: float, v: float, leverage: float) -> float:
     return -0.5 * (len(work) * log(1 + leverage) + squares / (1 + leverage))
 
 
-@subroutine
+@borrowing
 def allocate(
     y: Array,
     source: Source | None,
@@ -97,7 +97,7 @@ def allocate(
     return log_proposal
 
 
-@subroutine
+@borrowing
 def log_odds_of_split(
     split: Array, merged: Array, size: int, prior: PriorConstants, solved: Array, n_merged: int
 ) -> float:
@@ -106,7 +106,7 @@ def log_odds_of_split(
     return gain - math.log(n_merged + 1.0)
 
 
-@subroutine
+@borrowing
 def _assign(features: Array, slots: Array, parts: Array, is_split: bool) -> None:
     """Put the two parts in the two slots, or else their union in the first."""
     for row in range(len(features)):
@@ -128,7 +128,7 @@ def split_or_merge(
         sums[:] = proposed
 
 
-@compact
+@borrowing
 def _split_or_merge(
     y: Array,
     source: Source | None,

@@ -15,10 +15,10 @@ import numpy as np
 from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.collapsed import PriorConstants, first_product, join_row
 from mixfa.models.glfm.pseudo import Pseudo, Source, keep_scalars, line_of
-from mixfa_kernels._numba.compiling import compact, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp, log
-from mixfa_kernels._numba.streams import Array, is_drawn, new_stream, normal, reseed, uniform
-from mixfa_kernels._numba.vectors import add_scaled, aligned, copy_row, squares_change
+from mixfa_kernels._numba.streams import is_drawn, new_stream, normal, reseed, uniform
+from mixfa_kernels._numba.vectors import add_scaled, aligned_zeros, copy_row, squares_change
 
 _NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw
 # Rows of the array ``work``, each with a part for the slots and a part for the pseudo-observations.
@@ -136,12 +136,12 @@ def sweep_rows(
     padded. A slot without a feature has the prior, so the shapes never change.
     """
     lists = np.empty(len(sums), int), np.empty(len(sums), int)
-    scratch = aligned(_ZERO + 1, sums.shape[1]), *lists, np.empty(len(sums) + 1), new_stream()
+    scratch = aligned_zeros(_ZERO + 1, sums.shape[1]), *lists, np.empty(len(sums) + 1), new_stream()
     table = cells.lower, cells.codes, cells.starts, *pseudo[:2]
     _sweep(*table, features, rows, sums, posterior, prior, seed, *scratch)
 
 
-@compact
+@borrowing
 def _sweep(
     lower: Array,
     codes: Array,

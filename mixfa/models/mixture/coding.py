@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from mixfa.errors import DataError
 from mixfa.heads import ProbitHead, QuantileHead
-from mixfa.heads.continuous import is_transformed_gaussian
-from mixfa.heads.gaussian import GaussianHead, column_moments
+from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.levels import level_proportions
 from mixfa.heads.registry import build_heads
+from mixfa.heads.summaries import column_moments
 
 TREE_TYPES = ("binary", "categorical")
 HEAPED = "heaped"  # in place of a type, it gives that one column a ``QuantileHead``
@@ -56,7 +56,7 @@ def _build_transforms(
     )
     for name, head in heads.items():
         has_levels = any(levels[column] for column in head.columns.tolist())
-        if name != "ordinal" and (has_levels or not is_transformed_gaussian(type(head))):
+        if name != "ordinal" and (has_levels or not head.supports("gaussian")):
             raise DataError(
                 f"FactorMixture cannot model the type {name!r}, which is not a number that is "
                 "Gaussian after a transform. Give its columns another type, or use another model."

@@ -20,7 +20,7 @@ from mixfa.models.mixture.filtering import (
     filtered_batches,
 )
 from mixfa.models.mixture.member import Member
-from mixfa_kernels._numba.compiling import compact
+from mixfa_kernels._numba.compiling import borrowing
 from mixfa_kernels._numba.streams import new_stream, normal, reseed, uniform
 from mixfa_kernels._numba.vectors import add_scaled, dot
 
@@ -55,7 +55,7 @@ def draw_entries(
     return torch.from_numpy(latent).to(member.means.device)
 
 
-@compact
+@borrowing
 def _draw_batch(
     model: Parameters,
     batch: Batch,

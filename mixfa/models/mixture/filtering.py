@@ -11,18 +11,24 @@ filtering a *group* of ``LANES`` consecutive pairs in step. Their state is a *ti
 each variable and a lane for each pair. No pair's result depends on the others in its group.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mixfa_kernels._numba.compiling import borrowing, inlined
-from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, mills, use_widest_vectors
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
+from mixfa_kernels._numba.elementary import (
+    LOG_ROOT_2PI,
+    MAX_LIMIT,
+    ROOT_2PI,
+    exp,
+    interval_moments,
+    log,
+    mills,
+    use_widest_vectors,
+)
 from mixfa_kernels._numba.lanes import load, splat, store
-from mixfa_kernels._numba.streams import Array
-from mixfa_kernels._numba.vectors import BLOCK, aligned, transpose_block, with_width
-from mixfa_kernels.regression.gaussian import interval_moments
+from mixfa_kernels._numba.vectors import BLOCK, aligned_zeros, transpose_block, with_width
 
 LANES = 16  # enough independent vectors to hide the latency of each operation
 # A candidate is pruned once its log p(component, row) must fall this far below the best so far.
@@ -30,8 +36,6 @@ LIKELIHOOD_MARGIN = 20.0  # when log p(row) is the result
 RESPONSIBILITY_MARGIN = 9.0  # when only the responsibilities matter
 _BATCH_ELEMENTS = 2**18  # of the posteriors and sites, so that they stay in the cache
 _ROWS_PER_CANDIDATE = 48  # at most, in a batch, so that a small member needs little memory
-_MAX_LIMIT = 1e9  # in standard deviations; it stands in for infinity
-_LOG_ROOT_2PI = math.log(ROOT_2PI)
 
 # The columns of ``Parameters.entries``, which are also the first lines of the tile.
 MEAN, NOISE, _MAX_LOG_DENSITY = range(3)
@@ -100,9 +104,9 @@ def filtered_batches(
         1,
     )
     n_pairs = min(size, len(rows)) * n_candidates
-    posteriors = aligned(n_pairs * (rank + 2), width)
+    posteriors = aligned_zeros(n_pairs * (rank + 2), width)
     sites = np.empty((-(-n_pairs // LANES), n_slots, 2, LANES))
-    tile = aligned(_LOADINGS + width + 2 * rank + rank * (rank + 1) // 2, LANES)
+    tile = aligned_zeros(_LOADINGS + width + 2 * rank + rank * (rank + 1) // 2, LANES)
     indices, points = np.zeros((_ENTRY + 1, LANES), np.uint64), np.empty(n_slots, np.uint32)
     for start in range(0, len(rows), size):
         chosen = rows[start : start + size]
@@ -295,7 +299,7 @@ def _standardised(tile: Array, lane: int) -> tuple[float, float, float]:
 @inlined
 def _point_moments(point: float, inverse_std: float) -> tuple[float, float, float]:
     """A standardised point's log-density in its entry's units, its mean and its variance."""
-    return log(inverse_std) - 0.5 * point * point - _LOG_ROOT_2PI, point, 0.0
+    return log(inverse_std) - 0.5 * point * point - LOG_ROOT_2PI, point, 0.0
 
 
 @inlined
@@ -311,7 +315,7 @@ def _observe_half_lines(tile: Array) -> None:
     for lane in range(LANES):
         lower, upper, inverse_std = _standardised(tile, lane)
         side = 1.0 if upper == np.inf else -1.0
-        near = max(lower if upper == np.inf else -upper, -_MAX_LIMIT)
+        near = max(lower if upper == np.inf else -upper, -MAX_LIMIT)
         mode = max(near, 0.0)
         density = exp(0.5 * (mode - near) * (mode + near))  # relative to that at the mode
         tail = mills(abs(near)) * density

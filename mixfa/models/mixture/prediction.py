@@ -13,9 +13,8 @@ from mixfa.models.mixture.filtering import (
     Parameters,
     filtered_batches,
 )
-from mixfa_kernels._numba.compiling import compact, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import ndtr
-from mixfa_kernels._numba.streams import Array
 from mixfa_kernels._numba.vectors import combine_rows, dot
 
 _MIN_RESPONSIBILITY = 1e-4  # a component with less is left out of a row's predictions
@@ -67,7 +66,7 @@ def add_predictions(
     _predict_batch(model, batch, readout, wanted, nodes, outputs)
 
 
-@compact
+@borrowing
 def _predict_batch(
     model: Parameters, batch: Batch, readout: Readout, wanted: Array, nodes: Array, outputs: Array
 ) -> None:

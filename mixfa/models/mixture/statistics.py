@@ -13,9 +13,8 @@ from mixfa.models.mixture.filtering import (
     Parameters,
     filtered_batches,
 )
-from mixfa_kernels._numba.compiling import borrowing
+from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import use_widest_vectors
-from mixfa_kernels._numba.streams import Array
 from mixfa_kernels._numba.vectors import add_scaled, combine_rows, dot
 
 _MIN_RESPONSIBILITY = 1e-3  # a component with less is left out of a row's statistics

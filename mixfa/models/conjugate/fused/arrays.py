@@ -9,7 +9,7 @@ LANES = 8  # float64 values in a SIMD vector
 
 
 class Weights(NamedTuple):
-    """``FactorWeights`` as arrays, or the gradient in them."""
+    """``FactorParameters`` as arrays, or the gradient in them."""
 
     loadings: np.ndarray  # (starts, factors, entries), so that loops over the entries vectorise
     location: np.ndarray  # (starts, continuous columns)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from mixfa.models.conjugate.fused.arrays import LANES, StateRoom
-from mixfa_kernels._numba.compiling import inlined, subroutine
+from mixfa_kernels._numba.compiling import borrowing, inlined
 from mixfa_kernels._numba.elementary import exp
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
 
@@ -84,7 +84,7 @@ def _add_pair_moments(room: StateRoom, own: int, other: int, marginal: np.ndarra
                 room.moments[other, line, row] += total(sums)
 
 
-@subroutine
+@borrowing
 def contract(room: StateRoom) -> float:
     """Turn each column (u, logit) of the three tables into (E[1(state) u], p), up to a scale.
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa.models.conjugate.coordinates import TINY, Coordinates
 from mixfa.models.conjugate.fused.arrays import Weights
-from mixfa_kernels._numba.compiling import compact, inlined
+from mixfa_kernels._numba.compiling import borrowing, inlined
 
 
 class Chart(NamedTuple):
@@ -24,23 +23,7 @@ class Chart(NamedTuple):
     level_slope: np.ndarray
     proportions: np.ndarray
     logit_scale: np.ndarray
-
-    @classmethod
-    def of(cls, coordinates: Coordinates) -> "Chart":
-        model, layout = coordinates.model, coordinates.layout
-        return cls(
-            rank=int(model.n_components),
-            n_continuous=layout.n_continuous,
-            equal_norms=bool(model.equal_norms),
-            entry_bounds=np.cumsum([0, *layout.widths]),
-            level_bounds=np.cumsum([0, *layout.levels]),
-            entry_weight=layout.entry_weight.numpy(),
-            max_sine=coordinates.max_sine.expand(len(layout.widths), 1).numpy().flatten(),
-            level_entry=layout.level_entry.numpy(),
-            level_slope=layout.level_slope.numpy(),
-            proportions=coordinates.proportions.numpy(),
-            logit_scale=coordinates.logit_scale.numpy(),
-        )
+    tiny: float  # added to a direction's squared length
 
     def weights_at(self, points: np.ndarray) -> Weights:
         """For points of shape (starts, size)."""
@@ -82,7 +65,7 @@ def _read_direction(chart: Chart, point: np.ndarray, place: int, out: np.ndarray
         for factor in range(chart.rank):
             out[factor, entry] = point[entry * chart.rank + factor]
     _centre(out, first, last)
-    square = TINY
+    square = chart.tiny
     for entry in range(first, last):
         for factor in range(chart.rank):
             square += chart.entry_weight[entry] * out[factor, entry] ** 2
@@ -97,7 +80,7 @@ def _offsets(chart: Chart) -> tuple[int, int, int, int]:
     return angle, location, location + chart.n_continuous, location + 2 * chart.n_continuous
 
 
-@compact
+@borrowing
 def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
@@ -130,7 +113,7 @@ def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
                     weights.logits[start, level] -= 0.5 * vectors[level, factor] ** 2
 
 
-@compact
+@borrowing
 def _backward(
     chart: Chart,
     points: np.ndarray,

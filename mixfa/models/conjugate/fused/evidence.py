@@ -14,11 +14,12 @@ import math
 
 import numpy as np
 
-from mixfa.heads.normal import LOG_2PI
 from mixfa.models.conjugate.fused.arrays import Moments, RowBlock, StateRoom, Weights, Workspace
-from mixfa.models.conjugate.fused.loops import add_scaled, add_whitened, dot, unwhiten
-from mixfa.models.conjugate.fused.states import sum_states
-from mixfa_kernels._numba.compiling import borrowing, inlined, subroutine
+from mixfa.models.conjugate.fused.states import add_whitened, sum_states, unwhiten
+from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.loops import add_scaled, dot
+
+_LOG_2PI = math.log(2 * math.pi)
 
 
 @inlined
@@ -38,17 +39,17 @@ def _set_precision(own: Weights, work: Workspace) -> None:
         work.precision[column] = math.exp(-0.5 * own.log_noise_variance[column])
 
 
-@subroutine
+@borrowing
 def _begin_run(own: Weights, observed: np.ndarray, work: Workspace) -> float:
     """Set W for these continuous columns, and return log|W| − ½ log|2πΨ|."""
     whitening, factor, total = work.whitening, work.product, 0.0
     for column in range(len(observed)):
-        total -= 0.5 * observed[column] * (own.log_noise_variance[column] + LOG_2PI)
+        total -= 0.5 * observed[column] * (own.log_noise_variance[column] + _LOG_2PI)
     for i in range(len(whitening)):
         for column in range(len(observed)):
             work.spare[column] = observed[column] * own.loadings[i, column]
         for j in range(i + 1):
-            rest = (i == j) + dot(own.loadings, j, work.spare)
+            rest = (i == j) + dot(own.loadings[j], work.spare)
             for k in range(j):
                 rest -= factor[i, k] * factor[j, k]
             factor[i, j] = rest * whitening[j, j] if j < i else math.sqrt(rest)
@@ -64,7 +65,7 @@ def _begin_run(own: Weights, observed: np.ndarray, work: Workspace) -> float:
     return total
 
 
-@subroutine
+@borrowing
 def _end_run(
     own: Weights, observed: np.ndarray, mass: float, work: Workspace, gradient: Weights
 ) -> None:
@@ -97,7 +98,7 @@ def _read_continuous(
         work.residuals[column] = deviation * work.precision[column]
         total -= 0.5 * work.residuals[column] ** 2
     for factor in range(len(work.information)):
-        work.information[factor] = dot(own.loadings, factor, work.residuals)
+        work.information[factor] = dot(own.loadings[factor], work.residuals)
     return total
 
 
@@ -204,10 +205,10 @@ def add_complete_rows(
         add_whitened(work.point, work.whitening, work.information)
         for entry in range(len(covariance)):
             for i in range(rank):
-                spread[i, entry] = dot(covariance, entry, slope[i])
+                spread[i, entry] = dot(covariance[entry], slope[i])
         for i in range(rank):
             for j in range(rank):
-                moment = work.point[i] * work.point[j] + dot(slope, i, spread[j])
+                moment = work.point[i] * work.point[j] + dot(slope[i], spread[j])
                 work.second[i, j] = weight * moment
                 value += 0.5 * moment * (i == j)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from mixfa.models.conjugate.coordinates import Coordinates
+from mixfa.models.conjugate.coordinates import TINY, Coordinates
 from mixfa.models.conjugate.fused.arrays import Moments, StateRoom, Weights, Workspace
 from mixfa.models.conjugate.fused.coordinates import Chart
 from mixfa.models.conjugate.fused.evidence import add_complete_rows, add_rows
@@ -66,7 +66,7 @@ class FusedLoss:
             )
             moments = Moments(*(part.contiguous().numpy() for part in parts))
         jobs, seconds = schedule(standard, codes, row_weights, layout, rank)
-        chart = Chart.of(coordinates)
+        chart = _chart_of(coordinates)
         return cls(
             chart, entry_penalty.numpy(), noise_penalty, moments, jobs, seconds, has_normaliser
         )
@@ -119,6 +119,25 @@ class FusedLoss:
             for whole, part in zip(gradient, listed_gradient, strict=True):
                 whole[failed] = part
         return totals, gradient
+
+
+def _chart_of(coordinates: Coordinates) -> Chart:
+    """Collect the arrays here, so that the compiled code's cache does not depend on the model."""
+    model, layout = coordinates.model, coordinates.layout
+    return Chart(
+        rank=int(model.n_components),
+        n_continuous=layout.n_continuous,
+        equal_norms=bool(model.equal_norms),
+        entry_bounds=np.cumsum([0, *layout.widths]),
+        level_bounds=np.cumsum([0, *layout.levels]),
+        entry_weight=layout.entry_weight.numpy(),
+        max_sine=coordinates.max_sine.expand(len(layout.widths), 1).numpy().flatten(),
+        level_entry=layout.level_entry.numpy(),
+        level_slope=layout.level_slope.numpy(),
+        proportions=coordinates.proportions.numpy(),
+        logit_scale=coordinates.logit_scale.numpy(),
+        tiny=TINY,
+    )
 
 
 class _Function(torch.autograd.Function):

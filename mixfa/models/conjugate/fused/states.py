@@ -12,9 +12,35 @@ import numpy as np
 
 from mixfa.models.conjugate.fused.arrays import MISSING, StateRoom, Weights, Workspace
 from mixfa.models.conjugate.fused.contraction import contract
-from mixfa.models.conjugate.fused.loops import add_whitened, range_sum, unwhiten
-from mixfa_kernels._numba.compiling import inlined
+from mixfa_kernels._numba.compiling import inlined, summing
 from mixfa_kernels._numba.elementary import exp
+
+
+@summing
+def _range_sum(matrix: np.ndarray, row: int, first: int, count: int) -> float:
+    """Return the sum of matrix[row, first : first + count]."""
+    total = 0.0
+    for index in range(count):  # an unsigned index needs no wraparound, and so vectorises
+        total += matrix[row, np.uint64(first + index)]
+    return total
+
+
+@inlined
+def add_whitened(target: np.ndarray, whitening: np.ndarray, source: np.ndarray) -> None:
+    """Set target += W source, for the lower triangle W of ``whitening``."""
+    for i in range(len(whitening)):
+        for j in range(i + 1):
+            target[i] += whitening[i, j] * source[j]
+
+
+@inlined
+def unwhiten(whitening: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
+    """Set target = Wᵀ source, for the lower triangle W of ``whitening``."""
+    for j in range(len(whitening)):
+        total = 0.0
+        for i in range(j, len(whitening)):
+            total += whitening[i, j] * source[i]
+        target[j] = total
 
 
 @inlined
@@ -92,9 +118,9 @@ def _sum_out(
         count //= last - first
         for level in range(first, last):
             offset = (level - first) * count
-            gradient.logits[level] += scale * range_sum(table, rank, offset, count)
+            gradient.logits[level] += scale * _range_sum(table, rank, offset, count)
             for i in range(rank):
-                marginal[i] = scale * range_sum(table, i, offset, count)
+                marginal[i] = scale * _range_sum(table, i, offset, count)
                 for j in range(rank):
                     work.second[i, j] += marginal[i] * room.steps[level, j]
                 for j in range(i + 1):
@@ -130,7 +156,7 @@ def sum_states(
     for group in range(groups):
         room.counts[group] = _list_states(own, levels, bounds, group, work, room)
     peak = contract(room) if groups > 1 else _exponentiate(first_table, rank, room.counts[0])
-    total = range_sum(first_table, rank, 0, room.counts[0])
+    total = _range_sum(first_table, rank, 0, room.counts[0])
     for group in range(groups):
         _sum_out(levels, bounds, group, weight / total, work, room, gradient)
     for i in range(rank):
