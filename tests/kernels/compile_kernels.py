@@ -40,6 +40,7 @@ def compile_all(launches, capability):
             "cubin_bytes": len(compiled.asm["cubin"]),
             "shared_bytes": compiled.metadata.shared,
             "for_target": f".target sm_{capability}" in compiled.asm["ptx"],
+            "has_ordered_atomics": ".acq_rel" in compiled.asm["ptx"],
         }
     return list(kernels.values())
 

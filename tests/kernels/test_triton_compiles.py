@@ -60,6 +60,10 @@ def test_every_kernel_has_a_case(launches):
     assert {f"{module}.{name}" for module, name, _, _ in launches} == set(defined_kernels())
 
 
+def test_every_launch_states_that_it_fuses(launches):
+    assert all(options["enable_fp_fusion"] for *_, options in launches)
+
+
 @pytest.mark.parametrize("capability", [80, 90])
 def test_kernels_compile(capability, launches, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
@@ -70,10 +74,12 @@ def test_kernels_compile(capability, launches, tmp_path):
     command = [sys.executable, script, tmp_path / "launches.pt", str(capability)]
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+    assert "Warning" not in run.stderr
     result = json.loads(run.stdout)
     assert not other or Path(result["triton"]).resolve().is_relative_to(Path(other).resolve())
     assert {kernel["name"] for kernel in result["kernels"]} == set(defined_kernels())
     for kernel in result["kernels"]:
         assert kernel["for_target"], kernel
+        assert not kernel["has_ordered_atomics"], kernel
         assert kernel["cubin_bytes"] > 0, kernel
         assert kernel["shared_bytes"] <= SMALLEST_SHARED_MEMORY, kernel

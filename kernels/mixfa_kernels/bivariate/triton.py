@@ -14,6 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mixfa_kernels.bivariate import constants as shared
+from mixfa_kernels.launching import launch
 
 BLOCK = 128
 _SECTIONS = (
@@ -218,9 +219,8 @@ def _launch(kernel: triton.JITFunction, *inputs: Tensor) -> Tensor:
     count = len(inputs[0])
     results = inputs[0].new_empty(count)
     if count:
-        with torch.cuda.device_of(results):
-            grid = (triton.cdiv(count, BLOCK),)
-            kernel[grid](results, *inputs, _constant_table(results.device), count, BLOCK=BLOCK)
+        grid = (triton.cdiv(count, BLOCK),)
+        launch(kernel, grid, results, *inputs, _constant_table(results.device), count, BLOCK=BLOCK)
     return results
 
 

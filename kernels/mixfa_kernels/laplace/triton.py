@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mixfa_kernels.bivariate.triton import _constant_table
 from mixfa_kernels.laplace import LogJoint, reference
+from mixfa_kernels.launching import launch
 from mixfa_kernels.regression.triton import _condition, _level_layout, _predict, _score_tile
 
 _WARPS, _POINTS = 4, 64
@@ -148,11 +149,11 @@ def _expand(arguments: tuple[Tensor | int, ...], scores: Tensor) -> tuple[Tensor
     n_rows, rank = scores.shape
     block = _CURVATURE_ELEMENTS // _padded(rank) ** 2
     value, gradient, curvature = (scores.new_empty(*[rank] * n, n_rows) for n in range(3))
-    with torch.cuda.device_of(scores):
-        expansion_kernel[(triton.cdiv(n_rows, block),)](
-            value, gradient, curvature, scores.T.contiguous(), *arguments,
-            BLOCK=block, FACTORS=_padded(rank), num_warps=_WARPS,
-        )  # fmt: skip
+    launch(
+        expansion_kernel, (triton.cdiv(n_rows, block),),
+        value, gradient, curvature, scores.T.contiguous(), *arguments,
+        BLOCK=block, FACTORS=_padded(rank), num_warps=_WARPS,
+    )  # fmt: skip
     return value, gradient.T, curvature.permute(2, 0, 1)
 
 
@@ -168,9 +169,9 @@ def importance_weights(
     (n_rows, rank), n_points = modes.shape, 2 * len(normal)
     values = modes.new_empty(n_rows, n_points)
     inputs = (part.contiguous() for part in (modes, cholesky, torch.cat([normal, -normal]).T))
-    with torch.cuda.device_of(modes):
-        points_kernel[(n_rows, triton.cdiv(n_points, _POINTS))](
-            values, *inputs, n_points, *_arguments(joint),
-            BLOCK=_POINTS, FACTORS=_padded(rank), num_warps=_WARPS,
-        )  # fmt: skip
+    launch(
+        points_kernel, (n_rows, triton.cdiv(n_points, _POINTS)),
+        values, *inputs, n_points, *_arguments(joint),
+        BLOCK=_POINTS, FACTORS=_padded(rank), num_warps=_WARPS,
+    )  # fmt: skip
     return reference.weigh(values, cholesky, normal)

@@ -16,6 +16,7 @@ from torch import Tensor
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.batched import search_batches
 from mixfa_kernels.lattice.grid import Grid
+from mixfa_kernels.launching import launch
 
 BLOCK = 256
 _MAX_PARTS = 64  # of the moments, shared among a batch's problems
@@ -115,17 +116,9 @@ def _launch(
     """Launch a kernel whose ``tensors`` end with the points and the coefficients."""
     points, coefficients = tensors[-2:]
     _, n_points, rank = points.shape
-    with torch.cuda.device_of(points):
-        kernel[programs](
-            *(tensor.contiguous() for tensor in tensors),
-            _starts(levels, points.device),
-            n_points,
-            len(levels),
-            coefficients.shape[1],
-            BLOCK=BLOCK,
-            RANK=rank,
-            AXES=triton.next_power_of_2(rank + 1),
-        )
+    inputs = *(tensor.contiguous() for tensor in tensors), _starts(levels, points.device)
+    sizes, axes = (n_points, len(levels), coefficients.shape[1]), triton.next_power_of_2(rank + 1)
+    launch(kernel, programs, *inputs, *sizes, BLOCK=BLOCK, RANK=rank, AXES=axes)
 
 
 def _search(

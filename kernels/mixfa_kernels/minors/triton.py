@@ -8,6 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from mixfa_kernels.launching import launch
+
 BLOCK = 256
 
 
@@ -55,8 +57,7 @@ def step_backward_kernel(gradient, upstream, nodes, pivots, n_size, n_nodes, BLO
 
 def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
     size, _, count = tensors[-2].shape
-    with torch.cuda.device_of(tensors[0]):
-        kernel[triton.cdiv(count, BLOCK), size - 1](*tensors, size, count, BLOCK=BLOCK)
+    launch(kernel, (triton.cdiv(count, BLOCK), size - 1), *tensors, size, count, BLOCK=BLOCK)
 
 
 def step(nodes: Tensor, pivot: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from mixfa_kernels.launching import launch
 from mixfa_kernels.partition.blocks import Blocks, Evaluation, in_batches, split_into_blocks
 
 WARPS = 8  # a 64 × 64 float64 tile needs the registers of this many
@@ -116,8 +117,7 @@ def evaluate(
     """
     blocks = split_into_blocks(levels, bias.dtype, bias.device)
     step = _ENTRIES_PER_BATCH // blocks.table_entries
-    with torch.cuda.device_of(bias):
-        return in_batches(partial(_by_blocks, blocks, with_moments), bias, coupling, step)
+    return in_batches(partial(_by_blocks, blocks, with_moments), bias, coupling, step)
 
 
 def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tensor) -> Evaluation:
@@ -133,7 +133,7 @@ def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tenso
 
     programs, arguments = launch_arguments(0)
     tile_sums = bias.new_empty(programs)
-    forward_kernel[(programs,)](tile_sums, *arguments, **settings, num_warps=WARPS)
+    launch(forward_kernel, (programs,), tile_sums, *arguments, **settings, num_warps=WARPS)
     value = tile_sums.view(len(bias), -1).logsumexp(1)
     if not with_moments:
         return value, None
@@ -141,7 +141,9 @@ def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tenso
     marginals = [torch.empty_like(table) for table in tables]
     for pair, marginal in enumerate(marginals):
         programs, arguments = launch_arguments(pair)
-        backward_kernel[(programs,)](marginal, value, *arguments, **settings, num_warps=WARPS)
+        launch(
+            backward_kernel, (programs,), marginal, value, *arguments, **settings, num_warps=WARPS
+        )
         # A large log Z rounds coarsely, which would scale every probability alike.
         marginal /= marginal.sum((1, 2), keepdim=True)
     return value, blocks.second_moments(marginals)

@@ -1,13 +1,16 @@
 """The Triton backend, in float64.
 
 ``marginal_kernel`` keeps a running maximum over tiles of nodes, as fused attention does. The
-gradients compute their tiles again, and add to the shared tables atomically.
+gradients compute their tiles again, and add to the shared tables atomically. No program reads those
+tables, so the atomics need no ordering and are relaxed.
 """
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from mixfa_kernels.launching import launch
 
 _ROWS, _NODES, _WARPS = 32, 64, 4
 _SIZES = ["n_rows", "n_columns", "n_slots", "n_nodes"]
@@ -66,7 +69,7 @@ def counts_kernel(  # type: ignore[no-untyped-def]
     posterior *= tl.load(weights + row, row < n_rows, 0)[:, None]
     for column in range(n_columns):
         offsets, exists = _lines(slots, row, node, column, n_rows, n_columns, n_slots, n_nodes)
-        tl.atomic_add(counts + offsets, posterior, exists)
+        tl.atomic_add(counts + offsets, posterior, exists, sem="relaxed")
 
 
 @triton.jit
@@ -115,31 +118,29 @@ def spline_gradient_kernel(  # type: ignore[no-untyped-def]
         at, t, exists = _locate(
             slots, affine, axes, cell, node, n_slots, n_pieces, n_nodes, n_factors
         )
-        tl.atomic_add(to_splines + at, weight, exists)
+        tl.atomic_add(to_splines + at, weight, exists, sem="relaxed")
         term, slope = weight, tl.zeros_like(weight)
         for power in tl.static_range(1, 4):
             slope += power * term * tl.load(splines + at + power, exists, 0)
             term *= t
-            tl.atomic_add(to_splines + at + power, term, exists)
+            tl.atomic_add(to_splines + at + power, term, exists, sem="relaxed")
         own = to_affine + cell * (n_factors + 1)
-        tl.atomic_add(own + n_factors, tl.sum(slope, 0))
+        tl.atomic_add(own + n_factors, tl.sum(slope, 0), sem="relaxed")
         for axis in range(n_factors):
             along = tl.load(axes + axis * n_nodes + node, node < n_nodes, 0)
-            tl.atomic_add(own + axis, tl.sum(slope * along, 0))
+            tl.atomic_add(own + axis, tl.sum(slope * along, 0), sem="relaxed")
 
 
 def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Each row's log-marginal, and given weights, each slot's expected count at each node."""
     found, inputs = table.new_empty(len(slots)), (slots, table, *slots.shape, *table.shape)
     n_blocks = triton.cdiv(len(slots), _ROWS)
-    with torch.cuda.device_of(table):
-        marginal_kernel[(n_blocks,)](found, *inputs, ROWS=_ROWS, NODES=_NODES, num_warps=_WARPS)
-        if weights is None:
-            return found, None
-        counts = torch.zeros_like(table)
-        counts_kernel[(n_blocks, triton.cdiv(table.shape[1], _NODES))](
-            counts, found, weights, *inputs, ROWS=_ROWS, NODES=_NODES, num_warps=_WARPS
-        )
+    options = {"ROWS": _ROWS, "NODES": _NODES, "num_warps": _WARPS}
+    launch(marginal_kernel, (n_blocks,), found, *inputs, **options)
+    if weights is None:
+        return found, None
+    counts, grid = torch.zeros_like(table), (n_blocks, triton.cdiv(table.shape[1], _NODES))
+    launch(counts_kernel, grid, counts, found, weights, *inputs, **options)
     return found, counts
 
 
@@ -152,11 +153,11 @@ def _launch(
     nodes: Tensor,
 ) -> None:
     sizes = slots.shape[1], *coefficients.shape[:2], *nodes.shape
-    with torch.cuda.device_of(affine):
-        kernel[(len(slots), triton.cdiv(len(nodes), _NODES))](
-            *first, slots, coefficients, affine, nodes.T.contiguous(), *sizes,
-            NODES=_NODES, num_warps=2,
-        )  # fmt: skip
+    launch(
+        kernel, (len(slots), triton.cdiv(len(nodes), _NODES)),
+        *first, slots, coefficients, affine, nodes.T.contiguous(), *sizes,
+        NODES=_NODES, num_warps=2,
+    )  # fmt: skip
 
 
 def spline_sums(slots: Tensor, coefficients: Tensor, affine: Tensor, nodes: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mixfa_kernels.bivariate.triton import ROOT_2PI, SMALLEST, _constant_table, _mills
+from mixfa_kernels.launching import launch
 
 MAX_LIMIT, MIN_WIDTH = tl.constexpr(1e9), tl.constexpr(1e-6)
 _WARP, _MAX_BLOCK = 32, 128
@@ -52,7 +53,7 @@ def _store_sum(sums, tile, n_factors, FACTORS: tl.constexpr):  # type: ignore[no
 
 @triton.jit
 def _interval_moments(lower, upper, table):  # type: ignore[no-untyped-def]
-    """Return the log-mass, mean and variance, as ``gaussian.interval_moments`` does."""
+    """Return the log-mass, mean and variance, as ``elementary.interval_moments`` does."""
     root_2pi = tl.load(table + ROOT_2PI)
     # Unlike ``tl.maximum``, ``tl.where`` passes a NaN on.
     lower = tl.where(lower < -MAX_LIMIT, -MAX_LIMIT, lower)
@@ -247,13 +248,12 @@ def gaussian_regression(
     arguments, constants = (*tensors, n_rows, n_columns, n_factors), _constants(n_factors)
     rows_grid, sums_grid = _grids(n_rows, n_columns, constants["BLOCK"])
     log_prob, gradient = scores.new_empty(n_rows), scores.new_empty(n_factors, n_rows)
-    with torch.cuda.device_of(scores):
-        gaussian_rows_kernel[rows_grid](log_prob, gradient, *arguments, **constants)
-        if weights is None:
-            return log_prob, gradient.T
-        shapes = loadings.shape, loadings.shape, noise.shape
-        sums = [scores.new_empty(sums_grid[1], *shape) for shape in shapes]
-        gaussian_sums_kernel[sums_grid](*sums, weights.contiguous(), *arguments, **constants)
+    launch(gaussian_rows_kernel, rows_grid, log_prob, gradient, *arguments, **constants)
+    if weights is None:
+        return log_prob, gradient.T
+    shapes = loadings.shape, loadings.shape, noise.shape
+    sums = [scores.new_empty(sums_grid[1], *shape) for shape in shapes]
+    launch(gaussian_sums_kernel, sums_grid, *sums, weights.contiguous(), *arguments, **constants)
     return log_prob, *(part.sum(0) for part in sums)
 
 
@@ -273,14 +273,11 @@ def softmax_regression(
     arguments = normalisers, *inputs, starts, n_rows
     rows_grid, sums_grid = _grids(n_rows, n_entries, constants["BLOCK"])
     log_prob, gradient = scores.new_empty(n_rows), scores.new_empty(n_factors, n_rows)
-    with torch.cuda.device_of(scores):
-        softmax_rows_kernel[rows_grid](
-            log_prob, gradient, *arguments, n_columns, n_factors, **constants
-        )
-        if weights is None:
-            return log_prob, gradient.T
-        sums = [scores.new_empty(sums_grid[1], n_entries, n_factors) for _ in range(2)]
-        softmax_sums_kernel[sums_grid](
-            *sums, weights.contiguous(), owners, *arguments, n_factors, **constants
-        )
+    sizes = n_columns, n_factors
+    launch(softmax_rows_kernel, rows_grid, log_prob, gradient, *arguments, *sizes, **constants)
+    if weights is None:
+        return log_prob, gradient.T
+    sums = [scores.new_empty(sums_grid[1], n_entries, n_factors) for _ in range(2)]
+    sums_arguments = *sums, weights.contiguous(), owners, *arguments, n_factors
+    launch(softmax_sums_kernel, sums_grid, *sums_arguments, **constants)
     return log_prob, *(part.sum(0) for part in sums)
