@@ -127,9 +127,9 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
     The columns correspond by position, and get the headers of ``table``.
     """
     if isinstance(table, pd.DataFrame):
-        own = described(table, descriptions_of(table))
+        original = described(table, descriptions_of(table))
         restored = {
-            position: _like_column(filled.iloc[:, position], own.iloc[:, position])
+            position: _like_column(filled.iloc[:, position], original.iloc[:, position])
             for position, dtype in enumerate(table.dtypes)
             if isinstance(dtype, pd.SparseDtype) or dtypes.is_object_dtype(dtype)
         }
@@ -152,11 +152,12 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
 
 
 def _like_column(filled: pd.Series, original: pd.Series) -> pd.Series:
-    """Make an imputed column sparse again, or its imputed cells decimals like the others."""
+    """Restore an imputed column's sparse dtype, or convert its imputed cells to ``Decimal``."""
     if isinstance(dtype := original.dtype, pd.SparseDtype):
-        if dtype.subtype.kind in "iu" and filled.dtype.kind == "f":  # dense, its gaps were NaN
+        # its missing cells had made it float
+        if dtype.subtype.kind in "iu" and filled.dtype.kind == "f":
             filled = filled.round()
-        elif filled.dtype != dtype.subtype:  # it could not hold a level
+        elif filled.dtype != dtype.subtype:  # the original dtype cannot hold an imputed level
             return filled.astype(pd.SparseDtype(object))
         return filled.astype(dtype)
     if dtypes.infer_dtype(original) != "decimal":
@@ -166,8 +167,8 @@ def _like_column(filled: pd.Series, original: pd.Series) -> pd.Series:
 
 def weighted_rows(frame: pd.DataFrame, sample_weight: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """Drop the rows of weight zero, and return the remaining rows and their weights."""
-    weights = row_weights(sample_weight, frame)
-    return (frame, weights) if weights.all() else (frame[weights > 0], weights[weights > 0])
+    checked = row_weights(sample_weight, frame)
+    return (frame, checked) if checked.all() else (frame[checked > 0], checked[checked > 0])
 
 
 def row_weights(sample_weight: Any, frame: pd.DataFrame) -> np.ndarray:
@@ -182,21 +183,21 @@ def row_weights(sample_weight: Any, frame: pd.DataFrame) -> np.ndarray:
         if len(labels) == len(frame) and frame.index.isin(labels).all():
             sample_weight = sample_weight.reindex(frame.index)
     try:
-        weights = np.array(sample_weight, dtype=float)
+        checked = np.array(sample_weight, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(f"sample_weight must hold one number for each row: {error}") from None
-    if weights.shape != (len(frame),):
+    if checked.shape != (len(frame),):
         raise DataError(
-            f"sample_weight has shape {weights.shape}, and the table has {len(frame)} rows. "
+            f"sample_weight has shape {checked.shape}, and the table has {len(frame)} rows. "
             "Give one weight for each row."
         )
-    invalid = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
+    invalid = np.flatnonzero(~np.isfinite(checked) | (checked < 0))
     if len(invalid):
         row = invalid[0]
         raise DataError(
-            f"sample_weight is {weights[row]} in row {frame.index[row]}. Weights must be finite "
+            f"sample_weight is {checked[row]} in row {frame.index[row]}. Weights must be finite "
             "and not negative; use 0 to leave a row out."
         )
-    if len(frame) and not weights.any():
+    if len(frame) and not checked.any():
         raise DataError("Every sample_weight is zero. Give some rows a positive weight.")
-    return weights
+    return checked

@@ -36,7 +36,8 @@ def matched_names(
     """Replace each header by the name that it stands for, if any, in linear time.
 
     Exact matches come first. Any other header stands for the remaining name from which it differs
-    only in case or spacing. Among names that themselves differ so, it goes by its case.
+    only in case or spacing. If several names differ from one another only in case, the header's
+    case decides between them.
 
     Parameters
     ----------
@@ -53,7 +54,8 @@ def matched_names(
     without_case = defaultdict(list)
     for name in dict.fromkeys(names):
         key = _without_spacing(name)
-        with_case.setdefault(key, [])  # even if it is taken, so that "a " never stands for "A"
+        # Register the key even if its name is matched already, so that "a " never stands for "A".
+        with_case.setdefault(key, [])
         if name not in present:
             with_case[key].append(name)
             without_case[_caseless(key)].append(name)

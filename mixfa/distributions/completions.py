@@ -21,7 +21,10 @@ class Completions:
     pattern: Tensor  # (rows,): each row's index into ``patterns``
 
     def states(self) -> Tensor:
-        """The state index of each completion, (rows, 2^m). Bit k of a column is ``gaps[:, k]``."""
+        """Return the state index of each completion, of shape (rows, 2^m).
+
+        In completion number c, the missing variable ``gaps[:, k]`` takes the value of bit k of c.
+        """
         positions = torch.arange(self.known.shape[1], device=self.known.device)
         states = (self.known.long() << positions).sum(1, keepdim=True)
         for gap in self.gaps.T:
@@ -39,7 +42,6 @@ def group_rows(values: Tensor, n_real: int) -> list[Completions]:
             real, known = values[rows, :n_real], values[rows, n_real:].nan_to_num()
             examples, pattern = distinct_rows(real.isnan())
             gaps = missing[rows].nonzero()[:, 1].view(len(rows), count)
-            groups.append(
-                Completions(rows, real.nan_to_num(), known, gaps, ~real[examples].isnan(), pattern)
-            )
+            observed = ~real[examples].isnan()
+            groups.append(Completions(rows, real.nan_to_num(), known, gaps, observed, pattern))
     return groups

@@ -303,9 +303,8 @@ class Grassmann(Distribution):
         """
         value = self._checked(value)
         missing = value.isnan()
-        sigma = _pivot_transform(self.sigma, value) * (
-            missing[..., :, None] & missing[..., None, :]
-        )
+        both_missing = missing[..., :, None] & missing[..., None, :]
+        sigma = _pivot_transform(self.sigma, value) * both_missing
         return self._derived(sigma + torch.diag_embed(value.nan_to_num()))
 
     def partial_correlation(self, value: Tensor | None = None) -> Tensor:
@@ -330,7 +329,8 @@ class Grassmann(Distribution):
         # of the other two. Each pass pivots on the first variable, then swaps the two.
         diagonal = pivoted.diagonal(dim1=-2, dim2=-1)
         first, second, cross = diagonal[..., :, None], diagonal[..., None, :], pivoted * pivoted.mT
-        cross = cross * (1 - torch.eye(diagonal.shape[-1]).to(diagonal))
+        identity = torch.eye(diagonal.shape[-1]).to(diagonal)
+        cross = cross * (1 - identity)
         observed, offset = ~value.isnan(), (1 - value).nan_to_num()
         for pivots in (observed[..., :, None], observed[..., None, :]):
             pivot = torch.where(pivots, first, 1.0)
@@ -341,9 +341,7 @@ class Grassmann(Distribution):
             )
         first, second = first + offset[..., :, None], second + offset[..., None, :]
         correlation = -cross / (first * (1 - first) * second * (1 - second)).sqrt()
-        return torch.where(
-            torch.eye(diagonal.shape[-1], device=diagonal.device).bool(), 1.0, correlation
-        )
+        return torch.where(identity.bool(), 1.0, correlation)
 
     def recode(self, index: Index) -> "Grassmann":
         """Exchange 0 and 1 in some variables, which turns their columns of Σ into those of I − Σ.
@@ -358,9 +356,8 @@ class Grassmann(Distribution):
         Grassmann
             The distribution with 1 − x_i in place of x_i for those variables.
         """
-        flipped = self.sigma.new_zeros(self.event_shape).index_fill(
-            0, self._checked_index(index), 1
-        )
+        index = self._checked_index(index)
+        flipped = self.sigma.new_zeros(self.event_shape).index_fill(0, index, 1)
         return self._derived(self.sigma * (1 - 2 * flipped) + flipped.diag())
 
     def canonical(self) -> "Grassmann":
@@ -407,8 +404,8 @@ class Grassmann(Distribution):
 
     def _checked_index(self, index: Index) -> Tensor:
         index, size = torch.as_tensor(index, device=self.sigma.device), self.event_shape[0]
-        is_integer = (
-            not (index.is_floating_point() or index.dtype == torch.bool) or not index.numel()
+        is_integer = not (
+            index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
         )
         in_range = is_integer and index.ndim == 1 and ((index >= -size) & (index < size)).all()
         if not in_range or len((index % size).unique()) < len(index):

@@ -11,7 +11,7 @@ from torch import Tensor
 from mixfa.distributions.states import MAX_ENUMERATED, state_probabilities
 from mixfa.errors import DataError
 
-MAX_SEARCHED = 12  # variables, as each evaluation of the entropy enumerates the states
+MAX_SEARCHED = 12  # the most variables; each evaluation of the entropy enumerates all states
 _N_CANDIDATES = 256  # random sign patterns, of which the best become starts
 _N_STARTS = 8
 _N_BALANCED_CANDIDATES = 16
@@ -113,9 +113,11 @@ def _is_valid(sigma: Tensor) -> bool:
 
 
 def _best_signs(candidates: Tensor, loss: Callable[[Tensor], Tensor]) -> Tensor:
-    """The (starts, pairs) sign patterns of lowest loss, and the best half after greedy sign flips.
+    """Choose the sign patterns from which to start, of shape (starts, pairs).
 
-    Patterns related by D⁻¹ΣD give one distribution and so one loss. Only one of them is kept.
+    They are the candidates of lowest loss, together with the better half of those after improvement
+    by greedy sign flips. Patterns that are related by D⁻¹ΣD give the same distribution and hence
+    the same loss, so only one of them is kept.
     """
     losses, order = loss(candidates).sort()
     distinct = order[losses.diff(prepend=losses[:1] - 1) > 1e-12][:_N_STARTS]

@@ -100,10 +100,8 @@ class MixedGrassmann(Distribution):
         self.odds_matrix, self.interaction = odds_matrix, interaction
         self.n_real, self.n_binary = p, q
         super().__init__(torch.Size(), torch.Size([p + q]), validate_args)
-        if (
-            self._validate_args
-            and self._minors.min() < -(torch.finfo(loc.dtype).eps ** 0.75) * self._minors.max()
-        ):
+        tolerance = torch.finfo(loc.dtype).eps ** 0.75
+        if self._validate_args and self._minors.min() < -tolerance * self._minors.max():
             raise ValueError(
                 "odds_matrix has a negative principal minor, so a state's probability is negative."
             )
@@ -128,9 +126,8 @@ class MixedGrassmann(Distribution):
         # A state needs the minor on its zeros. Complementing every bit reverses the index order.
         minors = self._minors.flip(0).clamp_min(torch.finfo(self.loc.dtype).tiny)
         coupling = self.shift @ self.interaction.T
-        return (
-            minors.log() + energy_table(coupling.new_zeros(self.n_binary), coupling)
-        ).log_softmax(0)
+        energy = energy_table(coupling.new_zeros(self.n_binary), coupling)
+        return (minors.log() + energy).log_softmax(0)
 
     @lazy_property
     def _binary_moments(self) -> Tensor:
@@ -201,15 +198,13 @@ class MixedGrassmann(Distribution):
         precision, log_normaliser = self._observed_gaussians(group.patterns)
         residual = group.real - self.loc - group.known @ self.shift
         scaled_residual = _multiply_by_pattern(residual, precision, group.pattern)
-        table = (-0.5 * (residual * scaled_residual).sum(1) - log_normaliser[group.pattern])[
-            :, None
-        ]
+        squares = (residual * scaled_residual).sum(1, keepdim=True)
+        table = -0.5 * squares - log_normaliser[group.pattern, None]
         if group.gaps.shape[1]:
             gap_shifts = self.shift[group.gaps]
             coupling = -gap_shifts @ precision[group.pattern] @ gap_shifts.mT
-            table = table + energy_table(
-                (gap_shifts @ scaled_residual[..., None])[..., 0], coupling
-            )
+            bias = (gap_shifts @ scaled_residual[..., None])[..., 0]
+            table = table + energy_table(bias, coupling)
         return table + self.log_weights[group.states()], precision
 
     def expected_value(self, value: Tensor) -> Tensor:
@@ -265,13 +260,11 @@ class MixedGrassmann(Distribution):
             for chunk in draws.split(rows_per_chunk(len(log_joint) * flat.shape[1] ** 2)):
                 chosen = torch.multinomial(posterior, len(chunk), True, generator=generator)
                 binary = bits(states.gather(1, chosen).T, self.n_binary, flat.dtype)
-                noise = binary.new_empty(*binary.shape[:2], self.n_real).normal_(
-                    generator=generator
-                )
+                noise = binary.new_empty(*binary.shape[:2], self.n_real)
+                noise.normal_(generator=generator)
                 real = self.loc + binary @ self.shift + noise @ cholesky.T
-                chunk[:, group.rows] = torch.cat(
-                    [self._condition_on_reals(real, group, precision), binary], -1
-                )
+                real = self._condition_on_reals(real, group, precision)
+                chunk[:, group.rows] = torch.cat([real, binary], -1)
         return torch.where(flat.isnan(), draws, flat).view(count, *value.shape)
 
     def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
@@ -412,12 +405,10 @@ class MixedGrassmann(Distribution):
     def _condition_on_reals(self, real: Tensor, group: Completions, precision: Tensor) -> Tensor:
         """Matheron's rule, z + Σ_·O Σ_OO⁻¹ (x_O − z_O), for z = ``real`` of shape (..., rows, p).
 
-        It maps a mean or a draw of x given y to one that is also given the observed reals x_O.
+        It turns a mean or a draw of x given y into one given both y and the observed reals x_O.
         """
-        return (
-            real
-            + _multiply_by_pattern(group.real - real, precision, group.pattern) @ self.scale_matrix
-        )
+        scaled_residual = _multiply_by_pattern(group.real - real, precision, group.pattern)
+        return real + scaled_residual @ self.scale_matrix
 
     def _rows(self, value: Tensor) -> Tensor:
         if self._validate_args:

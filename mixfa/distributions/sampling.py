@@ -25,7 +25,7 @@ def draw_states(sigma: Tensor, count: int, generator: torch.Generator | None) ->
     """
     batch, size = sigma.shape[:2]
     nodes = sigma.double().permute(1, 2, 0).contiguous()
-    # Level k of the tree holds P(x_k = 1) for each batch member and each of the 2^k prefixes.
+    # Layer k of the tree holds P(x_k = 1) for each batch member and each of the 2^k prefixes.
     tree_means: list[Tensor] = []
     while len(nodes) and 2 ** len(tree_means) * 4 <= count and nodes.numel() <= _TREE_ELEMENTS:
         tree_means.append(nodes[0, 0])

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mixfa.data.schema.batteries import typed_together
-from mixfa.data.schema.columns import Column, RegisteredType
+from mixfa.data.schema.columns import Column, RegisteredType, is_ordered_dtype
 from mixfa.data.schema.encoding import TableEncoding, checked_types
 from mixfa.data.schema.inference import MAX_LEVELS, declared_order, describe_column
 from mixfa.data.schema.matrices import refuse_matrix
@@ -39,9 +39,8 @@ def extended_columns(
             cells, declared = frame[column.name], types.get(column.name)
             is_requested = isinstance(declared, str) and declared == "categorical"
             can_widen = declared is None and column.name in may_widen
-            if column.kind == "binary" and (
-                is_requested or (can_widen and column.encode(cells)[1])
-            ):
+            is_binary = column.kind == "binary"
+            if is_binary and (is_requested or (can_widen and column.encode(cells)[1])):
                 column = replace(column, kind="categorical")
             column = _with_new_levels(column, cells, declared)
         columns.append(column)
@@ -59,18 +58,13 @@ def mapping_between(old: TableEncoding, new: TableEncoding) -> ColumnMapping:
     """Map the columns and levels of ``old`` to their positions in ``new``, for a warm start."""
     column_index = {column.name: index for index, column in enumerate(new.modelled)}
     columns = [column_index[column.name] for column in old.modelled]
-    new_columns = new.modelled
-    level_indices = [
-        {level: k for k, level in enumerate(new_columns[index].levels)} for index in columns
-    ]
-    levels = [
-        [level_index[x] for x in c.levels]
-        for c, level_index in zip(old.modelled, level_indices, strict=True)
-    ]
-    widened = frozenset(
-        i for i, c in enumerate(old.modelled) if c.kind != new_columns[columns[i]].kind
-    )
-    return ColumnMapping(columns, levels, len(column_index), widened)
+    new_columns, levels, widened = new.modelled, [], set()
+    for number, (before, index) in enumerate(zip(old.modelled, columns, strict=True)):
+        level_index = {level: k for k, level in enumerate(new_columns[index].levels)}
+        levels.append([level_index[level] for level in before.levels])
+        if before.kind != new_columns[index].kind:
+            widened.add(number)
+    return ColumnMapping(columns, levels, len(column_index), frozenset(widened))
 
 
 def announce_additions(old: TableEncoding, new: TableEncoding, declared: Any) -> None:
@@ -133,7 +127,7 @@ def _natural_order(column: Column, cells: pd.Series, unseen: list) -> tuple:
     levels are then treated as missing.
     """
     all_levels = [*column.levels, *unseen]
-    if isinstance(cells.dtype, pd.CategoricalDtype) and cells.dtype.ordered:
+    if is_ordered_dtype(cells.dtype):
         order = [level for level in cells.dtype.categories.tolist() if level in all_levels]
     elif all(isinstance(level, Real) for level in all_levels):
         order = sorted(all_levels)

@@ -40,7 +40,7 @@ class Column:
         The basic type as which its cells are read: one of ``KINDS``, or "segment".
     levels : tuple
         The levels of a discrete column, in the order of their codes. Empty if it is continuous.
-        In a tick box, the first is None, for a blank.
+        In a tick box, the first level is None, which stands for a blank cell.
     dtype : dtype
         Its dtype in the fitted table.
     reason : str
@@ -48,7 +48,8 @@ class Column:
     alias : str
         The name of its `RegisteredType`, if it has one.
     scale : tuple
-        The answers of its battery from low to high, if ``levels`` lacks some of them.
+        All the answers, from low to high, of the battery of items to which it belongs. Empty unless
+        ``levels`` lacks some of them.
     """
 
     name: Hashable
@@ -61,11 +62,11 @@ class Column:
 
     @property
     def answers(self) -> tuple:
-        """Its levels in order, with any that only other items of its battery have."""
+        """Its levels in order, including any that occur only in other items of its battery."""
         return self.scale or self.levels
 
     def on_scale(self, answers: tuple) -> "Column":
-        """Return it as an item of a battery with these answers, which include its levels."""
+        """Return a copy that belongs to a battery with these answers, a superset of its levels."""
         return replace(self, scale=answers if len(answers) > len(self.levels) else ())
 
     @property
@@ -81,7 +82,7 @@ class Column:
 
     @property
     def is_tick_box(self) -> bool:
-        """Whether a blank cell is an answer, "not ticked", and no gap."""
+        """Whether a blank cell is the answer "not ticked", and not a missing value."""
         return self.levels[:1] == (None,)
 
     @property
@@ -102,7 +103,7 @@ class Column:
 
     @property
     def level_values(self) -> np.ndarray:
-        """The number that each level is, if the column `is_numeric`, and else its position."""
+        """Each level's numeric value if the column `is_numeric`, and otherwise its position."""
         return np.array(self.levels if self.is_numeric else range(len(self.levels)), dtype=float)
 
     def as_numbers(self, encoded: np.ndarray) -> np.ndarray:
@@ -147,9 +148,8 @@ class Column:
 
         def code_of(value: Any) -> float:
             text = _as_text(value)
-            return position.get(
-                value, by_text.get(text, by_spelling.get(plain_spelling(text), np.nan))
-            )
+            code = by_text.get(text, by_spelling.get(plain_spelling(text), np.nan))
+            return position.get(value, code)
 
         return [code_of(value) for value in values]
 
@@ -191,9 +191,9 @@ def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
     """Cast to ``dtype``, adding categories or inferring another dtype where it cannot fit."""
     if isinstance(dtype, pd.CategoricalDtype):
         added = [value for value in cells.unique() if value not in dtype.categories]
-        return cells.astype(
-            pd.CategoricalDtype([*dtype.categories, *added], dtype.ordered) if added else dtype
-        )
+        if added:
+            dtype = pd.CategoricalDtype([*dtype.categories, *added], dtype.ordered)
+        return cells.astype(dtype)
     if dtypes.is_bool_dtype(dtype):  # the fit may have seen them as text, in a CSV file
         cells = cells.map(lambda x: _TRUTH_VALUES.get(x.casefold(), x) if isinstance(x, str) else x)
     try:
@@ -205,8 +205,12 @@ def _cast(cells: pd.Series, dtype: Any) -> pd.Series:
 
 
 def is_numpy_number(cells: pd.Series) -> bool:
-    """Whether a plain array holds the cells, on which pandas' functions have far less overhead."""
+    """Test whether a numeric NumPy array holds the cells, which allows much faster code paths."""
     return isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf" and cells.dtype != "f2"
+
+
+def is_ordered_dtype(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered)
 
 
 def is_temporal(dtype: Any) -> bool:
@@ -239,11 +243,9 @@ def checked_numbers(cells: pd.Series, kind: str) -> np.ndarray:
         refuse(is_word, "which is not a number", ", or set the column's type to 'categorical'")
     refuse(np.isinf(numbers), "which is not finite", "")
     if kind != "real":
-        refuse(
-            numbers < 0, f"and a {kind} column cannot be negative", ", or set the type to 'real'"
-        )
+        problem = f"and a {kind} column cannot be negative"
+        refuse(numbers < 0, problem, ", or set the type to 'real'")
     if kind == "count":
-        refuse(
-            np.floor(numbers) < numbers, "and counts are whole", ", or set the type to 'positive'"
-        )
+        is_fractional = np.floor(numbers) < numbers
+        refuse(is_fractional, "and counts are whole", ", or set the type to 'positive'")
     return numbers

@@ -23,7 +23,7 @@ from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 _MAX_LISTED_LEVELS = 30
-_OPTIONAL_FIELDS = ("alias", "scale")  # of a column, which a model file has only if they are set
+_OPTIONAL_FIELDS = ("alias", "scale")  # a model file has these fields of a column only if set
 
 
 def require_columns(required: list, present: list, prefix: str) -> None:
@@ -119,12 +119,12 @@ class TableEncoding:
         Parameters
         ----------
         columns : tuple of Column
-            They extend the current ones.
+            The current columns with any added levels, and any added columns.
 
         Returns
         -------
         TableEncoding
-            A new one.
+            A new encoding. This one is unchanged.
         """
         return TableEncoding(columns)
 
@@ -135,9 +135,9 @@ class TableEncoding:
 
     @property
     def standalone(self) -> list[Column]:
-        """The modelled columns whose cells are drawn one by one, and so may be adjusted alone.
+        """The modelled columns whose drawn or imputed cells can be adjusted one at a time.
 
-        A segment or a group is not one of them, as the model takes it as given.
+        A segment or group column is excluded, because the model conditions on it.
         """
         return [column for column in self.modelled if column.kind != "segment"]
 
@@ -192,13 +192,14 @@ class TableEncoding:
         Parameters
         ----------
         frame : DataFrame or array
-            The rows, which may have gaps. Columns are matched by name, and others are left out.
+            The rows, which may have missing cells. Columns are matched by name, and any that are
+            not modelled are left out.
 
         Returns
         -------
         Tensor of shape (rows, modelled columns)
-            In float64. A number stands as it is, and a level as its position. A gap is NaN, and so
-            is a level that the encoding does not know, with a warning.
+            In float64. Numbers are unchanged, and a level becomes its position. A missing cell is
+            NaN. So is a level that the encoding does not know, with a warning.
         """
         columns, frame = self.modelled, self.named_frame(frame)
         try:
@@ -224,7 +225,7 @@ class TableEncoding:
         Parameters
         ----------
         values : Tensor of shape (rows, modelled columns)
-            As `encode` gives it, on any device.
+            In the form that `encode` returns, on any device.
         index : Index, optional
             The rows' labels.
 
@@ -245,7 +246,7 @@ class TableEncoding:
         frame : DataFrame
             The table, in pandas.
         values : Tensor of shape (rows, modelled columns)
-            Guesses or draws for the same rows.
+            Imputations or draws for the same rows.
 
         Returns
         -------
@@ -292,7 +293,7 @@ class TableEncoding:
 
     @classmethod
     def from_json(cls, stored: Any) -> "TableEncoding":
-        """Build an encoding again.
+        """Rebuild an encoding from the output of `to_json`.
 
         Parameters
         ----------
@@ -302,7 +303,7 @@ class TableEncoding:
         Returns
         -------
         TableEncoding
-            An equal one.
+            An encoding equal to the one that was stored.
         """
         columns = ({key: from_json(item) for key, item in fields.items()} for fields in stored)
         return cls(tuple(Column(**fields) for fields in columns))

@@ -1,4 +1,4 @@
-"""Recognising whole numbers that are no quantities: ids, telephone numbers, postcodes and dates."""
+"""Recognising integer columns that are not quantities: ids, phone numbers, postcodes and dates."""
 
 import re
 from collections.abc import Hashable
@@ -15,7 +15,7 @@ _UNITS_OF_STUDY = (
     "|pers|hh|household|family|fam|student|stud|school|sch|customer|cust|client|member|record|rec"
     "|row|sample|study|employee|emp|order|session|obs"
 )
-# A name is not split at "id" in general, as "acid", "paid" and "thyroid" are measurements.
+# Only known compounds count, because "acid", "paid" and "thyroid" also end in "id".
 _JOINED_ID = re.compile(
     rf"({_UNITS_OF_STUDY}|[cpsur])id|({_UNITS_OF_STUDY}|id)(no|nr|num|number)"
     rf"|id({_UNITS_OF_STUDY})|seqn|mrn|rownames"
@@ -24,7 +24,7 @@ _PERSONAL_NUMBER = re.compile(r"(tele|cell)?phone(no|number)?|tel|telefon|mobile
 _POSTCODE = re.compile(r"zip(code)?|postcode|postal(code)?|plz|fips")
 _DATE_WORD = re.compile(r"(birth|start|end|visit)?date(time)?|dob|timestamp|datum|fecha")
 _MEASUREMENTS = {"age", "height", "weight", "score"}
-_MIN_IDS = 20  # fewer distinct codes are the levels of a grouping
+_MIN_IDS = 20  # with no more distinct codes than this, they are taken as the levels of a grouping
 # In a shorter column, distinct and closely spaced values arise by chance.
 _MIN_ROWS_FOR_ROW_NUMBERS = 30
 _DATE_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -60,7 +60,7 @@ def identifier_kind(distinct: np.ndarray, n_observed: int, name: Hashable) -> st
         has_evidence = n_observed >= _MIN_ROWS_FOR_ROW_NUMBERS or words & _NUMBERING_WORDS
         if high - low == n_observed - 1 or (is_dense and has_evidence):
             return "ids"
-    # Quantities this large differ in their number of digits, or are rounded.
+    # True quantities this large would vary in their number of digits, or be rounded.
     are_long_codes = low >= 1e9 and len(f"{low:.0f}") == len(f"{high:.0f}")
     are_long_codes &= n_distinct > max(10, 0.9 * n_observed) and (distinct % 10 > 0).mean() > 0.5
     return "ids" if are_long_codes or (named(_PERSONAL_NUMBER) and low >= 1e6) else None
@@ -71,7 +71,7 @@ def _spell_dates(distinct: np.ndarray) -> bool:
     first, last = f"{distinct[0]:.0f}", f"{distinct[-1]:.0f}"
     if len(first) != len(last) or len(first) not in _DATE_FORMATS:
         return False
-    # An amount passes for a year and a month one time in eight, so a few values prove nothing.
+    # About one six-digit number in eight ends in a valid month, so a few values prove nothing.
     if first[:4] < "1800" or last[:4] > "2100" or (len(first) == 6 and len(distinct) < 6):
         return False
     digits = distinct[:: -(-len(distinct) // 1000)].astype(np.int64).astype(str)

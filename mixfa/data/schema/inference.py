@@ -18,6 +18,7 @@ from mixfa.data.schema.columns import (
     RegisteredType,
     checked_numbers,
     is_numpy_number,
+    is_ordered_dtype,
     is_temporal,
 )
 from mixfa.data.schema.identifiers import ID_WORDS, identifier_kind, name_words
@@ -26,11 +27,12 @@ from mixfa.data.spelling import plain_words
 from mixfa.errors import DataError, listing
 
 MAX_LEVELS = 1000
-MAX_RATING_SKEW = 0.3  # above it, a lone column of integers from 0 to 10 is more likely a count
+# Above this skewness, a column of integers from 0 to 10 is more likely a count than a rating.
+MAX_RATING_SKEW = 0.3
 TICK_OR_BLANK = "constant but for blanks"
 _TICKS = {1, "1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"}
 _NEGATIVES = {0, "0", "n", "no", "false"}  # which are never a tick
-_MIN_BLANK_FRACTION = 0.1  # fewer blanks are more likely the gaps in a constant
+_MIN_BLANK_FRACTION = 0.1  # with fewer blanks, it is more likely a constant with missing cells
 _MAX_STRAY_WORDS = 3
 _DATE = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{1,2}([-/.])\d{1,2}\2(\d{4}|\d{2})([ T].*)?"
@@ -73,7 +75,7 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
 
 
 def _distinct(cells: pd.Series) -> pd.Series:
-    """List the values but for gaps, in order of appearance. Raise TypeError if not hashable."""
+    """List the distinct observed values in order of appearance. Raise TypeError if unhashable."""
     if is_numpy_number(cells):
         values = pd.unique(cells.to_numpy())
         return pd.Series(values[~np.isnan(values)], name=cells.name, copy=False)
@@ -88,7 +90,8 @@ def _single_valued(cells: pd.Series, value: Any, declared: Any) -> Column:
     wording = plain_words(str(value))
     if not blank_fraction or wording in _NEGATIVES or value in _NEGATIVES:
         return Column(cells.name, "ignore", reason="constant")
-    # Survey tools write the option's text where it was ticked, and end the heading with it too.
+    # Survey tools write an option's text in the rows where it was ticked. They also end the
+    # column's heading with that text.
     heading = f" {plain_words(str(cells.name))}"
     is_option = isinstance(value, str) and heading.endswith(f" {wording}")
     is_tick = is_option or wording in _TICKS or value in _TICKS
@@ -117,12 +120,12 @@ def declared_order(name: Any, declared: Any) -> tuple | None:
     return order
 
 
-def _is_ordered(cells: pd.Series) -> bool:
-    return isinstance(cells.dtype, pd.CategoricalDtype) and bool(cells.dtype.ordered)
-
-
 def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
-    """Order the levels: as an ordered categorical does, else by value, wording or alphabet."""
+    """Return the levels in order.
+
+    The order is that of an ordered categorical dtype if there is one. Otherwise it is by value, by
+    wording (see `scale_order`) or alphabetical, whichever first applies.
+    """
     name, levels = cells.name, distinct.tolist()
     if len(levels) > MAX_LEVELS:
         raise DataError(
@@ -134,16 +137,15 @@ def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
             f"Column {name!r} is typed 'binary' but has {len(levels)} values: {listing(levels)}. "
             "Correct them, or set its type to 'categorical' or 'ordinal'."
         )
-    if _is_ordered(cells):
+    if is_ordered_dtype(cells.dtype):
         seen = set(levels)
         return tuple(x for x in cells.cat.categories.tolist() if kind == "ordinal" or x in seen)
     if is_temporal(cells.dtype) or cells.dtype.kind in "iuf":
         return tuple(sorted(levels))
     numbers = pd.to_numeric(distinct.astype(object), errors="coerce")
     if numbers.notna().all():
-        return tuple(
-            level for _, _, level in sorted(zip(numbers, map(str, levels), levels, strict=True))
-        )
+        ranked = sorted(zip(numbers, map(str, levels), levels, strict=True))
+        return tuple(level for _, _, level in ranked)
     if kind != "categorical" and (order := scale_order(levels)):
         return order
     if kind == "ordinal" and len(levels) > 2:
@@ -157,7 +159,7 @@ def _levels(cells: pd.Series, distinct: pd.Series, kind: str) -> tuple:
 def _infer(cells: pd.Series, distinct: pd.Series) -> str:
     """Infer a column's type. A result outside ``KINDS`` is the reason to set the column aside."""
     n_distinct, n_observed = len(distinct), int(cells.count())
-    if _is_ordered(cells):
+    if is_ordered_dtype(cells.dtype):
         return "ordinal" if len(cells.cat.categories) > 2 else "binary"
     is_numeric = dtypes.is_numeric_dtype(cells.dtype)
     if not is_numeric and _holds_dates(distinct):
@@ -178,20 +180,14 @@ def _infer(cells: pd.Series, distinct: pd.Series) -> str:
         return "numbers mixed with words"
 
     mostly_unique = n_distinct == n_observed or (n_distinct > 10 and n_distinct > n_observed / 2)
-    too_many = n_distinct > MAX_LEVELS or (
-        n_distinct > 50 and n_distinct > n_observed / 5 and not is_categorical
-    )
-    if (
-        mostly_unique
-        or too_many
-        or (n_distinct > 20 and name_words(cells.name) & ID_WORDS and not is_categorical)
-    ):
-        return "ids or free text"
-    return "categorical"
+    is_named_id = n_distinct > 20 and bool(name_words(cells.name) & ID_WORDS)
+    looks_like_id = not is_categorical and (is_named_id or n_distinct > max(50, n_observed / 5))
+    is_unusable = mostly_unique or looks_like_id or n_distinct > MAX_LEVELS
+    return "ids or free text" if is_unusable else "categorical"
 
 
 def _is_scale(distinct: pd.Series, n_observed: int) -> bool:
-    """Test whether labels have an order in their wording. Plain numbers have their own rules."""
+    """Test whether the wording of the labels implies an order. Plain numbers are excluded."""
     if len(distinct) == n_observed or scale_order(distinct[:MAX_LEVELS].tolist()) is None:
         return False
     return bool(pd.to_numeric(distinct.astype(object), errors="coerce").isna().any())
@@ -219,9 +215,10 @@ def _reads_as_numbers(cells: pd.Series, distinct: pd.Series) -> bool:
 
 
 def _is_measurement_with_words(cells: pd.Series, distinct: pd.Series) -> bool:
-    """Test whether a text column holds many distinct numbers, and a few words however frequent.
+    """Test whether a text column holds many distinct numbers and only a few distinct words.
 
-    Raise if a word is a detection limit or a non-response, as the column is then worth mending.
+    The words may be frequent. If one is a detection limit or a non-response, this raises an error
+    instead, because the user can repair such a column and should not lose it.
     """
     text = distinct.astype(str).str.strip()
     is_number = text.str.fullmatch(r"[-+]?(0|[1-9]\d*)([.,]\d+)?([eE][-+]?\d+)?").to_numpy(bool)

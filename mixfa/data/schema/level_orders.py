@@ -6,7 +6,7 @@ from itertools import groupby
 
 from mixfa.data.schema.columns import Column
 
-_MIN_RUN = 4  # adjacent columns that are named by the first and the last
+_MIN_RUN = 4  # this many adjacent columns or more are abbreviated to "first to last"
 
 
 def describe_level_orders(columns: Sequence[Column]) -> str:
@@ -23,7 +23,7 @@ def describe_level_orders(columns: Sequence[Column]) -> str:
         run = [str(column.name) for column in adjacent]
         if order:
             names[order] += [f"{run[0]} to {run[-1]}"] if len(run) >= _MIN_RUN else run
-    return "; ".join(f"{order} ({', '.join(own)})" for order, own in names.items())
+    return "; ".join(f"{order} ({', '.join(runs)})" for order, runs in names.items())
 
 
 def _order(column: Column) -> str:

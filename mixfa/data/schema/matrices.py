@@ -6,11 +6,11 @@ from pandas.api import types as dtypes
 
 from mixfa.errors import DataError
 
-_CORNER = 50  # variables. So large a corner is proof enough, whatever the size of the table.
+_CORNER = 50  # only this many variables are examined, which is enough evidence
 _MAX_LABEL_COLUMNS = 3  # before the numbers, as in SPSS's ROWTYPE_ and VARNAME_
 _MAX_SUMMARIES = 4  # further rows or columns, such as means and standard deviations
 _MAX_NAMED_ROWS = 5000
-_ROUNDING = 0.011  # of a matrix that was printed with two decimals
+_ROUNDING = 0.011  # the tolerance for a matrix that was printed with two decimals
 
 
 def refuse_matrix(frame: pd.DataFrame) -> None:
@@ -26,7 +26,10 @@ def refuse_matrix(frame: pd.DataFrame) -> None:
 
 
 def _squares(frame: pd.DataFrame) -> list[tuple[pd.DataFrame, bool]]:
-    """List the corners that could be such a matrix, and whether their rows bear the names."""
+    """List the square blocks of the table that could be such a matrix.
+
+    Each comes with whether its rows are labelled with the names of its columns.
+    """
     (n_rows, n_columns), squares = frame.shape, []
     if n_rows <= max(_MAX_NAMED_ROWS, n_columns + _MAX_SUMMARIES):
         first = (frame.iloc[:, i] for i in range(min(_MAX_LABEL_COLUMNS, n_columns)))
@@ -47,7 +50,7 @@ def _squares(frame: pd.DataFrame) -> list[tuple[pd.DataFrame, bool]]:
 
 
 def _as_numbers(square: pd.DataFrame) -> np.ndarray:
-    """Read the cells as a paper prints them: stars are dropped, and other text is a gap."""
+    """Parse cells as a paper prints them. Significance stars are dropped, and other text is NaN."""
     texts = pd.Series(square.to_numpy(object).ravel()).map(str).str.replace("−", "-")
     numbers = pd.to_numeric(texts.str.strip(" *†()").astype(object), errors="coerce")
     return numbers.to_numpy(float).reshape(square.shape)
@@ -72,7 +75,8 @@ def _matrix_kind(cells: np.ndarray, is_named: bool) -> str | None:
     else:
         is_triangle |= not upper.any()
     has_ones = np.allclose(diagonal, 1)
-    # A paper may put reliabilities or deviations on the diagonal, and another group above it.
+    # A paper may put reliabilities or standard deviations on the diagonal, and a second group's
+    # correlations above it.
     are_correlations = np.nanmax(np.abs([lower, upper])) <= 1 + 1e-6 and (diagonal != 0).all()
     if are_correlations and has_ones:
         return "correlation"

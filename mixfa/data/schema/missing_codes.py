@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 
-# Runs of nines, alone or as in 97, 998 and 999.9; the same of sixes to eights; and small negatives.
+# The usual codes: 6 to 9 after any run of nines (8, 97, 999), nines with decimals (999.9), and runs
+# of sixes, sevens or eights, each with either sign; and -1 to -5.
 _CODE = re.compile(r"-?(9*[6-9]|9+\.9+|6{2,}|7{2,}|8{2,})|-[1-5]")
 _MAX_CODES = 5  # at either end of one column
-_MIN_HEAP = 3  # cells of a code that lies near the other values
-_MIN_LONE_HEAP = 10  # and of one that lies right beside them
+_MIN_HEAP = 3  # the fewest cells that reveal a code lying near the other values
+_MIN_LONE_HEAP = 10  # the fewest that reveal a negative code with no gap before the values
 
 
 def suspected_codes(numbers: np.ndarray) -> dict[float, int]:
@@ -26,7 +27,8 @@ def suspected_codes(numbers: np.ndarray) -> dict[float, int]:
     if not len(numbers) or not (_is_code(numbers.min()) or _is_code(numbers.max())):
         return {}
     values, counts = np.unique(numbers.astype(float), return_counts=True)
-    end = len(values)  # short of any codes at the top, which would hide those at the bottom
+    # Leave out any codes at the top, which would widen the range and hide those at the bottom.
+    end = len(values)
     while end > 3 and values[end - 1] > 10 and _is_code(values[end - 1]):
         end -= 1
     n_low, n_high = _n_negative_codes(values[:end], counts[:end]), 0
@@ -44,15 +46,19 @@ def _is_code(value: float) -> bool:
 
 
 def _lie_above(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
-    """Test whether the last ``n_codes`` of the sorted values are cut off from the rest."""
+    """Test whether the largest ``n_codes`` values are separated from the rest by a clear gap.
+
+    ``values`` holds the sorted distinct values, and ``counts`` their frequencies.
+    """
     rest, codes, n_coded = values[:-n_codes], values[-n_codes:], counts[-n_codes:].sum()
     gap, span = codes[0] - rest[-1], rest[-1] - rest[0]
     if codes[0] < 10:
-        # 8 and 9 after a scale such as 1 to 5, which ends abruptly where a count would tail off.
+        # Accept 8 and 9 after a scale such as 1 to 5 only if the scale ends abruptly. A count would
+        # tail off.
         are_codes = codes[0] >= 7 and 9 in codes and n_coded >= _MIN_HEAP
         ends_abruptly = counts[-n_codes - 1] >= max(_MIN_HEAP, 0.01 * counts.sum())
         return bool(are_codes and gap > 1 and _is_scale(rest) and ends_abruptly)
-    if gap > span:  # one cell is enough if it is far off, and all nines
+    if gap > span:  # a single cell is enough only if it is far away and all nines
         return bool(n_coded > 1 or (gap > 3 * span and set(f"{codes[-1]:g}") <= set("9.")))
     # Nearer codes, such as 99 among ages, must be more frequent than the values below the gap.
     is_apart = gap > max(3 * np.diff(rest)[-5:].max(), 0.05 * span)
@@ -72,7 +78,7 @@ def _n_negative_codes(values: np.ndarray, counts: np.ndarray) -> int:
 
 
 def _lie_below(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
-    """Test whether the first ``n_codes`` of the sorted values, all negative, are cut off."""
+    """Test whether the smallest ``n_codes`` values, all negative, are separated from the rest."""
     highest, rest, n_coded = values[n_codes - 1], values[n_codes:], counts[:n_codes].sum()
     gap, span = rest[0] - highest, rest[-1] - rest[0]
     if highest < -9:
@@ -81,7 +87,7 @@ def _lie_below(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
     is_bipolar = highest == -1 and rest[-1] <= 1 + n_negative_points  # such as -2 to 2
     if is_bipolar or n_coded < _MIN_HEAP or (rest[0] < 0 and gap <= span):
         return False
-    # A difference that tails off below zero has neither a gap nor a heap there.
+    # A true quantity that tails off below zero, such as a difference, has no gap or spike there.
     step = np.median(np.diff(rest[:10]))
     is_heap = counts[:n_codes].max() >= max(_MIN_LONE_HEAP, 3 * counts[n_codes:][:3].max())
     return bool(gap > 3 * step or (gap > 1 and _is_scale(rest)) or is_heap)

@@ -1,4 +1,4 @@
-"""Warnings about a table's columns, for what is probably not as the user meant it."""
+"""Warnings about columns whose cells or inferred types are probably not what the user meant."""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping
@@ -17,7 +17,7 @@ from mixfa.errors import DataWarning, joined, listing, warn
 
 _MIN_SHARING_COLUMNS = 3
 _MAX_EXAMPLE_COLUMNS = 3
-_RESIDUE_GAP = 1e9  # between what is left of a zero by rounding, and the smallest true value
+_RESIDUE_GAP = 1e9  # the ratio of the smallest true value to a zero's rounding error
 
 
 def set_aside_notice(columns: Iterable[Column]) -> str:
@@ -60,7 +60,7 @@ def warn_of_doubts(
                 DataWarning,
             )
     _warn_of_unknown_scales(inferred)
-    # A code is harmless as a level of its own, or where the user has put it in a list of levels.
+    # A missing-value code does no harm as a categorical level, or if the user listed it as a level.
     unconfirmed = [
         column
         for column in columns
@@ -81,25 +81,25 @@ def _look_alikes(levels: tuple) -> list:
 
 
 def _answers(column: Column) -> list:
+    """List a column's levels, except non-responses such as "Refused"."""
     return [level for level in column.levels if not is_nonresponse(level)]
 
 
 def _warn_of_unknown_scales(columns: list[Column]) -> None:
-    """Several columns with the same labels are usually the items of one rating scale."""
+    """Warn if several categorical columns share labels whose order is not recognised.
+
+    Such columns are usually the items of one rating scale.
+    """
     sharing: dict[frozenset, list[Hashable]] = defaultdict(list)
     for column in (c for c in columns if c.kind == "categorical"):
         answers = _answers(column)
-        # Single letters such as nucleotides, and "Yes" with kinds of "No", are shared but no scale.
-        are_words = all(isinstance(x, str) for x in answers) and len("".join(answers)) > 2 * len(
-            answers
-        )
+        # Single letters (such as nucleotides), or "Yes" with several kinds of "No", are often
+        # shared without being a scale.
+        are_text = all(isinstance(answer, str) for answer in answers)
+        are_words = are_text and len("".join(answers)) > 2 * len(answers)
         is_yes_no = {"yes", "no"} <= {str(answer).casefold() for answer in answers}
-        if (
-            3 <= len(answers) <= MAX_SCALE_POINTS
-            and are_words
-            and not is_yes_no
-            and not scale_order(answers)
-        ):
+        could_be_scale = 3 <= len(answers) <= MAX_SCALE_POINTS and are_words and not is_yes_no
+        if could_be_scale and not scale_order(answers):
             sharing[frozenset(answers)].append(column.name)
     fullest: dict[Any, frozenset] = {}  # for each label, the largest set that has it
     for labels in sorted(sharing, key=len, reverse=True):
@@ -129,7 +129,7 @@ def _missing_codes(column: Column, cells: pd.Series) -> dict[Any, int]:
     answers = _answers(column)
     if len(answers) == len(column.levels):
         return {}
-    # Among unordered answers, "Refused" is one more. It does harm only on a scale.
+    # Among unordered answers, "Refused" is just another category. It harms only an ordered scale.
     are_numbers = all(str(answer).isdigit() for answer in answers)
     if column.kind != "ordinal" and (len(answers) < 3 or not (are_numbers or scale_order(answers))):
         return {}
@@ -155,7 +155,7 @@ def _warn_of_missing_codes(columns: list[Column], frame: pd.DataFrame) -> None:
 
 
 def _warn_of_false_zeros(columns: Collection[Column], frame: pd.DataFrame) -> None:
-    """On a log scale, a zero that arrives as a tiny number is an extreme outlier."""
+    """Warn of zeros stored as tiny numbers, which are extreme outliers on a log scale."""
     from_sas, residues = [], []
     for column in columns:
         if column.kind in CONTINUOUS and pd.api.types.is_float_dtype(column.dtype):
@@ -163,12 +163,9 @@ def _warn_of_false_zeros(columns: Collection[Column], frame: pd.DataFrame) -> No
             if (cells == SAS_ZERO).any():
                 from_sas.append(column.name)
             elif column.kind == "positive" and (positive := np.sort(cells[cells > 0])).size:
-                is_gap = positive[1:] / _RESIDUE_GAP > positive[:-1]
-                if (
-                    is_gap.sum() == 1
-                    and positive[is_gap.argmax()] < 1e-12 < positive[is_gap.argmax() + 1]
-                ):
-                    residues.append(f"{positive[is_gap.argmax()]:.2g} in {column.name!r}")
+                (jumps,) = np.nonzero(positive[1:] / _RESIDUE_GAP > positive[:-1])
+                if len(jumps) == 1 and positive[jumps[0]] < 1e-12 < positive[jumps[0] + 1]:
+                    residues.append(f"{positive[jumps[0]]:.2g} in {column.name!r}")
     if from_sas:
         warn(
             f"Read as 0: {SAS_ZERO:.2g} in {listing(from_sas)}, which is how pandas.read_sas "

@@ -33,7 +33,7 @@ def by_column(setting: Mapping[Hashable, Any], names: Iterable[Hashable]) -> dic
 def _matches(name: str, key: Hashable) -> bool:
     if not isinstance(key, str):
         return False
-    # A file from a Mac may write ö as two characters, where a keyboard gives one.
+    # A file from macOS may store ö as two code points, whereas a keyboard produces one.
     name, key = (unicodedata.normalize("NFC", text) for text in (name, key))
     # Survey tools put brackets in their headings, as in "Rate these [Price]".
     return fnmatchcase(name, key) or fnmatchcase(name, key.replace("[", "[[]"))

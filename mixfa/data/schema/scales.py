@@ -12,8 +12,9 @@ from mixfa.data.spelling import plain_words
 MAX_SCALE_POINTS = 11  # as in 0 to 10; with more distinct numbers, a column is a measurement
 _MAX_RANGES = 30
 
-# Each ladder lists its rungs from low to high. Wordings joined by "/" share a rung, as their order
-# is a matter of opinion, so a column that has two of them is not ordered.
+# A ladder is a known rating scale, and its rungs are the answers from low to high. Wordings joined
+# by "/" share a rung, because their order is a matter of opinion. A column that has two wordings of
+# one rung is therefore not ordered.
 _LADDERS = [
     "never, almost never, very rarely, rarely/seldom/hardly ever, occasionally/once in a while,"
     " sometimes, about half the time, fairly often, often/frequently, very often/very frequently/"
@@ -59,7 +60,8 @@ _RUNGS = [
     for ladder in _LADDERS
 ]
 
-# Two answers, of which the first is the low one. Those that a negation makes are not listed.
+# Pairs of opposite answers, with the low one first. Pairs that differ only by a negation are found
+# by _NEGATION instead.
 _PAIRS = {
     (low, high)
     for pair in [
@@ -94,7 +96,8 @@ _PAIRS = {
 }
 _NEGATION = re.compile(r"\b(not?|non|nicht|keine?|pas|sin|nao|niet|ikke|inte) |^non")
 
-# How strongly a modifier asserts the word that it goes with. The bare word has _PLAIN.
+# The intensity that a modifier gives to its word. A word without a modifier has the intensity
+# _PLAIN.
 _PLAIN = 5
 _MODIFIERS = {
     **dict.fromkeys(["not at all"], -9),
@@ -114,7 +117,7 @@ _MIDPOINT = re.compile(
     r"neutral|neither( .+ n?or .+)?|undecided|uncertain|unsure|not sure|no opinion|indifferent"
     r"|(about )?(the )?same|no change|about right|just right"
 )
-_OPPOSITES = {  # those that no prefix makes
+_OPPOSITES = {  # other than those formed with one of the _NEGATING_PREFIXES
     *[("bad", "good"), ("poor", "good"), ("worse", "better"), ("less", "more"), ("low", "high")],
     *[("difficult", "easy"), ("hard", "easy"), ("negative", "positive"), ("false", "true")],
     *[("oppose", "support"), ("oppose", "favor"), ("oppose", "favour"), ("lower", "higher")],
@@ -124,7 +127,8 @@ _NEGATING_PREFIXES = ("dis", "un", "in", "im", "ir")
 
 _NUMBERED = re.compile(r"[(\[]?([-+]?\d+)(?:[)\]=].*|:(?!\d).*|\. .*|(?: ?[-–—=] ?|[._ ])\D.*)?")
 _NUMBERED_LAST = re.compile(r"\D+ [(\[]([-+]?\d+)[)\]]")
-# Beside bare numbers, a code needs no mark. Elsewhere "Group 1" and "2WD" are only names.
+# If other labels are bare numbers, a code needs no punctuation to set it off. Otherwise labels such
+# as "Group 1" and "2WD" are just names.
 _LOOSELY_NUMBERED = re.compile(r"(?:[^\W\d_]\D*?)?((?<![^ (\[])[-+]\d+|\d+)\D*")
 _BARE_NUMBER = re.compile(r"[-+]?\d+")
 _LOW_END = re.compile(r"(not at all|(gar|uberhaupt) nicht|pas du tout|nada|no|keine?)\b")
@@ -172,6 +176,7 @@ def scale_order(levels: Sequence[Any]) -> tuple | None:
 
 
 def _ladder_ranks(labels: list[str]) -> list[int] | None:
+    """Rank labels that all belong to one of the known rating scales."""
     wordings = [plain_words(label) for label in labels]
     ladder = next((rungs for rungs in _RUNGS if rungs.keys() >= set(wordings)), None)
     return None if ladder is None else [ladder[wording] for wording in wordings]
@@ -194,7 +199,8 @@ def _anchored_ranks(labels: list[str]) -> list[float] | None:
     words = [label for label in labels if label not in points]
     if not points or not 1 <= len(words) <= 3 or any(map(is_nonresponse, words)):
         return None
-    if any(len(word) < 3 or word.casefold() == "yes" for word in words):  # codes, and no anchors
+    # these are codes, not end labels
+    if any(len(word) < 3 or word.casefold() == "yes" for word in words):
         return None
     low, high = int(min(points.values())), int(max(points.values()))
     if high - low >= MAX_SCALE_POINTS or high >= MAX_SCALE_POINTS:
@@ -205,7 +211,7 @@ def _anchored_ranks(labels: list[str]) -> list[float] | None:
     if len(words) > 1 and (order := scale_order(words)) and (len(words) == 3 or 0 not in sides):
         sides = [-1 if word == order[0] else int(word == order[-1]) for word in words]
     elif len(words) == 2 and set(sides) in ({-1, None}, {1, None}):
-        # One end is enough if the other word is a phrase on the same subject.
+        # Recognising one end is enough if the other label shares a word with it.
         is_related = set.intersection(*(set(plain_words(word).split()) for word in words))
         known = next(side for side in sides if side)
         sides = [side or -known for side in sides] if is_related else sides
@@ -216,7 +222,7 @@ def _anchored_ranks(labels: list[str]) -> list[float] | None:
 
 
 def _side(label: str, has_middle: bool) -> int | None:
-    """Say where on its scale a label lies: -1 at the bottom, 0 in the middle, 1 at the top."""
+    """Locate a label on its scale: -1 at the bottom, 0 in the middle, 1 at the top, or None."""
     wording = plain_words(label)
     if _MIDPOINT.fullmatch(wording):
         return 0
@@ -243,12 +249,11 @@ def _intensity_ranks(labels: list[str]) -> list[int] | None:
             return None
         before, word, after = parts.groups()
         modifier = "not at all" if after == "at all" else before or after
-        terms.append(
-            (0, "") if _MIDPOINT.fullmatch(wording) else (_MODIFIERS.get(modifier, _PLAIN), word)
-        )
+        is_midpoint = _MIDPOINT.fullmatch(wording)
+        terms.append((0, "") if is_midpoint else (_MODIFIERS.get(modifier, _PLAIN), word))
     words = {word for _, word in terms if word}
     if len(words) == 1:
-        # Without both poles, "Not sure" is no midpoint: it may lie off the scale.
+        # Unless the scale is balanced, "Not sure" may be a non-response and not its midpoint.
         is_balanced = sum(strength < 0 for strength, _ in terms) == sum(s > 0 for s, _ in terms)
         has_midpoint = any(not word for _, word in terms)
         is_neutral = any(plain_words(label).startswith("ne") for label in labels)
@@ -271,13 +276,17 @@ def _numbered_ranks(labels: list[str]) -> list[int] | None:
     codes = [int(match[1]) for match in found if match]
     if len(codes) < len(labels) or max(codes) - min(codes) >= MAX_SCALE_POINTS:
         return None
-    # In "3 days" or "2 times a month", the number is an amount and no code.
+    # In "3 days" or "2 times a month", the number is an amount, not a code.
     is_amount = re.compile(rf"\d+ (times?|{'|'.join(_DAYS)})", re.IGNORECASE).match
     return None if any(map(is_amount, labels)) else codes
 
 
 def _are_end_points(labels: list[str], found: list[re.Match[str] | None]) -> bool:
-    """Test whether at most three labels have words beside their code, and none is a mere tag."""
+    """Test whether the labels look like a numbered scale with words at its ends and middle.
+
+    Every label must contain a code. At most three may have text beside it, and that text must
+    include a word of three letters or more.
+    """
     worded = [label for label in labels if not _BARE_NUMBER.fullmatch(label)]
     has_words = all(re.search(r"[^\W\d_]{3}", label) for label in worded)
     return all(found) and len(worded) <= 3 and has_words
@@ -297,7 +306,7 @@ def _amount_ranks(labels: list[str]) -> list[tuple[float, int]] | None:
         side = -1 if _BELOW.search(label) else 2 if _ABOVE.search(label) else len(limits) - 1
         ranks.append((limits[0], side))
         units.add(unit)
-    # A unit may be written on some labels only, unless it is a factor, as in "900" and "1 million".
+    # A unit may appear on only some labels. A multiplier may not, as "900" and "1 million" show.
     is_one_unit = len(units) <= 1 or (len(units - {""}) == 1 and not units & _FACTORS)
     return ranks if is_one_unit else None
 
@@ -321,9 +330,7 @@ def _parse_range(label: str) -> tuple[list[float], str] | None:
     unit = _FILLERS.sub("", plain_words(label.replace("/", " per "))).split()
     if unit and set(unit) <= _DAYS.keys():
         days = _DAYS[unit[0]], _DAYS[unit[-1]]
-        limits, unit = (
-            [limit * factor for limit, factor in zip(limits, days, strict=False)],
-            ["day"],
-        )
+        limits = [limit * factor for limit, factor in zip(limits, days, strict=False)]
+        unit = ["day"]
     is_ascending = len(limits) == 1 or limits[0] < limits[1]
     return (limits, " ".join(dict.fromkeys(unit))) if is_ascending else None

@@ -19,7 +19,7 @@ from mixfa.models.correlations import PairMoments
 _BLOCK_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _EM_STEPS = 15
 _REORDERINGS = 4
-_CONTENDER = 0.95  # of the best gain in likelihood over independence
+_CONTENDER = 0.95  # a runner-up is kept if it has this share of the best gain over independence
 _MAX_CELLS = 2**18  # a longer table is thinned, as a start needs no more precision
 
 
@@ -54,26 +54,29 @@ def guttman_factors(scales: Sequence[GuttmanScale]) -> Tensor:
     return factors
 
 
-def fit_guttman_scales(rows: Tensor, weights: Tensor) -> list[list[GuttmanScale]]:
-    """The best partition of the columns into independent scales, then those close behind it.
+def fit_guttman_scales(rows: Tensor, sample_weight: Tensor) -> list[list[GuttmanScale]]:
+    """Partition the columns into independent scales. Return the best partition, then close ones.
 
-    ``rows`` is (rows, q), with 0, 1 or NaN, and ``weights`` is (rows,). The first partition tried
-    is a single scale. The others cut a clustering of the columns ever finer, for tables with
-    several dimensions, until that has twice failed to help.
+    ``rows`` is (rows, q), with 0, 1 or NaN, and ``sample_weight`` is (rows,). The first partition
+    tried is a single scale. A table may have several dimensions, so the next ones cut a
+    hierarchical clustering of the columns into more and more blocks. The search stops when two
+    partitions in a row fail to improve the likelihood.
     """
-    rows, weights = _thinned(rows, weights)
-    correlation = PairMoments.of(rows, weights).correlation()[0].nan_to_num().fill_diagonal_(1.0)
+    rows, sample_weight = _thinned(rows, sample_weight)
+    correlation = (
+        PairMoments.of(rows, sample_weight).correlation()[0].nan_to_num().fill_diagonal_(1.0)
+    )
     fitted: dict[tuple[int, ...], GuttmanScale] = {}
     partitions: list[list[GuttmanScale]] = []
     for blocks in _clusterings(correlation):
         for block in blocks:
             if block not in fitted:
-                fitted[block] = _best_scale(rows, weights, torch.tensor(block), correlation)
+                fitted[block] = _best_scale(rows, sample_weight, torch.tensor(block), correlation)
         partitions.append([fitted[block] for block in blocks])
         if len(partitions) > 2 and max(partitions, key=_log_likelihood) is partitions[-3]:
             break
-    counts = torch.stack([weights @ (rows == level).to(rows) for level in (0, 1)])
-    independent = float(torch.xlogy(counts, counts / counts.sum(0)).nansum() / weights.sum())
+    counts = torch.stack([sample_weight @ (rows == level).to(rows) for level in (0, 1)])
+    independent = float(torch.xlogy(counts, counts / counts.sum(0)).nansum() / sample_weight.sum())
     best, *others = sorted(partitions, key=_log_likelihood, reverse=True)
     threshold = independent + _CONTENDER * (_log_likelihood(best) - independent)
     return [best, *(scales for scales in others if _log_likelihood(scales) > threshold)]
@@ -84,13 +87,15 @@ def _log_likelihood(scales: Sequence[GuttmanScale]) -> float:
     return sum(scale.log_likelihood for scale in scales)
 
 
-def _thinned(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _thinned(rows: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
     """The table, or if it is long, a systematic sample of it with the same total weight."""
     count = max(_MAX_CELLS // rows.shape[1], 4000)
     if len(rows) <= count:
-        return rows, weights
-    step = weights.sum() / count
-    chosen = torch.searchsorted(weights.cumsum(0), (torch.arange(count).to(step) + 0.5) * step)
+        return rows, sample_weight
+    step = sample_weight.sum() / count
+    chosen = torch.searchsorted(
+        sample_weight.cumsum(0), (torch.arange(count).to(step) + 0.5) * step
+    )
     chosen, repeats = chosen.unique(return_counts=True)
     return rows[chosen], repeats * step
 
@@ -109,80 +114,91 @@ def _clusterings(correlation: Tensor) -> list[list[tuple[int, ...]]]:
     ]
 
 
-def _best_scale(rows: Tensor, weights: Tensor, block: Tensor, correlation: Tensor) -> GuttmanScale:
-    """The most likely scale of the columns ``block``, over several orders.
+def _best_scale(
+    rows: Tensor, sample_weight: Tensor, block: Tensor, correlation: Tensor
+) -> GuttmanScale:
+    """Fit a scale to the columns in ``block``, trying several orders, and return the likeliest.
 
-    The first eigenvector of the correlations orients the columns. They are sorted by their oriented
-    means, and then re-sorted by where each one best divides the rows' scores.
+    The first eigenvector of the correlations tells which columns are reverse-keyed. The first order
+    sorts the columns by their means, after reversing those. Each later order comes from
+    `_reordered`.
     """
     direction = torch.linalg.eigh(correlation[block[:, None], block])[1][:, -1]
     direction = direction * (1 if direction[direction.abs().argmax()] > 0 else -1)
-    levels = torch.stack([rows[:, block] == 0, rows[:, block] == 1]).to(rows)
-    counts = weights @ levels + 0.5
+    one_hot = torch.stack([rows[:, block] == 0, rows[:, block] == 1]).to(rows)
+    counts = sample_weight @ one_hot + 0.5
     means = counts[1] / counts.sum(0)
     order = torch.where(direction < 0, 1 - means, means).argsort(descending=True, stable=True)
     spread = 0.5 * torch.minimum(means, 1 - means) * torch.where(direction < 0, -1.0, 1.0)
     rates = torch.stack([means + spread, means - spread])[:, order]
-    best = _fit_scale(levels, weights, order, rates)
-    scale = best
+    best = scale = _fit_scale(one_hot, sample_weight, order, rates)
     for _ in range(_REORDERINGS):
-        order, rates = _reordered(levels, weights, scale)
+        order, rates = _reordered(one_hot, sample_weight, scale)
         if torch.equal(order, scale.columns):
             break
-        scale = _fit_scale(levels, weights, order, rates)
+        scale = _fit_scale(one_hot, sample_weight, order, rates)
         best = max(best, scale, key=lambda candidate: candidate.log_likelihood)
     return best._replace(columns=block[best.columns])
 
 
-def _log_joint(levels: Tensor, cuts: Tensor, rates: Tensor) -> Tensor:
+def _log_joint(one_hot: Tensor, cuts: Tensor, rates: Tensor) -> Tensor:
     """log p(a row's observed cells, cut k), (rows, m + 1).
 
-    ``levels`` is (2, rows, m): whether each cell is 0 and whether it is 1, in the scale's order.
+    ``one_hot`` is (2, rows, m): whether each cell is 0 and whether it is 1, in the scale's order.
     """
     before, after = torch.stack([1 - rates, rates], 1).log()[..., None]
     is_before = torch.ones(len(cuts) - 1, len(cuts)).triu(1).bool()
-    return (levels @ torch.where(is_before, before, after)).sum(0) + cuts.log()
+    return (one_hot @ torch.where(is_before, before, after)).sum(0) + cuts.log()
 
 
-def _fit_scale(levels: Tensor, weights: Tensor, order: Tensor, rates: Tensor) -> GuttmanScale:
+def _fit_scale(
+    one_hot: Tensor, sample_weight: Tensor, order: Tensor, rates: Tensor
+) -> GuttmanScale:
     """EM for π and the rates, from ``rates`` and a uniform π, with the ``order`` fixed.
 
     Half a row is added to every count, which keeps the probabilities away from 0 and 1.
     """
-    levels = levels[..., order]
+    one_hot = one_hot[..., order]
     cuts = rates.new_full((len(order) + 1,), 1 / (len(order) + 1))
     for _ in range(_EM_STEPS):
-        posterior = _log_joint(levels, cuts, rates).softmax(1) * weights[:, None]
+        posterior = _log_joint(one_hot, cuts, rates).softmax(1) * sample_weight[:, None]
         cuts = posterior.sum(0) + 0.5
         cuts = cuts / cuts.sum()
-        by_cut = levels.mT @ posterior
+        by_cut = one_hot.mT @ posterior
         counts = torch.stack([by_cut.triu(1).sum(2), by_cut.tril().sum(2)]) + 0.5
         rates = counts[:, 1] / counts.sum(1)
-    log_likelihood = _log_joint(levels, cuts, rates).logsumexp(1) @ weights / weights.sum()
+    log_likelihood = (
+        _log_joint(one_hot, cuts, rates).logsumexp(1) @ sample_weight / sample_weight.sum()
+    )
     return GuttmanScale(order, cuts, rates, float(log_likelihood))
 
 
-def _reordered(levels: Tensor, weights: Tensor, scale: GuttmanScale) -> tuple[Tensor, Tensor]:
-    """A new order, and its rates, in which each column is where the others predict it best.
+def _reordered(
+    one_hot: Tensor, sample_weight: Tensor, scale: GuttmanScale
+) -> tuple[Tensor, Tensor]:
+    """Move each column to where the others predict it best. Return the new order and its rates.
 
     Let F_t be a row's probability that its cut is at t or later, given its other cells. At position
     t, a column's probability of a 1 is b + (a − b) F_t, so the best t is the one at which F_t has
     the largest squared correlation with the column. The column's own cell must be left out of F,
     or every column would stay where it is.
     """
-    levels, size = levels[..., scale.columns], len(scale.columns)
-    posterior = _log_joint(levels, scale.cuts, scale.rates).softmax(1)
+    one_hot, size = one_hot[..., scale.columns], len(scale.columns)
+    posterior = _log_joint(one_hot, scale.cuts, scale.rates).softmax(1)
     from_here = posterior.flip(1).cumsum(1).flip(1)[:, 1:]
     targets = []
     for i in range(size):
-        zero, one = levels[:, :, i]
-        # Divide the posterior by the cell's likelihood, which has one value on each side of it.
-        rates, own = scale.rates[:, i, None], from_here[:, i]
+        zero, one = one_hot[:, :, i]
+        # Leave the cell out by dividing the posterior by its likelihood. That takes one value for
+        # the cuts at or after this column, and another for the cuts before it.
+        rates, at_column = scale.rates[:, i, None], from_here[:, i]
         before, after = 1 / (1 - zero * rates - one * (1 - rates))
-        total = before * own + after * (1 - own)
-        held_out = torch.minimum(from_here, own[:, None]).mul_(((before - after) / total)[:, None])
+        total = before * at_column + after * (1 - at_column)
+        held_out = torch.minimum(from_here, at_column[:, None]).mul_(
+            ((before - after) / total)[:, None]
+        )
         held_out.addcmul_(from_here, (after / total)[:, None])
-        observed = weights * (zero + one)
+        observed = sample_weight * (zero + one)
         observed = observed / observed.sum().clamp_min(1e-300)
         centred = held_out.sub_(observed @ held_out)
         explained = (observed * one @ centred).square() / (observed @ centred.square() + 1e-12)

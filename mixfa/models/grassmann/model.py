@@ -16,7 +16,7 @@ _MAX_HALVINGS = 40
 _MIN_DEVIATION = 1e-4  # keeps the likelihood bounded when real columns are collinear
 
 
-class GrassmannWeights(NamedTuple):
+class GrassmannParameters(NamedTuple):
     """The unconstrained parameters, for p real and q binary columns in the internal coding."""
 
     # (2, q, q) for B and C, or (1, q, q) for Λ − I itself. Diagonals hold the log row scales.
@@ -38,14 +38,15 @@ class GrassmannModule(nn.Module):
     is_binary : sequence of bool
         Whether each column is binary. The others are real.
     dominant : bool
-        Parametrise Λ − I as BC⁻¹ with diagonally dominant B and C, which is valid for any weights.
-        Otherwise Λ − I is unconstrained. That covers the whole family, but the optimiser must keep
-        its principal minors positive.
+        Whether to parametrise Λ − I as BC⁻¹ with diagonally dominant B and C, which gives a valid
+        distribution for any parameters. Otherwise Λ − I is unconstrained. That form covers the
+        whole family, but the optimiser must keep its principal minors positive.
     appended : sequence of int, default=()
-        In the unconstrained form, the numbers among the binary columns of those that extend the
-        others' distribution, in the order in which they were added. The others' ``odds`` then
-        describe their marginal distribution, which the appended rows and columns cannot change.
-        A plain block of Λ − I describes a conditional one: that given 1 in all other columns.
+        For the unconstrained form: the binary columns that fine-tuning has added, by their index
+        among the binary columns and in the order of their addition. The ``odds`` of the earlier
+        columns then parametrise those columns' marginal distribution, so the added rows and columns
+        of ``odds`` cannot change it. A plain block of Λ − I would not have this property, as it
+        describes the conditional distribution given that all other columns are 1.
     """
 
     # The buffers' names are keys in model files, so they never change.
@@ -62,46 +63,44 @@ class GrassmannModule(nn.Module):
         self.dominant, self.appended = dominant, tuple(appended)
         q = self.n_binary = sum(is_binary)
         p = self.n_real = len(is_binary) - q
-        self.register_buffer(
-            "order", torch.tensor(is_binary).argsort(stable=True), persistent=False
-        )
+        order = torch.tensor(is_binary).argsort(stable=True)
+        self.register_buffer("order", order, persistent=False)
         self.odds = nn.Parameter(torch.zeros(1 + dominant, q, q, dtype=torch.float64))
         zeros = self.odds.new_zeros
-        for name, value in {
-            "centre": zeros(p),
-            "scale": zeros(p) + 1,
-            "flipped": zeros(q),
-            "shares": zeros(q) + 0.5,
-        }.items():
-            self.register_buffer(name, value)
+        self.register_buffer("centre", zeros(p))
+        self.register_buffer("scale", zeros(p) + 1)
+        self.register_buffer("flipped", zeros(q))
+        self.register_buffer("shares", zeros(q) + 0.5)
         for name, shape in {"location": (p,), "cholesky": (p, p), "shift": (q, p)}.items():
             if p:
                 self.register_parameter(name, nn.Parameter(zeros(shape)))
             else:
                 self.register_buffer(name, zeros(shape), persistent=False)
 
-    def weights(self) -> GrassmannWeights:
+    def weights(self) -> GrassmannParameters:
         """The current parameters. Those of the real columns are empty if there are none."""
-        return GrassmannWeights(*(getattr(self, name) for name in GrassmannWeights._fields))
+        return GrassmannParameters(*(getattr(self, name) for name in GrassmannParameters._fields))
 
-    def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        """Set the internal coding from the table's means and deviations, under (rows,) weights."""
-        mean, deviation = column_moments(values[:, self.order], weights)
+    def calibrate(self, values: Tensor, sample_weight: Tensor) -> None:
+        """Set the internal coding from the columns' weighted means and standard deviations."""
+        mean, deviation = column_moments(values[:, self.order], sample_weight)
         self.centre, self.scale = mean[: self.n_real].clone(), deviation[: self.n_real].clone()
         binary, excess = values[:, self.order[self.n_real :]], mean[self.n_real :] - 0.5
         # A column with equally frequent levels is coded to agree with the other columns, so that
         # the names of its levels do not matter.
         is_tied = excess.abs() < 1e-12
         signs = (2 * binary - 1).nan_to_num()
-        agreement = (weights * (signs @ excess.masked_fill(is_tied, 0.0))) @ signs
+        agreement = (sample_weight * (signs @ excess.masked_fill(is_tied, 0.0))) @ signs
         self.flipped = (torch.where(is_tied, agreement, excess) < 0).to(mean)
-        self.shares = column_moments(self.to_internal(values), weights)[0][self.n_real :].clone()
+        self.shares = column_moments(self.to_internal(values), sample_weight)[0][
+            self.n_real :
+        ].clone()
 
     @torch.no_grad()
     def warm_start(
         self, fitted: "GrassmannModule", columns: list[int], generator: torch.Generator
     ) -> dict[str, Tensor]:
-        """Copy the weights of a fitted model, whose columns are now at the positions ``columns``.
+        """Copy the parameters of a fitted model, whose columns are now at positions ``columns``.
 
         Added columns start near independence but not at it, where the gradient is zero. Returns a
         boolean mask of the copied entries for each parameter and buffer, by name.
@@ -120,10 +119,9 @@ class GrassmannModule(nn.Module):
             **dict.fromkeys(("location", "centre", "scale"), (real,)),
             **dict.fromkeys(("flipped", "shares"), (binary,)),
         }
-        is_old = {
-            name: torch.zeros_like(getattr(self, name), dtype=torch.bool) for name in old_indices
-        }
+        is_old = {}
         for name, index in old_indices.items():
+            is_old[name] = torch.zeros_like(getattr(self, name), dtype=torch.bool)
             getattr(self, name)[index], is_old[name][index] = getattr(fitted, name), True
         if not self.dominant:
             self._shrink_until_valid(~is_old["odds"] & ~torch.eye(self.n_binary, dtype=torch.bool))
@@ -159,7 +157,7 @@ class GrassmannModule(nn.Module):
         """B and C, each (..., q, q), from ``odds`` of shape (..., 2 or 1, q, q).
 
         Each row is normalised to a unit diagonal and multiplied by exp(odds_ii), so that the
-        off-diagonal weights can strengthen the correlations without rescaling the row. In the
+        off-diagonal entries can strengthen the correlations without rescaling the row. In the
         unconstrained form, C = I.
         """
         if self.dominant:
@@ -180,12 +178,16 @@ class GrassmannModule(nn.Module):
         return (matrix / scales[..., None] + torch.diag_embed(scales.log() - 1))[..., None, :, :]
 
     def internal_distribution(
-        self, weights: GrassmannWeights, flipped: Tensor | None = None
+        self, parameters: GrassmannParameters, flipped: Tensor | None = None
     ) -> Grassmann | MixedGrassmann:
-        """The distribution of internal rows, with any ``flipped`` (q,) columns recoded back."""
-        b, c = self.odds_factors(weights.odds)
+        """Build the distribution of rows in the internal coding.
+
+        If the (q,) mask ``flipped`` is given, those binary columns are returned to the table's
+        coding.
+        """
+        b, c = self.odds_factors(parameters.odds)
         means = self.shares
-        shift = weights.shift / (means * (1 - means)).sqrt()[:, None]
+        shift = parameters.shift / (means * (1 - means)).sqrt()[:, None]
         if flipped is not None:  # recoding a variable exchanges its rows of B and C
             swap = flipped[:, None] > 0
             b, c = torch.where(swap, c, b), torch.where(swap, b, c)
@@ -193,7 +195,7 @@ class GrassmannModule(nn.Module):
         if not self.n_real:
             sigma = torch.linalg.solve_ex(b + c, c, left=False)[0]  # C (B + C)⁻¹
             return Grassmann(sigma, validate_args=False)
-        return _mixed_distribution(weights, b, c, shift, means)
+        return _mixed_distribution(parameters, b, c, shift, means)
 
     def distribution(self, standardised: bool = False) -> Grassmann | MixedGrassmann:
         """The distribution in the table's coding, with the real columns first.
@@ -264,10 +266,10 @@ class GrassmannModule(nn.Module):
 
 
 def _schur_term(matrix: Tensor, columns: Sequence[int]) -> Tensor:
-    """What summing out a = ``columns[0]`` subtracts from M = Λ − I, of shape (..., q, q).
+    """Return the amount by which marginalising a = ``columns[0]`` reduces M = Λ − I, (..., q, q).
 
-    The marginal's Λ is a Schur complement, so the term is M_ia M_aj / (1 + M_aa). It is zero where
-    i or j is among ``columns``, whose later members have been summed out already.
+    The marginal distribution's Λ is a Schur complement, so the amount is M_ia M_aj / (1 + M_aa). It
+    is zero wherever i or j is in ``columns``, whose later members have been marginalised already.
     """
     a, is_kept = columns[0], matrix.new_ones(matrix.shape[-1])
     is_kept[list(columns)] = 0.0
@@ -284,10 +286,11 @@ def dominant_factors(odds: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def dominant_odds(factors: Tensor) -> Tensor:
-    """Invert ``dominant_factors``, for strictly dominant B and C, (..., 2, q, q).
+    """Invert `dominant_factors`, for strictly dominant B and C stacked as (..., 2, q, q).
 
-    If t is a row's off-diagonal entries over its diagonal, its weights are s t, where s solves
-    Σ_j √((s t_j)² + 1/q²) = s. The left side is convex, so Newton's method rises to the root.
+    Let t be a row's off-diagonal entries divided by its diagonal. The row's off-diagonal parameters
+    are s t, where s solves Σ_j √((s t_j)² + 1/q²) = s. The left side is convex in s, so Newton's
+    method converges monotonically from below.
     """
     size, diagonal = factors.shape[-1], factors.diagonal(dim1=-2, dim2=-1)
     ratios = factors / diagonal[..., None] - torch.eye(size).to(factors)
@@ -300,7 +303,7 @@ def dominant_odds(factors: Tensor) -> Tensor:
 
 
 def _mixed_distribution(
-    weights: GrassmannWeights, b: Tensor, c: Tensor, shift: Tensor, means: Tensor
+    parameters: GrassmannParameters, b: Tensor, c: Tensor, shift: Tensor, means: Tensor
 ) -> MixedGrassmann:
     """The paper's parameters, from B and C (q, q), ``shift`` = GΣ (q, p) and y's ``means`` m (q,).
 
@@ -311,11 +314,11 @@ def _mixed_distribution(
     The factor exp(t) cancels the part of ½ yᵀJy that is linear about m, so a change in G hardly
     moves the means, which makes the optimisation better conditioned.
     """
-    diagonal = weights.cholesky.diagonal().exp() + _MIN_DEVIATION
-    cholesky = weights.cholesky.tril(-1) + diagonal.diag()
+    diagonal = parameters.cholesky.diagonal().exp() + _MIN_DEVIATION
+    cholesky = parameters.cholesky.tril(-1) + diagonal.diag()
     interaction = torch.cholesky_solve(shift.T, cholesky).T
     coupling = shift @ interaction.T
     tilt = coupling @ means + coupling.diagonal() * (0.5 - means)
     odds = torch.linalg.solve_ex(c, b * tilt.exp()[:, None], left=False)[0]
-    loc = weights.location - means @ shift
+    loc = parameters.location - means @ shift
     return MixedGrassmann(loc, cholesky @ cholesky.T, odds, interaction, validate_args=False)

@@ -8,38 +8,37 @@ from torch import Tensor
 
 from mixfa.distributions import MixedGrassmann
 from mixfa.distributions.completions import Completions, group_rows
-from mixfa.models.grassmann.model import GrassmannModule, GrassmannWeights
+from mixfa.models.grassmann.model import GrassmannModule, GrassmannParameters
 from mixfa.models.objective import Batch, Objective
 from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
 from mixfa_kernels import principal_minors
 
 _WIDTH_STEP = 4  # submatrices are padded to a multiple of this, so that few batches cover them
-_COUPLING_SCALE = 10.0  # gives the couplings about the same curvature as the other weights
+_COUPLING_SCALE = 10.0  # gives the couplings about the curvature of the other parameters
 
 
 class GrassmannObjective(Objective[Batch]):
-    """The negative mean log-likelihood, plus a barrier.
+    """The negative mean log-likelihood, plus a barrier that keeps the distribution valid.
 
-    A point is the flattened weights, but for the off-diagonal weights of the dominant form. Each is
-    v √(v² + 1/q), where v is a multiple of its coordinate. Strong correlations need a few weights
-    in the thousands and the rest near zero, and in the weights themselves L-BFGS would crawl.
+    A point is the flattened parameters, except for the *couplings* of the dominant form, which are
+    the off-diagonal entries of ``odds``. A coupling is v √(v² + 1/q), where v is a multiple of its
+    coordinate. Strong correlations need a few couplings in the thousands and the rest near zero, so
+    L-BFGS would be very slow without this transformation.
 
     Parameters
     ----------
     model : GrassmannModule
         Calibrated to the table.
     total_weight : float
-        The sum of the rows' weights.
+        The sum of the row weights.
     frozen : mapping of str to Tensor, optional
-        For some of the weights, by name, a boolean mask of the entries that must not change.
+        From a parameter's name to a boolean mask of its entries that must not change.
     """
 
-    history, patience = 100, 30.0
+    history, patience, scoring_cost = 100, 30.0, 0.05
     is_frozen: Tensor
     is_coupling: Tensor
-
-    scoring_cost = 0.05
 
     def __init__(
         self,
@@ -50,8 +49,8 @@ class GrassmannObjective(Objective[Batch]):
         super().__init__()
         self.model, self.total_weight, self.frozen = model, total_weight, set(frozen or ())
         masks = [
-            (frozen or {}).get(name, torch.zeros_like(weight, dtype=torch.bool)).flatten()
-            for name, weight in model.weights()._asdict().items()
+            (frozen or {}).get(name, torch.zeros_like(tensor, dtype=torch.bool)).flatten()
+            for name, tensor in model.weights()._asdict().items()
         ]
         self.register_buffer("is_frozen", torch.cat(masks), persistent=False)
         off_diagonal = ~torch.eye(model.n_binary, dtype=torch.bool).expand_as(model.odds)
@@ -60,12 +59,12 @@ class GrassmannObjective(Objective[Batch]):
         self.register_buffer("is_coupling", is_coupling)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """In a checkpoint without ``is_coupling``, the points are the weights themselves."""
+        """Also load checkpoints without ``is_coupling``, whose points are the plain parameters."""
         state.setdefault(f"{prefix}is_coupling", torch.zeros_like(self.is_coupling))
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def unpack(self, points: Tensor) -> GrassmannWeights:
-        """Split (..., parameters) into weights, with frozen entries at their current values."""
+    def unpack(self, points: Tensor) -> GrassmannParameters:
+        """Convert (..., size) points to parameters, with frozen entries at their current values."""
         current, flat = self.model.weights(), points
         if self.model.dominant:
             scaled = _COUPLING_SCALE * points
@@ -74,13 +73,12 @@ class GrassmannObjective(Objective[Batch]):
         if self.frozen:
             flat = torch.where(self.is_frozen, _flattened(current).detach(), flat)
         parts = zip(current, flat.split([w.numel() for w in current], -1), strict=True)
-        return GrassmannWeights(
-            *(new.reshape(*points.shape[:-1], *old.shape) for old, new in parts)
-        )
+        shaped = (new.reshape(*points.shape[:-1], *old.shape) for old, new in parts)
+        return GrassmannParameters(*shaped)
 
-    def pack(self, weights: GrassmannWeights) -> Tensor:
-        """The point, of shape (parameters,), that ``unpack`` maps to ``weights``."""
-        flat = _flattened(weights).detach()
+    def pack(self, parameters: GrassmannParameters) -> Tensor:
+        """Return the point, of shape (size,), that `unpack` maps to ``parameters``."""
+        flat = _flattened(parameters).detach()
         if not self.model.dominant:
             return flat
         half = flat.new_tensor(0.5 / self.model.n_binary)
@@ -88,7 +86,7 @@ class GrassmannObjective(Objective[Batch]):
         return torch.where(self.is_coupling, scaled / _COUPLING_SCALE, flat)
 
     def current_point(self) -> Tensor:
-        """The point of the model's weights."""
+        """Return the point of the model's current parameters."""
         return self.pack(self.model.weights())
 
     def warm_starts(self) -> Tensor:
@@ -99,15 +97,15 @@ class GrassmannObjective(Objective[Batch]):
         current, odds = self.model.weights(), self.model.odds.detach()
         diagonal = torch.diag_embed(odds.diagonal(dim1=-2, dim2=-1))
         couplings = odds - diagonal
-        if self.model.dominant:  # a row of huge weights would stay at the boundary
+        if self.model.dominant:  # a row of huge couplings would stay at the boundary
             couplings = couplings / (couplings.abs().sum(-1, keepdim=True) / 10).clamp_min(1.0)
         weaker = [current._replace(odds=diagonal + factor * couplings) for factor in (0.3, 0.03)]
-        return torch.stack([self.pack(weights) for weights in (current, *weaker)])
+        return torch.stack([self.pack(parameters) for parameters in (current, *weaker)])
 
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
-        for weight, value in zip(self.model.weights(), self.unpack(point), strict=True):
-            weight.copy_(value)
+        for tensor, value in zip(self.model.weights(), self.unpack(point), strict=True):
+            tensor.copy_(value)
 
     def barrier(self, points: Tensor) -> Iterator[Tensor]:
         """Yield the penalty that keeps an unconstrained Λ − I valid; the dominant form needs none.
@@ -147,8 +145,8 @@ class GrassmannObjective(Objective[Batch]):
         return torch.cat([flat, point[odds.numel() :].expand(len(flat), -1)], 1)
 
 
-def _flattened(weights: GrassmannWeights) -> Tensor:
-    return torch.cat([weight.flatten() for weight in weights])
+def _flattened(parameters: GrassmannParameters) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in parameters])
 
 
 class _Submatrices(NamedTuple):
@@ -156,7 +154,7 @@ class _Submatrices(NamedTuple):
 
     columns: Tensor  # (rows, width): the variables that are 0 or missing, then q as padding
     diagonal: Tensor  # (rows, width): 1 for missing variables and for padding
-    weights: Tensor  # (rows,): they sum to 1 over all chunks
+    shares: Tensor  # (rows,): they sum to 1 over all chunks
 
 
 class BinaryObjective(GrassmannObjective[list[_Submatrices]]):
@@ -166,8 +164,8 @@ class BinaryObjective(GrassmannObjective[list[_Submatrices]]):
     the submatrix is much smaller than Σ, and a determinant's cost is cubic in its size.
     """
 
-    def prepare(self, values: Tensor, weights: Tensor) -> list[_Submatrices]:
-        rows, totals = merge_equal_rows(self.model.to_internal(values), weights)
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> list[_Submatrices]:
+        rows, totals = merge_equal_rows(self.model.to_internal(values), sample_weight)
         size, selected = rows.shape[1], rows != 1
         rounded_up = -(-selected.sum(1) // _WIDTH_STEP) * _WIDTH_STEP
         widths = rounded_up.clamp(min(_WIDTH_STEP, size), size)
@@ -204,15 +202,15 @@ class _WeightedLogMinors(torch.autograd.Function):
         padded = torch.nn.functional.pad(odds, (0, 1, 0, 1)).flatten(1)
         total, gradient = odds.new_zeros(len(odds)), torch.zeros_like(padded)
         all_starts = torch.arange(len(odds), device=odds.device)
-        for columns, diagonal, weights in batch:
+        for columns, diagonal, shares in batch:
             entries = (columns[:, :, None] * size + columns[:, None, :]).flatten()
             width = columns.shape[1]
             for starts in all_starts.split(rows_per_chunk(len(entries))):
                 blocks = padded[starts].index_select(1, entries).view(len(starts), -1, width, width)
                 blocks.diagonal(dim1=-2, dim2=-1).add_(diagonal)
                 factors, pivots, _ = torch.linalg.lu_factor_ex(blocks)
-                total[starts] += factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1) @ weights
-                scaled = torch.diag_embed(weights[:, None].expand(-1, width)).expand_as(blocks)
+                total[starts] += factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1) @ shares
+                scaled = torch.diag_embed(shares[:, None].expand(-1, width)).expand_as(blocks)
                 block_gradients = torch.linalg.lu_solve(factors, pivots, scaled).mT.flatten(1)
                 gradient[starts] = gradient[starts].index_add_(1, entries, block_gradients)
         ctx.save_for_backward(gradient.view(-1, size, size)[:, :-1, :-1])
@@ -225,30 +223,30 @@ class _WeightedLogMinors(torch.autograd.Function):
 
 class _MixedBatch(NamedTuple):
     groups: list[Completions]
-    weights: Tensor  # (distinct rows,): they sum to 1
+    shares: Tensor  # (distinct rows,): they sum to 1
     log_jacobian: Tensor  # the mean per row, which puts the likelihood in the table's units
 
 
 class MixedObjective(GrassmannObjective[_MixedBatch]):
     """The loss for real and binary columns: −Σ_n w_n log Σ_y p(x_n, y), over y's completions."""
 
-    def prepare(self, values: Tensor, weights: Tensor) -> _MixedBatch:
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> _MixedBatch:
         model = self.model
-        rows, totals = merge_equal_rows(model.to_internal(values), weights)
+        rows, totals = merge_equal_rows(model.to_internal(values), sample_weight)
         log_jacobian = model.log_jacobian(model.from_internal(rows)) @ totals / totals.sum()
         return _MixedBatch(group_rows(rows, model.n_real), totals / totals.sum(), log_jacobian)
 
     def forward(self, points: Tensor, batch: _MixedBatch) -> Iterator[Tensor]:
-        groups, weights, log_jacobian = batch
+        groups, shares, log_jacobian = batch
         yield from self.barrier(points)
         # One start at a time, and for a long table a few groups at a time, to bound memory.
-        step = len(groups) if len(weights) * points.shape[1] <= 8 * CHUNK_ELEMENTS else 2
+        step = len(groups) if len(shares) * points.shape[1] <= 8 * CHUNK_ELEMENTS else 2
         for start, is_start in enumerate(torch.eye(len(points), device=points.device).bool()):
             for first in range(0, len(groups), step):
                 joint = self.model.internal_distribution(self.unpack(points[start]))
                 assert isinstance(joint, MixedGrassmann)
                 log_likelihoods = [
-                    joint.log_joint(group)[0].logsumexp(1) @ weights[group.rows]
+                    joint.log_joint(group)[0].logsumexp(1) @ shares[group.rows]
                     for group in groups[first : first + step]
                 ]
                 loss = -torch.stack(log_likelihoods).sum()

@@ -8,15 +8,15 @@ from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.guttman import fit_guttman_scales, guttman_factors
 from mixfa.models.grassmann.model import (
     GrassmannModule,
-    GrassmannWeights,
+    GrassmannParameters,
     dominant_factors,
     dominant_odds,
 )
 from mixfa.models.grassmann.objective import GrassmannObjective
 from mixfa.utils.distinct import merge_equal_rows
 
-# The part of a row's diagonal that is left over by a Guttman start. Correlations decay along a
-# scale at a rate of about its square root.
+# The fraction by which a Guttman start's off-diagonal entries are shrunk, to make its rows strictly
+# dominant. Correlations decay along a scale at a rate of about its square root.
 _SLACK = 1e-3
 
 
@@ -24,37 +24,37 @@ _SLACK = 1e-3
 def starting_points(
     objective: GrassmannObjective,
     values: Tensor,
-    weights: Tensor,
+    sample_weight: Tensor,
     count: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """Starts for an encoded table with (rows,) ``weights``, of shape (starts, parameters).
+    """Return starting points for an encoded table, of shape (starts, parameters).
 
-    They are ``count`` random ones, which suit weak correlations, and the best one or two Guttman
-    scales, which suit strong ones. A ``count`` of 1 gives only the start that has the lowest loss.
+    They are ``count`` random starts, which suit weak correlations, followed by the best one or two
+    Guttman scales, which suit strong ones. If ``count`` is 1, only the candidate with the lowest
+    loss is returned.
     """
     model, p = objective.model, objective.model.n_real
-    rows, totals = merge_equal_rows(model.to_internal(values), weights)
+    rows, totals = merge_equal_rows(model.to_internal(values), sample_weight)
     correlation = PairMoments.of(rows, totals).correlation()[0].nan_to_num()
 
     def point(odds: Tensor, shift: Tensor) -> Tensor:
-        return objective.pack(
-            GrassmannWeights(odds, rows.new_zeros(p), rows.new_zeros(p, p), shift)
-        )
+        location, cholesky = rows.new_zeros(p), rows.new_zeros(p, p)
+        return objective.pack(GrassmannParameters(odds, location, cholesky, shift))
 
-    # The reals start uncorrelated given y, with half of their observed correlations with y. That
-    # adds to the correlations within y, which a scale has already, so it is also tried without.
+    # The real columns start uncorrelated given y, with half of their observed correlations with y.
+    # This strengthens the correlations within y. A Guttman scale already has those, so it is also
+    # tried with no shift.
     shift = 0.5 * correlation[p:, :p]
-    random = [
-        point(odds, shift) for odds in _random_odds(model, correlation[p:, p:], count, generator)
-    ]
+    random_odds = _random_odds(model, correlation[p:, p:], count, generator)
+    random = [point(odds, shift) for odds in random_odds]
     scales = [
         point(odds, factor * shift)
         for odds in _guttman_odds(model, *merge_equal_rows(rows[:, p:], totals), generator)
         for factor in ((1.0, 0.0) if p else (0.0,))
     ]
     candidates = scales + random if count == 1 else scales
-    batch = objective.prepare(values, weights)
+    batch = objective.prepare(values, sample_weight)
     losses = torch.stack([torch.cat([*objective(x[None], batch)]).sum() for x in candidates])
     best = [candidates[i] for i in losses.nan_to_num(torch.inf).argsort(stable=True)]
     if count == 1:
@@ -64,16 +64,18 @@ def starting_points(
 
 
 def _guttman_odds(
-    model: GrassmannModule, rows: Tensor, weights: Tensor, generator: torch.Generator
+    model: GrassmannModule, rows: Tensor, sample_weight: Tensor, generator: torch.Generator
 ) -> Tensor:
     """The ``odds`` of the best Guttman scales of binary ``rows``: (starts, 2 or 1, q, q)."""
-    factors = torch.stack([guttman_factors(scales) for scales in fit_guttman_scales(rows, weights)])
+    factors = torch.stack(
+        [guttman_factors(scales) for scales in fit_guttman_scales(rows, sample_weight)]
+    )
     diagonal = torch.diag_embed(factors.diagonal(dim1=-2, dim2=-1))
     # The barrier of the unconstrained form keeps its optimum further from the boundary.
     slack = _SLACK if model.dominant else 10 * _SLACK
     factors = diagonal + (1 - slack) * (factors - diagonal)
     odds = dominant_odds(factors / diagonal.sum((1, 3))[:, None, :, None])
-    # Between independent scales the gradient is zero, so the couplings must not be.
+    # The gradient vanishes where scales are exactly independent, so add small couplings.
     odds = odds + _off_diagonal_noise(odds, 0.3 / model.n_binary, generator)
     if model.dominant:
         return odds
@@ -84,7 +86,7 @@ def _guttman_odds(
 def _random_odds(
     model: GrassmannModule, correlation: Tensor, count: int, generator: torch.Generator
 ) -> Tensor:
-    """Random ``odds`` weights from the binary columns' ``correlation``: (count, 2 or 1, q, q).
+    """Random ``odds`` based on the binary columns' ``correlation``: (count, 2 or 1, q, q).
 
     Independence is not a usable start, because every correlation's gradient is zero there.
     """
@@ -105,9 +107,10 @@ def _initial_couplings(
 ) -> Tensor:
     """The off-diagonal entries of B ≈ I − Σ and C ≈ Σ for each start, (count, 2, q, q).
 
-    Even starts split each covariance c_ij into Σ_ij = ±√|c_ij| and Σ_ji = −c_ij / Σ_ij, with a
-    random sign. Rows are divided by their diagonal, the (2, q) ``proportions`` of 0 and 1, and are
-    shrunk to an absolute sum of at most 1. Odd starts are noise, and leave the signs to the fit.
+    Even-numbered starts match each covariance c_ij, by Σ_ij = ±√|c_ij| with a random sign and
+    Σ_ji = −c_ij / Σ_ij. Each row is divided by its diagonal entry, from the (2, q) ``proportions``
+    of 0 and 1, and then shrunk to an absolute sum of at most 1. Odd-numbered starts are pure noise,
+    which leaves the signs to the optimiser.
     """
     q = len(covariance)
     signs = 2.0 * torch.randint(2, (count, q, q), generator=generator) - 1

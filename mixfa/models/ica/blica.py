@@ -13,7 +13,8 @@ from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SegmentObjective
 from mixfa.models.ica.statistics import with_fitted_means
 
 _FULL_ROTATION_STEPS, _PARTIAL_ROTATION_STEPS = 60, 5
-# Past this many sources, splitting one is a cheaper way out of a poor optimum than a random start.
+# With more sources than this, splitting a source is a cheaper way to escape a poor optimum than a
+# new random start.
 _MAX_FEW_SOURCES = 40
 _N_SPLITS = 3
 
@@ -60,45 +61,45 @@ class BlicaObjective(SegmentObjective[Batch]):
 
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
-        """The loss leaves the means open, so they are then fitted to the margins."""
+        """Store the point. The loss does not involve the means, so fit them to the margins."""
         super().store(point)
         if self.counts is None:
             return
         model, counts = self.model, self.counts.to(point.device)
-        fitted = with_fitted_means(
-            model.head, model.weights(), counts, self.empty_cell, ~self.fixed_row
-        )
+        is_free = ~self.fixed_row
+        fitted = with_fitted_means(model.head, model.weights(), counts, self.empty_cell, is_free)
         model.assign(self.keep_fixed(fitted))
         self.canonicalise()
 
-    def prepare(self, values: Tensor, weights: Tensor) -> Batch:
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> Batch:
         correlations, varies = self.statistics[values, :-1], self.statistics[values, -1]
-        return Batch(
-            values, weights / weights.sum(), correlations, None if varies.all() else varies
-        )
+        proportions = sample_weight / sample_weight.sum()
+        return Batch(values, proportions, correlations, None if varies.all() else varies)
 
-    def point_at(self, weights: Sources) -> Tensor:
-        log_scales = self.proportions.new_zeros(len(self.proportions), len(weights.mixing))
-        return self.pack(weights, log_scales)
+    def point_at(self, parameters: Sources) -> Tensor:
+        log_scales = self.proportions.new_zeros(len(self.proportions), len(parameters.mixing))
+        return self.pack(parameters, log_scales)
 
     def neighbours(self, point: Tensor) -> Tensor:
-        """Starts in which the weakest source takes over half of another.
+        """Return new starts, in each of which one source is split in two.
 
-        At a poor optimum, one source stands for two true ones and the weakest stands for none. The
-        merged source's variance is an average, so those that vary least are split.
+        At a typical poor optimum, one fitted source merges two true ones, and the weakest fitted
+        source represents none. The weakest is therefore reused for one half of the split. A merged
+        source's variance is an average of two, so the candidates are the sources whose variances
+        differ least between segments.
         """
         if self.model.n_components <= _MAX_FEW_SOURCES or self.any_fixed or self.frozen.keep_units:
             return super().neighbours(point)
-        weights, extra = self.unpack(point)
-        deviations = (self.proportions @ weights.log_variances.exp()).sqrt()
-        mixing = weights.mixing * deviations
-        log_variances = weights.log_variances - 2 * deviations.log()
+        parameters, extra = self.unpack(point)
+        deviations = (self.proportions @ parameters.log_variances.exp()).sqrt()
+        mixing = parameters.mixing * deviations
+        log_variances = parameters.log_variances - 2 * deviations.log()
         weakest = int(mixing.norm(dim=0).argmin())
         spreads = self.proportions @ (log_variances - self.proportions @ log_variances).square()
         spreads[weakest] = torch.inf
         starts = []
         for merged in spreads.argsort()[:_N_SPLITS].tolist():
-            split = weights._replace(mixing=mixing.clone(), log_variances=log_variances.clone())
+            split = parameters._replace(mixing=mixing.clone(), log_variances=log_variances.clone())
             split.mixing[:, merged] = (mixing[:, merged] + mixing[:, weakest]) / math.sqrt(2)
             split.mixing[:, weakest] = (mixing[:, merged] - mixing[:, weakest]) / math.sqrt(2)
             split.log_variances[:, weakest] = log_variances[:, merged]
@@ -107,9 +108,9 @@ class BlicaObjective(SegmentObjective[Batch]):
 
     def forward(self, points: Tensor, batch: Batch) -> Iterator[Tensor]:
         segments, proportions, correlations, varies = batch
-        weights, extra = self.unpack(points)
-        loadings = self.model.head.to_latent(weights.mixing)
-        log_variances = weights.log_variances.index_select(-2, segments)
+        parameters, extra = self.unpack(points)
+        loadings = self.model.head.to_latent(parameters.mixing)
+        log_variances = parameters.log_variances.index_select(-2, segments)
         signal = log_variances.exp() @ loadings.square().mT  # diag S_u − 1
         signal = signal if varies is None else signal * varies
         relative = extra.unflatten(-1, (len(self.proportions), -1)) * (0.3 * self.segment_scale)
@@ -117,7 +118,7 @@ class BlicaObjective(SegmentObjective[Batch]):
         loss = GaussianLoss.apply(
             loadings, log_variances, -log_scales, correlations, proportions, varies
         )
-        yield 0.5 * loss + log_scales.sum(-1) @ proportions + self.penalty(weights)
+        yield 0.5 * loss + log_scales.sum(-1) @ proportions + self.penalty(parameters)
 
 
 def starting_weights(
@@ -169,11 +170,12 @@ def starting_weights(
 
 
 def _rotation_steps(number: int, rank: int) -> int:
-    """How many steps of joint diagonalisation the start of this number takes.
+    """Return the number of joint diagonalisation steps for the start with this index.
 
-    Later starts take few or none, so that they differ even if the diagonaliser is unique: it can
-    lead to a local optimum that lacks a source. With many sources each takes a few, as the
-    likelihood would need hundreds of evaluations to do what they do.
+    The first start runs to convergence. That solution may be unique, and yet lead to a local
+    optimum that lacks a source. So later starts take few steps or none, which keeps them diverse.
+    With many sources every start takes at least a few, because the optimiser would need hundreds of
+    evaluations to make the same progress.
     """
     if number == 0:
         return _FULL_ROTATION_STEPS
@@ -183,7 +185,7 @@ def _rotation_steps(number: int, rank: int) -> int:
 def _principal_axes(
     correlations: Tensor, proportions: Tensor, rank: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The leading eigenvalues (rank,) and eigenvectors (columns, rank), and a noise variance.
+    """Return the leading (rank,) eigenvalues, their eigenvectors, and a noise variance.
 
     The noise is 0.7 of the mean discarded eigenvalue, or of the smallest if none is discarded.
     Taking less than all of it leaves every source some signal.

@@ -37,7 +37,8 @@ class LinearIVAEModel(BinaryICAModel):
     decoder_head : LogisticLinkHead
         The observation model that is trained.
     encoder : Parameter of shape (columns + segments, 2, sources)
-        The weights of the cells' signs, then of the segments, on the mean and the log-variance.
+        The coefficients that give the posterior mean and log-variance: first those of the cells'
+        signs, then one offset for each segment.
 
     Examples
     --------
@@ -126,7 +127,7 @@ def _encode(encoder: Tensor, signs: Tensor, segment: Tensor) -> tuple[Tensor, Te
 
 
 def _elbo(
-    head: LogisticLinkHead, weights: Sources, encoder: Tensor, signs: Tensor, segment: Tensor
+    head: LogisticLinkHead, parameters: Sources, encoder: Tensor, signs: Tensor, segment: Tensor
 ) -> Tensor:
     """Σ_j E[log P(x_j | z)] − KL(N(m, diag v) ‖ N(μ_u, Σ_u)), of shape (..., rows).
 
@@ -134,9 +135,9 @@ def _elbo(
     Σ_l A_jl² v_l.
     """
     mean, log_variance = _encode(encoder, signs, segment)
-    divergence = _kl_divergence(mean, log_variance, weights.of_segments(segment))
-    predictor_mean = weights.intercept[..., None, :] + mean @ weights.mixing.mT
-    predictor_variance = log_variance.exp() @ weights.mixing.square().mT
+    divergence = _kl_divergence(mean, log_variance, parameters.of_segments(segment))
+    predictor_mean = parameters.intercept[..., None, :] + mean @ parameters.mixing.mT
+    predictor_variance = log_variance.exp() @ parameters.mixing.square().mT
     return head.expected_log_prob(signs, predictor_mean, predictor_variance).sum(-1) - divergence
 
 
@@ -150,13 +151,13 @@ def _kl_divergence(mean: Tensor, log_variance: Tensor, prior: Sources) -> Tensor
 class ElboObjective(SourceObjective[ElboBatch]):
     """The negative evidence lower bound per row, plus the prior.
 
-    The extra coordinates are the encoder's weights.
+    The extra coordinates are the encoder's coefficients.
     """
 
     model: LinearIVAEModel
 
-    def prepare(self, values: Tensor, weights: Tensor) -> ElboBatch:
-        rows, totals = merge_equal_rows(values, weights / weights.sum())
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> ElboBatch:
+        rows, totals = merge_equal_rows(values, sample_weight / sample_weight.sum())
         return [
             (to_signs(rows[chunk, :-1]), rows[chunk, -1].long(), totals[chunk])
             for chunk in row_slices(len(rows), 32 * values.shape[1], LARGE_CHUNK_ELEMENTS)
@@ -165,33 +166,34 @@ class ElboObjective(SourceObjective[ElboBatch]):
     def forward(self, points: Tensor, batch: ElboBatch) -> Iterator[Tensor]:
         head = self.model.decoder_head
         for number, (signs, segment, totals) in enumerate(batch):
-            weights, extra = self.unpack(points)  # for each chunk, as terms must share no graph
-            loss = -_elbo(head, weights, self._encoder(extra), signs, segment) @ totals
-            yield loss if number else loss + self.penalty(weights)
+            parameters, extra = self.unpack(points)  # again, as terms must not share a graph
+            loss = -_elbo(head, parameters, self._encoder(extra), signs, segment) @ totals
+            yield loss if number else loss + self.penalty(parameters)
 
-    def point_at(self, weights: Sources) -> Tensor:
-        """The point with these weights, and an encoder from a linear Gaussian approximation.
+    def point_at(self, parameters: Sources) -> Tensor:
+        """Return the point with these parameters, and an encoder from a Gaussian approximation.
 
-        With loadings L = cA and the sources' mean variances V, the regression of z on q is
-        (I + LVLᵀ)⁻¹ LV. A cell's sign s stands in for q as 0.8 s sd(q), since E|ε| ≈ 0.8 for a
-        standard normal ε. The variances start at 1 / (1/V + ½ diag LᵀL).
+        Let L = cA be the loadings, and V the sources' variances averaged over the segments. The
+        coefficients of the regression of z on the latent responses q are (I + LVLᵀ)⁻¹ LV. A cell
+        with sign s is treated as the value q = 0.8 s sd(q), since E|ε| ≈ 0.8 for a standard normal
+        ε. The posterior variances start at 1 / (1/V + ½ diag LᵀL).
         """
-        loadings = self.model.head.to_latent(weights.mixing)
-        variance = weights.log_variances.exp().mean(0)
+        loadings = self.model.head.to_latent(parameters.mixing)
+        variance = parameters.log_variances.exp().mean(0)
         covariance = torch.eye(len(loadings)).to(loadings) + loadings * variance @ loadings.T
         gain = 0.8 * torch.linalg.solve(covariance, loadings * variance)
         gain = gain * covariance.diagonal().sqrt()[:, None]
         log_variance = -(1 / variance + 0.5 * loadings.square().sum(0)).log()
         by_cell = torch.stack([gain, torch.zeros_like(gain)], 1)
-        by_segment = torch.stack([weights.means, log_variance.expand_as(weights.means)], 1)
-        return self.pack(weights, torch.cat([by_cell, by_segment]) / self._encoder_scale())
+        by_segment = torch.stack([parameters.means, log_variance.expand_as(parameters.means)], 1)
+        return self.pack(parameters, torch.cat([by_cell, by_segment]) / self._encoder_scale())
 
     def current_point(self) -> Tensor:
         return self.pack(self.model.weights(), self.model.encoder / self._encoder_scale())
 
     def store(self, point: Tensor) -> None:
-        weights, extra = self.unpack(point)
-        self.model.assign(weights)
+        parameters, extra = self.unpack(point)
+        self.model.assign(parameters)
         self.model.encoder.data.copy_(self._encoder(extra))
         self.canonicalise()
 
@@ -199,6 +201,6 @@ class ElboObjective(SourceObjective[ElboBatch]):
         return extra.unflatten(-1, self.model.encoder.shape) * self._encoder_scale()
 
     def _encoder_scale(self) -> Tensor:
-        """The preconditioner of the encoder's weights, of shape (columns + segments, 1, 1)."""
+        """Return the preconditioner of the encoder, of shape (columns + segments, 1, 1)."""
         by_cell = self.segment_scale.new_ones(len(self.model.mixing), 1)
         return torch.cat([by_cell, self.segment_scale])[..., None]

@@ -34,14 +34,14 @@ class PairwiseObjective(SegmentObjective[tuple[Tensor, Tensor]]):
         columns = len(self.model.mixing)
         return torch.triu_indices(columns, columns, 1, device=self.proportions.device)
 
-    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         (first, second), counts = self._pairs(), self.statistics[values]
         normaliser = self.total_weight * self.proportions[values].sum() * (counts.shape[1] - 1)
         return values, counts[:, first, second].flatten(-2) / normaliser
 
     def forward(self, points: Tensor, batch: tuple[Tensor, Tensor]) -> Iterator[Tensor]:
-        (segments, frequencies), (weights, _) = batch, self.unpack(points)
-        head, in_batch = self.model.head, weights.of_segments(segments)
+        (segments, frequencies), (parameters, _) = batch, self.unpack(points)
+        head, in_batch = self.model.head, parameters.of_segments(segments)
         covariance = in_batch.latent_covariance(head)
         std = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         standardised_mean = in_batch.latent_mean(head) / std
@@ -50,7 +50,7 @@ class PairwiseObjective(SegmentObjective[tuple[Tensor, Tensor]]):
         probabilities = head.pair_probabilities(  # (starts, segments, pairs, 4)
             standardised_mean[..., first], standardised_mean[..., second], correlation
         )
-        penalty = self.penalty(weights)
+        penalty = self.penalty(parameters)
         yield penalty - (frequencies * (probabilities + 1e-290).log()).sum((-3, -2, -1))
 
 
@@ -60,9 +60,9 @@ class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]])
     A batch holds the distinct rows in chunks, each as a prefix tree and its normalised weights.
     """
 
-    def prepare(self, values: Tensor, weights: Tensor) -> list[tuple[PatternTree, Tensor]]:
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> list[tuple[PatternTree, Tensor]]:
         # With the segment first, the rows are sorted so that those in a chunk share prefixes.
-        rows, totals = merge_equal_rows(values.roll(1, 1), weights / weights.sum())
+        rows, totals = merge_equal_rows(values.roll(1, 1), sample_weight / sample_weight.sum())
         return [
             (PatternTree.build(rows[chunk, 1:], rows[chunk, 0].long()), totals[chunk])
             for chunk in row_slices(len(rows), 8 * N_FIT_PARTICLES, LARGE_CHUNK_ELEMENTS)
@@ -71,14 +71,15 @@ class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]])
     def forward(self, points: Tensor, batch: list[tuple[PatternTree, Tensor]]) -> Iterator[Tensor]:
         head = self.model.head
         uniforms = sobol_uniforms(N_FIT_PARTICLES, len(self.model.mixing), points)
-        # The model holds the start until the fit ends, so these are constant and the loss smooth.
+        # The model keeps its starting values until the fit ends. So the signs stay constant, and
+        # the loss is smooth.
         signs = missing_cell_signs(self.model.mixing.detach())
         yield self.penalty(self.unpack(points)[0])
         for tree, totals in batch:
-            weights, _ = self.unpack(points)  # again, as the terms must share no graph
-            factors, _ = torch.linalg.cholesky_ex(weights.latent_covariance(head))
+            parameters, _ = self.unpack(points)  # again, as terms must not share a graph
+            factors, _ = torch.linalg.cholesky_ex(parameters.latent_covariance(head))
             by_start = [
                 log_pattern_probabilities(head, tree, mean, factor, uniforms, signs) @ totals
-                for mean, factor in zip(weights.latent_mean(head), factors, strict=True)
+                for mean, factor in zip(parameters.latent_mean(head), factors, strict=True)
             ]
             yield -torch.stack(by_start)

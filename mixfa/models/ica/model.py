@@ -107,15 +107,15 @@ class BinaryICAModel(nn.Module):
         return Sources(self.mixing, self.intercept, self.source_means, self.log_source_variances)
 
     @torch.no_grad()
-    def assign(self, weights: Sources) -> None:
+    def assign(self, parameters: Sources) -> None:
         """Copy values into the parameters.
 
         Parameters
         ----------
-        weights : Sources
+        parameters : Sources
             The new values, without leading dimensions.
         """
-        for parameter, value in zip(self.weights(), weights, strict=True):
+        for parameter, value in zip(self.weights(), parameters, strict=True):
             parameter.copy_(value)
 
     @torch.no_grad()
@@ -242,7 +242,8 @@ class BinaryICAModel(nn.Module):
         """
         source_filter = self._filter()
         loadings = source_filter.loadings
-        # Of a fresh latent response, given one particle: (segments, columns).
+        # The standard deviation of a missing cell's latent response, given one particle. Its shape
+        # is (segments, columns).
         std = (1 + (loadings @ source_filter.covariance * loadings).sum(-1)).sqrt()
 
         def probability_of_one(particles: Particles, segment: Tensor) -> Tensor:
@@ -366,10 +367,11 @@ class BinaryICAModel(nn.Module):
     def _particles(
         self, values: Tensor, source_filter: SourceFilter
     ) -> Iterator[tuple[Tensor, Tensor, Particles, Tensor]]:
-        """Filter rows with known segments, in chunks of distinct rows.
+        """Run the particle filter on rows with known segments, in chunks of distinct rows.
 
-        For each chunk it yields the rows' positions in ``values``, each row's leaf, the leaves'
-        particles, and the leaves' segments.
+        Each distinct row is a leaf of its chunk's `PatternTree`. For each chunk, this yields the
+        positions of its rows in ``values``, each row's leaf, the particles at the leaves, and the
+        leaves' segments.
         """
         codes = torch.cat([values[:, -1:], values[:, :-1].nan_to_num(2.0)], 1).long()
         examples, pattern = distinct_rows(codes)  # sorted, so that a chunk's rows share prefixes
@@ -383,12 +385,12 @@ class BinaryICAModel(nn.Module):
             tree = PatternTree.build(rows[:, :-1], rows[:, -1].long())
             leaf = tree.leaf[pattern[start:stop] - first]
             particles = source_filter.run(tree, uniforms)
-            yield order[start:stop], leaf, particles, tree.levels[-1].segment
+            yield order[start:stop], leaf, particles, tree.layers[-1].segment
 
     def _posterior(
         self, values: Tensor, statistic: Callable[[Particles, Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's log-probability, posterior mean of a statistic, and most likely segment.
+        """Return each row's log-probability, posterior mean of a statistic, and likeliest segment.
 
         ``statistic`` maps the leaves' particles and segments to a tensor of shape (leaves, width).
         The results have the shapes (rows,), (rows, width) and (rows,). A missing segment is
@@ -397,7 +399,7 @@ class BinaryICAModel(nn.Module):
         source_filter = self._filter()
 
         def given_segments(rows: Tensor) -> Tensor:
-            """The three results side by side, of shape (rows, width + 2)."""
+            """Return the three results for rows with known segments, as (rows, width + 2)."""
             if not len(rows):  # one dummy row gives the statistic's width
                 return given_segments(values.new_zeros(1, values.shape[1]))[:0]
             positions, parts = [], []
@@ -409,6 +411,7 @@ class BinaryICAModel(nn.Module):
             return torch.cat(parts)[torch.cat(positions).argsort()]
 
         def over_segments(rows: Tensor) -> Tensor:
+            """Return the same for rows with missing segments, by trying every segment."""
             each = given_segments(self._in_every_segment(rows)).unflatten(0, (-1, self.n_segments))
             log_joint = each[..., 0] + self.segment_shares.log()
             mean = (log_joint.softmax(1)[:, None] @ each[..., 1:-1])[:, 0]

@@ -14,11 +14,21 @@ _LOG_VARIANCE_PRIOR_STD = 2.0  # of a source's log-variances about their mean ov
 
 @dataclass(frozen=True)
 class Frozen:
-    """The parameters that fine-tuning must not change."""
+    """The parameters that fine-tuning must not change.
 
-    mixing_rows: Sequence[int] = ()  # these columns keep their mixing weights and intercept
-    segments: Sequence[int] = ()  # these keep their sources' means and variances
-    keep_units: bool = False  # whether the sources keep their location, scale, sign and order
+    Attributes
+    ----------
+    mixing_rows : sequence of int
+        The columns that keep their mixing weights and their intercept.
+    segments : sequence of int
+        The segments that keep their sources' means and variances.
+    keep_units : bool
+        Whether the sources keep their location, scale, sign and order.
+    """
+
+    mixing_rows: Sequence[int] = ()
+    segments: Sequence[int] = ()
+    keep_units: bool = False
 
 
 NOTHING_FROZEN = Frozen()
@@ -44,14 +54,12 @@ class SourceObjective(Objective[Batch]):
         What must not change.
     """
 
-    patience = 30.0
+    patience, scoring_cost = 30.0, 8.0
     proportions: Tensor  # (segments,)
     segment_scale: Tensor  # (segments, 1): a segment's parameters are this times their coordinates
     whitening: Tensor
     fixed_row: Tensor  # (columns,)
     fixed_segment: Tensor  # (segments, 1)
-
-    scoring_cost = 8.0
 
     def __init__(
         self,
@@ -67,12 +75,12 @@ class SourceObjective(Objective[Batch]):
         self.prior_weight = shrinkage / self.total_weight
         proportions = sizes / sizes.sum()
         columns = torch.arange(len(model.mixing))
-        frozen_segment = torch.isin(
-            torch.arange(len(sizes)), columns.new_tensor(list(frozen.segments))
-        )
+        segments = torch.arange(len(sizes))
+        frozen_segment = torch.isin(segments, segments.new_tensor(list(frozen.segments)))
         buffers = {
             "proportions": proportions,
-            # The curvature in a segment's parameters grows with its proportion, which this undoes.
+            # A segment's curvature is proportional to its share of the rows, and this scaling evens
+            # that out.
             "segment_scale": torch.where(proportions > 0, proportions.rsqrt(), 1.0)[:, None],
             "whitening": whitening,
             "fixed_row": torch.isin(columns, columns.new_tensor(list(frozen.mixing_rows))),
@@ -81,70 +89,72 @@ class SourceObjective(Objective[Batch]):
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
         self.any_fixed = bool(self.fixed_row.any() or self.fixed_segment.any())
-        self.lengths = [weight.numel() for weight in model.weights()]
+        self.lengths = [tensor.numel() for tensor in model.weights()]
 
     def unpack(self, points: Tensor) -> tuple[Sources, Tensor]:
-        """Split ``points`` of shape (..., coordinates) into weights and extra coordinates."""
+        """Split (..., coordinates) ``points`` into the parameters and the extra coordinates."""
         *parts, extra = points.split([*self.lengths, points.shape[-1] - sum(self.lengths)], -1)
         mixing, intercept, means, log_variances = (
-            part.unflatten(-1, weight.shape)
-            for part, weight in zip(parts, self.model.weights(), strict=True)
+            part.unflatten(-1, tensor.shape)
+            for part, tensor in zip(parts, self.model.weights(), strict=True)
         )
-        weights = Sources(
+        parameters = Sources(
             self.whitening @ mixing,
             intercept @ self.whitening.T,
             means * self.segment_scale,
             log_variances * self.segment_scale,
         )
-        return self.keep_fixed(weights), extra
+        return self.keep_fixed(parameters), extra
 
-    def keep_fixed(self, weights: Sources) -> Sources:
-        """Replace the frozen entries of ``weights`` by the model's current values."""
+    def keep_fixed(self, parameters: Sources) -> Sources:
+        """Replace the frozen entries of ``parameters`` by the model's current values."""
         if not self.any_fixed:
-            return weights
+            return parameters
         masks = self.fixed_row[:, None], self.fixed_row, self.fixed_segment, self.fixed_segment
-        parts = zip(masks, self.model.weights(), weights, strict=True)
+        parts = zip(masks, self.model.weights(), parameters, strict=True)
         return Sources(*(torch.where(mask, old.detach(), new) for mask, old, new in parts))
 
-    def pack(self, weights: Sources, *extra: Tensor) -> Tensor:
-        """The inverse of ``unpack`` for one point, from weights without leading dimensions."""
+    def pack(self, parameters: Sources, *extra: Tensor) -> Tensor:
+        """Invert `unpack` for one point. The parameters must have no batch dimensions."""
         parts = [
-            torch.linalg.solve(self.whitening, weights.mixing),
-            torch.linalg.solve(self.whitening, weights.intercept),
-            weights.means / self.segment_scale,
-            weights.log_variances / self.segment_scale,
+            torch.linalg.solve(self.whitening, parameters.mixing),
+            torch.linalg.solve(self.whitening, parameters.intercept),
+            parameters.means / self.segment_scale,
+            parameters.log_variances / self.segment_scale,
             *extra,
         ]
         return torch.cat([part.detach().flatten() for part in parts])
 
-    def point_at(self, weights: Sources) -> Tensor:
-        """The point with these weights, and any extra coordinates at their initial values."""
-        return self.pack(weights)
+    def point_at(self, parameters: Sources) -> Tensor:
+        """Return the point with these parameters, and any extra coordinates at initial values."""
+        return self.pack(parameters)
 
     def current_point(self) -> Tensor:
-        """The point with the model's current weights."""
+        """Return the point of the model's current parameters."""
         return self.point_at(self.model.weights())
 
     @property
     def final_penalty(self) -> float:
-        """The prior's part of the loss at the stored weights."""
+        """The prior's part of the loss at the model's current parameters."""
         with torch.no_grad():
             return float(self.penalty(self.model.weights()))
 
-    def penalty(self, weights: Sources) -> Tensor:
+    def penalty(self, parameters: Sources) -> Tensor:
         """The prior's part of the loss per row, with one entry per start.
 
         With k sources, N rows, and column j's signal variance s_j = Σ_l A_jl² mean_u(σ²_ul), it is
 
             shrinkage / 2N · [k Σ_j log(mean(s) / s_j) + Σ_ul (log σ²_ul − mean_u log σ²_ul)² / 4].
 
-        Only the noise fixes a binarised column's scale, so with many sources the data hardly tell
-        a row of A from a multiple of it. The first term is the negative log-density of the rows'
-        log-norms if all mixing weights come from one normal, with its variance profiled out. The
-        second shrinks each source's log-variances towards their mean.
+        The scale of a column's latent response is identified only through its unit noise. With
+        many sources the noise is a small part of it, so the data can hardly distinguish a row of A
+        from a multiple of that row. The first term therefore favours rows of similar norms. It is
+        the negative log-density of the rows' log-norms if all mixing weights come from one normal
+        distribution, whose variance is profiled out. The second term shrinks each source's
+        log-variances towards their mean.
         """
-        log_variances = weights.log_variances
-        by_source = weights.mixing.square() * log_variances.exp().mean(-2, keepdim=True)
+        log_variances = parameters.log_variances
+        by_source = parameters.mixing.square() * log_variances.exp().mean(-2, keepdim=True)
         signal = by_source.sum(-1) + 1e-30
         imbalance = (signal.mean(-1, keepdim=True) / signal).log().sum(-1)
         centred = log_variances - log_variances.mean(-2, keepdim=True)
@@ -190,7 +200,10 @@ class SegmentObjective(SourceObjective[Batch]):
         self.register_buffer("statistics", statistics, persistent=False)
 
     def rows_per_epoch(self, n_rows: int) -> float:
-        """Here ``n_rows`` counts segments, and with few an epoch is mostly overhead."""
+        """Estimate how many held-out rows can be scored in the time of one epoch.
+
+        Here ``n_rows`` counts segments. With few segments, most of an epoch is fixed overhead.
+        """
         return 100 + 2 * n_rows
 
 

@@ -29,25 +29,25 @@ _RESAMPLE_EVERY = 6  # columns
 
 
 @dataclass(frozen=True)
-class Level:
+class Layer:
     """The nodes of a ``PatternTree`` at one column."""
 
-    parent: Tensor | None  # (nodes,): the node one level up, or None if no node has branched
+    parent: Tensor | None  # (nodes,): the node one layer up, or None if no node has branched
     segment: Tensor  # (nodes,)
     sign: Tensor  # (nodes, 1): 1, -1, or 0 for a missing cell
 
 
 @dataclass(frozen=True)
 class PatternTree:
-    """The prefix tree of some rows, with one root per segment and one level per column."""
+    """The prefix tree of some rows, with one root per segment and one layer per column."""
 
-    levels: list[Level]
-    leaf: Tensor  # (rows,): each row's node in the last level
+    layers: list[Layer]
+    leaf: Tensor  # (rows,): each row's node in the last layer
 
     @classmethod
     def build(cls, cells: Tensor, segment: Tensor) -> "PatternTree":
-        """From ``cells`` of shape (rows, columns), and ``segment`` of shape (rows,)."""
-        levels: list[Level] = []
+        """Build the tree of (rows, columns) ``cells``, given each row's ``segment``."""
+        layers: list[Layer] = []
         node, node_segment = segment, None
         for branch in (2 * cells).nan_to_num(1.0).long().T:  # the sign plus one
             keys, node = (3 * node + branch).unique(return_inverse=True)
@@ -55,8 +55,8 @@ class PatternTree:
             unchanged = node_segment is not None and len(node_segment) == len(keys)
             node_segment = parent if node_segment is None else node_segment[parent]
             sign = (keys % 3 - 1).to(cells.dtype)[:, None]
-            levels.append(Level(None if unchanged else parent, node_segment, sign))
-        return cls(levels, node)
+            layers.append(Layer(None if unchanged else parent, node_segment, sign))
+        return cls(layers, node)
 
 
 def sobol_uniforms(points: int, dimensions: int, like: Tensor) -> Tensor:
@@ -66,10 +66,11 @@ def sobol_uniforms(points: int, dimensions: int, like: Tensor) -> Tensor:
 
 
 def missing_cell_signs(loadings: Tensor) -> Tensor:
-    """The sign given to the draws for each column's missing cells, of shape (columns,).
+    """Return the sign by which each column's draws for missing cells are multiplied, (columns,).
 
-    It is that of the column's first loading, which flips when the column's two levels are swapped.
-    Swapping them therefore changes no estimate.
+    Either sign is valid, as the draws are symmetric. This takes the sign of the column's first
+    loading, which flips when the column's two levels are swapped. Swapping the levels therefore
+    changes no estimate.
     """
     return torch.where(loadings[:, 0] < 0, -1.0, 1.0).to(loadings)
 
@@ -118,17 +119,16 @@ def log_pattern_probabilities(
     """
     # The conditional means of the columns still to come: (nodes, columns left, particles).
     remaining, log_weight = mean[:, :, None], mean.new_zeros(len(mean), 1)
-    for column, level in enumerate(tree.levels):
-        if level.parent is not None:
-            remaining, log_weight = remaining[level.parent], log_weight[level.parent]
-        factor = cholesky[:, column:, column, None][level.segment]
+    for column, layer in enumerate(tree.layers):
+        if layer.parent is not None:
+            remaining, log_weight = remaining[layer.parent], log_weight[layer.parent]
+        factor = cholesky[:, column:, column, None][layer.segment]
         current, remaining = remaining.split([1, remaining.shape[1] - 1], 1)
-        likelihood = head.marginal_likelihood(level.sign, current[:, 0] / factor[:, 0])
+        likelihood = head.marginal_likelihood(layer.sign, current[:, 0] / factor[:, 0])
         log_weight = log_weight + likelihood.log()
         if remaining.shape[1]:
-            noise = _truncated_noise(
-                likelihood, level.sign, uniforms[column], missing_signs[column]
-            )
+            sign = layer.sign
+            noise = _truncated_noise(likelihood, sign, uniforms[column], missing_signs[column])
             remaining = torch.addcmul(remaining, factor[:, 1:], noise[:, None])
     return (log_weight.logsumexp(1) - math.log(log_weight.shape[1]))[tree.leaf]
 
@@ -185,26 +185,27 @@ class SourceFilter:
     def run(self, tree: PatternTree, uniforms: Tensor) -> Particles:
         """Filter the rows of ``tree``, with ``uniforms`` of shape (columns, particles).
 
-        Wide rows are resampled between blocks of columns, or one particle would take all the
-        weight.
+        In a wide table the particles are resampled between blocks of columns. Otherwise a single
+        particle would end up with nearly all the weight.
         """
         count = uniforms.shape[1]
         means = self.prior_means[:, None]
         log_weight = means.new_zeros(len(means), count)
-        for first in range(0, len(tree.levels), _RESAMPLE_EVERY):
-            if first and len(tree.levels) > 2 * _RESAMPLE_EVERY:
+        for first in range(0, len(tree.layers), _RESAMPLE_EVERY):
+            if first and len(tree.layers) > 2 * _RESAMPLE_EVERY:
                 means, log_weight = _resample(means, log_weight)
-            block = range(first, min(first + _RESAMPLE_EVERY, len(tree.levels)))
+            block = range(first, min(first + _RESAMPLE_EVERY, len(tree.layers)))
             means, log_weight = self._advance(tree, uniforms, block, means, log_weight)
         return Particles(log_weight.logsumexp(1) - math.log(count), log_weight.softmax(1), means)
 
     def _advance(
         self, tree: PatternTree, uniforms: Tensor, block: range, means: Tensor, log_weight: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Filter one block of columns.
+        """Filter one block of columns, and return the new means and log-weights of the particles.
 
-        ``means``, of shape (nodes, particles, sources), is most of the memory. So only the block's
-        predictions of q are updated at each column, and the means once, at the end.
+        ``means``, of shape (nodes, particles, sources), takes most of the memory. So each column
+        updates only the predictions of q for the rest of the block, and the means are updated once,
+        at the end.
         """
         columns = slice(block.start, block.stop)
         loadings, gains = self.loadings[columns], self.gains[columns]
@@ -213,21 +214,21 @@ class SourceFilter:
         ancestor = torch.arange(len(means), device=means.device)
         noises: list[Tensor] = []
         for step, column in enumerate(block):
-            level = tree.levels[column]
-            if (parent := level.parent) is not None:
+            layer = tree.layers[column]
+            if (parent := layer.parent) is not None:
                 ancestor, log_weight = ancestor[parent], log_weight[parent]
                 predictions, noises = [x[parent] for x in predictions], [x[parent] for x in noises]
-            std = self.innovation_stds[column][level.segment, None]
-            likelihood = self.head.marginal_likelihood(level.sign, predictions.pop(0) / std)
-            noise = _truncated_noise(likelihood, level.sign, uniforms[column], missing_signs[step])
+            std = self.innovation_stds[column][layer.segment, None]
+            likelihood = self.head.marginal_likelihood(layer.sign, predictions.pop(0) / std)
+            noise = _truncated_noise(likelihood, layer.sign, uniforms[column], missing_signs[step])
             log_weight = log_weight + likelihood.log()
-            effects = (loadings[step + 1 :] @ gains[step].T)[:, level.segment, None]
+            effects = (loadings[step + 1 :] @ gains[step].T)[:, layer.segment, None]
             predictions = [
                 torch.addcmul(prediction, effect, noise)
                 for prediction, effect in zip(predictions, effects, strict=True)
             ]
             noises.append(noise)
-        node_gains = gains.transpose(0, 1)[level.segment]
+        node_gains = gains.transpose(0, 1)[layer.segment]
         return torch.baddbmm(means[ancestor], torch.stack(noises, 1).mT, node_gains), log_weight
 
 

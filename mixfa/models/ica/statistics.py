@@ -9,19 +9,19 @@ from mixfa.models.ica.model import Sources
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
 from mixfa_kernels import tetrachoric
 
-_MEAN_PRIOR_STD = 3.0  # of a source's means, in units of its average standard deviation
+_MEAN_PRIOR_STD = 3.0  # for a source's means, in units of its average standard deviation
 
 
-def pair_counts(values: Tensor, weights: Tensor, n_segments: int) -> Tensor:
+def pair_counts(values: Tensor, sample_weight: Tensor, n_segments: int) -> Tensor:
     """The weighted contingency table of every pair of columns, over the rows that have both.
 
-    In each segment it is Hᵀ diag(weights) H, where H is the one-hot coding of the cells.
+    In each segment it is Hᵀ diag(sample_weight) H, where H is the one-hot coding of the cells.
 
     Parameters
     ----------
     values : Tensor of shape (rows, columns + 1)
         The binary cells, then the segment's position.
-    weights : Tensor of shape (rows,)
+    sample_weight : Tensor of shape (rows,)
         The rows' weights.
     n_segments : int
         The number of segments.
@@ -39,12 +39,12 @@ def pair_counts(values: Tensor, weights: Tensor, n_segments: int) -> Tensor:
         for chunk in rows.split(rows_per_chunk(columns, LARGE_CHUNK_ELEMENTS)):
             cells = values[chunk, :-1]
             one_hot = torch.stack([cells == 0, cells == 1], -1).flatten(1).to(cells)
-            table += (one_hot.T * weights[chunk]) @ one_hot
+            table += (one_hot.T * sample_weight[chunk]) @ one_hot
     return counts.view(n_segments, columns, 2, columns, 2).transpose(2, 3).contiguous()
 
 
 def margins(counts: Tensor) -> Tensor:
-    """Each column's counts of 0 and 1, from its table with itself: (segments, columns, 2)."""
+    """Return the counts of 0 and 1, (segments, columns, 2), from each column's table with itself."""
     return counts.diagonal(dim1=1, dim2=2).sum(1).mT
 
 
@@ -90,7 +90,7 @@ def regularise(correlations: Tensor, condition_number: float) -> Tensor:
 
 def with_fitted_means(
     head: ProbitLinkHead,
-    weights: Sources,
+    parameters: Sources,
     counts: Tensor,
     empty_cell: float,
     free_intercept: Tensor,
@@ -109,7 +109,7 @@ def with_fitted_means(
     ----------
     head : ProbitLinkHead
         The observation model.
-    weights : Sources
+    parameters : Sources
         The current parameters, without leading dimensions.
     counts : Tensor of shape (segments, columns, columns, 2, 2)
         From ``pair_counts``.
@@ -124,19 +124,19 @@ def with_fitted_means(
         With new means and intercepts. A segment with no rows keeps its means.
     """
     level_counts = margins(counts)
-    target, precision = _predictor_targets(head, weights, level_counts, empty_cell)
-    ridge = torch.diag(1 / (_MEAN_PRIOR_STD**2 * weights.log_variances.exp().mean(0)))
-    weighted = weights.mixing.T * precision[:, None]
-    gain = torch.linalg.solve(weighted @ weights.mixing + ridge, weighted)
+    target, precision = _predictor_targets(head, parameters, level_counts, empty_cell)
+    ridge = torch.diag(1 / (_MEAN_PRIOR_STD**2 * parameters.log_variances.exp().mean(0)))
+    weighted = parameters.mixing.T * precision[:, None]
+    gain = torch.linalg.solve(weighted @ parameters.mixing + ridge, weighted)
     profiled_precision = torch.diag_embed(precision) - weighted.mT @ gain
-    intercept = _fit_intercept(weights.intercept, target, profiled_precision, free_intercept)
+    intercept = _fit_intercept(parameters.intercept, target, profiled_precision, free_intercept)
     means = (gain @ (target - intercept)[..., None])[..., 0]
-    means = torch.where(level_counts.sum(-1).any(1, keepdim=True), means, weights.means)
-    return weights._replace(intercept=intercept, means=means)
+    means = torch.where(level_counts.sum(-1).any(1, keepdim=True), means, parameters.means)
+    return parameters._replace(intercept=intercept, means=means)
 
 
 def _predictor_targets(
-    head: ProbitLinkHead, weights: Sources, level_counts: Tensor, empty_cell: float
+    head: ProbitLinkHead, parameters: Sources, level_counts: Tensor, empty_cell: float
 ) -> tuple[Tensor, Tensor]:
     """The mean predictor that reproduces each margin, and its precision: (segments, columns).
 
@@ -147,7 +147,7 @@ def _predictor_targets(
     sizes = level_counts.sum(-1)
     p = (level_counts[..., 1] + empty_cell) / (sizes + 2 * empty_cell)
     p = p.nan_to_num(0.5).clamp(1e-12, 1 - 1e-12)
-    std = head.from_latent(weights.latent_covariance(head).diagonal(dim1=1, dim2=2).sqrt())
+    std = head.from_latent(parameters.latent_covariance(head).diagonal(dim1=1, dim2=2).sqrt())
     quantile = ndtri(p)
     precision = sizes * (-(quantile**2)).exp() / (2 * torch.pi * p * (1 - p) * std**2)
     return quantile * std, precision

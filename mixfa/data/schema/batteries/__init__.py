@@ -1,4 +1,9 @@
-"""Typing a battery of like items together, where one item's own cells would mislead."""
+"""Inferring the types of a battery's items jointly.
+
+A *battery* is a set of questionnaire or test items that share one response scale. An item's cells
+alone can mislead: nobody may have chosen some of its answers, a skewed rating looks like a count,
+and an item that everybody solved looks like a tick box. The other items resolve such cases.
+"""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
@@ -20,9 +25,9 @@ def typed_together(
     declared: Mapping[Hashable, Any],
     fitted: Collection[Hashable] = (),
 ) -> tuple[Column, ...]:
-    """Revise columns that were described one by one, and give each item its battery's ``scale``.
+    """Revise the types that were inferred column by column, and record each battery's ``scale``.
 
-    The ``declared`` columns keep their types. The ``fitted`` ones keep their levels too, and need
+    The ``declared`` columns keep their types. The ``fitted`` ones also keep their levels, and need
     not be in ``frame``.
     """
     stems, settled = Stems([column.name for column in columns]), {*declared, *fitted}

@@ -1,4 +1,8 @@
-"""Finding which end of a numbered scale each word stands at, where the words have no code."""
+"""Checking the direction of a numbered scale whose two ends are labelled only with words.
+
+In "Strongly agree", 2, 3, 4, "Strongly disagree", the wording suggests that "Strongly agree" is the
+top, but the questionnaire numbered it 1. The associations between items reveal which is right.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Sequence
@@ -8,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mixfa.data.schema.batteries.labels import spelt
-from mixfa.data.schema.columns import Column
+from mixfa.data.schema.columns import Column, is_ordered_dtype
 
 _MIN_Z = 3
 _MAX_COMPARED = 50
@@ -17,12 +21,15 @@ _MAX_COMPARED = 50
 def with_anchors_checked(
     columns: Sequence[Column], frame: pd.DataFrame, settled: Collection[Hashable]
 ) -> list[Column]:
-    """Exchange the worded ends of a battery if its answers show that "Strongly agree" is 1."""
+    """Swap the two end labels of each battery whose answers show that they are reversed.
+
+    The ``settled`` columns are left as they are.
+    """
     batteries = defaultdict(list)
     for column in columns:
         labels = spelt(column.answers)
         has_bare_ends = labels and not any(map(str.isdigit, labels[0] + labels[-1]))
-        is_open = column.name not in settled and not getattr(column.dtype, "ordered", False)
+        is_open = column.name not in settled and not is_ordered_dtype(column.dtype)
         if is_open and has_bare_ends and column.is_ordered and sum(map(str.isdigit, labels)) > 1:
             batteries[labels].append(column)
     turned = {}
@@ -37,10 +44,11 @@ def with_anchors_checked(
 
 
 def _agreement(items: list[Column], frame: pd.DataFrame) -> float:
-    """Compute a z-score for the ends being the right way round.
+    """Return a z-score that is positive if the end labels are the right way round.
 
-    If two items' numbers rise together, the high word of one goes with high numbers of the other.
-    Each pair is weighted by the association of its numbers, so reversed items count rightly too.
+    If the numbered answers of two items are positively associated, then the top label of one should
+    go with high numbers on the other. Each pair's evidence is weighted by the association between
+    its numbered answers, so reverse-keyed items count correctly too.
     """
     top = len(items[0].answers) - 1
     ranks = np.column_stack([_ranks(item, frame[item.name]) for item in items])
@@ -48,11 +56,11 @@ def _agreement(items: list[Column], frame: pd.DataFrame) -> float:
     inner = np.where(is_inner, ranks, 0)
     inner = (inner - inner.sum(0) / is_inner.sum(0).clip(1)) * is_inner
     ends = (ranks == top).astype(float) - (ranks == 0)
-    weights, crossed = (
+    association, crossed = (
         first.T @ inner / np.sqrt((first**2).T @ inner**2 + 1e-12) for first in (inner, ends)
     )
-    np.fill_diagonal(weights, 0)
-    return float((weights * crossed).sum() / np.sqrt((weights**2).sum() + 1e-12))
+    np.fill_diagonal(association, 0)
+    return float((association * crossed).sum() / np.sqrt((association**2).sum() + 1e-12))
 
 
 def _ranks(item: Column, cells: pd.Series) -> np.ndarray:

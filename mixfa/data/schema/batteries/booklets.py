@@ -1,4 +1,8 @@
-"""Telling a tick box from an item that was solved by everybody who was given it."""
+"""Distinguishing a tick box from a test item that everybody who saw it answered correctly.
+
+Both have a single value and blanks. In a tick box a blank means "not ticked", but in the item it is
+a missing cell, typically because the item was not in that person's test booklet.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Sequence
@@ -10,11 +14,12 @@ from mixfa.data.schema.batteries.names import Stems
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.inference import TICK_OR_BLANK
 
-# Of two columns' gaps. In one booklet it falls below 1 as items are omitted or not reached.
+# Two items count as being in one booklet if their indicators of missing cells correlate this much.
+# The correlation falls short of 1 because people omit items or do not reach them.
 _MIN_GAP_CORRELATION = 0.6
-_MAX_GAP_RATIO = 1.5  # between the fractions of gaps of items that were given equally often
-_MAX_SCORES = 4  # of an item with partial credit
-_MAX_ROWS = 5000  # that are compared
+_MAX_GAP_RATIO = 1.5  # the largest ratio of missing rates between items given equally often
+_MAX_SCORES = 4  # the most levels that an item with partial credit is expected to have
+_MAX_ROWS = 5000  # the most rows that are compared
 
 
 def without_false_tick_boxes(
@@ -24,11 +29,14 @@ def without_false_tick_boxes(
     declared: Collection[Hashable],
     fitted: Collection[Hashable],
 ) -> list[Column]:
-    """Set aside each supposed tick box whose blanks are gaps, to judge by the items like it.
+    """Set aside each supposed tick box whose blanks resemble the missing cells of similar items.
 
-    Those write both of their answers, one of them as the tick, and have the same stem. Follow-up
-    questions are blank together with a true box too, but have other names. The type "binary"
-    confirms a box, unless the items were given types as well, as by a pattern.
+    A similar item has two to four levels, of which the second is the box's tick, and a name with
+    the same stem. The stem matters because follow-up questions are also blank together with a true
+    tick box, but have other names.
+
+    Declaring the type "binary" confirms a tick box, unless the similar items were given types as
+    well, for example by the same pattern.
     """
     boxes: dict[tuple, list[Hashable]] = defaultdict(list)
     items: dict[tuple, list[Hashable]] = defaultdict(list)
@@ -51,21 +59,23 @@ def without_false_tick_boxes(
 
 
 def _blanks(frame: pd.DataFrame, names: list[Hashable]) -> np.ndarray:
-    """Mark the blank cells with 1, in a sample of the rows, since booklets may take turns."""
+    """Return (rows, columns) indicators of the blank cells, for a random sample of the rows.
+
+    The sample is random because booklets may be assigned in rotation.
+    """
     rows = np.random.default_rng(0).permutation(len(frame))[:_MAX_ROWS]
     return np.column_stack([frame[name].isna().to_numpy()[rows] for name in names]).astype(float)
 
 
 def _are_gaps(boxes: np.ndarray, items: np.ndarray, share_a_stem: bool) -> np.ndarray:
-    """Flag the boxes whose blanks are like the items'. Both arrays are (rows, columns)."""
+    """Flag each box whose blanks resemble the items'. Both arrays come from `_blanks`."""
     box_rate, item_rate = boxes.mean(0)[:, None], items.mean(0)
     covariance = boxes.T @ items / len(boxes) - box_rate * item_rate
     deviations = np.sqrt(box_rate * (1 - box_rate) * item_rate * (1 - item_rate))
     n_in_booklet = ((covariance > _MIN_GAP_CORRELATION * deviations) & (deviations > 0)).sum(1)
     if not share_a_stem:
         return n_in_booklet > 1
-    # Where each person gets another random set of items, only the amounts of gaps agree.
-    is_as_sparse = np.maximum(box_rate, item_rate) < _MAX_GAP_RATIO * np.minimum(
-        box_rate, item_rate
-    )
+    # If each person gets a different random set of items, only the rates of missing cells agree.
+    higher, lower = np.maximum(box_rate, item_rate), np.minimum(box_rate, item_rate)
+    is_as_sparse = higher < _MAX_GAP_RATIO * lower
     return (n_in_booklet > 0) | (is_as_sparse.sum(1) >= max(2, len(item_rate) / 2))

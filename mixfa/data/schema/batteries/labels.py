@@ -1,11 +1,11 @@
-"""Finding the worded answers that a battery offers, which may settle the order of an item's own."""
+"""Finding a battery's full scale of worded answers, which can put an item's levels in order."""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 
 from mixfa.data.schema.batteries.names import Stems
-from mixfa.data.schema.columns import Column
+from mixfa.data.schema.columns import Column, is_ordered_dtype
 from mixfa.data.schema.scales import MAX_SCALE_POINTS, scale_order
 
 _MAX_SCALES = 200  # which bounds the comparisons in a wide table of text
@@ -16,7 +16,11 @@ Labels = tuple[str, ...]
 def with_shared_labels(
     columns: Sequence[Column], stems: Stems, settled: Collection[Hashable]
 ) -> list[Column]:
-    """Give each item whose labels are some of a scale's that ``scale``, and its order."""
+    """Put each item whose labels are a subset of a scale on that scale, in the scale's order.
+
+    An item qualifies if its labels are distinctive, if it lies between two items whose labels are,
+    or if its name shares a stem with such an item. The ``settled`` columns are not reordered.
+    """
     by_labels: dict[Labels, list[int]] = defaultdict(list)
     for position, column in enumerate(columns):
         is_open = column.kind == "categorical" and column.name not in settled
@@ -25,9 +29,9 @@ def with_shared_labels(
             by_labels[spelt(column.levels)].append(position)
     scales = _scales([[columns[i] for i in positions] for positions in by_labels.values()])
     revised = list(columns)
-    for scale in reversed(scales):  # so that the fullest scale that has an item's labels prevails
-        fitting = [i for own, each in by_labels.items() if set(own) <= set(scale) for i in each]
-        # Any short column of numbers, or "no" and "yes", could be a part of some scale by chance.
+    for scale in reversed(scales):  # longest last, so that it wins if several scales fit
+        fitting = [i for key, group in by_labels.items() if set(key) <= set(scale) for i in group]
+        # A few numbers, or "no" and "yes", could belong to some scale by chance.
         sure = {i for i in fitting if _is_distinctive(columns[i], scale)}
         sure_stems = {stems.shared.get(columns[i].name) for i in sure} - {None}
         for position in fitting:
@@ -39,14 +43,15 @@ def with_shared_labels(
 
 
 def spelt(levels: tuple) -> Labels:
-    """Turn levels into text, since an item with no worded answer is read as numbers."""
+    """Convert levels to text, so that an item in which only numbers were chosen is comparable."""
     return tuple(x if isinstance(x, str) else str(x).removesuffix(".0") for x in levels)
 
 
 def _scales(alike: list[list[Column]]) -> list[Labels]:
-    """List the orders that the columns show, each alone or with others that overlap it.
+    """List the ordered scales that the columns reveal, starting from those with most labels.
 
-    Each entry of ``alike`` has the columns with the same labels.
+    Each entry of ``alike`` holds the columns that have one set of labels. Two sets that share at
+    least two labels are merged if their union has a recognisable order.
     """
     worded = [group for group in alike if not group[0].is_numeric]
     scales: list[Labels] = []
@@ -75,6 +80,7 @@ def _scales(alike: list[list[Column]]) -> list[Labels]:
 
 
 def _agree(labels: Labels, scale: Labels) -> bool:
+    """Test whether the labels all occur in the scale, and in the same order."""
     return labels == tuple(label for label in scale if label in labels)
 
 
@@ -86,12 +92,13 @@ def _is_distinctive(column: Column, scale: Labels) -> bool:
 
 
 def _on_scale(column: Column, scale: Labels, may_reorder: bool) -> Column:
-    own = dict(zip(spelt(column.levels), column.levels, strict=True))
+    """Attach the scale to a column, unless their orders conflict even after any reordering."""
+    level_of = dict(zip(spelt(column.levels), column.levels, strict=True))
     # An ordinal column has an order from its wording or its dtype, which the battery must not undo.
-    is_unordered = column.kind != "ordinal" and not getattr(column.dtype, "ordered", False)
+    is_unordered = column.kind != "ordinal" and not is_ordered_dtype(column.dtype)
     if may_reorder and is_unordered and not column.is_numeric:
-        levels = tuple(own[label] for label in scale if label in own)
+        levels = tuple(level_of[label] for label in scale if label in level_of)
         column = replace(column, kind="binary" if len(levels) == 2 else "ordinal", levels=levels)
     if not _agree(spelt(column.levels), scale):
         return column
-    return column.on_scale(tuple(own.get(label, label) for label in scale))
+    return column.on_scale(tuple(level_of.get(label, label) for label in scale))

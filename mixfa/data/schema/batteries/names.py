@@ -6,7 +6,8 @@ from collections.abc import Hashable, Sequence
 
 from mixfa.data.schema.identifiers import name_words
 
-# As in "Rate these [Price]" and "Buses - Price"; "pain3" and "pain3r"; and "q5b".
+# One pattern for each style of name: "Rate these [Price]" or "Buses - Price"; "pain3" or "pain3r";
+# and "q5b".
 _ITEM_NAMES = [
     re.compile(pattern, re.DOTALL | re.IGNORECASE)
     for pattern in (
@@ -16,7 +17,7 @@ _ITEM_NAMES = [
     )
 ]
 _PREFIXED = re.compile(r"([^_.]+)[_.].+")
-# Whole tables are numbered under these, whatever their columns hold.
+# These stems are used to number all the columns of a table, whatever they hold.
 _GENERIC = {"q", "question", "v", "var", "variable", "x", "col", "column", "feature", "unnamed"}
 _COUNT_WORDS = {
     *("num", "number", "nr", "count", "counts", "many", "times", "total", "sum", "anzahl"),
@@ -32,8 +33,9 @@ class Stems:
     ----------
     shared : dict
         The stem of each name that has one.
-    telling : dict
-        Only the stems that mark their columns as items of one instrument, as "q" does not.
+    specific : dict
+        The same, but only for stems that identify one instrument. A generic stem such as "q" does
+        not, and neither does a mere prefix such as "home" in "home_owner".
     """
 
     def __init__(self, names: Sequence[Hashable]) -> None:
@@ -42,7 +44,7 @@ class Stems:
         self.shared: dict[Hashable, str] = {
             name: stem for name, (stem, _) in found.items() if stem and uses[stem] > 1
         }
-        self.telling = {name: stem for name, stem in self.shared.items() if found[str(name)][1]}
+        self.specific = {name: stem for name, stem in self.shared.items() if found[str(name)][1]}
 
 
 def _stem(name: str) -> tuple[str, bool]:
@@ -61,5 +63,5 @@ def names_a_count(name: Hashable) -> bool:
 
 
 def is_plural(name: Hashable) -> bool:
-    """Test for a name such as "accidents", which is more often a count's than a rating's."""
+    """Test for a name such as "accidents", which suggests a count and not a rating."""
     return bool(re.search(r"[a-z]{2}[^\W\d_siu]s$", str(name).casefold()))

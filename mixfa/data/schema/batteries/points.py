@@ -1,4 +1,4 @@
-"""Finding the numeric answers that a battery offers, some of which an item may lack."""
+"""Finding a battery's full scale of numeric answers, some of which an item may never show."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -9,7 +9,7 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.scales import MAX_SCALE_POINTS
 
 _MAX_POINT = 100  # as in 0, 25, 50, 75, 100
-_MIN_LONG_RANGE = 7  # on such a scale, it is common for an item to lack an answer at either end
+_MIN_LONG_RANGE = 7  # on a scale this long, items often lack an answer at either end
 
 
 @dataclass
@@ -19,17 +19,17 @@ class _Items:
     positions: list[int]
     points: set[float]
     stems: set[str]
-    telling_stems: set[str]
+    specific_stems: set[str]
 
     def add(self, other: "_Items") -> None:
         self.positions += other.positions
         self.points |= other.points
         self.stems |= other.stems
-        self.telling_stems |= other.telling_stems
+        self.specific_stems |= other.specific_stems
 
 
 def with_shared_points(columns: Sequence[Column], stems: Stems) -> list[Column]:
-    """Give each numeric item that lacks some of its battery's answers the whole ``scale``."""
+    """Record the battery's whole ``scale`` in each numeric item that lacks some of its answers."""
     revised = list(columns)
     for positions in _neighbourhoods(columns, stems):
         for battery in _batteries(columns, positions, stems):
@@ -58,13 +58,18 @@ def _neighbourhoods(columns: Sequence[Column], stems: Stems) -> list[list[int]]:
 
 
 def _is_item(column: Column) -> bool:
+    """Test whether a column's levels are small whole numbers in increasing order."""
     levels = column.levels if column.is_numeric else ()
     are_points = all(abs(level) <= _MAX_POINT and level == int(level) for level in levels)
     return bool(levels) and are_points and list(levels) == sorted(levels)
 
 
 def _batteries(columns: Sequence[Column], positions: list[int], stems: Stems) -> list[_Items]:
-    """Sort neighbouring items by scale, starting from the range that most of them span."""
+    """Divide neighbouring items into batteries, starting from the most common range of answers.
+
+    A group counts as a battery only if two of its items share a stem, or if it has at least three
+    items and its first range is shared by two or more.
+    """
     by_range = defaultdict(list)
     for position in positions:
         by_range[columns[position].levels[0], columns[position].levels[-1]].append(position)
@@ -75,7 +80,7 @@ def _batteries(columns: Sequence[Column], positions: list[int], stems: Stems) ->
             by_range[low, high],
             {level for column in members for level in column.levels},
             {stems.shared[c.name] for c in members if c.name in stems.shared},
-            {stems.telling[c.name] for c in members if c.name in stems.telling},
+            {stems.specific[c.name] for c in members if c.name in stems.specific},
         )
         if battery := next((battery for battery, _ in found if _belong(items, battery)), None):
             battery.add(items)
@@ -93,25 +98,29 @@ def _batteries(columns: Sequence[Column], positions: list[int], stems: Stems) ->
 
 
 def _belong(items: _Items, battery: _Items) -> bool:
-    """Test whether items of one range are the battery's, as opposed to those of another scale."""
+    """Test whether items with one range of answers belong to the battery or to another scale.
+
+    The evidence is how the two ranges overlap, whether the items lie among the battery's columns,
+    and whether their names share a stem with the battery's.
+    """
     low, high, first, last = (end(x.points) for x in (items, battery) for end in (min, max))
     overlap = min(high, last) - max(low, first)
     if overlap <= 0 or len(items.points | battery.points) > MAX_SCALE_POINTS:
         return False
     is_inside = min(battery.positions) < items.positions[0] < max(battery.positions)
-    is_named_so = bool(items.telling_stems & battery.telling_stems)
-    is_kin, is_named_alike = is_inside or is_named_so, bool(items.stems & battery.stems)
+    same_instrument = bool(items.specific_stems & battery.specific_stems)
+    is_related, same_stem = is_inside or same_instrument, bool(items.stems & battery.stems)
     is_nested = first <= low and high <= last
     if {(low, high), (first, last)} & {(0, 1), (1, 2)}:  # the usual codes of any binary column
-        return is_named_so and (low == first or len(items.positions) < len(battery.positions))
+        return same_instrument and (low == first or len(items.positions) < len(battery.positions))
     if low == first:
-        return is_nested or is_kin or is_named_alike or low > 1
+        return is_nested or is_related or same_stem or low > 1
     if max(low, first) > 1:  # no scale starts there, so the lowest answers went unused
         is_pair = len(items.points) == 2
-        return is_kin or is_named_alike or high == last or (is_nested and not is_pair)
+        return is_related or same_stem or high == last or (is_nested and not is_pair)
     if overlap >= _MIN_LONG_RANGE:
         return True
     if high == last:
-        return is_nested or is_kin or is_named_alike or len(items.positions) > 1
-    # Several items from 1 to 4 beside some from 0 to 3, or from 0 to 10, have their own scale.
-    return is_nested and is_kin and len(items.positions) < min(3, len(battery.positions))
+        return is_nested or is_related or same_stem or len(items.positions) > 1
+    # Several items from 1 to 4 beside some from 0 to 3, or from 0 to 10, are a separate scale.
+    return is_nested and is_related and len(items.positions) < min(3, len(battery.positions))

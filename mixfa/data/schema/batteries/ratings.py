@@ -1,4 +1,4 @@
-"""Finding the items of a long rating scale, such as 0 to 10, that alone would pass for counts."""
+"""Recognising items on a long rating scale, such as 0 to 10, that look like counts one by one."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Sequence
@@ -12,11 +12,12 @@ from mixfa.data.schema.batteries.names import Stems, is_plural, names_a_count
 from mixfa.data.schema.columns import CONTINUOUS, Column, is_numpy_number
 from mixfa.data.schema.inference import MAX_RATING_SKEW, describe_column, skewness
 
-_LOWEST, _HIGHEST = -5, 10  # answers of the usual long scales
-_MIN_RATING_POINTS, _MIN_RATING_RANGE = 5, 6  # in an item that proves its scale to be long
-_LOWEST_CODE = 55
-_MIN_HEAP = 3  # cells at the top answer
-_MIN_AT_TEN = 4  # items that all stop at 10, which counts would not do
+_LOWEST, _HIGHEST = -5, 10  # the extreme answers of the usual long scales
+# An item shows that its scale is long if it has this many distinct answers, over this range.
+_MIN_RATING_POINTS, _MIN_RATING_RANGE = 5, 6
+_LOWEST_CODE = 55  # values from here up are taken as missing-value codes
+_MIN_HEAP = 3  # the fewest cells at the top answer that count as a ceiling effect
+_MIN_AT_TEN = 4  # this many items with a maximum of exactly 10 are unlikely to be counts
 _MIN_RELATIVE_CORRELATION = 0.4
 _MAX_COMPARED = 10
 
@@ -29,13 +30,17 @@ class _Item:
     name: Hashable
     low: float
     high: float
-    is_rating: bool  # by its own shape: it has no long right tail, or that tail ends in a heap
+    is_rating: bool  # judged alone: it has no long right tail, or piles up at its top answer
 
 
 def with_ratings_as_ordinal(
     columns: Sequence[Column], frame: pd.DataFrame, stems: Stems, settled: Collection[Hashable]
 ) -> list[Column]:
-    """Make ordinal each inferred numeric column that is named like ratings, or lies among them."""
+    """Retype as ordinal the inferred continuous columns that belong with rating items.
+
+    A column qualifies if its name shares a specific stem with a family of ratings, or if it is
+    adjacent to ratings and behaves like them. A column whose name suggests a count never does.
+    """
     present = [c for c in columns if c.kind != "ignore" and c.name in frame]
     open_names = {c.name for c in present if c.kind in CONTINUOUS and c.name not in settled}
     if not open_names:
@@ -43,7 +48,7 @@ def with_ratings_as_ordinal(
     items = [_as_item(position, c, frame[c.name]) for position, c in enumerate(present)]
     families, n_unlimited = defaultdict(list), Counter[str]()
     for column, item in zip(present, items, strict=True):
-        if (stem := stems.telling.get(column.name)) and item:
+        if (stem := stems.specific.get(column.name)) and item:
             families[stem].append(item)
         elif stem and column.is_numeric:
             n_unlimited[stem] += _passes_the_top(_numbers(column, frame[column.name]))
@@ -62,6 +67,7 @@ def with_ratings_as_ordinal(
 
 
 def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
+    """Summarise a column as a possible rating item, or return None if its values cannot be one."""
     if not column.is_numeric:
         return None
     numbers = _numbers(column, cells)
@@ -72,10 +78,8 @@ def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
     if low < _LOWEST or high > _HIGHEST or high - low > _HIGHEST:
         return None
     counts = np.bincount((numbers - low).astype(int))
-    is_long = (
-        np.count_nonzero(counts) >= _MIN_RATING_POINTS and high - min(low, 1) >= _MIN_RATING_RANGE
-    )
-    is_rating = is_long and (
+    n_points, span = np.count_nonzero(counts), high - min(low, 1)
+    is_rating = (n_points >= _MIN_RATING_POINTS and span >= _MIN_RATING_RANGE) and (
         counts[-1] >= max(_MIN_HEAP, counts[-3:-1].mean()) or skewness(numbers) < MAX_RATING_SKEW
     )
     return _Item(position, column.name, low, high, bool(is_rating))
@@ -93,7 +97,7 @@ def _passes_the_top(numbers: np.ndarray) -> bool:
 
 
 def _top_answer(items: list[_Item]) -> float | None:
-    """Find the highest answer of the items' scale, if they show that they have one."""
+    """Return the highest answer of the items' common scale, or None if there is no sign of one."""
     if sum(item.high == _HIGHEST for item in items) >= max(_MIN_AT_TEN, len(items) / 2):
         return _HIGHEST
     tops, n_items = np.unique([x.high for x in items if x.is_rating], return_counts=True)
@@ -104,7 +108,11 @@ def _top_answer(items: list[_Item]) -> float | None:
 def _belonging(
     run: list[_Item], candidates: Collection[Hashable], frame: pd.DataFrame, stems: Stems
 ) -> list[Hashable]:
-    """List the candidates among adjacent columns that behave as the ratings beside them do."""
+    """List the ``candidates`` in a run of adjacent columns that behave like the run's ratings.
+
+    Such a column stays within the ratings' range, has a stem if most of them do, and correlates
+    with them. If it lies outside them and not among them, its name must not be a plural.
+    """
     if not any(item.name in candidates for item in run) or (top := _top_answer(run)) is None:
         return []
     ratings = [item for item in run if item.is_rating or item.high == top]
