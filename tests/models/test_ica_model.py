@@ -402,6 +402,16 @@ def test_regularisation_reaches_the_condition_number_and_keeps_the_diagonal():
     np.testing.assert_allclose(result.diagonal(dim1=1, dim2=2), 1)
 
 
+def test_regularisation_of_many_segments_decomposes_them_in_bounded_batches(monkeypatch):
+    eigvalsh, batches = torch.linalg.eigvalsh, []
+    monkeypatch.setattr(torch.linalg, "eigvalsh", lambda x: batches.append(len(x)) or eigvalsh(x))
+    rho = torch.linspace(0, 1, 40_000, dtype=torch.float64)
+    identity = torch.eye(2, dtype=torch.float64)
+    result = regularise(identity + rho[:, None, None] * (1 - identity), 9)
+    assert max(batches) < 32_000
+    torch.testing.assert_close(result[:, 0, 1], rho.clamp_max(0.8))  # (1 + 0.8) / (1 − 0.8) = 9
+
+
 def test_the_papers_table_1_is_reproduced():
     published = {
         2: [-6, -9, -12, -15, -18, -21, -24, -27, -30],

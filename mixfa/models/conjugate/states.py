@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixfa.heads.levels import draw_level
+from mixfa.heads.blocks import draw_level
 from mixfa.models.conjugate.plans import EXACT, Plan, is_short
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition

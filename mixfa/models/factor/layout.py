@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads import Head
-from mixfa.heads.levels import LevelHead
 
 # A fit's smallest uniquenesses. A discrete column's likelihood becomes flat at a larger one.
 CONTINUOUS_FLOOR, DISCRETE_FLOOR = 1e-4, 4e-3
@@ -16,15 +15,7 @@ _SALIENT, _SALIENT_IN_PATTERN = 0.35, 0.15
 
 
 def wiring(head: Head) -> tuple[Tensor, Tensor]:
-    """Return the entry of the predictor that each level reads, and the slope that multiplies it.
-
-    Both have shape (levels,). For a head that does not define them, each column has one entry, and
-    a level's slope is its position 0, 1, 2, ...
-    """
-    if isinstance(head, LevelHead):
-        return head.entry, head.slope
-    positions = [torch.arange(count, dtype=torch.float64) for count in head.levels]
-    return torch.repeat_interleave(torch.tensor(head.levels)), torch.cat(positions)
+    return head.level_wiring()
 
 
 class Layout(nn.Module):
@@ -86,7 +77,7 @@ class Layout(nn.Module):
         entries, slopes = [torch.zeros(0).long()], [torch.zeros(0).double()]
         used = self.n_continuous
         for head in discrete:
-            entry, slope = wiring(head)
+            entry, slope = head.level_wiring()
             entries.append(used + entry)
             slopes.append(slope)
             used += sum(head.widths)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa.heads.gaussian import column_moments
 from mixfa.heads.normal import LOG_2PI
+from mixfa.heads.summaries import column_moments
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.utils.chunks import row_slices
 

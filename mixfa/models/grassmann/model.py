@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mixfa.distributions import Grassmann, MixedGrassmann
 from mixfa.distributions.transforms import dominant_pair
-from mixfa.heads.gaussian import column_moments
+from mixfa.heads.summaries import column_moments
 from mixfa.utils.chunks import map_rows
 from mixfa_kernels import principal_minors
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.levels import draw_level
+from mixfa.heads.blocks import draw_level
 from mixfa.heads.link import ProbitLinkHead
 from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, sobol_uniforms
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk

@@ -11,6 +11,8 @@ from mixfa_kernels import tetrachoric
 
 _MEAN_PRIOR_STD = 3.0  # for a source's means, in units of its average standard deviation
 
+_MAX_BATCH = 2**14  # cuSOLVER is reported to fail on batches of over about 32,000 matrices
+
 
 def pair_counts(values: Tensor, sample_weight: Tensor, n_segments: int) -> Tensor:
     """The weighted contingency table of every pair of columns, over the rows that have both.
@@ -44,7 +46,7 @@ def pair_counts(values: Tensor, sample_weight: Tensor, n_segments: int) -> Tenso
 
 
 def margins(counts: Tensor) -> Tensor:
-    """Return the counts of 0 and 1, (segments, columns, 2), from each column's table with itself."""
+    """Return each column's counts of 0 and 1 in each segment, of shape (segments, columns, 2)."""
     return counts.diagonal(dim1=1, dim2=2).sum(1).mT
 
 
@@ -82,7 +84,7 @@ def regularise(correlations: Tensor, condition_number: float) -> Tensor:
 
     The result is (C + δI) / (1 + δ), with δ = max(0, (λ_max − r λ_min) / (r − 1)) (§5.2).
     """
-    eigenvalues = torch.linalg.eigvalsh(correlations)
+    eigenvalues = torch.cat([torch.linalg.eigvalsh(x) for x in correlations.split(_MAX_BATCH)])
     ridge = (eigenvalues[:, -1] - condition_number * eigenvalues[:, 0]) / (condition_number - 1)
     ridge = ridge.clamp_min(0)[:, None, None]
     return (correlations + ridge * torch.eye(eigenvalues.shape[1]).to(ridge)) / (1 + ridge)
