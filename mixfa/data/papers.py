@@ -19,9 +19,8 @@ _TAXI_RANGES = {"passenger_count": (1, 6), "trip_distance": (0.1, 40), "fare_amo
 
 def taxi_trips(path: Path) -> pd.DataFrame:
     """Prepare the MMFA paper's card-paid trips, from a file of New York's yellow taxi records."""
-    trips = read_table(path).rename(
-        columns={"tpep_pickup_datetime": "pickup_datetime", "PULocationID": "pickup_location_id"}
-    )
+    names = {"tpep_pickup_datetime": "pickup_datetime", "PULocationID": "pickup_location_id"}
+    trips = read_table(path).rename(columns=names)
     ranges = _TAXI_RANGES | {
         "pickup_location_id": (1, 263),
         "payment_type": (_PAID_BY_CARD, _PAID_BY_CARD),
@@ -46,31 +45,19 @@ def prostate_trial(path: Path) -> pd.DataFrame:
     outcome = status.mask(status.notna(), "other death")
     for name, pattern in _OUTCOMES.items():
         outcome = outcome.mask(status.str.contains(pattern, na=False), name)
-    milligrams = (
-        trial["rx"].replace("placebo", "0").astype("string").str.split().str[0].astype(float)
-    )
+    treatment = trial["rx"].replace("placebo", "0").astype("string")
+    milligrams = treatment.str.split().str[0].astype(float)
     # The paper has three dose levels, so 0.2 mg is merged with the placebo.
     dose = milligrams.mask(milligrams < 1, 0.0)
-    columns = trial["stage"], dose, trial["sz"], trial["ap"], outcome
-    return pd.DataFrame(
-        dict(zip(["stage", "dose", "tumour_size", "pap", "outcome"], columns, strict=True))
-    )
+    columns = {"stage": trial["stage"], "dose": dose, "tumour_size": trial["sz"]}
+    return pd.DataFrame(columns).assign(pap=trial["ap"], outcome=outcome)
 
 
 def election_counties(path: Path) -> pd.DataFrame:
     """Prepare the GLFM paper's ten columns on the 1992 election, from Vanderbilt's counties.csv."""
     counties = read_table(path)
-    names = [
-        "state",
-        "pop.density",
-        "white",
-        "college",
-        "income",
-        "farm",
-        "democrat",
-        "republican",
-        "Perot",
-    ]
+    demographics = ["state", "pop.density", "white", "college", "income", "farm"]
+    names = [*demographics, "democrat", "republican", "Perot"]
     require_columns([*names, "age6574", "age75"], list(counties), "The counties study needs")
     return counties[names].assign(over_65=counties["age6574"] + counties["age75"])
 

@@ -404,9 +404,8 @@ class Grassmann(Distribution):
 
     def _checked_index(self, index: Index) -> Tensor:
         index, size = torch.as_tensor(index, device=self.sigma.device), self.event_shape[0]
-        is_integer = not (
-            index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
-        )
+        has_wrong_dtype = index.is_floating_point() or index.dtype == torch.bool
+        is_integer = not has_wrong_dtype or not index.numel()  # an empty list becomes float
         in_range = is_integer and index.ndim == 1 and ((index >= -size) & (index < size)).all()
         if not in_range or len((index % size).unique()) < len(index):
             raise ValueError(

@@ -312,9 +312,8 @@ class MixedGrassmann(Distribution):
         odds = _schur_complement(self.odds_matrix, missing_binary, binary == 0)
         odds = odds * (-self.interaction[missing_binary] @ offset).exp()
         interaction = self.interaction[missing_binary][:, missing_real]
-        new = MixedGrassmann(
-            (self.loc + offset)[missing_real], covariance, odds, interaction, validate_args=False
-        )
+        loc = (self.loc + offset)[missing_real]
+        new = MixedGrassmann(loc, covariance, odds, interaction, validate_args=False)
         new._validate_args = self._validate_args
         return new
 

@@ -42,9 +42,8 @@ def _round_edges(cells: np.ndarray, kind: str) -> np.ndarray:
         min_width = ((high - low) or np.ptp(cells if len(cells) else [0]) or 1) / _N_BINS
         power = int(np.floor(np.log10(min_width)))
         step = next(size for size in (1, 2, 5, 10) if size * 10.0**power >= min_width)
-        multiples = step * np.arange(
-            np.ceil(low / step / 10.0**power), high / step / 10.0**power + 1
-        )
+        first, last = np.ceil(low / step / 10.0**power), high / step / 10.0**power
+        multiples = step * np.arange(first, last + 1)
         edges = np.array([float(f"{multiple:.0f}e{power}") for multiple in multiples])
     return np.unique(np.floor(edges) if kind == "count" else edges)
 

@@ -39,21 +39,24 @@ def require_columns(required: list, present: list, prefix: str) -> None:
         raise DataError(f"{prefix} {listing(absent)}, which the table lacks. {hint}")
 
 
-def checked_types(types: Any, frame: pd.DataFrame) -> Mapping[Hashable, Any]:
-    """Check that the keys of ``types`` name columns of the table, and expand any patterns."""
+def checked_types(types: Any, frame: pd.DataFrame, argument: str = "types") -> dict[Hashable, Any]:
+    """Check that the keys of ``types`` name columns of the table, and expand any patterns.
+
+    ``argument`` names the setting in error messages, as this serves ``modalities`` too.
+    """
     if types is not None and not isinstance(types, Mapping):
-        raise DataError(f"types must map column names to types, as a dict, not be {types!r}.")
+        raise DataError(
+            f"{argument} must map column names to {argument}, as a dict, not be {types!r}."
+        )
     types = by_column(types or {}, frame.columns)
-    require_columns(list(types), list(frame.columns), "types names")
+    require_columns(list(types), list(frame.columns), f"{argument} names")
     return types
 
 
 def _format_levels(column: Column) -> str:
     separator = " < " if column.kind in ("binary", "ordinal") else ", "
-    text = separator.join(
-        "(blank)" if level is None else str(level) for level in column.levels[:_MAX_LISTED_LEVELS]
-    )
-    return f"{text} …" if len(column.levels) > _MAX_LISTED_LEVELS else text
+    shown = ["(blank)" if x is None else str(x) for x in column.levels[:_MAX_LISTED_LEVELS]]
+    return separator.join(shown) + (" …" if len(column.levels) > len(shown) else "")
 
 
 @dataclass(frozen=True)
@@ -283,11 +286,7 @@ class TableEncoding:
             For ``json.dump``, and then for `from_json`.
         """
         return [
-            {
-                key: to_json(item)
-                for key, item in vars(column).items()
-                if item or key not in _OPTIONAL_FIELDS
-            }
+            {key: to_json(x) for key, x in vars(column).items() if x or key not in _OPTIONAL_FIELDS}
             for column in self.columns
         ]
 

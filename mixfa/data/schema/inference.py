@@ -85,13 +85,15 @@ def _distinct(cells: pd.Series) -> pd.Series:
 
 
 def _single_valued(cells: pd.Series, value: Any, declared: Any) -> Column:
-    """Describe a column with one distinct value: a constant, or a box that is ticked or blank."""
+    """Describe a column with one distinct value: a constant, or a box that is ticked or blank.
+
+    A value counts as a tick if it is a usual mark, such as "x", or if the column's heading ends
+    with it. Survey tools write an option's text both there and in the rows where it was ticked.
+    """
     blank_fraction = cells.isna().mean()
     wording = plain_words(str(value))
     if not blank_fraction or wording in _NEGATIVES or value in _NEGATIVES:
         return Column(cells.name, "ignore", reason="constant")
-    # Survey tools write an option's text in the rows where it was ticked. They also end the
-    # column's heading with that text.
     heading = f" {plain_words(str(cells.name))}"
     is_option = isinstance(value, str) and heading.endswith(f" {wording}")
     is_tick = is_option or wording in _TICKS or value in _TICKS

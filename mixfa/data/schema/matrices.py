@@ -57,7 +57,12 @@ def _as_numbers(square: pd.DataFrame) -> np.ndarray:
 
 
 def _matrix_kind(cells: np.ndarray, is_named: bool) -> str | None:
-    """Return "correlation" or "covariance" if the square array is such a matrix."""
+    """Return "correlation" or "covariance" if the square array is such a matrix.
+
+    It need not be symmetric or have a unit diagonal. A paper may print only one triangle, put a
+    second group's correlations in the other, or put reliabilities or standard deviations on the
+    diagonal.
+    """
     rows, columns = np.tril_indices(len(cells), -1)
     lower, upper, diagonal = cells[rows, columns], cells[columns, rows], cells.diagonal()
     if np.count_nonzero(np.nan_to_num(upper)) > np.count_nonzero(np.nan_to_num(lower)):
@@ -75,8 +80,6 @@ def _matrix_kind(cells: np.ndarray, is_named: bool) -> str | None:
     else:
         is_triangle |= not upper.any()
     has_ones = np.allclose(diagonal, 1)
-    # A paper may put reliabilities or standard deviations on the diagonal, and a second group's
-    # correlations above it.
     are_correlations = np.nanmax(np.abs([lower, upper])) <= 1 + 1e-6 and (diagonal != 0).all()
     if are_correlations and has_ones:
         return "correlation"

@@ -53,8 +53,7 @@ def _lie_above(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
     rest, codes, n_coded = values[:-n_codes], values[-n_codes:], counts[-n_codes:].sum()
     gap, span = codes[0] - rest[-1], rest[-1] - rest[0]
     if codes[0] < 10:
-        # Accept 8 and 9 after a scale such as 1 to 5 only if the scale ends abruptly. A count would
-        # tail off.
+        # 8 and 9 are codes after a scale that ends abruptly, such as 1 to 5. A count tails off.
         are_codes = codes[0] >= 7 and 9 in codes and n_coded >= _MIN_HEAP
         ends_abruptly = counts[-n_codes - 1] >= max(_MIN_HEAP, 0.01 * counts.sum())
         return bool(are_codes and gap > 1 and _is_scale(rest) and ends_abruptly)

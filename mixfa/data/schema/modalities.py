@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
-from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.data.schema.encoding import TableEncoding, checked_types
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
 
@@ -43,7 +43,7 @@ class ModalEncoding(TableEncoding):
         cls, frame: pd.DataFrame, types: Mapping[Hashable, Any] | None, modalities: Any
     ) -> "ModalEncoding":
         """Learn the encoding, reading each column that has a modality as the type it implies."""
-        chosen = _by_column(modalities, list(frame.columns))
+        chosen = checked_types(modalities, frame, "modalities")
         if types is None or isinstance(types, Mapping):
             types = by_column(types or {}, frame.columns)
             for name, modality in chosen.items():
@@ -65,9 +65,7 @@ class ModalEncoding(TableEncoding):
 
     def with_columns(self, columns: tuple[Column, ...]) -> "ModalEncoding":
         pairs = zip(self.modelled, self.modalities, strict=True)
-        known = {
-            column.name: modality for column, modality in pairs if modality != column.type_name
-        }
+        known = {c.name: modality for c, modality in pairs if modality != c.type_name}
         modalities = (known.get(c.name, c.type_name) for c in columns if c.kind != "ignore")
         return replace(self, columns=columns, modalities=tuple(modalities))
 
@@ -103,15 +101,6 @@ class ModalEncoding(TableEncoding):
     @classmethod
     def from_json(cls, stored: Any) -> "ModalEncoding":
         return cls(TableEncoding.from_json(stored["columns"]).columns, tuple(stored["modalities"]))
-
-
-def _by_column(modalities: Any, names: list[Hashable]) -> dict[Hashable, str]:
-    """Map columns to modalities. Each key is a column name or a glob pattern such as ``word_*``."""
-    if modalities is not None and not isinstance(modalities, Mapping):
-        raise DataError(f"modalities must map column names to modalities, not be {modalities!r}.")
-    chosen = by_column(modalities or {}, names)
-    require_columns(list(chosen), names, "modalities names")
-    return chosen
 
 
 def _type_of(name: Hashable, modality: Any) -> str:

@@ -88,13 +88,12 @@ def _answers(column: Column) -> list:
 def _warn_of_unknown_scales(columns: list[Column]) -> None:
     """Warn if several categorical columns share labels whose order is not recognised.
 
-    Such columns are usually the items of one rating scale.
+    Such columns are usually the items of one rating scale. The exceptions are single letters, such
+    as nucleotides, and "Yes" with several kinds of "No".
     """
     sharing: dict[frozenset, list[Hashable]] = defaultdict(list)
     for column in (c for c in columns if c.kind == "categorical"):
         answers = _answers(column)
-        # Single letters (such as nucleotides), or "Yes" with several kinds of "No", are often
-        # shared without being a scale.
         are_text = all(isinstance(answer, str) for answer in answers)
         are_words = are_text and len("".join(answers)) > 2 * len(answers)
         is_yes_no = {"yes", "no"} <= {str(answer).casefold() for answer in answers}

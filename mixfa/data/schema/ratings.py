@@ -36,9 +36,7 @@ class RatingEncoding(ModalEncoding):
     @classmethod
     def from_json(cls, stored: Any) -> "RatingEncoding":
         side = ModalEncoding.from_json(stored)
-        labels = (
-            pd.Index(from_json(stored[key]), tupleize_cols=False) for key in ("rows", "rated")
-        )
+        labels = [pd.Index(from_json(stored[k]), tupleize_cols=False) for k in ("rows", "rated")]
         return cls(side.columns, side.modalities, *labels)
 
 

@@ -1,4 +1,9 @@
-"""Ordering text labels: rating scales, numbered answers, and ranges such as "18-24"."""
+"""Ordering text labels: rating scales, numbered answers, and ranges such as "18-24".
+
+A *ladder* is a known rating scale, and its *rungs* are the answers from low to high. Wordings that
+are joined by "/" share a rung, because their order is a matter of opinion. A column that has two
+wordings of one rung is therefore not ordered.
+"""
 
 import math
 import re
@@ -12,9 +17,6 @@ from mixfa.data.spelling import plain_words
 MAX_SCALE_POINTS = 11  # as in 0 to 10; with more distinct numbers, a column is a measurement
 _MAX_RANGES = 30
 
-# A ladder is a known rating scale, and its rungs are the answers from low to high. Wordings joined
-# by "/" share a rung, because their order is a matter of opinion. A column that has two wordings of
-# one rung is therefore not ordered.
 _LADDERS = [
     "never, almost never, very rarely, rarely/seldom/hardly ever, occasionally/once in a while,"
     " sometimes, about half the time, fairly often, often/frequently, very often/very frequently/"
@@ -60,8 +62,7 @@ _RUNGS = [
     for ladder in _LADDERS
 ]
 
-# Pairs of opposite answers, with the low one first. Pairs that differ only by a negation are found
-# by _NEGATION instead.
+# Opposite answers, with the low one first. _NEGATION finds those that differ only by a negation.
 _PAIRS = {
     (low, high)
     for pair in [
@@ -96,8 +97,7 @@ _PAIRS = {
 }
 _NEGATION = re.compile(r"\b(not?|non|nicht|keine?|pas|sin|nao|niet|ikke|inte) |^non")
 
-# The intensity that a modifier gives to its word. A word without a modifier has the intensity
-# _PLAIN.
+# The intensity that a modifier gives to its word. An unmodified word has _PLAIN.
 _PLAIN = 5
 _MODIFIERS = {
     **dict.fromkeys(["not at all"], -9),
@@ -127,8 +127,6 @@ _NEGATING_PREFIXES = ("dis", "un", "in", "im", "ir")
 
 _NUMBERED = re.compile(r"[(\[]?([-+]?\d+)(?:[)\]=].*|:(?!\d).*|\. .*|(?: ?[-–—=] ?|[._ ])\D.*)?")
 _NUMBERED_LAST = re.compile(r"\D+ [(\[]([-+]?\d+)[)\]]")
-# If other labels are bare numbers, a code needs no punctuation to set it off. Otherwise labels such
-# as "Group 1" and "2WD" are just names.
 _LOOSELY_NUMBERED = re.compile(r"(?:[^\W\d_]\D*?)?((?<![^ (\[])[-+]\d+|\d+)\D*")
 _BARE_NUMBER = re.compile(r"[-+]?\d+")
 _LOW_END = re.compile(r"(not at all|(gar|uberhaupt) nicht|pas du tout|nada|no|keine?)\b")
@@ -267,7 +265,11 @@ def _intensity_ranks(labels: list[str]) -> list[int] | None:
 
 
 def _numbered_ranks(labels: list[str]) -> list[int] | None:
-    """Rank labels that carry their own code, as "1 - Not at all" and "Very much (5)" do."""
+    """Rank labels that carry their own code, as "1 - Not at all" and "Very much (5)" do.
+
+    The code must be set off by punctuation, since "Group 1" and "2WD" are just names. That is not
+    required if some of the other labels are bare numbers.
+    """
     found = [_NUMBERED.fullmatch(label) or _NUMBERED_LAST.fullmatch(label) for label in labels]
     if not all(found) and any(map(_BARE_NUMBER.fullmatch, labels)):
         found = [_LOOSELY_NUMBERED.fullmatch(label) for label in labels]

@@ -106,14 +106,11 @@ class FactorModel(nn.Module):
         The axes are those of the paper's eq. 61. The likelihood does not change.
         """
         parameters, layout = self.weights(), self.layout
-        proportions = level_marginals(
-            parameters.logits, parameters.vectors, layout.levels, self.plan()
-        )
-        mean = proportions @ parameters.vectors
-        location = parameters.location + parameters.noise_scale * (
-            parameters.continuous_loadings @ mean
-        )
-        logits = parameters.logits + parameters.vectors @ mean
+        logits, vectors = parameters.logits, parameters.vectors
+        proportions = level_marginals(logits, vectors, layout.levels, self.plan())
+        mean = proportions @ vectors
+        shift = parameters.noise_scale * (parameters.continuous_loadings @ mean)
+        location, logits = parameters.location + shift, logits + vectors @ mean
         _scatter(proportions, [head.shares for head in self.discrete])
 
         gram = parameters.loadings.T @ (parameters.loadings * layout.entry_weight[:, None])
@@ -393,9 +390,8 @@ def highest_identified_rank(spans: Sequence[int], equal_norms: bool) -> int:
     """
     correlations = (sum(spans) ** 2 - sum(span**2 for span in spans)) // 2
     ranks = range(1, sum(spans))
-    return max(
-        (k for k in ranks if _free_loadings(spans, k, equal_norms) <= correlations), default=1
-    )
+    identified = (k for k in ranks if _free_loadings(spans, k, equal_norms) <= correlations)
+    return max(identified, default=1)
 
 
 def _scatter(joined: Tensor, targets: Sequence[Tensor]) -> None:

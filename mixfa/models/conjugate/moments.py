@@ -32,17 +32,15 @@ class CompleteRows:
     ) -> "CompleteRows":
         """Compute the statistics. ``sample_weight`` is (rows,) or (starts, rows)."""
         normalised = sample_weight / sample_weight.sum(-1, keepdim=True).clamp_min(1e-300)
-        level_proportions = normalised.new_zeros(*normalised.shape[:-1], sum(layout.levels))
+        proportions = normalised.new_zeros(*normalised.shape[:-1], sum(layout.levels))
         for column, first in zip(codes.T, layout.first_level, strict=True):
-            level_proportions.index_add_(-1, column.long() + first, normalised)
-        mean = torch.cat([normalised @ standard, layout.levels_to_entries(level_proportions)], -1)
+            proportions.index_add_(-1, column.long() + first, normalised)
+        mean = torch.cat([normalised @ standard, layout.levels_to_entries(proportions)], -1)
         covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
         for rows, entries in entry_chunks(standard, codes, layout, normalised[..., 0].numel()):
             centred = entries - mean[..., None, :]
             covariance += (centred.mT * normalised[..., None, rows]) @ centred
-        return cls(
-            sample_weight.sum(-1), mean[..., : layout.n_continuous], level_proportions, covariance
-        )
+        return cls(sample_weight.sum(-1), mean[..., : layout.n_continuous], proportions, covariance)
 
     def of_starts(self, starts: Tensor) -> "CompleteRows":
         """Select some starts, from statistics that were computed for each start's row weights."""

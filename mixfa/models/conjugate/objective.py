@@ -261,9 +261,8 @@ class FactorObjective(Objective[FactorBatch]):
         have random combinations of all the eigenvectors, which favour those with large eigenvalues.
         """
         layout, rank = self.model.layout, self.model.n_components
-        correlation, deviations = pairwise_correlation(
-            *self.model.split(values), sample_weight, layout
-        )
+        standard, codes = self.model.split(values)
+        correlation, deviations = pairwise_correlation(standard, codes, sample_weight, layout)
         eigenvalues, axes = torch.linalg.eigh(correlation.nan_to_num())
         eigenvalues, axes = eigenvalues.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
         self.first_axis = axes[:, :1].clone()
@@ -308,19 +307,16 @@ class FactorObjective(Objective[FactorBatch]):
 
         The error is a tolerance for a lattice, and a standard error for sampling.
         """
-        model, layout, parameters = self.model, self.model.layout, self.model.weights()
+        model, layout, stored = self.model, self.model.layout, self.model.weights()
         plans = {"normaliser in the fit": model.plan(FIT_BUDGET), "normaliser": model.plan()}
         if len(set(plans.values())) == 1:
             del plans["normaliser in the fit"]
         lines: list[list] = []
         for name, plan in plans.items():
-            _, error = log_sum_with_error(
-                parameters.logits, parameters.vectors, layout.levels, plan
-            )
+            _, error = log_sum_with_error(stored.logits, stored.vectors, layout.levels, plan)
             # A lattice that proves too large falls back on sampling.
-            lines.append(
-                [name, "sampling" if isinstance(error, Tensor) else plan.method, 1, float(error)]
-            )
+            used_method = "sampling" if isinstance(error, Tensor) else plan.method
+            lines.append([name, used_method, 1, float(error)])
         gaps = self.gap_plans(values)
         for method in dict.fromkeys(plan.method for plan, _, _ in gaps):
             used = [(plan.tolerance, count) for plan, _, count in gaps if plan.method == method]
@@ -330,10 +326,8 @@ class FactorObjective(Objective[FactorBatch]):
 
     def _largest_sampling_error(self, values: Tensor) -> float:
         batch = self._unfused_batch(values, values.new_ones(len(values)))
-        parameters = self.model.weights()
-        return max(
-            Posterior.given(parameters, rows).sampling_error() for rows, _ in batch.incomplete
-        )
+        stored = self.model.weights()
+        return max(Posterior.given(stored, rows).sampling_error() for rows, _ in batch.incomplete)
 
     def seconds_per_start(self, values: Tensor) -> float:
         """Estimate the seconds that one evaluation of the loss and its gradient takes."""

@@ -95,9 +95,8 @@ def log_sum_with_error(
         with suppress(TooManyPoints):
             value = low_rank_log_partition(bias, matrix, levels=levels, tolerance=plan.tolerance)
             return constant + value, plan.tolerance
-    value, error = sampled_log_partition(
-        bias, matrix, levels=levels, n_draws=plan.n_draws or _FALLBACK_DRAWS
-    )
+    n_draws = plan.n_draws or _FALLBACK_DRAWS
+    value, error = sampled_log_partition(bias, matrix, levels=levels, n_draws=n_draws)
     return constant + value, error
 
 

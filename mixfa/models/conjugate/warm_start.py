@@ -26,8 +26,7 @@ def warm_start_factors(
     layout, raw = model.layout, model.raw_loadings
     keys = (entry_keys([*module.continuous, *module.discrete]) for module in (fitted, model))
     positions = entry_places(next(keys), next(keys), mapping)
-    # Copy the raw loadings bit for bit, unless training by the user has made them violate the
-    # constraint.
+    # Copy the raw loadings exactly, unless a user's training has moved them off the constraint.
     in_use = fitted.loadings()
     is_settled = torch.allclose(fitted.raw_loadings, in_use, rtol=0, atol=1e-12)
     raw[positions] = fitted.raw_loadings if is_settled else in_use

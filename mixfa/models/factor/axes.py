@@ -96,6 +96,5 @@ def aligned_axes(
     """
     whitenings, whitening = replicates.whitening(), estimate.whitening()
     loadings, rotation = estimate.cross @ whitening, torch.linalg.solve(whitening, axes)
-    return whitenings @ aligned_rotations(
-        replicates.cross @ whitenings, loadings, rotation, name, target
-    )
+    whitened = replicates.cross @ whitenings
+    return whitenings @ aligned_rotations(whitened, loadings, rotation, name, target)

@@ -9,8 +9,7 @@ from mixfa.heads import Head
 
 # A fit's smallest uniquenesses. A discrete column's likelihood becomes flat at a larger one.
 CONTINUOUS_FLOOR, DISCRETE_FLOOR = 1e-4, 4e-3
-# A loading is salient from this fraction of its factor's largest. A confirmatory pattern can use a
-# lower one, as it has no small cross-loadings that must be ignored.
+# The smallest salient loading, as a fraction of its factor's largest (see Layout.factor_signs).
 _SALIENT, _SALIENT_IN_PATTERN = 0.35, 0.15
 
 
@@ -120,6 +119,9 @@ class Layout(nn.Module):
         Only continuous and ordinal columns are counted if any of them is salient, so that renaming
         levels cannot flip a factor. Otherwise the binary columns are counted, and as a last resort
         the levels of categorical columns.
+
+        The threshold for salience is lower with a ``pattern``, which has no small cross-loadings
+        that must be ignored.
         """
         sizes = loadings.abs()
         threshold = _SALIENT if pattern is None else _SALIENT_IN_PATTERN

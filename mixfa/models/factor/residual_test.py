@@ -102,6 +102,10 @@ def residual_test(
 ) -> ExactFitTest:
     """Compute the scaled and shifted residual test.
 
+    The usual cut-offs for RMSEA and CFI assume the maximum-likelihood discrepancy, which is
+    Σ (d − log(1 + d)) over the residual's eigenvalues d. T uses Σ d²/2 instead, and the two differ
+    if the fit is poor. So the result's ``scale`` converts the noncentrality to the former.
+
     Parameters
     ----------
     table : EntryTable
@@ -128,9 +132,8 @@ def residual_test(
     size, rank = loadings.shape
     if math.comb(max(size - rank + 1, 0), 2) <= int(free.triu().sum()):
         raise UntestableError("the model has no degrees of freedom left")
-    project = _Projection.build(
-        implied, loadings, free, [x[:, table.independent] for x in tangents]
-    )
+    tangents = [part[:, table.independent] for part in tangents]
+    project = _Projection.build(implied, loadings, free, tangents)
     residual = project(torch.where(free, 0.0, observed - implied))
     df = len(residual) - project.nuisance.shape[1] + constraint[1]
     if df <= 0:
@@ -145,8 +148,6 @@ def residual_test(
         raise UntestableError("the columns are linearly dependent, or the rows too few")
     scale = math.sqrt(half_variance / df)
 
-    # The usual cut-offs for RMSEA and CFI assume the maximum-likelihood discrepancy, Σ (d − log(1 +
-    # d)) over the residual's eigenvalues d. T uses Σ d²/2, which differs if the fit is poor.
     eigenvalues = _eigenvalues(residual, size - rank).clamp_min(1e-3 - 1)
     discrepancy = n_rows * float((eigenvalues - eigenvalues.log1p()).sum()) + constraint[0]
     filled = torch.where(free & ~same_column | observed.isnan(), implied, observed)
@@ -191,18 +192,16 @@ def _influence_traces(
         for matrix in (moments.correlation()[0], *moments.means_and_deviations(), moments.total)
     )
     per_row = pair_counts.reciprocal().masked_fill(free, 0.0)
-    chosen = torch.randperm(len(sample_weight), generator=torch.Generator().manual_seed(0))[
-        :_MAX_ROWS
-    ]
+    generator = torch.Generator().manual_seed(0)
+    chosen = torch.randperm(len(sample_weight), generator=generator)[:_MAX_ROWS]
     n_groups = min(len(chosen), _MAX_GROUPS, _MAX_ELEMENTS // len(project.nuisance))
     group_of_row = torch.arange(len(chosen)) % n_groups
     copies = sample_weight[chosen] if are_frequencies else torch.ones_like(sample_weight[chosen])
 
     # Single precision is twice as fast, and its error is far below that of sampling.
     is_large = len(chosen) * free.numel() > _MAX_DOUBLE_ELEMENTS
-    scales = (sample_weight[chosen] / copies.sqrt()).to(
-        torch.float32 if is_large else torch.float64
-    )
+    dtype = torch.float32 if is_large else torch.float64
+    scales = (sample_weight[chosen] / copies.sqrt()).to(dtype)
     # The offset and slope that standardise the first entry of each pair, then the second.
     to_a = torch.stack([-means / deviations, 1 / deviations]).to(scales)
     to_b = to_a.mT.contiguous()

@@ -63,9 +63,8 @@ def fit_guttman_scales(rows: Tensor, sample_weight: Tensor) -> list[list[Guttman
     partitions in a row fail to improve the likelihood.
     """
     rows, sample_weight = _thinned(rows, sample_weight)
-    correlation = (
-        PairMoments.of(rows, sample_weight).correlation()[0].nan_to_num().fill_diagonal_(1.0)
-    )
+    correlation, _ = PairMoments.of(rows, sample_weight).correlation()
+    correlation = correlation.nan_to_num().fill_diagonal_(1.0)
     fitted: dict[tuple[int, ...], GuttmanScale] = {}
     partitions: list[list[GuttmanScale]] = []
     for blocks in _clusterings(correlation):
@@ -93,10 +92,8 @@ def _thinned(rows: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
     if len(rows) <= count:
         return rows, sample_weight
     step = sample_weight.sum() / count
-    chosen = torch.searchsorted(
-        sample_weight.cumsum(0), (torch.arange(count).to(step) + 0.5) * step
-    )
-    chosen, repeats = chosen.unique(return_counts=True)
+    grid = (torch.arange(count).to(step) + 0.5) * step
+    chosen, repeats = torch.searchsorted(sample_weight.cumsum(0), grid).unique(return_counts=True)
     return rows[chosen], repeats * step
 
 
@@ -167,10 +164,8 @@ def _fit_scale(
         by_cut = one_hot.mT @ posterior
         counts = torch.stack([by_cut.triu(1).sum(2), by_cut.tril().sum(2)]) + 0.5
         rates = counts[:, 1] / counts.sum(1)
-    log_likelihood = (
-        _log_joint(one_hot, cuts, rates).logsumexp(1) @ sample_weight / sample_weight.sum()
-    )
-    return GuttmanScale(order, cuts, rates, float(log_likelihood))
+    total = _log_joint(one_hot, cuts, rates).logsumexp(1) @ sample_weight
+    return GuttmanScale(order, cuts, rates, float(total / sample_weight.sum()))
 
 
 def _reordered(
@@ -181,7 +176,8 @@ def _reordered(
     Let F_t be a row's probability that its cut is at t or later, given its other cells. At position
     t, a column's probability of a 1 is b + (a − b) F_t, so the best t is the one at which F_t has
     the largest squared correlation with the column. The column's own cell must be left out of F,
-    or every column would stay where it is.
+    or every column would stay where it is. That is done by dividing the posterior by the cell's
+    likelihood, which has one value if the column is before the cut and another if it is after.
     """
     one_hot, size = one_hot[..., scale.columns], len(scale.columns)
     posterior = _log_joint(one_hot, scale.cuts, scale.rates).softmax(1)
@@ -189,14 +185,11 @@ def _reordered(
     targets = []
     for i in range(size):
         zero, one = one_hot[:, :, i]
-        # Leave the cell out by dividing the posterior by its likelihood. That takes one value for
-        # the cuts at or after this column, and another for the cuts before it.
         rates, at_column = scale.rates[:, i, None], from_here[:, i]
         before, after = 1 / (1 - zero * rates - one * (1 - rates))
         total = before * at_column + after * (1 - at_column)
-        held_out = torch.minimum(from_here, at_column[:, None]).mul_(
-            ((before - after) / total)[:, None]
-        )
+        held_out = torch.minimum(from_here, at_column[:, None])
+        held_out.mul_(((before - after) / total)[:, None])
         held_out.addcmul_(from_here, (after / total)[:, None])
         observed = sample_weight * (zero + one)
         observed = observed / observed.sum().clamp_min(1e-300)

@@ -82,19 +82,20 @@ class GrassmannModule(nn.Module):
         return GrassmannParameters(*(getattr(self, name) for name in GrassmannParameters._fields))
 
     def calibrate(self, values: Tensor, sample_weight: Tensor) -> None:
-        """Set the internal coding from the columns' weighted means and standard deviations."""
+        """Set the internal coding from the columns' weighted means and standard deviations.
+
+        A column with equally frequent levels is coded to agree with the other columns, so that the
+        names of its levels do not matter.
+        """
         mean, deviation = column_moments(values[:, self.order], sample_weight)
         self.centre, self.scale = mean[: self.n_real].clone(), deviation[: self.n_real].clone()
         binary, excess = values[:, self.order[self.n_real :]], mean[self.n_real :] - 0.5
-        # A column with equally frequent levels is coded to agree with the other columns, so that
-        # the names of its levels do not matter.
         is_tied = excess.abs() < 1e-12
         signs = (2 * binary - 1).nan_to_num()
         agreement = (sample_weight * (signs @ excess.masked_fill(is_tied, 0.0))) @ signs
         self.flipped = (torch.where(is_tied, agreement, excess) < 0).to(mean)
-        self.shares = column_moments(self.to_internal(values), sample_weight)[0][
-            self.n_real :
-        ].clone()
+        internal_mean, _ = column_moments(self.to_internal(values), sample_weight)
+        self.shares = internal_mean[self.n_real :].clone()
 
     @torch.no_grad()
     def warm_start(

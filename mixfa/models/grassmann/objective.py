@@ -136,9 +136,8 @@ class GrassmannObjective(Objective[Batch]):
         identity = torch.eye(size, device=point.device).bool()
         first, second = identity[torch.triu_indices(size, size, 1, device=point.device)]
         pair = first[:, :, None] & second[:, None, :]
-        candidates = torch.cat(
-            [torch.where(pair | pair.mT, new, sigma) for new in (-sigma, sigma.T, -sigma.T)]
-        )
+        moves = -sigma, sigma.T, -sigma.T
+        candidates = torch.cat([torch.where(pair | pair.mT, moved, sigma) for moved in moves])
         candidates = torch.where(identity, candidates, 0.8 * candidates)
         matrices = torch.linalg.inv(candidates) - identity.to(candidates)
         flat = self.model.unconstrained_odds(matrices).flatten(1)

@@ -33,6 +33,10 @@ def starting_points(
     They are ``count`` random starts, which suit weak correlations, followed by the best one or two
     Guttman scales, which suit strong ones. If ``count`` is 1, only the candidate with the lowest
     loss is returned.
+
+    The real columns start uncorrelated given y, with half of their observed correlations with y.
+    This strengthens the correlations within y. A Guttman scale already has those, so it is also
+    tried with real columns that are independent of y.
     """
     model, p = objective.model, objective.model.n_real
     rows, totals = merge_equal_rows(model.to_internal(values), sample_weight)
@@ -42,9 +46,6 @@ def starting_points(
         location, cholesky = rows.new_zeros(p), rows.new_zeros(p, p)
         return objective.pack(GrassmannParameters(odds, location, cholesky, shift))
 
-    # The real columns start uncorrelated given y, with half of their observed correlations with y.
-    # This strengthens the correlations within y. A Guttman scale already has those, so it is also
-    # tried with no shift.
     shift = 0.5 * correlation[p:, :p]
     random_odds = _random_odds(model, correlation[p:, p:], count, generator)
     random = [point(odds, shift) for odds in random_odds]
@@ -67,9 +68,8 @@ def _guttman_odds(
     model: GrassmannModule, rows: Tensor, sample_weight: Tensor, generator: torch.Generator
 ) -> Tensor:
     """The ``odds`` of the best Guttman scales of binary ``rows``: (starts, 2 or 1, q, q)."""
-    factors = torch.stack(
-        [guttman_factors(scales) for scales in fit_guttman_scales(rows, sample_weight)]
-    )
+    partitions = fit_guttman_scales(rows, sample_weight)
+    factors = torch.stack([guttman_factors(scales) for scales in partitions])
     diagonal = torch.diag_embed(factors.diagonal(dim1=-2, dim2=-1))
     # The barrier of the unconstrained form keeps its optimum further from the boundary.
     slack = _SLACK if model.dominant else 10 * _SLACK

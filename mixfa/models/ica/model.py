@@ -242,8 +242,7 @@ class BinaryICAModel(nn.Module):
         """
         source_filter = self._filter()
         loadings = source_filter.loadings
-        # The standard deviation of a missing cell's latent response, given one particle. Its shape
-        # is (segments, columns).
+        # The (segments, columns) standard deviation of a new latent response, given one particle.
         std = (1 + (loadings @ source_filter.covariance * loadings).sum(-1)).sqrt()
 
         def probability_of_one(particles: Particles, segment: Tensor) -> Tensor:

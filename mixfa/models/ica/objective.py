@@ -79,8 +79,7 @@ class SourceObjective(Objective[Batch]):
         frozen_segment = torch.isin(segments, segments.new_tensor(list(frozen.segments)))
         buffers = {
             "proportions": proportions,
-            # A segment's curvature is proportional to its share of the rows, and this scaling evens
-            # that out.
+            # This evens out the curvature, which is proportional to a segment's share of the rows.
             "segment_scale": torch.where(proportions > 0, proportions.rsqrt(), 1.0)[:, None],
             "whitening": whitening,
             "fixed_row": torch.isin(columns, columns.new_tensor(list(frozen.mixing_rows))),

@@ -6,8 +6,7 @@ from collections.abc import Hashable, Sequence
 
 from mixfa.data.schema.identifiers import name_words
 
-# One pattern for each style of name: "Rate these [Price]" or "Buses - Price"; "pain3" or "pain3r";
-# and "q5b".
+# The styles, in order: "Rate these [Price]" or "Buses - Price"; "pain3" or "pain3r"; and "q5b".
 _ITEM_NAMES = [
     re.compile(pattern, re.DOTALL | re.IGNORECASE)
     for pattern in (

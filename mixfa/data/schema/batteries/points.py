@@ -86,15 +86,13 @@ def _batteries(columns: Sequence[Column], positions: list[int], stems: Stems) ->
             battery.add(items)
         else:
             found.append((items, len(members) > 1))
-    return [
-        battery
-        for battery, has_equal_ranges in found
-        if len(battery.points) <= MAX_SCALE_POINTS
-        and (
-            (has_equal_ranges and len(battery.positions) > 2)
-            or len(battery.stems) < sum(columns[i].name in stems.shared for i in battery.positions)
-        )
-    ]
+
+    def is_supported(battery: _Items, has_equal_ranges: bool) -> bool:
+        n_with_stem = sum(columns[i].name in stems.shared for i in battery.positions)
+        return (has_equal_ranges and len(battery.positions) > 2) or len(battery.stems) < n_with_stem
+
+    short = [(battery, flag) for battery, flag in found if len(battery.points) <= MAX_SCALE_POINTS]
+    return [battery for battery, flag in short if is_supported(battery, flag)]
 
 
 def _belong(items: _Items, battery: _Items) -> bool:

@@ -79,9 +79,9 @@ def _as_item(position: int, column: Column, cells: pd.Series) -> _Item | None:
         return None
     counts = np.bincount((numbers - low).astype(int))
     n_points, span = np.count_nonzero(counts), high - min(low, 1)
-    is_rating = (n_points >= _MIN_RATING_POINTS and span >= _MIN_RATING_RANGE) and (
-        counts[-1] >= max(_MIN_HEAP, counts[-3:-1].mean()) or skewness(numbers) < MAX_RATING_SKEW
-    )
+    is_long = n_points >= _MIN_RATING_POINTS and span >= _MIN_RATING_RANGE
+    has_ceiling = is_long and counts[-1] >= max(_MIN_HEAP, counts[-3:-1].mean())
+    is_rating = has_ceiling or (is_long and skewness(numbers) < MAX_RATING_SKEW)
     return _Item(position, column.name, low, high, bool(is_rating))
 
 
