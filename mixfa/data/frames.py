@@ -154,7 +154,7 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
 def _like_column(filled: pd.Series, original: pd.Series) -> pd.Series:
     """Restore an imputed column's sparse dtype, or convert its imputed cells to ``Decimal``."""
     if isinstance(dtype := original.dtype, pd.SparseDtype):
-        # its missing cells had made it float
+        # Missing cells turn a sparse integer column into floats when it is made dense.
         if dtype.subtype.kind in "iu" and filled.dtype.kind == "f":
             filled = filled.round()
         elif filled.dtype != dtype.subtype:  # the original dtype cannot hold an imputed level

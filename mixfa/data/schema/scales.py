@@ -197,7 +197,7 @@ def _anchored_ranks(labels: list[str]) -> list[float] | None:
     words = [label for label in labels if label not in points]
     if not points or not 1 <= len(words) <= 3 or any(map(is_nonresponse, words)):
         return None
-    # these are codes, not end labels
+    # Very short words, and "yes", are codes and not the labels of a scale's ends.
     if any(len(word) < 3 or word.casefold() == "yes" for word in words):
         return None
     low, high = int(min(points.values())), int(max(points.values()))

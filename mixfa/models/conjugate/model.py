@@ -22,6 +22,7 @@ from mixfa.models.conjugate.states import (
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.layout import Layout
+from mixfa.models.factor.rank import free_loadings, highest_identified_rank  # noqa: F401
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk
 
 
@@ -121,7 +122,7 @@ class FactorModel(nn.Module):
         layout = self.layout
         spans = [max(1, width - 1) for width in layout.widths]
         margins = 2 * layout.n_continuous + sum(count - 1 for count in layout.levels)
-        return _free_loadings(spans, self.n_components, self.equal_norms) + margins
+        return free_loadings(spans, self.n_components, self.equal_norms) + margins
 
     def forward(self, values: Tensor) -> Tensor:
         return self.log_prob(values)
@@ -374,24 +375,6 @@ class FactorModel(nn.Module):
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
         return torch.cat([self.raw_loadings.new_zeros(0), *parts])
-
-
-def _free_loadings(spans: Sequence[int], rank: int, equal_norms: bool) -> int:
-    """Count the loadings, minus the rotations and the constraints of equal norms."""
-    return sum(spans) * rank - rank * (rank - 1) // 2 - (len(spans) - 1) * equal_norms
-
-
-def highest_identified_rank(spans: Sequence[int], equal_norms: bool) -> int:
-    """Return Ledermann's bound on the number of factors.
-
-    It is the highest rank that has no more free loadings than there are correlations between
-    columns. A column's span is its number of free loading vectors: levels − 1 if it is categorical,
-    and otherwise 1.
-    """
-    correlations = (sum(spans) ** 2 - sum(span**2 for span in spans)) // 2
-    ranks = range(1, sum(spans))
-    identified = (k for k in ranks if _free_loadings(spans, k, equal_norms) <= correlations)
-    return max(identified, default=1)
 
 
 def _scatter(joined: Tensor, targets: Sequence[Tensor]) -> None:

@@ -41,9 +41,9 @@ class Layout(nn.Module):
     entry_centring : Tensor of shape (entries,)
         1 / L for an entry of a categorical column with L levels, and 0 for any other.
     entry_weight : Tensor of shape (entries,)
-        Each entry's multiplier in its column's squared norm. For a categorical column it is 2 / (L
-        − 1), which turns the centred vectors' sum of squares into their mean squared distance from
-        one another. For any other it is 1.
+        Each entry's multiplier in its column's squared norm. For a categorical column it is
+        2 / (L − 1), which turns the centred vectors' sum of squares into their mean squared
+        distance from one another. For any other it is 1.
     entry_priority : Tensor of shape (entries,)
         Which entries decide a factor's sign: 2 if continuous or ordinal, 1 if binary, and 0 if
         categorical.

@@ -172,10 +172,10 @@ def starting_weights(
 def _rotation_steps(number: int, rank: int) -> int:
     """Return the number of joint diagonalisation steps for the start with this index.
 
-    The first start runs to convergence. That solution may be unique, and yet lead to a local
-    optimum that lacks a source. So later starts take few steps or none, which keeps them diverse.
-    With many sources every start takes at least a few, because the optimiser would need hundreds of
-    evaluations to make the same progress.
+    The first start takes many steps. The solution that they approach may be unique, and yet lead to
+    a local optimum that lacks a source. So later starts take few steps or none, which keeps them
+    diverse. With many sources every start takes at least a few, because the optimiser would need
+    hundreds of evaluations to make the same progress.
     """
     if number == 0:
         return _FULL_ROTATION_STEPS

@@ -71,8 +71,7 @@ class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]])
     def forward(self, points: Tensor, batch: list[tuple[PatternTree, Tensor]]) -> Iterator[Tensor]:
         head = self.model.head
         uniforms = sobol_uniforms(N_FIT_PARTICLES, len(self.model.mixing), points)
-        # The model holds the starting values throughout, so the signs are fixed and the loss
-        # smooth.
+        # The model holds the starting values, so the signs are fixed and the loss is smooth.
         signs = missing_cell_signs(self.model.mixing.detach())
         yield self.penalty(self.unpack(points)[0])
         for tree, totals in batch:
