@@ -127,9 +127,9 @@ class Posterior:
     def _missing_levels(self, group: Gaps) -> tuple[Tensor, Tensor]:
         """Express the group's missing cells as a sum over states (see states.py).
 
-        Substituting z = centre + root ε, for a standard normal ε, gives each level the logit b +
-        g·centre and the vector rootᵀ g. Returns the logits for each row, and the vectors for each
-        kind of row.
+        Substituting z = centre + root ε, for a standard normal ε, gives each level the logit
+        b + g·centre and the vector rootᵀ g. Returns the logits for each row, and the vectors for
+        each kind of row.
         """
         logits, vectors = self._slots
         slots, centre = group.kind_slots, self.centre.index_select(-2, group.rows)

@@ -1,8 +1,8 @@
 """Standardising and rotating a factor model's factors for reporting.
 
-A module's factors z need not be standardised. Under the mixture prior their covariance is I +
-Cov(Σ_j g[y_j]), which discrete columns take far from the identity. Other packages rotate
-standardised loadings on uncorrelated factors of unit variance, so z is whitened first.
+A module's factors z need not be standardised. Under the mixture prior, discrete columns take their
+covariance, I + Cov(Σ_j g[y_j]), far from the identity. Other packages rotate standardised loadings
+on uncorrelated factors of unit variance, so z is whitened first.
 
 *Axes* are the (factors, factors) matrix A such that the reported factors are z A. It is the
 whitening matrix times the rotation.

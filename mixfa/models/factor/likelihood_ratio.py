@@ -104,8 +104,8 @@ def _em_step(values: Tensor, sample_weight: Tensor, current: Gaussian) -> tuple[
 def small_sample_inflation(size: int, rank: int, n_rows: float) -> float:
     """Return the mean of a true factor model's likelihood ratio over its degrees of freedom.
 
-    Bartlett (1950) treats the ratio as a test that m = size − rank columns are independent, on n =
-    N − rank rows, where N is ``n_rows``. With ψ the digamma function, that test has the exact mean
+    Bartlett (1950) treats the ratio as a test that m = size − rank columns are independent, on
+    n = N − rank rows, where N is ``n_rows``. With ψ the digamma function, that test's exact mean is
 
         N Σ_i [ψ((n − 1)/2) − ψ((n − i)/2)],  i = 1, …, m.
 
