@@ -1,6 +1,7 @@
 """Choosing a sheet, cells far from the table, and the types of a workbook's cells."""
 
 import datetime as dt
+import io
 import re
 import struct
 import zipfile
@@ -9,11 +10,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 from openpyxl.chart import BarChart, Reference
 from pandas.testing import assert_frame_equal
 
 from mixfa import DataError, DataWarning, read_table
-from mixfa.data.io.formats.packing import packed
+from mixfa.data.io.formats.extents import xlsx_extent
 
 ROWS = [["name", "age"], ["Ann", 31], ["Bo", 45], ["Cy", 27]]
 TABLE = pd.DataFrame(ROWS[1:], columns=ROWS[0])
@@ -219,7 +221,7 @@ def test_a_table_far_from_the_corner_keeps_its_line_numbers(read):
     assert read(book, skip_footer=1)["y"].tolist() == list(range(30))
 
 
-def test_cells_scattered_too_widely_to_pack_are_refused(read):
+def test_cells_scattered_too_widely_are_refused(read):
     book = workbook()
     for step in range(5, 4000):
         book.active.cell(step, step, 1)
@@ -238,34 +240,74 @@ def test_cells_that_leave_their_position_to_be_counted(read, tmp_path):
     assert_frame_equal(read(parts), TABLE)
 
 
+@pytest.mark.parametrize("declared", [b"", b'<dimension ref="A1:B2"/>'])
+@pytest.mark.parametrize("references", [rb"^$", rb' r="[A-Z]+\d+"'])
+def test_the_range_that_a_sheet_declares_is_not_trusted(read, declared, references):
+    book = workbook()
+    book.active["A1048576"] = 7
+    book.save(saved := io.BytesIO())
+    with zipfile.ZipFile(saved) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    parts[sheet] = re.sub(references, b"", re.sub(rb"<dimension[^>]*>", declared, parts[sheet]))
+    assert xlsx_extent(parts[sheet]).area >= 2**20  # so that calamine is spared it
+    with pytest.raises(DataError, match="Cell A1048576 of sheet 'Sheet' has '7'"):
+        read(parts)
+
+
 def test_far_and_repeated_cells_in_opendocument(read):
-    assert_frame_equal(read(ods(data=ods_corner(" "))), TABLE)
-    spaces = ods_row(ods_cell(" ", 16384), repeat=10**6)
-    assert_frame_equal(read(ods(data=ODS_ROWS + spaces)), TABLE)
     twins = ods_row(ods_cell("Di"), ods_cell(9), repeat=2) + ods_row(ods_cell(5, 2))
-    table = read(ods(data=ODS_ROWS + twins + spaces), text=["name"])
+    blank = ods_row(ods_cell(None, 16384), repeat=10**5)
+    table = read(ods(data=ODS_ROWS + twins + blank + ods_row(ods_cell(" "))), text=["name"])
     assert table.iloc[3:].to_numpy().tolist() == [["Di", 9], ["Di", 9], ["5", 5]]
-    with pytest.raises(DataError, match="Cell XFD1048576"):
-        read(ods(data=ods_corner(7)))
+    with pytest.raises(DataError, match="Cell A100005 of sheet 'data' has '7'"):
+        read(ods(data=ODS_ROWS + blank + ods_row(ods_cell(7))))
     flood = ods_row(ods_cell(1, 16384), repeat=2**20)
-    assert_frame_equal(read(ods(data=ODS_ROWS, other=flood), sheet="data"), TABLE)
-    with pytest.raises(DataError, match="reaches to cell XFD1048576"):
-        read(ods(data=flood))
+    for rows in (ods_corner(" "), ods_corner(7), flood):
+        with pytest.raises(DataError, match=r"'other' reaches to cell XFD1048576.* Delete the"):
+            read(ods(data=ODS_ROWS, other=rows), sheet="data")
 
 
 def test_a_far_cell_in_a_binary_workbook(read):
-    assert_frame_equal(read(xlsb([" "])), TABLE)
-    with pytest.raises(DataError, match="Cell XFD1048576 of sheet 'Data'"):
-        read(xlsb([7]))
+    assert_frame_equal(read(xlsb([])), TABLE)
+    for corner in (" ", 7):
+        with pytest.raises(DataError, match=r"'Data' reaches to cell XFD1048576.* Delete the"):
+            read(xlsb([corner]))
 
 
-@pytest.mark.parametrize("n_sheets", [2, 40])  # each takes 537 MB, unless it is packed
+@pytest.mark.parametrize("n_sheets", [2, 7])  # calamine takes 537 MB for each, and refuses seven
 def test_far_cells_in_the_sheets_of_a_legacy_workbook(read, n_sheets):
-    assert len(packed(xls(" ", n_sheets))[1]) == n_sheets
     table = read(xls(" ", n_sheets), sheet="B")
     assert table.to_dict("list") == {"a": [1, 3], "b": [2, 4]}
     with pytest.raises(DataError, match="Cell IV65536 of sheet 'A'"):
-        read(xls("x"))
+        read(xls("x", n_sheets), sheet="A")
+
+
+def test_a_far_space_does_not_change_how_a_legacy_workbook_is_read(read):
+    columns = {
+        "yyyy-mm-dd": [dt.date(2021, 3, 14), dt.date(1900, 3, 1)],
+        "yyyy-mm-dd hh:mm": [dt.datetime(2021, 3, 14, 1, 2, 3), dt.datetime(1950, 1, 1)],
+        "hh:mm": [dt.time(8, 30), dt.time(0)],
+        "[h]:mm:ss": [1.25, 0],
+        "General": [True, False],
+        "0.0": [1.5, 2],
+    }
+    book = xlwt.Workbook()
+    hidden, sheet = book.add_sheet("Hidden"), book.add_sheet("Data")
+    hidden.visibility = 1
+    for row in range(30):
+        hidden.write(row, 0, row)
+    for column, (pattern, values) in enumerate(columns.items()):
+        for row, value in enumerate(["abcdef"[column], *values]):
+            sheet.write(row, column, value, xlwt.easyxf(num_format_str=pattern))
+    sheet.write(3, 0, dt.date(2000, 1, 1), xlwt.easyxf(num_format_str="yyyy-mm-dd"))
+    sheet.row(3).set_cell_error(5, "#DIV/0!")
+    book.save(compact := io.BytesIO())
+    sheet.write(65535, 255, " ")
+    book.save(sparse := io.BytesIO())
+    table = read(sparse.getvalue())
+    assert_frame_equal(table, read(compact.getvalue()))
+    assert "".join(dtype.kind for dtype in table.dtypes) == "MMOmbf"
 
 
 def test_only_an_encrypted_workbook_is_told_of_a_password(read):
@@ -284,16 +326,20 @@ def test_only_an_encrypted_workbook_is_told_of_a_password(read):
         assert "password" not in str(caught.value).rpartition(": ")[2]
 
 
-def test_cells_keep_their_types(read):
+@pytest.mark.parametrize(
+    "space", ["A9", "XFD1048576"]
+)  # calamine reads one, and openpyxl the other
+def test_cells_keep_their_types(read, space):
     day, moment = dt.date(2021, 3, 14), dt.datetime(1900, 2, 28, 1, 2, 3, 250_000)
     book = workbook(
         [
             ["typed", "day", "moment", "time", "span", "flag", "mixed"],
             ["2021-03-14", day, moment, dt.time(8, 30), dt.timedelta(hours=30), True, day],
-            [None, None, "1885-05-06", None, None, None, "soon"],
+            [None, "#DIV/0!", "1885-05-06", None, None, None, "soon"],
             ["2021-03-14", day, day, dt.time(0), dt.timedelta(0), False, day],
         ]
     )
+    book.active[space] = " "
     expected = {
         "typed": ["2021-03-14", np.nan, "2021-03-14"],
         "day": np.array([day, None, day], "M8[us]"),
@@ -307,10 +353,13 @@ def test_cells_keep_their_types(read):
     assert read(book, text=["day"])["day"][0] == "2021-03-14"
 
 
-def test_a_date_stored_as_a_negative_number_is_not_taken_for_a_time(read):
+@pytest.mark.parametrize("space", ["A9", "XFD1048576"])
+def test_a_date_stored_as_a_negative_number_is_not_taken_for_a_time(read, space):
     born = [dt.datetime(1885, 5, 6), dt.datetime(1950, 1, 1), dt.datetime(1700, 1, 2, 18)]
+    book = workbook([["born"], *zip(born)])
+    book.active[space] = " "
     with pytest.warns(DataWarning, match="2 dates.* cell A2 is 1885-05-06"):
-        assert read(workbook([["born"], *zip(born)]))["born"].tolist() == born
+        assert read(book)["born"].tolist() == born
 
 
 @pytest.mark.parametrize("decimal", [None, ".", ","])

@@ -7,21 +7,36 @@ import struct
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
+from typing import Any, NamedTuple
+from xml.parsers import expat
 
-from mixfa.data.io.formats.packing import packed, sheet_parts
-from mixfa.data.io.formats.packing.markup import xlsx_cells
-from mixfa.data.io.formats.packing.positions import Packing, cell_name
+from mixfa.data.io.formats.extents import (
+    Extent,
+    cell_name,
+    is_sparse,
+    is_too_sparse,
+    ods_extents,
+    sheet_parts,
+    xlsb_extent,
+    xlsx_extent,
+)
+from mixfa.data.io.formats.sparse_cells import Cells, sparse_xls_sheets, xlsx_cells
 from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.utils.files import write_atomically
 
-# What a damaged file raises while its sheets are located and packed.
+# What the standard library raises for a damaged workbook. XML errors are SyntaxErrors.
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, ElementTree.ParseError, struct.error),
-    *(LookupError, UnicodeDecodeError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, expat.ExpatError, struct.error),
+    *(LookupError, ValueError, RuntimeError, OverflowError),
+)
+# A cell's reference and its negative value, with any formula between them.
+_NEGATIVE_CELL = re.compile(
+    rb""" r=["']([A-Z]+\d+)[^>]*>\s*(?:<[\w:]*f\b[^>]*(?:/>|>[^<]*<[^>]*>)\s*)?"""
+    rb"<[\w:]*v>(-[\d.]+(?:[eE][-+]?\d+)?)<"
 )
 
 
@@ -38,25 +53,35 @@ class Sheet:
         return cell_name(self.rows[row], self.columns[column])
 
 
+class _Book(NamedTuple):
+    """An open workbook, whichever library reads it."""
+
+    names: list[str]  # of all its sheets, charts included
+    is_visible: dict[str, bool]  # for each worksheet
+    load: Callable[[str], Sheet]
+
+
+class _TooSparseError(DataError):
+    def __init__(self, name: str, extent: Extent) -> None:
+        super().__init__(
+            f"Sheet {name!r} reaches to cell {cell_name(*extent.corner)}, which is too large an "
+            "area for so few stored cells. A cell that holds only a space counts too. Delete the "
+            "rows and columns outside the table, or copy the table to a new workbook."
+        )
+        self.n_cells = extent.n_cells
+
+
 def load_sheet(raw: bytes, wanted: str | int | None) -> Sheet:
     """Load a sheet by its name or its position. None chooses the largest visible worksheet."""
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError
 
     try:
-        smaller, packings = packed(raw)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(smaller))
-        if wanted is None:
-            sheet = _largest(book, packings)
-        else:
-            sheet = _load(book, _named(book.sheet_names, wanted), packings)
-        if sheet.name in packings and (last := packings[sheet.name].overflow):
-            raise DataError(
-                f"Sheet {sheet.name!r} reaches to cell {last}, which is too large an area for so "
-                "few stored cells. Delete the rows and columns outside the table, or export it "
-                "as CSV."
-            )
+        book = _open_archive(raw) if raw.startswith(b"PK") else _open_xls(raw)
+        sheet = _largest(book) if wanted is None else book.load(_named(book.names, wanted))
         if raw.startswith(b"PK"):
             _restore_early_dates(sheet, zipfile.ZipFile(io.BytesIO(raw)))
+    except DataError:
+        raise
     except (CalamineError, *_DAMAGE) as error:
         if _is_encrypted(raw):
             raise DataError("The workbook is encrypted. Save it without a password.") from None
@@ -64,6 +89,63 @@ def load_sheet(raw: bytes, wanted: str | int | None) -> Sheet:
             f"Cannot read the file as a workbook ({error}). Copy it again, or export it as CSV."
         ) from None
     return sheet
+
+
+def _open_archive(raw: bytes) -> _Book:
+    """Open an .xlsx, .xlsb or .ods file.
+
+    A sparse .xlsx sheet is streamed. No library streams the other two formats with their dates, so
+    a sheet of theirs is refused if it is too sparse for calamine. calamine loads all the sheets of
+    an .ods file at once, so there one such sheet is enough to refuse the file.
+    """
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if "content.xml" in archive.namelist():
+        for name, extent in ods_extents(archive.read("content.xml")).items():
+            _refuse_if_too_sparse(name, extent)
+    parts, book = sheet_parts(archive), _open_with_calamine(raw)
+
+    def load(name: str) -> Sheet:
+        if part := parts.get(name):
+            is_binary, cells = part.endswith(".bin"), None
+            extent = (xlsb_extent if is_binary else xlsx_extent)(archive.read(part))
+            if not is_binary and is_sparse(extent.area, extent.n_cells):
+                # openpyxl rejects some files that calamine can read.
+                with suppress(*_DAMAGE, TypeError, AttributeError, OSError):
+                    cells = xlsx_cells(raw, name)
+            if cells is not None:
+                return _from_cells(name, cells)
+            _refuse_if_too_sparse(name, extent)
+        return book.load(name)
+
+    return book._replace(load=load)
+
+
+def _open_xls(raw: bytes) -> _Book:
+    """Open an .xls file with calamine, which loads all its sheets, unless one of them is sparse."""
+    sheets = {}
+    with suppress(Exception):  # xlrd is the stricter, and rejects a file with any type of error
+        sheets = sparse_xls_sheets(raw)
+    if not sheets:
+        return _open_with_calamine(raw)
+    is_visible = {name: is_shown for name, (is_shown, _) in sheets.items()}
+    return _Book(list(sheets), is_visible, lambda name: _from_cells(name, sheets[name][1]))
+
+
+def _open_with_calamine(raw: bytes) -> _Book:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    is_visible = {
+        sheet.name: sheet.visible == SheetVisibleEnum.Visible
+        for sheet in book.sheets_metadata
+        if sheet.typ == SheetTypeEnum.WorkSheet
+    }
+    return _Book(book.sheet_names, is_visible, lambda name: _trimmed(book.get_sheet_by_name(name)))
+
+
+def _refuse_if_too_sparse(name: str, extent: Extent) -> None:
+    if is_too_sparse(extent.area, extent.n_cells):
+        raise _TooSparseError(name, extent)
 
 
 def _is_encrypted(raw: bytes) -> bool:
@@ -76,7 +158,7 @@ def _is_encrypted(raw: bytes) -> bool:
     # calamine says why it cannot open a file only if a suffix tells it the format.
     with tempfile.TemporaryDirectory() as folder:
         for suffix in ("xlsx", "xls"):
-            (copy := Path(folder, f"book.{suffix}")).write_bytes(raw)
+            write_atomically(copy := Path(folder, f"book.{suffix}"), raw)
             try:
                 CalamineWorkbook.from_path(str(copy))
             except PasswordError:
@@ -96,18 +178,23 @@ def _named(names: list[str], wanted: str | int) -> str:
     )
 
 
-def _largest(book: Any, packings: dict[str, Packing]) -> Sheet:
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
-    worksheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    hidden = [sheet.name for sheet in worksheets if sheet.visible != SheetVisibleEnum.Visible]
-    largest, sizes = None, {}
-    for name in (sheet.name for sheet in worksheets if sheet.name not in hidden):
-        sheet = _load(book, name, packings)
-        is_unread = name in packings and packings[name].overflow
-        sizes[name] = packings[name].n_cells if is_unread else len(sheet.rows) * len(sheet.columns)
-        if largest is None or sizes[name] > sizes[largest.name]:
+def _largest(book: _Book) -> Sheet:
+    """Load the visible worksheet with the most cells. A refusal counts only if it is that one's."""
+    hidden = [name for name, is_visible in book.is_visible.items() if not is_visible]
+    largest: Sheet | _TooSparseError | None = None
+    sizes: dict[str, int] = {}
+    for name in (name for name in book.is_visible if name not in hidden):
+        sheet: Sheet | _TooSparseError
+        try:
+            sheet = book.load(name)
+            size = len(sheet.rows) * len(sheet.columns)
+        except _TooSparseError as error:
+            sheet, size = error, error.n_cells
+        if size > max(sizes.values(), default=-1):
             largest = sheet
+        sizes[name] = size
+    if isinstance(largest, _TooSparseError):
+        raise largest
     if largest is None or (hidden and sizes[largest.name] <= 1):
         advice = f" To read a hidden one, set the option sheet to one of {listing(hidden)}."
         raise DataError(f"No visible sheet holds a table.{advice if hidden else ''}")
@@ -120,8 +207,8 @@ def _largest(book: Any, packings: dict[str, Packing]) -> Sheet:
     return largest
 
 
-def _load(book: Any, name: str, packings: dict[str, Packing]) -> Sheet:
-    stored = book.get_sheet_by_name(name)
+def _trimmed(stored: Any) -> Sheet:
+    """Convert one of calamine's sheets, leaving out its empty rows and columns."""
     top, left = stored.start or (0, 0)
     rows, cells = [], []
     for position, row in enumerate(stored.to_python(skip_empty_area=True), top):
@@ -132,10 +219,19 @@ def _load(book: Any, name: str, packings: dict[str, Packing]) -> Sheet:
     kept = [column for column in range(width) if any(_is_filled(row[column]) for row in cells)]
     if len(kept) < width:
         cells = [[row[column] for column in kept] for row in cells]
-    columns = [left + column for column in kept]
-    if packing := packings.get(name):
-        rows, columns = [packing.rows[i] for i in rows], [packing.columns[i] for i in columns]
-    return Sheet(name, cells, rows, columns)
+    return Sheet(stored.name, cells, rows, [left + column for column in kept])
+
+
+def _from_cells(name: str, cells: Cells) -> Sheet:
+    """Lay out the rows and columns that hold a value. Refuse cells that are scattered widely."""
+    filled = {row: [c for c, value in cells[row].items() if _is_filled(value)] for row in cells}
+    rows, columns = [row for row in cells if filled[row]], sorted(set().union(*filled.values()))
+    if rows:
+        n_cells = sum(map(len, filled.values()))
+        _refuse_if_too_sparse(
+            name, Extent(len(rows) * len(columns), n_cells, (rows[-1], columns[-1]))
+        )
+    return Sheet(name, [[cells[row].get(c, "") for c in columns] for row in rows], rows, columns)
 
 
 def _is_filled(cell: Any) -> bool:
@@ -145,7 +241,7 @@ def _is_filled(cell: Any) -> bool:
 def _restore_early_dates(sheet: Sheet, archive: zipfile.ZipFile) -> None:
     """Correct, in place, the dates with a negative day number, which calamine takes for times."""
     times = {
-        (sheet.rows[row], sheet.columns[column]): (row, column)
+        sheet.cell_name(row, column).encode(): (row, column)
         for row, cells in enumerate(sheet.cells)
         if datetime.time in map(type, cells)
         for column, cell in enumerate(cells)
@@ -158,16 +254,14 @@ def _restore_early_dates(sheet: Sheet, archive: zipfile.ZipFile) -> None:
     is_1904 = any(re.search(rb"date1904=.(1|true)", book) for book in books)
     epoch = datetime.datetime(1904, 1, 1) if is_1904 else datetime.datetime(1899, 12, 30)
     restored = []
-    for cell in xlsx_cells(xml):
-        if cell[:2] in times and (
-            days := re.search(rb"v>(-[\d.]+(?:[eE][-+]?\d+)?)<", cell.content)
-        ):
-            row, column = times[cell[:2]]
+    for reference, number in _NEGATIVE_CELL.findall(xml):
+        if reference in times:
+            (row, column), days = times[reference], float(number)
             try:
-                span = datetime.timedelta(milliseconds=round(float(days[1]) * 86_400_000))
-                sheet.cells[row][column] = epoch + span if float(days[1]) <= -1 else span
+                span = datetime.timedelta(milliseconds=round(days * 86_400_000))
+                sheet.cells[row][column] = epoch + span if days <= -1 else span
             except OverflowError:
-                sheet.cells[row][column] = float(days[1])
+                sheet.cells[row][column] = days
             restored.append((row, column))
     if restored:
         row, column = restored[0]

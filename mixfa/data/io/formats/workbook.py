@@ -13,8 +13,8 @@ import pandas as pd
 from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.io.formats import Options, Source, TextGrid
 from mixfa.data.io.formats.cells import parse_columns
+from mixfa.data.io.formats.extents import is_too_sparse
 from mixfa.data.io.formats.layout import grid_from_records, split_header
-from mixfa.data.io.formats.packing.positions import is_too_sparse
 from mixfa.data.io.formats.sheets import Sheet, load_sheet
 from mixfa.data.io.formats.values import fits_sheet_date, number_text
 from mixfa.errors import DataError, DataWarning, warn
