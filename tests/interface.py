@@ -1,6 +1,8 @@
 """Lists the public interface, one fact per line, so that two releases can be compared.
 
-At a release, run ``python tests/interface.py > tests/released/<commit>.txt``.
+To release, commit ``mixfa/utils/version.py`` without its ``.dev0``. In the next commit, run
+``python tests/interface.py > tests/released/<commit>.txt``, add the release to ``VERSIONS`` in
+``test_released_interface.py``, and move the version on to the next one's ``.dev0``.
 """
 
 import argparse

@@ -3,11 +3,20 @@
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 import mixfa
 from interface import breaking_changes, interface_lines
 
 RELEASES = sorted(Path(__file__).with_name("released").glob("*.txt"))
+VERSIONS = {"4e204ad": "0.1.0", "44d7896": "0.2.0"}  # of each release's commit, oldest first
+
+
+def test_the_version_follows_the_releases():
+    assert {path.stem for path in RELEASES} == VERSIONS.keys()
+    released = [Version(version) for version in VERSIONS.values()]
+    assert released == sorted(set(released))
+    assert Version(mixfa.__version__) > released[-1]
 
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)

@@ -1,3 +1,7 @@
-"""The package's version, where every layer may import it."""
+"""The package's version, where every layer may import it.
 
-__version__ = "0.1.0"
+A release takes the next minor number, and its interface is then listed in ``tests/released/``.
+Between releases, the version is that of the next one with ``.dev0`` appended.
+"""
+
+__version__ = "0.3.0.dev0"
