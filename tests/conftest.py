@@ -17,6 +17,10 @@ def pytest_collection_finish():
     gc.freeze()  # or every full collection walks the millions of objects that the imports made
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton would list its frozen objects as leaks when Python exits
+
+
 @pytest.fixture
 def one_thread():
     """The stand-in device watches only the thread that entered it."""

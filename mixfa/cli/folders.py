@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from omegaconf import OmegaConf
+from mixfa.cli.hydra_versions import register_resolver
+from mixfa.cli.messages import is_out_of_space
+from mixfa.utils.files import naming
 
 
 def claim_folder(name: str) -> Path:
@@ -25,8 +27,13 @@ def claim_folder(name: str) -> Path:
 
 
 @contextmanager
-def claiming_folders() -> Iterator[None]:
-    """Give the config ``${new_folder:name}``, which is one folder throughout a command."""
+def claiming_folders(named: str | None) -> Iterator[None]:
+    """Define the config resolver ``${new_folder:name}``, which gives one folder for each name.
+
+    Hydra, logging and Lightning write to the run's folder too, and on a full disk their errors
+    name no file. Such an error is raised again with the folder: the one claimed here, or else
+    ``named``, which is the one on the command line.
+    """
     claimed: dict[str, Path] = {}
     start = Path.cwd()
 
@@ -35,10 +42,14 @@ def claiming_folders() -> Iterator[None]:
             claimed[name] = claim_folder(str(name))
         return str(claimed[name])
 
-    OmegaConf.register_new_resolver("new_folder", new_folder, replace=True)
+    register_resolver("new_folder", new_folder, replace=True)
     try:
         yield
+    except OSError as error:
+        if error.filename or not is_out_of_space(error):
+            raise
+        raise naming(error, start / next(iter(claimed.values()), named or "")) from error
     finally:
         for folder in claimed.values():
-            with suppress(OSError):  # it goes only if it is empty, as after --cfg hydra --resolve
+            with suppress(OSError):  # only an empty one is removed, as after --cfg hydra --resolve
                 (start / folder).rmdir()

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, suppress
 from pathlib import Path
 
-import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -23,6 +22,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 import mixfa
 from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, is_follower
 from mixfa.cli.folders import claiming_folders
+from mixfa.cli.hydra_versions import run_hydra
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings, print_error
 from mixfa.cli.overrides import split_words
 from mixfa.cli.quoting import quoted, with_own_names
@@ -75,20 +75,18 @@ def launch(program: list[str], words: list[str]) -> None:
 
     # Hydra would otherwise print every error itself and exit with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    # On a full disk, logging would print a traceback for each line that its file cannot take.
+    logging.raiseExceptions = False
     mistakes = HydraException, OmegaConfBaseException, SearchAborted
-    with (
-        exit_on_mistakes(_short_message, *mistakes, show=_print_once),
-        claiming_folders(),
-        stack,
-    ):
+    with exit_on_mistakes(_short_message, *mistakes, show=_print_once), stack:
         added = _for_resuming(overrides)
         if is_follower():  # only the first process writes or speaks, so Hydra's files go nowhere
             scratch = stack.enter_context(tempfile.TemporaryDirectory())
             added += [_set(f"hydra.{mode}.dir", scratch) for mode in ("run", "sweep")]
             logging.disable(logging.WARNING)
         sys.argv = [program[0], *flags, *overrides, *added]
-        with _collecting(sweeps), trials.search():
-            hydra.main(str(config_folder()), "train", version_base="1.3")(job)()
+        with claiming_folders(_named_folder(sys.argv)), _collecting(sweeps), trials.search():
+            run_hydra(config_folder(), "train", job)
 
 
 @contextmanager
@@ -155,6 +153,12 @@ def _for_resuming(overrides: list[str]) -> list[str]:
     folder = folder.parent if folder.name == "checkpoints" else folder
     place = [] if "hydra.run.dir" in given else [_set("hydra.run.dir", folder)]
     return [*place, "hydra.output_subdir=null", "hydra.mode=RUN"]
+
+
+def _named_folder(words: list[str]) -> str | None:
+    """Return the folder that the command line gives the run or the sweep, if it gives one."""
+    found = (re.fullmatch(r"hydra\.(?:run|sweep)\.dir=(.*)", word) for word in reversed(words))
+    return next((match[1].strip("'\"") for match in found if match), None)
 
 
 def _set(key: str, path: str | Path) -> str:

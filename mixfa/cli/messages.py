@@ -1,5 +1,6 @@
 """How warnings and a user's mistakes reach the terminal."""
 
+import errno
 import io
 import sys
 import warnings
@@ -21,6 +22,11 @@ def plain_warnings(show: Callable[[str], None]) -> Iterator[None]:
         yield
 
 
+def is_out_of_space(error: BaseException) -> bool:
+    """Whether a write failed on a full disk, a quota or a limit on the size of a file."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 def print_error(message: str) -> None:
     print(f"error: {message}", file=sys.stderr, flush=True)
 
@@ -37,7 +43,8 @@ def exit_on_mistakes(
     try:
         yield
     except mistakes as error:
-        show(describe(error))
+        advice = ". Free some space, or write elsewhere." if is_out_of_space(error) else ""
+        show(describe(error) + advice)
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -5,7 +5,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from yaml import YAMLError  # type: ignore[import-untyped]
 
 from mixfa.cli.quoting import with_own_names
 from mixfa.errors import DataError
+from mixfa.utils.files import write_atomically
 
 FINISHED = "finished"
 # It outranks metrics.json, which may be of an earlier sweep in the same folder.
@@ -42,13 +43,14 @@ class Job:
 def marked_unfinished(folder: Path) -> Iterator[None]:
     """Keep a file in the job's folder until the job has ended well, with its error if it fails."""
     marker = folder / _MARKER
-    marker.write_text("The job is running, or was stopped.\n", encoding="utf-8")
+    write_atomically(marker, b"The job is running, or was stopped.\n")
     try:
         yield
     except Exception as error:
         cause = error.__cause__ if isinstance(error.__cause__, DataError) else error
         text = str(cause) if isinstance(cause, DataError) else f"{type(cause).__name__}: {cause}"
-        marker.write_text(f"{_FAILED}{text}\n", encoding="utf-8", errors="backslashreplace")
+        with suppress(OSError):  # on a full disk, the job's error is still the one to report
+            write_atomically(marker, f"{_FAILED}{text}\n".encode(errors="backslashreplace"))
         raise
     marker.unlink(missing_ok=True)
 

@@ -7,7 +7,6 @@ would make absolute and put under the home folder.
 import logging
 import math
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
@@ -16,6 +15,8 @@ from typing import Any
 import pandas as pd
 import wandb
 from pandas.api.types import is_numeric_dtype
+
+from mixfa.utils.files import copy_atomically
 
 log = logging.getLogger("mixfa")
 
@@ -56,10 +57,10 @@ def log_model(run: Any, model: Path) -> None:
         run.log_artifact(artifact)
         return
     files, folder = Path(run.dir).resolve(), model.parent.resolve()
-    run.save(shutil.copyfile(model, files / model.name), base_path=files, policy="now", glob=False)
+    copy_atomically(model, files / model.name)
+    run.save(files / model.name, base_path=files, policy="now", glob=False)
     staged = files.parent / "artifacts" / model.name  # a copy, as resuming replaces the model
-    staged.parent.mkdir(exist_ok=True)
-    shutil.copyfile(model, staged)
+    copy_atomically(model, staged)
     with chdir(folder):
         artifact.add_file(os.path.relpath(staged, folder), policy="immutable", skip_cache=True)
         run.log_artifact(artifact)

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import shutil
 import signal
 import threading
 import time
@@ -16,7 +15,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mixfa.errors import DataError
 from mixfa.training.stage import Stage
-from mixfa.utils.files import atomic_path, remove_partial_files
+from mixfa.utils.files import atomic_path, copy_atomically, remove_partial_files
 
 LAST = "last.ckpt"
 
@@ -45,7 +44,13 @@ class AtomicIO(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         with atomic_path(path) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
+            try:
+                torch.save(checkpoint, file)
+            except RuntimeError as error:
+                # After a failed write, torch hides the OSError behind an error about its archive.
+                if isinstance(error.__context__, OSError):
+                    raise error.__context__ from None
+                raise
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))
@@ -127,8 +132,7 @@ class RunCheckpoints(Checkpoint):
             trainer.save_checkpoint(self.last, weights_only=False)
             self.saved_at = time.monotonic()
             if plan.is_over and plan.process_group.is_main:
-                with atomic_path(self._beside(self.last)) as temporary:
-                    shutil.copyfile(self.last, temporary)
+                copy_atomically(self.last, self._beside(self.last))
         if stop:
             raise Stopped(stop, self.last)
 

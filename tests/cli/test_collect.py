@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
+from mixfa.cli.hydra_versions import VERSION_BASE
 from mixfa.cli.launch import config_folder
 from mixfa.report.sweeps import FIGURES
 
@@ -127,7 +128,7 @@ def test_fastica_counts_once_for_each_table():
     "path", sorted(config_folder().glob("experiment/*.yaml")), ids=lambda path: path.stem
 )
 def test_an_experiments_sizes_set_the_same_keys_and_its_figures_exist(path):
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+    with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         config = compose("train", [f"experiment={path.stem}", "size=small"], True)
     assert config.sized == config.sizes.small
     assert config.sizes.small.keys() == config.sizes.full.keys()

@@ -7,6 +7,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import mixfa
+from mixfa.cli.hydra_versions import VERSION_BASE
 from mixfa.cli.launch import config_folder
 from mixfa.cli.overrides import split_words
 from mixfa.cli.settings import plain
@@ -15,7 +16,7 @@ from mixfa.cli.settings import plain
 def composed(chosen):
     flags, overrides = split_words([f"--{key}={value}" for key, value in chosen.items()])
     assert flags == []
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+    with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         return OmegaConf.to_container(compose("train", overrides), resolve=True)
 
 
@@ -88,7 +89,7 @@ def test_a_misspelt_key_is_refused(train, key):
     ],
 )
 def test_names_outside_ascii_arrive_as_typed(word, expected):
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+    with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         settings = plain(compose("train", split_words([word])[1]))
     assert settings["data"][word.partition("=")[0].split(".")[1]] == expected
 

@@ -10,6 +10,7 @@ from hydra.utils import instantiate
 
 import mixfa
 from items import two_groups
+from mixfa.cli.hydra_versions import VERSION_BASE
 from mixfa.cli.launch import config_folder
 from tables import mixed_table, related_table, segmented_table
 
@@ -20,7 +21,7 @@ QUICK = ["model.n_init=2", "holdout=0"]
     "path", sorted(config_folder().glob("*/*.yaml")), ids=lambda path: path.stem
 )
 def test_every_config_composes(path):
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+    with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         required = ["model.pattern={f: [a, b, c]}"] * (path.stem == "cfa")
         config = compose("train", [f"{path.parent.name}={path.stem}", *required])
     instantiate(config.model, _convert_="all")._check_arguments()
@@ -35,7 +36,7 @@ def test_every_config_composes(path):
     ],
 )
 def test_a_model_config_holds_the_estimators_own_defaults(name):
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+    with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         model = instantiate(compose("train", [f"model={name}"]).model)
     assert model.get_params() == type(model)(random_state=0).get_params()
 

@@ -21,6 +21,7 @@ from mixfa.data.io.formats.parquet import read_parquet
 from mixfa.data.io.formats.workbook import read_workbook
 from mixfa.data.limits import STREAMING_ADVICE, check_size
 from mixfa.errors import DataError
+from mixfa.utils.files import write_atomically
 
 
 def read_table(
@@ -149,7 +150,7 @@ def _read(raw: bytes, options: Options) -> Source:
         return Source(described(table, descriptions_of(table)))
     if kind := labelled_format(raw):
         with tempfile.TemporaryDirectory() as folder:
-            (copy := Path(folder, "table")).write_bytes(raw)
+            write_atomically(copy := Path(folder, "table"), raw)
             return read_labelled(copy, kind, options)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # a zipped or legacy workbook
         return read_workbook(raw, options)

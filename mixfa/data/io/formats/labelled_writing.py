@@ -80,9 +80,11 @@ def write_labelled(frame: pd.DataFrame, path: Path, kind: str, source: Source | 
             **({"variable_measure": by_name("measure")} if kind == "sav" else {}),
         )
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+        _check_room(path)
         raise DataError(
             f"The table does not fit a .{kind} file ({error}). Write .csv, .xlsx or .parquet."
         ) from None
+    _check_room(path)
     warn_of_text(f".{kind}", by_name("why_text"))
     if trimmed := list(by_name("is_trimmed")):
         warn(
@@ -96,6 +98,17 @@ def write_labelled(frame: pd.DataFrame, path: Path, kind: str, source: Source | 
             "shortened. To keep them whole, write .parquet.",
             DataWarning,
         )
+
+
+def _check_room(path: Path) -> None:
+    """Raise the disk's OSError if the file cannot grow by a byte, and so may have been cut short.
+
+    pyreadstat reports a partial write without its cause, and a wholly failed write not at all.
+    """
+    with path.open("ab", buffering=0) as file:
+        size = file.tell()
+        file.write(b"\0")
+        file.truncate(size)
 
 
 def _check_names(names: list[str], kind: str) -> None:

@@ -1,5 +1,6 @@
 """Writing a table as an .xlsx workbook."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +41,9 @@ def write_workbook(frame: pd.DataFrame, path: Path) -> None:
             f"A sheet's limit is {_MAX_ROWS:,} rows and {_MAX_COLUMNS:,} columns. Write .csv "
             "or .parquet."
         )
-    reasons, last_row = {}, 0
-    with xlsxwriter.Workbook(path) as book:
+    reasons, last_row, content = {}, 0, io.BytesIO()
+    # On disk, XlsxWriter would leave its scratch files behind and hide the cause of a failed write.
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
         sheet = book.add_worksheet()
         sheet.freeze_panes(1, 0)
         for column, (name, cells) in enumerate(frame.items()):
@@ -65,6 +67,7 @@ def write_workbook(frame: pd.DataFrame, path: Path) -> None:
                     raise DataError(
                         f"Column {name!r} has text too long for a sheet. Write .csv or .parquet."
                     )
+    path.write_bytes(content.getbuffer())
     warn_of_text(".xlsx", reasons)
     if last_row < len(frame):
         warn(
