@@ -7,9 +7,11 @@ _MAX_CODE = 1000
 
 
 def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """An example row's index for each distinct row of an integer matrix, and the inverse map.
+    """Find the distinct rows of a matrix of non-negative integers, of shape (rows, columns).
 
-    Columns are folded into one sort key, as ``unique(dim=0)`` is a hundred times slower.
+    Return the index of one example of each distinct row, and for every row the position of its
+    example among them. The columns are combined into one mixed-radix sort key, because
+    ``unique(dim=0)`` is a hundred times slower.
     """
     key, span = matrix.new_zeros(len(matrix), dtype=torch.int64), 1
     sizes = (matrix.amax(0).long() + 1).tolist() if len(matrix) else [1] * matrix.shape[1]
@@ -22,14 +24,23 @@ def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(keys).scatter_reduce(0, inverse, indices, "amax"), inverse
 
 
-def merge_equal_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct rows, with NaN equal to itself, and the total weight of each."""
-    examples, inverse = distinct_rows(_sort_keys(values.T.contiguous()).T)
-    return values[examples], weights.new_zeros(len(examples)).index_add_(0, inverse, weights)
+def distinct_cells(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return what `distinct_rows` does, for a matrix of floats in which NaN equals itself."""
+    return distinct_rows(_sort_keys(values.T.contiguous()).T)
+
+
+def merge_equal_rows(values: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the distinct rows, in which NaN equals itself, and the total weight of each."""
+    examples, inverse = distinct_cells(values)
+    totals = sample_weight.new_zeros(len(examples)).index_add_(0, inverse, sample_weight)
+    return values[examples], totals
 
 
 def _sort_keys(columns: Tensor) -> Tensor:
-    """Small integers in the order of each line's values, with NaN last."""
+    """Replace the values of each column, of shape (columns, rows), by integers in the same order.
+
+    NaN comes last.
+    """
     codes = columns.nan_to_num(-1.0).clamp(0, _MAX_CODE).int()
     is_gap = columns.isnan()
     if codes.numel() and ((codes == columns) | is_gap).all():  # levels, which need no sorting
