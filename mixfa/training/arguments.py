@@ -18,15 +18,14 @@ _OF_GRADIENTS: dict[str, tuple[float, ...]] = {
 }
 # These are for Lightning's validation loop, which never runs. They do no harm.
 _OF_VALIDATION = "limit_val_batches", "val_check_interval", "num_sanity_val_steps"
-# By name, as older versions of Lightning lack some.
 _NETWORK_CALLBACKS = (
-    "BaseFinetuning",
-    "BatchSizeFinder",
-    "GradientAccumulationScheduler",
-    "LearningRateFinder",
-    "ModelPruning",
-    "StochasticWeightAveraging",
-    "WeightAveraging",
+    callbacks.BaseFinetuning,
+    callbacks.BatchSizeFinder,
+    callbacks.GradientAccumulationScheduler,
+    callbacks.LearningRateFinder,
+    callbacks.ModelPruning,
+    callbacks.StochasticWeightAveraging,
+    callbacks.WeightAveraging,
 )
 
 
@@ -93,9 +92,8 @@ def check_honoured(arguments: Mapping[str, Any]) -> None:
                 f"This model cannot honour the trainer's {name}={value!r}, so leave it out. The "
                 "fit chooses its own steps, and has no gradient to clip or accumulate."
             )
-    refused = tuple(getattr(callbacks, name, ()) for name in _NETWORK_CALLBACKS)
     for callback in callbacks_of(arguments):
-        if isinstance(callback, refused):
+        if isinstance(callback, _NETWORK_CALLBACKS):
             raise DataError(
                 f"This model cannot honour {type(callback).__name__}, as its fit chooses its own "
                 "steps and weights. Leave that callback out."

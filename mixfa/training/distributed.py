@@ -6,6 +6,7 @@ import sys
 from datetime import timedelta
 from typing import Any
 
+import torch
 from pytorch_lightning.strategies import DDPStrategy
 from torch.nn.parallel import DistributedDataParallel
 
@@ -13,22 +14,20 @@ from torch.nn.parallel import DistributedDataParallel
 class LibraryDDPStrategy(DDPStrategy):
     """For a fit that is one call in a longer program."""
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
         # The others wait while the first writes a report, or runs a study, between two fits. A
         # network's buffers are its calibration, which is the same everywhere.
         is_renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
         name = "forward_sync_buffers" if is_renamed else "broadcast_buffers"  # in older torch
         options: dict[str, Any] = {name: False}
-        super().__init__(timeout=timedelta(days=1), **options)
+        # Some sums are made on the CPU, whatever the accelerator.
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        super().__init__(timeout=timedelta(days=1), process_group_backend=backend, **options)
 
     def setup_distributed(self) -> None:
         if self.num_nodes == 1 and sys.platform == "linux":
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # or it listens on the network
         super().setup_distributed()
-
-    def _get_process_group_backend(self) -> str:
-        """Some sums are made on the CPU, whatever the accelerator."""
-        return "cpu:gloo,cuda:nccl" if self.root_device.type == "cuda" else "gloo"
 
 
 class ManualDDPStrategy(LibraryDDPStrategy):

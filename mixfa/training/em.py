@@ -93,14 +93,8 @@ class EMPlan(FitPlan):
     @torch.no_grad()
     def end_epoch(self) -> None:
         names = sorted(self.sums)
-        sums = dict(
-            zip(
-                names,
-                self.process_group.all_reduce(*map(self.sums.__getitem__, names)),
-                strict=True,
-            )
-        )
-        self.sums = {}
+        totals = self.process_group.all_reduce(*(self.sums[name] for name in names))
+        sums, self.sums = dict(zip(names, totals, strict=True)), {}
         value = self.process_group.broadcast(self.steps.objective(sums))
         self.n_iter += 1
         best = self.curve[-1][1] if self.curve else -math.inf
@@ -147,9 +141,8 @@ class EMPlan(FitPlan):
             extrapolate and proposal is not None and bool(proposal.isfinite().all())
         )
         if self.extrapolating and proposal is not None:
-            for part, new in zip(
-                weights, proposal.split([w.numel() for w in weights]), strict=True
-            ):
+            pieces = proposal.split([part.numel() for part in weights])
+            for part, new in zip(weights, pieces, strict=True):
                 part.copy_(new.view_as(part))
 
     def finish(self) -> float:

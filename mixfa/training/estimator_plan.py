@@ -166,9 +166,7 @@ class EstimatorPlan(TrainingPlan):
     @property
     def converged(self) -> bool:
         """Whether the held-out rows have ceased to gain, or there is nothing to train."""
-        if not any(parameter.requires_grad for parameter in self.parameters()):
-            return True
-        return (patience := self._patience) is not None and self._best.n_stale >= patience
+        return self._is_out_of_patience or not any(x.requires_grad for x in self.parameters())
 
     @property
     def is_over(self) -> bool:

@@ -64,9 +64,8 @@ class GibbsPlan(FitPlan):
         self.n_iter += len(sweeps)
         latest = [history["trace"][-1] for history in self.histories]
         # Raised in every process at once, or the others would wait for this one.
-        if self.process_group.all_reduce_max(
-            sum(not math.isfinite(x) for step in latest for x in step.values())
-        )[0]:
+        n_failed = sum(not math.isfinite(x) for step in latest for x in step.values())
+        if self.process_group.all_reduce_max(n_failed)[0]:
             raise FloatingPointError(
                 f"A chain turned NaN or infinite by sweep {self.n_iter}, so there is no model. "
                 "Look for extreme values in the table."

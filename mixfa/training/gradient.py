@@ -20,11 +20,7 @@ class GradientPlan(FitPlan, ABC):
     The loss is the mean of the processes' own, each weighted by its rows.
     """
 
-    checkpointed: ClassVar[tuple[str, ...]] = (
-        *FitPlan.checkpointed,
-        "best_point",
-        "best_loss",
-    )
+    checkpointed: ClassVar[tuple[str, ...]] = (*FitPlan.checkpointed, "best_point", "best_loss")
 
     def __init__(
         self,
@@ -89,9 +85,8 @@ class GradientPlan(FitPlan, ABC):
     @torch.no_grad()
     def losses(self, points: Tensor, batch: Any, weight: float) -> Tensor:
         terms = (list(self.objective(part, batch)) for part in points.split(MAX_STARTS_PER_CALL))
-        return self.process_group.all_reduce(
-            weight * torch.cat([torch.stack(part).sum(0) for part in terms])
-        )[0]
+        losses = torch.cat([torch.stack(part).sum(0) for part in terms])
+        return self.process_group.all_reduce(weight * losses)[0]
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
         return self.best_loss
@@ -250,9 +245,8 @@ class AdamPlan(GradientPlan):
         """On all rows at the last point, as an epoch's loss is an average over moving ones."""
         shard = self.process_group.round_robin
         batch = self.objective.prepare(values[shard], weights[shard])
-        return float(
-            self.losses(self.best_point[None], batch, float(weights[shard].sum() / weights.sum()))
-        )
+        share = float(weights[shard].sum() / weights.sum())
+        return float(self.losses(self.best_point[None], batch, share))
 
     def rows_per_epoch(self) -> float:
         return super().rows_per_epoch() / LBFGSPlan.EVALUATIONS_PER_EPOCH
@@ -274,10 +268,8 @@ class AdamPlan(GradientPlan):
         self.epoch_losses.clear()
         self.process_group.broadcast_(losses)
         leader = int(losses.argmin())
-        self.best_point, self.best_loss = (
-            self.points[leader].detach().clone(),
-            float(losses[leader]),
-        )
+        self.best_point = self.points[leader].detach().clone()
+        self.best_loss = float(losses[leader])
         self.n_iter += 1
         self.record()
         self.schedule.step(self.best_loss)

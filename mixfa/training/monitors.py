@@ -48,12 +48,10 @@ def listeners(arguments: Mapping[str, Any]) -> list[Callback]:
     def listens(callback: Callback) -> bool:
         if isinstance(callback, EarlyStopping | ModelCheckpoint):
             return callback.monitor == VALIDATION_KEY
-        is_built_in = type(callback).__module__.startswith(
-            ("pytorch_lightning.", "mixfa.training.")
-        )
-        return isinstance(callback, LambdaCallback) or not (
-            is_built_in or isinstance(callback, ProgressBar)
-        )
+        origin = type(callback).__module__
+        if origin.startswith(("pytorch_lightning.", "mixfa.training.")):
+            return isinstance(callback, LambdaCallback)
+        return not isinstance(callback, ProgressBar)
 
     return list(filter(listens, callbacks_of(arguments)))
 

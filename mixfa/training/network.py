@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
+from mixfa.data.schema.comparison import same_columns
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, warn
 from mixfa.heads import Head
@@ -150,16 +151,12 @@ class TrainingPlan(LightningModule):
 
     def _check_encoding(self, served: TableEncoding | None) -> None:
         """Under another encoding, the same position would silently stand for another level."""
-
-        def layout(encoding: TableEncoding) -> list[tuple]:
-            return [(column.name, column.levels) for column in encoding.modelled]
-
         if served is None:
             return
         # A part of another width cannot be handed these rows, and is for some other table.
-        own = [layout(part.encoding) for part in table_parts(self.module).values()]
-        own = [columns for columns in own if len(columns) == len(served.modelled)]
-        if own and layout(served) not in own:
+        encodings = [part.encoding for part in table_parts(self.module).values()]
+        encodings = [x for x in encodings if len(x.modelled) == len(served.modelled)]
+        if encodings and not any(same_columns(served, encoding) for encoding in encodings):
             raise DataError(
                 "The data module has other columns or levels than the module was built for. Give "
                 "it the module's own, as in TableDataModule(table, encoding=encoding)."
@@ -309,13 +306,17 @@ class TrainingPlan(LightningModule):
             return
         if self._best.n_stale % math.ceil(patience / _HALVINGS_IN_PATIENCE) == 0:
             self._rate_factor /= 2
-        self.trainer.should_stop |= self._best.n_stale >= patience
+        self.trainer.should_stop |= self._is_out_of_patience
 
     @property
     def _patience(self) -> int | None:
         if (patience := self.hparams["patience"]) != "auto":
             return patience
         return max(_MIN_PATIENCE, math.ceil(_PATIENCE_STEPS / max(1, self._best.steps_between)))
+
+    @property
+    def _is_out_of_patience(self) -> bool:
+        return (patience := self._patience) is not None and self._best.n_stale >= patience
 
     def get_extra_state(self) -> dict[str, Any]:
         """In the ``state_dict``, which is all that comes back from spawned processes."""
@@ -337,8 +338,7 @@ class TrainingPlan(LightningModule):
         self._average = WeightAverage(**state["average"])
 
     def on_train_start(self) -> None:
-        patience = self._patience
-        self.trainer.should_stop = patience is not None and self._best.n_stale >= patience
+        self.trainer.should_stop = self._is_out_of_patience
 
     def on_fit_end(self) -> None:
         """Only now, so that the last checkpoint has the weights that go with its optimiser."""

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 import torch
 from lightning_fabric.utilities import move_data_to_device
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, Timer
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from mixfa.errors import warn
 from mixfa.models.protocols import ScoredModule
 from mixfa.training.log import FitLog
+from mixfa.training.stage import has_time
 from mixfa.training.validation import VALIDATION_KEY, Validation
 from mixfa.utils.device_memory import CPU
 from mixfa.utils.process_group import ProcessGroup
@@ -174,10 +175,7 @@ class FitPlan(LightningModule):
     def on_train_end(self) -> None:
         """Any other callback's stop is deliberate too, unless it is that of ``max_time``."""
         if self.trainer.should_stop and not self.is_over:
-            callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-            left = [own.time_remaining() for own in callbacks if isinstance(own, Timer)]
-            has_time = all(seconds is None or seconds > 0 for seconds in left)
-            self.stopped_early = self.process_group.broadcast(has_time)
+            self.stopped_early = self.process_group.broadcast(has_time(self.trainer))
 
     def to(self, *arguments: Any, **options: Any) -> Self:
         return self if self.stays_on_cpu else super().to(*arguments, **options)

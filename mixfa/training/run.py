@@ -81,7 +81,7 @@ def init_process_group(arguments: Mapping[str, Any] | None) -> ProcessGroup:
     if not {"devices", "num_nodes"} & set(arguments):
         return SINGLE_PROCESS
     with _quiet_lightning():
-        trainer = _build_trainer(dict(arguments))
+        trainer = _build_trainer(arguments)
         if not isinstance(trainer.strategy, ManualDDPStrategy):
             return SINGLE_PROCESS
         if not dist.is_initialized():
@@ -105,13 +105,13 @@ def root_device(arguments: Mapping[str, Any] | None) -> torch.device:
     if not arguments or not {"accelerator", "strategy"} & set(arguments):
         return torch.device("cpu")
     with _quiet_lightning():
-        return _build_trainer(dict(arguments)).strategy.root_device
+        return _build_trainer(arguments).strategy.root_device
 
 
 def world_size(arguments: Mapping[str, Any]) -> int:
     """The number of processes that these Trainer arguments ask for. None is started."""
     with _quiet_lightning():
-        return _build_trainer(dict(arguments)).world_size
+        return _build_trainer(arguments).world_size
 
 
 def with_callback(arguments: Mapping[str, Any], callback: Callback) -> dict[str, Any]:
@@ -138,9 +138,7 @@ def run_trainer(
     with _quiet_lightning(), monitoring(module, callbacks_of(arguments)):
         if is_later_stage:  # the files there are those of an earlier one
             warnings.filterwarnings("ignore", message="Checkpoint directory .* is not empty")
-        trainer = _build_trainer(arguments) if arguments else _default_trainer()
-        log.loggers = trainer.loggers
-        _fit(trainer, module, data)
+        _fit(_build_trainer(arguments) if arguments else _default_trainer(), module, data)
     log.validation_curve += [(log.n_epochs + n - 1, value) for n, value in module.validation_curve]
     log.n_epochs += module.n_epochs
 
@@ -157,14 +155,12 @@ def run_network(
         callbacks = [callback for callback in callbacks if not isinstance(callback, is_of_curves)]
         arguments = {**arguments, "callbacks": callbacks, "logger": False}
     with _quiet_lightning(), monitoring(plan, callbacks):
-        trainer = _build_trainer(dict(arguments), LibraryDDPStrategy)
-        log.loggers = trainer.loggers
-        _fit(trainer, plan, data)
+        _fit(_build_trainer(arguments, LibraryDDPStrategy), plan, data)
     log.n_epochs += plan.n_epochs
 
 
 def _fit(trainer: Trainer, plan: FitPlan | EstimatorPlan, data: LightningDataModule) -> None:
-    start = None
+    plan.fit_log.loggers, start = trainer.loggers, None
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, RunCheckpoints):
             start = callback.begin(plan)
@@ -191,7 +187,7 @@ def _unused_trainer() -> Trainer:
 
 
 def _build_trainer(
-    arguments: dict[str, Any], strategy: type[LibraryDDPStrategy] = ManualDDPStrategy
+    arguments: Mapping[str, Any], strategy: type[LibraryDDPStrategy] = ManualDDPStrategy
 ) -> Trainer:
     arguments = without_mps(arguments, warn=False)  # ``init_process_group`` warns, once for a fit
     callbacks = callbacks_of(arguments)
@@ -218,7 +214,7 @@ def _build_trainer(
             return trainer
         if arguments.get("strategy", "auto") not in ("auto", "ddp"):
             raise ValueError("several devices need strategy='ddp', or no strategy")
-        arguments |= {"strategy": strategy(), "callbacks": list(callbacks)}
+        arguments |= {"strategy": strategy(trainer.strategy.root_device), "callbacks": callbacks}
         return Trainer(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise DataError(f"Lightning refused the trainer arguments: {error}") from error

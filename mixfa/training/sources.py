@@ -13,6 +13,7 @@ from mixfa.data.frames import as_frame, row_weights
 from mixfa.data.io.streaming import ParquetRows, disk_tensor
 from mixfa.data.schema.columns import checked_numbers
 from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.data.schema.vectors import read_vectors
 from mixfa.errors import DataError
 from mixfa.training.minibatches import Batch, select
 from mixfa.utils.process_group import ProcessGroup
@@ -125,11 +126,9 @@ def _vectors(cells: pd.Series) -> np.ndarray:
         "Fill its gaps, and turn text into numbers, as pandas.get_dummies does."
     )
     try:
-        if pd.api.types.is_numeric_dtype(cells.dtype):
-            numbers = checked_numbers(cells, "real")[:, None]
-        else:
-            numbers = np.array(cells.tolist(), dtype=float).reshape(len(cells), -1)
-    except (TypeError, ValueError, RuntimeError):
+        is_scalar = pd.api.types.is_numeric_dtype(cells.dtype)
+        numbers = checked_numbers(cells, "real")[:, None] if is_scalar else read_vectors(cells)
+    except DataError:  # whose advice allows gaps
         raise DataError(f"Column {cells.name!r} cannot be read as a covariate. {fix}") from None
     if not (is_complete := np.isfinite(numbers).all(1)).all():
         row = cells.index[is_complete.argmin()]

@@ -33,7 +33,7 @@ def test_splitting_a_source_leads_out_of_an_optimum_that_merges_two(monkeypatch)
 
     monkeypatch.setattr(BlicaObjective, "store", keep_splits)
     merged = BinaryICA(42, **COMMON).fit(truth.table)
-    monkeypatch.setattr("mixfa.estimators.ica.estimator.starting_weights", lambda *_: splits)
+    monkeypatch.setattr("mixfa.estimators.ica.base.starting_weights", lambda *_: splits)
     assert mcs(merged, truth) < 0.95 < mcs(BinaryICA(42, **COMMON).fit(truth.table), truth)
 
 

@@ -6,15 +6,13 @@ import numpy as np
 
 from mixfa.data.constraints.relations import Relation, Skip
 from mixfa.data.constraints.table import Constraints
-from mixfa.errors import DataWarning, warn
+from mixfa.errors import DataWarning, joined, warn
 
 _MAX_LISTED = 6
 
 
 def _listed(constraints: Constraints, relations: Sequence[Relation]) -> str:
-    shown = "; ".join(r.describe(constraints.columns) for r in relations[:_MAX_LISTED])
-    n_more = len(relations) - _MAX_LISTED
-    return f"{shown}; and {n_more} more" if n_more > 0 else shown
+    return joined([relation.describe(constraints.columns) for relation in relations], _MAX_LISTED)
 
 
 def relation_notes(constraints: Constraints) -> list[str]:

@@ -41,7 +41,7 @@ class Support:
     @classmethod
     def infer(cls, column: Column, cells: np.ndarray) -> "Support":
         """Infer the bounds that are plain from the observed ``cells``, and their precision."""
-        if not len(cells):
+        if not len(cells := cells[~np.isnan(cells)]):
             return cls()
         least, most, decimals = cells.min(), cells.max(), _count_decimals(column, cells)
         low = 0.0 if least >= 0 else -math.inf
@@ -54,8 +54,8 @@ class Support:
         return cls(low, float(most) if _is_piled_at_top(cells) else high, decimals)
 
     def widened(self, column: Column, cells: np.ndarray) -> "Support":
-        """The support that also holds these further observed ``cells``."""
-        if not len(cells):
+        """The support that also holds these further ``cells``, which may have gaps."""
+        if not len(cells := cells[~np.isnan(cells)]):
             return self
         low = self.low
         if cells.min() < low:

@@ -1,7 +1,7 @@
 """All the constraints of one table: learning them, applying them and storing them."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixfa.data.constraints.domains import Domains
 from mixfa.data.constraints.relations import RELATIONS, Cells, Columns, Relation, Skip
 from mixfa.data.constraints.search import find_relations
 from mixfa.data.constraints.skips import declared_skips
@@ -31,11 +32,6 @@ class Declarations:
     def __post_init__(self) -> None:
         if not isinstance(self.relations, bool | np.bool_):
             raise DataError(f"relations must be True or False, not {self.relations!r}.")
-
-    @property
-    def accepts_found_skips(self) -> bool:
-        """Whether ``skips`` is "auto"."""
-        return isinstance(self.skips, str) and self.skips == "auto"
 
 
 @dataclass(frozen=True)
@@ -82,12 +78,10 @@ class Constraints:
         for column in encoding.standalone:
             name = column.name
             if not column.levels:
-                observed = cells[name][~np.isnan(cells[name])]
-                support = (
-                    earlier.supports.get(name, Support()).widened(column, observed)
-                    if earlier and name in earlier.columns
-                    else Support.infer(column, observed)
-                )
+                if earlier and name in earlier.columns:
+                    support = earlier.supports.get(name, Support()).widened(column, cells[name])
+                else:
+                    support = Support.infer(column, cells[name])
                 supports[name] = support.within(column, declared.get(name, (None, None)))
         new = replace(new, supports=supports)
         return replace(new, relations=new._learn_relations(encoding, cells, declarations, earlier))
@@ -99,7 +93,7 @@ class Constraints:
         declarations: Declarations,
         earlier: "Constraints | None",
     ) -> tuple[Relation, ...]:
-        accepts_skips = declarations.accepts_found_skips
+        accepts_skips = isinstance(declarations.skips, str) and declarations.skips == "auto"
         skips = [] if accepts_skips else declared_skips(declarations.skips, encoding.columns)
         old_names = set(earlier.columns if earlier else ())
         searched = {column.name: column for column in encoding.standalone}
@@ -140,39 +134,45 @@ class Constraints:
         names = {name for relation in self.enforced for name in relation.names}
         return {name: position for position, name in enumerate(self.columns) if name in names}
 
-    def _with_solver(
-        self, values: np.ndarray, result: np.ndarray, act: Callable[[Solver, slice], None]
-    ) -> np.ndarray:
-        """Call ``act`` on each chunk of rows, for it to write into ``result``."""
-        width = sum(max(8, len(self.columns[name].levels)) for name in self._related)
-        for rows in row_slices(len(values), width) if self._related and len(values) else []:
-            cells = self._related_cells(values[rows])
-            act(Solver(self.enforced, self.columns, self.supports, cells), rows)
-        return result
+    @property
+    def solver_width(self) -> int:
+        """About how many numbers a `Solver` holds for each row."""
+        return sum(max(8, len(self.columns[name].levels)) for name in self._related)
+
+    def _solver(self, values: np.ndarray) -> Solver:
+        return Solver(self.enforced, self.columns, self.supports, self._related_cells(values))
+
+    def _solvers(self, values: np.ndarray) -> Iterator[tuple[slice, Solver]]:
+        """Each chunk of rows with its solver, or nothing if no relation is enforced."""
+        if self._related and len(values):
+            for rows in row_slices(len(values), self.solver_width):
+                yield rows, self._solver(values[rows])
+
+    def domains_for(self, name: Hashable, values: np.ndarray) -> Domains | None:
+        """The values that the relations leave possible, or None if none involves this column."""
+        return self._solver(values).domains if name in self._related else None
 
     def _related_cells(self, values: np.ndarray) -> Cells:
         return {name: values[:, position] for name, position in self._related.items()}
 
     def _store(self, cells: Cells, values: np.ndarray) -> None:
-        for name, own in cells.items():
-            values[:, self._related[name]] = own
+        for name, position in self._related.items():
+            values[:, position] = cells[name]
 
     def deduce(self, values: np.ndarray) -> np.ndarray:
         """Fill the gaps that the relations determine from the observed cells."""
         deduced = values.copy()
-        return self._with_solver(
-            values, deduced, lambda solver, rows: self._store(solver.deduced(), deduced[rows])
-        )
+        for rows, solver in self._solvers(values):
+            self._store(solver.deduced(), deduced[rows])
+        return deduced
 
     def admits(self, values: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         """Whether each row's proposals agree with what its observed cells imply, as (rows,)."""
         agrees = np.ones(len(values), bool)
-
-        def compare(solver: Solver, rows: slice) -> None:
+        for rows, solver in self._solvers(values):
             filled = self._within_supports(values[rows], proposals[rows], rounded=True)
             agrees[rows] = solver.admits(self._related_cells(filled))
-
-        return self._with_solver(values, agrees, compare)
+        return agrees
 
     def _within_supports(
         self, values: np.ndarray, proposals: np.ndarray, rounded: bool
@@ -191,19 +191,15 @@ class Constraints:
         the columns of a relation. Skipped cells are filled like any other; see `blank_skips`.
         """
         filled = self._within_supports(values, proposals, rounded)
-
-        def solve(solver: Solver, rows: slice) -> None:
+        for rows, solver in self._solvers(values):
             self._store(solver.solve(self._related_cells(filled[rows])), filled[rows])
-
-        return self._with_solver(values, filled, solve)
+        return filled
 
     def revised(self, values: np.ndarray) -> "Constraints":
         """The constraints that these further rows keep to as well."""
         cells, supports = self.by_name(values), {}
         for name, support in self.supports.items():
-            supports[name] = support.widened(
-                self.columns[name], cells[name][~np.isnan(cells[name])]
-            )
+            supports[name] = support.widened(self.columns[name], cells[name])
         holding = (
             relation
             for relation in self.relations
@@ -217,21 +213,28 @@ class Constraints:
         relations = tuple(relation for relation in self.relations if relation in other.relations)
         return Constraints(self.columns, supports, relations)
 
-    def blank_skips(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
-        """Empty the filled cells that a declared skip applies to, or whose gate it has emptied."""
+    def skipped(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
+        """Mark the gaps of ``values`` that are questions which were not asked, as (rows, columns).
+
+        A question is not asked if a declared skip applies to its gate's cell in ``filled``, or if
+        the gate was itself not asked.
+        """
+        is_skipped = np.zeros(values.shape, bool)
+        observed, cells, masks = map(self.by_name, (values, filled, is_skipped))
         skips = [relation for relation in self.enforced if isinstance(relation, Skip)]
-        if not skips:
-            return filled
-        blanked, observed = filled.copy(), self.by_name(values)
-        cells, has_changed = self.by_name(blanked), True
+        has_changed = True
         while has_changed:
             has_changed = False
             for skip in skips:
-                is_skipped = skip.applies(self.columns, cells) | np.isnan(cells[skip.sources[0]])
-                is_skipped &= np.isnan(observed[skip.target]) & ~np.isnan(cells[skip.target])
-                cells[skip.target][is_skipped] = np.nan
-                has_changed |= bool(is_skipped.any())
-        return blanked
+                applies = skip.applies(self.columns, cells) | masks[skip.sources[0]]
+                is_new = applies & np.isnan(observed[skip.target]) & ~masks[skip.target]
+                masks[skip.target] |= is_new
+                has_changed |= bool(is_new.any())
+        return is_skipped
+
+    def blank_skips(self, values: np.ndarray, filled: np.ndarray) -> np.ndarray:
+        """Make the `skipped` cells of ``filled`` gaps again."""
+        return np.where(self.skipped(values, filled), np.nan, filled)
 
     def bounds_table(self) -> pd.DataFrame:
         """Each numeric column's bounds and recorded precision."""
@@ -247,12 +250,9 @@ class Constraints:
 
     def to_json(self) -> Any:
         """Convert to JSON-compatible values, for a model file."""
-        return to_json(
-            {
-                "supports": {name: asdict(support) for name, support in self.supports.items()},
-                "relations": [(r.stored_as, vars(r)) for r in self.relations],
-            }
-        )
+        supports = {name: asdict(support) for name, support in self.supports.items()}
+        relations = [(relation.stored_as, vars(relation)) for relation in self.relations]
+        return to_json({"supports": supports, "relations": relations})
 
     @classmethod
     def from_json(cls, stored: Any, encoding: TableEncoding) -> "Constraints":

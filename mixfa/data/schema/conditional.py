@@ -19,6 +19,20 @@ from mixfa.data.schema.vectors import holds_vectors, read_vectors
 from mixfa.errors import DataError, listing
 
 
+def given_cells(column: Column, cells: pd.Series) -> np.ndarray:
+    """Encode the cells that a sample is conditioned on.
+
+    An unseen level is an error here, since rows that ignored it would not be what was asked for.
+    """
+    codes, unseen = column.encode(cells)
+    if unseen:
+        raise DataError(
+            f"given has {listing(unseen)} in column {column.name!r}, which the fit never saw. Its "
+            f"levels are {listing(list(column.levels))}."
+        )
+    return codes
+
+
 @dataclass(frozen=True)
 class ConditionalEncoding(TableEncoding):
     """The encoding for networks. The tensor has the outcomes, any segment, and then the covariates.
@@ -139,13 +153,8 @@ class ConditionalEncoding(TableEncoding):
     def encode_covariates(self, frame: pd.DataFrame) -> Tensor:
         """The tensor's last columns, from a ``given`` table that may lack any of the covariates."""
         frame = frame.reindex(columns=pd.Index(self.covariate_names, tupleize_cols=False))
-        for column in self.scalars.columns:
-            if unseen := column.encode(frame[column.name])[1]:
-                raise DataError(
-                    f"given has {listing(unseen)} in column {column.name!r}, which the fit never "
-                    f"saw. Its levels are {listing(list(column.levels))}."
-                )
-        return torch.cat([self.scalars.encode(frame), self._encode_vectors(frame)], 1)
+        scalars = [given_cells(column, frame[column.name]) for column in self.scalars.columns]
+        return torch.column_stack([*map(torch.tensor, scalars), self._encode_vectors(frame)])
 
     def _encode_vectors(self, frame: pd.DataFrame) -> Tensor:
         require_columns([name for name, _ in self.vectors], list(frame.columns), "The model needs")

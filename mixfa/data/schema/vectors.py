@@ -17,23 +17,25 @@ def read_vectors(cells: pd.Series, length: int | None = None) -> np.ndarray:
     """The cells as (rows, length), with a row of NaN for a gap. By default the first sets it."""
     is_present = cells.notna().to_numpy()
     present = cells[is_present].tolist()
-    length = np.size(present[0]) if length is None else length
+    if length is None:
+        length = np.size(present[0]) if present else 1
     vectors = np.full((len(cells), length), np.nan)
     for row, cell in zip(np.flatnonzero(is_present), present, strict=True):
         try:
             vector = np.asarray(cell, dtype=float).ravel()
         except (TypeError, ValueError, RuntimeError):
-            fault = "something other than numbers"
-        else:
-            if len(vector) != length or not length:
-                fault = f"{len(vector)} numbers" + f", and not {length}," * bool(length)
-            elif not (np.isfinite(vector).all() or np.isnan(vector).all()):
-                fault = "a number that is not finite"
-            else:
-                vectors[row] = vector
-                continue
-        raise DataError(
-            f"Column {cells.name!r} has {fault} in row {cells.index[row]}. Give every row a vector "
-            "of finite numbers with one length, or make the whole cell missing."
-        )
+            raise _refusal(cells, row, "something other than numbers") from None
+        if len(vector) != length or not length:
+            expected = f", and not {length}," if length else ""
+            raise _refusal(cells, row, f"{len(vector)} numbers{expected}")
+        vectors[row] = vector
+    if (is_wrong := ~(np.isfinite(vectors).all(1) | np.isnan(vectors).all(1))).any():
+        raise _refusal(cells, is_wrong.argmax(), "a number that is not finite")
     return vectors
+
+
+def _refusal(cells: pd.Series, row: np.integer, fault: str) -> DataError:
+    return DataError(
+        f"Column {cells.name!r} has {fault} in row {cells.index[row]}. Give every row a vector of "
+        "finite numbers with one length, or make the whole cell missing."
+    )

@@ -16,9 +16,6 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from mixfa.data.constraints.domains import Domains
-from mixfa.data.constraints.relations import Skip
-from mixfa.data.constraints.solver import Solver
 from mixfa.data.constraints.supports import Support
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table, as_frame
@@ -36,9 +33,6 @@ from mixfa.utils.distinct import distinct_rows
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
 
-# Where a module keeps the prior probabilities of its segments, if it has any.
-_SEGMENT_PRIORS = ("group_shares", "segment_shares")
-
 
 def predict_column(
     model: "TableEstimator[Any, Any]", X: Table, column: Hashable, quantiles: Iterable[float]
@@ -46,17 +40,17 @@ def predict_column(
     """The levels' probabilities, or the mean and quantiles, as the method of this name gives."""
     encoding, module, constraints = model.encoding_, model.module_, model._constraints
     target, probabilities = _find_column(encoding, column), _checked_quantiles(quantiles)
-    log_prior = _level_log_prior(module, target)
+    log_prior = _level_log_prior(target, model._segment_shares)
     position = list(constraints.columns).index(target.name)
     frame = _with_empty_column(model, X, target.name)
-    values = model.encode(frame)
+    values = model._encode_frame(frame)
     values[:, position] = torch.nan  # the empty cell of a tick box is an answer
     examples, inverse = _distinct(values)
 
     labels = list(target.levels) or ["mean", *probabilities.tolist()]
     grid = None if target.levels else value_grid(module, target.kind, position)
     result = np.empty((len(examples), len(labels)))
-    width = max(len(target.levels) or ELEMENTS_PER_ROW, _solver_width(constraints))
+    width = max(len(target.levels) or ELEMENTS_PER_ROW, constraints.solver_width)
     for chunk in row_slices(len(examples), width + values.shape[1]) if len(examples) else []:
         rows = _Rows(module, constraints, values[examples[chunk]], target, position)
         result[chunk] = (
@@ -64,7 +58,7 @@ def predict_column(
             if grid is None
             else rows.mean_and_quantiles(grid, probabilities)
         )
-        result[chunk][rows.is_skipped()] = np.nan
+        result[chunk][rows.is_skipped] = np.nan
     dtype = object if None in labels else None  # pandas would turn a tick box's None into NaN
     header = pd.Index(labels, dtype=dtype, name=target.name, tupleize_cols=False)
     return pd.DataFrame(result[inverse.numpy(force=True)], frame.index, header, copy=False)
@@ -83,6 +77,9 @@ class _Rows:
     def __post_init__(self) -> None:
         # As in ``Completion``, the module sees the cells that relations determine as observed.
         self.known = deduced(self.constraints, self.values)
+        values, known = (cells.numpy(force=True) for cells in (self.values, self.known))
+        self.domains = self.constraints.domains_for(self.column.name, values)
+        self.is_skipped = self.constraints.skipped(values, known)[:, self.position]
 
     @torch.no_grad()
     def log_prob(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -95,20 +92,11 @@ class _Rows:
         # A value outside a head's support, such as more successes than trials, may score NaN.
         return np.where(np.isfinite(result), result, -np.inf)
 
-    def domains(self) -> Domains | None:
-        """What the relations leave of each cell, or None if the column is in no relation."""
-        constraints, related = self.constraints, _related_names(self.constraints)
-        if self.column.name not in related:
-            return None
-        cells = constraints.by_name(self.values.numpy(force=True))
-        own = {name: cells[name] for name in cells if name in related}
-        return Solver(constraints.enforced, constraints.columns, constraints.supports, own).domains
-
     def level_probabilities(self, log_prior: np.ndarray) -> np.ndarray:
         """By enumeration, as (rows, levels)."""
         is_allowed = np.ones((len(self.values), len(self.column.levels)), bool)
-        if (domains := self.domains()) is not None:
-            is_allowed = domains.levels(self.column.name)
+        if self.domains is not None:
+            is_allowed = self.domains.levels(self.column.name)
         log_joint = np.where(is_allowed, log_prior, -np.inf)
         rows, levels = np.nonzero(is_allowed & (is_allowed.sum(1, keepdims=True) > 1))
         log_joint[rows, levels] += self.log_prob(rows, levels.astype(float))
@@ -123,8 +111,8 @@ class _Rows:
         support = self.constraints.supports.get(self.column.name, Support())
         bounds = support.clip(np.array([[-np.inf], [np.inf]]))
         ends = bounds.repeat(len(self.values), 1)
-        if (domains := self.domains()) is not None:
-            ends = domains.interval(self.column.name)
+        if self.domains is not None:
+            ends = self.domains.interval(self.column.name)
         outwards = np.array([[-1.0], [1.0]])
         limits = np.where(ends == bounds, outwards * np.inf, ends + outwards * support.step / 2)
 
@@ -139,26 +127,6 @@ class _Rows:
             )
         result[:, 1:] = support.round(result[:, 1:])
         return result.clip(*ends[..., None])
-
-    def is_skipped(self) -> np.ndarray:
-        """Whether each row's other cells show that the column's question was not asked."""
-        columns = self.constraints.columns
-        skips = [relation for relation in self.constraints.enforced if isinstance(relation, Skip)]
-        observed = self.constraints.by_name(self.values.numpy(force=True))
-        known = self.constraints.by_name(self.known.numpy(force=True))
-        skipped = {name: np.zeros(len(self.values), bool) for name in columns}
-        for skip in skips * len(skips):  # a question behind a skipped one is skipped too
-            applies = skip.applies(columns, known) | skipped[skip.sources[0]]
-            skipped[skip.target] |= applies & np.isnan(observed[skip.target])
-        return skipped[self.column.name]
-
-
-def _related_names(constraints: Constraints) -> set[Hashable]:
-    return {name for relation in constraints.enforced for name in relation.names}
-
-
-def _solver_width(constraints: Constraints) -> int:
-    return sum(max(8, len(constraints.columns[n].levels)) for n in _related_names(constraints))
 
 
 def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -201,14 +169,16 @@ def _find_column(encoding: TableEncoding, name: Any) -> Column:
     return column
 
 
-def _level_log_prior(module: TableModule, column: Column) -> np.ndarray:
-    """What ``log_prob`` lacks of each level's log-probability: for a segment, its prior."""
+def _level_log_prior(column: Column, segment_shares: Tensor | None) -> np.ndarray:
+    """The term of each level's log-probability that ``log_prob`` lacks, as (levels,).
+
+    ``log_prob`` conditions on a segment, so a segment's levels lack their prior. Others lack none.
+    """
     if column.kind != "segment":
         return np.zeros(len(column.levels))
-    for name in _SEGMENT_PRIORS:
-        if column.levels and (shares := getattr(module, name, None)) is not None:
-            return shares.log().numpy(force=True)
-    raise _given_error(column.name)
+    if segment_shares is None or not column.levels:
+        raise _given_error(column.name)
+    return segment_shares.log().numpy(force=True)
 
 
 def _given_error(name: Hashable) -> DataError:

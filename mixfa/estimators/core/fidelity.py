@@ -59,10 +59,8 @@ def imputation_section(
     from mixfa.report.figures import render_png
 
     is_gap = np.isnan(real)
-    imputed = np.where(is_gap & (is_gap.sum(0) >= _MIN_CELLS), draws, np.nan).reshape(
-        -1, len(columns)
-    )
-    histograms = _histograms(columns, real, imputed, ["observed", "imputed"])
+    imputed = np.where(is_gap & (is_gap.sum(0) >= _MIN_CELLS), draws, np.nan)
+    histograms = _histograms(columns, real, np.concatenate(imputed), ["observed", "imputed"])
     if not histograms:
         return None
     note = (
@@ -93,10 +91,9 @@ def synthesis_section(
         plots["distances"] = partial(distances_plot, distances)
         for kind, own in distances.items():
             figures[f"median distance, {kind}"] = own.median()
-        figures["synthetic rows that copy a real one"] = (
-            f"{(distances['synthetic'] == 0).mean():.1%}"
-        )
-        figures["real rows that copy another"] = f"{(distances['real'] == 0).mean():.1%}"
+        copies = (distances == 0).mean()
+        figures["synthetic rows that copy a real one"] = f"{copies['synthetic']:.1%}"
+        figures["real rows that copy another"] = f"{copies['real']:.1%}"
     note = (
         f"{len(synthetic):,} sampled rows beside the real ones. If these are the fitted rows, and "
         "synthetic rows lie nearer to them than they do to one another, the model copies them. "
@@ -114,10 +111,8 @@ def _histograms(
         observed = [cells[~np.isnan(cells)] for cells in both]
         if all(map(len, observed)):
             edges, labels = _bins(column, observed[0])
-            counts = [
-                np.bincount(np.searchsorted(edges, x), minlength=len(labels)) for x in observed
-            ]
-            proportions = np.column_stack([own / own.sum() for own in counts])
+            counts = [np.bincount(edges.searchsorted(x), minlength=len(labels)) for x in observed]
+            proportions = np.column_stack([count / count.sum() for count in counts])
             histograms[str(column.name)] = pd.DataFrame(proportions, labels, names)
     ranked = sorted(histograms, key=lambda name: -np.abs(np.diff(histograms[name])).sum())
     return {name: histograms[name] for name in histograms if name in ranked[:_MAX_PANELS]}
@@ -154,18 +149,15 @@ def rank_correlations(
 
     def correlations(table: np.ndarray) -> np.ndarray:
         cells = table[:, owners]
-        for index, (_, level) in enumerate(entries):
+        for entry, (_, level) in zip(cells.T, entries, strict=True):
             if level is not None:
-                cells[:, index] = np.where(
-                    np.isnan(cells[:, index]), np.nan, cells[:, index] == level
-                )
+                entry[:] = np.where(np.isnan(entry), np.nan, entry == level)
         return pd.DataFrame(cells).rank().corr(min_periods=_MIN_CELLS).to_numpy()[first, second]
 
     names = [columns[position].entry_labels[level or 0] for position, level in entries]
     labels = [f"{names[i]} with {names[j]}" for i, j in zip(first, second, strict=True)]
-    return pd.DataFrame(
-        {"real": correlations(real), "synthetic": correlations(synthetic)}, labels
-    ).dropna()
+    table = {"real": correlations(real), "synthetic": correlations(synthetic)}
+    return pd.DataFrame(table, labels).dropna()
 
 
 def nearest_distances(

@@ -21,9 +21,10 @@ from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
-from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
 from mixfa.estimators.core.summary import summary_text
 from mixfa.estimators.core.training_score import MAX_SCORED_ROWS, TrainingScore
+from mixfa.estimators.core.validation import ValidationRows, check_trainer
 from mixfa.heads import Head
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
@@ -67,9 +68,9 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def _headline(self) -> dict[str, Any]:
         """The few figures that describe the fit."""
 
-    @abstractmethod
     def _tables(self) -> dict[str, pd.DataFrame]:
         """The model's own results, by file name."""
+        return {}
 
     @abstractmethod
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
@@ -78,6 +79,14 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     @abstractmethod
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         """Functions that draw on a matplotlib Axes, by file name."""
+
+    def _check_before_fit(
+        self, trainer: TrainerArguments, validation: ValidationRows = None
+    ) -> None:
+        """Refuse bad arguments of the estimator or the trainer, before any work on the table."""
+        self._check_arguments()
+        if not self.is_network:
+            check_trainer(trainer, validation)
 
     def _accepts_head(self, head: type[Head]) -> bool:
         """Whether the model can use this head, for a type beyond the six basic ones."""
@@ -193,10 +202,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             return
         if images is None:
             images = {name: render_png(plot) for name, plot in self.plots(X).items()}
-        sections = self._sections(images, X)
-        write_report(
-            path, type(self).__name__, self._headline(), sections, self._label_descriptions()
-        )
+        title, sections = type(self).__name__, self._sections(images, X)
+        write_report(path, title, self._headline(), sections, self._label_descriptions())
 
     def _label_descriptions(self) -> dict[Hashable, str]:
         """The description for each label of a table's row: a column, or ``column=level``."""
@@ -211,8 +218,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
 
     def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
         held_out = self._fit.record.held_out
-        # These come first, as a run may still be drawing the images in another process.
-        of_rows = {} if X is None or not len(X) else self._row_sections(X)
         curves = {name: image for name, image in images.items() if name in ("convergence", "trace")}
         outcome = "The fit converged."
         if self._fit.record.is_cut_short:
@@ -228,7 +233,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
                 sections[readable(name).capitalize()] = Section(table=table)
         sections |= {
             "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
-            **of_rows,
+            **({} if X is None or not len(X) else self._row_sections(X)),
             "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
             "Convergence": Section(outcome, images=curves),
         }
@@ -259,7 +264,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             "arguments": {k: to_json(v) for k, v in arguments.items() if k not in modules},
             "columns": self._fit.encoding.to_json(),
             "structure": self._fit.structure,
-            "record": self._fit.record.to_json(),
+            "record": self._record_to_save().to_json(),
         }
         if modules:
             description["modules"] = modules
@@ -271,6 +276,9 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             if self._fit.training_score is not None:
                 description["training_score"] = self._fit.training_score.to_json()
             write_model(path, description, self.module_.state_dict())
+
+    def _record_to_save(self) -> RecordT:
+        return self._fit.record
 
     @classmethod
     def _restore(

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.utils.column_mapping import ColumnMapping
-from mixfa.utils.distinct import merge_equal_rows
 
 # A fold holds out an eighth of the rows, or up to a quarter where that would be few.
 _SMALL_FOLD, _MAX_FOLD = 100, 1000
@@ -33,19 +32,18 @@ def independent_rows(rows: TrainingRows, are_counts: bool) -> TrainingRows:
     frequencies is split like its observations. But copies stay in one row, or a trial would be
     scored on what it has fitted. Either way, weights and repeated rows give the same result.
     """
-    values, weights = merge_equal_rows(rows.values, rows.weights)
-    is_whole = are_counts and weights.equal(weights.round())
-    if _has_copies(replace(rows, values=values, weights=weights)):
-        counts = torch.ones_like(weights)
-    elif is_whole:
-        counts, weights = weights, torch.ones_like(weights)
+    distinct = rows.merged()
+    ones = torch.ones_like(distinct.weights)
+    if _has_copies(distinct):
+        rows, counts = distinct, ones
+    elif are_counts and distinct.weights.equal(distinct.weights.round()):
+        rows, counts = replace(distinct, weights=ones), distinct.weights
     else:
-        values, weights, counts = rows.values, rows.weights, torch.ones_like(rows.weights)
+        counts = torch.ones_like(rows.weights)
     ends = counts.long().cumsum(0).numpy()
     rng = np.random.default_rng([rows.generator.initial_seed(), 0])
     drawn = rng.choice(ends[-1], min(ends[-1], _MAX_ROWS), replace=False)
-    chosen = torch.from_numpy(ends.searchsorted(drawn, side="right"))
-    return replace(rows, values=values[chosen], weights=weights[chosen])
+    return rows.subset(torch.from_numpy(ends.searchsorted(drawn, side="right")))
 
 
 def _has_copies(distinct: TrainingRows) -> bool:

@@ -12,6 +12,7 @@ from mixfa.data.constraints.supports import check_bounds
 from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import as_frame
 from mixfa.data.headers import with_names
+from mixfa.data.schema.conditional import given_cells
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
 
@@ -19,10 +20,7 @@ from mixfa.errors import DataError, listing
 def encode_given(
     given: Any, n_samples: int, encoding: TableEncoding, bounds: Any, constraints: Constraints
 ) -> tuple[Tensor, pd.Index | None]:
-    """The encoded rows to complete, each ``n_samples`` times, and their index if it has one.
-
-    An unseen level is an error here, since rows that ignored it would not be what was asked for.
-    """
+    """The encoded rows to complete, each ``n_samples`` times, and their index if any."""
     is_one_row = isinstance(given, Mapping | pd.Series)
     if is_one_row and (several := [k for k, v in given.items() if pd.api.types.is_list_like(v)]):
         raise DataError(
@@ -39,14 +37,9 @@ def encode_given(
 
     values = np.full((len(frame), len(constraints.columns)), np.nan)
     cells = constraints.by_name(values)
-    for name, own in frame.items():
+    for name, series in frame.items():
         column = constraints.columns[name]
-        cells[name][:], unseen = column.encode(own)
-        if unseen:
-            raise DataError(
-                f"given has {listing(unseen)} in column {name!r}, which the fit never saw. Its "
-                f"levels are {listing(list(column.levels))}."
-            )
+        cells[name][:] = given_cells(column, series)
         if pd.api.types.is_integer_dtype(column.dtype) and (cells[name] % 1 > 0).any():
             raise DataError(f"given has a fraction in column {name!r}, of whole numbers. Round it.")
     check_bounds(bounds, encoding, values, frame.index)

@@ -17,9 +17,10 @@ from mixfa.errors import FIT_WARNINGS, DataError, warn
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.core.table import TableEstimator
+from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.estimators.core.validation import HeldOut
 from mixfa.heads.gaussian import column_moments
-from mixfa.metrics import ImputationError, MeanLogLikelihood
+from mixfa.metrics import ImputationError
 from mixfa.metrics.ratings import rating_metrics
 from mixfa.training.log import FitLog
 from mixfa.training.quiet import hiding_warnings
@@ -76,18 +77,16 @@ def held_out_metrics(
     if refit._fit.record.is_cut_short:
         warn("The fit behind the held-out metrics did not converge.", ConvergenceWarning)
 
-    likelihood = MeanLogLikelihood()
-    with torch.no_grad():
-        likelihood.update(refit.module_.log_prob(values), torch.from_numpy(weights[test]))
-    log.end(float(likelihood.compute()))
+    log_likelihood = mean_log_likelihood(refit.module_, values, torch.from_numpy(weights[test]))
+    log.end(log_likelihood)
     hidden = torch.empty_like(values).uniform_(generator=generator) < HIDDEN_FRACTION
     kinds = [column.kind for column in refit._fit.encoding.modelled]
     hidden &= torch.tensor([kind != "segment" for kind in kinds])  # it is given, not modelled
     error = ImputationError(kinds, deviations)
     filled = refit._completion.impute(values.masked_fill(hidden, torch.nan), keep_skips=False)
     error.update(filled, values, hidden)
-    metrics = {"log_likelihood": likelihood.compute(), **error.compute()}
-    return {name: float(value) for name, value in metrics.items()}
+    errors = {name: float(value) for name, value in error.compute().items()}
+    return {"log_likelihood": log_likelihood} | errors
 
 
 def _carried_types(model: TableEstimator, frame: pd.DataFrame, rest: pd.DataFrame) -> dict:
@@ -124,9 +123,8 @@ def held_out_ratings(
     frame = frame[frame[model.value].notna()]
     rng = np.random.default_rng(make_generator(model.random_state).initial_seed())
     rows, columns = (pd.factorize(frame[name])[0] for name in (model.row, model.column))
-    hidden = (rng.random(len(frame)) < fraction) | (rng.random(rows.max() + 1) < fraction / 10)[
-        rows
-    ]
+    hidden = rng.random(len(frame)) < fraction
+    hidden |= (rng.random(rows.max() + 1) < fraction / 10)[rows]
     if not hidden.any():
         return {}
     log = FitLog(is_second_fit=True)
@@ -139,13 +137,8 @@ def held_out_ratings(
     log.end(metrics["log_likelihood"])
     for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):
         if lines.any():
-            true = frame[model.value].to_numpy(dtype=float)[lines]
-            predicted, raters = (
-                torch.tensor(refit.predict(frame[lines])),
-                torch.tensor(columns[lines]),
-            )
-            found = rating_metrics(
-                predicted, torch.tensor(true), raters, float(refit.module_.centre)
-            )
+            true = torch.tensor(frame[model.value].to_numpy(dtype=float)[lines])
+            predicted, raters = map(torch.tensor, (refit.predict(frame[lines]), columns[lines]))
+            found = rating_metrics(predicted, true, raters, float(refit.module_.centre))
             metrics |= {f"{name}_{key}": value for key, value in found.items()}
     return metrics

@@ -61,7 +61,7 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         """
         frame = self._frame(X)
         with torch.no_grad():
-            scores = self._scores(self.encode(frame)).numpy(force=True)
+            scores = self._scores(self._encode_frame(frame)).numpy(force=True)
         return pd.DataFrame(scores, frame.index, list(self.get_feature_names_out()))
 
     def transform_encoded(self, values: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from mixfa.data.schema.comparison import same_columns
 from mixfa.estimators.core.folds import independent_rows, make_folds
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
@@ -102,10 +103,9 @@ class _Search:
         self.n_segments = max(1, round(math.prod(trials.model._replay_size(1.0))))
         self.is_absent = _lacks_fitted_part(rows, trials.tuning)
         least = _MIN_IF_ABSENT if self.is_absent else 0
-        self.is_wider = not _adds_nothing(trials.start, rows)
-        most = max(
-            _TOP_IF_WIDER if self.is_wider else _TOP, 4 * float(rows.weights.sum()) / self.unit
-        )
+        self.is_wider = not same_columns(trials.start.encoding, rows.encoding)
+        n_new = float(rows.weights.sum()) / self.unit
+        most = max(_TOP_IF_WIDER if self.is_wider else _TOP, 4 * n_new)
         *counts, top = (count for count in _LADDER if least <= count <= most)
         self.ladder = [self.unit * count for count in counts if count <= _MAX_RATIO * self.n_fitted]
         self.top = self.unit * top
@@ -197,7 +197,8 @@ def has_drifted(start: FitResult, tuned: FitResult, rows: TrainingRows, choice: 
     did better than ``start``. That distance is the Kullback–Leibler divergence, from samples.
     """
     is_same_design = start.structure.get("pattern") == tuned.structure.get("pattern")
-    if not (is_same_design and _adds_nothing(start, rows)) or len(rows.values) < 2:
+    is_same_design &= same_columns(start.encoding, rows.encoding)
+    if not is_same_design or len(rows.values) < 2:
         return False
 
     def losses(values: Tensor) -> Tensor:
@@ -224,13 +225,6 @@ def _standard_error(scores: Tensor, weights: Tensor) -> float:
     """Of the weighted mean of two or more independent rows."""
     terms = weights / weights.sum() * (scores - _mean(scores, weights))
     return float(terms.norm()) * math.sqrt(len(terms) / (len(terms) - 1))
-
-
-def _adds_nothing(start: FitResult, rows: TrainingRows) -> bool:
-    old, new = (
-        [(c.name, c.kind, c.levels) for c in own.encoding.modelled] for own in (start, rows)
-    )
-    return old == new
 
 
 def _lacks_fitted_part(rows: TrainingRows, tuning: FineTuning) -> bool:

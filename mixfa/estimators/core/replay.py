@@ -25,9 +25,6 @@ def replayed_fit(
         with torch.no_grad():
             replay = tuning.mapping.remap(model._replay_samples(start, rows, tuning, count))
         replay = rows.process_group.broadcast(replay)
-        rows = replace(
-            rows,
-            values=torch.cat([rows.values, replay]),
-            weights=torch.cat([rows.weights, rows.weights.new_full((count,), weight)]),
-        )
+        weights = torch.cat([rows.weights, rows.weights.new_full((count,), weight)])
+        rows = replace(rows, values=torch.cat([rows.values, replay]), weights=weights)
     return model._finetune(start, rows, tuning)

@@ -92,11 +92,8 @@ def resumable(
         checkpoints = RunCheckpoints(place, metadata, checkpoint_seconds, resumed)
         call.arguments["trainer"] = with_callback(trainer, checkpoints)
 
-        open_seeds = [
-            name
-            for name, value in model.get_params().items()
-            if name.endswith("random_state") and value is None
-        ]
+        unset = [name for name, value in model.get_params().items() if value is None]
+        open_seeds = [name for name in unset if name.endswith("random_state")]
         model.set_params(**dict.fromkeys(open_seeds, metadata["seed"]))
         try:
             return fit(*call.args, **call.kwargs)
@@ -132,9 +129,7 @@ def _run_in(
 
     ``modules`` names those of the ``inputs`` that are a user's networks.
     """
-    last = next(
-        (own for own in (folder / LAST, folder / "checkpoints" / LAST) if own.exists()), None
-    )
+    last = next(filter(Path.exists, [folder / LAST, folder / "checkpoints" / LAST]), None)
     if last is None:
         folder.mkdir(parents=True, exist_ok=True)
         return {"call": inputs, "processes": n_processes, "seed": secrets.randbelow(2**31)}, None

@@ -15,6 +15,7 @@ from mixfa.errors import DataError, listing
 from mixfa.training.log import FitLog
 from mixfa.utils.arguments import make_generator
 from mixfa.utils.column_mapping import ColumnMapping
+from mixfa.utils.distinct import merge_equal_rows
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 TrainerArguments = Mapping[str, Any] | None
@@ -24,6 +25,8 @@ def join_process_group(
     trainer: TrainerArguments, random_state: Any
 ) -> tuple[ProcessGroup, torch.Generator]:
     """The processes that the trainer asks for, and a generator that is the same in all."""
+    if not trainer:
+        return SINGLE_PROCESS, make_generator(random_state)
     from mixfa.training.run import init_process_group
 
     process_group, generator = init_process_group(trainer), make_generator(random_state)
@@ -54,11 +57,7 @@ class TrainingRows:
         trainer: TrainerArguments,
         log: FitLog | None = None,
     ) -> "TrainingRows":
-        process_group, generator = (
-            join_process_group(trainer, random_state)
-            if trainer
-            else (SINGLE_PROCESS, make_generator(random_state))
-        )
+        process_group, generator = join_process_group(trainer, random_state)
         if process_group.size > 1:
             held_out = [log.validation.values.flatten()] if log and log.validation else []
             cells = torch.cat([values.flatten(), weights, *held_out]).nan_to_num(torch.inf)
@@ -67,12 +66,16 @@ class TrainingRows:
                     "The processes hold different tables. Give each the whole table, in one order: "
                     "the fit shards the rows itself."
                 )
-        return cls(
-            encoding, values, weights, generator, trainer, process_group, log=log or FitLog()
-        )
+        log = log or FitLog()
+        return cls(encoding, values, weights, generator, trainer, process_group, log=log)
 
-    def subset(self, rows: Tensor) -> "TrainingRows":
+    def subset(self, rows: Tensor | slice) -> "TrainingRows":
         return replace(self, values=self.values[rows], weights=self.weights[rows])
+
+    def merged(self) -> "TrainingRows":
+        """The distinct rows in sorted order, each with the total weight of its copies."""
+        values, weights = merge_equal_rows(self.values, self.weights)
+        return replace(self, values=values, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -85,9 +88,8 @@ class FineTuning:
 
     def frozen_columns(self, part: str) -> list[int]:
         """The new positions of the fitted columns in which this part must not change."""
-        named = [
-            i for i, name in enumerate(self.names) if part in self.freeze or name in self.freeze
-        ]
+        frozen = set(self.freeze)
+        named = [i for i, name in enumerate(self.names) if part in frozen or name in frozen]
         return [self.mapping.columns[i] for i in named if i not in self.mapping.widened]
 
 

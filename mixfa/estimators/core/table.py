@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
@@ -38,7 +38,7 @@ from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.training_score import TrainingScore
 from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
-from mixfa.estimators.core.validation import HeldOut, ValidationRows, check_trainer, hold_out
+from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.models.protocols import TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
@@ -110,17 +110,14 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         self
             The fitted estimator.
         """
-        self._check_arguments()
-        self._check_trainer(trainer, validation)
+        self._check_before_fit(trainer, validation)
+        self._check_target(y)
         frame, weights = weighted_rows(as_frame(X), sample_weight)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
         encoding = self._adapt_encoding(self._learn_encoding(frame), self.types)
         rows = self._training_rows(encoding, frame, weights, trainer, held_out)
-        rows = self._with_constraints(rows)
-        self._check_overlap(rows)
-        fit = replace(self._train(rows), constraints=rows.constraints)
-        return self._adopt(fit, rows, descriptions_of(frame))
+        return self._fit_rows(rows, frame, self._train)
 
     @keeps_warning_filters
     def finetune(
@@ -162,8 +159,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         self
             The estimator, changed in place.
         """
-        self._check_arguments()
-        self._check_trainer(trainer, validation)
+        self._check_before_fit(trainer, validation)
         check_prior_rows(prior_rows)
         old = self._fit.encoding
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
@@ -214,19 +210,44 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """The fine-tuned ``fit``, with any factors turned to point as those of ``start`` do."""
         return fit
 
-    def _check_trainer(self, trainer: TrainerArguments, validation: ValidationRows) -> None:
-        if not self.is_network:
-            check_trainer(trainer, validation)
+    def _check_target(self, y: Any) -> None:
+        """Warn if a ``y`` that is passed suggests a misunderstanding. No model uses it."""
+
+    def _fit_rows(
+        self, rows: TrainingRows, frame: pd.DataFrame, train: Callable[[TrainingRows], FitResult]
+    ) -> Self:
+        """The end of `fit`: learn the constraints, ``train`` a module, and adopt the result."""
+        rows = self._with_constraints(rows)
+        self._check_overlap(rows)
+        fit = replace(train(rows), constraints=rows.constraints)
+        return self._adopt(fit, rows, descriptions_of(frame))
+
+    def _train_trial(
+        self, rows: TrainingRows, start: FitResult[TableModuleT, RecordT]
+    ) -> FitResult[TableModuleT, RecordT]:
+        """A fresh fit that only scores held-out rows, and so may skip any tests of fit."""
+        model: Any = self
+        if hasattr(model, "_train_rank") and model.n_components != "auto":
+            return model._train_rank(rows, start.structure["n_components"])
+        return self._train(rows)
+
+    @property
+    def _segment_shares(self) -> Tensor | None:
+        """The prior probabilities of the segments or groups, if the model has any."""
+        return getattr(self.module_, "group_shares", None)
 
     def _check_overlap(self, rows: TrainingRows) -> None:
         warn_of_columns_apart(rows, needs_every_pair=False)
 
+    @property
+    def _declarations(self) -> Declarations:
+        return Declarations(self.bounds, self.relations, self.skips)
+
     def _with_constraints(
         self, rows: TrainingRows, earlier: Constraints | None = None
     ) -> TrainingRows:
-        declarations = Declarations(self.bounds, self.relations, self.skips)
         values = rows.values.numpy()
-        constraints = Constraints.learn(rows.encoding, values, declarations, earlier)
+        constraints = Constraints.learn(rows.encoding, values, self._declarations, earlier)
         if self.skips is None:
             warn_of_possible_skips(constraints, earlier)
         warn_of_answered_skips(constraints, values)
@@ -260,7 +281,11 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         Tensor of shape (rows, modelled columns)
             In float64, with a level's position in a discrete cell and NaN in a gap.
         """
-        return self._encode_with(self._fit.encoding, self._frame(X)).to(self._device)
+        return self._encode_frame(self._frame(X))
+
+    def _encode_frame(self, frame: pd.DataFrame) -> Tensor:
+        """`encode`, for a table whose headers ``_frame`` has already matched."""
+        return self._encode_with(self._fit.encoding, frame).to(self._device)
 
     def score_samples(self, X: Table) -> np.ndarray:
         """Compute each row's log-probability, with its gaps and the latents integrated out.
@@ -341,7 +366,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             A copy of the same kind, with observed cells, index and dtypes unchanged.
         """
         frame = self._frame(X)
-        filled = self._completion.impute(self.encode(frame))
+        filled = self._completion.impute(self._encode_frame(frame))
         return like_input(self._fit.encoding.fill(frame, filled), X)
 
     def impute_draws(self, X: Table, n_draws: int = 5, *, random_state: Any = None) -> list[Table]:
@@ -363,10 +388,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             precision, and keep to `bounds_` and `relations_`.
         """
         check_count("n_draws", n_draws)
-        frame = self._frame(X)
-        draws = self._completion.impute_draws(
-            self.encode(frame), n_draws, self._generator(random_state)
-        )
+        frame, generator = self._frame(X), self._generator(random_state)
+        draws = self._completion.impute_draws(self._encode_frame(frame), n_draws, generator)
         return [like_input(self._fit.encoding.fill(frame, draw), X) for draw in draws]
 
     def sample(
@@ -499,15 +522,14 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     def _row_sections(self, X: Table) -> dict[str, Section]:
         frame, encoding = self._frame(X), self._fit.encoding
         frame = frame[:: math.ceil(len(frame) / MAX_SCORED_ROWS)]
-        values, generator = self.encode(frame), self._generator(None)
+        values, generator = self._encode_frame(frame), self._generator(None)
         with torch.no_grad():
             log_prob = self.module_.log_prob(values).numpy(force=True)
-        return {
-            "Least likely rows": least_likely_section(encoding.columns, frame, log_prob),
-            **draw_sections(
-                encoding.modelled, values, self._completion, self._synthetic, generator
-            ),
-        }
+        unlikely = least_likely_section(encoding.columns, frame, log_prob)
+        sections = draw_sections(
+            encoding.modelled, values, self._completion, self._synthetic, generator
+        )
+        return {"Least likely rows": unlikely} | sections
 
     def _frame(self, X: Table, encoding: TableEncoding | None = None) -> pd.DataFrame:
         """The table in pandas, with the model's own names for the columns that it knows."""

@@ -122,7 +122,7 @@ class Trials:
         start = replace(self.start, structure=structure)
 
         def fit(rows: TrainingRows) -> FitResult:
-            rows = rows.subset(torch.arange(len(rows.values))[:max_rows])
+            rows = rows.subset(slice(max_rows))
             tuning = replace(self.tuning, prior_rows=prior_rows, n_new_rows=len(rows.values))
             return replayed_fit(model, start, rows, tuning, size)
 
@@ -130,12 +130,8 @@ class Trials:
 
     def fresh(self) -> Tensor:
         """After fitting each fold's training rows from scratch."""
-        model: Any = _quick(self.model)
-        if hasattr(model, "_train_rank") and model.n_components != "auto":
-            # This leaves out the tests of fit and the standard errors.
-            rank = self.start.structure["n_components"]
-            return self._scores(lambda rows: model._train_rank(rows, rank))
-        return self._scores(model._train)
+        model = _quick(self.model)
+        return self._scores(lambda rows: model._train_trial(rows, self.start))
 
     def _scores(self, fit: Callable[[TrainingRows], FitResult]) -> Tensor:
         group = self.folds[0].training.process_group
@@ -152,14 +148,8 @@ class Trials:
         generator = torch.Generator().manual_seed(int(seed))
         trainer = None if shows_progress(rows) else {"enable_progress_bar": False}
         # Built anew, so that it has none of the fit's processes, callbacks and logs.
-        quiet = TrainingRows(
-            rows.encoding,
-            rows.values,
-            rows.weights,
-            generator,
-            trainer,
-            constraints=rows.constraints,
-        )
+        quiet = TrainingRows(rows.encoding, rows.values, rows.weights, generator, trainer)
+        quiet = replace(quiet, constraints=rows.constraints)
         try:
             with _exiting_on_sigterm(), hiding_warnings(Warning):  # the final fit gives them
                 module = fit(quiet).module

@@ -16,7 +16,6 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.rows import TrainerArguments, join_process_group
 from mixfa.training.log import FitLog
 from mixfa.training.validation import Validation
-from mixfa.utils.arguments import make_generator
 
 
 @dataclass(frozen=True)
@@ -85,9 +84,8 @@ def held_out_positions(
     if trainer:
         from mixfa.training.mps import without_mps
 
-        generator = join_process_group(without_mps(trainer, warn=False), state)[1]
-    else:
-        generator = make_generator(state)
+        trainer = without_mps(trainer, warn=False)
+    generator = join_process_group(trainer, state)[1]
     rng = np.random.default_rng([generator.initial_seed(), 1])
     return np.sort(rng.choice(n_rows, count, replace=False, shuffle=False))
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Literal, Self
 
@@ -11,7 +12,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.descriptions import descriptions_of
 from mixfa.data.frames import Table, as_frame, row_weights
 from mixfa.data.schema.bins import describe_margins
 from mixfa.data.schema.columns import CONTINUOUS
@@ -226,12 +226,11 @@ class GLFM(GLFMResults):
         self
             The fitted estimator.
         """
-        self._check_arguments()
+        self._check_before_fit(trainer, validation)
         frame = as_frame(X)
         weights = row_weights(sample_weight, frame)
         is_pinned = _pinned_mask(pinned, frame, self.bias)
         frame, is_pinned, weights = (part[weights > 0] for part in (frame, is_pinned, weights))
-        self._check_trainer(trainer, validation)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, is_pinned, weights = (part[kept] for part in (frame, is_pinned, weights))
         encoding = self._learn_encoding(frame)
@@ -247,18 +246,14 @@ class GLFM(GLFMResults):
                 "Every row that has a value and a positive weight is pinned. Leave some rows free."
             )
         mask = torch.tensor(is_pinned) if is_pinned.any() else None
-        rows = self._with_constraints(rows)
-        self._check_overlap(rows)
-        fit = replace(self._train(rows, mask), constraints=rows.constraints)
-        return self._adopt(fit, rows, descriptions_of(frame))
+        return self._fit_rows(rows, frame, partial(self._train, pinned=mask))
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return is_transformed_gaussian(head)
 
     def _check_arguments(self) -> None:
         for name in ("max_features", "n_chains", "max_iter", "thin"):
-            if getattr(self, name) != "auto" or name.startswith("max_"):
-                check_count(name, getattr(self, name))
+            check_count(name, getattr(self, name), auto=name in ("n_chains", "thin"))
         if self.max_features > MAX_FEATURES:
             raise DataError(
                 f"max_features is {self.max_features}, and the limit is {MAX_FEATURES}."
@@ -331,16 +326,12 @@ class GLFM(GLFMResults):
         from mixfa.models.glfm.warm_start import refit_in_place, warm_start_draws
 
         transforms = self._chosen_transforms(rows.encoding)
-        for position, transform in zip(
-            tuning.mapping.columns, start.structure["transforms"], strict=True
-        ):
-            transforms[position] = transform
+        for old, new in enumerate(tuning.mapping.columns):
+            transforms[new] = start.structure["transforms"][old]
         values, free = _repeat_rows(rows)
         heads = _calibrated_heads(rows.encoding, transforms, values)
-        fitted = start.module
-        module = GLFMModel(
-            heads, start.structure["n_features"], fitted.n_reported, fitted.n_complete
-        )
+        fitted, n_features = start.module, start.structure["n_features"]
+        module = GLFMModel(heads, n_features, fitted.n_reported, fitted.n_complete)
         is_old = warm_start_draws(module, fitted, tuning.mapping)
         if not tuning.freeze:
             step = max(1, len(module.draws) // self._count_chains(heads, len(values)))

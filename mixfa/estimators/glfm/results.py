@@ -67,9 +67,8 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         entry_columns = [column for column, _ in entry_keys(reference.head_list)]
         labels = [label for column in columns for label in column.entry_labels]
         table = self.module_.effects().T.numpy(force=True)[np.argsort(entry_columns, kind="stable")]
-        return pd.DataFrame(
-            table, pd.Index(labels, tupleize_cols=False), list(self.get_feature_names_out())
-        )
+        index = pd.Index(labels, tupleize_cols=False)
+        return pd.DataFrame(table, index, list(self.get_feature_names_out()))
 
     @property
     def trace_(self) -> pd.DataFrame:
@@ -143,14 +142,10 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
                 raise DataError(
                     f"A pattern is {count} digits 0 or 1, as in patterns_, not {pattern!r}."
                 )
-        bits = torch.tensor(
-            [[int(bit) for bit in pattern] for pattern in chosen], device=self._device
-        )
-        bits = bits.view(len(chosen), count)
-        probabilities = self.module_.pattern_probabilities(bits, position, edges)
-        table = pd.DataFrame(probabilities.numpy(force=True).T, labels, chosen).rename_axis(
-            str(column)
-        )
+        digits = [int(digit) for pattern in chosen for digit in pattern]
+        bits = torch.tensor(digits, device=self._device).view(len(chosen), count)
+        probabilities = self.module_.pattern_probabilities(bits, position, edges).numpy(force=True)
+        table = pd.DataFrame(probabilities.T, labels, chosen).rename_axis(str(column))
         return table.assign(**{"all rows": self._fit.record.margins[position]["shares"]})
 
     def _bins(self, name: Hashable, bins: Any) -> tuple[int, Tensor | None, pd.Index]:
@@ -160,9 +155,8 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
         (name,) = matched_names([name], self._fit.encoding.names)
         require_columns([name], names, "The call names the modelled column")
         position = names.index(name)
-        edges = (
-            checked_edges(columns[position], bins) or self._fit.record.margins[position]["edges"]
-        )
+        default_edges = self._fit.record.margins[position]["edges"]
+        edges = checked_edges(columns[position], bins) or default_edges
         limits = torch.tensor(edges, dtype=torch.float64, device=self._device) if edges else None
         return position, limits, bin_labels(columns[position], edges)
 
@@ -200,7 +194,6 @@ class GLFMResults(LatentEstimator[GLFMModel, GLFMRecord]):
             plots["patterns"] = partial(pattern_plot, self.patterns_)
             plots["weights"] = partial(loadings_plot, self.weights_, title="Weights")
         for number, column in enumerate(self._fit.encoding.modelled[:_MAX_PLOTTED_COLUMNS], 1):
-            plots[f"column_{number}"] = partial(
-                distribution_plot, self.pattern_distribution(column.name)
-            )
+            distribution = self.pattern_distribution(column.name)
+            plots[f"column_{number}"] = partial(distribution_plot, distribution)
         return plots

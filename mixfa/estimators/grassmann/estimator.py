@@ -22,14 +22,10 @@ from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.grassmann.misfit import warn_of_misfit
 from mixfa.models.correlations import PairMoments
 from mixfa.models.grassmann.model import GrassmannModule
-from mixfa.models.grassmann.objective import (
-    BinaryObjective,
-    GrassmannObjective,
-    MixedObjective,
-)
+from mixfa.models.grassmann.objective import BinaryObjective, GrassmannObjective, MixedObjective
 from mixfa.models.grassmann.starts import starting_points
 from mixfa.utils.arguments import check_count, check_positive
-from mixfa.utils.distinct import distinct_rows, merge_equal_rows
+from mixfa.utils.distinct import distinct_rows
 
 MAX_BINARY = 200
 MAX_BINARY_WITH_REAL = 20  # the mixed distribution's normaliser sums over all binary states
@@ -249,12 +245,9 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         # Columns that are merely inferred to be positive are modelled as real.
         declared = by_column(declared or {}, encoding.names)
-        encoding = TableEncoding(
-            tuple(
-                replace(c, kind="real") if c.kind == "positive" and c.name not in declared else c
-                for c in encoding.columns
-            )
-        )
+        inferred = {c.name for c in encoding.columns if c.kind == "positive"} - set(declared)
+        columns = (replace(c, kind="real") if c.name in inferred else c for c in encoding.columns)
+        encoding = TableEncoding(tuple(columns))
         if others := [c for c in encoding.modelled if c.kind != "real" and len(c.levels) != 2]:
             raise DataError(
                 "GrassmannModel takes binary and real columns, and not "
@@ -283,8 +276,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     def _train(self, rows: TrainingRows) -> GrassmannFit:
         # The likelihood is flat, so rounding differences grow. Merging equal rows first makes the
         # result independent of their order, and of whether repeats are given as weights.
-        values, weights = merge_equal_rows(rows.values, rows.weights)
-        rows = replace(rows, values=values, weights=weights)
+        rows = rows.merged()
         structure = {"dominant": _needs_dominance(rows)}
         module = self._build_module(rows.encoding, **structure)
         module.calibrate(rows.values, rows.weights)
@@ -334,10 +326,8 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         return GrassmannRecord(log_likelihood=value, **convergence)
 
     def _headline(self) -> dict[str, Any]:
-        return {
-            name: getattr(self._fit.record, name)
-            for name in ("log_likelihood", "converged", "n_iter")
-        }
+        names = "log_likelihood", "converged", "n_iter"
+        return {name: getattr(self._fit.record, name) for name in names}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -366,10 +356,8 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
 
     def _labelled(self, matrix: Tensor) -> pd.DataFrame:
         """Label a matrix over ``variables_``, and put it in the table's column order."""
-        table_order = self.module_.order.argsort()
-        return pd.DataFrame(
-            matrix[table_order][:, table_order].numpy(force=True), self._labels, self._labels
-        )
+        order = self.module_.order.argsort()
+        return pd.DataFrame(matrix[order][:, order].numpy(force=True), self._labels, self._labels)
 
 
 @torch.no_grad()

@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table
@@ -16,8 +17,9 @@ from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.model import MIN_SEGMENT_PROPORTION, BinaryICAModel, identifiability_margin
-from mixfa.models.ica.objective import Frozen, whitening_of
+from mixfa.models.ica.objective import Frozen, SourceObjective, whitening_of
 from mixfa.models.ica.statistics import pair_counts, regularise, segment_correlations
 from mixfa.utils.arguments import check_count, check_positive
 
@@ -69,6 +71,15 @@ class PairSummary:
         """The preconditioner for the mixing matrix."""
         return whitening_of(self.correlations, self.proportions)
 
+    def starting_points(
+        self, objective: SourceObjective, count: int, generator: torch.Generator
+    ) -> Tensor:
+        """New starts from the correlations, as (starts, size) in the objective's coordinates."""
+        starts = starting_weights(
+            objective.model, self.correlations, self.proportions, count, generator
+        )
+        return torch.stack([objective.point_at(start) for start in starts])
+
 
 @dataclass(frozen=True, kw_only=True)
 class SourceRecord(OptimisationRecord):
@@ -89,6 +100,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
     takes_levels = False
     _component_name = "source"
     module_class: type[SourceModelT]
+    condition_number: float = 100.0  # an argument of BinaryICA, and a constant of LinearIVAE
     n_components: int | None
     segment: Hashable | int | None
     shrinkage: float
@@ -105,7 +117,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
     @property
     def mixing_(self) -> pd.DataFrame:
         """The mixing matrix, in log-odds per standard deviation of a source, strongest first."""
-        names = pd.Index([c.name for c in self._encoding.binary], tupleize_cols=False)
+        names = pd.Index([c.name for c in self.encoding_.standalone], tupleize_cols=False)
         return self._by_source(self.module_.mixing, names)
 
     @property
@@ -143,7 +155,6 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
                 f"{segments} segments × {columns}² columns is past the limit of {MAX_PAIRS:,}. "
                 "Use fewer columns or segments."
             )
-        self._check_size(columns)
         return encoding
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> SourceModelT:
@@ -169,11 +180,9 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
             )
         return self._build_module(encoding, n_components=rank), {"n_components": rank}
 
-    def _check_size(self, columns: int) -> None:
-        """Raise if the method cannot fit this many columns."""
-
-    def _condition_number(self) -> float | None:
-        return 100.0
+    @property
+    def _segment_shares(self) -> Tensor:
+        return self.module_.segment_shares
 
     def _train(self, rows: TrainingRows) -> FitResult[SourceModelT, SourceRecord]:
         module, structure = self._new_module(rows.encoding)
@@ -184,10 +193,8 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         """Segments have separate parameters, so ``prior_rows`` is counted per segment."""
-        segments = self.module_.n_segments
-        count = min(
-            _REPLAY_ROWS_PER_SEGMENT * segments, _MAX_REPLAY_CELLS // len(self.module_.mixing)
-        )
+        segments, columns = self.module_.n_segments, len(self.module_.mixing)
+        count = min(_REPLAY_ROWS_PER_SEGMENT * segments, _MAX_REPLAY_CELLS // columns)
         return count, prior_rows * segments / count
 
     def _finetune(
@@ -220,23 +227,16 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         informative = ~rows.values[:, :-1].isnan().all(1)
         if not informative.any():
             raise DataError("No row has a value in a binary column. Pass rows that do.")
-        rows = replace(rows, values=rows.values[informative], weights=rows.weights[informative])
-        segments = module.n_segments
+        rows, segments = rows.subset(informative), module.n_segments
         sizes = rows.values[:, -1].long().bincount(rows.weights, segments)
         counts = pair_counts(rows.values, rows.weights, segments)
-        pairs = PairSummary.of(counts, sizes, EMPTY_CELL, self._condition_number(), rows.trainer)
+        pairs = PairSummary.of(counts, sizes, EMPTY_CELL, self.condition_number, rows.trainer)
         return rows, rows.process_group.broadcast(pairs)
 
     def _headline(self) -> dict[str, Any]:
-        record = {
-            name: value
-            for name, value in self._fit.record.to_json().items()
-            if name not in ("curve", "held_out", "tuning")
-        }
-        return {
-            "n_components": self.n_components_,
-            "n_segments": len(self._segment_labels),
-        } | record
+        sizes = {"n_components": self.n_components_, "n_segments": len(self._segment_labels)}
+        record, left_out = self._fit.record.to_json(), ("curve", "held_out", "tuning")
+        return sizes | {name: value for name, value in record.items() if name not in left_out}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -255,13 +255,8 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         }
 
     @property
-    def _encoding(self) -> SegmentedEncoding:
-        assert isinstance(self._fit.encoding, SegmentedEncoding)
-        return self._fit.encoding
-
-    @property
     def _segment_labels(self) -> pd.Index:
-        return pd.Index(self._encoding.segment.levels, tupleize_cols=False)
+        return pd.Index(self.encoding_.modelled[-1].levels, tupleize_cols=False)
 
     def _by_source(self, matrix: Tensor, index: pd.Index) -> pd.DataFrame:
         values = matrix.numpy(force=True)

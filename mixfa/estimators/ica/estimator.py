@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
+from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
-from mixfa.estimators.core.validation import check_trainer
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
-from mixfa.models.ica.blica import BlicaObjective, starting_weights
+from mixfa.models.ica.blica import BlicaObjective
 from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
@@ -177,8 +177,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         self
             The fitted estimator.
         """
-        self._check_arguments()
-        check_trainer(trainer)
+        self._check_before_fit(trainer)
         if self.method != "blica":
             raise DataError("Only BLICA fits probabilities. Set method='blica'.")
         counts = _checked_probabilities(probabilities)
@@ -212,15 +211,14 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         if self.condition_number <= 1:
             raise DataError(f"condition_number must be above 1, not {self.condition_number}.")
 
-    def _check_size(self, columns: int) -> None:
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        encoding, columns = super()._adapt_encoding(encoding, declared), len(encoding.standalone)
         if self.method == "mle" and columns > MAX_MLE_COLUMNS:
             raise DataError(
                 f"The table has {columns} binary columns, and the limit for method='mle' is "
                 f"{MAX_MLE_COLUMNS}. Use method='pairwise' or 'blica'."
             )
-
-    def _condition_number(self) -> float | None:
-        return float(self.condition_number)
+        return encoding
 
     def _optimise(
         self, module: BinaryICAModel, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
@@ -283,10 +281,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         if exact:
             objective.history, objective.patience = _EXACT_HISTORY, _EXACT_PATIENCE
         if frozen is None:
-            weights = starting_weights(
-                module, pairs.correlations, pairs.proportions, count, rows.generator
-            )
-            starts = torch.stack([objective.point_at(start) for start in weights])
+            starts = pairs.starting_points(objective, count, rows.generator)
         else:
             starts = objective.current_point()[None]
         label, by_segment = _KEYS["blica"], _by_segment(rows, pairs)

@@ -10,7 +10,6 @@ from mixfa.errors import IdentifiabilityWarning, warn
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
-from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen
 from mixfa.utils.arguments import check_choice, check_count, check_positive
@@ -161,20 +160,12 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
             module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
         )
         if frozen is None:
-            weights = starting_weights(
-                module, pairs.correlations, pairs.proportions, self.n_init, rows.generator
-            )
-            starts = torch.stack([objective.point_at(start) for start in weights])
+            starts = pairs.starting_points(objective, self.n_init, rows.generator)
         else:
             starts = objective.current_point()[None]
+        adam = (self.batch_size, self.learning_rate) if self.solver == "adam" else None
         value, convergence = fit_gradient(
-            objective,
-            starts,
-            rows,
-            "train/elbo",
-            max_iter=self.max_iter,
-            tol=self.tol,
-            adam=(self.batch_size, self.learning_rate) if self.solver == "adam" else None,
+            objective, starts, rows, "train/elbo", max_iter=self.max_iter, tol=self.tol, adam=adam
         )
         _warn_of_collapse(module.mixing.detach())
         return SourceRecord(elbo=value + objective.final_penalty, **convergence)

@@ -1,5 +1,6 @@
 """Fitting, fine-tuning and labelling the class model behind the clusters of ``FactorMixture``."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,23 +17,31 @@ _MAX_NOMINAL_LEVELS = 12
 _FINAL_PASSES, _FINE_TUNING_PASSES = 8, 20
 
 
-def _class_coding(encoding: TableEncoding, heaped: list[int], nominal: list[int]) -> LatentCoding:
-    """Columns keep their shape, up to a logarithm: normal scores would hide separate modes.
+def build_coding(
+    encoding: TableEncoding,
+    warped: bool = True,
+    quantile: bool = False,
+    heaped: Sequence[int] = (),
+    nominal: Sequence[int] = (),
+) -> LatentCoding:
+    """Build the map from the table's cells to a mixture's latent Gaussian entries.
 
-    But a class could shrink onto a large heap of equal values, so those become intervals.
+    The defaults are those of the class model. Its columns keep their shape, up to a logarithm,
+    because normal scores would hide separate modes. A class could then shrink onto a large heap of
+    equal values, so the cells of the ``heaped`` columns are treated as intervals. The ordinal
+    columns in ``nominal`` are treated as unordered.
     """
-    types = [column.type_name for column in encoding.modelled]
-    for name, positions in ((HEAPED, heaped), ("categorical", nominal)):
-        for position in positions:
-            types[position] = name
-    return LatentCoding(types, [len(column.levels) for column in encoding.modelled], warped=True)
+    retyped = dict.fromkeys(heaped, HEAPED) | dict.fromkeys(nominal, "categorical")
+    types = [retyped.get(i, column.type_name) for i, column in enumerate(encoding.modelled)]
+    n_levels = [len(column.levels) for column in encoding.modelled]
+    return LatentCoding(types, n_levels, warped, quantile)
 
 
 def build_classes(
     encoding: TableEncoding, heaped: list[int], nominal: list[int], n_classes: int, rank: int
 ) -> MixtureEnsemble:
     """An unfitted class model, as an ensemble of one member. The arguments are in model files."""
-    coding = _class_coding(encoding, heaped, nominal)
+    coding = build_coding(encoding, heaped=heaped, nominal=nominal)
     shape = [n_classes, coding.n_entries, max(rank, 1)]
     return MixtureEnsemble([coding], [0], [shape], 0, 1).requires_grad_(False)
 
@@ -73,9 +82,9 @@ def fit_classes(
         for position, column in enumerate(encoding.modelled)
         if column.type_name == "ordinal" and 2 < len(column.levels) <= _MAX_NOMINAL_LEVELS
     ]
-    codings = {False: _class_coding(encoding, heaped, [])}
+    codings = {False: build_coding(encoding, heaped=heaped)}
     if ordinal:
-        codings[True] = _class_coding(encoding, heaped, ordinal)
+        codings[True] = build_coding(encoding, heaped=heaped, nominal=ordinal)
     for coding in codings.values():
         coding.calibrate(rows.values, rows.weights)
     visible = rows.values.index_fill(1, torch.tensor(derived, dtype=torch.long), torch.nan)
@@ -115,10 +124,8 @@ def fit_classes(
 
 def moved_structure(structure: dict[str, Any], tuning: FineTuning) -> dict[str, Any]:
     """The arguments of `build_classes`, for a table that fine-tuning has added columns to."""
-    moved = {
-        key: [tuning.mapping.columns[c] for c in structure[key]] for key in ("heaped", "nominal")
-    }
-    return structure | moved
+    moved = tuning.mapping.columns
+    return structure | {key: [moved[c] for c in structure[key]] for key in ("heaped", "nominal")}
 
 
 @torch.no_grad()
@@ -160,13 +167,12 @@ def class_profiles(
     coding, columns = module.coding(module.clustering), encoding.modelled
     proportions = module.member(module.clustering).logits.softmax(0).numpy(force=True)
     outputs = module.component_outputs(module.clustering).numpy(force=True).T
-    blocks = np.split(outputs, np.cumsum(coding.output_sizes)[:-1])
+    pieces = np.split(outputs, np.cumsum(coding.output_sizes)[:-1])
+    blocks = dict(zip(coding.columns, pieces, strict=True))
     units = dict(zip(coding.columns, coding.units.tolist(), strict=False))
     labels, profiles, deviations = [], [], []
-    for position, block in sorted(
-        zip(coding.columns, blocks, strict=True), key=lambda pair: pair[0]
-    ):
-        column = columns[position]
+    for position in sorted(blocks):
+        column, block = columns[position], blocks[position]
         first = int(len(column.levels) == 2)  # the other level says the same
         labels += [f"{column.name}={level}" for level in column.levels[first:]] or [column.name]
         profiles.append(block[first:])

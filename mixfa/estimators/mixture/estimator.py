@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,10 @@ from mixfa.estimators.core.completion import deduced
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
-from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
-from mixfa.estimators.core.validation import ValidationRows
+from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.mixture.clustering import (
     build_classes,
+    build_coding,
     class_profiles,
     finetune_classes,
     fit_classes,
@@ -32,7 +32,7 @@ from mixfa.heads import Head
 from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.levels import level_proportions
 from mixfa.models.mixture.balancing import balanced_sample
-from mixfa.models.mixture.coding import TREE_TYPES, LatentCoding
+from mixfa.models.mixture.coding import TREE_TYPES
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.steps import EMSteps
 from mixfa.utils.arguments import check_choice, check_count
@@ -63,6 +63,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     a *member* of the ensemble. Members are weighted by how well they predict held-out cells
     (stacking), so neither the number of components nor that of factors needs tuning. The
     clusters come from a latent class model of their own, with few or no factors within a class.
+    ``fit`` warns if it is given a ``y``: to classify, put the label in the table and call
+    `predict_column`.
 
     Parameters
     ----------
@@ -182,38 +184,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: Table,
-        y: Any = None,
-        sample_weight: Any = None,
-        trainer: TrainerArguments = None,
-        *,
-        validation: ValidationRows = None,
-    ) -> Self:
-        """Fit the table, marginalising its missing cells.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-            A pandas or polars DataFrame, or a two-dimensional array.
-        y : None
-            Ignored, with a warning, since `predict` and `predict_proba` give clusters. To classify,
-            put the label in the table and call `predict_column`.
-        sample_weight : array of shape (rows,), optional
-            Frequencies: a weight of 2 counts as the row twice.
-        trainer : dict, optional
-            Arguments for the Lightning Trainer, such as ``logger``, ``devices`` or
-            ``callbacks``.
-        validation : DataFrame, array or float, optional
-            Rows on which ``val/log_likelihood`` is logged for the trainer's logger and callbacks:
-            a table, or the fraction of ``X`` to hold out of the fit.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
+    def _check_target(self, y: Any) -> None:
         if y is not None:
             warn(
                 "FactorMixture ignores y: predict and predict_proba give clusters, not classes. To "
@@ -221,7 +192,6 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
                 "predict_column(table, label).",
                 DataWarning,
             )
-        return super().fit(X, None, sample_weight, trainer, validation=validation)
 
     @property
     def n_components_(self) -> int:
@@ -382,7 +352,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> MixtureEnsemble:
         # The structure is stored in model files, where "bent" lists the lineages that are warped.
         quantile, classes = structure.pop("quantile", False), structure.pop("classes", None)
-        codings = [_build_coding(encoding, warped, quantile) for warped in structure.pop("bent")]
+        codings = [build_coding(encoding, warped, quantile) for warped in structure.pop("bent")]
         return MixtureEnsemble(
             codings, **structure, classes=classes and build_classes(encoding, **classes)
         )
@@ -399,7 +369,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
             )
         rows, quantile = _merged_and_shuffled(rows), self.margins == "quantile"
         codings = {
-            warped: _build_coding(rows.encoding, warped, quantile) for warped in (False, True)
+            warped: build_coding(rows.encoding, warped, quantile) for warped in (False, True)
         }
         for coding in codings.values():
             coding.calibrate(rows.values, rows.weights)
@@ -513,13 +483,6 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
 
 def _count_entries(encoding: TableEncoding) -> int:
     return sum(column.span for column in encoding.modelled)
-
-
-def _build_coding(encoding: TableEncoding, warped: bool, quantile: bool) -> LatentCoding:
-    types = [column.type_name for column in encoding.modelled]
-    return LatentCoding(
-        types, [len(column.levels) for column in encoding.modelled], warped, quantile
-    )
 
 
 def _merged_and_shuffled(rows: TrainingRows) -> TrainingRows:

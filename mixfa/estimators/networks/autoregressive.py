@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal, cast
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.networks.base import NetworkEstimator
 from mixfa.estimators.networks.fitting import AutoSettings, Job, NetworkRecord
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
@@ -170,11 +169,6 @@ class AutoregressiveModel(NetworkEstimator[AutoregressiveNetwork, NetworkRecord]
             Shortcuts(structure["n_shortcuts"]),
             Readout(width + structure["n_shortcuts"], likelihood),
         ).double()
-
-    def _record(
-        self, network: AutoregressiveNetwork, rows: TrainingRows, **figures: Any
-    ) -> NetworkRecord:
-        return NetworkRecord(**figures)
 
     def _better_model(self, n_rows: int) -> str | None:
         return "FactorMixture" if n_rows < _MIN_ROWS else None

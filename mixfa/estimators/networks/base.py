@@ -4,7 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, ClassVar, Literal, Self, TypeVar, cast
 
 import numpy as np
@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.constraints.table import Constraints
 from mixfa.data.frames import Table, as_frame, parquet_descriptions
 from mixfa.data.headers import with_names
 from mixfa.data.schema.conditional import ConditionalEncoding
@@ -25,6 +24,7 @@ from mixfa.estimators.core.rows import (
     TrainingRows,
     join_process_group,
 )
+from mixfa.estimators.core.streaming import PartEncoder
 from mixfa.estimators.core.table import TableEstimator, TableModuleT
 from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
 from mixfa.estimators.networks.fitting import (
@@ -42,7 +42,6 @@ from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.nn.inputs import varies
 from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_count, check_positive
-from mixfa.utils.distinct import merge_equal_rows
 
 NetworkRecordT = TypeVar("NetworkRecordT", bound=NetworkRecord)
 MAX_HIDDEN_SIZE = 8192
@@ -75,9 +74,9 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     ) -> TableModuleT:
         """A network of this structure."""
 
-    @abstractmethod
     def _record(self, network: TableModuleT, rows: TrainingRows, **figures: Any) -> NetworkRecordT:
-        """The trained network's record. ``figures`` are those of any `NetworkRecord`."""
+        """The trained network's record. ``figures`` are the fields of any `NetworkRecord`."""
+        return self._record_class(**figures)
 
     @abstractmethod
     def _better_model(self, n_rows: int) -> str | None:
@@ -133,9 +132,8 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         """Equal rows are merged and sorted, so their order is lost, and a weight is a repeat."""
         from mixfa.estimators.networks.splitting import count_rows
 
-        values, weights = merge_equal_rows(rows.values, rows.weights)
-        rows = replace(rows, values=values, weights=weights)
-        return self._train_afresh(Job(rows, count_rows(weights)))
+        rows = rows.merged()
+        return self._train_afresh(Job(rows, count_rows(rows.weights), is_merged=True))
 
     def _train_afresh(self, job: Job) -> FitResult[TableModuleT, NetworkRecordT]:
         with seeded(job.rows.generator.initial_seed()):
@@ -232,28 +230,18 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         from mixfa.data.io.streaming import ParquetRows
         from mixfa.estimators.networks.splitting import Stream
 
-        self._check_arguments()
+        self._check_before_fit(trainer, validation)
         source, share = ParquetRows(path, columns), validation if is_fraction(validation) else None
-        group, generator = join_process_group(trainer, self.random_state)
+        _, generator = join_process_group(trainer, self.random_state)
         frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
         texts = frame.attrs["descriptions"] = parquet_descriptions(source.files.schema)
         if len(frame) == source.n_rows:
             return self.fit(frame, trainer=trainer, validation=validation)
         encoding, held_out = self._learn_encoding(frame), None if share else given_rows(validation)
-        rows = self._with_constraints(
-            self._training_rows(encoding, frame, weights, trainer, held_out)
-        )
-        constraints = cast(Constraints, rows.constraints)
-
-        def encode(part: pd.DataFrame) -> Tensor:
-            nonlocal constraints  # the sample may not show them all
-            values = self._encode_with(encoding, part)
-            constraints = constraints.revised(values.numpy())
-            return values
-
+        rows = self._training_rows(encoding, frame, weights, trainer, held_out)
+        encode = PartEncoder(self, rows)
         fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share)))
-        constraints = reduce(Constraints.shared_with, group.all_gather(constraints))
-        return self._adopt(replace(fit, constraints=constraints), rows, texts)
+        return self._adopt(replace(fit, constraints=encode.final_constraints()), rows, texts)
 
     @property
     def _encoding(self) -> ConditionalEncoding:
@@ -291,9 +279,6 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
             "n_iter": record.n_iter,
             "converged": record.converged,
         }
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import learning_plot

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from mixfa.data.frames import Table
 from mixfa.data.schema.conditional import ConditionalEncoding
-from mixfa.errors import DataError, IdentifiabilityWarning, listing, warn
+from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.result import FitResult
@@ -22,16 +22,8 @@ from mixfa.estimators.core.trials import with_arguments
 from mixfa.estimators.factor.normal.design import ITEM_MODELS
 from mixfa.estimators.factor.rotation import check_rotation
 from mixfa.estimators.networks.base import NetworkEstimator
-from mixfa.estimators.networks.deep_design import DeepDesign, started_network
-from mixfa.estimators.networks.factors import (
-    DeepRecord,
-    Loadings,
-    collapse_note,
-    collapsed,
-    measure_factors,
-    n_informed,
-    reliabilities,
-)
+from mixfa.estimators.networks.deep_design import DeepDesign, started_network, warn_if_unidentified
+from mixfa.estimators.networks.factors import DeepRecord, Loadings, measure_factors
 from mixfa.estimators.networks.fitting import AutoSettings, Job, seeded
 from mixfa.estimators.networks.parts import Margins
 from mixfa.models.deep.model import DeepFactorNetwork
@@ -39,7 +31,6 @@ from mixfa.utils.arguments import check_choice, check_count
 from mixfa.utils.column_mapping import ColumnMapping
 
 MAX_COMPONENTS = 512
-_LARGE_ERROR = 0.01  # in nats for each cell of a row
 _MIN_ROWS = 5000
 DeepFit = FitResult[DeepFactorNetwork, DeepRecord]
 
@@ -226,25 +217,8 @@ class DeepFactorModel(
             raise DataError("Your decoder takes a fixed number of factors. Set n_components to it.")
 
     def _new_network(self, job: Job) -> tuple[DeepFactorNetwork, dict[str, Any]]:
-        columns = job.rows.encoding.standalone
-        others = [column.name for column in columns if column.kind not in ("real", "positive")]
-        if self.segment is not None and others:
-            warn(
-                "Segments identify the factors only from continuous columns, and "
-                f"{listing(others)} {'is' if len(others) == 1 else 'are'} not. Compare several "
-                "seeds before you interpret a factor.",
-                IdentifiabilityWarning,
-            )
         network, design = started_network(self, job)
-        rank, size = design.n_components, sum(column.span for column in columns)
-        has_only_correlations = self.segment is None and self.covariates is None
-        is_too_many = rank > size or (size - rank) ** 2 < size + rank  # Ledermann's bound
-        if self.decoder == "linear" and has_only_correlations and is_too_many:
-            warn(
-                f"{len(columns)} columns have too few correlations to identify the loadings of "
-                f"{rank} factor{'s' * (rank > 1)}. Lower n_components, or add columns.",
-                IdentifiabilityWarning,
-            )
+        warn_if_unidentified(design, cast(ConditionalEncoding, job.rows.encoding))
         return network, asdict(design)
 
     def _network(
@@ -263,11 +237,12 @@ class DeepFactorModel(
         record = DeepRecord(**figures, **measure_factors(network, rows))
         if network.decoder.body is None:
             loadings = Loadings(network, record, rows.encoding.standalone)
-            axes, names = loadings.unit_axes(), record.factor_names
             if self.segment is None:
                 axes, names = loadings.rotation(self.rotation, self.target)
+            else:
+                axes, names = loadings.unit_axes()
             record = replace(record, axes=axes.tolist(), factor_names=names)
-        if self.n_components != "auto" and (note := collapse_note(record)):
+        if self.n_components != "auto" and (note := record.collapse_note()):
             warn(note, IdentifiabilityWarning)
         return record
 
@@ -275,7 +250,7 @@ class DeepFactorModel(
         """Items of unequal difficulty add principal axes, whose factors then collapse."""
         fit = super()._train_afresh(job)
         is_open = self.n_components == "auto" and self.decoder == "linear" and fit.record.converged
-        if is_open and (rank := max(1, n_informed(fit.record))) < fit.module.n_components:
+        if is_open and (rank := max(1, fit.record.n_informed)) < fit.module.n_components:
             smaller = with_arguments(self, {"n_components": rank})
             with seeded(job.rows.generator.initial_seed()):
                 network, design = started_network(smaller, job)
@@ -310,9 +285,12 @@ class DeepFactorModel(
         return self.module_.scores(values) @ self._axes
 
     def _decode(self, scores: Tensor) -> Tensor:
-        return self.module_.decode(
-            torch.linalg.solve(self._axes, scores.to(self._axes), left=False)
-        )
+        unrotated = torch.linalg.solve(self._axes, scores.to(self._axes), left=False)
+        return self.module_.decode(unrotated)
+
+    @property
+    def _segment_shares(self) -> Tensor:
+        return self.module_.segment_shares
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         return np.array(self._fit.record.factor_names, dtype=object)
@@ -320,12 +298,12 @@ class DeepFactorModel(
     @property
     def reliability_(self) -> pd.Series:
         """The share of each factor's variance that lies between the rows' scores, from 0 to 1."""
-        return reliabilities(self._fit.record)
+        return self._fit.record.reliability
 
     @property
     def collapsed_(self) -> list[str]:
         """The factors with a `reliability_` under 0.05, of which the rows say next to nothing."""
-        return collapsed(self._fit.record)
+        return self._fit.record.collapsed
 
     @property
     def log_likelihood_error_(self) -> float:
@@ -357,19 +335,12 @@ class DeepFactorModel(
         return self._loadings.correlation()
 
     def _headline(self) -> dict[str, Any]:
-        own = {"n_components": self.n_components_, "n_collapsed": len(self.collapsed_)}
-        return own | super()._headline() | {"log_likelihood_error": self.log_likelihood_error_}
+        counts = {"n_components": self.n_components_, "n_collapsed": len(self.collapsed_)}
+        return counts | super()._headline() | {"log_likelihood_error": self.log_likelihood_error_}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"factors": self.reliability_.to_frame()}
-        if self.module_.decoder.body is not None:
-            return tables
-        loadings = self._loadings
-        return {
-            "standardised_loadings": loadings.standardised().rename_axis("column"),
-            "loadings": loadings.raw().rename_axis("column"),
-            "factor_correlation": loadings.correlation(),
-        } | tables
+        tables = self._loadings.tables() if self.module_.decoder.body is None else {}
+        return tables | {"factors": self.reliability_.to_frame()}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import loadings_plot, scores_plot, strength_plot
@@ -386,10 +357,6 @@ class DeepFactorModel(
         return plots | super()._plots(X)
 
     def _notes(self) -> list[str]:
-        notes, error = [collapse_note(self._fit.record)], self.log_likelihood_error_
-        if error > _LARGE_ERROR * len(self._encoding.standalone):
-            notes.append(
-                f"The log-likelihood is an estimate, and is too low by about {error:.2g} per row. "
-                "Raise module_.n_draws before you compare it with another model's."
-            )
+        record = self._fit.record
+        notes = record.collapse_note(), record.error_note(len(self._encoding.standalone))
         return super()._notes() + [note for note in notes if note]

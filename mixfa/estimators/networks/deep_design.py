@@ -9,6 +9,7 @@ from torch import nn
 
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.conditional import ConditionalEncoding
+from mixfa.errors import IdentifiabilityWarning, listing, warn
 from mixfa.estimators.factor.normal.design import ITEM_MODELS
 from mixfa.estimators.networks.fitting import Job
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
@@ -54,10 +55,8 @@ class DeepDesign:
         rank, covariates = self.n_components, partial(covariate_embedding, encoding, margins)
         likelihood = likelihood or _likelihood(encoding, margins, self.item_model, self.n_bins)
         if self.decoder == "linear":
-            decoder, shift = (
-                Decoder(rank, likelihood),
-                covariates(rank, n_knots=2),
-            )  # a straight line
+            decoder = Decoder(rank, likelihood)
+            shift = covariates(rank, n_knots=2)  # two knots make a straight line
             regression = None if shift is None else LatentRegression(shift, rank)
         else:
             stem = nn.Linear(rank, self.hidden_size) if self.decoder == "mlp" else None
@@ -102,9 +101,8 @@ def started_network(model: "DeepFactorModel", job: Job) -> tuple[DeepFactorNetwo
     encoding, margins = cast(ConditionalEncoding, rows.encoding), (rows.values, rows.weights)
     decoder = "module" if isinstance(model.decoder, nn.Module) else model.decoder
     # Segments identify the factors only if the noise is additive, which a FlexibleHead's is not.
-    n_bins = (
-        None if decoder == "linear" or encoding.segment is not None else shape.n_pieces(250, 20)
-    )
+    is_additive = decoder == "linear" or encoding.segment is not None
+    n_bins = None if is_additive else shape.n_pieces(250, 20)
     likelihood = _likelihood(encoding, margins, model.item_model, n_bins)
 
     rank = _MAX_AUTO_LINEAR if model.n_components == "auto" else int(model.n_components)
@@ -116,17 +114,36 @@ def started_network(model: "DeepFactorModel", job: Job) -> tuple[DeepFactorNetwo
     wanted = 8 * rank if decoder == "linear" else max(4 * rank, min(12 * rank, shape.n_rows**0.5))
     width = power_of_two(wanted, 32, 512) if model.hidden_size == "auto" else int(model.hidden_size)
     is_mixture = model.prior == "mixture" or (model.prior == "auto" and decoder != "linear")
-    n_gaussians = (
-        min(max(2, shape.n_rows // _ROWS_PER_GAUSSIAN), _MAX_GAUSSIANS) if is_mixture else 1
-    )
-
-    n_blocks = int(model.n_blocks)
+    affordable = min(max(2, shape.n_rows // _ROWS_PER_GAUSSIAN), _MAX_GAUSSIANS)
+    n_gaussians, n_blocks = affordable if is_mixture else 1, int(model.n_blocks)
     design = DeepDesign(rank, decoder, model.item_model, n_gaussians, width, n_blocks, n_bins)
     network = design.network(model, encoding, margins, likelihood)
     start_decoder(network.decoder, axes, rank)
     if encoding.segment is not None:
         start_sources(network.decoder, axes, rows.values[:, shape.n_columns], rank)
     return network, design
+
+
+def warn_if_unidentified(design: DeepDesign, encoding: ConditionalEncoding) -> None:
+    """Warn if neither the segments nor the columns' correlations can identify the factors."""
+    columns, rank = encoding.standalone, design.n_components
+    others = [column.name for column in columns if column.kind not in ("real", "positive")]
+    if encoding.segment is not None and others:
+        warn(
+            "Segments identify the factors only from continuous columns, and "
+            f"{listing(others)} {'is' if len(others) == 1 else 'are'} not. Compare several "
+            "seeds before you interpret a factor.",
+            IdentifiabilityWarning,
+        )
+    size = sum(column.span for column in columns)
+    has_only_correlations = encoding.segment is None and not encoding.covariate_names
+    is_too_many = rank > size or (size - rank) ** 2 < size + rank  # Ledermann's bound
+    if design.decoder == "linear" and has_only_correlations and is_too_many:
+        warn(
+            f"{len(columns)} columns have too few correlations to identify the loadings of "
+            f"{rank} factor{'s' * (rank > 1)}. Lower n_components, or add columns.",
+            IdentifiabilityWarning,
+        )
 
 
 def _likelihood(

@@ -23,6 +23,7 @@ from mixfa.utils.chunks import row_slices
 
 _MAX_ROWS, _MAX_ERROR_ROWS = 20_000, 100
 _COLLAPSED = 0.05  # a reliability below this
+_LARGE_ERROR = 0.01  # in nats for each cell of a row
 Matrix = list[list[float]]
 
 
@@ -37,6 +38,51 @@ class DeepRecord(NetworkRecord):
     likelihood_error: float
     axes: Matrix
     factor_names: list[str]
+
+    @property
+    def reliability(self) -> pd.Series:
+        """Var(E[z | x]) / (Var(E[z | x]) + E[Var(z | x)]) for each reported factor."""
+        axes = np.array(self.axes)
+        between = np.diag(axes.T @ self.score_covariance @ axes)
+        within = np.diag(axes.T @ self.posterior_covariance @ axes)
+        return pd.Series(between / (between + within), self.factor_names, name="reliability")
+
+    @property
+    def collapsed(self) -> list[str]:
+        return [str(name) for name, value in self.reliability.items() if value < _COLLAPSED]
+
+    @property
+    def n_informed(self) -> int:
+        """The number of directions in factor space that have not collapsed.
+
+        A rotation can spread a collapsed direction over all the factors, so this counts the
+        eigenvalues of Cov(z)⁻¹ Cov(E[z | x]) that reach the threshold.
+        """
+        ratio = np.linalg.solve(self.covariance, self.score_covariance)
+        return int((np.linalg.eigvals(ratio).real >= _COLLAPSED).sum())
+
+    def collapse_note(self) -> str | None:
+        rank = len(self.factor_names)
+        if names := self.collapsed:
+            return (
+                f"{len(names)} of the {rank} factors collapsed: {listing(names)}. Their scores "
+                "hardly vary and mean nothing. Leave them out, or lower n_components."
+            )
+        if (count := self.n_informed) < rank:
+            return (
+                f"The scores of the {rank} factors vary in only {count} "
+                f"direction{'s' * (count != 1)}, as the others collapsed. Lower n_components."
+            )
+        return None
+
+    def error_note(self, n_columns: int) -> str | None:
+        if not self.likelihood_error > _LARGE_ERROR * n_columns:
+            return None
+        return (
+            "The log-likelihood is an estimate, and is too low by about "
+            f"{self.likelihood_error:.2g} per row. Raise module_.n_draws before you compare it "
+            "with another model's."
+        )
 
 
 def measure_factors(network: DeepFactorNetwork, rows: TrainingRows) -> dict[str, Any]:
@@ -73,39 +119,6 @@ def _mean_posterior_covariance(
     return total
 
 
-def reliabilities(record: DeepRecord) -> pd.Series:
-    """Var(E[z | x]) / (Var(E[z | x]) + E Var(z | x)) for each reported factor."""
-    axes = np.array(record.axes)
-    between = np.diag(axes.T @ record.score_covariance @ axes)
-    within = np.diag(axes.T @ record.posterior_covariance @ axes)
-    return pd.Series(between / (between + within), record.factor_names, name="reliability")
-
-
-def collapsed(record: DeepRecord) -> list[str]:
-    return [str(name) for name, own in reliabilities(record).items() if own < _COLLAPSED]
-
-
-def n_informed(record: DeepRecord) -> int:
-    """The directions that have not collapsed. A rotation can spread those that have over all."""
-    between, total = (torch.tensor(x) for x in (record.score_covariance, record.covariance))
-    return int((torch.linalg.eigvals(torch.linalg.solve(total, between)).real >= _COLLAPSED).sum())
-
-
-def collapse_note(record: DeepRecord) -> str | None:
-    names, rank = collapsed(record), len(record.factor_names)
-    if names:
-        return (
-            f"{len(names)} of the {rank} factors collapsed: {listing(names)}. Their scores hardly "
-            "vary and mean nothing. Leave them out, or lower n_components."
-        )
-    if (count := n_informed(record)) < rank:
-        return (
-            f"The scores of the {rank} factors vary in only {count} direction{'s' * (count != 1)}, "
-            "as the others collapsed. Lower n_components."
-        )
-    return None
-
-
 class Loadings:
     """A linear decoder's results, as the classical model gives them."""
 
@@ -130,10 +143,17 @@ class Loadings:
         cells = self.moments.standardised(self.axes)[1].numpy(force=True).round(12) + 0.0
         return pd.DataFrame(cells, self.names, self.names)
 
-    def unit_axes(self) -> Tensor:
-        """Those that only give each factor unit variance, and mostly positive loadings."""
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "standardised_loadings": self.standardised().rename_axis("column"),
+            "loadings": self.raw().rename_axis("column"),
+            "factor_correlation": self.correlation(),
+        }
+
+    def unit_axes(self) -> tuple[Tensor, list[str]]:
+        """Unrotated axes with unit variances and mostly positive loadings, and their names."""
         axes = self.moments.covariance.diagonal().rsqrt().diag()
-        return axes * self.group.layout.factor_signs(self.moments.standardised(axes)[0])
+        return axes * self.group.layout.factor_signs(self.moments.standardised(axes)[0]), self.names
 
     def rotation(self, name: str | None, target: Any) -> tuple[Tensor, list[str]]:
         """The axes under a rotation, and the factors' names."""

@@ -4,7 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -62,11 +62,11 @@ class Job:
     n_replayed: int = 0
     frozen: Mapping[str, Tensor] = field(default_factory=dict)
     fill: Callable[[Tensor], Tensor] | None = None  # draws some of the gaps
+    is_merged: bool = False  # whether equal rows have already been merged
 
     @property
     def real_rows(self) -> TrainingRows:
-        real = slice(len(self.rows.values) - self.n_replayed)
-        return replace(self.rows, values=self.rows.values[real], weights=self.rows.weights[real])
+        return self.rows.subset(slice(len(self.rows.values) - self.n_replayed))
 
     @property
     def shape(self) -> TableShape:
@@ -100,7 +100,7 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
     dtype = torch.float64 if is_double else torch.float32
     batch_size = schedule.batch_size
     if job.stream is None:
-        shards = shards_in_memory(rows, job.n_replayed, _MIN_STEPS * batch_size, dtype, job.fill)
+        shards = shards_in_memory(job, _MIN_STEPS * batch_size, dtype)
     else:
         shards = job.stream.shards(rows, dtype)
     if (n_steps := shards[0].n_rows / batch_size / group.size) > _MAX_STEPS:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mixfa.data.io.streaming import ParquetRows
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.networks.fitting import Job
 from mixfa.training.estimator_plan import Shard
 from mixfa.training.minibatches import Batch
 from mixfa.training.sources import RowEncoder
-from mixfa.utils.distinct import merge_equal_rows
 from mixfa.utils.process_group import ProcessGroup
 
 _MAX_SHARE, _MAX_HELD_OUT = 0.2, 5000
@@ -43,12 +43,12 @@ def count_rows(weights: Tensor) -> int:
 def split_rows(
     values: Tensor, weights: Tensor, generator: torch.Generator
 ) -> tuple[WeightedRows, WeightedRows]:
-    """The training rows and the held-out rows, whatever the order in which they came.
+    """Split distinct rows into those to train on and those to hold out.
 
-    The copies of a row stay together, or a network that memorised it would seem to generalise. But
-    a common row is divided between both sides, as neither would be the table without it.
+    The copies of a row must have been merged, or a network that memorised it would seem to
+    generalise. A common row's weight is divided between the two sides, as neither would represent
+    the table without it.
     """
-    values, weights = merge_equal_rows(values, weights)
     share = held_out_share(len(values))
     is_common = _is_common(weights) | (len(values) == 1)
     (rare,) = (~is_common).nonzero(as_tuple=True)
@@ -74,26 +74,23 @@ def _shard(
     return Shard(Batch(cells, weights, cells[:, :0]), len(index))
 
 
-def shards_in_memory(
-    rows: TrainingRows, n_replayed: int, least: int, dtype: torch.dtype, fill: Fill
-) -> tuple[Shard, Shard]:
-    """The last ``n_replayed`` rows are samples of an earlier model, which only train.
+def shards_in_memory(job: Job, least: int, dtype: torch.dtype) -> tuple[Shard, Shard]:
+    """Split a job's rows into a training and a validation shard. Every call makes the same split.
 
-    ``fill`` completes the rows once they are split. Every call makes the same split.
+    Replay samples are only trained on. Any gaps are filled after the split.
     """
-    n_real = len(rows.values) - n_replayed
-    real, group = (rows.values[:n_real], rows.weights[:n_real]), rows.process_group
+    rows, group = job.rows, job.rows.process_group
+    real = job.real_rows if job.is_merged else job.real_rows.merged()
+    values, weights = real.values, real.weights
     if (validation := _given(rows)) is None:
         generator = torch.Generator().manual_seed(rows.generator.initial_seed())
-        (values, weights), validation = split_rows(*real, generator)
-    else:
-        values, weights = merge_equal_rows(*real)
-    if n_replayed:
-        values = torch.cat([values, rows.values[n_real:]])
-        weights = torch.cat([weights, rows.weights[n_real:]])
+        (values, weights), validation = split_rows(values, weights, generator)
+    if job.n_replayed:
+        values = torch.cat([values, rows.values[-job.n_replayed :]])
+        weights = torch.cat([weights, rows.weights[-job.n_replayed :]])
     return (
-        _shard((values, weights), least * group.size, dtype, group, fill),
-        _shard(validation, _MIN_VALIDATED, dtype, group, fill),
+        _shard((values, weights), least * group.size, dtype, group, job.fill),
+        _shard(validation, _MIN_VALIDATED, dtype, group, job.fill),
     )
 
 
@@ -118,15 +115,11 @@ class Stream:
         rng = np.random.default_rng([rows.generator.initial_seed(), 1])
         is_held_out = np.zeros(n_rows, bool)
         is_held_out[rng.choice(n_rows, math.ceil(share * n_rows), replace=False)] = True
-        masks, like = (
-            [~is_held_out, is_held_out],
-            Batch(rows.values, rows.weights, rows.values[:, :0]),
-        )
+        masks = [~is_held_out, is_held_out]
+        like = Batch(rows.values, rows.weights, rows.values[:, :0])
         encoder = RowEncoder(rows.encoding, None, (), dtype, self.encode)
         encoded = encoder.encode_files(self.source, masks, like, group)
-        training, validation = (
-            Shard(own, int(mask.sum()), True) for own, mask in zip(encoded, masks, strict=True)
-        )
-        return training, validation if given is None else _shard(
-            given, _MIN_VALIDATED, dtype, group
-        )
+        training = Shard(encoded[0], int((~is_held_out).sum()), is_on_disk=True)
+        if given is not None:
+            return training, _shard(given, _MIN_VALIDATED, dtype, group)
+        return training, Shard(encoded[1], int(is_held_out.sum()), is_on_disk=True)

@@ -133,9 +133,8 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
             )
         model = self.model
         if not self.prefit:
-            model = clone(model).fit(
-                frame.iloc[training.numpy()], trainer=trainer, validation=validation
-            )
+            rows = frame.iloc[training.numpy()]
+            model = clone(model).fit(rows, trainer=trainer, validation=validation)
         self.model_ = model
         self._estimate_cell_baselines(generator.initial_seed())
         self.reference_scores_ = np.sort(self.score_samples(frame.iloc[held_out.numpy()]))
@@ -237,7 +236,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         model, frame = self.model_, self.model_._frame(X)
-        values, columns = model.encode(frame), model._fit.encoding.modelled
+        values, columns = model._encode_frame(frame), model.encoding_.modelled
         flagged = (self._scores(values) < self.threshold_).nonzero()[:, 0]
         cells, masked = self._mask_surprising_cells(values[flagged])
         expected = model._fit.encoding.decode(model._completion.impute(masked, keep_skips=False))
@@ -296,10 +295,8 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
 
     @torch.no_grad()
     def _scores(self, values: Tensor) -> Tensor:
-        return (
-            self.model_.module_.log_prob(values)
-            - (~values.isnan()).to(values) @ self._cell_baselines
-        )
+        baselines = (~values.isnan()).to(values) @ self._cell_baselines
+        return self.model_.module_.log_prob(values) - baselines
 
     def _surprises(self, values: Tensor) -> Tensor:
         """The rise in score from masking each cell, (rows, columns); NaN if it cannot be masked."""
@@ -307,8 +304,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         for position, column in enumerate(self.model_._fit.encoding.modelled):
             rows = ~values[:, position].isnan()
             if column.kind != "segment" and rows.any():  # segments are conditioned on
-                masked = values[rows].index_fill(
-                    1, rows.new_tensor([position], dtype=torch.long), torch.nan
-                )
+                masked = values[rows]
+                masked[:, position] = torch.nan
                 surprises[rows, position] = self._scores(masked) - scores[rows]
         return surprises
