@@ -8,14 +8,9 @@ start saves the list, and the last to end restores it, which undoes their change
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
-from typing import ParamSpec, TypeVar
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 _hidden: ContextVar[tuple[type[Warning], ...]] = ContextVar("hidden", default=())
 _lock = threading.Lock()
@@ -48,18 +43,3 @@ def hiding_warnings(*categories: type[Warning]) -> Iterator[None]:
             if not _open_blocks:
                 filters[:] = saved
                 warnings.filters = filters
-
-
-def keeps_warning_filters(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate a public method of fitting, so that it leaves the warning filters as they were.
-
-    Using `hiding_warnings` itself as the decorator would put a frame of ``contextlib`` on the
-    stack, and warnings would then point there and not at the caller's line.
-    """
-
-    @wraps(fit)
-    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with hiding_warnings():
-            return fit(*args, **kwargs)
-
-    return guarded

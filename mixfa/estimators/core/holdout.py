@@ -19,7 +19,7 @@ from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.estimators.core.validation import HeldOut
-from mixfa.heads.gaussian import column_moments
+from mixfa.heads.summaries import column_moments
 from mixfa.metrics import ImputationError
 from mixfa.metrics.ratings import rating_metrics
 from mixfa.training.log import FitLog

@@ -7,21 +7,19 @@ import signal
 from collections.abc import Callable, Iterator
 from functools import wraps
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 from sklearn.base import BaseEstimator
 from torch import nn
 
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.fingerprints import file_fingerprint, fingerprint
+from mixfa.estimators.core.fit_method import Arguments, Fitted
 from mixfa.training.checkpoint import LAST, RunCheckpoints, Stopped, read_checkpoint
 from mixfa.training.mps import without_mps
 from mixfa.training.run import init_process_group, with_callback
 from mixfa.utils.arguments import check_positive
 from mixfa.utils.files import remove_partial_files
-
-Arguments = ParamSpec("Arguments")
-Fitted = TypeVar("Fitted")
 
 
 def resumable(

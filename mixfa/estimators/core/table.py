@@ -30,6 +30,7 @@ from mixfa.estimators.core.conditionals import predict_column
 from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fidelity import draw_sections
 from mixfa.estimators.core.finetuning import check_prior_rows, tuned_fit
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.overlap import warn_of_columns_apart
@@ -42,7 +43,6 @@ from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.models.protocols import TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
-from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_count, make_generator
 from mixfa.utils.column_mapping import ColumnMapping
 
@@ -78,7 +78,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     ) -> FitResult[TableModuleT, RecordT]:
         """Fit again from ``start``. ``rows`` may have more columns and levels than it had."""
 
-    @keeps_warning_filters
+    @fit_method
     def fit(
         self,
         X: Table,
@@ -119,7 +119,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         return self._fit_rows(rows, frame, self._train)
 
-    @keeps_warning_filters
+    @fit_method
     def finetune(
         self,
         X: Table,

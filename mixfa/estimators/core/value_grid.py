@@ -5,7 +5,6 @@ at others. On the Gaussian scale z of the column's head, a count, a heap or a po
 interval, and probability per unit of z is smooth across all of them.
 """
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -14,9 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import FlexibleHead, Head, QuantileHead, build_heads
-from mixfa.heads.continuous import is_transformed_gaussian
-from mixfa.heads.gaussian import GaussianHead
+from mixfa.heads import Head, build_heads
+from mixfa.heads.gaussian import GaussianHead, GaussianScale
 from mixfa.models.protocols import TableModule
 from mixfa.utils.chunks import map_rows
 
@@ -76,14 +74,8 @@ class ValueGrid:
 @torch.no_grad()
 def value_grid(module: TableModule, kind: str, position: int) -> ValueGrid:
     """The grid of the column at ``position`` in the encoded table, of a numeric ``kind``."""
-    head, place = _own_head(module, position) or _stand_in(module, kind, position)
-    step, floor, bin_edges = 0.0, -np.inf, np.empty(0)
-    if isinstance(head, FlexibleHead):
-        bin_edges = head.edges[:, place].numpy(force=True)
-        head = head.margin
-    if isinstance(head, QuantileHead):  # its density goes on below its floor, as far as zero
-        step, floor, head = float(head.step[place]), float(head.floor[place]), copy.deepcopy(head)
-        head.floor = head.floor.clamp_max(0.0)
+    scale, place = _model_scale(module, position) or (_default_scale(module, kind, position), 0)
+    head, step, floor, bin_edges = scale
 
     def describe(scores: Tensor) -> Tensor:
         values = head.unwarp(head.centre + head.scale * scores[:, None])
@@ -136,20 +128,20 @@ def _partition(
     )
 
 
-def _own_head(module: TableModule, position: int) -> tuple[GaussianHead | FlexibleHead, int] | None:
-    """The module's first head with a Gaussian scale for the column, and its place there."""
-    parts = module.modules() if isinstance(module, nn.Module) else []
-    for head in (part for part in parts if isinstance(part, Head)):
-        has_scale = isinstance(head, FlexibleHead) or is_transformed_gaussian(type(head))
-        if has_scale and position in (own := head.columns.tolist()):
-            return cast(GaussianHead | FlexibleHead, head), own.index(position)
+def _model_scale(module: TableModule, position: int) -> tuple[GaussianScale, int] | None:
+    """The Gaussian scale of the module's first head for the column, and its place in that head."""
+    for head in module.modules() if isinstance(module, nn.Module) else []:
+        if isinstance(head, Head) and position in (columns := head.columns.tolist()):
+            place = columns.index(position)
+            if (scale := head.gaussian_scale(place)) is not None:
+                return scale, place
     return None
 
 
-def _stand_in(module: TableModule, kind: str, position: int) -> tuple[GaussianHead, int]:
-    """The default head of the column's basic type, calibrated on a fixed sample of the module."""
+def _default_scale(module: TableModule, kind: str, position: int) -> GaussianScale:
+    """The scale of the basic type's default head, calibrated on a fixed sample from the module."""
     generator = torch.Generator(next(module.parameters()).device).manual_seed(0)
     draws = module.sample(_CALIBRATION_ROWS, generator)[:, [position]].cpu().double()
     (head,) = build_heads([kind], [0]).values()
     head.calibrate(draws, torch.ones_like(draws[:, 0]))
-    return cast(GaussianHead, head), 0
+    return GaussianScale(cast(GaussianHead, head))

@@ -17,6 +17,7 @@ from mixfa.data.schema.bins import describe_margins
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.optimise import run_plan
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
@@ -25,11 +26,9 @@ from mixfa.estimators.glfm.convergence import disagreement, summarise_traces
 from mixfa.estimators.glfm.heads import build_glfm_heads, check_domains
 from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
 from mixfa.heads import Head
-from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.warped import TRANSFORMS
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel
-from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 GLFMFit = FitResult[GLFMModel, GLFMRecord]
@@ -191,7 +190,7 @@ class GLFM(GLFMResults):
         self.max_r_hat = max_r_hat
         self.random_state = random_state
 
-    @keeps_warning_filters
+    @fit_method
     def fit(
         self,
         X: Table,
@@ -249,7 +248,7 @@ class GLFM(GLFMResults):
         return self._fit_rows(rows, frame, partial(self._train, pinned=mask))
 
     def _accepts_head(self, head: type[Head]) -> bool:
-        return is_transformed_gaussian(head)
+        return head.supports("gaussian")
 
     def _check_arguments(self) -> None:
         for name in ("max_features", "n_chains", "max_iter", "thin"):

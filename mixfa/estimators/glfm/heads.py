@@ -10,7 +10,6 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.custom_heads import first_unsupported
 from mixfa.heads import Head, build_heads
-from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.heads.warped import BUILT_IN_TRANSFORMS, TRANSFORMS
 
@@ -97,7 +96,7 @@ def _added_type_heads(columns: Sequence[Column]) -> dict[str, Head]:
         positions = [i for i, column in enumerate(columns) if column.type_name == type_name]
         column, entry = columns[positions[0]], COLUMN_TYPES.get(type_name)
         # ``build_heads`` refuses a type that is no longer registered.
-        if entry is not None and (column.levels or not is_transformed_gaussian(entry.head)):
+        if entry is not None and (column.levels or not entry.head.supports("gaussian")):
             raise DataError(
                 f"GLFM cannot model the type {type_name!r} of column {column.name!r}. "
                 "Give the column another type, or use another model."

@@ -13,6 +13,7 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
@@ -21,7 +22,6 @@ from mixfa.models.ica.blica import BlicaObjective
 from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
-from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_choice, check_positive
 
 # What each method logs. Each starts from the result of the one before.
@@ -152,7 +152,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         self.tol = tol
         self.random_state = random_state
 
-    @keeps_warning_filters
+    @fit_method
     def fit_probabilities(
         self,
         probabilities: ArrayLike,

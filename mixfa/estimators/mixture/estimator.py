@@ -29,7 +29,6 @@ from mixfa.estimators.mixture.clustering import (
     warm_started_steps,
 )
 from mixfa.heads import Head
-from mixfa.heads.continuous import is_transformed_gaussian
 from mixfa.heads.levels import level_proportions
 from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import TREE_TYPES
@@ -339,7 +338,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         check_choice("sampling", self.sampling, _SAMPLINGS)
 
     def _accepts_head(self, head: type[Head]) -> bool:
-        return is_transformed_gaussian(head)
+        return head.supports("gaussian")
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         if (n_entries := _count_entries(encoding)) > MAX_ENTRIES:

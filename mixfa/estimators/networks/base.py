@@ -17,6 +17,7 @@ from mixfa.data.headers import with_names
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import (
     FineTuning,
@@ -40,7 +41,6 @@ from mixfa.estimators.networks.gaps import dependent_gaps, filled
 from mixfa.estimators.networks.parts import Margins
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.nn.inputs import varies
-from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_count, check_positive
 
 NetworkRecordT = TypeVar("NetworkRecordT", bound=NetworkRecord)
@@ -197,7 +197,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         n_rows = start.record.n_rows + fit.record.n_rows
         return replace(fit, record=replace(fit.record, n_rows=n_rows))
 
-    @keeps_warning_filters
+    @fit_method
     def fit_parquet(
         self,
         path: str | os.PathLike[str],

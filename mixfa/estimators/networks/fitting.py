@@ -24,6 +24,7 @@ _MIN_STEPS, _MAX_STEPS = 32, 128
 # The rate is halved after about so many steps without a gain, and the third time ends the fit.
 _PLATEAU_STEPS, _HALVINGS = 170, 3
 _AVERAGED_SHARE = 0.05
+_MARKER = 2.0**-100  # exact in float32, and so small that any arithmetic destroys it
 _SEEDING = threading.RLock()
 
 
@@ -138,9 +139,13 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
 
 @torch.no_grad()
 def fitted_weights(network: Any, fitted: nn.Module, prefixes: tuple[str, ...]) -> dict[str, Tensor]:
-    """For the parameters with these prefixes, masks of the elements that a warm start copies."""
-    marked = copy.deepcopy(network)
-    for parameter in marked.parameters():
-        parameter.fill_(torch.nan)
-    marked.warm_start(fitted)
-    return {name: ~x.isnan() for name, x in marked.named_parameters() if name.startswith(prefixes)}
+    """Mark the elements that a warm start copies, in the parameters that have these prefixes.
+
+    The warm start is run from a copy of ``fitted`` that holds a marker in every element.
+    """
+    marked, source = copy.deepcopy(network), copy.deepcopy(fitted)
+    for module, value in ((marked, 1.0), (source, _MARKER)):
+        for parameter in module.parameters():
+            parameter.fill_(value)
+    marked.warm_start(source)
+    return {k: x == _MARKER for k, x in marked.named_parameters() if k.startswith(prefixes)}

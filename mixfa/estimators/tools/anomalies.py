@@ -14,10 +14,10 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.errors import DataError
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.core.validation import ValidationRows
-from mixfa.training.quiet import keeps_warning_filters
 from mixfa.utils.arguments import check_choice, make_generator
 
 _N_BASELINE_ROWS = 256
@@ -90,7 +90,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self.prefit = prefit
         self.random_state = random_state
 
-    @keeps_warning_filters
+    @fit_method
     def fit(
         self,
         X: Table,
