@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from hydra.utils import instantiate
 
+from mixfa.cli.hydra_versions import instantiate
 from mixfa.data import read_table
 from mixfa.data.datasets.simulated import Simulation
 from mixfa.data.frames import row_weights
@@ -60,7 +60,7 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
         stream = ParquetRows(str(config["path"]))
         source = pd.concat(stream.frames(slice(0, _SHOWN_STREAMED_ROWS)))
     elif config["path"] is None:
-        source = instantiate(config["source"], _convert_="all")
+        source = instantiate(config["source"])
     else:
         source = _read(config["path"], config)
     truth = source if isinstance(source, Simulation) else None

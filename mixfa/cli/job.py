@@ -11,10 +11,10 @@ from typing import Any
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from mixfa.cli.arguments import LONE_FOLLOWER, checkpoint_at, import_modules, is_follower
+from mixfa.cli.hydra_versions import instantiate
 from mixfa.cli.inputs import RunData, load_data
 from mixfa.cli.search import Objective, check_search, is_search, objective
 from mixfa.cli.settings import Settings, new_settings, resumed_settings, starting_model
@@ -52,7 +52,7 @@ def run_job(config: DictConfig) -> Objective:
     resumed = None if config.resume is None else checkpoint_at(config.resume)
     earlier = _earlier_run(resumed) if resumed else {}
     settings = resumed_settings(config, earlier["settings"]) if resumed else None
-    trainer = instantiate(settings["trainer"] if settings else config.trainer, _convert_="all")
+    trainer = instantiate(settings["trainer"] if settings else config.trainer)
     trainer = without_mps(trainer)
     if is_search():
         check_search(config.get("metric"), world_size(trainer))
@@ -68,15 +68,13 @@ def run_job(config: DictConfig) -> Objective:
     if monitors_holdout and not (settings["holdout"] and task.can_hold_out):
         fix = "Set holdout above 0, with a table that is in memory, or monitor another key."
         check_nothing_monitors_validation(trainer, fix)
-    study = instantiate(settings["study"], _convert_="all", _partial_=True)
+    study = instantiate(settings["study"], _partial_=True)
     metadata = {"settings": settings, "inputs": _fingerprint(task), "processes": process_group.size}
     metadata["is_monitored"] = monitors_holdout
     if resumed:
         _check_same_run(earlier, metadata)
 
-    tracker = (
-        instantiate(settings["logger"], _convert_="all") if process_group.is_main else Tracker()
-    )
+    tracker = instantiate(settings["logger"]) if process_group.is_main else Tracker()
     tracking = tracker.run(folder, settings, earlier.get("tracked_as"), bool(resumed))
     with tracking as logger:
         metadata["tracked_as"] = tracker.run_id or earlier.get("tracked_as")

@@ -16,7 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import mixfa
@@ -79,7 +79,7 @@ def launch(program: list[str], words: list[str]) -> None:
     logging.raiseExceptions = False
     mistakes = HydraException, OmegaConfBaseException, SearchAborted
     with exit_on_mistakes(_short_message, *mistakes, show=_print_once), stack:
-        added = _for_resuming(overrides)
+        added = _experiment_mode(overrides) + _for_resuming(overrides)
         if is_follower():  # only the first process writes or speaks, so Hydra's files go nowhere
             scratch = stack.enter_context(tempfile.TemporaryDirectory())
             added += [_set(f"hydra.{mode}.dir", scratch) for mode in ("run", "sweep")]
@@ -137,6 +137,16 @@ def _for_an_agent(overrides: list[str]) -> list[str]:
     keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
     is_needed = os.environ.get("WANDB_SWEEP_ID") and not keys & {"logger", "resume"}
     return ["logger=wandb"] if is_needed else []
+
+
+def _experiment_mode(overrides: list[str]) -> list[str]:
+    """Repeat an experiment's ``hydra.mode`` as an override, which Hydra 1.4 requires."""
+    given = dict(override.partition("=")[::2] for override in overrides)
+    path = config_folder() / "experiment" / f"{given.get('experiment')}.yaml"
+    if "hydra.mode" in given or not path.is_file():
+        return []
+    mode = OmegaConf.select(OmegaConf.load(path), "hydra.mode")
+    return [f"hydra.mode={mode}"] if mode else []
 
 
 def _for_resuming(overrides: list[str]) -> list[str]:

@@ -7,9 +7,10 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.utils import get_class, instantiate
+from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
 
+from mixfa.cli.hydra_versions import instantiate
 from mixfa.cli.quoting import with_own_names
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
@@ -89,7 +90,7 @@ def _binding(settings: Settings) -> Settings:
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
     """The estimator, and if it was loaded, the arguments for its ``finetune``."""
     if settings["init_from"] is None:
-        model = instantiate(settings["model"], _convert_="all")
+        model = instantiate(settings["model"])
         if (names := getattr(model, "covariates", None)) is not None:
             # A file's headings are text, and Hydra reads 2019 as a number.
             names = names if isinstance(names, list) else [names]

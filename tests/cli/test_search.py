@@ -45,7 +45,7 @@ def test_a_search_finds_its_best_trial_and_is_collected(train, mixfa_command):
     assert (status, "4 of 4 jobs finished" in output) == (0, True), errors
     assert mixfa_command("collect", "out", "-o", "jobs.parquet")[0] == 0
     jobs, metric = pd.read_parquet("jobs.parquet"), "heldout/log_likelihood"
-    told = [trial.value for trial in optuna.load_study("ranks", storage).trials]
+    told = [trial.value for trial in optuna.load_study(study_name="ranks", storage=storage).trials]
     assert told == jobs[metric].tolist()
     best = jobs.loc[jobs[metric].idxmax()]
     results = OmegaConf.load("out/optimization_results.yaml")

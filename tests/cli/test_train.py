@@ -6,11 +6,10 @@ import pandas as pd
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
-from hydra.utils import instantiate
 
 import mixfa
 from items import two_groups
-from mixfa.cli.hydra_versions import VERSION_BASE
+from mixfa.cli.hydra_versions import VERSION_BASE, instantiate
 from mixfa.cli.launch import config_folder
 from tables import mixed_table, related_table, segmented_table
 
@@ -24,7 +23,7 @@ def test_every_config_composes(path):
     with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         required = ["model.pattern={f: [a, b, c]}"] * (path.stem == "cfa")
         config = compose("train", [f"{path.parent.name}={path.stem}", *required])
-    instantiate(config.model, _convert_="all")._check_arguments()
+    instantiate(config.model)._check_arguments()
     assert hasattr(instantiate(config.logger), "publish")
 
 
