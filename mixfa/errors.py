@@ -26,17 +26,17 @@ class MisfitWarning(UserWarning):
     """The data clearly contradict an assumption of the model, so its results may mislead."""
 
 
-# What a fit may say of its table or its outcome, beside scikit-learn's ConvergenceWarning.
+# The warnings that a fit may give, apart from scikit-learn's ConvergenceWarning.
 FIT_WARNINGS = (DataWarning, HeywoodWarning, IdentifiabilityWarning, MisfitWarning)
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's own line, however deep in mixfa the cause was found."""
+    """Issue a warning that points at the user's line, however deep in mixfa the cause was found."""
     package = f"{Path(__file__).parent}{os.sep}"
-    frame, level = inspect.currentframe(), 1
+    frame, stack_level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame, stack_level = frame.f_back, stack_level + 1
+    warnings.warn(message, category, stacklevel=stack_level)
 
 
 def listing(items: list, limit: int = 8) -> str:

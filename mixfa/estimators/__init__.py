@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mixfa.estimators.tools.correlations import latent_correlations
     from mixfa.estimators.tools.pooling import pool
 
-# Each class's module. A file names its class, and only one in this table is ever built from a file.
+# Each class's module. A model file names its class, which must be in this table to be built.
 ESTIMATORS = {
     "MixedFactorAnalysis": "factor",
     "BinaryICA": "ica.estimator",

@@ -5,15 +5,16 @@ from torch import Tensor
 
 _MEMORY = 10
 _MAX_STRIDE = 64.0
-_MAX_CHANGE = 1.0  # in any one weight, as those of rare levels barely affect the residuals
+_MAX_CHANGE = 1.0  # in any one parameter; those of rare levels barely affect the residuals
 
 
 class Anderson:
     """Combines the last updates f(x_i) so that their residuals r_i = f(x_i) − x_i nearly cancel.
 
     The proposal is f(x) − ΔF γ, where γ minimises ‖r − ΔR γ‖ and Δ takes successive differences.
-    That also leads back to a saddle point which the iteration is leaving. There the plain update is
-    lengthened instead, by a stride that doubles for as long as it is accepted.
+    Near a saddle point that the iteration is leaving, this proposal points back to the saddle. In
+    that case the plain update is lengthened instead, by a factor that doubles each time the step is
+    accepted.
     """
 
     def __init__(self) -> None:
@@ -27,9 +28,9 @@ class Anderson:
         self.stride = 1.0
 
     def propose(self, point: Tensor, update: Tensor, scale: Tensor) -> Tensor | None:
-        """An extrapolation of ``update`` = f(``point``), or None at first. All are flat vectors.
+        """Extrapolate from ``update`` = f(``point``). The first call returns None.
 
-        ``scale`` weighs the coordinates in the norm.
+        All arguments are flat vectors, and ``scale`` weights the coordinates in the norm.
         """
         self.updates = [*self.updates, update][-_MEMORY:]
         self.residuals = [*self.residuals, update - point][-_MEMORY:]

@@ -10,13 +10,13 @@ from pytorch_lightning.plugins import Precision
 from mixfa.errors import DataError, listing, warn
 
 _DOUBLE = ("64-true", "64", 64)
-# For each argument, the values under which it does nothing. Lightning would fail on any other.
+# For each argument, the values at which it has no effect. Lightning would fail on any other.
 _OF_GRADIENTS: dict[str, tuple[float, ...]] = {
     "gradient_clip_val": (0,),
     "gradient_clip_algorithm": (),
     "accumulate_grad_batches": (1,),
 }
-# These are for Lightning's validation loop, which never runs. They do no harm.
+# These control Lightning's validation loop, which never runs, so they are harmless.
 _OF_VALIDATION = "limit_val_batches", "val_check_interval", "num_sanity_val_steps"
 _NETWORK_CALLBACKS = (
     callbacks.BaseFinetuning,
@@ -30,7 +30,10 @@ _NETWORK_CALLBACKS = (
 
 
 def _as_list(given: Any) -> list[Any]:
-    """A Hydra config names its items, so that an override can reach one."""
+    """Convert one item, a list or a mapping to a list.
+
+    A Hydra config gives a mapping, so that an override can address an item by name.
+    """
     if isinstance(given, Mapping):
         return [item for item in given.values() if item is not None]
     if isinstance(given, Iterable) and not isinstance(given, str):
@@ -53,7 +56,7 @@ def loggers_of(arguments: Mapping[str, Any]) -> list[Logger]:
 
 
 def warn_of_validation_arguments(arguments: Mapping[str, Any]) -> None:
-    """For a fit that holds rows out."""
+    """Warn a fit that holds rows out of the arguments that it will ignore."""
     if names := [name for name in _OF_VALIDATION if arguments.get(name)]:
         warn(
             f"The trainer's {listing(names)} has no effect, as held-out rows are scored between "
@@ -63,7 +66,7 @@ def warn_of_validation_arguments(arguments: Mapping[str, Any]) -> None:
 
 
 def warn_of_minimising(given: Iterable[Callback]) -> None:
-    """Lightning's default mode is for a loss."""
+    """Warn of a callback that minimises a log-likelihood, as Lightning's default mode does."""
     for callback in given:
         key, mode = (getattr(callback, name, None) for name in ("monitor", "mode"))
         if str(key).endswith("log_likelihood") and mode == "min":
@@ -78,7 +81,8 @@ def check_honoured(arguments: Mapping[str, Any]) -> None:
     """Raise for an argument that the plans would ignore, or fail on."""
     plugins = _as_list(arguments.get("plugins"))
     of_strategy = getattr(arguments.get("strategy"), "precision_plugin", None)
-    plugins += [of_strategy] * (type(of_strategy) is not Precision)  # which stands for none
+    # The base class means no plugin.
+    plugins += [of_strategy] * (type(of_strategy) is not Precision)
     asked = [plugin.precision for plugin in plugins if isinstance(plugin, Precision)]
     for precision in (arguments.get("precision"), *asked):
         if precision is not None and precision not in _DOUBLE:

@@ -42,9 +42,9 @@ class _RowsDataModule(LightningDataModule):
 class TensorDataModule(_RowsDataModule):
     """Serves (values, weights): the whole table, or shuffled batches of rows.
 
-    The weights add up to one over all batches and processes. It slices the tensors itself: a
-    DataLoader would fetch row by row, draw from the global random generator, and under DDP repeat
-    rows to even out the shards.
+    The weights add up to one over all batches and processes. It slices the tensors itself, because
+    a DataLoader would fetch row by row, would draw from the global random generator, and under DDP
+    would repeat rows to even out the shards.
     """
 
     def __init__(
@@ -83,9 +83,10 @@ class TensorDataModule(_RowsDataModule):
 
 
 class ChunkDataModule(_RowsDataModule):
-    """Serves lists of (values, weights, the first row's number), the same in every epoch.
+    """Serves lists of chunks, each (values, weights, first row's number), the same every epoch.
 
-    The weights are as they were given. A list has several chunks so that threads can share it.
+    The weights are not normalised. A batch is a list of several chunks so that threads can work on
+    it in parallel.
     """
 
     def __init__(
@@ -101,8 +102,8 @@ class ChunkDataModule(_RowsDataModule):
         n_bytes = sum(values.nbytes + weights.nbytes for values, weights, _ in items)
         if not self.is_streamed and has_room(device, n_bytes):
             items = [(values.to(device), weights.to(device), row) for values, weights, row in items]
-        # Lightning needs as many steps in every process, whatever threads each has. And it uploads
-        # a list as a whole, which many threads would make too large for a device.
+        # Lightning needs the same number of steps in every process, whatever their thread counts.
+        # It also uploads a whole list at once, which with many threads would not fit a device.
         is_fixed = device != CPU or self.plan.trainer.world_size > 1
         threads = 4 if is_fixed else torch.get_num_threads()
         self.lists = _Lists(items, _CHUNKS_PER_THREAD * threads)
@@ -115,7 +116,7 @@ class ChunkDataModule(_RowsDataModule):
 
 
 class _Lists:
-    """Not itself a list, which Lightning would take for several loaders."""
+    """An iterable of lists. Lightning would read a list of lists as several loaders."""
 
     def __init__(self, items: list, size: int) -> None:
         self.lists = [items[start : start + size] for start in range(0, len(items), size)]
@@ -139,7 +140,7 @@ class _Batches:
         self.count = -(-len(values) // (size or len(values)))
         self.shard = process_group.round_robin
         process_group.require(len(values) // self.count, "distinct rows or segments in a batch")
-        if self.count == 1:  # with more, any row may come to this process in some epoch
+        if self.count == 1:  # with several batches, any row may come to this process
             values, weights = values[self.shard], weights[self.shard]
         self.values, self.weights, self.generator = values, weights, generator
 

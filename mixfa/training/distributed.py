@@ -12,11 +12,11 @@ from torch.nn.parallel import DistributedDataParallel
 
 
 class LibraryDDPStrategy(DDPStrategy):
-    """For a fit that is one call in a longer program."""
+    """DDP for a fit that is one call in a longer program."""
 
     def __init__(self, device: torch.device) -> None:
-        # The others wait while the first writes a report, or runs a study, between two fits. A
-        # network's buffers are its calibration, which is the same everywhere.
+        # The timeout is long as the other processes wait while the first writes a report or runs a
+        # study. Buffers hold only the calibration, which is the same everywhere.
         is_renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
         name = "forward_sync_buffers" if is_renamed else "broadcast_buffers"  # in older torch
         options: dict[str, Any] = {name: False}
@@ -33,8 +33,9 @@ class LibraryDDPStrategy(DDPStrategy):
 class ManualDDPStrategy(LibraryDDPStrategy):
     """Starts and connects the processes, but does not wrap the module.
 
-    DistributedDataParallel averages the gradients of one backward pass. Here the shards differ in
-    weight, a loss is differentiated in parts, L-BFGS needs the loss as well, and EM has none.
+    DistributedDataParallel averages the gradients of one backward pass, which does not suit these
+    plans. Their shards differ in total weight, a loss is differentiated in parts, L-BFGS needs the
+    loss as well as the gradient, and EM has no gradient.
     """
 
     def configure_ddp(self) -> None:

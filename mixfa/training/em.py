@@ -22,8 +22,8 @@ _WINDOW = 5  # accepted passes over which the gain is averaged
 class EMPlan(FitPlan):
     """An epoch is one E-step over the rows, and one M-step with Anderson extrapolation.
 
-    A pass whose objective decreased is rejected. The next starts from the last accepted one without
-    extrapolation, and if that is not enough, with a damped step.
+    A pass that lowers the objective is rejected. The next pass starts from the last accepted one
+    without extrapolation, and if that fails too, with a damped M-step.
     """
 
     checkpointed = (*FitPlan.checkpointed, "damping", "extrapolating")
@@ -75,7 +75,7 @@ class EMPlan(FitPlan):
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self.broadcast_weights()
+        self.broadcast_parameters()
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
@@ -110,7 +110,7 @@ class EMPlan(FitPlan):
             self.anderson.forget()
             self.damping *= 1.0 if self.extrapolating else 0.5
             self._update(extrapolate=False)
-        self.broadcast_weights()
+        self.broadcast_parameters()
         stuck = not self.curve or self.damping < _MIN_DAMPING
         if self.converged or stuck or self.n_iter >= self.max_iter:
             self.end()
@@ -130,19 +130,22 @@ class EMPlan(FitPlan):
         self.converged = self.steps.is_finished
 
     def _update(self, extrapolate: bool) -> None:
+        """Take an M-step from the last accepted pass, and extrapolate it if that is allowed."""
         self.steps.restore()
-        weights, scales = zip(*self.steps.extrapolated(), strict=True)
-        point = torch.cat([part.flatten() for part in weights])
+        parameters, scales = zip(*self.steps.extrapolated(), strict=True)
+        point = torch.cat([part.flatten() for part in parameters])
         self.steps.m_step(self.damping)
-        update = torch.cat([part.flatten() for part in weights])
-        scale = torch.cat([s.expand_as(w).flatten() for w, s in zip(weights, scales, strict=True)])
+        update = torch.cat([part.flatten() for part in parameters])
+        scale = torch.cat(
+            [s.expand_as(w).flatten() for w, s in zip(parameters, scales, strict=True)]
+        )
         proposal = self.anderson.propose(point, update, scale)
         self.extrapolating = self.process_group.broadcast(
             extrapolate and proposal is not None and bool(proposal.isfinite().all())
         )
         if self.extrapolating and proposal is not None:
-            pieces = proposal.split([part.numel() for part in weights])
-            for part, new in zip(weights, pieces, strict=True):
+            pieces = proposal.split([part.numel() for part in parameters])
+            for part, new in zip(parameters, pieces, strict=True):
                 part.copy_(new.view_as(part))
 
     def finish(self) -> float:

@@ -1,4 +1,4 @@
-"""Training a network as the fit of an estimator: quietly, to a limit, and leaving no trace."""
+"""Training a network as an estimator's fit: quietly, up to a limit, and with no side effects."""
 
 import copy
 import math
@@ -57,7 +57,7 @@ class ShardDataModule(LightningDataModule):
 
 
 class _Terms(nn.Module):
-    """DistributedDataParallel follows only what is called as ``forward``."""
+    """Exposes ``training_terms`` as ``forward``, the only method that DDP synchronises."""
 
     def __init__(self, network: Any) -> None:
         super().__init__()
@@ -70,12 +70,12 @@ class _Terms(nn.Module):
 class EstimatorPlan(TrainingPlan):
     """Trains a copy of a float64 network in ``dtype``, and says how the fit ended.
 
-    It is a ``Stage``, as a ``FitPlan`` is, so it has the same curves, callbacks and checkpoints.
+    Like a ``FitPlan`` it is a ``Stage``, so it has the same curves, callbacks and checkpoints.
 
     Parameters
     ----------
     module : torch.nn.Module
-        It has ``training_terms(values)``. `finish` stores the best weights in it.
+        It has ``training_terms(values)``. `finish` stores the best parameters in it.
     frozen : dict of str to Tensor
         By a parameter's name, a mask of the elements that must not change.
     """
@@ -91,14 +91,14 @@ class EstimatorPlan(TrainingPlan):
     ) -> None:
         trained = copy.deepcopy(module).to(dtype).train()
         super().__init__(_Terms(trained), **options)
-        # A run's config has the estimator's own arguments, and a checkpoint only plain values.
+        # A run logs the estimator's arguments itself, and a checkpoint may hold only plain values.
         self.save_hyperparameters(ignore="module", logger=False)
         for name in ("dtype", "frozen", "process_group"):
             del self.hparams[name]
         self.max_epochs, self.process_group = max_epochs, process_group
         self.stopped_early, self.fit_log = False, FitLog()
         self.monitors: list[Callable[[Trainer, Any], None]] = []
-        self._validated_weights = {}
+        self._validated_state = {}
         self._first = copy.deepcopy(trained.state_dict())
         self._held: list[tuple[Tensor, ...]] = []  # a parameter, its mask, and its frozen values
         for name, mask in frozen.items():
@@ -108,11 +108,11 @@ class EstimatorPlan(TrainingPlan):
             elif mask.any():
                 self._held.append((parameter, mask, self._first[name]))
         for part in list(trained.modules())[1:]:  # or a frozen batch norm would go on learning
-            if (own := list(part.parameters())) and not any(x.requires_grad for x in own):
+            if (tensors := list(part.parameters())) and not any(x.requires_grad for x in tensors):
                 part.eval()
 
     def log_dict(self, *arguments: Any, **options: Any) -> None:
-        """For callbacks alone. Lightning would give the loggers steps, where fits have epochs."""
+        """Log for callbacks only. Lightning would index the loggers by step, not by epoch."""
         options["logger"] = False
         super().log_dict(*arguments, **options)
 
@@ -128,11 +128,11 @@ class EstimatorPlan(TrainingPlan):
     def on_train_start(self) -> None:
         super().on_train_start()
         self.trainer.should_stop |= self.is_over
-        self._held = [(own, *(x.to(self.device) for x in rest)) for own, *rest in self._held]
+        self._held = [(tensor, *(x.to(self.device) for x in rest)) for tensor, *rest in self._held]
 
     @torch.no_grad()
     def on_train_batch_end(self, *arguments: Any) -> None:
-        """A gradient of zero would not do, as weight decay moves a weight without one."""
+        """Reset the frozen elements. Zeroing their gradient would not stop weight decay."""
         for parameter, mask, values in self._held:
             parameter.copy_(torch.where(mask, values, parameter))
         super().on_train_batch_end(*arguments)
@@ -143,7 +143,7 @@ class EstimatorPlan(TrainingPlan):
             monitor(self.trainer, self)
         is_finite = not math.isnan(self.figures.get("train/log_likelihood", 0.0))
         if self.trainer.should_stop and not self.converged and is_finite:
-            # Now, so that the epoch's checkpoint has it. Any stop but max_time's is deliberate.
+            # Set now, for this epoch's checkpoint. Any stop but that of max_time is deliberate.
             self.stopped_early = self.process_group.broadcast(has_time(self.trainer))
         self.trainer.should_stop |= self.is_over
         self.fit_log.write(self.figures, self.fit_log.n_epochs + self.current_epoch)
@@ -151,9 +151,9 @@ class EstimatorPlan(TrainingPlan):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["progress"] = {"stopped_early": self.stopped_early, "is_over": self.is_over}
-        if self.monitors and self._validated_weights:  # for a ``ModelCheckpoint``'s files
-            scored = self._validated_weights.items()
-            checkpoint["module"] = {name.removeprefix("network."): own for name, own in scored}
+        if self.monitors and self._validated_state:  # for a ``ModelCheckpoint``'s files
+            scored = self._validated_state.items()
+            checkpoint["module"] = {name.removeprefix("network."): value for name, value in scored}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -165,7 +165,7 @@ class EstimatorPlan(TrainingPlan):
 
     @property
     def converged(self) -> bool:
-        """Whether the held-out rows have ceased to gain, or there is nothing to train."""
+        """Whether the held-out score has stopped improving, or there is nothing to train."""
         return self._is_out_of_patience or not any(x.requires_grad for x in self.parameters())
 
     @property
@@ -174,7 +174,10 @@ class EstimatorPlan(TrainingPlan):
 
     @torch.no_grad()
     def finish(self, network: nn.Module) -> None:
-        """Copy what training has changed. The rest keeps the digits that ``dtype`` lacks."""
+        """Copy into ``network`` the elements that training changed.
+
+        The other elements keep their float64 digits, which the copy in ``dtype`` may have lost.
+        """
         trained = self.module.get_submodule("network").cpu().state_dict()
         for name, tensor in network.state_dict().items():
             is_changed = trained[name] != self._first[name]

@@ -17,10 +17,11 @@ SWEEPS_PER_EPOCH = 10
 
 
 class GibbsPlan(FitPlan):
-    """Keeps every ``thin``-th draw after ``burn_in``, counting back from the last sweep.
+    """Runs the chains, and keeps every ``thin``-th draw after ``burn_in``.
 
-    ``chains`` are this process's own: with several, every ``size``-th from its rank on.
-    ``predictive`` makes a model of some draws, to score held-out rows with.
+    The thinning counts back from the last sweep, so the last draw is always kept. ``chains`` are
+    those of this process: with several processes, every ``size``-th chain from its rank on.
+    ``predictive`` builds a model from some draws, with which held-out rows are scored.
     """
 
     stays_on_cpu = True
@@ -42,11 +43,11 @@ class GibbsPlan(FitPlan):
         self.histories: list[dict[str, Any]] = [{"trace": [], "draws": []} for _ in chains]
 
     def snapshot(self) -> ScoredModule:
-        return self.predictive([draw for own in self._gathered() for draw in own["draws"]])
+        return self.predictive([draw for chain in self._gathered() for draw in chain["draws"]])
 
     def rows_per_epoch(self) -> float:
-        own = sum(cast(Chain, chain).rows_per_sweep() for chain in self.chains)
-        return SWEEPS_PER_EPOCH * sum(self.process_group.all_gather(own))
+        local = sum(cast(Chain, chain).rows_per_sweep() for chain in self.chains)
+        return SWEEPS_PER_EPOCH * sum(self.process_group.all_gather(local))
 
     def training_step(self, batch: Any) -> None:
         sweeps = range(self.n_iter + 1, min(self.n_iter + SWEEPS_PER_EPOCH, self.n_sweeps) + 1)
@@ -95,7 +96,10 @@ class GibbsPlan(FitPlan):
         return self._gathered()
 
     def _gathered(self) -> list[dict[str, Any]]:
-        """Within the burn-in, a chain's present state stands in for its kept draws."""
+        """Every process's histories, in the order of the chains.
+
+        During the burn-in no draw has been kept, so a chain's present state is used instead.
+        """
         histories = [
             history | {"draws": history["draws"] or [cast(Chain, chain).draw()]}
             for chain, history in zip(self.chains, self.histories, strict=True)

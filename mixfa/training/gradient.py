@@ -17,7 +17,7 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 class GradientPlan(FitPlan, ABC):
     """Minimises an objective from each row of ``starts``, and stores the best in the model.
 
-    The loss is the mean of the processes' own, each weighted by its rows.
+    With several processes, the loss is the mean of their losses, weighted by their rows.
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = (*FitPlan.checkpointed, "best_point", "best_loss")
@@ -51,16 +51,18 @@ class GradientPlan(FitPlan, ABC):
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self.broadcast_weights()
+        self.broadcast_parameters()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.points.data = torch.empty_like(checkpoint["state_dict"]["points"])  # of any number
+        # The count may differ.
+        self.points.data = torch.empty_like(checkpoint["state_dict"]["points"])
 
     def losses_and_gradient(self, batch: Any, rows: Tensor, weight: float) -> Tensor:
-        """The losses of the starts ``rows``, with their gradients left in ``points.grad``.
+        """Compute the losses of the starts numbered ``rows``, and set ``points.grad``.
 
-        Both are multiplied by ``weight``, and summed over the processes.
+        Both are multiplied by ``weight``, this process's share of the rows, and summed over the
+        processes.
         """
         parts = [
             self.objective.losses_and_gradient(points, batch, self.manual_backward)
@@ -79,7 +81,7 @@ class GradientPlan(FitPlan, ABC):
 
     @torch.no_grad()
     def _log_likelihood(self, loss: float) -> float:
-        """From the best point's loss, which includes the objective's penalty."""
+        """Convert the best point's loss to a log-likelihood, by removing the penalty."""
         return float(self.objective.unlogged_penalty(self.best_point)) - loss
 
     @torch.no_grad()
@@ -89,6 +91,7 @@ class GradientPlan(FitPlan, ABC):
         return self.process_group.all_reduce(weight * losses)[0]
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
+        """The loss to report for the best point."""
         return self.best_loss
 
     def finish(self, values: Tensor, weights: Tensor) -> float:
@@ -105,10 +108,10 @@ class GradientPlan(FitPlan, ABC):
 
 
 class LBFGSPlan(GradientPlan):
-    """Races the starts, then tries the winner's neighbours while they improve on it.
+    """Runs the starts side by side, then restarts from the winner's neighbours while that helps.
 
-    An epoch is ten evaluations, as Lightning's own loop costs about as much as one.
-    ``pairs`` are curvature pairs for the starts, if a pilot has left any.
+    An epoch is ten evaluations, because Lightning's overhead for an epoch is about the cost of one.
+    ``pairs`` are L-BFGS curvature pairs for the starts, if a pilot run has produced any.
     """
 
     EVALUATIONS_PER_EPOCH = 10
@@ -138,7 +141,7 @@ class LBFGSPlan(GradientPlan):
         pairs = self.first_pairs
         history = self.objective.history if pairs is None else pairs.shape[2]
         self.lbfgs = BatchedLBFGS(self.points, self.tol, history, self.process_group)
-        if pairs is not None and len(pairs) == len(self.points):  # a checkpoint may have others
+        if pairs is not None and len(pairs) == len(self.points):  # a checkpoint may differ
             self.lbfgs.pairs.copy_(pairs)
         return self.lbfgs
 
@@ -210,7 +213,10 @@ class LBFGSPlan(GradientPlan):
 
 
 class AdamPlan(GradientPlan):
-    """Halves the learning rate whenever the epoch's loss levels off, and stops at a hundredth."""
+    """Minibatch Adam, which halves its learning rate whenever the epoch's loss stops falling.
+
+    It has converged when the rate is below a hundredth of the initial one.
+    """
 
     PATIENCE_STEPS = 20
     MIN_GAIN = 1e-4
@@ -242,7 +248,7 @@ class AdamPlan(GradientPlan):
         return [self.adam], [{"scheduler": self.schedule}]
 
     def final_loss(self, values: Tensor, weights: Tensor) -> float:
-        """On all rows at the last point, as an epoch's loss is an average over moving ones."""
+        """The loss on all rows at the last point. An epoch's loss averages over moving points."""
         shard = self.process_group.round_robin
         batch = self.objective.prepare(values[shard], weights[shard])
         share = float(weights[shard].sum() / weights.sum())

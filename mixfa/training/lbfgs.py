@@ -27,14 +27,14 @@ _SEARCH = ("gradient", "direction", "pairs", "step", "shortest", "longest", "tri
 
 
 class BatchedLBFGS(torch.optim.Optimizer):
-    """Minimises each row of ``points`` on its own, with one evaluation a step.
+    """Minimises each row of ``points`` independently, with one evaluation in each step.
 
-    Rows do not wait for one another: in a step, each either accepts its trial point and takes a
-    new direction, or moves its bracket for the weak Wolfe conditions. A trial that is not finite
-    counts as too long.
+    Rows do not wait for one another's line searches. In a step, each row either accepts its trial
+    point and takes a new direction, or narrows its bracket for the weak Wolfe conditions. A trial
+    whose loss is not finite counts as too long a step.
 
-    The closure returns the loss of the ``running`` rows and leaves ``points.grad`` set. In a
-    process group, all take the main process's trial points, and stop the rows that it stops.
+    The closure returns the losses of the ``running`` rows, and sets ``points.grad``. With several
+    processes, all use the main process's trial points, and stop the rows that it stops.
     """
 
     def __init__(
@@ -73,12 +73,15 @@ class BatchedLBFGS(torch.optim.Optimizer):
 
     @property
     def pairs(self) -> Tensor:
-        """The running rows' moves and changes of gradient, as (rows, 2, history, size)."""
+        """The running rows' curvature pairs (s, y), as (rows, 2, history, size).
+
+        Here s is a move, and y is the change of gradient over that move.
+        """
         return self.state[self.points]["search"]["pairs"]
 
     @torch.no_grad()
     def restart(self, starts: Tensor) -> None:
-        """Forget everything, and go on from these rows, of which there may be any number."""
+        """Discard all state, and start again from these rows, of which there may be any number."""
         starts = starts.contiguous()
         self.points.data, self.points.grad = starts.clone(), None
         count, size = starts.shape
@@ -100,7 +103,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """torch's own would turn the row numbers into floats."""
+        """Copy the state as it is. torch's own method would cast the row numbers to floats."""
 
         def copied(state: Any) -> Any:
             if isinstance(state, Tensor):
@@ -144,6 +147,7 @@ class BatchedLBFGS(torch.optim.Optimizer):
         advance(*(part.numpy() for part in tensors), np.empty(self.pairs.shape[1:3]))
 
     def _advance(self, loss: Tensor, gradient: Tensor) -> None:
+        """Judge each running row's trial point, and set its next one, as ``lbfgs_cpu`` does."""
         search, rows = self.state[self.points]["search"], self.running
         step, direction, before = search["step"], search["direction"], self.losses[rows]
         derivative = (search["gradient"] * direction).sum(1)
@@ -188,8 +192,9 @@ class BatchedLBFGS(torch.optim.Optimizer):
 
 
 def _quasi_newton_direction(gradient: Tensor, pairs: Tensor) -> Tensor:
-    """-H·gradient in the compact form of Byrd, Nocedal and Schnabel, which needs no loop.
+    """Compute −H · gradient, as (rows, size), where H is the L-BFGS inverse Hessian.
 
+    It uses the compact form of Byrd, Nocedal and Schnabel, which needs no loop over the pairs.
     Unused pairs are zero and drop out.
     """
     moves, changes = pairs.unbind(1)

@@ -15,13 +15,13 @@ if TYPE_CHECKING:
 
 @dataclass
 class FitLog:
-    """A method's stages go on along one axis of epochs. A trial has its own axis and keys.
+    """Joins the stages of a fit into one curve over epochs. A trial has its own curve and keys.
 
     Attributes
     ----------
     is_second_fit : bool
-        Whether it is a run's fit for the held-out metrics. Its training curve would be tangled with
-        the first fit's, so it logs none. The run scores the finished model, and calls ``end``.
+        Whether this is the fit behind a run's held-out metrics. It logs no training curve, which
+        would be mixed with the first fit's. The run scores the finished model, and calls ``end``.
     trial : str, optional
         Such as "rank_2", which the loggers then get in place of "train".
     prefix : str
@@ -29,7 +29,7 @@ class FitLog:
     stage_keys : set of str
         The keys that some stage logs, and that a callback may therefore monitor.
     n_epochs, validation_curve, monitor_states
-        Of the stages that have ended.
+        The totals and states from the stages that have ended.
     first_states : dict
         Each monitoring callback's state before any stage or trial, by its ``id``.
     """
@@ -54,7 +54,7 @@ class FitLog:
         return key.replace("train/", f"{self.prefix}/", 1)
 
     def keep(self, trial: "FitLog") -> None:
-        """Make a trial the fit: repeat its validation curve, and set the callbacks back to it."""
+        """Adopt a trial as the fit: log its validation curve again, and restore its callbacks."""
         self.loggers, self.n_epochs = trial.loggers, trial.n_epochs
         for step, value in trial.validation_curve:
             self.write({VALIDATION_KEY: value}, step)
@@ -62,7 +62,7 @@ class FitLog:
             callback.load_state_dict(state)
 
     def write(self, figures: Mapping[str, float], step: int) -> None:
-        """Lightning's own logging would start each stage at step 0 again."""
+        """Send figures to the loggers. Lightning's logging would restart each stage at step 0."""
         named = {
             self._key(key): value
             for key, value in figures.items()

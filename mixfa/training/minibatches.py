@@ -39,11 +39,11 @@ def select(rows: Batch, index: Tensor | slice) -> Batch:
 class Minibatches:
     """An epoch of ``n_batches`` batches, whose sizes differ by one at most.
 
-    Many batches are gathered at once into a buffer, of which each is then a slice. Rows on disk are
-    read in contiguous blocks, as single rows would each cost a seek: a buffer takes some hundred
-    blocks from all over the file, and mixes their rows.
+    Many batches are gathered at once into a buffer, and each is then a slice of it. Rows on disk
+    are read in contiguous blocks, since single rows would each cost a seek. A buffer takes a few
+    hundred blocks from all over the file, and shuffles their rows together.
 
-    ``next_seed`` gives each epoch's seed. Without it the rows come in their order.
+    ``next_seed`` gives each epoch's seed. Without it the rows are served in order.
     """
 
     def __init__(
@@ -66,10 +66,10 @@ class Minibatches:
         step = max(1, _CELLS_PER_BUFFER * self.n_batches // max(1, n_rows * self.width))
         gather = self._in_order if self.next_seed is None else self._shuffler(self.next_seed())
         for first in range(0, self.n_batches, step):
-            own = edges[first : first + step + 1].tolist()
-            buffer = gather(own[0], own[-1])
-            for start, end in pairwise(own):
-                yield select(buffer, slice(start - own[0], end - own[0]))
+            cuts = edges[first : first + step + 1].tolist()
+            buffer = gather(cuts[0], cuts[-1])
+            for start, end in pairwise(cuts):
+                yield select(buffer, slice(start - cuts[0], end - cuts[0]))
 
     def _in_order(self, start: int, end: int) -> Batch:
         """A copy, so that a network that hides cells in place does not change the table."""
@@ -77,7 +77,7 @@ class Minibatches:
 
     def _shuffler(self, seed: list[int]) -> Callable[[int, int], Batch]:
         rng, n_rows = np.random.default_rng(seed), len(self.rows.values)
-        # The last block is short, so it stays last, and a shift decides which rows it has.
+        # The last block is short, so it stays last. A random shift varies which rows fall in it.
         n_full, shift = n_rows // self.block, rng.integers(max(1, n_rows))
         blocks = np.append(rng.permutation(n_full), n_full)
 
@@ -96,7 +96,7 @@ def serve(
     device: torch.device | None,
     next_seed: Callable[[], list[int]] | None,
 ) -> Minibatches:
-    """Rows in memory are uploaded to the ``device`` once, if it has room."""
+    """Make the minibatches. Rows in memory are uploaded to the ``device`` once, if it has room."""
     if device and not is_on_disk and has_room(device, sum(tensor.nbytes for tensor in rows)):
         rows = Batch(*(tensor.to(device) for tensor in rows))
     return Minibatches(rows, n_batches, is_on_disk, next_seed)

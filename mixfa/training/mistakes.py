@@ -1,4 +1,4 @@
-"""Reporting once a mistake that ends every process of a fit."""
+"""Reporting a user's mistake only once, when it ends every process of a fit."""
 
 import sys
 from collections.abc import Callable
@@ -12,16 +12,17 @@ import torch.distributed as dist
 
 from mixfa.errors import DataError
 
-# How long a process waits for the others to fail too. One that is later repeats the message.
+# How long a process waits for the others to fail too. One that fails later repeats the message.
 _PATIENCE = timedelta(seconds=20)
 
 _side_group: Any = None
 
 
 def open_side_group() -> None:
-    """Called by all processes as they meet.
+    """Open a second process group for reporting errors. All processes call it when they join.
 
-    The fit's own group will not do: a process without the mistake may be in a collective there.
+    The fit's own group cannot be used, since a process that has no error may be inside a collective
+    operation on it.
     """
     global _side_group
     _side_group = dist.new_group(backend="gloo", timeout=_PATIENCE)
@@ -38,7 +39,7 @@ def open_side_group() -> None:
 
 
 def report_once(message: str, show: Callable[[], object]) -> None:
-    """Call ``show`` in the first process, and in another only if its mistake is its own."""
+    """Call ``show`` in the first process, and in another only if its message is different."""
     if _side_group is None or not dist.is_initialized():
         show()
         return
@@ -52,6 +53,6 @@ def report_once(message: str, show: Callable[[], object]) -> None:
         show()
     elif not is_main:
         # Launchers kill the first process once another fails, which would change its exit status.
-        # It never comes to this barrier, so the wait ends when it does.
+        # It never enters this barrier, so the others wait here until it has exited.
         with suppress(RuntimeError):
             dist.barrier(_side_group)

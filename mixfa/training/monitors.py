@@ -29,11 +29,11 @@ def monitored_key(callback: Callback) -> str | None:
 
 
 def validation_monitors(arguments: Mapping[str, Any]) -> list[Callback]:
-    return [own for own in callbacks_of(arguments) if monitored_key(own) == VALIDATION_KEY]
+    return [c for c in callbacks_of(arguments) if monitored_key(c) == VALIDATION_KEY]
 
 
 def check_nothing_monitors_validation(arguments: Mapping[str, Any], fix: str) -> None:
-    """For a fit that holds no rows out."""
+    """Refuse a callback that waits for the validation key, in a fit that holds no rows out."""
     for callback in validation_monitors(arguments):
         if getattr(callback, "strict", True):
             raise DataError(
@@ -43,7 +43,7 @@ def check_nothing_monitors_validation(arguments: Mapping[str, Any], fix: str) ->
 
 
 def listeners(arguments: Mapping[str, Any]) -> list[Callback]:
-    """The callbacks that may read the validation curve: any of a user's own may."""
+    """The callbacks that may read the validation curve. Any class of the user's own may do so."""
 
     def listens(callback: Callback) -> bool:
         if isinstance(callback, EarlyStopping | ModelCheckpoint):
@@ -58,14 +58,15 @@ def listeners(arguments: Mapping[str, Any]) -> list[Callback]:
 
 @contextmanager
 def monitoring(plan: Stage, callbacks: list[Callback]) -> Iterator[None]:
-    """Start each monitoring callback afresh, and let it act only on new values of its key.
+    """Reset each monitoring callback, and let it act only when its key has a new value.
 
-    Lightning would call it after every epoch, though most have no evaluation and EM rejects some
-    passes, and would call a user's own before the evaluation. So the plan takes over that one hook.
-    It is shadowed on the instance, since Lightning tells callbacks apart by their classes.
+    Lightning would call it after every epoch, although most epochs have no evaluation and EM
+    rejects some passes. It would also call a user's own callback before the evaluation. So the plan
+    calls ``on_train_epoch_end`` itself. The hook is shadowed on the instance and not in a subclass,
+    since Lightning identifies callbacks by their classes.
     """
     monitors = [callback for callback in callbacks if monitored_key(callback)]
-    for callback in sorted(monitors, key=lambda own: isinstance(own, Checkpoint)):
+    for callback in sorted(monitors, key=lambda c: isinstance(c, Checkpoint)):
         callback.load_state_dict(_fresh_state(callback, plan.fit_log.first_states))
         plan.monitors.append(partial(_on_new_value, callback, callback.on_train_epoch_end))
         vars(callback)["on_train_epoch_end"] = lambda *_: None
@@ -74,11 +75,15 @@ def monitoring(plan: Stage, callbacks: list[Callback]) -> Iterator[None]:
     finally:
         for callback in monitors:
             vars(callback).pop("on_train_epoch_end", None)
-    plan.fit_log.monitor_states = [(own, copy.deepcopy(own.state_dict())) for own in monitors]
+    plan.fit_log.monitor_states = [(c, copy.deepcopy(c.state_dict())) for c in monitors]
 
 
 def _fresh_state(callback: Callback, first_states: dict[int, dict[str, Any]]) -> dict[str, Any]:
-    """A new instance's, or for a user's own class, the state in which the fit was given it."""
+    """The state in which a callback starts each stage.
+
+    For Lightning's own classes it is that of a new instance. For a user's class it is the state
+    that the callback had when the fit began.
+    """
     first = first_states.setdefault(id(callback), copy.deepcopy(callback.state_dict()))
     fresh: Callback = Callback()
     if isinstance(callback, EarlyStopping):
@@ -105,7 +110,7 @@ def _on_new_value(
 
 
 class EarlyStops(Callback):
-    """Notes where callbacks stop the stages of one fit, and stops those of a second there too."""
+    """Records where callbacks stop each stage of a fit, and stops a second fit at those epochs."""
 
     def __init__(self) -> None:
         self.epochs: dict[tuple[str | None, int], int] = {}  # by trial and stage
@@ -113,7 +118,7 @@ class EarlyStops(Callback):
         self.is_repeating = False
 
     def repeat(self) -> None:
-        """The second fit comes next."""
+        """Switch from recording the first fit to stopping the second."""
         self.is_repeating, self.n_stages = True, Counter()
 
     def setup(self, trainer: Trainer, plan: LightningModule, stage: str) -> None:
@@ -125,7 +130,7 @@ class EarlyStops(Callback):
             plan.last_epoch = self.epochs.get(self.stage)
 
     def teardown(self, trainer: Trainer, plan: LightningModule, stage: str) -> None:
-        """It runs even for a stage that a resumed run reads from its checkpoint."""
+        """Record the stop. This hook runs even for a stage that is restored from a checkpoint."""
         assert isinstance(plan, FitPlan)
         if plan.stopped_early and not self.is_repeating:
             self.epochs[self.stage] = plan.n_epochs

@@ -28,7 +28,7 @@ def _chooses_mps(arguments: Mapping[str, Any]) -> bool:
 
 
 def _on_cpu(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A Mac has one GPU, however ``devices`` names it, so one process takes its place."""
+    """Replace the GPU by one CPU process. A Mac has one GPU, however ``devices`` names it."""
     moved = {**arguments, "accelerator": "cpu"}
     if not isinstance(devices := moved.get("devices", 1), int) or devices < 1:
         moved["devices"] = 1

@@ -24,8 +24,8 @@ from mixfa.training.stopping import BestWeights, WeightAverage
 from mixfa.utils.arguments import check_count, check_positive
 
 _WARM_UP_STEPS = 50
-_BETAS = 0.9, 0.99  # the usual 0.999 would remember the first gradients for most of a table's fit
-# A head's intercept or log-variance may have several units to go, where a weight has a fraction.
+_BETAS = 0.9, 0.99  # with 0.999, early gradients would dominate most of a short fit
+# A head's intercept or log-variance may have to move several units, and a weight far less.
 _HEAD_RATE_FACTOR = 10.0
 # "auto" waits for this many validations, and on a small table for this many steps.
 _MIN_PATIENCE, _PATIENCE_STEPS = 9, 450
@@ -144,13 +144,13 @@ class TrainingPlan(LightningModule):
             return
         warn_of_minimising(self.trainer.callbacks)  # type: ignore[attr-defined]
         self._reset()  # a checkpoint is loaded after this
-        if not self.module.training:  # as when it was loaded; a part in that mode stays in it
+        if not self.module.training:  # as after loading; a submodule in eval mode is left so
             self.module.train()
-        if self.trainer.num_sanity_val_steps:  # all rows, so that the first weights may be the best
+        if self.trainer.num_sanity_val_steps:  # use all rows, as the start may be the best
             self.trainer.num_sanity_val_steps = math.inf
 
     def _check_encoding(self, served: TableEncoding | None) -> None:
-        """Under another encoding, the same position would silently stand for another level."""
+        """Refuse a data module with another encoding, in which a code would mean another level."""
         if served is None:
             return
         # A part of another width cannot be handed these rows, and is for some other table.
@@ -167,13 +167,13 @@ class TrainingPlan(LightningModule):
 
     def configure_optimizers(self) -> Any:
         heads = [
-            own
-            for own in self.module.modules()
-            if isinstance(own, Head) or (isinstance(own, Readout) and own.has_loadings)
+            part
+            for part in self.module.modules()
+            if isinstance(part, Head) or (isinstance(part, Readout) and part.has_loadings)
         ]
         of_heads = {id(parameter) for head in heads for parameter in head.parameters()}
         groups: dict[str, list[nn.Parameter]] = {"matrices": [], "biases": [], "heads": []}
-        for parameter in (own for own in self.module.parameters() if own.requires_grad):
+        for parameter in (x for x in self.module.parameters() if x.requires_grad):
             name = "matrices" if parameter.ndim > 1 else "biases"
             groups["heads" if id(parameter) in of_heads else name].append(parameter)
         rate = self.hparams["learning_rate"]
@@ -182,7 +182,7 @@ class TrainingPlan(LightningModule):
             "heads": {"lr": _HEAD_RATE_FACTOR * rate},
         }
         optimizer = torch.optim.AdamW(
-            [{"name": k, "params": own, **options.get(k, {})} for k, own in groups.items() if own],
+            [{"name": k, "params": v, **options.get(k, {})} for k, v in groups.items() if v],
             rate,
             betas=_BETAS,
             weight_decay=0.0,
@@ -255,15 +255,15 @@ class TrainingPlan(LightningModule):
         return means.get(f"{stage}/log_likelihood")
 
     def on_validation_epoch_start(self) -> None:
-        # Now, as a callback may have swapped in averaged weights, which it takes out at the end.
+        # Copy now: a callback may have swapped in averaged parameters, only until the end.
         self._swap_average()
-        self._validated_weights = self._copy_weights()
+        self._validated_state = self._copy_state()
 
     def _swap_average(self) -> None:
         if self.trainer.state.fn == "fit":  # afterwards the module has the best of the averages
             self._average.swap(self.module)
 
-    def _copy_weights(self) -> dict[str, Tensor]:
+    def _copy_state(self) -> dict[str, Tensor]:
         return {name: tensor.clone() for name, tensor in self.module.state_dict().items()}
 
     def on_test_epoch_end(self) -> None:
@@ -279,12 +279,12 @@ class TrainingPlan(LightningModule):
                     "validation row that is outside the bounds, or that its head cannot hold.",
                     DataWarning,
                 )
-            self._judge(score, self._validated_weights)
+            self._judge(score, self._validated_state)
 
     def on_train_epoch_end(self) -> None:
         score = self._log_means("train")
         if score is not None and not self._validates:
-            self._judge(score, self._copy_weights() | self._average.copy())
+            self._judge(score, self._copy_state() | self._average.copy())
         if score is not None and math.isnan(score):
             self.trainer.should_stop = True
             message = (
@@ -300,8 +300,9 @@ class TrainingPlan(LightningModule):
     def _validates(self) -> bool:
         return self.trainer.enable_validation and bool(self.trainer.val_dataloaders)
 
-    def _judge(self, score: float, weights: dict[str, Tensor]) -> None:
-        self._best.update(weights, score, self.global_step, self.hparams["min_delta"])
+    def _judge(self, score: float, state: dict[str, Tensor]) -> None:
+        """Keep the ``state`` if its score is the best, and halve the rate or stop on a plateau."""
+        self._best.update(state, score, self.global_step, self.hparams["min_delta"])
         if (patience := self._patience) is None or not self._best.n_stale:
             return
         if self._best.n_stale % math.ceil(patience / _HALVINGS_IN_PATIENCE) == 0:
@@ -319,7 +320,7 @@ class TrainingPlan(LightningModule):
         return (patience := self._patience) is not None and self._best.n_stale >= patience
 
     def get_extra_state(self) -> dict[str, Any]:
-        """In the ``state_dict``, which is all that comes back from spawned processes."""
+        """Put the history in the ``state_dict``, which is all that spawned processes send back."""
         return {"history": self._history, "best_score": self._best.score}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -341,6 +342,6 @@ class TrainingPlan(LightningModule):
         self.trainer.should_stop = self._is_out_of_patience
 
     def on_fit_end(self) -> None:
-        """Only now, so that the last checkpoint has the weights that go with its optimiser."""
+        """Load the best parameters only now, so that the last checkpoint matches its optimiser."""
         if self._best.weights is not None:
             self.module.load_state_dict(self._best.weights)

@@ -1,4 +1,4 @@
-"""Racing the starts on a cheap approximation of the loss, to warm-start the fit itself."""
+"""Optimising the starts on a cheap approximation of the loss, to warm-start the fit itself."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
 from mixfa.training.lbfgs import BatchedLBFGS
 
-# The approximation moves an optimum by more than this gradient does.
+# A tighter tolerance is useless, as the approximation itself moves the optimum by more.
 _TOL = 1e-4
 _MAX_EVALUATIONS = 200
 _SAME_LOSS = 1e-5
-# A long history hands on more of the curvature, and so spares evaluations of the exact loss.
+# A long history passes on more curvature, which saves evaluations of the exact loss.
 _LONG_HISTORY, _MAX_ELEMENTS_FOR_LONG_HISTORY = 100, 2**14
 
 
@@ -32,10 +32,10 @@ class _RecordingLBFGS(BatchedLBFGS):
 
 
 def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -> WarmStarts:
-    """The distinct optima that the starts reach on this batch, best first. No Trainer runs.
+    """Find the distinct optima that the starts reach on this batch, best first, without a Trainer.
 
-    Even the poor ones are returned, since the exact loss may order them differently. If the
-    objective trusts none of them, the starts are returned as they were.
+    Even poor optima are returned, since the exact loss may rank them differently. If the objective
+    trusts none of them, the starts are returned as they were.
     """
     points = nn.Parameter(starts.clone())
     is_small = starts.numel() <= _MAX_ELEMENTS_FOR_LONG_HISTORY

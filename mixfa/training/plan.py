@@ -26,16 +26,17 @@ _VALIDATION_HOOKS = (
 
 
 class FitPlan(LightningModule):
-    """A way of fitting. Between epochs, its weights and checkpoint state are all that it needs.
+    """The base of the plans for gradients, EM and Gibbs sampling.
 
+    Between epochs, a plan's parameters and ``checkpoint_state`` are all that it needs to resume.
     That state holds only tensors and plain containers, so a checkpoint loads without running code.
 
-    A GPU's sums come in no fixed order, so processes do not compute the same bits even from the
+    A GPU adds numbers in no fixed order, so processes get slightly different results even from the
     same inputs. The main process therefore decides each step and each stop, and broadcasts them.
 
-    Held-out rows are scored on a ``snapshot``, so that the fit itself is the same without them.
-    Lightning's own validation loop will not do: it runs before an epoch's last update, and at a
-    cadence that is fixed beforehand.
+    Held-out rows are scored on a ``snapshot`` of the model, so validation does not change the fit.
+    Lightning's own validation loop is not used, because it runs before an epoch's last update and
+    at a frequency that is fixed in advance.
     """
 
     checkpointed: ClassVar[tuple[str, ...]] = (
@@ -66,7 +67,7 @@ class FitPlan(LightningModule):
 
     @property
     def training_keys(self) -> set[str]:
-        """The keys that it passes to ``report``. By default every epoch reports them all."""
+        """The keys that the plan passes to ``report``. By default every epoch reports them all."""
         return set(self.figures)
 
     @property
@@ -75,7 +76,7 @@ class FitPlan(LightningModule):
         return self.training_keys | self.fit_log.stage_keys | validation
 
     def snapshot(self) -> ScoredModule:
-        """The model that a stop would leave now. Making it must not change the fit."""
+        """The model that would result if the fit stopped now. Making it must not change the fit."""
         raise NotImplementedError
 
     def rows_per_epoch(self) -> float:
@@ -91,9 +92,9 @@ class FitPlan(LightningModule):
         self.log(key, torch.tensor(value, dtype=torch.float64), logger=False, batch_size=1)
 
     def count_step(self) -> None:
-        """For ``training_step`` without an optimiser. An epoch is then one step of the trainer.
+        """Count one trainer step in each epoch, for a ``training_step`` that has no optimiser.
 
-        Lightning counts only optimiser steps, and without any ``ModelCheckpoint`` saves nothing
+        Lightning counts only optimiser steps. If there are none, ``ModelCheckpoint`` saves nothing
         and ``max_steps`` is never reached.
         """
         if self.trainer.is_last_batch:
@@ -101,11 +102,11 @@ class FitPlan(LightningModule):
             placeholder.step()
 
     def on_train_start(self) -> None:
-        # The first process alone may have a logger or a callback, but all take part in evaluations.
+        # Only the first process may have a logger or callback, but all must join in evaluations.
         self.has_logger, self.has_listener, self.wants_last = self.process_group.all_reduce_max(
             len(self.trainer.loggers),
             len(self.listeners),
-            sum(not isinstance(own, EarlyStopping) for own in self.listeners),
+            sum(not isinstance(listener, EarlyStopping) for listener in self.listeners),
         )
 
     def on_train_epoch_start(self) -> None:
@@ -123,24 +124,28 @@ class FitPlan(LightningModule):
         is_last = self.last_epoch is not None and self.n_epochs >= self.last_epoch
         if (self.trainer.should_stop or is_last) and not was_stopping:
             self.stopped_early = True
-            self.end()  # so that a resumed run does not go on from it
+            self.end()  # so that a resumed run does not continue this stage
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         is_notable = self.trainer.should_stop or VALIDATION_KEY in self.figures
         if is_notable or (every and self.n_epochs % every == 0):
             self.fit_log.write(self.figures, self.fit_log.n_epochs + self.n_epochs - 1)
 
     def _is_due(self, validation: Validation) -> bool:
-        """By a count where a callback may act on the result, so that it does so reproducibly."""
+        """Whether to score the held-out rows after this epoch.
+
+        If a callback may act on the score, the schedule counts epochs, so that the fit is
+        reproducible. If only a logger reads it, the schedule follows the clock.
+        """
         if not (self.has_logger or self.has_listener):
             return False
         if not all(map(math.isfinite, self.figures.values())):  # there is no model to score
             return False
         last = self.validation_curve[-1][0] if self.validation_curve else 0
-        if self.is_over and self.wants_last:  # whose weights may be the best ones to save
+        if self.is_over and self.wants_last:  # the last epoch may be the best one to save
             return bool(self.figures or last)
         if not self.figures:  # EM rejected the pass, so the model is as it was
             return False
-        saves = (own.every_n_epochs for own in self.listeners if isinstance(own, ModelCheckpoint))
+        saves = (c.every_n_epochs for c in self.listeners if isinstance(c, ModelCheckpoint))
         if any(every and every > 1 and self.n_epochs % every == 0 for every in saves):
             return True
         if self.validates_every is not None:
@@ -173,7 +178,7 @@ class FitPlan(LightningModule):
                 getattr(callback, hook)(self.trainer, self)
 
     def on_train_end(self) -> None:
-        """Any other callback's stop is deliberate too, unless it is that of ``max_time``."""
+        """Record a stop that a callback asked for as deliberate, unless ``max_time`` caused it."""
         if self.trainer.should_stop and not self.is_over:
             self.stopped_early = self.process_group.broadcast(has_time(self.trainer))
 
@@ -192,7 +197,7 @@ class FitPlan(LightningModule):
     def configure_optimizers(self) -> Any:
         return None
 
-    def broadcast_weights(self) -> None:
+    def broadcast_parameters(self) -> None:
         """Give every process the main one's parameters and buffers."""
         if self.process_group.size > 1:
             self.process_group.broadcast_(*self.state_dict().values())
@@ -229,7 +234,7 @@ class FitPlan(LightningModule):
         self.trainer.should_stop = self.is_over
 
     def teardown(self, stage: str) -> None:
-        """Lightning has moved the weights back to the CPU, and the other state must follow."""
+        """Move the other state to the CPU, to which Lightning has already moved the parameters."""
         vars(self)["scored"] = None
         if self.trainer.strategy.root_device != self.device:
             self.load_checkpoint_state(move_data_to_device(self.checkpoint_state(), self.device))

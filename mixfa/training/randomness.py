@@ -10,11 +10,11 @@ from mixfa.utils.process_group import ProcessGroup
 
 
 class RepeatableDraws(Callback):
-    """Every validation draws the same numbers, and a resumed run goes on with those it had."""
+    """Makes every validation draw the same random numbers, and a resumed run continue its own."""
 
     def __init__(self) -> None:
-        # Each process's generators as the last epoch or validation ended. They are gathered then,
-        # and not for a checkpoint, which one process alone may be asked to write.
+        # Each process's generator states after the last epoch or validation. They are gathered
+        # then, because a checkpoint may be written by one process alone.
         self.by_process: list[list[Tensor]] = []
         self.in_training: list[Tensor] = []
 
@@ -24,7 +24,7 @@ class RepeatableDraws(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         group = ProcessGroup(trainer.global_rank, trainer.world_size)
-        self.by_process = group.all_gather([own.get_state() for own in _generators(module)])
+        self.by_process = group.all_gather([rng.get_state() for rng in _generators(module)])
 
     def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
         self.in_training = [generator.get_state() for generator in _generators(module)]
@@ -50,6 +50,6 @@ def _generators(module: LightningModule) -> list[torch.Generator]:
 
 
 def _set_states(module: LightningModule, states: list[Tensor]) -> None:
-    """A run that is resumed on another kind of device has another number of generators."""
+    """Restore the generators. Their number differs if a run resumes on another kind of device."""
     for generator, state in zip(_generators(module), states, strict=False):
         generator.set_state(state.clone())

@@ -11,7 +11,11 @@ from mixfa.training.lbfgs import BatchedLBFGS
 def refit(
     terms: Refits, starts: Tensor, max_iter: int, tol: float, flat: float
 ) -> tuple[Tensor, Tensor]:
-    """Each start's own optimum, and whether it converged. With nothing to log, no Trainer runs."""
+    """Minimise from each start, and return the optima and whether each converged.
+
+    There is nothing to log, so no Trainer runs. A start has converged if its largest absolute
+    gradient is at most ``flat``.
+    """
     points = nn.Parameter(starts.clone())
     lbfgs = BatchedLBFGS(points, tol)
 

@@ -48,7 +48,7 @@ _CHATTY_LOGGERS = (
 
 
 class FitProgress(ProgressBar):
-    """One line for the whole fit, shown only where someone is watching."""
+    """One progress line for the whole fit, which is shown only on a terminal or in a notebook."""
 
     bar: tqdm = None
 
@@ -75,7 +75,7 @@ class FitProgress(ProgressBar):
 def init_process_group(arguments: Mapping[str, Any] | None) -> ProcessGroup:
     """Start or join the processes that these Trainer arguments ask for.
 
-    That comes before any work on the table, as they must first agree on a seed.
+    This comes before any work on the table, since the processes must first agree on a seed.
     """
     arguments = without_mps(arguments or {})
     if not {"devices", "num_nodes"} & set(arguments):
@@ -125,9 +125,9 @@ def run_trainer(
     arguments: Mapping[str, Any] | None,
     log: FitLog | None = None,
 ) -> None:
-    """Fit with quiet defaults, which ``arguments`` for the Trainer override.
+    """Run a plan under a Trainer with quiet defaults, which ``arguments`` override.
 
-    ``log`` is that of the whole fit, of which this is the next stage.
+    ``log`` belongs to the whole fit, of which this plan is the next stage.
     """
     arguments, log = dict(arguments or {}), log or FitLog()
     # The plan is in float64 already, and Lightning's plugin would change torch's default dtype.
@@ -136,7 +136,7 @@ def run_trainer(
     module.watch(log, listeners(arguments), arguments.pop("check_val_every_n_epoch", None))
     is_later_stage = bool(log.first_states)
     with _quiet_lightning(), monitoring(module, callbacks_of(arguments)):
-        if is_later_stage:  # the files there are those of an earlier one
+        if is_later_stage:  # the folder holds an earlier stage's files
             warnings.filterwarnings("ignore", message="Checkpoint directory .* is not empty")
         _fit(_build_trainer(arguments) if arguments else _default_trainer(), module, data)
     log.validation_curve += [(log.n_epochs + n - 1, value) for n, value in module.validation_curve]
@@ -146,10 +146,10 @@ def run_trainer(
 def run_network(
     plan: EstimatorPlan, data: LightningDataModule, arguments: Mapping[str, Any], log: FitLog
 ) -> None:
-    """The same for a network, which Lightning's own loops train and validate."""
+    """Like `run_trainer`, for a network, which Lightning's standard loops train and validate."""
     plan.fit_log, callbacks = log, callbacks_of(arguments)
     if log.is_second_fit:
-        # The first fit has a validation curve of its own, which this one would tangle.
+        # The first fit logs its own validation curve, which this one must not be mixed with.
         log.validation = None
         is_of_curves = ModelCheckpoint | LearningRateMonitor
         callbacks = [callback for callback in callbacks if not isinstance(callback, is_of_curves)]
@@ -174,9 +174,13 @@ def _fit(trainer: Trainer, plan: FitPlan | EstimatorPlan, data: LightningDataMod
 
 
 def _default_trainer() -> Trainer:
-    """A new Trainer reads every installed package's metadata, a sixth of a small fit's time."""
+    """Copy a cached Trainer.
+
+    Building a new one reads the metadata of every installed package, which takes a sixth of the
+    time of a small fit.
+    """
     template = _unused_trainer()
-    # Other packages may add callbacks through that metadata, and those need not survive a copy.
+    # Other packages may add callbacks through that metadata, which may not be safe to copy.
     is_plain = len(template.callbacks) == 1  # type: ignore[attr-defined]
     return copy.deepcopy(template) if is_plain else _build_trainer({})
 
@@ -207,7 +211,7 @@ def _build_trainer(
         "use_distributed_sampler": False,
     }
     arguments = defaults | arguments | {"callbacks": list(callbacks)}
-    if "strategy" in arguments:  # a Trainer keeps hold of its own, and a fit may need several
+    if "strategy" in arguments:  # a strategy is tied to one Trainer, and a fit may need several
         arguments["strategy"] = copy.copy(arguments["strategy"])
     try:
         if (trainer := Trainer(**arguments)).world_size == 1:
@@ -222,6 +226,8 @@ def _build_trainer(
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's informational messages, and the warnings that do not apply to these fits."""
+
     def important(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.WARNING
 

@@ -44,7 +44,7 @@ class RowEncoder:
             return np.ones(len(frame))
         require_columns([self.weight_column], list(frame.columns), "sample_weight names")
         cells = frame[self.weight_column]
-        # Zeros alone are refused for a table, but this may be a part of one.
+        # A table may not have only zero weights, but this part of one may.
         is_zero = cells.eq(0).fillna(False).all()
         return np.zeros(len(frame)) if is_zero else row_weights(cells.to_numpy(), frame)
 
@@ -69,14 +69,15 @@ class RowEncoder:
     def encode_files(
         self, source: ParquetRows, splits: Sequence[np.ndarray], widths: Batch, group: ProcessGroup
     ) -> list[Batch]:
-        """This process's rows of each split, on disk. A split is a mask over the files' rows.
+        """Encode this process's rows of each split into tensors on disk.
 
-        ``widths`` has tensors as wide as the results. The weights of a split average one.
+        A split is a mask over the files' rows. ``widths`` is any batch whose tensors have the right
+        numbers of columns. The weights of each split are scaled to average one.
         """
         counts = [int(is_member.sum()) for is_member in splits]
         sizes = [len(range(group.rank, count, group.size)) for count in counts]
         shards = [
-            Batch(*(disk_tensor(size, *own.shape[1:], dtype=self.dtype) for own in widths))
+            Batch(*(disk_tensor(size, *like.shape[1:], dtype=self.dtype) for like in widths))
             for size in sizes
         ]
         n_seen, totals = [0] * len(splits), [0.0] * len(splits)
@@ -84,11 +85,11 @@ class RowEncoder:
             weights = self.weights(frame)
             for index, is_member in enumerate(splits):
                 members = np.flatnonzero(is_member[frame.index])
-                own = members[(group.rank - n_seen[index]) % group.size :: group.size]
+                local = members[(group.rank - n_seen[index]) % group.size :: group.size]
                 start = len(range(group.rank, n_seen[index], group.size))
-                if len(own):
-                    rows = self.encode(frame.iloc[own], weights[own])
-                    _copy(select(shards[index], slice(start, start + len(own))), rows)
+                if len(local):
+                    rows = self.encode(frame.iloc[local], weights[local])
+                    _copy(select(shards[index], slice(start, start + len(local))), rows)
                 n_seen[index] += len(members)
                 totals[index] += weights[members].sum()
         for shard, total, count in zip(shards, totals, counts, strict=True):

@@ -1,4 +1,4 @@
-"""What checkpoints, monitors and the progress bar ask of a plan."""
+"""The interface that checkpoints, monitors and the progress bar need from a plan."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -27,10 +27,10 @@ class Stage(Protocol):
 
     @property
     def monitorable_keys(self) -> set[str]:
-        """All that the fit may log."""
+        """Every key that the fit may log."""
 
 
 def has_time(trainer: Trainer) -> bool:
-    """Whether the trainer's ``max_time``, if it has one, is still to come."""
-    timers = [own for own in trainer.callbacks if isinstance(own, Timer)]  # type: ignore[attr-defined]
+    """Whether the trainer's ``max_time``, if it has one, has not yet run out."""
+    timers = [c for c in trainer.callbacks if isinstance(c, Timer)]  # type: ignore[attr-defined]
     return all((left := timer.time_remaining()) is None or left > 0 for timer in timers)

@@ -1,4 +1,4 @@
-"""The weights that a network's training keeps: their moving average, and the best so far."""
+"""The parameters that a network's training keeps: their moving average, and the best so far."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-_STEPS_BETWEEN_UPDATES = 4  # neighbouring steps' weights differ too little to be worth adding
+_STEPS_BETWEEN_UPDATES = 4  # consecutive steps differ too little to be worth averaging
 
 
 @dataclass
@@ -41,19 +41,19 @@ class WeightAverage:
 
 @dataclass
 class BestWeights:
-    """The weights with the highest score so far, and how long ago it last rose clearly."""
+    """The parameters with the highest score so far, and how long ago it last rose clearly."""
 
     score: float = -math.inf
     weights: dict[str, Tensor] | None = None
     score_to_beat: float = -math.inf  # small gains add up until they pass this
     n_stale: int = 0  # validations since that was passed
     step: int = 0  # of the latest validation
-    steps_between: int = 1  # the last two
+    steps_between: int = 1  # between the last two validations
 
-    def update(self, weights: dict[str, Tensor], score: float, step: int, min_delta: float) -> None:
+    def update(self, state: dict[str, Tensor], score: float, step: int, min_delta: float) -> None:
         self.steps_between, self.step = step - self.step, step
         if score > self.score:
-            self.score, self.weights = score, weights
+            self.score, self.weights = score, state
         if score > self.score_to_beat:
             self.score_to_beat, self.n_stale = score + min_delta, 0
         else:

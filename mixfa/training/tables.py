@@ -178,7 +178,7 @@ class TableDataModule(LightningDataModule):
                 "with one random_state and batch_size: the data module shards the rows itself."
             )
 
-    def _own_rows(self, group: ProcessGroup) -> list[Batch]:
+    def _local_rows(self, group: ProcessGroup) -> list[Batch]:
         """This process's share of each split. Files that both come from are read only once."""
         if group not in self._shards:
             like, streamed = Batch(self.values, self.weights, self.covariates), {}
@@ -186,8 +186,8 @@ class TableDataModule(LightningDataModule):
             for split in self._splits:
                 if not isinstance(split, Batch):
                     masks.setdefault(split[0], []).append(split[1])
-            for source, own in masks.items():
-                streamed[source] = self._encoder.encode_files(source, own, like, group)
+            for source, of_source in masks.items():
+                streamed[source] = self._encoder.encode_files(source, of_source, like, group)
             self._shards[group] = [
                 select(x, group.round_robin) if isinstance(x, Batch) else streamed[x[0]].pop(0)
                 for x in self._splits
@@ -196,7 +196,7 @@ class TableDataModule(LightningDataModule):
 
     def _loader(self, index: int) -> Minibatches:
         group, split, trainer = self._process_group, self._splits[index], self._running_trainer
-        rows, is_on_disk = self._own_rows(group)[index], not isinstance(split, Batch)
+        rows, is_on_disk = self._local_rows(group)[index], not isinstance(split, Batch)
         n_rows = self._n_rows(index)
         n_batches = -(-n_rows // (self.batch_size * group.size))
         if n_rows // group.size < n_batches:
@@ -207,7 +207,7 @@ class TableDataModule(LightningDataModule):
             )
 
         def next_seed() -> list[int]:
-            """From the Trainer's own count, so that a resumed run gets the same batches."""
+            """Seed by the Trainer's epoch count, so that a resumed run gets the same batches."""
             self._epoch = 1 + (trainer.current_epoch if trainer else self._epoch)
             return [self.random_state, group.rank, self._epoch]
 
@@ -236,7 +236,7 @@ class TableDataModule(LightningDataModule):
 
 
 def _held_out(n_rows: int, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """A mask, which takes a byte a row where a permutation would take eight."""
+    """Draw a mask of the rows to hold out. A mask takes a byte a row, and a permutation eight."""
     if not 0 <= fraction < 1:
         raise DataError(
             f"validation must be a fraction of the rows, from 0 to under 1, or a table, not "
@@ -255,7 +255,10 @@ def _held_out(n_rows: int, fraction: float, rng: np.random.Generator) -> np.ndar
 
 
 def _without_needed_rows(is_held_out: np.ndarray, values: Tensor) -> np.ndarray:
-    """Train on a column's least and greatest value, if the split would leave it constant."""
+    """Return rows to the training split if a column would be constant there without them.
+
+    The rows with that column's least and greatest values are the ones that are returned.
+    """
     is_held_out = is_held_out.copy()
     lost = values[:, varies(values) & ~varies(values[torch.from_numpy(~is_held_out)])]
     for extremes in (lost.nan_to_num(torch.inf).argmin(0), lost.nan_to_num(-torch.inf).argmax(0)):
@@ -264,7 +267,7 @@ def _without_needed_rows(is_held_out: np.ndarray, values: Tensor) -> np.ndarray:
 
 
 def _sample(source: Source, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray, Any]:
-    """Rows that stand for the table, with their sampling weights and their positions in it."""
+    """Rows that represent the table, with their sampling weights and their positions in it."""
     if isinstance(source, ParquetRows):
         frame, weights = source.sample(rng)
         return frame, weights, frame.index.to_numpy()

@@ -13,13 +13,13 @@ from mixfa.utils.process_group import ProcessGroup
 
 VALIDATION_KEY = "val/log_likelihood"
 
-_SHARE = 0.05  # of the run, for the points before the last, which has the rest of a tenth
+_SHARE = 0.05  # of the run's time, for the curve; its last point may take as much again
 _MIN_CURVE_ROWS = 1000
 _OVERHEAD_ROWS = 100  # what an evaluation costs before its first row, as a number of rows
 
 
 class Validation:
-    """The encoded held-out rows and their weights. Every process has all, and scores its shard.
+    """The encoded held-out rows and their weights. Every process holds all, and scores its shard.
 
     ``began`` is the ``time.perf_counter`` at which the run began. Throughout, ``rows_per_epoch`` is
     about how many rows can be scored in the time of one epoch.
@@ -32,16 +32,20 @@ class Validation:
         self.began, self.seconds_spent, self.last_seconds = began, 0.0, 0.0
 
     def curve_rows(self, rows_per_epoch: float) -> int:
-        """How many of the rows the points before the last are scored on."""
+        """The number of rows to score for each point of the curve but the last, which uses all."""
         return min(len(self.values), max(_MIN_CURVE_ROWS, int(_SHARE * rows_per_epoch)))
 
     def epochs_between(self, rows_per_epoch: float) -> int:
-        """The spacing that keeps to the share, by a count that is the same on every machine."""
+        """The epochs between evaluations that keep validation within its share of the time.
+
+        It is estimated from counts of rows and not from the clock, so it is the same on every
+        machine.
+        """
         cost = self.curve_rows(rows_per_epoch) + _OVERHEAD_ROWS
         return math.ceil(cost / (_SHARE * rows_per_epoch))
 
     def has_time(self) -> bool:
-        """Whether one more evaluation would keep to the share, by the clock."""
+        """Whether one more evaluation would keep validation within its share, by the clock."""
         other_work = time.perf_counter() - self.began - self.seconds_spent
         return self.seconds_spent + self.last_seconds <= _SHARE * other_work
 

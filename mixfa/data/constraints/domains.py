@@ -14,8 +14,8 @@ class Domains:
     The domain of an observed cell is its value. A restriction never empties a domain, so rows that
     contradict a relation keep their observed cells.
 
-    Either kind of column can be seen as the other. Levels that are numbers have an interval, and a
-    numeric column has two levels: zero, and above zero.
+    Either kind of column can be treated as the other. A discrete column whose levels are numbers
+    has an interval, and a numeric column has two levels: zero, and above zero.
 
     Parameters
     ----------
@@ -40,13 +40,13 @@ class Domains:
         self.changed: set[Hashable] = set()
         self._allowed: dict[Hashable, np.ndarray] = {}
         self._ends: dict[Hashable, np.ndarray] = {}
-        for name, own in cells.items():
-            is_gap = np.isnan(own)
+        for name, values in cells.items():
+            is_gap = np.isnan(values)
             if levels := columns[name].levels:
-                self._allowed[name] = is_gap[:, None] | (own[:, None] == np.arange(len(levels)))
+                self._allowed[name] = is_gap[:, None] | (values[:, None] == np.arange(len(levels)))
             else:
                 ends = supports[name].clip(np.array([[-np.inf], [np.inf]]))
-                self._ends[name] = np.where(is_gap, ends, own)
+                self._ends[name] = np.where(is_gap, ends, values)
 
     def interval(self, name: Hashable) -> np.ndarray:
         """The least and the greatest value of each cell, as (2, rows)."""
@@ -63,7 +63,10 @@ class Domains:
         return np.stack([low <= 0, high > 0], 1)
 
     def restrict_interval(self, name: Hashable, low: np.ndarray, high: np.ndarray) -> None:
-        """Keep the values nearest to these (rows,) intervals. A limit of NaN restricts nothing."""
+        """Narrow each domain to these (rows,) limits, or to its nearest value if they miss it.
+
+        A limit of NaN restricts nothing.
+        """
         if name in self._allowed:
             values = self.columns[name].level_values
             distance = np.fmax(np.fmax(low[:, None] - values, values - high[:, None]), 0.0)
@@ -80,7 +83,7 @@ class Domains:
             self.changed.add(name)
 
     def restrict_levels(self, name: Hashable, allowed: np.ndarray) -> None:
-        """Keep these (rows, levels) levels, in the rows that have any of them left."""
+        """Narrow each domain to the (rows, levels) mask, unless that would leave it empty."""
         old = self.levels(name)
         new = old & allowed
         new = np.where(new.any(1, keepdims=True), new, old)

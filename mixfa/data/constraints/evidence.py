@@ -1,4 +1,4 @@
-"""How unlikely a pattern is between independent columns, so that chance ones are not kept."""
+"""The probability of a pattern between independent columns, so that chance ones are dropped."""
 
 import math
 
@@ -15,7 +15,7 @@ def log_chance_of_split(counts: np.ndarray) -> float:
 
 
 def log_chance_of_subset(size: np.ndarray, n_special: int, n_rows: int) -> np.ndarray:
-    """The log-probability that ``size`` random rows of ``n_rows`` are all among the special."""
+    """The log-probability that ``size`` random rows of ``n_rows`` are all among ``n_special``."""
     drawn = gammaln(n_special + 1) - gammaln(np.maximum(n_special - size, 0) + 1)
     return drawn - gammaln(n_rows + 1) + gammaln(n_rows - size + 1)
 

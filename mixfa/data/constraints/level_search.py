@@ -26,7 +26,10 @@ class Finding(NamedTuple):
 
 
 class _Groups(NamedTuple):
-    """The cells at each level of the gate, as (levels,) for one column, or (levels, columns)."""
+    """The count and range of the observed cells at each level of the gate.
+
+    The arrays are of shape (levels,) for one column, or (levels, columns) for several.
+    """
 
     sizes: np.ndarray  # (levels,): the gate's rows, including those where a column has a gap
     counts: np.ndarray
@@ -35,7 +38,7 @@ class _Groups(NamedTuple):
 
     @classmethod
     def of(cls, ordered: np.ndarray, sizes: np.ndarray) -> "_Groups":
-        """From (rows, columns) in the order of the gate's levels, which have these many rows."""
+        """Summarise (rows, columns) cells, sorted by the gate's levels of these ``sizes``."""
         present = np.flatnonzero(sizes)
         starts = (sizes.cumsum() - sizes)[present]
         counts = np.zeros((len(sizes), ordered.shape[1]), int)
@@ -46,7 +49,7 @@ class _Groups(NamedTuple):
         return cls(sizes, counts, lows, highs)
 
     def suspects(self) -> list[int]:
-        """The columns that are constant or empty at some level, or have ranges that are apart."""
+        """The columns that are constant or empty at some level, or have disjoint ranges at two."""
         is_constant = ~(self.lows < self.highs) & (self.sizes > 1)[:, None]
         is_apart = np.fmin.reduce(self.highs) < np.fmax.reduce(self.lows)
         return np.flatnonzero(is_constant.any(0) | is_apart).tolist()
@@ -84,7 +87,7 @@ def search_gate(
     if np.count_nonzero(sizes) < 2:
         return
 
-    # More rows can only widen the ranges, so a few of each level's rule most columns out.
+    # More rows can only widen the ranges, so a few rows of each level rule out most columns.
     is_screened = np.arange(len(rows)) - (sizes.cumsum() - sizes)[codes] < _SCREENED_PER_LEVEL
     few = _Groups.of(numbers[rows[is_screened]], sizes.clip(max=_SCREENED_PER_LEVEL))
     suspects = [i for i in few.suspects() if columns[i].name != gate.name]
@@ -109,14 +112,14 @@ def search_gate(
 def _ranges(
     gate: Column, column: Column, lows: np.ndarray, highs: np.ndarray, bins: bool
 ) -> Relation:
-    """A level with NaN limits says nothing."""
+    """Build the relation that confines the column at each level. NaN limits confine nothing."""
     names = (gate.name, (column.name,)) if bins else (column.name, (gate.name,))
     lows, highs = np.where(np.isnan(lows), -np.inf, lows), np.where(np.isnan(highs), np.inf, highs)
     return LevelRanges(*names, tuple(lows.tolist()), tuple(highs.tolist()), bins)
 
 
 def _implying(gate: Column, column: Column, values: np.ndarray) -> Relation:
-    """Each level of the gate implies its entry of ``values``, unless that is NaN."""
+    """Build the relation by which each level implies its entry of ``values``, if not NaN."""
     if column.is_numeric:
         return _ranges(gate, column, values, values, bins=False)
     return LevelMap(
@@ -125,7 +128,7 @@ def _implying(gate: Column, column: Column, values: np.ndarray) -> Relation:
 
 
 def _lookup(gate: Column, column: Column, groups: _Groups) -> Finding | None:
-    """The column is constant at every level."""
+    """Detect that the column is constant at every level of the gate."""
     is_seen = groups.counts > 0
     if not gate.levels or (groups.lows < groups.highs).any():
         return None
@@ -138,14 +141,14 @@ def _lookup(gate: Column, column: Column, groups: _Groups) -> Finding | None:
 def _fixed_value(
     gate: Column, column: Column, groups: _Groups, cells: np.ndarray, codes: np.ndarray
 ) -> Finding | None:
-    """Some levels imply a value that means "none" or "not applicable".
+    """Detect that some levels of the gate imply a value that means "none" or "not applicable".
 
-    That is a zero, or else a value that occurs at these levels only. ``cells`` and ``codes`` have
-    the column and the gate's level in each row.
+    That value is zero, or else one that occurs only at those levels. ``cells`` has the column's
+    value in each row, and ``codes`` has the gate's level.
     """
     is_constant = groups.lows == groups.highs
     if not is_constant.any() or (column.is_numeric and len(column.levels) == 2):
-        return None  # among test items or dummy variables, such implications are many and idle
+        return None  # test items and dummies have many such implications, of no interest
     value = groups.lows[np.where(is_constant, groups.counts, 0).argmax()]
     n_equal, n_rows = int((cells == value).sum()), int(groups.counts.sum())
     is_fixed = is_constant & (groups.lows == value)
@@ -157,9 +160,9 @@ def _fixed_value(
         return None
     log_chance = float(log_chance_of_subset(groups.counts[is_fixed].sum(), n_equal, n_rows))
     if is_exclusive:
-        log_chance += len(is_fixed) * np.log(2)  # any set of levels would have done
+        log_chance += len(is_fixed) * np.log(2)  # correct for the choice among all sets of levels
     elif (is_mixed := groups.lows < groups.highs).any():
-        # Where zeros only grow more frequent from level to level, the last may have nothing else.
+        # If zeros grow more frequent from level to level, the last may be all zeros by chance.
         zeros = np.bincount(codes, cells == value, len(is_fixed))
         nearest_rate = ((zeros + 0.5) / (groups.counts + 2))[is_mixed].max()
         log_chance = max(log_chance, groups.counts[is_fixed].sum() * np.log(nearest_rate))
@@ -175,7 +178,7 @@ def _fixed_value(
 
 
 def _bins(gate: Column, column: Column, groups: _Groups) -> Finding | None:
-    """The gate's levels are ranges of the column that do not overlap."""
+    """Detect that the gate's levels are non-overlapping ranges of the column."""
     order = np.argsort(groups.lows)[: int((groups.counts > 0).sum())]
     if not gate.levels or column.levels or len(order) < 2:
         return None  # between discrete columns, it is a lookup the other way round
@@ -188,7 +191,7 @@ def _bins(gate: Column, column: Column, groups: _Groups) -> Finding | None:
 
 
 def _skip(gate: Column, column: Column, groups: _Groups) -> Finding | None:
-    """The column is always empty at some levels."""
+    """Detect that the column is always empty at some levels of the gate."""
     n_rows = int(groups.sizes.sum())
     n_gaps = n_rows - int(groups.counts.sum())
     is_empty = (groups.counts == 0) & (groups.sizes > 0)

@@ -11,8 +11,8 @@ from mixfa.data.constraints.relations import Linear, Monotone, Relation
 
 _MAX_KNOTS, _MAX_REPEATED = 2000, 200
 _SPARE_ROWS = 15  # beyond the number of coefficients
-_MAX_RESIDUAL = 0.02  # in standard deviations. With more, "within rounding" means little.
-_MAX_SCREENED_VARIANCE = 0.2  # that the other columns leave unexplained, for a closer look
+_MAX_RESIDUAL = 0.02  # in standard deviations; a larger one is no exact relation
+_MAX_SCREENED_VARIANCE = 0.2  # unexplained by the other columns; above it, skip the column
 _NUMBERS_OF_TERMS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _FILLING_ROUNDS, _MAX_FILLED_ROWS = 8, 1000
 _SLACK = 1.25  # on rounding errors, as the coefficients are estimates
@@ -29,7 +29,7 @@ class NumericSearch:
     steps : mapping of name to float
         Each column's recorded precision, or 0.
     screened : ndarray of int
-        The rows that suggest relations. Each is then fitted to all rows.
+        The rows on which candidates are found. Each candidate is then checked on all rows.
     n_searched : int
         How many columns the whole search covers.
     """
@@ -48,7 +48,7 @@ class NumericSearch:
         return values[:, ~np.isnan(values).any(0)]
 
     def transforms(self, names: Sequence[Hashable]) -> Iterator[Relation]:
-        """Each column that is a monotone function of another, with one relation for each."""
+        """Find the columns that are monotone functions of another, with one relation for each."""
         sample, derived = self._sample(names), set()
         for source in range(len(names)):
             if source in derived:
@@ -87,11 +87,11 @@ class NumericSearch:
         return len(target) >= n_terms + _SPARE_ROWS and is_convincing(log_chance, self.n_searched)
 
     def sums(self, names: Sequence[Hashable], logs: bool) -> Iterator[Linear]:
-        """The linear relations among these columns, or among their logarithms.
+        """Find the linear relations among these columns, or among their logarithms.
 
-        Regressing each column on all the others ranks its possible terms. Those are then tried in
-        order, each time on the rows that have them all. A relation's target leaves the search, so
-        no relation follows from the others.
+        The regression of each column on all the others ranks its possible terms. Growing sets of
+        the leading terms are then tried, each on the rows that have them all. Once a column is the
+        target of a relation it leaves the search, so no relation is implied by the others.
         """
         sample = np.log(self._sample(names)) if logs else self._sample(names)
         varies = np.fmax.reduce(sample) > np.fmin.reduce(sample)
@@ -124,18 +124,18 @@ class NumericSearch:
     def _best_form(self, names: list[Hashable], logs: bool) -> Linear | None:
         """Solve a relation for its largest term, such as the total, and not for a small part.
 
-        That column must be recorded finely enough to absorb what rounding leaves over.
+        That column must be recorded finely enough to absorb the rounding errors of the others.
         """
         values = self._complete(names)
         transformed = np.log(values) if logs else values / np.abs(values).max()
         coefficients, residuals = _regress(transformed[0], transformed[1:])
-        weights = np.abs([1.0, *coefficients])
+        magnitudes = np.abs([1.0, *coefficients])
         steps = np.array([self.steps[name] for name in names])
         steps = steps / (np.median(values, 1) if logs else np.abs(values).max())
-        coarseness = weights * steps
+        coarseness = magnitudes * steps
         is_fine = coarseness <= max(4 * np.abs(residuals).max(), 1.01 * coarseness.min())
         is_fine |= residuals.std() < 1e-6 * transformed[0].std()
-        first = int(np.argmax(np.where(is_fine, weights * transformed.std(1), 0)))
+        first = int(np.argmax(np.where(is_fine, magnitudes * transformed.std(1), 0)))
         return self._linear(
             [names[first], *names[:first], *names[first + 1 :]], [logs] * len(names)
         )
@@ -222,14 +222,14 @@ def _regress(target: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _exact_terms(sample: np.ndarray, target: int, ranked: list[int]) -> list[int]:
-    """A minimal set of the leading ``ranked`` columns that gives the target, or none."""
+    """Find a minimal set of the leading ``ranked`` columns that reproduces the target, or []."""
 
     def complete(terms: list[int]) -> np.ndarray:
         values = sample[:, [target, *terms]]
         return values[~np.isnan(values).any(1)].T
 
     def residual(values: np.ndarray) -> float:
-        """Its standard deviation, corrected for the degrees of freedom."""
+        """The residual standard deviation, corrected for the degrees of freedom."""
         if len(values) < 2:
             return np.inf
         squares = (_regress(values[0], values[1:])[1] ** 2).sum()
@@ -241,7 +241,7 @@ def _exact_terms(sample: np.ndarray, target: int, ranked: list[int]) -> list[int
             break
         if (least := residual(values)) >= _MAX_RESIDUAL * values[0].std() - 1e-9:
             continue
-        # A small term may still be missing, such as a fee in a bill, which would fit far better.
+        # A small term, such as a fee in a bill, may still be missing, so try more terms.
         more = complete(ranked[: 2 * count + 2])
         if least > 1e-6 and more.shape[1] >= len(more) + _SPARE_ROWS and residual(more) < least / 2:
             values, least = more, residual(more)
@@ -254,7 +254,7 @@ def _exact_terms(sample: np.ndarray, target: int, ranked: list[int]) -> list[int
 
 
 def _simple_coefficients(fitted: np.ndarray) -> Iterator[np.ndarray]:
-    """The nearest whole numbers, then reciprocals of whole numbers, then short decimals."""
+    """Round the coefficients: to whole numbers, to their reciprocals, then to short decimals."""
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         reciprocals = np.where(np.abs(fitted) < 1, 1 / (1 / fitted).round(), fitted.round())
         candidates = fitted.round(), reciprocals, fitted.round(1), fitted.round(2)

@@ -43,7 +43,7 @@ class Relation(ABC):
 
     @abstractmethod
     def narrow(self, domains: Domains) -> None:
-        """Remove the values that it rules out, given the domains of its other columns."""
+        """Remove from ``domains`` the values that the relation rules out."""
 
     @abstractmethod
     def is_broken(self, columns: Columns, cells: Cells) -> np.ndarray:
@@ -56,7 +56,7 @@ def gate_levels(column: Column, cells: np.ndarray) -> np.ndarray:
 
 
 def describe_gate(column: Column, levels: list[int]) -> str:
-    """Such as "'smoker' is 'no'"."""
+    """Word a condition on a column, such as "'smoker' is 'no'"."""
     if not column.levels:
         return f"{column.name!r} is {'0' if levels == [0] else 'above 0'}"
     labels = listing([column.levels[level] for level in levels], 4)
@@ -69,10 +69,10 @@ def _by_level(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LevelRanges(Relation):
-    """Each level of one column confines a numeric column to the range from its low to its high.
+    """Each level of a discrete column confines a numeric column to a range.
 
-    If the ranges are ``bins``, the target is the discrete column. Otherwise it is the numeric one,
-    and some or all of the ranges are single values.
+    If the ranges are ``bins``, they do not overlap, and the target is the discrete column.
+    Otherwise the target is the numeric column, and some or all of the ranges are single values.
     """
 
     stored_as = "ranges"
@@ -137,10 +137,10 @@ class LevelRanges(Relation):
 
 @dataclass(frozen=True)
 class LevelMap(Relation):
-    """Levels of a discrete column that each imply one level of the target.
+    """Levels of a discrete source column that each imply one level of the target.
 
-    ``implied`` has that level for each of the source's, or −1. A level that is implied occurs with
-    no other level of the source that was seen, as "not applicable" does.
+    ``implied`` has the target's level for each level of the source, or −1 if none is implied. An
+    implied level, such as "not applicable", occurs with no other level of the source that was seen.
     """
 
     stored_as = "levels"
@@ -283,14 +283,14 @@ class Linear(Relation):
                 is_open = np.isnan(domains.determined(name))
                 low = np.where(is_open & (domains.interval(name)[0] <= 0), floor, np.nan)
                 domains.restrict_interval(name, low, low * np.nan)
-        weights = np.array([-1.0, *self.coefficients])
+        slopes = np.array([-1.0, *self.coefficients])
         intervals = self._transformed(np.stack([domains.interval(name) for name in self.names]))
-        terms = np.sort(weights[:, None, None] * intervals, 1)  # (columns, 2, rows)
+        terms = np.sort(slopes[:, None, None] * intervals, 1)  # (columns, 2, rows)
         # Sums of the terms before and after each one, since subtracting it would fail at infinity.
         zeros = np.zeros_like(terms[:1])
         before = np.concatenate([zeros, terms[:-1].cumsum(0)])
         after = np.concatenate([terms[:0:-1].cumsum(0)[::-1], zeros])
-        solutions = np.sort((self.intercept + before + after) / -weights[:, None, None], 1)
+        solutions = np.sort((self.intercept + before + after) / -slopes[:, None, None], 1)
         for name, ends, floor, repeated in zip(
             self.names, solutions, self.floors, self.repeated, strict=True
         ):
@@ -299,17 +299,17 @@ class Linear(Relation):
             domains.restrict_interval(name, *_snapped(ends, np.array(repeated)))
 
     def excess(self, numbers: np.ndarray) -> np.ndarray:
-        """Each row's absolute residual, in multiples of what rounding can explain.
+        """Each row's absolute residual, as a multiple of the largest that rounding can explain.
 
-        ``numbers`` is (columns, rows). It allows for single precision too.
+        ``numbers`` has the shape (columns, rows). The rounding includes that of single precision.
         """
-        weights = np.array([-1.0, *self.coefficients])
+        slopes = np.array([-1.0, *self.coefficients])
         errors = np.array(self.errors)[:, None] + 2.0**-23 * np.abs(numbers)
         is_log = np.array([floor is not None for floor in self.floors])
         with np.errstate(divide="ignore", invalid="ignore"):
             errors[is_log] /= numbers[is_log]
-            residuals = np.abs(self.intercept + weights @ self._transformed(numbers))
-            return np.where(residuals == 0, 0.0, residuals / (np.abs(weights) @ errors))
+            residuals = np.abs(self.intercept + slopes @ self._transformed(numbers))
+            return np.where(residuals == 0, 0.0, residuals / (np.abs(slopes) @ errors))
 
     def is_broken(self, columns: Columns, cells: Cells) -> np.ndarray:
         numbers = np.stack([columns[name].as_numbers(cells[name]) for name in self.names])
@@ -317,6 +317,7 @@ class Linear(Relation):
 
 
 def _snapped(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Replace each value by the nearest of the sorted ``known``, if they agree to six digits."""
     if not len(known):
         return values
     nearest = known[np.searchsorted(known[:-1] + np.diff(known) / 2, values)]

@@ -12,7 +12,7 @@ from mixfa.data.constraints.supports import Support
 
 MAX_COLUMNS = 1000
 MAX_SUMMED_COLUMNS = 200
-# Pairs are screened on a subsample, of as many rows as this many cells × columns allow.
+# Pairs are screened on a subsample, whose rows × columns² are about _SCREENED_PRODUCTS.
 _SCREENED_PRODUCTS, _MIN_SCREENED_ROWS, _MAX_SCREENED_ROWS = 5e7, 200, 3000
 
 
@@ -39,7 +39,7 @@ def find_relations(
     found = list(search.transforms(continuous)) if len(continuous) > 1 else []
 
     def precedence(finding: Finding) -> tuple[bool, float]:
-        """A flag is a plainer reason than the zeros of a number, so it goes first."""
+        """Rank a discrete gate, the plainer explanation, before the zeros of a number."""
         relation = finding.relation
         has_flag = relation.kind == "threshold" or bool(columns[relation.sources[0]].levels)
         return not has_flag, finding.log_chance

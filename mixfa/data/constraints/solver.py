@@ -15,7 +15,7 @@ _MAX_DEPTH = 3  # of totals within totals, for the order in which columns are fi
 
 
 class Solver:
-    """Narrows the domains of some rows' cells until no relation rules out any more.
+    """Narrows the domains of some rows' cells, until no relation rules out any more values.
 
     Parameters
     ----------
@@ -52,15 +52,16 @@ class Solver:
         return {name: self.domains.determined(name) for name in self.domains.cells}
 
     def admits(self, proposals: Cells) -> np.ndarray:
-        """Whether each row's rounded ``proposals`` lie in the domains that its cells leave."""
+        """Whether each row's rounded ``proposals`` are possible, given its observed cells."""
         nearest = (self.domains.nearest(name, cells) == cells for name, cells in proposals.items())
         return np.logical_and.reduce(list(nearest))
 
     def solve(self, proposals: Cells) -> Cells:
         """Fix one column after another at the possible value nearest to its proposal.
 
-        Sources come before targets, so a total follows from its parts. A flag first takes the bin
-        of its number's proposal, and then moves that number out of any gap between the bins.
+        Sources are fixed before targets, so a total follows from its parts. A column of bins is the
+        exception: it is fixed first, at the bin of its number's proposal, which then moves that
+        number out of any gap between the bins.
         """
         proposals, depth = dict(proposals), dict.fromkeys(self.domains.cells, 1)
         for relation in self.relations * _MAX_DEPTH:

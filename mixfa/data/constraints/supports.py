@@ -46,7 +46,7 @@ class Support:
         least, most, decimals = cells.min(), cells.max(), _count_decimals(column, cells)
         low = 0.0 if least >= 0 else -math.inf
         high = 1.0 if least >= 0 and most <= 1 else math.inf
-        if decimals is not None:  # rounding must not make a value whose log or logit is infinite
+        if decimals is not None:  # rounding must not give a value whose log or logit is infinite
             step = 10.0**-decimals
             low = step if least > 0 and (column.kind == "positive" or high == 1) else low
             high = round(high - step, decimals) if most < high == 1 else high
@@ -96,8 +96,11 @@ class Support:
         return values.clip(*self.round_inwards(np.array(self.low), np.array(self.high)))
 
     def round_inwards(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and last value of the recorded precision in intervals, or else the nearest."""
-        nudge = 0.499 * self.step  # short of a half, to leave an end that is all but exact
+        """Round each interval's ends inwards to the recorded precision.
+
+        If the interval holds no value of that precision, both ends become the nearest one.
+        """
+        nudge = 0.499 * self.step  # just under half a step, so that a nearly exact end stays
         first, last = self.round(low + nudge), self.round(high - nudge)
         with np.errstate(invalid="ignore"):
             nearest = self.round((low + high) / 2)
@@ -136,9 +139,9 @@ def _is_single_precision(column: Column) -> bool:
 
 
 def _is_piled_at_top(cells: np.ndarray) -> bool:
-    """Whether the largest value is so frequent that the column must end there.
+    """Whether the largest value is so frequent that it must be the column's upper bound.
 
-    A tail that could go on thins out, so its last value is much rarer than those before it.
+    An unbounded tail thins out, so its last value would be much rarer than those before it.
     """
     at_top = int((cells == cells.max()).sum())
     if at_top < _MIN_PILE:

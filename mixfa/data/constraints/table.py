@@ -23,7 +23,7 @@ from mixfa.utils.chunks import row_slices
 
 @dataclass(frozen=True)
 class Declarations:
-    """An estimator's arguments of the same names."""
+    """An estimator's ``bounds``, ``relations`` and ``skips`` arguments."""
 
     bounds: Any = None
     relations: Any = False
@@ -68,10 +68,10 @@ class Constraints:
         declarations: Declarations,
         earlier: "Constraints | None" = None,
     ) -> "Constraints":
-        """Infer the supports and find the relations. ``earlier`` is from a fit to other rows.
+        """Infer the supports and find the relations. ``earlier`` comes from a fit to other rows.
 
-        Of an earlier fit's constraints, those that these rows contradict are dropped. Further ones
-        are taken on only if they involve a new column, since the earlier rows might break them.
+        Any earlier constraint that these rows contradict is dropped. A new relation is accepted
+        only if it involves a new column, since the earlier rows might have broken it.
         """
         new, declared = cls.none(encoding), checked_bounds(declarations.bounds, encoding.columns)
         cells, supports = new.by_name(values), {}
@@ -196,7 +196,7 @@ class Constraints:
         return filled
 
     def revised(self, values: np.ndarray) -> "Constraints":
-        """The constraints that these further rows keep to as well."""
+        """Widen the supports and drop relations, so that these further rows satisfy the result."""
         cells, supports = self.by_name(values), {}
         for name, support in self.supports.items():
             supports[name] = support.widened(self.columns[name], cells[name])
@@ -208,8 +208,8 @@ class Constraints:
         return Constraints(self.columns, supports, tuple(holding))
 
     def shared_with(self, other: "Constraints") -> "Constraints":
-        """The constraints that hold for the rows of both, after each was `revised` from one."""
-        supports = {name: own.union(other.supports[name]) for name, own in self.supports.items()}
+        """The constraints that hold for both. Each must be `revised` from the same original."""
+        supports = {name: self.supports[name].union(other.supports[name]) for name in self.supports}
         relations = tuple(relation for relation in self.relations if relation in other.relations)
         return Constraints(self.columns, supports, relations)
 

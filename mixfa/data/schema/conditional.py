@@ -37,8 +37,9 @@ def given_cells(column: Column, cells: pd.Series) -> np.ndarray:
 class ConditionalEncoding(TableEncoding):
     """The encoding for networks. The tensor has the outcomes, any segment, and then the covariates.
 
-    In `modelled`, all that is given has the kind "segment", and a vector has a column for each of
-    its numbers. In ``columns`` each keeps the type as which it is read, and a vector is ignored.
+    In `modelled`, the segment and every covariate have the kind "segment", and a vector has one
+    column for each of its numbers. In ``columns``, each keeps the type that it is parsed as, and a
+    vector has the kind "ignore".
 
     Attributes
     ----------
@@ -94,7 +95,7 @@ class ConditionalEncoding(TableEncoding):
 
     @cached_property
     def outcomes(self) -> TableEncoding:
-        """That of the columns which are modelled."""
+        """The encoding of the outcomes: the columns that the model has a distribution for."""
         given = {*self.covariates, *self._segment_names}
         return TableEncoding(tuple(c for c in self.columns if c.name not in given))
 
@@ -107,12 +108,12 @@ class ConditionalEncoding(TableEncoding):
 
     @property
     def with_segment(self) -> TableEncoding:
-        """That of the outcomes and the segment."""
+        """The encoding of the outcomes and the segment."""
         return TableEncoding((*self.outcomes.modelled, *self._of(self._segment_names)))
 
     @property
     def scalars(self) -> TableEncoding:
-        """That of the ``covariates``."""
+        """The encoding of the covariates that hold one value in a cell."""
         return TableEncoding(tuple(self._of(self.covariates)))
 
     @property
@@ -121,7 +122,7 @@ class ConditionalEncoding(TableEncoding):
 
     @property
     def covariate_names(self) -> list[Hashable]:
-        """The names of all the covariates, with or without vectors."""
+        """The names of all the covariates: the scalars, and then the vectors."""
         return [*self.covariates, *(name for name, _ in self.vectors)]
 
     @property
@@ -151,7 +152,7 @@ class ConditionalEncoding(TableEncoding):
         return torch.cat([values, self._encode_vectors(frame)], 1) if self.vectors else values
 
     def encode_covariates(self, frame: pd.DataFrame) -> Tensor:
-        """The tensor's last columns, from a ``given`` table that may lack any of the covariates."""
+        """Encode the covariates of a ``given`` table, which may lack any of them."""
         frame = frame.reindex(columns=pd.Index(self.covariate_names, tupleize_cols=False))
         scalars = [given_cells(column, frame[column.name]) for column in self.scalars.columns]
         return torch.column_stack([*map(torch.tensor, scalars), self._encode_vectors(frame)])
@@ -162,7 +163,7 @@ class ConditionalEncoding(TableEncoding):
         return torch.from_numpy(np.hstack([np.empty((len(frame), 0)), *parts]))
 
     def decode(self, values: Tensor, index: pd.Index | None = None) -> pd.DataFrame:
-        """Covariates are in the result only if they have a value in some row."""
+        """Convert a tensor to a table, leaving out any covariate that no row has a value for."""
         columns = self._cells.columns
         is_kept = (~values[:, : len(columns)].isnan().all(0)).tolist()
         kept = [i for i, c in enumerate(columns) if is_kept[i] or c.name not in self.covariates]
@@ -175,7 +176,7 @@ class ConditionalEncoding(TableEncoding):
         return frame[[name for name in self.names if name in frame.columns]]
 
     def fill(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
-        """A covariate's gaps stay, as the model says nothing about them."""
+        """Fill the outcomes' and the segment's gaps. A covariate's stay, as it is not modelled."""
         drawn = self.with_segment
         return drawn.fill(frame, values[:, : len(drawn.columns)])
 

@@ -8,13 +8,16 @@ from mixfa.errors import DataError
 
 
 def holds_vectors(cells: pd.Series) -> bool:
-    """Whether its first cell that is not a gap is a list, an array or the like."""
+    """Whether the column's first observed cell is a list, an array or the like."""
     present = cells.dropna()
     return len(present) > 0 and is_list_like(present.iloc[0])
 
 
 def read_vectors(cells: pd.Series, length: int | None = None) -> np.ndarray:
-    """The cells as (rows, length), with a row of NaN for a gap. By default the first sets it."""
+    """Read the cells as a (rows, length) array, with a row of NaN for each gap.
+
+    By default the length is that of the first vector.
+    """
     is_present = cells.notna().to_numpy()
     present = cells[is_present].tolist()
     if length is None:

@@ -1,4 +1,4 @@
-"""Filling encoded rows from a module, within the table's constraints."""
+"""Filling the gaps of encoded rows from a module, subject to the table's constraints."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,24 +16,24 @@ Sampler = Callable[[Tensor, torch.Generator], Tensor]  # fills each row's gaps w
 
 @dataclass(frozen=True)
 class Completion:
-    """A module's imputations and draws, made valid.
+    """A module's imputations and draws, adjusted to satisfy the bounds and relations.
 
-    The module sees the cells that the relations determine as if they were observed. Throughout,
-    ``values`` is an encoded table of shape (rows, columns), with NaN in gaps.
+    Cells that the relations determine are passed to the module as if they were observed.
+    Throughout, ``values`` is an encoded table of shape (rows, columns), with NaN in gaps.
     """
 
     module: TableModule
     constraints: Constraints
 
     def impute(self, values: Tensor, keep_skips: bool = True) -> Tensor:
-        """The best guesses. Without ``keep_skips``, skipped questions are filled too."""
+        """Fill each gap with its best guess. Without ``keep_skips``, fill skipped questions too."""
         known = deduced(self.constraints, values)
         return self._valid(values, known, self.module.impute(known), False, keep_skips)
 
     def impute_draws(
         self, values: Tensor, n_draws: int, generator: torch.Generator
     ) -> list[Tensor]:
-        """Completed tables, each with its gaps drawn jointly."""
+        """Draw ``n_draws`` completed tables. Each row's gaps are drawn jointly."""
 
         def draw(rows: Tensor, generator: torch.Generator) -> Tensor:
             return self.module.impute_draws(rows, 1, generator)[0]
@@ -45,13 +45,13 @@ class Completion:
         ]
 
     def sample_given(self, values: Tensor, draw: Sampler, generator: torch.Generator) -> Tensor:
-        """Synthetic rows that have the observed cells of ``values``."""
+        """Draw synthetic rows conditional on the observed cells of ``values``."""
         known = deduced(self.constraints, values)
         drawn = self._redrawn(known, draw(known, generator), draw, generator)
         return self._valid(values, known, drawn, True)
 
     def whole_rows(self, proposals: Tensor, rounded: bool = False) -> Tensor:
-        """The valid rows nearest to these, none of whose cells were observed."""
+        """Move fully synthetic rows, which have no observed cell, to the nearest valid rows."""
         empty = torch.full_like(proposals, torch.nan)
         return self._valid(empty, empty, proposals, rounded)
 
@@ -63,6 +63,10 @@ class Completion:
         rounded: bool,
         keep_skips: bool = True,
     ) -> Tensor:
+        """Move the proposed cells to the nearest valid values, and perhaps blank skipped ones.
+
+        ``known`` is ``values`` with the cells that the relations determine filled in.
+        """
         filled = self.constraints.satisfy(_array(known), _array(proposals), rounded)
         if keep_skips:
             filled = self.constraints.blank_skips(_array(values), filled)
@@ -73,8 +77,8 @@ class Completion:
     ) -> Tensor:
         """Draw again for the rows that contradict their observed cells (rejection sampling).
 
-        Moving them to the nearest valid value would pile draws up at a threshold, so that is left
-        for the rows whose every attempt fails.
+        Moving such draws to the nearest valid value would pile them up at a threshold, so that is
+        done only for the rows in which every attempt fails.
         """
         rejected = np.flatnonzero(~self.constraints.admits(_array(known), _array(drawn)))
         if not len(rejected):
@@ -88,7 +92,7 @@ class Completion:
 
 
 def deduced(constraints: Constraints, values: Tensor) -> Tensor:
-    """The values, with each gap filled that the relations determine from the observed cells."""
+    """Fill each gap that the relations determine from the row's observed cells."""
     return torch.from_numpy(constraints.deduce(_array(values))).to(values)
 
 

@@ -1,7 +1,8 @@
 """One column's distribution, given the other cells of its row.
 
-It is p(x | rest) ∝ p(x, rest), with the module's ``log_prob`` summed over the column's levels or
-integrated over its values. So it needs nothing else of a model, and draws none of the other gaps.
+It is p(x | rest) ∝ p(x, rest), where the module's ``log_prob`` gives the joint, and the normaliser
+is a sum over the column's levels or an integral over its values. This needs nothing else from a
+model, and does not sample the row's other gaps.
 """
 
 from collections.abc import Hashable, Iterable
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 def predict_column(
     model: "TableEstimator[Any, Any]", X: Table, column: Hashable, quantiles: Iterable[float]
 ) -> pd.DataFrame:
-    """The levels' probabilities, or the mean and quantiles, as the method of this name gives."""
+    """Implement `TableEstimator.predict_column`. Equal rows are computed only once."""
     encoding, module, constraints = model.encoding_, model.module_, model._constraints
     target, probabilities = _find_column(encoding, column), _checked_quantiles(quantiles)
     log_prior = _level_log_prior(target, model._segment_shares)
@@ -66,7 +67,10 @@ def predict_column(
 
 @dataclass
 class _Rows:
-    """Some (rows, columns) encoded ``values``, whose ``column`` at ``position`` is empty."""
+    """A chunk of encoded rows, of shape (rows, columns), and the ``column`` to predict in them.
+
+    That column is at ``position`` in ``values``, and its cells are empty.
+    """
 
     module: TableModule
     constraints: Constraints
@@ -83,7 +87,7 @@ class _Rows:
 
     @torch.no_grad()
     def log_prob(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The score of each of the (n,) numbered rows, with the column set to its cell."""
+        """log p(row) for each of the (n,) row numbers, with the column set to the matching cell."""
         result = np.empty(len(rows))
         for chunk in row_slices(len(rows), self.known.shape[1]) if len(rows) else []:
             filled = self.known[torch.from_numpy(rows[chunk]).to(self.known.device)]
@@ -93,7 +97,7 @@ class _Rows:
         return np.where(np.isfinite(result), result, -np.inf)
 
     def level_probabilities(self, log_prior: np.ndarray) -> np.ndarray:
-        """By enumeration, as (rows, levels)."""
+        """Enumerate the levels that the relations allow. Returns (rows, levels) probabilities."""
         is_allowed = np.ones((len(self.values), len(self.column.levels)), bool)
         if self.domains is not None:
             is_allowed = self.domains.levels(self.column.name)
@@ -103,10 +107,10 @@ class _Rows:
         return softmax(log_joint, 1)
 
     def mean_and_quantiles(self, grid: ValueGrid, quantiles: np.ndarray) -> np.ndarray:
-        """By quadrature, as (rows, 1 + quantiles).
+        """Integrate over the column's values by quadrature. Returns (rows, 1 + quantiles).
 
-        As in ``impute_draws``, a value that a relation excludes is rejected, and one beyond the
-        column's bounds is moved onto them.
+        As in ``impute_draws``, the distribution is truncated to the values that the relations
+        allow, and any mass beyond the column's bounds is moved onto them.
         """
         support = self.constraints.supports.get(self.column.name, Support())
         bounds = support.clip(np.array([[-np.inf], [np.inf]]))
@@ -130,13 +134,13 @@ class _Rows:
 
 
 def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
-    """An example of each distinct row, with NaN equal to itself, and the inverse map."""
+    """The index of one example of each distinct row, and the inverse map. NaN equals itself."""
     codes = [cells.nan_to_num(torch.inf).unique(return_inverse=True)[1] for cells in values.T]
     return distinct_rows(torch.stack(codes, 1))
 
 
 def _find_column(encoding: TableEncoding, name: Any) -> Column:
-    """The column that ``name`` stands for, if it has a distribution of its own."""
+    """Find the column that ``name`` refers to, and refuse one that cannot be predicted."""
     try:
         hash(name)
     except TypeError:
@@ -201,7 +205,10 @@ def _checked_quantiles(quantiles: Any) -> np.ndarray:
 
 
 def _with_empty_column(model: "TableEstimator[Any, Any]", X: Table, name: Hashable) -> pd.DataFrame:
-    """The table in pandas. An array that is one column short is taken to lack this one."""
+    """The table in pandas, with this column emptied.
+
+    An array that is one column short is assumed to lack this column.
+    """
     others = [other for other in model.encoding_.names if other != name]
     if as_frame(X).shape[1] == len(others):
         X = as_frame(X, others)

@@ -17,19 +17,20 @@ from mixfa.heads.registry import COLUMN_TYPES, Variant
 from mixfa.nn.head_choice import check_head, head_class, head_size, suited_to
 from mixfa.utils.chunks import row_slices
 
-# Ends a head's name in a model file. In files without it, a head kept its parent's closed forms
-# whatever its ``log_prob``, and a binomial had a trial for every level.
+# The suffix of a head's name in a model file. In older files, which lack it, a head kept its
+# parent's closed forms whatever its ``log_prob``, and a binomial had a trial for every level.
 _VERSION = " 2"
 
 
 def head_classes(heads: Any) -> dict[Hashable, type[Head]]:
+    """Validate the ``heads`` argument, and resolve each entry to a class."""
     if heads is not None and not isinstance(heads, Mapping):
         raise DataError(f"heads must map column names to Head classes, not be {heads!r}.")
     return {column: head_class(head, column) for column, head in (heads or {}).items()}
 
 
 def types_for_heads(heads: Any, types: Any, frame: pd.DataFrame) -> Any:
-    """A head that takes no levels reads numbers, however few distinct ones there are."""
+    """Declare as real each column whose head takes no levels, however few values it has."""
     classes = head_classes(heads)
     require_columns(list(classes), list(frame.columns), "heads names")
     numeric = {column: "real" for column, head in classes.items() if not takes_levels(head)}
@@ -37,7 +38,7 @@ def types_for_heads(heads: Any, types: Any, frame: pd.DataFrame) -> Any:
 
 
 def head_structure(heads: Any, encoding: TableEncoding) -> dict[str, list[str | None]]:
-    """For the model file: each modelled column's own head, if any column has one."""
+    """The model file's list of each modelled column's custom head, or {} if there is none."""
     classes, names = head_classes(heads), list[str | None]()
     for column in encoding.modelled:
         head = classes.get(column.name)
@@ -48,7 +49,11 @@ def head_structure(heads: Any, encoding: TableEncoding) -> dict[str, list[str | 
 
 
 def _other_width(head: type[Head], column: Column) -> str | None:
-    """What the head is for, if it takes other entries than the column has rows of loadings."""
+    """Describe the columns that the head suits, if its predictor has the wrong width for this one.
+
+    The predictor needs one entry for each of the column's rows of loadings. The description is for
+    an error message, and is None if the width is right.
+    """
     count = len(column.levels)
     if takes_levels(head) != bool(count):
         return None
@@ -71,6 +76,10 @@ def build_with_custom(
     given: Any,
     variants: Sequence[Variant] = (),
 ) -> dict[str, Head]:
+    """Build the columns' heads, with the custom ones that `head_structure` listed in ``names``.
+
+    ``given`` is the estimator's ``heads`` argument, in which those names are looked up.
+    """
     kinds, sizes, custom = list(kinds), list(sizes), {}
     for position, stored in enumerate(names or ()):
         if stored is None:
@@ -86,7 +95,10 @@ def build_with_custom(
 
 @torch.no_grad()
 def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd.Index) -> None:
-    """Refuse a cell that its head cannot hold. One that it turns into NaN would pass for a gap."""
+    """Refuse a cell that is outside the support of its column's custom head.
+
+    A cell that the head turned into NaN would otherwise be mistaken for a gap.
+    """
     registered = {c.name: COLUMN_TYPES[c.alias].head for c in encoding.modelled if c.alias}
     classes = registered | head_classes(heads)
     for position, column in enumerate(encoding.modelled):

@@ -32,12 +32,12 @@ def draw_sections(
     sample: Callable[[int, torch.Generator], Tensor],
     generator: torch.Generator,
 ) -> dict[str, Section]:
-    """Draw imputations of ``values``, and synthetic rows with ``sample``, and check both."""
+    """Build the report's sections on imputations of ``values`` and on rows drawn by ``sample``."""
     part = values[:: math.ceil(len(values) / _MAX_DRAWN_ROWS)]
     draws = torch.stack(completion.impute_draws(part, _N_IMPUTATIONS, generator))
     synthetic = sample(_MAX_DRAWN_ROWS, generator)
-    # A covariate is never drawn. As a gap it would be at no distance from any real row's cell, and
-    # synthetic rows would seem nearer to the real ones than they are.
+    # A covariate is never drawn. Its gaps would be at distance zero from every real cell, which
+    # would make synthetic rows seem nearer to the real ones than they are.
     is_drawn = (~synthetic.isnan().all(0)).tolist()
     kept = [i for i, column in enumerate(columns) if is_drawn[i] or column.kind != "segment"]
     columns = [columns[i] for i in kept]
@@ -54,7 +54,10 @@ def draw_sections(
 def imputation_section(
     columns: Sequence[Column], real: np.ndarray, draws: np.ndarray
 ) -> Section | None:
-    """Observed beside imputed distributions. ``draws`` has (draws, rows, columns) of ``real``."""
+    """Compare the observed and imputed distributions.
+
+    ``draws`` holds completed copies of ``real``, and has the shape (draws, rows, columns).
+    """
     from mixfa.report.checks import margins_plot
     from mixfa.report.figures import render_png
 
@@ -75,7 +78,7 @@ def imputation_section(
 def synthesis_section(
     columns: Sequence[Column], real: np.ndarray, synthetic: np.ndarray
 ) -> Section:
-    """Real beside synthetic margins and correlations, and how near the synthetic rows lie."""
+    """Compare real and synthetic margins and correlations, and check for copied rows."""
     from mixfa.report.checks import correlations_plot, distances_plot, margins_plot
     from mixfa.report.figures import render_png
 
@@ -89,8 +92,8 @@ def synthesis_section(
         figures["mean error of a correlation"] = (pairs["real"] - pairs["synthetic"]).abs().mean()
     if len(distances := nearest_distances(*compared)):
         plots["distances"] = partial(distances_plot, distances)
-        for kind, own in distances.items():
-            figures[f"median distance, {kind}"] = own.median()
+        for kind, nearest in distances.items():
+            figures[f"median distance, {kind}"] = nearest.median()
         copies = (distances == 0).mean()
         figures["synthetic rows that copy a real one"] = f"{copies['synthetic']:.1%}"
         figures["real rows that copy another"] = f"{copies['real']:.1%}"
@@ -105,7 +108,7 @@ def synthesis_section(
 def _histograms(
     columns: Sequence[Column], first: np.ndarray, second: np.ndarray, names: list[str]
 ) -> dict[str, pd.DataFrame]:
-    """Those of the columns in which the two tables differ most, in the table's order."""
+    """Histograms of the columns in which the two tables differ most, in the table's order."""
     histograms = {}
     for column, *both in zip(columns, first.T, second.T, strict=True):
         observed = [cells[~np.isnan(cells)] for cells in both]
@@ -124,7 +127,7 @@ def _bins(column: Column, cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return np.arange(1, len(column.levels)) - 0.5, [str(level) for level in column.levels]
     low, high = np.quantile(cells, [0.005, 0.995], method="nearest")
     width = (high - low) / (_MAX_BINS - 1) or 1.0
-    if (cells == cells.round()).all():  # or bins would hold unequal numbers of whole numbers
+    if (cells == cells.round()).all():  # so that each bin spans equally many whole numbers
         width = np.ceil(width)
     centres = low + width * np.arange(round((high - low) / width) + 1)
     return centres[:-1] + width * 0.499, [f"{centre:.4g}" for centre in centres]
@@ -163,15 +166,18 @@ def rank_correlations(
 def nearest_distances(
     columns: Sequence[Column], real: np.ndarray, synthetic: np.ndarray
 ) -> pd.DataFrame:
-    """The distance to the nearest (other) real row, from some "real" and some "synthetic" rows.
+    """The distance to the nearest other real row, for some "real" and some "synthetic" rows.
 
-    It is the mean over columns of the difference in rank, or of a mismatch in an unordered column.
-    Each synthetic row is given the gaps of one real row, so that the two kinds compare.
+    The distance is Gower's: the mean over columns of the difference in normalised rank, or of a
+    mismatch in an unordered column. Each synthetic row is given the gaps of one real row, so that
+    the two kinds of distance are comparable.
     """
     real = real[~np.isnan(real).all(1)][:_MAX_REFERENCE_ROWS]
     count = min(_N_QUERIES, len(synthetic), len(real)) if len(real) > 1 else 0
-    own = np.linspace(0, len(real) - 1, count).astype(int)
-    queries = np.concatenate([real[own], np.where(np.isnan(real[own]), np.nan, synthetic[:count])])
+    queried = np.linspace(0, len(real) - 1, count).astype(int)
+    queries = np.concatenate(
+        [real[queried], np.where(np.isnan(real[queried]), np.nan, synthetic[:count])]
+    )
     totals = np.zeros((len(queries), len(real)), np.float32)
     for column, cells, reference in zip(columns, queries.T, real.T, strict=True):
         if column.is_ordered:
@@ -180,7 +186,7 @@ def nearest_distances(
         distances[:, np.isnan(reference)] = _GAP_DISTANCE
         distances[np.isnan(cells)] = 0.0
         totals += distances
-    totals[np.arange(count), own] = np.inf
+    totals[np.arange(count), queried] = np.inf
     nearest = totals.min(1, initial=np.inf) / (~np.isnan(queries)).sum(1).clip(1)
     return pd.DataFrame({"real": nearest[:count], "synthetic": nearest[count:]}, dtype=float)
 

@@ -1,4 +1,4 @@
-"""Fitting again from an earlier model, which counts as some rows beside the new ones."""
+"""Fitting again from an earlier model, which counts as a number of rows beside the new ones."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -47,17 +47,18 @@ def tuned_fit(
     tuning: FineTuning,
     prior_rows: PriorRows,
 ) -> FitResult:
-    """Fit the new ``rows``, beside which ``start`` counts for ``prior_rows``."""
+    """Fit the new ``rows``, with the earlier fit ``start`` counting as ``prior_rows`` more."""
     if prior_rows == "auto" and model.is_network:
-        prior_rows = DEFAULT_PRIOR_ROWS  # held-out rows already decide how far it moves
+        prior_rows = DEFAULT_PRIOR_ROWS  # early stopping already limits how far it moves
     if prior_rows != "auto":
         fit = _fit_with(model, start, rows, tuning, count := float(prior_rows))
         return _recorded(fit, {"start": "fitted", "prior_rows": count})
     is_survey = getattr(model, "weighting", None) == "survey"
-    if is_survey:  # such weights have no scale, so they are made to add up to Kish's sample size
+    if is_survey:  # survey weights have no scale, so scale their sum to Kish's sample size
         weights = rows.weights / rows.weights.max()
         rows = replace(rows, weights=weights * weights.sum() / weights.square().sum())
-    if isinstance(getattr(model, "n_components", None), Integral):  # even a fresh fit keeps it
+    # Even a fresh fit keeps the rank.
+    if isinstance(getattr(model, "n_components", None), Integral):
         model = with_arguments(model, {"n_components": start.structure["n_components"]})
     choice = choose_prior_rows(model, start, rows, tuning, are_counts=not is_survey)
     fit, kind = _chosen_fit(model, start, rows, tuning, choice)
@@ -69,14 +70,15 @@ def tuned_fit(
 def agreeing_signs(
     model: "LatentEstimator", start: FitResult, fit: FitResult, mapping: ColumnMapping
 ) -> Tensor:
-    """For each factor of ``fit``, the sign of its strongest correlation with one of ``start``'s.
+    """For each factor of ``fit``, the sign of its strongest correlation with a factor of ``start``.
 
-    A factor's sign is a convention, such as that of its skewness, which new rows can tip over.
+    A factor's sign is set by a convention, such as positive skewness, which new rows can reverse.
+    Multiplying by these (factors,) signs keeps the earlier orientation.
     """
     rows = start.module.sample(_ROWS_FOR_SIGNS, torch.Generator().manual_seed(0))
     old, new = (
-        with_arguments(model, {"_fitted": own})._scores(values)
-        for own, values in ((start, rows), (fit, mapping.remap(rows)))
+        with_arguments(model, {"_fitted": state})._scores(values)
+        for state, values in ((start, rows), (fit, mapping.remap(rows)))
     )
     correlations = torch.cat([old, new], 1).T.corrcoef()[: old.shape[1], old.shape[1] :]
     strongest = correlations.gather(0, correlations.nan_to_num().abs().argmax(0, keepdim=True))[0]
@@ -94,13 +96,14 @@ def _chosen_fit(
     tuning: FineTuning,
     choice: Choice,
 ) -> tuple[FitResult, Start]:
+    """Carry out the search's choice. Returns the fit, and which kind of start it really had."""
     if choice.start == "fresh":
         rows.log.prefix = traits_of(model).curve_prefix  # the key that a callback will monitor
-        with suppress(DataError):  # a fit checks more than a trial does, such as the groups' sizes
+        with suppress(DataError):  # unlike a trial, it checks such things as the groups' sizes
             return model._train(rows), "fresh"
     if choice.start != "unchanged" or not traits_of(model).replays_whole_rows:
         fit = _fit_with(model, start, rows, tuning, choice.prior_rows)
-        # A fit that was cut short is left as it is, for a later run to take up.
+        # A fit that was cut short is kept as it is, so that a later run can resume it.
         is_finished = rows.process_group.broadcast(fit.record.converged)
         if tuning.freeze or not is_finished or not has_drifted(start, fit, rows, choice):
             return fit, "fitted"

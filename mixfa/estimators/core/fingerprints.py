@@ -17,9 +17,9 @@ from mixfa.data.schema.vectors import holds_vectors
 
 
 def frame_bytes(frame: pd.DataFrame) -> Iterator[bytes]:
-    """Each column's name, and a hash of each of its cells with its row's label."""
+    """Yield each column's name, and a hash of each of its cells together with the row's label."""
     for name, cells in frame.items():
-        if holds_vectors(cells):  # the text of an array is rounded, and lacks a long one's middle
+        if holds_vectors(cells):  # printing an array rounds it, and omits the middle of a long one
             cells = pd.Series(list(map(_cell_digest, cells)), cells.index, object)
         plain = cells.astype(str) if cells.dtype == object else cells
         yield str(name).encode()
@@ -34,7 +34,10 @@ def _cell_digest(cell: Any) -> str:
 
 
 def fingerprint(value: Any) -> str:
-    """The same for equal values in any process, which a pickle of a table or a set is not."""
+    """A digest that is the same for equal values in any process.
+
+    A pickle would not do: that of a table or a set can differ between processes.
+    """
     digest = hashlib.sha256()
     for part in _parts(value):
         digest.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
@@ -42,16 +45,16 @@ def fingerprint(value: Any) -> str:
 
 
 def file_fingerprint(path: Path) -> str:
-    """Of a file's content, or of that of the files in a folder."""
+    """A digest of a file's content, or of the contents of all the files in a folder."""
     digests = []
-    for own in filter(Path.is_file, [path, *sorted(path.rglob("*"))]):
-        with own.open("rb") as file:
+    for member in filter(Path.is_file, [path, *sorted(path.rglob("*"))]):
+        with member.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
     return fingerprint(digests)
 
 
 def _parts(value: Any) -> Iterator[str | bytes]:
-    if isinstance(value, nn.Module):  # its pickle has the addresses of its tensors
+    if isinstance(value, nn.Module):  # its pickle would hold the addresses of its tensors
         value = type(value), repr(value), value.state_dict()
     if isinstance(value, Tensor) and nn.parameter.is_lazy(value):
         value = None
@@ -65,7 +68,7 @@ def _parts(value: Any) -> Iterator[str | bytes]:
     if isinstance(value, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(value)
         yield from frame_bytes(frame)
-        for dtype in frame.dtypes:  # a column's type is inferred from it, and its levels' order
+        for dtype in frame.dtypes:  # it determines the column's type and the order of its levels
             is_categorical = isinstance(dtype, pd.CategoricalDtype)
             yield repr((dtype.ordered, list(dtype.categories))) if is_categorical else str(dtype)
     elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -77,7 +80,7 @@ def _parts(value: Any) -> Iterator[str | bytes]:
     elif isinstance(value, list | tuple | range | np.ndarray | pd.Index):
         yield "sequence"
         yield from map(fingerprint, value)
-    elif isinstance(value, BaseEstimator):  # its own arguments are among its holder's
+    elif isinstance(value, BaseEstimator):  # the outer estimator's get_params lists its arguments
         yield type(value).__qualname__
     elif isinstance(value, type):
         yield value.__qualname__

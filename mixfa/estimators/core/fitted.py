@@ -44,13 +44,13 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         "are for hidden cells; those of numbers are in standard deviations, so 1 is no better than "
         "the mean."
     )
-    # Lightning's own loops train a network, which honours all their arguments and holds rows out.
+    # True if Lightning's standard loops train it. They honour every argument, and hold rows out.
     is_network: ClassVar[bool] = False
     # True if the fit itself yields ``log_likelihood_``, as its record's ``log_likelihood`` field.
     _records_log_likelihood: ClassVar[bool] = False
     _record_class: type[RecordT]
     _fitted: FitResult[ModuleT, RecordT]
-    # For arguments that an earlier release lacked: the values under which it ran.
+    # The values that arguments take in files saved before those arguments existed.
     legacy_arguments: ClassVar[dict[str, Any]] = {}
     types: Mapping[Hashable, Any] | None
     random_state: Any
@@ -93,7 +93,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         return False
 
     def _resolve_types(self, types: Any) -> Any:
-        """``types`` as the data layer takes it, which knows the basic types only."""
+        """Replace each registered type in ``types`` by the basic type that it is parsed as."""
         if not isinstance(types, Mapping):
             return types
         resolved = dict(types)
@@ -110,20 +110,20 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         return resolved
 
     def _facts(self) -> dict[str, str]:
-        """What a reader needs to know of the fit beyond its figures, by heading."""
+        """Statements about the fit that are not numbers, by heading."""
         orders = describe_level_orders(self._fit.encoding.columns)
         return {"Low to high": orders} if orders else {}
 
     def _all_tables(self) -> dict[str, pd.DataFrame]:
-        """The model's own tables, and then those that any model of its kind may have."""
+        """The model's own tables, followed by those that all models of its kind share."""
         return self._tables()
 
     def _shared_figures(self) -> dict[str, Any]:
-        """The figures that any model's results may have, after its own."""
+        """The figures that any model may have. They follow the model's own in the results."""
         return {"stopped_early": True} if self._fit.record.stopped_early else {}
 
     def _notes(self) -> list[str]:
-        """What deserves a second look, a sentence or two each."""
+        """Findings that the user should check, each in a sentence or two."""
         return []
 
     def results(self, X: Table | None = None) -> Results:
@@ -206,7 +206,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         write_report(path, title, self._headline(), sections, self._label_descriptions())
 
     def _label_descriptions(self) -> dict[Hashable, str]:
-        """The description for each label of a table's row: a column, or ``column=level``."""
+        """The description for each row label of a results table: a column, or ``column=level``."""
         texts = self._fit.descriptions
         of_levels: dict[Hashable, str] = {
             f"{column.name}={level}": texts[column.name]
@@ -278,6 +278,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             write_model(path, description, self.module_.state_dict())
 
     def _record_to_save(self) -> RecordT:
+        """The record for the model file. A model may add results that it keeps elsewhere."""
         return self._fit.record
 
     @classmethod
@@ -372,7 +373,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         rows: TrainingRows,
         descriptions: Mapping[Hashable, str] | None = None,
     ) -> Self:
-        """Make this the fitted state, which ends a fit."""
+        """End a fit by making this result the fitted state. It warns if the fit was cut short."""
         process_group = rows.process_group
         fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
         texts = {name: texts[name] for name in fit.encoding.names if name in texts}
@@ -386,15 +387,19 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def _as_in_main_process(
         self, fit: FitResult[ModuleT, RecordT], process_group: ProcessGroup
     ) -> FitResult[ModuleT, RecordT]:
-        """Each process does the work after the last step for itself, with its own rounding."""
+        """Replace this process's result by that of the main process.
+
+        Each process does the work after the last training step by itself, so their results can
+        differ by rounding.
+        """
         if process_group.size == 1:
             return fit
-        own = fit.structure, fit.record, fit.module.state_dict()
-        structure, record, weights = process_group.broadcast(own)
+        local = fit.structure, fit.record, fit.module.state_dict()
+        structure, record, state = process_group.broadcast(local)
         if process_group.is_main:
             return fit
         module = self._build_module(fit.encoding, **structure)
-        module.load_state_dict(weights)
+        module.load_state_dict(state)
         return replace(fit, module=module, structure=structure, record=record)
 
     def _convergence_message(self, record: RecordT) -> str:

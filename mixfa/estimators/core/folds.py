@@ -11,14 +11,17 @@ from torch import Tensor
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.utils.column_mapping import ColumnMapping
 
-# A fold holds out an eighth of the rows, or up to a quarter where that would be few.
+# A fold holds out an eighth of the rows, or up to a quarter if an eighth would be too few.
 _SMALL_FOLD, _MAX_FOLD = 100, 1000
 _ENOUGH_HELD_OUT = 300  # once this many rows are scored, no further fold is made
 _MAX_ROWS = 11_000
 
 
 class Fold(NamedTuple):
-    """One split. The rows of ``training`` are in random order, so its first ones are a sample."""
+    """One split into ``training`` rows and held-out ``values`` with their ``weights``.
+
+    The training rows are in random order, so the first few of them are a random sample.
+    """
 
     training: TrainingRows
     values: Tensor  # (held-out rows, columns)
@@ -29,8 +32,9 @@ def independent_rows(rows: TrainingRows, are_counts: bool) -> TrainingRows:
     """The table's observations in random order, or a sample of them if there are very many.
 
     If the weights ``are_counts``, a row of weight 3 becomes three rows, so that a table of
-    frequencies is split like its observations. But copies stay in one row, or a trial would be
-    scored on what it has fitted. Either way, weights and repeated rows give the same result.
+    frequencies is split as its observations would be. If the repeats are evidently copies of one
+    observation, they stay merged, or a trial would be scored on rows that it has fitted. In both
+    cases, weights and repeated rows give the same result.
     """
     distinct = rows.merged()
     ones = torch.ones_like(distinct.weights)
@@ -57,7 +61,7 @@ def _has_copies(distinct: TrainingRows) -> bool:
 
 
 def make_folds(rows: TrainingRows, mapping: ColumnMapping) -> list[Fold]:
-    """Cross-validation folds of two or more shuffled rows. A long table needs only the first."""
+    """Make cross-validation folds of at least two shuffled rows. A long table gets only one."""
     everything, folds = torch.arange(n_rows := len(rows.values)), []
     n_parts = min(n_rows, int(np.clip(n_rows // _SMALL_FOLD, 4, 8)))
     for part in everything.tensor_split(n_parts):
@@ -71,7 +75,10 @@ def make_folds(rows: TrainingRows, mapping: ColumnMapping) -> list[Fold]:
 
 
 def _without_unseen(values: Tensor, training: TrainingRows, mapping: ColumnMapping) -> Tensor:
-    """Blank the cells that neither the fitted model nor the training rows say anything about."""
+    """Blank the held-out cells that a trial could not predict.
+
+    These are the levels and columns that are in neither the fitted model nor the training rows.
+    """
     values, old_levels = values.clone(), dict(zip(mapping.columns, mapping.levels, strict=True))
     for position, column in enumerate(training.encoding.modelled):
         known = old_levels.get(position)

@@ -20,7 +20,11 @@ from mixfa.errors import DataError, listing
 def encode_given(
     given: Any, n_samples: int, encoding: TableEncoding, bounds: Any, constraints: Constraints
 ) -> tuple[Tensor, pd.Index | None]:
-    """The encoded rows to complete, each ``n_samples`` times, and their index if any."""
+    """Encode the conditions, and repeat each ``n_samples`` times.
+
+    Returns the (rows, modelled columns) tensor to complete, with NaN in the cells to draw, and the
+    index for the result, which is None unless ``given`` is a table.
+    """
     is_one_row = isinstance(given, Mapping | pd.Series)
     if is_one_row and (several := [k for k, v in given.items() if pd.api.types.is_list_like(v)]):
         raise DataError(

@@ -51,11 +51,11 @@ def held_out_metrics(
     refit_on: Callable[[pd.DataFrame, np.ndarray, HeldOut], TableEstimator] | None = None,
     began: float | None = None,
 ) -> dict[str, float]:
-    """Fit a model again without a fraction of the rows, then score those and fill hidden cells.
+    """Refit without a fraction of the rows, then score those rows and impute hidden cells of them.
 
-    Only the column types carry over. A rank chosen by BIC is chosen again. ``refit_on``
-    replaces the second fit, as for a model that was fine-tuned. That fit logs its validation curve
-    alone, within a share of the time since ``began``.
+    Only the column types carry over to the second fit, so a rank chosen by BIC is chosen again.
+    ``refit_on`` makes the second fit in another way, as a fine-tuned model needs. The second fit
+    logs only its validation curve, and spends on it a fixed share of the time since ``began``.
     """
     generator, (frame, weights) = make_generator(model.random_state), weighted_rows(frame, weights)
     split = split_rows(len(frame), round(fraction * len(frame)), generator)
@@ -90,7 +90,10 @@ def held_out_metrics(
 
 
 def _carried_types(model: TableEstimator, frame: pd.DataFrame, rest: pd.DataFrame) -> dict:
-    """The types of the whole table, which the model may not have been fitted to yet."""
+    """The column types of the whole table, for the fit to its part ``rest``.
+
+    If the model is not fitted yet, they are inferred here.
+    """
     if model.__sklearn_is_fitted__():
         encoding = model._fit.encoding
     else:
@@ -102,7 +105,7 @@ def _carried_types(model: TableEstimator, frame: pd.DataFrame, rest: pd.DataFram
         if column.kind != "segment"
     }
     for column in encoding.modelled:
-        # Left with one level and some gaps, it would be read as a box that is ticked or blank.
+        # With one level and some gaps left, it would be mistaken for a tick box.
         if column.kind == "binary" and not column.is_tick_box:
             types[column.name] = column.type_name if rest[column.name].nunique() > 1 else "ignore"
     return types
@@ -115,10 +118,11 @@ def held_out_ratings(
     refit_on: Callable[[pd.DataFrame, HeldOut], "SparseMMFA"],
     began: float,
 ) -> dict[str, float]:
-    """Refit without a fraction of the values (warm), and without all those of some rows (cold).
+    """Refit without a fraction of the values, and score the predictions of those values.
 
-    A tenth of that fraction of the rows is cold. A value above the fitted mean counts as liked.
-    The log-likelihood is per value, over both kinds.
+    Values are hidden at random, which leaves their rows "warm". A tenth of that fraction of the
+    rows also lose all their values, and are "cold". For the ranking metrics, a value above the
+    fitted mean counts as liked. The log-likelihood is per value, over both kinds of row.
     """
     frame = frame[frame[model.value].notna()]
     rng = np.random.default_rng(make_generator(model.random_state).initial_seed())

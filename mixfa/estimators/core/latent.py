@@ -85,9 +85,11 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         return tags
 
     def _scores(self, values: Tensor) -> Tensor:
+        """The (rows, latents) scores on the reported axes, which may not be the module's."""
         return self.module_.scores(values)
 
     def _decode(self, scores: Tensor) -> Tensor:
+        """The inverse of ``_scores``: the most typical encoded row at each point."""
         return self.module_.decode(scores)
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:

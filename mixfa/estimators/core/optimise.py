@@ -32,8 +32,9 @@ def fit_gradient(
     """Minimise the loss from each of ``starts``, and store the best point in the model.
 
     Returns the negated loss per row, which is also logged as ``label``, and how the fit ended.
-    ``adam`` is a batch size and a learning rate; without it the fit is full-batch L-BFGS. That
-    may begin with a ``pilot``, a batch that is cheap to evaluate and has nearly the same optima.
+    ``adam`` is a batch size and a learning rate; without it the fit uses full-batch L-BFGS. L-BFGS
+    may first run on a ``pilot``: a batch that is cheap to evaluate, and whose optima are near those
+    of the full table.
     """
     from mixfa.training.data import TensorDataModule
     from mixfa.training.gradient import AdamPlan, GradientPlan, LBFGSPlan
@@ -48,7 +49,7 @@ def fit_gradient(
         plan = LBFGSPlan(objective, starts, max_iter, label, tol, group, pairs)
     else:
         batch_size, learning_rate = adam
-        # The batches must be the same everywhere, however many draws each process's starts took.
+        # All processes must draw the same batches, even if their starts used different draws.
         rows.generator.set_state(group.broadcast(rows.generator.get_state()))
         plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
     data = TensorDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
@@ -77,7 +78,7 @@ def fit_em(
 
 
 def run_plan(plan: "FitPlan", data: "LightningDataModule", rows: TrainingRows) -> None:
-    """Run the next stage of the fit that these rows belong to."""
+    """Run a plan under a Trainer, as the next stage of the fit that these rows belong to."""
     from mixfa.training.run import run_trainer
 
     run_trainer(plan, data, rows.trainer, rows.log if rows.trainer else None)

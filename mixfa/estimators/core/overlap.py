@@ -1,4 +1,4 @@
-"""Columns that no row has together, so that the table says nothing of how they relate."""
+"""Columns that are never observed in the same row, so the table cannot show how they relate."""
 
 import torch
 from torch import Tensor
@@ -8,11 +8,11 @@ from mixfa.estimators.core.rows import TrainingRows
 from mixfa.models.factor.overlap import disconnected_pairs
 from mixfa.utils.chunks import row_slices
 
-_MAX_COLUMNS = 5000  # as their pairs are kept
+_MAX_COLUMNS = 5000  # the check holds a matrix over all pairs
 
 
 def columns_together(values: Tensor, positions: Tensor | list[int]) -> Tensor | None:
-    """Which pairs of the columns at these positions share a row, or None if all do."""
+    """A square mask of the pairs of these columns that share a row, or None if all pairs do."""
     is_observed = ~values.isnan()[:, positions]  # so that the mask is copied, not the table
     if is_observed.all(1).any():
         return None
@@ -26,7 +26,11 @@ def columns_together(values: Tensor, positions: Tensor | list[int]) -> Tensor | 
 
 
 def warn_of_columns_apart(rows: TrainingRows, needs_every_pair: bool) -> None:
-    """Latent variables relate two columns through others, unless a model ``needs_every_pair``."""
+    """Warn of the columns whose association the table cannot determine.
+
+    A latent variable model can relate two columns through a chain of others, so it only needs the
+    columns to be connected. A model that ``needs_every_pair`` needs each pair to share a row.
+    """
     positions = [i for i, column in enumerate(rows.encoding.modelled) if column.kind != "segment"]
     if len(positions) > _MAX_COLUMNS or rows.values.shape[1] != len(rows.encoding.modelled):
         return
@@ -41,7 +45,10 @@ def warn_of_columns_apart(rows: TrainingRows, needs_every_pair: bool) -> None:
 
 
 def describe_columns_apart(is_apart: Tensor, names: list) -> str:
-    """Name the largest set of pairs in a square mask, whose lines have these names."""
+    """Word the warning for the largest block of pairs in the square mask ``is_apart``.
+
+    ``names`` labels the mask's rows and columns.
+    """
     others = is_apart[is_apart.sum(1).argmax()]
     first, second = (
         listing(list(dict.fromkeys(names[i] for i in mask.nonzero()[:, 0].tolist())), 5)

@@ -1,4 +1,4 @@
-"""Telling the user what an earlier model counted for in a fine-tuning."""
+"""Reporting how many rows the earlier model counted for in a fine-tuning."""
 
 import math
 
@@ -9,11 +9,12 @@ from mixfa.estimators.core.result import TuningRecord
 
 
 def effective_prior_rows(tuning: TuningRecord) -> float:
+    """The count as ``prior_rows_`` gives it: 0 for a fresh fit, and infinite for no change."""
     return {"fresh": 0.0, "unchanged": math.inf}.get(tuning["start"], tuning["prior_rows"])
 
 
 def trial_table(tuning: TuningRecord | None) -> pd.DataFrame:
-    """The trials from the least memory to the most."""
+    """The trials, in increasing order of the earlier model's count."""
     table = pd.DataFrame(tuning.get("trials", []) if tuning else [], columns=list(Trial._fields))
     table["prior_rows"] = table["prior_rows"].astype(float).fillna(math.inf)
     return table.sort_values(["prior_rows", "fitted_rows"]).set_index("prior_rows")

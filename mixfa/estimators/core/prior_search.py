@@ -1,11 +1,12 @@
 """Choosing how many rows a fitted model counts for, by cross-validation on the new rows.
 
-With p parameters, and a divergence D per row between the fitted model and the new rows' population,
-the best count is about p / 2D, whatever the number of new rows. So it can be found on a part of
-them, and the held-out likelihood has one peak along a ladder of counts.
+Suppose the model has p parameters, and its Kullback–Leibler divergence from the new rows'
+population is D per row. The best count is then about p / 2D, whatever the number of new rows. It
+can therefore be found on a subset of them. The search runs along a *ladder*, a geometric grid of
+counts, on which the held-out likelihood has a single peak.
 
-No count reaches a fresh fit, as fine-tuning keeps the columns' transforms, the rank and a mixture's
-members. So where the fitted model counts for little, a fresh fit is a candidate too.
+Even a count of zero is not a fresh fit, because fine-tuning keeps the columns' transforms, the rank
+and a mixture's members. If the best count is small, a fresh fit is therefore tried too.
 """
 
 import math
@@ -25,18 +26,18 @@ from mixfa.estimators.core.trials import FAILED, Trials, shows_progress, traits_
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
 
-DEFAULT_PRIOR_ROWS = 200.0  # where the new rows cannot tell
+DEFAULT_PRIOR_ROWS = 200.0  # used if the new rows cannot support a search
 _LADDER = (1.0, 3.0, 12.0, 50.0, 200.0, 800.0, 3200.0, 12_800.0, 51_200.0)
-# The ladder ends here, or at four times the new rows. It is shorter if they add columns or levels,
-# as its top must then be fitted too.
+# The ladder ends at this count, or at four times the new rows if that is more. It is shorter if the
+# rows add columns or levels, as the unchanged model cannot then stand in for its top.
 _TOP, _TOP_IF_WIDER = 3200, 800
-_MIN_IF_ABSENT = 12  # held-out rows cannot show that a column which they lack is being forgotten
-_MAX_RATIO = 16  # to the rows that a trial fits; beyond it, the trial is the fitted model again
+_MIN_IF_ABSENT = 12  # the least count if a fitted column is absent: no trial sees it forgotten
+_MAX_RATIO = 16  # of a count to a trial's rows; above it, the model hardly changes
 _MAX_LADDER_ROWS = 2000
 _NEGLIGIBLE_SHARE = 1 / 8  # of the new rows
 _MIN_GAIN = 1e-3  # in log-likelihood per row
-# Few rows favour some candidate by chance. So a gain loses this many of its standard errors, and
-# this much of the held-out rows' total log-likelihood times the new rows' share of the fit.
+# With few rows, some candidate wins by chance. A gain is therefore reduced by _CAUTION standard
+# errors, and by _EVIDENCE nats in total, times the new rows' share of the fit.
 _CAUTION, _EVIDENCE = 0.5, 12.0
 _MAX_DRIFT, _CHECKED_ROWS = 0.02, 2000
 
@@ -44,7 +45,10 @@ Start = Literal["unchanged", "fitted", "fresh"]
 
 
 class Trial(NamedTuple):
-    """A mean held-out log-likelihood, and the standard error of its gain on the first trial."""
+    """One candidate's mean held-out log-likelihood.
+
+    The standard error is that of its difference from the top of the ladder, which is tried first.
+    """
 
     start: Start
     prior_rows: float | None
@@ -54,7 +58,7 @@ class Trial(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The best count, whether a fresh fit or the unchanged model did better, and the trials."""
+    """The best count, the kind of start that did best, and the trials that were compared."""
 
     prior_rows: float
     start: Start = "fitted"
@@ -70,8 +74,9 @@ def choose_prior_rows(
 ) -> Choice:
     """Compare trial fits on held-out rows. Every process gets the same choice.
 
-    ``are_counts`` says whether whole weights stand for so many observations. The rows' generator is
-    not advanced, so the final fit is the one that the chosen number would give.
+    ``are_counts`` says whether a whole-number weight stands for that many observations. The rows'
+    generator is not advanced, so the final fit is the same as if the user had passed the chosen
+    count.
     """
     from tqdm.auto import tqdm
 
@@ -89,7 +94,7 @@ def choose_prior_rows(
 
 
 class _Search:
-    """A walk along the ladder, and then perhaps a comparison with a fresh fit."""
+    """A hill climb along the ladder of counts, and then perhaps a comparison with a fresh fit."""
 
     def __init__(self, trials: Trials, rows: TrainingRows) -> None:
         self.trials, self.rows = trials, rows
@@ -99,7 +104,7 @@ class _Search:
         self.n_fitted = min(self.n_available, _MAX_LADDER_ROWS)
         # Counts are in the units of the weights, which need not be near 1.
         self.unit = 4.0 ** round(math.log(float(training.weights.mean()), 4))
-        # Binary ICA draws that many rows for each segment.
+        # In binary ICA the count applies to each segment.
         self.n_segments = max(1, round(math.prod(trials.model._replay_size(1.0))))
         self.is_absent = _lacks_fitted_part(rows, trials.tuning)
         least = _MIN_IF_ABSENT if self.is_absent else 0
@@ -120,7 +125,7 @@ class _Search:
         default = self.unit * DEFAULT_PRIOR_ROWS
         first = _nearest(self.ladder, min(self.unit * self.n_fitted, default) / self.n_segments)
         self._tuned(self.top)
-        if (self._tuned(first) == FAILED).all():  # the final fit will name any fault
+        if (self._tuned(first) == FAILED).all():  # the final fit will report the cause
             return Choice(DEFAULT_PRIOR_ROWS)
         climb(self.ladder, self.ladder.index(first), self._merit)
         merits = {count: self._merit(count) for count in self.scores}
@@ -134,6 +139,7 @@ class _Search:
         return Choice(best, start, tuple(self.table))
 
     def _tuned(self, count: float) -> Tensor:
+        """The held-out rows' log-likelihoods after fine-tuning with this count. They are cached."""
         if count not in self.scores:
             self.scores[count] = self.trials.tuned(count, self.n_fitted)
             self._note("fitted", count, self.n_fitted, self.scores[count])
@@ -144,7 +150,7 @@ class _Search:
         self.table.append(Trial(start, count, n_rows, _mean(scores, self.weights), error))
 
     def _merit(self, count: float) -> float:
-        """The cautious gain per row on the top of the ladder."""
+        """The gain per row over the top of the ladder, less the allowances for chance."""
         if count == self.top:
             return 0.0
         gains = self._tuned(count) - self.scores[self.top]
@@ -152,6 +158,7 @@ class _Search:
         return _mean(gains, self.weights) - _CAUTION * error - self._doubt(count)
 
     def _doubt(self, count: float) -> float:
+        """The gain per row that a count must show. It grows with the new rows' share."""
         share = self.n_fitted / (self.n_fitted + count * self.n_segments / self.unit)
         return _EVIDENCE * share / len(self.weights)
 
@@ -163,9 +170,9 @@ class _Search:
     def _fresh_beats(self, best: float) -> bool:
         is_negligible = best <= _NEGLIGIBLE_SHARE * float(self.rows.weights.sum())
         if is_negligible and traits_of(self.trials.model).replays_whole_rows:
-            return True  # a trial's short chains would not do a fresh fit justice
+            return True  # a trial's chains are too short to judge a fresh fit
         tuned = self.scores[best]
-        if self.n_available > self.n_fitted:  # unlike the count, this depends on the number of rows
+        if self.n_available > self.n_fitted:  # this comparison depends on the number of rows
             tuned = self.trials.tuned(best)
             self._note("fitted", best, self.n_available, tuned)
         fresh = self.trials.fresh()
@@ -174,9 +181,10 @@ class _Search:
 
 
 def climb(ladder: list[float], first: int, merit: Callable[[float], float]) -> None:
-    """Evaluate counts from position ``first`` until the peak is passed.
+    """Evaluate the counts outwards from position ``first``, until the peak is passed.
 
-    Above the ladder the merit is 0, so the peak is above any count whose merit is negative.
+    The merit is relative to the top of the ladder, where it is 0. So if a count's merit is
+    negative, the peak lies above that count.
     """
     place = first
     while place > 0 and merit(ladder[place]) > _MIN_GAIN:
@@ -191,10 +199,11 @@ def climb(ladder: list[float], first: int, merit: Callable[[float], float]) -> N
 
 @torch.no_grad()
 def has_drifted(start: FitResult, tuned: FitResult, rows: TrainingRows, choice: Choice) -> bool:
-    """Whether fine-tuning has harmed the model, as refitting a biased one to its own samples does.
+    """Whether fine-tuning has harmed the model, as refitting a biased one to its samples can.
 
-    It has if it is clearly worse even on the new ``rows``, or if it has moved far although no trial
-    did better than ``start``. That distance is the Kullback–Leibler divergence, from samples.
+    There are two signs of harm. The tuned model may be clearly worse than ``start`` even on the new
+    ``rows``. Or it may have moved far although no trial did better than ``start``, as measured by a
+    Monte Carlo estimate of the Kullback–Leibler divergence.
     """
     is_same_design = start.structure.get("pattern") == tuned.structure.get("pattern")
     is_same_design &= same_columns(start.encoding, rows.encoding)
@@ -205,8 +214,8 @@ def has_drifted(start: FitResult, tuned: FitResult, rows: TrainingRows, choice: 
         return start.module.log_prob(values) - tuned.module.log_prob(values)
 
     step = math.ceil(len(rows.values) / _CHECKED_ROWS)
-    own, weights = losses(rows.values[::step]), rows.weights[::step]
-    is_harmed = _mean(own, weights) > max(_MAX_DRIFT, _standard_error(own, weights))
+    row_losses, weights = losses(rows.values[::step]), rows.weights[::step]
+    is_harmed = _mean(row_losses, weights) > max(_MAX_DRIFT, _standard_error(row_losses, weights))
     if choice.start == "unchanged" and not is_harmed:
         generator = torch.Generator().manual_seed(rows.generator.initial_seed() // 2)
         is_harmed = float(losses(start.module.sample(_CHECKED_ROWS, generator)).mean()) > _MAX_DRIFT
@@ -222,7 +231,7 @@ def _mean(scores: Tensor, weights: Tensor) -> float:
 
 
 def _standard_error(scores: Tensor, weights: Tensor) -> float:
-    """Of the weighted mean of two or more independent rows."""
+    """The standard error of the weighted mean of at least two independent rows."""
     terms = weights / weights.sum() * (scores - _mean(scores, weights))
     return float(terms.norm()) * math.sqrt(len(terms) / (len(terms) - 1))
 
@@ -238,7 +247,7 @@ def _lacks_fitted_part(rows: TrainingRows, tuning: FineTuning) -> bool:
 
 
 def _numbers_vary(rows: TrainingRows) -> bool:
-    """A fresh fit would give a constant column an unbounded density."""
+    """Whether every continuous column varies. A fresh fit of a constant one is unbounded."""
     return all(
         len(cells[~cells.isnan()].unique()) > 1
         for column, cells in zip(rows.encoding.modelled, rows.values.T, strict=True)

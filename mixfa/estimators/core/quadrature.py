@@ -1,10 +1,11 @@
 """Each row's mean and quantiles of one number, by adaptive quadrature of its log-density.
 
-The log-density g(z) is evaluated at a few cells of a `ValueGrid`, the nodes, and interpolated by a
-parabola over each span between two of them. That is exact for a Gaussian. Spans are bisected where
-neighbouring parabolas disagree and there is mass, so the likely values of a count end up as nodes.
-A span with mass that holds a known jump of the density gets a node on each side of it.
-Every decision rests on the row's own evaluations, which keeps it independent of the other rows.
+The log-density g(z) is evaluated at a few cells of a `ValueGrid`, called the nodes. Over each
+*span* between two nodes it is interpolated by a parabola, which is exact for a Gaussian. A span is
+bisected if it has appreciable mass and the neighbouring parabolas disagree, so the likely values of
+a count all end up as nodes. If such a span holds a known jump of the density, it gets a node on
+each side of the jump. Every decision depends only on the row's own evaluations, so a row's result
+does not depend on the other rows.
 """
 
 from collections.abc import Callable
@@ -22,12 +23,12 @@ LogProb = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _FIRST_SCORES = np.array([-4.5, -3.0, -2.0, -1.3, -0.65, 0.0, 0.65, 1.3, 2.0, 3.0, 4.5])
 _MAX_NODES, _NODES_PER_ROUND, _MAX_ROUNDS = 64, 6, 24
 _TOLERANCE = 3e-3  # of one span's estimated error, as a share of the row's probability
-_USUAL_TAIL = 0.05  # a quantile that is more extreme tightens the tolerances in proportion
+_USUAL_TAIL = 0.05  # a more extreme quantile tightens the tolerances in proportion
 _TAIL_TOLERANCE = 1e-5  # of the probability beyond the outermost nodes
 _FEW_CELLS, _WIDE_CELL_ERROR = 4, 0.5
 _JUMP_ERROR = 10.0  # above 1, since a span may hide a bin far more likely than both its nodes
 _PIECES = 16  # of the midpoint rule in each span
-_IMPOSSIBLE = 30.0  # how far below a row's other nodes a value of no probability is put, in nats
+_IMPOSSIBLE = 30.0  # nats below the lowest node, for a value of zero probability
 ELEMENTS_PER_ROW = 4 * _MAX_NODES
 
 
@@ -51,7 +52,7 @@ class _Curves:
 
     @cached_property
     def heights(self) -> np.ndarray:
-        """g, made finite."""
+        """g at the nodes, with −∞ replaced by a value far below the row's other nodes."""
         is_finite = np.isfinite(self.log_density)
         least = np.where(is_finite, self.log_density, np.inf).min(1, keepdims=True)
         return np.where(is_finite, self.log_density, np.nan_to_num(least, posinf=0) - _IMPOSSIBLE)
@@ -82,7 +83,7 @@ class _Curves:
 
             return (shifted(slopes) - slopes) / (2 * (shifted(middles) - middles))
 
-        # The slope is much the same on both sides of a jump, so the span past it serves.
+        # The slope is nearly the same on both sides of a jump, so use the next span beyond it.
         left, right = towards(-1), towards(1)
         if len(self.grid.jumps):
             left = np.where(np.isnan(left), towards(-2), left)
@@ -91,14 +92,17 @@ class _Curves:
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """Their harmonic mean, or 0 if their signs differ, so that a cliff causes no overshoot."""
+        """Each span's curvature, as (rows, spans): the harmonic mean of those at its two ends.
+
+        It is 0 if their signs differ, so that a sudden drop in the density causes no overshoot.
+        """
         left, right = self.curvatures
         left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
         agree = left * right > 0
         return np.where(agree, 2 * left * right, 0.0) / np.where(agree, left + right, 1.0)
 
     def interpolate(self, scores: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """g at (rows, spans, points) scores, for parabolas of (rows, spans) curvature."""
+        """Evaluate g at (rows, spans, points) scores, on parabolas of (rows, spans) curvature."""
         slopes = np.nan_to_num(self._slopes)[..., None]
         slopes = slopes + curvature[..., None] * (scores - self.scores[:, 1:, None])
         return self.heights[:, :-1, None] + (scores - self.scores[:, :-1, None]) * slopes
@@ -154,7 +158,7 @@ def _refined(
     censored: np.ndarray,
     least_tail: float,
 ) -> _Curves:
-    """Add nodes between each row's (rows,) ``first`` and ``last`` cells until none is wanted."""
+    """Add nodes between each row's ``first`` and ``last`` cells, until the error is small."""
     unused = len(grid.values)  # sorts after every cell
     new = grid.cell_at(_FIRST_SCORES).clip(first[:, None], last[:, None])
     new[np.diff(new, prepend=-1) == 0] = unused
@@ -185,27 +189,31 @@ def _refined(
 def _next_nodes(
     curves: _Curves, first: np.ndarray, last: np.ndarray, censored: np.ndarray, least_tail: float
 ) -> np.ndarray:
-    """The cells to evaluate next, as (rows, candidates). A number past the grid stands for none."""
+    """Choose the cells to evaluate next, as (rows, candidates).
+
+    They bisect the spans with the largest estimated error, and extend any tail that still has mass.
+    An index past the end of the grid marks a candidate that is not needed.
+    """
     grid, nodes, scores = curves.grid, curves.nodes, curves.scores
     (start, width), (left, right) = curves.spans, curves.curvatures
     log_masses = curves.peaks(curves.curvature) + np.log(width)  # upper bounds
     log_total = np.logaddexp.reduce(np.hstack([log_masses, curves.node_log_masses(), censored]), 1)
     log_total = log_total[:, None]
 
-    # A span may hide a mode between two low nodes, or stay as high as one node up to a cliff.
+    # A span may hide a mode between two low nodes, or stay high until a sudden drop.
     highest = curves.peaks(np.nan_to_num(np.fmin(left, right)))
     highest = np.maximum(highest, np.maximum(curves.heights[:, :-1], curves.heights[:, 1:]))
     sag = np.diff(scores) ** 2 / 4  # of a parabola of unit curvature, at the middle of the span
     interpolation_error = np.nan_to_num(np.abs(left - right) * sag, nan=1.0)
     rise = np.abs(np.diff(curves.heights)) + 4 * np.abs(curves.curvature) * sag
-    # A node gives the average of the density over its cell, which is not smooth among wide cells.
+    # A node gives the density averaged over its cell, which is not smooth if cells are wide.
     cell_error = np.where(np.diff(nodes) <= 1 + _FEW_CELLS, _WIDE_CELL_ERROR, 0.0)
     error = np.minimum(interpolation_error + cell_error + (rise / _PIECES) ** 2 / 8, 1.0)
     passed = np.searchsorted(grid.jumps, nodes, "right")  # the jumps at or below each node
     has_jump = np.diff(passed) > 0
     error[has_jump] = _JUMP_ERROR
     error *= np.exp(np.minimum(highest + np.log(width) - log_total, 0.0))
-    # A quantile far in a tail needs the error there to be small beside that tail's probability.
+    # An extreme quantile needs an error that is small relative to its tail's probability.
     shares = np.nan_to_num(np.exp(log_masses - log_total))
     beyond = np.minimum(shares.cumsum(1), shares[:, ::-1].cumsum(1)[:, ::-1])
     error /= np.minimum(np.maximum(beyond, least_tail) / _USUAL_TAIL, 1.0)
@@ -238,7 +246,10 @@ def _next_nodes(
 def _integrate(
     curves: _Curves, censored: np.ndarray, bounds: tuple[float, float], quantiles: np.ndarray
 ) -> np.ndarray:
-    """Sum over pieces of constant density: each node's cell, and ``_PIECES`` in each span."""
+    """Compute the mean and quantiles from a piecewise constant density.
+
+    The pieces are each node's cell, and ``_PIECES`` equal parts of each span.
+    """
     grid, (start, width), n_rows = curves.grid, curves.spans, len(censored)
     steps = np.arange(_PIECES + 1) / _PIECES
     cuts = start[..., None] + width[..., None] * steps
@@ -277,7 +288,10 @@ def _integrate(
 
 
 def _piece_means(edges: np.ndarray, values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """The mean of the cells' ``values`` between consecutive ``cuts``, or a value if those meet."""
+    """The mean of the cells' ``values`` between consecutive ``cuts``.
+
+    A piece of no width has no mass, and gets an arbitrary finite value.
+    """
     # Summed outwards from the centre, since the far tails' values would swamp the others.
     centre = np.abs(edges[:-1]).argmin()
     areas = (values - values[centre]) * np.diff(edges)

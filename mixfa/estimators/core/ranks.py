@@ -31,7 +31,7 @@ def mean_log_prob(module: TableModule, rows: TrainingRows) -> float:
 def information_figures(
     log_likelihood: float, n_parameters: int, rows: TrainingRows
 ) -> RankFigures:
-    """Both arguments, and BIC = n_parameters · log N − 2 N · log_likelihood."""
+    """The mean log-likelihood, the number of parameters k, and BIC = k log N − 2 N · mean."""
     n_rows = float(rows.weights.sum())
     bic = n_parameters * math.log(n_rows) - 2 * n_rows * log_likelihood
     return {"log_likelihood": log_likelihood, "n_parameters": n_parameters, "bic": bic}
@@ -44,9 +44,10 @@ def select_rank(
     criterion: str,
     max_rank: int,
 ) -> tuple[FitResult[TableModuleT, RecordT], list[RankFigures]]:
-    """Fit ranks 1, 2, … until the criterion stops improving; return the best and all their figures.
+    """Fit ranks 1, 2, … until the criterion stops improving.
 
-    ``train`` takes rows and a rank. ``describe`` must give "bic".
+    Returns the best fit, and the figures of every rank that was tried. ``train`` fits the given
+    rows at a rank, and ``describe`` gives a fit's figures, which must include "bic".
     """
     if criterion == "holdout":
         n_held_out = max(1, round(_HELD_OUT_FRACTION * len(rows.values)))

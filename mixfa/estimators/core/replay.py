@@ -19,7 +19,10 @@ def replayed_fit(
     tuning: FineTuning,
     replay_size: tuple[int, float],
 ) -> FitResult:
-    """Fit from ``start``. ``replay_size`` is the number of samples, and the weight of each."""
+    """Fit the new rows and the replay samples, starting from ``start``.
+
+    ``replay_size`` is the number of samples to draw, and the weight of each.
+    """
     count, weight = replay_size
     if count:
         with torch.no_grad():

@@ -25,9 +25,9 @@ class Convergence(TypedDict):
 
 
 class TuningRecord(TypedDict):
-    """What an earlier model counted for in a fine-tuning."""
+    """How many rows the earlier model counted for in a fine-tuning."""
 
-    start: str  # "fitted"; or "fresh" or "unchanged", either of which set the count aside
+    start: str  # "fitted"; or "fresh" or "unchanged", in which cases the count was not used
     prior_rows: float
     trials: NotRequired[list[dict[str, Any]]]  # what "auto" compared
 
@@ -48,11 +48,11 @@ class FitRecord:
 
     @property
     def is_cut_short(self) -> bool:
-        """Whether it ended before it converged, and nobody asked for that."""
+        """Whether the fit ended before it converged, without a callback having asked for that."""
         return not (self.converged or self.stopped_early)
 
     def to_json(self) -> dict[str, Any]:
-        values = {own.name: getattr(self, own.name) for own in fields(self)}
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
     @classmethod
@@ -62,10 +62,10 @@ class FitRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class OptimisationRecord(FitRecord):
-    """Of a fit by gradient or by EM."""
+    """The figures of a fit by gradient descent or by EM."""
 
     curve: Curve
-    stalled: bool = False  # whether it could not go on, though it had iterations left
+    stalled: bool = False  # True if no step improved it, though it had iterations left
 
 
 ModuleT = TypeVar("ModuleT", bound=ScoredModule)

@@ -1,4 +1,4 @@
-"""A fit from Python that keeps checkpoints, and goes on from them."""
+"""Checkpointing and resuming a fit that is called from Python."""
 
 import inspect
 import os
@@ -72,11 +72,11 @@ def resumable(
         call = inspect.signature(fit).bind(*args, **kwargs)
         call.apply_defaults()
         for name, value in call.arguments.items():
-            if isinstance(value, Iterator):  # the fingerprint would use it up
+            if isinstance(value, Iterator):  # taking its fingerprint would exhaust it
                 call.arguments[name] = list(value)
         trainer = without_mps(call.arguments["trainer"] or {})
         group = init_process_group(trainer)
-        # The first process decides, so that all go on or all refuse.
+        # The first process checks the folder, so that all processes resume or all refuse.
         found: Any = None
         if group.is_main:
             try:
@@ -108,7 +108,7 @@ def resumable(
 
 
 def _inputs(fit: Any, arguments: dict[str, Any]) -> dict[str, str]:
-    """A fingerprint of all that the result depends on, under the names that the user knows."""
+    """A fingerprint of each input that affects the result, under the name that the user knows."""
     model = fit.__self__
     inputs = model.get_params() | arguments
     del inputs["trainer"]
@@ -123,9 +123,10 @@ def _inputs(fit: Any, arguments: dict[str, Any]) -> dict[str, str]:
 def _run_in(
     folder: Path, inputs: dict[str, str], n_processes: int, modules: list[str]
 ) -> tuple[dict[str, Any], Path | None]:
-    """The metadata for the checkpoints, and the one to go on from if there is any.
+    """Find the checkpoint in the folder, if there is one, and check that it belongs to this fit.
 
-    ``modules`` names those of the ``inputs`` that are a user's networks.
+    Returns the metadata to keep in new checkpoints, and the path to resume from or None.
+    ``modules`` names the ``inputs`` that are a user's own networks.
     """
     last = next(filter(Path.exists, [folder / LAST, folder / "checkpoints" / LAST]), None)
     if last is None:

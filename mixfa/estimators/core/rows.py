@@ -1,4 +1,4 @@
-"""The rows of one fit, and what fine-tuning must know besides."""
+"""The rows of one fit, and the further information that fine-tuning needs."""
 
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -24,7 +24,7 @@ TrainerArguments = Mapping[str, Any] | None
 def join_process_group(
     trainer: TrainerArguments, random_state: Any
 ) -> tuple[ProcessGroup, torch.Generator]:
-    """The processes that the trainer asks for, and a generator that is the same in all."""
+    """Join the processes that the trainer asks for, and seed a generator equally in all."""
     if not trainer:
         return SINGLE_PROCESS, make_generator(random_state)
     from mixfa.training.run import init_process_group
@@ -35,7 +35,11 @@ def join_process_group(
 
 @dataclass(frozen=True)
 class TrainingRows:
-    """Every process has all of them, for the margins and the starts, and fits its own shard."""
+    """The encoded rows of a fit, with their frequency ``weights`` and the fit's context.
+
+    Every process holds all the rows, to calibrate the margins and choose the starts, but trains
+    only on its own shard.
+    """
 
     encoding: TableEncoding
     values: Tensor
@@ -45,7 +49,7 @@ class TrainingRows:
     process_group: ProcessGroup = SINGLE_PROCESS
     streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
     constraints: Constraints | None = None
-    log: FitLog = field(default_factory=FitLog)  # a fit with no ``trainer`` leaves it alone
+    log: FitLog = field(default_factory=FitLog)  # unused if there is no ``trainer``
 
     @classmethod
     def agreed(
@@ -57,6 +61,7 @@ class TrainingRows:
         trainer: TrainerArguments,
         log: FitLog | None = None,
     ) -> "TrainingRows":
+        """Join the fit's processes, and check that they all hold the same rows."""
         process_group, generator = join_process_group(trainer, random_state)
         if process_group.size > 1:
             held_out = [log.validation.values.flatten()] if log and log.validation else []
@@ -80,6 +85,8 @@ class TrainingRows:
 
 @dataclass(frozen=True)
 class FineTuning:
+    """How a fine-tuning's table relates to the fitted one, and what must stay frozen."""
+
     mapping: ColumnMapping
     names: list[Hashable]  # of the fitted columns
     freeze: list[Hashable]
@@ -87,7 +94,7 @@ class FineTuning:
     n_new_rows: int  # the replay samples come after them
 
     def frozen_columns(self, part: str) -> list[int]:
-        """The new positions of the fitted columns in which this part must not change."""
+        """The new positions of the fitted columns whose parameters of this ``part`` are frozen."""
         frozen = set(self.freeze)
         named = [i for i, name in enumerate(self.names) if part in frozen or name in frozen]
         return [self.mapping.columns[i] for i in named if i not in self.mapping.widened]

@@ -60,9 +60,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     scikit-learn's pipelines.
     """
 
-    freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can hold still
+    freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can freeze
     freezes_columns: ClassVar[bool] = True
-    takes_levels: ClassVar[bool] = True  # more than two in a column
+    takes_levels: ClassVar[bool] = True  # whether a column may have more than two levels
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
     bounds: Mapping[Hashable, Any] | None
     relations: bool
@@ -167,7 +167,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         frame, weights = weighted_rows(self._frame(X), sample_weight)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
-        if isinstance(types, Mapping):  # they may follow the new table's headers
+        if isinstance(types, Mapping):  # its keys may be spelt as the new table's headers
             keys = matched_names(types, [*old.names, *frame.columns])
             types = dict(zip(keys, types.values(), strict=True))
         is_free = self.takes_levels and not set(frozen) & set(self.freezable)
@@ -207,7 +207,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         fit: FitResult[TableModuleT, RecordT],
         mapping: ColumnMapping,
     ) -> FitResult[TableModuleT, RecordT]:
-        """The fine-tuned ``fit``, with any factors turned to point as those of ``start`` do."""
+        """Flip any factors of the fine-tuned ``fit`` that point against those of ``start``."""
         return fit
 
     def _check_target(self, y: Any) -> None:
@@ -265,7 +265,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         tuning: FineTuning,
         count: int,
     ) -> Tensor:
-        """Rows of the fitted model, in its own encoding. ``rows`` are the new ones."""
+        """Draw rows from the fitted model, in its old encoding. ``rows`` are the new rows."""
         return start.module.sample(count, rows.generator)
 
     def encode(self, X: Table) -> Tensor:
@@ -430,7 +430,10 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return self.module_.sample(n_rows, generator)
 
     def _draw_given(self, values: Tensor, generator: torch.Generator) -> Tensor:
-        """Draw each row's gaps once. Blocks of rows take turns with the weights' posterior."""
+        """Draw each row's gaps once.
+
+        In a Bayesian model, each block of rows uses a different posterior draw of the parameters.
+        """
         blocks = values.tensor_split(min(len(values), _N_CONDITIONAL_BLOCKS))
         return torch.cat([self.module_.impute_draws(block, 1, generator)[0] for block in blocks])
 
@@ -472,7 +475,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
     def _notes(self) -> list[str]:
         notes, tuning = relation_notes(self._constraints), self._fit.record.tuning
-        if tuning is not None and tuning["start"] != "fitted":  # which a user would not expect
+        # A fresh or unchanged model is unexpected.
+        if tuning is not None and tuning["start"] != "fitted":
             notes.append(f"In fine-tuning the model was {describe_choice(tuning)}.")
         return notes
 
@@ -507,7 +511,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return TableEncoding.learn(frame, self._resolve_types(self.types))
 
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
-        """Refuse columns that this model cannot take, and retype those not ``declared``."""
+        """Refuse columns that this model cannot take, and perhaps retype undeclared ones."""
         return encoding
 
     def _encode_with(self, encoding: TableEncoding, frame: pd.DataFrame) -> Tensor:
@@ -541,7 +545,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return torch.Generator(self._device).manual_seed(source.initial_seed())
 
     def _informative_rows(self, encoding: TableEncoding, values: Tensor, index: pd.Index) -> Tensor:
-        """An empty row must not count towards N."""
+        """Mark the rows that have an observed cell. An empty row must not count towards N."""
         return ~values.isnan().all(1)
 
     def _training_rows(

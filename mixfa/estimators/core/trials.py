@@ -1,4 +1,4 @@
-"""Quick and quiet fits to folds of the new rows, which are scored on the rows held out."""
+"""Quick trial fits to folds of the new rows, each scored on the rows that it held out."""
 
 import copy
 import signal
@@ -30,19 +30,21 @@ Model = TypeVar("Model")
 
 
 class Traits(NamedTuple):
-    """What the choice of ``prior_rows`` must know of a kind of model.
+    """What the search for ``prior_rows`` needs to know about one kind of model.
 
     Attributes
     ----------
     quick : dict
-        Trials only have to be ranked, so they take these arguments, unless the model's are cheaper.
+        Cheaper arguments for the trials, which only have to be ranked. The model's own value is
+        kept if it is cheaper still.
     moves_if_frozen : bool
         Whether its components' or features' proportions are refitted with every part frozen.
     replays_whole_rows : bool
-        Then its replay samples are few, and are mostly noise at either end of the ladder. The
-        unchanged model takes the place of a very large count, and a fresh fit of a very small one.
+        Whether each replay sample must have a weight of one. The samples are then few, and mostly
+        add noise at either end of the ladder. So the unchanged model stands in for a very large
+        count, and a fresh fit for a very small one.
     curve_prefix : str
-        Of the key under which fine-tuning logs its training curve.
+        The prefix of the key under which fine-tuning logs its training curve.
     """
 
     quick: Mapping[str, float] = {}
@@ -55,7 +57,7 @@ _LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
 _TRAITS = {
     "MixedFactorAnalysis": Traits(_LOOSE | {"tol": 3e-3}, curve_prefix="finetune"),
     "MMFA": Traits({"tol": 3e-4}, curve_prefix="finetune"),
-    # The classes behind the clusters have no part in a score, so a trial searches for none.
+    # The class model does not affect the likelihood, so a trial skips the search for it.
     "FactorMixture": Traits({"n_clusters": 1}, moves_if_frozen=True),
     "GLFM": Traits(
         {"n_chains": 8, "max_iter": 30, "burn_in": 15, "thin": 5},
@@ -73,13 +75,14 @@ def traits_of(model: "TableEstimator") -> Traits:
 
 
 def with_arguments(model: Model, arguments: Mapping[str, Any]) -> Model:
-    """A copy that shares the fitted state."""
+    """A shallow copy of an estimator with some attributes replaced. It shares the fitted state."""
     changed = copy.copy(model)
     vars(changed).update(arguments)
     return changed
 
 
 def _quick(model: "TableEstimator") -> "TableEstimator":
+    """A copy of the model with the cheaper arguments that trials use."""
     arguments = dict(traits_of(model).quick)
     for name, limit in arguments.items():
         if (given := getattr(model, name)) not in (None, "auto"):
@@ -90,7 +93,11 @@ def _quick(model: "TableEstimator") -> "TableEstimator":
 
 
 def _trial_replay_size(count: int, weight: float) -> tuple[int, float]:
-    """A quarter of the samples, or fewer if they weigh little. None comes to outweigh a row."""
+    """Reduce the replay samples for a trial, keeping their total weight.
+
+    A trial draws a quarter as many, or down to a sixteenth if their total weight is small. It draws
+    more than that if a sample would otherwise outweigh a real row.
+    """
     total = count * weight
     fewer = round(max(np.clip(20 * total, count / 16, count / 4), min(count, total)))
     return fewer, total / max(fewer, 1)
@@ -98,9 +105,11 @@ def _trial_replay_size(count: int, weight: float) -> tuple[int, float]:
 
 @dataclass(frozen=True)
 class Trials:
-    """Each method returns the log-likelihood of the held-out rows of all folds, of shape (rows,).
+    """Fits and scores the candidates of the search.
 
-    Processes share the folds, and all get the same result. ``advance`` is called after each fit.
+    Each public method returns the log-likelihoods of the held-out rows of all folds, of shape
+    (rows,). The folds are divided among the processes, which all get the same result. ``advance``
+    is called after each fit, to show progress.
     """
 
     model: "TableEstimator"
@@ -110,15 +119,15 @@ class Trials:
     advance: Callable[[], object]
 
     def unchanged(self) -> Tensor:
-        """Under the fitted model, which needs no fit. The rows must add no column or level."""
+        """Score the fitted model as it is. The new rows must add no column or level."""
         return self._scores(lambda _: self.start)
 
     def tuned(self, prior_rows: float, max_rows: int | None = None) -> Tensor:
-        """After fine-tuning on each fold's training rows, or on ``max_rows`` of them."""
+        """Score the model after fine-tuning on each fold's training rows, or on ``max_rows``."""
         model = _quick(self.model)
         size = _trial_replay_size(*model._replay_size(prior_rows))
         # Without this key a FactorMixture leaves its classes alone.
-        structure = {key: own for key, own in self.start.structure.items() if key != "classes"}
+        structure = {key: value for key, value in self.start.structure.items() if key != "classes"}
         start = replace(self.start, structure=structure)
 
         def fit(rows: TrainingRows) -> FitResult:
@@ -129,7 +138,7 @@ class Trials:
         return self._scores(fit)
 
     def fresh(self) -> Tensor:
-        """After fitting each fold's training rows from scratch."""
+        """Score a model that is fitted from scratch to each fold's training rows."""
         model = _quick(self.model)
         return self._scores(lambda rows: model._train_trial(rows, self.start))
 
@@ -137,7 +146,7 @@ class Trials:
         group = self.folds[0].training.process_group
         numbers = range(len(self.folds))[group.round_robin]
         gathered = group.all_gather({number: self._score(fit, number) for number in numbers})
-        by_fold = {number: scores for own in gathered for number, scores in own.items()}
+        by_fold = {number: scores for part in gathered for number, scores in part.items()}
         scores = torch.cat([by_fold[number] for number in sorted(by_fold)])
         return scores.nan_to_num(FAILED, FAILED, FAILED).clamp_min(FAILED)
 
@@ -147,11 +156,11 @@ class Trials:
         seed = np.random.default_rng([rows.generator.initial_seed(), 1, number]).integers(2**63)
         generator = torch.Generator().manual_seed(int(seed))
         trainer = None if shows_progress(rows) else {"enable_progress_bar": False}
-        # Built anew, so that it has none of the fit's processes, callbacks and logs.
+        # Built anew, so that a trial has none of the main fit's processes, callbacks or loggers.
         quiet = TrainingRows(rows.encoding, rows.values, rows.weights, generator, trainer)
         quiet = replace(quiet, constraints=rows.constraints)
         try:
-            with _exiting_on_sigterm(), hiding_warnings(Warning):  # the final fit gives them
+            with _exiting_on_sigterm(), hiding_warnings(Warning):  # the final fit will warn
                 module = fit(quiet).module
                 with torch.no_grad():
                     return module.log_prob(values)
@@ -164,7 +173,11 @@ class Trials:
 
 @contextmanager
 def _exiting_on_sigterm() -> Iterator[None]:
-    """Lightning alone would exit as if in success, or miss a signal that came as a trial ended."""
+    """Make SIGTERM end the program with the usual failure status during a trial.
+
+    Left to itself, Lightning would exit as if it had succeeded, or would miss a signal that arrived
+    as a trial ended.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield

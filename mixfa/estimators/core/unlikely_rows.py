@@ -15,7 +15,7 @@ _N_LISTED_ROWS = 12
 def least_likely_section(
     columns: Sequence[Column], frame: pd.DataFrame, log_prob: np.ndarray
 ) -> Section:
-    """The rows of ``frame`` whose ``log_prob`` is furthest below what their gaps would imply."""
+    """List the rows whose ``log_prob`` is furthest below that of rows with the same gaps."""
     names = [column.name for column in columns if column.kind != "ignore"]
     shortfall = _expected_log_prob(log_prob, frame[names].notna().to_numpy()) - log_prob
     worst = np.argsort(-shortfall, kind="stable")[:_N_LISTED_ROWS]
@@ -31,9 +31,11 @@ def least_likely_section(
 
 
 def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """A ridge regression on which cells are observed, about the median.
+    """Predict each row's log-probability from which of its cells are observed.
 
-    Each observed cell lowers a row's log-probability, so complete rows would otherwise look odd.
+    Each observed cell lowers a row's log-probability, so complete rows would otherwise look
+    unusual. The prediction is the median plus a ridge regression on the centred (rows, columns)
+    indicators.
     """
     design, finite = observed - observed.mean(0), np.isfinite(log_prob)
     gram = design[finite].T @ design[finite] + np.eye(design.shape[1])

@@ -25,10 +25,11 @@ class HeldOut:
     table: Table
     weights: np.ndarray | None = None
     log: FitLog = field(default_factory=FitLog)
-    began: float = field(default_factory=time.perf_counter)  # the run, whose time pays for a curve
+    # When the run began, for the time budget.
+    began: float = field(default_factory=time.perf_counter)
 
     def log_with(self, values: Tensor) -> FitLog:
-        """The fit's log, which now validates on these encoded rows."""
+        """Attach these encoded rows to the fit's log as its validation rows, and return the log."""
         if not len(values):
             raise DataError("validation has no rows. Pass some, or leave it out.")
         weights = np.ones(len(values)) if self.weights is None else self.weights
@@ -40,7 +41,7 @@ ValidationRows = Table | float | HeldOut | None
 
 
 def check_trainer(trainer: TrainerArguments, validation: ValidationRows = None) -> None:
-    """Refuse what the fit cannot honour. It comes before any work on the table."""
+    """Refuse the Trainer arguments that a ``FitPlan`` cannot honour."""
     if trainer:
         from mixfa.training import arguments
         from mixfa.training.monitors import check_nothing_monitors_validation
@@ -55,6 +56,7 @@ def check_trainer(trainer: TrainerArguments, validation: ValidationRows = None) 
 
 
 def is_fraction(validation: ValidationRows) -> TypeGuard[float]:
+    """Whether ``validation`` is a fraction of the rows. A number outside (0, 1) is an error."""
     if not isinstance(validation, Real | str):
         return False
     if isinstance(validation, str) or not 0 < float(validation) < 1:
@@ -66,7 +68,7 @@ def is_fraction(validation: ValidationRows) -> TypeGuard[float]:
 
 
 def given_rows(validation: ValidationRows) -> HeldOut | None:
-    """For a ``validation`` that is not a fraction."""
+    """Wrap a ``validation`` argument that is not a fraction."""
     if validation is None or isinstance(validation, HeldOut):
         return validation
     return HeldOut(validation)
@@ -75,7 +77,10 @@ def given_rows(validation: ValidationRows) -> HeldOut | None:
 def held_out_positions(
     fraction: float, n_rows: int, random_state: Any, trainer: TrainerArguments
 ) -> np.ndarray:
-    """Sorted, and the same in every process. The fit's own random numbers stay as they were."""
+    """Draw the sorted positions of the rows to hold out, the same in every process.
+
+    The fit's own random numbers are not affected.
+    """
     count, state = max(1, round(fraction * n_rows)), copy.deepcopy(random_state)
     if count >= n_rows:
         raise DataError(
@@ -97,7 +102,7 @@ def hold_out(
     random_state: Any,
     trainer: TrainerArguments,
 ) -> tuple[slice | np.ndarray, HeldOut | None]:
-    """What selects the rows to fit, and the rows to validate on."""
+    """Split by ``validation``. Returns an index of the rows to fit, and the rows to validate on."""
     if not is_fraction(validation):
         return slice(None), given_rows(validation)
     is_kept = np.ones(len(frame), bool)

@@ -1,8 +1,8 @@
 """The values of one numeric column, laid out on a scale where its density is smooth.
 
-In the data's units a module's ``log_prob`` is a probability at some values and a jagged density
-at others. On the Gaussian scale z of the column's head, a count, a heap or a point of a grid is an
-interval, and probability per unit of z is smooth across all of them.
+In the data's units, a module's ``log_prob`` is a probability at some values and an irregular
+density at others. On the Gaussian scale z of the column's head, each count, heap or grid point is
+an interval, and the probability per unit of z is smooth across all of them.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from mixfa.heads.gaussian import GaussianHead, GaussianScale
 from mixfa.models.protocols import TableModule
 from mixfa.utils.chunks import map_rows
 
-# In standard deviations of the margin: 0.002 apart at its centre, and out to 10,000 for outliers.
+# The z values to probe, in marginal deviations: 0.002 apart at the centre, and out to 10,000.
 _SCORES = 2 * np.sinh(np.linspace(-9.2, 9.2, 2**14))
 _MAX_VALUE = 1e150
 _CALIBRATION_ROWS = 1024
@@ -73,7 +73,7 @@ class ValueGrid:
 
 @torch.no_grad()
 def value_grid(module: TableModule, kind: str, position: int) -> ValueGrid:
-    """The grid of the column at ``position`` in the encoded table, of a numeric ``kind``."""
+    """Build the grid for the numeric column of this ``kind`` at ``position`` in the encoding."""
     scale, place = _model_scale(module, position) or (_default_scale(module, kind, position), 0)
     head, step, floor, bin_edges = scale
 
@@ -94,10 +94,15 @@ def value_grid(module: TableModule, kind: str, position: int) -> ValueGrid:
 def _partition(
     described: np.ndarray, step: float, floor: float, bin_edges: np.ndarray
 ) -> ValueGrid:
-    """Give each distinct value its cell. ``step`` is that of the grid that they lie on, or 0."""
+    """Give each distinct value its cell on the z axis.
+
+    ``described`` has a row for each value: the value, its z as a point, the two ends of its
+    interval in z (NaN if it has none), the transform's log-slope, and the log-width of its bin.
+    ``step`` is the spacing of the values if they are rounded to a grid, and otherwise 0.
+    """
     values, point, lower, upper, log_slope, log_bin_width = described.T
     is_point = np.isnan(upper)
-    # A zero that only underflow reaches has an interval that overlaps the densities above it.
+    # A zero that arises only by underflow has an interval that overlaps the values above it.
     is_overlapping = np.r_[upper[:-1] > np.where(is_point, point, upper)[1:], False]
     is_censored = np.isinf(lower) | np.isinf(upper)
     censored = values[is_censored & ~is_overlapping]
@@ -110,8 +115,8 @@ def _partition(
         )
     values, lower, upper, log_scales = (x[~is_censored] for x in (values, lower, upper, log_scales))
 
-    # A value that is wider than the spacing of ``_SCORES`` keeps its own width. The others share
-    # what lies between them, where there may be values that were passed over.
+    # A value whose interval is wider than the spacing of ``_SCORES`` keeps that width. The others
+    # share the space between them, which may hold values that were not probed.
     is_wide = upper - lower > 2 * np.interp(lower, _SCORES[1:], np.diff(_SCORES))
     inner = np.where(is_wide[1:], lower[1:], (upper[:-1] + lower[1:]) / 2)
     edges = np.r_[lower[0], np.where(is_wide[:-1], upper[:-1], inner), upper[-1]]

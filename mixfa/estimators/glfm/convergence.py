@@ -17,7 +17,10 @@ _MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit
 def summarise_traces(
     traces: Sequence[list[dict[str, float]]], burn_in: int, max_features: int
 ) -> dict[str, Any]:
-    """The fields of a record that follow from the traces. Warn if they stayed at the cap."""
+    """Compute the record's fields from the chains' traces.
+
+    It warns if the chains stayed at ``max_features``.
+    """
     n_sweeps = len(traces[0])
     series = {  # each of shape (chains, sweeps)
         name: np.array([[sweep[name] for sweep in trace] for trace in traces])
@@ -46,7 +49,7 @@ def summarise_traces(
 def disagreement(
     record: GLFMRecord, max_r_hat: float | Literal["auto"] | None, min_stability: float
 ) -> str:
-    """Say how the chains disagree, if that is by more than ``max_r_hat`` allows."""
+    """Describe how the chains disagree, or return "" if they agree as ``max_r_hat`` asks."""
     if max_r_hat is None:
         return ""
     if max_r_hat != "auto":

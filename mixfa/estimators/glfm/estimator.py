@@ -304,14 +304,14 @@ class GLFM(GLFMResults):
         return GLFMModel(build_glfm_heads(encoding, structure.pop("transforms")), **structure)
 
     def _count_chains(self, heads: Mapping[str, Head], n_rows: int) -> int:
-        """A chain keeps to a few of the posterior's modes, so run many where that is cheap."""
+        """The number of chains. Each visits only a few modes, so "auto" runs many if it can."""
         if self.n_chains != "auto":
             return self.n_chains
         size = n_rows * sum(sum(head.widths) for head in heads.values())
         return int(np.clip(_PSEUDO_OBSERVATIONS_PER_SWEEP // size, _MIN_CHAINS, _MAX_CHAINS))
 
     def _train(self, rows: TrainingRows, pinned: Tensor | None = None) -> GLFMFit:
-        """``pinned`` is a boolean mask with one entry for each of ``rows``."""
+        """Fit from scratch. ``pinned`` is a boolean mask with one entry for each of ``rows``."""
         transforms = self._chosen_transforms(rows.encoding)
         values, free = _repeat_rows(rows, pinned)
         heads = _calibrated_heads(rows.encoding, transforms, values)
@@ -389,7 +389,7 @@ class GLFM(GLFMResults):
         # The chains hold the table, so the trainer needs only a placeholder batch.
         run_plan(plan, TensorDataModule(rows.values[:1], rows.weights[:1]), rows)
         histories = plan.finish()
-        draws = [(chain, draw) for chain, own in enumerate(histories) for draw in own["draws"]]
+        draws = [(chain, draw) for chain, run in enumerate(histories) for draw in run["draws"]]
         module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)
         chain_of_draw = [draws[index][0] for index in consensus.order]
         traces = [history["trace"] for history in histories]

@@ -29,12 +29,12 @@ from mixfa.utils.distinct import distinct_rows
 
 MAX_BINARY = 200
 MAX_BINARY_WITH_REAL = 20  # the mixed distribution's normaliser sums over all binary states
-# Limits on the unconstrained form of Λ − I, whose barrier also visits every state.
+# Limits for the unconstrained form of Λ − I, whose barrier also sums over every state.
 _MAX_UNCONSTRAINED = 10
 _MAX_UNCONSTRAINED_AFTER_FINETUNING = 16
 _MAX_UNSEEN_STATES = 32
 _MAX_BINARY_WITH_RESTARTS = 20
-# The weights that each name in ``freeze`` stands for.
+# The parameters that each name in ``freeze`` stands for.
 _PARTS = {"binary": ["odds"], "real": ["location", "cholesky"], "interaction": ["shift"]}
 
 
@@ -274,7 +274,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         warn_of_columns_apart(rows, needs_every_pair=True)
 
     def _train(self, rows: TrainingRows) -> GrassmannFit:
-        # The likelihood is flat, so rounding differences grow. Merging equal rows first makes the
+        # The likelihood is flat, which amplifies rounding. Merging equal rows first makes the
         # result independent of their order, and of whether repeats are given as weights.
         rows = rows.merged()
         structure = {"dominant": _needs_dominance(rows)}
@@ -301,11 +301,11 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
             )
         module.calibrate(rows.values, rows.weights)
         is_old = module.warm_start(start.module, tuning.mapping.columns, rows.generator)
-        parts = [weight for part in tuning.freeze for weight in _PARTS[str(part)]]
+        parts = [parameter for part in tuning.freeze for parameter in _PARTS[str(part)]]
         objective = _objective(module, rows, {name: is_old[name] for name in parts})
         starts = objective.warm_starts()
         if tuning.mapping.added_columns:
-            # Fitted weights near the boundary leave no room for couplings to the new columns.
+            # Parameters near the boundary leave no room for couplings to the new columns.
             fresh = starting_points(objective, rows.values, rows.weights, 2, rows.generator)
             starts = torch.cat([starts[:2], fresh])
         record = self._optimise(objective, starts, rows)
@@ -314,8 +314,8 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
     def _optimise(
         self, objective: GrassmannObjective, starts: Tensor, rows: TrainingRows
     ) -> GrassmannRecord:
-        # The maximum is on the boundary, and a wide fit creeps towards it by gains far below the
-        # sampling error of its likelihood, which grows with the q² weights.
+        # The maximum is on the boundary, and a wide fit approaches it by gains far below the
+        # sampling error of its likelihood, which grows with the q² parameters.
         widening = min(max(objective.model.n_binary / 8, 1), 8) ** 2
         tol = self.tol * (widening if objective.model.dominant else 1)
         value, convergence = fit_gradient(
@@ -372,20 +372,24 @@ def _check_correlations(module: GrassmannModule, rows: TrainingRows) -> None:
 def _finetuned_structure(
     start: GrassmannFit, encoding: TableEncoding, tuning: FineTuning
 ) -> dict[str, Any]:
-    """The fitted structure, in which binary columns added beside frozen ones are ``appended``."""
+    """The fitted structure, updated for the new columns.
+
+    Binary columns that are added while the fitted ones are frozen are listed as ``appended``. That
+    form keeps the marginal distribution of the frozen columns.
+    """
     if start.module.dominant:
         return start.structure
     binary = [index for index, column in enumerate(encoding.modelled) if column.kind != "real"]
     old = [binary.index(index) for index in tuning.mapping.columns if index in binary]
     appended = [old[number] for number in start.module.appended]
-    # Real columns tilt the states' probabilities, so with them no form keeps the marginal.
+    # Real columns reweight the binary states, so with them no form can keep the marginal.
     if "binary" in tuning.freeze and len(binary) == len(encoding.modelled):
         appended += [number for number in range(len(binary)) if number not in old]
     return start.structure | ({"appended": appended} if appended else {})
 
 
 def _default_n_starts(module: GrassmannModule) -> int:
-    """Fewer starts where each costs more."""
+    """The number of starts for "auto", which is smaller where each start costs more."""
     if module.n_binary > _MAX_UNCONSTRAINED:
         return 1 if module.n_real or module.n_binary > _MAX_BINARY_WITH_RESTARTS else 2
     return 4 if module.n_real or module.dominant else 16

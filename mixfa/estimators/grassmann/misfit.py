@@ -34,9 +34,10 @@ def correlation_errors(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def warn_of_misfit(
     implied: Tensor, rows: Tensor, weights: Tensor, names: Sequence[Hashable]
 ) -> None:
-    """Warn if the (k, k) ``implied`` correlations miss those of ``rows`` notably and clearly.
+    """Warn if the (k, k) ``implied`` correlations differ from those of ``rows``.
 
-    Among m pairs, chance alone gives a miss of about √(2 log m) standard errors.
+    A difference must be both large and statistically clear. Among m pairs, chance alone gives a
+    largest difference of about √(2 log m) standard errors.
     """
     observed, errors = correlation_errors(rows, weights)
     n_pairs = math.comb(len(names), 2)

@@ -83,7 +83,7 @@ class PairSummary:
 
 @dataclass(frozen=True, kw_only=True)
 class SourceRecord(OptimisationRecord):
-    """The final objective per row, without the prior. Only that of the last stage is set."""
+    """The final objective per row, without the prior. Only the last stage's field is set."""
 
     gaussian_log_likelihood: float | None = None
     pairwise_log_likelihood: float | None = None
@@ -112,7 +112,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
     def _optimise(
         self, module: SourceModelT, rows: TrainingRows, pairs: PairSummary, frozen: Frozen | None
     ) -> SourceRecord:
-        """Fit from new starts, or if ``frozen`` is given, from the module's current weights."""
+        """Fit from new starts, or if ``frozen`` is given, from the module's current parameters."""
 
     @property
     def mixing_(self) -> pd.DataFrame:
@@ -162,6 +162,7 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         return self.module_class(len(binary), structure["n_components"], len(segment.levels))
 
     def _new_module(self, encoding: TableEncoding) -> tuple[SourceModelT, dict[str, Any]]:
+        """Build an unfitted module and its structure. Warn if the sources are unidentified."""
         columns, segments = len(encoding.modelled) - 1, len(encoding.modelled[-1].levels)
         rank = columns if self.n_components is None else int(self.n_components)
         if rank > columns:

@@ -24,7 +24,7 @@ from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
 from mixfa.utils.arguments import check_choice, check_positive
 
-# What each method logs. Each starts from the result of the one before.
+# The key that each method logs. Each method starts from the result of the one before it.
 _KEYS = {
     "blica": "train/gaussian_log_likelihood",
     "pairwise": "train/pairwise_log_likelihood",
@@ -225,13 +225,13 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
     ) -> SourceRecord:
         if self.method == "blica":
             return self._run_blica(module, rows, pairs, frozen)
-        # Fine-tuning starts from the fitted weights, and so does not need BLICA's.
+        # Fine-tuning starts from the fitted parameters, so it skips BLICA.
         stages = _METHODS[frozen is not None : _METHODS.index(self.method) + 1]
         rows.log.stage_keys.update(_KEYS[stage] for stage in stages)
         n_iter = self._run_blica(module, rows, pairs, None).n_iter if frozen is None else 0
         arguments = module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
 
-        # "mle" runs this stage too: it covers the long, flat directions at far less cost.
+        # "mle" runs this stage too, as it crosses the loss's long, flat valleys far more cheaply.
         pairwise = PairwiseObjective(pairs.counts, *arguments)
         value, convergence = self._refine(
             pairwise, _by_segment(rows, pairs), _KEYS["pairwise"], n_iter
@@ -247,7 +247,7 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
     def _refine(
         self, objective: SourceObjective, rows: TrainingRows, label: str, earlier_iterations: int
     ) -> tuple[float, Convergence]:
-        """Run one stage from the module's current weights. The value excludes the prior."""
+        """Run one stage from the module's current parameters. The value excludes the prior."""
         start = objective.current_point()[None]
         value, convergence = fit_gradient(
             objective, start, rows, label, max_iter=self.max_iter, tol=self.tol

@@ -40,7 +40,10 @@ def build_coding(
 def build_classes(
     encoding: TableEncoding, heaped: list[int], nominal: list[int], n_classes: int, rank: int
 ) -> MixtureEnsemble:
-    """An unfitted class model, as an ensemble of one member. The arguments are in model files."""
+    """Build an unfitted class model, as an ensemble of one member.
+
+    The arguments' names are keys in model files.
+    """
     coding = build_coding(encoding, heaped=heaped, nominal=nominal)
     shape = [n_classes, coding.n_entries, max(rank, 1)]
     return MixtureEnsemble([coding], [0], [shape], 0, 1).requires_grad_(False)
@@ -69,10 +72,11 @@ def fit_classes(
     n_clusters: int | None,
     max_size: int,
 ) -> tuple[MixtureEnsemble, dict[str, Any], list[dict[str, Any]]]:
-    """The best class model, the arguments of `build_classes`, and the figures of all that competed.
+    """Search for the best latent class model, starting from the ensemble's own partitions.
 
-    The ``derived`` columns follow from others, and would pass for classes, so the search does not
-    see them.
+    Returns that model, the arguments from which `build_classes` rebuilds it, and the figures of
+    every model that was compared. The ``derived`` columns are functions of others, and that
+    dependence would be mistaken for classes, so the search does not see them.
     """
     from mixfa.models.mixture.classes import MAX_CLASSES, ClassSearch, largest_first, refit
 
@@ -160,9 +164,10 @@ def warm_started_steps(
 def class_profiles(
     module: MixtureEnsemble, encoding: TableEncoding
 ) -> tuple[pd.DataFrame, pd.Series]:
-    """Each class's means and level probabilities, and the standard deviation of each of those rows.
+    """Each class's means and level probabilities, and a standard deviation to scale each by.
 
-    The first has the shape (numeric columns and levels, classes), in the table's order.
+    The table has the shape (numeric columns and levels, classes), in the order of the columns. The
+    standard deviations have one entry for each of its rows.
     """
     coding, columns = module.coding(module.clustering), encoding.modelled
     proportions = module.member(module.clustering).logits.softmax(0).numpy(force=True)
@@ -173,7 +178,7 @@ def class_profiles(
     labels, profiles, deviations = [], [], []
     for position in sorted(blocks):
         column, block = columns[position], blocks[position]
-        first = int(len(column.levels) == 2)  # the other level says the same
+        first = int(len(column.levels) == 2)  # one level of two is enough
         labels += [f"{column.name}={level}" for level in column.levels[first:]] or [column.name]
         profiles.append(block[first:])
         overall = block[first:] @ proportions

@@ -409,7 +409,10 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         return FitResult(rows.encoding, module, structure, record)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
-        """No replay samples: hundreds of components would need too many. The M-step has a prior."""
+        """Draw no replay samples, as hundreds of components would need too many.
+
+        The earlier model enters as a prior in the M-step instead.
+        """
         return 0, 0.0
 
     def _finetune(self, start: MixtureFit, rows: TrainingRows, tuning: FineTuning) -> MixtureFit:

@@ -33,7 +33,7 @@ from mixfa.estimators.networks.fitting import (
     Job,
     NetworkRecord,
     Schedule,
-    fitted_weights,
+    copied_elements,
     seeded,
     train_network,
 )
@@ -54,7 +54,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     encoding_class = ConditionalEncoding
     freezes_columns = False  # every column's prediction passes through the same hidden layers
     _parts: ClassVar[Mapping[str, tuple[str, ...]]]  # the parameters' prefixes, for ``freeze``
-    _hides_outcomes: ClassVar[bool] = False  # in training, as all networks hide covariates
+    _hides_outcomes: ClassVar[bool] = False  # whether training masks outcomes, not just covariates
     segment: Hashable | None = None
     covariates: Sequence[Hashable] | None
     hidden_size: int | Literal["auto"]
@@ -66,13 +66,13 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
 
     @abstractmethod
     def _new_network(self, job: Job) -> tuple[TableModuleT, dict[str, Any]]:
-        """A network that is calibrated and ready to train, and its structure."""
+        """Build a network that is calibrated and ready to train. Returns it and its structure."""
 
     @abstractmethod
     def _network(
         self, encoding: ConditionalEncoding, margins: Margins, structure: Mapping[str, Any]
     ) -> TableModuleT:
-        """A network of this structure."""
+        """Build a network of this structure, calibrated on ``margins`` if there are any."""
 
     def _record(self, network: TableModuleT, rows: TrainingRows, **figures: Any) -> NetworkRecordT:
         """The trained network's record. ``figures`` are the fields of any `NetworkRecord`."""
@@ -80,12 +80,12 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
 
     @abstractmethod
     def _better_model(self, n_rows: int) -> str | None:
-        """What to use instead, if this many rows are too few."""
+        """The name of a model to recommend instead, if this many rows are too few."""
 
     @property
     @abstractmethod
     def _auto_settings(self) -> AutoSettings:
-        """What "auto" stands for in the arguments for training."""
+        """The values that "auto" stands for in the training arguments."""
 
     def _check_arguments(self) -> None:
         check_count("hidden_size", self.hidden_size, least=2, auto=True)
@@ -129,7 +129,11 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         )
 
     def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, NetworkRecordT]:
-        """Equal rows are merged and sorted, so their order is lost, and a weight is a repeat."""
+        """Fit from scratch.
+
+        Equal rows are merged and sorted first, so the result does not depend on the rows' order,
+        and a weight has the same effect as repeating a row.
+        """
         from mixfa.estimators.networks.splitting import count_rows
 
         rows = rows.merged()
@@ -145,6 +149,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     def _trained(
         self, network: Any, structure: dict[str, Any], job: Job
     ) -> FitResult[TableModuleT, NetworkRecordT]:
+        """Train the network, and again on filled rows if gaps could bias it (see ``gaps``)."""
         rows, schedule = job.rows, self._schedule(job)
         figures = train_network(network, job, schedule)
         covariates = cast(ConditionalEncoding, rows.encoding).covariate_names
@@ -164,9 +169,10 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         tuning: FineTuning,
         count: int,
     ) -> Tensor:
-        """The model has no distribution for covariates, so the new rows lend theirs.
+        """Draw replay samples, with covariates resampled from the new rows.
 
-        Levels are drawn evenly instead, or those that the new rows lack would be forgotten.
+        The model has no distribution for covariates. Discrete ones are drawn uniformly over their
+        levels, or the network would forget the levels that the new rows lack.
         """
         encoding, generator = cast(ConditionalEncoding, start.encoding), rows.generator
         chosen = torch.randint(len(rows.values), (count,), generator=generator)
@@ -180,7 +186,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     def _finetune(
         self, start: FitResult[TableModuleT, NetworkRecordT], rows: TrainingRows, tuning: FineTuning
     ) -> FitResult[TableModuleT, NetworkRecordT]:
-        # The fitted columns keep their calibration, so one that these rows lack may hold anything.
+        # Fitted columns keep their calibration, so dummy values can stand in for absent ones.
         values = rows.values if len(rows.values) > 1 else rows.values.repeat(2, 1)
         is_lacking = ~varies(values)
         is_lacking[tuning.mapping.added_columns] = False
@@ -190,7 +196,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
             encoding = cast(ConditionalEncoding, rows.encoding)
             network: Any = self._network(encoding, margins, start.structure)
         prefixes = tuple(prefix for part in tuning.freeze for prefix in self._parts[str(part)])
-        frozen = fitted_weights(network, cast(Any, start.module), prefixes) if prefixes else {}
+        frozen = copied_elements(network, cast(Any, start.module), prefixes) if prefixes else {}
         network.warm_start(start.module)
         job = Job(rows, tuning.n_new_rows, None, len(rows.values) - tuning.n_new_rows, frozen)
         fit = self._trained(network, start.structure, job)
@@ -248,7 +254,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         return cast(ConditionalEncoding, self._fit.encoding)
 
     def _encode_given(self, given: Any, n_samples: int) -> tuple[Tensor, pd.Index | None]:
-        """The covariates are read apart, as a vector is not one value."""
+        """Encode the covariates separately, since a vector would be mistaken for several values."""
         encoding, names = self._encoding, self._encoding.covariate_names
         is_one_row = isinstance(given, Mapping | pd.Series)
         frame = pd.DataFrame({k: [v] for k, v in given.items()}, [0]) if is_one_row else given

@@ -228,7 +228,10 @@ class DeepFactorModel(
 
     @property
     def _auto_settings(self) -> AutoSettings:
-        """Loadings must be precise, whereas a network's bound creeps up for as long as it runs."""
+        """A linear decoder has a tighter tolerance, since its loadings must be precise.
+
+        An MLP's bound keeps rising slowly for as long as it is trained.
+        """
         if self.decoder == "linear":
             return AutoSettings(tol=2e-4, max_batch_size=256)
         return AutoSettings(tol=2e-3, max_batch_size=512)
@@ -247,7 +250,10 @@ class DeepFactorModel(
         return record
 
     def _train_afresh(self, job: Job) -> DeepFit:
-        """Items of unequal difficulty add principal axes, whose factors then collapse."""
+        """Fit, and if "auto" chose factors that then collapsed, fit again without them.
+
+        That happens because items of unequal difficulty add spurious principal axes.
+        """
         fit = super()._train_afresh(job)
         is_open = self.n_components == "auto" and self.decoder == "linear" and fit.record.converged
         if is_open and (rank := max(1, fit.record.n_informed)) < fit.module.n_components:

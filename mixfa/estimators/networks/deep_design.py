@@ -34,7 +34,7 @@ _MAX_GAUSSIANS, _ROWS_PER_GAUSSIAN = 64, 200
 
 @dataclass(frozen=True)
 class DeepDesign:
-    """Its fields are the ``structure`` of a model file."""
+    """The sizes and parts of a network. Its fields are the ``structure`` of a model file."""
 
     n_components: int
     decoder: str  # "linear", "mlp" or "module"
@@ -51,7 +51,7 @@ class DeepDesign:
         margins: Margins,
         likelihood: TableLikelihood | None = None,
     ) -> DeepFactorNetwork:
-        """``model`` supplies any modules of the user's, and the number of draws."""
+        """Build the network. ``model`` supplies the user's own modules and the number of draws."""
         rank, covariates = self.n_components, partial(covariate_embedding, encoding, margins)
         likelihood = likelihood or _likelihood(encoding, margins, self.item_model, self.n_bins)
         if self.decoder == "linear":
@@ -67,11 +67,11 @@ class DeepDesign:
         return DeepFactorNetwork(encoder, decoder, prior, regression, int(model.n_draws)).double()
 
     def _body(self, given: Any) -> nn.Module:
-        is_own = isinstance(given, nn.Module)
-        return copy.deepcopy(given) if is_own else ResidualMLP(self.hidden_size, self.n_blocks)
+        is_custom = isinstance(given, nn.Module)
+        return copy.deepcopy(given) if is_custom else ResidualMLP(self.hidden_size, self.n_blocks)
 
     def _encoder(self, body: nn.Module, encoding: ConditionalEncoding, margins: Margins) -> Encoder:
-        first = next((own for own in body.modules() if isinstance(own, nn.Linear)), None)
+        first = next((layer for layer in body.modules() if isinstance(layer, nn.Linear)), None)
         width = getattr(first, "in_features", 0) or self.hidden_size  # a lazy layer has 0
         inputs = encoding.with_segment
         has_meaning = self.decoder == "linear" or encoding.segment is not None
@@ -96,7 +96,7 @@ class DeepDesign:
 
 
 def started_network(model: "DeepFactorModel", job: Job) -> tuple[DeepFactorNetwork, DeepDesign]:
-    """Settle what the arguments leave to the table, and start from its principal axes."""
+    """Choose the "auto" settings, build the network, and initialise it from principal axes."""
     rows, shape = job.rows, job.shape
     encoding, margins = cast(ConditionalEncoding, rows.encoding), (rows.values, rows.weights)
     decoder = "module" if isinstance(model.decoder, nn.Module) else model.decoder

@@ -29,7 +29,10 @@ Matrix = list[list[float]]
 
 @dataclass(frozen=True, kw_only=True)
 class DeepRecord(NetworkRecord):
-    """The moments are of the module's own factors z. Those reported are z @ ``axes``."""
+    """The figures of a deep factor model's fit.
+
+    The moments are those of the module's factors z. The reported factors are z @ ``axes``.
+    """
 
     mean: list[float]  # under the prior, over the rows' covariates
     covariance: Matrix
@@ -86,7 +89,7 @@ class DeepRecord(NetworkRecord):
 
 
 def measure_factors(network: DeepFactorNetwork, rows: TrainingRows) -> dict[str, Any]:
-    """The fields of a `DeepRecord`, on the module's own axes, from a sample of the rows."""
+    """Estimate a `DeepRecord`'s moments from a sample of the rows, on the module's own axes."""
     order = torch.randperm(len(rows.values))[:_MAX_ROWS]
     values, weights = rows.values[order], rows.weights[order] / rows.weights[order].sum()
     mean, prior_covariance = network.prior_moments(values, weights)
@@ -120,7 +123,7 @@ def _mean_posterior_covariance(
 
 
 class Loadings:
-    """A linear decoder's results, as the classical model gives them."""
+    """A linear decoder's results, computed by viewing it as a classical factor model."""
 
     @torch.no_grad()
     def __init__(self, network: DeepFactorNetwork, record: DeepRecord, columns: list[Column]):
@@ -156,7 +159,7 @@ class Loadings:
         return axes * self.group.layout.factor_signs(self.moments.standardised(axes)[0]), self.names
 
     def rotation(self, name: str | None, target: Any) -> tuple[Tensor, list[str]]:
-        """The axes under a rotation, and the factors' names."""
+        """The rotated axes, as a (factors, factors) matrix, and the factors' names."""
         matrix, names = None, self.names
         if name == "target":
             frame = target_frame(target, self.columns, len(names))

@@ -1,4 +1,4 @@
-"""One network's training, with the settings that follow from its table."""
+"""Training one network, with settings that are derived from its table."""
 
 import copy
 import threading
@@ -18,10 +18,10 @@ from mixfa.nn.inputs import fits_float32
 if TYPE_CHECKING:
     from mixfa.estimators.networks.splitting import Stream
 
-# An epoch is one pass over the rows, but no fewer and no more steps than these. So the time between
-# validations, and that which a fit waits for a gain, do not grow with the table.
+# An epoch is one pass over the rows, clipped to this range of steps. The time between validations,
+# and the time that a fit waits for a gain, then do not grow with the table.
 _MIN_STEPS, _MAX_STEPS = 32, 128
-# The rate is halved after about so many steps without a gain, and the third time ends the fit.
+# The learning rate halves after about this many steps with no gain. The third halving ends it.
 _PLATEAU_STEPS, _HALVINGS = 170, 3
 _AVERAGED_SHARE = 0.05
 _MARKER = 2.0**-100  # exact in float32, and so small that any arithmetic destroys it
@@ -30,7 +30,7 @@ _SEEDING = threading.RLock()
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkRecord(OptimisationRecord):
-    """``curve`` is that of the held-out rows, by epoch."""
+    """The figures of a network's fit. ``curve`` is the held-out log-likelihood, by epoch."""
 
     training_curve: list[tuple[int, float]]
     n_rows: int
@@ -55,7 +55,12 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Job:
-    """The ``rows`` to train on, which stand for ``n_rows``, and end with any replay samples."""
+    """What one network is trained on.
+
+    ``rows`` ends with ``n_replayed`` replay samples. ``n_rows`` is the size of the table that it
+    represents, which is larger if ``rows`` is a sample of a ``stream``. ``frozen`` has, by
+    parameter name, a mask of the elements that must not change.
+    """
 
     rows: TrainingRows
     n_rows: int
@@ -89,7 +94,10 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str, Any]:
-    """Leave the float64 ``network`` at its best weights. Returns a `NetworkRecord`'s fields."""
+    """Train the float64 ``network`` in place, and leave it at its best parameters.
+
+    Returns the fields of a `NetworkRecord`.
+    """
     from mixfa.estimators.networks.splitting import shards_in_memory
     from mixfa.training.estimator_plan import EstimatorPlan, ShardDataModule
     from mixfa.training.run import run_network
@@ -125,7 +133,7 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
             run_network(plan, data, arguments, rows.log)
         plan.finish(network)
     network.eval()
-    curves = {name: list(own.dropna().items()) for name, own in plan.history.items()}
+    curves = {name: list(curve.dropna().items()) for name, curve in plan.history.items()}
     return {
         "converged": plan.converged,
         "n_iter": plan.n_epochs,
@@ -138,7 +146,9 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
 
 
 @torch.no_grad()
-def fitted_weights(network: Any, fitted: nn.Module, prefixes: tuple[str, ...]) -> dict[str, Tensor]:
+def copied_elements(
+    network: Any, fitted: nn.Module, prefixes: tuple[str, ...]
+) -> dict[str, Tensor]:
     """Mark the elements that a warm start copies, in the parameters that have these prefixes.
 
     The warm start is run from a copy of ``fitted`` that holds a marker in every element.

@@ -1,8 +1,9 @@
-"""Gaps that depend on other cells, which a network that hides cells must fill before it learns.
+"""Gaps that depend on other cells, which would bias a network that masks cells as it trains.
 
-Such a network learns p(y | some cells) from the rows that have y. If y's gaps depend on a cell that
-is hidden, those rows are not a fair sample. Given all of a row's observed cells they are, so draws
-of the gaps from a first fit make a table on which every conditional can be learnt.
+Such a network learns p(y | some cells) from the rows in which y is observed. If y's gaps depend on
+a cell that is masked, those rows are a biased sample. Conditional on all of a row's observed cells
+they are unbiased. So the gaps are filled with draws from a first fit, which gives a table on which
+every conditional can be learnt.
 """
 
 import math
@@ -19,7 +20,12 @@ _MIN_SCORE, _MIN_CORRELATION = 5.0, 0.05
 
 
 def dependent_gaps(rows: TrainingRows) -> Tensor:
-    """For each column of the tensor, whether it is an outcome whose gaps follow some other cell."""
+    """Mark the outcome columns whose gaps depend on some other cell, as (columns,).
+
+    Each column's indicator of a gap is correlated with every column's rank, its distance from the
+    median rank, and its most frequent levels. A correlation counts if it is over 0.05 and over five
+    standard errors.
+    """
     step = math.ceil(rows.values.numel() / _MAX_CELLS)
     values, weights = rows.values[::step], rows.weights[::step] / rows.weights[::step].sum()
     is_gap = values.isnan()
@@ -42,12 +48,12 @@ def dependent_gaps(rows: TrainingRows) -> Tensor:
 
 
 def _centred(matrix: Tensor, weights: Tensor) -> Tensor:
-    """Less each column's mean, and zero in a gap."""
+    """Subtract each column's weighted mean, and put zeros in the gaps."""
     means = weights @ matrix.nan_to_num() / (weights @ (~matrix.isnan()).to(weights))
     return (matrix - means).nan_to_num()
 
 
 def filled(module: TableModule, columns: Tensor, seed: int, values: Tensor) -> Tensor:
-    """``values`` with a joint draw in the gaps of the ``columns`` of a mask."""
+    """Fill the gaps of the columns in the mask ``columns`` with one joint draw."""
     drawn = module.impute_draws(values, 1, torch.Generator().manual_seed(seed))[0]
     return torch.where(columns, drawn, values)

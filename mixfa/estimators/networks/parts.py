@@ -5,7 +5,7 @@ from torch import Tensor
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.nn.covariates import CovariateEmbedding
 
-# The rows and weights on which the parts are calibrated. Without them they are for a state_dict.
+# The rows and sample weights that calibrate the parts, or None if a state_dict will be loaded.
 Margins = tuple[Tensor, Tensor] | None
 
 
@@ -17,10 +17,10 @@ def columns_of(margins: Margins, columns: slice) -> tuple[Tensor | None, Tensor 
 def covariate_embedding(
     encoding: ConditionalEncoding, margins: Margins, width: int, n_knots: int = 16
 ) -> CovariateEmbedding | None:
-    """A new one, if there are covariates."""
+    """Build an embedding of the covariates, or return None if there are none."""
     if not encoding.covariate_names:
         return None
-    own = columns_of(margins, slice(len(encoding.with_segment.columns), None))
+    cells_and_weights = columns_of(margins, slice(len(encoding.with_segment.columns), None))
     return CovariateEmbedding(
-        encoding.scalars, [n for _, n in encoding.vectors], width, *own, n_knots
+        encoding.scalars, [n for _, n in encoding.vectors], width, *cells_and_weights, n_knots
     )

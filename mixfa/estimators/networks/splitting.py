@@ -1,4 +1,4 @@
-"""Dividing a network's rows into those that train it and those that stop it."""
+"""Dividing a network's rows into those that train it and those that decide when it stops."""
 
 import math
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from mixfa.training.sources import RowEncoder
 from mixfa.utils.process_group import ProcessGroup
 
 _MAX_SHARE, _MAX_HELD_OUT = 0.2, 5000
-_MIN_VALIDATED = 2000  # fewer rows are repeated, since each gets other random numbers
-# A row with this share of the weight, and this frequency, is a pattern to learn and not a person.
+_MIN_VALIDATED = 2000  # fewer rows are repeated, to average over the bound's random draws
+# A row with at least this share and this count is a common pattern, and not one individual.
 _COMMON_SHARE, _COMMON_COUNT = 0.005, 10.0
 
 WeightedRows = tuple[Tensor, Tensor]
@@ -27,7 +27,7 @@ Fill = Callable[[Tensor], Tensor] | None
 
 
 def held_out_share(n_rows: int) -> float:
-    """A twentieth of 20,000 rows, and a tenth of 5,000."""
+    """The share of the rows to hold out: about a tenth of 5,000, and a twentieth of 20,000."""
     return min(_MAX_SHARE, 7 / math.sqrt(n_rows), _MAX_HELD_OUT / n_rows)
 
 
@@ -36,7 +36,11 @@ def _is_common(weights: Tensor) -> Tensor:
 
 
 def count_rows(weights: Tensor) -> int:
-    """The size of a table of distinct rows. Only a common row's weight adds to its information."""
+    """The effective number of rows in a table of distinct rows.
+
+    A common pattern counts by its weight. Any other row counts once, as its copies add no
+    information.
+    """
     return round(float(torch.where(_is_common(weights), weights, 1.0).sum()))
 
 
@@ -63,13 +67,17 @@ def split_rows(
 def _shard(
     rows: WeightedRows, least: int, dtype: torch.dtype, group: ProcessGroup, fill: Fill = None
 ) -> Shard:
-    """At least ``least`` rows. A heavy one is repeated, as its weight would make steps noisy."""
+    """This process's share of the rows, which are repeated until there are ``least`` in all.
+
+    A row with a large weight is split into several copies, since the weight would make the
+    gradients noisy.
+    """
     values, weights = rows
     repeats = (weights / weights.mean()).round().clamp_min(1).long()
     repeats *= math.ceil(least / int(repeats.sum()))
     index = torch.repeat_interleave(repeats)
-    weights, own = (weights / repeats)[index], index[group.round_robin]
-    cells = values.to(dtype)[own] if fill is None else fill(values[own]).to(dtype)
+    weights, local = (weights / repeats)[index], index[group.round_robin]
+    cells = values.to(dtype)[local] if fill is None else fill(values[local]).to(dtype)
     weights = (weights / weights.mean()).to(dtype)[group.round_robin]
     return Shard(Batch(cells, weights, cells[:, :0]), len(index))
 
@@ -95,7 +103,10 @@ def shards_in_memory(job: Job, least: int, dtype: torch.dtype) -> tuple[Shard, S
 
 
 def _given(rows: TrainingRows) -> WeightedRows | None:
-    """The user's validation rows. Those that will judge a run must have no say in its fit."""
+    """The user's validation rows, if the fit may stop on them.
+
+    A run's second fit is judged on those rows, so they must not influence it.
+    """
     given = rows.log.validation
     return None if given is None or rows.log.is_second_fit else (given.values, given.weights)
 
@@ -109,7 +120,7 @@ class Stream:
     share: float | None  # to hold out, if the user chose it
 
     def shards(self, rows: TrainingRows, dtype: torch.dtype) -> tuple[Shard, Shard]:
-        """They are encoded into temporary files."""
+        """Encode the files into a training and a validation shard, in temporary files."""
         given, group, n_rows = _given(rows), rows.process_group, self.source.n_rows
         share = 0.0 if given is not None else self.share or held_out_share(n_rows)
         rng = np.random.default_rng([rows.generator.initial_seed(), 1])
