@@ -10,19 +10,20 @@ from mixfa.errors import DataError
 from mixfa.utils.model_file import NETWORK, read_model
 
 if TYPE_CHECKING:
-    from mixfa.estimators.factor import MixedFactorAnalysis, factorability
-    from mixfa.estimators.glfm.estimator import GLFM
-    from mixfa.estimators.grassmann.estimator import GrassmannModel
-    from mixfa.estimators.ica.estimator import BinaryICA
-    from mixfa.estimators.ica.ivae import LinearIVAE
-    from mixfa.estimators.mixture.estimator import FactorMixture
-    from mixfa.estimators.mmfa.estimator import MMFA
-    from mixfa.estimators.mmfa.ratings import SparseMMFA
-    from mixfa.estimators.networks.autoregressive import AutoregressiveModel
-    from mixfa.estimators.networks.deep import DeepFactorModel
-    from mixfa.estimators.tools.anomalies import AnomalyDetector
-    from mixfa.estimators.tools.correlations import latent_correlations
-    from mixfa.estimators.tools.pooling import pool
+    from mixfa.estimators.factor import MixedFactorAnalysis as MixedFactorAnalysis
+    from mixfa.estimators.factor import factorability as factorability
+    from mixfa.estimators.glfm.estimator import GLFM as GLFM
+    from mixfa.estimators.grassmann.estimator import GrassmannModel as GrassmannModel
+    from mixfa.estimators.ica.estimator import BinaryICA as BinaryICA
+    from mixfa.estimators.ica.ivae import LinearIVAE as LinearIVAE
+    from mixfa.estimators.mixture.estimator import FactorMixture as FactorMixture
+    from mixfa.estimators.mmfa.estimator import MMFA as MMFA
+    from mixfa.estimators.mmfa.ratings import SparseMMFA as SparseMMFA
+    from mixfa.estimators.networks.autoregressive import AutoregressiveModel as AutoregressiveModel
+    from mixfa.estimators.networks.deep import DeepFactorModel as DeepFactorModel
+    from mixfa.estimators.tools.anomalies import AnomalyDetector as AnomalyDetector
+    from mixfa.estimators.tools.correlations import latent_correlations as latent_correlations
+    from mixfa.estimators.tools.pooling import pool as pool
 
 # Each class's module. A model file names its class, which must be in this table to be built.
 ESTIMATORS = {
@@ -43,6 +44,7 @@ _MODULES = ESTIMATORS | {
     "latent_correlations": "tools.correlations",
     "pool": "tools.pooling",
 }
+__all__ = [*_MODULES, "load"]
 
 
 def __getattr__(name: str) -> Any:
@@ -109,22 +111,3 @@ def load(path: str | os.PathLike[str], **modules: nn.Module) -> Any:
             f"{path} does not hold a {name} that this mixfa can build ({error}). It was written "
             f"by mixfa {description['written_by']}; open it with that version or a later one."
         ) from error
-
-
-__all__ = [
-    "GLFM",
-    "MMFA",
-    "AnomalyDetector",
-    "AutoregressiveModel",
-    "BinaryICA",
-    "DeepFactorModel",
-    "FactorMixture",
-    "GrassmannModel",
-    "LinearIVAE",
-    "MixedFactorAnalysis",
-    "SparseMMFA",
-    "factorability",
-    "latent_correlations",
-    "load",
-    "pool",
-]

@@ -3,9 +3,8 @@
 import atexit
 import copy
 import logging
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, cast
 
@@ -34,10 +33,10 @@ from mixfa.training.mistakes import open_side_group
 from mixfa.training.monitors import listeners, monitoring
 from mixfa.training.mps import without_mps
 from mixfa.training.plan import FitPlan
-from mixfa.training.quiet import hiding_warnings
 from mixfa.training.stage import Stage
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
+from mixfa.utils.warning_filters import ignoring
 
 _CHATTY_LOGGERS = (
     "pytorch_lightning.utilities.rank_zero",
@@ -134,10 +133,9 @@ def run_trainer(
     if str(arguments.get("precision")).startswith("64"):
         del arguments["precision"]
     module.watch(log, listeners(arguments), arguments.pop("check_val_every_n_epoch", None))
-    is_later_stage = bool(log.first_states)
-    with _quiet_lightning(), monitoring(module, callbacks_of(arguments)):
-        if is_later_stage:  # the folder holds an earlier stage's files
-            warnings.filterwarnings("ignore", message="Checkpoint directory .* is not empty")
+    # In a later stage, the checkpoint folder rightly holds the files of an earlier one.
+    earlier_files = ignoring(message="Checkpoint dir.*empty") if log.first_states else nullcontext()
+    with _quiet_lightning(), earlier_files, monitoring(module, callbacks_of(arguments)):
         _fit(_build_trainer(arguments) if arguments else _default_trainer(), module, data)
     log.validation_curve += [(log.n_epochs + n - 1, value) for n, value in module.validation_curve]
     log.n_epochs += module.n_epochs
@@ -235,10 +233,11 @@ def _quiet_lightning() -> Iterator[None]:
     for logger in loggers:
         logger.addFilter(important)
     try:
-        with hiding_warnings(PossibleUserWarning):
-            warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
-            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-            warnings.filterwarnings("ignore", message=".*will run with no optimizer.*")
+        with (
+            ignoring(PossibleUserWarning),
+            ignoring(module="pytorch_lightning.utilities._pytree"),
+            ignoring(message=".*(LeafSpec|will run with no optimizer)"),
+        ):
             yield
     finally:
         for logger in loggers:

@@ -14,7 +14,7 @@ from pytorch_lightning.callbacks import LambdaCallback
 
 import mixfa
 from cases import CASES, CUT_SHORT, fit_once
-from mixfa.training.quiet import hiding_warnings
+from mixfa.utils.warning_filters import ignoring
 
 BY_NAME = {str(case): case for case in CASES}
 
@@ -66,7 +66,7 @@ def test_a_filter_that_overlapping_fits_restore_for_each_other_is_undone():
 
 
 def test_a_trial_in_one_thread_does_not_hide_the_warnings_of_another():
-    with warnings.catch_warnings(record=True, action="always") as seen, hiding_warnings(Warning):
+    with warnings.catch_warnings(record=True, action="always") as seen, ignoring():
         warnings.warn("hidden", mixfa.DataWarning, stacklevel=1)
         with ThreadPoolExecutor(1) as pool:
             pool.submit(warnings.warn, "shown", mixfa.DataWarning).result()

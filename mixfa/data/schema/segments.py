@@ -68,13 +68,13 @@ class SegmentedEncoding(TableEncoding):
         return replace(self, columns=columns, segment=segment)._checked()
 
     def _checked(self) -> "SegmentedEncoding":
-        if others := [column for column in self.binary if len(column.levels) != 2]:
+        if others := [column for column in self.standalone if len(column.levels) != 2]:
             raise DataError(
                 f"Binary ICA takes only binary columns, and {listing([c.name for c in others])} "
                 f"{'is' if len(others) == 1 else 'are'} not ({others[0].name!r} is "
                 f"{others[0].kind}). Recode to two values, or set the type to 'ignore'."
             )
-        if len(self.binary) < 2:
+        if len(self.standalone) < 2:
             raise DataError("Binary ICA needs two binary columns or more that vary. Add some.")
         return self
 
@@ -84,20 +84,11 @@ class SegmentedEncoding(TableEncoding):
         return self.last_label is not None
 
     @property
-    def binary(self) -> list[Column]:
-        """The modelled columns, without the segment."""
-        return [column for column in self.columns if column.kind not in ("ignore", "segment")]
-
-    @property
     def modelled(self) -> list[Column]:
-        return [*self.binary, self.segment]
-
-    @property
-    def standalone(self) -> list[Column]:
-        return self.binary
+        return [*(c for c in self.columns if c.kind not in ("ignore", "segment")), self.segment]
 
     def encode(self, frame: pd.DataFrame) -> Tensor:
-        cells = TableEncoding(tuple(self.binary)).encode(frame)
+        cells = TableEncoding(tuple(self.standalone)).encode(frame)
         if self.by_time:
             position = self._bin_of(frame.index)
         else:
@@ -118,7 +109,7 @@ class SegmentedEncoding(TableEncoding):
         return frame[[column.name for column in self.columns if column.kind != "ignore"]]
 
     def fill(self, frame: pd.DataFrame, values: Tensor) -> pd.DataFrame:
-        columns = self.binary if self.by_time else self.modelled
+        columns = self.standalone if self.by_time else self.modelled
         return TableEncoding(tuple(columns)).fill(frame, values[:, : len(columns)])
 
     def _bin_of(self, index: pd.Index) -> np.ndarray:

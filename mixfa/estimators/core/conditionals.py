@@ -29,7 +29,7 @@ from mixfa.estimators.core.quadrature import ELEMENTS_PER_ROW, summarise
 from mixfa.estimators.core.value_grid import ValueGrid, value_grid
 from mixfa.models.protocols import TableModule
 from mixfa.utils.chunks import row_slices
-from mixfa.utils.distinct import distinct_rows
+from mixfa.utils.distinct import distinct_cells
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
@@ -46,7 +46,7 @@ def predict_column(
     frame = _with_empty_column(model, X, target.name)
     values = model._encode_frame(frame)
     values[:, position] = torch.nan  # the empty cell of a tick box is an answer
-    examples, inverse = _distinct(values)
+    examples, inverse = distinct_cells(values)
 
     labels = list(target.levels) or ["mean", *probabilities.tolist()]
     grid = None if target.levels else value_grid(module, target.kind, position)
@@ -131,12 +131,6 @@ class _Rows:
             )
         result[:, 1:] = support.round(result[:, 1:])
         return result.clip(*ends[..., None])
-
-
-def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The index of one example of each distinct row, and the inverse map. NaN equals itself."""
-    codes = [cells.nan_to_num(torch.inf).unique(return_inverse=True)[1] for cells in values.T]
-    return distinct_rows(torch.stack(codes, 1))
 
 
 def _find_column(encoding: TableEncoding, name: Any) -> Column:

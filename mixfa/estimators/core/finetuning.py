@@ -16,7 +16,6 @@ from mixfa.estimators.core.prior_search import (
     choose_prior_rows,
     has_drifted,
 )
-from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import traits_of, with_arguments
@@ -115,4 +114,4 @@ def _fit_with(
     model: "TableEstimator", start: FitResult, rows: TrainingRows, tuning: FineTuning, count: float
 ) -> FitResult:
     size = model._replay_size(count) if count else (0, 0.0)
-    return replayed_fit(model, start, rows, replace(tuning, prior_rows=count), size)
+    return model._finetune_with_replay(start, rows, replace(tuning, prior_rows=count), size)

@@ -5,7 +5,7 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from mixfa.errors import DataError
-from mixfa.training.quiet import hiding_warnings
+from mixfa.utils.warning_filters import keeping_filters
 from mixfa_kernels._numba import CompilerDisabledError
 
 Arguments = ParamSpec("Arguments")
@@ -23,7 +23,7 @@ def fit_method(fit: Callable[Arguments, Fitted]) -> Callable[Arguments, Fitted]:
     @wraps(fit)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fitted:
         try:
-            with hiding_warnings():
+            with keeping_filters():
                 return fit(*args, **kwargs)
         except CompilerDisabledError as error:
             raise DataError(str(error)) from None

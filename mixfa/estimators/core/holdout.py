@@ -23,8 +23,8 @@ from mixfa.heads.summaries import column_moments
 from mixfa.metrics import ImputationError
 from mixfa.metrics.ratings import rating_metrics
 from mixfa.training.log import FitLog
-from mixfa.training.quiet import hiding_warnings
 from mixfa.utils.arguments import make_generator
+from mixfa.utils.warning_filters import ignoring
 
 if TYPE_CHECKING:
     from mixfa.estimators.mmfa.ratings import SparseMMFA
@@ -65,7 +65,7 @@ def held_out_metrics(
     log = FitLog(is_second_fit=True)
     held_out = HeldOut(frame.iloc[test], weights[test], log, began or time.perf_counter())
     # Any split leaves some rare levels on one side, and the full fit has given the other warnings.
-    with hiding_warnings(*FIT_WARNINGS, ConvergenceWarning):
+    with ignoring(*FIT_WARNINGS, ConvergenceWarning):
         rest, rest_weights = frame.iloc[train], weights[train]
         if refit_on:
             refit = refit_on(rest, rest_weights, held_out)

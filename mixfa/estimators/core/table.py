@@ -253,6 +253,22 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         warn_of_answered_skips(constraints, values)
         return replace(rows, constraints=constraints)
 
+    def _finetune_with_replay(
+        self, start: FitResult, rows: TrainingRows, tuning: FineTuning, size: tuple[int, float]
+    ) -> FitResult:
+        """Fit from ``start``, to the new rows and to replay samples that are drawn from it.
+
+        ``size`` is the number of samples to draw, and the weight of each.
+        """
+        count, weight = size
+        if count:
+            with torch.no_grad():
+                replay = tuning.mapping.remap(self._replay_samples(start, rows, tuning, count))
+            values = torch.cat([rows.values, rows.process_group.broadcast(replay)])
+            weights = torch.cat([rows.weights, rows.weights.new_full((count,), weight)])
+            rows = replace(rows, values=values, weights=weights)
+        return self._finetune(start, rows, tuning)
+
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
         """The number of replay samples to draw from the fitted model, and the weight of each."""
         count = int(np.clip(5 * prior_rows, _MIN_REPLAY_ROWS, 25 * _MIN_REPLAY_ROWS))

@@ -15,10 +15,9 @@ from torch import Tensor
 
 from mixfa.errors import DataError
 from mixfa.estimators.core.folds import Fold
-from mixfa.estimators.core.replay import replayed_fit
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
-from mixfa.training.quiet import hiding_warnings
+from mixfa.utils.warning_filters import ignoring
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
@@ -133,7 +132,7 @@ class Trials:
         def fit(rows: TrainingRows) -> FitResult:
             rows = rows.subset(slice(max_rows))
             tuning = replace(self.tuning, prior_rows=prior_rows, n_new_rows=len(rows.values))
-            return replayed_fit(model, start, rows, tuning, size)
+            return model._finetune_with_replay(start, rows, tuning, size)
 
         return self._scores(fit)
 
@@ -160,7 +159,7 @@ class Trials:
         quiet = TrainingRows(rows.encoding, rows.values, rows.weights, generator, trainer)
         quiet = replace(quiet, constraints=rows.constraints)
         try:
-            with _exiting_on_sigterm(), hiding_warnings(Warning):  # the final fit will warn
+            with _exiting_on_sigterm(), ignoring():  # the final fit will warn
                 module = fit(quiet).module
                 with torch.no_grad():
                     return module.log_prob(values)

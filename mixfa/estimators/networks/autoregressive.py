@@ -9,7 +9,7 @@ from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.networks.base import NetworkEstimator
-from mixfa.estimators.networks.fitting import AutoSettings, Job, NetworkRecord
+from mixfa.estimators.networks.fitting import Job, NetworkRecord
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.heads import FlexibleHead
@@ -129,10 +129,6 @@ class AutoregressiveModel(NetworkEstimator[AutoregressiveNetwork, NetworkRecord]
         super()._check_arguments()
         if not (isinstance(self.dropout, Real) and 0 <= float(self.dropout) < 1):
             raise DataError(f"dropout must be a number from 0 to under 1, not {self.dropout!r}.")
-
-    @property
-    def _auto_settings(self) -> AutoSettings:
-        return AutoSettings(tol=2e-4, max_batch_size=512)
 
     def _new_network(self, job: Job) -> tuple[AutoregressiveNetwork, dict[str, Any]]:
         rows, shape = job.rows, job.shape

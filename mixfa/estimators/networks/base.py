@@ -29,7 +29,6 @@ from mixfa.estimators.core.streaming import PartEncoder
 from mixfa.estimators.core.table import TableEstimator, TableModuleT
 from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
 from mixfa.estimators.networks.fitting import (
-    AutoSettings,
     Job,
     NetworkRecord,
     Schedule,
@@ -83,9 +82,9 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         """The name of a model to recommend instead, if this many rows are too few."""
 
     @property
-    @abstractmethod
-    def _auto_settings(self) -> AutoSettings:
-        """The values that "auto" stands for in the training arguments."""
+    def _auto_settings(self) -> tuple[float, int]:
+        """The value of ``tol="auto"``, and the largest batch of ``batch_size="auto"``."""
+        return 2e-4, 512
 
     def _check_arguments(self) -> None:
         check_count("hidden_size", self.hidden_size, least=2, auto=True)
@@ -119,14 +118,12 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         return network.eval()
 
     def _schedule(self, job: Job) -> Schedule:
-        auto, n_rows = self._auto_settings, max(job.n_rows, len(job.rows.values))
-        size = power_of_two(n_rows / 40, 64, auto.max_batch_size)
-        return Schedule(
-            self.learning_rate,
-            size if self.batch_size == "auto" else int(self.batch_size),
-            self.max_iter,
-            auto.tol if self.tol == "auto" else self.tol,
-        )
+        """The training arguments, with their values in place of "auto"."""
+        auto_tol, max_batch_size = self._auto_settings
+        size = power_of_two(max(job.n_rows, len(job.rows.values)) / 40, 64, max_batch_size)
+        batch_size = size if self.batch_size == "auto" else int(self.batch_size)
+        tol = auto_tol if self.tol == "auto" else self.tol
+        return Schedule(self.learning_rate, batch_size, self.max_iter, tol)
 
     def _train(self, rows: TrainingRows) -> FitResult[TableModuleT, NetworkRecordT]:
         """Fit from scratch.

@@ -24,7 +24,7 @@ from mixfa.estimators.factor.rotation import check_rotation
 from mixfa.estimators.networks.base import NetworkEstimator
 from mixfa.estimators.networks.deep_design import DeepDesign, started_network, warn_if_unidentified
 from mixfa.estimators.networks.factors import DeepRecord, Loadings, measure_factors
-from mixfa.estimators.networks.fitting import AutoSettings, Job, seeded
+from mixfa.estimators.networks.fitting import Job, seeded
 from mixfa.estimators.networks.parts import Margins
 from mixfa.models.deep.model import DeepFactorNetwork
 from mixfa.utils.arguments import check_choice, check_count
@@ -227,14 +227,12 @@ class DeepFactorModel(
         return DeepDesign(**structure).network(self, encoding, margins)
 
     @property
-    def _auto_settings(self) -> AutoSettings:
+    def _auto_settings(self) -> tuple[float, int]:
         """A linear decoder has a tighter tolerance, since its loadings must be precise.
 
         An MLP's bound keeps rising slowly for as long as it is trained.
         """
-        if self.decoder == "linear":
-            return AutoSettings(tol=2e-4, max_batch_size=256)
-        return AutoSettings(tol=2e-3, max_batch_size=512)
+        return (2e-4, 256) if self.decoder == "linear" else (2e-3, 512)
 
     def _record(self, network: DeepFactorNetwork, rows: TrainingRows, **figures: Any) -> DeepRecord:
         record = DeepRecord(**figures, **measure_factors(network, rows))

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -36,11 +36,6 @@ class NetworkRecord(OptimisationRecord):
     n_rows: int
     precision: str
     filled: list[int] | None = None  # the columns whose gaps were drawn for a second stage
-
-
-class AutoSettings(NamedTuple):
-    tol: float
-    max_batch_size: int
 
 
 @dataclass(frozen=True)
