@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ from mixfa.errors import DataError, listing
 from mixfa.report.sweeps import FIGURES, render
 from mixfa.utils.files import refuse_overwriting, write_atomically
 
-_OWN_COLUMNS = ("job", "status", "reason")
-_REPLICATES = ("seed", "model.random_state", "data.source.random_state")
+_STATUS_COLUMNS = ("job", "status", "reason")
+_SEED_KEYS = ("seed", "model.random_state", "data.source.random_state")
 _INPUTS = ("data.path", "data.side_path", "data.source.path")
 _MAX_NAMED_JOBS = 10
 
@@ -24,9 +25,7 @@ Show = Callable[[str], None]
 
 
 def run_collect(folder: Path, output: Path | None) -> None:
-    def warn(message: str) -> None:
-        print(message, file=sys.stderr)
-
+    warn = partial(print, file=sys.stderr)
     with exit_on_mistakes(str), plain_warnings(warn):
         collect(folder, output, print, warn)
 
@@ -67,10 +66,10 @@ def job_table(jobs: list[Job]) -> pd.DataFrame:
     }
     metrics = dict.fromkeys(key for job in jobs for key in job.metrics)
     for key in dict.fromkeys(key for job in jobs for key in job.overrides):
-        name = f"override/{key}" if key in _OWN_COLUMNS or key in metrics else key
+        name = f"override/{key}" if key in _STATUS_COLUMNS or key in metrics else key
         columns[name] = [job.overrides.get(key) for job in jobs]
     for key in metrics:
-        name = f"metric/{key}" if key in _OWN_COLUMNS else key
+        name = f"metric/{key}" if key in _STATUS_COLUMNS else key
         columns[name] = [job.metrics.get(key) for job in jobs]
     return pd.DataFrame({name: _column(cells) for name, cells in columns.items()})
 
@@ -92,8 +91,8 @@ def _figures(
 ) -> Iterator[tuple[str, bytes]]:
     """Only seeds are pooled: a swept key that a figure does not show gives an image per value."""
     keys = [key for key in rows if any(key in job.overrides for job in jobs)]
-    swept = [key for key in keys if key not in _REPLICATES and rows[key].nunique(dropna=False) > 1]
-    # Reading every job's config would take minutes, and only these keys can change the list.
+    swept = [key for key in keys if key not in _SEED_KEYS and rows[key].nunique(dropna=False) > 1]
+    # Only these two keys select figures, and reading every job's config would take minutes.
     choosers = {
         (job.overrides.get("experiment"), job.overrides.get("figures")): job for job in jobs
     }

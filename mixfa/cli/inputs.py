@@ -37,7 +37,7 @@ class RunData:
     truth: Simulation | None
     long_form: dict[str, str]  # for ratings, the names of the row, column and value
     side: pd.DataFrame | None
-    weights: np.ndarray | None
+    sample_weight: np.ndarray | None
     streamed: str | None  # Parquet, of which ``table`` is only the first rows
     n_rows: int
 
@@ -73,11 +73,11 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
         for key, default in _CONSTRAINTS.items()
         if config.get(key, default) != default
     }
-    weights = None
+    sample_weight = None
     if config["weights"] is not None:
         name = str(config["weights"])
         require_columns([name], list(table.columns), "data.weights names")
-        weights = row_weights(checked_numbers(table[name], "positive"), table)
+        sample_weight = row_weights(checked_numbers(table[name], "positive"), table)
         if config["columns"] is None or name in _names(config["columns"]):
             types = (
                 {**types, name: "ignore"} if isinstance(types, dict) else types or {name: "ignore"}
@@ -100,7 +100,7 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
     side = _side_table(table, config) if long_form else None
     path, n_rows = (str(config["path"]), stream.n_rows) if stream else (None, len(table))
     return RunData(
-        table, types, constraints, segment, truth, long_form, side, weights, path, n_rows
+        table, types, constraints, segment, truth, long_form, side, sample_weight, path, n_rows
     )
 
 

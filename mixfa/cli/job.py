@@ -41,14 +41,15 @@ from mixfa.utils.files import refuse_overwriting, write_atomically
 
 log = logging.getLogger("mixfa")
 
-_DETAILED_METRICS = ("by_pass/", "by_column/")  # for a sweep's figures, and too many to print
-# Tables about single cases or raters, which stay in the run's folder as the row results do.
+_DETAILED_METRICS = ("by_pass/", "by_column/")  # kept for a sweep's figures, but not printed
+# These tables describe individuals, so like the row results they are not sent to a tracker.
 _CASE_TABLES = ("row_scores", "column_loadings", "anomalies")
 
 
 def run_job(config: DictConfig) -> Objective:
     """Returns the value of ``metric``, in the first process."""
     folder = Path(HydraConfig.get().runtime.output_dir)
+    model_path = folder / "model.safetensors"
     resumed = None if config.resume is None else checkpoint_at(config.resume)
     earlier = _earlier_run(resumed) if resumed else {}
     settings = resumed_settings(config, earlier["settings"]) if resumed else None
@@ -59,11 +60,11 @@ def run_job(config: DictConfig) -> Objective:
     process_group = init_process_group(trainer)
     if is_follower() and process_group.size == 1:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
-            return None  # this job of the sweep is the first process's alone
+            return None  # this job of the sweep uses only the main process
         raise DataError(LONE_FOLLOWER)
     settings = settings or new_settings(config, process_group)
     task = _prepare(settings, folder, trainer)
-    # Each fit of a network holds out rows of its own, which a callback can always monitor.
+    # A network holds out validation rows in every fit, so its callbacks can always monitor them.
     monitors_holdout = bool(validation_monitors(trainer)) and not task.start.is_network
     if monitors_holdout and not (settings["holdout"] and task.can_hold_out):
         fix = "Set holdout above 0, with a table that is in memory, or monitor another key."
@@ -83,44 +84,39 @@ def run_job(config: DictConfig) -> Objective:
         checkpoints = RunCheckpoints(folder / "checkpoints", metadata, every, resumed)
         trainer = with_callback(trainer, checkpoints) | {"logger": logger or False}
         held_out, of_all_rows = None, trainer
-        if metadata["is_monitored"]:
+        if monitors_holdout:
             held_out, of_all_rows = _monitored_fit(task, settings["holdout"], trainer)
         began = time.perf_counter()
         model = task.fit(of_all_rows)
         metrics = {"fit_seconds": round(time.perf_counter() - began, 3)}
-        model.save(folder / "model.safetensors")  # first, so that nothing later can lose it
+        model.save(model_path)  # at once, so that a later failure cannot lose the fit
         _log_types(model)
         if held_out is None:
             held_out = _held_out(task, model, settings["holdout"], trainer)
         if held_out:
             metrics |= {f"heldout/{name}": value for name, value in held_out.items()}
             record_held_out(model, held_out)
-            model.save(folder / "model.safetensors")
-        if process_group.is_main:
-            data = task.data
-            has_groups = getattr(model, "groups", None) is not None and not task.tuning
-            if has_groups and settings["compare_groups"]:
-                model.compare_invariance(data.table, sample_weight=data.weights)
-                model.differential_functioning(data.table, sample_weight=data.weights)
-                model.save(folder / "model.safetensors")
-            if settings["bootstrap"]:
-                model.bootstrap(
-                    data.table,
-                    settings["bootstrap"],
-                    sample_weight=data.weights,
-                    device=root_device(trainer),
-                )
-                model.save(folder / "model.safetensors")
-            results = model.results(task.result_rows if settings["row_results"] else None)
-            metrics = results.figures | metrics
-            metrics, tables, images = _write_results(
-                task, model, results, study, metrics, folder, settings
-            )
-            tracker.publish(metrics, tables, images, folder / "model.safetensors")
-            checkpoints.tidy()
-            log.info("%s", _summary(model, results, task.data, metrics, folder))
-            return objective(settings.get("metric"), metrics)  # last, so a wrong name loses nothing
-    return None
+            model.save(model_path)
+        if not process_group.is_main:
+            return None
+        table, weighting = task.data.table, {"sample_weight": task.data.sample_weight}
+        has_groups = getattr(model, "groups", None) is not None and not task.tuning
+        if has_groups and settings["compare_groups"]:
+            model.compare_invariance(table, **weighting)
+            model.differential_functioning(table, **weighting)
+            model.save(model_path)
+        if settings["bootstrap"]:
+            model.bootstrap(table, settings["bootstrap"], device=root_device(trainer), **weighting)
+            model.save(model_path)
+        results = model.results(task.result_rows if settings["row_results"] else None)
+        metrics = results.figures | metrics
+        metrics, tables, images = _write_results(
+            task, model, results, study, metrics, folder, settings
+        )
+        tracker.publish(metrics, tables, images, model_path)
+        checkpoints.tidy()
+        log.info("%s", _summary(model, results, task.data, metrics, folder))
+        return objective(settings.get("metric"), metrics)  # last, so a wrong name loses no results
 
 
 def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
@@ -153,15 +149,14 @@ def _earlier_run(checkpoint: Path) -> dict[str, Any]:
 def _fingerprint(task: Task) -> str:
     """Of the table, and of the weights that fine-tuning starts from."""
     data, digest = task.data, hashlib.sha256(str(task.data.n_rows).encode())
-    for frame in (
-        data.table,
-        data.side,
-        pd.DataFrame({"weight": data.weights}, dtype=float) if data.weights is not None else None,
-    ):
+    frames = [data.table, data.side]
+    if data.sample_weight is not None:
+        frames.append(pd.DataFrame({"weight": data.sample_weight}, dtype=float))
+    for frame in frames:
         for part in [] if frame is None else frame_bytes(frame):
             digest.update(part)
-    for weight in task.start.module_.state_dict().values() if task.tuning else ():
-        digest.update(weight.numpy().tobytes())
+    for parameter in task.start.module_.state_dict().values() if task.tuning else ():
+        digest.update(parameter.numpy().tobytes())
     return digest.hexdigest()
 
 
@@ -171,7 +166,9 @@ def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
             "The run's input has changed since the checkpoint. Put the old file back, or start a "
             "new run."
         )
-    if earlier.get("is_monitored", False) != now["is_monitored"]:  # it orders the run's fits
+    if (
+        earlier.get("is_monitored", False) != now["is_monitored"]
+    ):  # this decides the order of the fits
         raise DataError(
             "A resumed run cannot begin or cease to monitor the held-out rows. Leave "
             "trainer.callbacks as they were, or start a new run."
@@ -226,7 +223,7 @@ def _write_results(
     data = task.data
     findings = study(model, data) if study else Findings()
     if data.truth is not None:
-        from mixfa.cli.truth import truth_metrics  # it imports other models than this one
+        from mixfa.cli.truth import truth_metrics  # only now, as it imports other models
 
         metrics = metrics | truth_metrics(model, data.truth)
     metrics = metrics | findings.metrics
@@ -263,10 +260,8 @@ def _summary(
     lines.append("")
     if results.tables:
         first = next(iter(results.tables.values())).rename_axis(None)
-        lines += [
-            first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10),
-            "",
-        ]
+        text = first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10)
+        lines += [text, ""]
     if results.notes:
         lines += [*(f"note: {note}" for note in results.notes), ""]
     return "\n".join([*lines, f"Results are in {folder}"])

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -25,7 +25,7 @@ from mixfa.cli.folders import claiming_folders
 from mixfa.cli.hydra_versions import run_hydra
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings, print_error
 from mixfa.cli.overrides import split_words
-from mixfa.cli.quoting import quoted, with_own_names
+from mixfa.cli.quoting import quoted, unescaped
 from mixfa.cli.search import Objective, SearchAborted, Trials, is_search
 from mixfa.cli.sweeps import is_marked, marked_unfinished
 from mixfa.errors import DataError
@@ -46,13 +46,13 @@ def launch(program: list[str], words: list[str]) -> None:
     flags, overrides = split_words(words)
     overrides += _for_an_agent(overrides)
     trials, stack = Trials(), ExitStack()
-    sweeps: set[Path] = set()  # the folder, which is known only once a job has started
+    sweeps: set[Path] = set()  # a sweep's folder is known only once a job has started
 
     def job(config: DictConfig) -> Objective:
         from mixfa.cli.job import run_job
         from mixfa.training.checkpoint import Stopped
 
-        sys.argv = [*program, *flags, *overrides]  # from which Lightning starts other processes
+        sys.argv = [*program, *flags, *overrides]  # Lightning starts its processes from this
         if is_follower():  # or Hydra would announce a failed job in every process
             stack.enter_context(redirect_stderr(io.StringIO()))
         run = HydraConfig.get()
@@ -67,9 +67,8 @@ def launch(program: list[str], words: list[str]) -> None:
             ):
                 return run_job(config)
         except Stopped as stop:
-            log.info(
-                "Stopped. To go on: mixfa train %s", shlex.quote(_set("resume", stop.checkpoint))
-            )
+            resume = shlex.quote(_set("resume", stop.checkpoint))
+            log.info("Stopped. To go on: mixfa train %s", resume)
             # Lightning kills the first process at once if another ends in failure.
             sys.exit(0 if is_follower() else 128 + stop.signal_number)
 
@@ -80,7 +79,7 @@ def launch(program: list[str], words: list[str]) -> None:
     mistakes = HydraException, OmegaConfBaseException, SearchAborted
     with exit_on_mistakes(_short_message, *mistakes, show=_print_once), stack:
         added = _experiment_mode(overrides) + _for_resuming(overrides)
-        if is_follower():  # only the first process writes or speaks, so Hydra's files go nowhere
+        if is_follower():  # only the main process writes or prints, so discard Hydra's files
             scratch = stack.enter_context(tempfile.TemporaryDirectory())
             added += [_set(f"hydra.{mode}.dir", scratch) for mode in ("run", "sweep")]
             logging.disable(logging.WARNING)
@@ -99,7 +98,7 @@ def _collecting(folders: set[Path]) -> Iterator[None]:
             print(f"To gather the jobs so far: mixfa collect {shlex.quote(str(folder))}")
         raise
     except Exception:
-        with suppress(DataError, OSError):  # the job's own error is the one to end on
+        with suppress(DataError, OSError):  # report the job's error, and not this one
             _collect(folders)
         raise
     _collect(folders)
@@ -114,7 +113,7 @@ def _collect(folders: set[Path]) -> None:
 
 def _print_once(message: str) -> None:
     """Of several processes with the same mistake, only the first prints it."""
-    distributed = sys.modules.get("torch.distributed")  # a mistake need not wait for torch
+    distributed = sys.modules.get("torch.distributed")  # do not import torch to print a mistake
     if distributed and distributed.is_available() and distributed.is_initialized():
         from mixfa.training.mistakes import report_once
 
@@ -125,8 +124,8 @@ def _print_once(message: str) -> None:
         and "MASTER_PORT" in os.environ
         and message != LONE_FOLLOWER
     ):
-        # They have not met yet, but a node's processes have one command, and its first speaks.
-        # torchrun would kill that one as soon as this one failed.
+        # The processes are not connected yet, but the node's first one makes the same mistake and
+        # prints it. Wait, because torchrun would kill that process as soon as this one failed.
         time.sleep(_HEAD_START_SECONDS)
     else:
         print_error(message)
@@ -185,9 +184,7 @@ def _short_message(error: BaseException) -> str:
         error = error.__cause__
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no value. Add {error.full_key}=... to the command."
-    if isinstance(error, MissingConfigException) and (
-        error.missing_cfg_file == "hydra/sweeper/optuna"
-    ):
+    if getattr(error, "missing_cfg_file", None) == "hydra/sweeper/optuna":
         return "This search needs Optuna. In mixfa's clone, run: pip install '.[optuna]'"
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     text = " ".join(lines).split(" Config search path:")[0].split(" full_key:")[0]
@@ -195,4 +192,4 @@ def _short_message(error: BaseException) -> str:
         return (
             f"""Cannot parse {error.override}. Quote a value with spaces or signs: "key='value'"."""
         )
-    return _with_keys(with_own_names(text))
+    return _with_keys(unescaped(text))

@@ -49,12 +49,12 @@ def dict_key(name: str) -> str:
     return re.sub(r"([\\()\[\]{}:=, \t])", r"\\\1", escaped)
 
 
-def with_own_names(setting: Any) -> Any:
+def unescaped(setting: Any) -> Any:
     """Restore the escaped characters in a text, or in the keys of nested dicts and lists."""
     if isinstance(setting, dict):
-        return {with_own_names(key): with_own_names(value) for key, value in setting.items()}
+        return {unescaped(key): unescaped(value) for key, value in setting.items()}
     if isinstance(setting, list):
-        return list(map(with_own_names, setting))
+        return list(map(unescaped, setting))
     if isinstance(setting, str):
         return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), setting)
     return setting

@@ -11,13 +11,13 @@ from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
 
 from mixfa.cli.hydra_versions import instantiate
-from mixfa.cli.quoting import with_own_names
+from mixfa.cli.quoting import unescaped
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
 from mixfa.utils.process_group import ProcessGroup
 
 Settings = dict[str, Any]
-# These say where and how a run is watched, and not what it computes.
+# A resumed run may change these, because they do not affect what it computes.
 _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "imports", "metric")
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
@@ -28,7 +28,7 @@ _ABSENT = object()
 
 
 def plain(config: DictConfig) -> Settings:
-    return with_own_names(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    return unescaped(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def overridden_keys() -> list[str]:
@@ -43,7 +43,7 @@ def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
         if group.get(key, 0) is None:
             group[key] = process_group.broadcast(secrets.randbelow(2**31))
     settings = plain(config)
-    if settings["init_from"] is not None:  # the file has the rest
+    if settings["init_from"] is not None:  # the saved model supplies the other arguments
         keys = overridden_keys()
         named = {key.split(".")[1] for key in keys if key.startswith("model.")}
         named |= {"random_state", "_target_"} if "model" in keys else {"random_state"}
@@ -103,20 +103,15 @@ def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
         raise DataError(
             f"{path} holds a {type(model).__name__}. Choose that model, or drop model=."
         )
-    fixed = [
-        k
-        for k, v in changes.items()
-        if arguments.get(k, _ABSENT) != v and not (k in _FREE_ON_TUNING and k in arguments)
-    ]
-    if fixed:
+    free = [key for key in _FREE_ON_TUNING if key in arguments]
+    changed = [key for key, value in changes.items() if arguments.get(key, _ABSENT) != value]
+    if fixed := [key for key in changed if key not in free]:
         raise DataError(
-            f"Fine-tuning cannot change {listing(fixed)}. It takes "
-            f"{listing([key for key in _FREE_ON_TUNING if key in arguments], 12)}."
+            f"Fine-tuning cannot change {listing(fixed)}. It takes {listing(free, 12)}."
         )
     if changes.get("heads"):
         changes["heads"] = {**(model.heads or {}), **changes["heads"]}
     freeze = settings["freeze"] if isinstance(settings["freeze"], list) else [settings["freeze"]]
-    known = getattr(model, "types_", {})
     # A file's headings are text, and Hydra reads 2019 as a number.
-    names = [name if name in known else str(name) for name in freeze]
+    names = [name if name in model.types_ else str(name) for name in freeze]
     return model.set_params(**changes), {"freeze": names, "prior_rows": settings["prior_rows"]}

@@ -17,7 +17,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError  # type: ignore[import-untyped]
 
-from mixfa.cli.quoting import with_own_names
+from mixfa.cli.quoting import unescaped
 from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
 
@@ -111,7 +111,7 @@ def _read_job(place: Path, name: str) -> Job:
 def _values(lines: list[str]) -> dict[str, Any]:
     parsed = OverridesParser.create().parse_overrides(lines)
     kept = (each for each in parsed if not each.is_hydra_override())
-    return {with_own_names(each.key_or_group): _value(each) for each in kept}
+    return {unescaped(each.key_or_group): _value(each) for each in kept}
 
 
 def _value(override: Override) -> Any:
@@ -120,7 +120,7 @@ def _value(override: Override) -> Any:
         return "deleted"
     value = override.value()
     is_plain = isinstance(value, str | int | float)
-    return value if is_plain else with_own_names(override.get_value_element_as_str())
+    return value if is_plain else unescaped(override.get_value_element_as_str())
 
 
 def _planned_overrides(path: Path) -> list[dict[str, Any]] | None:
@@ -133,7 +133,7 @@ def _planned_overrides(path: Path) -> list[dict[str, Any]] | None:
         lines = [f"{key}={values}" for key, values in (hydra.sweeper.params or {}).items()]
         lines += map(str, OmegaConf.to_container(hydra.overrides.task) or [])
         for override in OverridesParser.create().parse_overrides(lines):
-            key = with_own_names(override.key_or_group)
+            key = unescaped(override.key_or_group)
             if override.is_sweep_override():
                 texts = override.sweep_string_iterator()
                 choices[key] = [_values([f"{override.key_or_group}={text}"])[key] for text in texts]

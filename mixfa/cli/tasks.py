@@ -4,6 +4,7 @@ import copy
 import logging
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -32,15 +33,12 @@ class Task:
         return self.data.streamed is None and len(self.data.table) > 0
 
     def fit(self, trainer: dict[str, Any]) -> Any:
-        return self._fit_on(self.data.table, self.data.weights, trainer)
+        return self._fit_on(trainer, self.data.table, self.data.sample_weight)
 
     def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
-        def tuned_on(rest: pd.DataFrame, weights: Any, validation: HeldOut) -> Any:
-            return self._fit_on(rest, weights, trainer, validation)
-
-        refit = tuned_on if self.tuning else None
+        refit = partial(self._fit_on, trainer) if self.tuning else None
         return held_out_metrics(
-            model, self.data.table, fraction, trainer, self.data.weights, refit, self.began
+            model, self.data.table, fraction, trainer, self.data.sample_weight, refit, self.began
         )
 
     @property
@@ -50,37 +48,31 @@ class Task:
 
     def _fit_on(
         self,
-        table: pd.DataFrame,
-        weights: Any,
         trainer: dict[str, Any],
+        table: pd.DataFrame,
+        sample_weight: Any,
         validation: HeldOut | None = None,
     ) -> Any:
-        options = {"sample_weight": weights, "trainer": trainer, "validation": validation}
-        if not self.tuning:
-            return clone(self.start).fit(table, **options)
-        return copy.deepcopy(self.start).finetune(
-            table, types=self.data.types, **self.tuning, **options
-        )
+        fit = copy.deepcopy(self.start).finetune if self.tuning else clone(self.start).fit
+        return fit(table, trainer=trainer, validation=validation, **self._arguments(sample_weight))
+
+    def _arguments(self, sample_weight: Any) -> dict[str, Any]:
+        """Return the arguments of ``fit`` or ``finetune`` that depend on the form of the data."""
+        tuning = self.tuning | {"types": self.data.types} if self.tuning else {}
+        return tuning | {"sample_weight": sample_weight}
 
 
 class RatingTask(Task):
+    """Ratings in long form, with an optional side table about the rated items."""
+
     def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
         def refit_on(rest: pd.DataFrame, validation: HeldOut) -> Any:
-            return self._fit_on(rest, None, trainer, validation)
+            return self._fit_on(trainer, rest, None, validation)
 
         return held_out_ratings(model, self.data.table, fraction, refit_on, self.began)
 
-    def _fit_on(
-        self,
-        table: pd.DataFrame,
-        weights: Any,
-        trainer: dict[str, Any],
-        validation: HeldOut | None = None,
-    ) -> Any:
-        options = {"side": self.data.side, "trainer": trainer, "validation": validation}
-        if not self.tuning:
-            return clone(self.start).fit(table, **options)
-        return copy.deepcopy(self.start).finetune(table, self.tuning["freeze"], **options)
+    def _arguments(self, sample_weight: Any) -> dict[str, Any]:
+        return {"side": self.data.side} | ({"freeze": self.tuning["freeze"]} if self.tuning else {})
 
 
 class ExactTask(Task):
@@ -124,7 +116,7 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
             bool(data.long_form) != takes_ratings
         ),
         "Ratings and streamed files take no weights. Drop data.weights.": (
-            data.weights is not None and bool(data.long_form or data.streamed)
+            data.sample_weight is not None and bool(data.long_form or data.streamed)
         ),
         "data.stream is for a new model=mmfa, deep or autoregressive. Choose one, or drop it.": (
             bool(data.streamed) and (bool(tuning) or not hasattr(model, "fit_parquet"))

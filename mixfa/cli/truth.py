@@ -13,16 +13,15 @@ from mixfa.estimators.core.table import TableEstimator
 from mixfa.estimators.ica.base import SourceEstimator
 from mixfa.metrics import MeanCosineSimilarity
 
-_STATE = [0, 1, 0, 0, 1]  # the one that the Grassmann paper follows
-_PARAMETERS = [(1, 2), (2, 3), (3, 4), (4, 3)]  # the entries of Σ that are reported, from 1
+_STATE = [0, 1, 0, 0, 1]  # the state whose probability the Grassmann paper reports
+_PARAMETERS = [(1, 2), (2, 3), (3, 4), (4, 3)]  # the entries of Σ that are reported, counted from 1
 
 
 def truth_metrics(model: TableEstimator, truth: Any) -> dict[str, float]:
     if isinstance(truth, BinaryICASimulation) and isinstance(model, SourceEstimator):
         matrices = model.mixing_, truth.mixing.loc[model.mixing_.index]
-        return {
-            "mcs": float(MeanCosineSimilarity()(*(torch.tensor(m.to_numpy()) for m in matrices)))
-        }
+        similarity = MeanCosineSimilarity()(*(torch.tensor(m.to_numpy()) for m in matrices))
+        return {"mcs": float(similarity)}
     if isinstance(truth, GrassmannSimulation) and isinstance(model, GrassmannModel):
         fitted = model.distribution_
         if isinstance(fitted, Grassmann) and model.variables_ == list(truth.table.columns):

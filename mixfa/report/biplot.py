@@ -17,6 +17,8 @@ _MAX_GROUPS = 10
 _MAX_UNCROWDED_POINTS = 2500
 _DISCRETE_ARROW, _CONTINUOUS_ARROW, _POINT, _NO_COLOUR = "#b2432f", "#2f7d4f", "#4878a8", "0.7"
 _MARKERS = "ohs^Dv<>pP"
+_ARROW: dict[str, Any] = {"arrowstyle": "-|>", "linewidth": 1, "shrinkA": 0, "shrinkB": 0}
+_LEADER_LINE: dict[str, Any] = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5}
 
 
 def biplot(
@@ -90,14 +92,7 @@ def biplot(
         ax.add_collection(LineCollection(lines, color="0.45", linewidths=0.4, alpha=0.6))
         suffix += " are named"
     for tip, arrow_colour in zip(tips, arrow_colours, strict=True):
-        style = {
-            "arrowstyle": "-|>",
-            "color": arrow_colour,
-            "linewidth": 1,
-            "shrinkA": 0,
-            "shrinkB": 0,
-        }
-        ax.annotate("", tuple(tip), (0, 0), arrowprops=style)
+        ax.annotate("", tuple(tip), (0, 0), arrowprops=_ARROW | {"color": arrow_colour})
     _label_tips(ax, [short(label, 24) for label in shown.index], tips, radius)
     ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
     ax.set(title=f"Biplot{suffix}", xlabel=titles[0], ylabel=titles[1], aspect="equal")
@@ -170,11 +165,6 @@ def _label_tips(ax: Axes, labels: list[str], tips: np.ndarray, radius: float) ->
                 va="center",
                 fontsize=8,
                 bbox={"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 0.5},
-                arrowprops={
-                    "arrowstyle": "-",
-                    "color": "0.6",
-                    "linewidth": 0.5,
-                    "relpos": (side < 0, 0.5),
-                },
+                arrowprops=_LEADER_LINE | {"relpos": (side < 0, 0.5)},
                 **PLAIN_TEXT,
             )

@@ -316,6 +316,11 @@ def test_only_an_encrypted_workbook_is_told_of_a_password(read):
         read(locked | {"content.xml": bytes(range(256))})
     with pytest.raises(DataError, match="without a password"):
         read(xls(" ", is_encrypted=True))
+    old, new = (
+        name.encode("utf-16-le").ljust(64, b"\0") for name in ("Workbook", "EncryptedPackage")
+    )
+    with pytest.raises(DataError, match="without a password"):
+        read(compound_file(bytes(5000)).replace(old + b"\x12", new + b"\x22"))
     for attempt in (
         lambda: read({"[Content_Types].xml": "<Types/>", "xl/workbook.xml": "<workbook"}),
         lambda: read({"[Content_Types].xml": "<Types/>", "word/document.xml": "<document/>"}),

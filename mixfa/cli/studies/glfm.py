@@ -17,7 +17,7 @@ from mixfa.errors import DataError, DataWarning
 from mixfa.estimators import GLFM
 from mixfa.heads.normal import log_interval_mass
 from mixfa.models.glfm.draw import FeatureDraw
-from mixfa.report.groups import group_pattern_plot
+from mixfa.report.features import group_pattern_plot
 from mixfa.report.plots import curve_plot
 from mixfa.utils.arguments import check_count
 from mixfa.utils.warning_filters import ignoring
@@ -88,9 +88,8 @@ def missing_data_curves(
             hidden = torch.from_numpy(rng.random(table.shape) < share)
             for cells, is_hidden, column in zip(codes.T, hidden.T, columns, strict=True):
                 examples = np.unique(cells.numpy(), return_index=True)[1]
-                is_hidden[examples[: len(column.levels) or 2]] = (
-                    False  # no column or level may vanish
-                )
+                # Keep one cell of each level, or two values of a number, so that none vanishes.
+                is_hidden[examples[: len(column.levels) or 2]] = False
             masked, scored = codes.masked_fill(hidden, torch.nan), hidden & ~codes.isnan()
             mixed = clone(model).set_params(types=types).fit(table.mask(hidden.numpy()))
             gaussian = clone(model).set_params(**as_gaussian).fit(masked.numpy())

@@ -47,7 +47,7 @@ def error_against_bound(
         raise DataError("This study needs all of data=mmfa, and model=mmfa with its n_components.")
     check_count("study.n_draws", n_draws)
     check_count("study.n_test_rows", n_test_rows)
-    rng = np.random.default_rng(model.random_state).spawn(1)[0]  # not the table's own stream
+    rng = np.random.default_rng(model.random_state).spawn(1)[0]  # independent of the table's stream
     tables = {"train": table, "test": simulation.new_rows(truth, n_test_rows, rng)}
     true = {name: simulation.true_log_likelihood(truth, rows) for name, rows in tables.items()}
     passes = pd.Index(_PASSES, name="passes")
@@ -93,11 +93,8 @@ def taxi_study(model: MMFA, data: RunData, level: float = 0.05) -> Findings:
     rng = np.random.default_rng(model.random_state)
     shuffled = data.table.iloc[rng.permutation(len(data.table))]
     first, second = (round(fraction * len(shuffled)) for fraction in (0.6, 0.8))
-    train, validation, test = (
-        shuffled[:first],
-        shuffled[first:second][:_MAX_TEST_ROWS],
-        shuffled[second:][:_MAX_TEST_ROWS],
-    )
+    train, test = shuffled[:first], shuffled[second:][:_MAX_TEST_ROWS]
+    validation = shuffled[first:second][:_MAX_TEST_ROWS]
     with ignoring(DataWarning):  # in any split, some rare zones are absent from the training rows
         refit = clone(model).set_params(types=model.types_).fit(train)
         detector = AnomalyDetector(refit, level, prefit=True, random_state=0).fit(validation)
@@ -114,7 +111,7 @@ def taxi_study(model: MMFA, data: RunData, level: float = 0.05) -> Findings:
             )
         likelihood, values = refit.score(test), refit.encode(test)
         worst = detector.explain(test.iloc[np.argsort(scores)[:20]])
-        # With no loadings, freshly calibrated heads are the same columns taken one by one.
+        # A calibrated model with zero loadings treats the columns as independent.
         marginal = build_model(refit.encoding_, n_components=1)
         marginal.calibrate(refit.encode(train), values.new_ones(len(train)))
     with torch.no_grad():

@@ -77,23 +77,19 @@ class ParquetRows:
         """
         stratum_counts, extreme_rows = self._scan_columns()
         base_rate = SAMPLED_CELLS / len(self.columns) / self.n_rows
-        batches, row_numbers, weights = [], [], []
+        batches, row_numbers, sample_weight = [], [], []
         for first, batch in self._batches(slice(0, self.n_rows)):
             inclusion = np.full(len(batch), base_rate)
-            for name, counts_by_stratum in stratum_counts.items():
-                stratum_size = (
-                    _strata(batch[name], counts_by_stratum.index.dtype == bool)
-                    .map(counts_by_stratum)
-                    .to_numpy(float)
-                )
-                inclusion = np.fmax(inclusion, _ROWS_PER_LEVEL / stratum_size)
+            for name, counts in stratum_counts.items():
+                sizes = _strata(batch[name], counts.index.dtype == bool).map(counts)
+                inclusion = np.fmax(inclusion, _ROWS_PER_LEVEL / sizes.to_numpy(float))
             inclusion[[row - first for row in extreme_rows if 0 <= row - first < len(batch)]] = 1.0
             rows = np.flatnonzero(rng.random(len(batch)) < inclusion)
             batches.append(batch.take(rows))
             row_numbers.append(first + rows)
-            weights.append(1 / inclusion[rows].clip(max=1.0))
+            sample_weight.append(1 / inclusion[rows].clip(max=1.0))
         frame = _as_frame(pa.Table.from_batches(batches))
-        return frame.set_axis(np.concatenate(row_numbers)), np.concatenate(weights)
+        return frame.set_axis(np.concatenate(row_numbers)), np.concatenate(sample_weight)
 
     def _scan_columns(self) -> tuple[dict[str, pd.Series], set[int]]:
         """Make one pass to count each column's strata and find the rows of its extremes.
@@ -101,35 +97,24 @@ class ParquetRows:
         The strata are the column's levels. If it has too many, all its observed cells form one
         stratum, with the key True.
         """
-        levels: dict[str, pd.Series | None] = {name: pd.Series() for name in self.columns}
+        levels = {name: pd.Series() for name in self.columns}  # a column leaves if it has too many
         n_observed, extremes = dict.fromkeys(self.columns, 0), dict[tuple[str, int], tuple]()
         for first, batch in self._batches(slice(0, self.n_rows)):
             for name, column in zip(self.columns, batch.columns, strict=True):
                 n_observed[name] += len(column) - column.null_count
-                if (level_counts := levels[name]) is not None and not pa.types.is_nested(
-                    column.type
-                ):
-                    batch_counts = _strata(column, False).value_counts()
-                    level_counts = (
-                        level_counts.add(batch_counts, fill_value=0)
-                        if len(level_counts)
-                        else batch_counts
-                    )
-                    levels[name] = level_counts if len(level_counts) <= MAX_LEVELS else None
+                if name in levels and not pa.types.is_nested(column.type):
+                    earlier, counts = levels.pop(name), _strata(column, False).value_counts()
+                    counts = earlier.add(counts, fill_value=0) if len(earlier) else counts
+                    if len(counts) <= MAX_LEVELS:
+                        levels[name] = counts
                 if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
                     for sign, extreme in zip((-1, 1), pc.min_max(column).values(), strict=True):
                         if extreme.is_valid and (row := pc.index(column, extreme).as_py()) >= 0:
-                            candidate = sign * extreme.as_py(), first + row
-                            extremes[name, sign] = max(
-                                extremes.get((name, sign), candidate), candidate
-                            )
-        counts = {
-            name: pd.Series({True: n_observed[name]})
-            if level_counts is None or not len(level_counts)
-            else level_counts
-            for name, level_counts in levels.items()
-        }
-        return counts, {row for _, row in extremes.values()}
+                            found = sign * extreme.as_py(), first + row
+                            extremes[name, sign] = max(extremes.get((name, sign), found), found)
+        strata = {name: pd.Series({True: count}) for name, count in n_observed.items()}
+        strata |= {name: counts for name, counts in levels.items() if len(counts)}
+        return strata, {row for _, row in extremes.values()}
 
     def _batches(self, rows: slice) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Yield each batch of ``rows`` with the number of its first row.

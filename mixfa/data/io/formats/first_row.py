@@ -3,12 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from enum import Enum, auto
 
 import numpy as np
 
 from mixfa.data.io.formats.cells import is_missing_word
-from mixfa.data.io.formats.headings import Row, is_value
+from mixfa.data.io.formats.headings import Row, Verdict, is_value
 
 _MAX_COLUMNS = 300  # that are compared
 _MIN_CASES = 3  # under a row, for their range to say something about it
@@ -17,13 +16,7 @@ _MAX_REPEATS = 0.1  # the fraction of the rows that may be copies of a header
 _YEAR = re.compile(r"(1[89]|20)\d\d")
 
 
-class FirstRow(Enum):
-    HEADER = auto()
-    DOUBTFUL = auto()
-    CASE = auto()
-
-
-def judge_first_row(first: Row, below: Sequence[Row]) -> FirstRow:
+def judge_first_row(first: Row, below: Sequence[Row]) -> Verdict:
     """Compare a row with those under it, which have as many cells, column by column."""
     others = [row for row in below if row != first]
     if others and len(below) - len(others) <= max(1, _MAX_REPEATS * len(below)):
@@ -49,11 +42,11 @@ def judge_first_row(first: Row, below: Sequence[Row]) -> FirstRow:
     # pandas writes an array under the labels 0, 1, 2, and its index under none.
     has_index = not first[0] and len({row[0] for row in below}) == len(below)
     if n_alike <= n_words or (are_labels and (n_words or has_index)):
-        return FirstRow.HEADER
+        return Verdict.HEADING
     if n_alike <= n_unlike and (are_labels or not any(fits)):
-        return FirstRow.HEADER
+        return Verdict.HEADING
     is_plain = n_alike >= 3 * n_unlike and (any(fits) or n_alike > 1)
-    return FirstRow.CASE if is_plain and not (are_labels or n_words) else FirstRow.DOUBTFUL
+    return Verdict.CASE if is_plain and not (are_labels or n_words) else Verdict.DOUBTFUL
 
 
 def _as_number(text: str) -> float:

@@ -10,16 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mixfa.data.io.formats import Options, TextGrid
-from mixfa.data.io.formats.first_row import FirstRow, judge_first_row
-from mixfa.data.io.formats.headings import Top, count_subheadings, is_value, spans_items
+from mixfa.data.io.formats.first_row import judge_first_row
+from mixfa.data.io.formats.headings import Top, Verdict, count_subheadings, is_value, spans_items
 from mixfa.data.io.formats.names import name_columns
+from mixfa.data.io.formats.numerals import as_mask
 from mixfa.data.limits import check_width
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 Record = tuple[int, list[str]]  # a line number, and the cells that start on that line
 _MAX_TITLE_LINES = 20
 _MAX_FOOTER_LINES = 10
-_MIN_TOP_ROWS, _MAX_TOP_ROWS, _TOP_CELLS = 30, 200, 200_000  # compared with a possible heading
+_MIN_TOP_ROWS, _MAX_TOP_ROWS, _TOP_CELLS = 30, 200, 200_000  # used to judge a possible heading
 _NO_ROWS = "The file has no rows. It needs a row for each case, under any header."
 _BORDER = re.compile(r"\s*[-=+]{3}[-=+ ]*")  # as database shells draw them
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
@@ -65,7 +66,7 @@ def _is_a_case(first: Record, below: Sequence[Record]) -> bool:
     count = max(_TOP_CELLS // len(cells), _MIN_TOP_ROWS)
     rows = [[cell.strip() for cell in row] for _, row in below[:count] if len(row) == len(cells)]
     verdict = judge_first_row(cells, rows)
-    if verdict is FirstRow.CASE:
+    if verdict is Verdict.CASE:
         warn(
             f"Line {line} looks like data ({listing(cells)}), so it was read as a case, and the "
             "columns were named V1, V2 and so on. If it is the header, set the option header_rows "
@@ -75,7 +76,7 @@ def _is_a_case(first: Record, below: Sequence[Record]) -> bool:
         return True
     has_fractions = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in cells)
     has_no_words = bool(cells[0]) and all(map(is_value, _non_empty(cells)))
-    if verdict is FirstRow.DOUBTFUL or has_fractions or has_no_words:
+    if verdict is Verdict.DOUBTFUL or has_fractions or has_no_words:
         warn(
             f"Line {line} was read as the header, but it looks like data: {listing(cells)}. If it "
             "is, set the option header_rows to 0; 1 confirms this reading.",
@@ -146,24 +147,15 @@ def grid_from_records(
         body = [record for record in body if not is_border(record[1])]
     if options.skip_footer:
         body = body[: -options.skip_footer]
-    footer_positions = {
-        len(body) - back for back in range(1, _MAX_FOOTER_LINES + 1) if len(body) > back
-    }
+    footer = max(1, len(body) - _MAX_FOOTER_LINES) if options.skip_footer is None else len(body)
     for position, (line, cells) in enumerate(body):
-        is_note = (
-            position in footer_positions
-            and options.skip_footer is None
-            and _NOTE.match(cells[0].strip())
-        )
-        if len(cells) != width and (
-            is_note or not _non_empty(cells[width:] if len(cells) > width else cells)
-        ):
-            cells[:] = (
-                [delimiter.join(cells), *[""] * (width - 1)]
-                if is_note
-                else (cells + [""] * width)[:width]
-            )
-        elif len(cells) != width:
+        if len(cells) == width:
+            continue
+        if position >= footer and _NOTE.match(cells[0].strip()):
+            cells[:] = [delimiter.join(cells), *[""] * (width - 1)]
+        elif not _non_empty(cells[width:] if len(cells) > width else cells):
+            cells[:] = (cells + [""] * width)[:width]
+        else:
             first = "the first case" if options.header_rows == 0 else "the header"
             raise DataError(
                 f"Line {line} has {len(cells)} cells, and {first} on line {header[0]} has "
@@ -186,12 +178,7 @@ def tidy_grid(
     options: Options,
 ) -> TextGrid:
     """Drop empty spacer rows and columns, subheadings and the footer."""
-    has_text = np.array(
-        [
-            pc.not_equal(pc.utf8_trim_whitespace(c), "").to_numpy(zero_copy_only=False)
-            for c in columns
-        ]
-    )
+    has_text = np.array([as_mask(pc.not_equal(pc.utf8_trim_whitespace(c), "")) for c in columns])
     if options.header_rows == 0:
         header = header[0], _numbered_names(has_text, delimiter)
     kept = [

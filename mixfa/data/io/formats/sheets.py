@@ -4,13 +4,11 @@ import datetime
 import io
 import re
 import struct
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 from xml.parsers import expat
 
@@ -26,7 +24,6 @@ from mixfa.data.io.formats.extents import (
 )
 from mixfa.data.io.formats.sparse_cells import Cells, sparse_xls_sheets, xlsx_cells
 from mixfa.errors import DataError, DataWarning, listing, warn
-from mixfa.utils.files import write_atomically
 
 # What the standard library raises for a damaged workbook. XML errors are SyntaxErrors.
 _DAMAGE = (
@@ -149,22 +146,17 @@ def _refuse_if_too_sparse(name: str, extent: Extent) -> None:
 
 
 def _is_encrypted(raw: bytes) -> bool:
-    from python_calamine import CalamineError, CalamineWorkbook, PasswordError
+    """Test for a password. calamine reports one only for a file whose name gives its format."""
+    import xlrd
 
     if raw.startswith(b"PK"):  # of the encrypted formats, only OpenDocument is still a zip
         with suppress(*_DAMAGE), zipfile.ZipFile(io.BytesIO(raw)) as archive:
             return b"encryption-data" in archive.read("META-INF/manifest.xml")
         return False
-    # calamine says why it cannot open a file only if a suffix tells it the format.
-    with tempfile.TemporaryDirectory() as folder:
-        for suffix in ("xlsx", "xls"):
-            write_atomically(copy := Path(folder, f"book.{suffix}"), raw)
-            try:
-                CalamineWorkbook.from_path(str(copy))
-            except PasswordError:
-                return True
-            except (CalamineError, OSError):
-                continue
+    try:
+        xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), on_demand=True)
+    except Exception as error:  # an encrypted .xlsx or .xlsb file is a stream in an .xls container
+        return "encrypted" in str(error) or "EncryptedPackage".encode("utf-16-le") in raw
     return False
 
 
