@@ -115,6 +115,7 @@ def main() -> None:
 
 
 def train(program_words: int = 1) -> None:
+    """Run ``mixfa train``. The first ``program_words`` of ``sys.argv`` name the program."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     from mixfa.cli.launch import launch
 

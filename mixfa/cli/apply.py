@@ -29,6 +29,8 @@ _ROWS_PER_CHUNK = 20_000
 
 
 def apply(arguments: Namespace) -> None:
+    """Run one of the subcommands, and exit with status 2 on a user's mistake."""
+
     def show(message: str) -> None:
         print(_with_flags(message), file=sys.stderr)
 
@@ -73,12 +75,17 @@ def _given(assignments: list[str]) -> dict[str, str]:
 
 
 def _with_flags(message: str) -> str:
+    """Replace the names of ``read_table``'s options in a message by this command's flags."""
     message = message.replace("set the option merge_spellings to false", "add --no-merge-spellings")
     return re.sub(r"the option (\w+)", lambda found: f"--{found[1].replace('_', '-')}", message)
 
 
 def _options(arguments: Namespace, model: Any) -> Options:
-    """The model knows which columns hold labels, and whether one of those is "NA"."""
+    """Combine the reading flags with what the model knows about its columns.
+
+    Columns whose fitted levels are text are read as text, and a word such as "NA" does not mean
+    missing if it is one of the fitted levels.
+    """
     options = Options(
         **{f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
     )
@@ -96,7 +103,7 @@ def _options(arguments: Namespace, model: Any) -> Options:
 
 
 def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
-    """With a progress bar on a terminal, if there is more than one step."""
+    """Apply ``function`` to the encoded rows in chunks, showing progress if there are several."""
     chunks = model.encode(source.table).split(_ROWS_PER_CHUNK)
     if len(chunks) == 1:
         return function(chunks[0])

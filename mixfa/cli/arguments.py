@@ -15,13 +15,13 @@ LONE_FOLLOWER = (
 
 
 def is_follower() -> bool:
-    """Whether Lightning or torchrun started this process as one of several, and not the first."""
+    """Whether Lightning or torchrun started this process as other than the main one (rank 0)."""
     names = "RANK", "LOCAL_RANK", "NODE_RANK"
     return any(os.environ.get(name, "0") not in ("0", "-1", "") for name in names)
 
 
 def checkpoint_at(place: Any) -> Path:
-    """The file, given it or its run's folder."""
+    """Find the checkpoint file, given either its path or its run's folder."""
     path = Path(str(place)).expanduser().resolve()
     for found in (path, path / "last.ckpt", path / "checkpoints" / "last.ckpt"):
         if found.is_file():
@@ -33,7 +33,7 @@ def checkpoint_at(place: Any) -> Path:
 
 
 def import_modules(names: Any) -> None:
-    """The user's own, which define heads. They may lie in the working folder."""
+    """Import the user's modules that define heads. They may lie in the working folder."""
     for name in names if isinstance(names, list) else [names]:
         sys.path.append(str(Path.cwd()))
         try:

@@ -58,7 +58,7 @@ def collect(folder: Path, output: Path | None, say: Show, warn: Show) -> None:
 
 
 def job_table(jobs: list[Job]) -> pd.DataFrame:
-    """A row for each job: its name and status, its overrides, and then its metrics."""
+    """Tabulate the jobs, one to a row: name and status, then overrides, then metrics."""
     columns: dict[str, list[Any]] = {
         "job": [job.name for job in jobs],
         "status": [job.status for job in jobs],
@@ -75,7 +75,7 @@ def job_table(jobs: list[Job]) -> pd.DataFrame:
 
 
 def _column(cells: list[Any]) -> pd.Series:
-    """Whole numbers stay whole beside gaps, and a column of mixed types becomes text."""
+    """Choose a column's dtype. Integers stay integers beside gaps, and mixed types become text."""
     kinds = {type(cell) for cell in cells if cell is not None}
     if kinds == {bool}:
         return pd.Series(cells, dtype="boolean")
@@ -89,7 +89,11 @@ def _column(cells: list[Any]) -> pd.Series:
 def _figures(
     folder: Path, jobs: list[Job], rows: pd.DataFrame, warn: Show
 ) -> Iterator[tuple[str, bytes]]:
-    """Only seeds are pooled: a swept key that a figure does not show gives an image per value."""
+    """Yield the name and the PNG image of each figure that the jobs' configs ask for.
+
+    Jobs are pooled only over seeds. If a figure has no axis for some other swept key, it is drawn
+    once for each value of that key.
+    """
     keys = [key for key in rows if any(key in job.overrides for job in jobs)]
     swept = [key for key in keys if key not in _SEED_KEYS and rows[key].nunique(dropna=False) > 1]
     # Only these two keys select figures, and reading every job's config would take minutes.

@@ -1,4 +1,4 @@
-"""A folder of its own for each run, however many start in the same second."""
+"""Giving each run a separate folder, even if several start in the same second."""
 
 import itertools
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""From the ``data`` config group to a table."""
+"""Loading the table that the ``data`` config group describes."""
 
 import inspect
 from dataclasses import dataclass
@@ -30,20 +30,26 @@ _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
 
 @dataclass(frozen=True)
 class RunData:
+    """A run's table, and everything else that the ``data`` group says about it."""
+
     table: pd.DataFrame
     types: Any
-    constraints: dict[str, Any]  # the arguments of those names that differ from their defaults
+    constraints: dict[str, Any]  # bounds, relations and skips, if they are not the defaults
     segment: Any
     truth: Simulation | None
     long_form: dict[str, str]  # for ratings, the names of the row, column and value
     side: pd.DataFrame | None
     sample_weight: np.ndarray | None
-    streamed: str | None  # Parquet, of which ``table`` is only the first rows
+    streamed: str | None  # the path of streamed Parquet; ``table`` then has only its first rows
     n_rows: int
 
 
 def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None) -> RunData:
-    """``groups`` and ``covariates`` are the model's own, which ``data.columns`` need not list."""
+    """Read or simulate the table, and select its columns.
+
+    ``groups`` and ``covariates`` are the model's arguments of those names. Their columns are kept
+    even if ``data.columns`` does not list them.
+    """
     options = list(inspect.signature(read_table).parameters)[1:]
     keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
@@ -105,7 +111,7 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
 
 
 def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
-    """A word among numbers is no mistake in a column that is left out, or typed as labels."""
+    """Read a file. Columns that are unused or typed as labels may have words among numbers."""
     types = config["types"] if isinstance(config["types"], dict) else {}
     labelled = [str(name) for name, kind in types.items() if kind not in CONTINUOUS]
     kept = None if config["columns"] is None else _names(config["columns"])
@@ -114,7 +120,7 @@ def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
 
 
 def _with_text_keys(setting: Any) -> Any:
-    """A file's headings are text, and Hydra reads 2019 as a number."""
+    """Convert nested keys to text. Column names are text, but Hydra reads 2019 as a number."""
     if not isinstance(setting, dict):
         return setting
     return {str(name): _with_text_keys(value) for name, value in setting.items()}
@@ -125,6 +131,7 @@ def _names(listed: Any) -> list[str]:
 
 
 def _side_table(table: pd.DataFrame, config: dict[str, Any]) -> pd.DataFrame | None:
+    """Build the side table of ratings, with one row for each value of ``data.row``, or None."""
     row, tags = str(config["row"]), config["tags"] or {}
     if config["side_path"] is not None:
         table = _read(config["side_path"], config)

@@ -47,7 +47,7 @@ _CASE_TABLES = ("row_scores", "column_loadings", "anomalies")
 
 
 def run_job(config: DictConfig) -> Objective:
-    """Returns the value of ``metric``, in the first process."""
+    """Run one job. The main process returns the value of ``metric``, and the others None."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     model_path = folder / "model.safetensors"
     resumed = None if config.resume is None else checkpoint_at(config.resume)
@@ -120,6 +120,7 @@ def run_job(config: DictConfig) -> Objective:
 
 
 def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
+    """Check the settings, build or load the estimator, and load its data."""
     check_fraction(settings["holdout"])
     check_positive("checkpoint_seconds", settings["checkpoint_seconds"], or_zero=True)
     check_count("bootstrap", settings["bootstrap"], least=2 if settings["bootstrap"] else 0)
@@ -138,6 +139,7 @@ def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
 
 
 def _earlier_run(checkpoint: Path) -> dict[str, Any]:
+    """Return the metadata that ``mixfa train`` stored in a checkpoint."""
     found = read_checkpoint(checkpoint)
     if not isinstance(found, dict) or "run" not in found:
         raise DataError(f"{checkpoint} was not written by mixfa train. Name a run's last.ckpt.")
@@ -147,7 +149,7 @@ def _earlier_run(checkpoint: Path) -> dict[str, Any]:
 
 
 def _fingerprint(task: Task) -> str:
-    """Of the table, and of the weights that fine-tuning starts from."""
+    """Hash the run's inputs: the tables, the row weights, and any parameters being fine-tuned."""
     data, digest = task.data, hashlib.sha256(str(task.data.n_rows).encode())
     frames = [data.table, data.side]
     if data.sample_weight is not None:
@@ -161,6 +163,7 @@ def _fingerprint(task: Task) -> str:
 
 
 def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
+    """Refuse to resume with other inputs, monitoring or processes than the checkpoint had."""
     if earlier["inputs"] != now["inputs"]:
         raise DataError(
             "The run's input has changed since the checkpoint. Put the old file back, or start a "
@@ -183,9 +186,10 @@ def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
 def _monitored_fit(
     task: Task, fraction: float, trainer: dict[str, Any]
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    """The held-out metrics, and the trainer for the fit of all rows, which then comes second.
+    """Run the held-out fit first, for callbacks that monitor the held-out rows.
 
-    That fit has nothing to monitor, so it stops at the epochs at which this one was stopped.
+    Return its metrics, and the trainer arguments for the fit on all rows. That second fit has no
+    held-out rows to monitor, so it stops at the epochs at which the callbacks stopped the first.
     """
     stops, monitors = EarlyStops(), validation_monitors(trainer)
     metrics = task.held_out(task.start, fraction, with_callback(trainer, stops))
@@ -219,7 +223,10 @@ def _write_results(
     folder: Path,
     settings: Settings,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[Path]]:
-    """All the metrics, the tables that a tracker may have, and the plots' files."""
+    """Run any study, and write the metrics, tables, summary, plots and report.
+
+    Return all the metrics, the tables that may be sent to a tracker, and the paths of the plots.
+    """
     data = task.data
     findings = study(model, data) if study else Findings()
     if data.truth is not None:
@@ -252,6 +259,7 @@ def _write_results(
 def _summary(
     model: Any, results: Results, data: RunData, metrics: dict[str, Any], folder: Path
 ) -> str:
+    """Format the text that ends a run: its metrics, its first table and its notes."""
     lines = [f"\n{type(model).__name__} on {data.n_rows:,} rows × {data.table.shape[1]} columns"]
     for name, value in metrics.items():
         if name.startswith(_DETAILED_METRICS):

@@ -1,4 +1,4 @@
-"""The Hydra entry point, and how a user's mistake ends."""
+"""The Hydra entry point, which also turns a user's mistake into a short message."""
 
 import io
 import logging
@@ -36,13 +36,13 @@ _HEAD_START_SECONDS = 3
 
 
 def config_folder() -> Path:
-    """Inside the package once installed, and beside it in a checkout."""
+    """Locate ``conf/``, which is inside an installed package and beside it in a checkout."""
     package = Path(mixfa.__file__).resolve().parent
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
 def launch(program: list[str], words: list[str]) -> None:
-    """``program`` is what comes before Hydra's own ``words`` on the command line."""
+    """Run Hydra on the command line's ``words``. ``program`` holds the words before them."""
     flags, overrides = split_words(words)
     overrides += _for_an_agent(overrides)
     trials, stack = Trials(), ExitStack()
@@ -90,7 +90,10 @@ def launch(program: list[str], words: list[str]) -> None:
 
 @contextmanager
 def _collecting(folders: set[Path]) -> Iterator[None]:
-    """End a sweep with its table and figures, even if jobs failed. A stopped one ends at once."""
+    """Write a sweep's table and figures when it ends, even if some jobs failed.
+
+    If the user stopped the sweep, only print the command that would write them.
+    """
     try:
         yield
     except (KeyboardInterrupt, SystemExit):
@@ -112,7 +115,7 @@ def _collect(folders: set[Path]) -> None:
 
 
 def _print_once(message: str) -> None:
-    """Of several processes with the same mistake, only the first prints it."""
+    """Print an error. If several processes make the same mistake, only the main one prints it."""
     distributed = sys.modules.get("torch.distributed")  # do not import torch to print a mistake
     if distributed and distributed.is_available() and distributed.is_initialized():
         from mixfa.training.mistakes import report_once
@@ -132,7 +135,7 @@ def _print_once(message: str) -> None:
 
 
 def _for_an_agent(overrides: list[str]) -> list[str]:
-    """A W&B sweep learns nothing from a run that does not log to it."""
+    """Add ``logger=wandb`` under a W&B agent, whose sweep needs the run's metrics."""
     keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
     is_needed = os.environ.get("WANDB_SWEEP_ID") and not keys & {"logger", "resume"}
     return ["logger=wandb"] if is_needed else []
@@ -149,7 +152,7 @@ def _experiment_mode(overrides: list[str]) -> list[str]:
 
 
 def _for_resuming(overrides: list[str]) -> list[str]:
-    """A resumed run is one job, in the folder that it had, which keeps its first config."""
+    """Return the overrides that resume a run: one job, in its old folder, with its old config."""
     given = {
         override.key_or_group: override
         for override in OverridesParser.create().parse_overrides(overrides)
@@ -171,15 +174,18 @@ def _named_folder(words: list[str]) -> str | None:
 
 
 def _set(key: str, path: str | Path) -> str:
+    """Spell an override that sets ``key`` to a path, with quotes if Hydra needs them."""
     plain = re.fullmatch(r"[\w/.-]+", str(path), re.ASCII)
     return f"{key}={path if plain else quoted(str(path))}"
 
 
 def _with_keys(message: str) -> str:
+    """Replace the names of ``read_table``'s options in a message by their config keys."""
     return message.replace("the option ", "data.read.")
 
 
 def _short_message(error: BaseException) -> str:
+    """Reduce an error from mixfa, Hydra or OmegaConf to one line."""
     if isinstance(error.__cause__, DataError):
         error = error.__cause__
     if isinstance(error, MissingMandatoryValue):

@@ -12,7 +12,10 @@ from mixfa.errors import FIT_WARNINGS, DataError
 
 @contextmanager
 def plain_warnings(show: Callable[[str], None]) -> Iterator[None]:
-    """Every time, as each job of a sweep needs them in its own log; and without a source line."""
+    """Pass warnings to ``show`` as plain text, without their source lines.
+
+    A fit's warnings are shown every time, because each job of a sweep needs them in its log.
+    """
     from sklearn.exceptions import ConvergenceWarning
 
     with warnings.catch_warnings():
@@ -37,6 +40,10 @@ def exit_on_mistakes(
     *more: type[BaseException],
     show: Callable[[str], None] = print_error,
 ) -> Iterator[None]:
+    """Show a user's mistake or a failed write as one message, and exit with status 2.
+
+    ``describe`` words the error, and ``more`` lists further classes of error to treat so.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a narrow console
         sys.stdout.reconfigure(errors="backslashreplace")
     mistakes: tuple[type[BaseException], ...] = (DataError, FloatingPointError, OSError, *more)

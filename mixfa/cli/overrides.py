@@ -1,4 +1,4 @@
-"""Hydra's overrides from the ``--key=value`` arguments that ``wandb agent`` passes."""
+"""Translating the ``--key=value`` arguments of ``wandb agent`` into Hydra's overrides."""
 
 import ast
 import re
@@ -7,14 +7,14 @@ from typing import Any
 
 from mixfa.cli.quoting import dict_key, in_grammar, parsed, quoted
 
-# Those that take a value. argparse also accepts any beginning of one.
+# Hydra's flags that take a value. argparse also accepts any prefix of one.
 _HYDRA_FLAGS = ("cfg", "package", "info", "config-path", "config-name", "config-dir")
-# What takes these groups' keys refuses an unknown one, so adding it hides no misspelling.
+# Keys may be added to these groups, because a misspelt one is still refused where it is used.
 _OPEN_GROUPS = ("model", "data", "trainer", "logger", "study")
 
 
 def split_words(words: list[str]) -> tuple[list[str], list[str]]:
-    """Hydra's own flags, and the overrides in its grammar."""
+    """Split the command line into Hydra's flags, and overrides that follow Hydra's grammar."""
     flags: list[str] = []
     overrides: list[str] = []
     is_sweep = bool({"-m", "--multirun"} & set(words))
@@ -28,12 +28,12 @@ def split_words(words: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _is_hydra_flag(name: str) -> bool:
-    # The key experiment is a beginning of this one.
+    # This flag must match in full, because the key "experiment" is a prefix of it.
     return name == "experimental-rerun" or any(flag.startswith(name) for flag in _HYDRA_FLAGS)
 
 
 def _translated(key: str, text: str, is_sweep: bool) -> list[str]:
-    """The agent writes each value with Python's ``str``, so text comes without quotes."""
+    """Translate one argument. The agent formats values with ``str``, so text has no quotes."""
     value = _python_value(text)
     if key == "experiment" and value is None:  # Hydra has no null for a group
         return []
@@ -47,9 +47,9 @@ def _translated(key: str, text: str, is_sweep: bool) -> list[str]:
 
 
 def _python_value(text: str) -> Any:
-    """None, a list or a dict if the text spells one. Hydra reads True and numbers by itself."""
+    """Parse None, a list or a dict, and leave other text. Hydra parses booleans and numbers."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # of text that is nearly Python
+        with warnings.catch_warnings(action="ignore"):  # such as of invalid escapes in a path
             value = ast.literal_eval(text)
     except (SyntaxError, ValueError, TypeError):
         return text
@@ -62,6 +62,7 @@ def _is_hydra_value(text: str, is_sweep: bool) -> bool:
 
 
 def _spelt(value: Any) -> str:
+    """Spell a Python value in Hydra's grammar."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_spelt, value))}]"
     if isinstance(value, dict):

@@ -23,7 +23,7 @@ def quoted(text: str) -> str:
 
 
 def parsed(override: str) -> Override | None:
-    """None if Hydra's grammar rejects it."""
+    """Parse an override, or return None if Hydra's grammar rejects it."""
     try:
         return OverridesParser.create().parse_override(override)
     except HydraException:

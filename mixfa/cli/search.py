@@ -1,4 +1,4 @@
-"""The metric that a job returns to Hydra's sweeper, and how a search takes a failed trial."""
+"""The metric that a job returns to Hydra's sweeper, and the handling of failed trials."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,11 +17,11 @@ _MAX_LISTED_METRICS = 40
 
 
 class SearchError(DataError):
-    """A mistake in the search itself, which the other trials are likely to meet too."""
+    """A mistake in the search's settings, which would fail the other trials too."""
 
 
 class SearchAborted(BaseException):
-    """Not an Exception, which Hydra would take for one failed trial."""
+    """Ends a whole search. Hydra would count an ordinary Exception as one failed trial."""
 
 
 def is_search() -> bool:
@@ -39,7 +39,7 @@ def check_search(metric: Any, n_processes: int) -> None:
             "A search needs a metric to compare its trials by. Add one, such as "
             "metric=heldout/log_likelihood."
         )
-    if n_processes > 1:  # each would draw trials of its own, and they would fit different models
+    if n_processes > 1:  # each process would draw different trials
         raise SearchError(
             "A search fits each trial in one process. Set trainer.devices=1 and "
             "trainer.num_nodes=1, and start several searches that share hydra.sweeper.storage."
@@ -47,7 +47,7 @@ def check_search(metric: Any, n_processes: int) -> None:
 
 
 def objective(metric: Any, metrics: Mapping[str, Any]) -> Objective:
-    """The value of the ``metric`` key's name, or of each name in a list."""
+    """Return the value of the metric that ``metric`` names, or a list if it names several."""
     if metric is None:
         return None
     if isinstance(metric, list):
@@ -70,7 +70,7 @@ def _value(name: str, metrics: Mapping[str, Any]) -> float:
 
 @dataclass
 class Trials:
-    """A failed trial is the sweeper's to skip, unless the search has no prospect of a result."""
+    """Tracks the outcomes of trials. The sweeper skips a failed one, unless none can succeed."""
 
     any_finished: bool = False
     first_error: Exception | None = None
@@ -88,7 +88,7 @@ class Trials:
 
     @contextmanager
     def search(self) -> Iterator[None]:
-        """If every trial failed, end on the cause, and not on Optuna's lack of a best trial."""
+        """If every trial failed, raise the first one's error, and not Optuna's "no best trial"."""
         try:
             yield
         except ValueError:

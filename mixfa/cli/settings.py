@@ -28,6 +28,7 @@ _ABSENT = object()
 
 
 def plain(config: DictConfig) -> Settings:
+    """Resolve a config into plain containers, with any escaped column names restored."""
     return unescaped(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
@@ -37,7 +38,10 @@ def overridden_keys() -> list[str]:
 
 
 def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
-    """A seed left open is drawn here, as a resumed run and the other processes need the same."""
+    """Return the settings of a new run.
+
+    An unset seed is drawn here, so that the other processes and a resumed run get the same one.
+    """
     config = copy.deepcopy(config)
     for group, key in ((config, "seed"), (config.model, "random_state")):
         if group.get(key, 0) is None:
@@ -54,7 +58,10 @@ def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
 
 
 def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
-    """The stored ones, so the first command need not be repeated, though it may be."""
+    """Return the checkpoint's settings with this command's overrides applied.
+
+    The original overrides may be repeated, but none may change what the run computes.
+    """
     if stored["init_from"] is None:
         legacy = get_class(stored["model"]["_target_"]).legacy_arguments  # type: ignore[attr-defined]
         stored = stored | {"model": legacy | stored["model"]}
@@ -80,7 +87,11 @@ def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
 
 
 def _binding(settings: Settings) -> Settings:
-    """What a resumed run must keep. An unset reading option equals one that a run never had."""
+    """Select the settings that a resumed run must keep.
+
+    Unset reading options are dropped, so that a checkpoint from before an option existed still
+    matches.
+    """
     binding = {key: value for key, value in settings.items() if key not in _FREE_ON_RESUMING}
     read = settings["data"].get("read") or {}
     read = {key: value for key, value in read.items() if value is not None and key != "max_bytes"}
@@ -88,7 +99,7 @@ def _binding(settings: Settings) -> Settings:
 
 
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
-    """The estimator, and if it was loaded, the arguments for its ``finetune``."""
+    """Return the estimator, and the arguments of ``finetune`` if it was loaded from a file."""
     if settings["init_from"] is None:
         model = instantiate(settings["model"])
         if (names := getattr(model, "covariates", None)) is not None:

@@ -22,7 +22,7 @@ from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
 
 FINISHED = "finished"
-# It outranks metrics.json, which may be of an earlier sweep in the same folder.
+# The marker overrides metrics.json, which an earlier sweep may have left in the same folder.
 _MARKER = "unfinished.txt"
 _FAILED = "failed: "
 _UNREADABLE = (OSError, ValueError, YAMLError, HydraException, OmegaConfBaseException)
@@ -41,7 +41,7 @@ class Job:
 
 @contextmanager
 def marked_unfinished(folder: Path) -> Iterator[None]:
-    """Keep a file in the job's folder until the job has ended well, with its error if it fails."""
+    """Keep a marker file in the job's folder until it succeeds. A failure's error goes in it."""
     marker = folder / _MARKER
     write_atomically(marker, b"The job is running, or was stopped.\n")
     try:
@@ -60,7 +60,7 @@ def is_marked(folder: Path) -> bool:
 
 
 def read_jobs(folder: Path) -> list[Job]:
-    """The jobs that have a folder, in order, and then those that the sweep never reached."""
+    """List the jobs that have a folder, in order, and then those that the sweep never started."""
     places = sorted((found.parent for found in folder.rglob(".hydra")), key=_natural_order)
     planned = _planned_overrides(folder / "multirun.yaml")
     if not places and not planned:
@@ -73,7 +73,7 @@ def read_jobs(folder: Path) -> list[Job]:
 
 
 def named_figures(folder: Path, job: Job) -> list[str]:
-    """The job's ``figures`` key."""
+    """Read the names in the job's ``figures`` key."""
     try:
         names = OmegaConf.select(
             OmegaConf.load(folder / job.name / ".hydra/config.yaml"), "figures"
@@ -84,7 +84,7 @@ def named_figures(folder: Path, job: Job) -> list[str]:
 
 
 def _natural_order(path: Path) -> list[tuple[int, str]]:
-    """Job 2 comes before job 10."""
+    """A sort key that compares runs of digits as numbers, so that job 2 precedes job 10."""
     parts = re.split(r"([0-9]+)", path.as_posix())
     return [(int(part), "") if number % 2 else (0, part) for number, part in enumerate(parts)]
 
@@ -115,7 +115,7 @@ def _values(lines: list[str]) -> dict[str, Any]:
 
 
 def _value(override: Override) -> Any:
-    """A number, a truth value or text. Anything else is spelt as on the command line."""
+    """Return an override's number, boolean or text. Other values keep their original spelling."""
     if override.is_delete():
         return "deleted"
     value = override.value()
@@ -124,7 +124,10 @@ def _value(override: Override) -> Any:
 
 
 def _planned_overrides(path: Path) -> list[dict[str, Any]] | None:
-    """Each job's, or None if the file does not tell, as with a sweeper that draws its values."""
+    """List the overrides of each job in a grid sweep, from its ``multirun.yaml``.
+
+    Return None if the file does not determine them, as with a sweeper that samples its values.
+    """
     choices: dict[str, list[Any]] = {}
     try:
         hydra = OmegaConf.load(path).hydra

@@ -21,7 +21,7 @@ log = logging.getLogger("mixfa")
 
 @dataclass(frozen=True)
 class Task:
-    """A table in memory. ``start`` is a new estimator, or with ``tuning`` a fitted one."""
+    """Fits a table in memory. ``start`` is a new estimator, or with ``tuning`` a fitted one."""
 
     start: Any
     data: RunData
@@ -76,7 +76,7 @@ class RatingTask(Task):
 
 
 class ExactTask(Task):
-    """A simulation of no rows, which stands for infinitely many."""
+    """Fits the exact probabilities of a simulation with no rows: the limit of infinitely many."""
 
     def fit(self, trainer: dict[str, Any]) -> Any:
         assert isinstance(self.data.truth, BinaryICASimulation)
@@ -85,7 +85,7 @@ class ExactTask(Task):
 
 
 class StreamTask(Task):
-    """Parquet on disk, of which ``data.table`` is only the beginning."""
+    """Fits Parquet on disk. ``data.table`` holds only its first rows."""
 
     def fit(self, trainer: dict[str, Any]) -> Any:
         columns = list(self.data.table.columns)
@@ -101,7 +101,7 @@ class StreamTask(Task):
 
 
 def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Task:
-    """It also hands a new model what the ``data`` group says about the table."""
+    """Check that the model suits the data, give it the ``data`` settings, and choose a task."""
     is_exact = isinstance(data.truth, BinaryICASimulation) and not len(data.table)
     arguments = model.get_params(deep=False)
     takes_ratings = {"row", "column", "value"} <= arguments.keys()

@@ -17,19 +17,19 @@ log = logging.getLogger("mixfa")
 
 
 class Tracker:
-    """Keeps nothing. Subclasses are what the ``logger`` config group names."""
+    """A tracker that records nothing. The ``logger`` config group names it or a subclass."""
 
     run_id: str | None = None
-    # The logger's settings that a sweep's agent chose. A resumed job has no agent to ask.
+    # The logger settings that a sweep's agent chose. They are stored, as resuming has no agent.
     assigned: Mapping[str, str] = MappingProxyType({})
 
     @contextmanager
     def run(
         self, folder: Path, config: dict[str, Any], run_id: str | None, resumed: bool
     ) -> Iterator[Logger | None]:
-        """Open for one job, and give the Lightning logger for its curves.
+        """Track one job, and yield the Lightning logger for its curves.
 
-        ``run_id`` is the one that a resumed job had.
+        ``run_id`` is the id that a resumed job had before it stopped.
         """
         yield None
 
@@ -48,7 +48,7 @@ class CSVTracker(Tracker):
     def run(
         self, folder: Path, config: dict[str, Any], run_id: str | None, resumed: bool
     ) -> Iterator[Logger]:
-        # Lightning would write over the earlier curve.
+        # A resumed job logs to a new folder, or Lightning would overwrite the earlier curve.
         count = len(list(folder.glob("logs/resumed-*")))
         yield CSVLogger(folder, name="logs", version=f"resumed-{count + 1}" * resumed)
 
@@ -93,21 +93,23 @@ class WandbTracker(Tracker):
                 f"W&B could not start a run ({error}). Check the logger's settings, or set "
                 "logger.mode=offline."
             ) from error
-        # W&B's own steps count the calls, which would put the second fit's curve after the first's.
+        # Plot by epoch. W&B's default step counts calls, and would put the fits' curves end to end.
         for curves in ("train/*", "finetune/*", "val/*", "rank_*"):
             self.wandb_run.define_metric(curves, step_metric="epoch")
         if is_swept:
             self._keep_sweep_settings(config)
 
     def _keep_sweep_settings(self, config: dict[str, Any]) -> None:
+        """Store the agent's project and entity, and log the settings that its sweep hides."""
         place = {"project": self.wandb_run.project, "entity": self.wandb_run.entity}
         self.assigned = {name: value for name, value in place.items() if value}
-        # A sweep's parameter, such as model: mmfa, takes the place of that group's settings.
+        # A sweep parameter such as model: mmfa replaces that whole group in W&B's config.
         for key, value in config.items():
             if isinstance(value, dict) and self.wandb_run.config.get(key) != value:
                 self.wandb_run.config.update({f"{key}_settings": value}, allow_val_change=True)
 
     def _usable_mode(self, folder: Path) -> str:
+        """Return the W&B mode, which falls back from online to offline if nobody is logged in."""
         import wandb
 
         mode = self.mode or wandb.setup().settings.mode

@@ -30,7 +30,10 @@ def truth_metrics(model: TableEstimator, truth: Any) -> dict[str, float]:
 
 
 def _sampling_study(fitted: Grassmann, true: Grassmann, table: pd.DataFrame) -> dict[str, float]:
-    """The quantities of the Grassmann paper's figures 1 to 3."""
+    """Compute the quantities in the Grassmann paper's figures 1 to 3.
+
+    Each is given for the fitted and the true distribution, and the moments also for the sample.
+    """
 
     def statistics(mean: Any, covariance: Any, probability: Any) -> dict[str, Any]:
         return {

@@ -1,7 +1,7 @@
 """Handing a run's tables and model to W&B, so that an offline run can be moved and synced.
 
-W&B finds a run's own files beside its log, but an artifact's by the path in that log, which it
-would make absolute and put under the home folder.
+W&B looks for a run's files beside the run's log. It looks for an artifact's files at the path
+recorded in that log, which by default is an absolute path under the home folder.
 """
 
 import logging
@@ -25,7 +25,7 @@ MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 10_000, 200, 100_000
 
 @contextmanager
 def writable_stores(folder: Path) -> Iterator[None]:
-    """Where W&B cannot write its staging area or its cache, give it one in the run's folder."""
+    """If W&B cannot write to its staging area or its cache, redirect it to the run's folder."""
     places: dict[str, str | Path] = {
         wandb.env.DATA_DIR: wandb.env.get_data_dir(),
         wandb.env.CACHE_DIR: wandb.env.get_cache_dir(),
@@ -50,7 +50,7 @@ def _is_writable(folder: str | Path) -> bool:
 
 
 def log_model(run: Any, model: Path) -> None:
-    """As an artifact. Offline it is also a file of the run, which syncs from any folder."""
+    """Log the model as an artifact. Offline, also save it as a run file, which syncs anywhere."""
     artifact = wandb.Artifact(f"model-{run.id}", type="model")
     if not run.offline:
         artifact.add_file(str(model), skip_cache=True)
@@ -67,7 +67,7 @@ def log_model(run: Any, model: Path) -> None:
 
 
 def table_entries(run: Any, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-    """What to log: ``tables/<name>``, and ``truncated/<name>`` beside one that was cut."""
+    """Return the entries to log: ``tables/<name>``, and ``truncated/<name>`` if it was cut."""
     entries: dict[str, Any] = {}
     for name, whole in tables.items():
         n_columns = min(whole.shape[1], MAX_COLUMNS)
@@ -86,7 +86,7 @@ def table_entries(run: Any, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any
 
 
 def _as_table(frame: pd.DataFrame) -> wandb.Table:
-    """A W&B table has no index, distinct text for headings, and one type in a column."""
+    """Convert to a W&B table, which needs unique text headings, no index and one type a column."""
     if any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index(allow_duplicates=True)
     headings: list[Any] = []
@@ -100,7 +100,7 @@ def _as_table(frame: pd.DataFrame) -> wandb.Table:
 
 
 def _cells(column: pd.Series) -> list[Any]:
-    """Numbers or text, with None where JSON has no value."""
+    """Convert a column to numbers or text. JSON lacks NaN and infinity, so they become None."""
     column = column.infer_objects()
     cells = zip(column.tolist(), column.isna(), strict=True)
     if is_numeric_dtype(column):

@@ -1,4 +1,4 @@
-"""The numbers in a heatmap's cells, as one collection. A Text for each is far slower."""
+"""Printing a heatmap's values as one collection of outlines, which is far faster than Texts."""
 
 from functools import cache
 
@@ -31,7 +31,7 @@ def print_cells(ax: Axes, values: np.ndarray, is_dark: np.ndarray, size: float) 
 
 
 def _outline(text: str) -> Path:
-    """The text at size 1, centred on the origin."""
+    """Return the outline of the text at font size 1, centred on the origin."""
     glyphs, advances = zip(*map(_glyph, text), strict=True)
     edges = np.cumsum([0.0, *advances])
     shifts = (Affine2D().translate(x, -_HALF_DIGIT_HEIGHT) for x in edges - edges[-1] / 2)

@@ -26,8 +26,8 @@ def margins_plot(histograms: Mapping[str, pd.DataFrame], title: str, ax: Axes) -
         row, left = divmod(number, _PANELS_PER_ROW)
         x = left + _PANEL_WIDTH * np.linspace(0, 1, len(histogram) + 1).repeat(2)
         heights = _PANEL_HEIGHT * histogram.to_numpy() / histogram.to_numpy().max()
-        for outlines, own in zip((filled, lines), heights.T, strict=True):
-            outlines.append(np.column_stack([x, np.r_[0, own.repeat(2), 0] - row]))
+        for outlines, bins in zip((filled, lines), heights.T, strict=True):
+            outlines.append(np.column_stack([x, np.r_[0, bins.repeat(2), 0] - row]))
         ax.text(left, _PANEL_HEIGHT + 0.05 - row, short(name, 26), fontsize=9, **PLAIN_TEXT)
         for end, alignment in ((0, "left"), (-1, "right")):
             style = {"ha": alignment, "va": "top", "fontsize": 7, "color": "0.4", **PLAIN_TEXT}

@@ -46,10 +46,10 @@ def profile_plot(
     ``profiles`` is (rows, clusters), and ``deviations`` has each row's standard deviation in the
     table. Only the largest clusters are shown, and the rows on which the clusters differ most.
     """
-    values, weights = profiles.to_numpy(), shares.to_numpy()
-    distances = (values - (values @ weights)[:, None]) / deviations.to_numpy()[:, None].clip(1e-300)
-    rows = np.sort(np.argsort(-(distances**2) @ weights, kind="stable")[:_MAX_PROFILE_ROWS])
-    clusters = np.sort(np.argsort(-weights, kind="stable")[:_MAX_PROFILE_CLUSTERS])
+    values, sizes = profiles.to_numpy(), shares.to_numpy()
+    distances = (values - (values @ sizes)[:, None]) / deviations.to_numpy()[:, None].clip(1e-300)
+    rows = np.sort(np.argsort(-(distances**2) @ sizes, kind="stable")[:_MAX_PROFILE_ROWS])
+    clusters = np.sort(np.argsort(-sizes, kind="stable")[:_MAX_PROFILE_CLUSTERS])
     shown = np.ix_(rows, clusters)
     make_room(ax, width=4 + 0.75 * len(clusters), height=1.5 + 0.26 * len(rows))
     image = ax.imshow(distances[shown], cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto")
@@ -58,7 +58,7 @@ def profile_plot(
         colour = "white" if abs(distances[shown][row, cluster]) > 1.3 else "black"
         ax.text(cluster, row, text, ha="center", va="center", fontsize=8, color=colour)
     ax.set_yticks(range(len(rows)), [short(label) for label in profiles.index[rows]], **PLAIN_TEXT)
-    ax.set_xticks(range(len(clusters)), [f"{k}\n{weights[k]:.0%}" for k in clusters])
+    ax.set_xticks(range(len(clusters)), [f"{k}\n{sizes[k]:.0%}" for k in clusters])
     ax.set(title="Cluster profiles: means and probabilities", xlabel="cluster and its share")
     ax.figure.colorbar(image, ax=ax, label="standard deviations from the overall mean", shrink=0.7)
     return ax

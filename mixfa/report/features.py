@@ -68,7 +68,8 @@ def trace_plot(trace: pd.DataFrame, ax: Axes) -> Axes:
 def group_pattern_plot(shares: pd.DataFrame, ax: Axes) -> Axes:
     """Plot ``shares``, of shape (groups, patterns), as stacked bars.
 
-    The groups are sorted by their most frequent pattern but "other", so like ones stand together.
+    The groups are sorted by their most frequent pattern, not counting "other", so that similar
+    groups stand together.
     """
     named = shares.drop(columns="other", errors="ignore").to_numpy()
     leading = np.where(named.any(1), named.argmax(1), named.shape[1])

@@ -16,7 +16,7 @@ Plot = Callable[[Axes], Any]
 # A dollar sign in a user's label must not start matplotlib's maths mode.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
 MISSING_GLYPH = "Glyph .* missing from"  # matplotlib warns once for each such character
-MAX_NAMED_ROWS = 300  # beyond it, a plot with a line for each column keeps the largest
+MAX_NAMED_ROWS = 300  # a plot with more labelled rows than this shows only the largest
 _SIZE, _DPI = (7.3, 5.2), 130
 _MARGIN = 1.0  # inches around a figure, for the labels and legends that stick out of it
 _BORDER = 12  # pixels of white around an image, which is more than lies between two words

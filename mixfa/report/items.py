@@ -22,7 +22,7 @@ def item_curves_plot(scores: pd.DataFrame, ax: Axes) -> Axes:
     """
     count, factor = scores.shape[1], scores.index.to_numpy(dtype=float)
     per_row = min(count, math.ceil(math.sqrt(1.4 * count)), _MAX_PANELS_PER_ROW)
-    per_row = max(per_row, math.isqrt(count // 4))  # lest the image grow too tall to render
+    per_row = max(per_row, math.isqrt(count // 4))  # or the image could be too tall to render
     n_rows = math.ceil(count / per_row)
     make_room(ax, *(_CELL_INCHES * (per_row, n_rows) + 0.8))
     corners = np.array([(number % per_row, -(number // per_row)) for number in range(count)])
@@ -31,7 +31,7 @@ def item_curves_plot(scores: pd.DataFrame, ax: Axes) -> Axes:
         return (points - factor.min()) / np.ptp(factor)
 
     def draw(shapes: np.ndarray, colour: str, width: float) -> None:
-        """Of shape (panels or 1, points, 2), within the unit square."""
+        """Draw a line in each panel, from unit coordinates of shape (panels or 1, points, 2)."""
         placed = corners[:, None] + _PANEL * shapes
         ax.add_collection(LineCollection(list(placed), color=colour, linewidths=width))
 

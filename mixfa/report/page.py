@@ -24,9 +24,9 @@ _NAMES |= {"aic": "AIC", "chi2_scaled": "scaled χ²", "p_value_scaled": "scaled
 _NAMES |= {f"robust_{name}": f"robust {_NAMES[name]}" for name in ("rmsea", "cfi", "tli")}
 _NAMES |= {"robust_rmsea_low": "robust RMSEA, 90% from", "robust_rmsea_high": "to"}
 _NAMES |= {"chi2_corrected": "corrected χ²"}
-# Below this a number is taken for rounding error. What has no unit is shown to three decimals
-# however small it is, and is known by the name of its section, column or figure.
-_DUST = 1e-12
+# Small numbers are shown in scientific notation, unless they are mere rounding error or have no
+# unit. Unitless quantities are recognised by the name of their section, column or statistic.
+_ROUNDING_ERROR = 1e-12
 _UNITLESS = re.compile(
     r"correlation|standardised|communalit|proportion|contribution|reliability|factors|item.param"
     r"|invariance|functioning|chi2|srmr|rmsea|cfi|\btli",
@@ -132,7 +132,7 @@ def _format_value(value: Any, decimals: int | None = None, name: str = "") -> st
             return "&lt; 0.001" if size < 0.001 else f"{size:.3f}"
         if decimals is None:
             decimals = 3 if size < 100 else 1
-        is_small = _DUST < size < 1e-4 and not _UNITLESS.search(name)
+        is_small = _ROUNDING_ERROR < size < 1e-4 and not _UNITLESS.search(name)
         return f"{value:.1e}" if is_small or size > 1e12 else f"{value:z,.{decimals}f}"
     return _escaped(str(value), _MAX_TEXT_LENGTH)
 
@@ -162,7 +162,10 @@ def _images_html(images: Mapping[str, bytes]) -> str:
 
 
 def _description_cells(texts: list[str]) -> list[str]:
-    """A heading and a cell for each text. A run of one text, as for levels, shares a cell."""
+    """Return the HTML of a heading and a cell for each text.
+
+    Consecutive equal texts, as for the levels of one column, share one cell that spans their rows.
+    """
     cells = ['<th class="text">description</th>']
     for text, run in groupby(texts):
         span, shown = len(list(run)), _escaped(text, _MAX_DESCRIPTION_LENGTH)

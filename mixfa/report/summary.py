@@ -20,7 +20,7 @@ def _describe_test(chi2: float, df: float, p_value: float, corrected: float | No
 
 
 def _describe_fit(test: list[str], indices: Mapping[str, float]) -> str:
-    """With no-break spaces, so that each part stays on one line."""
+    """Join a test and fit indices, with no-break spaces so that no part is split across lines."""
     parts = list(test)
     if "rmsea" in indices:
         interval = f"90% interval {indices['rmsea_low']:.3f} to {indices['rmsea_high']:.3f}"
@@ -51,7 +51,7 @@ def describe_robust_indices(indices: Mapping[str, float]) -> str:
 
 
 def describe_error(error: float) -> str:
-    """Format a numerical error, of which a tiny one is only rounding."""
+    """Format a numerical error. One under 1e-6 is mere rounding, so its size is not given."""
     return "under 1e-06" if error < 1e-6 else f"{error:.0e}"
 
 
@@ -67,7 +67,7 @@ def _format_cell(cell: object) -> str:
 
 
 def _format_table(table: pd.DataFrame) -> str:
-    """With each ``x_standard_error`` in parentheses after its ``x``, and wide tables in blocks."""
+    """Format a table, with ``x_standard_error`` in parentheses after ``x``. Wide ones wrap."""
     cells = table.astype(object).map(_format_cell)
     for name in table.columns:
         if "p_value" in name:

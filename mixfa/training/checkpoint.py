@@ -28,7 +28,7 @@ class Stopped(BaseException):
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Mapped and not read, as the rows' scores may not fit in memory."""
+    """Load a checkpoint. It is memory-mapped, because the rows' scores may not fit in memory."""
     try:
         return torch.load(path, map_location="cpu", weights_only=True, mmap=os.name == "posix")
     except (RuntimeError, EOFError, OSError, ValueError, pickle.UnpicklingError):
@@ -38,7 +38,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 class AtomicIO(TorchCheckpointIO):
-    """Lightning's own builds the file in memory, and does not wait for it to reach the disk."""
+    """Writes checkpoints atomically. Lightning's default buffers them and does not fsync."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -57,10 +57,12 @@ class AtomicIO(TorchCheckpointIO):
 
 
 class RunCheckpoints(Checkpoint):
-    """A run is a sequence of fits: one for each rank tried, stage of a method, and held-out split.
+    """Checkpoints all the fits of one run, and resumes them.
 
-    A resumed run goes through the same sequence. A fit that had ended is read from its own file, or
-    made again if that is gone, and the one that was under way goes on from ``last.ckpt``.
+    A run is a sequence of fits: one for each rank tried, each stage of a method, and the held-out
+    split. A resumed run repeats that sequence. A fit that had finished is loaded from its
+    ``fit-<number>.ckpt``, or repeated if that file is gone. The fit that was in progress continues
+    from ``last.ckpt``.
 
     Parameters
     ----------
@@ -86,8 +88,8 @@ class RunCheckpoints(Checkpoint):
         self.is_closed = False
 
     def begin(self, plan: Stage) -> Path | None:
-        """The checkpoint that the next fit starts from."""
-        # A fit that the trainer's own limit cut short is the one that a later run must take up.
+        """Register the run's next fit, and return the checkpoint that it starts from, if any."""
+        # If a trainer limit cut the last fit short, keep its checkpoint for a later run to resume.
         self.is_closed |= self.plan is not None and not self.plan.is_over
         self.number, self.plan = self.number + 1, plan
         if self.resumed is None or self.number > self.resumed_number:
@@ -97,7 +99,7 @@ class RunCheckpoints(Checkpoint):
         return ended if (ended := self._beside(self.resumed)).exists() else None
 
     def tidy(self) -> None:
-        """Once the run is complete, only ``last.ckpt`` is kept."""
+        """Delete partial files and, if the run is complete, every checkpoint but ``last.ckpt``."""
         remove_partial_files(self.last.parent)
         if not self.is_closed and self.plan is not None and self.plan.is_over:
             for path in self.last.parent.glob("fit-*.ckpt"):
@@ -107,7 +109,7 @@ class RunCheckpoints(Checkpoint):
         return last.with_name(f"fit-{self.number}.ckpt")
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        """Lightning puts the earlier handlers back when the fit ends."""
+        """Record SIGINT and SIGTERM, to stop after the epoch. Lightning restores the handlers."""
 
         def note(number: int, _: Any) -> None:
             if self.signal_number == number == signal.SIGINT:  # a second Ctrl-C does not wait
@@ -126,7 +128,7 @@ class RunCheckpoints(Checkpoint):
         self._save_or_stop(trainer, cast(Stage, module), True)
 
     def _save_or_stop(self, trainer: Trainer, plan: Stage, is_due: bool) -> None:
-        # Processes that disagreed on either would wait for one another for ever.
+        # The processes must agree on whether to save and whether to stop, or they would deadlock.
         due, stop = plan.process_group.all_reduce_max(int(is_due), self.signal_number)
         if (due or stop) and not self.is_closed and self.number >= self.resumed_number:
             trainer.save_checkpoint(self.last, weights_only=False)

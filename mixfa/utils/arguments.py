@@ -30,7 +30,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def make_generator(random_state: Any) -> torch.Generator:
-    """A private generator. None takes fresh entropy, and not the global generator's."""
+    """Seed a new torch generator. None draws fresh entropy, and leaves the global one untouched."""
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
     try:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 CHUNK_ELEMENTS = 2**21
-LARGE_CHUNK_ELEMENTS = 2**22  # where a chunk takes so many calls that fewer chunks pay
+LARGE_CHUNK_ELEMENTS = 2**22  # for code that makes many small calls on each chunk
 
 
 def rows_per_chunk(elements_per_row: int, elements: int = CHUNK_ELEMENTS) -> int:
@@ -14,7 +14,7 @@ def rows_per_chunk(elements_per_row: int, elements: int = CHUNK_ELEMENTS) -> int
 
 
 def row_slices(n_rows: int, elements_per_row: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
-    """There is always one, so that a table of no rows gives results of the right shape."""
+    """Cut the rows into slices. No rows give one slice, so that results keep their shape."""
     size = rows_per_chunk(elements_per_row, elements)
     return [slice(start, start + size) for start in range(0, max(1, n_rows), size)]
 

@@ -5,7 +5,7 @@ import math
 import torch
 
 CPU = torch.device("cpu")
-_MAX_SHARE = 0.5  # the rest is for the weights, and for the intermediate results of a chunk
+_MAX_SHARE = 0.5  # the rest is for the parameters, and for the intermediate results of a chunk
 
 
 def free_bytes(device: torch.device) -> float:

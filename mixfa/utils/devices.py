@@ -16,7 +16,7 @@ def warn_of_mps() -> None:
 
 
 def named_device(name: str) -> torch.device:
-    """The device that a user names. As in Lightning, "gpu" needs one and "auto" does not."""
+    """Resolve a device's name. As in Lightning, "gpu" requires a GPU and "auto" prefers one."""
     if not (found := re.fullmatch(r"auto|gpu|(cpu|cuda|mps)(?::(0|[1-9][0-9]?))?", name)):
         raise DataError(f"There is no device {name!r}. Name cpu, cuda, cuda:N, gpu or auto.")
     if found[1] == "cpu":

@@ -1,4 +1,4 @@
-"""Keeping the further processes of a fit from repeating the first one's warnings."""
+"""Stopping a distributed fit's other processes from repeating the main process's warnings."""
 
 import os
 import warnings
@@ -12,7 +12,7 @@ _MARKER = "MIXFA_REPEATS_SCRIPT"
 
 @contextmanager
 def marking_children() -> Iterator[None]:
-    """Tell the processes started within that they repeat this one's script."""
+    """Mark the processes that start within this block as reruns of this process's script."""
     os.environ[_MARKER] = "1"
     try:
         yield
@@ -27,6 +27,6 @@ def ignore_fit_warnings(*more: type[Warning]) -> None:
 
 
 def ignore_repeated_warnings() -> None:
-    """A marked process reads its table, and would warn of it, before it joins the others."""
+    """In a marked process, ignore the warnings that reading the table gives before the fit."""
     if _MARKER in os.environ:
         ignore_fit_warnings()

@@ -26,7 +26,7 @@ class ProcessGroup:
 
     @property
     def round_robin(self) -> slice:
-        """This process's items of a list: every ``size``-th from its rank on."""
+        """The slice of a list that is this process's: every ``size``-th item, from ``rank``."""
         return slice(self.rank, None, self.size)
 
     def all_reduce(self, *tensors: Tensor) -> list[Tensor]:
@@ -91,7 +91,7 @@ class ProcessGroup:
         return slice(n_rows * self.rank // self.size, n_rows * (self.rank + 1) // self.size)
 
     def chunks(self, n_rows: int, max_rows: int) -> list[slice]:
-        """This process's ``shard``, in even chunks. All processes get as many."""
+        """Cut this process's ``shard`` into even chunks. Every process gets the same number."""
         self.require(n_rows, "rows")
         count = -(-n_rows // (max_rows * self.size))
         numbers = range(self.rank * count, (self.rank + 1) * count + 1)

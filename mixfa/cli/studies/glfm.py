@@ -26,6 +26,11 @@ _MIN_PROBABILITY = 1e-300
 
 
 def _cell_probabilities(model: GLFM, masked: Tensor, truth: Tensor) -> Tensor:
+    """Return the posterior predictive probability of each cell of ``truth``, given ``masked``.
+
+    Both are encoded tables of shape (rows, columns), and so is the result.
+    """
+
     def probability(draw: FeatureDraw, features: Tensor, rows: slice) -> Tensor:
         return draw.cell_log_prob(truth[rows], features).exp()
 
@@ -33,7 +38,11 @@ def _cell_probabilities(model: GLFM, masked: Tensor, truth: Tensor) -> Tensor:
 
 
 def _gaussian_probabilities(model: GLFM, masked: Tensor, truth: Tensor, limits: Tensor) -> Tensor:
-    """A discrete cell gets the mass that rounds to it, so that the two models' figures compare."""
+    """Return the same probabilities under the model that treats every column as Gaussian.
+
+    A discrete cell gets the normal mass between its ``limits``, so that it is comparable with the
+    mixed model's probability. A cell whose lower limit is NaN gets its density.
+    """
 
     def probability(draw: FeatureDraw, features: Tensor, rows: slice) -> Tensor:
         ((head, predictor),) = draw.predictors(features)
@@ -47,6 +56,11 @@ def _gaussian_probabilities(model: GLFM, masked: Tensor, truth: Tensor, limits: 
 
 
 def _rounding_limits(model: GLFM, truth: Tensor) -> Tensor:
+    """Return the interval that rounds to each cell, as a tensor of shape (2, rows, columns).
+
+    The intervals of the lowest and highest levels are unbounded, and so is that of a zero in a
+    positive column. The lower limit of any other continuous cell is NaN.
+    """
     limits = torch.stack([truth - 0.5, truth + 0.5])
     for (lower, upper), cells, column in zip(
         limits.unbind(2), truth.T, model.encoding_.modelled, strict=True

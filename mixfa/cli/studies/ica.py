@@ -57,7 +57,10 @@ def beside_fastica(model: SourceEstimator, data: RunData, time_steps: bool = Fal
 
 
 def _seconds_by_step(model: BinaryICA, data: RunData) -> dict[str, float]:
-    """Lines 4, 5 and 6 of Algorithm 1. A repeat leaves out the loading of compiled kernels."""
+    """Time lines 4, 5 and 6 of the paper's Algorithm 1.
+
+    The fit is repeated, so that the times exclude the loading of compiled kernels.
+    """
     seconds = {}
 
     @contextmanager

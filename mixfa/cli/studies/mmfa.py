@@ -81,7 +81,10 @@ def error_against_bound(
 
 
 def implausible_tips(trips: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """Other trips' tips of at least this fraction of the fare; NaN where there is none."""
+    """Draw for each trip another trip's tip of at least ``fraction`` of its fare.
+
+    The result is NaN where no tip is that large.
+    """
     tips = np.sort(trips["tip_amount"].to_numpy())
     first = np.searchsorted(tips, fraction * trips["fare_amount"].to_numpy())
     return np.append(tips, np.nan)[rng.integers(first, np.maximum(len(tips), first + 1))]

@@ -19,6 +19,7 @@ _SOBOL_POINTS = 2**13
 
 
 def modalities(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split the simulated table into its real columns, its multinomial counts, and both."""
     return {"real": table.filter(like="y"), "multinomial": table.filter(like="z"), "both": table}
 
 
@@ -53,7 +54,7 @@ def error_bounds(by_row: np.ndarray) -> dict[str, float]:
 
 
 def new_rows(truth: MMFASimulation, n_rows: int, rng: np.random.Generator) -> pd.DataFrame:
-    """More rows from the same loadings."""
+    """Simulate more rows with the same loadings and new scores."""
     scores = rng.normal(size=(n_rows, truth.scores.shape[1]))
     real = pd.DataFrame(rng.normal(scores @ truth.real_loadings.T))
     counts = rng.multinomial(truth.n_trials, softmax(scores @ truth.level_loadings.T, 1))
@@ -80,7 +81,10 @@ def true_log_likelihood(truth: MMFASimulation, table: pd.DataFrame) -> float:
 
 
 def fitted_log_likelihood(model: MMFA, table: pd.DataFrame) -> float:
-    """The mean per row given the counts' total, which the true model fixes."""
+    """Return the mean log-likelihood per row, conditional on each row's total count.
+
+    The true model fixes that total, so the fitted model's probability of it is removed.
+    """
     totals, likelihood = modalities(table)["multinomial"].sum(axis=1), model.score(table)
     for head in model.module_.heads.values():
         if isinstance(head, MultinomialHead):
@@ -136,5 +140,5 @@ def baseline_log_likelihoods(
 
 
 def _free_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the last count, which the others fix."""
+    """Drop the last count, which is determined by the others and the fixed total."""
     return table.iloc[:, :-1]

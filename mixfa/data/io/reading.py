@@ -174,10 +174,10 @@ def _validated(options: Options) -> Options:
     if size is not None and not (isinstance(size, Real) and float(size) > 0):
         raise DataError(f"max_bytes must be a positive number, such as 2e9, not {size!r}.")
     if isinstance(options.missing, Mapping):
-        own = {
+        by_column = {
             key if isinstance(key, tuple) else str(key): as_strings(codes)
             for key, codes in options.missing.items()
         }
-        options = replace(options, missing=None, missing_by_column=own)
+        options = replace(options, missing=None, missing_by_column=by_column)
     missing = None if options.missing is None else as_strings(options.missing)
     return replace(options, delimiter=delimiter, missing=missing, text=as_strings(options.text))

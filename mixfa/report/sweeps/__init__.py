@@ -19,8 +19,8 @@ from mixfa.utils.warning_filters import ignoring
 @dataclass(frozen=True)
 class SweepFigure:
     draw: Callable[[pd.DataFrame, Figure], None]
-    needs: tuple[str, ...]  # the beginnings of the names of the columns that it reads
-    axes: tuple[str, ...] = ()  # the swept keys that it tells apart
+    needs: tuple[str, ...]  # prefixes of the columns that it reads
+    axes: tuple[str, ...] = ()  # the swept keys that it shows within one image
 
 
 _N, _COLUMNS, _ROWS, _SEGMENTS = grassmann.N_ROWS, ica.COLUMNS, ica.ROWS, ica.SEGMENTS

@@ -56,7 +56,10 @@ def _moments(jobs: pd.DataFrame, figure: Figure, kind: str) -> None:
 def _grid(
     jobs: pd.DataFrame, figure: Figure, titles: dict[str, str]
 ) -> dict[str, list[tuple[Axes, pd.DataFrame]]]:
-    """For each quantity its column of axes, each with the jobs of its sample size."""
+    """Lay out a grid of axes, with a column for each quantity and a row for each sample size.
+
+    Return each quantity's axes, each paired with the jobs of its sample size.
+    """
     sizes = sorted(jobs[N_ROWS].unique(), reverse=True)
     figure.set_size_inches(9, 1 + 1.2 * len(sizes))
     grid = figure.subplots(len(sizes), len(titles), sharex="col", squeeze=False)

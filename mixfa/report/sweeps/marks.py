@@ -5,18 +5,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 
-def metrics_under(jobs: pd.DataFrame, prefix: str, levels: list[str]) -> pd.DataFrame:
-    """Turn the metrics named ``prefix/a/b`` into rows, with a column per level and ``value``.
+def metrics_under(jobs: pd.DataFrame, prefix: str, parts: list[str]) -> pd.DataFrame:
+    """Turn the metrics named ``prefix/a/b`` into rows, with a column per part and ``value``.
 
-    The last level takes the rest of the name, which may hold slashes.
+    The last part takes the rest of the name, which may hold slashes.
     """
     rows = [
-        (*name.removeprefix(f"{prefix}/").split("/", len(levels) - 1), float(value))
+        (*name.removeprefix(f"{prefix}/").split("/", len(parts) - 1), float(value))
         for name in jobs
         if name.startswith(f"{prefix}/")
         for value in jobs[name].dropna()
     ]
-    return pd.DataFrame(rows, columns=[*levels, "value"])
+    return pd.DataFrame(rows, columns=[*parts, "value"])
 
 
 def grouped_boxes(ax: Axes, rows: pd.DataFrame, x: str, colours: dict[str, str]) -> None:
@@ -49,6 +49,6 @@ def grouped_boxes(ax: Axes, rows: pd.DataFrame, x: str, colours: dict[str, str])
 def median_curve(ax: Axes, rows: pd.DataFrame, x: str, label: str, colour: str) -> None:
     """Draw the median of ``value`` by ``x``, in a band between its quartiles."""
     values = rows["value"].astype(float).groupby(rows[x].astype(float))
-    lower, median, upper = (values.quantile(level) for level in (0.25, 0.5, 0.75))
+    lower, median, upper = (values.quantile(q) for q in (0.25, 0.5, 0.75))
     ax.plot(median, "o-", markersize=4, label=label, color=colour)
     ax.fill_between(median.index, lower, upper, color=colour, alpha=0.15, linewidth=0)

@@ -35,9 +35,9 @@ class Options:
 
     def missing_codes(self, names: Collection[str]) -> dict[str, list[str]]:
         """List the texts that the user has declared missing in each of these columns."""
-        own = by_column(self.missing_by_column, names)
-        require_columns(list(own), list(names), "missing names")
-        return {name: [*(self.missing or ()), *own.get(name, ())] for name in names}
+        declared = by_column(self.missing_by_column, names)
+        require_columns(list(declared), list(names), "missing names")
+        return {name: [*(self.missing or ()), *declared.get(name, ())] for name in names}
 
 
 @dataclass(frozen=True)

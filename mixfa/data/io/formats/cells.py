@@ -229,7 +229,7 @@ def _must_be_numeric(name: str, options: Options) -> bool:
 
 
 def _is_worded_scale(labels: pa.Array) -> bool:
-    """Whether the words among the numbers are the ends of a scale, however few chose them."""
+    """Whether the words among the numbers, however rare, label the ends of a rating scale."""
     known = labels.drop_null()
     if len(known) > MAX_SCALE_POINTS:
         return False
@@ -239,6 +239,7 @@ def _is_worded_scale(labels: pa.Array) -> bool:
 
 
 def _keep_as_choices(column: _TextColumn) -> None:
+    """Keep a column of lists such as "1,3" as text, and note that for a warning."""
     column.marks = set()
     example = column.example(matches(column.labels, ","))
     column.notices["Read as text that lists several choices"] = example
@@ -267,7 +268,7 @@ def _refuse_stray_words(
 
 
 def _settle_marks(columns: list[_TextColumn], grid: TextGrid, options: Options) -> None:
-    """Leave each numeric column one decimal mark, using the evidence of the whole file."""
+    """Choose one decimal mark for each numeric column, using the evidence of the whole file."""
     if options.decimal:
         return
     has_points = any(column.marks == {"."} for column in columns)
@@ -320,11 +321,13 @@ def _settle_none(numeric: list[_TextColumn], options: Options) -> None:
 
 
 def _counts_from_one(column: _TextColumn) -> bool:
+    """Whether a column holds only positive integers, with a 1 or a 2 among them."""
     numerals = column.numerals.drop_null()
     return bool(matches(numerals, r"^[1-9]\d*$").all() and matches(numerals, "^[12]$").any())
 
 
 def _note_missing_words(column: _TextColumn, is_numeric: bool) -> None:
+    """Note the words that were read as missing, unless they are standard or were declared."""
     texts = column.numerals if is_numeric else column.labels
     taken = as_mask(texts.is_null())
     for position in np.flatnonzero(taken):

@@ -208,7 +208,10 @@ def _find_spacing(sample: str) -> tuple[str, list[str], list[Record]]:
 
 
 def _is_named_vector(text: str, head: list[Record]) -> bool:
-    """Whether one quoted heading stands over names and numbers, and so is R's and no title."""
+    """Whether the text is a named vector from R: one quoted heading over names and numbers.
+
+    Its first line is then the header, although it looks like a title.
+    """
     widths = [len(cells) for _, cells in head[:2]]
     return text.startswith('"') and widths == [1, 2] and is_value(head[1][1][1])
 

@@ -23,7 +23,7 @@ class Clock(NamedTuple):
 
     kind: str  # "datetime", "time" or "duration"
     unit: int  # in microseconds
-    epoch: np.datetime64 | None = None  # of a "time", only if it may be a whole date and time
+    epoch: np.datetime64 | None = None  # a "time" has one only if it may include a date
 
 
 _SAS_CLOCKS = {

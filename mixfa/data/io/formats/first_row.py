@@ -9,21 +9,25 @@ import numpy as np
 from mixfa.data.io.formats.cells import is_missing_word
 from mixfa.data.io.formats.headings import Row, Verdict, is_value
 
-_MAX_COLUMNS = 300  # that are compared
-_MIN_CASES = 3  # under a row, for their range to say something about it
-_MIN_RISING = 6  # numbers, which a case would rarely have in order
+_MAX_COLUMNS = 300  # the most columns that are compared
+_MIN_CASES = 3  # the fewest values whose range is informative
+_MIN_RISING = 6  # a case would rarely have this many numbers in order
 _MAX_REPEATS = 0.1  # the fraction of the rows that may be copies of a header
 _YEAR = re.compile(r"(1[89]|20)\d\d")
 
 
 def judge_first_row(first: Row, below: Sequence[Row]) -> Verdict:
-    """Compare a row with those under it, which have as many cells, column by column."""
+    """Judge whether a file's first row is a header, by comparing it with the rows under it.
+
+    The rows all have the same length. A cell counts for a case if it resembles the numbers under it
+    or recurs among the labels under it, and otherwise for a header.
+    """
     others = [row for row in below if row != first]
     if others and len(below) - len(others) <= max(1, _MAX_REPEATS * len(below)):
         below = others  # files that were joined repeat their header
     numbers: list[tuple[str, list[str]]] = []
-    n_words = 0  # over numbers
-    recurs: list[bool] = []  # for each column of a few labels
+    n_words = 0  # the cells that are words in numeric columns
+    recurs: list[bool] = []  # for each column with few labels, whether the cell is one
     for cell, *cells in list(zip(first, *below, strict=True))[:_MAX_COLUMNS]:
         known = [text for text in cells if text and not is_missing_word(text)]
         if not cell or is_missing_word(cell) or not known:

@@ -19,7 +19,7 @@ _IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']\s*:""")  # Qualtrics' last hea
 _UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+")  # an empty heading, saved again by pandas or R
 # What SurveyMonkey puts under a question that has no items.
 _PLACEHOLDER = re.compile(r"(Open-Ended\s+)?Response")
-# The chance that a case gives a new answer to every closed question must be below these.
+# A row is a heading only if the chance of a case having all its new answers is below these.
 _MAX_CHANCE, _MAX_CHANCE_OF_PHRASES = 1e-3, 0.02
 _MIN_SENTENCE_WORDS, _MIN_ANSWERS = 4, 5
 
@@ -27,6 +27,8 @@ Row = Sequence[str]  # of stripped cells
 
 
 class Verdict(Enum):
+    """What a row appears to be: a case (a row of data), a heading, or either."""
+
     CASE = auto()
     DOUBTFUL = auto()
     HEADING = auto()
@@ -68,7 +70,7 @@ def letters(text: str) -> str:
 
 
 def spans_items(upper: Row, lower: Row) -> bool:
-    """Whether a sparse row names groups of the columns in the next row, and so is no title."""
+    """Whether a sparse row names groups of the next row's columns, and so is not a title."""
     if len(upper) != len(lower) or sum(map(bool, upper)) < 2 or not any(lower):
         return False
     if any(map(is_placeholder, lower)) and not lower[0]:
@@ -99,7 +101,7 @@ def count_subheadings(top: Top, options: Options) -> tuple[int, bool]:
 
 
 def _known_subheadings(top: Top) -> int:
-    """Count the heading rows that a survey tool's own marks prove, whatever the answers are."""
+    """Count the heading rows that a survey tool's fixed labels identify, whatever the answers."""
     for position, row in enumerate(top.rows[:MAX_SUBHEADINGS]):
         if is_import_ids(row):
             return position + 1
@@ -126,7 +128,7 @@ class _Column:
     answers: Counter[str]
     is_numeric: bool
     is_complete: bool
-    chance_of_new: float  # that an answer occurs nowhere else, by a smoothed Good–Turing estimate
+    chance_of_new: float  # the smoothed Good–Turing probability of an unseen answer
 
     @property
     def is_closed(self) -> bool:
@@ -140,6 +142,7 @@ def _declared(options: Options) -> set[str]:
 
 
 def _columns(top: Top, position: int, options: Options) -> list[_Column]:
+    """Describe each cell of the row at ``position``, together with the answers under it."""
     declared = _declared(options)
     # Setting both skip_lines and text is a way to keep words above numbers as a case.
     as_text = {*options.text, *options.not_numeric} if options.skip_lines is not None else set()
@@ -159,7 +162,7 @@ def _columns(top: Top, position: int, options: Options) -> list[_Column]:
 
 
 def _judge(top: Top, position: int, options: Options) -> Verdict:
-    """Compare a row with the rows under it."""
+    """Judge whether the row at ``position`` is a heading, by comparing it with those below."""
     row, declared = top.rows[position], _declared(options)
     if all(not cell or cell in declared for cell in row) or all(map(is_value, filter(None, row))):
         return Verdict.CASE
@@ -192,7 +195,10 @@ def _is_gap(cell: str, declared: Collection[str]) -> bool:
 
 
 def _are_items(columns: list[_Column]) -> bool:
-    """Whether the row has the items of grid questions, whose text stands over the first only."""
+    """Whether the row holds the items of grid questions.
+
+    A grid's question stands only above its first item, and the headings of the others are empty.
+    """
     spanned = [column for column in columns[1:] if is_unnamed(column.name)]
     placeholders = [column for column in columns if is_placeholder(column.cell)]
     if not (spanned or placeholders) or not all(column.cell for column in spanned):
@@ -213,7 +219,12 @@ def _are_items(columns: list[_Column]) -> bool:
 
 
 def _weigh(new: list[_Column], columns: list[_Column]) -> Verdict:
-    """Judge a row by its ``new`` cells, which are words that no case repeats."""
+    """Judge a row by its ``new`` cells, which hold words that occur in no case.
+
+    Words above numbers, and cells that read as questions, indicate a heading. Otherwise the
+    evidence is the probability that a case gives a new answer in every numeric column and closed
+    question, taken as the product of the columns' probabilities.
+    """
     n_over_numbers = sum(column.is_numeric for column in new)
     n_not_dashes = sum(bool(c.cell) and not is_dashes(c.cell) for c in columns)
     # One stray word is more likely a bad cell, unless it is all that its row holds.

@@ -42,7 +42,7 @@ Labels = dict[Any, str]  # by code
 
 
 def labelled_format(raw: bytes) -> str | None:
-    """Name the format, as pyreadstat does, that a file's leading bytes show. None if no other."""
+    """Return pyreadstat's name for the format that a file's leading bytes show, or None."""
     if len(raw) > 4 and 104 <= raw[0] <= 115 and raw[1] in (1, 2) and raw[2] == 1:
         return "dta"  # before Stata 13
     if _PORTABLE.search(raw[:_PORTABLE_HEAD_BYTES].translate(None, b"\r\n")):
@@ -142,7 +142,10 @@ def _load(path: Path, kind: str, options: Options) -> tuple[Any, dict[str, pd.Se
 
 
 def _check_transport_file(path: Path) -> None:
-    """Refuse what pyreadstat would misread: a second table, which it takes for rows, or a cut."""
+    """Refuse a SAS transport file that pyreadstat would misread.
+
+    It would take a second table for more rows of the first, and would not notice a truncated file.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         starts = [found.start() for found in re.finditer(rb"HEADER RECORD\*{7}MEMB", content)]
         n_tables = sum(start % _XPORT_RECORD_LENGTH == 0 for start in starts)
@@ -215,7 +218,10 @@ def _as_integers(numbers: pd.Series) -> pd.Series:
 def _as_categorical(
     cells: pd.Series, labels: Labels, measure: str | None
 ) -> tuple[pd.Series, Labels] | None:
-    """Return a column as its labels, and the label of each code. None if it is to stay as it is."""
+    """Convert codes to their labels, and also return the label of each code.
+
+    Return None if the column should keep its codes, as when too many of them have no label.
+    """
     observed = set(cells.dropna().unique().tolist()) if labels else set()
     if not observed:
         return None
@@ -228,7 +234,7 @@ def _as_categorical(
         [rank[code] for code in unlabelled],
     )
     is_nominal = measure == "nominal" and len(unlabelled) <= _MAX_UNLABELLED_LEVELS
-    # A scale in numbers keeps its order as it is, but one in digits needs ordered levels.
+    # A scale stored as numbers is already ordered. One stored as text needs ordered levels.
     if unlabelled and not (is_text if is_scale else is_nominal):
         return None
     # Keep an unused code only if it lies between observed ones and is an answer. Codes outside
@@ -254,8 +260,8 @@ def _as_categorical(
 def _has_only_anchors(labelled: list[float], unlabelled: list[float]) -> bool:
     """Test for a scale that has labels only at its ends, and perhaps in its middle.
 
-    In a list of categories with a label forgotten, the codes next to the hole have labelled
-    neighbours of their own.
+    This differs from a list of categories with one label forgotten, where the labelled codes on
+    either side of the unlabelled one are themselves next to other labelled codes.
     """
     return any(
         len(labelled) <= 3 or not (low - 1 in labelled or high + 1 in labelled)

@@ -164,11 +164,12 @@ def _variable(
     if (numbers.abs() >= _MAX_FLOAT[kind]).any():
         return _text(cells, kind, "infinities or numbers near 1e308")
     kept = {code: label for code, label in labels.items() if _can_label(code, label, kind)}
-    is_own_format = display_format and display_format.startswith("%") and kind == "dta"
-    return _Variable(numbers, kept, display_format=display_format if is_own_format else None)
+    is_stata_format = display_format and display_format.startswith("%") and kind == "dta"
+    return _Variable(numbers, kept, display_format=display_format if is_stata_format else None)
 
 
 def _text(cells: pd.Series, kind: str, reason: str | None) -> _Variable:
+    """Store a column as text. ``reason`` names any values that the format cannot hold."""
     texts = exact_text(cells)
     distinct = set(texts) - {None}
     if any("\0" in text for text in distinct):
@@ -185,6 +186,7 @@ def _text(cells: pd.Series, kind: str, reason: str | None) -> _Variable:
 
 
 def _can_label(code: Any, label: str, kind: str) -> bool:
+    """Whether the format can store this value label for this code."""
     is_whole = not isinstance(code, str) and code == int(code) and abs(code) <= _MAX_STATA_CODE
     fits = 0 < len(label.encode()) <= _MAX_VALUE_LABEL_BYTES[kind] and "\0" not in label
     return fits and (kind == "sav" or is_whole)

@@ -125,7 +125,7 @@ def _find_start(head: Sequence[Record], options: Options) -> int:
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    """Whether a sparse row above a table with no header is a phrase, and so no case with gaps."""
+    """Whether a sparse row above a headerless table is a phrase, and so not a case with gaps."""
     first, *others = _non_empty(cells)
     return not is_value(first) and (len(cells) != width or (" " in first and not others))
 
@@ -140,7 +140,11 @@ def _starts_header(cells: list[str], below: list[str], header_rows: int | None) 
 def grid_from_records(
     header: Record, body: list[Record], delimiter: str, options: Options
 ) -> TextGrid:
-    """Arrange records as columns. Only notes and empty cells may break the header's width."""
+    """Arrange records as columns.
+
+    A record may differ from the header in length only if it is a note below the table, if it is
+    empty, or if its extra cells are empty.
+    """
     check_record_width(header[1])
     width = len(header[1])
     if width > 1:

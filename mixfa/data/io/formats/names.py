@@ -34,19 +34,23 @@ def name_columns(line: int, top: Top, n_subheadings: int) -> tuple[list[str], di
     The header is on ``line``, and the first ``n_subheadings`` of ``top.rows`` are headings too.
     """
     names, under = list(top.names), top.rows[:n_subheadings]
-    levels = [
+    subheadings = [
         ["" if is_dashes(cell) else cell for cell in row] for row in under if not is_import_ids(row)
     ]
-    levels = [row for row in levels if any(row)]
+    subheadings = [row for row in subheadings if any(row)]
     is_qualtrics = any(map(is_import_ids, under))
-    if levels and levels[0][0] == "id" and {"submitdate", "lastpage"} & set(levels[0]):
-        names, levels[0] = levels[0], names  # LimeSurvey's VV export has the codes second
-    while levels and not is_qualtrics and _needs_items(names, levels[0]):
-        names = _joined(names, levels.pop(0))
+    if (
+        subheadings
+        and subheadings[0][0] == "id"
+        and {"submitdate", "lastpage"} & set(subheadings[0])
+    ):
+        names, subheadings[0] = subheadings[0], names  # LimeSurvey's VV export has the codes second
+    while subheadings and not is_qualtrics and _needs_items(names, subheadings[0]):
+        names = _joined(names, subheadings.pop(0))
     if n_subheadings or _is_export(names) or _repeats_are_questions(names, top.rows):
         names = _made_unique(line, names, name_empty=_is_export(names))
     names = _checked(line, names)
-    texts = (" ".join(" ".join(cells).split()) for cells in zip(*levels, strict=True))
+    texts = (" ".join(" ".join(cells).split()) for cells in zip(*subheadings, strict=True))
     pairs = zip(names, map(unguard, texts), strict=False)
     return names, {name: text for name, text in pairs if text and text != name}
 
@@ -64,10 +68,10 @@ def _joined(questions: Row, items: Row) -> list[str]:
     counts = Counter(questions)
     is_grid = any(map(is_unnamed, questions[1:])) or any(map(is_placeholder, items))
     names, question = [], ""
-    for own, item in zip(questions, items, strict=True):
-        question = question if is_unnamed(own) else own
-        if not item or not (is_grid or counts[own] > 1):
-            names.append(own)
+    for heading, item in zip(questions, items, strict=True):
+        question = question if is_unnamed(heading) else heading
+        if not item or not (is_grid or counts[heading] > 1):
+            names.append(heading)
         elif is_placeholder(item) or item == question:
             names.append(question or item)
         else:

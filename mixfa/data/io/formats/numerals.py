@@ -19,7 +19,7 @@ _UNIT = re.compile(
 )
 _TRAILING_MINUS = r"^([$€£¥₹]? ?[\d.,'’ ]*\d) ?[-−]( ?[%$€£¥₹]?)$"
 _WHOLE_AMOUNT = r"(\d)[.,][-–—]{1,2}( ?[€]?)$"  # "12,-" and "12.–" are prices without cents
-# Arrow compiles its pattern at every call, in which time Python matches this many strings.
+# Arrow compiles its pattern on every call, so Python is faster for up to this many strings.
 _MAX_PYTHON_STRINGS = 200
 _MAX_CHOICES = 30
 

@@ -37,7 +37,7 @@ def _check_limits(raw: bytes, max_bytes: float) -> None:
         stated += group.total_byte_size
         size += sum(group.column(leaf).num_values * width for leaf, width in enumerate(widths))
         check_size(max(stated, size), max_bytes, "The Parquet file decodes to at least")
-    # A string that is stored once may fill every row, which only its codes can show.
+    # A dictionary stores a string once however many rows use it, so count its uses.
     text_types = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
     if texts := [field.name for field in schema if field.type in text_types]:
         coded = pq.ParquetFile(pa.BufferReader(raw), metadata=metadata, read_dictionary=texts)

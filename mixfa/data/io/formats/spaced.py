@@ -34,7 +34,7 @@ def regular_share(records: Sequence[Record]) -> float:
 
 
 def is_table(lines: Sequence[str], records: Sequence[Record]) -> bool:
-    """Whether ``lines``, which spaces split into ``records``, are more than a column of phrases."""
+    """Whether ``lines``, which spaces split into ``records``, are a table and not phrases."""
     if len(records) < 2:
         return False
     header, share = records[0][1], regular_share(records)
@@ -89,7 +89,7 @@ def fixed_width_records(lines: Sequence[tuple[int, str]]) -> Iterator[Record]:
     for _, line in lines[1:]:
         in_body[: len(line)] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
     header = lines[0][1].ljust(length + 1)
-    is_a_case = _is_numeric(header.split())  # which may have a gap, and has no phrases
+    is_a_case = _is_numeric(header.split())  # a numeric first line is data, with no phrases
     is_used = in_body | (np.frombuffer(header.encode("utf-32-le"), np.uint32) != ord(" "))
     edges = np.flatnonzero(np.diff(is_used, prepend=False)).reshape(-1, 2)
     starts, last_end, awaits_cells = [0], edges[0][1], not in_body[: edges[0][1]].any()

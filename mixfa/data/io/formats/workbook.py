@@ -152,5 +152,5 @@ def _native_column(name: str, cells: list[Any]) -> pd.Series | None:
             stamps = pd.to_datetime(pd.Series(cells, dtype=object), format="ISO8601")
     except ValueError:
         return None
-    # A column of text alone is one of dates only if the sheet had no other way to hold them.
+    # A column with no date cells is converted only if a sheet could not store any of its dates.
     return stamps if dates or not fits_sheet_date(stamps).any() else None
