@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Axis, Head, Support
+from mixfa.heads.base import Axis, Head
 from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.levels import at_levels
 from mixfa.heads.normal import LOG_2PI
@@ -19,9 +19,11 @@ _NODES = 33
 
 
 def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes, and log P(the largest value is there and is this level's): (..., levels, nodes).
+    """Discretise the joint distribution of the largest latent value and the level that has it.
 
-    The integrand is smooth and dies away, so the trapezoid rule converges geometrically.
+    ``means`` is (..., levels). Returns the nodes, (..., 1, nodes), and the log-probability that a
+    level has the largest value and that it lies at a node, (..., levels, nodes). The integrand is
+    smooth and decays quickly, so the trapezoid rule converges geometrically.
     """
     steps = torch.arange(_NODES, dtype=means.dtype, device=means.device)
     nodes = means.detach().amax(-1, keepdim=True)[..., None] + _SPACING * steps - 6.6
@@ -51,7 +53,7 @@ class ArgmaxHead(Head):
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level"}
-    cell_support: ClassVar[Support] = "unordered levels"
+    cell_support = "unordered levels"
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 Support = Literal["numbers", "ordered levels", "unordered levels"]
 Domain = Literal["real", "non-negative", "count", "cosine"]
-# What the last axis of a weight runs over. A "shared" weight has no such axis, and a head moves a
-# "custom" one itself, in ``_finish_warm_start``.
+# What the last axis of a parameter runs over. A "shared" parameter has no such axis, and a head
+# copies a "custom" one itself, in ``_finish_warm_start``.
 Axis = Literal["column", "level", "shared", "custom"]
 Parametrisation = Literal["gaussian", "glm", "logits", "cumulative"]
 # The variance of the normal whose CDF is nearest to the logistic one (Haley, 1952).
@@ -55,11 +55,23 @@ class Expansion(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """A log-likelihood and its gradient when the predictor is scores @ loadingsᵀ."""
+    """A log-likelihood and its gradient when the predictor is scores @ loadingsᵀ.
 
-    log_prob: Tensor  # (rows,)
-    gradient: Tensor  # in the scores; or, given weights, of the weighted sum in the loadings
-    # Given weights, the sums of scores × ``Expansion.diagonal``, and of ``Expansion.squares``.
+    Attributes
+    ----------
+    log_prob : Tensor of shape (rows,)
+        Each row's log-likelihood.
+    gradient : Tensor of shape (rows, factors) or (entries, factors)
+        Without row weights, each row's gradient in its scores. With them, the gradient of the
+        weighted sum in the loadings.
+    leverage : Tensor of shape (entries, factors)
+        With row weights, the weighted sum of the scores times ``Expansion.diagonal``.
+    squares : Tensor of shape (entries,)
+        With row weights, the weighted sum of ``Expansion.squares``.
+    """
+
+    log_prob: Tensor
+    gradient: Tensor
     leverage: Tensor | float = 0.0
     squares: Tensor | float = 0.0
 
@@ -135,7 +147,7 @@ class Head(nn.Module, ABC):
     takes_size_factor: ClassVar[bool] = False
     parameter_axes: ClassVar[Mapping[str, Axis]] = {}
     columns: Tensor
-    levels: tuple[int, ...]  # each column's number of them; only a head of levels has it
+    levels: tuple[int, ...]  # each column's number of levels; a head of numbers lacks it
     _replaced: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # the closed forms that it lost
     _capabilities: ClassVar[frozenset[Capability]] = frozenset()
 
@@ -341,7 +353,7 @@ class Head(nn.Module, ABC):
         return torch.repeat_interleave(torch.tensor(self.levels)), torch.cat(positions)
 
     def _level_blocks(self) -> LevelBlocks:
-        """The built-in heads of levels keep their blocks. A user's head gets new ones each time."""
+        """Give the head's `LevelBlocks`, or build them for a user's head that has none."""
         if hasattr(self, "_blocks"):
             return cast(LevelBlocks, self._blocks)
         return LevelBlocks(self.levels).to(self.columns.device)
@@ -496,9 +508,11 @@ class Head(nn.Module, ABC):
 
     @torch.no_grad()
     def _squares(self, cells: Tensor, predictor: Tensor) -> Tensor:
-        """σ² (1 + 2 ∂ log p / ∂ log σ²), which for Gaussian noise is the squared residual.
+        """Compute σ² (1 + 2 ∂ log p / ∂ log σ²), by a central difference.
 
-        For any other noise, EM's update from these has its fixed point where that score is zero.
+        For Gaussian noise that is the squared residual. For any other noise, the EM update of σ²
+        that uses it in place of the squared residual has its fixed point where the derivative is
+        zero.
         """
         below, above = (
             with_noise_shift(self, step).log_prob(cells, predictor)
@@ -613,17 +627,19 @@ class Head(nn.Module, ABC):
         columns: Sequence[int],
         levels: Sequence[Sequence[int]],
     ) -> None:
-        """Set what copying along the declared axes has left: "custom" weights, and added levels.
+        """Finish a warm start: copy the "custom" parameters, and initialise any added levels.
 
-        ``calibrated`` is this head's state before the copy. For each of ``fitted``'s columns,
-        ``columns`` has its position here, or −1, and ``levels`` has its levels' positions.
+        ``calibrated`` is this head's state from before the other parameters were copied. For each
+        of ``fitted``'s columns, ``columns`` has its position in this head, or −1 if it is absent,
+        and ``levels`` has the new positions of its levels.
         """
 
 
 def with_noise_shift(head: Head, shift: Tensor | float) -> Head:
-    """A shallow copy, with ``shift`` added to its ``noise_parameter``.
+    """Make a shallow copy of a head, with ``shift`` added to its ``noise_parameter``.
 
-    The head itself may be in use on other threads. ``copy.copy`` would break a compiled graph.
+    The head itself is not changed, because other threads may be using it. The copy is made by hand
+    because ``copy.copy`` would break the graph under ``torch.compile``.
     """
     shifted = object.__new__(type(head))
     shifted.__dict__.update(head.__dict__)
@@ -632,5 +648,5 @@ def with_noise_shift(head: Head, shift: Tensor | float) -> Head:
 
 
 def average(draws: Tensor, weights: Tensor) -> Tensor:
-    """The mean of (draws, rows, entries) under (draws, rows) weights that sum to one."""
+    """Average (draws, rows, entries) over the draws, with weights (draws, rows) of sum one."""
     return (weights[..., None] * draws).sum(0)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mixfa.heads.precision import max_exponent, may_inspect
 
-_MIN_BLOCK_ELEMENTS = 2**14  # below which a block's calls cost more than its arithmetic
+_MIN_BLOCK_ELEMENTS = 2**14  # in a smaller block, the calls cost more than the arithmetic
 _VECTOR_LENGTH = 16
 _FEW_BLOCKS = 8
 
@@ -46,7 +46,7 @@ class LevelBlocks(nn.Module):
             self.register_buffer(f"{name}_places", order.argsort(), persistent=False)
 
     def _split(self, by_level: Tensor) -> list[Tensor]:
-        """From (..., levels) to a list of (..., a block's columns, its number of levels)."""
+        """Split (..., levels) into blocks, each of shape (..., its columns, levels in each)."""
         sizes = [n_columns * count for n_columns, count in self.shapes]
         blocks = self._reorder(by_level, self.slots).split(sizes, -1)
         return [x.unflatten(-1, shape) for x, shape in zip(blocks, self.shapes, strict=True)]
@@ -55,7 +55,7 @@ class LevelBlocks(nn.Module):
         return tensor if self.keeps_order else tensor.index_select(-1, order)
 
     def unpad(self, padded: Tensor) -> Tensor:
-        """From (..., columns, most levels) to (..., levels)."""
+        """Drop the padding of a (..., columns, most levels) table, which gives (..., levels)."""
         return padded.flatten(-2).index_select(-1, self.padded_slots)
 
     def reduce(self, function: Callable[[Tensor], Tensor], by_level: Tensor) -> Tensor:
@@ -76,30 +76,28 @@ class LevelBlocks(nn.Module):
         totals = logits.new_zeros(*logits.shape[:-1], len(self.counts))
         # Subtracting each column's largest logit is half the work, and is seldom needed.
         if not _is_known_to_be_moderate(logits):
-            peak = torch.full_like(totals, -torch.inf)
-            logits = logits - peak.scatter_reduce(-1, owner, logits.detach(), "amax").gather(
-                -1, owner
-            )
+            peaks = (totals - torch.inf).scatter_reduce(-1, owner, logits.detach(), "amax")
+            logits = logits - peaks.gather(-1, owner)
         return logits - totals.scatter_add(-1, owner, logits.exp()).log().gather(-1, owner)
 
     def argmax(self, by_level: Tensor) -> Tensor:
-        """The position of each column's largest entry, in the dtype of the entries."""
+        """Find each column's largest level. The positions have the dtype of ``by_level``."""
         return self.reduce(lambda block: block.argmax(-1), by_level).to(by_level.dtype)
 
     def draw(self, probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
-        """One level of each column, by inverting its CDF: from (..., levels) to (..., columns)."""
+        """Draw each column's level by inverting its CDF, from (..., levels) to (..., columns)."""
         uniform = probabilities.new_empty(len(self.columns), *probabilities.shape[:-1])
         uniform = self._reorder(uniform.uniform_(generator=generator).movedim(0, -1), self.columns)
         uniforms = uniform.split([n_columns for n_columns, _ in self.shapes], -1)
         draws = [
-            (block[..., :-1].cumsum(-1) <= own[..., None]).sum(-1)
-            for block, own in zip(self._split(probabilities), uniforms, strict=True)
+            (block[..., :-1].cumsum(-1) <= chance[..., None]).sum(-1)
+            for block, chance in zip(self._split(probabilities), uniforms, strict=True)
         ]
         return self._reorder(torch.cat(draws, -1), self.column_places).to(probabilities.dtype)
 
 
 def draw_level(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One draw from each distribution along the last axis, by inverting its CDF."""
+    """Draw once from each distribution along the last axis, by inverting its CDF."""
     uniform = torch.empty_like(probabilities[..., :1]).uniform_(generator=generator)
     return (probabilities[..., :-1].cumsum(-1) <= uniform).sum(-1)
 
@@ -111,12 +109,16 @@ def _is_known_to_be_moderate(logits: Tensor) -> bool:
 
 
 def _runs(levels: Sequence[int]) -> list[tuple[int, int]]:
-    """Each run of columns with one number of levels, as its length and that number."""
+    """List the runs of columns that have equally many levels, as (columns, levels) pairs."""
     return [(len(list(run)), count) for count, run in groupby(levels)]
 
 
 def _log_softmax(block: Tensor) -> Tensor:
-    """torch's CPU kernel is vectorised along a long last axis, or else across the other axes."""
+    """Compute the log-softmax over the last axis, in the layout that is faster on a CPU.
+
+    torch's kernel is vectorised along the last axis only if that axis is long. A short one is
+    therefore moved to the front, so that the kernel is vectorised across the other axes.
+    """
     if block.shape[-1] >= _VECTOR_LENGTH:
         return block.log_softmax(-1)
     return block.movedim(-1, 0).log_softmax(0).movedim(0, -1)

@@ -13,18 +13,33 @@ _MIN_ROUNDINGS = 1e4
 
 
 class Cells(NamedTuple):
-    """Cells in the Gaussian's standardised units. All is finite, and a gap holds any valid cell."""
+    """Cells in the Gaussian's standardised units. All are finite, as a gap holds some valid cell.
+
+    Attributes
+    ----------
+    lower, upper : Tensor
+        The limits of each cell's interval, which are equal for a point.
+    log_scale : Tensor
+        What converts the result to the data's units: a point's log-Jacobian, or minus an
+        interval's ``log_bin_width``.
+    width : Tensor or None
+        upper − lower, computed without cancellation. None if all cells are points.
+    is_interval : Tensor or None
+        A mask of the intervals. None if all cells are of one kind.
+    """
 
     lower: Tensor
-    upper: Tensor  # the same as ``lower`` for a point
-    log_scale: Tensor  # a point's log-Jacobian, or minus an interval's `log_bin_width`
-    # upper − lower, with the digits that the difference would lose; None if all cells are points
+    upper: Tensor
+    log_scale: Tensor
     width: Tensor | None = None
-    is_interval: Tensor | None = None  # None if all cells are of one kind
+    is_interval: Tensor | None = None
 
 
 def gaussian_log_prob(cells: Cells, location: Tensor, noise: Tensor) -> Tensor:
-    """Each point's log-density or interval's log-mass under N(location, noise²), in data units."""
+    """Compute each point's log-density, or each interval's log-probability, in the data's units.
+
+    The Gaussian is N(location, noise²). All the tensors broadcast.
+    """
     lower, is_interval, width = (cells.lower - location) / noise, cells.is_interval, cells.width
 
     def density() -> Tensor:
@@ -54,6 +69,9 @@ def gaussian_log_prob(cells: Cells, location: Tensor, noise: Tensor) -> Tensor:
 
 
 def interval_width(lower: Tensor, upper: Tensor, size: Tensor, by_slope: Tensor) -> Tensor:
-    """upper − lower, or ``by_slope`` where that is lost in the rounding of numbers of ``size``."""
+    """Give upper − lower, or the estimate ``by_slope`` where the difference is lost to rounding.
+
+    ``size`` is the magnitude of the numbers from which the limits were computed.
+    """
     is_lost = upper - lower < _MIN_ROUNDINGS * torch.finfo(upper.dtype).eps * size
     return torch.where(is_lost, by_slope, upper - lower)

@@ -22,13 +22,13 @@ _MAX_STEPS, _TOLERANCE = 60, 1e-8
 
 
 @torch.no_grad()
-def fit_censored_margin(head: "_LogLinearHead", values: Tensor, weights: Tensor) -> None:
+def fit_censored_margin(head: "_LogLinearHead", values: Tensor, sample_weight: Tensor) -> None:
     """In each column with zeros, maximise the likelihood over the transform, centre and scale."""
     has_zeros = (values == 0).any(0)
     if not has_zeros.any():
         return
     step = float(head._holds_counts)
-    points, masses = _summary(values, weights, step)
+    points, masses = _summary(values, sample_weight, step)
     shifts = (multiple * points[len(points) // 2] + step / 2 for multiple in _SHIFTS)
     transforms = [(head.shift, head.knee), *((shift, points[-2]) for shift in shifts)]
     best = torch.stack([head.shift, head.knee, head.centre, head.scale])
@@ -43,27 +43,32 @@ def fit_censored_margin(head: "_LogLinearHead", values: Tensor, weights: Tensor)
     head.shift, head.knee, head.centre, head.scale = (row.clone() for row in best)
 
 
-def _summary(values: Tensor, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
-    """(points, columns) values and their masses: zero, and quantiles of the other cells.
+def _summary(values: Tensor, sample_weight: Tensor, step: float) -> tuple[Tensor, Tensor]:
+    """Summarise each column by a few values and their probabilities, each (points, columns).
 
-    Half a row is added above the largest value. Without it, a column of zeros and ones would get a
-    scale of zero, under which a two could not occur.
+    The values are zero and quantiles of the other cells. Half a row is added above the largest
+    value. Without it, a column of zeros and ones would get a scale of zero, under which a two could
+    not occur.
     """
     is_positive, largest = values > 0, values.nan_to_num().amax(0)
     positive = torch.where(is_positive | ~is_positive.any(0), values, torch.nan)
-    quantiles = weighted_quantiles(positive, weights)[_QUANTILE_STRIDE // 2 :: _QUANTILE_STRIDE]
+    quantiles = weighted_quantiles(positive, sample_weight)[
+        _QUANTILE_STRIDE // 2 :: _QUANTILE_STRIDE
+    ]
     points = torch.cat([0 * largest[None], quantiles, torch.stack([largest, 2 * largest])])
     points[-2:] += step * points.new_tensor([[1], [2]])
-    of_zero, of_rest = (weights @ mask.to(weights) for mask in (values == 0, is_positive))
-    added = (weights.min() / 4).expand(2, len(largest))
-    masses = torch.cat([of_zero[None], (of_rest / len(quantiles)).expand_as(quantiles), added])
+    zero_mass, rest_mass = (
+        sample_weight @ mask.to(sample_weight) for mask in (values == 0, is_positive)
+    )
+    added = (sample_weight.min() / 4).expand(2, len(largest))
+    masses = torch.cat([zero_mass[None], (rest_mass / len(quantiles)).expand_as(quantiles), added])
     return points, masses / masses.sum(0)
 
 
 def _maximise(cells: Cells, masses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each column's μ, σ and log-likelihood, by Newton's method.
+    """Fit each column's μ and σ by Newton's method, and return them with the log-likelihood.
 
-    The log-likelihood is concave in (μ / σ, 1 / σ) (Olsen, 1978).
+    The log-likelihood is concave in (μ / σ, 1 / σ) (Olsen, 1978), so the search is in those.
     """
 
     def log_likelihood(point: Tensor) -> Tensor:

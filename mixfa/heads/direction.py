@@ -56,7 +56,7 @@ class DirectionHead(Head):
         return self._log_prob_and_shrinkage(values, self.intercept + predictor)[0]
 
     def _log_prob_and_shrinkage(self, values: Tensor, natural: Tensor) -> tuple[Tensor, Tensor]:
-        """E[x] is the natural parameter times the second."""
+        """Compute the log-likelihood, and the s for which E[x] = s · natural parameter."""
         log_mean, shrinkage = self._sphere_mean(natural.square().sum(-1, keepdim=True))
         half = natural.shape[-1] / 2
         log_area = math.log(2) + half * math.log(math.pi) - math.lgamma(half)
@@ -68,14 +68,13 @@ class DirectionHead(Head):
         concentration, dimension = natural.norm(dim=1, keepdim=True), natural.shape[1]
         # The variances of x across the mean direction, and along it.
         log_prob, transverse = self._log_prob_and_shrinkage(cells, natural)
-        radial = (1 - (transverse * concentration) ** 2 - (dimension - 1) * transverse).clamp_min(
-            0.0
-        )
+        radial = 1 - (transverse * concentration) ** 2 - (dimension - 1) * transverse
+        excess = (transverse - radial.clamp_min(0.0)).clamp_min(0.0)
         return Expansion(
             log_prob,
             self._unit_vectors(cells) - observed * transverse * natural,
             (observed * transverse).expand_as(natural),
-            observed * (transverse - radial).clamp_min(0.0).sqrt() * normalize(natural, dim=1),
+            observed * excess.sqrt() * normalize(natural, dim=1),
         )
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
@@ -110,34 +109,29 @@ def _direction_of(vectors: Tensor) -> Tensor:
 
 
 def _nonzero(vectors: Tensor) -> Tensor:
-    """Moved by a number whose square does not underflow, so that zero gets a direction too."""
+    """Add a tiny number whose square does not underflow, so that zero has a direction too."""
     return vectors + tiny(vectors) ** (1 / 3)
 
 
 def _completed(values: Tensor, guess: Tensor) -> Tensor:
-    """Fill the gaps along the guess, at the length that makes a unit vector."""
+    """Fill the gaps in the direction of the guess, scaled so that each row is a unit vector."""
     left = (1 - values.square().nansum(-1, keepdim=True)).clamp_min(0.0).sqrt()
     filling = left * normalize(_nonzero(guess) * values.isnan(), dim=-1, eps=tiny(guess))
     return torch.where(values.isnan(), filling, values)
 
 
 def _draw_cosines(kappa: Tensor, dimension: int, generator: torch.Generator | None) -> Tensor:
-    """Wood's (1994) rejection sampler for the component along the pole."""
+    """Draw the component along the mean direction, by Wood's (1994) rejection sampler."""
     free = dimension - 1
     cosines, pending = torch.zeros_like(kappa), torch.arange(len(kappa), device=kappa.device)
     while len(pending):
         concentration = kappa[pending]
         tilt = free / (2 * concentration + (4 * concentration**2 + free**2).sqrt())
         mode = (1 - tilt) / (1 + tilt)
-        gammas = torch._standard_gamma(
-            concentration.new_full((2, len(concentration)), free / 2), generator
-        )
+        gammas = torch._standard_gamma(tilt.new_full((2, len(tilt)), free / 2), generator)
         beta = gammas[0] / gammas.sum(0)
         cosines[pending] = proposal = (1 - (1 + tilt) * beta) / (1 - (1 - tilt) * beta)
-        log_ratio = (
-            concentration * (proposal - mode) + free * ((1 - mode * proposal) / (1 - mode**2)).log()
-        )
-        pending = pending[
-            log_ratio < -torch.empty_like(concentration).exponential_(generator=generator)
-        ]
+        envelope = free * ((1 - mode * proposal) / (1 - mode**2)).log()
+        log_uniform = -torch.empty_like(concentration).exponential_(generator=generator)
+        pending = pending[concentration * (proposal - mode) + envelope < log_uniform]
     return cosines

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Head, Regression, Support
+from mixfa.heads.base import Expansion, Head, Regression
 from mixfa.heads.capabilities import Capability
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa_kernels.regression import softmax_regression
@@ -47,7 +47,7 @@ class OrdinalHead(DiscreteHead):
         Each column's number of levels.
     """
 
-    cell_support: ClassVar[Support] = "ordered levels"
+    cell_support = "ordered levels"
 
     def wiring(self, count: int) -> list[tuple[int, float]]:
         return [(0, float(level)) for level in range(count)]
@@ -70,7 +70,7 @@ class BinaryHead(OrdinalHead):
     declares = "softmax", "kernels", "shortcut"
     max_levels = 2
 
-    # Its ``log_prob`` is the parent's in a faster form, so these still hold.
+    # ``log_prob`` is only a faster form of the parent's, so the parent's methods are still valid.
     log_probabilities = OrdinalHead.log_probabilities
     predict = OrdinalHead.predict
     summarise = OrdinalHead.summarise
@@ -90,10 +90,8 @@ class BinaryHead(OrdinalHead):
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         observed, probability = self.exposure(cells), self._logit(predictor).sigmoid()
-        gradient, diagonal = (
-            cells.nan_to_num() - observed * probability,
-            observed * probability * (1 - probability),
-        )
+        gradient = cells.nan_to_num() - observed * probability
+        diagonal = observed * probability * (1 - probability)
         return Expansion(self.log_prob(cells, predictor), gradient, diagonal)
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
@@ -126,9 +124,8 @@ class CategoricalHead(DiscreteHead):
         log_probabilities = self.log_probabilities(predictor)
         probabilities = log_probabilities.exp() * observed[:, self.owner]
         gradient = (-probabilities).scatter_add_(1, slots, observed)
-        return Expansion(
-            observed * log_probabilities.gather(1, slots), gradient, probabilities, probabilities
-        )
+        log_prob = observed * log_probabilities.gather(1, slots)
+        return Expansion(log_prob, gradient, probabilities, probabilities)
 
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
@@ -149,7 +146,7 @@ class CategoricalHead(DiscreteHead):
 class FreeOrdinalHead(CategoricalHead):
     """Ordered levels with a logit for each, so that a network can give them any distribution."""
 
-    cell_support: ClassVar[Support] = "ordered levels"
+    cell_support = "ordered levels"
 
     def choose(self, probabilities: Tensor) -> Tensor:
         return median_level(probabilities)

@@ -16,19 +16,19 @@ from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT, GaussianScale
 from mixfa.heads.normal import FAR, interval_quantile
 from mixfa.heads.precision import calibration, soft_clamp, tiny
 from mixfa.heads.quantile import QuantileHead, find_pieces
+from mixfa.heads.summaries import golden_sequence
 from mixfa.utils.arguments import check_count
 
-# With these three limits the normaliser is a sum of plain numbers, and does not underflow: the
-# tilts' size, the standard score past which Φ counts as 0 or 1, and how many standard deviations
-# the Gaussian's mean may lie beyond a bound.
-_MAX_TILT, _MAX_SCORE, _MAX_OVERSHOOT = 10.0, 10.0, 4.0
+# These three limits keep the normaliser from underflowing, so that it need not be summed in logs.
+_MAX_TILT = 10.0
+_MAX_SCORE = 10.0  # the standard score past which Φ counts as 0 or 1
+_MAX_OVERSHOOT = 4.0  # how many standard deviations the Gaussian's mean may lie beyond a bound
 _MAX_QUANTILES = 4096
 _MEAN_NODES = 8
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class _ExactMargin(QuantileHead):
-    """The normal scores of a `FlexibleHead`."""
+    """The transform of a `FlexibleHead`, from each column's values to its normal scores."""
 
     _min_interval = -math.inf  # a sharp density, taken at a grid's points, would not sum to one
     _follows_cliffs = True
@@ -38,7 +38,7 @@ class _ExactMargin(QuantileHead):
         self.floor = self.floor.clamp_max(0.0)  # draws held above zero would not follow log_prob
 
     def _top_of_zero(self) -> Tensor:
-        """On a grid, all that is rounded to zero or less: up to the first positive bin."""
+        """On a grid, zero stands for everything below the first positive value's bin."""
         return (self._on_grid(0.501 * self.step) - self.step / 2).clamp_min(0.0)
 
 
@@ -130,7 +130,7 @@ class FlexibleHead(Head):
         return scale and scale._replace(jumps=self.edges[:, place].numpy(force=True))
 
     def _shape(self, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """μ and σ, of shape (..., columns), and the tilts, of shape (..., columns, bins)."""
+        """Split the predictor into μ and σ, (..., columns), and the tilts, (..., columns, bins)."""
         entries = predictor.to(self.edges.dtype).unflatten(-1, (-1, self.n_bins + 2))
         location, log_variance, tilts = entries.split([1, 1, self.n_bins], -1)
         log_variance = soft_clamp(log_variance.squeeze(-1), MAX_LOG_NOISE_SHIFT)
@@ -162,27 +162,27 @@ class FlexibleHead(Head):
         return log_prob.masked_fill(values.isnan(), 0.0).masked_fill(is_outside, -torch.inf)
 
     def _bins(self, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """μ, σ, the edges in the Gaussian's standard scores, and the bins' probabilities."""
+        """Compute μ, σ, the bins' edges as standard scores of N(μ, σ²), and their probabilities."""
         location, noise, tilts = self._shape(predictor)
         edges = self._standard_edges(location, noise)
         masses = self._bin_masses(edges, tilts).clamp_min(0.0)
         return location, noise, edges, masses / masses.sum(-1, keepdim=True)
 
     def _within(
-        self, location: Tensor, noise: Tensor, edges: Tensor, bins: Tensor, level: Tensor
+        self, location: Tensor, noise: Tensor, edges: Tensor, bins: Tensor, quantile: Tensor
     ) -> Tensor:
-        """The value at a quantile ``level`` of each cell's bin. All but ``edges`` broadcast."""
+        """Find the value at a quantile within each cell's bin. All but ``edges`` broadcast."""
         edges = edges.expand(*bins.shape, -1)
         lower, upper = (edges.gather(-1, bins[..., None] + end).squeeze(-1) for end in (0, 1))
-        scores = location + noise * interval_quantile(lower, upper, level)
+        scores = location + noise * interval_quantile(lower, upper, quantile)
         return self.margin.unwarp(scores).clamp(*self.bounds)
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         location, noise, edges, probabilities = self._bins(predictor)
         # Rounding may leave the last bins, which can be empty, a sliver of probability.
         bins = draw_level(probabilities, generator).minimum(_last_positive(probabilities))
-        level = torch.empty_like(location).uniform_(1e-7, 1.0, generator=generator)
-        return self._within(location, noise, edges, bins, level)
+        quantile = torch.empty_like(location).uniform_(1e-7, 1.0, generator=generator)
+        return self._within(location, noise, edges, bins, quantile)
 
     def mode(self, predictor: Tensor) -> Tensor:
         """Find the median of each cell's most probable bin.
@@ -202,14 +202,17 @@ class FlexibleHead(Head):
         return self._within(location, noise, edges, probabilities.argmax(-1), half)
 
     def _means(self, predictor: Tensor, rule: Sequence[tuple[Tensor | float, float]]) -> Tensor:
-        """Σ_k P(bin k) E[x | bin k], with each bin's mean by a rule of (quantile, weight)."""
+        """Compute E[x] = Σ_k P(bin k) E[x | bin k].
+
+        Each bin's mean is approximated by the quadrature ``rule``, a list of (quantile, weight).
+        """
         location, noise, edges, probabilities = self._bins(predictor)
         probabilities = probabilities.movedim(-1, 0)
         bins = torch.arange(self.n_bins, device=edges.device)
         bins = bins.view(-1, *[1] * location.ndim).expand_as(probabilities)
         mean = torch.zeros_like(location)
-        for level, weight in rule:
-            values = self._within(location, noise, edges, bins, torch.zeros_like(mean) + level)
+        for quantile, weight in rule:
+            values = self._within(location, noise, edges, bins, torch.zeros_like(mean) + quantile)
             mean = mean + weight * torch.where(probabilities > 0, probabilities * values, 0).sum(0)
         return mean
 
@@ -217,7 +220,9 @@ class FlexibleHead(Head):
         return self.margin.nearest_valid(self._means(predictor, _MEAN_RULE)).clamp(*self.bounds)
 
     def summarise(self, values: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
-        """Average the draws' means. Each draw takes one quantile of every bin, and not a rule.
+        """Average the conditional means over the draws.
+
+        To save time, each draw evaluates every bin at one quantile, in place of a quadrature rule.
 
         Parameters
         ----------
@@ -235,9 +240,9 @@ class FlexibleHead(Head):
         """
         count = len(predictors)
         # Neighbouring draws may be copies of one, so they get quantiles that lie far apart.
-        ranks = (_GOLDEN * torch.arange(count).to(weights)).frac().argsort().argsort()
-        levels = (ranks.to(weights)[:, None, None] + 0.5) / count
-        mean = average(self._means(predictors, [(levels, 1.0)]), weights)
+        ranks = golden_sequence(torch.arange(count).to(weights)).argsort().argsort()
+        quantiles = (ranks.to(weights)[:, None, None] + 0.5) / count
+        mean = average(self._means(predictors, [(quantiles, 1.0)]), weights)
         return self.margin.nearest_valid(mean).clamp(*self.bounds)
 
 
@@ -252,15 +257,16 @@ def _last_positive(probabilities: Tensor) -> Tensor:
 
 
 def _inner_edges(
-    lower: np.ndarray, upper: np.ndarray, weights: np.ndarray, *, n_edges: int
+    lower: np.ndarray, upper: np.ndarray, sample_weight: np.ndarray, *, n_edges: int
 ) -> np.ndarray:
-    """At most ``n_edges`` normal scores that cut one column's cells, and none of their intervals.
+    """Choose at most ``n_edges`` bin edges for one column, on the scale of its normal scores.
 
-    The cuts follow the finest set of evenly spaced quantiles that needs no more of them. A heap
-    absorbs many quantiles, so the bins that it does not need go to the other values.
+    ``lower`` and ``upper`` are the limits of the cells' intervals, and no edge falls inside one.
+    The edges follow the finest set of evenly spaced quantiles that needs no more than ``n_edges``.
+    A heap absorbs many quantiles, so the bins that it does not need go to the other values.
     """
     upper, first, inverse = np.unique(upper, return_index=True, return_inverse=True)
-    lower, masses = lower[first], np.bincount(inverse, weights) / weights.sum()
+    lower, masses = lower[first], np.bincount(inverse, sample_weight) / sample_weight.sum()
     # An interval is cut at its own limits, and a point halfway to its neighbour.
     gaps = np.r_[lower[1:] - upper[:-1], 1e-2]
     below = lower - (lower == upper) * np.roll(gaps, 1) / 2

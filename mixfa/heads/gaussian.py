@@ -276,7 +276,7 @@ class GaussianHead(Head):
         return lower, upper
 
     def _without_gaps(self, values: Tensor) -> Tensor:
-        """A NaN that went through the transform would come back in the gradient."""
+        """Put a valid value in each gap, since a NaN in the transform would spoil the gradient."""
         return torch.where(values.isnan(), self.unwarp(self.centre), values)
 
     @property
@@ -287,7 +287,7 @@ class GaussianHead(Head):
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.centre, deviation = column_moments(self.warp(values), weights)
-        # That of a constant column is the rounding error of its mean, and seldom zero.
+        # A constant column's deviation is the rounding error of its mean, which is seldom zero.
         self.scale = torch.where(deviation > 1e-13 * self.centre.abs(), deviation, 1.0)
         self.intercept.zero_()
         self.log_noise_variance.zero_()
@@ -305,10 +305,11 @@ class GaussianHead(Head):
         return GaussianScale(self) if self.supports("gaussian") else None
 
     def _shortcut_cells(self, values: Tensor) -> Cells:
-        """A faster `_cells` for one particular transform, in a class that declares "shortcut"."""
+        """Compute `_cells` faster for one transform, if the class declares "shortcut"."""
         raise NotImplementedError
 
     def _cells(self, values: Tensor) -> Cells:
+        """Map (..., columns) values to the points and intervals that they stand for."""
         if self.supports("shortcut"):
             return self._shortcut_cells(values)
         values = self._without_gaps(values)
@@ -406,6 +407,5 @@ class GaussianHead(Head):
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         location, deviation = self.warped_normal(predictor)
-        return self.unwarp(
-            location + deviation * torch.empty_like(location).normal_(generator=generator)
-        )
+        noise = torch.empty_like(location).normal_(generator=generator)
+        return self.unwarp(location + deviation * noise)

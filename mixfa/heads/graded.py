@@ -1,7 +1,6 @@
 """Samejima's graded response model: ordered levels by a cumulative link."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,7 +8,6 @@ from torch.nn.functional import logsigmoid
 from torch.special import ndtri
 
 from mixfa.heads.base import LOGIT_VARIANCE as LOGIT_VARIANCE
-from mixfa.heads.base import Support
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa.heads.normal import log_mass_of_width
 from mixfa.heads.precision import tiny
@@ -18,7 +16,7 @@ _FAR = 1e4  # stands in for an infinite threshold, whose gradient would be NaN
 
 
 def _positive(mass: Tensor) -> Tensor:
-    """Far enough above zero that the gradient of its logarithm, or quantile, is finite."""
+    """Clamp a probability so that its logarithm and its normal quantile have finite gradients."""
     return mass.clamp_min(tiny(mass) ** 0.65)
 
 
@@ -38,7 +36,7 @@ class GradedHead(LevelHead):
 
     declares = ("latent_response",)
     parametrisation = "cumulative"
-    cell_support: ClassVar[Support] = "ordered levels"
+    cell_support = "ordered levels"
     latent_variance = LOGIT_VARIANCE  # of the latent response's noise
 
     position: Tensor
@@ -73,15 +71,34 @@ class GradedHead(LevelHead):
         tails = (_positive(tail.masked_fill(is_first, 0.5)) for tail in (below, above))
         return self._quantile(*tails).masked_fill(is_first, -_FAR)
 
+    def intercepts_for(self, thresholds: Tensor) -> Tensor:
+        """Invert `thresholds`, in a way that is differentiable.
+
+        Parameters
+        ----------
+        thresholds : Tensor of shape (levels,)
+            The threshold below each level, increasing within a column. A column's first is ignored.
+
+        Returns
+        -------
+        Tensor of shape (levels,)
+            The intercepts, which are the levels' log-probabilities at a predictor of zero.
+        """
+        lower = thresholds.masked_fill(self.position == 0, -_FAR)
+        return self._level_log_masses(lower, torch.zeros_like(lower))
+
     def log_probabilities(self, predictor: Tensor) -> Tensor:
-        lower, predictor = self.thresholds(), predictor[..., self.entry]
+        return self._level_log_masses(self.thresholds(), predictor[..., self.entry])
+
+    def _level_log_masses(self, lower: Tensor, predictor: Tensor) -> Tensor:
+        """Compute log P(level) from each level's lower threshold and its predictor."""
         return self._log_mass(lower, lower.roll(-1).masked_fill(self.is_last, _FAR), predictor)
 
     def _quantile(self, below: Tensor, above: Tensor) -> Tensor:
         return below.log() - above.log()
 
     def _log_mass(self, lower: Tensor, upper: Tensor, predictor: Tensor) -> Tensor:
-        """σ(b) − σ(a) = σ(b) σ(−a) (1 − e^(a − b)), in which nothing cancels."""
+        """Compute log(σ(b) − σ(a)) as log(σ(b) σ(−a) (1 − e^(a − b))), in which nothing cancels."""
         width = _positive(-(lower - upper).expm1()).log()
         return logsigmoid(upper - predictor) + logsigmoid(predictor - lower) + width
 

@@ -96,7 +96,7 @@ class LevelHead(Head):
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
         self.shares = level_proportions(values, weights, self.levels)
         self.intercept.copy_(self.shares.log())
-        if self._replaced:  # under another likelihood, these intercepts give another margin
+        if self._replaced:  # under an overridden likelihood, these intercepts miss the margin
             self.match_margin(values, weights, values.new_zeros(1, sum(self.widths)))
 
     @torch.no_grad()
@@ -104,10 +104,9 @@ class LevelHead(Head):
         proportions = level_proportions(values, weights, self.levels)
         start = self.intercept.clone()
         for _ in range(_MARGIN_STEPS):
-            self.intercept.data += (
-                proportions / self.level_log_probabilities(predictors).exp().mean(0)
-            ).log()
-        if self._replaced:  # its margin may be out of reach, as one below a rate of guessing is
+            implied = self.level_log_probabilities(predictors).exp().mean(0)
+            self.intercept.data += (proportions / implied).log()
+        if self._replaced:  # the margin may be unreachable, for example below a rate of guessing
             self.intercept.clamp_(start - _MAX_MARGIN_SHIFT, start + _MAX_MARGIN_SHIFT)
 
     @abstractmethod
@@ -159,7 +158,7 @@ class LevelHead(Head):
         columns: Sequence[int],
         levels: Sequence[Sequence[int]],
     ) -> None:
-        """An added level starts at its proportion of the new rows."""
+        """Start each added level at its proportion in the new rows."""
         margin = calibrated["shares"]
         for column, positions in zip(columns, levels, strict=True):
             if column < 0 or len(positions) == self.levels[column]:
@@ -168,16 +167,15 @@ class LevelHead(Head):
             kept[self.first[column] + self.first.new_tensor(positions)] = True
             added, kept_mass = (self.owner == column) & ~kept, margin[kept].sum()
             self.shares[kept] *= kept_mass
-            log_total = self.intercept[kept].logsumexp(0)
-            # The product keeps any NaN, by which a network finds the weights that were not fitted.
-            unset = 0 * self.intercept[added]
-            self.intercept[added] = unset + log_total + (margin[added] / kept_mass).log()
+            log_scale = self.intercept[kept].logsumexp(0) - kept_mass.log()
+            self.intercept[added] = log_scale + margin[added].log()
 
 
 def at_levels(by_level: Tensor, values: Tensor, first: Tensor) -> Tensor:
-    """From (..., levels) to each cell's own entry, or 0 in a gap: (..., columns).
+    """Select each cell's level from ``by_level``, (..., levels), which gives (..., columns).
 
-    ``first`` has the position of each column's first level. The leading axes broadcast.
+    A gap gets 0. ``first`` has the position of each column's first level. The leading axes
+    broadcast.
     """
     slots = values.nan_to_num().long() + first
     if by_level.shape[:-1] != slots.shape[:-1]:
@@ -186,16 +184,19 @@ def at_levels(by_level: Tensor, values: Tensor, first: Tensor) -> Tensor:
     return torch.where(values.isnan(), 0.0, by_level.gather(-1, slots))
 
 
-def level_proportions(values: Tensor, weights: Tensor, levels: Sequence[int]) -> Tensor:
-    """Each level's proportion of its column, end to end. One never seen counts as half a row."""
+def level_proportions(values: Tensor, sample_weight: Tensor, levels: Sequence[int]) -> Tensor:
+    """Compute each level's weighted proportion of its column, with the columns end to end.
+
+    A level that never occurs counts as half of the lightest row.
+    """
     proportions = []
     for column, count in zip(values.unbind(1), levels, strict=True):
-        counts = torch.bincount(column.nan_to_num(count).long(), weights, count + 1)[:count]
-        counts = torch.where(counts > 0, counts, 0.5 * weights.min())
+        counts = torch.bincount(column.nan_to_num(count).long(), sample_weight, count + 1)[:count]
+        counts = torch.where(counts > 0, counts, 0.5 * sample_weight.min())
         proportions.append(counts / counts.sum())
     return torch.cat(proportions)
 
 
 def median_level(probabilities: Tensor) -> Tensor:
-    """The position of the median of each distribution along the last axis."""
+    """Find the position of the median of each distribution along the last axis."""
     return (probabilities[..., :-1].cumsum(-1) < 0.5).sum(-1)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.special import ndtr
 
-from mixfa.heads.base import Head, Support, average
+from mixfa.heads.base import Head, average
 from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.normal import log_normal_cdf
 
@@ -42,7 +42,7 @@ class BernoulliLinkHead(Head):
         Where this head's columns stand in the encoded table.
     """
 
-    cell_support: ClassVar[Support] = "ordered levels"
+    cell_support = "ordered levels"
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)

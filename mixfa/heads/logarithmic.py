@@ -29,14 +29,19 @@ _SUMMED_COUNTS = 48
 
 
 class _LogLinearHead(ContinuousHead):
+    """The transform that positive numbers and counts share.
+
+    It is log(x + shift) up to the knee, and its tangent beyond. A zero is censored: it stands for
+    all that lies below an edge. A model that fits it as a point puts that point ``zero_drop`` below
+    the curve, which a column with many zeros needs if its margin is to come out right.
+    """
+
     parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(
         ("shift", "knee", "zero_drop"), "column"
     )
 
     shift: Tensor
     knee: Tensor
-    # Zero stands for all that lies below an edge. As a point, it is put this far below warp(0),
-    # which a column with many zeros needs if its margin is to come out right.
     zero_drop: Tensor
 
     def __init__(self, columns: Sequence[int], shift: float) -> None:
@@ -49,7 +54,7 @@ class _LogLinearHead(ContinuousHead):
         return self._curve_and_run(values)[0]
 
     def _curve_and_run(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The transform, and one over its slope."""
+        """Compute the transform and the reciprocal of its derivative."""
         logarithmic = torch.minimum(values, self.knee)
         shifted = logarithmic + self.shift
         return shifted.log() + (values - logarithmic) / shifted.clamp_min(tiny(shifted)), shifted
@@ -62,16 +67,16 @@ class _LogLinearHead(ContinuousHead):
 
     def unwarp(self, warped: Tensor) -> Tensor:
         warped_knee = (self.knee + self.shift).log()
-        shifted = torch.minimum(warped, warped_knee).exp() * (
-            1 + (warped - warped_knee).clamp_min(0.0)
-        )
+        beyond = (warped - warped_knee).clamp_min(0.0)
+        shifted = torch.minimum(warped, warped_knee).exp() * (1 + beyond)
         return (shifted - self.shift).clamp_min(0.0)
 
     def log_slope(self, values: Tensor) -> Tensor:
         return -self._curve(torch.minimum(self._for_zeros(values), self.knee))
 
-    def _choose_transform(self, min_shift: Tensor, values: Tensor, weights: Tensor) -> None:
-        summary = weighted_quantiles(values, weights)
+    def _choose_transform(self, min_shift: Tensor, values: Tensor, sample_weight: Tensor) -> None:
+        """Choose the shift, the knee and the drop of zero in turn, each by the likelihood."""
+        summary = weighted_quantiles(values, sample_weight)
         unit_weights = torch.ones_like(summary[:, 0])
 
         def choose(name: str, candidates: Tensor) -> None:
@@ -83,28 +88,29 @@ class _LogLinearHead(ContinuousHead):
             setattr(self, name, candidates.gather(0, torch.stack(fits).argmax(0)[None])[0])
 
         self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(min_shift)
-        most = (_MAX_SHIFT * column_moments(values, weights)[1]).fmax(min_shift)
+        most = (_MAX_SHIFT * column_moments(values, sample_weight)[1]).fmax(min_shift)
         choose("shift", (values.new_tensor(_SHIFT_MULTIPLES)[:, None] * min_shift).minimum(most))
-        quantiles = summary[[int(level * len(summary)) for level in _KNEE_QUANTILES]]
-        choose(
-            "knee", torch.cat([self.knee[None], torch.where(quantiles > 0, quantiles, self.knee)])
-        )
+        quantiles = summary[[int(share * len(summary)) for share in _KNEE_QUANTILES]]
+        choose("knee", torch.cat([self.knee[None], quantiles.where(quantiles > 0, self.knee)]))
         _, deviation = column_moments(self.warp(summary), unit_weights)
         choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * deviation)
-        ContinuousHead.calibrate(self, values, weights)
+        ContinuousHead.calibrate(self, values, sample_weight)
 
     def fit_censored_margin(self, values: Tensor, weights: Tensor) -> None:
         if self.supports("gaussian"):
             fit_censored_margin(self, values, weights)
 
     def _mean_excess(self, location: Tensor, deviation: Tensor, threshold: float) -> Tensor:
-        """E[max(x − threshold, 0)] before rounding: a log-normal piece and a normal one."""
+        """Compute E[max(x − threshold, 0)] before rounding.
+
+        It is the sum of a truncated log-normal mean below the knee and a truncated normal mean
+        above it.
+        """
         top = self.knee + self.shift
         edge = self._curve(torch.full_like(top, threshold))
         start, warped_knee = (edge - location) / deviation, (top.log() - location) / deviation
-        log_mass = log_interval_mass(
-            torch.minimum(start, warped_knee) - deviation, warped_knee - deviation
-        )
+        before = torch.minimum(start, warped_knee)
+        log_mass = log_interval_mass(before - deviation, warped_knee - deviation)
         log_piece = (location + deviation**2 / 2 + log_mass).exp()
         after = torch.maximum(start, warped_knee)
         density = (-0.5 * (after**2 + LOG_2PI)).exp()
@@ -157,9 +163,7 @@ class PositiveHead(_LogLinearHead):
 
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        half_smallest = (
-            torch.where(values > 0, values, torch.inf).amin(0).nan_to_num(posinf=2.0) / 2
-        )
+        half_smallest = values.where(values > 0, torch.inf).amin(0).nan_to_num(posinf=2.0) / 2
         has_zeros = (values == 0).any(0)
         self.floor = torch.where(has_zeros, 0.0, half_smallest)
         # One value next to zero must not drag every candidate shift down with it.
@@ -169,13 +173,17 @@ class PositiveHead(_LogLinearHead):
 
 
 class LinearPositiveHead(PositiveHead):
-    """No transform, but a column without zeros is logarithmic near zero, so that it draws none."""
+    """Positive numbers with as little transform as their support allows.
 
-    def _choose_transform(self, min_shift: Tensor, values: Tensor, weights: Tensor) -> None:
-        deviation = torch.maximum(column_moments(values, weights)[1], self.floor)
+    A column with zeros has none. A column without zeros is logarithmic near zero, so that it never
+    draws one.
+    """
+
+    def _choose_transform(self, min_shift: Tensor, values: Tensor, sample_weight: Tensor) -> None:
+        deviation = torch.maximum(column_moments(values, sample_weight)[1], self.floor)
         self.knee, self.shift = deviation * (self.floor > 0), min_shift
         self.zero_drop = torch.zeros_like(min_shift)
-        ContinuousHead.calibrate(self, values, weights)
+        ContinuousHead.calibrate(self, values, sample_weight)
 
 
 class CountHead(_LogLinearHead):
@@ -218,9 +226,8 @@ class CountHead(_LogLinearHead):
         location, deviation = self.warped_normal(predictor, variance)
         total = self._mean_excess(location, deviation, _SUMMED_COUNTS)
         for count in range(_SUMMED_COUNTS):
-            total = total + ndtr(
-                (location - self._curve(torch.full_like(self.shift, count + 0.5))) / deviation
-            )
+            edge = self._curve(torch.full_like(self.shift, count + 0.5))
+            total = total + ndtr((location - edge) / deviation)
         return total
 
     def mode(self, predictor: Tensor) -> Tensor:

@@ -15,14 +15,15 @@ from scipy.special import gammainc, ndtr, ndtri, rel_entr
 _MAX_HEAPS = 1000
 _PIECES = (2, 4, 8, 16, 32, 64)
 _DISCOUNTS = 2.0 ** np.arange(-3, 9)
-# Twice AIC's. A knot that fits noise also bends the column's relations to the others.
+# Twice AIC's penalty, since a knot that fits noise also distorts the relations to other columns.
 _PENALTY_PER_PIECE = 2.0
 # Rows count once each as evidence of ties, so that survey weights do not turn every value into a
 # heap. Only a row of this many median weights is taken for several rows that were merged.
 _MERGED_ROW_WEIGHT = 3.0
 _MAX_GRID_POINTS, _GRID_TOLERANCE = 1e6, 2e-3
 _HEAP_WIDTH = 1e-9  # relative to the range, for a heap off any grid
-_NEIGHBOURS, _FALSE_HEAPS = 8, 0.01  # the second is their expected number in a column
+_NEIGHBOURS = 8  # on each side of a value, from which the density there is estimated
+_FALSE_HEAPS = 0.01  # the expected number in a column of ties by rounding that pass for heaps
 _CLIFF_ROUNDS = 8
 _SCORE_SPACING = 0.02
 _SCORE_GRID = np.arange(-450, 451) * _SCORE_SPACING
@@ -68,15 +69,17 @@ class _Curve(NamedTuple):
 
 
 def estimate_margin(
-    values: np.ndarray, weights: np.ndarray, kind: str, follows_cliffs: bool = False
+    values: np.ndarray, sample_weight: np.ndarray, kind: str, follows_cliffs: bool = False
 ) -> Margin:
     """Estimate the margin of a real, positive or count column from its (rows,) observed cells.
 
     With ``follows_cliffs``, the smooth part also gets knots where the density changes abruptly.
     """
     distinct, inverse = np.unique(values, return_inverse=True)
-    counts = np.bincount(inverse, np.maximum(1, weights / np.median(weights) / _MERGED_ROW_WEIGHT))
-    masses = np.bincount(inverse, weights) / weights.sum()
+    counts = np.bincount(
+        inverse, np.maximum(1, sample_weight / np.median(sample_weight) / _MERGED_ROW_WEIGHT)
+    )
+    masses = np.bincount(inverse, sample_weight) / sample_weight.sum()
     step = 1.0 if kind == "count" else grid_step(distinct)
     span = float(np.ptp(distinct)) or abs(float(distinct[0])) or 1.0
 
@@ -107,7 +110,7 @@ def estimate_margin(
         knots[:2] = 0.0, max(knots[1], knots[2] / 2)
         scores[0] = scores[1] - 4
     atoms = np.full(len(knots), np.nan)
-    # On a grid too, or 3.9000001 in the data, once single precision, would be drawn as 3.9.
+    # Heaps on a grid are stored too. Otherwise 3.9000001, from float32 data, would be drawn as 3.9.
     atoms[np.searchsorted(knots, lower)] = heaps
     return Margin(knots, scores, atoms, step, float(distinct[0]))
 
@@ -133,7 +136,11 @@ def grid_step(distinct: np.ndarray) -> float:
 def _split_off_heaps(
     distinct: np.ndarray, counts: np.ndarray, masses: np.ndarray, step: float, span: float
 ) -> tuple[np.ndarray, _Curve]:
-    """The fraction of each value's mass that stays in a heap, and the smooth part of the rest."""
+    """Choose the discount by leave-one-out likelihood, and split the distribution by it.
+
+    Returns the fraction of each distinct value's mass that stays in a heap, and the smooth curve
+    that is fitted to the rest.
+    """
     may_be_heap = counts >= 2
     if not step:
         may_be_heap &= ~_tied_by_rounding(distinct, counts)
@@ -164,10 +171,11 @@ def _split_off_heaps(
 
 
 def _tied_by_rounding(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Which values recur no more than rounding to float32 explains, if the column has been.
+    """Mark the values whose ties could come from rounding to float32, if the column was rounded.
 
-    Among some thousands of continuous values such ties are certain. The other rows that round to a
-    value are Poisson in number, with a mean of its spacing times the density of its neighbours.
+    Among some thousands of continuous values such ties are certain. The number of other rows that
+    round to a value is Poisson. Its mean is the spacing of float32 there times the density of the
+    neighbouring values.
     """
     with np.errstate(over="ignore"):
         single = distinct.astype(np.float32)
@@ -181,7 +189,10 @@ def _tied_by_rounding(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _fit_smooth(distinct: np.ndarray, masses: np.ndarray, n_rows: float, span: float) -> _Curve:
-    """The normal scores of a Gaussian, or of the best fit through evenly spaced quantiles."""
+    """Fit the normal scores of the smooth part by penalised likelihood.
+
+    The candidates are a Gaussian, and piecewise linear curves through evenly spaced quantiles.
+    """
     masses = masses / masses.sum()
     mean = masses @ distinct
     deviation = span * _standard_deviation(distinct / span, masses) or span
@@ -206,9 +217,11 @@ def _fit_smooth(distinct: np.ndarray, masses: np.ndarray, n_rows: float, span: f
 def _split_at_cliffs(
     curve: _Curve, distinct: np.ndarray, masses: np.ndarray, n_rows: float
 ) -> _Curve:
-    """Split each piece where the data's share below a point is least like the curve's, repeatedly.
+    """Add knots where the density changes abruptly.
 
-    The statistic is the log-likelihood ratio of a binomial, and it must exceed log ``n_rows``.
+    In each of several rounds, each piece is split at the point where the share of its rows that lie
+    below differs most from the share that the curve implies. The statistic is the log-likelihood
+    ratio of a binomial, and it must exceed log ``n_rows``.
     """
     midpoints, n_below = distinct[:-1] + np.diff(distinct) / 2, np.r_[0, masses.cumsum()]
     n_below *= n_rows / n_below[-1]
@@ -240,7 +253,7 @@ def _standard_deviation(values: np.ndarray, masses: np.ndarray) -> float:
 def _heap_limits(
     heaps: np.ndarray, is_atom: np.ndarray, distinct: np.ndarray, step: float, span: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The range of x that each heap covers: its bin of the grid, or a sliver if it is an atom."""
+    """Give the range of x that each heap covers: its bin of the grid, or a sliver for an atom."""
     sliver = min(_HEAP_WIDTH * span, np.diff(distinct).min(initial=np.inf) / 4)
     sliver = np.maximum(sliver, np.spacing(np.abs(heaps)))
     # Zero's sliver lies below it, so that every positive number is outside.
@@ -264,12 +277,8 @@ def _with_tails(
     inner = np.interp([scores[0] + 1, scores[-1] - 1], scores, knots)
     near = np.maximum(np.abs(inner - knots[[0, -1]]), 1e-3 * deviation)
     far = near + np.maximum(near, deviation)
-    return (
-        np.r_[
-            knots[0] - far[0], knots[0] - near[0], knots, knots[-1] + near[1], knots[-1] + far[1]
-        ],
-        np.r_[scores[0] - 2, scores[0] - 1, scores, scores[-1] + 1, scores[-1] + 2],
-    )
+    knots = np.r_[knots[0] - np.r_[far[0], near[0]], knots, knots[-1] + np.r_[near[1], far[1]]]
+    return knots, np.r_[scores[0] - 2, scores[0] - 1, scores, scores[-1] + 1, scores[-1] + 2]
 
 
 def relaxed_scores(margin: Margin, linearity: float, max_negentropy: float) -> np.ndarray:
@@ -291,9 +300,8 @@ def relaxed_scores(margin: Margin, linearity: float, max_negentropy: float) -> n
     density = np.exp(-0.5 * _SCORE_GRID**2)
     density /= density.sum()
     for rho in linearity * np.array(_RELAXATION_STEPS[:-1]):
-        smoothed = gaussian_filter1d(
-            quantiles, np.sqrt(1 - rho**2) / _SCORE_SPACING, mode="nearest"
-        )
+        bandwidth = np.sqrt(1 - rho**2) / _SCORE_SPACING
+        smoothed = gaussian_filter1d(quantiles, bandwidth, mode="nearest")
         images = np.interp(rho * _SCORE_GRID, _SCORE_GRID, smoothed)
         images = (images - density @ images) / _standard_deviation(images, density)
         images += 1e-2 * _SCORE_GRID  # strictly increasing, even across a large heap

@@ -45,10 +45,10 @@ class MultinomialHead(Head):
     def widths(self) -> list[int]:
         return [len(self.columns)]
 
-    def _means(self, values: Tensor, weights: Tensor) -> Tensor:
-        half = 0.5 * weights.min()
-        rows = weights @ (~values.isnan()).to(values.dtype)
-        return (weights @ values.nan_to_num() + half) / (rows + half)
+    def _means(self, values: Tensor, sample_weight: Tensor) -> Tensor:
+        half = 0.5 * sample_weight.min()
+        rows = sample_weight @ (~values.isnan()).to(values.dtype)
+        return (sample_weight @ values.nan_to_num() + half) / (rows + half)
 
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
@@ -63,15 +63,14 @@ class MultinomialHead(Head):
     def match_margin(self, values: Tensor, weights: Tensor, predictors: Tensor) -> None:
         means = self._means(values, weights)
         for _ in range(0 if values.isnan().all() else _MARGIN_STEPS):
-            self.intercept.data += (
-                means / means.sum() / self._probabilities(predictors).mean(0)
-            ).log()
+            implied = self._probabilities(predictors).mean(0)
+            self.intercept.data += (means / means.sum() / implied).log()
 
     def _probabilities(self, predictor: Tensor) -> Tensor:
         return (self.intercept + predictor).softmax(-1)
 
     def _size_posterior(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        """The shape and rate of the row's size, given the counts that are there."""
+        """Give the shape and rate of a row's gamma size, given its observed counts."""
         observed = (probabilities * ~values.isnan()).sum(-1, keepdim=True)
         return self.shape + self.exposure(values), self.rate + observed
 
@@ -83,11 +82,8 @@ class MultinomialHead(Head):
         observed = (logs.exp() * ~values.isnan()).sum(-1, keepdim=True)
         total = self.exposure(values)
         log_coefficient = (self.shape + total).lgamma() - self.shape.lgamma()
-        size = (
-            log_coefficient
-            - total * self.rate.log()
-            - (self.shape + total) * (observed / self.rate).log1p()
-        )
+        from_rates = (self.shape + total) * (observed / self.rate).log1p()
+        size = log_coefficient - total * self.rate.log() - from_rates
         return size + (counts * logs - (counts + 1).lgamma()).sum(-1, keepdim=True)
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
@@ -101,7 +97,7 @@ class MultinomialHead(Head):
         return Expansion(log_prob, gradient, total * tilted, total.sqrt() * tilted)
 
     def global_bound(self) -> tuple[Tensor, Tensor]:
-        # Böhning's, as for one categorical column.
+        # This is Böhning's bound, as for one categorical column.
         half = torch.full_like(self.intercept, 0.5)
         return half, (half / len(half)).sqrt()
 

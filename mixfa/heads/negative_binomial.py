@@ -73,24 +73,21 @@ class NegativeBinomialHead(RateHead):
         self.log_dispersion.copy_((low + high) / 2)
 
     def _dispersion_score(
-        self, values: Tensor, weights: Tensor, offset: Tensor, log_dispersion: Tensor
+        self, values: Tensor, sample_weight: Tensor, offset: Tensor, log_dispersion: Tensor
     ) -> Tensor:
         """A positive multiple of the log-likelihood's derivative in each column's dispersion."""
         shape, total = (-log_dispersion).exp(), torch.zeros_like(log_dispersion)
         for rows in row_slices(len(values), 8 * len(shape)):
             counts, mean = values[rows], (self.intercept + offset[rows, None]).exp()
             score = shape.digamma() - (counts + shape).digamma() + (mean / shape).log1p()
-            total += weights[rows] @ (score + (counts - mean) / (shape + mean)).nan_to_num()
+            total += sample_weight[rows] @ (score + (counts - mean) / (shape + mean)).nan_to_num()
         return total
 
     def terms(self, values: Tensor, linked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_shape = self._log_shape
         total, probability = values + log_shape.exp(), (linked - log_shape).sigmoid()
-        return (
-            log_negative_binomial(values, linked, log_shape),
-            values - total * probability,
-            total * probability * (1 - probability),
-        )
+        log_prob = log_negative_binomial(values, linked, log_shape)
+        return log_prob, values - total * probability, total * probability * (1 - probability)
 
     def mode(self, predictor: Tensor) -> Tensor:
         return (self.mean(predictor) * -(-self._log_shape).expm1()).clamp_min(0.0).floor()

@@ -32,9 +32,10 @@ def log_interval_mass(lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def log_mass_of_width(lower: Tensor, upper: Tensor, width: Tensor) -> Tensor:
-    """The same for finite limits, whose difference ``width`` may be known better than they are.
+    """Compute log(Φ(upper) − Φ(lower)) for finite limits, given their difference ``width``.
 
-    With the interval mirrored to (l, r), and Φ(x) = erfcx(−x / √2) exp(−x² / 2) / 2, it is
+    The width may be known more precisely than the limits are. With the interval mirrored to the
+    left, as (l, r), and with Φ(x) = erfcx(−x / √2) exp(−x² / 2) / 2, the result is
 
         log(erfcx(−r / √2) − erfcx(−l / √2) exp(width (l + r) / 2)) − r² / 2 − log 2.
 

@@ -1,7 +1,9 @@
-"""Which inherited methods still hold once a subclass has changed a head's likelihood.
+"""Which inherited methods are still valid once a subclass has changed a head's likelihood.
 
-A class's closed forms are written for its own ``log_prob``. A subclass that overrides it loses
-them, unless it defines them too, as it may by assignment: ``predict = RealHead.predict``.
+A class's closed forms, such as ``expand`` and ``sample``, are written for its own ``log_prob``. A
+subclass that overrides ``log_prob`` loses them, and gets general forms that use autograd or
+enumerate the levels. It keeps a method by defining it again, which an assignment does too:
+``predict = RealHead.predict``.
 """
 
 from collections.abc import Callable
@@ -16,7 +18,11 @@ _LIKELIHOOD = ("log_prob", "log_probabilities", "wiring", "terms")
 
 
 def _was_written_for(owner: type, head: type) -> bool:
-    """A class that leaves the likelihood abstract has methods that hold for any."""
+    """Say whether the methods of ``owner`` are valid for the likelihood of its subclass ``head``.
+
+    They are if the likelihood is unchanged, or if ``owner`` leaves it abstract, since its methods
+    must then work for any likelihood.
+    """
     known = ((name, getattr(owner, name, None)) for name in _LIKELIHOOD)
     return all(
         method is None or _is_abstract(method) or method is getattr(head, name)
@@ -33,24 +39,24 @@ def _owners(head: type, name: str) -> list[type]:
 
 
 def holds(head: type, name: str) -> bool:
-    """Whether the class has this method, and it was written for the class's own likelihood."""
+    """Say whether the class has this method, and it was written for the class's own likelihood."""
     owners = _owners(head, name)
     return bool(owners) and _was_written_for(owners[0], head)
 
 
 def replace_closed_forms(head: Any) -> dict[str, Callable[..., Any]]:
-    """Give a new class the general form of each method that no longer holds, if there is one.
+    """In a new class, replace each inherited method that is no longer valid by its general form.
 
-    The parents keep theirs, so ``super()`` still gives the old likelihood's answers. Returns the
-    methods that were replaced, by name.
+    The parents keep their methods, so ``super()`` still gives the old likelihood's answers. Returns
+    the methods that were replaced, by name.
     """
     has_levels = head.cell_support != "numbers" and hasattr(head, "decide")
     names = ["regress", "global_bound", "mode"]
-    if not holds(head, "expand"):  # which takes what ``read`` gives, so they go together
+    if not holds(head, "expand"):  # it takes the output of ``read``, so both are replaced
         names += ["read", "expand"]
     if has_levels:
         names += list(_BY_ENUMERATION)
-    elif not holds(head, "mean"):  # from which these follow
+    elif not holds(head, "mean"):  # these two are computed from ``mean``
         names += ["match_margin", "summarise"]
     replaced = {name: getattr(head, name) for name in names if not holds(head, name)}
     for name, inherited in replaced.items():
@@ -62,14 +68,20 @@ def replace_closed_forms(head: Any) -> dict[str, Callable[..., Any]]:
 
 
 def missing_methods(head: type) -> list[str]:
-    """Those that no longer hold and have no general form. A ``predict`` may follow ``mean``."""
+    """List the required methods that are no longer valid and have no general form.
+
+    An inherited ``predict`` is accepted if the class has a valid ``mean``, from which it follows.
+    """
     required = ["sample"] if holds(head, "mean") else ["sample", "predict"]
     return [name for name in required if not holds(head, name)]
 
 
 @cache
 def with_closed_forms(head: Any) -> Any:
-    """The class with all its inherited methods, as models saved by earlier releases used it."""
+    """Make a subclass that has the parents' closed forms back, for files of earlier releases.
+
+    Those releases used the inherited methods whatever a subclass had overridden.
+    """
     if not head._replaced:
         return head
     kept = {name: getattr(head, name, None) for name in ("log_probabilities", "mean")}
@@ -80,7 +92,11 @@ def with_closed_forms(head: Any) -> Any:
 
 
 def _with_curvature_of(inherited: Callable[..., Any], general: Callable[..., Any]) -> Any:
-    """Autograd gives no curvature for a unit of several entries, so the parent's guides a step."""
+    """Combine the exact value and gradient from autograd with the parent's curvature.
+
+    The general ``expand`` has no curvature for a unit of several entries. The curvature only sets
+    the length of a step, so the parent's is good enough there.
+    """
 
     def expand(self: Any, cells: Tensor, predictor: Tensor) -> Any:
         exact = general(self, cells, predictor)

@@ -17,18 +17,24 @@ def tiny(like: Tensor) -> float:
 
 
 def max_exponent(like: Tensor) -> float:
-    """An exponent whose exp can still be summed, and in float32 squared by an optimiser."""
+    """Give the largest exponent that is safe in this dtype.
+
+    Sums of such exponentials stay finite, and in float32 so do their squares in an optimiser.
+    """
     return 600.0 if like.dtype == torch.float64 else 36.0
 
 
 def capped_exp(exponent: Tensor) -> Tensor:
-    """exp, continued along its tangent above `max_exponent`, so that its gradient points back."""
+    """Compute exp, but continue it along its tangent above `max_exponent`.
+
+    Unlike a clamp, that leaves a gradient, which leads an optimiser back.
+    """
     capped = exponent.clamp_max(max_exponent(exponent))
     return capped.exp() * (1 + (exponent - max_exponent(exponent)).relu())
 
 
 def soft_clamp(values: Tensor, limit: float) -> Tensor:
-    """The identity near zero, which levels off at ±limit."""
+    """Compute limit · tanh(x / limit), which is the identity near zero and levels off at ±limit."""
     return limit * (values / limit).tanh()
 
 
@@ -51,8 +57,8 @@ def calibration(method: Method) -> Method:
     @wraps(method)
     @torch.no_grad()
     def calibrate(head: nn.Module, *arguments: Any, **options: Any) -> None:
-        weights = chain(head.parameters(), head.buffers())
-        dtype = next(weight.dtype for weight in weights if weight.is_floating_point())
+        tensors = chain(head.parameters(), head.buffers())
+        dtype = next(tensor.dtype for tensor in tensors if tensor.is_floating_point())
         arguments = tuple(map(_as_double, arguments))
         options = {name: _as_double(option) for name, option in options.items()}
         if dtype == torch.float64:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from mixfa.heads.base import Axis, Support
+from mixfa.heads.base import Axis
 from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.levels import level_proportions, median_level
@@ -31,7 +31,7 @@ class ProbitHead(GaussianHead):
     """
 
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"edges": "custom"}
-    cell_support: ClassVar[Support] = "ordered levels"
+    cell_support = "ordered levels"
 
     edges: Tensor  # (columns, most levels + 1), from −∞ and padded with +∞
 
@@ -39,9 +39,8 @@ class ProbitHead(GaussianHead):
         super().__init__(columns)
         self.levels = tuple(levels)
         self._blocks = LevelBlocks(self.levels)
-        self.register_buffer(
-            "edges", self.centre.new_full((len(levels), max(levels) + 1), torch.inf)
-        )
+        edges = self.centre.new_full((len(levels), max(levels) + 1), torch.inf)
+        self.register_buffer("edges", edges)
         self._place_edges(torch.cat([self.centre.new_full((n,), 1 / n) for n in levels]))
 
     def _place_edges(self, proportions: Tensor) -> None:
@@ -62,10 +61,8 @@ class ProbitHead(GaussianHead):
 
     def warp(self, values: Tensor) -> Tensor:
         lower, upper = self.warped_interval(values)
-        return 0.5 * (
-            torch.where(lower.isinf(), upper - 1, lower)
-            + torch.where(upper.isinf(), lower + 1, upper)
-        )
+        left = torch.where(lower.isinf(), upper - 1, lower)
+        return 0.5 * (left + torch.where(upper.isinf(), lower + 1, upper))
 
     def unwarp(self, warped: Tensor) -> Tensor:
         by_column = warped.reshape(-1, len(self.levels)).T.contiguous()
@@ -120,7 +117,11 @@ class ProbitHead(GaussianHead):
         columns: Sequence[int],
         levels: Sequence[Sequence[int]],
     ) -> None:
-        """Added levels divide the interval of the old level below, or at the bottom that above."""
+        """Keep the fitted thresholds, and give each added level part of a fitted level's interval.
+
+        It shares the interval of the fitted level below it, or of the one above if there is none
+        below, in proportion to the new rows.
+        """
         for column, positions, old_edges in zip(columns, levels, fitted.edges, strict=True):
             if column < 0:
                 continue

@@ -59,7 +59,7 @@ class QuantileHead(ContinuousHead):
 
     # A bin that is narrower than this, in standard deviations of the Gaussian, is read as a point.
     _min_interval = 0.1
-    _follows_cliffs = False  # a knot at each would bend the column's relations to the others
+    _follows_cliffs = False  # knots at jumps in the density would distort the correlations
 
     knots: Tensor  # (knots, columns): the transform is linear between these values
     images: Tensor  # (knots, columns): the transform at the knots
@@ -78,9 +78,8 @@ class QuantileHead(ContinuousHead):
         self.register_buffer("atoms", identity.clone())
         self.register_buffer("step", torch.full_like(self.centre, kind == "count"))
         self.register_buffer("origin", torch.zeros_like(self.centre))
-        self.register_buffer(
-            "floor", torch.full_like(self.centre, -torch.inf if kind == "real" else 0.0)
-        )
+        floor = -torch.inf if kind == "real" else 0.0
+        self.register_buffer("floor", torch.full_like(self.centre, floor))
 
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
@@ -106,7 +105,10 @@ class QuantileHead(ContinuousHead):
         return list(stacked.permute(2, 0, 1).numpy(force=True))
 
     def _set_tables(self, tables: list[np.ndarray]) -> None:
-        """The inverse of `_column_tables`. A shorter one is padded by continuing its last piece."""
+        """Store tables like those of `_column_tables`.
+
+        A column with fewer knots than the longest is padded by continuing its last linear piece.
+        """
         length, padded = max(table.shape[1] for table in tables), []
         for table in tables:
             beyond = np.arange(1, length - table.shape[1] + 1)
@@ -136,7 +138,7 @@ class QuantileHead(ContinuousHead):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Keep each heap's sliver of the knots open when they are rounded to another dtype."""
+        """Convert the head, and keep each heap's tiny range from closing in a coarser dtype."""
         is_atom, dtype = self.atoms > self.knots, self.knots.dtype
         super()._apply(fn, recurse)
         if self.knots.dtype.itemsize < dtype.itemsize:
@@ -148,7 +150,7 @@ class QuantileHead(ContinuousHead):
         return self
 
     def _on_grid(self, values: Tensor, offset: float = 0.0) -> Tensor:
-        """The nearest point of the grid plus ``offset`` steps, or without a grid the value."""
+        """Round to the column's grid and add ``offset`` steps. Without a grid, keep the values."""
         step = torch.where(self.step > 0, self.step, 1.0)
         points = self.origin + (((values - self.origin) / step).round() + offset) * step
         return torch.where(self.step > 0, points, values)
@@ -159,7 +161,10 @@ class QuantileHead(ContinuousHead):
     def _intervals(
         self, values: Tensor, piece: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The limits of each value's interval, or NaN for a point, and the width of its bin."""
+        """Give the lower and upper limit of each value's interval, and its bin's width in the data.
+
+        Both limits are NaN for a value that is read as a point.
+        """
         piece = find_pieces(values, self.knots) if piece is None else piece
         is_atom = _at(self.atoms > self.knots, piece) & (self.step == 0)
         least = -torch.inf if self.kind != "positive" else 0.0
@@ -178,7 +183,7 @@ class QuantileHead(ContinuousHead):
         return lower.masked_fill(is_point, torch.nan), upper.masked_fill(is_point, torch.nan), width
 
     def _top_of_zero(self) -> Tensor:
-        """In a positive column, zero stands for all that lies below this."""
+        """Give the value below which everything counts as zero, in a positive column."""
         return torch.zeros_like(self.step)
 
     def _log_slopes(self, piece: Tensor) -> Tensor:
@@ -186,7 +191,10 @@ class QuantileHead(ContinuousHead):
         return _at(rise.log() - run.log(), piece)
 
     def _shortcut_cells(self, values: Tensor) -> Cells:
-        """In one pass over the knots. The centre and scale of this head are always 0 and 1."""
+        """Compute the cells with a single search among the knots.
+
+        Nothing needs standardising, because this head's centre and scale are always 0 and 1.
+        """
         values = torch.where(values.isfinite(), values, self.origin)
         piece = find_pieces(values, self.knots)
         point = _interpolate(values, self.knots, self.images, piece)
@@ -221,9 +229,10 @@ class QuantileHead(ContinuousHead):
         return self._as_points(values)[1]
 
     def _as_points(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Each value's image and log-slope, for the models that fit an interval as a point.
+        """Compute each value's image and log-slope, for the models that fit an interval as a point.
 
-        That point is the interval's mean under N(0, 1), and the slope makes its density right.
+        That point is the interval's mean under N(0, 1). The slope is chosen so that the point's
+        density equals the interval's probability per unit of its bin.
         """
         piece = find_pieces(values, self.knots)
         images = _interpolate(values, self.knots, self.images, piece)
@@ -232,10 +241,8 @@ class QuantileHead(ContinuousHead):
         is_interval = ~upper.isnan()
         log_mass, mean, _ = interval_moments(lower[is_interval], upper[is_interval])
         log_slope = log_mass - width[is_interval].log() + 0.5 * (mean**2 + LOG_2PI)
-        return (
-            images.masked_scatter(is_interval, mean),
-            log_slopes.masked_scatter(is_interval, log_slope),
-        )
+        images = images.masked_scatter(is_interval, mean)
+        return images, log_slopes.masked_scatter(is_interval, log_slope)
 
     def unwarp(self, warped: Tensor) -> Tensor:
         piece = find_pieces(warped, self.images)
@@ -248,8 +255,11 @@ class QuantileHead(ContinuousHead):
 
 
 def find_pieces(points: Tensor, knots: Tensor) -> Tensor:
-    """For (..., columns) points, the index i with knots[i] < point ≤ knots[i + 1], or an end."""
-    if torch.compiler.is_compiling():  # which fuses this, and would leave a search to a slow call
+    """Find the index i with knots[i] < point ≤ knots[i + 1], for points of shape (..., columns).
+
+    A point beyond the knots gets the first or the last piece.
+    """
+    if torch.compiler.is_compiling():  # the compiler fuses a comparison, but not a search
         return (points[..., None, :] > knots[1:-1]).sum(-2)
     by_column = points.detach().movedim(-1, 0).reshape(knots.shape[1], points.shape[:-1].numel())
     pieces = torch.searchsorted(knots[1:-1].T.contiguous(), by_column.contiguous())

@@ -17,7 +17,7 @@ _MAX_POISSON_MEAN = 1e15
 
 
 def draw_poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
-    """torch.poisson passes through int64, which a larger mean would overflow."""
+    """Draw Poisson counts. The mean is capped because torch.poisson would overflow int64."""
     return torch.poisson(mean.clamp_max(_MAX_POISSON_MEAN), generator)
 
 
@@ -95,7 +95,7 @@ class RateHead(Head):
         return mean.round()
 
     def _margin(self, values: Tensor, weights: Tensor) -> Tensor:
-        """The linked mean, with half a row of 0.5 added so that it is finite."""
+        """Compute link(each column's mean), with half a row of 0.5 added to keep it finite."""
         half = 0.5 * weights.min()
         total = weights @ values.nan_to_num() + 0.5 * half
         return self.link(total / (weights @ self.exposure(values) + half))
@@ -158,7 +158,7 @@ class PoissonHead(RateHead):
         rate = capped_exp(linked)
         if rate.dtype != torch.float64:
             return log_poisson(values, linked), values - rate, rate
-        # With digits to spare, the textbook form is three times as fast.
+        # float64 has digits to spare for the textbook form, which is three times as fast.
         return values * linked - rate - (values + 1).lgamma(), values - rate, rate
 
     def mode(self, predictor: Tensor) -> Tensor:

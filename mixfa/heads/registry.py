@@ -52,7 +52,7 @@ class ColumnType:
 
 _LINEAR_COUNT = partial(WarpedHead, kind="count", transform="identity")
 
-# Saved weights lie in this order, so add new types at the end.
+# Saved parameters lie in this order, so add new types at the end.
 COLUMN_TYPES: dict[str, ColumnType] = {
     "real": ColumnType(RealHead, "real", {"warped": WarpedHead, "robust": StudentHead}),
     "positive": ColumnType(PositiveHead, "positive", {"linear": LinearPositiveHead}),

@@ -26,7 +26,7 @@ class StudentHead(RealHead):
         The positions of this head's columns in the encoded table.
     """
 
-    # The cells are read as a Gaussian's are, and the mean is the same.
+    # These stay valid: the cells are read as a Gaussian's are, and the mean is the same.
     read = RealHead.read
     mean = RealHead.mean
     predict = RealHead.predict

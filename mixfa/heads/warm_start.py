@@ -1,4 +1,4 @@
-"""Copying fitted heads' weights into heads that have more columns or levels."""
+"""Copying fitted heads' parameters into heads that have more columns or levels."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +15,10 @@ Key = tuple[int, int]  # a column, and an entry's position within it
 
 
 def entry_keys(heads: Iterable[Head]) -> list[Key]:
-    """One for each entry of the predictor. A group has one entry for each of its columns."""
+    """Name each entry of the heads' predictor by its column and its position within that column.
+
+    A group of columns that share one likelihood term has one entry for each column.
+    """
     keys = []
     for head in heads:
         columns = head.columns.tolist()
@@ -25,9 +28,10 @@ def entry_keys(heads: Iterable[Head]) -> list[Key]:
 
 
 def entry_places(old: Sequence[Key], new: Sequence[Key], mapping: ColumnMapping) -> Tensor:
-    """Each old entry's position among the new. An entry that is a level's own follows that level.
+    """Find each old entry's position among the new ones.
 
-    A binary column's one entry becomes that of its second level.
+    In a column that has an entry for each level, an entry moves with its level. When a binary
+    column gains levels, its one entry becomes that of its second level.
     """
     position = {key: index for index, key in enumerate(new)}
     counts, positions = Counter(column for column, _ in old), []
@@ -40,7 +44,10 @@ def entry_places(old: Sequence[Key], new: Sequence[Key], mapping: ColumnMapping)
 
 
 def level_places(old: Iterable[Head], new: Iterable[Head], mapping: ColumnMapping) -> Tensor:
-    """The same for the levels of these heads, laid end to end; −1 for a column that they lack."""
+    """Find each old level's position among the new heads' levels, which lie end to end.
+
+    The levels of a column that the new heads lack get −1.
+    """
     columns = [column for head in new for column in head.columns.tolist()]
     offsets = accumulate((count for head in new for count in head.levels), initial=0)
     first = dict(zip(columns, offsets, strict=False))
@@ -64,7 +71,7 @@ def warm_start_heads(
     fitted: Mapping[str, Head] | nn.ModuleDict,
     mapping: ColumnMapping,
 ) -> None:
-    """Copy the ``fitted`` heads' weights into the calibrated ``heads`` of the same names.
+    """Copy the ``fitted`` heads' parameters into the calibrated ``heads`` of the same names.
 
     A column that has moved to another head keeps the calibration that it has there.
     """
@@ -74,42 +81,42 @@ def warm_start_heads(
 
 
 def warm_start_head(new: Head, old: Head, mapping: ColumnMapping) -> None:
-    """Copy the weights of the columns that both have. A head within a head copies its own."""
-    inner = {name: own for name, own in old.named_children() if isinstance(own, Head)}
-    for name, own in inner.items():
-        warm_start_head(getattr(new, name), own, mapping)
+    """Copy the parameters of the columns that both heads have, also in any heads nested in them."""
+    inner = {name: child for name, child in old.named_children() if isinstance(child, Head)}
+    for name, child in inner.items():
+        warm_start_head(getattr(new, name), child, mapping)
     position = {column: index for index, column in enumerate(new.columns.tolist())}
     old_columns = old.columns.tolist()
     columns = [position.get(mapping.columns[column], -1) for column in old_columns]
     positions: dict[Axis, Tensor] = {"column": torch.tensor(columns)}
     if old.has_levels:
         positions["level"] = level_places([old], [new], mapping)
-    calibrated = {key: weight.clone() for key, weight in new.state_dict().items()}
+    calibrated = {key: parameter.clone() for key, parameter in new.state_dict().items()}
 
     targets = new.state_dict()
     same_columns = columns == list(range(len(position)))
-    for key, weight in old.state_dict().items():
-        axis = axis_of(old, key, weight)
+    for key, parameter in old.state_dict().items():
+        axis = axis_of(old, key, parameter)
         if axis == "custom" or key.partition(".")[0] in inner:
             continue
-        if axis == "shared" or (same_columns and targets[key].shape == weight.shape):
-            targets[key].copy_(weight)
+        if axis == "shared" or (same_columns and targets[key].shape == parameter.shape):
+            targets[key].copy_(parameter)
         else:
             kept = positions[axis] >= 0
-            targets[key][..., positions[axis][kept]] = weight[..., kept]
+            targets[key][..., positions[axis][kept]] = parameter[..., kept]
     new._finish_warm_start(old, calibrated, columns, [mapping.levels[c] for c in old_columns])
 
 
 def declared_axes(head: Head) -> dict[str, Axis]:
-    """A subclass declares only the weights that it adds or redefines."""
+    """Merge ``parameter_axes`` over the class's parents, as each lists only what it adds."""
     declarations = (vars(base).get("parameter_axes", {}) for base in reversed(type(head).__mro__))
     return {key: axis for declared in declarations for key, axis in declared.items()}
 
 
-def axis_of(head: Head, name: str, weight: Tensor) -> Axis:
-    """Users' heads need not declare their weights, so for those the length has to decide."""
+def axis_of(head: Head, name: str, parameter: Tensor) -> Axis:
+    """Say what a parameter's last axis runs over. If the head does not say, its length decides."""
     if declared := declared_axes(head).get(name):
         return declared
-    if weight.ndim and head.has_levels and weight.shape[-1] == sum(head.levels):
+    if parameter.ndim and head.has_levels and parameter.shape[-1] == sum(head.levels):
         return "level"
-    return "column" if weight.ndim and weight.shape[-1] == len(head.columns) else "shared"
+    return "column" if parameter.ndim and parameter.shape[-1] == len(head.columns) else "shared"

@@ -106,6 +106,7 @@ class WarpedHead(ContinuousHead):
         return self.kind == "count"
 
     def _map(self, which: int, values: Tensor) -> Tensor:
+        """Apply the transform (0), its inverse (1) or the logarithm of its derivative (2)."""
         return TRANSFORMS["asinh" if self.transform == "auto" else self.transform][which](values)
 
     def warp(self, values: Tensor) -> Tensor:
@@ -116,15 +117,13 @@ class WarpedHead(ContinuousHead):
     def unwarp(self, warped: Tensor) -> Tensor:
         inner = warped.clamp(*self._map(0, self.knees))
         scaled = self._map(1, inner)
-        values = self.origin + self.unit * (
-            scaled + (warped - inner) * (-self._map(2, scaled)).exp()
-        )
+        beyond = (warped - inner) * (-self._map(2, scaled)).exp()
+        values = self.origin + self.unit * (scaled + beyond)
         return values if self.kind == "real" else self.nearest_valid(values.clamp_min(0.0))
 
     def log_slope(self, values: Tensor) -> Tensor:
-        return (
-            self._map(2, ((values - self.origin) / self.unit).clamp(*self.knees)) - self.unit.log()
-        )
+        inner = ((values - self.origin) / self.unit).clamp(*self.knees)
+        return self._map(2, inner) - self.unit.log()
 
     def nearest_valid(self, mean: Tensor) -> Tensor:
         return mean.round() if self.kind == "count" else mean
@@ -148,10 +147,8 @@ class WarpedHead(ContinuousHead):
             return super().warped_interval(values)
         half = 0.5 * (self.kind == "count")
         lower = self.warp(values - half).masked_fill(values == 0, -torch.inf)
-        point = (values > 0) & (self.kind != "count")
-        return lower.masked_fill(point, torch.nan), self.warp(values + half).masked_fill(
-            point, torch.nan
-        )
+        upper, is_point = self.warp(values + half), (values > 0) & (self.kind != "count")
+        return lower.masked_fill(is_point, torch.nan), upper.masked_fill(is_point, torch.nan)
 
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
@@ -161,9 +158,8 @@ class WarpedHead(ContinuousHead):
             quantiles = weighted_quantiles(values, weights)
             self.origin = quantiles[len(quantiles) // 2].clone()
             mean_deviation = (quantiles - self.origin).abs().mean(0)
-            units = values.new_tensor(_UNITS)[:, None] * torch.where(
-                mean_deviation > 0, mean_deviation, 1.0
-            )
+            spread = torch.where(mean_deviation > 0, mean_deviation, 1.0)
+            units = values.new_tensor(_UNITS)[:, None] * spread
             outer = quantiles[[len(quantiles) // 100, -len(quantiles) // 100]] - self.origin
             outer = torch.stack([outer[0].minimum(-units[-1]), outer[1].maximum(units[-1])])
             fits = []

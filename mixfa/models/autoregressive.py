@@ -16,7 +16,7 @@ from mixfa.nn.layers import Readout
 from mixfa.nn.shortcuts import Shortcuts
 from mixfa.utils.chunks import row_slices
 
-_SHARE_IN_ORDER = 0.3
+_SHARE_IN_ORDER = 0.3  # the share of a batch that is shown its first columns, not random ones
 
 
 class AutoregressiveNetwork(nn.Module):
@@ -25,11 +25,12 @@ class AutoregressiveNetwork(nn.Module):
     Attributes
     ----------
     order : Tensor of shape (columns,)
-        That of scores and draws. The most complete columns come first, so that a column is drawn
-        after those on which its gaps may depend.
+        The order in which columns are scored and drawn. The most complete columns come first, so
+        that a column is drawn after those on which its gaps may depend.
     gap_weight : Parameter of shape (columns, width)
-        In training, the vector of a cell that was to be shown and is a gap. Were that the same as a
-        hidden cell, the rows with gaps would count for too much in the smaller contexts.
+        In training, the embedding of a cell that was chosen to be shown but is missing. If it
+        looked like a hidden cell, rows with gaps would be over-represented among the examples in
+        which few cells are shown.
     """
 
     order: Tensor
@@ -55,7 +56,7 @@ class AutoregressiveNetwork(nn.Module):
         self.order = n_gaps.argsort(stable=True)
 
     def _features(self, cells: Tensor, values: Tensor, offset: Tensor | float = 0.0) -> Tensor:
-        """From the ``cells`` that are shown, and the covariates with which ``values`` ends."""
+        """Compute the readout's input from the shown ``cells`` and the covariates in ``values``."""
         hidden = self.embedding(cells) + self.bias + offset
         if self.covariates is not None:
             hidden = hidden + self.covariates(values[:, self.n_columns :])
@@ -63,7 +64,10 @@ class AutoregressiveNetwork(nn.Module):
         return torch.cat([hidden, self.shortcuts(cells).to(hidden)], 1)
 
     def _masks(self, n_rows: int, in_order: bool) -> tuple[Tensor, Tensor]:
-        """Which cells to show, of shape (rows, columns), and each row's 1 / ((D − d) π(d))."""
+        """Draw which cells to show, (rows, columns), and each row's weight 1 / ((D − d) π(d)).
+
+        The notation is that of `forward`.
+        """
         size, device = self.n_columns, self.bias.device
         chances = torch.arange(size, 0, -1, device=device).to(self.bias).rsqrt()
         chances = chances / chances.sum()
@@ -93,10 +97,11 @@ class AutoregressiveNetwork(nn.Module):
         return weights * self._hidden_log_prob(values, is_shown)
 
     def training_terms(self, values: Tensor) -> dict[str, Tensor]:
-        """What a `TrainingPlan` needs, each of shape (rows,).
+        """Compute the log-likelihood and the loss for a `TrainingPlan`, each of shape (rows,).
 
-        Some rows are shown the first columns of ``order``, since every sample is made of those few
-        conditionals. They are no estimate of the likelihood, so the others' mean stands for theirs.
+        Some rows are shown the first columns of ``order``, because every synthetic row is drawn
+        from those few conditionals. Their terms do not estimate the likelihood, so in the logged
+        log-likelihood the mean of the other rows stands in for them.
         """
         values = values if self.covariates is None else self.covariates.hide(values)
         if not self.training:
@@ -111,7 +116,7 @@ class AutoregressiveNetwork(nn.Module):
     def _steps(
         self, is_wanted: Tensor
     ) -> Iterator[tuple[int, Tensor, Callable[[Tensor], TableDistribution]]]:
-        """For each column in order: chunks of the rows in which it is wanted, and its readout."""
+        """Yield each column in order, with a chunk of the rows that want it and its readout."""
         for column in self.order.tolist():
             (rows,) = is_wanted[:, column].nonzero(as_tuple=True)
             if len(rows):
@@ -121,8 +126,9 @@ class AutoregressiveNetwork(nn.Module):
 
     @property
     def _row_size(self) -> int:
-        """Chunks of this many elements a row stay in the cache."""
-        return 8 * max(len(self.bias), self.n_columns, max(self.readout.likelihood._widths))
+        """The elements per row from which a chunk's size follows, so that it stays in the cache."""
+        widest = max(max(head.widths) for head in self.readout.likelihood._heads)
+        return 8 * max(len(self.bias), self.n_columns, widest)
 
     def log_prob(self, values: Tensor) -> Tensor:
         """log p(each row's observed cells), of shape (rows,). It takes a pass for each column."""
@@ -162,7 +168,7 @@ class AutoregressiveNetwork(nn.Module):
 
     @torch.no_grad()
     def warm_start(self, fitted: "AutoregressiveNetwork") -> None:
-        """Copy a fitted network's weights. The added columns come last in the order."""
+        """Copy a fitted network's parameters. The added columns come last in the order."""
         places = self.embedding.warm_start(fitted.embedding)
         self.readout.warm_start(fitted.readout)
         self.shortcuts.warm_start(fitted.shortcuts, self.embedding._mapping_from(fitted.embedding))

@@ -30,39 +30,49 @@ _MIN_ODDS_RATIO = 2.0  # of a table whose empty cell has been filled
 
 
 class LatentCorrelations(NamedTuple):
-    matrix: Tensor  # (columns, columns)
-    # The same shape: whether no two rows of the pair are discordant, or no two are concordant.
-    # Its likelihood is then highest at ±1. For a 2 × 2 table that means an empty cell.
+    """The correlations of the latent responses.
+
+    Attributes
+    ----------
+    matrix : Tensor of shape (columns, columns)
+        The correlations.
+    is_on_boundary : Tensor of shape (columns, columns)
+        Whether a pair has no two discordant rows, or no two concordant rows. Its likelihood is then
+        highest at ±1. For a 2 × 2 table that means an empty cell.
+    """
+
+    matrix: Tensor
     is_on_boundary: Tensor
 
 
 def latent_correlation_matrix(
-    values: Tensor, weights: Tensor, levels: Sequence[int], empty_cell: float
+    values: Tensor, sample_weight: Tensor, levels: Sequence[int], empty_cell: float
 ) -> LatentCorrelations:
     """The Pearson, polyserial and polychoric correlations of a table.
 
-    ``values`` is (rows, columns) with NaN in missing cells, and ``weights`` is (rows,). ``levels``
-    gives each column's number of levels, or 0 if it is continuous. ``empty_cell`` is as for
-    `fill_empty_cells`. A pair that never varies in the same rows gets NaN.
+    ``values`` is (rows, columns) with NaN in missing cells, and ``sample_weight`` is (rows,).
+    ``levels`` gives each column's number of levels, or 0 if it is continuous. ``empty_cell`` is as
+    for `fill_empty_cells`. A pair that never varies in the same rows gets NaN.
     """
     counts = torch.tensor(levels)
     continuous, ordered = (counts == 0).nonzero()[:, 0], counts.nonzero()[:, 0]
-    mean, deviation = column_moments(values[:, continuous], weights)
+    mean, deviation = column_moments(values[:, continuous], sample_weight)
     standardised = (values[:, continuous] - mean) / deviation
     matrix = values.new_empty(len(levels), len(levels))
-    matrix[continuous[:, None], continuous] = PairMoments.of(standardised, weights).correlation()[0]
+    pearson = PairMoments.of(standardised, sample_weight).correlation()[0]
+    matrix[continuous[:, None], continuous] = pearson
     is_on_boundary = torch.zeros_like(matrix, dtype=torch.bool)
     if len(ordered):
         block = ordered[:, None], ordered
         matrix[block], is_on_boundary[block] = polychoric_matrix(
-            values[:, ordered], weights, counts[ordered], empty_cell
+            values[:, ordered], sample_weight, counts[ordered], empty_cell
         )
     if len(continuous):
-        chunks = torch.arange(len(continuous)).split(
-            rows_per_chunk(len(values), LARGE_CHUNK_ELEMENTS)
-        )
+        chunks = row_slices(len(continuous), len(values), LARGE_CHUNK_ELEMENTS)
         for column, part in product(ordered.tolist(), chunks):
-            rho = _polyserial(standardised[:, part], values[:, column], weights, levels[column])
+            rho = _polyserial(
+                standardised[:, part], values[:, column], sample_weight, levels[column]
+            )
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
     return LatentCorrelations(matrix.fill_diagonal_(1.0), is_on_boundary)
 
@@ -114,32 +124,32 @@ class PairMoments:
         self.total, self.sums, self.squares, self.products = like.new_zeros(4, size, size)
 
     @classmethod
-    def of(cls, values: Tensor, weights: Tensor) -> "PairMoments":
+    def of(cls, values: Tensor, sample_weight: Tensor) -> "PairMoments":
         """The sums over (rows, columns) ``values``, with NaN in missing cells."""
         moments = cls(values.shape[1], values)
         for rows in row_slices(len(values), values.shape[1], LARGE_CHUNK_ELEMENTS):
-            moments.add(values[rows], weights[rows])
+            moments.add(values[rows], sample_weight[rows])
         return moments
 
-    def add(self, values: Tensor, weights: Tensor) -> None:
-        """Accumulate (rows, columns) ``values`` with (rows,) ``weights``."""
+    def add(self, values: Tensor, sample_weight: Tensor) -> None:
+        """Accumulate (rows, columns) ``values`` with (rows,) ``sample_weight``."""
         if not values.sum().isnan():  # without missing cells, all pairs use the same rows
-            weighted = values.T * weights
-            self.total += weights.sum()
+            weighted = values.T * sample_weight
+            self.total += sample_weight.sum()
             self.sums += weighted.sum(1, keepdim=True)
             products = weighted @ values
             self.squares += products.diagonal()[:, None]
             self.products += products
             return
         observed, values = (~values.isnan()).to(values), values.nan_to_num()
-        weighted = observed * weights[:, None]
+        weighted = observed * sample_weight[:, None]
         self.total += observed.T @ weighted
         self.sums += values.T @ weighted
         self.squares += values.square().T @ weighted
-        self.products += (values.T * weights) @ values
+        self.products += (values.T * sample_weight) @ values
 
     def means_and_deviations(self) -> tuple[Tensor, Tensor]:
-        """Column a's mean and standard deviation over the rows that also have b, at entry (a, b).
+        """Give column a's mean and standard deviation over the rows that also have b, at (a, b).
 
         The deviation of a constant is NaN.
         """
@@ -160,9 +170,8 @@ class PairMoments:
 def _thresholds(margin: Tensor) -> Tensor:
     """τ_k = Φ⁻¹(P(level < k)), (..., levels + 1), from the counts ``margin``, (..., levels)."""
     cumulative = pad(margin.cumsum(-1), (1, 0))
-    return ndtri(cumulative / cumulative[..., -1:]).nan_to_num(
-        0.0, _INFINITE_THRESHOLD, -_INFINITE_THRESHOLD
-    )
+    thresholds = ndtri(cumulative / cumulative[..., -1:])
+    return thresholds.nan_to_num(0.0, _INFINITE_THRESHOLD, -_INFINITE_THRESHOLD)
 
 
 def normal_scores(margin: Tensor) -> Tensor:
@@ -171,17 +180,17 @@ def normal_scores(margin: Tensor) -> Tensor:
     return torch.where(margin > 0, -densities.diff() * margin.sum() / margin, 0.0)
 
 
-def _cross_tabulate(codes: Tensor, weights: Tensor, starts: Tensor, n_levels: int) -> Tensor:
+def _cross_tabulate(codes: Tensor, sample_weight: Tensor, starts: Tensor, n_levels: int) -> Tensor:
     """All pairs' weighted contingency tables at once: ZᵀWZ, for the one-hot coding Z of ``codes``.
 
     Column j's levels begin at ``starts[j]``. The result is (n_levels + 1, n_levels + 1), and its
     last row and column collect the missing cells.
     """
     counts = codes.new_zeros(n_levels + 1, n_levels + 1)
-    for rows in torch.arange(len(codes)).split(rows_per_chunk(n_levels, LARGE_CHUNK_ELEMENTS)):
+    for rows in row_slices(len(codes), n_levels, LARGE_CHUNK_ELEMENTS):
         slots = (codes[rows] + starts).nan_to_num(n_levels).long()
-        one_hot = codes.new_zeros(len(rows), n_levels + 1).scatter_(1, slots, 1.0)
-        counts += (one_hot.T * weights[rows]) @ one_hot
+        one_hot = codes.new_zeros(len(slots), n_levels + 1).scatter_(1, slots, 1.0)
+        counts += (one_hot.T * sample_weight[rows]) @ one_hot
     return counts
 
 
@@ -208,14 +217,14 @@ def _is_on_boundary(tables: Tensor) -> Tensor:
 
 
 def polychoric_matrix(
-    codes: Tensor, weights: Tensor, sizes: Tensor, empty_cell: float
+    codes: Tensor, sample_weight: Tensor, sizes: Tensor, empty_cell: float
 ) -> LatentCorrelations:
     """The correlations of (rows, k) ordered columns with (k,) ``sizes``, with a zero diagonal.
 
     Pairs whose contingency tables have the same shape are solved together.
     """
     starts = sizes.cumsum(0) - sizes
-    counts = _cross_tabulate(codes, weights, starts, int(sizes.sum()))
+    counts = _cross_tabulate(codes, sample_weight, starts, int(sizes.sum()))
     matrix = codes.new_zeros(len(sizes), len(sizes))
     is_on_boundary = torch.zeros_like(matrix, dtype=torch.bool)
     first, second = torch.triu_indices(len(sizes), len(sizes), 1)
@@ -263,15 +272,16 @@ def _table_correlations(tables: Tensor) -> Tensor:
             f.diff(dim=0).diff(dim=1)[0, 0] for f in (bivariate_normal_cdf(x, y, r), density)
         )
         # Where an observed cell's mass underflows, |ρ| is too large: point the score at zero.
-        ratio = torch.where(
-            mass > 1e-280, sign[active] * derivative / mass, -1e6 * rho[:, None, None]
-        )
+        towards_zero = -1e6 * rho[:, None, None]
+        ratio = torch.where(mass > 1e-280, sign[active] * derivative / mass, towards_zero)
         return (tables[active] * ratio).sum((1, 2))
 
     return _solve_score_equations(score, len(tables), tables)
 
 
-def _polyserial(standardised: Tensor, codes: Tensor, weights: Tensor, n_levels: int) -> Tensor:
+def _polyserial(
+    standardised: Tensor, codes: Tensor, sample_weight: Tensor, n_levels: int
+) -> Tensor:
     """The correlations, (k,), of (rows, k) continuous columns x with one (rows,) ordered column.
 
     A row whose level lies between thresholds τ₀ and τ₁ has likelihood Φ(z₁) − Φ(z₀), where
@@ -280,8 +290,8 @@ def _polyserial(standardised: Tensor, codes: Tensor, weights: Tensor, n_levels: 
         (φ(z₁) (ρτ₁ − x) − φ(z₀) (ρτ₀ − x)) / (Φ(z₁) − Φ(z₀)).
     """
     both = ~standardised.isnan() & ~codes.isnan()[:, None]
-    pair_weights, level = both * weights[:, None], codes.nan_to_num().long()
-    mean, deviation = column_moments(standardised.masked_fill(~both, torch.nan), weights)
+    pair_weights, level = both * sample_weight[:, None], codes.nan_to_num().long()
+    mean, deviation = column_moments(standardised.masked_fill(~both, torch.nan), sample_weight)
     x = ((standardised - mean) / deviation).nan_to_num(0.0, 0.0, 0.0).T
     margin = pair_weights.new_zeros(n_levels, len(x)).index_add_(0, level, pair_weights).T
     thresholds, pair_weights = _thresholds(margin), pair_weights.T
@@ -317,10 +327,8 @@ def _solve_score_equations(
         value = score(current.tanh(), active).nan_to_num()
         # A score of exactly zero away from the start is a likelihood that has levelled off at ±1.
         rising = torch.where(value == 0, current > 0, value > 0)
-        low[active], high[active] = (
-            current.where(rising, low[active]),
-            current.where(~rising, high[active]),
-        )
+        low[active] = current.where(rising, low[active])
+        high[active] = current.where(~rising, high[active])
         secant = current - value * (current - previous[active]) / (value - previous_value[active])
         inside = (secant > low[active]) & (secant < high[active]) & (value != 0)
         step = torch.where(inside, secant, (low[active] + high[active]) / 2) - current

@@ -18,15 +18,18 @@ Refits = Callable[[Tensor, Tensor], Iterator[Tensor]]
 
 
 class Objective(nn.Module, ABC, Generic[Batch]):
-    """A loss for each of many starts at once, each a flat row of ``points``."""
+    """A loss that is evaluated for many starts at once.
+
+    Each start's parameters are one flat row of ``points``, of shape (starts, parameters).
+    """
 
     history = 30  # the curvature pairs that L-BFGS keeps
     patience = 10.0  # a start is dropped once it trails by this many epochs of its own progress
     gradient_noise = 0.0  # gradients below this count as zero, if the loss is itself an estimate
-    scoring_cost = 1.0  # of a held-out row, in epochs of L-BFGS over one training row
+    scoring_cost = 1.0  # of scoring a held-out row, relative to one row's share of an epoch
 
     @abstractmethod
-    def prepare(self, values: Tensor, weights: Tensor) -> Batch:
+    def prepare(self, values: Tensor, sample_weight: Tensor) -> Batch:
         """Precompute all that does not depend on the points."""
 
     @abstractmethod
@@ -43,7 +46,7 @@ class Objective(nn.Module, ABC, Generic[Batch]):
         points, losses = points.detach().requires_grad_(), points.new_zeros(len(points))
         with torch.enable_grad():
             for term in self(points, batch):
-                if term.requires_grad:  # a term of frozen weights alone does not
+                if term.requires_grad:  # it does not if it has only frozen parameters
                     backward(term.sum())
                 losses += term.detach()
         return losses, torch.zeros_like(points) if points.grad is None else points.grad
@@ -54,11 +57,17 @@ class Objective(nn.Module, ABC, Generic[Batch]):
 
     @abstractmethod
     def store(self, point: Tensor) -> None:
-        """Write one point to the model's own weights."""
+        """Write one point to the model's own parameters."""
 
     def model_at(self, point: Tensor) -> ScoredModule:
-        """A copy of ``self.model`` with one point's weights, to score held-out rows with."""
-        twin = copy.deepcopy(self)
+        """Copy ``self.model`` and give it one point's parameters, to score held-out rows with.
+
+        `store` writes only to the model, so the objective's own buffers, which may be as large as
+        the table's statistics, are shared with the copy and not duplicated.
+        """
+        in_model = set(map(id, cast(nn.Module, self.model).buffers()))
+        shared = {id(buffer): buffer for buffer in self.buffers() if id(buffer) not in in_model}
+        twin = copy.deepcopy(self, shared)
         twin.store(point)
         return cast(ScoredModule, twin.model)
 
@@ -67,7 +76,7 @@ class Objective(nn.Module, ABC, Generic[Batch]):
         return n_rows / self.scoring_cost
 
     def trusts_pilot(self, point: Tensor, batch: Batch) -> bool:
-        """Whether an optimum of a pilot's approximate loss is a sound start for the exact one."""
+        """Say whether the optimum of a cheaper pilot loss is a sound start for the exact loss."""
         return True
 
     def neighbours(self, point: Tensor) -> Tensor:

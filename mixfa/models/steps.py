@@ -20,8 +20,8 @@ class EMSteps(nn.Module, ABC):
 
     is_monotone = True  # if not, every pass is kept, and ``is_finished`` ends the fit
     stays_on_cpu = False  # if the E-step is compiled for the CPU, and a device would only add waits
-    scoring_cost = 1.0  # of a held-out row, in passes over one training row
-    # Set by the plan, which broadcasts the weights. The steps broadcast any decision of their own.
+    scoring_cost = 1.0  # of scoring a held-out row, relative to one row's share of a pass
+    # The plan sets this and broadcasts the parameters. The steps broadcast their own decisions.
     process_group = SINGLE_PROCESS
 
     @property
@@ -36,46 +36,52 @@ class EMSteps(nn.Module, ABC):
         return {}
 
     def load_checkpoint_state(self, state: dict[str, Any]) -> None:
-        """Called before the state_dict is loaded."""
+        """Restore what `checkpoint_state` gave. It is called before the state_dict is loaded."""
 
     def local_checkpoint_state(self) -> dict[str, Any]:
-        """The same for what is kept about this process's rows, on the CPU."""
+        """Give the state that belongs to this process's own rows, on the CPU."""
         return {}
 
     def load_local_checkpoint_state(self, state: dict[str, Any]) -> None:
-        """Called after ``load_checkpoint_state``."""
+        """Restore what `local_checkpoint_state` gave, after `load_checkpoint_state`."""
 
     @abstractmethod
     def begin_pass(self) -> None:
         """Precompute what all the chunks of a pass need."""
 
     @abstractmethod
-    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, sample_weight: Tensor, first_row: int) -> Sums:
         """The sufficient statistics of one chunk of rows. Chunks may run in parallel threads."""
 
     @abstractmethod
     def objective(self, sums: Sums) -> float:
-        """The objective per row, at the weights under which the pass was made."""
+        """The objective per row, at the parameters under which the pass was made."""
 
     @abstractmethod
     def accept(self, sums: Sums) -> None:
-        """Keep this pass's statistics and weights, for ``m_step`` and ``restore``."""
+        """Keep this pass's statistics and parameters, for ``m_step`` and ``restore``."""
 
     @abstractmethod
     def restore(self) -> None:
-        """Go back to the weights of the last pass that was accepted."""
+        """Go back to the parameters of the last pass that was accepted."""
 
     @abstractmethod
     def m_step(self, damping: float) -> None:
-        """Update the weights from that pass. With damping near 0, the objective must not fall."""
+        """Update the parameters from the accepted pass.
+
+        With a damping near 0, the objective must not fall.
+        """
 
     @abstractmethod
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
-        """The weights that Anderson acceleration may move, each with its inverse scale."""
+        """The parameters that Anderson acceleration may move, each with its inverse scale."""
 
     @abstractmethod
     def snapshot(self) -> ScoredModule:
-        """The model that a stop would leave now, in every process. It changes nothing."""
+        """Copy the model as it would be if the fit stopped now, without changing the fit.
+
+        Every process calls it and gets the same model.
+        """
 
     def rows_per_epoch(self, n_rows: int) -> float:
         """About how many held-out rows can be scored in the time of a pass over ``n_rows``."""
@@ -87,7 +93,7 @@ class Chain(nn.Module, ABC):
 
     @abstractmethod
     def sweep(self, number: int) -> dict[str, float]:
-        """Move once, and return figures to trace."""
+        """Update every variable once, and return figures for the chain's trace."""
 
     @abstractmethod
     def draw(self) -> dict[str, Tensor]:

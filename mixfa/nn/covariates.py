@@ -15,14 +15,16 @@ _MAX_SCORE = 10.0
 
 
 class CovariateEmbedding(nn.Module):
-    """The sum of the covariates' vectors, from (rows, cells) to (rows, embedding_dim).
+    """The sum of the covariates' embeddings, from (rows, cells) to (rows, embedding_dim).
 
     The cells are those of the ``scalars``, which may be of any type, followed by vectors of the
-    given ``lengths``. All weights start at zero, so a covariate has no effect until it earns one.
+    given ``lengths``. All parameters start at zero, so a covariate has no effect until it is
+    trained.
 
-    A gap adds nothing. Since training hides covariates now and then, the network learns that
-    nothing stands for the average over them. The table's own gaps must not blur that, as they may
-    say something about the outcomes. So `hide` marks them with +∞, which has a vector of its own.
+    A missing covariate adds nothing to the sum. Training hides covariates at random, so the network
+    learns to read a missing one as the average over its values. The gaps in the table itself must
+    not be confused with those, because they may be informative about the outcomes. `hide` therefore
+    marks them with +∞, which has an embedding of its own.
     """
 
     owner: Tensor  # (cells,): the covariate that each belongs to
@@ -36,7 +38,7 @@ class CovariateEmbedding(nn.Module):
         lengths: Sequence[int],
         embedding_dim: int,
         cells: Tensor | None,
-        weights: Tensor | None,
+        sample_weight: Tensor | None,
         n_knots: int = 16,
     ) -> None:
         super().__init__()
@@ -46,20 +48,19 @@ class CovariateEmbedding(nn.Module):
         self.register_buffer("owner", torch.repeat_interleave(sizes), persistent=False)
         self.scalars = None
         if self.n_scalars:
-            own = None if cells is None else cells[:, : self.n_scalars]
+            part = None if cells is None else cells[:, : self.n_scalars]
             self.scalars = TableEmbedding(
-                scalars, own, embedding_dim, n_knots=n_knots, sample_weight=weights
+                scalars, part, embedding_dim, n_knots=n_knots, sample_weight=sample_weight
             )
         centre, deviation = torch.zeros(n_numbers).double(), torch.ones(n_numbers).double()
-        if cells is not None and weights is not None and n_numbers:
-            centre, deviation = column_moments(cells[:, self.n_scalars :], weights)
+        if cells is not None and sample_weight is not None and n_numbers:
+            centre, deviation = column_moments(cells[:, self.n_scalars :], sample_weight)
         # A vector gets a length of about one, so that a long one learns no faster than a scalar.
         length = sizes[self.owner[self.n_scalars :]].sqrt()
         self.register_buffer("centre", centre.nan_to_num())
         self.register_buffer("scale", torch.where(deviation > 0, deviation, 1.0) * length)
-        self.weight = nn.Parameter(
-            torch.empty(n_numbers + len(lengths) + len(sizes), embedding_dim)
-        )
+        n_inputs = n_numbers + len(lengths) + len(sizes)
+        self.weight = nn.Parameter(torch.empty(n_inputs, embedding_dim))
         self.register_buffer("first", sizes.cumsum(0) - sizes, persistent=False)
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
@@ -70,7 +71,7 @@ class CovariateEmbedding(nn.Module):
         scores = (cells[:, self.n_scalars :] - self.centre) / self.scale
         is_present = ~self.gaps(cells)[:, self.n_scalars :]
         inputs = [scores.nan_to_num().clamp(-_MAX_SCORE, _MAX_SCORE), is_present, is_marked]
-        total = torch.cat([own.to(self.weight) for own in inputs], 1) @ self.weight
+        total = torch.cat([part.to(self.weight) for part in inputs], 1) @ self.weight
         return total if self.scalars is None else total + self.scalars(cells[:, : self.n_scalars])
 
     def gaps(self, cells: Tensor) -> Tensor:
@@ -78,18 +79,17 @@ class CovariateEmbedding(nn.Module):
         return ~cells.index_select(1, self.first).isfinite()
 
     def hide(self, values: Tensor) -> Tensor:
-        """For training: hide a few of the covariates, with which ``values`` ends."""
+        """Hide a few covariates at random, for training. They come last in ``values``."""
         others, cells = values.tensor_split([values.shape[1] - len(self.owner)], 1)
         chances = torch.rand(len(values), 1 + self.n_covariates, device=values.device)
-        is_hidden = (
-            chances[:, 1:].minimum(chances[:, :1]).index_select(1, self.owner) < _HIDDEN_SHARE
-        )
+        is_chosen = chances[:, 1:].minimum(chances[:, :1]) < _HIDDEN_SHARE
+        is_hidden = is_chosen.index_select(1, self.owner)
         cells = cells.masked_fill(cells.isnan(), torch.inf).masked_fill(is_hidden, torch.nan)
         return torch.cat([others, cells], 1)
 
     @torch.no_grad()
     def warm_start(self, fitted: "CovariateEmbedding") -> None:
-        """Copy a fitted one's weights. It has the same covariates, perhaps with fewer levels."""
+        """Copy the parameters of a fitted embedding of the same covariates, or of fewer levels."""
         for name in ("centre", "scale", "weight"):
             getattr(self, name).copy_(getattr(fitted, name))
         if self.scalars is not None and fitted.scalars is not None:

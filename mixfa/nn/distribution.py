@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class _AnyRow(constraints.Constraint):
-    """For the distributions that check a row before they hand it on. A gap is no fault."""
+    """The support, for torch's distributions that check a row before passing it on.
+
+    It allows NaN, which marks a gap.
+    """
 
     event_dim = 1
 
@@ -160,14 +163,11 @@ class TableDistribution(Distribution):
 
     @torch.no_grad()
     def _summarise(self) -> Tensor:
-        """The best guesses of a mixture: from (draws, rows) of equal weight to (rows, columns)."""
+        """Give the best guesses, (rows, columns), of an equal mixture over the first axis."""
         weights = self.predictor.new_full(self.batch_shape, 1 / len(self.predictor))
-        cells = [
-            head.summarise(
-                weights.new_full((weights.shape[1], len(head.columns)), torch.nan), x, weights
-            )
-            for head, x in self.likelihood._by_head(self.predictor)
-        ]
+        gaps = weights.new_full((weights.shape[1], *self.event_shape), torch.nan)
+        pairs = self.likelihood._by_head(self.predictor)
+        cells = [head.summarise(gaps[:, head.columns], entries, weights) for head, entries in pairs]
         return torch.cat(cells, -1).index_select(-1, self.likelihood.cell_places)
 
     def probabilities(self, column: Hashable) -> Tensor:
@@ -189,16 +189,18 @@ class TableDistribution(Distribution):
                 f"Column {column!r} has no levels. For a number, use sample, mode or best_guess."
             )
         require_columns([column], list(levels), "probabilities needs")
-        position = [own.name for own in self.likelihood.encoding.modelled].index(column)
-        choices = self.likelihood._choices
-        index = next(i for i, choice in enumerate(choices) if position in choice.positions)
+        position = [modelled.name for modelled in self.likelihood.encoding.modelled].index(column)
+        index = self.likelihood._head_index(position)
         # Each level is scored as a row of its own, for which the predictor is repeated.
-        count, own = len(levels[column]), choices[index].positions.index(position)
+        count, place = (
+            len(levels[column]),
+            self.likelihood._choices[index].positions.index(position),
+        )
         repeated = self.predictor[..., None, :].expand(*self.batch_shape, count, -1)
         head, entries = self.likelihood._by_head(repeated)[index]
         cells = entries.new_full((count, len(head.columns)), torch.nan)
-        cells[:, own] = torch.arange(count, device=cells.device)
-        return head.log_prob(cells, entries)[..., own].exp()
+        cells[:, place] = torch.arange(count, device=cells.device)
+        return head.log_prob(cells, entries)[..., place].exp()
 
 
 def _as_rows(tensor: Tensor, shape: Sequence[int]) -> Tensor:

@@ -98,10 +98,8 @@ class TableEmbedding(TablePart):
             ("owner", torch.repeat_interleave(sizes)),
         ):
             self.register_buffer(name, index, persistent=False)
-        knots = torch.arange(self.n_knots, dtype=torch.float64)[:, None].repeat(
-            1, len(self.numeric)
-        )
-        self.register_buffer("knots", knots)
+        knots = torch.arange(self.n_knots, dtype=torch.float64)
+        self.register_buffer("knots", knots[:, None].repeat(1, len(self.numeric)))
         self.register_buffer("scores", knots.new_zeros(len(self.owner)))
         self.weight = nn.Parameter(torch.empty(len(self.owner), self.embedding_dim))
         self.slope = nn.Parameter(torch.empty(len(levels), self.embedding_dim))
@@ -117,19 +115,19 @@ class TableEmbedding(TablePart):
         deviation = len(is_ordered) ** -0.5
         self.slope.normal_(std=deviation)
         self.weight.normal_(std=deviation)
-        # An ordered column starts as a straight line, which misses the zero that a gap gives.
+        # An ordered column starts as a straight line, offset so that no value looks like a gap.
         line = torch.tensor(is_ordered, device=self.owner.device)[self.owner]
         self.weight[line] = 0.5 * self.weight[self.first[self.owner[line]]]
 
-    def _calibrate(self, values: Tensor, weights: Tensor) -> None:
+    def _calibrate(self, values: Tensor, sample_weight: Tensor) -> None:
         by_column = iter(self.knots.T)
         for position, column in enumerate(self.encoding.modelled):
             cells = values[:, position, None]
             if not column.levels:
-                knots, ranks = _knots(weighted_quantiles(cells, weights)[:, 0], self.n_knots)
+                knots, ranks = _knots(weighted_quantiles(cells, sample_weight)[:, 0], self.n_knots)
                 next(by_column).fill_(torch.inf)[: len(knots)] = knots
             elif column.is_ordered:
-                ranks = _mid_ranks(level_proportions(cells, weights, [len(column.levels)]))
+                ranks = _mid_ranks(level_proportions(cells, sample_weight, [len(column.levels)]))
             else:
                 continue
             self.scores[self.first[position] :][: len(ranks)] = ndtri(ranks)
@@ -187,15 +185,14 @@ class TableEmbedding(TablePart):
         places = self.first.new_tensor(mapping.columns)
         offsets = [x for levels in mapping.levels for x in levels or range(self.n_knots)]
         slots = self.first[places][fitted.owner] + self.first.new_tensor(offsets)
-        # A product, and not an assignment, so that NaN can mark the weights that are not copied.
-        self.slope.mul_(0.0)[places] = fitted.slope
-        self.weight.mul_(0.0)[slots] = fitted.weight
+        self.slope.zero_()[places] = fitted.slope
+        self.weight.zero_()[slots] = fitted.weight
         self.scores[slots] = fitted.scores
         self.knots[:, torch.searchsorted(self.numeric, places[fitted.numeric])] = fitted.knots
         return places
 
     def _locate(self, numbers: Tensor) -> tuple[Tensor, Tensor]:
-        """For (rows, numeric columns): the knot below each, and how far it is towards the next."""
+        """Find the knot below each of (rows, numeric columns), and its fraction to the next."""
         piece = find_pieces(numbers, self.knots)
         piece = piece.minimum(self.knots.isfinite().sum(0) - 2)
         left, right = self.knots.gather(0, piece), self.knots.gather(0, piece + 1)
@@ -216,7 +213,10 @@ def _mid_ranks(proportions: Tensor) -> Tensor:
 
 
 def _knots(quantiles: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """From a column's evenly spaced quantiles to at least two distinct knots, and their ranks."""
+    """Choose between 2 and ``most`` distinct knots among a column's evenly spaced quantiles.
+
+    Returns the knots and their mid-ranks, which lie between 0 and 1.
+    """
     distinct, counts = quantiles.unique(return_counts=True)
     proportions = counts.to(quantiles) / len(quantiles)
     if len(distinct) == 1:

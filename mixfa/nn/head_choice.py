@@ -33,13 +33,13 @@ class HeadChoice:
     group: Hashable = None
 
     def build(self, columns: Sequence[Column], bounds: Mapping[Hashable, Bounds]) -> Head:
-        """The head, uncalibrated. ``columns`` are all the modelled ones."""
-        own, options = [columns[position] for position in self.positions], dict(self.options)
-        if any(column.name in bounds for column in own):
-            options["bounds"] = [bounds.get(column.name, (None, None)) for column in own]
+        """Build the head, uncalibrated. ``columns`` holds all the modelled columns."""
+        served, options = [columns[position] for position in self.positions], dict(self.options)
+        if any(column.name in bounds for column in served):
+            options["bounds"] = [bounds.get(column.name, (None, None)) for column in served]
         if not takes_levels(self.head):
             return self.head(self.positions, **options)
-        sizes = [head_size(self.head, len(column.levels)) for column in own]
+        sizes = [head_size(self.head, len(column.levels)) for column in served]
         return self.head(self.positions, sizes, **options)  # type: ignore[call-arg]
 
 
@@ -50,7 +50,7 @@ def choose_heads(
     heteroscedastic: Any,
     bounds: Mapping[Hashable, Bounds],
 ) -> list[HeadChoice]:
-    """As few heads as can be, in the order of their first columns."""
+    """Group the columns into as few heads as possible, in the order of their first columns."""
     heads, default_heads = _mapping("heads", heads), _mapping("default_heads", default_heads)
     if unknown := [name for name in default_heads if name not in _BASIC_TYPES]:
         raise DataError(
@@ -117,7 +117,7 @@ def check_head(head: type[Head], column: Column, other_use: str | None = None) -
 
 
 def suited_to(head: type[Head], column: Column) -> str | None:
-    """What the head is for, if that is another type of column."""
+    """Describe the columns that the head is for, or give None if this column is one of them."""
     count = len(column.levels)
     if takes_levels(head) != bool(count):
         return "levels" if takes_levels(head) else "numbers"
@@ -130,12 +130,15 @@ def suited_to(head: type[Head], column: Column) -> str | None:
 
 
 def head_size(head: type[Head], n_levels: int) -> int:
-    """The constructor's second argument. A binomial's levels stand for 0 to all of its trials."""
+    """Give the constructor's second argument for a column with this many levels.
+
+    A binomial's levels are the counts from 0 to its number of trials, so it has one trial fewer.
+    """
     return n_levels - head.takes_trials
 
 
 def head_class(given: Any, column: Hashable) -> type[Head]:
-    """The class that was given for a column, perhaps by name."""
+    """Resolve the head that was given for a column, as a class or as its name."""
     head = find_head(given) if isinstance(given, str) else given
     if not (isinstance(head, type) and issubclass(head, Head)) or inspect.isabstract(head):
         raise DataError(
@@ -158,13 +161,17 @@ def _default_head(column: Column, default_heads: Mapping[Hashable, Any], is_boun
 
 
 def _can_drive_noise(head: Head) -> bool:
-    """Levels are enumerated along an axis of their own if a subclass has changed the likelihood."""
+    """Say whether a network can give the head a different noise in each row.
+
+    It cannot if a subclass has changed the likelihood of a head of levels. The levels are then
+    enumerated along an extra axis, with which the rows' noise would not broadcast.
+    """
     is_enumerated = head.has_levels and bool(head._replaced)
     return hasattr(head, head.noise_parameter) and not is_enumerated
 
 
 def _heteroscedastic_columns(heteroscedastic: Any, encoding: TableEncoding) -> Any:
-    """True for all that can be, or else the columns' names."""
+    """Name the columns whose noise the network drives, or give True for all that have one."""
     if isinstance(heteroscedastic, bool):
         return heteroscedastic or ()
     if not isinstance(heteroscedastic, str | list | tuple | set):

@@ -20,12 +20,12 @@ class Calibration(NamedTuple):
     """The rows from which a module learns the margins, in float64 and on the CPU."""
 
     values: Tensor
-    weights: Tensor
+    sample_weight: Tensor
     is_kept: Tensor  # for each row that was given: whether its weight is positive
 
 
 def checked_encoding(encoding: Any) -> TableEncoding:
-    """A plain encoding, also from an estimator's own kind."""
+    """Check that this is an encoding, and convert an estimator's subclass to a plain one."""
     if not isinstance(encoding, TableEncoding):
         raise DataError(
             f"encoding must be a TableEncoding, not a {type(encoding).__name__}. Make one with "
@@ -35,7 +35,7 @@ def checked_encoding(encoding: Any) -> TableEncoding:
 
 
 def check_values(values: Any, n_columns: int) -> None:
-    """Check only the type and shape, which a device need not be asked for."""
+    """Check the type, shape and dtype. The cells are not read, as that would make a GPU wait."""
     if not isinstance(values, Tensor):
         raise DataError(
             f"values must be a tensor, not a {type(values).__name__}. Make it with "
@@ -91,7 +91,10 @@ def calibration_rows(encoding: TableEncoding, values: Any, sample_weight: Any) -
 
 
 def refuse_constants(encoding: TableEncoding, rows: Calibration) -> None:
-    """The density of a constant grows without limit, and any other value then swamps the loss."""
+    """Refuse a continuous column that is constant in the rows.
+
+    Its fitted density would grow without limit, and any other value would then swamp the loss.
+    """
     is_continuous = torch.tensor([c.kind in ("real", "positive") for c in encoding.modelled])
     if names := _named(encoding.modelled, is_continuous & ~varies(rows.values)):
         raise DataError(
@@ -107,7 +110,7 @@ def varies(values: Tensor) -> Tensor:
 
 def warn_of_rounding(encoding: TableEncoding, rows: Calibration, dtype: torch.dtype) -> None:
     """Warn of a column, such as a timestamp, whose spread this dtype blurs."""
-    is_blurred = _is_blurred(*column_moments(rows.values, rows.weights), dtype)
+    is_blurred = _is_blurred(*column_moments(rows.values, rows.sample_weight), dtype)
     is_blurred &= torch.tensor([not column.levels for column in encoding.modelled])
     if names := _named(encoding.modelled, is_blurred & varies(rows.values)):
         warn(
@@ -121,9 +124,9 @@ def _is_blurred(mean: Tensor, deviation: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.finfo(dtype).eps * mean.abs() > _MAX_ROUNDING * deviation
 
 
-def fits_float32(values: Tensor, weights: Tensor) -> bool:
+def fits_float32(values: Tensor, sample_weight: Tensor) -> bool:
     """Whether float32 holds the spread of each of (rows, columns), and the squares of its cells."""
-    mean, deviation = column_moments(values, weights)
+    mean, deviation = column_moments(values, sample_weight)
     is_extreme = (deviation < 1 / _MAX_FLOAT32_SIZE) | (values.abs() > _MAX_FLOAT32_SIZE).any(0)
     return not ((_is_blurred(mean, deviation, torch.float32) | is_extreme) & varies(values)).any()
 

@@ -48,10 +48,11 @@ def zero_linear(n_inputs: int, n_outputs: int, bias: bool = True) -> nn.Linear:
 
 
 class Readout(nn.Module):
-    """A linear layer and the heads: from (..., features) to rows. It starts at the margins.
+    """A linear layer followed by the heads, from (..., features) to a distribution over rows.
 
-    If it ``has_loadings``, the features are factors. Its weights are then estimates of a few units,
-    like the heads' own, and are trained as those are. The heads' intercepts are its bias.
+    It starts at zero, which gives the columns' margins. With ``has_loadings`` the features are
+    factors. The layer's weights are then statistical estimates of order one, like the heads'
+    parameters, and are trained as those are. It then has no bias, as the heads' intercepts serve.
     """
 
     def __init__(
@@ -65,7 +66,7 @@ class Readout(nn.Module):
         return self.likelihood(self.linear(features))
 
     def of_column(self, position: int) -> Callable[[Tensor], TableDistribution]:
-        """The same for one column, at that column's share of the cost."""
+        """Give a function like `forward` for one column, at that column's share of the cost."""
         likelihood, entries = self.likelihood._of_column(position)
         weight = self.linear.weight[entries]
         bias = None if self.linear.bias is None else self.linear.bias[entries]
@@ -73,7 +74,7 @@ class Readout(nn.Module):
 
     @torch.no_grad()
     def warm_start(self, fitted: "Readout") -> None:
-        """Copy a fitted one's weights. Added columns and levels stay at their margins."""
+        """Copy a fitted readout's parameters. Added columns and levels stay at their margins."""
         places = self.likelihood.warm_start(fitted.likelihood)
         for new, old in zip(self.linear.parameters(), fitted.linear.parameters(), strict=True):
             new[places] = old

@@ -1,37 +1,33 @@
 """All of a table's heads as one module, for the last layer of a network."""
 
-from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from functools import partial
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from mixfa.data.constraints.supports import check_within, checked_bounds
+from mixfa.data.constraints.supports import checked_bounds
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError
 from mixfa.heads import Head
 from mixfa.heads.base import with_noise_shift
-from mixfa.heads.custom import DOMAINS
 from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT
 from mixfa.heads.precision import soft_clamp, tiny
 from mixfa.heads.warm_start import Key, entry_places, warm_start_head
+from mixfa.nn.calibration import calibrate_head, check_rounded_bounds
 from mixfa.nn.distribution import TableDistribution
 from mixfa.nn.head_choice import choose_heads
-from mixfa.nn.inputs import (
-    Calibration,
-    calibration_rows,
-    refuse_constants,
-    warn_of_rounding,
-)
+from mixfa.nn.inputs import Calibration, calibration_rows, refuse_constants, warn_of_rounding
 from mixfa.nn.part import TablePart
-from mixfa.utils.chunks import row_slices
 from mixfa.utils.column_mapping import ColumnMapping
 
-_N_ROWS_FOR_GRADIENT = 256
+# For each likelihood: the state from which its single columns were copied, and those copies. They
+# are kept outside the module, so that they are never pickled, copied or saved with it.
+_COLUMNS: WeakKeyDictionary[nn.Module, tuple[Any, Tensor, dict[int, Any]]] = WeakKeyDictionary()
 
 
 class TableLikelihood(TablePart):
@@ -107,7 +103,8 @@ class TableLikelihood(TablePart):
         size_factor: Tensor | None = None,
     ) -> None:
         super().__init__(encoding, is_calibrated=values is not None)
-        self._bounds = checked_bounds(_by_name(bounds, self.encoding), self.encoding.columns)
+        named = by_column(bounds, self.encoding.names) if isinstance(bounds, Mapping) else bounds
+        self._bounds = checked_bounds(named, self.encoding.columns)
         self._choices = choose_heads(
             self.encoding, heads, default_heads, heteroscedastic, self._bounds
         )
@@ -127,7 +124,11 @@ class TableLikelihood(TablePart):
         return cast(list[Head], list(self.heads))
 
     def _lay_out(self) -> None:
-        """The predictor has each head's entries in turn, followed by any for its noise."""
+        """Build the index tables that relate the predictor, the heads and the table's columns.
+
+        The predictor holds each head's entries in turn. Those of a heteroscedastic head are
+        followed by one more for the noise of each of its columns.
+        """
         self._sizes: list[int] = []
         owners, is_sized, units, shares = [], [], list[int](), []
         for head, choice in zip(self._heads, self._choices, strict=True):
@@ -144,6 +145,11 @@ class TableLikelihood(TablePart):
                 owners += [at for at, n in zip(positions, widths, strict=True) for _ in range(n)]
             owners += noisy
         self.n_entries, self._owners, self._takes_size_factor = len(owners), owners, any(is_sized)
+        self._entries: list[list[int]] = [[] for _ in self.encoding.modelled]
+        self._entry_keys: list[Key] = []
+        for entry, owner in enumerate(owners):
+            self._entry_keys.append((owner, len(self._entries[owner])))
+            self._entries[owner].append(entry)
         places = torch.tensor([at for choice in self._choices for at in choice.positions]).argsort()
         for name, buffer in (
             ("cell_places", places),
@@ -154,56 +160,17 @@ class TableLikelihood(TablePart):
             self.register_buffer(name, buffer, persistent=False)
 
     def _calibrate(self, rows: Calibration, size_factor: Tensor | None, dtype: torch.dtype) -> None:
-        sized = {}
+        sizes, columns = None, self.encoding.modelled
         if size_factor is not None:
             self._check_size_factor(size_factor, rows.is_kept.shape)
-            sizes = sized["size_factor"] = size_factor.detach().cpu().double()[rows.is_kept]
+            sizes = size_factor.detach().cpu().double()[rows.is_kept]
             if not (sizes.isfinite() & (sizes > 0)).all():
                 raise DataError(
                     "Every size_factor must be positive and finite. Leave out the rows of size 0."
                 )
-        numbers = rows.is_kept.nonzero()[:, 0].numpy()
-        for position, column in enumerate(self.encoding.modelled):
-            if column.name in self._bounds:  # as the values were, or 0.1 would lie above 0.1
-                ends = self._bounds[column.name]
-                low, high = (x if x is None else torch.tensor(x, dtype=dtype).item() for x in ends)
-                check_within(column, rows.values[:, position].numpy(), (low, high), numbers)
+        check_rounded_bounds(columns, self._bounds, rows, dtype)
         for head in self.double()._heads:
-            cells = rows.values[:, head.columns]
-            is_excluded, description = DOMAINS[head.domain]
-            self._refuse(head, cells, is_excluded(cells), description)
-            with torch.no_grad():
-                head.calibrate(cells, rows.weights, **sized if head.takes_size_factor else {})
-                head.fit_censored_margin(cells, rows.weights)
-            self._check_calibrated(head.to(dtype), cells.to(dtype))
-
-    def _check_calibrated(self, head: Head, cells: Tensor) -> None:
-        """A head of the user's own must give a gap a log-probability of 0, and a gradient too."""
-        width = sum(head.widths)
-        with torch.no_grad():
-            for rows in row_slices(len(cells), 16 * width):
-                log_prob = head.log_prob(cells[rows], cells.new_zeros(len(cells[rows]), width))
-                self._refuse(head, cells[rows], ~log_prob.isfinite() & ~cells[rows].isnan(), "")
-        cells = torch.cat([cells[:_N_ROWS_FOR_GRADIENT], torch.full_like(cells[:1], torch.nan)])
-        with torch.inference_mode(False), torch.enable_grad():
-            predictor = torch.zeros(len(cells), width, dtype=cells.dtype, requires_grad=True)
-            log_prob = head.log_prob(cells.clone(), predictor)
-            (gradient,) = torch.autograd.grad(log_prob.sum(), predictor)
-        if not ((log_prob[-1] == 0).all() and gradient.isfinite().all()):
-            raise DataError(
-                f"{type(head).__name__} must give a gap a log_prob of 0 and a finite gradient. "
-                "Compute with values.nan_to_num(1), or any valid value, and end that method with "
-                ".masked_fill(values.isnan(), 0)."
-            )
-
-    def _refuse(self, head: Head, cells: Tensor, is_wrong: Tensor, description: str) -> None:
-        if is_wrong.any():
-            row, index = is_wrong.nonzero()[0].tolist()
-            name = self.encoding.modelled[int(head.columns[index])].name
-            raise DataError(
-                f"Column {name!r} has {float(cells[row, index]):g}, which {type(head).__name__} "
-                f"does not allow.{description} Correct it, make it missing, or use another head."
-            )
+            calibrate_head(head, columns, rows, sizes, dtype)
 
     def _check_size_factor(self, size_factor: Any, rows: torch.Size) -> None:
         if not self._takes_size_factor:
@@ -253,7 +220,11 @@ class TableLikelihood(TablePart):
         return TableDistribution(self, predictor)
 
     def _by_head(self, predictor: Tensor) -> list[tuple[Head, Tensor]]:
-        """Each head, with the noise that the predictor gives it, and its other entries."""
+        """Split the predictor by head, and pair each head with its entries.
+
+        A heteroscedastic head is replaced by a copy that has the noise which the predictor gives
+        it.
+        """
         parts, pairs = iter(predictor.split(self._sizes, -1)), []
         for head, choice in zip(self._heads, self._choices, strict=True):
             entries = next(parts)
@@ -284,23 +255,29 @@ class TableLikelihood(TablePart):
                 warm_start_head(self._heads[self._choices.index(choice)], old, mapping)
         return entry_places(fitted._entry_keys, self._entry_keys, mapping)
 
-    @property
-    def _entry_keys(self) -> list[Key]:
-        counts, keys = Counter[int](), []
-        for owner in self._owners:
-            keys.append((owner, counts[owner]))
-            counts[owner] += 1
-        return keys
-
-    @property
-    def _widths(self) -> list[int]:
-        return [width for head in self._heads for width in head.widths]
-
     @torch.no_grad()
     def _of_column(self, position: int) -> tuple["TableLikelihood", list[int]]:
-        """A copy for one column that has a likelihood term of its own, and the column's entries."""
-        columns = self.encoding.modelled
-        index = next(i for i, choice in enumerate(self._choices) if position in choice.positions)
+        """Give a likelihood for one column alone, and that column's entries of the predictor.
+
+        The column must have a likelihood term of its own. Its head is a copy, which is reused for
+        as long as this module's parameters, dtype and device stay the same.
+        """
+        like = self.is_sized
+        state = torch.cat([like, *(x.flatten().to(like) for x in self.state_dict().values())])
+        setting = like.dtype, like.device, self._is_calibrated, torch.is_inference_mode_enabled()
+        cached = _COLUMNS.get(self)
+        if cached is None or cached[0] != setting or not torch.equal(cached[1], state):
+            cached = _COLUMNS[self] = setting, state, {}
+        if position not in cached[2]:
+            cached[2][position] = self._copy_column(position)
+        return cached[2][position], self._entries[position]
+
+    def _head_index(self, position: int) -> int:
+        """Find which of the heads serves the column at this position."""
+        return next(i for i, choice in enumerate(self._choices) if position in choice.positions)
+
+    def _copy_column(self, position: int) -> "TableLikelihood":
+        columns, index = self.encoding.modelled, self._head_index(position)
         choice, name = self._choices[index], columns[position].name
         single = TableLikelihood(
             TableEncoding((columns[position],)),
@@ -312,7 +289,7 @@ class TableLikelihood(TablePart):
         mapping = ColumnMapping(places, [list(range(len(c.levels))) for c in columns], 1)
         warm_start_head(single._heads[0], self._heads[index], mapping)
         single._is_calibrated = self._is_calibrated
-        return single, [entry for entry, owner in enumerate(self._owners) if owner == position]
+        return single
 
     def overview(self) -> pd.DataFrame:
         """Tabulate each modelled column's head, and the entries of the predictor that it reads.
@@ -325,15 +302,12 @@ class TableLikelihood(TablePart):
         """
         columns = self.encoding.modelled
         heads = {at: choice.head.__name__ for choice in self._choices for at in choice.positions}
-        entries: list[list[int]] = [[] for _ in columns]
-        for entry, owner in enumerate(self._owners):
-            entries[owner].append(entry)
-        rows = [(column.type_name, heads[at], entries[at]) for at, column in enumerate(columns)]
+        rows = [(x.type_name, heads[at], list(self._entries[at])) for at, x in enumerate(columns)]
         index = pd.Index([column.name for column in columns], name="column", tupleize_cols=False)
         return pd.DataFrame(rows, index, ["type", "head", "entries"])
 
     def _arguments(self) -> dict[str, Any]:
-        """A head is its name and its options."""
+        """Describe each head by its class name and its options, so that a file holds no code."""
         names = [column.name for column in self.encoding.modelled]
         keys = [tuple(names[at] for at in choice.positions) for choice in self._choices]
         pairs = list(zip(keys, self._choices, strict=True))
@@ -345,7 +319,3 @@ class TableLikelihood(TablePart):
 
     def extra_repr(self) -> str:
         return f"{len(self.cell_places)} columns, n_entries={self.n_entries}"
-
-
-def _by_name(bounds: Any, encoding: TableEncoding) -> Any:
-    return by_column(bounds, encoding.names) if isinstance(bounds, Mapping) else bounds

@@ -22,7 +22,7 @@ class TablePart(nn.Module, ABC):
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
-        """With the encoding, these build the module again."""
+        """Give the arguments that, with the encoding, build the module again."""
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
@@ -31,10 +31,10 @@ class TablePart(nn.Module, ABC):
         self._is_calibrated |= any(key.startswith(prefix) for key in state_dict)
 
     def _mapping_from(self, fitted: "TablePart") -> ColumnMapping:
-        """Where a fitted part's columns are. Each must be here, with its type and its levels."""
-        own = {column.name: column for column in self.encoding.modelled}
+        """Locate a fitted part's columns in this one, which must have their types and levels."""
+        by_name = {column.name: column for column in self.encoding.modelled}
         for old in fitted.encoding.modelled:
-            new = own.get(old.name)
+            new = by_name.get(old.name)
             kinds = old.kind, "categorical" if old.kind == "binary" else old.kind
             if new is None or new.kind not in kinds or not set(old.levels) <= set(new.levels):
                 raise DataError(
@@ -54,5 +54,5 @@ class TablePart(nn.Module, ABC):
 
 
 def table_parts(module: nn.Module) -> dict[str, TablePart]:
-    """Those within a module, by name."""
-    return {name: own for name, own in module.named_modules() if isinstance(own, TablePart)}
+    """Collect the embeddings and likelihoods within a module, by name."""
+    return {name: part for name, part in module.named_modules() if isinstance(part, TablePart)}

@@ -106,11 +106,11 @@ def load(
             )
         if isinstance(part := parts[name], TableLikelihood):
             part._needs_size_factor = stored[name]["needs_size_factor"]
-    for name, own in module.named_modules():  # to their saved dtypes, with their unsaved buffers
-        keys = (f"{name}.{key}".lstrip(".") for key in own.state_dict())
+    for name, child in module.named_modules():  # to their saved dtypes, with their unsaved buffers
+        keys = (f"{name}.{key}".lstrip(".") for key in child.state_dict())
         dtypes = {tensors[key].dtype for key in keys if key in tensors}
         if len(floating := [dtype for dtype in dtypes if dtype.is_floating_point]) == 1:
-            own.to(floating[0])
+            child.to(floating[0])
     try:
         module.load_state_dict(tensors)
     except RuntimeError as error:

@@ -15,8 +15,8 @@ from mixfa.nn.layers import Readout
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.column_mapping import ColumnMapping
 
-_MAX_LEVELS = 512  # the most frequent are compared
-_MAX_RATIO = 0.02  # of a pair's count, plus a half, to that under independence
+_MAX_LEVELS = 512  # only this many of the most frequent levels are compared
+_MAX_RATIO = 0.02  # of a pair's count plus a half to its expected count under independence
 
 
 class Exclusions(NamedTuple):
@@ -27,24 +27,26 @@ class Exclusions(NamedTuple):
     log_ratios: Tensor  # (levels, levels)
 
 
-def find_exclusions(encoding: TableEncoding, cells: Tensor, weights: Tensor) -> Exclusions:
+def find_exclusions(encoding: TableEncoding, cells: Tensor, sample_weight: Tensor) -> Exclusions:
     """Compare each pair's count with its expectation, in the rows that have both columns."""
     sizes = torch.tensor([len(column.levels) for column in encoding.modelled])
     columns = torch.repeat_interleave(sizes)
     codes = torch.arange(len(columns)) - (sizes.cumsum(0) - sizes)[columns]
-    # Frequencies count as they stand, but no weight makes a row more evidence than the lightest.
-    weights = weights / weights.min().clamp_min(weights.mean() / 100)
+    # The lightest row counts as one observation, unless it is under a hundredth of the mean.
+    sample_weight = sample_weight / sample_weight.min().clamp_min(sample_weight.mean() / 100)
     totals = [
-        own.nan_to_num(size).long().bincount(weights, size + 1)[:size]
-        for own, size in zip(cells.T, sizes.tolist(), strict=True)
+        column.nan_to_num(size).long().bincount(sample_weight, size + 1)[:size]
+        for column, size in zip(cells.T, sizes.tolist(), strict=True)
         if size
     ]
-    kept = torch.cat([weights[:0], *totals]).argsort(descending=True, stable=True)[:_MAX_LEVELS]
+    kept = torch.cat([sample_weight[:0], *totals]).argsort(descending=True, stable=True)[
+        :_MAX_LEVELS
+    ]
     columns, codes = columns[kept], codes[kept]
-    counts, margins, n_rows = weights.new_zeros(3, len(kept), len(kept))
+    counts, margins, n_rows = sample_weight.new_zeros(3, len(kept), len(kept))
     for rows in row_slices(len(cells), 4 * len(kept)):
-        own, weight = cells[rows][:, columns], weights[rows]
-        is_level, is_observed = (own == codes).to(weight), (~own.isnan()).to(weight)
+        part, weight = cells[rows][:, columns], sample_weight[rows]
+        is_level, is_observed = (part == codes).to(weight), (~part.isnan()).to(weight)
         counts += is_level.T * weight @ is_level
         margins += is_level.T * weight @ is_observed
         n_rows += is_observed.T * weight @ is_observed
@@ -73,17 +75,18 @@ class Shortcuts(nn.Module):
 
     @torch.no_grad()
     def connect(self, found: Exclusions, readout: Readout) -> None:
-        """Take these levels, and set the weights of a ``readout`` whose features end with them."""
+        """Adopt these levels, and start their weights in ``readout`` at the pairs' log ratios.
+
+        The indicators must be the last of the readout's features.
+        """
         self.columns, self.codes = found.columns, found.codes
-        entries, weight = readout.likelihood.overview()["entries"], readout.linear.weight
+        weight = readout.linear.weight
         weight = weight[:, weight.shape[1] - len(self.columns) :]
-        for column, code, log_ratios in zip(
-            *(x.tolist() for x in found[:2]), found[2], strict=True
-        ):
-            if len(own := entries.iloc[column]) > 1:
-                weight[own[code]] = log_ratios
+        for column, code, log_ratios in zip(*found, strict=True):
+            if len(entries := readout.likelihood._entries[column]) > 1:
+                weight[entries[code]] = log_ratios
             else:  # a binary column's one entry is the log-odds of its second level
-                weight[own[0]] += (2 * code - 1) * log_ratios
+                weight[entries[0]] += (2 * code - 1) * log_ratios
 
     def warm_start(self, fitted: "Shortcuts", mapping: ColumnMapping) -> None:
         pairs = list(zip(fitted.columns.tolist(), fitted.codes.tolist(), strict=True))

@@ -1,9 +1,13 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
 from pytorch_lightning import Callback
+from scipy import stats
 from sklearn.model_selection import cross_val_score
 
 import mixfa
@@ -141,3 +145,25 @@ def test_a_value_outside_its_declared_bounds_is_refused():
     lines.loc[7, "value"] = 99.0
     with pytest.raises(mixfa.DataError, match="'value' has 99 in row 7"):
         mixfa.SparseMMFA(2, bounds={"value": (None, 50)}).fit(lines)
+
+
+def test_the_log_likelihood_is_that_of_the_fitted_values():
+    model = mixfa.SparseMMFA(2, random_state=0).fit(TRAIN[:1500])
+    assert (model.n_components_, model.objective_) == (2, model._fit.record.objective)
+    for lines in (TRAIN[:1500], TEST):
+        model = model.finetune(lines) if lines is TEST else model
+        module, columns = model.module_, model.column_loadings_.index.get_indexer(lines["column"])
+        noise = (module.scale * (module.log_noise_variance / 2).exp()).detach().numpy()[columns]
+        expected = stats.norm(model.predict(lines), noise).logpdf(lines["value"]).mean()
+        assert model.log_likelihood_ == pytest.approx(expected)
+
+
+def test_fits_in_threads_leave_no_warning_filters():
+    def fit(_):
+        return mixfa.SparseMMFA(2, random_state=0).fit(TRAIN[:1500]).finetune(TEST)
+
+    fit(0)  # which imports all that a fit needs
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(fit, range(3)))
+    assert warnings.filters == before

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from mixfa.heads import build_heads
+from mixfa.heads import GradedHead, GradedProbitHead, build_heads
 from mixfa.heads.blocks import LevelBlocks, draw_level
 from mixfa.heads.normal import interval_quantile, log_interval_mass
 
@@ -128,3 +128,13 @@ def test_blocks_of_levels_give_what_a_loop_over_the_columns_does(n_columns, n_ro
     expected = torch.stack([draw_level(column.exp(), generator) for column in columns], -1)
     draws = blocks.draw(torch.cat(columns, -1).exp(), generator.manual_seed(0))
     assert draws.equal(expected.double())
+
+
+@pytest.mark.parametrize("kind", [GradedHead, GradedProbitHead])
+def test_a_graded_heads_intercepts_invert_its_thresholds(kind):
+    head = kind([0, 1], [4, 2])
+    thresholds = torch.tensor([torch.nan, -3.0, 0.1, 4.0, torch.nan, -0.7], dtype=torch.float64)
+    is_free = ~thresholds.isnan()
+    head.intercept.data = head.intercepts_for(thresholds)
+    torch.testing.assert_close(head.thresholds()[is_free], thresholds[is_free])
+    assert torch.autograd.gradcheck(head.intercepts_for, thresholds.nan_to_num().requires_grad_())

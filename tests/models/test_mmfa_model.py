@@ -288,3 +288,17 @@ def test_simulated_information_matches_the_closed_forms():
         )
         simulated = simulated_information(head, scores, loadings[None], 40_000, generator)
     torch.testing.assert_close(simulated[0, 0], expected, rtol=0.05, atol=0.01)
+
+
+def test_no_eigendecomposition_has_more_matrices_than_cusolver_takes(monkeypatch):
+    sizes, eigh, n_columns = [], torch.linalg.eigh, 33_000
+    monkeypatch.setattr(torch.linalg, "eigh", lambda x: sizes.append(len(x)) or eigh(x))
+    model = MMFAModel({"real": RealHead(range(n_columns))}, 1)
+    root = torch.randn(n_columns, 2, 2, generator=torch.Generator().manual_seed(0)).double()
+    model.moments = root @ root.mT
+    expected = torch.linalg.inv(model.moments + torch.eye(2)).sum(0)
+    torch.testing.assert_close(model.loading_posterior().summed_covariance(), expected)
+    values, frozen = model.loadings.new_zeros(2, n_columns), torch.ones(n_columns, dtype=torch.bool)
+    model.match_margins(values, values.new_ones(2), frozen)
+    assert sum(sizes) == 2 * n_columns
+    assert max(sizes) < 32_000

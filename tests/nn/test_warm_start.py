@@ -79,3 +79,23 @@ def test_a_part_that_lacks_a_fitted_level_is_refused():
     (fitted, *_), (other, *_) = (parts(table_of(x, 0), None, False) for x in ([1, 2, 3], [1, 2, 4]))
     with pytest.raises(mixfa.DataError, match=r"'grade'.*fewer levels"):
         other.warm_start(fitted)
+
+
+def test_one_columns_heads_are_reused_until_the_likelihood_changes():
+    embedding, readout, values = parts(table_of([1, 2, 3], 0), None, True)
+    likelihood, features = readout.likelihood, embedding(values).detach()
+    assert likelihood._of_column(0)[0] is likelihood._of_column(0)[0]
+
+    def change_parameters():
+        for parameter in likelihood.parameters():
+            parameter.data *= 2
+
+    with torch.inference_mode():
+        change_parameters()
+        readout.of_column(0)
+    for change in (lambda: None, change_parameters, readout.float):
+        change()
+        features = features.to(readout.linear.weight)
+        found = readout.of_column(0)(features).log_prob(values[:, [0]])
+        torch.testing.assert_close(found, readout(features).column_log_prob(values)[:, 0])
+        found.sum().backward()

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,15 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.constraints.notices import warn_of_possible_skips
-from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.frames import Table, parquet_descriptions
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.errors import DataError
-from mixfa.estimators.core.base import LatentEstimator
 from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
 from mixfa.estimators.core.finetuning import agreeing_signs
+from mixfa.estimators.core.fit_method import fit_method
+from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
@@ -29,7 +28,8 @@ from mixfa.estimators.core.rows import (
     TrainingRows,
     join_process_group,
 )
-from mixfa.estimators.core.validation import ValidationRows, check_trainer
+from mixfa.estimators.core.streaming import PartEncoder
+from mixfa.estimators.core.validation import ValidationRows
 from mixfa.estimators.mmfa.subsamples import (
     MAX_PASSES,
     subsample_sizes,
@@ -154,6 +154,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         The number of factors.
     objective_ : float
         The final variational objective per row.
+    log_likelihood_ : float
+        The mean log-likelihood of the fitted rows, or of a sample of them in a long table.
     rank_selection_ : DataFrame
         The figures of each rank that was fitted.
     types_ : dict
@@ -231,6 +233,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         self.tol = tol
         self.random_state = random_state
 
+    @fit_method
     def fit_parquet(
         self,
         path: str | os.PathLike[str],
@@ -265,8 +268,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         from mixfa.data.io.streaming import ParquetRows, disk_tensor
         from mixfa.estimators.mmfa.streamed import SplitParquet
 
-        self._check_arguments()
-        check_trainer(trainer, validation)
+        self._check_before_fit(trainer, validation)
         if self.n_components == "auto" and self.criterion == "holdout":
             raise DataError(
                 "A streamed fit cannot hold out rows to choose its rank. Set criterion='bic', or "
@@ -277,32 +279,22 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
         encoding = self._learn_encoding(frame)
         rows = self._training_rows(encoding, frame, weights, trainer, source.given)
-        declarations = Declarations(self.bounds, self.relations, self.skips)
-        constraints = Constraints.learn(encoding, rows.values.numpy(), declarations)
-        shard = process_group.shard(source.n_rows)
+        encode, shard = PartEncoder(self, rows), process_group.shard(source.n_rows)
         streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / process_group.size)
         front, back = shard.start, shard.stop
-        for part in source.frames(shard):  # complete rows first, as ``_run_em`` would sort them
-            values = self._encode_with(encoding, part)
-            constraints = constraints.revised(values.numpy())  # the sample may not show them all
+        for part in source.frames(shard):  # complete rows first, as ``_iterate`` would sort them
+            values = encode(part)
             has_missing = values.isnan().any(1)
             complete, incomplete = values[~has_missing], values[has_missing]
             streamed[front : front + len(complete)] = complete
             streamed[back - len(incomplete) : back] = incomplete
             front, back = front + len(complete), back - len(incomplete)
-        constraints = reduce(Constraints.shared_with, process_group.all_gather(constraints))
-        if self.skips is None:
-            warn_of_possible_skips(constraints)
+        constraints = encode.final_constraints()
         if (held_out := source.held_out(process_group)) is not None:
             rows = replace(rows, log=self._validating_log(encoding, held_out))
         fit = self._train(replace(rows, streamed=streamed))
         texts = parquet_descriptions(source.parquet.files.schema)
         return self._adopt(replace(fit, constraints=constraints), rows, texts)
-
-    @property
-    def n_components_(self) -> int:
-        """The number of factors."""
-        return self.module_.n_components
 
     @property
     def loadings_(self) -> pd.DataFrame:
@@ -343,9 +335,6 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         # Overridden only for its docstring. scikit-learn's set_output wraps both methods, which is
         # harmless: it already wraps a transform inside every fit_transform.
         return super().transform(X)
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        return np.array([f"factor_{k + 1}" for k in range(self.n_components_)], dtype=object)
 
     def fisher_information(
         self, X: Table, n_draws: int = 500, *, random_state: Any = None
@@ -418,11 +407,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         check_choice("point_scores", self.point_scores, (False, True))
 
     def _learn_encoding(self, frame: pd.DataFrame) -> ModalEncoding:
-        return ModalEncoding.learn_with(
-            frame,
-            types_for_heads(self.heads, self._resolve_types(self.types), frame),
-            self.modalities,
-        )
+        types = types_for_heads(self.heads, self._resolve_types(self.types), frame)
+        return ModalEncoding.learn_with(frame, types, self.modalities)
 
     def _accepts_head(self, head: type[Head]) -> bool:
         return True
@@ -441,6 +427,11 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
 
         best, ranks = select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
         return replace(best, record=replace(best.record, ranks=ranks))
+
+    def _train_trial(self, rows: TrainingRows, start: MMFAFit) -> MMFAFit:
+        if self.n_components == "auto":
+            return self._train(rows)
+        return self._train_rank(rows, start.structure["n_components"])
 
     def _train_rank(self, rows: TrainingRows, rank: int) -> MMFAFit:
         structure = {

@@ -37,6 +37,16 @@ class RatingResults(FittedEstimator[RatingModel, RatingRecord]):
     column: Hashable
 
     @property
+    def n_components_(self) -> int:
+        """The number of factors."""
+        return self.module_.side.n_components
+
+    @property
+    def objective_(self) -> float:
+        """The final variational objective: per row after `fit`, and per value after `finetune`."""
+        return self._fit.record.objective
+
+    @property
     def row_scores_(self) -> pd.DataFrame:
         """The posterior mean of each row's scores."""
         index = self._encoding.row_labels.rename(self.row)
@@ -79,30 +89,23 @@ class RatingResults(FittedEstimator[RatingModel, RatingRecord]):
 
     def _headline(self) -> dict[str, Any]:
         sizes = {"n_rows": len(self.module_.scores), "n_columns": len(self.module_.loadings)}
-        return sizes | {
-            name: getattr(self._fit.record, name) for name in ("objective", "converged", "n_iter")
-        }
+        names = "objective", "converged", "n_iter"
+        return sizes | {name: getattr(self._fit.record, name) for name in names}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1).round(_DECIMALS),
-            "column_loadings": pd.concat(
-                [self.column_offsets_, self.column_loadings_], axis=1
-            ).round(_DECIMALS),
-            "loadings": self.loadings_.rename_axis("column").round(_DECIMALS),
+        tables = {
+            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1),
+            "column_loadings": pd.concat([self.column_offsets_, self.column_loadings_], axis=1),
+            "loadings": self.loadings_.rename_axis("column"),
         }
+        return {name: table.round(_DECIMALS) for name, table in tables.items()}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import convergence_plot, loadings_plot, strength_plot
 
         standard_deviations = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
-        plots = {
-            "factors": partial(
-                strength_plot, standard_deviations, unit="standard deviation in the values"
-            )
-        }
+        unit, title = "standard deviation in the values", "Side columns' loadings"
+        plots = {"factors": partial(strength_plot, standard_deviations, unit=unit)}
         if self._encoding.modelled:
-            plots["loadings"] = partial(
-                loadings_plot, self.loadings_, title="Side columns' loadings"
-            )
+            plots["loadings"] = partial(loadings_plot, self.loadings_, title=title)
         return {**plots, "convergence": partial(convergence_plot, self._fit.record.curve)}

@@ -28,15 +28,18 @@ from mixfa.data.schema.ratings import (
 )
 from mixfa.errors import DataError
 from mixfa.estimators.core.custom_heads import check_support
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
-from mixfa.estimators.core.validation import HeldOut, ValidationRows, check_trainer, hold_out
+from mixfa.estimators.core.training_score import TrainingScore
+from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.estimators.mmfa.estimator import build_model, check_rank
 from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
 from mixfa.heads import Head
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
+from mixfa.models.steps import EMSteps
 from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.chunks import rows_per_chunk
 
@@ -84,6 +87,13 @@ class SparseMMFA(RatingResults):
         How far each row's, and each column's, expected value lies above the average.
     loadings_ : DataFrame of shape (side columns, factors)
         The side columns' loadings. A categorical column has a row for each level.
+    n_components_ : int
+        The number of factors.
+    objective_ : float
+        The final variational objective: per row after `fit`, and per value after `finetune`.
+    log_likelihood_ : float
+        The mean log-density of the fitted values, or of a sample of them in a long table, with the
+        scores and loadings at their posterior means.
     types_ : dict
         The type of each side column, declared or inferred.
     descriptions_ : dict
@@ -137,6 +147,7 @@ class SparseMMFA(RatingResults):
         self.tol = tol
         self.random_state = random_state
 
+    @fit_method
     def fit(
         self,
         X: Table,
@@ -172,16 +183,15 @@ class SparseMMFA(RatingResults):
         """
         from mixfa.models.mmfa.rating_steps import RatingSteps
 
-        self._check_arguments()
+        self._check_before_fit(trainer, validation)
         pairs, values, held_out = self._ratings_to_fit(as_frame(X), validation, trainer)
         if values.min() == values.max():
             raise DataError(
                 f"Every value in column {self.value!r} is {values[0]}. An absent pair is missing, "
                 "not zero, so add lines for the pairs that are known to differ."
             )
-        (rows, row_labels), (columns, column_labels) = map(
-            numbered, (pairs[self.row], pairs[self.column])
-        )
+        rows, row_labels = numbered(pairs[self.row])
+        columns, column_labels = numbered(pairs[self.column])
         if len(column_labels) * (self.n_components + 1) ** 2 > MAX_COVARIANCE_ELEMENTS:
             raise DataError(
                 f"{len(column_labels):,} columns × (n_components + 1)² is past the limit of "
@@ -190,9 +200,8 @@ class SparseMMFA(RatingResults):
         side_table, side_encoding = pd.DataFrame(), ModalEncoding((), ())
         if side is not None:
             side_table = side_by_row(as_frame(side), self.row)
-            side_encoding = ModalEncoding.learn_with(
-                side_table, self._resolve_types(self.types), self.modalities
-            )
+            types = self._resolve_types(self.types)
+            side_encoding = ModalEncoding.learn_with(side_table, types, self.modalities)
             unrated = side_table.index[positions(row_labels, side_table.index, self.row) < 0]
             row_labels = pd.Index([*row_labels, *unrated], tupleize_cols=False)
         encoding = RatingEncoding(
@@ -200,33 +209,23 @@ class SparseMMFA(RatingResults):
         )
         table = _side_values(encoding, side_table, row_labels)
         self._check_bounds(encoding, values, pairs.index, table)
-        log = (
-            held_out.log_with(self._encode_ratings(encoding, held_out.table)) if held_out else None
-        )
-        training = TrainingRows.agreed(
-            encoding, table, table.new_ones(len(table)), self.random_state, trainer, log
-        )
+        training = self._training_rows(encoding, table, held_out, trainer)
 
         structure = {"n_components": int(self.n_components), "n_cells": 0}
         module = self._build_module(encoding, **structure)
         module.side.calibrate(table, training.weights)
         start_from_spectrum(module.side, table, training.weights, training.generator)
         steps = RatingSteps(module, (rows, columns, values), training.generator)
-        objective, convergence = fit_em(
-            steps,
-            training,
-            "train/objective",
-            chunk_rows=steps.chunk_rows(len(table)),
-            max_iter=self.max_iter,
-            tol=self.tol * len(values) / len(table),  # the objective is per row, not per value
-        )
+        tol = self.tol * len(values) / len(table)  # the objective is per row, not per value
+        record = self._run_em(steps, training, "train", steps.chunk_rows(len(table)), tol)
         steps.finish(training.weights, training.process_group)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
-        record = RatingRecord(objective=objective, **convergence)
-        fit = FitResult(encoding, module, structure, record)
+        score = _training_score(module, rows, columns, values)
+        fit = FitResult(encoding, module, structure, record, training_score=score)
         return self._adopt(fit, training, descriptions_of(side_table))
 
+    @fit_method
     def finetune(
         self,
         X: Table,
@@ -262,7 +261,7 @@ class SparseMMFA(RatingResults):
         """
         from mixfa.models.mmfa.rating_updates import RatingUpdate, enlarged
 
-        self._check_arguments()
+        self._check_before_fit(trainer, validation)
         frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
         pairs, values, held_out = self._ratings_to_fit(self._frame(X), validation, trainer)
         self._check_bounds(old, values, pairs.index)
@@ -273,42 +272,26 @@ class SparseMMFA(RatingResults):
         undescribed = fitted.side.score_mean.expand(len(row_labels) - len(known_labels), -1)
         new_scores = torch.cat([scores[len(old.row_labels) :].cpu(), undescribed])
         module = enlarged(fitted, new_scores, len(column_labels))
-        module.limits = torch.tensor(
-            [min(values.min(), fitted.limits[0]), max(values.max(), fitted.limits[1])],
-            dtype=torch.float64,
-        )
+        module.limits = torch.stack(torch.cat([fitted.limits, torch.tensor(values)]).aminmax())
 
-        (rows, row_index), (columns, column_index) = (
-            indices.unique(return_inverse=True) for indices in map(torch.tensor, (rows, columns))
-        )
+        touched_rows, row_index = torch.tensor(rows).unique(return_inverse=True)
+        touched_columns, column_index = torch.tensor(columns).unique(return_inverse=True)
         free = (
-            (rows >= len(old.row_labels)) | ("scores" not in frozen),
-            (columns >= len(old.column_labels)) | ("loadings" not in frozen),
+            (touched_rows >= len(old.row_labels)) | ("scores" not in frozen),
+            (touched_columns >= len(old.column_labels)) | ("loadings" not in frozen),
         )
         standardised = (torch.tensor(values) - module.centre) / module.scale
         ratings = torch.stack([row_index, column_index, standardised], 1)
         encoding = replace(old, row_labels=row_labels, column_labels=column_labels)
-        log = (
-            held_out.log_with(self._encode_ratings(encoding, held_out.table)) if held_out else None
-        )
-        training = TrainingRows.agreed(
-            encoding, ratings, ratings.new_ones(len(ratings)), self.random_state, trainer, log
-        )
-        steps = RatingUpdate(module, rows, columns, free, self.tol)
+        training = self._training_rows(encoding, ratings, held_out, trainer)
+        steps = RatingUpdate(module, touched_rows, touched_columns, free, self.tol)
         size = rows_per_chunk(module.loadings.shape[1] ** 2)
-        objective, convergence = fit_em(
-            steps,
-            training,
-            "finetune/objective",
-            chunk_rows=size,
-            max_iter=self.max_iter,
-            tol=self.tol,
-        )
+        record = self._run_em(steps, training, "finetune", size, self.tol)
         steps.store(ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
-        record = RatingRecord(objective=objective, **convergence)
+        score = _training_score(module, rows, columns, values)
         new_texts = {} if side is None else descriptions_of(self._side_frame(side))
-        fit = FitResult(encoding, module, structure, record)
+        fit = FitResult(encoding, module, structure, record, training_score=score)
         return self._adopt(fit, training, self.descriptions_ | new_texts)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
@@ -401,28 +384,18 @@ class SparseMMFA(RatingResults):
                     f"among has {unknown[0]}, which is not a known row. Describe it in side."
                 )
         places = positions(self._encoding.column_labels, requested, self.column)
-        rows, means = (
-            part.numpy(force=True)
-            for part in self.module_.top_rows(
-                scores, self._tensor(candidates), self._tensor(places), n, not include_seen
-            )
-        )
-        column_index, rank = np.nonzero(~np.isnan(means))
-        fields = [
-            requested[column_index],
-            rank + 1,
-            labels[rows[column_index, rank]],
-            means[column_index, rank],
-        ]
-        return pd.DataFrame(dict(enumerate(fields))).set_axis(
-            [self.column, "rank", self.row, self.value], axis=1
-        )
+        indices = self._tensor(candidates), self._tensor(places)
+        best = self.module_.top_rows(scores, *indices, n, not include_seen)
+        rows, means = (part.numpy(force=True) for part in best)
+        found = column_index, rank = np.nonzero(~np.isnan(means))
+        fields = requested[column_index], rank + 1, labels[rows[found]], means[found]
+        names = [self.column, "rank", self.row, self.value]
+        return pd.DataFrame(dict(enumerate(fields))).set_axis(names, axis=1)
 
     def _ratings_to_fit(
         self, frame: pd.DataFrame, validation: ValidationRows, trainer: TrainerArguments
     ) -> tuple[pd.DataFrame, np.ndarray, HeldOut | None]:
         """The pairs and values that are not held out, and the lines that are."""
-        check_trainer(trainer, validation)
         kept, held_out = hold_out(
             validation, frame, np.ones(len(frame)), self.random_state, trainer
         )
@@ -430,8 +403,34 @@ class SparseMMFA(RatingResults):
         # Lines without a value are dropped, so their weights would not match.
         return pairs, values, held_out and replace(held_out, weights=None)
 
+    def _training_rows(
+        self,
+        encoding: RatingEncoding,
+        table: Tensor,
+        held_out: HeldOut | None,
+        trainer: TrainerArguments,
+    ) -> TrainingRows:
+        """Wrap the table that the training plan iterates over, with a log of any held-out lines."""
+        log, ones = None, table.new_ones(len(table))
+        if held_out:
+            log = held_out.log_with(self._encode_ratings(encoding, held_out.table))
+        return TrainingRows.agreed(encoding, table, ones, self.random_state, trainer, log)
+
+    def _run_em(
+        self, steps: EMSteps, rows: TrainingRows, stage: str, chunk_rows: int, tol: float
+    ) -> RatingRecord:
+        objective, convergence = fit_em(
+            steps,
+            rows,
+            f"{stage}/objective",
+            chunk_rows=chunk_rows,
+            max_iter=self.max_iter,
+            tol=tol,
+        )
+        return RatingRecord(objective=objective, **convergence)
+
     def _encode_ratings(self, encoding: RatingEncoding, X: Table) -> Tensor:
-        """As ``RatingModel.log_prob`` takes them."""
+        """Encode a long table as (row index, column index, value), for ``RatingModel.log_prob``."""
         pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
         rows = positions(encoding.row_labels, pairs[self.row], self.row)
         columns = positions(encoding.column_labels, pairs[self.column], self.column)
@@ -462,10 +461,9 @@ class SparseMMFA(RatingResults):
             raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
         side_table = side_by_row(self._side_frame(side), self.row)
         new = side_table[positions(labels, side_table.index, self.row) < 0]
+        cells = _encode_side(self._encoding, new)
         with torch.no_grad():
-            cold_start = self.module_.side.scores(
-                _encode_side(self._encoding, new).to(self._device)
-            )
+            cold_start = self.module_.side.scores(cells.to(self._device))
         return pd.Index([*labels, *new.index], tupleize_cols=False), torch.cat([scores, cold_start])
 
     def _check_arguments(self) -> None:
@@ -497,6 +495,12 @@ class SparseMMFA(RatingResults):
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return {"recommendations": self.recommend(self._encoding.column_labels)}
+
+
+def _training_score(module: RatingModel, *fields: np.ndarray) -> TrainingScore:
+    """Defer the mean log-density of the ratings, given their rows, columns and values."""
+    ratings = torch.from_numpy(np.column_stack(fields))
+    return TrainingScore.of(module, ratings, ratings.new_ones(len(ratings)))
 
 
 def _as_labels(labels: Hashable | Iterable[Hashable]) -> pd.Index:

@@ -19,9 +19,10 @@ from mixfa.utils.process_group import ProcessGroup
 
 
 class SplitParquet:
-    """The rows to fit, as ``ParquetRows`` serves them. It sets the others aside as it passes them.
+    """A Parquet source without its held-out rows, with the interface of ``ParquetRows``.
 
-    ``given`` is a validation table, which takes no rows from the file.
+    The held-out rows are set aside in memory as `frames` passes them. If the validation rows are a
+    separate table, it is kept in ``given``, and no rows of the file are held out.
     """
 
     def __init__(
@@ -47,7 +48,10 @@ class SplitParquet:
         return frame[is_kept], weights[is_kept]
 
     def frames(self, rows: slice) -> Iterator[pd.DataFrame]:
-        """``rows`` counts the rows to fit. Adjacent slices cover the held-out rows between them."""
+        """Yield a slice of the rows to fit, which are numbered without the held-out rows.
+
+        Adjacent slices also cover the held-out rows that lie between them, so none is missed.
+        """
         kept_before = self.positions - np.arange(len(self.positions))
         start, stop = (
             end and end + int(kept_before.searchsorted(end, "right"))

@@ -1,4 +1,4 @@
-"""The fit of a long table: the nested subsamples on which it starts, and when it stops."""
+"""The nested subsamples on which the fit of a long table starts, and its wider tolerance."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import torch
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.training.log import FitLog
 
-MAX_PASSES = 64  # over a subsample, whose own optimum is not worth reaching
+MAX_PASSES = 64  # over a subsample, since reaching its exact optimum is not worth the time
 _GROWTH = 8
 _MIN_ROWS, _MAX_ROWS = 2**12, 2**20
 _MIN_ROWS_PER_ENTRY = 8
@@ -27,7 +27,10 @@ _SHARED_TRAINER_ARGUMENTS = (
 
 
 def subsample_sizes(rows: TrainingRows, n_entries: int) -> list[int]:
-    """Each is an eighth of the next, and the last an eighth of the table. A short one has none."""
+    """List the sizes of the subsamples, from the smallest. A short table has none.
+
+    Each is an eighth of the next, and the last is an eighth of the table.
+    """
     n_rows = len(rows.values if rows.streamed is None else rows.streamed)
     size, sizes = min(n_rows // _GROWTH, len(rows.values), _MAX_ROWS), []
     while size >= max(_MIN_ROWS, _MIN_ROWS_PER_ENTRY * n_entries, rows.process_group.size):
@@ -37,11 +40,12 @@ def subsample_sizes(rows: TrainingRows, n_entries: int) -> list[int]:
 
 
 def subsamples(rows: TrainingRows, sizes: list[int]) -> Iterator[TrainingRows]:
-    """Yield random rows, in these numbers.
+    """Yield nested random subsamples of these sizes.
 
-    Each subsample weighs as much as the next has rows, unless the table's own weights are lighter.
-    With less, the loadings' prior would remove the weak factors that more rows support, and EM is
-    slow to bring one back. With more, it would not restrain the loadings of rare levels.
+    A subsample's total weight is the number of rows in the next one, unless the table's own weights
+    are lighter. With less weight, the loadings' prior would remove the weak factors that more rows
+    support, and EM is slow to bring such a factor back. With more, the prior would not restrain the
+    loadings of rare levels.
     """
     if not sizes:
         return

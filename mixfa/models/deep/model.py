@@ -5,23 +5,24 @@ Throughout, ``values`` is (rows, columns, then any segment, then covariates), wi
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads.base import average
 from mixfa.heads.blocks import draw_level
+from mixfa.heads.summaries import golden_sequence
 from mixfa.models.classical.rules import normal_points
 from mixfa.models.deep.networks import Decoder, Encoder
 from mixfa.models.deep.prior import LatentRegression, MixturePrior
-from mixfa.utils.chunks import map_rows, row_slices
+from mixfa.models.linalg import weighted_covariance
+from mixfa.utils.chunks import map_rows, rows_per_chunk
 
 _TRAINING_DRAWS = 4
-_PARTIAL_SHARE = 0.25  # of a batch's rows, of which the encoder is also shown a part
-_FROM_PRIOR = 8  # one proposal in this many, so that no weight is unbounded
+_PARTIAL_SHARE = 0.25  # the share of a batch that the encoder also sees with random gaps
+_FROM_PRIOR = 8  # one proposal in this many comes from the prior, which bounds the weights
 _SUMMARY_DRAWS = 16
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class DeepFactorNetwork(nn.Module):
@@ -52,14 +53,14 @@ class DeepFactorNetwork(nn.Module):
 
     @property
     def segment_shares(self) -> Tensor:
-        """The prior's weights, which with a segment are the segments' proportions."""
+        """The prior's mixing proportions, which with a segment are the segments' proportions."""
         return self.prior.logits.softmax(0)
 
     def _segment(self, values: Tensor) -> Tensor | None:
         return values[:, self.n_columns] if self.n_drawn > self.n_columns else None
 
     def _shift(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """a and log b, of shape (rows, factors), for which z = a + b · a draw of ``prior``."""
+        """Give a and log b, each (rows, factors), for which z = a + b · (a draw of ``prior``)."""
         if self.regression is None:
             zeros = self.prior.mean.new_zeros(len(values), self.n_components)
             return zeros, zeros
@@ -79,7 +80,7 @@ class DeepFactorNetwork(nn.Module):
         return shift + log_scale.exp() * self.prior.draw(noise, uniform, self._segment(values))
 
     def _weighted_draws(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """A few reparameterised draws of the encoder, and their log-weights (draws, rows)."""
+        """Make a few reparameterised draws from the encoder, with log-weights (draws, rows)."""
         proposal = self.encoder(values)
         noise = proposal.mean.new_empty(_TRAINING_DRAWS, *proposal.mean.shape).normal_()
         factors = proposal.draw(noise)
@@ -91,11 +92,12 @@ class DeepFactorNetwork(nn.Module):
         return self._weighted_draws(values)[1].logsumexp(0)
 
     def training_terms(self, values: Tensor) -> dict[str, Tensor]:
-        """The bound, and a loss that also teaches the encoder every pattern of gaps.
+        """Compute the bound, and a loss that also trains the encoder on every pattern of gaps.
 
-        A draw of z given a row is a draw given any part of it too. So the encoder is shown a part,
-        and fitted to the weighted draws. That makes its Gaussian cover the posterior, as a proposal
-        must, and leaves the decoder's objective as it is.
+        A draw of z given a whole row is, over the rows, also a draw given any part of the row. So
+        the encoder is shown some rows with cells hidden at random, and is fitted by maximum
+        likelihood to the weighted draws from the whole rows. That makes its Gaussian cover the
+        posterior, as a proposal must, and does not change the decoder's objective.
         """
         if self.encoder.covariates is not None:
             values = self.encoder.covariates.hide(values)
@@ -115,10 +117,12 @@ class DeepFactorNetwork(nn.Module):
         return values[:, : self.n_columns].isnan().all(1)
 
     def _importance(self, values: Tensor, noise: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        """Draws from a mixture of the encoder and the prior, and log-weights that sum to p(x).
+        """Draw from a mixture of the encoder and the prior, and weigh the draws.
 
-        ``noise`` is (draws, rows or 1, factors), and ``uniform`` is (draws from the prior, same).
-        A row with no cells draws from the prior alone, so its weights are equal.
+        ``noise`` is standard normal, of shape (draws, rows or 1, factors). ``uniform``, of shape
+        (draws, rows or 1), picks the prior's component. Returns the factors and the log-weights,
+        (draws, rows), whose exponentials sum to an estimate of p(x). A row with no cells draws from
+        the prior alone, so its weights are equal.
         """
         proposal = self.encoder(values)
         is_empty, index = self._is_empty(values), torch.arange(len(noise), device=noise.device)
@@ -136,11 +140,11 @@ class DeepFactorNetwork(nn.Module):
         return factors, self._log_likelihood(values, factors) + log_ratio - math.log(len(noise))
 
     def _fixed_rule(self, n_draws: int) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """`_importance` at quasi-random points, so that a row's result is the same in any batch."""
+        """Fix the points of `_importance`, so that a row's result is the same in any batch."""
         points = self.prior.mean.new_tensor(normal_points(self.n_components, n_draws))
-        # A Sobol sequence's every eighth point lies in one slab, so they are put in another order.
+        # Every eighth Sobol point lies in the same slab, so shuffle before the prior takes those.
         order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
-        uniform = (_GOLDEN * torch.arange(1, len(points) + 1).to(points)).frac()
+        uniform = golden_sequence(torch.arange(1, len(points) + 1).to(points))
         return lambda values: self._importance(values, points[order, None], uniform[:, None])
 
     def _row_size(self, n_draws: int) -> int:
@@ -153,10 +157,11 @@ class DeepFactorNetwork(nn.Module):
         return map_rows(lambda rows: rule(rows)[1].logsumexp(0), values, self._row_size(n_draws))
 
     def scores(self, values: Tensor) -> Tensor:
-        """Each row's posterior mean, of shape (rows, factors).
+        """Compute each row's posterior mean, of shape (rows, factors).
 
-        It is the encoder's. But a linear decoder's scores are measurements, and the encoder is less
-        exact for an unusual set of items, so there importance sampling scores a row with gaps.
+        Usually that is the encoder's mean. But a linear decoder's scores are used as measurements,
+        and the encoder is less exact for an unusual set of observed items. With a linear decoder, a
+        row with gaps is therefore scored by importance sampling.
         """
         means = self.encoder_means(values)
         if self.decoder.body is None:
@@ -168,29 +173,21 @@ class DeepFactorNetwork(nn.Module):
         return means
 
     def encoder_means(self, values: Tensor) -> Tensor:
-        """Of shape (rows, factors). A row with no cells gets the prior's."""
+        """Give the encoder's means, (rows, factors). A row with no cells gets the prior's mean."""
 
         def means(rows: Tensor) -> Tensor:
             shift, log_scale = self._shift(rows)
             prior = shift + log_scale.exp() * self.prior.expectation(self._segment(rows))
             return torch.where(self._is_empty(rows)[:, None], prior, self.encoder(rows).mean)
 
-        return self._map_encoded(means, values)
+        return map_rows(means, values, 4 * max(self.encoder.linear.in_features, values.shape[1]))
 
-    def posterior_variances(self, values: Tensor) -> Tensor:
-        """The encoder's, of shape (rows, factors)."""
-        return self._map_encoded(lambda rows: self.encoder(rows).variance, values)
-
-    def _map_encoded(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-        return map_rows(function, values, 4 * max(self.encoder.linear.in_features, values.shape[1]))
-
-    def prior_moments(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """E[z] and Cov(z) over the rows' covariates, under (rows,) weights that sum to one."""
+    def prior_moments(self, values: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute E[z] and Cov(z) over the rows' covariates, for row weights that sum to one."""
         (mean, covariance), (shift, log_scale) = self.prior.moments(), self._shift(values)
         means, scale = shift + log_scale.exp() * mean, log_scale.exp()
-        centred = means - weights @ means
-        within = covariance * (scale.T * weights @ scale)
-        return weights @ means, within + centred.T * weights @ centred
+        within = covariance * (scale.T * sample_weight @ scale)
+        return sample_weight @ means, within + weighted_covariance(means, sample_weight)
 
     def _segment_probabilities(self, values: Tensor, factors: Tensor) -> Tensor:
         """P(segment | z), of shape (..., rows, segments)."""
@@ -198,39 +195,40 @@ class DeepFactorNetwork(nn.Module):
         base = (factors - shift) * (-log_scale).exp()
         return self.prior.log_joint(base, self._segment(values)).softmax(-1)
 
-    def _gappy_chunks(self, values: Tensor, n_draws: int) -> Iterator[Tensor]:
+    def _gappy_chunks(self, values: Tensor, n_draws: int) -> tuple[Tensor, ...]:
         (rows,) = values[:, : self.n_drawn].isnan().any(1).nonzero(as_tuple=True)
-        return (
-            rows[chunk] for chunk in row_slices(len(rows), self._row_size(n_draws)) if len(rows)
-        )
+        return rows.split(rows_per_chunk(self._row_size(n_draws))) if len(rows) else ()
 
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
         """``values`` with each gap's posterior mean, median or mode."""
         rule, filled = self._fixed_rule(self.n_draws), values.clone()
-        levels = (torch.arange(_SUMMARY_DRAWS).to(self.prior.mean)[:, None] + 0.5) / _SUMMARY_DRAWS
+        quantiles = (
+            torch.arange(_SUMMARY_DRAWS).to(self.prior.mean)[:, None] + 0.5
+        ) / _SUMMARY_DRAWS
         factors = self.prior.mean.new_zeros(_SUMMARY_DRAWS, len(values), self.n_components)
         for rows in self._gappy_chunks(values, self.n_draws):
             draws, log_weights = rule(values[rows])
-            chosen = _resample(draws, log_weights, levels)
-            # Moved to the mean of all the draws, which leaves no error of the first order.
+            chosen = _resample(draws, log_weights, quantiles)
+            # Centring them on the mean of all the draws removes the first-order resampling error.
             factors[:, rows] = chosen + average(draws, log_weights.softmax(0)) - chosen.mean(0)
         for column in range(self.n_drawn):
             (gaps,) = values[:, column].isnan().nonzero(as_tuple=True)
             if len(gaps):
                 guess = self._guesser(column)
-                for rows in (gaps[x] for x in row_slices(len(gaps), self._row_size(4))):
+                for rows in gaps.split(rows_per_chunk(self._row_size(4))):
                     filled[rows, column] = guess(values[rows], factors[:, rows]).to(filled)
         return filled
 
     def _guesser(self, column: int) -> Callable[[Tensor, Tensor], Tensor]:
-        """From some rows, and draws of their factors with equal weights, to one column's guess."""
+        """Make a function that gives one column's best guesses.
+
+        It takes some rows, and equally weighted draws of their factors.
+        """
         if column == self.n_columns:
             return lambda rows, z: self._segment_probabilities(rows, z).mean(0).argmax(-1)
-        readout = self.decoder.readout.of_column(column)
-        return lambda rows, z: readout(
-            self.decoder.features(z, rows[:, self.n_drawn :])
-        )._summarise()[:, 0]
+        readout, features = self.decoder.readout.of_column(column), self.decoder.features
+        return lambda rows, z: readout(features(z, rows[:, self.n_drawn :]))._summarise()[:, 0]
 
     def _noise(self, count: int, n_rows: int, generator: torch.Generator | None) -> list[Tensor]:
         noise = self.prior.mean.new_empty(count, n_rows, self.n_components)
@@ -289,7 +287,7 @@ class DeepFactorNetwork(nn.Module):
         return map_rows(typical, scores.to(self.prior.mean), self._row_size(1))
 
     def warm_start(self, fitted: "DeepFactorNetwork") -> None:
-        """Copy a fitted network's weights into this one, which may have more columns or levels."""
+        """Copy a fitted network's parameters. This one may have more columns or levels."""
         self.encoder.warm_start(fitted.encoder)
         self.decoder.warm_start(fitted.decoder)
         self.prior.warm_start(fitted.prior)
@@ -298,15 +296,21 @@ class DeepFactorNetwork(nn.Module):
 
 
 def _random_gaps(values: Tensor, n_columns: int) -> Tensor:
-    """A mask over the first columns. It is scattered in half of the rows, and a run in the rest."""
+    """Draw a mask of cells to hide among the first ``n_columns`` columns.
+
+    In half of the rows the hidden cells are scattered, and in the rest they are consecutive.
+    """
     share, start, kind = torch.rand(3, len(values), 1, device=values.device)
     run = (torch.arange(n_columns, device=values.device) / n_columns + start).frac()
     is_hidden = torch.where(kind < 0.5, torch.rand_like(run), run) < share
     return nn.functional.pad(is_hidden, (0, values.shape[1] - n_columns))
 
 
-def _resample(factors: Tensor, log_weights: Tensor, levels: Tensor) -> Tensor:
-    """The draws at these quantiles of each row's weights. ``levels`` is (count, rows or 1)."""
+def _resample(factors: Tensor, log_weights: Tensor, quantiles: Tensor) -> Tensor:
+    """Resample each row's draws, by inverting the CDF of its weights at these ``quantiles``.
+
+    ``quantiles`` is (count, rows or 1), and the result is (count, rows, factors).
+    """
     cumulative = log_weights.softmax(0).cumsum(0)[:-1].T.contiguous()
-    chosen = torch.searchsorted(cumulative, levels.expand(-1, len(cumulative)).T.contiguous()).T
+    chosen = torch.searchsorted(cumulative, quantiles.expand(-1, len(cumulative)).T.contiguous()).T
     return factors.gather(0, chosen[..., None].expand(-1, -1, factors.shape[-1]))

@@ -11,6 +11,7 @@ from mixfa.errors import DataError
 from mixfa.heads.normal import LOG_2PI
 from mixfa.heads.precision import soft_clamp
 from mixfa.models.deep.prior import MAX_LOG_SCALE
+from mixfa.models.linalg import identity
 from mixfa.nn.covariates import CovariateEmbedding
 from mixfa.nn.distribution import TableDistribution
 from mixfa.nn.embedding import TableEmbedding
@@ -26,7 +27,7 @@ class Proposal(NamedTuple):
     shear: Tensor | None  # (rows, factors, factors), unit lower triangular; None for the identity
 
     def draw(self, noise: Tensor) -> Tensor:
-        """From (draws, rows or 1, factors) to (draws, rows, factors)."""
+        """Map standard normal noise, (draws, rows or 1, factors), to (draws, rows, factors)."""
         if self.shear is not None:
             noise = (self.shear * noise[..., None, :]).sum(-1)
         return self.mean + self.log_scale.exp() * noise
@@ -36,7 +37,7 @@ class Proposal(NamedTuple):
         return -0.5 * (noise.square() + LOG_2PI).sum(-1) - self.log_scale.sum(-1)
 
     def log_prob(self, factors: Tensor) -> Tensor:
-        """From (draws, rows, factors) to (draws, rows)."""
+        """Compute the log-density of (draws, rows, factors), of shape (draws, rows)."""
         noise = (factors - self.mean) * (-self.log_scale).exp()
         if self.shear is not None:
             columns = noise.permute(1, 2, 0)
@@ -44,21 +45,16 @@ class Proposal(NamedTuple):
             noise = solved.permute(2, 0, 1)
         return self.log_prob_of_noise(noise)
 
-    @property
-    def variance(self) -> Tensor:
-        """Of shape (rows, factors)."""
-        lengths = 1.0 if self.shear is None else self.shear.square().sum(-1)
-        return (2 * self.log_scale).exp() * lengths
-
 
 class Encoder(nn.Module):
-    """From (rows, cells) to a Gaussian over the factors.
+    """The network from (rows, cells) to a Gaussian over each row's factors.
 
-    The last layer reads the row's embedding beside what ``body`` makes of it, so that the linear
+    The last layer reads both the row's embedding and the output of ``body``, so that the linear
     part of the posterior mean needs no hidden unit.
 
-    A diagonal covariance makes the bound prefer factors whose effects on the row are orthogonal.
-    That biases loadings and overrules segments, so a model that has either ``is_correlated``.
+    With a diagonal covariance, the bound prefers factors whose effects on the row are orthogonal.
+    That would bias the loadings of a linear decoder, and override the axes that segments identify.
+    A model with either of those sets ``is_correlated``, for a full covariance.
     """
 
     def __init__(
@@ -83,8 +79,7 @@ class Encoder(nn.Module):
         output = self.linear(torch.cat([hidden, self.body(hidden)], -1)).to(self.linear.weight)
         (mean, log_scale, entries), shear = output.split(self.sizes, -1), None
         if self.sizes[2]:
-            identity = torch.eye(self.sizes[0], dtype=mean.dtype, device=mean.device)
-            shear = entries.unflatten(-1, identity.shape).tril(-1) + identity
+            shear = entries.unflatten(-1, self.sizes[:2]).tril(-1) + identity(self.sizes[0], mean)
         return Proposal(mean, soft_clamp(log_scale, MAX_LOG_SCALE), shear)
 
     def warm_start(self, fitted: "Encoder") -> None:
@@ -140,7 +135,7 @@ class Decoder(nn.Module):
 
 
 def _n_outputs(body: nn.Module, n_inputs: int, role: str) -> int:
-    """Found by a trial, which also builds any lazy layers."""
+    """Find a module's number of outputs by calling it once, which also builds any lazy layers."""
     expected = f"The {role} must map a tensor of shape (rows, {n_inputs}) to one of (rows, any)"
     call: Callable[[Tensor], Tensor] = body.double().eval()
     try:

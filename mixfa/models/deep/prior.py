@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from mixfa.heads.normal import LOG_2PI
 from mixfa.heads.precision import soft_clamp
+from mixfa.models.linalg import weighted_covariance
 from mixfa.nn.covariates import CovariateEmbedding
 
 MAX_LOG_SCALE = 8.0
@@ -29,7 +30,7 @@ class MixturePrior(nn.Module):
         self.raw_log_scale = nn.Parameter(torch.full((size, n_factors), -spread / 2))
         self.logits = nn.Parameter(torch.zeros(size))
         self.requires_grad_(size > 1)
-        self.logits.requires_grad_(size > 1 and not is_segmented)  # the segments' are counted
+        self.logits.requires_grad_(size > 1 and not is_segmented)  # segments' shares are counted
 
     @property
     def log_scale(self) -> Tensor:
@@ -64,9 +65,9 @@ class MixturePrior(nn.Module):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """E[z] and Cov(z), over all the components."""
-        weights, mean = self.logits.softmax(0), self.expectation(None)
-        within, centred = weights @ (2 * self.log_scale).exp(), self.mean - mean
-        return mean, within.diag() + centred.T * weights @ centred
+        shares = self.logits.softmax(0)
+        within = shares @ (2 * self.log_scale).exp()
+        return self.expectation(None), within.diag() + weighted_covariance(self.mean, shares)
 
     def draw(self, noise: Tensor, uniform: Tensor, segment: Tensor | None) -> Tensor:
         """Turn standard normal (..., rows, factors) and uniform (..., rows) numbers into draws."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mixfa.models.deep.networks import Decoder
+from mixfa.models.linalg import weighted_covariance
 from mixfa.nn.likelihood import TableLikelihood
 from mixfa.utils.chunks import row_slices
 
@@ -18,37 +19,53 @@ _LEAST_SIGNAL = 0.01  # loadings of zero are a saddle point
 
 
 class PrincipalAxes(NamedTuple):
-    """Of the gradients of the rows' log-likelihoods in the predictor, at the margins.
+    """The principal axes of the rows' residuals at the columns' margins.
 
-    For any head, those gradients are the residuals on the scale of its predictor.
+    A residual is the gradient of a row's log-likelihood in the predictor, at a predictor of zero.
+    For any head, that is the residual on the scale of its predictor.
+
+    Attributes
+    ----------
+    entries : Tensor of shape (used,)
+        The entries of the predictor that are used: those of levels, and each number's location.
+    deviations : Tensor of shape (used,)
+        The standard deviation of each residual, over the rows in which it is observed.
+    shares : Tensor of shape (used,)
+        The proportion of the rows in which each is observed.
+    eigenvalues, directions : Tensor of shape (axes,) and (used, axes)
+        The eigenpairs of the residuals' correlations, from the largest.
+    rows, sample_weight : Tensor of shape (rows,)
+        The positions of the rows that were sampled, and their weights, which sum to one.
+    scores : Tensor of shape (rows, axes)
+        Those rows' principal components, scaled to unit variance.
     """
 
-    entries: Tensor  # (used,): those of levels, and each number's location
-    deviations: Tensor  # (used,): of the gradients where they are observed
-    shares: Tensor  # (used,): of the rows in which each is observed
-    eigenvalues: Tensor  # (axes,), decreasing
-    directions: Tensor  # (used, axes)
-    rows: Tensor  # the positions of those that were sampled
-    weights: Tensor  # (rows,), which sum to one
-    scores: Tensor  # (rows, axes), of unit variance
+    entries: Tensor
+    deviations: Tensor
+    shares: Tensor
+    eigenvalues: Tensor
+    directions: Tensor
+    rows: Tensor
+    sample_weight: Tensor
+    scores: Tensor
 
     @property
     def n_above_noise(self) -> int:
-        """The eigenvalues above the Marchenko–Pastur edge, which unrelated columns stay below."""
-        edge = (1 + math.sqrt(len(self.entries) * self.weights.square().sum())) ** 2
+        """The number of eigenvalues above the Marchenko–Pastur edge of unrelated columns."""
+        edge = (1 + math.sqrt(len(self.entries) * self.sample_weight.square().sum())) ** 2
         return int((self.eigenvalues > edge).sum())
 
 
 def principal_axes(
-    likelihood: TableLikelihood, cells: Tensor, weights: Tensor, n_axes: int
+    likelihood: TableLikelihood, cells: Tensor, sample_weight: Tensor, n_axes: int
 ) -> PrincipalAxes:
-    """From encoded (rows, columns) ``cells``, of which a long table gives a sample."""
+    """Find the leading axes of the encoded (rows, columns) ``cells``, or of a sample if long."""
     owners = torch.tensor(likelihood._owners)
     has_levels = torch.tensor([bool(column.levels) for column in likelihood.encoding.modelled])
     is_first = owners.diff(prepend=owners[:1] - 1) != 0
     (entries,) = (is_first | has_levels[owners]).nonzero(as_tuple=True)
     kept = torch.randperm(len(cells))[: max(100, _MAX_CELLS // len(entries))]
-    cells, weights = cells[kept], weights[kept] / weights[kept].sum()
+    cells, sample_weight = cells[kept], sample_weight[kept] / sample_weight[kept].sum()
 
     def gradients(rows: Tensor) -> Tensor:
         predictor = rows.new_zeros(len(rows), likelihood.n_entries, requires_grad=True)
@@ -56,18 +73,18 @@ def principal_axes(
         return torch.autograd.grad(total, predictor)[0][:, entries]
 
     residuals = torch.cat([gradients(cells[x]) for x in row_slices(len(cells), 8 * len(owners))])
-    shares = (weights @ (~cells.isnan()).to(weights))[owners[entries]].clamp_min(1e-6)
-    variances = weights @ residuals.square() / shares
+    shares = (sample_weight @ (~cells.isnan()).to(sample_weight))[owners[entries]].clamp_min(1e-6)
+    variances = sample_weight @ residuals.square() / shares
     # A level's residual is its indicator less its proportion p. Divided by √p, as in correspondence
     # analysis, the levels of one column make no axis of their own by excluding one another.
     is_level = has_levels[owners[entries]] & (owners.bincount()[owners[entries]] > 1)
     deviations = torch.where(is_level, -residuals.amin(0), variances).clamp_min(1e-6).sqrt()
-    scaled = weights.sqrt()[:, None] * residuals / (deviations * shares.sqrt())
+    scaled = sample_weight.sqrt()[:, None] * residuals / (deviations * shares.sqrt())
     rank = min(n_axes + _SPARE_AXES, *scaled.shape)
     left, singular_values, directions = torch.svd_lowrank(scaled, rank, niter=6)
-    eigenvalues, scores = singular_values.square(), left / weights.sqrt()[:, None]
+    eigenvalues, scores = singular_values.square(), left / sample_weight.sqrt()[:, None]
     return PrincipalAxes(
-        entries, deviations, shares, eigenvalues, directions, kept, weights, scores
+        entries, deviations, shares, eigenvalues, directions, kept, sample_weight, scores
     )
 
 
@@ -86,30 +103,33 @@ def start_decoder(decoder: Decoder, axes: PrincipalAxes, n_factors: int) -> None
     likelihood = decoder.readout.likelihood
     owners = torch.tensor(likelihood._owners)[axes.entries]
     for head in likelihood._heads:
-        is_own = torch.isin(owners, head.columns)
+        is_served = torch.isin(owners, head.columns)
         if head.has_noise:
-            head.get_parameter("log_noise_variance").add_((-kept[is_own]).log1p())
+            head.get_parameter("log_noise_variance").add_((-kept[is_served]).log1p())
         elif head.has_levels:  # their noise is fixed, so the slopes must outgrow it
-            slopes[is_own] /= 1 - kept[is_own, None]
+            slopes[is_served] /= 1 - kept[is_served, None]
     decoder.readout.linear.weight[axes.entries, :rank] = slopes
 
 
 def start_sources(decoder: Decoder, axes: PrincipalAxes, segments: Tensor, n_factors: int) -> None:
-    """Turn the started factors into the sources of linear ICA (Pham and Cardoso, 2001).
+    """Transform the initial factors into the sources of linear ICA (Pham and Cardoso, 2001).
 
     With C_s the scores' covariance in a segment of share π_s, the unmixing matrix W minimises
 
         ½ Σ_s π_s Σ_j log (W C_s Wᵀ)_jj − log |det W|.
 
-    Training would find that turn only slowly, as the encoder and the decoder must make it together.
+    Training would find that map only slowly, as the encoder and the decoder must change together.
     """
     rank, segments = min(n_factors, len(axes.eigenvalues)), segments[axes.rows]
     identity, shares, covariances = torch.eye(rank).double(), [], []
     for segment in segments[~segments.isnan()].unique():
-        scores, weights = (x[segments == segment] for x in (axes.scores[:, :rank], axes.weights))
-        shares.append(weights.sum())
-        scatter = torch.cov(scores.T, correction=0, aweights=weights).view(rank, rank)
-        covariances.append(scatter + _RIDGE * identity)
+        scores, sample_weight = (
+            x[segments == segment] for x in (axes.scores[:, :rank], axes.sample_weight)
+        )
+        shares.append(sample_weight.sum())
+        covariances.append(
+            weighted_covariance(scores, sample_weight / shares[-1]) + _RIDGE * identity
+        )
     share, covariance = torch.stack(shares) / sum(shares), torch.stack(covariances)
     unmixing = identity.clone().requires_grad_()
     optimiser = torch.optim.LBFGS([unmixing], max_iter=_ICA_STEPS, line_search_fn="strong_wolfe")

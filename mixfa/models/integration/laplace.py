@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mixfa.models.linalg import identity
+
 STEP_REDUCTION = 0.25
 _ROUNDING = 1e-13  # of a log-density, relative to its size
 
@@ -151,8 +153,9 @@ class Laplace:
         if root.shape[1] == 1:
             inverse = root.reciprocal()
         else:
-            identity = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
-            inverse = torch.linalg.solve_triangular(root.mT, identity, upper=True)
+            inverse = torch.linalg.solve_triangular(
+                root.mT, identity(root.shape[1], root), upper=True
+            )
         return inverse if self.rotation is None else inverse @ self.rotation
 
     @property

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from mixfa.models.linalg import batched_eigh
+
 
 class LoadingPosterior:
     """The covariance (A ⊗ M + I)⁻¹ of each unit's loadings, which is never formed.
@@ -35,7 +37,7 @@ class LoadingPosterior:
     def __init__(self, moments: Tensor, diagonal: Tensor, rank_one: Tensor, unit: Tensor) -> None:
         self.unit, self.n_units = unit, len(moments)
         self.diagonal, self.rank_one = diagonal[:, None], rank_one[:, None]
-        eigenvalues, self.eigenvectors = torch.linalg.eigh(moments)
+        eigenvalues, self.eigenvectors = batched_eigh(moments)
         eigenvalues = eigenvalues.clamp_min(0.0)
         self.diagonal_variance = 1 / (eigenvalues[unit] * self.diagonal + 1)
         self.direction = self.diagonal_variance * self.rank_one

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.models.mmfa.scores import identity, with_one
+from mixfa.models.linalg import identity
+from mixfa.models.mmfa.scores import with_one
 from mixfa_kernels.laplace import LogJoint
 
 

@@ -13,6 +13,7 @@ from mixfa.heads import Head
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
 from mixfa.models.integration.sample import LinearHead, WeightedSample, complete, log_likelihood
+from mixfa.models.linalg import batched_eigh
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.log_joint import fused_log_joint
 from mixfa.models.mmfa.scores import Penalty, with_one
@@ -91,14 +92,13 @@ class MMFAModel(nn.Module):
         widths = torch.tensor([w for head in heads.values() for w in head.widths], dtype=torch.long)
         ends = [0, *accumulate(sum(head.widths) for head in heads.values())]
         self.entries = [slice(start, end) for start, end in pairwise(ends)]
-        zeros = torch.zeros(ends[-1], n_components + 1, dtype=torch.float64)
+        width = n_components + 1
+        zeros = torch.zeros(ends[-1], width, dtype=torch.float64)
         self.loadings = nn.Parameter(zeros)
         self.register_buffer("unit", torch.repeat_interleave(widths), persistent=False)
         self.register_buffer("diagonal", zeros.new_ones(len(zeros)))
         self.register_buffer("rank_one", zeros.new_zeros(len(zeros)))
-        self.register_buffer(
-            "moments", zeros.new_zeros(len(widths), n_components + 1, n_components + 1)
-        )
+        self.register_buffer("moments", zeros.new_zeros(len(widths), width, width))
         self.register_buffer("score_mean", zeros.new_zeros(n_components))
         self.register_buffer("score_covariance", torch.eye(n_components).to(zeros) / ridge)
 
@@ -107,7 +107,7 @@ class MMFAModel(nn.Module):
         yield from zip(cast(Iterable[Head], self.heads.values()), self.entries, strict=True)
 
     def noisy_parts(self) -> list[tuple[GaussianHead, slice]]:
-        """The same for the heads that have a noise variance."""
+        """List the heads that have a noise variance, each with its rows of the loadings."""
         return [(cast(GaussianHead, head), rows) for head, rows in self.parts() if head.has_noise]
 
     def entry_columns(self) -> Tensor:
@@ -120,7 +120,7 @@ class MMFAModel(nn.Module):
         return torch.cat(columns)
 
     @torch.no_grad()
-    def calibrate(self, values: Tensor, weights: Tensor, worst_case: bool = False) -> None:
+    def calibrate(self, values: Tensor, sample_weight: Tensor, worst_case: bool = False) -> None:
         """Fit each head to its margin, and fix its curvature A.
 
         With ``worst_case`` that is the head's global bound, if it has one. Otherwise it is the mean
@@ -128,8 +128,8 @@ class MMFAModel(nn.Module):
         """
         for head, entries in self.parts():
             cells = values[:, head.columns]
-            head.calibrate(cells, weights)
-            bound = (worst_case and head.global_bound()) or head.margin_bound(cells, weights)
+            head.calibrate(cells, sample_weight)
+            bound = (worst_case and head.global_bound()) or head.margin_bound(cells, sample_weight)
             self.diagonal[entries], self.rank_one[entries] = bound
 
     @torch.no_grad()
@@ -150,15 +150,12 @@ class MMFAModel(nn.Module):
 
     def loading_posterior(self, moments: Tensor | None = None) -> LoadingPosterior:
         """The loadings' posterior covariance, under the stored ``moments`` or the given ones."""
-        return LoadingPosterior(
-            self.moments if moments is None else moments,
-            self.diagonal / self.noise_variance(),
-            self.rank_one,
-            self.unit,
-        )
+        moments = self.moments if moments is None else moments
+        diagonal = self.diagonal / self.noise_variance()
+        return LoadingPosterior(moments, diagonal, self.rank_one, self.unit)
 
     @torch.no_grad()
-    def match_margins(self, values: Tensor, weights: Tensor, frozen: Tensor) -> None:
+    def match_margins(self, values: Tensor, sample_weight: Tensor, frozen: Tensor) -> None:
         """Shift the intercepts so that the model's margins match the table's.
 
         The fit evaluates the likelihood at the scores' posterior means, which biases a nonlinear
@@ -169,7 +166,7 @@ class MMFAModel(nn.Module):
         second = self.moments / self.moments[:, -1:, -1:].clamp_min(1e-300)
         mean = second[:, -1, :-1]
         covariance = second[:, :-1, :-1] - mean[:, None] * mean[:, :, None]
-        eigenvalues, eigenvectors = torch.linalg.eigh(covariance)
+        eigenvalues, eigenvectors = batched_eigh(covariance)
         root = (eigenvectors * eigenvalues.clamp_min(0.0).sqrt()[:, None]) @ eigenvectors.mT
         slopes = torch.einsum("ek,ekl->el", self.loadings[:, :-1], root[self.unit])
         centres = (self.loadings * with_one(mean)[self.unit]).sum(1)
@@ -177,7 +174,7 @@ class MMFAModel(nn.Module):
         for head, entries in self.parts():
             if not frozen[entries].any():
                 predictors = centres[entries] + points @ slopes[entries].T
-                head.match_margin(values[:, head.columns], weights, predictors)
+                head.match_margin(values[:, head.columns], sample_weight, predictors)
 
     def forward(self, values: Tensor) -> Tensor:
         return self.log_prob(values)
@@ -252,7 +249,7 @@ class MMFAModel(nn.Module):
         return map_rows(draw, scores, self._elements_per_row)
 
     def n_free_parameters(self) -> int:
-        """The count for BIC: free entries · (K + 1) + noise variances − K (K − 1) / 2.
+        """Count the parameters for BIC: free entries · (K + 1) + noise variances − K (K − 1) / 2.
 
         A softmax has one redundant entry, and a rotation of the scores changes nothing.
         """
@@ -411,9 +408,7 @@ class MMFAModel(nn.Module):
             squares = (slopes[:, :, None] * slopes[:, None]).flatten(1)
             curvature = curvature + (terms.diagonal @ squares).view(-1, rank, rank)
             if terms.rank_one is not None:
-                units = zip(
-                    terms.rank_one.split(head.widths, 1), slopes.split(head.widths), strict=True
-                )
-                along = torch.stack([vector @ part for vector, part in units], 1)
+                by_unit = terms.rank_one.split(head.widths, 1), slopes.split(head.widths)
+                along = torch.stack(list(map(torch.matmul, *by_unit)), 1)
                 curvature = curvature - along.mT @ along
         return value, gradient, curvature

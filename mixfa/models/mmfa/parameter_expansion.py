@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mixfa.models.mmfa.scores import identity
+from mixfa.models.linalg import identity
 
 
 def optimal_reparameterisation(

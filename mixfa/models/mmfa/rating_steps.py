@@ -6,7 +6,6 @@ N(m, C) is the loadings' prior. Sums run over the observed pairs.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,12 @@ from scipy import sparse
 from torch import Tensor
 
 from mixfa.heads.normal import LOG_2PI
+from mixfa.models.linalg import identity
 from mixfa.models.mmfa.ratings import RatingModel
-from mixfa.models.mmfa.scores import identity
 from mixfa.models.mmfa.steps import MMFASteps, Quadratic
 from mixfa.models.steps import Sums
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
+from mixfa.utils.warning_filters import ignoring
 
 _POWER_STEPS = 10
 _OFFSET_PRIOR_CELLS = 5.0
@@ -38,13 +38,11 @@ class _Cells(NamedTuple):
 def _as_tensors(matrix: sparse.csr_array) -> list[Tensor]:
     """The real and imaginary parts as sparse CSR tensors, which share their indices."""
     indices = torch.from_numpy(matrix.indptr), torch.from_numpy(matrix.indices)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    parts = (torch.from_numpy(part.copy()) for part in (matrix.data.real, matrix.data.imag))
+    with ignoring(message="Sparse CSR tensor support is in beta"):
         return [
-            torch.sparse_csr_tensor(
-                *indices, torch.from_numpy(part.copy()), matrix.shape, check_invariants=False
-            )
-            for part in (matrix.data.real, matrix.data.imag)
+            torch.sparse_csr_tensor(*indices, x, matrix.shape, check_invariants=False)
+            for x in parts
         ]
 
 
@@ -116,16 +114,11 @@ class RatingSteps(MMFASteps):
 
         # With counts as real parts and values as imaginary parts, one conversion sums both
         # over repeated pairs.
-        matrix = sparse.csr_array(
-            (1 + 1j * standardised, (rows, columns)), (len(ratings.scores), n_columns)
-        )
+        shape = len(ratings.scores), n_columns
+        self.matrix = matrix = sparse.csr_array((1 + 1j * standardised, (rows, columns)), shape)
         del standardised
-        self.matrix = matrix
-        seen = sparse.csr_array(
-            (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape
-        ).tocsc()
-        ratings.seen_starts = torch.from_numpy(seen.indptr).long()
-        ratings.seen_rows = torch.from_numpy(seen.indices).int()
+        pattern = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
+        ratings.mark_seen(sparse.csr_array(pattern, matrix.shape).tocsc())
 
         # Symmetric matrices go through the products as their upper triangles.
         self.register_buffer("upper", torch.triu_indices(width, width))
@@ -160,7 +153,11 @@ class RatingSteps(MMFASteps):
 
     @torch.no_grad()
     def _initialise(self, directions: Tensor) -> None:
-        """The last factor starts as the rows' offset, since the side columns start in the first."""
+        """Start the loadings along these directions, and their prior at a small variance.
+
+        The last factor starts as the rows' offset, because the side columns start in the first
+        factors.
+        """
         ratings, width = self.ratings, self.ratings.loadings.shape[1]
         variances = torch.full_like(ratings.prior_mean, 0.2 / width)
         variances[-1] = 0.2
@@ -169,9 +166,8 @@ class RatingSteps(MMFASteps):
         ratings.loadings.copy_(ratings.prior_mean)
         ratings.loadings[:, : directions.shape[1]] += directions * variances[0].sqrt()
         ratings.log_noise_variance.fill_(math.log(0.7))
-        self.register_buffer(
-            "covariance", (1 / (1 / variances + self.counts[:, None])).diag_embed()
-        )
+        posterior_variances = 1 / (1 / variances + self.counts[:, None])
+        self.register_buffer("covariance", posterior_variances.diag_embed())
 
     def _loading_moments(self) -> Tensor:
         """E[φ_j φ_jᵀ], of shape (columns, width, width)."""
@@ -186,12 +182,10 @@ class RatingSteps(MMFASteps):
 
     def extra_terms(self, first_row: int) -> Quadratic:
         """For each row, the linear term Σ_j τ_j y_ij E[φ_j] and curvature Σ_j τ_j E[φ_j φ_jᵀ]."""
-        cells = self.chunk_cells[first_row]
-        counts, values = (
-            part.to(self.weighted_loadings.device) for part in (cells.counts, cells.values)
-        )
+        cells, device = self.chunk_cells[first_row], self.weighted_loadings.device
+        curvature = cells.counts.to(device) @ self.packed_curvature
         return Quadratic(
-            values @ self.weighted_loadings, (counts @ self.packed_curvature)[:, self.unpack]
+            cells.values.to(device) @ self.weighted_loadings, curvature[:, self.unpack]
         )
 
     def extra_sums(self, first_row: int, second_moments: Tensor) -> Sums:
@@ -215,9 +209,8 @@ class RatingSteps(MMFASteps):
         ratings = self.ratings
         logs, centred = ratings.log_noise_variance, ratings.loadings - ratings.prior_mean
         precision = (-logs).exp()
-        constant = (
-            self.counts @ (logs + LOG_2PI + 2 * ratings.scale.log()) + self.squares @ precision
-        )
+        log_normalisers = logs + LOG_2PI + 2 * ratings.scale.log()
+        constant = self.counts @ log_normalisers + self.squares @ precision
         scatter = centred.T @ centred + self.covariance.sum(0)
         cholesky = torch.linalg.cholesky_ex(self.covariance).L
         divergence = (
@@ -230,7 +223,7 @@ class RatingSteps(MMFASteps):
 
     @torch.no_grad()
     def m_step(self, damping: float) -> None:
-        """Update the ratings' weights in closed form, and then the side columns'."""
+        """Update the ratings' parameters in closed form, and then those of the side columns."""
         moments = self.sums["rating_moments"][:, self.unpack]
         products = self.sums["rating_products"]
         precision = (-self.ratings.log_noise_variance).exp()
@@ -257,9 +250,8 @@ class RatingSteps(MMFASteps):
         from_data = (self.covariance @ (precision[:, None] * products)[..., None])[..., 0]
         shrinkage = self.covariance @ prior_precision
         system = len(from_data) * identity(len(prior_precision), shrinkage) - shrinkage.sum(0)
-        ratings.prior_mean.copy_(
-            torch.linalg.solve(system + 1e-10 * system.diag().diag(), from_data.sum(0))
-        )
+        system = system + 1e-10 * system.diag().diag()
+        ratings.prior_mean.copy_(torch.linalg.solve(system, from_data.sum(0)))
         ratings.loadings.copy_(from_data + shrinkage @ ratings.prior_mean)
 
     def _update_rating_noise(self, moments: Tensor, products: Tensor, precision: Tensor) -> None:
@@ -284,22 +276,16 @@ class RatingSteps(MMFASteps):
         for covariance in (self.covariance, ratings.prior_covariance):
             covariance.copy_(inverse.T @ covariance @ inverse)
 
-    def updated_weights(self) -> list[Tensor]:
+    def updated_parameters(self) -> list[Tensor]:
         ratings = self.ratings
         posterior = [ratings.loadings, ratings.log_noise_variance, self.covariance]
-        return [
-            *super().updated_weights(),
-            *posterior,
-            ratings.prior_mean,
-            ratings.prior_covariance,
-        ]
+        prior = [ratings.prior_mean, ratings.prior_covariance]
+        return [*super().updated_parameters(), *posterior, *prior]
 
     def extrapolated(self) -> list[tuple[Tensor, Tensor]]:
         ratings = self.ratings
-        scale = (
-            ratings.prior_covariance.diagonal().rsqrt().clamp_max(10.0)
-            + self.counts.sqrt()[:, None]
-        )
+        from_prior = ratings.prior_covariance.diagonal().rsqrt().clamp_max(10.0)
+        scale = from_prior + self.counts.sqrt()[:, None]
         prior = (ratings.prior_mean, self.counts.sum().sqrt())
         return [*super().extrapolated(), (ratings.loadings, scale), prior]
 
@@ -309,13 +295,13 @@ class RatingSteps(MMFASteps):
         weight = self.counts * (-self.ratings.log_noise_variance).exp()
         return super().information() + mean.T @ (weight[:, None] * mean)
 
-    def rotate_weights(self, rotation: Tensor) -> None:
-        super().rotate_weights(rotation)
+    def rotate_parameters(self, rotation: Tensor) -> None:
+        super().rotate_parameters(rotation)
         self._reparameterise_ratings(rotation.T)
 
-    def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
+    def finish(self, sample_weight: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
         """Also gather every process's scores into the model, in the final basis."""
-        super().finish(weights, process_group)
+        super().finish(sample_weight, process_group)
         self.ratings.scores = self._all_scores(self.reparameterisation, process_group)
 
     def snapshot(self) -> RatingModel:

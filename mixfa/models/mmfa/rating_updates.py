@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.mmfa.ratings import RatingModel
@@ -33,15 +34,11 @@ def enlarged(fitted: RatingModel, new_scores: Tensor, n_columns: int) -> RatingM
     for name, buffer in fitted.named_buffers(recurse=False):
         setattr(model, name, buffer.clone())
     model.scores = scores
-    model.seen_starts = torch.cat(
-        [fitted.seen_starts, fitted.seen_starts[-1].expand(n_columns - known)]
-    )
+    model.seen_starts = pad(fitted.seen_starts, (0, n_columns - known), value=len(fitted.seen_rows))
     model.loadings.copy_(fitted.prior_mean)
     model.log_noise_variance.copy_(fitted.log_noise_variance.mean())
-    model.loadings[:known], model.log_noise_variance[:known] = (
-        fitted.loadings,
-        fitted.log_noise_variance,
-    )
+    model.loadings[:known] = fitted.loadings
+    model.log_noise_variance[:known] = fitted.log_noise_variance
     return model
 
 
@@ -86,14 +83,11 @@ class RatingUpdate(EMSteps):
         vars(self)["model"] = model  # not a submodule, which the trainer would move and checkpoint
         seen, precision = seen_cells(model), (-model.log_noise_variance).exp()
         scores, loadings = with_one(model.scores), model.loadings
-        by_row = _summed_outer_products(
-            seen.tocsr()[rows.numpy()], loadings * precision.sqrt()[:, None]
-        )
+        scaled_loadings = loadings * precision.sqrt()[:, None]
+        by_row = _summed_outer_products(seen.tocsr()[rows.numpy()], scaled_loadings)
         by_row = by_row[:, :-1, :-1] + torch.linalg.inv(model.side.score_covariance)
-        by_column = (
-            _summed_outer_products(seen[:, columns.numpy()].T, scores)
-            * precision[columns, None, None]
-        )
+        by_column = _summed_outer_products(seen[:, columns.numpy()].T, scores)
+        by_column *= precision[columns, None, None]
         by_column += torch.linalg.inv(model.prior_covariance)
         self.scores = _GaussianBlock(scores[rows], by_row, free[0])
         self.loadings = _GaussianBlock(loadings[columns], by_column, free[1])
@@ -115,7 +109,7 @@ class RatingUpdate(EMSteps):
     def begin_pass(self) -> None:
         self.active = 1 - len(self.history) % 2  # the loadings go first
 
-    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, sample_weight: Tensor, first_row: int) -> Sums:
         """For each vector of the active block, sum τ y E[z] and τ E[z zᵀ] over its ratings y.
 
         z is the rating's vector in the other block. The sums are (vectors, width) and (vectors,
@@ -136,7 +130,7 @@ class RatingUpdate(EMSteps):
             "linear": torch.zeros_like(active.mean).index_add_(0, active_index, linear),
             "moments": torch.zeros_like(active.covariance).index_add_(0, active_index, moments),
             "log_likelihood": -0.5 * (squares + (LOG_2PI - precision.log()).sum()),
-            "count": weights.sum(),
+            "count": sample_weight.sum(),
         }
 
     def objective(self, sums: Sums) -> float:
@@ -170,9 +164,7 @@ class RatingUpdate(EMSteps):
         model = self._with_means(self.model)
         cells = self.rows[ratings[:, 0].long()].numpy(), self.columns[ratings[:, 1].long()].numpy()
         seen = seen_cells(model)
-        seen = (seen + sparse.csc_array((np.ones(len(ratings)), cells), seen.shape)).tocsc()
-        model.seen_starts = torch.from_numpy(seen.indptr).long()
-        model.seen_rows = torch.from_numpy(seen.indices).int()
+        model.mark_seen(seen + sparse.csc_array((np.ones(len(ratings)), cells), seen.shape))
 
 
 class _GaussianBlock(torch.nn.Module):
@@ -191,18 +183,12 @@ class _GaussianBlock(torch.nn.Module):
     def __init__(self, mean: Tensor, prior: Tensor, free: Tensor) -> None:
         super().__init__()
         self.rank = prior.shape[1]
-        covariance = torch.nn.functional.pad(
-            torch.linalg.inv(prior), [0, mean.shape[1] - self.rank] * 2
-        )
-        buffers = {
-            "mean": mean,
-            "covariance": covariance,
-            "prior_mean": mean,
-            "prior": prior,
-            "free": free,
-        }
-        for name, tensor in buffers.items():
-            self.register_buffer(name, tensor.clone())
+        covariance = pad(torch.linalg.inv(prior), [0, mean.shape[1] - self.rank] * 2)
+        self.register_buffer("mean", mean.clone())
+        self.register_buffer("covariance", covariance)
+        self.register_buffer("prior_mean", mean)
+        self.register_buffer("prior", prior)
+        self.register_buffer("free", free)
 
     def second_moments(self, places: Tensor) -> Tensor:
         """E[x xᵀ] for the vectors at these positions."""
@@ -222,19 +208,13 @@ class _GaussianBlock(torch.nn.Module):
 
     def kl_divergence(self) -> Tensor:
         """From the prior: ½ ((mean − m)ᵀ P (mean − m) + tr(P Σ) − rank − log det(P Σ)), summed."""
-        rank = self.rank
-        centred, ratio = (
-            (self.mean - self.prior_mean)[:, :rank],
-            self.prior @ self.covariance[:, :rank, :rank],
-        )
+        centred = (self.mean - self.prior_mean)[:, : self.rank]
+        ratio = self.prior @ self.covariance[:, : self.rank, : self.rank]
         distance = (centred[:, None] @ self.prior @ centred[..., None]).sum()
         return 0.5 * (distance + (ratio.diagonal(0, 1, 2) - 1).sum() - ratio.logdet().sum())
 
 
 def _summed_outer_products(cells: sparse.sparray, vectors: Tensor) -> Tensor:
     """Σ_j cells_ij v_j v_jᵀ, of shape (i, width, width), for vectors of shape (j, width)."""
-    parts = [
-        torch.from_numpy(cells @ (vectors * coordinate[:, None]).numpy())
-        for coordinate in vectors.T
-    ]
-    return torch.stack(parts, 1)
+    parts = [cells @ (vectors * coordinate[:, None]).numpy() for coordinate in vectors.T]
+    return torch.from_numpy(np.stack(parts, 1))

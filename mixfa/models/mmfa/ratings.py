@@ -1,5 +1,7 @@
 """MMFA for very many Gaussian columns that are sparsely observed, such as ratings."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -65,6 +67,11 @@ class RatingModel(nn.Module):
         self.register_buffer("seen_starts", torch.zeros(n_columns + 1, dtype=torch.int64))
         self.register_buffer("seen_rows", torch.zeros(n_cells, dtype=torch.int32))
 
+    def mark_seen(self, pairs: Any) -> None:
+        """Record the observed pairs, from a SciPy CSC matrix of shape (rows, columns)."""
+        self.seen_starts = torch.from_numpy(pairs.indptr).long()
+        self.seen_rows = torch.from_numpy(pairs.indices).int()
+
     def loadings_of(self, columns: Tensor) -> Tensor:
         """The loadings of these columns. Index −1, an unknown column, gets the prior mean."""
         return torch.where(columns[:, None] < 0, self.prior_mean, self.loadings[columns])
@@ -108,19 +115,15 @@ class RatingModel(nn.Module):
             predicted = self.loadings_of(columns[part]) @ padded.T
             if skip_seen:
                 predicted[self._seen_indices(columns[part])] = -torch.inf
-            best = predicted[:, candidates].topk(count)
-            rows.append(candidates[best.indices])
-            means.append(
-                self._to_data_units(best.values).masked_fill(best.values.isinf(), torch.nan)
-            )
+            best, places = predicted[:, candidates].topk(count)
+            rows.append(candidates[places])
+            means.append(self._to_data_units(best).masked_fill(best.isinf(), torch.nan))
         return torch.cat(rows), torch.cat(means)
 
     def _seen_indices(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The observed pairs of these columns, as (position in ``columns``, row)."""
         first = self.seen_starts[columns]
         counts = (self.seen_starts[columns + 1] - first) * (columns >= 0)
-        column = torch.repeat_interleave(counts)
-        within = (
-            torch.arange(len(column), device=column.device) - (counts.cumsum(0) - counts)[column]
-        )
+        column, starts = torch.repeat_interleave(counts), counts.cumsum(0) - counts
+        within = torch.arange(len(column), device=column.device) - starts[column]
         return column, self.seen_rows[first[column] + within].long()

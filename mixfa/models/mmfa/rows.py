@@ -6,12 +6,7 @@ from torch.nn.functional import pad
 
 from mixfa.models.integration.laplace import decreased
 from mixfa.models.mmfa.model import MMFAModel
-from mixfa.models.mmfa.scores import (
-    backtrack,
-    backtrack_at_once,
-    batched_matvec,
-    with_one,
-)
+from mixfa.models.mmfa.scores import backtrack, backtrack_at_once, batched_matvec, with_one
 from mixfa.models.steps import Sums
 
 _MAX_BACKTRACKS = 4
@@ -64,7 +59,7 @@ class RowObjective:
         return value, gradient
 
     def value_and_sums(
-        self, rows: Tensor | slice, scores: Tensor, weights: Tensor
+        self, rows: Tensor | slice, scores: Tensor, sample_weight: Tensor
     ) -> tuple[Tensor, Sums]:
         """f, and the weighted sums over the rows that the M-step needs from the heads.
 
@@ -81,7 +76,7 @@ class RowObjective:
         gradient, leverage = torch.empty_like(loadings), torch.empty_like(loadings)
         squares = torch.empty_like(model.diagonal)
         for cells, (head, entries) in zip(self.cells, model.parts(), strict=True):
-            regression = head.regress(cells[rows], regressors, loadings[entries], weights)
+            regression = head.regress(cells[rows], regressors, loadings[entries], sample_weight)
             value += regression.log_prob
             gradient[entries], leverage[entries], squares[entries] = regression[1:]
         return value, {
@@ -92,7 +87,7 @@ class RowObjective:
         }
 
     def newton_step(
-        self, start: Tensor, precision: Tensor, covariance: Tensor, weights: Tensor
+        self, start: Tensor, precision: Tensor, covariance: Tensor, sample_weight: Tensor
     ) -> tuple[Tensor, Tensor, Sums]:
         """Step to s + H⁻¹ ∇f, and backtrack in the rows where that lowers f.
 
@@ -103,27 +98,24 @@ class RowObjective:
         all_rows, penalty = slice(None), self.model.penalty
         start_value, gradient = self.value_and_gradient(all_rows, start)
         if penalty:
-            scores = with_one(
-                penalty.coordinate_ascent(
-                    start[:, :-1], gradient[:, :-1], precision, _PENALTY_SWEEPS, start.is_cpu
-                )
-            )
+            quadratic = start[:, :-1], gradient[:, :-1], precision
+            scores = with_one(penalty.coordinate_ascent(*quadratic, _PENALTY_SWEEPS, start.is_cpu))
         else:
             scores = batched_matvec(covariance, gradient).add_(start)
-        value, sums = self.value_and_sums(all_rows, scores, weights)
+        value, sums = self.value_and_sums(all_rows, scores, sample_weight)
         rows = (decreased(value, start_value) & start_value.isfinite()).nonzero()[:, 0]
         if not len(rows):
             return scores, value, sums
         if not start.is_cpu:
             backtrack_at_once(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
-            return scores, value, self.value_and_sums(all_rows, scores, weights)[1]
+            return scores, value, self.value_and_sums(all_rows, scores, sample_weight)[1]
 
         rejected, largest_drop = scores[rows], (start_value - value)[rows].max()
         backtrack(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
         if not (largest_drop < _MAX_CORRECTED_DROP and 2 * len(rows) < len(start)):
-            return scores, value, self.value_and_sums(all_rows, scores, weights)[1]
+            return scores, value, self.value_and_sums(all_rows, scores, sample_weight)[1]
         # With few rows, it is cheaper to subtract their rejected terms and add their new ones.
-        signed = torch.cat([-weights[rows], weights[rows]])
+        signed = torch.cat([-sample_weight[rows], sample_weight[rows]])
         _, change = self.value_and_sums(rows.repeat(2), torch.cat([rejected, scores[rows]]), signed)
         return scores, value, {name: sums[name] + change[name] for name in sums}
 

@@ -19,11 +19,6 @@ def batched_matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[:, None]).sum(2)
 
 
-def identity(size: int, like: Tensor) -> Tensor:
-    """An identity matrix that is made on the device of ``like``, since an upload would block."""
-    return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
 def with_one(scores: Tensor) -> Tensor:
     """s = (c, 1): the scores with a last element of one, whose loading is the offset."""
     return torch.nn.functional.pad(scores, (0, 1), value=1.0)

@@ -15,7 +15,7 @@ _PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
 
 @torch.no_grad()
 def start_from_spectrum(
-    model: MMFAModel, values: Tensor, weights: Tensor, generator: torch.Generator
+    model: MMFAModel, values: Tensor, sample_weight: Tensor, generator: torch.Generator
 ) -> None:
     """Initialise a calibrated model's slopes and moments, in place, as probabilistic PCA would.
 
@@ -27,11 +27,11 @@ def start_from_spectrum(
     with the last factor clamped. Subspace iteration finds the eigenpairs chunk by chunk, and
     keeps the residuals only if they are few.
     """
-    total, rank, n_entries = weights.sum(), model.n_components, len(model.loadings)
+    total, rank, n_entries = sample_weight.sum(), model.n_components, len(model.loadings)
     if len(values) > _MAX_ROWS:
         picks = torch.randint(len(values), (_MAX_ROWS,), generator=generator)
-        values, weights = values[picks], weights[picks]
-    proportions = weights / weights.sum()
+        values, sample_weight = values[picks], sample_weight[picks]
+    proportions = sample_weight / sample_weight.sum()
     exposures = [head.exposure(values[:, head.columns]) for head, _ in model.parts()]
     exposure = proportions @ torch.cat([values[:, :0], *exposures], 1)
     model.moments = (total * exposure)[:, None, None] * torch.eye(rank + 1).to(values)

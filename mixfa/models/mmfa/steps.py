@@ -20,11 +20,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from mixfa.models.linalg import identity
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.parameter_expansion import optimal_reparameterisation
 from mixfa.models.mmfa.rows import RowObjective
-from mixfa.models.mmfa.scores import identity
 from mixfa.models.protocols import ScoredModule
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.utils.chunks import rows_per_chunk
@@ -34,7 +34,7 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 _NOISE_SHAPE, _NOISE_SCALE = 1.0, 0.1  # α and β of the inverse-gamma prior, in standardised units
 _RELAXATION = 0.7  # the share of the scores' variance that an undamped step's curvature leaves out
 _CATCH_UP_STEPS = 2
-_MAX_CACHED_CELLS = 2**24  # on the CPU, where later rows are read again in each pass
+_MAX_CACHED_CELLS = 2**24  # on the CPU; the rows past this are read again in each pass
 _MAX_CHUNK_ROWS = 2**14
 _MIN_THREADED_ROWS = 2**12
 
@@ -75,8 +75,8 @@ class MMFASteps(EMSteps):
         Makes a file-backed tensor of a given shape. With it, nothing per row stays in memory.
     is_warm : bool, default=False
         Whether the loadings are already near their optimum, and so may take longer steps. The
-        scores start at zero, so the first pass then takes several steps in them, lest its M-step
-        undo that.
+        scores still start at zero, so the first pass then takes several Newton steps in them.
+        Otherwise its M-step would move the loadings away from the optimum.
     """
 
     scoring_cost = 14.0
@@ -104,11 +104,11 @@ class MMFASteps(EMSteps):
         self.cell_cache: dict[int, tuple[list[Tensor], Tensor]] = {}
         self.pass_device, self.rows_are_resident = CPU, not on_disk
         self.sums: Sums = {}
-        self.accepted_weights: list[Tensor] = []
+        self.accepted_parameters: list[Tensor] = []
 
     @property
     def reparameterisation(self) -> Tensor:
-        """T, of shape (width, width): the model's weights now expect T s for a stored s."""
+        """T, of shape (width, width): the model's parameters now expect T s for a stored s."""
         return self.turn
 
     @reparameterisation.setter
@@ -139,7 +139,10 @@ class MMFASteps(EMSteps):
         self.cell_cache.clear()
 
     def _follow_model(self) -> None:
-        """Lightning moves the model before the first pass, and back to the CPU after the last."""
+        """Move the rows' state to the model's device, if that has changed and there is room.
+
+        Lightning moves the model before the first pass, and back to the CPU after the last.
+        """
         device = self.model.loadings.device
         if device != self.pass_device:
             self.pass_device = device
@@ -147,10 +150,10 @@ class MMFASteps(EMSteps):
             self.move_rows(device if self.rows_are_resident else CPU)
 
     def checkpoint_state(self) -> dict[str, Any]:
-        return {"sums": self.sums, "kept": self.accepted_weights}
+        return {"sums": self.sums, "kept": self.accepted_parameters}
 
     def load_checkpoint_state(self, state: dict[str, Any]) -> None:
-        self.sums, self.accepted_weights = state["sums"], state["kept"]
+        self.sums, self.accepted_parameters = state["sums"], state["kept"]
 
     def local_checkpoint_state(self) -> dict[str, Any]:
         return {"scores": self.scores.cpu()}
@@ -181,14 +184,14 @@ class MMFASteps(EMSteps):
         self.curvature = squares - along[:, :, None] * along[:, None] + self.variance_curvature
 
     def extra_terms(self, first_row: int) -> Quadratic | None:
-        """A subclass's expected log-likelihood of data outside the table, for one chunk."""
+        """Give a chunk's expected log-likelihood of any data outside the table, such as ratings."""
         return None
 
     def extra_sums(self, first_row: int, second_moments: Tensor) -> Sums:
-        """The sums that it needs of the chunk's E[s sᵀ], which is (rows, width, width)."""
+        """Give the sums for those data, from the chunk's E[s sᵀ] of shape (rows, width, width)."""
         return {}
 
-    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, sample_weight: Tensor, first_row: int) -> Sums:
         """Update q(c) = N(mean, H⁻¹) for a chunk, and return its sums.
 
         The mean takes one Newton step. The covariance adds ½ log det(ridge · H⁻¹) to a row's
@@ -207,8 +210,8 @@ class MMFASteps(EMSteps):
         objective = RowObjective(model, cells, quadratic, None if extra is None else extra.linear)
         start = self.scores[slot].to(values.device) @ self.reparameterisation.T
         for _ in range(_CATCH_UP_STEPS if self.is_warm and not self.sums else 0):
-            start = objective.newton_step(start, precision, covariance, weights)[0]
-        scores, value, sums = objective.newton_step(start, precision, covariance, weights)
+            start = objective.newton_step(start, precision, covariance, sample_weight)[0]
+        scores, value, sums = objective.newton_step(start, precision, covariance, sample_weight)
         self.proposed_scores[slot].copy_(scores)
 
         if self.point_scores:
@@ -216,12 +219,12 @@ class MMFASteps(EMSteps):
         else:
             value += 0.5 * rank * math.log(model.ridge) - cholesky.diagonal(0, 1, 2).log().sum(1)
         if len(exposure) == 1 and extra is None:
-            sums |= _shared_moment_sums(scores, covariance[0], exposure[0], weights)
+            sums |= _shared_moment_sums(scores, covariance[0], exposure[0], sample_weight)
         else:
             second_moments = scores[:, :, None] * scores[:, None] + covariance
             sums |= self.extra_sums(first_row, second_moments)
-            sums |= _moment_sums(second_moments, covariance, exposure, weights)
-        return sums | {"objective": weights @ value}
+            sums |= _moment_sums(second_moments, covariance, exposure, sample_weight)
+        return sums | {"objective": sample_weight @ value}
 
     def _read(self, values: Tensor) -> tuple[list[Tensor], Tensor]:
         """Each head's cells, and the exposure: (rows, units), or (1, units) if all rows agree."""
@@ -266,17 +269,21 @@ class MMFASteps(EMSteps):
     def accept(self, sums: Sums) -> None:
         self.sums, self.scores, self.proposed_scores = sums, self.proposed_scores, self.scores
         self.reparameterisation = identity(self.model.n_components + 1, self.reparameterisation)
-        self.accepted_weights = [weight.detach().clone() for weight in self.updated_weights()]
+        self.accepted_parameters = [
+            parameter.detach().clone() for parameter in self.updated_parameters()
+        ]
 
-    def updated_weights(self) -> list[Tensor]:
+    def updated_parameters(self) -> list[Tensor]:
         """Everything that ``m_step`` writes to, in the order in which checkpoints store it."""
         noises = [head.log_noise_variance for head, _ in self.model.noisy_parts()]
         return [self.model.loadings, self.model.moments, self.reparameterisation, *noises]
 
     @torch.no_grad()
     def restore(self) -> None:
-        for weight, accepted in zip(self.updated_weights(), self.accepted_weights, strict=True):
-            weight.copy_(accepted)
+        for parameter, accepted in zip(
+            self.updated_parameters(), self.accepted_parameters, strict=True
+        ):
+            parameter.copy_(accepted)
 
     def snapshot(self) -> ScoredModule:
         model = self.accepted_copy(self.model)
@@ -285,10 +292,10 @@ class MMFASteps(EMSteps):
 
     @torch.no_grad()
     def accepted_copy(self, module: ModuleT) -> ModuleT:
-        """A copy of a module that holds ``updated_weights``, as ``restore`` would leave it."""
-        module, weights = copy.deepcopy((module, self.updated_weights()))
-        for weight, accepted in zip(weights, self.accepted_weights, strict=True):
-            weight.copy_(accepted)
+        """Copy a module, and give the copy the parameters of the last pass that was accepted."""
+        module, parameters = copy.deepcopy((module, self.updated_parameters()))
+        for parameter, accepted in zip(parameters, self.accepted_parameters, strict=True):
+            parameter.copy_(accepted)
         return module
 
     @torch.no_grad()
@@ -425,26 +432,26 @@ class MMFASteps(EMSteps):
         return [(model.loadings, scale[:, None]), *noises]
 
     @torch.no_grad()
-    def finish(self, weights: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
+    def finish(self, sample_weight: Tensor, process_group: ProcessGroup = SINGLE_PROCESS) -> None:
         """Rotate to the principal axes, and fit a Gaussian to the scores by their moments."""
         self._follow_model()
         model, rank = self.model, self.model.n_components
         rotation = identity(rank + 1, model.loadings)
         if self.can_reparameterise:
-            rotation[:rank, :rank] = self._principal_axes(weights, process_group).T
-            self.rotate_weights(rotation)
+            rotation[:rank, :rank] = self._principal_axes(sample_weight, process_group).T
+            self.rotate_parameters(rotation)
         self._fit_score_distribution(model, rotation @ self.sums["second"] @ rotation.T)
         self.reparameterisation = rotation
 
     def _fit_score_distribution(self, model: MMFAModel, second: Tensor) -> None:
-        """From Σ E[s sᵀ] in the model's basis."""
+        """Set the scores' mean and covariance from Σ E[s sᵀ], which is in the model's basis."""
         second, rank = second / self.sums["second"][-1, -1], model.n_components
         if not self.frozen.all():
             model.score_mean = second[-1, :rank].clone()
             covariance = second[:rank, :rank] - model.score_mean.outer(model.score_mean)
             model.score_covariance = covariance + 1e-10 * identity(rank, covariance)
 
-    def _principal_axes(self, weights: Tensor, process_group: ProcessGroup) -> Tensor:
+    def _principal_axes(self, sample_weight: Tensor, process_group: ProcessGroup) -> Tensor:
         """The eigenvectors of ``information``, as the columns of (K, K), largest eigenvalue first.
 
         Each sign makes the scores' skewness positive. The loadings cannot set it, because their
@@ -454,7 +461,7 @@ class MMFASteps(EMSteps):
         axes = torch.linalg.eigh(self.information()[:rank, :rank]).eigenvectors.flip(1)
         mean = second[-1, :rank] / second[-1, -1]
         third_moments = [
-            weights[rows] @ ((self.scores[self.slots[rows.start], :-1] - mean) @ axes) ** 3
+            sample_weight[rows] @ ((self.scores[self.slots[rows.start], :-1] - mean) @ axes) ** 3
             for rows in self.chunks
         ]
         (skewness,) = process_group.all_reduce(torch.stack(third_moments).sum(0))
@@ -466,29 +473,32 @@ class MMFASteps(EMSteps):
         exposure = self.sums["moments"][:, -1, -1]
         return torch.tensordot(exposure, self.curvature - self.variance_curvature, 1)
 
-    def rotate_weights(self, rotation: Tensor) -> None:
+    def rotate_parameters(self, rotation: Tensor) -> None:
         """Φ ← Φ Rᵀ and M ← R M Rᵀ, for an orthogonal R of shape (width, width)."""
         self.model.loadings.copy_(self.model.loadings @ rotation.T)
         self.model.moments = rotation @ self.model.moments @ rotation.T
 
 
 def _moment_sums(
-    second_moments: Tensor, covariance: Tensor, exposure: Tensor, weights: Tensor
+    second_moments: Tensor, covariance: Tensor, exposure: Tensor, sample_weight: Tensor
 ) -> Sums:
     """M, U and Σ E[s sᵀ], from each row's E[s sᵀ] and Cov[s], both (rows, width, width)."""
-    weighted_exposure = (weights[:, None] * exposure).T
+    weighted_exposure = (sample_weight[:, None] * exposure).T
     return {
         "moments": torch.tensordot(weighted_exposure, second_moments, 1),
         "uncertainty": torch.tensordot(weighted_exposure, covariance, 1),
-        "second": torch.tensordot(weights, second_moments, 1),
+        "second": torch.tensordot(sample_weight, second_moments, 1),
     }
 
 
 def _shared_moment_sums(
-    scores: Tensor, covariance: Tensor, exposure: Tensor, weights: Tensor
+    scores: Tensor, covariance: Tensor, exposure: Tensor, sample_weight: Tensor
 ) -> Sums:
-    """The same when all rows share one covariance, (width, width), and exposure, (units,)."""
-    uncertainty = weights.sum() * covariance
-    second = scores.T @ (weights[:, None] * scores) + uncertainty
+    """Compute the sums of `_moment_sums` when all rows share their covariance and exposure.
+
+    Those have the shapes (width, width) and (units,).
+    """
+    uncertainty = sample_weight.sum() * covariance
+    second = scores.T @ (sample_weight[:, None] * scores) + uncertainty
     by_unit = exposure[:, None, None]
     return {"moments": by_unit * second, "uncertainty": by_unit * uncertainty, "second": second}

@@ -10,7 +10,7 @@ from mixfa.utils.column_mapping import ColumnMapping
 
 @torch.no_grad()
 def warm_start_loadings(model: MMFAModel, fitted: MMFAModel, mapping: ColumnMapping) -> Tensor:
-    """Copy the fitted weights into the calibrated ``model``; return a mask of its new entries."""
+    """Copy the fitted parameters into the calibrated ``model``, and mark its added entries."""
     warm_start_heads(model.heads, fitted.heads, mapping)
     old_keys = entry_keys(head for head, _ in fitted.parts())
     new_keys = entry_keys(head for head, _ in model.parts())
