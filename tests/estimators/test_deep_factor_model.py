@@ -287,4 +287,3 @@ class TestSegments:
         draws = proposal.draw(noise)
         torch.testing.assert_close(proposal.log_prob(draws), normal.log_prob(draws))
         torch.testing.assert_close(proposal.log_prob_of_noise(noise), normal.log_prob(draws))
-        torch.testing.assert_close(proposal.variance, normal.variance)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -9,7 +10,7 @@ from scipy import special, stats
 
 from mixfa.heads import Head, ProbitHead, StudentHead, build_heads
 from mixfa.heads.normal import interval_moments
-from mixfa_kernels.regression import gaussian
+from mixfa_kernels._numba import elementary
 from tables import MODALITIES, modality_values
 
 
@@ -132,6 +133,12 @@ def test_multinomial_is_scipys_given_its_total_and_sums_out_a_gap():
     assert guess[1::2].tolist() == (logs.softmax(0) @ every).round()[1::2].tolist()
 
 
+@numba.njit
+def compiled_interval_moments(lower, upper):
+    """The kernels' version can only be called from compiled code."""
+    return elementary.interval_moments(lower, upper)
+
+
 @pytest.mark.parametrize(
     "limits", [(-1, 2), (-np.inf, -30), (20, 20.5), (0.3, np.inf), (3, 3.001), (-np.inf, 9)]
 )
@@ -139,7 +146,7 @@ def test_interval_moments_are_scipys(limits):
     expected = stats.truncnorm(*limits).stats()
     for found in (
         interval_moments(*torch.tensor(limits, dtype=torch.float64)[:, None]),
-        gaussian.interval_moments(*map(float, limits)),
+        compiled_interval_moments(*map(float, limits)),
     ):
         np.testing.assert_allclose([float(part) for part in found[1:]], expected, atol=1e-6)
 
