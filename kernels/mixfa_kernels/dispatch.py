@@ -3,9 +3,9 @@
 import importlib
 import importlib.util
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch import Tensor
 from mixfa_kernels import fallback
 
 Backend = Literal["auto", "reference", "cpu", "triton"]
-Result = TypeVar("Result")
 # Replaces a bias of -inf, which would give NaN when multiplied by zero.
 MIN_BIAS = -1e30
 
@@ -43,13 +42,31 @@ def load_backend(operation: str, backend: Backend) -> ModuleType:
     return importlib.import_module(f"{operation}.{backend}")
 
 
-def with_fallback(backend: Backend, tensor: Tensor, run: Callable[[Backend], Result]) -> Result:
-    """Return ``run(choose_backend(backend, tensor))``, or ``run("cpu")`` if Triton fails "auto".
+def call_backend(
+    operation: str,
+    backend: Backend,
+    function: str,
+    *arguments: Any,
+    like: Tensor | None = None,
+    for_cpu: bool = True,
+    for_triton: bool = True,
+) -> Any:
+    """Call ``function`` of an operation's backend, or of its "cpu" one if Triton fails "auto".
 
-    Triton compiles a kernel at its first launch, so only running it shows whether it works. ``run``
-    may be called twice, and must not change its inputs. A "cpu" backend takes CUDA tensors too.
+    Triton compiles a kernel at its first launch, so only running it shows whether it works. The
+    function may therefore be called twice, and must not change its inputs.
+
+    "auto" is resolved from the device of ``like``, which is by default the first argument. If
+    ``for_cpu`` or ``for_triton`` is false, that backend cannot take these arguments, and the
+    reference runs in its place.
     """
-    chosen = choose_backend(backend, tensor)
+
+    def run(chosen: Backend) -> Any:
+        is_suitable = for_triton if chosen == "triton" else for_cpu
+        module = load_backend(operation, chosen if is_suitable else "reference")
+        return getattr(module, function)(*arguments)
+
+    chosen = choose_backend(backend, arguments[0] if like is None else like)
     if backend != "auto" or chosen != "triton":
         return run(chosen)
     try:
@@ -59,15 +76,6 @@ def with_fallback(backend: Backend, tensor: Tensor, run: Callable[[Backend], Res
             raise
         fallback.give_up(fallback.describe(error))
     return run("cpu")
-
-
-def call_backend(operation: str, backend: Backend, function: str, *arguments: Any) -> Any:
-    """Call ``function`` of an operation's backend, by ``with_fallback`` on the first argument."""
-    return with_fallback(
-        backend,
-        arguments[0],
-        lambda chosen: getattr(load_backend(operation, chosen), function)(*arguments),
-    )
 
 
 def common_float_dtype(*tensors: Tensor) -> torch.dtype:

@@ -5,9 +5,7 @@ It follows the same rules and keeps the same state as the batched form, which se
 
 import math
 
-import numpy as np
-
-from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.loops import add_scaled, dot
 
 ARMIJO = 1e-4
@@ -19,7 +17,7 @@ FIRST_SCALE = 0.3  # of the inverse Hessian, before any curvature is known
 
 
 @inlined
-def _largest(vector: np.ndarray) -> float:
+def _largest(vector: Array) -> float:
     largest = 0.0
     for value in vector:
         largest = max(largest, abs(value))
@@ -27,9 +25,7 @@ def _largest(vector: np.ndarray) -> float:
 
 
 @inlined
-def _set_direction(
-    gradient: np.ndarray, pairs: np.ndarray, direction: np.ndarray, room: np.ndarray
-) -> None:
+def _set_direction(gradient: Array, pairs: Array, direction: Array, room: Array) -> None:
     """Set direction = −H·gradient by the two-loop recursion. Unused pairs are leading zeros."""
     moves, changes, curvatures, shares = pairs[0], pairs[1], room[0], room[1]
     for index in range(len(direction)):
@@ -53,9 +49,7 @@ def _set_direction(
 
 
 @inlined
-def _push(
-    pairs: np.ndarray, step: float, direction: np.ndarray, old: np.ndarray, new: np.ndarray
-) -> None:
+def _push(pairs: Array, step: float, direction: Array, old: Array, new: Array) -> None:
     """Forget the oldest move and change of gradient, and append these."""
     last = pairs.shape[1] - 1
     for kind in range(2):
@@ -70,21 +64,21 @@ def _push(
 
 @borrowing
 def advance(
-    new_losses: np.ndarray,
-    new_gradients: np.ndarray,
-    points: np.ndarray,
-    running: np.ndarray,
-    accepted: np.ndarray,
-    losses: np.ndarray,
-    gradient_norms: np.ndarray,
-    gradients: np.ndarray,
-    directions: np.ndarray,
-    pairs: np.ndarray,
-    steps: np.ndarray,
-    shortest: np.ndarray,
-    longest: np.ndarray,
-    trials: np.ndarray,
-    room: np.ndarray,
+    new_losses: Array,
+    new_gradients: Array,
+    points: Array,
+    running: Array,
+    accepted: Array,
+    losses: Array,
+    gradient_norms: Array,
+    gradients: Array,
+    directions: Array,
+    pairs: Array,
+    steps: Array,
+    shortest: Array,
+    longest: Array,
+    trials: Array,
+    room: Array,
 ) -> None:
     """Judge each running row's trial point, and write its next one to ``points``.
 

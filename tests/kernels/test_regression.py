@@ -10,7 +10,7 @@ from scipy import stats
 
 import mixfa
 from mixfa.heads.normal import log_interval_mass
-from mixfa_kernels import regression
+from mixfa_kernels import dispatch, regression
 from mixfa_kernels.regression import gaussian_regression, softmax_regression
 from tables import MIXED_TYPES, mixed_table
 
@@ -164,11 +164,11 @@ def test_a_fit_through_triton_is_the_cpus(monkeypatch):
     table = table.mask(np.random.default_rng(0).random(table.shape) < 0.1)
     model = mixfa.MMFA(2, types=MIXED_TYPES, max_iter=4, random_state=0)
     expected = model.fit(table).loadings_, model.objective_
-    loaded, load = set(), regression.load_backend
+    loaded, load = set(), dispatch.load_backend
     for head, function in (("gaussian", gaussian_regression), ("discrete", softmax_regression)):
         by_triton = partial(function, backend="triton")
         monkeypatch.setattr(f"mixfa.heads.{head}.{function.__name__}", by_triton)
-    monkeypatch.setattr(regression, "load_backend", lambda *a: loaded.add(a[1]) or load(*a))
+    monkeypatch.setattr(dispatch, "load_backend", lambda *a: loaded.add(a[1]) or load(*a))
     np.testing.assert_allclose(model.fit(table).loadings_, expected[0], atol=1e-9)
     assert model.objective_ == pytest.approx(expected[1], rel=1e-11)
     assert loaded == {"triton"}

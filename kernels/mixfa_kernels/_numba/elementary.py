@@ -18,6 +18,7 @@ from mixfa_kernels._numba.compiling import inlined
 from mixfa_kernels._numba.lanes import low_bits_as_exponent, where_less
 from mixfa_kernels.bivariate.constants import MILLS, MILLS_CENTRE
 
+LOG_2 = math.log(2)
 ROOT_2PI = math.sqrt(2 * math.pi)
 LOG_ROOT_2PI = math.log(ROOT_2PI)
 # Adding this rounds a float to an integer n, and leaves the biased exponent n + 1023 in the low
@@ -183,10 +184,8 @@ def interval_moments(lower: float, upper: float) -> tuple[float, float, float]:
     near, far = min(side * lower, side * upper), max(side * lower, side * upper)
     # Everything is divided by the density at the interval's mode, so nothing underflows.
     mode = max(near, 0.0)
-    at_near, at_far = (
-        exp(0.5 * (mode - near) * (mode + near)),
-        exp(0.5 * (mode - far) * (mode + far)),
-    )
+    at_near = exp(0.5 * (mode - near) * (mode + near))
+    at_far = exp(0.5 * (mode - far) * (mode + far))
     tail = mills(abs(near)) * at_near
     mass = (tail if near >= 0 else 1 - tail) - mills(far) * at_far
     width = far - near

@@ -47,10 +47,8 @@ def _cdf(hs: Array, ks: Array, rhos: Array, results: Array) -> None:
         part = slice(start, start + BLOCK)
         raw_h, raw_k, rho, result = hs[part], ks[part], rhos[part], results[part]
         for i in range(len(result)):
-            h[i], k[i] = (
-                min(max(raw_h[i], -MAX_LIMIT), MAX_LIMIT),
-                min(max(raw_k[i], -MAX_LIMIT), MAX_LIMIT),
-            )
+            h[i] = min(max(raw_h[i], -MAX_LIMIT), MAX_LIMIT)
+            k[i] = min(max(raw_k[i], -MAX_LIMIT), MAX_LIMIT)
             t[i] = math.sqrt((1 + rho[i]) / (1 - rho[i]))
         cdf_block(len(result), h, k, t, probability, work, queues)
         for i in range(len(result)):
@@ -75,11 +73,8 @@ def _tetrachoric(tables: Array, results: Array) -> None:
         count = 0
         for row in range(start, min(start + BLOCK, len(results))):
             n00, n01, n10, n11 = tables[row, 0], tables[row, 1], tables[row, 2], tables[row, 3]
-            min_concordant, min_discordant, total = (
-                min(n00, n11),
-                min(n01, n10),
-                n00 + n01 + n10 + n11,
-            )
+            min_concordant, min_discordant = min(n00, n11), min(n01, n10)
+            total = n00 + n01 + n10 + n11
             results[row] = 0 * total + (min_concordant > 0) - (min_discordant > 0)
             reflected = min_discordant < min_concordant
             scale = 1 / total
@@ -97,11 +92,8 @@ def _tetrachoric(tables: Array, results: Array) -> None:
             # Start from the odds ratio, by a variant of Bonett and Price's (2005) approximation.
             log_odds = log(target[i] / same_row[i]) + log(opposite[i] / same_column[i])
             imbalance = 0.5 - target[i] - min(same_row[i], same_column[i])
-            t[i] = exp(
-                0.39
-                * (1 - abs(same_row[i] - same_column[i]) / 5 - imbalance**2)
-                * max(log_odds, -90.0)
-            )
+            power = 0.39 * (1 - abs(same_row[i] - same_column[i]) / 5 - imbalance**2)
+            t[i] = exp(power * max(log_odds, -90.0))
 
         for _ in range(MAX_STEPS):
             if not count:
@@ -129,9 +121,8 @@ def _halley_step(h: float, k: float, t: float, probability: float, target: float
     """
     t2, a2, b2 = t * t, 0.25 * (h + k) ** 2, 0.25 * (h - k) ** 2
     a2_over_t2 = a2 / t2
-    derivative = (
-        exp(-0.5 * (a2 + b2 + a2_over_t2 + b2 * t2)) * t / (math.pi * (1 + t2) * probability)
-    )
+    height = exp(-0.5 * (a2 + b2 + a2_over_t2 + b2 * t2))
+    derivative = height * t / (math.pi * (1 + t2) * probability)
     curvature_ratio = a2_over_t2 - b2 * t2 + (1 - t2) / (1 + t2) - derivative
     newton = -log(probability / target) / derivative
     step = newton / min(max(1 + 0.5 * newton * curvature_ratio, 0.25), 4.0)

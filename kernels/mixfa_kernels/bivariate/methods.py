@@ -195,11 +195,8 @@ def _combine(count: int, hs: Array, ks: Array, ts: Array, work: Array, result: A
         integral = load(work[_INTEGRAL], row, WIDTH) * where_less(t, 1.0, 1 / math.pi, -1 / math.pi)
         strong = where_less(t, 1.0, at_minus_one, where_less(h, k, below_h, below_k)) + integral
         weak = below_h * below_k - integral
-        store(
-            result,
-            row,
-            where_less(_band(load(work[_END], row, WIDTH)), _N_STRONG_BANDS, strong, weak),
-        )
+        band = _band(load(work[_END], row, WIDTH))
+        store(result, row, where_less(band, _N_STRONG_BANDS, strong, weak))
 
 
 @inlined

@@ -48,10 +48,8 @@ def tetrachoric(counts: Tensor) -> Tensor:
     cell = counts.argmin(1, keepdim=True)
     proportions = counts.gather(1, cell ^ torch.arange(4, device=cell.device)) / counts.sum(1, True)
     smallest, same_row, same_column, opposite = proportions.T
-    h, k = (
-        _quantile(smallest + same_row, same_column + opposite),
-        _quantile(smallest + same_column, same_row + opposite),
-    )
+    h = _quantile(smallest + same_row, same_column + opposite)
+    k = _quantile(smallest + same_column, same_row + opposite)
     rho = torch.zeros_like(h)
     for halving in range(1, 53):
         rho = rho + (smallest - cdf(h, k, rho)).sign() * 0.5**halving

@@ -164,15 +164,9 @@ def tetrachoric_kernel(results, counts, table, n_cases, BLOCK: tl.constexpr):  #
     inside, cells = case < n_cases, counts + 4 * case
     n00, n01 = tl.load(cells, inside, 1), tl.load(cells + 1, inside, 1)
     n10, n11 = tl.load(cells + 2, inside, 1), tl.load(cells + 3, inside, 1)
-    min_concordant, min_discordant, total = (
-        tl.minimum(n00, n11),
-        tl.minimum(n01, n10),
-        n00 + n01 + n10 + n11,
-    )
-    solvable, reflected = (
-        (min_concordant > 0) & (min_discordant > 0) & (total == total),
-        min_discordant < min_concordant,
-    )
+    min_concordant, min_discordant = tl.minimum(n00, n11), tl.minimum(n01, n10)
+    total, reflected = n00 + n01 + n10 + n11, min_discordant < min_concordant
+    solvable = (min_concordant > 0) & (min_discordant > 0) & (total == total)
     scale, smallest = 1 / tl.where(solvable, total, 1), tl.load(table + SMALLEST)
     target = tl.where(
         solvable, tl.maximum(tl.minimum(min_concordant, min_discordant) * scale, smallest), 0.25

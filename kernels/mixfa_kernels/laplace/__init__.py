@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa_kernels.dispatch import Backend, load_backend, with_fallback
+from mixfa_kernels.dispatch import Backend, call_backend
 
 MAX_TRITON_FACTORS = 32  # a program holds a row's whole curvature
 MAX_EVALUATIONS = 200
@@ -113,11 +113,9 @@ def importance_weights(
 def _call(function: str, backend: Backend, joint: LogJoint, *arguments: Tensor) -> Any:
     """Call the chosen backend, or the reference if that one cannot take these rows."""
     cells, rank = joint.cells, joint.gaussian_loadings.shape[1] - 1
-
-    def run(chosen: Backend) -> Any:
-        is_suitable = rank <= MAX_TRITON_FACTORS if chosen == "triton" else cells.is_cpu
-        is_suitable = is_suitable and cells.dtype == torch.float64 and len(cells) > 0
-        module = load_backend(__name__, chosen if is_suitable else "reference")
-        return getattr(module, function)(joint, *arguments)
-
-    return with_fallback(backend, cells, run)
+    is_valid = cells.dtype == torch.float64 and len(cells) > 0
+    suits = {
+        "for_cpu": is_valid and cells.is_cpu,
+        "for_triton": is_valid and rank <= MAX_TRITON_FACTORS,
+    }
+    return call_backend(__name__, backend, function, joint, *arguments, like=cells, **suits)

@@ -10,6 +10,7 @@ from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import use_widest_vectors
 from mixfa_kernels._numba.lanes import splat
 from mixfa_kernels._numba.singles import WIDTH
+from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.laplace import LogJoint
 
 ROWS_PER_JOB = 2048
@@ -30,15 +31,13 @@ class Layout(NamedTuple):
 
 def lay_out(joint: LogJoint) -> Layout:
     parts = joint.cells.permute(1, 2, 0), joint.gaussian_loadings, joint.noise, joint.codes
-    cells, gaussian_loadings, noise, codes = (part.contiguous().numpy(force=True) for part in parts)
+    arrays = (part.contiguous().numpy(force=True) for part in parts)
     levels = np.array(joint.levels, dtype=np.int64)
     padding = -levels % BLOCK
     loadings = joint.softmax_loadings.numpy(force=True) / math.log(2)
     loadings = np.insert(loadings, levels.cumsum().repeat(padding), 0.0, axis=0)
     starts = np.append(0, (levels + padding).cumsum())
-    return Layout(
-        cells, gaussian_loadings, noise, codes, np.ascontiguousarray(loadings), starts, levels
-    )
+    return Layout._make([*arrays, np.ascontiguousarray(loadings), starts, levels])
 
 
 def in_blocks(matrix: Array) -> Array:
@@ -50,9 +49,7 @@ def in_blocks(matrix: Array) -> Array:
 
 def vectors(count: int, dtype: type = np.float64) -> Array:
     """Return ``count`` vectors of zeros as the lines of a matrix, aligned to a cache line."""
-    memory: Array = np.zeros((count + 1) * WIDTH, dtype)
-    skipped = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[skipped : skipped + count * WIDTH].reshape(count, WIDTH)
+    return aligned_zeros(count, WIDTH * np.dtype(dtype).itemsize // 8).view(dtype)
 
 
 @borrowing

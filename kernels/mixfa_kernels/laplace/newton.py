@@ -14,16 +14,16 @@ from torch import Tensor
 
 from mixfa_kernels._numba import singles
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, log, use_widest_vectors
+from mixfa_kernels._numba.elementary import (
+    LOG_2,
+    ROOT_2PI,
+    interval_moments,
+    log,
+    use_widest_vectors,
+)
 from mixfa_kernels._numba.lanes import load, splat, store
 from mixfa_kernels._numba.singles import WIDTH
-from mixfa_kernels.laplace import (
-    MAX_EVALUATIONS,
-    ROUNDING,
-    STEP_REDUCTION,
-    TOLERANCE,
-    LogJoint,
-)
+from mixfa_kernels.laplace import MAX_EVALUATIONS, ROUNDING, STEP_REDUCTION, TOLERANCE, LogJoint
 from mixfa_kernels.laplace.layout import (
     BLOCK,
     ROWS_PER_JOB,
@@ -35,7 +35,6 @@ from mixfa_kernels.laplace.layout import (
 )
 from mixfa_kernels.threads import on_threads
 
-_LOG_2 = math.log(2)
 _LOWEST_EXPONENT = -60.0  # keeps products of odds clear of slow subnormal numbers
 _SOFTMAX_ROUNDING = 1e-5  # of one column's log-probability
 
@@ -66,7 +65,7 @@ class _Work(NamedTuple):
 def laplace_approximation(joint: LogJoint, start: Tensor) -> tuple[Tensor, Tensor]:
     """Run the package's ``laplace_approximation``."""
     layout, n_rows, rank = lay_out(joint), len(joint.cells), len(start)
-    slopes, (i, j) = _LOG_2 * layout.softmax_loadings[:, :-1].T, np.tril_indices(rank)
+    slopes, (i, j) = LOG_2 * layout.softmax_loadings[:, :-1].T, np.tril_indices(rank)
     products = _Products(*map(in_blocks, (layout.softmax_loadings, slopes, slopes[i] * slopes[j])))
     modes = np.tile(start.numpy(force=True), (n_rows, 1))
     cholesky = np.zeros((n_rows, rank, rank))
@@ -111,9 +110,9 @@ def _add_softmaxes(layout: Layout, products: _Products, rows: Array, work: _Work
         for lane in range(WIDTH):
             code = layout.codes[rows[lane], column]
             if code >= 0:
-                value[0, lane] += _LOG_2 * odds[first + int(code), lane]
+                value[0, lane] += LOG_2 * odds[first + int(code), lane]
                 for axis in range(rank):
-                    gradient[axis, lane] += _LOG_2 * loadings[first + int(code), axis]
+                    gradient[axis, lane] += LOG_2 * loadings[first + int(code), axis]
         for entry in range(first, last):
             exponent = singles.multiply_add(peak, -1.0, singles.load(odds, entry))
             exponent = singles.maximum(exponent, _LOWEST_EXPONENT)
@@ -125,7 +124,7 @@ def _add_softmaxes(layout: Layout, products: _Products, rows: Array, work: _Work
         for lane in range(WIDTH):
             is_observed = layout.codes[rows[lane], column] >= 0
             if is_observed:
-                value[0, lane] -= _LOG_2 * scratch[1, lane] + log(scratch[0, lane])
+                value[0, lane] -= LOG_2 * scratch[1, lane] + log(scratch[0, lane])
             scratch[0, lane] = is_observed / scratch[0, lane]
         scale = load(scratch, 0, WIDTH)
         for entry in range(first, last):

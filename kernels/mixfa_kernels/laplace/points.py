@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mixfa_kernels._numba import singles
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.elementary import ROOT_2PI, exp, log, use_widest_vectors
+from mixfa_kernels._numba.elementary import LOG_2, ROOT_2PI, exp, log, use_widest_vectors
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
 from mixfa_kernels._numba.singles import WIDTH
 from mixfa_kernels.laplace import LogJoint, reference
@@ -30,7 +30,6 @@ from mixfa_kernels.laplace.layout import (
 )
 from mixfa_kernels.threads import on_threads
 
-_LOG_2 = math.log(2)
 _MAX_EXPONENT = 100.0  # in base 2
 _FACTORS_PER_LOG = 8  # a product of so many float32 numbers is within the range of float64
 
@@ -197,13 +196,13 @@ def _set_odds(
             continue
         outcome = first + int(code)
         for axis in range(len(mode)):
-            work.linear[axis] += _LOG_2 * layout.softmax_loadings[outcome, axis]
+            work.linear[axis] += LOG_2 * layout.softmax_loadings[outcome, axis]
         observed = logits[outcome]
         for entry in range(np.uint64(first), np.uint64(first + layout.levels[column])):
             logits[entry] -= observed
             n_extreme += abs(logits[entry]) + reach * fixed.lengths[entry] > _MAX_EXPONENT
     for entry in range(len(odds)):
-        odds[entry] = exp(_LOG_2 * logits[entry])
+        odds[entry] = exp(LOG_2 * logits[entry])
     return n_extreme == 0
 
 

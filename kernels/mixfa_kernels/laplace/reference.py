@@ -18,11 +18,8 @@ def _gaussian(joint: LogJoint, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's log-probability, and each cell's slope and curvature in its predictor."""
     predictor = pad(scores, (0, 1), value=1.0) @ joint.gaussian_loadings.T
     log_prob, mean, variance = gaussian_terms(joint.cells, predictor, joint.noise)
-    return (
-        log_prob,
-        mean / joint.noise,
-        ~joint.cells[:, 0].isnan() * (1 - variance) / joint.noise**2,
-    )
+    curvature = ~joint.cells[:, 0].isnan() * (1 - variance) / joint.noise**2
+    return log_prob, mean / joint.noise, curvature
 
 
 def _softmax(code: Tensor, loadings: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -99,10 +99,8 @@ def flatten_batch(
             "bias must have shape (..., q) and loadings (..., q, rank), not "
             f"{tuple(bias.shape)} and {tuple(loadings.shape)}."
         )
-    batch, (size, rank) = (
-        torch.broadcast_tensors(bias, loadings.sum(-1))[0].shape[:-1],
-        loadings.shape[-2:],
-    )
+    batch = torch.broadcast_tensors(bias, loadings.sum(-1))[0].shape[:-1]
+    size, rank = loadings.shape[-2:]
     bias = bias.double().expand(*batch, size).reshape(batch.numel(), size).clamp_min(MIN_BIAS)
     loadings = loadings.double().expand(*batch, size, rank).reshape(batch.numel(), size, rank)
     return bias, loadings, checked_levels(size, levels), batch

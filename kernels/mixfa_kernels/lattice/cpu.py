@@ -137,18 +137,14 @@ def _sum_in_parts(
         return sum_blocks(*problem, offsets, centres, floor, part), part
 
     found = on_threads(lambda i: _blocks_of(i, problems, layout), chosen)
-    jobs = [
-        (i, part, floor)
-        for i, (centres, floor) in zip(chosen, found, strict=True)
-        for part in np.array_split(
-            centres, min(1 + len(centres) // _MIN_BLOCKS_PER_PART, _MAX_PARTS)
-        )
-    ]
+    jobs = []
+    for i, (centres, floor) in zip(chosen, found, strict=True):
+        n_parts = min(1 + len(centres) // _MIN_BLOCKS_PER_PART, _MAX_PARTS)
+        jobs += [(i, part, floor) for part in np.array_split(centres, n_parts)]
     sums = on_threads(sum_part, jobs)
     for i in chosen:
-        logs, parts = zip(
-            *(s for s, job in zip(sums, jobs, strict=True) if job[0] == i), strict=True
-        )
+        of_problem = [result for result, job in zip(sums, jobs, strict=True) if job[0] == i]
+        logs, parts = zip(*of_problem, strict=True)
         shares = np.exp(np.subtract(logs, max(logs)))
         values[i] = max(logs) + np.log(shares.sum())
         moments[i] = np.einsum("p,pea->ea", shares / shares.sum(), parts)

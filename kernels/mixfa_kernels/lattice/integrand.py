@@ -14,12 +14,10 @@ The functions share these arguments, for one problem:
 - ``factors`` (q + variables, TILE): the level weights at a tile, from ``_fill_factors``.
 """
 
-import math
-
 import numpy as np
 
 from mixfa_kernels._numba.compiling import Array, borrowing, compiled, inlined
-from mixfa_kernels._numba.elementary import exp, log, power_of_two, use_widest_vectors
+from mixfa_kernels._numba.elementary import LOG_2, exp, log, power_of_two, use_widest_vectors
 from mixfa_kernels._numba.lanes import (
     Lanes,
     dot,
@@ -38,7 +36,6 @@ from mixfa_kernels.lattice.grid import MAX_RANK
 LANES = 64
 TILE = 16
 _HALF = LANES // 2  # a whole block would not fit the registers of AVX2
-_LOG_2 = math.log(2)
 MAX_EXPONENT = 300.0  # bounds g · offset within a block, and the log of a running product
 _MAX_LOG_WEIGHT = 50.0  # a higher point rescales the sums so far
 
@@ -90,12 +87,12 @@ def _fill_factors(
                 logit += loadings[entry, axis] * load(tile, axis, TILE)
             store(factors, entry, logit)
             peak = maximum(peak, logit)
-        doublings = rounded(peak * (1 / _LOG_2))
+        doublings = rounded(peak * (1 / LOG_2))
         for entry in entries:
-            store(factors, entry, load(factors, entry, TILE) - doublings * _LOG_2)
+            store(factors, entry, load(factors, entry, TILE) - doublings * LOG_2)
         store(factors, len(bias) + variable, 0.0 - doublings)
         summed += doublings
-    store(peaks, 0, summed * _LOG_2)
+    store(peaks, 0, summed * LOG_2)
     _exponentiate(factors[: len(bias)])
     baselines = factors[len(bias) :]
     for index in range(baselines.size):

@@ -48,9 +48,8 @@ def probabilities(
     """Return P(y_e = 1 | z) = exp(b_e + g_e·z) / S_j(z), as (..., q, points)."""
     result = points.new_empty(*points.shape[:-2], bias.shape[-1], points.shape[-2])
     for entries in _entries_by_level_count(levels, bias.device):
-        result[..., entries, :] = _logits(bias, loadings, entries, points).softmax(-3)[
-            ..., 1:, :, :
-        ]
+        by_level = _logits(bias, loadings, entries, points).softmax(-3)
+        result[..., entries, :] = by_level[..., 1:, :, :]
     return result
 
 

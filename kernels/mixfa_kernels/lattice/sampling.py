@@ -171,6 +171,5 @@ def _draw(means: Tensor, covariances: Tensor, n_draws: int) -> tuple[Tensor, Ten
     whitened = torch.linalg.solve_triangular(
         cholesky, (points[:, None] - means[:, :, None]).mT, upper=False
     )
-    return points, -0.5 * whitened.square().sum(2) - cholesky.diagonal(0, 2, 3).log().sum(
-        2, keepdim=True
-    )
+    half_log_det = cholesky.diagonal(0, 2, 3).log().sum(2, keepdim=True)
+    return points, -0.5 * whitened.square().sum(2) - half_log_det

@@ -108,10 +108,7 @@ def _starts(levels: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 def _launch(
-    kernel: triton.JITFunction,
-    programs: tuple[int, ...],
-    levels: tuple[int, ...],
-    *tensors: Tensor,
+    kernel: triton.JITFunction, programs: tuple[int, ...], levels: tuple[int, ...], *tensors: Tensor
 ) -> None:
     """Launch a kernel whose ``tensors`` end with the points and the coefficients."""
     points, coefficients = tensors[-2:]

@@ -58,9 +58,8 @@ class Blocks:
         field = self.stacked @ symmetric
         block_energy = (field * self.stacked).sum(-1, keepdim=True).mul_(0.5)
         index = self.field_index.expand(len(bias), -1, -1)
-        return torch.cat([field, block_energy, torch.zeros_like(block_energy)], -1).gather(
-            -1, index
-        )
+        columns = torch.cat([field, block_energy, torch.zeros_like(block_energy)], -1)
+        return columns.gather(-1, index)
 
     def energies(self, fields: Tensor) -> list[Tensor]:
         """Return E[a, b], E[b, c] and E[c, a], each with the leading dimensions of ``fields``.

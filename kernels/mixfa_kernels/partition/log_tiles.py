@@ -36,9 +36,8 @@ def sum_in_log_domain(
 
     def tile_energies(tiles: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
         a, b, c = index = torch.unravel_index(tiles, bounds.shape)
-        return index, tiled[0][a, b][..., None] + tiled[1][b, c][:, None] + tiled[2][c, a].mT[
-            :, :, None
-        ]
+        closing = tiled[2][c, a].mT[:, :, None]
+        return index, tiled[0][a, b][..., None] + tiled[1][b, c][:, None] + closing
 
     tiles_per_chunk = max(1, _STATES_PER_CHUNK // math.prod(sides))
     peak, peaks = -math.inf, []

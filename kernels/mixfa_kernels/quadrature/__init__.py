@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from mixfa_kernels.dispatch import Backend, common_float_dtype, load_backend, with_fallback
+from mixfa_kernels.dispatch import Backend, call_backend, common_float_dtype
 
 MIN_LOG = -1e30  # replaces −inf, which would give NaN when subtracted from itself
 
@@ -112,13 +112,10 @@ def _checked(slots: Tensor, table: Tensor) -> Tensor:
 
 
 def _call(function: str, backend: Backend, slots: Tensor, *arguments: Tensor | None) -> Any:
-    def run(chosen: Backend) -> Any:
-        is_suitable = slots.numel() > 0 and (chosen != "cpu" or slots.is_cpu)
-        module = load_backend(__name__, chosen if is_suitable else "reference")
-        contiguous = (x if x is None else x.detach().contiguous() for x in (slots, *arguments))
-        return getattr(module, function)(*contiguous)
-
-    return with_fallback(backend, slots, run)
+    inputs = (x if x is None else x.detach().contiguous() for x in (slots, *arguments))
+    has_cells = slots.numel() > 0
+    suits = {"for_cpu": has_cells and slots.is_cpu, "for_triton": has_cells}
+    return call_backend(__name__, backend, function, *inputs, like=slots, **suits)
 
 
 class _LogMarginal(torch.autograd.Function):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined, summing
 from mixfa_kernels._numba.elementary import use_widest_vectors
+from mixfa_kernels._numba.loops import add_scaled, dot
 from mixfa_kernels.quadrature.jobs import row_jobs
 from mixfa_kernels.threads import on_threads
 
@@ -60,9 +61,7 @@ def _locate(affine: Array, axes: Array, n_pieces: int, places: Array, distances:
     for node in range(count):
         distances[node] = constant
     for axis in range(len(axes)):
-        slope, line = affine[axis], axes[axis]
-        for node in range(count):
-            distances[node] += slope * line[node]
+        add_scaled(distances, affine[axis], axes[axis])
     for node in range(count):
         piece = np.int32(min(max(0.0, distances[node]), n_pieces - 1.0))  # a NaN goes to piece 0
         places[node] = 4 * piece
@@ -98,10 +97,7 @@ def _project(slopes: Array, axes: Array, out: Array) -> None:
     """Set out = Σ_k slopes[k] · (node k, 1)."""
     count, constant = np.uint64(len(slopes)), 0.0
     for axis in range(len(axes)):
-        line, product = axes[axis], 0.0
-        for node in range(count):
-            product += slopes[node] * line[node]
-        out[axis] = product
+        out[axis] = dot(slopes, axes[axis])
     for node in range(count):
         constant += slopes[node]
     out[len(axes)] = constant

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixfa_kernels.dispatch import Backend, load_backend, with_fallback
+from mixfa_kernels.dispatch import Backend, call_backend
 
 MAX_TRITON_FACTORS = 128  # a program holds whole rows of the scores and loadings
 
@@ -61,8 +61,7 @@ def gaussian_regression(
         The expected squared residuals' sum, Σ w σ² (m² + v). Only returned with weights.
     """
     arguments = cells, scores, loadings, intercept, noise, weights
-    results = _call("gaussian_regression", backend, scores, arguments)
-    return results[:2] if weights is None else results
+    return _call("gaussian_regression", backend, scores, *arguments)
 
 
 def softmax_regression(
@@ -108,21 +107,14 @@ def softmax_regression(
         Pᵀ (w · scores). Only returned with weights.
     """
     arguments = codes, levels, scores, loadings, intercept, weights
-    results = _call("softmax_regression", backend, scores, arguments)
-    return results[:2] if weights is None else results
+    return _call("softmax_regression", backend, scores, *arguments)
 
 
-def _call(
-    function: str, backend: Backend, scores: Tensor, arguments: tuple[Any, ...]
-) -> tuple[Tensor, ...]:
+def _call(function: str, backend: Backend, scores: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     """Call the chosen backend, or the reference if that one cannot take these scores."""
-
-    def run(chosen: Backend) -> tuple[Tensor, ...]:
-        if chosen == "triton":
-            is_suitable = scores.dtype == torch.float64 and scores.shape[1] <= MAX_TRITON_FACTORS
-        else:
-            is_suitable = scores.is_cpu
-        module = load_backend(__name__, chosen if is_suitable and len(scores) else "reference")
-        return getattr(module, function)(*arguments)
-
-    return with_fallback(backend, scores, run)
+    n_rows, rank = scores.shape
+    suits = {
+        "for_cpu": n_rows > 0 and scores.is_cpu,
+        "for_triton": n_rows > 0 and scores.dtype == torch.float64 and rank <= MAX_TRITON_FACTORS,
+    }
+    return call_backend(__name__, backend, function, *arguments, like=scores, **suits)

@@ -1,9 +1,9 @@
 """Gaussian regressions on the CPU, for cells that are points or intervals."""
 
 import math
+from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -16,15 +16,14 @@ from mixfa_kernels._numba.elementary import (
 from mixfa_kernels._numba.vectors import aligned_zeros, with_width
 from mixfa_kernels.regression.tiles import (
     LANES,
-    ROWS_PER_JOB,
     STRIDE,
     add_outer,
     add_product,
     fill,
     load_scores,
+    run_in_jobs,
     store_gradient,
 )
-from mixfa_kernels.threads import on_threads
 
 # A tile's first four lines hold the current column's state, and the scores follow.
 _LOWER, _UPPER, _VARIANCE, _LOG, _SCORES = range(5)
@@ -37,30 +36,17 @@ def gaussian_regression(
     intercept: Tensor,
     noise: Tensor,
     weights: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Run the package's ``gaussian_regression``. Without weights, ignore the sums."""
-    (count, width), weighted = loadings.shape, weights is not None
-    padded = pad(loadings, (0, -width % 4, 0, -count % 4)).numpy(force=True)
-    row_weights = scores.new_ones(len(scores)) if weights is None else weights
-    fixed = [
-        part.contiguous().numpy(force=True) for part in (cells.permute(1, 2, 0), intercept, noise)
-    ]
-    inputs = [part.contiguous().numpy(force=True) for part in (scores, row_weights)]
-    log_prob, score_gradient = (
-        np.zeros(len(scores)),
-        np.empty((0 if weighted else len(scores), width)),
-    )
-
-    def work(start: int) -> Array:
-        rows, sums = slice(start, start + ROWS_PER_JOB), np.zeros((3, *padded.shape))
-        job_arrays = [part[rows] for part in (*inputs, log_prob, score_gradient)]
-        _regress(start, *fixed, padded, *job_arrays, sums)
-        return sums
-
-    sums = torch.from_numpy(np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0))
+) -> tuple[Tensor, ...]:
+    """Run the package's ``gaussian_regression``."""
+    count, width = loadings.shape
+    padded = pad(loadings, (0, -width % 4, 0, -count % 4))
+    fixed = cells.permute(1, 2, 0), intercept, noise, padded
+    regress = partial(_regress, *(part.contiguous().numpy(force=True) for part in fixed))
+    log_prob, score_gradient, sums = run_in_jobs(regress, scores, weights, (3, *padded.shape))
+    if weights is None:
+        return log_prob, score_gradient
     gradient, curvature_sums, squares = sums[:, :count, :width]
-    gradient = gradient if weighted else torch.from_numpy(score_gradient)
-    return torch.from_numpy(log_prob), gradient, curvature_sums, squares[:, 0]
+    return log_prob, gradient, curvature_sums, squares[:, 0]
 
 
 @borrowing
@@ -89,11 +75,11 @@ def _condition(tile: Array, log_noise: float, has_intervals: bool) -> None:
 
 @compiled
 def _regress(
-    offset: int,
     cells: Array,
     intercept: Array,
     noise: Array,
     loadings: Array,
+    offset: int,
     scores: Array,
     row_weights: Array,
     log_prob: Array,
@@ -119,25 +105,16 @@ def _regress(
         add_product(tile, predictor_line, loadings, _SCORES)
         for column in range(len(noise)):
             rows = slice(offset + start, offset + start + count)
-            lower, upper, log_jacobian = (
-                cells[0, column, rows],
-                cells[1, column, rows],
-                cells[2, column, rows],
-            )
-            predictor, curvature, inverse_sd = (
-                tile[predictor_line + column],
-                tile[curvature_line + column],
-                1 / noise[column],
-            )
+            lower, upper = cells[0, column, rows], cells[1, column, rows]
+            log_jacobian, inverse_sd = cells[2, column, rows], 1 / noise[column]
+            predictor, curvature = tile[predictor_line + column], tile[curvature_line + column]
             intervals = 0
             for lane in range(count):
                 state[_LOWER, lane] = (lower[lane] - predictor[lane]) * inverse_sd
                 state[_UPPER, lane] = (upper[lane] - predictor[lane]) * inverse_sd
             for lane in range(count):
-                state[_LOG, lane], state[_VARIANCE, lane] = (
-                    log_jacobian[lane],
-                    lower[lane] < upper[lane],
-                )
+                state[_LOG, lane] = log_jacobian[lane]
+                state[_VARIANCE, lane] = lower[lane] < upper[lane]
                 intervals += lower[lane] < upper[lane]
             _condition(tile, math.log(noise[column]), intervals > 0)
             squares = 0.0

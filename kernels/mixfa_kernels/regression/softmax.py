@@ -1,7 +1,8 @@
 """Softmax regressions on the CPU, with the matrix products and the softmax fused on one tile."""
 
+from functools import partial
+
 import numpy as np
-import torch
 from torch import Tensor
 
 from mixfa_kernels._numba.compiling import Array, borrowing, compiled
@@ -9,15 +10,14 @@ from mixfa_kernels._numba.elementary import exp, log, use_widest_vectors
 from mixfa_kernels._numba.vectors import aligned_zeros, with_width
 from mixfa_kernels.regression.tiles import (
     LANES,
-    ROWS_PER_JOB,
     STRIDE,
     add_outer,
     add_product,
     fill,
     load_scores,
+    run_in_jobs,
     store_gradient,
 )
-from mixfa_kernels.threads import on_threads
 
 # A tile's first four lines hold the current column's state, and the scores follow.
 _PEAK, _TOTAL, _WEIGHT, _LOG, _SCORES = range(5)
@@ -30,53 +30,21 @@ def softmax_regression(
     loadings: Tensor,
     intercept: Tensor,
     weights: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Run the package's ``softmax_regression``. Without weights, ignore the sums."""
-    width, weighted = loadings.shape[1], weights is not None
-    starts = np.cumsum([0, *(count + -count % 4 for count in levels)])
-    indices = np.concatenate(
-        [np.arange(count) + start for count, start in zip(levels, starts, strict=False)]
-    )
-    padded, padded_intercept = (
-        np.zeros((starts[-1], width + -width % 4)),
-        np.full(starts[-1], -np.inf),
-    )
-    padded[indices, :width], padded_intercept[indices] = (
-        loadings.numpy(force=True),
-        intercept.numpy(force=True),
-    )
-    row_weights = scores.new_ones(len(scores)) if weights is None else weights
-    inputs = [part.contiguous().numpy(force=True) for part in (codes, scores, row_weights)]
-    log_prob, score_gradient = (
-        np.zeros(len(scores)),
-        np.empty((0 if weighted else len(scores), width)),
-    )
-
-    def work(start: int) -> Array:
-        rows, sums = (
-            slice(start, start + ROWS_PER_JOB),
-            np.zeros((2 if weighted else 0, *padded.shape)),
-        )
-        _regress(
-            *(part[rows] for part in inputs),
-            starts,
-            padded,
-            padded_intercept,
-            log_prob[rows],
-            score_gradient[rows],
-            sums,
-        )
-        return sums
-
-    sums = np.sum(on_threads(work, range(0, len(scores), ROWS_PER_JOB)), 0)[:, indices, :width]
-    if not weighted:
-        return (
-            torch.from_numpy(log_prob),
-            torch.from_numpy(score_gradient),
-            torch.zeros_like(loadings),
-        )
-    observed, expected = torch.from_numpy(sums)
-    return torch.from_numpy(log_prob), observed - expected, expected
+) -> tuple[Tensor, ...]:
+    """Run the package's ``softmax_regression``, on levels padded to multiples of four."""
+    width, starts = loadings.shape[1], np.cumsum([0, *(count + -count % 4 for count in levels)])
+    entries = np.concatenate([starts[i] + np.arange(count) for i, count in enumerate(levels)])
+    padded = np.zeros((starts[-1], width + -width % 4))
+    padded[entries, :width] = loadings.numpy(force=True)
+    padded_intercept = np.full(starts[-1], -np.inf)
+    padded_intercept[entries] = intercept.numpy(force=True)
+    fixed = codes.contiguous().numpy(force=True), starts, padded, padded_intercept
+    shape = (0 if weights is None else 2, *padded.shape)
+    log_prob, score_gradient, sums = run_in_jobs(partial(_regress, *fixed), scores, weights, shape)
+    if weights is None:
+        return log_prob, score_gradient
+    observed, expected = sums[:, entries, :width]
+    return log_prob, observed - expected, expected
 
 
 @borrowing
@@ -92,17 +60,13 @@ def _normalise(tile: Array, first: int, last: int) -> None:
     for level in range(first, last, 4):
         logits = with_width(tile[level:], STRIDE)
         for lane in range(LANES):
-            highest = max(
-                max(logits[0, lane], logits[1, lane]), max(logits[2, lane], logits[3, lane])
-            )
-            state[_PEAK, lane] = max(state[_PEAK, lane], highest)
+            a, b = max(logits[0, lane], logits[1, lane]), max(logits[2, lane], logits[3, lane])
+            state[_PEAK, lane] = max(state[_PEAK, lane], max(a, b))
     for level in range(first, last, 2):
         logits = with_width(tile[level:], STRIDE)
         for lane in range(LANES):
-            a, b = (
-                exp(logits[0, lane] - state[_PEAK, lane]),
-                exp(logits[1, lane] - state[_PEAK, lane]),
-            )
+            a = exp(logits[0, lane] - state[_PEAK, lane])
+            b = exp(logits[1, lane] - state[_PEAK, lane])
             logits[0, lane], logits[1, lane] = a, b
             state[_TOTAL, lane] += a + b
     for lane in range(LANES):
@@ -117,16 +81,17 @@ def _normalise(tile: Array, first: int, last: int) -> None:
 @compiled
 def _regress(
     codes: Array,
-    scores: Array,
-    row_weights: Array,
     starts: Array,
     loadings: Array,
     intercept: Array,
+    offset: int,
+    scores: Array,
+    row_weights: Array,
     log_prob: Array,
     score_gradient: Array,
     level_sums: Array,
 ) -> None:
-    """Run ``softmax_regression`` on one job's rows, one tile at a time.
+    """Run ``softmax_regression`` on the rows from ``offset``, one tile at a time.
 
     This fills ``log_prob`` and ``score_gradient``. If the latter is empty, it adds Yᵀ (w · scores)
     to level_sums[0], and Pᵀ (w · scores) to level_sums[1].
@@ -145,13 +110,13 @@ def _regress(
             add_product(tile, logit_line, loadings[first:last], _SCORES)
             fill(tile, _WEIGHT, zeros[:2])
             for lane in range(count):
-                code = codes[start + lane, column]
+                code = codes[offset + start + lane, column]
                 if not np.isnan(code):
                     tile[_WEIGHT, lane] = row_weights[start + lane]
                     tile[_LOG, lane] = tile[logit_line + int(code), lane]
             _normalise(tile, logit_line, logit_line + last - first)
             for lane in range(count):
-                code = codes[start + lane, column]
+                code = codes[offset + start + lane, column]
                 if not np.isnan(code):
                     log_prob[start + lane] += tile[_LOG, lane]
                     if len(score_gradient):

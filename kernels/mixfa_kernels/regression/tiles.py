@@ -5,23 +5,48 @@ their gradient, linear predictors), each padded to a multiple of four, so that a
 4 × 4 coefficients in registers. A group is identified by the index of its first line.
 """
 
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined, summing
 from mixfa_kernels._numba.elementary import use_widest_vectors
 from mixfa_kernels._numba.vectors import with_width
+from mixfa_kernels.threads import on_threads
 
 LANES = 256
-ROWS_PER_JOB = 16 * LANES
+_ROWS_PER_JOB = 16 * LANES
 STRIDE = LANES + 8  # keeps the lines from sharing cache sets
+
+
+def run_in_jobs(
+    regress: Callable[..., None], scores: Tensor, weights: Tensor | None, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Share the rows among threads, and return the log-probabilities, score gradients and sums.
+
+    Each job calls ``regress(first row, scores, weights, log_prob, score_gradient, sums)`` on its
+    own rows, with ``sums`` of the given shape. With weights, the score gradient has no rows.
+    """
+    n_rows, rank = scores.shape
+    inputs = scores, scores.new_ones(n_rows) if weights is None else weights
+    arrays = [part.contiguous().numpy(force=True) for part in inputs]
+    log_prob, gradient = np.zeros(n_rows), np.empty((n_rows if weights is None else 0, rank))
+
+    def job(start: int) -> Array:
+        rows, sums = slice(start, start + _ROWS_PER_JOB), np.zeros(shape)
+        regress(start, *(part[rows] for part in (*arrays, log_prob, gradient)), sums)
+        return sums
+
+    sums = np.sum(on_threads(job, range(0, n_rows, _ROWS_PER_JOB)), 0)
+    return torch.from_numpy(log_prob), torch.from_numpy(gradient), torch.from_numpy(sums)
 
 
 @inlined
 def _four_entries(matrix: Array, row: int, first: int) -> tuple[float, float, float, float]:
-    return (
-        matrix[row, first],
-        matrix[row, first + 1],
-        matrix[row, first + 2],
-        matrix[row, first + 3],
-    )
+    line = matrix[row]
+    return line[first], line[first + 1], line[first + 2], line[first + 3]
 
 
 @borrowing

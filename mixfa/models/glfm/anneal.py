@@ -29,6 +29,7 @@ from mixfa_kernels._numba.vectors import add_scaled, squares_change
 _N_STEPS = 20
 # The rows of ``work``: predictor − y, 1 / noise², y, and 1 / std². A missing cell has no precision.
 _ERROR, _PRECISION, _Y, _INITIAL_PRECISION = range(4)
+_Tempered = tuple[Array, Array, Array]  # centre, predictor weight and std at one β
 
 
 class Target(NamedTuple):
@@ -57,16 +58,10 @@ def content_seeds(cells: Cells) -> Array:
 
 @inlined
 def _redraw(
-    stream: Array,
-    work: Array,
-    entry: int,
-    centre: Array,
-    predictor_weight: Array,
-    stds: Array,
-    lower: float,
-    upper: float,
+    stream: Array, work: Array, entry: int, tempered: _Tempered, lower: float, upper: float
 ) -> None:
     """Draw one y from its tempered Gaussian, truncated to (lower, upper), and update its error."""
+    centre, predictor_weight, stds = tempered
     predictor, std = work[_ERROR, entry] + work[_Y, entry], stds[entry]
     mean, inverse = centre[entry] + predictor_weight[entry] * (predictor - centre[entry]), 1 / std
     y = mean + std * truncated_normal(stream, (lower - mean) * inverse, (upper - mean) * inverse)
@@ -159,40 +154,20 @@ def _anneal(
 
         for step in range(len(stds)):
             # Draw y given z.
-            predictor_weight, tempered_std = predictor_weights[step], stds[step]
+            tempered = centre, predictor_weights[step], stds[step]
             for entry in range(starts[0]):
                 lower, upper = lowers[row, entry], uppers[row, entry]
                 if lower < upper:
-                    _redraw(
-                        stream, work, entry, centre, predictor_weight, tempered_std, lower, upper
-                    )
+                    _redraw(stream, work, entry, tempered, lower, upper)
             for column in range(codes.shape[1]):
                 if codes[row, column] >= 0:
                     chosen, highest = starts[column] + codes[row, column], -np.inf
                     upper = work[_Y, chosen]
                     for entry in range(starts[column], starts[column + 1]):
                         if entry != chosen:
-                            _redraw(
-                                stream,
-                                work,
-                                entry,
-                                centre,
-                                predictor_weight,
-                                tempered_std,
-                                -np.inf,
-                                upper,
-                            )
+                            _redraw(stream, work, entry, tempered, -np.inf, upper)
                             highest = max(highest, work[_Y, entry])
-                    _redraw(
-                        stream,
-                        work,
-                        chosen,
-                        centre,
-                        predictor_weight,
-                        tempered_std,
-                        highest,
-                        np.inf,
-                    )
+                    _redraw(stream, work, chosen, tempered, highest, np.inf)
 
             # Raise β, and update the log-weight.
             beta, square_difference = betas[step + 1], 0.0

@@ -7,13 +7,7 @@ import numpy as np
 from mixfa.models.glfm.cells import Cells
 from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, use_widest_vectors
-from mixfa_kernels._numba.streams import (
-    new_stream,
-    normal,
-    reseed,
-    truncated_normal,
-    uniform,
-)
+from mixfa_kernels._numba.streams import new_stream, normal, reseed, truncated_normal, uniform
 
 
 def log_masses(limits: Array) -> Array:

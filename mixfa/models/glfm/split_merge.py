@@ -15,12 +15,7 @@ import math
 
 import numpy as np
 
-from mixfa.models.glfm.collapsed import (
-    PriorConstants,
-    first_product,
-    log_posterior,
-    sum_slots,
-)
+from mixfa.models.glfm.collapsed import PriorConstants, first_product, log_posterior, sum_slots
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp, log

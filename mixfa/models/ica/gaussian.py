@@ -90,19 +90,15 @@ def _loss_and_gradients(
     losses = (log_det + traces.sum(-1)).masked_fill(failed > 0, torch.nan)
 
     moments = gain.mT @ weighted
-    by_variances = (gain * by_segment).sum(-2) - moments.diagonal(
-        dim1=-2, dim2=-1
-    ) * prior_precision
+    by_variances = (gain * by_segment).sum(-2) - moments.diagonal(0, -2, -1) * prior_precision
     if varies is None:  # the product with A can then follow the sum over the segments
-        by_loadings = _pooled(gain - weighted, proportions) + loadings @ _pooled(
-            moments, proportions
-        )
+        pooled_moments = _pooled(moments, proportions)
+        by_loadings = _pooled(gain - weighted, proportions) + loadings @ pooled_moments
     else:
-        by_loadings = _pooled(
-            (gain - weighted + by_segment @ moments) * varies[..., None], proportions
-        )
-    weights = proportions[:, None]
-    return losses @ proportions, 2 * by_loadings, weights * by_variances, 2 * weights * traces
+        unpooled = (gain - weighted + by_segment @ moments) * varies[..., None]
+        by_loadings = _pooled(unpooled, proportions)
+    shares = proportions[:, None]
+    return losses @ proportions, 2 * by_loadings, shares * by_variances, 2 * shares * traces
 
 
 def _pooled(matrices: Tensor, proportions: Tensor) -> Tensor:

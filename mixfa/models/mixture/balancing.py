@@ -34,13 +34,11 @@ def balanced_sample(
     columns = zip(pool.numpy(force=True).T, is_ordered, strict=True)
     features = np.hstack([_features(cells, ordered) for cells, ordered in columns])
     kept = np.arange(len(pool))
-    for coin in torch.randint(
-        2, (n_halvings,), generator=generator, device=generator.device
-    ).tolist():
+    coins = torch.randint(2, (n_halvings,), generator=generator, device=generator.device)
+    for coin in coins.tolist():
         first, second = kept[::2], kept[1::2]
-        kept = np.where(
-            _balancing_signs(features[first] - features[second]) ^ bool(coin), first, second
-        )
+        is_first = _balancing_signs(features[first] - features[second]) ^ bool(coin)
+        kept = np.where(is_first, first, second)
     return pool[kept]
 
 

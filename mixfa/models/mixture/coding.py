@@ -118,11 +118,7 @@ class LatentCoding(nn.Module):
     units: Tensor
 
     def __init__(
-        self,
-        types: Sequence[str],
-        levels: Sequence[int],
-        warped: bool,
-        quantile: bool = False,
+        self, types: Sequence[str], levels: Sequence[int], warped: bool, quantile: bool = False
     ) -> None:
         super().__init__()
         self.warped = warped

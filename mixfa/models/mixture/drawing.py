@@ -20,7 +20,7 @@ from mixfa.models.mixture.filtering import (
     filtered_batches,
 )
 from mixfa.models.mixture.member import Member
-from mixfa_kernels._numba.compiling import borrowing
+from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.streams import new_stream, normal, reseed, uniform
 from mixfa_kernels._numba.vectors import add_scaled, dot
 
@@ -37,11 +37,7 @@ def choose_members(weights: Tensor, n_draws: int, rng: np.random.Generator) -> l
 
 
 def draw_entries(
-    member: Member,
-    cells: Cells,
-    candidates: np.ndarray,
-    rng: np.random.Generator,
-    first_row: int = 0,
+    member: Member, cells: Cells, candidates: Array, rng: np.random.Generator, first_row: int = 0
 ) -> Tensor:
     """The conditional means in a drawn component and drawn deviations, as (2, rows, entries).
 
@@ -57,12 +53,7 @@ def draw_entries(
 
 @borrowing
 def _draw_batch(
-    model: Parameters,
-    batch: Batch,
-    seed: int,
-    first_row: int,
-    stream: np.ndarray,
-    latent: np.ndarray,
+    model: Parameters, batch: Batch, seed: int, first_row: int, stream: Array, latent: Array
 ) -> None:
     """Draw a component k for each row of the batch, and then z and the noise given k and the row.
 

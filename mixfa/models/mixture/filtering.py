@@ -229,13 +229,9 @@ def _read_cells(cells: Cells, slot: int, tile: Array, indices: Array) -> tuple[i
 @inlined
 def _gather(tile: Array, first_line: int, matrix: Array, indices: Array, count: int) -> None:
     """Copy ``count`` columns of each lane's row of ``matrix`` to lines, in whole blocks."""
+    entries = indices[_ENTRY]
     for lane in range(0, LANES, BLOCK):
-        rows = (
-            indices[_ENTRY, lane],
-            indices[_ENTRY, lane + 1],
-            indices[_ENTRY, lane + 2],
-            indices[_ENTRY, lane + 3],
-        )
+        rows = entries[lane], entries[lane + 1], entries[lane + 2], entries[lane + 3]
         for column in range(0, count, BLOCK):
             transpose_block(tile, first_line + column, lane, matrix, rows, column)
 
@@ -368,14 +364,12 @@ def _update_factors(tile: Array, mean: int, rank: int) -> None:
     cov_w, line = mean + rank, mean + 2 * rank
     for i in range(rank):
         direction = load(tile, cov_w + i, LANES)
-        store(
-            tile, mean + i, load(tile, mean + i, LANES) + load(tile, _GRADIENT, LANES) * direction
-        )
+        step = load(tile, _GRADIENT, LANES) * direction
+        store(tile, mean + i, load(tile, mean + i, LANES) + step)
         scaled = load(tile, _CURVATURE, LANES) * direction
         for j in range(i + 1):
-            store(
-                tile, line + j, load(tile, line + j, LANES) + scaled * load(tile, cov_w + j, LANES)
-            )
+            step = scaled * load(tile, cov_w + j, LANES)
+            store(tile, line + j, load(tile, line + j, LANES) + step)
         line += i + 1
 
 

@@ -193,13 +193,12 @@ class MixtureEnsemble(nn.Module):
         coding, member = self.coding(index), self.member(index)
         n_components = member.shape[0]
         empty = self.weights.new_full((n_components, len(coding.columns)), torch.nan)
-        cells, own = as_cells(*coding.read(empty)[:3]), np.arange(n_components, dtype=np.int32)
+        cells = as_cells(*coding.read(empty)[:3])
+        candidates = np.arange(n_components, dtype=np.int32).reshape(-1, 1)
         outputs = np.zeros((n_components, sum(coding.output_sizes)))
         results = np.empty((n_components, 1)), outputs, np.empty((0, 0, 0))
         wanted = as_array(empty.isnan())
-        predict_rows(
-            cells, member.as_arrays(), own[:, None].copy(), coding.readout, wanted, *results
-        )
+        predict_rows(cells, member.as_arrays(), candidates, coding.readout, wanted, *results)
         return torch.from_numpy(outputs).to(empty)
 
     @torch.no_grad()

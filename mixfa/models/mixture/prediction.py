@@ -70,25 +70,14 @@ def add_predictions(
 def _predict_batch(
     model: Parameters, batch: Batch, readout: Readout, wanted: Array, nodes: Array, outputs: Array
 ) -> None:
-    n_candidates = batch.candidates.shape[1]
     for index in range(len(batch.rows)):
         row = batch.rows[index]
-        for candidate in range(n_candidates):
-            responsibility = batch.responsibilities[index, candidate]
-            block = (index * n_candidates + candidate) * (model.rank + 2)
-            for column in range(wanted.shape[1] if responsibility > 0 else 0):
+        for candidate in range(batch.candidates.shape[1]):
+            is_used = batch.responsibilities[index, candidate] > 0
+            for column in range(wanted.shape[1] if is_used else 0):
                 if wanted[row, column]:
-                    _add_prediction(
-                        model,
-                        batch.candidates[index, candidate],
-                        batch.posteriors,
-                        block,
-                        readout,
-                        column,
-                        responsibility,
-                        nodes,
-                        outputs[row],
-                    )
+                    pair = index, candidate
+                    _add_prediction(model, batch, pair, readout, column, nodes, outputs[row])
 
 
 @inlined
@@ -106,18 +95,17 @@ def _predictive_normal(
 @inlined
 def _add_prediction(
     model: Parameters,
-    component: int,
-    work: Array,
-    block: int,
+    batch: Batch,
+    pair: tuple[int, int],
     readout: Readout,
     column: int,
-    responsibility: float,
     nodes: Array,
     out: Array,
 ) -> None:
     """Add responsibility × one component's prediction of a column to the (outputs,) ``out``.
 
-    With c and s an entry's predictive mean and standard deviation:
+    ``pair`` is the row's index in the batch and the component's among its candidates. With c and s
+    an entry's predictive mean and standard deviation:
 
     - Unordered: a level's probability is the product of Φ(±c / s) along its path, which treats
       the nodes as independent. ``nodes`` is scratch space for the tree.
@@ -125,7 +113,9 @@ def _add_prediction(
     - Numeric: the mean of the inverse transform of N(c, s²), by quadrature. The transform is
       interpolated on the readout's grid, and extrapolated linearly beyond it.
     """
-    entry = readout.entries[column]
+    component, responsibility = batch.candidates[pair], batch.responsibilities[pair]
+    block = (pair[0] * batch.candidates.shape[1] + pair[1]) * (model.rank + 2)
+    work, entry = batch.posteriors, readout.entries[column]
     first, last = readout.outputs[column], readout.outputs[column + 1]
     ordinal, last_interval = column - len(readout.values), readout.values.shape[1] - 2
     if ordinal >= len(readout.edges):

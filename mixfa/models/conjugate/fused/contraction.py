@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from mixfa.models.conjugate.fused.arrays import LANES, StateRoom
-from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
 
@@ -28,7 +28,7 @@ def _vectors(count: int) -> int:
 
 
 @inlined
-def _set_factor(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple) -> float:
+def _set_factor(matrix: Array, rows: Array, columns: Array, shape: tuple) -> float:
     """Set matrix_ij = exp(u_i·u_j + logit_j − peak) from two tables, and return the peak."""
     rank, height, width = len(rows) - 1, shape[0], _vectors(shape[1])
     peaks = splat(-math.inf, LANES)
@@ -46,7 +46,7 @@ def _set_factor(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape
 
 
 @inlined
-def _multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray, shape: tuple) -> None:
+def _multiply(out: Array, left: Array, right: Array, shape: tuple) -> None:
     """Set out = left · right, for a shape (rows, inner, columns).
 
     Four rows are held in registers at a time, so up to three spare ones are read and written.
@@ -68,7 +68,7 @@ def _multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray, shape: tuple
 
 
 @inlined
-def _add_pair_moments(room: StateRoom, own: int, other: int, marginal: np.ndarray) -> None:
+def _add_pair_moments(room: StateRoom, own: int, other: int, marginal: Array) -> None:
     """From P_ji, add (Σ_j P_ji u_j, Σ_j P_ji) to i's moments, and Σ_i P_ji u_i to j's."""
     rank, width = room.tables.shape[1] - 1, _vectors(room.counts[own])
     for line in range(rank + 1):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.conjugate.fused.arrays import Weights
-from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 
 
 class Chart(NamedTuple):
@@ -15,17 +15,17 @@ class Chart(NamedTuple):
     rank: int
     n_continuous: int
     equal_norms: bool
-    entry_bounds: np.ndarray  # place p has the entries from bounds[p] up to bounds[p + 1]
-    level_bounds: np.ndarray  # likewise for a discrete column's levels
-    entry_weight: np.ndarray
-    max_sine: np.ndarray  # (places,)
-    level_entry: np.ndarray
-    level_slope: np.ndarray
-    proportions: np.ndarray
-    logit_scale: np.ndarray
+    entry_bounds: Array  # place p has the entries from bounds[p] up to bounds[p + 1]
+    level_bounds: Array  # likewise for a discrete column's levels
+    entry_weight: Array
+    max_sine: Array  # (places,)
+    level_entry: Array
+    level_slope: Array
+    proportions: Array
+    logit_scale: Array
     tiny: float  # added to a direction's squared length
 
-    def weights_at(self, points: np.ndarray) -> Weights:
+    def weights_at(self, points: Array) -> Weights:
         """For points of shape (starts, size)."""
         starts, levels = len(points), len(self.level_entry)
         weights = Weights(
@@ -38,7 +38,7 @@ class Chart(NamedTuple):
         _forward(self, points, weights)
         return weights
 
-    def gradient_at(self, points: np.ndarray, weights: Weights, gradient: Weights) -> np.ndarray:
+    def gradient_at(self, points: Array, weights: Weights, gradient: Weights) -> Array:
         """The gradient in the points, from that in their weights, which is overwritten."""
         result = np.zeros(points.shape)
         _backward(self, points, weights, gradient, np.empty(weights.loadings.shape[1:]), result)
@@ -46,7 +46,7 @@ class Chart(NamedTuple):
 
 
 @inlined
-def _centre(matrix: np.ndarray, first: int, last: int) -> None:
+def _centre(matrix: Array, first: int, last: int) -> None:
     """Remove a categorical column's mean from its entries of a (factors, entries) matrix."""
     if last - first > 1:
         for factor in range(len(matrix)):
@@ -58,7 +58,7 @@ def _centre(matrix: np.ndarray, first: int, last: int) -> None:
 
 
 @inlined
-def _read_direction(chart: Chart, point: np.ndarray, place: int, out: np.ndarray) -> float:
+def _read_direction(chart: Chart, point: Array, place: int, out: Array) -> float:
     """Write a column's centred direction to its entries of ``out``, and return its length."""
     first, last = chart.entry_bounds[place], chart.entry_bounds[place + 1]
     for entry in range(first, last):
@@ -81,7 +81,7 @@ def _offsets(chart: Chart) -> tuple[int, int, int, int]:
 
 
 @borrowing
-def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
+def _forward(chart: Chart, points: Array, weights: Weights) -> None:
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
         point, loadings, vectors = points[start], weights.loadings[start], weights.vectors[start]
@@ -116,11 +116,11 @@ def _forward(chart: Chart, points: np.ndarray, weights: Weights) -> None:
 @borrowing
 def _backward(
     chart: Chart,
-    points: np.ndarray,
+    points: Array,
     weights: Weights,
     gradient: Weights,
-    directions: np.ndarray,
-    result: np.ndarray,
+    directions: Array,
+    result: Array,
 ) -> None:
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):

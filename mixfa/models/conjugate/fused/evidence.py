@@ -12,11 +12,9 @@ mean: E[1(level)] in a logit, E[1(level) z] in a level's vector, and E[(r_j − 
 
 import math
 
-import numpy as np
-
 from mixfa.models.conjugate.fused.arrays import Moments, RowBlock, StateRoom, Weights, Workspace
 from mixfa.models.conjugate.fused.states import add_whitened, sum_states, unwhiten
-from mixfa_kernels._numba.compiling import borrowing, inlined
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.loops import add_scaled, dot
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -40,7 +38,7 @@ def _set_precision(own: Weights, work: Workspace) -> None:
 
 
 @borrowing
-def _begin_run(own: Weights, observed: np.ndarray, work: Workspace) -> float:
+def _begin_run(own: Weights, observed: Array, work: Workspace) -> float:
     """Set W for these continuous columns, and return log|W| − ½ log|2πΨ|."""
     whitening, factor, total = work.whitening, work.product, 0.0
     for column in range(len(observed)):
@@ -67,7 +65,7 @@ def _begin_run(own: Weights, observed: np.ndarray, work: Workspace) -> float:
 
 @borrowing
 def _end_run(
-    own: Weights, observed: np.ndarray, mass: float, work: Workspace, gradient: Weights
+    own: Weights, observed: Array, mass: float, work: Workspace, gradient: Weights
 ) -> None:
     """Add the terms that a run's rows share, above all −E[zzᵀ] λ_j = −Wᵀ(I + E[uuᵀ])W λ_j."""
     rank = len(work.whitening)
@@ -88,9 +86,7 @@ def _end_run(
 
 
 @inlined
-def _read_continuous(
-    own: Weights, cells: np.ndarray, observed: np.ndarray, work: Workspace
-) -> float:
+def _read_continuous(own: Weights, cells: Array, observed: Array, work: Workspace) -> float:
     """Set r, and h = Λᵀr, and return −½‖r‖²."""
     total = 0.0
     for column in range(len(cells)):
@@ -104,7 +100,7 @@ def _read_continuous(
 
 @inlined
 def _add_continuous_gradient(
-    own: Weights, observed: np.ndarray, weight: float, work: Workspace, gradient: Weights
+    own: Weights, observed: Array, weight: float, work: Workspace, gradient: Weights
 ) -> None:
     """The terms that depend on the row, given ``work.mean``."""
     for column in range(len(observed)):
@@ -123,12 +119,12 @@ def _add_continuous_gradient(
 @borrowing
 def add_rows(
     block: RowBlock,
-    row_weights: np.ndarray,
-    level_bounds: np.ndarray,
+    row_weights: Array,
+    level_bounds: Array,
     weights: Weights,
     work: Workspace,
     room: StateRoom,
-    totals: np.ndarray,
+    totals: Array,
     gradients: Weights,
 ) -> None:
     """Add Σ weight · log evidence to ``totals``, and its gradient to ``gradients``.
@@ -167,11 +163,11 @@ def add_rows(
 @borrowing
 def add_complete_rows(
     moments: Moments,
-    observed: np.ndarray,
+    observed: Array,
     weights: Weights,
     work: Workspace,
-    slopes: np.ndarray,
-    totals: np.ndarray,
+    slopes: Array,
+    totals: Array,
     gradients: Weights,
 ) -> None:
     """Add ``CompleteRows.log_evidence`` to ``totals``, and its gradient to ``gradients``.

@@ -12,12 +12,12 @@ import numpy as np
 
 from mixfa.models.conjugate.fused.arrays import MISSING, StateRoom, Weights, Workspace
 from mixfa.models.conjugate.fused.contraction import contract
-from mixfa_kernels._numba.compiling import inlined, summing
+from mixfa_kernels._numba.compiling import Array, inlined, summing
 from mixfa_kernels._numba.elementary import exp
 
 
 @summing
-def _range_sum(matrix: np.ndarray, row: int, first: int, count: int) -> float:
+def _range_sum(matrix: Array, row: int, first: int, count: int) -> float:
     """Return the sum of matrix[row, first : first + count]."""
     total = 0.0
     for index in range(count):  # an unsigned index needs no wraparound, and so vectorises
@@ -26,7 +26,7 @@ def _range_sum(matrix: np.ndarray, row: int, first: int, count: int) -> float:
 
 
 @inlined
-def add_whitened(target: np.ndarray, whitening: np.ndarray, source: np.ndarray) -> None:
+def add_whitened(target: Array, whitening: Array, source: Array) -> None:
     """Set target += W source, for the lower triangle W of ``whitening``."""
     for i in range(len(whitening)):
         for j in range(i + 1):
@@ -34,7 +34,7 @@ def add_whitened(target: np.ndarray, whitening: np.ndarray, source: np.ndarray) 
 
 
 @inlined
-def unwhiten(whitening: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
+def unwhiten(whitening: Array, source: Array, target: Array) -> None:
     """Set target = Wᵀ source, for the lower triangle W of ``whitening``."""
     for j in range(len(whitening)):
         total = 0.0
@@ -45,12 +45,7 @@ def unwhiten(whitening: np.ndarray, source: np.ndarray, target: np.ndarray) -> N
 
 @inlined
 def _list_states(
-    own: Weights,
-    levels: np.ndarray,
-    bounds: np.ndarray,
-    group: int,
-    work: Workspace,
-    room: StateRoom,
+    own: Weights, levels: Array, bounds: Array, group: int, work: Workspace, room: StateRoom
 ) -> int:
     """Fill a group's table, and its levels' steps (Wg, b). Return its number of states.
 
@@ -85,7 +80,7 @@ def _list_states(
 
 
 @inlined
-def _exponentiate(table: np.ndarray, rank: int, count: int) -> float:
+def _exponentiate(table: Array, rank: int, count: int) -> float:
     """Turn each column into (p u, p), for p = exp(logit − peak), and return the peak."""
     peak = table[rank, 0]
     for state in range(count):
@@ -100,8 +95,8 @@ def _exponentiate(table: np.ndarray, rank: int, count: int) -> float:
 
 @inlined
 def _sum_out(
-    levels: np.ndarray,
-    bounds: np.ndarray,
+    levels: Array,
+    bounds: Array,
     group: int,
     scale: float,
     work: Workspace,
@@ -134,8 +129,8 @@ def _sum_out(
 @inlined
 def sum_states(
     own: Weights,
-    levels: np.ndarray,
-    bounds: np.ndarray,
+    levels: Array,
+    bounds: Array,
     weight: float,
     work: Workspace,
     room: StateRoom,
