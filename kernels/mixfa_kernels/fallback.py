@@ -1,9 +1,9 @@
-"""Telling a Triton that cannot work here from a real error, and giving up on it once."""
+"""Recognising that Triton cannot work on this machine, and falling back with one warning."""
 
 import traceback
 import warnings
 
-# The device reports these through Triton too, and another backend would not cure them.
+# These device errors also surface inside Triton, but a fallback would only hide them.
 _DEVICE_FAULTS = (
     "out of memory",
     "illegal memory access",
@@ -38,9 +38,9 @@ def give_up(cause: str) -> None:
 def is_triton_failure(error: Exception) -> bool:
     """Return whether ``error`` says that Triton could not be imported, or could not build a kernel.
 
-    The type does not tell: a missing compiler is a RuntimeError, a missing libcuda an
-    AssertionError, and a read-only cache an OSError. So this goes by where the error arose, which
-    must be inside Triton or in the import of a Triton backend.
+    The exception's type does not show this: a missing compiler is a RuntimeError, a missing libcuda
+    an AssertionError, and a read-only cache an OSError. The test is therefore where the error
+    arose, which must be inside Triton or in the import of a Triton backend.
     """
     if isinstance(error, MemoryError) or type(error).__name__ == "InterpreterError":
         return False

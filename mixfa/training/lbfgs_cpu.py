@@ -13,7 +13,7 @@ CURVATURE = 0.9
 APPROXIMATE_WOLFE = 0.8
 ROUNDING = 1e-13
 MAX_TRIALS = 25
-FIRST_SCALE = 0.3  # of the inverse Hessian, before any curvature is known
+FIRST_SCALE = 0.3  # the inverse Hessian is this times I until a curvature pair is known
 
 
 @inlined
@@ -80,10 +80,15 @@ def advance(
     trials: Array,
     room: Array,
 ) -> None:
-    """Judge each running row's trial point, and write its next one to ``points``.
+    """Accept or reject each running start's trial point, and write its next one to ``points``.
 
-    ``new_losses`` and the arrays from ``gradients`` on have the running rows alone. ``room`` is
-    (2, history).
+    A step is accepted if it meets the Armijo or the approximate Wolfe condition, and also the
+    curvature condition, which is waived after ``MAX_TRIALS // 2`` trials. Otherwise ``shortest``
+    and ``longest`` bracket the step, and the next trial minimises a quadratic interpolant inside
+    the bracket, or triples the step if there is no upper bound yet.
+
+    ``new_losses`` and the arrays from ``gradients`` on have rows only for the running starts.
+    ``room`` is scratch space of shape (2, history).
     """
     for search in range(len(running)):
         row, step, loss = running[search], steps[search], new_losses[search]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from numba import njit
 
 from mixfa_kernels._numba.compiling import OPTIONS, inlined, summing
@@ -63,3 +64,18 @@ print(mixfa_kernels.tetrachoric(counts, backend="reference"))
 """).splitlines()
     assert "Unset NUMBA_DISABLE_JIT" in refusal
     assert value == "tensor(0.5000)"
+
+
+@pytest.mark.long
+def test_without_the_compiler_every_fit_works_or_raises_a_data_error():
+    outcomes = run_without_jit("""
+import mixfa
+for name in ("MixedFactorAnalysis", "FactorMixture", "GLFM", "MMFA"):
+    try:
+        getattr(mixfa, name)().fit(mixfa.load_penguins())
+        print("fitted")
+    except mixfa.DataError as error:
+        print(error)
+""").splitlines()
+    assert all("Unset NUMBA_DISABLE_JIT" in outcome for outcome in outcomes[:3])
+    assert outcomes[3] == "fitted" or "Unset NUMBA_DISABLE_JIT" in outcomes[3]

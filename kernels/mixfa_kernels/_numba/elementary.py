@@ -1,8 +1,8 @@
-"""exp, log, Φ and Φ⁻¹ without branches or calls to libm, so that loops over them vectorise.
+"""exp, log and the normal distribution, without branches or libm, so that loops vectorise.
 
-The functions take float64 scalars and do not check their domain. `horner` and `mills` also take a
-vector of `lanes`, and `exp2` only that. The ``@intrinsic`` helpers emit LLVM IR, for what numba
-cannot express in Python; docs/kernels.md gives the reasons.
+The functions take float64 scalars and do not check their domain. ``horner`` and ``mills`` also take
+a vector from lanes.py, and ``exp2`` takes only such a vector. The ``@intrinsic`` helpers emit LLVM
+IR for what numba cannot express in Python; docs/kernels.md gives the reasons.
 """
 
 import math
@@ -34,7 +34,7 @@ _MIN_WIDTH = 1e-6  # a narrower interval's mass comes from the trapezoid rule
 
 
 def _exp2_polynomial(degree: int) -> tuple[float, ...]:
-    """Economise the Taylor series of 2ˣ on [−½, ½]. The highest power comes first."""
+    """Return the Chebyshev-economised Taylor series of 2ˣ on [−½, ½], highest power first."""
     taylor = [(math.log(2) / 2) ** power / math.factorial(power) for power in range(degree + 6)]
     dropped = chebyshev.poly2cheb(taylor)
     dropped[: degree + 1] = 0
@@ -65,7 +65,7 @@ def use_widest_vectors(context: Any) -> Any:
     """Let the calling function use 512-bit vectors if the CPU has them. LLVM often prefers 256."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # llvmlite's ``add`` accepts only attributes without a value, so call that of ``set``.
+        # llvmlite's ``add`` rejects an attribute with a value, so use its base class's method.
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 

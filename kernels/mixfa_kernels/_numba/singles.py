@@ -1,6 +1,6 @@
-"""Operations on ``Lanes`` that round to float32, in which a register holds twice as many.
+"""Operations on ``Lanes`` in float32, of which a register holds twice as many as of float64.
 
-They take and return ordinary vectors. Where one feeds the next, LLVM drops the conversions between
+They take and return float64 vectors. Where one feeds the next, LLVM drops the conversions between
 them, so a loop of them runs wholly in float32. As in lanes.py, they can be called only from
 compiled code and without their first argument, and no index is checked.
 """
@@ -35,7 +35,7 @@ def _constant(number: float) -> Any:
 
 
 def _narrow(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    """Emit a vector in float32, or a number in every lane of one."""
+    """Emit a float32 vector, by rounding a vector or by broadcasting a number."""
     if kind == _LANES:
         return builder.fptrunc(value, _SINGLES)
     number = context.cast(builder, value, kind, types.float32)
@@ -92,7 +92,7 @@ def load(context: Any, matrix: Any, row: Any) -> Any:
 
 @intrinsic
 def store(context: Any, matrix: Any, row: Any, lanes: Any) -> Any:
-    """Set such a row."""
+    """Set a row of a C-ordered float32 array, viewed as a matrix of ``WIDTH`` columns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _row_pointer(context, builder, matrix, arguments[0], arguments[1], _SINGLES)

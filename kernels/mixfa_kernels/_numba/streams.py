@@ -17,7 +17,7 @@ _INCREMENT, _MULTIPLIER_1, _MULTIPLIER_2 = map(
 
 
 def new_stream() -> Array:
-    """Return room for a stream, which ``reseed`` must then start."""
+    """Allocate a stream, which ``reseed`` must initialise before the first draw."""
     return np.empty(1, np.uint64)
 
 
@@ -81,7 +81,7 @@ def truncated_normal(stream: Array, lower: float, upper: float) -> float:
     The draw is exact however far into a tail the interval lies. The proposal is uniform where the
     density is nearly flat, normal or half-normal near the centre, and exponential in a tail.
     """
-    if not lower < upper:  # a point, or NaN, on which a rejection loop would never end
+    if not lower < upper:  # rejection would never end for a single point, or for NaN
         return lower
     side = -1.0 if lower + upper < 0 else 1.0
     near, far = min(side * lower, side * upper), max(side * lower, side * upper)

@@ -43,7 +43,7 @@ def aligned_zeros(rows: int, columns: int) -> Array:
 
 @intrinsic
 def _vectors_of(context: Any, matrix: Any, row: Any) -> Any:
-    """Return the index of a row's first vector, as ``load`` counts them, and the row's count."""
+    """Return the index of a row's first vector, for ``load``, and its number of vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         shape = context.make_array(_MATRIX)(context, builder, arguments[0]).shape

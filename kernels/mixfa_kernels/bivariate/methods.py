@@ -34,12 +34,12 @@ from mixfa_kernels.bivariate.constants import (
 
 BLOCK = 2048
 WIDTH = 16  # several registers, whose independent operations hide one another's latency
-# Each band is as accurate at its hardest case as the full series and rule are at SERIES_BELOW.
+# These counts give every band the worst-case accuracy that the full methods have at SERIES_BELOW.
 _TERMS_BY_BAND = (8, 11, 15, 20, SERIES_TERMS)
 _NODES_BY_BAND = (len(NODES), 9, 7, 6, 4)
 _N_STRONG_BANDS, _N_BANDS = len(_TERMS_BY_BAND), len(_TERMS_BY_BAND + _NODES_BY_BAND)
 _A, _B, _END, _INTEGRAL, _TAIL_H, _TAIL_K, _AT_MINUS_ONE, _NODES = range(8)
-# The padding keeps the rows from competing for the same sets of the cache.
+# The padding keeps the rows from mapping to the same cache sets.
 WORK_SHAPE, QUEUES_SHAPE = (8, BLOCK + WIDTH), (_N_BANDS, BLOCK + 2 * WIDTH)
 _RULES = np.array(  # (bands, 2, nodes): the nodes and weights, padded with zeros
     [np.pad(unit_rule(count), ((0, 0), (0, len(NODES) - count))) for count in _NODES_BY_BAND]
@@ -51,7 +51,7 @@ Vector = Any  # of WIDTH lanes
 
 @borrowing
 def _lower_tails(count: int, limits: Array, tails: Array) -> None:
-    """Fill ``tails`` with Φ(−|limits|). Two short loops overlap better than one long one."""
+    """Fill ``tails`` with Φ(−|limits|). Two short loops pipeline better than one long one."""
     use_widest_vectors()
     for row in range(_n_vectors(count)):
         store(tails, row, mills(absolute(load(limits, row, WIDTH))))
@@ -107,7 +107,8 @@ def _by_quadrature(work: Array, queue: Array, rule: int) -> None:
         a, b = gather(work[_A], queue, first, WIDTH), gather(work[_B], queue, first, WIDTH)
         end = gather(work[_END], queue, first, WIDTH)
         a2, b2, width, total = _GAUSSIAN * a * a, _GAUSSIAN * b * b, 1 - end, splat(0.0, WIDTH)
-        for node in range(_NODES_BY_BAND[rule]):  # apart, as the exponential would await a division
+        # Two loops are faster than one, in which each exponential would wait for a division.
+        for node in range(_NODES_BY_BAND[rule]):
             factor, power = _node(a2, b2, end + width * _RULES[rule, 0, node])
             store(work[_NODES], 2 * node, factor * _RULES[rule, 1, node])
             store(work[_NODES], 2 * node + 1, power)
@@ -148,8 +149,8 @@ def _tail_panels(h: float, k: float, t: float) -> tuple[float, float, float, flo
     a2, b2 = 0.25 * (h + k) ** 2 + 1e-100, 0.25 * (h - k) ** 2 + 1e-100
     end = min(max(t, 1e-20), 1e20) ** 2
     mode = min(math.sqrt(a2 / b2), end)
-    level = a2 / mode + b2 * mode + 2 * TAIL_DROP
-    root = level + math.sqrt(max(level * level - 4 * a2 * b2, 0.0))
+    cutoff = a2 / mode + b2 * mode + 2 * TAIL_DROP
+    root = cutoff + math.sqrt(max(cutoff * cutoff - 4 * a2 * b2, 0.0))
     high = min(0.5 * log(min(root / (2 * b2), end)), TAIL_DROP)
     low = min(max(0.5 * log(2 * a2 / root), min(high, 0.0) - TAIL_DROP), high)
     # The peak of the whole integrand, with u / (1 + u²) approximated by u or by 1 / u.
@@ -176,7 +177,7 @@ def _reflect(count: int, hs: Array, ks: Array, ts: Array, work: Array) -> None:
         k, end = where_less(t, 1.0, k, 0 - k), where_less(t, 1.0, t, 1 / t)
         store(work[_A], row, 0.5 * absolute(h + k))
         store(work[_B], row, 0.5 * (h - k))
-        store(work[_END], row, where_less(end, 1.0, end, 1.0))  # or NaN would have no band
+        store(work[_END], row, where_less(end, 1.0, end, 1.0))  # gives NaN a valid band
 
 
 @borrowing
@@ -201,7 +202,7 @@ def _combine(count: int, hs: Array, ks: Array, ts: Array, work: Array, result: A
 
 @inlined
 def _band(end: Any) -> Any:
-    """Return a number whose whole part is the band."""
+    """Return a number whose integer part is the index of the band that contains ``end``."""
     return end * (_N_STRONG_BANDS / SERIES_BELOW)
 
 
@@ -213,9 +214,9 @@ def cdf_block(
     _reflect(count, h, k, t, work)
     ends, sizes = work[_END], np.zeros(_N_BANDS, np.uint32)
     for i in range(count):
-        own = np.uint32(_band(ends[i]))
-        size = sizes[own]
-        queues[own, size], sizes[own] = i, size + 1
+        band_of_case = np.uint32(_band(ends[i]))
+        size = sizes[band_of_case]
+        queues[band_of_case, size], sizes[band_of_case] = i, size + 1
     for band in range(_N_BANDS):
         queue = _padded(queues[band], sizes[band])
         if band < _N_STRONG_BANDS:

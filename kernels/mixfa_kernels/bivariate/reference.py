@@ -27,8 +27,8 @@ def _cdf(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
     # in which the first factor is within exp(-_LOG_RANGE) of its peak.
     end = rho.atanh().clamp(-_LOG_RANGE, _LOG_RANGE)
     peak = torch.minimum(0.25 * (a2 / b2).log(), end)
-    level = a2 * (-2 * peak).exp() + b2 * (2 * peak).exp() + 2 * _LOG_RANGE
-    root = level + (level**2 - 4 * a2 * b2).clamp_min(0).sqrt()
+    cutoff = a2 * (-2 * peak).exp() + b2 * (2 * peak).exp() + 2 * _LOG_RANGE
+    root = cutoff + (cutoff**2 - 4 * a2 * b2).clamp_min(0).sqrt()
     high = torch.minimum(0.5 * (root / (2 * b2)).log(), end)
     low = torch.maximum(0.5 * (2 * a2 / root).log(), high.clamp_max(0) - _LOG_RANGE)
 

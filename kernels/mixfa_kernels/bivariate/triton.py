@@ -98,8 +98,8 @@ def _tail(h, k, t, table):  # type: ignore[no-untyped-def]
     a2 = 0.25 * (h + k) * (h + k) + tl.load(table + TINY)
     b2 = 0.25 * (h - k) * (h - k) + tl.load(table + TINY)
     mode = tl.minimum(tl.sqrt(a2 / b2), t * t)
-    level = a2 / mode + b2 * mode + 2 * TAIL_DROP
-    root = level + tl.sqrt(tl.maximum(level * level - 4 * a2 * b2, 0))
+    cutoff = a2 / mode + b2 * mode + 2 * TAIL_DROP
+    root = cutoff + tl.sqrt(tl.maximum(cutoff * cutoff - 4 * a2 * b2, 0))
     high = tl.minimum(0.5 * tl.log(tl.minimum(root / (2 * b2), t * t)), TAIL_DROP)
     low = tl.minimum(tl.maximum(0.5 * tl.log(2 * a2 / root), tl.minimum(high, 0) - TAIL_DROP), high)
     peak_u2 = (1 + tl.sqrt(1 + 4 * a2 * b2)) / (2 * b2)

@@ -58,7 +58,7 @@ class LogJoint(NamedTuple):
 def laplace_approximation(
     joint: LogJoint, start: Tensor, *, backend: Backend = "auto"
 ) -> tuple[Tensor, Tensor]:
-    """Maximise each row's f by Newton's method, quartering any step that lowers it.
+    """Maximise each row's f by Newton's method, dividing a step by four if it lowers f.
 
     Parameters
     ----------

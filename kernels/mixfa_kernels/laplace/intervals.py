@@ -1,7 +1,7 @@
 """An interval cell's log-probability at many shifts of its predictor, on the CPU.
 
-It is a smooth function of the shift, so one vector of exact values usually gives a polynomial that
-serves all the points, at a fifth of their cost.
+It is a smooth function of the shift, so a Chebyshev interpolant through one SIMD vector of exact
+values is usually accurate at all the points, at a fifth of the cost of evaluating them exactly.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from mixfa_kernels._numba.singles import WIDTH
 _NODES = chebyshev.chebpts1(WIDTH)
 # The values at the nodes, times this, are the coefficients of their Chebyshev series.
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, WIDTH - 1)).T.copy()
-_TOLERANCE = 1e-7  # for the last two coefficients, which are larger than the series' error
+_TOLERANCE = 1e-7  # on the last two coefficients, whose size exceeds the interpolant's error
 
 
 @borrowing

@@ -1,4 +1,4 @@
-"""A ``LogJoint`` as the arrays that the CPU backend's loops take, and the product on them."""
+"""A ``LogJoint`` as arrays for the CPU backend's loops, and their float32 matrix product."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +18,11 @@ BLOCK = 4  # rows of a product that stay in registers together
 
 
 class Layout(NamedTuple):
-    """Each softmax is padded with zeros to whole blocks of entries, and has logits in base 2."""
+    """The arrays of a ``LogJoint``.
+
+    Each softmax is padded with zeros to a multiple of ``BLOCK`` entries, and its logits are in base
+    2.
+    """
 
     cells: Array  # (3, Gaussian columns, rows)
     gaussian_loadings: Array  # (Gaussian columns, K + 1)
@@ -56,7 +60,7 @@ def vectors(count: int, dtype: type = np.float64) -> Array:
 def multiply(out: Array, blocks: Array, right: Array, first: int, last: int) -> None:
     """Set out = left[:, first:last] @ right[first:last] in float32, for left ``in_blocks``."""
     use_widest_vectors()
-    # Without a sign, an index needs no test for counting from the end.
+    # With an unsigned index, numba omits its check for negative indices.
     for block in range(np.uint64(len(blocks))):
         a = b = c = d = splat(0.0, WIDTH)
         for inner in range(np.uint64(first), np.uint64(last)):

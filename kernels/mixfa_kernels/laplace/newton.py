@@ -1,8 +1,9 @@
 """Newton's method on the CPU, with one row in each lane of a vector.
 
-A lane whose row is done takes the next row, so none waits for a slow neighbour. A work array has a
-vector in each line, and a symmetric matrix has a line for each element of its lower triangle. The
-sums over a softmax's levels are in float32, and all else is in float64.
+When a lane's row has converged it takes the next row, so no lane waits for a slow neighbour. Each
+row of a work array, called a *line*, is one SIMD vector. A symmetric matrix has a line for each
+element of its lower triangle. The sums over a softmax's levels are in float32, and all else is in
+float64.
 """
 
 import math
@@ -53,11 +54,11 @@ class _Work(NamedTuple):
     trial: Array  # the scores that are evaluated
     value: Array
     gradient: Array
-    curvature: Array  # and then its Cholesky factor
+    curvature: Array  # overwritten by its Cholesky factor
     newton: Array  # the step from ``trial``
     scratch: Array
     single_trial: Array  # with a last line of ones
-    probabilities: Array  # the logits at first
+    probabilities: Array  # holds the logits until they are normalised
     means: Array
     mean_squares: Array
 
@@ -175,7 +176,7 @@ def _set_gaussians(layout: Layout, rows: Array, work: _Work) -> None:
         slope = load(scratch, 0, WIDTH) * inverse_sd
         information = load(scratch, 1, WIDTH) * (inverse_sd * inverse_sd)
         for i in range(rank):
-            if loadings[column, i] == 0:  # as most of the prior's are
+            if loadings[column, i] == 0:  # most loadings of the prior's columns are zero
                 continue
             store(gradient, i, load(gradient, i, WIDTH) + loadings[column, i] * slope)
             along = loadings[column, i] * information
@@ -193,19 +194,19 @@ def _solve(matrix: Array, gradient: Array, step: Array) -> None:
     use_widest_vectors()
     rank = len(gradient)
     for i in range(rank):
-        own, forward = _line(i, i) - i, load(gradient, i, WIDTH)
-        diagonal = load(matrix, own + i, WIDTH)
+        start_i, forward = _line(i, i) - i, load(gradient, i, WIDTH)
+        diagonal = load(matrix, start_i + i, WIDTH)
         for j in range(i):
-            other, rest = _line(j, j) - j, load(matrix, own + j, WIDTH)
+            start_j, rest = _line(j, j) - j, load(matrix, start_i + j, WIDTH)
             for k in range(j):
-                rest -= load(matrix, own + k, WIDTH) * load(matrix, other + k, WIDTH)
-            rest *= load(matrix, other + j, WIDTH)
-            store(matrix, own + j, rest)
+                rest -= load(matrix, start_i + k, WIDTH) * load(matrix, start_j + k, WIDTH)
+            rest *= load(matrix, start_j + j, WIDTH)
+            store(matrix, start_i + j, rest)
             diagonal, forward = diagonal - rest * rest, forward - rest * load(step, j, WIDTH)
-        store(matrix, own + i, diagonal)
+        store(matrix, start_i + i, diagonal)
         for lane in range(WIDTH):
-            matrix[own + i, lane] = 1 / math.sqrt(matrix[own + i, lane])
-        store(step, i, forward * load(matrix, own + i, WIDTH))
+            matrix[start_i + i, lane] = 1 / math.sqrt(matrix[start_i + i, lane])
+        store(step, i, forward * load(matrix, start_i + i, WIDTH))
     for i in range(rank - 1, -1, -1):
         rest = load(step, i, WIDTH)
         for j in range(i + 1, rank):
@@ -230,7 +231,8 @@ def _maximise(
 ) -> None:
     """Move these rows of ``modes`` from their starts to the modes, and fill ``cholesky``.
 
-    Each lane has a row, whose last accepted point is in ``modes``, and tries that plus its step. An
+    Each lane works on one row. It evaluates f at the row's last accepted point, which is in
+    ``modes``, plus its current step. ``best`` is f at that point, and ``decrement`` is gᵀH⁻¹g. An
     idle lane has a negative number of evaluations.
     """
     rank, n_active, slack = len(work.trial), 0, _SOFTMAX_ROUNDING * len(layout.levels)

@@ -2,8 +2,9 @@
 
 With o each level's odds at the mode against the observed level y, and w the levels' slopes, a
 softmax cell's log-probability at mode ± δ is ± w_yᵀ δ − log Σ o exp(± wᵀ δ). Those sums are most of
-the work. A pair shares its product and nearly all of its exponential, and since the terms are
-positive, float32 is enough for them. A row whose terms could leave its range goes to the reference.
+the work. The two points of a pair share the product wᵀδ and nearly all of the exponential. The
+terms are positive, so float32 is accurate enough. A row whose terms could overflow or underflow
+float32 is computed by the reference.
 """
 
 import math
@@ -252,7 +253,7 @@ def _weigh(
     log_weights: Array,
     log_totals: Array,
 ) -> None:
-    """Fill these rows of the results. A row that float32 cannot hold gets a total of NaN."""
+    """Fill these rows of the results. A row outside float32's range gets a total of NaN."""
     use_widest_vectors()
     sums, (count, rank, _), pairs = work.sums, fixed.normal.shape, log_weights.shape[1] // 2
     weights = work.scratch
@@ -283,7 +284,7 @@ def _weigh(
             weights[point] = exp(sums[point] - peak)
         for line in range(2 * count):
             summed += load(weights, line, WIDTH)
-        # The peak's own weight is one. Without it the row has a NaN, which ``log`` would hide.
+        # The largest weight is one, so a smaller sum reveals a NaN, which ``log`` would hide.
         log_totals[row] = peak + log(total(summed)) if total(summed) >= 1 else np.nan
         for side in range(2):
             source, target = sums[side * count * WIDTH :], log_weights[row, side * pairs :]

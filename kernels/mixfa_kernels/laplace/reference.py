@@ -36,7 +36,10 @@ def _columns(joint: LogJoint) -> list[tuple[Tensor, Tensor]]:
 
 
 def _expand(joint: LogJoint, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """f, its gradient and its curvature. A softmax's curvature is its slopes' covariance."""
+    """Return f, (rows,), its gradient, (rows, K), and its negative Hessian, (rows, K, K).
+
+    A softmax cell adds the covariance of its levels' slopes to the negative Hessian.
+    """
 
     def summed_squares(weights: Tensor, slopes: Tensor) -> Tensor:
         return torch.tensordot(weights, slopes[:, :, None] * slopes[:, None], 1)
@@ -63,7 +66,7 @@ def laplace_approximation(joint: LogJoint, start: Tensor) -> tuple[Tensor, Tenso
 def maximise(
     expand: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]], start: Tensor, n_rows: int
 ) -> tuple[Tensor, Tensor]:
-    """Evaluate all the rows until the last is done. One that is done no longer moves."""
+    """Run Newton's method on all rows together. A row that has converged stays where it is."""
     point = start.repeat(n_rows, 1)
     step, cholesky = torch.zeros_like(point), point.new_zeros(*point.shape, len(start))
     best, decrement = torch.full_like(point[:, 0], -torch.inf), torch.zeros_like(point[:, 0])
@@ -88,7 +91,7 @@ def maximise(
 
 
 def log_volumes(normal: Tensor) -> Tensor:
-    """−log(2 · pairs · N(z; 0, I)), of shape (pairs,): the volume for which each point stands."""
+    """Return −log(2 · pairs · N(z; 0, I)), the log-volume that each point represents."""
     pairs, rank = normal.shape
     return 0.5 * (normal.square().sum(1) + rank * math.log(2 * math.pi)) - math.log(2 * pairs)
 
@@ -96,7 +99,7 @@ def log_volumes(normal: Tensor) -> Tensor:
 def importance_weights(
     joint: LogJoint, modes: Tensor, cholesky: Tensor, normal: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Treat each point of each row as a row of its own, a few rows at a time."""
+    """Evaluate f at every point, by repeating each row once per point, in chunks of rows."""
     both, values = torch.cat([normal, -normal]), modes.new_empty(len(modes), 2 * len(normal))
     width = len(joint.softmax_loadings) + 3 * len(joint.gaussian_loadings)
     size = max(1, _ELEMENTS // (len(both) * width))

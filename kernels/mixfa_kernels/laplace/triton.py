@@ -95,18 +95,18 @@ def points_kernel(  # type: ignore[no-untyped-def]
     n_rows, n_gaussians, n_softmaxes, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
 ):  # fmt: skip
     """Program (row, block) writes that row's f at mode + L⁻ᵀ z, for a block of the points z."""
-    own = tl.program_id(0).to(tl.int64)
+    table_row = tl.program_id(0).to(tl.int64)
     point = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
-    row, factor = own + tl.zeros_like(point), tl.arange(0, FACTORS)[:, None]
-    root = cholesky + own * n_factors * n_factors
+    row, factor = table_row + tl.zeros_like(point), tl.arange(0, FACTORS)[:, None]
+    root = cholesky + table_row * n_factors * n_factors
     score = tl.zeros((FACTORS, BLOCK), tl.float64)
-    for solved in range(n_factors):  # back substitution, in which the unsolved are still zero
+    for solved in range(n_factors):  # back substitution; unsolved scores are still zero
         axis = n_factors - 1 - solved
         below = tl.load(root + factor * n_factors + axis, factor < n_factors, 0)
         rest = tl.load(normal + axis * n_points + point, point < n_points, 0)
         rest = (rest - tl.sum(below * score, 0)) / tl.load(root + axis * n_factors + axis)
         score = tl.where(factor == axis, rest[None, :], score)
-    score += tl.load(modes + own * n_factors + factor, factor < n_factors, 0)
+    score += tl.load(modes + table_row * n_factors + factor, factor < n_factors, 0)
     value = tl.zeros((BLOCK,), tl.float64)
     for column in range(n_gaussians):
         predictor, _slope = _predict(
@@ -125,11 +125,11 @@ def points_kernel(  # type: ignore[no-untyped-def]
         )
         value += log_prob
         cell += n_rows
-    tl.store(values + own * n_points + point, value, point < n_points)
+    tl.store(values + table_row * n_points + point, value, point < n_points)
 
 
 def _arguments(joint: LogJoint) -> tuple[Tensor | int, ...]:
-    """What both kernels take of the rows and their model, from ``cells`` to ``n_factors``."""
+    """Return the arguments that both kernels share, from ``cells`` to ``n_factors``."""
     gaussian, softmax, device = joint.gaussian_loadings, joint.softmax_loadings, joint.cells.device
     tensors = (
         *(joint.cells.permute(1, 2, 0), gaussian[:, :-1], gaussian[:, -1], joint.noise),

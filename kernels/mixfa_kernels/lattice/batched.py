@@ -91,7 +91,7 @@ class _Search:
         indices = torch.cat([batch.indices, new], 1)
         logs = torch.cat([batch.logs, new_logs.masked_fill(~is_point, -math.inf)], 1)
 
-        # The widest box's headroom is at least each problem's own, and is zero at the end.
+        # The widest box's headroom bounds that of every problem, and falls to zero at the end.
         headroom = self.grid.headroom(torch.tensor(spacing))
         order, kept = _true_first(logs >= logs.amax(1, keepdim=True) - self.grid.drop - headroom)
         if order.shape[1] > MAX_POINTS:
@@ -129,7 +129,7 @@ def _key_layout(extent: tuple[int, ...]) -> tuple[list[slice], list[int]]:
 def _true_first(mask: Tensor) -> tuple[Tensor, Tensor]:
     """Return each row's true positions, padded to the longest row, and ``mask`` at them.
 
-    This waits for the device once, to learn the longest row's length.
+    This synchronises the device once, to learn the longest row's length.
     """
     length = max(1, int(mask.sum(1).max()))  # so that no launch is empty
     order = mask.to(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :length]

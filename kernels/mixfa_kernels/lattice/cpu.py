@@ -3,8 +3,9 @@
 The lattice is body-centred: each cube of side ``step`` has a point at its lowest corner and one at
 its centre. It needs fewer points than the other backends' cubic lattice, for the same error bound.
 
-Many problems are shared out among the threads whole. Of a few large ones, each lattice is split.
-The split does not depend on the number of threads, so neither does the result.
+If there are many problems, each thread takes whole problems. If there are a few large ones, each
+lattice is split among the threads. The split does not depend on the number of threads, so neither
+does the result.
 """
 
 import math
@@ -39,7 +40,7 @@ class _Layout(NamedTuple):
     sides : array of shape (rank,)
         A block's side lengths, in steps.
     step, drop : float
-        Those of ``Grid.body_centred``.
+        The fields of the grid that ``Grid.body_centred`` returns.
     """
 
     starts: Array

@@ -35,9 +35,9 @@ from mixfa_kernels.lattice.grid import MAX_RANK
 
 LANES = 64
 TILE = 16
-_HALF = LANES // 2  # a whole block would not fit the registers of AVX2
+_HALF = LANES // 2  # a whole block would not fit in AVX2's registers
 MAX_EXPONENT = 300.0  # bounds g · offset within a block, and the log of a running product
-_MAX_LOG_WEIGHT = 50.0  # a higher point rescales the sums so far
+_MAX_LOG_WEIGHT = 50.0  # a point with a higher log-weight rescales the running sums
 
 
 @borrowing
@@ -268,8 +268,9 @@ def sum_blocks(
 ) -> float:
     """Return log Σ exp f(z) over the blocks at ``centres``, (blocks, rank), that reach ``floor``.
 
-    ``moments``, (q, rank + 1) or empty, receives E[y (z, 1)ᵀ] over the same points. As z is a
-    block's centre plus an offset, they are summed per block for one and per lane for the other.
+    ``moments``, (q, rank + 1) or empty, receives E[y (z, 1)ᵀ] over the same points. Since z is a
+    block's centre plus an offset, the centres' part is summed by block and the offsets' part by
+    lane.
     """
     rank, size = len(offsets), len(moments)
     table, log_bounds = _tabulate(loadings, starts, offsets)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from mixfa_kernels.lattice.grid import Grid
 
 _TILE_ELEMENTS = 2**20
-_GPU_TILE_ELEMENTS = 2**24  # there a tile costs launches, and need not fit a cache
+_GPU_TILE_ELEMENTS = 2**24  # larger, since each tile costs kernel launches
 
 
 @lru_cache(maxsize=1024)

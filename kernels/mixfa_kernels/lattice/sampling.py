@@ -24,7 +24,7 @@ _VARIANCE_INFLATION = 1.2  # makes the proposal's tails heavier than the target'
 _DEFENSIVE_SCALES = (0.7, 0.7, 1.0, 1.5)  # multiples of the overall covariance
 _NEGLIGIBLE = 14.0  # a mode this far below the best gets no component
 _BATCH_ELEMENTS = 2**23
-_GPU_BATCH_ELEMENTS = 2**25  # there each batch costs hundreds of launches
+_GPU_BATCH_ELEMENTS = 2**25  # larger, since each batch costs hundreds of kernel launches
 
 
 @cache

@@ -20,7 +20,7 @@ from mixfa_kernels.launching import launch
 
 BLOCK = 256
 _MAX_PARTS = 64  # of the moments, shared among a batch's problems
-# These change from launch to launch, and Triton would compile again for 1 and for multiples of 16.
+# These sizes vary between launches. By default Triton recompiles for 1 and for multiples of 16.
 _SIZES = ["n_points", "n_variables", "n_entries"]
 
 
@@ -158,7 +158,7 @@ def evaluate(
     gradient is empty.
     """
     count, size, rank = loadings.shape
-    # A problem that is not finite is summed as zeros and then given NaN, which takes no branch.
+    # A problem that is not finite is summed as zeros and then set to NaN, to avoid a branch.
     is_bad = ~reference.is_finite(bias, loadings)[:, None, None]
     coefficients = torch.cat([loadings, bias[..., None]], 2).masked_fill(is_bad, 0.0)
     values = bias.new_empty(count)

@@ -63,7 +63,7 @@ def principal_minors(matrix: Tensor, *, backend: Backend = "auto") -> Tensor:
 
 
 class _Step(torch.autograd.Function):
-    """One level of the recursion. Each direction has a kernel, so each may have to fall back."""
+    """One step of the recursion. Each direction has a kernel, so each may have to fall back."""
 
     @staticmethod
     def forward(ctx: Any, nodes: Tensor, pivot: Tensor, backend: Backend) -> Tensor:

@@ -1,11 +1,11 @@
-"""The optimised CPU backend: one fused update per level, with an analytic gradient."""
+"""The optimised CPU backend: one fused update per step, with an analytic gradient."""
 
 import torch
 from torch import Tensor
 
 
 def step(nodes: Tensor, pivot: Tensor) -> Tensor:
-    """One level of the recursion: [[·, rᵀ], [c, A]] has the children A and A − c rᵀ / pivot."""
+    """One step of the recursion: [[·, rᵀ], [c, A]] has the children A and A − c rᵀ / pivot."""
     rest, count = nodes[1:, 1:], len(pivot)
     children = nodes.new_empty(len(rest), len(rest), 2 * count)
     children[..., :count] = rest

@@ -1,8 +1,8 @@
 """The recursion that the CPU and Triton backends share (Griffin and Tsatsomeros, 2006).
 
 The minors of a matrix that exclude its first row are the minors of the trailing submatrix. Those
-that include it are the pivot times the minors of the Schur complement. Each level doubles the
-number of matrices (the nodes) and shrinks them by one, so all levels hold about 6 · 2^q numbers.
+that include it are the pivot times the minors of the Schur complement. Each step doubles the
+number of matrices (the nodes) and shrinks them by one, so all steps hold about 6 · 2^q numbers.
 
 A pivot that is too small is shifted by some s. A determinant is linear in each diagonal entry, so
 the shift adds s times the same minor without that row, which is subtracted at the end.

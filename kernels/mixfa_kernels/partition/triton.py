@@ -15,7 +15,7 @@ from torch import Tensor
 from mixfa_kernels.launching import launch
 from mixfa_kernels.partition.blocks import Blocks, Evaluation, in_batches, split_into_blocks
 
-WARPS = 8  # a 64 × 64 float64 tile needs the registers of this many
+WARPS = 8  # a 64 × 64 float64 tile needs the registers of this many warps
 _ENTRIES_PER_BATCH = 2**26
 
 

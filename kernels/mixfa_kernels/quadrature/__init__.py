@@ -25,9 +25,10 @@ def log_marginal(slots: Tensor, table: Tensor, *, backend: Backend = "auto") -> 
     Parameters
     ----------
     slots : integer Tensor of shape (rows, columns)
-        Each cell's line of the table, or −1 to leave it out.
+        Each cell's row of the table, or −1 to leave it out.
     table : Tensor of shape (slots, nodes)
-        log p(level | node). The nodes' log-weights are a line that every row lists.
+        log p(level | node). To include the nodes' log-weights, make them a slot that every row
+        lists.
     backend : {"auto", "reference", "cpu", "triton"}, default="auto"
         "auto" selects Triton for CUDA tensors, and the optimised CPU backend for CPU tensors.
 
@@ -41,15 +42,15 @@ def log_marginal(slots: Tensor, table: Tensor, *, backend: Backend = "auto") -> 
 
 
 def total_log_marginal(
-    slots: Tensor, table: Tensor, weights: Tensor, *, backend: Backend = "auto"
+    slots: Tensor, table: Tensor, sample_weight: Tensor, *, backend: Backend = "auto"
 ) -> tuple[Tensor, Tensor]:
-    """Compute ``weights @ log_marginal(slots, table)``, with its gradient in the same pass.
+    """Compute ``sample_weight @ log_marginal(slots, table)`` and its gradient in one pass.
 
     Parameters
     ----------
     slots, table, backend
         As for `log_marginal`.
-    weights : Tensor of shape (rows,)
+    sample_weight : Tensor of shape (rows,)
         The rows' weights, which get no gradient.
 
     Returns
@@ -59,8 +60,8 @@ def total_log_marginal(
     rows : Tensor of shape (rows,)
         Each row's marginal log-likelihood, without a gradient.
     """
-    dtype, bounded = common_float_dtype(table, weights), table.double().clamp_min(MIN_LOG)
-    total, rows = _Total.apply(_checked(slots, table), bounded, weights.double(), backend)
+    dtype, bounded = common_float_dtype(table, sample_weight), table.double().clamp_min(MIN_LOG)
+    total, rows = _Total.apply(_checked(slots, table), bounded, sample_weight.double(), backend)
     return total.to(dtype), rows.to(dtype)
 
 
@@ -69,15 +70,15 @@ def spline_sums(
 ) -> Tensor:
     """Compute Σ_j s[slots[i, j]](affine[i, j] · (nodes[k], 1)) for each row i and node k.
 
-    Each s is a piecewise cubic with knots at 0, 1, 2, …, whose first and last pieces go on beyond
-    the ends. Neither pass stores anything of size rows × nodes × columns.
+    Each s is a piecewise cubic with knots at 0, 1, 2, …, whose first and last pieces extend beyond
+    the end knots. Neither pass stores anything of size rows × nodes × columns.
 
     Parameters
     ----------
     slots : integer Tensor of shape (rows, columns)
         Each cell's spline, or −1 to leave it out.
     coefficients : Tensor of shape (slots, pieces, 4)
-        Of 1, t, t² and t³, where t is the distance from the piece's left knot.
+        The coefficients of 1, t, t² and t³, where t is the distance from the piece's left knot.
     affine : Tensor of shape (rows, columns, factors + 1)
         The map from a node to each cell's argument, with the constant last.
     nodes : Tensor of shape (nodes, factors)
@@ -101,7 +102,11 @@ def spline_sums(
 
 
 def _checked(slots: Tensor, table: Tensor) -> Tensor:
-    """The loops check no index. On a GPU this check would wait, so there Triton masks the loads."""
+    """Validate the slots, because the CPU loops check no index.
+
+    On a GPU the check of their range would force a synchronisation, so Triton masks its loads
+    instead.
+    """
     if slots.ndim != 2 or slots.is_floating_point():
         raise TypeError(
             f"slots must be a matrix of integers, not {slots.dtype} {tuple(slots.shape)}."
@@ -134,12 +139,12 @@ class _LogMarginal(torch.autograd.Function):
 class _Total(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, slots: Tensor, table: Tensor, weights: Tensor, backend: Backend
+        ctx: Any, slots: Tensor, table: Tensor, sample_weight: Tensor, backend: Backend
     ) -> tuple[Tensor, Tensor]:
-        wanted = weights if ctx.needs_input_grad[1] else None
+        wanted = sample_weight if ctx.needs_input_grad[1] else None
         rows, ctx.counts = _call("marginal", backend, slots, table, wanted)
         ctx.mark_non_differentiable(rows)
-        return weights @ rows, rows
+        return sample_weight @ rows, rows
 
     @staticmethod
     @once_differentiable

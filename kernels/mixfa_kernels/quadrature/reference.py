@@ -15,13 +15,19 @@ def _chunks(n_rows: int, n_nodes: int) -> Iterator[slice]:
 
 
 def _with_gap_line(slots: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-    """Send the gaps to one more line, of zeros."""
+    """Append a row of zeros to the table, and point the missing cells' slots at it."""
     padded = torch.cat([table, table.new_zeros(1, *table.shape[1:])])
     return torch.where(slots < 0, len(table), slots).long(), padded
 
 
-def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Each row's log-marginal, and given weights, each slot's expected count at each node."""
+def marginal(
+    slots: Tensor, table: Tensor, sample_weight: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Return each row's log-marginal, (rows,), and the expected counts, (slots, nodes).
+
+    A slot's count at node k is Σ_i w_i p(k | row i), over the rows that have the slot. Without
+    ``sample_weight`` the counts are None.
+    """
     slots, table = _with_gap_line(slots, table)
     found, counts = table.new_empty(len(slots)), torch.zeros_like(table)
     for rows in _chunks(len(slots), table.shape[1]):
@@ -29,15 +35,15 @@ def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tens
         for column in slots[rows].T:
             joint += table[column]
         found[rows] = joint.logsumexp(1)
-        if weights is not None:
-            posterior = weights[rows, None] * (joint - found[rows, None]).exp()
+        if sample_weight is not None:
+            posterior = sample_weight[rows, None] * (joint - found[rows, None]).exp()
             for column in slots[rows].T:
                 counts.index_add_(0, column, posterior)
-    return found, None if weights is None else counts[:-1]
+    return found, None if sample_weight is None else counts[:-1]
 
 
 def _locate(slots: Tensor, affine: Tensor, nodes: Tensor, n_pieces: int) -> tuple[Tensor, Tensor]:
-    """One column's pieces, counted over all splines, and the distances t, each (rows, nodes)."""
+    """Return one column's flat indices of pieces, and the distances t, each (rows, nodes)."""
     argument = affine @ nodes.T
     piece = argument.nan_to_num().floor().clamp(0, n_pieces - 1)
     return slots[:, None] * n_pieces + piece.long(), argument - piece

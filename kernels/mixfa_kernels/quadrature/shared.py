@@ -1,8 +1,8 @@
 """``log_marginal`` on the CPU.
 
-The table is cut into tiles of nodes, each of which stays in the cache while a block of rows adds up
-its lines in registers. A tile far below a row's peak gets no exponentials and no counts, so nodes
-that are neighbours should be listed together.
+The table is cut into tiles of nodes. A tile stays in the cache while each row of a block sums its
+slots' values in registers. If a tile's log-probabilities are far below the row's maximum, its
+exponentials and counts are skipped, so neighbouring nodes should be listed together.
 """
 
 import math
@@ -24,11 +24,13 @@ _NEGLIGIBLE = 30.0  # nats below the peak
 _LOG2_E = 1 / math.log(2)
 
 
-def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Each row's log-marginal, and given weights, each slot's expected count at each node."""
+def marginal(
+    slots: Tensor, table: Tensor, sample_weight: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Return the log-marginals and the expected counts, as ``reference.marginal`` does."""
     (n_slots, n_nodes), cells = table.shape, slots.numpy()
     n_tiles = -(-n_nodes // _TILE)
-    # Each tile has a line of zeros for the gaps, and then one that bars the padding.
+    # A tile's first line is zeros, for missing cells. Its last gives the padding nodes no mass.
     padded = np.zeros((n_slots + 2, n_tiles * _TILE))
     padded[1:-1, :n_nodes], padded[-1, n_nodes:] = table.numpy(), cells.shape[1] * 2 * MIN_LOG
     tiles = aligned_zeros(n_tiles * len(padded), _TILE)
@@ -36,18 +38,18 @@ def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tens
     found = np.empty(len(cells))
 
     def run(rows: slice) -> Array:
-        counts = aligned_zeros(0 if weights is None else len(tiles), _TILE)
-        row_weights = np.empty(0) if weights is None else weights.numpy()[rows]
+        counts = aligned_zeros(0 if sample_weight is None else len(tiles), _TILE)
+        job_weight = np.empty(0) if sample_weight is None else sample_weight.numpy()[rows]
         scratch = (
             aligned_zeros(_BLOCK * n_tiles, _TILE),
             np.empty((_BLOCK, n_tiles)),
             np.empty(_BLOCK),
         )
-        _sum_rows(cells[rows], tiles, row_weights, found[rows], counts, *scratch)
+        _sum_rows(cells[rows], tiles, job_weight, found[rows], counts, *scratch)
         return counts
 
     counts, *others = on_threads(run, row_jobs(len(cells), cells.shape[1] * n_nodes))
-    if weights is None:
+    if sample_weight is None:
         return torch.from_numpy(found), None
     for other in others:
         counts += other
@@ -59,13 +61,19 @@ def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tens
 def _sum_rows(
     slots: Array,
     tiles: Array,
-    weights: Array,
+    sample_weight: Array,
     found: Array,
     counts: Array,
     joint: Array,
     peaks: Array,
     scales: Array,
 ) -> None:
+    """Fill ``found`` with the log-marginals, and add to ``counts`` if there are row weights.
+
+    ``tiles`` and ``counts`` are (tiles × (slots + 2), _TILE). The last three arrays are scratch
+    space for a block of rows: their log joint at every node, its maximum in each tile, and their
+    weights divided by their total masses.
+    """
     use_widest_vectors()
     n_tiles, n_columns = peaks.shape[1], slots.shape[1]
     n_lines = len(tiles) // n_tiles
@@ -93,9 +101,9 @@ def _sum_rows(
                     masses, check = masses + shares, check + 0.0 * gaps
             # ``check`` passes on any NaN, which exp2 and log would lose.
             found[first + row] = peak + log(total(masses)) + total(check)
-            scales[row] = weights[first + row] / total(masses) if len(weights) else 0.0
+            scales[row] = sample_weight[first + row] / total(masses) if len(sample_weight) else 0.0
 
-        for tile in range(n_tiles if len(weights) else 0):
+        for tile in range(n_tiles if len(sample_weight) else 0):
             start = tile * n_lines + 1
             for row in range(size):
                 if not peaks[row, tile] < -_NEGLIGIBLE:

@@ -22,7 +22,7 @@ def _jobs(slots: Tensor, nodes: Tensor) -> list[slice]:
 
 
 def _scratch(nodes: Tensor) -> tuple[Array, Array, Array]:
-    """The nodes by axis, and room for each one's place in a spline and distance from its knot."""
+    """Return the nodes as (factors, nodes), and scratch space for ``_locate``'s results."""
     count = len(nodes)
     return np.ascontiguousarray(nodes.numpy().T), np.empty(count, np.uint32), np.empty(count)
 
@@ -57,6 +57,7 @@ def spline_gradients(
 
 @inlined
 def _locate(affine: Array, axes: Array, n_pieces: int, places: Array, distances: Array) -> None:
+    """Find each offset into a spline's coefficients, and its distance from the knot."""
     count, constant = np.uint64(len(places)), affine[len(axes)]
     for node in range(count):
         distances[node] = constant
@@ -78,6 +79,7 @@ def _add_up(
     places: Array,
     distances: Array,
 ) -> None:
+    """Add each row's splines at every node to ``sums``, of shape (rows, nodes)."""
     use_widest_vectors()
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for row in range(len(slots)):
@@ -115,6 +117,7 @@ def _differentiate(
     places: Array,
     distances: Array,
 ) -> None:
+    """Add the gradient of Σ outer · sums to ``to_splines``, and write it to ``to_affine``."""
     use_widest_vectors()
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for row in range(len(slots)):

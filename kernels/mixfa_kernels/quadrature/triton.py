@@ -58,7 +58,7 @@ def marginal_kernel(  # type: ignore[no-untyped-def]
 
 @triton.jit(do_not_specialize=_SIZES)
 def counts_kernel(  # type: ignore[no-untyped-def]
-    counts, found, weights, slots, table, n_rows, n_columns, n_slots, n_nodes,
+    counts, found, sample_weight, slots, table, n_rows, n_columns, n_slots, n_nodes,
     ROWS: tl.constexpr, NODES: tl.constexpr,
 ):  # fmt: skip
     """Program (block, tile) adds those rows' weighted posteriors to their slots' counts."""
@@ -66,7 +66,7 @@ def counts_kernel(  # type: ignore[no-untyped-def]
     node = tl.program_id(1) * NODES + tl.arange(0, NODES)
     joint = _joint(slots, table, row, node, n_rows, n_columns, n_slots, n_nodes, ROWS, NODES)
     posterior = tl.exp(joint - tl.load(found + row, row < n_rows, 0)[:, None])
-    posterior *= tl.load(weights + row, row < n_rows, 0)[:, None]
+    posterior *= tl.load(sample_weight + row, row < n_rows, 0)[:, None]
     for column in range(n_columns):
         offsets, exists = _lines(slots, row, node, column, n_rows, n_columns, n_slots, n_nodes)
         tl.atomic_add(counts + offsets, posterior, exists, sem="relaxed")
@@ -76,10 +76,12 @@ def counts_kernel(  # type: ignore[no-untyped-def]
 def _locate(slots, affine, axes, cell, node, n_slots, n_pieces, n_nodes, n_factors):  # type: ignore[no-untyped-def]
     """Return a cell's pieces at these nodes, the distances from their knots, and which exist."""
     slot = tl.load(slots + cell) + tl.zeros_like(node).to(tl.int64)
-    own = affine + cell * (n_factors + 1)
-    argument = tl.load(own + n_factors) + tl.zeros_like(node).to(tl.float64)
+    cell_map = affine + cell * (n_factors + 1)
+    argument = tl.load(cell_map + n_factors) + tl.zeros_like(node).to(tl.float64)
     for axis in range(n_factors):
-        argument += tl.load(own + axis) * tl.load(axes + axis * n_nodes + node, node < n_nodes, 0)
+        argument += tl.load(cell_map + axis) * tl.load(
+            axes + axis * n_nodes + node, node < n_nodes, 0
+        )
     piece = tl.minimum(tl.where(argument > 0, argument, 0), n_pieces - 1).to(tl.int64)
     exists = (slot >= 0) & (slot < n_slots) & (node < n_nodes)
     return 4 * (slot * n_pieces + piece), argument - piece.to(tl.float64), exists
@@ -124,23 +126,25 @@ def spline_gradient_kernel(  # type: ignore[no-untyped-def]
             slope += power * term * tl.load(splines + at + power, exists, 0)
             term *= t
             tl.atomic_add(to_splines + at + power, term, exists, sem="relaxed")
-        own = to_affine + cell * (n_factors + 1)
-        tl.atomic_add(own + n_factors, tl.sum(slope, 0), sem="relaxed")
+        cell_map = to_affine + cell * (n_factors + 1)
+        tl.atomic_add(cell_map + n_factors, tl.sum(slope, 0), sem="relaxed")
         for axis in range(n_factors):
             along = tl.load(axes + axis * n_nodes + node, node < n_nodes, 0)
-            tl.atomic_add(own + axis, tl.sum(slope * along, 0), sem="relaxed")
+            tl.atomic_add(cell_map + axis, tl.sum(slope * along, 0), sem="relaxed")
 
 
-def marginal(slots: Tensor, table: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Each row's log-marginal, and given weights, each slot's expected count at each node."""
+def marginal(
+    slots: Tensor, table: Tensor, sample_weight: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Return the log-marginals and the expected counts, as ``reference.marginal`` does."""
     found, inputs = table.new_empty(len(slots)), (slots, table, *slots.shape, *table.shape)
     n_blocks = triton.cdiv(len(slots), _ROWS)
     options = {"ROWS": _ROWS, "NODES": _NODES, "num_warps": _WARPS}
     launch(marginal_kernel, (n_blocks,), found, *inputs, **options)
-    if weights is None:
+    if sample_weight is None:
         return found, None
     counts, grid = torch.zeros_like(table), (n_blocks, triton.cdiv(table.shape[1], _NODES))
-    launch(counts_kernel, grid, counts, found, weights, *inputs, **options)
+    launch(counts_kernel, grid, counts, found, sample_weight, *inputs, **options)
     return found, counts
 
 

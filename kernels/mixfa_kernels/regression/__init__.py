@@ -1,7 +1,8 @@
 """Regression log-likelihoods and gradients, fused so that no rows × predictors matrix is stored.
 
-They are ``regress`` for the Gaussian and categorical heads. The reference also serves a device on
-which Triton cannot run, and regressions on more than ``MAX_TRITON_FACTORS`` factors there.
+They implement ``regress`` for the Gaussian and categorical heads. The reference also serves a
+device on which Triton cannot run, and regressions on more than ``MAX_TRITON_FACTORS`` factors
+there.
 """
 
 from typing import Any
@@ -20,7 +21,7 @@ def gaussian_regression(
     loadings: Tensor,
     intercept: Tensor,
     noise: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
     *,
     backend: Backend = "auto",
 ) -> tuple[Tensor, ...]:
@@ -43,7 +44,7 @@ def gaussian_regression(
         The intercepts.
     noise : Tensor of shape (columns,)
         The standard deviations σ.
-    weights : Tensor of shape (rows,) or None
+    sample_weight : Tensor of shape (rows,) or None
         Row weights w. They select which gradient is returned.
     backend : {"auto", "reference", "cpu", "triton"}, default="auto"
         "auto" selects Triton for CUDA tensors, and the optimised CPU backend for CPU tensors.
@@ -53,14 +54,14 @@ def gaussian_regression(
     log_prob : Tensor of shape (rows,)
         The unweighted log-probability of each row.
     gradient : Tensor of shape (rows, factors) or (columns, factors)
-        Without weights, the gradient in the scores. With weights, that of Σ w · log_prob in the
-        loadings.
+        Without row weights, the gradient in the scores. With row weights, that of Σ w · log_prob in
+        the loadings.
     curvature_sums : Tensor of shape (columns, factors)
-        Σ w · curvature · scores over the rows. Only returned with weights.
+        Σ w · curvature · scores over the rows. Only returned with row weights.
     squares : Tensor of shape (columns,)
-        The expected squared residuals' sum, Σ w σ² (m² + v). Only returned with weights.
+        The expected squared residuals' sum, Σ w σ² (m² + v). Only returned with row weights.
     """
-    arguments = cells, scores, loadings, intercept, noise, weights
+    arguments = cells, scores, loadings, intercept, noise, sample_weight
     return _call("gaussian_regression", backend, scores, *arguments)
 
 
@@ -70,7 +71,7 @@ def softmax_regression(
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
     *,
     backend: Backend = "auto",
 ) -> tuple[Tensor, ...]:
@@ -91,7 +92,7 @@ def softmax_regression(
         The coefficients.
     intercept : Tensor of shape (entries,)
         The intercepts.
-    weights : Tensor of shape (rows,) or None
+    sample_weight : Tensor of shape (rows,) or None
         Row weights w. They select which gradient is returned.
     backend : {"auto", "reference", "cpu", "triton"}, default="auto"
         "auto" selects Triton for CUDA tensors, and the optimised CPU backend for CPU tensors.
@@ -101,12 +102,12 @@ def softmax_regression(
     log_prob : Tensor of shape (rows,)
         The unweighted log-probability of each row.
     gradient : Tensor of shape (rows, factors) or (entries, factors)
-        Without weights, the gradient in the scores, (Y − P) @ loadings. With weights, that of
-        Σ w · log_prob in the loadings, (Y − P)ᵀ (w · scores).
+        Without row weights, the gradient in the scores, (Y − P) @ loadings. With row weights, that
+        of Σ w · log_prob in the loadings, (Y − P)ᵀ (w · scores).
     expected : Tensor of shape (entries, factors)
-        Pᵀ (w · scores). Only returned with weights.
+        Pᵀ (w · scores). Only returned with row weights.
     """
-    arguments = codes, levels, scores, loadings, intercept, weights
+    arguments = codes, levels, scores, loadings, intercept, sample_weight
     return _call("softmax_regression", backend, scores, *arguments)
 
 

@@ -35,15 +35,15 @@ def gaussian_regression(
     loadings: Tensor,
     intercept: Tensor,
     noise: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Run the package's ``gaussian_regression``."""
     count, width = loadings.shape
     padded = pad(loadings, (0, -width % 4, 0, -count % 4))
     fixed = cells.permute(1, 2, 0), intercept, noise, padded
     regress = partial(_regress, *(part.contiguous().numpy(force=True) for part in fixed))
-    log_prob, score_gradient, sums = run_in_jobs(regress, scores, weights, (3, *padded.shape))
-    if weights is None:
+    log_prob, score_gradient, sums = run_in_jobs(regress, scores, sample_weight, (3, *padded.shape))
+    if sample_weight is None:
         return log_prob, score_gradient
     gradient, curvature_sums, squares = sums[:, :count, :width]
     return log_prob, gradient, curvature_sums, squares[:, 0]
@@ -81,7 +81,7 @@ def _regress(
     loadings: Array,
     offset: int,
     scores: Array,
-    row_weights: Array,
+    sample_weight: Array,
     log_prob: Array,
     score_gradient: Array,
     sums: Array,
@@ -99,7 +99,7 @@ def _regress(
     state = with_width(tile, STRIDE)
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)
-        logs, weights = log_prob[start : start + count], row_weights[start : start + count]
+        logs, tile_weight = log_prob[start : start + count], sample_weight[start : start + count]
         load_scores(tile, _SCORES, scores[start : start + count])
         fill(tile, predictor_line, intercept)
         add_product(tile, predictor_line, loadings, _SCORES)
@@ -124,9 +124,11 @@ def _regress(
                 observed = not np.isnan(lower[lane])
                 mean, variance = state[_LOWER, lane] if observed else 0.0, state[_VARIANCE, lane]
                 logs[lane] += state[_LOG, lane] if observed else 0.0
-                predictor[lane] = weights[lane] * mean * inverse_sd
-                curvature[lane] = weights[lane] * (observed - variance) * inverse_sd * inverse_sd
-                squares += weights[lane] * (mean * mean + variance)
+                predictor[lane] = tile_weight[lane] * mean * inverse_sd
+                curvature[lane] = (
+                    tile_weight[lane] * (observed - variance) * inverse_sd * inverse_sd
+                )
+                squares += tile_weight[lane] * (mean * mean + variance)
             sums[2, column, 0] += squares * noise[column] ** 2
         if len(score_gradient):
             fill(tile, gradient_line, zeros)

@@ -1,4 +1,4 @@
-"""The regressions in plain torch. No step depends on the values, so none waits for a device."""
+"""The regressions in plain torch. No step branches on a value, so none synchronises a GPU."""
 
 import math
 
@@ -54,15 +54,15 @@ def gaussian_regression(
     loadings: Tensor,
     intercept: Tensor,
     noise: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Reduce the terms of every cell over the columns, or with weights over the rows."""
+    """Sum the cells' gradients over the columns, or with ``sample_weight`` over the rows."""
     log_prob, mean, variance = gaussian_terms(cells, intercept + scores @ loadings.T, noise)
-    if weights is None:
+    if sample_weight is None:
         return log_prob, (mean / noise) @ loadings
-    weighted = weights[:, None] * scores
+    weighted = sample_weight[:, None] * scores
     curvature = ~cells[:, 0].isnan() * (1 - variance) / noise**2
-    squares = weights @ (mean**2 + variance) * noise**2
+    squares = sample_weight @ (mean**2 + variance) * noise**2
     return log_prob, (mean / noise).T @ weighted, curvature.T @ weighted, squares
 
 
@@ -73,7 +73,7 @@ def softmax_regression(
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Take one column at a time, in blocks of rows, as a column may have very many levels."""
     log_prob, score_gradient = scores.new_zeros(len(scores)), torch.zeros_like(scores)
@@ -88,10 +88,10 @@ def softmax_regression(
             log_prob[rows] += (observed * logs.gather(1, level.long()))[:, 0]
             probabilities = observed * logs.exp()
             residual = (-probabilities).scatter_add_(1, level.long(), observed)
-            if weights is None:
+            if sample_weight is None:
                 score_gradient[rows] += residual @ loadings[entries]
             else:
-                weighted = weights[rows, None] * scores[rows]
+                weighted = sample_weight[rows, None] * scores[rows]
                 gradient[entries] += residual.T @ weighted
                 expected[entries] += probabilities.T @ weighted
-    return (log_prob, score_gradient) if weights is None else (log_prob, gradient, expected)
+    return (log_prob, score_gradient) if sample_weight is None else (log_prob, gradient, expected)

@@ -29,7 +29,7 @@ def softmax_regression(
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Run the package's ``softmax_regression``, on levels padded to multiples of four."""
     width, starts = loadings.shape[1], np.cumsum([0, *(count + -count % 4 for count in levels)])
@@ -39,9 +39,11 @@ def softmax_regression(
     padded_intercept = np.full(starts[-1], -np.inf)
     padded_intercept[entries] = intercept.numpy(force=True)
     fixed = codes.contiguous().numpy(force=True), starts, padded, padded_intercept
-    shape = (0 if weights is None else 2, *padded.shape)
-    log_prob, score_gradient, sums = run_in_jobs(partial(_regress, *fixed), scores, weights, shape)
-    if weights is None:
+    shape = (0 if sample_weight is None else 2, *padded.shape)
+    log_prob, score_gradient, sums = run_in_jobs(
+        partial(_regress, *fixed), scores, sample_weight, shape
+    )
+    if sample_weight is None:
         return log_prob, score_gradient
     observed, expected = sums[:, entries, :width]
     return log_prob, observed - expected, expected
@@ -86,7 +88,7 @@ def _regress(
     intercept: Array,
     offset: int,
     scores: Array,
-    row_weights: Array,
+    sample_weight: Array,
     log_prob: Array,
     score_gradient: Array,
     level_sums: Array,
@@ -112,7 +114,7 @@ def _regress(
             for lane in range(count):
                 code = codes[offset + start + lane, column]
                 if not np.isnan(code):
-                    tile[_WEIGHT, lane] = row_weights[start + lane]
+                    tile[_WEIGHT, lane] = sample_weight[start + lane]
                     tile[_LOG, lane] = tile[logit_line + int(code), lane]
             _normalise(tile, logit_line, logit_line + last - first)
             for lane in range(count):
@@ -124,7 +126,9 @@ def _regress(
                     else:
                         observed = level_sums[0, first + int(code)]
                         for axis in range(width):
-                            observed[axis] += row_weights[start + lane] * scores[start + lane, axis]
+                            observed[axis] += (
+                                sample_weight[start + lane] * scores[start + lane, axis]
+                            )
             if len(score_gradient):
                 add_product(tile, gradient_line, loadings_t[:, first:last], logit_line)
             else:

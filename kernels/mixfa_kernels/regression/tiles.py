@@ -1,8 +1,10 @@
 """Matrix products on a tile that stays in the cache.
 
-A tile is a (lines, lanes) array with one table row per lane. Its lines come in groups (scores,
-their gradient, linear predictors), each padded to a multiple of four, so that a product can keep
-4 × 4 coefficients in registers. A group is identified by the index of its first line.
+A tile is a (lines, lanes) array, with a lane for each table row and a line for each variable. Its
+lines come in groups (scores, their gradient, linear predictors), each padded to a multiple of four,
+so that a product can keep 4 × 4 coefficients in registers. A group is identified by the index of
+its first line. ``with_width`` tells LLVM the constant length of a line, from which it can prove
+that lines do not overlap.
 """
 
 from collections.abc import Callable
@@ -22,17 +24,20 @@ STRIDE = LANES + 8  # keeps the lines from sharing cache sets
 
 
 def run_in_jobs(
-    regress: Callable[..., None], scores: Tensor, weights: Tensor | None, shape: tuple[int, ...]
+    regress: Callable[..., None],
+    scores: Tensor,
+    sample_weight: Tensor | None,
+    shape: tuple[int, ...],
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Share the rows among threads, and return the log-probabilities, score gradients and sums.
 
-    Each job calls ``regress(first row, scores, weights, log_prob, score_gradient, sums)`` on its
-    own rows, with ``sums`` of the given shape. With weights, the score gradient has no rows.
+    Each job calls ``regress(first row, scores, sample_weight, log_prob, score_gradient, sums)`` on
+    its own rows, with ``sums`` of the given shape. With weights, the score gradient has no rows.
     """
     n_rows, rank = scores.shape
-    inputs = scores, scores.new_ones(n_rows) if weights is None else weights
+    inputs = scores, scores.new_ones(n_rows) if sample_weight is None else sample_weight
     arrays = [part.contiguous().numpy(force=True) for part in inputs]
-    log_prob, gradient = np.zeros(n_rows), np.empty((n_rows if weights is None else 0, rank))
+    log_prob, gradient = np.zeros(n_rows), np.empty((n_rows if sample_weight is None else 0, rank))
 
     def job(start: int) -> Array:
         rows, sums = slice(start, start + _ROWS_PER_JOB), np.zeros(shape)

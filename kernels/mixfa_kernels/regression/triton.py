@@ -122,8 +122,8 @@ def gaussian_rows_kernel(  # type: ignore[no-untyped-def]
 
 @_kernel
 def gaussian_sums_kernel(  # type: ignore[no-untyped-def]
-    gradients, curvatures, squares, weights, cells, scores, loadings, intercepts, noises, table,
-    n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
+    gradients, curvatures, squares, sample_weight, cells, scores, loadings, intercepts, noises,
+    table, n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
 ):  # fmt: skip
     """Program (column, share) writes that column's weighted sums over its share of the rows."""
     column, share = tl.program_id(0), tl.program_id(1)
@@ -138,7 +138,7 @@ def gaussian_sums_kernel(  # type: ignore[no-untyped-def]
         _log_prob, mean, variance, information = _condition(
             cells, row, column, predictor, noise, table, n_rows, n_columns
         )
-        weight = tl.load(weights + row, row < n_rows, 0)
+        weight = tl.load(sample_weight + row, row < n_rows, 0)
         gradient += score * (weight * mean)[None, :]
         curvature += score * (weight * information)[None, :]
         square += weight * (mean * mean + variance)
@@ -187,12 +187,12 @@ def softmax_rows_kernel(  # type: ignore[no-untyped-def]
 
 @_kernel
 def softmax_sums_kernel(  # type: ignore[no-untyped-def]
-    gradients, expectations, weights, owners, normalisers, codes, scores, loadings, intercepts,
-    starts, n_rows, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
+    gradients, expectations, sample_weight, column_of_entry, normalisers, codes, scores, loadings,
+    intercepts, starts, n_rows, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
 ):  # fmt: skip
     """Program (entry, share) writes that level's weighted sums over its share of the rows."""
     entry, share = tl.program_id(0), tl.program_id(1)
-    column = tl.load(owners + entry).to(tl.int64)
+    column = tl.load(column_of_entry + entry).to(tl.int64)
     level = (entry - tl.load(starts + column)).to(tl.float64)
     gradient = tl.zeros((FACTORS, BLOCK), tl.float64)
     expected = tl.zeros_like(gradient)
@@ -204,7 +204,7 @@ def softmax_sums_kernel(  # type: ignore[no-untyped-def]
         code = tl.load(codes + column * n_rows + row, row < n_rows, 0)
         normaliser = tl.load(normalisers + column * n_rows + row, row < n_rows, float("inf"))
         probability = tl.where(code == code, tl.exp(logit - normaliser), 0)
-        weight = tl.load(weights + row, row < n_rows, 0)
+        weight = tl.load(sample_weight + row, row < n_rows, 0)
         gradient += score * (weight * (tl.where(code == level, 1, 0) - probability))[None, :]
         expected += score * (weight * probability)[None, :]
     _store_sum(gradients, gradient, n_factors, FACTORS)
@@ -229,8 +229,8 @@ def _grids(n_rows: int, n_entries: int, block: int) -> tuple[tuple[int], tuple[i
 def _level_layout(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
     """Each column's first entry, followed by the number of entries; and each entry's column."""
     starts = torch.tensor([0, *accumulate(levels)])
-    owners = torch.repeat_interleave(torch.tensor(levels, dtype=torch.long))
-    return starts.to(device, torch.int32), owners.to(device, torch.int32)
+    column_of_entry = torch.repeat_interleave(torch.tensor(levels, dtype=torch.long))
+    return starts.to(device, torch.int32), column_of_entry.to(device, torch.int32)
 
 
 def gaussian_regression(
@@ -239,7 +239,7 @@ def gaussian_regression(
     loadings: Tensor,
     intercept: Tensor,
     noise: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Launch the rows' kernel, and with weights the sums' kernel too."""
     n_rows, (n_columns, n_factors) = len(scores), loadings.shape
@@ -249,11 +249,13 @@ def gaussian_regression(
     rows_grid, sums_grid = _grids(n_rows, n_columns, constants["BLOCK"])
     log_prob, gradient = scores.new_empty(n_rows), scores.new_empty(n_factors, n_rows)
     launch(gaussian_rows_kernel, rows_grid, log_prob, gradient, *arguments, **constants)
-    if weights is None:
+    if sample_weight is None:
         return log_prob, gradient.T
     shapes = loadings.shape, loadings.shape, noise.shape
     sums = [scores.new_empty(sums_grid[1], *shape) for shape in shapes]
-    launch(gaussian_sums_kernel, sums_grid, *sums, weights.contiguous(), *arguments, **constants)
+    launch(
+        gaussian_sums_kernel, sums_grid, *sums, sample_weight.contiguous(), *arguments, **constants
+    )
     return log_prob, *(part.sum(0) for part in sums)
 
 
@@ -263,11 +265,11 @@ def softmax_regression(
     scores: Tensor,
     loadings: Tensor,
     intercept: Tensor,
-    weights: Tensor | None,
+    sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Launch the rows' kernel, and with weights the sums' kernel, which reads its normalisers."""
     (n_rows, n_columns), (n_entries, n_factors) = codes.shape, loadings.shape
-    starts, owners = _level_layout(tuple(levels), scores.device)
+    starts, column_of_entry = _level_layout(tuple(levels), scores.device)
     inputs = [part.contiguous() for part in (codes.T, scores.T, loadings, intercept)]
     normalisers, constants = scores.new_empty(n_columns, n_rows), _constants(n_factors)
     arguments = normalisers, *inputs, starts, n_rows
@@ -275,9 +277,9 @@ def softmax_regression(
     log_prob, gradient = scores.new_empty(n_rows), scores.new_empty(n_factors, n_rows)
     sizes = n_columns, n_factors
     launch(softmax_rows_kernel, rows_grid, log_prob, gradient, *arguments, *sizes, **constants)
-    if weights is None:
+    if sample_weight is None:
         return log_prob, gradient.T
     sums = [scores.new_empty(sums_grid[1], n_entries, n_factors) for _ in range(2)]
-    sums_arguments = *sums, weights.contiguous(), owners, *arguments, n_factors
+    sums_arguments = *sums, sample_weight.contiguous(), column_of_entry, *arguments, n_factors
     launch(softmax_sums_kernel, sums_grid, *sums_arguments, **constants)
     return log_prob, *(part.sum(0) for part in sums)

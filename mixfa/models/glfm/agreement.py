@@ -1,4 +1,4 @@
-"""From the chains' draws to one account: the stable features, and how far predictions differ."""
+"""Summaries of the chains' draws: the stable features, and how much their predictions differ."""
 
 import math
 from collections import Counter
@@ -16,11 +16,11 @@ from mixfa.models.glfm.model import GLFMModel, cell_summary, pick_particle
 from mixfa_kernels.threads import on_threads
 
 _MAX_ROWS, _MAX_PREDICTED_ROWS = 600, 200
-_N_RUNS = 6  # of annealing, for each row and draw
+_N_RUNS = 6  # annealing runs for each row and draw
 _HIDDEN_FRACTION = 0.25
 _MAX_PATTERNS = 50
-_MIN_SHARE = 0.005  # a rarer feature describes an outlier or two
-_SEED = 0  # the draws are random already
+_MIN_SHARE = 0.005  # a rarer feature only describes a few outliers
+_SEED = 0  # fixed, since the draws themselves are already random
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Consensus:
     Attributes
     ----------
     features : list of SharedFeature
-        Those to report, the most frequent first. The first draw of ``order`` has them all.
+        The features to report, the most frequent first. The first draw of ``order`` has them all.
     order : list of int
         The draws, starting with the ``n_complete`` that have all those features.
     patterns : dict
@@ -61,12 +61,12 @@ def find_consensus(
     stable = [f for f in found if f.stability > min_stability and f.share >= _MIN_SHARE]
 
     def typicality(draw: int) -> tuple[float, float]:
-        """How many stable features it has, and then how close they are to their means."""
+        """Rank a draw by the stable features it has, then by their closeness to the means."""
         if not stable:
             return 0.0, sum(f.stability * f.share for f in found if f.matches[draw])
-        own = [feature for feature in stable if feature.matches[draw]]
-        distance = sum(feature.distance_of(draw, by_draw[draw]) for feature in own)
-        return sum(feature.stability for feature in own), -distance
+        present = [feature for feature in stable if feature.matches[draw]]
+        distance = sum(feature.distance_of(draw, by_draw[draw]) for feature in present)
+        return sum(feature.stability for feature in present), -distance
 
     order = sorted(range(len(draws)), key=typicality, reverse=True)
     features = [feature for feature in stable or found if feature.matches[order[0]]]
@@ -106,7 +106,7 @@ def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Ten
     masked = rows.masked_fill(is_hidden, torch.nan)
 
     def predict(number: int) -> list[Tensor]:
-        """For each head, (rows, its columns or their levels)."""
+        """Return one draw's predictions by head, each of shape (rows, columns or levels)."""
         draw = model.draws[number]
         features, log_weights = _particles(number, draw, masked, 2)
         summaries = (cell_summary(*pair) for pair in draw.predictors(features))
@@ -126,7 +126,7 @@ def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Ten
             blocks = zip(squared_errors.split(list(head.levels), 1), margins, strict=True)
             squared_errors = torch.stack([e.sum(1) / (p * (1 - p)).sum() for e, p in blocks], 1)
         variances.append(squared_errors[is_hidden[:, head.columns]])
-    # A column can be constant in the rows of a fine-tuning.
+    # A column that is constant in the fine-tuning rows has no variance to divide by.
     return float(torch.cat(variances).nan_to_num(0, 0).mean().sqrt())
 
 

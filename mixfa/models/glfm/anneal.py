@@ -40,8 +40,8 @@ class Target(NamedTuple):
     noise: Array  # standard deviations, which are one for a categorical level
     probabilities: Array  # (features,), the prior probability of each
     centre: Array  # (pseudo-observations,), the initial Gaussian's mean
-    std: Array  # and its standard deviation
-    # (levels, nodes): a quadrature for a level's pseudo-observation where it is the largest
+    std: Array  # (pseudo-observations,), its standard deviation
+    # (levels, nodes): quadrature nodes for a level's pseudo-observation, given that it is largest
     maximum_nodes: Array
     maximum_cdf: Array  # its cumulative weights, which end at the level's probability
 
@@ -107,8 +107,9 @@ def anneal_rows(
 ) -> None:
     """Fill ``features``, (rows, features), and ``log_weights``, (rows,), with run ``number``.
 
-    The run goes on for ``n_averaged`` sweeps at β = 1, which leave its weight valid. ``means``,
-    shaped like ``features``, gains the mean over them of each feature's conditional probability.
+    The run continues for ``n_averaged`` sweeps at β = 1, which do not change its importance weight.
+    Each feature's conditional probability is averaged over those sweeps and added to ``means``,
+    which has the shape of ``features``.
     """
     # β rises quadratically, as the distribution changes fastest near β = 0.
     betas = np.minimum(np.arange(_N_STEPS + n_averaged + 1) / _N_STEPS, 1.0) ** 2

@@ -25,8 +25,8 @@ from mixfa_kernels._numba.vectors import padded
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 _N_SPLITS_OR_MERGES = 4  # proposals in each sweep
-_SCORING_COST = 500  # of a held-out row under all the draws, in sweeps of one row by one chain
-# Of the tempered weight variance. At first the prior weighs as much as a tenth of the rows.
+_SCORING_COST = 500  # scoring a held-out row costs about as much as sweeping this many rows
+# Caps on the tempered weight variance. The first gives the prior the weight of a tenth of the rows.
 _FIRST_CAP_IN_ROWS, _LAST_CAP = 10.0, 2.0
 
 
@@ -73,7 +73,7 @@ class FeatureChain(Chain):
     seed : int
         Seeds every sweep.
     n_tempered : int, default=0
-        The number of initial sweeps in which the weights' prior variance is held down. They must
+        The number of initial sweeps in which the weights' prior variance is capped. They must
         be discarded.
     """
 
@@ -101,7 +101,7 @@ class FeatureChain(Chain):
         copied = cells._replace(lower=cells.lower.copy(), upper=cells.upper.copy())
         self.cells = copied if cells.ranks.size else cells
         self.free, self.n_free, self.prior = free.astype(np.uint8), int(free.sum()), prior
-        self.first_slot = int(prior.bias)  # the first that is not the bias
+        self.first_slot = int(prior.bias)  # the first slot that is not the bias
         self.threshold_steps = _threshold_steps(cells.ranks, edges.numpy())
         slots = self.first_slot + prior.max_features
         zeros = torch.zeros(slots, int(cells.starts[-1]), dtype=torch.float64)
@@ -159,7 +159,7 @@ class FeatureChain(Chain):
         }
 
     def _temper(self, progress: float) -> None:
-        """Cap the weights' prior variance, which rises geometrically and is free at progress 1.
+        """Cap the weights' prior variance. The cap rises geometrically, and ends at progress 1.
 
         A discrete cell only bounds its pseudo-observations, so two parts of one feature can drift
         to very different weights, after which no merge is accepted. Shrinkage prevents that while

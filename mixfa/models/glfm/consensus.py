@@ -1,7 +1,8 @@
 """The features on which the posterior draws agree, up to their order and complements.
 
-A feature is known by its probability in each of some rows, P(z_k = 1 | row, draw). Two features
-match if those probabilities correlate strongly, and a negative correlation marks a complement.
+A feature is identified by its probability in each of some rows, P(z_k = 1 | row, draw). Two
+features match if those probabilities correlate strongly, and a negative correlation marks a
+complement.
 """
 
 from collections.abc import Sequence
@@ -9,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Between a draw's feature and the mean of those that it matches. The probabilities are estimates,
-# which lowers their correlations, and a feature may lose a few rows to a rare one.
+# A draw's feature joins a group if it correlates this strongly with the group's mean. The threshold
+# is low because the probabilities are noisy, and a rare feature may take over a few of its rows.
 MIN_CORRELATION = 0.65
 _N_REFINEMENTS = 3
 _MAX_SEEDS = 400  # features that are tried as the start of a group
@@ -23,7 +24,8 @@ class SharedFeature:
     Attributes
     ----------
     matches : ndarray of shape (draws,)
-        1 + its index in each draw; minus that for its complement; or 0 if the draw lacks it.
+        For each draw, 1 + the feature's index there. This is negated if the draw has the feature's
+        complement, and is 0 if the draw lacks the feature.
     probabilities : ndarray of shape (rows,)
         The mean of P(feature | row) over the draws that have it.
     """
@@ -42,10 +44,10 @@ class SharedFeature:
         return float(self.probabilities.mean())
 
     def distance_of(self, draw: int, probabilities: np.ndarray) -> float:
-        """The mean squared difference from its match in a draw's (features, rows)."""
+        """Return the mean squared difference from its match in a draw's (features, rows)."""
         match = self.matches[draw]
-        own = probabilities[match - 1] if match > 0 else 1 - probabilities[-match - 1]
-        return float(np.square(own - self.probabilities).mean())
+        oriented = probabilities[match - 1] if match > 0 else 1 - probabilities[-match - 1]
+        return float(np.square(oriented - self.probabilities).mean())
 
     def complement(self) -> "SharedFeature":
         return SharedFeature(-self.matches, 1 - self.probabilities)
@@ -65,7 +67,7 @@ def shared_features(probabilities: Sequence[np.ndarray]) -> list[SharedFeature]:
     units, draws = _unit_deviations(stacked), np.arange(len(stacked))
 
     def match(centres: np.ndarray) -> np.ndarray:
-        """(centres, rows) to their signed matches, (centres, draws)."""
+        """Return the signed best match in each draw, (centres, draws), for (centres, rows)."""
         correlations = (centres @ units.reshape(-1, n_rows).T).reshape(-1, *is_free.shape) * is_free
         best = np.abs(correlations).argmax(2)
         closest = np.take_along_axis(correlations, best[..., None], 2)[..., 0]

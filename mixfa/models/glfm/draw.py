@@ -30,8 +30,8 @@ class FeatureDraw(nn.Module):
     weights : Parameter of shape (1 + features, pseudo-observations)
         The bias, and then each feature's weights.
     matches : Tensor of shape (n_reference,)
-        For each reported feature, 1 + the index of the same feature here; minus that
-        for its complement; or 0 if there is none.
+        For each reported feature, 1 + the index of the same feature in this draw. It is negated for
+        the feature's complement, and is 0 if there is no match.
     """
 
     shares: Tensor  # ``feature_probabilities``, under its key in model files
@@ -63,11 +63,12 @@ class FeatureDraw(nn.Module):
         """The heads, in the order of the weights' columns."""
         return cast(list[Head], list(self.heads.values()))
 
-    def own_features(self, reported: Tensor, others: Tensor) -> Tensor:
-        """Translate values of the reported features, all of which this draw must have, to its own.
+    def from_reported(self, reported: Tensor, others: Tensor) -> Tensor:
+        """Convert values of the reported features to this draw's order and orientation.
 
-        ``reported`` is (..., reported features). ``others`` is (..., features), and has the values
-        for the features that are not reported. Their leading dimensions broadcast.
+        The draw must have all the reported features. ``reported`` is (..., reported features).
+        ``others`` is (..., features), and has the values for the features that are not reported.
+        Their leading dimensions broadcast.
         """
         reported, slots = reported.to(others.dtype), self.matches.abs() - 1
         placement = torch.eye(self.n_features, dtype=others.dtype, device=others.device)[slots]
@@ -96,11 +97,13 @@ class FeatureDraw(nn.Module):
     def centred(self, weights: Tensor) -> Tensor:
         """Centre weights within each categorical column, where only differences matter."""
         blocks = []
-        for head, own in zip(self.head_list, weights.split(self.widths, 1), strict=True):
+        for head, block in zip(self.head_list, weights.split(self.widths, 1), strict=True):
             if head.has_noise:
-                blocks.append(own)
+                blocks.append(block)
             else:
-                blocks += [part - part.mean(1, keepdim=True) for part in own.split(head.widths, 1)]
+                blocks += [
+                    part - part.mean(1, keepdim=True) for part in block.split(head.widths, 1)
+                ]
         return torch.cat(blocks, 1)
 
     def cell_log_prob(self, values: Tensor, features: Tensor) -> Tensor:

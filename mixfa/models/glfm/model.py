@@ -19,10 +19,10 @@ from mixfa_kernels.threads import on_threads
 
 _MAX_ENUMERATED_PATTERNS = 2048  # over all the draws
 _MIN_RUNS = 48  # annealing runs per row, over all the draws
-_REFERENCE_RUNS = 16  # in ``scores``, over the draws that have all the reported features
-_N_AVERAGED_SWEEPS = 12  # after each of its runs
+_REFERENCE_RUNS = 16  # runs per row in ``scores``, over the draws with all reported features
+_N_AVERAGED_SWEEPS = 12  # Gibbs sweeps that ``scores`` averages after each run
 _ROWS_PER_CHUNK = 8192
-_N_PRIOR_POINTS, _MIN_PRIOR_POINTS = 256, 8  # over all the draws, and for each
+_N_PRIOR_POINTS, _MIN_PRIOR_POINTS = 256, 8  # Sobol points over all draws, and at least per draw
 
 # A draw, features of shape (particles, rows or 1, features), and log-weights of shape
 # (particles, rows). The weights sum to p(row | draw), or to an unbiased estimate of it.
@@ -45,7 +45,8 @@ class GLFMModel(nn.Module):
     n_reported : int, optional
         The number of reported features. By default they are all those of the reference.
     n_complete : int, default=1
-        How many of the first draws have all the reported features, and so describe them.
+        The number of leading draws that have all the reported features. The features' shares and
+        effects are summarised over these draws.
     """
 
     def __init__(
@@ -102,7 +103,7 @@ class GLFMModel(nn.Module):
 
         runs = math.ceil(_MIN_RUNS / len(self.draws))
         complete_runs = max(runs, for_scores * math.ceil(_REFERENCE_RUNS / self.n_complete))
-        # A model of format 1 has one complete draw, and its scores must not change.
+        # A model saved in file format 1 has one complete draw, and its scores must not change.
         n_averaged = _N_AVERAGED_SWEEPS if for_scores and self.n_complete > 1 else 0
         for rows in row_slices(len(values), runs * width + 2**21 // _ROWS_PER_CHUNK):
             chunk = values[rows].detach()
@@ -178,19 +179,21 @@ class GLFMModel(nn.Module):
         return torch.cat(results)
 
     @torch.no_grad()
-    def refit_probabilities(self, values: Tensor, weights: Tensor) -> None:
+    def refit_probabilities(self, values: Tensor, sample_weight: Tensor) -> None:
         """Take one EM step for each draw's feature probabilities π.
 
-        The old ones count as one more row: π ← (π + Σₙ wₙ E[zₙ | xₙ]) / (1 + Σₙ wₙ).
+        The old probabilities count as one more row: π ← (π + Σₙ wₙ E[zₙ | xₙ]) / (1 + Σₙ wₙ).
         """
         totals = [draw.feature_probabilities.clone() for draw in self.draws]
         for rows, particles in self.particles(values):
             for total, (_, features, log_weights) in zip(totals, particles, strict=True):
                 means = average(features.to(log_weights.dtype), log_weights.softmax(0))
-                total += weights[rows] @ means
+                total += sample_weight[rows] @ means
         for draw, total in zip(self.draws, totals, strict=True):
             # If every row has a feature, rounding can take its probability past 1.
-            draw.feature_probabilities.copy_((total / (weights.sum() + 1)).clamp_max(1 - 1e-12))
+            draw.feature_probabilities.copy_(
+                (total / (sample_weight.sum() + 1)).clamp_max(1 - 1e-12)
+            )
 
     @property
     def stability(self) -> Tensor:
@@ -201,12 +204,12 @@ class GLFMModel(nn.Module):
     def shares(self) -> Tensor:
         """Each reported feature's prior probability, of shape (features,).
 
-        It is the median over the draws, which one chain in a poor mode does not move.
+        It is the median over the draws, which is robust to one chain stuck in a poor mode.
         """
         by_draw = []
         for draw in self.draws[: self.n_complete]:
-            own = draw.feature_probabilities[draw.matches.abs() - 1]
-            by_draw.append(torch.where(draw.matches < 0, 1 - own, own))
+            matched = draw.feature_probabilities[draw.matches.abs() - 1]
+            by_draw.append(torch.where(draw.matches < 0, 1 - matched, matched))
         return torch.stack(by_draw).median(0).values
 
     @torch.no_grad()
@@ -232,7 +235,7 @@ class GLFMModel(nn.Module):
                 engine = torch.quasirandom.SobolEngine(draw.n_features, scramble=True, seed=number)
                 points = engine.draw(max(_MIN_PRIOR_POINTS, _N_PRIOR_POINTS // self.n_complete))
                 others = (points.to(others) < others).to(others.dtype)
-            features = draw.own_features(patterns[:, None], others)
+            features = draw.from_reported(patterns[:, None], others)
             by_draw.append(bin_probabilities(draw, features, column, edges).mean(1))
         return torch.stack(by_draw).mean(0)
 
@@ -241,7 +244,7 @@ class GLFMModel(nn.Module):
         draw = self.draws[0]
 
         def predict(features: Tensor) -> Tensor:
-            pairs = draw.predictors(draw.own_features(features, draw.feature_probabilities))
+            pairs = draw.predictors(draw.from_reported(features, draw.feature_probabilities))
             return draw.join([head.predict(predictor) for head, predictor in pairs])
 
         return map_rows(predict, scores, 64 * draw.weights.shape[1])

@@ -31,8 +31,8 @@ class Source(NamedTuple):
     codes: Array  # as in ``Cells``
     starts: Array
     scalars: Array  # (rows, scalars)
-    maxima: Array  # (rows, categorical columns): those of the observed levels
-    previous_maxima: Array  # the last sweep's, which bound the other levels from above
+    maxima: Array  # (rows, categorical columns): the observed levels' pseudo-observations
+    previous_maxima: Array  # the last sweep's maxima, which bound the other levels from above
     features: Array  # (rows, slots), at the start of the sweep
     weights: Array
     seed: int
@@ -43,7 +43,8 @@ class Source(NamedTuple):
 class Pseudo(NamedTuple):
     """One sweep's pseudo-observations, each in noise standard deviations.
 
-    Either ``y`` has all rows and ``source`` is None, or it has room for one. See ``line_of``.
+    Either ``y`` has all rows and ``source`` is None, or ``y`` has space for one row, which
+    ``line_of`` regenerates from ``source``.
     """
 
     y: Array  # (rows or 1, pseudo-observations)
@@ -67,7 +68,10 @@ def draw_pseudo_observations(
 
 @inlined
 def line_of(y: Array, source: Source | None, row: int) -> int:
-    """The line of ``y`` that has this row. numba compiles only the branch that a table takes."""
+    """Return the index in ``y`` of a table row's pseudo-observations, drawing them if needed.
+
+    numba compiles only one of the branches, as the type of ``source`` decides between them.
+    """
     if source is not None:
         _draw_row(source, row, y, np.int64(0))  # a literal 0 would compile it a second time
         return 0
@@ -76,7 +80,7 @@ def line_of(y: Array, source: Source | None, row: int) -> int:
 
 @inlined
 def keep_scalars(y: Array, source: Source | None, row: int) -> None:
-    """Make a change to the scalars in the row's line outlast the next call of ``line_of``."""
+    """Copy the row's redrawn scalars to ``source``, since ``line_of`` will overwrite ``y``."""
     if source is not None:
         for entry in range(source.scalars.shape[1]):
             source.scalars[row, entry] = y[0, entry]
@@ -116,7 +120,7 @@ def _draw_row(source: Source, row: int, y: Array, line: int) -> None:
 
 
 def predict_rows(features: Array, weights: Array) -> Array:
-    """Z B, of shape (rows, padded pseudo-observations). BLAS would start threads of its own."""
+    """Return Z B, (rows, padded pseudo-observations), without BLAS, which would start threads."""
     means = np.empty((len(features), weights.shape[1]))
     _predict_rows(features, weights, means)
     return means

@@ -10,14 +10,14 @@ import numpy as np
 
 from mixfa.models.glfm.collapsed import PriorConstants, log_posterior, sum_slots
 from mixfa.models.glfm.pseudo import Pseudo, Source
-from mixfa_kernels._numba.compiling import Array, borrowing
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.streams import new_stream, reseed, uniform
 
 # A pair is proposed if a count in its 2 × 2 table is at most this fraction of the expected count.
 _NEARLY_EMPTY = 0.25
 
 
-@borrowing
+@inlined
 def _is_candidate(sums: Array, i: int, j: int, n_rows: int, complement: bool) -> bool:
     """Whether to propose z_i XOR z_j. For a complement, the pairs are those with i = j."""
     both, first, second = sums[i, j], sums[i, i], sums[j, j]
@@ -34,7 +34,7 @@ def _is_candidate(sums: Array, i: int, j: int, n_rows: int, complement: bool) ->
     return False
 
 
-@borrowing
+@inlined
 def _list_candidates(
     sums: Array, first_slot: int, n_rows: int, complement: bool, pairs: Array
 ) -> int:
@@ -47,7 +47,7 @@ def _list_candidates(
     return count
 
 
-@borrowing
+@inlined
 def _flip(features: Array, free: Array, slot: int, other: int) -> None:
     """z_slot ← z_slot XOR z_other, or its complement in the free rows if the slots are the same."""
     for row in range(len(features)):

@@ -79,8 +79,9 @@ class Sampling:
     def chain(self, seed: int, n_tempered: int = 0) -> FeatureChain:
         """Start a chain with as many random features as the prior expects.
 
-        Starting from none mixes badly in a wide table: a new feature begins in one row, where it
-        is rejected even if many rows would gain from it. A useless feature soon disappears.
+        A chain that starts without features mixes badly in a wide table: a new feature begins in
+        one row, where it is rejected even if many rows would gain from it. A useless feature soon
+        disappears.
         """
         chain = FeatureChain(
             self.cells, self.free, self._edges(self.heads.values()), self.prior, seed, n_tempered
@@ -142,7 +143,7 @@ class Sampling:
         return values
 
     def _restore_levels(self, module: FeatureDraw) -> None:
-        """Convert a draw from canonical levels to the table's own, in place."""
+        """Convert a draw from the canonical levels to the table's levels, in place."""
         module.weights.copy_(module.weights[:, self.entries] * torch.from_numpy(self.signs))
         flipped = torch.from_numpy(self.flipped)
         for head in ordinal_heads(module.head_list):

@@ -40,10 +40,12 @@ def move_thresholds(
         return
     proposed, uniforms, parities = edges.copy(), np.empty_like(edges), np.empty(len(edges), int)
     _propose_thresholds(proposed, steps, seed, new_stream(), parities, uniforms)
-    limits, owners = np.empty((2 * ranks.size, 2)), np.empty(ranks.size, int)
-    count = _moved_intervals(ranks, means, noise, edges, proposed, parities, limits, owners)
+    limits, edge_of_cell = np.empty((2 * ranks.size, 2)), np.empty(ranks.size, int)
+    count = _moved_intervals(ranks, means, noise, edges, proposed, parities, limits, edge_of_cell)
     masses = log_masses(limits[: 2 * count])
-    gains = np.bincount(owners[:count], masses[1::2] - masses[::2], edges.size).reshape(edges.shape)
+    gains = np.bincount(edge_of_cell[:count], masses[1::2] - masses[::2], edges.size).reshape(
+        edges.shape
+    )
     moved = proposed != edges
     log_ratios = gains[moved] + 0.5 * (edges[moved] ** 2 - proposed[moved] ** 2) / variance
     edges[moved] = np.where(np.log(uniforms[moved]) < log_ratios, proposed[moved], edges[moved])
@@ -79,12 +81,12 @@ def _moved_intervals(
     proposed: Array,
     parities: Array,
     limits: Array,
-    owners: Array,
+    edge_of_cell: Array,
 ) -> int:
     """List the cells that have a moved threshold, and return their number.
 
     Cell i gets its standardised old and new intervals in rows 2 i and 2 i + 1 of ``limits``, and
-    that threshold's flat index in ``owners``.
+    that threshold's flat index in ``edge_of_cell``.
     """
     count = 0
     for column in range(len(edges)):
@@ -97,7 +99,7 @@ def _moved_intervals(
                 for side in range(2):
                     limits[2 * count, side] = (edges[column, rank + side] - mean) * inverse
                     limits[2 * count + 1, side] = (proposed[column, rank + side] - mean) * inverse
-                owners[count], count = column * edges.shape[1] + edge, count + 1
+                edge_of_cell[count], count = column * edges.shape[1] + edge, count + 1
     return count
 
 

@@ -50,10 +50,11 @@ def allocate(
 ) -> float:
     """Give each of ``rows`` in turn the first part, the second or both, and return log q.
 
-    ``others`` has the weights of the features that stay, in the layout of ``sums``, with zeros for
-    those that move. A row's residual from them has the predictive distribution of a two-feature
-    model of the rows before it. ``parts``, (all rows,), has 1 for the first part, 2 for the second
-    and 3 for both. It is drawn for a split, and scored for a merge.
+    ``others`` has the weights of the features that the move leaves alone, in the layout of
+    ``sums``, with zeros for the others. A row's residual from those features is scored under the
+    predictive distribution of a two-feature model, fitted to the rows allocated before it.
+    ``parts``, (all rows,), has 1 for the first part, 2 for the second and 3 for both. It is drawn
+    for a split, and scored for a merge.
     """
     _, n_free, _, variance = prior
     offset, n_first, n_second, n_both, log_proposal = first_product(len(others)), 0.0, 0.0, 0.0, 0.0
@@ -92,7 +93,7 @@ def allocate(
     return log_proposal
 
 
-@borrowing
+@inlined
 def log_odds_of_split(
     split: Array, merged: Array, size: int, prior: PriorConstants, solved: Array, n_merged: int
 ) -> float:
@@ -101,7 +102,7 @@ def log_odds_of_split(
     return gain - math.log(n_merged + 1.0)
 
 
-@borrowing
+@inlined
 def _assign(features: Array, slots: Array, parts: Array, is_split: bool) -> None:
     """Put the two parts in the two slots, or else their union in the first."""
     for row in range(len(features)):
@@ -164,7 +165,7 @@ def _split_or_merge(
         _assign(features, slots, parts, is_split)
         sum_slots(y, source, features, slots, proposed, used, solved)
         log_ratio -= log_odds_of_split(sums, proposed, size, prior, solved, n_used - 1)
-    if log_uniform < log_ratio:  # else the merge is rejected without q, as log q ≤ 0
+    if log_uniform < log_ratio:  # otherwise the merge is rejected whatever q is, as log q ≤ 0
         # In both directions, the other features have their mean weights in the merged state.
         log_posterior(proposed, size, prior, solved)
         for entry in range(solved.shape[1]):

@@ -20,7 +20,7 @@ from mixfa_kernels._numba.elementary import exp, log
 from mixfa_kernels._numba.streams import is_drawn, new_stream, normal, reseed, uniform
 from mixfa_kernels._numba.vectors import add_scaled, aligned_zeros, copy_row, squares_change
 
-_NEGLIGIBLE = 36.0  # in log-probability: beyond the last digit of a uniform draw
+_NEGLIGIBLE = 36.0  # a probability of exp(−36) is below the resolution of a uniform draw
 # Rows of the array ``work``, each with a part for the slots and a part for the pseudo-observations.
 _ROW = 0  # (z, y)
 _FIT = 1  # (P⁻¹z, z M − y)

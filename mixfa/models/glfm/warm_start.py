@@ -38,7 +38,7 @@ def warm_start_draws(model: GLFMModel, fitted: GLFMModel, mapping: ColumnMapping
 def refit_in_place(
     model: GLFMModel,
     values: Tensor,
-    weights: Tensor,
+    sample_weight: Tensor,
     frozen_columns: Collection[int],
     is_old: Tensor,
     noise_variance: float | None,
@@ -47,7 +47,7 @@ def refit_in_place(
     """Refit each draw's unfrozen weights and its feature probabilities, by stochastic EM.
 
     The Gibbs sampler integrates all the weights out together, so it cannot freeze some of them.
-    ``weights`` has the rows' weights, and ``is_old`` is the mask from ``warm_start_draws``. A
+    ``is_old`` is the mask from ``warm_start_draws``. A
     ``noise_variance`` replaces the estimate for the columns that are not frozen.
     """
     keys = entry_keys(model.draws[0].head_list)
@@ -56,9 +56,9 @@ def refit_in_place(
         if free.any():
             drawn = _draw_features(model, values, generator)
             for draw, features in zip(model.draws, drawn, strict=True):
-                _regress(draw, values, weights, features, free, noise_variance)
+                _regress(draw, values, sample_weight, features, free, noise_variance)
         for _ in range(_PROBABILITY_STEPS):
-            model.refit_probabilities(values, weights)
+            model.refit_probabilities(values, sample_weight)
 
 
 @torch.no_grad()
@@ -75,7 +75,7 @@ def _draw_features(model: GLFMModel, values: Tensor, generator: torch.Generator)
 def _regress(
     draw: FeatureDraw,
     values: Tensor,
-    weights: Tensor,
+    sample_weight: Tensor,
     features: Tensor,
     free: Tensor,
     noise_variance: float | None,
@@ -94,7 +94,7 @@ def _regress(
         noises = []
     trainable = [(draw.weights, free), *((noise, mask) for noise, mask in noises if mask.any())]
     optimizer = torch.optim.LBFGS(
-        [weight for weight, _ in trainable],
+        [parameter for parameter, _ in trainable],
         max_eval=_MAX_EVALUATIONS,
         line_search_fn="strong_wolfe",
     )
@@ -106,11 +106,14 @@ def _regress(
             total = total + penalty[mask].sum()
         for (head, predictor), (_, mask) in zip(draw.predictors(features), masks, strict=True):
             if mask.any():
-                total = total - weights @ head.log_prob(values[:, head.columns], predictor).sum(1)
-        total = total / weights.sum()
-        gradients = torch.autograd.grad(total, [weight for weight, _ in trainable])
-        for (weight, mask), gradient in zip(trainable, gradients, strict=True):
-            weight.grad = gradient * mask  # L-BFGS moves only along the gradients that it has seen
+                log_prob = head.log_prob(values[:, head.columns], predictor).sum(1)
+                total = total - sample_weight @ log_prob
+        total = total / sample_weight.sum()
+        gradients = torch.autograd.grad(total, [parameter for parameter, _ in trainable])
+        for (parameter, mask), gradient in zip(trainable, gradients, strict=True):
+            parameter.grad = (
+                gradient * mask
+            )  # L-BFGS moves only along the gradients that it has seen
         return total.detach()
 
     optimizer.step(loss)

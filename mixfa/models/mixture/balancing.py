@@ -1,8 +1,8 @@
 """Balanced sampling: thinning a larger sample so that its margins keep less sampling noise.
 
 Each halving pairs up the rows and keeps one of each pair, chosen greedily to keep the margins of
-the two halves alike. A coin then decides which half survives. So every row that is kept has exactly
-the distribution it was drawn from, although the rows are no longer independent.
+the two halves alike. A fair coin then decides which half survives. So every row that is kept has
+exactly the distribution it was drawn from, although the rows are no longer independent.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,7 +43,7 @@ def balanced_sample(
 
 
 def _features(cells: np.ndarray, is_ordered: bool) -> np.ndarray:
-    """(rows, features) whose means describe a column's margin.
+    """Return features, (rows, features), whose means describe a column's margin.
 
     For ranks u in (0, 1) they are cos(k π u) / k, the leading terms of the Cramér–von Mises
     distance. An unordered column has indicators of its most frequent levels.

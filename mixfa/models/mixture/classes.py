@@ -1,9 +1,10 @@
 """The clustering: latent class models with few or no factors, chosen by BIC.
 
 The ensemble's members have many factors in every component, which predicts well but can absorb the
-differences between classes. So the clusters come from a fit of their own. It adds one class at a
-time along two tracks: the *families* of models without factors, and the best family with factors,
-which may shed factors as classes take their place. A family is dropped once it cannot win.
+differences between classes. The clusters therefore come from a separate fit. A *family* fixes the
+covariance within a class. The search adds one class at a time, both to the families without factors
+and to the best family with factors, whose rank may fall as classes replace factors. A family is
+dropped once it can no longer reach the best BIC.
 """
 
 import math
@@ -28,21 +29,21 @@ from mixfa_kernels.threads import on_threads
 MAX_CLASSES = 10  # unless their number is given
 _RANKS = (1, 2, 4, 8)
 _MIN_ROWS_PER_CLASS = 6
-_MIN_CHARGED_ROWS = 100.0  # or splitting a small class would cost next to nothing
+_MIN_CHARGED_ROWS = 100.0  # a floor on a class's size in BIC, so that small classes are not free
 # The search sees at most this many cells, in a number of rows between these limits.
 _SEARCHED_CELLS, _MIN_SEARCHED_ROWS, _MAX_SEARCHED_ROWS = 25_000, 1000, 4000
 _LABELLED_PASSES, _MAX_PASSES = 4, 30
-_TRIAL_CELLS = 15_000  # passes × cells for each start, so that a small table tries them longer
-# EM stops when a pass lowers BIC by less than this, or than this fraction of the way to the best.
+_TRIAL_CELLS = 15_000  # passes × cells per start, so a small table gets more passes
+# EM stops when a pass lowers BIC by less than this, or by this fraction of its gap to the best BIC.
 _TOLERANCE, _RELATIVE_TOLERANCE = 1.0, 0.05
 _MAX_HINTS, _MAX_SPLITS = 2, 3
 _N_POLISHED, _POLISHED_MARGIN, _POLISHING_CELLS = 4, 50.0, 150_000
-_SHARED, _OWN = Shrinkage(1e12, 0.5), Shrinkage(3.0, 0.5)
+_SHARED, _SEPARATE = Shrinkage(1e12, 0.5), Shrinkage(3.0, 0.5)
 _CHUNK_ROWS = 2**14
 
 
 class Family(NamedTuple):
-    """What varies within a class."""
+    """The form of the distribution within each class."""
 
     rank: int  # the number of factors, which may be 0
     shared: bool = True  # whether the classes have one covariance
@@ -74,8 +75,8 @@ def count_parameters(coding: LatentCoding, family: Family) -> tuple[int, int]:
     """The free parameters of each class, other than its proportion, and those that all share.
 
     A class has p means. A covariance has p r − r (r − 1) / 2 loadings, and a variance for each
-    entry that shows more than its sign. An ordinal column's thresholds are shared, and two of them
-    only fix its entry's scale.
+    numeric column and each ordinal column of more than two levels. An ordinal column's thresholds
+    are shared, and two of them only fix its entry's scale.
     """
     n_entries, rank = coding.n_entries, family.rank
     n_levels = [count for head in coding.ordinal_heads for count in head.levels]
@@ -97,8 +98,9 @@ class ClassSearch:
     Parameters
     ----------
     codings : mapping of bool to LatentCoding
-        Calibrated, by ``Family.nominal``. It lacks True if no column is ordinal.
-    values, weights : Tensor of shape (rows, columns) and (rows,)
+        The calibrated coding for each value of ``Family.nominal``. There is none for True if no
+        column is ordinal.
+    values, sample_weight : Tensor of shape (rows, columns) and (rows,)
         The encoded rows in random order, and their weights.
     n_clusters : int or None
         The number of classes, if it is given.
@@ -108,7 +110,7 @@ class ClassSearch:
         self,
         codings: Mapping[bool, LatentCoding],
         values: Tensor,
-        weights: Tensor,
+        sample_weight: Tensor,
         n_clusters: int | None,
         seed: int,
     ) -> None:
@@ -118,13 +120,13 @@ class ClassSearch:
         )
         n_rows = min(n_rows, rows_per_chunk(sum(codings[False].output_sizes) + 2 * values.shape[1]))
         n_rows = max(n_rows, 50 * (n_clusters or 4))
-        self.values, counts = _systematic_sample(values, weights, n_rows)
-        self.weights, self.best_bic = as_array(counts), math.inf
+        self.values, counts = _systematic_sample(values, sample_weight, n_rows)
+        self.sample_weight, self.best_bic = as_array(counts), math.inf
         self.means, self.chunks, self.log_jacobians = {}, {}, {}
         for nominal, coding in codings.items():
-            self.means[nominal] = coding.assign_leaves(values, weights, self._rng(0))
+            self.means[nominal] = coding.assign_leaves(values, sample_weight, self._rng(0))
             *constraints, log_jacobian = coding.read(self.values)
-            self.chunks[nominal] = {0: (as_cells(*constraints), self.weights)}
+            self.chunks[nominal] = {0: (as_cells(*constraints), self.sample_weight)}
             self.log_jacobians[nominal] = float(counts @ log_jacobian)
         self.partitioner = Partitioner(codings[False], self.values, counts)
         self.roots: dict[Family, ClassFit] = {}
@@ -139,9 +141,11 @@ class ClassSearch:
         """
         plain, factored = self._fit_roots()
         fits = list(self.roots.values())
-        last = self.n_clusters or min(max_classes, int(self.weights.sum()) // _MIN_ROWS_PER_CLASS)
+        last = self.n_clusters or min(
+            max_classes, int(self.sample_weight.sum()) // _MIN_ROWS_PER_CLASS
+        )
         for n_classes in range(2, last + 1) if last <= MAX_CLASSES else [last]:
-            # With their number given, fewer classes serve only as starts for the factor models.
+            # If n_clusters is given, smaller models are needed only to start the factor models.
             families = [fit.family for fit in plain if self.n_clusters in (None, n_classes)]
             if not (factored or families):
                 continue
@@ -165,7 +169,7 @@ class ClassSearch:
         return self._polished(self._eligible(sorted(fits, key=lambda fit: fit.bic)))
 
     def _polished(self, fits: list[ClassFit]) -> list[ClassFit]:
-        """Iterate the leading fits further, since EM creeps where a factor separates two levels."""
+        """Iterate the best fits further, as EM is slow where a factor separates two levels."""
         n_passes = min(_POLISHING_CELLS // self.values.numel(), 2 * _MAX_PASSES)
         close = [fit for fit in fits[:_N_POLISHED] if fit.bic < fits[0].bic + _POLISHED_MARGIN]
         if len(close) < 2 or not n_passes:
@@ -177,9 +181,11 @@ class ClassSearch:
         return sorted([*on_threads(polish, close), *fits[len(close) :]], key=lambda fit: fit.bic)
 
     def _eligible(self, fits: list[ClassFit]) -> list[ClassFit]:
-        """Those of the given size, and without factors if one class with factors beats them all.
+        """Keep the fits with the requested number of classes.
 
-        The factors then carry the table's main structure, and would leave the classes its scraps.
+        If a one-class model beats them all, keep only those without factors. The factors then
+        explain the table's main structure, so classes fitted beside them would describe only minor
+        residual patterns.
         """
         eligible = [fit for fit in fits if self.n_clusters in (None, fit.n_classes)]
         if eligible[0].bic > _best(list(self.roots.values())).bic:
@@ -187,7 +193,10 @@ class ClassSearch:
         return eligible
 
     def _fit_roots(self) -> tuple[list[ClassFit], list[ClassFit]]:
-        """Fit one class. Return each family without factors, and the best with, if they help."""
+        """Fit the one-class models, and return those without factors and the best with factors.
+
+        The second list is empty if factors do not improve the BIC.
+        """
         coding = self.codings[False]
         plain = [self._fit_root(Family(0))]
         best = plain[0]
@@ -218,9 +227,10 @@ class ClassSearch:
     def _grow_with_factors(
         self, previous: list[ClassFit], n_classes: int, starts: list[np.ndarray]
     ) -> list[ClassFit]:
-        """Fit a shared covariance from several starts, at the rank that was best with a class less.
+        """Fit a shared covariance, at the rank that was best with one class fewer.
 
-        Its classes then start a lower rank, and the better of the two with its own covariances.
+        The best of several starts gives labels, which initialise a model of half the rank. The
+        better of those two then initialises a model with a separate covariance for each class.
         """
         if not previous:
             return []
@@ -275,30 +285,37 @@ class ClassSearch:
         return fit
 
     def _scored(self, state: MemberState, family: Family) -> ClassFit:
-        """Score by the hierarchical BIC, in which a class's own parameters cost log(its rows) each.
+        """Score a fit by the hierarchical BIC.
 
-        Charging them log(all rows), though only their class informs them, finds too few classes.
+        A shared parameter costs log(all rows), and a parameter of one class costs log(that class's
+        rows). Only that class informs it, so charging log(all rows) would select too few classes.
         """
-        own, shared = count_parameters(self.codings[family.nominal], family)
-        n_rows, proportions = max(self.weights.sum(), 2.0), state.member.logits.softmax(0).numpy()
+        per_class, shared = count_parameters(self.codings[family.nominal], family)
+        n_rows, proportions = (
+            max(self.sample_weight.sum(), 2.0),
+            state.member.logits.softmax(0).numpy(),
+        )
         sizes = np.maximum(n_rows * proportions, min(_MIN_CHARGED_ROWS, n_rows))
         shared += len(sizes) - 1
-        penalty = float(own * np.log(sizes).sum() + shared * np.log(n_rows))
+        penalty = float(per_class * np.log(sizes).sum() + shared * np.log(n_rows))
         deviance = -2 * (state.log_likelihood + self.log_jacobians[family.nominal])
-        return ClassFit(family, state, own * len(sizes) + shared, penalty, deviance + penalty)
+        return ClassFit(family, state, per_class * len(sizes) + shared, penalty, deviance + penalty)
 
 
 def _may_win(old: ClassFit, new: ClassFit, n_steps: int, best: float) -> bool:
-    """Whether further steps like the last would get within half a class's penalty of ``best``."""
+    """Return whether a family could still reach the ``best`` BIC in ``n_steps`` more classes.
+
+    Each is assumed to gain as much as the last did, and the margin is half of one class's penalty.
+    """
     margin = abs(new.penalty - old.penalty) / 2
     return new.bic - n_steps * max(old.bic - new.bic, 0.0) < best + margin
 
 
-def _systematic_sample(values: Tensor, weights: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
+def _systematic_sample(values: Tensor, sample_weight: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
     """About ``n_rows`` rows, chosen in proportion to their weights, and how often each was."""
     if len(values) <= n_rows:
-        return values, weights
-    totals = (weights.cumsum(0) * n_rows / weights.sum()).round()
+        return values, sample_weight
+    totals = (sample_weight.cumsum(0) * n_rows / sample_weight.sum()).round()
     counts = totals.diff(prepend=totals.new_zeros(1))
     return values[counts > 0], counts[counts > 0]
 
@@ -306,7 +323,7 @@ def _systematic_sample(values: Tensor, weights: Tensor, n_rows: int) -> tuple[Te
 def _class_state(member: Member, family: Family) -> MemberState:
     classes = torch.arange(member.shape[0])
     ancestors = [torch.zeros_like(classes), classes]
-    return MemberState(0, member, ancestors, _SHARED if family.shared else _OWN)
+    return MemberState(0, member, ancestors, _SHARED if family.shared else _SEPARATE)
 
 
 def _select(member: Member, components: Sequence[int]) -> Member:
@@ -319,11 +336,14 @@ def _select(member: Member, components: Sequence[int]) -> Member:
 def em_pass(state: MemberState, chunks: Mapping[int, tuple[Cells, np.ndarray]]) -> None:
     """One E-step over the chunks, which are keyed by their first rows, and one M-step.
 
-    EM moves a mean by Σ E[e] / n, which is slow where cells are missing or only signs. Newton's
-    step divides by the cells' information instead, so the difference is added, up to half a
-    standard deviation.
+    EM moves a mean by Σ E[e] / n, which is slow where cells are missing or give only an entry's
+    sign. Newton's step divides by the cells' information instead, so the difference is added, up to
+    half a standard deviation.
     """
-    results = [state.e_step(cells, weights, first) for first, (cells, weights) in chunks.items()]
+    results = [
+        state.e_step(cells, sample_weight, first)
+        for first, (cells, sample_weight) in chunks.items()
+    ]
     flat = torch.stack([statistics for statistics, _ in results]).sum(0)
     state.log_likelihood = sum(total for _, total in results)
     state.m_step(flat)
@@ -335,12 +355,12 @@ def em_pass(state: MemberState, chunks: Mapping[int, tuple[Cells, np.ndarray]]) 
 
 
 def refit(
-    state: MemberState, coding: LatentCoding, values: Tensor, weights: Tensor, n_passes: int
+    state: MemberState, coding: LatentCoding, values: Tensor, sample_weight: Tensor, n_passes: int
 ) -> None:
     """Continue a class model's EM on all these rows, in place."""
     state.candidates.clear()
     chunks = {
-        rows.start: (as_cells(*coding.read(values[rows])[:3]), as_array(weights[rows]))
+        rows.start: (as_cells(*coding.read(values[rows])[:3]), as_array(sample_weight[rows]))
         for rows in row_slices(len(values), 1, _CHUNK_ROWS)
     }
     for _ in range(n_passes):

@@ -162,21 +162,23 @@ class LatentCoding(nn.Module):
         return zip(self.tree_columns, first_entries, leaves, strict=True)
 
     @torch.no_grad()
-    def calibrate(self, values: Tensor, weights: Tensor) -> None:
+    def calibrate(self, values: Tensor, sample_weight: Tensor) -> None:
         """Fit the transforms and thresholds to the margins of (rows, columns) values."""
         for head in self.scalar_heads:
-            head.calibrate(values[:, head.columns], weights)
+            head.calibrate(values[:, head.columns], sample_weight)
         grid_ends = [self.reach[:0]]
         for head in self.numeric_heads:
             standardised = head.standardise(values[:, head.columns]).nan_to_num()
             ends = standardised.amin(0) - _GRID_MARGIN, standardised.amax(0) + _GRID_MARGIN
             grid_ends.append(torch.stack(ends, 1))
         self.reach = torch.cat(grid_ends)
-        _, std = column_moments(values[:, self.columns[: self.n_numeric]], weights)
+        _, std = column_moments(values[:, self.columns[: self.n_numeric]], sample_weight)
         self.units = std.clamp_min(1e-300)
 
     @torch.no_grad()
-    def assign_leaves(self, values: Tensor, weights: Tensor, rng: np.random.Generator) -> Tensor:
+    def assign_leaves(
+        self, values: Tensor, sample_weight: Tensor, rng: np.random.Generator
+    ) -> Tensor:
         """Assign levels to leaves at random, and return the (entries,) means that fit the margins.
 
         At unit variance, a node's mean is Φ⁻¹(P(positive child) / P(node)). The other entries are
@@ -186,7 +188,7 @@ class LatentCoding(nn.Module):
         for column, first, leaves in self.trees():
             n_levels = len(leaves)
             n_inner = n_levels - 1
-            proportions = level_proportions(values[:, [column]], weights, [n_levels])
+            proportions = level_proportions(values[:, [column]], sample_weight, [n_levels])
             # In order of frequency, so that the levels' names do not affect the fit.
             leaves[proportions.argsort(stable=True)] = torch.from_numpy(
                 n_inner + rng.permutation(n_levels)
@@ -210,7 +212,7 @@ class LatentCoding(nn.Module):
         """Express (rows, columns) values as constraints lower ≤ x[entry] ≤ upper.
 
         A row has one *slot* for each scalar column, and one for each layer of each tree.
-        ``scalars`` is the result of ``read_scalars``, if it is at hand.
+        ``scalars`` is the result of ``read_scalars``, if the caller already has it.
 
         Returns
         -------

@@ -39,9 +39,10 @@ def choose_members(weights: Tensor, n_draws: int, rng: np.random.Generator) -> l
 def draw_entries(
     member: Member, cells: Cells, candidates: Array, rng: np.random.Generator, first_row: int = 0
 ) -> Tensor:
-    """The conditional means in a drawn component and drawn deviations, as (2, rows, entries).
+    """Draw a component for each row, and return its conditional means and drawn deviations.
 
-    A row's random numbers depend on its index, counted from ``first_row``, and not on the chunking.
+    The result has shape (2, rows, entries). A row's random numbers depend on its index, counted
+    from ``first_row``, and not on the chunking.
     """
     latent = np.empty((2, len(cells.entries), member.shape[1]))
     model, seed, stream = member.as_arrays(), int(rng.integers(2**62)), new_stream()

@@ -34,8 +34,8 @@ LANES = 16  # enough independent vectors to hide the latency of each operation
 # A candidate is pruned once its log p(component, row) must fall this far below the best so far.
 LIKELIHOOD_MARGIN = 20.0  # when log p(row) is the result
 RESPONSIBILITY_MARGIN = 9.0  # when only the responsibilities matter
-_BATCH_ELEMENTS = 2**18  # of the posteriors and sites, so that they stay in the cache
-_ROWS_PER_CANDIDATE = 48  # at most, in a batch, so that a small member needs little memory
+_BATCH_ELEMENTS = 2**18  # keeps a batch's posteriors and sites in the cache
+_ROWS_PER_CANDIDATE = 48  # caps a batch's rows, so that a small member needs little memory
 
 # The columns of ``Parameters.entries``, which are also the first lines of the tile.
 MEAN, NOISE, _MAX_LOG_DENSITY = range(3)
@@ -91,9 +91,10 @@ class Batch(NamedTuple):
 def filtered_batches(
     cells: Cells, model: Parameters, candidates: Array, rows: Array, margin: float
 ) -> Iterator[Batch]:
-    """Filter these rows of ``cells``, a batch at a time. Each overwrites the last one's posteriors.
+    """Filter these rows of ``cells``, and yield them in batches.
 
-    ``candidates`` is (all rows, candidates), or (1, candidates) if all rows have the same.
+    The batches share memory, so each overwrites the posteriors of the one before. ``candidates`` is
+    (all rows, candidates), or (1, candidates) if all rows have the same.
     """
     rank, width, n_slots = model.rank, model.loadings.shape[1], cells.entries.shape[1]
     n_candidates = candidates.shape[1]
@@ -110,9 +111,13 @@ def filtered_batches(
     indices, points = np.zeros((_ENTRY + 1, LANES), np.uint64), np.empty(n_slots, np.uint32)
     for start in range(0, len(rows), size):
         chosen = rows[start : start + size]
-        own = candidates.take(chosen, 0, mode="clip")
-        results = np.full(own.shape, -np.inf), np.zeros(own.shape), np.full(len(own), -np.inf)
-        batch = Batch(chosen, own, *results, posteriors, sites)
+        evaluated = candidates.take(chosen, 0, mode="clip")
+        results = (
+            np.full(evaluated.shape, -np.inf),
+            np.zeros(evaluated.shape),
+            np.full(len(evaluated), -np.inf),
+        )
+        batch = Batch(chosen, evaluated, *results, posteriors, sites)
         _filter(cells, model, batch, margin, tile, indices, points)
         yield batch
 
@@ -127,7 +132,7 @@ def _filter(
     indices: Array,
     points: Array,
 ) -> None:
-    """Fill the batch's results. Meanwhile, its ``log_prob`` has each row's best log joint."""
+    """Fill the batch's results. Until the end, ``log_prob`` holds each row's best log joint."""
     use_widest_vectors()
     tile, best, n_candidates = with_width(tile, LANES), batch.log_prob, batch.candidates.shape[1]
     rank, n_slots = model.rank, cells.entries.shape[1]
@@ -176,9 +181,10 @@ def _start_group(
     indices: Array,
     points: Array,
 ) -> None:
-    """Give each lane its pair. A spare lane or an unused candidate takes one that is ignored.
+    """Assign a pair of row and candidate to each lane.
 
-    ``points`` is scratch space for the entries at which a row has a point.
+    A spare lane or an unused candidate gets a dummy pair, whose result is ignored. ``points`` is
+    scratch space for the entries at which a row has a point.
     """
     n_rows, n_candidates = batch.candidates.shape
     index, candidate, n_points = first_pair // n_candidates, first_pair % n_candidates, 0
@@ -307,7 +313,10 @@ def _observe_points(tile: Array) -> None:
 
 @inlined
 def _observe_half_lines(tile: Array) -> None:
-    """``interval_moments`` with one infinite limit, at half the cost. Trees have only these."""
+    """Observe intervals with one infinite limit, at half the cost of ``interval_moments``.
+
+    Every cell of an unordered column is of this kind.
+    """
     for lane in range(LANES):
         lower, upper, inverse_std = _standardised(tile, lane)
         side = 1.0 if upper == np.inf else -1.0

@@ -15,21 +15,21 @@ from mixfa.models.mixture.member import Member
 
 _MIN_NOISE_VARIANCE = 1e-5
 _PSEUDO_COUNT = 0.5  # in rows; it keeps an empty component's mean and proportion defined
-_SPLIT_FRACTION = 0.5  # of a parent's covariance, given to its children's means
+_SPLIT_FRACTION = 0.5  # the share of a parent's covariance that spreads its children's means
 
 
 class Shrinkage(NamedTuple):
     """The strengths of the priors on a component's covariance, as pseudo-counts of rows."""
 
-    to_parent: float  # of each group of components, towards the larger group that contains it
-    to_independence: float  # of the pool of all components, towards the identity
+    to_parent: float  # shrinks each group of components towards the group that contains it
+    to_independence: float  # shrinks the pool of all components towards the identity
 
 
 class FineTuningPrior(NamedTuple):
     """What keeps a member near its fitted parameters. The masks have the shape (entries,)."""
 
     fitted: Member  # a copy from before fine-tuning
-    n_rows: float  # how many rows it counts for
+    n_rows: float  # the prior's strength, as a number of rows
     is_old: Tensor
     frozen_loadings: Tensor
     frozen_heads: Tensor  # the means and the noise variances

@@ -73,27 +73,30 @@ class MemberState:
         )
 
     def e_step(
-        self, cells: Cells, weights: np.ndarray, first_row: int, n_cuts: int = 1
+        self, cells: Cells, sample_weight: np.ndarray, first_row: int, n_cuts: int = 1
     ) -> tuple[Tensor, float]:
         """Return a chunk's statistics as one flat tensor, and its weighted log-likelihood.
 
-        Rows of weight zero are skipped, and the others have their candidates ranked. Then every row
-        loses its last third of them, ``n_cuts`` times, so that must be 0 until all are ranked.
+        Rows of weight zero are skipped, and the others have their candidates ranked. The worst
+        third of every row's candidates is then dropped, ``n_cuts`` times over. ``n_cuts`` must
+        therefore be 0 until every row has been ranked.
         """
         if first_row not in self.candidates:
             components = np.arange(self.member.shape[0], dtype=np.int32)
-            self.candidates[first_row] = np.tile(components, (len(weights), 1))
+            self.candidates[first_row] = np.tile(components, (len(sample_weight), 1))
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
         flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
         statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
         log_joint = np.zeros(candidates.shape)
-        total = accumulate_statistics(cells, weights, model, candidates, log_joint, statistics)
+        total = accumulate_statistics(
+            cells, sample_weight, model, candidates, log_joint, statistics
+        )
         n_kept = candidates.shape[1]
         for _ in range(n_cuts):  # gradually, since the components still move a lot after a split
             n_kept = max(_FINAL_CANDIDATES, min(n_kept, _INITIAL_CANDIDATES) * 2 // 3)
-        seen = slice(None) if weights.all() else np.flatnonzero(weights)
+        seen = slice(None) if sample_weight.all() else np.flatnonzero(sample_weight)
         order = np.argsort(np.negative(log_joint, out=log_joint)[seen], 1, kind="stable")
-        del log_joint  # or it would add to the peak memory of a fit
+        del log_joint  # freed early, to lower a fit's peak memory
         self.candidates[first_row] = kept = candidates[:, :n_kept].copy()
         kept[seen] = np.take_along_axis(candidates[seen], order[:, :n_kept], 1)
         return flat, total

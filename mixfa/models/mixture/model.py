@@ -16,7 +16,7 @@ _MIN_ROWS_PER_JOB, _MAX_ROWS_PER_JOB = 64, 2048
 
 
 class _Posterior(NamedTuple):
-    """One member's results. The last axis of what was not asked for is empty."""
+    """One member's results. A result that was not requested has an empty last axis."""
 
     log_joint: Tensor  # (rows, components): log p(component, row), in the data's units
     outputs: Tensor  # (rows, outputs): the missing cells' means and level probabilities
@@ -42,7 +42,7 @@ class MixtureEnsemble(nn.Module):
     n_components : int
         The dimension of the embedding.
     classes : MixtureEnsemble, optional
-        A model of its own, with one member, that gives the clusters.
+        A separate model, with one member, that gives the clusters.
 
     Attributes
     ----------

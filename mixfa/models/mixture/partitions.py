@@ -9,7 +9,7 @@ from mixfa.models.mixture.coding import LatentCoding
 
 _MAX_STARTS, _MIN_STARTS, _MAX_TOTAL_CLASSES = 16, 2, 128
 _PASSES = 30
-_PRIOR_ROWS = 2.0  # of the pooled margin, in each class
+_PRIOR_ROWS = 2.0  # each class is shrunk towards the pooled margins by this many rows
 
 
 class Partitioner:
@@ -22,11 +22,11 @@ class Partitioner:
     ----------
     coding : LatentCoding
         Calibrated to the table.
-    values, weights : Tensor of shape (rows, columns) and (rows,)
+    values, sample_weight : Tensor of shape (rows, columns) and (rows,)
         The encoded rows, and their weights.
     """
 
-    def __init__(self, coding: LatentCoding, values: Tensor, weights: Tensor) -> None:
+    def __init__(self, coding: LatentCoding, values: Tensor, sample_weight: Tensor) -> None:
         _, lower, upper, _ = coding.read(values)
         lower, upper = lower[:, : coding.n_numeric], upper[:, : coding.n_numeric]
         is_interval = lower < upper
@@ -40,27 +40,31 @@ class Partitioner:
             for column, size in zip(coding.columns[coding.n_numeric :], sizes, strict=True)
         ]
         self.features = torch.cat([~lower.isnan(), means, means**2 + variances, *levels], 1)
-        self.weights, self.n_numeric = weights, coding.n_numeric
+        self.sample_weight, self.n_numeric = sample_weight, coding.n_numeric
         self.column_of_level = torch.arange(len(sizes)).repeat_interleave(
             torch.tensor(sizes).long()
         )
-        totals = weights @ self.features + 1e-9
-        self.prior = _PRIOR_ROWS * totals / weights.sum()
+        totals = sample_weight @ self.features + 1e-9
+        self.prior = _PRIOR_ROWS * totals / sample_weight.sum()
 
     def best_partition(self, n_classes: int, rng: np.random.Generator) -> np.ndarray:
         """Each row's class under the start that ends with the highest likelihood, as (rows,)."""
         n_starts = int(np.clip(_MAX_TOTAL_CLASSES // n_classes, _MIN_STARTS, _MAX_STARTS))
         # Each class starts from a few random rows, so that the classes differ from the first step.
-        n_rows, chances = len(self.weights), (self.weights / self.weights.sum()).numpy()
+        n_rows, chances = (
+            len(self.sample_weight),
+            (self.sample_weight / self.sample_weight.sum()).numpy(),
+        )
         seeds = rng.choice(n_rows, (n_starts * n_classes, 3), p=chances)
-        sums, sizes = self.features[seeds].sum(1), self.weights.new_ones(len(seeds))
+        sums, sizes = self.features[seeds].sum(1), self.sample_weight.new_ones(len(seeds))
         for _ in range(_PASSES):
             log_joint = torch.addmm(sizes.log()[:, None], self._coefficients(sums), self.features.T)
-            # With the rows last, as a softmax over a short last axis does not vectorise.
+            # The rows are the last axis, because a softmax over a short last axis does not
+            # vectorise.
             log_joint = log_joint.view(n_starts, n_classes, n_rows)
-            counts = log_joint.softmax(1).mul_(self.weights).flatten(0, 1)
+            counts = log_joint.softmax(1).mul_(self.sample_weight).flatten(0, 1)
             sums, sizes = counts @ self.features, counts.sum(1) + 0.5
-        best = (log_joint.logsumexp(1) @ self.weights).argmax()
+        best = (log_joint.logsumexp(1) @ self.sample_weight).argmax()
         return log_joint[best].argmax(0).numpy()
 
     def _coefficients(self, sums: Tensor) -> Tensor:
@@ -79,7 +83,7 @@ class Partitioner:
         return torch.cat([*gaussian, (levels / totals[:, self.column_of_level]).log()], 1)
 
     def split(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """These (rows,) classes, with that of a random row halved along a random direction."""
+        """Split the class of a random row along a random direction, and return the labels."""
         is_chosen = labels == rng.choice(labels)
         rows = self.features[is_chosen]
         centred = rows - rows.mean(0)

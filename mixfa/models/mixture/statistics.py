@@ -31,7 +31,7 @@ class Statistics(NamedTuple):
 
 def accumulate_statistics(
     cells: Cells,
-    weights: Array,
+    sample_weight: Array,
     model: Parameters,
     candidates: Array,
     log_joint: Array,
@@ -42,16 +42,16 @@ def accumulate_statistics(
     ``candidates`` and ``log_joint`` are (rows, candidates). The latter gets log p(component, row),
     except in rows of weight zero, which are skipped.
     """
-    total, rows = 0.0, np.flatnonzero(weights)
+    total, rows = 0.0, np.flatnonzero(sample_weight)
     for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
         log_joint[batch.rows] = batch.log_joint
-        total += _add_batch(cells, weights, model, batch, statistics)
+        total += _add_batch(cells, sample_weight, model, batch, statistics)
     return total
 
 
 @borrowing
 def _add_batch(
-    cells: Cells, weights: Array, model: Parameters, batch: Batch, statistics: Statistics
+    cells: Cells, sample_weight: Array, model: Parameters, batch: Batch, statistics: Statistics
 ) -> float:
     """Add a batch to the statistics, and return its Σ weight · log p(row).
 
@@ -67,11 +67,11 @@ def _add_batch(
     work, rank, n_candidates, total = batch.posteriors, model.rank, batch.candidates.shape[1], 0.0
     for index in range(len(batch.rows)):
         row = np.uint64(batch.rows[index])
-        total += weights[row] * batch.log_prob[index]
+        total += sample_weight[row] * batch.log_prob[index]
         for candidate in range(n_candidates):
             if not batch.responsibilities[index, candidate] > _MIN_RESPONSIBILITY:
                 continue
-            weight = weights[row] * batch.responsibilities[index, candidate]
+            weight = sample_weight[row] * batch.responsibilities[index, candidate]
             component = np.uint32(batch.candidates[index, candidate])
             pair = index * n_candidates + candidate
             group, lane = np.uint64(pair // LANES), np.uint64(pair % LANES)

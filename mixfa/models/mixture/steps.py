@@ -42,8 +42,10 @@ _MIN_ROWS_PER_COMPONENT = 6
 # The first two phases have few components, so all but their last passes use a subsample of rows.
 _SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER, _FULL_PASSES = 1500, 300, 4
 _MINIBATCH_ROWS_PER_COMPONENT = 8
-_MAX_GROWTH_LOSS_RATIO = 1.1  # to its lineage's best, for a member to be split further
-_MAX_CLUSTERING_LOSS_RATIO = 1.1  # to the best first split, for a member to give the embedding
+_MAX_GROWTH_LOSS_RATIO = 1.1  # a member is split only if within this ratio of its lineage's best
+_MAX_CLUSTERING_LOSS_RATIO = (
+    1.1  # the embedding's member must be this close to the best first split
+)
 # The names of the phases and of these attributes are stored in checkpoints.
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 _SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
@@ -133,7 +135,7 @@ class MixtureSteps(EMSteps):
         cls,
         codings: Mapping[bool, LatentCoding],
         values: Tensor,
-        weights: Tensor,
+        sample_weight: Tensor,
         *,
         n_lineages: int,
         max_components: int,
@@ -144,7 +146,7 @@ class MixtureSteps(EMSteps):
         """The steps of a new fit. ``codings`` has a calibrated one for each value of ``warped``.
 
         ``deduce`` fills the gaps that exact relations determine. The members never have to predict
-        such cells, so they are not judged on them.
+        such cells, so these are not held out to score them.
         """
         lineage_codings, roots, sizes = [], [], []
         max_size = min(max_components, len(values) // _MIN_ROWS_PER_COMPONENT)
@@ -153,7 +155,7 @@ class MixtureSteps(EMSteps):
             coding = copy.deepcopy(codings[settings.warped])
             lineage_codings.append(coding)
             rank = max(1, min(settings.rank, coding.n_entries - 1))
-            member = start_member(coding.assign_leaves(values, weights, rng), rank, rng)
+            member = start_member(coding.assign_leaves(values, sample_weight, rng), rank, rng)
             ancestors = [torch.zeros(1, dtype=torch.long)]
             roots.append(MemberState(lineage, member, ancestors, settings.shrinkage))
             first_size = n_clusters if n_clusters and n_clusters > 1 else settings.first_size
@@ -258,7 +260,10 @@ class MixtureSteps(EMSteps):
         return self.states, self.weights, self.states.index(self.clustering)
 
     def snapshot(self) -> MixtureEnsemble:
-        """Until they are stacked, the members have equal weights. It shares their tensors."""
+        """Return an ensemble that shares the current members' tensors.
+
+        The members have equal weights until they have been stacked.
+        """
         lineages = [state.lineage for state in self.states]
         shapes = [state.member.shape for state in self.states]
         model = MixtureEnsemble(self.lineage_codings, lineages, shapes, 0, 0)
@@ -270,17 +275,17 @@ class MixtureSteps(EMSteps):
     def begin_pass(self) -> None:
         """The chunks share no precomputed values."""
 
-    def e_step(self, values: Tensor, weights: Tensor, first_row: int) -> Sums:
+    def e_step(self, values: Tensor, sample_weight: Tensor, first_row: int) -> Sums:
         if first_row not in self.chunks:
-            self.chunks[first_row] = self._read_chunk(values, weights, first_row)
-        sums = {"rows": weights.sum()}
+            self.chunks[first_row] = self._read_chunk(values, sample_weight, first_row)
+        sums = {"rows": sample_weight.sum()}
         if self.phase == "draws":
             return sums | self._coverage_sums(first_row)
         if not self.passes_left:
             return sums | self._validation_sums(first_row)
-        return sums | self._training_sums(weights, first_row)
+        return sums | self._training_sums(sample_weight, first_row)
 
-    def _read_chunk(self, values: Tensor, weights: Tensor, first_row: int) -> _Chunk:
+    def _read_chunk(self, values: Tensor, sample_weight: Tensor, first_row: int) -> _Chunk:
         """Hold out random cells of the table's leading rows, and read the rest."""
         n_outputs = sum(self.lineage_codings[0].output_sizes)
         n_validation_rows = (
@@ -293,20 +298,20 @@ class MixtureSteps(EMSteps):
         mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION)
         mask &= self.deduce(leading.masked_fill(mask, torch.nan)).isnan()
         training = torch.cat([leading.masked_fill(mask, torch.nan), values[len(leading) :]])
-        # Lineages of one scale differ only in their trees.
+        # Codings with the same ``warped`` differ only in their trees, so they share their scalars.
         by_scale = {coding.warped: coding for coding in self.lineage_codings}
         scalars = {warped: coding.read_scalars(training) for warped, coding in by_scale.items()}
         cells, log_jacobians = [], []
         for coding in self.lineage_codings:
             *constraints, log_jacobian = coding.read(training, scalars[coding.warped])
             cells.append(as_cells(*constraints))
-            log_jacobians.append(float(weights @ log_jacobian))
+            log_jacobians.append(float(sample_weight @ log_jacobian))
         return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan))
 
-    def _training_sums(self, weights: Tensor, first_row: int) -> Sums:
+    def _training_sums(self, sample_weight: Tensor, first_row: int) -> Sums:
         """Each active member's sufficient statistics and log-likelihood."""
-        chunk, row_weights = self.chunks[first_row], as_array(weights)
-        rows = first_row + np.arange(len(weights))
+        chunk, row_weights = self.chunks[first_row], as_array(sample_weight)
+        rows = first_row + np.arange(len(sample_weight))
 
         def e_step(state: MemberState) -> tuple[Tensor, float]:
             stride, offset, n_cuts = self._minibatch(state.member.shape[0])
@@ -324,8 +329,9 @@ class MixtureSteps(EMSteps):
     def _minibatch(self, n_components: int) -> _Minibatch:
         """The rows that a member of this size sees in the current pass.
 
-        While the components are far from their optimum, a rough M-step gains as much as an exact
-        one. So on a long table, all but the last pass of a later phase share one sweep of the rows.
+        While the components are far from their optimum, an M-step on a minibatch gains as much as
+        one on all rows. On a long table, the passes of a later phase therefore take disjoint
+        minibatches, and only the last pass sees every row.
         """
         if self.phase in ("root", "clusters"):
             stride = self.subsample_stride if self.passes_left > _FULL_PASSES else 1

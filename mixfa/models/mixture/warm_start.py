@@ -20,7 +20,7 @@ def warm_start_members(
     fitted: MixtureEnsemble,
     mapping: ColumnMapping,
     values: Tensor,
-    weights: Tensor,
+    sample_weight: Tensor,
     rng: np.random.Generator,
 ) -> Tensor:
     """Copy the fitted parameters into ``model``, and return an (entries,) mask of the old entries.
@@ -30,7 +30,7 @@ def warm_start_members(
     mapping = replace(mapping, widened=frozenset())  # a binary column is a tree already
     marginal_means = [
         _warm_start_coding(
-            cast(LatentCoding, new), cast(LatentCoding, old), mapping, values, weights, rng
+            cast(LatentCoding, new), cast(LatentCoding, old), mapping, values, sample_weight, rng
         )
         for new, old in zip(model.codings, fitted.codings, strict=True)
     ]
@@ -60,7 +60,7 @@ def _warm_start_coding(
     old: LatentCoding,
     mapping: ColumnMapping,
     values: Tensor,
-    weights: Tensor,
+    sample_weight: Tensor,
     rng: np.random.Generator,
 ) -> Tensor:
     """Calibrate ``new``, copy what ``old`` had, and return the (entries,) marginal means.
@@ -68,8 +68,8 @@ def _warm_start_coding(
     A tree of L levels has its first leaf at node L − 1. A new level splits that leaf in two, which
     appends one inner node and leaves the old entries where they are.
     """
-    new.calibrate(values, weights)
-    means = new.assign_leaves(values, weights, rng)
+    new.calibrate(values, sample_weight)
+    means = new.assign_leaves(values, sample_weight, rng)
     warm_start_heads(new.heads, old.heads, mapping)
     numeric = [new.columns.index(mapping.columns[c]) for c in old.columns[: old.n_numeric]]
     new.reach[numeric], new.units[numeric] = old.reach, old.units
@@ -79,7 +79,7 @@ def _warm_start_coding(
         first, leaves = trees[new_column]
         placed = list(mapping.levels[column])
         leaves[placed] = old_leaves
-        proportions = level_proportions(values[:, [new_column]], weights, [len(leaves)])
+        proportions = level_proportions(values[:, [new_column]], sample_weight, [len(leaves)])
         for level in sorted(set(range(len(leaves))) - set(placed)):
             node = len(placed) - 1
             sibling = next(other for other in placed if leaves[other] == node)

@@ -17,8 +17,8 @@ from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
 
-# The three factors are scaled by their own peaks, which may lie at different states. A sum below
-# this may have lost terms to underflow.
+# Each of the three matrices is scaled by its maximum, and the maxima may lie at different states. A
+# sum below this may have lost terms to underflow.
 _SMALLEST_SUM = 1e-250
 
 
@@ -68,11 +68,14 @@ def _multiply(out: Array, left: Array, right: Array, shape: tuple) -> None:
 
 
 @inlined
-def _add_pair_moments(room: StateRoom, own: int, other: int, marginal: Array) -> None:
-    """From P_ji, add (Σ_j P_ji u_j, Σ_j P_ji) to i's moments, and Σ_i P_ji u_i to j's."""
-    rank, width = room.tables.shape[1] - 1, _vectors(room.counts[own])
+def _add_pair_moments(room: StateRoom, group: int, other: int, marginal: Array) -> None:
+    """Add the terms of ``marginal`` P_ji, for states i of ``group`` and j of ``other``.
+
+    State i's moments gain (Σ_j P_ji u_j, Σ_j P_ji), and state j's gain Σ_i P_ji u_i.
+    """
+    rank, width = room.tables.shape[1] - 1, _vectors(room.counts[group])
     for line in range(rank + 1):
-        moments, points = room.moments[own, line], room.tables[own, line]
+        moments, points = room.moments[group, line], room.tables[group, line]
         for row in range(room.counts[other]):
             weight = room.tables[other, line, row] if line < rank else 1.0
             sums = splat(0.0, LANES)

@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa.models.conjugate.fused.arrays import Weights
+from mixfa.models.conjugate.fused.arrays import Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 
 
 class Chart(NamedTuple):
-    """The tables of ``Coordinates`` and ``Layout`` that lead from a point to its weights."""
+    """The tables of ``Coordinates`` and ``Layout`` that map a point to the model's parameters.
+
+    A *point* is the optimiser's vector for one start, and a *place* is a column's position in the
+    layout.
+    """
 
     rank: int
     n_continuous: int
@@ -25,23 +29,25 @@ class Chart(NamedTuple):
     logit_scale: Array
     tiny: float  # added to a direction's squared length
 
-    def weights_at(self, points: Array) -> Weights:
-        """For points of shape (starts, size)."""
+    def parameters_at(self, points: Array) -> Parameters:
+        """Return the model's parameters at points of shape (starts, size)."""
         starts, levels = len(points), len(self.level_entry)
-        weights = Weights(
+        parameters = Parameters(
             np.empty((starts, self.rank, len(self.entry_weight))),
             np.empty((starts, self.n_continuous)),
             np.empty((starts, self.n_continuous)),
             np.empty((starts, levels)),
             np.empty((starts, levels, self.rank)),
         )
-        _forward(self, points, weights)
-        return weights
+        _forward(self, points, parameters)
+        return parameters
 
-    def gradient_at(self, points: Array, weights: Weights, gradient: Weights) -> Array:
-        """The gradient in the points, from that in their weights, which is overwritten."""
+    def gradient_at(self, points: Array, parameters: Parameters, gradient: Parameters) -> Array:
+        """Back-propagate the parameters' ``gradient``, which is overwritten, to the points."""
         result = np.zeros(points.shape)
-        _backward(self, points, weights, gradient, np.empty(weights.loadings.shape[1:]), result)
+        _backward(
+            self, points, parameters, gradient, np.empty(parameters.loadings.shape[1:]), result
+        )
         return result
 
 
@@ -74,17 +80,28 @@ def _read_direction(chart: Chart, point: Array, place: int, out: Array) -> float
 
 @inlined
 def _offsets(chart: Chart) -> tuple[int, int, int, int]:
-    """Where the shared angle, the locations, the log variances and the logits begin in a point."""
+    """Return the offsets in a point of the shared angle, locations, log variances and logits."""
     angle = chart.rank * len(chart.entry_weight)
     location = angle + chart.equal_norms
     return angle, location, location + chart.n_continuous, location + 2 * chart.n_continuous
 
 
 @borrowing
-def _forward(chart: Chart, points: Array, weights: Weights) -> None:
+def _forward(chart: Chart, points: Array, parameters: Parameters) -> None:
+    """Fill ``parameters`` from the points.
+
+    A column with the centred direction d has the loadings λ = s / √(1 − s²) · d / ‖d‖, where s =
+    max_sine · sin(angle). The angle is ‖d‖, or with ``equal_norms`` one that all columns share. A
+    level's vector g is its slope times its entry's loadings, centred under the levels' proportions.
+    Its logit is its scaled coordinate minus ½‖g‖².
+    """
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
-        point, loadings, vectors = points[start], weights.loadings[start], weights.vectors[start]
+        point, loadings, vectors = (
+            points[start],
+            parameters.loadings[start],
+            parameters.vectors[start],
+        )
         for place in range(len(chart.max_sine)):
             length = _read_direction(chart, point, place, loadings)
             angle = point[angle_at] if chart.equal_norms else length
@@ -95,13 +112,13 @@ def _forward(chart: Chart, points: Array, weights: Weights) -> None:
                     loadings[factor, entry] *= scale
             if place < chart.n_continuous:  # 1 / (1 + ‖λ‖²) is 1 − sine²
                 log_noise_variance = point[variance_at + place] + math.log1p(-(sine**2))
-                weights.log_noise_variance[start, place] = log_noise_variance
-                weights.location[start, place] = point[location_at + place]
+                parameters.log_noise_variance[start, place] = log_noise_variance
+                parameters.location[start, place] = point[location_at + place]
 
         for column in range(len(chart.level_bounds) - 1):
             first, last = chart.level_bounds[column], chart.level_bounds[column + 1]
             for level in range(first, last):
-                weights.logits[start, level] = point[logit_at + level] * chart.logit_scale[level]
+                parameters.logits[start, level] = point[logit_at + level] * chart.logit_scale[level]
             for factor in range(chart.rank):
                 mean = 0.0
                 for level in range(first, last):
@@ -110,18 +127,19 @@ def _forward(chart: Chart, points: Array, weights: Weights) -> None:
                     mean += chart.proportions[level] * vectors[level, factor]
                 for level in range(first, last):
                     vectors[level, factor] -= mean
-                    weights.logits[start, level] -= 0.5 * vectors[level, factor] ** 2
+                    parameters.logits[start, level] -= 0.5 * vectors[level, factor] ** 2
 
 
 @borrowing
 def _backward(
     chart: Chart,
     points: Array,
-    weights: Weights,
-    gradient: Weights,
+    parameters: Parameters,
+    gradient: Parameters,
     directions: Array,
     result: Array,
 ) -> None:
+    """Apply the chain rule to ``_forward``, and write the points' gradient to ``result``."""
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
         point, out = points[start], result[start]
@@ -133,7 +151,7 @@ def _backward(
             for factor in range(chart.rank):
                 total = 0.0
                 for level in range(first, last):
-                    vector = weights.vectors[start, level, factor]
+                    vector = parameters.vectors[start, level, factor]
                     d_vectors[level, factor] -= gradient.logits[start, level] * vector
                     total += d_vectors[level, factor]
                 for level in range(first, last):

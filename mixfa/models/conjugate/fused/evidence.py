@@ -12,7 +12,7 @@ mean: E[1(level)] in a logit, E[1(level) z] in a level's vector, and E[(r_j − 
 
 import math
 
-from mixfa.models.conjugate.fused.arrays import Moments, RowBlock, StateRoom, Weights, Workspace
+from mixfa.models.conjugate.fused.arrays import Moments, Parameters, RowBlock, StateRoom, Workspace
 from mixfa.models.conjugate.fused.states import add_whitened, sum_states, unwhiten
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.loops import add_scaled, dot
@@ -21,33 +21,33 @@ _LOG_2PI = math.log(2 * math.pi)
 
 
 @inlined
-def _of_start(weights: Weights, start: int) -> Weights:
-    return Weights(
-        weights.loadings[start],
-        weights.location[start],
-        weights.log_noise_variance[start],
-        weights.logits[start],
-        weights.vectors[start],
+def _of_start(by_start: Parameters, start: int) -> Parameters:
+    return Parameters(
+        by_start.loadings[start],
+        by_start.location[start],
+        by_start.log_noise_variance[start],
+        by_start.logits[start],
+        by_start.vectors[start],
     )
 
 
 @inlined
-def _set_precision(own: Weights, work: Workspace) -> None:
+def _set_precision(parameters: Parameters, work: Workspace) -> None:
     for column in range(len(work.precision)):
-        work.precision[column] = math.exp(-0.5 * own.log_noise_variance[column])
+        work.precision[column] = math.exp(-0.5 * parameters.log_noise_variance[column])
 
 
 @borrowing
-def _begin_run(own: Weights, observed: Array, work: Workspace) -> float:
+def _begin_run(parameters: Parameters, observed: Array, work: Workspace) -> float:
     """Set W for these continuous columns, and return log|W| − ½ log|2πΨ|."""
     whitening, factor, total = work.whitening, work.product, 0.0
     for column in range(len(observed)):
-        total -= 0.5 * observed[column] * (own.log_noise_variance[column] + _LOG_2PI)
+        total -= 0.5 * observed[column] * (parameters.log_noise_variance[column] + _LOG_2PI)
     for i in range(len(whitening)):
         for column in range(len(observed)):
-            work.spare[column] = observed[column] * own.loadings[i, column]
+            work.spare[column] = observed[column] * parameters.loadings[i, column]
         for j in range(i + 1):
-            rest = (i == j) + dot(own.loadings[j], work.spare)
+            rest = (i == j) + dot(parameters.loadings[j], work.spare)
             for k in range(j):
                 rest -= factor[i, k] * factor[j, k]
             factor[i, j] = rest * whitening[j, j] if j < i else math.sqrt(rest)
@@ -65,9 +65,12 @@ def _begin_run(own: Weights, observed: Array, work: Workspace) -> float:
 
 @borrowing
 def _end_run(
-    own: Weights, observed: Array, mass: float, work: Workspace, gradient: Weights
+    parameters: Parameters, observed: Array, mass: float, work: Workspace, gradient: Parameters
 ) -> None:
-    """Add the terms that a run's rows share, above all −E[zzᵀ] λ_j = −Wᵀ(I + E[uuᵀ])W λ_j."""
+    """Add the gradient's terms that all rows of a run share. ``mass`` is their total weight.
+
+    These are −E[zzᵀ] λ_j = −Wᵀ(I + E[uuᵀ])W λ_j in the loadings, and −½ in each log variance.
+    """
     rank = len(work.whitening)
     for i in range(rank):
         work.second[i, i] += mass
@@ -79,36 +82,38 @@ def _end_run(
             moment = 0.0
             for k in range(i, rank):
                 moment += work.whitening[k, i] * work.product[k, j]
-            add_scaled(work.spare, moment, own.loadings[j])
+            add_scaled(work.spare, moment, parameters.loadings[j])
         for column in range(len(observed)):
             gradient.loadings[i, column] -= observed[column] * work.spare[column]
     add_scaled(gradient.log_noise_variance, -0.5 * mass, observed)
 
 
 @inlined
-def _read_continuous(own: Weights, cells: Array, observed: Array, work: Workspace) -> float:
+def _read_continuous(
+    parameters: Parameters, cells: Array, observed: Array, work: Workspace
+) -> float:
     """Set r, and h = Λᵀr, and return −½‖r‖²."""
     total = 0.0
     for column in range(len(cells)):
-        deviation = observed[column] * (cells[column] - own.location[column])
+        deviation = observed[column] * (cells[column] - parameters.location[column])
         work.residuals[column] = deviation * work.precision[column]
         total -= 0.5 * work.residuals[column] ** 2
     for factor in range(len(work.information)):
-        work.information[factor] = dot(own.loadings[factor], work.residuals)
+        work.information[factor] = dot(parameters.loadings[factor], work.residuals)
     return total
 
 
 @inlined
 def _add_continuous_gradient(
-    own: Weights, observed: Array, weight: float, work: Workspace, gradient: Weights
+    parameters: Parameters, observed: Array, weight: float, work: Workspace, gradient: Parameters
 ) -> None:
-    """The terms that depend on the row, given ``work.mean``."""
+    """Add one row's terms of the continuous columns' gradient, given E[z] in ``work.mean``."""
     for column in range(len(observed)):
         work.spare[column] = work.residuals[column]
     for factor in range(len(work.mean)):
         mean = work.mean[factor]
         for column in range(len(observed)):
-            work.spare[column] -= mean * own.loadings[factor, column]
+            work.spare[column] -= mean * parameters.loadings[factor, column]
             gradient.loadings[factor, column] += weight * mean * work.residuals[column]
     for column in range(len(observed)):
         error = weight * observed[column] * work.spare[column]
@@ -119,83 +124,83 @@ def _add_continuous_gradient(
 @borrowing
 def add_rows(
     block: RowBlock,
-    row_weights: Array,
+    sample_weight: Array,
     level_bounds: Array,
-    weights: Weights,
+    by_start: Parameters,
     work: Workspace,
     room: StateRoom,
     totals: Array,
-    gradients: Weights,
+    gradients: Parameters,
 ) -> None:
     """Add Σ weight · log evidence to ``totals``, and its gradient to ``gradients``.
 
-    ``row_weights`` is (1 or starts, rows).
+    ``sample_weight`` is (1 or starts, rows).
     """
     for start in range(len(totals)):
-        own, gradient = _of_start(weights, start), _of_start(gradients, start)
-        weight_of = row_weights[start % len(row_weights)]
-        _set_precision(own, work)
+        parameters, gradient = _of_start(by_start, start), _of_start(gradients, start)
+        weight_of = sample_weight[start % len(sample_weight)]
+        _set_precision(parameters, work)
         for run in range(len(block.observed)):
             observed, mass = block.observed[run], 0.0
-            constant = _begin_run(own, observed, work)
+            constant = _begin_run(parameters, observed, work)
             for row in range(block.run_bounds[run], block.run_bounds[run + 1]):
                 weight, levels = weight_of[row], block.levels[row]
-                if weight == 0:  # as a third of a bootstrap's rows are
+                if weight == 0:  # true of about a third of the rows in a bootstrap sample
                     continue
-                value = constant + _read_continuous(own, block.standard[row], observed, work)
+                value = constant + _read_continuous(parameters, block.standard[row], observed, work)
                 for level in levels:
                     if level >= 0:
-                        value += own.logits[level]
+                        value += parameters.logits[level]
                         for factor in range(len(work.information)):
-                            work.information[factor] += own.vectors[level, factor]
-                value += sum_states(own, levels, level_bounds, weight, work, room, gradient)
+                            work.information[factor] += parameters.vectors[level, factor]
+                value += sum_states(parameters, levels, level_bounds, weight, work, room, gradient)
                 for level in levels:
                     if level >= 0:
                         gradient.logits[level] += weight
                         for factor in range(len(work.mean)):
                             gradient.vectors[level, factor] += weight * work.mean[factor]
-                _add_continuous_gradient(own, observed, weight, work, gradient)
+                _add_continuous_gradient(parameters, observed, weight, work, gradient)
                 totals[start] += weight * value
                 mass += weight
-            _end_run(own, observed, mass, work, gradient)
+            _end_run(parameters, observed, mass, work, gradient)
 
 
 @borrowing
 def add_complete_rows(
     moments: Moments,
     observed: Array,
-    weights: Weights,
+    by_start: Parameters,
     work: Workspace,
     slopes: Array,
     totals: Array,
-    gradients: Weights,
+    gradients: Parameters,
 ) -> None:
     """Add ``CompleteRows.log_evidence`` to ``totals``, and its gradient to ``gradients``.
 
     That is the evidence of the mean row, plus ½ tr(A Cov(e) Aᵀ) − ½ Σ_j Var(r_j), as u = Ae + const
-    for the entries e. ``observed`` is all ones, and ``slopes`` is room for A and A Cov(e), of
-    shape (2, factors, entries).
+    for the entries e. ``observed`` is all ones, and ``slopes`` is scratch space for A and A Cov(e),
+    of shape (2, factors, entries).
     """
     rank, count = len(work.mean), len(observed)
     slope, spread = slopes[0], slopes[1]
     for start in range(len(totals)):
-        own, gradient = _of_start(weights, start), _of_start(gradients, start)
+        parameters, gradient = _of_start(by_start, start), _of_start(gradients, start)
         index = start % len(moments.weight)
         weight, covariance = moments.weight[index], moments.covariance[index]
         proportions = moments.level_proportions[index]
-        _set_precision(own, work)
-        value = _begin_run(own, observed, work)
-        value += _read_continuous(own, moments.continuous_mean[index], observed, work)
+        _set_precision(parameters, work)
+        value = _begin_run(parameters, observed, work)
+        value += _read_continuous(parameters, moments.continuous_mean[index], observed, work)
         for level in range(len(proportions)):
-            value += proportions[level] * own.logits[level]
-            add_scaled(work.information, proportions[level], own.vectors[level])
+            value += proportions[level] * parameters.logits[level]
+            add_scaled(work.information, proportions[level], parameters.vectors[level])
 
         for i in range(rank):
             work.point[i] = 0.0
             for entry in range(len(covariance)):
                 slope[i, entry] = 0.0
             for j in range(i + 1):
-                add_scaled(slope[i], work.whitening[i, j], own.loadings[j])
+                add_scaled(slope[i], work.whitening[i, j], parameters.loadings[j])
             for column in range(count):
                 slope[i, column] *= work.precision[column]
         add_whitened(work.point, work.whitening, work.information)
@@ -212,7 +217,7 @@ def add_complete_rows(
         for level in range(len(proportions)):
             gradient.logits[level] += weight * proportions[level]
             add_scaled(gradient.vectors[level], weight * proportions[level], work.mean)
-        _add_continuous_gradient(own, observed, weight, work, gradient)
+        _add_continuous_gradient(parameters, observed, weight, work, gradient)
         for column in range(count):
             variance, explained = covariance[column, column] * work.precision[column] ** 2, 0.0
             for i in range(rank):
@@ -223,5 +228,5 @@ def add_complete_rows(
         for i in range(rank):
             for j in range(i + 1):
                 add_scaled(gradient.loadings[j], weight * work.whitening[i, j], spread[i])
-        _end_run(own, observed, weight, work, gradient)
+        _end_run(parameters, observed, weight, work, gradient)
         totals[start] += weight * value

@@ -10,32 +10,33 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from mixfa.models.conjugate.coordinates import TINY, Coordinates
-from mixfa.models.conjugate.fused.arrays import Moments, StateRoom, Weights, Workspace
+from mixfa.models.conjugate.fused.arrays import Moments, Parameters, StateRoom, Workspace
 from mixfa.models.conjugate.fused.coordinates import Chart
 from mixfa.models.conjugate.fused.evidence import add_complete_rows, add_rows
 from mixfa.models.conjugate.fused.schedule import MAX_STATES, Job, schedule
 from mixfa.models.conjugate.moments import CompleteRows
 from mixfa_kernels.threads import on_threads
 
-# The covariance of more entries falls out of the cache, and a matrix product reads it only once.
+# A larger covariance matrix does not fit in the cache, so torch's matrix product is faster.
 MAX_ENTRIES = 256
 _THREADED_SECONDS = 1.5e-3  # less work than this does not repay starting threads
 
 
 @dataclass(frozen=True)
 class FusedLoss:
-    """The penalty, less the evidence of some rows, plus the log normaliser if that is short.
+    """The penalty minus the log evidence of some rows, plus the log normaliser.
 
-    Each block of rows has a gradient of its own, and these are added in order. The result therefore
-    does not depend on the number of threads.
+    The normaliser is included only if its states are few enough to enumerate. Each block of rows
+    accumulates a separate gradient, and these are added in order. The result therefore does not
+    depend on the number of threads.
     """
 
     chart: Chart
     entry_penalty: np.ndarray  # the weight of each entry's squared loadings
-    noise_penalty: float  # that of each continuous column's 1 / noise variance − 1
+    noise_penalty: float  # the weight of each continuous column's 1 / noise variance − 1
     moments: Moments | None
     jobs: list[Job]
-    seconds: float  # for one start
+    seconds: float  # the estimated time of one evaluation for one start
     has_normaliser: bool
 
     @classmethod
@@ -47,25 +48,28 @@ class FusedLoss:
         complete: CompleteRows | None,
         standard: Tensor,
         codes: Tensor,
-        row_weights: Tensor,
+        sample_weight: Tensor,
     ) -> "FusedLoss":
-        """The rows must pass ``is_listed``. ``row_weights`` may have a row for each start."""
+        """Lay out the rows, which must pass ``is_listed``.
+
+        ``sample_weight`` is (rows,), or (starts, rows) if each start weights the rows differently.
+        """
         layout, rank = coordinates.layout, coordinates.model.n_components
         has_normaliser = math.prod(layout.levels) <= MAX_STATES
-        row_weights = torch.atleast_2d(row_weights)
+        sample_weight = torch.atleast_2d(sample_weight)
         if has_normaliser and layout.levels:  # log Z is the evidence of an empty row
             standard, codes = (
                 torch.nn.functional.pad(part, (0, 0, 0, 1), value=torch.nan)
                 for part in (standard, codes)
             )
-            row_weights = torch.nn.functional.pad(row_weights, (0, 1), value=-1.0)
+            sample_weight = torch.nn.functional.pad(sample_weight, (0, 1), value=-1.0)
         moments = None
         if complete is not None:
             parts = (
                 part if complete.weight.ndim else part[None] for part in vars(complete).values()
             )
             moments = Moments(*(part.contiguous().numpy() for part in parts))
-        jobs, seconds = schedule(standard, codes, row_weights, layout, rank)
+        jobs, seconds = schedule(standard, codes, sample_weight, layout, rank)
         chart = _chart_of(coordinates)
         return cls(
             chart, entry_penalty.numpy(), noise_penalty, moments, jobs, seconds, has_normaliser
@@ -78,43 +82,50 @@ class FusedLoss:
         return replace(self, moments=moments, jobs=jobs)
 
     def __call__(self, points: Tensor) -> Tensor:
-        """For points of shape (starts, size)."""
+        """Return the differentiable losses, (starts,), at points of shape (starts, size)."""
         return _Function.apply(points, self)
 
     def losses_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The same without autograd."""
+        """Return the losses, (starts,), and their gradient, (starts, size), without autograd."""
         with np.errstate(all="ignore"):  # a line search may try any point
             totals, gradient = self._add_up(points.detach().contiguous().numpy())
         return torch.from_numpy(-totals), torch.from_numpy(-gradient)
 
     def _add_up(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The negated loss and its gradient."""
-        weights = self.chart.weights_at(points)
-        gradient, shrunk = weights.zeros_like(), weights.loadings * self.entry_penalty
-        totals = -np.einsum("sfe,sfe->s", shrunk, weights.loadings)
+        parameters = self.chart.parameters_at(points)
+        gradient, shrunk = parameters.zeros_like(), parameters.loadings * self.entry_penalty
+        totals = -np.einsum("sfe,sfe->s", shrunk, parameters.loadings)
         np.multiply(shrunk, -2, out=gradient.loadings)
         if self.noise_penalty and self.chart.n_continuous:
-            precisions = np.exp(-weights.log_noise_variance)
+            precisions = np.exp(-parameters.log_noise_variance)
             totals -= self.noise_penalty * (precisions - 1).sum(1)
             np.multiply(precisions, self.noise_penalty, out=gradient.log_noise_variance)
         if self.moments is not None:
             observed = np.ones(self.chart.n_continuous)
-            room = Workspace.like(weights), np.empty((2, *shrunk.shape[1:]))
-            add_complete_rows(self.moments, observed, weights, *room, totals, gradient)
+            room = Workspace.like(parameters), np.empty((2, *shrunk.shape[1:]))
+            add_complete_rows(self.moments, observed, parameters, *room, totals, gradient)
 
         each = on_threads if self.seconds * len(points) > _THREADED_SECONDS else map
-        for job_totals, job_gradient in each(lambda job: self._run(job, weights), self.jobs):
+        for job_totals, job_gradient in each(lambda job: self._run(job, parameters), self.jobs):
             for whole, part in zip((totals, *gradient), (job_totals, *job_gradient), strict=True):
                 whole += part
-        return totals, self.chart.gradient_at(points, weights, gradient)
+        return totals, self.chart.gradient_at(points, parameters, gradient)
 
-    def _run(self, job: Job, weights: Weights) -> tuple[np.ndarray, Weights]:
-        totals, gradient = np.zeros(len(weights.logits)), weights.zeros_like()
-        room = Workspace.like(weights), StateRoom.like(weights, job.most_states, job.most_pairs)
+    def _run(self, job: Job, parameters: Parameters) -> tuple[np.ndarray, Parameters]:
+        """Return a block's log evidence and gradient, enumerating any split sum that underflows."""
+        totals, gradient = np.zeros(len(parameters.logits)), parameters.zeros_like()
+        room = (
+            Workspace.like(parameters),
+            StateRoom.like(parameters, job.most_states, job.most_pairs),
+        )
         bounds = self.chart.level_bounds
-        add_rows(job.block, job.row_weights, bounds, weights, *room, totals, gradient)
+        add_rows(job.block, job.sample_weight, bounds, parameters, *room, totals, gradient)
         if job.most_pairs and len(failed := np.flatnonzero(np.isnan(totals))):
-            again = job.unsplit().of_starts(failed), Weights(*(part[failed] for part in weights))
+            again = (
+                job.unsplit().of_starts(failed),
+                Parameters(*(part[failed] for part in parameters)),
+            )
             totals[failed], listed_gradient = self._run(*again)
             for whole, part in zip(gradient, listed_gradient, strict=True):
                 whole[failed] = part

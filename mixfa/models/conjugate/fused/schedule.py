@@ -1,6 +1,7 @@
-"""Laying out the rows with gaps for the compiled loops: which sums to split, and the blocks.
+"""Planning the compiled loops' work on incomplete rows: which sums to split, and the blocks.
 
-Costs are rough seconds for one start. They are computed and not timed, so that a fit is repeatable.
+Costs are in approximate seconds for one start. They come from a formula rather than a timer, so
+that a fit is reproducible.
 """
 
 import math
@@ -15,7 +16,7 @@ from mixfa.models.conjugate.fused.arrays import LANES, MISSING, RowBlock
 from mixfa.models.factor.layout import Layout
 from mixfa.utils.distinct import distinct_rows
 
-# A longer sum is left to the kernels, which cost more to call and less for each state.
+# Sums with more states go to the kernels, which have more overhead but a lower cost per state.
 MAX_STATES = 2**18
 _BLOCK_SECONDS, _MAX_BLOCKS = 5e-4, 64
 _MIN_SPLIT_STATES = 256
@@ -23,10 +24,12 @@ _MIN_SPLIT_STATES = 256
 
 @dataclass(frozen=True)
 class Job:
+    """One block of rows, with the sizes of the scratch space that it needs."""
+
     block: RowBlock
-    row_weights: np.ndarray  # (1 or starts, rows)
-    most_states: int  # of one group
-    most_pairs: int  # of the padded states of two groups, or zero if no sum is split
+    sample_weight: np.ndarray  # (1 or starts, rows)
+    most_states: int  # the largest number of states in one group
+    most_pairs: int  # the size of the largest padded matrix, or zero if no sum is split
     most_joint_states: int
 
     def unsplit(self) -> "Job":
@@ -35,7 +38,7 @@ class Job:
         return replace(self, block=block, most_states=self.most_joint_states, most_pairs=0)
 
     def of_starts(self, starts: np.ndarray) -> "Job":
-        return replace(self, row_weights=self.row_weights[starts % len(self.row_weights)])
+        return replace(self, sample_weight=self.sample_weight[starts % len(self.sample_weight)])
 
 
 def _state_counts(codes: Tensor, layout: Layout) -> Tensor:
@@ -44,7 +47,7 @@ def _state_counts(codes: Tensor, layout: Layout) -> Tensor:
 
 
 def is_listed(codes: Tensor, layout: Layout) -> Tensor:
-    """Which rows the compiled loops take."""
+    """Return a mask of the rows whose missing cells have few enough states to enumerate."""
     return _state_counts(codes, layout) <= MAX_STATES
 
 
@@ -59,7 +62,7 @@ class RowSums:
 
     @classmethod
     def plan(cls, codes: Tensor, layout: Layout, rank: int) -> "RowSums":
-        """Split the sums that are cheaper so. The rows must pass ``is_listed``."""
+        """Split each sum for which that is cheaper. The rows must pass ``is_listed``."""
         missing, levels = codes.isnan().numpy(), np.array(layout.levels, dtype=np.int64)
         states = _state_counts(codes, layout).numpy()
         long = np.flatnonzero(states >= _MIN_SPLIT_STATES)
@@ -82,9 +85,9 @@ class RowSums:
 
 
 def schedule(
-    standard: Tensor, codes: Tensor, row_weights: Tensor, layout: Layout, rank: int
+    standard: Tensor, codes: Tensor, sample_weight: Tensor, layout: Layout, rank: int
 ) -> tuple[list[Job], float]:
-    """Blocks of like cost, as many as a power of two, and the cost of them all."""
+    """Cut the rows into 2ⁿ blocks of similar cost, and return them with their total cost."""
     if not len(codes):
         return [], 0.0
     sums, seen = RowSums.plan(codes, layout, rank), ~standard.isnan()
@@ -104,7 +107,7 @@ def schedule(
         jobs.append(
             Job(
                 RowBlock._make(map(np.ascontiguousarray, parts)),
-                np.ascontiguousarray(row_weights.numpy()[:, rows]),
+                np.ascontiguousarray(sample_weight.numpy()[:, rows]),
                 most_states=int(sums.counts[rows].max()),
                 most_pairs=int(sums.pairs[rows].max()),
                 most_joint_states=int(sums.counts[rows].prod(1).max()),

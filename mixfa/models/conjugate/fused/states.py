@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mixfa.models.conjugate.fused.arrays import MISSING, StateRoom, Weights, Workspace
+from mixfa.models.conjugate.fused.arrays import MISSING, Parameters, StateRoom, Workspace
 from mixfa.models.conjugate.fused.contraction import contract
 from mixfa_kernels._numba.compiling import Array, inlined, summing
 from mixfa_kernels._numba.elementary import exp
@@ -45,7 +45,12 @@ def unwhiten(whitening: Array, source: Array, target: Array) -> None:
 
 @inlined
 def _list_states(
-    own: Weights, levels: Array, bounds: Array, group: int, work: Workspace, room: StateRoom
+    parameters: Parameters,
+    levels: Array,
+    bounds: Array,
+    group: int,
+    work: Workspace,
+    room: StateRoom,
 ) -> int:
     """Fill a group's table, and its levels' steps (Wg, b). Return its number of states.
 
@@ -62,8 +67,8 @@ def _list_states(
         for level in range(first, last):
             for factor in range(rank):
                 steps[level, factor] = 0.0
-            add_whitened(steps[level], work.whitening, own.vectors[level])
-            steps[level, rank] = own.logits[level]
+            add_whitened(steps[level], work.whitening, parameters.vectors[level])
+            steps[level, rank] = parameters.logits[level]
         for line in range(rank + 1):
             for level in range(first + 1, last):
                 step, offset = steps[level, line], (level - first) * count
@@ -101,7 +106,7 @@ def _sum_out(
     scale: float,
     work: Workspace,
     room: StateRoom,
-    gradient: Weights,
+    gradient: Parameters,
 ) -> None:
     """Add the terms of a group's levels, and leave the sum of its table in the first column."""
     rank, marginal = len(work.point), work.information
@@ -128,13 +133,13 @@ def _sum_out(
 
 @inlined
 def sum_states(
-    own: Weights,
+    parameters: Parameters,
     levels: Array,
     bounds: Array,
     weight: float,
     work: Workspace,
     room: StateRoom,
-    gradient: Weights,
+    gradient: Parameters,
 ) -> float:
     """Return log Σ_s exp(b_s + ½‖u_s‖²), and set ``work.mean`` to E[z].
 
@@ -149,7 +154,7 @@ def sum_states(
         work.point[factor] = 0.0
     add_whitened(work.point, work.whitening, work.information)
     for group in range(groups):
-        room.counts[group] = _list_states(own, levels, bounds, group, work, room)
+        room.counts[group] = _list_states(parameters, levels, bounds, group, work, room)
     peak = contract(room) if groups > 1 else _exponentiate(first_table, rank, room.counts[0])
     total = _range_sum(first_table, rank, 0, room.counts[0])
     for group in range(groups):
