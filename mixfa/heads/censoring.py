@@ -16,7 +16,7 @@ from mixfa.heads.summaries import weighted_quantiles
 if TYPE_CHECKING:
     from mixfa.heads.logarithmic import _LogLinearHead
 
-_QUANTILE_STRIDE = 32
+_STRIDE = 32  # one in this many of the quantiles is kept
 _SHIFTS = 0.03, 1.0, 30.0  # in typical nonzero values; the last is all but linear
 _MAX_STEPS, _TOLERANCE = 60, 1e-8
 
@@ -52,14 +52,10 @@ def _summary(values: Tensor, sample_weight: Tensor, step: float) -> tuple[Tensor
     """
     is_positive, largest = values > 0, values.nan_to_num().amax(0)
     positive = torch.where(is_positive | ~is_positive.any(0), values, torch.nan)
-    quantiles = weighted_quantiles(positive, sample_weight)[
-        _QUANTILE_STRIDE // 2 :: _QUANTILE_STRIDE
-    ]
+    quantiles = weighted_quantiles(positive, sample_weight)[_STRIDE // 2 :: _STRIDE]
     points = torch.cat([0 * largest[None], quantiles, torch.stack([largest, 2 * largest])])
     points[-2:] += step * points.new_tensor([[1], [2]])
-    zero_mass, rest_mass = (
-        sample_weight @ mask.to(sample_weight) for mask in (values == 0, is_positive)
-    )
+    zero_mass, rest_mass = (sample_weight @ mask.to(values) for mask in (values == 0, is_positive))
     added = (sample_weight.min() / 4).expand(2, len(largest))
     masses = torch.cat([zero_mass[None], (rest_mass / len(quantiles)).expand_as(quantiles), added])
     return points, masses / masses.sum(0)

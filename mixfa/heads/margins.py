@@ -76,9 +76,8 @@ def estimate_margin(
     With ``follows_cliffs``, the smooth part also gets knots where the density changes abruptly.
     """
     distinct, inverse = np.unique(values, return_inverse=True)
-    counts = np.bincount(
-        inverse, np.maximum(1, sample_weight / np.median(sample_weight) / _MERGED_ROW_WEIGHT)
-    )
+    relative_weight = sample_weight / np.median(sample_weight)
+    counts = np.bincount(inverse, np.maximum(1, relative_weight / _MERGED_ROW_WEIGHT))
     masses = np.bincount(inverse, sample_weight) / sample_weight.sum()
     step = 1.0 if kind == "count" else grid_step(distinct)
     span = float(np.ptp(distinct)) or abs(float(distinct[0])) or 1.0

@@ -70,9 +70,8 @@ def latent_correlation_matrix(
     if len(continuous):
         chunks = row_slices(len(continuous), len(values), LARGE_CHUNK_ELEMENTS)
         for column, part in product(ordered.tolist(), chunks):
-            rho = _polyserial(
-                standardised[:, part], values[:, column], sample_weight, levels[column]
-            )
+            numbers, codes = standardised[:, part], values[:, column]
+            rho = _polyserial(numbers, codes, sample_weight, levels[column])
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
     return LatentCorrelations(matrix.fill_diagonal_(1.0), is_on_boundary)
 

@@ -265,12 +265,13 @@ class TableLikelihood(TablePart):
         like = self.is_sized
         state = torch.cat([like, *(x.flatten().to(like) for x in self.state_dict().values())])
         setting = like.dtype, like.device, self._is_calibrated, torch.is_inference_mode_enabled()
-        cached = _COLUMNS.get(self)
-        if cached is None or cached[0] != setting or not torch.equal(cached[1], state):
-            cached = _COLUMNS[self] = setting, state, {}
-        if position not in cached[2]:
-            cached[2][position] = self._copy_column(position)
-        return cached[2][position], self._entries[position]
+        old_setting, old_state, copies = _COLUMNS.get(self, (None, state, {}))
+        if setting != old_setting or not torch.equal(state, old_state):
+            copies = {}
+            _COLUMNS[self] = setting, state, copies
+        if position not in copies:
+            copies[position] = self._copy_column(position)
+        return copies[position], self._entries[position]
 
     def _head_index(self, position: int) -> int:
         """Find which of the heads serves the column at this position."""

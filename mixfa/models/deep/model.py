@@ -203,13 +203,11 @@ class DeepFactorNetwork(nn.Module):
     def impute(self, values: Tensor) -> Tensor:
         """``values`` with each gap's posterior mean, median or mode."""
         rule, filled = self._fixed_rule(self.n_draws), values.clone()
-        quantiles = (
-            torch.arange(_SUMMARY_DRAWS).to(self.prior.mean)[:, None] + 0.5
-        ) / _SUMMARY_DRAWS
+        midpoints = torch.arange(_SUMMARY_DRAWS).to(self.prior.mean)[:, None] + 0.5
         factors = self.prior.mean.new_zeros(_SUMMARY_DRAWS, len(values), self.n_components)
         for rows in self._gappy_chunks(values, self.n_draws):
             draws, log_weights = rule(values[rows])
-            chosen = _resample(draws, log_weights, quantiles)
+            chosen = _resample(draws, log_weights, midpoints / _SUMMARY_DRAWS)
             # Centring them on the mean of all the draws removes the first-order resampling error.
             factors[:, rows] = chosen + average(draws, log_weights.softmax(0)) - chosen.mean(0)
         for column in range(self.n_drawn):

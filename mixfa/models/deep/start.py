@@ -123,14 +123,11 @@ def start_sources(decoder: Decoder, axes: PrincipalAxes, segments: Tensor, n_fac
     rank, segments = min(n_factors, len(axes.eigenvalues)), segments[axes.rows]
     identity, shares, covariances = torch.eye(rank).double(), [], []
     for segment in segments[~segments.isnan()].unique():
-        scores, sample_weight = (
-            x[segments == segment] for x in (axes.scores[:, :rank], axes.sample_weight)
-        )
-        shares.append(sample_weight.sum())
-        covariances.append(
-            weighted_covariance(scores, sample_weight / shares[-1]) + _RIDGE * identity
-        )
+        scores, masses = (x[segments == segment] for x in (axes.scores, axes.sample_weight))
+        shares.append(masses.sum())
+        covariances.append(weighted_covariance(scores[:, :rank], masses / masses.sum()))
     share, covariance = torch.stack(shares) / sum(shares), torch.stack(covariances)
+    covariance += _RIDGE * identity
     unmixing = identity.clone().requires_grad_()
     optimiser = torch.optim.LBFGS([unmixing], max_iter=_ICA_STEPS, line_search_fn="strong_wolfe")
 

@@ -269,20 +269,19 @@ class MMFASteps(EMSteps):
     def accept(self, sums: Sums) -> None:
         self.sums, self.scores, self.proposed_scores = sums, self.proposed_scores, self.scores
         self.reparameterisation = identity(self.model.n_components + 1, self.reparameterisation)
-        self.accepted_parameters = [
-            parameter.detach().clone() for parameter in self.updated_parameters()
-        ]
+        self.accepted_parameters = [x.detach().clone() for x in self.updated_parameters()]
 
     def updated_parameters(self) -> list[Tensor]:
         """Everything that ``m_step`` writes to, in the order in which checkpoints store it."""
         noises = [head.log_noise_variance for head, _ in self.model.noisy_parts()]
         return [self.model.loadings, self.model.moments, self.reparameterisation, *noises]
 
-    @torch.no_grad()
     def restore(self) -> None:
-        for parameter, accepted in zip(
-            self.updated_parameters(), self.accepted_parameters, strict=True
-        ):
+        self._load_accepted(self.updated_parameters())
+
+    @torch.no_grad()
+    def _load_accepted(self, parameters: list[Tensor]) -> None:
+        for parameter, accepted in zip(parameters, self.accepted_parameters, strict=True):
             parameter.copy_(accepted)
 
     def snapshot(self) -> ScoredModule:
@@ -290,12 +289,10 @@ class MMFASteps(EMSteps):
         self._fit_score_distribution(model, self.sums["second"])
         return model
 
-    @torch.no_grad()
     def accepted_copy(self, module: ModuleT) -> ModuleT:
         """Copy a module, and give the copy the parameters of the last pass that was accepted."""
         module, parameters = copy.deepcopy((module, self.updated_parameters()))
-        for parameter, accepted in zip(parameters, self.accepted_parameters, strict=True):
-            parameter.copy_(accepted)
+        self._load_accepted(parameters)
         return module
 
     @torch.no_grad()
