@@ -36,7 +36,8 @@ def test_released_names_arguments_config_keys_and_flags_are_still_there(path):
 )
 def test_a_break_is_noticed(replacement, complaint, monkeypatch):
     if replacement is None:
-        monkeypatch.delattr(mixfa.MixedFactorAnalysis, "rotate")
+        owner = next(cls for cls in mixfa.MixedFactorAnalysis.__mro__ if "rotate" in vars(cls))
+        monkeypatch.delattr(owner, "rotate")
     else:
         replacement.__module__ = "mixfa"  # or it would count as a library's method
         monkeypatch.setattr(mixfa.MixedFactorAnalysis, "rotate", replacement)

@@ -11,6 +11,7 @@ rotation: null # or varimax, promax, oblimin, geomin, bifactor, target
 target: null # for rotation=target, such as '{verbal: [x4, x5], speed: [x7, x8]}'
 criterion: bic # or holdout, parallel
 weighting: frequency # or survey
+compute_errors: auto # or true, false: standard errors under the normal prior
 solver: lbfgs # or adam
 n_init: auto
 max_iter: 2000

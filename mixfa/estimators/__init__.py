@@ -10,8 +10,8 @@ from mixfa.errors import DataError
 from mixfa.utils.model_file import NETWORK, read_model
 
 if TYPE_CHECKING:
-    from mixfa.estimators.factor import MixedFactorAnalysis as MixedFactorAnalysis
-    from mixfa.estimators.factor import factorability as factorability
+    from mixfa.estimators.factor.adequacy import factorability as factorability
+    from mixfa.estimators.factor_analysis import MixedFactorAnalysis as MixedFactorAnalysis
     from mixfa.estimators.glfm.estimator import GLFM as GLFM
     from mixfa.estimators.grassmann.estimator import GrassmannModel as GrassmannModel
     from mixfa.estimators.ica.estimator import BinaryICA as BinaryICA
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # Each class's module. A model file names its class, which must be in this table to be built.
 ESTIMATORS = {
-    "MixedFactorAnalysis": "factor",
+    "MixedFactorAnalysis": "factor_analysis",
     "BinaryICA": "ica.estimator",
     "LinearIVAE": "ica.ivae",
     "GrassmannModel": "grassmann.estimator",
@@ -40,7 +40,7 @@ ESTIMATORS = {
 }
 _MODULES = ESTIMATORS | {
     "AnomalyDetector": "tools.anomalies",
-    "factorability": "factor",
+    "factorability": "factor.adequacy",
     "latent_correlations": "tools.correlations",
     "pool": "tools.pooling",
 }

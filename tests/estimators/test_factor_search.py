@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from factor_oracle import MIXED, random_model
 from mixfa import MixedFactorAnalysis
-from mixfa.estimators.factor import search
+from mixfa.estimators.conjugate import search
 from mixfa.models.conjugate import FactorObjective
 from mixfa.models.conjugate.moments import CompleteRows
 from mixfa.models.conjugate.pilot import pairwise_rows

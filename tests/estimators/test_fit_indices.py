@@ -60,12 +60,32 @@ def test_for_real_columns_the_two_tests_agree():
     ratio = fit(table).fit_indices(table)[:"srmr"]
 
     class SameHead(mixfa.heads.RealHead):
-        """Only the built-in head is known to be Gaussian as it stands."""
+        def warp(self, values):
+            """With a transform of its own, it is no longer known to be Gaussian as it stands."""
+            return values
 
     residual = fit(table, heads=dict.fromkeys(table, SameHead)).fit_indices(table)[:"srmr"]
     assert (ratio.attrs["method"], residual.attrs["method"][:6]) == ("likelihood ratio", "scaled")
     assert ratio["p_value"] < 1e-10
     np.testing.assert_allclose(residual.drop("p_value"), ratio.drop("p_value"), rtol=0.03)
+
+
+def test_a_real_head_that_fixes_its_noise_gets_the_likelihood_ratio_on_more_degrees_of_freedom():
+    class FixedNoise(mixfa.heads.RealHead):
+        def __init__(self, columns):
+            super().__init__(columns)
+            self.log_noise_variance.requires_grad_(False)
+
+    table = graded_responses(PATTERN, PHI, 500, levels=0)[0]
+    free, fixed = (
+        fit(table, prior="normal", heads=heads).fit_indices(table)
+        for heads in (None, {"item 6": FixedNoise})
+    )
+    assert fixed["df"] == free["df"] + 1
+    assert fixed["chi2"] - free["chi2"] == pytest.approx(
+        2 * (free["log_likelihood"] - fixed["log_likelihood"]), abs=1e-3
+    )
+    assert fixed["scaling_factor"] == pytest.approx(1, abs=0.1)
 
 
 def true_tables(design, count):

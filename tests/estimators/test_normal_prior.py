@@ -13,10 +13,10 @@ from scipy import stats
 import mixfa
 from items import BruteForce, graded_items
 from mixfa import DataError, MixedFactorAnalysis
-from mixfa.estimators.factor.normal.fitting import objective_at
+from mixfa.estimators.classical.tester import objective_at
 from mixfa.heads import PoissonHead
 from mixfa.models.classical.information import Information, _hessian_times
-from mixfa.models.classical.rules import FINEST_LEVEL, gauss_hermite
+from mixfa.models.classical.rules import FINEST_ORDER, gauss_hermite
 from tables import MIXED_TYPES, mixed_table
 
 SCALES = {
@@ -95,8 +95,8 @@ def test_likelihood_scores_and_curves_follow_from_the_reported_parameters(name):
     model.fit(table)
     group = 1 if name == "groups" else None
     oracle, rows = BruteForce(model, group, points=91), table[1:60:2]
-    for level, tolerance in ((model.module_.level, 1e-3), (FINEST_LEVEL - 1, 1e-5)):
-        model.module_.level = level
+    for level, tolerance in ((model.module_.order, 1e-3), (FINEST_ORDER - 1, 1e-5)):
+        model.module_.order = level
         np.testing.assert_allclose(model.score_samples(rows), oracle.log_prob(rows), atol=tolerance)
         found = model.transform(rows), model.transform_std(rows)
         np.testing.assert_allclose(found, oracle.scores(rows), atol=tolerance)
@@ -219,7 +219,7 @@ def test_a_precise_item_gets_a_finer_rule():
     table = graded_items(rng, factor, np.full((3, 1), 14.0), np.array([[0.0], [3], [-3]]))
     table["size"] = rng.normal(factor[:, 0], 1)
     model = normal(1, shrinkage=0.001).fit(table)
-    assert model.module_.level > 1
+    assert model.module_.order > 1
     assert model.sums_["error"].item() < 1e-3
     expected = BruteForce(model, points=2001).log_prob(table).mean()
     assert model.log_likelihood_ == pytest.approx(expected, abs=5e-4)

@@ -170,7 +170,7 @@ def test_the_bootstrap_counts_a_weight_as_repeats_and_matches_refits_one_by_one(
     weighted = model.bootstrap(table, 6, sample_weight=weights)
     assert_frame_equal(weighted, model.bootstrap(table.iloc[np.repeat(np.arange(300), weights)], 6))
 
-    objective = mixfa.models.factor.FactorObjective(model.module_)
+    objective = mixfa.models.conjugate.FactorObjective(model.module_)
     values, resampled = (
         model.encode(table),
         torch.rand(3, 300, generator=torch.Generator().manual_seed(0)).double(),

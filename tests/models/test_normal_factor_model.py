@@ -9,13 +9,13 @@ from scipy import stats
 from scipy.special import expit
 
 import mixfa
-from mixfa.estimators.factor.normal.comparisons import holm
-from mixfa.estimators.factor.normal.fitting import objective_at
+from mixfa.estimators.classical.item_bias import holm
+from mixfa.estimators.classical.tester import objective_at
 from mixfa.heads import GradedHead, GradedProbitHead
 from mixfa.models.classical import information, rules
-from mixfa.models.classical.constraints import correlated_factors
-from mixfa.models.classical.identification import unidentified_factors
 from mixfa.models.classical.louis import louis_derivatives
+from mixfa.models.classical.specification import correlated_factors
+from mixfa.models.factor.identification import unidentified_factors
 from mixfa.training.pilot import run_pilot
 from tables import MIXED_TYPES, mixed_table
 
@@ -37,7 +37,7 @@ def on_a_grid(group, values, points=81):
     """From nothing of the model but its heads' own log-probabilities."""
     axis = torch.linspace(-7, 7, points).double()
     unit = torch.cartesian_prod(*[axis] * group.n_components).view(-1, group.n_components)
-    predictor = (group.mean + unit @ group.root().T) @ group.slopes().T
+    predictor = (group.prior.mean + unit @ group.prior.root().T) @ group.slopes().T
     total = (-0.5 * unit.square().sum(1)).log_softmax(0)[:, None]
     for head, entries in zip(group.ordered, group.entries, strict=True):
         own = predictor[:, None, entries].expand(-1, len(values), -1)
@@ -128,7 +128,7 @@ def test_a_fit_whose_rule_is_far_too_high_starts_again_with_a_finer_one(monkeypa
         lambda rank, n: too_high(honest(rank, n)) if n == 1 else honest(rank, n),
     )
     model = fitted(["height", "weight", "size"], 1)[0]
-    assert (expected.module_.level, model.module_.level) == (1, 2)
+    assert (expected.module_.order, model.module_.order) == (1, 2)
     assert model.n_iter_ >= 2 * expected.n_iter_ - 2
     assert model.log_likelihood_ == pytest.approx(expected.log_likelihood_, abs=1e-6)
 

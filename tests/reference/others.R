@@ -24,8 +24,49 @@ omega <- function(table) {
   semTools::compRelSEM(cfa("f =~ N1 + N2 + N3 + N4 + N5", table), obs.var = FALSE)[["f"]]
 }
 scalar <- c("loadings", "intercepts")
+constrained <- function(syntax, ...) {
+  lapply(c(ml = "ML", robust = "MLR"), function(estimator) {
+    describe(cfa(syntax, scores, meanstructure = TRUE, estimator = estimator, ...))
+  })
+}
+constrained_items <- function(kind, syntax) {
+  fit <- mirt(items[1:700, ], mirt.model(syntax), kind, TOL = 1e-8, SE = TRUE, verbose = FALSE)
+  by_item <- head(coef(fit, printSE = TRUE), -1)
+  list(
+    log_likelihood = extract.mirt(fit, "logLik"),
+    n_parameters = extract.mirt(fit, "nest"),
+    estimates = unname(lapply(by_item, function(x) as.list(x["par", ]))),
+    errors = unname(lapply(by_item, function(x) as.list(x["SE", ])))
+  )
+}
 
 list(
+  fixed_and_tied = constrained(
+    "spatial =~ x1 + 2.5 * x2 + x3; verbal =~ a * x4 + a * x5 + x6; speed =~ x7 + x8 + x9",
+    std.lv = TRUE
+  ),
+  markers = constrained(paste(
+    model, "spatial ~~ 0 * speed", "x4 ~~ v * x4; x5 ~~ v * x5", "x1 ~ 0 * 1; spatial ~ NA * 1",
+    "x7 ~ m * 1; x8 ~ m * 1",
+    sep = "\n"
+  )),
+  partial_invariance = constrained(
+    model,
+    std.lv = TRUE, group = "school", group.equal = scalar, group.partial = c("x3 ~1", "speed =~ x9")
+  ),
+  covariates = sem(
+    "spatial =~ x1 + x2 + x3; verbal =~ x4 + x5 + x6; spatial + verbal ~ x7 + x9",
+    transform(scores, x7 = (x7 - 100) / 25, x9 = (x9 - 200) / 40),
+    std.lv = TRUE, meanstructure = TRUE, information = "observed"
+  ),
+  constrained_graded = constrained_items(
+    "graded",
+    "F = 1-5\nCONSTRAIN = (1-3, a1), (4-5, d2)\nSTART = (1, d3, -0.5)\nFIXED = (1, d3)"
+  ),
+  constrained_partial_credit = constrained_items(
+    "gpcm",
+    "F = 1-5\nCONSTRAIN = (1-5, a1), (1-2, d1)"
+  ),
   largest_loadings = list(
     none = largest(list(loadings = unrotated)),
     varimax = largest(varimax(unrotated, eps = 1e-12)),

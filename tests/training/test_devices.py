@@ -140,6 +140,34 @@ def test_the_tetrachoric_correlations_are_estimated_there(monkeypatch):
     assert seen == [True]
 
 
+@pytest.mark.parametrize("weighting", ["frequency", "survey"])
+def test_every_analysis_of_a_classical_model_works_while_its_module_is_there(weighting):
+    table = mixed_table(rows=150)[["height", "weight", "smoker", "size", "insured"]]
+    types, weights = {x: MIXED_TYPES[x] for x in table if x in MIXED_TYPES}, 1 + np.arange(150) % 3
+    design = {"pattern": {"f": list(table)}, "groups": "group", "invariance": "scalar"}
+    table["group"] = np.arange(150) % 2
+    model = mixfa.MixedFactorAnalysis(prior="normal", types=types, weighting=weighting, **design)
+    model.fit(table, sample_weight=weights)
+    with_rows = ["fit_indices", "standard_errors", "compare_invariance", "reliability"]
+    with_rows += ["differential_functioning", "residual_correlation", "transform_std"]
+
+    def analyses():
+        found = [getattr(model, name)(table) for name in with_rows]
+        found += [model.item_curves(), model.item_information()]
+        summary, resampled = model.summary(), model.bootstrap(table, 2, random_state=0)
+        return [pd.DataFrame(x) for x in found], summary, resampled
+
+    expected = analyses()
+    with OtherDevice():
+        model.module_.to(DEVICE)
+        found = analyses()
+    for pair in zip(found[0], expected[0], strict=True):
+        pd.testing.assert_frame_equal(*pair, atol=1e-6)
+    assert found[1] == expected[1]
+    # Only these refits run there, by another L-BFGS, which also stops at a gradient of 1e-5.
+    np.testing.assert_allclose(found[2], expected[2], atol=1e-3)
+
+
 def test_the_bootstrap_runs_there_and_gives_the_same_errors():
     table = mixed_table(rows=150)
     model = mixfa.MixedFactorAnalysis(1, types=MIXED_TYPES, n_init=1, random_state=0).fit(table)

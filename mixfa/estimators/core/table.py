@@ -234,7 +234,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     @property
     def _segment_shares(self) -> Tensor | None:
         """The prior probabilities of the segments or groups, if the model has any."""
-        return getattr(self.module_, "group_shares", None)
+        return None
 
     def _check_overlap(self, rows: TrainingRows) -> None:
         warn_of_columns_apart(rows, needs_every_pair=False)

@@ -1,79 +1,188 @@
-"""How well a factor model fits a table: choosing a valid test, and keeping its outcome."""
+"""Choosing a valid test of how well a factor model fits a table, for any number of groups."""
 
 import math
+from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from mixfa.errors import DataError
 from mixfa.estimators.factor.adequacy import ItemMoments
-from mixfa.estimators.factor.checks import EqualNormsTest
 from mixfa.estimators.factor.gaussian_test import GaussianGroup, gaussian_test
 from mixfa.estimators.factor.record import (
     AssessmentRecord,
+    FactorabilityRecord,
     FactorFit,
-    FactorModule,
     FactorRecord,
+    ModuleT,
     without_nan,
 )
-from mixfa.heads import RealHead
-from mixfa.models.conjugate import FactorModel
+from mixfa.heads import Head
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.fit_indices import Assessment, UntestableError
+from mixfa.models.factor.fit_indices import Assessment, ExactFitTest, UntestableError, added_tests
+from mixfa.models.factor.identification import LoadingPattern, correlation_tangents
 from mixfa.models.factor.likelihood_ratio import Gaussian
+from mixfa.models.factor.protocol import FactorModule
 from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test
-from mixfa.models.factor.robust import FactorStructure
 
 # A fit of more entries than this is assessed only on request, as the cost grows with their cube.
 MAX_RECORDED_ENTRIES = 150
-# A scaling factor counts if it exceeds 1 by the first, and by the second times 1 / √N.
+# Tails count as heavy if the scaling factor exceeds 1 by the first, and by the second over √N.
 _NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
+
+
+class Group(NamedTuple):
+    """One group's rows, and the model's moments there of the entries followed by the factors."""
+
+    table: EntryTable
+    moments: Gaussian
+
+
+class Relaxation(NamedTuple):
+    """A model with no constraints but its pattern of zeros, which the residual test can judge."""
+
+    covariances: list[Tensor]  # for each group, of the entries followed by the factors
+    pattern: LoadingPattern | None = None
+    ratio: tuple[float, int] = (0.0, 0)  # the constraints' likelihood ratio, and their number
+    remark: str = ""  # to end the test's description with
+
+
+@dataclass
+class FitTester(ABC, Generic[ModuleT]):
+    """What the tests of fit need of a family of models, for one table. Refits have no penalty."""
+
+    values: Tensor
+    weights: Tensor  # they add up to the sample size
+    are_frequencies: bool
+    max_iter: int
+
+    @abstractmethod
+    def maximise(self, module: ModuleT) -> tuple[ModuleT, bool]:
+        """Refit a copy of the module on the CPU, and say whether that converged."""
+
+    @abstractmethod
+    def mean_log_likelihood(self, module: ModuleT, weights: Tensor) -> float:
+        """Compute the rows' mean log-likelihood in the way that a fit records it."""
+
+    @abstractmethod
+    def groups(self, module: ModuleT) -> list[Group]:
+        """Divide the rows into the model's groups, of which there may be only one."""
+
+    @abstractmethod
+    def gaussian_groups(self, module: ModuleT, groups: list[Group]) -> list[GaussianGroup]:
+        """Write a model of real columns as a structure of means and covariances."""
+
+    @abstractmethod
+    def relax(self, module: ModuleT, groups: list[Group]) -> Relaxation:
+        """Refit the model without its constraints, if it has any beyond a pattern of zeros."""
+
+    def warn_if_constraints_fail(self, fit: FactorFit) -> None:
+        """Warn if the rows reject a constraint that the user may not have meant to impose."""
 
 
 @torch.no_grad()
 def assess(
-    module: FactorModel,
-    table: EntryTable,
-    are_frequencies: bool,
-    converged: bool,
-    equal_norms: EqualNormsTest | None,
-    operations: float,
+    module: FactorModule, tester: FitTester, converged: bool, operations: float
 ) -> Assessment:
-    """The fit indices of a module that is at the maximum of this table's likelihood.
+    """Compute the fit indices of a module that is at the maximum of the tester's likelihood.
 
-    ``operations`` is what the robust form of a likelihood ratio may cost.
+    Real columns get the likelihood ratio against the saturated model, whose robust form may take
+    ``operations`` multiplications. Any other table gets the test of the residual correlations.
     """
-    observed, size = table.moments.correlation()[0], len(table.column_of_entry)
+    groups, tested = tester.groups(module), None
+    observed = [_pairwise_moments(group.table) for group in groups]
     try:
-        check_testable(table, converged)
-        tested = None
+        _check_testable(groups, converged)
         # The robust test takes every loading as free, which under equal norms it is not.
-        if has_real_columns_only(module) and (are_frequencies or not module.equal_norms):
-            group = GaussianGroup(table, torch.arange(size), _structure(module))
+        if has_real_columns_only(module) and (tester.are_frequencies or not module.equal_norms):
+            gaussians, count = tester.gaussian_groups(module, groups), module.n_free_parameters()
             allowed = None if module.equal_norms else operations
-            tested = gaussian_test([group], module.n_free_parameters(), are_frequencies, allowed)
+            tested = gaussian_test(gaussians, count, tester.are_frequencies, allowed)
         if tested is None:
-            found = _residual_test(module, table, are_frequencies, equal_norms)
+            found = _residual_test(groups, tester.relax(module, groups), tester.are_frequencies)
         else:
-            found, observed = tested[0], covariance_to_correlation(tested[1][0].covariance)
+            found = tested[0]
+            for moments, group, saturated in zip(observed, gaussians, tested[1], strict=True):
+                moments.mean[group.columns] = saturated.mean
+                moments.covariance[group.columns[:, None], group.columns] = saturated.covariance
     except UntestableError as reason:
         found = Assessment.withheld(reason)
-    implied = module.implied_correlation()[:size, :size]
-    return found.updated(srmr=srmr(observed - implied, table.column_of_entry))
+    each = zip(groups, observed, strict=True)
+    total = sum(group.table.n_rows * _srmr(group, seen, len(groups) > 1) for group, seen in each)
+    return found.updated(srmr=total / float(tester.weights.sum()))
 
 
-def check_testable(table: EntryTable, converged: bool) -> None:
+def has_real_columns_only(module: FactorModule) -> bool:
+    return all(cast(Head, head).supports("untransformed") for head in module.heads.values())
+
+
+def _check_testable(groups: list[Group], converged: bool) -> None:
     if not converged:
         raise UntestableError("the fit did not converge")
-    n_entries = int((table.moments.total.diagonal() > 0).sum())
-    if table.n_rows <= max(n_entries, MIN_PAIR_ROWS):
-        raise UntestableError("there are too few rows")
+    for table, _ in groups:
+        if table.n_rows <= max(int((table.moments.total.diagonal() > 0).sum()), MIN_PAIR_ROWS):
+            raise UntestableError("there are too few rows")
+
+
+def _residual_test(groups: list[Group], relaxed: Relaxation, are_frequencies: bool) -> Assessment:
+    """Add up each group's test of the relaxed model, and the ratio of the constraints.
+
+    With one group the ratio joins the statistic before that is scaled, so the model can be tested
+    even if only the constraints give it degrees of freedom.
+    """
+    ratio, tests = relaxed.ratio, []
+    if len(groups) > 1 and relaxed.remark:
+        ratio, tests = (0.0, 0), [ExactFitTest(*ratio, 1.0, 0.0, 0)]
+    for (table, _), covariance in zip(groups, relaxed.covariances, strict=True):
+        joint, size = covariance_to_correlation(covariance), len(table.column_of_entry)
+        implied, structure, phi = joint[:size, :size], joint[:size, size:], joint[size:, size:]
+        tangents: tuple[Tensor, ...] = ()
+        if relaxed.pattern is not None:
+            loadings = torch.linalg.solve(phi, structure, left=False)
+            tangents = correlation_tangents(loadings, phi, relaxed.pattern)
+            structure = structure[:, :0]
+        tests.append(residual_test(table, are_frequencies, implied, structure, ratio, tangents))
+    method = "scaled and shifted test of the residual correlations"
+    if any(table.has_gaps for table, _ in groups):
+        method += ", with gaps taken as completely at random"
+    # Steiger's (1998) RMSEA for several groups takes their mean size.
+    n_rows = sum(table.n_rows for table, _ in groups) / len(groups)
+    return Assessment.of(added_tests(tests), method + relaxed.remark, n_rows)
+
+
+def _pairwise_moments(table: EntryTable) -> Gaussian:
+    correlation, deviations = table.moments.correlation()
+    means = table.moments.sums.diagonal() / table.moments.total.diagonal()
+    return Gaussian(means, correlation * deviations.outer(deviations))
+
+
+def _srmr(group: Group, observed: Gaussian, has_groups: bool) -> float:
+    """Compute the standardised root mean square residual, as lavaan does.
+
+    The diagonal counts, though with one group its residuals are zero. Several groups may share
+    means and variances, so there those residuals count too.
+    """
+    size, columns = len(observed.mean), group.table.column_of_entry
+    implied, is_between = group.moments.covariance[:size, :size], columns[:, None] < columns
+    if has_groups:
+        deviations = observed.covariance.diagonal().sqrt()
+        covariances = (observed.covariance - implied) / deviations.outer(deviations)
+        means = (observed.mean - group.moments.mean[:size]) / deviations
+        residuals = torch.cat([covariances[is_between], covariances.diagonal(), means])
+        return float(residuals[residuals.isfinite()].square().mean().sqrt())
+    residuals = covariance_to_correlation(observed.covariance) - covariance_to_correlation(implied)
+    residuals = residuals[is_between & ~residuals.isnan()]
+    if not len(residuals):
+        return math.nan
+    return math.sqrt(float(residuals.square().sum()) / (len(residuals) + size))
 
 
 def heavy_tail_factor(record: FactorRecord) -> float | None:
-    """By how much heavy tails inflate the fit's likelihood ratio, if they clearly do."""
+    """Return the factor by which heavy tails inflate the likelihood ratio, if they clearly do."""
     if record.assessment is None or record.sample is None:
         return None
     factor = record.assessment["indices"].get("scaling_factor", 1.0)
@@ -81,57 +190,10 @@ def heavy_tail_factor(record: FactorRecord) -> float | None:
     return factor if factor - 1 >= limit else None
 
 
-def has_real_columns_only(module: FactorModule) -> bool:
-    return all(type(head) is RealHead for head in module.heads.values())
-
-
-def _structure(module: FactorModel) -> FactorStructure:
-    weights, (size, rank) = module.weights(), module.raw_loadings.shape
-    loadings = weights.loadings * weights.noise_scale[:, None]
-    moments = Gaussian(weights.location, module.implied_covariance()[:size, :size])
-    free = torch.arange((size + 1 + rank) * rank + 2 * size)
-    free[size * rank : -2 * size] = -1  # the factors' means and covariances
-    return FactorStructure(
-        moments, loadings, loadings.new_zeros(rank), torch.eye(rank).double(), free
-    )
-
-
-def _residual_test(
-    module: FactorModel,
-    table: EntryTable,
-    are_frequencies: bool,
-    equal_norms: EqualNormsTest | None,
-) -> Assessment:
-    size = len(table.column_of_entry)
-    constraint = 0.0, 0
-    if equal_norms is not None:
-        if not are_frequencies:
-            raise UntestableError("equal norms cannot be tested under survey weights")
-        module, constraint = equal_norms.free, (equal_norms.statistic, equal_norms.df)
-    joint = module.implied_correlation()
-    implied, loadings = joint[:size, :size], joint[:size, size:]
-    test = residual_test(table, are_frequencies, implied, loadings, constraint)
-    return Assessment.of(test, describe_residual_test(table.has_gaps), table.n_rows)
-
-
-def describe_residual_test(has_gaps: bool) -> str:
-    method = "scaled and shifted test of the residual correlations"
-    return f"{method}, with gaps taken as completely at random" if has_gaps else method
-
-
-def srmr(residuals: Tensor, column_of_entry: Tensor) -> float:
-    """The root mean square of the residual correlations, with the diagonal counted as in lavaan."""
-    between = residuals[column_of_entry[:, None] < column_of_entry]
-    between = between[~between.isnan()]
-    if not len(between):
-        return math.nan
-    return math.sqrt(float(between.square().sum()) / (len(between) + len(residuals)))
-
-
 def assessment_record(
     fit: FactorFit, assessment: Assessment, table: EntryTable, values: Tensor
 ) -> AssessmentRecord:
-    """What lets ``summary`` and the report judge the fit, under any rotation, without the table."""
+    """Keep enough for the summary to judge the fit under any rotation, without the table."""
     items = ItemMoments.measure(fit.encoding.modelled, values, table.weights)
     record: AssessmentRecord = {
         "indices": {name: x for name, x in assessment.indices.items() if not math.isnan(x)},
@@ -142,10 +204,7 @@ def assessment_record(
     }
     with suppress(DataError):  # mixfa.factorability says why a table has none
         found = items.factorability()
-        record["factorability"] = {
-            "kmo": found.kmo,
-            "chi2": found.chi2,
-            "df": found.df,
-            "p_value": found.p_value,
-        }
+        record["factorability"] = FactorabilityRecord(
+            kmo=found.kmo, chi2=found.chi2, df=found.df, p_value=found.p_value
+        )
     return record

@@ -29,7 +29,7 @@ from mixfa.models.factor.robust import (
     robust_tests,
 )
 
-# The multiplications that the robust test may take: a fraction of a second, or on request a minute.
+# The multiplications allowed for the robust test: under a second in a fit, and a minute on request.
 FIT_OPERATIONS, REQUEST_OPERATIONS = 1e10, 1e12
 _WEIGHTED_OPERATIONS = 1e11
 # The p-values are corrected if a true model would otherwise be rejected more often than this at 5%.
@@ -51,12 +51,12 @@ def gaussian_test(
     are_frequencies: bool,
     operations: float | None,
 ) -> tuple[Assessment, list[Gaussian]] | None:
-    """The indices and each group's saturated moments, or None if the table needs another test.
+    """Return the indices and each group's saturated moments, or None if another test is needed.
 
     ``operations`` is what the robust test may cost, or None if the model has no such test.
     """
     counts = [g.table.moments.total[g.columns][:, g.columns] for g in groups]
-    if any(own.min() < MIN_PAIR_ROWS for own in counts):
+    if any(count.min() < MIN_PAIR_ROWS for count in counts):
         return None
     df = sum(len(g.columns) * (len(g.columns) + 3) // 2 for g in groups) - n_parameters
     if df <= 0:
@@ -104,7 +104,7 @@ def gaussian_test(
             found = Assessment.of(robust, f"{method}, scaled for the weights", n_rows)
             found = found.updated(chi2=scaled.statistic, p_value=chi2.sf(scaled.statistic, df))
     inflation = _inflation(counts, groups[0].structure.loadings.shape[1])
-    return _corrected(found, inflation), [own.saturated for own in rows]
+    return _corrected(found, inflation), [group.saturated for group in rows]
 
 
 def _with_robust(
@@ -120,14 +120,17 @@ def _with_robust(
 
 
 def _inflation(pair_counts: Sequence[Tensor], rank: int) -> float:
-    """Averaged over the groups' covariances. With gaps a group has its pairs' mean size."""
+    """Estimate by what factor a small sample inflates χ², as an average over the groups.
+
+    Each group counts by its number of covariances. With gaps, its size is that of its mean pair.
+    """
     each = [small_sample_inflation(len(x), rank, float(x.mean())) for x in pair_counts]
-    shares = torch.tensor([own.numel() for own in pair_counts]).double()
+    shares = torch.tensor([counts.numel() for counts in pair_counts]).double()
     return float(shares @ shares.new_tensor(each) / shares.sum())
 
 
 def _corrected(found: Assessment, inflation: float) -> Assessment:
-    """With Bartlett's correction of the p-values, if the rows are few enough for it to matter."""
+    """Apply Bartlett's correction to the p-values, if the rows are few enough for it to matter."""
     indices, df = found.indices, found.indices["df"]
     if chi2.sf(chi2.isf(0.05, df) / inflation, df) <= _MAX_REJECTION_RATE:
         return found

@@ -2,24 +2,19 @@
 
 import torch
 
-from mixfa.errors import HeywoodWarning, listing, warn
-from mixfa.estimators.factor.normal.design import group_names
-from mixfa.estimators.factor.record import FactorFit, FactorModule, normal_fit
-from mixfa.models.classical.objective import Floors
-from mixfa.models.conjugate import FactorModel
-from mixfa.models.correlations import covariance_to_correlation
+from mixfa.errors import listing
+from mixfa.estimators.factor.record import FactorFit
+from mixfa.models.factor.protocol import FactorModule
 
 DEFAULT_SHRINKAGE = 0.25
 _HEYWOOD_UNIQUENESS = 0.005
-# That of an item with a logistic slope of 7.4. The likelihood is all but flat in a steeper one.
+# The uniqueness of an item with a logistic slope of 7.4. The likelihood is nearly flat beyond it.
 _UNSTABLE_UNIQUENESS = 0.05
-TRIAL_FLOORS = Floors(discrete=0.04)
-_SLIGHT_PAYMENT = 0.01  # squared, for each row
-_MIN_EIGENVALUE = 0.005  # of the factors' correlations, and a factor's least variance in a group
+_SLIGHT_SQUARED_PENALTY = 0.01  # for each row
 
 
 def improper_columns(module: FactorModule) -> list[int]:
-    """The columns that have next to no noise, or a slope that runs off, by their positions."""
+    """Find the positions of the columns that have almost no noise, or a diverging slope."""
     uniquenesses, layout = module.uniquenesses(), module.layout
     limits = torch.full_like(uniquenesses, _UNSTABLE_UNIQUENESS)
     limits[: layout.n_continuous] = _HEYWOOD_UNIQUENESS
@@ -28,28 +23,18 @@ def improper_columns(module: FactorModule) -> list[int]:
 
 @torch.no_grad()
 def is_penalty_slight(module: FactorModule, shrinkage: float, n_rows: float) -> bool:
-    """Whether it moves no column by more than a small part of a standard error.
+    """Say whether the penalty moves every column by much less than a standard error.
 
-    A column that pays P is pulled with about that force on the log of its loadings, against an
-    information that grows with the rows. A Heywood case pays ever more as they grow.
+    A column whose penalty is P has a gradient of about P in the logarithm of its loadings, against
+    an information that grows with the rows. In a Heywood case P grows with the rows too.
     """
-    payments, count = shrinkage / module.uniquenesses(), module.layout.n_continuous
-    payments[count:] = 4 * (payments[count:] - shrinkage)  # at most, under either prior
-    return float(payments.max()) ** 2 < _SLIGHT_PAYMENT * n_rows
-
-
-def warn_if_improper(fit: FactorFit) -> None:
-    for message in improper_notes(fit):
-        warn(message, HeywoodWarning)
-
-
-def improper_notes(fit: FactorFit) -> list[str]:
-    """What is improper in the estimate itself."""
-    return [note for note in (_heywood_note(fit), *_singular_notes(fit)) if note]
+    penalties, count = shrinkage / module.uniquenesses(), module.layout.n_continuous
+    penalties[count:] = 4 * (penalties[count:] - shrinkage)  # an upper bound under either prior
+    return float(penalties.max()) ** 2 < _SLIGHT_SQUARED_PENALTY * n_rows
 
 
 def penalty_notes(fit: FactorFit) -> list[str]:
-    """What would be improper without the penalty."""
+    """Name the columns that would be improper without the penalty."""
     if not fit.record.improper:
         return []
     names = [fit.encoding.modelled[position].name for position in fit.record.improper]
@@ -60,46 +45,16 @@ def penalty_notes(fit: FactorFit) -> list[str]:
     ]
 
 
-def _heywood_note(fit: FactorFit) -> str | None:
+def heywood_notes(fit: FactorFit, is_confirmatory: bool, further_fixes: str) -> list[str]:
+    """Name the columns that have almost no noise in the estimate itself."""
     module, columns = fit.module, fit.encoding.modelled
     improper = sorted(module.layout.columns[module.uniquenesses() < _HEYWOOD_UNIQUENESS].tolist())
     if not improper:
-        return None
-    fixes = "drop columns that repeat others"
-    if not isinstance(module, FactorModel):
-        fixes += ", or raise shrinkage"
-    elif not module.equal_norms:
-        fixes += ", raise shrinkage, or set equal_norms=True"
-    first = "Check the pattern" if fit.structure.get("pattern") else "Use fewer factors"
-    return (
+        return []
+    return [
         f"Heywood case: the factors leave almost no noise in "
         f"{listing([columns[index].name for index in improper])}, so the loadings are unstable. "
-        f"Programs that allow it may give a negative variance there. {first}, or {fixes}."
-    )
-
-
-@torch.no_grad()
-def _singular_notes(fit: FactorFit) -> list[str]:
-    """Other programs let the factors' covariance matrix lose its definiteness, and then warn."""
-    if (normal := normal_fit(fit)) is None:
-        return []
-    module, notes = normal.module, []
-    names = None if module.pattern is None else fit.record.factor_names
-    groups = group_names(fit.encoding)
-    for number, group in enumerate(module.groups):
-        covariance = group.covariance()
-        eigenvalues, axes = torch.linalg.eigh(covariance_to_correlation(covariance))
-        is_constant = covariance.diagonal() < _MIN_EIGENVALUE
-        is_dependent = axes[:, eigenvalues < _MIN_EIGENVALUE].square().sum(1) > 0.02
-        where = f" in group {groups[number]!r}" if groups else ""
-        for mask, problem, fix in (
-            (is_constant, "next to no variance", "Check that the columns correlate there"),
-            (is_dependent, "singular correlations", "Merge factors, or check the pattern"),
-        ):
-            if factors := mask.nonzero()[:, 0].tolist():
-                which = listing([names[i] for i in factors]) if names else "some factors"
-                notes.append(
-                    f"Heywood case: the estimate gives {which} {problem}{where}, so it is on the "
-                    f"edge of what is possible, and its tests and errors are unreliable. {fix}."
-                )
-    return notes
+        "Programs that allow it may give a negative variance there. "
+        f"{'Check the pattern' if is_confirmatory else 'Use fewer factors'}, or drop columns that "
+        f"repeat others{further_fixes}."
+    ]

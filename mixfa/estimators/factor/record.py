@@ -1,7 +1,7 @@
-"""What a factor analysis records beside its weights."""
+"""What a factor analysis records beside its parameters."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NotRequired, Self, TypedDict, cast
+from typing import Any, NamedTuple, NotRequired, Self, TypedDict, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -9,30 +9,21 @@ from torch import Tensor
 from mixfa.estimators.core.ranks import RankFigures, information_figures
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.factor.weights import kish_weights
-from mixfa.models.classical import NormalFactorModel
-from mixfa.models.conjugate import FactorModel
+from mixfa.estimators.factor.weights import SampleRecord, kish_weights
+from mixfa.models.factor.protocol import FactorModule
 
 Matrix = list[list[float]]
 
 
-class SampleRecord(TypedDict):
-    n_rows: int
-    n_complete: int
-    effective_size: float
-    is_weighted: NotRequired[bool]  # a file of format 2 does not say
-    prior_rows: NotRequired[float]  # what the earlier model counted for, if this one is fine-tuned
-
-
 class PairsRecord(TypedDict):
-    """A mask of (entries, entries), in blocks of entries that have the same line in it."""
+    """A mask of shape (entries, entries), compressed by merging the entries with equal rows."""
 
-    blocks: list[int]  # each entry's, in the module's order
+    blocks: list[int]  # the block of each entry, in the module's order
     is_open: list[list[bool]]  # (blocks, blocks)
 
 
 class CohortRecord(TypedDict):
-    """The factors of the rows that a model was fine-tuned on, on the module's own axes."""
+    """The factors' moments in the rows of a fine-tuning, before any rotation."""
 
     mean: list[float]
     covariance: Matrix
@@ -58,6 +49,8 @@ class AssessmentRecord(TypedDict):
 
 @dataclass(frozen=True, kw_only=True)
 class FactorRecord(OptimisationRecord):
+    """The figures of a factor analysis. Its fields are keys of the model file."""
+
     n_components: int
     log_likelihood: float
     n_parameters: int
@@ -65,13 +58,11 @@ class FactorRecord(OptimisationRecord):
     ranks: list[RankFigures]
     sums: list[list] | None = None  # lines of (sum, method, count, error)
     aic: float | None = None
-    shrinkage: float = 0.0  # as it was applied
+    shrinkage: float = 0.0  # the weight that the fit applied, never "auto"
     improper: list[int] | None = None  # the columns with a Heywood case, were there no penalty
     undetermined: PairsRecord | None = None  # the correlations that no rows determine
     cohort: CohortRecord | None = None
-    scale_rows: float | None = (
-        None  # that set the factors' scale, if its error counts in the scores'
-    )
+    scale_rows: float | None = None  # from `rows_that_set_scale`
     sample: SampleRecord | None = None
     assessment: AssessmentRecord | None = None
     scree: dict[str, list[float]] | None = None
@@ -86,7 +77,7 @@ class FactorRecord(OptimisationRecord):
     standard_errors: Matrix | None = None
     standardised_errors: Matrix | None = None
     n_resamples: int | None = None
-    level: float | None = None
+    level: float | None = None  # the intervals' confidence
 
     # Under the normal prior. The errors are by parameter, in the module's order.
     unused_levels: list[list[int]] | None = None  # pairs of a group and a level
@@ -95,6 +86,12 @@ class FactorRecord(OptimisationRecord):
     invariance_tests: list[dict[str, float]] | None = None
     item_tests: list[dict[str, Any]] | None = None
 
+    def known_aic(self) -> float | None:
+        """Return AIC, unless the record is from an early file that has no sample size."""
+        if self.aic is not None or self.sample is None:
+            return self.aic
+        return 2 * self.n_parameters - 2 * self.log_likelihood * self.sample["effective_size"]
+
     def with_axes(
         self,
         rotation: Matrix | None = None,
@@ -102,7 +99,7 @@ class FactorRecord(OptimisationRecord):
         unit_variance: bool = False,
         factor_names: list[str] | None = None,
     ) -> Self:
-        """The record on other axes, to which the standard errors no longer apply."""
+        """Return the record on other axes, to which the standard errors no longer apply."""
         return replace(
             self,
             rotation=rotation,
@@ -118,13 +115,18 @@ class FactorRecord(OptimisationRecord):
         )
 
 
-FactorModule = FactorModel | NormalFactorModel
-FactorFit = FitResult[FactorModule, FactorRecord]
-NormalFit = FitResult[NormalFactorModel, FactorRecord]
+ModuleT = TypeVar("ModuleT", bound=FactorModule)
+FactorFit = FitResult[Any, FactorRecord]  # with a module of any family
+Findings = dict[str, Any]  # new values for some of a record's fields
+
+
+def recorded(fit: FactorFit, **findings: Any) -> FactorFit:
+    """Return a copy of the fit whose record has these values."""
+    return replace(fit, record=replace(fit.record, **findings))
 
 
 class Outcome(NamedTuple):
-    """Of the optimiser, under either prior."""
+    """Where the optimiser ended, under either prior."""
 
     log_likelihood: float
     progress: Convergence
@@ -134,7 +136,7 @@ class Outcome(NamedTuple):
 def likelihood_figures(
     log_likelihood: float, n_parameters: int, rows: TrainingRows, weighting: str
 ) -> RankFigures:
-    """From the mean per row: it and ``n_parameters``, with ``aic`` and ``bic``."""
+    """Return the mean log-likelihood per row and ``n_parameters``, with ``aic`` and ``bic``."""
     if weighting == "survey":
         rows = replace(rows, weights=kish_weights(rows.weights))
     aic = 2 * n_parameters - 2 * log_likelihood * float(rows.weights.sum())
@@ -142,7 +144,7 @@ def likelihood_figures(
 
 
 def total_log_likelihood(aic: float, n_parameters: float) -> float:
-    """Of all rows, as AIC counted them."""
+    """Recover the log-likelihood of all rows, at the sample size that AIC counted."""
     return n_parameters - aic / 2
 
 
@@ -164,12 +166,7 @@ def fit_record(
     )
 
 
-def normal_fit(fit: FactorFit) -> NormalFit | None:
-    """The fit itself, if its prior is the normal one."""
-    return cast(NormalFit, fit) if isinstance(fit.module, NormalFactorModel) else None
-
-
 def without_nan(tensor: Tensor) -> list[Any]:
-    """JSON has no NaN, so it becomes null."""
+    """Convert to nested lists with None in place of NaN, which JSON lacks."""
     cells = tensor.numpy()
     return np.where(np.isfinite(cells), cells, None).tolist()  # type: ignore[call-overload]

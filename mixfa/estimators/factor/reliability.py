@@ -9,16 +9,14 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import listing
-from mixfa.estimators.factor.record import FactorModule
-from mixfa.models.conjugate import FactorModel
-from mixfa.models.conjugate.true_scores import error_variances
+from mixfa.estimators.factor.solution import Solution
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.item_statistics import cronbach_alpha, mcdonald_omega
 
 SALIENT_LOADING = 0.3
-# An item is reversed only if its loading is below minus this, and below minus 2 / √N too: were
-# loadings of mere noise to set the key, α would be too high.
+# An item is reverse-scored only if its loading is below minus this, and below −2 / √N too. If
+# loadings that are only noise set the scoring key, α would be too high.
 _MIN_REVERSED_LOADING = 0.1
 # Items whose deviations differ by more than this are in different units, and are not added raw.
 _MAX_SCALE_RATIO = 10.0
@@ -32,27 +30,23 @@ class ScoredEntries(NamedTuple):
     pattern: Tensor  # (entries, factors)
 
     @classmethod
-    def of(
-        cls, module: FactorModule, axes: Tensor, order: np.ndarray, shares: Tensor | None
-    ) -> "ScoredEntries":
-        """On the CPU, with the entries in this order, and any groups in these proportions."""
-        if isinstance(module, FactorModel):
-            joint, errors = module.implied_covariance().cpu(), error_variances(module)
-        else:
-            joint, errors = (
-                module.implied_covariance(shares).cpu(),
-                module.error_variances(shares).cpu(),
-            )
-        pattern = FactorMoments.from_joint(joint, module.n_components).standardised(axes.cpu())[0]
+    def of(cls, solution: Solution, joint: Tensor, errors: Tensor) -> "ScoredEntries":
+        """Standardise the covariance of the entries and factors, and the entries' error variances.
+
+        The result is on the CPU, with the entries in the table's order.
+        """
+        joint, errors, order = joint.cpu(), errors.cpu(), solution.labels.order
+        moments = FactorMoments.from_joint(joint, len(solution.axes))
+        pattern = moments.standardised(solution.axes.cpu())[0]
         covariance = joint[order][:, order]
         implied = covariance_to_correlation(covariance)
         return cls(implied, errors[order] / covariance.diagonal(), pattern[order])
 
     def omega(self, entries: np.ndarray, multipliers: np.ndarray) -> tuple[float, Tensor]:
-        """`mcdonald_omega` of the sum of some standardised entries, each times its multiplier."""
-        at, weights = torch.tensor(entries), torch.tensor(multipliers)
-        implied = self.implied[at[:, None], at] * weights.outer(weights)
-        errors, pattern = self.errors[at] * weights.square(), self.pattern[at] * weights[:, None]
+        """Compute `mcdonald_omega` for a weighted sum of some standardised entries."""
+        at, key = torch.tensor(entries), torch.tensor(multipliers)
+        implied = self.implied[at[:, None], at] * key.outer(key)
+        errors, pattern = self.errors[at] * key.square(), self.pattern[at] * key[:, None]
         return mcdonald_omega(implied, errors, pattern)
 
 
@@ -63,12 +57,17 @@ class Scales(NamedTuple):
     general: int | None  # a bifactor model's general factor, which sets every item's direction
 
     @classmethod
-    def by_main_factor(cls, pattern: pd.DataFrame, cut: float, general: int | None) -> "Scales":
-        sizes, factors = np.abs(pattern.to_numpy()), np.arange(pattern.shape[1])
+    def of(cls, solution: Solution, cut: float | None) -> "Scales":
+        """Follow a confirmatory model's pattern, or else give each item to its main factor."""
+        if (pattern := solution.pattern) is not None:
+            return cls(pattern.may_load.numpy()[solution.labels.order], pattern.general_factor)
+        sizes = np.abs(solution.standardised_loadings().to_numpy())
+        factors = np.arange(sizes.shape[1])
+        cut = (SALIENT_LOADING if len(factors) > 1 else 0.0) if cut is None else cut
+        general = 0 if solution.fit.record.rotated_by == "bifactor" else None
         main_factor = np.where(factors == general, -1.0, sizes).argmax(1)
-        return cls(
-            ((main_factor[:, None] == factors) | (factors == general)) & (sizes >= cut), general
-        )
+        members = (main_factor[:, None] == factors) | (factors == general)
+        return cls(members & (sizes >= cut), general)
 
 
 def reliability_table(
@@ -81,13 +80,24 @@ def reliability_table(
     transformed: Collection[Hashable],
     unshared: Collection[Hashable],
 ) -> pd.DataFrame:
-    """α and ω of each factor's sum score, as ``MixedFactorAnalysis.reliability`` describes.
+    """Compute α and ω of each factor's sum score, as the estimator's ``reliability`` describes.
 
-    ``correlation`` and ``deviations`` are the items' own. ``pattern`` may have further rows, for
-    the levels of categorical columns, which cannot be summed. It gives the items' directions, and ω
-    is from ``scored``, which has the same rows. ``n_rows`` is the size of the fitted table. The
-    model does not describe the raw sum of ``transformed`` items, nor the rows that of ``unshared``
-    ones, which only some of their groups have.
+    Parameters
+    ----------
+    pattern : DataFrame of shape (entries, factors)
+        The standardised loadings, which give the items' directions. It may have rows for the
+        levels of categorical columns, which cannot be summed.
+    scales : Scales
+    scored : ScoredEntries
+        The model from which ω comes. It has the same rows as ``pattern``.
+    correlation, deviations : DataFrame, Series
+        The items' observed moments, from which α comes.
+    n_rows : float
+        The size of the fitted table.
+    transformed : collection
+        The items that the model describes after a transform, so that their raw sum has no ω.
+    unshared : collection
+        The items that only some of the rows' groups have, so that their sum has no α.
     """
     # An item that these rows do not have, as in one booklet, is no part of their sum.
     is_item = pattern.index.isin(deviations.dropna().index)
@@ -109,12 +119,11 @@ def reliability_table(
         if units.min() * _MAX_SCALE_RATIO >= units.max():
             sums[""] = keys * units / units.max()
         for prefix, multipliers in sums.items():
-            own = correlation.to_numpy()[np.ix_(chosen, chosen)] * np.outer(
-                multipliers, multipliers
-            )
+            products = np.outer(multipliers, multipliers)
+            covariance = correlation.to_numpy()[np.ix_(chosen, chosen)] * products
             omega, by_factor = scored.omega(items, multipliers)
             if not pattern.index[items].isin(unshared).any():
-                line[f"{prefix}alpha"] = cronbach_alpha(torch.tensor(own))
+                line[f"{prefix}alpha"] = cronbach_alpha(torch.tensor(covariance))
             if prefix or not pattern.index[items].isin(transformed).any():
                 line[f"{prefix}omega"] = omega
                 line[f"{prefix}omega_hierarchical"] = float(by_factor[factor])
@@ -128,7 +137,7 @@ def reliability_table(
 
 
 def reliability_remarks(table: pd.DataFrame) -> list[str]:
-    """Which items the sums reverse or leave out, and why a figure is missing."""
+    """Say which items the sums reverse or leave out, and why a figure is missing."""
     remarks = []
     if names := table.attrs["reversed"]:
         remarks.append(f"Reversed: {listing(names, 30)}.")

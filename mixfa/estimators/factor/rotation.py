@@ -21,7 +21,7 @@ MIN_BIFACTOR_RANK = 3
 
 
 def check_rotation(name: Any, target: Any, rank: int | None) -> None:
-    """``rank`` is None if it is still to be chosen."""
+    """Check the arguments. ``rank`` is None if it is still to be chosen."""
     check_choice("rotation", name, (None, *ROTATIONS))
     if (name == "target") != (target is not None):
         raise DataError("rotation='target' and target go together. Give both, or neither.")
@@ -35,7 +35,7 @@ def check_rotation(name: Any, target: Any, rank: int | None) -> None:
 
 
 def target_frame(target: Any, columns: list[Column], rank: int) -> pd.DataFrame:
-    """The target as (entries in the table's order, factors), with NaN where a loading is free."""
+    """Read the target as a table shaped like the loadings, with NaN where a loading is free."""
     labels = pd.Index([x for column in columns for x in column.entry_labels], tupleize_cols=False)
     if isinstance(target, Mapping):
         target = _from_markers(target, columns)
@@ -90,14 +90,14 @@ def _from_markers(markers: Mapping[Any, Any], columns: list[Column]) -> pd.DataF
 
 
 def target_tensor(target: Any, fit: FactorFit) -> Tensor:
-    """The target in the module's order of entries."""
+    """Read the target, with its rows in the module's order of entries."""
     frame = target_frame(target, fit.encoding.standalone, fit.module.n_components)
     return fit.module.raw_loadings.new_tensor(frame.to_numpy()[EntryLabels.of(fit).order.argsort()])
 
 
 @torch.no_grad()
 def with_rotation(fit: FactorFit, name: str | None, target: Any = None) -> FactorFit:
-    """The fit on new axes. Unrotated under equal norms, those are the module's, as in the paper."""
+    """Put a fit on new axes. With equal norms and no rotation they are the paper's: z itself."""
     module = fit.module
     if name is None and module.equal_norms:
         return replace(fit, record=fit.record.with_axes())

@@ -1,20 +1,17 @@
 """The error that all scores share, because a sample sets the factors' origin and unit.
 
-The mean of N rows' factors has the variance 1 / N, and their deviation 1 / (2N). So on the
+The sample mean of a factor has variance 1 / N, and its standard deviation 1 / (2N). So on the
 population's scale a score z is off by a further variance of (1 + z² / 2) / N. Other programs leave
 that out, and it is negligible unless a precise test is fitted to few rows. There it is most of the
 error, and it also makes up for treating so many items' parameters as known.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from mixfa.estimators.factor.record import FactorFit
-from mixfa.models.classical import NormalFactorModel
 
-# Of the posterior variance. Leaving out less than this keeps a 95% interval's coverage over 92%.
+# Leaving out less than this share of the posterior variance keeps a 95% interval's coverage at 92%.
 _NOTABLE_SHARE = 0.25
 _MAX_CHECKED_ROWS = 64
 
@@ -24,15 +21,15 @@ def scale_variances(scores: Tensor, n_rows: float) -> Tensor:
 
 
 @torch.no_grad()
-def with_scale_error(fit: FactorFit, values: Tensor) -> FactorFit:
-    """Record how many rows set the scale, if that adds notably to the error of a full row's."""
+def rows_that_set_scale(fit: FactorFit, values: Tensor, share: float) -> float | None:
+    """Count the rows that set the scale, if its error adds notably to that of a full row's scores.
+
+    They are the proportion ``share`` of the sample.
+    """
     module, record = fit.module, fit.record
     if record.sample is None or not record.unit_variance:
-        return fit
-    n_rows = record.sample["effective_size"]
-    if isinstance(module, NormalFactorModel):
-        shares = module.group_shares
-        n_rows *= float(shares.min() if module.invariance == "configural" else shares[0])
+        return None
+    n_rows = record.sample["effective_size"] * share
     limit = float(scale_variances(torch.ones(()), n_rows)) / _NOTABLE_SHARE
     # The fullest rows have the most precise scores, and the cheapest under the mixture prior.
     n_gaps = values.isnan().sum(1)
@@ -40,5 +37,5 @@ def with_scale_error(fit: FactorFit, values: Tensor) -> FactorFit:
     rows = values[fullest[:: 1 + len(fullest) // _MAX_CHECKED_ROWS]]
     variances = module.score_deviations(rows, values.new_tensor(record.rotation)).square()
     if variances.median(0).values.min() > limit:
-        return fit
-    return replace(fit, record=replace(record, scale_rows=n_rows))
+        return None
+    return n_rows

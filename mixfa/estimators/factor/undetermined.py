@@ -5,21 +5,23 @@ import torch
 from torch import Tensor
 
 from mixfa.estimators.core.overlap import columns_together, describe_columns_apart
-from mixfa.estimators.factor.record import FactorFit, FactorModule, PairsRecord
-from mixfa.models.classical import NormalFactorModel
+from mixfa.estimators.factor.record import FactorFit, PairsRecord
+from mixfa.models.factor.identification import LoadingPattern
 from mixfa.models.factor.overlap import undetermined_in_pattern, undetermined_pairs
+from mixfa.models.factor.protocol import FactorModule
 
 
-def undetermined_record(module: FactorModule, values: Tensor) -> PairsRecord | None:
-    """None if the observed pairs of columns determine all of the others."""
+def undetermined_record(
+    module: FactorModule, pattern: LoadingPattern | None, values: Tensor
+) -> PairsRecord | None:
+    """Record the pairs of entries whose correlation no rows determine, if there are any."""
     layout = module.layout
     if (is_together := columns_together(values, layout.columns)) is None:
         return None
     place = layout.entry_place
     pairs = is_together[place[:, None], place].numpy()
-    if isinstance(module, NormalFactorModel) and module.pattern is not None:
-        masks = module.may_load.numpy(), module.may_correlate.numpy()
-        is_open = undetermined_in_pattern(pairs, *masks)
+    if pattern is not None:
+        is_open = undetermined_in_pattern(pairs, *(mask.numpy() for mask in pattern))
     else:  # a categorical column has one dimension fewer than it has entries
         is_open = undetermined_pairs(pairs, 1 - layout.entry_centring.numpy(), module.n_components)
     if not is_open.any():
@@ -29,7 +31,7 @@ def undetermined_record(module: FactorModule, values: Tensor) -> PairsRecord | N
 
 
 def undetermined_mask(record: PairsRecord) -> Tensor:
-    """Of shape (entries, entries), in the module's order."""
+    """Expand the record to shape (entries, entries), in the module's order."""
     blocks = torch.tensor(record["blocks"])
     return torch.tensor(record["is_open"])[blocks[:, None], blocks]
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
-from mixfa.errors import DataError
+from mixfa.data.frames import weighted_rows
+from mixfa.errors import DataError, DataWarning, warn
 
 WEIGHTINGS = ("frequency", "survey")
-_MAX_COUNT = 2.0**53  # beyond it every float is a whole number, and none counts anything
+_MAX_COUNT = 2.0**53  # beyond it every float is a whole number, so that says nothing
 
 
 def check_frequencies(weights: Tensor, weighting: str) -> None:
@@ -27,52 +30,96 @@ def are_frequencies(weights: Tensor, weighting: str) -> bool:
 
 
 def kish_weights(weights: Tensor) -> Tensor:
-    """The weights, scaled to add up to Kish's effective sample size (Σw)² / Σw²."""
+    """Scale the weights to add up to Kish's effective sample size (Σw)² / Σw²."""
     weights = weights / weights.max()  # so that huge and tiny ones survive being squared
     return weights * weights.sum() / weights.square().sum()
 
 
 def effective_weights(weights: Tensor, weighting: str) -> Tensor:
-    """The weights, scaled to add up to the sample size."""
+    """Scale the weights to add up to the sample size."""
     check_frequencies(weights, weighting)
     return weights if are_frequencies(weights, weighting) else kish_weights(weights)
 
 
 def within_groups(weights: Tensor, labels: Tensor) -> Tensor:
-    """The weights, scaled to add up to each group's number of rows, as lavaan scales them.
+    """Scale the weights to add up to each group's number of rows, as lavaan does.
 
-    The likelihood is given the groups, so one that outweighed the others would waste their rows.
+    The likelihood is conditional on the groups. A group that outweighed the others would only make
+    their rows count for less in a test.
     """
     weights, labels = weights / weights.max(), labels.long()
     return weights * (labels.bincount() / labels.bincount(weights))[labels]
 
 
+class SampleRecord(TypedDict):
+    n_rows: int
+    n_complete: int
+    effective_size: float
+    is_weighted: NotRequired[bool]  # a file of format 2 does not say
+    prior_rows: NotRequired[float]  # what the earlier model counted for, if this one is fine-tuned
+
+
+def sample_record(values: Tensor, weights: Tensor, weighting: str) -> SampleRecord:
+    effective = effective_weights(weights, weighting)
+    return {
+        "n_rows": len(values),
+        "n_complete": int((~values.isnan()).all(1).sum()),
+        "effective_size": float(effective.sum()),
+        "is_weighted": not torch.allclose(effective, torch.ones_like(effective)),
+    }
+
+
 @dataclass(frozen=True)
 class FittedWeights:
-    """A fit's weights, by a hash of each row's label and cells. A model file has no rows."""
+    """A fit's row weights, by a hash of each row's label and cells. They are never saved."""
 
-    module: nn.Module  # that fit's, so that a later fit does not inherit them
     columns: Sequence[Hashable]
     by_row: pd.Series
 
     @classmethod
     def of(
-        cls,
-        module: nn.Module,
-        columns: Sequence[Hashable],
-        frame: pd.DataFrame,
-        weights: np.ndarray,
+        cls, columns: Sequence[Hashable], frame: pd.DataFrame, weights: np.ndarray
     ) -> "FittedWeights":
-        return cls(module, columns, pd.Series(weights, _row_keys(frame, columns)))
+        return cls(columns, pd.Series(weights, _row_keys(frame, columns)))
 
     def recall(self, frame: pd.DataFrame) -> np.ndarray | None:
-        """The weights of these rows, if all of them were fitted, in any order."""
+        """Look up the weights of these rows, in any order, if all of them were fitted."""
         keys, known = _row_keys(frame, self.columns), self.by_row.index
         if keys.equals(known):
             return self.by_row.to_numpy()
         if known.is_unique and keys.isin(known).all():
             return self.by_row.loc[keys].to_numpy()
         return None
+
+
+def with_fitted_weights(
+    frame: pd.DataFrame,
+    sample_weight: Any,
+    sample: SampleRecord | None,
+    known: FittedWeights | None,
+    caller: str | None,
+    must_be_fitted: bool = False,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the rows and their weights, which by default are those that the fit gave them.
+
+    If the fit had weights and these rows' are not known, it warns in the name of ``caller``, or
+    refuses if the rows must be the fitted ones.
+    """
+    if sample_weight is None and known is not None:
+        sample_weight = known.recall(frame)
+    if sample_weight is None and sample is not None and caller:
+        size = round(sample["effective_size"])
+        # A table with a row for each unit of weight has the fit's frequencies written out.
+        is_expanded = len(frame) == size > sample["n_rows"]
+        if sample.get("is_weighted", size != sample["n_rows"]) and not is_expanded:
+            message = (
+                f"The model was fitted with weights, and {caller} has none for these rows. Pass "
+                "sample_weight, with ones if they have no weights."
+            )
+            if must_be_fitted:
+                raise DataError(message)
+            warn(message, DataWarning)
+    return weighted_rows(frame, sample_weight)
 
 
 def _row_keys(frame: pd.DataFrame, columns: Sequence[Hashable]) -> pd.Index:

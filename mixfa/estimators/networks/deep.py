@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from mixfa.data.frames import Table
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
+from mixfa.estimators.classical.design import ITEM_MODELS
 from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import with_arguments
-from mixfa.estimators.factor.normal.design import ITEM_MODELS
 from mixfa.estimators.factor.rotation import check_rotation
 from mixfa.estimators.networks.base import NetworkEstimator
 from mixfa.estimators.networks.deep_design import DeepDesign, started_network, warn_if_unidentified

@@ -10,7 +10,7 @@ from torch import nn
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import IdentifiabilityWarning, listing, warn
-from mixfa.estimators.factor.normal.design import ITEM_MODELS
+from mixfa.estimators.classical.design import ITEM_MODELS
 from mixfa.estimators.networks.fitting import Job
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
 from mixfa.estimators.networks.sizes import power_of_two

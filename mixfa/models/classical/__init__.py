@@ -1,4 +1,4 @@
-"""The classical factor model: normal factors, and cells that are independent given them."""
+"""The classical factor model: normal factors, and cells that are independent given the factors."""
 
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.objective import NormalObjective

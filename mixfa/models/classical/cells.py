@@ -1,4 +1,4 @@
-"""Rows of one group, with all that does not depend on the weights worked out."""
+"""Rows of one group, with everything precomputed that does not depend on the parameters."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -23,9 +23,10 @@ class Intervals(NamedTuple):
 class Cells:
     values: Tensor  # (rows, columns), the encoded table
     points: Tensor  # (rows, Gaussian columns), standardised, and zero unless ``is_point``
-    is_point: Tensor  # the same shape, as numbers
+    is_point: Tensor  # of the same shape, with ones and zeros
     intervals: Intervals
-    # (rows, discrete columns + 1): each cell's level among all, or −1. The last is for the prior.
+    # (rows, discrete columns + 1): each cell's position among all the levels, or −1 for a gap. The
+    # last column selects the line of a lattice's table that has the prior.
     slots: Tensor
     log_jacobian: Tensor  # (rows,)
 
@@ -33,9 +34,9 @@ class Cells:
     def prepare(cls, group: GroupModel, values: Tensor) -> "Cells":
         layout, parts = group.layout, [[values[:, :0]] * 5]
         for head in group.gaussian:
-            own = values[:, head.columns]
-            spread = head.log_jacobian(own), head.log_bin_width(own)
-            parts.append([head.standardise(own), *head.interval(own), *spread])
+            cells = values[:, head.columns]
+            spread = head.log_jacobian(cells), head.log_bin_width(cells)
+            parts.append([head.standardise(cells), *head.interval(cells), *spread])
         standard, lower, upper, log_slope, log_width = (
             torch.cat(part, 1) for part in zip(*parts, strict=True)
         )
@@ -52,7 +53,7 @@ class Cells:
         )
 
     def fingerprints(self, group: GroupModel, modulus: int) -> Tensor:
-        """A number for each row that follows from its cells alone, whatever their units."""
+        """Hash each row to a number that depends only on its cells, whatever their units."""
         cells = (16 * torch.cat(group.split(self.values), 1) + 0.3).nan_to_num(-1.0)
         generator = torch.Generator().manual_seed(0)
         multipliers = torch.randint(1, modulus, cells.shape[1:], generator=generator)
@@ -63,7 +64,7 @@ class Cells:
 
     @classmethod
     def with_moments(cls, mean: Tensor, covariance: Tensor) -> "Cells":
-        """Two complete Gaussian rows for each column, which together have these moments."""
+        """Make two complete Gaussian rows for each column, which together have these moments."""
         variances, axes = torch.linalg.eigh(covariance)
         steps = (axes * (len(mean) * variances.clamp_min(0.0)).sqrt()).T
         points, none = mean + torch.cat([steps, -steps]), mean[:0]
@@ -73,9 +74,9 @@ class Cells:
         return cls(points[:, :0], points, torch.ones_like(points), intervals, slots, zeros)
 
     def with_same_moments(self, weights: Tensor) -> tuple["Cells", Tensor]:
-        """A few rows and their weights, in place of these complete Gaussian ones.
+        """Replace these complete Gaussian rows by a few weighted ones that have the same moments.
 
-        Such a row's log-likelihood is quadratic, so the weighted sum is the same.
+        Such a row's log-likelihood is quadratic in its cells, so the weighted sum is the same.
         """
         shares = weights / weights.sum()
         centred = self.points - (mean := shares @ self.points)

@@ -1,7 +1,7 @@
 """Filling in the correlations of columns that share no row, for a start.
 
-Zeros there would be data to the start's fit. In a chain of booklets it could then reverse a factor
-halfway along, which is a local optimum of the likelihood.
+The start's fit would take zeros there as data. In a chain of booklets it could then reverse a
+factor halfway along, which is a local optimum of the likelihood.
 """
 
 import torch
@@ -39,8 +39,8 @@ def completed_correlations(correlation: Tensor, rank: int) -> Tensor:
     count, labels = connected_components(is_known.numpy(), directed=False)
     blocks, loadings = torch.from_numpy(labels), filled.new_zeros(len(filled), rank)
     for block in range(count if count > 1 else 0):
-        (own,) = (blocks == block).nonzero(as_tuple=True)
-        eigenvalues, axes = torch.linalg.eigh(filled[own[:, None], own])
+        (members,) = (blocks == block).nonzero(as_tuple=True)
+        eigenvalues, axes = torch.linalg.eigh(filled[members[:, None], members])
         leading = (axes * (eigenvalues - 1).clamp_min(0.0).sqrt()).flip(1)[:, :rank]
-        loadings[own, : leading.shape[1]] = leading * leading.sum(0).sign()
+        loadings[members, : leading.shape[1]] = leading * leading.sum(0).sign()
     return torch.where(blocks[:, None] == blocks, filled, loadings @ loadings.T)

@@ -1,6 +1,6 @@
-"""Flat coordinates for a model's free weights, in which an optimiser moves easily."""
+"""Flat coordinates for a model's free parameters, in which an optimiser moves easily."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any, TypeVar
 
@@ -8,16 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from mixfa.models.classical.constraints import NOTHING_FROZEN, Frozen, WeightIndex
+from mixfa.models.classical.free import NOTHING_FROZEN, Frozen
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.preconditioner import precondition
+from mixfa.models.classical.units import WorkingUnits
 
 Result = TypeVar("Result")
 
 
 class _Apply(nn.Module):
-    """``functional_call`` calls only ``forward``, and this makes that any function of a group."""
+    """``functional_call`` calls only ``forward``. This makes that any function of a group."""
 
     def __init__(self, group: GroupModel) -> None:
         super().__init__()
@@ -28,23 +29,23 @@ class _Apply(nn.Module):
 
 
 class Coordinates(nn.Module):
-    """weights = origin + (M (I − N Nᵀ) point)[source], so the point 0 is the model as it stands.
+    """parameters = origin + (M (I − N Nᵀ) point)[source], in `WorkingUnits`.
 
-    ``source`` imposes the pattern and the invariance, and M is the preconditioner. The orthonormal
-    columns of N are the directions that have no effect: rotations, and a last coordinate that the
-    fixed weights point to. All are buffers, so that processes and checkpoints agree on them.
+    The point 0 is the model as it stands, so a fixed parameter keeps its present value. ``source``
+    numbers the free parameters, and M is the preconditioner. The orthonormal columns of N are the
+    directions that have no effect: rotations, and a last coordinate to which ``source`` sends the
+    fixed parameters. All are buffers, so that processes and checkpoints agree on them.
 
     Parameters
     ----------
     model : NormalFactorModel
-        On the CPU. ``store`` writes to it.
+        On the CPU. `store` writes to it.
     values, weights : Tensor
-        The rows, of which only the shares of each group and of the gaps are used.
-    frozen, released
-        As for ``WeightIndex.of``.
+        The rows. Only the proportions of each group and of the gaps are used.
+    frozen : Frozen
     """
 
-    origin: Tensor  # (groups, weights)
+    origin: Tensor  # (groups, parameters)
     source: Tensor
     members: Tensor
     blocks: Tensor
@@ -57,54 +58,58 @@ class Coordinates(nn.Module):
         values: Tensor,
         weights: Tensor,
         frozen: Frozen = NOTHING_FROZEN,
-        released: Collection[int] = (),
     ) -> None:
         super().__init__()
-        self.model, self.index = model, (index := WeightIndex.of(model, frozen, released))
+        self.model, self.free = model, model.free_parameters(frozen)
+        self.units = WorkingUnits(model.groups[0], model.table)
         self._appliers = [_Apply(group) for group in model.groups]
-        origin = torch.stack([index.flatten(group) for group in model.groups])
-        origin = torch.where(index.is_shared, origin[0], origin)
+        origin = self.encode(model.groups).flatten()[model.table.leader]
 
         membership = model.group_of(values) == torch.arange(len(model.groups))[:, None]
         coverage = (membership * weights / weights.sum()) @ (~values.isnan()).to(weights)
-        found = precondition(model.groups, self.call, index, origin, coverage)
-        self.register_buffer("source", index.source, persistent=False)
-        for name, table in {"origin": origin, **found._asdict()}.items():
-            self.register_buffer(name, table)
+        found = precondition(model.groups, self.call, self.free, origin, coverage)
+        self.register_buffer("source", self.free.source, persistent=False)
+        for name, tensor in {"origin": origin, **found._asdict()}.items():
+            self.register_buffer(name, tensor)
         self.register_buffer("null", self._null_directions())
 
     @property
     def size(self) -> int:
-        return self.index.n_free + 1
+        return self.free.count + 1
 
     def current_point(self) -> Tensor:
         return self.origin.new_zeros(self.size)
 
+    def encode(self, groups: list[GroupModel]) -> Tensor:
+        """Flatten these groups' parameters to shape (groups, parameters), in working units."""
+        return torch.stack([self.units.encode(n, group) for n, group in enumerate(groups)])
+
     def forward(self, point: Tensor) -> Tensor:
-        """The weights, of shape (groups, weights), at one point."""
+        """Compute the parameters at one point, with shape (groups, parameters)."""
         point = point - self.null @ (point @ self.null)
         in_blocks = (self.blocks * point[self.members][:, None]).sum(2)
         moves = (self.scale * point).index_add(0, self.members.flatten(), in_blocks.flatten())
-        return torch.where(
-            self.source < self.index.n_free, self.origin + moves[self.source], self.origin
-        )
+        is_free = self.source < self.free.count
+        return torch.where(is_free, self.origin + moves[self.source], self.origin)
 
     def jacobian(self) -> Tensor:
-        """Of that linear map, with shape (groups, weights, size)."""
+        """Compute the matrix of that linear map, with shape (groups, parameters, size)."""
         matrix = self.scale.diag()
         matrix[self.members[:, :, None], self.members[:, None]] = self.blocks
         matrix[-1] = matrix[:, -1] = 0.0
         return (matrix - matrix @ self.null @ self.null.T)[self.source]
 
     def call(
-        self, number: int, weights: Tensor, function: Callable[[GroupModel], Result]
+        self, number: int, parameters: Tensor, function: Callable[[GroupModel], Result]
     ) -> Result:
-        """Apply ``function`` to a group, with these flat weights in place of its own."""
-        named = {f"group.{name}": x for name, x in self.index.unflatten(weights).items()}
-        return functional_call(self._appliers[number], named, (function,), tie_weights=False)
+        """Apply ``function`` to a group, with these flat parameters in place of its own."""
+        applier = self._appliers[number]
+        blocks = self.units.decode(number, applier.group, parameters)
+        named = {f"group.{name}": block for name, block in blocks.items()}
+        return functional_call(applier, named, (function,), tie_weights=False)
 
     def _point_of_moves(self, moves: Tensor) -> Tensor:
-        """The point that changes the (groups, weights) by ``moves``, before the projection."""
+        """Find the point that changes the parameters by ``moves``, before the projection."""
         free = moves.new_zeros(self.size).index_put_((self.source,), moves)
         free[-1] = 0.0
         solved = torch.linalg.solve_triangular(self.blocks, free[self.members, None], upper=True)
@@ -112,20 +117,21 @@ class Coordinates(nn.Module):
         return point.index_add_(0, self.members.flatten(), solved.flatten())
 
     def point_of(self, group: GroupModel) -> Tensor:
-        """The point at which every group has nearly this one's free weights."""
-        return self._point_of_moves(self.index.flatten(group) - self.origin)
+        """Find the point at which every group has nearly this one's free parameters."""
+        return self._point_of_moves(self.encode([group] * len(self.origin)) - self.origin)
 
     @torch.no_grad()
     def _null_directions(self) -> Tensor:
         layout, rank = self.model.layout, self.model.n_components
         directions = [torch.eye(1, self.size, dtype=self.origin.dtype)[0].flip(0)]
-        for number in self.index.rotating:
+        for number in self.free.rotating:
             group = self.model.groups[number]
-            whitened, inverse = layout.from_first_level(group.whitened()[0]), group.root().inverse()
+            whitened = layout.from_first_level(group.whitened()[0])
+            inverse = group.prior.root().inverse()
             for a, b in combinations(range(rank), 2):
                 turn = whitened[:, a].outer(inverse[b]) - whitened[:, b].outer(inverse[a])
                 moves = torch.zeros_like(self.origin)
-                turned = slice(None) if len(self.index.rotating) == 1 else number
+                turned = slice(None) if len(self.free.rotating) == 1 else number
                 moves[turned, : turn.numel()] = turn.flatten()
                 directions.append(self._point_of_moves(moves))
         return torch.linalg.qr(torch.stack(directions, 1)).Q
@@ -133,7 +139,4 @@ class Coordinates(nn.Module):
     @torch.no_grad()
     def store(self, point: Tensor) -> None:
         """Write one point to the model."""
-        filled = self(point).gather(0, self.index.lender.to(point.device))
-        for group, weights in zip(self.model.groups, filled, strict=True):
-            for name, weight in self.index.unflatten(weights).items():
-                group.get_parameter(name).copy_(weight)
+        self.units.store(self.model.groups, self(point), self.free.lender)

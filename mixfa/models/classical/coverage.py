@@ -1,6 +1,6 @@
 """Which columns each group has answers to, as in a design of booklets or linked forms."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class Lacking(NamedTuple):
-    """Pairs of (group, column) whose own weights no row determines."""
+    """Pairs of (group, column) whose parameters no row of that group determines."""
 
     absent: Sequence[Sequence[int]] = ()  # the group has no answer to the column
     constant: Sequence[Sequence[int]] = ()  # all of its answers are the same, so there is no slope
@@ -32,7 +32,7 @@ class Lacking(NamedTuple):
         return cls(absent, constant)
 
     def masks(self, n_groups: int, n_columns: int) -> tuple[Tensor, Tensor]:
-        """Where a group has answers, and where they vary, each of shape (groups, columns)."""
+        """Mark where a group has answers, and where they vary, each in shape (groups, columns)."""
         is_answered, varies = torch.ones(2, n_groups, n_columns, dtype=torch.bool)
         for group, column in self.absent:
             is_answered[group, column] = varies[group, column] = False
@@ -49,23 +49,20 @@ class Coverage(NamedTuple):
 
 
 def spanned_rank(may_load: Tensor, entries: Tensor) -> int:
-    """How many factors a mask of entries can tell apart, if their loadings are generic."""
+    """Count the factors that a mask of entries can tell apart, if their loadings are generic."""
     generic = torch.rand(may_load.shape, generator=torch.Generator().manual_seed(0)).double()
     return int(torch.linalg.matrix_rank(generic * may_load * entries[:, None]))
 
 
-def unlinked_groups(
-    may_load: Tensor, column_of_entry: Tensor, varies: Tensor, released: Collection[int] = ()
-) -> list[int]:
-    """The groups that no chain of shared columns puts on the first one's scale.
+def unlinked_groups(may_load: Tensor, measured: Tensor, is_anchor: Tensor) -> list[int]:
+    """List the groups that no chain of shared columns puts on the first one's scale.
 
-    A group joins the chain if the columns that it shares with it span all of its own factors.
-    ``varies`` is (groups, columns), and the columns in ``released`` count as shared by none.
+    A group joins the chain if the entries that it shares with the chain span all the factors that
+    it measures. ``measured`` marks (groups, entries), and only the entries of ``is_anchor`` count
+    as shared.
     """
-    column_of_entry, rank = column_of_entry.cpu(), partial(spanned_rank, may_load.cpu())
-    measured = varies[:, column_of_entry]
-    anchors = measured & ~torch.isin(column_of_entry, torch.tensor(list(released)))
-    linked, rest = anchors[0], list(range(1, len(varies)))
+    anchors, rank = measured & is_anchor, partial(spanned_rank, may_load)
+    linked, rest = anchors[0], list(range(1, len(measured)))
     while joining := [g for g in rest if rank(anchors[g] & linked) == rank(measured[g])]:
         linked = linked | anchors[joining].any(0)
         rest = [group for group in rest if group not in joining]

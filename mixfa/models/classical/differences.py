@@ -1,7 +1,7 @@
-"""Finite differences that move one weight of every column at once.
+"""Finite differences that move one parameter of every column at once.
 
-What belongs to a column depends on no other column's weights. So its derivatives in all of them
-take as many evaluations as the largest column has weights, and one more for each common weight.
+A column's likelihood does not depend on any other column's parameters. So all the derivatives take
+as many evaluations as the largest column has parameters, and one more for each common parameter.
 """
 
 from typing import NamedTuple
@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.models.classical.constraints import WeightIndex
+from mixfa.models.classical.free import FreeParameters
 
 DIFFERENCE = 1e-6
 
 
 def _positions(labels: Tensor) -> Tensor:
-    """Each element's number among those with its label."""
+    """Number each element among those that have its label."""
     order = labels.argsort(stable=True)
     ordered = labels[order]
     return (torch.arange(len(labels)) - torch.searchsorted(ordered, ordered))[order.argsort()]
 
 
 def by_label(labels: Tensor, items: Tensor, n_labels: int, limit: int, padding: int) -> Tensor:
-    """A line for each label, with its first ``limit`` items."""
+    """Make a table with a line for each label, which has its first ``limit`` items."""
     position = _positions(labels)
     width = min(limit, int(position.max()) + 1 if len(position) else 1)
     kept = position < width
@@ -32,37 +32,41 @@ def by_label(labels: Tensor, items: Tensor, n_labels: int, limit: int, padding: 
 
 
 class Differences(NamedTuple):
-    """For the weights that are free in any group."""
+    """The steps for the parameters that are free in any group, by their positions in the table."""
 
-    owned: Tensor  # (table's columns, width): each one's weights, padded with ``n_weights``
-    common: Tensor  # the weights of no column, such as the factors' means
-    n_weights: int
+    owned: Tensor  # (table's columns, width): each column's parameters, padded with ``size``
+    common: Tensor  # the parameters of no column, such as the factors' means
+    size: int  # the number of a group's parameters, free or not
 
     @classmethod
-    def of(cls, index: WeightIndex, n_columns: int, max_width: int | None = None) -> "Differences":
-        is_free, count = (index.source < index.n_free).any(0), len(index.column)
-        (own,) = (is_free & (index.column >= 0)).nonzero(as_tuple=True)
-        owned = by_label(index.column[own], own, n_columns, max_width or count, count)
-        return cls(owned, (is_free & (index.column < 0)).nonzero()[:, 0], count)
+    def of(
+        cls, free: FreeParameters, n_columns: int, max_width: int | None = None
+    ) -> "Differences":
+        is_free, column = (free.source < free.count).any(0), free.table.column
+        (positions,) = (is_free & (column >= 0)).nonzero(as_tuple=True)
+        owned = by_label(
+            column[positions], positions, n_columns, max_width or len(column), len(column)
+        )
+        return cls(owned, (is_free & (column < 0)).nonzero()[:, 0], len(column))
 
     @property
     def width(self) -> int:
         return self.owned.shape[1]
 
     def steps(self) -> Tensor:
-        """Of shape (width + common weights, weights)."""
-        steps = torch.zeros(self.width + len(self.common), self.n_weights + 1, dtype=torch.float64)
+        """Make the steps, of shape (width + common parameters, size)."""
+        steps = torch.zeros(self.width + len(self.common), self.size + 1, dtype=torch.float64)
         steps[: self.width].scatter_(1, self.owned.T, DIFFERENCE)
         steps[self.width :].scatter_(1, self.common[:, None], DIFFERENCE)
         return steps[:, :-1]
 
     def extrapolate(self, values: Tensor, column: Tensor, moves: Tensor) -> Tensor:
-        """To first order, a quantity at each of the (points, weights) ``moves``.
+        """Extrapolate a quantity linearly to each of ``moves``, of shape (points, size).
 
-        ``values`` has it at no step and then at each, as (1 + steps, items, ...), and ``column``
-        has each item's column.
+        ``values`` has the quantity at the estimate and then at each step, with shape (1 + steps,
+        items, ...). ``column`` has the column that each item belongs to.
         """
         slopes = (values[1:] - values[0]) / DIFFERENCE
-        own = pad(moves, (0, 1))[:, self.owned[column]]
-        changes = torch.einsum("pis,si...->pi...", own, slopes[: self.width])
+        by_item = pad(moves, (0, 1))[:, self.owned[column]]
+        changes = torch.einsum("pis,si...->pi...", by_item, slopes[: self.width])
         return values[0] + changes + torch.tensordot(moves[:, self.common], slopes[self.width :], 1)

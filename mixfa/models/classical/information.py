@@ -1,8 +1,9 @@
 """The information matrix and the sandwich, in the objective's coordinates.
 
-Those are preconditioned, so one step suits every parameter, and one threshold finds the directions
-that the data leave open. The Hessian is from Louis's identity, or if all columns are Gaussian from
-differences of the exact gradient.
+Those coordinates are preconditioned, so one step size suits every parameter, and one threshold
+finds the directions that the data do not determine.
+The Hessian comes from Louis's identity, or from differences of the exact gradient if all columns
+are Gaussian.
 """
 
 import math
@@ -12,7 +13,6 @@ import torch
 from torch import Tensor
 
 from mixfa.models.classical.cells import Cells
-from mixfa.models.classical.constraints import WeightIndex
 from mixfa.models.classical.differences import Differences
 from mixfa.models.classical.louis import louis_derivatives
 from mixfa.models.classical.model import NormalFactorModel
@@ -21,24 +21,27 @@ from mixfa.models.classical.objective import Chunk, NormalBatch, NormalObjective
 from mixfa.models.classical.rules import Rule
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 
-_DIFFERENCE = 1e-4
-_MIN_CURVATURE = 1e-4  # the share of the information that is left when the factors are unknown
+# A closed form's gradient has only rounding error, so it allows a smaller step than a quadrature's.
+_DIFFERENCE, _EXACT_DIFFERENCE = 1e-4, 1e-7
+# A direction counts as undetermined if it has less than this fraction of the information that it
+# would have if the factors were known.
+_MIN_CURVATURE = 1e-4
 # On adapted nodes Louis's identity is off by 0.01 or so, which would swamp a weaker curvature.
 _WEAK_CURVATURE = 0.05
-_MIN_SAMPLED_POINTS = 150_000  # of all rows, over which a sampled rule's errors average out
+_MIN_SAMPLED_POINTS = 150_000  # rows times nodes, over which a sampled rule's errors average out
 
 
 @dataclass(frozen=True)
 class Information:
-    """Of the mean loss at the point 0, in the directions that it determines."""
+    """The Hessian H of the mean loss at the point 0, in the directions that it determines."""
 
     inverse_root: Tensor  # (size, directions): R with R Rᵀ = H⁻¹
-    flat: Tensor  # (size, directions): those that the data leave open, beyond the known ones
+    flat: Tensor  # (size, directions): the undetermined ones, apart from rotations
     distance: float  # N gᵀH⁻¹g: the squared distance to the optimum, in standard errors
     # (directions, directions): Rᵀ J R for the gradient's covariance J, unless that is H / N
     gradient_covariance: Tensor | None
     n_rows: float
-    kind: str  # for people to read
+    kind: str  # its name, for the summary
 
     @classmethod
     def measure(
@@ -49,9 +52,10 @@ class Information:
         is_sandwich: bool,
         are_frequencies: bool = False,
     ) -> "Information":
-        """``weights`` add up to the sample size.
+        """Measure it on rows whose ``weights`` add up to the sample size.
 
-        A sandwich takes each row as one draw, or if they ``are_frequencies``, as that many.
+        The sandwich counts a row as one independent draw, or as many as its weight if the weights
+        ``are_frequencies``.
         """
         null, n_rows, outer = objective.coordinates.null, float(weights.sum()), None
         kind = "the sandwich estimator" if is_sandwich else "the observed information"
@@ -63,12 +67,13 @@ class Information:
         else:
             batch = objective.prepare(values, weights)
             gradient = _gradient(objective, batch)
-            if objective.rule.is_exact and not is_sandwich and not values.isnan().any():
+            is_complete = not (values.isnan().any() or objective.model.covariates)
+            if objective.rule.is_exact and not is_sandwich and is_complete:
                 batch, kind = _expected_batch(objective, batch), "the expected information"
             hessian = _hessian_times(objective, batch, torch.eye(len(null)).to(null))
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2 - 1e3 * null @ null.T)
-        # Where a slope has run off to its barrier the likelihood is not at a maximum, and may curve
-        # the wrong way. The size of that curvature still says how little the rows tell.
+        # Where a slope has reached its barrier the likelihood is not at a maximum, and may curve
+        # upwards. The absolute curvature still measures how little information the rows have.
         curvatures, axes = curvatures[null.shape[1] :].abs(), axes[:, null.shape[1] :]
         is_kept = curvatures > _MIN_CURVATURE
         root, middle = axes[:, is_kept] * curvatures[is_kept].rsqrt(), None
@@ -79,7 +84,7 @@ class Information:
             middle = root.T @ outer @ root
         elif is_sandwich:
             middle = _gradient_covariance(objective, values, weights, root)
-        # They get the standard error that the least curvature would give.
+        # The flat directions are scaled to the standard error that the least curvature would give.
         flat = axes[:, ~is_kept] / math.sqrt(_MIN_CURVATURE * n_rows)
         distance = n_rows * float((gradient @ root).square().sum())
         return cls(root, flat, distance, middle, n_rows, kind)
@@ -89,7 +94,7 @@ class Information:
         return self.flat.shape[1]
 
     def covariance_root(self) -> Tensor:
-        """C with C Cᵀ the estimate's covariance: H⁻¹ / N, or the sandwich H⁻¹ J H⁻¹."""
+        """Find C such that C Cᵀ is the estimate's covariance, H⁻¹ / N or the sandwich H⁻¹JH⁻¹."""
         if self.gradient_covariance is None:
             return self.inverse_root / math.sqrt(self.n_rows)
         variances, axes = torch.linalg.eigh(self.gradient_covariance)
@@ -103,14 +108,14 @@ class Information:
 
 
 def information_seconds(model: NormalFactorModel, values: Tensor, is_sandwich: bool) -> float:
-    """Roughly, what `Information.measure` takes."""
-    rule, size, n_rows = model.rule(model.level), model.n_free_parameters(), len(values)
+    """Estimate the seconds that `Information.measure` takes, by counting operations."""
+    rule, size, n_rows = model.rule(model.order), model.n_free_parameters(), len(values)
     per_node = 2e-11 * n_rows * (size / len(model.groups)) ** 2
     if rule.is_shared:  # a row's posterior covers about an eighth of the lattice
         seconds = per_node * (len(rule) / 8 + 10)
     elif not model.is_gaussian:
         rule = _rule_for_louis(model, rule, n_rows)
-        n_steps = len(Differences.of(WeightIndex.of(model), model.n_columns).steps())
+        n_steps = len(Differences.of(model.free_parameters(), model.n_columns).steps())
         seconds = (n_steps + 3) * model.seconds(rule, n_rows) + per_node * len(rule)
     else:
         evaluated = int(values.isnan().any(1).sum()) if rule.is_exact else n_rows
@@ -124,22 +129,24 @@ def _gradient(objective: NormalObjective, batch: NormalBatch, at: Tensor | None 
 
 
 def _hessian_times(objective: NormalObjective, batch: NormalBatch, directions: Tensor) -> Tensor:
-    """H @ directions, for (size, directions), by differences of the gradient."""
-    moved = [_gradient(objective, batch, _DIFFERENCE * direction) for direction in directions.T]
-    return (torch.stack(moved, 1) - _gradient(objective, batch)[:, None]) / _DIFFERENCE
+    """Multiply H by a matrix of (size, directions), by differences of the gradient."""
+    step = _EXACT_DIFFERENCE if batch.rule.is_exact else _DIFFERENCE
+    moved = [_gradient(objective, batch, step * direction) for direction in directions.T]
+    return (torch.stack(moved, 1) - _gradient(objective, batch)[:, None]) / step
 
 
 def _rule_for_louis(model: NormalFactorModel, rule: Rule, n_rows: int) -> Rule:
     is_noisy = rule.is_sampled and n_rows * len(rule) < _MIN_SAMPLED_POINTS
-    return model.rule(model.level + 1) if is_noisy else rule
+    return model.rule(model.order + 1) if is_noisy else rule
 
 
 def _adapted_derivatives(
     objective: NormalObjective, batch: NormalBatch
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """As `louis_derivatives`, but with the fit's own gradient, and weak directions differenced.
+    """Compute `louis_derivatives` on adapted nodes, but with the gradient that the fit used.
 
-    There the identity takes the difference of two nearly equal terms.
+    In a direction of weak curvature the identity subtracts two nearly equal terms, so there the
+    Hessian is corrected by differences of the gradient.
     """
     coordinates, gradient = objective.coordinates, _gradient(objective, batch)
     n_rows = sum(len(chunk.cells) for chunk in batch.chunks)
@@ -155,7 +162,7 @@ def _adapted_derivatives(
 
 @torch.no_grad()
 def _expected_batch(objective: NormalObjective, batch: NormalBatch) -> NormalBatch:
-    """Complete Gaussian rows that have the model's own moments.
+    """Make complete Gaussian rows that have the model's moments.
 
     Their Hessian is the expected information, which is customary for such tables. With gaps it
     would hold only if they were completely at random (Kenward and Molenberghs, 1998).
@@ -165,9 +172,8 @@ def _expected_batch(objective: NormalObjective, batch: NormalBatch) -> NormalBat
         size, (mean, covariance) = len(group.raw_loadings), joint_moments(group)
         cells = Cells.with_moments(mean[:size], covariance[:size, :size])
         share = sum(float(chunk.weights.sum()) for chunk in batch.chunks if chunk.group == number)
-        chunks.append(
-            Chunk(number, cells, mean.new_full((2 * size,), share / 2 / size), None, True)
-        )
+        weights = mean.new_full((2 * size,), share / 2 / size)
+        chunks.append(Chunk(number, cells, weights, None, True))
     return NormalBatch(chunks, batch.rule)
 
 
@@ -175,10 +181,7 @@ def _gradient_covariance(
     objective: NormalObjective, values: Tensor, weights: Tensor, directions: Tensor
 ) -> Tensor:
     """Σ_i (w_i / Σw)² s_i s_iᵀ, for the rows' scores s along each of ``directions``."""
-    total, shares = (
-        directions.new_zeros(directions.shape[1], directions.shape[1]),
-        weights / weights.sum(),
-    )
+    total, shares = directions.new_zeros(2 * directions.shape[1:]), weights / weights.sum()
     for rows in row_slices(len(values), len(total), LARGE_CHUNK_ELEMENTS):
         for chunk in objective.prepare_rows(values[rows], weights[rows]).chunks:
             base = objective.row_log_likelihoods(torch.zeros_like(directions[:, 0]), chunk)

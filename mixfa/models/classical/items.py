@@ -1,23 +1,17 @@
-"""One group's weights in the forms that item response theory and structural equations report."""
+"""One group's parameters in the forms that item response theory and structural equations report."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from mixfa.heads import DiscreteHead, GradedHead, Head
-from mixfa.heads.gaussian import GaussianHead
+from mixfa.heads import Head
 from mixfa.heads.normal import LOG_2PI
-from mixfa.heads.overrides import holds, level_log_probabilities
-from mixfa.heads.rates import RateHead
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.moments import (
-    conditional_moments,
-    expected_value,
-    moments_given_factors,
-)
+from mixfa.models.classical.moments import conditional_moments, moments_given_factors
 from mixfa.models.classical.rules import prior_rule
+from mixfa.models.classical.units import steps_of
 from mixfa.models.factor.axes import FactorMoments
 
 _MAX_CORRELATION = 0.9995
@@ -25,7 +19,7 @@ _DIFFERENCE, _N_DRAWS = 1e-4, 2000
 
 
 class Estimates(NamedTuple):
-    """All may share leading dimensions. What a head does not have is NaN."""
+    """The tensors may have common leading dimensions. What a head does not have is NaN."""
 
     loadings: Tensor  # (entries, factors), as ``GroupModel.loadings`` gives them
     slopes: Tensor  # (entries, factors), in the data's units after any transform
@@ -39,7 +33,7 @@ class Estimates(NamedTuple):
 
 
 def _normal_thresholds(head: Head, masses: Tensor) -> Tensor:
-    """Below each level, and so −∞ for a column's first."""
+    """Compute the normal quantile of the mass below each level. A column's first has −∞."""
     counts = torch.tensor(head.levels, device=masses.device)
     below = masses.cumsum(0) - masses
     below = below - below[counts.cumsum(0) - counts].repeat_interleave(counts)
@@ -47,33 +41,33 @@ def _normal_thresholds(head: Head, masses: Tensor) -> Tensor:
 
 
 def _has_latent_response(head: Head) -> bool:
-    """Whether its levels are the intervals of the predictor plus a noise of known variance."""
-    if isinstance(head, GaussianHead):
-        return type(head).log_prob is GaussianHead.log_prob
-    is_logit = isinstance(head, DiscreteHead) and max(head.levels) == 2
-    return (is_logit or isinstance(head, GradedHead)) and holds(type(head), "log_probabilities")
+    """Say whether its levels are intervals of the predictor plus a noise of known variance."""
+    return head.supports("latent_response") or (head.supports("softmax") and max(head.levels) == 2)
 
 
 def _one_entry_correlations(
     group: GroupModel, head: Head, deviation: Tensor, offset: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each column's latent response's correlation with its predictor, and any levels' thresholds.
+    """Correlate each column's latent response with its predictor, and find any levels' thresholds.
 
-    A head with no latent response gets Pearson's correlation, or for levels the polyserial one.
+    The predictor is normal, with mean ``offset`` and standard deviation ``deviation``. A head with
+    no latent response gets Pearson's correlation, or the polyserial one if it has levels.
     """
     closed_form = deviation / (deviation.square() + noise).sqrt()
     if head in group.gaussian:
         return closed_form, offset[:0]
     nodes, log_weights = prior_rule(1).tensors(offset)
-    predictor, weights = offset + nodes * deviation, log_weights.exp()
-    if not hasattr(head, "levels"):
+    predictor, node_masses = offset + nodes * deviation, log_weights.exp()
+    if not head.has_levels:
         first, second = conditional_moments(group, head, predictor)
-        variance = weights @ second - (weights @ first).square()
-        return weights @ (nodes * first) / variance.sqrt(), offset[:0]
-    thresholds = _normal_thresholds(head, weights @ level_log_probabilities(head, predictor).exp())
+        variance = node_masses @ second - (node_masses @ first).square()
+        return node_masses @ (nodes * first) / variance.sqrt(), offset[:0]
+    thresholds = _normal_thresholds(
+        head, node_masses @ head.level_log_probabilities(predictor).exp()
+    )
     if _has_latent_response(head):
         return closed_form, thresholds
-    covariance = weights @ (nodes * conditional_moments(group, head, predictor)[0])
+    covariance = node_masses @ (nodes * conditional_moments(group, head, predictor)[0])
     owner = torch.repeat_interleave(torch.tensor(head.levels, device=offset.device))
     densities = torch.zeros_like(offset).index_add(
         0, owner, (-0.5 * (thresholds**2 + LOG_2PI)).exp()
@@ -82,7 +76,7 @@ def _one_entry_correlations(
 
 
 def latent_moments(group: GroupModel) -> tuple[FactorMoments, Tensor]:
-    """The latent responses' covariances with the factors, and each level's threshold.
+    """Compute the latent responses' covariances with the factors, and each level's threshold.
 
     A categorical column has neither, so its rows are those of its indicators.
     """
@@ -91,25 +85,26 @@ def latent_moments(group: GroupModel) -> tuple[FactorMoments, Tensor]:
     for head, rows in zip(group.ordered, group.entries, strict=True):
         if head in group.softmax:
             nodes, log_weights = prior_rule(group.n_components).tensors(offset)
-            predictor, weights = torch.addmm(offset[rows], nodes, slopes[rows].T), log_weights.exp()
+            predictor, node_masses = (
+                torch.addmm(offset[rows], nodes, slopes[rows].T),
+                log_weights.exp(),
+            )
             first, second = conditional_moments(group, head, predictor)
-            variance = (weights @ second - (weights @ first).square()).clamp_min(1e-300)
-            cross.append(first.T * weights @ nodes / variance.sqrt()[:, None])
+            variance = (node_masses @ second - (node_masses @ first).square()).clamp_min(1e-300)
+            cross.append(first.T * node_masses @ nodes / variance.sqrt()[:, None])
             thresholds.append(offset.new_full((sum(head.levels),), torch.nan))
             continue
-        own = deviations[rows], offset[rows], noise[rows]
-        correlations, own_thresholds = _one_entry_correlations(group, head, *own)
+        response = deviations[rows], offset[rows], noise[rows]
+        correlations, quantiles = _one_entry_correlations(group, head, *response)
         cross.append(slopes[rows] * (correlations / deviations[rows])[:, None])
-        thresholds.append(own_thresholds)
-    root = group.root()
+        thresholds.append(quantiles)
+    root = group.prior.root()
     return FactorMoments(torch.cat(cross) @ root.T, root @ root.T), torch.cat(thresholds)
 
 
 def _steps(head: Head, like: Tensor) -> Tensor:
-    if isinstance(head, GradedHead):
-        return -head.thresholds()
-    if isinstance(head, DiscreteHead) and max(head.widths) == 1:
-        return (head.intercept - head.intercept.roll(1)) / (head.slope - head.slope.roll(1))
+    if head.parametrisation in ("logits", "cumulative") and max(head.widths) == 1:
+        return steps_of(head)
     return like.new_full((sum(head.levels),), torch.nan)
 
 
@@ -117,20 +112,21 @@ def estimates(group: GroupModel) -> Estimates:
     (moments, thresholds), slopes = latent_moments(group), group.slopes()
     units = torch.ones_like(slopes[:, 0])
     intercepts, variances = torch.full_like(slopes[:, :1].T.expand(2, -1), torch.nan).clone()
-    for head, rows in zip(group.ordered, group.entries, strict=True):
-        if isinstance(head, GaussianHead) and not hasattr(head, "levels"):
+    heads: list[Any] = group.ordered
+    for head, rows in zip(heads, group.entries, strict=True):
+        if head.parametrisation == "gaussian" and not head.has_levels:
             intercepts[rows], deviation = head.warped_normal(torch.zeros_like(head.centre))
             units[rows], variances[rows] = head.scale, deviation.square()
-        elif isinstance(head, RateHead):
+        elif head.parametrisation == "glm":
             intercepts[rows] = head.intercept
-        elif isinstance(head, DiscreteHead) and head.widths == list(head.levels):
+        elif head.parametrisation == "logits" and head.widths == list(head.levels):
             intercepts[rows] = torch.cat([x - x.mean() for x in head.intercept.split(head.levels)])
     steps = torch.cat([units[:0], *(_steps(head, units) for head in group.discrete)])
     return Estimates(
         group.loadings(),
         slopes * units[:, None],
         *moments,
-        group.mean.clone(),
+        group.prior.mean.clone(),
         intercepts,
         variances,
         steps,
@@ -140,48 +136,49 @@ def estimates(group: GroupModel) -> Estimates:
 
 @torch.no_grad()
 def standardised_differences(focal: GroupModel, reference: GroupModel) -> tuple[Tensor, Tensor]:
-    """For each entry, √E(d²) / s and E(d) / s over the focal group's factors.
+    """Compute for each entry √E(d²) / s and E(d) / s over the focal group's factors.
 
-    d is the difference of the two groups' E[entry | z], and s is the entry's deviation in the
-    focal group. The first is Nye and Drasgow's d_MACS.
+    d is the difference of the two groups' E[entry | z], and s is the entry's standard deviation
+    in the focal group. The first is Nye and Drasgow's d_MACS.
     """
-    nodes, log_weights = prior_rule(focal.n_components).tensors(focal.mean)
-    factors, weights = focal.mean + nodes @ focal.root().T, log_weights.exp()
+    nodes, log_weights = prior_rule(focal.n_components).tensors(focal.prior.mean)
+    factors, node_masses = focal.prior.unwhiten(nodes), log_weights.exp()
     first, second = moments_given_factors(focal, factors)
-    deviation = (weights @ second - (weights @ first).square()).clamp_min(1e-12).sqrt()
+    deviation = (node_masses @ second - (node_masses @ first).square()).clamp_min(1e-12).sqrt()
     difference = (first - moments_given_factors(reference, factors)[0]) / deviation
-    return (weights @ difference.square()).sqrt(), weights @ difference
+    return (node_masses @ difference.square()).sqrt(), node_masses @ difference
 
 
 def expected_values(group: GroupModel, factors: Tensor) -> Tensor:
-    """At (points, factors): the numbers' means in the data's units, then the levels' masses."""
+    """Compute at (points, factors) the numbers' means, followed by the levels' probabilities."""
     predictor, parts = factors @ group.slopes().T, []
     for head, rows in zip(group.continuous, group.entries, strict=False):
-        parts.append(expected_value(head, predictor[:, rows]))
+        parts.append(head.expected_value(predictor[:, rows]))
     if group.discrete:
         parts.append(group.level_log_probabilities(predictor, group.discrete).exp())
     return torch.cat(parts, 1)
 
 
 def column_information(group: GroupModel, factors: Tensor, direction: Tensor) -> Tensor:
-    """Each place's Fisher information about a move of z along ``direction``, (points, places).
+    """Compute each column's Fisher information about a move of z along ``direction``.
 
-    It is a sum over levels, 1 / noise for a Gaussian, and else a mean over seeded draws.
+    It is a sum over the levels of a discrete column, slope² / noise for a linear Gaussian, and a
+    mean over seeded draws for any other. The result has shape (points, places).
     """
     slopes, layout = group.slopes(), group.layout
     predictor, step, parts = factors @ slopes.T, _DIFFERENCE * slopes @ direction, []
     for head, rows in zip(group.continuous, group.entries, strict=False):
-        if head in group.gaussian and getattr(head, "linear", False):
+        if head in group.gaussian and head.linear:
             constant = (step[rows] / _DIFFERENCE).square() / group.noise_variances()[rows]
             parts.append(constant.expand(len(factors), -1))
             continue
-        generator, own = torch.Generator(slopes.device).manual_seed(0), []
+        generator, by_point = torch.Generator(slopes.device).manual_seed(0), []
         for point in predictor[:, rows]:
             at = point.expand(_N_DRAWS, -1)
             draws = head.sample(at, generator.manual_seed(0))
             change = head.log_prob(draws, at + step[rows]) - head.log_prob(draws, at - step[rows])
-            own.append((change / (2 * _DIFFERENCE)).square().mean(0))
-        parts.append(torch.stack(own))
+            by_point.append((change / (2 * _DIFFERENCE)).square().mean(0))
+        parts.append(torch.stack(by_point))
     if group.discrete:
         below, at, above = (
             group.level_log_probabilities(predictor + side * step, group.discrete)

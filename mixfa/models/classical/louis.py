@@ -19,11 +19,11 @@ from torch.nn.functional import embedding_bag, pad
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.integrals import shared_table
+from mixfa.models.classical.integrals import Integrand, shared_table
 from mixfa.models.classical.objective import Chunk, NormalBatch, NormalObjective
-from mixfa.models.classical.posterior import weighted_nodes
 from mixfa.models.classical.rules import Rule
 from mixfa.models.classical.terms import cell_log_probabilities
+from mixfa.models.integration.sample import WeightedSample
 from mixfa.utils.chunks import row_slices
 from mixfa_kernels.quadrature import total_log_marginal
 
@@ -32,9 +32,14 @@ _MAX_SCORES = 2**23
 
 
 class _Expectations(NamedTuple):
-    """One group's weighted sums over rows. Scores are by place and step, then common."""
+    """One group's weighted sums over its rows.
 
-    gradients: Tensor  # (1 + steps, weights): of EM's loss, at no step and then at each
+    A score lists each column's parameters, in the order of `Differences`, and then the common ones.
+    ``gradients`` is that of minus the expected complete-data log-likelihood, at the estimate and at
+    each perturbed point.
+    """
+
+    gradients: Tensor  # (1 + steps, parameters)
     covariance: Tensor  # Σ_i w_i Cov(∇ℓ_i)
     outer: Tensor  # Σ_i w_i² E(∇ℓ_i) E(∇ℓ_i)ᵀ
 
@@ -42,9 +47,9 @@ class _Expectations(NamedTuple):
 def louis_derivatives(
     objective: NormalObjective, batch: NormalBatch
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """At the point 0: the loss's gradient and Hessian, and Σ w² s sᵀ of the rows' scores s."""
+    """Compute the loss's gradient and Hessian at the point 0, and Σ w² s sᵀ of the scores s."""
     coordinates = objective.coordinates
-    differences = Differences.of(coordinates.index, coordinates.model.n_columns)
+    differences = Differences.of(coordinates.free, coordinates.model.n_columns)
     places = coordinates.model.layout.columns
     # The order in which a row's scores are laid out. The padding has no effect on any point.
     order = torch.cat([differences.owned[places].flatten(), differences.common])
@@ -68,7 +73,7 @@ def _on_lattice(
     chunks: list[Chunk],
     differences: Differences,
 ) -> _Expectations:
-    """All rows read one table, so that is what is differenced."""
+    """All rows read one table of log-probabilities, so only that table needs differences."""
 
     def evaluate(group: GroupModel) -> tuple[Tensor, Tensor]:
         return shared_table(group, rule), objective.penalty(number, group)
@@ -76,12 +81,12 @@ def _on_lattice(
     call, origin = partial(objective.coordinates.call, number), objective.coordinates.origin[number]
     tables, gradients, counts = [], [], None
     for step in pad(differences.steps(), (0, 0, 1, 0)):
-        weights = (origin + step).requires_grad_()
-        table, penalty = call(weights, evaluate)
+        parameters = (origin + step).requires_grad_()
+        table, penalty = call(parameters, evaluate)
         if counts is None:
             total = sum(total_log_marginal(c.cells.slots, table, c.weights)[0] for c in chunks)
             (counts,) = torch.autograd.grad(total, table)  # type: ignore[arg-type]
-        gradients += torch.autograd.grad(penalty - (counts * table).sum(), weights)
+        gradients += torch.autograd.grad(penalty - (counts * table).sum(), parameters)
         tables.append(table.detach())
     moments = _score_moments(torch.stack(tables), chunks, differences.width)
     return _Expectations(torch.stack(gradients), *moments)
@@ -95,36 +100,36 @@ def _on_adapted_nodes(
     chunks: list[Chunk],
     differences: Differences,
 ) -> _Expectations:
-    """Each row's nodes and their posterior weights stay as they are at no step."""
+    """Each row keeps the nodes and the posterior that it has at the estimate."""
     coordinates, width = objective.coordinates, differences.width
     call, group = partial(coordinates.call, number), coordinates.model.groups[number]
-    origin, n_own = coordinates.origin[number], len(group.layout.columns) * width
+    origin, n_places = coordinates.origin[number], len(group.layout.columns)
     moved = (origin + pad(differences.steps(), (0, 0, 1, 0))).requires_grad_()
-    for weights in moved:
-        call(weights, partial(objective.penalty, number)).backward()
-    size = n_own + len(differences.common)
+    for parameters in moved:
+        call(parameters, partial(objective.penalty, number)).backward()
+    size = n_places * width + len(differences.common)
     covariance, outer = origin.new_zeros(2, size, size)
     for chunk in chunks:
         for rows in row_slices(len(chunk.cells), size * len(rule), _MAX_SCORES):
             values, row_weights = chunk.cells.values[rows], chunk.weights[rows, None]
             with torch.no_grad():  # a head may have parameters that are not fitted
                 cells = Cells.prepare(group, values)
-                place_nodes = partial(weighted_nodes, cells=cells, rule=rule)
-                (centre, scale, _), nodes, posterior = call(origin, place_nodes)
+                sample = call(origin, partial(_place_nodes, cells, rule))
+            centre, scale, posterior = sample.laplace.centre, sample.laplace.scale, sample.weights()
             masses = row_weights * posterior
             evaluate = partial(
-                cell_log_probabilities, cells=cells, centre=centre, scale=scale, nodes=nodes
+                cell_log_probabilities, cells=cells, centre=centre, scale=scale, nodes=sample.nodes
             )
             changes = torch.empty(size, *posterior.shape, dtype=torch.float32)
-            for step, weights in enumerate(moved, -1):
-                logs = call(weights, evaluate)
+            for step, parameters in enumerate(moved, -1):
+                logs = call(parameters, evaluate)
                 logs.backward((-masses).expand_as(logs))
                 if step < 0:
                     base = logs.detach()
                 elif step < width:
-                    changes[step:n_own:width] = logs.detach() - base
+                    changes[step : n_places * width : width] = (logs.detach() - base)[:n_places]
                 else:
-                    changes[n_own + step - width] = (logs.detach() - base).sum(0)
+                    changes[(n_places - 1) * width + step] = (logs.detach() - base).sum(0)
             means = (changes * posterior.float()).sum(2, keepdim=True)
             scores = changes.sub_(means).mul_(masses.sqrt().float() / DIFFERENCE).flatten(1)
             means = (means * row_weights / DIFFERENCE).flatten(1)
@@ -134,8 +139,12 @@ def _on_adapted_nodes(
     return _Expectations(moved.grad, covariance, outer)
 
 
+def _place_nodes(cells: Cells, rule: Rule, group: GroupModel) -> WeightedSample:
+    return Integrand(group, cells).sample(rule)
+
+
 def _complete_information(gradients: Tensor, n_places: int, width: int) -> Tensor:
-    """A block for each column, bordered by the common weights."""
+    """Assemble −E ∇²ℓ, which has a block for each column, bordered by the common parameters."""
     slopes, size = (gradients[1:] - gradients[0]) / DIFFERENCE, n_places * width
     hessian = slopes.new_zeros(slopes.shape[1], slopes.shape[1])
     hessian[:size, :size] = torch.block_diag(*slopes[:width, :size].split(width, 1))
@@ -144,12 +153,12 @@ def _complete_information(gradients: Tensor, n_places: int, width: int) -> Tenso
 
 
 def _score_moments(tables: Tensor, chunks: list[Chunk], width: int) -> tuple[Tensor, Tensor]:
-    """The last two `_Expectations`, from the lattice's table at no step and at each."""
+    """Compute the last two `_Expectations` from the lattice's tables at each perturbed point."""
     tables = pad(tables, (0, 0, 1, 0))  # a line of zeros for the gaps
     n_nodes = tables.shape[2]
     # Single precision is twice as fast, and centred scores lose nothing to cancellation.
     slopes = ((tables[1:] - tables[0]) / DIFFERENCE).flatten(1).T.float()
-    own, common = slopes[:, :width].contiguous(), slopes[:, width:].contiguous()
+    by_cell, common = slopes[:, :width].contiguous(), slopes[:, width:].contiguous()
     size = (chunks[0].cells.slots.shape[1] - 1) * width + common.shape[1]
     covariance, outer = tables.new_zeros(2, size, size)
     for chunk in chunks:
@@ -161,7 +170,7 @@ def _score_moments(tables: Tensor, chunks: list[Chunk], width: int) -> tuple[Ten
                 row, node = (posterior[part] > _NEGLIGIBLE).nonzero(as_tuple=True)
                 shares = posterior[part][row, node]
                 cells = (lines[part, :-1] * n_nodes)[row] + node[:, None].int()
-                scores = own.index_select(0, cells.flatten()).view(len(row), -1)
+                scores = by_cell.index_select(0, cells.flatten()).view(len(row), -1)
                 if common.shape[1]:
                     scores = torch.cat([scores, embedding_bag(cells, common, mode="sum")], 1)
                 starts = torch.searchsorted(row, torch.arange(len(lines[part])))

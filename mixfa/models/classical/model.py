@@ -3,22 +3,25 @@
 import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.heads import Head
-from mixfa.heads.levels import draw_level, level_proportions
+from mixfa.heads.blocks import draw_level
+from mixfa.heads.levels import level_proportions
 from mixfa.models.classical import posterior, rules
 from mixfa.models.classical.cells import Cells
-from mixfa.models.classical.constraints import WeightIndex, correlated_factors
 from mixfa.models.classical.coverage import Lacking, unlinked_groups
+from mixfa.models.classical.free import NOTHING_FROZEN, FreeParameters, Frozen
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import log_likelihoods, narrowest_posterior
 from mixfa.models.classical.items import latent_moments
-from mixfa.models.classical.moments import error_variances, joint_moments, margins, moment_rule
-from mixfa.models.classical.rules import FIT_LEVEL, Rule
+from mixfa.models.classical.moments import error_variances, joint_moments, margins
+from mixfa.models.classical.rules import FIT_ORDER, Rule
+from mixfa.models.classical.specification import Specification
+from mixfa.models.classical.table import Kind, ParameterTable
 from mixfa.models.classical.terms import elements_per_row
 from mixfa.models.correlations import PairMoments, covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
@@ -31,56 +34,59 @@ class NormalFactorModel(nn.Module):
     """p(row | group g) = ∫ N(z | m_g, Σ_g) Π_j p_g(cell_j | (Λ_g z)_j) dz.
 
     Methods take the encoded table ``values`` of shape (rows, columns), with NaN in gaps. The first
-    group is the reference, whose factors have mean 0 and variance 1. ``heads``, ``raw_loadings``
-    and `loadings` are its own.
+    group is the reference, so ``heads``, ``raw_loadings`` and `loadings` are that group's.
 
     Parameters
     ----------
     heads : mapping of str to Head
-        Between them they cover each column but the groups' once.
+        Between them they cover each modelled column once.
     n_components : int
-    pattern : sequence of sequence of int, optional
-        For each factor, the columns that may load on it. By default all may.
+    specification : Specification, optional
+        What writes ``table``, the table of parameters. By default the model is exploratory. Each
+        group stores a copy of every parameter, even of those that are tied.
     group_column : int, optional
         The column that has each row's group. A row in which it is missing gets their mixture.
     n_groups : int
-    invariance : {"configural", "metric", "scalar"}
-        What a fit holds equal between the groups. Each still has a copy of every weight.
-    level : int
-        The precision of the quadrature that the fit used. Results take the next level.
+    covariates : sequence of int
+        The columns on which the factors' mean depends, as `FactorPrior` describes.
+    order : int
+        The order of the quadrature that the fit used. Results take the next one.
     lacking : pair of lists
-        The fields of `Lacking`. Those weights are not fitted, but borrowed from another group.
+        The fields of `Lacking`. Those parameters are not fitted, but borrowed from another group.
     """
 
     equal_norms = False
-    may_load: Tensor  # (entries, factors)
-    may_correlate: Tensor  # (factors, factors)
     group_shares: Tensor
 
     def __init__(
         self,
         heads: Mapping[str, Head],
         n_components: int,
-        pattern: Sequence[Sequence[int]] | None = None,
+        specification: Specification | None = None,
         group_column: int | None = None,
         n_groups: int = 1,
-        invariance: str = "configural",
-        level: int = FIT_LEVEL,
+        covariates: Sequence[int] = (),
+        order: int = FIT_ORDER,
         lacking: Sequence[Sequence[Sequence[int]]] = (),
     ) -> None:
         super().__init__()
-        first = GroupModel(heads, n_components)
+        first = GroupModel(heads, n_components, covariates)
         self.group_models = nn.ModuleList([first, *map(copy.deepcopy, [first] * (n_groups - 1))])
-        self.n_components, self.pattern, self.group_column = n_components, pattern, group_column
-        self.invariance, self.level, self.lacking = invariance, level, Lacking(*lacking)
-
-        columns = first.layout.columns[first.layout.entry_place]
-        listed = [torch.isin(columns, torch.tensor(own)) for own in pattern or [columns.tolist()]]
-        may_load = torch.stack(listed, 1).expand(-1, n_components).clone()
-        self.register_buffer("may_load", may_load, persistent=False)
-        self.register_buffer("may_correlate", correlated_factors(may_load), persistent=False)
-        self.register_buffer("group_shares", first.mean.new_full((n_groups,), 1 / n_groups))
+        self.n_components, self.group_column = n_components, group_column
+        self.covariates, self.order, self.lacking = list(covariates), order, Lacking(*lacking)
+        self.specification = specification or Specification()
+        self._blank_table = ParameterTable.blank(first, n_groups)
+        self.table = self.specification.write(self._blank_table)
+        self.register_buffer("group_shares", first.prior.mean.new_full((n_groups,), 1 / n_groups))
         self._moments: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def copy_for(self, values: Tensor, specification: Specification | None = None) -> Self:
+        """Copy the model to the CPU, to be fitted to these rows, perhaps under new constraints."""
+        model = copy.deepcopy(self).cpu()
+        model.lacking = model.lacking_in(values)
+        if specification is not None:
+            model.specification, model.table = specification, specification.write(self._blank_table)
+        return model
 
     @property
     def groups(self) -> list[GroupModel]:
@@ -100,51 +106,57 @@ class NormalFactorModel(nn.Module):
 
     @property
     def n_columns(self) -> int:
-        return len(self.layout.columns) + (self.group_column is not None)
+        return len(self.layout.columns) + (self.group_column is not None) + len(self.covariates)
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether every column is, after its transform."""
+        """Whether every column is Gaussian after its transform."""
         return len(self.groups[0].gaussian) == len(self.groups[0].ordered)
 
     @property
-    def general_factor(self) -> int | None:
-        """In a bifactor pattern, the factor on which every column loads."""
-        found = (self.may_load.all(0) & ~self.may_correlate.any(0)).nonzero()
-        return int(found[0]) if len(found) and self.n_components > 1 else None
+    def may_load(self) -> Tensor:
+        """Marks the slopes that are not fixed at zero, with shape (entries, factors)."""
+        return self.table.pattern.may_load.to(self.group_shares.device)
 
     def loadings(self) -> Tensor:
-        """The slopes of the predictor; in noise deviations for the columns that have them."""
+        """Return the first group's `GroupModel.loadings`."""
         return self.groups[0].loadings()
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised continuous columns, and the discrete ones."""
+        """Return the standardised continuous columns, and the discrete ones."""
         return self.groups[0].split(values)
 
+    def free_parameters(self, frozen: Frozen = NOTHING_FROZEN) -> FreeParameters:
+        return FreeParameters.of(self.table, self.answered(), self.unmeasured_factors(), frozen)
+
     def n_free_parameters(self) -> int:
-        return WeightIndex.of(self).n_identified
+        return self.free_parameters().n_identified
 
     def answered(self) -> tuple[Tensor, Tensor]:
-        """Where a group has answers, and where they vary, each (groups, columns), on the CPU."""
+        """Mark where a group has answers, and where they vary, as (groups, columns) on the CPU."""
         return self.lacking.masks(len(self.groups), self.n_columns)
 
+    def varying_entries(self) -> Tensor:
+        """Mark the entries whose answers vary, with shape (groups, entries), on the CPU."""
+        return self.answered()[1][:, self.layout.columns[self.layout.entry_place].cpu()]
+
     def unmeasured_factors(self) -> Tensor:
-        """A mask of (groups, factors), on the CPU: those of which a group has no column."""
-        varies = self.answered()[1][:, self.layout.columns[self.layout.entry_place].cpu()]
-        return varies.double() @ self.may_load.cpu().double() == 0
+        """Mark the factors of which a group has no column, as (groups, factors) on the CPU."""
+        return self.varying_entries().double() @ self.table.pattern.may_load.double() == 0
 
     def lacking_in(self, values: Tensor) -> Lacking:
-        """What the groups lack in these rows."""
+        """Find the columns that each group lacks in these rows."""
         return Lacking.of(values, self.group_column, len(self.groups))
 
     def unlinked_groups(self, released: Collection[int] = ()) -> list[int]:
-        """The groups that the columns, but for ``released``, cannot put on the first's scale."""
-        columns = self.layout.columns[self.layout.entry_place]
-        return unlinked_groups(self.may_load, columns, self.answered()[1], released)
+        """List the groups that the columns not ``released`` cannot put on the first's scale."""
+        columns = self.layout.columns[self.layout.entry_place].cpu()
+        is_anchor = ~torch.isin(columns, torch.tensor(list(released)))
+        return unlinked_groups(self.table.pattern.may_load, self.varying_entries(), is_anchor)
 
     @torch.no_grad()
     def uniquenesses(self) -> Tensor:
-        """For each place, the least share of noise in its latent response in any group."""
+        """Compute for each place the least proportion of noise that any group's response has."""
         ratios = (g.whitened()[0] * g.noise_variances().rsqrt()[:, None] for g in self.groups)
         squares = self.layout.squared_norms(torch.stack(list(ratios)))[..., 0]
         varies = self.answered()[1].to(squares.device)[:, self.layout.columns]
@@ -152,7 +164,7 @@ class NormalFactorModel(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, weights: Tensor) -> None:
-        """On the pooled rows, so that the groups' columns are on one scale."""
+        """Calibrate the heads on the pooled rows, so that the groups' columns are on one scale."""
         for head in self.groups[0].ordered:
             head.calibrate(values[:, head.columns], weights)
         self.copy_reference()
@@ -161,51 +173,55 @@ class NormalFactorModel(nn.Module):
             self.group_shares = level_proportions(labels, weights, [len(self.groups)])
 
     def copy_reference(self) -> None:
-        """Give every group the first one's weights."""
+        """Give every group the first one's parameters."""
         for group in self.groups[1:]:
             group.load_state_dict(self.groups[0].state_dict())
 
     @torch.no_grad()
     def canonicalise(self) -> None:
-        """Fix the factors' signs, and without a pattern turn them to principal axes.
+        """Fix the factors' signs, and rotate an exploratory model to its principal axes.
 
-        Groups with loadings of their own are turned to agree with the first. No likelihood changes.
+        Groups that have separate loadings are rotated to agree with the first. No likelihood
+        changes, but the factors must be standard in the sense of `has_standard_factors`.
         """
-        reference, loadings = self.groups[0], self.loadings()
+        loadings, is_exploratory = self.loadings(), self.table.is_exploratory
         axes = torch.eye(self.n_components).to(loadings)
-        if self.pattern is None:
+        if is_exploratory:
             axes = torch.linalg.eigh(loadings.T @ loadings).eigenvectors.flip(1)
         standardised = self.factor_moments().standardised(axes)[0] * self.may_load
-        axes = axes * self.layout.factor_signs(standardised, self.pattern)
-        target = loadings @ axes
-        for group in self.groups:
-            if group is not reference and self.invariance == "configural":
+        axes = axes * self.layout.factor_signs(standardised, self.specification.pattern)
+        target, shares_slopes = loadings @ axes, self.table.shares(Kind.SLOPE)
+        for number, group in enumerate(self.groups):
+            if number and not shares_slopes:
                 products = group.loadings().T @ target
                 signs = torch.where(products.diagonal() < 0, -1.0, 1.0).to(target).diag()
-                group.rotate(nearest_orthogonal(products) if self.pattern is None else signs)
+                group.change_axes(nearest_orthogonal(products) if is_exploratory else signs)
             else:
-                group.rotate(axes)
+                group.change_axes(axes)
 
-    def rule(self, level: int | None = None) -> Rule:
-        """The quadrature for the likelihood: a lattice if that costs least, else adaptive."""
-        level, first = self.level + 1 if level is None else level, self.groups[0]
-        if not first.continuous and self.n_components <= 3:
+    def rule(self, order: int | None = None) -> Rule:
+        """Choose the quadrature: a shared lattice if that costs least, or else adaptive nodes."""
+        order, first = self.order + 1 if order is None else order, self.groups[0]
+        # All rows share a lattice's weights, so their prior must be the same.
+        if not (first.continuous or self.covariates) and self.n_components <= 3:
             deviation = min(map(narrowest_posterior, self.groups))
             n_levels = sum(self.layout.levels)
-            if shared := rules.shared_rule(self.n_components, level, deviation, n_levels):
+            if shared := rules.shared_rule(self.n_components, order, deviation, n_levels):
                 return shared
-        return self._adaptive_rule(level)
+        return self._adaptive_rule(order)
 
-    def _adaptive_rule(self, level: int) -> Rule:
-        exact = moment_rule(self.groups[0])
-        return exact if exact.is_exact else rules.adaptive_rule(self.n_components, level)
+    def _adaptive_rule(self, order: int) -> Rule:
+        rank = self.n_components
+        return (
+            rules.axis_rule(rank) if self.groups[0].is_linear else rules.adaptive_rule(rank, order)
+        )
 
     def row_size(self, rule: Rule) -> int:
-        """The elements that one row's likelihood takes, which sets the size of a chunk."""
+        """Count the tensor elements that one row's likelihood takes, to set the size of a chunk."""
         return self.n_columns if rule.is_shared else elements_per_row(self.groups[0], len(rule))
 
     def seconds(self, rule: Rule, n_rows: int) -> float:
-        """Roughly, for one gradient. It is computed and not timed, so that a fit is repeatable."""
+        """Estimate the time of one gradient. It counts operations, so that a fit is repeatable."""
         size, rank = len(self.raw_loadings), self.n_components
         if rule.is_shared:
             return 1e-3 * len(self.groups) + 1e-10 * n_rows * len(rule) * (size + 10)
@@ -223,7 +239,7 @@ class NormalFactorModel(nn.Module):
         return self._log_joint(values, rule or self.rule()).logsumexp(1)
 
     def group_of(self, values: Tensor) -> Tensor:
-        """Each row's group, or NaN."""
+        """Return each row's group, or NaN where that is missing."""
         column = self.group_column
         return values.new_zeros(len(values)) if column is None else values[:, column]
 
@@ -251,16 +267,15 @@ class NormalFactorModel(nn.Module):
         return known.index_put((rows,), self._log_joint(values[rows], self.rule()).softmax(1))
 
     def _factor_moments(self, values: Tensor, axes: Tensor | None = None) -> Tensor:
-        """E[z | row], or given ``axes`` the posterior deviations of z @ axes."""
-        rule, rank = self._adaptive_rule(self.level + 1), self.n_components
+        """Compute E[z | row], or with ``axes`` the posterior standard deviations of z @ axes."""
+        rule, rank = self._adaptive_rule(self.order + 1), self.n_components
 
         def of_chunk(part: Tensor) -> Tensor:
             total, memberships = part.new_zeros(len(part), rank, 1 + rank), self._memberships(part)
             for group, shares in zip(self.groups, memberships.T, strict=True):
                 (rows,) = (shares > 0).nonzero(as_tuple=True)
-                mean, covariance = posterior.factor_moments(group, part[rows], rule).split(
-                    [1, rank], 2
-                )
+                moments = posterior.factor_moments(group, part[rows], rule)
+                mean, covariance = moments.split([1, rank], 2)
                 raw = torch.cat([mean, covariance + mean @ mean.mT], 2)
                 total = total.index_add(0, rows, shares[rows, None, None] * raw)
             mean, second = total.split([1, rank], 2)
@@ -276,7 +291,7 @@ class NormalFactorModel(nn.Module):
 
     @torch.no_grad()
     def score_deviations(self, values: Tensor, axes: Tensor) -> Tensor:
-        """The posterior standard deviation of each of the factors ``z @ axes``, for each row."""
+        """Compute each row's posterior standard deviations of the factors ``z @ axes``."""
         return self._factor_moments(values, axes)
 
     def _fill_by_group(
@@ -303,7 +318,7 @@ class NormalFactorModel(nn.Module):
     @torch.no_grad()
     def impute(self, values: Tensor) -> Tensor:
         """Fill each gap with its posterior mean, median or mode, within the likeliest group."""
-        rule, labels = self._adaptive_rule(self.level), self._memberships(values).argmax(1)
+        rule, labels = self._adaptive_rule(self.order), self._memberships(values).argmax(1)
         fill = partial(posterior.impute, rule=rule)
         return self._fill_by_group(values, labels, fill, len(rule))[:, 0]
 
@@ -311,7 +326,7 @@ class NormalFactorModel(nn.Module):
     def impute_draws(
         self, values: Tensor, count: int, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Joint draws of each row's gaps, of shape (count, rows, columns)."""
+        """Draw each row's gaps jointly. The result has shape (count, rows, columns)."""
         memberships, draws = self._memberships(values), []
         # A missing group is drawn anew each time. Otherwise all draws share the rows' modes.
         for size in [1] * count if self.group_of(values).isnan().any() else [count]:
@@ -331,7 +346,7 @@ class NormalFactorModel(nn.Module):
         return self._fill_by_group(empty, labels, fill, 1)[:, 0]
 
     def decode(self, factors: Tensor) -> Tensor:
-        """Each head's best guess at its cells in the first group, given the factors."""
+        """Give each head's best guess at its cells in the first group, for given factors."""
         group = self.groups[0]
 
         def of_chunk(part: Tensor) -> Tensor:
@@ -344,13 +359,16 @@ class NormalFactorModel(nn.Module):
 
     @torch.no_grad()
     def implied_means(self) -> tuple[Tensor, Tensor]:
-        """The continuous columns' means and each level's probability, over all the groups."""
+        """Compute the continuous columns' means and each level's probability, over all groups."""
         means, masses = zip(*map(margins, self.groups), strict=True)
         return self.group_shares @ torch.stack(means), self.group_shares @ torch.stack(masses)
 
     @torch.no_grad()
     def implied_covariance(self, shares: Tensor | None = None) -> Tensor:
-        """Of the entries and then the factors, over groups in these or the fitted proportions."""
+        """Compute the covariance of the entries followed by the factors.
+
+        The groups are mixed in the proportions ``shares``, which by default are the fitted ones.
+        """
         shares = self.group_shares if shares is None else shares
         means, within = self._group_moments()
         between = means - shares @ means
@@ -358,7 +376,7 @@ class NormalFactorModel(nn.Module):
 
     @torch.no_grad()
     def pairwise_correlation(self, shares: Tensor, is_answered: Tensor) -> Tensor:
-        """Of the entries, each pair over the groups that have both, given a `Coverage`."""
+        """Correlate each pair of entries over the groups that have both, given a `Coverage`."""
         size, moments = len(self.raw_loadings), PairMoments(len(self.raw_loadings), shares)
         has_entry = is_answered[:, self.layout.columns[self.layout.entry_place]]
         for share, has, mean, within in zip(shares, has_entry, *self._group_moments(), strict=True):
@@ -371,8 +389,8 @@ class NormalFactorModel(nn.Module):
         return moments.correlation()[0]
 
     def _group_moments(self) -> tuple[Tensor, Tensor]:
-        """Each group's `joint_moments`. A wide table's take seconds, and most results need them."""
-        key = torch.cat([weight.flatten() for weight in self.state_dict().values()]).cpu()
+        """Stack the groups' `joint_moments`, with a cache, as a wide table makes them slow."""
+        key = torch.cat([tensor.flatten() for tensor in self.state_dict().values()]).cpu()
         if self._moments is None or not torch.equal(self._moments[0], key):
             means, within = map(torch.stack, zip(*map(joint_moments, self.groups), strict=True))
             self._moments = key, means, within
@@ -381,7 +399,7 @@ class NormalFactorModel(nn.Module):
 
     @torch.no_grad()
     def error_variances(self, shares: Tensor | None = None) -> Tensor:
-        """E Var(entry | z, group), of shape (entries,), with ``shares`` as above."""
+        """Compute E Var(entry | z, group), with ``shares`` as in `implied_covariance`."""
         shares = self.group_shares if shares is None else shares
         return shares @ torch.stack([error_variances(group) for group in self.groups])
 
@@ -391,5 +409,5 @@ class NormalFactorModel(nn.Module):
 
     @torch.no_grad()
     def factor_moments(self) -> FactorMoments:
-        """What the standardised loadings need: those of the first group's latent responses."""
+        """Compute the moments of the first group's latent responses and factors."""
         return latent_moments(self.groups[0])[0]

@@ -1,4 +1,4 @@
-"""The moments that one group's weights imply for the entries of a table.
+"""The moments that one group's parameters imply for the entries of a table.
 
 An entry is a standardised number, a level's position or a categorical level's indicator, as in
 ``EntryTable``.
@@ -13,11 +13,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from mixfa.heads import Head
-from mixfa.heads.overrides import holds, level_log_probabilities
-from mixfa.heads.rates import RateHead
-from mixfa.models.classical.group import GroupModel, standardised
-from mixfa.models.classical.rules import Rule, cross, prior_rule
-from mixfa.models.factor.layout import wiring
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.rules import Rule, axis_rule, prior_rule
 from mixfa.utils.chunks import row_slices
 
 _N_DRAWS = 64
@@ -25,20 +22,14 @@ _NOISE = ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)
 _NOISE /= _NOISE.std()
 
 
-def expected_value(head: Any, predictor: Tensor) -> Tensor:
-    """E[x | predictor] in the data's units, or the head's best guess if it has no mean."""
-    return head.mean(predictor) if holds(type(head), "mean") else head.predict(predictor)
-
-
 def conditional_moments(group: GroupModel, head: Head, predictor: Tensor) -> tuple[Tensor, Tensor]:
     """E[entry | predictor] and E[entry² | predictor], for one head's (points, entries)."""
-    if hasattr(head, "levels"):
-        entry, slope = (part.to(predictor.device) for part in wiring(head))
-        masses, zeros = level_log_probabilities(head, predictor).exp(), torch.zeros_like(predictor)
-        return zeros.index_add(1, entry, masses * slope), zeros.index_add(
-            1, entry, masses * slope**2
-        )
-    gaussian = next((own for own in group.gaussian if own is head), None)
+    if head.has_levels:
+        entry, slope = (part.to(predictor.device) for part in head.level_wiring())
+        masses, zeros = head.level_log_probabilities(predictor).exp(), torch.zeros_like(predictor)
+        first = zeros.index_add(1, entry, masses * slope)
+        return first, zeros.index_add(1, entry, masses * slope**2)
+    gaussian: Any = head if head in group.gaussian else None
     if gaussian is not None and gaussian.linear:
         mean = gaussian.intercept + predictor
         return mean, mean.square() + gaussian.log_noise_variance.exp()
@@ -48,9 +39,9 @@ def conditional_moments(group: GroupModel, head: Head, predictor: Tensor) -> tup
     else:
         generator = torch.Generator(predictor.device).manual_seed(0)
         draws = head.sample(predictor.expand(_N_DRAWS, -1, -1), generator)
-    draws = standardised(head, draws)
-    has_mean = isinstance(head, RateHead) and holds(type(head), "mean")
-    mean = expected_value(head, predictor) if has_mean else draws.mean(0)
+    draws = head.standardise(draws)
+    has_mean = head.parametrisation == "glm" and head.supports("mean")
+    mean = head.expected_value(predictor) if has_mean else draws.mean(0)
     return mean, (draws - mean).square().mean(0) + mean.square()
 
 
@@ -61,36 +52,35 @@ def moments_given_factors(group: GroupModel, factors: Tensor) -> tuple[Tensor, T
     return torch.cat([x for x, _ in parts], 1), torch.cat([x for _, x in parts], 1)
 
 
-def moment_rule(group: GroupModel) -> Rule:
-    is_linear = len(group.gaussian) == len(group.ordered) and all(h.linear for h in group.gaussian)
-    return cross(group.n_components) if is_linear else prior_rule(group.n_components)
+def _moment_rule(group: GroupModel) -> Rule:
+    return (axis_rule if group.is_linear else prior_rule)(group.n_components)
 
 
 def _over_prior(group: GroupModel) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-    """For chunks of a rule's nodes: their weights, z, E[entry | z] and E[entry² | z]."""
-    nodes, log_weights = moment_rule(group).tensors(group.mean)
+    """Yield chunks of the prior's nodes: their masses, z, E[entry | z] and E[entry² | z]."""
+    nodes, log_weights = _moment_rule(group).tensors(group.prior.mean)
     per_node = sum(group.layout.levels) + _N_DRAWS * group.layout.n_continuous
     for rows in row_slices(len(nodes), per_node):
-        factors = group.mean + nodes[rows] @ group.root().T
+        factors = group.prior.unwhiten(nodes[rows])
         yield log_weights[rows].exp(), factors, *moments_given_factors(group, factors)
 
 
 def error_variances(group: GroupModel) -> Tensor:
     """E Var(entry | z), of shape (entries,)."""
-    parts = [weights @ (second - first**2) for weights, _, first, second in _over_prior(group)]
+    parts = [masses @ (second - first**2) for masses, _, first, second in _over_prior(group)]
     return torch.stack(parts).sum(0)
 
 
 def joint_moments(group: GroupModel) -> tuple[Tensor, Tensor]:
-    """The mean and the covariance of the entries followed by the factors z."""
-    like, (size, rank) = group.mean, group.raw_loadings.shape
+    """Compute the mean and the covariance of the entries followed by the factors z."""
+    like, (size, rank) = group.prior.mean, group.raw_loadings.shape
     mean, products = like.new_zeros(size + rank), like.new_zeros(size + rank, size + rank)
     squares = like.new_zeros(size)
-    for weights, factors, first, second in _over_prior(group):
+    for masses, factors, first, second in _over_prior(group):
         first = torch.cat([first, factors], 1)
-        mean, products = mean + weights @ first, products + first.T * weights @ first
-        squares = squares + weights @ second
-    # Columns are independent given z. Within one, at most one entry is not zero.
+        mean, products = mean + masses @ first, products + first.T * masses @ first
+        squares = squares + masses @ second
+    # Columns are independent given z. Within a column, at most one entry is nonzero at a time.
     place = group.layout.entry_place
     products[:size, :size] = torch.where(
         place[:, None] == place, squares.diag(), products[:size, :size]
@@ -99,14 +89,14 @@ def joint_moments(group: GroupModel) -> tuple[Tensor, Tensor]:
 
 
 def margins(group: GroupModel) -> tuple[Tensor, Tensor]:
-    """The means of the columns of numbers in the data's units, and each level's probability."""
+    """Compute the numeric columns' means in the data's units, and each level's probability."""
     slopes, offset = group.whitened()
-    nodes, log_weights = moment_rule(group).tensors(slopes)
+    nodes, log_weights = _moment_rule(group).tensors(slopes)
     means, masses = [offset[:0]], [offset[:0]]
     for head, entries in zip(group.ordered, group.entries, strict=True):
         predictor = torch.addmm(offset[entries], nodes, slopes[entries].T)
-        if hasattr(head, "levels"):
-            masses.append(log_weights.exp() @ level_log_probabilities(head, predictor).exp())
+        if head.has_levels:
+            masses.append(log_weights.exp() @ head.level_log_probabilities(predictor).exp())
         else:
-            means.append(log_weights.exp() @ expected_value(head, predictor))
+            means.append(log_weights.exp() @ head.expected_value(predictor))
     return torch.cat(means), torch.cat(masses)

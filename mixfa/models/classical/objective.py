@@ -16,17 +16,18 @@ from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import log_likelihoods, total_log_likelihood
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.rules import Rule
-from mixfa.models.conjugate.coordinates import CONTINUOUS_FLOOR, DISCRETE_FLOOR
+from mixfa.models.factor.layout import CONTINUOUS_FLOOR, DISCRETE_FLOOR
 from mixfa.models.objective import Objective, Refits
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import merge_equal_rows
 
 _BARRIER = 10.0
-EXPLOITED_ERROR = 0.05  # a rule that is this much too high per row has led the optimiser astray
+# An optimum is rejected if its rule overestimates the log-likelihood per row by more than this.
+EXPLOITED_ERROR = 0.05
 
 
 class Floors(NamedTuple):
-    """The uniquenesses under which a barrier acts."""
+    """The uniquenesses below which a barrier is added to the loss."""
 
     continuous: float = CONTINUOUS_FLOOR
     discrete: float = DISCRETE_FLOOR
@@ -39,7 +40,7 @@ class Chunk(NamedTuple):
     group: int
     cells: Cells
     weights: Tensor
-    rows: Tensor | None  # in the table, unless rows were merged
+    rows: Tensor | None  # their positions in the table, unless rows were merged
     has_penalty: bool  # one chunk of each group carries it
 
 
@@ -87,7 +88,7 @@ class NormalObjective(Objective[NormalBatch]):
         limits = torch.full_like(layout.entry_weight, -math.log(floors.discrete))
         limits[: layout.n_continuous] = -math.log(floors.continuous)
         multipliers = penalty_weight * (1 + (layout.entry_centring > 0)).to(limits)
-        # A group that has no answers to a column must not pull at weights that others share.
+        # A group that has no answers to a column must not penalise parameters that others share.
         is_answered = coordinates.model.answered()[0][:, layout.columns[layout.entry_place]]
         limits = torch.where(is_answered, limits, torch.inf)
         self.register_buffer("multipliers", multipliers * is_answered, persistent=False)
@@ -98,34 +99,34 @@ class NormalObjective(Objective[NormalBatch]):
         return self.coordinates.model
 
     def prepare(self, values: Tensor, weights: Tensor, rule: Rule | None = None) -> NormalBatch:
-        """Equal rows are merged, and complete Gaussian ones reduced to their moments."""
+        """Merge equal rows, and reduce complete Gaussian ones to their moments."""
         weights, rule, chunks = weights / weights.sum(), rule or self.rule, []
         model = self.coordinates.model
         row_size = max(map(model.row_size, (rule, self.rule)))  # ``trusts_pilot`` uses both
         for number, group in enumerate(model.groups):
-            is_own = model.group_of(values) == number
-            own, own_weights, parts = values[is_own], weights[is_own], []
-            is_complete = ~own.isnan().any(1)
-            if model.is_gaussian and is_complete.sum() > 2 * own.shape[1]:
-                cells = Cells.prepare(group, own[is_complete])
+            is_member = model.group_of(values) == number
+            rows, shares, parts = values[is_member], weights[is_member], []
+            is_complete = ~rows.isnan().any(1)
+            if model.is_gaussian and not model.covariates and is_complete.sum() > 2 * rows.shape[1]:
+                cells = Cells.prepare(group, rows[is_complete])
                 if not len(cells.intervals.row):
-                    parts.append(cells.with_same_moments(own_weights[is_complete]))
-                    own, own_weights = own[~is_complete], own_weights[~is_complete]
-            if len(own) and not group.continuous:
-                own, own_weights = merge_equal_rows(own, own_weights)
-            if len(own) or not parts:
-                slices = row_slices(len(own), row_size)
-                parts += [(Cells.prepare(group, own[rows]), own_weights[rows]) for rows in slices]
+                    parts.append(cells.with_same_moments(shares[is_complete]))
+                    rows, shares = rows[~is_complete], shares[~is_complete]
+            if len(rows) and not group.continuous:
+                rows, shares = merge_equal_rows(rows, shares)
+            if len(rows) or not parts:
+                slices = row_slices(len(rows), row_size)
+                parts += [(Cells.prepare(group, rows[at]), shares[at]) for at in slices]
             chunks += [Chunk(number, *part, None, i == 0) for i, part in enumerate(parts)]
         return NormalBatch(chunks, rule)
 
     def prepare_rows(self, values: Tensor, weights: Tensor) -> NormalBatch:
-        """A batch in which every row stands for itself."""
+        """Prepare a batch in which no rows are merged."""
         model, chunks = self.coordinates.model, []
         for number, group in enumerate(model.groups):
-            (own,) = (model.group_of(values) == number).nonzero(as_tuple=True)
-            for i, part in enumerate(row_slices(len(own), model.row_size(self.rule))):
-                rows = own[part]
+            (members,) = (model.group_of(values) == number).nonzero(as_tuple=True)
+            for i, part in enumerate(row_slices(len(members), model.row_size(self.rule))):
+                rows = members[part]
                 cells = Cells.prepare(group, values[rows])
                 chunks.append(Chunk(number, cells, weights[rows] / weights.sum(), rows, i == 0))
         return NormalBatch(chunks, self.rule)
@@ -134,13 +135,12 @@ class NormalObjective(Objective[NormalBatch]):
         return self._terms(points, [batch] * len(points))
 
     def _terms(self, points: Tensor, batches: list[NormalBatch]) -> Iterator[Tensor]:
-        """One start at a time, since a user's head takes one set of weights."""
+        """Evaluate one start at a time, since a user's head takes one set of parameters."""
         for start, batch in enumerate(batches):
             for chunk in batch.chunks:
-                weights = self.coordinates(points[start])[chunk.group]
-                loss = self.coordinates.call(
-                    chunk.group, weights, partial(self._loss, chunk, batch.rule)
-                )
+                parameters = self.coordinates(points[start])[chunk.group]
+                evaluate = partial(self._loss, chunk, batch.rule)
+                loss = self.coordinates.call(chunk.group, parameters, evaluate)
                 yield pad(loss[None], (start, len(points) - start - 1))
 
     def _loss(self, chunk: Chunk, rule: Rule, group: GroupModel) -> Tensor:
@@ -148,7 +148,7 @@ class NormalObjective(Objective[NormalBatch]):
         return loss + self.penalty(chunk.group, group) if chunk.has_penalty else loss
 
     def penalty(self, number: int, group: GroupModel) -> Tensor:
-        """One group's part of it."""
+        """Compute one group's part of the penalty and of the barrier."""
         precisions, count = group.noise_variances().reciprocal(), group.layout.n_continuous
         ratios = group.whitened()[0].square().sum(1) * precisions
         excess = (ratios.log1p() - self.log_limits[number]).clamp_min(0.0)
@@ -157,11 +157,9 @@ class NormalObjective(Objective[NormalBatch]):
         return self.coordinates.model.group_shares[number] * total
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
-        """Of one point."""
-        each = enumerate(self.coordinates(points))
-        return torch.stack(
-            [self.coordinates.call(n, w, partial(self.penalty, n)) for n, w in each]
-        ).sum()
+        """Compute the penalty at a single point."""
+        call, each = self.coordinates.call, enumerate(self.coordinates(points))
+        return torch.stack([call(n, flat, partial(self.penalty, n)) for n, flat in each]).sum()
 
     @torch.no_grad()
     def row_log_likelihoods(self, point: Tensor, chunk: Chunk) -> Tensor:
@@ -170,7 +168,7 @@ class NormalObjective(Objective[NormalBatch]):
 
     @torch.no_grad()
     def trusts_pilot(self, point: Tensor, batch: NormalBatch) -> bool:
-        """An optimiser can exploit a coarse rule, by steep slopes that it integrates too high."""
+        """Check that the coarse rule has not overestimated the likelihood of steep slopes."""
         coarse, fine = (
             sum(self(point[None], replace(batch, rule=x))) for x in (batch.rule, self.rule)
         )
@@ -180,14 +178,14 @@ class NormalObjective(Objective[NormalBatch]):
         self.coordinates.store(point)
 
     def refits(self, values: Tensor, weights: Tensor) -> Refits:
-        """The objective when start i weighs the rows by ``weights[i]``."""
+        """Return the objective in which start i weighs the rows by ``weights[i]``."""
         batch = self.prepare_rows(values, weights[0])
         batches = [
-            replace(batch, chunks=[c._replace(weights=own[c.rows]) for c in batch.chunks])
-            for own in weights / weights.sum(1, keepdim=True)
+            replace(batch, chunks=[c._replace(weights=shares[c.rows]) for c in batch.chunks])
+            for shares in weights / weights.sum(1, keepdim=True)
         ]
         return lambda points, starts: self._terms(points, [batches[i] for i in starts.tolist()])
 
     def elements_per_refit(self, values: Tensor) -> int:
-        """What one of those holds: its weights and its L-BFGS history."""
+        """Count the elements that one refit holds: its row weights and its L-BFGS history."""
         return 2 * len(values) + 200 * self.coordinates.size

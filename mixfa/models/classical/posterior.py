@@ -20,22 +20,18 @@ def _linear_heads(group: GroupModel) -> list[integration.LinearHead]:
     return [integration.LinearHead(head, slopes[rows], offset[rows]) for head, rows in pairs]
 
 
-def weighted_nodes(
-    group: GroupModel, cells: Cells, rule: Rule
-) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor, Tensor]:
-    """Give each row's centre, scale and log-volume, the nodes, and their weights (rows, nodes)."""
-    sample = Integrand(group, cells).sample(rule)
-    laplace = sample.laplace
-    return (laplace.centre, laplace.scale, laplace.log_volume), sample.nodes, sample.weights()
-
-
 def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     """Compute E[z | row] and Cov(z | row) side by side, of shape (rows, factors, 1 + factors)."""
     sample = Integrand(group, Cells.prepare(group, values)).sample(rule)
-    laplace, nodes, weights, root = sample.laplace, sample.nodes, sample.weights(), group.root()
+    laplace, nodes, weights, root = (
+        sample.laplace,
+        sample.nodes,
+        sample.weights(),
+        group.prior.root(),
+    )
     mean, to_factors = (weights @ nodes)[:, :, None], root @ laplace.scale
     second = (weights @ (nodes[:, :, None] * nodes[:, None]).flatten(1)).view_as(to_factors)
-    scores = (group.mean + laplace.centre @ root.T)[:, :, None] + to_factors @ mean
+    scores = group.prior.unwhiten(laplace.centre)[:, :, None] + to_factors @ mean
     return torch.cat([scores, to_factors @ (second - mean @ mean.mT) @ to_factors.mT], 2)
 
 
@@ -61,11 +57,11 @@ def draw_gaps(
     """
     integrand, heads = Integrand(group, Cells.prepare(group, values)), _linear_heads(group)
     n_proposals, widening = (N_PROPOSALS, _PROPOSAL_WIDENING) if integrand.terms else (1, 1.0)
-    laplace, draws = integrand.laplace(), []
+    laplace, means, draws = integrand.laplace(), group.prior.whitened_means(values), []
     for _ in range(count):
         normal = values.new_empty(n_proposals, *laplace.centre.shape).normal_(generator=generator)
         points = laplace.points(widening * normal.transpose(0, 1))
-        log_weights = 0.5 * (normal.square() - points.square()).sum(2)
+        log_weights = 0.5 * (normal.square() - (points - means).square()).sum(2)
         log_weights += integration.log_likelihood(heads, values, points)
         chosen = draw_level(log_weights.T.softmax(1), generator)
         factors = points[chosen, torch.arange(len(values), device=values.device)]

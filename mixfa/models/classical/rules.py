@@ -1,7 +1,8 @@
 """Quadrature rules for a standard normal of any rank.
 
-A *lattice* is shared by all rows. The other rules are moved to each row's own posterior. Each comes
-at several *levels* of precision: a fit starts at ``FIT_LEVEL``, and its results take the next.
+A *lattice* is shared by all rows. The other rules are adaptive: they are moved to each row's
+posterior. Each comes in several *orders* of increasing precision. A fit starts at ``FIT_ORDER``,
+and its results use the next order.
 """
 
 import math
@@ -13,9 +14,9 @@ from scipy.special import log_softmax, ndtri, roots_genlaguerre
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-PILOT_LEVEL, FIT_LEVEL, FINEST_LEVEL = 0, 1, 4
+PILOT_ORDER, FIT_ORDER, FINEST_ORDER = 0, 1, 4
 
-_HERMITE_ORDERS = {
+_HERMITE_POINTS = {
     1: (5, 15, 31, 61, 121),
     2: (3, 7, 13, 21, 31),
     3: (3, 5, 8, 12, 17),
@@ -24,10 +25,10 @@ _SAMPLED_COUNTS = (32, 128, 512, 2048, 8192)
 _MAX_HERMITE_RADIUS = 7.5
 N_ROTATIONS = 1021  # a prime
 
-# A step of c posterior deviations has a relative error of about 2 exp(−2π² / c²).
+# A step of c posterior standard deviations has a relative error of about 2 exp(−2π² / c²).
 _LATTICE_STEPS = (1.8, 1.25, 0.9, 0.65, 0.5)
-_LATTICE_RADII = {1: 6.6, 2: 5.8, 3: 5.2}  # at level 0
-_RADIUS_PER_LEVEL = 0.4
+_LATTICE_RADII = {1: 6.6, 2: 5.8, 3: 5.2}  # at order 0
+_RADIUS_PER_ORDER = 0.4
 _MAX_LATTICE_NODES = (4000, 12_000, 30_000, 30_000, 30_000)  # past this, adapting costs less
 _MAX_TABLE_ELEMENTS = 2**22
 
@@ -56,7 +57,7 @@ class Rule:
         return self.method == "adaptive spherical–radial"
 
     def tensors(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The nodes and their log-weights, on the device of ``like``."""
+        """Return the nodes and their log-weights, on the device of ``like``."""
         return like.new_tensor(self.nodes), like.new_tensor(self.log_weights)
 
 
@@ -66,7 +67,7 @@ def _product(points: np.ndarray, rank: int) -> np.ndarray:
 
 @lru_cache(32)
 def lattice(rank: int, step: float, radius: float) -> Rule:
-    """The trapezoid rule in a ball. Neighbours are listed together, which the kernel exploits."""
+    """Make the trapezoid rule in a ball, with neighbours listed together for the kernel."""
     reach = int(radius / step)
     indices = _product(np.arange(-reach, reach + 1), rank)
     indices = indices[step * np.linalg.norm(indices, axis=1) <= radius]
@@ -76,46 +77,47 @@ def lattice(rank: int, step: float, radius: float) -> Rule:
     return Rule("lattice", nodes, log_softmax(log_weights))
 
 
-def shared_rule(rank: int, level: int, deviation: float, n_levels: int) -> Rule | None:
-    """A lattice for posteriors as narrow as ``deviation``, unless it would be too large."""
+def shared_rule(rank: int, order: int, deviation: float, n_levels: int) -> Rule | None:
+    """Make a lattice for posteriors as narrow as ``deviation``, unless it would be too large."""
     if rank not in _LATTICE_RADII or not deviation > 0:
         return None
     # Rounded, so that models which differ by rounding get the same nodes.
-    step = 2 ** (math.floor(8 * math.log2(_LATTICE_STEPS[level] * deviation)) / 8)
-    radius = _LATTICE_RADII[rank] + _RADIUS_PER_LEVEL * level
+    step = 2 ** (math.floor(8 * math.log2(_LATTICE_STEPS[order] * deviation)) / 8)
+    radius = _LATTICE_RADII[rank] + _RADIUS_PER_ORDER * order
     count = math.pi ** (rank / 2) / math.gamma(rank / 2 + 1) * (radius / step) ** rank
-    if count > min(_MAX_LATTICE_NODES[level], _MAX_TABLE_ELEMENTS / n_levels):
+    if count > min(_MAX_LATTICE_NODES[order], _MAX_TABLE_ELEMENTS / n_levels):
         return None
     return lattice(rank, step, radius)
 
 
 @lru_cache(32)
-def gauss_hermite(rank: int, order: int) -> Rule:
-    """The product rule, without the far corners that have no weight."""
-    points, weights = np.polynomial.hermite_e.hermegauss(order)
+def gauss_hermite(rank: int, n_points: int) -> Rule:
+    """Make the product rule of ``n_points`` on each axis, less its negligible far corners."""
+    points, weights = np.polynomial.hermite_e.hermegauss(n_points)
     nodes, log_weights = _product(points, rank), _product(np.log(weights), rank).sum(1)
-    kept = np.linalg.norm(nodes, axis=1) <= _MAX_HERMITE_RADIUS + order / 10
+    kept = np.linalg.norm(nodes, axis=1) <= _MAX_HERMITE_RADIUS + n_points / 10
     log_weights = log_weights[kept]
     return Rule("adaptive Gauss–Hermite", nodes[kept], log_softmax(log_weights))
 
 
 def _orthogonal_matrices(rank: int, count: int, seed: int) -> np.ndarray:
-    """Uniformly distributed. RandomState's stream is frozen, so a saved model keeps its nodes."""
+    """Draw them uniformly. NumPy never changes RandomState, so a saved model keeps its nodes."""
     q, r = np.linalg.qr(np.random.RandomState(seed).standard_normal((count, rank, rank)))
     return q * np.sign(r.diagonal(0, 1, 2))[:, None]
 
 
 @lru_cache(32)
 def spherical_radial(rank: int, count: int) -> Rule:
-    """About ``count`` nodes on spheres whose radii are a Gauss rule (Genz and Monahan, 1999).
+    """Put about ``count`` nodes on spheres whose radii form a Gauss rule (Genz and Monahan, 1999).
 
-    Each sphere has some randomly turned crosses, which are exact for any cubic. What they miss
-    grows as the fourth power of the radius, so they are shared out by that times the weight.
+    On each sphere the nodes are several randomly rotated sets of coordinate axes, ±e_i. Such a set
+    integrates any cubic exactly, so its error grows as the fourth power of the radius. The sets are
+    divided among the spheres in proportion to that power times the sphere's weight.
     """
-    n_crosses = max(count // (2 * rank), 2)
-    halves, weights = roots_genlaguerre(math.ceil(n_crosses**0.4), rank / 2 - 1)
+    n_frames = max(count // (2 * rank), 2)
+    halves, weights = roots_genlaguerre(math.ceil(n_frames**0.4), rank / 2 - 1)
     shares = weights * halves**2
-    counts = np.maximum(n_crosses * shares / shares.sum(), 1).round().astype(int)
+    counts = np.maximum(n_frames * shares / shares.sum(), 1).round().astype(int)
     frames = _orthogonal_matrices(rank, counts.sum(), seed=1)
     nodes = (np.sqrt(2 * halves).repeat(counts)[:, None, None] * frames).reshape(-1, rank)
     log_weights = np.tile(np.log(weights / counts).repeat(rank * counts), 2)
@@ -124,17 +126,17 @@ def spherical_radial(rank: int, count: int) -> Rule:
 
 @lru_cache(8)
 def rotations(rank: int) -> np.ndarray:
-    """Random orthogonal matrices, by which rows turn a sampled rule each in their own way.
+    """Make the random orthogonal matrices from which each row takes a rotation of a sampled rule.
 
-    Were its points the same for all rows, their errors would add up, and an optimiser could raise
-    the likelihood by aiming steep slopes at one far point.
+    If all rows had the same nodes, their errors would add up. An optimiser could then raise the
+    likelihood by aiming steep slopes at one far node.
     """
     return _orthogonal_matrices(rank, N_ROTATIONS, seed=0)
 
 
 @lru_cache(32)
 def normal_points(rank: int, count: int) -> np.ndarray:
-    """Antithetic quasi-random points of equal weight, whitened, of shape (about count, rank)."""
+    """Make about ``count`` antithetic Sobol points, whitened to have the identity covariance."""
     half = max(count // 2, 1 << (2 * rank).bit_length())
     uniform = SobolEngine(rank, scramble=True, seed=0).draw(half).double().numpy()
     points = ndtri(uniform.clip(1e-6, 1 - 1e-6))
@@ -142,21 +144,21 @@ def normal_points(rank: int, count: int) -> np.ndarray:
     return np.vstack([points, -points]) @ (axes / np.sqrt(variances) @ axes.T)
 
 
-def cross(rank: int) -> Rule:
-    """Two points on each axis, which have the exact mean and covariance."""
+def axis_rule(rank: int) -> Rule:
+    """Put two nodes on each axis. That is exact for the mean and the covariance."""
     nodes = math.sqrt(rank) * np.vstack([np.eye(rank), -np.eye(rank)])
     return Rule("closed form", nodes, np.full(2 * rank, -math.log(2 * rank)))
 
 
-def adaptive_rule(rank: int, level: int) -> Rule:
-    """For nodes that follow each row's posterior."""
-    if rank in _HERMITE_ORDERS:
-        return gauss_hermite(rank, _HERMITE_ORDERS[rank][level])
-    return spherical_radial(rank, _SAMPLED_COUNTS[level])
+def adaptive_rule(rank: int, order: int) -> Rule:
+    """Choose the nodes that are moved to each row's posterior."""
+    if rank in _HERMITE_POINTS:
+        return gauss_hermite(rank, _HERMITE_POINTS[rank][order])
+    return spherical_radial(rank, _SAMPLED_COUNTS[order])
 
 
 def prior_rule(rank: int) -> Rule:
-    """For moments under the prior, of functions that may be as steep as an item's curve."""
+    """Choose a rule for prior expectations of functions as steep as an item's curve."""
     if rank <= 2:
         return lattice(rank, 0.15 * rank, 7.0)
     if rank <= 4:

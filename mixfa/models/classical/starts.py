@@ -1,17 +1,17 @@
-"""Starting weights, from a classical factor analysis of the entries' correlations."""
+"""Starting values, from a classical factor analysis of the entries' correlations."""
 
 import copy
 
 import torch
 from torch import Tensor
 
-from mixfa.heads import DiscreteHead
 from mixfa.models.classical.completion import completed_correlations
 from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.imposing import impose, rescale_factors
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.rules import normal_points
-from mixfa.models.conjugate.moments import pairwise_correlation
 from mixfa.models.correlations import covariance_to_correlation
+from mixfa.models.factor.entry_table import pairwise_correlation
 from mixfa.models.factor.rotation import nearest_orthogonal
 
 _N_TRIALS = 16
@@ -19,20 +19,20 @@ _MAX_EM_STEPS, _MAX_EM_OPERATIONS, _EM_TOL = 150, 2e9, 3e-4
 _MIN_EIGENVALUE, _MIN_UNIQUENESS, _MAX_COMMUNALITY = 0.02, 0.02, 0.9
 _MAX_LATENT_COMMUNALITY = 0.8
 _DISTINCT_UNIQUENESS = 0.15
-_NEAR_OPTIMUM = 0.02  # nats per row: the exact likelihood may reverse a smaller difference
+_NEAR_OPTIMUM = 0.02  # in nats per row; the exact likelihood may reverse a smaller difference
 _MAX_ROWS = 2000  # on which the margins' curvature is measured
 
 
 def _leading_axes(correlation: Tensor, may_load: Tensor, may_correlate: Tensor) -> Tensor:
-    """Each factor's first principal component of its own entries, the widest factors first.
+    """Start each factor as the first principal component of its entries, the widest factors first.
 
-    A factor that others must not correlate with is taken out before those are found.
+    A factor that must be uncorrelated with others is partialled out before those are found.
     """
     loadings, rest = torch.zeros_like(may_load, dtype=correlation.dtype), correlation
     for factor in may_load.sum(0).argsort(descending=True, stable=True).tolist():
-        (own,) = may_load[:, factor].nonzero(as_tuple=True)
-        eigenvalues, axes = torch.linalg.eigh(rest[own[:, None], own])
-        loadings[own, factor] = 0.85 * axes[:, -1] * eigenvalues[-1].sqrt()
+        (entries,) = may_load[:, factor].nonzero(as_tuple=True)
+        eigenvalues, axes = torch.linalg.eigh(rest[entries[:, None], entries])
+        loadings[entries, factor] = 0.85 * axes[:, -1] * eigenvalues[-1].sqrt()
         if may_correlate[factor].sum() < len(may_correlate) - 1:
             rest = rest - loadings[:, factor].outer(loadings[:, factor])
     return loadings
@@ -41,7 +41,7 @@ def _leading_axes(correlation: Tensor, may_load: Tensor, may_correlate: Tensor) 
 def _fit_correlations(
     correlation: Tensor, loadings: Tensor, may_load: Tensor | None, may_correlate: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """EM (Rubin and Thayer, 1982) from each of (trials, entries, factors).
+    """Run EM (Rubin and Thayer, 1982) from each start in ``loadings``, (trials, entries, factors).
 
     Returns the loadings, the factors' correlations, the uniquenesses and the loss per row.
     """
@@ -78,10 +78,10 @@ def _fit_correlations(
 def _classical_solutions(
     model: NormalFactorModel, correlation: Tensor, count: int | None, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Standardised loadings of shape (starts, entries, factors), and the factors' correlations."""
-    layout, rank = model.layout, model.n_components
+    """Find standardised loadings, of (starts, entries, factors), and the factors' correlations."""
+    layout, rank, pattern = model.layout, model.n_components, model.table.pattern
     identity = torch.eye(len(correlation)).to(correlation)
-    # A column's own levels exclude one another, which is nothing for a factor to explain.
+    # The levels of one column exclude one another, and no factor needs to explain that.
     between = layout.entry_place[:, None] != layout.entry_place
     correlation = completed_correlations(torch.where(between, correlation, identity), rank)
     eigenvalues, axes = torch.linalg.eigh(correlation)
@@ -90,11 +90,9 @@ def _classical_solutions(
         layout.oriented(axes.flip(1)),
     )
     correlation = covariance_to_correlation(axes * eigenvalues @ axes.T)
-    if model.pattern is not None:
-        start = _leading_axes(correlation, model.may_load, model.may_correlate)[None]
-        found, phi, _, _ = _fit_correlations(
-            correlation, start, model.may_load, model.may_correlate
-        )
+    if not model.table.is_exploratory:
+        start = _leading_axes(correlation, *pattern)[None]
+        found, phi, _, _ = _fit_correlations(correlation, start, *pattern)
         jitter = found.new_empty((count or 1) - 1, *found.shape[1:]).normal_(generator=generator)
         return torch.cat([found, (found + 0.3 * jitter) * model.may_load]), phi[0]
 
@@ -102,7 +100,7 @@ def _classical_solutions(
     mixtures = axes.new_empty(n_trials, len(axes), rank).normal_(generator=generator)
     trials = torch.nn.functional.normalize((axes * eigenvalues**1.5) @ mixtures, dim=2) * 0.6
     trials[0] = 0.85 * axes[:, :rank] * eigenvalues[:rank].sqrt()
-    found, phi, noise, loss = _fit_correlations(correlation, trials, None, model.may_correlate)
+    found, phi, noise, loss = _fit_correlations(correlation, trials, None, pattern.may_correlate)
     kept: list[int] = []
     for trial in loss.argsort(stable=True).tolist():
         is_new = all((noise[trial] - noise[i]).abs().max() > _DISTINCT_UNIQUENESS for i in kept)
@@ -118,12 +116,13 @@ def _classical_solutions(
 def assign_standardised(
     group: GroupModel, loadings: Tensor, information: Tensor, entries: Tensor | None = None
 ) -> None:
-    """Set slopes and noise, of all entries or those of a mask, that give about these loadings.
+    """Set the slopes and the noise so as to give about these standardised loadings.
 
-    With I an entry's information at a predictor of zero, the slope is loading / √I to first order.
-    A level's is larger, as its variance given the factors is only 1 − h² of its whole variance.
+    It changes all entries, or those of the mask ``entries``. If I is an entry's information at a
+    predictor of zero, its slope is loading / √I to first order. A discrete column's slope is
+    larger, as its variance given the factors is only 1 − h² of its whole variance.
     """
-    communality = ((loadings @ group.root()).square().sum(1)).clamp_min(1e-12)
+    communality = ((loadings @ group.prior.root()).square().sum(1)).clamp_min(1e-12)
     kept = communality.clamp_max(_MAX_COMMUNALITY)
     slopes = loadings * (kept / communality / information.clamp_min(1e-12)).sqrt()[:, None]
     entries = torch.ones_like(kept, dtype=torch.bool) if entries is None else entries
@@ -131,14 +130,14 @@ def assign_standardised(
         if head.has_noise:
             noise = head.get_parameter("log_noise_variance")
             noise.copy_(torch.where(entries[rows], (1 - kept[rows]).log(), noise))
-        elif hasattr(head, "levels"):
-            power = 1.0 if isinstance(head, DiscreteHead) else 0.75
+        elif head.has_levels:
+            power = 1.0 if head.parametrisation == "logits" else 0.75
             slopes[rows] /= (1 - kept[rows, None].clamp_max(_MAX_LATENT_COMMUNALITY)) ** power
     group.raw_loadings[entries] = group.layout.from_first_level(slopes)[entries]
 
 
 def margin_information(group: GroupModel, values: Tensor, weights: Tensor) -> Tensor:
-    """Each entry's curvature at a predictor of zero. The heads must be freshly calibrated."""
+    """Compute each entry's information at a predictor of zero, from freshly calibrated heads."""
     rows, parts = slice(None, None, -(-len(values) // _MAX_ROWS)), []
     for head in group.ordered:
         if head.has_noise:
@@ -159,21 +158,27 @@ def start_groups(
 ) -> list[GroupModel]:
     """Give a calibrated model its best start, and return the others as copies of its first group.
 
-    With no ``count`` those are the other optima of the classical fit, if they are nearly as good.
+    Without a ``count``, those are the other optima of the fit to the correlations, if they are
+    nearly as good.
     """
     group = model.groups[0]
     correlation, _ = pairwise_correlation(*model.split(values), weights, model.layout)
     (best, *others), phi = _classical_solutions(model, correlation, count, generator)
     information = margin_information(group, values, weights)
-    if model.pattern is not None:
-        group.assign_covariance(0.95 * phi + 0.05 * torch.eye(len(phi)))
+    if not model.table.is_exploratory:
+        group.prior.assign_covariance(0.95 * phi + 0.05 * torch.eye(len(phi)))
     assign_standardised(group, best, information)
     with torch.no_grad():
         predictors = best.new_tensor(normal_points(len(phi), 64)) @ group.whitened()[0].T
         for head, entries in zip(group.ordered, group.entries, strict=True):
             head.match_margin(values[:, head.columns], weights, predictors[:, entries])
-    model.copy_reference()
     copies = [copy.deepcopy(group) for _ in others]
-    for own, loadings in zip(copies, others, strict=True):
-        assign_standardised(own, loadings, information)
+    for other, loadings in zip(copies, others, strict=True):
+        assign_standardised(other, loadings, information)
+    if not model.table.has_standard_factors:  # their signs cannot be chosen after the fit
+        model.canonicalise()
+        for each in (group, *copies):
+            rescale_factors(each, model.table)
+    model.copy_reference()
+    impose(model.groups, model.table)
     return copies

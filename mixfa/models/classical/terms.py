@@ -1,7 +1,8 @@
 """The parts of a row's log joint density, as functions of its whitened factors u.
 
 Each can be expanded to second order at one point for each row, which finds the row's mode, and
-evaluated at that row's nodes, centre + scale · node. Both keep the gradient in the weights.
+evaluated at that row's nodes, centre + scale · node. Both are differentiable in the
+parameters.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixfa.heads import DiscreteHead, Head
-from mixfa.heads.discrete import is_softmax
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
-from mixfa.heads.overrides import level_log_probabilities
 from mixfa.models.classical.cells import Cells, Intervals
 from mixfa.models.classical.group import GroupModel
 from mixfa_kernels.quadrature import spline_sums
@@ -33,22 +32,22 @@ class Expansion(NamedTuple):
 
 class Term(Protocol):
     def expand(self, point: Tensor) -> Expansion:
-        """At ``point`` of shape (rows, factors)."""
+        """Expand the term at ``point``, of shape (rows, factors)."""
 
     def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
-        """Of shape (rows, nodes), for a scale of shape (rows, factors, factors)."""
+        """Evaluate it at centre + scale · node, giving shape (rows, nodes)."""
 
 
-def _weighted_outer(weights: Tensor, slopes: Tensor) -> Tensor:
-    """Σ_e weights[i, e] · slopes[e] slopes[e]ᵀ for each row i."""
+def _weighted_outer(curvatures: Tensor, slopes: Tensor) -> Tensor:
+    """Compute Σ_e curvatures[i, e] · slopes[e] slopes[e]ᵀ for each row i."""
     rank = slopes.shape[1]
-    return (weights @ (slopes[:, :, None] * slopes[:, None]).flatten(1)).view(-1, rank, rank)
+    return (curvatures @ (slopes[:, :, None] * slopes[:, None]).flatten(1)).view(-1, rank, rank)
 
 
 def _derivatives(
     log_prob: Callable[[Tensor], Tensor], predictor: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each cell's value, slope and curvature in its own predictor, by central differences."""
+    """Compute each cell's value, slope and curvature in its predictor, by central differences."""
     below, value, above = log_prob(
         torch.stack([predictor - _DIFFERENCE, predictor, predictor + _DIFFERENCE])
     )
@@ -59,12 +58,15 @@ def _derivatives(
 def _predictors(
     slopes: Tensor, offset: Tensor, centre: Tensor, scale: Tensor, nodes: Tensor
 ) -> Tensor:
-    """Of shape (nodes, rows, entries)."""
+    """Compute the predictor at each row's nodes, with shape (nodes, rows, entries)."""
     return (centre + torch.einsum("rab,nb->nra", scale, nodes)) @ slopes.T + offset
 
 
 class Quadratic(NamedTuple):
-    """The prior, less its 2π, and the Gaussian cells: constant + linear · u − ½ uᵀ precision u."""
+    """The log-density of the Gaussian cells and of the prior, without the prior's factor of 2π.
+
+    It is constant + linear · u − ½ uᵀ precision u.
+    """
 
     constant: Tensor  # (rows,)
     linear: Tensor  # (rows, factors)
@@ -74,16 +76,17 @@ class Quadratic(NamedTuple):
     def of(cls, group: GroupModel, cells: Cells, slopes: Tensor, offset: Tensor) -> "Quadratic":
         rank, count = slopes.shape[1], cells.points.shape[1]
         identity = torch.eye(rank, dtype=slopes.dtype, device=slopes.device)
+        means = group.prior.whitened_means(cells.values)
+        constant = cells.log_jacobian - 0.5 * means.square().sum(1)
         if not count:
-            zeros = slopes.new_zeros(len(cells), rank)
-            return cls(cells.log_jacobian, zeros, identity.expand(len(cells), rank, rank))
-        location, log_variance = _gaussian_weights(group, offset)
+            return cls(constant, means, identity.expand(len(cells), rank, rank))
+        location, log_variance = _gaussian_parameters(group, offset)
         precisions, residual = cells.is_point * (-log_variance).exp(), cells.points - location
         weighted = precisions * residual
         squares = (weighted * residual).sum(1) + cells.is_point @ (log_variance + LOG_2PI)
         return cls(
-            cells.log_jacobian - 0.5 * squares,
-            weighted @ slopes[:count],
+            constant - 0.5 * squares,
+            means + weighted @ slopes[:count],
             identity + _weighted_outer(precisions, slopes[:count]),
         )
 
@@ -100,18 +103,18 @@ class Quadratic(NamedTuple):
         return torch.cat([first, second.flatten(1), value[:, None]], 1) @ features.T
 
 
-def _gaussian_weights(group: GroupModel, offset: Tensor) -> tuple[Tensor, Tensor]:
-    """The Gaussian columns' means at u = 0, and their log noise variances."""
+def _gaussian_parameters(group: GroupModel, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Gaussian columns' means at u = 0, and their log noise variances."""
     intercept = torch.cat([head.intercept for head in group.gaussian])
     log_variance = torch.cat([head.log_noise_variance for head in group.gaussian])
     return intercept + offset[: len(intercept)], log_variance
 
 
 class IntervalTerm:
-    """log(Φ(upper − b·u) − Φ(lower − b·u)) for each interval cell, in noise deviations."""
+    """log(Φ(upper − b·u) − Φ(lower − b·u)) for each interval cell, in units of its noise."""
 
     def __init__(self, group: GroupModel, cells: Intervals, slopes: Tensor, offset: Tensor) -> None:
-        location, log_variance = (x[cells.entry] for x in _gaussian_weights(group, offset))
+        location, log_variance = (x[cells.entry] for x in _gaussian_parameters(group, offset))
         inverse = (-0.5 * log_variance).exp()
         self.row, self.slopes = cells.row, slopes[cells.entry] * inverse[:, None]
         self.lower, self.upper = ((x - location) * inverse for x in (cells.lower, cells.upper))
@@ -158,7 +161,7 @@ class HeadTerm:
         return self.by_column(centre, scale, nodes).sum(0)
 
     def by_column(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
-        """Of shape (columns, rows, nodes)."""
+        """Evaluate each column apart, giving shape (columns, rows, nodes)."""
         predictors = _predictors(self.slopes, self.offset, centre, scale, nodes)
         return self._log_prob(predictors).permute(2, 1, 0)
 
@@ -175,7 +178,7 @@ class SoftmaxTerm(HeadTerm):
         slots = self.values.nan_to_num().long() + head.first
         probabilities = logs.exp() * observed[:, head.owner]
         blocks = zip(probabilities.split(head.levels, 1), vectors.split(head.levels), strict=True)
-        means = torch.stack([own @ levels for own, levels in blocks], 1)
+        means = torch.stack([masses @ levels for masses, levels in blocks], 1)
         return Expansion(
             (logs.gather(1, slots) * observed).sum(1),
             (vectors[slots] * observed[:, :, None] - means).sum(1),
@@ -183,21 +186,21 @@ class SoftmaxTerm(HeadTerm):
         )
 
     def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
-        """With the levels first, as a softmax along a short last axis is several times slower."""
+        """The levels come first, as a softmax along a short last axis is several times slower."""
         head, observed = self.head, ~self.values.isnan()
         vectors = head.slope[:, None] * self.slopes[head.entry]
         logits = head.intercept + head.slope * self.offset[head.entry] + centre @ vectors.T
         affine = torch.cat([vectors @ scale, logits[:, :, None]], 2).transpose(0, 1)
         points, total = pad(nodes, (0, 1), value=1.0).T, torch.zeros_like(centre[:, :1])
         codes = self.values.nan_to_num().long().T[:, None, :, None].expand(-1, 1, -1, len(points))
-        for own, code, seen in zip(affine.split(head.levels), codes, observed.T, strict=True):
-            relative = (own - own.gather(0, code)) @ points
+        for lines, code, seen in zip(affine.split(head.levels), codes, observed.T, strict=True):
+            relative = (lines - lines.gather(0, code)) @ points
             total = total - relative.clamp_max(_MAX_EXPONENT).exp().sum(0).log() * seen[:, None]
         return total
 
 
 class LevelsTerm(HeadTerm):
-    """Categorical columns under a likelihood of the head's own.
+    """Categorical columns whose head has replaced the softmax by another likelihood.
 
     The curvature is Fisher's information, which unlike the Hessian is never indefinite.
     """
@@ -208,7 +211,7 @@ class LevelsTerm(HeadTerm):
         head, observed, rank = self.head, ~self.values.isnan(), point.shape[1]
         steps = _DIFFERENCE * torch.eye(rank).to(point)
         moved = point + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])[:, None]
-        logs = level_log_probabilities(head, moved @ self.slopes.T + self.offset)
+        logs = head.level_log_probabilities(moved @ self.slopes.T + self.offset)
         scores = ((logs[1 : 1 + rank] - logs[1 + rank :]) / (2 * _DIFFERENCE)).transpose(0, 1)
         seen = observed[:, head.owner]
         chosen = torch.zeros_like(logs[0]).scatter_(
@@ -222,10 +225,10 @@ class LevelsTerm(HeadTerm):
 
 
 def _spline_matrix() -> np.ndarray:
-    """From the eight values around a piece to its coefficients of 1, t, t² and t³.
+    """Make the map from the eight values around a piece to its coefficients of 1, t, t² and t³.
 
-    The B-spline's control points are (1 − δ²/6 + δ⁴/36) f, the start of the series that
-    interpolates. The error is about h⁴ f⁗ / 384 for a step h, and two derivatives are continuous.
+    The B-spline's control points are (1 − δ²/6 + δ⁴/36) f, the first terms of the series that would
+    interpolate f. The error is about h⁴ f⁗ / 384 for a step h, and two derivatives are continuous.
     """
     stencil = np.array([1, -10, 54, -10, 1]) / 36
     controls = np.stack([np.pad(stencil, (shift, 3 - shift)) for shift in range(4)], 1)
@@ -246,7 +249,7 @@ class SplineTerm:
         knots = torch.arange(-3, _PIECES + 4).to(slopes) - _PIECES / 2
         table = group.level_log_probabilities(offset + knots[:, None] * step, group.tabulated)
         windows = table.T.unfold(1, len(_SPLINE_MATRIX), 1)
-        # The end pieces go on for ever, so they are quadratics, as a probit's tails are.
+        # The end pieces are extrapolated, so they are made quadratic, like a probit's tails.
         kept = torch.ones(_PIECES, 4).to(slopes)
         kept[[0, -1], 3] = 0.0
         self.coefficients = windows @ slopes.new_tensor(_SPLINE_MATRIX) * kept
@@ -280,14 +283,14 @@ class SplineTerm:
         return spline_sums(self.slots, self.coefficients, self._affine(centre, scale), nodes)
 
     def by_column(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
-        """Of shape (columns, rows, nodes). The kernel takes each cell as a row."""
+        """Evaluate each column apart, as (columns, rows, nodes), with a cell as a kernel's row."""
         affine = self._affine(centre, scale).transpose(0, 1).flatten(0, 1)[:, None]
         found = spline_sums(self.slots.T.reshape(-1, 1), self.coefficients, affine, nodes)
         return found.unflatten(0, (-1, len(centre)))
 
 
 def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
-    """The part that has a closed form, and the rest."""
+    """Split the log joint density into the part that has a closed form, and the rest."""
     slopes, offset = group.whitened()
     terms: list[Term] = []
     if len(cells.intervals.row):
@@ -295,7 +298,7 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
     if group.tabulated:
         terms.append(SplineTerm(group, cells, slopes, offset))
     kinds = [HeadTerm] * len(group.numeric)
-    kinds += [SoftmaxTerm if is_softmax(type(head)) else LevelsTerm for head in group.softmax]
+    kinds += [SoftmaxTerm if head.supports("softmax") else LevelsTerm for head in group.softmax]
     for head, kind in zip([*group.numeric, *group.softmax], kinds, strict=True):
         rows = group.entries_of(head)
         terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
@@ -305,7 +308,10 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
 def cell_log_probabilities(
     group: GroupModel, cells: Cells, centre: Tensor, scale: Tensor, nodes: Tensor
 ) -> Tensor:
-    """log p(cell | u) at each row's nodes, of shape (places, rows, nodes), and 0 in a gap."""
+    """Compute log p(cell | u) at each row's nodes, of shape (places, rows, nodes), with 0 in a gap.
+
+    If the prior has covariates it depends on the parameters too, and its log-density comes last.
+    """
     slopes, offset = group.whitened()
 
     def through(head: Head) -> HeadTerm:
@@ -316,13 +322,16 @@ def cell_log_probabilities(
     terms: list[HeadTerm | SplineTerm]
     terms = [*map(through, group.continuous), *splines, *map(through, group.softmax)]
     parts = [term.by_column(centre, scale, nodes) for term in terms]
+    if group.prior.covariates:
+        centred = centre - group.prior.whitened_means(cells.values)
+        parts.append(-0.5 * (centred[:, :, None] + scale @ nodes.T).square().sum(1)[None])
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def elements_per_row(group: GroupModel, n_nodes: int) -> int:
-    """Roughly, of the largest arrays that the terms make for this many nodes."""
+    """Estimate the size for each row of the largest arrays that the terms make."""
     rank, layout = group.n_components, group.layout
-    evaluated = [head for head in group.continuous if not getattr(head, "linear", False)]
+    evaluated = [head for head in group.continuous if not (head in group.gaussian and head.linear)]
     width = 2 * sum(len(head.columns) for head in [*evaluated, *group.numeric])
     width += sum(sum(head.levels) for head in group.softmax)
     return n_nodes * (2 + width) + len(layout.entry_place) * (rank + 1) + rank**2

@@ -6,8 +6,8 @@ from torch import Tensor
 from mixfa.heads.warm_start import entry_keys, entry_places, level_places, others, warm_start_heads
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.starts import assign_standardised, margin_information
-from mixfa.models.conjugate.moments import entry_chunks
 from mixfa.models.correlations import PairMoments
+from mixfa.models.factor.entry_table import entry_chunks
 from mixfa.utils.column_mapping import ColumnMapping
 
 
@@ -19,7 +19,7 @@ def warm_start_normal(
     values: Tensor,
     weights: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Give ``model`` the fitted weights. It returns masks of the added entries and levels.
+    """Give ``model`` the fitted parameters, and return masks of the added entries and levels.
 
     An added group starts as the first one.
     """
@@ -28,18 +28,17 @@ def warm_start_normal(
     information = margin_information(first, values, weights)
     positions = entry_places(entry_keys(old_first.ordered), entry_keys(first.ordered), mapping)
     is_new = torch.isin(layout.columns, layout.columns.new_tensor(mapping.added_columns))
-    structure = (
-        _correlations_with_scores(model, fitted, mapping, values, weights) if is_new.any() else None
-    )
+    if is_new.any():
+        structure = _correlations_with_scores(model, fitted, mapping, values, weights)
     for number, group in enumerate(model.groups):
         old = fitted.groups[number if number < len(fitted.groups) else 0]
         warm_start_heads(group.heads, old.heads, mapping)
         group.raw_loadings[positions] = old.raw_loadings
-        group.mean.copy_(old.mean)
-        group.raw_covariance.copy_(old.raw_covariance)
-        if structure is not None:
+        group.prior.load_state_dict(old.prior.state_dict())
+        if is_new.any():
             loadings = 0.7 * structure * model.may_load
             assign_standardised(group, loadings, information, is_new[layout.entry_place])
+        group.raw_loadings.mul_(model.may_load)  # in case the pattern has changed
     levels = level_places(old_first.discrete, first.discrete, mapping)
     return others(positions, len(model.raw_loadings)), others(levels, sum(layout.levels))
 
@@ -51,7 +50,7 @@ def _correlations_with_scores(
     values: Tensor,
     weights: Tensor,
 ) -> Tensor:
-    """Of shape (entries, factors)."""
+    """Correlate each entry with the fitted model's scores, giving shape (entries, factors)."""
     has_new = ~values[:, mapping.added_columns].isnan().all(1)
     values, weights, size = values[has_new], weights[has_new], len(model.raw_loadings)
     scores = fitted.scores(mapping.remap_back(values))

@@ -22,7 +22,7 @@ from mixfa.models.conjugate.states import (
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.layout import Layout
-from mixfa.models.factor.rank import free_loadings, highest_identified_rank  # noqa: F401
+from mixfa.models.factor.rank import free_loadings
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk
 
 

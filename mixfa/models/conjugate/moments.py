@@ -13,7 +13,7 @@ from torch import Tensor
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.posterior import covariance_root
-from mixfa.models.factor.entry_table import entry_chunks, pairwise_correlation  # noqa: F401
+from mixfa.models.factor.entry_table import entry_chunks
 from mixfa.models.factor.layout import Layout
 
 

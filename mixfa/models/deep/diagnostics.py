@@ -29,6 +29,6 @@ def as_classical(network: DeepFactorNetwork, mean: Tensor, factor_covariance: Te
     slopes = readout.linear.weight.split([sum(head.widths) for head in heads])
     with torch.no_grad():
         group.raw_loadings.copy_(torch.cat([slopes[heads.index(head)] for head in group.ordered]))
-        group.mean.copy_(mean)
-    group.assign_covariance(factor_covariance)
+        group.prior.mean.copy_(mean)
+    group.prior.assign_covariance(factor_covariance)
     return group

@@ -13,10 +13,6 @@ CONTINUOUS_FLOOR, DISCRETE_FLOOR = 1e-4, 4e-3
 _SALIENT, _SALIENT_IN_PATTERN = 0.35, 0.15
 
 
-def wiring(head: Head) -> tuple[Tensor, Tensor]:
-    return head.level_wiring()
-
-
 class Layout(nn.Module):
     """Index tables over the columns, the rows of the loadings and the levels.
 

@@ -1,18 +1,21 @@
-"""The Gaussian likelihood ratio, made robust to heavy tails and to gaps, as in lavaan's MLR.
+"""The Gaussian likelihood ratio, made robust to heavy tails and missing cells (lavaan's MLR).
 
 Let A be a model's observed information and B the sum of the outer products of its rows' scores.
-tr(A⁻¹B) is its number of parameters if the rows are Gaussian, and more if their tails are heavy.
-The likelihood ratio T against the saturated model then has the mean c · df, where
+Then tr(A⁻¹B) is the number of parameters if the rows are Gaussian, and more if their tails are
+heavy. The likelihood ratio T against the saturated model has the mean c · df, where
 
-    c = (tr(A⁻¹B) of the saturated model − tr(A⁻¹B) of this one) / df,
+    c = (tr(A⁻¹B) of the saturated model − tr(A⁻¹B) of the tested model) / df.
 
-so T / c is tested (Yuan and Bentler, 2000, in the form of Asparouhov and Muthén, 2005).
+So T / c is referred to χ²(df) (Yuan and Bentler, 2000, in the form of Asparouhov and Muthén, 2005).
 
-Gaps lower T's noncentrality, which would flatter RMSEA and CFI. So with gaps those come from the
-discrepancy between the two models' moments, as if the table were complete, less its mean under the
-model (FIML-C, version 3, of Zhang and Savalei, 2023).
+Missing cells lower the noncentrality of T, which would make RMSEA and CFI look too good. With
+missing cells, these indices therefore use the discrepancy between the two models' moments, as if
+the table were complete, minus its mean under the tested model (FIML-C, version 3, of Zhang and
+Savalei, 2023).
 
-All derivatives are first taken in the *moments*: the p means and the p (p + 1) / 2 covariances.
+Derivatives are first taken with respect to the *moments*, which are the p means followed by the p
+(p + 1) / 2 covariances of the upper triangle. The chain rule then gives those with respect to a
+model's parameters.
 """
 
 from collections.abc import Sequence
@@ -22,20 +25,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa.heads.gaussian import column_moments
+from mixfa.heads.summaries import column_moments
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import distinct_rows
 
-_MIN_CURVATURE = 1e-7  # relative to the diagonal; a rotation of the factors has none
+# Eigenvalues of the information below this, relative to its diagonal, count as zero. Rotations of
+# the factors have such eigenvalues.
+_MIN_CURVATURE = 1e-7
 
 
 class FactorStructure(NamedTuple):
-    """One group's Gaussian: mean ν + Λκ and covariance ΛΦΛᵀ + Ψ.
+    """One group's Gaussian, with mean ν + Λκ and covariance ΛΦΛᵀ + Ψ.
 
-    ``free`` numbers the parameters, with −1 for a fixed one, and groups share those of one number.
-    Its order is Λ by rows, κ, Φ by rows (whose upper triangle is fixed), ν and Ψ's diagonal.
+    ``free`` gives each parameter a number, or −1 if it is fixed. Parameters with the same number
+    are tied, in any group. Their order is: Λ by rows, κ, Φ by rows (with the upper triangle marked
+    as fixed), ν, and the diagonal of Ψ. Parameters that are tied in other units than these move in
+    the proportions of their ``multipliers``, which by default are all one.
     """
 
     moments: Gaussian
@@ -43,9 +50,13 @@ class FactorStructure(NamedTuple):
     factor_mean: Tensor  # κ, (factors,)
     factor_covariance: Tensor  # Φ, (factors, factors)
     free: Tensor
+    multipliers: Tensor | None = None
 
     def jacobian(self) -> Tensor:
-        """Of the moments in all of the parameters, with shape (moments, parameters)."""
+        """Return the derivatives of the moments, of shape (moments, parameters).
+
+        Fixed parameters are included.
+        """
         loadings, (size, rank) = self.loadings, self.loadings.shape
         units, by_factor = torch.eye(size).to(loadings), loadings.T
         of_loading = units.repeat_interleave(rank, 0)
@@ -71,7 +82,10 @@ class FactorStructure(NamedTuple):
         return torch.cat([m, a[:, first] * b[:, second] + b[:, first] * a[:, second]], 1).T
 
     def curvature(self, gradient: Tensor) -> Tensor:
-        """Σ_m gradient[m] · ∂² moment m / ∂θ ∂θᵀ, over all of the parameters θ."""
+        """Return Σ_m gradient[m] · ∂² moment_m / ∂θ ∂θᵀ, over all parameters θ.
+
+        This is the term of the Hessian that arises because the moments are not linear in θ.
+        """
         size, rank = self.loadings.shape
         first, second = torch.triu_indices(size, size)
         upper = gradient.new_zeros(size, size).index_put((first, second), gradient[size:])
@@ -80,15 +94,15 @@ class FactorStructure(NamedTuple):
         by_covariance = (by_covariance + by_covariance.mT) * (1 - identity / 2)
         by_mean = torch.kron(gradient[:size, None], identity)
         cross = torch.cat([by_mean, by_covariance.reshape(size * rank, rank**2)], 1)
-        found, count = gradient.new_zeros(len(self.free), len(self.free)), size * rank
-        found[:count, count : count + cross.shape[1]] = cross
-        found = found + found.T
-        found[:count, :count] = torch.kron(doubled, self.factor_covariance.contiguous())
-        return found
+        curvature, count = gradient.new_zeros(len(self.free), len(self.free)), size * rank
+        curvature[:count, count : count + cross.shape[1]] = cross
+        curvature = curvature + curvature.T
+        curvature[:count, :count] = torch.kron(doubled, self.factor_covariance.contiguous())
+        return curvature
 
 
 class _Derivatives(NamedTuple):
-    """Of the total log-likelihood, in the moments."""
+    """Derivatives of the total log-likelihood with respect to the moments."""
 
     gradient: Tensor
     information: Tensor  # A
@@ -97,17 +111,22 @@ class _Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianRows:
-    """One group's rows, of about unit scale and with NaN in gaps, and the saturated fit to them."""
+    """One group's rows, and the saturated model fitted to them.
+
+    ``values`` is (rows, columns), of about unit scale and with NaN in missing cells.
+    """
 
     values: Tensor
-    weights: Tensor  # adding up to the sample size
+    weights: Tensor  # (rows,): the row weights, which sum to the sample size
     are_frequencies: bool
     saturated: Gaussian
 
     def derivatives(self, at: Gaussian) -> _Derivatives:
-        """With K a row's precision, zero in its gaps, and u = K (row − mean).
+        """Return the gradient, the observed information A and the scores' outer products B.
 
-        Its score is u in the means and (u uᵀ − K) / 2 in the covariance.
+        Let K be the inverse covariance of a row's observed cells, padded with zeros for its missing
+        cells, and let u = K (row − mean). The row's score is u for the means, and (u uᵀ − K) / 2
+        for the covariance matrix.
         """
         size = len(at.mean)
         first, second = torch.triu_indices(size, size)
@@ -115,25 +134,27 @@ class GaussianRows:
         gradient, outer = at.mean.new_zeros(count), at.mean.new_zeros(count, count)
         products = at.mean.new_zeros(len(first), 1 + count)
         for rows in row_slices(len(self.values), 4 * size**2, LARGE_CHUNK_ELEMENTS):
-            values, weights = self.values[rows], self.weights[rows]
+            values, row_weight = self.values[rows], self.weights[rows]
             examples, pattern = distinct_rows(values.isnan())
             precisions = _padded_precisions(at.covariance, ~values[examples].isnan())
-            deviations, halves = (values - at.mean).nan_to_num(), precisions[:, first, second]
+            deviations, vech = (values - at.mean).nan_to_num(), precisions[:, first, second]
             if len(examples) == 1:
                 u = deviations @ precisions[0]
             else:
                 u = (precisions[pattern] @ deviations[:, :, None])[:, :, 0]
-            squares, own = u[:, first] * u[:, second], halves[pattern]
-            scores = torch.cat([u, (squares - own) * _multiplicity(size, u)], 1)
-            gradient += weights @ scores
-            outer += scores.T * (weights if self.are_frequencies else weights.square()) @ scores
-            terms = torch.cat([torch.ones_like(u[:, :1]), u, squares - own / 2], 1)
+            squares, row_vech = u[:, first] * u[:, second], vech[pattern]
+            scores = torch.cat([u, (squares - row_vech) * _multiplicity(size, u)], 1)
+            gradient += row_weight @ scores
+            outer += (
+                scores.T * (row_weight if self.are_frequencies else row_weight.square()) @ scores
+            )
+            terms = torch.cat([torch.ones_like(u[:, :1]), u, squares - row_vech / 2], 1)
             by_pattern = terms.new_zeros(len(examples), terms.shape[1])
-            products += halves.T @ by_pattern.index_add_(0, pattern, terms * weights[:, None])
+            products += vech.T @ by_pattern.index_add_(0, pattern, terms * row_weight[:, None])
         return _Derivatives(gradient, _information(products, size), outer)
 
     def complete_information(self) -> Tensor:
-        """What the saturated model's information would be if there were no gaps."""
+        """Return the information that the saturated model would have if no cell were missing."""
         size = len(self.saturated.mean)
         first, second = torch.triu_indices(size, size)
         half = self.saturated.covariance.inverse()[first, second]
@@ -141,14 +162,17 @@ class GaussianRows:
         return self.weights.sum() * _information(half.outer(terms), size)
 
     def complete_discrepancy(self, model: Gaussian) -> float:
-        """The likelihood ratio of complete rows that had the saturated model's moments."""
+        """Return the likelihood ratio for complete rows with the saturated model's moments."""
         ratio = torch.linalg.solve(model.covariance, self.saturated.covariance)
         shift = self.saturated.mean - model.mean
         distance = shift @ torch.linalg.solve(model.covariance, shift)
         return float(self.weights.sum() * (ratio.trace() - ratio.logdet() - len(shift) + distance))
 
     def independence(self, first_number: int) -> FactorStructure:
-        """The baseline model, with its parameters numbered from this one."""
+        """Return the baseline model of independent columns.
+
+        Its parameters are numbered from ``first_number``, so that groups share none.
+        """
         mean, deviations = column_moments(self.values, self.weights)
         none, free = mean.new_zeros(len(mean), 0), first_number + torch.arange(2 * len(mean))
         moments = Gaussian(mean, deviations.square().diag())
@@ -156,22 +180,27 @@ class GaussianRows:
 
 
 def _multiplicity(size: int, like: Tensor) -> Tensor:
-    """1/2 for a variance, and 1 for a covariance, which stands twice in the matrix."""
+    """Return 1/2 for each variance and 1 for each covariance, which occurs twice in the matrix."""
     first, second = torch.triu_indices(size, size)
     return 1 - (first == second).to(like) / 2
 
 
 def _padded_precisions(covariance: Tensor, is_observed: Tensor) -> Tensor:
-    """For each pattern of gaps, the inverse of the observed block, with zeros around it."""
+    """Invert the observed block of ``covariance`` for each pattern, and pad it with zeros.
+
+    ``is_observed`` is (patterns, columns), and the result is (patterns, columns, columns).
+    """
     both = is_observed[:, :, None] & is_observed[:, None]
     padded = torch.where(both, covariance, torch.eye(len(covariance)).to(covariance))
     return torch.linalg.inv(padded) * both
 
 
 def _information(products: Tensor, size: int) -> Tensor:
-    """From Σ w vech(K) [1, u, vech(M)]ᵀ over the rows, where M = u uᵀ − K / 2.
+    """Assemble the (moments, moments) observed information from sums over the rows.
 
-    Moves d of the means and D of the covariance have the information dᵀK d + 2 dᵀK D u + tr(DKDM).
+    With K and u as in `GaussianRows.derivatives`, M = u uᵀ − K / 2 and row weights w, ``products``
+    is Σ w vech(K) [1, u, vech(M)]ᵀ. For a change d in the means and D in the covariance, a row's
+    information is the quadratic form dᵀK d + 2 dᵀK D u + tr(D K D M).
     """
     a, b = torch.triu_indices(size, size)
     place = torch.empty(size, size, dtype=torch.int64)
@@ -186,7 +215,7 @@ def _information(products: Tensor, size: int) -> Tensor:
 
 
 def _inverse(information: Tensor) -> Tensor:
-    """On the directions that have any curvature."""
+    """Return a generalised inverse that ignores the directions without curvature."""
     scale = information.diagonal().abs().clamp_min(1e-300).rsqrt()
     curvatures, axes = torch.linalg.eigh(information * scale.outer(scale))
     axes, is_kept = axes * scale[:, None], curvatures.abs() > _MIN_CURVATURE
@@ -194,13 +223,18 @@ def _inverse(information: Tensor) -> Tensor:
 
 
 def _selections(structures: Sequence[FactorStructure]) -> list[Tensor]:
-    """For each group, the matrix of (its parameters, the free ones) that says which is which."""
+    """Return each group's matrix of shape (its parameters, all free parameters).
+
+    It maps the vector of free parameters, which all groups share, to that group's parameters.
+    """
     numbers = torch.cat([structure.free for structure in structures]).unique()
-    return [(s.free[:, None] == numbers[numbers >= 0]).double() for s in structures]
+    selections = ((s.free[:, None] == numbers[numbers >= 0]).double() for s in structures)
+    pairs = zip(selections, structures, strict=True)
+    return [x if s.multipliers is None else x * s.multipliers[:, None] for x, s in pairs]
 
 
 def _trace(groups: Sequence[GaussianRows], structures: Sequence[FactorStructure]) -> float:
-    """tr(A⁻¹B) of a model."""
+    """Return tr(A⁻¹B) for the model that has one of ``structures`` in each group."""
     parts = []
     for rows, structure, selection in zip(groups, structures, _selections(structures), strict=True):
         gradient, information, outer = rows.derivatives(structure.moments)
@@ -213,6 +247,8 @@ def _trace(groups: Sequence[GaussianRows], structures: Sequence[FactorStructure]
 
 
 class _Saturated(NamedTuple):
+    """The matrices A and B of one group's saturated model."""
+
     information: Tensor
     outer: Tensor
     inflation: Tensor  # A⁻¹B
@@ -231,27 +267,22 @@ def _complete_means(
     saturated: Sequence[_Saturated],
     models: Sequence[Sequence[FactorStructure]],
 ) -> list[float]:
-    """For each model, the mean of `complete_discrepancy` if it holds: tr(W P Γ Pᵀ).
+    """Return the mean of `complete_discrepancy` under each model, which is tr(W P Γ Pᵀ).
 
-    W is the complete information, Γ = A⁻¹BA⁻¹ is the saturated moments' covariance, and
-    P = I − Δ (ΔᵀAΔ)⁻¹ ΔᵀA takes them to their residuals under a model whose Jacobian is Δ.
+    W is the complete-data information, and Γ = A⁻¹BA⁻¹ is the sampling covariance of the saturated
+    moments. P = I − Δ (ΔᵀAΔ)⁻¹ ΔᵀA maps those moments to their residuals under a model whose
+    Jacobian is Δ.
     """
-    complete = [rows.complete_information() for rows in groups]
-    pairs = list(zip(saturated, complete, strict=True))
-    ratios = [torch.linalg.solve(own.information, weight) for own, weight in pairs]
-    whole = sum(
-        float((own.inflation * x.T).sum()) for own, x in zip(saturated, ratios, strict=True)
-    )
-    matrices = [
-        torch.stack([own.information, own.outer, weight, own.outer @ ratio])
-        for (own, weight), ratio in zip(pairs, ratios, strict=True)
-    ]
-    means = []
+    whole, matrices, means = 0.0, [], []
+    for rows, fit in zip(groups, saturated, strict=True):
+        weight = rows.complete_information()
+        ratio = torch.linalg.solve(fit.information, weight)
+        whole += float((fit.inflation * ratio.T).sum())
+        matrices.append(torch.stack([fit.information, fit.outer, weight, fit.outer @ ratio]))
     for structures in models:
-        jacobians = (
-            s.jacobian() @ x for s, x in zip(structures, _selections(structures), strict=True)
-        )
-        parts = [delta.T @ own @ delta for delta, own in zip(jacobians, matrices, strict=True)]
+        selected = zip(structures, _selections(structures), strict=True)
+        jacobians = (structure.jacobian() @ selection for structure, selection in selected)
+        parts = [delta.T @ stack @ delta for delta, stack in zip(jacobians, matrices, strict=True)]
         information, outer, weight, mixed = torch.stack(parts).sum(0)
         inverse = _inverse(information)
         fitted = (outer @ inverse @ weight @ inverse).trace() - 2 * (mixed * inverse).sum()
@@ -262,14 +293,14 @@ def _complete_means(
 def robust_tests(
     plain: ExactFitTest, groups: Sequence[GaussianRows], structures: Sequence[FactorStructure]
 ) -> tuple[ExactFitTest, ExactFitTest]:
-    """The scaled form of a likelihood ratio, and the test that gives the robust indices.
+    """Return the scaled form of the likelihood ratio ``plain``, and the test for RMSEA and CFI.
 
-    They are the same unless there are gaps.
+    The two are the same unless cells are missing.
     """
     saturated = [_Saturated.of(rows) for rows in groups]
     width = 2 * max(len(rows.saturated.mean) for rows in groups)
     baselines = [rows.independence(width * number) for number, rows in enumerate(groups)]
-    whole = sum(float(own.inflation.trace()) for own in saturated)
+    whole = sum(float(fit.inflation.trace()) for fit in saturated)
 
     def scaled(statistics: Sequence[float], means: Sequence[float]) -> ExactFitTest:
         if not min(means) > 0:
@@ -283,14 +314,14 @@ def robust_tests(
     if not any(rows.values.isnan().any() for rows in groups):
         return test, test
     discrepancies = [
-        sum(rows.complete_discrepancy(own.moments) for rows, own in zip(groups, model, strict=True))
+        sum(rows.complete_discrepancy(fit.moments) for rows, fit in zip(groups, model, strict=True))
         for model in models
     ]
     return test, scaled(discrepancies, _complete_means(groups, saturated, models))
 
 
 def robust_operations(groups: Sequence[GaussianRows]) -> float:
-    """Roughly, the multiplications that `robust_tests` takes."""
+    """Estimate the number of multiplications that `robust_tests` needs."""
     total = 0.0
     for rows in groups:
         n_rows, size = rows.values.shape

@@ -5,10 +5,11 @@ from torch import Tensor
 
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, IdentifiabilityWarning, joined, listing, warn
-from mixfa.estimators.factor.normal.design import group_column, group_names
+from mixfa.estimators.factor.labels import group_column, group_names
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.coverage import Lacking
-from mixfa.models.classical.identification import unidentified_factors
+from mixfa.models.classical.table import LOCATIONS, Kind
+from mixfa.models.factor.identification import unidentified_factors
 
 _MIN_GROUP_ROWS = 10
 
@@ -20,13 +21,13 @@ def check_groups(encoding: TableEncoding, values: Tensor, weights: Tensor) -> No
     position, groups = found
     lacking = []
     for number, name in enumerate(groups.levels):
-        is_own = values[:, position] == number
-        if (count := max(int(is_own.sum()), int(weights[is_own].sum()))) < _MIN_GROUP_ROWS:
+        is_member = values[:, position] == number
+        if (count := max(int(is_member.sum()), int(weights[is_member].sum()))) < _MIN_GROUP_ROWS:
             raise DataError(
                 f"Group {name!r} of {groups.name!r} has {count} rows with answers, and a fit needs "
                 f"{_MIN_GROUP_ROWS}. Merge it with another, or leave it out."
             )
-        for column, cells in zip(encoding.modelled, values[is_own].T, strict=True):
+        for column, cells in zip(encoding.modelled, values[is_member].T, strict=True):
             seen = set(torch.unique(cells[~cells.isnan()]).tolist())
             if seen and column is not groups:
                 absent = (x for code, x in enumerate(column.levels) if code not in seen)
@@ -42,7 +43,7 @@ def check_groups(encoding: TableEncoding, values: Tensor, weights: Tensor) -> No
 
 
 def check_variances(encoding: TableEncoding, lacking: Lacking) -> None:
-    """Each group has noise of its own, and the likelihood grows without bound as that vanishes."""
+    """Refuse a number that is constant in a group, where its likelihood would have no bound."""
     for number, position in lacking.constant:
         if not (column := encoding.modelled[position]).levels:
             raise DataError(
@@ -52,8 +53,9 @@ def check_variances(encoding: TableEncoding, lacking: Lacking) -> None:
             )
 
 
-def check_linked(encoding: TableEncoding, module: NormalFactorModel) -> None:
-    if loose := module.unlinked_groups():
+def check_linked(encoding: TableEncoding, module: NormalFactorModel, invariance: str) -> None:
+    """Refuse groups that this kind of invariance has to put on one scale, and cannot."""
+    if invariance != "configural" and (loose := module.unlinked_groups()):
         names = group_names(encoding)
         raise DataError(
             f"No shared columns link {listing([names[number] for number in loose])} to the "
@@ -65,17 +67,17 @@ def check_linked(encoding: TableEncoding, module: NormalFactorModel) -> None:
 def warn_of_lacking_columns(
     encoding: TableEncoding, module: NormalFactorModel, factors: list[str] | None
 ) -> None:
-    """Booklets of items under scalar invariance lack nothing, and get no warning."""
+    """Warn of what a group cannot estimate. Booklets under scalar invariance lack nothing."""
     if note := lacking_note(encoding, module):
         warn(note, DataWarning)
     if factors is None:
         return
-    place, may_load = module.layout.entry_place, module.may_load
-    each = module.answered()[1], module.unmeasured_factors()
-    for name, varies, unmeasured in zip(group_names(encoding), *each, strict=False):
-        has, loose = varies[module.layout.columns[place]], set(unmeasured.nonzero()[:, 0].tolist())
-        if module.invariance == "configural" and has.any() and not has.all():
-            loose |= set(unidentified_factors(may_load[has], module.may_correlate, place[has]))
+    place, (may_load, may_correlate) = module.layout.entry_place, module.table.pattern
+    each = module.varying_entries(), module.unmeasured_factors()
+    for name, has, unmeasured in zip(group_names(encoding), *each, strict=False):
+        loose = set(unmeasured.nonzero()[:, 0].tolist())
+        if not module.table.shares(Kind.SLOPE) and has.any() and not has.all():
+            loose |= set(unidentified_factors(may_load[has], may_correlate, place[has]))
         if loose:
             warn(
                 f"Group {name!r} has too few columns to identify "
@@ -87,22 +89,24 @@ def warn_of_lacking_columns(
 
 
 def lacking_note(encoding: TableEncoding, module: NormalFactorModel) -> str | None:
-    """Names the columns of which some group has parameters, but no answers to estimate them."""
+    """Name the columns for which some group has parameters, but no answers to estimate them."""
     columns, by_group = encoding.modelled, dict[int, list]()
+    shares_slopes, shares_locations = (
+        module.table.shares(Kind.SLOPE),
+        module.table.shares(*LOCATIONS),
+    )
     for number, position in module.lacking.absent:
-        if module.invariance != "scalar" or not columns[position].levels:
+        if not shares_locations or not columns[position].levels:
             by_group.setdefault(number, []).append(columns[position].name)
     if not by_group:
         return None
     names = group_names(encoding)
-    cases = joined([f"{listing(own, 4)} in {names[number]!r}" for number, own in by_group.items()])
-    own = {
-        "configural": "parameters",
-        "metric": "intercepts and noise",
-        "scalar": "noise variances",
-    }
+    cases = joined([f"{listing(x, 4)} in {names[number]!r}" for number, x in by_group.items()])
+    unshared = ("parameters", "intercepts and noise", "noise variances")[
+        shares_slopes + shares_locations
+    ]
     return (
-        f"These have no answers: {cases}. That group's own {own[module.invariance]} for them are "
+        f"These have no answers: {cases}. That group's own {unshared} for them are "
         "NaN in parameters_, and no test counts them. Imputations, draws and loadings borrow them "
         "from the first group that has answers."
     )

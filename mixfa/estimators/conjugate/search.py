@@ -11,10 +11,11 @@ from mixfa.models.conjugate.plans import FIT_BUDGET, pilot_plan, sum_cost
 # Fewer starts would change answers: on some real tables only one in sixteen finds the best optimum.
 _MIN_STARTS, _MAX_STARTS = 3, 16
 
-# These are costs of one evaluation. They are computed and not timed, so that a fit is repeatable.
-_SECONDS_FOR_ALL_STARTS = 0.025  # what n_init="auto" spends
-_SECONDS_FOR_ONE_START = 0.1  # a table that costs this much has the data to start well
-_SECONDS_FOR_EXTRA_STARTS = 0.005  # what it spends in a pilot, if that buys more starts
+# These are seconds for one evaluation of the loss. They are compared with counts of operations and
+# not with a timer, so that a fit is repeatable.
+_SECONDS_FOR_ALL_STARTS = 0.025  # the budget of n_init="auto"
+_SECONDS_FOR_ONE_START = 0.1  # a table this costly is large enough for one start to suffice
+_SECONDS_FOR_EXTRA_STARTS = 0.005  # its budget in a pilot, if that allows more starts
 _MIN_SECONDS_TO_SAVE = 0.002  # a cheaper evaluation is mostly overhead
 _MAX_PILOT_SECONDS = 0.05  # since a pilot is not sharded, logged or checkpointed
 _MIN_SAVING = 2.0  # as a ratio

@@ -1,24 +1,24 @@
-"""Reading ``prior``, ``item_model``, ``pattern`` and ``groups``, and building their module."""
+"""Reading the arguments that say which classical model is meant, and building its module."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
-from torch import Tensor
 
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.custom_heads import build_with_custom
+from mixfa.estimators.factor.labels import group_column
 from mixfa.heads.registry import Variant
 from mixfa.models.classical import NormalFactorModel
-from mixfa.models.classical.constraints import INVARIANCES
-from mixfa.models.classical.identification import unidentified_factors
+from mixfa.models.classical.rules import FIT_ORDER
+from mixfa.models.classical.specification import INVARIANCES, Parameter, Specification
+from mixfa.models.factor.identification import unidentified_factors
 from mixfa.utils.arguments import check_choice
 
-PRIORS = ("mixture", "normal")
 ITEM_MODELS: dict[str, tuple[Variant, ...]] = {
     "partial_credit": (),
     "graded": ("graded",),
@@ -31,26 +31,22 @@ MAX_GROUPS = 100
 class Design:
     """The estimator's arguments that say which model is meant."""
 
-    prior: str
     item_model: str
     pattern: Any
     groups: Hashable
     invariance: str
+    # Further rows for the table of parameters. They give columns by their positions among the
+    # modelled ones, and factors by their positions in the pattern.
+    parameters: Sequence[Parameter] = ()
 
-    def check(self, n_components: Any, rotation: Any, equal_norms: bool) -> None:
-        check_choice("prior", self.prior, PRIORS)
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is an exploratory model of one group."""
+        return self.pattern is None and self.groups is None
+
+    def check(self, n_components: Any, rotation: Any) -> None:
         check_choice("item_model", self.item_model, tuple(ITEM_MODELS))
         check_choice("invariance", self.invariance, INVARIANCES)
-        asked = {
-            "pattern": self.pattern is not None,
-            "groups": self.groups is not None,
-            "item_model": self.item_model != "partial_credit",
-        }
-        for name, is_given in asked.items():
-            if is_given and self.prior != "normal":
-                raise DataError(f"{name} is for the classical model. Set prior='normal' as well.")
-        if self.prior == "normal" and equal_norms:
-            raise DataError("equal_norms is for the mixture prior. Drop it, or drop prior.")
         if not isinstance(self.groups, Hashable):
             raise DataError(f"groups must be the name of one column, not {self.groups!r}.")
         if self.groups is None and self.invariance != "configural":
@@ -83,24 +79,23 @@ class Design:
         return None if self.pattern is None else [str(name) for name in self.pattern]
 
     def _columns_by_factor(self, names: Collection[Hashable]) -> list[list[Hashable]]:
-        """With wildcards expanded, and each column under its own label."""
+        """List each factor's columns, with wildcards expanded and labels as the table has them."""
         found = []
         for listed in self.pattern.values():
-            own = list(by_column(dict.fromkeys(_own_label(x, names) for x in listed), names))
-            require_columns(own, list(names), "pattern names")
-            found.append(own)
+            found.append(list(by_column({_table_label(x, names): None for x in listed}, names)))
+            require_columns(found[-1], list(names), "pattern names")
         return found
 
     def types(self, types: Any, frame: pd.DataFrame) -> Any:
-        """``types``, with the groups as labels and the columns outside the pattern ignored."""
-        if self.pattern is None and self.groups is None:
+        """Add to ``types`` that the groups are labels, and that unlisted columns are ignored."""
+        if self.is_plain:
             return types
         types = dict(checked_types(types, frame))
         if self.pattern is not None:
-            listed = {name for own in self._columns_by_factor(frame.columns) for name in own}
+            listed = {name for each in self._columns_by_factor(frame.columns) for name in each}
             types |= {name: "ignore" for name in frame.columns if name not in listed}
         if self.groups is not None:
-            name = _own_label(self.groups, frame.columns)
+            name = _table_label(self.groups, frame.columns)
             require_columns([name], list(frame.columns), "groups names")
             if not 2 <= (count := frame[name].nunique()) <= MAX_GROUPS:
                 raise DataError(
@@ -116,10 +111,10 @@ class Design:
         """Mark the groups' column as given, and leave out what the pattern does not name."""
         columns, names, unlisted = list(encoding.columns), encoding.names, []
         if self.groups is not None:
-            position = names.index(_own_label(self.groups, names))
+            position = names.index(_table_label(self.groups, names))
             columns[position] = replace(columns[position], kind="segment")
         if self.pattern is not None:
-            listed = {name for own in self._columns_by_factor(names) for name in own}
+            listed = {name for each in self._columns_by_factor(names) for name in each}
             for position, column in enumerate(columns):
                 if column.name in listed and column.kind in ("ignore", "segment"):
                     cause = "gives the groups" if column.kind == "segment" else "is ignored"
@@ -143,21 +138,23 @@ class Design:
         return adapted
 
     def structure(self, encoding: TableEncoding, rank: int) -> dict[str, Any]:
-        """For the model file."""
+        """Return the keywords of `build_classical`, which the model file keeps."""
         structure = {"n_components": rank, "item_model": self.item_model}
         if self.groups is not None:
             structure["invariance"] = self.invariance
         if self.pattern is not None:
             position = {column.name: index for index, column in enumerate(encoding.modelled)}
             by_factor = self._columns_by_factor(encoding.names)
-            structure["pattern"] = [[position[name] for name in own] for own in by_factor]
+            structure["pattern"] = [[position[name] for name in each] for each in by_factor]
+        if self.parameters:
+            structure["parameters"] = [list(row) for row in self.parameters]
         return structure
 
     def check_identified(self, module: NormalFactorModel) -> None:
-        if self.factor_names is None:
+        """Judge a pattern by its zeros. Further constraints may identify what it does not."""
+        if self.factor_names is None or self.parameters:
             return
-        entry_place = module.layout.entry_place
-        if loose := unidentified_factors(module.may_load, module.may_correlate, entry_place):
+        if loose := unidentified_factors(*module.table.pattern, module.layout.entry_place):
             raise DataError(
                 f"The pattern does not identify {listing([self.factor_names[i] for i in loose])}: "
                 "other loadings would fit any table as well. A factor needs three columns, or two "
@@ -166,49 +163,35 @@ class Design:
             )
 
 
-def _own_label(name: Hashable, labels: Collection[Hashable]) -> Hashable:
+def _table_label(name: Hashable, labels: Collection[Hashable]) -> Hashable:
     """A file's headings are text, and Hydra reads 2019 as a number."""
     return str(name) if name not in labels and str(name) in labels else name
 
 
-def group_column(encoding: TableEncoding) -> tuple[int, Column] | None:
-    """The groups' column and its position in the tensor, if there are groups."""
-    return next(((i, c) for i, c in enumerate(encoding.modelled) if c.kind == "segment"), None)
-
-
-def group_names(encoding: TableEncoding) -> list[Hashable]:
-    """The reference group first, and none for a fit without groups."""
-    found = group_column(encoding)
-    return list(found[1].levels) if found else []
-
-
-def build_normal(
+def build_classical(
     encoding: TableEncoding,
     given_heads: Any,
+    *,
+    n_components: int,
     item_model: str,
     heads: list[str | None] | None = None,
-    **structure: Any,
+    pattern: Sequence[Sequence[int]] | None = None,
+    invariance: str = "configural",
+    parameters: Sequence[Sequence[Any]] = (),
+    level: int = FIT_ORDER,
+    lacking: Sequence[Any] = (),
 ) -> NormalFactorModel:
-    """From the keywords of `Design.structure`."""
-    columns = encoding.modelled
+    """Build a module from the keys of a model file's ``structure``. ``level`` is its ``order``."""
+    columns, found = encoding.modelled, group_column(encoding)
     kinds = ["ignore" if column.kind == "segment" else column.type_name for column in columns]
     sizes = [len(column.levels) for column in columns]
     built = build_with_custom(kinds, sizes, heads, given_heads, ITEM_MODELS[item_model])
-    if (found := group_column(encoding)) is not None:
-        structure |= {"group_column": found[0], "n_groups": len(found[1].levels)}
-    return NormalFactorModel(built, **structure)
-
-
-def rows_with_answers(encoding: TableEncoding, values: Tensor, index: pd.Index) -> Tensor:
-    """Which rows have more than a group. Each of them must have that too."""
-    is_observed = ~values.isnan()
-    if (found := group_column(encoding)) is None:
-        return is_observed.any(1)
-    has_group = is_observed[:, found[0]]
-    has_answers = is_observed.sum(1) > has_group
-    if len(unknown := (has_answers & ~has_group).nonzero()):
-        raise DataError(
-            f"The group {found[1].name!r} is missing in {len(unknown)} rows, first in row "
-            f"{index[int(unknown[0])]}. Leave them out, or give them a group of their own."
-        )
-    return has_answers
+    specification = Specification(
+        None if pattern is None else tuple(map(tuple, pattern)),
+        invariance,
+        parameters=tuple(Parameter(*row) for row in parameters),
+    )
+    position, count = (None, 1) if found is None else (found[0], len(found[1].levels))
+    return NormalFactorModel(
+        built, n_components, specification, position, count, order=level, lacking=lacking
+    )

@@ -4,32 +4,28 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import listing
-from mixfa.estimators.factor.record import NormalFit
-from mixfa.heads import DiscreteHead
+from mixfa.estimators.classical.fitting import ClassicalFit
 from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.table import LOCATIONS, Kind
 
 
 def unused_levels(module: NormalFactorModel, values: Tensor) -> list[list[int]]:
-    """Pairs of a group and a level of an ordered column that none of the answers to it has.
+    """List the pairs of a group and an ordered column's level that nobody in the group chose.
 
-    Groups that share their steps share their answers too.
+    If the groups share their steps, their answers are pooled.
     """
     layout, labels = module.layout, module.group_of(values)
     slots = (layout.codes(values) + layout.first_level).nan_to_num(-1.0).long() + 1
     is_used = torch.zeros(len(module.groups), 1 + sum(layout.levels), dtype=torch.bool)
     is_used[labels.long()[:, None], slots] = True
-    if module.invariance == "scalar":
+    if is_shared := module.table.shares(Kind.STEP):
         is_used = is_used.any(0).expand_as(is_used)
     is_answered = module.answered()[0][:, layout.columns[layout.level_place]]
     is_ordered = layout.entry_centring[layout.level_entry] == 0
-    return (
-        (~is_used[:, 1:] & is_ordered & (is_answered | (module.invariance == "scalar")))
-        .nonzero()
-        .tolist()
-    )
+    return (~is_used[:, 1:] & is_ordered & (is_answered | is_shared)).nonzero().tolist()
 
 
-def unused_levels_note(fit: NormalFit) -> str:
+def unused_levels_note(fit: ClassicalFit) -> str:
     layout, names = fit.module.layout, []
     for _, level in fit.record.unused_levels or ():
         place = int(layout.level_place[level])
@@ -43,14 +39,14 @@ def unused_levels_note(fit: NormalFit) -> str:
     )
 
 
-def unknown_parameters(fit: NormalFit) -> dict[str, Tensor]:
-    """By parameter, a mask of those that a group does not share, and has no answers for."""
+def unknown_parameters(fit: ClassicalFit) -> dict[str, Tensor]:
+    """Mark, by name, the parameters that a group neither shares nor has answers for."""
     module = fit.module
-    layout, invariance = module.layout, module.invariance
+    layout, table = module.layout, module.table
     columns, count = layout.columns[layout.entry_place].cpu(), layout.n_continuous
     is_absent, is_constant = (~mask[:, columns] for mask in module.answered())
-    slope = is_constant & (invariance == "configural")
-    location = is_constant & (invariance != "scalar")
+    slope = is_constant & (not table.shares(Kind.SLOPE))
+    location = is_constant & (not table.shares(*LOCATIONS))
     standardised = slope | is_absent & (torch.arange(len(columns)) < count)
     unmeasured = module.unmeasured_factors()
     steps, thresholds = (x | location[:, layout.level_entry.cpu()] for x in _infinite_steps(fit))
@@ -67,10 +63,11 @@ def unknown_parameters(fit: NormalFit) -> dict[str, Tensor]:
     }
 
 
-def _infinite_steps(fit: NormalFit) -> tuple[Tensor, Tensor]:
-    """Masks of (groups, levels): of the step up to each level, and of the threshold below it.
+def _infinite_steps(fit: ClassicalFit) -> tuple[Tensor, Tensor]:
+    """Mark the steps up to a level, and the thresholds below one, that have no finite estimate.
 
-    A threshold needs answers on both sides. A step of partial credit needs both of its own levels.
+    Both masks have shape (groups, levels). A threshold needs answers on both of its sides. A step
+    of the partial credit model needs answers at the two levels that it joins.
     """
     module, place = fit.module, fit.module.layout.level_place.cpu()
     is_used = torch.ones(len(module.groups), len(place), dtype=torch.bool)
@@ -82,7 +79,7 @@ def _infinite_steps(fit: NormalFit) -> tuple[Tensor, Tensor]:
     thresholds = (before == before[:, first]) | (before == counts[:, last])
     heads = module.groups[0].discrete
     is_adjacent = [
-        isinstance(head, DiscreteHead) for head in heads for _ in range(sum(head.levels))
+        head.parametrisation == "logits" for head in heads for _ in range(sum(head.levels))
     ]
     lacks_level = ~(is_used & is_used.roll(1, 1)) & torch.tensor(is_adjacent, dtype=torch.bool)
     return thresholds | lacks_level, thresholds

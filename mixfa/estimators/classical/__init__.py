@@ -1,0 +1,1 @@
+"""The classical family: normal factors, with a table of free, fixed and tied parameters."""

@@ -1,0 +1,99 @@
+"""Standard errors of the reported parameters, by the delta method or from bootstrap replicates."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mixfa.estimators.classical.curves import ClassicalSolution
+from mixfa.estimators.classical.parameters import Parameters, on_axes, stacked
+from mixfa.estimators.classical.unknown import unknown_parameters, without_unknown
+from mixfa.estimators.factor.record import FactorRecord, Findings, without_nan
+from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.differences import Differences
+from mixfa.models.classical.information import Information
+from mixfa.models.classical.items import Estimates, estimates
+from mixfa.models.classical.table import Kind
+from mixfa.models.factor.axes import FactorMoments, aligned_axes
+from mixfa.models.factor.rotation import nearest_orthogonal
+
+# In standard errors. It is small enough for linearity, and large against a rotation's tolerance.
+_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class Replicator:
+    """Evaluates the reported parameters at other points, with axes aligned to the estimate's."""
+
+    record: FactorRecord
+    coordinates: Coordinates  # whose point 0 is the estimate
+    target: Tensor | None
+
+    @torch.no_grad()
+    def deviations(self, replicates: Tensor) -> Parameters:
+        """Compute standard errors from replicates of shape (replicates, groups, parameters)."""
+        call = self.coordinates.call
+        found = [[call(*group, estimates) for group in enumerate(flat)] for flat in replicates]
+        aligned = self._aligned(stacked([stacked(groups) for groups in found]))
+        # A table with no levels has empty parameters, of which ``std`` warns.
+        return {name: x.std(0) if x.numel() else x[0] for name, x in aligned.items()}
+
+    def _aligned(self, found: Estimates) -> Parameters:
+        module, record = self.coordinates.model, self.record
+        axes = found.mean.new_tensor(record.rotation).expand_as(found.covariance)
+        if module.table.is_exploratory and module.n_components > 1:
+            first = FactorMoments(found.cross[:, 0], found.covariance[:, 0])
+            estimate = module.factor_moments(), axes[0, 0], record.rotated_by, self.target
+            axes = aligned_axes(first, *estimate)[:, None].expand_as(axes)
+            if not module.table.shares(Kind.SLOPE):  # as ``canonicalise`` rotates the other groups
+                axes = nearest_orthogonal(found.loadings.mT @ found.loadings[:, :1]) @ axes
+        return on_axes(module, found, axes)
+
+    def _extrapolated(self, points: Tensor) -> Estimates:
+        """Extrapolate linearly to ``points``, of (size, points), from a few evaluations."""
+        coordinates, layout = self.coordinates, self.coordinates.model.layout
+        differences = Differences.of(coordinates.free, coordinates.model.n_columns)
+        steps, found = pad(differences.steps(), (0, 0, 1, 0)), []
+        # No column's parameters move the factors' moments, so any column will do for those.
+        factors = layout.columns.new_zeros(coordinates.model.n_components)
+        levels, entries = layout.columns[layout.level_place], layout.columns[layout.entry_place]
+        owners = {"mean": factors, "covariance": factors, "steps": levels, "thresholds": levels}
+        for number, moves in enumerate((coordinates.jacobian() @ points).mT):
+            moved = coordinates.origin[number] + steps
+            values = stacked([coordinates.call(number, flat, estimates) for flat in moved])
+            parts = ((x, owners.get(name, entries)) for name, x in values._asdict().items())
+            found.append([differences.extrapolate(*part, moves) for part in parts])
+        return Estimates(*(part.transpose(0, 1) for part in stacked(found)))
+
+    @torch.no_grad()
+    def delta_method(self, information: Information) -> Parameters:
+        """Compute standard errors. They are NaN for what moves along an undetermined direction."""
+        root = information.covariance_root()
+        directions = torch.cat([torch.zeros_like(root[:, :1]), root, information.flat], 1)
+        errors = {}
+        for name, values in self._aligned(self._extrapolated(_STEP * directions)).items():
+            moves = ((values[1:] - values[0]) / _STEP).square()
+            known, unknown = (x.sum(0) for x in moves.split([root.shape[1], information.n_flat]))
+            errors[name] = torch.where(unknown > known + 1e-12, torch.nan, known.sqrt())
+        return errors
+
+
+def error_findings(
+    solution: ClassicalSolution,
+    errors: Parameters,
+    method: str,
+    confidence: float,
+    n_resamples: int | None = None,
+) -> Findings:
+    """Convert standard errors to the fields of a record."""
+    order, is_unknown = solution.labels.order, unknown_parameters(solution.fit)
+    errors = {name: without_unknown(x, is_unknown.get(name)) for name, x in errors.items()}
+    return {
+        "standard_errors": without_nan(errors.pop("loading")[0, order]),
+        "standardised_errors": without_nan(errors["standardised_loading"][0, order]),
+        "parameter_errors": {name: without_nan(x) for name, x in errors.items()},
+        "error_method": method,
+        "n_resamples": n_resamples,
+        "level": confidence,
+    }

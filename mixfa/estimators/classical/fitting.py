@@ -1,0 +1,143 @@
+"""Optimising the classical model, with a quadrature that is refined until it is precise enough."""
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mixfa.errors import warn
+from mixfa.estimators.core.optimise import fit_gradient
+from mixfa.estimators.core.result import Convergence, FitResult
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.improper import improper_columns
+from mixfa.estimators.factor.record import FactorRecord, Outcome
+from mixfa.estimators.factor.settings import Settings
+from mixfa.models.classical import NormalFactorModel, NormalObjective
+from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.free import NOTHING_FROZEN, Frozen
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.objective import EXPLOITED_ERROR, FLOORS, Floors, NormalBatch
+from mixfa.models.classical.rules import FINEST_ORDER, PILOT_ORDER, Rule
+from mixfa.models.classical.scale import restore_scale
+
+ClassicalFit = FitResult[NormalFactorModel, FactorRecord]
+
+TRIAL_FLOORS = Floors(discrete=0.04)  # just past the uniqueness at which an item counts as improper
+# The integration error allowed in the mean log-likelihood per row. Most of it is the same for all
+# nearby parameters, so it moves the estimates by far less than it moves the likelihood.
+_MAX_ERROR, _MAX_SAMPLED_ERROR = 1e-3, 2e-3
+_MAX_CHECKED_ROWS = 5000
+_MAX_PILOT_ROWS = 4000
+_MIN_PILOT_SAVING = 3.0
+_SAMPLED_TOL = 1e-4  # below this gradient a step gains less than the error of a sampled rule
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits modules to one set of rows, under a Trainer."""
+
+    settings: Settings
+    rows: TrainingRows
+    label: str  # the prefix of the logged curve
+    n_rows: float  # the sample size, by which the penalty is divided
+    other_starts: Collection[GroupModel] = ()
+    frozen: Frozen = NOTHING_FROZEN
+
+    def fit(self, module: NormalFactorModel, shrinkage: float, is_trial: bool = False) -> Outcome:
+        """Start from the module's parameters, and replace them and its ``order``.
+
+        A *trial* only has to find out whether the likelihood has a proper maximum, and to reach it
+        if so. It keeps the items' slopes from diverging far, and does not refine its rule for an
+        improper maximum.
+        """
+        rows, starts, penalty_weight = self.rows, self.other_starts, shrinkage / self.n_rows
+        broadcast, curve, n_iter = rows.process_group.broadcast, list[tuple[int, float]](), 0
+        while True:
+            rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
+            coordinates = Coordinates(module, rows.values, rows.weights, self.frozen)
+            floors = TRIAL_FLOORS if is_trial else FLOORS
+            objective = NormalObjective(coordinates, rule, penalty_weight, floors)
+            log_likelihood, progress = self._run(objective, starts)
+            curve += [(n_iter + step, value) for step, value in progress["curve"]]
+            n_iter += progress["n_iter"]
+            error = broadcast(_integration_error(module, rule, rows.values, rows.weights))
+            limit = _MAX_SAMPLED_ERROR if rule.is_sampled else _MAX_ERROR
+            is_exploited = error > EXPLOITED_ERROR
+            if abs(error) <= limit or not (progress["converged"] or is_exploited):
+                break
+            if is_trial and broadcast(bool(improper_columns(module))):
+                break
+            if module.order + 1 == FINEST_ORDER:
+                warn(
+                    f"The integration error is {abs(error):.0e} per row even with {len(rule):,} "
+                    "nodes. Some columns are nearly free of noise: raise shrinkage, or use fewer "
+                    "factors.",
+                    RuntimeWarning,
+                )
+                break
+            module.order += 1
+            if is_exploited:
+                module.load_state_dict(start)
+            else:
+                starts = ()
+        log_likelihood -= error
+        if self.frozen is NOTHING_FROZEN and module.table.has_standard_factors:
+            if restore_scale(module, rows.values, rows.weights, penalty_weight):
+                log_likelihood = mean_log_likelihood(module, rows.values, rows.weights)
+            module.canonicalise()
+        progress["n_iter"], progress["curve"] = n_iter, curve
+        sums = [["factors", rule.method, 1 if rule.is_exact else len(rule), abs(error)]]
+        return Outcome(log_likelihood, progress, sums)
+
+    def _run(
+        self, objective: NormalObjective, other_starts: Collection[GroupModel]
+    ) -> tuple[float, Convergence]:
+        coordinates, settings = objective.coordinates, self.settings
+        points = [coordinates.current_point(), *map(coordinates.point_of, other_starts)]
+        return fit_gradient(
+            objective,
+            torch.stack(points),
+            self.rows,
+            f"{self.label}/log_likelihood",
+            max_iter=settings.max_iter,
+            tol=max(settings.tol, _SAMPLED_TOL) if objective.rule.is_sampled else settings.tol,
+            adam=settings.adam,
+            pilot=None if settings.adam else _pilot(objective, self.rows),
+        )
+
+
+def _pilot(objective: NormalObjective, rows: TrainingRows) -> NormalBatch | None:
+    """Prepare a coarser rule on fewer rows, if that saves most of an evaluation."""
+    module, rule = objective.model, objective.rule
+    if rule.is_exact:
+        return None
+    coarse, count = module.rule(PILOT_ORDER), min(len(rows.values), _MAX_PILOT_ROWS)
+    if module.seconds(rule, len(rows.values)) < _MIN_PILOT_SAVING * module.seconds(coarse, count):
+        return None
+    chosen = _some_rows(len(rows.values), count)
+    return objective.prepare(rows.values[chosen], rows.weights[chosen], coarse)
+
+
+def _some_rows(n_rows: int, count: int) -> Tensor:
+    """Choose them at random, since a table may be sorted or periodic."""
+    return torch.randperm(n_rows, generator=torch.Generator().manual_seed(0))[:count]
+
+
+@torch.no_grad()
+def mean_log_likelihood(module: NormalFactorModel, values: Tensor, weights: Tensor) -> float:
+    """Compute it under the module's finer rule."""
+    return float(weights @ module.log_prob(values) / weights.sum())
+
+
+@torch.no_grad()
+def _integration_error(
+    module: NormalFactorModel, rule: Rule, values: Tensor, weights: Tensor
+) -> float:
+    """Subtract the mean log-likelihood under the module's finer rule from that under ``rule``."""
+    if rule.is_exact:
+        return 0.0
+    chosen = _some_rows(len(values), _MAX_CHECKED_ROWS)
+    differences = module.log_prob(values[chosen], rule) - module.log_prob(values[chosen])
+    return float(weights[chosen] @ differences / weights[chosen].sum())

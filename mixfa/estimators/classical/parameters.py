@@ -1,0 +1,161 @@
+"""The tables of the classical model's reported parameters, on the fit's axes."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mixfa.estimators.classical.curves import ClassicalSolution
+from mixfa.estimators.classical.fitting import ClassicalFit
+from mixfa.estimators.classical.unknown import unknown_parameters, without_unknown
+from mixfa.estimators.factor.labels import group_names
+from mixfa.estimators.factor.solution import normal_margin
+from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.items import Estimates, estimates
+from mixfa.models.factor.axes import FactorMoments
+from mixfa.models.factor.rotation import rotated
+
+# By name. Each has shape (..., groups, entries or levels or factors), and some a last (factors).
+Parameters = dict[str, Tensor]
+DEFAULT_CONFIDENCE = 0.95
+_ITEM_PARAMETERS = ("discrimination", "difficulty", "threshold")
+_DECIMALS, _LEAST_ERROR = 12, 1e-9
+
+
+def stacked(found: list[Any]) -> Estimates:
+    return Estimates(*(torch.stack(part) for part in zip(*found, strict=True)))
+
+
+def on_axes(module: NormalFactorModel, found: Estimates, axes: Tensor) -> Parameters:
+    """Derive the reported parameters. ``found`` and ``axes`` start with (..., groups)."""
+    layout = module.layout
+    pattern, correlation = FactorMoments(found.cross, found.covariance).standardised(axes)
+    # The predictor's standard deviation is |a| for an item with one factor. With uncorrelated
+    # factors it is Reckase's MDISC, but unlike MDISC it does not change under an oblique rotation.
+    spread = (found.slopes @ found.covariance[..., :1, :, :] * found.slopes).sum(-1).sqrt()
+    slopes = rotated(found.slopes, axes) * module.may_load
+    discrimination = spread * torch.where(module.may_load.sum(1) == 1, slopes.sum(-1).sign(), 1.0)
+    return {
+        "loading": rotated(found.loadings, axes),
+        "standardised_loading": pattern * module.may_load,
+        "slope": slopes,
+        "intercept": found.intercepts,
+        "residual_variance": found.residual_variances,
+        "discrimination": discrimination,
+        "step": found.steps,
+        "difficulty": -found.steps / discrimination[..., layout.level_entry],
+        "threshold": found.thresholds,
+        "factor_mean": (found.mean[..., None, :] @ axes)[..., 0, :],
+        "factor_variance": (axes.mT @ found.covariance @ axes).diagonal(0, -2, -1),
+        "factor_correlation": correlation,
+    }
+
+
+_Line = tuple[str, Hashable, Hashable, tuple[int, ...]]  # parameter, column, term and position
+
+
+def _lines(solution: ClassicalSolution) -> Iterator[_Line]:
+    """Yield every parameter that a group may have, in the order in which they are reported."""
+    module, modelled = solution.fit.module, solution.fit.encoding.modelled
+    labels, factors = solution.labels, solution.factor_names
+    layout, may_load = module.layout, module.may_load.tolist()
+    entries = list(zip(labels.index, labels.order.tolist(), labels.columns, strict=True))
+    for name in ("standardised_loading", "slope"):
+        for number, factor in enumerate(factors):
+            yield from (
+                (name, x, factor, (i, number)) for x, i, _ in entries if may_load[i][number]
+            )
+    for name in ("intercept", "residual_variance"):
+        yield from ((name, label, "", (i,)) for label, i, _ in entries)
+    items = [(label, i) for label, i, column in entries if column.levels and column.span == 1]
+    yield from (("discrimination", label, "", (i,)) for label, i in items)
+    discrete = layout.columns[layout.n_continuous :].tolist()
+    for name in ("step", "difficulty", "threshold"):
+        for index, first in sorted(zip(discrete, layout.first_level.tolist(), strict=True)):
+            for code, level in enumerate(modelled[index].levels[1:], 1):
+                # A column of integers with gaps is stored as floats.
+                term = int(level) if isinstance(level, float) and level.is_integer() else level
+                yield name, modelled[index].name, term, (first + code,)
+    for name in ("factor_mean", "factor_variance"):
+        yield from ((name, factor, "", (number,)) for number, factor in enumerate(factors))
+    for a, b in torch.triu_indices(len(factors), len(factors), 1).T.tolist():
+        if module.table.pattern.may_correlate[a, b]:
+            yield "factor_correlation", factors[a], factors[b], (a, b)
+
+
+@torch.no_grad()
+def parameter_table(solution: ClassicalSolution) -> pd.DataFrame:
+    """As the estimator's ``parameters_`` describes."""
+    fit, by_group = solution.fit, stacked([estimates(x) for x in solution.fit.module.groups])
+    points, is_unknown = on_axes(fit.module, by_group, solution.axes), unknown_parameters(fit)
+    exists = {name: ~x.isnan().numpy(force=True) for name, x in points.items()}
+    values = {
+        name: without_unknown(x, is_unknown.get(name)).numpy(force=True)
+        for name, x in points.items()
+    }
+    stored, groups = fit.record.parameter_errors, group_names(fit.encoding)
+    errors = {name: np.array(x, dtype=float) for name, x in (stored or {}).items()}
+    lines, found = list(_lines(solution)), []
+    for number, group in enumerate(groups or [None]):
+        for name, column, term, position in lines:
+            if exists[name][number][position]:
+                estimate = values[name][number][position]
+                error = errors[name][number][position] if errors else np.nan
+                found.append((group, name, column, term, estimate, error))
+    names = ["group", "parameter", "column", "term", "estimate", "standard_error"]
+    table = pd.DataFrame(found, columns=names, dtype=object)
+    table = table.astype({"estimate": float, "standard_error": float})
+    # Rounding and finite differences leave parameters that are fixed at 0 or 1 slightly off.
+    has_no_units = ~table["parameter"].isin(["slope", "intercept", "residual_variance"])
+    table.loc[has_no_units, "estimate"] = table["estimate"].round(_DECIMALS) + 0.0
+    table.loc[has_no_units & (table["standard_error"] < _LEAST_ERROR), "standard_error"] = 0.0
+    # At a correlation of ±1 the normal approximation fails, and gives an interval of no width.
+    is_correlation = table["parameter"] == "factor_correlation"
+    table.loc[is_correlation & (table["estimate"].abs() > 0.995), "standard_error"] = np.nan
+    margin = normal_margin(fit.record.level or DEFAULT_CONFIDENCE)
+    table["lower"] = table["estimate"] - margin * table["standard_error"]
+    table["upper"] = table["estimate"] + margin * table["standard_error"]
+    return table if groups else table.drop(columns="group")
+
+
+def group_table(parameters: pd.DataFrame) -> pd.DataFrame:
+    """Reshape `parameter_table` to a line for each group and factor."""
+    table = parameters.rename(columns={"column": "factor"}).set_index(["group", "factor"])
+    found: dict[str, pd.Series] = {}
+    for name in ("mean", "variance"):
+        lines = table[table["parameter"] == f"factor_{name}"]
+        found |= {name: lines["estimate"], f"{name}_standard_error": lines["standard_error"]}
+    return pd.DataFrame(found)
+
+
+def item_table(
+    parameters: pd.DataFrame, fit: ClassicalFit, with_errors: bool
+) -> pd.DataFrame | None:
+    """Reshape `parameter_table` to a line for each binary or ordinal column, if there are any.
+
+    A step is numbered by its answer's place on the battery's scale, so that an answer which nobody
+    gave to one item leaves a gap, and does not move that item's other steps.
+    """
+    if not parameters["parameter"].eq("discrimination").any():
+        return None
+    keys = [name for name in ("group", "column") if name in parameters]
+    answers = {column.name: column.answers for column in fit.encoding.standalone}
+    lines: dict[tuple, dict[tuple[int, int], tuple[float, float]]] = {}
+    for line in parameters[parameters["parameter"].isin(_ITEM_PARAMETERS)].itertuples():
+        kind = _ITEM_PARAMETERS.index(line.parameter)
+        number = answers[line.column].index(line.term) if kind else 0
+        key = tuple(getattr(line, name) for name in keys)
+        lines.setdefault(key, {})[kind, number] = line.estimate, line.standard_error
+    places = sorted({place for line in lines.values() for place in line})
+    is_numbered, table = max(number for _, number in places) > 1, {}
+    for kind, number in places:
+        name = _ITEM_PARAMETERS[kind] + (f"_{number}" if kind and is_numbered else "")
+        cells = np.array([line.get((kind, number), (np.nan, np.nan)) for line in lines.values()])
+        table[name] = cells[:, 0]
+        if with_errors:
+            table[f"{name}_standard_error"] = cells[:, 1]
+    index = pd.MultiIndex.from_tuples(list(lines), names=keys)
+    return pd.DataFrame(table, index if len(keys) > 1 else index.get_level_values(0))

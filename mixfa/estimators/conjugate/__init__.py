@@ -1,0 +1,1 @@
+"""Arai's mixed factor analysis, whose prior is conjugate to the columns' likelihoods."""

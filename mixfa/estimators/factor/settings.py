@@ -1,0 +1,64 @@
+"""The arguments that factor analyses of every family have."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
+
+from torch import Tensor
+
+from mixfa.errors import DataError
+from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
+from mixfa.utils.arguments import check_choice, check_count, check_positive
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`mixfa.MixedFactorAnalysis` documents each of them."""
+
+    n_components: int | Literal["auto"]
+    heads: Any
+    shrinkage: float | Literal["auto"]
+    rotation: str | None
+    target: Any
+    criterion: str
+    weighting: str
+    compute_errors: bool | Literal["auto"]
+    solver: str
+    n_init: int | Literal["auto"]
+    max_iter: int
+    tol: float
+    batch_size: int
+    learning_rate: float
+
+    @classmethod
+    def of(cls, estimator: object) -> Self:
+        """Read the estimator's attributes of the same names."""
+        return cls(**{field.name: getattr(estimator, field.name) for field in fields(cls)})
+
+    def check(self) -> None:
+        """Raise a ``DataError`` for a bad value. The rotation is checked once the rank is known."""
+        check_count("n_components", self.n_components, auto=True)
+        check_count("n_init", self.n_init, auto=True)
+        check_count("max_iter", self.max_iter)
+        check_count("batch_size", self.batch_size)
+        if self.shrinkage != "auto":
+            check_positive("shrinkage", self.shrinkage, or_zero=True)
+        check_positive("tol", self.tol)
+        check_positive("learning_rate", self.learning_rate)
+        check_choice("criterion", self.criterion, ("bic", "holdout", "parallel"))
+        check_choice("weighting", self.weighting, WEIGHTINGS)
+        check_choice("compute_errors", self.compute_errors, (True, False, "auto"))
+        check_choice("solver", self.solver, ("lbfgs", "adam"))
+        if self.adam and self.compute_errors not in ("auto", False):
+            raise DataError(
+                "compute_errors=True needs solver='lbfgs', since Adam ends too far from the "
+                "optimum. Change one of them."
+            )
+
+    @property
+    def adam(self) -> tuple[int, float] | None:
+        """The batch size and the learning rate, or None if the solver is L-BFGS."""
+        return (self.batch_size, self.learning_rate) if self.solver == "adam" else None
+
+    def sample_size(self, weights: Tensor) -> float:
+        """Compute the number of observations that rows of these weights amount to."""
+        return float(effective_weights(weights, self.weighting).sum())

@@ -1,0 +1,57 @@
+"""Moving a start to the nearest point that satisfies the table of parameters."""
+
+import torch
+
+from mixfa.errors import DataError
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.table import Kind, ParameterTable
+from mixfa.models.classical.units import WorkingUnits, reported_units
+
+_MIN_MARKER_SLOPE = 0.05  # standardised; a weaker one would make its factor's variance vanish
+
+
+@torch.no_grad()
+def rescale_factors(group: GroupModel, table: ParameterTable) -> None:
+    """Give standardised factors the units and signs that the table asks for.
+
+    A factor's unit comes from its fixed variance, or else from its first slope that is fixed at a
+    value other than zero. That slope also sets its sign. The likelihood does not change.
+    """
+    values = table.unflatten(table.value[0])
+    slopes, variances = (
+        values["raw_loadings"].nan_to_num(),
+        values["prior.raw_covariance"].diagonal(),
+    )
+    gains, factors = (
+        table.unflatten(reported_units(group, table)[1])["raw_loadings"],
+        range(len(variances)),
+    )
+    scales = variances.nan_to_num(1.0).sqrt()
+    for factor, entry in zip(factors, (slopes != 0).int().argmax(0), strict=True):
+        if wanted := slopes[entry, factor] / gains[entry, factor]:
+            start = group.raw_loadings[entry, factor]
+            ratio = start.abs().clamp_min(_MIN_MARKER_SLOPE).copysign(start) / wanted
+            scales[factor] = ratio if variances[factor].isnan() else scales[factor].copysign(ratio)
+    group.change_axes(scales.diag())
+
+
+@torch.no_grad()
+def impose(groups: list[GroupModel], table: ParameterTable) -> None:
+    """Give each fixed parameter its value, and each tied one that of the first with its label."""
+    units = WorkingUnits(groups[0], table)
+    start = torch.stack([units.encode(number, group) for number, group in enumerate(groups)])
+    target = torch.where(table.value.isnan(), start.flatten()[table.leader], units.fixed_values)
+    # A column's other steps follow those that had to move, so that they all stay in order.
+    is_step, columns = table.kind == Kind.STEP, table.column.clamp_min(0)
+    is_moved = is_step & (target != start)
+    moves, counts = (
+        start.new_zeros(len(groups), int(columns.max()) + 1).index_add_(1, columns, x)[:, columns]
+        for x in ((target - start) * is_moved, is_moved.double())
+    )
+    target += moves / counts.clamp_min(1) * (is_step & table.is_free & ~is_moved)
+    units.store(groups, target)
+    if any(group.prior.raw_covariance.isnan().any() for group in groups):
+        raise DataError(
+            "With its fixed and tied values, the factors' covariance matrix is not positive "
+            "definite at the start. Check those values."
+        )
