@@ -37,3 +37,11 @@ def test_a_pickle_holds_the_value_and_not_the_rows():
     heights = table["height"].dropna().to_numpy()
     assert sum(height.tobytes() in content for height in heights) < len(heights) / 20
     assert pickle.loads(content).log_likelihood_ == pytest.approx(model.score(table))
+
+
+def test_a_module_that_was_converted_to_float32_is_still_scored():
+    table = mixed_table()
+    model = new_model().fit(table)
+    expected = model.score(table)
+    model.module_.float()
+    assert model.log_likelihood_ == pytest.approx(expected, abs=1e-3)

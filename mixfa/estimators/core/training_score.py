@@ -17,7 +17,8 @@ class TrainingScore:
 
     For MMFA and GLFM, scoring a row can take longer than fitting it. The value is therefore
     computed when it is first needed, and the rows are kept only until then. Saving or pickling the
-    model computes it, so that no file holds the rows.
+    model computes it, so that no file holds the rows. If the module is changed in place before
+    then, the value is that of the changed module.
     """
 
     def __init__(self, value: float | Callable[[], float], is_sampled: bool) -> None:
@@ -46,6 +47,6 @@ class TrainingScore:
 
 @torch.no_grad()
 def mean_log_likelihood(module: ScoredModule, values: Tensor, sample_weight: Tensor) -> float:
-    """Σ_i w_i log p(x_i) / Σ_i w_i, on whichever device the module is."""
-    log_prob = module.log_prob(values.to(next(module.parameters()).device))
+    """Σ_i w_i log p(x_i) / Σ_i w_i, on the module's device and in its dtype."""
+    log_prob = module.log_prob(values.to(next(module.parameters())))
     return float(sample_weight @ log_prob.to(sample_weight) / sample_weight.sum())
