@@ -11,11 +11,10 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError
 from mixfa.heads import Head, build_heads
-from mixfa.heads.custom import DOMAINS, find_head, takes_levels
+from mixfa.heads.custom import DOMAINS, find_head, first_unsupported, takes_levels
 from mixfa.heads.overrides import with_closed_forms
 from mixfa.heads.registry import COLUMN_TYPES, Variant
 from mixfa.nn.head_choice import check_head, head_class, head_size, suited_to
-from mixfa.utils.chunks import row_slices
 
 # The suffix of a head's name in a model file. In older files, which lack it, a head kept its
 # parent's closed forms whatever its ``log_prob``, and a binomial had a trial for every level.
@@ -106,9 +105,9 @@ def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd
         if kind is None or suited_to(kind, column) or _other_width(kind, column):
             continue  # ``head_structure`` refuses those
         cells = values[:, position]
-        if (row := first_unsupported(_of_one_column(kind, count), cells)) is None:
+        if (found := first_unsupported(_of_one_column(kind, count), cells[:, None])) is None:
             continue
-        if cells[row].isnan():
+        if cells[row := found[0]].isnan():
             raise DataError(
                 f"Column {column.name!r} has a gap in row {index[row]}, to which {kind.__name__} "
                 "does not give a log_prob of 0. End that method with "
@@ -120,16 +119,3 @@ def check_support(heads: Any, encoding: TableEncoding, values: Tensor, index: pd
             f"not allow.{DOMAINS[kind.domain][1]} Correct it, make it missing, or use "
             "another head."
         )
-
-
-def first_unsupported(head: Head, cells: Tensor) -> int | None:
-    """The position of the first of (rows,) ``cells`` that a head of one column does not allow."""
-    width = sum(head.widths)
-    for rows in row_slices(len(cells), 16 * width):
-        part = cells[rows]
-        log_prob = head.log_prob(part[:, None], part.new_zeros(len(part), width))[:, 0]
-        is_wrong = ~log_prob.isfinite() | DOMAINS[head.domain][0](part)
-        is_wrong |= part.isnan() & (log_prob != 0)
-        if is_wrong.any():
-            return rows.start + int(is_wrong.nonzero()[0, 0])
-    return None

@@ -8,8 +8,8 @@ from torch import Tensor
 from mixfa.data.schema.columns import CONTINUOUS, Column
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
-from mixfa.estimators.core.custom_heads import first_unsupported
 from mixfa.heads import Head, build_heads
+from mixfa.heads.custom import first_unsupported
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.heads.warped import BUILT_IN_TRANSFORMS, TRANSFORMS
 
@@ -55,7 +55,8 @@ def check_domains(
     for column, name, cells in zip(encoding.modelled, transforms, values.T, strict=True):
         if name not in BUILT_IN_TRANSFORMS:
             head = COLUMN_TYPES["real"].variants["warped"]([0], column.kind, name)
-            if (row := first_unsupported(head, cells)) is not None:
+            if (found := first_unsupported(head, cells[:, None])) is not None:
+                row = found[0]
                 raise DataError(
                     f"Column {column.name!r} has {float(cells[row]):g} in row {index[row]}, which "
                     f"the transform {name!r} does not take. Correct it, or shift the transform."

@@ -15,10 +15,11 @@ from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.rotation import target_frame
 from mixfa.estimators.networks.fitting import NetworkRecord
 from mixfa.models.classical.items import latent_moments
-from mixfa.models.deep.diagnostics import as_classical, covariance, likelihood_error
+from mixfa.models.deep.diagnostics import as_classical, likelihood_error
 from mixfa.models.deep.model import DeepFactorNetwork
 from mixfa.models.factor.axes import choose_axes
 from mixfa.models.factor.rotation import rotated
+from mixfa.models.linalg import weighted_covariance
 from mixfa.utils.chunks import row_slices
 
 _MAX_ROWS, _MAX_ERROR_ROWS = 20_000, 100
@@ -97,7 +98,7 @@ def measure_factors(network: DeepFactorNetwork, rows: TrainingRows) -> dict[str,
     return {
         "mean": mean.tolist(),
         "covariance": prior_covariance.tolist(),
-        "score_covariance": covariance(network.encoder_means(values), weights).tolist(),
+        "score_covariance": weighted_covariance(network.encoder_means(values), weights).tolist(),
         "posterior_covariance": _mean_posterior_covariance(network, values, weights).tolist(),
         "likelihood_error": likelihood_error(network, values[few], weights[few]),
         "axes": torch.eye(len(mean)).tolist(),

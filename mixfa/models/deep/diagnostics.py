@@ -7,12 +7,8 @@ from torch import Tensor
 
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.deep.model import DeepFactorNetwork
-from mixfa.models.linalg import weighted_covariance
 
 _FINER = 8  # the reference estimate of the likelihood has this many times the usual draws
-
-
-covariance = weighted_covariance
 
 
 def likelihood_error(network: DeepFactorNetwork, values: Tensor, sample_weight: Tensor) -> float:
