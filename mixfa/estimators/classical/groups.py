@@ -91,10 +91,8 @@ def warn_of_lacking_columns(
 def lacking_note(encoding: TableEncoding, module: NormalFactorModel) -> str | None:
     """Name the columns for which some group has parameters, but no answers to estimate them."""
     columns, by_group = encoding.modelled, dict[int, list]()
-    shares_slopes, shares_locations = (
-        module.table.shares(Kind.SLOPE),
-        module.table.shares(*LOCATIONS),
-    )
+    shares_slopes = module.table.shares(Kind.SLOPE)
+    shares_locations = module.table.shares(*LOCATIONS)
     for number, position in module.lacking.absent:
         if not shares_locations or not columns[position].levels:
             by_group.setdefault(number, []).append(columns[position].name)

@@ -159,10 +159,8 @@ class ClassicalTester(FitTester[NormalFactorModel]):
         return found
 
     def relax(self, module: NormalFactorModel, groups: list[Group]) -> Relaxation:
-        given, pattern = (
-            module.specification,
-            None if module.table.is_exploratory else module.table.pattern,
-        )
+        given = module.specification
+        pattern = None if module.table.is_exploratory else module.table.pattern
         if (relaxed := given.relaxed()) == given:
             return Relaxation([group.moments.covariance for group in groups], pattern)
         constrained, free = self.fit(module, given), self.fit(module, relaxed)

@@ -69,10 +69,8 @@ class Bootstrap:
         maps an optimum, the rows and their resampled weights to what is returned in its place.
         """
         values, probabilities, n_drawn, carried = self._population()
-        start, uploaded = (
-            objective.to(self.device).coordinates.current_point(),
-            values.to(self.device),
-        )
+        start = objective.to(self.device).coordinates.current_point()
+        uploaded = values.to(self.device)
         size = min(_MAX_BATCH, rows_per_chunk(objective.elements_per_refit(values), 2**24))
         found = []
         for batch in np.array_split(np.arange(self.count), math.ceil(self.count / size)):

@@ -41,11 +41,9 @@ class Frozen:
             rows = rows & is_frozen & (table.item >= 0)
             is_held[rows] = ~is_added[table.item[rows]]
         if self.sets_scale:
-            blocks = table.unflatten(is_free[0])
-            blocks["prior.mean"].fill_(True)
-            blocks["prior.raw_covariance"].copy_(table.pattern.may_correlate.tril()).fill_diagonal_(
-                True
-            )
+            first_group = table.unflatten(is_free[0])
+            first_group["prior.raw_covariance"] |= table.pattern.may_correlate.tril()
+            is_free[0] |= table.of_kind(Kind.FACTOR_MEAN, Kind.FACTOR_VARIANCE)
         return is_free & ~is_held
 
 

@@ -18,17 +18,12 @@ def rescale_factors(group: GroupModel, table: ParameterTable) -> None:
     value other than zero. That slope also sets its sign. The likelihood does not change.
     """
     values = table.unflatten(table.value[0])
-    slopes, variances = (
-        values["raw_loadings"].nan_to_num(),
-        values["prior.raw_covariance"].diagonal(),
-    )
-    gains, factors = (
-        table.unflatten(reported_units(group, table)[1])["raw_loadings"],
-        range(len(variances)),
-    )
+    gains = table.unflatten(reported_units(group, table)[1])["raw_loadings"]
+    slopes = values["raw_loadings"].nan_to_num() / gains
+    variances = values["prior.raw_covariance"].diagonal()
     scales = variances.nan_to_num(1.0).sqrt()
-    for factor, entry in zip(factors, (slopes != 0).int().argmax(0), strict=True):
-        if wanted := slopes[entry, factor] / gains[entry, factor]:
+    for factor, entry in enumerate((slopes != 0).int().argmax(0)):
+        if wanted := slopes[entry, factor]:
             start = group.raw_loadings[entry, factor]
             ratio = start.abs().clamp_min(_MIN_MARKER_SLOPE).copysign(start) / wanted
             scales[factor] = ratio if variances[factor].isnan() else scales[factor].copysign(ratio)

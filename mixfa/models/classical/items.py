@@ -85,10 +85,8 @@ def latent_moments(group: GroupModel) -> tuple[FactorMoments, Tensor]:
     for head, rows in zip(group.ordered, group.entries, strict=True):
         if head in group.softmax:
             nodes, log_weights = prior_rule(group.n_components).tensors(offset)
-            predictor, node_masses = (
-                torch.addmm(offset[rows], nodes, slopes[rows].T),
-                log_weights.exp(),
-            )
+            predictor = torch.addmm(offset[rows], nodes, slopes[rows].T)
+            node_masses = log_weights.exp()
             first, second = conditional_moments(group, head, predictor)
             variance = (node_masses @ second - (node_masses @ first).square()).clamp_min(1e-300)
             cross.append(first.T * node_masses @ nodes / variance.sqrt()[:, None])

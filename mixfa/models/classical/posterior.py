@@ -23,12 +23,10 @@ def _linear_heads(group: GroupModel) -> list[integration.LinearHead]:
 def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     """Compute E[z | row] and Cov(z | row) side by side, of shape (rows, factors, 1 + factors)."""
     sample = Integrand(group, Cells.prepare(group, values)).sample(rule)
-    laplace, nodes, weights, root = (
-        sample.laplace,
-        sample.nodes,
-        sample.weights(),
-        group.prior.root(),
-    )
+    laplace = sample.laplace
+    nodes = sample.nodes
+    weights = sample.weights()
+    root = group.prior.root()
     mean, to_factors = (weights @ nodes)[:, :, None], root @ laplace.scale
     second = (weights @ (nodes[:, :, None] * nodes[:, None]).flatten(1)).view_as(to_factors)
     scores = group.prior.unwhiten(laplace.centre)[:, :, None] + to_factors @ mean

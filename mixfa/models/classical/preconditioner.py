@@ -84,10 +84,8 @@ def precondition(
 
     # A parameter that is tied between columns belongs to no block, and is only rescaled.
     columns = torch.arange(n_columns)[:, None]
-    pairs, none = (
-        (sources.flatten(), columns.expand_as(sources).flatten()),
-        torch.full((n_free + 1,), -1),
-    )
+    pairs = (sources.flatten(), columns.expand_as(sources).flatten())
+    none = torch.full((n_free + 1,), -1)
     first, last = (none.scatter_reduce(0, *pairs, x, include_self=False) for x in ("amin", "amax"))
     (measured,) = ((first >= 0) & (first == last))[:-1].nonzero(as_tuple=True)
     members = by_label(first[measured], measured, n_columns, _MAX_BLOCK, n_free)
@@ -95,10 +93,8 @@ def precondition(
     place = torch.full((n_free + 1,), size).index_put_((members,), torch.arange(size))
     place[n_free] = size
 
-    information, totals = (
-        origin.new_zeros(n_columns, size + 1, size + 1),
-        origin.new_zeros(n_free + 1),
-    )
+    information = origin.new_zeros(n_columns, size + 1, size + 1)
+    totals = origin.new_zeros(n_free + 1)
     for number, (group, at) in enumerate(zip(groups, place[sources], strict=True)):
         blocks = _column_information(group, partial(call, number), origin[number], differences)
         blocks *= coverage[number].clamp_min(_MIN_COVERAGE * coverage.max())[:, None, None]

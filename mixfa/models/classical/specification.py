@@ -34,7 +34,7 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Specification:
-    """Which model is meant. Fits and likelihoods read only the table that it writes.
+    """Which model is meant. A fit takes its constraints only from the table that this writes.
 
     Attributes
     ----------

@@ -85,10 +85,8 @@ def _classical_solutions(
     between = layout.entry_place[:, None] != layout.entry_place
     correlation = completed_correlations(torch.where(between, correlation, identity), rank)
     eigenvalues, axes = torch.linalg.eigh(correlation)
-    eigenvalues, axes = (
-        eigenvalues.flip(0).clamp_min(_MIN_EIGENVALUE),
-        layout.oriented(axes.flip(1)),
-    )
+    eigenvalues = eigenvalues.flip(0).clamp_min(_MIN_EIGENVALUE)
+    axes = layout.oriented(axes.flip(1))
     correlation = covariance_to_correlation(axes * eigenvalues @ axes.T)
     if not model.table.is_exploratory:
         start = _leading_axes(correlation, *pattern)[None]

@@ -8,6 +8,7 @@ Fixed values and ties are in the units that are reported, such as a slope in its
 module stores.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -40,6 +41,7 @@ class Kind(IntEnum):
 LOCATIONS = Kind.INTERCEPT, Kind.STEP, Kind.OTHER
 VARIANCES = Kind.RESIDUAL_VARIANCE, Kind.FACTOR_VARIANCE
 OF_FACTORS = Kind.FACTOR_MEAN, Kind.FACTOR_VARIANCE, Kind.FACTOR_COVARIANCE, Kind.REGRESSION
+_KINDS = {"intercept": Kind.INTERCEPT, "log_noise_variance": Kind.RESIDUAL_VARIANCE}
 
 
 class Block(NamedTuple):
@@ -47,10 +49,10 @@ class Block(NamedTuple):
 
     name: str
     shape: torch.Size
-    columns: list[int]  # those of its head, if it belongs to one
+    columns: Sequence[int] = ()  # those of its head, if it belongs to one
 
 
-class _Description(NamedTuple):
+class _Meaning(NamedTuple):
     """For each element of a block, the fields of `ParameterTable` that have these names."""
 
     kind: Tensor | int
@@ -100,15 +102,17 @@ class ParameterTable:
     @classmethod
     def blank(cls, group: GroupModel, n_groups: int) -> Self:
         """Make a table in which every parameter is free. The group must be on the CPU."""
-        parts = [(Block(name, x.shape, columns), y) for name, x, columns, y in _describe(group)]
-        kind, *fields = (
-            torch.cat([torch.as_tensor(x[i]).expand(block.shape).flatten() for block, x in parts])
-            for i in range(len(_Description._fields))
-        )
-        label = torch.arange(n_groups * len(kind)).view(n_groups, -1)
+        blocks, meanings = zip(*_describe_factors(group), *_describe_heads(group), strict=True)
+        fields: dict[str, Any] = {}
+        for name, parts in zip(_Meaning._fields, zip(*meanings, strict=True), strict=True):
+            pairs = zip(parts, blocks, strict=True)
+            fields[name] = torch.cat(
+                [torch.as_tensor(x).expand(b.shape).flatten() for x, b in pairs]
+            )
+        label = torch.arange(n_groups * len(fields["kind"])).view(n_groups, -1)
+        is_free = (fields["kind"] != Kind.UNUSED).expand_as(label)
         value = torch.full(label.shape, torch.nan, dtype=torch.float64)
-        rows = (kind != Kind.UNUSED).expand_as(label), value, label
-        return cls(tuple(block for block, _ in parts), kind, *fields, *rows)  # type: ignore[call-arg,arg-type]
+        return cls(blocks, **fields, is_free=is_free, value=value, label=label)
 
     def fix(self, rows: Tensor, value: float) -> Self:
         """Fix the rows that a mask selects, and untie them."""
@@ -120,9 +124,7 @@ class ParameterTable:
 
     def tie(self, rows: Tensor, label: Tensor | int) -> Self:
         """Free the rows that a mask selects, and give them labels, which are at least zero."""
-        return self._edited(
-            rows, True, torch.nan, label + self._numbers.new_tensor(self.label.numel())
-        )
+        return self._edited(rows, True, torch.nan, self.label.numel() + torch.as_tensor(label))
 
     def _edited(self, rows: Tensor, is_free: bool, value: float, label: Tensor) -> Self:
         return replace(
@@ -197,52 +199,44 @@ class ParameterTable:
         return bool(is_plain[self.of_kind(Kind.SLOPE, *OF_FACTORS)].all())
 
 
-def _describe(group: GroupModel) -> list[tuple[str, Tensor, list[int], _Description]]:
-    """List each fitted ``nn.Parameter``, with its name, its head's columns and its meaning."""
+def _describe_factors(group: GroupModel) -> Iterator[tuple[Block, _Meaning]]:
+    """Describe the slopes and the prior's parameters."""
     layout, factors = group.layout, torch.arange(group.n_components)
     entries, is_nominal = torch.arange(len(layout.entry_place)), layout.entry_centring[:, None] > 0
     is_first = is_nominal & (layout.first_entry() == entries)[:, None]
     columns = layout.columns[layout.entry_place, None]
-    triangle = torch.where(factors[:, None] > factors, Kind.FACTOR_COVARIANCE, Kind.UNUSED)
-    triangle.fill_diagonal_(Kind.FACTOR_VARIANCE)
+    slopes = _Meaning(Kind.SLOPE, columns, factors, entries[:, None], is_first, ~is_nominal)
+    yield Block("raw_loadings", group.raw_loadings.shape), slopes
+
+    is_lower = factors[:, None] > factors
+    kinds = torch.where(is_lower, Kind.FACTOR_COVARIANCE, Kind.UNUSED)
+    kinds.fill_diagonal_(Kind.FACTOR_VARIANCE)
     covariates = torch.arange(len(group.prior.covariates))
-    meanings: dict[str, tuple[Any, ...]] = {
-        "raw_loadings": (Kind.SLOPE, columns, factors, entries[:, None], is_first, ~is_nominal),
-        "prior.mean": (Kind.FACTOR_MEAN, factors),
-        "prior.raw_covariance": (
-            triangle,
-            factors[:, None],
-            factors * (factors[:, None] > factors),
-        ),
-        "prior.coefficients": (Kind.REGRESSION, factors[:, None], covariates),
+    meanings = {
+        "prior.mean": _Meaning(Kind.FACTOR_MEAN, factors),
+        "prior.raw_covariance": _Meaning(kinds, factors[:, None], factors * is_lower),
+        "prior.coefficients": _Meaning(Kind.REGRESSION, factors[:, None], covariates),
     }
-    found: list[tuple[str, Tensor, list[int], _Description]] = [
-        (name, parameter, list[int](), _Description(*meanings[name]))
-        for name, parameter in [
-            *group.named_parameters(recurse=False),
-            *group.prior.named_parameters("prior"),
-        ]
-    ]
+    for name, parameter in group.prior.named_parameters("prior"):
+        yield Block(name, parameter.shape), meanings[name]
+
+
+def _describe_heads(group: GroupModel) -> Iterator[tuple[Block, _Meaning]]:
+    """Describe the heads' fitted parameters. Those of a Gaussian's transform are not fitted."""
     for key, head in group.heads.items():
         assert isinstance(head, Head)
         for name, parameter in head.named_parameters():
-            is_transform = head in group.gaussian and name not in (
-                "intercept",
-                "log_noise_variance",
-            )
-            if parameter.requires_grad and not is_transform:
-                meaning = _describe_head(group, head, name, parameter)
-                found.append((f"heads.{key}.{name}", parameter, head.columns.tolist(), meaning))
-    return found
+            if parameter.requires_grad and (name in _KINDS or head not in group.gaussian):
+                block = Block(f"heads.{key}.{name}", parameter.shape, head.columns.tolist())
+                yield block, _describe_head(group, head, name, parameter)
 
 
-def _describe_head(group: GroupModel, head: Head, name: str, parameter: Tensor) -> _Description:
-    kinds = {"intercept": Kind.INTERCEPT, "log_noise_variance": Kind.RESIDUAL_VARIANCE}
-    kind, axis = kinds.get(name, Kind.OTHER), axis_of(head, name, parameter)
+def _describe_head(group: GroupModel, head: Head, name: str, parameter: Tensor) -> _Meaning:
+    kind, axis = _KINDS.get(name, Kind.OTHER), axis_of(head, name, parameter)
     if axis != "level":
         is_number = head.parametrisation in ("gaussian", "glm") and not head.has_levels
         columns = head.columns if axis == "column" else -1
-        return _Description(kind, columns, has_units=is_number and kind != Kind.OTHER)
+        return _Meaning(kind, columns, has_units=is_number and kind != Kind.OTHER)
     layout = group.layout
     columns = layout.columns[layout.level_place]
     (levels,) = torch.isin(columns, head.columns).nonzero(as_tuple=True)
@@ -250,4 +244,4 @@ def _describe_head(group: GroupModel, head: Head, name: str, parameter: Tensor) 
     is_logit = name == "intercept" and head.parametrisation in ("logits", "cumulative")
     is_step = is_logit and max(head.widths) == 1
     kind, is_reference = Kind.STEP if is_step else kind, (codes == 0) & is_logit
-    return _Description(kind, columns[levels], codes, levels, is_reference, (codes > 0) & is_step)
+    return _Meaning(kind, columns[levels], codes, levels, is_reference, (codes > 0) & is_step)

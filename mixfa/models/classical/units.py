@@ -48,20 +48,17 @@ def reported_units(group: GroupModel, table: ParameterTable) -> tuple[Tensor, Te
 
     For a variance, the left side is the logarithm of the reported value.
     """
-    centre, scale = torch.zeros(2, int(table.column.max()) + 2, dtype=torch.float64)
-    scale += 1
-    for head in group.continuous:
-        if head.parametrisation == "gaussian":
-            centre[head.columns], scale[head.columns] = (
-                head.get_buffer("centre"),
-                head.get_buffer("scale"),
-            )
+    size = int(table.column.max()) + 2  # the last is for the parameters of no column
+    centre, scale = torch.zeros(size).double(), torch.ones(size).double()
+    heads: list[Any] = [head for head in group.continuous if head.parametrisation == "gaussian"]
+    for head in heads:
+        centre[head.columns], scale[head.columns] = head.centre, head.scale
     centre, scale = centre[table.column], scale[table.column]
     shift = torch.where(table.kind == Kind.RESIDUAL_VARIANCE, 2 * scale.log(), 0.0)
+    shift = torch.where(table.kind == Kind.INTERCEPT, centre, shift)
     gain = torch.where(table.of_kind(Kind.SLOPE, Kind.INTERCEPT), scale, 1.0)
-    return shift + centre * (table.kind == Kind.INTERCEPT), gain + (
-        table.kind == Kind.FACTOR_VARIANCE
-    )
+    # A factor's variance is stored as the logarithm of its standard deviation.
+    return shift, gain.masked_fill(table.kind == Kind.FACTOR_VARIANCE, 2.0)
 
 
 def tie_multipliers(group: GroupModel, table: ParameterTable) -> Tensor:
@@ -70,9 +67,8 @@ def tie_multipliers(group: GroupModel, table: ParameterTable) -> Tensor:
     Here variances count as themselves, and not as logarithms. The shape is (groups, parameters).
     """
     (shift, gain), leader = reported_units(group, table), table.leader % len(table.kind)
-    return torch.where(
-        table.of_kind(*VARIANCES), (shift[leader] - shift).exp(), gain[leader] / gain
-    )
+    of_variances = (shift[leader] - shift).exp()
+    return torch.where(table.of_kind(*VARIANCES), of_variances, gain[leader] / gain)
 
 
 def _typical_sizes(group: GroupModel, table: ParameterTable) -> Tensor:
@@ -86,12 +82,16 @@ def _typical_sizes(group: GroupModel, table: ParameterTable) -> Tensor:
         blocks["raw_loadings"] /= deviations
         blocks["prior.mean"] *= deviations
         blocks[_COVARIANCE].copy_(deviations.outer(deviations)).fill_diagonal_(1.0)
-        blocks.get("prior.coefficients", deviations.clone()[:, None]).mul_(deviations[:, None])
+        if group.prior.covariates:
+            blocks["prior.coefficients"] *= deviations[:, None]
     return sizes
 
 
 def _needs_covariances(table: ParameterTable) -> bool:
-    """A Cholesky factor expresses only that a factor is uncorrelated with every other."""
+    """Say whether the covariances have a constraint that their Cholesky factor cannot express.
+
+    Its zeros can express only that a factor is uncorrelated with every other.
+    """
     for values, is_tied in zip(table.value, table.is_tied, strict=True):
         lower = table.unflatten(values)[_COVARIANCE].tril(-1)
         is_linked = ((lower + lower.T) != 0).any(0)
@@ -102,7 +102,10 @@ def _needs_covariances(table: ParameterTable) -> bool:
 
 
 def _needs_steps(table: ParameterTable) -> bool:
-    """Logits express only that all of a column's steps are the same in some groups."""
+    """Say whether the steps have a constraint that the levels' logits cannot express.
+
+    Tied logits can express only that all of a column's steps are the same in some groups.
+    """
     is_step = table.kind == Kind.STEP
     groups, is_later = table.leader[:, is_step] // len(table.kind), table.rhs[is_step] > 0
     is_partly_shared = (groups != groups.roll(1, 1)) & is_later
@@ -141,9 +144,7 @@ class WorkingUnits(nn.Module):
 
     def encode(self, number: int, group: GroupModel) -> Tensor:
         """Flatten the parameters of group ``number``, in working units."""
-        blocks: dict[str, Tensor] = {
-            block.name: group.get_parameter(block.name) for block in self.table.blocks
-        }
+        blocks = {name: group.get_parameter(name).data for name, _, _ in self.table.blocks}
         if self.has_covariances:
             log_deviations = blocks[_COVARIANCE].diagonal().diag()
             blocks[_COVARIANCE] = group.prior.covariance().tril(-1) + log_deviations
@@ -159,15 +160,12 @@ class WorkingUnits(nn.Module):
             flat = self.offset[number] + self.ratio[number] * flat
         blocks = self.table.unflatten(flat)
         if self.has_covariances:
-            lower, variances = (
-                blocks[_COVARIANCE].tril(-1),
-                (2 * blocks[_COVARIANCE].diagonal()).exp(),
-            )
+            lower = blocks[_COVARIANCE].tril(-1)
+            variances = (2 * blocks[_COVARIANCE].diagonal()).exp()
             blocks[_COVARIANCE] = unconstrained_covariance(lower + lower.T + variances.diag())
         for name in self.step_blocks:
-            blocks[name] = _intercepts_for(
-                group.get_submodule(name.rpartition(".")[0]), blocks[name]
-            )
+            head = group.get_submodule(name.rpartition(".")[0])
+            blocks[name] = _intercepts_for(head, blocks[name])
         return blocks
 
     @torch.no_grad()
