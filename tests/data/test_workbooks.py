@@ -10,6 +10,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlrd
 import xlwt
 from openpyxl.chart import BarChart, Reference
 from pandas.testing import assert_frame_equal
@@ -80,6 +81,10 @@ def ods_corner(value):
     return ODS_ROWS + empty + ods_row(ods_cell(None, 16383), ods_cell(value))
 
 
+class SharedText(int):
+    """The position of a text among an .xlsb file's shared ones, which are "x" and " "."""
+
+
 def xlsb(corner):
     def record(kind, body=b""):
         head = [kind] if kind < 128 else [kind % 128 + 128, kind // 128]
@@ -95,6 +100,8 @@ def xlsb(corner):
             kind, body = (
                 (6, wide(value)) if isinstance(value, str) else (5, struct.pack("<d", value))
             )
+            if isinstance(value, SharedText):
+                kind, body = 7, struct.pack("<I", value)
             sheet += record(kind, struct.pack("<I4x", column) + body)
     link = '<Relationship Id="rId1" Type="{}/worksheet" Target="worksheets/sheet1.bin"/>'
     root = '<Relationship Id="rId1" Type="{}/officeDocument" Target="xl/workbook.bin"/>'
@@ -104,6 +111,8 @@ def xlsb(corner):
         "[Content_Types].xml": "<Types/>",
         "_rels/.rels": f"<Relationships>{root.format(schema)}</Relationships>",
         "xl/_rels/workbook.bin.rels": f"<Relationships>{link.format(schema)}</Relationships>",
+        "xl/sharedStrings.bin": record(159, struct.pack("<II", 2, 2))
+        + b"".join(record(19, b"\0" + wide(text)) for text in "x "),
         "xl/workbook.bin": entry + record(144) + record(132),
         "xl/worksheets/sheet1.bin": sheet + record(146),
     }
@@ -256,29 +265,47 @@ def test_the_range_that_a_sheet_declares_is_not_trusted(read, declared, referenc
 
 
 def test_far_and_repeated_cells_in_opendocument(read):
+    assert_frame_equal(read(ods(data=ods_corner(" "))), TABLE)
+    spaces = ods_row(ods_cell(" ", 16384), repeat=10**6)
     twins = ods_row(ods_cell("Di"), ods_cell(9), repeat=2) + ods_row(ods_cell(5, 2))
-    blank = ods_row(ods_cell(None, 16384), repeat=10**5)
-    table = read(ods(data=ODS_ROWS + twins + blank + ods_row(ods_cell(" "))), text=["name"])
+    table = read(ods(data=ODS_ROWS + twins + spaces), text=["name"])
     assert table.iloc[3:].to_numpy().tolist() == [["Di", 9], ["Di", 9], ["5", 5]]
+    blank = ods_row(ods_cell(None, 16384), repeat=10**5)
     with pytest.raises(DataError, match="Cell A100005 of sheet 'data' has '7'"):
         read(ods(data=ODS_ROWS + blank + ods_row(ods_cell(7))))
-    flood = ods_row(ods_cell(1, 16384), repeat=2**20)
-    for rows in (ods_corner(" "), ods_corner(7), flood):
-        with pytest.raises(DataError, match=r"'other' reaches to cell XFD1048576.* Delete the"):
-            read(ods(data=ODS_ROWS, other=rows), sheet="data")
+
+
+@pytest.mark.parametrize("rows", [ods_corner(7), ods_row(ods_cell(1, 16384), repeat=2**20)])
+def test_an_opendocument_sheet_that_is_too_sparse_is_refused_alone(read, rows):
+    book = ods(**{"R&amp;D": rows, "data": ODS_ROWS * 2})
+    assert read(book, sheet="data", header_rows=0).shape == (8, 2)
+    for attempt in (lambda: read(book, sheet="R&D"), lambda: read(ods(**{"R&amp;D": rows}))):
+        with pytest.raises(DataError, match=r"'R&D' reaches to cell XFD1048576.* Delete the"):
+            attempt()
 
 
 def test_a_far_cell_in_a_binary_workbook(read):
-    assert_frame_equal(read(xlsb([])), TABLE)
-    for corner in (" ", 7):
+    for corner in ([], [" "], [SharedText(1)]):
+        assert_frame_equal(read(xlsb(corner)), TABLE)
+    for value in (7, "x", SharedText(0)):
         with pytest.raises(DataError, match=r"'Data' reaches to cell XFD1048576.* Delete the"):
-            read(xlsb([corner]))
+            read(xlsb([value]))
 
 
-@pytest.mark.parametrize("n_sheets", [2, 7])  # calamine takes 537 MB for each, and refuses seven
-def test_far_cells_in_the_sheets_of_a_legacy_workbook(read, n_sheets):
+@pytest.mark.parametrize("n_sheets", [2, 40])  # calamine takes 537 MB for each, and refuses seven
+def test_far_cells_in_the_sheets_of_a_legacy_workbook(read, n_sheets, monkeypatch):
+    loaded, load = [], xlrd.Book.sheet_by_name
+
+    def recording(book, name):
+        loaded.append(name)
+        return load(book, name)
+
+    monkeypatch.setattr(xlrd.Book, "sheet_by_name", recording)
     table = read(xls(" ", n_sheets), sheet="B")
     assert table.to_dict("list") == {"a": [1, 3], "b": [2, 4]}
+    with pytest.warns(DataWarning, match="Sheet 'A' was read, and not 'B'"):
+        assert_frame_equal(read(xls(" ", n_sheets)), table)
+    assert loaded == ["B", "A"]
     with pytest.raises(DataError, match="Cell IV65536 of sheet 'A'"):
         read(xls("x", n_sheets), sheet="A")
 

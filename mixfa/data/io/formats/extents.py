@@ -19,6 +19,8 @@ from xml.parsers import expat
 _XLSX_CELL = re.compile(rb""" r=["']([A-Z]+)(\d+)[^>/]*>""")
 _XLSX_ROW = re.compile(rb""" r=["'](\d+)[^>/]*>""")
 _XLSB_ROW, _XLSB_VALUES, _XLSB_SHEET = 0, range(2, 12), 156  # record types
+_XLS_END, _XLS_SHEET, _XLS_RUN_OF_NUMBERS = 0x0A, 0x85, 0xBD
+_XLS_VALUES = {0x06, 0xD6, 0xFD, 0x203, 0x204, 0x205, 0x27E, _XLS_RUN_OF_NUMBERS}
 
 Position = tuple[int, int]  # a row and a column, each counted from 0
 
@@ -92,12 +94,29 @@ def xlsx_extent(xml: bytes) -> Extent:
 
 def xlsb_extent(content: bytes) -> Extent:
     row, cells = 0, []
-    for kind, body in _xlsb_records(content):
+    for _, kind, body in xlsb_records(content):
         if kind == _XLSB_ROW:
             row = int.from_bytes(body[:4], "little")
         elif kind in _XLSB_VALUES:
             cells.append((row, int.from_bytes(body[:4], "little")))
     return Extent.around(cells)
+
+
+def xls_sheets(stream: bytes) -> Iterator[tuple[str, bool | None, list[Position]]]:
+    """Yield each sheet's name, visibility and stored cells. A chart's visibility is None.
+
+    ``stream`` holds the records of an Excel 97 workbook.
+    """
+    for entry in (body for kind, body in _xls_records(stream, 0) if kind == _XLS_SHEET):
+        start, hiding, sheet_type, _, is_wide = struct.unpack_from("<I4B", entry)
+        cells: list[Position] = []
+        for kind, body in _xls_records(stream, start):
+            if kind in _XLS_VALUES:
+                row, left = struct.unpack_from("<HH", body)
+                count = len(body) // 6 - 1 if kind == _XLS_RUN_OF_NUMBERS else 1
+                cells += [(row, column) for column in range(left, left + count)]
+        name = entry[8:].decode("utf-16-le" if is_wide else "latin-1")
+        yield name, None if sheet_type else not hiding, cells
 
 
 def ods_extents(xml: bytes) -> dict[str, Extent]:
@@ -133,14 +152,22 @@ def _xlsx_sheets(xml: bytes) -> Iterator[tuple[str, str]]:
 
 def _xlsb_sheets(content: bytes) -> Iterator[tuple[str, str]]:
     """Yield each sheet's name and the id of its link."""
-    for kind, body in _xlsb_records(content):
+    for _, kind, body in xlsb_records(content):
         if kind == _XLSB_SHEET and (length := struct.unpack_from("<i", body, 8)[0]) >= 0:
             end = 12 + 2 * length
             yield body[end + 4 :].decode("utf-16-le"), body[12:end].decode("utf-16-le")
 
 
-def _xlsb_records(content: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield each record's type and body. The type and the length are base-128 varints."""
+def _xls_records(stream: bytes, position: int) -> Iterator[tuple[int, bytes]]:
+    """Yield each record's type and body, up to the end of the section that starts here."""
+    while (header := struct.unpack_from("<HH", stream, position))[0] != _XLS_END:
+        kind, length = header
+        position += 4 + length
+        yield kind, stream[position - length : position]
+
+
+def xlsb_records(content: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """Yield each record's offset, type and body. The type and the length are base-128 varints."""
     position = 0
 
     def varint() -> int:
@@ -154,6 +181,6 @@ def _xlsb_records(content: bytes) -> Iterator[tuple[int, bytes]]:
         return value
 
     while position < len(content):
-        kind, length = varint(), varint()
+        start, kind, length = position, varint(), varint()
         position += length
-        yield kind, content[position - length : position]
+        yield start, kind, content[position - length : position]

@@ -6,12 +6,14 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 from xml.parsers import expat
 
+from mixfa.data.io.formats import blanking
 from mixfa.data.io.formats.extents import (
     Extent,
     cell_name,
@@ -19,10 +21,11 @@ from mixfa.data.io.formats.extents import (
     is_too_sparse,
     ods_extents,
     sheet_parts,
+    xls_sheets,
     xlsb_extent,
     xlsx_extent,
 )
-from mixfa.data.io.formats.sparse_cells import Cells, sparse_xls_sheets, xlsx_cells
+from mixfa.data.io.formats.sparse_cells import Cells, xls_cells, xlsx_cells
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 # What the standard library raises for a damaged workbook. XML errors are SyntaxErrors.
@@ -56,14 +59,15 @@ class _Book(NamedTuple):
     names: list[str]  # of all its sheets, charts included
     is_visible: dict[str, bool]  # for each worksheet
     load: Callable[[str], Sheet]
+    sizes: Mapping[str, int] = {}  # rows × columns in use, for sheets that are slow to load
 
 
 class _TooSparseError(DataError):
     def __init__(self, name: str, extent: Extent) -> None:
         super().__init__(
             f"Sheet {name!r} reaches to cell {cell_name(*extent.corner)}, which is too large an "
-            "area for so few stored cells. A cell that holds only a space counts too. Delete the "
-            "rows and columns outside the table, or copy the table to a new workbook."
+            "area for so few stored cells. Delete the rows and columns outside the table, or copy "
+            "the table to a new workbook."
         )
         self.n_cells = extent.n_cells
 
@@ -91,41 +95,91 @@ def load_sheet(raw: bytes, wanted: str | int | None) -> Sheet:
 def _open_archive(raw: bytes) -> _Book:
     """Open an .xlsx, .xlsb or .ods file.
 
-    A sparse .xlsx sheet is streamed. No library streams the other two formats with their dates, so
-    a sheet of theirs is refused if it is too sparse for calamine. calamine loads all the sheets of
-    an .ods file at once, so there one such sheet is enough to refuse the file.
+    A sparse .xlsx sheet is streamed. No library streams the other two formats with their dates. So
+    a sparse sheet of theirs loses the cells that hold only spaces, and is refused if it is then
+    still too sparse for calamine.
     """
     archive = zipfile.ZipFile(io.BytesIO(raw))
     if "content.xml" in archive.namelist():
-        for name, extent in ods_extents(archive.read("content.xml")).items():
-            _refuse_if_too_sparse(name, extent)
+        return _open_ods(raw, archive)
     parts, book = sheet_parts(archive), _open_with_calamine(raw)
 
+    def load_xlsx(name: str, part: str) -> Sheet:
+        extent, cells = xlsx_extent(archive.read(part)), None
+        if is_sparse(extent.area, extent.n_cells):
+            # openpyxl rejects some files that calamine can read.
+            with suppress(*_DAMAGE, TypeError, AttributeError, OSError):
+                cells = xlsx_cells(raw, name)
+        if cells is not None:
+            return _from_cells(name, cells)
+        _refuse_if_too_sparse(name, extent)
+        return book.load(name)
+
+    def load_xlsb(name: str, part: str) -> Sheet:
+        extent = xlsb_extent(content := archive.read(part))
+        if not is_sparse(extent.area, extent.n_cells):
+            return book.load(name)
+        content = blanking.xlsb_without_spaces(content, archive)
+        _refuse_if_too_sparse(name, xlsb_extent(content))
+        return _open_with_calamine(blanking.with_member(archive, part, content)).load(name)
+
     def load(name: str) -> Sheet:
-        if part := parts.get(name):
-            is_binary, cells = part.endswith(".bin"), None
-            extent = (xlsb_extent if is_binary else xlsx_extent)(archive.read(part))
-            if not is_binary and is_sparse(extent.area, extent.n_cells):
-                # openpyxl rejects some files that calamine can read.
-                with suppress(*_DAMAGE, TypeError, AttributeError, OSError):
-                    cells = xlsx_cells(raw, name)
-            if cells is not None:
-                return _from_cells(name, cells)
-            _refuse_if_too_sparse(name, extent)
+        if not (part := parts.get(name)):
+            return book.load(name)
+        return load_xlsb(name, part) if part.endswith(".bin") else load_xlsx(name, part)
+
+    return book._replace(load=load)
+
+
+def _open_ods(raw: bytes, archive: zipfile.ZipFile) -> _Book:
+    """Open an .ods file. calamine loads all its sheets at once, so any too sparse are emptied."""
+    xml = archive.read("content.xml")
+    if not any(is_sparse(extent.area, extent.n_cells) for extent in ods_extents(xml).values()):
+        return _open_with_calamine(raw)
+    extents = ods_extents(xml := blanking.ods_without_spaces(xml))
+    refused = [name for name, e in extents.items() if is_too_sparse(e.area, e.n_cells)]
+    xml = blanking.ods_with_empty_sheets(xml, refused)
+    book = _open_with_calamine(blanking.with_member(archive, "content.xml", xml))
+
+    def load(name: str) -> Sheet:
+        if name in refused:
+            raise _TooSparseError(name, extents[name])
         return book.load(name)
 
     return book._replace(load=load)
 
 
 def _open_xls(raw: bytes) -> _Book:
-    """Open an .xls file with calamine, which loads all its sheets, unless one of them is sparse."""
-    sheets = {}
+    """Open an .xls file with calamine, which loads all its sheets, unless one of them is sparse.
+
+    xlrd then loads only the sheets that are asked for. It makes a list for every empty row, so the
+    size of a sparse sheet is taken from the scan.
+    """
+    import xlrd
+
     with suppress(Exception):  # xlrd is the stricter, and rejects a file with any type of error
-        sheets = sparse_xls_sheets(raw)
-    if not sheets:
-        return _open_with_calamine(raw)
-    is_visible = {name: is_shown for name, (is_shown, _) in sheets.items()}
-    return _Book(list(sheets), is_visible, lambda name: _from_cells(name, sheets[name][1]))
+        stream = xlrd.compdoc.CompDoc(raw, io.StringIO()).get_named_stream("Workbook")
+        sheets = list(xls_sheets(stream))
+        sizes = {
+            name: len({row for row, _ in cells}) * len({column for _, column in cells})
+            for name, _, cells in sheets
+            if is_sparse(Extent.around(cells).area, len(cells))
+        }
+        if sizes:
+            options = {"on_demand": True, "ragged_rows": True, "formatting_info": True}
+            book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), **options)
+            is_visible = {name: shown for name, shown, _ in sheets if shown is not None}
+            names = [name for name, _, _ in sheets]
+            return _Book(names, is_visible, partial(_load_xls, raw, book), sizes)
+    return _open_with_calamine(raw)
+
+
+def _load_xls(raw: bytes, book: Any, name: str) -> Sheet:
+    try:
+        cells = xls_cells(book, name)
+    except Exception:  # calamine may still read it, and otherwise says what is wrong
+        return _open_with_calamine(raw).load(name)
+    return _from_cells(name, cells)
 
 
 def _open_with_calamine(raw: bytes) -> _Book:
@@ -173,24 +227,24 @@ def _named(names: list[str], wanted: str | int) -> str:
 def _largest(book: _Book) -> Sheet:
     """Load the visible worksheet with the most cells. A refusal counts only if it is that one's."""
     hidden = [name for name, is_visible in book.is_visible.items() if not is_visible]
-    largest: Sheet | _TooSparseError | None = None
     sizes: dict[str, int] = {}
+    chosen, largest = None, None
     for name in (name for name in book.is_visible if name not in hidden):
-        sheet: Sheet | _TooSparseError
-        try:
-            sheet = book.load(name)
-            size = len(sheet.rows) * len(sheet.columns)
-        except _TooSparseError as error:
-            sheet, size = error, error.n_cells
+        sheet, size = None, book.sizes.get(name)
+        if size is None:
+            try:
+                sheet = book.load(name)
+                size = len(sheet.rows) * len(sheet.columns)
+            except _TooSparseError as error:
+                size = error.n_cells
         if size > max(sizes.values(), default=-1):
-            largest = sheet
+            chosen, largest = name, sheet
         sizes[name] = size
-    if isinstance(largest, _TooSparseError):
-        raise largest
-    if largest is None or (hidden and sizes[largest.name] <= 1):
+    if chosen is None or (hidden and sizes[chosen] <= 1):
         advice = f" To read a hidden one, set the option sheet to one of {listing(hidden)}."
         raise DataError(f"No visible sheet holds a table.{advice if hidden else ''}")
-    if others := [name for name, size in sizes.items() if size > 1 and name != largest.name]:
+    largest = largest or book.load(chosen)
+    if others := [name for name, size in sizes.items() if size > 1 and name != chosen]:
         warn(
             f"Sheet {largest.name!r} was read, and not {listing(others)}. To choose, set the "
             "option sheet.",

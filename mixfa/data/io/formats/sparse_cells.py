@@ -7,16 +7,12 @@ how the table is read.
 import datetime
 import io
 import re
-from collections.abc import Iterator
 from typing import Any
 
-from mixfa.data.io.formats.extents import is_sparse
 from mixfa.utils.warning_filters import ignoring
 
 Cells = dict[int, dict[int, Any]]  # values by row and then by column, each counted from 0
-_DURATION_FORMAT = re.compile(
-    r"\[(h+|m+|s+)\]", re.IGNORECASE
-)  # as in [h]:mm, which passes 24 hours
+_DURATION_FORMAT = re.compile(r"(?i)\[(h+|m+|s+)\]")  # as in [h]:mm, which passes 24 hours
 
 
 def xlsx_cells(raw: bytes, name: str) -> Cells:
@@ -36,30 +32,13 @@ def xlsx_cells(raw: bytes, name: str) -> Cells:
     return cells
 
 
-def sparse_xls_sheets(raw: bytes) -> dict[str, tuple[bool, Cells]]:
-    """Return each worksheet's visibility and cells, by name, or nothing if none is sparse."""
-    import xlrd
-
-    def sheets(with_formats: bool) -> Iterator[Any]:
-        options = {"on_demand": True, "ragged_rows": True, "formatting_info": with_formats}
-        with xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), **options) as book:
-            for number in range(book.nsheets):
-                yield book.sheet_by_index(number)
-                book.unload_sheet(number)
-
-    # With formats, a cell that is only formatted would count too.
-    areas = ((s.nrows * s.ncols, sum(map(s.row_len, range(s.nrows)))) for s in sheets(False))
-    if not any(is_sparse(area, n_cells) for area, n_cells in areas):
-        return {}
-    return {sheet.name: (not sheet.visibility, _xls_cells(sheet)) for sheet in sheets(True)}
-
-
-def _xls_cells(sheet: Any) -> Cells:
+def xls_cells(book: Any, name: str) -> Cells:
+    """Read one sheet of an xlrd workbook that was opened on demand, with its formats."""
     import xlrd
 
     cells: Cells = {}
-    book = sheet.book
-    epoch = xlrd.xldate_as_datetime(0, book.datemode)
+    sheet, epoch = book.sheet_by_name(name), xlrd.xldate_as_datetime(0, book.datemode)
+    book.unload_sheet(name)
     for row in filter(sheet.row_len, range(sheet.nrows)):
         for column, cell in enumerate(sheet.row(row)):
             value = bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
