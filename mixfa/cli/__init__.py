@@ -15,8 +15,9 @@ _COMMANDS = {
     "report": "write one HTML page about a model, and about a table under it",
 }
 _FORMATS = ".csv, .tsv (either with .gz, .bz2 or .xz), .parquet, .xlsx, .sav or .dta"
-# With Python's default, the collector spends a second on the objects that the imports create.
-_OBJECTS_PER_COLLECTION = 20_000
+# With Python's defaults, the collector walks the 600,000 objects of the imported libraries again
+# and again. With these it walks them once, and again after each two million new objects.
+_COLLECTOR_THRESHOLDS = 20_000, 100, 1
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -108,7 +109,7 @@ def main() -> None:
         from mixfa.cli.collect import run_collect
 
         return run_collect(arguments.folder, arguments.output)
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    gc.set_threshold(*_COLLECTOR_THRESHOLDS)
     from mixfa.cli.apply import apply
 
     apply(arguments)
@@ -116,7 +117,7 @@ def main() -> None:
 
 def train(program_words: int = 1) -> None:
     """Run ``mixfa train``. The first ``program_words`` of ``sys.argv`` name the program."""
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    gc.set_threshold(*_COLLECTOR_THRESHOLDS)
     from mixfa.cli.launch import launch
 
     launch(sys.argv[:program_words], sys.argv[program_words:])
