@@ -64,17 +64,11 @@ def _add_model_command(commands: "argparse._SubParsersAction", name: str, purpos
         add("--seed", type=int, help="by default the model's own")
         return
     count = "?" if name == "report" else None
-    add(
-        "table",
-        type=Path,
-        nargs=count,
-        metavar="TABLE",
-        help="a file of any format that mixfa reads",
-    )
+    formats = "a file of any format that mixfa reads"
+    add("table", type=Path, nargs=count, metavar="TABLE", help=formats)
     if name in ("transform", "score"):
-        add(
-            "--keep", nargs="+", default=[], metavar="COLUMN", help="columns to copy, such as an id"
-        )
+        kept = "columns to copy, such as an id"
+        add("--keep", nargs="+", default=[], metavar="COLUMN", help=kept)
     _add_reading_options(command)
 
 
@@ -86,9 +80,8 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--missing", nargs="*", metavar="TEXT", help="all the texts that mean missing")
     add("--skip-lines", type=int, metavar="N", help="lines above the header")
-    add(
-        "--header-rows", type=int, metavar="N", help="heading rows, the header included; 0 for none"
-    )
+    headings = "heading rows, the header included; 0 for none"
+    add("--header-rows", type=int, metavar="N", help=headings)
     add("--skip-footer", type=int, metavar="N", help="rows below the table")
     add("--sheet", help="a workbook's sheet")
     labels = "columns of labels that look like numbers"
@@ -96,9 +89,8 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     apart = "keep Yes and yes apart"
     add("--no-merge-spellings", dest="merge_spellings", action="store_false", help=apart)
     add("--keep-empty-rows", action=argparse.BooleanOptionalAction, help="as cases")
-    add(
-        "--max-bytes", type=float, metavar="N", help="the limit on its unpacked size (default: 1e9)"
-    )
+    limit = "the limit on its unpacked size (default: 1e9)"
+    add("--max-bytes", type=float, metavar="N", help=limit)
 
 
 def main() -> None:

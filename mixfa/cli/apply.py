@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
@@ -86,9 +87,8 @@ def _options(arguments: Namespace, model: Any) -> Options:
     Columns whose fitted levels are text are read as text, and a word such as "NA" does not mean
     missing if it is one of the fitted levels.
     """
-    options = Options(
-        **{f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
-    )
+    flags = [field.name for field in fields(Options) if field.name in arguments]
+    options = Options(**{name: getattr(arguments, name) for name in flags})
     columns = model.encoding_.columns
     text_columns: list[str] = []
     numeric: list[str] = []
@@ -105,14 +105,9 @@ def _options(arguments: Namespace, model: Any) -> Options:
 def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
     """Apply ``function`` to the encoded rows in chunks, showing progress if there are several."""
     chunks = model.encode(source.table).split(_ROWS_PER_CHUNK)
-    if len(chunks) == 1:
-        return function(chunks[0])
-    from tqdm import tqdm
-
-    results = []
-    with tqdm(
-        total=len(source.table), unit=" rows", unit_scale=True, leave=False, disable=None
-    ) as bar:
+    results, n_rows = [], len(source.table)
+    is_hidden = True if len(chunks) == 1 else None  # None shows the bar only on a terminal
+    with tqdm(total=n_rows, unit=" rows", unit_scale=True, leave=False, disable=is_hidden) as bar:
         for values in chunks:
             results.append(function(values))
             bar.update(len(values))
@@ -123,9 +118,8 @@ def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFra
     table, is_score = source.table, arguments.command == "score"
     kept = matched_names(arguments.keep, table.columns)
     require_columns(kept, list(table.columns), "--keep names")
-    found = _in_chunks(
-        model.module_.log_prob if is_score else model.transform_encoded, model, source
-    )
+    function = model.module_.log_prob if is_score else model.transform_encoded
+    found = _in_chunks(function, model, source)
     names = ["log_probability"] if is_score else list(model.get_feature_names_out())
     results = pd.DataFrame(found.numpy(force=True), table.index, names)
     return pd.concat([table[kept], results], axis=1)

@@ -32,12 +32,17 @@ def checkpoint_at(place: Any) -> Path:
     )
 
 
+def as_names(setting: Any) -> list[str]:
+    """List a setting's one or more names as text, since Hydra reads 2019 as a number."""
+    return [str(name) for name in (setting if isinstance(setting, list) else [setting])]
+
+
 def import_modules(names: Any) -> None:
     """Import the user's modules that define heads. They may lie in the working folder."""
-    for name in names if isinstance(names, list) else [names]:
+    for name in as_names(names):
         sys.path.append(str(Path.cwd()))
         try:
-            importlib.import_module(str(name).removesuffix(".py"))
+            importlib.import_module(name.removesuffix(".py"))
         except ImportError as error:
             raise DataError(
                 f"Cannot import {name} ({error}). Name a module in this folder."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixfa.cli.arguments import as_names
 from mixfa.cli.hydra_versions import instantiate
 from mixfa.data import read_table
 from mixfa.data.datasets.simulated import Simulation
@@ -84,18 +85,17 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
         name = str(config["weights"])
         require_columns([name], list(table.columns), "data.weights names")
         sample_weight = row_weights(checked_numbers(table[name], "positive"), table)
-        if config["columns"] is None or name in _names(config["columns"]):
-            types = (
-                {**types, name: "ignore"} if isinstance(types, dict) else types or {name: "ignore"}
-            )
+        if config["columns"] is None or name in as_names(config["columns"]):
+            ignored = {name: "ignore"}
+            types = types | ignored if isinstance(types, dict) else types or ignored
     if config["columns"] is not None:
-        columns = _names(config["columns"])
+        columns = as_names(config["columns"])
         if isinstance(segment, str) and segment not in columns:
             columns.append(segment)
         if groups is not None and str(groups) not in columns:
             columns.append(str(groups))
         if covariates is not None:
-            given = by_column(dict.fromkeys(_names(covariates)), table.columns)
+            given = by_column(dict.fromkeys(as_names(covariates)), table.columns)
             columns += [str(name) for name in given if name in table and name not in columns]
         require_columns(columns, list(table.columns), "data.columns names")
         if isinstance(types, dict):
@@ -114,7 +114,7 @@ def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
     """Read a file. Columns that are unused or typed as labels may have words among numbers."""
     types = config["types"] if isinstance(config["types"], dict) else {}
     labelled = [str(name) for name, kind in types.items() if kind not in CONTINUOUS]
-    kept = None if config["columns"] is None else _names(config["columns"])
+    kept = None if config["columns"] is None else as_names(config["columns"])
     options = Options(**config["read"], numeric=kept, not_numeric=labelled)
     return read_source(str(path), options).table
 
@@ -126,10 +126,6 @@ def _with_text_keys(setting: Any) -> Any:
     return {str(name): _with_text_keys(value) for name, value in setting.items()}
 
 
-def _names(listed: Any) -> list[str]:
-    return [str(name) for name in (listed if isinstance(listed, list) else [listed])]
-
-
 def _side_table(table: pd.DataFrame, config: dict[str, Any]) -> pd.DataFrame | None:
     """Build the side table of ratings, with one row for each value of ``data.row``, or None."""
     row, tags = str(config["row"]), config["tags"] or {}
@@ -138,7 +134,7 @@ def _side_table(table: pd.DataFrame, config: dict[str, Any]) -> pd.DataFrame | N
     elif config["side"] is None and not tags:
         return None
     if config["side"] is not None or config["side_path"] is None:
-        names = list(dict.fromkeys([row, *_names(config["side"] or []), *tags]))
+        names = list(dict.fromkeys([row, *as_names(config["side"] or []), *tags]))
         require_columns(names, list(table.columns), "data.row, data.side and data.tags name")
         table = table[names]
     return spread_tags(side_by_row(table, row), tags)

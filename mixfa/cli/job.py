@@ -169,9 +169,7 @@ def _check_same_run(earlier: dict[str, Any], now: dict[str, Any]) -> None:
             "The run's input has changed since the checkpoint. Put the old file back, or start a "
             "new run."
         )
-    if (
-        earlier.get("is_monitored", False) != now["is_monitored"]
-    ):  # this decides the order of the fits
+    if earlier.get("is_monitored", False) != now["is_monitored"]:  # it sets the order of the fits
         raise DataError(
             "A resumed run cannot begin or cease to monitor the held-out rows. Leave "
             "trainer.callbacks as they were, or start a new run."

@@ -10,6 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
 
+from mixfa.cli.arguments import as_names
 from mixfa.cli.hydra_versions import instantiate
 from mixfa.cli.quoting import unescaped
 from mixfa.errors import DataError, listing
@@ -103,9 +104,7 @@ def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
     if settings["init_from"] is None:
         model = instantiate(settings["model"])
         if (names := getattr(model, "covariates", None)) is not None:
-            # A file's headings are text, and Hydra reads 2019 as a number.
-            names = names if isinstance(names, list) else [names]
-            model.set_params(covariates=[str(name) for name in names])
+            model.set_params(covariates=as_names(names))
         return model, None
     path = Path(str(settings["init_from"])).expanduser()
     model = load(path / "model.safetensors" if path.is_dir() else path)

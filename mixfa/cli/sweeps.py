@@ -75,9 +75,8 @@ def read_jobs(folder: Path) -> list[Job]:
 def named_figures(folder: Path, job: Job) -> list[str]:
     """Read the names in the job's ``figures`` key."""
     try:
-        names = OmegaConf.select(
-            OmegaConf.load(folder / job.name / ".hydra/config.yaml"), "figures"
-        )
+        config = OmegaConf.load(folder / job.name / ".hydra/config.yaml")
+        names = OmegaConf.select(config, "figures")
     except _UNREADABLE as error:
         raise DataError(f"Cannot read the config of job {job.name}: {error}") from None
     return [names] if isinstance(names, str) else [str(name) for name in names or []]

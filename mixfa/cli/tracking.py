@@ -80,10 +80,8 @@ class WandbTracker(Tracker):
 
         try:
             mode: Any = self._usable_mode(folder)
-            same_run: Any = (
-                {"id": run_id, "resume": "allow", "allow_val_change": True} if run_id else {}
-            )
-            arguments = self.arguments | same_run
+            same_run: Any = {"id": run_id, "resume": "allow", "allow_val_change": True}
+            arguments = self.arguments | (same_run if run_id else {})
             if is_swept := bool(wandb.setup().settings.sweep_id):  # the agent has chosen these
                 arguments |= dict.fromkeys(("project", "entity", "id"))
             self.wandb_run = wandb.init(dir=folder, config=config, mode=mode, **arguments)

@@ -152,9 +152,8 @@ def _label_tips(ax: Axes, labels: list[str], tips: np.ndarray, radius: float) ->
         steps = min(0.075, 2.4 / max(len(members), 1)) * radius * np.arange(len(members))
         slack = tips[members, 1] - steps
         # The mean of packing upwards and packing downwards keeps the gaps and stays centred.
-        heights = (
-            steps + (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
-        )
+        upwards, downwards = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]
+        heights = steps + (upwards + downwards) / 2
         heights = heights.clip(steps - 1.25 * radius, 1.25 * radius - steps[::-1])
         for member, height in zip(members, heights, strict=True):
             ax.annotate(

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from mixfa.report.figures import PLAIN_TEXT, make_room, short
+from mixfa.report.figures import PLAIN_TEXT, finish, make_room, short
 
 _PANELS_PER_ROW, _PANEL_WIDTH, _PANEL_HEIGHT = 4, 0.88, 0.58
 _REAL, _DRAWN = "0.8", "tab:red"
@@ -51,17 +51,13 @@ def correlations_plot(pairs: pd.DataFrame, ax: Axes) -> Axes:
     worst = pairs.iloc[(pairs["real"] - pairs["synthetic"]).abs().argmax()]
     ax.scatter(worst["real"], worst["synthetic"], s=70, facecolors="none", edgecolors="black")
     ax.text(0.02, 0.95, f"circled: {short(worst.name, 60)}", transform=ax.transAxes, **PLAIN_TEXT)
-    ax.set(title="Rank correlations", xlabel="real rows", ylabel="synthetic rows")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    return finish(ax, title="Rank correlations", xlabel="real rows", ylabel="synthetic rows")
 
 
 def distances_plot(distances: pd.DataFrame, ax: Axes) -> Axes:
     """Plot the distribution functions of the "real" and "synthetic" rows' nearest distances."""
     ax.ecdf(distances["real"], color="0.5", label="from another real row")
     ax.ecdf(distances["synthetic"], color=_DRAWN, label="from a synthetic row")
-    ax.set(title="Distance to the nearest real row", xlabel="Gower distance on ranks")
     ax.set_ylabel("proportion of rows at most this far")
-    ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower right")
-    return ax
+    return finish(ax, title="Distance to the nearest real row", xlabel="Gower distance on ranks")

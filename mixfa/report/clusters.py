@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mixfa.report.figures import PLAIN_TEXT, make_room, short
+from mixfa.report.figures import BESIDE, PLAIN_TEXT, finish, make_room, short
 
 _MAX_POINTS = 5000
 _MAX_COLOURS = 9
@@ -23,19 +23,11 @@ def cluster_plot(scores: pd.DataFrame, clusters: np.ndarray, ax: Axes) -> Axes:
     if rest.any():
         ax.scatter(points[rest, 0], height[rest], s=12, color="0.8", linewidths=0, label="the rest")
     for number, proportion in proportions.iloc[:_MAX_COLOURS].items():
-        in_cluster = clusters == number
-        ax.scatter(
-            points[in_cluster, 0],
-            height[in_cluster],
-            s=14,
-            alpha=0.7,
-            linewidths=0,
-            label=f"{number} ({proportion:.0%})",
-        )
-    ax.set(title="Clusters", xlabel=scores.columns[0], ylabel=[*scores.columns, "cluster"][1])
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return ax
+        members, label = clusters == number, f"{number} ({proportion:.0%})"
+        ax.scatter(points[members, 0], height[members], s=14, alpha=0.7, linewidths=0, label=label)
+    ax.legend(frameon=False, **BESIDE)
+    first, second = [*scores.columns, "cluster"][:2]
+    return finish(ax, title="Clusters", xlabel=first, ylabel=second)
 
 
 def profile_plot(
@@ -67,16 +59,10 @@ def profile_plot(
 def member_plot(members: pd.DataFrame, ax: Axes) -> Axes:
     """Plot each ensemble member's loss against its number of components, sized by its weight."""
     for scale, group in members.groupby("scale"):
-        ax.scatter(
-            group["components"],
-            group["hidden_loss"],
-            s=10 + 2000 * group["weight"],
-            alpha=0.6,
-            label=_SCALE_LABELS.get(scale, f"{scale} scale"),
-        )
-    ax.set(title="Members (area is weight)", xlabel="components", xscale="log")
-    ax.set_ylabel("loss on hidden cells, relative to one factor model")
-    ax.spines[["top", "right"]].set_visible(False)
+        areas = 10 + 2000 * group["weight"]
+        label = _SCALE_LABELS.get(scale, f"{scale} scale")
+        ax.scatter(group["components"], group["hidden_loss"], s=areas, alpha=0.6, label=label)
+    ax.set(xscale="log", ylabel="loss on hidden cells, relative to one factor model")
     ax.margins(0.1)
     ax.legend(frameon=False, markerscale=0.5)
-    return ax
+    return finish(ax, title="Members (area is weight)", xlabel="components")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mixfa.report.figures import PLAIN_TEXT, make_room, short
+from mixfa.report.figures import BESIDE, PLAIN_TEXT, finish, make_room, short
 
 
 def pattern_plot(patterns: pd.DataFrame, ax: Axes, most: int = 15) -> Axes:
@@ -48,10 +48,8 @@ def distribution_plot(table: pd.DataFrame, ax: Axes, most: int = 25) -> Axes:
     tick_style: dict = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 50 else {}
     ax.set_xticks(positions, names, **tick_style, **PLAIN_TEXT)
     ax.set_title(short(table.index.name, 60), **PLAIN_TEXT)
-    ax.set_ylabel("probability")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return ax
+    ax.legend(frameon=False, **BESIDE)
+    return finish(ax, ylabel="probability")
 
 
 def trace_plot(trace: pd.DataFrame, ax: Axes) -> Axes:
@@ -59,10 +57,9 @@ def trace_plot(trace: pd.DataFrame, ax: Axes) -> Axes:
     for chain, sweeps in trace.groupby(level="chain"):
         label = f"chain {chain}: {sweeps['n_features'].iloc[-1]:.0f} features"
         ax.plot(sweeps["log_likelihood"].droplevel("chain"), linewidth=1, label=label)
-    ax.set(title="Chains", xlabel="sweep", ylabel="log-likelihood per row, given the features")
-    ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, ncols=1 + len(ax.lines) // 9, fontsize=8)
-    return ax
+    unit = "log-likelihood per row, given the features"
+    return finish(ax, title="Chains", xlabel="sweep", ylabel=unit)
 
 
 def group_pattern_plot(shares: pd.DataFrame, ax: Axes) -> Axes:
@@ -82,7 +79,5 @@ def group_pattern_plot(shares: pd.DataFrame, ax: Axes) -> Axes:
         bottom += heights.to_numpy()
     ax.set_xticks(positions, map(short, shares.index), rotation=90, size=8, **PLAIN_TEXT)
     ax.set_title(f"Patterns by {short(shares.index.name)}", **PLAIN_TEXT)
-    ax.set(ylabel="proportion of rows", xlim=(-0.6, len(shares) - 0.4), ylim=(0, 1))
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(title="pattern", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return ax
+    ax.legend(title="pattern", frameon=False, **BESIDE)
+    return finish(ax, ylabel="proportion of rows", xlim=(-0.6, len(shares) - 0.4), ylim=(0, 1))

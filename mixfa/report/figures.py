@@ -15,6 +15,7 @@ from mixfa.utils.warning_filters import ignoring
 Plot = Callable[[Axes], Any]
 # A dollar sign in a user's label must not start matplotlib's maths mode.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
+BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}  # a legend's place
 MISSING_GLYPH = "Glyph .* missing from"  # matplotlib warns once for each such character
 MAX_NAMED_ROWS = 300  # a plot with more labelled rows than this shows only the largest
 _SIZE, _DPI = (7.3, 5.2), 130
@@ -71,6 +72,13 @@ def _cropped(pixels: np.ndarray) -> np.ndarray | None:
     bottom, right = rows[-1] + 1 + _BORDER, columns[-1] + 1 + _BORDER
     fits = min(top, left, len(pixels) - bottom, pixels.shape[1] - right) >= 0
     return pixels[top:bottom, left:right] if fits else None
+
+
+def finish(ax: Axes, **properties: Any) -> Axes:
+    """Set the title, the labels or other properties, and hide the top and right of the frame."""
+    ax.set(**properties)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
 
 
 def make_room(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from mixfa.report.figures import PLAIN_TEXT, make_room, short
+from mixfa.report.figures import BESIDE, PLAIN_TEXT, finish, make_room, short
 
 _STYLES = ("-", "--", ":", "-.")  # with ten colours
 _MAX_PANELS_PER_ROW = 12  # as many as a page shows at full size
@@ -68,19 +68,12 @@ def information_plot(information: pd.DataFrame, ax: Axes) -> Axes:
         for number, (_, curve) in enumerate(information.items())
     ]
     if len(lines) > 1:
-        legend = ax.legend(
-            lines,
-            [short(name) for name in information.columns],
-            frameon=False,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            ncols=math.ceil(len(lines) / 20),
-        )
+        names = [short(name) for name in information.columns]
+        legend = ax.legend(lines, names, frameon=False, ncols=math.ceil(len(lines) / 20), **BESIDE)
         for text in legend.get_texts():
             text.set_parse_math(False)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.set(title="Test information", xlabel="factor", ylim=(0, 1.05 * information.max(axis=None)))
+    ax.set_ylim(0, 1.05 * information.max(axis=None))
     ticks = [tick for tick in ax.get_yticks() if 0 < tick <= ax.get_ylim()[1]]
     ax.set_yticks(ticks, [f"{tick:g} ({tick**-0.5:.2f})" for tick in ticks])
     ax.set_ylabel("information (standard error of measurement)")
-    return ax
+    return finish(ax, title="Test information", xlabel="factor")

@@ -11,11 +11,15 @@ import torch
 from mixfa.errors import DataError
 
 
-def check_count(name: str, value: Any, *, least: int = 1, auto: bool = False) -> None:
+def check_count(
+    name: str, value: Any, *, least: int = 1, most: float = math.inf, auto: bool = False
+) -> None:
     is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
     if not is_count and not (auto and isinstance(value, str) and value == "auto"):
         or_auto = ", or 'auto'" if auto else ""
         raise DataError(f"{name} must be a whole number from {least} up{or_auto}, not {value!r}.")
+    if is_count and value > most:
+        raise DataError(f"{name} is {value}, and the limit is {most}. Lower it.")
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mixfa.report.figures import PLAIN_TEXT, short
+from mixfa.report.figures import BESIDE, PLAIN_TEXT, short
 from mixfa.report.sweeps.marks import metrics_under
 
 _UNIT = "log-likelihood per hidden cell"
@@ -45,4 +45,4 @@ def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:
     ax.set_xlim(right=min(ax.get_xlim()[1], means.max(axis=None) + 0.3))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(axis="y", color="0.92")
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.legend(frameon=False, **BESIDE)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mixfa.report.figures import BESIDE
 from mixfa.report.sweeps.marks import grouped_boxes, median_curve
 
 COLUMNS, SEGMENTS = "data.source.n_columns", "data.source.n_segments"
@@ -29,7 +30,7 @@ def identifiability(jobs: pd.DataFrame, figure: Figure) -> None:
     colours = {str(count): f"C{k}" for k, count in enumerate(sorted(jobs[SEGMENTS].unique()))}
     grouped_boxes(ax, rows, COLUMNS, colours)
     ax.set(title="Error from exact probabilities", xlabel="columns", ylabel="log₁₀(1 − MCS)")
-    ax.legend(title="segments", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.legend(title="segments", frameon=False, **BESIDE)
 
 
 def recovery_by_rows(jobs: pd.DataFrame, figure: Figure) -> None:
@@ -51,7 +52,7 @@ def time_by_step(jobs: pd.DataFrame, figure: Figure) -> None:
         median_curve(ax, rows, COLUMNS, label, f"C{number}")
     ax.set(title="The steps of BLICA", xlabel="columns", ylabel="seconds", yscale="log")
     ax.set_xticks(jobs[COLUMNS].unique().to_numpy(float))
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.legend(frameon=False, **BESIDE)
 
 
 def _recovery(panels: list[tuple[str, pd.DataFrame]], figure: Figure, x: str, xlabel: str) -> None:
@@ -66,4 +67,4 @@ def _recovery(panels: list[tuple[str, pd.DataFrame]], figure: Figure, x: str, xl
         grouped_boxes(ax, pd.concat(rows).dropna(subset="value"), x, _COLOURS)
         ax.set(title=title, xlabel=xlabel)
     axes[0].set(ylabel="mean cosine similarity", ylim=(None, 1.01))
-    axes[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[-1].legend(frameon=False, **BESIDE)

@@ -4,9 +4,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mixfa.report.figures import BESIDE
 from mixfa.report.sweeps.marks import median_curve, metrics_under
 
 _MODALITIES = {"real": "Real columns", "multinomial": "Counts", "both": "Both"}
+_ROWS = {"train": "Fitted rows", "test": "New rows"}
+_BOUNDS = {"cramer_rao": ("Cramér–Rao", "--"), "bayesian": ("Bayesian", ":")}
 _BASELINES = {
     "factor_analysis": ("FactorAnalysis", "C1"),
     "pca": ("PCA", "C2"),
@@ -21,10 +24,7 @@ def score_error(jobs: pd.DataFrame, figure: Figure) -> None:
     for ax, (part, title) in zip(axes, _MODALITIES.items(), strict=True):
         median_curve(ax, curves[curves["part"] == part], "passes", "MMFA", "C0")
         _baselines(ax, jobs, f"score_error/{part}")
-        for name, label, style in (
-            ("cramer_rao", "Cramér–Rao", "--"),
-            ("bayesian", "Bayesian", ":"),
-        ):
+        for name, (label, style) in _BOUNDS.items():
             bound = jobs[f"{name}/{part}"].median()
             ax.axhline(bound, color="black", linestyle=style, label=f"{label} bound")
         ax.set(title=title, xlabel="passes", xscale="log", yscale="log")
@@ -32,23 +32,21 @@ def score_error(jobs: pd.DataFrame, figure: Figure) -> None:
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "235" else "")
     axes[0].set_ylabel("squared error of a row's scores")
-    axes[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[-1].legend(frameon=False, **BESIDE)
 
 
 def likelihood(jobs: pd.DataFrame, figure: Figure) -> None:
     figure.set_size_inches(8, 3.4)
     curves = metrics_under(jobs, "by_pass/likelihood", ["part", "passes"])
     axes = figure.subplots(1, 2, sharey=True)
-    for ax, (part, title) in zip(
-        axes, (("train", "Fitted rows"), ("test", "New rows")), strict=True
-    ):
+    for ax, (part, title) in zip(axes, _ROWS.items(), strict=True):
         median_curve(ax, curves[curves["part"] == part], "passes", "MMFA", "C0")
         _baselines(ax, jobs, f"likelihood/{part}")
         ax.axhline(0, color="black", linestyle="--", label="the true model")
         ax.set(title=title, xlabel="passes", xscale="log")
         ax.xaxis.set_major_formatter("{x:g}")
     axes[0].set_ylabel("log-likelihood ratio per row")
-    axes[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[-1].legend(frameon=False, **BESIDE)
 
 
 def _baselines(ax: Axes, jobs: pd.DataFrame, metric: str) -> None:

@@ -171,9 +171,8 @@ def _scan(
     """Dictionary-encode a column, mark its missing values, and test whether it is numeric."""
     encoded = pc.utf8_trim(pc.utf8_trim_whitespace(cells), "\u200b\ufeff").dictionary_encode()
     written = encoded.dictionary
-    labels = _without(
-        written, written, ["", *(MISSING_ANYWHERE if options.missing is None else ())]
-    )
+    default_markers = MISSING_ANYWHERE if options.missing is None else ()
+    labels = _without(written, written, ["", *default_markers])
     if declared:
         labels = pc.if_else(_are_declared(written, declared), None, labels)
     column = _TextColumn(name, encoded.indices.to_numpy(), written, labels, declared)
@@ -364,10 +363,9 @@ def _parse_labels(column: _TextColumn, merge_spellings: bool) -> pd.Series:
         for text, count in zip(texts, column.counts, strict=True):
             if text:
                 spellings[plain_spelling(text)][text] += count
-        if merged := [
-            " = ".join(map(repr, variants)) for variants in spellings.values() if len(variants) > 1
-        ]:
-            column.notices["Read as one level"] = ", ".join(merged[:4])
+        if merged := [variants for variants in spellings.values() if len(variants) > 1]:
+            examples = (" = ".join(map(repr, variants)) for variants in merged[:4])
+            column.notices["Read as one level"] = ", ".join(examples)
             texts = [
                 text and spellings[plain_spelling(text)].most_common(1)[0][0] for text in texts
             ]

@@ -16,6 +16,7 @@ import pyarrow as pa
 from mixfa.data.limits import byte_limit, check_size
 from mixfa.errors import DataError, DataWarning, listing, warn
 
+DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError)
 _CHUNK_BYTES = 2**22
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,10 +25,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-
-
-def is_workbook_archive(archive: zipfile.ZipFile) -> bool:
-    return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
 
 
 def read_within(stream: Any, max_bytes: float | None, subject: str) -> bytes:
@@ -52,15 +49,7 @@ def decompressed(raw: bytes, max_bytes: float | None = None) -> bytes:
             _check_workbook(zipfile.ZipFile(io.BytesIO(raw)), max_bytes)
     except DataError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except (*DAMAGED_ZIP, OSError, lzma.LZMAError) as error:
         raise DataError(f"Cannot read the compressed file ({error}). Copy it again.") from None
     return raw
 
@@ -78,7 +67,7 @@ def _unpacking(raw: bytes, max_bytes: float | None) -> Any:
     if not raw.startswith(b"PK\x03\x04"):
         return None
     archive = zipfile.ZipFile(io.BytesIO(raw))
-    if is_workbook_archive(archive):
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # a workbook
         return None
     names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
     if len(names) != 1:

@@ -30,7 +30,7 @@ class Extent(NamedTuple):
 
     area: int
     n_cells: int
-    corner: Position
+    corner: Position = (0, 0)
 
     @classmethod
     def around(cls, cells: Sequence[Position]) -> "Extent":
@@ -38,15 +38,15 @@ class Extent(NamedTuple):
         area = (max(rows) - min(rows) + 1) * (max(columns) - min(columns) + 1)
         return cls(area, len(cells), (max(rows), max(columns)))
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is cheaper to read the stored cells one by one than to fill their area."""
+        return self.area > max(1_000_000, 10 * self.n_cells)
 
-def is_sparse(area: int, n_cells: int) -> bool:
-    """Test whether it is cheaper to read the stored cells one by one than to fill their area."""
-    return area > max(1_000_000, 10 * n_cells)
-
-
-def is_too_sparse(area: int, n_cells: int) -> bool:
-    """Test whether an area is out of all proportion to the number of cells stored in it."""
-    return area > max(10_000_000, 50 * n_cells)
+    @property
+    def is_too_sparse(self) -> bool:
+        """Whether the area is out of all proportion to the number of cells stored in it."""
+        return self.area > max(10_000_000, 50 * self.n_cells)
 
 
 def cell_name(row: int, column: int) -> str:

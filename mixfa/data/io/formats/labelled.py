@@ -3,7 +3,7 @@
 import mmap
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -65,12 +65,9 @@ def read_labelled(path: Path, kind: str, options: Options) -> Source:
     for name, cells in stored.items():
         is_text = metadata.readstat_variable_types[name] == "string"
         cells = cells.mask(cells == "") if is_text else cells.astype(float)
-        cells, labels = _without_missing(
-            cells,
-            metadata.variable_value_labels.get(name, {}),
-            metadata.missing_ranges.get(name, []),
-            _Markers(declared[name]),
-        )
+        labels = metadata.variable_value_labels.get(name, {})
+        ranges = metadata.missing_ranges.get(name, [])
+        cells, labels = _without_missing(cells, labels, ranges, declared[name])
         if is_text and options.missing is None:
             # With a value label, "NA" is a code, as for North America.
             is_word = cells.isin(MISSING_ANYWHERE - labels.keys())
@@ -159,28 +156,23 @@ def _check_transport_file(path: Path) -> None:
         )
 
 
-class _Markers:
-    """The option ``missing``, as the codes and the labels that it may stand for."""
-
-    def __init__(self, texts: Collection[str]) -> None:
-        self.texts, self.numbers = set(texts), set(numbers_among(texts))
-        self.labels = set(map(plain_spelling, texts))
-
-
 def _without_missing(
-    cells: pd.Series, labels: Labels, ranges: list[dict[str, Any]], markers: _Markers
+    cells: pd.Series, labels: Labels, ranges: list[dict[str, Any]], markers: list[str]
 ) -> tuple[pd.Series, Labels]:
-    """Blank the cells, and drop the labels, of the codes that are declared or listed as missing."""
-    is_text = cells.dtype.kind != "f"
+    """Blank the cells, and drop the labels, of the codes that mean missing.
+
+    These lie in the file's ``ranges``, or the user's ``markers`` name them or their labels.
+    """
+    is_text, spellings = cells.dtype.kind != "f", set(map(plain_spelling, markers))
     # The labels of Stata's extended missing codes have letters, or NaN, for their keys.
     labels = {c: label for c, label in labels.items() if isinstance(c, str) == is_text and c == c}
     missing = {
         code
         for code, label in labels.items()
-        if plain_spelling(label) in markers.labels
+        if plain_spelling(label) in spellings
         or any(bounds["lo"] <= code <= bounds["hi"] for bounds in ranges)
     }
-    missing |= markers.texts if is_text else markers.numbers
+    missing |= set(markers if is_text else numbers_among(markers))
     if missing:
         cells = cells.mask(cells.isin(list(missing)))
     return cells, {code: label for code, label in labels.items() if code not in missing}

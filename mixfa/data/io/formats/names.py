@@ -39,12 +39,9 @@ def name_columns(line: int, top: Top, n_subheadings: int) -> tuple[list[str], di
     ]
     subheadings = [row for row in subheadings if any(row)]
     is_qualtrics = any(map(is_import_ids, under))
-    if (
-        subheadings
-        and subheadings[0][0] == "id"
-        and {"submitdate", "lastpage"} & set(subheadings[0])
-    ):
-        names, subheadings[0] = subheadings[0], names  # LimeSurvey's VV export has the codes second
+    second = subheadings[0] if subheadings else [""]
+    if second[0] == "id" and {"submitdate", "lastpage"} & set(second):
+        names, subheadings[0] = second, names  # LimeSurvey's VV export has the codes second
     while subheadings and not is_qualtrics and _needs_items(names, subheadings[0]):
         names = _joined(names, subheadings.pop(0))
     if n_subheadings or _is_export(names) or _repeats_are_questions(names, top.rows):

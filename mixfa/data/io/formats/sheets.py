@@ -5,7 +5,6 @@ import io
 import re
 import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,11 +13,10 @@ from typing import Any, NamedTuple
 from xml.parsers import expat
 
 from mixfa.data.io.formats import blanking
+from mixfa.data.io.formats.decoding import DAMAGED_ZIP
 from mixfa.data.io.formats.extents import (
     Extent,
     cell_name,
-    is_sparse,
-    is_too_sparse,
     ods_extents,
     sheet_parts,
     xls_sheets,
@@ -29,10 +27,7 @@ from mixfa.data.io.formats.sparse_cells import Cells, xls_cells, xlsx_cells
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 # What the standard library raises for a damaged workbook. XML errors are SyntaxErrors.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, expat.ExpatError, struct.error),
-    *(LookupError, ValueError, RuntimeError, OverflowError),
-)
+_DAMAGE = (*DAMAGED_ZIP, SyntaxError, expat.ExpatError, struct.error, LookupError, OverflowError)
 # A cell's reference and its negative value, with any formula between them.
 _NEGATIVE_CELL = re.compile(
     rb""" r=["']([A-Z]+\d+)[^>]*>\s*(?:<[\w:]*f\b[^>]*(?:/>|>[^<]*<[^>]*>)\s*)?"""
@@ -106,7 +101,7 @@ def _open_archive(raw: bytes) -> _Book:
 
     def load_xlsx(name: str, part: str) -> Sheet:
         extent, cells = xlsx_extent(archive.read(part)), None
-        if is_sparse(extent.area, extent.n_cells):
+        if extent.is_sparse:
             # openpyxl rejects some files that calamine can read.
             with suppress(*_DAMAGE, TypeError, AttributeError, OSError):
                 cells = xlsx_cells(raw, name)
@@ -117,7 +112,7 @@ def _open_archive(raw: bytes) -> _Book:
 
     def load_xlsb(name: str, part: str) -> Sheet:
         extent = xlsb_extent(content := archive.read(part))
-        if not is_sparse(extent.area, extent.n_cells):
+        if not extent.is_sparse:
             return book.load(name)
         content = blanking.xlsb_without_spaces(content, archive)
         _refuse_if_too_sparse(name, xlsb_extent(content))
@@ -134,10 +129,10 @@ def _open_archive(raw: bytes) -> _Book:
 def _open_ods(raw: bytes, archive: zipfile.ZipFile) -> _Book:
     """Open an .ods file. calamine loads all its sheets at once, so any too sparse are emptied."""
     xml = archive.read("content.xml")
-    if not any(is_sparse(extent.area, extent.n_cells) for extent in ods_extents(xml).values()):
+    if not any(extent.is_sparse for extent in ods_extents(xml).values()):
         return _open_with_calamine(raw)
     extents = ods_extents(xml := blanking.ods_without_spaces(xml))
-    refused = [name for name, e in extents.items() if is_too_sparse(e.area, e.n_cells)]
+    refused = [name for name, extent in extents.items() if extent.is_too_sparse]
     xml = blanking.ods_with_empty_sheets(xml, refused)
     book = _open_with_calamine(blanking.with_member(archive, "content.xml", xml))
 
@@ -163,7 +158,7 @@ def _open_xls(raw: bytes) -> _Book:
         sizes = {
             name: len({row for row, _ in cells}) * len({column for _, column in cells})
             for name, _, cells in sheets
-            if is_sparse(Extent.around(cells).area, len(cells))
+            if Extent.around(cells).is_sparse
         }
         if sizes:
             options = {"on_demand": True, "ragged_rows": True, "formatting_info": True}
@@ -195,7 +190,7 @@ def _open_with_calamine(raw: bytes) -> _Book:
 
 
 def _refuse_if_too_sparse(name: str, extent: Extent) -> None:
-    if is_too_sparse(extent.area, extent.n_cells):
+    if extent.is_too_sparse:
         raise _TooSparseError(name, extent)
 
 
@@ -274,9 +269,8 @@ def _from_cells(name: str, cells: Cells) -> Sheet:
     rows, columns = [row for row in cells if filled[row]], sorted(set().union(*filled.values()))
     if rows:
         n_cells = sum(map(len, filled.values()))
-        _refuse_if_too_sparse(
-            name, Extent(len(rows) * len(columns), n_cells, (rows[-1], columns[-1]))
-        )
+        extent = Extent(len(rows) * len(columns), n_cells, (rows[-1], columns[-1]))
+        _refuse_if_too_sparse(name, extent)
     return Sheet(name, [[cells[row].get(c, "") for c in columns] for row in rows], rows, columns)
 
 

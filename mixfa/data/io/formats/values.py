@@ -80,11 +80,8 @@ def fits_sheet_date(stamps: pd.Series) -> np.ndarray:
 def exact_text(cells: pd.Series) -> pd.Series:
     """Spell each value in full, and dates as in ISO 8601. A gap becomes None."""
     kind, cells = normalised(cells)
-    if kind == "datetime":
-        whole = is_whole_days(cells)
-        texts: Any = (
-            np.datetime_as_string(cells.to_numpy(), "D").tolist() if whole else map(str, cells)
-        )
+    if kind == "datetime" and is_whole_days(cells):
+        texts: Any = np.datetime_as_string(cells.to_numpy(), "D").tolist()
     else:
         texts = map(str, cells)
     spelt = [None if gap else text for text, gap in zip(texts, cells.isna(), strict=True)]

@@ -13,7 +13,7 @@ import pandas as pd
 from mixfa.data.descriptions import described, descriptions_of
 from mixfa.data.io.formats import Options, Source, TextGrid
 from mixfa.data.io.formats.cells import parse_columns
-from mixfa.data.io.formats.extents import is_too_sparse
+from mixfa.data.io.formats.extents import Extent
 from mixfa.data.io.formats.layout import grid_from_records, split_header
 from mixfa.data.io.formats.sheets import Sheet, load_sheet
 from mixfa.data.io.formats.values import fits_sheet_date, number_text
@@ -75,7 +75,7 @@ def _refuse_stray_rows(sheet: Sheet, options: Options) -> None:
     far = np.flatnonzero(gaps > _MAX_EMPTY_ROWS)
     far = far[far >= len(gaps) - _MAX_STRAYS]
     width = len(sheet.columns)
-    if is_too_sparse(int(gaps.sum()) * width, len(sheet.rows) * width):
+    if Extent(int(gaps.sum()) * width, len(sheet.rows) * width).is_too_sparse:
         above, advice = int(gaps.argmax()), ""
     elif len(far) and options.keep_empty_rows is None:
         above, advice = int(far[0]), "; or set the option keep_empty_rows if it is a case"
