@@ -12,7 +12,6 @@ from mixfa.data.io.reading import read_table
 from mixfa.data.schema.encoding import require_columns
 
 Path = str | os.PathLike[str]
-_PAID_BY_CARD = 1
 _OUTCOMES = {"alive": "alive", "prostatic death": "prostatic", "vascular death": "vascular|embolus"}
 _TAXI_RANGES = {"passenger_count": (1, 6), "trip_distance": (0.1, 40), "fare_amount": (1, 200)}
 
@@ -21,10 +20,7 @@ def taxi_trips(path: Path) -> pd.DataFrame:
     """Prepare the MMFA paper's card-paid trips, from a file of New York's yellow taxi records."""
     names = {"tpep_pickup_datetime": "pickup_datetime", "PULocationID": "pickup_location_id"}
     trips = read_table(path).rename(columns=names)
-    ranges = _TAXI_RANGES | {
-        "pickup_location_id": (1, 263),
-        "payment_type": (_PAID_BY_CARD, _PAID_BY_CARD),
-    }
+    ranges = _TAXI_RANGES | {"pickup_location_id": (1, 263), "payment_type": (1, 1)}  # 1 is a card
     require_columns([*ranges, "tip_amount", "pickup_datetime"], list(trips), "The taxi study needs")
     for name, limits in ranges.items():
         trips = trips[trips[name].between(*limits)]

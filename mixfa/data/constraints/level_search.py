@@ -5,11 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa.data.constraints.evidence import (
-    is_convincing,
-    log_chance_of_split,
-    log_chance_of_subset,
-)
+from mixfa.data.constraints.evidence import log_chance_of_split, log_chance_of_subset
 from mixfa.data.constraints.relations import LevelMap, LevelRanges, Relation, Skip, gate_levels
 from mixfa.data.schema.columns import Column
 
@@ -64,20 +60,12 @@ def can_be_gate(column: Column, cells: np.ndarray) -> bool:
 
 
 def search_gate(
-    gate: Column,
-    gate_cells: np.ndarray,
-    columns: Sequence[Column],
-    numbers: np.ndarray,
-    n_searched: int,
+    gate: Column, gate_cells: np.ndarray, columns: Sequence[Column], numbers: np.ndarray
 ) -> Iterator[Finding]:
-    """Find the convincing relations of the ``columns`` to a gate.
+    """Find the relations of the ``columns`` to a gate, including any that hold only by chance.
 
-    Parameters
-    ----------
-    numbers : ndarray of shape (rows, columns)
-        The values of the columns that are numbers, and the level positions of the rest.
-    n_searched : int
-        How many columns the whole search covers.
+    ``numbers`` has the shape (rows, columns). It holds the values of the columns that are numbers,
+    and the level positions of the rest.
     """
     levels = gate_levels(gate, gate_cells)
     (rows,) = np.nonzero(~np.isnan(levels))
@@ -104,9 +92,7 @@ def search_gate(
             or _fixed_value(gate, column, groups, ordered[:, index], codes)
             or _bins(gate, column, groups)
         )
-        for finding in (related, _skip(gate, column, groups)):
-            if finding and is_convincing(finding.log_chance, n_searched):
-                yield finding
+        yield from filter(None, (related, _skip(gate, column, groups)))
 
 
 def _ranges(
@@ -122,9 +108,8 @@ def _implying(gate: Column, column: Column, values: np.ndarray) -> Relation:
     """Build the relation by which each level implies its entry of ``values``, if not NaN."""
     if column.is_numeric:
         return _ranges(gate, column, values, values, bins=False)
-    return LevelMap(
-        column.name, (gate.name,), tuple(np.nan_to_num(values, nan=-1).astype(int).tolist())
-    )
+    implied = np.nan_to_num(values, nan=-1).astype(int)
+    return LevelMap(column.name, (gate.name,), tuple(implied.tolist()))
 
 
 def _lookup(gate: Column, column: Column, groups: _Groups) -> Finding | None:

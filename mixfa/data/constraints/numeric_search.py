@@ -1,7 +1,7 @@
 """Finding copies, transforms, sums and products among numeric columns that may have gaps."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -25,19 +25,16 @@ class NumericSearch:
     Attributes
     ----------
     numbers : mapping of name to ndarray of shape (rows,)
-        Each column's values, with NaN in gaps.
+        The values of every column that the whole search covers, with NaN in gaps.
     steps : mapping of name to float
         Each column's recorded precision, or 0.
     screened : ndarray of int
         The rows on which candidates are found. Each candidate is then checked on all rows.
-    n_searched : int
-        How many columns the whole search covers.
     """
 
     numbers: Mapping[Hashable, np.ndarray]
     steps: Mapping[Hashable, float]
     screened: np.ndarray
-    n_searched: int
 
     def _sample(self, names: Sequence[Hashable]) -> np.ndarray:
         return np.column_stack([self.numbers[name][self.screened] for name in names])
@@ -84,7 +81,7 @@ class NumericSearch:
     def _is_convincing(self, target: np.ndarray, n_terms: int) -> bool:
         counts = np.unique(target, return_counts=True)[1]
         log_chance = log_chance_of_split(counts) + n_terms * np.log(20)
-        return len(target) >= n_terms + _SPARE_ROWS and is_convincing(log_chance, self.n_searched)
+        return len(target) >= n_terms + _SPARE_ROWS and is_convincing(log_chance, len(self.numbers))
 
     def sums(self, names: Sequence[Hashable], logs: bool) -> Iterator[Linear]:
         """Find the linear relations among these columns, or among their logarithms.
@@ -104,9 +101,8 @@ class NumericSearch:
         pool, untried = list(range(len(names))), set(range(len(names)))
         precision = np.linalg.inv(covariance)
         while untried:
-            position = int(
-                np.argmax(np.where(np.isin(pool, list(untried)), precision.diagonal(), 0))
-            )
+            is_untried = np.isin(pool, list(untried))
+            position = int(np.argmax(np.where(is_untried, precision.diagonal(), 0)))
             if 1 / precision[position, position] > _MAX_SCREENED_VARIANCE:
                 return
             target = pool[position]
@@ -136,9 +132,8 @@ class NumericSearch:
         is_fine = coarseness <= max(4 * np.abs(residuals).max(), 1.01 * coarseness.min())
         is_fine |= residuals.std() < 1e-6 * transformed[0].std()
         first = int(np.argmax(np.where(is_fine, magnitudes * transformed.std(1), 0)))
-        return self._linear(
-            [names[first], *names[:first], *names[first + 1 :]], [logs] * len(names)
-        )
+        sources = names[:first] + names[first + 1 :]
+        return self._linear([names[first], *sources], [logs] * len(names))
 
     def _linear(self, names: list[Hashable], logs: list[bool]) -> Linear | None:
         """The relation of the first column to the rest, if it holds in all rows within rounding."""
@@ -151,36 +146,22 @@ class NumericSearch:
         fitted, residuals = _regress(transformed[0] / unit, transformed[1:] / unit)
         if residuals.std() > _MAX_RESIDUAL * (transformed[0] / unit).std():
             return None
-        relation = Linear(
-            names[0],
-            tuple(names[1:]),
-            coefficients=(),
-            intercept=0.0,
-            floors=tuple(
-                float(x.min() / 2) if log else None for x, log in zip(values, logs, strict=True)
-            ),
-            errors=tuple(_SLACK * self.steps[name] / 2 for name in names),
-            repeated=tuple(
-                () if self.steps[name] else _repeated_values(x)
-                for name, x in zip(names, values, strict=True)
-            ),
-        )
+        target, sources = names[0], tuple(names[1:])
+        floors = tuple(float(x.min() / 2) if logs[i] else None for i, x in enumerate(values))
+        steps = [self.steps[name] for name in names]
+        repeated = tuple(() if steps[i] else _repeated_values(x) for i, x in enumerate(values))
         # Many correlated columns can reproduce one more within their combined rounding errors, so
         # only simple coefficients may count on the sources' errors.
-        strict = relation.errors if len(names) == 2 else (relation.errors[0], *[0.0] * len(fitted))
-        forms = [(simple, relation.errors) for simple in _simple_coefficients(fitted)]
+        lenient = tuple(_SLACK * step / 2 for step in steps)
+        strict = lenient if len(sources) == 1 else (lenient[0], *[0.0] * len(sources))
+        forms = [(simple, lenient) for simple in _simple_coefficients(fitted)]
         for coefficients, errors in [*forms, (fitted, strict)]:
             offsets = transformed[0] - coefficients @ transformed[1:]
             if (offsets / unit).std() > 1.1 * residuals.std() + 1e-7:
                 continue
-            middle = float(np.median(offsets))
+            slopes, middle = tuple(coefficients.tolist()), float(np.median(offsets))
             for intercept in (0.0, float(round(middle)), middle):
-                candidate = replace(
-                    relation,
-                    coefficients=tuple(coefficients.tolist()),
-                    intercept=intercept,
-                    errors=errors,
-                )
+                candidate = Linear(target, sources, slopes, intercept, floors, errors, repeated)
                 is_centred = abs(intercept - middle) <= unit * (residuals.std() + 1e-7)
                 if is_centred and (candidate.excess(values) <= 1).all():
                     return candidate

@@ -7,7 +7,7 @@ numbers. Its fields are keys in model files.
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mixfa.errors import listing
 
 Columns = Mapping[Hashable, Column]
 Cells = Mapping[Hashable, np.ndarray]  # encoded, with NaN in gaps
+_Side = Literal["left", "right"]
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,6 @@ def describe_gate(column: Column, levels: list[int]) -> str:
         return f"{column.name!r} is {'0' if levels == [0] else 'above 0'}"
     labels = listing([column.levels[level] for level in levels], 4)
     return f"{column.name!r} is {'one of ' * (len(levels) > 1)}{labels}"
-
-
-def _by_level(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return table[np.nan_to_num(levels).astype(int)]
 
 
 @dataclass(frozen=True)
@@ -131,8 +128,8 @@ class LevelRanges(Relation):
             is_inside = (numbers[:, None] >= lows) & (numbers[:, None] <= highs)
             is_inside &= np.isfinite(lows) | np.isfinite(highs)
             return is_inside.any(1) & (is_inside.argmax(1) != levels) & ~np.isnan(levels)
-        is_outside = (numbers < _by_level(lows, levels)) | (numbers > _by_level(highs, levels))
-        return is_outside & ~np.isnan(levels)
+        codes = np.nan_to_num(levels).astype(int)
+        return ((numbers < lows[codes]) | (numbers > highs[codes])) & ~np.isnan(levels)
 
 
 @dataclass(frozen=True)
@@ -211,20 +208,18 @@ class Monotone(Relation):
         return ((target < below) | (target > above)) & ~np.isnan(source)
 
 
-def _interpolate(points: np.ndarray, x: np.ndarray, y: np.ndarray, side: str) -> np.ndarray:
+def _interpolate(points: np.ndarray, x: np.ndarray, y: np.ndarray, side: _Side) -> np.ndarray:
     """Linear interpolation that is exact at the knots and continues the outer pieces.
 
     Where ``x`` repeats, ``side`` selects the first or the last ``y``. An outer piece of no width
     gives NaN.
     """
-    piece = np.searchsorted(x[1:-1], points, side="left" if side == "left" else "right")
+    piece = np.searchsorted(x[1:-1], points, side)
+    width, rise = np.diff(x)[piece], np.diff(y)[piece]
     with np.errstate(divide="ignore", invalid="ignore"):
-        fraction = (points - x[piece]) / np.diff(x)[piece]
-        rise = np.diff(y)[piece]
-        values = np.where(
-            fraction == 1, y[piece + 1], y[piece] + np.where(rise, fraction * rise, 0)
-        )
-    return np.where(np.diff(x)[piece] > 0, values, np.nan)
+        fraction = (points - x[piece]) / width
+        values = y[piece] + np.where(rise, fraction * rise, 0)
+    return np.where(width > 0, np.where(fraction == 1, y[piece + 1], values), np.nan)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
+from mixfa.data.constraints.evidence import is_convincing
 from mixfa.data.constraints.level_search import Finding, can_be_gate, search_gate
 from mixfa.data.constraints.numeric_search import NumericSearch
 from mixfa.data.constraints.relations import Cells, Columns, Relation, Skip
@@ -28,13 +29,12 @@ def find_relations(
         return []
     numbers = {name: column.as_numbers(cells[name]) for name, column in columns.items()}
     n_rows = len(next(iter(numbers.values())))
-    n_screened = np.clip(
-        _SCREENED_PRODUCTS / len(columns) ** 2, _MIN_SCREENED_ROWS, _MAX_SCREENED_ROWS
-    )
+    affordable = _SCREENED_PRODUCTS / len(columns) ** 2
+    n_screened = np.clip(affordable, _MIN_SCREENED_ROWS, _MAX_SCREENED_ROWS)
     screened = np.random.default_rng(0).choice(n_rows, min(n_rows, int(n_screened)), replace=False)
 
     steps = {name: supports[name].step if name in supports else 0.0 for name in columns}
-    search = NumericSearch(numbers, steps, screened, len(columns))
+    search = NumericSearch(numbers, steps, screened)
     continuous = [name for name, column in columns.items() if not column.levels]
     found = list(search.transforms(continuous)) if len(continuous) > 1 else []
 
@@ -60,17 +60,20 @@ def _level_findings(
 ) -> Iterator[Finding]:
     """Screen each gate against all columns, and repeat on all rows for those that pass."""
     sample = np.column_stack([values[screened] for values in numbers.values()])
+
+    def convincing(findings: Iterator[Finding]) -> list[Finding]:
+        return [found for found in findings if is_convincing(found.log_chance, len(columns))]
+
     for name, gate in columns.items():
         if not can_be_gate(gate, cells[name]):
             continue
-        everything = list(columns.values())
-        findings = list(search_gate(gate, cells[name][screened], everything, sample, len(columns)))
+        passed = convincing(search_gate(gate, cells[name][screened], [*columns.values()], sample))
         if len(screened) == len(cells[name]):
-            yield from findings
+            yield from passed
             continue
-        for other in dict.fromkeys(n for f in findings for n in f.relation.names if n != name):
+        for other in dict.fromkeys(n for f in passed for n in f.relation.names if n != name):
             values = numbers[other][:, None]
-            yield from search_gate(gate, cells[name], [columns[other]], values, len(columns))
+            yield from convincing(search_gate(gate, cells[name], [columns[other]], values))
 
 
 def _without_redundant(relations: list[Relation]) -> list[Relation]:

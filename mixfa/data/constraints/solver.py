@@ -1,13 +1,12 @@
 """Making filled cells obey the relations, by constraint propagation."""
 
 from collections import defaultdict, deque
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mixfa.data.constraints.domains import Domains
-from mixfa.data.constraints.relations import Cells, Columns, LevelRanges, Relation
-from mixfa.data.constraints.supports import Support
+from mixfa.data.constraints.relations import Cells, LevelRanges, Relation
 
 # Intervals around a cycle of relations can shrink for ever, by less each time.
 _MAX_VISITS_PER_RELATION = 4
@@ -15,22 +14,10 @@ _MAX_DEPTH = 3  # of totals within totals, for the order in which columns are fi
 
 
 class Solver:
-    """Narrows the domains of some rows' cells, until no relation rules out any more values.
+    """Narrows the ``domains`` in place, until no relation rules out any more values."""
 
-    Parameters
-    ----------
-    cells : mapping of name to ndarray of shape (rows,)
-        The encoded cells of the relations' columns, with NaN in gaps.
-    """
-
-    def __init__(
-        self,
-        relations: Sequence[Relation],
-        columns: Columns,
-        supports: Mapping[Hashable, Support],
-        cells: Cells,
-    ) -> None:
-        self.relations, self.domains = list(relations), Domains(columns, supports, cells)
+    def __init__(self, relations: Sequence[Relation], domains: Domains) -> None:
+        self.relations, self.domains = list(relations), domains
         self._involving = defaultdict(list)
         for index, relation in enumerate(relations):
             for name in relation.names:
@@ -46,10 +33,6 @@ class Solver:
             self.relations[queue.popleft()].narrow(self.domains)
             affected = {index for name in self.domains.changed for index in self._involving[name]}
             queue.extend(sorted(affected - set(queue)))
-
-    def deduced(self) -> Cells:
-        """The cells, with each gap filled that the observed cells determine."""
-        return {name: self.domains.determined(name) for name in self.domains.cells}
 
     def admits(self, proposals: Cells) -> np.ndarray:
         """Whether each row's rounded ``proposals`` are possible, given its observed cells."""

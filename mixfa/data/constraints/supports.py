@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -72,15 +72,9 @@ class Support:
 
     def within(self, column: Column, bounds: Bounds) -> "Support":
         """The support with each declared bound in place of the inferred one."""
-        low, high = _with_defaults(bounds, self.ends)
-        if column.kind != "real":
-            low = max(low, 0.0)
-        return replace(self, low=low, high=high)
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """The bounds, as a pair."""
-        return self.low, self.high
+        low = self.low if bounds[0] is None else bounds[0]
+        high = self.high if bounds[1] is None else bounds[1]
+        return Support(low if column.kind == "real" else max(low, 0.0), high, self.decimals)
 
     @property
     def step(self) -> float:
@@ -164,11 +158,11 @@ def checked_bounds(bounds: Any, columns: Sequence[Column]) -> dict[Hashable, Bou
                 f"Column {name!r} is {column.kind}, so it takes no bounds. Leave it out of bounds, "
                 "or give it a numeric type."
             )
-        checked[name] = checked_ends(name, ends)
+        checked[name] = _checked_ends(name, ends)
     return {name: ends for name, ends in checked.items() if by_name[name].kind != "ignore"}
 
 
-def checked_ends(name: Hashable, ends: Any) -> Bounds:
+def _checked_ends(name: Hashable, ends: Any) -> Bounds:
     """Validate one column's (low, high)."""
     is_pair = isinstance(ends, Sequence | np.ndarray) and len(ends) == 2
     if is_pair and all(end is None or (isinstance(end, Real) and end == end) for end in ends):
@@ -183,8 +177,8 @@ def checked_ends(name: Hashable, ends: Any) -> Bounds:
 
 def check_bounds(bounds: Any, encoding: TableEncoding, values: np.ndarray, index: pd.Index) -> None:
     """Raise if a cell of the encoded (rows, modelled columns) table is outside declared bounds."""
-    declared = checked_bounds(bounds, encoding.columns) if bounds is not None else {}
-    for position, column in enumerate(encoding.modelled if declared else []):
+    declared = checked_bounds(bounds, encoding.columns)
+    for position, column in enumerate(encoding.modelled):
         if column.name in declared:
             numbers = column.as_numbers(values[:, position])
             check_within(column, numbers, declared[column.name], index)
@@ -192,7 +186,8 @@ def check_bounds(bounds: Any, encoding: TableEncoding, values: np.ndarray, index
 
 def check_within(column: Column, numbers: np.ndarray, bounds: Bounds, index: pd.Index) -> None:
     """Raise at the first of a column's ``numbers`` that lies outside its declared bounds."""
-    low, high = _with_defaults(bounds, (-math.inf, math.inf))
+    low = -math.inf if bounds[0] is None else bounds[0]
+    high = math.inf if bounds[1] is None else bounds[1]
     slack = np.abs(numbers) * 2.0**-23 * _is_single_precision(column)
     is_outside = (numbers + slack < low) | (numbers - slack > high)
     if is_outside.any():
@@ -201,8 +196,3 @@ def check_within(column: Column, numbers: np.ndarray, bounds: Bounds, index: pd.
             f"Column {column.name!r} has {numbers[row]:.10g} in row {index[row]}, which is outside "
             f"its bounds, {low:g} to {high:g}. Correct it, make it missing, or widen bounds."
         )
-
-
-def _with_defaults(bounds: Bounds, defaults: tuple[float, float]) -> tuple[float, float]:
-    low, high = bounds
-    return defaults[0] if low is None else low, defaults[1] if high is None else high

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -74,37 +74,32 @@ class Constraints:
         only if it involves a new column, since the earlier rows might have broken it.
         """
         new, declared = cls.none(encoding), checked_bounds(declarations.bounds, encoding.columns)
+        earlier = earlier or cls({})
         cells, supports = new.by_name(values), {}
-        for column in encoding.standalone:
+        for column in (c for c in encoding.standalone if not c.levels):
             name = column.name
-            if not column.levels:
-                if earlier and name in earlier.columns:
-                    support = earlier.supports.get(name, Support()).widened(column, cells[name])
-                else:
-                    support = Support.infer(column, cells[name])
-                supports[name] = support.within(column, declared.get(name, (None, None)))
+            if name in earlier.columns:
+                support = earlier.supports.get(name, Support()).widened(column, cells[name])
+            else:
+                support = Support.infer(column, cells[name])
+            supports[name] = support.within(column, declared.get(name, (None, None)))
         new = replace(new, supports=supports)
         return replace(new, relations=new._learn_relations(encoding, cells, declarations, earlier))
 
     def _learn_relations(
-        self,
-        encoding: TableEncoding,
-        cells: Cells,
-        declarations: Declarations,
-        earlier: "Constraints | None",
+        self, encoding: TableEncoding, cells: Cells, declarations: Declarations, earlier: Self
     ) -> tuple[Relation, ...]:
         accepts_skips = isinstance(declarations.skips, str) and declarations.skips == "auto"
         skips = [] if accepts_skips else declared_skips(declarations.skips, encoding.columns)
-        old_names = set(earlier.columns if earlier else ())
+        # Relations refer to levels by position, so they carry over only if no level was added.
+        same = {n for n, c in earlier.columns.items() if c.levels == self.columns[n].levels}
+        carried = [relation for relation in earlier.relations if set(relation.names) <= same]
+        found = [r for r in carried if not r.is_broken(self.columns, cells).any()]
         searched = {column.name: column for column in encoding.standalone}
-        found: list[Relation] = []
-        if (declarations.relations or accepts_skips) and set(searched) - old_names:
-            found = find_relations(searched, self.supports, cells)
-        found = [relation for relation in found if set(relation.names) - old_names]
-        if earlier:  # relations refer to levels by position
-            same = {n for n, c in earlier.columns.items() if c.levels == self.columns[n].levels}
-            carried = [relation for relation in earlier.relations if set(relation.names) <= same]
-            found = [r for r in carried if not r.is_broken(self.columns, cells).any()] + found
+        added = set(searched) - set(earlier.columns)
+        if added and (declarations.relations or accepts_skips):
+            candidates = find_relations(searched, self.supports, cells)
+            found += [relation for relation in candidates if added.intersection(relation.names)]
         kept: list[Relation] = []
         for relation in found:
             if not isinstance(relation, Skip):
@@ -140,7 +135,8 @@ class Constraints:
         return sum(max(8, len(self.columns[name].levels)) for name in self._related)
 
     def _solver(self, values: np.ndarray) -> Solver:
-        return Solver(self.enforced, self.columns, self.supports, self._related_cells(values))
+        domains = Domains(self.columns, self.supports, self._related_cells(values))
+        return Solver(self.enforced, domains)
 
     def _solvers(self, values: np.ndarray) -> Iterator[tuple[slice, Solver]]:
         """Each chunk of rows with its solver, or nothing if no relation is enforced."""
@@ -155,15 +151,12 @@ class Constraints:
     def _related_cells(self, values: np.ndarray) -> Cells:
         return {name: values[:, position] for name, position in self._related.items()}
 
-    def _store(self, cells: Cells, values: np.ndarray) -> None:
-        for name, position in self._related.items():
-            values[:, position] = cells[name]
-
     def deduce(self, values: np.ndarray) -> np.ndarray:
         """Fill the gaps that the relations determine from the observed cells."""
         deduced = values.copy()
         for rows, solver in self._solvers(values):
-            self._store(solver.deduced(), deduced[rows])
+            for name, position in self._related.items():
+                deduced[rows, position] = solver.domains.determined(name)
         return deduced
 
     def admits(self, values: np.ndarray, proposals: np.ndarray) -> np.ndarray:
@@ -192,7 +185,8 @@ class Constraints:
         """
         filled = self._within_supports(values, proposals, rounded)
         for rows, solver in self._solvers(values):
-            self._store(solver.solve(self._related_cells(filled[rows])), filled[rows])
+            for name, cells in solver.solve(self._related_cells(filled[rows])).items():
+                filled[rows, self._related[name]] = cells
         return filled
 
     def revised(self, values: np.ndarray) -> "Constraints":
@@ -238,7 +232,7 @@ class Constraints:
 
     def bounds_table(self) -> pd.DataFrame:
         """Each numeric column's bounds and recorded precision."""
-        rows = [(*support.ends, support.step or math.nan) for support in self.supports.values()]
+        rows = [(s.low, s.high, s.step or math.nan) for s in self.supports.values()]
         index = pd.Index(list(self.supports), name="column", tupleize_cols=False)
         return pd.DataFrame(rows, index, ["low", "high", "precision"], dtype=float)
 

@@ -140,15 +140,12 @@ class Column:
         # New data may have "1" for the level 1 or the reverse, and "YES" for "Yes".
         by_text = {_as_text(level): index for index, level in enumerate(self.levels)}
         spellings = Counter(map(plain_spelling, by_text))
-        by_spelling = {
-            spelling: i
-            for text, i in by_text.items()
-            if spellings[spelling := plain_spelling(text)] == 1
-        }
+        by_spelling = {plain_spelling(text): index for text, index in by_text.items()}
+        unambiguous = {text: index for text, index in by_spelling.items() if spellings[text] == 1}
 
         def code_of(value: Any) -> float:
             text = _as_text(value)
-            code = by_text.get(text, by_spelling.get(plain_spelling(text), np.nan))
+            code = by_text.get(text, unambiguous.get(plain_spelling(text), np.nan))
             return position.get(value, code)
 
         return [code_of(value) for value in values]

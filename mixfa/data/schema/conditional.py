@@ -66,7 +66,7 @@ class ConditionalEncoding(TableEncoding):
         """Learn the encoding. ``covariates`` has names or patterns."""
         names = list(by_column(dict.fromkeys(covariates), frame.columns))
         require_columns(names, list(frame.columns), "covariates names")
-        types = dict(checked_types(types, frame))
+        types = checked_types(types, frame)
         if segment is not None:
             require_columns([segment], list(frame.columns), "segment names")
             if segment in names:
@@ -89,9 +89,6 @@ class ConditionalEncoding(TableEncoding):
         if not encoding.standalone:
             raise DataError("No column is left to model. Name fewer as covariates or segment.")
         return encoding
-
-    def with_columns(self, columns: tuple[Column, ...]) -> "ConditionalEncoding":
-        return replace(self, columns=columns)
 
     @cached_property
     def outcomes(self) -> TableEncoding:

@@ -1,7 +1,7 @@
 """Encoding a pandas table as a tensor, and decoding it again."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -26,17 +26,19 @@ _MAX_LISTED_LEVELS = 30
 _OPTIONAL_FIELDS = ("alias", "scale")  # a model file has these fields of a column only if set
 
 
-def require_columns(required: list, present: list, prefix: str) -> None:
+def require_columns(required: list, present: list, prefix: str, advice: str = "") -> None:
     """Raise if a required column is absent, suggesting a similar name.
 
-    ``prefix`` starts the message, as in "The model needs".
+    ``prefix`` starts the message, as in "The model needs", and any ``advice`` ends it.
     """
     known, wanted = set(present), set(required)
     if absent := [name for name in required if name not in known]:
         candidates = [str(name) for name in present if name not in wanted]
         close = get_close_matches(str(absent[0]), candidates, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(present)}."
-        raise DataError(f"{prefix} {listing(absent)}, which the table lacks. {hint}")
+        raise DataError(
+            f"{prefix} {listing(absent)}, which the table lacks. {hint} {advice}".strip()
+        )
 
 
 def checked_types(types: Any, frame: pd.DataFrame, argument: str = "types") -> dict[Hashable, Any]:
@@ -129,7 +131,7 @@ class TableEncoding:
         TableEncoding
             A new encoding. This one is unchanged.
         """
-        return TableEncoding(columns)
+        return replace(self, columns=columns)
 
     @property
     def modelled(self) -> list[Column]:
@@ -205,10 +207,8 @@ class TableEncoding:
             NaN. So is a level that the encoding does not know, with a warning.
         """
         columns, frame = self.modelled, self.named_frame(frame)
-        try:
-            require_columns([c.name for c in columns], list(frame.columns), "The model needs")
-        except DataError as error:
-            raise DataError(f"{error} If it was not measured, add it with empty cells.") from None
+        advice = "If it was not measured, add it with empty cells."
+        require_columns([c.name for c in columns], list(frame.columns), "The model needs", advice)
         values = np.empty((len(frame), len(columns)))
         notices = []
         for index, column in enumerate(columns):

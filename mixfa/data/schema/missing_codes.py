@@ -1,6 +1,8 @@
 """Finding numbers that probably stand for a missing value, such as 999 among ages."""
 
 import re
+from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 
@@ -31,18 +33,23 @@ def suspected_codes(numbers: np.ndarray) -> dict[float, int]:
     end = len(values)
     while end > 3 and values[end - 1] > 10 and _is_code(values[end - 1]):
         end -= 1
-    n_low, n_high = _n_negative_codes(values[:end], counts[:end]), 0
-    for n_codes in range(1, min(_MAX_CODES, len(values) - n_low - 2) + 1):
-        if not _is_code(values[-n_codes]):
-            break
-        if _lie_above(values[n_low:], counts[n_low:], n_codes):
-            n_high = n_codes
+    n_low = _count_codes(values[values < 0], values[:end], counts[:end], _lie_below)
+    n_high = _count_codes(values[::-1], values[n_low:], counts[n_low:], _lie_above)
     positions = [*range(n_low), *range(len(values) - n_high, len(values))]
     return {float(values[i]): int(counts[i]) for i in positions}
 
 
 def _is_code(value: float) -> bool:
     return bool(_CODE.fullmatch(f"{value:.10g}"))
+
+
+def _count_codes(
+    candidates: np.ndarray, values: np.ndarray, counts: np.ndarray, lie_apart: Callable[..., bool]
+) -> int:
+    """Count the codes at one end of ``values``. ``candidates`` lists that end, outermost first."""
+    n_possible = len(list(takewhile(_is_code, candidates[:_MAX_CODES])))
+    sizes = range(1, min(n_possible, len(values) - 2) + 1)
+    return max((size for size in sizes if lie_apart(values, counts, size)), default=0)
 
 
 def _lie_above(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
@@ -63,17 +70,6 @@ def _lie_above(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:
     is_apart = gap > max(3 * np.diff(rest)[-5:].max(), 0.05 * span)
     least = max(_MIN_HEAP, 1.5 * counts[:-n_codes][-5:].mean())
     return bool(is_apart and counts[-n_codes:].max() >= least)
-
-
-def _n_negative_codes(values: np.ndarray, counts: np.ndarray) -> int:
-    """Count the lowest values that are negative codes."""
-    found = 0
-    for n_codes in range(1, min(_MAX_CODES, len(values) - 2) + 1):
-        if values[n_codes - 1] >= 0 or not _is_code(values[n_codes - 1]):
-            break
-        if _lie_below(values, counts, n_codes):
-            found = n_codes
-    return found
 
 
 def _lie_below(values: np.ndarray, counts: np.ndarray, n_codes: int) -> bool:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types
-from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
 
 # Each modality's pattern, and the type under which its cells are read.
@@ -44,15 +43,14 @@ class ModalEncoding(TableEncoding):
     ) -> "ModalEncoding":
         """Learn the encoding, reading each column that has a modality as the type it implies."""
         chosen = checked_types(modalities, frame, "modalities")
-        if types is None or isinstance(types, Mapping):
-            types = by_column(types or {}, frame.columns)
-            for name, modality in chosen.items():
-                kind = _type_of(name, modality)
-                if (declared := types.setdefault(name, kind)) not in (kind, "ignore"):
-                    raise DataError(
-                        f"Column {name!r} has the modality {modality!r} and the type "
-                        f"{declared!r}. Leave it out of types, or out of modalities."
-                    )
+        types = checked_types(types, frame)
+        for name, modality in chosen.items():
+            kind = _type_of(name, modality)
+            if (declared := types.setdefault(name, kind)) not in (kind, "ignore"):
+                raise DataError(
+                    f"Column {name!r} has the modality {modality!r} and the type {declared!r}. "
+                    "Leave it out of types, or out of modalities."
+                )
         base = TableEncoding.learn(frame, types)
         assigned = tuple(chosen.get(column.name, column.type_name) for column in base.modelled)
         for group in dict.fromkeys(assigned):

@@ -63,10 +63,9 @@ def read_ratings(
 def require_labels(pairs: pd.DataFrame) -> None:
     """Raise if any label is missing."""
     for name, labels in pairs.items():
-        missing = np.flatnonzero(labels.isna())
-        if len(missing):
+        if labels.hasnans:
             raise DataError(
-                f"Column {name!r} is missing in row {pairs.index[missing[0]]}. Fill it in, or "
+                f"Column {name!r} is missing in row {labels.isna().idxmax()}. Fill it in, or "
                 "leave that row out."
             )
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.schema.columns import Column
-from mixfa.data.schema.encoding import TableEncoding, require_columns
+from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
 from mixfa.data.schema.inference import MAX_LEVELS
 from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.serialisation import from_json, to_json
@@ -49,17 +49,15 @@ class SegmentedEncoding(TableEncoding):
         refuse_matrix(frame)  # which has no segment column either
         require_columns([segment], list(frame.columns), "segment names")
         cells = frame[segment]
-        missing = np.flatnonzero(cells.isna())
-        if len(missing):
-            row = missing[0]
+        if cells.hasnans:
             raise DataError(
-                f"The segment column {segment!r} is missing in row {frame.index[row]}. A fit "
+                f"The segment column {segment!r} is missing in row {cells.isna().idxmax()}. A fit "
                 "needs every row's segment: fill it in, or leave such rows out."
             )
         if len(frame) > 1 and cells.nunique() < 2:
             raise _one_segment(f"Column {segment!r} has one value, so there is one segment")
-        declared = {**types, segment: "categorical"} if isinstance(types, Mapping) else types
-        columns = TableEncoding.learn(frame, declared or {segment: "categorical"}).columns
+        declared = checked_types(types, frame) | {segment: "categorical"}
+        columns = TableEncoding.learn(frame, declared).columns
         column = replace(next(c for c in columns if c.name == segment), kind="segment")
         return cls(tuple(column if c.name == segment else c for c in columns), column)._checked()
 

@@ -21,8 +21,6 @@ def to_json(value: Any) -> Any:
         return value
     if isinstance(value, list | range | np.ndarray | pd.Index):
         return [to_json(item) for item in value]
-    if isinstance(value, Mapping):
-        return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
     for tag, (kind, pack, _) in _TAGS.items():
         if isinstance(value, kind):
             return {tag: to_json(pack(value))}
@@ -39,7 +37,7 @@ def from_json(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
-    return dict(from_json(content)) if tag == "dict" else _TAGS[tag][2](from_json(content))
+    return _TAGS[tag][2](from_json(content))
 
 
 def _zoned(stamp: str, zone: str | None) -> pd.Timestamp:
@@ -52,6 +50,7 @@ def _dtype_name(dtype: Any) -> str:
 
 # Each tag has (type, pack, unpack). The first matching type is used, so subclasses come first.
 _TAGS: dict[str, tuple[Any, Any, Any]] = {
+    "dict": (Mapping, lambda mapping: [list(pair) for pair in mapping.items()], dict),
     "tuple": (tuple, list, tuple),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "decimal": (Decimal, str, Decimal),

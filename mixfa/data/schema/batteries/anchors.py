@@ -51,7 +51,8 @@ def _agreement(items: list[Column], frame: pd.DataFrame) -> float:
     its numbered answers, so reverse-keyed items count correctly too.
     """
     top = len(items[0].answers) - 1
-    ranks = np.column_stack([_ranks(item, frame[item.name]) for item in items])
+    on_whole_scale = [replace(item, levels=item.answers) for item in items]
+    ranks = np.column_stack([item.encode(frame[item.name])[0] for item in on_whole_scale])
     is_inner = (ranks > 0) & (ranks < top)
     inner = np.where(is_inner, ranks, 0)
     inner = (inner - inner.sum(0) / is_inner.sum(0).clip(1)) * is_inner
@@ -61,7 +62,3 @@ def _agreement(items: list[Column], frame: pd.DataFrame) -> float:
     )
     np.fill_diagonal(association, 0)
     return float((association * crossed).sum() / np.sqrt((association**2).sum() + 1e-12))
-
-
-def _ranks(item: Column, cells: pd.Series) -> np.ndarray:
-    return replace(item, levels=item.answers).encode(cells)[0]
