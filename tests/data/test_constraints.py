@@ -62,6 +62,7 @@ class TestSupports:
         ("bounds", "message"),
         [
             ([0, 1], "bounds must map"),
+            (pd.DataFrame({"low": [0], "high": [1]}, ["height"]), "bounds must map"),
             ({"heigth": (0, 1)}, "Did you mean 'height'"),
             ({"height": (5, 1)}, "low below high"),
             ({"height": 5}, "low below high"),
@@ -181,6 +182,7 @@ class TestKeeping:
         ("skips", "message"),
         [
             ("all", "skips must be 'auto' or a dict"),
+            (np.array(["cigarettes", "smoker"]), "skips must be 'auto' or a dict"),
             ({"cigarettes": "smoker"}, "Name another column"),
             ({"cigarettes": {"smokes": "no"}}, "Did you mean 'smoker'"),
             ({"cigarettes": {"smoker": "never"}}, "Name some of its levels: 'no', 'yes'"),

@@ -11,7 +11,10 @@ from pandas.testing import assert_frame_equal
 
 from mixfa import DataError, DataWarning
 from mixfa.data.frames import as_frame, like_input, row_weights
+from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.data.schema.modalities import ModalEncoding
+from mixfa.data.schema.segments import SegmentedEncoding
 
 NUMBERS = [3, 1, 2, 2, 1, 3]
 WORDS = ["c", "a", "b", "b", "a", "c"]
@@ -126,3 +129,19 @@ def test_truth_values_that_were_fitted_as_text_fill_a_boolean_column():
     new = pd.DataFrame({"a": pd.array([True, None], "boolean")})
     filled = encoding.fill(new, encoding.encode(new).nan_to_num(0))
     assert (filled.a.tolist(), filled.a.dtype) == ([True, False], "boolean")
+
+
+@pytest.mark.parametrize(
+    ("encoding_class", "roles"),
+    [
+        (ModalEncoding, {"a": "binomial 3"}),
+        (SegmentedEncoding, "c"),
+        (SegmentedEncoding, 5),
+        (ConditionalEncoding, ["c"]),
+    ],
+)
+def test_every_encoding_takes_polars_arrays_and_headers_in_another_case(encoding_class, roles):
+    table = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (50, 3)), columns=list("abc"))
+    encoding = encoding_class.learn_with(table, None, roles)
+    for other in (pl.from_pandas(table), table.to_numpy(), table.rename(columns=str.upper)):
+        assert torch.equal(encoding.encode(other), encoding.encode(table))

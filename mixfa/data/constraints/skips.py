@@ -16,7 +16,7 @@ _EXAMPLE = "{'cigarettes': {'smoker': 'no'}}"
 
 def declared_skips(skips: Any, columns: Sequence[Column]) -> list[Skip]:
     """Validate ``skips``, a mapping from a column to the answers at which it is not asked."""
-    if not isinstance(skips or {}, Mapping):
+    if hasattr(skips, "shape") or not isinstance(skips or {}, Mapping):
         raise DataError(f"skips must be 'auto' or a dict such as {_EXAMPLE}, not {skips!r}.")
     by_name, declared = {column.name: column for column in columns}, []
     for name, gates in (skips or {}).items():

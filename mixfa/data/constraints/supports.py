@@ -146,7 +146,7 @@ def _is_piled_at_top(cells: np.ndarray) -> bool:
 
 def checked_bounds(bounds: Any, columns: Sequence[Column]) -> dict[Hashable, Bounds]:
     """Validate the ``bounds`` argument, and return the entries of the modelled columns."""
-    if not isinstance(bounds or {}, Mapping):
+    if hasattr(bounds, "shape") or not isinstance(bounds or {}, Mapping):
         raise DataError(f"bounds must map column names to (low, high), not be {bounds!r}.")
     by_name = {column.name: column for column in columns}
     require_columns(list(bounds or {}), list(by_name), "bounds names")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from mixfa.data.frames import Table
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types
 from mixfa.errors import DataError, listing
@@ -84,7 +85,8 @@ class ModalEncoding(TableEncoding):
         shown = dict(zip([c.name for c in self.modelled], self.modalities, strict=True))
         return super().overview().assign(type=[shown.get(name, "ignore") for name in self.names])
 
-    def encode(self, frame: pd.DataFrame) -> Tensor:
+    def encode(self, frame: Table) -> Tensor:
+        frame = self.named_frame(frame)
         values = super().encode(frame)
         for modality in dict.fromkeys(self.modalities):
             if modality.startswith(("binomial", "direction")):

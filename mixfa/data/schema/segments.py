@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.frames import Table
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
 from mixfa.data.schema.inference import MAX_LEVELS
@@ -85,7 +86,8 @@ class SegmentedEncoding(TableEncoding):
     def modelled(self) -> list[Column]:
         return [*(c for c in self.columns if c.kind not in ("ignore", "segment")), self.segment]
 
-    def encode(self, frame: pd.DataFrame) -> Tensor:
+    def encode(self, frame: Table) -> Tensor:
+        frame = self.named_frame(frame)
         cells = TableEncoding(tuple(self.standalone)).encode(frame)
         if self.by_time:
             position = self._bin_of(frame.index)
