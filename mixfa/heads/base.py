@@ -47,11 +47,11 @@ class Expansion(NamedTuple):
         The expected squared residuals, if the head has a noise variance.
     """
 
-    log_prob: Tensor  # (rows, units)
-    gradient: Tensor  # (rows, entries), as are the rest
+    log_prob: Tensor
+    gradient: Tensor
     diagonal: Tensor
     rank_one: Tensor | None = None
-    squares: Tensor | None = None  # the expected squared residuals, if the head has a noise
+    squares: Tensor | None = None
 
 
 class Regression(NamedTuple):
@@ -353,7 +353,7 @@ class Head(nn.Module, ABC):
         return torch.repeat_interleave(torch.tensor(self.levels)), torch.cat(positions)
 
     def _level_blocks(self) -> LevelBlocks:
-        """Give the head's `LevelBlocks`, or build them for a user's head that has none."""
+        """Give the head's `LevelBlocks`, or build them for a head that has none."""
         if hasattr(self, "_blocks"):
             return cast(LevelBlocks, self._blocks)
         return LevelBlocks(self.levels).to(self.columns.device)

@@ -5,7 +5,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mixfa.heads.base import Head
 from mixfa.heads.capabilities import Capability
 from mixfa.heads.cells import Cells
 from mixfa.heads.gaussian import GaussianHead
@@ -39,11 +38,6 @@ class ContinuousHead(GaussianHead):
     """
 
     declares: ClassVar[tuple[Capability, ...]] = ("gaussian",)
-
-
-def is_transformed_gaussian(head: type[Head]) -> bool:
-    """Whether it sets only the transform, so that a model can integrate its Gaussian itself."""
-    return head.supports("gaussian")
 
 
 class RealHead(ContinuousHead):

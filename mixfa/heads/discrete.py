@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Expansion, Head, Regression
+from mixfa.heads.base import Expansion, Regression
 from mixfa.heads.capabilities import Capability
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa_kernels.regression import softmax_regression
@@ -150,8 +150,3 @@ class FreeOrdinalHead(CategoricalHead):
 
     def choose(self, probabilities: Tensor) -> Tensor:
         return median_level(probabilities)
-
-
-def is_softmax(head: type[Head]) -> bool:
-    """Whether it sets only the wiring, so that a model can sum over its logits itself."""
-    return head.supports("softmax")

@@ -1,15 +1,14 @@
 """Numbers whose whole shape follows the predictor, for networks."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
 
-from mixfa.heads.base import Axis, Head, average
+from mixfa.heads.base import Head, average
 from mixfa.heads.blocks import draw_level
 from mixfa.heads.cells import gaussian_log_prob
 from mixfa.heads.gaussian import MAX_LOG_NOISE_SHIFT, GaussianScale
@@ -81,7 +80,7 @@ class FlexibleHead(Head):
     """
 
     takes_bounds = True
-    parameter_axes: ClassVar[Mapping[str, Axis]] = {"edges": "column", "bounds": "column"}
+    parameter_axes = dict.fromkeys(("edges", "bounds"), "column")
 
     edges: Tensor  # (bins + 1, columns), in normal scores; unused bins are empty, at the top
     bounds: Tensor  # (2, columns), in the data's units

@@ -13,7 +13,7 @@ from mixfa.heads.capabilities import Capability
 from mixfa.heads.cells import Cells, gaussian_log_prob, interval_width
 from mixfa.heads.normal import LOG_2PI, finite_limits, interval_moments
 from mixfa.heads.precision import calibration
-from mixfa.heads.summaries import column_moments as column_moments
+from mixfa.heads.summaries import column_moments
 from mixfa_kernels.regression import gaussian_regression
 
 # How far a network may move a log-variance: a factor of 400 in the standard deviation, either way.

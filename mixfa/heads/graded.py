@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import ndtri
 
-from mixfa.heads.base import LOGIT_VARIANCE as LOGIT_VARIANCE
+from mixfa.heads.base import LOGIT_VARIANCE
 from mixfa.heads.levels import LevelHead, median_level
 from mixfa.heads.normal import log_mass_of_width
 from mixfa.heads.precision import tiny

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from mixfa.heads.base import Axis, Head, Support, average
 from mixfa.heads.blocks import LevelBlocks
-from mixfa.heads.blocks import draw_level as draw_level
 from mixfa.heads.precision import calibration
 
 _MARGIN_STEPS = 20

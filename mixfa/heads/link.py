@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from torch.special import ndtr
 
 from mixfa.heads.base import Head, average
-from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.normal import log_normal_cdf
 
 _MAX_STANDARD_SCORE = 35.0  # beyond this, Φ(−score) times a small uniform would underflow
@@ -47,7 +46,6 @@ class BernoulliLinkHead(Head):
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = (2,) * len(columns)
-        self._blocks = LevelBlocks(self.levels)
 
     @abstractmethod
     def probability(self, predictor: Tensor) -> Tensor:

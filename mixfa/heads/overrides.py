@@ -108,10 +108,6 @@ def _with_curvature_of(inherited: Callable[..., Any], general: Callable[..., Any
     return expand
 
 
-def level_log_probabilities(head: Any, predictor: Tensor) -> Tensor:
-    return head.level_log_probabilities(predictor)
-
-
 def _predict(self: Any, predictor: Tensor) -> Tensor:
     return self.decide(self.level_log_probabilities(predictor).exp())
 

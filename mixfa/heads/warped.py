@@ -1,7 +1,6 @@
 """Numeric columns under a transform that the user names, or that heavy tails call for."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +8,6 @@ from torch.distributions import Transform
 from torch.special import ndtr
 
 from mixfa.errors import DataError, listing
-from mixfa.heads.base import Axis
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, max_exponent
@@ -86,9 +84,7 @@ class WarpedHead(ContinuousHead):
         mean. A name that was given to `register_transform` works too.
     """
 
-    parameter_axes: ClassVar[Mapping[str, Axis]] = dict.fromkeys(
-        ("origin", "unit", "knees"), "column"
-    )
+    parameter_axes = dict.fromkeys(("origin", "unit", "knees"), "column")
 
     origin: Tensor
     unit: Tensor

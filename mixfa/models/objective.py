@@ -34,7 +34,7 @@ class Objective(nn.Module, ABC, Generic[Batch]):
 
     @abstractmethod
     def forward(self, points: Tensor, batch: Batch) -> Iterator[Tensor]:
-        """Terms that add up to each start's loss per row.
+        """Yield terms, each of shape (starts,), that add up to each start's loss per row.
 
         They share no graph, so each can be differentiated and freed before the next is made.
         """

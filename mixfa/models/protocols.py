@@ -11,8 +11,11 @@ import torch
 from torch import Tensor, nn
 
 
-class SavableModule(Protocol):
-    """The part of ``nn.Module`` that every estimator uses. A protocol cannot inherit from it."""
+class ScoredModule(Protocol):
+    """A module that scores rows, as a validation curve needs.
+
+    A protocol cannot inherit from ``nn.Module``, so it lists the methods that the estimators use.
+    """
 
     def parameters(self) -> Iterator[nn.Parameter]: ...
 
@@ -21,10 +24,6 @@ class SavableModule(Protocol):
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> Any: ...
 
     def cpu(self) -> Self: ...
-
-
-class ScoredModule(SavableModule, Protocol):
-    """What a validation curve needs."""
 
     def log_prob(self, values: Tensor, /) -> Tensor:
         """log p(each row's observed cells) in the data's units, of shape (rows,)."""

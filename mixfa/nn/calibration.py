@@ -67,9 +67,8 @@ def calibrate_head(
     found = first_unsupported(head.to(dtype), cells)
     if found and not cells[found].isnan():
         raise refusal(*found)
-    if found or not _has_finite_gradient(
-        head, torch.cat([cells[:_N_ROWS_FOR_GRADIENT], cells[-1:]])
-    ):
+    some_rows_and_gap = torch.cat([cells[:_N_ROWS_FOR_GRADIENT], cells[-1:]])
+    if found or not _has_finite_gradient(head, some_rows_and_gap):
         raise DataError(
             f"{type(head).__name__} must give a gap a log_prob of 0 and a finite gradient. "
             "Compute with values.nan_to_num(1), or any valid value, and end that method with "

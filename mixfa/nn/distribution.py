@@ -191,11 +191,9 @@ class TableDistribution(Distribution):
         require_columns([column], list(levels), "probabilities needs")
         position = [modelled.name for modelled in self.likelihood.encoding.modelled].index(column)
         index = self.likelihood._head_index(position)
+        place = self.likelihood._choices[index].positions.index(position)
         # Each level is scored as a row of its own, for which the predictor is repeated.
-        count, place = (
-            len(levels[column]),
-            self.likelihood._choices[index].positions.index(position),
-        )
+        count = len(levels[column])
         repeated = self.predictor[..., None, :].expand(*self.batch_shape, count, -1)
         head, entries = self.likelihood._by_head(repeated)[index]
         cells = entries.new_full((count, len(head.columns)), torch.nan)

@@ -39,9 +39,8 @@ def find_exclusions(encoding: TableEncoding, cells: Tensor, sample_weight: Tenso
         for column, size in zip(cells.T, sizes.tolist(), strict=True)
         if size
     ]
-    kept = torch.cat([sample_weight[:0], *totals]).argsort(descending=True, stable=True)[
-        :_MAX_LEVELS
-    ]
+    by_frequency = torch.cat([sample_weight[:0], *totals]).argsort(descending=True, stable=True)
+    kept = by_frequency[:_MAX_LEVELS]
     columns, codes = columns[kept], codes[kept]
     counts, margins, n_rows = sample_weight.new_zeros(3, len(kept), len(kept))
     for rows in row_slices(len(cells), 4 * len(kept)):

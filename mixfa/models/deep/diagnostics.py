@@ -1,4 +1,4 @@
-"""What a fitted deep factor model's factors hold, and how exact its likelihood is."""
+"""A fitted deep factor model's error in its likelihood, and its classical equivalent."""
 
 import copy
 

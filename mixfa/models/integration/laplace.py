@@ -83,10 +83,8 @@ def find_modes(
     for _ in range(search.max_evaluations):
         trial = point + step
         value, gradient, curvature = expand(rows, trial)
-        proposed, is_worse = (
-            propose(trial, gradient, curvature),
-            decreased(value + search.slack, best),
-        )
+        proposed = propose(trial, gradient, curvature)
+        is_worse = decreased(value + search.slack, best)
         length = ((curvature * proposed[:, None]).sum(2) * proposed).sum(1)
         point = torch.where(is_worse[:, None], point, trial)
         step = torch.where(is_worse[:, None], STEP_REDUCTION * step, proposed)
@@ -149,13 +147,11 @@ class Laplace:
     @cached_property
     def scale(self) -> Tensor:
         """L⁻ᵀ R, of shape (rows, K, K). It is lazy because the fused kernels need only L."""
-        root = self.cholesky
-        if root.shape[1] == 1:
+        root, rank = self.cholesky, self.centre.shape[1]
+        if rank == 1:
             inverse = root.reciprocal()
         else:
-            inverse = torch.linalg.solve_triangular(
-                root.mT, identity(root.shape[1], root), upper=True
-            )
+            inverse = torch.linalg.solve_triangular(root.mT, identity(rank, root), upper=True)
         return inverse if self.rotation is None else inverse @ self.rotation
 
     @property

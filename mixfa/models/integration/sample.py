@@ -1,6 +1,6 @@
 """Weighted points that stand for each row's posterior, and what the heads make of such points."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,7 +8,12 @@ from torch import Tensor
 
 from mixfa.heads import Head
 from mixfa.models.integration.laplace import Laplace
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import row_slices, rows_per_chunk
+
+# glibc returns free memory to the system once it exceeds twice the largest block freed so far, of
+# up to 32 MiB. A chunk's many temporaries exceed that, so each chunk would fault its pages in
+# again, which takes up to a quarter of the time. Freeing one untouched block raises the limit.
+torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 class LinearHead(NamedTuple):
@@ -81,8 +86,8 @@ class WeightedSample(NamedTuple):
 
             f(u_k) + log |det scale| + log w_k + ½ ‖z_k‖².
         """
-        log_masses = log_rule_weights + 0.5 * nodes.square().sum(-1)
-        log_weights = log_joint + laplace.log_volume[:, None] + log_masses
+        log_weights = log_joint + laplace.log_volume[:, None]
+        log_weights += log_rule_weights + 0.5 * nodes.square().sum(-1)
         return cls(values, laplace, nodes, log_weights, log_weights.logsumexp(1))
 
     def points(self) -> Tensor:
@@ -101,15 +106,21 @@ class WeightedSample(NamedTuple):
             self.values[rows], self.laplace.subset(rows), nodes, log_weights, log_total
         )
 
-    def impute(self, heads: Iterable[LinearHead]) -> Tensor:
+    def impute(self, heads: Sequence[LinearHead]) -> Tensor:
         """Fill each gap of ``values`` with its head's best guess under the posterior."""
+        chunks = row_slices(len(self.values), self.nodes.shape[-2:].numel())
+        return torch.cat([self.subset(rows)._impute_chunk(heads) for rows in chunks])
+
+    def _impute_chunk(self, heads: Iterable[LinearHead]) -> Tensor:
+        """Form the points once, and give each head those of the rows in which it has a gap."""
+        points, weights = self.points(), self.weights()
         guesses, is_gap = self.values.clone(), self.values.isnan()
         for linear in heads:
-            columns, size = linear.head.columns, self.nodes.shape[-2] * sum(linear.slopes.shape)
-            (rows,) = is_gap[:, columns].any(1).nonzero(as_tuple=True)
-            for chunk in row_slices(len(rows), size) if len(rows) else ():
-                part = self.subset(rows[chunk])
-                guesses[rows[chunk, None], columns] = linear.head.summarise(
-                    part.values[:, columns], linear.predictor(part.points()), part.weights().T
+            columns, size = linear.head.columns, len(points) * len(linear.slopes)
+            (incomplete,) = is_gap[:, columns].any(1).nonzero(as_tuple=True)
+            for rows in incomplete.split(rows_per_chunk(size)) if len(incomplete) else ():
+                cells, predictors = (rows[:, None], columns), linear.predictor(points[:, rows])
+                guesses[cells] = linear.head.summarise(
+                    self.values[cells], predictors, weights[rows].T
                 )
         return torch.where(is_gap, guesses, self.values)

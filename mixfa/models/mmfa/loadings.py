@@ -105,9 +105,8 @@ class LoadingPosterior:
     def kl_divergence(self, mean: Tensor) -> Tensor:
         """KL(q ‖ N(0, I)) = ½ (tr Σ + ‖mean‖² − n − log det Σ), for a mean of n elements."""
         log_det_precision = self.denominator.log().sum() - self.diagonal_variance.log().sum()
-        return 0.5 * (
-            self._summed_variances().sum() + mean.square().sum() - mean.numel() + log_det_precision
-        )
+        trace = self._summed_variances().sum()
+        return 0.5 * (trace + mean.square().sum() - mean.numel() + log_det_precision)
 
     def sample_deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Draw δ = √v ε + √g u ε′, with ε and ε′ standard normal, as (count, entries, width)."""
@@ -116,9 +115,8 @@ class LoadingPosterior:
             for part in (self.diagonal_variance, self.gain)
         )
         along = (self.gain.sqrt() * per_unit)[:, self.unit]
-        return self._from_eigenbasis(
-            self.diagonal_variance.sqrt() * per_entry + self.direction * along
-        )
+        coordinates = self.diagonal_variance.sqrt() * per_entry + self.direction * along
+        return self._from_eigenbasis(coordinates)
 
     def _summed_variances(self) -> Tensor:
         """tr(diag(v) + g u uᵀ), of shape (units, width)."""

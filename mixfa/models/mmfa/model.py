@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from mixfa.heads import Head
 from mixfa.heads.gaussian import GaussianHead
+from mixfa.heads.warm_start import entry_keys
 from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
 from mixfa.models.integration.sample import LinearHead, WeightedSample, complete, log_likelihood
 from mixfa.models.linalg import batched_eigh
@@ -112,12 +113,8 @@ class MMFAModel(nn.Module):
 
     def entry_columns(self) -> Tensor:
         """The position in the table of each entry's column, of shape (entries,)."""
-        columns = [self.unit[:0]]
-        for head, _ in self.parts():
-            grouped = len(head.widths) < len(head.columns)
-            repeats = 1 if grouped else self.unit.new_tensor(head.widths)
-            columns.append(head.columns.repeat_interleave(repeats))
-        return torch.cat(columns)
+        keys = entry_keys(head for head, _ in self.parts())
+        return self.unit.new_tensor([column for column, _ in keys])
 
     @torch.no_grad()
     def calibrate(self, values: Tensor, sample_weight: Tensor, worst_case: bool = False) -> None:

@@ -184,9 +184,8 @@ class RatingSteps(MMFASteps):
         """For each row, the linear term Σ_j τ_j y_ij E[φ_j] and curvature Σ_j τ_j E[φ_j φ_jᵀ]."""
         cells, device = self.chunk_cells[first_row], self.weighted_loadings.device
         curvature = cells.counts.to(device) @ self.packed_curvature
-        return Quadratic(
-            cells.values.to(device) @ self.weighted_loadings, curvature[:, self.unpack]
-        )
+        linear = cells.values.to(device) @ self.weighted_loadings
+        return Quadratic(linear, curvature[:, self.unpack])
 
     def extra_sums(self, first_row: int, second_moments: Tensor) -> Sums:
         """For each column, M_j = Σ_i E[s_i s_iᵀ], packed, and b_j = Σ_i y_ij E[s_i]."""

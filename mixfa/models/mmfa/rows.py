@@ -106,13 +106,10 @@ class RowObjective:
         rows = (decreased(value, start_value) & start_value.isfinite()).nonzero()[:, 0]
         if not len(rows):
             return scores, value, sums
-        if not start.is_cpu:
-            backtrack_at_once(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
-            return scores, value, self.value_and_sums(all_rows, scores, sample_weight)[1]
-
         rejected, largest_drop = scores[rows], (start_value - value)[rows].max()
-        backtrack(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
-        if not (largest_drop < _MAX_CORRECTED_DROP and 2 * len(rows) < len(start)):
+        shorten_steps = backtrack if start.is_cpu else backtrack_at_once
+        shorten_steps(self._value, rows, start, start_value, scores, value, _MAX_BACKTRACKS)
+        if not (start.is_cpu and largest_drop < _MAX_CORRECTED_DROP and 2 * len(rows) < len(start)):
             return scores, value, self.value_and_sums(all_rows, scores, sample_weight)[1]
         # With few rows, it is cheaper to subtract their rejected terms and add their new ones.
         signed = torch.cat([-sample_weight[rows], sample_weight[rows]])
