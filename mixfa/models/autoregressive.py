@@ -33,8 +33,6 @@ class AutoregressiveNetwork(nn.Module):
         which few cells are shown.
     """
 
-    order: Tensor
-
     def __init__(
         self,
         embedding: TableEmbedding,
@@ -49,7 +47,7 @@ class AutoregressiveNetwork(nn.Module):
         self.n_columns, width = embedding.slope.shape
         self.bias = nn.Parameter(0.5 * torch.randn(width))
         self.gap_weight = nn.Parameter(torch.zeros(self.n_columns, width))
-        self.register_buffer("order", torch.arange(self.n_columns))
+        self.order: Tensor = nn.Buffer(torch.arange(self.n_columns))
 
     def order_by(self, n_gaps: Tensor) -> None:
         """Put the columns in order of their number of gaps, of shape (columns,)."""

@@ -27,11 +27,6 @@ class CovariateEmbedding(nn.Module):
     marks them with +∞, which has an embedding of its own.
     """
 
-    owner: Tensor  # (cells,): the covariate that each belongs to
-    first: Tensor  # (covariates,): where each starts among the cells
-    centre: Tensor  # (vectors' cells,)
-    scale: Tensor
-
     def __init__(
         self,
         scalars: TableEncoding,
@@ -45,7 +40,9 @@ class CovariateEmbedding(nn.Module):
         self.n_scalars, n_numbers = len(scalars.modelled), sum(lengths)
         sizes = torch.tensor([1] * self.n_scalars + list(lengths))
         self.n_covariates = len(sizes)
-        self.register_buffer("owner", torch.repeat_interleave(sizes), persistent=False)
+        # Each cell's covariate, and each covariate's first cell.
+        self.owner = nn.Buffer(torch.repeat_interleave(sizes), persistent=False)
+        self.first = nn.Buffer(sizes.cumsum(0) - sizes, persistent=False)
         self.scalars = None
         if self.n_scalars:
             part = None if cells is None else cells[:, : self.n_scalars]
@@ -57,11 +54,10 @@ class CovariateEmbedding(nn.Module):
             centre, deviation = column_moments(cells[:, self.n_scalars :], sample_weight)
         # A vector gets a length of about one, so that a long one learns no faster than a scalar.
         length = sizes[self.owner[self.n_scalars :]].sqrt()
-        self.register_buffer("centre", centre.nan_to_num())
-        self.register_buffer("scale", torch.where(deviation > 0, deviation, 1.0) * length)
+        self.centre = nn.Buffer(centre.nan_to_num())  # (vectors' cells,)
+        self.scale = nn.Buffer(torch.where(deviation > 0, deviation, 1.0) * length)
         n_inputs = n_numbers + len(lengths) + len(sizes)
         self.weight = nn.Parameter(torch.empty(n_inputs, embedding_dim))
-        self.register_buffer("first", sizes.cumsum(0) - sizes, persistent=False)
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 

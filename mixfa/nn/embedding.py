@@ -69,13 +69,6 @@ class TableEmbedding(TablePart):
     torch.Size([344, 64])
     """
 
-    discrete: Tensor  # the positions of the columns of levels
-    numeric: Tensor  # and those of the rest
-    first: Tensor  # (columns,): where each one's vectors start
-    owner: Tensor  # (levels and knots,): each vector's column
-    scores: Tensor  # (levels and knots,)
-    knots: Tensor  # (n_knots, numeric columns), increasing, and padded with +∞
-
     def __init__(
         self,
         encoding: TableEncoding,
@@ -91,16 +84,16 @@ class TableEmbedding(TablePart):
         self.embedding_dim, self.n_knots = int(embedding_dim), int(n_knots)
         levels = torch.tensor([len(column.levels) for column in self.encoding.modelled])
         sizes = torch.where(levels > 0, levels, self.n_knots)
-        for name, index in (
-            ("discrete", (levels > 0).nonzero()[:, 0]),
-            ("numeric", (levels == 0).nonzero()[:, 0]),
-            ("first", sizes.cumsum(0) - sizes),
-            ("owner", torch.repeat_interleave(sizes)),
-        ):
-            self.register_buffer(name, index, persistent=False)
+        # The positions of the columns of levels, and those of the rest.
+        self.discrete = nn.Buffer((levels > 0).nonzero()[:, 0], persistent=False)
+        self.numeric = nn.Buffer((levels == 0).nonzero()[:, 0], persistent=False)
+        # Each column's first vector, and each vector's column.
+        self.first = nn.Buffer(sizes.cumsum(0) - sizes, persistent=False)
+        self.owner = nn.Buffer(torch.repeat_interleave(sizes), persistent=False)
         knots = torch.arange(self.n_knots, dtype=torch.float64)
-        self.register_buffer("knots", knots[:, None].repeat(1, len(self.numeric)))
-        self.register_buffer("scores", knots.new_zeros(len(self.owner)))
+        # The knots, (n_knots, numeric columns), increase and are padded with +∞.
+        self.knots = nn.Buffer(knots[:, None].repeat(1, len(self.numeric)))
+        self.scores = nn.Buffer(knots.new_zeros(len(self.owner)))  # (levels and knots,)
         self.weight = nn.Parameter(torch.empty(len(self.owner), self.embedding_dim))
         self.slope = nn.Parameter(torch.empty(len(levels), self.embedding_dim))
         self.reset_parameters()

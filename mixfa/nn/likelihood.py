@@ -85,11 +85,6 @@ class TableLikelihood(TablePart):
     'Adelie'
     """
 
-    cell_places: Tensor  # (columns,): each one's position among the heads' columns, end to end
-    unit_places: Tensor  # (columns,): the position of its likelihood term among the heads'
-    unit_shares: Tensor  # (columns,): one over the number of columns that share that term
-    is_sized: Tensor  # (entries,): 1 where a size factor applies
-
     def __init__(
         self,
         encoding: TableEncoding,
@@ -151,13 +146,14 @@ class TableLikelihood(TablePart):
             self._entry_keys.append((owner, len(self._entries[owner])))
             self._entries[owner].append(entry)
         places = torch.tensor([at for choice in self._choices for at in choice.positions]).argsort()
-        for name, buffer in (
-            ("cell_places", places),
-            ("unit_places", torch.tensor(units)[places]),
-            ("unit_shares", torch.tensor(shares, dtype=torch.float64)[places]),
-            ("is_sized", torch.tensor(is_sized, dtype=torch.float64)),
-        ):
-            self.register_buffer(name, buffer, persistent=False)
+        # Each column's position among the heads' columns, and that of its term among their terms.
+        self.cell_places = nn.Buffer(places, persistent=False)
+        self.unit_places = nn.Buffer(torch.tensor(units)[places], persistent=False)
+        # One over the number of columns that share that term.
+        unit_shares = torch.tensor(shares, dtype=torch.float64)[places]
+        self.unit_shares = nn.Buffer(unit_shares, persistent=False)
+        # For each entry, 1 if a size factor applies to it.
+        self.is_sized = nn.Buffer(torch.tensor(is_sized, dtype=torch.float64), persistent=False)
 
     def _calibrate(self, rows: Calibration, size_factor: Tensor | None, dtype: torch.dtype) -> None:
         sizes, columns = None, self.encoding.modelled

@@ -61,13 +61,10 @@ def find_exclusions(encoding: TableEncoding, cells: Tensor, sample_weight: Tenso
 class Shortcuts(nn.Module):
     """From (rows, columns) to the indicators of some levels, which are 0 in a gap."""
 
-    columns: Tensor
-    codes: Tensor
-
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.register_buffer("columns", torch.zeros(size, dtype=torch.long))
-        self.register_buffer("codes", torch.zeros(size, dtype=torch.long))
+        self.columns: Tensor = nn.Buffer(torch.zeros(size, dtype=torch.long))
+        self.codes: Tensor = nn.Buffer(torch.zeros(size, dtype=torch.long))
 
     def forward(self, cells: Tensor) -> Tensor:
         return cells.index_select(1, self.columns) == self.codes

@@ -70,13 +70,6 @@ class MMFAModel(nn.Module):
         The Gaussian fitted to the training scores, which is the prior for new rows' likelihoods.
     """
 
-    unit: Tensor
-    diagonal: Tensor
-    rank_one: Tensor
-    moments: Tensor
-    score_mean: Tensor
-    score_covariance: Tensor
-
     def __init__(
         self,
         heads: Mapping[str, Head],
@@ -96,12 +89,12 @@ class MMFAModel(nn.Module):
         width = n_components + 1
         zeros = torch.zeros(ends[-1], width, dtype=torch.float64)
         self.loadings = nn.Parameter(zeros)
-        self.register_buffer("unit", torch.repeat_interleave(widths), persistent=False)
-        self.register_buffer("diagonal", zeros.new_ones(len(zeros)))
-        self.register_buffer("rank_one", zeros.new_zeros(len(zeros)))
-        self.register_buffer("moments", zeros.new_zeros(len(widths), width, width))
-        self.register_buffer("score_mean", zeros.new_zeros(n_components))
-        self.register_buffer("score_covariance", torch.eye(n_components).to(zeros) / ridge)
+        self.unit = nn.Buffer(torch.repeat_interleave(widths), persistent=False)
+        self.diagonal = nn.Buffer(zeros.new_ones(len(zeros)))
+        self.rank_one = nn.Buffer(zeros.new_zeros(len(zeros)))
+        self.moments: Tensor = nn.Buffer(zeros.new_zeros(len(widths), width, width))
+        self.score_mean: Tensor = nn.Buffer(zeros.new_zeros(n_components))
+        self.score_covariance: Tensor = nn.Buffer(torch.eye(n_components).to(zeros) / ridge)
 
     def parts(self) -> Iterator[tuple[Head, slice]]:
         """Each head, and its rows of the loadings."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
+from torch import Tensor, nn
 
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.linalg import identity
@@ -89,12 +89,6 @@ class RatingSteps(MMFASteps):
         Indices that pack a symmetric matrix into its upper triangle, and unpack it.
     """
 
-    covariance: Tensor
-    counts: Tensor
-    squares: Tensor
-    upper: Tensor
-    unpack: Tensor
-
     def __init__(
         self,
         ratings: RatingModel,
@@ -109,8 +103,8 @@ class RatingSteps(MMFASteps):
         ratings.scale.fill_(values.std())
         ratings.limits = torch.tensor([values.min(), values.max()])
         standardised = (values - values.mean()) / values.std()
-        for name, terms in (("counts", np.ones(len(values))), ("squares", standardised**2)):
-            self.register_buffer(name, torch.from_numpy(np.bincount(columns, terms, n_columns)))
+        self.counts = nn.Buffer(torch.from_numpy(np.bincount(columns, None, n_columns)).double())
+        self.squares = nn.Buffer(torch.from_numpy(np.bincount(columns, standardised**2, n_columns)))
 
         # With counts as real parts and values as imaginary parts, one conversion sums both
         # over repeated pairs.
@@ -121,10 +115,10 @@ class RatingSteps(MMFASteps):
         ratings.mark_seen(sparse.csr_array(pattern, matrix.shape).tocsc())
 
         # Symmetric matrices go through the products as their upper triangles.
-        self.register_buffer("upper", torch.triu_indices(width, width))
+        self.upper = nn.Buffer(torch.triu_indices(width, width))
         unpack = torch.zeros(width, width, dtype=torch.long)
         unpack[*self.upper] = unpack[*self.upper.flip(0)] = torch.arange(self.upper.shape[1])
-        self.register_buffer("unpack", unpack)
+        self.unpack = nn.Buffer(unpack)
         self._initialise(_leading_directions(matrix, width - 2, generator))
 
     def assign_chunks(self, chunks: list[slice]) -> None:
@@ -167,7 +161,7 @@ class RatingSteps(MMFASteps):
         ratings.loadings[:, : directions.shape[1]] += directions * variances[0].sqrt()
         ratings.log_noise_variance.fill_(math.log(0.7))
         posterior_variances = 1 / (1 / variances + self.counts[:, None])
-        self.register_buffer("covariance", posterior_variances.diag_embed())
+        self.covariance = nn.Buffer(posterior_variances.diag_embed())
 
     def _loading_moments(self) -> Tensor:
         """E[φ_j φ_jᵀ], of shape (columns, width, width)."""

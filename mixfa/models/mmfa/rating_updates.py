@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI
@@ -66,7 +66,6 @@ class RatingUpdate(EMSteps):
 
     is_monotone = False
     scoring_cost = 0.2
-    precision: Tensor
     model: RatingModel
 
     @torch.no_grad()
@@ -92,7 +91,7 @@ class RatingUpdate(EMSteps):
         self.scores = _GaussianBlock(scores[rows], by_row, free[0])
         self.loadings = _GaussianBlock(loadings[columns], by_column, free[1])
         self.blocks = self.scores, self.loadings
-        self.register_buffer("precision", precision[columns])
+        self.precision = nn.Buffer(precision[columns])
         self.history: list[float] = []
         self.sums: Sums = {}
 
@@ -167,28 +166,22 @@ class RatingUpdate(EMSteps):
         model.mark_seen(seen + sparse.csc_array((np.ones(len(ratings)), cells), seen.shape))
 
 
-class _GaussianBlock(torch.nn.Module):
+class _GaussianBlock(nn.Module):
     """Independent Gaussian vectors: the rows' scores, or the columns' loadings.
 
     ``mean`` is (vectors, width), and ``prior`` is their prior precision, (vectors, rank, rank).
     Coordinates past ``rank``, such as the one that follows the scores, are constant.
     """
 
-    mean: Tensor
-    covariance: Tensor
-    prior_mean: Tensor
-    prior: Tensor
-    free: Tensor
-
     def __init__(self, mean: Tensor, prior: Tensor, free: Tensor) -> None:
         super().__init__()
         self.rank = prior.shape[1]
         covariance = pad(torch.linalg.inv(prior), [0, mean.shape[1] - self.rank] * 2)
-        self.register_buffer("mean", mean.clone())
-        self.register_buffer("covariance", covariance)
-        self.register_buffer("prior_mean", mean)
-        self.register_buffer("prior", prior)
-        self.register_buffer("free", free)
+        self.mean = nn.Buffer(mean.clone())
+        self.covariance = nn.Buffer(covariance)
+        self.prior_mean = nn.Buffer(mean)
+        self.prior = nn.Buffer(prior)
+        self.free = nn.Buffer(free)
 
     def second_moments(self, places: Tensor) -> Tensor:
         """E[x xᵀ] for the vectors at these positions."""

@@ -43,29 +43,20 @@ class RatingModel(nn.Module):
         The observed pairs in compressed sparse column form, without their values.
     """
 
-    scores: Tensor
-    prior_mean: Tensor
-    prior_covariance: Tensor
-    centre: Tensor
-    scale: Tensor
-    limits: Tensor
-    seen_starts: Tensor
-    seen_rows: Tensor
-
     def __init__(self, side: MMFAModel, n_rows: int, n_columns: int, n_cells: int) -> None:
         super().__init__()
         self.side, width = side, side.n_components + 1
         zeros = torch.zeros(n_columns, width, dtype=torch.float64)
         self.loadings = nn.Parameter(zeros)
         self.log_noise_variance = nn.Parameter(zeros.new_zeros(n_columns))
-        self.register_buffer("scores", zeros.new_zeros(n_rows, width - 1))
-        self.register_buffer("prior_mean", zeros.new_zeros(width))
-        self.register_buffer("prior_covariance", torch.eye(width).to(zeros))
-        self.register_buffer("centre", zeros.new_zeros(()))
-        self.register_buffer("scale", zeros.new_ones(()))
-        self.register_buffer("limits", zeros.new_zeros(2))
-        self.register_buffer("seen_starts", torch.zeros(n_columns + 1, dtype=torch.int64))
-        self.register_buffer("seen_rows", torch.zeros(n_cells, dtype=torch.int32))
+        self.scores: Tensor = nn.Buffer(zeros.new_zeros(n_rows, width - 1))
+        self.prior_mean = nn.Buffer(zeros.new_zeros(width))
+        self.prior_covariance: Tensor = nn.Buffer(torch.eye(width).to(zeros))
+        self.centre = nn.Buffer(zeros.new_zeros(()))
+        self.scale = nn.Buffer(zeros.new_ones(()))
+        self.limits: Tensor = nn.Buffer(zeros.new_zeros(2))
+        self.seen_starts: Tensor = nn.Buffer(torch.zeros(n_columns + 1, dtype=torch.int64))
+        self.seen_rows: Tensor = nn.Buffer(torch.zeros(n_cells, dtype=torch.int32))
 
     def mark_seen(self, pairs: Any) -> None:
         """Record the observed pairs, from a SciPy CSC matrix of shape (rows, columns)."""

@@ -80,8 +80,6 @@ class MMFASteps(EMSteps):
     """
 
     scoring_cost = 14.0
-    frozen: Tensor
-    turn: Tensor
 
     def __init__(
         self,
@@ -97,9 +95,9 @@ class MMFASteps(EMSteps):
         if frozen is None:
             frozen = model.loadings.new_zeros(2, len(model.loadings), dtype=torch.bool)
         rank = model.n_components
-        self.register_buffer("frozen", torch.stack([*[frozen[0]] * rank, frozen[1]], 1))
+        self.frozen = nn.Buffer(torch.stack([*[frozen[0]] * rank, frozen[1]], 1))
         # Checkpoints store ``reparameterisation`` under this name.
-        self.register_buffer("turn", identity(rank + 1, model.loadings))
+        self.turn: Tensor = nn.Buffer(identity(rank + 1, model.loadings))
         self.can_reparameterise = not (model.penalty or frozen.any())
         self.cell_cache: dict[int, tuple[list[Tensor], Tensor]] = {}
         self.pass_device, self.rows_are_resident = CPU, not on_disk
