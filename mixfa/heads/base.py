@@ -146,6 +146,7 @@ class Head(nn.Module, ABC):
     noise_parameter: ClassVar[str] = "log_noise_variance"
     takes_size_factor: ClassVar[bool] = False
     parameter_axes: ClassVar[Mapping[str, Axis]] = {}
+    columns: Tensor
     levels: tuple[int, ...]  # each column's number of levels; a head of numbers lacks it
     _replaced: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # the closed forms that it lost
     _capabilities: ClassVar[frozenset[Capability]] = frozenset()
@@ -160,7 +161,7 @@ class Head(nn.Module, ABC):
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__()
-        self.columns: Tensor = nn.Buffer(torch.tensor(list(columns)), persistent=False)
+        self.register_buffer("columns", torch.tensor(list(columns)), persistent=False)
 
     @classmethod
     def supports(cls, capability: Capability) -> bool:

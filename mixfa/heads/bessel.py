@@ -25,15 +25,17 @@ class SphereMean(nn.Module):
     Both are smooth functions of κ², so their gradients hold at κ = 0 too.
     """
 
+    orders: Tensor  # (2,): the two at which the recurrence starts
+    coefficients: Tensor  # (2, powers): of Debye's series for each
+
     def __init__(self, dimension: int) -> None:
         super().__init__()
         self.order = dimension / 2 - 1
         self.n_steps = max(0, math.ceil(_MIN_ORDER - self.order))
         orders = self.order + self.n_steps + np.arange(2.0)
         series = np.stack([_debye_series(order) for order in orders])
-        # The two orders at which the recurrence starts, and Debye's series for each, (2, powers).
-        self.orders = nn.Buffer(torch.from_numpy(orders), persistent=False)
-        self.coefficients = nn.Buffer(torch.from_numpy(series), persistent=False)
+        self.register_buffer("orders", torch.from_numpy(orders), persistent=False)
+        self.register_buffer("coefficients", torch.from_numpy(series), persistent=False)
 
     def forward(self, squared: Tensor) -> tuple[Tensor, Tensor]:
         """From κ², of shape (..., 1), to log M_ν and E[x₁] / κ, of the same shape."""

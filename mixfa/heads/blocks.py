@@ -21,23 +21,29 @@ class LevelBlocks(nn.Module):
     columns already lie in few such runs, those are the blocks, which spares a copy.
     """
 
+    counts: Tensor  # each column's number of levels
+    first: Tensor  # the position of each column's first level
+    owner: Tensor  # each level's column
+    padded_slots: Tensor  # each level's position in a (columns, most levels) table
+    slots: Tensor  # the levels' positions, block by block
+    slot_places: Tensor  # its inverse
+    columns: Tensor  # the columns' positions, block by block
+    column_places: Tensor  # its inverse
+
     def __init__(self, levels: Sequence[int]) -> None:
         super().__init__()
         self.keeps_order = len(_runs(levels)) <= max(_FEW_BLOCKS, len(set(levels)))
         self.shapes = _runs(levels if self.keeps_order else sorted(levels))
         counts = torch.tensor(levels)
         is_level = torch.arange(max(levels)) < counts[:, None]
-        self.counts = nn.Buffer(counts, persistent=False)  # each column's number of levels
-        # The position of each column's first level, and each level's column.
-        self.first = nn.Buffer(counts.cumsum(0) - counts, persistent=False)
-        self.owner = nn.Buffer(torch.repeat_interleave(counts), persistent=False)
-        # Each level's position in a (columns, most levels) table.
-        self.padded_slots = nn.Buffer(is_level.flatten().nonzero()[:, 0], persistent=False)
-        # The columns' and the levels' positions, block by block, and the inverse permutations.
-        self.columns = nn.Buffer(counts.argsort(stable=True), persistent=False)
-        self.slots = nn.Buffer(counts[self.owner].argsort(stable=True), persistent=False)
-        self.column_places = nn.Buffer(self.columns.argsort(), persistent=False)
-        self.slot_places = nn.Buffer(self.slots.argsort(), persistent=False)
+        self.register_buffer("counts", counts, persistent=False)
+        self.register_buffer("first", counts.cumsum(0) - counts, persistent=False)
+        self.register_buffer("owner", torch.repeat_interleave(counts), persistent=False)
+        self.register_buffer("padded_slots", is_level.flatten().nonzero()[:, 0], persistent=False)
+        for name, keys in (("column", counts), ("slot", counts[self.owner])):
+            order = keys.argsort(stable=True)
+            self.register_buffer(f"{name}s", order, persistent=False)
+            self.register_buffer(f"{name}_places", order.argsort(), persistent=False)
 
     def _split(self, by_level: Tensor) -> list[Tensor]:
         """Split (..., levels) into blocks, each of shape (..., its columns, levels in each)."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from mixfa.heads.base import Head, average
@@ -82,6 +82,9 @@ class FlexibleHead(Head):
     takes_bounds = True
     parameter_axes = dict.fromkeys(("edges", "bounds"), "column")
 
+    edges: Tensor  # (bins + 1, columns), in normal scores; unused bins are empty, at the top
+    bounds: Tensor  # (2, columns), in the data's units
+
     def __init__(
         self,
         columns: Sequence[int],
@@ -96,12 +99,10 @@ class FlexibleHead(Head):
             [-math.inf if low is None else low, math.inf if high is None else high]
             for low, high in bounds or [(None, None)] * len(columns)
         ]
-        # The bounds, of shape (2, columns), are in the data's units.
-        self.bounds = nn.Buffer(self.margin.centre.new_tensor(ends).T.contiguous())
+        self.register_buffer("bounds", self.margin.centre.new_tensor(ends).T.contiguous())
         edges = self.margin.centre.new_full((n_bins + 1, len(columns)), FAR)
         edges[0] = -FAR
-        # The edges, (bins + 1, columns), are normal scores. Unused bins are empty, at the top.
-        self.edges: Tensor = nn.Buffer(edges)
+        self.register_buffer("edges", edges)
 
     @property
     def widths(self) -> list[int]:

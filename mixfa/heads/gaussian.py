@@ -58,12 +58,14 @@ class GaussianHead(Head):
         ("centre", "scale", "intercept", "log_noise_variance"), "column"
     )
     linear = False  # whether ``mean`` is linear in the predictor, which lets models skip work
+    centre: Tensor
+    scale: Tensor
 
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
         zeros = torch.zeros(len(columns), dtype=torch.float64)
-        self.centre: Tensor = nn.Buffer(zeros.clone())
-        self.scale: Tensor = nn.Buffer(zeros + 1)
+        self.register_buffer("centre", zeros.clone())
+        self.register_buffer("scale", zeros + 1)
         self.intercept = nn.Parameter(zeros.clone())
         self.log_noise_variance = nn.Parameter(zeros.clone())
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import ndtri
 
@@ -39,10 +39,14 @@ class GradedHead(LevelHead):
     cell_support = "ordered levels"
     latent_variance = LOGIT_VARIANCE  # of the latent response's noise
 
+    position: Tensor
+    is_last: Tensor
+
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns, levels)
-        self.position = nn.Buffer(self.slope.long(), persistent=False)
-        self.is_last = nn.Buffer(self.position.roll(-1) == 0, persistent=False)
+        position = self.slope.long()
+        self.register_buffer("position", position, persistent=False)
+        self.register_buffer("is_last", position.roll(-1) == 0, persistent=False)
 
     def wiring(self, count: int) -> list[tuple[int, float]]:
         return [(0, float(level)) for level in range(count)]

@@ -26,6 +26,10 @@ class LevelHead(Head):
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"intercept": "level", "shares": "level"}
     cell_support: ClassVar[Support] = "unordered levels"
 
+    shares: Tensor  # each level's proportion; the name is a key in model files
+    entry: Tensor
+    slope: Tensor
+
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = tuple(levels)
@@ -35,10 +39,9 @@ class LevelHead(Head):
         starts = zip(wirings, accumulate(self._widths, initial=0), strict=False)
         entries = [start + entry for wiring, start in starts for entry, _ in wiring]
         slopes = [slope for wiring in wirings for _, slope in wiring]
-        self.entry = nn.Buffer(torch.tensor(entries), persistent=False)
-        self.slope = nn.Buffer(torch.tensor(slopes, dtype=torch.float64), persistent=False)
-        # Each level's proportion. The name is a key in model files.
-        self.shares: Tensor = nn.Buffer(1 / self._blocks.counts.double()[self.owner])
+        self.register_buffer("entry", torch.tensor(entries), persistent=False)
+        self.register_buffer("slope", torch.tensor(slopes, dtype=torch.float64), persistent=False)
+        self.register_buffer("shares", 1 / self._blocks.counts.double()[self.owner])
         self.intercept = nn.Parameter(torch.zeros_like(self.shares))
 
     @abstractmethod

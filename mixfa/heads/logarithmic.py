@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.special import ndtr
 
 from mixfa.heads.base import Axis
@@ -40,11 +40,15 @@ class _LogLinearHead(ContinuousHead):
         ("shift", "knee", "zero_drop"), "column"
     )
 
+    shift: Tensor
+    knee: Tensor
+    zero_drop: Tensor
+
     def __init__(self, columns: Sequence[int], shift: float) -> None:
         super().__init__(columns)
-        self.shift: Tensor = nn.Buffer(torch.full_like(self.centre, shift))
-        self.knee: Tensor = nn.Buffer(torch.full_like(self.centre, 1e12))
-        self.zero_drop: Tensor = nn.Buffer(torch.zeros_like(self.centre))
+        self.register_buffer("shift", torch.full_like(self.centre, shift))
+        self.register_buffer("knee", torch.full_like(self.centre, 1e12))
+        self.register_buffer("zero_drop", torch.zeros_like(self.centre))
 
     def _curve(self, values: Tensor) -> Tensor:
         return self._curve_and_run(values)[0]
@@ -130,9 +134,11 @@ class PositiveHead(_LogLinearHead):
     domain = "non-negative"
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"floor": "column"}
 
+    floor: Tensor
+
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns, shift=0.0)
-        self.floor: Tensor = nn.Buffer(torch.full_like(self.centre, 1e-12))
+        self.register_buffer("floor", torch.full_like(self.centre, 1e-12))
 
     def _for_zeros(self, values: Tensor) -> Tensor:
         return torch.where(values == 0, self.floor, values)

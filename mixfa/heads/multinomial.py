@@ -32,11 +32,14 @@ class MultinomialHead(Head):
         "rate": "shared",
     }
 
+    shape: Tensor
+    rate: Tensor
+
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
         self.intercept = nn.Parameter(torch.zeros(len(columns), dtype=torch.float64))
-        self.shape: Tensor = nn.Buffer(torch.ones((), dtype=torch.float64))
-        self.rate: Tensor = nn.Buffer(torch.ones((), dtype=torch.float64))
+        self.register_buffer("shape", torch.ones((), dtype=torch.float64))
+        self.register_buffer("rate", torch.ones((), dtype=torch.float64))
 
     @property
     def widths(self) -> list[int]:

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from mixfa.heads.base import Axis
@@ -33,13 +33,14 @@ class ProbitHead(GaussianHead):
     parameter_axes: ClassVar[Mapping[str, Axis]] = {"edges": "custom"}
     cell_support = "ordered levels"
 
+    edges: Tensor  # (columns, most levels + 1), from −∞ and padded with +∞
+
     def __init__(self, columns: Sequence[int], levels: Sequence[int]) -> None:
         super().__init__(columns)
         self.levels = tuple(levels)
         self._blocks = LevelBlocks(self.levels)
         edges = self.centre.new_full((len(levels), max(levels) + 1), torch.inf)
-        # The edges, (columns, most levels + 1), start at −∞ and are padded with +∞.
-        self.edges: Tensor = nn.Buffer(edges)
+        self.register_buffer("edges", edges)
         self._place_edges(torch.cat([self.centre.new_full((n,), 1 / n) for n in levels]))
 
     def _place_edges(self, proportions: Tensor) -> None:

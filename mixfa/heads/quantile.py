@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mixfa.heads.base import Axis
 from mixfa.heads.cells import Cells, interval_width
@@ -61,20 +61,25 @@ class QuantileHead(ContinuousHead):
     _min_interval = 0.1
     _follows_cliffs = False  # knots at jumps in the density would distort the correlations
 
+    knots: Tensor  # (knots, columns): the transform is linear between these values
+    images: Tensor  # (knots, columns): the transform at the knots
+    # (knots, columns): the heap that the piece above a knot is drawn as, or else that knot
+    atoms: Tensor
+    step: Tensor  # of the grid, or 0 if there is none
+    origin: Tensor
+    floor: Tensor  # the least value that is drawn
+
     def __init__(self, columns: Sequence[int], kind: str = "real", linearity: float = 0.0) -> None:
         super().__init__(columns)
         self.kind, self.linearity = kind, linearity
         identity = torch.arange(2).to(self.centre)[:, None].repeat(1, len(columns))
-        # Three tables of shape (knots, columns). The transform is linear between the knots.
-        self.knots: Tensor = nn.Buffer(identity)
-        self.images = nn.Buffer(identity.clone())  # the transform at the knots
-        # The heap that the piece above a knot is drawn as, or else that knot.
-        self.atoms: Tensor = nn.Buffer(identity.clone())
-        # The step of the grid, or 0 if there is none.
-        self.step = nn.Buffer(torch.full_like(self.centre, kind == "count"))
-        self.origin = nn.Buffer(torch.zeros_like(self.centre))
-        floor = -torch.inf if kind == "real" else 0.0  # the least value that is drawn
-        self.floor: Tensor = nn.Buffer(torch.full_like(self.centre, floor))
+        self.register_buffer("knots", identity)
+        self.register_buffer("images", identity.clone())
+        self.register_buffer("atoms", identity.clone())
+        self.register_buffer("step", torch.full_like(self.centre, kind == "count"))
+        self.register_buffer("origin", torch.zeros_like(self.centre))
+        floor = -torch.inf if kind == "real" else 0.0
+        self.register_buffer("floor", torch.full_like(self.centre, floor))
 
     @calibration
     def calibrate(self, values: Tensor, weights: Tensor) -> None:

@@ -212,10 +212,11 @@ class BinomialHead(RateHead):
 
     domain = "count"
     takes_trials = True
+    trials: Tensor
 
     def __init__(self, columns: Sequence[int], trials: Sequence[int]) -> None:
         super().__init__(columns)
-        self.trials = nn.Buffer(torch.tensor(trials, dtype=torch.float64), persistent=False)
+        self.register_buffer("trials", torch.tensor(trials, dtype=torch.float64), persistent=False)
 
     def link(self, mean: Tensor) -> Tensor:
         return (mean / self.trials).logit()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Transform
 from torch.special import ndtr
 
@@ -86,13 +86,16 @@ class WarpedHead(ContinuousHead):
 
     parameter_axes = dict.fromkeys(("origin", "unit", "knees"), "column")
 
+    origin: Tensor
+    unit: Tensor
+    knees: Tensor  # (2, columns), in units from the origin
+
     def __init__(self, columns: Sequence[int], kind: str = "real", transform: str = "auto") -> None:
         super().__init__(columns)
         self.kind, self.transform = kind, transform
-        self.origin: Tensor = nn.Buffer(torch.zeros_like(self.centre))
-        self.unit: Tensor = nn.Buffer(torch.ones_like(self.centre))
-        # The knees, of shape (2, columns), are in units from the origin.
-        self.knees: Tensor = nn.Buffer(torch.stack([self.centre - 1e100, self.centre + 1e100]))
+        self.register_buffer("origin", torch.zeros_like(self.centre))
+        self.register_buffer("unit", torch.ones_like(self.centre))
+        self.register_buffer("knees", torch.stack([self.centre - 1e100, self.centre + 1e100]))
 
     @property
     def _holds_counts(self) -> bool:

@@ -10,11 +10,6 @@ from mixfa.heads import Head
 from mixfa.models.integration.laplace import Laplace
 from mixfa.utils.chunks import row_slices, rows_per_chunk
 
-# glibc returns free memory to the system once it exceeds twice the largest block freed so far, of
-# up to 32 MiB. A chunk's many temporaries exceed that, so each chunk would fault its pages in
-# again, which takes up to a quarter of the time. Freeing one untouched block raises the limit.
-torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
-
 
 class LinearHead(NamedTuple):
     """A head whose predictor is slopes · u + offset, for factors u."""
