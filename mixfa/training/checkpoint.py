@@ -14,7 +14,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mixfa.errors import DataError
-from mixfa.training.stage import Stage
+from mixfa.training.estimator_plan import Stage
 from mixfa.utils.files import atomic_path, copy_atomically, remove_partial_files
 
 LAST = "last.ckpt"

@@ -4,7 +4,7 @@ The rows are uploaded once, and stay on the fit's device until it ends. If they 
 the device has no room for them, they stay on the CPU and Lightning uploads each batch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -17,17 +17,25 @@ from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 _CHUNKS_PER_THREAD = 8
 
 
+class _Loader:
+    """An epoch of ``count`` batches. Lightning would read a plain list of lists as many loaders."""
+
+    def __init__(self, count: int, batches: Callable[[], Iterator]) -> None:
+        self.count, self.batches = count, batches
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator:
+        return self.batches()
+
+
 class _RowsDataModule(LightningDataModule):
     """Sends rows to the device on which the plan computes, which may not be the trainer's."""
 
     @property
-    def plan(self) -> Any:
-        assert self.trainer is not None
-        return self.trainer.lightning_module
-
-    @property
     def device(self) -> torch.device:
-        if self.trainer is None or self.plan.stays_on_cpu:
+        if self.trainer is None or self.trainer.lightning_module.stays_on_cpu:
             return CPU
         return self.trainer.strategy.root_device
 
@@ -56,30 +64,40 @@ class TensorDataModule(_RowsDataModule):
         process_group: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
         super().__init__()
-        self.n_rows = len(values)
-        self.batches = _Batches(
-            values, weights / weights.sum(), batch_size, generator, process_group
-        )
-        self.on_cpu = self.batches.values, self.batches.weights
+        self.n_rows, self.generator, self.shard = len(values), generator, process_group.round_robin
+        self.n_batches = -(-self.n_rows // (batch_size or self.n_rows))
+        process_group.require(self.n_rows // self.n_batches, "distinct rows or segments in a batch")
+        weights = weights / weights.sum()
+        if self.n_batches == 1:  # with several batches, any row may come to this process
+            values, weights = values[self.shard], weights[self.shard]
+        self.on_cpu = self.values, self.weights = values, weights
 
     def setup(self, stage: str) -> None:
         # A single batch must be on the device as a whole in any case.
-        if len(self.batches) == 1 or has_room(self.device, sum(t.nbytes for t in self.on_cpu)):
-            self.batches.values, self.batches.weights = (t.to(self.device) for t in self.on_cpu)
+        if self.n_batches == 1 or has_room(self.device, sum(t.nbytes for t in self.on_cpu)):
+            self.values, self.weights = (t.to(self.device) for t in self.on_cpu)
 
     def teardown(self, stage: str) -> None:
-        self.batches.values, self.batches.weights = self.on_cpu
+        self.values, self.weights = self.on_cpu
 
-    def train_dataloader(self) -> "_Batches":
-        return self.batches
+    def train_dataloader(self) -> _Loader:
+        return _Loader(self.n_batches, self._batches)
+
+    def _batches(self) -> Iterator[tuple[Tensor, Tensor]]:
+        if self.n_batches == 1:
+            yield self.values, self.weights
+            return
+        # Drawn on the CPU, so that a seed gives the same batches on every device.
+        order = torch.randperm(self.n_rows, generator=self.generator).to(self.values.device)
+        for rows in order.tensor_split(self.n_batches):
+            yield self.values[rows[self.shard]], self.weights[rows[self.shard]]
 
     def state_dict(self) -> dict[str, Any]:
-        generator = self.batches.generator
-        return {} if generator is None else {"generator": generator.get_state()}
+        return {} if self.generator is None else {"generator": self.generator.get_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self.batches.generator is not None:
-            self.batches.generator.set_state(state_dict["generator"].clone())
+        if self.generator is not None:
+            self.generator.set_state(state_dict["generator"].clone())
 
 
 class ChunkDataModule(_RowsDataModule):
@@ -95,7 +113,7 @@ class ChunkDataModule(_RowsDataModule):
         super().__init__()
         self.n_rows, self.chunks, self.is_streamed = len(values), chunks, is_streamed
         self.items = [(values[rows], weights[rows], rows.start) for rows in chunks]
-        self.lists = _Lists([], 1)
+        self.lists: list[list] = []
 
     def setup(self, stage: str) -> None:
         items, device = self.items, self.device
@@ -104,54 +122,12 @@ class ChunkDataModule(_RowsDataModule):
             items = [(values.to(device), weights.to(device), row) for values, weights, row in items]
         # Lightning needs the same number of steps in every process, whatever their thread counts.
         # It also uploads a whole list at once, which with many threads would not fit a device.
-        is_fixed = device != CPU or self.plan.trainer.world_size > 1
-        threads = 4 if is_fixed else torch.get_num_threads()
-        self.lists = _Lists(items, _CHUNKS_PER_THREAD * threads)
-
-    def teardown(self, stage: str) -> None:
-        self.lists.lists.clear()  # the trainer outlives the fit, and must not hold device memory
-
-    def train_dataloader(self) -> "_Lists":
-        return self.lists
-
-
-class _Lists:
-    """An iterable of lists. Lightning would read a list of lists as several loaders."""
-
-    def __init__(self, items: list, size: int) -> None:
+        is_fixed = device != CPU or (self.trainer is not None and self.trainer.world_size > 1)
+        size = _CHUNKS_PER_THREAD * (4 if is_fixed else torch.get_num_threads())
         self.lists = [items[start : start + size] for start in range(0, len(items), size)]
 
-    def __len__(self) -> int:
-        return len(self.lists)
+    def teardown(self, stage: str) -> None:
+        self.lists.clear()  # the trainer outlives the fit, and must not hold device memory
 
-    def __iter__(self) -> Iterator[list]:
-        return iter(self.lists)
-
-
-class _Batches:
-    def __init__(
-        self,
-        values: Tensor,
-        weights: Tensor,
-        size: int | None,
-        generator: torch.Generator | None,
-        process_group: ProcessGroup,
-    ) -> None:
-        self.count = -(-len(values) // (size or len(values)))
-        self.shard = process_group.round_robin
-        process_group.require(len(values) // self.count, "distinct rows or segments in a batch")
-        if self.count == 1:  # with several batches, any row may come to this process
-            values, weights = values[self.shard], weights[self.shard]
-        self.values, self.weights, self.generator = values, weights, generator
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        if self.count == 1:
-            yield self.values, self.weights
-            return
-        # Drawn on the CPU, so that a seed gives the same batches on every device.
-        order = torch.randperm(len(self.values), generator=self.generator).to(self.values.device)
-        for rows in order.tensor_split(self.count):
-            yield self.values[rows[self.shard]], self.weights[rows[self.shard]]
+    def train_dataloader(self) -> _Loader:
+        return _Loader(len(self.lists), lambda: iter(self.lists))

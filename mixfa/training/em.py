@@ -26,6 +26,7 @@ class EMPlan(FitPlan):
     without extrapolation, and if that fails too, with a damped M-step.
     """
 
+    label: str
     checkpointed = (*FitPlan.checkpointed, "damping", "extrapolating")
 
     def __init__(
@@ -42,10 +43,6 @@ class EMPlan(FitPlan):
         self.anderson = Anderson()
         self.sums: Sums = {}
         self.damping, self.extrapolating = 1.0, False
-
-    @property
-    def training_keys(self) -> set[str]:
-        return {self.label}
 
     def snapshot(self) -> ScoredModule:
         return self.steps.snapshot()

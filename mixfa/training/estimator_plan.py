@@ -11,9 +11,9 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch import Tensor, nn
 
 from mixfa.training.log import FitLog
-from mixfa.training.minibatches import Batch, Minibatches, serve
+from mixfa.training.minibatches import Batch, Minibatches
 from mixfa.training.network import TrainingPlan
-from mixfa.training.stage import has_time
+from mixfa.training.plan import FitPlan, has_time
 from mixfa.training.validation import VALIDATION_KEY
 from mixfa.utils.process_group import ProcessGroup
 
@@ -41,7 +41,7 @@ class ShardDataModule(LightningDataModule):
         assert self.trainer is not None
         device = self.trainer.strategy.root_device
         n_batches = -(-shard.n_rows // (batch_size * self.group.size))
-        return serve(shard.rows, n_batches, shard.is_on_disk, device, next_seed)
+        return Minibatches(shard.rows, n_batches, shard.is_on_disk, device, next_seed)
 
     def train_dataloader(self) -> Minibatches:
         trainer = self.trainer
@@ -182,3 +182,7 @@ class EstimatorPlan(TrainingPlan):
         for name, tensor in network.state_dict().items():
             is_changed = trained[name] != self._first[name]
             tensor.copy_(torch.where(is_changed, trained[name].to(tensor), tensor))
+
+
+# One Trainer's part of an estimator's fit, as checkpoints, monitors and the progress bar see it.
+Stage = FitPlan | EstimatorPlan

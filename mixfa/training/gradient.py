@@ -1,7 +1,6 @@
 """Fitting by gradient, from several starts at once: full-batch L-BFGS, or minibatch Adam."""
 
 import math
-from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import torch
@@ -11,15 +10,16 @@ from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
 from mixfa.models.protocols import ScoredModule
 from mixfa.training.lbfgs import BatchedLBFGS
 from mixfa.training.plan import FitPlan
-from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
+from mixfa.utils.process_group import ProcessGroup
 
 
-class GradientPlan(FitPlan, ABC):
+class GradientPlan(FitPlan):
     """Minimises an objective from each row of ``starts``, and stores the best in the model.
 
     With several processes, the loss is the mean of their losses, weighted by their rows.
     """
 
+    label: str
     checkpointed: ClassVar[tuple[str, ...]] = (*FitPlan.checkpointed, "best_point", "best_loss")
 
     def __init__(
@@ -36,13 +36,6 @@ class GradientPlan(FitPlan, ABC):
         self.max_iter, self.label = max_iter, label
         self.best_point, self.best_loss = self.points.detach()[0].clone(), math.inf
 
-    @abstractmethod
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> None: ...
-
-    @property
-    def training_keys(self) -> set[str]:
-        return {self.label}
-
     def snapshot(self) -> ScoredModule:
         return self.objective.model_at(self.best_point)
 
@@ -55,7 +48,7 @@ class GradientPlan(FitPlan, ABC):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        # The count may differ.
+        # A restart from the best point's neighbours may have changed the number of starts.
         self.points.data = torch.empty_like(checkpoint["state_dict"]["points"])
 
     def losses_and_gradient(self, batch: Any, rows: Tensor, weight: float) -> Tensor:
@@ -111,27 +104,19 @@ class LBFGSPlan(GradientPlan):
     """Runs the starts side by side, then restarts from the winner's neighbours while that helps.
 
     An epoch is ten evaluations, because Lightning's overhead for an epoch is about the cost of one.
-    ``pairs`` are L-BFGS curvature pairs for the starts, if a pilot run has produced any.
+    ``pairs`` are L-BFGS curvature pairs for the starts, if a pilot run has produced any. The
+    positional arguments are those of `GradientPlan`.
     """
 
     EVALUATIONS_PER_EPOCH = 10
     RECENT_EPOCHS = 5
     checkpointed = (*GradientPlan.checkpointed, "recent", "round_began", "loss_before_round")
 
-    def __init__(
-        self,
-        objective: Objective,
-        starts: Tensor,
-        max_iter: int,
-        label: str,
-        tol: float,
-        process_group: ProcessGroup = SINGLE_PROCESS,
-        pairs: Tensor | None = None,
-    ) -> None:
-        super().__init__(objective, starts, max_iter, label, process_group)
-        self.tol, self.n_starts, self.first_pairs = tol, len(starts), pairs
+    def __init__(self, *arguments: Any, tol: float, pairs: Tensor | None) -> None:
+        super().__init__(*arguments)
+        self.tol, self.n_starts, self.first_pairs = tol, len(self.points), pairs
         self.same_optimum = 10 * tol
-        self.flat = max(math.sqrt(tol), objective.gradient_noise)
+        self.flat = max(math.sqrt(tol), self.objective.gradient_noise)
         self.batch: Any = None
         self.weight = 1.0
         self.recent: list[Tensor] = []
@@ -215,22 +200,15 @@ class LBFGSPlan(GradientPlan):
 class AdamPlan(GradientPlan):
     """Minibatch Adam, which halves its learning rate whenever the epoch's loss stops falling.
 
-    It has converged when the rate is below a hundredth of the initial one.
+    It has converged when the rate is below a hundredth of the initial one. The positional arguments
+    are those of `GradientPlan`.
     """
 
     PATIENCE_STEPS = 20
     MIN_GAIN = 1e-4
 
-    def __init__(
-        self,
-        objective: Objective,
-        starts: Tensor,
-        max_iter: int,
-        label: str,
-        learning_rate: float,
-        process_group: ProcessGroup = SINGLE_PROCESS,
-    ) -> None:
-        super().__init__(objective, starts, max_iter, label, process_group)
+    def __init__(self, *arguments: Any, learning_rate: float) -> None:
+        super().__init__(*arguments)
         self.learning_rate = learning_rate
         self.epoch_losses: list[Tensor] = []
 
@@ -258,7 +236,7 @@ class AdamPlan(GradientPlan):
         return super().rows_per_epoch() / LBFGSPlan.EVALUATIONS_PER_EPOCH
 
     def _batches_per_epoch(self) -> int:
-        return len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
+        return self.trainer.datamodule.n_batches  # type: ignore[attr-defined]
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
         weight = float(batch[1].sum()) * self._batches_per_epoch()

@@ -43,7 +43,8 @@ class Minibatches:
     are read in contiguous blocks, since single rows would each cost a seek. A buffer takes a few
     hundred blocks from all over the file, and shuffles their rows together.
 
-    ``next_seed`` gives each epoch's seed. Without it the rows are served in order.
+    Rows in memory are uploaded to the ``device`` once, if it has room. ``next_seed`` gives each
+    epoch's seed. Without it the rows are served in order.
     """
 
     def __init__(
@@ -51,8 +52,11 @@ class Minibatches:
         rows: Batch,
         n_batches: int,
         is_on_disk: bool,
-        next_seed: Callable[[], list[int]] | None = None,
+        device: torch.device | None,
+        next_seed: Callable[[], list[int]] | None,
     ) -> None:
+        if device and not is_on_disk and has_room(device, sum(tensor.nbytes for tensor in rows)):
+            rows = Batch(*(tensor.to(device) for tensor in rows))
         self.rows, self.n_batches, self.next_seed = rows, n_batches, next_seed
         self.width = rows.values.shape[1] + 1 + rows.covariates.shape[1]
         self.block = max(1, _CELLS_PER_BLOCK // self.width) if is_on_disk else 1
@@ -87,16 +91,3 @@ class Minibatches:
             return select(self.rows, torch.from_numpy(index).to(self.rows.values.device))
 
         return gather
-
-
-def serve(
-    rows: Batch,
-    n_batches: int,
-    is_on_disk: bool,
-    device: torch.device | None,
-    next_seed: Callable[[], list[int]] | None,
-) -> Minibatches:
-    """Make the minibatches. Rows in memory are uploaded to the ``device`` once, if it has room."""
-    if device and not is_on_disk and has_room(device, sum(tensor.nbytes for tensor in rows)):
-        rows = Batch(*(tensor.to(device) for tensor in rows))
-    return Minibatches(rows, n_batches, is_on_disk, next_seed)

@@ -18,8 +18,8 @@ from pytorch_lightning.callbacks import (
 
 from mixfa.errors import DataError, listing
 from mixfa.training.arguments import callbacks_of
+from mixfa.training.estimator_plan import Stage
 from mixfa.training.plan import FitPlan
-from mixfa.training.stage import Stage
 from mixfa.training.validation import VALIDATION_KEY
 
 

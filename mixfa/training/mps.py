@@ -10,12 +10,20 @@ from mixfa.utils.devices import warn_of_mps
 
 
 def without_mps(arguments: Mapping[str, Any], *, warn: bool = True) -> dict[str, Any]:
-    """The Trainer arguments, moved to the CPU if they would choose MPS."""
+    """The Trainer arguments, moved to the CPU if they would choose MPS.
+
+    A Mac has one GPU, however ``devices`` names it, and one CPU process replaces it.
+    """
     if not _chooses_mps(arguments):
         return dict(arguments)
     if warn:
         warn_of_mps()
-    return _on_cpu(arguments)
+    moved = {**arguments, "accelerator": "cpu"}
+    if not isinstance(devices := moved.get("devices", 1), int) or devices < 1:
+        moved["devices"] = 1
+    if isinstance(moved.get("strategy"), SingleDeviceStrategy):
+        del moved["strategy"]
+    return moved
 
 
 def _chooses_mps(arguments: Mapping[str, Any]) -> bool:
@@ -25,13 +33,3 @@ def _chooses_mps(arguments: Mapping[str, Any]) -> bool:
     if accelerator in ("gpu", "auto"):
         return MPSAccelerator.is_available()
     return accelerator == "mps" or isinstance(accelerator, MPSAccelerator)
-
-
-def _on_cpu(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Replace the GPU by one CPU process. A Mac has one GPU, however ``devices`` names it."""
-    moved = {**arguments, "accelerator": "cpu"}
-    if not isinstance(devices := moved.get("devices", 1), int) or devices < 1:
-        moved["devices"] = 1
-    if isinstance(moved.get("strategy"), SingleDeviceStrategy):
-        del moved["strategy"]
-    return moved

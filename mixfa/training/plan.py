@@ -7,12 +7,11 @@ from typing import Any, ClassVar, Self
 import torch
 from lightning_fabric.utilities import move_data_to_device
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, Timer
 
 from mixfa.errors import warn
 from mixfa.models.protocols import ScoredModule
 from mixfa.training.log import FitLog
-from mixfa.training.stage import has_time
 from mixfa.training.validation import VALIDATION_KEY, Validation
 from mixfa.utils.device_memory import CPU
 from mixfa.utils.process_group import ProcessGroup
@@ -44,6 +43,7 @@ class FitPlan(LightningModule):
         *("n_epochs", "stopped_early", "validation_curve"),
     )
     stays_on_cpu = False  # if its inner loops are compiled for the CPU, whatever the accelerator
+    label: str | None = None  # the key of its curve, if some epochs may not report that key
 
     def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__()
@@ -66,14 +66,11 @@ class FitPlan(LightningModule):
         self.fit_log, self.listeners, self.validates_every = log, listeners, every
 
     @property
-    def training_keys(self) -> set[str]:
-        """The keys that the plan passes to ``report``. By default every epoch reports them all."""
-        return set(self.figures)
-
-    @property
     def monitorable_keys(self) -> set[str]:
+        """Every key that the fit may log."""
         validation = set() if self.fit_log.validation is None else {VALIDATION_KEY}
-        return self.training_keys | self.fit_log.stage_keys | validation
+        training = set(self.figures) if self.label is None else {self.label}
+        return training | self.fit_log.stage_keys | validation
 
     def snapshot(self) -> ScoredModule:
         """The model that would result if the fit stopped now. Making it must not change the fit."""
@@ -238,3 +235,9 @@ class FitPlan(LightningModule):
         vars(self)["scored"] = None
         if self.trainer.strategy.root_device != self.device:
             self.load_checkpoint_state(move_data_to_device(self.checkpoint_state(), self.device))
+
+
+def has_time(trainer: Trainer) -> bool:
+    """Whether the trainer's ``max_time``, if it has one, has not yet run out."""
+    timers = [c for c in trainer.callbacks if isinstance(c, Timer)]  # type: ignore[attr-defined]
+    return all((left := timer.time_remaining()) is None or left > 0 for timer in timers)

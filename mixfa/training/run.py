@@ -27,13 +27,12 @@ from mixfa.errors import DataError
 from mixfa.training.arguments import callbacks_of
 from mixfa.training.checkpoint import AtomicIO, RunCheckpoints
 from mixfa.training.distributed import LibraryDDPStrategy, ManualDDPStrategy
-from mixfa.training.estimator_plan import EstimatorPlan
+from mixfa.training.estimator_plan import EstimatorPlan, Stage
 from mixfa.training.log import FitLog
 from mixfa.training.mistakes import open_side_group
 from mixfa.training.monitors import listeners, monitoring
 from mixfa.training.mps import without_mps
 from mixfa.training.plan import FitPlan
-from mixfa.training.stage import Stage
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 from mixfa.utils.warning_filters import ignoring
@@ -157,7 +156,7 @@ def run_network(
     log.n_epochs += plan.n_epochs
 
 
-def _fit(trainer: Trainer, plan: FitPlan | EstimatorPlan, data: LightningDataModule) -> None:
+def _fit(trainer: Trainer, plan: Stage, data: LightningDataModule) -> None:
     plan.fit_log.loggers, start = trainer.loggers, None
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, RunCheckpoints):

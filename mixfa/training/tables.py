@@ -19,7 +19,7 @@ from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
 from mixfa.nn.inputs import check_precision, checked_encoding, varies
-from mixfa.training.minibatches import Batch, Minibatches, select, serve
+from mixfa.training.minibatches import Batch, Minibatches, select
 from mixfa.training.sources import (
     RowEncoder,
     Source,
@@ -212,7 +212,7 @@ class TableDataModule(LightningDataModule):
             return [self.random_state, group.rank, self._epoch]
 
         device = trainer.strategy.root_device if trainer else None
-        return serve(rows, n_batches, is_on_disk, device, None if index else next_seed)
+        return Minibatches(rows, n_batches, is_on_disk, device, None if index else next_seed)
 
     def train_dataloader(self) -> Minibatches:
         """Get the training rows.

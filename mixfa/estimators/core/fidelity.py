@@ -1,4 +1,4 @@
-"""The report's checks of a model's draws against the real rows.
+"""The report's checks of a model against real rows: the least likely ones, and the model's draws.
 
 Throughout, a table is encoded, of shape (rows, modelled columns), with NaN in gaps.
 """
@@ -16,6 +16,8 @@ from mixfa.data.schema.columns import Column
 from mixfa.estimators.core.completion import Completion
 from mixfa.report.page import Section
 
+MAX_SCORED_ROWS = 50_000
+_N_LISTED_ROWS = 12
 _MAX_DRAWN_ROWS = 2000
 _N_IMPUTATIONS = 5
 _MAX_PANELS, _MAX_BINS = 24, 24
@@ -23,6 +25,36 @@ _MIN_CELLS = 5
 _MAX_COMPARED_COLUMNS = 80
 _N_QUERIES, _MAX_REFERENCE_ROWS = 400, 10_000
 _GAP_DISTANCE = 1 / 3  # the mean distance between two random ranks
+
+
+def least_likely_section(
+    columns: Sequence[Column], frame: pd.DataFrame, log_prob: np.ndarray
+) -> Section:
+    """List the rows whose ``log_prob`` is furthest below that of rows with the same gaps."""
+    names = [column.name for column in columns if column.kind != "ignore"]
+    shortfall = _expected_log_prob(log_prob, frame[names].notna().to_numpy()) - log_prob
+    worst = np.argsort(-shortfall, kind="stable")[:_N_LISTED_ROWS]
+    figures = pd.DataFrame({"below expected": shortfall, "log-probability": log_prob})
+    parts = [part.iloc[worst].reset_index(drop=True) for part in (figures, frame)]
+    index = pd.Index(list(frame.index[worst]), name="row", tupleize_cols=False)
+    note = (
+        f"Of {len(frame):,} rows, those whose log-probability is furthest below that of rows "
+        "with the same gaps."
+    )
+    mean = {"mean log_likelihood": float(log_prob.mean())}
+    return Section(note, mean, pd.concat(parts, axis=1).set_axis(index))
+
+
+def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Predict each row's log-probability from which of its cells are observed.
+
+    Each observed cell lowers a row's log-probability, so complete rows would otherwise look
+    unusual. The prediction is the median plus a ridge regression on the centred (rows, columns)
+    indicators.
+    """
+    design, finite = observed - observed.mean(0), np.isfinite(log_prob)
+    gram = design[finite].T @ design[finite] + np.eye(design.shape[1])
+    return np.median(log_prob) + design @ np.linalg.solve(gram, design[finite].T @ log_prob[finite])
 
 
 def draw_sections(

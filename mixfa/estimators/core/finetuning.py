@@ -51,7 +51,7 @@ def tuned_fit(
         prior_rows = DEFAULT_PRIOR_ROWS  # early stopping already limits how far it moves
     if prior_rows != "auto":
         fit = _fit_with(model, start, rows, tuning, count := float(prior_rows))
-        return _recorded(fit, {"start": "fitted", "prior_rows": count})
+        return fit.with_record(tuning=TuningRecord(start="fitted", prior_rows=count))
     is_survey = getattr(model, "weighting", None) == "survey"
     if is_survey:  # survey weights have no scale, so scale their sum to Kish's sample size
         weights = rows.weights / rows.weights.max()
@@ -62,7 +62,8 @@ def tuned_fit(
     choice = choose_prior_rows(model, start, rows, tuning, are_counts=not is_survey)
     fit, kind = _chosen_fit(model, start, rows, tuning, choice)
     trials = [trial._asdict() for trial in choice.trials]
-    return _recorded(fit, {"start": kind, "prior_rows": choice.prior_rows, "trials": trials})
+    record = TuningRecord(start=kind, prior_rows=choice.prior_rows, trials=trials)
+    return fit.with_record(tuning=record)
 
 
 @torch.no_grad()
@@ -84,10 +85,6 @@ def agreeing_signs(
     return torch.where(strongest < 0, -1.0, 1.0).to(new)
 
 
-def _recorded(fit: FitResult, tuning: TuningRecord) -> FitResult:
-    return replace(fit, record=replace(fit.record, tuning=tuning))
-
-
 def _chosen_fit(
     model: "TableEstimator",
     start: FitResult,
@@ -106,8 +103,7 @@ def _chosen_fit(
         is_finished = rows.process_group.broadcast(fit.record.converged)
         if tuning.freeze or not is_finished or not has_drifted(start, fit, rows, choice):
             return fit, "fitted"
-    record = replace(start.record, held_out=None)
-    return replace(start, encoding=rows.encoding, record=record), "unchanged"
+    return replace(start, encoding=rows.encoding).with_record(held_out=None), "unchanged"
 
 
 def _fit_with(
@@ -115,3 +111,14 @@ def _fit_with(
 ) -> FitResult:
     size = model._replay_size(count) if count else (0, 0.0)
     return model._finetune_with_replay(start, rows, replace(tuning, prior_rows=count), size)
+
+
+def describe_choice(tuning: TuningRecord) -> str:
+    """What ``prior_rows="auto"`` did, as a sentence without its full stop."""
+    if tuning["start"] == "fresh":
+        return "fitted afresh, as held-out new rows gained nothing from the earlier model"
+    if tuning["start"] == "unchanged":
+        return "left unchanged, as fitting the new rows would have made the model worse"
+    cause = "as chosen on held-out new rows" if tuning["trials"] else "and no other count was tried"
+    count = tuning["prior_rows"]
+    return f"the earlier model counts for {count:,g} row{'s' * (count != 1)}, {cause}"

@@ -1,6 +1,7 @@
 """The base of all estimators: the fitted state, and how it is exported, saved and loaded."""
 
 import os
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -22,15 +23,16 @@ from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
 from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
-from mixfa.estimators.core.summary import summary_text
 from mixfa.estimators.core.training_score import MAX_SCORED_ROWS, TrainingScore
 from mixfa.estimators.core.validation import ValidationRows, check_trainer
 from mixfa.heads import Head
+from mixfa.heads.capabilities import Capability
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
 from mixfa.utils.model_file import write_model
 from mixfa.utils.process_group import ProcessGroup
 
+_WIDTH, _MAX_ROWS, _MAX_COLUMNS = 100, 30, 12  # of the text of a summary
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
@@ -48,6 +50,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     is_network: ClassVar[bool] = False
     # True if the fit itself yields ``log_likelihood_``, as its record's ``log_likelihood`` field.
     _records_log_likelihood: ClassVar[bool] = False
+    # The capabilities that it needs in a registered type's head, or None if it takes no such type.
+    _head_needs: ClassVar[tuple[Capability, ...] | None] = None
     _record_class: type[RecordT]
     _fitted: FitResult[ModuleT, RecordT]
     # The values that arguments take in files saved before those arguments existed.
@@ -64,9 +68,9 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> ModuleT:
         """An unfitted module, to train or to load a ``state_dict`` into."""
 
-    @abstractmethod
     def _headline(self) -> dict[str, Any]:
-        """The few figures that describe the fit."""
+        """The few figures that describe the fit. A model puts its own before these."""
+        return {"converged": self.converged_, "n_iter": self.n_iter_}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         """The model's own results, by file name."""
@@ -90,7 +94,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
 
     def _accepts_head(self, head: type[Head]) -> bool:
         """Whether the model can use this head, for a type beyond the six basic ones."""
-        return False
+        return self._head_needs is not None and all(map(head.supports, self._head_needs))
 
     def _resolve_types(self, types: Any) -> Any:
         """Replace each registered type in ``types`` by the basic type that it is parsed as."""
@@ -161,7 +165,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             if (score := self._fit.training_score) is not None and score.is_sampled:
                 figures["log_likelihood"] += f", from a sample of {MAX_SCORED_ROWS:,} rows"
         facts = {readable(name): value for name, value in figures.items()} | self._facts()
-        return summary_text(type(self).__name__, facts, results)
+        return _summary_text(type(self).__name__, facts, results)
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
@@ -373,11 +377,17 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         rows: TrainingRows,
         descriptions: Mapping[Hashable, str] | None = None,
     ) -> Self:
-        """End a fit by making this result the fitted state. It warns if the fit was cut short."""
+        """End a fit by making this result the fitted state. It warns if the fit was cut short.
+
+        The result gets the constraints of the fitted ``rows``, and the score on them.
+        """
         process_group = rows.process_group
         fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
         texts = {name: texts[name] for name in fit.encoding.names if name in texts}
-        fit = replace(fit, descriptions=texts)
+        fit = replace(fit, constraints=rows.constraints, descriptions=texts)
+        if len(rows.values) and not self._records_log_likelihood:
+            score = TrainingScore.of(fit.module, rows.values, rows.weights)
+            fit = replace(fit, training_score=score)
         rows.log.close(fit.module, process_group, rows.trainer)
         if fit.record.is_cut_short:
             warn(self._convergence_message(fit.record), ConvergenceWarning)
@@ -413,3 +423,22 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             f"The fit stopped after {record.n_iter} iterations without converging. "
             "Raise max_iter, or the trainer's own limit if you set one."
         )
+
+
+def _summary_text(title: str, facts: Mapping[str, Any], results: Results) -> str:
+    """Lay out the ``facts``, then the results' tables and notes, each under a heading."""
+    width = max(map(len, facts)) + 2
+    sections = {title: "\n".join(_wrapped(name.ljust(width), x) for name, x in facts.items())}
+    for name, table in results.tables.items():
+        if not table.empty:
+            sections[readable(name).capitalize()] = table.to_string(
+                float_format="{:z.3f}".format, na_rep="", max_rows=_MAX_ROWS, max_cols=_MAX_COLUMNS
+            )
+    if results.notes:
+        sections["Notes"] = "\n".join(_wrapped("- ", note) for note in results.notes)
+    return "\n\n".join(f"{name}\n{'-' * len(name)}\n{text}" for name, text in sections.items())
+
+
+def _wrapped(label: str, value: Any) -> str:
+    text = f"{value:.4f}" if isinstance(value, float) else str(value)
+    return textwrap.fill(text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label))

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -39,7 +38,7 @@ def check_fraction(fraction: float) -> None:
 
 def record_held_out(model: FittedEstimator, metrics: dict[str, float]) -> None:
     """Keep the metrics with the model, so that its file and any later report have them."""
-    model._fitted = replace(model._fit, record=replace(model._fit.record, held_out=metrics))
+    model._fitted = model._fit.with_record(held_out=metrics)
 
 
 def held_out_metrics(

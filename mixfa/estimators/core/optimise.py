@@ -46,18 +46,17 @@ def fit_gradient(
         pairs = None
         if pilot is not None:
             starts, pairs = group.broadcast(run_pilot(objective, pilot, starts, max_iter))
-        plan = LBFGSPlan(objective, starts, max_iter, label, tol, group, pairs)
+        plan = LBFGSPlan(objective, starts, max_iter, label, group, tol=tol, pairs=pairs)
     else:
         batch_size, learning_rate = adam
         # All processes must draw the same batches, even if their starts used different draws.
         rows.generator.set_state(group.broadcast(rows.generator.get_state()))
-        plan = AdamPlan(objective, starts, max_iter, label, learning_rate, group)
+        plan = AdamPlan(objective, starts, max_iter, label, group, learning_rate=learning_rate)
     data = TensorDataModule(rows.values, rows.weights, batch_size, rows.generator, group)
-    run_plan(plan, data, rows)
-    value, progress = plan.finish(rows.values, rows.weights), _convergence(plan)
+    progress = run_plan(plan, data, rows)
     has_ended = plan.is_over and not (plan.converged or plan.stopped_early)
     progress["stalled"] = has_ended and plan.n_iter < max_iter
-    return value, progress
+    return plan.finish(rows.values, rows.weights), progress
 
 
 def fit_em(
@@ -73,18 +72,15 @@ def fit_em(
     plan = EMPlan(steps, max_iter, tol, rows.log.label(label), rows.process_group)
     chunks = rows.process_group.chunks(len(rows.values), chunk_rows)
     data = ChunkDataModule(rows.values, rows.weights, chunks, rows.streamed is not None)
-    run_plan(plan, data, rows)
-    return plan.finish(), _convergence(plan)
+    progress = run_plan(plan, data, rows)
+    return plan.finish(), progress
 
 
-def run_plan(plan: "FitPlan", data: "LightningDataModule", rows: TrainingRows) -> None:
-    """Run a plan under a Trainer, as the next stage of the fit that these rows belong to."""
+def run_plan(plan: "FitPlan", data: "LightningDataModule", rows: TrainingRows) -> Convergence:
+    """Run a plan under a Trainer, as the next stage of the rows' fit. Returns how it ended."""
     from mixfa.training.run import run_trainer
 
     run_trainer(plan, data, rows.trainer, rows.log if rows.trainer else None)
-
-
-def _convergence(plan: "FitPlan") -> Convergence:
     return {
         "converged": plan.converged,
         "n_iter": plan.n_iter,

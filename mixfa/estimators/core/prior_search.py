@@ -14,12 +14,13 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from mixfa.data.schema.comparison import same_columns
 from mixfa.estimators.core.folds import independent_rows, make_folds
-from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import FAILED, Trials, shows_progress, traits_of
 
@@ -178,6 +179,13 @@ class _Search:
         fresh = self.trials.fresh()
         self._note("fresh", 0.0, self.n_available, fresh)
         return _mean(fresh - tuned, self.weights) > _MIN_GAIN + self._doubt(0) - self._doubt(best)
+
+
+def trial_table(tuning: TuningRecord | None) -> pd.DataFrame:
+    """The trials, in increasing order of the earlier model's count."""
+    table = pd.DataFrame(tuning.get("trials", []) if tuning else [], columns=list(Trial._fields))
+    table["prior_rows"] = table["prior_rows"].astype(float).fillna(math.inf)
+    return table.sort_values(["prior_rows", "fitted_rows"]).set_index("prior_rows")
 
 
 def climb(ladder: list[float], first: int, merit: Callable[[float], float]) -> None:

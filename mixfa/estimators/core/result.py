@@ -1,7 +1,7 @@
 """What a fit leaves behind: the encoding, the module, and a typed record of how it went."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Generic, NotRequired, Self, TypedDict, TypeVar
 
 import pandas as pd
@@ -84,6 +84,10 @@ class FitResult(Generic[ModuleT_co, RecordT]):
     constraints: Constraints | None = None  # a file of format 1 has none
     descriptions: dict[Hashable, str] = field(default_factory=dict)  # such as question texts
     training_score: TrainingScore | None = None  # unless the record has the log-likelihood
+
+    def with_record(self, **changes: Any) -> Self:
+        """A copy in which some fields of the record are replaced."""
+        return replace(self, record=replace(self.record, **changes))
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,23 @@
-"""Encoding a table that is read in parts, after the fit has seen only a sample of it."""
+"""A table that is read in parts: the sample that a fit sees first, and encoding the rest."""
 
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from mixfa.data.constraints.notices import warn_of_answered_skips, warn_of_possible_skips
 from mixfa.data.constraints.table import Constraints
-from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, join_process_group
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
+
+
+def sampling_generator(random_state: Any, trainer: TrainerArguments) -> np.random.Generator:
+    """Join the fit's processes, and seed the draw of the sample equally in all of them."""
+    return np.random.default_rng(join_process_group(trainer, random_state)[1].initial_seed())
 
 
 class PartEncoder:

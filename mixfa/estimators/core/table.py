@@ -28,17 +28,15 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.completion import Completion
 from mixfa.estimators.core.conditionals import predict_column
 from mixfa.estimators.core.custom_heads import check_support
-from mixfa.estimators.core.fidelity import draw_sections
-from mixfa.estimators.core.finetuning import check_prior_rows, tuned_fit
+from mixfa.estimators.core.fidelity import MAX_SCORED_ROWS, draw_sections, least_likely_section
+from mixfa.estimators.core.finetuning import check_prior_rows, describe_choice, tuned_fit
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.overlap import warn_of_columns_apart
-from mixfa.estimators.core.prior_report import describe_choice, effective_prior_rows, trial_table
+from mixfa.estimators.core.prior_search import trial_table
 from mixfa.estimators.core.result import FitResult, RecordT
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
-from mixfa.estimators.core.training_score import TrainingScore
-from mixfa.estimators.core.unlikely_rows import MAX_SCORED_ROWS, least_likely_section
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.models.protocols import TableModule
 from mixfa.report.page import Section
@@ -186,20 +184,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         tuning = FineTuning(mapping, names, frozen, 0.0, len(rows.values))
         fit = tuned_fit(self, start, rows, tuning, prior_rows)
         fit = fit if frozen else self._with_signs_of(start, fit, mapping)
-        fit = replace(fit, constraints=rows.constraints)
         return self._adopt(fit, rows, start.descriptions | descriptions_of(frame))
-
-    def _adopt(
-        self,
-        fit: FitResult[TableModuleT, RecordT],
-        rows: TrainingRows,
-        descriptions: Mapping[Hashable, str] | None = None,
-    ) -> Self:
-        super()._adopt(fit, rows, descriptions)
-        if len(rows.values) and not self._records_log_likelihood:
-            score = TrainingScore.of(self.module_, rows.values, rows.weights)
-            self._fitted = replace(self._fitted, training_score=score)
-        return self
 
     def _with_signs_of(
         self,
@@ -219,16 +204,12 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """The end of `fit`: learn the constraints, ``train`` a module, and adopt the result."""
         rows = self._with_constraints(rows)
         self._check_overlap(rows)
-        fit = replace(train(rows), constraints=rows.constraints)
-        return self._adopt(fit, rows, descriptions_of(frame))
+        return self._adopt(train(rows), rows, descriptions_of(frame))
 
     def _train_trial(
         self, rows: TrainingRows, start: FitResult[TableModuleT, RecordT]
     ) -> FitResult[TableModuleT, RecordT]:
         """A fresh fit that only scores held-out rows, and so may skip any tests of fit."""
-        model: Any = self
-        if hasattr(model, "_train_rank") and model.n_components != "auto":
-            return model._train_rank(rows, start.structure["n_components"])
         return self._train(rows)
 
     @property
@@ -469,8 +450,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
         It is 0 if "auto" fitted afresh, and infinite if it left the model unchanged.
         """
-        tuning = self._fit.record.tuning
-        return None if tuning is None else effective_prior_rows(tuning)
+        if (tuning := self._fit.record.tuning) is None:
+            return None
+        return {"fresh": 0.0, "unchanged": math.inf}.get(tuning["start"], tuning["prior_rows"])
 
     @property
     def prior_selection_(self) -> pd.DataFrame:

@@ -1,17 +1,33 @@
-"""What a GLFM's chains say about their convergence, and what the user is told."""
+"""The record of a GLFM's chains, and what it says about their convergence."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from mixfa.errors import warn
+from mixfa.estimators.core.result import FitRecord
 from mixfa.estimators.glfm.diagnostics import diagnose
-from mixfa.estimators.glfm.results import GLFMRecord
 
 _MAX_PREDICTION_ERROR = 0.15  # in standard deviations of a column
 _MAX_PROPORTION_AT_CAP = 0.1  # of the sweeps after burn-in, above which the fit warns
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLFMRecord(FitRecord):
+    """What a fit records beside its draws. The fields' names are keys in the model file."""
+
+    r_hat: float  # the largest in ``diagnostics``
+    log_likelihood: float  # per row, averaged over the sweeps after burn-in
+    diagnostics: dict[str, dict[str, float]]  # by quantity, its R-hat and effective sample size
+    trace: dict[str, list[float]]  # the columns of ``trace_``
+    patterns: dict[str, float]  # the proportion of rows with each frequent pattern
+    margins: list[dict[str, list[float]]]  # each column's bin "edges" and proportions ("shares")
+    # A file of format 1 has neither.
+    prediction_error: float | None = None  # the Monte Carlo error, relative to a column's spread
+    has_stable_features: bool = True
 
 
 def summarise_traces(

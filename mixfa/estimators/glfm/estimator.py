@@ -1,7 +1,7 @@
-"""The estimator of the general latent feature model: its arguments, and how it is fitted."""
+"""The estimator of the general latent feature model."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -13,32 +13,35 @@ import torch
 from torch import Tensor
 
 from mixfa.data.frames import Table, as_frame, row_weights
-from mixfa.data.schema.bins import describe_margins
+from mixfa.data.headers import matched_names
+from mixfa.data.schema.bins import bin_labels, checked_edges, describe_margins
 from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core.fit_method import fit_method
+from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.optimise import run_plan
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.core.validation import ValidationRows, hold_out
-from mixfa.estimators.glfm.convergence import disagreement, summarise_traces
-from mixfa.estimators.glfm.heads import build_glfm_heads, check_domains
-from mixfa.estimators.glfm.results import GLFMRecord, GLFMResults
+from mixfa.estimators.glfm.convergence import GLFMRecord, disagreement, summarise_traces
+from mixfa.estimators.glfm.heads import build_glfm_heads, calibrated_heads, check_domains
 from mixfa.heads import Head
+from mixfa.heads.warm_start import entry_keys
 from mixfa.heads.warped import TRANSFORMS
 from mixfa.models.glfm.draw import FeatureDraw
-from mixfa.models.glfm.model import GLFMModel
+from mixfa.models.glfm.model import GLFMModel, bin_probabilities
 from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 GLFMFit = FitResult[GLFMModel, GLFMRecord]
 
 MAX_FEATURES = 200
 MAX_REPEATED_CELLS = 2**28
+_MAX_PLOTTED_COLUMNS = 12
 _MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 24, 100_000  # for n_chains="auto"
 
 
-class GLFM(GLFMResults):
+class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
     """Binary latent features under an Indian buffet process, by collapsed Gibbs sampling.
 
     Each cell is a function of Gaussian pseudo-observations whose mean is linear in the row's
@@ -145,6 +148,9 @@ class GLFM(GLFMResults):
 
     stored_as = "GLFM"
     freezable = ("weights",)
+    _record_class = GLFMRecord
+    _component_name = "feature"
+    _head_needs = ("gaussian",)
     legacy_arguments: ClassVar[dict[str, Any]] = {"min_stability": 0.0}
 
     def __init__(
@@ -247,16 +253,115 @@ class GLFM(GLFMResults):
         mask = torch.tensor(is_pinned) if is_pinned.any() else None
         return self._fit_rows(rows, frame, partial(self._train, pinned=mask))
 
-    def _accepts_head(self, head: type[Head]) -> bool:
-        return head.supports("gaussian")
+    @property
+    def features_(self) -> pd.DataFrame:
+        """Each feature's ``share`` of the rows, and its ``stability``, or share of the draws."""
+        module, names = self.module_, pd.Index(self.get_feature_names_out(), name="feature")
+        columns = {"share": module.shares, "stability": module.stability}
+        return pd.DataFrame({key: value.numpy(force=True) for key, value in columns.items()}, names)
+
+    @property
+    def patterns_(self) -> pd.DataFrame:
+        """The most frequent combinations of features, and their proportions of the fitted rows."""
+        proportions = self._fit.record.patterns
+        bits = [[int(bit) for bit in pattern] for pattern in proportions]
+        index = pd.Index(list(proportions), name="pattern")
+        table = pd.DataFrame(bits, index, list(self.get_feature_names_out()))
+        return table.assign(share=list(proportions.values()))
+
+    @property
+    def weights_(self) -> pd.DataFrame:
+        """Each feature's effect on each pseudo-observation, in noise standard deviations."""
+        reference, columns = self.module_.draws[0], self._fit.encoding.modelled
+        entry_columns = [column for column, _ in entry_keys(reference.head_list)]
+        labels = [label for column in columns for label in column.entry_labels]
+        table = self.module_.effects().T.numpy(force=True)[np.argsort(entry_columns, kind="stable")]
+        index = pd.Index(labels, tupleize_cols=False)
+        return pd.DataFrame(table, index, list(self.get_feature_names_out()))
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        """The log-likelihood per row and the number of features, by chain and sweep."""
+        return pd.DataFrame(self._fit.record.trace).set_index(["chain", "sweep"])
+
+    @property
+    def diagnostics_(self) -> pd.DataFrame:
+        """R-hat and the effective sample size of the quantities in ``trace_``, after burn-in."""
+        return pd.DataFrame(self._fit.record.diagnostics).T.rename_axis("quantity")
+
+    @property
+    def n_components_(self) -> int:
+        """The number of reported features."""
+        return self.module_.n_reported
+
+    def predict_distribution(
+        self, X: Table, column: Hashable, bins: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """Compute one column's posterior predictive distribution, given each row's other cells.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The table. Its values in ``column`` are not used.
+        column : hashable
+            The name of a modelled column.
+        bins : sequence of float, optional
+            Increasing bin edges, for a numeric column. Bins are closed on the right, and the
+            first and last are unbounded. By default they are round numbers that span the
+            fitted data.
+
+        Returns
+        -------
+        DataFrame of shape (rows, levels or bins)
+            Probabilities, which sum to one in each row.
+        """
+        position, edges, labels = self._bins(column, bins)
+        values = self.encode(X)
+        values[:, position] = torch.nan
+        probabilities = self.module_.expectation(
+            values, lambda draw, z, _: bin_probabilities(draw, z, position, edges)
+        )
+        return pd.DataFrame(probabilities.numpy(force=True), self._frame(X).index, labels)
+
+    def pattern_distribution(
+        self, column: Hashable, patterns: Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """Compute one column's distribution under each of some patterns of features.
+
+        Parameters
+        ----------
+        column : hashable
+            The name of a modelled column.
+        patterns : str or iterable of str, optional
+            Patterns written like "0100", as in the index of ``patterns_``. By default they are the
+            five most frequent.
+
+        Returns
+        -------
+        DataFrame of shape (levels or bins, patterns + 1)
+            Probabilities, averaged over the draws that have all the features. The last column, "all
+            rows", has the observed proportions in the fitted table.
+        """
+        position, edges, labels = self._bins(column, None)
+        chosen = self.patterns_.index[:5] if patterns is None else patterns
+        chosen = [chosen] if isinstance(chosen, str) else list(chosen)
+        count = self.n_components_
+        for pattern in chosen:
+            if not isinstance(pattern, str) or len(pattern) != count or set(pattern) - {"0", "1"}:
+                raise DataError(
+                    f"A pattern is {count} digits 0 or 1, as in patterns_, not {pattern!r}."
+                )
+        digits = [int(digit) for pattern in chosen for digit in pattern]
+        bits = torch.tensor(digits, device=self._device).view(len(chosen), count)
+        probabilities = self.module_.pattern_probabilities(bits, position, edges).numpy(force=True)
+        table = pd.DataFrame(probabilities.T, labels, chosen).rename_axis(str(column))
+        return table.assign(**{"all rows": self._fit.record.margins[position]["shares"]})
 
     def _check_arguments(self) -> None:
-        for name in ("max_features", "n_chains", "max_iter", "thin"):
-            check_count(name, getattr(self, name), auto=name in ("n_chains", "thin"))
-        if self.max_features > MAX_FEATURES:
-            raise DataError(
-                f"max_features is {self.max_features}, and the limit is {MAX_FEATURES}."
-            )
+        check_count("max_features", self.max_features, most=MAX_FEATURES)
+        check_count("n_chains", self.n_chains, auto=True)
+        check_count("max_iter", self.max_iter)
+        check_count("thin", self.thin, auto=True)
         check_count("burn_in", self._burn_in, least=0)
         if self._burn_in >= self.max_iter:
             raise DataError(
@@ -314,7 +419,7 @@ class GLFM(GLFMResults):
         """Fit from scratch. ``pinned`` is a boolean mask with one entry for each of ``rows``."""
         transforms = self._chosen_transforms(rows.encoding)
         values, free = _repeat_rows(rows, pinned)
-        heads = _calibrated_heads(rows.encoding, transforms, values)
+        heads = calibrated_heads(rows.encoding, transforms, values)
         return self._run_chains(heads, values, free, rows, transforms)
 
     def _replay_size(self, prior_rows: float) -> tuple[int, float]:
@@ -328,7 +433,7 @@ class GLFM(GLFMResults):
         for old, new in enumerate(tuning.mapping.columns):
             transforms[new] = start.structure["transforms"][old]
         values, free = _repeat_rows(rows)
-        heads = _calibrated_heads(rows.encoding, transforms, values)
+        heads = calibrated_heads(rows.encoding, transforms, values)
         fitted, n_features = start.module, start.structure["n_features"]
         module = GLFMModel(heads, n_features, fitted.n_reported, fitted.n_complete)
         is_old = warm_start_draws(module, fitted, tuning.mapping)
@@ -393,13 +498,14 @@ class GLFM(GLFMResults):
         module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)
         chain_of_draw = [draws[index][0] for index in consensus.order]
         traces = [history["trace"] for history in histories]
+        is_stable = module.stability > self.min_stability
         record = GLFMRecord(
             converged=plan.n_iter == self.max_iter,
             stopped_early=plan.stopped_early or None,
             patterns=consensus.patterns,
             margins=describe_margins(rows.encoding.modelled, values.numpy()),
             prediction_error=prediction_error(module, chain_of_draw, sampling.values),
-            has_stable_features=_has_stable_features(module, self.min_stability),
+            has_stable_features=not module.n_reported or bool(is_stable.any()),
             **summarise_traces(traces, self._burn_in, self.max_features),
         )
         if disagreement(record, self.max_r_hat, self.min_stability):
@@ -417,19 +523,55 @@ class GLFM(GLFMResults):
         message = is_complete and disagreement(record, self.max_r_hat, self.min_stability)
         return message or super()._convergence_message(record)
 
+    def _bins(self, name: Hashable, bins: Any) -> tuple[int, Tensor | None, pd.Index]:
+        """The column's position, its bin edges (None if it has levels), and the bins' labels."""
+        columns = self._fit.encoding.modelled
+        names = [column.name for column in columns]
+        (name,) = matched_names([name], self._fit.encoding.names)
+        require_columns([name], names, "The call names the modelled column")
+        position = names.index(name)
+        default_edges = self._fit.record.margins[position]["edges"]
+        edges = checked_edges(columns[position], bins) or default_edges
+        limits = torch.tensor(edges, dtype=torch.float64, device=self._device) if edges else None
+        return position, limits, bin_labels(columns[position], edges)
 
-def _has_stable_features(module: GLFMModel, min_stability: float) -> bool:
-    """Whether any reported feature is stable. A table with no features at all counts too."""
-    return not module.n_reported or bool((module.stability > min_stability).any())
+    def _headline(self) -> dict[str, Any]:
+        record, count = self._fit.record, self.module_.n_reported
+        names = "log_likelihood", "prediction_error", "r_hat", "converged", "n_iter"
+        figures = {"n_features": count, "share_with_no_feature": record.patterns.get("0" * count)}
+        figures |= {name: getattr(record, name) for name in names}
+        return {name: value for name, value in figures.items() if value is not None}
 
+    def _notes(self) -> list[str]:
+        module, notes = self.module_, super()._notes()
+        typical = int(np.median([draw.n_features for draw in module.draws]))
+        if typical > module.n_reported:
+            notes.append(
+                f"A typical draw has {typical} features, of which {module.n_reported} recur across "
+                "the draws and are reported. Predictions use them all."
+            )
+        return notes
 
-def _calibrated_heads(
-    encoding: TableEncoding, transforms: list[str], values: Tensor
-) -> dict[str, Head]:
-    heads = build_glfm_heads(encoding, transforms)
-    for head in heads.values():
-        head.calibrate(values[:, head.columns], values.new_ones(len(values)))
-    return heads
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "weights": self.weights_.rename_axis("column"),
+            "features": self.features_,
+            "patterns": self.patterns_,
+            "diagnostics": self.diagnostics_,
+        }
+
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        from mixfa.report.features import distribution_plot, pattern_plot, trace_plot
+        from mixfa.report.plots import loadings_plot
+
+        plots: dict[str, Callable[[Any], Any]] = {"trace": partial(trace_plot, self.trace_)}
+        if self.n_components_:
+            plots["patterns"] = partial(pattern_plot, self.patterns_)
+            plots["weights"] = partial(loadings_plot, self.weights_, title="Weights")
+        for number, column in enumerate(self._fit.encoding.modelled[:_MAX_PLOTTED_COLUMNS], 1):
+            distribution = self.pattern_distribution(column.name)
+            plots[f"column_{number}"] = partial(distribution_plot, distribution)
+        return plots
 
 
 def _pinned_mask(pinned: Any, frame: pd.DataFrame, bias: bool) -> np.ndarray:

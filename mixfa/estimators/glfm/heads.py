@@ -1,6 +1,6 @@
 """Which head models each column of a GLFM."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 from torch import Tensor
@@ -46,6 +46,16 @@ def build_glfm_heads(encoding: TableEncoding, transforms: Sequence[str]) -> dict
     ]
     n_levels = [len(column.levels) for column in columns]
     return heads | build_heads(discrete_types, n_levels, variants=("probit", "argmax"))
+
+
+def calibrated_heads(
+    encoding: TableEncoding, transforms: Sequence[str], values: Tensor
+) -> dict[str, Head]:
+    """Build the heads, and calibrate them on the encoded (rows, columns) ``values``."""
+    heads = build_glfm_heads(encoding, transforms)
+    for head in heads.values():
+        head.calibrate(values[:, head.columns], values.new_ones(len(values)))
+    return heads
 
 
 def check_domains(
@@ -106,9 +116,8 @@ def _added_type_heads(columns: Sequence[Column]) -> dict[str, Head]:
     return heads
 
 
-def _default_head(type_name: str, positions: Collection[int]) -> dict[str, Head]:
+def _default_head(type_name: str, positions: Sequence[int]) -> dict[str, Head]:
     """The registry's head for the numeric columns at these positions, under the type's name."""
-    types = ["ignore"] * (max(positions) + 1)
-    for position in positions:
-        types[position] = type_name
+    chosen = set(positions)
+    types = [type_name if i in chosen else "ignore" for i in range(max(positions) + 1)]
     return build_heads(types, [0] * len(types))

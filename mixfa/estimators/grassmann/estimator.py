@@ -326,8 +326,7 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         return GrassmannRecord(log_likelihood=value, **convergence)
 
     def _headline(self) -> dict[str, Any]:
-        names = "log_likelihood", "converged", "n_iter"
-        return {name: getattr(self._fit.record, name) for name in names}
+        return {"log_likelihood": self.log_likelihood_} | super()._headline()
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

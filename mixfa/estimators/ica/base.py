@@ -15,7 +15,8 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.core.latent import LatentEstimator
-from mixfa.estimators.core.result import FitResult, OptimisationRecord
+from mixfa.estimators.core.optimise import fit_gradient
+from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.models.ica.blica import starting_weights
 from mixfa.models.ica.model import MIN_SEGMENT_PROPORTION, BinaryICAModel, identifiability_margin
@@ -233,6 +234,18 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         counts = pair_counts(rows.values, rows.weights, segments)
         pairs = PairSummary.of(counts, sizes, EMPTY_CELL, self.condition_number, rows.trainer)
         return rows, rows.process_group.broadcast(pairs)
+
+    def _run_stage(
+        self, objective: SourceObjective, starts: Tensor | None, rows: TrainingRows, **options: Any
+    ) -> tuple[float, Convergence]:
+        """Optimise from ``starts``, or if that is None, from the module's current parameters.
+
+        ``options`` are for `fit_gradient`. The value that is returned excludes the prior.
+        """
+        starts = objective.current_point()[None] if starts is None else starts
+        options = {"max_iter": self.max_iter, "tol": self.tol} | options
+        value, convergence = fit_gradient(objective, starts, rows, **options)
+        return value + objective.final_penalty, convergence
 
     def _headline(self) -> dict[str, Any]:
         sizes = {"n_components": self.n_components_, "n_segments": len(self._segment_labels)}

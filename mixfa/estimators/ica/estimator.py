@@ -14,14 +14,13 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.core.fit_method import fit_method
-from mixfa.estimators.core.optimise import fit_gradient
-from mixfa.estimators.core.result import Convergence, FitResult
+from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.blica import BlicaObjective
 from mixfa.models.ica.likelihood import MAX_MLE_COLUMNS, FullLikelihoodObjective, PairwiseObjective
 from mixfa.models.ica.model import BinaryICAModel
-from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SourceObjective
+from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen
 from mixfa.utils.arguments import check_choice, check_positive
 
 # The key that each method logs. Each method starts from the result of the one before it.
@@ -233,27 +232,16 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
 
         # "mle" runs this stage too, as it crosses the loss's long, flat valleys far more cheaply.
         pairwise = PairwiseObjective(pairs.counts, *arguments)
-        value, convergence = self._refine(
-            pairwise, _by_segment(rows, pairs), _KEYS["pairwise"], n_iter
-        )
+        by_segment = _by_segment(rows, pairs)
+        value, convergence = self._run_stage(pairwise, None, by_segment, label=_KEYS["pairwise"])
+        convergence["n_iter"] += n_iter
         if self.method == "pairwise":
             return SourceRecord(pairwise_log_likelihood=value, **convergence)
 
-        value, convergence = self._refine(
-            FullLikelihoodObjective(*arguments), rows, _KEYS["mle"], convergence["n_iter"]
-        )
+        full, n_iter = FullLikelihoodObjective(*arguments), convergence["n_iter"]
+        value, convergence = self._run_stage(full, None, rows, label=_KEYS["mle"])
+        convergence["n_iter"] += n_iter
         return SourceRecord(log_likelihood=value, **convergence)
-
-    def _refine(
-        self, objective: SourceObjective, rows: TrainingRows, label: str, earlier_iterations: int
-    ) -> tuple[float, Convergence]:
-        """Run one stage from the module's current parameters. The value excludes the prior."""
-        start = objective.current_point()[None]
-        value, convergence = fit_gradient(
-            objective, start, rows, label, max_iter=self.max_iter, tol=self.tol
-        )
-        convergence["n_iter"] += earlier_iterations
-        return value + objective.final_penalty, convergence
 
     def _run_blica(
         self,
@@ -280,15 +268,10 @@ class BinaryICA(SourceEstimator[BinaryICAModel]):
         )
         if exact:
             objective.history, objective.patience = _EXACT_HISTORY, _EXACT_PATIENCE
-        if frozen is None:
-            starts = pairs.starting_points(objective, count, rows.generator)
-        else:
-            starts = objective.current_point()[None]
+        starts = pairs.starting_points(objective, count, rows.generator) if frozen is None else None
         label, by_segment = _KEYS["blica"], _by_segment(rows, pairs)
-        value, convergence = fit_gradient(
-            objective, starts, by_segment, label, max_iter=self.max_iter, tol=tol
-        )
-        return SourceRecord(gaussian_log_likelihood=value + objective.final_penalty, **convergence)
+        value, convergence = self._run_stage(objective, starts, by_segment, label=label, tol=tol)
+        return SourceRecord(gaussian_log_likelihood=value, **convergence)
 
 
 def _by_segment(rows: TrainingRows, pairs: PairSummary) -> TrainingRows:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from mixfa.errors import IdentifiabilityWarning, warn
-from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.ica.base import PairSummary, SourceEstimator, SourceRecord
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
@@ -159,16 +158,13 @@ class LinearIVAE(SourceEstimator[LinearIVAEModel]):
         objective = ElboObjective(
             module, pairs.sizes, pairs.whitening, self.shrinkage, frozen or NOTHING_FROZEN
         )
+        starts = None
         if frozen is None:
             starts = pairs.starting_points(objective, self.n_init, rows.generator)
-        else:
-            starts = objective.current_point()[None]
         adam = (self.batch_size, self.learning_rate) if self.solver == "adam" else None
-        value, convergence = fit_gradient(
-            objective, starts, rows, "train/elbo", max_iter=self.max_iter, tol=self.tol, adam=adam
-        )
+        elbo, convergence = self._run_stage(objective, starts, rows, label="train/elbo", adam=adam)
         _warn_of_collapse(module.mixing.detach())
-        return SourceRecord(elbo=value + objective.final_penalty, **convergence)
+        return SourceRecord(elbo=elbo, **convergence)
 
 
 def _warn_of_collapse(mixing: Tensor) -> None:

@@ -126,12 +126,6 @@ def fit_classes(
     return classes, structure, figures
 
 
-def moved_structure(structure: dict[str, Any], tuning: FineTuning) -> dict[str, Any]:
-    """The arguments of `build_classes`, for a table that fine-tuning has added columns to."""
-    moved = tuning.mapping.columns
-    return structure | {key: [moved[c] for c in structure[key]] for key in ("heaped", "nominal")}
-
-
 @torch.no_grad()
 def finetune_classes(
     classes: MixtureEnsemble, fitted: MixtureEnsemble, rows: TrainingRows, tuning: FineTuning

@@ -25,10 +25,8 @@ from mixfa.estimators.mixture.clustering import (
     class_profiles,
     finetune_classes,
     fit_classes,
-    moved_structure,
     warm_started_steps,
 )
-from mixfa.heads import Head
 from mixfa.heads.levels import level_proportions
 from mixfa.models.mixture.balancing import balanced_sample
 from mixfa.models.mixture.coding import TREE_TYPES
@@ -148,6 +146,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
     stored_as = "FactorMixture"
     freezable = ("loadings", "heads")
     _component_name = "axis"
+    _head_needs = ("gaussian",)
     legacy_arguments: ClassVar[dict[str, Any]] = {
         "margins": "parametric",
         "sampling": "independent",
@@ -337,9 +336,6 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         check_choice("margins", self.margins, ("quantile", "parametric"))
         check_choice("sampling", self.sampling, _SAMPLINGS)
 
-    def _accepts_head(self, head: type[Head]) -> bool:
-        return head.supports("gaussian")
-
     def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         if (n_entries := _count_entries(encoding)) > MAX_ENTRIES:
             raise DataError(
@@ -419,8 +415,10 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         n_entries = _count_entries(rows.encoding)
         shapes = [[size, n_entries, rank] for size, _, rank in start.structure["shapes"]]
         structure = start.structure | {"shapes": shapes}
-        if "classes" in structure:
-            structure["classes"] = moved_structure(start.structure["classes"], tuning)
+        if classes := start.structure.get("classes"):  # it lists columns by their positions
+            new_positions = tuning.mapping.columns
+            moved = {key: [new_positions[i] for i in classes[key]] for key in ("heaped", "nominal")}
+            structure["classes"] = classes | moved
         module, rows = self._build_module(rows.encoding, **structure), _merged_and_shuffled(rows)
         steps = warm_started_steps(module, start.module, rows, tuning)
         objective, convergence = self._fit_em(steps, rows)
@@ -447,12 +445,8 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         return self.module_.sample_given(values, generator)
 
     def _headline(self) -> dict[str, Any]:
-        return {
-            "n_clusters": self.n_clusters_,
-            "n_members": len(self.module_.members),
-            "converged": self.converged_,
-            "n_iter": self.n_iter_,
-        }
+        sizes = {"n_clusters": self.n_clusters_, "n_members": len(self.module_.members)}
+        return sizes | super()._headline()
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

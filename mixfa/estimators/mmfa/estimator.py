@@ -22,21 +22,10 @@ from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
-from mixfa.estimators.core.rows import (
-    FineTuning,
-    TrainerArguments,
-    TrainingRows,
-    join_process_group,
-)
-from mixfa.estimators.core.streaming import PartEncoder
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.streaming import PartEncoder, sampling_generator
 from mixfa.estimators.core.validation import ValidationRows
-from mixfa.estimators.mmfa.subsamples import (
-    MAX_PASSES,
-    subsample_sizes,
-    subsamples,
-    tolerance_factor,
-)
-from mixfa.heads import Head
+from mixfa.estimators.mmfa.subsamples import MAX_PASSES, subsamples, tolerance_factor
 from mixfa.heads.registry import Variant
 from mixfa.models.mmfa.information import fisher_information
 from mixfa.models.mmfa.model import MMFAModel
@@ -64,13 +53,6 @@ def build_model(
     variants: list[Variant] = ["probit", "robust"] if noise == "cell" else ["probit"]
     built = build_with_custom(encoding.modalities, encoding.sizes, heads, given_heads, variants)
     return MMFAModel(built, **structure)
-
-
-def check_rank(n_components: int | Literal["auto"], auto: bool) -> None:
-    """Raise a DataError unless this is a count within the limit, or "auto" where allowed."""
-    check_count("n_components", n_components, auto=auto)
-    if n_components != "auto" and n_components > MAX_COMPONENTS:
-        raise DataError(f"n_components is {n_components}, and the limit is {MAX_COMPONENTS}.")
 
 
 def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame:
@@ -193,6 +175,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     stored_as = "MMFA"
     encoding_class = ModalEncoding
     freezable = ("loadings", "heads")
+    _head_needs = ()
 
     def __init__(
         self,
@@ -275,10 +258,10 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
                 "give n_components."
             )
         source = SplitParquet(ParquetRows(path, columns), validation, self.random_state, trainer)
-        process_group, generator = join_process_group(trainer, self.random_state)
-        frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
+        frame, weights = source.sample(sampling_generator(self.random_state, trainer))
         encoding = self._learn_encoding(frame)
         rows = self._training_rows(encoding, frame, weights, trainer, source.given)
+        process_group = rows.process_group
         encode, shard = PartEncoder(self, rows), process_group.shard(source.n_rows)
         streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / process_group.size)
         front, back = shard.start, shard.stop
@@ -289,12 +272,11 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             streamed[front : front + len(complete)] = complete
             streamed[back - len(incomplete) : back] = incomplete
             front, back = front + len(complete), back - len(incomplete)
-        constraints = encode.final_constraints()
+        rows = replace(rows, streamed=streamed, constraints=encode.final_constraints())
         if (held_out := source.held_out(process_group)) is not None:
             rows = replace(rows, log=self._validating_log(encoding, held_out))
-        fit = self._train(replace(rows, streamed=streamed))
         texts = parquet_descriptions(source.parquet.files.schema)
-        return self._adopt(replace(fit, constraints=constraints), rows, texts)
+        return self._adopt(self._train(rows), rows, texts)
 
     @property
     def loadings_(self) -> pd.DataFrame:
@@ -395,7 +377,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         return pd.DataFrame(variance, self._frame(X).index, list(self.get_feature_names_out()))
 
     def _check_arguments(self) -> None:
-        check_rank(self.n_components, auto=True)
+        check_count("n_components", self.n_components, most=MAX_COMPONENTS, auto=True)
         check_count("max_iter", self.max_iter)
         check_positive("ridge", self.ridge)
         check_positive("lasso", self.lasso, or_zero=True)
@@ -410,9 +392,6 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         types = types_for_heads(self.heads, self._resolve_types(self.types), frame)
         return ModalEncoding.learn_with(frame, types, self.modalities)
 
-    def _accepts_head(self, head: type[Head]) -> bool:
-        return True
-
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> MMFAModel:
         assert isinstance(encoding, ModalEncoding)
         return build_model(encoding, self.heads, **structure)
@@ -426,12 +405,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             return {"objective": fit.record.objective} | information_figures(likelihood, free, rows)
 
         best, ranks = select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
-        return replace(best, record=replace(best.record, ranks=ranks))
-
-    def _train_trial(self, rows: TrainingRows, start: MMFAFit) -> MMFAFit:
-        if self.n_components == "auto":
-            return self._train(rows)
-        return self._train_rank(rows, start.structure["n_components"])
+        return best.with_record(ranks=ranks)
 
     def _train_rank(self, rows: TrainingRows, rank: int) -> MMFAFit:
         structure = {
@@ -455,14 +429,14 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
             # Unless the likelihood is log-concave, new rows' scores are slow to catch up with the
             # fitted loadings, and the fit ends lower than from the plain start.
             return False
-        sizes, total = subsample_sizes(rows, len(module.loadings)), rows.weights.sum()
-        for stage, part in enumerate(subsamples(rows, sizes)):
+        parts, total = subsamples(rows, len(module.loadings)), rows.weights.sum()
+        for stage, part in enumerate(parts):
             share = part.weights.sum() / total
             module.moments = module.moments * share  # they are sums over the rows
             steps = MMFASteps(module, self.point_scores, is_warm=stage > 0)
             self._iterate(steps, part, "start", min(self.max_iter, MAX_PASSES), self.tol)
             module.moments = module.moments / share
-        return bool(sizes)
+        return bool(parts)
 
     def _finetune(self, start: MMFAFit, rows: TrainingRows, tuning: FineTuning) -> MMFAFit:
         structure = start.structure | head_structure(self.heads, rows.encoding)
@@ -523,8 +497,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         return result
 
     def _headline(self) -> dict[str, Any]:
-        names = "n_components", "objective", "converged", "n_iter"
-        return {name: getattr(self._fit.record, name) for name in names}
+        figures = {"n_components": self.n_components_, "objective": self.objective_}
+        return figures | super()._headline()
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

@@ -1,8 +1,9 @@
 """The estimator of multimodal factor analysis for a long table of ratings."""
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -29,14 +30,12 @@ from mixfa.data.schema.ratings import (
 from mixfa.errors import DataError
 from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fit_method import fit_method
+from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.optimise import fit_em
-from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
-from mixfa.estimators.core.training_score import TrainingScore
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
-from mixfa.estimators.mmfa.estimator import build_model, check_rank
-from mixfa.estimators.mmfa.rating_results import RatingRecord, RatingResults
-from mixfa.heads import Head
+from mixfa.estimators.mmfa.estimator import MAX_COMPONENTS, build_model, labelled_loadings
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.steps import EMSteps
@@ -44,9 +43,17 @@ from mixfa.utils.arguments import check_count, check_positive
 from mixfa.utils.chunks import rows_per_chunk
 
 MAX_COVARIANCE_ELEMENTS = 2**27
+_DECIMALS = 6  # in a run's tables, so that a factor that was shrunk away reads as zero
 
 
-class SparseMMFA(RatingResults):
+@dataclass(frozen=True, kw_only=True)
+class RatingRecord(OptimisationRecord):
+    """The figures of a fit to ratings."""
+
+    objective: float
+
+
+class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
     """MMFA for a long table of (row, column, value), in which an absent pair is missing.
 
     This is Bayesian matrix factorisation with side information. The *rows* are the items that are
@@ -121,6 +128,12 @@ class SparseMMFA(RatingResults):
 
     stored_as = "SparseMMFA"
     encoding_class = RatingEncoding
+    _record_class = RatingRecord
+    _head_needs = ()
+    held_out_note = (
+        "From a second fit that never saw these values, in their own units. Warm rows had other "
+        "values in that fit, and cold ones had none."
+    )
 
     def __init__(
         self,
@@ -221,9 +234,10 @@ class SparseMMFA(RatingResults):
         steps.finish(training.weights, training.process_group)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
-        score = _training_score(module, rows, columns, values)
-        fit = FitResult(encoding, module, structure, record, training_score=score)
-        return self._adopt(fit, training, descriptions_of(side_table))
+        fit = FitResult(encoding, module, structure, record)
+        return self._adopt(
+            fit, _scored_rows(training, rows, columns, values), descriptions_of(side_table)
+        )
 
     @fit_method
     def finetune(
@@ -289,10 +303,10 @@ class SparseMMFA(RatingResults):
         record = self._run_em(steps, training, "finetune", size, self.tol)
         steps.store(ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
-        score = _training_score(module, rows, columns, values)
+        scored = _scored_rows(training, rows, columns, values)
         new_texts = {} if side is None else descriptions_of(self._side_frame(side))
-        fit = FitResult(encoding, module, structure, record, training_score=score)
-        return self._adopt(fit, training, self.descriptions_ | new_texts)
+        fit = FitResult(encoding, module, structure, record)
+        return self._adopt(fit, scored, self.descriptions_ | new_texts)
 
     def predict(self, X: Table, side: Table | None = None) -> np.ndarray:
         """Predict the value of each (row, column) pair.
@@ -392,6 +406,48 @@ class SparseMMFA(RatingResults):
         names = [self.column, "rank", self.row, self.value]
         return pd.DataFrame(dict(enumerate(fields))).set_axis(names, axis=1)
 
+    @property
+    def n_components_(self) -> int:
+        """The number of factors."""
+        return self.module_.side.n_components
+
+    @property
+    def objective_(self) -> float:
+        """The final variational objective: per row after `fit`, and per value after `finetune`."""
+        return self._fit.record.objective
+
+    @property
+    def row_scores_(self) -> pd.DataFrame:
+        """The posterior mean of each row's scores."""
+        index = self._encoding.row_labels.rename(self.row)
+        return pd.DataFrame(self.module_.scores.numpy(force=True), index, self._factors)
+
+    @property
+    def column_loadings_(self) -> pd.DataFrame:
+        """The posterior mean of each column's loadings, in the values' units."""
+        slopes = (self.module_.scale * self.module_.loadings[:, :-1]).numpy(force=True)
+        return pd.DataFrame(slopes, self._encoding.column_labels.rename(self.column), self._factors)
+
+    @property
+    def row_offsets_(self) -> pd.Series:
+        """Each row's expected value minus the average row's, for the average column."""
+        module = self.module_
+        offsets = module.scale * (module.scores - module.side.score_mean) @ module.prior_mean[:-1]
+        return pd.Series(offsets.numpy(force=True), self.row_scores_.index, name="offset")
+
+    @property
+    def column_offsets_(self) -> pd.Series:
+        """Each column's expected value minus the average column's, for the average row."""
+        module = self.module_
+        centred = module.scale * (module.loadings - module.prior_mean)
+        offsets = centred[:, -1] + centred[:, :-1] @ module.side.score_mean
+        return pd.Series(offsets.numpy(force=True), self.column_loadings_.index, name="offset")
+
+    @property
+    def loadings_(self) -> pd.DataFrame:
+        """The side columns' loadings, as in ``MMFA.loadings_``."""
+        return labelled_loadings(self.module_.side, self._encoding)
+
     def _ratings_to_fit(
         self, frame: pd.DataFrame, validation: ValidationRows, trainer: TrainerArguments
     ) -> tuple[pd.DataFrame, np.ndarray, HeldOut | None]:
@@ -419,13 +475,9 @@ class SparseMMFA(RatingResults):
     def _run_em(
         self, steps: EMSteps, rows: TrainingRows, stage: str, chunk_rows: int, tol: float
     ) -> RatingRecord:
+        label = f"{stage}/objective"
         objective, convergence = fit_em(
-            steps,
-            rows,
-            f"{stage}/objective",
-            chunk_rows=chunk_rows,
-            max_iter=self.max_iter,
-            tol=tol,
+            steps, rows, label, chunk_rows=chunk_rows, max_iter=self.max_iter, tol=tol
         )
         return RatingRecord(objective=objective, **convergence)
 
@@ -467,7 +519,7 @@ class SparseMMFA(RatingResults):
         return pd.Index([*labels, *new.index], tupleize_cols=False), torch.cat([scores, cold_start])
 
     def _check_arguments(self) -> None:
-        check_rank(self.n_components, auto=False)
+        check_count("n_components", self.n_components, most=MAX_COMPONENTS)
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
 
@@ -484,23 +536,51 @@ class SparseMMFA(RatingResults):
         if side is not None:
             check_bounds(declared, encoding, side.numpy(), encoding.row_labels)
 
-    def _accepts_head(self, head: type[Head]) -> bool:
-        return True
-
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> RatingModel:
         assert isinstance(encoding, RatingEncoding)
         side = build_model(encoding, n_components=structure["n_components"])
         sizes = len(encoding.row_labels), len(encoding.column_labels), structure["n_cells"]
         return RatingModel(side, *sizes)
 
+    @property
+    def _encoding(self) -> RatingEncoding:
+        assert isinstance(self._fit.encoding, RatingEncoding)
+        return self._fit.encoding
+
+    @property
+    def _factors(self) -> list[str]:
+        return list(self.loadings_.columns)
+
+    def _headline(self) -> dict[str, Any]:
+        sizes = {"n_rows": len(self.module_.scores), "n_columns": len(self.module_.loadings)}
+        return sizes | {"objective": self.objective_} | super()._headline()
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "row_scores": pd.concat([self.row_offsets_, self.row_scores_], axis=1),
+            "column_loadings": pd.concat([self.column_offsets_, self.column_loadings_], axis=1),
+            "loadings": self.loadings_.rename_axis("column"),
+        }
+        return {name: table.round(_DECIMALS) for name, table in tables.items()}
+
+    def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
+        from mixfa.report.plots import convergence_plot, loadings_plot, strength_plot
+
+        standard_deviations = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
+        unit, title = "standard deviation in the values", "Side columns' loadings"
+        plots = {"factors": partial(strength_plot, standard_deviations, unit=unit)}
+        if self._encoding.modelled:
+            plots["loadings"] = partial(loadings_plot, self.loadings_, title=title)
+        return {**plots, "convergence": partial(convergence_plot, self._fit.record.curve)}
+
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return {"recommendations": self.recommend(self._encoding.column_labels)}
 
 
-def _training_score(module: RatingModel, *fields: np.ndarray) -> TrainingScore:
-    """Defer the mean log-density of the ratings, given their rows, columns and values."""
+def _scored_rows(training: TrainingRows, *fields: np.ndarray) -> TrainingRows:
+    """Replace the rows by the ratings' (row, column, value), which ``log_likelihood_`` scores."""
     ratings = torch.from_numpy(np.column_stack(fields))
-    return TrainingScore.of(module, ratings, ratings.new_ones(len(ratings)))
+    return replace(training, values=ratings, weights=ratings.new_ones(len(ratings)))
 
 
 def _as_labels(labels: Hashable | Iterable[Hashable]) -> pd.Index:

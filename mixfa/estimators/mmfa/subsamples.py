@@ -1,7 +1,6 @@
 """The nested subsamples on which the fit of a long table starts, and its wider tolerance."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -39,24 +38,26 @@ def subsample_sizes(rows: TrainingRows, n_entries: int) -> list[int]:
     return sizes[::-1]
 
 
-def subsamples(rows: TrainingRows, sizes: list[int]) -> Iterator[TrainingRows]:
-    """Yield nested random subsamples of these sizes.
+def subsamples(rows: TrainingRows, n_entries: int) -> list[TrainingRows]:
+    """Draw nested random subsamples, of the sizes that `subsample_sizes` gives.
 
     A subsample's total weight is the number of rows in the next one, unless the table's own weights
     are lighter. With less weight, the loadings' prior would remove the weak factors that more rows
     support, and EM is slow to bring such a factor back. With more, the prior would not restrain the
     loadings of rare levels.
     """
-    if not sizes:
-        return
+    if not (sizes := subsample_sizes(rows, n_entries)):
+        return []
     order = torch.randperm(len(rows.values), generator=rows.generator)[: sizes[-1]].clone()
     given = rows.trainer or {}
     trainer = {name: given[name] for name in _SHARED_TRAINER_ARGUMENTS if name in given}
+    parts = []
     for size in sizes:
         part = rows.subset(order[:size])
         total = size * min(_GROWTH, float(rows.weights.sum()) / sizes[-1])
         weights = part.weights * (total / part.weights.sum())
-        yield replace(part, weights=weights, trainer=trainer, streamed=None, log=FitLog())
+        parts.append(replace(part, weights=weights, trainer=trainer, streamed=None, log=FitLog()))
+    return parts
 
 
 def tolerance_factor(rows: TrainingRows, n_parameters: int) -> float:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal, Self, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -19,13 +18,8 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.result import FitResult
-from mixfa.estimators.core.rows import (
-    FineTuning,
-    TrainerArguments,
-    TrainingRows,
-    join_process_group,
-)
-from mixfa.estimators.core.streaming import PartEncoder
+from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.streaming import PartEncoder, sampling_generator
 from mixfa.estimators.core.table import TableEstimator, TableModuleT
 from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
 from mixfa.estimators.networks.fitting import (
@@ -87,9 +81,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         return 2e-4, 512
 
     def _check_arguments(self) -> None:
-        check_count("hidden_size", self.hidden_size, least=2, auto=True)
-        if self.hidden_size != "auto" and self.hidden_size > MAX_HIDDEN_SIZE:
-            raise DataError(f"hidden_size is past the limit of {MAX_HIDDEN_SIZE}. Lower it.")
+        check_count("hidden_size", self.hidden_size, least=2, most=MAX_HIDDEN_SIZE, auto=True)
         check_count("n_blocks", self.n_blocks)
         check_count("batch_size", self.batch_size, auto=True)
         check_count("max_iter", self.max_iter)
@@ -197,8 +189,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         network.warm_start(start.module)
         job = Job(rows, tuning.n_new_rows, None, len(rows.values) - tuning.n_new_rows, frozen)
         fit = self._trained(network, start.structure, job)
-        n_rows = start.record.n_rows + fit.record.n_rows
-        return replace(fit, record=replace(fit.record, n_rows=n_rows))
+        return fit.with_record(n_rows=start.record.n_rows + fit.record.n_rows)
 
     @fit_method
     def fit_parquet(
@@ -235,8 +226,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
 
         self._check_before_fit(trainer, validation)
         source, share = ParquetRows(path, columns), validation if is_fraction(validation) else None
-        _, generator = join_process_group(trainer, self.random_state)
-        frame, weights = source.sample(np.random.default_rng(generator.initial_seed()))
+        frame, weights = source.sample(sampling_generator(self.random_state, trainer))
         texts = frame.attrs["descriptions"] = parquet_descriptions(source.files.schema)
         if len(frame) == source.n_rows:
             return self.fit(frame, trainer=trainer, validation=validation)
@@ -244,7 +234,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         encode = PartEncoder(self, rows)
         fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share)))
-        return self._adopt(replace(fit, constraints=encode.final_constraints()), rows, texts)
+        return self._adopt(fit, replace(rows, constraints=encode.final_constraints()), texts)
 
     @property
     def _encoding(self) -> ConditionalEncoding:
@@ -275,13 +265,10 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         return pd.DataFrame(series).rename_axis("epoch")
 
     def _headline(self) -> dict[str, Any]:
-        record = self._fit.record
-        scores = [value for _, value in record.curve]
-        return ({"validation_log_likelihood": max(scores)} if scores else {}) | {
-            "n_parameters": sum(parameter.numel() for parameter in self.module_.parameters()),
-            "n_iter": record.n_iter,
-            "converged": record.converged,
-        }
+        scores = [value for _, value in self._fit.record.curve]
+        best = {"validation_log_likelihood": max(scores)} if scores else {}
+        size = sum(parameter.numel() for parameter in self.module_.parameters())
+        return best | {"n_parameters": size, "n_iter": self.n_iter_, "converged": self.converged_}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import learning_plot

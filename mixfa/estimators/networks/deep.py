@@ -192,10 +192,8 @@ class DeepFactorModel(
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        check_count("n_components", self.n_components, auto=True)
+        check_count("n_components", self.n_components, most=MAX_COMPONENTS, auto=True)
         rank = None if self.n_components == "auto" else int(self.n_components)
-        if rank is not None and rank > MAX_COMPONENTS:
-            raise DataError(f"n_components is past the limit of {MAX_COMPONENTS}. Lower it.")
         check_count("n_draws", self.n_draws, least=8)
         for name, choices in (("decoder", ("mlp", "linear")), ("encoder", ("mlp",))):
             if not isinstance(given := getattr(self, name), nn.Module) and given not in choices:
@@ -265,14 +263,13 @@ class DeepFactorModel(
         fit = super()._finetune(start, rows, tuning)
         if not tuning.freeze:
             return fit
-        axes, names = start.record.axes, start.record.factor_names
-        return replace(fit, record=replace(fit.record, axes=axes, factor_names=names))
+        return fit.with_record(axes=start.record.axes, factor_names=start.record.factor_names)
 
     def _with_signs_of(self, start: DeepFit, fit: DeepFit, mapping: ColumnMapping) -> DeepFit:
         if fit.module.decoder.body is not None:
             return fit
         axes = np.array(fit.record.axes) * agreeing_signs(self, start, fit, mapping).numpy()
-        return replace(fit, record=replace(fit.record, axes=axes.tolist()))
+        return fit.with_record(axes=axes.tolist())
 
     def _better_model(self, n_rows: int) -> str | None:
         if n_rows >= _MIN_ROWS or self.segment is not None:
