@@ -1,12 +1,12 @@
 """Backend selection, and the argument checks that the kernels share."""
 
 import importlib
-import importlib.util
 import os
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, Literal, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,19 +22,13 @@ def choose_backend(backend: Backend, tensor: Tensor) -> Backend:
     if backend not in get_args(Backend):
         raise ValueError(f"backend must be one of {get_args(Backend)}, not {backend!r}.")
     if backend == "auto":
-        return "triton" if tensor.is_cuda and _triton_may_work() else "cpu"
+        return "triton" if tensor.is_cuda and fallback.triton_may_work() else "cpu"
     if backend == "triton" and not tensor.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
         raise ValueError(
             "backend='triton' needs CUDA tensors. Use backend='cpu', or set TRITON_INTERPRET=1 "
             "before Python starts to run the kernel in Triton's interpreter."
         )
     return backend
-
-
-def _triton_may_work() -> bool:
-    if not fallback.has_given_up() and not importlib.util.find_spec("triton"):
-        fallback.give_up("Triton is not installed.")
-    return not fallback.has_given_up()
 
 
 def load_backend(operation: str, backend: Backend) -> ModuleType:
@@ -85,6 +79,22 @@ def common_float_dtype(*tensors: Tensor) -> torch.dtype:
         names = ", ".join(sorted(map(str, dtypes)))
         raise TypeError(f"Kernels take float32 or float64 tensors, not {names}. Call .double().")
     return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def flatten_batch(
+    bias: Tensor, matrix: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, torch.Size]:
+    """Broadcast the leading dimensions of a bias, (..., q), and a matrix, (..., q, n), into one.
+
+    Returns the bias (problems, q) and the matrix (problems, q, n) in ``dtype``, and the broadcast
+    leading shape. The bias is raised to at least ``MIN_BIAS``.
+    """
+    # torch.broadcast_shapes would import SymPy, which takes up to a second.
+    batch = torch.Size(np.broadcast_shapes(bias.shape[:-1], matrix.shape[:-2]))
+    size, width = matrix.shape[-2:]
+    bias = bias.to(dtype).expand(*batch, size).reshape(batch.numel(), size)
+    matrix = matrix.to(dtype).expand(*batch, size, width).reshape(batch.numel(), size, width)
+    return bias.clamp_min(MIN_BIAS), matrix, batch
 
 
 def checked_levels(size: int, levels: Sequence[int] | None) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Recognising that Triton cannot work on this machine, and falling back with one warning."""
 
+import importlib.util
 import traceback
 import warnings
 
@@ -16,9 +17,11 @@ _DEVICE_FAULTS = (
 _given_up = False
 
 
-def has_given_up() -> bool:
-    """Return whether Triton has failed in this process."""
-    return _given_up
+def triton_may_work() -> bool:
+    """Return whether Triton is installed, and has not yet failed in this process."""
+    if not _given_up and not importlib.util.find_spec("triton"):
+        give_up("Triton is not installed.")
+    return not _given_up
 
 
 def give_up(cause: str) -> None:

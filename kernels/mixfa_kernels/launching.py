@@ -1,5 +1,7 @@
-"""The one way in which Triton kernels are launched. This module does not import Triton."""
+"""What the launchers of Triton kernels share. This module does not import Triton."""
 
+from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -13,3 +15,9 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **options: Any) 
     """
     with torch.cuda.device_of(arguments[0]):
         kernel[grid](*arguments, **options, enable_fp_fusion=True)
+
+
+@lru_cache(maxsize=1024)
+def segment_starts(lengths: tuple[int, ...], device: torch.device) -> torch.Tensor:
+    """Return the int32 offsets of consecutive segments, followed by their total length."""
+    return torch.tensor([0, *accumulate(lengths)], dtype=torch.int32, device=device)

@@ -1,4 +1,6 @@
-"""The Triton backend's batches, against the reference's search of one problem at a time."""
+"""The Triton backend's batches, against a plain search of one problem at a time."""
+
+import itertools
 
 import pytest
 import torch
@@ -19,6 +21,21 @@ def problems(rank, strengths):
     return bias - (loadings @ (shares @ loadings)[..., None])[..., 0], loadings
 
 
+def plain_search(bias, loadings, grid):
+    first, extent = grid.box(loadings, LEVELS)
+    spacing = extent.long()
+    indices = torch.tensor(list(itertools.product((0, 1), repeat=len(first)))) * spacing
+    while spacing.max() > 1:
+        axis = int(spacing.argmax())
+        spacing[axis] //= 2
+        move = torch.eye(len(first)).long()[axis] * spacing
+        new = torch.cat([indices - move, indices + move]).unique(dim=0)
+        indices = torch.cat([indices, new[(new[:, axis] > 0) & (new[:, axis] < extent[axis])]])
+        logs = reference.log_integrand(bias, loadings, LEVELS, (first + indices) * grid.step)
+        indices = indices[logs >= logs.max() - grid.drop - grid.headroom(spacing)]
+    return (first + indices) * grid.step
+
+
 @pytest.mark.parametrize(
     "limits", [{}, {"_BATCH_ELEMENTS": 100}, {"_KEY_BITS": 12}], ids=["whole", "split", "keys"]
 )
@@ -37,7 +54,7 @@ def test_each_problem_gets_the_points_that_it_has_alone(rank, limits, monkeypatc
         z[f.isfinite()] for _, points, logs in batches for z, f in zip(points, logs, strict=True)
     ]
     for points, *problem in zip(found, bias, loadings, strict=True):
-        expected = reference.search(*problem, LEVELS, grid)[0]
+        expected = plain_search(*problem, grid)
         assert sorted(points.tolist()) == sorted(expected.tolist())
 
 

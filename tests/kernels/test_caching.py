@@ -1,5 +1,6 @@
 """numba's cache of a small package, from one process to the next."""
 
+import ast
 import os
 import subprocess
 import sys
@@ -141,4 +142,4 @@ def test_a_kernels_key_covers_its_helpers_and_the_compilers_options(monkeypatch)
     ],
 )
 def test_imports_are_found_wherever_they_stand(source):
-    assert set(caching._imports(caching._parse_head(source), "toy")) == {"toy", "toy.late"}
+    assert set(caching._imports(ast.parse(source), "toy")) == {"toy", "toy.late"}

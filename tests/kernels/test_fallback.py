@@ -83,7 +83,7 @@ def test_a_fault_of_the_device_is_raised(error, monkeypatch):
     case = break_kernel(monkeypatch, "partition.forward_kernel", error)
     with pytest.raises(type(error)):
         case.evaluate(case.draw(2), "auto")
-    assert not fallback.has_given_up()
+    assert fallback.triton_may_work()
 
 
 def test_an_error_outside_triton_is_raised(monkeypatch):
@@ -91,4 +91,4 @@ def test_an_error_outside_triton_is_raised(monkeypatch):
     case = next(case for case in CASES if case.name.startswith("low_rank"))
     with pytest.raises(ValueError, match="past its limit"):
         case.evaluate(case.draw(2), "auto")
-    assert not fallback.has_given_up()
+    assert fallback.triton_may_work()

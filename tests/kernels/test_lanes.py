@@ -5,16 +5,7 @@ from numba import njit
 
 from mixfa_kernels._numba import lanes
 from mixfa_kernels._numba.elementary import exp2, power_of_two
-from mixfa_kernels._numba.lanes import (
-    dot,
-    largest,
-    load,
-    maximum,
-    reciprocal,
-    rounded,
-    store,
-    total,
-)
+from mixfa_kernels._numba.lanes import largest, load, maximum, reciprocal, store, total
 
 
 @njit
@@ -23,15 +14,14 @@ def apply_all(inputs, outputs):
     store(outputs, 0, (2 - x) * y / (x + 0.5))
     store(outputs, 1, maximum(x, y))
     store(outputs, 2, reciprocal(x))
-    store(outputs, 3, rounded(y))
-    return total(x), largest(y), dot(x, y)
+    return total(x), largest(y), total(x * y)
 
 
 def test_every_operation_matches_numpy():
     x, y = inputs = 10 * np.random.default_rng(0).normal(size=(2, 16))
-    outputs = np.empty((4, 16))
+    outputs = np.empty((3, 16))
     np.testing.assert_allclose(apply_all(inputs, outputs), [x.sum(), y.max(), x @ y], rtol=1e-13)
-    expected = [(2 - x) * y / (x + 0.5), np.maximum(x, y), 1 / x, y.round()]
+    expected = [(2 - x) * y / (x + 0.5), np.maximum(x, y), 1 / x]
     np.testing.assert_allclose(outputs, expected, rtol=1e-15)
 
 

@@ -45,7 +45,7 @@ def case(table, rank, equal_norms=False, spread=0.3):
 
 
 def assert_twins_agree(objective, values, weights, points, tolerance=1e-10):
-    batches = objective.prepare(values, weights), objective._unfused_batch(values, weights)
+    batches = objective.prepare(values, weights), objective.prepare(values, weights, fuses=False)
     assert batches[0].fused is not None
     assert batches[1].fused is None
     found, expected = (

@@ -28,7 +28,7 @@ def counts_of_an_evaluation(model, values):
     """The launches, synchronisations and uploads. The results must be those of the CPU."""
     objective, weights = FactorObjective(model), values.new_ones(len(values))
     points = objective.coordinates.current_point()[None]
-    expected = loss_and_gradient(objective, points, objective._unfused_batch(values, weights))
+    expected = loss_and_gradient(objective, points, objective.prepare(values, weights, fuses=False))
     objective = copy.deepcopy(objective)
     with OtherDevice(as_cuda=True) as device:
         objective, points = objective.to(DEVICE), points.to(DEVICE)
@@ -80,7 +80,9 @@ def test_rows_whose_padding_fits_in_memory_make_one_group():
     model = random_model(COLUMNS, 2)
     values = rows_with_gaps(model, 1500)
     weights = values.new_ones(len(values))
-    assert len(FactorObjective(model)._unfused_batch(values, weights).incomplete[0][0].gaps) > 1
+    assert (
+        len(FactorObjective(model).prepare(values, weights, fuses=False).incomplete[0][0].gaps) > 1
+    )
     with OtherDevice(as_cuda=True):
         batch = FactorObjective(model).to(DEVICE).prepare(values.to(DEVICE), weights.to(DEVICE))
     assert [len(rows.gaps) for rows, _ in batch.incomplete] == [1]

@@ -83,7 +83,7 @@ def test_chunking_changes_nothing(monkeypatch):
         terms = list(
             objective(
                 objective.coordinates.current_point()[None],
-                objective._unfused_batch(values, weights),
+                objective.prepare(values, weights, fuses=False),
             )
         )
         return len(terms), [sum(terms), model(values), model.scores(values), model.impute(values)]

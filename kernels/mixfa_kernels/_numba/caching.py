@@ -16,7 +16,6 @@ import hashlib
 import importlib.util
 import inspect
 import logging
-import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -26,8 +25,6 @@ from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
-_IMPORT = re.compile(rb"\bimport\b")
-_DEFINITION = re.compile(rb"^(@|def |class )", re.MULTILINE)
 _log = logging.getLogger("mixfa_kernels")
 _has_announced = False
 
@@ -142,16 +139,7 @@ def _read(module: str, path: Path, *version: int) -> tuple[bytes, frozenset[str]
     """Return a file's hash and its imports. ``version`` invalidates the memo after an edit."""
     source = path.read_bytes()
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
-    return hashlib.sha256(source).digest(), frozenset(_imports(_parse_head(source), package))
-
-
-def _parse_head(source: bytes) -> ast.Module:
-    """Parse up to the first definition after the last "import", which saves most of the time."""
-    last_import = max((match.end() for match in _IMPORT.finditer(source)), default=0)
-    if definition := _DEFINITION.search(source, last_import):
-        with suppress(SyntaxError):  # the cut fell in a string
-            return ast.parse(source[: definition.start()])
-    return ast.parse(source)
+    return hashlib.sha256(source).digest(), frozenset(_imports(ast.parse(source), package))
 
 
 def _imports(parent: ast.AST, package: str) -> Iterator[str]:

@@ -7,12 +7,10 @@ context. No index is checked.
 """
 
 import operator
-from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
@@ -142,18 +140,6 @@ def maximum(context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def rounded(context: Any, lanes: Any) -> Any:
-    """Return the nearest whole numbers, lane by lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = arguments[0].type
-        kind, name = ir.FunctionType(vector, [vector]), f"llvm.rint.v{lanes.width}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-    return lanes(lanes), generate
-
-
-@intrinsic
 def largest(context: Any, lanes: Any) -> Any:
     """Return the largest of a vector's lanes."""
     return types.float64(lanes), lambda context, builder, _, one: _fold(builder, _larger, *one)
@@ -163,23 +149,6 @@ def largest(context: Any, lanes: Any) -> Any:
 def total(context: Any, lanes: Any) -> Any:
     """Return the sum of a vector's lanes."""
     return types.float64(lanes), lambda context, builder, _, one: _fold(builder, _sum, *one)
-
-
-@intrinsic
-def dot(context: Any, left: Any, right: Any) -> Any:
-    """Return the inner product of two vectors of eight lanes or more, in fused multiply-adds."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        products = [
-            builder.fmul(
-                *(_shuffle(builder, side, side, range(first, first + 8)) for side in arguments),
-                flags=["contract"],
-            )
-            for first in range(0, left.width, 8)
-        ]
-        return _fold(builder, _sum, reduce(partial(_sum, builder), products))
-
-    return types.float64(left, left), generate
 
 
 @intrinsic

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from mixfa_kernels.bivariate.triton import _constant_table
 from mixfa_kernels.laplace import LogJoint, reference
-from mixfa_kernels.launching import launch
-from mixfa_kernels.regression.triton import _condition, _level_layout, _predict, _score_tile
+from mixfa_kernels.launching import launch, segment_starts
+from mixfa_kernels.regression.triton import _condition, _predict, _score_tile
 
 _WARPS, _POINTS = 4, 64
 _CURVATURE_ELEMENTS = 2048  # in a program's tile, so that it stays in registers
@@ -134,7 +134,7 @@ def _arguments(joint: LogJoint) -> tuple[Tensor | int, ...]:
     tensors = (
         *(joint.cells.permute(1, 2, 0), gaussian[:, :-1], gaussian[:, -1], joint.noise),
         *(joint.codes.T, softmax[:, :-1], softmax[:, -1]),
-        _level_layout(tuple(joint.levels), device)[0],
+        segment_starts(tuple(joint.levels), device),
         _constant_table(device),
     )
     sizes = len(joint.cells), len(gaussian), len(joint.levels), gaussian.shape[1] - 1

@@ -18,6 +18,7 @@ from mixfa_kernels.dispatch import (
     checked_levels,
     choose_backend,
     common_float_dtype,
+    flatten_batch,
 )
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.grid import MAX_RANK, Grid
@@ -70,7 +71,7 @@ def low_rank_log_partition(
     tensor(100.)
     """
     dtype = common_float_dtype(bias, loadings)
-    bias, loadings, levels, batch = flatten_batch(bias, loadings, levels)
+    bias, loadings, levels, batch = checked_problems(bias, loadings, levels)
     if loadings.shape[2] > MAX_RANK:
         raise ValueError(
             f"The rank is {loadings.shape[2]}, and the limit is {MAX_RANK}. Use "
@@ -81,12 +82,14 @@ def low_rank_log_partition(
         value = reference.log_integrand(bias, loadings, levels, loadings.sum(1, keepdim=True))[:, 0]
     elif chosen == "reference":
         value = reference.log_sums(bias, loadings, levels, grid)
+    elif torch.is_grad_enabled() and (bias.requires_grad or loadings.requires_grad):
+        value = _LatticeSum.apply(bias, loadings, (levels, grid), backend)
     else:
-        value = _LatticeSum.apply(bias, loadings, levels, grid, backend, torch.is_grad_enabled())
+        value, _ = call_backend(__name__, backend, "evaluate", bias, loadings, levels, grid, False)
     return value.reshape(batch).to(dtype)
 
 
-def flatten_batch(
+def checked_problems(
     bias: Tensor, loadings: Tensor, levels: Sequence[int] | None
 ) -> tuple[Tensor, Tensor, tuple[int, ...], torch.Size]:
     """Check and broadcast the inputs, and flatten their leading dimensions into one.
@@ -99,11 +102,8 @@ def flatten_batch(
             "bias must have shape (..., q) and loadings (..., q, rank), not "
             f"{tuple(bias.shape)} and {tuple(loadings.shape)}."
         )
-    batch = torch.broadcast_tensors(bias, loadings.sum(-1))[0].shape[:-1]
-    size, rank = loadings.shape[-2:]
-    bias = bias.double().expand(*batch, size).reshape(batch.numel(), size).clamp_min(MIN_BIAS)
-    loadings = loadings.double().expand(*batch, size, rank).reshape(batch.numel(), size, rank)
-    return bias, loadings, checked_levels(size, levels), batch
+    bias, loadings, batch = flatten_batch(bias, loadings, torch.float64)
+    return bias, loadings, checked_levels(bias.shape[1], levels), batch
 
 
 @torch.no_grad()
@@ -126,20 +126,10 @@ class _LatticeSum(torch.autograd.Function):
     """Computes the gradient in the forward pass, so that no lattice is saved for backward."""
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        bias: Tensor,
-        loadings: Tensor,
-        levels: tuple[int, ...],
-        grid: Grid,
-        backend: Backend,
-        grad_enabled: bool,
-    ) -> Tensor:
-        with_moments = grad_enabled and any(ctx.needs_input_grad)
-        value, moments = call_backend(
-            __name__, backend, "evaluate", bias, loadings, levels, grid, with_moments
-        )
-        ctx.problem = levels, grid
+    def forward(ctx: Any, bias: Tensor, loadings: Tensor, lattice: Any, backend: Backend) -> Tensor:
+        """``lattice`` is the pair of the levels and the grid."""
+        value, moments = call_backend(__name__, backend, "evaluate", bias, loadings, *lattice, True)
+        ctx.lattice = lattice
         ctx.save_for_backward(bias, loadings, moments)
         return value
 
@@ -147,6 +137,6 @@ class _LatticeSum(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         bias, loadings, moments = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative was asked for
-            moments = reference.moments(bias, loadings, *ctx.problem)
+            moments = reference.moments(bias, loadings, *ctx.lattice)
         weighted = upstream[:, None, None] * moments
-        return weighted[..., -1], weighted[..., :-1], None, None, None, None
+        return weighted[..., -1], weighted[..., :-1], None, None

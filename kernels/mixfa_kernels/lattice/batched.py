@@ -1,8 +1,14 @@
-"""The search of grid.py for many problems at once, in as many operations as one problem takes.
+"""The search for the lattice points with non-negligible mass, in torch, for a batch of problems.
 
-Each problem's points fill one row of a padded array, so every reduction is along a row and needs no
-atomics. All problems follow the halvings of the widest box. A halving adds no point to a box that
-is not wider than the new spacing, so each problem ends with the points that it would have alone.
+The log-integrand f is −½|z|² plus a convex function. So halfway between two points s apart, f is at
+most s²/8 above the higher of them. The search starts from the corners of a box and halves the
+spacing one axis at a time. It keeps a point if the remaining refinements could raise f to within
+``drop`` of the peak, and so misses no mode, however distant.
+
+A batch takes as many operations as one problem. Each problem's points fill one row of a padded
+array, so every reduction is along a row and needs no atomics. All problems follow the halvings of
+the widest box. A halving adds no point to a box that is not wider than the new spacing, so each
+problem ends with the points that it would have alone.
 """
 
 import math

@@ -15,16 +15,14 @@ import numpy as np
 
 from mixfa_kernels._numba.compiling import Array, compiled
 from mixfa_kernels.lattice.grid import MAX_POINTS
-from mixfa_kernels.lattice.integrand import LANES, MAX_EXPONENT, log_integrand
+from mixfa_kernels.lattice.integrand import LANES, MAX_EXPONENT, Layout, log_integrand
 
 _KEY_BITS = 62
 _MAX_BIAS = 1e12  # far above this, a logit's rounding error is over one
 
 
 @compiled
-def find_boxes(
-    bias: Array, loadings: Array, starts: Array, sides: Array, step: float, drop: float
-) -> tuple[Array, Array]:
+def find_boxes(bias: Array, loadings: Array, layout: Layout) -> tuple[Array, Array]:
     """Return the boxes of ``Grid.box``, (problems, 2, rank), and which problems are supported.
 
     A box is its lowest corner and the log₂ of its extent, which is at least a block's ``sides``. A
@@ -32,6 +30,7 @@ def find_boxes(
     large for the keys.
     """
     count, size, rank = loadings.shape
+    starts, sides, _, step, drop = layout
     boxes, supported = np.zeros((count, 2, rank), np.int64), np.zeros(count, np.bool_)
     margin = math.sqrt(2 * drop)
     for i in range(count):
@@ -121,13 +120,12 @@ def _look_up(keys: Array, known: Array, known_logs: Array) -> tuple[Array, Array
 
 
 @compiled
-def find_blocks(
-    bias: Array, loadings: Array, box: Array, starts: Array, sides: Array, step: float, drop: float
-) -> tuple[Array, float]:
+def find_blocks(bias: Array, loadings: Array, box: Array, layout: Layout) -> tuple[Array, float]:
     """Return the centres, (blocks, rank), of the blocks where f may reach a floor, and the floor.
 
     The floor is at least ``drop`` below the peak. There are no centres if there would be too many.
     """
+    starts, sides, _, step, drop = layout
     rank, shift = len(sides), 0
     spacing, strides = np.empty(rank, np.int64), np.empty(rank, np.int64)
     for axis in range(rank):

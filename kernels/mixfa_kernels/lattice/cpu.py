@@ -20,7 +20,7 @@ from mixfa_kernels._numba.compiling import Array, compiled
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.cells import find_blocks, find_boxes
 from mixfa_kernels.lattice.grid import Grid, TooManyPoints
-from mixfa_kernels.lattice.integrand import LANES, block_logs, sum_blocks
+from mixfa_kernels.lattice.integrand import LANES, Layout, block_logs, sum_blocks
 from mixfa_kernels.threads import on_threads
 
 # In units of q · 4^rank, to which a problem's cost is roughly proportional. Less work than this
@@ -30,41 +30,29 @@ _MAX_SPLIT_PROBLEMS = 8
 _MIN_BLOCKS_PER_PART, _MAX_PARTS = 128, 16
 
 
-class _Layout(NamedTuple):
-    """What the problems of a call share.
+class _Problems(NamedTuple):
+    """The arrays of a batch, with the problems along the first axis."""
 
-    Attributes
-    ----------
-    starts : array of shape (variables + 1,)
-        Each variable's first entry, followed by q.
-    sides : array of shape (rank,)
-        A block's side lengths, in steps.
-    step, drop : float
-        The fields of the grid that ``Grid.body_centred`` returns.
-    """
-
-    starts: Array
-    sides: Array
-    step: float
-    drop: float
+    bias: Array
+    loadings: Array
+    boxes: Array
 
 
 @lru_cache(maxsize=1024)
-def _layout(levels: tuple[int, ...], rank: int, grid: Grid) -> tuple[_Layout, Array]:
-    """Return the layout, and the offsets, (rank, LANES), of a block's points from its centre."""
+def _layout(levels: tuple[int, ...], rank: int, grid: Grid) -> Layout:
     grid = grid.body_centred(rank)
     sides = 2 ** np.bincount(np.arange(5) % rank, minlength=rank)
     corners = np.indices(sides.tolist()).reshape(rank, LANES // 2)
     offsets = np.hstack([corners, corners + 0.5]) - (sides[:, None] - 0.5) / 2
     starts = np.cumsum([0, *(count - 1 for count in levels)])
-    return _Layout(starts, sides, *grid), np.ascontiguousarray(grid.step * offsets)
+    return Layout(starts, sides, np.ascontiguousarray(grid.step * offsets), *grid)
 
 
-def _prepare(bias: Tensor, loadings: Tensor, layout: _Layout) -> tuple[tuple[Array, ...], Array]:
-    """Return the bias, loadings and boxes as arrays, and a mask of the supported problems."""
+def _prepare(bias: Tensor, loadings: Tensor, layout: Layout) -> tuple[_Problems, Array]:
+    """Return the problems as arrays, and a mask of those that this backend supports."""
     arrays = [np.ascontiguousarray(part.numpy(force=True)) for part in (bias, loadings)]
-    boxes, supported = find_boxes(*arrays, *layout)
-    return (*arrays, boxes), supported
+    boxes, supported = find_boxes(*arrays, layout)
+    return _Problems._make([*arrays, boxes]), supported
 
 
 def evaluate(
@@ -76,16 +64,16 @@ def evaluate(
     gradient is empty.
     """
     count, size, rank = loadings.shape
-    layout, offsets = _layout(levels, rank, grid)
+    layout = _layout(levels, rank, grid)
     problems, supported = _prepare(bias, loadings, layout)
     values, moments = np.zeros(count), np.zeros((count, size if with_moments else 0, rank + 1))
     chosen, work = np.flatnonzero(supported), size * 4**rank
     if work >= _WORK_PER_JOB and len(chosen) <= _MAX_SPLIT_PROBLEMS:
-        _sum_in_parts(chosen, problems, layout, offsets, values, moments)
+        _sum_in_parts(chosen, problems, layout, values, moments)
     else:
         per_job = max(1, _WORK_PER_JOB // work)
         jobs = [chosen[first : first + per_job] for first in range(0, len(chosen), per_job)]
-        arguments = *problems, *layout, offsets, values, moments
+        arguments = problems, layout, values, moments
         if not all(on_threads(lambda job: _sum_whole(job, *arguments), jobs)):
             raise TooManyPoints
     log_volume = grid.body_centred(rank).log_volume(rank) - math.log(2)  # two points to a cube
@@ -103,39 +91,34 @@ def search(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid
 ) -> tuple[Tensor, Tensor]:
     """Return one problem's lattice points, (points, rank), and their log-integrand, (points,)."""
-    layout, offsets = _layout(levels, loadings.shape[1], grid)
+    layout = _layout(levels, loadings.shape[1], grid)
     problems, supported = _prepare(bias[None], loadings[None], layout)
     if not supported[0]:
         return reference.search(bias, loadings, levels, grid)
     centres, _ = _blocks_of(0, problems, layout)
-    logs = block_logs(problems[0][0], problems[1][0], layout.starts, offsets, centres)
+    logs = block_logs(problems.bias[0], problems.loadings[0], layout, centres)
     block, lane = np.nonzero(logs >= logs.max() - grid.drop)
-    points, logs = centres[block] + offsets.T[lane], logs[block, lane]
+    points, logs = centres[block] + layout.offsets.T[lane], logs[block, lane]
     return torch.from_numpy(points).to(bias.device), torch.from_numpy(logs).to(bias.device)
 
 
-def _blocks_of(i: int, problems: tuple[Array, ...], layout: _Layout) -> tuple[Array, float]:
-    centres, floor = find_blocks(*(part[i] for part in problems), *layout)
+def _blocks_of(i: int, problems: _Problems, layout: Layout) -> tuple[Array, float]:
+    centres, floor = find_blocks(*(part[i] for part in problems), layout)
     if not len(centres):
         raise TooManyPoints
     return centres, floor
 
 
 def _sum_in_parts(
-    chosen: Array,
-    problems: tuple[Array, ...],
-    layout: _Layout,
-    offsets: Array,
-    values: Array,
-    moments: Array,
+    chosen: Array, problems: _Problems, layout: Layout, values: Array, moments: Array
 ) -> None:
     """Fill ``values`` and ``moments`` for the chosen problems, with each lattice split up."""
 
     def sum_part(job: tuple[int, Array, float]) -> tuple[float, Array]:
         i, centres, floor = job
         part = np.zeros_like(moments[i])
-        problem = problems[0][i], problems[1][i], layout.starts
-        return sum_blocks(*problem, offsets, centres, floor, part), part
+        log_sum = sum_blocks(problems.bias[i], problems.loadings[i], layout, centres, floor, part)
+        return log_sum, part
 
     found = on_threads(lambda i: _blocks_of(i, problems, layout), chosen)
     jobs = []
@@ -153,22 +136,13 @@ def _sum_in_parts(
 
 @compiled
 def _sum_whole(
-    chosen: Array,
-    bias: Array,
-    loadings: Array,
-    boxes: Array,
-    starts: Array,
-    sides: Array,
-    step: float,
-    drop: float,
-    offsets: Array,
-    values: Array,
-    moments: Array,
+    chosen: Array, problems: _Problems, layout: Layout, values: Array, moments: Array
 ) -> bool:
     """Fill ``values`` and ``moments`` for the chosen problems; return False if one is too large."""
+    bias, loadings, boxes = problems
     for i in chosen:
-        centres, floor = find_blocks(bias[i], loadings[i], boxes[i], starts, sides, step, drop)
+        centres, floor = find_blocks(bias[i], loadings[i], boxes[i], layout)
         if not len(centres):
             return False
-        values[i] = sum_blocks(bias[i], loadings[i], starts, offsets, centres, floor, moments[i])
+        values[i] = sum_blocks(bias[i], loadings[i], layout, centres, floor, moments[i])
     return True

@@ -1,16 +1,10 @@
-"""The lattice's step and extent, and the search for the points with non-negligible mass.
+"""The lattice's step and extent.
 
 The integrand is a positive mixture of unit Gaussians, so by Poisson's summation formula the
 trapezoid rule of step h has a relative error of at most about 2 · rank · exp(−2π²/h²).
-
-The log-integrand f is −½|z|² plus a convex function. So halfway between two points s apart, f is at
-most s²/8 above the higher of them. The search starts from the corners of a box and halves the
-spacing one axis at a time. It keeps a point if the remaining refinements could raise f to within
-``drop`` of the peak, and so misses no mode, however distant.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -96,33 +90,3 @@ class Grid(NamedTuple):
         On an axis with spacing s, the halvings add up to h² (s² + s²/4 + … + 4)/8 = h² (s² − 1)/6.
         """
         return float((spacing.double() ** 2 - 1).sum()) * self.step**2 / 6
-
-    def search(
-        self, log_integrand: Callable[[Tensor], Tensor], loadings: Tensor, levels: tuple[int, ...]
-    ) -> tuple[Tensor, Tensor]:
-        """Return the points within ``drop`` of the peak, (points, rank), and f there, (points,)."""
-        first, extent = self.box(loadings, levels)
-        rank, spacing = len(first), extent.long()
-        corners = torch.arange(2**rank, device=first.device)[:, None]
-        indices = spacing * (corners >> torch.arange(rank, device=first.device) & 1)
-        logs = log_integrand((first + indices) * self.step)
-        while spacing.max() > 1:
-            axis = int(spacing.argmax())
-            spacing[axis] //= 2
-            move = torch.nn.functional.one_hot(spacing.new_tensor(axis), rank) * spacing
-            new = _unique_rows(torch.cat([indices - move, indices + move]))
-            new = new[(new[:, axis] > 0) & (new[:, axis] < extent[axis])]
-            indices = torch.cat([indices, new])
-            logs = torch.cat([logs, log_integrand((first + new) * self.step)])
-            kept = logs >= logs.max() - self.drop - self.headroom(spacing)
-            indices, logs = indices[kept], logs[kept]
-            if len(indices) > MAX_POINTS:
-                raise TooManyPoints
-        return (first + indices) * self.step, logs
-
-
-def _unique_rows(indices: Tensor) -> Tensor:
-    """Return ``indices.unique(dim=0)`` up to order, by stable sorts, which are much faster."""
-    for axis in range(indices.shape[1]):
-        indices = indices[indices[:, axis].argsort(stable=True)]
-    return indices[torch.nn.functional.pad(indices.diff(dim=0).any(1), (1, 0), value=True)]

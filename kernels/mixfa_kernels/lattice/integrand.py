@@ -7,29 +7,19 @@ Scattered points and blocks are taken a tile of 16 at a time, which share each r
 The functions share these arguments, for one problem:
 
 - ``bias`` (q,) and ``loadings`` (q, rank): b and G.
-- ``starts`` (variables + 1,): each variable's first entry, followed by q.
-- ``offsets`` (rank, LANES): the offsets of a block's points from its centre.
+- ``starts`` and ``offsets``: as in ``Layout``.
 - ``table`` (q, LANES): exp(g · offset).
 - ``tile`` (rank, TILE): points, or the centres of blocks.
 - ``factors`` (q + variables, TILE): the level weights at a tile, from ``_fill_factors``.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from mixfa_kernels._numba.compiling import Array, borrowing, compiled, inlined
 from mixfa_kernels._numba.elementary import LOG_2, exp, log, power_of_two, use_widest_vectors
-from mixfa_kernels._numba.lanes import (
-    Lanes,
-    dot,
-    largest,
-    load,
-    maximum,
-    reciprocal,
-    rounded,
-    splat,
-    store,
-    total,
-)
+from mixfa_kernels._numba.lanes import largest, load, maximum, reciprocal, splat, store, total
 from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.lattice.grid import MAX_RANK
 
@@ -37,7 +27,30 @@ LANES = 64
 TILE = 16
 _HALF = LANES // 2  # a whole block would not fit in AVX2's registers
 MAX_EXPONENT = 300.0  # bounds g · offset within a block, and the log of a running product
+_ROUNDING_SHIFT = 1.5 * 2**52  # adding and subtracting this rounds to a whole number
 _MAX_LOG_WEIGHT = 50.0  # a point with a higher log-weight rescales the running sums
+
+
+class Layout(NamedTuple):
+    """What all problems of a call share.
+
+    Attributes
+    ----------
+    starts : array of shape (variables + 1,)
+        Each variable's first entry, followed by q.
+    sides : array of shape (rank,)
+        A block's side lengths, in steps.
+    offsets : array of shape (rank, LANES)
+        The offsets of a block's points from its centre.
+    step, drop : float
+        The fields of the grid that ``Grid.body_centred`` returns.
+    """
+
+    starts: Array
+    sides: Array
+    offsets: Array
+    step: float
+    drop: float
 
 
 @borrowing
@@ -87,7 +100,7 @@ def _fill_factors(
                 logit += loadings[entry, axis] * load(tile, axis, TILE)
             store(factors, entry, logit)
             peak = maximum(peak, logit)
-        doublings = rounded(peak * (1 / LOG_2))
+        doublings = (peak * (1 / LOG_2) + _ROUNDING_SHIFT) - _ROUNDING_SHIFT
         for entry in entries:
             store(factors, entry, load(factors, entry, TILE) - doublings * LOG_2)
         store(factors, len(bias) + variable, 0.0 - doublings)
@@ -149,7 +162,7 @@ def _tabulate(loadings: Array, starts: Array, offsets: Array) -> tuple[Array, Ar
 @inlined
 def _level_sum(
     factors: Array, table: Array, rows: tuple[int, int, int], block: int, half: int
-) -> Lanes:
+) -> Any:
     """Return S_j at half of a block's points, divided by exp(peak) at the block's centre."""
     baseline, first, end = rows
     column = np.uint64(block)
@@ -204,10 +217,9 @@ def _fill_logs(
 
 
 @compiled
-def block_logs(
-    bias: Array, loadings: Array, starts: Array, offsets: Array, centres: Array
-) -> Array:
+def block_logs(bias: Array, loadings: Array, layout: Layout, centres: Array) -> Array:
     """Return f, (blocks, LANES), at the points of the blocks at ``centres``, (blocks, rank)."""
+    starts, offsets = layout.starts, layout.offsets
     table, log_bounds = _tabulate(loadings, starts, offsets)
     factors = aligned_zeros(len(bias) + len(log_bounds), TILE)
     tile, peaks = aligned_zeros(len(offsets), TILE), aligned_zeros(1, TILE)
@@ -250,7 +262,7 @@ def _add_moments(
                     factor = factors[np.uint64(entry), np.uint64(block)]
                     ratio = load(ratios, block, _HALF)
                     lane_sums += factor * ratio
-                    mass = factor * dot(ratio, load(table, row, _HALF))
+                    mass = factor * total(ratio * load(table, row, _HALF))
                     moment += mass * load(centres, block, MAX_RANK)
                 store(by_lane, row, lane_sums)
                 store(by_centre, entry, moment)
@@ -258,13 +270,7 @@ def _add_moments(
 
 @compiled
 def sum_blocks(
-    bias: Array,
-    loadings: Array,
-    starts: Array,
-    offsets: Array,
-    centres: Array,
-    floor: float,
-    moments: Array,
+    bias: Array, loadings: Array, layout: Layout, centres: Array, floor: float, moments: Array
 ) -> float:
     """Return log Σ exp f(z) over the blocks at ``centres``, (blocks, rank), that reach ``floor``.
 
@@ -272,6 +278,7 @@ def sum_blocks(
     block's centre plus an offset, the centres' part is summed by block and the offsets' part by
     lane.
     """
+    starts, offsets = layout.starts, layout.offsets
     rank, size = len(offsets), len(moments)
     table, log_bounds = _tabulate(loadings, starts, offsets)
     factors = aligned_zeros(len(bias) + len(log_bounds), TILE)
@@ -312,6 +319,6 @@ def sum_blocks(
         masses = load(by_lane, entry, LANES) * load(table, entry, LANES)
         moments[entry, rank] = total(masses) / mass
         for axis in range(rank):
-            offset_moment = dot(masses, load(offsets, axis, LANES))
+            offset_moment = total(masses * load(offsets, axis, LANES))
             moments[entry, axis] = (by_centre[entry, axis] + offset_moment) / mass
     return origin + log(mass)

@@ -1,11 +1,12 @@
 """Plain torch: the integrand from its definition, differentiated by autograd."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mixfa_kernels.lattice.batched import search_batches
 from mixfa_kernels.lattice.grid import Grid
 
 _TILE_ELEMENTS = 2**20
@@ -60,7 +61,10 @@ def search(
     """Return one problem's lattice points, (points, rank), and their log-integrand, (points,)."""
     if not is_finite(bias, loadings):
         return loadings[:1] * torch.nan, bias[:1] * torch.nan
-    return grid.search(partial(log_integrand, bias, loadings, levels), loadings, levels)
+    ((_, points, logs),) = search_batches(
+        lambda _, z: log_integrand(bias, loadings, levels, z), loadings[None], levels, grid
+    )
+    return points[0], logs[0]
 
 
 def is_finite(bias: Tensor, loadings: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mixfa_kernels.dispatch import MIN_BIAS, common_float_dtype
-from mixfa_kernels.lattice import flatten_batch
+from mixfa_kernels.lattice import checked_problems
 from mixfa_kernels.lattice.reference import log_integrand, probabilities
 
 _COMPONENTS = 16
@@ -71,7 +71,7 @@ def sampled_log_partition(
     (100.0, True)
     """
     dtype = common_float_dtype(bias, loadings)
-    bias, loadings, levels, batch = flatten_batch(bias, loadings, levels)
+    bias, loadings, levels, batch = checked_problems(bias, loadings, levels)
     elements = _BATCH_ELEMENTS if bias.is_cpu else _GPU_BATCH_ELEMENTS
     size = max(1, elements // (n_draws * _COMPONENTS * max(1, loadings.shape[2])))
     values, errors = [], []

@@ -4,9 +4,7 @@
 (g, b). In a kernel a point is (z, 1, 0…), so that its logit is one inner product.
 """
 
-import itertools
 from collections.abc import Iterator
-from functools import lru_cache
 
 import torch
 import triton
@@ -16,7 +14,7 @@ from torch import Tensor
 from mixfa_kernels.lattice import reference
 from mixfa_kernels.lattice.batched import search_batches
 from mixfa_kernels.lattice.grid import Grid
-from mixfa_kernels.launching import launch
+from mixfa_kernels.launching import launch, segment_starts
 
 BLOCK = 256
 _MAX_PARTS = 64  # of the moments, shared among a batch's problems
@@ -100,20 +98,14 @@ def moments_kernel(  # type: ignore[no-untyped-def]
         tl.debug_barrier()
 
 
-@lru_cache(maxsize=1024)
-def _starts(levels: tuple[int, ...], device: torch.device) -> Tensor:
-    """Return each variable's first entry, followed by the total number of entries."""
-    starts = [0, *itertools.accumulate(count - 1 for count in levels)]
-    return torch.tensor(starts, dtype=torch.int32, device=device)
-
-
 def _launch(
     kernel: triton.JITFunction, programs: tuple[int, ...], levels: tuple[int, ...], *tensors: Tensor
 ) -> None:
     """Launch a kernel whose ``tensors`` end with the points and the coefficients."""
     points, coefficients = tensors[-2:]
     _, n_points, rank = points.shape
-    inputs = *(tensor.contiguous() for tensor in tensors), _starts(levels, points.device)
+    starts = segment_starts(tuple(count - 1 for count in levels), points.device)
+    inputs = *(tensor.contiguous() for tensor in tensors), starts
     sizes, axes = (n_points, len(levels), coefficients.shape[1]), triton.next_power_of_2(rank + 1)
     launch(kernel, programs, *inputs, *sizes, BLOCK=BLOCK, RANK=rank, AXES=axes)
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mixfa_kernels.dispatch import (
-    MIN_BIAS,
     Backend,
     call_backend,
     checked_levels,
     choose_backend,
     common_float_dtype,
+    flatten_batch,
 )
 from mixfa_kernels.partition import reference
 
@@ -57,44 +57,27 @@ def log_partition(
     tensor(6.)
     """
     dtype = common_float_dtype(bias, coupling)
-    levels = _checked_levels(bias, coupling, levels)
-    chosen = choose_backend(backend, bias)
-    size = bias.shape[-1]
-    batch = bias.shape[:-1]
-    if batch != coupling.shape[:-2]:
-        bias, _ = torch.broadcast_tensors(bias, coupling.sum(-1))
-        batch = bias.shape[:-1]
-        coupling = coupling.expand(*batch, size, size)
-    bias = bias.to(dtype).reshape(batch.numel(), size).clamp_min(MIN_BIAS)
-    coupling = coupling.to(dtype).reshape(batch.numel(), size, size)
-
-    if chosen == "reference" or bias.numel() == 0:
-        value = reference.log_partition(bias, coupling, levels)
-    elif torch.is_grad_enabled() and (bias.requires_grad or coupling.requires_grad):
-        value = _LogPartition.apply(bias, coupling, levels, backend)
-    else:
-        value, _ = call_backend(__name__, backend, "evaluate", bias, coupling, levels, False)
-    return value.reshape(batch)
-
-
-def _checked_levels(
-    bias: Tensor, coupling: Tensor, levels: Sequence[int] | None
-) -> tuple[int, ...]:
-    """Check the shapes and the number of states, and return each variable's number of levels."""
     if bias.ndim < 1 or coupling.shape[-2:] != (bias.shape[-1],) * 2:
         raise ValueError(
             "bias must have shape (..., q) and coupling (..., q, q), not "
             f"{tuple(bias.shape)} and {tuple(coupling.shape)}."
         )
     levels = checked_levels(bias.shape[-1], levels)
-    states = math.prod(levels)
-    if states > MAX_STATES:
+    if (states := math.prod(levels)) > MAX_STATES:
         raise ValueError(
             f"The sum has 2^{math.log2(states):.1f} states, and the limit is "
             f"2^{math.log2(MAX_STATES):.0f}. Use fewer variables or levels, or "
             "low_rank_log_partition."
         )
-    return levels
+    bias, coupling, batch = flatten_batch(bias, coupling, dtype)
+
+    if choose_backend(backend, bias) == "reference" or bias.numel() == 0:
+        value = reference.log_partition(bias, coupling, levels)
+    elif torch.is_grad_enabled() and (bias.requires_grad or coupling.requires_grad):
+        value = _LogPartition.apply(bias, coupling, levels, backend)
+    else:
+        value, _ = call_backend(__name__, backend, "evaluate", bias, coupling, levels, False)
+    return value.reshape(batch)
 
 
 class _LogPartition(torch.autograd.Function):

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa_kernels.partition.states import state_table
+from mixfa_kernels.partition.reference import state_table
 
 Evaluation = tuple[Tensor, Tensor | None]
 CYCLE = ((0, 1), (1, 2), (2, 0))

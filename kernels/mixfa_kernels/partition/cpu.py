@@ -14,7 +14,7 @@ from mixfa_kernels.partition.blocks import (
     split_into_blocks,
 )
 from mixfa_kernels.partition.log_tiles import sum_in_log_domain
-from mixfa_kernels.partition.states import state_table
+from mixfa_kernels.partition.reference import state_table
 
 # Shifted energies are clamped to this, so that a product of two exponentials is a normal float64.
 # Subnormal numbers would make the matrix product many times slower.

@@ -79,9 +79,8 @@ def _locate(slots, affine, axes, cell, node, n_slots, n_pieces, n_nodes, n_facto
     cell_map = affine + cell * (n_factors + 1)
     argument = tl.load(cell_map + n_factors) + tl.zeros_like(node).to(tl.float64)
     for axis in range(n_factors):
-        argument += tl.load(cell_map + axis) * tl.load(
-            axes + axis * n_nodes + node, node < n_nodes, 0
-        )
+        along = tl.load(axes + axis * n_nodes + node, node < n_nodes, 0)
+        argument += tl.load(cell_map + axis) * along
     piece = tl.minimum(tl.where(argument > 0, argument, 0), n_pieces - 1).to(tl.int64)
     exists = (slot >= 0) & (slot < n_slots) & (node < n_nodes)
     return 4 * (slot * n_pieces + piece), argument - piece.to(tl.float64), exists
@@ -148,25 +147,17 @@ def marginal(
     return found, counts
 
 
-def _launch(
-    kernel: triton.JITFunction,
-    first: tuple[Tensor, ...],
-    slots: Tensor,
-    coefficients: Tensor,
-    affine: Tensor,
-    nodes: Tensor,
-) -> None:
+def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
+    """Launch a spline kernel, whose ``tensors`` end with the arguments of ``spline_sums``."""
+    slots, coefficients, _, nodes = tensors[-4:]
     sizes = slots.shape[1], *coefficients.shape[:2], *nodes.shape
-    launch(
-        kernel, (len(slots), triton.cdiv(len(nodes), _NODES)),
-        *first, slots, coefficients, affine, nodes.T.contiguous(), *sizes,
-        NODES=_NODES, num_warps=2,
-    )  # fmt: skip
+    grid = len(slots), triton.cdiv(len(nodes), _NODES)
+    launch(kernel, grid, *tensors[:-1], nodes.T.contiguous(), *sizes, NODES=_NODES, num_warps=2)
 
 
 def spline_sums(slots: Tensor, coefficients: Tensor, affine: Tensor, nodes: Tensor) -> Tensor:
     sums = affine.new_empty(len(slots), len(nodes))
-    _launch(spline_kernel, (sums,), slots, coefficients, affine, nodes)
+    _launch(spline_kernel, sums, slots, coefficients, affine, nodes)
     return sums
 
 
@@ -175,5 +166,5 @@ def spline_gradients(
 ) -> tuple[Tensor, Tensor]:
     """The gradients of Σ outer · sums, in the coefficients and in the affine maps."""
     gradients = torch.zeros_like(coefficients), torch.zeros_like(affine)
-    _launch(spline_gradient_kernel, (*gradients, outer), slots, coefficients, affine, nodes)
+    _launch(spline_gradient_kernel, *gradients, outer, slots, coefficients, affine, nodes)
     return gradients

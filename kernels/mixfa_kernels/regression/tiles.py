@@ -8,6 +8,7 @@ that lines do not overlap.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,25 +24,32 @@ _ROWS_PER_JOB = 16 * LANES
 STRIDE = LANES + 8  # keeps the lines from sharing cache sets
 
 
+class Job(NamedTuple):
+    """Some consecutive rows of a regression, and the arrays that receive their results."""
+
+    offset: int  # the index of the first row
+    scores: Array
+    sample_weight: Array
+    log_prob: Array
+    score_gradient: Array  # empty if the rows are weighted
+    sums: Array
+
+
 def run_in_jobs(
-    regress: Callable[..., None],
-    scores: Tensor,
-    sample_weight: Tensor | None,
-    shape: tuple[int, ...],
+    regress: Callable, scores: Tensor, sample_weight: Tensor | None, shape: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Share the rows among threads, and return the log-probabilities, score gradients and sums.
 
-    Each job calls ``regress(first row, scores, sample_weight, log_prob, score_gradient, sums)`` on
-    its own rows, with ``sums`` of the given shape. With weights, the score gradient has no rows.
+    ``regress`` is called on each ``Job``, whose ``sums`` have the given shape.
     """
     n_rows, rank = scores.shape
     inputs = scores, scores.new_ones(n_rows) if sample_weight is None else sample_weight
-    arrays = [part.contiguous().numpy(force=True) for part in inputs]
+    points, row_weight = (part.contiguous().numpy(force=True) for part in inputs)
     log_prob, gradient = np.zeros(n_rows), np.empty((n_rows if sample_weight is None else 0, rank))
 
     def job(start: int) -> Array:
         rows, sums = slice(start, start + _ROWS_PER_JOB), np.zeros(shape)
-        regress(start, *(part[rows] for part in (*arrays, log_prob, gradient)), sums)
+        regress(Job(start, points[rows], row_weight[rows], log_prob[rows], gradient[rows], sums))
         return sums
 
     sums = np.sum(on_threads(job, range(0, n_rows, _ROWS_PER_JOB)), 0)

@@ -5,12 +5,9 @@ kernel, it owns one entry and loops over a share of the rows, and torch adds up 
 shapes fix the order of every sum, and equal inputs give equal bits.
 
 The kernels take the scores as (factors, rows) and the cells by column, so that loads coalesce. They
-do not use ``tl.dot``, which would pad a few factors or levels to 16. Triton 3.5 also
-fails to compile some float64 products whose operand is masked.
+do not use ``tl.dot``, which would pad a few factors or levels to 16. Triton 3.5 also fails to
+compile some float64 products whose operand is masked.
 """
-
-from functools import lru_cache
-from itertools import accumulate
 
 import torch
 import triton
@@ -18,7 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 from mixfa_kernels.bivariate.triton import ROOT_2PI, SMALLEST, _constant_table, _mills
-from mixfa_kernels.launching import launch
+from mixfa_kernels.launching import launch, segment_starts
 
 MAX_LIMIT, MIN_WIDTH = tl.constexpr(1e9), tl.constexpr(1e-6)
 _WARP, _MAX_BLOCK = 32, 128
@@ -225,14 +222,6 @@ def _grids(n_rows: int, n_entries: int, block: int) -> tuple[tuple[int], tuple[i
     return (blocks,), (n_entries, min(blocks, triton.cdiv(_SUMMING_PROGRAMS, n_entries)))
 
 
-@lru_cache
-def _level_layout(levels: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Each column's first entry, followed by the number of entries; and each entry's column."""
-    starts = torch.tensor([0, *accumulate(levels)])
-    column_of_entry = torch.repeat_interleave(torch.tensor(levels, dtype=torch.long))
-    return starts.to(device, torch.int32), column_of_entry.to(device, torch.int32)
-
-
 def gaussian_regression(
     cells: Tensor,
     scores: Tensor,
@@ -269,7 +258,7 @@ def softmax_regression(
 ) -> tuple[Tensor, ...]:
     """Launch the rows' kernel, and with weights the sums' kernel, which reads its normalisers."""
     (n_rows, n_columns), (n_entries, n_factors) = codes.shape, loadings.shape
-    starts, column_of_entry = _level_layout(tuple(levels), scores.device)
+    starts = segment_starts(tuple(levels), scores.device)
     inputs = [part.contiguous() for part in (codes.T, scores.T, loadings, intercept)]
     normalisers, constants = scores.new_empty(n_columns, n_rows), _constants(n_factors)
     arguments = normalisers, *inputs, starts, n_rows
@@ -279,6 +268,7 @@ def softmax_regression(
     launch(softmax_rows_kernel, rows_grid, log_prob, gradient, *arguments, *sizes, **constants)
     if sample_weight is None:
         return log_prob, gradient.T
+    column_of_entry = torch.repeat_interleave(starts.diff(), output_size=n_entries)
     sums = [scores.new_empty(sums_grid[1], n_entries, n_factors) for _ in range(2)]
     sums_arguments = *sums, sample_weight.contiguous(), column_of_entry, *arguments, n_factors
     launch(softmax_sums_kernel, sums_grid, *sums_arguments, **constants)

@@ -5,7 +5,7 @@ the total exactly, at a cost that depends on neither the number of rows nor the 
 discrete patterns.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,7 @@ from mixfa.models.factor.entry_table import entry_chunks
 from mixfa.models.factor.layout import Layout
 
 
-@dataclass(frozen=True)
-class CompleteRows:
+class CompleteRows(NamedTuple):
     """The complete rows' total weight, means, level proportions and covariance of entries."""
 
     weight: Tensor
@@ -44,7 +43,7 @@ class CompleteRows:
 
     def of_starts(self, starts: Tensor) -> "CompleteRows":
         """Select some starts, from statistics that were computed for each start's row weights."""
-        return CompleteRows(*(part[starts] for part in vars(self).values()))
+        return CompleteRows(*(part[starts] for part in self))
 
     def log_evidence(self, parameters: FactorParameters) -> Tensor:
         """Return the weighted sum of `Posterior.log_evidence` over these rows, of shape (starts,).

@@ -112,51 +112,42 @@ class FactorObjective(Objective[FactorBatch]):
         self.register_buffer("entry_penalty", multipliers, persistent=False)
         self.register_buffer("first_axis", model.loadings().detach()[:, :1], persistent=False)
 
-    def prepare(self, values: Tensor, sample_weight: Tensor) -> FactorBatch:
-        return self._batch(*_gaps_merged(values, sample_weight), MAX_STARTS_PER_CALL)
-
-    def _unfused_batch(self, values: Tensor, sample_weight: Tensor) -> FactorBatch:
-        return self._batch(*_gaps_merged(values, sample_weight), MAX_STARTS_PER_CALL, fuses=False)
+    def prepare(self, values: Tensor, sample_weight: Tensor, fuses: bool = True) -> FactorBatch:
+        """Prepare the rows. Without ``fuses``, the loss uses no compiled loop."""
+        return self._batch(*_gaps_merged(values, sample_weight), MAX_STARTS_PER_CALL, fuses)
 
     def batch_of_moments(self, rows: CompleteRows, normaliser: Plan) -> FactorBatch:
         """Prepare a pilot fit to moments alone. Its loss omits the log-Jacobian, a constant."""
         none = rows.weight.new_zeros(0, len(self.model.layout.columns))
-        batch = self._assemble(rows, none, none[:, 0], MAX_STARTS_PER_CALL, fuses=True)
+        batch = self._batch(none, none[:, 0], MAX_STARTS_PER_CALL, complete=rows)
         return replace(batch, normaliser=normaliser)
 
     def _batch(
-        self, values: Tensor, sample_weight: Tensor, copies: int, fuses: bool = True
+        self,
+        values: Tensor,
+        sample_weight: Tensor,
+        copies: int,
+        fuses: bool = True,
+        complete: CompleteRows | None = None,
     ) -> FactorBatch:
-        """Prepare rows for ``copies`` points at once, using compiled loops only if ``fuses``.
+        """Divide the rows between compiled loops and tensor operations, for ``copies`` points.
+
+        The loops run only if ``fuses``, on the CPU, and with nothing frozen. They take the
+        incomplete rows whose missing cells have few enough states, and the complete rows' moments
+        unless the table is wide.
 
         ``sample_weight`` is (rows,), or (starts, rows) to weight the rows differently for each
-        start.
-        """
-        model, complete, has_gaps = self.model, None, values.isnan().any(1)
-        shares = sample_weight / sample_weight.sum(-1, keepdim=True)
-        if not has_gaps.all():
-            standard, codes = model.split(values[~has_gaps])
-            complete = CompleteRows.summarise(standard, codes, shares[..., ~has_gaps], model.layout)
-        batch = self._assemble(complete, values[has_gaps], shares[..., has_gaps], copies, fuses)
-        return replace(batch, log_jacobian=shares @ model.log_jacobian(values))
-
-    def _assemble(
-        self,
-        complete: CompleteRows | None,
-        with_gaps: Tensor,
-        shares: Tensor,
-        copies: int,
-        fuses: bool,
-    ) -> FactorBatch:
-        """Divide the rows between the compiled loops and the tensor operations.
-
-        The loops run only on the CPU, and only if nothing is frozen. They take the incomplete rows
-        whose missing cells have few enough states, and the complete rows' moments unless the table
-        is wide. ``shares`` holds the normalised row weights of ``with_gaps``.
+        start. ``complete`` gives the moments if ``values`` has no complete row.
         """
         model, layout, rank = self.model, self.model.layout, self.model.n_components
-        (standard, codes), fused = model.split(with_gaps), None
-        if fuses and with_gaps.is_cpu and not self.coordinates.any_frozen:
+        shares = sample_weight / sample_weight.sum(-1, keepdim=True)
+        log_jacobian, has_gaps = shares @ model.log_jacobian(values), values.isnan().any(1)
+        if not has_gaps.all():
+            standard, codes = model.split(values[~has_gaps])
+            complete = CompleteRows.summarise(standard, codes, shares[..., ~has_gaps], layout)
+        standard, codes = model.split(values[has_gaps])
+        shares, fused = shares[..., has_gaps], None
+        if fuses and values.is_cpu and not self.coordinates.any_frozen:
             listed, is_narrow = is_listed(codes, layout), len(model.raw_loadings) <= MAX_ENTRIES
             fused = FusedLoss.prepare(
                 self.coordinates,
@@ -173,8 +164,7 @@ class FactorObjective(Objective[FactorBatch]):
             (Rows.prepare(standard[rows], codes[rows], layout, rank, copies), shares[..., rows])
             for rows in (chunk_rows(codes, layout, rank, copies) if len(codes) else [])
         ]
-        zero = shares.new_zeros(())
-        return FactorBatch(complete, incomplete, zero, model.plan(FIT_BUDGET), fused)
+        return FactorBatch(complete, incomplete, log_jacobian, model.plan(FIT_BUDGET), fused)
 
     def refits(self, values: Tensor, sample_weight: Tensor) -> Refits:
         """Return the loss of a batch of refits, in which start i uses ``sample_weight[i]``."""
@@ -293,7 +283,7 @@ class FactorObjective(Objective[FactorBatch]):
 
         It uses the same normaliser as predictions do, which may be more accurate than the fit's.
         """
-        batch, stored = self._unfused_batch(values, sample_weight), self.model.weights()
+        batch, stored = self.prepare(values, sample_weight, fuses=False), self.model.weights()
         total = batch.log_jacobian - self.model.log_normaliser(stored)
         if batch.complete is not None:
             total += batch.complete.log_evidence(stored)
@@ -325,7 +315,7 @@ class FactorObjective(Objective[FactorBatch]):
         return lines
 
     def _largest_sampling_error(self, values: Tensor) -> float:
-        batch = self._unfused_batch(values, values.new_ones(len(values)))
+        batch = self.prepare(values, values.new_ones(len(values)), fuses=False)
         stored = self.model.weights()
         return max(Posterior.given(stored, rows).sampling_error() for rows, _ in batch.incomplete)
 

@@ -71,7 +71,6 @@ def sum_elements(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
     return math.inf if states > _MAX_STATES else size * (size + rank) + 3 * states ** (2 / 3)
 
 
-@lru_cache(maxsize=2**14)
 def quadrature_plan(levels: tuple[int, ...], rank: int, budget: float) -> Plan:
     """Choose the best approximate method: the finest lattice that is within the budget.
 

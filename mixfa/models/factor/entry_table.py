@@ -9,7 +9,6 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,7 +16,8 @@ from torch.nn.functional import pad
 
 from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.layout import Layout
-from mixfa.utils.chunks import CHUNK_ELEMENTS, rows_per_chunk
+from mixfa.models.factor.protocol import FactorModule
+from mixfa.utils.chunks import CHUNK_ELEMENTS, row_slices
 
 
 def entry_chunks(
@@ -28,13 +28,12 @@ def entry_chunks(
     ``standard`` holds the standardised continuous columns, and ``codes`` the discrete ones. Chunks
     are small enough for the caller to make ``copies`` copies of one.
     """
-    step = rows_per_chunk(copies * (sum(layout.levels) + layout.n_continuous), CHUNK_ELEMENTS)
+    elements_per_row = copies * (sum(layout.levels) + layout.n_continuous)
     column = layout.entry_place[layout.n_continuous :] - layout.n_continuous
     entry_index = torch.arange(len(column), device=column.device) + layout.n_continuous
     # A missing cell has the slot after the last level's.
     slope, entry = pad(layout.level_slope, (0, 1), value=torch.nan), pad(layout.level_entry, (0, 1))
-    for start in range(0, len(codes), step):
-        rows = slice(start, start + step)
+    for rows in row_slices(len(codes), elements_per_row, CHUNK_ELEMENTS):
         slots = layout.level_slots(codes[rows])
         entries = slope.take(slots).to(codes.dtype)
         if layout.has_categorical:
@@ -62,13 +61,6 @@ def pairwise_correlation(
     return entry_moments(standard, codes, sample_weight, layout).correlation()
 
 
-class _Model(Protocol):
-    @property
-    def layout(self) -> Layout: ...
-
-    def split(self, values: Tensor) -> tuple[Tensor, Tensor]: ...
-
-
 @dataclass(frozen=True)
 class EntryTable:
     """A table of entries with its row weights, on the CPU.
@@ -83,7 +75,7 @@ class EntryTable:
     layout: Layout
 
     @classmethod
-    def of(cls, model: _Model, values: Tensor, sample_weight: Tensor) -> "EntryTable":
+    def of(cls, model: FactorModule, values: Tensor, sample_weight: Tensor) -> "EntryTable":
         """Build it from the encoded table that the model takes."""
         standard, codes = (part.detach().cpu() for part in model.split(values))
         return cls(standard, codes, sample_weight.cpu(), copy.deepcopy(model.layout).cpu())

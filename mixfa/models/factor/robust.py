@@ -13,8 +13,8 @@ missing cells, these indices therefore use the discrepancy between the two model
 the table were complete, minus its mean under the tested model (FIML-C, version 3, of Zhang and
 Savalei, 2023).
 
-Derivatives are first taken with respect to the *moments*, which are the p means followed by the p
-(p + 1) / 2 covariances of the upper triangle. The chain rule then gives those with respect to a
+Derivatives are first taken with respect to the *moments*, which are the p means followed by the
+p (p + 1) / 2 covariances of the upper triangle. The chain rule then gives those with respect to a
 model's parameters.
 """
 
@@ -145,9 +145,8 @@ class GaussianRows:
             squares, row_vech = u[:, first] * u[:, second], vech[pattern]
             scores = torch.cat([u, (squares - row_vech) * _multiplicity(size, u)], 1)
             gradient += row_weight @ scores
-            outer += (
-                scores.T * (row_weight if self.are_frequencies else row_weight.square()) @ scores
-            )
+            outer_weight = row_weight if self.are_frequencies else row_weight.square()
+            outer += scores.T * outer_weight @ scores
             terms = torch.cat([torch.ones_like(u[:, :1]), u, squares - row_vech / 2], 1)
             by_pattern = terms.new_zeros(len(examples), terms.shape[1])
             products += vech.T @ by_pattern.index_add_(0, pattern, terms * row_weight[:, None])

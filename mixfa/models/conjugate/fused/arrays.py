@@ -61,6 +61,7 @@ class Workspace(NamedTuple):
 class StateRoom(NamedTuple):
     """Scratch space for one row's sum over the states of its missing discrete cells."""
 
+    level_bounds: np.ndarray  # (discrete columns + 1,), as in ``Chart``
     steps: np.ndarray  # (levels, factors + 1)
     counts: np.ndarray  # (groups,), each group's number of states
     tables: np.ndarray  # (groups, factors + 1, the most states of a group)
@@ -68,11 +69,10 @@ class StateRoom(NamedTuple):
     matrices: np.ndarray  # (4, the most pairs of states of two groups)
 
     @classmethod
-    def like(cls, parameters: Parameters, most_states: int, most_pairs: int) -> "StateRoom":
+    def of(cls, bounds: np.ndarray, rank: int, most_states: int, most_pairs: int) -> "StateRoom":
         """Allocate the arrays. ``most_pairs`` includes padding, and is zero if no sum is split."""
-        levels, rank = parameters.vectors.shape[1:]
         # An odd number of vectors keeps a table's lines from sharing cache sets.
         line = rank + 1, LANES * (-(-most_states // LANES) | 1)
         tables, moments = (np.empty((n, *line)) for n in ((3, 3) if most_pairs else (1, 0)))
-        steps, counts = np.empty((levels, rank + 1)), np.empty(3, np.int64)
-        return cls(steps, counts, tables, moments, np.zeros((4, most_pairs)))
+        steps, counts = np.empty((bounds[-1], rank + 1)), np.empty(3, np.int64)
+        return cls(bounds, steps, counts, tables, moments, np.zeros((4, most_pairs)))

@@ -121,10 +121,9 @@ def contract(room: StateRoom) -> float:
     for group in range(3):
         table, moments = tables[group], room.moments[group]
         for state in range(counts[group]):
+            marginal = moments[rank, state]
             for line in range(rank):
-                table[line, state] = (
-                    moments[line, state] + moments[rank, state] * table[line, state]
-                )
-            table[rank, state] = moments[rank, state]
-            mass += moments[rank, state]
+                table[line, state] = moments[line, state] + marginal * table[line, state]
+            table[rank, state] = marginal
+            mass += marginal
     return peak if mass > _SMALLEST_SUM else math.nan

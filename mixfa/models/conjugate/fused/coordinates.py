@@ -43,11 +43,9 @@ class Chart(NamedTuple):
         return parameters
 
     def gradient_at(self, points: Array, parameters: Parameters, gradient: Parameters) -> Array:
-        """Back-propagate the parameters' ``gradient``, which is overwritten, to the points."""
+        """Back-propagate ``gradient`` to the points. It is overwritten, and so are the loadings."""
         result = np.zeros(points.shape)
-        _backward(
-            self, points, parameters, gradient, np.empty(parameters.loadings.shape[1:]), result
-        )
+        _backward(self, points, parameters, gradient, result)
         return result
 
 
@@ -97,11 +95,8 @@ def _forward(chart: Chart, points: Array, parameters: Parameters) -> None:
     """
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
-        point, loadings, vectors = (
-            points[start],
-            parameters.loadings[start],
-            parameters.vectors[start],
-        )
+        point = points[start]
+        loadings, vectors = parameters.loadings[start], parameters.vectors[start]
         for place in range(len(chart.max_sine)):
             length = _read_direction(chart, point, place, loadings)
             angle = point[angle_at] if chart.equal_norms else length
@@ -132,17 +127,13 @@ def _forward(chart: Chart, points: Array, parameters: Parameters) -> None:
 
 @borrowing
 def _backward(
-    chart: Chart,
-    points: Array,
-    parameters: Parameters,
-    gradient: Parameters,
-    directions: Array,
-    result: Array,
+    chart: Chart, points: Array, parameters: Parameters, gradient: Parameters, result: Array
 ) -> None:
     """Apply the chain rule to ``_forward``, and write the points' gradient to ``result``."""
     angle_at, location_at, variance_at, logit_at = _offsets(chart)
     for start in range(len(points)):
         point, out = points[start], result[start]
+        directions = parameters.loadings[start]  # used as scratch space
         d_loadings, d_vectors = gradient.loadings[start], gradient.vectors[start]
         for column in range(len(chart.level_bounds) - 1):
             first, last = chart.level_bounds[column], chart.level_bounds[column + 1]
@@ -187,6 +178,5 @@ def _backward(
             for entry in range(first, last):
                 along = d_length * chart.entry_weight[entry] / length
                 for factor in range(chart.rank):
-                    out[entry * chart.rank + factor] = (
-                        scale * d_loadings[factor, entry] + along * directions[factor, entry]
-                    )
+                    radial = along * directions[factor, entry]
+                    out[entry * chart.rank + factor] = scale * d_loadings[factor, entry] + radial

@@ -125,7 +125,6 @@ def _add_continuous_gradient(
 def add_rows(
     block: RowBlock,
     sample_weight: Array,
-    level_bounds: Array,
     by_start: Parameters,
     work: Workspace,
     room: StateRoom,
@@ -153,7 +152,7 @@ def add_rows(
                         value += parameters.logits[level]
                         for factor in range(len(work.information)):
                             work.information[factor] += parameters.vectors[level, factor]
-                value += sum_states(parameters, levels, level_bounds, weight, work, room, gradient)
+                value += sum_states(parameters, levels, weight, work, room, gradient)
                 for level in levels:
                     if level >= 0:
                         gradient.logits[level] += weight

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
 from mixfa.models.conjugate.coordinates import TINY, Coordinates
 from mixfa.models.conjugate.fused.arrays import Moments, Parameters, StateRoom, Workspace
@@ -58,22 +59,16 @@ class FusedLoss:
         has_normaliser = math.prod(layout.levels) <= MAX_STATES
         sample_weight = torch.atleast_2d(sample_weight)
         if has_normaliser and layout.levels:  # log Z is the evidence of an empty row
-            standard, codes = (
-                torch.nn.functional.pad(part, (0, 0, 0, 1), value=torch.nan)
-                for part in (standard, codes)
-            )
-            sample_weight = torch.nn.functional.pad(sample_weight, (0, 1), value=-1.0)
+            standard = pad(standard, (0, 0, 0, 1), value=torch.nan)
+            codes = pad(codes, (0, 0, 0, 1), value=torch.nan)
+            sample_weight = pad(sample_weight, (0, 1), value=-1.0)
         moments = None
         if complete is not None:
-            parts = (
-                part if complete.weight.ndim else part[None] for part in vars(complete).values()
-            )
+            parts = (part if complete.weight.ndim else part[None] for part in complete)
             moments = Moments(*(part.contiguous().numpy() for part in parts))
         jobs, seconds = schedule(standard, codes, sample_weight, layout, rank)
-        chart = _chart_of(coordinates)
-        return cls(
-            chart, entry_penalty.numpy(), noise_penalty, moments, jobs, seconds, has_normaliser
-        )
+        chart, ridge = _chart_of(coordinates), entry_penalty.numpy()
+        return cls(chart, ridge, noise_penalty, moments, jobs, seconds, has_normaliser)
 
     def of_starts(self, starts: Tensor) -> "FusedLoss":
         chosen = starts.numpy()
@@ -115,18 +110,12 @@ class FusedLoss:
     def _run(self, job: Job, parameters: Parameters) -> tuple[np.ndarray, Parameters]:
         """Return a block's log evidence and gradient, enumerating any split sum that underflows."""
         totals, gradient = np.zeros(len(parameters.logits)), parameters.zeros_like()
-        room = (
-            Workspace.like(parameters),
-            StateRoom.like(parameters, job.most_states, job.most_pairs),
-        )
-        bounds = self.chart.level_bounds
-        add_rows(job.block, job.sample_weight, bounds, parameters, *room, totals, gradient)
+        work, chart = Workspace.like(parameters), self.chart
+        room = StateRoom.of(chart.level_bounds, chart.rank, job.most_states, job.most_pairs)
+        add_rows(job.block, job.sample_weight, parameters, work, room, totals, gradient)
         if job.most_pairs and len(failed := np.flatnonzero(np.isnan(totals))):
-            again = (
-                job.unsplit().of_starts(failed),
-                Parameters(*(part[failed] for part in parameters)),
-            )
-            totals[failed], listed_gradient = self._run(*again)
+            of_failed = Parameters(*(part[failed] for part in parameters))
+            totals[failed], listed_gradient = self._run(job.unsplit().of_starts(failed), of_failed)
             for whole, part in zip(gradient, listed_gradient, strict=True):
                 whole[failed] = part
         return totals, gradient

@@ -45,12 +45,7 @@ def unwhiten(whitening: Array, source: Array, target: Array) -> None:
 
 @inlined
 def _list_states(
-    parameters: Parameters,
-    levels: Array,
-    bounds: Array,
-    group: int,
-    work: Workspace,
-    room: StateRoom,
+    parameters: Parameters, levels: Array, group: int, work: Workspace, room: StateRoom
 ) -> int:
     """Fill a group's table, and its levels' steps (Wg, b). Return its number of states.
 
@@ -63,7 +58,7 @@ def _list_states(
     for column in range(len(levels)):
         if levels[column] != MISSING - group:
             continue
-        first, last = bounds[column], bounds[column + 1]
+        first, last = room.level_bounds[column], room.level_bounds[column + 1]
         for level in range(first, last):
             for factor in range(rank):
                 steps[level, factor] = 0.0
@@ -100,13 +95,7 @@ def _exponentiate(table: Array, rank: int, count: int) -> float:
 
 @inlined
 def _sum_out(
-    levels: Array,
-    bounds: Array,
-    group: int,
-    scale: float,
-    work: Workspace,
-    room: StateRoom,
-    gradient: Parameters,
+    levels: Array, group: int, scale: float, work: Workspace, room: StateRoom, gradient: Parameters
 ) -> None:
     """Add the terms of a group's levels, and leave the sum of its table in the first column."""
     rank, marginal = len(work.point), work.information
@@ -114,7 +103,7 @@ def _sum_out(
     for column in range(len(levels) - 1, -1, -1):
         if levels[column] != MISSING - group:
             continue
-        first, last = bounds[column], bounds[column + 1]
+        first, last = room.level_bounds[column], room.level_bounds[column + 1]
         count //= last - first
         for level in range(first, last):
             offset = (level - first) * count
@@ -135,7 +124,6 @@ def _sum_out(
 def sum_states(
     parameters: Parameters,
     levels: Array,
-    bounds: Array,
     weight: float,
     work: Workspace,
     room: StateRoom,
@@ -154,11 +142,11 @@ def sum_states(
         work.point[factor] = 0.0
     add_whitened(work.point, work.whitening, work.information)
     for group in range(groups):
-        room.counts[group] = _list_states(parameters, levels, bounds, group, work, room)
+        room.counts[group] = _list_states(parameters, levels, group, work, room)
     peak = contract(room) if groups > 1 else _exponentiate(first_table, rank, room.counts[0])
     total = _range_sum(first_table, rank, 0, room.counts[0])
     for group in range(groups):
-        _sum_out(levels, bounds, group, weight / total, work, room, gradient)
+        _sum_out(levels, group, weight / total, work, room, gradient)
     for i in range(rank):
         mean_point[i] = first_table[i, 0] / total
         for j in range(rank):
