@@ -10,10 +10,10 @@ from torch.distributions import Distribution
 
 from mixfa.distributions.sampling import draw_states
 from mixfa.distributions.states import (
+    VectorWithMissing,
     all_states,
     grassmann_matrix,
     state_probabilities,
-    vector_with_missing,
 )
 
 Index = Sequence[int] | Tensor
@@ -73,7 +73,7 @@ class Grassmann(Distribution):
     """
 
     arg_constraints: ClassVar[dict] = {"sigma": grassmann_matrix}
-    support = vector_with_missing(0)
+    support = VectorWithMissing(0)
     has_enumerate_support = True
 
     def __init__(self, sigma: Tensor, validate_args: bool | None = None) -> None:

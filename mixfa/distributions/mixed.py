@@ -11,11 +11,11 @@ from torch.distributions.utils import lazy_property
 from mixfa.distributions.completions import Completions, group_rows
 from mixfa.distributions.grassmann import correlation_of
 from mixfa.distributions.states import (
+    VectorWithMissing,
     bits,
     energy_table,
     require_enumerable,
     second_moments,
-    vector_with_missing,
 )
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa_kernels import principal_minors
@@ -109,7 +109,7 @@ class MixedGrassmann(Distribution):
     @property
     def support(self) -> constraints.Constraint:
         """Vectors of p reals and then q zeros or ones, any of which may be NaN."""
-        return vector_with_missing(self.n_real)
+        return VectorWithMissing(self.n_real)
 
     @lazy_property
     def _minors(self) -> Tensor:

@@ -92,7 +92,7 @@ class _GrassmannMatrix(constraints.Constraint):
         return "GrassmannMatrix(no state has a negative probability)"
 
 
-class _VectorWithMissing(constraints.Constraint):
+class VectorWithMissing(constraints.Constraint):
     """Vectors of some real entries and then binary ones, any of which may be NaN."""
 
     event_dim = 1
@@ -109,4 +109,3 @@ class _VectorWithMissing(constraints.Constraint):
 
 
 grassmann_matrix = _GrassmannMatrix()
-vector_with_missing = _VectorWithMissing

@@ -91,7 +91,7 @@ def test_geweke_with_a_fixed_noise_variance_and_a_wide_prior_on_thresholds():
 )
 def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monkeypatch):
     """The row updates would hide a fault in the moves, so they run in one sweep of five."""
-    allocate, odds = split_merge.allocate, split_merge.log_odds_of_split
+    allocate, choice_ratio = split_merge.allocate, split_merge.log_choice_ratio
     if broken:  # compiled code would not see a patched function
         monkeypatch.setattr(split_merge, "_split_or_merge", split_merge._split_or_merge.py_func)
         for name in ("reseed", "uniform"):  # NumPy warns when their integers wrap around
@@ -108,7 +108,7 @@ def test_geweke_with_splits_and_merges_in_place_of_most_row_updates(broken, monk
     if broken == "q":
         monkeypatch.setattr(split_merge, "allocate", lambda *a: 0.5 * allocate(*a))
     elif broken == "the pairs":
-        monkeypatch.setattr(split_merge, "log_odds_of_split", lambda *a: odds(*a[:5], 0))
+        monkeypatch.setattr(split_merge, "log_choice_ratio", lambda _: choice_ratio(0))
     largest = np.abs(z_scores(["real", "categorical"], 2500, pinned=1)).max()
     assert (largest > LIMIT) == bool(broken)
     assert min(changes.count(1), changes.count(-1)) > 300
@@ -222,7 +222,7 @@ def test_annealing_is_unbiased_for_the_exact_sum():
     draw.weights.normal_(0, 0.5), draw.feature_probabilities.uniform_(0.1, 0.7)
     heads["real"].log_noise_variance.fill_(-1.0)
     patterns, logs = draw.enumerate(values)
-    features, log_weights = draw.annealer(values.repeat(4000, 1), np.arange(20_000))(0)
+    (features,), (log_weights,) = draw.anneal(values.repeat(4000, 1), np.arange(20_000), [0])
     ratios = (log_weights.view(4000, 5) - logs.logsumexp(0)).exp()
     assert ((ratios.mean(0) - 1).abs() < 4 * ratios.std(0) / 4000**0.5).all()
     assert ratios.std(0).max() < 3
@@ -231,7 +231,7 @@ def test_annealing_is_unbiased_for_the_exact_sum():
     torch.testing.assert_close(means, exact, atol=0.04, rtol=0)
 
     # Even without their weights, averaged runs are right, and far less noisy.
-    averaged = draw.annealer(values.repeat(400, 1), np.arange(2000), 40)(0)[0].view(400, 5, 4)
+    averaged = draw.anneal(values.repeat(400, 1), np.arange(2000), [0], 40)[0].view(400, 5, 4)
     torch.testing.assert_close(averaged.mean(0), exact, atol=0.03, rtol=0)
     assert averaged.var(0).mean() < 0.2 * (exact * (1 - exact)).mean()
 

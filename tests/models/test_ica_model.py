@@ -14,7 +14,8 @@ from mixfa.models.ica import model as ica
 from mixfa.models.ica.blica import BlicaObjective
 from mixfa.models.ica.ivae import ElboObjective, LinearIVAEModel
 from mixfa.models.ica.likelihood import FullLikelihoodObjective, PairwiseObjective
-from mixfa.models.ica.model import BinaryICAModel, Sources, identifiability_margin
+from mixfa.models.ica.model import BinaryICAModel, identifiability_margin
+from mixfa.models.ica.sources import Sources
 from mixfa.models.ica.statistics import (
     pair_counts,
     regularise,

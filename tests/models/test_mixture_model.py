@@ -15,7 +15,6 @@ from mixfa.models.mixture.coding import LatentCoding
 from mixfa.models.mixture.drawing import count_covered
 from mixfa.models.mixture.growth import Shrinkage, start_member
 from mixfa.models.mixture.lineage import MemberState
-from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.mixture.stacking import stack
 from tables import modality_values
@@ -97,7 +96,8 @@ def test_a_pairs_posterior_is_the_torch_forms_whatever_its_batch(rank, monkeypat
     candidates = np.c_[rng.integers(3, size=45), rng.integers(-1, 3, (45, 2))].astype(np.int32)
 
     def log_joints(rows):
-        arguments = as_cells(*constraints), member.as_arrays(), candidates, rows, np.inf
+        cells, _ = model.coding(0).read_cells(values)
+        arguments = cells, member.as_arrays(), candidates, rows, np.inf
         return np.vstack([batch.log_joint for batch in filtering.filtered_batches(*arguments)])
 
     together, rows = log_joints(np.arange(45)), rng.permutation(45)[:23]
@@ -147,11 +147,11 @@ def fit_one(values, kinds, sizes, rank, passes):
     coding, means = coded(values, kinds, sizes)
     member = start_member(means, rank, np.random.default_rng(0))
     state = MemberState(0, member, [torch.zeros(1).long()], Shrinkage(0.0, 1e-9))
-    cells = coding.read(values)
+    cells, log_jacobian = coding.read_cells(values)
     for _ in range(passes):
-        sums, total = state.e_step(as_cells(*cells[:3]), np.ones(len(values)), 0)
+        sums, total = state.e_step(cells, np.ones(len(values)), 0)
         state.m_step(sums)
-    return member, (total + cells[3].sum()) / len(values)
+    return member, (total + log_jacobian.sum()) / len(values)
 
 
 def test_one_component_without_shrinkage_is_ordinary_factor_analysis():

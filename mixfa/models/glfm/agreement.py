@@ -54,7 +54,7 @@ def find_consensus(
     """
     rows, generator = _evenly_spaced(values, _MAX_ROWS), torch.Generator().manual_seed(_SEED)
     particles = on_threads(lambda i: _particles(i, draws[i], rows, _N_RUNS), range(len(draws)))
-    by_draw = [average(z.double(), logs.softmax(0)).T.numpy() for z, logs in particles]
+    by_draw = [average(z, logs.softmax(0)).T.numpy() for z, logs in particles]
     found = shared_features(by_draw)
     if orient:
         found = [feature.complement() if feature.share > 0.5 else feature for feature in found]
@@ -134,11 +134,7 @@ def _evenly_spaced(values: Tensor, most: int) -> Tensor:
     return values[torch.linspace(0, len(values) - 1, min(most, len(values))).round().long()]
 
 
-def _particles(
-    number: int, draw: FeatureDraw, values: Tensor, n_runs: int
-) -> tuple[Tensor, Tensor]:
+def _particles(number: int, draw: FeatureDraw, rows: Tensor, n_runs: int) -> tuple[Tensor, Tensor]:
     """Features of shape (runs, rows, features), and their log-weights, (runs, rows)."""
     # Draws must not share their random numbers, or their errors would match too.
-    run = draw.annealer(values, (number << 32) + np.arange(len(values)))
-    features, log_weights = zip(*map(run, range(n_runs)), strict=True)
-    return torch.stack(features), torch.stack(log_weights)
+    return draw.anneal(rows, (number << 32) + np.arange(len(rows)), range(n_runs))

@@ -9,6 +9,7 @@ log f_new − log f_old to the log-weight, and makes a Gibbs sweep. The weight i
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -96,20 +97,13 @@ def _initialise_row(cells: Cells, row: int, target: Target, work: Array, stream:
 
 
 def anneal_rows(
-    cells: Cells,
-    target: Target,
-    seeds: Array,
-    number: int,
-    n_averaged: int,
-    features: Array,
-    means: Array,
-    log_weights: Array,
-) -> None:
-    """Fill ``features``, (rows, features), and ``log_weights``, (rows,), with run ``number``.
+    cells: Cells, target: Target, seeds: Array, runs: Sequence[int], n_averaged: int
+) -> tuple[Array, Array]:
+    """Make these numbered runs. Return the features, (runs, rows, features), and the log-weights.
 
-    The run continues for ``n_averaged`` sweeps at β = 1, which do not change its importance weight.
-    Each feature's conditional probability is averaged over those sweeps and added to ``means``,
-    which has the shape of ``features``.
+    Each run continues for ``n_averaged`` sweeps at β = 1, which do not change its importance
+    weight. If there are any, a feature's conditional probability, averaged over those sweeps, is
+    returned in place of its value.
     """
     # β rises quadratically, as the distribution changes fastest near β = 0.
     betas = np.minimum(np.arange(_N_STEPS + n_averaged + 1) / _N_STEPS, 1.0) ** 2
@@ -118,7 +112,13 @@ def anneal_rows(
     precisions = likelihood_precisions + (1 - betas[:-1, None]) / target.std**2
     tempering = betas, precisions**-0.5, likelihood_precisions / precisions
     scratch = np.zeros((_INITIAL_PRECISION + 1, target.weights.shape[1])), new_stream()
-    _anneal(cells, target, *tempering, seeds, number, features, means, log_weights, *scratch)
+
+    features = np.empty((len(runs), len(seeds), len(target.weights)), np.uint8)
+    means = np.zeros(features.shape if n_averaged else (len(runs), 0, 0))
+    log_weights = np.empty(features.shape[:2])
+    for number, *results in zip(runs, features, means, log_weights, strict=True):
+        _anneal(cells, target, *tempering, seeds, number, *results, *scratch)
+    return means if n_averaged else features, log_weights
 
 
 @borrowing
@@ -151,7 +151,7 @@ def _anneal(
             work[_PRECISION, entry] = is_observed / (noise[entry] * noise[entry])
         for slot in range(len(probabilities)):
             features[row, slot] = uniform(stream) < probabilities[slot]
-            add_scaled(work, _ERROR, features[row, slot], weights, slot)
+            add_scaled(work, _ERROR, np.float64(features[row, slot]), weights, slot)
 
         for step in range(len(stds)):
             # Draw y given z.

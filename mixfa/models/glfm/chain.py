@@ -107,9 +107,8 @@ class FeatureChain(Chain):
         zeros = torch.zeros(slots, int(cells.starts[-1]), dtype=torch.float64)
         self.weights = nn.Parameter(zeros, requires_grad=False)
         self.register_buffer("features", torch.zeros(len(free), slots, dtype=torch.uint8))
-        self.register_buffer(
-            "noise", zeros.new_full((int(cells.starts[0]),), (prior.noise_variance or 1.0) ** 0.5)
-        )
+        noise_std = (prior.noise_variance or 1.0) ** 0.5
+        self.register_buffer("noise", zeros.new_full((int(cells.starts[0]),), noise_std))
         self.register_buffer("edges", edges.clone())
         self.register_buffer("tops", zeros.new_ones(cells.codes.shape))
         self.register_buffer("alpha", zeros.new_tensor(prior.alpha))
@@ -167,9 +166,8 @@ class FeatureChain(Chain):
         """
         first = min(_FIRST_CAP_IN_ROWS / self.n_free, _LAST_CAP)
         cap = first * (_LAST_CAP / first) ** progress if progress < 1 else np.inf
-        self.weight_variance.fill_(
-            min(self.prior.weight_variance or float(self.weight_variance), cap)
-        )
+        variance = self.prior.weight_variance or float(self.weight_variance)
+        self.weight_variance.fill_(min(variance, cap))
 
     def _draw_pseudo_observations(
         self, weights: np.ndarray, seeds: list[int]
@@ -244,9 +242,8 @@ class FeatureChain(Chain):
 
         if prior.weight_variance is None:
             used = weights[gram.diagonal() > 0] / scales
-            self.weight_variance.fill_(
-                (1 + np.square(used).sum() / 2) / rng.gamma(2 + used.size / 2)
-            )
+            shape, scale = 2 + used.size / 2, 1 + np.square(used).sum() / 2
+            self.weight_variance.fill_(scale / rng.gamma(shape))
         return -len(scales) * half_log_det
 
     def rows_per_sweep(self) -> float:

@@ -29,7 +29,7 @@ def sum_rows(pseudo: Pseudo, features: Array) -> tuple[Array, Array, Array]:
     sums = padded(np.zeros((n_slots, n_slots)), np.zeros((n_slots, size)))
     slots, active = np.arange(n_slots), np.empty(n_slots, int)
     sum_slots(pseudo.y, pseudo.source, features, slots, sums, active, np.zeros_like(sums[:1]))
-    offset = n_slots + -n_slots % WIDTH
+    offset = first_product(n_slots)
     return sums, sums[:, :n_slots], sums[:, offset : offset + size]
 
 
@@ -108,8 +108,10 @@ def log_ibp(sums: Array, first_slot: int, n_rows: int, alpha: float) -> float:
     return total
 
 
-@inlined
-def log_posterior(sums: Array, size: int, prior: PriorConstants, solved: Array) -> float:
-    """log p(Z | Y), up to a constant. ``solved`` is as in ``log_marginal``."""
+@borrowing
+def log_odds(new: Array, old: Array, size: int, prior: PriorConstants, solved: Array) -> float:
+    """log p(Z′ | Y) − log p(Z | Y), from the sums of the two. ``solved`` is scratch space."""
     first_slot, n_free, alpha, variance = prior
-    return log_marginal(sums, size, variance, solved) + log_ibp(sums, first_slot, n_free, alpha)
+    of_new = log_marginal(new, size, variance, solved) + log_ibp(new, first_slot, n_free, alpha)
+    of_old = log_marginal(old, size, variance, solved) + log_ibp(old, first_slot, n_free, alpha)
+    return of_new - of_old

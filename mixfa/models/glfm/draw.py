@@ -1,6 +1,6 @@
 """One draw from the posterior: a latent feature model with a finite number of features."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -42,10 +42,9 @@ class FeatureDraw(nn.Module):
         self.heads = nn.ModuleDict(heads)
         self.widths = [sum(head.widths) for head in heads.values()]
         # The bias is the first row, so that there are weights even without features.
-        self.weights = nn.Parameter(
-            torch.zeros(1 + n_features, sum(self.widths), dtype=torch.float64)
-        )
-        self.register_buffer("shares", self.weights.new_zeros(n_features))
+        zeros = torch.zeros(1 + n_features, sum(self.widths), dtype=torch.float64)
+        self.weights = nn.Parameter(zeros)
+        self.register_buffer("shares", zeros.new_zeros(n_features))
         self.register_buffer("matches", torch.zeros(n_reference, dtype=torch.long))
 
     @property
@@ -80,8 +79,9 @@ class FeatureDraw(nn.Module):
         predictor = self.weights[0] + features.to(self.weights.dtype) @ self.weights[1:]
         return zip(self.head_list, predictor.split(self.widths, -1), strict=True)
 
-    def join(self, by_head: list[Tensor]) -> Tensor:
-        """Concatenate the heads' results, and put the columns back in the table's order."""
+    def map_heads(self, function: Callable[[Head, Tensor], Tensor], features: Tensor) -> Tensor:
+        """Join the results of ``function(head, predictor)``, in the table's order of columns."""
+        by_head = [function(head, predictor) for head, predictor in self.predictors(features)]
         return torch.cat(by_head, -1)[..., torch.cat([h.columns for h in self.head_list]).argsort()]
 
     @torch.no_grad()
@@ -98,12 +98,8 @@ class FeatureDraw(nn.Module):
         """Centre weights within each categorical column, where only differences matter."""
         blocks = []
         for head, block in zip(self.head_list, weights.split(self.widths, 1), strict=True):
-            if head.has_noise:
-                blocks.append(block)
-            else:
-                blocks += [
-                    part - part.mean(1, keepdim=True) for part in block.split(head.widths, 1)
-                ]
+            for part in block.split(head.widths, 1):
+                blocks.append(part if head.has_noise else part - part.mean(1, keepdim=True))
         return torch.cat(blocks, 1)
 
     def cell_log_prob(self, values: Tensor, features: Tensor) -> Tensor:
@@ -111,11 +107,8 @@ class FeatureDraw(nn.Module):
 
         ``features`` is (particles, rows or 1, features).
         """
-        return self.join(
-            [
-                head.log_prob(values[:, head.columns], predictor)
-                for head, predictor in self.predictors(features)
-            ]
+        return self.map_heads(
+            lambda head, predictor: head.log_prob(values[:, head.columns], predictor), features
         )
 
     def enumerate(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,14 +120,15 @@ class FeatureDraw(nn.Module):
         return features, log_prior + self.cell_log_prob(values, features).sum(2)
 
     @torch.no_grad()
-    def annealer(
-        self, values: Tensor, seeds: np.ndarray, n_averaged: int = 0
-    ) -> Callable[[int], tuple[Tensor, Tensor]]:
-        """Prepare annealed importance sampling of these rows, with one seed per row.
+    def anneal(
+        self, values: Tensor, seeds: np.ndarray, runs: Sequence[int], n_averaged: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """Sample these rows' features by annealed importance sampling, with one seed per row.
 
-        The result maps a run's number to features, (rows, features), and log-weights, (rows,). It
-        releases the GIL. With ``n_averaged``, it gives Rao–Blackwellised probabilities in place of
-        the features, averaged over that many further Gibbs sweeps.
+        ``runs`` has a number for each run, which selects its random numbers. The results are the
+        features, (runs, rows, features), and their log-weights, (runs, rows). With ``n_averaged``,
+        the features are replaced by Rao–Blackwellised probabilities, averaged over that many
+        further Gibbs sweeps. The runs release the GIL.
 
         Annealing starts from the Gaussian with the pseudo-observations' marginal moments: for
         feature probabilities π, the mean is bias + π B and the variance is σ² + π (1 − π) B².
@@ -159,19 +153,7 @@ class FeatureDraw(nn.Module):
             cdfs.append(log_masses.exp().cumsum(1))
         tables = (torch.cat(blocks) if blocks else bias.new_zeros(0, 1) for blocks in (nodes, cdfs))
         fields = bias, noise, probabilities, centre, std, *tables
-        target = Target(
-            padded(weights.numpy(force=True)),
-            *(field.contiguous().numpy(force=True) for field in fields),
-        )
-
-        def run(number: int) -> tuple[Tensor, Tensor]:
-            features = np.empty((len(values), len(weights)), np.uint8)
-            means = np.zeros(features.shape if n_averaged else (0, 0))
-            log_weights = np.empty(len(values))
-            anneal_rows(cells, target, seeds, number, n_averaged, features, means, log_weights)
-            return (
-                torch.from_numpy(means if n_averaged else features).to(values.device),
-                torch.from_numpy(log_weights).to(values),
-            )
-
-        return run
+        arrays = (field.contiguous().numpy(force=True) for field in fields)
+        target = Target(padded(weights.numpy(force=True)), *arrays)
+        features, log_weights = anneal_rows(cells, target, seeds, runs, n_averaged)
+        return torch.from_numpy(features).to(values.device), values.new_tensor(log_weights)

@@ -116,11 +116,9 @@ class GLFMModel(nn.Module):
 
             def anneal(index: int, chunk: Tensor = chunk, seeds: np.ndarray = seeds) -> Particles:
                 draw, count = self.draws[index], complete_runs if index < self.n_complete else runs
-                run = draw.annealer(chunk, seeds, n_averaged)
-                features, log_weights = zip(
-                    *(run(index << 20 | number) for number in range(count)), strict=True
-                )
-                return draw, torch.stack(features), torch.stack(log_weights) - math.log(count)
+                numbers = [index << 20 | number for number in range(count)]
+                features, log_weights = draw.anneal(chunk, seeds, numbers, n_averaged)
+                return draw, features, log_weights - math.log(count)
 
             yield rows, on_threads(anneal, range(len(self.draws)))
 
@@ -153,8 +151,8 @@ class GLFMModel(nn.Module):
         results = []
         for rows, particles in self.particles(values):
             means = [
-                average(function(d, z, rows), log_weights.softmax(0))
-                for d, z, log_weights in particles
+                average(function(draw, features, rows), log_weights.softmax(0))
+                for draw, features, log_weights in particles
             ]
             results.append(torch.stack(means).mean(0))
         return torch.cat(results)
@@ -187,13 +185,11 @@ class GLFMModel(nn.Module):
         totals = [draw.feature_probabilities.clone() for draw in self.draws]
         for rows, particles in self.particles(values):
             for total, (_, features, log_weights) in zip(totals, particles, strict=True):
-                means = average(features.to(log_weights.dtype), log_weights.softmax(0))
-                total += sample_weight[rows] @ means
+                total += sample_weight[rows] @ average(features, log_weights.softmax(0))
         for draw, total in zip(self.draws, totals, strict=True):
             # If every row has a feature, rounding can take its probability past 1.
-            draw.feature_probabilities.copy_(
-                (total / (sample_weight.sum() + 1)).clamp_max(1 - 1e-12)
-            )
+            probabilities = (total / (sample_weight.sum() + 1)).clamp_max(1 - 1e-12)
+            draw.feature_probabilities.copy_(probabilities)
 
     @property
     def stability(self) -> Tensor:
@@ -243,9 +239,9 @@ class GLFMModel(nn.Module):
         """The reference draw's prediction, (rows, columns), for the reported features."""
         draw = self.draws[0]
 
-        def predict(features: Tensor) -> Tensor:
-            pairs = draw.predictors(draw.from_reported(features, draw.feature_probabilities))
-            return draw.join([head.predict(predictor) for head, predictor in pairs])
+        def predict(reported: Tensor) -> Tensor:
+            features = draw.from_reported(reported, draw.feature_probabilities)
+            return draw.map_heads(lambda head, predictor: head.predict(predictor), features)
 
         return map_rows(predict, scores, 64 * draw.weights.shape[1])
 
@@ -280,31 +276,27 @@ class GLFMModel(nn.Module):
         tables, incomplete = values.repeat(n_draws, 1, 1), values.isnan().any(1).nonzero()[:, 0]
         order = torch.randperm(len(self.draws), generator=generator, device=values.device).tolist()
         for start in range(0, n_draws, len(order)):
-            for rows, particles in self.particles(values[incomplete], generator):
+            for chunk, particles in self.particles(values[incomplete], generator):
+                rows = incomplete[chunk]
                 for table, index in zip(tables[start:], order, strict=False):
                     draw, features, log_weights = particles[index]
                     chosen = pick_particle(features, log_weights, generator)
-                    table[incomplete[rows]] = _complete(
-                        draw, table[incomplete[rows]], chosen, generator
-                    )
+                    table[rows] = _complete(draw, table[rows], chosen, generator)
         return tables
 
     @torch.no_grad()
     def sample(self, n_rows: int, generator: torch.Generator | None) -> Tensor:
         """Draw synthetic rows, each from a random kept draw, giving (n_rows, columns)."""
-        weights = self.draws[0].weights
-        table = weights.new_full(
-            (n_rows, sum(len(h.columns) for h in self.draws[0].head_list)), torch.nan
-        )
+        weights, heads = self.draws[0].weights, self.draws[0].head_list
+        table = weights.new_full((n_rows, sum(len(head.columns) for head in heads)), torch.nan)
         draw_of_row = torch.randint(
             len(self.draws), (n_rows,), generator=generator, device=table.device
         )
         for index, draw in enumerate(self.draws):
             assigned = (draw_of_row == index).nonzero()[:, 0]
             for rows in (assigned[chunk] for chunk in row_slices(len(assigned), weights.shape[1])):
-                features = torch.bernoulli(
-                    draw.feature_probabilities.expand(len(rows), -1), generator=generator
-                )
+                probabilities = draw.feature_probabilities.expand(len(rows), -1)
+                features = torch.bernoulli(probabilities, generator=generator)
                 table[rows] = _complete(draw, table[rows], features, generator)
         return table
 
@@ -322,9 +314,8 @@ def _complete(
     draw: FeatureDraw, values: Tensor, features: Tensor, generator: torch.Generator | None
 ) -> Tensor:
     """Draw the missing cells of ``values`` given the features."""
-    pairs = draw.predictors(features)
-    return draw.join(
-        [head.complete(values[:, head.columns], predictor, generator) for head, predictor in pairs]
+    return draw.map_heads(
+        lambda head, part: head.complete(values[:, head.columns], part, generator), features
     )
 
 

@@ -62,7 +62,7 @@ def draw_pseudo_observations(
     source = Source(cells.codes, cells.starts, *state, np.empty_like(weights[:1]), new_stream())
     is_stored = len(features) * cells.starts[-1] <= _MAX_STORED
     y = np.empty((len(features) if is_stored else 1, cells.starts[-1]))
-    _draw_rows(source, y)
+    _draw_rows(source, y, 0, len(features))
     return Pseudo(y, None, y[:, : cells.starts[0]]) if is_stored else Pseudo(y, source, scalars)
 
 
@@ -73,7 +73,7 @@ def line_of(y: Array, source: Source | None, row: int) -> int:
     numba compiles only one of the branches, as the type of ``source`` decides between them.
     """
     if source is not None:
-        _draw_row(source, row, y, np.int64(0))  # a literal 0 would compile it a second time
+        _draw_rows(source, y, row, row + 1)
         return 0
     return row
 
@@ -87,36 +87,32 @@ def keep_scalars(y: Array, source: Source | None, row: int) -> None:
 
 
 @borrowing
-def _draw_rows(source: Source, y: Array) -> None:
-    for row in range(len(source.codes)):
-        _draw_row(source, row, y, row if len(y) > 1 else 0)
-
-
-@borrowing
-def _draw_row(source: Source, row: int, y: Array, line: int) -> None:
-    """Write one row's pseudo-observations to y[line].
+def _draw_rows(source: Source, y: Array, first_row: int, end: int) -> None:
+    """Write the pseudo-observations of a range of rows to ``y``, which has all rows or just one.
 
     A categorical cell takes one Gibbs step: the other levels are drawn below the previous maximum,
     and then the observed level is drawn above them all. Every call in a sweep gives the same draws.
     """
     codes, starts, scalars, maxima, previous_maxima, features, weights, seed, means, stream = source
-    _predict_row(features, row, weights, means, 0)
-    for entry in range(starts[0]):
-        y[line, entry] = scalars[row, entry]
-    reseed(stream, seed, row)
-    for column in range(codes.shape[1]):
-        code, highest = codes[row, column], -np.inf
-        chosen = starts[column] + code
-        upper_bound = previous_maxima[row, column] if code >= 0 else np.inf
-        for level in range(starts[column], starts[column + 1]):
-            if level != chosen:
-                mean = means[0, level]
-                y[line, level] = mean + truncated_normal(stream, -np.inf, upper_bound - mean)
-                highest = max(highest, y[line, level])
-        if code >= 0:
-            mean = means[0, chosen]
-            maxima[row, column] = mean + truncated_normal(stream, highest - mean, np.inf)
-            y[line, chosen] = maxima[row, column]
+    for row in range(first_row, end):
+        line = row if len(y) > 1 else 0
+        _predict_row(features, row, weights, means, 0)
+        for entry in range(starts[0]):
+            y[line, entry] = scalars[row, entry]
+        reseed(stream, seed, row)
+        for column in range(codes.shape[1]):
+            code, highest = codes[row, column], -np.inf
+            chosen = starts[column] + code
+            upper_bound = previous_maxima[row, column] if code >= 0 else np.inf
+            for level in range(starts[column], starts[column + 1]):
+                if level != chosen:
+                    mean = means[0, level]
+                    y[line, level] = mean + truncated_normal(stream, -np.inf, upper_bound - mean)
+                    highest = max(highest, y[line, level])
+            if code >= 0:
+                mean = means[0, chosen]
+                maxima[row, column] = mean + truncated_normal(stream, highest - mean, np.inf)
+                y[line, chosen] = maxima[row, column]
 
 
 def predict_rows(features: Array, weights: Array) -> Array:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mixfa.models.glfm.collapsed import PriorConstants, log_posterior, sum_slots
+from mixfa.models.glfm.collapsed import PriorConstants, log_odds, sum_slots
 from mixfa.models.glfm.pseudo import Pseudo, Source
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.streams import new_stream, reseed, uniform
@@ -17,7 +17,7 @@ from mixfa_kernels._numba.streams import new_stream, reseed, uniform
 _NEARLY_EMPTY = 0.25
 
 
-@inlined
+@borrowing
 def _is_candidate(sums: Array, i: int, j: int, n_rows: int, complement: bool) -> bool:
     """Whether to propose z_i XOR z_j. For a complement, the pairs are those with i = j."""
     both, first, second = sums[i, j], sums[i, i], sums[j, j]
@@ -102,8 +102,7 @@ def _recombine(
     sum_slots(y, source, features, slots, proposed, pairs, work)
     if proposed[slot, slot] > 0 and _is_candidate(proposed, slot, other, n_free, complement):
         n_reverse = _list_candidates(proposed, first_slot, n_free, complement, pairs)
-        gain = log_posterior(proposed, y.shape[1], prior, work)
-        gain -= log_posterior(sums, y.shape[1], prior, work)
+        gain = log_odds(proposed, sums, y.shape[1], prior, work)
         if math.log(uniform(stream)) < gain + math.log(n_pairs / n_reverse):
             return True
     _flip(features, free, slot, other)

@@ -40,9 +40,7 @@ class Sampling:
         self.heads, self.prior = heads, prior
         cells = read_cells(heads.values(), values)
         # A binary column is flipped if its second level is the more frequent.
-        levels = np.array(
-            [count for head in ordinal_heads(heads.values()) for count in head.levels], int
-        )
+        levels = np.array([size for head in ordinal_heads(heads.values()) for size in head.levels])
         self.flipped = (levels == 2) & ((cells.ranks == 1).sum(0) > (cells.ranks == 0).sum(0))
         ranks = np.where(self.flipped & (cells.ranks >= 0), 1 - cells.ranks, cells.ranks)
         # For each entry of the heads' predictor, its canonical position and sign.
@@ -61,20 +59,14 @@ class Sampling:
         self.cells = Cells._make([*sorted_rows, cells.starts, cells.log_jacobian[order]])
         self.free, self.values = free.numpy()[order], values[order]
 
-    def _flip(self, edges: Tensor) -> Tensor:
-        """Convert thresholds to or from the canonical form."""
-        edges = edges.clone()
-        edges[self.flipped, 1] *= -1
-        return edges
-
     def _edges(self, heads: Iterable[Head]) -> Tensor:
         """The heads' thresholds in canonical form, as (ordinal columns, most levels + 1)."""
         edges = [row for head in ordinal_heads(heads) for row in head.edges]
         if not edges:
             return torch.zeros(0, 3, dtype=torch.float64)
-        return self._flip(
-            torch.nn.utils.rnn.pad_sequence(edges, batch_first=True, padding_value=torch.inf)
-        )
+        padded = torch.nn.utils.rnn.pad_sequence(edges, batch_first=True, padding_value=torch.inf)
+        padded[self.flipped, 1] *= -1
+        return padded
 
     def chain(self, seed: int, n_tempered: int = 0) -> FeatureChain:
         """Start a chain with as many random features as the prior expects.
@@ -83,9 +75,8 @@ class Sampling:
         one row, where it is rejected even if many rows would gain from it. A useless feature soon
         disappears.
         """
-        chain = FeatureChain(
-            self.cells, self.free, self._edges(self.heads.values()), self.prior, seed, n_tempered
-        )
+        edges = self._edges(self.heads.values())
+        chain = FeatureChain(self.cells, self.free, edges, self.prior, seed, n_tempered)
         count = math.ceil(self.prior.alpha * harmonic_number(chain.n_free))
         start = chain.features.numpy()[:, chain.first_slot :][:, :count]
         start[:] = (np.random.default_rng(seed).random(start.shape) < 0.3) & self.free[:, None]
@@ -96,10 +87,8 @@ class Sampling:
         """Start a chain from a fitted draw, with each row's features from one annealing run."""
         chain = FeatureChain(self.cells, self.free, self._edges(draw.head_list), self.prior, seed)
         count, first = min(draw.n_features, self.prior.max_features), chain.first_slot
-        features, _ = draw.annealer(values[self.order], np.arange(len(values)))(seed)
-        chain.features[:, first : first + count] = (
-            features[:, :count] * torch.from_numpy(self.free)[:, None]
-        )
+        features, _ = draw.anneal(values[self.order], np.arange(len(values)), [seed])
+        chain.features[self.free, first : first + count] = features[0, self.free, :count]
         weights = draw.weights[1 - first : 1 + count] * torch.from_numpy(self.signs)
         chain.weights[: first + count, self.entries] = weights
         noises = [head.noise_scale for head in scalar_heads(draw.head_list)]
@@ -134,10 +123,8 @@ class Sampling:
     def _canonical_values(self) -> Tensor:
         """The sorted table with canonical levels, so that no label affects the consensus."""
         values, heads = self.values.clone(), self.heads.values()
-        for support, codes in (
-            ("ordered levels", self.cells.ranks),
-            ("unordered levels", self.cells.codes),
-        ):
+        by_support = {"ordered levels": self.cells.ranks, "unordered levels": self.cells.codes}
+        for support, codes in by_support.items():
             columns = [c for h in heads if h.cell_support == support for c in h.columns.tolist()]
             values[:, columns] = torch.from_numpy(np.where(codes < 0, np.nan, codes))
         return values

@@ -43,11 +43,9 @@ def move_thresholds(
     limits, edge_of_cell = np.empty((2 * ranks.size, 2)), np.empty(ranks.size, int)
     count = _moved_intervals(ranks, means, noise, edges, proposed, parities, limits, edge_of_cell)
     masses = log_masses(limits[: 2 * count])
-    gains = np.bincount(edge_of_cell[:count], masses[1::2] - masses[::2], edges.size).reshape(
-        edges.shape
-    )
+    gains = np.bincount(edge_of_cell[:count], masses[1::2] - masses[::2], edges.size)
     moved = proposed != edges
-    log_ratios = gains[moved] + 0.5 * (edges[moved] ** 2 - proposed[moved] ** 2) / variance
+    log_ratios = gains[moved.ravel()] + 0.5 * (edges[moved] ** 2 - proposed[moved] ** 2) / variance
     edges[moved] = np.where(np.log(uniforms[moved]) < log_ratios, proposed[moved], edges[moved])
     starts = ranks + edges.shape[1] * np.arange(len(edges))
     for side, table in enumerate((cells.lower, cells.upper)):

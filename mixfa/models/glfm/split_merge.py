@@ -15,7 +15,13 @@ import math
 
 import numpy as np
 
-from mixfa.models.glfm.collapsed import PriorConstants, first_product, log_posterior, sum_slots
+from mixfa.models.glfm.collapsed import (
+    PriorConstants,
+    first_product,
+    log_marginal,
+    log_odds,
+    sum_slots,
+)
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp, log
@@ -94,12 +100,9 @@ def allocate(
 
 
 @inlined
-def log_odds_of_split(
-    split: Array, merged: Array, size: int, prior: PriorConstants, solved: Array, n_merged: int
-) -> float:
-    """The log of a split's acceptance ratio without q, from the sums of the two states."""
-    gain = log_posterior(split, size, prior, solved) - log_posterior(merged, size, prior, solved)
-    return gain - math.log(n_merged + 1.0)
+def log_choice_ratio(n_merged: int) -> float:
+    """The term log(1 / (K + 1)) of a split's acceptance ratio, which comes from choosing slots."""
+    return -math.log(n_merged + 1.0)
 
 
 @inlined
@@ -142,9 +145,10 @@ def _split_or_merge(
     stream: Array,
 ) -> bool:
     """Return whether the move is accepted. If so, the copy ``proposed`` has the new sums."""
+    first_slot, _, _, variance = prior
     reseed(stream, seed, 0)
     n_used, empty_slot, size = 0, -1, y.shape[1]
-    for slot in range(prior[0], len(sums)):
+    for slot in range(first_slot, len(sums)):
         if sums[slot, slot] > 0:
             used[n_used], n_used = slot, n_used + 1
         elif empty_slot < 0:
@@ -164,10 +168,10 @@ def _split_or_merge(
     if not is_split:
         _assign(features, slots, parts, is_split)
         sum_slots(y, source, features, slots, proposed, used, solved)
-        log_ratio -= log_odds_of_split(sums, proposed, size, prior, solved, n_used - 1)
+        log_ratio -= log_odds(sums, proposed, size, prior, solved) + log_choice_ratio(n_used - 1)
     if log_uniform < log_ratio:  # otherwise the merge is rejected whatever q is, as log q ≤ 0
         # In both directions, the other features have their mean weights in the merged state.
-        log_posterior(proposed, size, prior, solved)
+        log_marginal(proposed, size, variance, solved)
         for entry in range(solved.shape[1]):
             solved[slots[0], entry] = 0.0
         log_q = allocate(y, source, features, rows, parts, solved, prior, work, stream, is_split)
@@ -175,7 +179,7 @@ def _split_or_merge(
     if is_split:
         _assign(features, slots, parts, is_split)
         sum_slots(y, source, features, slots, proposed, used, solved)
-        log_ratio += log_odds_of_split(proposed, sums, size, prior, solved, n_used)
+        log_ratio += log_odds(proposed, sums, size, prior, solved) + log_choice_ratio(n_used)
         if proposed[slots[0], slots[0]] == 0 or proposed[slots[1], slots[1]] == 0:
             log_ratio = -np.inf
     if not log_uniform < log_ratio:

@@ -47,8 +47,8 @@ def refit_in_place(
     """Refit each draw's unfrozen weights and its feature probabilities, by stochastic EM.
 
     The Gibbs sampler integrates all the weights out together, so it cannot freeze some of them.
-    ``is_old`` is the mask from ``warm_start_draws``. A
-    ``noise_variance`` replaces the estimate for the columns that are not frozen.
+    ``is_old`` is the mask from ``warm_start_draws``. A ``noise_variance`` replaces the estimate for
+    the columns that are not frozen.
     """
     keys = entry_keys(model.draws[0].head_list)
     free = ~(is_old & torch.tensor([column in frozen_columns for column, _ in keys]))
@@ -93,11 +93,8 @@ def _regress(
             log_variance.data[mask] = math.log(noise_variance)
         noises = []
     trainable = [(draw.weights, free), *((noise, mask) for noise, mask in noises if mask.any())]
-    optimizer = torch.optim.LBFGS(
-        [parameter for parameter, _ in trainable],
-        max_eval=_MAX_EVALUATIONS,
-        line_search_fn="strong_wolfe",
-    )
+    tensors = [parameter for parameter, _ in trainable]
+    optimizer = torch.optim.LBFGS(tensors, max_eval=_MAX_EVALUATIONS, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         total = 0.5 * draw.weights[:, free].square().sum()
@@ -109,11 +106,9 @@ def _regress(
                 log_prob = head.log_prob(values[:, head.columns], predictor).sum(1)
                 total = total - sample_weight @ log_prob
         total = total / sample_weight.sum()
-        gradients = torch.autograd.grad(total, [parameter for parameter, _ in trainable])
+        gradients = torch.autograd.grad(total, tensors)
         for (parameter, mask), gradient in zip(trainable, gradients, strict=True):
-            parameter.grad = (
-                gradient * mask
-            )  # L-BFGS moves only along the gradients that it has seen
+            parameter.grad = gradient * mask  # L-BFGS then leaves the other entries alone
         return total.detach()
 
     optimizer.step(loss)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mixfa.models.ica.gaussian import GaussianLoss
-from mixfa.models.ica.model import BinaryICAModel, Sources
-from mixfa.models.ica.objective import NOTHING_FROZEN, Frozen, SegmentObjective
+from mixfa.models.ica.model import BinaryICAModel
+from mixfa.models.ica.objective import SegmentObjective
+from mixfa.models.ica.sources import Sources
 from mixfa.models.ica.statistics import with_fitted_means
 
 _FULL_ROTATION_STEPS, _PARTIAL_ROTATION_STEPS = 60, 5
@@ -45,18 +46,9 @@ class BlicaObjective(SegmentObjective[Batch]):
     """
 
     def __init__(
-        self,
-        statistics: Tensor,
-        model: BinaryICAModel,
-        sizes: Tensor,
-        whitening: Tensor,
-        shrinkage: float,
-        frozen: Frozen = NOTHING_FROZEN,
-        *,
-        counts: Tensor | None = None,
-        empty_cell: float = 0.0,
+        self, *arguments: Any, counts: Tensor | None = None, empty_cell: float = 0.0
     ) -> None:
-        super().__init__(statistics, model, sizes, whitening, shrinkage, frozen)
+        super().__init__(*arguments)
         self.counts, self.empty_cell = counts, empty_cell
 
     @torch.no_grad()

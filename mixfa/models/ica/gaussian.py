@@ -1,5 +1,6 @@
 """The Gaussian loss of scaled correlation matrices under factor models, with its gradient."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -25,30 +26,12 @@ class GaussianLoss(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        loadings: Tensor,
-        log_variances: Tensor,
-        log_scales: Tensor,
-        correlations: Tensor,
-        proportions: Tensor,
-        varies: Tensor | None,
-    ) -> Tensor:
-        def evaluate(chunk: slice) -> tuple[Tensor, ...]:
-            with torch.no_grad():  # which a new thread does not inherit
-                return _loss_and_gradients(
-                    loadings,
-                    log_variances[:, chunk],
-                    log_scales[:, chunk],
-                    correlations[chunk],
-                    proportions[chunk],
-                    None if varies is None else varies[chunk],
-                )
-
+    def forward(ctx: Any, loadings: Tensor, log_variances: Tensor, *others: Any) -> Tensor:
         chunks = [slice(None)]
         if loadings.is_cpu:
-            chunks = row_slices(len(correlations), loadings.numel(), _CACHED_ELEMENTS)
-        losses, by_loadings, *by_segment = zip(*on_threads(evaluate, chunks), strict=True)
+            chunks = row_slices(log_variances.shape[1], loadings.numel(), _CACHED_ELEMENTS)
+        results = on_threads(partial(_loss_and_gradients, loadings, log_variances, *others), chunks)
+        losses, by_loadings, *by_segment = zip(*results, strict=True)
         ctx.save_for_backward(
             torch.stack(by_loadings).sum(0), *(torch.cat(parts, 1) for parts in by_segment)
         )
@@ -60,6 +43,7 @@ class GaussianLoss(torch.autograd.Function):
         return *(upstream[:, None, None] * part for part in ctx.saved_tensors), None, None, None
 
 
+@torch.no_grad()  # which a new thread does not inherit
 def _loss_and_gradients(
     loadings: Tensor,
     log_variances: Tensor,
@@ -67,8 +51,9 @@ def _loss_and_gradients(
     correlations: Tensor,
     proportions: Tensor,
     varies: Tensor | None,
+    segments: slice,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`GaussianLoss` for some segments, and its gradients in the first three arguments.
+    """`GaussianLoss` for these ``segments``, and its gradients in the first three arguments.
 
     Only the sources' posterior precision D⁻¹ + AᵀA is inverted, and Σ is never formed. With the
     gain B = A (D⁻¹ + AᵀA)⁻¹, Woodbury's identity gives Σ⁻¹ = I − BAᵀ and Σ⁻¹AD = B. For S = WCW,
@@ -78,6 +63,9 @@ def _loss_and_gradients(
         in log D:  diag(AᵀB) − diag(BᵀSB) / D,
         in log W:  2 diag(S − SBAᵀ).
     """
+    log_variances, log_scales = log_variances[:, segments], log_scales[:, segments]
+    correlations, proportions = correlations[segments], proportions[segments]
+    varies = None if varies is None else varies[segments]
     by_segment = loadings[:, None] if varies is None else loadings[:, None] * varies[..., None]
     prior_precision, scales = (-log_variances).exp(), log_scales.exp()
     precision = by_segment.mT @ by_segment + torch.diag_embed(prior_precision)

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from mixfa.errors import DataError
 from mixfa.heads.link import LogisticLinkHead, to_signs
-from mixfa.models.ica.model import BinaryICAModel, Sources
+from mixfa.models.ica.model import BinaryICAModel
 from mixfa.models.ica.objective import SourceObjective
+from mixfa.models.ica.sources import Sources
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import merge_equal_rows
 
@@ -132,20 +133,16 @@ def _elbo(
     """Σ_j E[log P(x_j | z)] − KL(N(m, diag v) ‖ N(μ_u, Σ_u)), of shape (..., rows).
 
     Under the encoder's N(m, diag v), predictor j is Gaussian with mean (b + Am)_j and variance
-    Σ_l A_jl² v_l.
+    Σ_l A_jl² v_l. The divergence is ½ Σ_l [v/σ² + (m − μ)²/σ² − 1 − log(v/σ²)].
     """
     mean, log_variance = _encode(encoder, signs, segment)
-    divergence = _kl_divergence(mean, log_variance, parameters.of_segments(segment))
+    prior = parameters.of_segments(segment)
+    distance = (mean - prior.means).square() * (-prior.log_variances).exp()
+    log_ratio = log_variance - prior.log_variances
+    divergence = 0.5 * (log_ratio.exp() + distance - 1 - log_ratio).sum(-1)
     predictor_mean = parameters.intercept[..., None, :] + mean @ parameters.mixing.mT
     predictor_variance = log_variance.exp() @ parameters.mixing.square().mT
     return head.expected_log_prob(signs, predictor_mean, predictor_variance).sum(-1) - divergence
-
-
-def _kl_divergence(mean: Tensor, log_variance: Tensor, prior: Sources) -> Tensor:
-    """½ Σ_l [v/σ² + (m − μ)²/σ² − 1 − log(v/σ²)], from moments of shape (..., rows, sources)."""
-    distance = (mean - prior.means).square() * (-prior.log_variances).exp()
-    log_ratio = log_variance - prior.log_variances
-    return 0.5 * (log_ratio.exp() + distance - 1 - log_ratio).sum(-1)
 
 
 class ElboObjective(SourceObjective[ElboBatch]):

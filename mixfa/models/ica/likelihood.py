@@ -1,17 +1,13 @@
 """The likelihood of the binary cells: of every pair of columns, or of whole rows (eq. 7)."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from mixfa.models.ica.objective import SegmentObjective, SourceObjective
-from mixfa.models.ica.orthant import (
-    PatternTree,
-    log_pattern_probabilities,
-    missing_cell_signs,
-    sobol_uniforms,
-)
+from mixfa.models.ica.orthant import PatternTree, draw_responses, missing_cell_signs, sobol_uniforms
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import merge_equal_rows
 
@@ -70,15 +66,16 @@ class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]])
 
     def forward(self, points: Tensor, batch: list[tuple[PatternTree, Tensor]]) -> Iterator[Tensor]:
         head = self.model.head
-        uniforms = sobol_uniforms(N_FIT_PARTICLES, len(self.model.mixing), points)
+        uniforms = sobol_uniforms(N_FIT_PARTICLES, len(self.model.mixing), points)[:-1]
         # The model holds the starting values, so the signs are fixed and the loss is smooth.
         signs = missing_cell_signs(self.model.mixing.detach())
         yield self.penalty(self.unpack(points)[0])
         for tree, totals in batch:
             parameters, _ = self.unpack(points)  # again, as terms must not share a graph
             factors, _ = torch.linalg.cholesky_ex(parameters.latent_covariance(head))
-            by_start = [
-                log_pattern_probabilities(head, tree, mean, factor, uniforms, signs) @ totals
-                for mean, factor in zip(parameters.latent_mean(head), factors, strict=True)
-            ]
+            by_start = []
+            for mean, factor in zip(parameters.latent_mean(head)[..., None], factors, strict=True):
+                log_weight, _ = draw_responses(head, tree.layers, mean, factor, uniforms, signs)
+                log_prob = log_weight.logsumexp(1) - math.log(log_weight.shape[1])
+                by_start.append(log_prob[tree.leaf] @ totals)
             yield -torch.stack(by_start)

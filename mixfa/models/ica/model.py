@@ -1,7 +1,6 @@
 """The binary ICA model as an nn.Module."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,36 +8,12 @@ from torch import Tensor, nn
 from mixfa.heads.blocks import draw_level
 from mixfa.heads.link import ProbitLinkHead
 from mixfa.models.ica.orthant import Particles, PatternTree, SourceFilter, sobol_uniforms
+from mixfa.models.ica.sources import Sources
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk
 from mixfa.utils.distinct import distinct_rows
 
 N_PARTICLES = 512
 MIN_SEGMENT_PROPORTION = 1e-12  # keeps the logarithm finite for a segment with no rows
-
-
-class Sources(NamedTuple):
-    """The model's parameters. All may have the same leading dimensions, such as one for starts."""
-
-    mixing: Tensor  # (columns, sources): A
-    intercept: Tensor  # (columns,): b
-    means: Tensor  # (segments, sources): μ_u
-    log_variances: Tensor  # (segments, sources): log diag Σ_u
-
-    def of_segments(self, segments: Tensor) -> "Sources":
-        """The same parameters, for the segments at these positions only."""
-        selected = (part.index_select(-2, segments) for part in (self.means, self.log_variances))
-        return Sources(self.mixing, self.intercept, *selected)
-
-    def latent_mean(self, head: ProbitLinkHead) -> Tensor:
-        """E[q | u] = c (b + Aμ_u) for the head's scale c (eq. 3): (..., segments, columns)."""
-        return head.to_latent(self.intercept[..., None, :] + self.means @ self.mixing.mT)
-
-    def latent_covariance(self, head: ProbitLinkHead) -> Tensor:
-        """Cov[q | u] = I + c² A Σ_u Aᵀ (eq. 4): (..., segments, columns, columns)."""
-        loadings = head.to_latent(self.mixing)
-        scaled = loadings[..., None, :, :] * self.log_variances.exp()[..., None, :]
-        signal = (scaled.flatten(-3, -2) @ loadings.mT).unflatten(-2, scaled.shape[-3:-1])
-        return signal + torch.eye(loadings.shape[-2], dtype=loadings.dtype, device=loadings.device)
 
 
 class BinaryICAModel(nn.Module):
@@ -179,14 +154,11 @@ class BinaryICAModel(nn.Module):
         order : Tensor of shape (sources,)
             A permutation.
         """
-        self.assign(
-            Sources(
-                (self.mixing * scale)[:, order],
-                self.intercept + self.mixing @ centre,
-                ((self.source_means - centre) / scale)[:, order],
-                (self.log_source_variances - scale.square().log())[:, order],
-            )
-        )
+        self.intercept.add_(self.mixing @ centre)
+        self.mixing.copy_((self.mixing * scale)[:, order])
+        self.source_means.copy_(((self.source_means - centre) / scale)[:, order])
+        log_variances = self.log_source_variances - scale.square().log()
+        self.log_source_variances.copy_(log_variances[:, order])
 
     def forward(self, values: Tensor) -> Tensor:
         """The same as ``log_prob``."""
@@ -240,7 +212,7 @@ class BinaryICAModel(nn.Module):
         Tensor of shape (rows, columns + 1)
             A copy with no NaN.
         """
-        source_filter = self._filter()
+        source_filter = SourceFilter(self.head, self.weights())
         loadings = source_filter.loadings
         # The (segments, columns) standard deviation of a new latent response, given one particle.
         std = (1 + (loadings @ source_filter.covariance * loadings).sum(-1)).sqrt()
@@ -346,7 +318,7 @@ class BinaryICAModel(nn.Module):
     def _draw_missing_cells(self, values: Tensor, generator: torch.Generator | None) -> None:
         """Fill rows with known segments in place: draw a particle, the sources, then the cells."""
         incomplete = values.isnan().any(1).nonzero().flatten()
-        source_filter = self._filter()
+        source_filter = SourceFilter(self.head, self.weights())
         cholesky = torch.linalg.cholesky(source_filter.covariance)
         size = rows_per_chunk(N_PARTICLES + self.n_components**2, LARGE_CHUNK_ELEMENTS)
         for chunk, leaf, particles, _ in self._particles(values[incomplete], source_filter):
@@ -356,12 +328,6 @@ class BinaryICAModel(nn.Module):
                 sources = mean + (cholesky[values[rows, -1].long()] @ noise)[..., 0]
                 predictor = self._predictor(sources)
                 values[rows, :-1] = self.head.complete(values[rows, :-1], predictor, generator)
-
-    def _filter(self) -> SourceFilter:
-        variances = self.log_source_variances.exp()
-        return SourceFilter.build(
-            self.head, self.intercept, self.mixing, self.source_means, variances
-        )
 
     def _particles(
         self, values: Tensor, source_filter: SourceFilter
@@ -395,7 +361,7 @@ class BinaryICAModel(nn.Module):
         The results have the shapes (rows,), (rows, width) and (rows,). A missing segment is
         marginalised, with the weights P(u | cells) ∝ P(u) P(cells | u).
         """
-        source_filter = self._filter()
+        source_filter = SourceFilter(self.head, self.weights())
 
         def given_segments(rows: Tensor) -> Tensor:
             """Return the three results for rows with known segments, as (rows, width + 2)."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mixfa.models.ica.model import BinaryICAModel, Sources
+from mixfa.models.ica.model import BinaryICAModel
+from mixfa.models.ica.sources import Sources
 from mixfa.models.objective import Batch, Objective
 
 _LOG_VARIANCE_PRIOR_STD = 2.0  # of a source's log-variances about their mean over the segments
@@ -74,16 +76,15 @@ class SourceObjective(Objective[Batch]):
         self.total_weight = float(sizes.sum())
         self.prior_weight = shrinkage / self.total_weight
         proportions = sizes / sizes.sum()
-        columns = torch.arange(len(model.mixing))
-        segments = torch.arange(len(sizes))
-        frozen_segment = torch.isin(segments, segments.new_tensor(list(frozen.segments)))
+        fixed_row, fixed_segment = torch.zeros(len(model.mixing), dtype=torch.bool), sizes == 0
+        fixed_row[list(frozen.mixing_rows)] = fixed_segment[list(frozen.segments)] = True
         buffers = {
             "proportions": proportions,
             # This evens out the curvature, which is proportional to a segment's share of the rows.
             "segment_scale": torch.where(proportions > 0, proportions.rsqrt(), 1.0)[:, None],
             "whitening": whitening,
-            "fixed_row": torch.isin(columns, columns.new_tensor(list(frozen.mixing_rows))),
-            "fixed_segment": ((proportions == 0) | frozen_segment)[:, None],
+            "fixed_row": fixed_row,
+            "fixed_segment": fixed_segment[:, None],
         }
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
@@ -135,8 +136,7 @@ class SourceObjective(Objective[Batch]):
     @property
     def final_penalty(self) -> float:
         """The prior's part of the loss at the model's current parameters."""
-        with torch.no_grad():
-            return float(self.penalty(self.model.weights()))
+        return self.penalty(self.model.weights()).item()
 
     def penalty(self, parameters: Sources) -> Tensor:
         """The prior's part of the loss per row, with one entry per start.
@@ -180,22 +180,14 @@ class SegmentObjective(SourceObjective[Batch]):
     ----------
     statistics : Tensor of shape (segments, ...)
         As the subclass defines them.
-    model, sizes, whitening, shrinkage, frozen
-        As for ``SourceObjective``.
+    *arguments
+        Those of ``SourceObjective``.
     """
 
     statistics: Tensor
 
-    def __init__(
-        self,
-        statistics: Tensor,
-        model: BinaryICAModel,
-        sizes: Tensor,
-        whitening: Tensor,
-        shrinkage: float,
-        frozen: Frozen = NOTHING_FROZEN,
-    ) -> None:
-        super().__init__(model, sizes, whitening, shrinkage, frozen)
+    def __init__(self, statistics: Tensor, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self.register_buffer("statistics", statistics, persistent=False)
 
     def rows_per_epoch(self, n_rows: int) -> float:

@@ -16,7 +16,7 @@ exactly one over all patterns, and an optimiser cannot exploit their error.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,12 +24,12 @@ from torch.quasirandom import SobolEngine
 from torch.special import ndtri
 
 from mixfa.heads.link import ProbitLinkHead
+from mixfa.models.ica.sources import Sources
 
 _RESAMPLE_EVERY = 6  # columns
 
 
-@dataclass(frozen=True)
-class Layer:
+class Layer(NamedTuple):
     """The nodes of a ``PatternTree`` at one column."""
 
     parent: Tensor | None  # (nodes,): the node one layer up, or None if no node has branched
@@ -37,8 +37,7 @@ class Layer:
     sign: Tensor  # (nodes, 1): 1, -1, or 0 for a missing cell
 
 
-@dataclass(frozen=True)
-class PatternTree:
+class PatternTree(NamedTuple):
     """The prefix tree of some rows, with one root per segment and one layer per column."""
 
     layers: list[Layer]
@@ -75,66 +74,57 @@ def missing_cell_signs(loadings: Tensor) -> Tensor:
     return torch.where(loadings[:, 0] < 0, -1.0, 1.0).to(loadings)
 
 
-def _truncated_noise(
-    likelihood: Tensor, sign: Tensor, uniforms: Tensor, missing_sign: Tensor
-) -> Tensor:
-    """Draw the standardised innovation of q_j given its sign s, as −s Φ⁻¹(u · likelihood).
-
-    ``likelihood`` and the result are (nodes, particles), ``sign`` is (nodes, 1), and ``uniforms``
-    is (particles,).
-    """
-    return ndtri(likelihood * uniforms) * -(sign + (sign == 0) * missing_sign)
-
-
-def log_pattern_probabilities(
+def draw_responses(
     head: ProbitLinkHead,
-    tree: PatternTree,
-    mean: Tensor,
+    layers: list[Layer],
+    means: Tensor,
     cholesky: Tensor,
     uniforms: Tensor,
     missing_signs: Tensor,
-) -> Tensor:
-    """log P(row) for q ~ N(mean, LLᵀ), as a smooth function of the mean and L.
+) -> tuple[Tensor, list[Tensor]]:
+    """Take the particles down some layers of a tree, drawing q ~ N(means, LLᵀ) column by column.
 
-    There is no resampling, so it is accurate for few columns only.
+    Given its sign s, a response has the standardised innovation −s Φ⁻¹(u · likelihood). The results
+    are smooth in the means and L. There is no resampling, so they suit few columns only.
 
     Parameters
     ----------
     head : ProbitLinkHead
         The observation model.
-    tree : PatternTree
-        The rows.
-    mean : Tensor of shape (segments, columns)
-        The mean of q.
+    layers : list of Layer
+        One for each column.
+    means : Tensor of shape (nodes, columns, particles or 1)
+        The conditional means of q at the nodes above the first layer.
     cholesky : Tensor of shape (segments, columns, columns)
-        The lower Cholesky factor L of the covariance of q.
-    uniforms : Tensor of shape (columns, particles)
-        From ``sobol_uniforms``.
+        The lower Cholesky factor L of the conditional covariance of q.
+    uniforms : Tensor of shape (columns or columns − 1, particles)
+        From ``sobol_uniforms``. If the last column has none, it is weighted but not drawn.
     missing_signs : Tensor of shape (columns,)
         From ``missing_cell_signs``.
 
     Returns
     -------
-    Tensor of shape (rows,)
+    log_weight : Tensor of shape (the last layer's nodes, particles)
+        Σ_j log P(x_j | q_1, …, q_{j−1}) over these columns.
+    innovations : list of Tensor of shape (nodes, particles)
+        For each layer that was drawn.
     """
-    # The conditional means of the columns still to come: (nodes, columns left, particles).
-    remaining, log_weight = mean[:, :, None], mean.new_zeros(len(mean), 1)
-    for column, layer in enumerate(tree.layers):
-        if layer.parent is not None:
-            remaining, log_weight = remaining[layer.parent], log_weight[layer.parent]
-        factor = cholesky[:, column:, column, None][layer.segment]
-        current, remaining = remaining.split([1, remaining.shape[1] - 1], 1)
-        likelihood = head.marginal_likelihood(layer.sign, current[:, 0] / factor[:, 0])
+    log_weight, innovations = means.new_zeros(len(means), 1), []
+    for column, (parent, segment, sign) in enumerate(layers):
+        if parent is not None:
+            means, log_weight = means[parent], log_weight[parent]
+        factor = cholesky[:, column:, column, None][segment]
+        current, means = means.split([1, means.shape[1] - 1], 1)
+        likelihood = head.marginal_likelihood(sign, current[:, 0] / factor[:, 0])
         log_weight = log_weight + likelihood.log()
-        if remaining.shape[1]:
-            sign = layer.sign
-            noise = _truncated_noise(likelihood, sign, uniforms[column], missing_signs[column])
-            remaining = torch.addcmul(remaining, factor[:, 1:], noise[:, None])
-    return (log_weight.logsumexp(1) - math.log(log_weight.shape[1]))[tree.leaf]
+        if column < len(uniforms):
+            side = sign + (sign == 0) * missing_signs[column]
+            innovations.append(ndtri(likelihood * uniforms[column]) * -side)
+            means = torch.addcmul(means, factor[:, 1:], innovations[-1][:, None])
+    return log_weight, innovations
 
 
-@dataclass(frozen=True)
-class Particles:
+class Particles(NamedTuple):
     """The posterior of the sources at each leaf of a tree, as a weighted mixture of Gaussians.
 
     The components' common covariance is ``SourceFilter.covariance``.
@@ -145,7 +135,6 @@ class Particles:
     means: Tensor  # (leaves, particles, sources)
 
 
-@dataclass(frozen=True)
 class SourceFilter:
     """A Rao–Blackwellised particle filter for the sources z, which reads one column at a time.
 
@@ -153,34 +142,23 @@ class SourceFilter:
     For column j with loadings w, a mean m and covariance P of z, and a standardised innovation e:
 
         σ_j² = 1 + wᵀPw,   g_j = Pw / σ_j,   m ← m + g_j e,   P ← P − g_j g_jᵀ.
+
+    P does not depend on the draws, so its recursion is run once, for all segments.
     """
 
-    head: ProbitLinkHead
-    offset: Tensor  # (columns,)
-    loadings: Tensor  # (columns, sources)
-    prior_means: Tensor  # (segments, sources)
-    innovation_stds: Tensor  # (columns, segments): σ_j
-    gains: Tensor  # (columns, segments, sources): g_j
-    covariance: Tensor  # (segments, sources, sources): P after the last column
-
-    @classmethod
-    def build(
-        cls,
-        head: ProbitLinkHead,
-        intercept: Tensor,
-        mixing: Tensor,
-        means: Tensor,
-        variances: Tensor,
-    ) -> "SourceFilter":
-        """Run the covariance recursion. ``means`` and ``variances`` are (segments, sources)."""
-        offset, loadings = head.to_latent(intercept), head.to_latent(mixing)
-        covariance, stds, gains = torch.diag_embed(variances), [], []
-        for loading in loadings:
+    def __init__(self, head: ProbitLinkHead, parameters: Sources) -> None:
+        self.head, self.prior_means = head, parameters.means
+        self.offset = head.to_latent(parameters.intercept)
+        self.loadings = head.to_latent(parameters.mixing)
+        covariance, stds, gains = torch.diag_embed(parameters.log_variances.exp()), [], []
+        for loading in self.loadings:
             cross_covariance = covariance @ loading
             stds.append((1 + cross_covariance @ loading).sqrt())
             gains.append(cross_covariance / stds[-1][:, None])
             covariance = covariance - gains[-1][:, :, None] * gains[-1][:, None, :]
-        return cls(head, offset, loadings, means, torch.stack(stds), torch.stack(gains), covariance)
+        self.innovation_stds = torch.stack(stds, 1)  # (segments, columns): σ_j
+        self.gains = torch.stack(gains, 1)  # (segments, columns, sources): g_j
+        self.covariance = covariance  # (segments, sources, sources): P after the last column
 
     def run(self, tree: PatternTree, uniforms: Tensor) -> Particles:
         """Filter the rows of ``tree``, with ``uniforms`` of shape (columns, particles).
@@ -194,42 +172,32 @@ class SourceFilter:
         for first in range(0, len(tree.layers), _RESAMPLE_EVERY):
             if first and len(tree.layers) > 2 * _RESAMPLE_EVERY:
                 means, log_weight = _resample(means, log_weight)
-            block = range(first, min(first + _RESAMPLE_EVERY, len(tree.layers)))
+            block = slice(first, first + _RESAMPLE_EVERY)
             means, log_weight = self._advance(tree, uniforms, block, means, log_weight)
         return Particles(log_weight.logsumexp(1) - math.log(count), log_weight.softmax(1), means)
 
     def _advance(
-        self, tree: PatternTree, uniforms: Tensor, block: range, means: Tensor, log_weight: Tensor
+        self, tree: PatternTree, uniforms: Tensor, block: slice, means: Tensor, log_weight: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Filter one block of columns, and return the new means and log-weights of the particles.
 
-        ``means``, of shape (nodes, particles, sources), takes most of the memory. So each column
-        updates only the predictions of q for the rest of the block, and the means are updated once,
-        at the end.
+        ``means``, of shape (nodes, particles, sources), takes most of the memory. So the block's
+        responses are drawn first, and the means are updated once, at the end. The responses'
+        Cholesky factor has the diagonal σ_j, and w_iᵀg_j below it.
         """
-        columns = slice(block.start, block.stop)
-        loadings, gains = self.loadings[columns], self.gains[columns]
-        predictions = list((loadings @ means.mT + self.offset[columns, None]).unbind(1))
-        missing_signs = missing_cell_signs(loadings)
-        ancestor = torch.arange(len(means), device=means.device)
-        noises: list[Tensor] = []
-        for step, column in enumerate(block):
-            layer = tree.layers[column]
-            if (parent := layer.parent) is not None:
-                ancestor, log_weight = ancestor[parent], log_weight[parent]
-                predictions, noises = [x[parent] for x in predictions], [x[parent] for x in noises]
-            std = self.innovation_stds[column][layer.segment, None]
-            likelihood = self.head.marginal_likelihood(layer.sign, predictions.pop(0) / std)
-            noise = _truncated_noise(likelihood, layer.sign, uniforms[column], missing_signs[step])
-            log_weight = log_weight + likelihood.log()
-            effects = (loadings[step + 1 :] @ gains[step].T)[:, layer.segment, None]
-            predictions = [
-                torch.addcmul(prediction, effect, noise)
-                for prediction, effect in zip(predictions, effects, strict=True)
-            ]
-            noises.append(noise)
-        node_gains = gains.transpose(0, 1)[layer.segment]
-        return torch.baddbmm(means[ancestor], torch.stack(noises, 1).mT, node_gains), log_weight
+        layers, loadings, gains = tree.layers[block], self.loadings[block], self.gains[:, block]
+        cholesky = (loadings @ gains.mT).tril(-1) + self.innovation_stds[:, block].diag_embed()
+        predictions = loadings @ means.mT + self.offset[block, None]
+        gained, innovations = draw_responses(
+            self.head, layers, predictions, cholesky, uniforms[block], missing_cell_signs(loadings)
+        )
+        ancestor = torch.arange(len(gained), device=means.device)
+        for step, layer in reversed(list(enumerate(layers))):
+            innovations[step] = innovations[step][ancestor]
+            ancestor = ancestor if layer.parent is None else layer.parent[ancestor]
+        paths = torch.stack(innovations, 1).mT
+        means = torch.baddbmm(means[ancestor], paths, gains[layers[-1].segment])
+        return means, log_weight[ancestor] + gained
 
 
 def _resample(means: Tensor, log_weight: Tensor) -> tuple[Tensor, Tensor]:

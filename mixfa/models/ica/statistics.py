@@ -5,12 +5,11 @@ from torch import Tensor
 from torch.special import ndtri
 
 from mixfa.heads.link import ProbitLinkHead
-from mixfa.models.ica.model import Sources
+from mixfa.models.ica.sources import Sources
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
 from mixfa_kernels import tetrachoric
 
 _MEAN_PRIOR_STD = 3.0  # for a source's means, in units of its average standard deviation
-
 _MAX_BATCH = 2**14  # cuSOLVER is reported to fail on batches of over about 32,000 matrices
 
 

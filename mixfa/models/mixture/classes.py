@@ -17,11 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa.models.mixture.coding import LatentCoding, as_array
-from mixfa.models.mixture.filtering import Cells
+from mixfa.models.mixture.coding import Cells, LatentCoding, as_array
 from mixfa.models.mixture.growth import Shrinkage, start_member
 from mixfa.models.mixture.lineage import MemberState
-from mixfa.models.mixture.member import Member, as_cells
+from mixfa.models.mixture.member import Member
 from mixfa.models.mixture.partitions import Partitioner
 from mixfa.utils.chunks import row_slices, rows_per_chunk
 from mixfa_kernels.threads import on_threads
@@ -115,18 +114,16 @@ class ClassSearch:
         seed: int,
     ) -> None:
         self.codings, self.n_clusters, self.seed = codings, n_clusters, seed
-        n_rows = min(
-            max(_SEARCHED_CELLS // values.shape[1], _MIN_SEARCHED_ROWS), _MAX_SEARCHED_ROWS
-        )
-        n_rows = min(n_rows, rows_per_chunk(sum(codings[False].output_sizes) + 2 * values.shape[1]))
-        n_rows = max(n_rows, 50 * (n_clusters or 4))
+        n_rows = max(_SEARCHED_CELLS // values.shape[1], _MIN_SEARCHED_ROWS)
+        in_memory = rows_per_chunk(sum(codings[False].output_sizes) + 2 * values.shape[1])
+        n_rows = max(min(n_rows, _MAX_SEARCHED_ROWS, in_memory), 50 * (n_clusters or 4))
         self.values, counts = _systematic_sample(values, sample_weight, n_rows)
         self.sample_weight, self.best_bic = as_array(counts), math.inf
         self.means, self.chunks, self.log_jacobians = {}, {}, {}
         for nominal, coding in codings.items():
             self.means[nominal] = coding.assign_leaves(values, sample_weight, self._rng(0))
-            *constraints, log_jacobian = coding.read(self.values)
-            self.chunks[nominal] = {0: (as_cells(*constraints), self.sample_weight)}
+            cells, log_jacobian = coding.read_cells(self.values)
+            self.chunks[nominal] = {0: (cells, self.sample_weight)}
             self.log_jacobians[nominal] = float(counts @ log_jacobian)
         self.partitioner = Partitioner(codings[False], self.values, counts)
         self.roots: dict[Family, ClassFit] = {}
@@ -141,9 +138,8 @@ class ClassSearch:
         """
         plain, factored = self._fit_roots()
         fits = list(self.roots.values())
-        last = self.n_clusters or min(
-            max_classes, int(self.sample_weight.sum()) // _MIN_ROWS_PER_CLASS
-        )
+        supported = int(self.sample_weight.sum()) // _MIN_ROWS_PER_CLASS
+        last = self.n_clusters or min(max_classes, supported)
         for n_classes in range(2, last + 1) if last <= MAX_CLASSES else [last]:
             # If n_clusters is given, smaller models are needed only to start the factor models.
             families = [fit.family for fit in plain if self.n_clusters in (None, n_classes)]
@@ -162,9 +158,8 @@ class ClassSearch:
                 best, n_left = _best(fits).bic, last - n_classes
                 pairs = zip(plain, grown, strict=True)
                 plain = [new for old, new in pairs if _may_win(old, new, n_left, best)]
-                if factored and not _may_win(
-                    _best(previous), _best(factored), min(n_left, 2), best
-                ):
+                n_steps = min(n_left, 2)
+                if factored and not _may_win(_best(previous), _best(factored), n_steps, best):
                     factored = []
         return self._polished(self._eligible(sorted(fits, key=lambda fit: fit.bic)))
 
@@ -291,10 +286,8 @@ class ClassSearch:
         rows). Only that class informs it, so charging log(all rows) would select too few classes.
         """
         per_class, shared = count_parameters(self.codings[family.nominal], family)
-        n_rows, proportions = (
-            max(self.sample_weight.sum(), 2.0),
-            state.member.logits.softmax(0).numpy(),
-        )
+        n_rows = max(self.sample_weight.sum(), 2.0)
+        proportions = state.member.logits.softmax(0).numpy()
         sizes = np.maximum(n_rows * proportions, min(_MIN_CHARGED_ROWS, n_rows))
         shared += len(sizes) - 1
         penalty = float(per_class * np.log(sizes).sum() + shared * np.log(n_rows))
@@ -340,10 +333,7 @@ def em_pass(state: MemberState, chunks: Mapping[int, tuple[Cells, np.ndarray]]) 
     sign. Newton's step divides by the cells' information instead, so the difference is added, up to
     half a standard deviation.
     """
-    results = [
-        state.e_step(cells, sample_weight, first)
-        for first, (cells, sample_weight) in chunks.items()
-    ]
+    results = [state.e_step(*chunk, first_row) for first_row, chunk in chunks.items()]
     flat = torch.stack([statistics for statistics, _ in results]).sum(0)
     state.log_likelihood = sum(total for _, total in results)
     state.m_step(flat)
@@ -360,7 +350,7 @@ def refit(
     """Continue a class model's EM on all these rows, in place."""
     state.candidates.clear()
     chunks = {
-        rows.start: (as_cells(*coding.read(values[rows])[:3]), as_array(sample_weight[rows]))
+        rows.start: (coding.read_cells(values[rows])[0], as_array(sample_weight[rows]))
         for rows in row_slices(len(values), 1, _CHUNK_ROWS)
     }
     for _ in range(n_passes):

@@ -24,6 +24,17 @@ _GRID_POINTS = 4096
 _GRID_MARGIN = 1.0
 
 
+class Cells(NamedTuple):
+    """Constraints lower ≤ x[entry] ≤ upper, each of shape (rows, slots).
+
+    The limits are equal for a point, and NaN where nothing is observed.
+    """
+
+    entries: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
 class Readout(NamedTuple):
     """Lookup tables from which compiled code computes a column's mean or level probabilities.
 
@@ -133,9 +144,8 @@ class LatentCoding(nn.Module):
         self.columns = scalar_columns + self.tree_columns
         self.n_numeric = sum(len(head.columns) for head in self.numeric_heads)
         self.n_scalars = len(scalar_columns)
-        self.entry_offsets = np.cumsum(
-            [0, *[1] * self.n_scalars, *(n_levels - 1 for n_levels in self.tree_levels)]
-        )
+        entry_sizes = [1] * self.n_scalars + [n_levels - 1 for n_levels in self.tree_levels]
+        self.entry_offsets = np.cumsum([0, *entry_sizes])
         self.output_sizes = [max(1, levels[column]) for column in self.columns]
         self.register_buffer("leaves", torch.zeros(sum(self.tree_levels), dtype=torch.long))
         self.register_buffer("units", torch.ones(self.n_numeric, dtype=torch.float64))
@@ -190,9 +200,8 @@ class LatentCoding(nn.Module):
             n_inner = n_levels - 1
             proportions = level_proportions(values[:, [column]], sample_weight, [n_levels])
             # In order of frequency, so that the levels' names do not affect the fit.
-            leaves[proportions.argsort(stable=True)] = torch.from_numpy(
-                n_inner + rng.permutation(n_levels)
-            )
+            by_frequency = proportions.argsort(stable=True)
+            leaves[by_frequency] = torch.from_numpy(n_inner + rng.permutation(n_levels))
             mass = np.zeros(n_inner + n_levels)
             mass[leaves.numpy()] = proportions.numpy()
             for node in reversed(range(n_inner)):
@@ -229,6 +238,11 @@ class LatentCoding(nn.Module):
             slots.append(_read_tree(values[:, column], first, leaves))
         entries, all_lower, all_upper = (torch.cat(part, 1) for part in zip(*slots, strict=True))
         return entries, all_lower, all_upper, log_jacobian.sum(1)
+
+    def read_cells(self, values: Tensor, scalars: Tensor | None = None) -> tuple[Cells, Tensor]:
+        """The results of ``read``, with the constraints as the compiled code takes them."""
+        entries, lower, upper, log_jacobian = self.read(values, scalars)
+        return Cells(as_array(entries.int()), as_array(lower), as_array(upper)), log_jacobian
 
     def decode(self, latent: Tensor) -> Tensor:
         """Map (rows, entries) Gaussian vectors to (rows, columns) cells, in the table's order."""

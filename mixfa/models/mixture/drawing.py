@@ -9,17 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa.models.mixture.coding import LatentCoding
-from mixfa.models.mixture.filtering import (
-    MEAN,
-    NOISE,
-    RESPONSIBILITY_MARGIN,
-    Batch,
-    Cells,
-    Parameters,
-    filtered_batches,
-)
-from mixfa.models.mixture.member import Member
+from mixfa.models.mixture.coding import Cells, LatentCoding
+from mixfa.models.mixture.filtering import MEAN, NOISE, Batch, filtered_batches
+from mixfa.models.mixture.member import Member, Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.streams import new_stream, normal, reseed, uniform
 from mixfa_kernels._numba.vectors import add_scaled, dot
@@ -47,7 +39,7 @@ def draw_entries(
     latent = np.empty((2, len(cells.entries), member.shape[1]))
     model, seed, stream = member.as_arrays(), int(rng.integers(2**62)), new_stream()
     rows = np.arange(len(cells.entries))
-    for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
+    for batch in filtered_batches(cells, model, candidates, rows):
         _draw_batch(model, batch, seed, first_row, stream, latent)
     return torch.from_numpy(latent).to(member.means.device)
 

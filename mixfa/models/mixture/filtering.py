@@ -16,15 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixfa.models.mixture.coding import Cells
+from mixfa.models.mixture.member import Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import (
     LOG_ROOT_2PI,
-    MAX_LIMIT,
-    ROOT_2PI,
     exp,
     interval_moments,
     log,
-    mills,
     use_widest_vectors,
 )
 from mixfa_kernels._numba.lanes import load, splat, store
@@ -32,8 +31,8 @@ from mixfa_kernels._numba.vectors import BLOCK, aligned_zeros, transpose_block, 
 
 LANES = 16  # enough independent vectors to hide the latency of each operation
 # A candidate is pruned once its log p(component, row) must fall this far below the best so far.
+_MARGIN = 9.0  # when only the responsibilities matter
 LIKELIHOOD_MARGIN = 20.0  # when log p(row) is the result
-RESPONSIBILITY_MARGIN = 9.0  # when only the responsibilities matter
 _BATCH_ELEMENTS = 2**18  # keeps a batch's posteriors and sites in the cache
 _ROWS_PER_CANDIDATE = 48  # caps a batch's rows, so that a small member needs little memory
 
@@ -48,27 +47,6 @@ _TOTAL, _MAX_REMAINING, _BOUND, _LOADINGS = range(BLOCK + 8, BLOCK + 12)
 # The lines of ``indices``: each lane's row in the batch and in the table, and the rows of
 # ``Parameters`` that have its component's first entry and the current one.
 _INDEX, _ROW, _FIRST_ENTRY, _ENTRY = range(4)
-
-
-class Cells(NamedTuple):
-    """Constraints lower ≤ x[entry] ≤ upper, each of shape (rows, slots).
-
-    The limits are equal for a point, and NaN where nothing is observed.
-    """
-
-    entries: Array
-    lower: Array
-    upper: Array
-
-
-class Parameters(NamedTuple):
-    """One member's parameters, as arrays."""
-
-    log_proportions: Array  # (components,)
-    entries: Array  # (components × entries, 4): μ, ψ, a point's largest term −½ log 2πψ, and 0
-    loadings: Array  # (components × entries, padded rank): w
-    n_entries: int
-    rank: int
 
 
 class Batch(NamedTuple):
@@ -89,7 +67,7 @@ class Batch(NamedTuple):
 
 
 def filtered_batches(
-    cells: Cells, model: Parameters, candidates: Array, rows: Array, margin: float
+    cells: Cells, model: Parameters, candidates: Array, rows: Array, margin: float = _MARGIN
 ) -> Iterator[Batch]:
     """Filter these rows of ``cells``, and yield them in batches.
 
@@ -99,11 +77,8 @@ def filtered_batches(
     rank, width, n_slots = model.rank, model.loadings.shape[1], cells.entries.shape[1]
     n_candidates = candidates.shape[1]
     row_elements = n_candidates * ((rank + 2) * width + 2 * n_slots)
-    size = max(
-        min(_BATCH_ELEMENTS // row_elements, _ROWS_PER_CANDIDATE * n_candidates),
-        LANES // n_candidates,
-        1,
-    )
+    max_rows = min(_BATCH_ELEMENTS // row_elements, _ROWS_PER_CANDIDATE * n_candidates)
+    size = max(max_rows, LANES // n_candidates, 1)
     n_pairs = min(size, len(rows)) * n_candidates
     posteriors = aligned_zeros(n_pairs * (rank + 2), width)
     sites = np.empty((-(-n_pairs // LANES), n_slots, 2, LANES))
@@ -112,12 +87,9 @@ def filtered_batches(
     for start in range(0, len(rows), size):
         chosen = rows[start : start + size]
         evaluated = candidates.take(chosen, 0, mode="clip")
-        results = (
-            np.full(evaluated.shape, -np.inf),
-            np.zeros(evaluated.shape),
-            np.full(len(evaluated), -np.inf),
-        )
-        batch = Batch(chosen, evaluated, *results, posteriors, sites)
+        log_joint, log_prob = np.full(evaluated.shape, -np.inf), np.full(len(chosen), -np.inf)
+        responsibilities = np.zeros(evaluated.shape)
+        batch = Batch(chosen, evaluated, log_joint, responsibilities, log_prob, posteriors, sites)
         _filter(cells, model, batch, margin, tile, indices, points)
         yield batch
 
@@ -142,7 +114,7 @@ def _filter(
         _start_group(cells, model, batch, group * LANES, tile, indices, points)
         _set_prior(tile, mean, rank)
         for slot in range(n_slots):
-            n_points, n_half_lines, n_observed = _read_cells(cells, slot, tile, indices)
+            n_points, n_observed = _read_cells(cells, slot, tile, indices)
             if not n_observed:
                 continue
             _gather(tile, 0, model.entries, indices, BLOCK)
@@ -150,8 +122,6 @@ def _filter(
             _predict_signal(tile, mean, rank)
             if n_points == n_observed:
                 _observe_points(tile)
-            elif n_half_lines == n_observed:
-                _observe_half_lines(tile)
             else:
                 _observe_any(tile)
             if slot % 4 == 3 and _is_pruned(tile, indices, best, margin):
@@ -218,18 +188,17 @@ def _set_prior(tile: Array, mean: int, rank: int) -> None:
 
 
 @inlined
-def _read_cells(cells: Cells, slot: int, tile: Array, indices: Array) -> tuple[int, int, int]:
-    """Give each lane its cell, and count the points, the half-lines, and all that are observed."""
-    n_points = n_half_lines = n_observed = 0
+def _read_cells(cells: Cells, slot: int, tile: Array, indices: Array) -> tuple[int, int]:
+    """Give each lane its cell, and count the points and all the cells that are observed."""
+    n_points = n_observed = 0
     for lane in range(LANES):
         row = indices[_ROW, lane]
         lower, upper = cells.lower[row, slot], cells.upper[row, slot]
         tile[_LOWER, lane], tile[_UPPER, lane] = lower, upper
         indices[_ENTRY, lane] = indices[_FIRST_ENTRY, lane] + np.uint64(cells.entries[row, slot])
         n_points += lower == upper
-        n_half_lines += upper - lower == np.inf
         n_observed += lower == lower
-    return n_points, n_half_lines, n_observed
+    return n_points, n_observed
 
 
 @inlined
@@ -309,28 +278,6 @@ def _observe_points(tile: Array) -> None:
     for lane in range(LANES):
         point, _, inverse_std = _standardised(tile, lane)
         _record_cell(tile, lane, inverse_std, _point_moments(point, inverse_std))
-
-
-@inlined
-def _observe_half_lines(tile: Array) -> None:
-    """Observe intervals with one infinite limit, at half the cost of ``interval_moments``.
-
-    Every cell of an unordered column is of this kind.
-    """
-    for lane in range(LANES):
-        lower, upper, inverse_std = _standardised(tile, lane)
-        side = 1.0 if upper == np.inf else -1.0
-        near = max(lower if upper == np.inf else -upper, -MAX_LIMIT)
-        mode = max(near, 0.0)
-        density = exp(0.5 * (mode - near) * (mode + near))  # relative to that at the mode
-        tail = mills(abs(near)) * density
-        mass = max(tail if near >= 0 else 1 - tail, 1e-300)
-        hazard = density / (ROOT_2PI * mass)
-        mean = max(hazard, near)
-        variance = max(1 + (near - mean) * hazard, 0.0)
-        _record_cell(
-            tile, lane, inverse_std, (log(mass) - 0.5 * mode * mode, side * mean, variance)
-        )
 
 
 @inlined

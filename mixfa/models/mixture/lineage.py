@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixfa.models.mixture.coding import Readout
-from mixfa.models.mixture.filtering import RESPONSIBILITY_MARGIN, Cells, filtered_batches
+from mixfa.models.mixture.coding import Cells
+from mixfa.models.mixture.filtering import filtered_batches
 from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, split, update_member
 from mixfa.models.mixture.member import Member
-from mixfa.models.mixture.prediction import add_predictions
-from mixfa.models.mixture.statistics import Statistics, accumulate_statistics
+from mixfa.models.mixture.statistics import Statistics, add_batch
 from mixfa_kernels._numba.vectors import WIDTH
 
 _FINAL_CANDIDATES = 8
@@ -87,10 +86,10 @@ class MemberState:
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
         flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
         statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
-        log_joint = np.zeros(candidates.shape)
-        total = accumulate_statistics(
-            cells, sample_weight, model, candidates, log_joint, statistics
-        )
+        log_joint, total = np.zeros(candidates.shape), 0.0
+        for batch in filtered_batches(cells, model, candidates, np.flatnonzero(sample_weight)):
+            log_joint[batch.rows] = batch.log_joint
+            total += add_batch(cells, sample_weight, model, batch, statistics)
         n_kept = candidates.shape[1]
         for _ in range(n_cuts):  # gradually, since the components still move a lot after a split
             n_kept = max(_FINAL_CANDIDATES, min(n_kept, _INITIAL_CANDIDATES) * 2 // 3)
@@ -121,15 +120,6 @@ class MemberState:
         """Update the member from the statistics of ``e_step``, summed over the chunks."""
         statistics = self.unflatten(flat)
         update_member(self.member, statistics, self.ancestors, self.shrinkage, self.prior)
-
-    def predict(self, cells: Cells, first_row: int, readout: Readout, wanted: np.ndarray) -> Tensor:
-        """The (rows, outputs) predictions of the ``wanted`` cells of a chunk's leading rows."""
-        model, candidates = self.member.as_arrays(), self.candidates[first_row]
-        outputs = np.zeros((len(wanted), readout.outputs[-1]))
-        rows = np.flatnonzero(wanted.any(1))
-        for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
-            add_predictions(model, batch, readout, wanted, outputs)
-        return torch.from_numpy(outputs)
 
     def next_stage(self, n_components: int, rng: np.random.Generator) -> "MemberState":
         """The lineage's next member, made by splitting this one into ``n_components``."""

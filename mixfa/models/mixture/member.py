@@ -1,7 +1,7 @@
 """One mixture of factor analysers over a coding's entries."""
 
 import copy
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,18 +9,16 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI, interval_moments
-from mixfa.models.mixture.coding import as_array
-
-# ``filtering`` is imported where it is used, so that importing mixfa does not load numba.
-if TYPE_CHECKING:
-    from mixfa.models.mixture.filtering import Cells, Parameters
 
 
-def as_cells(entries: Tensor, lower: Tensor, upper: Tensor) -> "Cells":
-    """The (rows, slots) constraints from ``LatentCoding.read``, as the compiled code takes them."""
-    from mixfa.models.mixture.filtering import Cells
+class Parameters(NamedTuple):
+    """One member's parameters, as the compiled code takes them."""
 
-    return Cells(as_array(entries.int()), as_array(lower), as_array(upper))
+    log_proportions: np.ndarray  # (components,)
+    entries: np.ndarray  # (components × entries, 4): μ, ψ, a point's largest term −½ log 2πψ, and 0
+    loadings: np.ndarray  # (components × entries, padded rank): w
+    n_entries: int
+    rank: int
 
 
 class Member(nn.Module):
@@ -116,10 +114,9 @@ class Member(nn.Module):
         return drawn
 
     @torch.no_grad()
-    def as_arrays(self) -> "Parameters":
+    def as_arrays(self) -> Parameters:
         """The parameters as the compiled code takes them."""
-        from mixfa.models.mixture.filtering import Parameters
-        from mixfa_kernels._numba.vectors import WIDTH
+        from mixfa_kernels._numba.vectors import WIDTH  # here, so that mixfa does not load numba
 
         _, n_entries, rank = self.shape
         max_log_density = -0.5 * (self.log_noise_variance + LOG_2PI)
@@ -161,7 +158,6 @@ class Member(nn.Module):
             gradient = observed * torch.where(is_point, residual, truncated_mean) / std
             curvature = observed * torch.where(is_point, 1.0, 1 - truncated_variance) / std**2
             mean = mean + cov_w * gradient[..., None]
-            covariance = (
-                covariance - curvature[..., None, None] * cov_w[..., None] * cov_w[:, :, None]
-            )
+            reduction = curvature[..., None, None] * cov_w[..., None] * cov_w[:, :, None]
+            covariance = covariance - reduction
         return log_joint

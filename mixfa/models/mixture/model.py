@@ -1,26 +1,16 @@
 """The ensemble as an nn.Module."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mixfa.models.mixture.coding import LatentCoding, as_array
-from mixfa.models.mixture.member import Member, as_cells
+from mixfa.models.mixture.member import Member
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, row_slices
 from mixfa_kernels.threads import on_threads
-
-_MIN_ROWS_PER_JOB, _MAX_ROWS_PER_JOB = 64, 2048
-
-
-class _Posterior(NamedTuple):
-    """One member's results. A result that was not requested has an empty last axis."""
-
-    log_joint: Tensor  # (rows, components): log p(component, row), in the data's units
-    outputs: Tensor  # (rows, outputs): the missing cells' means and level probabilities
-    factors: Tensor  # (rows, components, rank): E[z | component, row]
 
 
 class MixtureEnsemble(nn.Module):
@@ -121,35 +111,22 @@ class MixtureEnsemble(nn.Module):
 
     @torch.no_grad()
     def _posterior(
-        self, values: Tensor, index: int, with_outputs: bool = False, with_factors: bool = False
-    ) -> _Posterior:
-        """Filter the rows under member ``index``, in compiled code."""
-        from mixfa.models.mixture.filtering import Cells
-        from mixfa.models.mixture.prediction import predict_rows
+        self, values: Tensor, index: int, with_factors: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """``prediction.posterior`` under member ``index``, with log p in the data's units."""
+        from mixfa.models.mixture.prediction import posterior
+
+        cells, log_jacobian = self.coding(index).read_cells(values)
+        log_joint, factors = posterior(cells, self.member(index), with_factors)
+        return log_joint.to(values) + log_jacobian[:, None], factors.to(values)
+
+    def _outputs(self, values: Tensor, index: int, candidates: np.ndarray) -> Tensor:
+        """The missing cells' means and level probabilities in a member, as (rows, outputs)."""
+        from mixfa.models.mixture.prediction import predict_cells
 
         coding, member = self.coding(index), self.member(index)
-        n_rows, (n_components, _, rank) = len(values), member.shape
-        *constraints, log_jacobian = coding.read(values)
-        cells, model, readout = as_cells(*constraints), member.as_arrays(), coding.readout
-        candidates = member.components_by_size()
-        wanted = as_array(values[:, coding.columns if with_outputs else []].isnan())
-        log_joint = np.empty((n_rows, n_components))
-        outputs = np.zeros((n_rows, sum(coding.output_sizes) if with_outputs else 0))
-        factors = np.zeros((n_rows, n_components, rank if with_factors else 0))
-
-        def predict(rows: slice) -> None:
-            job_cells = Cells._make(part[rows] for part in cells)
-            results = log_joint[rows], outputs[rows], factors[rows]
-            predict_rows(job_cells, model, candidates, readout, wanted[rows], *results)
-
-        rows_per_job = max(_MIN_ROWS_PER_JOB, min(_MAX_ROWS_PER_JOB, -(-n_rows // 4)))
-        on_threads(predict, row_slices(n_rows, 1, rows_per_job))
-        by_component = np.argsort(candidates[0])
-        return _Posterior(
-            torch.from_numpy(log_joint[:, by_component]).to(values) + log_jacobian[:, None],
-            torch.from_numpy(outputs).to(values),
-            torch.from_numpy(factors[:, by_component]).to(values),
-        )
+        cells, wanted = coding.read_cells(values)[0], as_array(values[:, coding.columns].isnan())
+        return predict_cells(cells, member, candidates, coding.readout, wanted).to(values)
 
     def forward(self, values: Tensor) -> Tensor:
         """The same as ``log_prob``."""
@@ -161,14 +138,14 @@ class MixtureEnsemble(nn.Module):
 
     def _log_joint(self, values: Tensor) -> Tensor:
         """log w_m + log p_m(row), of shape (rows, members)."""
-        logs = [self._member_log_prob(values, index) for index in range(len(self.members))]
+        logs = []
+        for index, member in enumerate(self.members):
+            if torch.is_grad_enabled():
+                *constraints, log_jacobian = self.coding(index).read(values)
+                logs.append(member(*constraints).logsumexp(1) + log_jacobian)
+            else:
+                logs.append(self._posterior(values, index)[0].logsumexp(1))
         return torch.stack(logs, 1) + self.weights.log()
-
-    def _member_log_prob(self, values: Tensor, index: int) -> Tensor:
-        if not torch.is_grad_enabled():
-            return self._posterior(values, index).log_joint.logsumexp(1)
-        *constraints, log_jacobian = self.coding(index).read(values)
-        return self.member(index)(*constraints).logsumexp(1) + log_jacobian
 
     @property
     def clusterer(self) -> "MixtureEnsemble":
@@ -181,25 +158,14 @@ class MixtureEnsemble(nn.Module):
 
     def responsibilities(self, values: Tensor, index: int) -> Tensor:
         """p(component | row) in member ``index``, of shape (rows, components)."""
-        return self._map_rows(
-            lambda chunk: self._posterior(chunk, index).log_joint.softmax(1), values
-        )
+        return self._map_rows(lambda chunk: self._posterior(chunk, index)[0].softmax(1), values)
 
     @torch.no_grad()
     def component_outputs(self, index: int) -> Tensor:
         """Each component's means and level probabilities in a member: (components, outputs)."""
-        from mixfa.models.mixture.prediction import predict_rows
-
-        coding, member = self.coding(index), self.member(index)
-        n_components = member.shape[0]
-        empty = self.weights.new_full((n_components, len(coding.columns)), torch.nan)
-        cells = as_cells(*coding.read(empty)[:3])
-        candidates = np.arange(n_components, dtype=np.int32).reshape(-1, 1)
-        outputs = np.zeros((n_components, sum(coding.output_sizes)))
-        results = np.empty((n_components, 1)), outputs, np.empty((0, 0, 0))
-        wanted = as_array(empty.isnan())
-        predict_rows(cells, member.as_arrays(), candidates, coding.readout, wanted, *results)
-        return torch.from_numpy(outputs).to(empty)
+        candidates = np.arange(self.member(index).shape[0], dtype=np.int32).reshape(-1, 1)
+        empty = self.weights.new_full((len(candidates), len(self.coding(0).columns)), torch.nan)
+        return self._outputs(empty, index, candidates)
 
     @torch.no_grad()
     def scores(self, values: Tensor) -> Tensor:
@@ -213,7 +179,7 @@ class MixtureEnsemble(nn.Module):
         loadings = (member.loadings.mT @ projection).flatten(0, 1)
 
         def of_chunk(chunk: Tensor) -> Tensor:
-            log_joint, _, factors = self._posterior(chunk, self.clustering, with_factors=True)
+            log_joint, factors = self._posterior(chunk, self.clustering, with_factors=True)
             responsibilities = log_joint.softmax(1)
             weighted_factors = (responsibilities[..., None] * factors).flatten(1)
             return responsibilities @ means + weighted_factors @ loadings
@@ -235,8 +201,8 @@ class MixtureEnsemble(nn.Module):
         def of_chunk(chunk: Tensor) -> Tensor:
             outputs = chunk.new_zeros(())
             for index, weight in enumerate(self.weights):
-                posterior = self._posterior(chunk, index, with_outputs=True)
-                outputs = outputs + weight * posterior.outputs
+                candidates = self.member(index).components_by_size()
+                outputs = outputs + weight * self._outputs(chunk, index, candidates)
             return torch.where(chunk.isnan(), self.coding(0).point_predictions(outputs), chunk)
 
         imputed, is_incomplete = values.clone(), values.isnan().any(1)
@@ -256,12 +222,8 @@ class MixtureEnsemble(nn.Module):
 
         rng, is_incomplete = _numpy_generator(generator), values.isnan().any(1)
         jobs = zip(choose_members(self.weights, n_draws, rng), rng.spawn(n_draws), strict=True)
-
-        def draw(index: int, rng: np.random.Generator) -> Tensor:
-            member, width = self.member(index).perturbed(rng), float(self.draw_width)
-            return self._draw_missing(values[is_incomplete], self.coding(index), member, width, rng)
-
-        draws = on_threads(lambda job: draw(*job), jobs)
+        rows = values[is_incomplete]
+        draws = on_threads(lambda job: self._draw_missing(rows, *job, is_imputation=True), jobs)
         tables = values.repeat(n_draws, 1, 1)
         tables[:, is_incomplete] = torch.stack(draws)
         return tables
@@ -276,26 +238,24 @@ class MixtureEnsemble(nn.Module):
         log_joint = self._map_rows(self._log_joint, values)
         chosen = (log_joint + log_joint.new_tensor(rng.gumbel(size=log_joint.shape))).argmax(1)
         for index in chosen.unique().tolist():
-            rows, member = chosen == index, self.member(index)
-            table[rows] = self._draw_missing(values[rows], self.coding(index), member, 1.0, rng)
+            table[chosen == index] = self._draw_missing(values[chosen == index], index, rng)
         return table
 
     @torch.no_grad()
     def _draw_missing(
-        self,
-        values: Tensor,
-        coding: LatentCoding,
-        member: Member,
-        width: float,
-        rng: np.random.Generator,
+        self, values: Tensor, index: int, rng: np.random.Generator, is_imputation: bool = False
     ) -> Tensor:
+        """Draw from a member. An imputation perturbs its parameters, and applies ``draw_width``."""
         from mixfa.models.mixture.drawing import decode_draws, draw_entries
 
+        coding, member, width = self.coding(index), self.member(index), 1.0
+        if is_imputation:
+            member, width = member.perturbed(rng), float(self.draw_width)
+
         def of_chunk(chunk: Tensor) -> Tensor:
-            cells = as_cells(*coding.read(chunk)[:3])
+            cells, _ = coding.read_cells(chunk)
             latent = draw_entries(member, cells, member.components_by_size(), rng)
-            drawn = decode_draws(coding, latent, width)
-            return torch.where(chunk.isnan(), drawn, chunk)
+            return torch.where(chunk.isnan(), decode_draws(coding, latent, width), chunk)
 
         return self._map_rows(of_chunk, values)
 

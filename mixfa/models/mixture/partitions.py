@@ -41,9 +41,7 @@ class Partitioner:
         ]
         self.features = torch.cat([~lower.isnan(), means, means**2 + variances, *levels], 1)
         self.sample_weight, self.n_numeric = sample_weight, coding.n_numeric
-        self.column_of_level = torch.arange(len(sizes)).repeat_interleave(
-            torch.tensor(sizes).long()
-        )
+        self.column_of_level = torch.repeat_interleave(torch.tensor(sizes).long())
         totals = sample_weight @ self.features + 1e-9
         self.prior = _PRIOR_ROWS * totals / sample_weight.sum()
 
@@ -51,17 +49,13 @@ class Partitioner:
         """Each row's class under the start that ends with the highest likelihood, as (rows,)."""
         n_starts = int(np.clip(_MAX_TOTAL_CLASSES // n_classes, _MIN_STARTS, _MAX_STARTS))
         # Each class starts from a few random rows, so that the classes differ from the first step.
-        n_rows, chances = (
-            len(self.sample_weight),
-            (self.sample_weight / self.sample_weight.sum()).numpy(),
-        )
-        seeds = rng.choice(n_rows, (n_starts * n_classes, 3), p=chances)
+        chances = (self.sample_weight / self.sample_weight.sum()).numpy()
+        seeds = rng.choice(len(chances), (n_starts * n_classes, 3), p=chances)
         sums, sizes = self.features[seeds].sum(1), self.sample_weight.new_ones(len(seeds))
         for _ in range(_PASSES):
             log_joint = torch.addmm(sizes.log()[:, None], self._coefficients(sums), self.features.T)
-            # The rows are the last axis, because a softmax over a short last axis does not
-            # vectorise.
-            log_joint = log_joint.view(n_starts, n_classes, n_rows)
+            # The rows come last, because a softmax over a short last axis does not vectorise.
+            log_joint = log_joint.view(n_starts, n_classes, -1)
             counts = log_joint.softmax(1).mul_(self.sample_weight).flatten(0, 1)
             sums, sizes = counts @ self.features, counts.sum(1) + 0.5
         best = (log_joint.logsumexp(1) @ self.sample_weight).argmax()
@@ -75,12 +69,9 @@ class Partitioner:
         variances = (seconds / counts - means**2).clamp_min(1e-4)
         levels = sums[:, 3 * self.n_numeric :]
         totals = torch.zeros_like(levels).index_add_(1, self.column_of_level, levels)
-        gaussian = (
-            -0.5 * (variances.log() + means**2 / variances),
-            means / variances,
-            -0.5 / variances,
-        )
-        return torch.cat([*gaussian, (levels / totals[:, self.column_of_level]).log()], 1)
+        log_probabilities = (levels / totals[:, self.column_of_level]).log()
+        constants = -0.5 * (variances.log() + means**2 / variances)
+        return torch.cat([constants, means / variances, -0.5 / variances, log_probabilities], 1)
 
     def split(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Split the class of a random row along a random direction, and return the labels."""

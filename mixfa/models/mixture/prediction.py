@@ -1,69 +1,72 @@
-"""The means and level probabilities of a filtered row's missing cells, in compiled code."""
+"""A member's posterior for each row, and its predictions of missing cells, in compiled code."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from mixfa.models.mixture.coding import Readout
-from mixfa.models.mixture.filtering import (
-    LIKELIHOOD_MARGIN,
-    MEAN,
-    NOISE,
-    RESPONSIBILITY_MARGIN,
-    Batch,
-    Cells,
-    Parameters,
-    filtered_batches,
-)
+from mixfa.models.mixture.coding import Cells, Readout
+from mixfa.models.mixture.filtering import LIKELIHOOD_MARGIN, MEAN, NOISE, Batch, filtered_batches
+from mixfa.models.mixture.member import Member, Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import ndtr
 from mixfa_kernels._numba.vectors import combine_rows, dot
+from mixfa_kernels.threads import on_threads
 
+_MIN_ROWS_PER_JOB, _MAX_ROWS_PER_JOB = 64, 2048
 _MIN_RESPONSIBILITY = 1e-4  # a component with less is left out of a row's predictions
 # The trapezoid rule for an expectation under N(0, 1).
 _NODES = np.linspace(-4.5, 4.5, 25)
 _NODE_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
 
 
-def predict_rows(
-    cells: Cells,
-    model: Parameters,
-    candidates: Array,
-    readout: Readout,
-    wanted: Array,
-    log_joint: Array,
-    outputs: Array,
-    factors: Array,
-) -> None:
-    """Evaluate the candidates for each row, and predict the ``wanted`` cells.
+def posterior(cells: Cells, member: Member, with_factors: bool) -> tuple[Tensor, Tensor]:
+    """Return log p(component, row), of shape (rows, components), and E[z | component, row].
 
-    ``candidates`` is (rows, candidates), or (1, candidates) if all rows have the same, and
-    ``wanted`` is a (rows, columns) mask. The results go to the last three arguments:
-
-    - ``log_joint``, (rows, candidates), gets log p(component, row).
-    - ``outputs``, (rows, outputs), has the means and level probabilities added to it.
-    - ``factors``, (rows, candidates, rank), gets E[z | component, row], or zero if it is pruned.
-
-    To skip the predictions or the factors, pass arrays whose last axis is empty.
+    The factors are (rows, components, rank), and zero for a component that was pruned. Without
+    ``with_factors`` their last axis is empty.
     """
-    margin = RESPONSIBILITY_MARGIN if outputs.shape[1] else LIKELIHOOD_MARGIN
-    rows, rank = np.arange(len(log_joint)), model.rank
-    for batch in filtered_batches(cells, model, candidates, rows, margin):
-        log_joint[batch.rows] = batch.log_joint
-        if factors.shape[2]:
-            means = batch.posteriors[rank :: rank + 2, :rank][: batch.log_joint.size]
-            is_kept = batch.log_joint[..., None] != -np.inf
-            factors[batch.rows] = np.where(is_kept, means.reshape(-1, *factors.shape[1:]), 0.0)
-        if outputs.shape[1]:
-            add_predictions(model, batch, readout, wanted, outputs)
+    model, candidates, n_rows = member.as_arrays(), member.components_by_size(), len(cells.entries)
+    log_joint = np.empty((n_rows, candidates.size))
+    factors = np.zeros((*log_joint.shape, model.rank if with_factors else 0))
+
+    def record(rows: Array) -> None:
+        for batch in filtered_batches(cells, model, candidates, rows, LIKELIHOOD_MARGIN):
+            log_joint[batch.rows] = batch.log_joint
+            if with_factors:
+                means = batch.posteriors[model.rank :: model.rank + 2][: batch.log_joint.size]
+                means = means[:, : model.rank].reshape(-1, *factors.shape[1:])
+                factors[batch.rows] = np.where(batch.log_joint[..., None] != -np.inf, means, 0.0)
+
+    on_threads(record, _jobs(np.arange(n_rows)))
+    by_component = np.argsort(candidates[0])
+    return torch.from_numpy(log_joint[:, by_component]), torch.from_numpy(factors[:, by_component])
 
 
-def add_predictions(
-    model: Parameters, batch: Batch, readout: Readout, wanted: Array, outputs: Array
-) -> None:
-    """Add the means and level probabilities of the batch's ``wanted`` cells to ``outputs``."""
-    shares = batch.responsibilities * (batch.responsibilities > _MIN_RESPONSIBILITY)
-    batch = batch._replace(responsibilities=shares / shares.sum(1, keepdims=True))
-    nodes = np.empty(2 * np.diff(readout.outputs).max())
-    _predict_batch(model, batch, readout, wanted, nodes, outputs)
+def predict_cells(
+    cells: Cells, member: Member, candidates: Array, readout: Readout, wanted: Array
+) -> Tensor:
+    """Return the means and level probabilities of the ``wanted`` cells, as (rows, outputs).
+
+    ``wanted`` is a (rows, columns) mask over the leading rows of ``cells``, and the other cells get
+    zeros. ``candidates`` is (rows, candidates), or (1, candidates) if all rows have the same.
+    """
+    model, outputs = member.as_arrays(), np.zeros((len(wanted), readout.outputs[-1]))
+
+    def predict(rows: Array) -> None:
+        nodes = np.empty(2 * np.diff(readout.outputs).max())
+        for batch in filtered_batches(cells, model, candidates, rows):
+            shares = batch.responsibilities * (batch.responsibilities > _MIN_RESPONSIBILITY)
+            batch.responsibilities[:] = shares / shares.sum(1, keepdims=True)
+            _predict_batch(model, batch, readout, wanted, nodes, outputs)
+
+    on_threads(predict, _jobs(np.flatnonzero(wanted.any(1))))
+    return torch.from_numpy(outputs)
+
+
+def _jobs(rows: Array) -> list[Array]:
+    """Share the rows' indices among about four jobs, or more if there are many rows."""
+    size = max(_MIN_ROWS_PER_JOB, min(_MAX_ROWS_PER_JOB, -(-len(rows) // 4)))
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
 @borrowing

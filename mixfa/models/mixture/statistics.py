@@ -4,15 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixfa.models.mixture.filtering import (
-    LANES,
-    NOISE,
-    RESPONSIBILITY_MARGIN,
-    Batch,
-    Cells,
-    Parameters,
-    filtered_batches,
-)
+from mixfa.models.mixture.coding import Cells
+from mixfa.models.mixture.filtering import LANES, NOISE, Batch
+from mixfa.models.mixture.member import Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import use_widest_vectors
 from mixfa_kernels._numba.vectors import add_scaled, combine_rows, dot
@@ -26,31 +20,11 @@ class Statistics(NamedTuple):
     counts: Array  # (components,)
     moments: Array  # (components × (rank + 1), padded rank): E[z zᵀ], then E[z]
     cross_moments: Array  # (components × entries, padded rank): E[e z]
-    residuals: Array  # (components, entries, 3): E[e], E[e²] − ψ, and ρ of ``_add_batch``
-
-
-def accumulate_statistics(
-    cells: Cells,
-    sample_weight: Array,
-    model: Parameters,
-    candidates: Array,
-    log_joint: Array,
-    statistics: Statistics,
-) -> float:
-    """Add the rows to ``statistics``, and return Σ weight · log p(row).
-
-    ``candidates`` and ``log_joint`` are (rows, candidates). The latter gets log p(component, row),
-    except in rows of weight zero, which are skipped.
-    """
-    total, rows = 0.0, np.flatnonzero(sample_weight)
-    for batch in filtered_batches(cells, model, candidates, rows, RESPONSIBILITY_MARGIN):
-        log_joint[batch.rows] = batch.log_joint
-        total += _add_batch(cells, sample_weight, model, batch, statistics)
-    return total
+    residuals: Array  # (components, entries, 3): E[e], E[e²] − ψ, and ρ of ``add_batch``
 
 
 @borrowing
-def _add_batch(
+def add_batch(
     cells: Cells, sample_weight: Array, model: Parameters, batch: Batch, statistics: Statistics
 ) -> float:
     """Add a batch to the statistics, and return its Σ weight · log p(row).

@@ -22,12 +22,11 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.mixture import drawing
-from mixfa.models.mixture.coding import LatentCoding, as_array
-from mixfa.models.mixture.filtering import Cells
+from mixfa.models.mixture.coding import Cells, LatentCoding, as_array
 from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, start_member
 from mixfa.models.mixture.lineage import MemberState
-from mixfa.models.mixture.member import as_cells
 from mixfa.models.mixture.model import MixtureEnsemble
+from mixfa.models.mixture.prediction import predict_cells
 from mixfa.models.mixture.stacking import prediction_errors, relative_losses, stack
 from mixfa.models.steps import EMSteps, Sums
 from mixfa.utils.chunks import rows_per_chunk
@@ -43,9 +42,7 @@ _MIN_ROWS_PER_COMPONENT = 6
 _SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_CLUSTER, _FULL_PASSES = 1500, 300, 4
 _MINIBATCH_ROWS_PER_COMPONENT = 8
 _MAX_GROWTH_LOSS_RATIO = 1.1  # a member is split only if within this ratio of its lineage's best
-_MAX_CLUSTERING_LOSS_RATIO = (
-    1.1  # the embedding's member must be this close to the best first split
-)
+_MAX_CLUSTERING_LOSS_RATIO = 1.1  # of the embedding's member to the best first split
 # The names of the phases and of these attributes are stored in checkpoints.
 _PASSES = {"root": 20, "clusters": 30, "stage": 8, "draws": 0, "all cells": 3}
 _SCHEDULE = ("phase", "passes_left", "sizes", "draw_width", "n_rows")
@@ -77,14 +74,6 @@ class _Chunk(NamedTuple):
     cells: list[Cells]
     log_jacobians: list[float]  # weighted sums over the rows
     held_out: Tensor  # (validation rows, columns): the held-out cells, and NaN elsewhere
-
-
-class _Minibatch(NamedTuple):
-    """Every ``stride``-th row from ``offset`` on, and the ``n_cuts`` of ``MemberState.e_step``."""
-
-    stride: int
-    offset: int
-    n_cuts: int
 
 
 class MixtureSteps(EMSteps):
@@ -233,12 +222,9 @@ class MixtureSteps(EMSteps):
         return {"candidates": candidates, "errors": [state.errors for state in self.states]}
 
     def load_local_checkpoint_state(self, saved: dict[str, Any]) -> None:
-        for state, candidates, errors in zip(
-            self.states, saved["candidates"], saved["errors"], strict=True
-        ):
-            state.candidates = {
-                first_row: chunk.numpy().copy() for first_row, chunk in candidates.items()
-            }
+        by_member = zip(self.states, saved["candidates"], saved["errors"], strict=True)
+        for state, candidates, errors in by_member:
+            state.candidates = {row: as_array(chunk) for row, chunk in candidates.items()}
             state.errors = errors
 
     def _set_states(self, states: list[MemberState]) -> None:
@@ -288,10 +274,8 @@ class MixtureSteps(EMSteps):
     def _read_chunk(self, values: Tensor, sample_weight: Tensor, first_row: int) -> _Chunk:
         """Hold out random cells of the table's leading rows, and read the rest."""
         n_outputs = sum(self.lineage_codings[0].output_sizes)
-        n_validation_rows = (
-            0 if self.phase == "all cells" else rows_per_chunk(n_outputs, _MAX_VALIDATION_OUTPUTS)
-        )
-        leading = values[: max(0, n_validation_rows - first_row)]
+        n_left = max(0, rows_per_chunk(n_outputs, _MAX_VALIDATION_OUTPUTS) - first_row)
+        leading = values[: 0 if self.phase == "all cells" else n_left]
         # One stream over the whole table, so that the mask does not depend on the chunking.
         rng = np.random.default_rng([self.seed, 0, 1])
         cast(np.random.PCG64, rng.bit_generator).advance(first_row * values.shape[1])
@@ -303,8 +287,8 @@ class MixtureSteps(EMSteps):
         scalars = {warped: coding.read_scalars(training) for warped, coding in by_scale.items()}
         cells, log_jacobians = [], []
         for coding in self.lineage_codings:
-            *constraints, log_jacobian = coding.read(training, scalars[coding.warped])
-            cells.append(as_cells(*constraints))
+            constraints, log_jacobian = coding.read_cells(training, scalars[coding.warped])
+            cells.append(constraints)
             log_jacobians.append(float(sample_weight @ log_jacobian))
         return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan))
 
@@ -316,18 +300,17 @@ class MixtureSteps(EMSteps):
         def e_step(state: MemberState) -> tuple[Tensor, float]:
             stride, offset, n_cuts = self._minibatch(state.member.shape[0])
             scaled = row_weights * np.where(rows % stride == offset, stride, 0)
-            return state.e_step(chunk.cells[state.lineage], scaled, first_row, n_cuts)
+            flat, total = state.e_step(chunk.cells[state.lineage], scaled, first_row, n_cuts)
+            return flat, total + chunk.log_jacobians[state.lineage]
 
-        results = on_threads(e_step, self.active)
-        log_likelihoods = [
-            total + chunk.log_jacobians[state.lineage]
-            for state, (_, total) in zip(self.active, results, strict=True)
-        ]
-        sums = {f"member {index}": statistics for index, (statistics, _) in enumerate(results)}
+        statistics, log_likelihoods = zip(*on_threads(e_step, self.active), strict=True)
+        sums = {f"member {index}": flat for index, flat in enumerate(statistics)}
         return sums | {"log_likelihoods": torch.tensor(log_likelihoods, dtype=torch.float64)}
 
-    def _minibatch(self, n_components: int) -> _Minibatch:
-        """The rows that a member of this size sees in the current pass.
+    def _minibatch(self, n_components: int) -> tuple[int, int, int]:
+        """Return the stride and offset of the rows that a member of this size sees in this pass.
+
+        The third result is the ``n_cuts`` of ``MemberState.e_step``.
 
         While the components are far from their optimum, an M-step on a minibatch gains as much as
         one on all rows. On a long table, the passes of a later phase therefore take disjoint
@@ -335,13 +318,13 @@ class MixtureSteps(EMSteps):
         """
         if self.phase in ("root", "clusters"):
             stride = self.subsample_stride if self.passes_left > _FULL_PASSES else 1
-            return _Minibatch(stride, 0, n_cuts=int(stride == 1))
+            return stride, 0, int(stride == 1)
         min_rows = max(_SUBSAMPLE_ROWS, _MINIBATCH_ROWS_PER_COMPONENT * n_components)
         if self.passes_left == 1 or self.n_distinct_rows < (_PASSES["stage"] - 1) * min_rows:
-            return _Minibatch(1, 0, n_cuts=1)
+            return 1, 0, 1
         n_batches = _PASSES[self.phase] - 1
         n_cuts = n_batches if self.passes_left == 2 else 0  # once every row has been seen
-        return _Minibatch(n_batches, n_batches + 1 - self.passes_left, n_cuts)
+        return n_batches, n_batches + 1 - self.passes_left, n_cuts
 
     def _validation_sums(self, first_row: int) -> Sums:
         """Per column: the (members, members) products of held-out errors, and the cells' count."""
@@ -351,7 +334,8 @@ class MixtureSteps(EMSteps):
 
         def record_errors(state: MemberState) -> None:
             coding = self.lineage_codings[state.lineage]
-            outputs = state.predict(chunk.cells[state.lineage], first_row, coding.readout, wanted)
+            cells, candidates = chunk.cells[state.lineage], state.candidates[first_row]
+            outputs = predict_cells(cells, state.member, candidates, coding.readout, wanted)
             state.errors[first_row] = prediction_errors(coding, outputs, chunk.held_out)
 
         on_threads(record_errors, self.active)  # the earlier members have theirs already
