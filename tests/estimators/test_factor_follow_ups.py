@@ -82,3 +82,19 @@ def test_results_follow_the_fitted_prior_and_not_the_argument():
     model = classical(1).fit(tables()["binary"])
     expected = model.summary()
     assert model.set_params(prior="mixture").summary() == expected
+
+
+def test_tests_of_groups_on_other_rows_are_marked_as_such():
+    scores = tables()["scores"]
+    model = cfa(pattern={"verbal": ["x1", "x4", "x5", "x6"]}, groups="school").fit(scores)
+    model.compare_invariance(scores), model.differential_functioning(scores[::2])
+    notes = [note for note in model.results().notes if "another table" in note]
+    assert notes == ["The tests of items are for another table, of 151 rows."]
+
+
+def test_the_bootstrap_of_a_fine_tuned_model_warns_that_it_ignores_the_earlier_one():
+    answers = tables()["binary"]
+    model = classical(1).fit(answers[::2]).finetune(answers[1::2], ["loadings"], prior_rows=50)
+    assert "(standard errors)" not in model.summary()
+    with pytest.warns(mixfa.DataWarning, match="errors of a fresh fit"):
+        model.bootstrap(answers[1::2], 3)

@@ -185,3 +185,23 @@ def test_a_pattern_and_an_invariance_only_write_rows():
     by_name = with_rows([], pattern=PATTERN, invariance="metric", **arguments).fit(scores)
     assert torch.equal(*(x.module_.free_parameters().source for x in (by_rows, by_name)))
     pd.testing.assert_frame_equal(by_rows.parameters_, by_name.parameters_)
+
+
+@pytest.mark.parametrize("item_model", ["graded", "probit"])
+@pytest.mark.parametrize(
+    ("added", "parent"), [(7, 6), (3.5, 3), (0, 1)], ids=["top", "middle", "bottom"]
+)
+def test_a_frozen_item_keeps_its_thresholds_when_it_gains_a_level(item_model, added, parent):
+    items = tables()["items"].dropna()
+    model = with_rows([], n_components=1, item_model=item_model).fit(items[:400])
+    before, new = model.item_curves(), items[400:1000].copy()
+    is_split = (new["N2"] == parent) & (np.arange(len(new)) % 3 == 0)
+    new["N2"] = new["N2"].mask(is_split, added)
+    types = {"N2": sorted(new["N2"].unique())}
+    model.finetune(new, ["loadings", "heads"], types=types, prior_rows=0)
+    after = model.item_curves()
+    masses = np.exp(-0.5 * after.index.to_numpy() ** 2) @ after["N2"][[added, parent]]
+    observed = is_split.sum() / (is_split | (new["N2"] == parent)).sum()
+    assert masses[added] / masses.sum() == pytest.approx(observed, abs=0.05)
+    after["N2", parent] += after.pop(("N2", added))
+    assert_allclose(after, before, atol=1e-12)

@@ -15,7 +15,7 @@ from mixfa.estimators.classical.fitting import ClassicalFit
 from mixfa.estimators.classical.tester import objective_at
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.drift import answered_columns
-from mixfa.estimators.factor.record import CohortRecord, recorded
+from mixfa.estimators.factor.record import CohortRecord
 from mixfa.estimators.factor.refits import refit
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.coverage import spanned_rank
@@ -66,4 +66,4 @@ def on_old_scale(fit: ClassicalFit, old: FactorPrior) -> ClassicalFit:
     prior = fit.module.groups[0].prior
     cohort: CohortRecord = {"mean": prior.mean.tolist(), "covariance": prior.covariance().tolist()}
     prior.load_state_dict(old.state_dict())
-    return recorded(fit, cohort=cohort)
+    return fit.with_record(cohort=cohort)

@@ -21,7 +21,7 @@ from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.family import Family
 from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, improper_columns
 from mixfa.estimators.factor.labels import group_column
-from mixfa.estimators.factor.record import fit_record, recorded
+from mixfa.estimators.factor.record import fit_record
 from mixfa.estimators.factor.weights import are_frequencies
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.coverage import Lacking
@@ -64,7 +64,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
         fit = super().fit(rows)
         if not self._computes_errors(fit, rows):
             return fit
-        return recorded(fit, **self.results(fit).standard_errors(rows, DEFAULT_CONFIDENCE))
+        return fit.with_record(**self.results(fit).standard_errors(rows, DEFAULT_CONFIDENCE))
 
     def _computes_errors(self, fit: ClassicalFit, rows: TrainingRows) -> bool:
         """Apply ``compute_errors``. Away from the optimum the information would be wrong."""
@@ -138,7 +138,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
             if any(module.lacking):
                 learnt["lacking"] = list(module.lacking)
             result = FitResult(rows.encoding, module, structure | learnt, record)
-            return recorded(result, unused_levels=unused_levels(module, rows.values) or None)
+            return result.with_record(unused_levels=unused_levels(module, rows.values) or None)
 
         if settings.shrinkage != "auto":
             return fit(start, float(settings.shrinkage))
@@ -148,7 +148,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
         improper = [x for x in improper_columns(plain.module) if x not in fitter.frozen.loadings]
         if not (improper := rows.process_group.broadcast(improper)) and not plain.record.stalled:
             return plain
-        return recorded(fit(start, DEFAULT_SHRINKAGE), improper=improper or None)
+        return fit(start, DEFAULT_SHRINKAGE).with_record(improper=improper or None)
 
 
 def check_unchanged(name: str, given: Any, fitted: Any) -> None:

@@ -23,8 +23,8 @@ _ITEM_MODELS = {
     "probit": {"binary": "two-parameter probit", "ordinal": "graded response (probit)"},
 }
 _TITLES = {
-    "item_parameters": "Item parameters (standard errors)",
-    "group_factors": "The groups' factors (standard errors)",
+    "item_parameters": "Item parameters{}",
+    "group_factors": "The groups' factors{}",
     "invariance": "Invariance",
     "changes": "Each model against the one before",
     "differential_functioning": "Differential functioning",
@@ -97,6 +97,11 @@ def notes(fit: ClassicalFit, table: pd.DataFrame) -> list[str]:
     if len(close := correlations[correlations["estimate"].abs() > _MAX_CORRELATION]):
         pairs = list(dict.fromkeys(close["column"] + " and " + close["term"]))
         notes.append(f"{listing(pairs)} correlate beyond {_MAX_CORRELATION}, so one factor may do.")
+    record = fit.record
+    for name, lines in {"invariance": record.invariance_tests, "items": record.item_tests}.items():
+        n_rows = lines[0].get("n_rows") if lines else None  # files of format 2 do not have it
+        if n_rows and record.sample and n_rows != record.sample["n_rows"]:
+            notes.append(f"The tests of {name} are for another table, of {n_rows:,} rows.")
     if fit.record.item_tests is not None:
         tests = item_test_frame(fit.record.item_tests, fit.encoding)
         if biased := list(tests.index[tests["flagged"]]):
@@ -155,4 +160,5 @@ def summary_sections(fit: ClassicalFit, tables: dict[str, pd.DataFrame]) -> dict
         changes = models.loc[models.index[1:], is_change]
         found["invariance"] = models.loc[:, ~is_change]
         found["changes"] = changes.rename(columns=lambda x: x.replace("_difference", "_diff"))
-    return {title: found[name] for name, title in _TITLES.items() if name in found}
+    errors = " (standard errors)" if fit.record.parameter_errors else ""
+    return {title.format(errors): found[name] for name, title in _TITLES.items() if name in found}

@@ -121,8 +121,7 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
     def compare_invariance(self, rows: TrainingRows) -> list[dict[str, float]]:
         tester, module = self.tester(rows), self._module_for_comparisons(rows)
         lines = group_tests.invariance_tests(tester, module, rows, self.settings.weighting)
-        _warn_if_unconverged(tester)
-        return lines
+        return _finished(lines, tester)
 
     def differential_functioning(
         self, rows: TrainingRows, anchors: Collection[Hashable] | None, alpha: float
@@ -131,8 +130,7 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
         tester = replace(self.tester(rows), has_heavy_tails=has_heavy_tails)
         module = self._module_for_comparisons(rows)
         lines = item_tests(tester, module, self.fit.encoding, anchors, alpha)
-        _warn_if_unconverged(tester)
-        return lines
+        return _finished(lines, tester)
 
     def _module_for_comparisons(self, rows: TrainingRows) -> NormalFactorModel:
         module = self.module.copy_for(rows.values)
@@ -219,9 +217,11 @@ def _finish(objective: NormalObjective, point: Tensor, values: Tensor, weights: 
     return objective.coordinates.encode(objective.model.groups)
 
 
-def _warn_if_unconverged(tester: ClassicalTester) -> None:
+def _finished(lines: list[dict[str, Any]], tester: ClassicalTester) -> list[dict[str, Any]]:
+    """Warn if a refit failed, and record the number of rows that the tests are for."""
     if not tester.converged:
         warn(
             "Some refits did not converge, so their tests may be wrong. Raise max_iter.",
             ConvergenceWarning,
         )
+    return [line | {"n_rows": len(tester.values)} for line in lines]

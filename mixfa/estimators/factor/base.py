@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mixfa.data.frames import Table, row_weights
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError
+from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.custom_heads import types_for_heads
 from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.fit_method import fit_method
@@ -24,7 +24,7 @@ from mixfa.estimators.factor import reporting
 from mixfa.estimators.factor.biplot import colour_cells, draw_biplot
 from mixfa.estimators.factor.family import Family
 from mixfa.estimators.factor.labels import rows_with_answers
-from mixfa.estimators.factor.record import FactorFit, FactorRecord, Findings, recorded
+from mixfa.estimators.factor.record import FactorFit, FactorRecord, Findings
 from mixfa.estimators.factor.refits import Bootstrap
 from mixfa.estimators.factor.results import FactorResults, Plots, Rows
 from mixfa.estimators.factor.rotation import check_rotation, with_rotation
@@ -73,7 +73,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
     @property
     def _results(self) -> FactorResults:
         """A new object each time, since the user may have trained or moved ``module_``."""
-        fit = recorded(self._fit, **self._findings or {})
+        fit = self._fit.with_record(**self._findings or {})
         return self._family(fit.structure).results(fit)
 
     @property
@@ -408,6 +408,12 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
         check_probability("level", level, 0.95)
         results = self._results
         rows = self._rows_to_refit(X, sample_weight, "bootstrap", must_be_fitted=True)
+        if results.record.tuning is not None and results.record.tuning["start"] != "fresh":
+            warn(
+                "The model was fine-tuned, but the bootstrap refits it to these rows alone, with "
+                "nothing frozen. So these are the errors of a fresh fit, and not this model's.",
+                DataWarning,
+            )
         resampling = Bootstrap(
             rows.values,
             rows.weights,
@@ -532,7 +538,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
         if (signs > 0).all():
             return fit
         axes = np.array(fit.record.rotation or np.eye(len(signs))) * signs
-        return recorded(fit, rotation=axes.tolist())
+        return fit.with_record(rotation=axes.tolist())
 
     def _adopt(self, *arguments: Any, **options: Any) -> Self:
         super()._adopt(*arguments, **options)

@@ -14,7 +14,7 @@ from mixfa.estimators.core.ranks import select_rank
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.drift import warn_if_off_scale
-from mixfa.estimators.factor.record import FactorRecord, ModuleT, recorded
+from mixfa.estimators.factor.record import FactorRecord, ModuleT
 from mixfa.estimators.factor.results import FactorResults
 from mixfa.estimators.factor.rotation import check_rotation, target_frame, with_rotation
 from mixfa.estimators.factor.score_errors import rows_that_set_scale
@@ -81,14 +81,13 @@ class Family(ABC, Generic[ModuleT]):
         """Choose the rank, estimate, test the fit, rotate, and warn of what is wrong."""
         check_frequencies(rows.weights, self.settings.weighting)
         fit = self._with_undetermined(self._estimate_any_rank(rows), rows.values)
-        fit = recorded(
-            fit, sample=sample_record(rows.values, rows.weights, self.settings.weighting)
-        )
-        fit = self._on_reported_axes(recorded(fit, **self.results(fit).assess(rows)))
+        sample = sample_record(rows.values, rows.weights, self.settings.weighting)
+        fit = fit.with_record(sample=sample)
+        fit = self._on_reported_axes(fit.with_record(**self.results(fit).assess(rows)))
         results = self.results(fit)
         results.warn_of_faults()
         scale_rows = rows_that_set_scale(fit, rows.values, results.reference_share)
-        return recorded(fit, scale_rows=scale_rows)
+        return fit.with_record(scale_rows=scale_rows)
 
     def finetune(self, start: Fit[ModuleT], rows: TrainingRows, tuning: FineTuning) -> Fit[ModuleT]:
         """Continue from ``start``. If anything is frozen, the factors keep their axes."""
@@ -100,7 +99,7 @@ class Family(ABC, Generic[ModuleT]):
             warn_if_off_scale(start, rows, tuning)
         # Replay samples have every old column, and so would hide what the old rows left open.
         fit = self._with_undetermined(fit, rows.values[new] if old.undetermined else rows.values)
-        fit = recorded(fit, sample=sample | {"prior_rows": tuning.prior_rows})
+        fit = fit.with_record(sample=sample | {"prior_rows": tuning.prior_rows})
         if tuning.freeze:
             axes = old.rotation, old.rotated_by, old.unit_variance, old.factor_names
             fit = replace(fit, record=fit.record.with_axes(*axes))
@@ -124,7 +123,7 @@ class Family(ABC, Generic[ModuleT]):
         fit, ranks = select_rank(
             self.estimate, lambda trial: trial.record.ranks[0], rows, settings.criterion, highest
         )
-        return recorded(fit, ranks=ranks)
+        return fit.with_record(ranks=ranks)
 
     def _estimate_by_parallel_analysis(self, rows: TrainingRows, highest: int) -> Fit[ModuleT]:
         module = self.build_module(rows.encoding, **self.structure(rows.encoding, 1))
@@ -139,7 +138,7 @@ class Family(ABC, Generic[ModuleT]):
                 MisfitWarning,
             )
         fit = self.estimate(rows, min(max(scree.rank, 1), highest))
-        return recorded(fit, scree=scree.as_lists())
+        return fit.with_record(scree=scree.as_lists())
 
     def _check_rank(self, encoding: TableEncoding, rank: int) -> None:
         if rank > (span := sum(column.span for column in encoding.standalone)):
@@ -158,4 +157,4 @@ class Family(ABC, Generic[ModuleT]):
 
     def _with_undetermined(self, fit: Fit[ModuleT], values: Tensor) -> Fit[ModuleT]:
         pattern = self.results(fit).pattern
-        return recorded(fit, undetermined=undetermined_record(fit.module, pattern, values))
+        return fit.with_record(undetermined=undetermined_record(fit.module, pattern, values))

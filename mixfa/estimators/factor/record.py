@@ -120,11 +120,6 @@ FactorFit = FitResult[Any, FactorRecord]  # with a module of any family
 Findings = dict[str, Any]  # new values for some of a record's fields
 
 
-def recorded(fit: FactorFit, **findings: Any) -> FactorFit:
-    """Return a copy of the fit whose record has these values."""
-    return replace(fit, record=replace(fit.record, **findings))
-
-
 class Outcome(NamedTuple):
     """Where the optimiser ended, under either prior."""
 

@@ -24,6 +24,14 @@ class Frozen:
     added: tuple[Tensor, Tensor] | None = None  # masks of the entries and of the levels
     sets_scale: bool = False  # whether they fix the scale, so that the factors' moments are free
 
+    @property
+    def holds_thresholds(self) -> bool:
+        """Whether levels are added beside frozen heads, so that holding logits is not enough.
+
+        Under a cumulative link, every threshold of a column depends on all of its levels' logits.
+        """
+        return bool(self.heads) and self.added is not None and bool(self.added[1].any())
+
     def applied_to(self, table: ParameterTable) -> Tensor:
         """Mark the rows of the table that are free while these are frozen."""
         is_slope, is_free = table.kind == Kind.SLOPE, table.is_free.clone()
@@ -40,6 +48,12 @@ class Frozen:
         for rows, is_added in zip((is_slope, ~is_slope), self.added or (), strict=False):
             rows = rows & is_frozen & (table.item >= 0)
             is_held[rows] = ~is_added[table.item[rows]]
+        if self.holds_thresholds:
+            # The threshold below an old level is an old one only if an earlier level is old too.
+            (at,) = (is_frozen & table.is_threshold).nonzero(as_tuple=True)
+            n_earlier = is_held[at].cumsum(0) - is_held[at].long()
+            has_earlier = n_earlier > n_earlier[torch.arange(len(at)) - table.rhs[at]]
+            is_held[at] = table.is_reference[at] | (is_held[at] & has_earlier)
         if self.sets_scale:
             first_group = table.unflatten(is_free[0])
             first_group["prior.raw_covariance"] |= table.pattern.may_correlate.tril()

@@ -61,6 +61,7 @@ class _Meaning(NamedTuple):
     item: Tensor | int = -1
     is_reference: Tensor | bool = False
     has_units: Tensor | bool = True
+    is_threshold: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,8 @@ class ParameterTable:
         Marks the first of a column's levels where only their differences matter. A fit holds it.
     has_units : Tensor of shape (parameters,)
         Whether its reported value is known, without which it cannot take a value or a label.
+    is_threshold : Tensor of shape (parameters,)
+        Marks the steps of a cumulative link.
     is_free : Tensor of shape (groups, parameters)
     value : Tensor of shape (groups, parameters)
         The reported value of a fixed parameter, and otherwise NaN.
@@ -94,6 +97,7 @@ class ParameterTable:
     item: Tensor
     is_reference: Tensor
     has_units: Tensor
+    is_threshold: Tensor
     is_free: Tensor
     value: Tensor
     label: Tensor
@@ -244,4 +248,8 @@ def _describe_head(group: GroupModel, head: Head, name: str, parameter: Tensor) 
     is_logit = name == "intercept" and head.parametrisation in ("logits", "cumulative")
     is_step = is_logit and max(head.widths) == 1
     kind, is_reference = Kind.STEP if is_step else kind, (codes == 0) & is_logit
-    return _Meaning(kind, columns[levels], codes, levels, is_reference, (codes > 0) & is_step)
+    has_units, is_threshold = (
+        (codes > 0) & is_step,
+        is_step and head.parametrisation == "cumulative",
+    )
+    return _Meaning(kind, columns[levels], codes, levels, is_reference, has_units, is_threshold)

@@ -120,17 +120,23 @@ class WorkingUnits(nn.Module):
     group : GroupModel
         The first group, on the CPU. All groups standardise their columns alike.
     table : ParameterTable
+    with_thresholds : bool
+        Whether the steps of a cumulative link work as themselves, even if the table has no need.
     """
 
     offset: Tensor  # (groups, parameters): standardised = offset + ratio · working
     ratio: Tensor
 
     @torch.no_grad()
-    def __init__(self, group: GroupModel, table: ParameterTable) -> None:
+    def __init__(
+        self, group: GroupModel, table: ParameterTable, with_thresholds: bool = False
+    ) -> None:
         super().__init__()
         self.table, self.has_covariances = table, _needs_covariances(table)
-        kinds = table.unflatten(table.kind) if _needs_steps(table) else {}
-        self.step_blocks = [name for name, kind in kinds.items() if (kind == Kind.STEP).all()]
+        is_step = (
+            table.kind == Kind.STEP if _needs_steps(table) else table.is_threshold & with_thresholds
+        )
+        self.step_blocks = [name for name, x in table.unflatten(is_step).items() if x.all()]
         (shift, gain), leader = reported_units(group, table), table.leader % len(table.kind)
         sizes = _typical_sizes(group, table)
         if not self.has_covariances:  # a Cholesky factor of correlations has no units
