@@ -248,8 +248,6 @@ def _describe_head(group: GroupModel, head: Head, name: str, parameter: Tensor) 
     is_logit = name == "intercept" and head.parametrisation in ("logits", "cumulative")
     is_step = is_logit and max(head.widths) == 1
     kind, is_reference = Kind.STEP if is_step else kind, (codes == 0) & is_logit
-    has_units, is_threshold = (
-        (codes > 0) & is_step,
-        is_step and head.parametrisation == "cumulative",
-    )
+    has_units = (codes > 0) & is_step
+    is_threshold = is_step and head.parametrisation == "cumulative"
     return _Meaning(kind, columns[levels], codes, levels, is_reference, has_units, is_threshold)
