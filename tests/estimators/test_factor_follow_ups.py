@@ -98,3 +98,16 @@ def test_the_bootstrap_of_a_fine_tuned_model_warns_that_it_ignores_the_earlier_o
     assert "(standard errors)" not in model.summary()
     with pytest.warns(mixfa.DataWarning, match="errors of a fresh fit"):
         model.bootstrap(answers[1::2], 3)
+
+
+@pytest.mark.parametrize("is_unchanged", [True, False])
+def test_fine_tuning_keeps_later_findings_only_if_it_leaves_the_model_unchanged(
+    is_unchanged, monkeypatch
+):
+    answers = tables()["binary"]
+    model = classical(1).fit(answers[::3])
+    model.bootstrap(answers[::3], 3)
+    monkeypatch.setattr("mixfa.estimators.core.finetuning.has_drifted", lambda *_: is_unchanged)
+    model.finetune(answers[1::3])
+    assert (model.prior_rows_ == float("inf")) == is_unchanged
+    assert ("3 resamples" in model.summary()) == is_unchanged

@@ -542,7 +542,9 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
 
     def _adopt(self, *arguments: Any, **options: Any) -> Self:
         super()._adopt(*arguments, **options)
-        self._findings = self._fitted_weights = None
+        tuning = self._fit.record.tuning
+        if tuning is None or tuning["start"] != "unchanged":
+            self._findings = self._fitted_weights = None
         return self
 
     def _record_to_save(self) -> FactorRecord:
