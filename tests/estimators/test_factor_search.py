@@ -61,7 +61,7 @@ def test_without_gaps_the_pilots_moments_are_the_tables_own():
     values = model.sample(500, generator=torch.Generator().manual_seed(0))
     weights = torch.linspace(0.5, 2, 500, dtype=torch.float64)
     parts = *model.split(values), weights / weights.sum(), model.layout
-    torch.testing.assert_close(vars(pairwise_rows(*parts)), vars(CompleteRows.summarise(*parts)))
+    torch.testing.assert_close(pairwise_rows(*parts), CompleteRows.summarise(*parts))
 
 
 def test_moments_that_could_mislead_get_no_pilot():
