@@ -382,6 +382,7 @@ class FactorMixture(LatentEstimator[MixtureEnsemble, MixtureRecord]):
         objective, convergence = self._fit_em(steps, rows)
 
         states, weights, clustering = steps.result()
+        steps.chunks.clear()  # the search for classes makes its own copy of the cells
         structure = {
             "bent": [coding.warped for coding in steps.lineage_codings],
             "quantile": quantile,
