@@ -454,13 +454,14 @@ class MixedFactorAnalysis(FactorEstimator):
     def _check_arguments(self) -> None:
         check_choice("prior", self.prior, ("mixture", "normal"))
         check_choice("equal_norms", self.equal_norms, (True, False))
-        Settings.of(self).check()
+        settings = Settings.of(self)
+        settings.check()
         self._design.check(self.n_components, self.rotation)
         needs_normal_prior = {
             "pattern": self.pattern is not None,
             "groups": self.groups is not None,
             "item_model": self.item_model != "partial_credit",
-            "compute_errors=True": self.compute_errors not in ("auto", False),
+            "compute_errors=True": settings.requires_errors,
         }
         for name, is_given in needs_normal_prior.items():
             if is_given and self.prior != "normal":

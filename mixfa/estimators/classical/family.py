@@ -71,7 +71,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
         settings = self.settings
         if settings.adam or not fit.record.converged or not settings.compute_errors:
             return False
-        if settings.compute_errors != "auto":
+        if settings.requires_errors:
             return True
         is_sandwich = not are_frequencies(rows.weights, settings.weighting)
         limit = _EXPLORATORY_SECONDS if self.design.is_plain else _CONFIRMATORY_SECONDS
@@ -81,7 +81,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
         settings, (module, structure) = self.settings, self._new_module(rows, rank)
         module.lacking = module.lacking_in(rows.values)
         check_linked(rows.encoding, module, module.specification.invariance)
-        if settings.compute_errors not in ("auto", False):  # before it has cost a fit
+        if settings.requires_errors:  # before it has cost a fit
             check_information_size(module.n_free_parameters())
         module.calibrate(rows.values, rows.weights)
         count = None if settings.n_init == "auto" else int(settings.n_init)

@@ -11,6 +11,7 @@ from mixfa.errors import warn
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.estimators.factor.improper import improper_columns
 from mixfa.estimators.factor.record import FactorRecord, Outcome
 from mixfa.estimators.factor.settings import Settings
@@ -123,12 +124,6 @@ def _pilot(objective: NormalObjective, rows: TrainingRows) -> NormalBatch | None
 def _some_rows(n_rows: int, count: int) -> Tensor:
     """Choose them at random, since a table may be sorted or periodic."""
     return torch.randperm(n_rows, generator=torch.Generator().manual_seed(0))[:count]
-
-
-@torch.no_grad()
-def mean_log_likelihood(module: NormalFactorModel, values: Tensor, weights: Tensor) -> float:
-    """Compute it under the module's finer rule."""
-    return float(weights @ module.log_prob(values) / weights.sum())
 
 
 @torch.no_grad()

@@ -111,7 +111,9 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
     def bootstrap(self, resampling: Bootstrap, confidence: float) -> Findings:
         weights = effective_weights(resampling.weights, self.settings.weighting)
         objective = objective_at(self.module, resampling.values, weights, self.record.shrinkage)
-        replicates = resampling.optima(objective, partial(_finish, copy.deepcopy(objective)))
+        replicates = resampling.optima(
+            objective, partial(_final_parameters, copy.deepcopy(objective))
+        )
         errors = Replicator(self.record, objective.coordinates, self._target()).deviations(
             replicates
         )
@@ -121,7 +123,7 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
     def compare_invariance(self, rows: TrainingRows) -> list[dict[str, float]]:
         tester, module = self.tester(rows), self._module_for_comparisons(rows)
         lines = group_tests.invariance_tests(tester, module, rows, self.settings.weighting)
-        return _finished(lines, tester)
+        return _checked_tests(lines, tester)
 
     def differential_functioning(
         self, rows: TrainingRows, anchors: Collection[Hashable] | None, alpha: float
@@ -130,7 +132,7 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
         tester = replace(self.tester(rows), has_heavy_tails=has_heavy_tails)
         module = self._module_for_comparisons(rows)
         lines = item_tests(tester, module, self.fit.encoding, anchors, alpha)
-        return _finished(lines, tester)
+        return _checked_tests(lines, tester)
 
     def _module_for_comparisons(self, rows: TrainingRows) -> NormalFactorModel:
         module = self.module.copy_for(rows.values)
@@ -209,7 +211,9 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
         return found
 
 
-def _finish(objective: NormalObjective, point: Tensor, values: Tensor, weights: Tensor) -> Tensor:
+def _final_parameters(
+    objective: NormalObjective, point: Tensor, values: Tensor, weights: Tensor
+) -> Tensor:
     """Take a resample's optimum through the last step of a fit, and flatten its parameters."""
     objective.store(point)
     if objective.model.table.has_standard_factors:
@@ -217,7 +221,7 @@ def _finish(objective: NormalObjective, point: Tensor, values: Tensor, weights: 
     return objective.coordinates.encode(objective.model.groups)
 
 
-def _finished(lines: list[dict[str, Any]], tester: ClassicalTester) -> list[dict[str, Any]]:
+def _checked_tests(lines: list[dict[str, Any]], tester: ClassicalTester) -> list[dict[str, Any]]:
     """Warn if a refit failed, and record the number of rows that the tests are for."""
     if not tester.converged:
         warn(

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.estimators.classical.fitting import mean_log_likelihood
+from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.estimators.factor.assessment import FitTester, Group, Relaxation
 from mixfa.estimators.factor.gaussian_test import GaussianGroup
 from mixfa.estimators.factor.refits import refit

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
@@ -548,7 +547,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
         return self
 
     def _record_to_save(self) -> FactorRecord:
-        return replace(self._fit.record, **self._findings or {})
+        return self._results.record
 
     def _scores(self, values: Tensor) -> Tensor:
         return super()._scores(values) @ self._solution.axes

@@ -48,7 +48,7 @@ class Settings:
         check_choice("weighting", self.weighting, WEIGHTINGS)
         check_choice("compute_errors", self.compute_errors, (True, False, "auto"))
         check_choice("solver", self.solver, ("lbfgs", "adam"))
-        if self.adam and self.compute_errors not in ("auto", False):
+        if self.adam and self.requires_errors:
             raise DataError(
                 "compute_errors=True needs solver='lbfgs', since Adam ends too far from the "
                 "optimum. Change one of them."
@@ -58,6 +58,11 @@ class Settings:
     def adam(self) -> tuple[int, float] | None:
         """The batch size and the learning rate, or None if the solver is L-BFGS."""
         return (self.batch_size, self.learning_rate) if self.solver == "adam" else None
+
+    @property
+    def requires_errors(self) -> bool:
+        """Whether the user asked for standard errors, whatever they cost."""
+        return self.compute_errors not in ("auto", False)
 
     def sample_size(self, weights: Tensor) -> float:
         """Compute the number of observations that rows of these weights amount to."""
