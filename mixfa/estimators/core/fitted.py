@@ -1,7 +1,6 @@
 """The base of all estimators: the fitted state, and how it is exported, saved and loaded."""
 
 import os
-import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -29,10 +28,10 @@ from mixfa.heads import Head
 from mixfa.heads.capabilities import Capability
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.report.page import Section, readable, write_report
+from mixfa.report.text import format_shortened, lay_out
 from mixfa.utils.model_file import write_model
 from mixfa.utils.process_group import ProcessGroup
 
-_WIDTH, _MAX_ROWS, _MAX_COLUMNS = 100, 30, 12  # of the text of a summary
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
@@ -164,8 +163,16 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             figures["log_likelihood"] = f"{self.log_likelihood_:.4f} per row"
             if (score := self._fit.training_score) is not None and score.is_sampled:
                 figures["log_likelihood"] += f", from a sample of {MAX_SCORED_ROWS:,} rows"
-        facts = {readable(name): value for name, value in figures.items()} | self._facts()
-        return _summary_text(type(self).__name__, facts, results)
+        facts = {
+            readable(name): f"{value:.4f}" if isinstance(value, float) else str(value)
+            for name, value in figures.items()
+        }
+        sections = {
+            readable(name).capitalize(): format_shortened(table)
+            for name, table in results.tables.items()
+            if not table.empty
+        }
+        return lay_out(type(self).__name__, facts | self._facts(), sections, results.notes)
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
@@ -423,22 +430,3 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             f"The fit stopped after {record.n_iter} iterations without converging. "
             "Raise max_iter, or the trainer's own limit if you set one."
         )
-
-
-def _summary_text(title: str, facts: Mapping[str, Any], results: Results) -> str:
-    """Lay out the ``facts``, then the results' tables and notes, each under a heading."""
-    width = max(map(len, facts)) + 2
-    sections = {title: "\n".join(_wrapped(name.ljust(width), x) for name, x in facts.items())}
-    for name, table in results.tables.items():
-        if not table.empty:
-            sections[readable(name).capitalize()] = table.to_string(
-                float_format="{:z.3f}".format, na_rep="", max_rows=_MAX_ROWS, max_cols=_MAX_COLUMNS
-            )
-    if results.notes:
-        sections["Notes"] = "\n".join(_wrapped("- ", note) for note in results.notes)
-    return "\n\n".join(f"{name}\n{'-' * len(name)}\n{text}" for name, text in sections.items())
-
-
-def _wrapped(label: str, value: Any) -> str:
-    text = f"{value:.4f}" if isinstance(value, float) else str(value)
-    return textwrap.fill(text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label))
