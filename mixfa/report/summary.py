@@ -1,22 +1,17 @@
 """A plain-text summary of a factor analysis, in the layout customary in psychometrics."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-_WIDTH, _LABEL_WIDTH = 100, 16
-
-
-def _p_value(p_value: float) -> str:
-    return "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"
+from mixfa.report.text import format_estimates, format_p_value, lay_out, wrap
 
 
 def _describe_test(chi2: float, df: float, p_value: float, corrected: float | None = None) -> str:
     correction = "" if corrected is None else f" ({corrected:.2f} corrected)"
     relation = "" if p_value < 0.001 else "= "
-    return f"χ²({df:.0f}) = {chi2:.2f}{correction}, p {relation}{_p_value(p_value)}"
+    return f"χ²({df:.0f}) = {chi2:.2f}{correction}, p {relation}{format_p_value(p_value)}"
 
 
 def _describe_fit(test: list[str], indices: Mapping[str, float]) -> str:
@@ -60,31 +55,6 @@ def describe_factorability(kmo: float, chi2: float, df: int, p_value: float) -> 
     return f"KMO {kmo:.3f}; Bartlett's {_describe_test(chi2, df, p_value)}"
 
 
-def _format_cell(cell: object) -> str:
-    if pd.isna(cell) is True:
-        return ""
-    return f"{cell:z.3f}" if isinstance(cell, float) else str(cell)
-
-
-def _format_table(table: pd.DataFrame) -> str:
-    """Format a table, with ``x_standard_error`` in parentheses after ``x``. Wide ones wrap."""
-    cells = table.astype(object).map(_format_cell)
-    for name in table.columns:
-        if "p_value" in name:
-            cells[name] = table[name].map(_p_value, na_action="ignore").fillna("")
-        if (error := f"{name}_standard_error") in table:
-            cells[name] = [
-                f"{x} ({y})" if y else x for x, y in zip(cells[name], cells.pop(error), strict=True)
-            ]
-    text = cells.to_string(line_width=_WIDTH + 20)
-    return "\n".join(line.removesuffix("\\").rstrip() for line in text.splitlines())
-
-
-def _wrapped(label: str, text: str) -> str:
-    lines = textwrap.fill(text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label))
-    return lines.replace("\N{NO-BREAK SPACE}", " ")
-
-
 def factor_summary(
     facts: Mapping[str, str],
     pattern: pd.DataFrame,
@@ -117,11 +87,9 @@ def factor_summary(
     def by_factor(table: pd.DataFrame) -> str:
         return table.set_axis(names).to_string(float_format=two_decimals, na_rep="")
 
-    lines = [_wrapped(name.ljust(_LABEL_WIDTH), text) for name, text in facts.items()]
     blank = f" (blank under {cut:g})" if cut > 1e-100 else ""
     title = f"Standardised loadings{blank}, communality and uniqueness"
     sections = {
-        "Mixed factor analysis": "\n".join(lines),
         title: loadings.iloc[order].to_string(),
         "Variance explained": by_factor(variance),
     }
@@ -129,7 +97,7 @@ def factor_summary(
         sections["Factor correlations"] = by_factor(correlation.set_axis(names, axis=1))
     if reliability is not None:
         abbreviated = reliability.rename(columns=lambda name: name.replace("standardised", "std"))
-        remarks = (_wrapped("", remark) for remark in reliability_remarks)
+        remarks = map(wrap, reliability_remarks)
         title = "Reliability of each factor's sum score"
         sections[title] = "\n".join([by_factor(abbreviated), *remarks])
     if intervals is not None:
@@ -138,8 +106,5 @@ def factor_summary(
         chosen = chosen.rename(dict(zip(pattern.columns, names, strict=True)), level="factor")
         title = f"Each column's main {scale} loading, with its interval"
         sections[title] = chosen.to_string(float_format="{:z.3f}".format)
-    for title, table in further.items():
-        sections[title] = _format_table(table)
-    if notes:
-        sections["Notes"] = "\n".join(_wrapped("- ", note) for note in notes)
-    return "\n\n".join(f"{title}\n{'-' * len(title)}\n{text}" for title, text in sections.items())
+    sections |= {title: format_estimates(table) for title, table in further.items()}
+    return lay_out("Mixed factor analysis", facts, sections, notes)
