@@ -1,5 +1,6 @@
 """Reading and writing tables, inferring column types, and encoding tables as tensors."""
 
+from mixfa.data.covariance import Covariance
 from mixfa.data.datasets.builtin import load_penguins
 from mixfa.data.datasets.simulated import (
     simulate_binary_ica,
@@ -10,6 +11,7 @@ from mixfa.data.datasets.simulated import (
 from mixfa.data.io.reading import read_table
 
 __all__ = [
+    "Covariance",
     "load_penguins",
     "read_table",
     "simulate_binary_ica",

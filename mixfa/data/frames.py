@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types as dtypes
 from scipy import sparse
 
+from mixfa.data.covariance import Covariance
 from mixfa.data.descriptions import ATTRIBUTE, described, descriptions_of
 from mixfa.errors import DataError, listing
 
@@ -28,6 +29,11 @@ def as_frame(
 
     ``names``, if given, labels the columns of an array. ``owner`` is what expects them, for errors.
     """
+    if isinstance(table, Covariance):
+        raise DataError(
+            f"Here {owner} needs a table with a row for each case, and a Covariance has only the "
+            "rows' moments. It serves to fit and test a SEM or a MixedFactorAnalysis."
+        )
     if isinstance(table, pd.DataFrame):
         frame = table
     elif _is_polars(table):

@@ -50,6 +50,8 @@ class TrainingRows:
     streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
     constraints: Constraints | None = None
     log: FitLog = field(default_factory=FitLog)  # unused if there is no ``trainer``
+    from_moments: bool = False  # True if the rows only stand in for a `Covariance`
+    has_means: bool = True  # False if that had none, so that the rows' means of 0 are made up
 
     @classmethod
     def agreed(

@@ -19,12 +19,14 @@ from mixfa.data.constraints.notices import (
 )
 from mixfa.data.constraints.supports import check_bounds
 from mixfa.data.constraints.table import Constraints, Declarations
+from mixfa.data.covariance import Covariance
 from mixfa.data.descriptions import descriptions_of
 from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
 from mixfa.data.headers import matched_names
 from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
 from mixfa.data.schema.encoding import TableEncoding
-from mixfa.errors import DataError
+from mixfa.errors import DataError, listing
+from mixfa.estimators.core import stand_ins
 from mixfa.estimators.core.completion import Completion
 from mixfa.estimators.core.conditionals import predict_column
 from mixfa.estimators.core.custom_heads import check_support
@@ -35,7 +37,7 @@ from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.prior_search import trial_table
-from mixfa.estimators.core.result import FitResult, RecordT
+from mixfa.estimators.core.result import FitResult, RecordT, Results
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.models.protocols import TableModule
@@ -61,6 +63,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can freeze
     freezes_columns: ClassVar[bool] = True
     takes_levels: ClassVar[bool] = True  # whether a column may have more than two levels
+    takes_covariance: ClassVar[bool] = False  # whether a `Covariance` may replace the table
     heads: Mapping[Hashable, Any] | None = None  # an argument of the models that take any head
     bounds: Mapping[Hashable, Any] | None
     relations: bool
@@ -91,7 +94,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         Parameters
         ----------
         X : DataFrame or array
-            A pandas or polars DataFrame, or a two-dimensional array.
+            A pandas or polars DataFrame, or a two-dimensional array. `SEM` and
+            `MixedFactorAnalysis` also take a `Covariance`.
         y : None
             Ignored. It is there for scikit-learn's pipelines.
         sample_weight : array of shape (rows,), optional
@@ -110,6 +114,10 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """
         self._check_before_fit(trainer, validation)
         self._check_target(y)
+        if isinstance(X, Covariance):
+            stand_ins.check_arguments({"validation": validation})
+            rows = self._covariance_rows(X, sample_weight, trainer=trainer)
+            return self._adopt(self._train(rows), rows)
         frame, weights = weighted_rows(as_frame(X), sample_weight)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
@@ -159,6 +167,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """
         self._check_before_fit(trainer, validation)
         check_prior_rows(prior_rows)
+        self._check_has_means("Fine-tuning")
         old = self._fit.encoding
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
@@ -282,6 +291,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
 
     def _encode_frame(self, frame: pd.DataFrame) -> Tensor:
         """`encode`, for a table whose headers ``_frame`` has already matched."""
+        self._check_has_means("Applying the model to rows")
         return self._encode_with(self._fit.encoding, frame).to(self._device)
 
     def score_samples(self, X: Table) -> np.ndarray:
@@ -410,6 +420,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             The modelled columns, with the fitted table's labels and dtypes.
         """
         check_count("n_samples", n_samples)
+        self._check_has_means("sample")
         encoding, generator = self._fit.encoding, self._generator(random_state)
         if given is None:
             return encoding.decode(self._synthetic(n_samples, generator))
@@ -518,10 +529,15 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         check_bounds(self.bounds, encoding, values.numpy(), frame.index)
         return values
 
+    def results(self, X: Table | None = None) -> Results:
+        return super().results(None if isinstance(X, Covariance) else X)
+
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return {"imputed": self.impute(X)}
 
     def _row_sections(self, X: Table) -> dict[str, Section]:
+        if isinstance(X, Covariance):
+            return {}
         frame, encoding = self._frame(X), self._fit.encoding
         frame = frame[:: math.ceil(len(frame) / MAX_SCORED_ROWS)]
         values, generator = self._encode_frame(frame), self._generator(None)
@@ -563,6 +579,39 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             encoding, values, torch.from_numpy(weights), self.random_state, trainer, log
         )
         return rows if informative.all() else rows.subset(informative)
+
+    def _covariance_rows(
+        self,
+        matrix: Covariance,
+        sample_weight: Any = None,
+        encoding: TableEncoding | None = None,
+        trainer: TrainerArguments = None,
+    ) -> TrainingRows:
+        """Stand in rows for a matrix, in the fitted ``encoding`` or else in a new one."""
+        if not self.takes_covariance:
+            raise DataError(
+                f"{stand_ins.needs_rows(type(self).__name__)} Pass the table, or fit the matrix "
+                "with SEM or MixedFactorAnalysis."
+            )
+        arguments = self.get_params(deep=False)
+        stand_ins.check_arguments(arguments | {"sample_weight": sample_weight})
+        if arguments.get("invariance") in ("scalar", "strict") and not matrix.has_means:
+            raise stand_ins.needs_means(f"invariance={arguments['invariance']!r}")
+        frame, weights = matrix._stand_ins(groups := arguments.get("groups"))
+        if encoding is None:
+            typed = copy.copy(self)
+            typed.types = stand_ins.stand_in_types(matrix, frame, self.types, groups)
+            encoding = typed._adapt_encoding(typed._learn_encoding(frame), typed.types)
+        elif others := [c.name for c in encoding.standalone if c.type_name != "real"]:
+            raise stand_ins.needs_rows(f"A model in which {listing(others)} is not 'real'")
+        rows = self._training_rows(encoding, self._frame(frame, encoding), weights, trainer)
+        return replace(rows, from_moments=True, has_means=matrix.has_means)
+
+    def _check_has_means(self, what: str) -> None:
+        """Refuse to use the intercepts of a model that was fitted to covariances alone."""
+        sample = getattr(self._fit.record, "sample", None) if self.takes_covariance else None
+        if sample and not sample.get("has_means", True):
+            raise stand_ins.needs_means(what)
 
     def _validating_log(self, encoding: TableEncoding, held_out: HeldOut) -> FitLog:
         try:

@@ -11,9 +11,11 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
+from mixfa.data.covariance import Covariance
 from mixfa.data.frames import Table
 from mixfa.data.schema.columns import Column
 from mixfa.errors import DataError, listing
+from mixfa.estimators.core.stand_ins import check_arguments, stand_in_types
 from mixfa.estimators.factor.weights import WEIGHTINGS, effective_weights
 from mixfa.estimators.tools.correlations import ordered_columns
 from mixfa.models.correlations import PairMoments
@@ -118,8 +120,8 @@ def factorability(
 
     Parameters
     ----------
-    table : DataFrame or array
-        The rows.
+    table : DataFrame, array or Covariance
+        The rows, or their matrix.
     types : dict, optional
         As for the estimators. Other columns are inferred.
     sample_weight : array of shape (rows,), optional
@@ -146,6 +148,12 @@ def factorability(
     (0.69, 6)
     """
     check_choice("weighting", weighting, WEIGHTINGS)
+    if isinstance(matrix := table, Covariance):
+        check_arguments({"sample_weight": sample_weight, "weighting": weighting})
+        if matrix.groups:
+            raise DataError("factorability is for one matrix. Pass each group's in turn.")
+        table, sample_weight = matrix._stand_ins()
+        types = stand_in_types(matrix, table, types, None)
     columns, values, weights = ordered_columns(table, types, sample_weight)
     weights = effective_weights(weights, weighting)
     return ItemMoments.measure(columns, values, weights).factorability()

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple, cast
 
 import torch
@@ -59,6 +59,8 @@ class FitTester(ABC, Generic[ModuleT]):
     weights: Tensor  # they add up to the sample size
     are_frequencies: bool
     max_iter: int
+    from_moments: bool = field(default=False, kw_only=True)  # as in `TrainingRows`
+    has_means: bool = field(default=True, kw_only=True)
 
     @abstractmethod
     def maximise(self, module: ModuleT) -> tuple[ModuleT, bool]:
@@ -100,19 +102,25 @@ def assess(
         # The robust test takes every loading as free, which under equal norms it is not.
         if has_real_columns_only(module) and (tester.are_frequencies or not module.equal_norms):
             gaussians, count = tester.gaussian_groups(module, groups), module.n_free_parameters()
-            allowed = None if module.equal_norms else operations
+            allowed = None if module.equal_norms or tester.from_moments else operations
             tested = gaussian_test(gaussians, count, tester.are_frequencies, allowed)
+        if tested is None and tester.from_moments:
+            raise UntestableError("there are too few rows")
         if tested is None:
             found = _residual_test(groups, tester.relax(module, groups), tester.are_frequencies)
         else:
             found = tested[0]
+            if tester.from_moments:
+                reason = "the loadings have equal norms", "a matrix says nothing of the tails"
+                found = replace(found, method=found.method.replace(*reason))
             for moments, group, saturated in zip(observed, gaussians, tested[1], strict=True):
                 moments.mean[group.columns] = saturated.mean
                 moments.covariance[group.columns[:, None], group.columns] = saturated.covariance
     except UntestableError as reason:
         found = Assessment.withheld(reason)
     each = zip(groups, observed, strict=True)
-    total = sum(group.table.n_rows * _srmr(group, seen, len(groups) > 1) for group, seen in each)
+    kinds = len(groups) > 1, tester.has_means
+    total = sum(group.table.n_rows * _srmr(group, seen, *kinds) for group, seen in each)
     return found.updated(srmr=total / float(tester.weights.sum()))
 
 
@@ -160,7 +168,7 @@ def _pairwise_moments(table: EntryTable) -> Gaussian:
     return Gaussian(means, correlation * deviations.outer(deviations))
 
 
-def _srmr(group: Group, observed: Gaussian, has_groups: bool) -> float:
+def _srmr(group: Group, observed: Gaussian, has_groups: bool, has_means: bool) -> float:
     """Compute the standardised root mean square residual, as lavaan does.
 
     The diagonal counts, though with one group its residuals are zero. Several groups may share
@@ -172,6 +180,7 @@ def _srmr(group: Group, observed: Gaussian, has_groups: bool) -> float:
         deviations = observed.covariance.diagonal().sqrt()
         covariances = (observed.covariance - implied) / deviations.outer(deviations)
         means = (observed.mean - group.moments.mean[:size]) / deviations
+        means = means if has_means else means[:0]
         residuals = torch.cat([covariances[is_between], covariances.diagonal(), means])
         return float(residuals[residuals.isfinite()].square().mean().sqrt())
     residuals = covariance_to_correlation(observed.covariance) - covariance_to_correlation(implied)

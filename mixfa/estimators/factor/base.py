@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.data.covariance import Covariance
 from mixfa.data.frames import Table, row_weights
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, warn
@@ -18,6 +19,7 @@ from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.stand_ins import needs_means, needs_rows
 from mixfa.estimators.core.validation import ValidationRows
 from mixfa.estimators.factor import reporting
 from mixfa.estimators.factor.biplot import colour_cells, draw_biplot
@@ -60,6 +62,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
     """
 
     freezable = ("loadings", "heads")
+    takes_covariance = True
     _record_class = FactorRecord
     _records_log_likelihood = True
     _findings: Findings | None = None
@@ -239,6 +242,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
             In the data's units. Levels that are not numbers count as 0, 1, 2, …, and a categorical
             level's mean is its probability.
         """
+        self._check_has_means("implied_mean")
         return self._solution.implied_mean()
 
     def implied_correlation(self) -> pd.DataFrame:
@@ -405,6 +409,8 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
         """
         check_count("n_resamples", n_resamples, least=2)
         check_probability("level", level, 0.95)
+        if isinstance(X, Covariance):
+            raise needs_rows("The bootstrap")
         results = self._results
         rows = self._rows_to_refit(X, sample_weight, "bootstrap", must_be_fitted=True)
         if results.record.tuning is not None and results.record.tuning["start"] != "fresh":
@@ -480,14 +486,22 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
         return draw_biplot(self._solution, factors, scores, cells, ax)
 
     def _rows(self, X: Table, sample_weight: Any, caller: str | None) -> Rows:
+        if isinstance(X, Covariance):
+            rows = self._covariance_rows(X, sample_weight, self._fit.encoding)
+            return Rows(rows.values.to(self._device), rows.weights.to(self._device))
         known = self._fit.record.sample, self._fitted_weights
         frame, weights = with_fitted_weights(self._frame(X), sample_weight, *known, caller)
-        values = self._encode_frame(frame)
+        values = self._encode_with(self._fit.encoding, frame).to(self._device)
         return Rows(values, values.new_tensor(weights))
 
     def _rows_to_refit(
         self, X: Table, sample_weight: Any, caller: str, must_be_fitted: bool = False
     ) -> TrainingRows:
+        if isinstance(X, Covariance):
+            stand_ins = self._covariance_rows(X, sample_weight, self._fit.encoding)
+            if caller in ("compare_invariance", "differential_functioning") and not X.has_means:
+                raise needs_means(caller)
+            return stand_ins
         known = self._fit.record.sample, self._fitted_weights
         rows = with_fitted_weights(self._frame(X), sample_weight, *known, caller, must_be_fitted)
         return self._training_rows(self._fit.encoding, *rows, None)
@@ -553,6 +567,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
         return super()._scores(values) @ self._solution.axes
 
     def _decode(self, scores: Tensor) -> Tensor:
+        self._check_has_means("inverse_transform")
         return super()._decode(torch.linalg.solve(self._solution.axes, scores, left=False))
 
     def _headline(self) -> dict[str, Any]:
@@ -572,4 +587,5 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
 
     def _plots(self, X: Table | None) -> Plots:
         rows = None if X is None else self._rows(X, None, None)
-        return self._results.plots(rows, lambda ax, **options: self.biplot(X, ax=ax, **options))
+        points = None if isinstance(X, Covariance) else X
+        return self._results.plots(rows, lambda ax, **more: self.biplot(points, ax=ax, **more))

@@ -81,7 +81,7 @@ class Family(ABC, Generic[ModuleT]):
         """Choose the rank, estimate, test the fit, rotate, and warn of what is wrong."""
         check_frequencies(rows.weights, self.settings.weighting)
         fit = self._with_undetermined(self._estimate_any_rank(rows), rows.values)
-        sample = sample_record(rows.values, rows.weights, self.settings.weighting)
+        sample = sample_record(rows, self.settings.weighting)
         fit = fit.with_record(sample=sample)
         fit = self._on_reported_axes(fit.with_record(**self.results(fit).assess(rows)))
         results = self.results(fit)
@@ -93,7 +93,7 @@ class Family(ABC, Generic[ModuleT]):
         """Continue from ``start``. If anything is frozen, the factors keep their axes."""
         self._check_rank(rows.encoding, start.module.n_components)
         new, old = slice(tuning.n_new_rows), start.record
-        sample = sample_record(rows.values[new], rows.weights[new], self.settings.weighting)
+        sample = sample_record(rows.subset(new), self.settings.weighting)
         fit = self.estimate_from(start, rows, tuning, sample["effective_size"] + tuning.prior_rows)
         if fit.record.cohort is None:
             warn_if_off_scale(start, rows, tuning)

@@ -43,7 +43,7 @@ def facts(
     """Describe the fit by heading. ``common`` has the facts that every estimator gives."""
     fit, record = solution.fit, solution.fit.record
     kinds = Counter(column.kind for column in fit.encoding.standalone)
-    found = {"N": _describe_sample(record.sample)} if record.sample else {}
+    found = {"N": describe_sample(record.sample)} if record.sample else {}
     found["Columns"] = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
     penalty = f"shrinkage {record.shrinkage:g}" if record.shrinkage else "no shrinkage"
     axes = "confirmatory" if solution.pattern else record.rotated_by or "unrotated"
@@ -145,9 +145,11 @@ def _residual_notes(solution: Solution, residuals: pd.DataFrame | None) -> list[
     return [f"Residual correlations beyond {limit:.2f}: {', '.join(named)}{more}."] if pairs else []
 
 
-def _describe_sample(sample: SampleRecord) -> str:
+def describe_sample(sample: SampleRecord) -> str:
     n_rows, effective_size = sample["n_rows"], sample["effective_size"]
     text = f"{n_rows:,} rows"
+    if sample.get("from_moments"):
+        text += f", given as a matrix {'with' if sample['has_means'] else 'without'} means"
     if n_incomplete := n_rows - sample["n_complete"]:
         text += f", {n_incomplete:,} of them with gaps"
     if round(effective_size) != n_rows:
