@@ -50,7 +50,9 @@ class EntryLabels:
 
 def group_column(encoding: TableEncoding) -> tuple[int, Column] | None:
     """Find the position in the tensor and the column that give the groups, if there are any."""
-    return next(((i, c) for i, c in enumerate(encoding.modelled) if c.kind == "segment"), None)
+    covariates = getattr(encoding, "covariates", ())  # they have the kind "segment" too
+    given = ((i, c) for i, c in enumerate(encoding.modelled) if c.kind == "segment")
+    return next(((i, c) for i, c in given if c.name not in covariates), None)
 
 
 def group_names(encoding: TableEncoding) -> list[Hashable]:

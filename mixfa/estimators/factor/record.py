@@ -41,6 +41,7 @@ class AssessmentRecord(TypedDict):
 
     indices: dict[str, float]  # only the valid ones
     method: str
+    test: NotRequired[dict[str, float | None]]  # the fields of its `ExactFitTest`, if it has one
     entry_correlation: list[list[float | None]]
     item_correlation: list[list[float | None]]
     item_deviations: list[float | None]
@@ -59,6 +60,7 @@ class FactorRecord(OptimisationRecord):
     sums: list[list] | None = None  # lines of (sum, method, count, error)
     aic: float | None = None
     shrinkage: float = 0.0  # the weight that the fit applied, never "auto"
+    has_priors: bool | None = None  # True if a prior other than that penalty moved the estimate
     improper: list[int] | None = None  # the columns with a Heywood case, were there no penalty
     undetermined: PairsRecord | None = None  # the correlations that no rows determine
     cohort: CohortRecord | None = None
@@ -83,8 +85,10 @@ class FactorRecord(OptimisationRecord):
     unused_levels: list[list[int]] | None = None  # pairs of a group and a level
     parameter_errors: dict[str, list] | None = None
     error_method: str | None = None
+    effective_parameters: float | None = None  # N tr(H⁻¹J), if the errors are the sandwich's
     invariance_tests: list[dict[str, float]] | None = None
     item_tests: list[dict[str, Any]] | None = None
+    item_fit: dict[str, Any] | None = None  # from `IRT.item_fit`
 
     def known_aic(self) -> float | None:
         """Return AIC, unless the record is from an early file that has no sample size."""

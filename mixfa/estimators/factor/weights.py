@@ -12,6 +12,7 @@ from torch import Tensor
 from mixfa.data.frames import weighted_rows
 from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.fingerprint import row_fingerprints
 
 WEIGHTINGS = ("frequency", "survey")
 _MAX_COUNT = 2.0**53  # beyond it every float is a whole number, so that says nothing
@@ -58,28 +59,27 @@ class SampleRecord(TypedDict):
     effective_size: float
     is_weighted: NotRequired[bool]  # a file of format 2 does not say
     prior_rows: NotRequired[float]  # what the earlier model counted for, if this one is fine-tuned
+    are_frequencies: NotRequired[bool]  # only if it is weighted
+    fingerprints: NotRequired[list[float]]  # from `row_fingerprints`
     from_moments: NotRequired[bool]  # True if the fit was to a `Covariance`
     has_means: NotRequired[bool]  # False if that had none
 
 
 def sample_record(rows: TrainingRows, weighting: str) -> SampleRecord:
     values, effective = rows.values, effective_weights(rows.weights, weighting)
-    if rows.from_moments:
-        n_rows = round(float(effective.sum()))
-        return {
-            "n_rows": n_rows,
-            "n_complete": n_rows,
-            "effective_size": float(n_rows),
-            "is_weighted": False,
-            "from_moments": True,
-            "has_means": rows.has_means,
-        }
-    return {
+    record: SampleRecord = {
         "n_rows": len(values),
         "n_complete": int((~values.isnan()).all(1).sum()),
         "effective_size": float(effective.sum()),
         "is_weighted": not torch.allclose(effective, torch.ones_like(effective)),
+        "fingerprints": row_fingerprints(rows),
     }
+    if rows.from_moments:
+        record["n_rows"] = record["n_complete"] = round(record["effective_size"])
+        record |= {"is_weighted": False, "from_moments": True, "has_means": rows.has_means}
+    elif record["is_weighted"]:
+        record["are_frequencies"] = are_frequencies(rows.weights, weighting)
+    return record
 
 
 @dataclass(frozen=True)
