@@ -1,6 +1,5 @@
 """The estimator of the general latent feature model."""
 
-import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,20 +14,23 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame, row_weights
 from mixfa.data.headers import matched_names
 from mixfa.data.schema.bins import bin_labels, checked_edges, describe_margins
-from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.encoding import TableEncoding, require_columns
-from mixfa.errors import DataError, listing
+from mixfa.errors import DataError
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.latent import LatentEstimator
-from mixfa.estimators.core.optimise import run_plan
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.core.validation import ValidationRows, hold_out
-from mixfa.estimators.glfm.convergence import GLFMRecord, disagreement, summarise_traces
-from mixfa.estimators.glfm.heads import build_glfm_heads, calibrated_heads, check_domains
+from mixfa.estimators.glfm.convergence import GLFMRecord, disagreement
+from mixfa.estimators.glfm.heads import (
+    build_glfm_heads,
+    calibrated_heads,
+    check_domains,
+    chosen_transforms,
+)
+from mixfa.estimators.glfm.rows import pinned_mask, repeat_rows
 from mixfa.heads import Head
 from mixfa.heads.warm_start import entry_keys
-from mixfa.heads.warped import TRANSFORMS
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel, bin_probabilities
 from mixfa.utils.arguments import check_choice, check_count, check_positive
@@ -36,9 +38,7 @@ from mixfa.utils.arguments import check_choice, check_count, check_positive
 GLFMFit = FitResult[GLFMModel, GLFMRecord]
 
 MAX_FEATURES = 200
-MAX_REPEATED_CELLS = 2**28
 _MAX_PLOTTED_COLUMNS = 12
-_MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 24, 100_000  # for n_chains="auto"
 
 
 class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
@@ -234,7 +234,7 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
         self._check_before_fit(trainer, validation)
         frame = as_frame(X)
         weights = row_weights(sample_weight, frame)
-        is_pinned = _pinned_mask(pinned, frame, self.bias)
+        is_pinned = pinned_mask(pinned, frame, self.bias)
         frame, is_pinned, weights = (part[weights > 0] for part in (frame, is_pinned, weights))
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, is_pinned, weights = (part[kept] for part in (frame, is_pinned, weights))
@@ -383,42 +383,18 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
     def _burn_in(self) -> int:
         return self.max_iter // 2 if self.burn_in is None else self.burn_in
 
-    def _chosen_transforms(self, encoding: TableEncoding) -> list[str]:
-        """Check ``transforms``, and return each modelled column's."""
-        if not isinstance(self.transforms or {}, Mapping):
-            raise DataError(
-                f"transforms must map column names to names, not be {self.transforms!r}."
-            )
-        chosen = dict(self.transforms or {})
-        require_columns(list(chosen), encoding.names, "transforms names")
-        for name, transform in chosen.items():
-            check_choice(f"The transform of {name!r}", transform, ("auto", *TRANSFORMS))
-            if encoding.types[name] not in (*CONTINUOUS, "ignore"):
-                raise DataError(
-                    f"Column {name!r} is {encoding.types[name]}, so it takes no transform. Set its "
-                    f"type to one of {listing(list(CONTINUOUS))}, or leave it out of transforms."
-                )
-        return [chosen.get(column.name, "auto") for column in encoding.modelled]
-
     def _encode_with(self, encoding: TableEncoding, frame: pd.DataFrame) -> Tensor:
         values = super()._encode_with(encoding, frame)
-        check_domains(encoding, self._chosen_transforms(encoding), values, frame.index)
+        check_domains(encoding, chosen_transforms(self.transforms, encoding), values, frame.index)
         return values
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> GLFMModel:
         return GLFMModel(build_glfm_heads(encoding, structure.pop("transforms")), **structure)
 
-    def _count_chains(self, heads: Mapping[str, Head], n_rows: int) -> int:
-        """The number of chains. Each visits only a few modes, so "auto" runs many if it can."""
-        if self.n_chains != "auto":
-            return self.n_chains
-        size = n_rows * sum(sum(head.widths) for head in heads.values())
-        return int(np.clip(_PSEUDO_OBSERVATIONS_PER_SWEEP // size, _MIN_CHAINS, _MAX_CHAINS))
-
     def _train(self, rows: TrainingRows, pinned: Tensor | None = None) -> GLFMFit:
         """Fit from scratch. ``pinned`` is a boolean mask with one entry for each of ``rows``."""
-        transforms = self._chosen_transforms(rows.encoding)
-        values, free = _repeat_rows(rows, pinned)
+        transforms = chosen_transforms(self.transforms, rows.encoding)
+        values, free = repeat_rows(rows, pinned)
         heads = calibrated_heads(rows.encoding, transforms, values)
         return self._run_chains(heads, values, free, rows, transforms)
 
@@ -429,19 +405,16 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
     def _finetune(self, start: GLFMFit, rows: TrainingRows, tuning: FineTuning) -> GLFMFit:
         from mixfa.models.glfm.warm_start import refit_in_place, warm_start_draws
 
-        transforms = self._chosen_transforms(rows.encoding)
+        transforms = chosen_transforms(self.transforms, rows.encoding)
         for old, new in enumerate(tuning.mapping.columns):
             transforms[new] = start.structure["transforms"][old]
-        values, free = _repeat_rows(rows)
+        values, free = repeat_rows(rows)
         heads = calibrated_heads(rows.encoding, transforms, values)
         fitted, n_features = start.module, start.structure["n_features"]
         module = GLFMModel(heads, n_features, fitted.n_reported, fitted.n_complete)
         is_old = warm_start_draws(module, fitted, tuning.mapping)
         if not tuning.freeze:
-            step = max(1, len(module.draws) // self._count_chains(heads, len(values)))
-            initial_draws = module.draws[::step]
-            fitted_heads = dict(zip(heads, initial_draws[0].head_list, strict=True))
-            return self._run_chains(fitted_heads, values, free, rows, transforms, initial_draws)
+            return self._run_chains(heads, values, free, rows, transforms, module.draws)
         frozen = tuning.frozen_columns("weights")
         refit_in_place(
             module, rows.values, rows.weights, frozen, is_old, self.noise_variance, rows.generator
@@ -458,19 +431,12 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
         free: Tensor,
         rows: TrainingRows,
         transforms: list[str],
-        initial_draws: Sequence[FeatureDraw] = (),
+        earlier_draws: Sequence[FeatureDraw] = (),
     ) -> GLFMFit:
-        """Sample from random features, or from ``initial_draws`` if there are any."""
         # Imported here so that loading a model waits for neither numba nor Lightning.
-        from mixfa.models.glfm.agreement import prediction_error
+        from mixfa.estimators.glfm.fitting import Sampler
         from mixfa.models.glfm.chain import Prior
-        from mixfa.models.glfm.sampling import Sampling
-        from mixfa.training.data import TensorDataModule
-        from mixfa.training.gibbs import GibbsPlan
 
-        n_chains = self._count_chains(heads, len(values))
-        thin = 10 * min(math.ceil(n_chains / 8), 3) if self.thin == "auto" else self.thin
-        rows.process_group.require(n_chains, "chains", "Raise n_chains.")
         prior = Prior(
             alpha=float(self.alpha),
             sample_alpha=self.sample_alpha,
@@ -480,34 +446,10 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
             threshold_variance=float(self.threshold_variance),
             noise_variance=self.noise_variance,
         )
-        sampling = Sampling(heads, values, free, prior)
-        seeds = torch.randint(2**62, (n_chains,), generator=rows.generator).tolist()
-        chains = [
-            sampling.chain_from(initial_draws[i % len(initial_draws)], values, seed)
-            if initial_draws
-            else sampling.chain(seed, n_tempered=self._burn_in // 2)
-            for i, seed in list(enumerate(seeds))[rows.process_group.round_robin]
-        ]
-        plan = GibbsPlan(
-            chains, self.max_iter, self._burn_in, thin, sampling.predictive, rows.process_group
+        sampler = Sampler(
+            prior, self.n_chains, self.max_iter, self._burn_in, self.thin, self.min_stability
         )
-        # The chains hold the table, so the trainer needs only a placeholder batch.
-        run_plan(plan, TensorDataModule(rows.values[:1], rows.weights[:1]), rows)
-        histories = plan.finish()
-        draws = [(chain, draw) for chain, run in enumerate(histories) for draw in run["draws"]]
-        module, consensus = sampling.model([draw for _, draw in draws], self.min_stability)
-        chain_of_draw = [draws[index][0] for index in consensus.order]
-        traces = [history["trace"] for history in histories]
-        is_stable = module.stability > self.min_stability
-        record = GLFMRecord(
-            converged=plan.n_iter == self.max_iter,
-            stopped_early=plan.stopped_early or None,
-            patterns=consensus.patterns,
-            margins=describe_margins(rows.encoding.modelled, values.numpy()),
-            prediction_error=prediction_error(module, chain_of_draw, sampling.values),
-            has_stable_features=not module.n_reported or bool(is_stable.any()),
-            **summarise_traces(traces, self._burn_in, self.max_features),
-        )
+        module, record = sampler.run(heads, values, free, rows, earlier_draws)
         if disagreement(record, self.max_r_hat, self.min_stability):
             record = replace(record, converged=False)
         structure = {
@@ -572,34 +514,3 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
             distribution = self.pattern_distribution(column.name)
             plots[f"column_{number}"] = partial(distribution_plot, distribution)
         return plots
-
-
-def _pinned_mask(pinned: Any, frame: pd.DataFrame, bias: bool) -> np.ndarray:
-    """Check ``pinned``, and return it as a boolean array in the order of the table's rows."""
-    if pinned is None:
-        return np.zeros(len(frame), bool)
-    if isinstance(pinned, pd.Series) and frame.index.is_unique and pinned.index.is_unique:
-        pinned = pinned.reindex(frame.index) if frame.index.isin(pinned.index).all() else pinned
-    mask = np.asarray(pinned)
-    if mask.dtype != bool or mask.shape != (len(frame),):
-        raise DataError(f"pinned must hold True or False for each of the {len(frame)} rows.")
-    if not bias or mask.all():
-        raise DataError("Pinned rows have the bias alone. Set bias=True, and leave some rows free.")
-    return mask
-
-
-def _repeat_rows(rows: TrainingRows, pinned: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Repeat each row by its weight. Return the values, and a mask of the rows not pinned."""
-    counts = rows.weights
-    if (counts != counts.round()).any():
-        raise DataError(
-            "GLFM gives each row its own features, so sample_weight must be whole. Round it."
-        )
-    if float(counts.sum()) * rows.values.shape[1] > MAX_REPEATED_CELLS:
-        raise DataError(
-            f"The weighted rows hold more than the limit of {MAX_REPEATED_CELLS:,} cells. Pass "
-            "fewer rows, or smaller weights."
-        )
-    indices = torch.repeat_interleave(counts.long())
-    free = torch.ones(len(indices), dtype=torch.bool) if pinned is None else ~pinned[indices]
-    return rows.values[indices], free

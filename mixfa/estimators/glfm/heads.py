@@ -1,17 +1,34 @@
 """Which head models each column of a GLFM."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 from torch import Tensor
 
 from mixfa.data.schema.columns import CONTINUOUS, Column
-from mixfa.data.schema.encoding import TableEncoding
+from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, listing
 from mixfa.heads import Head, build_heads
 from mixfa.heads.custom import first_unsupported
 from mixfa.heads.registry import COLUMN_TYPES
 from mixfa.heads.warped import BUILT_IN_TRANSFORMS, TRANSFORMS
+from mixfa.utils.arguments import check_choice
+
+
+def chosen_transforms(given: Mapping[Hashable, str] | None, encoding: TableEncoding) -> list[str]:
+    """Check the argument ``transforms``, and return each modelled column's."""
+    if not isinstance(given or {}, Mapping):
+        raise DataError(f"transforms must map column names to names, not be {given!r}.")
+    chosen = dict(given or {})
+    require_columns(list(chosen), encoding.names, "transforms names")
+    for name, transform in chosen.items():
+        check_choice(f"The transform of {name!r}", transform, ("auto", *TRANSFORMS))
+        if encoding.types[name] not in (*CONTINUOUS, "ignore"):
+            raise DataError(
+                f"Column {name!r} is {encoding.types[name]}, so it takes no transform. Set its "
+                f"type to one of {listing(list(CONTINUOUS))}, or leave it out of transforms."
+            )
+    return [chosen.get(column.name, "auto") for column in encoding.modelled]
 
 
 def build_glfm_heads(encoding: TableEncoding, transforms: Sequence[str]) -> dict[str, Head]:
