@@ -135,7 +135,7 @@ def held_out_ratings(
     rated = refit._encoding.row_labels[refit.module_.seen_rows.unique().numpy()]
     is_warm = frame[model.row].isin(rated).to_numpy()
     with torch.no_grad():
-        log_prob = refit.module_.log_prob(refit._encode_ratings(refit._encoding, frame[hidden]))
+        log_prob = refit.module_.log_prob(refit._reader.encode(refit._encoding, frame[hidden]))
     metrics = {"log_likelihood": float(log_prob.mean())}
     log.end(metrics["log_likelihood"])
     for name, lines in (("warm", hidden & is_warm), ("cold", hidden & ~is_warm)):

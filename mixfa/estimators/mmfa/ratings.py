@@ -11,11 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.constraints.supports import check_bounds, check_within, checked_bounds
 from mixfa.data.descriptions import descriptions_of
 from mixfa.data.frames import Table, as_frame
-from mixfa.data.headers import matched_names, with_names
-from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.modalities import ModalEncoding
 from mixfa.data.schema.ratings import (
@@ -28,7 +25,6 @@ from mixfa.data.schema.ratings import (
     side_by_row,
 )
 from mixfa.errors import DataError
-from mixfa.estimators.core.custom_heads import check_support
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.fitted import FittedEstimator
 from mixfa.estimators.core.optimise import fit_em
@@ -36,6 +32,7 @@ from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.estimators.mmfa.estimator import MAX_COMPONENTS, build_model, labelled_loadings
+from mixfa.estimators.mmfa.rating_tables import RatingReader, encode_side, side_of_all_rows
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.steps import EMSteps
@@ -220,8 +217,8 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         encoding = RatingEncoding(
             side_encoding.columns, side_encoding.modalities, row_labels, column_labels
         )
-        table = _side_values(encoding, side_table, row_labels)
-        self._check_bounds(encoding, values, pairs.index, table)
+        table = side_of_all_rows(encoding, side_table)
+        self._reader.check_bounds(self.bounds, encoding, values, pairs.index, table)
         training = self._training_rows(encoding, table, held_out, trainer)
 
         structure = {"n_components": int(self.n_components), "n_cells": 0}
@@ -273,12 +270,12 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         SparseMMFA
             The updated estimator.
         """
-        from mixfa.models.mmfa.rating_updates import RatingUpdate, enlarged
+        from mixfa.models.mmfa.rating_updates import enlarged, update_for
 
         self._check_before_fit(trainer, validation)
         frozen, old = checked_freeze(freeze, ["scores", "loadings"]), self._encoding
-        pairs, values, held_out = self._ratings_to_fit(self._frame(X), validation, trainer)
-        self._check_bounds(old, values, pairs.index)
+        pairs, values, held_out = self._ratings_to_fit(self._reader.frame(X), validation, trainer)
+        self._reader.check_bounds(self.bounds, old, values, pairs.index)
         known_labels, scores = self._known_rows(side)
         row_labels, rows = extended(known_labels, pairs[self.row], self.row)
         column_labels, columns = extended(old.column_labels, pairs[self.column], self.column)
@@ -288,23 +285,21 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         module = enlarged(fitted, new_scores, len(column_labels))
         module.limits = torch.stack(torch.cat([fitted.limits, torch.tensor(values)]).aminmax())
 
-        touched_rows, row_index = torch.tensor(rows).unique(return_inverse=True)
-        touched_columns, column_index = torch.tensor(columns).unique(return_inverse=True)
-        free = (
-            (touched_rows >= len(old.row_labels)) | ("scores" not in frozen),
-            (touched_columns >= len(old.column_labels)) | ("loadings" not in frozen),
+        n_frozen = (
+            len(old.row_labels) if "scores" in frozen else 0,
+            len(old.column_labels) if "loadings" in frozen else 0,
         )
-        standardised = (torch.tensor(values) - module.centre) / module.scale
-        ratings = torch.stack([row_index, column_index, standardised], 1)
+        steps, ratings = update_for(module, (rows, columns, values), n_frozen, self.tol)
         encoding = replace(old, row_labels=row_labels, column_labels=column_labels)
         training = self._training_rows(encoding, ratings, held_out, trainer)
-        steps = RatingUpdate(module, touched_rows, touched_columns, free, self.tol)
         size = rows_per_chunk(module.loadings.shape[1] ** 2)
         record = self._run_em(steps, training, "finetune", size, self.tol)
         steps.store(ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
         scored = _scored_rows(training, rows, columns, values)
-        new_texts = {} if side is None else descriptions_of(self._side_frame(side))
+        new_texts = (
+            {} if side is None else descriptions_of(self._reader.side_frame(self._encoding, side))
+        )
         fit = FitResult(encoding, module, structure, record)
         return self._adopt(fit, scored, self.descriptions_ | new_texts)
 
@@ -326,7 +321,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         ndarray of shape (pairs,)
             The expected values, clipped to the range of the training values.
         """
-        frame = self._frame(X)
+        frame = self._reader.frame(X)
         require_columns([self.row, self.column], list(frame.columns), "predict needs")
         require_labels(frame[[self.row, self.column]])
         labels, scores = self._known_rows(side)
@@ -354,7 +349,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         float
             The negative mean squared error, so that higher is better.
         """
-        pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
+        pairs, values = read_ratings(self._reader.frame(X), *self._reader)
         return -float(np.mean((self.predict(pairs, side) - values) ** 2))
 
     def recommend(
@@ -455,7 +450,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         kept, held_out = hold_out(
             validation, frame, np.ones(len(frame)), self.random_state, trainer
         )
-        pairs, values = read_ratings(frame.iloc[kept], self.row, self.column, self.value)
+        pairs, values = read_ratings(frame.iloc[kept], *self._reader)
         # Lines without a value are dropped, so their weights would not match.
         return pairs, values, held_out and replace(held_out, weights=None)
 
@@ -469,7 +464,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         """Wrap the table that the training plan iterates over, with a log of any held-out lines."""
         log, ones = None, table.new_ones(len(table))
         if held_out:
-            log = held_out.log_with(self._encode_ratings(encoding, held_out.table))
+            log = held_out.log_with(self._reader.encode(encoding, held_out.table))
         return TrainingRows.agreed(encoding, table, ones, self.random_state, trainer, log)
 
     def _run_em(
@@ -481,26 +476,6 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         )
         return RatingRecord(objective=objective, **convergence)
 
-    def _encode_ratings(self, encoding: RatingEncoding, X: Table) -> Tensor:
-        """Encode a long table as (row index, column index, value), for ``RatingModel.log_prob``."""
-        pairs, values = read_ratings(self._frame(X), self.row, self.column, self.value)
-        rows = positions(encoding.row_labels, pairs[self.row], self.row)
-        columns = positions(encoding.column_labels, pairs[self.column], self.column)
-        return torch.from_numpy(np.column_stack([rows, columns, values]))
-
-    def _frame(self, X: Table) -> pd.DataFrame:
-        """The long table in pandas, with the model's own names for its three columns."""
-        return with_names(as_frame(X), [self.row, self.column, self.value])
-
-    def _side_frame(self, side: Table) -> pd.DataFrame:
-        """The row labels and modelled columns of a new side table, under the model's own names."""
-        needed = [self.row, *(column.name for column in self._encoding.modelled)]
-        names = [self.row, *self._encoding.names]
-        frame = with_names(as_frame(side), names, optional=set(names) - set(needed))
-        if frame.index.nlevels == 1:
-            frame = frame.rename_axis(matched_names(frame.index.names, [self.row]))
-        return frame.loc[:, frame.columns.isin(needed)]
-
     def _tensor(self, places: np.ndarray) -> Tensor:
         return torch.tensor(places, dtype=torch.long, device=self._device)
 
@@ -511,9 +486,9 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
             return labels, scores
         if not self._encoding.modelled:
             raise DataError("The fit had no side columns. Leave side out, or fit again with it.")
-        side_table = side_by_row(self._side_frame(side), self.row)
+        side_table = side_by_row(self._reader.side_frame(self._encoding, side), self.row)
         new = side_table[positions(labels, side_table.index, self.row) < 0]
-        cells = _encode_side(self._encoding, new)
+        cells = encode_side(self._encoding, new)
         with torch.no_grad():
             cold_start = self.module_.side.scores(cells.to(self._device))
         return pd.Index([*labels, *new.index], tupleize_cols=False), torch.cat([scores, cold_start])
@@ -523,24 +498,15 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
 
-    def _check_bounds(
-        self,
-        encoding: RatingEncoding,
-        values: np.ndarray,
-        index: pd.Index,
-        side: Tensor | None = None,
-    ) -> None:
-        value = Column(self.value, "real", dtype=values.dtype)
-        declared = checked_bounds(self.bounds, [value, *encoding.columns])
-        check_within(value, values, declared.pop(self.value, (None, None)), index)
-        if side is not None:
-            check_bounds(declared, encoding, side.numpy(), encoding.row_labels)
-
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> RatingModel:
         assert isinstance(encoding, RatingEncoding)
         side = build_model(encoding, n_components=structure["n_components"])
         sizes = len(encoding.row_labels), len(encoding.column_labels), structure["n_cells"]
         return RatingModel(side, *sizes)
+
+    @property
+    def _reader(self) -> RatingReader:
+        return RatingReader(self.row, self.column, self.value)
 
     @property
     def _encoding(self) -> RatingEncoding:
@@ -587,18 +553,3 @@ def _as_labels(labels: Hashable | Iterable[Hashable]) -> pd.Index:
     if isinstance(labels, Iterable) and not isinstance(labels, str):
         return pd.Index(list(labels), tupleize_cols=False)
     return pd.Index([labels], tupleize_cols=False)
-
-
-def _encode_side(encoding: RatingEncoding, side_table: pd.DataFrame) -> Tensor:
-    """Encode the side columns, and refuse a cell outside a registered type's support."""
-    values = encoding.encode(side_table)
-    check_support(None, encoding, values, side_table.index)
-    return values
-
-
-def _side_values(encoding: RatingEncoding, side_table: pd.DataFrame, labels: pd.Index) -> Tensor:
-    """The encoded side columns of every row in ``labels``, with NaN for undescribed rows."""
-    values = torch.full((len(labels), len(encoding.modelled)), torch.nan, dtype=torch.float64)
-    if encoding.modelled:
-        values[labels.get_indexer(side_table.index)] = _encode_side(encoding, side_table)
-    return values

@@ -42,6 +42,24 @@ def enlarged(fitted: RatingModel, new_scores: Tensor, n_columns: int) -> RatingM
     return model
 
 
+def update_for(
+    model: RatingModel,
+    cells: tuple[np.ndarray, np.ndarray, np.ndarray],
+    n_frozen: tuple[int, int],
+    tol: float,
+) -> tuple["RatingUpdate", Tensor]:
+    """The steps that fold in these ratings, and the table that they are trained on.
+
+    ``cells`` has each rating's row index, column index and value. The first ``n_frozen`` rows and
+    columns of the model do not change.
+    """
+    rows, row_index = torch.tensor(cells[0]).unique(return_inverse=True)
+    columns, column_index = torch.tensor(cells[1]).unique(return_inverse=True)
+    standardised = (torch.tensor(cells[2]) - model.centre) / model.scale
+    steps = RatingUpdate(model, rows, columns, (rows >= n_frozen[0], columns >= n_frozen[1]), tol)
+    return steps, torch.stack([row_index, column_index, standardised], 1)
+
+
 class RatingUpdate(EMSteps):
     """Mean-field updates that alternate between the columns' loadings and the rows' scores.
 
