@@ -19,6 +19,7 @@ from mixfa.estimators.core.prior_search import (
 from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.core.trials import traits_of, with_arguments
+from mixfa.estimators.core.weights import kish_weights
 from mixfa.utils.arguments import check_positive
 from mixfa.utils.column_mapping import ColumnMapping
 
@@ -53,9 +54,8 @@ def tuned_fit(
         fit = _fit_with(model, start, rows, tuning, count := float(prior_rows))
         return fit.with_record(tuning=TuningRecord(start="fitted", prior_rows=count))
     is_survey = getattr(model, "weighting", None) == "survey"
-    if is_survey:  # survey weights have no scale, so scale their sum to Kish's sample size
-        weights = rows.weights / rows.weights.max()
-        rows = replace(rows, weights=weights * weights.sum() / weights.square().sum())
+    if is_survey:
+        rows = replace(rows, weights=kish_weights(rows.weights))
     # Even a fresh fit keeps the rank.
     if isinstance(getattr(model, "n_components", None), Integral):
         model = with_arguments(model, {"n_components": start.structure["n_components"]})
