@@ -9,7 +9,8 @@ from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.networks.base import NetworkEstimator
-from mixfa.estimators.networks.fitting import Job, NetworkRecord
+from mixfa.estimators.networks.fitting import NetworkRecord
+from mixfa.estimators.networks.job import Job
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.heads import FlexibleHead

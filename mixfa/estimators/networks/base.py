@@ -23,7 +23,6 @@ from mixfa.estimators.core.streaming import PartEncoder, sampling_generator
 from mixfa.estimators.core.table import TableEstimator, TableModuleT
 from mixfa.estimators.core.validation import ValidationRows, given_rows, is_fraction
 from mixfa.estimators.networks.fitting import (
-    Job,
     NetworkRecord,
     Schedule,
     copied_elements,
@@ -31,6 +30,7 @@ from mixfa.estimators.networks.fitting import (
     train_network,
 )
 from mixfa.estimators.networks.gaps import dependent_gaps, filled
+from mixfa.estimators.networks.job import Job
 from mixfa.estimators.networks.parts import Margins
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.nn.inputs import varies
@@ -233,7 +233,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         encoding, held_out = self._learn_encoding(frame), None if share else given_rows(validation)
         rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         encode = PartEncoder(self, rows)
-        fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share)))
+        fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share).shards))
         return self._adopt(fit, replace(rows, constraints=encode.final_constraints()), texts)
 
     @property

@@ -24,7 +24,8 @@ from mixfa.estimators.factor.rotation import check_rotation
 from mixfa.estimators.networks.base import NetworkEstimator
 from mixfa.estimators.networks.deep_design import DeepDesign, started_network, warn_if_unidentified
 from mixfa.estimators.networks.factors import DeepRecord, Loadings, measure_factors
-from mixfa.estimators.networks.fitting import Job, seeded
+from mixfa.estimators.networks.fitting import seeded
+from mixfa.estimators.networks.job import Job
 from mixfa.estimators.networks.parts import Margins
 from mixfa.models.deep.model import DeepFactorNetwork
 from mixfa.utils.arguments import check_choice, check_count

@@ -11,7 +11,7 @@ from mixfa.data.schema.columns import CONTINUOUS
 from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.errors import IdentifiabilityWarning, listing, warn
 from mixfa.estimators.classical.design import ITEM_MODELS
-from mixfa.estimators.networks.fitting import Job
+from mixfa.estimators.networks.job import Job
 from mixfa.estimators.networks.parts import Margins, columns_of, covariate_embedding
 from mixfa.estimators.networks.sizes import power_of_two
 from mixfa.heads import FlexibleHead

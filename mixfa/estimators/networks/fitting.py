@@ -2,21 +2,17 @@
 
 import copy
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.estimators.core.result import OptimisationRecord
-from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.networks.sizes import TableShape
+from mixfa.estimators.networks.job import Job
 from mixfa.nn.inputs import fits_float32
-
-if TYPE_CHECKING:
-    from mixfa.estimators.networks.splitting import Stream
 
 # An epoch is one pass over the rows, clipped to this range of steps. The time between validations,
 # and the time that a fit waits for a gain, then do not grow with the table.
@@ -46,32 +42,6 @@ class Schedule:
     batch_size: int
     max_iter: int
     tol: float
-
-
-@dataclass(frozen=True)
-class Job:
-    """What one network is trained on.
-
-    ``rows`` ends with ``n_replayed`` replay samples. ``n_rows`` is the size of the table that it
-    represents, which is larger if ``rows`` is a sample of a ``stream``. ``frozen`` has, by
-    parameter name, a mask of the elements that must not change.
-    """
-
-    rows: TrainingRows
-    n_rows: int
-    stream: "Stream | None" = None
-    n_replayed: int = 0
-    frozen: Mapping[str, Tensor] = field(default_factory=dict)
-    fill: Callable[[Tensor], Tensor] | None = None  # draws some of the gaps
-    is_merged: bool = False  # whether equal rows have already been merged
-
-    @property
-    def real_rows(self) -> TrainingRows:
-        return self.rows.subset(slice(len(self.rows.values) - self.n_replayed))
-
-    @property
-    def shape(self) -> TableShape:
-        return TableShape.of(self.rows.encoding, self.rows.values, self.n_rows)
 
 
 @contextmanager
@@ -106,7 +76,7 @@ def train_network(network: nn.Module, job: Job, schedule: Schedule) -> dict[str,
     if job.stream is None:
         shards = shards_in_memory(job, _MIN_STEPS * batch_size, dtype)
     else:
-        shards = job.stream.shards(rows, dtype)
+        shards = job.stream(rows, dtype)
     if (n_steps := shards[0].n_rows / batch_size / group.size) > _MAX_STEPS:
         arguments.setdefault("limit_train_batches", n_steps := _MAX_STEPS)
 

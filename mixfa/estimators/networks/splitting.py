@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mixfa.data.io.streaming import ParquetRows
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.networks.fitting import Job
+from mixfa.estimators.networks.job import Job
 from mixfa.training.estimator_plan import Shard
 from mixfa.training.minibatches import Batch
 from mixfa.training.sources import RowEncoder
