@@ -167,3 +167,17 @@ def test_fits_in_threads_leave_no_warning_filters():
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(fit, range(3)))
     assert warnings.filters == before
+
+
+def test_the_objective_is_per_value_in_the_values_units_before_and_after_fine_tuning():
+    def objectives(unit):
+        old, new = (lines.assign(value=unit * lines["value"]) for lines in (TRAIN, TEST))
+        model = mixfa.SparseMMFA(3, random_state=0).fit(old)
+        fitted = model.objective_, model.log_likelihood_
+        return np.array([fitted, (model.finetune(new).objective_, model.log_likelihood_)]).T
+
+    bounds, at_the_means = objectives(1)
+    # A bound on the evidence pays for the parameters, but by far less than a nat for each value.
+    assert (bounds < at_the_means).all()
+    np.testing.assert_allclose(bounds, at_the_means, atol=0.5)
+    np.testing.assert_allclose(objectives(100)[0], bounds - np.log(100), atol=1e-6)

@@ -94,7 +94,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
     n_components_ : int
         The number of factors.
     objective_ : float
-        The final variational objective: per row after `fit`, and per value after `finetune`.
+        The final variational objective per value, in the values' units.
     log_likelihood_ : float
         The mean log-density of the fitted values, or of a sample of them in a long table, with the
         scores and loadings at their posterior means.
@@ -226,8 +226,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         module.side.calibrate(table, training.weights)
         start_from_spectrum(module.side, table, training.weights, training.generator)
         steps = RatingSteps(module, (rows, columns, values), training.generator)
-        tol = self.tol * len(values) / len(table)  # the objective is per row, not per value
-        record = self._run_em(steps, training, "train", steps.chunk_rows(len(table)), tol)
+        record = self._run_em(steps, training, "train", steps.chunk_rows(len(table)))
         steps.finish(training.weights, training.process_group)
         module.side.match_margins(table, training.weights, steps.frozen[:, -1])
         structure["n_cells"] = len(module.seen_rows)
@@ -293,7 +292,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         encoding = replace(old, row_labels=row_labels, column_labels=column_labels)
         training = self._training_rows(encoding, ratings, held_out, trainer)
         size = rows_per_chunk(module.loadings.shape[1] ** 2)
-        record = self._run_em(steps, training, "finetune", size, self.tol)
+        record = self._run_em(steps, training, "finetune", size)
         steps.store(ratings)
         structure = self._fit.structure | {"n_cells": len(module.seen_rows)}
         scored = _scored_rows(training, rows, columns, values)
@@ -408,7 +407,11 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
 
     @property
     def objective_(self) -> float:
-        """The final variational objective: per row after `fit`, and per value after `finetune`."""
+        """The final variational objective per value, in the values' units.
+
+        After `fit` it includes the side columns. After `finetune` it is that of the new values,
+        given the earlier ones. A file from an earlier release has it per row instead.
+        """
         return self._fit.record.objective
 
     @property
@@ -468,11 +471,11 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         return TrainingRows.agreed(encoding, table, ones, self.random_state, trainer, log)
 
     def _run_em(
-        self, steps: EMSteps, rows: TrainingRows, stage: str, chunk_rows: int, tol: float
+        self, steps: EMSteps, rows: TrainingRows, stage: str, chunk_rows: int
     ) -> RatingRecord:
         label = f"{stage}/objective"
         objective, convergence = fit_em(
-            steps, rows, label, chunk_rows=chunk_rows, max_iter=self.max_iter, tol=tol
+            steps, rows, label, chunk_rows=chunk_rows, max_iter=self.max_iter, tol=self.tol
         )
         return RatingRecord(objective=objective, **convergence)
 

@@ -99,6 +99,7 @@ class RatingSteps(MMFASteps):
         self.ratings = ratings
         rows, columns, values = cells
         n_columns, width = ratings.loadings.shape
+        self.n_ratings = len(values)
         ratings.centre.fill_(values.mean())
         ratings.scale.fill_(values.std())
         ratings.limits = torch.tensor([values.min(), values.max()])
@@ -190,6 +191,10 @@ class RatingSteps(MMFASteps):
             "rating_moments": counts @ second_moments[:, *self.upper],
             "rating_products": values @ second_moments[:, -1].contiguous(),
         }
+
+    def objective(self, sums: Sums) -> float:
+        """The bound per rating, which is the unit of `RatingUpdate` too, and not per row."""
+        return super().objective(sums) * len(self.ratings.scores) / self.n_ratings
 
     def log_prior(self) -> Tensor:
         """Add the ratings' terms that do not depend on the scores.

@@ -5,6 +5,7 @@ row's scores and each column's loadings.
 """
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -151,8 +152,10 @@ class RatingUpdate(EMSteps):
         }
 
     def objective(self, sums: Sums) -> float:
+        """The bound on the new ratings' log-density, per rating and in the values' units."""
         kl_divergence = sum(block.kl_divergence() for block in self.blocks)
-        return float((sums["log_likelihood"] - kl_divergence) / sums["count"])
+        standardised = float((sums["log_likelihood"] - kl_divergence) / sums["count"])
+        return standardised - math.log(self.model.scale)
 
     def accept(self, sums: Sums) -> None:
         self.sums = sums
