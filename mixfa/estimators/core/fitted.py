@@ -20,9 +20,23 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
-from mixfa.estimators.core.result import FitResult, ModuleT, OptimisationRecord, RecordT, Results
+from mixfa.estimators.core.facts import (
+    describe_columns,
+    describe_convergence,
+    describe_figures,
+    describe_likelihood,
+    describe_size,
+)
+from mixfa.estimators.core.result import (
+    FitResult,
+    ModuleT,
+    OptimisationRecord,
+    RecordT,
+    Results,
+    TableSize,
+)
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows
-from mixfa.estimators.core.training_score import MAX_SCORED_ROWS, TrainingScore
+from mixfa.estimators.core.training_score import TrainingScore
 from mixfa.estimators.core.validation import ValidationRows, check_trainer
 from mixfa.heads import Head
 from mixfa.heads.capabilities import Capability
@@ -51,6 +65,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     _records_log_likelihood: ClassVar[bool] = False
     # The capabilities that it needs in a registered type's head, or None if it takes no such type.
     _head_needs: ClassVar[tuple[Capability, ...] | None] = None
+    # The summary's words for one line of the table, for its columns, and for one of ``n_iter_``.
+    _row_name: ClassVar[str] = "row"
+    _columns_heading: ClassVar[str] = "Columns"
+    _iteration_name: ClassVar[str] = "iteration"
     _record_class: type[RecordT]
     _fitted: FitResult[ModuleT, RecordT]
     # The values that arguments take in files saved before those arguments existed.
@@ -150,29 +168,38 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def summary(self) -> str:
         """Describe the fit as text to print.
 
-        It has the figures, tables and notes of `results`. Long tables are shortened.
+        It has the size of the table, the figures of the fit, and the main tables and the notes of
+        `results`. Long tables are shortened.
 
         Returns
         -------
         str
             Several lines.
         """
-        results = self.results()
-        figures = dict(results.figures)
+        fit, unit = self._fit, self._row_name
+        facts = {"N": describe_size(fit, unit)}
+        if columns := fit.encoding.standalone:
+            facts[self._columns_heading] = describe_columns(columns)
+        facts |= self._model_facts()
         if hasattr(self, "log_likelihood_"):
-            figures["log_likelihood"] = f"{self.log_likelihood_:.4f} per row"
-            if (score := self._fit.training_score) is not None and score.is_sampled:
-                figures["log_likelihood"] += f", from a sample of {MAX_SCORED_ROWS:,} rows"
-        facts = {
-            readable(name): f"{value:.4f}" if isinstance(value, float) else str(value)
-            for name, value in figures.items()
-        }
+            facts["Log-likelihood"] = describe_likelihood(fit, self.log_likelihood_, unit)
+        facts["Converged"] = describe_convergence(fit.record, self._iteration_name)
         sections = {
             readable(name).capitalize(): format_shortened(table)
-            for name, table in results.tables.items()
+            for name, table in self._summary_tables().items()
             if not table.empty
         }
-        return lay_out(type(self).__name__, facts | self._facts(), sections, results.notes)
+        return lay_out(type(self).__name__, facts | self._facts(), sections, self._notes())
+
+    def _model_facts(self) -> dict[str, str]:
+        """The model's own figures, in words. By default they are those of ``_headline``."""
+        shared = "log_likelihood", "converged", "n_iter"
+        return describe_figures({k: x for k, x in self._headline().items() if k not in shared})
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables to print. A selection among one candidate says nothing, and is left out."""
+        tables = self._all_tables().items()
+        return {k: table for k, table in tables if len(table) > 1 or not k.endswith("_selection")}
 
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
@@ -283,6 +310,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
             description["constraints"] = self._fit.constraints.to_json()
         if self._fit.descriptions:
             description["descriptions"] = to_json(self._fit.descriptions)
+        if self._fit.size is not None:
+            description["size"] = self._fit.size
         if self._is_main_process:
             if self._fit.training_score is not None:
                 description["training_score"] = self._fit.training_score.to_json()
@@ -307,8 +336,9 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         texts = from_json(description.get("descriptions")) or {}
         score = description.get("training_score")
         score = score and TrainingScore(**score)
+        structure, size = description["structure"], description.get("size")
         model._fitted = FitResult(
-            encoding, module, description["structure"], record, constraints, texts, score
+            encoding, module, structure, record, constraints, texts, score, size
         )
         return model
 
@@ -383,15 +413,22 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         fit: FitResult[ModuleT, RecordT],
         rows: TrainingRows,
         descriptions: Mapping[Hashable, str] | None = None,
+        n_streamed: int | None = None,
     ) -> Self:
         """End a fit by making this result the fitted state. It warns if the fit was cut short.
 
-        The result gets the constraints of the fitted ``rows``, and the score on them.
+        The result gets the constraints of the fitted ``rows``, their number, and the score on them.
+        If they are only a sample of files, ``n_streamed`` is the number of rows in those.
         """
         process_group = rows.process_group
         fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
         texts = {name: texts[name] for name in fit.encoding.names if name in texts}
-        fit = replace(fit, constraints=rows.constraints, descriptions=texts)
+        size = None
+        if n_streamed is not None:
+            size = TableSize(n_rows=n_streamed, total_weight=n_streamed)
+        elif len(rows.values) and not rows.from_moments:
+            size = TableSize(n_rows=len(rows.values), total_weight=float(rows.weights.sum()))
+        fit = replace(fit, constraints=rows.constraints, descriptions=texts, size=size)
         if len(rows.values) and not self._records_log_likelihood:
             score = TrainingScore.of(fit.module, rows.values, rows.weights)
             fit = replace(fit, training_score=score)

@@ -32,6 +32,13 @@ class TuningRecord(TypedDict):
     trials: NotRequired[list[dict[str, Any]]]  # what "auto" compared
 
 
+class TableSize(TypedDict):
+    """The rows that a fit or a fine-tuning was given, less any that were empty or held out."""
+
+    n_rows: int
+    total_weight: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitRecord:
     """The figures of a fit. Each model adds its own in a subclass.
@@ -84,6 +91,7 @@ class FitResult(Generic[ModuleT_co, RecordT]):
     constraints: Constraints | None = None  # a file of format 1 has none
     descriptions: dict[Hashable, str] = field(default_factory=dict)  # such as question texts
     training_score: TrainingScore | None = None  # unless the record has the log-likelihood
+    size: TableSize | None = None  # unless it was fitted to moments, or saved by an earlier mixfa
 
     def with_record(self, **changes: Any) -> Self:
         """A copy in which some fields of the record are replaced."""

@@ -149,7 +149,7 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
     stored_as = "GLFM"
     freezable = ("weights",)
     _record_class = GLFMRecord
-    _component_name = "feature"
+    _component_name, _iteration_name = "feature", "sweep"
     _head_needs = ("gaussian",)
     legacy_arguments: ClassVar[dict[str, Any]] = {"min_stability": 0.0}
 
@@ -483,6 +483,18 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
         figures = {"n_features": count, "share_with_no_feature": record.patterns.get("0" * count)}
         figures |= {name: getattr(record, name) for name in names}
         return {name: value for name, value in figures.items() if value is not None}
+
+    def _model_facts(self) -> dict[str, str]:
+        record, facts = self._fit.record, {"Features": str(self.n_components_)}
+        if self.n_components_ and (share := record.patterns.get("0" * self.n_components_)):
+            facts["Features"] += f"; {share:.1%} of the rows have none"
+        facts["Chains"] = f"{len(set(record.trace['chain']))}, with an R-hat of {record.r_hat:.2f}"
+        if record.prediction_error is not None:
+            facts["Predictions"] = (
+                f"another seed would move an imputation by about {record.prediction_error:.2f} of "
+                "its column's standard deviation"
+            )
+        return facts
 
     def _notes(self) -> list[str]:
         module, notes = self.module_, super()._notes()

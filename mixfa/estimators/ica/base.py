@@ -92,6 +92,14 @@ class SourceRecord(OptimisationRecord):
     elbo: float | None = None
 
 
+_OBJECTIVES = {  # the summary's name for each of those fields
+    "gaussian_log_likelihood": "Gaussian log-likelihood of the correlations",
+    "pairwise_log_likelihood": "pairwise log-likelihood",
+    "log_likelihood": "log-likelihood",
+    "elbo": "ELBO",
+}
+
+
 class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
     """Independent sources behind binary columns, identified by how they vary between segments."""
 
@@ -251,6 +259,13 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         sizes = {"n_components": self.n_components_, "n_segments": len(self._segment_labels)}
         record, left_out = self._fit.record.to_json(), ("curve", "held_out", "tuning")
         return sizes | {name: value for name, value in record.items() if name not in left_out}
+
+    def _model_facts(self) -> dict[str, str]:
+        facts = {"Segments": str(len(self._segment_labels)), "Sources": str(self.n_components_)}
+        for name, objective in _OBJECTIVES.items():
+            if (value := getattr(self._fit.record, name)) is not None:
+                facts["Objective"] = f"{value:.4f} per row ({objective})"
+        return facts
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

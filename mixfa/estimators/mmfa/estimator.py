@@ -276,7 +276,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         if (held_out := source.held_out(process_group)) is not None:
             rows = replace(rows, log=self._validating_log(encoding, held_out))
         texts = parquet_descriptions(source.parquet.files.schema)
-        return self._adopt(self._train(rows), rows, texts)
+        return self._adopt(self._train(rows), rows, texts, source.n_rows)
 
     @property
     def loadings_(self) -> pd.DataFrame:
@@ -499,6 +499,9 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     def _headline(self) -> dict[str, Any]:
         figures = {"n_components": self.n_components_, "objective": self.objective_}
         return figures | super()._headline()
+
+    def _model_facts(self) -> dict[str, str]:
+        return {"Factors": str(self.n_components_), "Objective": f"{self.objective_:.4f} per row"}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {

@@ -127,6 +127,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
     encoding_class = RatingEncoding
     _record_class = RatingRecord
     _head_needs = ()
+    _row_name, _columns_heading = "rating", "Side columns"
     held_out_note = (
         "From a second fit that never saw these values, in their own units. Warm rows had other "
         "values in that fit, and cold ones had none."
@@ -410,7 +411,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
         """The final variational objective per value, in the values' units.
 
         After `fit` it includes the side columns. After `finetune` it is that of the new values,
-        given the earlier ones. A file from an earlier release has it per row instead.
+        given the earlier ones. Earlier releases saved it in other units.
         """
         return self._fit.record.objective
 
@@ -520,9 +521,29 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
     def _factors(self) -> list[str]:
         return list(self.loadings_.columns)
 
+    @property
+    def _factor_deviations(self) -> pd.Series:
+        """The standard deviation of what each factor adds to the values."""
+        return self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
+
     def _headline(self) -> dict[str, Any]:
         sizes = {"n_rows": len(self.module_.scores), "n_columns": len(self.module_.loadings)}
         return sizes | {"objective": self.objective_} | super()._headline()
+
+    def _model_facts(self) -> dict[str, str]:
+        shape = f"{len(self.module_.scores):,} rows × {len(self.module_.loadings):,} columns"
+        unit = " per rating" if self._fit.size else ""  # an earlier release had other units
+        return {
+            "Matrix": f"{shape}, with {len(self.module_.seen_rows):,} rated pairs in all",
+            "Factors": str(self.n_components_),
+            "Objective": f"{self.objective_:.4f}{unit}",
+        }
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "factors": self._factor_deviations.to_frame("standard deviation in the values"),
+            "side columns' loadings": self.loadings_,
+        }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {
@@ -535,9 +556,8 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import convergence_plot, loadings_plot, strength_plot
 
-        standard_deviations = self.row_scores_.std() * (self.column_loadings_**2).mean() ** 0.5
         unit, title = "standard deviation in the values", "Side columns' loadings"
-        plots = {"factors": partial(strength_plot, standard_deviations, unit=unit)}
+        plots = {"factors": partial(strength_plot, self._factor_deviations, unit=unit)}
         if self._encoding.modelled:
             plots["loadings"] = partial(loadings_plot, self.loadings_, title=title)
         return {**plots, "convergence": partial(convergence_plot, self._fit.record.curve)}

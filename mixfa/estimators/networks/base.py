@@ -1,5 +1,6 @@
 """What the neural estimators share: covariates, streaming, fine-tuning and learning curves."""
 
+import math
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -44,6 +45,7 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
     """An estimator whose module has ``training_terms`` and ``warm_start``."""
 
     is_network = True
+    _iteration_name = "epoch"
     encoding_class = ConditionalEncoding
     freezes_columns = False  # every column's prediction passes through the same hidden layers
     _parts: ClassVar[Mapping[str, tuple[str, ...]]]  # the parameters' prefixes, for ``freeze``
@@ -234,7 +236,10 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         rows = self._training_rows(encoding, frame, weights, trainer, held_out)
         encode = PartEncoder(self, rows)
         fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share).shards))
-        return self._adopt(fit, replace(rows, constraints=encode.final_constraints()), texts)
+        n_rows = source.n_rows - math.ceil((share or 0) * source.n_rows)
+        return self._adopt(
+            fit, replace(rows, constraints=encode.final_constraints()), texts, n_rows
+        )
 
     @property
     def _encoding(self) -> ConditionalEncoding:
@@ -269,6 +274,13 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         best = {"validation_log_likelihood": max(scores)} if scores else {}
         size = sum(parameter.numel() for parameter in self.module_.parameters())
         return best | {"n_parameters": size, "n_iter": self.n_iter_, "converged": self.converged_}
+
+    def _model_facts(self) -> dict[str, str]:
+        figures = self._headline()
+        facts = {"Parameters": f"{figures['n_parameters']:,}"}
+        if (best := figures.get("validation_log_likelihood")) is not None:
+            facts["Validation"] = f"{best:.4f} per held-out row, at the best epoch"
+        return facts
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
         from mixfa.report.plots import learning_plot

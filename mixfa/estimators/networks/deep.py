@@ -340,6 +340,15 @@ class DeepFactorModel(
         counts = {"n_components": self.n_components_, "n_collapsed": len(self.collapsed_)}
         return counts | super()._headline() | {"log_likelihood_error": self.log_likelihood_error_}
 
+    def _model_facts(self) -> dict[str, str]:
+        facts = {"Factors": str(self.n_components_)} | super()._model_facts()
+        if len(self.collapsed_):
+            facts["Factors"] += f", of which {len(self.collapsed_)} collapsed"
+        facts["Scoring error"] = (
+            f"score is too low by about {self.log_likelihood_error_:.4f} per row"
+        )
+        return facts
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = self._loadings.tables() if self.module_.decoder.body is None else {}
         return tables | {"factors": self.reliability_.to_frame()}
