@@ -90,7 +90,8 @@ def _fresh_state(callback: Callback, first_states: dict[int, dict[str, Any]]) ->
         fresh = EarlyStopping(callback.monitor, patience=callback.patience, mode=callback.mode)
     elif isinstance(callback, ModelCheckpoint):
         fresh = ModelCheckpoint(callback.dirpath, monitor=callback.monitor, mode=callback.mode)
-        # It saves nothing at the step of its last file, which its state_dict leaves out.
+        # It saves nothing at the step of its last file, and each stage counts steps from zero.
+        # That step is not in its state_dict, and Lightning has no public way to reset it.
         callback._last_global_step_saved = 0
     return copy.deepcopy(first) | fresh.state_dict()
 

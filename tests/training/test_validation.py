@@ -173,6 +173,16 @@ def test_patience_counts_evaluations_and_a_callback_can_be_used_again(options):
         assert (len(set(seen.values)), model.n_iter_) == (3, 6)
 
 
+def test_a_checkpoint_that_is_used_again_saves_at_the_step_of_its_last_file(tmp_path):
+    training, validation = split("mmfa")
+    best = ModelCheckpoint(tmp_path, monitor=KEY, mode="max")
+    for _ in range(2):
+        new("mmfa", max_iter=1).fit(training, validation=validation, trainer={"callbacks": best})
+        (saved,) = tmp_path.iterdir()
+        assert str(saved) == best.best_model_path
+        saved.unlink()
+
+
 def test_a_monitor_of_ones_own_starts_each_stage_in_its_first_state():
     class StopsAtSecond(Callback):
         monitor, count = KEY, 0
