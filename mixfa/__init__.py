@@ -15,7 +15,9 @@ from mixfa.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mixfa.data import (
+        Covariance,
         load_penguins,
+        pivot_responses,
         read_table,
         simulate_binary_ica,
         simulate_grassmann,
@@ -24,7 +26,9 @@ if TYPE_CHECKING:
     )
     from mixfa.estimators import (
         GLFM,
+        IRT,
         MMFA,
+        SEM,
         AnomalyDetector,
         AutoregressiveModel,
         BinaryICA,
@@ -34,19 +38,24 @@ if TYPE_CHECKING:
         LinearIVAE,
         MixedFactorAnalysis,
         SparseMMFA,
+        compare,
         factorability,
         latent_correlations,
         load,
         pool,
+        pool_fits,
     )
     from mixfa.estimators.core.resuming import resumable
 
 __all__ = [
     "GLFM",
+    "IRT",
     "MMFA",
+    "SEM",
     "AnomalyDetector",
     "AutoregressiveModel",
     "BinaryICA",
+    "Covariance",
     "DataError",
     "DataWarning",
     "DeepFactorModel",
@@ -58,11 +67,14 @@ __all__ = [
     "MisfitWarning",
     "MixedFactorAnalysis",
     "SparseMMFA",
+    "compare",
     "factorability",
     "latent_correlations",
     "load",
     "load_penguins",
+    "pivot_responses",
     "pool",
+    "pool_fits",
     "read_table",
     "resumable",
     "simulate_binary_ica",

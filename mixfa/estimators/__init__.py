@@ -16,18 +16,24 @@ if TYPE_CHECKING:
     from mixfa.estimators.grassmann.estimator import GrassmannModel as GrassmannModel
     from mixfa.estimators.ica.estimator import BinaryICA as BinaryICA
     from mixfa.estimators.ica.ivae import LinearIVAE as LinearIVAE
+    from mixfa.estimators.irt.estimator import IRT as IRT
     from mixfa.estimators.mixture.estimator import FactorMixture as FactorMixture
     from mixfa.estimators.mmfa.estimator import MMFA as MMFA
     from mixfa.estimators.mmfa.ratings import SparseMMFA as SparseMMFA
     from mixfa.estimators.networks.autoregressive import AutoregressiveModel as AutoregressiveModel
     from mixfa.estimators.networks.deep import DeepFactorModel as DeepFactorModel
+    from mixfa.estimators.structural.estimator import SEM as SEM
     from mixfa.estimators.tools.anomalies import AnomalyDetector as AnomalyDetector
+    from mixfa.estimators.tools.comparison import compare as compare
     from mixfa.estimators.tools.correlations import latent_correlations as latent_correlations
+    from mixfa.estimators.tools.pooled_fits import pool_fits as pool_fits
     from mixfa.estimators.tools.pooling import pool as pool
 
 # Each class's module. A model file names its class, which must be in this table to be built.
 ESTIMATORS = {
     "MixedFactorAnalysis": "factor_analysis",
+    "SEM": "structural.estimator",
+    "IRT": "irt.estimator",
     "BinaryICA": "ica.estimator",
     "LinearIVAE": "ica.ivae",
     "GrassmannModel": "grassmann.estimator",
@@ -40,9 +46,11 @@ ESTIMATORS = {
 }
 _MODULES = ESTIMATORS | {
     "AnomalyDetector": "tools.anomalies",
+    "compare": "tools.comparison",
     "factorability": "factor.adequacy",
     "latent_correlations": "tools.correlations",
     "pool": "tools.pooling",
+    "pool_fits": "tools.pooled_fits",
 }
 __all__ = [*_MODULES, "load"]
 

@@ -1,7 +1,7 @@
 """Optimising the classical model, with a quadrature that is refined until it is precise enough."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import torch
@@ -45,6 +45,7 @@ class Fitter:
     n_rows: float  # the sample size, by which the penalty is divided
     other_starts: Collection[GroupModel] = ()
     frozen: Frozen = NOTHING_FROZEN
+    coordinates: Callable[..., Coordinates] = Coordinates
 
     def fit(self, module: NormalFactorModel, shrinkage: float, is_trial: bool = False) -> Outcome:
         """Start from the module's parameters, and replace them and its ``order``.
@@ -57,7 +58,7 @@ class Fitter:
         broadcast, curve, n_iter = rows.process_group.broadcast, list[tuple[int, float]](), 0
         while True:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
-            coordinates = Coordinates(module, rows.values, rows.weights, self.frozen)
+            coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)
             floors = TRIAL_FLOORS if is_trial else FLOORS
             objective = NormalObjective(coordinates, rule, penalty_weight, floors)
             log_likelihood, progress = self._run(objective, starts)

@@ -25,7 +25,7 @@ from mixfa.models.classical.units import tie_multipliers
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian
-from mixfa.models.factor.robust import FactorStructure
+from mixfa.models.factor.paths import PathStructure, selection_of
 
 
 def objective_at(
@@ -138,7 +138,7 @@ class ClassicalTester(FitTester[NormalFactorModel]):
     ) -> list[GaussianGroup]:
         free, table, found = module.free_parameters(), module.table, []
         # The padding stands for a parameter that its head does not let a fit change.
-        numbers = pad(free.source.masked_fill(free.source == free.count, -1), (0, 1), value=-1)
+        numbers = pad(free.source, (0, 1), value=free.count)
         multipliers = pad(tie_multipliers(module.groups[0], table), (0, 1), value=1.0)
         blocks, places = table.unflatten(torch.arange(len(table.kind))), module.layout.columns
         by_column = [table.find(x, places) for x in (Kind.INTERCEPT, Kind.RESIDUAL_VARIANCE)]
@@ -147,13 +147,11 @@ class ClassicalTester(FitTester[NormalFactorModel]):
             parts = [blocks["raw_loadings"][columns], blocks["prior.mean"]]
             parts += [blocks["prior.raw_covariance"], *(x[columns] for x in by_column)]
             order, group = torch.cat([part.flatten() for part in parts]), module.groups[number]
-            structure = FactorStructure(
+            structure = PathStructure.of_factors(
                 Gaussian(mean[columns], covariance[columns[:, None], columns]),
                 group.slopes()[columns],
-                group.prior.mean,
-                group.prior.covariance(),
-                numbers[number, order],
-                multipliers[number, order],
+                Gaussian(group.prior.mean, group.prior.covariance()),
+                selection_of(numbers[number, order], free.count) * multipliers[number, order, None],
             )
             found.append(GaussianGroup(rows, columns, structure))
         return found

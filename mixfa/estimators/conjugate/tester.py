@@ -17,7 +17,7 @@ from mixfa.models.conjugate import FactorModel, FactorObjective
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian
-from mixfa.models.factor.robust import FactorStructure
+from mixfa.models.factor.paths import PathStructure
 
 # With enough rows any constraint is rejected, so the warning also needs a difference that matters.
 _SIGNIFICANCE, _NOTABLE_DIFFERENCE = 1e-3, 0.1
@@ -51,15 +51,13 @@ class ConjugateTester(FitTester[FactorModel]):
         [(table, (mean, covariance))], (size, rank) = groups, module.raw_loadings.shape
         parameters = module.weights()
         loadings = parameters.loadings * parameters.noise_scale[:, None]
-        free = torch.arange((size + 1 + rank) * rank + 2 * size)
-        free[size * rank : -2 * size] = -1  # the factors' means and covariances
-        factors = loadings.new_zeros(rank), torch.eye(rank).double()
+        selection = torch.eye((size + 1 + rank) * rank + 2 * size).double()
+        # The factors' means and covariances are fixed.
+        selection = torch.cat([selection[:, : size * rank], selection[:, -2 * size :]], 1)
+        factors = Gaussian(loadings.new_zeros(rank), torch.eye(rank).double())
         moments = Gaussian(mean, covariance[:size, :size])
-        return [
-            GaussianGroup(
-                table, torch.arange(size), FactorStructure(moments, loadings, *factors, free)
-            )
-        ]
+        structure = PathStructure.of_factors(moments, loadings, factors, selection)
+        return [GaussianGroup(table, torch.arange(size), structure)]
 
     def relax(self, module: FactorModel, groups: list[Group]) -> Relaxation:
         if not module.equal_norms:

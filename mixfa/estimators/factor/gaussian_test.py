@@ -21,9 +21,9 @@ from mixfa.models.factor.likelihood_ratio import (
     likelihood_ratio_test,
     small_sample_inflation,
 )
+from mixfa.models.factor.paths import PathStructure
 from mixfa.models.factor.residual_test import MIN_PAIR_ROWS
 from mixfa.models.factor.robust import (
-    FactorStructure,
     GaussianRows,
     robust_operations,
     robust_tests,
@@ -42,7 +42,7 @@ class GaussianGroup(NamedTuple):
 
     table: EntryTable
     columns: Tensor  # those columns, among the entries
-    structure: FactorStructure
+    structure: PathStructure
 
 
 def gaussian_test(
@@ -103,7 +103,7 @@ def gaussian_test(
         else:  # only the scaled ratio is valid
             found = Assessment.of(robust, f"{method}, scaled for the weights", n_rows)
             found = found.updated(chi2=scaled.statistic, p_value=chi2.sf(scaled.statistic, df))
-    inflation = _inflation(counts, groups[0].structure.loadings.shape[1])
+    inflation = _inflation(counts, len(groups[0].structure.variables.mean) - len(counts[0]))
     return _corrected(found, inflation), [group.saturated for group in rows]
 
 

@@ -1,7 +1,7 @@
 """Rows of one group, with everything precomputed that does not depend on the parameters."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +29,7 @@ class Cells:
     # last column selects the line of a lattice's table that has the prior.
     slots: Tensor
     log_jacobian: Tensor  # (rows,)
+    for_prior: Any = None  # what the prior precomputes, if it differs by row in more than its mean
 
     @classmethod
     def prepare(cls, group: GroupModel, values: Tensor) -> "Cells":
@@ -50,6 +51,7 @@ class Cells:
             Intervals(at[0], at[1], *finite_limits(lower[at], upper[at])),
             torch.nn.functional.pad(slots, (0, 1), value=sum(layout.levels)),
             torch.where(is_interval, -log_width, log_slope).sum(1),
+            group.prior.prepare(values),
         )
 
     def fingerprints(self, group: GroupModel, modulus: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch.func import functional_call
 from mixfa.models.classical.free import NOTHING_FROZEN, Frozen
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.model import NormalFactorModel
-from mixfa.models.classical.preconditioner import precondition
+from mixfa.models.classical.preconditioner import Preconditioner, precondition
 from mixfa.models.classical.units import WorkingUnits
 
 Result = TypeVar("Result")
@@ -65,13 +65,17 @@ class Coordinates(nn.Module):
         self._appliers = [_Apply(group) for group in model.groups]
         origin = self.encode(model.groups).flatten()[model.table.leader]
 
-        membership = model.group_of(values) == torch.arange(len(model.groups))[:, None]
-        coverage = (membership * weights / weights.sum()) @ (~values.isnan()).to(weights)
-        found = precondition(model.groups, self.call, self.free, origin, coverage)
+        found = self._preconditioner(origin, values, weights)
         self.register_buffer("source", self.free.source, persistent=False)
         for name, tensor in {"origin": origin, **found._asdict()}.items():
             self.register_buffer(name, tensor)
         self.register_buffer("null", self._null_directions())
+
+    def _preconditioner(self, origin: Tensor, values: Tensor, weights: Tensor) -> Preconditioner:
+        groups = self.model.groups
+        membership = self.model.group_of(values) == torch.arange(len(groups))[:, None]
+        coverage = (membership * weights / weights.sum()) @ (~values.isnan()).to(weights)
+        return precondition(groups, self.call, self.free, origin, coverage)
 
     @property
     def size(self) -> int:

@@ -28,6 +28,8 @@ def _move_prior_keys(module: nn.Module, state: dict[str, Tensor], prefix: str, *
 class GroupModel(nn.Module):
     """The factors z follow `prior`, and each column follows its head given the predictor Λz.
 
+    By default that is a `FactorPrior` with these ``covariates``. A structural model passes its own.
+
     Attributes
     ----------
     gaussian, numeric, tabulated, softmax : list of Head
@@ -38,7 +40,11 @@ class GroupModel(nn.Module):
     """
 
     def __init__(
-        self, heads: Mapping[str, Head], n_components: int, covariates: Sequence[int] = ()
+        self,
+        heads: Mapping[str, Head],
+        n_components: int,
+        covariates: Sequence[int] = (),
+        prior: Any = None,
     ) -> None:
         super().__init__()
         if others := [type(h).__name__ for h in heads.values() if not can_integrate(h)]:
@@ -62,7 +68,7 @@ class GroupModel(nn.Module):
 
         zeros = torch.zeros(len(self.layout.entry_place), n_components, dtype=torch.float64)
         self.raw_loadings = nn.Parameter(zeros)
-        self.prior = FactorPrior(n_components, covariates)
+        self.prior = FactorPrior(n_components, covariates) if prior is None else prior
         self.register_load_state_dict_pre_hook(_move_prior_keys)
 
     @property
@@ -90,7 +96,8 @@ class GroupModel(nn.Module):
 
     def noise_variances(self) -> Tensor:
         """Give each entry's noise variance on its predictor's scale, or ∞ if it has none."""
-        return torch.cat([head.latent_noise(self.raw_loadings) for head in self.ordered])
+        variances = [head.latent_noise(self.raw_loadings) for head in self.ordered]
+        return torch.cat(variances) if variances else self.raw_loadings.new_zeros(0)
 
     def loadings(self) -> Tensor:
         """Return Λ, divided by the noise's standard deviation for the numbers that have one."""

@@ -45,7 +45,7 @@ def impose(groups: list[GroupModel], table: ParameterTable) -> None:
     )
     target += moves / counts.clamp_min(1) * (is_step & table.is_free & ~is_moved)
     units.store(groups, target)
-    if any(group.prior.raw_covariance.isnan().any() for group in groups):
+    if not table.has_paths and any(group.prior.raw_covariance.isnan().any() for group in groups):
         raise DataError(
             "With its fixed and tied values, the factors' covariance matrix is not positive "
             "definite at the start. Check those values."

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.rules import N_ROTATIONS, Rule, gauss_hermite, rotations
+from mixfa.models.classical.rules import N_ROTATIONS, Rule, adaptive_rule, gauss_hermite, rotations
 from mixfa.models.classical.terms import Expansion, terms_of
 from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
 from mixfa.models.integration.sample import WeightedSample
@@ -53,8 +53,10 @@ class Integrand:
     def sample(self, rule: Rule) -> WeightedSample:
         """Place the rule's nodes on each row's posterior, and weigh them."""
         laplace, group = self.laplace(), self._group
+        if (rank := laplace.centre.shape[1]) != rule.nodes.shape[1]:
+            rule = adaptive_rule(rank, rule.order)  # a `RowPrior`'s rank depends on the rows' gaps
         if rule.is_sampled:
-            choices = laplace.centre.new_tensor(rotations(group.n_components))
+            choices = laplace.centre.new_tensor(rotations(rank))
             laplace = replace(
                 laplace, rotation=choices[self._cells.fingerprints(group, N_ROTATIONS)]
             )
@@ -88,6 +90,8 @@ def log_likelihoods(group: GroupModel, cells: Cells, rule: Rule) -> Tensor:
     """log p(each row's observed cells), in the data's units."""
     if rule.is_shared:
         return log_marginal(cells.slots, shared_table(group, rule))
+    if not group.ordered:  # a structural model of real columns, all of which are in its prior
+        return group.prior.given(cells.for_prior).log_density
     return Integrand(group, cells).log_marginal(rule)
 
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -53,9 +53,12 @@ class NormalFactorModel(nn.Module):
         The order of the quadrature that the fit used. Results take the next one.
     lacking : pair of lists
         The fields of `Lacking`. Those parameters are not fitted, but borrowed from another group.
+    prior : Module, optional
+        The first group's, in place of a `FactorPrior`.
     """
 
     equal_norms = False
+    posterior: ClassVar[Any] = posterior  # the functions of one group's rows
     group_shares: Tensor
 
     def __init__(
@@ -68,16 +71,17 @@ class NormalFactorModel(nn.Module):
         covariates: Sequence[int] = (),
         order: int = FIT_ORDER,
         lacking: Sequence[Sequence[Sequence[int]]] = (),
+        prior: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        first = GroupModel(heads, n_components, covariates)
+        first = GroupModel(heads, n_components, covariates, prior)
         self.group_models = nn.ModuleList([first, *map(copy.deepcopy, [first] * (n_groups - 1))])
         self.n_components, self.group_column = n_components, group_column
         self.covariates, self.order, self.lacking = list(covariates), order, Lacking(*lacking)
         self.specification = specification or Specification()
         self._blank_table = ParameterTable.blank(first, n_groups)
         self.table = self.specification.write(self._blank_table)
-        self.register_buffer("group_shares", first.prior.mean.new_full((n_groups,), 1 / n_groups))
+        self.register_buffer("group_shares", first.raw_loadings.new_full((n_groups,), 1 / n_groups))
         self._moments: tuple[Tensor, Tensor, Tensor] | None = None
 
     def copy_for(self, values: Tensor, specification: Specification | None = None) -> Self:
@@ -107,6 +111,10 @@ class NormalFactorModel(nn.Module):
     @property
     def n_columns(self) -> int:
         return len(self.layout.columns) + (self.group_column is not None) + len(self.covariates)
+
+    @property
+    def n_scores(self) -> int:
+        return self.n_components
 
     @property
     def is_gaussian(self) -> bool:
@@ -268,13 +276,13 @@ class NormalFactorModel(nn.Module):
 
     def _factor_moments(self, values: Tensor, axes: Tensor | None = None) -> Tensor:
         """Compute E[z | row], or with ``axes`` the posterior standard deviations of z @ axes."""
-        rule, rank = self._adaptive_rule(self.order + 1), self.n_components
+        rule, rank = self._adaptive_rule(self.order + 1), self.n_scores
 
         def of_chunk(part: Tensor) -> Tensor:
             total, memberships = part.new_zeros(len(part), rank, 1 + rank), self._memberships(part)
             for group, shares in zip(self.groups, memberships.T, strict=True):
                 (rows,) = (shares > 0).nonzero(as_tuple=True)
-                moments = posterior.factor_moments(group, part[rows], rule)
+                moments = self.posterior.factor_moments(group, part[rows], rule)
                 mean, covariance = moments.split([1, rank], 2)
                 raw = torch.cat([mean, covariance + mean @ mean.mT], 2)
                 total = total.index_add(0, rows, shares[rows, None, None] * raw)
@@ -319,7 +327,7 @@ class NormalFactorModel(nn.Module):
     def impute(self, values: Tensor) -> Tensor:
         """Fill each gap with its posterior mean, median or mode, within the likeliest group."""
         rule, labels = self._adaptive_rule(self.order), self._memberships(values).argmax(1)
-        fill = partial(posterior.impute, rule=rule)
+        fill = partial(self.posterior.impute, rule=rule)
         return self._fill_by_group(values, labels, fill, len(rule))[:, 0]
 
     @torch.no_grad()
@@ -330,7 +338,7 @@ class NormalFactorModel(nn.Module):
         memberships, draws = self._memberships(values), []
         # A missing group is drawn anew each time. Otherwise all draws share the rows' modes.
         for size in [1] * count if self.group_of(values).isnan().any() else [count]:
-            fill = partial(posterior.draw_gaps, count=size, generator=generator)
+            fill = partial(self.posterior.draw_gaps, count=size, generator=generator)
             labels = draw_level(memberships, generator)
             draws.append(self._fill_by_group(values, labels, fill, posterior.N_PROPOSALS, size))
         return torch.cat(draws, 1).transpose(0, 1)

@@ -154,6 +154,8 @@ class NormalObjective(Objective[NormalBatch]):
         excess = (ratios.log1p() - self.log_limits[number]).clamp_min(0.0)
         penalised = torch.cat([precisions[:count] - 1, ratios[count:]])
         total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
+        if self.model.table.has_paths:
+            total = total + _BARRIER * group.prior.shortfall().square().sum()
         return self.coordinates.model.group_shares[number] * total
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:

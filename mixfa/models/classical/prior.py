@@ -1,6 +1,7 @@
 """The distribution of the factors. Nothing else in the classical model knows how it is stored."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,21 @@ def unconstrained_covariance(covariance: Tensor) -> Tensor:
     root, failure = torch.linalg.cholesky_ex(covariance)
     ratios = (root / root.diagonal()[:, None]).tril(-1)
     return (ratios + 0.5 * covariance.diagonal().log().diag()).masked_fill(failure > 0, torch.nan)
+
+
+class RowPrior(NamedTuple):
+    """Each row's prior of the whitened factors, u = mean + root · e with e ~ N(0, I).
+
+    e has fewer dimensions than u if the row's cells determine some of the factors.
+    """
+
+    log_density: Tensor  # (rows,): that of the cells on which the prior is conditional
+    mean: Tensor  # (rows, factors)
+    root: Tensor  # (rows, factors, rank)
+
+    def factors(self, centre: Tensor) -> Tensor:
+        """Map one e for each row, of shape (rows, rank), to u."""
+        return self.mean + (self.root * centre[:, None]).sum(2)
 
 
 class FactorPrior(nn.Module):
@@ -45,6 +61,9 @@ class FactorPrior(nn.Module):
         self.raw_covariance = nn.Parameter(zeros.diag())
         coefficients = zeros.new_zeros(n_components, len(covariates))
         self.coefficients = nn.Parameter(coefficients) if covariates else None
+
+    def prepare(self, values: Tensor) -> Any:
+        """Return None. A prior that makes a `RowPrior` returns what its ``given`` needs."""
 
     def root(self) -> Tensor:
         """Compute the lower Cholesky factor of Σ."""

@@ -6,7 +6,7 @@ and its results use the next order.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -40,6 +40,7 @@ class Rule:
     method: str
     nodes: np.ndarray  # (nodes, factors)
     log_weights: np.ndarray  # (nodes,)
+    order: int = FIT_ORDER  # of an adaptive rule
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -153,8 +154,8 @@ def axis_rule(rank: int) -> Rule:
 def adaptive_rule(rank: int, order: int) -> Rule:
     """Choose the nodes that are moved to each row's posterior."""
     if rank in _HERMITE_POINTS:
-        return gauss_hermite(rank, _HERMITE_POINTS[rank][order])
-    return spherical_radial(rank, _SAMPLED_COUNTS[order])
+        return replace(gauss_hermite(rank, _HERMITE_POINTS[rank][order]), order=order)
+    return replace(spherical_radial(rank, _SAMPLED_COUNTS[order]), order=order)
 
 
 def prior_rule(rank: int) -> Rule:

@@ -20,6 +20,7 @@ from torch import Tensor
 from mixfa.heads import Head
 from mixfa.heads.warm_start import axis_of
 from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.prior import FactorPrior
 from mixfa.models.factor.identification import LoadingPattern
 
 
@@ -36,11 +37,16 @@ class Kind(IntEnum):
     FACTOR_COVARIANCE = 7  # factor, earlier factor
     REGRESSION = 8  # factor, covariate
     UNUSED = 9  # the upper triangle of the factors' covariance
+    # Those of a structural model's prior, between its variables. They are in the order of `Paths`.
+    PATH = 10  # outcome, predictor
+    PATH_COVARIANCE = 11  # variable, the same or an earlier variable
+    PATH_INTERCEPT = 12  # variable
 
 
 LOCATIONS = Kind.INTERCEPT, Kind.STEP, Kind.OTHER
 VARIANCES = Kind.RESIDUAL_VARIANCE, Kind.FACTOR_VARIANCE
 OF_FACTORS = Kind.FACTOR_MEAN, Kind.FACTOR_VARIANCE, Kind.FACTOR_COVARIANCE, Kind.REGRESSION
+OF_PATHS = Kind.PATH, Kind.PATH_COVARIANCE, Kind.PATH_INTERCEPT
 _KINDS = {"intercept": Kind.INTERCEPT, "log_noise_variance": Kind.RESIDUAL_VARIANCE}
 
 
@@ -161,10 +167,15 @@ class ParameterTable:
     def _numbers(self) -> Tensor:
         return torch.arange(self.label.numel()).view_as(self.label)
 
+    @property
+    def has_paths(self) -> bool:
+        """Whether the factors' prior is a path model, in which case there is no `pattern`."""
+        return self.blocks[1].name == "prior.values"
+
     @cached_property
     def column(self) -> Tensor:
         """The column that each parameter belongs to, or −1 if it is common to several."""
-        return self.lhs.masked_fill(self.of_kind(*OF_FACTORS, Kind.UNUSED), -1)
+        return self.lhs.masked_fill(self.of_kind(*OF_FACTORS, *OF_PATHS, Kind.UNUSED), -1)
 
     @cached_property
     def leader(self) -> Tensor:
@@ -197,6 +208,8 @@ class ParameterTable:
 
         Then they can be reflected, or standardised again, without breaking any constraint.
         """
+        if self.has_paths:
+            return False
         is_variance = self.kind == Kind.FACTOR_VARIANCE
         is_neutral = self.value.isnan() | (self.value == is_variance)
         is_plain = is_neutral.all(0) & ~self.is_tied_elsewhere & ~(self.is_free[0] & is_variance)
@@ -211,6 +224,10 @@ def _describe_factors(group: GroupModel) -> Iterator[tuple[Block, _Meaning]]:
     columns = layout.columns[layout.entry_place, None]
     slopes = _Meaning(Kind.SLOPE, columns, factors, entries[:, None], is_first, ~is_nominal)
     yield Block("raw_loadings", group.raw_loadings.shape), slopes
+    if not isinstance(group.prior, FactorPrior):
+        matrix, lhs, rhs = group.prior.paths
+        yield Block("prior.values", matrix.shape), _Meaning(Kind.PATH + matrix, lhs, rhs)
+        return
 
     is_lower = factors[:, None] > factors
     kinds = torch.where(is_lower, Kind.FACTOR_COVARIANCE, Kind.UNUSED)

@@ -17,6 +17,7 @@ from mixfa.heads import DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa.models.classical.cells import Cells, Intervals
 from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.prior import RowPrior
 from mixfa_kernels.quadrature import spline_sums
 
 _PIECES, _REACH = 192, 8.0  # a spline covers this many deviations of its predictor to either side
@@ -73,21 +74,29 @@ class Quadratic(NamedTuple):
     precision: Tensor  # (rows, factors, factors)
 
     @classmethod
-    def of(cls, group: GroupModel, cells: Cells, slopes: Tensor, offset: Tensor) -> "Quadratic":
+    def of_cells(
+        cls, group: GroupModel, cells: Cells, slopes: Tensor, offset: Tensor
+    ) -> "Quadratic":
+        """Make that of the Gaussian cells alone."""
         rank, count = slopes.shape[1], cells.points.shape[1]
-        identity = torch.eye(rank, dtype=slopes.dtype, device=slopes.device)
-        means = group.prior.whitened_means(cells.values)
-        constant = cells.log_jacobian - 0.5 * means.square().sum(1)
         if not count:
-            return cls(constant, means, identity.expand(len(cells), rank, rank))
+            zero = slopes.new_zeros(())
+            return cls(
+                cells.log_jacobian, zero.expand(len(cells), rank), zero.expand(1, rank, rank)
+            )
         location, log_variance = _gaussian_parameters(group, offset)
         precisions, residual = cells.is_point * (-log_variance).exp(), cells.points - location
         weighted = precisions * residual
         squares = (weighted * residual).sum(1) + cells.is_point @ (log_variance + LOG_2PI)
-        return cls(
-            constant - 0.5 * squares,
-            means + weighted @ slopes[:count],
-            identity + _weighted_outer(precisions, slopes[:count]),
+        curvature = _weighted_outer(precisions, slopes[:count])
+        return cls(cells.log_jacobian - 0.5 * squares, weighted @ slopes[:count], curvature)
+
+    def with_prior(self, means: Tensor) -> "Quadratic":
+        """Add the prior N(means, I), for ``means`` of shape (rows, factors)."""
+        identity = torch.eye(means.shape[1], dtype=means.dtype, device=means.device)
+        precision = (identity + self.precision).expand(len(means), -1, -1)
+        return Quadratic(
+            self.constant - 0.5 * means.square().sum(1), self.linear + means, precision
         )
 
     def expand(self, point: Tensor) -> Expansion:
@@ -289,6 +298,21 @@ class SplineTerm:
         return found.unflatten(0, (-1, len(centre)))
 
 
+class MappedTerm(NamedTuple):
+    """A term as a function of e, for factors u = mean + root · e that follow a `RowPrior`."""
+
+    term: Term
+    prior: RowPrior
+
+    def expand(self, point: Tensor) -> Expansion:
+        root = self.prior.root
+        value, gradient, curvature = self.term.expand(self.prior.factors(point))
+        return Expansion(value, (root * gradient[:, :, None]).sum(1), root.mT @ curvature @ root)
+
+    def at_nodes(self, centre: Tensor, scale: Tensor, nodes: Tensor) -> Tensor:
+        return self.term.at_nodes(self.prior.factors(centre), self.prior.root @ scale, nodes)
+
+
 def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
     """Split the log joint density into the part that has a closed form, and the rest."""
     slopes, offset = group.whitened()
@@ -302,7 +326,14 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
     for head, kind in zip([*group.numeric, *group.softmax], kinds, strict=True):
         rows = group.entries_of(head)
         terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
-    return Quadratic.of(group, cells, slopes, offset), terms
+    gaussian = Quadratic.of_cells(group, cells, slopes, offset)
+    if cells.for_prior is None:
+        return gaussian.with_prior(group.prior.whitened_means(cells.values)), terms
+    prior = group.prior.given(cells.for_prior)
+    origin = torch.zeros_like(prior.root[:, 0])
+    value, gradient, curvature = MappedTerm(gaussian, prior).expand(origin)
+    quadratic = Quadratic(value + prior.log_density, gradient, curvature).with_prior(origin)
+    return quadratic, [MappedTerm(term, prior) for term in terms]
 
 
 def cell_log_probabilities(
@@ -311,6 +342,7 @@ def cell_log_probabilities(
     """Compute log p(cell | u) at each row's nodes, of shape (places, rows, nodes), with 0 in a gap.
 
     If the prior has covariates it depends on the parameters too, and its log-density comes last.
+    Under a `RowPrior` the nodes are those of e.
     """
     slopes, offset = group.whitened()
 
@@ -321,10 +353,15 @@ def cell_log_probabilities(
     splines = [SplineTerm(group, cells, slopes, offset)] if group.tabulated else []
     terms: list[HeadTerm | SplineTerm]
     terms = [*map(through, group.continuous), *splines, *map(through, group.softmax)]
-    parts = [term.by_column(centre, scale, nodes) for term in terms]
-    if group.prior.covariates:
+    last = []
+    if cells.for_prior is not None:
+        prior = group.prior.given(cells.for_prior)
+        centre, scale = prior.factors(centre), prior.root @ scale
+        last = [prior.log_density[None, :, None].expand(1, -1, len(nodes))]
+    elif group.prior.covariates:
         centred = centre - group.prior.whitened_means(cells.values)
-        parts.append(-0.5 * (centred[:, :, None] + scale @ nodes.T).square().sum(1)[None])
+        last = [-0.5 * (centred[:, :, None] + scale @ nodes.T).square().sum(1)[None]]
+    parts = [term.by_column(centre, scale, nodes) for term in terms] + last
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 

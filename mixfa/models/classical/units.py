@@ -77,7 +77,11 @@ def _typical_sizes(group: GroupModel, table: ParameterTable) -> Tensor:
     A factor whose scale is set by a fixed slope has that column's units, which may be anything.
     """
     sizes = torch.ones(len(table.kind), dtype=torch.float64)
-    if not table.has_standard_factors:
+    if table.has_paths:
+        prior, blocks = group.prior, table.unflatten(sizes)
+        blocks["raw_loadings"] /= prior.deviations[prior.parents]
+        blocks["prior.values"] *= prior.paths.typical_sizes(prior.deviations)
+    elif not table.has_standard_factors:
         deviations, blocks = group.prior.covariance().diagonal().sqrt(), table.unflatten(sizes)
         blocks["raw_loadings"] /= deviations
         blocks["prior.mean"] *= deviations
@@ -132,11 +136,13 @@ class WorkingUnits(nn.Module):
         self, group: GroupModel, table: ParameterTable, with_thresholds: bool = False
     ) -> None:
         super().__init__()
-        self.table, self.has_covariances = table, _needs_covariances(table)
-        is_step = (
-            table.kind == Kind.STEP if _needs_steps(table) else table.is_threshold & with_thresholds
-        )
-        self.step_blocks = [name for name, x in table.unflatten(is_step).items() if x.all()]
+        self.table, self.has_covariances = table, not table.has_paths and _needs_covariances(table)
+        is_step = table.is_threshold & with_thresholds
+        if table.has_paths or _needs_steps(
+            table
+        ):  # a structural model reports the steps as they are
+            is_step = table.kind == Kind.STEP
+        self.step_blocks = [name for name, x in table.unflatten(is_step).items() if x.any()]
         (shift, gain), leader = reported_units(group, table), table.leader % len(table.kind)
         sizes = _typical_sizes(group, table)
         if not self.has_covariances:  # a Cholesky factor of correlations has no units

@@ -67,7 +67,7 @@ class Layout(nn.Module):
         self.n_continuous = sum(len(head.columns) for head in continuous)
         self.levels = tuple(count for head in discrete for count in head.levels)
         self.widths = [width for head in heads for width in head.widths]
-        self.has_categorical = max(self.widths) > 1
+        self.has_categorical = max(self.widths, default=0) > 1
 
         entries, slopes = [torch.zeros(0).long()], [torch.zeros(0).double()]
         used = self.n_continuous
@@ -77,12 +77,12 @@ class Layout(nn.Module):
             slopes.append(slope)
             used += sum(head.widths)
         counts = torch.tensor(self.levels, dtype=torch.int64)
-        entry_place = torch.repeat_interleave(torch.tensor(self.widths))
+        entry_place = torch.repeat_interleave(torch.tensor(self.widths, dtype=torch.int64))
         width = torch.tensor(self.widths, dtype=torch.float64)[entry_place]
         binary = torch.tensor([False] * self.n_continuous + [n == 2 for n in self.levels])
         tables = {
             "entry_priority": (width == 1) * (2 - binary[entry_place].long()),
-            "columns": torch.cat([head.columns for head in heads]),
+            "columns": torch.cat([counts[:0], *(head.columns for head in heads)]),
             "entry_place": entry_place,
             "entry_centring": torch.where(width > 1, 1 / width, 0.0),
             "entry_weight": torch.where(width > 1, 2 / (width - 1), 1.0),

@@ -34,14 +34,9 @@ def likelihood_ratio_test(
     covariances. The caller subtracts the number of parameters, because groups may share some.
     """
     size = values.shape[1]
-    model_log_likelihood, saturated = _em_step(values, sample_weight, model)
-    previous = model_log_likelihood
-    for _ in range(_MAX_ITER):
-        log_likelihood, updated = _em_step(values, sample_weight, saturated)
-        if log_likelihood - previous < _TOL or not values.isnan().any():
-            break
-        previous, saturated = log_likelihood, updated
-    else:
+    model_log_likelihood, start = _em_step(values, sample_weight, model)
+    log_likelihood, saturated, converged = saturated_moments(values, sample_weight, start)
+    if not converged:
         raise UntestableError("the saturated model did not converge")
 
     counts = sample_weight @ (~values.isnan()).to(values)
@@ -56,6 +51,22 @@ def likelihood_ratio_test(
         baseline_df=n_pairs,
     )
     return test, saturated
+
+
+def saturated_moments(
+    values: Tensor, sample_weight: Tensor, start: Gaussian, max_iter: int = _MAX_ITER
+) -> tuple[float, Gaussian, bool]:
+    """Run EM for any mean and covariance. Return the log-likelihood, them, and whether it ended.
+
+    Without gaps the result is ``start`` itself, so that should be the rows' moments.
+    """
+    previous, has_gaps = -math.inf, bool(values.isnan().any())
+    for _ in range(max_iter):
+        log_likelihood, updated = _em_step(values, sample_weight, start)
+        if log_likelihood - previous < _TOL or not has_gaps:
+            return log_likelihood, start, True
+        previous, start = log_likelihood, updated
+    return previous, start, False
 
 
 def _em_step(values: Tensor, sample_weight: Tensor, current: Gaussian) -> tuple[float, Gaussian]:

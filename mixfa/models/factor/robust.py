@@ -18,6 +18,7 @@ p (p + 1) / 2 covariances of the upper triangle. The chain rule then gives those
 model's parameters.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,6 +29,14 @@ from torch import Tensor
 from mixfa.heads.summaries import column_moments
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian
+from mixfa.models.factor.paths import (
+    COVARIANCE,
+    INTERCEPT,
+    PathMoments,
+    Paths,
+    PathStructure,
+    selection_of,
+)
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import distinct_rows
 
@@ -36,73 +45,8 @@ from mixfa.utils.distinct import distinct_rows
 _MIN_CURVATURE = 1e-7
 
 
-class FactorStructure(NamedTuple):
-    """One group's Gaussian, with mean ν + Λκ and covariance ΛΦΛᵀ + Ψ.
-
-    ``free`` gives each parameter a number, or −1 if it is fixed. Parameters with the same number
-    are tied, in any group. Their order is: Λ by rows, κ, Φ by rows (with the upper triangle marked
-    as fixed), ν, and the diagonal of Ψ. Parameters that are tied in other units than these move in
-    the proportions of their ``multipliers``, which by default are all one.
-    """
-
-    moments: Gaussian
-    loadings: Tensor  # Λ, (columns, factors)
-    factor_mean: Tensor  # κ, (factors,)
-    factor_covariance: Tensor  # Φ, (factors, factors)
-    free: Tensor
-    multipliers: Tensor | None = None
-
-    def jacobian(self) -> Tensor:
-        """Return the derivatives of the moments, of shape (moments, parameters).
-
-        Fixed parameters are included.
-        """
-        loadings, (size, rank) = self.loadings, self.loadings.shape
-        units, by_factor = torch.eye(size).to(loadings), loadings.T
-        of_loading = units.repeat_interleave(rank, 0)
-        halved = (1 - torch.eye(rank).to(loadings) / 2).reshape(-1, 1)
-        # Each parameter moves the means along m, and the covariance along a bᵀ + b aᵀ.
-        parts = [
-            (
-                of_loading * self.factor_mean.repeat(size)[:, None],
-                of_loading,
-                (self.factor_covariance @ by_factor).repeat(size, 1),
-            ),
-            (by_factor, 0 * by_factor, 0 * by_factor),
-            (
-                loadings.new_zeros(rank**2, size),
-                by_factor.repeat_interleave(rank, 0),
-                by_factor.repeat(rank, 1) * halved,
-            ),
-            (units, 0 * units, 0 * units),
-            (0 * units, units, units / 2),
-        ]
-        m, a, b = (torch.cat(part) for part in zip(*parts, strict=True))
-        first, second = torch.triu_indices(size, size)
-        return torch.cat([m, a[:, first] * b[:, second] + b[:, first] * a[:, second]], 1).T
-
-    def curvature(self, gradient: Tensor) -> Tensor:
-        """Return Σ_m gradient[m] · ∂² moment_m / ∂θ ∂θᵀ, over all parameters θ.
-
-        This is the term of the Hessian that arises because the moments are not linear in θ.
-        """
-        size, rank = self.loadings.shape
-        first, second = torch.triu_indices(size, size)
-        upper = gradient.new_zeros(size, size).index_put((first, second), gradient[size:])
-        doubled, identity = upper + upper.T, torch.eye(rank).to(gradient)
-        by_covariance = torch.einsum("fg,jh->jfgh", identity, doubled @ self.loadings)
-        by_covariance = (by_covariance + by_covariance.mT) * (1 - identity / 2)
-        by_mean = torch.kron(gradient[:size, None], identity)
-        cross = torch.cat([by_mean, by_covariance.reshape(size * rank, rank**2)], 1)
-        curvature, count = gradient.new_zeros(len(self.free), len(self.free)), size * rank
-        curvature[:count, count : count + cross.shape[1]] = cross
-        curvature = curvature + curvature.T
-        curvature[:count, :count] = torch.kron(doubled, self.factor_covariance.contiguous())
-        return curvature
-
-
-class _Derivatives(NamedTuple):
-    """Derivatives of the total log-likelihood with respect to the moments."""
+class Derivatives(NamedTuple):
+    """Derivatives of the total log-likelihood, in the moments or in a model's parameters."""
 
     gradient: Tensor
     information: Tensor  # A
@@ -113,26 +57,33 @@ class _Derivatives(NamedTuple):
 class GaussianRows:
     """One group's rows, and the saturated model fitted to them.
 
-    ``values`` is (rows, columns), of about unit scale and with NaN in missing cells.
+    ``values`` is (rows, columns), of about unit scale and with NaN in missing cells. The last
+    ``n_covariates`` columns are conditioned on, so the baseline model lets them covary.
     """
 
     values: Tensor
     weights: Tensor  # (rows,): the row weights, which sum to the sample size
     are_frequencies: bool
     saturated: Gaussian
+    clusters: Tensor | None = None  # (rows,), numbered from 0; only clusters are independent
+    n_covariates: int = 0
 
-    def derivatives(self, at: Gaussian) -> _Derivatives:
+    def derivatives(self, at: Gaussian) -> Derivatives:
         """Return the gradient, the observed information A and the scores' outer products B.
 
         Let K be the inverse covariance of a row's observed cells, padded with zeros for its missing
         cells, and let u = K (row − mean). The row's score is u for the means, and (u uᵀ − K) / 2
-        for the covariance matrix.
+        for the covariance matrix. The scores of a cluster are added up before their product, which
+        is then multiplied by G / (G − 1) for G clusters.
         """
         size = len(at.mean)
         first, second = torch.triu_indices(size, size)
         count = size + len(first)
         gradient, outer = at.mean.new_zeros(count), at.mean.new_zeros(count, count)
         products = at.mean.new_zeros(len(first), 1 + count)
+        totals = outer.new_zeros(
+            0 if self.clusters is None else int(self.clusters.max()) + 1, count
+        )
         for rows in row_slices(len(self.values), 4 * size**2, LARGE_CHUNK_ELEMENTS):
             values, row_weight = self.values[rows], self.weights[rows]
             examples, pattern = distinct_rows(values.isnan())
@@ -145,20 +96,30 @@ class GaussianRows:
             squares, row_vech = u[:, first] * u[:, second], vech[pattern]
             scores = torch.cat([u, (squares - row_vech) * _multiplicity(size, u)], 1)
             gradient += row_weight @ scores
-            outer_weight = row_weight if self.are_frequencies else row_weight.square()
-            outer += scores.T * outer_weight @ scores
+            if self.clusters is None:
+                outer += scores.T * (row_weight if self.are_frequencies else row_weight**2) @ scores
+            else:
+                totals.index_add_(0, self.clusters[rows], scores * row_weight[:, None])
             terms = torch.cat([torch.ones_like(u[:, :1]), u, squares - row_vech / 2], 1)
             by_pattern = terms.new_zeros(len(examples), terms.shape[1])
             products += vech.T @ by_pattern.index_add_(0, pattern, terms * row_weight[:, None])
-        return _Derivatives(gradient, _information(products, size), outer)
+        if self.clusters is not None:
+            outer = totals.T @ totals * len(totals) / (len(totals) - 1)
+        return Derivatives(gradient, _information(products, size), outer)
 
-    def complete_information(self) -> Tensor:
-        """Return the information that the saturated model would have if no cell were missing."""
-        size = len(self.saturated.mean)
-        first, second = torch.triu_indices(size, size)
-        half = self.saturated.covariance.inverse()[first, second]
-        terms = torch.cat([half.new_ones(1), half.new_zeros(size), half / 2])
-        return self.weights.sum() * _information(half.outer(terms), size)
+    def expected_information(self, at: Gaussian, is_complete: bool = False) -> Tensor:
+        """Return the Fisher information given the rows' gaps, or as if they had none."""
+        size, is_observed = len(at.mean), ~self.values.isnan() | is_complete
+        (first, second), (examples, pattern) = (
+            torch.triu_indices(size, size),
+            distinct_rows(is_observed),
+        )
+        counts = self.weights.new_zeros(len(examples)).index_add_(0, pattern, self.weights)
+        half = _padded_precisions(at.covariance, is_observed[examples])[:, first, second]
+        terms = torch.cat(
+            [half.new_ones(len(half), 1), half.new_zeros(len(half), size), half / 2], 1
+        )
+        return _information(half.T * counts @ terms, size)
 
     def complete_discrepancy(self, model: Gaussian) -> float:
         """Return the likelihood ratio for complete rows with the saturated model's moments."""
@@ -167,15 +128,23 @@ class GaussianRows:
         distance = shift @ torch.linalg.solve(model.covariance, shift)
         return float(self.weights.sum() * (ratio.trace() - ratio.logdet() - len(shift) + distance))
 
-    def independence(self, first_number: int) -> FactorStructure:
-        """Return the baseline model of independent columns.
+    def independence(self, number: int, n_groups: int, width: int) -> PathStructure:
+        """Return the baseline model of independent columns, for group ``number``.
 
-        Its parameters are numbered from ``first_number``, so that groups share none.
+        Each group has ``width`` free parameters to itself, of which it may use fewer.
         """
         mean, deviations = column_moments(self.values, self.weights)
-        none, free = mean.new_zeros(len(mean), 0), first_number + torch.arange(2 * len(mean))
-        moments = Gaussian(mean, deviations.square().diag())
-        return FactorStructure(moments, none, none[0], none[:0], free)
+        columns, covariance = torch.arange(len(mean)), deviations.square().diag()
+        is_covariate = columns >= len(mean) - self.n_covariates
+        is_free = is_covariate.outer(is_covariate)
+        mean = torch.where(is_covariate, self.saturated.mean, mean)
+        covariance = torch.where(is_free, self.saturated.covariance, covariance)
+        lhs, rhs = is_free.fill_diagonal_(True).tril().nonzero().T
+        matrix = torch.tensor([INTERCEPT] * len(mean) + [COVARIANCE] * len(lhs))
+        paths = Paths(matrix, torch.cat([columns, lhs]), torch.cat([0 * columns, rhs]))
+        variables = PathMoments(torch.eye(len(mean)).to(mean), mean, covariance)
+        selection = selection_of(number * width + torch.arange(len(matrix)), n_groups * width)
+        return PathStructure(variables, columns, paths, selection)
 
 
 def _multiplicity(size: int, like: Tensor) -> Tensor:
@@ -221,27 +190,22 @@ def _inverse(information: Tensor) -> Tensor:
     return axes[:, is_kept] / curvatures[is_kept] @ axes[:, is_kept].T
 
 
-def _selections(structures: Sequence[FactorStructure]) -> list[Tensor]:
-    """Return each group's matrix of shape (its parameters, all free parameters).
-
-    It maps the vector of free parameters, which all groups share, to that group's parameters.
-    """
-    numbers = torch.cat([structure.free for structure in structures]).unique()
-    selections = ((s.free[:, None] == numbers[numbers >= 0]).double() for s in structures)
-    pairs = zip(selections, structures, strict=True)
-    return [x if s.multipliers is None else x * s.multipliers[:, None] for x, s in pairs]
-
-
-def _trace(groups: Sequence[GaussianRows], structures: Sequence[FactorStructure]) -> float:
-    """Return tr(A⁻¹B) for the model that has one of ``structures`` in each group."""
+def parameter_derivatives(
+    groups: Sequence[GaussianRows], structures: Sequence[PathStructure]
+) -> Derivatives:
+    """Return the derivatives in the free parameters, with one of ``structures`` in each group."""
     parts = []
-    for rows, structure, selection in zip(groups, structures, _selections(structures), strict=True):
+    for rows, structure in zip(groups, structures, strict=True):
         gradient, information, outer = rows.derivatives(structure.moments)
-        jacobian = structure.jacobian() @ selection
-        curvature = selection.T @ structure.curvature(gradient) @ selection
-        hessian = jacobian.T @ information @ jacobian - curvature
-        parts.append(torch.stack([hessian, jacobian.T @ outer @ jacobian]))
-    information, outer = torch.stack(parts).sum(0)
+        jacobian = structure.jacobian()
+        hessian = jacobian.T @ information @ jacobian - structure.curvature(gradient)
+        parts.append((gradient @ jacobian, hessian, jacobian.T @ outer @ jacobian))
+    return Derivatives(*(torch.stack(part).sum(0) for part in zip(*parts, strict=True)))
+
+
+def _trace(groups: Sequence[GaussianRows], structures: Sequence[PathStructure]) -> float:
+    """Return tr(A⁻¹B) for the model that has one of ``structures`` in each group."""
+    _, information, outer = parameter_derivatives(groups, structures)
     return float((_inverse(information) * outer).sum())
 
 
@@ -264,7 +228,7 @@ class _Saturated(NamedTuple):
 def _complete_means(
     groups: Sequence[GaussianRows],
     saturated: Sequence[_Saturated],
-    models: Sequence[Sequence[FactorStructure]],
+    models: Sequence[Sequence[PathStructure]],
 ) -> list[float]:
     """Return the mean of `complete_discrepancy` under each model, which is tr(W P Γ Pᵀ).
 
@@ -274,13 +238,12 @@ def _complete_means(
     """
     whole, matrices, means = 0.0, [], []
     for rows, fit in zip(groups, saturated, strict=True):
-        weight = rows.complete_information()
+        weight = rows.expected_information(rows.saturated, is_complete=True)
         ratio = torch.linalg.solve(fit.information, weight)
         whole += float((fit.inflation * ratio.T).sum())
         matrices.append(torch.stack([fit.information, fit.outer, weight, fit.outer @ ratio]))
     for structures in models:
-        selected = zip(structures, _selections(structures), strict=True)
-        jacobians = (structure.jacobian() @ selection for structure, selection in selected)
+        jacobians = (structure.jacobian() for structure in structures)
         parts = [delta.T @ stack @ delta for delta, stack in zip(jacobians, matrices, strict=True)]
         information, outer, weight, mixed = torch.stack(parts).sum(0)
         inverse = _inverse(information)
@@ -290,15 +253,15 @@ def _complete_means(
 
 
 def robust_tests(
-    plain: ExactFitTest, groups: Sequence[GaussianRows], structures: Sequence[FactorStructure]
+    plain: ExactFitTest, groups: Sequence[GaussianRows], structures: Sequence[PathStructure]
 ) -> tuple[ExactFitTest, ExactFitTest]:
     """Return the scaled form of the likelihood ratio ``plain``, and the test for RMSEA and CFI.
 
     The two are the same unless cells are missing.
     """
     saturated = [_Saturated.of(rows) for rows in groups]
-    width = 2 * max(len(rows.saturated.mean) for rows in groups)
-    baselines = [rows.independence(width * number) for number, rows in enumerate(groups)]
+    width = max(2 * len(rows.saturated.mean) + math.comb(rows.n_covariates, 2) for rows in groups)
+    baselines = [rows.independence(n, len(groups), width) for n, rows in enumerate(groups)]
     whole = sum(float(fit.inflation.trace()) for fit in saturated)
 
     def scaled(statistics: Sequence[float], means: Sequence[float]) -> ExactFitTest:
