@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, cast
 
 import torch
@@ -31,6 +31,7 @@ from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test
 
 # A fit of more entries than this is assessed only on request, as the cost grows with their cube.
 MAX_RECORDED_ENTRIES = 150
+NO_TAILS = "a matrix says nothing of the tails"  # why a `Covariance` has no robust test
 # Tails count as heavy if the scaling factor exceeds 1 by the first, and by the second over √N.
 _NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
 
@@ -82,6 +83,10 @@ class FitTester(ABC, Generic[ModuleT]):
     def relax(self, module: ModuleT, groups: list[Group]) -> Relaxation:
         """Refit the model without its constraints, if it has any beyond a pattern of zeros."""
 
+    def assess(self, module: ModuleT, converged: bool, operations: float) -> Assessment:
+        """Apply the function `assess`. A family may have a test of its own."""
+        return assess(module, self, converged, operations)
+
     def warn_if_constraints_fail(self, fit: FactorFit) -> None:
         """Warn if the rows reject a constraint that the user may not have meant to impose."""
 
@@ -102,7 +107,8 @@ def assess(
         # The robust test takes every loading as free, which under equal norms it is not.
         if has_real_columns_only(module) and (tester.are_frequencies or not module.equal_norms):
             gaussians, count = tester.gaussian_groups(module, groups), module.n_free_parameters()
-            allowed = None if module.equal_norms or tester.from_moments else operations
+            allowed: float | str = NO_TAILS if tester.from_moments else operations
+            allowed = "the loadings have equal norms" if module.equal_norms else allowed
             tested = gaussian_test(gaussians, count, tester.are_frequencies, allowed)
         if tested is None and tester.from_moments:
             raise UntestableError("there are too few rows")
@@ -110,9 +116,6 @@ def assess(
             found = _residual_test(groups, tester.relax(module, groups), tester.are_frequencies)
         else:
             found = tested[0]
-            if tester.from_moments:
-                reason = "the loadings have equal norms", "a matrix says nothing of the tails"
-                found = replace(found, method=found.method.replace(*reason))
             for moments, group, saturated in zip(observed, gaussians, tested[1], strict=True):
                 moments.mean[group.columns] = saturated.mean
                 moments.covariance[group.columns[:, None], group.columns] = saturated.covariance
@@ -211,6 +214,8 @@ def assessment_record(
         "item_correlation": without_nan(items.correlation),
         "item_deviations": without_nan(items.deviations),
     }
+    if assessment.test is not None:
+        record["test"] = assessment.test.to_json()
     with suppress(DataError):  # mixfa.factorability says why a table has none
         found = items.factorability()
         record["factorability"] = FactorabilityRecord(

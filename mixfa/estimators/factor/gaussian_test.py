@@ -49,11 +49,11 @@ def gaussian_test(
     groups: Sequence[GaussianGroup],
     n_parameters: int,
     are_frequencies: bool,
-    operations: float | None,
+    operations: float | str,
 ) -> tuple[Assessment, list[Gaussian]] | None:
     """Return the indices and each group's saturated moments, or None if another test is needed.
 
-    ``operations`` is what the robust test may cost, or None if the model has no such test.
+    ``operations`` is what the robust test may cost, or else the reason why there is none.
     """
     counts = [g.table.moments.total[g.columns][:, g.columns] for g in groups]
     if any(count.min() < MIN_PAIR_ROWS for count in counts):
@@ -80,8 +80,8 @@ def gaussian_test(
     n_rows = sum(group.table.n_rows for group in groups) / len(groups)
     method = "full-information likelihood ratio" if has_gaps else "likelihood ratio"
     try:
-        if operations is None:
-            raise UntestableError("the loadings have equal norms")
+        if isinstance(operations, str):
+            raise UntestableError(operations)
         # Under survey weights it is the test itself, and no optional extra.
         limit = operations if are_frequencies else _WEIGHTED_OPERATIONS
         if (needed := robust_operations(rows)) > limit:

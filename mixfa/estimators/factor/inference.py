@@ -12,7 +12,6 @@ from mixfa.errors import DataWarning, warn
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.assessment import (
     FitTester,
-    assess,
     assessment_record,
     has_real_columns_only,
 )
@@ -40,7 +39,7 @@ def assess_fit(fit: FactorFit, tester: FitTester, weights: Tensor) -> Findings:
         findings["improper"] = improper or None
     elif converged and not torch.allclose(tester.weights, weights):
         module, converged = tester.maximise(module)
-    assessment = assess(module, tester, converged, FIT_OPERATIONS)
+    assessment = tester.assess(module, converged, FIT_OPERATIONS)
     table = EntryTable.of(module, tester.values, weights)
     return findings | {"assessment": assessment_record(fit, assessment, table, tester.values)}
 
@@ -51,7 +50,7 @@ def fit_indices(fit: FactorFit, tester: FitTester, rows: TrainingRows, weighting
         module, converged, _ = _without_penalty(fit, tester)
     else:
         module, converged = tester.maximise(fit.module)
-    found = assess(module, tester, converged, REQUEST_OPERATIONS)
+    found = tester.assess(module, converged, REQUEST_OPERATIONS)
     if missing := [name for name in INDEX_NAMES if math.isnan(found.indices[name])]:
         warn(f"These fit indices are NaN: {', '.join(missing)} ({found.method}).", DataWarning)
     mean = tester.mean_log_likelihood(module, rows.weights)

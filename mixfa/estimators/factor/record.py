@@ -9,7 +9,8 @@ from torch import Tensor
 from mixfa.estimators.core.ranks import RankFigures, information_figures
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.factor.weights import SampleRecord, kish_weights
+from mixfa.estimators.core.weights import kish_weights
+from mixfa.estimators.factor.weights import SampleRecord
 from mixfa.models.factor.protocol import FactorModule
 
 Matrix = list[list[float]]
@@ -41,7 +42,7 @@ class AssessmentRecord(TypedDict):
 
     indices: dict[str, float]  # only the valid ones
     method: str
-    test: NotRequired[dict[str, float | None]]  # the fields of its `ExactFitTest`, if it has one
+    test: NotRequired[dict[str, Any]]  # its `ExactFitTest`, if it has one
     entry_correlation: list[list[float | None]]
     item_correlation: list[list[float | None]]
     item_deviations: list[float | None]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from scipy.optimize import brentq
 from scipy.special import chndtr, ndtri
@@ -32,6 +33,13 @@ class ExactFitTest:
     baseline_noncentrality: float  # NaN if the correlation matrix is not positive definite
     baseline_df: int
 
+    def to_json(self) -> dict[str, Any]:
+        return {name: None if math.isnan(x) else x for name, x in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "ExactFitTest":
+        return cls(**stored | {name: math.nan for name, x in stored.items() if x is None})
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -39,6 +47,7 @@ class Assessment:
 
     indices: dict[str, float]  # NaN where an index would not be valid
     method: str  # the test's description, or the reason why there is no test
+    test: ExactFitTest | None = None
 
     @classmethod
     def of(cls, test: ExactFitTest, method: str, n_rows: float) -> "Assessment":
@@ -47,14 +56,14 @@ class Assessment:
             method += "; no CFI or TLI, because the correlations are not positive definite"
         elif math.isnan(indices["cfi"]):
             method += "; no CFI or TLI, because independent columns fit too"
-        return cls(indices, method)
+        return cls(indices, method, test)
 
     @classmethod
     def withheld(cls, reason: UntestableError) -> "Assessment":
         return cls(dict.fromkeys(INDEX_NAMES, math.nan), f"no test, because {reason}")
 
     def updated(self, **indices: float) -> "Assessment":
-        return Assessment(self.indices | {k: float(x) for k, x in indices.items()}, self.method)
+        return replace(self, indices=self.indices | {k: float(x) for k, x in indices.items()})
 
 
 def added_tests(tests: Sequence[ExactFitTest]) -> ExactFitTest:
