@@ -56,6 +56,7 @@ def describe_factorability(kmo: float, chi2: float, df: int, p_value: float) -> 
 
 
 def factor_summary(
+    heading: str,
     facts: Mapping[str, str],
     pattern: pd.DataFrame,
     communalities: pd.Series,
@@ -107,4 +108,4 @@ def factor_summary(
         title = f"Each column's main {scale} loading, with its interval"
         sections[title] = chosen.to_string(float_format="{:z.3f}".format)
     sections |= {title: format_estimates(table) for title, table in further.items()}
-    return lay_out("Mixed factor analysis", facts, sections, notes)
+    return lay_out(heading, facts, sections, notes)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import mixfa
+import reference
 from items import graded_items
 from mixfa import DataError, DataWarning, MixedFactorAnalysis
 from reference import PATTERN, from_r, tables
@@ -38,6 +39,27 @@ def test_alpha_and_omega_are_of_the_whole_raw_sum(prior):
     assert found["alpha"] == pytest.approx(alpha(raw))
     shared = [np.corrcoef(x.sum(axis=1), factor)[0, 1] ** 2 for x in (raw, table)]
     np.testing.assert_allclose(found[["omega", "standardised_omega"]], shared, atol=0.015)
+
+
+def test_ave_matches_semtools_and_is_not_defined_with_cross_loadings():
+    scores, stored = reference.tables()["scores"], reference.stored("comparisons")
+    wider = reference.PATTERN | {"spatial": ["x1", "x2", "x3", "x7", "x9"]}
+    options = {"prior": "normal", "types": {"x*": "real"}}
+    for name, pattern in {"cfa": reference.PATTERN, "crossed": wider}.items():
+        model = MixedFactorAnalysis(pattern=pattern, **options).fit(scores)
+        found, expected = model.reliability(scores), np.array(stored[name]["ave"][0], float)
+        np.testing.assert_allclose(found["ave"], expected, atol=1e-4)
+        squares = model.standardised_loadings_.loc[pattern["verbal"], "verbal"] ** 2
+        assert found.loc["verbal", "standardised_ave"] == pytest.approx(squares.mean())
+    assert "std_ave" in model.summary()
+
+
+def test_ave_of_discrete_items_is_that_of_their_latent_responses():
+    rng, loadings = np.random.default_rng(0), np.array([0.9, 0.7, 0.6, 0.5])
+    items = (one_factor(rng, 20_000, loadings)[0] > [0, 0.5, -0.5, 1]).astype(int)
+    model = MixedFactorAnalysis(1, prior="normal", item_model="probit").fit(items)
+    found = model.reliability(items).iloc[0]
+    np.testing.assert_allclose(found[["ave", "standardised_ave"]], np.mean(loadings**2), atol=0.015)
 
 
 def test_items_that_no_sum_has_are_named():

@@ -2,6 +2,7 @@
 
 import copy
 
+import pandas as pd
 import torch
 
 from mixfa.estimators.conjugate.tester import ConjugateTester
@@ -58,6 +59,9 @@ class ConjugateResults(FactorResults[FactorModel]):
     def _scored_entries(self, rows: Rows | None) -> ScoredEntries:
         module = self.module
         return ScoredEntries.of(self.solution, module.implied_covariance(), error_variances(module))
+
+    def _latent_loadings(self) -> pd.DataFrame:
+        return super()._latent_loadings()[:0]  # this prior has no latent responses
 
     @property
     def _heywood_fixes(self) -> str:

@@ -298,7 +298,7 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
     def reliability(
         self, X: Table, *, cut: float | None = None, sample_weight: Any = None
     ) -> pd.DataFrame:
-        """Compute Cronbach's α and McDonald's ω for each factor's sum score.
+        """Compute each factor's Cronbach's α, McDonald's ω and average variance extracted.
 
         With one factor the sum is of all ordered columns, and under a ``pattern`` of those that it
         lists. Otherwise a factor's items are those that load most on it, so rotate first. Under a
@@ -327,10 +327,15 @@ class FactorEstimator(LatentEstimator[FactorModule, FactorRecord]):
             nothing. Its ω is NaN if an item is transformed, and α is NaN if the rows' groups have
             different items. ``attrs["reversed"]`` and ``attrs["left_out"]`` name those items.
 
+            ``ave`` is the share of the items' total variance that their factor explains, and
+            ``standardised_ave`` is their mean squared standardised loading. Both are NaN if an item
+            is in two sums. Under the normal prior a discrete item counts by its latent response. It
+            then makes ``ave`` NaN beside a continuous item, and both NaN if there are groups.
+
         References
         ----------
         McDonald (1999), Test Theory: A Unified Treatment. Green and Yang (2009), Psychometrika 74,
-        for the ω of discrete items.
+        for the ω of discrete items. Fornell and Larcker (1981), Journal of Marketing Research 18.
         """
         if cut is not None:
             check_positive("cut", cut, or_zero=True)

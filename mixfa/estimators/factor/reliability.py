@@ -79,8 +79,9 @@ def reliability_table(
     n_rows: float,
     transformed: Collection[Hashable],
     unshared: Collection[Hashable],
+    latent: pd.DataFrame,
 ) -> pd.DataFrame:
-    """Compute α and ω of each factor's sum score, as the estimator's ``reliability`` describes.
+    """Compute each factor's α, ω and AVE, as the estimator's ``reliability`` describes.
 
     Parameters
     ----------
@@ -98,6 +99,8 @@ def reliability_table(
         The items that the model describes after a transform, so that their raw sum has no ω.
     unshared : collection
         The items that only some of the rows' groups have, so that their sum has no α.
+    latent : DataFrame of shape (items, factors)
+        The standardised loadings of the items that have latent responses, on which their AVE rests.
     """
     # An item that these rows do not have, as in one booklet, is no part of their sum.
     is_item = pattern.index.isin(deviations.dropna().index)
@@ -118,6 +121,15 @@ def reliability_table(
         sums = {"standardised_": keys}
         if units.min() * _MAX_SCALE_RATIO >= units.max():
             sums[""] = keys * units / units.max()
+        if members[items].sum() == len(items):  # AVE is not defined with cross-loadings
+            is_latent = pattern.index[items].isin(latent.index)
+            loadings = latent.reindex(pattern.index[items]).to_numpy()[:, factor]
+            explained = np.where(is_latent, loadings, scored.pattern[items, factor]) ** 2
+            line["standardised_ave"] = explained.mean()
+            if is_latent.all():
+                line["ave"] = explained.mean()
+            elif "" in sums and not (is_latent | pattern.index[items].isin(transformed)).any():
+                line["ave"] = np.average(explained, weights=sums[""] ** 2)
         for prefix, multipliers in sums.items():
             products = np.outer(multipliers, multipliers)
             covariance = correlation.to_numpy()[np.ix_(chosen, chosen)] * products
@@ -130,6 +142,7 @@ def reliability_table(
     names = ["n_items", "n_reversed", "alpha", "standardised_alpha", "omega", "standardised_omega"]
     if general is not None:
         names += ["omega_hierarchical", "standardised_omega_hierarchical"]
+    names += ["ave", "standardised_ave"]
     table = pd.DataFrame(lines, pattern.columns.rename("factor")).reindex(columns=names)
     table.attrs["reversed"] = list(pattern.index[is_reversed.any(1)])
     table.attrs["left_out"] = list(pattern.index[is_item & ~members.any(1)])

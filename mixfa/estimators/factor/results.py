@@ -18,6 +18,7 @@ from mixfa.estimators.factor import inference, reporting
 from mixfa.estimators.factor.adequacy import ItemMoments
 from mixfa.estimators.factor.assessment import MAX_RECORDED_ENTRIES, FitTester
 from mixfa.estimators.factor.improper import heywood_notes, penalty_notes
+from mixfa.estimators.factor.labels import group_column
 from mixfa.estimators.factor.record import FactorRecord, Findings, ModuleT
 from mixfa.estimators.factor.refits import Bootstrap
 from mixfa.estimators.factor.reliability import (
@@ -59,6 +60,8 @@ class FactorResults(ABC, Generic[ModuleT]):
     pattern : LoadingPattern, optional
         The free loadings and correlations of a confirmatory model.
     """
+
+    title = "Mixed factor analysis"  # of the summary
 
     def __init__(
         self,
@@ -150,7 +153,14 @@ class FactorResults(ABC, Generic[ModuleT]):
             self.record.sample["effective_size"] if self.record.sample else np.inf,
             self._transformed_columns(),
             self._unshared_columns(rows),
+            self._latent_loadings(),
         )
+
+    def _latent_loadings(self) -> pd.DataFrame:
+        """Select the loadings that are of latent responses. Groups have no common ones."""
+        loadings = self.solution.standardised_loadings()
+        latent = loadings[[bool(column.levels) for column in self.solution.labels.columns]]
+        return latent if group_column(self.fit.encoding) is None else latent * np.nan
 
     def _transformed_columns(self) -> list[Hashable]:
         """List those with a built-in transform. A head that the user chose is no surprise."""
@@ -208,6 +218,7 @@ class FactorResults(ABC, Generic[ModuleT]):
         solution, tables = self.solution, self.tables()
         intervals, reliability = solution.standardised_intervals(), tables.get("reliability")
         return factor_summary(
+            self.title,
             facts,
             solution.standardised_loadings(),
             solution.communalities(),
