@@ -127,6 +127,11 @@ class Covariance:
     def __len__(self) -> int:
         return self.n_rows
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the table that it summarises."""
+        return self.n_rows, len(self.names)
+
     def __repr__(self) -> str:
         groups = f" in {len(self.groups)} groups" if self.groups else ""
         means = ", with means" if self.has_means else ""

@@ -65,7 +65,7 @@ def _square(matrix: Any) -> np.ndarray:
     if isinstance(matrix, str):
         if re.search(r"\d,\d", matrix) and "." not in matrix:
             raise DataError("The matrix seems to have decimal commas. Write points instead.")
-        lines = (line.replace(",", " ").split() for line in re.split(r"[\n;]", matrix))
+        lines = (re.findall(r"[^\s,;\ufeff]+", line) for line in matrix.splitlines())
         matrix = [line for line in lines if line]
         if len({len(line) for line in matrix}) > 1 or len(matrix) == 1:
             matrix = _as_triangle(matrix)

@@ -32,7 +32,7 @@ FORMS = {
 @pytest.mark.parametrize("kind", ["correlation", "covariance"])
 def test_a_matrix_is_refused_by_name(kind, form):
     matrix = ROWS.corr() if kind == "correlation" else ROWS.cov()
-    with pytest.raises(DataError, match=f"a {kind} matrix.*pass the table"):
+    with pytest.raises(DataError, match=f"a {kind} matrix.*Covariance.*pass the table"):
         refuse_matrix(FORMS[form](matrix))
 
 

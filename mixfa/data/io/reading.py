@@ -134,6 +134,15 @@ def read_source(path: str | os.PathLike[str], options: Options) -> Source:
     raise DataError(f"{path}: {message}")
 
 
+def read_text(path: str | os.PathLike[str], options: Options) -> str:
+    """Read a file as plain text, with the encodings and compressions of `read_table`."""
+    path = Path(path).expanduser()
+    try:
+        return decoded(decompressed(_content(path, options), options.max_bytes), options.encoding)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+
+
 def _content(path: Path, options: Options) -> bytes:
     try:
         with path.open("rb") as file:

@@ -18,10 +18,10 @@ def refuse_matrix(frame: pd.DataFrame) -> None:
     for square, is_named in _squares(frame):
         if kind := _matrix_kind(_as_numbers(square), is_named):
             raise DataError(
-                f"The table is a {kind} matrix, whose rows are variables and not cases. Pass "
-                "the table from which it was computed, with a row for each case. If you have only "
-                "the matrix, SEM and MixedFactorAnalysis take mixfa.Covariance(matrix, n_rows), "
-                "or from the command line data=covariance with data.n_rows."
+                f"The table is a {kind} matrix, whose rows are variables and not cases. For a SEM "
+                "or a MixedFactorAnalysis, pass mixfa.Covariance(matrix, n_rows), or on the "
+                "command line data=covariance with data.n_rows. Otherwise pass the table from "
+                "which the matrix was computed, with a row for each case."
             )
 
 

@@ -10,15 +10,15 @@ from mixfa.utils.chunks import row_slices
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with evenly spread bits
 
 
-def row_fingerprints(rows: TrainingRows) -> list[float]:
-    """Digest the outcomes, and then the outcomes together with each column that is conditioned on.
+def row_fingerprints(rows: TrainingRows, given: list[int]) -> list[float]:
+    """Digest the outcomes, and then the outcomes together with each of the ``given`` columns.
 
     Each digest is the weighted mean of a hash of the rows. So it does not depend on the order of
     the rows or the columns, nor on whether equal rows are repeated or weighted.
     """
     columns, values = rows.encoding.modelled, rows.values.numpy(force=True)
     shares = (rows.weights / rows.weights.sum()).numpy(force=True)
-    is_given = np.array([column.kind == "segment" for column in columns])
+    is_given = np.isin(np.arange(len(columns)), given)
     if rows.from_moments:
         return _of_moments(values, shares, is_given)
     digests = (hashlib.sha256(str(column.name).encode()).digest()[:8] for column in columns)

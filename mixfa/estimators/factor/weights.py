@@ -1,6 +1,6 @@
 """How many observations weighted rows amount to, and which weights a fit gave its rows."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from mixfa.data.frames import weighted_rows
 from mixfa.errors import DataError, DataWarning, warn
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.weights import kish_weights
 from mixfa.estimators.factor.fingerprint import row_fingerprints
 
 WEIGHTINGS = ("frequency", "survey")
@@ -29,12 +30,6 @@ def check_frequencies(weights: Tensor, weighting: str) -> None:
 def are_frequencies(weights: Tensor, weighting: str) -> bool:
     """Weights that are not whole numbers cannot count rows, whatever ``weighting`` says."""
     return weighting == "frequency" and bool((weights == weights.round()).all())
-
-
-def kish_weights(weights: Tensor) -> Tensor:
-    """Scale the weights to add up to Kish's effective sample size (Σw)² / Σw²."""
-    weights = weights / weights.max()  # so that huge and tiny ones survive being squared
-    return weights * weights.sum() / weights.square().sum()
 
 
 def effective_weights(weights: Tensor, weighting: str) -> Tensor:
@@ -61,18 +56,26 @@ class SampleRecord(TypedDict):
     prior_rows: NotRequired[float]  # what the earlier model counted for, if this one is fine-tuned
     are_frequencies: NotRequired[bool]  # only if it is weighted
     fingerprints: NotRequired[list[float]]  # from `row_fingerprints`
+    given: NotRequired[list[int]]  # the modelled columns on which the likelihood is conditional
     from_moments: NotRequired[bool]  # True if the fit was to a `Covariance`
     has_means: NotRequired[bool]  # False if that had none
 
 
-def sample_record(rows: TrainingRows, weighting: str) -> SampleRecord:
+def sample_record(
+    rows: TrainingRows, weighting: str, covariates: Collection[int] = ()
+) -> SampleRecord:
+    """Describe the rows. ``covariates`` has the positions of any not marked as a segment."""
+    given = [
+        i for i, c in enumerate(rows.encoding.modelled) if c.kind == "segment" or i in covariates
+    ]
     values, effective = rows.values, effective_weights(rows.weights, weighting)
     record: SampleRecord = {
         "n_rows": len(values),
         "n_complete": int((~values.isnan()).all(1).sum()),
         "effective_size": float(effective.sum()),
         "is_weighted": not torch.allclose(effective, torch.ones_like(effective)),
-        "fingerprints": row_fingerprints(rows),
+        "fingerprints": row_fingerprints(rows, given),
+        "given": given,
     }
     if rows.from_moments:
         record["n_rows"] = record["n_complete"] = round(record["effective_size"])

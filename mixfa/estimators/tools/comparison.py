@@ -1,6 +1,7 @@
 """The likelihood-ratio test of one fitted factor model against another."""
 
 import math
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,12 +57,13 @@ class _Fitted(NamedTuple):
 
     @property
     def outcomes(self) -> dict[Any, Column]:
-        return {column.name: column for column in self.model.encoding_.standalone}
+        columns = enumerate(self.model.encoding_.modelled)
+        return {column.name: column for i, column in columns if i not in self.sample["given"]}
 
     @property
     def given(self) -> dict[Any, float]:
         """The fingerprint of each column on which the likelihood is conditional."""
-        names = [c.name for c in self.model.encoding_.modelled if c.kind == "segment"]
+        names = [self.model.encoding_.modelled[i].name for i in self.sample["given"]]
         return dict(zip(names, self.sample["fingerprints"][1:], strict=True))
 
     @property
@@ -255,19 +257,23 @@ def _why_not_nested(free: _Fitted, constrained: _Fitted, ratio: float) -> str | 
     return None
 
 
-def _links(fit: _Fitted) -> dict[Any, Any]:
+def _links(fit: _Fitted) -> dict[Any, str]:
     """Describe each discrete column's model, as far as no constraint could change it."""
-    item_model = fit.model._fit.structure.get("item_model", "mixture")
-
-    def link(column: Column) -> Any:
-        if item_model == "mixture":
-            return item_model
-        if column.kind == "categorical":
-            return "nominal"
-        is_cumulative = len(column.levels) > 2 and item_model in ("graded", "probit")
-        return item_model == "probit", is_cumulative
-
-    return {name: link(column) for name, column in fit.outcomes.items() if column.levels}
+    columns, found = fit.model.encoding_.modelled, {}
+    given = fit.model._fit.structure.get("item_model")  # the mixture prior has none
+    for column, name in zip(
+        columns, given if isinstance(given, list) else repeat(given), strict=False
+    ):
+        if not column.levels or column.name not in fit.outcomes:
+            continue
+        if name is None or column.kind == "categorical":
+            found[column.name] = "nominal" if name else "mixture"
+        elif name == "probit":
+            found[column.name] = name
+        else:
+            is_graded = len(column.levels) > 2 and name in ("graded", "3pl")
+            found[column.name] = "cumulative logit" if is_graded else "adjacent logit"
+    return found
 
 
 def _scaling(free: _Fitted, constrained: _Fitted) -> float:
