@@ -99,7 +99,7 @@ def gaussian_test(
         found = replace(found, method=f"{found.method}; no robust test, because {reason}")
     else:
         if are_frequencies:
-            found = _with_robust(Assessment.of(plain, method, n_rows), scaled, robust, n_rows)
+            found = with_robust(Assessment.of(plain, method, n_rows), scaled, robust, n_rows)
         else:  # only the scaled ratio is valid
             found = Assessment.of(robust, f"{method}, scaled for the weights", n_rows)
             found = found.updated(chi2=scaled.statistic, p_value=chi2.sf(scaled.statistic, df))
@@ -107,7 +107,7 @@ def gaussian_test(
     return _corrected(found, inflation), [group.saturated for group in rows]
 
 
-def _with_robust(
+def with_robust(
     found: Assessment, scaled: ExactFitTest, robust: ExactFitTest, n_rows: float
 ) -> Assessment:
     indices = indices_from_test(robust, n_rows)
@@ -129,10 +129,15 @@ def _inflation(pair_counts: Sequence[Tensor], rank: int) -> float:
     return float(shares @ shares.new_tensor(each) / shares.sum())
 
 
+def rejects_too_often(df: float, inflation: float) -> bool:
+    """Say whether a χ² that is too large by this factor needs a correction."""
+    return bool(chi2.sf(chi2.isf(0.05, df) / inflation, df) > _MAX_REJECTION_RATE)
+
+
 def _corrected(found: Assessment, inflation: float) -> Assessment:
     """Apply Bartlett's correction to the p-values, if the rows are few enough for it to matter."""
     indices, df = found.indices, found.indices["df"]
-    if chi2.sf(chi2.isf(0.05, df) / inflation, df) <= _MAX_REJECTION_RATE:
+    if not rejects_too_often(df, inflation):
         return found
     p_values = {
         f"p_value{suffix}": chi2.sf(indices[f"chi2{suffix}"] / inflation, df)

@@ -55,7 +55,7 @@ def facts(
             f"{listing(transformed, 30)}, as positive numbers or counts; their results are on "
             "a roughly logarithmic scale, unless types declares them 'real'"
         )
-    found |= _likelihood_facts(record) | _test_facts(record, kinds)
+    found |= likelihood_facts(record) | _test_facts(record, kinds)
     if approximate := [line for line in record.sums or () if line[1] != "enumeration"]:
         found["Sums"] = "; ".join(
             f"{name} by {method} (error {describe_error(error)})"
@@ -72,7 +72,7 @@ def facts(
     return found
 
 
-def _likelihood_facts(record: FactorRecord) -> dict[str, str]:
+def likelihood_facts(record: FactorRecord) -> dict[str, str]:
     likelihood, criteria = f"{record.log_likelihood:.4f} per row", ""
     if (aic := record.known_aic()) is not None:
         total = total_log_likelihood(aic, record.n_parameters)

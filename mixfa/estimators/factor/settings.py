@@ -12,22 +12,22 @@ from mixfa.utils.arguments import check_choice, check_count, check_positive
 
 @dataclass(frozen=True)
 class Settings:
-    """`mixfa.MixedFactorAnalysis` documents each of them."""
+    """`mixfa.MixedFactorAnalysis` documents each of them, and has the same defaults."""
 
-    n_components: int | Literal["auto"]
-    heads: Any
-    shrinkage: float | Literal["auto"]
-    rotation: str | None
-    target: Any
-    criterion: str
-    weighting: str
-    compute_errors: bool | Literal["auto"]
-    solver: str
-    n_init: int | Literal["auto"]
-    max_iter: int
-    tol: float
-    batch_size: int
-    learning_rate: float
+    n_components: int | Literal["auto"] = 2
+    heads: Any = None
+    shrinkage: float | Literal["auto"] = "auto"
+    rotation: str | None = None
+    target: Any = None
+    criterion: str = "bic"
+    weighting: str = "frequency"
+    compute_errors: bool | Literal["auto"] = "auto"
+    solver: str = "lbfgs"
+    n_init: int | Literal["auto"] = "auto"
+    max_iter: int = 2000
+    tol: float = 1e-6
+    batch_size: int = 512
+    learning_rate: float = 0.05
 
     @classmethod
     def of(cls, estimator: object) -> Self:
