@@ -150,7 +150,7 @@ class _Reader:
         if kind == "name" or any(step[0] != "number" for step in self.steps[first:-1]):
             return
         try:
-            value = Expression(tuple(self.steps[first:])).evaluate({}, FUNCTIONS)
+            value: Any = Expression(tuple(self.steps[first:])).evaluate({}, FUNCTIONS)
         except (ArithmeticError, ValueError):
             value = math.nan
         if isinstance(value, complex) or not math.isfinite(value):

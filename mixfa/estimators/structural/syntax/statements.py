@@ -80,7 +80,7 @@ def parse(text: str) -> Syntax:
             f"The model must be text, such as 'f =~ x1 + x2 + x3', not {type(text).__name__}."
         )
     terms: dict[Key, Term] = {}
-    definitions, equations = [], []
+    definitions, equations, room = [], [], MAX_PARAMETERS
     for statement in read_statements(text):
         left, operator, right = _sides(statement)
         line = operator.line
@@ -92,8 +92,9 @@ def parse(text: str) -> Syntax:
             definition = Definition(left[0].text, source(right), read_expression(right))
             definitions.append((definition, line))
         else:
-            for term in _read_terms(left, operator, right):
+            for term in _read_terms(left, operator, right, room):
                 _add(term, terms)
+                room -= 1
     if not terms:
         raise DataError("The model names no variables. Write a statement such as 'y ~ x1 + x2'.")
     latent = names(term.lhs for term in terms.values() if term.op == "=~")
@@ -167,10 +168,12 @@ def _sides(statement: list[Token]) -> tuple[list[Token], Token, list[Token]]:
     return left, operator, right
 
 
-def _read_terms(left: list[Token], operator: Token, right: list[Token]) -> Iterator[Term]:
+def _read_terms(
+    left: list[Token], operator: Token, right: list[Token], room: int
+) -> Iterator[Term]:
     subjects, parts = split(left, "+"), split(right, "+")
-    if len(subjects) * len(parts) > MAX_PARAMETERS:
-        raise operator.line.error(f"It has more than {MAX_PARAMETERS:,} parameters. Shorten it.")
+    if len(subjects) * len(parts) > room:
+        raise operator.line.error(f"The model has over {MAX_PARAMETERS:,} parameters. Shorten it.")
     if not all(subjects) or not all(parts):
         raise operator.line.error("A + has nothing on one side. Remove it, or add the variable.")
     targets = [_read_target(part) for part in parts]
