@@ -96,12 +96,12 @@ class Coordinates(nn.Module):
         is_free = self.source < self.free.count
         return torch.where(is_free, self.origin + moves[self.source], self.origin)
 
-    def jacobian(self) -> Tensor:
+    def jacobian(self, projected: bool = True) -> Tensor:
         """Compute the matrix of that linear map, with shape (groups, parameters, size)."""
         matrix = self.scale.diag()
         matrix[self.members[:, :, None], self.members[:, None]] = self.blocks
         matrix[-1] = matrix[:, -1] = 0.0
-        return (matrix - matrix @ self.null @ self.null.T)[self.source]
+        return (matrix - matrix @ self.null @ self.null.T if projected else matrix)[self.source]
 
     def call(
         self, number: int, parameters: Tensor, function: Callable[[GroupModel], Result]

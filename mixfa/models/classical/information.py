@@ -51,11 +51,12 @@ class Information:
         weights: Tensor,
         is_sandwich: bool,
         are_frequencies: bool = False,
+        clusters: Tensor | None = None,
     ) -> "Information":
         """Measure it on rows whose ``weights`` add up to the sample size.
 
         The sandwich counts a row as one independent draw, or as many as its weight if the weights
-        ``are_frequencies``.
+        ``are_frequencies``. With ``clusters``, a number for each row, it counts each of those once.
         """
         null, n_rows, outer = objective.coordinates.null, float(weights.sum()), None
         kind = "the sandwich estimator" if is_sandwich else "the observed information"
@@ -77,7 +78,9 @@ class Information:
         curvatures, axes = curvatures[null.shape[1] :].abs(), axes[:, null.shape[1] :]
         is_kept = curvatures > _MIN_CURVATURE
         root, middle = axes[:, is_kept] * curvatures[is_kept].rsqrt(), None
-        if is_sandwich and are_frequencies and (weights != 1).any():
+        if clusters is not None:
+            middle = _gradient_covariance(objective, values, weights, root, clusters)
+        elif is_sandwich and are_frequencies and (weights != 1).any():
             middle = _gradient_covariance(objective, values, weights.sqrt(), root)
             middle *= (weights.sqrt().sum() / n_rows) ** 2
         elif is_sandwich and outer is not None:
@@ -178,14 +181,26 @@ def _expected_batch(objective: NormalObjective, batch: NormalBatch) -> NormalBat
 
 
 def _gradient_covariance(
-    objective: NormalObjective, values: Tensor, weights: Tensor, directions: Tensor
+    objective: NormalObjective,
+    values: Tensor,
+    weights: Tensor,
+    directions: Tensor,
+    clusters: Tensor | None = None,
 ) -> Tensor:
-    """Σ_i (w_i / Σw)² s_i s_iᵀ, for the rows' scores s along each of ``directions``."""
+    """Σ_i (w_i / Σw)² s_i s_iᵀ, for the rows' scores s along each of ``directions``.
+
+    The terms of a cluster are added up before their product, which is then multiplied by
+    G / (G − 1) for G clusters.
+    """
     total, shares = directions.new_zeros(2 * directions.shape[1:]), weights / weights.sum()
+    sums = total.new_zeros(len(total), 0 if clusters is None else int(clusters.max()) + 1)
     for rows in row_slices(len(values), len(total), LARGE_CHUNK_ELEMENTS):
         for chunk in objective.prepare_rows(values[rows], weights[rows]).chunks:
             base = objective.row_log_likelihoods(torch.zeros_like(directions[:, 0]), chunk)
             moved = [objective.row_log_likelihoods(_DIFFERENCE * d, chunk) for d in directions.T]
             scores = (torch.stack(moved) - base) * shares[rows][chunk.rows] / _DIFFERENCE
-            total += scores @ scores.T
-    return total
+            if clusters is None:
+                total += scores @ scores.T
+            else:
+                sums.index_add_(1, clusters[rows][chunk.rows], scores)
+    return total if clusters is None else sums @ sums.T * sums.shape[1] / (sums.shape[1] - 1)

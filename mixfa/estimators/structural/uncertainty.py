@@ -1,0 +1,53 @@
+"""The sampling covariance of a structural model's parameters, in the units that are reported."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixfa.estimators.structural.sample import Sample
+from mixfa.models.classical.information import Information
+from mixfa.models.classical.objective import NO_FLOORS, NormalObjective
+from mixfa.models.structural.coordinates import PathCoordinates
+from mixfa.models.structural.estimates import Reported
+from mixfa.models.structural.model import StructuralModel
+
+_MIN_CURVATURE = 1e-11  # of the information, relative to its diagonal
+
+
+class Uncertainty(NamedTuple):
+    """Both tensors have shape (groups, table's parameters, directions)."""
+
+    root: Tensor  # R, for which R Rᵀ is the covariance
+    flat: Tensor  # the directions that the rows do not determine, at the least possible error
+    kind: str  # its name, for the summary
+    effective_parameters: float | None  # N tr(H⁻¹J), if it is the sandwich
+
+    def errors(self, gradients: Tensor) -> Tensor:
+        """Apply the delta method to (quantities, groups, parameters), with NaN if undetermined."""
+        known, unknown = (
+            torch.tensordot(gradients, x).square().sum(1) for x in (self.root, self.flat)
+        )
+        return torch.where(unknown > known, torch.nan, known.sqrt())
+
+
+def inverse_root(information: Tensor) -> tuple[Tensor, Tensor]:
+    """Find R with R Rᵀ the inverse in the directions that have curvature, and the flat ones."""
+    scale = information.diagonal().abs().clamp_min(1e-300).rsqrt()
+    curvatures, axes = torch.linalg.eigh(information * scale.outer(scale))
+    is_kept = curvatures > _MIN_CURVATURE
+    axes = scale[:, None] * axes * curvatures.clamp_min(_MIN_CURVATURE).rsqrt()
+    return axes[:, is_kept], axes[:, ~is_kept]
+
+
+def by_quadrature(module: StructuralModel, sample: Sample) -> Uncertainty:
+    """Measure the observed information of a model with heads, as for the classical model."""
+    module, table = module.copy_for(sample.values), (sample.values, sample.weights)
+    coordinates = PathCoordinates(module, *table)
+    objective = NormalObjective(coordinates, module.rule(module.order), floors=NO_FLOORS)
+    found = Information.measure(
+        objective, *table, sample.is_robust, sample.are_frequencies, sample.clusters
+    )
+    moves = Reported(module).derivatives()[..., None] * coordinates.jacobian()
+    effective = found.effective_parameters() if sample.is_robust else None
+    return Uncertainty(moves @ found.covariance_root(), moves @ found.flat, found.kind, effective)
