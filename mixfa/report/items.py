@@ -1,77 +1,116 @@
 """Plots of item response theory. Each draws on a matplotlib Axes and returns it."""
 
 import math
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 
-from mixfa.report.figures import BESIDE, PLAIN_TEXT, finish, make_room, short
+from mixfa.report.figures import BESIDE, PLAIN_TEXT, finish, short
+from mixfa.report.panels import Panels
 
 _STYLES = ("-", "--", ":", "-.")  # with ten colours
-_MAX_PANELS_PER_ROW = 12  # as many as a page shows at full size
-_CELL_INCHES = np.array([1.3, 1.25])
-_PANEL = np.array([0.9, 0.69])  # the part of its cell that a panel fills, below its title
+_EXPECTED_SCORE = "expected score, as a share of the highest"
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """Choose a colour and a dash pattern, which tell up to forty lines apart."""
+    return {"color": f"C{number % 10}", "linestyle": _STYLES[number // 10 % len(_STYLES)]}
+
+
+def level_colours(count: int) -> np.ndarray:
+    """Colour ordered levels from dark to light, with shape (levels, 4)."""
+    return colormaps["viridis"](np.linspace(0, 0.88, count))
+
+
+def legend_beside(
+    ax: Axes, names: Sequence[object], styles: Sequence[Mapping[str, Any]], **options: Any
+) -> None:
+    """Name the lines or markers of these styles, in plain text to the right of the Axes."""
+    handles, labels = [Line2D([], [], **style) for style in styles], [short(x) for x in names]
+    options = BESIDE | {"frameon": False, "ncols": math.ceil(len(names) / 20)} | options
+    for text in ax.legend(handles, labels, **options).get_texts():
+        text.set_parse_math(False)
 
 
 def item_curves_plot(scores: pd.DataFrame, ax: Axes) -> Axes:
-    """Plot each item's expected score, from 0 to 1, against its main factor, in a panel of its own.
+    """Plot each item's expected score, from 0 to 1, against its main factor, in its own panel."""
+    panels = Panels(list(scores.columns), scores.index.to_numpy(dtype=float), ax)
+    panels.draw(range(scores.shape[1]), scores.to_numpy(float).T, color="C0")
+    ax.set(title="Item curves", xlabel="the item's main factor", ylabel=_EXPECTED_SCORE)
+    return ax
 
-    All panels share one Axes, which is many times faster to draw than an Axes each.
+
+def category_curves_plot(curves: Mapping[Hashable, pd.DataFrame], ax: Axes) -> Axes:
+    """Plot the probability of each level, in a panel for each item.
+
+    Each item has a table with a column for each level, and all have the factor's values as their
+    index. A legend names the levels that most items have. Any others are named at their peaks.
     """
-    count, factor = scores.shape[1], scores.index.to_numpy(dtype=float)
-    per_row = min(count, math.ceil(math.sqrt(1.4 * count)), _MAX_PANELS_PER_ROW)
-    per_row = max(per_row, math.isqrt(count // 4))  # or the image could be too tall to render
-    n_rows = math.ceil(count / per_row)
-    make_room(ax, *(_CELL_INCHES * (per_row, n_rows) + 0.8))
-    corners = np.array([(number % per_row, -(number // per_row)) for number in range(count)])
+    tables = list(curves.values())
+    panels = Panels(list(curves), tables[0].index.to_numpy(dtype=float), ax)
+    usual = Counter(tuple(table.columns) for table in tables).most_common(1)[0][0]
+    for number, table in enumerate(tables):
+        if tuple(table.columns) != usual:
+            _name_peaks(panels, number, table)
+    panels.draw(
+        [number for number, table in enumerate(tables) for _ in table.columns],
+        np.concatenate([table.to_numpy(float).T for table in tables]),
+        color=np.concatenate([level_colours(table.shape[1]) for table in tables]),
+    )
+    styles = [{"color": colour} for colour in level_colours(len(usual))]
+    legend_beside(ax, usual, styles, title="answer")
+    ax.set(title="Category curves", xlabel="the item's main factor", ylabel="probability")
+    return ax
 
-    def across(points: np.ndarray) -> np.ndarray:
-        return (points - factor.min()) / np.ptp(factor)
 
-    def draw(shapes: np.ndarray, colour: str, width: float) -> None:
-        """Draw a line in each panel, from unit coordinates of shape (panels or 1, points, 2)."""
-        placed = corners[:, None] + _PANEL * shapes
-        ax.add_collection(LineCollection(list(placed), color=colour, linewidths=width))
+def _name_peaks(panels: Panels, number: int, table: pd.DataFrame) -> None:
+    """Write each level's name at its curve's highest point, inside the panel."""
+    middle, size = panels.points.mean(), panels.text_size - 2
+    for (level, curve), colour in zip(table.items(), level_colours(table.shape[1]), strict=True):
+        offset = (curve.idxmax() - middle) / np.ptp(panels.points)
+        at = middle + 0.96 * offset * np.ptp(panels.points), min(curve.max() + 0.02, 0.86)
+        panels.ax.text(
+            *panels.place([number], *at)[0, 0],
+            short(level, 10),
+            color=0.8 * colour[:3],
+            size=size,
+            ha="center" if abs(offset) < 0.35 else "left" if offset < 0 else "right",
+            bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.7, "pad": 0.3},
+            **PLAIN_TEXT,
+        )
 
-    marks = np.array([mark for mark in (-2, 0, 2) if factor.min() < mark < factor.max()])
-    for x in across(marks):
-        draw(np.array([[(x, 0), (x, 1)]]), "0.9", 0.6)
-    draw(np.array([[(0, 0.5), (1, 0.5)]]), "0.9", 0.6)
-    draw(np.array([[(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]]), "0.6", 0.6)
-    draw(np.stack(np.broadcast_arrays(across(factor), scores.to_numpy(float).T), 2), "C0", 1.5)
 
-    cell_points = 72 * ax.bbox.width / ax.figure.dpi / per_row
-    size = float(np.clip(cell_points / 9.5, 4, 10))
-    per_line = max(4, int(cell_points / size / 0.6))
-    for name, (x, y) in zip(scores.columns, corners, strict=True):
-        text = short(name, 2 * per_line)
-        title = f"{text[:per_line]}\n{text[per_line:]}".strip()
-        ax.text(x, y + _PANEL[1] + 0.04, title, size=size, linespacing=1, **PLAIN_TEXT)
-    x_ticks = np.add.outer(np.arange(per_row), _PANEL[0] * across(marks)).ravel()
-    y_ticks = np.add.outer(-np.arange(n_rows), [0, _PANEL[1]]).ravel()
-    ax.set_xticks(x_ticks, [f"{mark}".replace("-", "−") for mark in marks] * per_row)
-    ax.set_yticks(y_ticks, ["0", "1"] * n_rows)
-    ax.tick_params(length=0, labelsize=size - 1, labelcolor="0.35")
-    ax.spines[:].set_visible(False)
-    ax.set(xlim=(-0.01, per_row - 0.08), ylim=(0.98 - n_rows, 1))
-    ax.set(title="Item curves", xlabel="the item's main factor")
-    ax.set_ylabel("expected score, as a share of the highest")
+def group_curves_plot(curves: Mapping[str, pd.DataFrame], ax: Axes, note: str = "") -> Axes:
+    """Plot each item's expected score in each group, from 0 to 1, in a panel for each item.
+
+    Each item has a table with a column for each group, which is NaN if the group lacks the item.
+    ``note`` goes below the label of the vertical axis.
+    """
+    tables = list(curves.values())
+    panels = Panels(list(curves), tables[0].index.to_numpy(dtype=float), ax)
+    groups, scores = list(tables[0].columns), np.stack([x.to_numpy(float).T for x in tables], 1)
+    styles = [line_style(number) for number in range(len(groups))]
+    for of_group, style in zip(scores, styles, strict=True):
+        panels.draw(range(len(tables)), of_group, **style)
+    legend_beside(ax, groups, styles, title="group")
+    ax.set(title="Items that function differently", ylabel=f"{_EXPECTED_SCORE}\n{note}".strip())
+    ax.set_xlabel("the item's factor, in standard deviations of the reference group")
     return ax
 
 
 def information_plot(information: pd.DataFrame, ax: Axes) -> Axes:
     """Plot each column's test information I, with the standard error 1 / √I beside each tick."""
-    lines = [
-        ax.plot(curve, _STYLES[number // 10 % len(_STYLES)], color=f"C{number % 10}")[0]
-        for number, (_, curve) in enumerate(information.items())
-    ]
-    if len(lines) > 1:
-        names = [short(name) for name in information.columns]
-        legend = ax.legend(lines, names, frameon=False, ncols=math.ceil(len(lines) / 20), **BESIDE)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+    styles = [line_style(number) for number in range(information.shape[1])]
+    for (_, curve), style in zip(information.items(), styles, strict=True):
+        ax.plot(curve, **style)
+    if len(styles) > 1:
+        legend_beside(ax, list(information.columns), styles)
     ax.set_ylim(0, 1.05 * information.max(axis=None))
     ticks = [tick for tick in ax.get_yticks() if 0 < tick <= ax.get_ylim()[1]]
     ax.set_yticks(ticks, [f"{tick:g} ({tick**-0.5:.2f})" for tick in ticks])
