@@ -448,8 +448,11 @@ class MixedFactorAnalysis(FactorEstimator):
 
     def _family(self, structure: Mapping[str, Any] | None = None) -> Family:
         if (self.prior if structure is None else _prior_of(structure)) == "normal":
-            return ClassicalFamily(Settings.of(self), self._design)
+            return self._classical_family()
         return ConjugateFamily(Settings.of(self), self.equal_norms)
+
+    def _classical_family(self) -> Family:
+        return ClassicalFamily(Settings.of(self), self._design)
 
     def _check_arguments(self) -> None:
         check_choice("prior", self.prior, ("mixture", "normal"))

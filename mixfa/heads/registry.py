@@ -13,6 +13,7 @@ from mixfa.heads.custom import takes_levels
 from mixfa.heads.direction import DirectionHead
 from mixfa.heads.discrete import BinaryHead, CategoricalHead, OrdinalHead
 from mixfa.heads.graded import GradedHead, GradedProbitHead
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.heads.logarithmic import CountHead, LinearPositiveHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
 from mixfa.heads.probit import ProbitHead
@@ -27,7 +28,10 @@ HeadFactory = Callable[..., Head]
 #   warped, linear: numbers under a flexible transform, or under as little as their support allows
 #   robust: heavy-tailed noise
 #   graded, graded probit: ordered levels by cumulative links, with thresholds that are fitted
-Variant = Literal["probit", "argmax", "warped", "linear", "robust", "graded", "graded probit"]
+#   guessing: binary items with a lower asymptote
+Variant = Literal[
+    "probit", "argmax", "warped", "linear", "robust", "graded", "graded probit", "guessing"
+]
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,9 @@ COLUMN_TYPES: dict[str, ColumnType] = {
     "real": ColumnType(RealHead, "real", {"warped": WarpedHead, "robust": StudentHead}),
     "positive": ColumnType(PositiveHead, "positive", {"linear": LinearPositiveHead}),
     "count": ColumnType(CountHead, "count", {"linear": _LINEAR_COUNT}),
-    "binary": ColumnType(BinaryHead, "binary", {"graded probit": GradedProbitHead}),
+    "binary": ColumnType(
+        BinaryHead, "binary", {"graded probit": GradedProbitHead, "guessing": ThreeParameterHead}
+    ),
     "ordinal": ColumnType(
         OrdinalHead,
         "ordinal",
@@ -92,7 +98,7 @@ def build_heads(
         Replaces the heads of some types, or gives heads to further ones.
     variants : sequence of {"probit", "argmax", "warped", "linear", "robust"}, optional
         A type that has one of these variants gets the first, in place of its default head. There
-        are also "graded" and "graded probit".
+        are also "graded", "graded probit" and "guessing".
 
     Returns
     -------

@@ -46,7 +46,8 @@ def as_cohort(
     """
     count, anchors = tuning.n_new_rows, _anchors(rows, tuning)
     answers = torch.full_like(rows.values[:count], torch.nan)
-    answers[:, anchors] = rows.values[:count, anchors]
+    kept = anchors + [tuning.mapping.columns[position] for position in old.covariates]
+    answers[:, kept] = rows.values[:count, kept]
     everything = list(range(old.n_columns))
     frozen = Frozen(everything, everything, sets_scale=True)
     table, cohort = (tuning.mapping.remap_back(answers), rows.weights[:count]), copy.deepcopy(old)
@@ -55,7 +56,8 @@ def as_cohort(
     cohort.load_state_dict(rows.process_group.broadcast(objective.model.state_dict()))
     if count == len(rows.values):
         return cohort, rows
-    replay = tuning.mapping.remap(cohort.sample(len(rows.values) - count, rows.generator))
+    drawn = cohort.sample(len(rows.values) - count, rows.generator, with_covariates=True)
+    replay = tuning.mapping.remap(drawn)
     values = torch.cat([rows.values[:count], rows.process_group.broadcast(replay)])
     return cohort, replace(rows, values=values)
 

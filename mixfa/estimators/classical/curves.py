@@ -14,6 +14,7 @@ from mixfa.estimators.factor.solution import Solution
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.items import column_information, expected_values
+from mixfa.models.classical.regression import origin_shift, over_population
 from mixfa.models.classical.table import LOCATIONS
 
 _DEFAULT_POINTS = np.linspace(-4, 4, 81).round(1)
@@ -72,6 +73,16 @@ def expected_scores(solution: ClassicalSolution) -> pd.DataFrame:
     return pd.DataFrame(found)
 
 
+def _default_points(solution: ClassicalSolution, number: int) -> np.ndarray:
+    """Go from −4 to 4, unless anchors or covariates put the first group's factor elsewhere."""
+    module, axis = solution.fit.module, solution.axes[:, number]
+    prior = module.groups[0].prior
+    centre = prior.unwhiten(over_population(prior, prior.mean[None] * 0)) - origin_shift(module)
+    deviation = float(axis @ prior.covariance() @ axis) ** 0.5
+    unit = 1.0 if 0.2 < deviation < 3 else float(f"{deviation:.1g}")
+    return unit * (round(float(centre @ axis) / unit) + _DEFAULT_POINTS)
+
+
 def _along(
     solution: ClassicalSolution, factor: Any, at: Any, group: Hashable
 ) -> tuple[GroupModel, pd.Index, Tensor, Tensor]:
@@ -87,7 +98,9 @@ def _along(
         choices = f"The groups are {listing(groups)}" if groups else "This fit has no groups"
         raise DataError(f"There is no group {group!r}. {choices}.")
     try:
-        values = np.array(_DEFAULT_POINTS if at is None else at, dtype=float, ndmin=1)
+        values = np.array(
+            _default_points(solution, known[factor]) if at is None else at, dtype=float, ndmin=1
+        )
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
@@ -96,6 +109,6 @@ def _along(
     return (
         module.groups[0 if group is None else groups.index(group)],
         pd.Index(values, name=names[known[factor]]),
-        direction.new_tensor(values).outer(direction),
+        direction.new_tensor(values).outer(direction) + origin_shift(module),
         direction,
     )

@@ -1,8 +1,9 @@
 """Reading the arguments that say which classical model is meant, and building its module."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import repeat
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -10,10 +11,14 @@ from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.estimators.classical.covariates import covariate_names, regressors
 from mixfa.estimators.core.custom_heads import build_with_custom
 from mixfa.estimators.factor.labels import group_column
+from mixfa.heads import Head
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.heads.registry import Variant
 from mixfa.models.classical import NormalFactorModel
+from mixfa.models.classical.regression import RegressionPrior
 from mixfa.models.classical.rules import FIT_ORDER
 from mixfa.models.classical.specification import INVARIANCES, Parameter, Specification
 from mixfa.models.factor.identification import unidentified_factors
@@ -23,6 +28,8 @@ ITEM_MODELS: dict[str, tuple[Variant, ...]] = {
     "partial_credit": (),
     "graded": ("graded",),
     "probit": ("graded probit",),
+    "rasch": (),
+    "3pl": ("guessing", "graded"),
 }
 MAX_GROUPS = 100
 
@@ -31,7 +38,9 @@ MAX_GROUPS = 100
 class Design:
     """The estimator's arguments that say which model is meant."""
 
-    item_model: str
+    item_choices: ClassVar[tuple[str, ...]] = ("partial_credit", "graded", "probit")
+
+    item_model: Any
     pattern: Any
     groups: Hashable
     invariance: str
@@ -45,7 +54,7 @@ class Design:
         return self.pattern is None and self.groups is None
 
     def check(self, n_components: Any, rotation: Any) -> None:
-        check_choice("item_model", self.item_model, tuple(ITEM_MODELS))
+        self._check_item_model()
         check_choice("invariance", self.invariance, INVARIANCES)
         if not isinstance(self.groups, Hashable):
             raise DataError(f"groups must be the name of one column, not {self.groups!r}.")
@@ -53,6 +62,13 @@ class Design:
             raise DataError("invariance compares groups. Name their column as groups.")
         if self.pattern is not None:
             self._check_pattern(n_components, rotation)
+
+    def _check_item_model(self) -> None:
+        check_choice("item_model", self.item_model, self.item_choices)
+
+    def item_models(self, encoding: TableEncoding) -> str | list[str]:
+        """Name the entry of ``ITEM_MODELS`` that all modelled columns have, or else each one's."""
+        return self.item_model
 
     def _check_pattern(self, n_components: Any, rotation: Any) -> None:
         if not isinstance(self.pattern, Mapping) or not self.pattern:
@@ -82,7 +98,7 @@ class Design:
         """List each factor's columns, with wildcards expanded and labels as the table has them."""
         found = []
         for listed in self.pattern.values():
-            found.append(list(by_column({_table_label(x, names): None for x in listed}, names)))
+            found.append(list(by_column({table_label(x, names): None for x in listed}, names)))
             require_columns(found[-1], list(names), "pattern names")
         return found
 
@@ -95,7 +111,7 @@ class Design:
             listed = {name for each in self._columns_by_factor(frame.columns) for name in each}
             types |= {name: "ignore" for name in frame.columns if name not in listed}
         if self.groups is not None:
-            name = _table_label(self.groups, frame.columns)
+            name = table_label(self.groups, frame.columns)
             require_columns([name], list(frame.columns), "groups names")
             if not 2 <= (count := frame[name].nunique()) <= MAX_GROUPS:
                 raise DataError(
@@ -110,8 +126,9 @@ class Design:
     def adapt(self, encoding: TableEncoding) -> TableEncoding:
         """Mark the groups' column as given, and leave out what the pattern does not name."""
         columns, names, unlisted = list(encoding.columns), encoding.names, []
+        covariates = covariate_names(encoding)
         if self.groups is not None:
-            position = names.index(_table_label(self.groups, names))
+            position = names.index(table_label(self.groups, names))
             columns[position] = replace(columns[position], kind="segment")
         if self.pattern is not None:
             listed = {name for each in self._columns_by_factor(names) for name in each}
@@ -123,7 +140,8 @@ class Design:
                         f"{f' ({column.reason})' if column.reason else ''}. Take it out of the "
                         "pattern, or give it a type in types."
                     )
-                if column.name not in listed and column.kind not in ("ignore", "segment"):
+                is_kept = column.name in listed or column.name in covariates
+                if not is_kept and column.kind not in ("ignore", "segment"):
                     columns[position] = Column(column.name, "ignore", dtype=column.dtype)
                     unlisted.append(column.name)
         if unlisted:  # only in fine-tuning, as ``types`` leaves them out of a first fit
@@ -139,7 +157,7 @@ class Design:
 
     def structure(self, encoding: TableEncoding, rank: int) -> dict[str, Any]:
         """Return the keywords of `build_classical`, which the model file keeps."""
-        structure = {"n_components": rank, "item_model": self.item_model}
+        structure = {"n_components": rank, "item_model": self.item_models(encoding)}
         if self.groups is not None:
             structure["invariance"] = self.invariance
         if self.pattern is not None:
@@ -163,9 +181,32 @@ class Design:
             )
 
 
-def _table_label(name: Hashable, labels: Collection[Hashable]) -> Hashable:
+def table_label(name: Hashable, labels: Collection[Hashable]) -> Hashable:
     """A file's headings are text, and Hydra reads 2019 as a number."""
     return str(name) if name not in labels and str(name) in labels else name
+
+
+def by_position(item_model: str | Sequence[str]) -> Iterable[str]:
+    """Give each modelled column's item model, from what `Design.item_models` returned."""
+    return repeat(item_model) if isinstance(item_model, str) else item_model
+
+
+def _build_heads(
+    columns: list[Column], item_model: str | Sequence[str], names: Any, given: Any
+) -> dict[str, Head]:
+    """Build a head for each pair of a type and an item model, or for each custom head."""
+    kinds = ["ignore" if column.kind == "segment" else column.type_name for column in columns]
+    sizes = [len(column.levels) for column in columns]
+    if isinstance(item_model, str):
+        return build_with_custom(kinds, sizes, names, given, ITEM_MODELS[item_model])
+    heads = {}
+    for model in sorted(set(item_model)):
+        pairs = zip(kinds, names or repeat(None), item_model, strict=False)
+        chosen = [(kind, name) if own == model else ("ignore", None) for kind, name, own in pairs]
+        some_kinds, some_names = zip(*chosen, strict=True)
+        built = build_with_custom(some_kinds, sizes, some_names, given, ITEM_MODELS[model])
+        heads |= {f"{kind} {model}": head for kind, head in built.items()}
+    return heads
 
 
 def build_classical(
@@ -173,25 +214,29 @@ def build_classical(
     given_heads: Any,
     *,
     n_components: int,
-    item_model: str,
+    item_model: str | Sequence[str],
     heads: list[str | None] | None = None,
     pattern: Sequence[Sequence[int]] | None = None,
     invariance: str = "configural",
     parameters: Sequence[Sequence[Any]] = (),
     level: int = FIT_ORDER,
     lacking: Sequence[Any] = (),
+    guessing_prior: Sequence[float] | None = None,
 ) -> NormalFactorModel:
     """Build a module from the keys of a model file's ``structure``. ``level`` is its ``order``."""
-    columns, found = encoding.modelled, group_column(encoding)
-    kinds = ["ignore" if column.kind == "segment" else column.type_name for column in columns]
-    sizes = [len(column.levels) for column in columns]
-    built = build_with_custom(kinds, sizes, heads, given_heads, ITEM_MODELS[item_model])
+    built = _build_heads(encoding.modelled, item_model, heads, given_heads)
+    for head in built.values():
+        if isinstance(head, ThreeParameterHead) and guessing_prior is not None:
+            head.prior = guessing_prior
     specification = Specification(
         None if pattern is None else tuple(map(tuple, pattern)),
         invariance,
         parameters=tuple(Parameter(*row) for row in parameters),
     )
-    position, count = (None, 1) if found is None else (found[0], len(found[1].levels))
+    found, terms = group_column(encoding), regressors(encoding)
+    groups = (None, 1) if found is None else (found[0], len(found[1].levels))
+    covariates = sorted({position for position, _ in terms})
+    prior = RegressionPrior(n_components, terms) if terms else None
     return NormalFactorModel(
-        built, n_components, specification, position, count, order=level, lacking=lacking
+        built, n_components, specification, *groups, covariates, level, lacking, prior
     )

@@ -58,7 +58,8 @@ class Replicator:
         # No column's parameters move the factors' moments, so any column will do for those.
         factors = layout.columns.new_zeros(coordinates.model.n_components)
         levels, entries = layout.columns[layout.level_place], layout.columns[layout.entry_place]
-        owners = {"mean": factors, "covariance": factors, "steps": levels, "thresholds": levels}
+        owners = dict.fromkeys(["mean", "covariance", "coefficients", "origin"], factors)
+        owners |= {"steps": levels, "thresholds": levels}
         for number, moves in enumerate((coordinates.jacobian() @ points).mT):
             moved = coordinates.origin[number] + steps
             values = stacked([coordinates.call(number, flat, estimates) for flat in moved])

@@ -26,6 +26,7 @@ from mixfa.estimators.factor.weights import are_frequencies
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.coverage import Lacking
 from mixfa.models.classical.free import NOTHING_FROZEN, Frozen
+from mixfa.models.classical.imposing import impose
 from mixfa.models.classical.information import information_seconds
 from mixfa.models.classical.starts import start_groups
 from mixfa.models.classical.warm_start import warm_start_normal
@@ -92,7 +93,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
     def finetune(self, start: ClassicalFit, rows: TrainingRows, tuning: FineTuning) -> ClassicalFit:
         """Fine-tuning may add columns to a pattern, but change nothing else about the model."""
         design, structure, groups = self.design, start.structure, group_column(start.encoding)
-        check_unchanged("item_model", design.item_model, structure["item_model"])
+        check_unchanged("item_model", design.item_models(start.encoding), structure["item_model"])
         check_unchanged("groups", str(design.groups), str(groups and groups[1].name))
         check_unchanged("invariance", design.invariance, start.module.specification.invariance)
         names = start.record.factor_names if structure.get("pattern") else None
@@ -109,6 +110,8 @@ class ClassicalFamily(Family[NormalFactorModel]):
             old, rows = as_cohort(old, rows, tuning, self.settings.max_iter)
         added = warm_start_normal(module, old, tuning.mapping, rows.values, rows.weights)
         module.order = start.module.order
+        if module.specification.parameters:  # those of added columns
+            impose(module.groups, module.table)
         columns = tuning.frozen_columns("loadings"), tuning.frozen_columns("heads")
         frozen = Frozen(*columns, added, sets_scale) if tuning.freeze else NOTHING_FROZEN
         fitter = Fitter(self.settings, rows, "finetune", n_rows, frozen=frozen)

@@ -60,7 +60,7 @@ class Fitter:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
             coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)
             floors = TRIAL_FLOORS if is_trial else FLOORS
-            objective = NormalObjective(coordinates, rule, penalty_weight, floors)
+            objective = NormalObjective(coordinates, rule, penalty_weight, floors, self.n_rows)
             log_likelihood, progress = self._run(objective, starts)
             curve += [(n_iter + step, value) for step, value in progress["curve"]]
             n_iter += progress["n_iter"]

@@ -11,6 +11,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.estimators.classical.tester import ClassicalTester
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.assessment import assess
+from mixfa.estimators.factor.differences import index_differences, scaling_of_difference
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import likelihood_figures
@@ -53,13 +54,11 @@ def invariance_tests(
 
 def _differences(line: dict[str, float], before: dict[str, float]) -> dict[str, float]:
     """Subtract two models' indices. The scaled ratio is Satorra and Bentler's (2001)."""
-    found = {f"{name}_difference": line[name] - before[name] for name in ("cfi", "rmsea")}
-    if "scaling_factor" in line.keys() & before.keys() and (df := line["df"] - before["df"]):
-        excess = line["scaling_factor"] * line["df"] - before["scaling_factor"] * before["df"]
-        if excess / df > 0:
-            scaled = max(line["chi2"] - before["chi2"], 0.0) / (excess / df)
-            found["chi2_difference_scaled"] = scaled
-            found["p_value_scaled"] = float(chi2.sf(scaled, df))
+    found = index_differences(line, before)
+    if (scaling := scaling_of_difference(line, before)) > 0:
+        scaled = max(line["chi2"] - before["chi2"], 0.0) / scaling
+        found["chi2_difference_scaled"] = scaled
+        found["p_value_scaled"] = float(chi2.sf(scaled, line["df"] - before["df"]))
     return found
 
 

@@ -29,7 +29,7 @@ def check_groups(encoding: TableEncoding, values: Tensor, weights: Tensor) -> No
             )
         for column, cells in zip(encoding.modelled, values[is_member].T, strict=True):
             seen = set(torch.unique(cells[~cells.isnan()]).tolist())
-            if seen and column is not groups:
+            if seen and column.kind != "segment":
                 absent = (x for code, x in enumerate(column.levels) if code not in seen)
                 lacking += [f"{column.name}={level} in {name}" for level in absent]
     check_variances(encoding, Lacking.of(values, position, len(groups.levels)))

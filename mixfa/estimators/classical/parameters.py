@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mixfa.estimators.classical.covariates import regressor_names
 from mixfa.estimators.classical.curves import ClassicalSolution
 from mixfa.estimators.classical.fitting import ClassicalFit
 from mixfa.estimators.classical.unknown import unknown_parameters, without_unknown
@@ -15,13 +16,16 @@ from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.solution import normal_margin
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.items import Estimates, estimates
+from mixfa.models.classical.regression import has_arbitrary_origin
+from mixfa.models.classical.table import Kind
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.rotation import rotated
 
 # By name. Each has shape (..., groups, entries or levels or factors), and some a last (factors).
 Parameters = dict[str, Tensor]
 DEFAULT_CONFIDENCE = 0.95
-_ITEM_PARAMETERS = ("discrimination", "difficulty", "threshold")
+_ITEM_PARAMETERS = ("discrimination", "difficulty", "guessing", "threshold")
+_WITH_UNITS = ("slope", "intercept", "residual_variance", "coefficient")
 _DECIMALS, _LEAST_ERROR = 12, 1e-9
 
 
@@ -35,23 +39,35 @@ def on_axes(module: NormalFactorModel, found: Estimates, axes: Tensor) -> Parame
     pattern, correlation = FactorMoments(found.cross, found.covariance).standardised(axes)
     # The predictor's standard deviation is |a| for an item with one factor. With uncorrelated
     # factors it is Reckase's MDISC, but unlike MDISC it does not change under an oblique rotation.
-    spread = (found.slopes @ found.covariance[..., :1, :, :] * found.slopes).sum(-1).sqrt()
+    reference = found.covariance[..., :1, :, :]
+    if not module.table.has_standard_factors:
+        deviations = reference.diagonal(0, -2, -1).sqrt()
+        reference = reference / deviations[..., None] / deviations[..., None, :]
+    spread = (found.slopes @ reference * found.slopes).sum(-1).sqrt()
     slopes = rotated(found.slopes, axes) * module.may_load
     discrimination = spread * torch.where(module.may_load.sum(1) == 1, slopes.sum(-1).sign(), 1.0)
-    return {
+    shift = found.origin[..., :1, :] * has_arbitrary_origin(module)  # as in ``origin_shift``
+    offsets, means = (found.slopes * shift[..., None, :]).sum(-1), found.mean + found.origin - shift
+    steps = found.steps + offsets[..., layout.level_entry]
+    parameters = {
         "loading": rotated(found.loadings, axes),
         "standardised_loading": pattern * module.may_load,
         "slope": slopes,
-        "intercept": found.intercepts,
+        "intercept": found.intercepts + offsets,
         "residual_variance": found.residual_variances,
         "discrimination": discrimination,
-        "step": found.steps,
-        "difficulty": -found.steps / discrimination[..., layout.level_entry],
+        "step": steps,
+        "difficulty": -steps / discrimination[..., layout.level_entry],
         "threshold": found.thresholds,
-        "factor_mean": (found.mean[..., None, :] @ axes)[..., 0, :],
+        "factor_mean": (means[..., None, :] @ axes)[..., 0, :],
         "factor_variance": (axes.mT @ found.covariance @ axes).diagonal(0, -2, -1),
         "factor_correlation": correlation,
     }
+    if module.table.of_kind(Kind.GUESSING).any():
+        parameters["guessing"] = found.guessing
+    if module.covariates:
+        parameters["coefficient"] = axes.mT @ found.coefficients
+    return parameters
 
 
 _Line = tuple[str, Hashable, Hashable, tuple[int, ...]]  # parameter, column, term and position
@@ -71,7 +87,8 @@ def _lines(solution: ClassicalSolution) -> Iterator[_Line]:
     for name in ("intercept", "residual_variance"):
         yield from ((name, label, "", (i,)) for label, i, _ in entries)
     items = [(label, i) for label, i, column in entries if column.levels and column.span == 1]
-    yield from (("discrimination", label, "", (i,)) for label, i in items)
+    for name in ("discrimination", "guessing"):
+        yield from ((name, label, "", (i,)) for label, i in items)
     discrete = layout.columns[layout.n_continuous :].tolist()
     for name in ("step", "difficulty", "threshold"):
         for index, first in sorted(zip(discrete, layout.first_level.tolist(), strict=True)):
@@ -84,6 +101,8 @@ def _lines(solution: ClassicalSolution) -> Iterator[_Line]:
     for a, b in torch.triu_indices(len(factors), len(factors), 1).T.tolist():
         if module.table.pattern.may_correlate[a, b]:
             yield "factor_correlation", factors[a], factors[b], (a, b)
+    for place, name in enumerate(regressor_names(solution.fit.encoding)):
+        yield from (("coefficient", name, x, (number, place)) for number, x in enumerate(factors))
 
 
 @torch.no_grad()
@@ -101,7 +120,7 @@ def parameter_table(solution: ClassicalSolution) -> pd.DataFrame:
     lines, found = list(_lines(solution)), []
     for number, group in enumerate(groups or [None]):
         for name, column, term, position in lines:
-            if exists[name][number][position]:
+            if name in exists and exists[name][number][position]:
                 estimate = values[name][number][position]
                 error = errors[name][number][position] if errors else np.nan
                 found.append((group, name, column, term, estimate, error))
@@ -109,7 +128,7 @@ def parameter_table(solution: ClassicalSolution) -> pd.DataFrame:
     table = pd.DataFrame(found, columns=names, dtype=object)
     table = table.astype({"estimate": float, "standard_error": float})
     # Rounding and finite differences leave parameters that are fixed at 0 or 1 slightly off.
-    has_no_units = ~table["parameter"].isin(["slope", "intercept", "residual_variance"])
+    has_no_units = ~table["parameter"].isin(_WITH_UNITS)
     table.loc[has_no_units, "estimate"] = table["estimate"].round(_DECIMALS) + 0.0
     table.loc[has_no_units & (table["standard_error"] < _LEAST_ERROR), "standard_error"] = 0.0
     # At a correlation of ±1 the normal approximation fails, and gives an interval of no width.
@@ -123,7 +142,8 @@ def parameter_table(solution: ClassicalSolution) -> pd.DataFrame:
 
 def group_table(parameters: pd.DataFrame) -> pd.DataFrame:
     """Reshape `parameter_table` to a line for each group and factor."""
-    table = parameters.rename(columns={"column": "factor"}).set_index(["group", "factor"])
+    keys = [*["group"] * ("group" in parameters), "factor"]
+    table = parameters.rename(columns={"column": "factor"}).set_index(keys)
     found: dict[str, pd.Series] = {}
     for name in ("mean", "variance"):
         lines = table[table["parameter"] == f"factor_{name}"]
@@ -146,13 +166,14 @@ def item_table(
     lines: dict[tuple, dict[tuple[int, int], tuple[float, float]]] = {}
     for line in parameters[parameters["parameter"].isin(_ITEM_PARAMETERS)].itertuples():
         kind = _ITEM_PARAMETERS.index(line.parameter)
-        number = answers[line.column].index(line.term) if kind else 0
+        is_step = line.parameter in ("difficulty", "threshold")
+        number = answers[line.column].index(line.term) if is_step else 0
         key = tuple(getattr(line, name) for name in keys)
         lines.setdefault(key, {})[kind, number] = line.estimate, line.standard_error
     places = sorted({place for line in lines.values() for place in line})
     is_numbered, table = max(number for _, number in places) > 1, {}
     for kind, number in places:
-        name = _ITEM_PARAMETERS[kind] + (f"_{number}" if kind and is_numbered else "")
+        name = _ITEM_PARAMETERS[kind] + (f"_{number}" if number and is_numbered else "")
         cells = np.array([line.get((kind, number), (np.nan, np.nan)) for line in lines.values()])
         table[name] = cells[:, 0]
         if with_errors:

@@ -5,8 +5,10 @@ from collections.abc import Collection, Hashable
 import pandas as pd
 import torch
 
+from mixfa.data.schema.columns import DISCRETE
 from mixfa.errors import listing
 from mixfa.estimators.classical.curves import ClassicalSolution
+from mixfa.estimators.classical.design import by_position
 from mixfa.estimators.classical.fitting import ClassicalFit
 from mixfa.estimators.classical.group_tests import item_test_frame
 from mixfa.estimators.classical.groups import lacking_note
@@ -21,6 +23,8 @@ _ITEM_MODELS = {
     "partial_credit": {"binary": "two-parameter logistic", "ordinal": "generalised partial credit"},
     "graded": {"binary": "two-parameter logistic", "ordinal": "graded response (logit)"},
     "probit": {"binary": "two-parameter probit", "ordinal": "graded response (probit)"},
+    "rasch": {"binary": "Rasch", "ordinal": "partial credit"},
+    "3pl": {"binary": "three-parameter logistic", "ordinal": "graded response (logit)"},
 }
 _TITLES = {
     "item_parameters": "Item parameters{}",
@@ -40,10 +44,15 @@ def add_facts(
     """Change the facts of any factor analysis to those of the classical model, in place."""
     fit, record = solution.fit, solution.fit.record
     columns = fit.encoding.standalone
-    names = _ITEM_MODELS[fit.structure["item_model"]] | {"categorical": "nominal"}
-    usual = {column.type_name for column in columns if column.name not in custom_heads}
+    pairs = zip(fit.encoding.modelled, by_position(fit.structure["item_model"]), strict=False)
+    usual = {(column.type_name, name) for column, name in pairs if column.name not in custom_heads}
     facts["Factors"] += "; normal prior"
-    if items := [text for kind, text in names.items() if kind in usual]:
+    if items := dict.fromkeys(
+        _ITEM_MODELS[name].get(kind, "nominal")
+        for kind in DISCRETE
+        for name in _ITEM_MODELS
+        if (kind, name) in usual
+    ):
         facts["Columns"] += f"; items are {', '.join(items)}"
     facts["Scale"] = _describe_scale({column.kind for column in columns})
     if (found := group_column(fit.encoding)) is not None:

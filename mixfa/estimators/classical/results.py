@@ -20,6 +20,7 @@ from mixfa.estimators.classical.item_bias import item_tests
 from mixfa.estimators.classical.parameters import group_table, item_table, parameter_table
 from mixfa.estimators.classical.tester import ClassicalTester, objective_at
 from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.core.stand_ins import needs_rows
 from mixfa.estimators.factor.assessment import heavy_tail_factor
 from mixfa.estimators.factor.inference import are_fitted_rows
 from mixfa.estimators.factor.record import Findings
@@ -70,7 +71,10 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        return parameter_table(self.solution)
+        table = parameter_table(self.solution)
+        if self.record.sample and not self.record.sample.get("has_means", True):
+            return table[table["parameter"] != "intercept"].reset_index(drop=True)
+        return table
 
     def item_parameters(self, with_errors: bool = False) -> pd.DataFrame | None:
         return item_table(self.parameters, self.fit, with_errors)
@@ -85,12 +89,15 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
             weights = kish_weights(within_groups(weights, self.module.group_of(rows.values)))
         # Without its penalty such a fit has slopes that would diverge, slowly and to no effect.
         floors = TRIAL_FLOORS if self.record.shrinkage and not self.has_groups else FLOORS
-        return ClassicalTester(rows.values, weights, frequencies, self.settings.max_iter, floors)
+        arguments = rows.values, weights, frequencies, self.settings.max_iter, floors
+        return ClassicalTester(*arguments, from_moments=rows.from_moments, has_means=rows.has_means)
 
     def standard_errors(
         self, rows: TrainingRows, confidence: float, robust: bool = False, check_rows: bool = False
     ) -> Findings:
         """Use the information matrix. With ``check_rows`` it refuses rows that were not fitted."""
+        if robust and rows.from_moments:
+            raise needs_rows("robust=True")
         check_information_size(self.record.n_parameters)
         table = rows.values, effective_weights(rows.weights, self.settings.weighting)
         frequencies = are_frequencies(rows.weights, self.settings.weighting)
@@ -106,7 +113,9 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
             )
         replicator = Replicator(self.record, objective.coordinates, self._target())
         errors = replicator.delta_method(information)
-        return error_findings(self.solution, errors, information.kind, confidence)
+        count = information.effective_parameters() if robust or not frequencies else None
+        findings = error_findings(self.solution, errors, information.kind, confidence)
+        return findings | {"effective_parameters": count}
 
     def bootstrap(self, resampling: Bootstrap, confidence: float) -> Findings:
         weights = effective_weights(resampling.weights, self.settings.weighting)

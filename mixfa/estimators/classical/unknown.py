@@ -22,7 +22,10 @@ def unused_levels(module: NormalFactorModel, values: Tensor) -> list[list[int]]:
         is_used = is_used.any(0).expand_as(is_used)
     is_answered = module.answered()[0][:, layout.columns[layout.level_place]]
     is_ordered = layout.entry_centring[layout.level_entry] == 0
-    return (~is_used[:, 1:] & is_ordered & (is_answered | is_shared)).nonzero().tolist()
+    is_anchored = (module.table.kind == Kind.STEP) & ~module.table.is_free.any(0)
+    is_estimated = ~torch.isin(layout.columns, module.table.column[is_anchored])[layout.level_place]
+    is_needed = is_ordered & is_estimated & (is_answered | is_shared)
+    return (~is_used[:, 1:] & is_needed).nonzero().tolist()
 
 
 def unused_levels_note(fit: ClassicalFit) -> str:
@@ -45,20 +48,27 @@ def unknown_parameters(fit: ClassicalFit) -> dict[str, Tensor]:
     layout, table = module.layout, module.table
     columns, count = layout.columns[layout.entry_place].cpu(), layout.n_continuous
     is_absent, is_constant = (~mask[:, columns] for mask in module.answered())
-    slope = is_constant & (not table.shares(Kind.SLOPE))
-    location = is_constant & (not table.shares(*LOCATIONS))
+    is_given = ~table.value.isnan() & (table.value != 0)  # as in the Rasch model, or by an anchor
+    has_slope, has_steps = (
+        torch.isin(columns, table.column[is_given.all(0) & table.of_kind(kind)])
+        for kind in (Kind.SLOPE, Kind.STEP)
+    )
+    slope = is_constant & ~has_slope & (not table.shares(Kind.SLOPE))
+    location = is_constant & ~has_steps & (not table.shares(*LOCATIONS))
     standardised = slope | is_absent & (torch.arange(len(columns)) < count)
     unmeasured = module.unmeasured_factors()
-    steps, thresholds = (x | location[:, layout.level_entry.cpu()] for x in _infinite_steps(fit))
+    entry = layout.level_entry.cpu()
+    steps, thresholds = (x & ~has_steps[entry] | location[:, entry] for x in _infinite_steps(fit))
     return {
         **dict.fromkeys(["loading", "standardised_loading"], standardised[..., None]),
         "slope": slope[..., None],
         "discrimination": slope,
-        "intercept": location,
+        **dict.fromkeys(["intercept", "guessing"], location),
         "residual_variance": is_absent,
         **dict.fromkeys(["step", "difficulty"], steps),
         "threshold": thresholds,
         **dict.fromkeys(["factor_mean", "factor_variance"], unmeasured),
+        "coefficient": unmeasured[..., None],
         "factor_correlation": unmeasured[:, :, None] | unmeasured[:, None],
     }
 

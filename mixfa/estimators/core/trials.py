@@ -54,7 +54,9 @@ class Traits(NamedTuple):
 
 _LOOSE = {"tol": 1e-3, "n_init": 1, "max_iter": 100}
 _TRAITS = {
-    "MixedFactorAnalysis": Traits(_LOOSE | {"tol": 3e-3}, curve_prefix="finetune"),
+    **dict.fromkeys(
+        ["MixedFactorAnalysis", "IRT"], Traits(_LOOSE | {"tol": 3e-3}, curve_prefix="finetune")
+    ),
     "MMFA": Traits({"tol": 3e-4}, curve_prefix="finetune"),
     # The class model does not affect the likelihood, so a trial skips the search for it.
     "FactorMixture": Traits({"n_clusters": 1}, moves_if_frozen=True),

@@ -14,20 +14,42 @@ _MIN_MARKER_SLOPE = 0.05  # standardised; a weaker one would make its factor's v
 def rescale_factors(group: GroupModel, table: ParameterTable) -> None:
     """Give standardised factors the units and signs that the table asks for.
 
-    A factor's unit comes from its fixed variance, or else from its first slope that is fixed at a
-    value other than zero. That slope also sets its sign. The likelihood does not change.
+    A factor's unit comes from its fixed variance, or else from its slopes that are fixed at values
+    other than zero. They also set its sign. The likelihood does not change.
     """
     values = table.unflatten(table.value[0])
     gains = table.unflatten(reported_units(group, table)[1])["raw_loadings"]
     slopes = values["raw_loadings"].nan_to_num() / gains
     variances = values["prior.raw_covariance"].diagonal()
     scales = variances.nan_to_num(1.0).sqrt()
-    for factor, entry in enumerate((slopes != 0).int().argmax(0)):
-        if wanted := slopes[entry, factor]:
-            start = group.raw_loadings[entry, factor]
+    for factor, fixed in enumerate(slopes.T):
+        if wanted := fixed.abs().sum():
+            start = group.raw_loadings[:, factor] @ fixed.sign()
             ratio = start.abs().clamp_min(_MIN_MARKER_SLOPE).copysign(start) / wanted
             scales[factor] = ratio if variances[factor].isnan() else scales[factor].copysign(ratio)
     group.change_axes(scales.diag())
+
+
+@torch.no_grad()
+def move_origin(group: GroupModel, table: ParameterTable) -> None:
+    """Move the factors whose means are free to where the fixed steps put them, by least squares.
+
+    The other steps follow, so that the items keep their margins however far the origin is.
+    """
+    is_step = (table.kind == Kind.STEP) & ~table.is_reference
+    is_fixed, is_free = (
+        is_step & ~table.is_free[0],
+        table.is_free[0, table.kind == Kind.FACTOR_MEAN],
+    )
+    if not (is_fixed.any() and is_free.any()):
+        return
+    units, entries = WorkingUnits(group, table), group.layout.level_entry
+    flat = units.encode(0, group)
+    slopes = torch.zeros(len(flat), group.n_components).to(flat)
+    slopes[is_step] = group.slopes()[entries[table.item[is_step]]] * is_free
+    mean = slopes[is_fixed].pinverse() @ (flat - units.fixed_values[0])[is_fixed]
+    units.store([group], (flat - slopes @ mean)[None])
+    group.prior.mean += mean
 
 
 @torch.no_grad()

@@ -7,9 +7,11 @@ from torch import Tensor
 from torch.special import ndtri
 
 from mixfa.heads import Head
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.moments import conditional_moments, moments_given_factors
+from mixfa.models.classical.regression import RegressionPrior
 from mixfa.models.classical.rules import prior_rule
 from mixfa.models.classical.units import steps_of
 from mixfa.models.factor.axes import FactorMoments
@@ -30,6 +32,9 @@ class Estimates(NamedTuple):
     residual_variances: Tensor  # (entries,)
     steps: Tensor  # (levels,): the d for which the link's argument is predictor + d
     thresholds: Tensor  # (levels,): the normal quantile of the proportion below
+    guessing: Tensor  # (entries,)
+    coefficients: Tensor  # (factors, regressors), in the covariates' own units
+    origin: Tensor  # (factors,): what is added to the mean where the covariates are zero
 
 
 def _normal_thresholds(head: Head, masses: Tensor) -> Tensor:
@@ -41,8 +46,9 @@ def _normal_thresholds(head: Head, masses: Tensor) -> Tensor:
 
 
 def _has_latent_response(head: Head) -> bool:
-    """Say whether its levels are intervals of the predictor plus a noise of known variance."""
-    return head.supports("latent_response") or (head.supports("softmax") and max(head.levels) == 2)
+    """Say whether its levels, guesses apart, are intervals of the predictor plus a known noise."""
+    is_binary_logit = head.supports("softmax") and max(head.levels) == 2
+    return head.supports("latent_response") or is_binary_logit or type(head) is ThreeParameterHead
 
 
 def _one_entry_correlations(
@@ -109,7 +115,7 @@ def _steps(head: Head, like: Tensor) -> Tensor:
 def estimates(group: GroupModel) -> Estimates:
     (moments, thresholds), slopes = latent_moments(group), group.slopes()
     units = torch.ones_like(slopes[:, 0])
-    intercepts, variances = torch.full_like(slopes[:, :1].T.expand(2, -1), torch.nan).clone()
+    intercepts, variances, guessing = slopes.new_full((3, len(slopes)), torch.nan)
     heads: list[Any] = group.ordered
     for head, rows in zip(heads, group.entries, strict=True):
         if head.parametrisation == "gaussian" and not head.has_levels:
@@ -119,6 +125,11 @@ def estimates(group: GroupModel) -> Estimates:
             intercepts[rows] = head.intercept
         elif head.parametrisation == "logits" and head.widths == list(head.levels):
             intercepts[rows] = torch.cat([x - x.mean() for x in head.intercept.split(head.levels)])
+        elif isinstance(head, ThreeParameterHead):
+            guessing[rows] = head.guessing_logit.sigmoid()
+    regression = slopes[:0].T, torch.zeros_like(slopes[0])
+    if isinstance(group.prior, RegressionPrior):
+        regression = group.prior.raw_coefficients(), group.prior.origin()
     steps = torch.cat([units[:0], *(_steps(head, units) for head in group.discrete)])
     return Estimates(
         group.loadings(),
@@ -129,6 +140,8 @@ def estimates(group: GroupModel) -> Estimates:
         variances,
         steps,
         thresholds,
+        guessing,
+        *regression,
     )
 
 

@@ -19,6 +19,7 @@ from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import log_likelihoods, narrowest_posterior
 from mixfa.models.classical.items import latent_moments
 from mixfa.models.classical.moments import error_variances, joint_moments, margins
+from mixfa.models.classical.regression import RegressionPrior, over_population
 from mixfa.models.classical.rules import FIT_ORDER, Rule
 from mixfa.models.classical.specification import Specification
 from mixfa.models.classical.table import Kind, ParameterTable
@@ -302,6 +303,22 @@ class NormalFactorModel(nn.Module):
         """Compute each row's posterior standard deviations of the factors ``z @ axes``."""
         return self._factor_moments(values, axes)
 
+    @torch.no_grad()
+    def draw_factors(
+        self, values: Tensor, count: int, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw z from each row's posterior. The result has shape (count, rows, factors)."""
+        memberships = self._memberships(values)
+        labels = draw_level(memberships.repeat(count, 1), generator).view(count, -1)
+        draws = values.new_zeros(count, len(values), self.n_components)
+        size = posterior.N_STEPS * (sum(self.layout.levels) + len(self.raw_loadings))
+        for number, group in enumerate(self.groups):
+            if len(rows := (labels == number).any(0).nonzero()[:, 0]):
+                draw = partial(posterior.draw_factors, group, count=count, generator=generator)
+                found = map_rows(draw, values[rows], size).transpose(0, 1)
+                draws[:, rows] += found * (labels[:, rows, None] == number)
+        return draws
+
     def _fill_by_group(
         self,
         values: Tensor,
@@ -344,9 +361,19 @@ class NormalFactorModel(nn.Module):
         return torch.cat(draws, 1).transpose(0, 1)
 
     @torch.no_grad()
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, count: int, generator: torch.Generator | None = None, with_covariates: bool = False
+    ) -> Tensor:
+        """Draw rows. Any covariates are left as gaps, unless replay samples need them drawn too."""
+
         def fill(group: GroupModel, empty: Tensor) -> Tensor:
-            factors = empty.new_empty(len(empty), self.n_components).normal_(generator=generator)
+            prior = group.prior
+            normal = empty.new_empty(len(empty), self.n_components).normal_(generator=generator)
+            if with_covariates and isinstance(prior, RegressionPrior):
+                empty = prior.draw_covariates(empty, generator)
+                factors = normal + prior.whitened_means(empty)
+            else:
+                factors = over_population(prior, normal)
             return posterior.complete(group, empty, factors, generator)
 
         empty = self.group_shares.new_full((count, self.n_columns), torch.nan)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mixfa.heads import Head
 from mixfa.models.classical.group import GroupModel
+from mixfa.models.classical.regression import over_population
 from mixfa.models.classical.rules import Rule, axis_rule, prior_rule
 from mixfa.utils.chunks import row_slices
 
@@ -61,7 +62,7 @@ def _over_prior(group: GroupModel) -> Iterator[tuple[Tensor, Tensor, Tensor, Ten
     nodes, log_weights = _moment_rule(group).tensors(group.prior.mean)
     per_node = sum(group.layout.levels) + _N_DRAWS * group.layout.n_continuous
     for rows in row_slices(len(nodes), per_node):
-        factors = group.prior.unwhiten(nodes[rows])
+        factors = group.prior.unwhiten(over_population(group.prior, nodes[rows]))
         yield log_weights[rows].exp(), factors, *moments_given_factors(group, factors)
 
 
@@ -92,7 +93,7 @@ def margins(group: GroupModel) -> tuple[Tensor, Tensor]:
     """Compute the numeric columns' means in the data's units, and each level's probability."""
     slopes, offset = group.whitened()
     nodes, log_weights = _moment_rule(group).tensors(slopes)
-    means, masses = [offset[:0]], [offset[:0]]
+    nodes, means, masses = over_population(group.prior, nodes), [offset[:0]], [offset[:0]]
     for head, entries in zip(group.ordered, group.entries, strict=True):
         predictor = torch.addmm(offset[entries], nodes, slopes[entries].T)
         if head.has_levels:

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import log_likelihoods, total_log_likelihood
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.rules import Rule
+from mixfa.models.classical.table import Kind
 from mixfa.models.factor.layout import CONTINUOUS_FLOOR, DISCRETE_FLOOR
 from mixfa.models.objective import Objective, Refits
 from mixfa.utils.chunks import row_slices
@@ -59,7 +61,8 @@ class NormalObjective(Objective[NormalBatch]):
     under the mixture prior. An entry of a discrete column adds ``penalty_weight`` · c, where c is
     Var(predictor) / noise variance. The noise of a probit is 1 and that of a logit 1.702², and a
     categorical level counts twice. The penalty is averaged over the groups. A barrier keeps each
-    uniqueness 1 / (1 + c) near or above its floor, even with no penalty.
+    uniqueness 1 / (1 + c) near or above its floor, even with no penalty. The log-density of the
+    prior on each free guessing parameter is subtracted, over the number of rows.
 
     Parameters
     ----------
@@ -69,11 +72,14 @@ class NormalObjective(Objective[NormalBatch]):
     penalty_weight : float
         The estimator's ``shrinkage`` divided by the number of rows.
     floors : Floors
+    n_rows : float, optional
+        The sample size. Without it the priors on guessing do not count.
     """
 
     scoring_cost = 0.2
     multipliers: Tensor  # (groups, entries)
     log_limits: Tensor  # (groups, entries)
+    prior_weights: Tensor  # (groups, guessing parameters)
 
     def __init__(
         self,
@@ -81,6 +87,7 @@ class NormalObjective(Objective[NormalBatch]):
         rule: Rule,
         penalty_weight: float = 0.0,
         floors: Floors = FLOORS,
+        n_rows: float = math.inf,
     ) -> None:
         super().__init__()
         self.coordinates, self.rule, self.penalty_weight = coordinates, rule, penalty_weight
@@ -93,6 +100,11 @@ class NormalObjective(Objective[NormalBatch]):
         limits = torch.where(is_answered, limits, torch.inf)
         self.register_buffer("multipliers", multipliers * is_answered, persistent=False)
         self.register_buffer("log_limits", limits, persistent=False)
+        # A parameter that several groups share has its prior only once.
+        free = coordinates.free
+        source = free.source[:, free.table.kind == Kind.GUESSING]
+        shares = (source < free.count) / source.flatten().bincount()[source].to(limits)
+        self.register_buffer("prior_weights", shares / n_rows, persistent=False)
 
     @property
     def model(self) -> NormalFactorModel:
@@ -156,7 +168,10 @@ class NormalObjective(Objective[NormalBatch]):
         total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
         if self.model.table.has_paths:
             total = total + _BARRIER * group.prior.shortfall().square().sum()
-        return self.coordinates.model.group_shares[number] * total
+        total = self.coordinates.model.group_shares[number] * total
+        if priors := [x.log_prior() for x in group.tabulated if isinstance(x, ThreeParameterHead)]:
+            total = total - self.prior_weights[number] @ torch.cat(priors)
+        return total
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         """Compute the penalty at a single point."""

@@ -1,5 +1,7 @@
 """One group's scores, imputations and draws, given each row's observed cells."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,8 @@ from mixfa.models.integration import sample as integration
 
 N_PROPOSALS = 64  # from which one draw is resampled
 _PROPOSAL_WIDENING = 1.1  # a posterior's tails are wider than those of its Laplace approximation
+# The chain that draws factors: its steps for each draw, and its proposals that come from the prior.
+N_STEPS, _PRIOR_SHARE = 24, 0.15
 
 
 def _linear_heads(group: GroupModel) -> list[integration.LinearHead]:
@@ -43,6 +47,40 @@ def complete(
 ) -> Tensor:
     """Draw the gaps of ``values`` given each row's whitened factors."""
     return integration.complete(_linear_heads(group), values, whitened, generator)
+
+
+def draw_factors(
+    group: GroupModel, values: Tensor, count: int, generator: torch.Generator | None
+) -> Tensor:
+    """Draw z from each row's posterior. The result has the shape (rows, count, factors).
+
+    It runs an independence Metropolis–Hastings chain, whose proposal mixes the Laplace
+    approximation with the prior. The prior's share bounds the importance weights, so the chain
+    forgets its past geometrically fast (Mengersen and Tweedie, 1996), even where a short test or
+    guessing makes the posterior skewed or bimodal.
+    """
+    laplace = Integrand(group, Cells.prepare(group, values)).laplace()
+    heads, means = _linear_heads(group), group.prior.whitened_means(values)
+    log_volume = laplace.log_volume + group.n_components * math.log(_PROPOSAL_WIDENING)
+    state, log_weight, draws = means, torch.full_like(log_volume, -torch.inf), []
+    for _ in range(count):
+        normal = values.new_empty(N_STEPS, *means.shape).normal_(generator=generator)
+        source, chance = values.new_empty(2, N_STEPS, len(values)).uniform_(generator=generator)
+        near = laplace.points(_PROPOSAL_WIDENING * normal.transpose(0, 1))
+        points = torch.where(source[..., None] < _PRIOR_SHARE, means + normal, near)
+        standardised = torch.einsum("nra,rab->nrb", points - laplace.centre, laplace.cholesky)
+        log_near = -0.5 * (standardised / _PROPOSAL_WIDENING).square().sum(2) - log_volume
+        log_prior = -0.5 * (points - means).square().sum(2)
+        log_proposal = torch.logaddexp(
+            log_near + math.log1p(-_PRIOR_SHARE), log_prior + math.log(_PRIOR_SHARE)
+        )
+        log_weights = integration.log_likelihood(heads, values, points) + log_prior - log_proposal
+        for point, proposed, uniform in zip(points, log_weights, chance, strict=True):
+            is_accepted = uniform.log() < proposed - log_weight
+            state = torch.where(is_accepted[:, None], point, state)
+            log_weight = torch.where(is_accepted, proposed, log_weight)
+        draws.append(group.prior.unwhiten(state))
+    return torch.stack(draws, 1)
 
 
 def draw_gaps(

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from mixfa.models.classical.completion import completed_correlations
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.imposing import impose, rescale_factors
+from mixfa.models.classical.imposing import impose, move_origin, rescale_factors
 from mixfa.models.classical.model import NormalFactorModel
+from mixfa.models.classical.regression import calibrate_covariates
 from mixfa.models.classical.rules import normal_points
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.entry_table import pairwise_correlation
@@ -177,6 +178,8 @@ def start_groups(
         model.canonicalise()
         for each in (group, *copies):
             rescale_factors(each, model.table)
+            move_origin(each, model.table)
     model.copy_reference()
+    calibrate_covariates(model, values, weights)
     impose(model.groups, model.table)
     return copies

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from mixfa.heads import Head
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.heads.warm_start import axis_of
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.prior import FactorPrior
@@ -41,9 +42,10 @@ class Kind(IntEnum):
     PATH = 10  # outcome, predictor
     PATH_COVARIANCE = 11  # variable, the same or an earlier variable
     PATH_INTERCEPT = 12  # variable
+    GUESSING = 13  # column; its value is the logit
 
 
-LOCATIONS = Kind.INTERCEPT, Kind.STEP, Kind.OTHER
+LOCATIONS = Kind.INTERCEPT, Kind.STEP, Kind.GUESSING, Kind.OTHER
 VARIANCES = Kind.RESIDUAL_VARIANCE, Kind.FACTOR_VARIANCE
 OF_FACTORS = Kind.FACTOR_MEAN, Kind.FACTOR_VARIANCE, Kind.FACTOR_COVARIANCE, Kind.REGRESSION
 OF_PATHS = Kind.PATH, Kind.PATH_COVARIANCE, Kind.PATH_INTERCEPT
@@ -253,6 +255,8 @@ def _describe_heads(group: GroupModel) -> Iterator[tuple[Block, _Meaning]]:
 
 
 def _describe_head(group: GroupModel, head: Head, name: str, parameter: Tensor) -> _Meaning:
+    if isinstance(head, ThreeParameterHead) and name == "guessing_logit":
+        return _Meaning(Kind.GUESSING, head.columns)
     kind, axis = _KINDS.get(name, Kind.OTHER), axis_of(head, name, parameter)
     if axis != "level":
         is_number = head.parametrisation in ("gaussian", "glm") and not head.has_levels

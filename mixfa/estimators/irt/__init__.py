@@ -1,0 +1,1 @@
+"""The estimator of item response theory, on the classical model."""

@@ -1,0 +1,62 @@
+"""What the results of an item response model add to those of the classical model."""
+
+import pandas as pd
+from scipy.special import ndtr
+
+from mixfa.errors import listing
+from mixfa.estimators.classical.covariates import covariate_names
+from mixfa.estimators.classical.fitting import ClassicalFit
+from mixfa.estimators.classical.results import ClassicalResults
+from mixfa.estimators.factor.settings import Settings
+from mixfa.models.classical.table import Kind
+
+_TITLES = {"factor_moments": "The factors' moments", "coefficients": "Latent regression"}
+
+
+class IRTResults(ClassicalResults):
+    """The estimator documents its public methods."""
+
+    def __init__(self, fit: ClassicalFit, settings: Settings, test: str) -> None:
+        super().__init__(fit, settings)
+        self.test = test
+
+    def coefficients(self) -> pd.DataFrame:
+        lines = self.parameters[self.parameters["parameter"] == "coefficient"]
+        table = lines.rename(columns={"column": "covariate", "term": "factor"})
+        table = table.set_index([*["group"] * self.has_groups, "factor", "covariate"])
+        z = table["estimate"] / table["standard_error"]
+        table = table.assign(z=z, p_value=2 * ndtr(-z.abs()))
+        return table[["estimate", "standard_error", "z", "p_value", "lower", "upper"]]
+
+    def facts(self, common: dict[str, str]) -> dict[str, str]:
+        facts, table = super().facts(common), self.module.table
+        if not table.has_standard_factors:
+            facts["Factors"] = facts["Factors"].replace("confirmatory", "scaled by the fixed items")
+        is_anchored = table.of_kind(Kind.STEP) & ~table.is_free[0]
+        if positions := table.column[is_anchored].unique().tolist():
+            names = [self.fit.encoding.modelled[position].name for position in positions]
+            facts["Anchors"] = f"{listing(names, 12)}, fixed at the given values"
+        if prior := self.fit.structure.get("guessing_prior"):
+            facts["Guessing"] = (
+                f"the posterior mode under a Beta({prior[0]:g}, {prior[1]:g}) prior, which the "
+                "log-likelihood leaves out and the standard errors include"
+            )
+        if covariates := covariate_names(self.fit.encoding):
+            facts["Covariates"] = (
+                f"{listing(list(covariates), 12)}; the factors' means are for covariates of zero, "
+                "and their variances and the standardised loadings are given the covariates"
+            )
+        return facts
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = super().tables()
+        if not (self.has_groups or self.module.table.has_standard_factors):
+            tables["factor_moments"] = self.group_factors()
+        if self.module.covariates:
+            coefficients = self.coefficients()
+            tables["coefficients"] = coefficients.reset_index(coefficients.index.names[:-1])
+        return tables
+
+    def _summary_sections(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        added = {title: tables[name] for name, title in _TITLES.items() if name in tables}
+        return super()._summary_sections(tables) | added
