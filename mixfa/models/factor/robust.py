@@ -67,6 +67,7 @@ class GaussianRows:
     saturated: Gaussian
     clusters: Tensor | None = None  # (rows,), numbered from 0; only clusters are independent
     n_covariates: int = 0
+    has_means: bool = True  # if not, the scores of the means are left out of B, as in lavaan
 
     def derivatives(self, at: Gaussian) -> Derivatives:
         """Return the gradient, the observed information A and the scores' outer products B.
@@ -96,6 +97,7 @@ class GaussianRows:
             squares, row_vech = u[:, first] * u[:, second], vech[pattern]
             scores = torch.cat([u, (squares - row_vech) * _multiplicity(size, u)], 1)
             gradient += row_weight @ scores
+            scores[:, :size] *= self.has_means
             if self.clusters is None:
                 outer += scores.T * (row_weight if self.are_frequencies else row_weight**2) @ scores
             else:
