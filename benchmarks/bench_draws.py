@@ -23,6 +23,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 import mixfa
 from bench_imputation import UNORDERED, hide, load
 from measure import print_header, sized
+from peers import RSCRIPT
 
 TABLES = [
     "ISLR/Auto",
@@ -45,13 +46,13 @@ write.csv(mice::complete(fit, "long")[names(table)], arguments[1], row.names = F
 
 
 def mice_draws(holed, types):
-    check = ["Rscript", "-e", "library(mice); library(nnet)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+    check = [RSCRIPT, "-e", "library(mice); library(nnet)"]
+    if not shutil.which(RSCRIPT) or subprocess.run(check, capture_output=True).returncode:
         return None
     with tempfile.TemporaryDirectory() as folder:
         path, labels = Path(folder, "table.csv"), [n for n in types if types[n] in UNORDERED]
         holed.to_csv(path, index=False)
-        command = ["Rscript", "-e", MICE, path, str(N_DRAWS), *labels]
+        command = [RSCRIPT, "-e", MICE, path, str(N_DRAWS), *labels]
         subprocess.run(command, capture_output=True, check=True)
         return pd.read_csv(path).to_numpy().reshape(N_DRAWS, *holed.shape)
 

@@ -24,17 +24,22 @@ def sized(full: Size, smoke: Size) -> Size:
     return smoke if IS_SMOKE_TEST else full
 
 
-def median_times(*jobs: Callable[[], object], rounds: int = 5, repeats: int = 1) -> list[float]:
+def median_times(
+    *jobs: Callable[[], object],
+    rounds: int = 5,
+    repeats: int = 1,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[float]:
     """The median time of each job. They take turns, so that a noisy spell hits them all."""
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(sized(rounds, 1)):
         for index, job in enumerate(jobs):
             for _ in range(sized(repeats, 1)):
-                start = time.perf_counter()
+                start = clock()
                 job()
                 if torch.cuda.is_available():
                     torch.cuda.synchronize()
-                times[index].append(time.perf_counter() - start)
+                times[index].append(clock() - start)
     return [statistics.median(seconds) for seconds in times]
 
 

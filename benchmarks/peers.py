@@ -1,6 +1,7 @@
 """The same jobs in other packages, in median seconds, or None if one is not installed."""
 
 import importlib.util
+import os
 import shutil
 import subprocess
 import tempfile
@@ -11,16 +12,21 @@ import pandas as pd
 from measure import median_times
 
 _NOT_INSTALLED = 77
+RSCRIPT = os.environ.get("RSCRIPT", "Rscript")
 
 
-def in_r(package: str, call: str, table: pd.DataFrame) -> float | None:
-    """``call`` is on the data frame ``x``. Loading the package is not timed."""
-    if not shutil.which("Rscript"):
+def in_r(package: str, call: str, table: pd.DataFrame, *, cpu: bool = False) -> float | None:
+    """``call`` is on the data frame ``x``. Neither loading the package nor a first call is timed.
+
+    With ``cpu`` the seconds are the processor's, to compare with ``time.process_time``.
+    """
+    if not shutil.which(RSCRIPT):
         return None
+    clocks = 'c("user.self", "sys.self")' if cpu else '"elapsed"'
     program = f"""
         if (!suppressMessages(require({package}))) quit(status = {_NOT_INSTALLED})
         x <- read.csv(commandArgs(TRUE)[1])
-        once <- function(round) system.time(suppressWarnings({call}))[["elapsed"]]
+        once <- function(round) sum(system.time(suppressWarnings({call}))[{clocks}])
         rounds <- if (once(0) > 5) 3 else 9
         cat(median(sapply(seq_len(rounds), once)))
     """
@@ -28,7 +34,7 @@ def in_r(package: str, call: str, table: pd.DataFrame) -> float | None:
         script, data = Path(folder, "peer.R"), Path(folder, "table.csv")
         script.write_text(program)
         table.to_csv(data, index=False)
-        done = subprocess.run(["Rscript", script, data], capture_output=True, text=True)
+        done = subprocess.run([RSCRIPT, script, data], capture_output=True, text=True)
     if done.returncode == _NOT_INSTALLED:
         return None
     if done.returncode:
