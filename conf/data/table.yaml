@@ -7,6 +7,7 @@ relations: true # whether imputations and samples keep exact relations, such as 
 skips: null # questions that are not asked, such as {cigarettes: {smoker: "no"}}, or auto
 segment: null # for binary ICA and model=deep: a column of conditions; for ICA also a number of time bins
 weights: null # a column of row weights
+long: null # for a line for each answer, such as {person: pupil, item: question, response: score}
 stream: false # for model=mmfa, deep and autoregressive: leave a Parquet file, or a folder of them, on disk
 read: # options of mixfa.read_table
   encoding: null

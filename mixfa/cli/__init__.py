@@ -69,6 +69,8 @@ def _add_model_command(commands: "argparse._SubParsersAction", name: str, purpos
     if name in ("transform", "score"):
         kept = "columns to copy, such as an id"
         add("--keep", nargs="+", default=[], metavar="COLUMN", help=kept)
+    long = "the columns of a table that has a line for each answer"
+    add("--long", nargs=3, metavar=("PERSON", "ITEM", "RESPONSE"), help=long)
     _add_reading_options(command)
 
 

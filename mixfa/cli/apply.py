@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
+from mixfa.cli.responses import wide_table
 from mixfa.data.frames import like_input
 from mixfa.data.headers import matched_names
 from mixfa.data.io.formats import Options, Source
@@ -21,12 +22,13 @@ from mixfa.data.io.formats.cells import MISSING_ANYWHERE
 from mixfa.data.io.reading import read_source
 from mixfa.data.io.writing import output_format, write_table
 from mixfa.data.schema.encoding import require_columns
-from mixfa.errors import DataError, listing
+from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators import load
 from mixfa.utils.devices import named_device
 from mixfa.utils.files import refuse_overwriting
 
 _ROWS_PER_CHUNK = 20_000
+_ROLES = ("person", "item", "response")
 
 
 def apply(arguments: Namespace) -> None:
@@ -54,7 +56,7 @@ def apply(arguments: Namespace) -> None:
             raise DataError(
                 f"A {type(model).__name__} has no {method}. Use another command or model."
             )
-        source = read_source(table, _options(arguments, model)) if table else None
+        source = _read(arguments, model) if table else None
         if arguments.command == "report":
             model.report(output, source.table if source else None)
         elif source is None:  # only sample and report go without a table
@@ -67,6 +69,27 @@ def apply(arguments: Namespace) -> None:
         else:
             write_table(_row_results(arguments, model, source), output)
         print(f"Wrote {output}")
+
+
+def _read(arguments: Namespace, model: Any) -> Source:
+    """Read the table. In long format, an item that has no line is one that nobody answered."""
+    options = _options(arguments, model)
+    if arguments.long is None:
+        return read_source(arguments.table, options)
+    lines = read_source(arguments.table, replace(options, text=arguments.text, numeric=())).table
+    columns, roles = model.encoding_.modelled, matched_names(arguments.long, lines.columns)
+    wanted = matched_names(
+        [c.name for c in columns] + getattr(arguments, "keep", []), lines.columns
+    )
+    kept = [name for name in lines if name in wanted and name not in roles]
+    table = wide_table(lines, **dict(zip(_ROLES, roles, strict=True)), keep=kept)
+    items = [column.name for column in model.encoding_.standalone]
+    table = model._frame(table)
+    if (unasked := [name for name in items if name not in table]) == items:
+        raise DataError(f"{roles[1]!r} names none of the model's items, {listing(items)}.")
+    if unknown := [name for name in table if name not in (*model.encoding_.names, *kept)]:
+        warn(f"The model has no items {listing(unknown)}, so they are not used.", DataWarning)
+    return Source(table.reindex(columns=[*table.columns, *unasked]))
 
 
 def _given(assignments: list[str]) -> dict[str, str]:
@@ -116,7 +139,7 @@ def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source)
 
 def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFrame:
     table, is_score = source.table, arguments.command == "score"
-    kept = matched_names(arguments.keep, table.columns)
+    kept = [x for x in matched_names(arguments.keep, table.columns) if x != table.index.name]
     require_columns(kept, list(table.columns), "--keep names")
     function = model.module_.log_prob if is_score else model.transform_encoded
     found = _in_chunks(function, model, source)

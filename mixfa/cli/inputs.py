@@ -9,6 +9,8 @@ import pandas as pd
 
 from mixfa.cli.arguments import as_names
 from mixfa.cli.hydra_versions import instantiate
+from mixfa.cli.matrices import MATRIX_KEYS, load_covariance
+from mixfa.cli.responses import long_arguments, wide_table
 from mixfa.data import read_table
 from mixfa.data.datasets.simulated import Simulation
 from mixfa.data.frames import row_weights
@@ -22,7 +24,7 @@ from mixfa.data.schema.ratings import side_by_row, spread_tags
 from mixfa.errors import DataError, listing
 
 _CONSTRAINTS = {"bounds": None, "relations": True, "skips": None}  # with their defaults
-_KEYS = ["path", "source", "columns", "types", "segment", "weights", "stream", "read"]
+_KEYS = ["path", "source", "columns", "types", "segment", "weights", "long", "stream", "read"]
 _KEYS += list(_CONSTRAINTS)
 _SHOWN_STREAMED_ROWS = 5000
 _LONG_FORM = ["row", "column", "value"]
@@ -33,7 +35,7 @@ _RATING_KEYS = [*_LONG_FORM, "side", "side_path", "tags"]
 class RunData:
     """A run's table, and everything else that the ``data`` group says about it."""
 
-    table: pd.DataFrame
+    table: Any  # a DataFrame, or for data=covariance a `Covariance`
     types: Any
     constraints: dict[str, Any]  # bounds, relations and skips, if they are not the defaults
     segment: Any
@@ -53,12 +55,18 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
     """
     options = list(inspect.signature(read_table).parameters)[1:]
     keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
+    keys = keys + MATRIX_KEYS if "n_rows" in config else keys
     for group, given, known in (("data", config, keys), ("data.read", config["read"], options)):
         if unknown := [key for key in given if key not in known]:
             raise DataError(
                 f"{group} has no key {listing(unknown)}. It takes {listing(known, len(known))}."
             )
-    stream = None
+    if "n_rows" in config:
+        matrix, types = load_covariance(config), _with_text_keys(config["types"])
+        return RunData(matrix, types, {}, None, None, {}, None, None, None, matrix.n_rows)
+    stream, long = None, config.get("long")  # an old checkpoint lacks the key
+    if long is not None and (config["stream"] or "row" in config):
+        raise DataError("data.long is for a table in memory. Drop it, or data.stream or ratings.")
     if config["stream"]:
         from mixfa.data.io.streaming import ParquetRows
 
@@ -72,6 +80,8 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
         source = _read(config["path"], config)
     truth = source if isinstance(source, Simulation) else None
     table = source if truth is None else truth.table
+    if long is not None:
+        table = wide_table(table, **long_arguments(long))
     refuse_matrix(table)  # before data.columns cuts off its row names
 
     types, segment = _with_text_keys(config["types"]), config["segment"]
@@ -115,6 +125,8 @@ def _read(path: Any, config: dict[str, Any]) -> pd.DataFrame:
     types = config["types"] if isinstance(config["types"], dict) else {}
     labelled = [str(name) for name, kind in types.items() if kind not in CONTINUOUS]
     kept = None if config["columns"] is None else as_names(config["columns"])
+    if config.get("long") is not None:  # the items' cells are checked once they are columns
+        kept = []
     options = Options(**config["read"], numeric=kept, not_numeric=labelled)
     return read_source(str(path), options).table
 

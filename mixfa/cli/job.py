@@ -21,9 +21,10 @@ from mixfa.cli.settings import Settings, new_settings, resumed_settings, startin
 from mixfa.cli.studies import Findings
 from mixfa.cli.tasks import Task, choose_task
 from mixfa.cli.tracking import Tracker
+from mixfa.data.covariance import Covariance
 from mixfa.data.io.writing import write_table
 from mixfa.errors import DataError
-from mixfa.estimators.core.fingerprints import frame_bytes
+from mixfa.estimators.core.fingerprints import fingerprint, frame_bytes
 from mixfa.estimators.core.holdout import check_fraction, record_held_out
 from mixfa.estimators.core.result import Results
 from mixfa.report.figures import render_png
@@ -101,9 +102,16 @@ def run_job(config: DictConfig) -> Objective:
             return None
         table, weighting = task.data.table, {"sample_weight": task.data.sample_weight}
         has_groups = getattr(model, "groups", None) is not None and not task.tuning
-        if has_groups and settings["compare_groups"]:
+        if (
+            has_groups
+            and settings["compare_groups"]
+            and getattr(table, "has_means", True) is not False
+        ):
             model.compare_invariance(table, **weighting)
             model.differential_functioning(table, **weighting)
+            model.save(model_path)
+        if hasattr(model, "item_fit") and not task.tuning:
+            model._keep_quick_diagnostics(table, **weighting)
             model.save(model_path)
         if settings["bootstrap"]:
             model.bootstrap(table, settings["bootstrap"], device=root_device(trainer), **weighting)
@@ -151,6 +159,8 @@ def _earlier_run(checkpoint: Path) -> dict[str, Any]:
 def _fingerprint(task: Task) -> str:
     """Hash the run's inputs: the tables, the row weights, and any parameters being fine-tuned."""
     data, digest = task.data, hashlib.sha256(str(task.data.n_rows).encode())
+    if isinstance(data.table, Covariance):
+        return fingerprint(vars(data.table))
     frames = [data.table, data.side]
     if data.sample_weight is not None:
         frames.append(pd.DataFrame({"weight": data.sample_weight}, dtype=float))

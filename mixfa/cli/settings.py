@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from mixfa.cli.arguments import as_names
 from mixfa.cli.hydra_versions import instantiate
 from mixfa.cli.quoting import unescaped
+from mixfa.cli.responses import anchors_at
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
 from mixfa.utils.process_group import ProcessGroup
@@ -23,8 +24,10 @@ _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "impor
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
-    *("sampling", "n_draws"),
+    *("sampling", "n_draws", "guessing_prior"),
 )
+# model=irt used to build the first, so either config goes on from a run of the other.
+_FACTOR_TARGETS = {"mixfa.MixedFactorAnalysis", "mixfa.IRT"}
 _ABSENT = object()
 
 
@@ -74,6 +77,8 @@ def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
         if key == "model":
             value = {name: value[name] for name in value if name in {**stored[key], "_target_": 0}}
             value["random_state"] = stored[key]["random_state"]
+            if {value["_target_"], stored[key]["_target_"]} == _FACTOR_TARGETS:
+                value["_target_"] = stored[key]["_target_"]
         elif OmegaConf.is_config(value):
             value = OmegaConf.to_container(value, resolve=True)
         OmegaConf.update(merged, key, value, merge=False, force_add=True)
@@ -96,7 +101,7 @@ def _binding(settings: Settings) -> Settings:
     binding = {key: value for key, value in settings.items() if key not in _FREE_ON_RESUMING}
     read = settings["data"].get("read") or {}
     read = {key: value for key, value in read.items() if value is not None and key != "max_bytes"}
-    return binding | {"data": settings["data"] | {"read": read}}
+    return binding | {"data": {"long": None} | settings["data"] | {"read": read}}
 
 
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
@@ -105,11 +110,15 @@ def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
         model = instantiate(settings["model"])
         if (names := getattr(model, "covariates", None)) is not None:
             model.set_params(covariates=as_names(names))
+        if isinstance(place := getattr(model, "anchors", None), str):
+            model.set_params(anchors=anchors_at(place))
         return model, None
     path = Path(str(settings["init_from"])).expanduser()
     model = load(path / "model.safetensors" if path.is_dir() else path)
     changes, arguments = dict(settings["model"]), model.get_params()
-    if (target := changes.pop("_target_", None)) and get_class(target) is not type(model):
+    target = changes.pop("_target_", None)
+    is_related = {target, f"mixfa.{type(model).__name__}"} == _FACTOR_TARGETS
+    if target and not is_related and get_class(target) is not type(model):
         raise DataError(
             f"{path} holds a {type(model).__name__}. Choose that model, or drop model=."
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from mixfa.cli.inputs import RunData
+from mixfa.data.covariance import Covariance
 from mixfa.data.datasets.simulated import BinaryICASimulation
 from mixfa.errors import DataError
 from mixfa.estimators.core.holdout import held_out_metrics, held_out_ratings
@@ -84,6 +85,15 @@ class ExactTask(Task):
         return clone(self.start).fit_probabilities(tables, trainer=trainer)
 
 
+class MatrixTask(Task):
+    """Fits a `Covariance`, which has no rows to hold out."""
+
+    can_hold_out = False
+
+    def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
+        return {}
+
+
 class StreamTask(Task):
     """Fits Parquet on disk. ``data.table`` holds only its first rows."""
 
@@ -134,5 +144,6 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
         segment = {} if data.segment is None else {"segment": data.segment}
         model.set_params(types=data.types, **segment)
     kinds = {ExactTask: is_exact, RatingTask: data.long_form, StreamTask: data.streamed}
+    kinds[MatrixTask] = isinstance(data.table, Covariance)
     kind = next((kind for kind, applies in kinds.items() if applies), Task)
     return kind(model.set_params(**data.long_form, **data.constraints), data, tuning)

@@ -10,7 +10,6 @@ from scipy.stats import chi2
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.estimators.classical.tester import ClassicalTester
 from mixfa.estimators.core.rows import TrainingRows
-from mixfa.estimators.factor.assessment import assess
 from mixfa.estimators.factor.differences import index_differences, scaling_of_difference
 from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.estimators.factor.labels import group_names
@@ -41,7 +40,7 @@ def invariance_tests(
     for found in (fits[name] for name in INVARIANCES):
         mean = found.total / float(tester.weights.sum())
         line = likelihood_figures(mean, found.n_parameters, rows, weighting)
-        indices = assess(found.module, tester, found.converged, FIT_OPERATIONS).indices
+        indices = tester.assess(found.module, found.converged, FIT_OPERATIONS).indices
         line |= {name: indices[name] for name in ("chi2", "df", "rmsea", "cfi", "srmr")}
         if before is not None:
             test = tester.ratio(found, before[0])

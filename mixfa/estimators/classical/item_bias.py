@@ -10,8 +10,10 @@ import torch
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.classical.tester import ClassicalTester, RatioTest, Refit
+from mixfa.estimators.factor.record import without_nan
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.items import standardised_differences
+from mixfa.models.irt.group_curves import group_curves
 
 
 def item_tests(
@@ -44,6 +46,7 @@ def item_tests(
         {"column": column, **test._asdict(), "p_value": test.p_value}
         | {"adjusted_p_value": adjusted, "flagged": adjusted < alpha}
         | _effect(free.module, column)
+        | ({"curves": _curves(free.module, column)} if adjusted < alpha else {})
         for column, (test, adjusted, free) in tests.items()
     ]
 
@@ -106,6 +109,11 @@ def _leaves_anchors(module: NormalFactorModel, released: frozenset[int]) -> bool
     return len(anchors) >= len(released) and not any(
         module.unlinked_groups(released | {column}) for column in testable
     )
+
+
+def _curves(module: NormalFactorModel, column: int) -> list[Any]:
+    """Keep each group's curve for the plot, since the fit in which they differ is not kept."""
+    return without_nan(group_curves(module, column).round(decimals=4))
 
 
 def _effect(module: NormalFactorModel, column: int) -> dict[str, float]:

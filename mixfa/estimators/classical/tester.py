@@ -40,7 +40,8 @@ def objective_at(
     """Make an objective on a copy of the module, on the CPU, whose point 0 is that module."""
     module = module.copy_for(values, specification)
     coordinates, rule = Coordinates(module, values, weights, frozen), module.rule(module.order)
-    return NormalObjective(coordinates, rule, shrinkage / float(weights.sum()), floors)
+    n_rows = float(weights.sum())
+    return NormalObjective(coordinates, rule, shrinkage / n_rows, floors, n_rows)
 
 
 class Refit(NamedTuple):

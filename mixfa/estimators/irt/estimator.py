@@ -14,6 +14,7 @@ from mixfa.errors import DataError
 from mixfa.estimators.classical.covariates import covariate_names, refuse_gaps, warn_of_gaps
 from mixfa.estimators.classical.family import check_unchanged
 from mixfa.estimators.core.custom_heads import types_for_heads
+from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.family import Family
 from mixfa.estimators.factor.record import FactorFit
@@ -21,11 +22,15 @@ from mixfa.estimators.factor.settings import Settings
 from mixfa.estimators.factor_analysis import MixedFactorAnalysis, Rotation
 from mixfa.estimators.irt.anchors import read_anchors
 from mixfa.estimators.irt.design import ItemDesign
+from mixfa.estimators.irt.diagnostics import Diagnostics, person_fit
 from mixfa.estimators.irt.encoding import as_items, covariates_in
 from mixfa.estimators.irt.family import IRTFamily
 from mixfa.estimators.irt.results import IRTResults
+from mixfa.estimators.irt.tester import TESTS
 from mixfa.models.classical.regression import origin_shift
 from mixfa.utils.arguments import check_choice, check_count
+
+_MAX_UNASKED_SECONDS = 20.0  # by a count of the operations
 
 
 class IRT(MixedFactorAnalysis):
@@ -65,9 +70,12 @@ class IRT(MixedFactorAnalysis):
         A column of whole numbers that ``types`` does not name is an item if it has at most this
         many distinct values, and otherwise gets a warning. With None, types are inferred as by the
         other estimators, which take a long or skewed rating for a count.
-    test : {"m2", "correlations"}, default="m2"
-        The test behind `fit_indices` and the summary: M2, or `MixedFactorAnalysis`'s test of the
-        residual correlations. Where the chosen one does not apply, the other is used.
+    test : {"m2", "m2*", "correlations"}, default="m2"
+        The test behind `fit_indices` and the summary. For binary items the first two are M2, whose
+        statistic is given as both ``chi2`` and ``m2``. For ordinal items "m2" is Cai and Monroe's
+        C2, and "m2*" is mirt's default, which a short scale has no degrees of freedom for.
+        "correlations" is `MixedFactorAnalysis`'s test. Numeric columns and survey weights get
+        that one, unless the model has guessing or covariates, which only M2 can test.
     pattern, groups, invariance, types, bounds, relations, skips, heads, shrinkage, rotation, \
 target, criterion, weighting, compute_errors, solver, n_init, max_iter, tol, batch_size, \
 learning_rate, random_state
@@ -116,7 +124,7 @@ learning_rate, random_state
         anchors: pd.DataFrame | Mapping[Hashable, Any] | None = None,
         guessing_prior: Sequence[float] | None = (5, 17),
         max_levels: int | None = 30,
-        test: Literal["m2", "correlations"] = "m2",
+        test: Literal["m2", "m2*", "correlations"] = "m2",
         pattern: Mapping[Any, Collection[Hashable]] | None = None,
         groups: Hashable = None,
         invariance: Literal["configural", "metric", "scalar"] = "configural",
@@ -221,6 +229,131 @@ learning_rate, random_state
         scores = (draws @ results.solution.axes).numpy(force=True)
         return [pd.DataFrame(x, frame.index, results.solution.factor_names) for x in scores]
 
+    @fit_method
+    def item_fit(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
+        """Test each item's curves, and compute its mean squares.
+
+        S-X² compares the item's answers with the model's probabilities at each sum score. A row
+        with gaps is compared at the sum of the items that it answered. With groups, their
+        statistics are added. Infit and outfit are computed at the scores of `transform`, as in
+        mirt, so in a short test they are below 1 even if the model holds. The table also appears
+        in `summary` and the report, with `score_reliability` and a note of any large `q3`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The fitted rows, since the degrees of freedom allow for the estimated parameters.
+        sample_weight : array of shape (rows,), optional
+            By default, the weights that the fit gave these rows. Under survey weights S-X² is NaN.
+
+        Returns
+        -------
+        DataFrame
+            A row for each item, with ``s_x2``, ``df``, ``p_value``, ``infit`` and ``outfit``. The
+            p-values are not adjusted for the number of items. A categorical item has no infit or
+            outfit.
+
+        References
+        ----------
+        Orlando and Thissen (2000), Applied Psychological Measurement 24. Kang and Chen (2008),
+        Journal of Educational Measurement 45.
+        """
+        diagnostics = self._diagnostics(X, sample_weight, "item_fit")
+        table = diagnostics.item_fit()
+        self._keep_diagnostics(diagnostics)
+        return table
+
+    def person_fit(self, X: Table) -> pd.DataFrame:
+        """Measure how unusual each row's answers are, given its scores.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Any rows, which may have gaps.
+
+        Returns
+        -------
+        DataFrame
+            With the table's index. ``lz`` is the standardised log-likelihood of the answers, which
+            mirt calls Zh. ``lz_star`` corrects it for the estimated scores, and is near standard
+            normal if the model holds. Large negative values are suspicious. ``infit`` and
+            ``outfit`` are the mean squares. A row with no answers, or no group, has NaN.
+
+        References
+        ----------
+        Drasgow, Levine and Williams (1985), British Journal of Mathematical and Statistical
+        Psychology 38. Snijders (2001), Psychometrika 66.
+        """
+        frame, solution = self._frame(X), self._irt("person_fit").solution
+        return person_fit(solution, self._encode_frame(frame), frame.index)
+
+    def q3(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
+        """Compute Yen's Q3, the correlation of two items' residuals at the rows' scores.
+
+        If the model holds, it is about −1 / (items − 1). A value over 0.2 above the mean of all
+        pairs suggests that two items share more than the factors.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows. Each pair uses those that have both of its items.
+        sample_weight : array of shape (rows,), optional
+            By default, the weights that the fit gave these rows.
+
+        Returns
+        -------
+        DataFrame of shape (items, items)
+            NaN for a categorical item, and for a pair that no rows have.
+
+        References
+        ----------
+        Yen (1984), Applied Psychological Measurement 8.
+        """
+        return self._diagnostics(X, sample_weight, "q3").q3()
+
+    def score_reliability(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
+        """Compute the reliability of the scores of `transform`. `reliability` is that of sums.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The rows.
+        sample_weight : array of shape (rows,), optional
+            By default, the weights that the fit gave these rows.
+
+        Returns
+        -------
+        DataFrame
+            A row for each factor in each group. ``marginal`` comes from the test information, for
+            someone who answers every item, and is NaN if the model has numeric columns.
+            ``empirical`` is the variance of the rows' scores, divided by that plus their mean
+            squared error, so it allows for gaps.
+        """
+        return self._diagnostics(X, sample_weight, "score_reliability").score_reliability()
+
+    def _diagnostics(self, X: Table, sample_weight: Any, caller: str) -> Diagnostics:
+        results, rows = self._irt(caller), self._rows(X, sample_weight, caller)
+        return Diagnostics(results.solution, *rows, results.settings.weighting)
+
+    def _keep_diagnostics(self, diagnostics: Diagnostics) -> None:
+        self._keep({"item_fit": diagnostics.record() | {"rotation": self._fit.record.rotation}})
+
+    @fit_method
+    def _keep_quick_diagnostics(self, X: Table, sample_weight: Any) -> None:
+        """Add the items' fit to a run's results, unless that would hold the run up."""
+        if self._has_items:
+            diagnostics = self._diagnostics(X, sample_weight, "item_fit")
+            if diagnostics.record_seconds() < _MAX_UNASKED_SECONDS:
+                self._keep_diagnostics(diagnostics)
+
+    @property
+    def _has_items(self) -> bool:
+        return isinstance(self._results, IRTResults) and bool(self.module_.layout.levels)
+
+    def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
+        results = super()._row_results(X)
+        return results | {"person_fit": self.person_fit(X)} if self._has_items else results
+
     def _irt(self, caller: str) -> IRTResults:
         results = self._classical(caller)
         assert isinstance(results, IRTResults)
@@ -243,7 +376,7 @@ learning_rate, random_state
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        check_choice("test", self.test, ("m2", "correlations"))
+        check_choice("test", self.test, TESTS)
         if self.max_levels is not None:
             check_count("max_levels", self.max_levels, least=2)
         if self.prior != "normal" and not (self.covariates is None and self.anchors is None):

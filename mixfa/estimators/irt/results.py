@@ -1,24 +1,47 @@
 """What the results of an item response model add to those of the classical model."""
 
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtr
 
 from mixfa.errors import listing
 from mixfa.estimators.classical.covariates import covariate_names
 from mixfa.estimators.classical.fitting import ClassicalFit
 from mixfa.estimators.classical.results import ClassicalResults
+from mixfa.estimators.core.rows import TrainingRows
+from mixfa.estimators.factor.results import Plots, Rows
 from mixfa.estimators.factor.settings import Settings
+from mixfa.estimators.irt.diagnostics import recorded_notes, recorded_tables
+from mixfa.estimators.irt.tester import ItemTester
+from mixfa.models.classical.regression import origin_shift
 from mixfa.models.classical.table import Kind
 
-_TITLES = {"factor_moments": "The factors' moments", "coefficients": "Latent regression"}
+_TITLES = {
+    "factor_moments": "The factors' moments",
+    "coefficients": "Latent regression",
+    "item_fit": "Item fit: S-X² and the mean squares",
+    "score_reliability": "Reliability of the scores",
+}
 
 
 class IRTResults(ClassicalResults):
     """The estimator documents its public methods."""
 
+    title = "Item response theory"
+
     def __init__(self, fit: ClassicalFit, settings: Settings, test: str) -> None:
         super().__init__(fit, settings)
         self.test = test
+
+    def tester(self, rows: TrainingRows) -> ItemTester:
+        tester = super().tester(rows)
+        arguments = {x.name: getattr(tester, x.name) for x in fields(tester) if x.init}
+        return ItemTester(**arguments, test=self.test)
 
     def coefficients(self) -> pd.DataFrame:
         lines = self.parameters[self.parameters["parameter"] == "coefficient"]
@@ -30,6 +53,8 @@ class IRTResults(ClassicalResults):
 
     def facts(self, common: dict[str, str]) -> dict[str, str]:
         facts, table = super().facts(common), self.module.table
+        if (test := self.record.assessment) and "m2" in test["indices"]:
+            facts["Test"] = test["method"]
         if not table.has_standard_factors:
             facts["Factors"] = facts["Factors"].replace("confirmatory", "scaled by the fixed items")
         is_anchored = table.of_kind(Kind.STEP) & ~table.is_free[0]
@@ -55,7 +80,29 @@ class IRTResults(ClassicalResults):
         if self.module.covariates:
             coefficients = self.coefficients()
             tables["coefficients"] = coefficients.reset_index(coefficients.index.names[:-1])
+        if (kept := self.record.item_fit) is not None:
+            if kept["rotation"] != self.record.rotation:  # the reliabilities are of other axes
+                kept = kept | {"reliability": None}
+            tables |= recorded_tables(self.solution, kept)
         return tables
+
+    def notes(self, common: list[str]) -> list[str]:
+        kept = self.record.item_fit
+        return super().notes(common) + (recorded_notes(self.solution, kept) if kept else [])
+
+    def plots(self, rows: Rows | None, biplot: Callable[..., Any]) -> Plots:
+        from mixfa.estimators.irt.plots import item_plots, wright_maps
+
+        found = super().plots(rows, biplot) | item_plots(self.solution)
+        if rows is None or not self.module.layout.levels:
+            return found
+
+        @torch.no_grad()
+        def scores() -> np.ndarray:
+            factors = self.module.scores(rows.values) - origin_shift(self.module)
+            return (factors @ self.solution.axes).numpy(force=True)
+
+        return found | wright_maps(self.solution, rows, scores)
 
     def _summary_sections(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         added = {title: tables[name] for name, title in _TITLES.items() if name in tables}

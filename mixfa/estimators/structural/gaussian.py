@@ -66,7 +66,9 @@ class GaussianInference:
         for number, structure in enumerate(self.structures):
             rows = self.sample.of_group(number)
             table = rows.values[:, self.module.covariates], rows.weights, rows.are_frequencies
-            found.append(GaussianRows(*table, structure.moments, rows.clusters, n_covariates, self.has_means))
+            found.append(
+                GaussianRows(*table, structure.moments, rows.clusters, n_covariates, self.has_means)
+            )
         return found
 
     @property
