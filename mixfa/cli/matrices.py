@@ -46,12 +46,13 @@ def _merged(given: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
 
 def _read(path: Any, config: dict[str, Any]) -> dict[str, Any]:
     """Read a file's matrix, and any means and deviations, as arguments of `Covariance`."""
-    options = Options(**config["read"], numeric=())  # `Covariance` reads stars and dashes itself
+    options = Options(**config["read"], not_numeric=["*"])  # `Covariance` reads stars and dashes
     if config["names"] is not None:
         return {"matrix": read_text(str(path), options)}
     table = read_source(str(path), options).table
     if not pd.api.types.is_numeric_dtype(table.iloc[:, 0]) and _has_labels(table):
         table = table.iloc[:, 1:].set_axis([str(label).strip() for label in table.iloc[:, 0]])
+        table = table.loc[:, table.notna().any() | table.columns.isin(table.index)]
     found: dict[str, Any] = {}
     for key, pattern in _SUMMARIES.items():
         for axis in (0, 1):

@@ -41,6 +41,10 @@ def _without_labels(frame: pd.DataFrame) -> tuple[np.ndarray, list[Hashable] | N
     named = [list(axis) for axis in (frame.columns, frame.index) if not _is_unlabelled(axis)]
     if len(named) == 2:
         columns, rows = ([str(label).strip() for label in axis] for axis in named)
+        if sorted(rows) != sorted(columns) and [*map(str.lower, rows)] == [
+            *map(str.lower, columns)
+        ]:
+            rows = columns
         if sorted(rows) != sorted(columns):
             odd = [x for x in rows if x not in columns], [x for x in columns if x not in rows]
             raise DataError(
@@ -131,6 +135,7 @@ def _numbers(cells: np.ndarray, names: list[Hashable]) -> np.ndarray:
     numbers = np.full(cells.shape, math.nan)
     for (row, column), cell in np.ndenumerate(cells):
         text = "" if pd.isna(cell) is True else str(cell).replace("−", "-").strip().rstrip("*†")
+        text = re.sub(r"^(-?0?),", r"\1.", text)  # a decimal comma, where it cannot mark thousands
         try:
             if text.lower() not in _BLANKS:
                 numbers[row, column] = float(cell if isinstance(cell, Real) else text)

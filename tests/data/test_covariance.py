@@ -29,6 +29,8 @@ def expanded(matrix, groups=None):
         (MATRIX.where(BELOW, 0.0), {}),
         (MATRIX.where(BELOW).astype("Float64"), {}),
         (MATRIX[::-1], {}),
+        (MATRIX.rename(str.upper), {}),
+        ([[4], [1.2, 1], ["-0,30*", 0, ",25"]], {"names": NAMES}),
         (MATRIX.reset_index(), {}),
         (MATRIX.reset_index(drop=True), {}),
         (pl.from_pandas(MATRIX), {}),

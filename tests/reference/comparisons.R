@@ -16,9 +16,9 @@ items <- function(first, second) {
 reliability <- function(fit) {
   each <- function(f, ...) as.matrix(as.data.frame(as.list(f(fit, ...)))[c("spatial", "verbal", "speed")])
   list(
-    omega = each(semTools::compRelSEM, obs.var = FALSE),
+    omega = each(semTools::compRelSEM),
     alpha = each(semTools::compRelSEM, tau.eq = TRUE),
-    ave = each(semTools::AVE, obs.var = FALSE)
+    ave = each(semTools::AVE)
   )
 }
 fitted <- function(type) mirt(binary, 1, type, verbose = FALSE, TOL = 1e-7)
@@ -29,9 +29,17 @@ jsonlite::write_json(list(
   clustered = ratio(model, wider, scores, cluster = "room"),
   weighted = ratio(model, wider, scores, sampling.weights = "w"),
   saturated = ratio("x4 ~ x5; x5 ~ x6", "x4 ~ x5 + x6; x5 ~ x6", scores, estimator = "MLR"),
+  covariates = ratio(
+    paste(model, "; speed ~ w + 0*room"), paste(model, "; speed ~ w + room"), scores, estimator = "MLR"
+  ),
   rasch = items(fitted("Rasch"), fitted("2PL")),
   cfa = reliability(cfa(model, scores)),
   residuals = reliability(cfa(paste(model, "; x7 ~~ x8; x1 ~~ x4; verbal ~ spatial"), scores)),
+  gaps = reliability(cfa(model, gappy, missing = "ml")),
+  higher = semTools::compRelSEM(
+    cfa(paste(model, "; general =~ spatial + verbal + speed"), scores), higher = "general"
+  )[["general"]],
   crossed = reliability(cfa(wider, scores)),
+  shared = reliability(cfa(paste(model, "; spatial =~ x9"), scores)),
   groups = reliability(cfa(model, scores, group = "school", group.equal = "loadings"))
 ), "comparisons.json", digits = 6, auto_unbox = TRUE, na = "null")
