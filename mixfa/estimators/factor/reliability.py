@@ -70,6 +70,16 @@ class Scales(NamedTuple):
         return cls(members & (sizes >= cut), general)
 
 
+def reversal_limit(n_rows: float) -> float:
+    """Return how negative an item's standardised loading must be for it to be reverse-scored."""
+    return min(max(_MIN_REVERSED_LOADING, 2 / n_rows**0.5), SALIENT_LOADING)
+
+
+def have_one_unit(deviations: np.ndarray) -> bool:
+    """Say whether items of these standard deviations may be added as they stand."""
+    return bool(deviations.min() * _MAX_SCALE_RATIO >= deviations.max())
+
+
 def reliability_table(
     pattern: pd.DataFrame,
     scales: Scales,
@@ -106,8 +116,7 @@ def reliability_table(
     is_item = pattern.index.isin(deviations.dropna().index)
     members, general = scales.members & is_item[:, None], scales.general
     directions = pattern.to_numpy() if general is None else pattern.to_numpy()[:, [general]]
-    limit = min(max(_MIN_REVERSED_LOADING, 2 / n_rows**0.5), SALIENT_LOADING)
-    is_reversed = members & (directions <= -limit)
+    is_reversed = members & (directions <= -reversal_limit(n_rows))
 
     lines = []
     for factor, (is_member, reverses) in enumerate(zip(members.T, is_reversed.T, strict=True)):
@@ -119,7 +128,7 @@ def reliability_table(
         chosen = correlation.index.get_indexer(pattern.index[items])
         keys, units = np.where(reverses[items], -1.0, 1.0), deviations.to_numpy()[chosen]
         sums = {"standardised_": keys}
-        if units.min() * _MAX_SCALE_RATIO >= units.max():
+        if have_one_unit(units):
             sums[""] = keys * units / units.max()
         if members[items].sum() == len(items):  # AVE is not defined with cross-loadings
             is_latent = pattern.index[items].isin(latent.index)
