@@ -9,10 +9,12 @@ from mixfa.data.datasets.simulated import (
     simulate_ratings,
 )
 from mixfa.data.io.reading import read_table
+from mixfa.data.long_format import pivot_responses
 
 __all__ = [
     "Covariance",
     "load_penguins",
+    "pivot_responses",
     "read_table",
     "simulate_binary_ica",
     "simulate_grassmann",

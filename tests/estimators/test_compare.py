@@ -52,7 +52,17 @@ def test_survey_weights_scale_the_ratio():
     ]
     table = mixfa.compare(*fits)
     assert "scaled" in table.attrs["method"]
-    assert_allclose(figures(table)[:2], R["weighted"][:2], rtol=2e-3)
+    assert_allclose(figures(table)[:2], R["weighted_means"][:2], rtol=2e-3)
+
+
+def test_a_ratio_that_needs_scaling_is_never_given_plain():
+    plain = classical(pattern=WIDER, weighting="survey", compute_errors=False)
+    syntax = "; ".join(f"{name} =~ {' + '.join(x)}" for name, x in reference.PATTERN.items())
+    for free in (plain, classical(pattern=WIDER, weighting="survey")):
+        models = free, mixfa.SEM(syntax, weighting="survey")
+        with pytest.warns(DataWarning, match="lack comparable sandwich errors"):
+            table = mixfa.compare(*(x.fit(ROWS, sample_weight=SCORES["w"]) for x in models))
+        assert table["p_value"].isna().all()
 
 
 def test_a_matrix_gives_the_plain_test_only():
@@ -144,3 +154,11 @@ def test_a_penalty_and_a_boundary_are_pointed_out():
         table = mixfa.compare(*fits)
     assert "boundary" in table.attrs["method"]
     assert table["df_difference"].iloc[1] == 7
+
+
+def test_item_response_models_match_mirts_anova():
+    binary = tables()["binary"]
+    table = mixfa.compare(mixfa.IRT(item_model="rasch").fit(binary), mixfa.IRT().fit(binary))
+    assert_allclose(figures(table), R["rasch"]["test"], atol=5e-3)
+    for name in ("aic", "bic"):
+        assert_allclose(table[name][::-1], R["rasch"][name], atol=0.01)

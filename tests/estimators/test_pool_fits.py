@@ -141,3 +141,15 @@ def test_fits_that_do_not_converge_are_named():
         pytest.raises(DataError, match="Only 0 of the 2 fits converged"),
     ):
         mixfa.pool_fits(classical(1, max_iter=1), TABLES[:2])
+
+
+def test_an_item_response_model_is_pooled():
+    answers = reference.tables()["binary"]
+    gappy = answers.mask(np.random.default_rng(0).random(answers.shape) < 0.1)
+    model = mixfa.IRT(item_model="rasch", random_state=0)
+    found = mixfa.pool_fits(model, model.fit(gappy).impute_draws(gappy, 4))
+    each = np.array([fit.parameters_[["estimate", "standard_error"]] for fit in found.fits_])
+    variances = (each[..., 1] ** 2).mean(0) + 1.25 * each[..., 0].var(0, ddof=1)
+    assert_allclose(found.parameters_["standard_error"], np.sqrt(variances), atol=1e-9)
+    assert found.fit_indices_.attrs["method"].endswith("pooled by D2")
+    assert found.fit_indices_["df"] == 9

@@ -28,6 +28,7 @@ jsonlite::write_json(list(
   gappy = ratio(model, wider, gappy, estimator = "MLR", missing = "ml"),
   clustered = ratio(model, wider, scores, cluster = "room"),
   weighted = ratio(model, wider, scores, sampling.weights = "w"),
+  weighted_means = ratio(model, wider, scores, sampling.weights = "w", meanstructure = TRUE),
   saturated = ratio("x4 ~ x5; x5 ~ x6", "x4 ~ x5 + x6; x5 ~ x6", scores, estimator = "MLR"),
   covariates = ratio(
     paste(model, "; speed ~ w + 0*room"), paste(model, "; speed ~ w + room"), scores, estimator = "MLR"
@@ -37,7 +38,8 @@ jsonlite::write_json(list(
   residuals = reliability(cfa(paste(model, "; x7 ~~ x8; x1 ~~ x4; verbal ~ spatial"), scores)),
   gaps = reliability(cfa(model, gappy, missing = "ml")),
   higher = semTools::compRelSEM(
-    cfa(paste(model, "; general =~ spatial + verbal + speed"), scores), higher = "general"
+    cfa(paste(model, "; general =~ spatial + verbal + speed"), scale(scores[1:9])),
+    higher = "general"
   )[["general"]],
   crossed = reliability(cfa(wider, scores)),
   shared = reliability(cfa(paste(model, "; spatial =~ x9"), scores)),

@@ -27,9 +27,8 @@ class ConjugateResults(FactorResults[FactorModel]):
     def tester(self, rows: TrainingRows) -> ConjugateTester:
         weighting, max_iter = self.settings.weighting, self.settings.max_iter
         weights = effective_weights(rows.weights, weighting)
-        return ConjugateTester(
-            rows.values, weights, are_frequencies(rows.weights, weighting), max_iter
-        )
+        sample = rows.values, weights, are_frequencies(rows.weights, weighting)
+        return ConjugateTester(*sample, max_iter, from_moments=rows.from_moments)
 
     def bootstrap(self, resampling: Bootstrap, confidence: float) -> Findings:
         module, record = copy.deepcopy(self.module).cpu(), self.record

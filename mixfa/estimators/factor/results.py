@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple
 
@@ -76,9 +75,6 @@ class FactorResults(ABC, Generic[ModuleT]):
     def tester(self, rows: TrainingRows) -> FitTester[ModuleT]:
         """Prepare to refit the model to these rows and to test it on them."""
 
-    def _tester(self, rows: TrainingRows) -> FitTester[ModuleT]:
-        return replace(self.tester(rows), from_moments=rows.from_moments, has_means=rows.has_means)
-
     @abstractmethod
     def bootstrap(self, resampling: Bootstrap, confidence: float) -> Findings:
         """Estimate standard errors from refits to resampled rows."""
@@ -111,7 +107,7 @@ class FactorResults(ABC, Generic[ModuleT]):
 
     def assess(self, rows: TrainingRows) -> Findings:
         """Test the fit on its own rows, so that `summary` needs no table."""
-        tester = self._tester(rows)
+        tester = self.tester(rows)
         tester.warn_if_constraints_fail(self.fit)
         # Adam ends too far from the optimum for a test, which multiplies that distance by N.
         if self.settings.adam or len(self.module.raw_loadings) > MAX_RECORDED_ENTRIES:
@@ -120,7 +116,7 @@ class FactorResults(ABC, Generic[ModuleT]):
         return inference.assess_fit(self.fit, tester, weights)
 
     def fit_indices(self, rows: TrainingRows) -> pd.Series:
-        return inference.fit_indices(self.fit, self._tester(rows), rows, self.settings.weighting)
+        return inference.fit_indices(self.fit, self.tester(rows), rows, self.settings.weighting)
 
     def residual_correlation(self, rows: Rows) -> pd.DataFrame:
         implied = self.solution.implied_correlation(self._correlation_for(rows))

@@ -134,7 +134,13 @@ def compare(first: Any, second: Any) -> pd.DataFrame:
     _warn_if_not_at_maximum(fits)
     test, method = _ratio_test(free, constrained)
     lines = [free.line(), constrained.line()]
-    lines[1] |= test | index_differences(*reversed(lines))
+    changes = index_differences(*reversed(lines))
+    # With other groups or covariates, the indices are relative to other saturated models.
+    lines[1] |= test | (
+        changes
+        if free.given.keys() == constrained.given.keys()
+        else dict.fromkeys(changes, math.nan)
+    )
     table = pd.DataFrame(lines, pd.Index([free.name, constrained.name], name="model"))
     table = table.astype({"df": "Int64", "df_difference": "Int64"})
     table.attrs["method"] = method
@@ -233,8 +239,8 @@ def _ratio_test(free: _Fitted, constrained: _Fitted) -> tuple[dict[str, float], 
         return withheld | tested(ratio / scaling) | {"scaling_factor": scaling}, method
     reason, fix = "the scaling factor is not positive", "Use the Wald tests in parameters_"
     if math.isnan(scaling):
-        reason = "the ratio must be scaled, and a fit has no sandwich errors"
-        fix = "Fit both with the same robust, and with standard errors"
+        reason = "the ratio must be scaled, and the fits lack comparable sandwich errors"
+        fix = "Fit both with standard errors, the same robust, and a mean structure in both or none"
     warn(f"There is no test, because {reason}. {fix}.", DataWarning)
     return withheld, f"no test, because {reason}"
 
@@ -251,8 +257,8 @@ def _why_not_nested(free: _Fitted, constrained: _Fitted, ratio: float) -> str | 
     errors = [line[-1] for fit in (free, constrained) for line in fit.record.sums or ()]
     if ratio < -_TOLERANCE - 2 * free.sample["effective_size"] * sum(errors):
         return (
-            "the model with more parameters fits worse: the two are not nested, or that fit is at "
-            "a local optimum"
+            "the model with more parameters fits worse: the two are not nested, or that fit is "
+            "penalised or at a local optimum"
         )
     return None
 
@@ -283,5 +289,7 @@ def _scaling(free: _Fitted, constrained: _Fitted) -> float:
     # Models with different covariates are tested against different saturated models.
     if not math.isnan(found) and constrained.indices["df"] - free.indices["df"] == df:
         return found
+    if len({fit.n_free - fit.record.n_parameters for fit in fits}) > 1:
+        return math.nan  # only one of the traces covers the intercepts
     traces = [fit.record.effective_parameters or math.nan for fit in fits]
     return (traces[0] - traces[1]) / df
