@@ -10,11 +10,13 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox
 
 from mixfa.report.figures import BESIDE, PLAIN_TEXT, finish, short
 from mixfa.report.panels import Panels
 
 _STYLES = ("-", "--", ":", "-.")  # with ten colours
+_MAX_PEAKS = 7  # that are named in one panel
 _EXPECTED_SCORE = "expected score, as a share of the highest"
 
 
@@ -70,20 +72,30 @@ def category_curves_plot(curves: Mapping[Hashable, pd.DataFrame], ax: Axes) -> A
 
 
 def _name_peaks(panels: Panels, number: int, table: pd.DataFrame) -> None:
-    """Write each level's name at its curve's highest point, inside the panel."""
-    middle, size = panels.points.mean(), panels.text_size - 2
-    for (level, curve), colour in zip(table.items(), level_colours(table.shape[1]), strict=True):
-        offset = (curve.idxmax() - middle) / np.ptp(panels.points)
-        at = middle + 0.96 * offset * np.ptp(panels.points), min(curve.max() + 0.02, 0.86)
-        panels.ax.text(
-            *panels.place([number], *at)[0, 0],
-            short(level, 10),
-            color=0.8 * colour[:3],
-            size=size,
-            ha="center" if abs(offset) < 0.35 else "left" if offset < 0 else "right",
+    """Name the levels at or above their curves' highest points, for as long as there is room."""
+    middle, colours = panels.points.mean(), 0.8 * level_colours(table.shape[1])[:, :3]
+    taken: list[Bbox] = []
+    for level in np.argsort(-table.max().to_numpy())[:_MAX_PEAKS]:
+        curve = table.iloc[:, level]
+        offset = curve.idxmax() - middle
+        is_central = abs(offset) < 0.2 * np.ptp(panels.points)
+        text = panels.ax.text(
+            0,
+            0,
+            short(table.columns[level], 10),
+            color=colours[level],
+            size=panels.text_size - 2,
+            ha="center" if is_central else "left" if offset < 0 else "right",
             bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.7, "pad": 0.3},
             **PLAIN_TEXT,
         )
+        for height in np.arange(min(curve.max() + 0.02, 0.85), 0.86, 0.07):
+            text.set_position(panels.place([number], middle + 0.96 * offset, height)[0, 0])
+            if not (box := text.get_window_extent()).count_overlaps(taken):
+                taken.append(box)
+                break
+        else:
+            text.remove()
 
 
 def group_curves_plot(curves: Mapping[str, pd.DataFrame], ax: Axes, note: str = "") -> Axes:

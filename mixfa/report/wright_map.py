@@ -9,7 +9,7 @@ from mixfa.report.items import legend_beside, level_colours
 
 _ROW_INCHES, _PERSON_INCHES, _MARGIN_INCHES = 0.16, 1.7, 1.0
 _MAX_BINS = 40
-_REACH = 1.0  # of the axis beyond the persons, in their own ranges. Further items get an arrow.
+_REACH = 0.35  # of the axis beyond the persons, in their own ranges. Further items get an arrow.
 
 
 def wright_map(scores: pd.Series, weights: np.ndarray, thresholds: pd.DataFrame, ax: Axes) -> Axes:
@@ -51,7 +51,7 @@ def wright_map(scores: pd.Series, weights: np.ndarray, thresholds: pd.DataFrame,
     named = slice(None if count <= MAX_NAMED_ROWS else 0)
     ax.set_yticks(
         [top / 2, *rows[named]],
-        ["persons", *(short(name, 36) for name in shown.index[named])],
+        ["persons\n(dotted: mean)", *(short(name, 36) for name in shown.index[named])],
         size=min(9, 0.8 * row_points) if count <= MAX_NAMED_ROWS else 9,
         **PLAIN_TEXT,
     )
@@ -61,14 +61,14 @@ def wright_map(scores: pd.Series, weights: np.ndarray, thresholds: pd.DataFrame,
     ax.spines[["left", "right"]].set_visible(False)
     margin = 0.02 * (high - low)
     ax.set(xlim=(low - margin, high + margin), ylim=(-count - 0.5, top), title="Wright map")
-    meaning = "a correct answer has" if len(colours) == 1 else "an answer at least that high has"
+    meaning = "the higher answer has" if len(colours) == 1 else "an answer at least that high has"
     ax.set_xlabel(f"{scores.name}; a dot marks where {meaning} even odds", **PLAIN_TEXT)
     return ax
 
 
 def _limits(scores: np.ndarray, thresholds: np.ndarray) -> tuple[float, float]:
     """Cover the persons, and the thresholds that are not too far from them."""
-    reach = _REACH * max(np.ptp(scores), 2.0)
+    reach = _REACH * max(np.ptp(scores), 6.0)
     near = thresholds[(thresholds > scores.min() - reach) & (thresholds < scores.max() + reach)]
     covered = np.concatenate([scores, near])
     return covered.min() - 0.3, covered.max() + 0.3

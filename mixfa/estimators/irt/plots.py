@@ -78,9 +78,8 @@ def thresholds(solution: ClassicalSolution, factor: str) -> pd.DataFrame:
         excesses = 0.5 - _of_column(curves, column).to_numpy().cumsum(1)[:, :-1].T
         found.append([_zero(points, excess) for excess in excesses])
     table = pd.DataFrame(found, pd.Index([c.name for c in columns], tupleize_cols=False))
-    levels = {column.levels for column in columns if len(column.levels) > 2}
-    if len(levels) == 1 and min(len(column.levels) for column in columns) > 2:
-        return table.set_axis(pd.Index(levels.pop()[1:], tupleize_cols=False), axis=1)
+    if len({column.levels for column in columns}) == 1:
+        return table.set_axis(_level_names(columns[0])[1:], axis=1)
     return table.rename(columns=lambda step: f"lowest level + {step + 1}")
 
 
@@ -103,7 +102,14 @@ def _main_factors(solution: ClassicalSolution) -> list[tuple[Column, str]]:
 
 def _of_column(curves: pd.DataFrame, column: Column) -> pd.DataFrame:
     cells = curves.to_numpy()[:, [name == column.name for name, _ in curves.columns]]
-    return pd.DataFrame(cells, curves.index, pd.Index(column.levels, tupleize_cols=False))
+    return pd.DataFrame(cells, curves.index, _level_names(column))
+
+
+def _level_names(column: Column) -> list[str]:
+    """Gaps make whole numbers floats, whose decimal point would only clutter a legend."""
+    return [
+        f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x) for x in column.levels
+    ]
 
 
 def _draw_group_curves(solution: ClassicalSolution, lines: list[dict[str, Any]], ax: Axes) -> Axes:
