@@ -71,3 +71,15 @@ class ThreeParameterHead(LevelHead):
         """
         (alpha, beta), logit = self.prior, self.guessing_logit
         return (alpha - 1) * logsigmoid(logit) + (beta - 1) * logsigmoid(-logit)
+
+    def prior_curvature(self) -> Tensor:
+        """Compute minus the second derivative of `log_prior` by the logit.
+
+        Returns
+        -------
+        Tensor of shape (columns,)
+            (α + β − 2) g (1 − g).
+        """
+        return (
+            (sum(self.prior) - 2) * self.guessing_logit.sigmoid() * (-self.guessing_logit).sigmoid()
+        )

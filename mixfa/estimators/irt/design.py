@@ -41,7 +41,9 @@ class ItemDesign(Design):
 
     @property
     def is_plain(self) -> bool:
-        return super().is_plain and not self.fixes_items
+        """Whoever removes the prior on guessing wants no automatic shrinkage either."""
+        is_unpenalised = self.guessing_prior is None and "3pl" in self._by_key.values()
+        return super().is_plain and not (self.fixes_items or is_unpenalised)
 
     @property
     def factor_names(self) -> list[str] | None:

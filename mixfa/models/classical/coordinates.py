@@ -75,7 +75,8 @@ class Coordinates(nn.Module):
         groups = self.model.groups
         membership = self.model.group_of(values) == torch.arange(len(groups))[:, None]
         coverage = (membership * weights / weights.sum()) @ (~values.isnan()).to(weights)
-        return precondition(groups, self.call, self.free, origin, coverage)
+        n_rows = max(float(weights.sum()), len(weights))
+        return precondition(groups, self.call, self.free, origin, coverage, n_rows)
 
     @property
     def size(self) -> int:

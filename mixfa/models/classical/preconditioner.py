@@ -13,10 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.models.classical.differences import DIFFERENCE, Differences, by_label
 from mixfa.models.classical.free import FreeParameters
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.rules import normal_points
+from mixfa.models.classical.table import Kind
 from mixfa.utils.chunks import rows_per_chunk
 
 _MIN_POINTS, _MAX_POINTS = 16, 128
@@ -69,9 +71,28 @@ def _column_information(
     return total.index_add_(0, layout.columns[places], scores @ scores.mT / len(points))
 
 
+def _prior_curvatures(groups: list[GroupModel], free: FreeParameters) -> Tensor:
+    """Compute the curvature of the priors on guessing, for each free parameter and the padding.
+
+    The answers to an easy item say almost nothing of its guessing, so there it is most of the total.
+    """
+    found = torch.zeros(free.count + 1, dtype=torch.float64)
+    for group, numbers in zip(
+        groups, free.source[:, free.table.kind == Kind.GUESSING], strict=True
+    ):
+        if heads := [head for head in group.tabulated if isinstance(head, ThreeParameterHead)]:
+            found[numbers] = torch.cat([head.prior_curvature() for head in heads])
+    return found
+
+
 @torch.no_grad()
 def precondition(
-    groups: list[GroupModel], call: Caller, free: FreeParameters, origin: Tensor, coverage: Tensor
+    groups: list[GroupModel],
+    call: Caller,
+    free: FreeParameters,
+    origin: Tensor,
+    coverage: Tensor,
+    n_rows: float,
 ) -> Preconditioner:
     """Measure and factorise the blocks at ``origin``.
 
@@ -102,6 +123,7 @@ def precondition(
         totals.index_add_(0, sources[number].flatten(), blocks.diagonal(0, 1, 2).flatten())
     information = information[:, :size, :size]
     diagonal = information.diagonal(0, 1, 2)
+    diagonal += _prior_curvatures(groups, free)[members] / n_rows
     diagonal += _DAMPING * diagonal + _MIN_INFORMATION + (members == n_free)
     root = torch.linalg.cholesky(information)
     blocks = torch.linalg.solve_triangular(root.mT, torch.eye(size).to(root), upper=True)
