@@ -1,9 +1,9 @@
 """The reliability of the sum of each latent variable's indicators, and the variance extracted."""
 
-from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.item_statistics import cronbach_alpha
 from mixfa.models.factor.likelihood_ratio import Gaussian, likelihood_ratio_test
+from mixfa.models.structural.prior import PathPrior
 
 _COLUMNS = ["n_items", "n_reversed", "alpha", "omega", "ave", "standardised_ave"]
 _N_NODES = 41
@@ -56,13 +57,17 @@ class _Scales:
     def group(self) -> GroupModel:
         return self.estimates.fit.module.groups[self.number]
 
+    @property
+    def prior(self) -> PathPrior:
+        return cast(PathPrior, self.group.prior)
+
     @cached_property
     def moments(self) -> Gaussian:
         """The moments of the path model's variables, of which the latent ones come first."""
-        return Gaussian(*self.group.prior.moments()[:2])
+        return Gaussian(*self.prior.moments()[:2])
 
     @cached_property
-    def positions(self) -> dict[Hashable, int]:
+    def positions(self) -> dict[str, int]:
         """The place in the encoded rows of each indicator that has an order."""
         columns = enumerate(self.estimates.wiring.columns)
         return {str(c.name): i for i, c in columns if c.is_ordered and c.kind != "segment"}
@@ -109,7 +114,7 @@ class _Scales:
         slopes, directions = (_through_factors(x, factor) for x in (raw, standardised))
         items = [name for name in self.positions if slopes[name] != 0]
         is_reversed = directions[items] <= -reversal_limit(float(self.sample.weights.sum()))
-        found = {"n_items": len(items), "n_reversed": int(is_reversed.sum())}
+        found: dict[str, float] = {"n_items": len(items), "n_reversed": int(is_reversed.sum())}
         if len(items) < 2:
             return found
         at = torch.tensor([self.positions[name] for name in items])
@@ -124,7 +129,7 @@ class _Scales:
             "omega": omega / float(covariance.sum()),
         }
 
-    def _are_scores(self, items: list[Hashable]) -> bool:
+    def _are_scores(self, items: list[str]) -> bool:
         """Say whether the model describes these columns as they stand, with no transform."""
         wiring = self.estimates.wiring
         return all(
@@ -148,7 +153,7 @@ class _Scales:
             found["ave"] = float(common / variances.sum())
         return found
 
-    def _true_variance(self, factor: str, slopes: pd.Series, keys: dict[Hashable, float]) -> float:
+    def _true_variance(self, factor: str, slopes: pd.Series, keys: dict[str, float]) -> float:
         """Compute Var E[Σ_j key_j item_j | factor], with all else in an item counted as error.
 
         For real items that is (Σ_j key_j λ_j)² φ. An ordered item's predictor is its slope times
@@ -162,7 +167,7 @@ class _Scales:
         real = [name for name in keys if name not in wiring.with_heads]
         scores = sum(keys[name] * slopes[name] for name in real) * factors
         if len(real) < len(keys):
-            parents, layout, weights = group.prior.parents, group.layout, group.slopes()
+            parents, layout, weights = self.prior.parents, group.layout, group.slopes()
             latent = list(wiring.model.latent)
             effects = mean.new_zeros(len(mean))
             effects[: len(latent)] = torch.tensor(slopes[latent].to_numpy())

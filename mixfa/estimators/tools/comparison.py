@@ -183,11 +183,13 @@ def _check_same_rows(first: _Fitted, second: _Fitted) -> None:
         )
     if first.sample.get("from_moments") != second.sample.get("from_moments"):
         raise DataError("Only one of the models was fitted to a Covariance. Give both one input.")
-    digests = [
+    ours, theirs = [
         [fit.sample["fingerprints"][0], *(fit.given[x] for x in first.given if x in second.given)]
         for fit in (first, second)
     ]
-    if not np.allclose(*digests, rtol=0.0, atol=1e-8 if "from_moments" in first.sample else 1e-12):
+    if not np.allclose(
+        ours, theirs, rtol=0.0, atol=1e-8 if "from_moments" in first.sample else 1e-12
+    ):
         raise DataError(
             "The models were fitted to different values or weights, though of the same size. Fit "
             "both to one table."

@@ -26,6 +26,7 @@ from mixfa.report.summary import describe_indices, describe_robust_indices
 from mixfa.report.text import format_estimates, lay_out
 
 _FIGURES = ("estimate", "standard_error", "z", "p_value", "lower", "upper", "standardised")
+_PLAIN_RATIOS = ("likelihood ratio", "full-information likelihood ratio")
 _SCALED_NAMES = {"chi2": "chi2_scaled", "p_value": "p_value_scaled"} | {
     name: f"robust_{name}" for name in ("rmsea", "rmsea_low", "rmsea_high", "cfi", "tli")
 }
@@ -296,10 +297,8 @@ def _pooled_indices(fits: list[Any], frames: list[pd.DataFrame], weights: Any) -
         return _indices({}, "no test, because the tables' tests differ in their degrees of freedom")
     mean = pd.DataFrame([x["indices"] for x in assessments]).mean(skipna=False).dropna()
     n_rows = sample["effective_size"] / max(len(group_names(fits[0].encoding_)), 1)
-    is_ratio = not any(c.levels for c in fits[0].encoding_.standalone) and sample.get(
-        "are_frequencies", True
-    )
-    is_ratio = is_ratio and all("likelihood ratio" in x["method"][:40] for x in assessments)
+    is_ratio = all(x["method"].startswith(_PLAIN_RATIOS) for x in assessments)
+    is_ratio &= sample.get("are_frequencies", True)  # under survey weights it is already scaled
     stacked = _stacked_assessment(fits[0], frames, weights) if is_ratio else {}
     if "test" not in stacked:
         found = pool_statistics(tests).indices(n_rows) | {"srmr": mean.get("srmr", math.nan)}

@@ -38,7 +38,8 @@ class ExactFitTest:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "ExactFitTest":
-        return cls(**stored | {name: math.nan for name, x in stored.items() if x is None})
+        fields: dict[str, Any] = {name: math.nan if x is None else x for name, x in stored.items()}
+        return cls(**fields)
 
 
 @dataclass(frozen=True)
