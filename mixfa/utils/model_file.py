@@ -27,7 +27,8 @@ def write_model(
     path: str | os.PathLike[str], description: dict[str, Any], tensors: dict[str, Tensor]
 ) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    text = json.dumps(description | {"written_by": __version__})
+    # The version is repeated in the description, where the checksum covers it.
+    text = json.dumps(description | {"written_by": __version__, "format_version": FORMAT_VERSION})
     if len(text) > _MAX_HEADER_DESCRIPTION:
         tensors[_DESCRIPTION_TENSOR] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
         text = ""
@@ -64,9 +65,12 @@ def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
         raise DataError(damaged)
     stored = tensors.pop(_DESCRIPTION_TENSOR, None)
     try:
-        return json.loads(text if stored is None else stored.numpy().tobytes()), tensors
+        description = json.loads(text if stored is None else stored.numpy().tobytes())
     except ValueError as error:
         raise DataError(damaged) from error
+    if description.pop("format_version", int(version)) != int(version):  # earlier files have none
+        raise DataError(damaged)
+    return description, tensors
 
 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:

@@ -53,3 +53,10 @@ def test_damage_to_a_long_description_is_noticed(recommender, tmp_path):
         path.write_bytes(content)
         with pytest.raises(mixfa.DataError, match="damaged"):
             mixfa.load(path)
+
+
+def test_a_version_that_damage_has_lowered_is_noticed(recommender, tmp_path):
+    recommender.save(path := tmp_path / "model.safetensors")
+    path.write_bytes(path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"2"'))
+    with pytest.raises(mixfa.DataError, match="damaged"):
+        mixfa.load(path)
