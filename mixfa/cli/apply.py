@@ -56,6 +56,8 @@ def apply(arguments: Namespace) -> None:
             raise DataError(
                 f"A {type(model).__name__} has no {method}. Use another command or model."
             )
+        if arguments.command == "transform" and not len(model.get_feature_names_out()):
+            raise DataError("The model has no latent variable to score. Use another command.")
         source = _read(arguments, model) if table else None
         if arguments.command == "report":
             model.report(output, source.table if source else None)

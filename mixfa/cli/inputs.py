@@ -47,11 +47,13 @@ class RunData:
     n_rows: int
 
 
-def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None) -> RunData:
+def load_data(
+    config: dict[str, Any], groups: Any = None, covariates: Any = None, cluster: Any = None
+) -> RunData:
     """Read or simulate the table, and select its columns.
 
-    ``groups`` and ``covariates`` are the model's arguments of those names. Their columns are kept
-    even if ``data.columns`` does not list them.
+    ``groups``, ``covariates`` and ``cluster`` are the model's arguments of those names. Their
+    columns are kept even if ``data.columns`` does not list them.
     """
     options = list(inspect.signature(read_table).parameters)[1:]
     keys = _KEYS + _RATING_KEYS if "row" in config else _KEYS
@@ -102,8 +104,9 @@ def load_data(config: dict[str, Any], groups: Any = None, covariates: Any = None
         columns = as_names(config["columns"])
         if isinstance(segment, str) and segment not in columns:
             columns.append(segment)
-        if groups is not None and str(groups) not in columns:
-            columns.append(str(groups))
+        for label in (groups, cluster):
+            if label is not None and str(label) not in columns:
+                columns.append(str(label))
         if covariates is not None:
             given = by_column(dict.fromkeys(as_names(covariates)), table.columns)
             columns += [str(name) for name in given if name in table and name not in columns]

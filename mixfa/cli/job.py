@@ -105,6 +105,7 @@ def run_job(config: DictConfig) -> Objective:
         if (
             has_groups
             and settings["compare_groups"]
+            and hasattr(model, "compare_invariance")
             and getattr(table, "has_means", True) is not False
         ):
             model.compare_invariance(table, **weighting)
@@ -137,12 +138,14 @@ def _prepare(settings: Settings, folder: Path, trainer: dict[str, Any]) -> Task:
     if not model.is_network:
         check_honoured(trainer)
     if settings["bootstrap"] and (tuning or not hasattr(model, "bootstrap")):
-        raise DataError("bootstrap is for a new model=factor. Choose that, or set it to 0.")
+        raise DataError(
+            "bootstrap is for a new model=factor, irt or sem. Choose one, or set it to 0."
+        )
     if tuning:
         start = Path(str(settings["init_from"])).expanduser()
         inputs = [start, start / "model.safetensors"]
         refuse_overwriting(folder / "model.safetensors", inputs, "Change hydra.run.dir.")
-    given = [getattr(model, name, None) for name in ("groups", "covariates")]
+    given = [getattr(model, name, None) for name in ("groups", "covariates", "cluster")]
     return choose_task(model, load_data(settings["data"], *given), tuning)
 
 
@@ -244,7 +247,8 @@ def _write_results(
     metrics = metrics | findings.metrics
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
 
-    tables = results.tables | findings.tables | results.row_tables
+    tables = results.tables | _modification_indices(task, model) | findings.tables
+    tables |= results.row_tables
     named = (settings["data"].get(key) for key in ("path", "side_path"))
     inputs = [Path(str(name)).expanduser() for name in named if name]
     for name, table in tables.items():
@@ -264,6 +268,19 @@ def _write_results(
     return metrics, shared, [folder / f"{name}.png" for name in images]
 
 
+def _modification_indices(task: Task, model: Any) -> dict[str, pd.DataFrame]:
+    """Compute the table of a structural model that was just fitted, and of no other."""
+    if not hasattr(model, "modification_indices") or task.tuning or not model.converged_:
+        return {}
+    data = task.data
+    try:
+        found = model.modification_indices(data.table, ties=True, sample_weight=data.sample_weight)
+    except DataError as error:
+        log.warning("warning: no modification indices: %s", error)
+        return {}
+    return {"modification_indices": found.set_index("lhs")} if len(found) else {}
+
+
 def _summary(
     model: Any, results: Results, data: RunData, metrics: dict[str, Any], folder: Path
 ) -> str:
@@ -274,6 +291,8 @@ def _summary(
             continue
         lines.append(f"  {name:31} {f'{value:.4f}' if isinstance(value, float) else value}")
     lines.append("")
+    if hasattr(model, "syntax"):  # the ends of its first table would hide the regressions
+        return "\n".join([*lines, model.summary(), "", f"Results are in {folder}"])
     if results.tables:
         first = next(iter(results.tables.values())).rename_axis(None)
         text = first.to_string(float_format="{:.2f}".format, max_rows=20, min_rows=20, max_cols=10)

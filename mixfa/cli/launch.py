@@ -28,6 +28,7 @@ from mixfa.cli.overrides import split_words
 from mixfa.cli.quoting import quoted, unescaped
 from mixfa.cli.search import Objective, SearchAborted, Trials, is_search
 from mixfa.cli.sweeps import is_marked, marked_unfinished
+from mixfa.cli.syntax import with_syntax_text
 from mixfa.errors import DataError
 
 log = logging.getLogger("mixfa")
@@ -64,8 +65,9 @@ def launch(program: list[str], words: list[str]) -> None:
                 trials.trial() if is_search() else nullcontext(),
                 marked_unfinished(folder) if is_swept or is_marked(folder) else nullcontext(),
                 plain_warnings(lambda message: log.warning("%s", _with_keys(message))),
+                with_syntax_text(config) as complete,
             ):
-                return run_job(config)
+                return run_job(complete)
         except Stopped as stop:
             resume = shlex.quote(_set("resume", stop.checkpoint))
             log.info("Stopped. To go on: mixfa train %s", resume)

@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 from mixfa.cli.quoting import dict_key, in_grammar, parsed, quoted
+from mixfa.cli.syntax import with_quoted_syntax
 
 # Hydra's flags that take a value. argparse also accepts any prefix of one.
 _HYDRA_FLAGS = ("cfg", "package", "info", "config-path", "config-name", "config-dir")
@@ -18,7 +19,7 @@ def split_words(words: list[str]) -> tuple[list[str], list[str]]:
     flags: list[str] = []
     overrides: list[str] = []
     is_sweep = bool({"-m", "--multirun"} & set(words))
-    for word in words:
+    for word in map(with_quoted_syntax, words):
         found = re.fullmatch(r"--([^=]+)=(.*)", word, re.DOTALL)
         if found and not _is_hydra_flag(found[1]):
             overrides += _translated(found[1], found[2], is_sweep)

@@ -22,6 +22,15 @@ def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
+def literal(setting: Any) -> Any:
+    """Escape each ``${`` in a text or in nested ones, so that OmegaConf takes it as it stands."""
+    if isinstance(setting, dict):
+        return {key: literal(value) for key, value in setting.items()}
+    if isinstance(setting, list):
+        return list(map(literal, setting))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", setting) if isinstance(setting, str) else setting
+
+
 def parsed(override: str) -> Override | None:
     """Parse an override, or return None if Hydra's grammar rejects it."""
     try:

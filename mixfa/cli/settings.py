@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mixfa.cli.arguments import as_names
 from mixfa.cli.hydra_versions import instantiate
-from mixfa.cli.quoting import unescaped
+from mixfa.cli.quoting import literal, unescaped
 from mixfa.cli.responses import anchors_at
 from mixfa.errors import DataError, listing
 from mixfa.estimators import load
@@ -24,7 +24,7 @@ _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "impor
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
-    *("sampling", "n_draws", "guessing_prior"),
+    *("sampling", "n_draws", "syntax", "guessing_prior"),
 )
 # model=irt used to build the first, so either config goes on from a run of the other.
 _FACTOR_TARGETS = {"mixfa.MixedFactorAnalysis", "mixfa.IRT"}
@@ -38,7 +38,8 @@ def plain(config: DictConfig) -> Settings:
 
 def overridden_keys() -> list[str]:
     overrides = OverridesParser.create().parse_overrides(list(HydraConfig.get().overrides.task))
-    return [override.key_or_group for override in overrides]
+    keys = [override.key_or_group for override in overrides]
+    return ["model.syntax" if key == "syntax_file" else key for key in keys]
 
 
 def new_settings(config: DictConfig, process_group: ProcessGroup) -> Settings:
@@ -69,7 +70,7 @@ def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
     if stored["init_from"] is None:
         legacy = get_class(stored["model"]["_target_"]).legacy_arguments  # type: ignore[attr-defined]
         stored = stored | {"model": legacy | stored["model"]}
-    merged = OmegaConf.create(stored)
+    merged = OmegaConf.create(literal(stored))
     for key in overridden_keys():
         value = OmegaConf.select(config, key, default=_ABSENT)
         if value is _ABSENT or (value is None and key.endswith(("seed", "random_state"))):
@@ -81,7 +82,7 @@ def resumed_settings(config: DictConfig, stored: Settings) -> Settings:
                 value["_target_"] = stored[key]["_target_"]
         elif OmegaConf.is_config(value):
             value = OmegaConf.to_container(value, resolve=True)
-        OmegaConf.update(merged, key, value, merge=False, force_add=True)
+        OmegaConf.update(merged, key, literal(value), merge=False, force_add=True)
     settings = plain(merged)
     before, after = _binding(stored), _binding(settings)
     if changed := [key for key in before if after[key] != before[key]]:
@@ -107,7 +108,9 @@ def _binding(settings: Settings) -> Settings:
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
     """Return the estimator, and the arguments of ``finetune`` if it was loaded from a file."""
     if settings["init_from"] is None:
-        model = instantiate(settings["model"])
+        # Hydra would read a ${ in the syntax as an interpolation, even if it was escaped.
+        text = {key: value for key, value in settings["model"].items() if key == "syntax"}
+        model = instantiate(settings["model"] | dict.fromkeys(text)).set_params(**text)
         if (names := getattr(model, "covariates", None)) is not None:
             model.set_params(covariates=as_names(names))
         if isinstance(place := getattr(model, "anchors", None), str):

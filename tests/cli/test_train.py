@@ -22,6 +22,7 @@ QUICK = ["model.n_init=2", "holdout=0"]
 def test_every_config_composes(path):
     with initialize_config_dir(str(config_folder()), **VERSION_BASE):
         required = ["model.pattern={f: [a, b, c]}"] * (path.stem == "cfa")
+        required += ["model.syntax='y ~ x'"] * (path.stem == "sem")
         config = compose("train", [f"{path.parent.name}={path.stem}", *required])
     instantiate(config.model)._check_arguments()
     assert hasattr(instantiate(config.logger), "publish")
