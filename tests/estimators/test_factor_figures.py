@@ -200,7 +200,7 @@ def test_the_summary_names_transformed_columns():
     model = normal(1).fit(table.assign(x3=np.exp(table["x3"])))
     assert re.search(r"Transformed +'x3', as", model.summary())
     found = model.results().tables["reliability"].iloc[0]
-    assert list(found.index[found.isna()]) == ["omega"]  # the model is not of the raw sum
+    assert list(found.index[found.isna()]) == ["omega", "ave"]  # the model is not of raw values
     assert "Transformed" not in normal(1).fit(table).summary()
 
 
