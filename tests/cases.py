@@ -177,6 +177,10 @@ def deep_case(arguments, **fields):
     )
 
 
+MIXED_SYNTAX = """
+build =~ height + smoker + visits + size + weight
+means =~ cost + smoker + region + size + insured + weight
+"""
 CASES = [
     grassmann_case(real=False),
     grassmann_case(real=True),
@@ -193,6 +197,14 @@ CASES = [
         mixfa.MixedFactorAnalysis,
         {"n_components": 2, "n_init": 1, "prior": "normal"},
         past_the_limit=too_many_levels,
+        error=1e-4,
+        normalised_within=1e-5,
+        many_rows=17_000,
+    ),
+    mixed_case(
+        mixfa.SEM,
+        {"syntax": MIXED_SYNTAX},
+        past_the_limit={"syntax": "f =~ height + weight"},
         error=1e-4,
         normalised_within=1e-5,
         many_rows=17_000,

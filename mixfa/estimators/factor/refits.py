@@ -49,7 +49,8 @@ def refit(
 class Bootstrap:
     """A plan for resampling rows.
 
-    A frequency weight is that many rows to draw from. A survey weight stays with its one row.
+    A frequency weight is that many rows to draw from. A survey weight stays with its one row. With
+    ``clusters``, a number from 0 for each row, whole clusters are drawn, with their rows' weights.
     """
 
     values: Tensor
@@ -59,6 +60,7 @@ class Bootstrap:
     rng: np.random.Generator
     device: torch.device  # where the refits run; all other tensors are on the CPU
     max_iter: int
+    clusters: Tensor | None = None
 
     def optima(
         self, objective: Any, finish: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
@@ -75,6 +77,7 @@ class Bootstrap:
         found = []
         for batch in np.array_split(np.arange(self.count), math.ceil(self.count / size)):
             counts = torch.from_numpy(self.rng.multinomial(n_drawn, probabilities, len(batch)))
+            counts = counts if self.clusters is None else counts[:, self.clusters]
             terms = objective.refits(uploaded, (carried * counts).to(self.device))
             starts = start.repeat(len(batch), 1)
             points, converged = minimise(objective, terms, starts, self.max_iter)
@@ -94,9 +97,9 @@ class Bootstrap:
 
     def _population(self) -> tuple[Tensor, np.ndarray, int, Tensor]:
         """Return the rows, their chances, the size of a resample, and the weight of one draw."""
-        if self.is_survey:
-            n_rows = len(self.values)
-            return self.values, np.full(n_rows, 1 / n_rows), n_rows, self.weights
+        if self.is_survey or self.clusters is not None:
+            count = len(self.values) if self.clusters is None else int(self.clusters.max()) + 1
+            return self.values, np.full(count, 1 / count), count, self.weights
         values, weights = merge_equal_rows(self.values, self.weights)
         if (n_drawn := round(float(weights.sum()))) < len(values):
             raise DataError(

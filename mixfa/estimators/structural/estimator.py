@@ -18,13 +18,17 @@ from mixfa.estimators.core.custom_heads import types_for_heads
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
+from mixfa.estimators.core.stand_ins import needs_rows
 from mixfa.estimators.core.validation import HeldOut, ValidationRows
+from mixfa.estimators.factor.base import check_probability
 from mixfa.estimators.factor.labels import group_names, rows_with_answers
-from mixfa.estimators.factor.record import FactorRecord
+from mixfa.estimators.factor.record import FactorRecord, Findings
+from mixfa.estimators.factor.refits import Bootstrap
 from mixfa.estimators.factor.reporting import headline
 from mixfa.estimators.factor.settings import Settings
 from mixfa.estimators.factor.weights import FittedWeights, sample_record, with_fitted_weights
 from mixfa.estimators.structural import reporting
+from mixfa.estimators.structural.bootstrap import percentile_intervals
 from mixfa.estimators.structural.design import StructuralDesign
 from mixfa.estimators.structural.finetuning import finetuned
 from mixfa.estimators.structural.fitting import Estimation, StructuralFit
@@ -34,7 +38,7 @@ from mixfa.estimators.structural.wiring import Wiring
 from mixfa.heads import Head
 from mixfa.models.structural.model import StructuralModel
 from mixfa.report.text import lay_out
-from mixfa.utils.arguments import check_choice
+from mixfa.utils.arguments import check_choice, check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,6 +146,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
     _record_class = FactorRecord
     _records_log_likelihood = True
     _fitted_weights: FittedWeights | None = None
+    _findings: Findings | None = None  # those of `bootstrap`, which reports and `save` include
 
     def __init__(
         self,
@@ -197,7 +202,6 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         validation: ValidationRows = None,
     ) -> Self:
         super().fit(X, y, sample_weight, trainer, validation=validation)
-        self._fitted_weights = None
         if sample_weight is not None:
             frame, names = self._frame(X), [column.name for column in self.encoding_.modelled]
             self._fitted_weights = FittedWeights.of(names, frame, row_weights(sample_weight, frame))
@@ -336,6 +340,57 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         rows = self._rows(X, sample_weight, "residual_correlation")
         return self._results.residual_correlation(Sample.of(rows, self.weighting, robust=False))
 
+    @fit_method
+    def bootstrap(
+        self,
+        X: Table,
+        n_resamples: int = 1000,
+        level: float = 0.95,
+        *,
+        sample_weight: Any = None,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate standard errors and percentile intervals, by refitting resampled rows.
+
+        An indirect effect is a product, whose distribution is skewed, so these are the intervals
+        to report for it. With ``cluster`` whole clusters are resampled. The results replace those
+        of ``parameters_``, `summary` and the report.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The fitted table.
+        n_resamples : int, default=1000
+            The number of refits.
+        level : float, default=0.95
+            The intervals' coverage.
+        sample_weight : array of shape (rows,), optional
+            The fit's weights, which only a model that was loaded from a file needs again.
+        random_state : int or NumPy generator, optional
+            By default the model's own.
+
+        Returns
+        -------
+        DataFrame
+            ``parameters_``.
+        """
+        check_count("n_resamples", n_resamples, least=2)
+        check_probability("level", level, 0.95)
+        if isinstance(X, Covariance):
+            raise needs_rows("The bootstrap")
+        rows = self._rows(X, sample_weight, "bootstrap")
+        if not self._was_fitted_to(rows):
+            raise DataError(
+                "The model was not fitted to these rows alone, so their resamples say nothing of "
+                "its errors. Pass the fitted table and weights. After fine-tuning, fit again."
+            )
+        sample = Sample.of(rows, self.weighting, self.robust)
+        rng = np.random.default_rng(self._generator(random_state).initial_seed())
+        plan = sample.values, sample.weights, not sample.are_frequencies, n_resamples, rng
+        resampling = Bootstrap(*plan, self._device, self.max_iter, sample.clusters)
+        self._findings = percentile_intervals(self._results.estimates, resampling, float(level))
+        return self.parameters_
+
     def summary(self) -> str:
         """Describe the fit as text to print.
 
@@ -391,7 +446,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
     @property
     def _results(self) -> StructuralResults:
         """A new object each time, since the user may have trained or moved ``module_``."""
-        fit = self._fit
+        fit = self._fit.with_record(**self._findings or {})
         if self._device.type != "cpu":
             fit = replace(fit, module=copy.deepcopy(fit.module).cpu())
         return StructuralResults(fit)
@@ -409,16 +464,26 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         """Return this fit if it is to these rows, and otherwise a new one of the same model."""
         rows, results = self._rows(X, sample_weight, caller), self._results
         sample = Sample.of(rows, self.weighting, self.robust)
-        if (
-            results.record.tuning is not None
-            or sample_record(rows, self.weighting, results.module.variables.covariates)
-            != results.record.sample
-        ):
+        if not self._was_fitted_to(rows):
             fit = Estimation(results.fit.structure, self._settings, rows).run()
             results = StructuralResults(
                 fit.with_record(**StructuralResults(fit).infer(sample, False))
             )
         return results, sample
+
+    def _was_fitted_to(self, rows: TrainingRows) -> bool:
+        record, covariates = self._fit.record, self.module_.variables.covariates
+        return sample_record(rows, self.weighting, covariates) == record.sample
+
+    def _adopt(self, *arguments: Any, **options: Any) -> Self:
+        super()._adopt(*arguments, **options)
+        tuning = self._fit.record.tuning
+        if tuning is None or tuning["start"] != "unchanged":
+            self._findings = self._fitted_weights = None
+        return self
+
+    def _record_to_save(self) -> FactorRecord:
+        return self._results.record
 
     def _check_arguments(self) -> None:
         self._design.check()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixfa.errors import DataError, listing
+from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.classical.fitting import Fitter
 from mixfa.estimators.classical.groups import check_groups
 from mixfa.estimators.core.result import FitResult
@@ -79,6 +79,7 @@ class Estimation:
                 wiring.specification(module, "intercepts" in self.structure["equal"], held)
             )
         _check_rows(rows, module)
+        _warn_of_interactions(wiring, rows)
         module.calibrate(rows.values, rows.weights)
         if calibrated is not None:
             _keep_transforms(module, calibrated)
@@ -162,6 +163,21 @@ def _keep_transforms(module: StructuralModel, old: StructuralModel) -> None:
         del kept["intercept"], kept["log_noise_variance"]
         head.load_state_dict(kept, strict=False)
     module.copy_reference()
+
+
+def _warn_of_interactions(wiring: Wiring, rows: TrainingRows) -> None:
+    """In R's formulas y ~ x*z is an interaction. Here it gives the slope of z the label x."""
+    model, columns = wiring.model, set(map(str, rows.encoding.names))
+    used = {name for x in model.definitions for name in x.expression.names}
+    used |= {name for equality in model.equalities for name in equality.coefficients}
+    for row in model.rows:
+        if row.op == "~" and row.tie is None and row.label in columns - used:
+            warn(
+                f"Line {row.line} of the syntax labels the slope of {row.rhs!r} as {row.label!r}, "
+                "which is also a column. If you meant an interaction, add the product to the table "
+                "as a column. Otherwise choose another label.",
+                DataWarning,
+            )
 
 
 def _check_rows(rows: TrainingRows, module: StructuralModel) -> None:

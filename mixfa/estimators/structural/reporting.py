@@ -29,7 +29,6 @@ _SECTIONS = {
     "~~": "Variances",
     ":=": "Defined parameters",
 }
-_NEAR_FLOOR = 10.0  # a variance within this factor of the barrier's floor is on the boundary
 
 
 def facts(estimates: Estimates, common: dict[str, str]) -> dict[str, str]:
@@ -102,7 +101,7 @@ def improper_notes(estimates: Estimates) -> list[str]:
                 "are nearly the same, or drop some covariances."
             )
         pivots, relative = group.prior.relative_variances()
-        if flat := pivots[relative < _NEAR_FLOOR * MIN_VARIANCE].tolist():
+        if flat := pivots[relative < MIN_VARIANCE].tolist():
             notes.append(
                 f"Heywood case: {listing([names[i] for i in flat])}{where} has next to no variance "
                 "beyond what the other variables explain. The estimate is on the edge of what is "

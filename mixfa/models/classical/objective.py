@@ -167,7 +167,7 @@ class NormalObjective(Objective[NormalBatch]):
         penalised = torch.cat([precisions[:count] - 1, ratios[count:]])
         total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
         if self.model.table.has_paths:
-            total = total + _BARRIER * group.prior.shortfall().square().sum()
+            total = total + group.prior.barrier()
         total = self.coordinates.model.group_shares[number] * total
         if priors := [x.log_prior() for x in group.tabulated if isinstance(x, ThreeParameterHead)]:
             total = total - self.prior_weights[number] @ torch.cat(priors)

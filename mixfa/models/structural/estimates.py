@@ -26,6 +26,9 @@ class Reported:
 
     def values(self) -> Tensor:
         working = torch.stack([self.units.encode(*each) for each in enumerate(self.groups)])
+        return self.from_working(working)
+
+    def from_working(self, working: Tensor) -> Tensor:
         linear = self.offset + self.gain * working
         return torch.where(self.is_logarithm, linear.exp(), linear)
 

@@ -20,8 +20,9 @@ from mixfa.utils.distinct import distinct_rows
 
 _JITTER = 1e-10  # relative to a variable's typical variance; it lets a singular matrix have a root
 _SMOOTHING = 0.02  # the least variance that a residual covariance adds to its first column
-# A barrier keeps each parent's variance, given the earlier ones, above this part of a typical one.
-MIN_VARIANCE = 1e-4
+# A barrier acts on a parent whose variance, given the earlier ones, is below this part of a typical
+# one. The boundary is curved, so it is weak: a steep wall would leave L-BFGS only tiny steps.
+MIN_VARIANCE, _BARRIER = 5e-3, 2e-5
 
 
 @dataclass(frozen=True)
@@ -321,9 +322,12 @@ class PathPrior(nn.Module):
         root = self._cholesky(condition(self.moments(), row, pivots).covariance[0], pivots)
         return pivots, (root.diagonal() / self.deviations[pivots]).square()
 
-    def shortfall(self) -> Tensor:
-        """Compute how far the logarithm of each `relative_variances` is below its floor."""
-        return (MIN_VARIANCE / self.relative_variances()[1]).log().clamp_min(0.0)
+    def barrier(self) -> Tensor:
+        """Compute the term of the mean loss that keeps the parents' covariance positive definite."""
+        if not len(self.parents):
+            return self.values.new_zeros(())
+        shortfall = (MIN_VARIANCE / self.relative_variances()[1]).log().clamp_min(0.0)
+        return _BARRIER * shortfall.square().sum()
 
 
 def _linked_to_residuals(
