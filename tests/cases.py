@@ -203,8 +203,8 @@ CASES = [
     ),
     mixed_case(
         mixfa.SEM,
-        {"syntax": MIXED_SYNTAX},
-        past_the_limit={"syntax": "f =~ height + weight"},
+        {"syntax": MIXED_SYNTAX, "standardise_factors": True},
+        past_the_limit={"syntax": "f =~ " + " + ".join(f"x{n}" for n in range(500))},
         error=1e-4,
         normalised_within=1e-5,
         many_rows=17_000,

@@ -13,7 +13,7 @@ from mixfa.heads.registry import COLUMN_TYPES, ColumnType
 from mixfa.heads.warm_start import declared_axes
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-GENERAL = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM)
+GENERAL = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM, mixfa.SEM)
 
 
 class FractionHead(ContinuousHead):
@@ -37,7 +37,10 @@ def with_toy_column(case, kind, seed=0):
     table, rng = case.table(seed=seed, gaps=0), np.random.default_rng(seed)
     signal = (table[case.number] - table[case.number].mean()) / table[case.number].std()
     cells = expit(rng.normal(2.5 * signal)) if kind == "fraction" else rng.poisson(np.exp(signal))
-    return table.assign(toy=cells), case.new(types=case.types | {"toy": kind})
+    model = case.new(types=case.types | {"toy": kind})
+    if case.estimator is mixfa.SEM:
+        model.syntax += "build =~ toy"
+    return table.assign(toy=cells), model
 
 
 @pytest.mark.parametrize("case", marked(CASES), ids=str)
@@ -69,7 +72,7 @@ def test_a_model_uses_a_transformed_gaussian_type_or_refuses_it_by_name(
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_only_mmfa_and_the_normal_prior_take_a_type_with_any_likelihood(case):
     table, model = with_toy_column(case, "tally")
-    if case.estimator is mixfa.MMFA or case.arguments.get("prior") == "normal":
+    if case.estimator in (mixfa.MMFA, mixfa.SEM) or case.arguments.get("prior") == "normal":
         assert isinstance(model.fit(table).module_.heads["tally"], PoissonHead)
         return
     with pytest.raises(mixfa.DataError, match="cannot model the type 'tally' of column 'toy'"):

@@ -23,6 +23,7 @@ CASES = [
     if case.estimator.is_network
     else replace(case, arguments=case.arguments | CHANGES.get(case.estimator, {"tol": 1e-3}))
     for case in cases.CASES
+    if case.estimator is not mixfa.SEM  # its syntax says what is added, as test_sem.py tests
 ]
 FIXED = {"prior_rows": 200}  # the default takes a dozen fits, and has test_prior_rows.py
 TAKE_LEVELS = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM)

@@ -214,6 +214,12 @@ def test_ids_text_dates_and_dead_columns_are_set_aside(case, model, table):
         "site": "Oslo",
         "blank": np.nan,
     }
+    if case.estimator is mixfa.SEM:  # it reads only what its syntax names, which must be usable
+        with pytest.raises(mixfa.DataError, match="'comment', which is ignored"):
+            case.new(syntax="height ~ comment").fit(table.assign(**clutter))
+        cluttered = case.new().fit(table.assign(**clutter))
+        np.testing.assert_allclose(results(cluttered, table), results(model, table), atol=1e-9)
+        return
     with pytest.warns(mixfa.DataWarning) as seen:
         cluttered = case.new().fit(table.assign(**clutter))
     if case.estimator.is_network:  # whose every fit of this table says these two things
@@ -230,6 +236,12 @@ class TestConclusionsDoNotDependOnCoding:
     @slow_for_networks
     def test_rescaling(self, case, real, model, table, factor):
         scaled = table.assign(**{case.number: (table[case.number] - 500) * factor})
+        if case.estimator is mixfa.SEM and factor > 1e154:  # it reports a variance in these units
+            with pytest.raises(
+                mixfa.DataError, match=r"'height' has a standard .* Change its units"
+            ):
+                case.new().fit(scaled)
+            return
         found = results(case.new().fit(scaled), scaled)
         if case.estimator.is_network and factor > 1e38:
             # Such numbers make it train in float64, in which torch draws other random numbers.
@@ -584,7 +596,10 @@ class TestInterface:
         if case.segment:
             return  # an array has no name for its segment column, and a number means time bins
         by_position = {table.columns.get_loc(name): kind for name, kind in case.types.items()}
-        array = case.new(types=by_position).fit(table.to_numpy())
+        array = case.new(types=by_position)
+        for position, name in enumerate(table if case.estimator is mixfa.SEM else ()):
+            array.syntax = array.syntax.replace(name, f"`{position}`")
+        array.fit(table.to_numpy())
         np.testing.assert_allclose(
             results(array, table.to_numpy()), results(model, table), atol=1e-3
         )

@@ -26,7 +26,7 @@ def fitted(name):
     data = mixfa.Covariance(WHEATON, 932) if job.table == "wheaton" else table(job.table)
     weights = data["w"] if name == "survey weights" else None
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore" if name == "negative variance" else "error")
+        warnings.simplefilter("ignore" if name.startswith(("negative", "impossible")) else "error")
         return mixfa.SEM(job.syntax, **job.arguments).fit(data, sample_weight=weights), data
 
 

@@ -114,7 +114,8 @@ JOBS = {
     "single indicator": Job(
         "pupils", "f =~ x4 + x5 + x6\ng =~ x1\nh =~ x9\nx9 ~~ 0.3*x9\nf ~ g + h"
     ),
-    "negative variance": Job("pupils", "f =~ x2 + x7 + x1\ng =~ x4 + x5 + x6\nh =~ x8 + x3"),
+    "negative variance": Job("pupils", "f =~ x5 + x4 + x3"),
+    "impossible correlation": Job("pupils", "f =~ x2 + x7 + x1\ng =~ x4 + x5 + x6\nh =~ x8 + x3"),
     "feedback": Job("pupils", "x4 ~ x9 + x5\nx9 ~ x4 + x7 + x8\nx4 ~~ x9", indices=True),
     "survey weights": Job(
         "pupils", THREE, "sampling.weights='w', estimator='MLR'", {"weighting": "survey"}

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mixfa
-from cases import NETWORKS, grassmann_table
+from cases import MIXED_SYNTAX, NETWORKS, grassmann_table
 from processes import call, call_streaming, command, fit_own_half, team
 from rounding import call_with_noise
 from tables import MIXED_TYPES, covariate_table, mixed_table, segmented_table
@@ -46,6 +46,7 @@ FITS = {
         ),
         wards,
     ),
+    "structural": (mixfa.SEM(MIXED_SYNTAX, tol=1e-9, **MIXED), mixed),
     "grassmann": (
         mixfa.GrassmannModel(n_init=2, tol=1e-9, random_state=0),
         lambda: grassmann_table(False, rows=ROWS),

@@ -11,6 +11,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding, checked_types, require_columns
+from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, listing
 from mixfa.estimators.classical.design import Design
 from mixfa.estimators.core.custom_heads import head_structure
@@ -24,6 +25,8 @@ INVARIANCES = {
     "scalar": _SCALAR,
     "strict": [*_SCALAR, "residuals"],
 }
+
+MAX_VARIABLES = 500
 
 parsed = lru_cache(32)(parse)
 
@@ -48,7 +51,11 @@ class StructuralDesign:
                 f"syntax must be the text of a model, such as 'f =~ x1 + x2 + x3', not "
                 f"{self.syntax!r}."
             )
-        parsed(self.syntax)
+        if (count := len(self._parsed.observed) + len(self._parsed.latent)) > MAX_VARIABLES:
+            raise DataError(
+                f"The syntax has {count:,} variables, and the limit is {MAX_VARIABLES}. For a "
+                "confirmatory model of more, use MixedFactorAnalysis with a pattern."
+            )
         check_choice("item_model", self.item_model, ("probit", "graded", "partial_credit"))
         check_choice("growth", self.growth, (True, False))
         check_choice("standardise_factors", self.standardise_factors, (True, False))
@@ -102,12 +109,29 @@ class StructuralDesign:
         types, labels = dict(checked_types(types, frame)), self._labels(frame.columns)
         if self.cluster is not None:
             require_columns([str(self.cluster)], list(map(str, frame.columns)), "cluster names")
-        for name, dtype in frame.dtypes.items():
+        for name in frame.columns:
             if name not in labels and (self.groups is None or str(name) != str(self.groups)):
                 types[name] = "ignore"
-            elif name in labels and is_numeric_dtype(dtype) and not is_bool_dtype(dtype):
-                types.setdefault(name, "real")
+        types = _numbers_as_real(frame, labels) | types
         return self._grouping.types(types, frame)
+
+    def added_types(
+        self, fitted: TableEncoding, frame: pd.DataFrame, types: Any
+    ) -> dict[Hashable, Any]:
+        """Type the columns that a fine-tuning's table or syntax adds, as a first fit would."""
+        named, modelled = self._parsed.observed, {column.name for column in fitted.modelled}
+        new = [name for name in frame.columns if name not in modelled]
+        added = [name for name in new if str(name) in named]
+        found = {name: "ignore" for name in new if name not in fitted.names and name not in added}
+        if added:  # an ignored column joins only with a type
+            declared = {
+                x: kind for x, kind in by_column(types or {}, frame.columns).items() if x in added
+            }
+            found |= (
+                TableEncoding.learn(frame[added], _numbers_as_real(frame, added) | declared).types
+                | declared
+            )
+        return found
 
     def adapt(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
         """Mark the groups' column, and leave out what the syntax does not name."""
@@ -138,6 +162,15 @@ class StructuralDesign:
             "standardise_factors": self.standardise_factors,
             "item_model": self.item_model,
         } | head_structure(self.heads, encoding)
+
+
+def _numbers_as_real(frame: pd.DataFrame, names: Collection[Hashable]) -> dict[Hashable, Any]:
+    dtypes = {name: frame[name].dtype for name in names}
+    return {
+        x: "real"
+        for x, dtype in dtypes.items()
+        if is_numeric_dtype(dtype) and not is_bool_dtype(dtype)
+    }
 
 
 def _texts(argument: str, listed: Any, example: str) -> list[str]:

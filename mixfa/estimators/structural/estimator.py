@@ -1,7 +1,7 @@
 """``SEM``: its arguments and its public methods."""
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -32,13 +32,16 @@ from mixfa.estimators.structural.bootstrap import percentile_intervals
 from mixfa.estimators.structural.design import StructuralDesign
 from mixfa.estimators.structural.finetuning import finetuned
 from mixfa.estimators.structural.fitting import Estimation, StructuralFit
+from mixfa.estimators.structural.reliability import reliability_table
 from mixfa.estimators.structural.results import StructuralResults
 from mixfa.estimators.structural.sample import ClusteredRows, Sample, cluster_numbers
 from mixfa.estimators.structural.wiring import Wiring
 from mixfa.heads import Head
 from mixfa.models.structural.model import StructuralModel
+from mixfa.report.page import Section
 from mixfa.report.text import lay_out
 from mixfa.utils.arguments import check_choice, check_count
+from mixfa.utils.devices import named_device
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,6 +210,30 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
             self._fitted_weights = FittedWeights.of(names, frame, row_weights(sample_weight, frame))
         return self
 
+    @fit_method
+    def finetune(
+        self,
+        X: Table,
+        freeze: Iterable[Hashable] = (),
+        *,
+        types: Mapping[Hashable, Any] | None = None,
+        prior_rows: float | Literal["auto"] = "auto",
+        sample_weight: Any = None,
+        trainer: TrainerArguments = None,
+        validation: ValidationRows = None,
+    ) -> Self:
+        self._check_arguments()
+        added = self._design.added_types(self._fit.encoding, self._frame(X), self.types)
+        return super().finetune(
+            X,
+            freeze,
+            types=added | dict(types) if isinstance(types, Mapping) else types or added,
+            prior_rows=prior_rows,
+            sample_weight=sample_weight,
+            trainer=trainer,
+            validation=validation,
+        )
+
     @property
     def parameters_(self) -> pd.DataFrame:
         """Every parameter, with a line for each group, and then those that ``:=`` defines.
@@ -282,10 +309,11 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         Series
             ``chi2``, ``df``, ``p_value``, ``rmsea``, its 90% interval ``rmsea_low`` and
             ``rmsea_high``, ``cfi``, ``tli`` and ``srmr``, and then the total ``log_likelihood``,
-            ``aic`` and ``bic``. With ``robust`` or ``cluster`` it adds ``chi2_scaled``,
-            ``p_value_scaled`` and ``scaling_factor``, and the RMSEA, CFI and TLI again with the
-            prefix ``robust_``. With few rows for the columns it adds ``p_value_corrected``, which
-            has Bartlett's correction. ``attrs["method"]`` names the test.
+            ``aic`` and ``bic``. For real columns, ``robust``, ``cluster`` or gaps add
+            ``chi2_scaled``, ``p_value_scaled`` and ``scaling_factor``, and the RMSEA, CFI and TLI
+            again with the prefix ``robust_``. Few rows for the columns add ``p_value_corrected``,
+            which has Bartlett's correction. Under survey weights ``chi2`` itself is the scaled one.
+            ``attrs["method"]`` names the test.
         """
         return self._fitted_to(X, sample_weight, "fit_indices")[0].fit_indices()
 
@@ -349,6 +377,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         *,
         sample_weight: Any = None,
         random_state: Any = None,
+        device: torch.device | str | None = None,
     ) -> pd.DataFrame:
         """Estimate standard errors and percentile intervals, by refitting resampled rows.
 
@@ -368,6 +397,8 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
             The fit's weights, which only a model that was loaded from a file needs again.
         random_state : int or NumPy generator, optional
             By default the model's own.
+        device : str or torch.device, optional
+            Where the refits run, such as "cuda". By default it is where ``module_`` is.
 
         Returns
         -------
@@ -387,9 +418,44 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         sample = Sample.of(rows, self.weighting, self.robust)
         rng = np.random.default_rng(self._generator(random_state).initial_seed())
         plan = sample.values, sample.weights, not sample.are_frequencies, n_resamples, rng
-        resampling = Bootstrap(*plan, self._device, self.max_iter, sample.clusters)
+        place = self._device if device is None else named_device(str(device))
+        resampling = Bootstrap(*plan, place, self.max_iter, sample.clusters)
         self._findings = percentile_intervals(self._results.estimates, resampling, float(level))
         return self.parameters_
+
+    @fit_method
+    def reliability(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
+        """Compute each latent variable's α, composite reliability and average variance extracted.
+
+        They describe the sum of its indicators, or for a higher-order factor of all the columns
+        beneath it. An item is reversed if its loading is clearly negative, and an unordered one
+        is left out. On other rows than the fitted ones, a copy of the model is refitted first.
+
+        Parameters
+        ----------
+        X : DataFrame, array or Covariance
+            Usually the fitted table.
+        sample_weight : array of shape (rows,), optional
+            Each row's weight. By default the fitted rows have those that the fit gave them.
+
+        Returns
+        -------
+        DataFrame
+            For each group and factor: ``n_items``, ``n_reversed``, ``alpha``, ``omega``, ``ave``
+            and ``standardised_ave``. ω is the share of the sum's observed variance that is due to
+            this factor, so residual covariances are error. α and ω are NaN with one item, with a
+            transformed one, or if the items' standard deviations differ more than tenfold. ``ave``
+            is the share of the indicators' total variance that the factor explains, and
+            ``standardised_ave`` is their mean squared standardised loading. Both are NaN if an
+            indicator loads on two factors, and both take an ordered item's latent response.
+
+        References
+        ----------
+        Fornell and Larcker (1981), Journal of Marketing Research 18. Green and Yang (2009),
+        Psychometrika 74, for the ω of ordered items.
+        """
+        results, sample = self._fitted_to(X, sample_weight, "reliability")
+        return reliability_table(results.estimates, sample)
 
     def summary(self) -> str:
         """Describe the fit as text to print.
@@ -447,7 +513,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
     def _results(self) -> StructuralResults:
         """A new object each time, since the user may have trained or moved ``module_``."""
         fit = self._fit.with_record(**self._findings or {})
-        if self._device.type != "cpu":
+        if self._device != torch.device("cpu"):
             fit = replace(fit, module=copy.deepcopy(fit.module).cpu())
         return StructuralResults(fit)
 
@@ -543,7 +609,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         self, start: StructuralFit, rows: TrainingRows, tuning: FineTuning
     ) -> StructuralFit:
         structure = self._design.structure(rows.encoding)
-        return finetuned(start, Estimation(structure, self._settings, rows, "finetune"), tuning)
+        return finetuned(start, Estimation(structure, self._settings, rows), tuning)
 
     @property
     def _segment_shares(self) -> Tensor | None:
@@ -565,6 +631,10 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return self._results.tables()
+
+    def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
+        syntax = Section(self._fit.structure["syntax"].strip())
+        return super()._sections(images, X) | {"Syntax": syntax}
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         found = super()._row_results(X)

@@ -19,9 +19,13 @@ from mixfa.models.classical.table import Kind
 def finetuned(start: StructuralFit, estimation: Estimation, tuning: FineTuning) -> StructuralFit:
     # The clusters are those of the new rows alone, and no test or error follows a fine-tuning.
     rows = TrainingRows(**{k: x for k, x in vars(estimation.rows).items() if k != "clusters"})
-    held = _held(start, tuning) if tuning.freeze else None
-    fit = replace(estimation, rows=rows).run(held, start.module if held else None)
-    sample = sample_record(rows.subset(slice(tuning.n_new_rows)), estimation.settings.weighting)
+    held = _held(start, tuning) if tuning.freeze else {}
+    fit = replace(estimation, rows=rows, earlier=start, held=held).run()
+    sample = sample_record(
+        rows.subset(slice(tuning.n_new_rows)),
+        estimation.settings.weighting,
+        fit.module.variables.covariates,
+    )
     fit = fit.with_record(sample=sample | {"prior_rows": tuning.prior_rows})
     StructuralResults(fit).warn_of_faults()
     return fit
@@ -33,7 +37,8 @@ def _held(start: StructuralFit, tuning: FineTuning) -> dict[Key, float]:
     "loadings" freezes the loadings of columns, and "heads" their intercepts, thresholds and
     residual variances. A column's name freezes both for that column.
     """
-    estimates, frozen, table = Estimates(start), set(tuning.freeze), start.module.table
+    estimates = Estimates(replace(start, structure=start.structure | {"has_means": True}))
+    frozen, table = set(tuning.freeze), start.module.table
     columns = {str(column.name): column for column in start.encoding.standalone}
     columns = {name: columns[name] for name in estimates.wiring.model.modelled}
     loadings, heads = (
@@ -53,7 +58,7 @@ def _held(start: StructuralFit, tuning: FineTuning) -> dict[Key, float]:
     values = estimates.quantities(estimates.table_values).tolist()
     return {
         line[:4]: value
-        for line, value in zip(estimates.wiring.lines(start.module), values, strict=False)
+        for line, value in zip(estimates.lines, values, strict=False)
         if (line.op == "=~" and line.rhs in loadings)
         or (line.lhs in heads and (line.op in ("~1", "|") or line.lhs == line.rhs))
     }

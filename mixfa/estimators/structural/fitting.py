@@ -1,15 +1,13 @@
-"""Estimating a structural model: checking the rows, starting, and running the optimiser."""
+"""Estimating a structural model: building its module, starting it, and running the optimiser."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.classical.fitting import Fitter
-from mixfa.estimators.classical.groups import check_groups
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.core.stand_ins import needs_means
@@ -17,31 +15,19 @@ from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import FactorRecord, Outcome, likelihood_figures
 from mixfa.estimators.factor.settings import Settings
 from mixfa.estimators.factor.weights import sample_record
+from mixfa.estimators.structural.checks import (
+    check_identified,
+    check_independent,
+    check_rows,
+    warn_of_interactions,
+)
 from mixfa.estimators.structural.sample import Sample
 from mixfa.estimators.structural.wiring import Key, Line, Wiring
-from mixfa.models.correlations import covariance_to_correlation
-from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.structural.coordinates import WhitenedCoordinates
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.starts import Starter, measure_covariates
 
 StructuralFit = FitResult[StructuralModel, FactorRecord]
-_MIN_EIGENVALUE = 1e-10  # of the real columns' correlations
-_MAX_NAMED = 12
-
-
-def name_lines(lines: list[Line], groups: list[Any]) -> str:
-    """List some parameters for a message. One that occurs in every group is named once."""
-    by_text: dict[str, list[Any]] = {}
-    for line in lines:
-        by_text.setdefault(str(line), []).append(line.group)
-    names = [
-        repr(text)
-        + (f" in {listing([groups[x] for x in found])}" if len(found) < len(groups) else "")
-        for text, found in by_text.items()
-    ]
-    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-    return ", ".join(names[:_MAX_NAMED]) + more
 
 
 @dataclass(frozen=True)
@@ -54,58 +40,33 @@ class Estimation:
         From `StructuralDesign.structure`.
     settings : Settings
     rows : TrainingRows
-    label : str
-        The prefix of the logged curve.
+    earlier : FitResult, optional
+        In a fine-tuning, the fit that it continues from. The rows then end with replay samples.
+    held : mapping
+        The parameters that are frozen there, with their values.
     """
 
     structure: dict[str, Any]
     settings: Settings
     rows: TrainingRows
-    label: str = "train"
+    earlier: StructuralFit | None = None
+    held: Mapping[Key, float] = field(default_factory=dict)
 
-    def run(
-        self, held: Mapping[Key, float] | None = None, calibrated: StructuralModel | None = None
-    ) -> StructuralFit:
-        """Fit it, with the parameters in ``held`` fixed, and the transforms of ``calibrated``."""
-        settings, wiring = self.settings, Wiring.of(self.rows.encoding, **self.structure)
-        sample = Sample.of(self.rows, settings.weighting, robust=False)
-        rows, module = (
-            replace(self.rows, weights=sample.weights),
-            wiring.build(settings.heads, **self.structure),
-        )
-        specification, lines = module.specification, wiring.lines(module)
-        if held:
-            module.constrain(
-                wiring.specification(module, "intercepts" in self.structure["equal"], held)
-            )
-        _check_rows(rows, module)
-        _warn_of_interactions(wiring, rows)
-        module.calibrate(rows.values, rows.weights)
-        if calibrated is not None:
-            _keep_transforms(module, calibrated)
-        measure_covariates(module, rows.values, rows.weights)
-        module.rank = max(len(module.groups[0].prior.observe(rows.values).pivots), 1)
-
-        starter = Starter(module, rows.values, rows.weights, *_hints(wiring, module, lines))
-        _check_independent(starter.sample, module, rows)
-        _check_identified(starter, lines, group_names(rows.encoding))
-        is_optimum = starter.start() and not (module.has_heads or rows.values.isnan().any())
-        if (is_optimum and not rows.trainer) or not module.free_parameters().count:
-            outcome = _outcome_at(module, rows, starter.scoring.n_iter)
-        else:
-            size = float(rows.weights.sum())
-            fitter = Fitter(settings, rows, self.label, size, coordinates=WhitenedCoordinates)
-            outcome = fitter.fit(module, shrinkage=0.0)
+    def run(self) -> StructuralFit:
+        wiring = Wiring.of(self.rows.encoding, **self.structure)
+        module = wiring.build(self.settings.heads, **self.structure)
+        has_means = _has_means(wiring, module, self.rows)
+        has_means |= self.earlier is not None and self.earlier.structure["has_means"]
+        specification = module.specification
+        if self.held:
+            ties_levels = "intercepts" in self.structure["equal"]
+            module.constrain(wiring.specification(module, ties_levels, self.held))
+        outcome = self._optimise(wiring, module)
         module.constrain(specification)
-        learnt = {
-            "level": module.order,
-            "rank": module.rank,
-            "has_means": _has_means(wiring, module, self.rows),
-        }
-        count = module.n_free_parameters() - (
-            0 if learnt["has_means"] else len(module.groups) * len(wiring.model.modelled)
-        )
-        figures = likelihood_figures(outcome.log_likelihood, count, rows, "frequency")
+
+        n_intercepts = 0 if has_means else len(module.groups) * len(wiring.model.modelled)
+        count, weighting = module.n_free_parameters() - n_intercepts, self.settings.weighting
+        figures = likelihood_figures(outcome.log_likelihood, count, self.rows, weighting)
         record = FactorRecord(
             n_components=module.n_scores,
             log_likelihood=outcome.log_likelihood,
@@ -114,11 +75,35 @@ class Estimation:
             bic=figures["bic"],
             ranks=[],
             sums=outcome.sums,
-            sample=sample_record(self.rows, settings.weighting, module.variables.covariates),
+            sample=sample_record(self.rows, weighting, module.variables.covariates),
             factor_names=list(wiring.model.latent),
             **outcome.progress,
         )
-        return FitResult(rows.encoding, module, self.structure | learnt, record)
+        learnt = {"level": module.order, "rank": module.rank, "has_means": has_means}
+        return FitResult(self.rows.encoding, module, self.structure | learnt, record)
+
+    def _optimise(self, wiring: Wiring, module: StructuralModel) -> Outcome:
+        rows, lines = self.rows, wiring.lines(module)
+        if self.earlier is None:
+            rows = replace(rows, weights=Sample.of(rows, self.settings.weighting, False).weights)
+        check_rows(rows, module)
+        warn_of_interactions(wiring, rows)
+        module.calibrate(rows.values, rows.weights)
+        if self.held and self.earlier is not None:
+            _keep_transforms(module, self.earlier.module)
+        measure_covariates(module, rows.values, rows.weights)
+        module.rank = max(len(module.groups[0].prior.observe(rows.values).pivots), 1)
+
+        starter = Starter(module, rows.values, rows.weights, *_hints(wiring, module, lines))
+        check_independent(starter.sample, module, rows)
+        check_identified(starter, lines, group_names(rows.encoding))
+        is_optimum = starter.start() and not (module.has_heads or rows.values.isnan().any())
+        # A Trainer would only confirm the optimum, so it runs if a logger or callback needs it.
+        if (is_optimum and not rows.trainer) or not module.free_parameters().count:
+            return _outcome_at(module, rows, starter.scoring.n_iter)
+        label, size = "finetune" if self.earlier else "train", float(rows.weights.sum())
+        fitter = Fitter(self.settings, rows, label, size, coordinates=WhitenedCoordinates)
+        return fitter.fit(module, shrinkage=0.0)
 
 
 def _has_means(wiring: Wiring, module: StructuralModel, rows: TrainingRows) -> bool:
@@ -163,86 +148,3 @@ def _keep_transforms(module: StructuralModel, old: StructuralModel) -> None:
         del kept["intercept"], kept["log_noise_variance"]
         head.load_state_dict(kept, strict=False)
     module.copy_reference()
-
-
-def _warn_of_interactions(wiring: Wiring, rows: TrainingRows) -> None:
-    """In R's formulas y ~ x*z is an interaction. Here it gives the slope of z the label x."""
-    model, columns = wiring.model, set(map(str, rows.encoding.names))
-    used = {name for x in model.definitions for name in x.expression.names}
-    used |= {name for equality in model.equalities for name in equality.coefficients}
-    for row in model.rows:
-        if row.op == "~" and row.tie is None and row.label in columns - used:
-            warn(
-                f"Line {row.line} of the syntax labels the slope of {row.rhs!r} as {row.label!r}, "
-                "which is also a column. If you meant an interaction, add the product to the table "
-                "as a column. Otherwise choose another label.",
-                DataWarning,
-            )
-
-
-def _check_rows(rows: TrainingRows, module: StructuralModel) -> None:
-    """Refuse a column that does not vary in some group, which has parameters for it."""
-    groups, columns, labels = (
-        group_names(rows.encoding),
-        rows.encoding.modelled,
-        module.group_of(rows.values),
-    )
-    for number, group in enumerate(groups or [None]):
-        cells = rows.values[labels == number]
-        varies = (
-            cells.nan_to_num(-torch.inf).amax(0) > cells.nan_to_num(torch.inf).amin(0)
-            if len(cells)
-            else None
-        )
-        if varies is None:
-            continue  # ``check_groups`` refuses it
-        names = [
-            c.name for c, ok in zip(columns, varies, strict=True) if not ok and c.kind != "segment"
-        ]
-        if names:
-            where = f" in group {group!r}" if groups else ""
-            raise DataError(
-                f"{listing(names)} must have two or more distinct values{where}. Take such columns "
-                f"out of the syntax{', or leave the group out' if groups else ''}."
-            )
-    if not rows.from_moments:
-        check_groups(rows.encoding, rows.values, rows.weights)
-
-
-def _check_independent(sample: Gaussian, module: StructuralModel, rows: TrainingRows) -> None:
-    """Refuse real columns and covariates of which one is a linear function of the others."""
-    if not (count := len(module.covariates)):
-        return
-    groups, columns = group_names(rows.encoding), rows.encoding.modelled
-    for number, covariance in enumerate(sample.covariance):
-        eigenvalues, axes = torch.linalg.eigh(
-            covariance_to_correlation(covariance[-count:, -count:])
-        )
-        if eigenvalues[0] < _MIN_EIGENVALUE:
-            involved = (axes[:, 0].abs() > 1e-4).nonzero()[:, 0].tolist()
-            where = f" in group {groups[number]!r}" if groups else ""
-            raise DataError(
-                f"{listing([columns[module.covariates[i]].name for i in involved])} are linearly "
-                f"dependent{where}, so they have no joint density. One may be a total of the "
-                "others, or the columns may outnumber the rows. Take one out of the syntax, or add "
-                "rows."
-            )
-
-
-def _check_identified(starter: Starter, lines: list[Line], groups: list[Any]) -> None:
-    if not starter.satisfies_equalities():
-        raise DataError("The == constraints contradict one another, or the fixed values. Drop one.")
-    is_open = starter.unidentified()
-    if is_open.any():
-        size = is_open.shape[1]
-        loose = [
-            x
-            for x in lines
-            if x.position is not None and x.position < size and is_open[x.group, x.position]
-        ]
-        raise DataError(
-            f"The model is not identified: {name_lines(loose, groups)} can change without changing "
-            "any implied mean or covariance. Fix one of them, or make two equal. A latent variable "
-            "needs a fixed loading or variance, a fixed mean or intercept, and three indicators, "
-            "or two if it is related to another variable."
-        )

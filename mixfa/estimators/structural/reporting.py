@@ -8,7 +8,7 @@ from mixfa.estimators.core.facts import describe_columns
 from mixfa.estimators.factor.improper import improper_columns
 from mixfa.estimators.factor.labels import group_column, group_names
 from mixfa.estimators.factor.reporting import describe_sample, likelihood_facts
-from mixfa.estimators.structural.fitting import name_lines
+from mixfa.estimators.structural.checks import name_lines
 from mixfa.estimators.structural.parameters import Estimates
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.structural.prior import MIN_VARIANCE
@@ -40,9 +40,7 @@ def facts(estimates: Estimates, common: dict[str, str]) -> dict[str, str]:
     if any(column.kind in ("binary", "ordinal") for column in modelled):
         found["Columns"] += f"; ordered levels have {_LINKS[fit.structure['item_model']]} link"
     if covariates := [wiring.columns[position] for position in wiring.variables.covariates]:
-        found["Covariates"] = (
-            f"{listing([c.name for c in covariates], 12)}, which are conditioned on"
-        )
+        found["Covariates"] = f"{listing([c.name for c in covariates], 12)} (conditioned on)"
         for column in (column for column in covariates if column.levels):
             codes = "0, 1, …" if len(column.levels) > 2 else "0, 1"
             found["Covariates"] += f"; {column.name!r} counts {listing(column.levels)} as {codes}"
@@ -164,4 +162,4 @@ def _format_section(part: pd.DataFrame, kind: str) -> str:
     numbers.loc[(numbers["standard_error"] == 0).to_numpy(), "standard_error":"upper"] = float(
         "nan"
     )
-    return format_estimates(numbers)
+    return format_estimates(numbers.dropna(axis=1, how="all"))

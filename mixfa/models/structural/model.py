@@ -142,6 +142,21 @@ class StructuralModel(NormalFactorModel):
     def row_size(self, rule: Rule) -> int:
         return super().row_size(rule) + len(self.variables) * (len(self.covariates) + self.rank)
 
+    def _by_rank(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        """Apply a function of rows in such a way that no row's quadrature depends on the others."""
+        if not self.has_heads or len(sets := self.groups[0].prior.rows_by_rank(values)) < 2:
+            return function(values)
+        return torch.cat([function(values[rows]) for rows in sets])[torch.cat(sets).argsort()]
+
+    def _log_joint(self, values: Tensor, rule: Rule) -> Tensor:
+        return self._by_rank(partial(super()._log_joint, rule=rule), values)
+
+    def _factor_moments(self, values: Tensor, axes: Tensor | None = None) -> Tensor:
+        return self._by_rank(partial(super()._factor_moments, axes=axes), values)
+
+    def impute(self, values: Tensor) -> Tensor:
+        return self._by_rank(super().impute, values)
+
     def _fill_by_group(
         self,
         values: Tensor,

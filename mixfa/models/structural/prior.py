@@ -301,6 +301,22 @@ class PathPrior(nn.Module):
             self._pivots[is_observed] = found
         return self._pivots[is_observed]
 
+    def rows_by_rank(self, values: Tensor) -> list[Tensor]:
+        """Divide the rows into sets that have the same `pivots`, and return each set's indices.
+
+        A row is then integrated over no more dimensions than its own gaps need.
+        """
+        count = len(self.covariates)
+        changes = [
+            self.pivots(tuple((i == one) != seen for i in range(count)))
+            != self.pivots((seen,) * count)
+            for one in range(count)
+            for seen in (False, True)
+        ]
+        columns = [x for i, x in enumerate(self.covariates) if changes[2 * i] or changes[2 * i + 1]]
+        examples, kind = distinct_rows(values[:, columns].isnan())
+        return [(kind == number).nonzero()[:, 0] for number in range(len(examples))]
+
     def _generic_covariance(self, is_zero: Tensor) -> Tensor:
         matrix, lhs, rhs = self.all_paths
         values = 0.5 + 0.5 * torch.rand(len(lhs), generator=torch.Generator().manual_seed(0))
@@ -323,7 +339,7 @@ class PathPrior(nn.Module):
         return pivots, (root.diagonal() / self.deviations[pivots]).square()
 
     def barrier(self) -> Tensor:
-        """Compute the term of the mean loss that keeps the parents' covariance positive definite."""
+        """Compute the term of the loss that keeps the parents' covariance positive definite."""
         if not len(self.parents):
             return self.values.new_zeros(())
         shortfall = (MIN_VARIANCE / self.relative_variances()[1]).log().clamp_min(0.0)

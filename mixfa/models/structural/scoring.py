@@ -19,7 +19,7 @@ from mixfa.models.factor.paths import INTERCEPT, PathMoments, expected_informati
 from mixfa.models.structural.linear import LinearModel
 
 _MAX_ITER, _MAX_TRIALS = 200, 12
-_TOL = 1e-14  # of the squared length of a step, in one row's standard errors
+_TOL = 1e-13  # of the squared length of a step, in one row's standard errors
 _ROUNDING = 1e-13  # of the loss
 _MIN_DAMPING, _FIRST_DAMPING = 1e-12, 1e-3
 _MIN_VARIANCE = 0.05  # of a proper estimate's disturbances, relative to those at the start

@@ -186,7 +186,8 @@ def _open_with_calamine(raw: bytes) -> _Book:
         for sheet in book.sheets_metadata
         if sheet.typ == SheetTypeEnum.WorkSheet
     }
-    return _Book(book.sheet_names, is_visible, lambda name: _trimmed(book.get_sheet_by_name(name)))
+    read = partial(book.get_sheet_by_name, load_merged_cells=False)
+    return _Book(book.sheet_names, is_visible, lambda name: _trimmed(read(name)))
 
 
 def _refuse_if_too_sparse(name: str, extent: Extent) -> None:
