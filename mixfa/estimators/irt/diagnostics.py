@@ -19,9 +19,7 @@ from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import without_nan
 from mixfa.estimators.factor.weights import are_frequencies, effective_weights
 from mixfa.models.classical import NormalFactorModel
-from mixfa.models.factor.fit_indices import Assessment
 from mixfa.models.irt.items import Items, rows_by_group
-from mixfa.models.irt.m2 import m2_seconds, m2_test
 from mixfa.models.irt.reliability import empirical_reliability, marginal_reliability
 from mixfa.models.irt.residuals import Residuals, standardised_log_likelihoods
 from mixfa.models.irt.sum_scores import s_x2, s_x2_seconds
@@ -66,14 +64,6 @@ class Diagnostics:
     @cached_property
     def _residuals(self) -> Residuals:
         return Residuals.of(self.module, self.values, self._factors)
-
-    def m2(self, statistic: str = "C2") -> Assessment:
-        module = self.module.copy_for(self.values)
-        return m2_test(module, self.values, self.weights, self.are_frequencies, statistic != "M2*")
-
-    def m2_seconds(self) -> float:
-        """Predict the time of `m2`, by counting operations."""
-        return m2_seconds(self.module, self.values)
 
     def record_seconds(self) -> float:
         """Predict the time of `record`, by counting operations."""

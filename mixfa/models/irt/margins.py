@@ -34,7 +34,7 @@ from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import merge_equal_rows
 
 _STEP = 2e-5  # of the central differences, whose error is then about 1e-11
-_TRUNCATION = 1e-3  # about the error that the low-rank part may leave in a χ² statistic
+_TRUNCATION = 1e-4  # about the error that the low-rank part may leave in a χ² statistic
 
 
 class Margins:
@@ -136,6 +136,9 @@ class Margins:
 
         ``number`` is the group's, and ``to_parameters`` is its part of `Coordinates.jacobian`. Each
         step of `Differences` moves a parameter of every item, and so of both items of a pair.
+
+        The covariates' coefficients count only as they change the population's mean and covariance.
+        They change its shape too little to matter, and each would cost a degree of freedom for it.
         """
         differences = Differences.of(coordinates.free, coordinates.model.n_columns)
         steps, origin = differences.steps() * (_STEP / DIFFERENCE), coordinates.origin[number]
@@ -143,8 +146,8 @@ class Margins:
         call = partial(coordinates.call, number)
 
         def expected(group: GroupModel) -> Tensor:
-            means = self.given_nodes(population.probabilities(group))
-            return self.integrate(population.masses(group), *means)
+            moved = Population.of(group, self.values, self.weights)
+            return self.integrate(self.masses, *self.given_nodes(moved.probabilities(group)))
 
         weighted = self.masses[:, None] * self.given_nodes(self.probabilities)[1]
         jacobian = origin.new_zeros(len(self), to_parameters.shape[1])
