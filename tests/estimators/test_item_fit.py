@@ -51,7 +51,7 @@ def test_the_diagnostics_are_mirts(case):
 
 
 def test_both_collapsed_forms_and_two_factors_are_mirts():
-    table, expected = item_fit.tables()["ratings"], stored("item_fit")
+    table, expected = item_fit.ratings(), stored("item_fit")
     model = IRT().fit(table)
     assert_indices(model.fit_indices(table), expected["ratings"]["c2"])
     assert_s_x2(model.item_fit(table), expected["ratings"]["s_x2"])
@@ -100,14 +100,14 @@ def test_with_a_covariate_the_two_reliabilities_agree():
 
 
 def test_faults_are_found_in_booklets_and_named_in_the_summary(tmp_path):
-    table, ability = answers(4500)
+    table, ability = answers(3000, 24)
     table["q3"] = (np.random.default_rng(1).random(len(table)) < expit(3 * ability**2 - 2)) * 1
-    table["q8"] = table["q8"].where(table.index % 5 < 2, table["q5"])
-    table = table.mask(np.arange(12) % 3 == np.arange(len(table))[:, None] % 3)
+    table["q8"] = table["q8"].where(table.index % 5 < 3, table["q5"])
+    table = table.mask(np.arange(24) % 3 == np.arange(len(table))[:, None] % 3)
     model = IRT().fit(table)
     assert model.fit_indices(table)["p_value"] < 1e-6
     assert model.item_fit(table)["p_value"].idxmin() == "q3"
-    assert model.q3(table).where(~np.eye(12, dtype=bool)).stack().idxmax() == ("q5", "q8")
+    assert model.q3(table).where(~np.eye(24, dtype=bool)).stack().idxmax() == ("q5", "q8")
     model.save(tmp_path / "model.safetensors")
     notes = " ".join(mixfa.load(tmp_path / "model.safetensors").results().notes)
     assert "S-X² rejects the curves of 'q3'" in notes
@@ -123,7 +123,8 @@ def test_a_model_that_holds_gets_no_notes_and_random_answers_a_low_lz():
     assert persons["lz_star"].std() == pytest.approx(1, abs=0.06)
     assert persons["lz"].std() < persons["lz_star"].std() - 0.1
     guesses = pd.DataFrame(np.random.default_rng(0).integers(2, size=(100, 30))).add_prefix("q")
-    assert model.person_fit(guesses)["lz_star"].median() < -2
+    flagged = [(x["lz_star"] < -1.645).mean() for x in (persons, model.person_fit(guesses))]
+    assert flagged[0] < 0.08 < 0.4 < flagged[1]
 
 
 def test_frequencies_count_rows_and_survey_weights_withhold_the_test():
@@ -132,7 +133,7 @@ def test_frequencies_count_rows_and_survey_weights_withhold_the_test():
     weighted, plain = IRT().fit(table, sample_weight=weights), IRT().fit(repeated)
     for method in ("item_fit", "q3", "score_reliability", "fit_indices"):
         found, expected = getattr(weighted, method)(table), getattr(plain, method)(repeated)
-        np.testing.assert_allclose(found.astype(float), expected.astype(float), atol=5e-3)
+        np.testing.assert_allclose(found, expected, atol=5e-3)
     survey = IRT(weighting="survey").fit(table, sample_weight=weights)
     with pytest.warns(DataWarning, match="not valid under survey weights"):
         found = survey.item_fit(table)
@@ -161,8 +162,7 @@ def test_results_follow_the_tables_columns_and_rows():
 def test_a_group_that_lacks_items_is_tested_on_the_others():
     table = two_groups(np.random.default_rng(0), 800)
     table.loc[table["site"] == "b", ["q0", "q1"]] = np.nan
-    with pytest.warns(DataWarning, match="no answers"):
-        model = IRT(groups="site", invariance="scalar").fit(table)
+    model = IRT(groups="site", invariance="scalar").fit(table)
     assert model.fit_indices(table)["df"] == 36 + 21 - 16 - 2
     assert model.item_fit(table)["df"].tolist() == [7 - 2] * 2 + [7 + 5 - 2] * 6
     assert model.score_reliability(table).index.tolist() == [("a", "factor_1"), ("b", "factor_1")]

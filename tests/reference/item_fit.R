@@ -13,7 +13,7 @@ tables <- list(
 tables <- lapply(tables, as.data.frame)
 persons <- seq(1, 390, by = 26)
 
-fitted <- function(table, type) mirt(tables[[table]], 1, type, TOL = 1e-6, verbose = FALSE)
+fitted <- function(table, type, ...) mirt(tables[[table]], 1, type, TOL = 1e-6, verbose = FALSE, ...)
 test <- function(fit, type = "C2") unname(unlist(M2(fit, type = type)))
 residual_statistics <- function(fit) {
   q3 <- residuals(fit, type = "Q3", verbose = FALSE)
@@ -33,6 +33,12 @@ by_half <- multipleGroup(tables$lsat, 1, halves, TOL = 1e-6, verbose = FALSE)
 ratings <- read.csv("ratings.csv")
 two <- mirt(ratings[1:10], 2, "graded", quadpts = 21, verbose = FALSE)
 graded <- mirt(ratings, 1, "graded", TOL = 1e-5, verbose = FALSE)
+# mirt has no equivalent of mixfa's prior on guessing, so it is given mixfa's estimates.
+given <- read.csv("guessing.csv")
+guessing <- mirt(tables$sat, 1, "3PL", pars = "values")
+guessing$value[guessing$name == "a1"] <- given$discrimination
+guessing$value[guessing$name == "d"] <- -given$discrimination * given$difficulty
+guessing$value[guessing$name == "g"] <- given$guessing
 values <- list(
   tables = lapply(tables[-3], lapply, function(x) paste(ifelse(is.na(x), ".", x), collapse = "")),
   lsat_2pl = everything(fitted("lsat", "2PL")),
@@ -41,18 +47,14 @@ values <- list(
   science_rasch = everything(fitted("science", "Rasch")),
   sat_2pl = everything(fitted("sat", "2PL")),
   sat_rasch = everything(fitted("sat", "Rasch")),
-  sat_3pl = everything(mirt(
-    tables$sat, mirt.model("F = 1-32 \n PRIOR = (1-32, g, expbeta, 5, 17)"), "3PL",
-    TOL = 1e-5, verbose = FALSE
-  )),
   sat_gaps_2pl = residual_statistics(fitted("sat_gaps", "2PL")),
   lsat_groups = list(m2 = test(by_half), s_x2 = unname(lapply(itemfit(by_half), `[[`, "S_X2"))),
   two_factors = test(two),
   ratings = list(c2 = test(graded), m2_star = test(graded, "M2*"), s_x2 = s_x2(graded))
 )
 
-# mirt 1.46 has a wrong derivative of a partial credit item's expected score by its slope, which
-# its M2 uses. So for those items the derivatives are replaced by central differences.
+# The derivatives of the expected scores that mirt 1.46 uses for M2 are wrong for the slope of a
+# partial credit item, and for an item with guessing. So they are replaced by central differences.
 assignInNamespace("dP", ns = "mirt", function(x, Theta) {
   sapply(seq_along(x@par), function(i) {
     at <- function(step) {
@@ -62,5 +64,9 @@ assignInNamespace("dP", ns = "mirt", function(x, Theta) {
     (at(1e-5) - at(-1e-5)) / 2e-5
   })
 })
-values$science_gpcm <- everything(fitted("science", "gpcm"))
+values$sat_3pl <- everything(mirt(tables$sat, 1, "3PL", pars = guessing, TOL = NaN, verbose = FALSE))
+values$science_gpcm <- everything(fitted("science", "gpcm", optimizer = "NR"))
+# Its M2 also leaves a free variance out of the derivatives, so here that is a common slope instead.
+common <- mirt.model("F = 1-4 \n CONSTRAIN = (1-4, a1)")
+values$science_rasch$m2 <- test(mirt(tables$science, common, "gpcm", TOL = 1e-6, verbose = FALSE))
 jsonlite::write_json(values, "item_fit.json", digits = I(6), auto_unbox = TRUE)

@@ -99,15 +99,16 @@ def test_the_wright_map_of_a_model_has_its_difficulties_and_its_scores():
 
 
 def test_a_biased_item_is_drawn_with_each_groups_own_curve(tmp_path):
-    table = two_groups(np.random.default_rng(0), 2000, bias=1.5)
+    table = two_groups(np.random.default_rng(0), 800, bias=1.5)
     model = mixfa.IRT(groups="site", invariance="scalar", compute_errors=False).fit(table)
     model.differential_functioning(table)
     model.save(tmp_path / "model.safetensors")
     ax = mixfa.load(tmp_path / "model.safetensors").plots()["differential_functioning"](new_axes())
     assert [text.get_text() for text in ax.texts] == ["q2"]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]
-    height, slope, step = ax.get_yticks()[1], np.linspace(1.8, 1.0, 8)[2], np.linspace(-1, 1, 8)[2]
-    for lines, bias in zip(ax.collections[-2:], (0.0, 1.5), strict=True):
-        curve = lines.get_paths()[0].vertices[:, 1] / height
-        truth = expit(slope * np.linspace(-4, 4, len(curve)) + step - bias)
-        np.testing.assert_allclose(curve, truth, atol=0.06)
+    # The item is free in a model that has a column of it for each group.
+    split = {f"q2{site}": table["q2"].where(table["site"] == site) for site in "ab"}
+    free = model.fit(table.drop(columns="q2").assign(**split)).item_curves(at=FACTOR[::5])
+    for lines, name in zip(ax.collections[-2:], split, strict=True):
+        curve = lines.get_paths()[0].vertices[::4, 1] / ax.get_yticks()[1]
+        np.testing.assert_allclose(curve, free[name].iloc[:, 1], atol=1e-3)

@@ -86,7 +86,7 @@ class Diagnostics:
     @cached_property
     def _item_statistics(self) -> Tensor:
         """S-X², its degrees of freedom, infit and outfit, in the table's order."""
-        tests = [self.values.new_full((len(self.items),), torch.nan)] * 2
+        tests = [self.values.new_full((len(self.items),), x) for x in (torch.nan, 0.0)]
         if self.are_frequencies:
             tests = [*s_x2(self.module, self.values, self.weights)]
         mean_squares = self._residuals.mean_squares(0, self.weights)
@@ -195,7 +195,7 @@ def _item_frame(solution: ClassicalSolution, cells: Any) -> pd.DataFrame:
     names = [name for name in _ITEM_COLUMNS if name != "p_value"]
     table = pd.DataFrame(np.asarray(cells, dtype=float), _item_names(solution), names)
     table["p_value"] = chi2.sf(table["s_x2"], table["df"])
-    return table[_ITEM_COLUMNS].astype({"df": "Int64"})
+    return table[_ITEM_COLUMNS].astype({"df": int})
 
 
 def _reliability_frame(solution: ClassicalSolution, cells: Any) -> pd.DataFrame:
