@@ -71,12 +71,15 @@ def _read(path: str, tables_encoding: Any) -> str:
     from mixfa.data.io.formats import Options
     from mixfa.data.io.reading import read_text
 
-    try:
-        text = read_text(path, Options(encoding="utf-8"))
-    except DataError:
-        text = None
-    if text is None or "\0" in text:
-        text = read_text(path, Options(encoding=tables_encoding))
+    for encoding in ("utf-8", tables_encoding):
+        try:
+            if "\0" not in (text := read_text(path, Options(encoding=encoding))):
+                break
+        except DataError:
+            if not Path(path).expanduser().is_file():
+                raise
+    else:
+        raise DataError(f"{path} is not text in a known encoding. Save it as plain text in UTF-8.")
     if not text.strip():
         raise DataError(f"{path} is empty. Write the model in it, such as f =~ x1 + x2 + x3.")
     return re.sub(r"\r\n?", "\n", text)

@@ -94,6 +94,7 @@ def test_a_file_need_not_have_the_tables_encoding(encoding, train, tmp_path):
         ("\nf =~ x1 + x22", [], "Line 2 of m.lav names 'x22'"),
         ("f =~ x1 + x2 + x3", ["model.cluster=x2"], "which line 1 of m.lav uses"),
         (" \n", [], "m.lav is empty"),
+        ("y ~ x\0 + z + w + v", [], "m.lav is not text"),
         ("", ["syntax_file=other.lav"], "other.lav: Cannot read the file"),
         ("", ["syntax_file=null"], "model=sem needs a model"),
         ("", ["model.syntax=y ~ x"], "Both model.syntax and syntax_file"),
@@ -136,6 +137,16 @@ def test_the_clusters_column_is_kept(train, tmp_path):
     syntax = f"model.syntax={JOBS['clusters'].syntax}"
     assert train(*QUICK, *words, syntax, "model.cluster=cluster")[0] == 0
     assert_is_lavaans(tmp_path / "out", "clusters", "chi2_scaled", "chisq.scaled")
+
+
+def test_a_run_keeps_its_bootstrap(train):
+    words = f"model.syntax={JOBS['mediation'].syntax}", "bootstrap=10"
+    status, output, _ = train(*PUPILS, *words)
+    assert (status, "percentiles of 10 resamples" in output) == (0, True)
+    saved = mixfa.load("out/model.safetensors").parameters_
+    assert pd.read_csv("out/parameters.csv")["lower"].tolist() == pytest.approx(
+        list(saved["lower"])
+    )
 
 
 def test_a_path_model_is_applied_and_tuned(train, mixfa_command, tmp_path):
