@@ -22,9 +22,9 @@ from wandb_records import items, of_kind, read_records
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # Each tutorial is one program, where other pages' blocks stand alone.
-TUTORIAL, IMPUTATION_TUTORIAL, SWEEP_TUTORIAL, NETWORK_TUTORIAL, EMBEDDING_TUTORIAL = (
+IMPUTATION_TUTORIAL, SWEEP_TUTORIAL, NETWORK_TUTORIAL, EMBEDDING_TUTORIAL = (
     ROOT / "docs" / f"{kind}tutorial.md"
-    for kind in ("", "imputation-", "sweep-", "network-", "embedding-")
+    for kind in ("imputation-", "sweep-", "network-", "embedding-")
 )
 BLOCK = re.compile(r"```([\w{}-]*)\n(.*?)```", re.DOTALL)
 BLOCKS = [
@@ -67,6 +67,7 @@ def files(folder):
     lines = mixfa.simulate_ratings(60, 50, 1500, random_state=0)
     names = {"row": "film", "column": "user", "value": "stars", "size": "year"}
     lines.rename(columns=names).to_csv("ratings.csv", index=False)
+    (folder / "build.lav").write_text("build =~ height + weight + rooms + share")
     mixfa.MMFA(1, types={"id": "ignore"}, random_state=0).fit(table).save("model.safetensors")
     return folder
 
@@ -82,10 +83,11 @@ def test_python_examples_run_without_errors_or_warnings(code, folder):
 
 
 @pytest.mark.long
-def test_the_tutorial_prints_what_it_shows(folder, capsys):
+@pytest.mark.parametrize("name", ["tutorial", "sem-tutorial", "irt-tutorial"])
+def test_a_tutorial_prints_what_it_shows(name, folder, capsys):
     """To the last digit but one, as another machine may round the other way."""
     namespace, number = {}, re.compile(r"-?\d+\.\d+")
-    for language, text in BLOCK.findall(TUTORIAL.read_text()):
+    for language, text in BLOCK.findall((ROOT / "docs" / f"{name}.md").read_text()):
         if language == "python":
             exec(text, namespace)
             continue
@@ -95,7 +97,7 @@ def test_the_tutorial_prints_what_it_shows(folder, capsys):
             last_digit = 10.0 ** -len(shown.partition(".")[2])
             assert float(found) == pytest.approx(float(shown), abs=1.5 * last_digit, rel=1e-4)
     assert {path.name for path in folder.glob("*.png")} == {
-        path.name for path in TUTORIAL.parent.glob("tutorial-*.png")
+        path.name for path in (ROOT / "docs").glob(f"{name}-*.png")
     }
 
 

@@ -47,9 +47,9 @@ def tables():
     }
 
 
-def manual_lines():
-    """The R code and the Python code of each line of the manual's table."""
-    page = (FOLDER.parents[1] / "docs" / "classical.md").read_text()
+def manual_lines(name="classical.md"):
+    """The R code and the Python code of each line of a page's table of calls."""
+    page = (FOLDER.parents[1] / "docs" / name).read_text()
     table = page[page.index("| In R | In mixfa |") :].partition("\n\n")[0].splitlines()[2:]
     return [re.fullmatch(r"\| `([^`]+)` \| `([^`]+)` \|.*", line).groups() for line in table]
 
