@@ -315,7 +315,8 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
             which has Bartlett's correction. Under survey weights ``chi2`` itself is the scaled one.
             ``attrs["method"]`` names the test.
         """
-        return self._fitted_to(X, sample_weight, "fit_indices")[0].fit_indices()
+        results, sample = self._fitted_to(X, sample_weight, "fit_indices")
+        return results.fit_indices(sample)
 
     @fit_method
     def modification_indices(

@@ -29,7 +29,7 @@ from mixfa.models.structural.linear import LinearModel
 from mixfa.models.structural.model import StructuralModel
 
 # The indices of a model with no degrees of freedom, which reproduces any table.
-_SATURATED = {"rmsea": 0.0, "rmsea_low": 0.0, "rmsea_high": 0.0, "cfi": 1.0, "tli": 1.0}
+SATURATED = {"rmsea": 0.0, "rmsea_low": 0.0, "rmsea_high": 0.0, "cfi": 1.0, "tli": 1.0}
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ class GaussianInference:
         if plain.df <= 0:
             found = Assessment.withheld(UntestableError("the model has no degrees of freedom left"))
             if not plain.df:
-                found = found.updated(chi2=plain.statistic, df=0, **_SATURATED)
+                found = found.updated(chi2=plain.statistic, df=0, **SATURATED)
         # Gaps make the plain RMSEA and CFI look too good, and the robust ones correct that.
         elif self.sample.is_robust or (
             self.has_gaps and robust_operations(groups) <= FIT_OPERATIONS

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mixfa.errors import DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
+from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
 from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import (
     AssessmentRecord,
@@ -20,12 +21,19 @@ from mixfa.estimators.factor.record import (
 from mixfa.estimators.structural import modification, reporting
 from mixfa.estimators.structural.fitting import StructuralFit
 from mixfa.estimators.structural.gaussian import GaussianInference
+from mixfa.estimators.structural.mixed import MixedInference
 from mixfa.estimators.structural.parameters import CONFIDENCE, Estimates
+from mixfa.estimators.structural.reliability import reliability_table
 from mixfa.estimators.structural.sample import Sample
-from mixfa.estimators.structural.uncertainty import by_quadrature
 from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment, UntestableError
+from mixfa.models.structural.moment_test import moment_test_seconds
 
 _MAX_DIAGRAMS = 4
+_NEGLIGIBLE_SECONDS = 0.5
+_SETUP_GRADIENTS = 30  # about what a fit spends on its start, its coordinates and its errors
+_POSTPONED = Assessment.withheld(
+    UntestableError("it would take longer than the fit; fit_indices(table) computes it")
+)
 
 
 class StructuralResults:
@@ -39,22 +47,34 @@ class StructuralResults:
     def parameters(self) -> pd.DataFrame:
         return self.estimates.table()
 
-    def _gaussian(self, sample: Sample) -> GaussianInference:
+    def _inference(self, sample: Sample) -> GaussianInference | MixedInference:
+        if self.module.has_heads:
+            return MixedInference(self.module, sample)
         return GaussianInference(self.module, sample, self.fit.structure["has_means"])
+
+    def _test_is_slow(self, n_rows: int) -> bool:
+        """Say whether the test would take longer than the fit did, by counting operations."""
+        module = self.module
+        if not module.has_heads:
+            return False
+        fitting = (self.record.n_iter + _SETUP_GRADIENTS) * module.seconds(
+            module.rule(module.order), n_rows
+        )
+        return moment_test_seconds(module, n_rows) > max(fitting, _NEGLIGIBLE_SECONDS)
 
     @torch.no_grad()
     def infer(self, sample: Sample, with_errors: bool) -> Findings:
         """Test the fit on its own rows, and compute its standard errors."""
-        gaussian = None if self.module.has_heads else self._gaussian(sample)
+        inference = self._inference(sample)
         if not self.record.converged:
             found = Assessment.withheld(UntestableError("the fit did not converge"))
-        elif gaussian is None:
-            found = Assessment.withheld(UntestableError("some columns are not real"))
+        elif self._test_is_slow(len(sample.values)):
+            found = _POSTPONED
         else:
-            found = gaussian.assess()
+            found = inference.assess()
         findings: Findings = {"assessment": _assessment_record(found)}
         if with_errors and self.record.converged:
-            uncertainty = gaussian.uncertainty() if gaussian else by_quadrature(self.module, sample)
+            uncertainty = inference.uncertainty()
             clusters = (
                 ""
                 if sample.clusters is None
@@ -70,9 +90,13 @@ class StructuralResults:
             }
         return findings
 
-    def fit_indices(self) -> pd.Series:
+    @torch.no_grad()
+    def fit_indices(self, sample: Sample) -> pd.Series:
+        """The ``sample`` must be the fitted rows."""
         record, assessment = self.record, self.record.assessment
         assert assessment is not None
+        if assessment["method"] == _POSTPONED.method:
+            assessment = _assessment_record(self._inference(sample).assess())
         indices = dict.fromkeys(INDEX_NAMES, math.nan) | assessment["indices"]
         missing = [name for name in INDEX_NAMES if math.isnan(indices[name])]
         if missing and indices["df"] != 0:
@@ -90,14 +114,34 @@ class StructuralResults:
 
     @torch.no_grad()
     def modification_indices(self, sample: Sample, ties: bool) -> pd.DataFrame:
-        lines = modification.candidates(self.estimates, ties)
-        scores = modification.gaussian_scores(self.estimates, self._gaussian(sample), lines)
-        return modification.index_table(self.estimates, lines, *scores)
+        lines, inference = modification.candidates(self.estimates, ties), self._inference(sample)
+        if isinstance(inference, MixedInference):
+            scores = modification.mixed_scores(self.estimates, inference, lines)
+        else:
+            scores = modification.gaussian_scores(self.estimates, inference, lines)
+        return modification.index_table(self.estimates, lines, scores)
 
     @torch.no_grad()
     def residual_correlation(self, sample: Sample) -> pd.DataFrame:
-        names = pd.Index([self.fit.encoding.modelled[i].name for i in self.module.covariates])
-        each = [pd.DataFrame(x.numpy(), names, names) for x in self._gaussian(sample).residuals()]
+        inference, columns = self._inference(sample), self.fit.encoding.modelled
+        entries = [(at, -1) for at in self.module.covariates]
+        if isinstance(inference, MixedInference):
+            entries = inference.entries
+        names = pd.Index(
+            [
+                columns[at].name if level < 0 else columns[at].entry_labels[level]
+                for at, level in entries
+            ]
+        )
+        # As in the syntax's own order, with the covariates last.
+        model = self.estimates.wiring.model
+        listed = [*model.modelled, *model.covariates]
+        order = np.argsort(
+            [listed.index(str(columns[at].name)) for at, _ in entries], kind="stable"
+        )
+        each = [
+            pd.DataFrame(x.numpy(), names, names).iloc[order, order] for x in inference.residuals()
+        ]
         return pd.concat(each, keys=self.groups, names=["group", None]) if self.groups else each[0]
 
     def warn_of_faults(self) -> None:
@@ -106,26 +150,54 @@ class StructuralResults:
         for note in reporting.undetermined_notes(self.estimates):
             warn(note, IdentifiabilityWarning)
 
-    def tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self, sample: Sample | None = None) -> dict[str, pd.DataFrame]:
+        """The ``sample`` must be the fitted rows. It adds the tables that need them."""
         parameters = self.parameters if self.groups else self.parameters.drop(columns="group")
-        return {"parameters": parameters.set_index("lhs"), "r_squared": self.estimates.r_squared()}
+        found = {"parameters": parameters.set_index("lhs"), "r_squared": self.estimates.r_squared()}
+        if sample is not None and self.module.n_scores:
+            found["reliability"] = reliability_table(self.estimates, sample)
+        return found
 
     def path_diagram(self, group: int, ax: Any, standardised: bool = True) -> Any:
+        from mixfa.report.figures import new_axes
         from mixfa.report.path_diagram import path_diagram
 
         lines = np.flatnonzero([line.group == group for line in self.estimates.lines])
-        latent = self.estimates.wiring.model.latent
+        latent, ax = self.estimates.wiring.model.latent, new_axes() if ax is None else ax
         fixed = [not self.estimates.is_free(self.estimates.lines[i]) for i in lines]
-        return path_diagram(
+        path_diagram(
             self.parameters.iloc[lines], latent, ax, standardised=standardised, fixed=fixed
         )
+        if self.groups:
+            ax.set_title(f"Estimates in {self._group_label(group)}")
+        return ax
 
-    def plots(self) -> dict[str, Callable[[Any], Any]]:
+    def _group_label(self, group: int) -> str:
+        from mixfa.report.figures import short
+
+        count = len(self.groups)
+        return f"group {short(self.groups[group])} ({group + 1} of {count})"
+
+    def plots(self, sample: Sample | None = None) -> dict[str, Callable[[Any], Any]]:
+        """Only the first few groups are drawn. The ``sample`` adds their residual correlations."""
         from mixfa.report import plots
 
-        found: dict[str, Callable[[Any], Any]] = {"path_diagram": partial(self.path_diagram, 0)}
-        for number in range(1, min(len(self.groups), _MAX_DIAGRAMS)):
-            found[f"path_diagram_group_{number + 1}"] = partial(self.path_diagram, number)
+        found: dict[str, Callable[[Any], Any]] = {}
+        residuals = None if sample is None else self.residual_correlation(sample)
+        for number in range(min(len(self.module.groups), _MAX_DIAGRAMS)):
+            suffix = f"_group_{number + 1}" if number else ""
+            with suppress(DataError):  # it is too large to draw
+                self.path_diagram(number, None)
+                found["path_diagram" + suffix] = partial(self.path_diagram, number)
+            if residuals is not None:
+                size, title = residuals.shape[1], "Residual correlations"
+                own = residuals.iloc[number * size : (number + 1) * size].set_axis(
+                    residuals.columns
+                )
+                title += f" in {self._group_label(number)}" if self.groups else ""
+                found["residual_correlation" + suffix] = partial(
+                    plots.loadings_plot, own, title=title
+                )
         if len(self.record.curve) > 1:
             found["convergence"] = partial(plots.convergence_plot, self.record.curve)
         return found

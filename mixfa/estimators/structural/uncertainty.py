@@ -5,13 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa.estimators.structural.sample import Sample
-from mixfa.models.classical.information import Information
-from mixfa.models.classical.objective import NO_FLOORS, NormalObjective
-from mixfa.models.structural.coordinates import PathCoordinates
-from mixfa.models.structural.estimates import Reported
-from mixfa.models.structural.model import StructuralModel
-
 _MIN_CURVATURE = 1e-11  # of the information, relative to its diagonal
 
 
@@ -38,16 +31,3 @@ def inverse_root(information: Tensor) -> tuple[Tensor, Tensor]:
     is_kept = curvatures > _MIN_CURVATURE
     axes = scale[:, None] * axes * curvatures.clamp_min(_MIN_CURVATURE).rsqrt()
     return axes[:, is_kept], axes[:, ~is_kept]
-
-
-def by_quadrature(module: StructuralModel, sample: Sample) -> Uncertainty:
-    """Measure the observed information of a model with heads, as for the classical model."""
-    module, table = module.copy_for(sample.values), (sample.values, sample.weights)
-    coordinates = PathCoordinates(module, *table)
-    objective = NormalObjective(coordinates, module.rule(module.order), floors=NO_FLOORS)
-    found = Information.measure(
-        objective, *table, sample.is_robust, sample.are_frequencies, sample.clusters
-    )
-    moves = Reported(module).derivatives()[..., None] * coordinates.jacobian()
-    effective = found.effective_parameters() if sample.is_robust else None
-    return Uncertainty(moves @ found.covariance_root(), moves @ found.flat, found.kind, effective)

@@ -337,14 +337,20 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
 
 
 def cell_log_probabilities(
-    group: GroupModel, cells: Cells, centre: Tensor, scale: Tensor, nodes: Tensor
+    group: GroupModel,
+    cells: Cells,
+    centre: Tensor,
+    scale: Tensor,
+    nodes: Tensor,
+    shift: Tensor | float = 0.0,
 ) -> Tensor:
     """Compute log p(cell | u) at each row's nodes, of shape (places, rows, nodes), with 0 in a gap.
 
     If the prior has covariates it depends on the parameters too, and its log-density comes last.
-    Under a `RowPrior` the nodes are those of e.
+    Under a `RowPrior` the nodes are those of e. ``shift`` is added to the predictor's entries.
     """
     slopes, offset = group.whitened()
+    offset = offset + shift
 
     def through(head: Head) -> HeadTerm:
         rows = group.entries_of(head)

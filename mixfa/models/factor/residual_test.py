@@ -28,7 +28,7 @@ from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.utils.chunks import row_slices
 
 MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
-_MAX_ELEMENTS = 2**25  # in the projection's basis, and in the groups' summed influences
+MAX_ELEMENTS = 2**25  # in the projection's basis, and in the groups' summed influences
 _MAX_ROWS = 50_000  # the most rows whose influence is computed; a longer table is subsampled
 _MAX_GROUPS = 2048
 _GRAM_BLOCK = 256
@@ -56,7 +56,7 @@ class _Projection:
         rank = loadings.shape[1]
         first, second = free.triu().nonzero().T
         count = len(first) + (len(tangents[0]) if tangents else 0)
-        if count * math.comb(len(implied) - rank + 1, 2) > _MAX_ELEMENTS:
+        if count * math.comb(len(implied) - rank + 1, 2) > MAX_ELEMENTS:
             raise UntestableError("there are too many columns or levels")
         complement = torch.linalg.qr(loadings, mode="complete").Q[:, rank:]
         variances, vectors = torch.linalg.eigh(complement.T @ implied @ complement)
@@ -66,17 +66,17 @@ class _Projection:
             left = torch.cat([left, tangents[0] @ complement])
             right = torch.cat([right, tangents[1] @ complement])
         outer = left[:, :, None] * right[:, None, :]
-        directions = torch.nn.functional.normalize(_half_vectorise(outer + outer.mT), dim=1)
+        directions = torch.nn.functional.normalize(half_vectorise(outer + outer.mT), dim=1)
         basis, singular_values, _ = torch.linalg.svd(directions.T, full_matrices=False)
         return cls(complement, basis[:, singular_values > 1e-10])
 
     def __call__(self, matrices: Tensor) -> Tensor:
         complement, nuisance = self.complement.to(matrices), self.nuisance.to(matrices)
-        vectors = _half_vectorise((matrices @ complement).mT @ complement)
+        vectors = half_vectorise((matrices @ complement).mT @ complement)
         return vectors.sub_(vectors @ nuisance @ nuisance.T)
 
 
-def _half_vectorise(matrices: Tensor) -> Tensor:
+def half_vectorise(matrices: Tensor) -> Tensor:
     """Flatten the upper triangle of symmetric matrices, scaled to preserve the Frobenius norm."""
     size = matrices.shape[-1]
     first, second = torch.triu_indices(size, size)
@@ -84,12 +84,32 @@ def _half_vectorise(matrices: Tensor) -> Tensor:
     return matrices.flatten(-2).index_select(-1, first * size + second).mul_(scale)
 
 
-def _eigenvalues(vector: Tensor, size: int) -> Tensor:
-    """Return the eigenvalues of the symmetric matrix that `_half_vectorise` maps to ``vector``."""
+def symmetric_matrix(vector: Tensor, size: int) -> Tensor:
+    """Invert `half_vectorise`, for one matrix."""
     first, second = torch.triu_indices(size, size)
-    unscaled = vector / _half_vectorise(vector.new_ones(size, size))
+    unscaled = vector / half_vectorise(vector.new_ones(size, size))
     upper = vector.new_zeros(size, size).index_put((first, second), unscaled)
-    return torch.linalg.eigvalsh(upper, UPLO="U")
+    return upper + upper.triu(1).T
+
+
+def likelihood_discrepancy(residual: Tensor) -> float:
+    """Compute Σ (d − log(1 + d)) over the eigenvalues d of a whitened residual covariance."""
+    eigenvalues = torch.linalg.eigvalsh(residual).clamp_min(1e-3 - 1)
+    return float((eigenvalues - eigenvalues.log1p()).sum())
+
+
+def scale_and_shift(
+    statistic: float, mean: float, half_variance: float, df: int, discrepancy: float
+) -> tuple[float, int, float]:
+    """Give a statistic the mean and variance of χ²(df), as the first fields of `ExactFitTest`.
+
+    ``discrepancy`` is the same residual's size as the likelihood measures it.
+    """
+    if not half_variance > 1e-12:
+        raise UntestableError("the columns are linearly dependent, or the rows too few")
+    scale = math.sqrt(half_variance / df)
+    shifted = max((statistic - mean) / scale + df, 0.0)
+    return shifted, df, scale * discrepancy / max(statistic, 1e-300)
 
 
 def residual_test(
@@ -144,31 +164,61 @@ def residual_test(
     statistic = n_rows / 2 * squares + constraint[0]
     mean = n_rows / 2 * trace + constraint[1]
     half_variance = (n_rows / 2) ** 2 * squared_trace + constraint[1]
-    if not half_variance > 1e-12:
-        raise UntestableError("the columns are linearly dependent, or the rows too few")
-    scale = math.sqrt(half_variance / df)
-
-    eigenvalues = _eigenvalues(residual, size - rank).clamp_min(1e-3 - 1)
-    discrepancy = n_rows * float((eigenvalues - eigenvalues.log1p()).sum()) + constraint[0]
+    discrepancy = n_rows * likelihood_discrepancy(symmetric_matrix(residual, size - rank))
     filled = torch.where(free & ~same_column | observed.isnan(), implied, observed)
-    pairs = (~free).triu()
-    null_mean = n_rows * float(pair_counts[pairs].reciprocal().sum())
     return ExactFitTest(
-        statistic=max((statistic - mean) / scale + df, 0.0),
-        df=df,
-        scale=scale * discrepancy / max(statistic, 1e-300),
-        baseline_noncentrality=n_rows * _baseline_discrepancy(filled, same_column) - null_mean,
-        baseline_df=int(pairs.sum()),
+        *scale_and_shift(statistic, mean, half_variance, df, discrepancy + constraint[0]),
+        *independence_baseline(filled, same_column, pair_counts[(~free).triu()], n_rows),
     )
 
 
-def _baseline_discrepancy(correlation: Tensor, same_column: Tensor) -> float:
-    """Return log|blockdiag R| − log|R|, the discrepancy of the model of independent columns.
+def independence_baseline(
+    correlation: Tensor, same_column: Tensor, pair_counts: Tensor, n_rows: float
+) -> tuple[float, int]:
+    """Compute the noncentrality and df of independent columns, the last fields of `ExactFitTest`.
 
-    It is NaN unless R is positive definite.
+    The discrepancy is log|blockdiag R| − log|R|, which is NaN unless R is positive definite.
+    ``pair_counts`` has the number of rows for each correlation that is tested.
     """
     whole, blocks = (torch.linalg.eigvalsh(x) for x in (correlation, correlation * same_column))
-    return float(blocks.log().sum() - whole.log().sum()) if whole[0] > _MIN_EIGENVALUE else math.nan
+    excess = blocks.log().sum() - whole.log().sum() - pair_counts.reciprocal().sum()
+    return n_rows * float(excess) if whole[0] > _MIN_EIGENVALUE else math.nan, len(pair_counts)
+
+
+class InfluenceTraces:
+    """Estimates tr Γ and tr Γ², where Γ is the covariance of a sum of independent influences u_i.
+
+        tr Γ = Σ_i ‖u_i‖²,  tr Γ² = Σ_{i≠l} (u_i·u_l)².
+
+    To bound the memory, the u_i are summed within groups. For two such sums G and G', the
+    expectation of (G·G')² is the sum of (u_i·u_l)² over their pairs of rows. A row with a frequency
+    weight stands for several copies, and the pairs of its copies are added separately.
+    """
+
+    def __init__(self, n_rows: int, size: int, dtype: torch.dtype = torch.float64) -> None:
+        self.groups = torch.zeros(min(n_rows, self.max_groups(size)), size, dtype=dtype)
+        self.n_rows, self.trace, self.within_copies = 0, 0.0, 0.0
+
+    @staticmethod
+    def max_groups(size: int) -> int:
+        return min(_MAX_GROUPS, MAX_ELEMENTS // size)
+
+    def add(self, influences: Tensor, copies: Tensor) -> None:
+        """Add rows of shape (rows, size), each one copy's influence times √copies."""
+        norms = influences.norm(dim=1).double().square()
+        self.trace += float(norms.sum())
+        self.within_copies += float(norms.square() @ (1 - 1 / copies))
+        numbers = self.n_rows + torch.arange(len(influences))
+        self.groups.index_add_(0, numbers % len(self.groups), influences)
+        self.n_rows += len(influences)
+
+    def result(self, inflation: float = 1.0) -> tuple[float, float]:
+        """Give both traces, for a table that has ``inflation`` times as many rows as were added."""
+        groups, n_rows = self.groups, self.n_rows
+        between = _squared_gram_norm(groups) - float(groups.norm(dim=1).double().pow(4).sum())
+        sizes = (torch.arange(n_rows) % len(groups)).bincount()
+        between *= n_rows * (n_rows - 1) / max(n_rows**2 - int(sizes.square().sum()), 1)
+        return inflation * self.trace, inflation**2 * between + inflation * self.within_copies
 
 
 def _influence_traces(
@@ -177,14 +227,7 @@ def _influence_traces(
     """Estimate tr Γ and tr Γ², where Γ is the sampling covariance of the projected residual.
 
     Take two entries with correlation r that are observed together in n rows. A row in which their
-    standardised values are a and b has the influence (ab − r (a² + b²) / 2) / n on r. Let u_i be
-    the projection of row i's matrix of influences. Then
-
-        tr Γ = Σ_i ‖u_i‖²,  tr Γ² = Σ_{i≠l} (u_i·u_l)².
-
-    To bound the memory, the u_i are summed within random groups. For two such sums G and G', the
-    expectation of (G·G')² is the sum of (u_i·u_l)² over their pairs of rows. A row with a frequency
-    weight stands for several copies, and the pairs of its copies are added separately.
+    standardised values are a and b has the influence (ab − r (a² + b²) / 2) / n on r.
     """
     moments, sample_weight = table.moments, table.weights
     correlation, means, deviations, pair_counts = (
@@ -194,8 +237,6 @@ def _influence_traces(
     per_row = pair_counts.reciprocal().masked_fill(free, 0.0)
     generator = torch.Generator().manual_seed(0)
     chosen = torch.randperm(len(sample_weight), generator=generator)[:_MAX_ROWS]
-    n_groups = min(len(chosen), _MAX_GROUPS, _MAX_ELEMENTS // len(project.nuisance))
-    group_of_row = torch.arange(len(chosen)) % n_groups
     copies = sample_weight[chosen] if are_frequencies else torch.ones_like(sample_weight[chosen])
 
     # Single precision is twice as fast, and its error is far below that of sampling.
@@ -207,25 +248,14 @@ def _influence_traces(
     to_b = to_a.mT.contiguous()
     per_product, per_square = per_row.to(scales), (-correlation / 2 * per_row).to(scales)
 
-    groups = scales.new_zeros(n_groups, len(project.nuisance))
-    trace = within_copies = 0.0
+    traces = InfluenceTraces(len(chosen), len(project.nuisance), dtype)
     for rows in row_slices(len(chosen), free.numel(), _CHUNK_ELEMENTS):
         cells = table.entries(chosen[rows]).to(scales)
         a = torch.addcmul(to_a[0], cells[:, :, None], to_a[1])
         b = torch.addcmul(to_b[0], cells[:, None], to_b[1])
         influence = a.square().addcmul_(b, b).mul_(per_square).addcmul_(a.mul_(b), per_product)
-        projected = project(influence.nan_to_num_()).mul_(scales[rows, None])
-        norms = projected.norm(dim=1).double().square()
-        trace += float(norms.sum())
-        within_copies += float(norms.square() @ (1 - 1 / copies[rows]))
-        groups.index_add_(0, group_of_row[rows], projected)
-
-    between = _squared_gram_norm(groups) - float(groups.norm(dim=1).double().pow(4).sum())
-    n_pairs = len(chosen) * (len(chosen) - 1)
-    pairs_between = len(chosen) ** 2 - int(group_of_row.bincount().square().sum())
-    inflation = len(sample_weight) / len(chosen)
-    squared_trace = inflation**2 * between * n_pairs / max(pairs_between, 1)
-    return inflation * trace, squared_trace + inflation * within_copies
+        traces.add(project(influence.nan_to_num_()).mul_(scales[rows, None]), copies[rows])
+    return traces.result(len(sample_weight) / len(chosen))
 
 
 def _squared_gram_norm(matrix: Tensor) -> float:

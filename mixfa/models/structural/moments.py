@@ -1,0 +1,276 @@
+"""The first and second moments of one group's rows, and those that the model implies for them.
+
+A row is summarised by z = (1, covariates, real columns, entries), each standardised. An *entry* is
+the transformed number of a column with a head, the position of an ordered level, or the indicator
+of any categorical level but the first. Its moments are z zᵀ and the indicators of all levels.
+
+The model's moments are conditional on each row's covariates, so those may have any distribution.
+Given the parents of `PathPrior` they are simple, and the parents are integrated out by Sobol
+points. Every set of covariates gets points of its own, in proportion to its weight, so the errors
+average out over the rows, and the cost does not grow with the number of latent variables.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+from torch.quasirandom import SobolEngine
+
+from mixfa.heads.summaries import column_moments
+from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.differences import DIFFERENCE, Differences
+from mixfa.models.classical.group import GroupModel
+from mixfa.models.correlations import PairMoments, covariance_to_correlation
+from mixfa.models.structural.prior import Observed, condition
+from mixfa.utils.chunks import row_slices
+
+BLOCK = 32  # the points that one set of covariates gets at a time, in antithetic pairs
+_MIN_BLOCKS, _MAX_BLOCKS, _ROWS_PER_BLOCK = 512, 2**14, 4
+# Derivatives only say which residuals the estimate could remove, so they need far fewer points.
+DERIVATIVE_POINTS = 2048
+N_DRAWS = 16  # at each point, of a number that has a head
+
+
+class Moments(NamedTuple):
+    """Both tensors have the same leading dimensions."""
+
+    products: Tensor  # (..., size, size)
+    levels: Tensor  # (..., levels)
+
+
+class _AtPoints(NamedTuple):
+    """Expectations given the parents. The leading dimensions are (blocks, points)."""
+
+    means: Tensor  # (..., size)
+    levels: Tensor  # (..., levels)
+    squares: Tensor  # (..., numbers with heads)
+    remainder: Tensor  # (blocks, size, size): the covariance of the real columns and covariates
+
+
+def distinct_sorted(cells: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the distinct rows in order, their shares of the weight, and each row's number."""
+    coded = pad(cells.nan_to_num(torch.inf), (0, 1))  # ``unique`` needs a column
+    distinct, numbers = coded.unique(dim=0, return_inverse=True)
+    distinct = distinct.masked_fill(distinct.isinf(), torch.nan)[:, :-1]
+    return distinct, numbers.bincount(weights / weights.sum()), numbers
+
+
+def systematic_sample(shares: Tensor, count: int) -> Tensor:
+    """Choose ``count`` indices, each about as often as its share says."""
+    steps = (torch.arange(count, dtype=shares.dtype) + 0.5) / count
+    return torch.searchsorted(shares.cumsum(0), steps)
+
+
+def n_blocks(n_rows: float) -> float:
+    """Choose how many blocks of points the rows share, if few of their covariates differ."""
+    return min(max(n_rows / _ROWS_PER_BLOCK, _MIN_BLOCKS), _MAX_BLOCKS)
+
+
+def _normal_points(engine: SobolEngine, count: int, size: int) -> Tensor:
+    """Draw the next ``count`` blocks of ``size`` standard normal points."""
+    uniform = engine.draw(count * size // 2, dtype=torch.float64).view(count, size // 2, -1)
+    half = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
+    return torch.cat([half, -half], 1)
+
+
+class GroupMoments:
+    """Compares one group's rows with its parameters.
+
+    Attributes
+    ----------
+    cells : Tensor of shape (rows, size)
+        z, with NaN in gaps.
+    columns, codes : Tensor of shape (size,)
+        The table's column for each element of z, and its level if that column is categorical. Both
+        are otherwise −1.
+    n_given : int
+        The number of elements on which the model is conditional: the constant and the covariates.
+    scoring : Tensor of shape (levels, size)
+        The entries that each level gives to its own column.
+    """
+
+    def __init__(self, group: GroupModel, values: Tensor, weights: Tensor) -> None:
+        self.group, self.values, self.weights = group, values, weights
+        layout, variables = group.layout, group.prior.variables
+        self.n_given = 1 + len(variables.covariates)
+        codes = torch.arange(len(layout.entry_place)) - layout.first_entry()
+        codes = codes.masked_fill(layout.entry_centring == 0, -1)
+        plain, is_kept = [*variables.covariates, *variables.real], codes != 0
+        of_entries = layout.columns[layout.entry_place][is_kept]
+        self.columns = torch.cat([torch.tensor([-1, *plain]), of_entries])
+        self.codes = pad(codes[is_kept], (1 + len(plain), 0), value=-1)
+        self._numbers = slice(1 + len(plain), 1 + len(plain) + layout.n_continuous)
+        self._plain = variables.n_hidden + torch.tensor(
+            [group.prior.covariates.index(x) for x in plain], dtype=torch.int64
+        )
+
+        raw = values[:, self.columns]
+        raw[:, self._numbers] = group.split(values)[0]
+        is_level = (raw == self.codes).to(raw).masked_fill(raw.isnan(), torch.nan)
+        raw = torch.where(self.codes > 0, is_level, raw)
+        raw[:, 0] = 1.0
+        centre, scale = (x.nan_to_num() for x in column_moments(raw, weights))
+        self._centre, self._scale = pad(centre[1:], (1, 0)), torch.where(scale > 1e-12, scale, 1.0)
+        self.cells = (raw - self._centre) / self._scale
+
+        self.level_columns = layout.columns[layout.level_place]
+        scores = one_hot(layout.level_entry, len(codes)) * layout.level_slope[:, None]
+        scores = (pad(scores[:, is_kept], (1 + len(plain), 0)) - self._centre) / self._scale
+        self.scoring = scores * (self.level_columns[:, None] == self.columns)
+        self.same_column = self.columns[:, None] == self.columns
+
+        distinct, self._shares, self._pattern = distinct_sorted(
+            values[:, list(variables.covariates)], weights
+        )
+        self._covariates = pad(distinct, (len(variables.real), 0), value=torch.nan)
+        self._pivots = group.prior.pivots(tuple((~self._covariates.isnan()).all(0).tolist()))
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def observed(self) -> PairMoments:
+        return PairMoments.of(self.cells, self.weights)
+
+    def _engine(self) -> SobolEngine:
+        return SobolEngine(max(len(self._pivots), 1), scramble=True, seed=0)
+
+    def _gaussian_part(
+        self, group: GroupModel, rows: Observed, points: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Compute the predictor and the plain columns' means at the points, and their remainder."""
+        prior, everything = group.prior, torch.arange(len(group.prior.variables))
+        _, mean, covariance = condition(prior.moments(), rows, everything)
+        spread = prior.spread(covariance, rows.pivots, everything)
+        variables = mean[:, None] + points @ rows.by_row(spread).mT
+        remainder = (covariance - spread @ spread.mT)[:, self._plain[:, None], self._plain]
+        predictor = variables[..., prior.parents] @ group.slopes().T
+        return predictor, variables[..., self._plain], remainder
+
+    def _draw(self, rows: Observed, points: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """Draw the numbers that have heads, since a head need not know its own moments."""
+        group = self.group
+        if not group.continuous:
+            return []
+        predictor = self._gaussian_part(group, rows, points)[0].flatten(0, 1)
+        predictor = predictor.expand(N_DRAWS, -1, -1).flatten(0, 1)
+        return [h.sample(predictor[:, group.entries_of(h)], generator) for h in group.continuous]
+
+    def _at_points(
+        self, group: GroupModel, rows: Observed, points: Tensor, draws: list[Tensor]
+    ) -> tuple[_AtPoints, Tensor]:
+        """Compute the expectations, and the ``draws``' powers as (2, draws, ..., numbers)."""
+        predictor, plain, remainder = self._gaussian_part(group, rows, points)
+        shape, size, at = points.shape[:2], len(self), self._numbers
+        levels = points.new_zeros(*shape, 0)
+        if group.discrete:
+            logs = group.level_log_probabilities(predictor.flatten(0, 1), group.discrete)
+            levels = logs.exp().unflatten(0, shape)
+        parts = [h.standardise(x) for h, x in zip(group.continuous, draws, strict=True)]
+        numbers = torch.cat([points.new_zeros(N_DRAWS * shape.numel(), 0), *parts], 1)
+        numbers = ((numbers - self._centre[at]) / self._scale[at]).unflatten(0, (N_DRAWS, *shape))
+        powers, own = torch.stack([numbers, numbers.square()]), slice(1, at.start)
+
+        means = levels @ self.scoring
+        means[..., 0], means[..., at] = 1.0, numbers.mean(0)
+        means[..., own] = (plain - self._centre[own]) / self._scale[own]
+        remainder = pad(remainder, (1, size - at.start) * 2) / self._scale.outer(self._scale)
+        return _AtPoints(means, levels, powers[1].mean(0), remainder), powers
+
+    def _average(self, found: _AtPoints, rows: Observed) -> Moments:
+        """Average over each block's points. Given a point, different columns are independent."""
+        levels, start = found.levels.mean(1), self._numbers.start
+        products = found.means.mT @ found.means / found.means.shape[1]
+        within = (self.scoring.T * levels[:, None]) @ self.scoring
+        within.diagonal(0, 1, 2)[:, self._numbers] = found.squares.mean(1)
+        has_head = self.same_column & (torch.arange(len(self)) >= start)
+        products = torch.where(has_head, within, products + rows.by_row(found.remainder))
+        return Moments(products, levels)
+
+    def by_rows(self) -> Iterator[tuple[Tensor, Moments]]:
+        """Yield the positions of some rows, and each one's moments given its covariates."""
+        engine, generator, size = self._engine(), torch.Generator().manual_seed(0), len(self)
+        counts = (self._shares * n_blocks(float(self.weights.sum())) - 1e-6).ceil().clamp_min(1)
+        n_levels, n_numbers = len(self.scoring), self.group.layout.n_continuous
+        per_block = max(BLOCK * (size + n_levels + N_DRAWS * n_numbers), size * (size + n_levels))
+        for part in row_slices(len(counts), size**2):
+            covariates, repeats = self._covariates[part], counts[part]
+            owner = torch.repeat_interleave(repeats.long())
+            totals = [repeats.new_zeros(len(repeats), *x) for x in ((size, size), (n_levels,))]
+            for blocks in row_slices(len(owner), per_block, 2**19):
+                rows = Observed.of(covariates[owner[blocks]], self._pivots)
+                points = _normal_points(engine, len(rows.cells), BLOCK)
+                draws = self._draw(rows, points, generator)
+                means = self._average(self._at_points(self.group, rows, points, draws)[0], rows)
+                for total, mean in zip(totals, means, strict=True):
+                    total.index_add_(0, owner[blocks], mean)
+            products, levels = totals[0] / repeats[:, None, None], totals[1] / repeats[:, None]
+            (members,) = ((self._pattern >= part.start) & (self._pattern < part.stop)).nonzero().T
+            for chunk in row_slices(len(members), size**2, 2**19):
+                pattern = self._pattern[members[chunk]] - part.start
+                yield members[chunk], Moments(products[pattern], levels[pattern])
+
+    def residuals(self, rows: Tensor, expected: Moments) -> Moments:
+        """Subtract the expected moments from these rows' own, with zeros for their gaps."""
+        cells, layout = self.cells[rows], self.group.layout
+        products = (cells[:, :, None] * cells[:, None] - expected.products).nan_to_num_()
+        slots = layout.level_slots(layout.codes(self.values[rows]))
+        levels = pad(torch.zeros_like(expected.levels), (0, 1)).scatter_(1, slots, 1.0)[:, :-1]
+        is_gap = self.values[rows][:, self.level_columns].isnan()
+        return Moments(products, (levels - expected.levels).masked_fill_(is_gap, 0.0))
+
+    def correlations(self, expected_sums: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute the observed correlations, and those of these sums of expected products."""
+        products = expected_sums / expected_sums[0, 0]
+        implied = covariance_to_correlation(products - products[0].outer(products[0]))
+        return self.observed.correlation()[0][1:, 1:], implied[1:, 1:]
+
+    def linearised(self, coordinates: Coordinates, number: int) -> tuple[Moments, Moments]:
+        """Approximate the moments' mean over the rows, and its derivative in each coordinate.
+
+        A step of `Differences` moves a parameter of every column, and so of both members of a pair.
+        For a number with a head, the derivative of E g is Cov(g, derivative of log p), over draws
+        that stay where they are.
+        """
+        count, at = DERIVATIVE_POINTS // 2, self._numbers
+        rows = Observed.of(self._covariates[systematic_sample(self._shares, count)], self._pivots)
+        points = _normal_points(self._engine(), count, 2)
+        draws = self._draw(rows, points, torch.Generator().manual_seed(0))
+
+        def evaluate(group: GroupModel) -> tuple[_AtPoints, Tensor, Tensor]:
+            found, powers = self._at_points(group, rows, points, draws)
+            if not draws:
+                return found, powers, powers[0]
+            predictor = self._gaussian_part(group, rows, points)[0].flatten(0, 1).repeat(N_DRAWS, 1)
+            each = zip(group.continuous, draws, strict=True)
+            logs = torch.cat([h.log_prob(x, predictor[:, group.entries_of(h)]) for h, x in each], 1)
+            return found, powers, logs.view_as(powers[0])
+
+        differences = Differences.of(coordinates.free, coordinates.model.n_columns)
+        origin, call = coordinates.origin[number], partial(coordinates.call, number)
+        base, powers, base_logs = call(origin, evaluate)
+        powers = (powers - powers.mean(1, keepdim=True)) / (N_DRAWS - 1)
+        means, gaps = base.means.flatten(0, 1), rows.pattern.bincount().to(points) / count
+        halves, levels = [], []
+        for step in differences.steps():
+            moved, _, logs = call(origin + step, evaluate)
+            change = moved.means - base.means
+            change[..., at], squares = (powers * (logs - base_logs).nan_to_num()).sum(1)
+            half = change.flatten(0, 1).T @ means / len(means)
+            half.diagonal()[at] = squares.mean((0, 1)) / 2
+            halves.append(half + torch.tensordot(gaps, moved.remainder - base.remainder, 1) / 2)
+            levels.append((moved.levels - base.levels).mean((0, 1)))
+
+        moves = pad(coordinates.jacobian()[number], (0, 0, 0, 1)) / DIFFERENCE
+
+        def in_coordinates(changes: Tensor, columns: Tensor) -> Tensor:
+            own, common = changes.split([differences.width, len(differences.common)])
+            found = torch.einsum("sj...,jsc->cj...", own, moves[differences.owned[columns]])
+            return found + torch.tensordot(moves[differences.common].T, common, 1)
+
+        half = in_coordinates(torch.stack(halves), self.columns)
+        derivatives = half + half.mT, in_coordinates(torch.stack(levels), self.level_columns)
+        return Moments(*(x.mean(0) for x in self._average(base, rows))), Moments(*derivatives)
