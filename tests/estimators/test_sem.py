@@ -271,4 +271,9 @@ class TestFineTuning:
         model.save(tmp_path / "model.safetensors")
         after = by_name(mixfa.load(tmp_path / "model.safetensors"))
         assert after["f =~ x5"] == pytest.approx(before["f =~ x5"], abs=1e-12)
-        assert after["f =~ x6"] == pytest.approx(0.93, abs=0.1)
+        held = [
+            f"f =~ {before[f'f =~ {x}']}*{x}; {x} ~~ {before[f'{x} ~~ {x}']}*{x}"
+            for x in ("x4", "x5", "x1")
+        ]
+        expected = by_name(mixfa.SEM("\n".join([*held, "f =~ x6"])).fit(PUPILS))
+        assert after["f =~ x6"] == pytest.approx(expected["f =~ x6"], abs=0.005)
