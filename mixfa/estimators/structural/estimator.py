@@ -616,6 +616,13 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
     def _segment_shares(self) -> Tensor | None:
         return None if self.module_.group_column is None else self.module_.group_shares
 
+    def _convergence_message(self, record: FactorRecord) -> str:
+        return (
+            f"The fit stopped after {record.n_iter} iterations without converging. If some "
+            "estimates are huge, the likelihood may have no maximum: list each factor's strongest "
+            "indicator first, and check factors that have only two. Otherwise raise max_iter."
+        )
+
     def _headline(self) -> dict[str, Any]:
         return headline(self._fit.record)
 

@@ -230,7 +230,7 @@ class Starter:
     def start(self) -> bool:
         """Move the model to its start. Say whether that is an optimum of the linear model.
 
-        If scoring does not converge, it is tried again with other loadings and regressions.
+        If scoring does not converge, it is tried again with other signs for the paths.
         """
         if (first := self._first_point(self.origin)) is None:
             raise DataError(
@@ -243,7 +243,11 @@ class Starter:
         for seed in range(0 if has_heads else _N_RESTARTS):
             if converged:
                 break
-            moved = torch.where(is_path, self._jittered(0.3 * (-1) ** seed, seed), self.origin)
+            # No path leads from one sign of a factor's first loading to the other, so try both.
+            generator = torch.Generator().manual_seed(seed)
+            signs = 1 - 2 * torch.randint(2, (self.linear.n_variables,), generator=generator)
+            flipped = self._jittered(0.1, seed) * signs[self.linear.paths.rhs]
+            moved = torch.where(is_path, flipped, self.origin)
             values = self.linear.constrained(moved, self.guess.deviations)[0]
             if (other := self._first_point(values)) is not None:
                 other, is_optimum = self.scoring.minimise(other)
