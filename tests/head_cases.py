@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from mixfa import heads
+from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.heads.link import LogisticLinkHead, ProbitLinkHead
 from mixfa.heads.logarithmic import LinearPositiveHead
 
@@ -129,6 +130,7 @@ HEAD_CASES = [
     _of_levels(heads.OrdinalHead),
     _of_levels(heads.GradedHead),
     _of_levels(heads.GradedProbitHead),
+    _of_levels(ThreeParameterHead, [2, 2]),
     _of_levels(heads.ProbitHead),
     _of_levels(heads.CategoricalHead),
     _of_levels(heads.ArgmaxHead),

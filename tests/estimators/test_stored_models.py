@@ -78,6 +78,15 @@ def test_a_stored_fit_to_booklets_keeps_what_it_leaves_open():
     assert model.summary().count("no answers") == 1
 
 
+def test_a_stored_item_response_model_keeps_its_anchors_guessing_and_regression():
+    model = mixfa.load(STORED / "irt_v3.safetensors")
+    items = model.item_parameters_
+    assert items.loc["q0"][:3].tolist() == pytest.approx([0.8, -1.0, np.nan], nan_ok=True)
+    assert items["guessing"][:2].tolist() == pytest.approx([0.05, 0.2742], abs=1e-4)
+    assert model.coefficients_["estimate"].tolist() == pytest.approx([0.3719, 1.0852], abs=1e-4)
+    assert "item_fit" in model.results().tables
+
+
 def test_every_estimator_has_a_stored_file():
     assert {type(mixfa.load(path)).__name__ for path in FILES} == set(ESTIMATORS)
 

@@ -35,6 +35,7 @@ def item_tests(
                 "anchors must have a column for each factor, link all of the groups, and leave "
                 "some column to test."
             )
+    items = [name for name in items if names.index(name) in _estimated_columns(module)]
     tests = _purified_tests(tester, module, positions, alpha)
     if untested := [name for name in items if names.index(name) not in tests]:
         warn(
@@ -66,7 +67,8 @@ def _purified_tests(
         return tester.fit(start, replace(start.specification, **changes))
 
     module = scalar(module, ()).module
-    candidates = [x for x in _shared_columns(module) if x not in (anchors or ())]
+    estimated = _estimated_columns(module) - set(anchors or ())
+    candidates = [column for column in _shared_columns(module) if column in estimated]
     base = scalar(module, () if anchors is None else candidates)
     while True:
         released, pairs = base.module.specification.released, {}
@@ -94,6 +96,12 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     order = np.argsort(p_values, kind="stable")
     stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(stepped, 1.0)[np.argsort(order)]
+
+
+def _estimated_columns(module: NormalFactorModel) -> set[int]:
+    """Find the columns that have a free parameter. An item at given values has none to test."""
+    table = module.table
+    return set(table.column[table.is_free.any(0) & ~table.is_reference].tolist())
 
 
 def _shared_columns(module: NormalFactorModel) -> list[int]:

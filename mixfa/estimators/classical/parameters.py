@@ -121,23 +121,21 @@ def parameter_table(solution: ClassicalSolution) -> pd.DataFrame:
     for number, group in enumerate(groups or [None]):
         for name, column, term, position in lines:
             if name in exists and exists[name][number][position]:
-                estimate = values[name][number][position]
-                error = errors[name][number][position] if errors else np.nan
-                found.append((group, name, column, term, estimate, error))
-    names = ["group", "parameter", "column", "term", "estimate", "standard_error"]
-    table = pd.DataFrame(found, columns=names, dtype=object)
-    table = table.astype({"estimate": float, "standard_error": float})
+                deviation = errors[name][number][position] if errors else np.nan
+                found.append((group, name, column, term, values[name][number][position], deviation))
+    *labels, figures, deviations = zip(*found, strict=True)
+    kinds, estimate, error = np.array(labels[1]), np.array(figures), np.array(deviations)
     # Rounding and finite differences leave parameters that are fixed at 0 or 1 slightly off.
-    has_no_units = ~table["parameter"].isin(_WITH_UNITS)
-    table.loc[has_no_units, "estimate"] = table["estimate"].round(_DECIMALS) + 0.0
-    table.loc[has_no_units & (table["standard_error"] < _LEAST_ERROR), "standard_error"] = 0.0
+    has_no_units = ~np.isin(kinds, _WITH_UNITS)
+    estimate[has_no_units] = estimate[has_no_units].round(_DECIMALS) + 0.0
+    error[has_no_units & (error < _LEAST_ERROR)] = 0.0
     # At a correlation of ±1 the normal approximation fails, and gives an interval of no width.
-    is_correlation = table["parameter"] == "factor_correlation"
-    table.loc[is_correlation & (table["estimate"].abs() > 0.995), "standard_error"] = np.nan
-    margin = normal_margin(fit.record.level or DEFAULT_CONFIDENCE)
-    table["lower"] = table["estimate"] - margin * table["standard_error"]
-    table["upper"] = table["estimate"] + margin * table["standard_error"]
-    return table if groups else table.drop(columns="group")
+    error[(kinds == "factor_correlation") & (np.abs(estimate) > 0.995)] = np.nan
+    margin = normal_margin(fit.record.level or DEFAULT_CONFIDENCE) * error
+    named = zip(("group", "parameter", "column", "term"), labels, strict=True)
+    table = {name: pd.Series(x, dtype=object) for name, x in named if groups or name != "group"}
+    limits = {"lower": estimate - margin, "upper": estimate + margin}
+    return pd.DataFrame(table | {"estimate": estimate, "standard_error": error} | limits)
 
 
 def group_table(parameters: pd.DataFrame) -> pd.DataFrame:

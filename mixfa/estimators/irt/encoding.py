@@ -13,6 +13,8 @@ from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.classical.design import table_label
 
+_MAX_WHOLE = 2.0**52  # beyond it every float is a whole number
+
 
 def covariates_in(covariates: Any, names: Collection[Hashable]) -> tuple[Hashable, ...]:
     """Check the ``covariates`` argument, and expand its wildcards."""
@@ -37,13 +39,15 @@ def as_items(
         if column.kind not in CONTINUOUS or column.name in {*declared, *encoding.covariates}:
             continue
         numbers = pd.Series(checked_numbers(frame[column.name], "real")).dropna().unique()
-        if (numbers % 1 == 0).all() and len(numbers) > limit:
+        if (numbers % 1).any() or abs(numbers).max() > _MAX_WHOLE:
+            continue
+        if len(numbers) > limit:
             too_long.append(column.name)
-        elif (numbers % 1 == 0).all():
+        else:
             columns[position] = describe_column(frame[column.name], "ordinal")
     if too_long:
         warn(
-            f"{listing(too_long)} have more than {limit} distinct whole numbers, so they are "
+            f"These have more than {limit} distinct whole numbers: {listing(too_long)}. They are "
             "modelled as numbers that measure the factors, and not as items. Name them in "
             "covariates, or give them a type in types, such as 'ignore', 'ordinal' or 'real'.",
             DataWarning,

@@ -1,6 +1,7 @@
 """``IRT``: the classical model with the defaults and the tools of item response theory."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import pandas as pd
@@ -15,6 +16,7 @@ from mixfa.estimators.classical.covariates import covariate_names, refuse_gaps, 
 from mixfa.estimators.classical.family import check_unchanged
 from mixfa.estimators.core.custom_heads import types_for_heads
 from mixfa.estimators.core.fit_method import fit_method
+from mixfa.estimators.core.given import encode_given
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.family import Family
 from mixfa.estimators.factor.record import FactorFit
@@ -407,8 +409,12 @@ learning_rate, random_state
         return values
 
     def _encode_given(self, given: Any, n_samples: int) -> tuple[Tensor, pd.Index | None]:
-        values, index = super()._encode_given(given, n_samples)
-        warn_of_gaps(self._fit.encoding, values)
+        encoding, constraints = self._fit.encoding, self._constraints
+        # As columns of the tensor the covariates are only marked as given, and have no type.
+        typed = {c.name: c for c in encoding.columns if c.name in covariate_names(encoding)}
+        constraints = replace(constraints, columns={**constraints.columns, **typed})
+        values, index = encode_given(given, n_samples, encoding, self.bounds, constraints)
+        warn_of_gaps(encoding, values)
         return values, index
 
     def _finetune(self, start: FactorFit, rows: TrainingRows, tuning: FineTuning) -> FactorFit:

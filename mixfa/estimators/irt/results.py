@@ -16,10 +16,12 @@ from mixfa.estimators.classical.results import ClassicalResults
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.factor.results import Plots, Rows
 from mixfa.estimators.factor.settings import Settings
+from mixfa.estimators.factor.weights import sample_record
 from mixfa.estimators.irt.diagnostics import recorded_notes, recorded_tables
 from mixfa.estimators.irt.tester import ItemTester
 from mixfa.models.classical.regression import origin_shift
 from mixfa.models.classical.table import Kind
+from mixfa.models.factor.fit_indices import INDEX_NAMES
 
 _TITLES = {
     "factor_moments": "The factors' moments",
@@ -42,6 +44,21 @@ class IRTResults(ClassicalResults):
         tester = super().tester(rows)
         arguments = {x.name: getattr(tester, x.name) for x in fields(tester) if x.init}
         return ItemTester(**arguments, test=self.test)
+
+    def fit_indices(self, rows: TrainingRows) -> pd.Series:
+        """Give the M2 that the fit recorded if these are its rows, and otherwise refit and test."""
+        record, sample = self.record, sample_record(rows, self.settings.weighting)
+        names = {"m2": ("M2", "C2"), "m2*": ("M2", "M2*")}.get(self.test, ())
+        found, is_current = record.assessment, record.sample == sample and not record.shrinkage
+        if not (is_current and found and found["method"].split()[0] in names):
+            return super().fit_indices(rows)
+        if not set(INDEX_NAMES) <= set(found["indices"]):  # it warns of those that are NaN
+            return super().fit_indices(rows)
+        total = record.log_likelihood * sample["effective_size"]
+        figures = {"log_likelihood": total, "aic": record.aic, "bic": record.bic}
+        indices = pd.Series(found["indices"] | figures, name="fit_indices")
+        indices.attrs["method"] = found["method"]
+        return indices
 
     def coefficients(self) -> pd.DataFrame:
         lines = self.parameters[self.parameters["parameter"] == "coefficient"]

@@ -36,6 +36,6 @@ class ItemTester(ClassicalTester):
             return Assessment.withheld(UntestableError("M2 is slow here; call fit_indices(table)"))
         with torch.no_grad():
             rows = self.values, self.weights, self.are_frequencies
-            found = m2_test(module.copy_for(self.values), *rows, self.test != "m2*")
+            found = m2_test(module, *rows, self.test != "m2*")
         statistic = found.indices["chi2"]
         return found if math.isnan(statistic) else found.updated(m2=statistic)

@@ -311,7 +311,7 @@ class NormalFactorModel(nn.Module):
         memberships = self._memberships(values)
         labels = draw_level(memberships.repeat(count, 1), generator).view(count, -1)
         draws = values.new_zeros(count, len(values), self.n_components)
-        size = posterior.N_STEPS * (sum(self.layout.levels) + len(self.raw_loadings))
+        size = posterior.N_KERNELS * (sum(self.layout.levels) + len(self.raw_loadings) + 16)
         for number, group in enumerate(self.groups):
             if len(rows := (labels == number).any(0).nonzero()[:, 0]):
                 draw = partial(posterior.draw_factors, group, count=count, generator=generator)

@@ -1,6 +1,7 @@
 """One group's scores, imputations and draws, given each row's observed cells."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,13 +10,14 @@ from mixfa.heads.blocks import draw_level
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import Integrand
-from mixfa.models.classical.rules import Rule
+from mixfa.models.classical.rules import Rule, normal_points
 from mixfa.models.integration import sample as integration
+from mixfa.models.integration.laplace import Laplace
 
 N_PROPOSALS = 64  # from which one draw is resampled
 _PROPOSAL_WIDENING = 1.1  # a posterior's tails are wider than those of its Laplace approximation
-# The chain that draws factors: its steps for each draw, and its proposals that come from the prior.
-N_STEPS, _PRIOR_SHARE = 24, 0.15
+_N_STEPS = 16  # of the chain that draws the factors, for each draw
+N_KERNELS, _KERNEL_SPREAD = 64, 1.5
 
 
 def _linear_heads(group: GroupModel) -> list[integration.LinearHead]:
@@ -49,34 +51,64 @@ def complete(
     return integration.complete(_linear_heads(group), values, whitened, generator)
 
 
+class _Proposal:
+    """For each row, an even mixture of the Laplace approximation and a kernel density.
+
+    The kernels lie all over the prior, and are weighted by the row's posterior. They cover what the
+    approximation misses: the long tail of a short test, and the second mode that guessing can give.
+    """
+
+    def __init__(
+        self, laplace: Laplace, means: Tensor, log_density: Callable[[Tensor], Tensor]
+    ) -> None:
+        rank, self.laplace, self.means = means.shape[1], laplace, means
+        normal = means.new_tensor(normal_points(rank, N_KERNELS))
+        self.centres = _KERNEL_SPREAD * normal
+        self.width = _KERNEL_SPREAD * len(normal) ** (-1 / (rank + 2))
+        log_ratios = log_density(means + self.centres[:, None]).T + 0.5 * normal.square().sum(1)
+        self.log_shares = log_ratios.log_softmax(1)  # (rows, kernels)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Draw points of shape (count, rows, factors)."""
+        normal = self.means.new_empty(count, *self.means.shape).normal_(generator=generator)
+        is_near = torch.empty_like(normal[..., :1]).uniform_(generator=generator) < 0.5
+        chosen = self.log_shares.exp().multinomial(count, True, generator=generator).T
+        near = self.laplace.points(_PROPOSAL_WIDENING * normal.transpose(0, 1))
+        return torch.where(is_near, near, self.means + self.centres[chosen] + self.width * normal)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """Compute their log-densities plus a constant, of shape (count, rows)."""
+        laplace, rank = self.laplace, points.shape[2]
+        whitened = torch.einsum("nra,rab->nrb", points - laplace.centre, laplace.cholesky)
+        near = -0.5 * (whitened / _PROPOSAL_WIDENING).square().sum(2) - laplace.log_volume
+        distances = torch.cdist(points - self.means, self.centres) / self.width
+        kernels = (self.log_shares - 0.5 * distances.square()).logsumexp(2)
+        return torch.logaddexp(near, kernels + rank * math.log(_PROPOSAL_WIDENING / self.width))
+
+
 def draw_factors(
     group: GroupModel, values: Tensor, count: int, generator: torch.Generator | None
 ) -> Tensor:
     """Draw z from each row's posterior. The result has the shape (rows, count, factors).
 
-    It runs an independence Metropolis–Hastings chain, whose proposal mixes the Laplace
-    approximation with the prior. The prior's share bounds the importance weights, so the chain
-    forgets its past geometrically fast (Mengersen and Tweedie, 1996), even where a short test or
-    guessing makes the posterior skewed or bimodal.
+    It runs an independence Metropolis–Hastings chain. Its error falls geometrically with the steps
+    (Mengersen and Tweedie, 1996), where that of importance resampling falls only as their inverse.
     """
-    laplace = Integrand(group, Cells.prepare(group, values)).laplace()
     heads, means = _linear_heads(group), group.prior.whitened_means(values)
-    log_volume = laplace.log_volume + group.n_components * math.log(_PROPOSAL_WIDENING)
-    state, log_weight, draws = means, torch.full_like(log_volume, -torch.inf), []
-    for _ in range(count):
-        normal = values.new_empty(N_STEPS, *means.shape).normal_(generator=generator)
-        source, chance = values.new_empty(2, N_STEPS, len(values)).uniform_(generator=generator)
-        near = laplace.points(_PROPOSAL_WIDENING * normal.transpose(0, 1))
-        points = torch.where(source[..., None] < _PRIOR_SHARE, means + normal, near)
-        standardised = torch.einsum("nra,rab->nrb", points - laplace.centre, laplace.cholesky)
-        log_near = -0.5 * (standardised / _PROPOSAL_WIDENING).square().sum(2) - log_volume
+
+    def log_density(points: Tensor) -> Tensor:
         log_prior = -0.5 * (points - means).square().sum(2)
-        log_proposal = torch.logaddexp(
-            log_near + math.log1p(-_PRIOR_SHARE), log_prior + math.log(_PRIOR_SHARE)
-        )
-        log_weights = integration.log_likelihood(heads, values, points) + log_prior - log_proposal
-        for point, proposed, uniform in zip(points, log_weights, chance, strict=True):
-            is_accepted = uniform.log() < proposed - log_weight
+        return integration.log_likelihood(heads, values, points) + log_prior
+
+    laplace = Integrand(group, Cells.prepare(group, values)).laplace()
+    proposal, draws = _Proposal(laplace, means, log_density), []
+    state, log_weight = means, torch.full_like(means[:, 0], -torch.inf)
+    for _ in range(count):
+        points = proposal.draw(_N_STEPS, generator)
+        log_weights = log_density(points) - proposal.log_prob(points)
+        chances = torch.empty_like(log_weights).uniform_(generator=generator)
+        for point, proposed, chance in zip(points, log_weights, chances, strict=True):
+            is_accepted = chance.log() < proposed - log_weight
             state = torch.where(is_accepted[:, None], point, state)
             log_weight = torch.where(is_accepted, proposed, log_weight)
         draws.append(group.prior.unwhiten(state))

@@ -74,7 +74,7 @@ def _column_information(
 def _prior_curvatures(groups: list[GroupModel], free: FreeParameters) -> Tensor:
     """Compute the curvature of the priors on guessing, for each free parameter and the padding.
 
-    The answers to an easy item say almost nothing of its guessing, so there it is most of the total.
+    The answers to an easy item say almost nothing of its guessing, so the prior dominates there.
     """
     found = torch.zeros(free.count + 1, dtype=torch.float64)
     for group, numbers in zip(
