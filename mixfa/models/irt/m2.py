@@ -87,7 +87,7 @@ def m2_seconds(model: NormalFactorModel, values: Tensor) -> float:
     low_rank, seconds = min(math.comb(rank + 7, rank), n_margins), 0.0
     for _, rows in rows_by_group(model, values):
         n_patterns = len(distinct_rows(values[rows][:, items.columns].isnan().long())[0])
-        building = n_nodes * size**2 * (n_levels + low_rank) + n_patterns * size**3
+        building = 3 * n_nodes * size**2 * (n_levels + low_rank) + n_patterns * size**3
         projecting = 4 * n_margins * n_parameters**2
         iterating = 25 * n_patterns * n_margins * (2 * low_rank + 60)
         seconds += 0.05 + 1e-10 * (building + projecting + iterating)
