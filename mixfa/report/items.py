@@ -98,11 +98,13 @@ def _name_peaks(panels: Panels, number: int, table: pd.DataFrame) -> None:
             text.remove()
 
 
-def group_curves_plot(curves: Mapping[str, pd.DataFrame], ax: Axes, note: str = "") -> Axes:
+def group_curves_plot(
+    curves: Mapping[str, pd.DataFrame], ax: Axes, notes: Sequence[str] = ()
+) -> Axes:
     """Plot each item's expected score in each group, from 0 to 1, in a panel for each item.
 
     Each item has a table with a column for each group, which is NaN if the group lacks the item.
-    ``note`` goes below the label of the vertical axis.
+    ``notes`` are further lines below the plot.
     """
     tables = list(curves.values())
     panels = Panels(list(curves), tables[0].index.to_numpy(dtype=float), ax)
@@ -111,8 +113,9 @@ def group_curves_plot(curves: Mapping[str, pd.DataFrame], ax: Axes, note: str = 
     for of_group, style in zip(scores, styles, strict=True):
         panels.draw(range(len(tables)), of_group, **style)
     legend_beside(ax, groups, styles, title="group")
-    ax.set(title="Items that function differently", ylabel=f"{_EXPECTED_SCORE}\n{note}".strip())
-    ax.set_xlabel("the item's factor, in standard deviations of the reference group")
+    ax.set(title="Items that function differently", ylabel=_EXPECTED_SCORE)
+    unit = "the item's factor, in standard deviations of the reference group"
+    ax.set_xlabel("\n".join([unit, *notes]))
     return ax
 
 

@@ -50,7 +50,9 @@ class Panels:
         ax.set_yticks(y_ticks, ["0", "1"] * n_rows)
         ax.tick_params(length=0, labelsize=size - 1, labelcolor="0.35")
         ax.spines[:].set_visible(False)
-        ax.set(xlim=(-0.01, per_row - 0.08), ylim=(0.98 - n_rows, 1))
+        title_height = 2.6 * size * n_rows / (72 * ax.bbox.height / ax.figure.dpi)
+        top = min(_PANEL[1] + 0.04 + title_height, 1.0)
+        ax.set(xlim=(-0.01, per_row - 0.08), ylim=(0.98 - n_rows, top))
 
     def place(self, panels: Sequence[int], x: Any, y: Any) -> np.ndarray:
         """Convert points in these panels to the Axes' coordinates, of shape (panels, points, 2)."""

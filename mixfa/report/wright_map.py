@@ -1,5 +1,7 @@
 """The Wright map, which puts the persons and the items on one scale."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -31,7 +33,12 @@ def wright_map(scores: pd.Series, weights: np.ndarray, thresholds: pd.DataFrame,
 
     n_bins = int(np.clip(min(scores.nunique(), 2 * len(scores) ** 0.5), 1, _MAX_BINS))
     heights, edges = np.histogram(scores, n_bins, weights=weights)
-    bars = {"align": "edge", "color": "0.65", "edgecolor": "white", "linewidth": 0.5}
+    bars: dict[str, Any] = {
+        "align": "edge",
+        "color": "0.65",
+        "edgecolor": "white",
+        "linewidth": 0.5,
+    }
     ax.bar(edges[:-1], 0.92 * top * heights / heights.max(), np.diff(edges), **bars)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.axvline(np.average(scores, weights=weights), color="0.3", linestyle=":", linewidth=1)

@@ -127,6 +127,15 @@ def test_a_model_that_holds_gets_no_notes_and_random_answers_a_low_lz():
     assert flagged[0] < 0.08 < 0.4 < flagged[1]
 
 
+def test_reversed_items_are_not_taken_for_dependent_ones():
+    table = answers(3000, 6)[0]
+    table[["q1", "q4"]] = 1 - table[["q1", "q4"]]
+    model = IRT().fit(table)
+    model.item_fit(table)
+    assert model.q3(table).loc["q1", "q2"] > 0.1
+    assert not [note for note in model.results().notes if "Q3" in note]
+
+
 def test_frequencies_count_rows_and_survey_weights_withhold_the_test():
     table, weights = answers(400, 7)[0], np.arange(400) % 3 + 1
     repeated = table.loc[table.index.repeat(weights)].reset_index(drop=True)

@@ -19,6 +19,7 @@ from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import without_nan
 from mixfa.estimators.factor.weights import are_frequencies, effective_weights
 from mixfa.models.classical import NormalFactorModel
+from mixfa.models.correlations import PairMoments
 from mixfa.models.irt.items import Items, rows_by_group
 from mixfa.models.irt.reliability import empirical_reliability, marginal_reliability
 from mixfa.models.irt.residuals import Residuals, standardised_log_likelihoods
@@ -103,9 +104,12 @@ class Diagnostics:
         if not is_pair.any():
             return []
         values, columns = correlations[is_pair], self.items.columns[is_pair.nonzero()]
-        excess, critical = values - values.mean(), NormalDist().inv_cdf(1 - _ALPHA / len(values))
+        # Reversing an item reverses its Q3, so the signs are those of items keyed alike.
+        answers = PairMoments.of(self.values[:, self.items.columns], self.weights).correlation()[0]
+        aligned = torch.where(answers[is_pair] < 0, -values, values)
+        excess, critical = aligned - aligned.mean(), -NormalDist().inv_cdf(_ALPHA / 2 / len(values))
         # In a short test the mean is far below zero, but two weak items still have a Q3 near zero.
-        z_scores = excess.minimum(values) * (counts[is_pair] - 3).sqrt()
+        z_scores = excess.minimum(aligned) * (counts[is_pair] - 3).sqrt()
         is_large = (excess > _LARGE_Q3) & (z_scores > critical)
         largest = [at for at in excess.argsort(descending=True).tolist() if is_large[at]]
         return [[*sorted(columns[at].tolist()), float(values[at])] for at in largest[:_MAX_PAIRS]]
@@ -172,7 +176,7 @@ def recorded_notes(solution: ClassicalSolution, record: dict[str, Any]) -> list[
         more = "" if len(pairs) == len(shown) else ", among others"
         notes.append(
             f"Yen's Q3 is large for {'; '.join(shown)}{more}. Such items share more than the "
-            "factors, which inflates the reliability. Add them up to one item, or add a factor."
+            "factors, which inflates the reliability. Sum them into one item, or add a factor."
         )
     return notes
 

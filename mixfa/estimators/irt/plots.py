@@ -122,7 +122,7 @@ def _draw_group_curves(solution: ClassicalSolution, lines: list[dict[str, Any]],
         curves[str(column.name)] = pd.DataFrame(cells, points, group_names(encoding))
         kinds.add(column.kind if column.levels else "number")
     notes = {
-        "number": f"numbers: from −{REACH:g} to {REACH:g} standard deviations",
-        "categorical": "categorical: the level that differs most",
+        "number": f"(a numeric column's panel spans ±{REACH:g} standard deviations)",
+        "categorical": "(a categorical column shows the level whose probability differs most)",
     }
-    return group_curves_plot(curves, ax, "; ".join(x for kind, x in notes.items() if kind in kinds))
+    return group_curves_plot(curves, ax, [x for kind, x in notes.items() if kind in kinds])
