@@ -244,7 +244,7 @@ def _write_results(
         from mixfa.cli.truth import truth_metrics  # only now, as it imports other models
 
         metrics = metrics | truth_metrics(model, data.truth)
-    metrics = metrics | findings.metrics
+    metrics = metrics | _postponed_indices(task, model, metrics) | findings.metrics
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
 
     tables = results.tables | _modification_indices(task, model) | findings.tables
@@ -268,9 +268,20 @@ def _write_results(
     return metrics, shared, [folder / f"{name}.png" for name in images]
 
 
+def _is_testable_sem(task: Task, model: Any) -> bool:
+    return hasattr(model, "syntax") and not task.tuning and model.converged_
+
+
+def _postponed_indices(task: Task, model: Any, metrics: dict[str, Any]) -> dict[str, float]:
+    """Run a structural model's test of fit, if the fit left it out for being slow."""
+    if "chi2" in metrics or not _is_testable_sem(task, model):
+        return {}
+    found = model.fit_indices(task.data.table, sample_weight=task.data.sample_weight).dropna()
+    return {str(name): float(value) for name, value in found.items() if name not in metrics}
+
+
 def _modification_indices(task: Task, model: Any) -> dict[str, pd.DataFrame]:
-    """Compute the table of a structural model that was just fitted, and of no other."""
-    if not hasattr(model, "modification_indices") or task.tuning or not model.converged_:
+    if not _is_testable_sem(task, model):
         return {}
     data = task.data
     try:

@@ -11,6 +11,7 @@ import mixfa
 from mixfa.cli.hydra_versions import VERSION_BASE, instantiate
 from mixfa.cli.launch import config_folder
 from mixfa.cli.overrides import split_words
+from mixfa.estimators.structural.results import StructuralResults
 from reference import stored
 from reference.structural import ALIENATION, JOBS, THREE, WHEATON, table
 
@@ -137,6 +138,17 @@ def test_the_clusters_column_is_kept(train, tmp_path):
     syntax = f"model.syntax={JOBS['clusters'].syntax}"
     assert train(*QUICK, *words, syntax, "model.cluster=cluster")[0] == 0
     assert_is_lavaans(tmp_path / "out", "clusters", "chi2_scaled", "chisq.scaled")
+
+
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_a_run_on_mixed_columns_is_tested(is_slow, train, tmp_path, monkeypatch):
+    monkeypatch.setattr(StructuralResults, "_test_is_slow", lambda *_: is_slow)
+    syntax = "model.syntax=f =~ x4 + x5 + x6 + sex + school; f ~ ageyr"
+    assert train(*PUPILS, syntax, "data.types={sex: binary}", "holdout=0.2")[::2] == (0, "")
+    expected = mixfa.load("out/model.safetensors").fit_indices(table("pupils"))
+    found = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert [found["chi2"], found["df"]] == pytest.approx([expected["chi2"], 9])
+    assert len(pd.read_csv("out/modification_indices.csv"))
 
 
 def test_a_run_keeps_its_bootstrap(train):
