@@ -210,6 +210,14 @@ CASES = [
         many_rows=17_000,
     ),
     mixed_case(
+        mixfa.IRT,
+        {"n_components": 2, "n_init": 1, "item_model": "partial_credit"},
+        past_the_limit=too_many_levels,
+        error=1e-4,
+        normalised_within=1e-5,
+        many_rows=17_000,
+    ),
+    mixed_case(
         mixfa.MMFA,
         {"n_components": 2, "tol": 1e-10},
         past_the_limit={"n_components": 1000},

@@ -27,7 +27,7 @@ CASES = [
 ]
 FIXED = {"prior_rows": 200}  # the default takes a dozen fits, and has test_prior_rows.py
 TAKE_LEVELS = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM)
-TAKE_LEVELS += (mixfa.DeepFactorModel, mixfa.AutoregressiveModel)
+TAKE_LEVELS += (mixfa.IRT, mixfa.DeepFactorModel, mixfa.AutoregressiveModel)
 LEVEL_CASES = [case for case in CASES if case.estimator in TAKE_LEVELS]
 # The weights that a part holds, by the end of their names, or in a network by the beginning.
 PARTS = {
@@ -39,6 +39,7 @@ PARTS = {
     mixfa.BinaryICA: {"mixing": ("mixing", "intercept"), "sources": ("means", "variances")},
     mixfa.LinearIVAE: {"mixing": ("mixing", "intercept"), "sources": ("means", "variances")},
     mixfa.MixedFactorAnalysis: {"loadings": "loadings", "heads": ("intercept", "variance")},
+    mixfa.IRT: {"loadings": "loadings", "heads": ("intercept", "variance")},
     mixfa.MMFA: {"loadings": "loadings", "heads": ("intercept", "variance")},
     mixfa.FactorMixture: {"loadings": "loadings", "heads": ("means", "variance")},
     mixfa.GLFM: {"weights": ("weights", "variance")},

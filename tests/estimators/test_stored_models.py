@@ -102,3 +102,11 @@ def test_a_stored_factor_analysis_keeps_its_own_axes_and_still_reports(name, tmp
     model.report(tmp_path / "report.html", rows)
     model.bootstrap(rows, 5)
     assert model.standardised_intervals_["standard_error"].between(0, 1).all()
+
+
+def test_a_stored_structural_model_keeps_its_parameters_and_its_test():
+    model = mixfa.load(STORED / "sem_v3.safetensors")
+    expected = pd.read_csv(STORED / "sem_v3_parameters.csv").fillna({"rhs": ""})
+    for columns in (["lhs", "op", "rhs"], ["estimate", "standard_error", "standardised"]):
+        pd.testing.assert_frame_equal(model.parameters_[columns], expected[columns], atol=1e-7)
+    assert "over 50 clusters" in model.summary()

@@ -47,6 +47,7 @@ FITS = {
         wards,
     ),
     "structural": (mixfa.SEM(MIXED_SYNTAX, tol=1e-9, **MIXED), mixed),
+    "3pl": (mixfa.IRT(item_model="3pl", **MIXED), mixed),
     "grassmann": (
         mixfa.GrassmannModel(n_init=2, tol=1e-9, random_state=0),
         lambda: grassmann_table(False, rows=ROWS),

@@ -1,7 +1,7 @@
 """Further fits that start from the estimate, for tests and the bootstrap. No Trainer runs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,20 +70,37 @@ class Bootstrap:
         The objective must have ``coordinates``, ``refits`` and ``elements_per_refit``. ``finish``
         maps an optimum, the rows and their resampled weights to what is returned in its place.
         """
-        values, probabilities, n_drawn, carried = self._population()
-        start = objective.to(self.device).coordinates.current_point()
+        population = self._population()
+        values, start = population[0], objective.to(self.device).coordinates.current_point()
         uploaded = values.to(self.device)
         size = min(_MAX_BATCH, rows_per_chunk(objective.elements_per_refit(values), 2**24))
         found = []
-        for batch in np.array_split(np.arange(self.count), math.ceil(self.count / size)):
-            counts = torch.from_numpy(self.rng.multinomial(n_drawn, probabilities, len(batch)))
-            counts = counts if self.clusters is None else counts[:, self.clusters]
-            terms = objective.refits(uploaded, (carried * counts).to(self.device))
+        for batch in self._batches(size, *population[1:]):
+            terms = objective.refits(uploaded, batch.to(self.device))
             starts = start.repeat(len(batch), 1)
             points, converged = minimise(objective, terms, starts, self.max_iter)
-            kept = zip(points[converged].cpu(), (carried * counts)[converged.cpu()], strict=True)
+            kept = zip(points[converged].cpu(), batch[converged.cpu()], strict=True)
             found += [finish(x, values, weights) if finish else x for x, weights in kept]
         objective.cpu()
+        return self._stacked(found)
+
+    def apply(self, estimate: Callable[[Tensor, Tensor], Tensor | None]) -> Tensor:
+        """Stack ``estimate`` of the rows and each resample's weights, unless it gives None."""
+        population = self._population()
+        found = (
+            estimate(population[0], weights) for (weights,) in self._batches(1, *population[1:])
+        )
+        return self._stacked([x for x in found if x is not None])
+
+    def _batches(
+        self, size: int, probabilities: np.ndarray, n_drawn: int, carried: Tensor
+    ) -> Iterator[Tensor]:
+        """Yield the rows' weights in at most ``size`` resamples at a time."""
+        for batch in np.array_split(np.arange(self.count), math.ceil(self.count / size)):
+            counts = torch.from_numpy(self.rng.multinomial(n_drawn, probabilities, len(batch)))
+            yield carried * (counts if self.clusters is None else counts[:, self.clusters])
+
+    def _stacked(self, found: list[Tensor]) -> Tensor:
         fix = "Raise max_iter, or use fewer factors."
         if len(found) < 2:
             raise FloatingPointError(f"The refits did not converge. {fix}")

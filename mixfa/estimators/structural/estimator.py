@@ -17,6 +17,7 @@ from mixfa.errors import DataError, listing
 from mixfa.estimators.core.custom_heads import types_for_heads
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.latent import LatentEstimator
+from mixfa.estimators.core.result import Results
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.core.stand_ins import needs_rows
 from mixfa.estimators.core.validation import HeldOut, ValidationRows
@@ -518,7 +519,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
             fit = replace(fit, module=copy.deepcopy(fit.module).cpu())
         return StructuralResults(fit)
 
-    def _rows(self, X: Table, sample_weight: Any, caller: str) -> TrainingRows:
+    def _rows(self, X: Table, sample_weight: Any, caller: str | None) -> TrainingRows:
         encoding, known = self._fit.encoding, (self._fit.record.sample, self._fitted_weights)
         if isinstance(X, Covariance):
             return self._covariance_rows(X, sample_weight, encoding)
@@ -640,6 +641,21 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return self._results.tables()
 
+    def results(self, X: Table | None = None) -> Results:
+        found = super().results(X)
+        return found if X is None else replace(found, tables=found.tables | self._tables_of(X))
+
+    def _row_sections(self, X: Table) -> dict[str, Section]:
+        tables = {name.capitalize(): Section(table=x) for name, x in self._tables_of(X).items()}
+        return tables | super()._row_sections(X)
+
+    def _tables_of(self, X: Table) -> dict[str, pd.DataFrame]:
+        """The tables that need the fitted rows, if these are they."""
+        if not (self.n_components_ and self._was_fitted_to(self._rows(X, None, None))):
+            return {}
+        table = self.reliability(X)
+        return {"reliability": table.reset_index("group") if self.groups is not None else table}
+
     def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
         syntax = Section(self._fit.structure["syntax"].strip())
         return super()._sections(images, X) | {"Syntax": syntax}
@@ -651,4 +667,5 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         return found | {"score_deviations": self.transform_std(X)}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        return self._results.plots()
+        rows = None if X is None else self._rows(X, None, None)
+        return self._results.plots(rows and Sample.of(rows, self.weighting, robust=False))

@@ -86,7 +86,9 @@ class Scoring:
         information = weighted @ expected_information(tangents, precision) @ self.directions
         return (weighted @ scores[..., None]).sum((0, 2)), information.sum(0)
 
-    def minimise(self, point: Point, stays_proper: bool = False) -> tuple[Point, bool]:
+    def minimise(
+        self, point: Point, stays_proper: bool = False, tol: float = _TOL
+    ) -> tuple[Point, bool]:
         """Take steps that are damped as by Levenberg and Marquardt. Say whether they converged.
 
         With ``stays_proper``, the disturbances' covariance is kept well inside the positive
@@ -97,7 +99,7 @@ class Scoring:
             self.n_iter += 1
             gradient, information = self.derivatives(point)
             step = _solve(information, gradient, damping)
-            if damping <= _FIRST_DAMPING**2 and gradient @ step < _TOL:
+            if damping <= _FIRST_DAMPING**2 and gradient @ step < tol:
                 return point, True
             for _ in range(_MAX_TRIALS):
                 trial = self.at(point.values + self.directions @ step)
