@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mixfa import MixedFactorAnalysis
+from mixfa import IRT, MixedFactorAnalysis
 from reference import PATTERN, from_r, manual_lines, tables
 from reference.measures import PLAIN, ROBUST, SCALED_IN_PLACE, assert_same_measures
 
 LINES = manual_lines()
 NAMES = {
     "classical": partial(MixedFactorAnalysis, prior="normal", random_state=0),
+    "IRT": partial(IRT, random_state=0),
     "pattern": PATTERN,
     "real": {"x*": "real"},
 }
@@ -119,6 +120,8 @@ def same_mirt_fit(fit, expected):
     steps = steps.diff(axis=1).dropna(axis=1) if "d0" in steps else steps
     found = parameters.query("parameter == 'step'")["estimate"][: steps.size]
     assert_allclose(found, steps.to_numpy().ravel(), atol=0.02)
+    if "guessing" in fit.item_parameters_:  # after 20,000 cycles one of mirt's is still falling
+        assert_allclose(fit.item_parameters_["guessing"], items["g"], atol=0.02)
     for number, other in enumerate(expected["groups"][1:], 1):
         found = fit.group_factors_[["mean", "variance"]].iloc[number]
         assert_allclose(found, [other["means"]["F1"], other["cov"]["F1"]], atol=5e-3)
@@ -132,6 +135,23 @@ def same_item_errors(found, expected):
 
 def same_table(found, expected, atol=3e-3):
     assert_allclose(found, pd.DataFrame(expected), atol=atol)
+
+
+def same_columns(names, every=False, atol=5e-3):
+    """``names`` maps our columns to mirt's. Of a line for each person, R kept a spread of 40."""
+
+    def compare(found, expected):
+        found = found[list(names)]
+        if every:
+            found = found.iloc[:: len(found) // 40]
+        assert_allclose(found, np.column_stack([expected[x] for x in names.values()]), 2e-3, atol)
+
+    return compare
+
+
+def same_m2(found, expected):
+    names = {"m2": "M2", "df": "df", "rmsea": "RMSEA", "srmr": "SRMSR", "cfi": "CFI", "tli": "TLI"}
+    assert_allclose(found[list(names)], np.ravel([expected[x] for x in names.values()]), 2e-3)
 
 
 # By how a line's R code starts. The first that matches counts.
@@ -148,6 +168,13 @@ COMPARISONS = {
     "coef(fit": lambda found, r: same_table(found.iloc[:, :2], {x: r[x] for x in "ab"}),
     "coef(mirt": same_item_errors,
     "fscores": lambda found, expected: same_table(np.hstack(found)[::25], expected, 1e-3),
+    "M2": same_m2,
+    "itemfit": same_columns(
+        {"s_x2": "S_X2", "df": "df.S_X2"} | {x: x for x in ("infit", "outfit")}
+    ),
+    "personfit": same_columns({"lz": "Zh", "infit": "infit", "outfit": "outfit"}, every=True),
+    "residuals": same_table,
+    "marginal_rxx": partial(assert_allclose, atol=1e-3),
     "probtrace": same_table,
     "testinfo": partial(same_table, atol=0.02),
     "DIF": lambda found, r: same_table(
