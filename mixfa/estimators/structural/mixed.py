@@ -82,14 +82,7 @@ class MixedInference:
 
     def residuals(self) -> list[Tensor]:
         """Compute each group's observed less implied correlations, with NaN for unseen pairs."""
-        found = []
-        for moments in self.groups:
-            sums = [
-                torch.tensordot(moments.weights[at], x.products, 1) for at, x in moments.by_rows()
-            ]
-            observed, implied = moments.correlations(torch.stack(sums).sum(0))
-            found.append(observed - implied)
-        return found
+        return [moments.residual_correlation() for moments in self.groups]
 
     def simulate(self, number: int, count: int) -> Tensor:
         """Draw rows from one group's model, with the covariates and the gaps of its own rows."""

@@ -27,6 +27,8 @@ from torch.nn.functional import normalize, pad
 
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import Differences
+from mixfa.models.classical.table import Kind
+from mixfa.models.correlations import PairMoments, covariance_to_correlation
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.models.factor.residual_test import (
     MAX_ELEMENTS,
@@ -67,10 +69,16 @@ class _Whitening:
         if failure or not derivatives.products.isfinite().all():
             raise UntestableError("the model's moments are not positive definite")
         self.inverse, self.counts = root.inverse(), moments.observed.total
+        self.implied = covariance_to_correlation(root[1:, 1:] @ root[1:, 1:].T)
         is_given = torch.arange(len(moments)) < moments.n_given
         self.is_given = is_given[:, None] & is_given
-        # The square of an entry with levels adds nothing to the levels' proportions.
-        is_ignored = moments.same_column & moments.scoring.any(0) | (self.counts < MIN_PAIR_ROWS)
+        # The square of an entry with levels adds nothing to the levels' proportions. That of a head
+        # with no dispersion, as Poisson's, tests only the head, and has tails that would skew T.
+        table = coordinates.model.table
+        with_dispersion = table.column[table.of_kind(Kind.RESIDUAL_VARIANCE, Kind.OTHER)]
+        is_implied = torch.isin(moments.columns, moments.group.layout.columns)
+        is_implied &= moments.scoring.any(0) | ~torch.isin(moments.columns, with_dispersion)
+        is_ignored = moments.same_column & is_implied | (self.counts < MIN_PAIR_ROWS)
         self.is_tested = ~is_ignored & ~self.is_given
         is_answered = ~moments.values[:, moments.level_columns].isnan()
         self.level_counts = moments.weights @ is_answered.to(root)
@@ -111,15 +119,17 @@ class _Whitening:
         discrepancy = self.n_rows * likelihood_discrepancy(matrix * math.sqrt(2 / self.n_rows))
         return discrepancy - float(matrix.square().sum())
 
-    def against_correlations(self, expected_sums: Tensor) -> tuple[float, int, float]:
+    def against_correlations(self, sums: PairMoments) -> tuple[float, int, float]:
         """Compute the baseline's noncentrality and df, and the root mean square residual."""
-        observed, implied = self.moments.correlations(expected_sums)
+        observed = self.moments.observed.correlation()[0][1:, 1:]
         is_within = (self.moments.same_column | self.is_given)[1:, 1:]
         is_pair = self.is_tested[1:, 1:] & ~is_within & ~observed.isnan()
-        filled = torch.where(is_pair | is_within & ~observed.isnan(), observed, implied)
+        filled = torch.where(is_pair | is_within & ~observed.isnan(), observed, self.implied)
         counts = self.counts[1:, 1:][is_pair.triu()]
         baseline = independence_baseline(filled, is_within, counts, self.n_rows)
-        return *baseline, float((observed - implied)[is_pair].square().mean().sqrt())
+        return *baseline, float(
+            self.moments.residual_correlation(sums)[is_pair].square().mean().sqrt()
+        )
 
 
 def _basis(groups: list[_Whitening]) -> tuple[Tensor, int]:
@@ -166,13 +176,16 @@ def moment_test(
 
     residual, comparisons = basis.new_zeros(sum(sizes)), []
     for number, (moments, whiten) in enumerate(zip(groups, parts, strict=True)):
-        own, sums = slice(sum(sizes[:number]), sum(sizes[: number + 1])), torch.tensor(0.0)
+        own, sums = (
+            slice(sum(sizes[:number]), sum(sizes[: number + 1])),
+            PairMoments(len(moments), basis),
+        )
         for rows, expected in moments.by_rows():
             weights, whitened = moments.weights[rows], whiten(moments.residuals(rows, expected))
             influences = -(whitened @ basis[own]) @ basis.T
             influences[:, own] += whitened
             residual += weights @ influences
-            sums = sums + torch.tensordot(weights, expected.products, 1)
+            moments.add_expected(sums, rows, expected)
             if clusters is not None:
                 by_cluster.index_add_(
                     0, clusters[number][rows] % n_units, weights[:, None] * influences

@@ -23,7 +23,7 @@ from mixfa.heads.summaries import column_moments
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.correlations import PairMoments, covariance_to_correlation
+from mixfa.models.correlations import PairMoments
 from mixfa.models.structural.prior import Observed, condition
 from mixfa.utils.chunks import row_slices
 
@@ -222,11 +222,25 @@ class GroupMoments:
         is_gap = self.values[rows][:, self.level_columns].isnan()
         return Moments(products, (levels - expected.levels).masked_fill_(is_gap, 0.0))
 
-    def correlations(self, expected_sums: Tensor) -> tuple[Tensor, Tensor]:
-        """Compute the observed correlations, and those of these sums of expected products."""
-        products = expected_sums / expected_sums[0, 0]
-        implied = covariance_to_correlation(products - products[0].outer(products[0]))
-        return self.observed.correlation()[0][1:, 1:], implied[1:, 1:]
+    def add_expected(self, sums: PairMoments, rows: Tensor, expected: Moments) -> None:
+        """Add to ``sums`` what these rows are expected to add to `observed`, given their gaps."""
+        is_seen = (~self.cells[rows].isnan()).to(self.cells)
+        weighted, products = is_seen * self.weights[rows, None], expected.products
+        sums.total += is_seen.T @ weighted
+        sums.sums += (products[:, 0] * is_seen).T @ weighted
+        sums.squares += (products.diagonal(0, 1, 2) * is_seen).T @ weighted
+        sums.products += (products * is_seen[:, None] * weighted[:, :, None]).sum(0)
+
+    def residual_correlation(self, sums: PairMoments | None = None) -> Tensor:
+        """Subtract the implied correlations from the observed ones, leaving out the constant.
+
+        Both are over each pair's own rows. ``sums`` has `add_expected` of all rows, if known.
+        """
+        if sums is None:
+            sums = PairMoments(len(self), self.cells)
+            for rows, expected in self.by_rows():
+                self.add_expected(sums, rows, expected)
+        return (self.observed.correlation()[0] - sums.correlation()[0])[1:, 1:]
 
     def linearised(self, coordinates: Coordinates, number: int) -> tuple[Moments, Moments]:
         """Approximate the moments' mean over the rows, and its derivative in each coordinate.
