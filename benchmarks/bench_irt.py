@@ -1,7 +1,8 @@
 """Whole analyses by IRT and by R's mirt, at default settings. Name jobs to run only those.
 
 Each has the fit, its standard errors, the table of item parameters and the fit indices from M2, or
-from C2 for ordinal items. RSCRIPT may name another Rscript.
+from C2 for ordinal items. mirt has no M2 for a latent regression, so there only IRT computes it.
+RSCRIPT may name another Rscript.
 """
 
 import sys
@@ -80,7 +81,7 @@ def mirts_call(job: Job) -> str:
         y <- x[setdiff(names(x), c{(*COVARIATES,)})]
         fit <- mirt(y, {job.in_r}, SE=TRUE, verbose=FALSE)
         coef(fit, IRTpars=TRUE, printSE=TRUE)
-        {test if job.is_testable else ""}
+        {test if job.is_testable and "covariates" not in job.arguments else ""}
     }}"""
 
 

@@ -1,6 +1,7 @@
 """Responses in long format: one line for each answer of a person to an item."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -116,7 +117,7 @@ def _take(cells: pd.Series, lines: np.ndarray) -> pd.Series:
 def _checked_keep(keep: Sequence[Hashable] | None, others: list[Hashable]) -> list[Hashable] | None:
     if keep is None:
         return None
-    names = list(keep) if pd.api.types.is_list_like(keep) else [keep]
+    names: list[Any] = list(keep) if pd.api.types.is_list_like(keep) else [keep]
     require_columns(names, others, "Beside person, item and response, keep names")
     return names
 

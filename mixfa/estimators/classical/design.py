@@ -157,7 +157,7 @@ class Design:
 
     def structure(self, encoding: TableEncoding, rank: int) -> dict[str, Any]:
         """Return the keywords of `build_classical`, which the model file keeps."""
-        structure = {"n_components": rank, "item_model": self.item_models(encoding)}
+        structure: dict[str, Any] = {"n_components": rank, "item_model": self.item_models(encoding)}
         if self.groups is not None:
             structure["invariance"] = self.invariance
         if self.pattern is not None:
@@ -199,7 +199,7 @@ def _build_heads(
     sizes = [len(column.levels) for column in columns]
     if isinstance(item_model, str):
         return build_with_custom(kinds, sizes, names, given, ITEM_MODELS[item_model])
-    heads = {}
+    heads: dict[str, Head] = {}
     for model in sorted(set(item_model)):
         pairs = zip(kinds, names or repeat(None), item_model, strict=False)
         chosen = [(kind, name) if own == model else ("ignore", None) for kind, name, own in pairs]
@@ -234,9 +234,9 @@ def build_classical(
         parameters=tuple(Parameter(*row) for row in parameters),
     )
     found, terms = group_column(encoding), regressors(encoding)
-    groups = (None, 1) if found is None else (found[0], len(found[1].levels))
+    column, n_groups = (None, 1) if found is None else (found[0], len(found[1].levels))
     covariates = sorted({position for position, _ in terms})
     prior = RegressionPrior(n_components, terms) if terms else None
     return NormalFactorModel(
-        built, n_components, specification, *groups, covariates, level, lacking, prior
+        built, n_components, specification, column, n_groups, covariates, level, lacking, prior
     )

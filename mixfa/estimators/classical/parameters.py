@@ -101,8 +101,8 @@ def _lines(solution: ClassicalSolution) -> Iterator[_Line]:
     for a, b in torch.triu_indices(len(factors), len(factors), 1).T.tolist():
         if module.table.pattern.may_correlate[a, b]:
             yield "factor_correlation", factors[a], factors[b], (a, b)
-    for place, name in enumerate(regressor_names(solution.fit.encoding)):
-        yield from (("coefficient", name, x, (number, place)) for number, x in enumerate(factors))
+    for place, label in enumerate(regressor_names(solution.fit.encoding)):
+        yield from (("coefficient", label, x, (number, place)) for number, x in enumerate(factors))
 
 
 @torch.no_grad()

@@ -292,8 +292,9 @@ learning_rate, random_state
     def q3(self, X: Table, *, sample_weight: Any = None) -> pd.DataFrame:
         """Compute Yen's Q3, the correlation of two items' residuals at the rows' scores.
 
-        If the model holds, it is about −1 / (items − 1). A value over 0.2 above the mean of all
-        pairs suggests that two items share more than the factors.
+        If the model holds, it is about −1 / (items − 1), with the opposite sign if one of the two
+        items is reverse-keyed. A value over 0.2 above the mean of all pairs suggests that two items
+        share more than the factors.
 
         Parameters
         ----------
