@@ -51,11 +51,10 @@ def pivot_responses(
     >>> import pandas as pd, mixfa
     >>> lines = [("Ann", "q1", 1, 9), ("Ann", "q2", 0, 9), ("Bo", "q2", 1, 11)]
     >>> long = pd.DataFrame(lines, columns=["pupil", "item", "score", "age"])
-    >>> mixfa.pivot_responses(long, person="pupil", response="score")
-            q1  q2  age
-    pupil
-    Ann    1.0   0    9
-    Bo     NaN   1   11
+    >>> mixfa.pivot_responses(long, person="pupil", response="score").reset_index()
+      pupil   q1  q2  age
+    0   Ann  1.0   0    9
+    1    Bo  NaN   1   11
     """
     frame, roles = as_frame(table), {"person": person, "item": item, "response": response}
     for role, name in roles.items():

@@ -78,11 +78,19 @@ class IRT(MixedFactorAnalysis):
         C2, and "m2*" is mirt's default, which a short scale has no degrees of freedom for.
         "correlations" is `MixedFactorAnalysis`'s test. Numeric columns and survey weights get
         that one, unless the model has guessing or covariates, which only M2 can test.
-    pattern, groups, invariance, types, bounds, relations, skips, heads, shrinkage, rotation, \
-target, criterion, weighting, compute_errors, solver, n_init, max_iter, tol, batch_size, \
-learning_rate, random_state
-        As for `MixedFactorAnalysis`.
-    prior, equal_norms
+    pattern : dict, optional
+        A confirmatory model: maps each factor's name to its columns, which may have wildcards.
+    groups : hashable, optional
+        The column of each row's group. The first in sorted order is the reference.
+    invariance : {"configural", "metric", "scalar"}, default="configural"
+        What the groups share: nothing, the slopes, or all of the items' parameters.
+    types, bounds, relations, skips, heads : optional
+        How the columns are read and constrained, as for `MixedFactorAnalysis`.
+    shrinkage, rotation, target, criterion, weighting, compute_errors : optional
+        What is estimated and reported, as for `MixedFactorAnalysis`.
+    solver, n_init, max_iter, tol, batch_size, learning_rate, random_state : optional
+        How it is optimised, as for `MixedFactorAnalysis`.
+    prior, equal_norms : optional
         As for `MixedFactorAnalysis`, whose config ``model=irt`` extends. All that this class adds
         needs their defaults, "normal" and False.
 
