@@ -40,7 +40,7 @@ TYPES = {"grade": "ordinal", "laps": "count"}
         ("f =~ x1 + a*x2 + b*x3\na + b == 1\na + b == 2", {}, "contradict"),
         ("f =~ x1 + x2 + total", {}, "'x1', 'x2'.* 'total' are linearly dependent"),
         ("x1 ~ house", {}, "'house' has 3 unordered levels.*get_dummies"),
-        ("low ~ x3\nx4 ~ low", {}, "Line 2 .* 'low' is binary and modelled.*'response =~ low'"),
+        ("low ~ x3\nx4 ~ low", {}, "Line 2 .* 'low' is binary and modelled.*type it as 'real'"),
         ("f =~ laps\nx1 ~ f", {}, "a count column needs some noise"),
         ("f =~ x3 + x4 + a*grade\ngrade | a*t1", {}, "equal to a parameter of another kind"),
         ("f =~ x3 + x4 + grade\ngrade | a*t1 + b*t2\na + b == 0", {}, "Line 3 .* a threshold"),

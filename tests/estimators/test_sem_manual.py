@@ -114,8 +114,8 @@ CHECKS = {
     "lavTestLRT": same_test,
     "lavTestScore": same_releases,
     "standardizedSolution": near_loadings,
-    **dict.fromkeys(["residuals", "lavPredict"], same_columns),
-    **dict.fromkeys(["lavInspect", "attr", "unlist", "semTools"], same_by_name),
+    **dict.fromkeys(["residuals", "lavPredict", 'lavInspect(fit, "cor'], same_columns),
+    **dict.fromkeys(['lavInspect(fit, "rsquare', "attr", "unlist", "semTools"], same_by_name),
 }
 
 

@@ -108,6 +108,8 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         Every parameter, with its standard error, test, interval and standardised value.
     r_squared_ : DataFrame
         The proportion of each outcome's variance that the model explains.
+    factor_correlation_ : DataFrame
+        The implied correlations of the latent variables.
     log_likelihood_, aic_, bic_ : float
         The mean log-likelihood per row, and Akaike's and the Bayesian information criterion.
     n_components_ : int
@@ -253,6 +255,14 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         For a binary or ordinal column it is that of the latent response.
         """
         return self._results.estimates.r_squared()
+
+    @property
+    def factor_correlation_(self) -> pd.DataFrame:
+        """The correlations that the model implies between its latent variables.
+
+        The groups' rows follow one another. A variable whose variance is negative has NaN.
+        """
+        return self._results.estimates.factor_correlation()
 
     @property
     def aic_(self) -> float:

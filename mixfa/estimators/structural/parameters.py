@@ -16,6 +16,7 @@ from mixfa.estimators.structural.fitting import StructuralFit
 from mixfa.estimators.structural.syntax import FUNCTIONS
 from mixfa.estimators.structural.uncertainty import Uncertainty
 from mixfa.estimators.structural.wiring import Line, Wiring
+from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.structural.estimates import Reported, standardised
 
 CONFIDENCE = 0.95
@@ -139,6 +140,14 @@ class Estimates:
         return pd.DataFrame(
             columns | {"group": pd.Series(columns["group"], dtype=object)} | numbers
         )
+
+    @torch.no_grad()
+    def factor_correlation(self) -> pd.DataFrame:
+        names, groups, each = list(self.wiring.model.latent), group_names(self.fit.encoding), []
+        for group in self.fit.module.groups:
+            covariance = group.prior.moments().covariance[: len(names), : len(names)]
+            each.append(pd.DataFrame(covariance_to_correlation(covariance).numpy(), names, names))
+        return pd.concat(each, keys=groups, names=["group", None]) if groups else each[0]
 
     def r_squared(self) -> pd.DataFrame:
         """As the estimator's ``r_squared_`` describes."""

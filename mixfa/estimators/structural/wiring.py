@@ -122,9 +122,8 @@ class Wiring:
                 raise _refusal(
                     row,
                     f"But {predictor!r} is {columns[at[predictor]].type_name} and modelled, and "
-                    "only a real column can both be modelled and predict. Type it as 'real', or "
-                    f"let its latent response predict: add 'response =~ {predictor}' with a fixed "
-                    "variance, and use response in its place.",
+                    "only a real column can both be modelled and predict. Code it as numbers and "
+                    "type it as 'real', or take it out of the equations that predict it.",
                 )
             if outcome in with_heads:
                 parents.add(numbers[predictor])

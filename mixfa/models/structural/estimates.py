@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.items import latent_moments
 from mixfa.models.classical.table import VARIANCES, Kind
 from mixfa.models.classical.units import WorkingUnits, reported_units
 from mixfa.models.factor.paths import COVARIANCE
 from mixfa.models.structural.model import StructuralModel
+from mixfa.models.structural.prior import PathGroup
 
 
 class Reported:
@@ -42,9 +42,7 @@ class Reported:
 
 
 @torch.no_grad()
-def standardised(
-    model: StructuralModel, group: GroupModel, values: Tensor
-) -> tuple[Tensor, Tensor]:
+def standardised(model: StructuralModel, group: PathGroup, values: Tensor) -> tuple[Tensor, Tensor]:
     """Rescale one group's reported ``values`` as if every variable had a variance of one.
 
     A covariance becomes the correlation of the two disturbances. A column with a head stands for

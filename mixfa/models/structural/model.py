@@ -1,9 +1,9 @@
 """The structural equation model, as an nn.Module."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from mixfa.models.classical.rules import FIT_ORDER, Rule
 from mixfa.models.classical.specification import Specification
 from mixfa.models.classical.table import Kind, ParameterTable
 from mixfa.models.structural import posterior
-from mixfa.models.structural.prior import PathPrior
+from mixfa.models.structural.prior import PathGroup, PathPrior
 
 
 class Equality(NamedTuple):
@@ -75,7 +75,7 @@ class StructuralModel(NormalFactorModel):
         The dimension of the integral in the fitted rows.
     """
 
-    posterior = posterior
+    posterior: ClassVar[Any] = posterior
     specification: PathSpecification
 
     def __init__(
@@ -96,6 +96,10 @@ class StructuralModel(NormalFactorModel):
     def constrain(self, specification: PathSpecification) -> None:
         """Write the table of parameters. Until then every path is free and every slope zero."""
         self.specification, self.table = specification, specification.write(self._blank_table)
+
+    @property
+    def groups(self) -> Sequence[PathGroup]:
+        return cast(list[PathGroup], super().groups)
 
     @property
     def n_scores(self) -> int:
@@ -175,7 +179,10 @@ class StructuralModel(NormalFactorModel):
         return cells
 
     @torch.no_grad()
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, count: int, generator: torch.Generator | None = None, with_covariates: bool = True
+    ) -> Tensor:
+        """Draw rows. The covariates are always drawn too, as jointly Gaussian."""
         empty = self.group_shares.new_full((count, self.n_columns), torch.nan)
         labels = draw_level(self.group_shares.expand(count, -1), generator)
         fill = partial(posterior.draw_gaps, count=1, generator=generator)

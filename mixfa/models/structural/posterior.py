@@ -12,12 +12,11 @@ from torch import Tensor
 
 from mixfa.heads.blocks import draw_level
 from mixfa.models.classical.cells import Cells
-from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import Integrand
 from mixfa.models.classical.posterior import N_PROPOSALS
 from mixfa.models.classical.rules import Rule
 from mixfa.models.integration import sample as integration
-from mixfa.models.structural.prior import Observed, condition
+from mixfa.models.structural.prior import Observed, PathGroup, condition
 
 _PROPOSAL_WIDENING = 1.1  # a posterior's tails are wider than those of its Laplace approximation
 
@@ -29,7 +28,7 @@ class _Variables(NamedTuple):
     remainder: Tensor  # (patterns, variables, variables): its covariance
 
     @classmethod
-    def of(cls, group: GroupModel, values: Tensor) -> "_Variables":
+    def of(cls, group: PathGroup, values: Tensor) -> "_Variables":
         prior, rows = group.prior, group.prior.observe(values)
         everything = torch.arange(len(prior.variables), device=values.device)
         _, mean, covariance = condition(prior.moments(), rows, everything)
@@ -43,13 +42,13 @@ class _Variables(NamedTuple):
         )
 
 
-def _linear_heads(group: GroupModel) -> list[integration.LinearHead]:
+def _linear_heads(group: PathGroup) -> list[integration.LinearHead]:
     """Pair each head with the slopes of its predictor on the parents."""
     slopes, pairs = group.slopes(), zip(group.ordered, group.entries, strict=True)
     return [integration.LinearHead(head, slopes[at], slopes.new_zeros(())) for head, at in pairs]
 
 
-def _weighted_points(group: GroupModel, values: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
+def _weighted_points(group: PathGroup, values: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
     """Represent the posterior of e by points (count, rows, rank) with weights (count, rows)."""
     if not group.ordered:
         return values.new_zeros(1, len(values), 1), values.new_ones(1, len(values))
@@ -57,7 +56,7 @@ def _weighted_points(group: GroupModel, values: Tensor, rule: Rule) -> tuple[Ten
     return sample.points(), sample.weights().T
 
 
-def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
+def factor_moments(group: PathGroup, values: Tensor, rule: Rule) -> Tensor:
     """Compute the latent variables' mean beside their covariance, as (rows, latent, 1 + latent)."""
     variables, latent = _Variables.of(group, values), slice(group.prior.variables.n_latent)
     points, weights = _weighted_points(group, values, rule)
@@ -68,7 +67,7 @@ def factor_moments(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
     return torch.cat([mean[:, :, None], covariance], 2)
 
 
-def impute(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
+def impute(group: PathGroup, values: Tensor, rule: Rule) -> Tensor:
     """Fill each gap of ``values`` with its posterior mean, or its head's best guess."""
     prior, variables, guesses = group.prior, _Variables.of(group, values), values.clone()
     points, weights = _weighted_points(group, values, rule)
@@ -83,7 +82,7 @@ def impute(group: GroupModel, values: Tensor, rule: Rule) -> Tensor:
 
 
 def draw_gaps(
-    group: GroupModel, values: Tensor, count: int, generator: torch.Generator | None
+    group: PathGroup, values: Tensor, count: int, generator: torch.Generator | None
 ) -> Tensor:
     """Draw each row's gaps jointly, giving shape (rows, count, columns).
 

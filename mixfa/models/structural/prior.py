@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor, nn
 
 from mixfa.heads.normal import LOG_2PI
+from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.prior import RowPrior
 from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH, PathMoments, Paths
@@ -344,6 +345,12 @@ class PathPrior(nn.Module):
             return self.values.new_zeros(())
         shortfall = (MIN_VARIANCE / self.relative_variances()[1]).log().clamp_min(0.0)
         return _BARRIER * shortfall.square().sum()
+
+
+class PathGroup(GroupModel):
+    """The type of a `GroupModel` whose prior is a `PathPrior`."""
+
+    prior: PathPrior  # type: ignore[assignment]
 
 
 def _linked_to_residuals(
