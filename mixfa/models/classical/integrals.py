@@ -7,8 +7,15 @@ from torch import Tensor
 
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.rules import N_ROTATIONS, Rule, adaptive_rule, gauss_hermite, rotations
-from mixfa.models.classical.terms import Expansion, terms_of
+from mixfa.models.classical.rules import (
+    N_ROTATIONS,
+    Rule,
+    adaptive_rule,
+    gauss_hermite,
+    nested_rules,
+    rotations,
+)
+from mixfa.models.classical.terms import Expansion, cell_log_probabilities, terms_of
 from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
 from mixfa.models.integration.sample import WeightedSample
 from mixfa_kernels.quadrature import log_marginal, total_log_marginal
@@ -69,10 +76,46 @@ class Integrand:
     def log_marginal(self, rule: Rule) -> Tensor:
         """Compute log p(each row's observed cells), in closed form if they are all Gaussian."""
         if self.terms:
-            return self.sample(rule).log_total
+            # A `RowPrior`'s rank depends on the rows' gaps.
+            is_nested = rule.specific and self.quadratic.linear.shape[1] > len(rule.specific)
+            return self._nested(rule) if is_nested else self.sample(rule).log_total
         laplace = self.laplace()
         peak = self.quadratic.constant + 0.5 * (self.quadratic.linear * laplace.centre).sum(1)
         return peak + laplace.log_volume
+
+    def _nested(self, rule: Rule) -> Tensor:
+        """Integrate ∫ p(g) Π_k [∫ p(s_k) p(cells of k | g, s_k) ds_k] dg.
+
+        The specific factors s_k are independent given the general ones g, in the Laplace
+        approximation too. So one pass moves all of them to the same node of a rule for one factor.
+        See Gibbons and Hedeker (1992), Psychometrika 57.
+        """
+        laplace, cells = self.laplace(), self._cells
+        rank, count = laplace.centre.shape[1], len(rule.specific)
+        factors = list(range(rank)) if cells.for_prior is None else cells.for_prior.pivots
+        own = [factors.index(x.factor) for x in rule.specific]
+        order = [*(axis for axis in range(rank) if axis not in own), *own]
+        (general, outer), (single, inner) = (
+            x.tensors(laplace.centre) for x in nested_rules(rank - count, rule.order)
+        )
+        parts = general.repeat_interleave(len(single), 0), single.repeat(len(general), count)
+        nodes, scale = torch.cat(parts, 1), laplace.scale[:, order]
+        root = torch.linalg.cholesky_ex(scale @ scale.mT).L
+        points = laplace.centre[:, order, None] + root @ nodes.T
+        of_axes = (
+            0.5 * (nodes.T.square() - points.square()) + root.diagonal(0, 1, 2).log()[..., None]
+        )
+        scale = root[:, sorted(range(rank), key=order.__getitem__)]
+        of_cells = cell_log_probabilities(self._group, cells, laplace.centre, scale, nodes)
+
+        # Block 0 has all that depends on no specific factor.
+        blocks = torch.zeros(len(of_cells) + rank, dtype=torch.int64, device=nodes.device)
+        for number, factor in enumerate(rule.specific, 1):
+            blocks[[*factor.places, number - count - 1]] = number
+        logs = torch.cat([of_cells, of_axes.transpose(0, 1)])
+        sums = logs.new_zeros(1 + count, *logs.shape[1:]).index_add(0, blocks, logs)
+        given_general = (sums.unflatten(2, (len(general), -1)) + inner).logsumexp(3).sum(0)
+        return (given_general + outer).logsumexp(1)
 
 
 def shared_table(group: GroupModel, rule: Rule) -> Tensor:

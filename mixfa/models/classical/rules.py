@@ -8,6 +8,7 @@ and its results use the next order.
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax, ndtri, roots_genlaguerre
@@ -33,17 +34,32 @@ _MAX_LATTICE_NODES = (4000, 12_000, 30_000, 30_000, 30_000)  # past this, adapti
 _MAX_TABLE_ELEMENTS = 2**22
 
 
+class Specific(NamedTuple):
+    """A factor that is independent of all others, on which only these places depend."""
+
+    factor: int
+    places: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """E f(u) ≈ Σ_k exp(log_weights[k]) f(nodes[k]) for u ~ N(0, I)."""
+    """E f(u) ≈ Σ_k exp(log_weights[k]) f(nodes[k]) for u ~ N(0, I).
+
+    If some factors are ``specific``, the likelihood uses `nested_rules` instead of the nodes, which
+    then serve only to represent the posterior.
+    """
 
     method: str
     nodes: np.ndarray  # (nodes, factors)
     log_weights: np.ndarray  # (nodes,)
     order: int = FIT_ORDER  # of an adaptive rule
+    specific: tuple[Specific, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.nodes)
+        if not self.specific:
+            return len(self.nodes)
+        general, own = nested_rules(self.nodes.shape[1] - len(self.specific), self.order)
+        return len(general) * len(own)
 
     @property
     def is_shared(self) -> bool:
@@ -55,7 +71,7 @@ class Rule:
 
     @property
     def is_sampled(self) -> bool:
-        return self.method == "adaptive spherical–radial"
+        return self.method == "adaptive spherical–radial" or bool(self.specific)
 
     def tensors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return the nodes and their log-weights, on the device of ``like``."""
@@ -156,6 +172,18 @@ def adaptive_rule(rank: int, order: int) -> Rule:
     if rank in _HERMITE_POINTS:
         return replace(gauss_hermite(rank, _HERMITE_POINTS[rank][order]), order=order)
     return replace(spherical_radial(rank, _SAMPLED_COUNTS[order]), order=order)
+
+
+def nested_rules(n_general: int, order: int) -> tuple[Rule, Rule]:
+    """Choose the rule for the general factors, and that for each specific one given them."""
+    return adaptive_rule(n_general, order), gauss_hermite(1, _HERMITE_POINTS[2][order])
+
+
+def with_specific(rule: Rule, specific: tuple[Specific, ...]) -> Rule:
+    """Nest a sampled rule, if the other factors are few enough for a product rule."""
+    if not rule.is_sampled or rule.nodes.shape[1] - len(specific) not in _HERMITE_POINTS:
+        return rule
+    return replace(rule, method="nested adaptive Gauss–Hermite", specific=specific)
 
 
 def prior_rule(rank: int) -> Rule:

@@ -17,6 +17,7 @@ from mixfa.models.classical.specification import Specification
 from mixfa.models.classical.table import Kind, ParameterTable
 from mixfa.models.structural import posterior
 from mixfa.models.structural.prior import PathGroup, PathPrior
+from mixfa.models.structural.specific import specific_factors
 
 
 class Equality(NamedTuple):
@@ -141,10 +142,16 @@ class StructuralModel(NormalFactorModel):
         return self._adaptive_rule(self.order + 1 if order is None else order)
 
     def _adaptive_rule(self, order: int) -> Rule:
-        return rules.adaptive_rule(self.rank, order) if self.has_heads else rules.axis_rule(1)
+        if not self.has_heads:
+            return rules.axis_rule(1)
+        rule = rules.adaptive_rule(self.rank, order)
+        specific = specific_factors(self.groups[0], self.table) if rule.is_sampled else ()
+        return rules.with_specific(rule, specific)
 
     def row_size(self, rule: Rule) -> int:
-        return super().row_size(rule) + len(self.variables) * (len(self.covariates) + self.rank)
+        nested = bool(rule.specific) * len(rule) * (len(self.layout.columns) + self.rank)
+        own = len(self.variables) * (len(self.covariates) + self.rank)
+        return super().row_size(rule) + own + nested
 
     def _by_rank(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
         """Apply a function of rows in such a way that no row's quadrature depends on the others."""

@@ -171,7 +171,7 @@ class PathPrior(nn.Module):
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
-        self._generic = self._generic_covariance(is_zero) if variables.parents else None
+        self.generic = self._generic_covariance(is_zero) if variables.parents else None
         self._pivots: dict[tuple[bool, ...], list[int]] = {}
 
     @property
@@ -290,10 +290,10 @@ class PathPrior(nn.Module):
         Their number is the dimension of the integral. It follows from which parameters are zero,
         and so is found by Gaussian elimination at generic values of the others.
         """
-        if self._generic is None:
+        if self.generic is None:
             return []
         if is_observed not in self._pivots:
-            left, limits, found = self._generic.clone(), 1e-9 * self._generic.diagonal(), []
+            left, limits, found = self.generic.clone(), 1e-9 * self.generic.diagonal(), []
             known = [self.variables.n_hidden + i for i, seen in enumerate(is_observed) if seen]
             for place, variable in enumerate([*known, *self.variables.parents], -len(known)):
                 if left[variable, variable] > limits[variable]:
