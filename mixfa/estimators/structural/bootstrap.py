@@ -12,7 +12,7 @@ from mixfa.models.structural.estimates import Reported
 from mixfa.models.structural.linear import LinearModel
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.scoring import Scoring
-from mixfa.models.structural.starts import group_moments
+from mixfa.models.structural.starts import group_moments, measure_covariates
 
 _TOL = 1e-9  # it leaves a refit far nearer its optimum than the resamples are to one another
 
@@ -51,15 +51,17 @@ def _by_scoring(module: StructuralModel, resampling: Bootstrap) -> Tensor:
     """Do the same for complete real columns, from each resample's moments."""
     linear, priors = LinearModel.of(module), [group.prior for group in module.groups]
     estimate = torch.stack([prior.all_values().detach() for prior in priors])
-    directions = linear.constrained(estimate, priors[0].deviations)[1]
+    directions, size = linear.constrained(estimate, priors[0].deviations)[1], len(priors[0].values)
 
     def refit(values: Tensor, weights: Tensor) -> Tensor | None:
         sample = group_moments(module, values[:, module.covariates], values, weights)
         counts = module.group_of(values).long().bincount(weights)
         scoring = Scoring(linear, sample, counts / counts.sum(), directions)
-        if (start := scoring.at(estimate)) is None:
+        measure_covariates(module, values, weights)
+        of_covariates = torch.stack([prior.covariate_moments for prior in priors])
+        if (start := scoring.at(torch.cat([estimate[:, :size], of_covariates], 1))) is None:
             return None
         point, converged = scoring.minimise(start, tol=_TOL)
-        return point.values[:, : len(priors[0].values)] if converged else None
+        return point.values[:, :size] if converged else None
 
     return resampling.apply(refit)

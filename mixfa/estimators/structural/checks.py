@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.classical.groups import check_groups
@@ -16,7 +17,7 @@ from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.starts import Starter
 
 _MIN_EIGENVALUE = 1e-10  # of the real columns' correlations
-_MAX_NAMED = 12
+_MAX_NAMED, _MIN_CLUSTERS = 12, 20
 _MAX_SCALE = 1e12
 
 
@@ -34,9 +35,18 @@ def name_lines(lines: list[Line], groups: list[Any]) -> str:
     return ", ".join(names[:_MAX_NAMED]) + more
 
 
-def warn_of_interactions(wiring: Wiring, rows: TrainingRows) -> None:
-    """In R's formulas y ~ x*z is an interaction. Here it gives the slope of z the label x."""
+def warn_of_shadowed_columns(wiring: Wiring, rows: TrainingRows) -> None:
+    """Warn of a factor or a label that has a column's name, where the column may have been meant.
+
+    In R's formulas y ~ x*z is an interaction. Here it gives the slope of z the label x.
+    """
     model, columns = wiring.model, set(map(str, rows.encoding.names))
+    if shadowed := [name for name in model.latent if name in columns]:
+        warn(
+            f"The syntax defines {listing(shadowed)} by =~, so there it means that factor and not "
+            "the table's column of the same name. To use the column, rename the factor.",
+            DataWarning,
+        )
     used = {name for x in model.definitions for name in x.expression.names}
     used |= {name for equality in model.equalities for name in equality.coefficients}
     for row in model.rows:
@@ -47,6 +57,15 @@ def warn_of_interactions(wiring: Wiring, rows: TrainingRows) -> None:
                 "as a column. Otherwise choose another label.",
                 DataWarning,
             )
+
+
+def warn_of_few_clusters(clusters: Tensor | None) -> None:
+    if clusters is not None and (count := len(clusters.unique())) < _MIN_CLUSTERS:
+        warn(
+            f"There are only {count} clusters. With fewer than {_MIN_CLUSTERS}, clustered errors "
+            "are too small and tests reject too often. Use the column as groups or as a covariate.",
+            DataWarning,
+        )
 
 
 def check_rows(rows: TrainingRows, module: StructuralModel) -> None:

@@ -139,11 +139,12 @@ class StructuralDesign:
         chosen = declared if isinstance(declared, Mapping) else {}
         for column in encoding.columns:
             if column.name in labels and column.kind == "ignore":
+                is_dead = column.reason in ("constant", "empty")  # no type would help
                 raise DataError(
                     f"Line {self._parsed.line_of(str(column.name))} of the syntax names "
                     f"{column.name!r}, which is ignored"
-                    f"{f' ({column.reason})' if column.reason else ''}. Take it out of the syntax, "
-                    "or give it a type in types."
+                    f"{f' ({column.reason})' if column.reason else ''}. Take it out of the syntax"
+                    f"{'' if is_dead else ', or give it a type in types'}."
                 )
             if column.name not in labels and column.kind not in ("ignore", "segment"):
                 column = Column(column.name, "ignore", dtype=column.dtype)

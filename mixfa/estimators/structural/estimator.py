@@ -30,6 +30,7 @@ from mixfa.estimators.factor.settings import Settings
 from mixfa.estimators.factor.weights import FittedWeights, sample_record, with_fitted_weights
 from mixfa.estimators.structural import reporting
 from mixfa.estimators.structural.bootstrap import percentile_intervals
+from mixfa.estimators.structural.checks import warn_of_few_clusters
 from mixfa.estimators.structural.design import StructuralDesign
 from mixfa.estimators.structural.finetuning import finetuned
 from mixfa.estimators.structural.fitting import Estimation, StructuralFit
@@ -608,6 +609,7 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
 
     def _train(self, rows: TrainingRows) -> StructuralFit:
         sample = Sample.of(rows, self.weighting, self.robust)
+        warn_of_few_clusters(sample.clusters)
         fit = Estimation(self._design.structure(rows.encoding), self._settings, rows).run()
         results = StructuralResults(fit)
         fit = fit.with_record(**results.infer(sample, self.compute_errors))
@@ -677,5 +679,6 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         return found | {"score_deviations": self.transform_std(X)}
 
     def _plots(self, X: Table | None) -> dict[str, Callable[[Any], Any]]:
-        rows = None if X is None else self._rows(X, None, None)
-        return self._results.plots(rows and Sample.of(rows, self.weighting, robust=False))
+        if X is None:
+            return self._results.plots()
+        return self._results.plots(Sample.of(self._rows(X, None, None), self.weighting, False))

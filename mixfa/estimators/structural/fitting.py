@@ -19,7 +19,7 @@ from mixfa.estimators.structural.checks import (
     check_identified,
     check_independent,
     check_rows,
-    warn_of_interactions,
+    warn_of_shadowed_columns,
 )
 from mixfa.estimators.structural.sample import Sample
 from mixfa.estimators.structural.wiring import Key, Line, Wiring
@@ -87,7 +87,7 @@ class Estimation:
         if self.earlier is None:
             rows = replace(rows, weights=Sample.of(rows, self.settings.weighting, False).weights)
         check_rows(rows, module)
-        warn_of_interactions(wiring, rows)
+        warn_of_shadowed_columns(wiring, rows)
         module.calibrate(rows.values, rows.weights)
         if self.held and self.earlier is not None:
             _keep_transforms(module, self.earlier.module)

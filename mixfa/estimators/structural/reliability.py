@@ -124,9 +124,11 @@ class _Scales:
             return found
         covariance = covariance * keys.outer(keys)
         omega = self._true_variance(factor, slopes, dict(zip(items, keys.tolist(), strict=True)))
+        omega /= float(covariance.sum())
+        # It is no proportion if the factor is offset by others, as a growth curve's slope may be.
         return found | {
             "alpha": cronbach_alpha(covariance),
-            "omega": omega / float(covariance.sum()),
+            "omega": omega if omega <= 1 else np.nan,
         }
 
     def _are_scores(self, items: list[str]) -> bool:

@@ -36,14 +36,19 @@ def facts(estimates: Estimates, common: dict[str, str]) -> dict[str, str]:
     fit, record, wiring = estimates.fit, estimates.fit.record, estimates.wiring
     modelled = [c for c in fit.encoding.standalone if str(c.name) in wiring.model.modelled]
     found = {"N": describe_sample(record.sample)} if record.sample else {}
-    found["Columns"] = describe_columns(modelled)
+    chosen = dict(zip(wiring.columns, fit.structure.get("heads", ()), strict=False))
+    heads = [f"{c.name!r} by {chosen[c].split()[0]}" for c in modelled if chosen.get(c)]
+    modelled = [column for column in modelled if not chosen.get(column)]
+    found["Columns"] = ", ".join(filter(None, [describe_columns(modelled), *heads]))
     if any(column.kind in ("binary", "ordinal") for column in modelled):
         found["Columns"] += f"; ordered levels have {_LINKS[fit.structure['item_model']]} link"
     if covariates := [wiring.columns[position] for position in wiring.variables.covariates]:
         found["Covariates"] = f"{listing([c.name for c in covariates], 12)} (conditioned on)"
         for column in (column for column in covariates if column.levels):
             codes = "0, 1, …" if len(column.levels) > 2 else "0, 1"
-            found["Covariates"] += f"; {column.name!r} counts {listing(column.levels)} as {codes}"
+            found["Covariates"] += (
+                f"; {column.name!r} counts {listing(list(column.levels))} as {codes}"
+            )
     if (groups := group_column(fit.encoding)) is not None:
         equal = fit.structure["equal"]
         found["Groups"] = f"{len(groups[1].levels)} by {groups[1].name}"
@@ -162,4 +167,14 @@ def _format_section(part: pd.DataFrame, kind: str) -> str:
     numbers.loc[(numbers["standard_error"] == 0).to_numpy(), "standard_error":"upper"] = float(
         "nan"
     )
+    # Three decimals would show a parameter in small units as zeros.
+    is_small = (
+        numbers["standard_error"].fillna(numbers["estimate"].abs()).between(0, 5e-4, "neither")
+    )
+    if is_small.any():
+        for name in ("estimate", "standard_error", "lower", "upper"):
+            numbers[name] = [
+                f"{x:.2e}" if small and pd.notna(x) else x
+                for x, small in zip(numbers[name], is_small, strict=True)
+            ]
     return format_estimates(numbers.dropna(axis=1, how="all"))

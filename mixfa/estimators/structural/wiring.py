@@ -298,11 +298,9 @@ class Wiring:
                 each = zip(map(str, labels[1:]), others, strict=True)
                 lines += [Line(x, "~1", "", group, "", at, reference=first) for x, at in each]
             for at, (matrix, lhs, rhs) in enumerate(moments, len(table.kind)):
-                ends = (
-                    (names[lhs], "~1", "")
-                    if matrix == INTERCEPT
-                    else (names[rhs], "~~", names[lhs])
+                line = Line(names[rhs], "~~", names[lhs], group, "", at)
+                lines.append(
+                    Line(names[lhs], "~1", "", group, "", at) if matrix == INTERCEPT else line
                 )
-                lines.append(Line(*ends, group, "", at))
         order = {"=~": 0, "~": 1, "|": 2, "~~": 3, "~1": 4}
         return sorted(lines, key=lambda line: (line.group, order[line.op]))

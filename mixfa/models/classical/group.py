@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from mixfa.errors import DataError
 from mixfa.heads import Head
-from mixfa.models.classical.prior import FactorPrior
+from mixfa.heads.guessing import ThreeParameterHead
+from mixfa.models.classical.prior import ConditionalPrior, FactorPrior
 from mixfa.models.factor.layout import Layout
 
 
@@ -35,6 +36,8 @@ class GroupModel(nn.Module):
     gaussian, numeric, tabulated, softmax : list of Head
         In the order of the loadings' rows: transformed Gaussians, other heads of numbers, heads of
         levels that read one entry for each column, and heads of levels that read more.
+    guessing : list of Head
+        The ``tabulated`` heads whose guessing parameters have a prior.
     entries : list of slice
         The rows of the loadings that each of the ``ordered`` heads reads.
     """
@@ -58,6 +61,7 @@ class GroupModel(nn.Module):
         self.gaussian: list[Any] = [head for head in of_numbers if head.supports("gaussian")]
         self.numeric = [head for head in of_numbers if head not in self.gaussian]
         self.tabulated = [head for head in of_levels if max(head.widths) == 1]
+        self.guessing = [head for head in of_levels if isinstance(head, ThreeParameterHead)]
         self.softmax: list[Any] = [head for head in of_levels if max(head.widths) > 1]
         self.continuous: list[Head] = [*self.gaussian, *self.numeric]
         self.discrete: list[Head] = [*self.tabulated, *self.softmax]
@@ -74,6 +78,11 @@ class GroupModel(nn.Module):
     @property
     def n_components(self) -> int:
         return self.raw_loadings.shape[1]
+
+    @property
+    def path_prior(self) -> ConditionalPrior:
+        """The ``prior`` of a structural model."""
+        return cast(ConditionalPrior, self.prior)
 
     @property
     def is_linear(self) -> bool:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.group import GroupModel
@@ -167,9 +166,9 @@ class NormalObjective(Objective[NormalBatch]):
         penalised = torch.cat([precisions[:count] - 1, ratios[count:]])
         total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
         if self.model.table.has_paths:
-            total = total + group.prior.barrier()
+            total = total + group.path_prior.barrier()
         total = self.coordinates.model.group_shares[number] * total
-        if priors := [x.log_prior() for x in group.tabulated if isinstance(x, ThreeParameterHead)]:
+        if priors := [x.log_prior() for x in group.guessing]:
             total = total - self.prior_weights[number] @ torch.cat(priors)
         return total
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.models.classical.differences import DIFFERENCE, Differences, by_label
 from mixfa.models.classical.free import FreeParameters
 from mixfa.models.classical.group import GroupModel
@@ -80,8 +79,8 @@ def _prior_curvatures(groups: list[GroupModel], free: FreeParameters) -> Tensor:
     for group, numbers in zip(
         groups, free.source[:, free.table.kind == Kind.GUESSING], strict=True
     ):
-        if heads := [head for head in group.tabulated if isinstance(head, ThreeParameterHead)]:
-            found[numbers] = torch.cat([head.prior_curvature() for head in heads])
+        if group.guessing:
+            found[numbers] = torch.cat([head.prior_curvature() for head in group.guessing])
     return found
 
 

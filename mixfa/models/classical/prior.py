@@ -1,10 +1,12 @@
 """The distribution of the factors. Nothing else in the classical model knows how it is stored."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
+
+from mixfa.models.factor.paths import Paths
 
 _ROUNDING = 1e-12
 
@@ -29,6 +31,23 @@ class RowPrior(NamedTuple):
     def factors(self, centre: Tensor) -> Tensor:
         """Map one e for each row, of shape (rows, rank), to u."""
         return self.mean + (self.root * centre[:, None]).sum(2)
+
+
+class ConditionalPrior(Protocol):
+    """What the classical model asks of a structural model's prior, beyond `FactorPrior`'s methods.
+
+    `mixfa.models.structural.prior.PathPrior` documents each of them.
+    """
+
+    deviations: Tensor
+    parents: Tensor
+
+    @property
+    def paths(self) -> Paths: ...
+
+    def given(self, rows: Any) -> RowPrior: ...
+
+    def barrier(self) -> Tensor: ...
 
 
 class FactorPrior(nn.Module):

@@ -12,6 +12,7 @@ constant and tied ones are the same number:
 Under a pattern and an invariance alone, the working units are the stored ones.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -78,7 +79,7 @@ def _typical_sizes(group: GroupModel, table: ParameterTable) -> Tensor:
     """
     sizes = torch.ones(len(table.kind), dtype=torch.float64)
     if table.has_paths:
-        prior, blocks = group.prior, table.unflatten(sizes)
+        prior, blocks = group.path_prior, table.unflatten(sizes)
         blocks["raw_loadings"] /= prior.deviations[prior.parents]
         blocks["prior.values"] *= prior.paths.typical_sizes(prior.deviations)
     elif not table.has_standard_factors:
@@ -181,7 +182,9 @@ class WorkingUnits(nn.Module):
         return blocks
 
     @torch.no_grad()
-    def store(self, groups: list[GroupModel], flat: Tensor, lender: Tensor | None = None) -> None:
+    def store(
+        self, groups: Sequence[GroupModel], flat: Tensor, lender: Tensor | None = None
+    ) -> None:
         """Write (groups, parameters) to the groups, taking each from its ``lender`` if given."""
         decoded = (self.decode(n, group, flat[n]) for n, group in enumerate(groups))
         stored = torch.stack([torch.cat([x.flatten() for x in each.values()]) for each in decoded])

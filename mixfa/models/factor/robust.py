@@ -267,9 +267,10 @@ def robust_tests(
     whole = sum(float(fit.inflation.trace()) for fit in saturated)
 
     def scaled(statistics: Sequence[float], means: Sequence[float]) -> ExactFitTest:
-        if not min(means) > 0:
+        if not means[0] > 0:
             raise UntestableError("its scaling factor is not positive")
-        factor, baseline = means[0] / plain.df, statistics[1] - means[1]
+        # The baseline's mean is a noisy estimate that may be negative, and is small beside its χ².
+        factor, baseline = means[0] / plain.df, statistics[1] - max(means[1], 0.0)
         return ExactFitTest(statistics[0] / factor, plain.df, factor, baseline, plain.baseline_df)
 
     models = structures, baselines

@@ -50,48 +50,46 @@ def standardised(model: StructuralModel, group: PathGroup, values: Tensor) -> tu
     of the covariates' moments, and each column's proportion of residual variance (NaN if it has
     no head, or is categorical).
     """
-    prior, table, layout = group.prior, model.table, group.layout
+    prior, table, variables = group.prior, model.table, model.variables
     deviations = prior.moments().covariance.diagonal().sqrt()
-    disturbances, found = prior.matrices()[1].diagonal().clone(), torch.full_like(values, torch.nan)
-    unexplained = values.new_full((model.n_columns,), torch.nan)
-    if model.has_heads:
-        (cross, covariance), thresholds = latent_moments(group)
-        # The response's regression on the parents is a multiple of the predictor.
-        slopes, columns = group.slopes(), layout.columns[layout.entry_place]
-        through = (slopes @ covariance * slopes).sum(1).clamp_min(1e-300)
-        multiple = ((cross * slopes).sum(1) / through).masked_fill(
-            layout.entry_centring > 0, torch.nan
-        )
-        table.unflatten(found)["raw_loadings"].copy_(
-            slopes * multiple[:, None] * deviations[prior.parents]
-        )
-        unexplained[columns] = 1 - multiple.square() * through
+    disturbances = prior.matrices()[1].diagonal().clone()
+    per_unit, unexplained = _response_scales(model, group)
+    # A residual's variable is part of its column's residual, though the predictor includes it.
+    columns, own = list(variables.residuals), slice(variables.n_latent, variables.n_hidden)
+    unexplained[columns] += disturbances[own] * per_unit[columns].square()
+    disturbances[own] = unexplained[columns] / per_unit[columns].square()
 
-        # One reported unit of a column's predictor is this many deviations of its response.
-        per_unit, gains = torch.full_like(unexplained, torch.nan), reported_units(group, table)[1]
-        per_unit[columns] = multiple / table.unflatten(gains)["raw_loadings"][:, 0]
-        residuals, own = (
-            list(model.variables.residuals),
-            slice(model.n_scores, model.variables.n_hidden),
-        )
-        unexplained[residuals] += disturbances[own] * per_unit[residuals].square()
-        disturbances[own] = unexplained[residuals] / per_unit[residuals].square()
-        for kind, scaled in (
-            (Kind.INTERCEPT, values * per_unit[table.column]),
-            (Kind.RESIDUAL_VARIANCE, unexplained[table.column]),
-        ):
-            found = torch.where(table.kind == kind, scaled, found)
-        if (is_step := table.kind == Kind.STEP).any():
-            found[is_step] = -thresholds[table.item[is_step]]
+    found = (values * per_unit[table.column]).masked_fill(table.kind == Kind.OTHER, torch.nan)
+    found = torch.where(table.kind == Kind.RESIDUAL_VARIANCE, unexplained[table.column], found)
+    blocks = table.unflatten(found)
+    blocks["raw_loadings"] *= deviations[prior.parents]
 
-    matrix, lhs, rhs = paths = prior.all_paths
-    is_correlation = (matrix == COVARIANCE) & (lhs != rhs)
-    sizes = torch.where(
-        is_correlation,
-        paths.typical_sizes(disturbances.abs().sqrt()),
-        paths.typical_sizes(deviations),
-    )
-    estimates = prior.all_values()
+    paths, estimates = prior.all_paths, prior.all_values()
+    is_correlation = (paths.matrix == COVARIANCE) & (paths.lhs != paths.rhs)
+    of_disturbances = paths.typical_sizes(disturbances.abs().sqrt())
+    sizes = torch.where(is_correlation, of_disturbances, paths.typical_sizes(deviations))
     of_paths = torch.where(estimates == 0, 0.0, estimates / sizes)
-    table.unflatten(found)["prior.values"].copy_(of_paths[: len(prior.values)])
+    blocks["prior.values"].copy_(of_paths[: len(prior.values)])
     return torch.cat([found, of_paths[len(prior.values) :]]), unexplained
+
+
+def _response_scales(model: StructuralModel, group: PathGroup) -> tuple[Tensor, Tensor]:
+    """Describe the response of each column that has a head and is not categorical.
+
+    Returns by how many of its standard deviations it moves with one reported unit of its predictor,
+    and the proportion of its variance that the predictor leaves. Both are NaN for other columns.
+    """
+    per_unit, unexplained = torch.full((2, model.n_columns), torch.nan, dtype=torch.float64)
+    if not model.has_heads:
+        return per_unit, unexplained
+    layout, slopes, (cross, covariance) = group.layout, group.slopes(), latent_moments(group)[0]
+    variances = (slopes @ covariance * slopes).sum(1)
+    # The standardised response's regression on the parents is a multiple of the predictor.
+    multiples = (cross * slopes).sum(1) / variances
+    multiples = torch.where(variances > 0, multiples, group.noise_variances().rsqrt())
+    multiples = multiples.masked_fill(layout.entry_centring > 0, torch.nan)
+    columns, gains = layout.columns[layout.entry_place], reported_units(group, model.table)[1]
+    at = model.table.find(Kind.INTERCEPT, columns)  # whose unit is that of the predictor
+    per_unit[columns] = multiples / torch.where(at >= 0, gains[at], 1.0)
+    unexplained[columns] = 1 - multiples.square() * variances
+    return per_unit, unexplained

@@ -350,7 +350,7 @@ class PathPrior(nn.Module):
 class PathGroup(GroupModel):
     """The type of a `GroupModel` whose prior is a `PathPrior`."""
 
-    prior: PathPrior  # type: ignore[assignment]
+    prior: PathPrior
 
 
 def _linked_to_residuals(

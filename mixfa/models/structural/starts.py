@@ -280,4 +280,4 @@ class Starter:
                 reported[:, is_step & ~table.is_reference] += (value - reported[:, at])[:, None]
         reported[:, linear.position[in_table]] = values[:, in_table]
         Reported(model).assign(reported)
-        impose(model.groups, table)
+        impose(list(model.groups), table)
