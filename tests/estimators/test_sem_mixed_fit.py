@@ -188,8 +188,8 @@ class TestResiduals:
         model, table = of_every_type()
         names = ["y", "u1", "u2", "size", "k", "c=b", "c=c", "x"]
         assert model.residual_correlation(table).columns.tolist() == names
-        # 20 pairs and 7 slopes on x, less 6 loadings and 2 parameters of f.
-        assert model.fit_indices(table)["df"] == 20 + 7 - 8
+        # 20 pairs, 7 slopes on x and the Poisson variance, less 6 loadings and 2 parameters of f.
+        assert model.fit_indices(table)["df"] == 20 + 7 + 1 - 8
 
 
 class TestModificationIndices:

@@ -72,7 +72,7 @@ def candidates(estimates: Estimates, ties: bool) -> list[Line]:
             if not (op == "~" and b in with_heads) and not (op == "~~" and nominal & {a, b})
         ]
 
-    def key(line: Line) -> tuple:
+    def key(line: Line) -> frozenset[str] | tuple[str, str]:
         return frozenset(line[:3]) if line.op == "~~" else outcome_and_predictor(line)
 
     known = {key(Line(*row[:4], "", None)) for row in model.rows if row.op != "|"}

@@ -27,7 +27,6 @@ from torch.nn.functional import normalize, pad
 
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import Differences
-from mixfa.models.classical.table import Kind
 from mixfa.models.correlations import PairMoments, covariance_to_correlation
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.models.factor.residual_test import (
@@ -72,13 +71,8 @@ class _Whitening:
         self.implied = covariance_to_correlation(root[1:, 1:] @ root[1:, 1:].T)
         is_given = torch.arange(len(moments)) < moments.n_given
         self.is_given = is_given[:, None] & is_given
-        # The square of an entry with levels adds nothing to the levels' proportions. That of a head
-        # with no dispersion, as Poisson's, tests only the head, and has tails that would skew T.
-        table = coordinates.model.table
-        with_dispersion = table.column[table.of_kind(Kind.RESIDUAL_VARIANCE, Kind.OTHER)]
-        is_implied = torch.isin(moments.columns, moments.group.layout.columns)
-        is_implied &= moments.scoring.any(0) | ~torch.isin(moments.columns, with_dispersion)
-        is_ignored = moments.same_column & is_implied | (self.counts < MIN_PAIR_ROWS)
+        # The square of an entry with levels adds nothing to the levels' proportions.
+        is_ignored = moments.same_column & moments.scoring.any(0) | (self.counts < MIN_PAIR_ROWS)
         self.is_tested = ~is_ignored & ~self.is_given
         is_answered = ~moments.values[:, moments.level_columns].isnan()
         self.level_counts = moments.weights @ is_answered.to(root)
