@@ -67,6 +67,11 @@ def path_diagram(
     """
     is_fixed = np.asarray(parameters["standard_error"] == 0 if fixed is None else fixed, bool)
     names, links = _read(parameters, is_fixed, standardised)
+    if not is_legible(parameters, is_fixed.tolist()):
+        raise DataError(
+            f"A diagram of {len(names):,} variables and {_count_arrows(links):,} arrows would not "
+            "be legible. Read the table of parameters instead."
+        )
     is_latent = np.array([name in latent for name in names])
     paths = [link for link in links if link.op in ("=~", "~")]
     endogenous = {link.end for link in paths}
@@ -79,11 +84,6 @@ def path_diagram(
         if link.op == "~~" and link.start != link.end:
             is_observed = link.is_fixed and {link.start, link.end} <= covariates
             (observed_covariances if is_observed else covariances).append(link)
-    if len(names) > MAX_NAMED_ROWS or len(paths + covariances) > _MAX_ARROWS:
-        raise DataError(
-            f"A diagram of {len(names):,} variables and {len(paths + covariances):,} arrows would "
-            "not be legible. Read the table of parameters instead."
-        )
     pairs = [
         [link[1:3] for link in paths + covariances if link.op == op] for op in ("=~", "~", "~~")
     ]
@@ -123,6 +123,17 @@ def path_diagram(
         canvas.label(*label)
     canvas.finish(notes)
     return ax
+
+
+def is_legible(parameters: pd.DataFrame, fixed: Sequence[bool]) -> bool:
+    """Say whether these arguments of `path_diagram` have few enough variables and arrows."""
+    names, links = _read(parameters, np.asarray(fixed, bool), standardised=False)
+    return len(names) <= MAX_NAMED_ROWS and _count_arrows(links) <= _MAX_ARROWS
+
+
+def _count_arrows(links: list[_Link]) -> int:
+    """Fixed covariances do not count, as those of many covariates are not drawn."""
+    return sum(x.start != x.end and not (x.op == "~~" and x.is_fixed) for x in links)
 
 
 def _read(

@@ -234,7 +234,7 @@ class TestModificationIndices:
         assert found["epc"] == pytest.approx(by_name(freed, column)[added], rel=0.15)
 
     def test_a_cross_loadings_change_errs_only_by_the_likelihoods_curvature(self):
-        """One step overshoots a positive one and falls short of a negative one, by 20 to 30%."""
+        """One step overshoots a positive one and falls short of a negative one."""
         ratios = []
         for cross in (0.2, -0.2):
             table = two_factors(1500, seed=4, cross=cross)

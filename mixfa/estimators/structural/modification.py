@@ -8,7 +8,8 @@ If some columns have heads, V is the expected information, measured on rows draw
 Where errors are robust, g² is divided by g's variance over the rows or clusters (Boos, 1992).
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from itertools import combinations, permutations
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from mixfa.estimators.structural.mixed import MixedInference
 from mixfa.estimators.structural.parameters import Estimates
 from mixfa.estimators.structural.uncertainty import inverse_root
 from mixfa.estimators.structural.wiring import Line, outcome_and_predictor
-from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH, Paths, PathStructure
+from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH, Paths
 from mixfa.models.structural.row_scores import RowScores
 from mixfa.utils.chunks import row_slices
 
@@ -72,24 +73,26 @@ def candidates(estimates: Estimates, ties: bool) -> list[Line]:
             if not (op == "~" and b in with_heads) and not (op == "~~" and nominal & {a, b})
         ]
 
-    def key(line: Line) -> frozenset[str] | tuple[str, str]:
+    def key(line: Line) -> Hashable:
+        """The same for both ways of writing a covariance, or a path."""
         return frozenset(line[:3]) if line.op == "~~" else outcome_and_predictor(line)
 
+    def is_constrained(line: Line) -> bool:
+        if line.position is None:
+            return True
+        if line.position >= len(table.kind):  # a covariate's moment
+            return False
+        at = line.group, line.position
+        return bool(not table.is_free[at] or (ties and table.is_tied[at]))
+
     known = {key(Line(*row[:4], "", None)) for row in model.rows if row.op != "|"}
-    found = [
-        line
-        for line in estimates.lines
-        if line.position is None or line.position < len(table.kind)
-        if line.position is None
-        or not table.is_free[line.group, line.position]
-        or (ties and table.is_tied[line.group, line.position])
-    ]
-    for group in range(len(table.value)):
-        for line in (Line(*ends, group, "", None) for ends in possible):
-            if key(line) not in known or (key(line), group) in known:
-                found += _by_level(estimates, line) * ((key(line), group) not in known)
-                known.add((key(line), group))
-    return found
+    added: dict[Hashable, Line] = {}
+    for line in (Line(*ends, 0, "", None) for ends in possible):
+        if key(line) not in known:
+            added.setdefault(key(line), line)
+    by_level = [each for line in added.values() for each in _by_level(estimates, line)]
+    in_groups = [line._replace(group=x) for x in range(len(table.value)) for line in by_level]
+    return [*filter(is_constrained, estimates.lines), *in_groups]
 
 
 def _by_level(estimates: Estimates, line: Line) -> list[Line]:
@@ -120,25 +123,12 @@ def gaussian_scores(
     for number, (rows, structure) in enumerate(
         zip(inference.groups, inference.structures, strict=True)
     ):
-        paths = _as_paths(
-            [line for line in lines if line.group == number], estimates.wiring.numbers
-        )
-        added = PathStructure(
-            structure.variables, structure.observed, paths, torch.eye(len(paths.lhs)).double()
-        )
-        free, fixed, weight = (
-            structure.jacobian(),
-            added.jacobian(),
-            rows.expected_information(structure.moments),
-        )
-        weighted = weight @ fixed
-        parts.append(
-            (
-                rows.derivatives(structure.moments).gradient @ fixed,
-                (weighted * fixed).sum(0),
-                weighted.T @ free,
-            )
-        )
+        paths = _as_paths([x for x in lines if x.group == number], estimates.wiring.numbers)
+        added = replace(structure, paths=paths, selection=torch.eye(len(paths.lhs)).double())
+        free, fixed = structure.jacobian(), added.jacobian()
+        weight = rows.expected_information(structure.moments)
+        gradient, weighted = rows.derivatives(structure.moments).gradient, weight @ fixed
+        parts.append((gradient @ fixed, (weighted * fixed).sum(0), weighted.T @ free))
         information.append(free.T @ weight @ free)
     order = torch.tensor([line.group for line in lines]).argsort(stable=True).argsort()
     scores, whole, cross = (torch.cat(part)[order] for part in zip(*parts, strict=True))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mixfa.errors import DataError, DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
+from mixfa.errors import DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
 from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import (
     AssessmentRecord,
@@ -23,7 +22,6 @@ from mixfa.estimators.structural.fitting import StructuralFit
 from mixfa.estimators.structural.gaussian import GaussianInference
 from mixfa.estimators.structural.mixed import MixedInference
 from mixfa.estimators.structural.parameters import CONFIDENCE, Estimates
-from mixfa.estimators.structural.reliability import reliability_table
 from mixfa.estimators.structural.sample import Sample
 from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment, UntestableError
 from mixfa.models.structural.moment_test import moment_test_seconds
@@ -75,16 +73,12 @@ class StructuralResults:
         findings: Findings = {"assessment": _assessment_record(found)}
         if with_errors and self.record.converged:
             uncertainty = inference.uncertainty()
-            clusters = (
-                ""
-                if sample.clusters is None
-                else f", over {len(sample.clusters.unique()):,} clusters"
-            )
+            errors, method = without_nan(self.estimates.errors(uncertainty)), uncertainty.kind
+            if sample.clusters is not None:
+                method += f", over {len(sample.clusters.unique()):,} clusters"
             findings |= {
-                "parameter_errors": {
-                    "standard_error": without_nan(self.estimates.errors(uncertainty))
-                },
-                "error_method": uncertainty.kind + clusters,
+                "parameter_errors": {"standard_error": errors},
+                "error_method": method,
                 "effective_parameters": uncertainty.effective_parameters,
                 "level": CONFIDENCE,
             }
@@ -150,24 +144,28 @@ class StructuralResults:
         for note in reporting.undetermined_notes(self.estimates):
             warn(note, IdentifiabilityWarning)
 
-    def tables(self, sample: Sample | None = None) -> dict[str, pd.DataFrame]:
-        """The ``sample`` must be the fitted rows. It adds the tables that need them."""
+    def tables(self) -> dict[str, pd.DataFrame]:
         parameters = self.parameters if self.groups else self.parameters.drop(columns="group")
         found = {"parameters": parameters.set_index("lhs"), "r_squared": self.estimates.r_squared()}
-        if sample is not None and self.module.n_scores:
-            found["reliability"] = reliability_table(self.estimates, sample)
+        if self.module.n_scores > 1:
+            correlation = self.estimates.factor_correlation()
+            correlation.index.names = [*["group"] * bool(self.groups), "factor"]
+            found["factor_correlation"] = correlation.reset_index(correlation.index.names[:-1])
         return found
+
+    def _for_diagram(self, group: int) -> tuple[pd.DataFrame, list[bool]]:
+        """Return one group's parameters, and whether each is fixed."""
+        lines = self.estimates.lines
+        own = [number for number, line in enumerate(lines) if line.group == group]
+        return self.parameters.iloc[own], [not self.estimates.is_free(lines[i]) for i in own]
 
     def path_diagram(self, group: int, ax: Any, standardised: bool = True) -> Any:
         from mixfa.report.figures import new_axes
         from mixfa.report.path_diagram import path_diagram
 
-        lines = np.flatnonzero([line.group == group for line in self.estimates.lines])
-        latent, ax = self.estimates.wiring.model.latent, new_axes() if ax is None else ax
-        fixed = [not self.estimates.is_free(self.estimates.lines[i]) for i in lines]
-        path_diagram(
-            self.parameters.iloc[lines], latent, ax, standardised=standardised, fixed=fixed
-        )
+        (parameters, fixed), latent = self._for_diagram(group), self.estimates.wiring.model.latent
+        ax = new_axes() if ax is None else ax
+        path_diagram(parameters, latent, ax, standardised=standardised, fixed=fixed)
         if self.groups:
             ax.set_title(f"Estimates in {self._group_label(group)}")
         return ax
@@ -181,23 +179,20 @@ class StructuralResults:
     def plots(self, sample: Sample | None = None) -> dict[str, Callable[[Any], Any]]:
         """Only the first few groups are drawn. The ``sample`` adds their residual correlations."""
         from mixfa.report import plots
+        from mixfa.report.path_diagram import is_legible
 
         found: dict[str, Callable[[Any], Any]] = {}
         residuals = None if sample is None else self.residual_correlation(sample)
         for number in range(min(len(self.module.groups), _MAX_DIAGRAMS)):
             suffix = f"_group_{number + 1}" if number else ""
-            with suppress(DataError):  # it is too large to draw
-                self.path_diagram(number, None)
+            if is_legible(*self._for_diagram(number)):
                 found["path_diagram" + suffix] = partial(self.path_diagram, number)
             if residuals is not None:
                 size, title = residuals.shape[1], "Residual correlations"
-                own = residuals.iloc[number * size : (number + 1) * size].set_axis(
-                    residuals.columns
-                )
+                own = residuals[number * size : (number + 1) * size].set_axis(residuals.columns)
                 title += f" in {self._group_label(number)}" if self.groups else ""
-                found["residual_correlation" + suffix] = partial(
-                    plots.loadings_plot, own, title=title
-                )
+                draw = partial(plots.loadings_plot, own, title=title)
+                found["residual_correlation" + suffix] = draw
         if len(self.record.curve) > 1:
             found["convergence"] = partial(plots.convergence_plot, self.record.curve)
         return found

@@ -134,7 +134,7 @@ def log_likelihoods(group: GroupModel, cells: Cells, rule: Rule) -> Tensor:
     if rule.is_shared:
         return log_marginal(cells.slots, shared_table(group, rule))
     if not group.ordered:  # a structural model of real columns, all of which are in its prior
-        return group.prior.given(cells.for_prior).log_density
+        return group.path_prior.given(cells.for_prior).log_density
     return Integrand(group, cells).log_marginal(rule)
 
 

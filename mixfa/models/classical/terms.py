@@ -329,7 +329,7 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
     gaussian = Quadratic.of_cells(group, cells, slopes, offset)
     if cells.for_prior is None:
         return gaussian.with_prior(group.prior.whitened_means(cells.values)), terms
-    prior = group.prior.given(cells.for_prior)
+    prior = group.path_prior.given(cells.for_prior)
     origin = torch.zeros_like(prior.root[:, 0])
     value, gradient, curvature = MappedTerm(gaussian, prior).expand(origin)
     quadratic = Quadratic(value + prior.log_density, gradient, curvature).with_prior(origin)
@@ -361,7 +361,7 @@ def cell_log_probabilities(
     terms = [*map(through, group.continuous), *splines, *map(through, group.softmax)]
     last = []
     if cells.for_prior is not None:
-        prior = group.prior.given(cells.for_prior)
+        prior = group.path_prior.given(cells.for_prior)
         centre, scale = prior.factors(centre), prior.root @ scale
         last = [prior.log_density[None, :, None].expand(1, -1, len(nodes))]
     elif group.prior.covariates:

@@ -99,7 +99,7 @@ class StructuralModel(NormalFactorModel):
         self.specification, self.table = specification, specification.write(self._blank_table)
 
     @property
-    def groups(self) -> Sequence[PathGroup]:
+    def groups(self) -> Sequence[PathGroup]:  # type: ignore[override]
         return cast(list[PathGroup], super().groups)
 
     @property

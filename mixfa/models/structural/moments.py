@@ -12,7 +12,7 @@ average out over the rows, and the cost does not grow with the number of latent 
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,9 +22,8 @@ from torch.quasirandom import SobolEngine
 from mixfa.heads.summaries import column_moments
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import DIFFERENCE, Differences
-from mixfa.models.classical.group import GroupModel
 from mixfa.models.correlations import PairMoments
-from mixfa.models.structural.prior import Observed, condition
+from mixfa.models.structural.prior import Observed, PathGroup, condition
 from mixfa.utils.chunks import row_slices
 
 BLOCK = 32  # the points that one set of covariates gets at a time, in antithetic pairs
@@ -92,7 +91,7 @@ class GroupMoments:
         The entries that each level gives to its own column.
     """
 
-    def __init__(self, group: GroupModel, values: Tensor, weights: Tensor) -> None:
+    def __init__(self, group: PathGroup, values: Tensor, weights: Tensor) -> None:
         self.group, self.values, self.weights = group, values, weights
         layout, variables = group.layout, group.prior.variables
         self.n_given = 1 + len(variables.covariates)
@@ -139,7 +138,7 @@ class GroupMoments:
         return SobolEngine(max(len(self._pivots), 1), scramble=True, seed=0)
 
     def _gaussian_part(
-        self, group: GroupModel, rows: Observed, points: Tensor
+        self, group: PathGroup, rows: Observed, points: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Compute the predictor and the plain columns' means at the points, and their remainder."""
         prior, everything = group.prior, torch.arange(len(group.prior.variables))
@@ -160,7 +159,7 @@ class GroupMoments:
         return [h.sample(predictor[:, group.entries_of(h)], generator) for h in group.continuous]
 
     def _at_points(
-        self, group: GroupModel, rows: Observed, points: Tensor, draws: list[Tensor]
+        self, group: PathGroup, rows: Observed, points: Tensor, draws: list[Tensor]
     ) -> tuple[_AtPoints, Tensor]:
         """Compute the expectations, and the ``draws``' powers as (2, draws, ..., numbers)."""
         predictor, plain, remainder = self._gaussian_part(group, rows, points)
@@ -254,7 +253,7 @@ class GroupMoments:
         points = _normal_points(self._engine(), count, 2)
         draws = self._draw(rows, points, torch.Generator().manual_seed(0))
 
-        def evaluate(group: GroupModel) -> tuple[_AtPoints, Tensor, Tensor]:
+        def evaluate(group: Any) -> tuple[_AtPoints, Tensor, Tensor]:
             found, powers = self._at_points(group, rows, points, draws)
             if not draws:
                 return found, powers, powers[0]

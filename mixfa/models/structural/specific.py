@@ -3,18 +3,20 @@
 import torch
 from scipy.sparse.csgraph import connected_components
 
-from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.rules import Specific
 from mixfa.models.classical.table import ParameterTable
+from mixfa.models.structural.prior import PathGroup
 
 
-def specific_factors(group: GroupModel, table: ParameterTable) -> tuple[Specific, ...]:
+def specific_factors(group: PathGroup, table: ParameterTable) -> tuple[Specific, ...]:
     """List the factors that are independent of all else, and share no column with one another.
 
     A bifactor model's specific factors are such, and so is the common part of two residuals. Those
     with the fewest columns are taken first, and at least one dimension is left over.
     """
     prior, layout = group.prior, group.layout
+    if prior.generic is None:  # no variable has a path to a column with a head
+        return ()
     links = (prior.generic.abs() > 1e-12).numpy()
     component = torch.from_numpy(connected_components(links, directed=False)[1])
     may_load = table.unflatten((table.value != 0).any(0))["raw_loadings"]

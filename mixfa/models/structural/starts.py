@@ -115,7 +115,7 @@ def _by_depth(
     """Yield each latent variable with its loadings, once its indicators have their ``proxies``."""
     waiting = list(dict.fromkeys(rhs[is_loading].tolist()))
     while waiting:
-        has_proxy = proxies.any(1)[lhs]
+        has_proxy = proxies[lhs].any(1)
         missing = [(is_loading & (rhs == x) & ~has_proxy).sum() for x in waiting]
         variable = waiting.pop(int(np.argmin(missing)))
         if len(rows := np.flatnonzero(is_loading & (rhs == variable) & has_proxy)):
