@@ -320,7 +320,7 @@ def test_the_recorded_test_is_given_only_for_the_fitted_rows():
 
 def test_the_other_test_stands_in_where_one_does_not_apply():
     rows = simulated(400).drop(columns="sex")
-    with_number = IRT().fit(rows).fit_indices(rows)
+    with_number = IRT(types={"x": "real"}).fit(rows).fit_indices(rows)
     assert "residual correlations" in with_number.attrs["method"]
     with_covariate = IRT(covariates=["x"], test="correlations").fit(rows).fit_indices(rows)
     assert with_covariate.attrs["method"].startswith("M2")
@@ -409,8 +409,9 @@ ITEM = {"discrimination": 1.2, "difficulty": 0.0}
 )
 def test_a_mistake_is_named(arguments, message):
     rows = simulated(100, 4)
+    rows = rows.assign(rating=rows["q0"] + rows["q3"], twice=2 * rows["x"])
     with pytest.raises(DataError, match=message):
-        IRT(**arguments).fit(rows.assign(rating=rows["q0"] + rows["q3"], twice=2 * rows["x"]))
+        IRT(types={"x": "real", "twice": "real"}, **arguments).fit(rows)
 
 
 def test_anchors_link_groups_that_share_nothing_else_and_are_not_tested_for_bias():

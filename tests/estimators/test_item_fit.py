@@ -155,7 +155,7 @@ def test_results_follow_the_tables_columns_and_rows():
     table.insert(1, "choice", np.array([*"abc"])[table.pop("q4") + table.pop("q5")])
     table.insert(2, "time", ability + np.random.default_rng(1).normal(size=600))
     table.insert(0, "rating", table.pop("q0") + (ability > 1) + (ability > -1) * table["q1"])
-    model = IRT(types={"choice": "categorical"}).fit(table)
+    model = IRT(types={"choice": "categorical", "time": "real"}).fit(table)
     items, q3 = model.item_fit(table), model.q3(table)
     assert list(items.index) == list(q3.columns) == list(table.columns.drop("time"))
     assert list(items.index[items["infit"].isna()]) == ["choice"]

@@ -41,6 +41,10 @@ _DATE = re.compile(
 )
 
 
+class KnownLevels(tuple):
+    """An entry of ``types`` for a column that is modelled even if it is constant."""
+
+
 def describe_column(cells: pd.Series, declared: Any = None) -> Column:
     """Determine a column's type and levels. ``declared`` is its entry in ``types``, if any."""
     if isinstance(declared, RegisteredType):
@@ -56,7 +60,7 @@ def describe_column(cells: pd.Series, declared: Any = None) -> Column:
         return Column(name, "ignore", reason="not single values")
     if distinct.empty:
         return Column(name, "ignore", reason="empty")
-    if len(distinct) == 1:
+    if len(distinct) == 1 and not isinstance(declared, KnownLevels):
         return _single_valued(cells, distinct.tolist()[0], declared)
 
     if order is not None:

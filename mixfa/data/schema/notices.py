@@ -145,10 +145,12 @@ def _warn_of_missing_codes(columns: list[Column], frame: pd.DataFrame) -> None:
         for name, codes in found.items()
     ]
     example = {name: list(found[name]) for name in list(found)[:_MAX_EXAMPLE_COLUMNS]}
+    rest = list(found)[_MAX_EXAMPLE_COLUMNS:]
+    remark = f" Add the other columns to that: {listing(rest, 30)}." if rest else ""
     warn(
         f"These look like codes for a missing answer, but are modelled as values: "
         f"{joined(notices)}. To make them gaps, read the file with the option missing, as in "
-        f"missing={example}; in a DataFrame, use table.mask(table.isin({example})).",
+        f"missing={example}; in a DataFrame, use table.mask(table.isin({example})).{remark}",
         DataWarning,
     )
 

@@ -7,8 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixfa.estimators.classical.curves import ClassicalSolution
-from mixfa.estimators.classical.parameters import Parameters, on_axes, stacked
-from mixfa.estimators.classical.unknown import unknown_parameters, without_unknown
+from mixfa.estimators.classical.parameters import LEAST_ERROR, Parameters, on_axes, stacked
+from mixfa.estimators.classical.unknown import (
+    surplus_parameters_note,
+    unknown_parameters,
+    without_unknown,
+)
 from mixfa.estimators.factor.record import FactorRecord, Findings, without_nan
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import Differences
@@ -90,6 +94,12 @@ def error_findings(
     """Convert standard errors to the fields of a record."""
     order, is_unknown = solution.labels.order, unknown_parameters(solution.fit)
     errors = {name: without_unknown(x, is_unknown.get(name)) for name, x in errors.items()}
+    if surplus_parameters_note(solution.fit):  # the margins still determine the thresholds
+        errors |= {
+            name: x.masked_fill(x > LEAST_ERROR, torch.nan)
+            for name, x in errors.items()
+            if name != "threshold"
+        }
     return {
         "standard_errors": without_nan(errors.pop("loading")[0, order]),
         "standardised_errors": without_nan(errors["standardised_loading"][0, order]),

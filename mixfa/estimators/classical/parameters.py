@@ -26,7 +26,7 @@ Parameters = dict[str, Tensor]
 DEFAULT_CONFIDENCE = 0.95
 _ITEM_PARAMETERS = ("discrimination", "difficulty", "guessing", "threshold")
 _WITH_UNITS = ("slope", "intercept", "residual_variance", "coefficient")
-_DECIMALS, _LEAST_ERROR = 12, 1e-9
+_DECIMALS, LEAST_ERROR = 12, 1e-9
 
 
 def stacked(found: list[Any]) -> Estimates:
@@ -128,7 +128,7 @@ def parameter_table(solution: ClassicalSolution) -> pd.DataFrame:
     # Rounding and finite differences leave parameters that are fixed at 0 or 1 slightly off.
     has_no_units = ~np.isin(kinds, _WITH_UNITS)
     estimate[has_no_units] = estimate[has_no_units].round(_DECIMALS) + 0.0
-    error[has_no_units & (error < _LEAST_ERROR)] = 0.0
+    error[has_no_units & (error < LEAST_ERROR)] = 0.0
     # At a correlation of ±1 the normal approximation fails, and gives an interval of no width.
     error[(kinds == "factor_correlation") & (np.abs(estimate) > 0.995)] = np.nan
     margin = normal_margin(fit.record.level or DEFAULT_CONFIDENCE) * error

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -12,7 +13,7 @@ from mixfa.estimators.classical.design import by_position
 from mixfa.estimators.classical.fitting import ClassicalFit
 from mixfa.estimators.classical.group_tests import item_test_frame
 from mixfa.estimators.classical.groups import lacking_note
-from mixfa.estimators.classical.unknown import unused_levels_note
+from mixfa.estimators.classical.unknown import surplus_parameters_note, unused_levels_note
 from mixfa.estimators.factor.labels import group_column, group_names
 from mixfa.estimators.factor.record import CohortRecord, total_log_likelihood
 from mixfa.models.classical.table import LOCATIONS
@@ -95,8 +96,16 @@ def notes(fit: ClassicalFit, table: pd.DataFrame) -> list[str]:
         notes.append(note)
     if fit.record.unused_levels:
         notes.append(unused_levels_note(fit))
+    if uneven := _unevenly_scored(fit):
+        notes.append(
+            f"The levels of {listing(uneven)} are not evenly spaced, or skip an answer that other "
+            "items have. A partial credit item scores its levels 0, 1, 2 and so on. To keep a "
+            "score that nobody had, list all of the item's levels in types."
+        )
     is_open = table["standard_error"].isna() & table["estimate"].notna()
-    if fit.record.parameter_errors and is_open.any():
+    if note := surplus_parameters_note(fit):
+        notes.append(note)
+    elif fit.record.parameter_errors and is_open.any():
         notes.append(
             f"The table does not determine some parameters of "
             f"{listing(list(table['column'][is_open].unique()))}, so they have no standard "
@@ -124,6 +133,19 @@ def notes(fit: ClassicalFit, table: pd.DataFrame) -> list[str]:
                 "the biased ones. Choose anchors from what you know of the columns."
             )
     return notes
+
+
+def _unevenly_scored(fit: ClassicalFit) -> list[Hashable]:
+    """List the partial credit items whose levels' positions misstate their scores."""
+    names = []
+    pairs = zip(fit.encoding.modelled, by_position(fit.structure["item_model"]), strict=False)
+    for column, model in pairs:
+        if model in ("rasch", "partial_credit") and column.kind in ("binary", "ordinal"):
+            places = [column.answers.index(level) for level in column.levels]
+            gaps = np.diff(column.level_values)
+            if np.ptp(places) >= len(places) or not np.allclose(gaps, gaps[0], rtol=0.05):
+                names.append(column.name)
+    return names
 
 
 @torch.no_grad()

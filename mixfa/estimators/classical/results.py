@@ -11,7 +11,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from mixfa.errors import DataError, warn
+from mixfa.errors import DataError, IdentifiabilityWarning, warn
 from mixfa.estimators.classical import curves, group_tests, reporting
 from mixfa.estimators.classical.errors import Replicator, error_findings
 from mixfa.estimators.classical.fitting import TRIAL_FLOORS, ClassicalFit
@@ -19,6 +19,7 @@ from mixfa.estimators.classical.groups import check_linked, check_variances, war
 from mixfa.estimators.classical.item_bias import item_tests
 from mixfa.estimators.classical.parameters import group_table, item_table, parameter_table
 from mixfa.estimators.classical.tester import ClassicalTester, objective_at
+from mixfa.estimators.classical.unknown import surplus_parameters_note
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.core.stand_ins import needs_rows
 from mixfa.estimators.factor.assessment import heavy_tail_factor
@@ -144,7 +145,9 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
         return _checked_tests(lines, tester)
 
     def _module_for_comparisons(self, rows: TrainingRows) -> NormalFactorModel:
-        module = self.module.copy_for(rows.values)
+        # Freeing a guessing parameter would add a copy of its prior, and so spoil the ratio.
+        held = replace(self.module.specification, shares_guessing=bool(self.record.has_priors))
+        module = self.module.copy_for(rows.values, held)
         check_variances(self.fit.encoding, module.lacking)
         check_linked(self.fit.encoding, module, "scalar")
         return module
@@ -177,6 +180,8 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
 
     def warn_of_faults(self) -> None:
         super().warn_of_faults()
+        if note := surplus_parameters_note(self.fit):
+            warn(note, IdentifiabilityWarning)
         factors = None if self.pattern is None else self.solution.factor_names
         warn_of_lacking_columns(self.fit.encoding, self.module, factors)
 

@@ -51,6 +51,7 @@ class Refit(NamedTuple):
     total: float  # the log-likelihood of all rows
     n_parameters: int
     converged: bool
+    objective: float  # what was maximised: the total, with the log-density of any prior
 
 
 class RatioTest(NamedTuple):
@@ -90,7 +91,8 @@ class ClassicalTester(FitTester[NormalFactorModel]):
             )
             total = float((objective.unlogged_penalty(point) - loss) * self.weights.sum())
             count = coordinates.free.n_identified
-            self._fits[specification] = Refit(objective.model, total, count, converged)
+            maximum = -float(loss * self.weights.sum())
+            self._fits[specification] = Refit(objective.model, total, count, converged, maximum)
         return self._fits[specification]
 
     def ratio(self, constrained: Refit, free: Refit) -> RatioTest:
@@ -100,8 +102,14 @@ class ClassicalTester(FitTester[NormalFactorModel]):
         effect. That is what freeing the constraints adds to N tr(H⁻¹J), for each degree of freedom.
         Both traces are taken at the constrained estimate (Satorra and Bentler, 2010). With each at
         its own estimate, their difference is so noisy that the test rejects too often.
+
+        Under a prior the likelihoods are not at their maxima. The fits then share their guessing,
+        so that they have the same prior, and the ratio is that of the posteriors at their modes.
         """
-        statistic = max(2 * (free.total - constrained.total), 0.0)
+        gain = free.total - constrained.total
+        if free.module.specification.shares_guessing:
+            gain = free.objective - constrained.objective
+        statistic = max(2 * gain, 0.0)
         df = free.n_parameters - constrained.n_parameters
         if (self.are_frequencies and not self.has_heavy_tails) or not df:
             return RatioTest(statistic, df)

@@ -1,5 +1,7 @@
 """The parameters that no answers determine, which are reported as NaN."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,8 +24,12 @@ def unused_levels(module: NormalFactorModel, values: Tensor) -> list[list[int]]:
         is_used = is_used.any(0).expand_as(is_used)
     is_answered = module.answered()[0][:, layout.columns[layout.level_place]]
     is_ordered = layout.entry_centring[layout.level_entry] == 0
-    is_anchored = (module.table.kind == Kind.STEP) & ~module.table.is_free.any(0)
-    is_estimated = ~torch.isin(layout.columns, module.table.column[is_anchored])[layout.level_place]
+    table = module.table
+    is_step, is_free = table.of_kind(Kind.STEP) & ~table.is_reference, table.is_free.any(0)
+    has_fixed, has_free = (
+        torch.isin(layout.columns, table.column[is_step & x]) for x in (~is_free, is_free)
+    )
+    is_estimated = (has_free | ~has_fixed)[layout.level_place]
     is_needed = is_ordered & is_estimated & (is_answered | is_shared)
     return (~is_used[:, 1:] & is_needed).nonzero().tolist()
 
@@ -39,6 +45,31 @@ def unused_levels_note(fit: ClassicalFit) -> str:
     return (
         f"Nobody gave the answers {listing(list(dict.fromkeys(names)))}{where}. A step that has no "
         "finite estimate without them is NaN."
+    )
+
+
+def surplus_parameters_note(fit: ClassicalFit) -> str | None:
+    """Say so if a model of levels has more parameters than the table has free proportions.
+
+    A prior determines the guessing, and fine-tuning draws on the earlier model too.
+    """
+    module, record = fit.module, fit.record
+    if module.layout.n_continuous or module.covariates or "prior_rows" in (record.sample or {}):
+        return None
+    n_cells = sum(
+        math.prod(n for n, has in zip(module.layout.levels, row, strict=True) if has) - 1
+        for row in module.answered()[0][:, module.layout.columns.cpu()].tolist()
+    )
+    count = record.n_parameters
+    if "guessing_prior" in fit.structure:
+        free = module.free_parameters()
+        count -= int((free.source[:, free.table.kind == Kind.GUESSING].unique() < free.count).sum())
+    if count <= n_cells:
+        return None
+    return (
+        f"The model is not identified: it has {count} parameters, and the patterns of answers have "
+        f"only {n_cells} free proportions. Other estimates fit as well as these, so they have no "
+        "standard errors. Add items, or use fewer factors or a simpler item model."
     )
 
 
@@ -58,7 +89,9 @@ def unknown_parameters(fit: ClassicalFit) -> dict[str, Tensor]:
     standardised = slope | is_absent & (torch.arange(len(columns)) < count)
     unmeasured = module.unmeasured_factors()
     entry = layout.level_entry.cpu()
-    steps, thresholds = (x & ~has_steps[entry] | location[:, entry] for x in _infinite_steps(fit))
+    fixed = table.item[table.of_kind(Kind.STEP) & ~table.is_free.any(0)]
+    is_free = ~torch.isin(torch.arange(len(entry)), fixed)
+    steps, thresholds = (x & is_free | location[:, entry] for x in _infinite_steps(fit))
     return {
         **dict.fromkeys(["loading", "standardised_loading"], standardised[..., None]),
         "slope": slope[..., None],

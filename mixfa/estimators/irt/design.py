@@ -12,12 +12,13 @@ from mixfa.data.schema.patterns import by_column
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.classical.design import Design, by_position, table_label
 from mixfa.estimators.irt.anchors import Anchor
-from mixfa.estimators.irt.encoding import covariates_in
+from mixfa.estimators.irt.encoding import ORDERED, covariates_in
+from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.specification import Parameter
+from mixfa.models.classical.table import Kind
 from mixfa.utils.arguments import check_choice
 
 _DEFAULT = "graded"
-_ORDERED = ("binary", "ordinal")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +103,7 @@ class ItemDesign(Design):
                 require_columns(named, encoding.names, "item_model names")
             else:
                 named = encoding.names
-            needed = {"3pl": ("binary",), "rasch": _ORDERED}.get(name)
+            needed = {"3pl": ("binary",), "rasch": ORDERED}.get(name)
             if needed and not any(kinds.get(column) in needed for column in named):
                 raise DataError(
                     f"item_model {name!r} is for {' or '.join(needed)} columns, and there is none "
@@ -120,14 +121,14 @@ class ItemDesign(Design):
             )
         if absent:
             warn(f"These anchors are not among the items: {listing(absent)}.", DataWarning)
-        for name, anchor in self._anchors_of(kinds).items():
-            if kinds[name] not in (("binary",) if anchor.guessing else _ORDERED):
+        for name, anchor in self.anchors_of(kinds).items():
+            if kinds[name] not in (("binary",) if anchor.guessing else ORDERED):
                 raise DataError(
                     f"Anchor {name!r} is {kinds[name]} here. An anchor must be binary, or ordinal "
                     "if it has no guessing. Check its answers, or set its type in types."
                 )
 
-    def _anchors_of(self, names: Collection[Hashable]) -> dict[Hashable, Anchor]:
+    def anchors_of(self, names: Collection[Hashable]) -> dict[Hashable, Anchor]:
         labelled = {table_label(name, names): anchor for name, anchor in self.anchors.items()}
         return {name: anchor for name, anchor in labelled.items() if name in names}
 
@@ -138,7 +139,7 @@ class ItemDesign(Design):
         if isinstance(self.item_model, Mapping):
             keyed = {table_label(key, names): name for key, name in self.item_model.items()}
             chosen = dict.fromkeys(names, _DEFAULT) | by_column(keyed, names)
-        for name, anchor in self._anchors_of(names).items():
+        for name, anchor in self.anchors_of(names).items():
             if anchor.guessing or chosen[name] == "3pl":
                 chosen[name] = "3pl" if anchor.guessing else _DEFAULT
         models = [_DEFAULT if chosen[name] == "2pl" else chosen[name] for name in names]
@@ -156,6 +157,13 @@ class ItemDesign(Design):
             structure["guessing_prior"] = [float(x) for x in self.guessing_prior]
         return structure
 
+    def check_identified(self, module: NormalFactorModel) -> None:
+        """Two items identify one factor if both have fixed slopes."""
+        table = module.table
+        has_free_slope = table.is_free[:, table.of_kind(Kind.SLOPE)].any()
+        if self.pattern is not None or has_free_slope or len(module.raw_loadings) < 2:
+            super().check_identified(module)
+
     def _fixed_rows(
         self, encoding: TableEncoding, pattern: list[list[int]], item_models: Any
     ) -> list[Parameter]:
@@ -164,7 +172,7 @@ class ItemDesign(Design):
         A fixed slope identifies its factor's variance, and a fixed difficulty its mean too.
         """
         rows, scaled, located = [], set(), set()
-        anchors = self._anchors_of([column.name for column in encoding.standalone])
+        anchors = self.anchors_of([column.name for column in encoding.standalone])
         pairs = zip(encoding.modelled, by_position(item_models), strict=False)
         for position, (column, item_model) in enumerate(pairs):
             factors = [number for number, listed in enumerate(pattern) if position in listed]
@@ -176,7 +184,7 @@ class ItemDesign(Design):
                     )
                 rows += anchors[column.name].parameters(column, item_model, position, factors[0])
                 located.update(factors)
-            elif item_model == "rasch" and column.kind in _ORDERED:
+            elif item_model == "rasch" and column.kind in ORDERED:
                 rows += [Parameter("slope", position, factor, 1.0) for factor in factors]
                 scaled.update(factors)
         rows += [Parameter("factor_variance", factor) for factor in sorted(scaled | located)]

@@ -25,7 +25,13 @@ from mixfa.estimators.factor_analysis import MixedFactorAnalysis, Rotation
 from mixfa.estimators.irt.anchors import read_anchors
 from mixfa.estimators.irt.design import ItemDesign
 from mixfa.estimators.irt.diagnostics import Diagnostics, person_fit
-from mixfa.estimators.irt.encoding import as_items, covariates_in
+from mixfa.estimators.irt.encoding import (
+    as_items,
+    covariates_in,
+    for_item_models,
+    warn_of_stray_answers,
+    with_constant_anchors,
+)
 from mixfa.estimators.irt.family import IRTFamily
 from mixfa.estimators.irt.results import IRTResults
 from mixfa.estimators.irt.tester import TESTS
@@ -64,14 +70,16 @@ class IRT(MixedFactorAnalysis):
         Items that are fixed at given values, such as rows of an earlier model's
         ``item_parameters_``, or ``{"q1": {"discrimination": 1.2, "difficulty": -0.4}}``. An ordinal
         item has a list of difficulties, and a binary one may have "guessing". The mean and the
-        variance of their factor are then estimated, on the anchors' scale.
+        variance of their factor are then estimated, on the anchors' scale. So is any difficulty
+        that is NaN.
     guessing_prior : pair of float or None, default=(5, 17)
         The α and β of a beta prior on each guessing parameter. The default is BILOG-MG's, whose
         mode is 0.2. None gives plain maximum likelihood. Reported likelihoods leave the prior out.
+        Under a prior, the tests of groups hold each item's guessing equal across the groups.
     max_levels : int or None, default=30
-        A column of whole numbers that ``types`` does not name is an item if it has at most this
-        many distinct values, and otherwise gets a warning. With None, types are inferred as by the
-        other estimators, which take a long or skewed rating for a count.
+        A column of numbers that ``types`` does not name is an item if it has at most this many
+        distinct values, and otherwise gets a warning. With None, types are inferred as by the other
+        estimators, which take a long or skewed rating for a count.
     test : {"m2", "m2*", "correlations"}, default="m2"
         The test behind `fit_indices` and the summary. For binary items the first two are M2, whose
         statistic is given as both ``chi2`` and ``m2``. For ordinal items "m2" is Cai and Monroe's
@@ -396,15 +404,22 @@ class IRT(MixedFactorAnalysis):
     def _learn_encoding(self, frame: pd.DataFrame) -> TableEncoding:
         covariates = covariates_in(self.covariates, frame.columns)
         types = types_for_heads(self.heads, self._resolve_types(self.types), frame)
-        types = self._family().column_types(types, frame)
-        encoding = ConditionalEncoding.learn_with(frame, types, covariates)
+        types, design = (
+            checked_types(self._family().column_types(types, frame), frame),
+            self._design,
+        )
+        anchors = design.anchors_of(frame.columns)
+        known = with_constant_anchors(types, frame, anchors)
+        encoding = ConditionalEncoding.learn_with(frame, known, covariates)
         if encoding.vectors:
             raise DataError(
                 f"Covariate {encoding.vectors[0][0]!r} holds vectors. Give each number a column."
             )
-        if self.max_levels is None:
-            return encoding
-        return as_items(encoding, frame, checked_types(types, frame), self.max_levels)
+        if self.max_levels is not None:
+            encoding = as_items(encoding, frame, types, self.max_levels)
+        warn_of_stray_answers(encoding, frame, types)
+        models = design.item_models(encoding)
+        return for_item_models(encoding, models, anchors, types, self.max_levels is not None)
 
     def _informative_rows(self, encoding: TableEncoding, values: Tensor, index: pd.Index) -> Tensor:
         count = values.shape[1] - len(covariate_names(encoding))

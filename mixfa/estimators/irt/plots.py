@@ -76,7 +76,7 @@ def thresholds(solution: ClassicalSolution, factor: str) -> pd.DataFrame:
     columns = [c for c, main in _main_factors(solution) if main == factor and c.is_ordered]
     for column in columns:
         excesses = 0.5 - _of_column(curves, column).to_numpy().cumsum(1)[:, :-1].T
-        found.append([_zero(points, excess) for excess in excesses])
+        found.append({step: _zero(points, excess) for step, excess in enumerate(excesses)})
     table = pd.DataFrame(found, pd.Index([c.name for c in columns], tupleize_cols=False))
     if len({column.levels for column in columns}) == 1:
         return table.set_axis(_level_names(columns[0])[1:], axis=1)

@@ -207,10 +207,12 @@ def _warn_if_not_at_maximum(fits: tuple[_Fitted, _Fitted]) -> None:
                 DataWarning,
             )
     if penalised := [x.name for x in fits if x.record.shrinkage or x.record.has_priors]:
+        fixes = ["shrinkage=0"] * any(x.record.shrinkage for x in fits)
+        fixes += ["guessing_prior=None"] * any(x.record.has_priors for x in fits)
         warn(
             f"The {' and the '.join(penalised)} fit had a penalty or a prior. The likelihood is "
             "not at its maximum there, so the ratio is only roughly χ². For an exact test, fit "
-            "without it, as with shrinkage=0.",
+            f"without it, as with {' and '.join(fixes)}.",
             DataWarning,
         )
 

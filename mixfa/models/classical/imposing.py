@@ -1,5 +1,6 @@
 """Moving a start to the nearest point that satisfies the table of parameters."""
 
+import numpy as np
 import torch
 
 from mixfa.errors import DataError
@@ -65,7 +66,16 @@ def impose(groups: list[GroupModel], table: ParameterTable) -> None:
         start.new_zeros(len(groups), int(columns.max()) + 1).index_add_(1, columns, x)[:, columns]
         for x in ((target - start) * is_moved, is_moved.double())
     )
-    target += moves / counts.clamp_min(1) * (is_step & table.is_free & ~is_moved)
+    follows = is_step & table.is_free & ~is_moved
+    target += moves / counts.clamp_min(1) * follows
+    # A common move could take a threshold past one of several others, so its move is interpolated.
+    follows &= table.is_threshold & ~table.is_reference & (counts > 1)
+    for group, at in follows.nonzero().tolist():
+        is_knot = is_moved[group] & (columns == columns[at]) & ~table.is_reference
+        knots, order = start[group, is_knot].sort()
+        shifts = (target - start)[group, is_knot][order]
+        shift = np.interp(float(start[group, at]), knots.tolist(), shifts.tolist())
+        target[group, at] = start[group, at] + shift
     units.store(groups, target)
     if not table.has_paths and any(group.prior.raw_covariance.isnan().any() for group in groups):
         raise DataError(

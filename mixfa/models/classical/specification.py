@@ -45,12 +45,15 @@ class Specification:
         The columns to which the invariance does not apply.
     parameters : tuple of Parameter
         Rows that are written last, and so override the others. They need a pattern.
+    shares_guessing : bool
+        Whether guessing is equal in all groups, under any invariance and in released columns too.
     """
 
     pattern: tuple[tuple[int, ...], ...] | None = None
     invariance: str = "configural"
     released: frozenset[int] = frozenset()
     parameters: tuple[Parameter, ...] = ()
+    shares_guessing: bool = False
 
     def write(self, blank: ParameterTable) -> ParameterTable:
         table = self._write_scale(self._write_invariance(blank))
@@ -74,6 +77,7 @@ class Specification:
     def _write_invariance(self, table: ParameterTable) -> ParameterTable:
         is_released = torch.isin(table.column, torch.tensor(list(self.released)))
         is_shared = table.of_kind(*_SHARED[self.invariance]) & ~is_released
+        is_shared |= table.of_kind(Kind.GUESSING) & self.shares_guessing
         return table.tie(is_shared, torch.arange(len(is_shared)))
 
     def _write_scale(self, table: ParameterTable) -> ParameterTable:
