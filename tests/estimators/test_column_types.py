@@ -13,7 +13,8 @@ from mixfa.heads.registry import COLUMN_TYPES, ColumnType
 from mixfa.heads.warm_start import declared_axes
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-GENERAL = (mixfa.MixedFactorAnalysis, mixfa.MMFA, mixfa.FactorMixture, mixfa.GLFM, mixfa.SEM)
+TAKE_ANY_LIKELIHOOD = (mixfa.MMFA, mixfa.SEM, mixfa.IRT)
+GENERAL = (*TAKE_ANY_LIKELIHOOD, mixfa.MixedFactorAnalysis, mixfa.FactorMixture, mixfa.GLFM)
 
 
 class FractionHead(ContinuousHead):
@@ -39,7 +40,7 @@ def with_toy_column(case, kind, seed=0):
     cells = expit(rng.normal(2.5 * signal)) if kind == "fraction" else rng.poisson(np.exp(signal))
     model = case.new(types=case.types | {"toy": kind})
     if case.estimator is mixfa.SEM:
-        model.syntax += "build =~ toy"
+        model.syntax += f"toy ~ {case.number}"  # as it was drawn
     return table.assign(toy=cells), model
 
 
@@ -72,7 +73,7 @@ def test_a_model_uses_a_transformed_gaussian_type_or_refuses_it_by_name(
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_only_mmfa_and_the_normal_prior_take_a_type_with_any_likelihood(case):
     table, model = with_toy_column(case, "tally")
-    if case.estimator in (mixfa.MMFA, mixfa.SEM) or case.arguments.get("prior") == "normal":
+    if case.estimator in TAKE_ANY_LIKELIHOOD or case.arguments.get("prior") == "normal":
         assert isinstance(model.fit(table).module_.heads["tally"], PoissonHead)
         return
     with pytest.raises(mixfa.DataError, match="cannot model the type 'tally' of column 'toy'"):

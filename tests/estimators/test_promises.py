@@ -215,7 +215,10 @@ def test_ids_text_dates_and_dead_columns_are_set_aside(case, model, table):
         "blank": np.nan,
     }
     if case.estimator is mixfa.SEM:  # it reads only what its syntax names, which must be usable
-        with pytest.raises(mixfa.DataError, match="'comment', which is ignored"):
+        with (
+            pytest.raises(mixfa.DataError, match="'comment', which is ignored"),
+            pytest.warns(mixfa.DataWarning, match="Set aside: 'comment'"),
+        ):
             case.new(syntax="height ~ comment").fit(table.assign(**clutter))
         cluttered = case.new().fit(table.assign(**clutter))
         np.testing.assert_allclose(results(cluttered, table), results(model, table), atol=1e-9)

@@ -295,7 +295,7 @@ class TestPlots:
             ax.images[0].get_array(), model.residual_correlation(table).loc[2]
         )
         assert model.path_diagram(group=2).get_title() == "Estimates in group 2 (2 of 2)"
-        assert "reliability" in fitted.tables(sample)
+        assert "reliability" in model.results(table).tables
 
     def test_a_diagram_that_is_too_large_is_left_out(self, monkeypatch):
         monkeypatch.setattr("mixfa.report.path_diagram._MAX_ARROWS", 3)
