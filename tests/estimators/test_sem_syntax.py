@@ -186,7 +186,7 @@ def test_a_formula_is_differentiable():
         ("group : A", "Blocks"),
         ("y ~ x:z", "Interactions"),
         ("y ~ x*w", "interaction is meant"),
-        ('efa("e")*f =~ x1 + x2', "FactorAnalysis"),
+        ('efa("e")*f =~ x1 + x2', "use MixedFactorAnalysis"),
         *(
             (f"y ~ {name}(1)*w", rf"{name}\(\) is not")
             for name in ("rv", "prior", "lower", "upper")

@@ -182,7 +182,7 @@ def _read_terms(
             raise operator.line.error(
                 f"{subject[0].text}() is not supported on the left of {operator.text}. Put only "
                 "names there."
-                + " For exploratory factors, use FactorAnalysis."
+                + " For exploratory factors, use MixedFactorAnalysis."
                 * (subject[0].text == "efa")
             )
         lhs = _variable(subject)
