@@ -669,8 +669,10 @@ class SEM(LatentEstimator[StructuralModel, FactorRecord]):
         return {"reliability": table.reset_index("group") if self.groups is not None else table}
 
     def _sections(self, images: Mapping[str, bytes], X: Table | None) -> dict[str, Section]:
-        syntax = Section(self._fit.structure["syntax"].strip())
-        return super()._sections(images, X) | {"Syntax": syntax}
+        sections = super()._sections(images, X)
+        if self.descriptions_ and self.n_components_:
+            sections["Loadings"] = Section(table=self._results.loadings_by_column())
+        return sections | {"Syntax": Section(self._fit.structure["syntax"].strip())}
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         found = super()._row_results(X)

@@ -153,6 +153,18 @@ class StructuralResults:
             found["factor_correlation"] = correlation.reset_index(correlation.index.names[:-1])
         return found
 
+    def loadings_by_column(self) -> pd.DataFrame:
+        """Index the loadings by column, so that a report can set its description beside each."""
+        columns = {
+            str(label): column.name
+            for column in self.fit.encoding.modelled
+            for label in (column.name, *column.entry_labels)
+        }
+        lines = self.parameters[self.parameters["op"] == "=~"]
+        index = pd.Index([columns.get(x, x) for x in lines["rhs"]], name="column")
+        shown = ["lhs", "op", "rhs", *["group"] * bool(self.groups), "estimate", "standardised"]
+        return lines[shown].set_axis(index)
+
     def _for_diagram(self, group: int) -> tuple[pd.DataFrame, list[bool]]:
         """Return one group's parameters, and whether each is fixed."""
         lines = self.estimates.lines
