@@ -81,15 +81,17 @@ def test_samples_are_fitted_by_the_parameters_that_drew_them():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:These look like codes")  # the counts may skip from 6 to 8
 def test_intervals_cover_at_their_level():
     covered = []
-    for seed in range(120):
+    for seed in range(400):
         model = mixfa.SEM(SYNTAX, **ARGUMENTS, relations=False).fit(mixed_table(400, seed))
         lower, upper = (by_name(model, end)[list(TRUTH)] for end in ("lower", "upper"))
         covered.append((lower <= pd.Series(TRUTH)) & (pd.Series(TRUTH) <= upper))
     shares = pd.DataFrame(covered).mean()
-    assert 0.935 < shares.mean() < 0.965
-    assert shares.min() > 0.88  # three and a half standard errors
+    assert 0.94 < shares.mean() < 0.96
+    # A variance's symmetric interval covers about 93%, and each share has an error of 1.3%.
+    assert shares.min() > 0.9
 
 
 def regression_table(n_rows=600):
@@ -251,3 +253,16 @@ def test_a_variance_at_its_boundary_converges_with_a_warning():
         )
     assert model.converged_
     assert by_name(model, "standardised")["f ~~ g"] > 0.99
+
+
+def test_an_indicator_of_many_levels_starts_near_its_estimate():
+    rng, n_rows, n_levels = np.random.default_rng(0), 1500, 25
+    factor, slopes = rng.normal(size=(n_rows, 1)), 0.7 * rng.normal(size=n_levels)
+    table = pd.DataFrame(factor + rng.normal(size=(n_rows, 3))).add_prefix("y")
+    utilities = factor * slopes + rng.gumbel(size=(n_rows, n_levels))
+    table["c"] = pd.Categorical(utilities.argmax(1))
+    model = mixfa.SEM("f =~ y0 + y1 + y2 + c").fit(table.mask(rng.random(table.shape) < 0.05))
+    assert model.n_iter_ < 50
+    found, errors = by_name(model), by_name(model, "standard_error")
+    truth = {f"f =~ c={k}": slopes[k] - slopes[0] for k in range(1, n_levels)} | {"f ~~ f": 1.0}
+    assert ((found - pd.Series(truth)) / errors)[list(truth)].abs().max(skipna=False) < 4

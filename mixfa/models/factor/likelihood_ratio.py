@@ -1,6 +1,7 @@
 """The likelihood-ratio test of a Gaussian model against the saturated one, with or without gaps."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from mixfa.utils.chunks import row_slices
 _MAX_ITER = 500
 _TOL = 1e-4  # EM stops when an iteration adds less than this to the total log-likelihood
 _MIN_EIGENVALUE = 1e-9
+_FEW_GAPS = 16  # padding a row to so many costs less than another batch
 
 
 class Gaussian(NamedTuple):
@@ -82,20 +84,20 @@ def _em_step(values: Tensor, sample_weight: Tensor, current: Gaussian) -> tuple[
     if not eigenvalues[0] > _MIN_EIGENVALUE:
         raise UntestableError("the columns are linearly dependent, or outnumber the rows")
     precision = vectors / eigenvalues @ vectors.T
-    width = int(missing.sum(1).max())
+    n_gaps = missing.sum(1)
+    most = int(n_gaps.max())
     # To batch the rows, pad each to ``width`` missing cells with independent dummy columns.
-    padded = torch.block_diag(precision, torch.eye(width).to(values))
-    dummies = size + torch.arange(width)
+    padded = torch.block_diag(precision, torch.eye(most).to(values))
 
     log_likelihood, sums, products = 0.0, values.new_zeros(size), torch.zeros_like(padded)
-    for rows in row_slices(len(values), size + width**2):
+    for rows, width in _batches(n_gaps, size + most):
         deviations, weight = (values[rows] - current.mean).nan_to_num(), sample_weight[rows]
         is_gap, gaps = missing[rows].sort(dim=1, descending=True, stable=True)
-        gaps = torch.where(is_gap[:, :width], gaps[:, :width], dummies)
+        gaps = torch.where(is_gap[:, :width], gaps[:, :width], size + torch.arange(width))
         cholesky = torch.linalg.cholesky(padded[gaps[:, :, None], gaps[:, None, :]])
         conditional = torch.cholesky_inverse(cholesky) if width else cholesky
 
-        extended = torch.cat([deviations, deviations.new_zeros(len(deviations), width)], 1)
+        extended = torch.cat([deviations, deviations.new_zeros(len(deviations), most)], 1)
         filled = -(conditional @ (extended @ padded).gather(1, gaps)[..., None])[..., 0]
         completed = extended.scatter(1, gaps, filled)[:, :size]
         log_det = eigenvalues.log().sum() + 2 * cholesky.diagonal(0, 1, 2).log().sum(1)
@@ -110,6 +112,16 @@ def _em_step(values: Tensor, sample_weight: Tensor, current: Gaussian) -> tuple[
     shift = sums / sample_weight.sum()
     covariance = products[:size, :size] / sample_weight.sum() - shift.outer(shift)
     return log_likelihood, Gaussian(current.mean + shift, covariance)
+
+
+def _batches(n_gaps: Tensor, size: int) -> Iterator[tuple[Tensor, int]]:
+    """Yield rows with about as many gaps, and the most, since a row costs the cube of that."""
+    octaves = (n_gaps.clamp_min(_FEW_GAPS) / _FEW_GAPS).log2().ceil()
+    for octave in octaves.unique():
+        (rows,) = (octaves == octave).nonzero(as_tuple=True)
+        width = int(n_gaps[rows].max())
+        for chunk in row_slices(len(rows), size + width**2):
+            yield rows[chunk], width
 
 
 def small_sample_inflation(size: int, rank: int, n_rows: float) -> float:

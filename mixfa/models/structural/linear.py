@@ -7,6 +7,7 @@ is identified.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import torch
@@ -26,25 +27,29 @@ from mixfa.models.structural.model import StructuralModel
 
 # Averaging over the parents flattens a column of levels. This undoes it for a communality of 0.35.
 LEVEL_INFLATION = 1.4
+_MAX_FREE_LEVELS = 12  # of a categorical column whose every pair of levels has its own covariance
+_ONE = -2  # the position of a path that is fixed at 1
 
 
 class _Line(NamedTuple):
     matrix: int
     lhs: int
     rhs: int
-    position: int  # in the table, or −1 for a parameter that only the linear model has
+    position: int  # in the table, or negative for a parameter that only the linear model has
 
 
 @dataclass(frozen=True)
 class LinearModel:
     """Its variables are the prior's, followed by a working response for each of ``entries``.
 
+    Last come the variables that `_covariance_lines` adds.
+
     Attributes
     ----------
     paths : Paths
         The prior's parameters, the covariates' moments, and those of the working responses.
     position : Tensor of shape (parameters,)
-        Each one's position in the table, or −1.
+        Each one's position in the table, or a negative number.
     source : Tensor of shape (groups, parameters)
         The number of each free parameter, or −1 for a fixed one. The table's free parameters keep
         their numbers, so some numbers are not used.
@@ -81,12 +86,13 @@ class LinearModel:
         fixed = table.value[:, position].nan_to_num() * (position >= 0)
         own = free.count + torch.arange(source.numel()).view_as(source)
         source = torch.where(position >= 0, source, own)
+        source[:, position == _ONE], fixed[:, position == _ONE] = -1, 1.0
         moments = slice(len(of_prior), len(of_prior) + n_moments)
         source[:, moments] = -1
         fixed[:, moments] = torch.stack([group.prior.covariate_moments for group in model.groups])
         observed = [size + torch.arange(len(entries)), torch.arange(model.variables.n_hidden, size)]
         paths = Paths(*torch.cat([prior.indices, added[:3]], 1))
-        sizes = size + len(entries), torch.cat(observed)
+        sizes = max([size, *(line.lhs + 1 for line in lines)]), torch.cat(observed)
         return cls(paths, position, source, fixed, *sizes, entries, model.equalities())
 
     def moments(self, values: Tensor) -> PathMoments:
@@ -126,7 +132,7 @@ def _response_lines(model: StructuralModel) -> tuple[Tensor, list[_Line]]:
     (entries,) = (~is_nominal | (layout.first_entry() != torch.arange(len(is_nominal)))).nonzero().T
     slopes = table.unflatten(torch.arange(len(table.kind)))["raw_loadings"]
     is_nonzero, is_held = (table.value != 0).any(0), (~table.is_free | table.is_tied).any(0)
-    columns, lines = layout.columns[layout.entry_place][entries], []
+    columns, lines = layout.columns[layout.entry_place][entries].tolist(), []
     variables = (len(model.variables) + torch.arange(len(entries))).tolist()
     for variable, entry, column in zip(variables, entries.tolist(), columns, strict=True):
         each = zip(parents, slopes[entry].tolist(), strict=True)
@@ -136,10 +142,27 @@ def _response_lines(model: StructuralModel) -> tuple[Tensor, list[_Line]]:
         (noise,) = (is_own & (table.kind == Kind.RESIDUAL_VARIANCE)).nonzero().T
         place = int(places[is_held[places].int().argmax()]) if len(places) else -1
         lines.append(_Line(INTERCEPT, variable, 0, place))
-        for other in (x for x, c in zip(variables, columns, strict=True) if c == column):
-            if other <= variable:  # the levels of one column exclude one another
-                lines.append(_Line(COVARIANCE, variable, other, int(noise) if len(noise) else -1))
-    return entries, lines
+        lines.append(_Line(COVARIANCE, variable, variable, int(noise) if len(noise) else -1))
+    return entries, lines + _covariance_lines(variables, columns)
+
+
+def _covariance_lines(variables: list[int], columns: list[int]) -> list[_Line]:
+    """Let the responses of one column's levels covary, since the levels exclude one another.
+
+    Each is relative to the first level's, so given the parents all pairs have about the same
+    covariance. Many levels therefore share one more hidden variable, in place of a parameter for
+    each pair.
+    """
+    lines, shared = [], max(variables, default=0)
+    for column in dict.fromkeys(columns):
+        levels = [x for x, own in zip(variables, columns, strict=True) if own == column]
+        if len(levels) < _MAX_FREE_LEVELS:
+            lines += [_Line(COVARIANCE, b, a, -1) for a, b in combinations(levels, 2)]
+        else:
+            shared += 1
+            lines += [_Line(PATH, level, shared, _ONE) for level in levels]
+            lines.append(_Line(COVARIANCE, shared, shared, -1))
+    return lines
 
 
 @torch.no_grad()

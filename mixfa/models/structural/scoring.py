@@ -54,7 +54,9 @@ class Scoring:
         self.n_iter = 0
         is_intercept = linear.paths.matrix == INTERCEPT
         self.of_means = directions[..., ~directions[:, ~is_intercept].any(0).any(0)]
-        self.intercepts = linear.paths.scatter(self.of_means.mT, linear.n_variables)[2].mT
+        self.intercepts = directions.new_zeros(
+            len(directions), linear.n_variables, self.of_means.shape[2]
+        ).index_add_(1, linear.paths.lhs[is_intercept], self.of_means[:, is_intercept])
 
     def at(self, values: Tensor) -> Point | None:
         """Evaluate the loss with the best intercepts, unless Σ is not positive definite."""

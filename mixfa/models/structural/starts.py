@@ -18,10 +18,12 @@ from mixfa.models.structural.estimates import Reported
 from mixfa.models.structural.linear import LEVEL_INFLATION, LinearModel, working_responses
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.scoring import Point, Scoring
+from mixfa.utils.chunks import rows_per_chunk
 
 _MAX_EM_STEPS, _MAX_ROWS = 15, 20_000  # for a start that is only approximate anyway
 _COMMON_SHARE = 0.7  # of the variance of a latent variable's proxy
 _N_RESTARTS = 6
+_MAX_PROXY_LEVELS = 4
 _RIDGE = 1e-3  # keeps the working responses' correlations positive definite
 _MIN_EIGENVALUE = 1e-11  # of the scaled information of an identified model
 
@@ -147,7 +149,9 @@ class Starter:
         self.model, self.linear = model, LinearModel.of(model)
         linear, cells = self.linear, values[:, model.covariates]
         if model.has_heads:
-            rows = slice(None, None, -(-len(values) // _MAX_ROWS))
+            width = len(model.layout.entry_place) + cells.shape[1]
+            most = min(_MAX_ROWS, max(rows_per_chunk(width), 4 * width))
+            rows = slice(None, None, -(-len(values) // most))
             values, weights = values[rows], weights[rows]
             responses = working_responses(model, values, weights)[:, linear.entries]
             cells = torch.cat([responses, cells[rows]], 1)
@@ -162,11 +166,22 @@ class Starter:
         is_zero = ((linear.source < 0) & (linear.fixed == 0)).all(0)
         is_loading = indicates[linear.position] & (linear.position >= 0) & ~is_zero
         pooled = torch.tensordot(model.group_shares, covariance, 1)
-        self.guess = first_guess(linear, pooled, is_loading)
+        self.guess = first_guess(linear, pooled, self._without_many_levels(is_loading))
         given = given[:, linear.position]
         each = torch.where(given.isnan() | (linear.position < 0), self.guess.values, given)
         self.origin, directions = linear.constrained(each, self.guess.deviations)
         self.scoring = Scoring(linear, self.sample, model.group_shares, directions)
+
+    def _without_many_levels(self, is_loading: Tensor) -> Tensor:
+        """Unmark the loadings of many levels, on factors that have other indicators.
+
+        The levels' responses share the first level's noise, which the proxy would follow.
+        """
+        layout, (_, lhs, rhs) = self.model.layout, self.linear.paths
+        columns = layout.entry_place[self.linear.entries]
+        (levels,) = (columns.bincount()[columns] >= _MAX_PROXY_LEVELS).nonzero(as_tuple=True)
+        is_other = is_loading & ~torch.isin(lhs, len(self.model.variables) + levels)
+        return is_other | (is_loading & ~torch.isin(rhs, rhs[is_other]))
 
     @property
     def _is_response_intercept(self) -> Tensor:
