@@ -637,7 +637,10 @@ class TestInterface:
     def test_report_is_self_contained_and_escapes_the_users_text(self, case, table, tmp_path):
         hostile = "<script>$\\alert{1}$</script>"
         table = table.rename(columns={case.number: hostile})
-        case.new().fit(table).report(tmp_path / "report.html", table)
+        model = case.new()
+        if case.estimator is mixfa.SEM:
+            model.syntax = model.syntax.replace(case.number, f"`{hostile}`")
+        model.fit(table).report(tmp_path / "report.html", table)
         page = (tmp_path / "report.html").read_text()
         assert "&lt;script&gt;" in page
         assert "<script" not in page

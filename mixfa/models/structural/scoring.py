@@ -51,7 +51,7 @@ class Scoring:
         self, linear: LinearModel, sample: Gaussian, shares: Tensor, directions: Tensor
     ) -> None:
         self.linear, self.sample, self.shares, self.directions = linear, sample, shares, directions
-        self.n_iter = 0
+        self.n_iter, self.is_moved = 0, directions.any(2).any(0)
         is_intercept = linear.paths.matrix == INTERCEPT
         self.of_means = directions[..., ~directions[:, ~is_intercept].any(0).any(0)]
         self.intercepts = directions.new_zeros(
@@ -85,8 +85,13 @@ class Scoring:
         excess = precision @ self.sample.covariance @ precision + u @ u.mT - precision
         scores = c * (a @ u)[..., 0] + (a @ excess * b).sum(2)
         weighted = self.directions.mT * self.shares[:, None, None]
-        information = weighted @ expected_information(tangents, precision) @ self.directions
-        return (weighted @ scores[..., None]).sum((0, 2)), information.sum(0)
+        information = torch.tensordot(self.shares, self.information(tangents, precision), 1)
+        return (weighted @ scores[..., None]).sum((0, 2)), information
+
+    def information(self, tangents: tuple[Tensor, Tensor, Tensor], precision: Tensor) -> Tensor:
+        """Compute each group's `expected_information` in the directions."""
+        c, a, b, directions = (x[:, self.is_moved] for x in (*tangents, self.directions))
+        return directions.mT @ expected_information((c, a, b), precision) @ directions
 
     def minimise(
         self, point: Point, stays_proper: bool = False, tol: float = _TOL

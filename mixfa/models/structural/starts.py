@@ -13,7 +13,7 @@ from mixfa.models.classical.imposing import impose
 from mixfa.models.classical.table import Kind
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian, saturated_moments
-from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH, expected_information
+from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH
 from mixfa.models.structural.estimates import Reported
 from mixfa.models.structural.linear import LEVEL_INFLATION, LinearModel, working_responses
 from mixfa.models.structural.model import StructuralModel
@@ -219,8 +219,8 @@ class Starter:
         moments = linear.moments(values)
         variances = moments.among(linear.observed).covariance.diagonal(0, 1, 2).abs()
         precision = (variances + units[linear.observed].square()).reciprocal().diag_embed()
-        each = expected_information(moments.tangents(linear.paths, linear.observed), precision)
-        information = (directions.mT @ each @ directions).sum(0)
+        tangents = moments.tangents(linear.paths, linear.observed)
+        information = self.scoring.information(tangents, precision).sum(0)
         scale = information.diagonal().clamp_min(1e-30).rsqrt()
         curvatures, axes = torch.linalg.eigh(information * scale.outer(scale))
         is_moved = axes[:, curvatures < _MIN_EIGENVALUE].square().sum(1) > 1e-7
