@@ -6,19 +6,16 @@ RSCRIPT may name another Rscript.
 """
 
 import sys
-import time
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import expit
 
 import mixfa
-from measure import median_times, print_header, sized
-from peers import in_r
+from measure import sized
+from peers import beside_r
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from reference.irt import tables
@@ -85,19 +82,5 @@ def mirts_call(job: Job) -> str:
     }}"""
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names) - set(JOBS):
-        sys.exit(f"There is no job {min(unknown)!r}. The jobs are {', '.join(JOBS)}.")
-    torch.set_num_threads(1)  # as R has, and a waiting thread would count as processor time
-    print_header("Item response models, in median processor seconds")
-    for name in names or JOBS:
-        job, table = JOBS[name], table_of(JOBS[name])
-        analyse(job, table)
-        (ours,) = median_times(partial(analyse, job, table), clock=time.process_time)
-        theirs = in_r("mirt", mirts_call(job), table, cpu=True) if sized(True, False) else None
-        peer = f"{theirs:.3f} ({ours / theirs:.2f}x)" if theirs else "skipped: it or R is missing"
-        print(f"{name:<19} mixfa {ours:.3f}, mirt {peer}", flush=True)
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    beside_r("Item response models", "mirt", JOBS, table_of, analyse, mirts_call)

@@ -6,17 +6,13 @@ those with which the tests check SEM against lavaan. RSCRIPT may name another Rs
 
 import json
 import sys
-import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 
 import mixfa
-from measure import median_times, print_header, sized
-from peers import in_r
+from peers import beside_r
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from reference import structural
@@ -64,19 +60,5 @@ def lavaans_call(job: structural.Job) -> str:
     }}"""
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names) - set(JOBS):
-        sys.exit(f"There is no job {min(unknown)!r}. The jobs are {', '.join(JOBS)}.")
-    torch.set_num_threads(1)  # as R has, and a waiting thread would count as processor time
-    print_header("Structural equation models, in median processor seconds")
-    for name in names or JOBS:
-        job, table = JOBS[name], table_of(JOBS[name])
-        analyse(job, table)
-        (ours,) = median_times(partial(analyse, job, table), clock=time.process_time)
-        theirs = in_r("lavaan", lavaans_call(job), table, cpu=True) if sized(True, False) else None
-        peer = f"{theirs:.3f} ({ours / theirs:.2f}x)" if theirs else "skipped: it or R is missing"
-        print(f"{name:<21} mixfa {ours:.3f}, lavaan {peer}", flush=True)
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    beside_r("Structural equation models", "lavaan", JOBS, table_of, analyse, lavaans_call)

@@ -4,13 +4,20 @@ import importlib.util
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
+import torch
 
-from measure import median_times
+from measure import median_times, print_header, sized
 
+Job = TypeVar("Job")
 _NOT_INSTALLED = 77
 RSCRIPT = os.environ.get("RSCRIPT", "Rscript")
 
@@ -40,6 +47,29 @@ def in_r(package: str, call: str, table: pd.DataFrame, *, cpu: bool = False) -> 
     if done.returncode:
         raise RuntimeError(done.stderr)
     return float(done.stdout)
+
+
+def beside_r(
+    title: str,
+    package: str,
+    jobs: Mapping[str, Job],
+    table_of: Callable[[Job], pd.DataFrame],
+    analyse: Callable[[Job, pd.DataFrame], object],
+    call_in_r: Callable[[Job], str],
+) -> None:
+    """Print mixfa's time and the package's, for the jobs on the command line or else for all."""
+    names, width = sys.argv[1:], max(map(len, jobs))
+    if unknown := set(names) - set(jobs):
+        sys.exit(f"There is no job {min(unknown)!r}. The jobs are {', '.join(jobs)}.")
+    torch.set_num_threads(1)  # as R has, and a waiting thread would count as processor time
+    print_header(f"{title}, in median processor seconds")
+    for name in names or jobs:
+        job, table = jobs[name], table_of(jobs[name])
+        analyse(job, table)
+        (ours,) = median_times(partial(analyse, job, table), clock=time.process_time)
+        theirs = in_r(package, call_in_r(job), table, cpu=True) if sized(True, False) else None
+        peer = f"{theirs:.3f} ({ours / theirs:.2f}x)" if theirs else "skipped: it or R is missing"
+        print(f"{name:<{width}} mixfa {ours:.3f}, {package} {peer}", flush=True)
 
 
 def mirt_2pl(table: pd.DataFrame) -> float | None:

@@ -1,6 +1,6 @@
 """Each line of the manual's table of calls, run as it is written, against what R's call gave."""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mixfa import IRT, MixedFactorAnalysis
-from reference import PATTERN, from_r, manual_lines, tables
+from reference import PATTERN, from_r, line_evaluator, manual_lines, tables
 from reference.measures import PLAIN, ROBUST, SCALED_IN_PLACE, assert_same_measures
 
 LINES = manual_lines()
@@ -18,16 +18,7 @@ NAMES = {
     "pattern": PATTERN,
     "real": {"x*": "real"},
 }
-
-
-@cache
-def evaluated(number):
-    """A line's value. One that fits nothing reads the last fit above it."""
-    code = LINES[number][1]
-    if code.startswith("fit = "):
-        return eval(code.removeprefix("fit = "), NAMES | tables())
-    above = max(n for n in range(number) if LINES[n][1].startswith("fit = "))
-    return eval(code, NAMES | tables() | {"fit": evaluated(above)})
+evaluated = line_evaluator(LINES, NAMES, tables)
 
 
 def same_estimates(parameters, expected):

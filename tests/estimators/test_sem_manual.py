@@ -1,28 +1,17 @@
 """Each line of the table of calls in docs/sem.md, run as it is written, against R's result."""
 
-from functools import cache
-
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import mixfa
-from reference import stored
+from reference import line_evaluator, stored
 from reference.measures import PLAIN, ROBUST, SCALED_IN_PLACE, assert_same_measures
 from reference.sem_manual import LINES, MODELS, tables
 
 NAMES = MODELS | {name: getattr(mixfa, name) for name in ("SEM", "Covariance", "compare")}
 CLOSE = {"rtol": 1e-3, "atol": 5e-4}
-
-
-@cache
-def evaluated(number):
-    """A line's value. One that fits nothing reads the last fit above it."""
-    code = LINES[number][1]
-    if code.startswith("fit = "):
-        return eval(code.removeprefix("fit = "), NAMES | tables())
-    above = max(n for n in range(number) if LINES[n][1].startswith("fit = "))
-    return eval(code, NAMES | tables() | {"fit": evaluated(above)})
+evaluated = line_evaluator(LINES, NAMES, tables)
 
 
 def joined(found, expected):

@@ -54,6 +54,21 @@ def manual_lines(name="classical.md"):
     return [re.fullmatch(r"\| `([^`]+)` \| `([^`]+)` \|.*", line).groups() for line in table]
 
 
+def line_evaluator(lines, names, tables):
+    """Make a function that runs one of the `manual_lines` by its number, and keeps its value."""
+
+    @cache
+    def evaluated(number):
+        code = lines[number][1]
+        if code.startswith("fit = "):
+            return eval(code.removeprefix("fit = "), names | tables())
+        # A line that fits nothing reads the last fit above it.
+        above = max(n for n in range(number) if lines[n][1].startswith("fit = "))
+        return eval(code, names | tables() | {"fit": evaluated(above)})
+
+    return evaluated
+
+
 @cache
 def stored(topic):
     """The values that the R script of this topic wrote."""

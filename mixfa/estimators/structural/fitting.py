@@ -11,6 +11,7 @@ from mixfa.estimators.classical.fitting import Fitter
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.core.stand_ins import needs_means
+from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import FactorRecord, Outcome, likelihood_figures
 from mixfa.estimators.factor.settings import Settings
@@ -118,10 +119,9 @@ def _has_means(wiring: Wiring, module: StructuralModel, rows: TrainingRows) -> b
     )
 
 
-@torch.no_grad()
 def _outcome_at(module: StructuralModel, rows: TrainingRows, n_iter: int) -> Outcome:
     """Record a start that is already the estimate."""
-    mean = float(rows.weights @ module.log_prob(rows.values) / rows.weights.sum())
+    mean = mean_log_likelihood(module, rows.values, rows.weights)
     progress: Any = {"converged": True, "n_iter": n_iter, "curve": [(n_iter, mean)]}
     rule = module.rule()
     return Outcome(
