@@ -14,6 +14,7 @@ from typing import TypeVar
 
 import pandas as pd
 import torch
+from threadpoolctl import threadpool_limits
 
 from measure import median_times, print_header, sized
 
@@ -62,6 +63,7 @@ def beside_r(
     if unknown := set(names) - set(jobs):
         sys.exit(f"There is no job {min(unknown)!r}. The jobs are {', '.join(jobs)}.")
     torch.set_num_threads(1)  # as R has, and a waiting thread would count as processor time
+    threadpool_limits(1)  # NumPy's own pool, which torch's setting does not reach
     print_header(f"{title}, in median processor seconds")
     for name in names or jobs:
         job, table = jobs[name], table_of(jobs[name])
