@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mixfa.errors import (
+    CostWarning,
     DataError,
     DataWarning,
     HeywoodWarning,
@@ -55,6 +56,7 @@ __all__ = [
     "AnomalyDetector",
     "AutoregressiveModel",
     "BinaryICA",
+    "CostWarning",
     "Covariance",
     "DataError",
     "DataWarning",

@@ -10,6 +10,10 @@ class DataError(ValueError):
     """Input that mixfa cannot use. The message names the cause and the fix."""
 
 
+class CostWarning(UserWarning):
+    """The work that is about to start will take minutes, and there is a quicker way."""
+
+
 class DataWarning(UserWarning):
     """Part of the input was set aside, or read in a way that the user should know of."""
 
@@ -27,7 +31,8 @@ class MisfitWarning(UserWarning):
 
 
 # The warnings that a fit may give, apart from scikit-learn's ConvergenceWarning.
-FIT_WARNINGS = (DataWarning, HeywoodWarning, IdentifiabilityWarning, MisfitWarning)
+FIT_WARNINGS = (CostWarning, DataWarning, HeywoodWarning, IdentifiabilityWarning, MisfitWarning)
+_LONG_SECONDS = 120
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -37,6 +42,18 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, stack_level = frame.f_back, stack_level + 1
     warnings.warn(message, category, stacklevel=stack_level)
+
+
+def warn_of_cost(seconds: float, cause: str, fix: str) -> None:
+    """Warn before work that will take minutes.
+
+    ``seconds`` is estimated from the sizes of the job, for one core. ``cause`` ends the sentence
+    "This may take about 5 minutes, because", and ``fix`` is a sentence of its own.
+    """
+    if seconds >= _LONG_SECONDS:
+        amount, unit = (seconds / 60, "minutes") if seconds < 7200 else (seconds / 3600, "hours")
+        rounded = float(f"{amount:.1g}")  # the estimate is no better than that
+        warn(f"This may take about {rounded:,.0f} {unit}, because {cause}. {fix}", CostWarning)
 
 
 def listing(items: list, limit: int = 8) -> str:

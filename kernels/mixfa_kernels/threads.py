@@ -1,7 +1,8 @@
 """A thread pool for whole jobs, which scales better than parallelising each small operation."""
 
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
@@ -11,16 +12,30 @@ from threadpoolctl import ThreadpoolController
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+_this_thread = threading.local()  # in a pool's thread, it has the pool's event ``abandoned``
+
 
 @cache
 def _openmp() -> Any:
     return ThreadpoolController().select(user_api="openmp")
 
 
-def _limit_to_one_thread(openmp: Any) -> None:
+def _start_thread(openmp: Any, abandoned: threading.Event) -> None:
     """Limit a pool thread to one OpenMP thread. The limit is thread-local."""
     torch.get_num_threads()  # torch sets a new thread's count on first use
     openmp.limit(limits=1)
+    _this_thread.abandoned = abandoned
+
+
+def stop_if_abandoned() -> None:
+    """End this thread's job if its result is no longer wanted, as after Ctrl-C.
+
+    Python interrupts only the main thread, which must then wait for the jobs that are running. So a
+    long job calls this between its steps. `on_threads` does so too, when a job calls it.
+    """
+    abandoned = getattr(_this_thread, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
 
 
 def on_threads(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:
@@ -31,8 +46,15 @@ def on_threads(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Resul
     jobs = list(jobs)
     threads = min(torch.get_num_threads(), len(jobs))
     if threads <= 1:
-        return [work(job) for job in jobs]
-    with ThreadPoolExecutor(
-        threads, initializer=_limit_to_one_thread, initargs=(_openmp(),)
-    ) as pool:
+        results = []
+        for job in jobs:
+            stop_if_abandoned()
+            results.append(work(job))
+        return results
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=_start_thread, initargs=(_openmp(), abandoned))
+    try:
         return list(pool.map(work, jobs))
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
@@ -26,6 +25,7 @@ from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators import load
 from mixfa.utils.devices import named_device
 from mixfa.utils.files import refuse_overwriting
+from mixfa.utils.progress import phase, tracked
 
 _ROWS_PER_CHUNK = 20_000
 _ROLES = ("person", "item", "response")
@@ -130,13 +130,8 @@ def _options(arguments: Namespace, model: Any) -> Options:
 def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
     """Apply ``function`` to the encoded rows in chunks, showing progress if there are several."""
     chunks = model.encode(source.table).split(_ROWS_PER_CHUNK)
-    results, n_rows = [], len(source.table)
-    is_hidden = True if len(chunks) == 1 else None  # None shows the bar only on a terminal
-    with tqdm(total=n_rows, unit=" rows", unit_scale=True, leave=False, disable=is_hidden) as bar:
-        for values in chunks:
-            results.append(function(values))
-            bar.update(len(values))
-    return torch.cat(results)
+    with phase("applying the model"):
+        return torch.cat([function(values) for values in tracked(chunks)])
 
 
 def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective
 from mixfa.training.lbfgs import BatchedLBFGS
+from mixfa.utils.progress import phase
 
 # A tighter tolerance is useless, as the approximation itself moves the optimum by more.
 _TOL = 1e-4
@@ -49,9 +50,10 @@ def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -
             found.append(part)
         return torch.cat(found)
 
-    for _ in range(min(max_iter, _MAX_EVALUATIONS)):
-        if len(lbfgs.running):
+    with phase("comparing starts, step") as steps:
+        while len(lbfgs.running) and steps.n_done < min(max_iter, _MAX_EVALUATIONS):
             lbfgs.step(losses)
+            steps.advance()
     lbfgs.retire(torch.ones_like(lbfgs.running, dtype=torch.bool))
     kept: list[int] = []
     for start in lbfgs.losses.argsort(stable=True).tolist():

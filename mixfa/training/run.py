@@ -21,7 +21,6 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from sklearn.exceptions import ConvergenceWarning
-from tqdm.auto import tqdm
 
 from mixfa.errors import DataError
 from mixfa.training.arguments import callbacks_of
@@ -35,6 +34,7 @@ from mixfa.training.mps import without_mps
 from mixfa.training.plan import FitPlan
 from mixfa.utils.followers import ignore_fit_warnings, marking_children
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
+from mixfa.utils.progress import Phase, phase, progress_hidden
 from mixfa.utils.warning_filters import ignoring
 
 _CHATTY_LOGGERS = (
@@ -46,26 +46,30 @@ _CHATTY_LOGGERS = (
 
 
 class FitProgress(ProgressBar):
-    """One progress line for the whole fit, which is shown only on a terminal or in a notebook."""
+    """Counts the epochs on the line of `mixfa.utils.progress`, with the figures that are logged."""
 
-    bar: tqdm = None
+    epochs: Phase | None = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        hidden = None if trainer.is_global_zero else True
         trial = cast(Stage, module).fit_log.trial
-        self.bar = tqdm(desc=trial or "fitting", unit=" epochs", leave=False, disable=hidden)
+        self.epochs = phase(f"{trial}, epoch" if trial else "epoch").__enter__()
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert self.epochs is not None
         metrics = trainer.callback_metrics.items()
-        self.bar.set_postfix({name: f"{float(value):.5f}" for name, value in metrics}, False)
-        self.bar.update()
+        self.epochs.remark = " ".join(f"{name}={float(value):.5f}" for name, value in metrics)
+        self.epochs.advance()
 
     def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        if self.bar is not None:
-            self.bar.close()
+        if self.epochs is not None:
+            self.epochs.__exit__(None, None, None)
+            self.epochs = None
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, _: BaseException) -> None:
+        self.teardown(trainer, module, "fit")
 
     def enable(self) -> None:
-        """The bar hides itself in all processes but the first."""
+        """The line hides itself in all processes but the first."""
 
     disable = enable
 
@@ -161,8 +165,10 @@ def _fit(trainer: Trainer, plan: Stage, data: LightningDataModule) -> None:
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, RunCheckpoints):
             start = callback.begin(plan)
+    has_other_bar = not isinstance(trainer.progress_bar_callback, FitProgress | None)
     try:
-        trainer.fit(plan, datamodule=data, ckpt_path=start)
+        with progress_hidden() if has_other_bar else nullcontext():
+            trainer.fit(plan, datamodule=data, ckpt_path=start)
     except SystemExit:
         if trainer.interrupted and not trainer.received_sigterm:
             # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.

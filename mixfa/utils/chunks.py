@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mixfa.utils.progress import tracked
+
 CHUNK_ELEMENTS = 2**21
 LARGE_CHUNK_ELEMENTS = 2**22  # for code that makes many small calls on each chunk
 
@@ -28,4 +30,4 @@ def map_rows(
 ) -> Tensor:
     """Apply ``function`` to each chunk of rows, and concatenate the results along ``dim``."""
     chunks = row_slices(len(values), elements_per_row, elements)
-    return torch.cat([function(values[rows]) for rows in chunks], dim)
+    return torch.cat([function(values[rows]) for rows in tracked(chunks)], dim)

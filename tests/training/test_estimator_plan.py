@@ -1,16 +1,14 @@
 """A network's fit under a user's Trainer arguments: curves, callbacks, precision and resuming."""
 
 import copy
-import io
 import signal
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback
-from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
 from sklearn.exceptions import ConvergenceWarning
 from torch import nn
@@ -141,22 +139,6 @@ def test_precision_clipping_and_accumulation_are_honoured(name):
         precision="bf16-mixed", gradient_clip_val=0.01, accumulate_grad_batches=2
     )
     assert (dtypes, norm < 0.0101, n_steps) == ({(torch.float32, torch.bfloat16)}, True, 2)
-
-
-def test_a_terminal_gets_one_progress_bar(monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    shown = []
-    note = LambdaCallback(
-        on_train_end=lambda own, _: shown.append(str(own.progress_bar_callback.bar))
-    )
-    network().fit(TABLE, trainer=SHORT | {"callbacks": note})
-    assert "fitting: 0 epochs" in terminal.getvalue()
-    assert shown[0].startswith("fitting: 2 epochs")
-    assert VAL in shown[0]
 
 
 def with_own_modules(seed=0):

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from mixfa.errors import DataError
+from mixfa.utils.progress import phase
 from mixfa.utils.warning_filters import keeping_filters
 from mixfa_kernels._numba import CompilerDisabledError
 
@@ -23,7 +24,7 @@ def fit_method(fit: Callable[Arguments, Fitted]) -> Callable[Arguments, Fitted]:
     @wraps(fit)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fitted:
         try:
-            with keeping_filters():
+            with keeping_filters(), phase("fitting"):
                 return fit(*args, **kwargs)
         except CompilerDisabledError as error:
             raise DataError(str(error)) from None

@@ -45,6 +45,7 @@ from mixfa.report.page import Section, readable, write_report
 from mixfa.report.text import format_shortened, lay_out
 from mixfa.utils.model_file import write_model
 from mixfa.utils.process_group import ProcessGroup
+from mixfa.utils.progress import hide_progress, phase
 
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
@@ -106,6 +107,8 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     ) -> None:
         """Refuse bad arguments of the estimator or the trainer, before any work on the table."""
         self._check_arguments()
+        if isinstance(trainer, Mapping) and not trainer.get("enable_progress_bar", True):
+            hide_progress()
         if not self.is_network:
             check_trainer(trainer, validation)
 
@@ -147,6 +150,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """Findings that the user should check, each in a sentence or two."""
         return []
 
+    @phase("collecting the results")
     def results(self, X: Table | None = None) -> Results:
         """Collect the fit's figures and tables, in the same form for every model.
 
@@ -165,6 +169,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         figures = self._headline() | self._shared_figures()
         return Results(figures, self._all_tables(), row_tables, self._notes())
 
+    @phase("summarising")
     def summary(self) -> str:
         """Describe the fit as text to print.
 
@@ -201,6 +206,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         tables = self._all_tables().items()
         return {k: table for k, table in tables if len(table) > 1 or not k.endswith("_selection")}
 
+    @phase("preparing the plots")
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
 
@@ -216,6 +222,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """
         return self._plots(X if X is None or len(X) else None)
 
+    @phase("writing the report")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -283,6 +290,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """The report's sections about the rows that it was given."""
         return {}
 
+    @phase("saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. ``mixfa.load`` opens it.
 
@@ -373,6 +381,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         return self._fit.record.n_iter
 
     @property
+    @phase("scoring")
     def log_likelihood_(self) -> float:
         """The mean log-likelihood of the fitted rows: `score` on them, with their weights.
 

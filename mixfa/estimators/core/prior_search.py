@@ -22,7 +22,8 @@ from mixfa.data.schema.comparison import same_columns
 from mixfa.estimators.core.folds import independent_rows, make_folds
 from mixfa.estimators.core.result import FitResult, TuningRecord
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
-from mixfa.estimators.core.trials import FAILED, Trials, shows_progress, traits_of
+from mixfa.estimators.core.trials import FAILED, Trials, traits_of
+from mixfa.utils.progress import phase
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
@@ -79,8 +80,6 @@ def choose_prior_rows(
     generator is not advanced, so the final fit is the same as if the user had passed the chosen
     count.
     """
-    from tqdm.auto import tqdm
-
     frozen = set(tuning.freeze)
     is_frozen = frozen >= set(model.freezable) or frozen >= set(tuning.names)
     if is_frozen and not traits_of(model).moves_if_frozen:
@@ -88,9 +87,8 @@ def choose_prior_rows(
     sample = independent_rows(rows, are_counts)
     if len(sample.values) < 2:
         return Choice(DEFAULT_PRIOR_ROWS)
-    hidden = None if shows_progress(rows) else True
-    with tqdm(desc="choosing prior_rows", unit=" fits", leave=False, disable=hidden) as bar:
-        trials = Trials(model, start, tuning, make_folds(sample, tuning.mapping), bar.update)
+    with phase("choosing prior_rows, fit") as fits:
+        trials = Trials(model, start, tuning, make_folds(sample, tuning.mapping), fits.advance)
         return _Search(trials, rows).run()
 
 

@@ -156,9 +156,8 @@ class Trials:
         # The same seed for every candidate, so that their differences are less noisy.
         seed = np.random.default_rng([rows.generator.initial_seed(), 1, number]).integers(2**63)
         generator = torch.Generator().manual_seed(int(seed))
-        trainer = None if shows_progress(rows) else {"enable_progress_bar": False}
         # Built anew, so that a trial has none of the main fit's processes, callbacks or loggers.
-        quiet = TrainingRows(rows.encoding, rows.values, rows.weights, generator, trainer)
+        quiet = TrainingRows(rows.encoding, rows.values, rows.weights, generator, None)
         quiet = replace(quiet, constraints=rows.constraints)
         try:
             with _exiting_on_sigterm(), ignoring():  # the final fit will warn
@@ -188,7 +187,3 @@ def _exiting_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def shows_progress(rows: TrainingRows) -> bool:
-    return rows.process_group.is_main and (rows.trainer or {}).get("enable_progress_bar", True)
