@@ -26,6 +26,7 @@ from peers import in_r, mirt_2pl
 
 ROOT = Path(__file__).resolve().parents[1]
 MIN_ROUNDS, MAX_ROUNDS, ENOUGH_SECONDS = 3, 15, 20.0
+_SHORT_CHAINS = {"max_iter": 6, "burn_in": 2, "thin": 1}
 
 
 class Job(NamedTuple):
@@ -59,6 +60,9 @@ JOBS = {
     "mmfa-fit": Job(partial(jobs.fit, "MMFA", n_components=10), "taxi"),
     "mmfa-score": Job(jobs.mmfa_scores, "taxi"),
     "mixture": Job(partial(jobs.fit, "FactorMixture"), "long_wages"),
+    "mixture-diamonds": Job(partial(jobs.fit, "FactorMixture"), "diamonds"),
+    "glfm": Job(partial(jobs.fit, "GLFM", **sized({}, _SHORT_CHAINS)), "short_wages"),
+    "glfm-long": Job(partial(jobs.fit, "GLFM", **sized({}, _SHORT_CHAINS)), "long_diamonds"),
     "train": Job(jobs.command_line),
     "compile-factor": Job(partial(jobs.compilation, "MixedFactorAnalysis")),
     "compile-mixture": Job(partial(jobs.compilation, "FactorMixture")),

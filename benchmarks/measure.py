@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 
 Size = TypeVar("Size")
 # The tests set this, to run every script to its end. The figures then mean nothing.
@@ -22,6 +23,12 @@ IS_SMOKE_TEST = bool(os.environ.get("MIXFA_BENCH_SMOKE"))
 def sized(full: Size, smoke: Size) -> Size:
     """The benchmark's own size, or a tiny one for the smoke test."""
     return smoke if IS_SMOKE_TEST else full
+
+
+def use_one_thread() -> None:
+    """Prepare to measure processor time, in which a thread that only waits would count."""
+    torch.set_num_threads(1)
+    threadpool_limits(1)  # NumPy's own pool, which torch's setting does not reach
 
 
 def median_times(

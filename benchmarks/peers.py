@@ -13,10 +13,8 @@ from pathlib import Path
 from typing import TypeVar
 
 import pandas as pd
-import torch
-from threadpoolctl import threadpool_limits
 
-from measure import median_times, print_header, sized
+from measure import median_times, print_header, sized, use_one_thread
 
 Job = TypeVar("Job")
 _NOT_INSTALLED = 77
@@ -62,8 +60,7 @@ def beside_r(
     names, width = sys.argv[1:], max(map(len, jobs))
     if unknown := set(names) - set(jobs):
         sys.exit(f"There is no job {min(unknown)!r}. The jobs are {', '.join(jobs)}.")
-    torch.set_num_threads(1)  # as R has, and a waiting thread would count as processor time
-    threadpool_limits(1)  # NumPy's own pool, which torch's setting does not reach
+    use_one_thread()  # as R has
     print_header(f"{title}, in median processor seconds")
     for name in names or jobs:
         job, table = jobs[name], table_of(jobs[name])
