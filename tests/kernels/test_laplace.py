@@ -88,13 +88,17 @@ def test_the_cpu_matches_it_over_several_jobs_and_many_columns(reach, monkeypatc
     assert_matches_reference(*problem(600, 5, (2,) * 9 + (41,), reach), 20, "cpu")
 
 
-def test_rows_beyond_float32_get_the_references_weights():
-    joint, start = problem(40, 3, reach=20.0)
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("stretch", [1.0, 30.0])
+def test_odds_beyond_float32_are_weighed_without_the_reference(backend, stretch, monkeypatch):
+    joint, start = problem(40 if backend == "cpu" else 4, 3, (2, 3, 30), reach=20.0)
     modes, cholesky = laplace_approximation(joint, start, backend="reference")
     modes[::2] *= 30
-    arguments = joint, modes, cholesky, torch.randn(8, 3).double()
-    found, expected = (importance_weights(*arguments, backend=b) for b in ("cpu", "reference"))
-    assert expected[1].min() < -200
+    arguments = joint, modes, cholesky / stretch, torch.randn(8, 3).double()
+    expected = importance_weights(*arguments, backend="reference")
+    assert expected[0].min() < -200
+    monkeypatch.delattr("mixfa_kernels.laplace.reference.importance_weights")
+    found = importance_weights(*arguments, backend=backend)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-4)
 
 

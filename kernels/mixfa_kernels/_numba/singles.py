@@ -20,8 +20,10 @@ _SINGLES, _DOUBLES, _INTEGERS = (
     ir.VectorType(kind, WIDTH) for kind in (ir.FloatType(), ir.DoubleType(), ir.IntType(32))
 )
 _MANTISSA_BITS = 23
-# Adding this rounds a float32 to an integer, which it leaves in the low bits of the sum.
-_ROUNDING_SHIFT = 1.5 * 2**_MANTISSA_BITS
+# Adding this rounds a float32 to an integer n, and leaves the biased exponent n + 127 in the low
+# bits of the sum.
+_ROUNDING_SHIFT = 1.5 * 2**_MANTISSA_BITS + 127
+_LOWEST_EXPONENT = -60.0  # keeps products of the powers clear of slow subnormal numbers
 # Interpolates 2ʳ at the Chebyshev points of |r| ≤ ½, to 1e-7. Lowest power first.
 _EXP2_SERIES: Any = (
     np.polynomial.Chebyshev.interpolate(np.exp2, 5, (-0.5, 0.5))
@@ -49,10 +51,7 @@ def _in_float32(emit: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         operands = zip(arguments, signature.args, strict=True)
         result = emit(builder, *(_narrow(context, builder, *operand) for operand in operands))
-        if signature.return_type == _LANES:
-            return builder.fpext(result, _DOUBLES)
-        parts = [builder.fpext(part, _DOUBLES) for part in result]
-        return context.make_tuple(builder, signature.return_type, parts)
+        return builder.fpext(result, _DOUBLES)
 
     return generate
 
@@ -61,22 +60,15 @@ def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
     return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
 
 
-def _add_exp2_pair(builder: Any, x: Any, weight: Any, plus: Any, minus: Any) -> list[Any]:
+def _exp2(builder: Any, x: Any) -> Any:
+    x = _larger(builder, x, _constant(_LOWEST_EXPONENT))
     shifted = builder.fadd(x, _constant(_ROUNDING_SHIFT))
     remainder = builder.fsub(x, builder.fsub(shifted, _constant(_ROUNDING_SHIFT)))
-    square, terms = builder.fmul(remainder, remainder), list(map(_constant, _EXP2_SERIES))
-    even, odd = (
-        _multiply_add(builder, _multiply_add(builder, high, square, middle), square, low)
-        for low, middle, high in (terms[::2], terms[1::2])
-    )
-    odd = builder.fmul(odd, remainder)
-    bits, power = (builder.bitcast(part, _INTEGERS) for part in (weight, shifted))
-    power = builder.shl(power, _INTEGERS([_MANTISSA_BITS] * WIDTH))
-    up, down = (builder.bitcast(move(bits, power), _SINGLES) for move in (builder.add, builder.sub))
-    return [
-        _multiply_add(builder, up, builder.fadd(even, odd), plus),
-        _multiply_add(builder, down, builder.fsub(even, odd), minus),
-    ]
+    series, *terms = map(_constant, _EXP2_SERIES[::-1])
+    for term in terms:
+        series = _multiply_add(builder, series, remainder, term)
+    power = builder.shl(builder.bitcast(shifted, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
+    return builder.fmul(series, builder.bitcast(power, _SINGLES), flags=["contract"])
 
 
 @intrinsic
@@ -115,10 +107,10 @@ def maximum(context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def add_exp2_pair(context: Any, x: Any, weight: Any, plus: Any, minus: Any) -> Any:
-    """Return plus + weight · 2ˣ and minus + weight · 2⁻ˣ, for little more than the cost of one.
+def exp2(context: Any, x: Any) -> Any:
+    """Return 2ˣ for x ≤ 127, and 2⁻⁶⁰ for x below −60.
 
-    With n = round(x) and r = x − n, 2^±ˣ = 2^±ⁿ (even(r²) ± r · odd(r²)). n goes directly into the
-    weight's exponent bits, so the weight and both products must be from 2⁻¹²⁵ to 2¹²⁵.
+    With n = round(x), 2ˣ = 2ⁿ 2ˣ⁻ⁿ. The first factor is written directly into the exponent bits,
+    and the second is a polynomial.
     """
-    return types.UniTuple(_LANES, 2)(x, weight, plus, minus), _in_float32(_add_exp2_pair)
+    return _LANES(x), _in_float32(_exp2)

@@ -36,7 +36,6 @@ from mixfa_kernels.laplace.layout import (
 )
 from mixfa_kernels.threads import on_threads
 
-_LOWEST_EXPONENT = -60.0  # keeps products of odds clear of slow subnormal numbers
 _SOFTMAX_ROUNDING = 1e-5  # of one column's log-probability
 
 
@@ -115,9 +114,7 @@ def _add_softmaxes(layout: Layout, products: _Products, rows: Array, work: _Work
                 for axis in range(rank):
                     gradient[axis, lane] += LOG_2 * loadings[first + int(code), axis]
         for entry in range(first, last):
-            exponent = singles.multiply_add(peak, -1.0, singles.load(odds, entry))
-            exponent = singles.maximum(exponent, _LOWEST_EXPONENT)
-            term = singles.add_exp2_pair(exponent, 1.0, -0.0, -0.0)[0]
+            term = singles.exp2(singles.multiply_add(peak, -1.0, singles.load(odds, entry)))
             singles.store(odds, entry, term)
             total = singles.multiply_add(term, 1.0, total)
         store(scratch, 0, total)

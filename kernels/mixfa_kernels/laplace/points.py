@@ -1,13 +1,11 @@
 """The importance weights on the CPU, with one antithetic pair of points in each lane.
 
-With o each level's odds at the mode against the observed level y, and w the levels' slopes, a
-softmax cell's log-probability at mode ± δ is ± w_yᵀ δ − log Σ o exp(± wᵀ δ). Those sums are most of
-the work. The two points of a pair share the product wᵀδ and nearly all of the exponential. The
-terms are positive, so float32 is accurate enough. A row whose terms could overflow or underflow
-float32 is computed by the reference.
+With a each level's logit at the mode, less that of the observed level y, and w the levels' slopes,
+a softmax cell's log-probability at mode ± δ is ± w_yᵀ δ − log Σ exp(a ± wᵀ δ). Those sums are most
+of the work, and the two points of a pair share the product wᵀδ. The terms are positive, so float32
+is accurate enough, and each point's largest term is factored out, so nothing overflows.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +29,7 @@ from mixfa_kernels.laplace.layout import (
 )
 from mixfa_kernels.threads import on_threads
 
-_MAX_EXPONENT = 100.0  # in base 2
-_FACTORS_PER_LOG = 8  # a product of so many float32 numbers is within the range of float64
+_FACTORS_PER_LOG = 32  # each is at most a column's number of levels, so the product is finite
 
 
 class _Fixed(NamedTuple):
@@ -43,7 +40,6 @@ class _Fixed(NamedTuple):
     slopes: Array  # (entries, K), ``in_blocks``
     by_vector: Array  # the same, as (vectors of entries, K, lanes)
     intercepts: Array  # (entries,), padded likewise
-    lengths: Array  # (entries,): the norms of the slopes
     standardised: Array  # the Gaussian columns' loadings over their noise
     log_heights: Array  # of their densities
 
@@ -59,8 +55,8 @@ class _Work(NamedTuple):
     series: Array  # (2 · lanes,), for ``add_log_masses``
     linear: Array  # (K,): the sum of the terms' slopes that are odd in δ
     logits: Array  # (entries,), padded to whole vectors
-    odds: Array  # in float32
-    exponents: Array  # wᵀ δ for one vector of pairs, (entries, lanes), in float32
+    log_odds: Array  # a, in float32
+    shifts: Array  # wᵀ δ for one vector of pairs, (entries, lanes), in float32
 
 
 def importance_weights(
@@ -75,7 +71,6 @@ def importance_weights(
         in_blocks(slopes),
         _by_vector(slopes),
         _by_vector(loadings[:, -1:]).ravel(),
-        np.linalg.norm(slopes, axis=1),
         layout.gaussian_loadings / layout.noise[:, None],
         -np.log(ROOT_2PI * layout.noise),
     )
@@ -94,16 +89,12 @@ def importance_weights(
             series=vectors(2).ravel(),
             linear=np.zeros(rank),
             logits=np.zeros(padded_entries),
-            odds=np.zeros(padded_entries, np.float32),
-            exponents=vectors(len(loadings), np.float32),
+            log_odds=np.zeros(padded_entries, np.float32),
+            shifts=vectors(len(loadings), np.float32),
         )
         _weigh(layout, fixed, work, *proposals, first, min(n_rows, first + ROWS_PER_JOB), *outputs)
 
     on_threads(job, range(0, n_rows, ROWS_PER_JOB))
-    if len(rows := results[1].isnan().nonzero()[:, 0]):
-        extreme = joint._replace(cells=joint.cells[rows], codes=joint.codes[rows])
-        exact = reference.importance_weights(extreme, modes[rows], cholesky[rows], normal)
-        results[0][rows], results[1][rows] = exact
     return results
 
 
@@ -114,10 +105,10 @@ def _by_vector(matrix: Array, fill: float = 0.0) -> Array:
 
 
 @inlined
-def _deviate(cholesky: Array, normal: Array, work: _Work) -> float:
-    """Solve Lᵀ δ = z for every point z, and return the largest ‖δ‖."""
+def _deviate(cholesky: Array, normal: Array, work: _Work) -> None:
+    """Solve Lᵀ δ = z for every point z."""
     count, rank, _ = normal.shape
-    deviations, longest = work.deviations, splat(0.0, WIDTH)
+    deviations = work.deviations
     for i in range(rank - 1, -1, -1):
         inverse = 1 / cholesky[i, i]
         for first in range(0, count * rank, rank):
@@ -125,14 +116,8 @@ def _deviate(cholesky: Array, normal: Array, work: _Work) -> float:
             for j in range(i + 1, rank):
                 rest -= cholesky[j, i] * load(deviations, first + j, WIDTH)
             store(deviations, first + i, rest * inverse)
-    for first in range(0, count * rank, rank):
-        squares = splat(0.0, WIDTH)
-        for line in range(first, first + rank):
-            deviation = load(deviations, line, WIDTH)
-            singles.store(work.single_deviations, line, deviation)
-            squares += deviation * deviation
-        longest = maximum(longest, squares)
-    return math.sqrt(largest(longest))
+    for line in range(count * rank):
+        singles.store(work.single_deviations, line, load(deviations, line, WIDTH))
 
 
 @inlined
@@ -179,15 +164,10 @@ def _add_gaussians(layout: Layout, fixed: _Fixed, row: int, mode: Array, work: _
 
 
 @borrowing
-def _set_odds(
-    layout: Layout, fixed: _Fixed, row: int, mode: Array, reach: float, work: _Work
-) -> bool:
-    """Set the levels' odds at the mode, and add the observed levels' slopes to ``linear``.
-
-    Returns whether float32 holds every term within a distance ``reach`` of the mode.
-    """
+def _set_logits(layout: Layout, fixed: _Fixed, row: int, mode: Array, work: _Work) -> None:
+    """Set the levels' logits at the mode, and add the observed levels' slopes to ``linear``."""
     use_widest_vectors()
-    logits, odds, n_extreme = work.logits, work.odds, 0
+    logits = work.logits
     for vector in range(len(fixed.by_vector)):
         intercepts = load(fixed.intercepts, vector, WIDTH)
         store(logits, vector, intercepts + _combine(mode, fixed.by_vector, vector))
@@ -200,26 +180,26 @@ def _set_odds(
             work.linear[axis] += LOG_2 * layout.softmax_loadings[outcome, axis]
         observed = logits[outcome]
         for entry in range(np.uint64(first), np.uint64(first + layout.levels[column])):
-            logits[entry] -= observed
-            n_extreme += abs(logits[entry]) + reach * fixed.lengths[entry] > _MAX_EXPONENT
-    for entry in range(len(odds)):
-        odds[entry] = exp(LOG_2 * logits[entry])
-    return n_extreme == 0
+            work.log_odds[entry] = logits[entry] - observed
 
 
 @inlined
-def _totals(odds: Array, exponents: Array, first: int, last: int) -> tuple[Any, Any]:
-    """Return Σ o 2^(± exponent), summed over these entries."""
-    plus = minus = splat(0.0, WIDTH)
+def _normaliser(work: _Work, sign: float, first: int, last: int) -> tuple[Any, Any]:
+    """Return m = max(a + sign · wᵀδ) over these entries, and Σ 2^(a + sign · wᵀδ − m)."""
+    peak, summed = splat(-np.inf, WIDTH), splat(0.0, WIDTH)
     for entry in range(np.uint64(first), np.uint64(last)):
-        exponent = singles.load(exponents, entry)
-        plus, minus = singles.add_exp2_pair(exponent, odds[entry], plus, minus)
-    return plus, minus
+        logit = singles.multiply_add(singles.load(work.shifts, entry), sign, work.log_odds[entry])
+        peak = singles.maximum(logit, peak)
+    for entry in range(np.uint64(first), np.uint64(last)):
+        logit = singles.multiply_add(singles.load(work.shifts, entry), sign, work.log_odds[entry])
+        term = singles.exp2(singles.multiply_add(peak, -1.0, logit))
+        summed = singles.multiply_add(term, 1.0, summed)
+    return peak, summed
 
 
 @borrowing
 def _subtract_normalisers(layout: Layout, slopes: Array, row: int, work: _Work) -> None:
-    """Subtract each observed softmax's log Σ o exp(± wᵀ δ) from ``sums``."""
+    """Subtract each observed softmax's log Σ exp(a ± wᵀ δ) from ``sums``."""
     use_widest_vectors()
     n_columns, starts, (count, rank, _) = len(layout.levels), layout.starts, work.deviations.shape
     sums, products = work.sums, work.scratch
@@ -227,16 +207,17 @@ def _subtract_normalisers(layout: Layout, slopes: Array, row: int, work: _Work) 
         end = min(n_columns, group + _FACTORS_PER_LOG)
         blocks = slopes[starts[group] // BLOCK : starts[end] // BLOCK]
         for vector in range(count):
-            out, deviations = work.exponents[starts[group] :], work.single_deviations[vector]
+            out, deviations = work.shifts[starts[group] :], work.single_deviations[vector]
             multiply(out, blocks, deviations, np.int64(0), rank)
-            plus = minus = splat(1.0, WIDTH)
-            for column in range(group, end):
-                if not np.isnan(layout.codes[row, column]):
-                    last = starts[column] + layout.levels[column]
-                    up, down = _totals(work.odds, work.exponents, starts[column], last)
-                    plus, minus = plus * up, minus * down
-            store(products, vector, plus)
-            store(products, count + vector, minus)
+            for line, sign in ((vector, 1.0), (count + vector, -1.0)):
+                peaks, product = splat(0.0, WIDTH), splat(1.0, WIDTH)
+                for column in range(group, end):
+                    if not np.isnan(layout.codes[row, column]):
+                        last = starts[column] + layout.levels[column]
+                        peak, summed = _normaliser(work, sign, starts[column], last)
+                        peaks, product = peaks + peak, product * summed
+                store(sums, line, load(sums, line, WIDTH) - LOG_2 * peaks)
+                store(products, line, product)
         for point in range(len(sums)):
             sums[point] -= log(products[point])
 
@@ -253,17 +234,15 @@ def _weigh(
     log_weights: Array,
     log_totals: Array,
 ) -> None:
-    """Fill these rows of the results. A row outside float32's range gets a total of NaN."""
+    """Fill these rows of the results."""
     use_widest_vectors()
     sums, (count, rank, _), pairs = work.sums, fixed.normal.shape, log_weights.shape[1] // 2
     weights = work.scratch
     for row in range(first_row, end_row):
-        reach = _deviate(cholesky[row], fixed.normal, work)
+        _deviate(cholesky[row], fixed.normal, work)
         for axis in range(rank):
             work.linear[axis] = 0.0
-        if not _set_odds(layout, fixed, row, modes[row], reach, work):
-            log_totals[row] = np.nan
-            continue
+        _set_logits(layout, fixed, row, modes[row], work)
         for line in range(2 * count):
             store(sums, line, splat(0.0, WIDTH))
         constant = _add_gaussians(layout, fixed, row, modes[row], work)
