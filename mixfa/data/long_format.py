@@ -9,10 +9,12 @@ import pandas as pd
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.utils.progress import phase
 
 _MAX_CELLS = 10**9
 
 
+@phase("pivoting")
 def pivot_responses(
     table: Table,
     *,

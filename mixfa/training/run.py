@@ -54,7 +54,7 @@ class FitProgress(ProgressBar):
         trial = cast(Stage, module).fit_log.trial
         self.epochs = phase(f"{trial}, epoch" if trial else "epoch").__enter__()
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
         assert self.epochs is not None
         metrics = trainer.callback_metrics.items()
         self.epochs.remark = " ".join(f"{name}={float(value):.5f}" for name, value in metrics)

@@ -22,8 +22,10 @@ from mixfa.data.io.formats.workbook import read_workbook
 from mixfa.data.limits import STREAMING_ADVICE, check_size
 from mixfa.errors import DataError
 from mixfa.utils.files import write_atomically
+from mixfa.utils.progress import phase
 
 
+@phase("reading")
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -19,6 +19,7 @@ from mixfa.data.io.formats.values import dense, exact_text, number_text
 from mixfa.data.io.formats.workbook_writing import write_workbook
 from mixfa.errors import DataError, listing
 from mixfa.utils.files import atomic_path, write_atomically
+from mixfa.utils.progress import phase
 
 _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, compresslevel=6, mtime=0),
@@ -42,6 +43,7 @@ def output_format(path: Path) -> str:
     return inner
 
 
+@phase("writing")
 def write_table(frame: pd.DataFrame, path: Path, source: Source | None = None) -> None:
     """Write a table atomically. A named index becomes the first column.
 

@@ -5,7 +5,6 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from mixfa.errors import DataError
-from mixfa.utils.progress import phase
 from mixfa.utils.warning_filters import keeping_filters
 from mixfa_kernels._numba import CompilerDisabledError
 
@@ -24,7 +23,7 @@ def fit_method(fit: Callable[Arguments, Fitted]) -> Callable[Arguments, Fitted]:
     @wraps(fit)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fitted:
         try:
-            with keeping_filters(), phase("fitting"):
+            with keeping_filters():
                 return fit(*args, **kwargs)
         except CompilerDisabledError as error:
             raise DataError(str(error)) from None

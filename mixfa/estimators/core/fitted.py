@@ -20,6 +20,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.level_orders import describe_level_orders
 from mixfa.data.schema.serialisation import from_json, to_json
 from mixfa.errors import DataError, warn
+from mixfa.estimators.core.activities import with_progress
 from mixfa.estimators.core.facts import (
     describe_columns,
     describe_convergence,
@@ -50,6 +51,7 @@ from mixfa.utils.progress import hide_progress, phase
 _NOT_HELD_OUT = "Not measured. Use mixfa train with holdout above 0, or score rows new to the fit."
 
 
+@with_progress
 class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     """An estimator whose state is one ``FitResult``."""
 
@@ -77,6 +79,10 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     types: Mapping[Hashable, Any] | None
     random_state: Any
     _is_main_process = True  # of the processes that shared a fit, only the first writes files
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        with_progress(cls)
 
     @abstractmethod
     def _check_arguments(self) -> None:
@@ -150,7 +156,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """Findings that the user should check, each in a sentence or two."""
         return []
 
-    @phase("collecting the results")
     def results(self, X: Table | None = None) -> Results:
         """Collect the fit's figures and tables, in the same form for every model.
 
@@ -169,7 +174,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         figures = self._headline() | self._shared_figures()
         return Results(figures, self._all_tables(), row_tables, self._notes())
 
-    @phase("summarising")
     def summary(self) -> str:
         """Describe the fit as text to print.
 
@@ -206,7 +210,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         tables = self._all_tables().items()
         return {k: table for k, table in tables if len(table) > 1 or not k.endswith("_selection")}
 
-    @phase("preparing the plots")
     def plots(self, X: Table | None = None) -> dict[str, Callable[[Any], Any]]:
         """Get the report's plots, to draw them yourself.
 
@@ -222,7 +225,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """
         return self._plots(X if X is None or len(X) else None)
 
-    @phase("writing the report")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -290,7 +292,6 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         """The report's sections about the rows that it was given."""
         return {}
 
-    @phase("saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. ``mixfa.load`` opens it.
 

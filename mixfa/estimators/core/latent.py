@@ -16,7 +16,6 @@ from mixfa.errors import DataError
 from mixfa.estimators.core.result import RecordT
 from mixfa.estimators.core.table import TableEstimator
 from mixfa.models.protocols import LatentModule
-from mixfa.utils.progress import phase
 
 LatentModuleT = TypeVar("LatentModuleT", bound=LatentModule)
 
@@ -47,7 +46,6 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         names = [f"{self._component_name}_{k + 1}" for k in range(self.n_components_)]
         return np.array(names, dtype=object)
 
-    @phase("computing scores")
     def transform(self, X: Table) -> pd.DataFrame:
         """Compute each row's latent scores: the posterior mean, unless the model says otherwise.
 
@@ -97,7 +95,6 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
         return super()._row_results(X) | {"scores": self.transform(X)}
 
-    @phase("decoding scores")
     def inverse_transform(self, X: Table) -> pd.DataFrame:
         """Compute the most typical row at each point of the latent space.
 

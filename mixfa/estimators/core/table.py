@@ -45,7 +45,6 @@ from mixfa.report.page import Section
 from mixfa.training.log import FitLog
 from mixfa.utils.arguments import check_count, make_generator
 from mixfa.utils.column_mapping import ColumnMapping
-from mixfa.utils.progress import phase
 
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
@@ -275,7 +274,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """Draw rows from the fitted model, in its old encoding. ``rows`` are the new rows."""
         return start.module.sample(count, rows.generator)
 
-    @phase("encoding")
     def encode(self, X: Table) -> Tensor:
         """Convert a table to the tensor that ``module_`` takes.
 
@@ -296,7 +294,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         self._check_has_means("Applying the model to rows")
         return self._encode_with(self._fit.encoding, frame).to(self._device)
 
-    @phase("scoring")
     def score_samples(self, X: Table) -> np.ndarray:
         """Compute each row's log-probability, with its gaps and the latents integrated out.
 
@@ -313,7 +310,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         with torch.no_grad():
             return self.module_.log_prob(self.encode(X)).numpy(force=True)
 
-    @phase("scoring")
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Compute the mean log-likelihood per row.
 
@@ -336,7 +332,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             raise DataError("The table has no rows to score. Pass one or more.")
         return float(np.average(self.score_samples(frame), weights=weights))
 
-    @phase("predicting")
     def predict_column(
         self, X: Table, column: Hashable, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)
     ) -> pd.DataFrame:
@@ -360,7 +355,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         """
         return predict_column(self, X, column, quantiles)
 
-    @phase("imputing")
     def impute(self, X: Table) -> Table:
         """Fill a table's gaps with their best guesses.
 
@@ -382,7 +376,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         filled = self._completion.impute(self._encode_frame(frame))
         return like_input(self._fit.encoding.fill(frame, filled), X)
 
-    @phase("drawing imputations")
     def impute_draws(self, X: Table, n_draws: int = 5, *, random_state: Any = None) -> list[Table]:
         """Fill a table's gaps with posterior draws, for multiple imputation.
 
@@ -406,7 +399,6 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         draws = self._completion.impute_draws(self._encode_frame(frame), n_draws, generator)
         return [like_input(self._fit.encoding.fill(frame, draw), X) for draw in draws]
 
-    @phase("sampling")
     def sample(
         self, n_samples: int = 1, *, given: Any = None, random_state: Any = None
     ) -> pd.DataFrame:

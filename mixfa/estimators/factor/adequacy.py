@@ -22,6 +22,7 @@ from mixfa.models.correlations import PairMoments
 from mixfa.models.factor.item_statistics import bartlett_sphericity, kaiser_meyer_olkin
 from mixfa.report.summary import describe_factorability
 from mixfa.utils.arguments import check_choice
+from mixfa.utils.progress import phase
 
 _MIN_EIGENVALUE = 1e-9
 
@@ -105,6 +106,7 @@ class ItemMoments:
         return Factorability(overall, series, statistic, df, float(chi2.sf(statistic, df)))
 
 
+@phase("factorability")
 def factorability(
     table: Table,
     types: Mapping[Hashable, Any] | None = None,

@@ -14,6 +14,7 @@ from torch import Tensor
 from mixfa.data.frames import Table, as_frame
 from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.errors import DataError
+from mixfa.estimators.core.activities import with_progress
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.rows import TrainerArguments, split_rows
 from mixfa.estimators.core.table import TableEstimator
@@ -24,6 +25,7 @@ _N_BASELINE_ROWS = 256
 _MAX_EXPLAINED_CELLS = 5
 
 
+@with_progress
 class AnomalyDetector(OutlierMixin, BaseEstimator):
     """Flag rows that a model finds unlikely, with a controlled false positive rate.
 

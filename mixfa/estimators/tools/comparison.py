@@ -13,6 +13,7 @@ from mixfa.errors import DataError, DataWarning, MisfitWarning, listing, warn
 from mixfa.estimators.factor.differences import index_differences, scaling_of_difference
 from mixfa.estimators.factor.record import FactorRecord, total_log_likelihood
 from mixfa.estimators.factor.weights import SampleRecord
+from mixfa.utils.progress import phase
 
 _OWN_INDICES = ("chi2", "df", "rmsea", "cfi", "srmr")
 _TOLERANCE = 0.01  # how far the optimiser may leave the likelihood ratio below zero
@@ -83,6 +84,7 @@ class _Fitted(NamedTuple):
         } | {name: self.indices.get(name, math.nan) for name in _OWN_INDICES}
 
 
+@phase("comparing")
 def compare(first: Any, second: Any) -> pd.DataFrame:
     """Test one fitted model against another in which it is nested, by the likelihood ratio.
 

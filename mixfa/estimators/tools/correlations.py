@@ -13,6 +13,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.models.correlations import latent_correlation_matrix, nearest_positive_definite
 from mixfa.utils.arguments import check_positive
+from mixfa.utils.progress import phase
 
 
 def ordered_columns(
@@ -31,6 +32,7 @@ def ordered_columns(
     return kept, TableEncoding(kept).encode(frame), torch.from_numpy(weights)
 
 
+@phase("latent_correlations")
 def latent_correlations(
     table: Table,
     types: Mapping[Hashable, Any] | None = None,

@@ -24,6 +24,7 @@ from mixfa.estimators.tools.pooling import pool
 from mixfa.models.factor.fit_indices import INDEX_NAMES, ExactFitTest
 from mixfa.report.summary import describe_indices, describe_robust_indices
 from mixfa.report.text import format_estimates, lay_out
+from mixfa.utils.progress import phase
 
 _FIGURES = ("estimate", "standard_error", "z", "p_value", "lower", "upper", "standardised")
 _PLAIN_RATIOS = ("likelihood ratio", "full-information likelihood ratio")
@@ -97,6 +98,7 @@ class PooledFit:
         return self.summary()
 
 
+@phase("pooling")
 def pool_fits(
     estimator: Any, tables: Iterable[Table], *, sample_weight: Any = None, level: float = 0.95
 ) -> PooledFit:
