@@ -11,69 +11,38 @@ is Browne's (1984) residual statistic with normal-theory weights. For real colum
 asymptotically the likelihood ratio. In general it is a weighted sum of χ² variables, whose mean
 and variance are estimated from each row's influence on R. T is scaled and shifted to have those of
 χ²(df), as in Asparouhov and Muthén (2010). The variance is a U-statistic over distinct rows,
-because the plug-in estimate is far too large when df is near N.
+because the plug-in estimate is far too large when df is near N. `projections` has the linear
+algebra.
 
 Pairwise correlations assume that gaps are completely at random.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
+from mixfa.models.factor.projections import (
+    MIN_EIGENVALUE,
+    AllCells,
+    Cells,
+    Derivatives,
+    Projection,
+    TestedCells,
+)
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 
 MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
-MAX_ELEMENTS = 2**25  # in the projection's basis, and in the groups' summed influences
+MAX_ELEMENTS = 2**26  # in a projection. The groups' summed influences have half as many.
 _MAX_ROWS = 50_000  # the most rows whose influence is computed; a longer table is subsampled
 _MAX_GROUPS = 2048
 _GRAM_BLOCK = 256
-_CHUNK_ELEMENTS = 2**18
+_CHUNK_ELEMENTS, _MIN_CHUNK_ROWS = 2**18, 64  # with fewer rows, memory limits a product's speed
 _MAX_DOUBLE_ELEMENTS = 2**21  # when rows × entries² exceeds this, influences use float32
-_MIN_EIGENVALUE = 1e-9
-
-
-@dataclass(frozen=True)
-class _Projection:
-    """The linear map from a symmetric (..., entries, entries) matrix E to Π QᵀEQ, as a vector."""
-
-    complement: Tensor  # Q, (entries, entries − factors)
-    nuisance: Tensor  # an orthonormal basis of what Π removes, (half-vectorised size, directions)
-
-    @classmethod
-    def build(
-        cls, implied: Tensor, loadings: Tensor, free: Tensor, tangents: Sequence[Tensor]
-    ) -> "_Projection":
-        """Build the projection for a model with these ``implied`` correlations and ``loadings``.
-
-        ``free`` marks the cells of R that the test must ignore, including the diagonal. Π removes
-        the direction of each such cell, and those of the ``tangents`` (see `residual_test`).
-        """
-        rank = loadings.shape[1]
-        first, second = free.triu().nonzero().T
-        count = len(first) + (len(tangents[0]) if tangents else 0)
-        if count * math.comb(len(implied) - rank + 1, 2) > MAX_ELEMENTS:
-            raise UntestableError("there are too many columns or levels")
-        complement = torch.linalg.qr(loadings, mode="complete").Q[:, rank:]
-        variances, vectors = torch.linalg.eigh(complement.T @ implied @ complement)
-        complement = complement @ vectors * variances.clamp_min(_MIN_EIGENVALUE).rsqrt()
-        left, right = complement[first], complement[second]
-        if tangents:
-            left = torch.cat([left, tangents[0] @ complement])
-            right = torch.cat([right, tangents[1] @ complement])
-        outer = left[:, :, None] * right[:, None, :]
-        directions = torch.nn.functional.normalize(half_vectorise(outer + outer.mT), dim=1)
-        basis, singular_values, _ = torch.linalg.svd(directions.T, full_matrices=False)
-        return cls(complement, basis[:, singular_values > 1e-10])
-
-    def __call__(self, matrices: Tensor) -> Tensor:
-        complement, nuisance = self.complement.to(matrices), self.nuisance.to(matrices)
-        vectors = half_vectorise((matrices @ complement).mT @ complement)
-        return vectors.sub_(vectors @ nuisance @ nuisance.T)
 
 
 def half_vectorise(matrices: Tensor) -> Tensor:
@@ -147,29 +116,57 @@ def residual_test(
         table.among_independent(matrix)
         for matrix in (table.moments.correlation()[0], implied, table.moments.total)
     )
-    loadings, same_column, n_rows = loadings[table.independent], table.same_column, table.n_rows
-    free = same_column | observed.isnan() | (pair_counts < MIN_PAIR_ROWS)
-    size, rank = loadings.shape
-    if math.comb(max(size - rank + 1, 0), 2) <= int(free.triu().sum()):
-        raise UntestableError("the model has no degrees of freedom left")
-    tangents = [part[:, table.independent] for part in tangents]
-    project = _Projection.build(implied, loadings, free, tangents)
-    residual = project(torch.where(free, 0.0, observed - implied))
-    df = len(residual) - project.nuisance.shape[1] + constraint[1]
-    if df <= 0:
+    free, same_column = cells = _cells(table)
+    left, right = (x[:, table.independent] for x in tangents or [loadings.T[:0]] * 2)
+    method, n_rows = _cheapest(table, cells, loadings.shape[1], len(left))[1], table.n_rows
+    project = method.build(cells, implied, Derivatives(loadings[table.independent], left, right))
+    if (df := project.df + constraint[1]) <= 0:
         raise UntestableError("the model has no degrees of freedom left")
 
+    residuals = torch.where(free, 0.0, observed - implied)
+    residual = project(residuals[None, project.first, project.second])[0]
     squares = float(residual.square().sum())
     trace, squared_trace = _influence_traces(table, are_frequencies, free, project)
     statistic = n_rows / 2 * squares + constraint[0]
     mean = n_rows / 2 * trace + constraint[1]
     half_variance = (n_rows / 2) ** 2 * squared_trace + constraint[1]
-    discrepancy = n_rows * likelihood_discrepancy(symmetric_matrix(residual, size - rank))
+    discrepancy = n_rows * likelihood_discrepancy(project.matrix(residual))
     filled = torch.where(free & ~same_column | observed.isnan(), implied, observed)
     return ExactFitTest(
         *scale_and_shift(statistic, mean, half_variance, df, discrepancy + constraint[0]),
         *independence_baseline(filled, same_column, pair_counts[(~free).triu()], n_rows),
     )
+
+
+def residual_test_seconds(table: EntryTable, rank: int) -> float:
+    """Estimate the time of `residual_test` for ``rank`` factors, by counting operations."""
+    return _cheapest(table, _cells(table), rank, 0)[0]
+
+
+def _cells(table: EntryTable) -> Cells:
+    is_unknown = table.moments.correlation()[0].isnan() | (table.moments.total < MIN_PAIR_ROWS)
+    return Cells(table.same_column | table.among_independent(is_unknown), table.same_column)
+
+
+def _cheapest(
+    table: EntryTable, cells: Cells, rank: int, n_tangents: int
+) -> tuple[float, type[Projection]]:
+    """Choose the projection that fits in memory and takes the least time, and give that time."""
+    n_moments = math.comb(max(len(cells.free) - rank + 1, 0), 2)
+    if n_moments <= int(cells.free.triu().sum()):
+        raise UntestableError("the model has no degrees of freedom left")
+    n_rows, options = min(len(table.weights), _MAX_ROWS), []
+    for method in AllCells, TestedCells:
+        cost = method.cost(cells, rank, n_tangents)
+        if cost.elements <= MAX_ELEMENTS:
+            n_groups = min(n_rows, InfluenceTraces.max_groups(cost.size))
+            squaring = n_groups * cost.size * min(n_groups, cost.size)
+            by_row = 1e-11 * cost.applying + 2e-9 * (cost.n_cells + cost.size) + 1e-6
+            seconds = 3e-3 + 2e-11 * cost.building + n_rows * by_row + 1e-11 * squaring
+            options.append((seconds, method))
+    if not options:
+        raise UntestableError("there are too many columns or levels")
+    return min(options, key=lambda option: option[0])
 
 
 def independence_baseline(
@@ -182,7 +179,7 @@ def independence_baseline(
     """
     whole, blocks = (torch.linalg.eigvalsh(x) for x in (correlation, correlation * same_column))
     excess = blocks.log().sum() - whole.log().sum() - pair_counts.reciprocal().sum()
-    return n_rows * float(excess) if whole[0] > _MIN_EIGENVALUE else math.nan, len(pair_counts)
+    return n_rows * float(excess) if whole[0] > MIN_EIGENVALUE else math.nan, len(pair_counts)
 
 
 class InfluenceTraces:
@@ -201,7 +198,7 @@ class InfluenceTraces:
 
     @staticmethod
     def max_groups(size: int) -> int:
-        return min(_MAX_GROUPS, MAX_ELEMENTS // size)
+        return min(_MAX_GROUPS, MAX_ELEMENTS // 2 // size)
 
     def add(self, influences: Tensor, copies: Tensor) -> None:
         """Add rows of shape (rows, size), each one copy's influence times √copies."""
@@ -222,7 +219,7 @@ class InfluenceTraces:
 
 
 def _influence_traces(
-    table: EntryTable, are_frequencies: bool, free: Tensor, project: _Projection
+    table: EntryTable, are_frequencies: bool, free: Tensor, project: Projection
 ) -> tuple[float, float]:
     """Estimate tr Γ and tr Γ², where Γ is the sampling covariance of the projected residual.
 
@@ -243,16 +240,20 @@ def _influence_traces(
     is_large = len(chosen) * free.numel() > _MAX_DOUBLE_ELEMENTS
     dtype = torch.float32 if is_large else torch.float64
     scales = (sample_weight[chosen] / copies.sqrt()).to(dtype)
+    project, first, second = project.to(dtype), project.first, project.second
     # The offset and slope that standardise the first entry of each pair, then the second.
     to_a = torch.stack([-means / deviations, 1 / deviations]).to(scales)
-    to_b = to_a.mT.contiguous()
-    per_product, per_square = per_row.to(scales), (-correlation / 2 * per_row).to(scales)
+    to_a, to_b = to_a[:, first, second], to_a[:, second, first]
+    per_product, per_square = (
+        x[first, second].to(scales) for x in (per_row, -correlation / 2 * per_row)
+    )
 
     traces = InfluenceTraces(len(chosen), len(project.nuisance), dtype)
-    for rows in row_slices(len(chosen), free.numel(), _CHUNK_ELEMENTS):
+    elements = max(_CHUNK_ELEMENTS, _MIN_CHUNK_ROWS * per_product.numel())
+    for rows in tracked(row_slices(len(chosen), per_product.numel(), elements)):
         cells = table.entries(chosen[rows]).to(scales)
-        a = torch.addcmul(to_a[0], cells[:, :, None], to_a[1])
-        b = torch.addcmul(to_b[0], cells[:, None], to_b[1])
+        a = torch.addcmul(to_a[0], cells[:, first], to_a[1])
+        b = torch.addcmul(to_b[0], cells[:, second], to_b[1])
         influence = a.square().addcmul_(b, b).mul_(per_square).addcmul_(a.mul_(b), per_product)
         traces.add(project(influence.nan_to_num_()).mul_(scales[rows, None]), copies[rows])
     return traces.result(len(sample_weight) / len(chosen))
@@ -264,7 +265,7 @@ def _squared_gram_norm(matrix: Tensor) -> float:
     It equals that of Aᵀ A, so the smaller product is used, and only the blocks of one triangle.
     """
     matrix, total = matrix if len(matrix) < matrix.shape[1] else matrix.T, 0.0
-    for start in range(0, len(matrix), _GRAM_BLOCK):
+    for start in tracked(range(0, len(matrix), _GRAM_BLOCK)):
         products = matrix[start:] @ matrix[start : start + _GRAM_BLOCK].T
         squares = products.norm(dim=1).double().square()
         total += float(squares.sum() + squares[_GRAM_BLOCK:].sum())
