@@ -23,7 +23,7 @@ from mixfa.models.classical.specification import Specification
 from mixfa.models.classical.table import Kind
 from mixfa.models.classical.units import tie_multipliers
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.fit_indices import UntestableError
+from mixfa.models.factor.fit_indices import PostponedError, UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.factor.paths import PathStructure, selection_of
 
@@ -80,14 +80,16 @@ class ClassicalTester(FitTester[NormalFactorModel]):
         return all(found.converged for found in self._fits.values())
 
     @torch.no_grad()
-    def fit(self, start: NormalFactorModel, specification: Specification) -> Refit:
+    def fit(
+        self, start: NormalFactorModel, specification: Specification, max_iter: int | None = None
+    ) -> Refit:
         """Fit a copy of ``start`` under these constraints."""
         if specification not in self._fits:
             rows = self.values, self.weights
             objective = objective_at(start, *rows, 0.0, self.floors, specification)
             coordinates = objective.coordinates
             point, loss, converged = refit(
-                objective, coordinates.current_point()[None], *rows, self.max_iter
+                objective, coordinates.current_point()[None], *rows, max_iter or self.max_iter
             )
             total = float((objective.unlogged_penalty(point) - loss) * self.weights.sum())
             count = coordinates.free.n_identified
@@ -127,6 +129,9 @@ class ClassicalTester(FitTester[NormalFactorModel]):
             found = Information.measure(objective, *rows, True, self.are_frequencies)
             self._traces[key] = found.effective_parameters()
         return self._traces[key]
+
+    def gradient_seconds(self, module: NormalFactorModel) -> float:
+        return module.seconds(module.rule(module.order), len(self.values))
 
     def maximise(self, module: NormalFactorModel) -> tuple[NormalFactorModel, bool]:
         found = self.fit(module, module.specification)
@@ -170,7 +175,11 @@ class ClassicalTester(FitTester[NormalFactorModel]):
         pattern = None if module.table.is_exploratory else module.table.pattern
         if (relaxed := given.relaxed()) == given:
             return Relaxation([group.moments.covariance for group in groups], pattern)
-        constrained, free = self.fit(module, given), self.fit(module, relaxed)
+        # Small groups may leave the relaxed model without a maximum, which it would seek for long.
+        max_iter = int(min(self.max_seconds / self.gradient_seconds(module), self.max_iter))
+        constrained, free = self.fit(module, given), self.fit(module, relaxed, max_iter)
+        if not free.converged and max_iter < self.max_iter:
+            raise PostponedError
         if not free.converged:
             name = "unconstrained" if given.parameters else "configural"
             raise UntestableError(f"the {name} model did not converge")

@@ -31,6 +31,9 @@ class ConjugateTester(FitTester[FactorModel]):
         default_factory=dict, init=False
     )
 
+    def gradient_seconds(self, module: FactorModel) -> float:
+        return FactorObjective(module).seconds_per_start(self.values)
+
     def maximise(self, module: FactorModel, afresh: bool = False) -> tuple[FactorModel, bool]:
         """With ``afresh`` it also tries the start that a new fit would take."""
         objective, rows = FactorObjective(copy.deepcopy(module).cpu()), (self.values, self.weights)

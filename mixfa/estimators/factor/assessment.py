@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from typing import Generic, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -23,14 +23,23 @@ from mixfa.estimators.factor.record import (
 from mixfa.heads import Head
 from mixfa.models.correlations import covariance_to_correlation
 from mixfa.models.factor.entry_table import EntryTable
-from mixfa.models.factor.fit_indices import Assessment, ExactFitTest, UntestableError, added_tests
+from mixfa.models.factor.fit_indices import (
+    Assessment,
+    ExactFitTest,
+    PostponedError,
+    UntestableError,
+    added_tests,
+)
 from mixfa.models.factor.identification import LoadingPattern, correlation_tangents
 from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.factor.protocol import FactorModule
-from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test
+from mixfa.models.factor.residual_test import MIN_PAIR_ROWS, residual_test, residual_test_seconds
+from mixfa.utils.progress import phase, tracked
 
-# A fit of more entries than this is assessed only on request, as the cost grows with their cube.
+# A fit of more entries than this is assessed only on request, as the record has their correlations.
 MAX_RECORDED_ENTRIES = 150
+_NEGLIGIBLE_SECONDS = 0.5  # a test that takes no longer comes with even the quickest fit
+_SETUP_GRADIENTS = 30  # about what a fit spends on its start and its coordinates
 NO_TAILS = "a matrix says nothing of the tails"  # why a `Covariance` has no robust test
 # Tails count as heavy if the scaling factor exceeds 1 by the first, and by the second over √N.
 _NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
@@ -62,6 +71,11 @@ class FitTester(ABC, Generic[ModuleT]):
     max_iter: int
     from_moments: bool = field(default=False, kw_only=True)  # as in `TrainingRows`
     has_means: bool = field(default=True, kw_only=True)
+    max_seconds: float = field(default=math.inf, kw_only=True)  # past this a test is postponed
+
+    @abstractmethod
+    def gradient_seconds(self, module: ModuleT) -> float:
+        """Estimate the time of one gradient on these rows, by counting operations."""
 
     @abstractmethod
     def maximise(self, module: ModuleT) -> tuple[ModuleT, bool]:
@@ -83,6 +97,15 @@ class FitTester(ABC, Generic[ModuleT]):
     def relax(self, module: ModuleT, groups: list[Group]) -> Relaxation:
         """Refit the model without its constraints, if it has any beyond a pattern of zeros."""
 
+    def within_cost_of(self, fit: FactorFit) -> Self:
+        """Make a tester that postpones any test that would take longer than this fit did."""
+        seconds = (fit.record.n_iter + _SETUP_GRADIENTS) * self.gradient_seconds(fit.module)
+        return replace(self, max_seconds=max(seconds, _NEGLIGIBLE_SECONDS))
+
+    def check_cost(self, seconds: float) -> None:
+        if seconds > self.max_seconds:
+            raise PostponedError
+
     def assess(self, module: ModuleT, converged: bool, operations: float) -> Assessment:
         """Apply the function `assess`. A family may have a test of its own."""
         return assess(module, self, converged, operations)
@@ -91,6 +114,7 @@ class FitTester(ABC, Generic[ModuleT]):
         """Warn if the rows reject a constraint that the user may not have meant to impose."""
 
 
+@phase("testing the fit")
 @torch.no_grad()
 def assess(
     module: FactorModule, tester: FitTester, converged: bool, operations: float
@@ -109,10 +133,13 @@ def assess(
             gaussians, count = tester.gaussian_groups(module, groups), module.n_free_parameters()
             allowed: float | str = NO_TAILS if tester.from_moments else operations
             allowed = "the loadings have equal norms" if module.equal_norms else allowed
-            tested = gaussian_test(gaussians, count, tester.are_frequencies, allowed)
+            limits = allowed, tester.max_seconds
+            tested = gaussian_test(gaussians, count, tester.are_frequencies, *limits)
         if tested is None and tester.from_moments:
             raise UntestableError("there are too few rows")
         if tested is None:
+            rank = module.n_components
+            tester.check_cost(sum(residual_test_seconds(group.table, rank) for group in groups))
             found = _residual_test(groups, tester.relax(module, groups), tester.are_frequencies)
         else:
             found = tested[0]
@@ -148,7 +175,7 @@ def _residual_test(groups: list[Group], relaxed: Relaxation, are_frequencies: bo
     ratio, tests = relaxed.ratio, []
     if len(groups) > 1 and relaxed.remark:
         ratio, tests = (0.0, 0), [ExactFitTest(*ratio, 1.0, 0.0, 0)]
-    for (table, _), covariance in zip(groups, relaxed.covariances, strict=True):
+    for (table, _), covariance in zip(tracked(groups), relaxed.covariances, strict=True):
         joint, size = covariance_to_correlation(covariance), len(table.column_of_entry)
         implied, structure, phi = joint[:size, :size], joint[:size, size:], joint[size:, size:]
         tangents: tuple[Tensor, ...] = ()

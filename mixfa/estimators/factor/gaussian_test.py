@@ -12,6 +12,7 @@ from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import (
     Assessment,
     ExactFitTest,
+    PostponedError,
     UntestableError,
     added_tests,
     indices_from_test,
@@ -28,6 +29,7 @@ from mixfa.models.factor.robust import (
     robust_operations,
     robust_tests,
 )
+from mixfa.utils.progress import tracked
 
 # The multiplications allowed for the robust test: under a second in a fit, and a minute on request.
 FIT_OPERATIONS, REQUEST_OPERATIONS = 1e10, 1e12
@@ -50,10 +52,12 @@ def gaussian_test(
     n_parameters: int,
     are_frequencies: bool,
     operations: float | str,
+    max_seconds: float,
 ) -> tuple[Assessment, list[Gaussian]] | None:
     """Return the indices and each group's saturated moments, or None if another test is needed.
 
     ``operations`` is what the robust test may cost, or else the reason why there is none.
+    The test is postponed if the saturated model would take over ``max_seconds``.
     """
     counts = [g.table.moments.total[g.columns][:, g.columns] for g in groups]
     if any(count.min() < MIN_PAIR_ROWS for count in counts):
@@ -64,9 +68,12 @@ def gaussian_test(
     tables = [(g.table.standard[:, g.columns], g.table.weights) for g in groups]
     has_gaps = any(values.isnan().any() for values, _ in tables)
     tests, rows = [], []
-    for table, group in zip(tables, groups, strict=True):
+    for table, group in zip(tracked(tables), groups, strict=True):
+        seconds = max_seconds * len(table[0]) / sum(len(values) for values, _ in tables)
         try:
-            test, saturated = likelihood_ratio_test(*table, group.structure.moments)
+            test, saturated = likelihood_ratio_test(*table, group.structure.moments, seconds)
+        except PostponedError:
+            raise
         except UntestableError:
             # With many gaps the saturated model may have no maximum. The other test needs none.
             if has_gaps:
@@ -84,7 +91,7 @@ def gaussian_test(
             raise UntestableError(operations)
         # Under survey weights it is the test itself, and no optional extra.
         limit = operations if are_frequencies else _WEIGHTED_OPERATIONS
-        if (needed := robust_operations(rows)) > limit:
+        if (needed := robust_operations(rows, n_parameters)) > limit:
             is_offered = needed <= REQUEST_OPERATIONS
             raise UntestableError(
                 "it would slow the fit; call fit_indices(table)"

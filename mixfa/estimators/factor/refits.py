@@ -14,6 +14,7 @@ from mixfa.errors import DataError, warn
 from mixfa.models.objective import Objective, Refits
 from mixfa.utils.chunks import rows_per_chunk
 from mixfa.utils.distinct import merge_equal_rows
+from mixfa.utils.progress import phase, tracked
 
 _TOL = 1e-5  # a smaller gradient moves nothing that a standard error or a test could show
 _MAX_BATCH = 256
@@ -29,6 +30,7 @@ def minimise(
     return refit(terms, starts, max_iter, tol, max(math.sqrt(_TOL), noise))
 
 
+@phase("refitting")
 @torch.no_grad()
 def refit(
     objective: Objective, starts: Tensor, values: Tensor, weights: Tensor, max_iter: int
@@ -96,7 +98,8 @@ class Bootstrap:
         self, size: int, probabilities: np.ndarray, n_drawn: int, carried: Tensor
     ) -> Iterator[Tensor]:
         """Yield the rows' weights in at most ``size`` resamples at a time."""
-        for batch in np.array_split(np.arange(self.count), math.ceil(self.count / size)):
+        batches = np.array_split(np.arange(self.count), math.ceil(self.count / size))
+        for batch in tracked(batches):
             counts = torch.from_numpy(self.rng.multinomial(n_drawn, probabilities, len(batch)))
             yield carried * (counts if self.clusters is None else counts[:, self.clusters])
 

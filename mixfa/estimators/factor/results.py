@@ -107,7 +107,7 @@ class FactorResults(ABC, Generic[ModuleT]):
 
     def assess(self, rows: TrainingRows) -> Findings:
         """Test the fit on its own rows, so that `summary` needs no table."""
-        tester = self.tester(rows)
+        tester = self.tester(rows).within_cost_of(self.fit)
         tester.warn_if_constraints_fail(self.fit)
         # Adam ends too far from the optimum for a test, which multiplies that distance by N.
         if self.settings.adam or len(self.module.raw_loadings) > MAX_RECORDED_ENTRIES:

@@ -3,17 +3,13 @@
 import math
 from dataclasses import dataclass
 
-import torch
-
 from mixfa.estimators.classical.tester import ClassicalTester
-from mixfa.estimators.factor.gaussian_test import FIT_OPERATIONS
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.table import Kind
 from mixfa.models.factor.fit_indices import Assessment, UntestableError
-from mixfa.models.irt.m2 import m2_seconds, m2_test
+from mixfa.models.irt.m2 import m2_test
 
 TESTS = ("m2", "m2*", "correlations")
-_MAX_UNASKED_SECONDS = 3.0  # by a count of the operations
 
 
 @dataclass
@@ -32,10 +28,7 @@ class ItemTester(ClassicalTester):
             return super().assess(module, converged, operations)
         if not converged:
             return Assessment.withheld(UntestableError("the fit did not converge"))
-        if operations <= FIT_OPERATIONS and m2_seconds(module, self.values) > _MAX_UNASKED_SECONDS:
-            return Assessment.withheld(UntestableError("M2 is slow here; call fit_indices(table)"))
-        with torch.no_grad():
-            rows = self.values, self.weights, self.are_frequencies
-            found = m2_test(module, *rows, self.test != "m2*")
+        rows = self.values, self.weights, self.are_frequencies
+        found = m2_test(module, *rows, self.test != "m2*", self.max_seconds)
         statistic = found.indices["chi2"]
         return found if math.isnan(statistic) else found.updated(m2=statistic)

@@ -19,6 +19,13 @@ class UntestableError(Exception):
     """The table does not allow a valid test. The message says why."""
 
 
+class PostponedError(UntestableError):
+    """The test costs too much to come with the fit, and is left for a request."""
+
+    def __init__(self) -> None:
+        super().__init__("it would take longer than the fit; call fit_indices(table)")
+
+
 @dataclass(frozen=True)
 class ExactFitTest:
     """A statistic that is χ²(df) if the model holds, and the baseline of independent columns.

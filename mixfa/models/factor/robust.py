@@ -18,9 +18,8 @@ p (p + 1) / 2 covariances of the upper triangle. The chain rule then gives those
 model's parameters.
 """
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -35,10 +34,10 @@ from mixfa.models.factor.paths import (
     PathMoments,
     Paths,
     PathStructure,
-    selection_of,
 )
-from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
+from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, row_slices
 from mixfa.utils.distinct import distinct_rows
+from mixfa.utils.progress import phase, tracked
 
 # Eigenvalues of the information below this, relative to its diagonal, count as zero. Rotations of
 # the factors have such eigenvalues.
@@ -85,7 +84,7 @@ class GaussianRows:
         totals = outer.new_zeros(
             0 if self.clusters is None else int(self.clusters.max()) + 1, count
         )
-        for rows in row_slices(len(self.values), 4 * size**2, LARGE_CHUNK_ELEMENTS):
+        for rows in tracked(row_slices(len(self.values), 4 * size**2, LARGE_CHUNK_ELEMENTS)):
             values, row_weight = self.values[rows], self.weights[rows]
             examples, pattern = distinct_rows(values.isnan())
             precisions = _padded_precisions(at.covariance, ~values[examples].isnan())
@@ -99,12 +98,12 @@ class GaussianRows:
             gradient += row_weight @ scores
             scores[:, :size] *= self.has_means
             if self.clusters is None:
-                outer += scores.T * (row_weight if self.are_frequencies else row_weight**2) @ scores
+                outer.addmm_(scores.T * row_weight ** (1 if self.are_frequencies else 2), scores)
             else:
                 totals.index_add_(0, self.clusters[rows], scores * row_weight[:, None])
             terms = torch.cat([torch.ones_like(u[:, :1]), u, squares - row_vech / 2], 1)
             by_pattern = terms.new_zeros(len(examples), terms.shape[1])
-            products += vech.T @ by_pattern.index_add_(0, pattern, terms * row_weight[:, None])
+            products.addmm_(vech.T, by_pattern.index_add_(0, pattern, terms * row_weight[:, None]))
         if self.clusters is not None:
             outer = totals.T @ totals * len(totals) / (len(totals) - 1)
         return Derivatives(gradient, _information(products, size), outer)
@@ -117,11 +116,12 @@ class GaussianRows:
             distinct_rows(is_observed),
         )
         counts = self.weights.new_zeros(len(examples)).index_add_(0, pattern, self.weights)
-        half = _padded_precisions(at.covariance, is_observed[examples])[:, first, second]
-        terms = torch.cat(
-            [half.new_ones(len(half), 1), half.new_zeros(len(half), size), half / 2], 1
-        )
-        return _information(half.T * counts @ terms, size)
+        products = counts.new_zeros(len(first), 1 + size + len(first))
+        for rows in tracked(row_slices(len(examples), 4 * size**2, LARGE_CHUNK_ELEMENTS)):
+            half = _padded_precisions(at.covariance, is_observed[examples[rows]])[:, first, second]
+            terms = [half.new_ones(len(half), 1), half.new_zeros(len(half), size), half / 2]
+            products.addmm_(half.T * counts[rows], torch.cat(terms, 1))
+        return _information(products, size)
 
     def complete_discrepancy(self, model: Gaussian) -> float:
         """Return the likelihood ratio for complete rows with the saturated model's moments."""
@@ -130,11 +130,8 @@ class GaussianRows:
         distance = shift @ torch.linalg.solve(model.covariance, shift)
         return float(self.weights.sum() * (ratio.trace() - ratio.logdet() - len(shift) + distance))
 
-    def independence(self, number: int, n_groups: int, width: int) -> PathStructure:
-        """Return the baseline model of independent columns, for group ``number``.
-
-        Each group has ``width`` free parameters to itself, of which it may use fewer.
-        """
+    def independence(self) -> PathStructure:
+        """Return the baseline model of independent columns, which shares nothing between groups."""
         mean, deviations = column_moments(self.values, self.weights)
         columns, covariance = torch.arange(len(mean)), deviations.square().diag()
         is_covariate = columns >= len(mean) - self.n_covariates
@@ -145,8 +142,7 @@ class GaussianRows:
         matrix = torch.tensor([INTERCEPT] * len(mean) + [COVARIANCE] * len(lhs))
         paths = Paths(matrix, torch.cat([columns, lhs]), torch.cat([0 * columns, rhs]))
         variables = PathMoments(torch.eye(len(mean)).to(mean), mean, covariance)
-        selection = selection_of(number * width + torch.arange(len(matrix)), n_groups * width)
-        return PathStructure(variables, columns, paths, selection)
+        return PathStructure(variables, columns, paths, torch.eye(len(matrix)).to(mean))
 
 
 def _multiplicity(size: int, like: Tensor) -> Tensor:
@@ -192,17 +188,31 @@ def _inverse(information: Tensor) -> Tensor:
     return axes[:, is_kept] / curvatures[is_kept] @ axes[:, is_kept].T
 
 
+def _by_columns(function: Callable[[Tensor], Tensor], matrix: Tensor) -> Tensor:
+    """Apply a function to a few columns at a time, so that Ctrl-C can stop a large product."""
+    return map_rows(lambda part: function(part.T), matrix.T, len(matrix), dim=1)
+
+
+def _on_own_parameters(structure: PathStructure) -> tuple[PathStructure, Tensor]:
+    """Leave out the free parameters that belong to other groups, and list those that remain."""
+    (own,) = structure.selection.any(0).nonzero(as_tuple=True)
+    return replace(structure, selection=structure.selection[:, own]), own
+
+
 def parameter_derivatives(
     groups: Sequence[GaussianRows], structures: Sequence[PathStructure]
 ) -> Derivatives:
     """Return the derivatives in the free parameters, with one of ``structures`` in each group."""
-    parts = []
-    for rows, structure in zip(groups, structures, strict=True):
+    like = structures[0].selection[0]
+    total = Derivatives(torch.zeros_like(like), *like.new_zeros(2, len(like), len(like)))
+    for rows, (structure, own) in zip(groups, map(_on_own_parameters, structures), strict=True):
         gradient, information, outer = rows.derivatives(structure.moments)
         jacobian = structure.jacobian()
         hessian = jacobian.T @ information @ jacobian - structure.curvature(gradient)
-        parts.append((gradient @ jacobian, hessian, jacobian.T @ outer @ jacobian))
-    return Derivatives(*(torch.stack(part).sum(0) for part in zip(*parts, strict=True)))
+        total.gradient[own] += gradient @ jacobian
+        total.information[own[:, None], own] += hessian
+        total.outer[own[:, None], own] += jacobian.T @ outer @ jacobian
+    return total
 
 
 def _trace(groups: Sequence[GaussianRows], structures: Sequence[PathStructure]) -> float:
@@ -211,11 +221,16 @@ def _trace(groups: Sequence[GaussianRows], structures: Sequence[PathStructure]) 
     return float((_inverse(information) * outer).sum())
 
 
+def _solved(root: Tensor, matrix: Tensor) -> Tensor:
+    return _by_columns(lambda part: torch.cholesky_solve(part, root), matrix)
+
+
 class _Saturated(NamedTuple):
     """The matrices A and B of one group's saturated model."""
 
     information: Tensor
     outer: Tensor
+    root: Tensor  # the Cholesky factor of A
     inflation: Tensor  # A⁻¹B
 
     @classmethod
@@ -224,36 +239,45 @@ class _Saturated(NamedTuple):
         root, failure = torch.linalg.cholesky_ex(information)
         if failure:
             raise UntestableError("the rows do not determine all of the covariances")
-        return cls(information, outer, torch.cholesky_solve(outer, root))
+        return cls(information, outer, root, _solved(root, outer))
 
 
 def _complete_means(
     groups: Sequence[GaussianRows],
     saturated: Sequence[_Saturated],
-    models: Sequence[Sequence[PathStructure]],
+    structures: Sequence[PathStructure],
+    baselines: Sequence[PathStructure],
 ) -> list[float]:
-    """Return the mean of `complete_discrepancy` under each model, which is tr(W P Γ Pᵀ).
+    """Return the mean of `complete_discrepancy` under the model and the baseline: tr(W P Γ Pᵀ).
 
     W is the complete-data information, and Γ = A⁻¹BA⁻¹ is the sampling covariance of the saturated
     moments. P = I − Δ (ΔᵀAΔ)⁻¹ ΔᵀA maps those moments to their residuals under a model whose
     Jacobian is Δ.
     """
-    whole, matrices, means = 0.0, [], []
-    for rows, fit in zip(groups, saturated, strict=True):
-        weight = rows.expected_information(rows.saturated, is_complete=True)
-        ratio = torch.linalg.solve(fit.information, weight)
-        whole += float((fit.inflation * ratio.T).sum())
-        matrices.append(torch.stack([fit.information, fit.outer, weight, fit.outer @ ratio]))
-    for structures in models:
-        jacobians = (structure.jacobian() for structure in structures)
-        parts = [delta.T @ stack @ delta for delta, stack in zip(jacobians, matrices, strict=True)]
-        information, outer, weight, mixed = torch.stack(parts).sum(0)
+
+    def change_by_fitting(sandwiched: Tensor) -> float:
+        information, outer, weight, mixed = sandwiched
         inverse = _inverse(information)
-        fitted = (outer @ inverse @ weight @ inverse).trace() - 2 * (mixed * inverse).sum()
-        means.append(whole + float(fitted))
-    return means
+        return float((outer @ inverse * (inverse @ weight)).sum() - 2 * (mixed * inverse).sum())
+
+    count = structures[0].selection.shape[1]
+    whole, of_baseline, of_model = 0.0, 0.0, groups[0].values.new_zeros(4, count, count)
+    for rows, fit, structure, baseline in zip(
+        groups, saturated, structures, baselines, strict=True
+    ):
+        weight = rows.expected_information(rows.saturated, is_complete=True)
+        ratio, (structure, own) = _solved(fit.root, weight), _on_own_parameters(structure)
+        whole += float((fit.inflation * ratio.T).sum())
+        parts = []
+        for delta in structure.jacobian(), baseline.jacobian():
+            a, b, w = (delta.T @ x for x in (fit.information, fit.outer, weight))
+            parts.append(torch.stack([a, b, w, b @ ratio]) @ delta)
+        of_model[:, own[:, None], own] += parts[0]
+        of_baseline += change_by_fitting(parts[1])
+    return [whole + change_by_fitting(of_model), whole + of_baseline]
 
 
+@phase("computing the robust test")
 def robust_tests(
     plain: ExactFitTest, groups: Sequence[GaussianRows], structures: Sequence[PathStructure]
 ) -> tuple[ExactFitTest, ExactFitTest]:
@@ -262,8 +286,7 @@ def robust_tests(
     The two are the same unless cells are missing.
     """
     saturated = [_Saturated.of(rows) for rows in groups]
-    width = max(2 * len(rows.saturated.mean) + math.comb(rows.n_covariates, 2) for rows in groups)
-    baselines = [rows.independence(n, len(groups), width) for n, rows in enumerate(groups)]
+    baselines = [rows.independence() for rows in groups]
     whole = sum(float(fit.inflation.trace()) for fit in saturated)
 
     def scaled(statistics: Sequence[float], means: Sequence[float]) -> ExactFitTest:
@@ -275,19 +298,20 @@ def robust_tests(
 
     models = structures, baselines
     ratios = plain.statistic, plain.baseline_noncentrality + plain.baseline_df
-    test = scaled(ratios, [whole - _trace(groups, model) for model in models])
+    of_baseline = sum(_trace([rows], [x]) for rows, x in zip(groups, baselines, strict=True))
+    test = scaled(ratios, [whole - _trace(groups, structures), whole - of_baseline])
     if not any(rows.values.isnan().any() for rows in groups):
         return test, test
     discrepancies = [
         sum(rows.complete_discrepancy(fit.moments) for rows, fit in zip(groups, model, strict=True))
         for model in models
     ]
-    return test, scaled(discrepancies, _complete_means(groups, saturated, models))
+    return test, scaled(discrepancies, _complete_means(groups, saturated, *models))
 
 
-def robust_operations(groups: Sequence[GaussianRows]) -> float:
+def robust_operations(groups: Sequence[GaussianRows], n_parameters: int = 0) -> float:
     """Estimate the number of multiplications that `robust_tests` needs."""
-    total = 0.0
+    total = 2.0 * n_parameters**3
     for rows in groups:
         n_rows, size = rows.values.shape
         count = size * (size + 3) / 2

@@ -23,17 +23,25 @@ from torch import Tensor
 
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.coordinates import Coordinates
-from mixfa.models.classical.rules import prior_rule
-from mixfa.models.factor.fit_indices import Assessment, ExactFitTest, UntestableError
-from mixfa.models.irt.items import Items, rows_by_group
+from mixfa.models.classical.differences import Differences
+from mixfa.models.factor.fit_indices import (
+    Assessment,
+    ExactFitTest,
+    PostponedError,
+    UntestableError,
+)
+from mixfa.models.factor.span import orthonormal_basis
+from mixfa.models.irt.items import rows_by_group
 from mixfa.models.irt.margins import MarginCovariance, Margins
-from mixfa.utils.distinct import distinct_rows
+from mixfa.utils.progress import phase, tracked
 
 _MAX_ELEMENTS = 2**26  # in Δ, and in the items' blocks of Ξ
-_RANK_TOLERANCE = 1e-8  # of Δ's singular values, relative to the largest
+_RANK_TOLERANCE = 1e-8  # of Δ's singular values, relative to its longest column
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 1000  # T's relative error is about the tolerance squared
+_ITERATIONS = 15  # that conjugate gradients usually take
 
 
+@phase("testing the fit")
 @torch.no_grad()
 def m2_test(
     model: NormalFactorModel,
@@ -41,11 +49,13 @@ def m2_test(
     weights: Tensor,
     are_frequencies: bool = True,
     by_level: bool = True,
+    max_seconds: float = math.inf,
 ) -> Assessment:
     """Test the model on these rows, and compute the fit indices as mirt does.
 
     The statistic is C2 if ``by_level``, and otherwise M2*. For binary items both are M2. The index
     ``srmr`` is the root mean square of the residual correlations, averaged over the groups' rows.
+    The test is postponed if it would take over ``max_seconds``.
     """
     if not model.layout.levels:
         return Assessment.withheld(UntestableError("no column has levels"))
@@ -61,6 +71,8 @@ def m2_test(
             raise UntestableError("too few rows have answers to the same two items")
         if _n_elements(model, sum(map(len, groups.values()))) > _MAX_ELEMENTS:
             raise UntestableError("there are too many items for M2")
+        if _seconds(model, list(groups.values())) > max_seconds:
+            raise PostponedError
         statistic, df = _statistic(groups, Coordinates(model, values, weights))
     except UntestableError as reason:
         return Assessment.withheld(reason).updated(srmr=_srmsr(list(groups.values())))
@@ -79,18 +91,18 @@ def m2_test(
     return Assessment.of(test, method, n_rows - 1).updated(srmr=_srmsr(list(groups.values())))
 
 
-def m2_seconds(model: NormalFactorModel, values: Tensor) -> float:
-    """Estimate the time of `m2_test`. It counts operations, so the same rows give the same time."""
-    items, rank = Items.of(model), model.n_components
-    size, n_levels, n_nodes = len(items), len(items.item), len(prior_rule(rank))
-    n_margins, n_parameters = math.comb(size, 2) + n_levels - size, model.n_free_parameters()
-    low_rank, seconds = min(math.comb(rank + 7, rank), n_margins), 0.0
-    for _, rows in rows_by_group(model, values):
-        n_patterns = len(distinct_rows(values[rows][:, items.columns].isnan().long())[0])
-        building = 3 * n_nodes * size**2 * (n_levels + low_rank) + n_patterns * size**3
-        projecting = 4 * n_margins * n_parameters**2
-        iterating = 25 * n_patterns * n_margins * (2 * low_rank + 60)
-        seconds += 0.05 + 1e-10 * (building + projecting + iterating)
+def _seconds(model: NormalFactorModel, groups: list[Margins]) -> float:
+    """Estimate the time of `_statistic`, by counting operations."""
+    n_margins, n_parameters = sum(map(len, groups)), model.n_free_parameters()
+    n_steps = len(Differences.of(model.free_parameters(), model.n_columns).steps())
+    seconds = n_margins * n_parameters * (5e-11 * n_parameters + 4e-10 * _ITERATIONS + 2e-8)
+    for margins in groups:
+        size, n_patterns = len(margins.items), len(margins.patterns[0])
+        n_nodes, rank = margins.population.nodes.shape
+        low_rank = min(math.comb(rank + 6, rank), len(margins))
+        by_node = 4e-11 * size**2 * (size + 2 * low_rank) + 4e-8 * n_steps * len(margins.items.item)
+        by_pattern = _ITERATIONS * len(margins) * (8e-11 * low_rank + 6e-10) + 2e-11 * size**3
+        seconds += 5e-3 + 3e-4 * size + n_nodes * by_node + n_patterns * by_pattern
     return seconds
 
 
@@ -101,12 +113,12 @@ def _n_elements(model: NormalFactorModel, n_margins: int) -> int:
 
 def _statistic(groups: dict[int, Margins], coordinates: Coordinates) -> tuple[float, int]:
     """Compute T and its degrees of freedom, in units in which each margin has unit variance."""
-    covariances = [MarginCovariance(margins) for margins in groups.values()]
+    covariances = [MarginCovariance(margins) for margins in tracked(groups.values())]
     scale = torch.cat([covariance.diagonal for covariance in covariances]).clamp_min(1e-12).rsqrt()
     to_parameters, sizes = coordinates.jacobian(), [len(margins) for margins in groups.values()]
     jacobian = torch.cat([x.jacobian(coordinates, n, to_parameters[n]) for n, x in groups.items()])
-    directions, singular, _ = torch.linalg.svd(jacobian.mul_(scale[:, None]), full_matrices=False)
-    directions = directions[:, : int((singular > _RANK_TOLERANCE * singular[0]).sum())]
+    longest = float(jacobian.mul_(scale[:, None]).norm(dim=0).max())
+    directions = orthonormal_basis(jacobian, _RANK_TOLERANCE * longest)
     if (df := len(scale) - directions.shape[1]) <= 0:
         raise UntestableError("the model has no degrees of freedom left")
 

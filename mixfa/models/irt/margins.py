@@ -21,7 +21,7 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag, pad
 
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import DIFFERENCE, Differences
@@ -32,9 +32,11 @@ from mixfa.models.irt.items import Items
 from mixfa.models.irt.population import Population
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import merge_equal_rows
+from mixfa.utils.progress import tracked
 
 _STEP = 2e-5  # of the central differences, whose error is then about 1e-11
 _TRUNCATION = 1e-4  # about the error that the low-rank part may leave in a χ² statistic
+_CACHED_ELEMENTS = 2**18  # a chunk of this size stays in the processor's cache
 
 
 class Margins:
@@ -95,13 +97,19 @@ class Margins:
         return torch.cat([masses @ singles, (scores.T * masses @ scores)[self.pairs]])
 
     def has_margins(self, is_answered: Tensor, margins: Tensor | slice = slice(None)) -> Tensor:
-        """Mark the margins that rows have, from (rows, items) to (rows, margins)."""
-        return is_answered[:, self.first[margins]] * is_answered[:, self.second[margins]]
+        """Mark the margins that rows have, from (items, rows) to (margins, rows)."""
+        first, second = (is_answered.index_select(0, x[margins]) for x in (self.first, self.second))
+        return first.mul_(second)
 
     @cached_property
     def is_answered(self) -> Tensor:
         """Ones and zeros, of shape (rows, items)."""
         return (~self.values[:, self.items.columns].isnan()).to(self.values.dtype)
+
+    @cached_property
+    def patterns(self) -> tuple[Tensor, Tensor]:
+        """The distinct rows of `is_answered`, and the total weight of each."""
+        return merge_equal_rows(self.is_answered, self.weights)
 
     @cached_property
     def row_means(self) -> tuple[Tensor, Tensor]:
@@ -150,19 +158,26 @@ class Margins:
             return self.integrate(self.masses, *self.given_nodes(moved.probabilities(group)))
 
         weighted = self.masses[:, None] * self.given_nodes(self.probabilities)[1]
-        jacobian = origin.new_zeros(len(self), to_parameters.shape[1])
-        for step, owned in zip(steps, differences.owned[self.items.columns].T, strict=False):
+        by_first, by_second = [], []
+        for step in tracked(steps[: differences.width]):
             above, below = (call(origin + x, population.probabilities) for x in (step, -step))
             products = self.items.totals((above - below) * self.items.score).T @ weighted
             singles = self.masses @ (above - below) @ self.scoring
-            by_first = torch.cat([singles, products[self.pairs]])
-            by_second = pad(products.T[self.pairs], (self.n_singles, 0))
-            jacobian.addcmul_(by_first[:, None], to_parameters[owned[self.first]])
-            jacobian.addcmul_(by_second[:, None], to_parameters[owned[self.second]])
-        for step, position in zip(steps[differences.width :], differences.common, strict=True):
-            change = call(origin + step, expected) - call(origin - step, expected)
-            jacobian.addr_(change, to_parameters[position])
-        return jacobian.mul_(self.counts[:, None] / (2 * _STEP))
+            by_first.append(torch.cat([singles, products[self.pairs]]))
+            by_second.append(pad(products.T[self.pairs], (self.n_singles, 0)))
+        by_common = [
+            call(origin + step, expected) - call(origin - step, expected)
+            for step in tracked(steps[differences.width :])
+        ]
+        # A margin depends on few of the group's parameters, so this is a sparse product.
+        owned, common = differences.owned[self.items.columns], differences.common
+        positions = torch.cat(
+            [owned[self.first], owned[self.second], common.expand(len(self), -1)], 1
+        )
+        changes = torch.stack(by_first + by_second + by_common, 1) * self.counts[:, None]
+        return embedding_bag(
+            positions, to_parameters, mode="sum", per_sample_weights=changes / (2 * _STEP)
+        )
 
 
 class MarginCovariance:
@@ -170,12 +185,13 @@ class MarginCovariance:
 
     def __init__(self, margins: Margins) -> None:
         self.margins = margins
-        self.patterns, self.frequencies = merge_equal_rows(margins.is_answered, margins.weights)
+        patterns, self.frequencies = margins.patterns
+        self.patterns = patterns.T.contiguous()  # (items, patterns)
         singles, scores = margins.given_nodes(margins.probabilities)
         variances = margins.items.means_and_variances(margins.probabilities)[1]
         products = (variances.T * margins.masses @ variances)[margins.pairs]
         self.of_errors = margins.counts * pad(products, (margins.n_singles, 0))
-        self.blocks = list(self._item_blocks(singles, scores))
+        self.blocks = list(self._item_blocks(singles, scores, variances))
         given_factors = self.of_errors.clone()
         for members, block in self.blocks:
             given_factors[members] += block.diagonal()
@@ -187,27 +203,35 @@ class MarginCovariance:
         for members, block in self.blocks:
             product.index_add_(0, members, block @ vector[members])
         totals = torch.zeros_like(scaled)
-        for rows in row_slices(len(self.patterns), len(vector)):
-            has_margins = self.margins.has_margins(self.patterns[rows])
-            totals.addmm_(scaled @ has_margins.T * self.frequencies[rows], has_margins)
+        for rows in row_slices(len(self.frequencies), len(vector), _CACHED_ELEMENTS):
+            has_margins = self.margins.has_margins(self.patterns[:, rows].contiguous())
+            totals.addmm_(scaled @ has_margins * self.frequencies[rows], has_margins.T)
         return product + (self.root * totals).sum(0)
 
-    def _item_blocks(self, singles: Tensor, scores: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the margins of each item, and the covariance that its error gives their sums."""
-        margins, items = self.margins, self.margins.items
-        for item in range(len(items)):
+    def _item_blocks(
+        self, singles: Tensor, scores: Tensor, variances: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the margins of each item, and the covariance that its error gives their sums.
+
+        Given the factors, the error of its pair with item k is its own error e times μ_k.
+        """
+        margins, items, masses = self.margins, self.margins.items, self.margins.masses
+        proportions = masses @ margins.probabilities
+        errors = items.score - (margins.centre + scores)[:, items.item]
+        with_errors = margins.probabilities * errors @ margins.scoring  # E[single · e | factors]
+        for item in tracked(range(len(items))):
             (members,) = ((margins.first == item) | (margins.second == item)).nonzero(as_tuple=True)
             own, pairs = members[members < margins.n_singles], members[members >= margins.n_singles]
             partners = scores[:, margins.first[pairs] + margins.second[pairs] - item]
-            block = scores.new_zeros(len(members), len(members))
-            for level in (items.item == item).nonzero()[:, 0].tolist():
-                error = items.score[level] - margins.centre[item] - scores[:, [item]]
-                parts = torch.cat(
-                    [margins.scoring[level, own] - singles[:, own], error * partners], 1
-                )
-                block.addmm_(parts.T * (margins.masses * margins.probabilities[:, level]), parts)
+            scoring, means = margins.scoring[:, own], singles[:, own]
+            of_own = scoring.T * proportions @ scoring - means.T * masses @ means
+            between = with_errors[:, own].T * masses @ partners
+            of_pairs = partners.T * (masses * variances[:, item]) @ partners
+            block = torch.cat(
+                [torch.cat([of_own, between], 1), torch.cat([between.T, of_pairs], 1)]
+            )
             has_margins = margins.has_margins(self.patterns, members)
-            yield members, block * (has_margins.T * self.frequencies @ has_margins)
+            yield members, block * (has_margins * self.frequencies @ has_margins.T)
 
     def _low_rank_root(self, singles: Tensor, scores: Tensor, scale: Tensor) -> Tensor:
         """Find U, of shape (rank, margins), for which UᵀU is Cov(E[m | factors] | covariates).
