@@ -1,6 +1,7 @@
 """Rows of one group, with everything precomputed that does not depend on the parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -53,6 +54,14 @@ class Cells:
             torch.where(is_interval, -log_width, log_slope).sum(1),
             group.prior.prepare(values),
         )
+
+    @cached_property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The entries that have intervals, and their limits as (rows, those entries, 2) or NaN."""
+        row, entry, lower, upper = self.intervals
+        entries, place = entry.unique(return_inverse=True)
+        limits = lower.new_full((len(self), len(entries), 2), torch.nan)
+        return entries, limits.index_put_((row, place), torch.stack([lower, upper], 1))
 
     def fingerprints(self, group: GroupModel, modulus: int) -> Tensor:
         """Hash each row to a number that depends only on its cells, whatever their units."""

@@ -89,6 +89,11 @@ class GroupModel(nn.Module):
         """Whether every column is Gaussian, and its mean is linear in the factors."""
         return len(self.gaussian) == len(self.ordered) and all(h.linear for h in self.gaussian)
 
+    @property
+    def can_fuse(self) -> bool:
+        """Whether the compiled loops know every head's likelihood."""
+        return not self.numeric and all(head.supports("softmax") for head in self.softmax)
+
     def entries_of(self, *heads: Head) -> slice:
         """Find the rows of the loadings that these neighbouring heads read."""
         spans = [at for head, at in zip(self.ordered, self.entries, strict=True) if head in heads]

@@ -1,24 +1,31 @@
 """Integrating one group's factors out: on a shared lattice, in closed form, or row by row."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from mixfa.heads.precision import may_inspect
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.rules import (
     N_ROTATIONS,
     Rule,
     adaptive_rule,
+    axis_rule,
     gauss_hermite,
     nested_rules,
     rotations,
 )
-from mixfa.models.classical.terms import Expansion, cell_log_probabilities, terms_of
+from mixfa.models.classical.terms import Density, Expansion, Term, cell_log_probabilities, terms_of
 from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
 from mixfa.models.integration.sample import WeightedSample
 from mixfa_kernels.quadrature import log_marginal, total_log_marginal
+
+if TYPE_CHECKING:
+    from mixfa.models.classical.fused.quadrature import FusedQuadrature
 
 # The slack is needed because some terms' derivatives are smoothed. The step after the last one
 # leaves an error of about the tolerance.
@@ -30,8 +37,13 @@ class Integrand:
     """f(u) = log p(a row's cells | u) − ½‖u‖², for each row and its whitened factors u."""
 
     def __init__(self, group: GroupModel, cells: Cells) -> None:
-        self.quadratic, self.terms = terms_of(group, cells)
-        self._group, self._cells = group, cells
+        self._group, self._cells, self._density = group, cells, Density.of(group, cells)
+        self.quadratic = self._density.quadratic
+        self.is_gaussian = not (len(cells.intervals.row) or group.numeric or group.discrete)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return terms_of(self._group, self._cells, self._density)
 
     def expand(self, point: Tensor) -> Expansion:
         """Compute f, its gradient and its curvature at one point for each row, (rows, factors)."""
@@ -49,36 +61,67 @@ class Integrand:
         The gradient is then that of the approximation itself, however coarse it is, which a line
         search needs.
         """
+        rank = self.quadratic.linear.shape[1]
+        if not torch.is_grad_enabled() and (fused := self._fused(axis_rule(rank))):
+            return fused.sample().laplace
         gaussian = Laplace.of_quadratic(self.quadratic.linear, self.quadratic.precision)
-        if not self.terms:
+        if not self.terms:  # they are made here, as the search would make them without gradients
             return gaussian
         modes = find_modes(lambda _, point: self.expand(point), gaussian.centre, _SEARCH)[0]
         _, gradient, curvature = self.expand(modes)
         centre = modes + newton_step(modes, gradient, curvature.detach())
         return Laplace.of(centre, self.expand(centre).curvature)
 
+    def _placed(self, rule: Rule) -> tuple[Rule, Tensor | None]:
+        """Give the rule the integral's rank, and choose each row's rotation of it."""
+        like = self.quadratic.linear
+        if (rank := like.shape[1]) != rule.nodes.shape[1]:
+            rule = adaptive_rule(rank, rule.order)  # a `RowPrior`'s rank depends on the rows' gaps
+        if not rule.is_sampled:
+            return rule, None
+        chosen = self._cells.fingerprints(self._group, N_ROTATIONS)
+        return rule, torch.as_tensor(rotations(rank)).to(like)[chosen]
+
+    def _fused(self, rule: Rule) -> "FusedQuadrature | None":
+        """Prepare the compiled loops, if they can take these rows."""
+        like, group = self.quadratic.linear, self._group
+        is_plain = may_inspect(like) and like.dtype == torch.float64 and len(like)
+        if not (is_plain and group.can_fuse) or self.is_gaussian:
+            return None
+        from mixfa.models.classical.fused.quadrature import (
+            FusedQuadrature,
+        )  # numba is slow to import
+
+        return FusedQuadrature(group, self._cells, self._density, *self._placed(rule))
+
+    def _is_nested(self, rule: Rule) -> bool:
+        return 0 < len(rule.specific) < self.quadratic.linear.shape[1]
+
     def sample(self, rule: Rule) -> WeightedSample:
         """Place the rule's nodes on each row's posterior, and weigh them."""
-        laplace, group = self.laplace(), self._group
-        if (rank := laplace.centre.shape[1]) != rule.nodes.shape[1]:
-            rule = adaptive_rule(rank, rule.order)  # a `RowPrior`'s rank depends on the rows' gaps
-        if rule.is_sampled:
-            choices = laplace.centre.new_tensor(rotations(rank))
-            laplace = replace(
-                laplace, rotation=choices[self._cells.fingerprints(group, N_ROTATIONS)]
-            )
+        if not torch.is_grad_enabled() and (fused := self._fused(rule)):
+            return fused.sample()
+        rule, rotation = self._placed(rule)
+        laplace = replace(self.laplace(), rotation=rotation)
         nodes, log_weights = rule.tensors(laplace.centre)
         total = self.quadratic.at_nodes(laplace.centre, laplace.scale, nodes)
         for term in self.terms:
             total = total + term.at_nodes(laplace.centre, laplace.scale, nodes)
         return WeightedSample.of(self._cells.values, laplace, nodes, log_weights, total)
 
+    def total_log_marginal(self, rule: Rule, weights: Tensor) -> Tensor:
+        """Compute ``weights @ log_marginal``. The compiled loops find its gradient as they go."""
+        if torch.is_grad_enabled() and not self._is_nested(rule) and (fused := self._fused(rule)):
+            return fused.total(weights)
+        return weights @ self.log_marginal(rule)
+
     def log_marginal(self, rule: Rule) -> Tensor:
         """Compute log p(each row's observed cells), in closed form if they are all Gaussian."""
-        if self.terms:
-            # A `RowPrior`'s rank depends on the rows' gaps.
-            is_nested = rule.specific and self.quadratic.linear.shape[1] > len(rule.specific)
-            return self._nested(rule) if is_nested else self.sample(rule).log_total
+        if not self.is_gaussian:
+            if self._is_nested(rule):
+                return self._nested(rule)
+            fused = None if torch.is_grad_enabled() else self._fused(rule)
+            return fused.log_marginal() if fused else self.sample(rule).log_total
         laplace = self.laplace()
         peak = self.quadratic.constant + 0.5 * (self.quadratic.linear * laplace.centre).sum(1)
         return peak + laplace.log_volume
@@ -139,10 +182,12 @@ def log_likelihoods(group: GroupModel, cells: Cells, rule: Rule) -> Tensor:
 
 
 def total_log_likelihood(group: GroupModel, cells: Cells, weights: Tensor, rule: Rule) -> Tensor:
-    """``weights @ log_likelihoods``, which on a lattice gets its gradient in the same pass."""
+    """``weights @ log_likelihoods``, which may get its gradient in the same pass."""
     if rule.is_shared:
         return total_log_marginal(cells.slots, shared_table(group, rule), weights)[0]
-    return weights @ log_likelihoods(group, cells, rule)
+    if not group.ordered:
+        return weights @ log_likelihoods(group, cells, rule)
+    return Integrand(group, cells).total_log_marginal(rule, weights)
 
 
 @torch.no_grad()

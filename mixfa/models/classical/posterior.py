@@ -124,7 +124,7 @@ def draw_gaps(
     own. If all cells are Gaussian the approximation is exact, so one proposal is enough.
     """
     integrand, heads = Integrand(group, Cells.prepare(group, values)), _linear_heads(group)
-    n_proposals, widening = (N_PROPOSALS, _PROPOSAL_WIDENING) if integrand.terms else (1, 1.0)
+    n_proposals, widening = (1, 1.0) if integrand.is_gaussian else (N_PROPOSALS, _PROPOSAL_WIDENING)
     laplace, means, draws = integrand.laplace(), group.prior.whitened_means(values), []
     for _ in range(count):
         normal = values.new_empty(n_proposals, *laplace.centre.shape).normal_(generator=generator)

@@ -20,7 +20,7 @@ from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.prior import RowPrior
 from mixfa_kernels.quadrature import spline_sums
 
-_PIECES, _REACH = 192, 8.0  # a spline covers this many deviations of its predictor to either side
+PIECES, _REACH = 192, 8.0  # a spline covers this many deviations of its predictor to either side
 _MAX_EXPONENT = 600.0
 _DIFFERENCE = 1e-2  # derivatives only place the nodes, so a wide step costs nothing and is smooth
 
@@ -84,7 +84,7 @@ class Quadratic(NamedTuple):
             return cls(
                 cells.log_jacobian, zero.expand(len(cells), rank), zero.expand(1, rank, rank)
             )
-        location, log_variance = _gaussian_parameters(group, offset)
+        location, log_variance = gaussian_parameters(group, offset)
         precisions, residual = cells.is_point * (-log_variance).exp(), cells.points - location
         weighted = precisions * residual
         squares = (weighted * residual).sum(1) + cells.is_point @ (log_variance + LOG_2PI)
@@ -112,7 +112,7 @@ class Quadratic(NamedTuple):
         return torch.cat([first, second.flatten(1), value[:, None]], 1) @ features.T
 
 
-def _gaussian_parameters(group: GroupModel, offset: Tensor) -> tuple[Tensor, Tensor]:
+def gaussian_parameters(group: GroupModel, offset: Tensor) -> tuple[Tensor, Tensor]:
     """Return the Gaussian columns' means at u = 0, and their log noise variances."""
     intercept = torch.cat([head.intercept for head in group.gaussian])
     log_variance = torch.cat([head.log_noise_variance for head in group.gaussian])
@@ -123,7 +123,7 @@ class IntervalTerm:
     """log(Φ(upper − b·u) − Φ(lower − b·u)) for each interval cell, in units of its noise."""
 
     def __init__(self, group: GroupModel, cells: Intervals, slopes: Tensor, offset: Tensor) -> None:
-        location, log_variance = (x[cells.entry] for x in _gaussian_parameters(group, offset))
+        location, log_variance = (x[cells.entry] for x in gaussian_parameters(group, offset))
         inverse = (-0.5 * log_variance).exp()
         self.row, self.slopes = cells.row, slopes[cells.entry] * inverse[:, None]
         self.lower, self.upper = ((x - location) * inverse for x in (cells.lower, cells.upper))
@@ -247,6 +247,23 @@ def _spline_matrix() -> np.ndarray:
 _SPLINE_MATRIX = _spline_matrix()
 
 
+def tabulate(group: GroupModel, slopes: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """Make a spline of each ``tabulated`` level's log-probability in its predictor.
+
+    Returns the coefficients, (levels, pieces, 4), and a direction d for each column.
+    A spline's argument is d · u + PIECES / 2.
+    """
+    step = 2 * _REACH / PIECES * (slopes.square().sum(1) + 1e-6).sqrt()
+    knots = torch.arange(-3, PIECES + 4).to(slopes) - PIECES / 2
+    table = group.level_log_probabilities(offset + knots[:, None] * step, group.tabulated)
+    windows = table.T.unfold(1, len(_SPLINE_MATRIX), 1)
+    # The end pieces are extrapolated, so they are made quadratic, like a probit's tails.
+    kept = torch.ones(PIECES, 4).to(slopes)
+    kept[[0, -1], 3] = 0.0
+    coefficients = windows @ slopes.new_tensor(_SPLINE_MATRIX) * kept
+    return coefficients, (slopes / step[:, None])[group.entries_of(*group.tabulated)]
+
+
 class SplineTerm:
     """Binary and ordinal columns, with each level's log-probability tabulated in its predictor.
 
@@ -254,24 +271,16 @@ class SplineTerm:
     """
 
     def __init__(self, group: GroupModel, cells: Cells, slopes: Tensor, offset: Tensor) -> None:
-        step = 2 * _REACH / _PIECES * (slopes.square().sum(1) + 1e-6).sqrt()
-        knots = torch.arange(-3, _PIECES + 4).to(slopes) - _PIECES / 2
-        table = group.level_log_probabilities(offset + knots[:, None] * step, group.tabulated)
-        windows = table.T.unfold(1, len(_SPLINE_MATRIX), 1)
-        # The end pieces are extrapolated, so they are made quadratic, like a probit's tails.
-        kept = torch.ones(_PIECES, 4).to(slopes)
-        kept[[0, -1], 3] = 0.0
-        self.coefficients = windows @ slopes.new_tensor(_SPLINE_MATRIX) * kept
-        self.directions = (slopes / step[:, None])[group.entries_of(*group.tabulated)]
+        self.coefficients, self.directions = tabulate(group, slopes, offset)
         self.slots = cells.slots[:, : len(self.directions)].contiguous()
-        self._observed, self._first = self.slots >= 0, self.slots.clamp_min(0).long() * _PIECES
+        self._observed, self._first = self.slots >= 0, self.slots.clamp_min(0).long() * PIECES
 
     def _argument(self, point: Tensor) -> Tensor:
-        return point @ self.directions.T + _PIECES / 2
+        return point @ self.directions.T + PIECES / 2
 
     def expand(self, point: Tensor) -> Expansion:
         argument = self._argument(point)
-        piece = argument.detach().nan_to_num().floor().clamp(0, _PIECES - 1)
+        piece = argument.detach().nan_to_num().floor().clamp(0, PIECES - 1)
         t, places = argument - piece, (self._first + piece.long()).flatten()
         by_power = self.coefficients.reshape(-1, 4).T
         constant, linear, square, cube = (
@@ -313,9 +322,31 @@ class MappedTerm(NamedTuple):
         return self.term.at_nodes(self.prior.factors(centre), self.prior.root @ scale, nodes)
 
 
-def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
-    """Split the log joint density into the part that has a closed form, and the rest."""
-    slopes, offset = group.whitened()
+class Density(NamedTuple):
+    """The predictor, slopes · u + offset, and the part of the log joint that has a closed form."""
+
+    slopes: Tensor
+    offset: Tensor
+    quadratic: Quadratic
+    prior: RowPrior | None  # if there is one, the integral is over its e
+
+    @classmethod
+    def of(cls, group: GroupModel, cells: Cells) -> "Density":
+        slopes, offset = group.whitened()
+        gaussian = Quadratic.of_cells(group, cells, slopes, offset)
+        if cells.for_prior is None:
+            means = group.prior.whitened_means(cells.values)
+            return cls(slopes, offset, gaussian.with_prior(means), None)
+        prior = group.path_prior.given(cells.for_prior)
+        origin = torch.zeros_like(prior.root[:, 0])
+        value, gradient, curvature = MappedTerm(gaussian, prior).expand(origin)
+        quadratic = Quadratic(value + prior.log_density, gradient, curvature).with_prior(origin)
+        return cls(slopes, offset, quadratic, prior)
+
+
+def terms_of(group: GroupModel, cells: Cells, density: Density) -> list[Term]:
+    """Make the parts of the log joint density that have no closed form."""
+    slopes, offset, _, prior = density
     terms: list[Term] = []
     if len(cells.intervals.row):
         terms.append(IntervalTerm(group, cells.intervals, slopes, offset))
@@ -326,14 +357,7 @@ def terms_of(group: GroupModel, cells: Cells) -> tuple[Quadratic, list[Term]]:
     for head, kind in zip([*group.numeric, *group.softmax], kinds, strict=True):
         rows = group.entries_of(head)
         terms.append(kind(head, cells.values, slopes[rows], offset[rows]))
-    gaussian = Quadratic.of_cells(group, cells, slopes, offset)
-    if cells.for_prior is None:
-        return gaussian.with_prior(group.prior.whitened_means(cells.values)), terms
-    prior = group.path_prior.given(cells.for_prior)
-    origin = torch.zeros_like(prior.root[:, 0])
-    value, gradient, curvature = MappedTerm(gaussian, prior).expand(origin)
-    quadratic = Quadratic(value + prior.log_density, gradient, curvature).with_prior(origin)
-    return quadratic, [MappedTerm(term, prior) for term in terms]
+    return terms if prior is None else [MappedTerm(term, prior) for term in terms]
 
 
 def cell_log_probabilities(
