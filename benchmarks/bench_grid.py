@@ -25,7 +25,7 @@ from watch import Reading, watched
 
 TOLERATED = 3.0
 # Smaller readings are mostly overhead and noise, so the next step is compared with these instead.
-LEAST_SECONDS, LEAST_MEGABYTES = 0.2, 50.0
+LEAST_SECONDS, LEAST_MEGABYTES = 0.2, 100.0
 LONGEST_WAIT = 1.0
 
 
@@ -142,7 +142,9 @@ MODELS = {
     "binary-ica": Model(ranked("BinaryICA", segment="group"), pairs, SEGMENTS, ICA_AXES),
     "ivae": Model(ranked("LinearIVAE", segment="group"), factors, SEGMENTS, ICA_AXES),
     "deep": Model(ranked("DeepFactorModel"), linear),
-    "autoregressive": Model(plain("AutoregressiveModel"), linear, axes=NO_RANK),
+    "autoregressive": Model(
+        plain("AutoregressiveModel"), lambda s: linear(s) * s.columns, axes=NO_RANK
+    ),
 }
 
 

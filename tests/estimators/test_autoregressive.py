@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import mixfa
-from mixfa.estimators.networks.splitting import split_rows
+from mixfa.estimators.networks.splitting import count_rows, split_rows
 
 SMALL = {"hidden_size": 32, "n_blocks": 1, "tol": 0.003, "random_state": 0}
 
@@ -118,6 +118,12 @@ def test_a_common_row_is_both_trained_and_validated_on():
     (seen, trained), (held, judged) = split_rows(values, weights, torch.Generator())
     assert set(seen.flatten().tolist()) & set(held.flatten().tolist()) == {0.0}
     assert (trained[0].item(), judged[0].item(), judged.sum().item()) == (400, 100, 300)
+
+
+def test_a_huge_weight_does_not_call_for_a_huge_network():
+    weights = torch.ones(240).double()
+    counts = [count_rows(weights.index_fill(0, torch.tensor(7), x)) for x in (1, 500, 1e9)]
+    assert counts == [240, 739, 5239]
 
 
 def test_a_small_table_is_sent_to_the_better_model():

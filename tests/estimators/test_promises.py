@@ -469,6 +469,12 @@ class TestBadInput:
         with pytest.raises(mixfa.DataError, match=message):
             case.new(**arguments).fit(table)
 
+    def test_a_weight_that_swamps_the_table_is_named(self, case, table):
+        weights = np.where(np.arange(len(table)) == 7, 1e9, 1)
+        # The tests raise a warning as an error, so the fit goes no further.
+        with pytest.raises((mixfa.DataWarning, mixfa.DataError), match="weight"):
+            case.new().fit(table, sample_weight=weights)
+
     def test_bad_tables_and_weights(self, case, table):
         for bad, weights, message in [
             ("table.csv", None, "read_table"),

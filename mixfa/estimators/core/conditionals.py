@@ -30,6 +30,7 @@ from mixfa.estimators.core.value_grid import ValueGrid, value_grid
 from mixfa.models.protocols import TableModule
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import distinct_cells
+from mixfa.utils.progress import tracked
 
 if TYPE_CHECKING:
     from mixfa.estimators.core.table import TableEstimator
@@ -52,7 +53,8 @@ def predict_column(
     grid = None if target.levels else value_grid(module, target.kind, position)
     result = np.empty((len(examples), len(labels)))
     width = max(len(target.levels) or ELEMENTS_PER_ROW, constraints.solver_width)
-    for chunk in row_slices(len(examples), width + values.shape[1]) if len(examples) else []:
+    chunks = row_slices(len(examples), width + values.shape[1]) if len(examples) else []
+    for chunk in tracked(chunks):
         rows = _Rows(module, constraints, values[examples[chunk]], target, position)
         result[chunk] = (
             rows.level_probabilities(log_prior)

@@ -40,6 +40,7 @@ from mixfa.estimators.core.prior_search import trial_table
 from mixfa.estimators.core.result import FitResult, RecordT, Results
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
+from mixfa.estimators.core.weights import warn_of_dominant_weight
 from mixfa.models.protocols import TableModule
 from mixfa.report.page import Section
 from mixfa.training.log import FitLog
@@ -119,6 +120,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             rows = self._covariance_rows(X, sample_weight, trainer=trainer)
             return self._adopt(self._train(rows), rows)
         frame, weights = weighted_rows(as_frame(X), sample_weight)
+        warn_of_dominant_weight(weights, frame.index)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
         encoding = self._adapt_encoding(self._learn_encoding(frame), self.types)
@@ -172,6 +174,7 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
         frame, weights = weighted_rows(self._frame(X), sample_weight)
+        warn_of_dominant_weight(weights, frame.index)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
         if isinstance(types, Mapping):  # its keys may be spelt as the new table's headers

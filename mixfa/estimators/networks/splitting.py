@@ -21,6 +21,7 @@ _MAX_SHARE, _MAX_HELD_OUT = 0.2, 5000
 _MIN_VALIDATED = 2000  # fewer rows are repeated, to average over the bound's random draws
 # A row with at least this share and this count is a common pattern, and not one individual.
 _COMMON_SHARE, _COMMON_COUNT = 0.005, 10.0
+_MAX_COUNT = 5000.0
 
 WeightedRows = tuple[Tensor, Tensor]
 Fill = Callable[[Tensor], Tensor] | None
@@ -38,10 +39,11 @@ def _is_common(weights: Tensor) -> Tensor:
 def count_rows(weights: Tensor) -> int:
     """The effective number of rows in a table of distinct rows.
 
-    A common pattern counts by its weight. Any other row counts once, as its copies add no
+    A common pattern counts by its weight, up to a limit: however often a few patterns are repeated,
+    they do not call for a large network. Any other row counts once, as its copies add no
     information.
     """
-    return round(float(torch.where(_is_common(weights), weights, 1.0).sum()))
+    return round(float(torch.where(_is_common(weights), weights.clamp_max(_MAX_COUNT), 1.0).sum()))
 
 
 def split_rows(
