@@ -15,7 +15,7 @@ from items import BruteForce, graded_items
 from mixfa import DataError, MixedFactorAnalysis
 from mixfa.estimators.classical.tester import objective_at
 from mixfa.heads import PoissonHead
-from mixfa.models.classical.information import Information, _hessian_times
+from mixfa.models.classical.information import Information, hessian_times
 from mixfa.models.classical.rules import FINEST_ORDER, gauss_hermite
 from tables import MIXED_TYPES, mixed_table
 
@@ -207,8 +207,8 @@ def test_standard_errors_on_sampled_nodes_are_those_of_a_product_rule():
     exact = objective_at(model.module_, *rows, 0.25)
     exact.rule = gauss_hermite(4, 5)
     identity = torch.eye(exact.coordinates.size).double()
-    hessian = _hessian_times(exact, exact.prepare(*rows), identity)[:-1, :-1]
-    errors = found.inverse_root[:-1].norm(dim=1)
+    hessian = hessian_times(exact, exact.prepare(*rows), 0, identity)[:-1, :-1]
+    errors = found.root[:-1].norm(dim=1) * len(table) ** 0.5
     torch.testing.assert_close(errors, hessian.inverse().diagonal().sqrt(), rtol=0.02, atol=0)
 
 

@@ -10,7 +10,7 @@ from mixfa.estimators.classical.tester import objective_at
 from mixfa.estimators.factor.refits import refit
 from mixfa.heads import build_heads
 from mixfa.models.classical import NormalFactorModel, information
-from mixfa.models.classical.louis import louis_derivatives
+from mixfa.models.classical.louis import louis_hessian
 from mixfa.models.classical.specification import Specification
 from mixfa.models.classical.starts import start_groups
 from mixfa.models.classical.table import Kind
@@ -47,7 +47,7 @@ def test_a_regression_of_the_factors_on_covariates_is_lavaans():
         model.groups[0].prior.coefficients.detach().flatten(), regressions["est"], atol=1e-3
     )
     objective = objective_at(model, values, weights)
-    root = information.Information.measure(objective, values, weights, False).covariance_root()
+    root = information.Information.measure(objective, values, weights, False).root
     jacobian = objective.coordinates.jacobian()[0, model.table.kind == Kind.REGRESSION]
     assert_allclose((jacobian @ root).norm(dim=1), regressions["se"], rtol=2e-3)
 
@@ -87,5 +87,5 @@ def test_louis_identity_counts_the_priors_parameters(mixed):
     values, model, weights = mixed
     objective = objective_at(model, values, weights)
     batch, identity = objective.prepare_rows(values, weights), torch.eye(objective.coordinates.size)
-    expected = information._hessian_times(objective, batch, identity.double())
-    torch.testing.assert_close(louis_derivatives(objective, batch)[1], expected, rtol=0, atol=2e-3)
+    expected = information.hessian_times(objective, batch, 0, identity.double())
+    torch.testing.assert_close(louis_hessian(objective, batch), expected, rtol=0, atol=2e-3)

@@ -12,8 +12,7 @@ import mixfa
 from mixfa.estimators.classical.item_bias import holm
 from mixfa.estimators.classical.tester import objective_at
 from mixfa.heads import GradedHead, GradedProbitHead
-from mixfa.models.classical import information, rules
-from mixfa.models.classical.louis import louis_derivatives
+from mixfa.models.classical import rules
 from mixfa.models.classical.specification import correlated_factors
 from mixfa.models.factor.identification import unidentified_factors
 from mixfa.training.pilot import run_pilot
@@ -83,26 +82,6 @@ def test_the_gradient_is_exact_for_a_coarse_rule_whose_nodes_move(rule):
     assert float(gradients[0] @ step) == pytest.approx(
         float(losses[1] - losses[2]) / 2e-3, rel=1e-3
     )
-
-
-@pytest.mark.parametrize("columns", [LEVELS, list(mixed_table())], ids=["lattice", "adaptive"])
-@pytest.mark.parametrize(
-    "arguments", [{}, {"groups": "wave", "invariance": "scalar", "item_model": "graded"}], ids=str
-)
-def test_louis_identity_gives_the_hessian_and_the_scores_of_differences(columns, arguments):
-    model, table = fitted(columns, 1, **arguments)
-    values = model.encode(table.dropna(subset=columns, how="all"))
-    weights = torch.linspace(0.5, 2, len(values)).double()
-    objective = objective_at(model.module_, values, weights, 2.0)
-    batch, identity = objective.prepare_rows(values, weights), torch.eye(objective.coordinates.size)
-    gradient, hessian, outer = louis_derivatives(objective, batch)
-    expected = objective.losses_and_gradient(0 * identity[:1].double(), batch)[1][0]
-    # Adapted nodes move with the weights, which changes the gradient by the quadrature's error.
-    torch.testing.assert_close(gradient, expected, rtol=0, atol=1e-7 if columns is LEVELS else 1e-6)
-    expected = information._hessian_times(objective, batch, identity.double())
-    torch.testing.assert_close(hessian, expected, rtol=0, atol=2e-3)
-    expected = information._gradient_covariance(objective, values, weights, identity.double())
-    torch.testing.assert_close(outer, expected, rtol=0, atol=1e-3 * float(expected.max()))
 
 
 def too_high(rule):

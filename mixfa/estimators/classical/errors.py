@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mixfa.estimators.classical.curves import ClassicalSolution
 from mixfa.estimators.classical.parameters import LEAST_ERROR, Parameters, on_axes, stacked
@@ -22,8 +21,8 @@ from mixfa.models.classical.table import Kind
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import nearest_orthogonal
 
-# In standard errors. It is small enough for linearity, and large against a rotation's tolerance.
-_STEP = 0.02
+# In standard errors. A step through a rotation has to be large against the rotation's tolerance.
+_STEP, _ROTATED_STEP = 1e-4, 0.02
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,11 @@ class Replicator:
     record: FactorRecord
     coordinates: Coordinates  # whose point 0 is the estimate
     target: Tensor | None
+
+    @property
+    def _rotates(self) -> bool:
+        module = self.coordinates.model
+        return module.table.is_exploratory and module.n_components > 1
 
     @torch.no_grad()
     def deviations(self, replicates: Tensor) -> Parameters:
@@ -46,7 +50,7 @@ class Replicator:
     def _aligned(self, found: Estimates) -> Parameters:
         module, record = self.coordinates.model, self.record
         axes = found.mean.new_tensor(record.rotation).expand_as(found.covariance)
-        if module.table.is_exploratory and module.n_components > 1:
+        if self._rotates:
             first = FactorMoments(found.cross[:, 0], found.covariance[:, 0])
             estimate = module.factor_moments(), axes[0, 0], record.rotated_by, self.target
             axes = aligned_axes(first, *estimate)[:, None].expand_as(axes)
@@ -58,7 +62,7 @@ class Replicator:
         """Extrapolate linearly to ``points``, of (size, points), from a few evaluations."""
         coordinates, layout = self.coordinates, self.coordinates.model.layout
         differences = Differences.of(coordinates.free, coordinates.model.n_columns)
-        steps, found = pad(differences.steps(), (0, 0, 1, 0)), []
+        steps, found = differences.moves(), []
         # No column's parameters move the factors' moments, so any column will do for those.
         factors = layout.columns.new_zeros(coordinates.model.n_components)
         levels, entries = layout.columns[layout.level_place], layout.columns[layout.entry_place]
@@ -74,12 +78,14 @@ class Replicator:
     @torch.no_grad()
     def delta_method(self, information: Information) -> Parameters:
         """Compute standard errors. They are NaN for what moves along an undetermined direction."""
-        root = information.covariance_root()
+        root, step = information.root, _ROTATED_STEP if self._rotates else _STEP
         directions = torch.cat([torch.zeros_like(root[:, :1]), root, information.flat], 1)
         errors = {}
-        for name, values in self._aligned(self._extrapolated(_STEP * directions)).items():
-            moves = ((values[1:] - values[0]) / _STEP).square()
-            known, unknown = (x.sum(0) for x in moves.split([root.shape[1], information.n_flat]))
+        for name, values in self._aligned(self._extrapolated(step * directions)).items():
+            moves = ((values[1:] - values[0]) / step).square()
+            known, unknown = (
+                x.sum(0) for x in moves.split([root.shape[1], information.flat.shape[1]])
+            )
             errors[name] = torch.where(unknown > known + 1e-12, torch.nan, known.sqrt())
         return errors
 

@@ -114,9 +114,8 @@ class ClassicalResults(FactorResults[NormalFactorModel]):
             )
         replicator = Replicator(self.record, objective.coordinates, self._target())
         errors = replicator.delta_method(information)
-        count = information.effective_parameters() if robust or not frequencies else None
         findings = error_findings(self.solution, errors, information.kind, confidence)
-        return findings | {"effective_parameters": count}
+        return findings | {"effective_parameters": information.effective_parameters}
 
     def bootstrap(self, resampling: Bootstrap, confidence: float) -> Findings:
         weights = effective_weights(resampling.weights, self.settings.weighting)

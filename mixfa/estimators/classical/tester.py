@@ -127,7 +127,7 @@ class ClassicalTester(FitTester[NormalFactorModel]):
             rows = self.values, self.weights
             objective = objective_at(at, *rows, 0.0, NO_FLOORS, under)
             found = Information.measure(objective, *rows, True, self.are_frequencies)
-            self._traces[key] = found.effective_parameters()
+            self._traces[key] = found.effective_parameters or 0.0
         return self._traces[key]
 
     def gradient_seconds(self, module: NormalFactorModel) -> float:

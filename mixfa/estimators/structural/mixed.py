@@ -49,10 +49,11 @@ class MixedInference:
         sample, rule = self.sample, self.module.rule(self.module.order)
         objective = NormalObjective(self.coordinates, rule, floors=NO_FLOORS)
         design = sample.is_robust, sample.are_frequencies, sample.clusters
-        found = Information.measure(objective, sample.values, sample.weights, *design)
-        effective = found.effective_parameters() if sample.is_robust else None
-        root, flat = self.directions @ found.covariance_root(), self.directions @ found.flat
-        return Uncertainty(root, flat, found.kind, effective)
+        found = Information.measure(
+            objective, sample.values, sample.weights, *design, between_groups=True
+        )
+        root, flat = self.directions @ found.root, self.directions @ found.flat
+        return Uncertainty(root, flat, found.kind, found.effective_parameters)
 
     def assess(self) -> Assessment:
         sample, clusters = self.sample, None

@@ -4,6 +4,7 @@ A column's likelihood does not depend on any other column's parameters. So all t
 as many evaluations as the largest column has parameters, and one more for each common parameter.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixfa.models.classical.free import FreeParameters
+from mixfa.utils.progress import tracked
 
 DIFFERENCE = 1e-6
 
@@ -42,16 +44,31 @@ class Differences(NamedTuple):
     def of(
         cls, free: FreeParameters, n_columns: int, max_width: int | None = None
     ) -> "Differences":
-        is_free, column = (free.source < free.count).any(0), free.table.column
-        (positions,) = (is_free & (column >= 0)).nonzero(as_tuple=True)
+        return cls.among((free.source < free.count).any(0), free.table.column, n_columns, max_width)
+
+    @classmethod
+    def among(
+        cls, is_moved: Tensor, column: Tensor, n_columns: int, max_width: int | None = None
+    ) -> "Differences":
+        """Make the steps for the marked parameters, given each one's ``column``."""
+        (positions,) = (is_moved & (column >= 0)).nonzero(as_tuple=True)
         owned = by_label(
             column[positions], positions, n_columns, max_width or len(column), len(column)
         )
-        return cls(owned, (is_free & (column < 0)).nonzero()[:, 0], len(column))
+        return cls(owned, (is_moved & (column < 0)).nonzero()[:, 0], len(column))
+
+    def of_columns(self, columns: Tensor) -> "Differences":
+        """Keep these columns' parameters, in this order, and the common ones."""
+        return self._replace(owned=self.owned[columns])
 
     @property
     def width(self) -> int:
         return self.owned.shape[1]
+
+    @property
+    def order(self) -> Tensor:
+        """The positions of each column's parameters, padded, and then of the common ones."""
+        return torch.cat([self.owned.flatten(), self.common])
 
     def steps(self) -> Tensor:
         """Make the steps, of shape (width + common parameters, size)."""
@@ -59,6 +76,31 @@ class Differences(NamedTuple):
         steps[: self.width].scatter_(1, self.owned.T, DIFFERENCE)
         steps[self.width :].scatter_(1, self.common[:, None], DIFFERENCE)
         return steps[:, :-1]
+
+    def moves(self) -> Tensor:
+        """Put a line of zeros, for the estimate, before the `steps`."""
+        return pad(self.steps(), (0, 0, 1, 0))
+
+    def hessian(self, gradients: Tensor) -> Tensor:
+        """Assemble the Hessian, in `order`, of a sum over columns from its gradients at `moves`.
+
+        It has a block for each column, bordered by the common parameters.
+        """
+        slopes = pad(gradients[1:] - gradients[0], (0, 1))[:, self.order] / DIFFERENCE
+        width, size = self.width, self.owned.numel()
+        hessian = slopes.new_zeros(slopes.shape[1], slopes.shape[1])
+        at = torch.arange(size).view_as(self.owned)
+        hessian[at[:, :, None], at[:, None]] = slopes[:width, at].transpose(0, 1)
+        hessian[size:], hessian[:, size:] = slopes[width:], slopes[width:].T
+        return hessian
+
+    @torch.enable_grad()
+    def hessian_of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply `hessian` to a function of the move."""
+        gradients = []
+        for move in tracked([x.clone().requires_grad_() for x in self.moves()]):
+            gradients += torch.autograd.grad(function(move), move, materialize_grads=True)
+        return self.hessian(torch.stack(gradients))
 
     def extrapolate(self, values: Tensor, column: Tensor, moves: Tensor) -> Tensor:
         """Extrapolate a quantity linearly to each of ``moves``, of shape (points, size).

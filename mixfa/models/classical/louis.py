@@ -4,181 +4,260 @@ With ℓ(u) a row's log-likelihood if its factors were known, and moments over i
 
     −∇² log p(row) = −E ∇²ℓ − Cov ∇ℓ.
 
-ℓ is a sum over columns, so its derivatives take only the few steps of `Differences`. This costs an
-evaluation for each step and one matrix product, where differences of the gradient would cost an
-evaluation for each parameter.
+This costs a few evaluations and one matrix product, where differences of the gradient would cost an
+evaluation for each parameter. `louis_rows` has the general form. On a lattice all rows read one
+table, and it usually costs less to differentiate that.
 """
 
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from itertools import combinations
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from mixfa.models.classical.cell_derivatives import GroupPoint
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import Integrand, shared_table
+from mixfa.models.classical.louis_rows import Nodes, RowInformation
+from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.objective import Chunk, NormalBatch, NormalObjective
 from mixfa.models.classical.rules import Rule
-from mixfa.models.classical.terms import cell_log_probabilities
-from mixfa.models.integration.sample import WeightedSample
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 from mixfa_kernels.quadrature import total_log_marginal
 
 _NEGLIGIBLE = 1e-5  # a node with less of a row's posterior is left out of its covariance
-_MAX_SCORES = 2**23
+_LATTICE_NODES = 25, 100, 400  # about how many nodes have more than that, by rank
+_MAX_PART = 2**24  # the elements that `RowInformation` keeps for the rows that it is given
+
+# Takes some rows' positions in the table, some coordinates, and the rows' scores in those.
+ScoreSink = Callable[[Tensor, Tensor, Tensor], None]
+_Receiver = Callable[[Chunk, slice, Tensor], None]
 
 
-class _Expectations(NamedTuple):
-    """One group's weighted sums over its rows.
+def louis_hessian(
+    objective: NormalObjective, batch: NormalBatch, sink: ScoreSink | None = None
+) -> Tensor:
+    """Compute the loss's Hessian at the point 0, and give any ``sink`` the rows' scores.
 
-    A score lists each column's parameters, in the order of `Differences`, and then the common ones.
-    ``gradients`` is that of minus the expected complete-data log-likelihood, at the estimate and at
-    each perturbed point.
+    Merged rows have no scores. They are not projected away from the coordinates' null directions.
     """
-
-    gradients: Tensor  # (1 + steps, parameters)
-    covariance: Tensor  # Σ_i w_i Cov(∇ℓ_i)
-    outer: Tensor  # Σ_i w_i² E(∇ℓ_i) E(∇ℓ_i)ᵀ
-
-
-def louis_derivatives(
-    objective: NormalObjective, batch: NormalBatch
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Compute the loss's gradient and Hessian at the point 0, and Σ w² s sᵀ of the scores s."""
-    coordinates = objective.coordinates
-    differences = Differences.of(coordinates.free, coordinates.model.n_columns)
-    places = coordinates.model.layout.columns
-    # The order in which a row's scores are laid out. The padding has no effect on any point.
-    order = torch.cat([differences.owned[places].flatten(), differences.common])
-    expect, totals = _on_lattice if batch.rule.is_shared else _on_adapted_nodes, []
-    for number, jacobian in enumerate(pad(coordinates.jacobian(), (0, 0, 0, 1))[:, order]):
+    coordinates, model = objective.coordinates, objective.model
+    hessian = coordinates.null.new_zeros(coordinates.size, coordinates.size)
+    by_table = uses_table(model, batch.rule, sum(len(chunk.cells) for chunk in batch.chunks))
+    for number, jacobian in enumerate(tracked(coordinates.jacobian(projected=False))):
+        (used,) = jacobian.any(0).nonzero(as_tuple=True)
+        if not len(used):
+            continue
         chunks = [chunk for chunk in batch.chunks if chunk.group == number]
-        gradients, missing, outer = expect(objective, batch.rule, number, chunks, differences)
-        gradients = pad(gradients, (0, 1))[:, order]
-        hessian = _complete_information(gradients, len(places), differences.width)
-        matrices = (jacobian.T @ matrix @ jacobian for matrix in (hessian - missing, outer))
-        totals.append((gradients[0] @ jacobian, *matrices))
-    gradient, hessian, outer = (torch.stack(part).sum(0) for part in zip(*totals, strict=True))
-    return gradient, hessian, outer
+
+        def receive(chunk: Chunk, rows: slice, scores: Tensor, used: Tensor = used) -> None:
+            if sink and chunk.rows is not None:
+                sink(chunk.rows[rows], used, scores)
+
+        measure = _by_table if by_table else _by_rows
+        part = measure(objective, batch.rule, number, chunks, jacobian[:, used], sink and receive)
+        hessian[used[:, None], used] += (part + part.T) / 2
+    return projected(hessian, coordinates.null)
 
 
-@torch.enable_grad()
-def _on_lattice(
+def projected(matrix: Tensor, null: Tensor) -> Tensor:
+    """Multiply a symmetric matrix in place, on both sides, by I − null · nullᵀ."""
+    along = matrix @ null
+    along -= null @ (null.T @ along) / 2
+    return matrix.addmm_(along, null.T, alpha=-1).addmm_(null, along.T, alpha=-1)
+
+
+def louis_seconds(model: NormalFactorModel, rule: Rule, n_rows: int) -> tuple[float, float]:
+    """Estimate the seconds of `louis_hessian` by rows, and by a lattice's table."""
+    free, layout, rank = model.free_parameters(), model.layout, rule.nodes.shape[1]
+    differences, n_groups = Differences.of(free, model.n_columns), len(model.groups)
+    size, n_levels = int((free.source[-1] < free.count).sum()), sum(layout.levels)
+    n_nodes = 2 * rank**2 + 1 if rule.is_exact else len(rule.nodes)
+    if rule.is_shared:
+        n_nodes = min(n_nodes, _LATTICE_NODES[min(rank, len(_LATTICE_NODES)) - 1])
+    product = (4e-11 if rule.is_exact else 2e-11) * size**2
+    of_prior = len(differences.common) * (1e-3 * n_groups + 2e-6 * n_rows * bool(model.covariates))
+    per_node = 6e-8 * len(layout.entry_place) + 4e-9 * size + product
+    by_rows = 1e-2 * n_groups + of_prior + n_rows * n_nodes * per_node
+    if not rule.is_shared:
+        return by_rows + model.seconds(rule, n_rows), math.inf
+    n_steps, padded = len(differences.steps()), differences.width * len(layout.columns)
+    tables = n_groups * (1 + n_steps) * (1e-3 + 4e-8 * n_levels * len(rule))
+    return by_rows, tables + n_rows * n_nodes * (3e-9 * padded + 2e-11 * padded**2)
+
+
+def uses_table(model: NormalFactorModel, rule: Rule, n_rows: int) -> bool:
+    """Say whether the rule is a lattice whose table is the cheaper to differentiate."""
+    by_rows, by_table = louis_seconds(model, rule, n_rows)
+    return by_table <= by_rows
+
+
+def _in_coordinates(matrix: Tensor, jacobian: Tensor) -> Tensor:
+    """Compute Jᵀ · matrix · J for a symmetric matrix. J has a block for each column."""
+    sparse = jacobian.T.to_sparse()
+    return torch.sparse.mm(sparse, torch.sparse.mm(sparse, matrix).T.contiguous())
+
+
+@torch.no_grad()
+def _by_rows(
     objective: NormalObjective,
     rule: Rule,
     number: int,
     chunks: list[Chunk],
-    differences: Differences,
-) -> _Expectations:
-    """All rows read one table of log-probabilities, so only that table needs differences."""
-
-    def evaluate(group: GroupModel) -> tuple[Tensor, Tensor]:
-        return shared_table(group, rule), objective.penalty(number, group)
-
-    call, origin = partial(objective.coordinates.call, number), objective.coordinates.origin[number]
-    tables, gradients, counts = [], [], None
-    for step in pad(differences.steps(), (0, 0, 1, 0)):
-        parameters = (origin + step).requires_grad_()
-        table, penalty = call(parameters, evaluate)
-        if counts is None:
-            total = sum(total_log_marginal(c.cells.slots, table, c.weights)[0] for c in chunks)
-            (counts,) = torch.autograd.grad(total, table)  # type: ignore[arg-type]
-        gradients += torch.autograd.grad(penalty - (counts * table).sum(), parameters)
-        tables.append(table.detach())
-    moments = _score_moments(torch.stack(tables), chunks, differences.width)
-    return _Expectations(torch.stack(gradients), *moments)
-
-
-@torch.enable_grad()
-def _on_adapted_nodes(
-    objective: NormalObjective,
-    rule: Rule,
-    number: int,
-    chunks: list[Chunk],
-    differences: Differences,
-) -> _Expectations:
+    jacobian: Tensor,
+    receive: _Receiver | None,
+) -> Tensor:
     """Each row keeps the nodes and the posterior that it has at the estimate."""
-    coordinates, width = objective.coordinates, differences.width
-    call, group = partial(coordinates.call, number), coordinates.model.groups[number]
-    origin, n_places = coordinates.origin[number], len(group.layout.columns)
-    moved = (origin + pad(differences.steps(), (0, 0, 1, 0))).requires_grad_()
-    for parameters in moved:
-        call(parameters, partial(objective.penalty, number)).backward()
-    size = n_places * width + len(differences.common)
-    covariance, outer = origin.new_zeros(2, size, size)
-    for chunk in chunks:
-        for rows in row_slices(len(chunk.cells), size * len(rule), _MAX_SCORES):
-            values, row_weights = chunk.cells.values[rows], chunk.weights[rows, None]
-            with torch.no_grad():  # a head may have parameters that are not fitted
-                cells = Cells.prepare(group, values)
-                sample = call(origin, partial(_place_nodes, cells, rule))
-            centre, scale, posterior = sample.laplace.centre, sample.laplace.scale, sample.weights()
-            masses = row_weights * posterior
-            evaluate = partial(
-                cell_log_probabilities, cells=cells, centre=centre, scale=scale, nodes=sample.nodes
-            )
-            changes = torch.empty(size, *posterior.shape, dtype=torch.float32)
-            for step, parameters in enumerate(moved, -1):
-                logs = call(parameters, evaluate)
-                logs.backward((-masses).expand_as(logs))
-                if step < 0:
-                    base = logs.detach()
-                elif step < width:
-                    changes[step : n_places * width : width] = (logs.detach() - base)[:n_places]
-                else:
-                    changes[(n_places - 1) * width + step] = (logs.detach() - base).sum(0)
-            means = (changes * posterior.float()).sum(2, keepdim=True)
-            scores = changes.sub_(means).mul_(masses.sqrt().float() / DIFFERENCE).flatten(1)
-            means = (means * row_weights / DIFFERENCE).flatten(1)
-            covariance += scores @ scores.T
-            outer += means @ means.T
-    assert moved.grad is not None
-    return _Expectations(moved.grad, covariance, outer)
+    coordinates = objective.coordinates
+    point = GroupPoint(coordinates, number, jacobian.any(1))
+    group, moves = point.group, jacobian * point.units[:, None]
+    slopes = moves[: group.raw_loadings.numel()].view(len(group.raw_loadings), -1)
+    slopes.copy_(group.layout.centred(slopes))
+    point.is_wanted = moves.any(1)
+    information, moves = RowInformation(point), moves[point.is_wanted]
+    row_size = len(moves) * (group.n_components + 1) ** (2 * bool(group.prior.covariates))
+    for chunk in tracked(chunks):
+        for rows, cells in _parts(group, chunk.cells, max(row_size, len(rule.nodes))):
+            nodes = point(partial(place_nodes, group, cells, rule))
+            scores = information.add(cells, chunk.weights[rows], nodes)
+            if receive:
+                receive(chunk, rows, scores @ moves)
+    return _penalty_hessian(objective, number, jacobian) - _in_coordinates(
+        information.total(), moves
+    )
 
 
-def _place_nodes(cells: Cells, rule: Rule, group: GroupModel) -> WeightedSample:
-    return Integrand(group, cells).sample(rule)
+def _parts(group: GroupModel, cells: Cells, row_size: int) -> Iterator[tuple[slice, Cells]]:
+    """Cut a chunk that is too large, unless its rows only stand for moments and have no cells."""
+    slices = row_slices(len(cells), row_size, _MAX_PART)
+    if len(slices) > 1 and cells.values.shape[1]:
+        yield from ((rows, Cells.prepare(group, cells.values[rows])) for rows in tracked(slices))
+    elif len(cells):
+        yield slice(None), cells
 
 
-def _complete_information(gradients: Tensor, n_places: int, width: int) -> Tensor:
-    """Assemble −E ∇²ℓ, which has a block for each column, bordered by the common parameters."""
-    slopes, size = (gradients[1:] - gradients[0]) / DIFFERENCE, n_places * width
-    hessian = slopes.new_zeros(slopes.shape[1], slopes.shape[1])
-    hessian[:size, :size] = torch.block_diag(*slopes[:width, :size].split(width, 1))
-    hessian[size:], hessian[:, size:] = slopes[width:], slopes[width:].T
-    return hessian
+def place_nodes(group: GroupModel, cells: Cells, rule: Rule) -> Nodes:
+    """Find each row's nodes and their posterior probabilities.
+
+    Single precision is twice as fast, and centred scores lose nothing to cancellation. Only a
+    closed form is precise enough to be worth double precision.
+    """
+    if rule.is_shared:
+        table = pad(shared_table(group, rule), (0, 0, 1, 0))
+        posterior = embedding_bag(cells.slots + 1, table, mode="sum").softmax(1)
+        posterior, chosen = posterior.topk(int((posterior > _NEGLIGIBLE / 10).sum(1).max()))
+        nodes = rule.tensors(table)[0][chosen]
+        identity = torch.eye(nodes.shape[2]).to(nodes).expand(len(nodes), -1, -1)
+        centre, posterior = nodes[:, 0], posterior / posterior.sum(1, keepdim=True)
+        return Nodes(centre, identity, nodes - centre[:, None], _single(posterior))
+    if rule.is_exact:
+        laplace = Integrand(group, cells).laplace()
+        nodes, weights = _quintic_rule(laplace.centre.shape[1])
+        return Nodes(laplace.centre, laplace.scale, nodes, weights.expand(len(cells), -1))
+    sample = Integrand(group, cells).sample(rule)
+    return Nodes(
+        sample.laplace.centre, sample.laplace.scale, sample.nodes, _single(sample.weights())
+    )
 
 
-def _score_moments(tables: Tensor, chunks: list[Chunk], width: int) -> tuple[Tensor, Tensor]:
-    """Compute the last two `_Expectations` from the lattice's tables at each perturbed point."""
+def _single(posterior: Tensor) -> Tensor:
+    """Drop the probabilities that would make subnormal products, which are slow."""
+    return posterior.float().masked_fill_(posterior < 1e-12, 0.0)
+
+
+def _quintic_rule(rank: int) -> tuple[Tensor, Tensor]:
+    """Make the 2 rank² + 1 nodes that integrate any quintic against a standard normal.
+
+    Gaussian cells have scores that are quadratic in the factors, so their covariance is exact.
+    Above rank 4 some weights are negative (McNamee and Stenger, 1967).
+    """
+    axes = math.sqrt(3) * torch.eye(rank, dtype=torch.float64)
+    pairs = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
+    half = torch.stack([*axes, *pairs])
+    weights = axes.new_tensor([(4 - rank) / 18] * rank + [1 / 36] * len(pairs)).repeat(2)
+    return torch.cat([half, -half, 0 * half[:1]]), torch.cat([weights, 1 - weights.sum(0, True)])
+
+
+@torch.enable_grad()
+def _penalty_hessian(objective: NormalObjective, number: int, jacobian: Tensor) -> Tensor | float:
+    coordinates = objective.coordinates
+
+    def penalty(move: Tensor | float) -> Tensor:
+        parameters = coordinates.origin[number] + move
+        return coordinates.call(number, parameters, partial(objective.penalty, number))
+
+    if not penalty(0.0):  # it has no weight, and no barrier has been reached
+        return 0.0
+    differences = Differences.of(coordinates.free, coordinates.model.n_columns)
+    ordered = pad(jacobian, (0, 0, 0, 1))[differences.order]
+    return _in_coordinates(differences.hessian_of(penalty), ordered)
+
+
+@torch.enable_grad()
+def _by_table(
+    objective: NormalObjective,
+    rule: Rule,
+    number: int,
+    chunks: list[Chunk],
+    jacobian: Tensor,
+    receive: _Receiver | None,
+) -> Tensor:
+    """ℓ is a sum over columns, so the table's derivatives take the few steps of `Differences`."""
+    coordinates, model = objective.coordinates, objective.model
+    differences = Differences.among(jacobian.any(1), model.table.column, model.n_columns)
+    differences, tables, counts = differences.of_columns(model.layout.columns), [], list[Tensor]()
+
+    def expected_loss(group: GroupModel) -> Tensor:
+        table = shared_table(group, rule)
+        if not tables:
+            total = sum(total_log_marginal(c.cells.slots, table, c.weights)[0] for c in chunks)
+            counts.extend(torch.autograd.grad(total, table))  # type: ignore[arg-type]
+        tables.append(table.detach())
+        return objective.penalty(number, group) - (counts[0] * table).sum()
+
+    origin, ordered = coordinates.origin[number], pad(jacobian, (0, 0, 0, 1))[differences.order]
+    hessian = differences.hessian_of(lambda x: coordinates.call(number, origin + x, expected_loss))
+    for chunk, rows, means, scores in _table_scores(torch.stack(tables), chunks, differences.width):
+        hessian -= scores.T @ scores
+        if receive:
+            receive(chunk, rows, means.double() @ ordered)
+    return _in_coordinates(hessian, ordered)
+
+
+def _table_scores(
+    tables: Tensor, chunks: list[Chunk], width: int
+) -> Iterator[tuple[Chunk, slice, Tensor, Tensor]]:
+    """Yield some rows, their scores E ∇ℓ, and an S for which SᵀS is their Σ weight · Cov ∇ℓ.
+
+    ``tables`` has the lattice's table at the estimate, and then at each step.
+    """
     tables = pad(tables, (0, 0, 1, 0))  # a line of zeros for the gaps
     n_nodes = tables.shape[2]
-    # Single precision is twice as fast, and centred scores lose nothing to cancellation.
     slopes = ((tables[1:] - tables[0]) / DIFFERENCE).flatten(1).T.float()
     by_cell, common = slopes[:, :width].contiguous(), slopes[:, width:].contiguous()
     size = (chunks[0].cells.slots.shape[1] - 1) * width + common.shape[1]
-    covariance, outer = tables.new_zeros(2, size, size)
-    for chunk in chunks:
-        for rows in row_slices(len(chunk.cells), n_nodes):
+    for chunk in tracked(chunks):
+        for rows in tracked(row_slices(len(chunk.cells), n_nodes)):
             lines, weights = chunk.cells.slots[rows] + 1, chunk.weights[rows].float()
             posterior = embedding_bag(lines, tables[0], mode="sum").softmax(1).float()
-            n_pairs = int((posterior > _NEGLIGIBLE).sum())
-            for part in row_slices(len(lines), size * n_pairs // max(len(lines), 1), 2**19):
+            row_size = size * int((posterior > _NEGLIGIBLE).sum()) // max(len(lines), 1)
+            for part in tracked(row_slices(len(lines), row_size, max(2**19, 1024 * size))):
                 row, node = (posterior[part] > _NEGLIGIBLE).nonzero(as_tuple=True)
-                shares = posterior[part][row, node]
+                shares, count = posterior[part][row, node], len(lines[part])
                 cells = (lines[part, :-1] * n_nodes)[row] + node[:, None].int()
                 scores = by_cell.index_select(0, cells.flatten()).view(len(row), -1)
                 if common.shape[1]:
                     scores = torch.cat([scores, embedding_bag(cells, common, mode="sum")], 1)
-                starts = torch.searchsorted(row, torch.arange(len(lines[part])))
+                starts = torch.searchsorted(row, torch.arange(count))
                 means = embedding_bag(
                     torch.arange(len(row)), scores, starts, mode="sum", per_sample_weights=shares
                 )
                 scores.sub_(means[row]).mul_((shares * weights[part][row]).sqrt()[:, None])
-                means *= weights[part, None]
-                covariance += scores.T @ scores
-                outer += means.T @ means
-    return covariance, outer
+                start = rows.start + part.start
+                yield chunk, slice(start, start + count), means, scores

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.free import NOTHING_FROZEN, Frozen
-from mixfa.models.classical.louis import louis_derivatives
+from mixfa.models.classical.louis import louis_hessian
 from mixfa.models.classical.objective import NormalObjective
 from mixfa.models.classical.preconditioner import Preconditioner
 from mixfa.models.classical.rules import PILOT_ORDER
@@ -92,7 +92,7 @@ def _measured(model: StructuralModel, values: Tensor, weights: Tensor) -> Tensor
     values, weights = values[torch.cat(chosen)], weights[torch.cat(chosen)]
     coordinates = Coordinates(model, values, weights)
     objective = NormalObjective(coordinates, model.rule(PILOT_ORDER))
-    hessian = louis_derivatives(objective, objective.prepare(values, weights))[1][:-1, :-1]
+    hessian = louis_hessian(objective, objective.prepare(values, weights))[:-1, :-1]
     curvatures, axes = torch.linalg.eigh((hessian + hessian.T).nan_to_num() / 2)
     by_number = hessian.new_zeros(coordinates.size, coordinates.size)
     by_number.index_put_((coordinates.source,), coordinates.jacobian())
