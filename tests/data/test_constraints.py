@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from mixfa import DataError
+from mixfa.data.constraints.numeric_search import _conditional_means
 from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.schema.encoding import TableEncoding
 from tables import RELATED, mixed_table, related_table, violations
@@ -201,3 +202,14 @@ def test_a_skip_is_judged_on_all_rows_and_not_on_the_first_of_each_level():
     assert found(table) == {frozenset(table)}
     table.loc[598, "packs"] = 1.0
     assert not found(table)
+
+
+def test_the_screening_fills_each_gap_with_its_gaussian_mean():
+    """The rows have from no gaps to nothing but gaps, so both systems are used."""
+    rng = np.random.default_rng(0)
+    covariance, cells = np.cov(rng.normal(size=(9, 30))), rng.normal(size=(60, 9))
+    is_gap = rng.random(cells.shape) < np.linspace(0, 1, 60)[:, None]
+    found = _conditional_means(cells, is_gap, covariance)
+    for row, gaps, means in zip(cells, is_gap, found, strict=True):
+        weights = np.linalg.solve(covariance[~gaps][:, ~gaps], row[~gaps])
+        np.testing.assert_allclose(means[gaps], covariance[gaps][:, ~gaps] @ weights, atol=1e-10)

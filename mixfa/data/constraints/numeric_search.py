@@ -180,18 +180,37 @@ def _covariance_with_gaps(sample: np.ndarray) -> np.ndarray:
         complete = sample[~is_gap.any(1)]
         return np.cov(complete.T) + ridge + np.diag(complete.std(0) == 0)
     sample, is_gap = sample[:_MAX_FILLED_ROWS], is_gap[:_MAX_FILLED_ROWS]
-    # Each row's gaps, padded to the same number with columns whose update is zero.
-    columns = np.argsort(~is_gap, axis=1, kind="stable")[:, : is_gap.sum(1).max()]
-    rows = np.arange(len(sample))[:, None]
-    is_real = is_gap[rows, columns]
     filled = np.nan_to_num(sample)
     for _ in range(_FILLING_ROUNDS if is_gap.any() else 0):
-        precision = np.linalg.inv(np.cov(filled.T) + 1e3 * ridge)
-        blocks = precision[columns[:, :, None], columns[:, None]]
-        blocks = np.where(is_real[:, :, None] & is_real[:, None], blocks, np.eye(is_real.shape[1]))
-        gradient = ((filled - filled.mean(0)) @ precision)[rows, columns] * is_real
-        filled[rows, columns] -= np.linalg.solve(blocks, gradient[..., None])[..., 0]
+        means = filled.mean(0)
+        found = _conditional_means(filled - means, is_gap, np.cov(filled.T) + 1e3 * ridge)
+        filled = np.where(is_gap, means + found, filled)
     return np.cov(filled.T) + ridge
+
+
+def _conditional_means(
+    centred: np.ndarray, is_gap: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """The Gaussian mean of each gap given its row's other cells, as (rows, columns).
+
+    With the precision P, that is −P_mm⁻¹ P_mo x_o or Σ_mo Σ_oo⁻¹ x_o, where m marks a row's gaps
+    and o the rest. Each row solves the smaller of the two systems.
+    """
+    observed, precision = np.where(is_gap, 0.0, centred), np.linalg.inv(covariance)
+    is_sparse = 2 * is_gap.sum(1, keepdims=True) > is_gap.shape[1]
+    of_dense = -_solve_blocks(precision, observed @ precision, is_gap & ~is_sparse)
+    return of_dense + _solve_blocks(covariance, observed, ~is_gap & is_sparse) @ covariance
+
+
+def _solve_blocks(matrix: np.ndarray, targets: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+    """For each row, solve the system of its chosen columns. The other elements are zero."""
+    result, sizes = np.zeros_like(targets), is_chosen.sum(1)
+    for size in np.unique(sizes[sizes > 0]):
+        rows = np.flatnonzero(sizes == size)[:, None]
+        columns = is_chosen[rows[:, 0]].nonzero()[1].reshape(-1, size)
+        blocks = matrix[columns[:, :, None], columns[:, None]]
+        result[rows, columns] = np.linalg.solve(blocks, targets[rows, columns, None])[..., 0]
+    return result
 
 
 def _regress(target: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
