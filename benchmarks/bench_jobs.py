@@ -57,6 +57,8 @@ JOBS = {
         (("lavaan", partial(in_r, "lavaan", 'efa(x, 5, ordered = TRUE, rotation = "none")')),),
     ),
     "wages": Job(partial(jobs.factor_analysis, 3), "wages"),
+    "flights": Job(partial(jobs.factor_analysis, 3), "flights"),
+    "wide": Job(partial(jobs.factor_analysis, 3), "wide"),
     "mmfa-fit": Job(partial(jobs.fit, "MMFA", n_components=10), "taxi"),
     "mmfa-score": Job(jobs.mmfa_scores, "taxi"),
     "mixture": Job(partial(jobs.fit, "FactorMixture"), "long_wages"),
