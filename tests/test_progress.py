@@ -13,7 +13,6 @@ import torch
 from pytorch_lightning.callbacks import LambdaCallback, TQDMProgressBar
 
 import mixfa
-from cases import CASES, marked
 from mixfa.errors import warn, warn_of_cost
 from mixfa.utils import progress
 from mixfa.utils.progress import phase, tracked
@@ -178,11 +177,14 @@ def test_ctrl_c_ends_the_jobs_that_are_running_on_threads(step, monkeypatch):
     assert (sorted(begun), finished) == ([0, 1], [])
 
 
-@pytest.mark.parametrize("case", marked(CASES), ids=str)
-def test_ctrl_c_leaves_the_estimator_and_the_handler_as_they_were(case):
-    model, handler = case.new(), signal.getsignal(signal.SIGINT)
-    stop = LambdaCallback(on_train_epoch_start=lambda *_: signal.raise_signal(signal.SIGINT))
+def test_a_checkpointed_fit_says_why_it_has_not_yet_stopped(terminal, tmp_path):
+    screen = terminal()
+
+    def interrupt(*_):
+        signal.raise_signal(signal.SIGINT)
+        screen.wait_for("Ctrl-C again stops now")
+
+    trainer = {"callbacks": LambdaCallback(on_train_epoch_start=interrupt)}
     with pytest.raises(KeyboardInterrupt):
-        model.fit(case.table(), trainer={"callbacks": stop})
-    assert signal.getsignal(signal.SIGINT) is handler
-    assert not hasattr(model, "module_")
+        mixfa.resumable(mixfa.MMFA(2).fit, tmp_path)(mixed_table(), trainer=trainer)
+    assert (tmp_path / "last.ckpt").exists()

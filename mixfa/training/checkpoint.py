@@ -16,6 +16,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from mixfa.errors import DataError
 from mixfa.training.estimator_plan import Stage
 from mixfa.utils.files import atomic_path, copy_atomically, remove_partial_files
+from mixfa.utils.progress import announce
 
 LAST = "last.ckpt"
 
@@ -115,6 +116,7 @@ class RunCheckpoints(Checkpoint):
             if self.signal_number == number == signal.SIGINT:  # a second Ctrl-C does not wait
                 raise KeyboardInterrupt
             self.signal_number = number
+            announce("to the end of this epoch, which is saved (Ctrl-C again stops now)")
 
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):

@@ -161,6 +161,12 @@ def tracked(items: Iterable[Item], name: str = "") -> Iterator[Item]:
             steps.advance()
 
 
+def announce(remark: str) -> None:
+    """Put a remark on the line until the outermost phase ends. A signal handler may call this."""
+    if (line := _line.get()) is not None and line.phases:
+        line.phases[0].remark = remark
+
+
 def hide_progress() -> None:
     """Show nothing until the outermost phase ends."""
     if (line := _line.get()) is not None:
