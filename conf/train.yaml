@@ -12,6 +12,7 @@ syntax_file: null # for model=sem: a text file whose content replaces model.synt
 holdout: 0.2 # the fraction of rows that a second fit leaves out, for held-out metrics and curve; 0 skips it
 metric: null # the entry of metrics.json that a search optimises, such as heldout/log_likelihood
 bootstrap: 0 # resamples for the intervals of a factor analysis or a structural model
+test_fit: false # whether to run a factor model's test of fit even if it takes longer than the fit
 compare_groups: true # with model.groups, whether to test invariance and each column for bias
 row_results: true # whether to write scores.csv and imputed.csv
 report: true # whether to write the model's plots and report.html

@@ -43,6 +43,7 @@ from mixfa.utils.files import refuse_overwriting, write_atomically
 log = logging.getLogger("mixfa")
 
 _DETAILED_METRICS = ("by_pass/", "by_column/")  # kept for a sweep's figures, but not printed
+_WORDS_OF_INDICES = ("chi2", "df", "p_value", "rmsea", "cfi", "tli", "srmr", "scaling")
 # These tables describe individuals, so like the row results they are not sent to a tracker.
 _CASE_TABLES = ("row_scores", "column_loadings", "anomalies")
 
@@ -244,7 +245,8 @@ def _write_results(
         from mixfa.cli.truth import truth_metrics  # only now, as it imports other models
 
         metrics = metrics | truth_metrics(model, data.truth)
-    metrics = metrics | _postponed_indices(task, model, metrics) | findings.metrics
+    metrics = metrics | findings.metrics
+    metrics |= _postponed_indices(task, model, metrics, settings)
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2).encode())
 
     tables = results.tables | _modification_indices(task, model) | findings.tables
@@ -272,9 +274,17 @@ def _is_testable_sem(task: Task, model: Any) -> bool:
     return hasattr(model, "syntax") and not task.tuning and model.converged_
 
 
-def _postponed_indices(task: Task, model: Any, metrics: dict[str, Any]) -> dict[str, float]:
-    """Run a structural model's test of fit, if the fit left it out for being slow."""
-    if "chi2" in metrics or not _is_testable_sem(task, model):
+def _postponed_indices(
+    task: Task, model: Any, metrics: dict[str, Any], settings: Settings
+) -> dict[str, float]:
+    """Run a test of fit that was left out for being slow, if the run asks for it or needs it."""
+    if not hasattr(model, "fit_indices") or task.tuning or not model.converged_:
+        return {}
+    metric = settings.get("metric") or []
+    lacking = {*map(str, metric if isinstance(metric, list) else [metric])} - {*metrics}
+    is_needed = any(word in name for name in lacking for word in _WORDS_OF_INDICES)
+    is_needed |= "chi2" not in metrics and _is_testable_sem(task, model)
+    if not (is_needed or settings.get("test_fit")):
         return {}
     found = model.fit_indices(task.data.table, sample_weight=task.data.sample_weight).dropna()
     return {str(name): float(value) for name, value in found.items() if name not in metrics}

@@ -83,6 +83,17 @@ def test_the_default_run_fits_penguins_and_fills_its_folder(train, tmp_path):
     assert metrics["chi2"] == pytest.approx(model.fit_indices(penguins)["chi2"])
 
 
+@pytest.mark.parametrize("asking", ["seed=0", "test_fit=true", "metric=rmsea"])
+def test_a_slow_test_of_fit_is_run_only_if_it_is_asked_for_or_needed(train, asking):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(300, 1)) + rng.normal(size=(300, 151))).add_prefix("x")
+    table.round(3).to_csv("wide.csv", index=False)
+    quiet = "report=false", "row_results=false", "hydra.run.dir=run", "model.n_components=1"
+    assert train("data.path=wide.csv", *QUICK, *quiet, asking)[0] == 0
+    degrees = json.loads(Path("run/metrics.json").read_text()).get("df")
+    assert degrees == (None if asking == "seed=0" else 151 * 148 / 2)
+
+
 def test_a_run_takes_bounds_and_skips_and_names_the_relations(train):
     table = related_table()[["rent", "age", "age_group", "smoker", "cigarettes", "height"]]
     table.to_csv("survey.csv", index=False)
