@@ -9,7 +9,7 @@ import torch
 from scipy.special import logsumexp
 
 from mixfa_kernels import log_partition
-from mixfa_kernels.partition import cpu
+from mixfa_kernels.partition import blocks, cpu
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Linux only")
 OPTIMISED = ["cpu", pytest.param("triton", marks=needs_triton)]
@@ -63,6 +63,17 @@ def test_random_shapes_and_strengths_match_enumeration(seed):
     levels = tuple(rng.integers(2, 6, size=rng.integers(1, 8)).tolist())
     problem = random_problem(levels, scale=10 ** rng.uniform(-2, 3), seed=seed)
     assert_matches_enumeration(*problem, levels, "cpu", atol=1e-9)
+
+
+@pytest.mark.parametrize("levels", [(2,) * 13, (3, 2, 5, 4, 2, 7, 3), (9, 8, 7, 2)], ids=str)
+@pytest.mark.parametrize("scale", [0.5, 30])
+def test_factored_tables_and_several_passes_match_enumeration(levels, scale, monkeypatch):
+    """The sizes at which large problems change their method are lowered to these problems'."""
+    monkeypatch.setattr(blocks, "_MAX_PERIOD", 6)
+    monkeypatch.setattr(blocks, "_MIN_FACTORED_ENTRIES", 0)
+    monkeypatch.setattr(cpu, "_STATES_PER_PASS", 6)
+    monkeypatch.setattr(cpu, "split_into_blocks", blocks.split_into_blocks.__wrapped__)
+    assert_matches_enumeration(*random_problem(levels, scale=scale), levels, "cpu", atol=1e-9)
 
 
 @pytest.mark.parametrize("backend", OPTIMISED)

@@ -21,6 +21,7 @@ from mixfa_kernels.partition.reference import state_table
 Evaluation = tuple[Tensor, Tensor | None]
 CYCLE = ((0, 1), (1, 2), (2, 0))
 _MIN_HUGE_PAGE_ENTRIES = 2**19
+_MAX_PERIOD, _MIN_FACTORED_ENTRIES = 64, 2**17
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Blocks:
     spans: tuple[slice, ...]  # each block's entries, in that order
     states: tuple[Tensor, ...]  # each block's table of states
     affine: tuple[Tensor, ...]  # the same tables transposed, with a row of ones appended
+    periods: tuple[int, ...]  # the number of states of each block's first few variables
     stacked: Tensor  # the three tables of states as a block-diagonal matrix
     field_index: Tensor  # per stacked state, the columns to gather from [field, energy, zero]
 
@@ -70,6 +72,30 @@ class Blocks:
             product(field[..., : len(self.affine[next_block])], self.affine[next_block])
             for field, (_, next_block) in zip(fields.split(self.sizes, -2), CYCLE, strict=True)
         ]
+
+    def exponentials(self, fields: Tensor, block: int, states: slice) -> Tensor:
+        """Return exp E[a, b], exp E[b, c]ᵀ or exp E[c, a] for the rows ``states``.
+
+        ``fields`` are those of the states of ``block``, which is 0, 1 or 2 for a, b or c. A state's
+        exponentials are a Kronecker product, of those for the next block's first variables and
+        those for its others. That takes a multiplication per entry in place of an exponential. For
+        block b, ``states`` must hold whole periods of block c.
+        """
+        affine, period = self.affine[(block + 1) % 3], self.periods[(block + 1) % 3]
+        field, is_transposed = fields[..., : len(affine)], block == 1
+        field, affine = (field, affine[:, states]) if is_transposed else (field[:, states], affine)
+        if field.shape[1] * affine.shape[1] < _MIN_FACTORED_ENTRIES:
+            return (affine.T @ field.mT if is_transposed else field @ affine).exp_()
+        slow = (field @ affine[:, ::period].contiguous()).exp_()
+        fast = (field[..., :-1] @ self.affine[(block + 1) % 3][:-1, :period]).exp_()
+        if is_transposed:
+            slow, fast = slow.mT.contiguous()[:, :, None], fast.mT.contiguous()[:, None]
+        else:
+            slow, fast = slow[..., None], fast[:, :, None]
+        table = torch.mul(
+            slow, fast, out=_empty(torch.broadcast_shapes(slow.shape, fast.shape), slow)
+        )
+        return table.flatten(1, 2) if is_transposed else table.flatten(2)
 
     def second_moments(self, marginals: Sequence[Tensor]) -> Tensor:
         """Return E[yyᵀ], (problems, q, q), from the marginals P[a, b], P[b, c] and P[c, a]."""
@@ -114,21 +140,31 @@ def split_into_blocks(levels: tuple[int, ...], dtype: torch.dtype, device: torch
         spans=spans,
         states=tuple(states),
         affine=tuple(torch.cat([table.T, table.new_ones(1, len(table))]) for table in states),
+        periods=tuple(_period([levels[v] for v in group]) for group in groups),
         stacked=torch.block_diag(*states),
         field_index=torch.cat([field_index[i].expand(len(states[i]), -1) for i in range(3)]),
     )
 
 
+def _period(levels: list[int]) -> int:
+    counts = (math.prod(levels[:count]) for count in range(len(levels) + 1))
+    return max(count for count in counts if count <= _MAX_PERIOD)
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """Return ``left @ right``, in memory allocated by NumPy if the result is large.
+    """Return ``left @ right``, in memory from ``_empty``."""
+    return torch.matmul(left, right, out=_empty((*left.shape[:-1], right.shape[-1]), left))
+
+
+def _empty(shape: tuple[int, ...], like: Tensor) -> Tensor | None:
+    """Memory from NumPy for a large result on the CPU, and otherwise None, for torch to allocate.
 
     NumPy asks Linux for huge pages and torch does not. With small pages, page faults take a fifth
     of the total time at 2^33 states.
     """
-    shape = (*left.shape[:-1], right.shape[-1])
-    if math.prod(shape) < _MIN_HUGE_PAGE_ENTRIES or not left.is_cpu or left.dtype != torch.float64:
-        return left @ right
-    return torch.matmul(left, right, out=torch.from_numpy(np.empty(shape)))
+    if math.prod(shape) < _MIN_HUGE_PAGE_ENTRIES or not like.is_cpu or like.dtype != torch.float64:
+        return None
+    return torch.from_numpy(np.empty(shape))
 
 
 def in_batches(

@@ -1,6 +1,7 @@
 """The optimised CPU backend: two flops per state, inside a BLAS matrix product."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache, partial
 
 import torch
@@ -24,6 +25,7 @@ _MIN_ACCURATE_LOG_SUM = _MIN_ENERGY + 65.0
 # With three energies up to this size, a sum of 2^36 terms neither overflows nor underflows.
 _MAX_UNSHIFTED_ENERGY = 220.0
 _CACHED_ENTRIES = 2**18
+_STATES_PER_PASS = 256  # of block c: enough for the matrix product's full speed
 
 
 def evaluate(
@@ -77,15 +79,19 @@ def _by_enumeration(
 def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tensor) -> Evaluation:
     """Sum by the three-block product, and recompute in the log domain any sum that underflows."""
     fields = blocks.fields(bias, coupling)
-    tables = blocks.energies(fields)
     # A field's absolute sum bounds its row of energies. Small energies need no shift or check.
     if float(fields.abs().sum(-1).max()) < _MAX_UNSHIFTED_ENERGY:
-        return _trace_of_product(blocks, tables, with_moments)
+        by_block = fields.split(blocks.sizes, 1)
+        return _trace_of_product(
+            blocks, lambda i, rows: blocks.exponentials(by_block[i], i, rows), with_moments
+        )
 
+    tables = blocks.energies(fields)
     peaks = [table.amax((1, 2), keepdim=True) for table in tables]
     for table, peak in zip(tables, peaks, strict=True):
-        table.sub_(peak).clamp_min_(_MIN_ENERGY)
-    shifted, moments = _trace_of_product(blocks, tables, with_moments)
+        table.sub_(peak).clamp_min_(_MIN_ENERGY).exp_()
+    tables[1] = tables[1].mT
+    shifted, moments = _trace_of_product(blocks, lambda i, rows: tables[i][:, rows], with_moments)
     value = shifted + (peaks[0] + peaks[1] + peaks[2]).flatten()
     # Under strong frustrated couplings the three peaks lie at different states, far above the sum.
     for problem in (shifted < _MIN_ACCURATE_LOG_SUM).nonzero().flatten().tolist():
@@ -95,16 +101,28 @@ def _by_blocks(blocks: Blocks, with_moments: bool, bias: Tensor, coupling: Tenso
     return value, moments
 
 
-def _trace_of_product(blocks: Blocks, energies: list[Tensor], with_moments: bool) -> Evaluation:
+def _trace_of_product(
+    blocks: Blocks, rows_of: Callable[[int, slice], Tensor], with_moments: bool
+) -> Evaluation:
     """Return log trace(FGH) and the moments, where F, G and H are the exponentiated energies.
 
-    The marginal P[c, a] is proportional to H ⊙ (FG)ᵀ, and cyclically for the other two pairs.
-    ``energies`` is overwritten.
+    ``rows_of(i, rows)`` gives rows of F, Gᵀ or H. The marginal P[c, b] is proportional to HF ⊙ Gᵀ,
+    and cyclically for the other two pairs. Block c is taken a few states at a time, which keeps its
+    tables in the cache, and lets Ctrl-C act between the products.
     """
-    ab, bc, ca = (table.exp_() for table in energies)
-    joint_ca = product(bc.mT, ab.mT).mul_(ca)
-    total = joint_ca.sum((1, 2))
-    if not with_moments:
+    ab, step = rows_of(0, slice(None)), _STATES_PER_PASS - _STATES_PER_PASS % blocks.periods[2]
+    totals, joints_cb, joints_ca, closed = [], [], [], None
+    for start in range(0, blocks.sizes[2], step):
+        cb, ca = (rows_of(i, slice(start, start + step)) for i in (1, 2))
+        joint_cb = product(ca, ab).mul_(cb)
+        totals.append(joint_cb.sum((1, 2)))
+        if with_moments:
+            joints_cb.append(joint_cb)
+            joints_ca.append(product(cb, ab.mT).mul_(ca))
+            closed = product(ca.mT, cb) if closed is None else closed.baddbmm_(ca.mT, cb)
+    total = sum(totals[1:], totals[0])
+    if closed is None:
         return total.log(), None
-    joints = [product(ca.mT, bc.mT).mul_(ab), product(ab.mT, ca.mT).mul_(bc), joint_ca]
-    return total.log(), blocks.second_moments(joints).div_(total[:, None, None])
+    joint_cb, joint_ca = (torch.cat(x, 1) if len(x) > 1 else x[0] for x in (joints_cb, joints_ca))
+    moments = blocks.second_moments([closed.mul_(ab), joint_cb.mT, joint_ca])
+    return total.log(), moments.div_(total[:, None, None])
