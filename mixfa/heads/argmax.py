@@ -1,7 +1,7 @@
 """The multinomial probit: the level whose Gaussian pseudo-observation is largest."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -12,10 +12,16 @@ from mixfa.heads.base import Axis, Head
 from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.levels import at_levels
 from mixfa.heads.normal import LOG_2PI
+from mixfa.heads.precision import max_exponent
 from mixfa.utils.chunks import map_rows
 
 _SPACING = 0.4
 _NODES = 33
+
+
+def _nodes(means: Tensor) -> Tensor:
+    steps = torch.arange(_NODES, dtype=means.dtype, device=means.device)
+    return means.detach().amax(-1, keepdim=True)[..., None] + _SPACING * steps - 6.6
 
 
 def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,8 +31,7 @@ def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
     level has the largest value and that it lies at a node, (..., levels, nodes). The integrand is
     smooth and decays quickly, so the trapezoid rule converges geometrically.
     """
-    steps = torch.arange(_NODES, dtype=means.dtype, device=means.device)
-    nodes = means.detach().amax(-1, keepdim=True)[..., None] + _SPACING * steps - 6.6
+    nodes = _nodes(means)
     lead = nodes - means[..., None]
     below = (0.5 * (lead * -math.sqrt(0.5)).erfc()).log()
     constant = below.sum(-2, keepdim=True) + (math.log(_SPACING) - 0.5 * LOG_2PI)
@@ -36,6 +41,16 @@ def top_quadrature(means: Tensor) -> tuple[Tensor, Tensor]:
 def _log_top_probabilities(means: Tensor) -> Tensor:
     centred = means - means.detach().amax(-1, keepdim=True)  # or float32 would lose the nodes
     return top_quadrature(centred)[1].logsumexp(-1).log_softmax(-1)
+
+
+def _top_probabilities(means: Tensor) -> Tensor:
+    """The same quadrature without logarithms, which only the rarest levels' logarithms need."""
+    centred = means - means.detach().amax(-1, keepdim=True)
+    scaled = centred[..., None] * math.sqrt(0.5) - _nodes(centred) * math.sqrt(0.5)
+    below = 0.5 * scaled.erfc()
+    hazards = (-scaled.square()).clamp_min(-max_exponent(means)).exp() / below
+    masses = (hazards * below.prod(-2, keepdim=True)).sum(-1)
+    return masses / masses.sum(-1, keepdim=True)
 
 
 class ArgmaxHead(Head):
@@ -89,9 +104,7 @@ class ArgmaxHead(Head):
         Tensor of shape (..., rows, levels)
             All columns' levels, end to end.
         """
-        means = (self.intercept + predictor).reshape(-1, sum(self.levels))
-        of_rows = partial(self._blocks.map, _log_top_probabilities)
-        return map_rows(of_rows, means, _NODES * means.shape[1], 2**19).view_as(predictor)
+        return self._map(_log_top_probabilities, predictor)
 
     def probabilities(self, predictor: Tensor) -> Tensor:
         """Compute P(level).
@@ -106,7 +119,13 @@ class ArgmaxHead(Head):
         Tensor of shape (..., rows, levels)
             All columns' levels, end to end.
         """
-        return self.log_probabilities(predictor).exp()
+        return self._map(_top_probabilities, predictor)
+
+    def _map(self, function: Callable[[Tensor], Tensor], predictor: Tensor) -> Tensor:
+        """Apply a function to each column's means, in chunks that stay in the processor's cache."""
+        means = (self.intercept + predictor).reshape(-1, sum(self.levels))
+        of_rows = partial(self._blocks.map, function)
+        return map_rows(of_rows, means, _NODES * means.shape[1], 2**17).view_as(predictor)
 
     def log_prob(self, values: Tensor, predictor: Tensor) -> Tensor:
         return at_levels(self.log_probabilities(predictor), values, self._blocks.first)

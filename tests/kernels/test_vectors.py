@@ -17,8 +17,8 @@ jit = njit(**OPTIONS)
 copy_row = jit(lambda target, i, source, j: vectors.copy_row(target, i, source, j))
 add_scaled = jit(lambda target, i, c, source, j: vectors.add_scaled(target, i, c, source, j))
 dot = jit(lambda left, i, right, j: vectors.dot(left, i, right, j))
-squares_change = jit(
-    lambda source, i, sign, work, e, w, j: vectors.squares_change(source, i, sign, work, e, w, j)
+add_up_rows = jit(
+    lambda target, i, source, rows, n: vectors.add_up_rows(target, i, source, rows, n)
 )
 combine_rows = jit(
     lambda work, i, first, n, source, j: vectors.combine_rows(work, i, first, n, source, j)
@@ -58,13 +58,12 @@ def test_dot(matrices):
     assert_close(dot(left, 5, right, 1), left[5] @ right[1])
 
 
-@pytest.mark.parametrize("sign", [-1.0, 1.0])
-@pytest.mark.parametrize("first", [0, WIDTH])
-def test_growth_is_the_change_in_a_weighted_sum_of_squares(matrices, sign, first):
-    source, work = matrices
-    errors, weights = work[1, first:], work[4, first:]
-    expected = weights @ (errors + sign * source[3, first:]) ** 2 - weights @ errors**2
-    assert_close(squares_change(source, 3, sign, work, 1, 4, first), expected)
+@pytest.mark.parametrize("count", [0, 3])
+def test_add_up_rows(matrices, count):
+    expected, rows = matrices.copy(), np.array([5, 0, 2, 1])
+    expected[0, 4] = expected[1, rows[:count]].sum(0)
+    add_up_rows(matrices[0], 4, matrices[1], rows, count)
+    assert_close(matrices, expected)
 
 
 def test_transpose_block(matrices):

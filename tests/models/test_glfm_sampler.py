@@ -7,7 +7,7 @@ import pytest
 import torch
 from arviz_stats.base import array_stats
 from numba import njit
-from scipy import stats
+from scipy import special, stats
 from sklearn.linear_model import Ridge
 
 from geweke import KINDS, z_scores
@@ -15,12 +15,15 @@ from mixfa.estimators.glfm.diagnostics import diagnose
 from mixfa.heads import ArgmaxHead, ProbitHead, WarpedHead, build_heads
 from mixfa.models.glfm import chain as chain_module
 from mixfa.models.glfm import pseudo, split_merge
+from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.chain import FeatureChain, Prior
 from mixfa.models.glfm.collapsed import log_marginal, sum_rows
 from mixfa.models.glfm.consensus import shared_features
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.sampling import Sampling
-from mixfa_kernels._numba.streams import truncated_normal
+from mixfa.models.glfm.sweep import sweep_rows
+from mixfa.models.glfm.truncated import DRAW, LOWER, UPPER, draw_truncated, new_batch
+from mixfa_kernels._numba.streams import uniform
 from mixfa_kernels._numba.vectors import WIDTH
 from tables import modality_values
 
@@ -56,8 +59,8 @@ def test_geweke_fails_when_a_term_is_broken(term, monkeypatch):
     )
 
     def wrong_odds(*arguments):  # m : N, in place of m : N − m, for a typical m
-        first, rows, alpha, variance = arguments[6]
-        sweep(*arguments[:6], (first, rows + 3, alpha * (rows + 3) / rows, variance), arguments[7])
+        first, rows, alpha, variance = arguments[5]
+        sweep(*arguments[:5], (first, rows + 3, alpha * (rows + 3) / rows, variance), arguments[6])
 
     def wrong_count(self, *arguments):  # as if the weights had not been integrated out
         prior = self.prior
@@ -178,10 +181,50 @@ def test_features_are_matched_up_to_order_and_complement(seed):
         (40.0, 40.1),
     ],
 )
-def test_truncated_normals_are_scipys(limits):
-    stream = np.zeros(1, np.uint64)
-    draws = [truncated_normal(stream, *limits) for _ in range(20_000)]
-    assert stats.kstest(draws, stats.truncnorm(*limits).cdf).pvalue > 1e-3
+@pytest.mark.parametrize("by_inversion", [False, True])
+def test_truncated_normals_are_scipys(limits, by_inversion):
+    batch, _ = new_batch(20_000)
+    batch[LOWER], batch[UPPER] = limits
+    draw_truncated(batch, 20_000, np.zeros(1, np.uint64), by_inversion)
+    assert stats.kstest(batch[DRAW], stats.truncnorm(*limits).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("width", [1e-6, 0.5, 4.0, np.inf])
+def test_inversion_gives_the_quantile_of_each_uniform_draw(width):
+    batch, streams = new_batch(1000)
+    batch[UPPER], streams[:] = np.linspace(-9.9, min(width / 2, 9), 1000) - 1e-7, np.arange(1000)
+    batch[LOWER], draw = batch[UPPER] - width, njit(uniform)
+    uniforms = [draw(streams[index : index + 1].copy()) for index in range(1000)]
+    expected = stats.truncnorm.ppf(uniforms, batch[LOWER], batch[UPPER])
+    draw_truncated(batch, 1000, streams, True)
+    np.testing.assert_allclose(batch[DRAW], expected, atol=1e-11, rtol=0)
+
+
+def test_a_rows_update_visits_its_patterns_as_their_marginal_likelihood_says():
+    """Ten features take two vectors of slots, and three of them are in doubt for the first row."""
+    rng = np.random.default_rng(0)
+    features, weights = rng.random((40, 11)) < 0.5, rng.normal(0, 3, (11, 9))
+    features[:, 0], doubtful = True, [2, 7, 10]
+    weights[doubtful] /= 8
+    y, features = rng.normal(features @ weights), features.astype(np.uint8)
+    limits, nothing = y.copy(), np.zeros((40, 0), np.int32)
+    limits[0, 4] = np.nan
+    cells = Cells(limits, limits, nothing, nothing, np.array([9]), np.zeros(40))
+
+    logs, trial = [], features.astype(float)
+    for pattern in itertools.product([0, 1], repeat=3):
+        trial[0, doubtful], shares = pattern, features[1:, doubtful].sum(0) / 40
+        density = stats.multivariate_normal(np.zeros(40), np.eye(40) + 4.0 * trial @ trial.T)
+        log_prior = stats.bernoulli.logpmf(pattern, shares).sum()
+        logs.append(density.logpdf(np.delete(y, 4, 1).T).sum() + log_prior)
+
+    observations, visits = pseudo.Pseudo(y, None, y), np.zeros(8)
+    sums, _, _ = sum_rows(observations, features)
+    for seed in range(4000):
+        sweep_rows(cells, observations, features, np.zeros(3, int), sums, (1, 40, 1.0, 4.0), seed)
+        visits[features[0, doubtful] @ [4, 2, 1]] += 1
+    assert stats.chisquare(visits, 4000 * special.softmax(logs)).pvalue > 1e-3
+    np.testing.assert_allclose(sums, sum_rows(observations, features)[0], atol=1e-9)
 
 
 def calibrated(rows):

@@ -9,11 +9,12 @@ import math
 import numpy as np
 
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.elementary import exp, log
+from mixfa_kernels._numba.elementary import _from_bits, exp, log
 
 _INCREMENT, _MULTIPLIER_1, _MULTIPLIER_2 = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
+_BITS_OF_ONE = 1023 << 52
 
 
 def new_stream() -> Array:
@@ -42,25 +43,30 @@ def uniform(stream: Array) -> float:
     return (np.int64(scramble(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@inlined
+def reseed_range(streams: Array, seed: int, first: int, count: int) -> None:
+    """Start ``count`` streams that lie side by side, numbered from ``first``, for a random seed."""
+    for index in range(count):
+        streams[index] = scramble(np.uint64(seed + first + index))
+
+
+@inlined
+def uniform_of(streams: Array, index: int, is_used: bool) -> float:
+    """The draw of ``uniform`` from one of several streams, in a form that vectorises.
+
+    The stream advances only if the draw ``is_used``.
+    """
+    state = streams[index] + _INCREMENT
+    streams[index] = state if is_used else streams[index]
+    return _from_bits(np.int64(scramble(state) >> np.uint64(12)) | _BITS_OF_ONE) - (1 - 2.0**-53)
+
+
 @borrowing
 def shuffle(stream: Array, values: Array) -> None:
     """Permute a vector uniformly in place, by the Fisher–Yates algorithm."""
     for last in range(len(values) - 1, 0, -1):
         chosen = np.int64(uniform(stream) * (last + 1))
         values[last], values[chosen] = values[chosen], values[last]
-
-
-@inlined
-def is_drawn(uniform_draw: float, prior: float, log_factor: float) -> bool:
-    """Turn a uniform draw into a Bernoulli draw with odds exp(log_factor) · prior / (1 − prior).
-
-    Most outcomes are so unlikely that the bound e⁻ˣ ≥ 1 − x + x²/2, for x < 0, rejects them without
-    an exponential.
-    """
-    threshold, scaled_prior = uniform_draw * (1 - prior), (1 - uniform_draw) * prior
-    if log_factor < 0 and threshold * (1 - log_factor + 0.5 * log_factor**2) >= scaled_prior:
-        return False
-    return threshold < scaled_prior * exp(min(log_factor, 600.0))
 
 
 @inlined

@@ -27,7 +27,7 @@ _MATRIX = types.Array(types.float64, 2, "C")
 def padded(*blocks: Array) -> Array:
     """Join matrices side by side, padding each with zeros to a multiple of ``WIDTH`` columns."""
     ends = [0, *accumulate(block.shape[1] + -block.shape[1] % WIDTH for block in blocks)]
-    joined = np.zeros((len(blocks[0]), ends[-1]))
+    joined = aligned_zeros(len(blocks[0]), ends[-1])
     for start, block in zip(ends, blocks, strict=False):
         joined[:, start : start + block.shape[1]] = block
     return joined
@@ -72,21 +72,17 @@ def add_scaled(target: Array, row: int, factor: float, source: Array, source_row
 
 
 @inlined
-def squares_change(
-    source: Array, row: int, sign: float, work: Array, errors: int, weights: int, first: int
-) -> float:
-    """Return the change in a weighted sum of squares, Σ w (e + sign · s)² − Σ w e², for sign = ±1.
-
-    Here s = source[row], e = work[errors] and w = work[weights], from the column ``first`` on,
-    which is a multiple of ``WIDTH``. It is computed as Σ w s (s + 2 · sign · e).
-    """
-    (steps, count), change = _vectors_of(source, row), splat(0.0, WIDTH)
-    for vector in range(first // WIDTH, count):
-        step = load(source, steps + vector, WIDTH)
-        error = load(work, _vectors_of(work, errors)[0] + vector, WIDTH)
-        weight = load(work, _vectors_of(work, weights)[0] + vector, WIDTH)
-        change += weight * step * (step + 2 * sign * error)
-    return total(change)
+def add_up_rows(target: Array, row: int, source: Array, rows: Array, count: int) -> None:
+    """Set target[row] = source[rows[:count]].sum(0)."""
+    out, stride = _vectors_of(target, row)
+    for vector in range(0, stride, 2):  # two at a time, or the last one twice
+        other = min(vector + 1, stride - 1)
+        first = second = splat(0.0, WIDTH)
+        for index in range(count):
+            first += load(source, rows[index] * stride + vector, WIDTH)
+            second += load(source, rows[index] * stride + other, WIDTH)
+        store(target, out + vector, first)
+        store(target, out + other, second)
 
 
 @inlined

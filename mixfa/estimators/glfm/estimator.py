@@ -411,7 +411,9 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
         values, free = repeat_rows(rows)
         heads = calibrated_heads(rows.encoding, transforms, values)
         fitted, n_features = start.module, start.structure["n_features"]
-        module = GLFMModel(heads, n_features, fitted.n_reported, fitted.n_complete)
+        module = GLFMModel(
+            heads, n_features, fitted.n_reported, fitted.n_complete, fitted.by_inversion
+        )
         is_old = warm_start_draws(module, fitted, tuning.mapping)
         if not tuning.freeze:
             return self._run_chains(heads, values, free, rows, transforms, module.draws)
@@ -457,6 +459,7 @@ class GLFM(LatentEstimator[GLFMModel, GLFMRecord]):
             "n_features": [draw.n_features for draw in module.draws],
             "n_reported": module.n_reported,
             "n_complete": module.n_complete,
+            "by_inversion": module.by_inversion,
         }
         return FitResult(rows.encoding, module, structure, record)
 

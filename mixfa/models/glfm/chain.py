@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 from scipy.special import digamma
 from torch import Tensor, nn
 
@@ -101,6 +101,7 @@ class FeatureChain(Chain):
         copied = cells._replace(lower=cells.lower.copy(), upper=cells.upper.copy())
         self.cells = copied if cells.ranks.size else cells
         self.free, self.n_free, self.prior = free.astype(np.uint8), int(free.sum()), prior
+        self.free_rows = np.flatnonzero(free)
         self.first_slot = int(prior.bias)  # the first slot that is not the bias
         self.threshold_steps = _threshold_steps(cells.ranks, edges.numpy())
         slots = self.first_slot + prior.max_features
@@ -141,7 +142,7 @@ class FeatureChain(Chain):
         pseudo, log_likelihood = self._draw_pseudo_observations(weights, pseudo_seeds)
         features = self.features.numpy()
         sums, gram, products = sum_rows(pseudo, features)  # the views follow the updates below
-        self._draw_features(pseudo, (sums, gram, products), rng, feature_seed)
+        self._draw_features(pseudo, sums, rng, feature_seed)
         squares = np.einsum("ij,ij->j", pseudo.scalars, pseudo.scalars)
         log_occam_factor = self._draw_weights(gram, products, squares, rng)
 
@@ -185,33 +186,27 @@ class FeatureChain(Chain):
         return pseudo, log_likelihood
 
     def _draw_features(
-        self, pseudo: Pseudo, views: tuple[np.ndarray, ...], rng: np.random.Generator, seed: int
+        self, pseudo: Pseudo, sums: np.ndarray, rng: np.random.Generator, seed: int
     ) -> None:
         """Draw Z | Y with B integrated out: moves of whole features, then row by row."""
         cells, features = self.cells, self.features.numpy()
         constants = self.first_slot, self.n_free, float(self.alpha), float(self.weight_variance)
-        sums, gram, products = views
         seeds = iter(rng.integers(2**62, size=3 + _N_SPLITS_OR_MERGES).tolist())
         for complement in (True, False, False):
             recombine(pseudo, features, self.free, sums, constants, complement, next(seeds))
         for move_seed in seeds:
             split_or_merge(pseudo, features, sums, constants, move_seed)
-        n_blocks = -(-self.n_free // _ROWS_PER_REFRESH)
-        for rows in np.array_split(np.flatnonzero(self.free), n_blocks):
-            covariance = np.linalg.inv(self._precision(gram))
-            posterior = padded(covariance, covariance @ products)
-            sweep_rows(cells, pseudo, features, rows, sums, posterior, constants, seed)
-
-    def _precision(self, gram: np.ndarray) -> np.ndarray:
-        """P = ZᵀZ + I / σ_B², of shape (slots, slots)."""
-        return gram + np.eye(len(gram)) / float(self.weight_variance)
+        for start in range(0, self.n_free, _ROWS_PER_REFRESH):
+            rows = self.free_rows[start : start + _ROWS_PER_REFRESH]
+            sweep_rows(cells, pseudo, features, rows, sums, constants, seed)
 
     def _draw_weights(
         self, gram: np.ndarray, products: np.ndarray, squares: np.ndarray, rng: np.random.Generator
     ) -> float:
         """Draw the noise with the weights integrated out, then the weights, then their variance.
 
-        With y the pseudo-observations of entry d in their original scale, and λ = Zᵀy,
+        With y the pseudo-observations of entry d in their original scale, λ = Zᵀy, and
+        P = ZᵀZ + I / σ_B²,
 
             σ_d² ~ InverseGamma(noise_shape + N / 2, noise_scale + (yᵀy − λᵀP⁻¹λ) / 2)
             B[:, d] ~ N(P⁻¹λ, σ_d² P⁻¹)
@@ -224,8 +219,8 @@ class FeatureChain(Chain):
         Returns the weights' log Occam factor, −(D / 2) log det(σ_B² P).
         """
         prior, noise = self.prior, self.noise.numpy()
-        cholesky = np.linalg.cholesky(self._precision(gram))
-        inverse = solve_triangular(cholesky, np.eye(len(gram)), lower=True, check_finite=False)
+        cholesky = np.linalg.cholesky(gram + np.eye(len(gram)) / float(self.weight_variance))
+        inverse, _ = dtrtri(cholesky, lower=True)
         whitened = inverse @ products
         unit_scales = np.ones(products.shape[1] - len(noise))
         old_scales = np.concatenate([noise, unit_scales])

@@ -12,7 +12,7 @@ import numpy as np
 
 from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.vectors import WIDTH, add_scaled, copy_row, padded
+from mixfa_kernels._numba.vectors import WIDTH, add_scaled, aligned_zeros, copy_row
 
 PriorConstants = tuple[int, int, float, float]
 
@@ -26,10 +26,12 @@ def first_product(n_slots: int) -> int:
 def sum_rows(pseudo: Pseudo, features: Array) -> tuple[Array, Array, Array]:
     """Return ``sums``, and views of its ZᵀZ and ZᵀY."""
     n_slots, size = features.shape[1], pseudo.y.shape[1]
-    sums = padded(np.zeros((n_slots, n_slots)), np.zeros((n_slots, size)))
-    slots, active = np.arange(n_slots), np.empty(n_slots, int)
-    sum_slots(pseudo.y, pseudo.source, features, slots, sums, active, np.zeros_like(sums[:1]))
     offset = first_product(n_slots)
+    sums = aligned_zeros(n_slots, offset + size + -size % WIDTH)
+    slots, active = np.arange(n_slots), np.empty(n_slots, int)
+    sum_slots(
+        pseudo.y, pseudo.source, features, slots, sums, active, aligned_zeros(1, sums.shape[1])
+    )
     return sums, sums[:, :n_slots], sums[:, offset : offset + size]
 
 
@@ -58,10 +60,10 @@ def sum_slots(
         for entry in range(sums.shape[1]):
             sums[slots[index], entry] = 0.0
     for row in range(len(features)):
-        count = 0
+        count = np.uint64(0)
         for index in range(len(slots)):
             active[count] = slots[index]
-            count += features[row, slots[index]]
+            count += features[row, np.uint64(slots[index])]
         if count:
             join_row(work, features, row, y, line_of(y, source, row))
         for index in range(count):
@@ -95,6 +97,22 @@ def log_marginal(sums: Array, size: int, variance: float, solved: Array) -> floa
                 if other != slot and solved[other, slot] != 0:
                     add_scaled(solved, other, -solved[other, slot], solved, slot)
     return 0.5 * total
+
+
+@borrowing
+def invert(sums: Array, variance: float, posterior: Array) -> None:
+    """Write (P⁻¹, P⁻¹λ) to ``posterior``, in the layout of ``sums``, by elimination."""
+    for slot in range(len(sums)):
+        copy_row(posterior, slot, sums, slot)
+        posterior[slot, slot] += 1 / variance
+    for slot in range(len(sums)):
+        inverse, posterior[slot, slot] = 1 / posterior[slot, slot], 1.0
+        for entry in range(posterior.shape[1]):
+            posterior[slot, entry] *= inverse
+        for other in range(len(sums)):
+            if other != slot and posterior[other, slot] != 0:
+                factor, posterior[other, slot] = posterior[other, slot], 0.0
+                add_scaled(posterior, other, -factor, posterior, slot)
 
 
 @borrowing

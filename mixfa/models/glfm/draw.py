@@ -121,20 +121,24 @@ class FeatureDraw(nn.Module):
 
     @torch.no_grad()
     def anneal(
-        self, values: Tensor, seeds: np.ndarray, runs: Sequence[int], n_averaged: int = 0
+        self,
+        values: Tensor,
+        seeds: np.ndarray,
+        runs: Sequence[int],
+        n_averaged: int = 0,
+        by_inversion: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """Sample these rows' features by annealed importance sampling, with one seed per row.
 
         ``runs`` has a number for each run, which selects its random numbers. The results are the
         features, (runs, rows, features), and their log-weights, (runs, rows). With ``n_averaged``,
         the features are replaced by Rao–Blackwellised probabilities, averaged over that many
-        further Gibbs sweeps. The runs release the GIL.
+        further Gibbs sweeps. ``by_inversion`` is as in ``GLFMModel``. The runs release the GIL.
 
         Annealing starts from the Gaussian with the pseudo-observations' marginal moments: for
         feature probabilities π, the mean is bias + π B and the variance is σ² + π (1 − π) B².
         """
         from mixfa.models.glfm.anneal import Target, anneal_rows
-        from mixfa_kernels._numba.vectors import padded
 
         heads, probabilities = self.head_list, self.feature_probabilities
         cells, weights = read_cells(heads, values), self.weights[1:]
@@ -152,8 +156,7 @@ class FeatureDraw(nn.Module):
             nodes.append(common_std * grid.expand_as(log_masses))
             cdfs.append(log_masses.exp().cumsum(1))
         tables = (torch.cat(blocks) if blocks else bias.new_zeros(0, 1) for blocks in (nodes, cdfs))
-        fields = bias, noise, probabilities, centre, std, *tables
-        arrays = (field.contiguous().numpy(force=True) for field in fields)
-        target = Target(padded(weights.numpy(force=True)), *arrays)
-        features, log_weights = anneal_rows(cells, target, seeds, runs, n_averaged)
+        fields = weights, bias, noise, probabilities, centre, std, *tables
+        target = Target._make(field.contiguous().numpy(force=True) for field in fields)
+        features, log_weights = anneal_rows(cells, target, seeds, runs, n_averaged, by_inversion)
         return torch.from_numpy(features).to(values.device), values.new_tensor(log_weights)

@@ -47,6 +47,9 @@ class GLFMModel(nn.Module):
     n_complete : int, default=1
         The number of leading draws that have all the reported features. The features' shares and
         effects are summarised over these draws.
+    by_inversion : bool, default=False
+        Whether annealing draws truncated normals by inverting their CDF. A model from a file of
+        format 1 or 2 uses the slower rejection sampling, so that its results do not change.
     """
 
     def __init__(
@@ -55,10 +58,11 @@ class GLFMModel(nn.Module):
         n_features: Sequence[int],
         n_reported: int | None = None,
         n_complete: int = 1,
+        by_inversion: bool = False,
     ) -> None:
         super().__init__()
         self.n_reported = n_features[0] if n_reported is None else n_reported
-        self.n_complete = n_complete
+        self.n_complete, self.by_inversion = n_complete, by_inversion
         # "kept" is a key in model files.
         self.kept = nn.ModuleList(
             FeatureDraw(copy.deepcopy(heads), count, self.n_reported) for count in n_features
@@ -67,7 +71,7 @@ class GLFMModel(nn.Module):
     @classmethod
     def from_draws(cls, draws: Sequence[FeatureDraw], n_complete: int) -> Self:
         """Hold these draws, whose ``matches`` are set."""
-        model = cls({}, [], len(draws[0].matches), n_complete)
+        model = cls({}, [], len(draws[0].matches), n_complete, by_inversion=True)
         model.kept.extend(draws)
         return model
 
@@ -117,7 +121,9 @@ class GLFMModel(nn.Module):
             def anneal(index: int, chunk: Tensor = chunk, seeds: np.ndarray = seeds) -> Particles:
                 draw, count = self.draws[index], complete_runs if index < self.n_complete else runs
                 numbers = [index << 20 | number for number in range(count)]
-                features, log_weights = draw.anneal(chunk, seeds, numbers, n_averaged)
+                features, log_weights = draw.anneal(
+                    chunk, seeds, numbers, n_averaged, self.by_inversion
+                )
                 return draw, features, log_weights - math.log(count)
 
             yield rows, on_threads(anneal, range(len(self.draws)))

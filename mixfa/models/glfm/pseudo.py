@@ -15,18 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
+from mixfa.models.glfm.truncated import DRAW, LOWER, UPPER, draw_truncated, new_batch
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.elementary import ROOT_2PI, log, ndtr
-from mixfa_kernels._numba.streams import new_stream, reseed, truncated_normal
-from mixfa_kernels._numba.vectors import add_scaled
+from mixfa_kernels._numba.elementary import ROOT_2PI, log, ndtr, use_widest_vectors
+from mixfa_kernels._numba.streams import reseed_range
+from mixfa_kernels._numba.vectors import add_up_rows, aligned_zeros
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _MAX_EVALUATED_ROWS = 256
+_LEVELS_PER_BATCH = 512  # drawn together, in the processor's fastest cache
 _MAX_STORED = 2**22  # pseudo-observations of a table with categorical columns
 
 
 class Source(NamedTuple):
-    """What determines one sweep's pseudo-observations, and scratch space to draw a row of them."""
+    """What determines one sweep's pseudo-observations, and scratch space to draw them."""
 
     codes: Array  # as in ``Cells``
     starts: Array
@@ -36,8 +38,7 @@ class Source(NamedTuple):
     features: Array  # (rows, slots), at the start of the sweep
     weights: Array
     seed: int
-    means: Array  # (1, padded pseudo-observations)
-    stream: Array
+    scratch: tuple[Array, Array, Array, Array, Array, Array]
 
 
 class Pseudo(NamedTuple):
@@ -59,11 +60,22 @@ def draw_pseudo_observations(
     if not cells.codes.size:
         return Pseudo(scalars, None, scalars)
     state = scalars, maxima, maxima.copy(), features.copy(), weights, seed
-    source = Source(cells.codes, cells.starts, *state, np.empty_like(weights[:1]), new_stream())
+    source = Source(cells.codes, cells.starts, *state, _scratch(cells, weights))
     is_stored = len(features) * cells.starts[-1] <= _MAX_STORED
     y = np.empty((len(features) if is_stored else 1, cells.starts[-1]))
     _draw_rows(source, y, 0, len(features))
     return Pseudo(y, None, y[:, : cells.starts[0]]) if is_stored else Pseudo(y, source, scalars)
+
+
+def _scratch(cells: Cells, weights: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """Space for a block of rows: means, slots, and batches and streams for levels and maxima."""
+    n_levels = cells.starts[-1] - cells.starts[0]
+    n_rows = math.ceil(_LEVELS_PER_BATCH / n_levels)
+    (levels, streams), (tops, top_streams) = (
+        new_batch(n_rows * count) for count in (n_levels, cells.codes.shape[1])
+    )
+    means, active = aligned_zeros(n_rows, weights.shape[1]), np.empty(len(weights), int)
+    return means, active, levels, tops, streams, top_streams
 
 
 @inlined
@@ -91,50 +103,72 @@ def _draw_rows(source: Source, y: Array, first_row: int, end: int) -> None:
     """Write the pseudo-observations of a range of rows to ``y``, which has all rows or just one.
 
     A categorical cell takes one Gibbs step: the other levels are drawn below the previous maximum,
-    and then the observed level is drawn above them all. Every call in a sweep gives the same draws.
+    and then the observed level is drawn above them all. Each level of each row has its own stream,
+    so every call in a sweep gives the same draws.
     """
-    codes, starts, scalars, maxima, previous_maxima, features, weights, seed, means, stream = source
-    for row in range(first_row, end):
-        line = row if len(y) > 1 else 0
-        _predict_row(features, row, weights, means, 0)
-        for entry in range(starts[0]):
-            y[line, entry] = scalars[row, entry]
-        reseed(stream, seed, row)
-        for column in range(codes.shape[1]):
-            code, highest = codes[row, column], -np.inf
-            chosen = starts[column] + code
-            upper_bound = previous_maxima[row, column] if code >= 0 else np.inf
-            for level in range(starts[column], starts[column + 1]):
-                if level != chosen:
-                    mean = means[0, level]
-                    y[line, level] = mean + truncated_normal(stream, -np.inf, upper_bound - mean)
-                    highest = max(highest, y[line, level])
-            if code >= 0:
-                mean = means[0, chosen]
-                maxima[row, column] = mean + truncated_normal(stream, highest - mean, np.inf)
-                y[line, chosen] = maxima[row, column]
+    codes, starts, scalars, maxima, previous_maxima, features, weights, seed, scratch = source
+    means, active, levels, tops, streams, top_streams = scratch
+    n_scalars, n_levels, n_columns = starts[0], starts[-1] - starts[0], codes.shape[1]
+    for first in range(first_row, end, len(means)):
+        n_rows = min(len(means), end - first)
+        for index in range(n_rows):
+            row = first + index
+            add_up_rows(means, index, weights, active, list_active(features, row, active))
+            for column in range(n_columns):
+                bound = previous_maxima[row, column] if codes[row, column] >= 0 else np.inf
+                at = np.uint64(index * n_levels + starts[column] - n_scalars)
+                for level in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+                    levels[UPPER, at], at = bound - means[index, level], at + np.uint64(1)
+        reseed_range(streams, seed, first * n_levels, n_rows * n_levels)
+        draw_truncated(levels, n_rows * n_levels, streams, True)
+
+        for index in range(n_rows):
+            row, line = first + index, first + index if len(y) > 1 else 0
+            for entry in range(n_scalars):
+                y[line, entry] = scalars[row, entry]
+            for column in range(n_columns):
+                chosen, highest = starts[column] + max(codes[row, column], 0), -np.inf
+                at = np.uint64(index * n_levels + starts[column] - n_scalars)
+                for level in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+                    value, at = means[index, level] + levels[DRAW, at], at + np.uint64(1)
+                    y[line, level] = value
+                    highest = max(highest, -np.inf if np.int64(level) == chosen else value)
+                tops[LOWER, index * n_columns + column] = highest - means[index, chosen]
+        reseed_range(
+            top_streams, seed, len(codes) * n_levels + first * n_columns, n_rows * n_columns
+        )
+        draw_truncated(tops, n_rows * n_columns, top_streams, True)
+
+        for index in range(n_rows):
+            row, line = first + index, first + index if len(y) > 1 else 0
+            for column in range(n_columns):
+                if codes[row, column] >= 0:
+                    chosen = starts[column] + codes[row, column]
+                    top = means[index, chosen] + tops[DRAW, index * n_columns + column]
+                    maxima[row, column] = y[line, chosen] = top
+
+
+@inlined
+def list_active(features: Array, row: int, active: Array) -> int:
+    """Write the row's slots to ``active`` and return their count, without branching."""
+    count = np.uint64(0)
+    for slot in range(features.shape[1]):
+        active[count] = slot
+        count += features[row, slot]
+    return np.int64(count)
 
 
 def predict_rows(features: Array, weights: Array) -> Array:
     """Return Z B, (rows, padded pseudo-observations), without BLAS, which would start threads."""
     means = np.empty((len(features), weights.shape[1]))
-    _predict_rows(features, weights, means)
+    _predict_rows(features, weights, means, np.empty(len(weights), int))
     return means
 
 
 @borrowing
-def _predict_rows(features: Array, weights: Array, means: Array) -> None:
+def _predict_rows(features: Array, weights: Array, means: Array, active: Array) -> None:
     for row in range(len(features)):
-        _predict_row(features, row, weights, means, row)
-
-
-@inlined
-def _predict_row(features: Array, row: int, weights: Array, means: Array, line: int) -> None:
-    for entry in range(means.shape[1]):
-        means[line, entry] = 0.0
-    for slot in range(len(weights)):
-        if features[row, slot]:
-            add_scaled(means, line, 1.0, weights, slot)
+        add_up_rows(means, row, weights, active, list_active(features, row, active))
 
 
 def categorical_log_likelihood(cells: Cells, features: Array, weights: Array) -> float:
@@ -151,6 +185,7 @@ def categorical_log_likelihood(cells: Cells, features: Array, weights: Array) ->
 
 @borrowing
 def _sum_log_probabilities(codes: Array, starts: Array, means: Array, integrand: Array) -> float:
+    use_widest_vectors()
     total = 0.0
     for row in range(len(codes)):
         for column in range(codes.shape[1]):

@@ -5,9 +5,12 @@ import math
 import numpy as np
 
 from mixfa.models.glfm.cells import Cells
+from mixfa.models.glfm.truncated import DRAW, LOWER, UPPER, draw_truncated, new_batch
 from mixfa_kernels._numba.compiling import Array, borrowing
 from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, use_widest_vectors
-from mixfa_kernels._numba.streams import new_stream, normal, reseed, truncated_normal, uniform
+from mixfa_kernels._numba.streams import new_stream, normal, reseed, reseed_range, uniform
+
+_CELLS_PER_BATCH = 1024
 
 
 def log_masses(limits: Array) -> Array:
@@ -106,11 +109,10 @@ def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:
 
     Returns the log-likelihood of the cells given the means, without the Jacobian.
     """
-    limits, constants = np.empty((means.size, 2)), -np.log(ROOT_2PI * noise)
-    of_points, count = _draw_scalars(
-        cells.lower, cells.upper, means, 1 / noise, constants, seed, new_stream(), limits
-    )
-    return of_points + log_masses(limits[:count]).sum()
+    inverses, constants = 1 / noise, -np.log(ROOT_2PI * noise)
+    size = max(_CELLS_PER_BATCH, len(noise))
+    scratch = *new_batch(size), np.empty(size, int)
+    return _draw_scalars(cells.lower, cells.upper, means, inverses, constants, seed, *scratch)
 
 
 @borrowing
@@ -118,26 +120,36 @@ def _draw_scalars(
     lowers: Array,
     uppers: Array,
     means: Array,
-    inverse: Array,
+    inverses: Array,
     constants: Array,
     seed: int,
-    stream: Array,
-    limits: Array,
-) -> tuple[float, int]:
-    """Return the points' log-likelihood, and the number of intervals, which go to ``limits``."""
-    total, count = 0.0, 0
-    reseed(stream, seed, 0)
-    for row in range(len(means)):
-        for entry in range(means.shape[1]):
-            mean = means[row, entry] * inverse[entry]
-            lower = lowers[row, entry] * inverse[entry] - mean
-            upper = uppers[row, entry] * inverse[entry] - mean
-            if math.isnan(lower):
-                lower = normal(stream)
-            elif lowers[row, entry] == uppers[row, entry]:
-                total += constants[entry] - 0.5 * lower * lower
-            else:
-                limits[count, 0], limits[count, 1], count = lower, upper, count + 1
-                lower = truncated_normal(stream, lower, upper)
-            means[row, entry] = mean + lower
-    return total, count
+    batch: Array,
+    streams: Array,
+    places: Array,
+) -> float:
+    """Collect the intervals and gaps of a block of rows in ``batch``, and draw them together."""
+    use_widest_vectors()
+    total, width = 0.0, means.shape[1]
+    n_rows = len(streams) // max(width, 1)
+    for first in range(0, len(means), n_rows):
+        count = 0
+        for row in range(first, min(first + n_rows, len(means))):
+            for entry in range(width):
+                mean, inverse = means[row, entry] * inverses[entry], inverses[entry]
+                lower, upper = lowers[row, entry], uppers[row, entry]
+                is_point, is_missing = lower == upper, math.isnan(lower)
+                error = lower * inverse - mean
+                batch[LOWER, count] = -np.inf if is_missing else error
+                batch[UPPER, count] = np.inf if is_missing else upper * inverse - mean
+                total += constants[entry] - 0.5 * error * error if is_point else 0.0
+                means[row, entry] = lower * inverse if is_point else mean
+                places[count], count = row * width + entry, count + (not is_point)
+        reseed_range(streams, seed, first * width, count)
+        draw_truncated(batch, count, streams, True)
+        for index in range(count):
+            means.flat[places[index]] += batch[DRAW, index]
+        for index in range(count):
+            batch[DRAW, index] = interval_moments(batch[LOWER, index], batch[UPPER, index])[0]
+        for index in range(count):
+            total += batch[DRAW, index]
+    return total

@@ -22,23 +22,27 @@ from mixfa.models.glfm.collapsed import (
     log_odds,
     sum_slots,
 )
-from mixfa.models.glfm.pseudo import Pseudo, Source, line_of
+from mixfa.models.glfm.pseudo import Pseudo, Source, line_of, list_active
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import exp, log
 from mixfa_kernels._numba.streams import new_stream, reseed, shuffle, uniform
+from mixfa_kernels._numba.vectors import add_scaled, add_up_rows, dot
 
-# The columns of ``work``: a row's residual, and the sum of the residuals in each part so far.
+# The rows of ``work``: a row's residual, and the sum of the residuals in each part so far.
 _RESIDUAL, _FIRST, _SECOND = range(3)
 
 
 @inlined
-def _log_predictive(work: Array, u: float, v: float, leverage: float) -> float:
-    """log N(residual; u · first sum + v · second sum, (1 + leverage) I), up to a constant."""
-    squares = 0.0
-    for entry in range(len(work)):
-        error = work[entry, _RESIDUAL] - u * work[entry, _FIRST] - v * work[entry, _SECOND]
-        squares += error * error
-    return -0.5 * (len(work) * log(1 + leverage) + squares / (1 + leverage))
+def _log_predictive(
+    products: tuple[float, ...], size: int, u: float, v: float, leverage: float
+) -> float:
+    """log N(r; u f + v s, (1 + leverage) I), up to a constant, in ``size`` dimensions.
+
+    ``products`` are r·r, r·f, r·s, f·f, f·s and s·s, for the residual r and the parts' sums.
+    """
+    rr, rf, rs, ff, fs, ss = products
+    squares = rr + u * (u * ff + 2 * (v * fs - rf)) + v * (v * ss - 2 * rs)
+    return -0.5 * (size * log(1 + leverage) + squares / (1 + leverage))
 
 
 @borrowing
@@ -51,6 +55,8 @@ def allocate(
     others: Array,
     prior: PriorConstants,
     work: Array,
+    fitted: Array,
+    active: Array,
     stream: Array,
     is_split: bool,
 ) -> float:
@@ -63,39 +69,43 @@ def allocate(
     for a split, and scored for a merge.
     """
     _, n_free, _, variance = prior
-    offset, n_first, n_second, n_both, log_proposal = first_product(len(others)), 0.0, 0.0, 0.0, 0.0
+    size, offset = y.shape[1], np.uint64(first_product(len(others)))
+    n_first = n_second = n_both = ff = fs = ss = log_proposal = 0.0
     for number in range(len(rows)):
         row = rows[number]
         line = line_of(y, source, row)
-        for entry in range(len(work)):
-            work[entry, _RESIDUAL] = y[line, entry]
-        for slot in range(len(others)):
-            for entry in range(len(work) if features[row, slot] else 0):
-                work[entry, _RESIDUAL] -= others[slot, offset + entry]
+        add_up_rows(fitted, 0, others, active, list_active(features, row, active))
+        for entry in range(np.uint64(size)):
+            work[_RESIDUAL, entry] = y[line, entry] - fitted[0, offset + entry]
+        rr = dot(work, _RESIDUAL, work, _RESIDUAL)
+        rf, rs = dot(work, _RESIDUAL, work, _FIRST), dot(work, _RESIDUAL, work, _SECOND)
+        products = rr, rf, rs, ff, fs, ss
 
         # P⁻¹ of the two parts, and each one's prior odds if it keeps its share of the rows so far.
         first, second = n_first + 1 / variance, n_second + 1 / variance
-        determinant = first * second - n_both * n_both
-        c11, c12, c22 = second / determinant, -n_both / determinant, first / determinant
-        scale = len(rows) / (n_free * (number + 2.0))
-        odds_first = 1 / (1 / (scale * (n_first + 1)) - 1)
-        odds_second = 1 / (1 / (scale * (n_second + 1)) - 1)
-        log1 = log(odds_first) + _log_predictive(work, c11, c12, c11)
-        log2 = log(odds_second) + _log_predictive(work, c12, c22, c22)
-        log3 = log(odds_first * odds_second)
-        log3 += _log_predictive(work, c11 + c12, c12 + c22, c11 + 2 * c12 + c22)
+        inverse = 1 / (first * second - n_both * n_both)
+        c11, c12, c22 = second * inverse, -n_both * inverse, first * inverse
+        n_seen = n_free * (number + 2.0) / len(rows)
+        odds_first = (n_first + 1) / (n_seen - n_first - 1)
+        odds_second = (n_second + 1) / (n_seen - n_second - 1)
+        log1 = _log_predictive(products, size, c11, c12, c11)
+        log2 = _log_predictive(products, size, c12, c22, c22)
+        log3 = _log_predictive(products, size, c11 + c12, c12 + c22, c11 + 2 * c12 + c22)
 
         top = max(max(log1, log2), log3)
-        w1, w2, w3 = exp(log1 - top), exp(log2 - top), exp(log3 - top)
+        w1, w2 = odds_first * exp(log1 - top), odds_second * exp(log2 - top)
+        total = w1 + w2 + odds_first * odds_second * exp(log3 - top)
         if is_split:
-            target = uniform(stream) * (w1 + w2 + w3)
+            target = uniform(stream) * total
             parts[row] = 1 + (target > w1) + (target > w1 + w2)
-        log_proposal += (log1, log2, log3)[parts[row] - 1] - top - log(w1 + w2 + w3)
         a, b = parts[row] & 1, parts[row] >> 1
+        odds = (odds_first if a else 1.0) * (odds_second if b else 1.0)
+        log_proposal += (log1, log2, log3)[parts[row] - 1] - top + log(odds / total)
         n_first, n_second, n_both = n_first + a, n_second + b, n_both + a * b
-        for entry in range(len(work)):
-            work[entry, _FIRST] += a * work[entry, _RESIDUAL]
-            work[entry, _SECOND] += b * work[entry, _RESIDUAL]
+        ff, ss = ff + a * (2 * rf + rr), ss + b * (2 * rs + rr)
+        fs += a * rs + b * rf + a * b * rr
+        add_scaled(work, _FIRST, np.float64(a), work, _RESIDUAL)
+        add_scaled(work, _SECOND, np.float64(b), work, _RESIDUAL)
     return log_proposal
 
 
@@ -122,7 +132,8 @@ def split_or_merge(
     """
     proposed, (n_rows, n_slots) = sums.copy(), features.shape
     indices = (np.empty(count, int) for count in (2, n_slots + 1, n_rows, n_rows))
-    scratch = np.zeros_like(sums), np.zeros((pseudo.y.shape[1], 3)), *indices, new_stream()
+    work = np.zeros((3, sums.shape[1] - first_product(n_slots)))
+    scratch = np.zeros_like(sums), work, np.empty_like(sums[:1]), *indices, new_stream()
     if _split_or_merge(*pseudo[:2], features, sums, proposed, prior, seed, *scratch):
         sums[:] = proposed
 
@@ -138,6 +149,7 @@ def _split_or_merge(
     seed: int,
     solved: Array,
     work: Array,
+    fitted: Array,
     slots: Array,
     used: Array,
     rows: Array,
@@ -174,7 +186,9 @@ def _split_or_merge(
         log_marginal(proposed, size, variance, solved)
         for entry in range(solved.shape[1]):
             solved[slots[0], entry] = 0.0
-        log_q = allocate(y, source, features, rows, parts, solved, prior, work, stream, is_split)
+        log_q = allocate(
+            y, source, features, rows, parts, solved, prior, work, fitted, used, stream, is_split
+        )
         log_ratio += -log_q if is_split else log_q
     if is_split:
         _assign(features, slots, parts, is_split)
