@@ -156,13 +156,13 @@ def test_an_interrupt_that_numba_disguises_is_an_interrupt_again():
 @pytest.mark.parametrize("step", [stop_if_abandoned, lambda: on_threads(abs, [1])])
 def test_ctrl_c_ends_the_jobs_that_are_running_on_threads(step, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2 if is_main() else 1)
-    begun, finished, both_run = [], [], threading.Barrier(2)
+    begun, finished, both_run = {}, [], threading.Barrier(2)
 
     def is_main():
         return threading.current_thread() is threading.main_thread()
 
     def job(number):
-        begun.append(number)
+        begun[number] = threading.current_thread()
         if number < 2 and both_run.wait(PATIENCE) == 0:
             time.sleep(0.05)  # until the main thread has handed out every job
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
@@ -174,6 +174,8 @@ def test_ctrl_c_ends_the_jobs_that_are_running_on_threads(step, monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         on_threads(job, range(50))
+    for thread in begun.values():
+        thread.join()
     assert (sorted(begun), finished) == ([0, 1], [])
 
 

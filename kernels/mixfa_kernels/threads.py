@@ -30,8 +30,8 @@ def _start_thread(openmp: Any, abandoned: threading.Event) -> None:
 def stop_if_abandoned() -> None:
     """End this thread's job if its result is no longer wanted, as after Ctrl-C.
 
-    Python interrupts only the main thread, which must then wait for the jobs that are running. So a
-    long job calls this between its steps. `on_threads` does so too, when a job calls it.
+    Python interrupts only the main thread, and the jobs that are running would go on. So a long job
+    calls this between its steps. `on_threads` does so too, when a job calls it.
     """
     abandoned = getattr(_this_thread, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
@@ -53,8 +53,12 @@ def on_threads(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Resul
         return results
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=_start_thread, initargs=(_openmp(), abandoned))
+    is_interrupted = False
     try:
         return list(pool.map(work, jobs))
+    except KeyboardInterrupt:
+        is_interrupted = True  # a job may take long to notice, as when numba is compiling it
+        raise
     finally:
         abandoned.set()
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=not is_interrupted, cancel_futures=True)
