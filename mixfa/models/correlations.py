@@ -14,16 +14,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.special import ndtri
+from torch.special import ndtr, ndtri
 
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
 from mixfa.heads.summaries import column_moments
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices, rows_per_chunk
+from mixfa.utils.progress import tracked
 from mixfa_kernels import bivariate_normal_cdf, tetrachoric
 
 _INFINITE_THRESHOLD = 30.0  # stands for ∞, which would give ∞ − ∞ in the scores
 _MAX_CORRELATION = 1 - 1e-9
 _CORRELATION_TOL = 1e-9
+_SMALL_MASS = 1e-5  # a difference of CDFs that is smaller has under ten correct digits
 _MAX_SECANT_STEPS = 100
 _MAX_PROJECTIONS = 1000
 _MIN_ODDS_RATIO = 2.0  # of a table whose empty cell has been filled
@@ -69,7 +71,7 @@ def latent_correlation_matrix(
         )
     if len(continuous):
         chunks = row_slices(len(continuous), len(values), LARGE_CHUNK_ELEMENTS)
-        for column, part in product(ordered.tolist(), chunks):
+        for column, part in tracked(list(product(ordered.tolist(), chunks))):
             numbers, codes = standardised[:, part], values[:, column]
             rho = _polyserial(numbers, codes, sample_weight, levels[column])
             matrix[column, continuous[part]] = matrix[continuous[part], column] = rho
@@ -92,7 +94,7 @@ def nearest_positive_definite(matrix: Tensor, min_eigenvalue: float = 1e-6) -> T
     current, correction = matrix.nan_to_num(), torch.zeros_like(matrix)
     if torch.linalg.eigvalsh(current)[0] >= min_eigenvalue:
         return current
-    for _ in range(_MAX_PROJECTIONS):
+    for _ in tracked(iter(range(_MAX_PROJECTIONS)), "steps to a positive definite matrix"):
         eigenvalues, eigenvectors = torch.linalg.eigh(current - correction)
         definite = eigenvectors * eigenvalues.clamp_min(min_eigenvalue) @ eigenvectors.T
         correction = definite - (current - correction)
@@ -230,7 +232,8 @@ def polychoric_matrix(
     shapes = torch.stack([sizes[first], sizes[second]], 1)
     for height, width in shapes.unique(dim=0).tolist():
         same_shape = (shapes == shapes.new_tensor([height, width])).all(1).nonzero()[:, 0]
-        for pairs in same_shape.split(rows_per_chunk(8 * height * width, LARGE_CHUNK_ELEMENTS)):
+        size = rows_per_chunk(8 * height * width, LARGE_CHUNK_ELEMENTS)
+        for pairs in tracked(same_shape.split(size)):
             row_slots = starts[first[pairs], None, None] + torch.arange(height)[:, None]
             tables = counts[row_slots, starts[second[pairs], None, None] + torch.arange(width)]
             varies = ((tables.sum(1) > 0).sum(1) > 1) & ((tables.sum(2) > 0).sum(1) > 1)
@@ -250,32 +253,39 @@ def _table_correlations(tables: Tensor) -> Tensor:
     ∂Φ₂/∂ρ is the density φ₂, the score is Σ_ab n_ab (the double difference of φ₂) / π_ab. The
     factor 1 / 2π is dropped, as it does not move the root.
     """
-    row_thresholds = _thresholds(tables.sum(2))[:, :, None]
-    column_thresholds = _thresholds(tables.sum(1))[:, None, :]
-    # Each cell is reflected to the side where the CDF is small, to avoid cancellation in its mass.
-    corners, signs = [], []
-    for low, high in (
-        (row_thresholds[:, :-1], row_thresholds[:, 1:]),
-        (column_thresholds[..., :-1], column_thresholds[..., 1:]),
-    ):
-        mirrored = low + high > 0
-        corners.append(torch.where(mirrored, -torch.stack([high, low]), torch.stack([low, high])))
-        signs.append(torch.where(mirrored, -1.0, 1.0))
-    h, k, sign = corners[0][:, None], corners[1][None], signs[0] * signs[1]
+    row_thresholds, column_thresholds = _thresholds(tables.sum(2)), _thresholds(tables.sum(1))
 
     def score(rho: Tensor, active: Tensor) -> Tensor:
-        x, y, r = h[:, :, active], k[:, :, active], rho[:, None, None] * sign[active]
+        x, y = row_thresholds[active, :, None], column_thresholds[active, None]
+        counts, r = tables[active], rho[:, None, None]
+        # Neighbouring cells share their corners, and at the edges Φ₂ is zero or a margin's Φ.
+        cdf = ndtr(x) * ndtr(y)
+        cdf[:, 1:-1, 1:-1] = bivariate_normal_cdf(x[:, 1:-1], y[..., 1:-1], r)
         variance = (1 - r) * (1 + r)
         density = (-0.5 * (x * x + (y - r * x) ** 2 / variance)).exp() / variance.sqrt()
-        mass, derivative = (
-            f.diff(dim=0).diff(dim=1)[0, 0] for f in (bivariate_normal_cdf(x, y, r), density)
-        )
+        mass, derivative = (f.diff(dim=1).diff(dim=2) for f in (cdf, density))
+        pair, a, b = ((mass < _SMALL_MASS) & (counts > 0)).nonzero().T
+        if len(pair):
+            first, second = x[pair, torch.stack([a, a + 1]), 0], y[pair, 0, torch.stack([b, b + 1])]
+            mass[pair, a, b] = _small_masses(first, second, rho[pair])
         # Where an observed cell's mass underflows, |ρ| is too large: point the score at zero.
-        towards_zero = -1e6 * rho[:, None, None]
-        ratio = torch.where(mass > 1e-280, sign[active] * derivative / mass, towards_zero)
-        return (tables[active] * ratio).sum((1, 2))
+        return (counts * torch.where(mass > 1e-280, derivative / mass, -1e6 * r)).sum((1, 2))
 
     return _solve_score_equations(score, len(tables), tables)
+
+
+def _small_masses(first: Tensor, second: Tensor, rho: Tensor) -> Tensor:
+    """The bivariate normal masses of rectangles, whose sides are both of shape (2, rectangles).
+
+    Each is reflected to the side where the CDF is small, to avoid cancellation.
+    """
+    flips = [side.sum(0) > 0 for side in (first, second)]
+    x, y = (
+        torch.where(flip, -side.flip(0), side)
+        for flip, side in zip(flips, (first, second), strict=True)
+    )
+    cdf = bivariate_normal_cdf(x[:, None], y[None], torch.where(flips[0] == flips[1], rho, -rho))
+    return cdf.diff(dim=0).diff(dim=1)[0, 0]
 
 
 def _polyserial(
