@@ -11,20 +11,25 @@ correlations of a shuffled table need only a matrix product.
 """
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse.linalg import eigsh
 from torch import Tensor
+from torch.nn.functional import pad
 
+from mixfa.errors import warn_of_cost
 from mixfa.models.correlations import normal_scores, polychoric_matrix
 from mixfa.models.factor.entry_table import EntryTable
+from mixfa.utils.progress import phase, tracked
 
 _N_PERMUTATIONS = 100
 _QUANTILE = 0.95
 _MAX_PERMUTED_ROWS = 2000
 _MAX_COMPLETION_STEPS, _COMPLETION_TOL = 50, 1e-3
+_LANCZOS_RATIO = 40  # with more entries than this for each factor, Lanczos's method costs less
 
 
 class Scree(NamedTuple):
@@ -42,6 +47,7 @@ class Scree(NamedTuple):
         return {name: values.tolist() for name, values in self._asdict().items()}
 
 
+@phase("parallel analysis")
 def parallel_analysis(table: EntryTable, generator: torch.Generator) -> Scree:
     """Run Horn's parallel analysis, with permutations as in Buja and Eyuboglu (1992).
 
@@ -53,18 +59,23 @@ def parallel_analysis(table: EntryTable, generator: torch.Generator) -> Scree:
     observed, lower, upper = _correlations(table, ordered)
     same_column = table.same_column
     variances, vectors = torch.linalg.eigh(observed * same_column)
-    whitening = vectors * variances.clamp_min(1e-9).rsqrt()
+    # The symmetric root mixes only the entries of one column.
+    whitening = vectors * variances.clamp_min(1e-9).rsqrt() @ vectors.T * same_column
 
     def eigenvalues(correlation: Tensor) -> Tensor:
-        between = correlation.masked_fill(same_column, 0.0)
-        return 1 + torch.linalg.eigvalsh(whitening.T @ between @ whitening).flip(0)
+        return _eigenvalues(whitening @ correlation @ whitening, same_column)
 
-    threshold = _shuffled(table, eigenvalues, generator).quantile(_QUANTILE, 0)
+    threshold = _shuffled(table, whitening, generator).quantile(_QUANTILE, 0)
     scree, rank = Scree(eigenvalues(observed), threshold), 0
     while rank < scree.rank and (lower < upper)[~same_column].any():
         rank += 1
         scree = Scree(eigenvalues(_completed(observed, lower, upper, rank)), threshold)
     return scree
+
+
+def _eigenvalues(whitened: Tensor, same_column: Tensor) -> Tensor:
+    """Give the eigenvalues, largest first, with the identity as each column's own block."""
+    return 1 + torch.linalg.eigvalsh(whitened.masked_fill(same_column, 0.0)).flip(0)
 
 
 class _Ordered(NamedTuple):
@@ -126,7 +137,12 @@ def _correlations(table: EntryTable, ordered: _Ordered) -> tuple[Tensor, Tensor,
 def _completed(correlation: Tensor, lower: Tensor, upper: Tensor, rank: int) -> Tensor:
     """Move each correlation, within its limits, to its value in a principal-axis factoring."""
     for _ in range(_MAX_COMPLETION_STEPS):
-        eigenvalues, vectors = torch.linalg.eigh(correlation)
+        if len(correlation) > _LANCZOS_RATIO * max(rank, 5):
+            start = np.random.default_rng(0).normal(size=len(correlation))
+            found = eigsh(correlation.numpy(), rank, which="LA", v0=start, tol=1e-9)
+            eigenvalues, vectors = map(torch.from_numpy, found)
+        else:
+            eigenvalues, vectors = torch.linalg.eigh(correlation)
         fitted = vectors[:, -rank:] * eigenvalues[-rank:] @ vectors[:, -rank:].T
         correlation, before = fitted.clamp(lower, upper), correlation
         if (correlation - before).abs().max() < _COMPLETION_TOL:
@@ -134,10 +150,8 @@ def _completed(correlation: Tensor, lower: Tensor, upper: Tensor, rank: int) -> 
     return correlation
 
 
-def _shuffled(
-    table: EntryTable, statistic: Callable[[Tensor], Tensor], generator: torch.Generator
-) -> Tensor:
-    """Evaluate ``statistic`` on the Pearson correlations of each of many shuffled tables.
+def _shuffled(table: EntryTable, whitening: Tensor, generator: torch.Generator) -> Tensor:
+    """Compute `_eigenvalues` of the whitened Pearson correlations of many shuffled tables.
 
     Each column's observed cells are permuted, which preserves its marginal distribution and its
     pattern of missing cells. A categorical column's indicators move together. If the table is long,
@@ -158,15 +172,32 @@ def _shuffled(
     missing = entries.isnan()
     centred = entries - entries.nanmean(0)
     standard = (centred / centred.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    seen = (~missing).to(entries)
+    standard, seen = standard @ whitening, (~missing).to(entries)
     pair_counts = table.among_independent(table.moments.total)
     scale = ((seen.T * row_weight) @ seen * pair_counts).rsqrt().nan_to_num(posinf=0.0)
-    observed_first = missing.argsort(dim=0, stable=True)
+    observed_first, same_column = missing.argsort(dim=0, stable=True), table.same_column
+    has_gap = missing.new_zeros(len(rows), int(column_of_entry.max()) + 1)
+    has_gap[:, column_of_entry] = missing
+    # If each column's block is the identity already, and all pairs have the same rows, the nonzero
+    # eigenvalues are those of the rows' Gram matrix, which for a wide table is far smaller.
+    size, within = len(scale), standard.T @ standard * scale * same_column
+    is_wide = len(rows) < size and not missing.any() and bool((row_weight == 1).all())
+    is_wide = is_wide and torch.allclose(within, torch.eye(size).to(within))
+    if not is_wide:
+        warn_of_cost(
+            _N_PERMUTATIONS * size**2 * (6e-11 * size + 4e-11 * len(rows)),
+            f"parallel analysis finds {size:,} eigenvalues of {_N_PERMUTATIONS} shuffled tables",
+            "Set n_components, or use another criterion.",
+        )
 
     null = []
-    for _ in range(_N_PERMUTATIONS):
-        keys = torch.rand(len(entries), int(column_of_entry.max()) + 1, generator=generator)
-        order = (keys[:, column_of_entry] + 2 * missing).argsort(dim=0, stable=True)
+    for _ in tracked(range(_N_PERMUTATIONS), "shuffled tables"):
+        keys = torch.rand(has_gap.shape, generator=generator)
+        order = (keys + 2 * has_gap).argsort(dim=0, stable=True)[:, column_of_entry]
         shuffled = torch.empty_like(standard).scatter_(0, observed_first, standard.gather(0, order))
-        null.append(statistic((shuffled.T * row_weight) @ shuffled * scale))
+        if is_wide:
+            nonzero = torch.linalg.eigvalsh(shuffled @ shuffled.T * scale[0, 0]).flip(0)
+            null.append(pad(nonzero, (0, size - len(rows))))
+        else:
+            null.append(_eigenvalues(shuffled.T * row_weight @ shuffled * scale, same_column))
     return torch.stack(null)

@@ -17,6 +17,8 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from mixfa.utils.progress import phase
+
 ROTATIONS = ("varimax", "promax", "oblimin", "geomin", "bifactor", "target")
 
 _N_STARTS = 30
@@ -112,6 +114,7 @@ def _gradient_projection(
     return rotation, value
 
 
+@phase("rotating")
 def _rotate_from(
     loadings: Tensor, starts: Tensor, name: str, target: Tensor | None
 ) -> tuple[Tensor, Tensor]:
