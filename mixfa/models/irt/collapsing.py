@@ -20,8 +20,8 @@ def collapsed(table: np.ndarray) -> np.ndarray:
     if not lines:
         return table[:0]
     # As in mirt, a line takes the mark of the one that had its position before single rows moved.
-    pairs = zip(lines, is_sparse, strict=False)
-    table = np.stack([_with_levels_merged(line) if sparse else line for line, sparse in pairs])
+    table, sparse = np.stack(lines), np.flatnonzero(is_sparse[: len(lines)])
+    table[sparse] = _with_levels_merged(table[sparse])
     return _with_scores_merged(_without_rare_levels(table))
 
 
@@ -43,15 +43,23 @@ def _without_single_rows(lines: list[np.ndarray]) -> list[np.ndarray]:
     return kept
 
 
-def _with_levels_merged(line: np.ndarray) -> np.ndarray:
-    """Merge a sum score's rarest level with its rarer neighbour, repeatedly, down to two levels."""
-    cells = list(line)
-    while len(cells) > 2:
-        expected = [cell[_EXPECTED] for cell in cells]
-        _merge(cells, len(cells) - 1 - int(np.argmin(expected[::-1])), expected)
-        if min(cell[_EXPECTED] for cell in cells) >= _MIN_EXPECTED:
-            break
-    return np.concatenate([cells, np.zeros_like(line[len(cells) :])])
+def _with_levels_merged(table: np.ndarray) -> np.ndarray:
+    """Merge each sum score's rarest level with its rarer neighbour, while it is sparse.
+
+    Two levels always remain. Of equally rare levels the last is merged, and into the earlier one.
+    """
+    merged, active, cells = np.zeros_like(table), np.arange(len(table)), table.copy()
+    while len(active) and (size := cells.shape[1]) > 2:
+        lines, at = np.arange(len(cells)), size - 1 - cells[:, ::-1, _EXPECTED].argmin(1)
+        padded = np.pad(cells[:, :, _EXPECTED], [(0, 0), (1, 1)], constant_values=np.inf)
+        into = np.where(padded[lines, at] <= padded[lines, at + 2], at - 1, at + 1)
+        cells[lines, into] += cells[lines, at]
+        cells = cells[np.arange(size) != at[:, None]].reshape(-1, size - 1, 2)
+        is_done = cells[:, :, _EXPECTED].min(1) >= _MIN_EXPECTED
+        merged[active[is_done], : size - 1] = cells[is_done]
+        active, cells = active[~is_done], cells[~is_done]
+    merged[active, : cells.shape[1]] = cells
+    return merged
 
 
 def _without_rare_levels(table: np.ndarray) -> np.ndarray:
@@ -70,16 +78,11 @@ def _with_scores_merged(table: np.ndarray) -> np.ndarray:
     while at < len(lines) > 1:
         expected = lines[at][:, _EXPECTED]
         if ((expected > 0) & (expected < _MIN_EXPECTED)).any():
-            near = range(max(at - 1, 0), min(at + 2, len(lines)))
-            _merge(lines, at, {i: lines[i][:, _OBSERVED].sum() for i in near})
+            near = (i for i in (at - 1, at + 1) if 0 <= i < len(lines))
+            into = min(near, key=lambda i: lines[i][:, _OBSERVED].sum())  # or the earlier of equals
+            lines[into] = lines[into] + lines[at]
+            del lines[at]
             at = max(at - 1, 0)
         else:
             at += 1
     return np.stack(lines)
-
-
-def _merge(parts: list[np.ndarray], at: int, sizes: list[float] | dict[int, float]) -> None:
-    """Add one part to its smaller neighbour, or to the earlier of two equal ones, and remove it."""
-    into = min((i for i in (at - 1, at + 1) if 0 <= i < len(parts)), key=sizes.__getitem__)
-    parts[into] = parts[into] + parts[at]
-    del parts[at]

@@ -21,6 +21,7 @@ from mixfa.models.irt.items import (
     rows_by_group,
 )
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 
 # As in mirt. Without it, one very surprising answer could make an outfit as large as it liked.
 _MIN_VARIANCE = 1e-5**0.5
@@ -102,7 +103,8 @@ def _by_row(
     """Apply a function to chunks of each group's rows. A row without a group gets NaN."""
     found = values.new_full((len(values), width), torch.nan)
     for number, rows in rows_by_group(model, values):
-        for chunk in row_slices(len(rows), sum(model.layout.levels) * (model.n_components + 4)):
+        per_row = sum(model.layout.levels) * (model.n_components + 4)
+        for chunk in tracked(row_slices(len(rows), per_row)):
             at = rows[chunk]
             found[at] = function(model.groups[number], values[at], factors[at])
     return found

@@ -24,6 +24,7 @@ from mixfa.models.irt.items import Items, rows_by_group
 from mixfa.models.irt.population import Population
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import distinct_rows
+from mixfa.utils.progress import phase, tracked
 
 _MIN_PROBABILITY = 1e-11  # of a sum score, below which the Fourier series has too few digits
 
@@ -64,7 +65,7 @@ def given_sums(
     count = int((patterns @ (items.n_levels - 1).to(patterns)).max() + 1) | 1
     remainders = (1 - patterns) @ items.totals(probabilities * items.score).T
     totals = masses.new_zeros(len(sums), len(items.item) + 2)
-    for number in range(count // 2 + 1):
+    for number in tracked(range(count // 2 + 1)):
         turn = 2j * math.pi * number / count
         terms = probabilities * (turn * items.score).exp()
         each = items.totals(terms)
@@ -101,7 +102,7 @@ def sum_score_tables(group: GroupModel, values: Tensor, weights: Tensor) -> tupl
     frequencies = weights.new_zeros(len(examples)).index_add_(0, kind, weights[rows])
     is_possible, is_in_group = torch.ones_like(lines, dtype=torch.bool), is_answered.any(0)
     probabilities = torch.where(is_in_group[items.item], probabilities, items.score == 0)
-    for chunk in row_slices(len(examples), len(masses) + len(items.item)):
+    for chunk in tracked(row_slices(len(examples), len(masses) + len(items.item))):
         at = examples[chunk]
         found = given_sums(items, masses, probabilities, is_answered[at], sums[at])
         is_possible[chunk] = is_kept = found.probability > _MIN_PROBABILITY
@@ -116,6 +117,7 @@ def sum_score_tables(group: GroupModel, values: Tensor, weights: Tensor) -> tupl
     return observed[:n_scores], expected[:n_scores]
 
 
+@phase("computing S-X²")
 @torch.no_grad()
 def s_x2(model: NormalFactorModel, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Compute each item's S-X² and its degrees of freedom, added up over the groups.
