@@ -1,5 +1,7 @@
 """Tests of fit for any column types: their level, their power, and when they are withheld."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,10 @@ from scipy.stats import chi2, kstest
 
 import mixfa
 from mixfa import MixedFactorAnalysis
+from mixfa.estimators.classical.tester import ClassicalTester
+from mixfa.estimators.conjugate.tester import ConjugateTester
 from mixfa.models.factor.entry_table import EntryTable
+from mixfa.models.factor.parallel import parallel_analysis
 from mixfa.models.factor.residual_test import _squared_gram_norm, residual_test
 from tables import MIXED_TYPES, graded_responses, mixed_table
 
@@ -42,6 +47,41 @@ def test_the_residual_test_is_the_textbook_formula_with_explicit_matrices():
     scale = np.sqrt(((gram**2).sum() - (gram.diagonal() ** 2).sum()) / df)
     expected = (n * residual @ residual_weight @ residual - gram.trace()) / scale + df
     assert (found.statistic, found.df) == (pytest.approx(expected, rel=1e-7), df)
+
+
+@pytest.mark.parametrize(
+    ("make", "levels", "gaps"),
+    [
+        (lambda: MixedFactorAnalysis(2, n_init=1), 3, 0.0),
+        (lambda: MixedFactorAnalysis(2, n_init=1), 0, 0.2),
+        (lambda: mixfa.IRT(), 3, 0.2),
+    ],
+)
+def test_a_test_that_would_outlast_the_fit_is_left_for_a_request(monkeypatch, make, levels, gaps):
+    table = graded_responses(PATTERN, PHI, 400, levels)[0]
+    table = table.mask(np.random.default_rng(0).random(table.shape) < gaps)
+    quick = make().set_params(random_state=0).fit(table)
+    assert "call fit_indices" not in quick.summary()
+
+    monkeypatch.setattr("mixfa.estimators.factor.assessment._NEGLIGIBLE_SECONDS", 0.0)
+    for tester in ClassicalTester, ConjugateTester:
+        monkeypatch.setattr(tester, "gradient_seconds", lambda *_: 1e-9)
+    model = make().set_params(random_state=0).fit(table)
+    summary = " ".join(model.summary().split())
+    assert "it would take longer than the fit; call fit_indices(table)" in summary
+    assert "SRMR" in summary
+    pd.testing.assert_series_equal(model.fit_indices(table), quick.fit_indices(table), rtol=1e-4)
+
+
+def test_a_relaxed_model_that_takes_more_steps_than_the_fit_is_left_for_a_request(monkeypatch):
+    table = graded_responses(PATTERN, PHI, 600, levels=3)[0].assign(site=["a", "b"] * 300)
+    monkeypatch.setattr(
+        ClassicalTester, "within_cost_of", lambda self, _: replace(self, max_seconds=2.0)
+    )
+    monkeypatch.setattr(ClassicalTester, "gradient_seconds", lambda *_: 1.0)
+    model = fit(table, 1, prior="normal", groups="site", invariance="scalar", compute_errors=False)
+    assert "call fit_indices(table)" in " ".join(model.summary().split())
+    assert "ratio of scalar invariance" in model.fit_indices(table).attrs["method"]
 
 
 def test_single_precision_on_large_tables_changes_no_printed_digit(monkeypatch):
@@ -152,7 +192,7 @@ def test_a_long_table_is_tested_from_samples_and_groups_of_its_rows(monkeypatch)
     table = graded_responses(PATTERN, PHI, 12_000)[0]
     model = fit(table)
     sampled = model.fit_indices(table)["chi2"]
-    monkeypatch.setattr("mixfa.models.factor.residual_test._MAX_GROUPS", 12_000)
+    monkeypatch.setattr("mixfa.models.factor.residual_test.MAX_GRAM_ROWS", 12_000)
     exact = model.fit_indices(table)["chi2"]
     monkeypatch.setattr("mixfa.models.factor.residual_test._MAX_ROWS", 4000)
     np.testing.assert_allclose([sampled, model.fit_indices(table)["chi2"]], exact, rtol=0.06)
@@ -217,6 +257,20 @@ def test_parallel_analysis_finds_nothing_in_independent_columns_of_any_type(rows
     # The thresholds are not merely too high: they lie within the noise of the eigenvalues.
     assert 1 < (scree["threshold"].iloc[0] - 1) / (scree["eigenvalue"].iloc[0] - 1) < 2
     assert fit(mixed_table(300), "auto", **arguments).n_components_ == 2
+
+
+def test_the_shortcuts_for_a_wide_table_change_no_eigenvalue(monkeypatch):
+    table = graded_responses(np.tile(PATTERN, (4, 1)), PHI, 25, levels=2)[0]
+    module = MixedFactorAnalysis(1, n_init=1, random_state=0).fit(table).module_
+    values, ones = torch.tensor(table.to_numpy(dtype=float)), torch.ones(25, dtype=torch.float64)
+
+    def scree(weights):
+        entries = EntryTable.of(module, values, weights)
+        return torch.stack(parallel_analysis(entries, torch.Generator().manual_seed(0)))
+
+    dense = scree(ones + 1e-12)  # the rows' Gram matrix is used only if they have no weights
+    monkeypatch.setattr("mixfa.models.factor.parallel._LANCZOS_RATIO", 1)
+    torch.testing.assert_close(scree(ones), dense, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("shape", [(5, 9), (700, 530), (530, 700)])

@@ -141,6 +141,8 @@ class ClassicalTester(FitTester[NormalFactorModel]):
         return mean_log_likelihood(module, self.values, weights)
 
     def groups(self, module: NormalFactorModel) -> list[Group]:
+        if module.group_column is None:
+            return [Group(self.entry_table(module), Gaussian(*joint_moments(module.groups[0])))]
         labels, found = module.group_of(self.values), []
         for number, group in enumerate(module.groups):
             rows = self.values[labels == number], self.weights[labels == number]

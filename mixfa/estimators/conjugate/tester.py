@@ -14,7 +14,6 @@ from mixfa.estimators.factor.labels import EntryLabels
 from mixfa.estimators.factor.record import FactorFit
 from mixfa.estimators.factor.refits import refit
 from mixfa.models.conjugate import FactorModel, FactorObjective
-from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian
 from mixfa.models.factor.paths import PathStructure
@@ -48,7 +47,7 @@ class ConjugateTester(FitTester[FactorModel]):
 
     def groups(self, module: FactorModel) -> list[Group]:
         moments = Gaussian(module.weights().location, module.implied_covariance())
-        return [Group(EntryTable.of(module, self.values, self.weights), moments)]
+        return [Group(self.entry_table(module), moments)]
 
     def gaussian_groups(self, module: FactorModel, groups: list[Group]) -> list[GaussianGroup]:
         [(table, (mean, covariance))], (size, rank) = groups, module.raw_loadings.shape

@@ -88,7 +88,9 @@ class ItemMoments:
         names, correlation = self.names, self.correlation
         if len(names) < 2:
             raise DataError("KMO and Bartlett's test need two ordered columns or more. Add some.")
-        if pairs := [(names[a], names[b]) for a, b in correlation.isnan().triu(1).nonzero()]:
+        if pairs := [
+            (names[a], names[b]) for a, b in correlation.isnan().triu(1).nonzero().tolist()
+        ]:
             raise DataError(
                 f"These pairs never vary in the same rows, so they have no correlation: "
                 f"{listing(pairs)}. Leave out one column of each."

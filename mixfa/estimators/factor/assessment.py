@@ -72,6 +72,7 @@ class FitTester(ABC, Generic[ModuleT]):
     from_moments: bool = field(default=False, kw_only=True)  # as in `TrainingRows`
     has_means: bool = field(default=True, kw_only=True)
     max_seconds: float = field(default=math.inf, kw_only=True)  # past this a test is postponed
+    _entries: EntryTable | None = field(default=None, init=False)
 
     @abstractmethod
     def gradient_seconds(self, module: ModuleT) -> float:
@@ -84,6 +85,12 @@ class FitTester(ABC, Generic[ModuleT]):
     @abstractmethod
     def mean_log_likelihood(self, module: ModuleT, weights: Tensor) -> float:
         """Compute the rows' mean log-likelihood in the way that a fit records it."""
+
+    def entry_table(self, module: FactorModule) -> EntryTable:
+        """Give all the rows' entries, which do not depend on the module's parameters."""
+        if self._entries is None:
+            self._entries = EntryTable.of(module, self.values, self.weights)
+        return self._entries
 
     @abstractmethod
     def groups(self, module: ModuleT) -> list[Group]:

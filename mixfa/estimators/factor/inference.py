@@ -40,7 +40,10 @@ def assess_fit(fit: FactorFit, tester: FitTester, weights: Tensor) -> Findings:
     elif converged and not torch.allclose(tester.weights, weights):
         module, converged = tester.maximise(module)
     assessment = tester.assess(module, converged, FIT_OPERATIONS)
-    table = EntryTable.of(module, tester.values, weights)
+    is_rescaled = not torch.equal(tester.weights, weights)
+    table = (
+        EntryTable.of(module, tester.values, weights) if is_rescaled else tester.entry_table(module)
+    )
     return findings | {"assessment": assessment_record(fit, assessment, table, tester.values)}
 
 

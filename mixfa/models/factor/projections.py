@@ -23,6 +23,8 @@ from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.span import orthonormal_basis
 from mixfa.utils.chunks import row_slices
 
+MAX_ELEMENTS = 2**26  # that a projection may store
+MAX_GRAM_ROWS = 2048  # the most vectors whose products with each other a test computes
 MIN_EIGENVALUE = 1e-9
 _RANK_TOLERANCE = 1e-10  # of the singular values of directions of about unit length
 
@@ -31,7 +33,7 @@ class Cells(NamedTuple):
     """Which cells of the correlation matrix the test ignores. Both are (entries, entries) masks."""
 
     free: Tensor
-    same_column: Tensor  # these cells are all free
+    same_column: Tensor  # the blocks of the columns whose cells are all free
 
     @property
     def is_outside(self) -> Tensor:
@@ -73,6 +75,7 @@ class Projection(ABC):
     first: Tensor
     second: Tensor
     nuisance: Tensor  # an orthonormal basis of what is removed after whitening, (size, directions)
+    frame: Tensor  # H, for which the least E − F is H M Hᵀ, where M is from `matrix`
 
     @staticmethod
     @abstractmethod
@@ -90,7 +93,7 @@ class Projection(ABC):
 
     @abstractmethod
     def matrix(self, vector: Tensor) -> Tensor:
-        """Make a matrix with the nonzero eigenvalues of the least P^(−1/2) (E − F) P^(−1/2)."""
+        """Write a projected vector as the whitened residual M, which has the same norm."""
 
     @property
     def df(self) -> int:
@@ -146,6 +149,7 @@ class AllCells(Projection):
             torch.arange(len(implied))[:, None],
             is_outside.nonzero().T,
             orthonormal_basis(nuisance, _RANK_TOLERANCE),
+            implied @ complement,
             complement,
             complement[is_outside, width:],
             row * (size - width) + column,
@@ -173,11 +177,10 @@ class TestedCells(Projection):
     """
 
     root: Tensor  # the upper Cholesky factor of Γ
-    implied_root: Tensor  # H, for which H Hᵀ = P
 
     @staticmethod
     def cost(cells: Cells, rank: int, n_tangents: int) -> Cost:
-        size, count = int((~cells.free).sum()) // 2, len(cells.free) * rank + n_tangents
+        size, count = int((~cells.free).triu().sum()), len(cells.free) * rank + n_tangents
         building = size**2 * (size / 3 + count + 500) + 3 * size * count**2
         return Cost(size, size, size * (2 * size + count), building, size * (size + 4 * count))
 
@@ -185,8 +188,8 @@ class TestedCells(Projection):
     def build(cls, cells: Cells, implied: Tensor, derivatives: Derivatives) -> Self:
         first, second = (~cells.free).triu().nonzero().T
         variances, vectors = torch.linalg.eigh(implied)
-        implied_root = vectors * variances.clamp_min(MIN_EIGENVALUE).sqrt()
-        implied = implied_root @ implied_root.T
+        frame = vectors * variances.clamp_min(MIN_EIGENVALUE).sqrt()
+        implied = frame @ frame.T
         covariance = _symmetric_products(implied[first], implied[second] / 2, first, second)
         root, failure = torch.linalg.cholesky_ex(covariance, upper=True)
         if failure:
@@ -199,15 +202,35 @@ class TestedCells(Projection):
         right = normalize(torch.cat([loadings.T.repeat(len(implied), 1), derivatives.right]))
         directions = _symmetric_products(left, right, first, second)
         whitened = torch.linalg.solve_triangular(root.T, directions, upper=False)
-        return cls(first, second, orthonormal_basis(whitened, _RANK_TOLERANCE), root, implied_root)
+        return cls(first, second, orthonormal_basis(whitened, _RANK_TOLERANCE), frame, root)
 
     def whiten(self, residuals: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, residuals, upper=True, left=False)
 
     def matrix(self, vector: Tensor) -> Tensor:
         solved = torch.linalg.solve_triangular(self.root, vector[:, None] / 2, upper=True)[:, 0]
-        half = self.implied_root[self.first].T * solved @ self.implied_root[self.second]
+        half = self.frame[self.first].T * solved @ self.frame[self.second]
         return half + half.T
+
+
+def cheapest_projection(
+    cells: Cells, n_rows: int, rank: int = 0, n_tangents: int = 0
+) -> tuple[type[Projection], float]:
+    """Choose the way that fits in memory and takes the least time for so many rows' influences.
+
+    That time is returned too. It comes from a count of the operations, and includes those for the
+    influences' Gram matrix.
+    """
+    seconds: dict[type[Projection], float] = {}
+    for method in AllCells, TestedCells:
+        cost, count = method.cost(cells, rank, n_tangents), min(n_rows, MAX_GRAM_ROWS)
+        if cost.elements <= MAX_ELEMENTS:
+            squaring = count * cost.size * min(count, cost.size)
+            by_row = 1e-11 * cost.applying + 2e-9 * (cost.n_cells + cost.size) + 1e-6
+            seconds[method] = 3e-3 + 2e-11 * cost.building + n_rows * by_row + 1e-11 * squaring
+    if not seconds:
+        raise UntestableError("there are too many columns or levels")
+    return min(seconds.items(), key=lambda option: option[1])
 
 
 def _symmetric_products(left: Tensor, right: Tensor, first: Tensor, second: Tensor) -> Tensor:

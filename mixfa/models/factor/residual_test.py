@@ -26,39 +26,22 @@ from torch import Tensor
 from mixfa.models.factor.entry_table import EntryTable
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
 from mixfa.models.factor.projections import (
+    MAX_GRAM_ROWS,
     MIN_EIGENVALUE,
-    AllCells,
     Cells,
     Derivatives,
     Projection,
-    TestedCells,
+    cheapest_projection,
 )
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.progress import tracked
 
 MIN_PAIR_ROWS = 10  # a correlation from fewer rows is left out of the test
-MAX_ELEMENTS = 2**26  # in a projection. The groups' summed influences have half as many.
+_MAX_ELEMENTS = 2**25  # in the groups' summed influences
 _MAX_ROWS = 50_000  # the most rows whose influence is computed; a longer table is subsampled
-_MAX_GROUPS = 2048
 _GRAM_BLOCK = 256
 _CHUNK_ELEMENTS, _MIN_CHUNK_ROWS = 2**18, 64  # with fewer rows, memory limits a product's speed
 _MAX_DOUBLE_ELEMENTS = 2**21  # when rows × entries² exceeds this, influences use float32
-
-
-def half_vectorise(matrices: Tensor) -> Tensor:
-    """Flatten the upper triangle of symmetric matrices, scaled to preserve the Frobenius norm."""
-    size = matrices.shape[-1]
-    first, second = torch.triu_indices(size, size)
-    scale = 1 + (math.sqrt(2) - 1) * (first != second).to(matrices)
-    return matrices.flatten(-2).index_select(-1, first * size + second).mul_(scale)
-
-
-def symmetric_matrix(vector: Tensor, size: int) -> Tensor:
-    """Invert `half_vectorise`, for one matrix."""
-    first, second = torch.triu_indices(size, size)
-    unscaled = vector / half_vectorise(vector.new_ones(size, size))
-    upper = vector.new_zeros(size, size).index_put((first, second), unscaled)
-    return upper + upper.triu(1).T
 
 
 def likelihood_discrepancy(residual: Tensor) -> float:
@@ -118,7 +101,7 @@ def residual_test(
     )
     free, same_column = cells = _cells(table)
     left, right = (x[:, table.independent] for x in tangents or [loadings.T[:0]] * 2)
-    method, n_rows = _cheapest(table, cells, loadings.shape[1], len(left))[1], table.n_rows
+    method, n_rows = _cheapest(table, cells, loadings.shape[1], len(left))[0], table.n_rows
     project = method.build(cells, implied, Derivatives(loadings[table.independent], left, right))
     if (df := project.df + constraint[1]) <= 0:
         raise UntestableError("the model has no degrees of freedom left")
@@ -140,7 +123,7 @@ def residual_test(
 
 def residual_test_seconds(table: EntryTable, rank: int) -> float:
     """Estimate the time of `residual_test` for ``rank`` factors, by counting operations."""
-    return _cheapest(table, _cells(table), rank, 0)[0]
+    return _cheapest(table, _cells(table), rank)[1]
 
 
 def _cells(table: EntryTable) -> Cells:
@@ -149,24 +132,11 @@ def _cells(table: EntryTable) -> Cells:
 
 
 def _cheapest(
-    table: EntryTable, cells: Cells, rank: int, n_tangents: int
-) -> tuple[float, type[Projection]]:
-    """Choose the projection that fits in memory and takes the least time, and give that time."""
-    n_moments = math.comb(max(len(cells.free) - rank + 1, 0), 2)
-    if n_moments <= int(cells.free.triu().sum()):
+    table: EntryTable, cells: Cells, rank: int, n_tangents: int = 0
+) -> tuple[type[Projection], float]:
+    if math.comb(max(len(cells.free) - rank + 1, 0), 2) <= int(cells.free.triu().sum()):
         raise UntestableError("the model has no degrees of freedom left")
-    n_rows, options = min(len(table.weights), _MAX_ROWS), []
-    for method in AllCells, TestedCells:
-        cost = method.cost(cells, rank, n_tangents)
-        if cost.elements <= MAX_ELEMENTS:
-            n_groups = min(n_rows, InfluenceTraces.max_groups(cost.size))
-            squaring = n_groups * cost.size * min(n_groups, cost.size)
-            by_row = 1e-11 * cost.applying + 2e-9 * (cost.n_cells + cost.size) + 1e-6
-            seconds = 3e-3 + 2e-11 * cost.building + n_rows * by_row + 1e-11 * squaring
-            options.append((seconds, method))
-    if not options:
-        raise UntestableError("there are too many columns or levels")
-    return min(options, key=lambda option: option[0])
+    return cheapest_projection(cells, min(len(table.weights), _MAX_ROWS), rank, n_tangents)
 
 
 def independence_baseline(
@@ -198,7 +168,7 @@ class InfluenceTraces:
 
     @staticmethod
     def max_groups(size: int) -> int:
-        return min(_MAX_GROUPS, MAX_ELEMENTS // 2 // size)
+        return min(MAX_GRAM_ROWS, _MAX_ELEMENTS // size)
 
     def add(self, influences: Tensor, copies: Tensor) -> None:
         """Add rows of shape (rows, size), each one copy's influence times √copies."""

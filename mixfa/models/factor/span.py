@@ -19,15 +19,14 @@ def orthonormal_basis(matrix: Tensor, tolerance: float) -> Tensor:
     singular values of A are those of E (I + CᵀC)^(−1/2). So the rank is found as precisely as by
     one SVD, but nearly all of the work is in products of matrices, over chunks of the rows.
 
-    The ``tolerance`` must be far below a thousandth of the longest column's norm. The result has
-    the shape (rows, rank), and overwrites ``matrix``.
+    The result has the shape (rows, rank), and overwrites ``matrix``.
     """
     if not matrix.numel():
         return matrix[:, :0]
     chunks, gram = row_slices(*matrix.shape), matrix.new_zeros(2 * matrix.shape[1:])
     for rows in tracked(chunks):
         gram.addmm_(matrix[rows].T, matrix[rows])
-    least = max(_MIN_PIVOT * float(gram.diagonal().max()), tolerance**2)
+    least = max(_MIN_PIVOT * float(gram.diagonal().max()), tolerance**2 / _MIN_PIVOT**0.5)
     factor, pivots, rank, _ = dpstrf(gram.numpy(), least)
     rank *= bool(gram.diagonal().max() > least)  # LAPACK accepts any first pivot that is positive
     root, order = torch.from_numpy(factor[:rank, :rank]), torch.from_numpy(pivots).long() - 1

@@ -23,22 +23,21 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import Differences
 from mixfa.models.correlations import PairMoments, covariance_to_correlation
 from mixfa.models.factor.fit_indices import ExactFitTest, UntestableError
+from mixfa.models.factor.projections import MAX_ELEMENTS, Cells, Derivatives, cheapest_projection
 from mixfa.models.factor.residual_test import (
-    MAX_ELEMENTS,
     MIN_PAIR_ROWS,
     InfluenceTraces,
-    half_vectorise,
     independence_baseline,
     likelihood_discrepancy,
     scale_and_shift,
-    symmetric_matrix,
 )
+from mixfa.models.factor.span import orthonormal_basis
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.moments import (
     BLOCK,
@@ -48,6 +47,8 @@ from mixfa.models.structural.moments import (
     Moments,
     n_blocks,
 )
+from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import phase, tracked
 
 _MIN_LEVEL_ROWS = 5.0  # a level that is expected less often gets no more weight than this gives it
 _RANK_TOLERANCE = 1e-5  # of the singular values of unit directions; differences err by about 1e-6
@@ -59,7 +60,7 @@ class MomentTest(NamedTuple):
 
 
 class _Whitening:
-    """Maps one group's sums of residual `Moments` to its part of r."""
+    """Maps one group's sums of residual `Moments` to its part of r, less the ignored moments."""
 
     def __init__(self, moments: GroupMoments, coordinates: Coordinates, number: int) -> None:
         self.moments, self.n_rows = moments, float(moments.weights.sum())
@@ -72,16 +73,20 @@ class _Whitening:
         is_given = torch.arange(len(moments)) < moments.n_given
         self.is_given = is_given[:, None] & is_given
         # The square of an entry with levels adds nothing to the levels' proportions.
-        is_ignored = moments.same_column & moments.scoring.any(0) | (self.counts < MIN_PAIR_ROWS)
+        within_levels = moments.same_column & moments.scoring.any(0)
+        is_ignored = within_levels | (self.counts < MIN_PAIR_ROWS)
         self.is_tested = ~is_ignored & ~self.is_given
         is_answered = ~moments.values[:, moments.level_columns].isnan()
         self.level_counts = moments.weights @ is_answered.to(root)
         self.contrasts = self._contrasts(expected.levels)
 
-        first, second = (is_ignored & ~self.is_given).triu().nonzero().T
-        outer = self.inverse.T[first, :, None] * self.inverse.T[second, None]
-        self.ignored = pad(half_vectorise(outer + outer.mT), (0, self.contrasts.shape[1]))
-        self.tangents = self._of_means(derivatives)
+        cells, none = Cells(is_ignored & ~self.is_given, within_levels), root[:0]
+        method = cheapest_projection(cells, len(moments.weights) + coordinates.size)[0]
+        self.project = method.build(cells, expected.products, Derivatives(none.T, none, none))
+        chunks = tracked(row_slices(coordinates.size, root.numel()))
+        self.tangents = torch.cat(
+            [self._of_means(Moments(*(x[rows] for x in derivatives))) for rows in chunks]
+        )
         self.n_moments = int(self.is_tested.triu().sum()) + self.contrasts.shape[1]
 
     def _contrasts(self, proportions: Tensor) -> Tensor:
@@ -98,8 +103,8 @@ class _Whitening:
         return torch.block_diag(*blocks)
 
     def _of_means(self, means: Moments) -> Tensor:
-        whitened = self.inverse @ (means.products * self.is_tested) @ self.inverse.T
-        parts = half_vectorise(whitened) / math.sqrt(2), means.levels @ self.contrasts
+        cells = (means.products * self.is_tested)[:, self.project.first, self.project.second]
+        parts = self.project(cells) / math.sqrt(2), means.levels @ self.contrasts
         return math.sqrt(self.n_rows) * torch.cat(parts, -1)
 
     def __call__(self, sums: Moments) -> Tensor:
@@ -108,8 +113,8 @@ class _Whitening:
 
     def excess_discrepancy(self, residual: Tensor) -> float:
         """Compute how much larger the covariances' residual is as the likelihood measures it."""
-        size, start = len(self.moments), self.moments.n_given
-        matrix = symmetric_matrix(residual[: math.comb(size + 1, 2)], size)[start:, start:]
+        axes = (self.inverse @ self.project.frame)[self.moments.n_given :]
+        matrix = axes @ self.project.matrix(residual[: len(self.project.nuisance)]) @ axes.T
         discrepancy = self.n_rows * likelihood_discrepancy(matrix * math.sqrt(2 / self.n_rows))
         return discrepancy - float(matrix.square().sum())
 
@@ -127,16 +132,15 @@ class _Whitening:
 
 
 def _basis(groups: list[_Whitening]) -> tuple[Tensor, int]:
-    """Find an orthonormal basis of what Π removes, and the degrees of freedom that remain."""
-    ignored = torch.block_diag(*(normalize(x.ignored) for x in groups))
+    """Find an orthonormal basis of the parameters' directions, and the remaining df."""
     tangents = torch.cat([x.tangents for x in groups], 1)
     # The coordinates are preconditioned, so a very short tangent is one that moves no moment.
-    tangents = tangents / tangents.norm(dim=1).median().clamp_min(1e-300)
-    basis, singular, _ = torch.linalg.svd(torch.cat([ignored, tangents]).T, full_matrices=False)
-    basis = basis[:, singular > _RANK_TOLERANCE]
-    return basis, sum(x.n_moments for x in groups) + len(ignored) - basis.shape[1]
+    tangents /= tangents.norm(dim=1).median().clamp_min(1e-300)
+    basis = orthonormal_basis(tangents.T.contiguous(), _RANK_TOLERANCE)
+    return basis, sum(x.n_moments for x in groups) - basis.shape[1]
 
 
+@phase("testing the fit")
 def moment_test(
     groups: Sequence[GroupMoments],
     coordinates: Coordinates,
@@ -157,7 +161,9 @@ def moment_test(
     """
     if sum(math.comb(len(x) + 1, 2) for x in groups) * coordinates.size > MAX_ELEMENTS:
         raise UntestableError("there are too many columns or levels")
-    parts = [_Whitening(moments, coordinates, number) for number, moments in enumerate(groups)]
+    parts = [
+        _Whitening(moments, coordinates, number) for number, moments in enumerate(tracked(groups))
+    ]
     (basis, df), sizes = _basis(parts), [x.tangents.shape[1] for x in parts]
     n_units = sum(len(x.weights) for x in groups)
     if clusters is not None:  # if they are too many, some are merged, which keeps them independent
@@ -174,7 +180,7 @@ def moment_test(
             slice(sum(sizes[:number]), sum(sizes[: number + 1])),
             PairMoments(len(moments), basis),
         )
-        for rows, expected in moments.by_rows():
+        for rows, expected in tracked(moments.by_rows()):
             weights, whitened = moments.weights[rows], whiten(moments.residuals(rows, expected))
             influences = -(whitened @ basis[own]) @ basis.T
             influences[:, own] += whitened
@@ -210,7 +216,9 @@ def moment_test_seconds(model: StructuralModel, n_rows: int) -> float:
     blocks = n_groups * n_blocks(n_rows / n_groups) + n_rows * bool(model.variables.covariates)
     n_points = BLOCK * blocks + n_groups * n_steps * DERIVATIVE_POINTS
     evaluating = 4e-8 * n_points * (n_levels + size / 4 + N_DRAWS * layout.n_continuous)
-    projecting = n_moments * (free.count + size) * (4 * n_rows + 10 * free.count)
+    # The pairs of levels within a column are projected out, unless it is the widest column.
+    count = free.count + size + sum(math.comb(width, 2) for width in sorted(layout.widths)[:-1])
+    projecting = n_moments * count * (4 * n_rows + 3 * count)
     squaring = n_moments * min(n_moments, n_rows, 2048) * min(n_rows, 2048)
     by_row = 2e-8 * n_rows * (size**2 + n_moments)
     return 2e-3 * n_groups * n_steps + evaluating + by_row + 5e-11 * (projecting + squaring)
