@@ -222,6 +222,7 @@ def build_classical(
     level: int = FIT_ORDER,
     lacking: Sequence[Any] = (),
     guessing_prior: Sequence[float] | None = None,
+    n_rows: int | None = None,
 ) -> NormalFactorModel:
     """Build a module from the keys of a model file's ``structure``. ``level`` is its ``order``."""
     built = _build_heads(encoding.modelled, item_model, heads, given_heads)
@@ -237,6 +238,8 @@ def build_classical(
     column, n_groups = (None, 1) if found is None else (found[0], len(found[1].levels))
     covariates = sorted({position for position, _ in terms})
     prior = RegressionPrior(n_components, terms) if terms else None
-    return NormalFactorModel(
+    module = NormalFactorModel(
         built, n_components, specification, column, n_groups, covariates, level, lacking, prior
     )
+    module.n_rows = n_rows
+    return module

@@ -22,6 +22,7 @@ from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.objective import EXPLOITED_ERROR, FLOORS, Floors, NormalBatch
 from mixfa.models.classical.rules import FINEST_ORDER, PILOT_ORDER, Rule
 from mixfa.models.classical.scale import restore_scale
+from mixfa.utils.distinct import distinct_cells
 
 ClassicalFit = FitResult[NormalFactorModel, FactorRecord]
 
@@ -56,6 +57,8 @@ class Fitter:
         """
         rows, starts, penalty_weight = self.rows, self.other_starts, shrinkage / self.n_rows
         broadcast, curve, n_iter = rows.process_group.broadcast, list[tuple[int, float]](), 0
+        if not module.groups[0].continuous:
+            module.n_rows = len(distinct_cells(rows.values)[0])
         while True:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
             coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)

@@ -159,6 +159,7 @@ class Wiring:
         heads: list[str | None] | None = None,
         level: int = FIT_ORDER,
         rank: int = 1,
+        n_rows: int | None = None,
         **_: Any,
     ) -> StructuralModel:
         """Build the unfitted module. ``level`` is its ``order``."""
@@ -184,6 +185,7 @@ class Wiring:
         module = StructuralModel(
             built, prior, group, 1 if group is None else sizes[group], coded, level, rank
         )
+        module.n_rows = n_rows
         module.constrain(self.specification(module, "intercepts" in equal))
         return module
 

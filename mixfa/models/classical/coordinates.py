@@ -1,7 +1,9 @@
 """Flat coordinates for a model's free parameters, in which an optimiser moves easily."""
 
 from collections.abc import Callable
-from itertools import combinations
+from contextlib import suppress
+from functools import partial
+from itertools import combinations, repeat
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +17,9 @@ from mixfa.models.classical.preconditioner import Preconditioner, precondition
 from mixfa.models.classical.units import WorkingUnits
 
 Result = TypeVar("Result")
+Tensors = tuple[Tensor, ...]
+
+_MIN_BATCH = 3  # fewer groups do not repay the overhead of vmap
 
 
 class _Apply(nn.Module):
@@ -108,8 +113,29 @@ class Coordinates(nn.Module):
         self, number: int, parameters: Tensor, function: Callable[[GroupModel], Result]
     ) -> Result:
         """Apply ``function`` to a group, with these flat parameters in place of its own."""
+        return self._apply_to(number, function, self.units.standardised(number, parameters))
+
+    def call_each(
+        self, numbers: list[int], parameters: Tensor, function: Callable[[GroupModel], Tensors]
+    ) -> Tensors:
+        """Stack what `call` gives for each of these groups, whose ``parameters`` are the rows.
+
+        Groups of a factor model differ only in their parameters, so ``torch.func.vmap`` takes many
+        in the time of a few. A path prior has each group's own moments, and a user's head may do
+        what ``vmap`` forbids, so those groups are taken in turn.
+        """
+        standardised = self.units.standardised(numbers, parameters)
+        if len(numbers) >= _MIN_BATCH and not self.model.table.has_paths:
+            with suppress(RuntimeError):
+                return torch.func.vmap(partial(self._apply_to, 0, function))(standardised)
+        each = map(self._apply_to, numbers, repeat(function), standardised)
+        return tuple(map(torch.stack, zip(*each, strict=True)))
+
+    def _apply_to(
+        self, number: int, function: Callable[[GroupModel], Result], standardised: Tensor
+    ) -> Result:
         applier = self._appliers[number]
-        blocks = self.units.decode(number, applier.group, parameters)
+        blocks = self.units.blocks_of(applier.group, standardised)
         named = {f"group.{name}": block for name, block in blocks.items()}
         return functional_call(applier, named, (function,), tie_weights=False)
 

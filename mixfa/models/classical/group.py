@@ -91,8 +91,9 @@ class GroupModel(nn.Module):
 
     @property
     def can_fuse(self) -> bool:
-        """Whether the compiled loops know every head's likelihood."""
-        return not self.numeric and all(head.supports("softmax") for head in self.softmax)
+        """Whether the compiled loops take this device and dtype, and know every likelihood."""
+        is_known = not self.numeric and all(head.supports("softmax") for head in self.softmax)
+        return is_known and self.raw_loadings.is_cpu and self.raw_loadings.dtype == torch.float64
 
     def entries_of(self, *heads: Head) -> slice:
         """Find the rows of the loadings that these neighbouring heads read."""

@@ -22,7 +22,7 @@ from mixfa.models.classical.rules import (
 from mixfa.models.classical.terms import Density, Expansion, Term, cell_log_probabilities, terms_of
 from mixfa.models.integration.laplace import Laplace, Search, find_modes, newton_step
 from mixfa.models.integration.sample import WeightedSample
-from mixfa_kernels.quadrature import log_marginal, total_log_marginal
+from mixfa_kernels.quadrature import log_marginal
 
 if TYPE_CHECKING:
     from mixfa.models.classical.fused.quadrature import FusedQuadrature
@@ -85,8 +85,7 @@ class Integrand:
     def _fused(self, rule: Rule) -> "FusedQuadrature | None":
         """Prepare the compiled loops, if they can take these rows."""
         like, group = self.quadratic.linear, self._group
-        is_plain = may_inspect(like) and like.dtype == torch.float64 and len(like)
-        if not (is_plain and group.can_fuse) or self.is_gaussian:
+        if self.is_gaussian or not (group.can_fuse and may_inspect(like) and len(like)):
             return None
         from mixfa.models.classical.fused.quadrature import (
             FusedQuadrature,
@@ -183,9 +182,7 @@ def log_likelihoods(group: GroupModel, cells: Cells, rule: Rule) -> Tensor:
 
 def total_log_likelihood(group: GroupModel, cells: Cells, weights: Tensor, rule: Rule) -> Tensor:
     """``weights @ log_likelihoods``, which may get its gradient in the same pass."""
-    if rule.is_shared:
-        return total_log_marginal(cells.slots, shared_table(group, rule), weights)[0]
-    if not group.ordered:
+    if rule.is_shared or not group.ordered:
         return weights @ log_likelihoods(group, cells, rule)
     return Integrand(group, cells).total_log_marginal(rule, weights)
 

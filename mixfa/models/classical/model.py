@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mixfa.heads import Head
 from mixfa.heads.blocks import draw_level
 from mixfa.heads.levels import level_proportions
-from mixfa.models.classical import posterior, rules
+from mixfa.models.classical import costs, posterior, rules
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.coverage import Lacking, unlinked_groups
 from mixfa.models.classical.free import NOTHING_FROZEN, FreeParameters, Frozen
@@ -20,10 +20,9 @@ from mixfa.models.classical.integrals import log_likelihoods, narrowest_posterio
 from mixfa.models.classical.items import latent_moments
 from mixfa.models.classical.moments import error_variances, joint_moments, margins
 from mixfa.models.classical.regression import RegressionPrior, over_population
-from mixfa.models.classical.rules import FIT_ORDER, Rule
+from mixfa.models.classical.rules import FINEST_ORDER, FIT_ORDER, PILOT_ORDER, Rule
 from mixfa.models.classical.specification import Specification
 from mixfa.models.classical.table import Kind, ParameterTable
-from mixfa.models.classical.terms import elements_per_row
 from mixfa.models.correlations import PairMoments, covariance_to_correlation
 from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.layout import Layout
@@ -56,11 +55,18 @@ class NormalFactorModel(nn.Module):
         The fields of `Lacking`. Those parameters are not fitted, but borrowed from another group.
     prior : Module, optional
         The first group's, in place of a `FactorPrior`.
+
+    Attributes
+    ----------
+    n_rows : int or None
+        The distinct rows of the fit, on which the cheaper quadrature is chosen. Without them it is
+        the lattice, if there is one.
     """
 
     equal_norms = False
     posterior: ClassVar[Any] = posterior  # the functions of one group's rows
     group_shares: Tensor
+    n_rows: int | None = None
 
     def __init__(
         self,
@@ -209,15 +215,24 @@ class NormalFactorModel(nn.Module):
                 group.change_axes(axes)
 
     def rule(self, order: int | None = None) -> Rule:
-        """Choose the quadrature: a shared lattice if that costs least, or else adaptive nodes."""
+        """Choose the quadrature: a shared lattice, unless adaptive nodes cost less.
+
+        A lattice is about as precise as the adaptive rule of the next order, so only that one may
+        replace it. If it does at ``FIT_ORDER`` it does at all, so that each order is finer.
+        """
         order, first = self.order + 1 if order is None else order, self.groups[0]
         # All rows share a lattice's weights, so their prior must be the same.
-        if not (first.continuous or self.covariates) and self.n_components <= 3:
-            deviation = min(map(narrowest_posterior, self.groups))
-            n_levels = sum(self.layout.levels)
-            if shared := rules.shared_rule(self.n_components, order, deviation, n_levels):
-                return shared
-        return self._adaptive_rule(order)
+        if first.continuous or self.covariates or self.n_components > 3:
+            return self._adaptive_rule(order)
+        deviation, n_levels = min(map(narrowest_posterior, self.groups)), sum(self.layout.levels)
+        shared, first_shared = (
+            rules.shared_rule(self.n_components, x, deviation, n_levels) for x in (order, FIT_ORDER)
+        )
+        if first_shared and self.n_rows:
+            rival = self._adaptive_rule(FIT_ORDER + 1)
+            if self.seconds(rival, self.n_rows) < self.seconds(first_shared, self.n_rows):
+                return self._adaptive_rule(min(order + (order > PILOT_ORDER), FINEST_ORDER))
+        return shared or self._adaptive_rule(order)
 
     def _adaptive_rule(self, order: int) -> Rule:
         rank = self.n_components
@@ -227,18 +242,13 @@ class NormalFactorModel(nn.Module):
 
     def row_size(self, rule: Rule) -> int:
         """Count the tensor elements that one row's likelihood takes, to set the size of a chunk."""
-        return self.n_columns if rule.is_shared else elements_per_row(self.groups[0], len(rule))
+        return self.n_columns if rule.is_shared else costs.elements_per_row(self.groups[0], rule)
 
     def seconds(self, rule: Rule, n_rows: int) -> float:
         """Estimate the time of one gradient. It counts operations, so that a fit is repeatable."""
-        size, rank = len(self.raw_loadings), self.n_components
-        if rule.is_shared:
-            return 1e-3 * len(self.groups) + 1e-10 * n_rows * len(rule) * (size + 10)
-        if rule.is_exact:
-            return 1e-3 * len(self.groups) + 1e-6 * n_rows * rank
-        newton = 3e-6 * rank + 7e-7 * size
-        nodes = 2.5e-9 * len(rule) * size + 5e-9 * self.row_size(rule)
-        return 5e-3 * len(self.groups) + n_rows * (newton + nodes)
+        first = self.groups[0]
+        of_groups = len(self.groups) * costs.seconds_per_group(first, rule)
+        return 1e-3 + of_groups + n_rows * costs.seconds_per_row(first, rule)
 
     def forward(self, values: Tensor) -> Tensor:
         return self.log_prob(values)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mixfa.models.classical.batches import Bundle, Chunk, NormalBatch
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.integrals import log_likelihoods, total_log_likelihood
+from mixfa.models.classical.integrals import log_likelihoods, shared_table, total_log_likelihood
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.rules import Rule
 from mixfa.models.classical.table import Kind
@@ -21,6 +22,7 @@ from mixfa.models.factor.layout import CONTINUOUS_FLOOR, DISCRETE_FLOOR
 from mixfa.models.objective import Objective, Refits
 from mixfa.utils.chunks import row_slices
 from mixfa.utils.distinct import merge_equal_rows
+from mixfa_kernels.quadrature import total_log_marginal
 
 _BARRIER = 10.0
 # An optimum is rejected if its rule overestimates the log-likelihood per row by more than this.
@@ -35,22 +37,6 @@ class Floors(NamedTuple):
 
 
 FLOORS, NO_FLOORS = Floors(), Floors(1e-300, 1e-300)
-
-
-class Chunk(NamedTuple):
-    group: int
-    cells: Cells
-    weights: Tensor
-    rows: Tensor | None  # their positions in the table, unless rows were merged
-    has_penalty: bool  # one chunk of each group carries it
-
-
-@dataclass(frozen=True)
-class NormalBatch:
-    """Rows whose weights sum to one."""
-
-    chunks: list[Chunk]
-    rule: Rule
 
 
 class NormalObjective(Objective[NormalBatch]):
@@ -129,18 +115,19 @@ class NormalObjective(Objective[NormalBatch]):
                 slices = row_slices(len(rows), row_size)
                 parts += [(Cells.prepare(group, rows[at]), shares[at]) for at in slices]
             chunks += [Chunk(number, *part, None, i == 0) for i, part in enumerate(parts)]
-        return NormalBatch(chunks, rule)
+        return NormalBatch(chunks, rule, sum(model.layout.levels), row_size)
 
     def prepare_rows(self, values: Tensor, weights: Tensor) -> NormalBatch:
         """Prepare a batch in which no rows are merged."""
         model, chunks = self.coordinates.model, []
+        row_size = model.row_size(self.rule)
         for number, group in enumerate(model.groups):
             (members,) = (model.group_of(values) == number).nonzero(as_tuple=True)
-            for i, part in enumerate(row_slices(len(members), model.row_size(self.rule))):
+            for i, part in enumerate(row_slices(len(members), row_size)):
                 rows = members[part]
                 cells = Cells.prepare(group, values[rows])
                 chunks.append(Chunk(number, cells, weights[rows] / weights.sum(), rows, i == 0))
-        return NormalBatch(chunks, self.rule)
+        return NormalBatch(chunks, self.rule, sum(model.layout.levels), row_size)
 
     def forward(self, points: Tensor, batch: NormalBatch) -> Iterator[Tensor]:
         return self._terms(points, [batch] * len(points))
@@ -148,34 +135,58 @@ class NormalObjective(Objective[NormalBatch]):
     def _terms(self, points: Tensor, batches: list[NormalBatch]) -> Iterator[Tensor]:
         """Evaluate one start at a time, since a user's head takes one set of parameters."""
         for start, batch in enumerate(batches):
-            for chunk in batch.chunks:
-                parameters = self.coordinates(points[start])[chunk.group]
-                evaluate = partial(self._loss, chunk, batch.rule)
-                loss = self.coordinates.call(chunk.group, parameters, evaluate)
+            for bundle in batch.bundles:
+                loss = self._loss(self.coordinates(points[start]), bundle, batch.rule)
                 yield pad(loss[None], (start, len(points) - start - 1))
 
-    def _loss(self, chunk: Chunk, rule: Rule, group: GroupModel) -> Tensor:
-        loss = -total_log_likelihood(group, chunk.cells, chunk.weights, rule)
-        return loss + self.penalty(chunk.group, group) if chunk.has_penalty else loss
+    def _loss(self, parameters: Tensor, bundle: Bundle, rule: Rule) -> Tensor:
+        """Compute a bundle's part of the loss, from every group's ``parameters``."""
+        coordinates, numbers = self.coordinates, [chunk.group for chunk in bundle.chunks]
+        if rule.is_shared:
+            tables, *parts = coordinates.call_each(
+                numbers, parameters[numbers], lambda x: (shared_table(x, rule), *self._penalised(x))
+            )
+            total = total_log_marginal(bundle.slots, tables.flatten(0, 1), bundle.weights)[0]
+        else:
+            each = [
+                coordinates.call(chunk.group, own, partial(self._evaluate, chunk, rule))
+                for chunk, own in zip(bundle.chunks, parameters[numbers], strict=True)
+            ]
+            totals, *parts = map(torch.stack, zip(*each, strict=True))
+            total = totals.sum()
+        counted = [i for i, chunk in enumerate(bundle.chunks) if chunk.has_penalty]
+        return self._penalties(numbers, *parts)[counted].sum() - total
+
+    def _evaluate(self, chunk: Chunk, rule: Rule, group: GroupModel) -> tuple[Tensor, ...]:
+        total = total_log_likelihood(group, chunk.cells, chunk.weights, rule)
+        return total, *self._penalised(group)
+
+    def _penalised(self, group: GroupModel) -> tuple[Tensor, ...]:
+        """Compute the noise's precisions, each c, a path prior's barrier and the log-priors."""
+        precisions = group.noise_variances().reciprocal()
+        ratios = group.whitened()[0].square().sum(1) * precisions
+        barrier = group.path_prior.barrier() if self.model.table.has_paths else ratios.new_zeros(())
+        log_priors = torch.cat([ratios.new_zeros(0), *(x.log_prior() for x in group.guessing)])
+        return precisions, ratios, barrier, log_priors
+
+    def _penalties(self, numbers: int | list[int], *parts: Tensor) -> Tensor:
+        """Turn the `_penalised` parts of one group, or of several, into their penalties."""
+        (precisions, ratios, barrier, log_priors), count = parts, self.model.layout.n_continuous
+        excess = (ratios.log1p() - self.log_limits[numbers]).clamp_min(0.0)
+        penalised = torch.cat([precisions[..., :count] - 1, ratios[..., count:]], -1)
+        total = (penalised * self.multipliers[numbers] + _BARRIER * excess.square()).sum(-1)
+        of_priors = (self.prior_weights[numbers] * log_priors).sum(-1)
+        return self.model.group_shares[numbers] * (total + barrier) - of_priors
 
     def penalty(self, number: int, group: GroupModel) -> Tensor:
         """Compute one group's part of the penalty and of the barrier."""
-        precisions, count = group.noise_variances().reciprocal(), group.layout.n_continuous
-        ratios = group.whitened()[0].square().sum(1) * precisions
-        excess = (ratios.log1p() - self.log_limits[number]).clamp_min(0.0)
-        penalised = torch.cat([precisions[:count] - 1, ratios[count:]])
-        total = penalised @ self.multipliers[number] + _BARRIER * (excess @ excess)
-        if self.model.table.has_paths:
-            total = total + group.path_prior.barrier()
-        total = self.coordinates.model.group_shares[number] * total
-        if priors := [x.log_prior() for x in group.guessing]:
-            total = total - self.prior_weights[number] @ torch.cat(priors)
-        return total
+        return self._penalties(number, *self._penalised(group))
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         """Compute the penalty at a single point."""
-        call, each = self.coordinates.call, enumerate(self.coordinates(points))
-        return torch.stack([call(n, flat, partial(self.penalty, n)) for n, flat in each]).sum()
+        numbers = list(range(len(self.model.groups)))
+        parts = self.coordinates.call_each(numbers, self.coordinates(points), self._penalised)
+        return self._penalties(numbers, *parts).sum()
 
     @torch.no_grad()
     def row_log_likelihoods(self, point: Tensor, chunk: Chunk) -> Tensor:

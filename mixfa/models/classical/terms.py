@@ -393,12 +393,3 @@ def cell_log_probabilities(
         last = [-0.5 * (centred[:, :, None] + scale @ nodes.T).square().sum(1)[None]]
     parts = [term.by_column(centre, scale, nodes) for term in terms] + last
     return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def elements_per_row(group: GroupModel, n_nodes: int) -> int:
-    """Estimate the size for each row of the largest arrays that the terms make."""
-    rank, layout = group.n_components, group.layout
-    evaluated = [head for head in group.continuous if not (head in group.gaussian and head.linear)]
-    width = 2 * sum(len(head.columns) for head in [*evaluated, *group.numeric])
-    width += sum(sum(head.levels) for head in group.softmax)
-    return n_nodes * (2 + width) + len(layout.entry_place) * (rank + 1) + rank**2

@@ -167,11 +167,17 @@ class WorkingUnits(nn.Module):
         flat = torch.cat([block.detach().flatten() for block in blocks.values()])
         return (flat - self.offset[number]) / self.ratio[number]
 
+    def standardised(self, numbers: int | list[int], flat: Tensor) -> Tensor:
+        """Undo the scaling of one group's flat parameters, or of several groups'."""
+        return self.offset[numbers] + self.ratio[numbers] * flat if self.is_scaled else flat
+
     def decode(self, number: int, group: GroupModel, flat: Tensor) -> dict[str, Tensor]:
         """Invert `encode`, differentiably, giving each ``nn.Parameter``'s value by name."""
-        if self.is_scaled:
-            flat = self.offset[number] + self.ratio[number] * flat
-        blocks = self.table.unflatten(flat)
+        return self.blocks_of(group, self.standardised(number, flat))
+
+    def blocks_of(self, group: GroupModel, standardised: Tensor) -> dict[str, Tensor]:
+        """Give each ``nn.Parameter``'s value by name, from one group's `standardised` ones."""
+        blocks = self.table.unflatten(standardised)
         if self.has_covariances:
             lower = blocks[_COVARIANCE].tril(-1)
             variances = (2 * blocks[_COVARIANCE].diagonal()).exp()

@@ -60,12 +60,13 @@ class Work(NamedTuple):
     by_line: Array
     centred: Array  # (K, lines): a, less its expectation over the levels if it is in a softmax
     to_lines: Array  # (K + 1, lines)
-    moments: Array  # (3, lines or nodes), for ``interval_moments``
+    cell: Array  # (4, lines or nodes): intervals' moments, or a spline's coefficients
     moves: Array  # (K + 1, nodes): each point less the centre, and a row of ones
     weighted: Array  # (K + 1, nodes): ``moves`` times the posterior weights
     by_node: Array  # (2, nodes): the log-weights, and a row for intermediate results
     slopes: Array  # (lines, nodes): ∂ℓ/∂η
-    saved: Array  # (lines, nodes): an interval's ∂ℓ/∂ log σ, or the predictor of any other line
+    saved: Array  # (lines, nodes): an interval's ∂ℓ/∂ log σ, a spline's t, or a level's logit
+    pieces: Array  # (lines, nodes): a spline's row of ``Inputs.splines``
 
     @classmethod
     def of(cls, rank: int, n_lines: int, n_nodes: int) -> "Work":
@@ -75,7 +76,8 @@ class Work(NamedTuple):
             np.zeros((TO_CENTRE + 1, rank)),
             np.zeros((PRODUCT + 1, rank, rank)),
             *(aligned_zeros(count, n_lines) for count in (SPARE + 1, rank, rank + 1)),
-            aligned_zeros(3, max(n_lines, n_nodes)),
+            aligned_zeros(4, max(n_lines, n_nodes)),
             moves,
             *(aligned_zeros(count, n_nodes) for count in (rank + 1, 2, n_lines, n_lines)),
+            np.zeros((n_lines, n_nodes), np.int32),
         )

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from mixfa.models.classical.fused.arrays import (
     CONCAVITY,
     CURVATURE,
@@ -32,9 +34,9 @@ _SLACK = 1e-7  # a step may lower f by this much, as a narrow interval's mass ha
 
 
 @inlined
-def piece_of(argument: float, n_pieces: int) -> int:
+def piece_of(argument: float, n_pieces: int) -> np.int32:
     """Find the piece of a spline that serves an argument. A NaN gets the first."""
-    return int(min(max(0.0, argument), n_pieces - 1.0))
+    return np.int32(min(max(0.0, argument), n_pieces - 1.0))
 
 
 @inlined
@@ -87,17 +89,17 @@ def replace_by_moments(moments: Array, count: int) -> None:
 def standardised_moments(
     limits: Array, log_noise: Array, work: Work, shift: float, stretch: float
 ) -> None:
-    """Fill ``work.moments`` for a row's intervals, with stretch · x − shift for each limit x."""
+    """Fill ``work.cell`` for a row's intervals, with stretch · x − shift for each limit x."""
     for line in range(len(limits)):
         inverse, predictor = stretch * exp(-log_noise[line]), work.by_line[PREDICTOR, line]
         for side in range(2):
-            work.moments[side, line] = (limits[line, side] - predictor) * inverse - shift
-    replace_by_moments(work.moments, len(limits))
+            work.cell[side, line] = (limits[line, side] - predictor) * inverse - shift
+    replace_by_moments(work.cell, len(limits))
 
 
 @inlined
 def _expand_intervals(limits: Array, log_noise: Array, work: Work) -> float:
-    value, by_line, moments = 0.0, work.by_line, work.moments
+    value, by_line, moments = 0.0, work.by_line, work.cell
     standardised_moments(limits, log_noise, work, 0.0, 1.0)
     for line in range(len(limits)):
         if not math.isnan(limits[line, 0]):
@@ -158,13 +160,12 @@ def _expand_softmax(start: int, end: int, chosen: int, work: Work) -> float:
     return by_line[PREDICTOR, chosen] - peak - math.log(mass)
 
 
-@borrowing
+@inlined
 def _expand(inputs: Inputs, constants: Constants, row: int, work: Work) -> float:
     """Return f at the TRIAL point, and write its GRADIENT and the HESSIAN's lower triangle.
 
     That is the curvature, precision + Σ CURVATURE · d dᵀ over the ``centred`` vectors d.
     """
-    use_widest_vectors()
     lines, by_line, centred = inputs.lines[row % len(inputs.lines)], work.by_line, work.centred
     vectors, starts, rank = work.vectors, constants.softmax_starts, len(centred)
     copy_row(by_line, PREDICTOR, lines, rank)
@@ -190,7 +191,7 @@ def _expand(inputs: Inputs, constants: Constants, row: int, work: Work) -> float
     return value
 
 
-@borrowing
+@inlined
 def find_mode(inputs: Inputs, constants: Constants, row: int, work: Work, root: Array) -> None:
     """Run Newton's method from the mode of the quadratic part, quartering a step that lowers f.
 

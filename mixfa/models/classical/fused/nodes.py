@@ -2,14 +2,12 @@
 
 import math
 
-import numpy as np
-
 from mixfa.models.classical.fused.arrays import POINT, PREDICTOR, SCALE, Constants, Inputs, Work
 from mixfa.models.classical.fused.modes import chosen_line, piece_of, replace_by_moments
-from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.elementary import exp, exp2, log, use_widest_vectors
+from mixfa_kernels._numba.compiling import Array, inlined
+from mixfa_kernels._numba.elementary import exp, exp2, log
 from mixfa_kernels._numba.lanes import largest, load, maximum, splat, store, total
-from mixfa_kernels._numba.vectors import WIDTH, add_scaled
+from mixfa_kernels._numba.vectors import BLOCK, WIDTH, add_scaled, transpose_block
 
 LOG_WEIGHTS, _SPARE = range(2)  # the rows of ``Work.by_node``
 _LOG2_E = 1 / math.log(2)
@@ -56,7 +54,7 @@ def _predict(lines: Array, line: int, work: Work) -> None:
 @inlined
 def _add_interval(lower: float, upper: float, inverse: float, line: int, work: Work) -> None:
     """With m and v the moments of the standardised residual, ∂ℓ/∂ log σ = m² + v − 1."""
-    moments, count = work.moments, work.moves.shape[1] // WIDTH
+    moments, count = work.cell, work.moves.shape[1] // WIDTH
     stride = moments.shape[1] // WIDTH
     for at in range(count):
         predictor = load(work.saved, line * count + at, WIDTH)
@@ -71,16 +69,25 @@ def _add_interval(lower: float, upper: float, inverse: float, line: int, work: W
 
 
 @inlined
-def _add_spline(spline: Array, n_nodes: int, line: int, work: Work) -> None:
-    logs, slopes, arguments = work.by_node[LOG_WEIGHTS], work.slopes[line], work.saved[line]
-    for node in range(n_nodes):
-        piece = piece_of(arguments[node], len(spline))
-        at, t = np.uint64(piece), arguments[node] - piece
-        cubic = t * spline[at, 3]
-        quadratic = t * (spline[at, 2] + cubic)
-        linear = spline[at, 1] + quadratic
-        logs[node] += spline[at, 0] + t * linear
-        slopes[node] = linear + quadratic + t * cubic
+def _add_spline(splines: Array, slot: int, n_pieces: int, line: int, work: Work) -> None:
+    arguments, pieces, count = work.saved[line], work.pieces[line], work.moves.shape[1] // WIDTH
+    for node in range(len(pieces)):
+        piece = piece_of(arguments[node], n_pieces)
+        pieces[node] = slot * n_pieces + piece
+        arguments[node] -= piece
+    for block in range(len(pieces) // BLOCK):
+        node = BLOCK * block
+        rows = pieces[node], pieces[node + 1], pieces[node + 2], pieces[node + 3]
+        transpose_block(work.cell, 0, node, splines, rows, 0)
+    stride = work.cell.shape[1] // WIDTH
+    for at in range(count):
+        t = load(work.saved, line * count + at, WIDTH)
+        cubic = t * load(work.cell, 3 * stride + at, WIDTH)
+        quadratic = t * (load(work.cell, 2 * stride + at, WIDTH) + cubic)
+        linear = load(work.cell, stride + at, WIDTH) + quadratic
+        value = load(work.cell, at, WIDTH) + t * linear
+        store(work.by_node, at, load(work.by_node, at, WIDTH) + value)
+        store(work.slopes, line * count + at, linear + quadratic + t * cubic)
 
 
 @inlined
@@ -106,10 +113,9 @@ def _add_softmax(start: int, end: int, chosen: int, work: Work) -> None:
         logs[node] -= log(masses[node])
 
 
-@borrowing
+@inlined
 def sum_nodes(inputs: Inputs, constants: Constants, row: int, root: Array, work: Work) -> float:
     """Return the logarithm of the weights' sum, and write the moves times the posterior."""
-    use_widest_vectors()
     lines, limits, starts = (
         inputs.lines[row % len(inputs.lines)],
         constants.limits,
@@ -126,8 +132,7 @@ def sum_nodes(inputs: Inputs, constants: Constants, row: int, root: Array, work:
         slot = constants.slots[row, line - first]
         if slot >= 0:
             _predict(lines, line, work)
-            spline = inputs.splines[slot * n_pieces : (slot + 1) * n_pieces]
-            _add_spline(spline, constants.n_nodes, line, work)
+            _add_spline(inputs.splines, slot, n_pieces, line, work)
     for column in range(len(starts) - 1):
         chosen = chosen_line(inputs, constants, row, column)
         if chosen >= 0:

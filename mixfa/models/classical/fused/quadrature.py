@@ -111,7 +111,8 @@ class FusedQuadrature:
             integrate_rows(inputs, constants, weights, span, outputs, Inputs(*by_row, *sums), work)
             return sums
 
-        wanted = min(max(n_rows * n_lines * n_nodes // _MIN_JOB, 1), _MAX_JOBS)
+        least = _MIN_JOB + 4 * inputs.splines.size  # each job clears and adds up its own gradient
+        wanted = min(max(n_rows * n_lines * n_nodes // least, 1), _MAX_JOBS)
         n_jobs = 1 << wanted.bit_length() - 1  # a power of two shares out evenly
         spans = [(n_rows * job // n_jobs, n_rows * (job + 1) // n_jobs) for job in range(n_jobs)]
         sums = (reduce(iadd, each) for each in zip(*on_threads(run, spans), strict=True))

@@ -67,7 +67,11 @@ def integrate_rows(
     gradients: Inputs,
     work: Work,
 ) -> None:
-    """Integrate a span of rows. If they have weights, add up the weighted sum's gradients too."""
+    """Integrate a span of rows. If they have weights, add up the weighted sum's gradients too.
+
+    The steps are inlined, since passing these tuples in a call costs as much as a short row.
+    """
+    use_widest_vectors()
     for row in range(span[0], span[1]):
         root = outputs.cholesky[row]
         find_mode(inputs, constants, row, work, root)
@@ -90,30 +94,34 @@ def _project(line: int, work: Work) -> None:
 
 
 @inlined
-def _add_powers(to_spline: Array, n_nodes: int, line: int, weight: float, work: Work) -> None:
-    """Add each node's weight times (1, t, t², t³) to the gradient of its piece."""
-    arguments, posterior = work.saved[line], work.weighted[len(work.weighted) - 1]
-    one, linear = load(_POWERS, 0, 4), load(_POWERS, 1, 4)
-    square, cube = load(_POWERS, 2, 4), load(_POWERS, 3, 4)
-    for node in range(n_nodes):
-        piece = piece_of(arguments[node], len(to_spline))
-        t = arguments[node] - piece
-        powers = one + t * (linear + t * (square + t * cube))
-        store(to_spline, piece, load(to_spline, piece, 4) + weight * posterior[node] * powers)
+def _add_powers(to_splines: Array, line: int, weight: float, work: Work) -> None:
+    """Add each node's weight times (1, t, t², t³) to the gradient of its piece.
+
+    Neighbouring nodes often share a piece, and would wait for each other, so far ones take turns.
+    """
+    distances, pieces, posterior = work.saved[line], work.pieces[line], work.weighted[-1]
+    one, linear = weight * load(_POWERS, 0, 4), weight * load(_POWERS, 1, 4)
+    square, cube = weight * load(_POWERS, 2, 4), weight * load(_POWERS, 3, 4)
+    count = len(pieces) // WIDTH
+    for first in range(count):
+        for turn in range(WIDTH):
+            node = np.uint64(first + turn * count)
+            t, at = distances[node], pieces[node]
+            powers = one + t * (linear + t * (square + t * cube))
+            store(to_splines, at, load(to_splines, at, 4) + posterior[node] * powers)
 
 
-@borrowing
+@inlined
 def _at_fixed_nodes(
     inputs: Inputs, constants: Constants, row: int, weight: float, gradients: Inputs, work: Work
 ) -> None:
     """Add E ∂f/∂θ, but keep the lines' part in ``work``. Write E ∇f, and E[δ ∇fᵀ] as CROSS."""
-    use_widest_vectors()
     lines, starts, to_lines = (
         inputs.lines[row % len(inputs.lines)],
         constants.softmax_starts,
         work.to_lines,
     )
-    first, n_pieces, rank = len(inputs.log_noise), constants.n_pieces, len(work.centred)
+    first, rank = len(inputs.log_noise), len(work.centred)
     for axis in range(rank + 1):
         for line in range(to_lines.shape[1]):
             to_lines[axis, line] = 0.0
@@ -122,11 +130,9 @@ def _at_fixed_nodes(
             _project(line, work)
             gradients.log_noise[line] += weight * dot(work.saved, line, work.weighted, rank)
     for line in range(first, starts[0]):
-        slot = constants.slots[row, line - first]
-        if slot >= 0:
+        if constants.slots[row, line - first] >= 0:
             _project(line, work)
-            to_spline = gradients.splines[slot * n_pieces : (slot + 1) * n_pieces]
-            _add_powers(to_spline, constants.n_nodes, line, weight, work)
+            _add_powers(gradients.splines, line, weight, work)
     for column in range(len(starts) - 1):
         if chosen_line(inputs, constants, row, column) >= 0:
             for line in range(starts[column], starts[column + 1]):
@@ -165,7 +171,7 @@ def _solve_transposed(root: Array, matrix: Array, out: Array) -> None:
             out[a, b] = rest / root[a, a]
 
 
-@borrowing
+@inlined
 def _through_curvature(root: Array, work: Work) -> None:
     """Write H̄ as TO_HESSIAN."""
     cross, product, lower = work.matrices[CROSS], work.matrices[PRODUCT], work.matrices[SCALE]
@@ -206,8 +212,8 @@ def _intervals_at_mode(
     for line in range(len(limits)):
         if not math.isnan(limits[line, 0]):
             inverse = stretch * exp(-log_noise[line])
-            slope = inverse * work.moments[1, line] - by_line[SLOPE, line]
-            curvature = inverse**2 * (1 - work.moments[2, line]) - by_line[CURVATURE, line]
+            slope = inverse * work.cell[1, line] - by_line[SLOPE, line]
+            curvature = inverse**2 * (1 - work.cell[2, line]) - by_line[CURVATURE, line]
             change = slope * by_line[ALONG, line] + curvature * by_line[SQUARE, line]
             to_log_noise[line] += weight * change / _DIFFERENCE
 
@@ -239,7 +245,7 @@ def _curvature_to_predictors(inputs: Inputs, constants: Constants, row: int, wor
     for line in range(len(limits)):
         if not math.isnan(limits[line, 0]):
             inverse = exp(-inputs.log_noise[line])
-            change = inverse**2 * (1 - work.moments[2, line]) - by_line[CURVATURE, line]
+            change = inverse**2 * (1 - work.cell[2, line]) - by_line[CURVATURE, line]
             by_line[THIRD, line] = change * inverse / _DIFFERENCE
     for line in range(len(square)):
         square[line] = 0.0
@@ -257,7 +263,7 @@ def _curvature_to_predictors(inputs: Inputs, constants: Constants, row: int, wor
     multiply(by_line, TO_PREDICTOR, by_line, THIRD, by_line, SQUARE)
 
 
-@borrowing
+@inlined
 def _through_mode(
     inputs: Inputs,
     constants: Constants,
@@ -268,7 +274,6 @@ def _through_mode(
     work: Work,
 ) -> None:
     """Add the terms of H̄ and of v to the gradients, and the lines' terms at fixed nodes."""
-    use_widest_vectors()
     lines, to_lines = (
         inputs.lines[row % len(inputs.lines)],
         gradients.lines[row % len(gradients.lines)],
