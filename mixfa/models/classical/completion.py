@@ -10,6 +10,7 @@ from torch import Tensor
 
 _N_SWEEPS = 10
 _SHRINKAGE = 0.9  # pairwise correlations need not be positive definite
+_MIN_EIGENVALUE = 1 - _SHRINKAGE
 _MAX_OPERATIONS = 2e10
 
 
@@ -27,13 +28,16 @@ def completed_correlations(correlation: Tensor, rank: int) -> Tensor:
     known = _SHRINKAGE * correlation.nan_to_num() + (1 - _SHRINKAGE) * identity
     filled, neighbours = known.clone(), is_known & (identity == 0)
     (lacking,) = (~is_known).any(1).nonzero(as_tuple=True)
-    per_sweep = float(neighbours[lacking].sum(1).double().pow(3).sum())
+    per_sweep = float(neighbours[lacking].sum(1).double().pow(3).sum()) + len(known) ** 3
     for _ in range(min(_N_SWEEPS, int(_MAX_OPERATIONS / (1 + per_sweep)))):
+        # With zeros in its gaps the matrix is indefinite, and its regressions could have any signs.
+        filled.diagonal().add_((_MIN_EIGENVALUE - torch.linalg.eigvalsh(filled)[0]).clamp_min(0.0))
         for entry in lacking.tolist():
             (near,) = neighbours[entry].nonzero(as_tuple=True)
             slopes = torch.linalg.solve_ex(filled[near[:, None], near], known[near, entry]).result
             guesses = (filled[:, near] @ slopes).nan_to_num().clamp(-_SHRINKAGE, _SHRINKAGE)
-            filled[entry] = filled[:, entry] = torch.where(is_known[entry], known[entry], guesses)
+            filled[entry] = filled[:, entry] = torch.where(is_known[entry], filled[entry], guesses)
+        filled.fill_diagonal_(1.0)
     filled = torch.where(is_known, correlation, filled)
 
     count, labels = connected_components(is_known.numpy(), directed=False)

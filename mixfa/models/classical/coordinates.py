@@ -81,7 +81,9 @@ class Coordinates(nn.Module):
         membership = self.model.group_of(values) == torch.arange(len(groups))[:, None]
         coverage = (membership * weights / weights.sum()) @ (~values.isnan()).to(weights)
         n_rows = max(float(weights.sum()), len(weights))
-        return precondition(groups, self.call, self.free, origin, coverage, n_rows)
+        return precondition(
+            groups, self.call, self.free, origin, self.units.ratio, coverage, n_rows
+        )
 
     @property
     def size(self) -> int:

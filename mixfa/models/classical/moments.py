@@ -18,6 +18,7 @@ from mixfa.models.classical.regression import over_population
 from mixfa.models.classical.rules import Rule, axis_rule, prior_rule
 from mixfa.utils.chunks import row_slices
 
+_CHUNK_ELEMENTS = 2**17  # the draws go through dozens of operations, so they should stay in cache
 _N_DRAWS = 64
 _NOISE = ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)
 _NOISE /= _NOISE.std()
@@ -61,7 +62,7 @@ def _over_prior(group: GroupModel) -> Iterator[tuple[Tensor, Tensor, Tensor, Ten
     """Yield chunks of the prior's nodes: their masses, z, E[entry | z] and E[entry² | z]."""
     nodes, log_weights = _moment_rule(group).tensors(group.prior.mean)
     per_node = sum(group.layout.levels) + _N_DRAWS * group.layout.n_continuous
-    for rows in row_slices(len(nodes), per_node):
+    for rows in row_slices(len(nodes), per_node, _CHUNK_ELEMENTS):
         factors = group.prior.unwhiten(over_population(group.prior, nodes[rows]))
         yield log_weights[rows].exp(), factors, *moments_given_factors(group, factors)
 

@@ -2,7 +2,9 @@
 
 import copy
 
+import numpy as np
 import torch
+from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
 from mixfa.models.classical.completion import completed_correlations
@@ -16,12 +18,25 @@ from mixfa.models.factor.entry_table import pairwise_correlation
 from mixfa.models.factor.rotation import nearest_orthogonal
 
 _N_TRIALS = 16
+_MAX_DECOMPOSED = 1000  # entries; all the eigenvectors of more would take seconds
 _MAX_EM_STEPS, _MAX_EM_OPERATIONS, _EM_TOL = 150, 2e9, 3e-4
 _MIN_EIGENVALUE, _MIN_UNIQUENESS, _MAX_COMMUNALITY = 0.02, 0.02, 0.9
 _MAX_LATENT_COMMUNALITY = 0.8
+_MAX_RATIO = 50.0  # of a discrete entry's explained variance to its noise variance
 _DISTINCT_UNIQUENESS = 0.15
 _NEAR_OPTIMUM = 0.02  # in nats per row; the exact likelihood may reverse a smaller difference
 _MAX_ROWS = 2000  # on which the margins' curvature is measured
+
+
+def _principal_axes(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Find the eigenvalues in decreasing order, and their axes. A large matrix gives ``count``."""
+    if len(matrix) <= max(_MAX_DECOMPOSED, 2 * count):
+        eigenvalues, axes = torch.linalg.eigh(matrix)
+    else:
+        start = np.random.default_rng(0).normal(size=len(matrix))
+        found = eigsh(matrix.numpy(), count, which="LA", v0=start, tol=_EM_TOL)
+        eigenvalues, axes = map(torch.from_numpy, found)
+    return eigenvalues.flip(0), axes.flip(1)
 
 
 def _leading_axes(correlation: Tensor, may_load: Tensor, may_correlate: Tensor) -> Tensor:
@@ -32,8 +47,8 @@ def _leading_axes(correlation: Tensor, may_load: Tensor, may_correlate: Tensor) 
     loadings, rest = torch.zeros_like(may_load, dtype=correlation.dtype), correlation
     for factor in may_load.sum(0).argsort(descending=True, stable=True).tolist():
         (entries,) = may_load[:, factor].nonzero(as_tuple=True)
-        eigenvalues, axes = torch.linalg.eigh(rest[entries[:, None], entries])
-        loadings[entries, factor] = 0.85 * axes[:, -1] * eigenvalues[-1].sqrt()
+        eigenvalues, axes = _principal_axes(rest[entries[:, None], entries], 1)
+        loadings[entries, factor] = 0.85 * axes[:, 0] * eigenvalues[0].sqrt()
         if may_correlate[factor].sum() < len(may_correlate) - 1:
             rest = rest - loadings[:, factor].outer(loadings[:, factor])
     return loadings
@@ -85,10 +100,10 @@ def _classical_solutions(
     # The levels of one column exclude one another, and no factor needs to explain that.
     between = layout.entry_place[:, None] != layout.entry_place
     correlation = completed_correlations(torch.where(between, correlation, identity), rank)
-    eigenvalues, axes = torch.linalg.eigh(correlation)
-    eigenvalues = eigenvalues.flip(0).clamp_min(_MIN_EIGENVALUE)
-    axes = layout.oriented(axes.flip(1))
-    correlation = covariance_to_correlation(axes * eigenvalues @ axes.T)
+    eigenvalues, axes = _principal_axes(correlation, 2 * rank)
+    eigenvalues, axes = eigenvalues.clamp_min(_MIN_EIGENVALUE), layout.oriented(axes)
+    if len(eigenvalues) == len(axes):  # otherwise EM stays far from any negative eigenvalue
+        correlation = covariance_to_correlation(axes * eigenvalues @ axes.T)
     if not model.table.is_exploratory:
         start = _leading_axes(correlation, *pattern)[None]
         found, phi, _, _ = _fit_correlations(correlation, start, *pattern)
@@ -96,7 +111,7 @@ def _classical_solutions(
         return torch.cat([found, (found + 0.3 * jitter) * model.may_load]), phi[0]
 
     n_trials = max(count or 1, _N_TRIALS if len(axes) <= 500 else 1)
-    mixtures = axes.new_empty(n_trials, len(axes), rank).normal_(generator=generator)
+    mixtures = axes.new_empty(n_trials, len(eigenvalues), rank).normal_(generator=generator)
     trials = torch.nn.functional.normalize((axes * eigenvalues**1.5) @ mixtures, dim=2) * 0.6
     trials[0] = 0.85 * axes[:, :rank] * eigenvalues[:rank].sqrt()
     found, phi, noise, loss = _fit_correlations(correlation, trials, None, pattern.may_correlate)
@@ -132,6 +147,9 @@ def assign_standardised(
         elif head.has_levels:
             power = 1.0 if head.parametrisation == "logits" else 0.75
             slopes[rows] /= (1 - kept[rows, None].clamp_max(_MAX_LATENT_COMMUNALITY)) ** power
+            # A level that is all but absent has so little information that its slope has no bound.
+            ratios = (slopes[rows] @ group.prior.root()).square().sum(1) / head.latent_noise(slopes)
+            slopes[rows] *= (_MAX_RATIO / ratios).clamp_max(1.0).sqrt()[:, None]
     group.raw_loadings[entries] = group.layout.from_first_level(slopes)[entries]
 
 
