@@ -79,6 +79,10 @@ class Objective(nn.Module, ABC, Generic[Batch]):
         """Say whether the optimum of a cheaper pilot loss is a sound start for the exact loss."""
         return True
 
+    def has_diverged(self, before: Tensor, after: Tensor) -> bool:
+        """Say whether the best points of two successive epochs show that going on is useless."""
+        return False
+
     def neighbours(self, point: Tensor) -> Tensor:
         """Starts that may lead from this local optimum to a better one."""
         return point.new_empty(0, len(point))

@@ -147,7 +147,7 @@ class LBFGSPlan(GradientPlan):
         leader = int(lbfgs.losses.argmin())
         if left >= self.EVALUATIONS_PER_EPOCH:
             self._retire_stragglers(before, leader)
-        loss = float(lbfgs.losses[leader])
+        loss, earlier = float(lbfgs.losses[leader]), self.best_point.clone()
         if loss < self.loss_before_round - self.same_optimum:
             self.best_point, self.best_loss = lbfgs.accepted[leader].clone(), loss
             # A line search that stalls has converged only if the gradient is small too.
@@ -159,7 +159,10 @@ class LBFGSPlan(GradientPlan):
         )
         self.record()
         round_is_over = not len(lbfgs.running) or left <= self.EVALUATIONS_PER_EPOCH
-        if round_is_over and not self._start_from_neighbours():
+        has_diverged = self.process_group.broadcast(
+            self.objective.has_diverged(earlier, self.best_point)
+        )
+        if has_diverged or (round_is_over and not self._start_from_neighbours()):
             self.end()
 
     def _retire_stragglers(self, before: Tensor, leader: int) -> None:

@@ -19,7 +19,7 @@ from mixfa.estimators.core.custom_heads import head_structure
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.estimators.factor.family import Family
-from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE, improper_columns
+from mixfa.estimators.factor.improper import DEFAULT_SHRINKAGE
 from mixfa.estimators.factor.labels import group_column
 from mixfa.estimators.factor.record import fit_record
 from mixfa.estimators.factor.weights import are_frequencies
@@ -148,8 +148,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
         if not self.design.is_plain:
             return fit(start, 0.0)
         plain = fit(copy.deepcopy(start), 0.0, is_trial=True)
-        improper = [x for x in improper_columns(plain.module) if x not in fitter.frozen.loadings]
-        if not (improper := rows.process_group.broadcast(improper)) and not plain.record.stalled:
+        if not (improper := fitter.improper(plain.module)) and not plain.record.stalled:
             return plain
         return fit(start, DEFAULT_SHRINKAGE).with_record(improper=improper or None)
 

@@ -12,7 +12,7 @@ from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.core.training_score import mean_log_likelihood
-from mixfa.estimators.factor.improper import improper_columns
+from mixfa.estimators.factor.improper import improper_columns, staying_improper
 from mixfa.estimators.factor.record import FactorRecord, Outcome
 from mixfa.estimators.factor.settings import Settings
 from mixfa.models.classical import NormalFactorModel, NormalObjective
@@ -36,6 +36,21 @@ _MIN_PILOT_SAVING = 3.0
 _SAMPLED_TOL = 1e-4  # below this gradient a step gains less than the error of a sampled rule
 
 
+class _TrialObjective(NormalObjective):
+    """The likelihood of one group, for a fit that is of no use unless its maximum is proper."""
+
+    @torch.no_grad()
+    def has_diverged(self, before: Tensor, after: Tensor) -> bool:
+        coordinates, model = self.coordinates, self.model
+        first, second = (
+            coordinates.call(0, coordinates(point)[0], lambda _: model.uniquenesses())
+            for point in (before, after)
+        )
+        return not set(staying_improper(first, second, model.layout)) <= set(
+            coordinates.frozen.loadings
+        )
+
+
 @dataclass(frozen=True)
 class Fitter:
     """Fits modules to one set of rows, under a Trainer."""
@@ -52,8 +67,8 @@ class Fitter:
         """Start from the module's parameters, and replace them and its ``order``.
 
         A *trial* only has to find out whether the likelihood has a proper maximum, and to reach it
-        if so. It keeps the items' slopes from diverging far, and does not refine its rule for an
-        improper maximum.
+        if so. It keeps the items' slopes from diverging far, and stops once the same columns stay
+        improper.
         """
         rows, starts, penalty_weight = self.rows, self.other_starts, shrinkage / self.n_rows
         broadcast, curve, n_iter = rows.process_group.broadcast, list[tuple[int, float]](), 0
@@ -62,17 +77,19 @@ class Fitter:
         while True:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
             coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)
-            floors = TRIAL_FLOORS if is_trial else FLOORS
-            objective = NormalObjective(coordinates, rule, penalty_weight, floors, self.n_rows)
+            kind, floors = (
+                (_TrialObjective, TRIAL_FLOORS) if is_trial else (NormalObjective, FLOORS)
+            )
+            objective = kind(coordinates, rule, penalty_weight, floors, self.n_rows)
             log_likelihood, progress = self._run(objective, starts)
             curve += [(n_iter + step, value) for step, value in progress["curve"]]
             n_iter += progress["n_iter"]
+            if is_trial and self.improper(module):
+                return Outcome(log_likelihood, progress, [])
             error = broadcast(_integration_error(module, rule, rows.values, rows.weights))
             limit = _MAX_SAMPLED_ERROR if rule.is_sampled else _MAX_ERROR
             is_exploited = error > EXPLOITED_ERROR
             if abs(error) <= limit or not (progress["converged"] or is_exploited):
-                break
-            if is_trial and broadcast(bool(improper_columns(module))):
                 break
             if module.order + 1 == FINEST_ORDER:
                 warn(
@@ -95,6 +112,11 @@ class Fitter:
         progress["n_iter"], progress["curve"] = n_iter, curve
         sums = [["factors", rule.method, 1 if rule.is_exact else len(rule), abs(error)]]
         return Outcome(log_likelihood, progress, sums)
+
+    def improper(self, module: NormalFactorModel) -> list[int]:
+        """Find the improper columns that this fit could have changed."""
+        found = [x for x in improper_columns(module) if x not in self.frozen.loadings]
+        return self.rows.process_group.broadcast(found)
 
     def _run(
         self, objective: NormalObjective, other_starts: Collection[GroupModel]

@@ -1,21 +1,37 @@
 """Improper solutions, in which the likelihood has no maximum inside the space of parameters."""
 
 import torch
+from torch import Tensor
 
 from mixfa.errors import listing
 from mixfa.estimators.factor.record import FactorFit
+from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.protocol import FactorModule
 
 DEFAULT_SHRINKAGE = 0.25
 _HEYWOOD_UNIQUENESS = 0.005
 # The uniqueness of an item with a logistic slope of 7.4. The likelihood is nearly flat beyond it.
 _UNSTABLE_UNIQUENESS = 0.05
+_STEPS_AHEAD = 3
 _SLIGHT_SQUARED_PENALTY = 0.01  # for each row
 
 
 def improper_columns(module: FactorModule) -> list[int]:
     """Find the positions of the columns that have almost no noise, or a diverging slope."""
-    uniquenesses, layout = module.uniquenesses(), module.layout
+    return _below_limits(module.uniquenesses(), module.layout)
+
+
+def staying_improper(before: Tensor, after: Tensor, layout: Layout) -> list[int]:
+    """Find the improper columns from two successive uniquenesses, or none if that is unsettled.
+
+    They are settled if they are the same both times, and would still be after some more such steps.
+    """
+    ahead = after * (after / before) ** _STEPS_AHEAD
+    first, second, third = (_below_limits(x, layout) for x in (before, after, ahead))
+    return second if first == second == third else []
+
+
+def _below_limits(uniquenesses: Tensor, layout: Layout) -> list[int]:
     limits = torch.full_like(uniquenesses, _UNSTABLE_UNIQUENESS)
     limits[: layout.n_continuous] = _HEYWOOD_UNIQUENESS
     return sorted(layout.columns[uniquenesses < limits].tolist())

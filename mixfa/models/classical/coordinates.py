@@ -65,7 +65,7 @@ class Coordinates(nn.Module):
         frozen: Frozen = NOTHING_FROZEN,
     ) -> None:
         super().__init__()
-        self.model, self.free = model, model.free_parameters(frozen)
+        self.model, self.frozen, self.free = model, frozen, model.free_parameters(frozen)
         self.units = WorkingUnits(model.groups[0], model.table, frozen.holds_thresholds)
         self._appliers = [_Apply(group) for group in model.groups]
         origin = self.encode(model.groups).flatten()[model.table.leader]
