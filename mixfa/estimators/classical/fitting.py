@@ -12,6 +12,7 @@ from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.core.training_score import mean_log_likelihood
+from mixfa.estimators.core.weights import has_dominant_weight
 from mixfa.estimators.factor.improper import improper_columns, staying_improper
 from mixfa.estimators.factor.record import FactorRecord, Outcome
 from mixfa.estimators.factor.settings import Settings
@@ -30,6 +31,8 @@ TRIAL_FLOORS = Floors(discrete=0.04)  # just past the uniqueness at which an ite
 # The integration error allowed in the mean log-likelihood per row. Most of it is the same for all
 # nearby parameters, so it moves the estimates by far less than it moves the likelihood.
 _MAX_ERROR, _MAX_SAMPLED_ERROR = 1e-3, 2e-3
+# One row's density has no maximum, so a fit that one row outweighs would creep on to the end.
+_MAX_DOMINATED_ITER = 200
 _MAX_CHECKED_ROWS = 5000
 _MAX_PILOT_ROWS = 4000
 _MIN_PILOT_SAVING = 3.0
@@ -123,12 +126,15 @@ class Fitter:
     ) -> tuple[float, Convergence]:
         coordinates, settings = objective.coordinates, self.settings
         points = [coordinates.current_point(), *map(coordinates.point_of, other_starts)]
+        max_iter = settings.max_iter
+        if objective.model.groups[0].continuous and has_dominant_weight(self.rows.weights):
+            max_iter = min(max_iter, _MAX_DOMINATED_ITER)
         return fit_gradient(
             objective,
             torch.stack(points),
             self.rows,
             f"{self.label}/log_likelihood",
-            max_iter=settings.max_iter,
+            max_iter=max_iter,
             tol=max(settings.tol, _SAMPLED_TOL) if objective.rule.is_sampled else settings.tol,
             adam=settings.adam,
             pilot=None if settings.adam else _pilot(objective, self.rows),

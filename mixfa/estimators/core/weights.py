@@ -9,9 +9,13 @@ from mixfa.errors import DataWarning, warn
 _DOMINANT_SHARE = 0.999
 
 
+def has_dominant_weight(weights: np.ndarray | Tensor) -> bool:
+    """Say whether one row outweighs the rest so far that a fit would describe that row alone."""
+    return len(weights) > 1 and bool(weights.max() > _DOMINANT_SHARE * weights.sum())
+
+
 def warn_of_dominant_weight(weights: np.ndarray, index: pd.Index) -> None:
-    """Warn if one row outweighs the rest so far that a fit would describe that row alone."""
-    if len(weights) > 1 and weights.max() > _DOMINANT_SHARE * weights.sum():
+    if has_dominant_weight(weights):
         row = weights.argmax()
         warn(
             f"Row {index[row]} has a sample_weight of {weights[row]:g}, which is over "

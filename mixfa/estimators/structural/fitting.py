@@ -24,7 +24,7 @@ from mixfa.estimators.structural.checks import (
 )
 from mixfa.estimators.structural.sample import Sample
 from mixfa.estimators.structural.wiring import Key, Line, Wiring
-from mixfa.models.structural.coordinates import fitting_coordinates
+from mixfa.models.structural.coordinates import WhitenedCoordinates
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.starts import Starter, measure_covariates
 
@@ -104,7 +104,7 @@ class Estimation:
         if (is_optimum and not rows.trainer) or not module.free_parameters().count:
             return _outcome_at(module, rows, starter.scoring.n_iter)
         label, size = "finetune" if self.earlier else "train", float(rows.weights.sum())
-        fitter = Fitter(self.settings, rows, label, size, coordinates=fitting_coordinates(module))
+        fitter = Fitter(self.settings, rows, label, size, coordinates=WhitenedCoordinates)
         return fitter.fit(module, shrinkage=0.0)
 
 

@@ -171,4 +171,4 @@ def _expected_batch(objective: NormalObjective, batch: NormalBatch) -> NormalBat
         share = sum(float(chunk.weights.sum()) for chunk in batch.chunks if chunk.group == number)
         weights = mean.new_full((2 * size,), share / 2 / size)
         chunks.append(Chunk(number, cells, weights, None, True))
-    return NormalBatch(chunks, batch.rule)
+    return replace(batch, chunks=chunks)

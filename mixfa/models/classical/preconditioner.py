@@ -8,7 +8,6 @@ column of many levels has a block for each level instead, in closed form.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -163,8 +162,8 @@ def precondition(
     """
     n_free, n_columns = free.count, coverage.shape[1]
     level_positions, levels = _levels_apart(groups[0], free)
-    source = free.source.index_fill(1, level_positions.flatten(), n_free)
-    differences = Differences.of(replace(free, source=source), n_columns, _MAX_BLOCK)
+    is_moved = (free.source < n_free).any(0).index_fill(0, level_positions.flatten(), False)
+    differences = Differences.among(is_moved, free.table.column, n_columns, _MAX_BLOCK)
     width = max(differences.width, level_positions.shape[1])
 
     def widened(table: Tensor) -> Tensor:

@@ -19,7 +19,6 @@ from mixfa.models.structural.linear import LinearModel
 from mixfa.models.structural.model import StructuralModel
 
 _MAX_ROWS = 600  # on which the curvature is measured, in each group
-_MAX_LEVELS = 100  # measuring the curvature takes time in proportion to their square
 _MIN_CURVATURE = 0.02  # relative to the blocks of the classical model
 
 
@@ -60,12 +59,6 @@ class WhitenedCoordinates(PathCoordinates):
             root = damped.diagonal().nan_to_num(1.0).abs().sqrt().diag()
         block = torch.linalg.solve_triangular(root.mT, torch.eye(count).to(root), upper=True)
         return Preconditioner(torch.arange(count)[None], block[None], root.new_zeros(count + 1))
-
-
-def fitting_coordinates(model: StructuralModel) -> type[PathCoordinates]:
-    """Choose whitened coordinates, unless finding them would take longer than they save."""
-    is_wide = max(model.layout.levels, default=0) > _MAX_LEVELS
-    return PathCoordinates if is_wide else WhitenedCoordinates
 
 
 @torch.no_grad()
