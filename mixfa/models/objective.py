@@ -25,6 +25,7 @@ class Objective(nn.Module, ABC, Generic[Batch]):
 
     history = 30  # the curvature pairs that L-BFGS keeps
     patience = 10.0  # a start is dropped once it trails by this many epochs of its own progress
+    pilot_evaluations = 200  # the most that a pilot fit may take
     gradient_noise = 0.0  # gradients below this count as zero, if the loss is itself an estimate
     scoring_cost = 1.0  # of scoring a held-out row, relative to one row's share of an epoch
 
@@ -50,6 +51,10 @@ class Objective(nn.Module, ABC, Generic[Batch]):
                     backward(term.sum())
                 losses += term.detach()
         return losses, torch.zeros_like(points) if points.grad is None else points.grad
+
+    def loss_noise(self, batch: Batch) -> float:
+        """The difference below which two losses say nothing, if the loss is itself an estimate."""
+        return 0.0
 
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         """The part of each start's loss that is left out of the logged log-likelihood."""

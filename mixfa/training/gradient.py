@@ -109,7 +109,7 @@ class LBFGSPlan(GradientPlan):
     """
 
     EVALUATIONS_PER_EPOCH = 10
-    RECENT_EPOCHS = 5
+    RECENT_EPOCHS, RECENT_NOISY_EPOCHS = 5, 3
     checkpointed = (*GradientPlan.checkpointed, "recent", "round_began", "loss_before_round")
 
     def __init__(self, *arguments: Any, tol: float, pairs: Tensor | None) -> None:
@@ -173,10 +173,13 @@ class LBFGSPlan(GradientPlan):
         hopeless = behind > self.objective.patience * progress
         repeats = (behind < self.same_optimum) & (progress < 100 * self.same_optimum)
         # A likelihood whose maximum lies at infinity, as under perfect separation, only creeps up.
-        self.recent = [*self.recent, lbfgs.losses.clone()][-self.RECENT_EPOCHS :]
+        # A line search that is lost in the noise of a sampled loss does not recover.
+        is_noisy = self.objective.loss_noise(self.batch) > self.same_optimum
+        window = self.RECENT_NOISY_EPOCHS if is_noisy else self.RECENT_EPOCHS
+        self.recent = [*self.recent, lbfgs.losses.clone()][-window:]
         barely_improved = (self.recent[0] - lbfgs.losses)[lbfgs.running] < self.same_optimum
         flat = lbfgs.gradient_norms[lbfgs.running] <= self.flat
-        stalled = barely_improved & flat & (len(self.recent) == self.RECENT_EPOCHS)
+        stalled = barely_improved & flat & (len(self.recent) == window)
         is_new = self.lbfgs.losses[leader] < self.loss_before_round - self.same_optimum
         polishing = (lbfgs.running == leader) & is_new
         lbfgs.retire(stalled | ((hopeless | repeats) & ~polishing))

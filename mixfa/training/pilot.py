@@ -1,5 +1,6 @@
 """Optimising the starts on a cheap approximation of the loss, to warm-start the fit itself."""
 
+from collections import deque
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +12,8 @@ from mixfa.utils.progress import phase
 
 # A tighter tolerance is useless, as the approximation itself moves the optimum by more.
 _TOL = 1e-4
-_MAX_EVALUATIONS = 200
 _SAME_LOSS = 1e-5
+_RECENT_STEPS = 10  # a start stops if these gain less than the loss's noise
 # A long history passes on more curvature, which saves evaluations of the exact loss.
 _LONG_HISTORY, _MAX_ELEMENTS_FOR_LONG_HISTORY = 100, 2**14
 
@@ -41,7 +42,8 @@ def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -
     points = nn.Parameter(starts.clone())
     is_small = starts.numel() <= _MAX_ELEMENTS_FOR_LONG_HISTORY
     lbfgs = _RecordingLBFGS(points, _TOL, _LONG_HISTORY if is_small else objective.history)
-    lbfgs.last_pairs = torch.zeros_like(lbfgs.pairs)
+    lbfgs.last_pairs, noise = torch.zeros_like(lbfgs.pairs), objective.loss_noise(batch)
+    recent: deque[Tensor] = deque(maxlen=_RECENT_STEPS + 1)
 
     def losses() -> Tensor:
         points.grad, found = torch.zeros_like(points), []
@@ -51,13 +53,17 @@ def run_pilot(objective: Objective, batch: Any, starts: Tensor, max_iter: int) -
         return torch.cat(found)
 
     with phase("comparing starts, step") as steps:
-        while len(lbfgs.running) and steps.n_done < min(max_iter, _MAX_EVALUATIONS):
+        while len(lbfgs.running) and steps.n_done < min(max_iter, objective.pilot_evaluations):
             lbfgs.step(losses)
             steps.advance()
+            recent.append(lbfgs.losses.clone())
+            if noise and len(recent) > _RECENT_STEPS:  # its gradient may never become small
+                lbfgs.retire((recent[0] - recent[-1])[lbfgs.running] < noise)
     lbfgs.retire(torch.ones_like(lbfgs.running, dtype=torch.bool))
     kept: list[int] = []
+    same_loss = max(_SAME_LOSS, noise)
     for start in lbfgs.losses.argsort(stable=True).tolist():
-        is_new = not kept or lbfgs.losses[start] > lbfgs.losses[kept[-1]] + _SAME_LOSS
+        is_new = not kept or lbfgs.losses[start] > lbfgs.losses[kept[-1]] + same_loss
         if is_new and objective.trusts_pilot(lbfgs.accepted[start], batch):
             kept.append(start)
     if not kept:

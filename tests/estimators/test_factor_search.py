@@ -32,10 +32,25 @@ def selective_gaps():
     return table
 
 
+def collinear_measurements():
+    """The pairwise correlations are not positive definite, so the pilot takes the complete rows."""
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(2000, 3))
+    cells = factors @ rng.normal(size=(3, 9)) + rng.normal(size=(2000, 9)) * np.geomspace(
+        0.03, 1, 9
+    )
+    return pd.DataFrame(cells).add_prefix("x").mask(rng.random(cells.shape) < 0.1)
+
+
 @pytest.mark.parametrize(
     "table",
-    [questionnaire(16, 2, 0.1), questionnaire(30, 3, 0.0), selective_gaps()],
-    ids=["rows with many gaps", "a costly normaliser", "selective gaps"],
+    [
+        questionnaire(16, 2, 0.1),
+        questionnaire(30, 3, 0.0),
+        selective_gaps(),
+        collinear_measurements(),
+    ],
+    ids=["rows with many gaps", "a costly normaliser", "selective gaps", "collinear columns"],
 )
 def test_a_pilot_leads_to_the_same_optimum_in_fewer_exact_evaluations(table, monkeypatch):
     piloted = MixedFactorAnalysis(3, random_state=0).fit(table)
@@ -69,8 +84,13 @@ def test_moments_that_could_mislead_get_no_pilot():
     assert search_for(table)[2].pilot is not None
     assert search_for(table, penalty_weight=0.0)[2].pilot is None
     noise = np.random.default_rng(0).normal(0, 1e-2 * table.height.std(), len(table))
-    assert search_for(table.assign(again=table.height + noise))[2].pilot is None
-    assert search_for(table.assign(height=table.height[:800]))[2].pilot is None
+    collinear = table.assign(again=table.height + noise)
+    for misleading in (collinear, table.assign(height=table.height[:800])):
+        objective, values, _ = search_for(misleading)
+        parts = *objective.model.split(values), values.new_ones(2000), objective.model.layout
+        assert pairwise_rows(*parts) is None
+        few_complete = misleading[misleading.isna().any(axis=1) | (misleading.index < 30)]
+        assert search_for(few_complete)[2].pilot is None
 
 
 def test_a_pilot_gives_a_long_table_all_the_starts():

@@ -8,7 +8,7 @@ import torch
 from scipy.special import gammaln, logsumexp
 
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
-from mixfa_kernels.lattice import lattice_points
+from mixfa_kernels.lattice import cpu, lattice_points, reference
 
 
 def problem(levels, rank, strength, seed=0):
@@ -161,3 +161,29 @@ def test_the_samplers_standard_error_covers_its_error(rank, strength):
     torch.testing.assert_close(
         actual[1], with_gradient(enumerated(levels), *first)[1], atol=0.03, rtol=0
     )
+
+
+@pytest.mark.parametrize(("rank", "spread"), [(1, 1.0), (7, 1.0), (8, 30.0), (17, 1.0)])
+def test_the_loops_over_scattered_points_match_the_reference(rank, spread):
+    levels, generator = (2, 5, 3, 2, 9) * 30, torch.Generator().manual_seed(rank)
+    inputs = [
+        torch.stack(part)
+        for part in zip(*(problem(levels, rank, 0.5, s) for s in (0, 1)), strict=True)
+    ]
+    points = spread * torch.randn(2, 37, rank, generator=generator).double()
+    log_proposal = torch.randn(2, 37, generator=generator).double()
+    for name in ("log_integrand", "level_probabilities", "mean_shift", "weighted_moments"):
+        arguments = *inputs, levels, points, *[log_proposal] * (name == "weighted_moments")
+        actual, expected = (getattr(backend, name)(*arguments) for backend in (cpu, reference))
+        torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("coupling", [4.0, 4.3])  # a flat top, and two joined modes on each axis
+def test_the_sampler_finds_the_width_of_a_wide_integrand(coupling):
+    size, ones, rank = 200, np.arange(201), 4
+    ways = gammaln(size + 1) - gammaln(ones + 1) - gammaln(size - ones + 1)
+    expected = rank * logsumexp(ways + coupling * (ones**2 / (2 * size) - ones / 2))
+    loadings = torch.eye(rank).double().repeat_interleave(size, 0) * (coupling / size) ** 0.5
+    value, error = sampled_log_partition(torch.full((rank * size,), -coupling / 2.0), loadings)
+    assert error < 0.015
+    assert abs(value - expected) < 3 * error

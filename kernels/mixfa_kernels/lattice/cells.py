@@ -15,7 +15,8 @@ import numpy as np
 
 from mixfa_kernels._numba.compiling import Array, compiled
 from mixfa_kernels.lattice.grid import MAX_POINTS
-from mixfa_kernels.lattice.integrand import LANES, MAX_EXPONENT, Layout, log_integrand
+from mixfa_kernels.lattice.integrand import LANES, MAX_EXPONENT, Layout
+from mixfa_kernels.lattice.scattered import log_integrand
 
 _KEY_BITS = 62
 _MAX_BIAS = 1e12  # far above this, a logit's rounding error is over one

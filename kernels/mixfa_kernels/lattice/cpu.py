@@ -9,15 +9,16 @@ does the result.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mixfa_kernels._numba.compiling import Array, compiled
-from mixfa_kernels.lattice import reference
+from mixfa_kernels.lattice import reference, scattered
 from mixfa_kernels.lattice.cells import find_blocks, find_boxes
 from mixfa_kernels.lattice.grid import Grid, TooManyPoints
 from mixfa_kernels.lattice.integrand import LANES, Layout, block_logs, sum_blocks
@@ -26,6 +27,7 @@ from mixfa_kernels.threads import on_threads
 # In units of q · 4^rank, to which a problem's cost is roughly proportional. Less work than this
 # does not pay for starting a thread.
 _WORK_PER_JOB = 2**15
+_SCATTERED_WORK_PER_JOB = 2**19  # in entries × points
 _MAX_SPLIT_PROBLEMS = 8
 _MIN_BLOCKS_PER_PART, _MAX_PARTS = 128, 16
 
@@ -39,13 +41,17 @@ class _Problems(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
+def _starts(levels: tuple[int, ...]) -> Array:
+    return np.cumsum([0, *(count - 1 for count in levels)])
+
+
+@lru_cache(maxsize=1024)
 def _layout(levels: tuple[int, ...], rank: int, grid: Grid) -> Layout:
     grid = grid.body_centred(rank)
     sides = 2 ** np.bincount(np.arange(5) % rank, minlength=rank)
     corners = np.indices(sides.tolist()).reshape(rank, LANES // 2)
     offsets = np.hstack([corners, corners + 0.5]) - (sides[:, None] - 0.5) / 2
-    starts = np.cumsum([0, *(count - 1 for count in levels)])
-    return Layout(starts, sides, np.ascontiguousarray(grid.step * offsets), *grid)
+    return Layout(_starts(levels), sides, np.ascontiguousarray(grid.step * offsets), *grid)
 
 
 def _prepare(bias: Tensor, loadings: Tensor, layout: Layout) -> tuple[_Problems, Array]:
@@ -100,6 +106,50 @@ def search(
     block, lane = np.nonzero(logs >= logs.max() - grid.drop)
     points, logs = centres[block] + layout.offsets.T[lane], logs[block, lane]
     return torch.from_numpy(points).to(bias.device), torch.from_numpy(logs).to(bias.device)
+
+
+def log_integrand(
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
+) -> Tensor:
+    """Return f, (problems, points), at ``points``, (problems, points, rank)."""
+    return _stacked(_by_problem(scattered.log_integrand, bias, loadings, levels, points), bias)
+
+
+def level_probabilities(
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
+) -> Tensor:
+    """Return every level's probability given z, (problems, Σ levels, points)."""
+    results = _by_problem(scattered.level_probabilities, bias, loadings, levels, points)
+    return _stacked(results, bias)
+
+
+def mean_shift(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor) -> Tensor:
+    """Return Gᵀ E[y | z] at ``points``. Both are (problems, points, rank)."""
+    return _stacked(_by_problem(scattered.mean_shift, bias, loadings, levels, points), bias)
+
+
+def weighted_moments(
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor, log_proposal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the log-weights f − ``log_proposal``, and E[y (z, 1)ᵀ] under them, by problem."""
+    logs = (-log_proposal).cpu().contiguous()
+    moments = _by_problem(scattered.weighted_moments, bias, loadings, levels, points, logs)
+    return logs.to(bias.device), _stacked(moments, bias)
+
+
+def _by_problem(
+    loop: Callable[..., Any], bias: Tensor, loadings: Tensor, levels: tuple[int, ...], *rest: Tensor
+) -> list[Any]:
+    """Run a loop of scattered.py on each problem, on threads if there is enough work."""
+    arrays = (np.ascontiguousarray(part.numpy(force=True)) for part in (bias, loadings, *rest))
+    starts, work = _starts(levels), bias.shape[1] * rest[0].shape[1]
+    each = on_threads if work >= _SCATTERED_WORK_PER_JOB else map
+    return list(each(lambda job: loop(*job[:2], starts, *job[2:]), zip(*arrays, strict=True)))
+
+
+def _stacked(arrays: Sequence[Array], like: Tensor) -> Tensor:
+    stacked = arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
+    return torch.from_numpy(stacked).to(like.device)
 
 
 def _blocks_of(i: int, problems: _Problems, layout: Layout) -> tuple[Array, float]:

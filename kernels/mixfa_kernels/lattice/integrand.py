@@ -1,8 +1,8 @@
-"""The CPU backend's integrand, at scattered points and summed over blocks of 64 lattice points.
+"""The CPU backend's integrand, summed over blocks of 64 lattice points.
 
 exp(b + g·z) is a factor for a block's centre times a tabulated factor for the point's offset. So a
 point needs no exponential per entry, and a logarithm only when a running product could overflow.
-Scattered points and blocks are taken a tile of 16 at a time, which share each row of the table.
+Blocks are taken a tile of 16 at a time, which share each row of the table.
 
 The functions share these arguments, for one problem:
 
@@ -10,7 +10,7 @@ The functions share these arguments, for one problem:
 - ``starts`` and ``offsets``: as in ``Layout``.
 - ``table`` (q, LANES): exp(g · offset).
 - ``tile`` (rank, TILE): points, or the centres of blocks.
-- ``factors`` (q + variables, TILE): the level weights at a tile, from ``_fill_factors``.
+- ``factors`` (q + variables, TILE): the level weights at a tile, from ``fill_factors``.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ TILE = 16
 _HALF = LANES // 2  # a whole block would not fit in AVX2's registers
 MAX_EXPONENT = 300.0  # bounds g · offset within a block, and the log of a running product
 _ROUNDING_SHIFT = 1.5 * 2**52  # adding and subtracting this rounds to a whole number
-_MAX_LOG_WEIGHT = 50.0  # a point with a higher log-weight rescales the running sums
+MAX_LOG_WEIGHT = 50.0  # a point with a higher log-weight rescales the running sums
 
 
 class Layout(NamedTuple):
@@ -54,14 +54,14 @@ class Layout(NamedTuple):
 
 
 @borrowing
-def _exponentiate(numbers: Array) -> None:
+def exponentiate(numbers: Array) -> None:
     use_widest_vectors()
     for index in range(numbers.size):
         numbers.flat[index] = exp(numbers.flat[index])
 
 
 @borrowing
-def _move_to_logs(products: Array, logs: Array) -> None:
+def move_to_logs(products: Array, logs: Array) -> None:
     """Add the logarithms of ``products`` to ``logs``, and reset the products to one."""
     use_widest_vectors()
     for index in range(products.size):
@@ -70,7 +70,7 @@ def _move_to_logs(products: Array, logs: Array) -> None:
 
 
 @borrowing
-def _fill_tile(points: Array, first: int, tile: Array) -> int:
+def fill_tile(points: Array, first: int, tile: Array) -> int:
     """Copy the next points, (points, rank), into ``tile``, and return how many there were."""
     count = min(TILE, len(points) - first)
     for index in range(count):
@@ -80,7 +80,7 @@ def _fill_tile(points: Array, first: int, tile: Array) -> int:
 
 
 @borrowing
-def _fill_factors(
+def fill_factors(
     bias: Array, loadings: Array, starts: Array, tile: Array, factors: Array, peaks: Array
 ) -> None:
     """Fill ``factors`` with exp(logit − peak), and ``peaks``, (1, TILE), with the peaks' sum.
@@ -106,39 +106,10 @@ def _fill_factors(
         store(factors, len(bias) + variable, 0.0 - doublings)
         summed += doublings
     store(peaks, 0, summed * LOG_2)
-    _exponentiate(factors[: len(bias)])
+    exponentiate(factors[: len(bias)])
     baselines = factors[len(bias) :]
     for index in range(baselines.size):
         baselines.flat[index] = power_of_two(baselines.flat[index])
-
-
-@compiled
-def log_integrand(bias: Array, loadings: Array, starts: Array, points: Array) -> Array:
-    """Return f(z) = −½|z|² + Σ log S_j(z), (points,), at ``points``, (points, rank)."""
-    size, variables, result = len(bias), len(starts) - 1, np.empty(len(points))
-    factors, tile = aligned_zeros(size + variables, TILE), aligned_zeros(points.shape[1], TILE)
-    logs, products = aligned_zeros(1, TILE), aligned_zeros(1, TILE)
-    for first in range(0, len(points), TILE):
-        count = _fill_tile(points, first, tile)
-        _fill_factors(bias, loadings, starts, tile, factors, logs)
-        # The sum over L levels is from 1/√2 to L√2, so the log of a product is at most about
-        # the number of its entries in size.
-        product, since = splat(1.0, TILE), 0
-        for variable in range(variables):
-            level_sum = load(factors, size + variable, TILE)
-            for entry in range(starts[variable], starts[variable + 1]):
-                level_sum += load(factors, entry, TILE)
-            product *= level_sum
-            if starts[variable + 1] - since > MAX_EXPONENT or variable == variables - 1:
-                store(products, 0, product)
-                _move_to_logs(products, logs)
-                product, since = splat(1.0, TILE), starts[variable + 1]
-        for axis in range(len(tile)):
-            coordinate = load(tile, axis, TILE)
-            store(logs, 0, load(logs, 0, TILE) - 0.5 * coordinate * coordinate)
-        for index in range(count):
-            result[first + index] = logs[0, index]
-    return result
 
 
 @compiled
@@ -155,7 +126,7 @@ def _tabulate(loadings: Array, starts: Array, offsets: Array) -> tuple[Array, Ar
             store(table, entry, exponent)
             widest = max(widest, reach)
         log_bounds[variable] = widest + log(1.5 * (starts[variable + 1] - starts[variable] + 1))
-    _exponentiate(table)
+    exponentiate(table)
     return table, log_bounds
 
 
@@ -212,7 +183,7 @@ def _fill_logs(
                 store(products, row, load(products, row, _HALF) * level_sum)
         accumulated += log_bounds[variable]
         if accumulated > MAX_EXPONENT or variable == len(log_bounds) - 1:
-            _move_to_logs(products, logs)
+            move_to_logs(products, logs)
             accumulated = 0.0
 
 
@@ -225,8 +196,8 @@ def block_logs(bias: Array, loadings: Array, layout: Layout, centres: Array) -> 
     tile, peaks = aligned_zeros(len(offsets), TILE), aligned_zeros(1, TILE)
     logs, products = aligned_zeros(len(centres), LANES), aligned_zeros(TILE, LANES)
     for first in range(0, len(centres), TILE):
-        count = _fill_tile(centres, first, tile)
-        _fill_factors(bias, loadings, starts, tile, factors, peaks)
+        count = fill_tile(centres, first, tile)
+        fill_factors(bias, loadings, starts, tile, factors, peaks)
         part = logs[first : first + count]
         _fill_logs(tile, factors, peaks, starts, offsets, table, log_bounds, products[:count], part)
     return logs
@@ -288,8 +259,8 @@ def sum_blocks(
     blocks, padded_centres = np.empty(TILE, np.int64), aligned_zeros(TILE, MAX_RANK)
     origin, mass = floor, 0.0  # the sums so far are in units of exp(origin)
     for first in range(0, len(centres), TILE):
-        count = _fill_tile(centres, first, tile)
-        _fill_factors(bias, loadings, starts, tile, factors, peaks)
+        count = fill_tile(centres, first, tile)
+        fill_factors(bias, loadings, starts, tile, factors, peaks)
         logs = weights[:count]
         _fill_logs(tile, factors, peaks, starts, offsets, table, log_bounds, scratch[:count], logs)
         kept, peak = 0, floor
@@ -297,7 +268,7 @@ def sum_blocks(
             block_peak = largest(load(logs, block, LANES))
             blocks[kept], peak = block, max(peak, block_peak)
             kept += block_peak >= floor
-        if peak > origin + _MAX_LOG_WEIGHT:
+        if peak > origin + MAX_LOG_WEIGHT:
             shrinkage, origin = exp(origin - peak), peak
             mass *= shrinkage
             for entry in range(size):
@@ -307,7 +278,7 @@ def sum_blocks(
             store(weights, block, load(logs, block, LANES) - origin)
             for axis in range(rank):
                 padded_centres[block, axis] = tile[axis, block]
-        _exponentiate(weights[:count])
+        exponentiate(weights[:count])
         for index in range(kept):
             mass += total(load(weights, blocks[index], LANES))
         if size:

@@ -31,13 +31,16 @@ def _logits(bias: Tensor, loadings: Tensor, entries: Tensor, points: Tensor) -> 
     return pad(logits.unflatten(-2, entries.shape), (0, 0, 0, 0, 1, 0))
 
 
+def _points_per_tile(bias: Tensor) -> int:
+    return max(1, (_TILE_ELEMENTS if bias.is_cpu else _GPU_TILE_ELEMENTS) // max(1, bias.numel()))
+
+
 def log_integrand(
     bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
 ) -> Tensor:
     """Return f(z) = −½|z|² + Σ log S_j(z), (..., points), at ``points`` (..., points, rank)."""
     parts, groups = [], _entries_by_level_count(levels, bias.device)
-    elements = _TILE_ELEMENTS if bias.is_cpu else _GPU_TILE_ELEMENTS
-    for tile in points.split(max(1, elements // max(1, bias.numel())), -2):
+    for tile in points.split(_points_per_tile(bias), -2):
         sums = (_logits(bias, loadings, entries, tile).logsumexp(-3).sum(-2) for entries in groups)
         parts.append(sum(sums, -0.5 * tile.square().sum(-1)))
     return torch.cat(parts, -1)
@@ -52,6 +55,36 @@ def probabilities(
         by_level = _logits(bias, loadings, entries, points).softmax(-3)
         result[..., entries, :] = by_level[..., 1:, :, :]
     return result
+
+
+def level_probabilities(
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor
+) -> Tensor:
+    """Return `probabilities` with each variable's first level too, as (..., Σ levels, points)."""
+    result = points.new_empty(*points.shape[:-2], sum(levels), points.shape[-2])
+    counts = torch.tensor(levels, device=bias.device) - 1
+    variable = torch.repeat_interleave(counts, output_size=bias.shape[-1])
+    for entries in _entries_by_level_count(levels, bias.device):
+        rows = torch.cat([entries[:1] - 1, entries]) + variable[entries[0]] + 1
+        result[..., rows, :] = _logits(bias, loadings, entries, points).softmax(-3)
+    return result
+
+
+def mean_shift(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor) -> Tensor:
+    """Return Gᵀ E[y | z] = z + ∇f(z), as (..., points, rank)."""
+    return probabilities(bias, loadings, levels, points).mT @ loadings
+
+
+def weighted_moments(
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], points: Tensor, log_proposal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the log-weights f − ``log_proposal``, (..., points), and E[y (z, 1)ᵀ] under them."""
+    logs = log_integrand(bias, loadings, levels, points) - log_proposal
+    weighted = logs.softmax(-1)[..., None] * pad(points, (0, 1), value=1.0)
+    size, total = _points_per_tile(bias), bias.new_zeros(())
+    for tile, part in zip(points.split(size, -2), weighted.split(size, -2), strict=True):
+        total = total + probabilities(bias, loadings, levels, tile) @ part
+    return logs, total
 
 
 @torch.no_grad()
@@ -86,10 +119,6 @@ def moments(bias: Tensor, loadings: Tensor, levels: tuple[int, ...], grid: Grid)
     result = []
     for problem_bias, problem_loadings in zip(bias, loadings, strict=True):
         points = search(problem_bias, problem_loadings, levels, grid)[0]
-        weights = log_integrand(problem_bias, problem_loadings, levels, points).softmax(0)[:, None]
-        size, total = max(1, _TILE_ELEMENTS // len(problem_bias)), bias.new_zeros(())
-        for tile, tile_weights in zip(points.split(size), weights.split(size), strict=True):
-            conditional = probabilities(problem_bias, problem_loadings, levels, tile)
-            total = total + conditional @ (tile_weights * pad(tile, (0, 1), value=1.0))
-        result.append(total)
+        problem = problem_bias, problem_loadings, levels
+        result.append(weighted_moments(*problem, points, points.new_zeros(()))[1])
     return torch.stack(result)

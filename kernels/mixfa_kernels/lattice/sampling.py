@@ -1,27 +1,30 @@
 """The same integral by adaptive importance sampling, for ranks at which a lattice is too large.
 
-The proposal is an equally weighted mixture of Gaussians. They start at the modes found from many
-directions, and are refitted to the weighted draws. The underlying random numbers are fixed, so the
-estimate is smooth in the parameters, as an optimiser needs, while the modes keep their order.
+The proposal is an equally weighted mixture of Gaussians. They are fitted around the modes found
+from many directions, and then refitted to the weighted draws. The underlying random numbers are
+fixed, so the estimate is smooth in the parameters while the modes keep their order.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mixfa_kernels.dispatch import MIN_BIAS, common_float_dtype
-from mixfa_kernels.lattice import checked_problems
-from mixfa_kernels.lattice.reference import log_integrand, probabilities
+from mixfa_kernels.dispatch import MIN_BIAS, call_backend, common_float_dtype
+from mixfa_kernels.lattice import checked_problems, reference
 
 _COMPONENTS = 16
 _REPLICATES = 16
 _MODE_STEPS = 25
-_ROUNDS = 3
-_VARIANCE_INFLATION = 1.2  # makes the proposal's tails heavier than the target's
-_DEFENSIVE_SCALES = (0.7, 0.7, 1.0, 1.5)  # multiples of the overall covariance
+_VARIATIONAL_STEPS = 3
+# A step's limits, relative to the current Gaussian. Undamped steps oscillate on a flat top.
+_MIN_CURVATURE, _MAX_MOVE, _DAMPING = 0.15, 1.5, 0.75
+_ROUNDS = 2
+_VARIANCE_INFLATION = 1.1  # makes the proposal's tails heavier than the target's
+_DEFENSIVE_SCALES = (0.7, 0.7, 0.8, 0.9, 1.0, 1.5)  # multiples of the overall covariance
 _NEGLIGIBLE = 14.0  # a mode this far below the best gets no component
 _BATCH_ELEMENTS = 2**23
 _GPU_BATCH_ELEMENTS = 2**25  # larger, since each batch costs hundreds of kernel launches
@@ -77,11 +80,44 @@ def sampled_log_partition(
     values, errors = [], []
     for problems in zip(bias.split(size), loadings.split(size), strict=True):
         points, log_proposal = _draw_adapted(*problems, levels, n_draws)
-        logs = log_integrand(*problems, levels, points) - log_proposal
-        values.append(logs.logsumexp(1) - math.log(logs.shape[1]))
-        replicates = logs.detach().softmax(1).unflatten(1, (_REPLICATES, -1)).sum(2)
+        if torch.is_grad_enabled() and (bias.requires_grad or loadings.requires_grad):
+            value, logs = _WeightedSum.apply(*problems, levels, points, log_proposal)
+        else:
+            logs = at_points("log_integrand", *problems, levels, points) - log_proposal
+            value = logs.logsumexp(1)
+        values.append(value - math.log(logs.shape[1]))
+        replicates = logs.softmax(1).unflatten(1, (_REPLICATES, -1)).sum(2)
         errors.append(replicates.std(1) * math.sqrt(_REPLICATES))
     return torch.cat(values).reshape(batch).to(dtype), torch.cat(errors).reshape(batch).to(dtype)
+
+
+def at_points(function: str, *arguments: Any) -> Any:
+    """Call a backend's function of scattered points. Off the CPU, that is the reference's."""
+    return call_backend("mixfa_kernels.lattice", "auto", function, *arguments, for_triton=False)
+
+
+class _WeightedSum(torch.autograd.Function):
+    """The log of the sum of the importance weights, and their logs, which have no gradient.
+
+    The gradient is computed in the forward pass, so that no array of draws × entries is saved.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, bias: Tensor, loadings: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+        """``rest`` is the levels, the draws, and the proposal's log-density at them."""
+        logs, moments = at_points("weighted_moments", bias, loadings, *rest)
+        ctx.levels = rest[0]
+        ctx.save_for_backward(bias, loadings, *rest[1:], moments)
+        ctx.mark_non_differentiable(logs)
+        return logs.logsumexp(1), logs
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        bias, loadings, *draws, moments = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative was asked for
+            moments = reference.weighted_moments(bias, loadings, ctx.levels, *draws)[1]
+        weighted = upstream[:, None, None] * moments
+        return weighted[..., -1], weighted[..., :-1], None, None, None
 
 
 @torch.no_grad()
@@ -91,7 +127,7 @@ def sampled_points(
     """Return one problem's draws of z, (draws, rank), and their normalised weights, (draws,)."""
     problem = bias[None].clamp_min(MIN_BIAS), loadings[None], levels
     points, log_proposal = _draw_adapted(*problem, n_draws)
-    return points[0], (log_integrand(*problem, points) - log_proposal)[0].softmax(0)
+    return points[0], (at_points("log_integrand", *problem, points) - log_proposal)[0].softmax(0)
 
 
 @torch.no_grad()
@@ -101,51 +137,98 @@ def _draw_adapted(
     """Adapt the proposal, and return draws, (problems, draws, rank), and their log-density.
 
     Each round moves every component towards the mean and covariance of the draws, weighted by
-    importance weight times responsibility, by the fraction ESS / (ESS + 2 · rank). The log-density,
+    importance weight times responsibility, by the fraction ESS / (ESS + rank²). The log-density,
     (problems, draws), omits the normal constant, as f does.
     """
-    rank = loadings.shape[2]
+    problems, rank = (bias, loadings, levels), loadings.shape[2]
     identity = torch.eye(rank, dtype=bias.dtype, device=bias.device)
-    means = _modes(bias, loadings, levels)
-    covariances = 3 * identity.expand(*means.shape, rank)
+    points, logs = _ascents(*problems)
+    means, covariances = _local_gaussians(*problems, _spread_out(points, logs))
+    # The ascents crowd together at the peaks, which tempering their weights makes up for.
+    _set_defensive(means, covariances, points, logs / 2, covariances[:, 0])
     for _ in range(_ROUNDS):
         points, by_component = _draw(means, covariances, n_draws // 4)
-        logs = log_integrand(bias, loadings, levels, points) - by_component.logsumexp(1)
+        logs = at_points("log_integrand", *problems, points) - by_component.logsumexp(1)
         weights = (logs[:, None] + by_component.log_softmax(1)).softmax(2)
-        # A component with a small effective sample size takes a smaller step.
-        step_size = (1 / (1 + 2 * rank * weights.square().sum(2)))[..., None]
+        step_size = (1 / (1 + rank**2 * weights.square().sum(2)))[..., None]
         means = torch.lerp(means, weights @ points, step_size)
         centred = points[:, None] - means[:, :, None]
         covariances = torch.lerp(
             covariances, (centred * weights[..., None]).mT @ centred, step_size[..., None]
         )
-    # The last components become broad defensive ones, which cover the regions between the modes.
-    overall_weights = logs.softmax(1)[:, None]
-    centred = points - overall_weights @ points
-    overall_covariance = (centred.mT * overall_weights) @ centred + identity
-    means[:, -len(_DEFENSIVE_SCALES) :] = overall_weights @ points
-    covariances[:, -len(_DEFENSIVE_SCALES) :] = (
-        overall_covariance[:, None] * bias.new_tensor(_DEFENSIVE_SCALES)[:, None, None]
-    )
+        _set_defensive(means, covariances, points, logs, identity)
     points, by_component = _draw(means, covariances, n_draws)
     return points, by_component.logsumexp(1) - math.log(_COMPONENTS)
 
 
-def _modes(bias: Tensor, loadings: Tensor, levels: tuple[int, ...]) -> Tensor:
-    """Return a mode of f for each component, as (problems, components, rank).
+def _set_defensive(
+    means: Tensor, covariances: Tensor, points: Tensor, log_weights: Tensor, least: Tensor
+) -> None:
+    """Make the last components broad ones, which cover the regions between the modes.
+
+    They get the weighted points' mean, and multiples of their covariance plus ``least``.
+    """
+    weights, count = log_weights.softmax(1)[:, None], len(_DEFENSIVE_SCALES)
+    means[:, -count:] = centre = weights @ points
+    overall = ((points - centre).mT * weights) @ (points - centre) + least
+    covariances[:, -count:] = overall[:, None] * means.new_tensor(_DEFENSIVE_SCALES)[:, None, None]
+
+
+def _local_gaussians(
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], means: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Fit a Gaussian near each of the ``means``, by damped steps of variational inference.
+
+    With z = μ + Rε, the best Gaussian has E[Rᵀ∇f] = 0 and −E[ε ∇fᵀ R] = I, by Stein's lemma. Unlike
+    the curvature at a mode, this finds the width of a flat-topped integrand, which a wide table
+    has. It needs no importance weights, and so works while the proposal is still poor. Returns the
+    means, (problems, components, rank), and the covariances.
+    """
+    rank = loadings.shape[2]
+    identity = torch.eye(rank, dtype=bias.dtype, device=bias.device)
+    roots, nodes = math.sqrt(3) * identity.expand(*means.shape, rank), _cubature(bias.device, rank)
+    for _ in range(_VARIATIONAL_STEPS):
+        points = means[:, :, None] + nodes @ roots.mT
+        shifted = at_points("mean_shift", bias, loadings, levels, points.flatten(1, 2))
+        slopes = (shifted.view_as(points) - points) @ roots
+        curvature = -(nodes.mT @ slopes / nodes.shape[1]).nan_to_num(0.0, 0.0, 0.0)
+        eigenvalues, axes = torch.linalg.eigh(0.5 * (curvature + curvature.mT))
+        scales = eigenvalues.clamp_min(_MIN_CURVATURE) ** (-_DAMPING / 2)
+        change = axes * scales[:, :, None] @ axes.mT
+        roots, move = roots @ change, slopes.mean(2, keepdim=True) @ change
+        move = move / (move.norm(dim=3, keepdim=True) / _MAX_MOVE).clamp_min(1.0)
+        means = means + (move @ roots.mT)[:, :, 0]
+    return means, roots @ roots.mT
+
+
+@cache
+@torch.inference_mode(False)
+def _cubature(device: torch.device, rank: int) -> Tensor:
+    """Return nodes, (components, nodes, rank), with a standard normal's first three moments."""
+    half = _normals(torch.device("cpu"), _COMPONENTS, max(8, 2 * rank), rank)
+    half = torch.linalg.qr(half).Q * math.sqrt(half.shape[1])
+    return torch.cat([half, -half], 1).to(device)
+
+
+def _ascents(bias: Tensor, loadings: Tensor, levels: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Return points at or near the modes, (problems, points, rank), and f at them.
 
     The fixed-point iteration z ← Gᵀ E[y | z] runs from the centre and from many distant starts.
     """
     rank = loadings.shape[2]
     axes = torch.eye(rank, dtype=bias.dtype, device=bias.device)
     directions = torch.cat([axes, _normals(bias.device, 4 * _COMPONENTS, rank).to(bias)])
-    displacements = torch.cat([directions, -directions]) @ loadings.mT @ loadings
-    centre = probabilities(bias, loadings, levels, loadings[:, :1] * 0).mT @ loadings
+    displacements = torch.cat([directions, -directions]) @ (loadings.mT @ loadings)
+    centre = at_points("mean_shift", bias, loadings, levels, loadings[:, :1] * 0)
     points = torch.cat([centre, centre + 3 * displacements], 1)
     for _ in range(_MODE_STEPS):
-        points = probabilities(bias, loadings, levels, points).mT @ loadings
-    log_densities, means = log_integrand(bias, loadings, levels, points), []
-    coverage = torch.zeros_like(log_densities)
+        points = at_points("mean_shift", bias, loadings, levels, points)
+    return points, at_points("log_integrand", bias, loadings, levels, points)
+
+
+def _spread_out(points: Tensor, log_densities: Tensor) -> Tensor:
+    """Choose one of the points for each component, as (problems, components, rank)."""
+    means, coverage, rank = [], torch.zeros_like(log_densities), points.shape[2]
     for _ in range(_COMPONENTS):
         # Every mode that matters gets a component, and the rest go mostly to the highest.
         priority = (
@@ -168,8 +251,10 @@ def _draw(means: Tensor, covariances: Tensor, n_draws: int) -> tuple[Tensor, Ten
     cholesky = torch.linalg.cholesky_ex(_VARIANCE_INFLATION * covariances).L
     deviations = torch.einsum("pcij,rcnj->prcni", cholesky, torch.cat([half, -half], 2))
     points = (means[:, None, :, None] + deviations).flatten(1, 3)
-    whitened = torch.linalg.solve_triangular(
-        cholesky, (points[:, None] - means[:, :, None]).mT, upper=False
-    )
+    identity = torch.eye(rank, dtype=means.dtype, device=means.device)
+    whitening = torch.linalg.solve_triangular(cholesky, identity, upper=False)
+    offsets = (whitening @ means[..., None]).flatten(1, 2)
+    whitened = torch.baddbmm(offsets, whitening.flatten(1, 2), points.mT, beta=-1)
+    squares = whitened.square_().unflatten(1, (-1, rank)).sum(2)
     half_log_det = cholesky.diagonal(0, 2, 3).log().sum(2, keepdim=True)
-    return points, -0.5 * whitened.square().sum(2) - half_log_det
+    return points, squares.mul_(-0.5).sub_(half_log_det)

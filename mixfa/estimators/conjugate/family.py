@@ -20,7 +20,10 @@ from mixfa.heads import Head
 from mixfa.models.conjugate import FactorModel, FactorObjective
 from mixfa.models.conjugate.objective import FactorBatch
 from mixfa.models.conjugate.plans import FIT_BUDGET
+from mixfa.models.conjugate.preconditioner import Preconditioned
+from mixfa.models.conjugate.starts import Spectrum
 from mixfa.models.conjugate.warm_start import warm_start_factors
+from mixfa.models.objective import Objective
 
 _SAMPLED_TOL = 1e-4  # the gradient of a sampled sum is too noisy for a smaller tolerance
 
@@ -74,8 +77,9 @@ class ConjugateFamily(Family[FactorModel]):
         penalty_weight = self._shrinkage / settings.sample_size(rows.weights)
         objective = FactorObjective(module, penalty_weight=penalty_weight)
         count, pilot = plan_search(objective, *table, settings.n_init, settings.solver)
-        starts = objective.starts(*table, count, rows.generator)
-        record = self._optimise(objective, starts, rows, "train", pilot)
+        spectrum = objective.spectrum(*table)
+        starts = objective.starts_from(spectrum, count, rows.generator)
+        record = self._optimise(objective, starts, rows, "train", pilot, spectrum)
         return FitResult(rows.encoding, module, structure, record)
 
     def estimate_from(
@@ -100,11 +104,16 @@ class ConjugateFamily(Family[FactorModel]):
         rows: TrainingRows,
         label: str,
         pilot: FactorBatch | None = None,
+        spectrum: Spectrum | None = None,
     ) -> FactorRecord:
         model, settings = objective.model, self.settings
         is_sampled = model.plan(FIT_BUDGET).method == "sampling"
+        minimised: Objective = objective
+        if spectrum is not None and objective.has_many_states:
+            minimised = preconditioned = Preconditioned(objective, spectrum)
+            starts = preconditioned.from_coordinates(starts)
         log_likelihood, progress = fit_gradient(
-            objective,
+            minimised,
             starts,
             rows,
             f"{label}/log_likelihood",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from mixfa.models.conjugate.objective import FactorBatch, FactorObjective
-from mixfa.models.conjugate.pilot import pairwise_rows
+from mixfa.models.conjugate.pilot import pilot_rows
 from mixfa.models.conjugate.plans import FIT_BUDGET, pilot_plan, sum_cost
 
 # Fewer starts would change answers: on some real tables only one in sixteen finds the best optimum.
@@ -17,7 +17,7 @@ _SECONDS_FOR_ALL_STARTS = 0.025  # the budget of n_init="auto"
 _SECONDS_FOR_ONE_START = 0.1  # a table this costly is large enough for one start to suffice
 _SECONDS_FOR_EXTRA_STARTS = 0.005  # its budget in a pilot, if that allows more starts
 _MIN_SECONDS_TO_SAVE = 0.002  # a cheaper evaluation is mostly overhead
-_MAX_PILOT_SECONDS = 0.05  # since a pilot is not sharded, logged or checkpointed
+_MAX_PILOT_SECONDS = 0.2  # since a pilot is not sharded, logged or checkpointed
 _MIN_SAVING = 2.0  # as a ratio
 
 
@@ -32,7 +32,8 @@ def plan_search(
     """Settle ``n_init="auto"``, and prepare a pilot if that would save most of the work."""
     model, layout, rank = objective.model, objective.model.layout, objective.model.n_components
     seconds = objective.seconds_per_start(values)
-    fewest = _MIN_STARTS if seconds < _SECONDS_FOR_ONE_START else 1
+    is_sampled = model.plan(FIT_BUDGET).method == "sampling"  # its noise would hide a small gain
+    fewest = 1 if is_sampled or seconds >= _SECONDS_FOR_ONE_START else _MIN_STARTS
     affordable = min(max(int(_SECONDS_FOR_ALL_STARTS / seconds), fewest), _MAX_STARTS)
     count = affordable if n_init == "auto" else int(n_init)
 
@@ -48,8 +49,9 @@ def plan_search(
     # exact loss has no gradient to leave by.
     if solver != "lbfgs" or not objective.penalty_weight or not is_worthwhile:
         return Search(count, None)
-    if (rows := pairwise_rows(*model.split(values), weights, layout)) is None:
+    if (rows := pilot_rows(*model.split(values), weights, layout)) is None:
         return Search(count, None)
     if n_init == "auto":
-        count = max(count, min(int(_SECONDS_FOR_EXTRA_STARTS / pilot_seconds), _MAX_STARTS))
+        fewest = _MIN_STARTS if pilot_seconds < _SECONDS_FOR_ALL_STARTS else 1
+        count = max(count, fewest, min(int(_SECONDS_FOR_EXTRA_STARTS / pilot_seconds), _MAX_STARTS))
     return Search(count, objective.batch_of_moments(rows, normaliser))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +11,11 @@ from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
 from mixfa.models.conjugate.intervals import POINTS, log_evidence_with_intervals
 from mixfa.models.conjugate.parameters import FactorParameters
-from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan
+from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan, is_short
 from mixfa.models.conjugate.posterior import Posterior
 from mixfa.models.conjugate.rows import Rows, chunk_rows
 from mixfa.models.conjugate.states import (
-    level_covariance,
+    entry_covariance,
     level_marginals,
     log_sum_with_error,
     sample_states,
@@ -24,6 +25,8 @@ from mixfa.models.factor.axes import FactorMoments
 from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.rank import free_loadings
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, rows_per_chunk
+
+Result = TypeVar("Result")
 
 
 class FactorModel(nn.Module):
@@ -64,7 +67,7 @@ class FactorModel(nn.Module):
         self.layout = Layout(self.continuous, self.discrete)
         shape = len(self.layout.entry_place), n_components
         self.raw_loadings = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
-        self._covariance: tuple[Tensor, Tensor] | None = None
+        self._results: dict[Any, tuple[Tensor, Any]] = {}  # of `_remembered`
 
     def loadings(self) -> Tensor:
         """Return the dimensionless loadings, Ψ^(-1/2) W stacked on G, with constraints applied."""
@@ -108,7 +111,7 @@ class FactorModel(nn.Module):
         """
         parameters, layout = self.weights(), self.layout
         logits, vectors = parameters.logits, parameters.vectors
-        proportions = level_marginals(logits, vectors, layout.levels, self.plan())
+        proportions = level_marginals(logits, vectors, layout.levels, self.plan(FIT_BUDGET))
         mean = proportions @ vectors
         shift = parameters.noise_scale * (parameters.continuous_loadings @ mean)
         location, logits = parameters.location + shift, logits + vectors @ mean
@@ -161,10 +164,19 @@ class FactorModel(nn.Module):
         """Choose the method for the normaliser's sum over all discrete states."""
         return choose_plan(self.layout.levels, self.n_components, budget)
 
-    def log_normaliser(self, parameters: FactorParameters, budget: float = USE_BUDGET) -> Tensor:
+    def log_normaliser(self, parameters: FactorParameters) -> Tensor:
         """Return log Z, the logarithm of the joint density's normalising constant."""
-        problem = parameters.logits, parameters.vectors, self.layout.levels
-        return log_sum_with_error(*problem, self.plan(budget))[0]
+        return self.log_normaliser_with_error(parameters, self.plan())[0]
+
+    def log_normaliser_with_error(
+        self, parameters: FactorParameters, plan: Plan
+    ) -> tuple[Tensor, Tensor | float]:
+        """Return log Z under a plan, and its error as `log_sum_with_error` gives it."""
+        problem = parameters.logits, parameters.vectors, self.layout.levels, plan
+        if is_short(self.layout.levels) or any(part.requires_grad for part in problem[:2]):
+            return log_sum_with_error(*problem)
+        value, error = self._remembered(plan, parameters, lambda: log_sum_with_error(*problem))
+        return value.to(parameters.logits.device, copy=True), error
 
     def prior_log_prob(self, factors: Tensor) -> Tensor:
         """Return the log-density of the mixture prior (eq. 44) at (..., factors) ``factors``."""
@@ -272,11 +284,8 @@ class FactorModel(nn.Module):
         categorical levels.
         """
         parameters = self.weights()
-        key = torch.cat([part.flatten() for part in parameters]).cpu()
-        # The matrix is cached, as most results need it and for a wide table it takes seconds.
-        if self._covariance is None or not torch.equal(self._covariance[0], key):
-            self._covariance = key, self.covariance_at(parameters)
-        return self._covariance[1].to(parameters.logits.device, copy=True)
+        matrix = self._remembered("covariance", parameters, lambda: self.covariance_at(parameters))
+        return matrix.to(parameters.logits.device, copy=True)
 
     def implied_correlation(self) -> Tensor:
         """``implied_covariance`` as correlations."""
@@ -293,23 +302,24 @@ class FactorModel(nn.Module):
     def covariance_at(self, parameters: FactorParameters) -> Tensor:
         """Compute ``implied_covariance`` for any one set of parameters.
 
-        By the law of total covariance it is Rᵀ Cov(levels) R + F Fᵀ + Ψ. The matrix R
-        (``response``) maps the level indicators to the conditional means of the entries and
-        factors. F (``from_factors``) maps the factors' remaining noise, which is standard normal,
-        to them.
+        Given the discrete entries e, with loadings G, the factors are N(Gᵀe + const, I). So
+        Cov(e, z) = Cov(e) G and Cov(z) = I + Gᵀ Cov(e) G. The continuous entries are Wz plus noise.
         """
-        layout = self.layout
+        count, rank = self.layout.n_continuous, self.n_components
+        problem = parameters.logits, parameters.vectors, self.layout, self.plan(FIT_BUDGET)
+        discrete, loadings = entry_covariance(*problem), parameters.loadings[count:]
+        cross = discrete @ loadings
+        factors = loadings.T @ cross + torch.eye(rank).to(cross)
         coefficients = parameters.continuous_loadings * parameters.noise_scale[:, None]
-        identity = torch.ones_like(parameters.logits).diag()
-        discrete = torch.zeros_like(parameters.loadings[len(coefficients) :])
-        factors = torch.eye(self.n_components).to(coefficients)
-        from_factors = torch.cat([coefficients, discrete, factors])
-        response = parameters.vectors @ from_factors.T
-        response[:, len(coefficients) : -self.n_components] = layout.levels_to_entries(identity)
-        plan = self.plan(FIT_BUDGET)
-        covariance = level_covariance(parameters.logits, parameters.vectors, layout.levels, plan)
-        covariance = response.T @ covariance @ response + from_factors @ from_factors.T
-        covariance.diagonal()[: len(coefficients)] += parameters.log_noise_variance.exp()
+        with_factors = torch.cat([coefficients @ factors, cross, factors])
+        covariance = cross.new_empty(len(with_factors), len(with_factors))
+        covariance[count:-rank, count:-rank] = discrete
+        for rows, block in (
+            (slice(count), coefficients @ with_factors.T),
+            (slice(-rank, None), with_factors.T),
+        ):
+            covariance[rows], covariance[:, rows] = block, block.T
+        covariance.diagonal()[:count] += parameters.log_noise_variance.exp()
         return covariance
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -321,6 +331,16 @@ class FactorModel(nn.Module):
         """Return each row's log-Jacobian of the transforms that standardise continuous columns."""
         parts = [head.log_jacobian(values[:, head.columns]) for head in self.continuous]
         return torch.cat([values[:, :0], *parts], 1).sum(1)
+
+    def _remembered(
+        self, name: Any, parameters: FactorParameters, compute: Callable[[], Result]
+    ) -> Result:
+        """Reuse a result while the parameters stay the same. For a wide table it takes seconds."""
+        key = torch.cat([part.detach().flatten() for part in parameters]).cpu()
+        known = self._results.get(name)
+        if known is None or not torch.equal(known[0], key):
+            known = self._results[name] = key, compute()
+        return known[1]
 
     def _posterior(self, parameters: FactorParameters, values: Tensor) -> Posterior:
         rows = Rows.prepare(*self.split(values), self.layout, self.n_components)

@@ -16,8 +16,8 @@ from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, ROW_BUDGET, Plan, choose_plan, sum_cost
 from mixfa.models.conjugate.posterior import Posterior
 from mixfa.models.conjugate.rows import Rows, chunk_rows
+from mixfa.models.conjugate.starts import Spectrum, equal_loadings, gaussian_loadings
 from mixfa.models.conjugate.states import log_sum_with_error
-from mixfa.models.factor.entry_table import pairwise_correlation
 from mixfa.models.objective import MAX_STARTS_PER_CALL, Objective, Refits
 from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
@@ -89,6 +89,10 @@ class FactorObjective(Objective[FactorBatch]):
     penalty_weight : float, default=0.0
         The estimator's ``shrinkage`` divided by the number of rows.
     """
+
+    # Nearly collinear columns need hundreds. Starts that are cut short count as distinct optima,
+    # and each must then be finished on the exact loss.
+    pilot_evaluations = 1000
 
     first_axis: Tensor
     entry_penalty: Tensor
@@ -212,6 +216,9 @@ class FactorObjective(Objective[FactorBatch]):
         losses, gradient = batch.fused.losses_and_gradient(points)
         return losses - batch.log_jacobian, gradient
 
+    def loss_noise(self, batch: FactorBatch) -> float:
+        return batch.normaliser.noise
+
     def unlogged_penalty(self, points: Tensor) -> Tensor:
         return self._penalty_at(self.coordinates(points))
 
@@ -250,21 +257,23 @@ class FactorObjective(Objective[FactorBatch]):
         The first has the leading eigenvectors of the entries' correlations as loadings. The others
         have random combinations of all the eigenvectors, which favour those with large eigenvalues.
         """
+        return self.starts_from(self.spectrum(values, sample_weight), count, generator)
+
+    def spectrum(self, values: Tensor, sample_weight: Tensor) -> Spectrum:
+        model = self.model
+        return Spectrum.of(*model.split(values), sample_weight, model.layout, model.n_components)
+
+    def starts_from(self, spectrum: Spectrum, count: int, generator: torch.Generator) -> Tensor:
         layout, rank = self.model.layout, self.model.n_components
-        standard, codes = self.model.split(values)
-        correlation, deviations = pairwise_correlation(standard, codes, sample_weight, layout)
-        eigenvalues, axes = torch.linalg.eigh(correlation.nan_to_num())
-        eigenvalues, axes = eigenvalues.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
-        self.first_axis = axes[:, :1].clone()
-        combinations = axes.new_empty(count, len(axes), rank).normal_(generator=generator)
-        leading = torch.eye(len(axes), rank) / eigenvalues[:, None] ** 1.5
-        combinations[0] = leading + 1e-4 * combinations[0]
-        loadings = layout.centred((axes * eigenvalues**2) @ combinations)
-        # With larger loadings, a few joint states of the discrete columns would take all the mass.
-        variance = float(deviations[layout.n_continuous :].square().nansum())
-        norm = min(0.5, rank / max(variance, 1e-9))
-        scale = (norm / layout.squared_norms(loadings)).sqrt()
-        return self.coordinates.point_at(loadings * layout.per_entry(scale))
+        self.first_axis = spectrum.axes[:, :1].clone()
+        combinations = spectrum.combinations(count, rank, generator)
+        scaled = gaussian_loadings if self.has_many_states else equal_loadings
+        return self.coordinates.point_at(scaled(spectrum, combinations, layout))
+
+    @property
+    def has_many_states(self) -> bool:
+        """Whether there are too many states to enumerate. The loss is then also ill conditioned."""
+        return self.model.plan(FIT_BUDGET) != EXACT
 
     def gap_plans(self, values: Tensor) -> list[tuple[Plan, tuple[int, ...], int]]:
         """List the plan, the shape and the number of rows of each shape of missing cells."""
@@ -297,13 +306,13 @@ class FactorObjective(Objective[FactorBatch]):
 
         The error is a tolerance for a lattice, and a standard error for sampling.
         """
-        model, layout, stored = self.model, self.model.layout, self.model.weights()
+        model, stored = self.model, self.model.weights()
         plans = {"normaliser in the fit": model.plan(FIT_BUDGET), "normaliser": model.plan()}
         if len(set(plans.values())) == 1:
             del plans["normaliser in the fit"]
         lines: list[list] = []
         for name, plan in plans.items():
-            _, error = log_sum_with_error(stored.logits, stored.vectors, layout.levels, plan)
+            _, error = model.log_normaliser_with_error(stored, plan)
             # A lattice that proves too large falls back on sampling.
             used_method = "sampling" if isinstance(error, Tensor) else plan.method
             lines.append([name, used_method, 1, float(error)])

@@ -1,6 +1,6 @@
 """A cheap approximation to a table with missing cells, for a pilot fit that compares starts.
 
-The table is replaced by its pairwise-complete moments, as if they came from complete rows, so the
+The table is replaced by its pairwise-complete moments, or by those of its complete rows, so the
 cost of the loss does not depend on the number of rows. The estimate is consistent only if cells are
 missing completely at random, so it is used for nothing but starting values.
 """
@@ -16,6 +16,30 @@ _MIN_PAIR_SHARE = 0.5  # each pair of columns must be observed in this share of 
 # Pairwise correlations need not form a positive definite matrix. If it is nearly singular, their
 # errors would push a uniqueness to its floor.
 _MIN_EIGENVALUE = 0.005
+_MIN_COMPLETE_ROWS_PER_ENTRY = 5
+_MIN_VARIANCE = 0.1  # of a standardised column, among the complete rows
+
+
+def pilot_rows(
+    standard: Tensor, codes: Tensor, sample_weight: Tensor, layout: Layout
+) -> CompleteRows | None:
+    """Return moments that stand for the table, with a total weight of one, or None if none can.
+
+    The pairwise moments use every cell. Where they are unreliable, as when some columns are nearly
+    collinear, the complete rows may be enough: their moments always belong to some distribution.
+    """
+    is_complete = ~(standard.isnan().any(1) | codes.isnan().any(1))
+    has_gaps = not is_complete.all()
+    if has_gaps and (pairwise := pairwise_rows(standard, codes, sample_weight, layout)):
+        return pairwise
+    weights = sample_weight[is_complete]
+    weights = weights / weights.sum()
+    fewest = _MIN_COMPLETE_ROWS_PER_ENTRY * len(layout.entry_place)
+    if has_gaps and not 0 < fewest * weights.square().sum() <= 1:
+        return None
+    rows = CompleteRows.summarise(standard[is_complete], codes[is_complete], weights, layout)
+    is_typical = (rows.covariance.diagonal()[: layout.n_continuous] >= _MIN_VARIANCE).all()
+    return rows if is_typical else None
 
 
 def pairwise_rows(

@@ -26,11 +26,13 @@ from torch.nn.functional import one_hot
 
 from mixfa.heads.blocks import draw_level
 from mixfa.models.conjugate.plans import EXACT, Plan, is_short
+from mixfa.models.factor.layout import Layout
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
+from mixfa.utils.progress import tracked
 from mixfa_kernels import log_partition, low_rank_log_partition, sampled_log_partition
 from mixfa_kernels.lattice import lattice_points
 from mixfa_kernels.lattice.grid import TooManyPoints
-from mixfa_kernels.lattice.sampling import sampled_points
+from mixfa_kernels.lattice.sampling import at_points, sampled_points
 
 _FALLBACK_DRAWS = 65536  # used if a lattice proves far larger than its plan estimated
 
@@ -150,48 +152,58 @@ def _weighted_points(
 
 def _given_points(
     logits: Tensor, vectors: Tensor, levels: tuple[int, ...], points: Tensor
-) -> list[Tensor]:
-    """Return each column's level probabilities given z, of shape (its levels, points)."""
-    tilted = torch.addmm(logits[:, None], vectors, points.T)
-    return [column.softmax(0) for column in tilted.split(list(levels))]
+) -> Tensor:
+    """Return each level's probability given z, of shape (levels of all columns, points)."""
+    _, others, first_of_other = _dummy_coding(levels, logits.device)
+    bias, steps = (part[others] - part[first_of_other] for part in (logits, vectors))
+    return at_points("level_probabilities", bias[None], steps[None], levels, points[None])[0]
+
+
+def _to_entries(by_level: Tensor, layout: Layout) -> Tensor:
+    """`Layout.levels_to_entries` along the first of two axes, which is faster than the last."""
+    count = layout.n_continuous
+    entries = by_level.new_zeros(len(layout.entry_place) - count, by_level.shape[1])
+    return entries.index_add_(0, layout.level_entry - count, by_level * layout.level_slope[:, None])
 
 
 @torch.no_grad()
-def _covariance_from_points(
-    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
-) -> Tensor:
-    """Compute `level_covariance` by averaging over z, given which columns are independent."""
-    points, probabilities = _weighted_points(logits, vectors, levels, plan)
-    mean, second = torch.zeros_like(logits), logits.new_zeros(len(logits), len(logits))
-    for rows in row_slices(len(points), len(logits)):
-        conditional = torch.cat(_given_points(logits, vectors, levels, points[rows]))
-        mean += conditional @ probabilities[rows]
-        second.addmm_(conditional * probabilities[rows], conditional.T)
-    column = torch.repeat_interleave(torch.tensor(levels, device=logits.device))
-    return torch.where(column[:, None] == column, mean.diag(), second) - mean.outer(mean)
+def _covariance_from_points(logits: Tensor, vectors: Tensor, layout: Layout, plan: Plan) -> Tensor:
+    """Compute `entry_covariance` by averaging over z, given which columns are independent."""
+    points, probabilities = _weighted_points(logits, vectors, layout.levels, plan)
+    column = layout.entry_place[layout.n_continuous :]
+    marginals, second = torch.zeros_like(logits), logits.new_zeros(len(column), len(column))
+    for rows in tracked(list(row_slices(len(points), len(logits))), "implied covariances"):
+        conditional = _given_points(logits, vectors, layout.levels, points[rows])
+        marginals += conditional @ probabilities[rows]
+        means = _to_entries(conditional, layout)
+        second.addmm_(means * probabilities[rows], means.T)
+    # A level sets only one entry, so the second moments within a column are diagonal.
+    second.masked_fill_(column[:, None] == column, 0.0)
+    second.diagonal().copy_(layout.levels_to_entries(marginals * layout.level_slope))
+    mean = layout.levels_to_entries(marginals)
+    return second.addr_(mean, mean, alpha=-1)
 
 
 @torch.inference_mode(False)
-def level_covariance(
-    logits: Tensor, vectors: Tensor, levels: tuple[int, ...], plan: Plan
-) -> Tensor:
-    """Return the (levels, levels) covariance of the indicators, for one problem.
+def entry_covariance(logits: Tensor, vectors: Tensor, layout: Layout, plan: Plan) -> Tensor:
+    """Return the covariance of the discrete columns' entries, for the problem of all columns.
 
     Under enumeration, the second moments are the gradient of the log-partition function in the
     couplings. The result is not differentiable.
     """
+    levels = layout.levels
     _, others, first_of_other = _dummy_coding(levels, logits.device)
     if not levels:
         return logits.new_zeros(0, 0)
     if plan != EXACT:
-        return _covariance_from_points(logits, vectors, levels, plan)
+        return _covariance_from_points(logits, vectors, layout, plan)
     _, bias, steps = _from_first_state(logits.detach(), vectors.detach(), levels)
     coupling = steps @ steps.T
     with torch.enable_grad():
         value = log_partition(bias, coupling.requires_grad_(), levels=levels)
         second = 2 * torch.autograd.grad(value, coupling)[0]
     identity = torch.eye(len(logits), dtype=logits.dtype, device=logits.device)
-    expand = identity[others] - identity[first_of_other]
+    expand = layout.levels_to_entries(identity[others] - identity[first_of_other])
     return expand.T @ (second - second.diagonal().outer(second.diagonal())) @ expand
 
 
@@ -221,7 +233,8 @@ def sample_states(
             uniforms = probabilities.new_empty(len(draws)).uniform_(generator=generator)
             chosen = points[torch.searchsorted(probabilities.cumsum(0)[:-1], uniforms)]
             for rows in row_slices(len(draws), sum(levels)):
-                drawn = [draw_level(p.T, generator) for p in _given_points(*terms, chosen[rows])]
+                columns = _given_points(*terms, chosen[rows]).split(list(levels))
+                drawn = [draw_level(column.T, generator) for column in columns]
                 states[draws[rows]] = torch.stack(drawn, 1)
         return states
     # Each draw has a node. Each node has a source problem, and the sum of its drawn vectors.
