@@ -52,6 +52,7 @@ def collinear_measurements():
     ],
     ids=["rows with many gaps", "a costly normaliser", "selective gaps", "collinear columns"],
 )
+@pytest.mark.filterwarnings("ignore:Heywood case")  # collinear columns have little noise
 def test_a_pilot_leads_to_the_same_optimum_in_fewer_exact_evaluations(table, monkeypatch):
     piloted = MixedFactorAnalysis(3, random_state=0).fit(table)
     monkeypatch.setattr(search, "_MIN_SAVING", np.inf)
@@ -101,3 +102,11 @@ def test_a_pilot_gives_a_long_table_all_the_starts():
         for solver in ("lbfgs", "adam")
     ]
     assert found == [16, 3]
+
+
+def test_complete_rows_stand_in_for_pairwise_moments_that_are_singular():
+    objective, values, found = search_for(collinear_measurements())
+    parts = *objective.model.split(values), values.new_ones(2000), objective.model.layout
+    assert pairwise_rows(*parts) is None
+    expected = parts[0][~values.isnan().any(1)].T.cov(correction=0)
+    np.testing.assert_allclose(found.pilot.fused.moments.covariance[0], expected, atol=1e-12)

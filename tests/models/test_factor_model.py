@@ -8,7 +8,15 @@ from scipy import stats
 
 from factor_oracle import MIXED, Oracle, random_model, rows_with_gaps
 from mixfa.heads import BinaryHead, ContinuousHead
-from mixfa.models.conjugate import FactorModel, FactorObjective, gaps, plans, rows
+from mixfa.models.conjugate import (
+    FactorModel,
+    FactorObjective,
+    gaps,
+    intervals,
+    plans,
+    posterior,
+    rows,
+)
 from mixfa.models.conjugate import model as factor_model
 from mixfa.models.conjugate.plans import FIT_BUDGET, Plan, choose_plan
 from mixfa.models.factor import entry_table
@@ -339,3 +347,33 @@ def binary_covariance(model, covariance):
 )
 def test_the_cheapest_way_is_chosen(levels, rank, method):
     assert choose_plan(levels, rank, FIT_BUDGET).method == method
+
+
+def many_counts_with_gaps():
+    model = random_model([("count", 0)] * 12 + [("ordinal", 4), ("binary", 2)] * 5, 2, strength=0.4)
+    return model, rows_with_gaps(model, 12, share=0.25)
+
+
+@torch.no_grad()
+def test_sigma_points_give_the_score_of_a_sum_at_every_point(monkeypatch):
+    model, values = many_counts_with_gaps()
+    found = model.log_prob(values)
+    monkeypatch.setattr(intervals, "_MAX_SECOND_ORDER", -1.0)
+    errors = (found - model.log_prob(values)).abs()
+    assert errors.max() < 2e-4
+    assert (errors > 0).sum() >= 6  # so most rows took the sigma points
+
+
+def test_a_nearly_gaussian_predictor_gives_the_mean_of_its_mixture(monkeypatch):
+    model, values = many_counts_with_gaps()
+
+    @torch.no_grad()
+    def means():
+        given = model._posterior(model.weights(), values)
+        return model._expectations(given, values.isnan())[0][0][values[:, :12].isnan()]
+
+    found = means()
+    monkeypatch.setattr(posterior, "_MAX_EXCESS_VARIANCE", -1.0)
+    errors = (found / means() - 1).abs()
+    assert errors.max() < 2e-5
+    assert (errors > 0).sum() >= 10

@@ -8,7 +8,7 @@ from torch import Tensor
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError
 from mixfa.estimators.conjugate.results import ConjugateFit, ConjugateResults
-from mixfa.estimators.conjugate.search import plan_search
+from mixfa.estimators.conjugate.search import plan_search, warn_if_slow
 from mixfa.estimators.core.custom_heads import build_with_custom, head_classes, head_structure
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import FitResult
@@ -76,10 +76,12 @@ class ConjugateFamily(Family[FactorModel]):
         module.calibrate(*table)
         penalty_weight = self._shrinkage / settings.sample_size(rows.weights)
         objective = FactorObjective(module, penalty_weight=penalty_weight)
-        count, pilot = plan_search(objective, *table, settings.n_init, settings.solver)
+        search = plan_search(objective, *table, settings.n_init, settings.solver)
+        if settings.adam is None:
+            warn_if_slow(objective, rows.values, search)
         spectrum = objective.spectrum(*table)
-        starts = objective.starts_from(spectrum, count, rows.generator)
-        record = self._optimise(objective, starts, rows, "train", pilot, spectrum)
+        starts = objective.starts_from(spectrum, search.n_starts, rows.generator)
+        record = self._optimise(objective, starts, rows, "train", search.pilot, spectrum)
         return FitResult(rows.encoding, module, structure, record)
 
     def estimate_from(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from mixfa.errors import warn_of_cost
 from mixfa.models.conjugate.objective import FactorBatch, FactorObjective
 from mixfa.models.conjugate.pilot import pilot_rows
 from mixfa.models.conjugate.plans import FIT_BUDGET, pilot_plan, sum_cost
@@ -19,11 +20,30 @@ _SECONDS_FOR_EXTRA_STARTS = 0.005  # its budget in a pilot, if that allows more 
 _MIN_SECONDS_TO_SAVE = 0.002  # a cheaper evaluation is mostly overhead
 _MAX_PILOT_SECONDS = 0.2  # since a pilot is not sharded, logged or checkpointed
 _MIN_SAVING = 2.0  # as a ratio
+_EVALUATIONS, _EVALUATIONS_AFTER_PILOT = 100, 30  # of the exact loss, in a typical fit
 
 
 class Search(NamedTuple):
     n_starts: int
     pilot: FactorBatch | None
+
+
+def warn_if_slow(objective: FactorObjective, values: Tensor, search: Search) -> None:
+    """Warn of a fit that will take minutes, and say which of its sums makes it so."""
+    seconds, has_gaps = objective.seconds_per_start(values), values.isnan().any(1)
+    evaluations = (
+        search.n_starts * _EVALUATIONS if search.pilot is None else _EVALUATIONS_AFTER_PILOT
+    )
+    if seconds > 2 * objective.seconds_per_start(values[:0]):
+        cause = (
+            f"under the mixture prior each of the {int(has_gaps.sum()):,} rows with gaps needs a "
+            "sum over its missing discrete cells in every step"
+        )
+        fix = 'Use prior="normal" or MMFA, in which gaps cost nothing, or ask for fewer factors.'
+    else:
+        cause = "the mixture prior needs a sum over all the discrete columns' states in every step"
+        fix = "Ask for fewer factors or a lower n_init, or use MMFA."
+    warn_of_cost(evaluations * seconds, cause, fix)
 
 
 def plan_search(

@@ -5,7 +5,7 @@ of one shape need sums of the same size, which can be batched. Smaller shapes ca
 they are padded.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 
@@ -57,6 +57,11 @@ class Gaps:
     @property
     def slots(self) -> Tensor:
         return self.kind_slots[self.kind]
+
+    def among(self, chosen: Tensor) -> "Gaps":
+        """Keep the rows that a mask over all rows has ``chosen``."""
+        kept = chosen[self.rows]
+        return replace(self, rows=self.rows[kept], kind=self.kind[kept])
 
 
 def group_gaps(

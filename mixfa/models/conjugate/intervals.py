@@ -1,7 +1,9 @@
 """The likelihood of rows in which some cells stand for intervals, as counts and exact zeros do."""
 
+import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -9,6 +11,9 @@ from mixfa.heads.normal import interval_quantile, log_interval_mass
 from mixfa.models.conjugate.posterior import Posterior
 
 POINTS = 256
+# Where the second-order terms of a row's log-evidence are below this, the third-order ones are far
+# below the error of the points.
+_MAX_SECOND_ORDER = 0.01
 
 
 def log_evidence_with_intervals(
@@ -62,4 +67,35 @@ def log_evidence_with_intervals(
     shift = (covariance @ tilt[..., None])[..., 0]
     log_mass = log_mass - (tilt * (centre - 0.5 * shift)).sum(-1)
     updated = replace(final, log_mass=log_mass, centre=centre - shift)
-    return updated.log_evidence().logsumexp(0) - lower.new_tensor(points).log()
+    is_direct = points == 1 or not final.gaps
+    total = updated.log_evidence().logsumexp(0) if is_direct else _summed_over_points(updated)
+    return total - lower.new_tensor(points).log()
+
+
+def _summed_over_points(posterior: Posterior) -> Tensor:
+    """Return log Σ exp(log_evidence) over the points, with few sums over the missing cells' states.
+
+    The log of such a sum is a convex function K of the point's centre. Its linear part is applied
+    to every point. The remainder is averaged over 2 · rank sigma points, which have the centres'
+    weighted mean and covariance. That is exact to second order, and the more columns there are,
+    the less the centres differ. A row whose remainder is not small takes a sum at every point.
+    """
+    centres, zero = posterior.centre, torch.zeros_like(posterior.log_mass[0])
+    middle = (posterior.log_mass.softmax(0)[..., None] * centres).sum(0)
+    at_middle = replace(posterior, log_mass=zero, centre=middle)
+    slope = at_middle.level_probabilities() @ posterior.parameters.vectors
+    logs = posterior.log_mass + ((centres - middle) * slope).sum(-1)
+
+    weights, rank = logs.softmax(0)[..., None], centres.shape[-1]
+    mean = (weights * centres).sum(0)
+    covariance = torch.einsum("pri,prj->rij", weights * (centres - mean), centres - mean)
+    jitter = 1e-10 * torch.eye(rank, dtype=mean.dtype, device=mean.device)
+    axes = torch.linalg.cholesky_ex(rank * covariance + jitter).L.permute(2, 0, 1)
+    nodes = torch.cat([middle[None], mean + axes, mean - axes])
+    linear = ((nodes - middle) * slope).sum(-1)
+    values = replace(posterior, log_mass=-linear, centre=nodes).log_evidence()
+    average = values[1:].logsumexp(0) - math.log(2 * rank)
+    total, is_rough = logs.logsumexp(0) + average, ~(average - values[0] < _MAX_SECOND_ORDER)
+    groups = [group.among(is_rough) for group in posterior.gaps]
+    rough = replace(posterior, gaps=[group for group in groups if len(group.rows)])
+    return torch.where(is_rough, rough.log_evidence().logsumexp(0), total)

@@ -358,7 +358,7 @@ class FactorModel(nn.Module):
         means = [
             head.mean(factors @ coefficients.T)
             if head.linear
-            else posterior.expected_values(head, coefficients, wanted[:, head.columns])
+            else posterior.expected_values(head, coefficients, factors, wanted[:, head.columns])
             for head, coefficients in pairs
         ]
         return means, probabilities

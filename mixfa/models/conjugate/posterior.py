@@ -7,6 +7,7 @@ paper's eqs. A21 and A22).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,9 @@ from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, rows_per_chunk
 # radius is wide enough for a head whose mean grows exponentially with its predictor.
 _GRID_STEP = 0.5
 _GRID_RADIUS = 12.0
+# A standardised predictor counts as Gaussian if the missing cells add less than these to its
+# cumulants. Its third and fourth cumulants then move a head's mean by about 1e-5 of its scale.
+_MAX_EXCESS_VARIANCE, _MAX_THIRD_CUMULANT = 5e-3, 5e-5
 
 
 class _CovarianceRoot(torch.autograd.Function):
@@ -221,31 +225,70 @@ class Posterior:
         shift = root.mT @ (drawn @ self.parameters.vectors)[..., None]
         return self.centre[source] + (root @ (shift + noise))[..., 0], drawn
 
-    def expected_values(self, head: ContinuousHead, coefficients: Tensor, wanted: Tensor) -> Tensor:
+    def expected_values(
+        self, head: ContinuousHead, coefficients: Tensor, factors: Tensor, wanted: Tensor
+    ) -> Tensor:
         """Return E[x | row] for the columns of a head whose predictor is ``coefficients @ z``.
 
         In a row without missing discrete cells the predictor is Gaussian, and the head gives the
-        mean. Otherwise the predictor is a mixture, which is integrated numerically, but only for
-        the cells in the mask ``wanted``.
+        mean. Otherwise it is a mixture, which is considered only for the cells in the mask
+        ``wanted``. The mixture's moments suffice if it is all but Gaussian, as it is when many
+        cells are observed. Any other is integrated numerically. ``factors`` is the `mean` of z.
         """
         location, along = self.centre @ coefficients.T, coefficients @ self.root
         deviation = along.norm(dim=-1).clamp_min(1e-30)
-        means = head.mean(location, deviation**2)
-        for group in self.gaps:
-            logits, vectors = self._missing_levels(group)
-            size = 8 * _GRID_RADIUS / _GRID_STEP * (logits.shape[1] ** 2 + len(coefficients))
-            step = rows_per_chunk(int(size), LARGE_CHUNK_ELEMENTS)
-            for cells in wanted[group.rows].nonzero().split(step):
-                if not len(cells):
-                    continue
-                row, column = cells.T
-                cell = group.rows[row], column
-                direction = along[cell] / deviation[cell][:, None]
-                problem = logits[row], vectors[group.kind[row]], group.levels, group.plan
-                nodes, node_weights = _along_line(*problem, direction)
-                predictor = location[cell] + deviation[cell] * nodes
-                means[cell] = (node_weights * _cell_means(head, predictor, column)).sum(0)
+        mean, variance, is_rough = factors @ coefficients.T, deviation**2, wanted.clone()
+        for cell, problem in self._by_cell(wanted, 3):
+            excess, third = _cumulants(*problem, along[cell], mean[cell] - location[cell])
+            variance[cell] += excess.clamp_min(0.0)
+            is_rough[cell] = ~(
+                (excess < _MAX_EXCESS_VARIANCE) & (third.abs() < _MAX_THIRD_CUMULANT)
+            )
+        means = head.mean(mean, variance)
+        copies = int(8 * _GRID_RADIUS / _GRID_STEP)
+        for cell, problem in self._by_cell(is_rough, copies):
+            nodes, node_weights = _along_line(*problem, along[cell] / deviation[cell][:, None])
+            predictor = location[cell] + deviation[cell] * nodes
+            means[cell] = (node_weights * _cell_means(head, predictor, cell[1])).sum(0)
         return means
+
+    def _by_cell(self, mask: Tensor, copies: int) -> Iterator[tuple[tuple[Tensor, Tensor], Any]]:
+        """Yield chunks of the masked cells in rows with missing discrete cells, with their sums.
+
+        A chunk is the cells' (row, column) indices, and the logits, vectors, levels and plan of
+        their rows' problems. There is room to evaluate each problem ``copies`` times.
+        """
+        for group in self.gaps:
+            if not len(cells := mask[group.rows].nonzero()):
+                continue
+            logits, vectors = self._missing_levels(group)
+            size = copies * (logits.shape[1] ** 2 + mask.shape[1])
+            for part in cells.split(rows_per_chunk(size, LARGE_CHUNK_ELEMENTS)):
+                row, column = part.T
+                problem = logits[row], vectors[group.kind[row]], group.levels, group.plan
+                yield (group.rows[row], column), problem
+
+
+def _cumulants(
+    logits: Tensor,
+    vectors: Tensor,
+    levels: tuple[int, ...],
+    plan: Plan,
+    along: Tensor,
+    mean: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return the variance and the third cumulant of ``along`` · Σ vectors, given its ``mean``.
+
+    They are central differences of the cumulant generating function, which is a sum over states.
+    The step is one standard deviation of the Gaussian part, and so is long beside a sum's error.
+    """
+    length = along.norm(dim=-1).clamp_min(1e-30)
+    shift = (vectors * along[:, None]).sum(-1) / length[:, None]
+    tilted = torch.stack([logits - shift, logits, logits + shift])
+    below, middle, above = log_state_sum(tilted, vectors, levels, plan)
+    return length**2 * (above + below - 2 * middle), 3 * length**2 * (
+        length * (above - below) - 2 * mean
+    )
 
 
 def _along_line(
