@@ -30,6 +30,7 @@ def refit(
         return total
 
     for _ in range(max_iter):
-        if len(lbfgs.running):
-            lbfgs.step(losses)
+        if not len(lbfgs.running):
+            break
+        lbfgs.step(losses)
     return lbfgs.accepted, lbfgs.gradient_norms <= flat

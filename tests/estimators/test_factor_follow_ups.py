@@ -16,7 +16,7 @@ cfa = partial(classical, pattern=PATTERN, types={"x*": "real"})
 
 @pytest.mark.parametrize(
     ("compute_errors", "seconds", "has_errors"),
-    [("auto", 20.0, True), ("auto", 20.1, False), (True, 1e9, True), (False, 0.0, False)],
+    [("auto", 3.0, True), ("auto", 3.1, False), (True, 1e9, True), (False, 0.0, False)],
 )
 def test_compute_errors_decides_whether_a_fit_has_them(
     compute_errors, seconds, has_errors, monkeypatch
@@ -29,8 +29,12 @@ def test_compute_errors_decides_whether_a_fit_has_them(
     pd.testing.assert_frame_equal(model.standard_errors(scores), expected)
 
 
-def test_auto_spends_less_on_an_exploratory_model(monkeypatch):
+def test_auto_spends_as_much_as_a_long_fit_took(monkeypatch):
     monkeypatch.setattr(family, "information_seconds", lambda *_: 3.1)
+    assert not hasattr(classical(1).fit(tables()["binary"]), "intervals_")
+    monkeypatch.setattr(family.NormalFactorModel, "seconds", lambda *_: 3.1)
+    assert hasattr(classical(1).fit(tables()["binary"]), "intervals_")
+    monkeypatch.setattr(family, "MAX_PARAMETERS", 9)
     assert not hasattr(classical(1).fit(tables()["binary"]), "intervals_")
 
 

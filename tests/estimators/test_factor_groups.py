@@ -7,6 +7,7 @@ import pytest
 import mixfa
 from items import two_groups
 from mixfa import DataError, DataWarning, MixedFactorAnalysis
+from mixfa.estimators.classical import item_bias, tester
 from reference import PATTERN, from_r, tables
 from reference.measures import PLAIN, ROBUST, assert_same_measures
 
@@ -93,6 +94,21 @@ def test_a_large_bias_does_not_spread_to_the_other_items():
     table = two_groups(np.random.default_rng(0), 5000, bias=2.0)
     found = by_site().fit(table).differential_functioning(table)
     assert list(found.index[found["flagged"]]) == ["q2"]
+
+
+def test_purification_skips_refits_but_ends_as_if_it_had_made_them_all(monkeypatch):
+    rng, site = np.random.default_rng(0), np.arange(600) % 2
+    logits = rng.normal(size=(600, 1)) * rng.uniform(1, 2, 14) + rng.logistic(size=(600, 14))
+    logits[:, :3] += site[:, None] * [2.0, 1.6, -1.4]
+    table = pd.DataFrame(logits > 0).add_prefix("q").assign(site=site)
+    model, refits, original = by_site(compute_errors=False).fit(table), [], tester.refit
+    monkeypatch.setattr(tester, "refit", lambda *x: refits.append(x) or original(*x))
+    found, count = model.differential_functioning(table), len(refits)
+    monkeypatch.setattr(item_bias, "_MAX_SHARE", 1e6)
+    expected = model.differential_functioning(table)
+    assert list(found.index[found["flagged"]]) == ["q0", "q1", "q2"]
+    pd.testing.assert_frame_equal(found, expected, atol=1e-4)
+    assert count < len(refits) - count
 
 
 def test_anchors_are_not_tested(model, table):

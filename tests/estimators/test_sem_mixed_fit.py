@@ -205,7 +205,8 @@ class TestModificationIndices:
         with torch.no_grad():
             inference = MixedInference(module, sample)
             coordinates, none = inference.coordinates, Paths(*torch.zeros(3, 0).long())
-            scores = RowScores(module, coordinates, 0, none)(rows)[0] @ inference.directions[0]
+            of_table = torch.cat([x for x, _ in RowScores(module, coordinates, 0, none)(rows)])
+            scores = of_table @ inference.directions[0]
             for seed in range(3):
                 step = torch.randn(
                     coordinates.size, generator=torch.Generator().manual_seed(seed)

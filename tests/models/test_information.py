@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -101,6 +102,26 @@ def test_both_methods_do_so_on_a_lattice(by_table, monkeypatch):
     objective, *rows = factor_model(LEVELS, **SCALAR)
     assert objective.rule.is_shared
     check_against_differences(objective, *rows)
+
+
+@pytest.mark.parametrize("item_model", ["partial_credit", "graded"])
+def test_it_does_so_for_a_column_of_many_levels(item_model):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(300, 1)) + 0.5 * rng.normal(size=(300, 3)))
+    table = table.add_prefix("x").assign(x2=pd.qcut(table[2], 40, labels=False))
+    model = mixfa.MixedFactorAnalysis(1, prior="normal", item_model=item_model, **QUICK)
+    values = model.set_params(types={"x2": "ordinal"}, max_iter=30).fit(table).encode(table)
+    weights = torch.ones(len(values)).double()
+    check_against_differences(objective_at(model.module_, values, weights), values, weights)
+
+
+def test_the_cells_are_not_evaluated_again_for_each_parameter(monkeypatch):
+    objective, *rows = factor_model(ALL, 2)
+    calls, original = [], louis.Integrand
+    monkeypatch.setattr(louis, "Integrand", lambda *x: calls.append(x) or original(*x))
+    monkeypatch.setattr(type(objective), "losses_and_gradient", None)
+    louis.louis_hessian(objective, objective.prepare(*rows))
+    assert len(calls) == 1
 
 
 def test_it_does_so_in_a_structural_model_whose_rows_have_their_own_priors():

@@ -20,6 +20,7 @@ from mixfa.models.classical.items import Estimates, estimates
 from mixfa.models.classical.table import Kind
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import nearest_orthogonal
+from mixfa.utils.progress import phase, tracked
 
 # In standard errors. A step through a rotation has to be large against the rotation's tolerance.
 _STEP, _ROTATED_STEP = 1e-4, 0.02
@@ -42,7 +43,9 @@ class Replicator:
     def deviations(self, replicates: Tensor) -> Parameters:
         """Compute standard errors from replicates of shape (replicates, groups, parameters)."""
         call = self.coordinates.call
-        found = [[call(*group, estimates) for group in enumerate(flat)] for flat in replicates]
+        found = [
+            [call(*group, estimates) for group in enumerate(flat)] for flat in tracked(replicates)
+        ]
         aligned = self._aligned(stacked([stacked(groups) for groups in found]))
         # A table with no levels has empty parameters, of which ``std`` warns.
         return {name: x.std(0) if x.numel() else x[0] for name, x in aligned.items()}
@@ -68,13 +71,14 @@ class Replicator:
         levels, entries = layout.columns[layout.level_place], layout.columns[layout.entry_place]
         owners = dict.fromkeys(["mean", "covariance", "coefficients", "origin"], factors)
         owners |= {"steps": levels, "thresholds": levels}
-        for number, moves in enumerate((coordinates.jacobian() @ points).mT):
+        for number, moves in enumerate(tracked((coordinates.jacobian() @ points).mT)):
             moved = coordinates.origin[number] + steps
-            values = stacked([coordinates.call(number, flat, estimates) for flat in moved])
+            values = stacked([coordinates.call(number, flat, estimates) for flat in tracked(moved)])
             parts = ((x, owners.get(name, entries)) for name, x in values._asdict().items())
             found.append([differences.extrapolate(*part, moves) for part in parts])
         return Estimates(*(part.transpose(0, 1) for part in stacked(found)))
 
+    @phase("computing standard errors")
     @torch.no_grad()
     def delta_method(self, information: Information) -> Parameters:
         """Compute standard errors. They are NaN for what moves along an undetermined direction."""

@@ -13,7 +13,11 @@ from mixfa.estimators.classical.design import Design, build_classical
 from mixfa.estimators.classical.fitting import ClassicalFit, Fitter
 from mixfa.estimators.classical.groups import check_groups, check_linked, check_variances
 from mixfa.estimators.classical.parameters import DEFAULT_CONFIDENCE
-from mixfa.estimators.classical.results import ClassicalResults, check_information_size
+from mixfa.estimators.classical.results import (
+    MAX_PARAMETERS,
+    ClassicalResults,
+    check_information_size,
+)
 from mixfa.estimators.classical.unknown import unused_levels
 from mixfa.estimators.core.custom_heads import head_structure
 from mixfa.estimators.core.result import FitResult
@@ -31,8 +35,8 @@ from mixfa.models.classical.information import information_seconds
 from mixfa.models.classical.starts import start_groups
 from mixfa.models.classical.warm_start import warm_start_normal
 
-# The most that compute_errors="auto" spends, by a count of the operations.
-_EXPLORATORY_SECONDS, _CONFIRMATORY_SECONDS = 3.0, 20.0
+# By a count of the operations, compute_errors="auto" spends at most this, or as much as the fit.
+_ERROR_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -74,9 +78,10 @@ class ClassicalFamily(Family[NormalFactorModel]):
             return False
         if settings.requires_errors:
             return True
-        is_sandwich = not are_frequencies(rows.weights, settings.weighting)
-        limit = _EXPLORATORY_SECONDS if self.design.is_plain else _CONFIRMATORY_SECONDS
-        return information_seconds(fit.module, rows.values, is_sandwich) <= limit
+        module, is_sandwich = fit.module, not are_frequencies(rows.weights, settings.weighting)
+        fitting = fit.record.n_iter * module.seconds(module.rule(module.order), len(rows.values))
+        seconds = information_seconds(module, rows.values, is_sandwich)
+        return fit.record.n_parameters <= MAX_PARAMETERS and seconds <= max(fitting, _ERROR_SECONDS)
 
     def estimate(self, rows: TrainingRows, rank: int) -> ClassicalFit:
         settings, (module, structure) = self.settings, self._new_module(rows, rank)

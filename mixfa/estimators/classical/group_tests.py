@@ -16,6 +16,7 @@ from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import likelihood_figures
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.specification import INVARIANCES
+from mixfa.utils.progress import tracked
 
 _INVARIANCE_COLUMNS = [
     *("log_likelihood", "n_parameters", "bic", "chi2", "df", "rmsea", "cfi", "srmr"),
@@ -34,10 +35,11 @@ def invariance_tests(
     """Fit each kind of invariance, and test it against the one before. NaN figures are left out."""
     given = start.specification
     fits, at = {given.invariance: tester.fit(start, given)}, INVARIANCES.index(given.invariance)
-    for neighbour, name in (*pairwise(INVARIANCES[at:]), *pairwise(INVARIANCES[at::-1])):
+    steps = [*pairwise(INVARIANCES[at:]), *pairwise(INVARIANCES[at::-1])]
+    for neighbour, name in tracked(steps, "fitting the other models"):
         fits[name] = tester.fit(fits[neighbour].module, replace(given, invariance=name))
     lines, before = [], None
-    for found in (fits[name] for name in INVARIANCES):
+    for found in tracked([fits[name] for name in INVARIANCES], "testing the models"):
         mean = found.total / float(tester.weights.sum())
         line = likelihood_figures(mean, found.n_parameters, rows, weighting)
         indices = tester.assess(found.module, found.converged, FIT_OPERATIONS).indices

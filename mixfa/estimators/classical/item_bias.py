@@ -1,6 +1,6 @@
 """Likelihood-ratio tests of differential item functioning."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +8,18 @@ import numpy as np
 import torch
 
 from mixfa.data.schema.encoding import TableEncoding, require_columns
-from mixfa.errors import DataError, DataWarning, listing, warn
+from mixfa.errors import DataError, DataWarning, listing, warn, warn_of_cost
 from mixfa.estimators.classical.tester import ClassicalTester, RatioTest, Refit
 from mixfa.estimators.factor.record import without_nan
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.items import standardised_differences
 from mixfa.models.irt.group_curves import group_curves
+from mixfa.utils.progress import phase, tracked
+
+_GRADIENTS_PER_COLUMN = 40
+_MAX_SHARE = (
+    5.0  # of the anchors' information that one column is taken to have, as a multiple of 1 / n
+)
 
 
 def item_tests(
@@ -35,7 +41,8 @@ def item_tests(
                 "anchors must have a column for each factor, link all of the groups, and leave "
                 "some column to test."
             )
-    items = [name for name in items if names.index(name) in _estimated_columns(module)]
+    estimated = _estimated_columns(module)
+    items = [name for name in items if names.index(name) in estimated]
     tests = _purified_tests(tester, module, positions, alpha)
     if untested := [name for name in items if names.index(name) not in tests]:
         warn(
@@ -70,25 +77,81 @@ def _purified_tests(
     estimated = _estimated_columns(module) - set(anchors or ())
     candidates = [column for column in _shared_columns(module) if column in estimated]
     base = scalar(module, () if anchors is None else candidates)
+    seconds = len(candidates) * _GRADIENTS_PER_COLUMN * tester.gradient_seconds(module)
+    cause = f"the model is refitted for each of {len(candidates):,} columns"
+    warn_of_cost(seconds, cause, "Columns that are named as anchors are not tested.")
+
+    def pair(base: Refit, column: int) -> tuple[Refit, Refit]:
+        """Give the fits in which the column is constrained and free."""
+        released = base.module.specification.released
+        other = scalar(base.module, released ^ {column})
+        return (other, base) if column in released else (base, other)
+
     while True:
-        released, pairs = base.module.specification.released, {}
-        for column in candidates:
-            if not module.unlinked_groups(released ^ {column}):
-                other = scalar(base.module, released ^ {column})
-                pairs[column] = (other, base) if column in released else (base, other)
-        tests = {column: tester.ratio(*pair) for column, pair in pairs.items()}
+        released = base.module.specification.released
+        testable = [x for x in candidates if not module.unlinked_groups(released ^ {x})]
+        tests = {x: tester.ratio(*pair(base, x)) for x in tracked(testable, "testing columns")}
         p_values = holm(np.array([test.p_value for test in tests.values()]))
         adjusted = dict(zip(tests, p_values.tolist(), strict=True))
-        suspects = [
-            column
-            for column in tests
-            if column not in released and adjusted[column] < alpha
-            if _leaves_anchors(module, released | {column})
-        ]
-        if not suspects:
-            return {column: (tests[column], adjusted[column], pairs[column][1]) for column in tests}
-        # Tiny p-values underflow to zero, so the statistic breaks ties.
-        base = pairs[min(suspects, key=lambda c: (tests[c].p_value, -tests[c].chi2))][1]
+        suspects = [x for x in tests if x not in released and adjusted[x] < alpha]
+        suspects.sort(key=lambda x: _significance(tests[x]))
+        column = next((x for x in suspects if _leaves_anchors(module, released | {x})), None)
+        if column is None:
+            return {x: (test, adjusted[x], pair(base, x)[1]) for x, test in tests.items()}
+        # Most anchors are far from being the most significant, and so need no new test until the
+        # last round. A column that passes Bonferroni's limit would pass Holm's too.
+        bounds = {x: test for x, test in tests.items() if x not in released}
+        with phase("releasing biased columns") as progress:
+            while column is not None:
+                base, released = pair(base, column)[1], released | {column}
+                rise = _greatest_rise(module, released, bounds.pop(column))
+                bounds = {
+                    x: RatioTest((chi2**0.5 + rise) ** 2, df) for x, (chi2, df) in bounds.items()
+                }
+                column = _most_significant(
+                    bounds, lambda x, base=base: tester.ratio(*pair(base, x)), alpha / len(tests)
+                )
+                if column is not None and not _leaves_anchors(module, released | {column}):
+                    break
+                progress.advance()
+
+
+def _significance(test: RatioTest) -> tuple[float, float]:
+    """Sort the most significant first. Tiny p-values underflow, so the statistic breaks ties."""
+    return test.p_value if test.df else 1.0, -test.chi2
+
+
+def _greatest_rise(module: NormalFactorModel, released: frozenset[int], test: RatioTest) -> float:
+    """Bound how far any anchor's √χ² rises when a column that has this ``test`` is released.
+
+    That is the column's own √χ² times the correlation of the two tests. They are correlated
+    through the scale that the anchors share, so about 1 / n for n equally informative anchors.
+    """
+    columns = module.layout.columns[module.layout.entry_place]
+    is_anchor = torch.isin(columns, torch.tensor(list(set(_shared_columns(module)) - released)))
+    is_first = module.layout.first_entry() == torch.arange(len(columns))
+    anchors = module.varying_entries() & is_anchor & is_first
+    counts = (anchors & anchors[0]).double() @ module.may_load.double()
+    return _MAX_SHARE / max(float(counts.min()), 1.0) * test.chi2**0.5
+
+
+def _most_significant(
+    bounds: dict[int, RatioTest], test: Callable[[int], RatioTest], limit: float
+) -> int | None:
+    """Find the column whose p-value is least, if that is below ``limit``.
+
+    Only the columns whose upper ``bounds`` leave them a chance are tested, which replaces those.
+    """
+    tested = set()
+    while bounds:
+        column = min(bounds, key=lambda x: _significance(bounds[x]))
+        if not bounds[column].p_value < limit:
+            break
+        if column in tested:
+            return column
+        bounds[column] = test(column)
+        tested.add(column)
+    return None
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

@@ -42,16 +42,16 @@ from mixfa.models.classical.objective import FLOORS, NO_FLOORS
 from mixfa.models.classical.scale import restore_scale
 from mixfa.models.classical.table import Kind
 
-_MAX_PARAMETERS = 5000
+MAX_PARAMETERS = 5000
 # Rows whose optimum is further away than this, in squared standard errors, may not be the fit's.
 _MAX_DISTANCE = 1.0
 
 
 def check_information_size(n_parameters: int) -> None:
-    if n_parameters > _MAX_PARAMETERS:
+    if n_parameters > MAX_PARAMETERS:
         raise DataError(
             f"The model has {n_parameters:,} parameters, and the limit for an information matrix "
-            f"is {_MAX_PARAMETERS:,}. Use bootstrap instead."
+            f"is {MAX_PARAMETERS:,}. Use bootstrap instead."
         )
 
 

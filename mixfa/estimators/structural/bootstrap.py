@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mixfa.errors import warn_of_cost
 from mixfa.estimators.factor.record import Findings, without_nan
 from mixfa.estimators.factor.refits import Bootstrap
 from mixfa.estimators.structural.parameters import Estimates
@@ -14,6 +15,7 @@ from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.scoring import Scoring
 from mixfa.models.structural.starts import group_moments, measure_covariates
 
+_GRADIENTS_PER_REFIT = 12
 _TOL = 1e-9  # it leaves a refit far nearer its optimum than the resamples are to one another
 
 
@@ -43,7 +45,10 @@ def percentile_intervals(
 def _by_lbfgs(module: StructuralModel, resampling: Bootstrap) -> Tensor:
     """Return the table's reported values, with shape (resamples, groups, parameters)."""
     coordinates = WhitenedCoordinates(module, resampling.values, resampling.weights)
-    optima = resampling.optima(NormalObjective(coordinates, module.rule(module.order)))
+    rule, count = module.rule(module.order), resampling.count
+    seconds = count * _GRADIENTS_PER_REFIT * module.seconds(rule, len(resampling.values))
+    warn_of_cost(seconds, f"the model is refitted {count:,} times", "Use fewer resamples.")
+    optima = resampling.optima(NormalObjective(coordinates, rule))
     return Reported(module).from_working(torch.stack([coordinates(point) for point in optima]))
 
 

@@ -75,8 +75,11 @@ class GaussianInference:
     def has_gaps(self) -> bool:
         return bool(self.sample.values.isnan().any())
 
-    def uncertainty(self) -> Uncertainty:
-        """Use the expected information for a complete table, and otherwise the observed one."""
+    def uncertainty(self, between_groups: bool) -> Uncertainty:
+        """Use the expected information for a complete table, and otherwise the observed one.
+
+        It always has the covariances ``between_groups``.
+        """
         (moments, directions), linear, outer = self._at_estimate, self.linear, None
         if self.sample.is_robust or self.has_gaps:
             _, information, outer = parameter_derivatives(self.groups, self.structures)
@@ -85,7 +88,8 @@ class GaussianInference:
             precision = moments.among(linear.observed).covariance.inverse()
             each = expected_information(moments.tangents(linear.paths, linear.observed), precision)
             counts = torch.stack([rows.weights.sum() for rows in self.groups])
-            information = torch.tensordot(counts, directions.mT @ each @ directions, 1)
+            weighted = (counts[:, None, None] * each) @ directions
+            information = directions.flatten(0, 1).T @ weighted.flatten(0, 1)
             kind = "the expected information"
         (root, flat), effective = inverse_root(information), None
         if self.sample.is_robust and outer is not None:

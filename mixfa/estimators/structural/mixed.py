@@ -44,13 +44,13 @@ class MixedInference:
         pairs = zip(self.module.groups, each, strict=True)
         return [GroupMoments(group, rows.values, rows.weights) for group, rows in pairs]
 
-    def uncertainty(self) -> Uncertainty:
-        """Measure the observed information, as for the classical model."""
+    def uncertainty(self, between_groups: bool) -> Uncertainty:
+        """Measure the observed information, with the arguments of `Information.measure`."""
         sample, rule = self.sample, self.module.rule(self.module.order)
         objective = NormalObjective(self.coordinates, rule, floors=NO_FLOORS)
         design = sample.is_robust, sample.are_frequencies, sample.clusters
         found = Information.measure(
-            objective, sample.values, sample.weights, *design, between_groups=True
+            objective, sample.values, sample.weights, *design, between_groups
         )
         root, flat = self.directions @ found.root, self.directions @ found.flat
         return Uncertainty(root, flat, found.kind, found.effective_parameters)

@@ -25,7 +25,7 @@ from mixfa.estimators.structural.uncertainty import inverse_root
 from mixfa.estimators.structural.wiring import Line, outcome_and_predictor
 from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH, Paths
 from mixfa.models.structural.row_scores import RowScores
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 
 # A parameter with less of its information left than this would not be identified.
 _MIN_INFORMATION, _MIN_INTEGRATED_INFORMATION = 1e-8, 1e-5
@@ -119,25 +119,24 @@ def gaussian_scores(
     estimates: Estimates, inference: GaussianInference, lines: list[Line]
 ) -> Scores:
     """Compute them for real columns, from the expected information."""
-    parts, information = [], []
-    for number, (rows, structure) in enumerate(
-        zip(inference.groups, inference.structures, strict=True)
-    ):
+    parts, information = [], torch.zeros(()).double()
+    for number, rows in enumerate(tracked(inference.groups)):
+        structure = inference.structures[number]
         paths = _as_paths([x for x in lines if x.group == number], estimates.wiring.numbers)
         added = replace(structure, paths=paths, selection=torch.eye(len(paths.lhs)).double())
         free, fixed = structure.jacobian(), added.jacobian()
         weight = rows.expected_information(structure.moments)
         gradient, weighted = rows.derivatives(structure.moments).gradient, weight @ fixed
         parts.append((gradient @ fixed, (weighted * fixed).sum(0), weighted.T @ free))
-        information.append(free.T @ weight @ free)
+        information = information + free.T @ weight @ free
     order = torch.tensor([line.group for line in lines]).argsort(stable=True).argsort()
     scores, whole, cross = (torch.cat(part)[order] for part in zip(*parts, strict=True))
-    left = whole - (cross @ inverse_root(torch.stack(information).sum(0))[0]).square().sum(1)
+    left = whole - (cross @ inverse_root(information)[0]).square().sum(1)
     return Scores(scores, left.masked_fill(left <= _MIN_INFORMATION * whole, torch.nan), left)
 
 
 class _GroupScores:
-    """Computes the scores of one group's rows, for the free coordinates and its candidates."""
+    """Computes the scores of one group's rows, for the coordinates it uses and its candidates."""
 
     def __init__(
         self, estimates: Estimates, inference: MixedInference, lines: list[Line], number: int
@@ -147,18 +146,21 @@ class _GroupScores:
         for column in (wiring.columns[at] for at in module.layout.columns.tolist()):
             numbers |= {str(x): i for i, x in enumerate(column.entry_labels, entry)}
             entry += len(column.entry_labels)
-        self.members = [i for i, line in enumerate(lines) if line.group == number]
-        own = [lines[i] for i in self.members]
+        (self.members,) = torch.tensor([line.group == number for line in lines]).nonzero().T
+        own = [line for line in lines if line.group == number]
         added = _as_paths([line for line in own if line.position is None], numbers)
         self.scores = RowScores(module, inference.coordinates, number, added)
         after_table = iter(range(len(module.table.kind), len(module.table.kind) + len(own)))
-        self.positions = [next(after_table) if x.position is None else x.position for x in own]
-        self.directions = inference.directions[number]
+        positions = [next(after_table) if x.position is None else x.position for x in own]
+        self.positions = torch.tensor(positions, dtype=torch.int64)
+        (self.used,) = inference.directions[number].any(0).nonzero().T
+        self.directions = inference.directions[number][:, self.used]
         self.signs = self.directions.new_tensor([line.sign for line in own])
 
     def __call__(self, values: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        for rows in row_slices(len(values), self.scores.row_size, 2**20):
-            of_table, of_added = self.scores(values[rows])
+        start = 0
+        for of_table, of_added in self.scores(values):
+            rows = slice(start, start := start + len(of_table))
             of_lines = torch.cat([of_table, of_added], 1)[:, self.positions] * self.signs
             yield rows, of_table @ self.directions, of_lines
 
@@ -170,14 +172,17 @@ def _expected_information(
     sample, size = inference.sample, inference.coordinates.size
     information, cross = (sample.weights.new_zeros(size, x) for x in (size, n_lines))
     whole, n_drawn = torch.zeros_like(cross[0]), 0
-    for number, scores in enumerate(groups):
+    for number, scores in enumerate(tracked(groups, "simulating rows")):
         n_rows = float(sample.of_group(number).weights.sum())
         count = max(_N_DRAWS, _DRAWS_PER_PARAMETER * size) * n_rows / float(sample.weights.sum())
         count = max(round(count), _MIN_GROUP_DRAWS)
+        used, members, weight = scores.used, scores.members, n_rows / count
+        products = whole.new_zeros(len(used), len(used) + len(members))
         for _, free, fixed in scores(inference.simulate(number, count)):
-            information += n_rows / count * free.T @ free
-            cross[:, scores.members] += n_rows / count * free.T @ fixed
-            whole[scores.members] += n_rows / count * fixed.square().sum(0)
+            products.addmm_(free.T, torch.cat([free, fixed], 1), alpha=weight)
+            whole[members] += weight * fixed.square().sum(0)
+        information[used[:, None], used] += products[:, : len(used)]
+        cross[used[:, None], members] = products[:, len(used) :]
         n_drawn += count
     # The coordinates are preconditioned, and those that have no effect must stay flat.
     root = inverse_root(information + 1e-9 * information.trace() / size * torch.eye(size))[0]
@@ -199,10 +204,11 @@ def mixed_scores(estimates: Estimates, inference: MixedInference, lines: list[Li
     gradient, squares = information.new_zeros(2, len(lines))
     n_clusters = 0 if sample.clusters is None else int(sample.clusters.max()) + 1
     by_cluster = gradient.new_zeros(n_clusters, len(lines))
-    for number, scores in enumerate(groups):
+    for number, scores in enumerate(tracked(groups, "scoring the rows")):
         (members,) = (sample.groups == number).nonzero().T
+        of_free = -coefficients[scores.used]
         for rows, free, fixed in scores(sample.values[members]):
-            efficient, weights = -free @ coefficients, sample.weights[members[rows]]
+            efficient, weights = free @ of_free, sample.weights[members[rows]]
             efficient[:, scores.members] += fixed
             gradient += weights @ efficient
             squares += (weights if sample.are_frequencies else weights**2) @ efficient.square()

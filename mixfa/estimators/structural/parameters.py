@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from scipy.special import ndtr
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.solution import normal_margin
@@ -93,16 +94,16 @@ class Estimates:
     def errors(self, uncertainty: Uncertainty) -> Tensor:
         """Compute each quantity's standard error."""
         values, count = self.table_values, len(self.lines)
-        gradients = values.new_zeros(count, *values.shape)
-        for number, line in enumerate(self.lines):
-            if line.position is not None:
-                gradients[number, line.group, line.position] = 1.0
+        size, groups = uncertainty.root.shape[1], [line.group for line in self.lines]
+        at = [size if x.position is None else min(x.position, size) for x in self.lines]
+        errors = uncertainty.errors(lambda x: pad(x, (0, 0, 0, 1))[groups, at])
         if self.wiring.model.definitions:
             defined = torch.autograd.functional.jacobian(
                 lambda x: self.quantities(x)[count:], values
             )
-            gradients = torch.cat([gradients, defined])
-        return uncertainty.errors(gradients[..., : uncertainty.root.shape[1]])
+            of_defined = uncertainty.errors(lambda x: torch.tensordot(defined[..., :size], x))
+            errors = torch.cat([errors, of_defined])
+        return errors
 
     @cached_property
     def _standardised(self) -> tuple[Tensor, Tensor]:

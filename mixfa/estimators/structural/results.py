@@ -72,7 +72,8 @@ class StructuralResults:
             found = inference.assess()
         findings: Findings = {"assessment": _assessment_record(found)}
         if with_errors and self.record.converged:
-            uncertainty = inference.uncertainty()
+            # Only a defined parameter can depend on several groups.
+            uncertainty = inference.uncertainty(bool(self.estimates.wiring.model.definitions))
             errors, method = without_nan(self.estimates.errors(uncertainty)), uncertainty.kind
             if sample.clusters is not None:
                 method += f", over {len(sample.clusters.unique()):,} clusters"

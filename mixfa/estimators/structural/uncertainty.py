@@ -1,5 +1,6 @@
 """The sampling covariance of a structural model's parameters, in the units that are reported."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,11 +17,9 @@ class Uncertainty(NamedTuple):
     kind: str  # its name, for the summary
     effective_parameters: float | None  # N tr(H⁻¹J), if it is the sandwich
 
-    def errors(self, gradients: Tensor) -> Tensor:
-        """Apply the delta method to (quantities, groups, parameters), with NaN if undetermined."""
-        known, unknown = (
-            torch.tensordot(gradients, x).square().sum(1) for x in (self.root, self.flat)
-        )
+    def errors(self, linear: Callable[[Tensor], Tensor]) -> Tensor:
+        """Find the errors of a linear map to (quantities, directions), with NaN if undetermined."""
+        known, unknown = (linear(x).square().sum(1) for x in (self.root, self.flat))
         return torch.where(unknown > known, torch.nan, known.sqrt())
 
 

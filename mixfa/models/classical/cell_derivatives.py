@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, one_hot, pad
+from torch.nn.functional import embedding_bag, one_hot
 
 from mixfa.heads import Head
 from mixfa.heads.normal import LOG_2PI, log_interval_mass
@@ -23,7 +23,7 @@ from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.classical.table import Kind
 from mixfa.utils.progress import tracked
 
-_KNOT_SPACING, _MAX_KNOTS = 0.05, 2048  # the spacing is in units of the noise, if that is below 1
+_KNOT_SPACING, _MAX_KNOTS, _N_PROBES = 0.1, 2048, 64
 _MIN_WIDTH = 1e-4  # a narrower interval, in units of its noise, has the derivatives of a point
 _MAX_DERIVATIVE = 1e12  # a greater one is at a node that has no weight
 
@@ -247,6 +247,16 @@ def _sharpened(values: Tensor, amount: float) -> Tensor:
     return values[:, 1:-1] - amount * values.diff(2, 1)
 
 
+def _knot_spacing(head: Head, lowest: Tensor, span: Tensor) -> Tensor:
+    """Make it finer for a column that has more information than 1 about η anywhere in its span."""
+    probes = lowest + torch.linspace(0, 1, _N_PROBES).to(span)[:, None] * span
+    logs, moved = (head.level_log_probabilities(probes + x) for x in (0.0, DIFFERENCE))
+    terms = (logs.exp() * ((moved - logs) / DIFFERENCE).square()).nan_to_num(0.0, 0.0, 0.0)
+    owner = torch.repeat_interleave(torch.tensor(head.levels))
+    information = torch.zeros_like(probes).index_add_(1, owner, terms)
+    return _KNOT_SPACING * information.amax(0).clamp_min(1.0).rsqrt()
+
+
 class _Tabulated:
     """Each level's derivatives are interpolated linearly between evenly spaced values of η.
 
@@ -259,22 +269,26 @@ class _Tabulated:
     ) -> None:
         self.head, self._differences = head, point.differences(head)
         self.positions = _positions_by_column(self._differences)
-        noise = head.latent_noise(lowest).detach().clamp_max(1.0).sqrt()
-        spacing = (_KNOT_SPACING * noise).maximum((highest - lowest) / _MAX_KNOTS)
-        self._count = math.ceil(((highest - lowest) / spacing).nan_to_num().max()) + 2
+        levels, span = torch.tensor(head.levels), highest - lowest
+        spacing = point(partial(_knot_spacing, head, lowest, span)).maximum(span / _MAX_KNOTS)
+        self._count = math.ceil((span / spacing).nan_to_num().max()) + 2
         self._lowest, self._spacing = lowest, spacing
         knots = lowest + torch.arange(-2, self._count + 2)[:, None] * spacing
-        self._logs_at = partial(point, lambda: head.level_log_probabilities(knots).T)
+        self._logs_at = partial(point, lambda: head.level_log_probabilities(knots).T.contiguous())
 
-        levels = torch.tensor(head.levels)
-        step = spacing.repeat_interleave(levels)[:, None, None]
-        logs = torch.stack([self._logs_at(x) for x in tracked(self._differences.moves())], 2)
-        logs[..., 1:] = (logs[..., 1:] - logs[..., :1]) / DIFFERENCE
-        slopes = _sharpened((logs[:, 2:] - logs[:, :-2]) / (2 * step), 1 / 4)
-        bends = _sharpened(logs[..., :1].diff(2, 1) / step**2, 1 / 6)
-        of_parameters = _sharpened(logs[:, 1:-1, 1:], 1 / 12)
-        table = torch.cat([slopes[..., :1], of_parameters, bends, slopes[..., 1:]], 2)
-        self._table = pad(table.nan_to_num(0.0, 0.0, 0.0), (0, 0, 0, 0, 1, 0)).flatten(0, 1).float()
+        moves, step = self._differences.moves(), spacing.repeat_interleave(levels)[:, None]
+        table = torch.zeros(2, len(moves), 1 + len(step), self._count, dtype=torch.float32)
+
+        def slope(values: Tensor) -> Tensor:
+            return _sharpened((values[:, 2:] - values[:, :-2]) / (2 * step), 1 / 4)
+
+        logs = self._logs_at(moves[0])
+        table[0, 0, 1:], table[1, 0, 1:] = slope(logs), _sharpened(logs.diff(2) / step**2, 1 / 6)
+        for number, move in enumerate(tracked(moves[1:]), 1):
+            scores = (self._logs_at(move) - logs) / DIFFERENCE
+            table[0, number, 1:] = _sharpened(scores[:, 1:-1], 1 / 12)
+            table[1, number, 1:] = slope(scores)
+        self._table = table.nan_to_num_(0.0, 0.0, 0.0).view(2 * len(moves), -1).T.contiguous()
         slots = cells.values[:, head.columns] + (levels.cumsum(0) - levels + 1)
         self._lines = slots.nan_to_num().int() * self._count  # a gap reads the first, of zeros
         self._counts = torch.zeros_like(self._table[:, 0], dtype=torch.float64)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag, pad
 
 from mixfa.models.classical.free import FreeParameters
 from mixfa.utils.progress import tracked
@@ -109,6 +109,12 @@ class Differences(NamedTuple):
         items, ...). ``column`` has the column that each item belongs to.
         """
         slopes = (values[1:] - values[0]) / DIFFERENCE
-        by_item = pad(moves, (0, 1))[:, self.owned[column]]
-        changes = torch.einsum("pis,si...->pi...", by_item, slopes[: self.width])
+        own = slopes[: self.width].movedim(0, -1)
+        positions = self.owned[column].view(len(column), *[1] * (own.ndim - 2), self.width)
+        changes = embedding_bag(  # a sparse matrix product
+            positions.expand_as(own).reshape(-1, self.width),
+            pad(moves, (0, 1)).T.contiguous(),
+            mode="sum",
+            per_sample_weights=own.reshape(-1, self.width),
+        ).T.reshape(len(moves), *values.shape[1:])
         return values[0] + changes + torch.tensordot(moves[:, self.common], slopes[self.width :], 1)

@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mixfa.errors import warn_of_cost
 from mixfa.models.classical.arrowhead import MIN_CURVATURE, Arrowhead, coordinate_owners
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.louis import louis_hessian, louis_seconds, projected, uses_table
@@ -69,6 +70,9 @@ class Information:
         The covariances between the groups after the first are right only if ``between_groups``.
         """
         coordinates, model, rule = objective.coordinates, objective.model, objective.rule
+        cause = f"the information matrix has {coordinates.size - 1:,} parameters"
+        fix = "With compute_errors=False a fit does without it."
+        warn_of_cost(information_seconds(model, values, is_sandwich), cause, fix)
         null, n_rows, spread = coordinates.null, float(weights.sum()), None
         batch, kind = objective.prepare(values, weights), "the observed information"
         gradient, measured = _gradient(objective, batch), batch

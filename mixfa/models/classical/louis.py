@@ -81,10 +81,12 @@ def louis_seconds(model: NormalFactorModel, rule: Rule, n_rows: int) -> tuple[fl
     n_nodes = 2 * rank**2 + 1 if rule.is_exact else len(rule.nodes)
     if rule.is_shared:
         n_nodes = min(n_nodes, _LATTICE_NODES[min(rank, len(_LATTICE_NODES)) - 1])
+    widest = max((max(head.levels) for head in model.groups[0].tabulated), default=0)
     product = (4e-11 if rule.is_exact else 2e-11) * size**2
     of_prior = len(differences.common) * (1e-3 * n_groups + 2e-6 * n_rows * bool(model.covariates))
     per_node = 6e-8 * len(layout.entry_place) + 4e-9 * size + product
-    by_rows = 1e-2 * n_groups + of_prior + n_rows * n_nodes * per_node
+    of_heads = 1e-2 + 3e-5 * sum(n for h in model.groups[0].tabulated for n in h.levels) * widest
+    by_rows = of_heads * n_groups + of_prior + n_rows * n_nodes * per_node
     if not rule.is_shared:
         return by_rows + model.seconds(rule, n_rows), math.inf
     n_steps, padded = len(differences.steps()), differences.width * len(layout.columns)

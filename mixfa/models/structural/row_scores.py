@@ -11,62 +11,43 @@ its predictor. That holds even for the covariance of two discrete columns' resid
 anywhere else would add a dimension to the integral.
 """
 
-from collections.abc import Callable
-from functools import partial
-from itertools import combinations
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
+from mixfa.models.classical.cell_derivatives import CellDerivatives, GroupPoint, HeadDerivatives
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.coordinates import Coordinates
-from mixfa.models.classical.differences import DIFFERENCE, Differences, by_label
-from mixfa.models.classical.group import GroupModel
-from mixfa.models.classical.integrals import Integrand
+from mixfa.models.classical.louis import place_nodes
+from mixfa.models.classical.louis_rows import CellPoints
 from mixfa.models.classical.rules import adaptive_rule
 from mixfa.models.classical.table import OF_PATHS, Kind
-from mixfa.models.classical.terms import cell_log_probabilities
 from mixfa.models.classical.units import reported_units
-from mixfa.models.factor.layout import Layout
 from mixfa.models.factor.paths import COVARIANCE, INTERCEPT, PATH, PathMoments, Paths
 from mixfa.models.structural.estimates import Reported
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.prior import Observed
-
-_STEP = 1e-4  # in the predictor
+from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 
 
 def _predictor_moments(
-    log_prob: Callable[..., Tensor], layout: Layout, posterior: Tensor
+    derivatives: list[CellDerivatives], heads: list[HeadDerivatives], posterior: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Compute E s and Cov s + E ∇s over the nodes, for the cells' scores s in the predictor.
-
-    ``log_prob(shift=...)`` has shape (places, rows, nodes), and ``posterior`` (rows, nodes). A step
-    moves the same entry of every column at once.
-    """
-    place, within = layout.entry_place, torch.arange(len(layout.entry_place)) - layout.first_entry()
-    steps = _STEP * one_hot(within).T.to(posterior)
-    base = log_prob()
-
-    def change(step: Tensor) -> Tensor:
-        return (log_prob(shift=step) - base).nan_to_num_(0.0, 0.0, 0.0)
-
-    def mean(differences: Tensor) -> Tensor:
-        return (differences * posterior).sum(2).T / _STEP**2
-
-    above, below = (torch.stack([change(sign * step) for step in steps]) for sign in (1, -1))
-    second = base.new_zeros(len(posterior), len(base), len(steps), len(steps))
-    for a in range(len(steps)):
-        second[..., a, a] = mean(above[a] + below[a])
-    for a, b in combinations(range(len(steps)), 2):
-        both = change(steps[a] + steps[b]) - above[a] - above[b]
-        second[..., a, b] = second[..., b, a] = mean(both)
-    second = second[:, place[:, None], within[:, None], within] * (place[:, None] == place)
-    scores = (above - below)[within, place].transpose(0, 1) / (2 * _STEP)
-    weighted = scores * posterior[:, None]
-    first = weighted.sum(2)
-    return first, weighted @ scores.mT - first[:, :, None] * first[:, None] + second
+    """Compute E s and Cov s + E ∇s over the nodes, for the cells' scores s in the predictor."""
+    scores, weights = torch.cat([x.values[..., 0] for x in derivatives], 2), posterior[:, :, None]
+    first = (scores * weights).sum(1)
+    second, start = ((scores - first[:, None]) * weights).mT @ (scores - first[:, None]), 0
+    for (values, couplings), head in zip(derivatives, heads, strict=True):
+        entries = slice(start, start := start + values.shape[2])
+        block = second[:, entries, entries]
+        block.diagonal(0, 1, 2).add_((values[..., values.shape[3] // 2] * weights).sum(1))
+        owner = torch.repeat_interleave(torch.tensor(head.head.widths))
+        for left, right in couplings:
+            block += (left[..., 0] * weights).mT @ right[..., 0] * (owner[:, None] == owner)
+    return first.double(), second.double()
 
 
 class RowScores:
@@ -92,8 +73,6 @@ class RowScores:
             adaptive_rule(model.rank, model.order),
             model.table,
         )
-        self.call, self.origin = partial(coordinates.call, number), coordinates.origin[number]
-        self.derivatives = Reported(model).derivatives()[number]
         prior, slopes, size = self.group.prior, self.group.slopes(), len(model.variables)
         self.gains = slopes.new_ones(len(slopes))  # the reported unit of each entry's predictor
         if slopes.numel():
@@ -120,28 +99,28 @@ class RowScores:
             )[:, : len(prior.values)]
 
         of_heads = ~table.of_kind(Kind.SLOPE, *OF_PATHS) & ~table.is_reference
-        owned, common = (
-            (of_heads & x).nonzero()[:, 0] for x in (table.column >= 0, table.column < 0)
-        )
-        count = len(table.kind)
-        owned = by_label(table.column[owned], owned, model.n_columns, count, count)
-        self.differences = Differences(owned, common, count)
-        self.row_size = max(len(self.rule) * len(slopes), len(paths) ** 2)
+        self.point = GroupPoint(coordinates, number, of_heads)
+        self.per_move = self.point.units * of_heads / Reported(model).derivatives()[number]
 
-    def __call__(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Compute the scores of the table's parameters and of the added ones, as (rows, ...)."""
-        cells = Cells.prepare(self.group, values)
-        sample = Integrand(self.group, cells).sample(self.rule)
-        at, posterior = (
-            (sample.laplace.centre, sample.laplace.scale, sample.nodes),
-            sample.weights(),
-        )
-        layout = self.group.layout
+    def __call__(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield some rows' scores at a time, for the table's parameters and for the added ones."""
+        group, n_nodes = self.point.group, len(self.rule)
+        row_size = max(n_nodes * len(self.entries), len(self.moments.mean) ** 2)
+        for chunk in tracked(row_slices(len(values), n_nodes + len(self.moments.mean))):
+            cells = Cells.prepare(group, values[chunk])
+            at = CellPoints(self.point, cells, place_nodes(group, cells, self.rule))
+            for rows in tracked(row_slices(len(cells), row_size, 2**19)):
+                posterior, predictor = at.nodes.posterior[rows], at(rows)[1] @ at.slopes.T
+                each = zip(at.heads, group.entries, strict=True)
+                found = [head(rows, predictor[..., entries], posterior) for head, entries in each]
+                in_predictor = _predictor_moments(found, at.heads, posterior)
+                of_table = self._of_heads(found, at.heads, posterior)
+                yield self._with_paths(cells.values[rows], in_predictor, of_table)
 
-        def log_prob(group: GroupModel, shift: Tensor | float = 0.0) -> Tensor:
-            return cell_log_probabilities(group, cells, *at, shift)[: len(layout.columns)]
-
-        in_predictor = _predictor_moments(partial(log_prob, self.group), layout, posterior)
+    def _with_paths(
+        self, values: Tensor, in_predictor: tuple[Tensor, Tensor], of_table: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Fill in the table's scores of the slopes and paths, and compute the added ones."""
         gradient, hessian = self._in_mean(values, *in_predictor)
         effects, mean, covariance = self.moments
         observed = torch.cat([self.entries, self.plain])
@@ -155,7 +134,6 @@ class RowScores:
         )
         scores = torch.where(matrix == INTERCEPT, first[:, lhs], scores)
 
-        of_table = self._of_heads(log_prob, posterior)
         of_table[:, : self.n_paths] = scores[:, : self.n_paths]
         of_variances = of_covariances.diagonal(0, 1, 2)[:, self.residuals]
         of_table[:, self.n_slopes : self.n_paths] += of_variances @ self.of_variances
@@ -183,16 +161,13 @@ class RowScores:
         gradient = maps @ mean[:, :, None] + precision @ deviations[:, :, None]
         return gradient[:, :, 0], gradient @ gradient.mT + maps @ second @ maps.mT - precision
 
-    def _of_heads(self, log_prob: Callable[[GroupModel], Tensor], posterior: Tensor) -> Tensor:
+    def _of_heads(
+        self, derivatives: list[CellDerivatives], heads: list[HeadDerivatives], posterior: Tensor
+    ) -> Tensor:
         """Compute the scores of the heads' own parameters, with zeros for the rest of the table."""
-        differences, places = self.differences, self.group.layout.columns
-        base, *moved = (
-            (self.call(self.origin + step, log_prob) * posterior).sum(2).T
-            for step in pad(differences.steps(), (0, 0, 1, 0))
-        )
-        found = base.new_zeros(len(base), differences.size + 1)
-        for positions, logs in zip(differences.owned[places].T, moved, strict=False):
-            found[:, positions] = logs - base
-        for position, logs in zip(differences.common, moved[differences.width :], strict=True):
-            found[:, position] = (logs - base).sum(1)
-        return found[:, :-1] / (DIFFERENCE * self.derivatives)
+        found = self.per_move.new_zeros(len(posterior), len(self.per_move) + 1)
+        for (values, _), head in zip(derivatives, heads, strict=True):
+            means = (posterior[:, None] @ values.flatten(2)).view_as(values[:, 0])
+            of_parameters = means[..., 1 : values.shape[3] // 2].flatten(1)
+            found.index_add_(1, head.positions.flatten(), of_parameters.double())
+        return found[:, :-1] * self.per_move
