@@ -9,7 +9,7 @@ from mixfa.models.factor import projections
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian, _SaturatedEM
 from mixfa.models.factor.projections import Cells, Derivatives, cheapest_projection
-from mixfa.models.factor.span import orthonormal_basis
+from mixfa.models.factor.span import GroupedSpan, orthonormal_basis
 
 
 @pytest.mark.parametrize("shape", [(60, 20), (12, 20)])
@@ -24,6 +24,21 @@ def test_the_basis_spans_the_singular_vectors_above_the_tolerance(shape, largest
     np.testing.assert_allclose(basis @ basis.T @ expected, expected, atol=0.05)
     strong = left[:, singular > 1e-5]
     np.testing.assert_allclose(basis @ basis.T @ strong, strong, atol=1e-4)
+
+
+def test_a_span_by_groups_is_that_of_the_whole_matrix():
+    rng, columns = np.random.default_rng(0), [[0, 1, 2, 7], [0, 3, 4], [0, 5, 7], []]
+    blocks, whole = [rng.normal(size=(6, len(at))) for at in columns], np.zeros((4, 6, 8))
+    for block in blocks[:3]:  # the shared column 0 adds nothing to the groups' own
+        block[:, 0] = 2 * block[:, 1]
+    for part, block, at in zip(whole, blocks, columns, strict=True):
+        part[:, at] = block
+    positions = [torch.tensor(at, dtype=torch.int64) for at in columns]
+    span = GroupedSpan([torch.tensor(block) for block in blocks], positions, 1e-10)
+    basis, vector = linalg.orth(whole.reshape(24, 8)), rng.normal(size=24)
+    assert (span.rank, span.shared.shape[1]) == (basis.shape[1], 1)
+    expected = vector - basis @ (vector @ basis)
+    np.testing.assert_allclose(span.remove(torch.tensor(vector)), expected, atol=1e-12)
 
 
 def cells_of(widths, is_unobserved=False):

@@ -1,4 +1,6 @@
-"""An orthonormal basis of the directions that a test of fit projects out."""
+"""Orthonormal bases of the directions that a test of fit projects out."""
+
+from collections.abc import Sequence
 
 import torch
 from scipy.linalg.lapack import dpstrf
@@ -36,11 +38,51 @@ def orthonormal_basis(matrix: Tensor, tolerance: float) -> Tensor:
         basis[rows] = torch.linalg.solve_triangular(root, chosen, upper=True, left=False)
 
     coefficients = torch.linalg.solve_triangular(root, basis.T @ rest, upper=True)
-    for _ in range(2):  # the second pass removes what rounding left of the first
-        rest -= basis @ (basis.T @ rest)
     metric = torch.linalg.cholesky(coefficients.T @ coefficients + torch.eye(rest.shape[1]))
-    rest = torch.linalg.solve_triangular(metric.T, rest, upper=True, left=False)
+    rest = torch.linalg.solve_triangular(metric.T, _without(basis, rest), upper=True, left=False)
     vectors, singular_values, _ = torch.linalg.svd(rest, full_matrices=False)
     end = rank + int((singular_values > tolerance).sum())
     matrix[:, rank:end] = vectors[:, : end - rank]
     return matrix[:, :end]
+
+
+class GroupedSpan:
+    """The span of a matrix with a block of rows for each group, in which many columns are zero.
+
+    A column that only one group has, such as the derivative by one of its own parameters, enters
+    that group's basis. So only the shared columns need a basis over all the rows.
+
+    Parameters
+    ----------
+    blocks : sequence of Tensor of shape (group's rows, group's columns)
+    columns : sequence of Tensor of shape (group's columns,)
+        Their positions in the whole matrix.
+    tolerance : float
+        As for `orthonormal_basis`.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Tensor], columns: Sequence[Tensor], tolerance: float
+    ) -> None:
+        is_shared = torch.cat(list(columns)).bincount() > 1
+        place, self.sizes = is_shared.cumsum(0) - 1, [len(block) for block in blocks]
+        shared, self.own = blocks[0].new_zeros(sum(self.sizes), int(is_shared.sum())), []
+        for block, at, part in zip(blocks, columns, shared.split(self.sizes), strict=True):
+            basis = orthonormal_basis(block[:, ~is_shared[at]], tolerance)
+            part[:, place[at[is_shared[at]]]] = _without(basis, block[:, is_shared[at]])
+            self.own.append(basis)
+        self.shared = orthonormal_basis(shared, tolerance)
+        self.rank = sum(basis.shape[1] for basis in [*self.own, self.shared])
+
+    def remove(self, vector: Tensor) -> Tensor:
+        """Project a vector with an element for each row onto the orthogonal complement."""
+        parts = zip(self.own, vector.split(self.sizes), strict=True)
+        vector = torch.cat([part - basis @ (part @ basis) for basis, part in parts])
+        return vector - self.shared @ (vector @ self.shared)
+
+
+def _without(basis: Tensor, matrix: Tensor) -> Tensor:
+    """Remove a span from the columns, in place. A second pass removes what rounding left."""
+    for _ in range(2):
+        matrix -= basis @ (basis.T @ matrix)
+    return matrix

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixfa.models.classical import NormalFactorModel
 from mixfa.models.classical.coordinates import Coordinates
@@ -30,13 +31,14 @@ from mixfa.models.factor.fit_indices import (
     PostponedError,
     UntestableError,
 )
-from mixfa.models.factor.span import orthonormal_basis
+from mixfa.models.factor.span import GroupedSpan
 from mixfa.models.irt.items import rows_by_group
 from mixfa.models.irt.margins import MarginCovariance, Margins
 from mixfa.utils.progress import phase, tracked
 
 _MAX_ELEMENTS = 2**26  # in Δ, and in the items' blocks of Ξ
 _RANK_TOLERANCE = 1e-8  # of Δ's singular values, relative to its longest column
+_ROUNDING = 1e-13  # a coordinate that moves a group by a smaller share is another group's
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 1000  # T's relative error is about the tolerance squared
 _ITERATIONS = 15  # that conjugate gradients usually take
 
@@ -93,16 +95,18 @@ def m2_test(
 
 def _seconds(model: NormalFactorModel, groups: list[Margins]) -> float:
     """Estimate the time of `_statistic`, by counting operations."""
-    n_margins, n_parameters = sum(map(len, groups)), model.n_free_parameters()
-    n_steps = len(Differences.of(model.free_parameters(), model.n_columns).steps())
-    seconds = n_margins * n_parameters * (5e-11 * n_parameters + 4e-10 * _ITERATIONS + 2e-8)
+    n_margins, free = sum(map(len, groups)), model.free_parameters()
+    n_steps = len(Differences.of(free, model.n_columns).steps())
+    in_group = int((free.source < free.count).sum(1).max())
+    seconds = n_margins * in_group * (5e-11 * in_group + 4e-10 * _ITERATIONS + 2e-8)
+    seconds += 1e-8 * free.count * (free.count + free.source.numel())
     for margins in groups:
         size, n_patterns = len(margins.items), len(margins.patterns[0])
         n_nodes, rank = margins.population.nodes.shape
         low_rank = min(math.comb(rank + 6, rank), len(margins))
         by_node = 4e-11 * size**2 * (size + 2 * low_rank) + 4e-8 * n_steps * len(margins.items.item)
         by_pattern = _ITERATIONS * len(margins) * (8e-11 * low_rank + 6e-10) + 2e-11 * size**3
-        seconds += 5e-3 + 3e-4 * size + n_nodes * by_node + n_patterns * by_pattern
+        seconds += 1e-3 * n_steps + 3e-4 * size + n_nodes * by_node + n_patterns * by_pattern
     return seconds
 
 
@@ -114,27 +118,35 @@ def _n_elements(model: NormalFactorModel, n_margins: int) -> int:
 def _statistic(groups: dict[int, Margins], coordinates: Coordinates) -> tuple[float, int]:
     """Compute T and its degrees of freedom, in units in which each margin has unit variance."""
     covariances = [MarginCovariance(margins) for margins in tracked(groups.values())]
-    scale = torch.cat([covariance.diagonal for covariance in covariances]).clamp_min(1e-12).rsqrt()
-    to_parameters, sizes = coordinates.jacobian(), [len(margins) for margins in groups.values()]
-    jacobian = torch.cat([x.jacobian(coordinates, n, to_parameters[n]) for n, x in groups.items()])
-    longest = float(jacobian.mul_(scale[:, None]).norm(dim=0).max())
-    directions = orthonormal_basis(jacobian, _RANK_TOLERANCE * longest)
-    if (df := len(scale) - directions.shape[1]) <= 0:
+    scales = [covariance.diagonal.clamp_min(1e-12).rsqrt() for covariance in covariances]
+    scale, span = torch.cat(scales), _span_of_derivatives(groups, scales, coordinates)
+    if (df := len(scale) - span.rank) <= 0:
         raise UntestableError("the model has no degrees of freedom left")
 
-    def project(vector: Tensor) -> Tensor:
-        return vector - directions @ (vector @ directions)
-
     def multiply(array: np.ndarray) -> np.ndarray:
-        parts = zip(covariances, (scale * torch.from_numpy(array)).split(sizes), strict=True)
-        return project(scale * torch.cat([matrix @ part for matrix, part in parts])).numpy()
+        parts = zip(covariances, (scale * torch.from_numpy(array)).split(span.sizes), strict=True)
+        return span.remove(scale * torch.cat([matrix @ part for matrix, part in parts])).numpy()
 
-    residuals = project(scale * torch.cat([x.residuals() for x in groups.values()])).numpy()
+    residuals = span.remove(scale * torch.cat([x.residuals() for x in groups.values()])).numpy()
     operator = LinearOperator((len(scale), len(scale)), multiply, dtype=float)
     solution, failure = cg(operator, residuals, rtol=_TOLERANCE, atol=1e-9, maxiter=_MAX_ITERATIONS)
     if failure:
         raise UntestableError("some items nearly determine one another")
     return float(residuals @ solution), df
+
+
+def _span_of_derivatives(
+    groups: dict[int, Margins], scales: list[Tensor], coordinates: Coordinates
+) -> GroupedSpan:
+    """Find the span of Δ, from each group's derivatives by the coordinates that move it."""
+    to_parameters, blocks, columns = coordinates.jacobian(), [], []
+    for (number, margins), scale in zip(tracked(groups.items()), scales, strict=True):
+        moves = to_parameters[number].abs().amax(0)
+        columns.append((moves > _ROUNDING * moves.max()).nonzero()[:, 0])
+        block = margins.jacobian(coordinates, number, to_parameters[number][:, columns[-1]])
+        blocks.append(block.mul_(scale[:, None]))
+    lengths = pad(torch.cat([block.norm(dim=0) for block in blocks]), (0, 1))
+    return GroupedSpan(blocks, columns, _RANK_TOLERANCE * float(lengths.max()))
 
 
 def _srmsr(groups: list[Margins]) -> float:
