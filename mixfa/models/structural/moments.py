@@ -25,12 +25,14 @@ from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.correlations import PairMoments
 from mixfa.models.structural.prior import Observed, PathGroup, condition
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 
 BLOCK = 32  # the points that one set of covariates gets at a time, in antithetic pairs
 _MIN_BLOCKS, _MAX_BLOCKS, _ROWS_PER_BLOCK = 512, 2**14, 4
 # Derivatives only say which residuals the estimate could remove, so they need far fewer points.
 DERIVATIVE_POINTS = 2048
 N_DRAWS = 16  # at each point, of a number that has a head
+_ROUNDING = 1e-7 * DIFFERENCE  # a step that moves the predictor by less does not move it
 
 
 class Moments(NamedTuple):
@@ -47,6 +49,21 @@ class _AtPoints(NamedTuple):
     levels: Tensor  # (..., levels)
     squares: Tensor  # (..., numbers with heads)
     remainder: Tensor  # (blocks, size, size): the covariance of the real columns and covariates
+
+
+class _GaussianPart(NamedTuple):
+    """What the path model gives at the points. The leading dimensions are as in `_AtPoints`."""
+
+    predictor: Tensor  # (..., entries)
+    plain: Tensor  # (..., covariates and real columns): their means
+    remainder: Tensor  # (blocks, those, those): their covariance
+
+
+def _level_probabilities(group: PathGroup, predictor: Tensor) -> Tensor:
+    if not group.discrete:
+        return predictor[..., :0]
+    logs = group.level_log_probabilities(predictor.flatten(0, 1), group.discrete)
+    return logs.exp().unflatten(0, predictor.shape[:2])
 
 
 def distinct_sorted(cells: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -137,47 +154,39 @@ class GroupMoments:
     def _engine(self) -> SobolEngine:
         return SobolEngine(max(len(self._pivots), 1), scramble=True, seed=0)
 
-    def _gaussian_part(
-        self, group: PathGroup, rows: Observed, points: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Compute the predictor and the plain columns' means at the points, and their remainder."""
+    def _gaussian_part(self, group: PathGroup, rows: Observed, points: Tensor) -> _GaussianPart:
         prior, everything = group.prior, torch.arange(len(group.prior.variables))
         _, mean, covariance = condition(prior.moments(), rows, everything)
         spread = prior.spread(covariance, rows.pivots, everything)
         variables = mean[:, None] + points @ rows.by_row(spread).mT
         remainder = (covariance - spread @ spread.mT)[:, self._plain[:, None], self._plain]
         predictor = variables[..., prior.parents] @ group.slopes().T
-        return predictor, variables[..., self._plain], remainder
+        return _GaussianPart(predictor, variables[..., self._plain], remainder)
 
-    def _draw(self, rows: Observed, points: Tensor, generator: torch.Generator) -> list[Tensor]:
+    def _draw(self, predictor: Tensor, generator: torch.Generator) -> list[Tensor]:
         """Draw the numbers that have heads, since a head need not know its own moments."""
         group = self.group
         if not group.continuous:
             return []
-        predictor = self._gaussian_part(group, rows, points)[0].flatten(0, 1)
-        predictor = predictor.expand(N_DRAWS, -1, -1).flatten(0, 1)
+        predictor = predictor.flatten(0, 1).repeat(N_DRAWS, 1)
         return [h.sample(predictor[:, group.entries_of(h)], generator) for h in group.continuous]
 
-    def _at_points(
-        self, group: PathGroup, rows: Observed, points: Tensor, draws: list[Tensor]
-    ) -> tuple[_AtPoints, Tensor]:
-        """Compute the expectations, and the ``draws``' powers as (2, draws, ..., numbers)."""
-        predictor, plain, remainder = self._gaussian_part(group, rows, points)
-        shape, size, at = points.shape[:2], len(self), self._numbers
-        levels = points.new_zeros(*shape, 0)
-        if group.discrete:
-            logs = group.level_log_probabilities(predictor.flatten(0, 1), group.discrete)
-            levels = logs.exp().unflatten(0, shape)
-        parts = [h.standardise(x) for h, x in zip(group.continuous, draws, strict=True)]
+    def _powers(self, draws: list[Tensor], points: Tensor) -> Tensor:
+        """Standardise and square the ``draws``, giving shape (2, draws, blocks, points, numbers)."""
+        shape, at = points.shape[:2], self._numbers
+        parts = [h.standardise(x) for h, x in zip(self.group.continuous, draws, strict=True)]
         numbers = torch.cat([points.new_zeros(N_DRAWS * shape.numel(), 0), *parts], 1)
         numbers = ((numbers - self._centre[at]) / self._scale[at]).unflatten(0, (N_DRAWS, *shape))
-        powers, own = torch.stack([numbers, numbers.square()]), slice(1, at.start)
+        return torch.stack([numbers, numbers.square()])
 
+    def _at_points(self, given: _GaussianPart, levels: Tensor, powers: Tensor) -> _AtPoints:
+        """Compute the expectations, from the levels' probabilities and the `_powers`' means."""
+        at, own = self._numbers, slice(1, self._numbers.start)
         means = levels @ self.scoring
-        means[..., 0], means[..., at] = 1.0, numbers.mean(0)
-        means[..., own] = (plain - self._centre[own]) / self._scale[own]
-        remainder = pad(remainder, (1, size - at.start) * 2) / self._scale.outer(self._scale)
-        return _AtPoints(means, levels, powers[1].mean(0), remainder), powers
+        means[..., 0], means[..., at] = 1.0, powers[0]
+        means[..., own] = (given.plain - self._centre[own]) / self._scale[own]
+        remainder = pad(given.remainder, (1, len(self) - at.start) * 2)
+        return _AtPoints(means, levels, powers[1], remainder / self._scale.outer(self._scale))
 
     def _average(self, found: _AtPoints, rows: Observed) -> Moments:
         """Average over each block's points. Given a point, different columns are independent."""
@@ -199,11 +208,15 @@ class GroupMoments:
             covariates, repeats = self._covariates[part], counts[part]
             owner = torch.repeat_interleave(repeats.long())
             totals = [repeats.new_zeros(len(repeats), *x) for x in ((size, size), (n_levels,))]
-            for blocks in row_slices(len(owner), per_block, 2**19):
+            for blocks in tracked(row_slices(len(owner), per_block, 2**19)):
                 rows = Observed.of(covariates[owner[blocks]], self._pivots)
                 points = _normal_points(engine, len(rows.cells), BLOCK)
-                draws = self._draw(rows, points, generator)
-                means = self._average(self._at_points(self.group, rows, points, draws)[0], rows)
+                given = self._gaussian_part(self.group, rows, points)
+                powers = self._powers(self._draw(given.predictor, generator), points).mean(1)
+                found = self._at_points(
+                    given, _level_probabilities(self.group, given.predictor), powers
+                )
+                means = self._average(found, rows)
                 for total, mean in zip(totals, means, strict=True):
                     total.index_add_(0, owner[blocks], mean)
             products, levels = totals[0] / repeats[:, None, None], totals[1] / repeats[:, None]
@@ -251,27 +264,39 @@ class GroupMoments:
         count, at = DERIVATIVE_POINTS // 2, self._numbers
         rows = Observed.of(self._covariates[systematic_sample(self._shares, count)], self._pivots)
         points = _normal_points(self._engine(), count, 2)
-        draws = self._draw(rows, points, torch.Generator().manual_seed(0))
-
-        def evaluate(group: Any) -> tuple[_AtPoints, Tensor, Tensor]:
-            found, powers = self._at_points(group, rows, points, draws)
-            if not draws:
-                return found, powers, powers[0]
-            predictor = self._gaussian_part(group, rows, points)[0].flatten(0, 1).repeat(N_DRAWS, 1)
-            each = zip(group.continuous, draws, strict=True)
-            logs = torch.cat([h.log_prob(x, predictor[:, group.entries_of(h)]) for h, x in each], 1)
-            return found, powers, logs.view_as(powers[0])
-
         differences = Differences.of(coordinates.free, coordinates.model.n_columns)
         origin, call = coordinates.origin[number], partial(coordinates.call, number)
-        base, powers, base_logs = call(origin, evaluate)
-        powers = (powers - powers.mean(1, keepdim=True)) / (N_DRAWS - 1)
+        given = call(origin, lambda group: self._gaussian_part(group, rows, points))
+        draws = self._draw(given.predictor, torch.Generator().manual_seed(0))
+        powers = self._powers(draws, points)
+        mean_powers = powers.mean(1)
+        powers = (powers - mean_powers[:, None]) / (N_DRAWS - 1)
+
+        def of_heads(group: Any, predictor: Tensor) -> tuple[Tensor, Tensor]:
+            """Compute the levels' probabilities, and the draws' log-densities."""
+            flat, logs = predictor.flatten(0, 1), [powers[0].flatten(0, 2)[:, :0]]
+            for head, x in zip(group.continuous, draws, strict=True):
+                logs.append(head.log_prob(x, flat[:, group.entries_of(head)].repeat(N_DRAWS, 1)))
+            return _level_probabilities(group, predictor), torch.cat(logs, 1).view_as(powers[0])
+
+        def evaluate(is_common: bool, group: Any) -> tuple[_AtPoints, Tensor]:
+            """Compute the expectations after a step, and the changes in the numbers' powers."""
+            moved = self._gaussian_part(group, rows, points)
+            # The parameters of the real columns are common ones, and most leave the heads alone.
+            if is_common and (moved.predictor - given.predictor).abs().max() < _ROUNDING:
+                return self._at_points(moved, base.levels, mean_powers), 0 * mean_powers
+            levels, logs = of_heads(group, moved.predictor)
+            changes = (powers * (logs - base_logs).nan_to_num()).sum(1)
+            return self._at_points(moved, levels, mean_powers), changes
+
+        base_levels, base_logs = call(origin, lambda group: of_heads(group, given.predictor))
+        base = self._at_points(given, base_levels, mean_powers)
         means, gaps = base.means.flatten(0, 1), rows.pattern.bincount().to(points) / count
         halves, levels = [], []
-        for step in differences.steps():
-            moved, _, logs = call(origin + step, evaluate)
+        for index, step in enumerate(tracked(differences.steps())):
+            moved, of_numbers = call(origin + step, partial(evaluate, index >= differences.width))
             change = moved.means - base.means
-            change[..., at], squares = (powers * (logs - base_logs).nan_to_num()).sum(1)
+            change[..., at], squares = of_numbers
             half = change.flatten(0, 1).T @ means / len(means)
             half.diagonal()[at] = squares.mean((0, 1)) / 2
             halves.append(half + torch.tensordot(gaps, moved.remainder - base.remainder, 1) / 2)
