@@ -45,6 +45,11 @@ NO_TAILS = "a matrix says nothing of the tails"  # why a `Covariance` has no rob
 _NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
 
 
+def unasked_seconds(n_iter: int, gradient_seconds: float) -> float:
+    """Give the longest that a test may take if it is to come with a fit of so many iterations."""
+    return max((n_iter + _SETUP_GRADIENTS) * gradient_seconds, _NEGLIGIBLE_SECONDS)
+
+
 class Group(NamedTuple):
     """One group's rows, and the model's moments there of the entries followed by the factors."""
 
@@ -106,8 +111,8 @@ class FitTester(ABC, Generic[ModuleT]):
 
     def within_cost_of(self, fit: FactorFit) -> Self:
         """Make a tester that postpones any test that would take longer than this fit did."""
-        seconds = (fit.record.n_iter + _SETUP_GRADIENTS) * self.gradient_seconds(fit.module)
-        return replace(self, max_seconds=max(seconds, _NEGLIGIBLE_SECONDS))
+        seconds = unasked_seconds(fit.record.n_iter, self.gradient_seconds(fit.module))
+        return replace(self, max_seconds=seconds)
 
     def check_cost(self, seconds: float) -> None:
         if seconds > self.max_seconds:

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from mixfa.errors import DataWarning, HeywoodWarning, IdentifiabilityWarning, warn
+from mixfa.estimators.factor.assessment import unasked_seconds
 from mixfa.estimators.factor.labels import group_names
 from mixfa.estimators.factor.record import (
     AssessmentRecord,
@@ -23,15 +24,11 @@ from mixfa.estimators.structural.gaussian import GaussianInference
 from mixfa.estimators.structural.mixed import MixedInference
 from mixfa.estimators.structural.parameters import CONFIDENCE, Estimates
 from mixfa.estimators.structural.sample import Sample
-from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment, UntestableError
+from mixfa.models.factor.fit_indices import INDEX_NAMES, Assessment, PostponedError, UntestableError
 from mixfa.models.structural.moment_test import moment_test_seconds
 
 _MAX_DIAGRAMS = 4
-_NEGLIGIBLE_SECONDS = 0.5
-_SETUP_GRADIENTS = 30  # about what a fit spends on its start, its coordinates and its errors
-_POSTPONED = Assessment.withheld(
-    UntestableError("it would take longer than the fit; fit_indices(table) computes it")
-)
+_POSTPONED = Assessment.withheld(PostponedError())
 
 
 class StructuralResults:
@@ -55,10 +52,8 @@ class StructuralResults:
         module = self.module
         if not module.has_heads:
             return False
-        fitting = (self.record.n_iter + _SETUP_GRADIENTS) * module.seconds(
-            module.rule(module.order), n_rows
-        )
-        return moment_test_seconds(module, n_rows) > max(fitting, _NEGLIGIBLE_SECONDS)
+        gradient = module.seconds(module.rule(module.order), n_rows)
+        return moment_test_seconds(module, n_rows) > unasked_seconds(self.record.n_iter, gradient)
 
     @torch.no_grad()
     def infer(self, sample: Sample, with_errors: bool) -> Findings:

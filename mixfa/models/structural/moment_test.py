@@ -159,7 +159,7 @@ def moment_test(
     clusters : sequence of Tensor, optional
         For each group, the number of each row's cluster. A cluster may span groups.
     """
-    if sum(math.comb(len(x) + 1, 2) for x in groups) * coordinates.size > MAX_ELEMENTS:
+    if sum(len(x) ** 2 for x in groups) * coordinates.size > MAX_ELEMENTS:
         raise UntestableError("there are too many columns or levels")
     parts = [
         _Whitening(moments, coordinates, number) for number, moments in enumerate(tracked(groups))

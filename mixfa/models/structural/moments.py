@@ -172,7 +172,7 @@ class GroupMoments:
         return [h.sample(predictor[:, group.entries_of(h)], generator) for h in group.continuous]
 
     def _powers(self, draws: list[Tensor], points: Tensor) -> Tensor:
-        """Standardise and square the ``draws``, giving shape (2, draws, blocks, points, numbers)."""
+        """Standardise and square the ``draws``, as (2, draws, blocks, points, numbers)."""
         shape, at = points.shape[:2], self._numbers
         parts = [h.standardise(x) for h, x in zip(self.group.continuous, draws, strict=True)]
         numbers = torch.cat([points.new_zeros(N_DRAWS * shape.numel(), 0), *parts], 1)
@@ -188,14 +188,14 @@ class GroupMoments:
         remainder = pad(given.remainder, (1, len(self) - at.start) * 2)
         return _AtPoints(means, levels, powers[1], remainder / self._scale.outer(self._scale))
 
-    def _average(self, found: _AtPoints, rows: Observed) -> Moments:
+    def _average(self, found: _AtPoints) -> Moments:
         """Average over each block's points. Given a point, different columns are independent."""
         levels, start = found.levels.mean(1), self._numbers.start
         products = found.means.mT @ found.means / found.means.shape[1]
         within = (self.scoring.T * levels[:, None]) @ self.scoring
         within.diagonal(0, 1, 2)[:, self._numbers] = found.squares.mean(1)
         has_head = self.same_column & (torch.arange(len(self)) >= start)
-        products = torch.where(has_head, within, products + rows.by_row(found.remainder))
+        products = torch.where(has_head, within, products + found.remainder)
         return Moments(products, levels)
 
     def by_rows(self) -> Iterator[tuple[Tensor, Moments]]:
@@ -216,7 +216,7 @@ class GroupMoments:
                 found = self._at_points(
                     given, _level_probabilities(self.group, given.predictor), powers
                 )
-                means = self._average(found, rows)
+                means = self._average(found._replace(remainder=rows.by_row(found.remainder)))
                 for total, mean in zip(totals, means, strict=True):
                     total.index_add_(0, owner[blocks], mean)
             products, levels = totals[0] / repeats[:, None, None], totals[1] / repeats[:, None]
@@ -311,4 +311,6 @@ class GroupMoments:
 
         half = in_coordinates(torch.stack(halves), self.columns)
         derivatives = half + half.mT, in_coordinates(torch.stack(levels), self.level_columns)
-        return Moments(*(x.mean(0) for x in self._average(base, rows))), Moments(*derivatives)
+        as_one_block = (x.flatten(0, 1)[None] for x in (base.means, base.levels, base.squares))
+        mean = self._average(base._make([*as_one_block, torch.tensordot(gaps, base.remainder, 1)]))
+        return Moments(mean.products[0], mean.levels[0]), Moments(*derivatives)
