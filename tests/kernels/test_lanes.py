@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from mixfa_kernels._numba import lanes
-from mixfa_kernels._numba.elementary import exp2, power_of_two
+from mixfa_kernels._numba.elementary import exp2, log2, power_of_two
 from mixfa_kernels._numba.lanes import largest, load, maximum, reciprocal, store, total
 
 
@@ -56,3 +56,18 @@ def test_exp2_matches_numpy_and_underflows_to_zero():
     expected = np.r_[np.exp2(powers[:-3]), 0, 0, 0]
     exponentiate(powers)
     np.testing.assert_allclose(powers, expected, rtol=5e-16)
+
+
+@njit
+def roots_and_logarithms(values, roots, logarithms):
+    for row in range(len(values) // 8):
+        store(roots, row, lanes.square_root(load(values, row, 8)))
+        store(logarithms, row, log2(load(values, row, 8)))
+
+
+def test_square_root_and_log2_match_numpy_also_near_one():
+    values = np.r_[np.geomspace(1e-300, 1e300, 400), np.linspace(0.5, 2, 397), 1, 1 - 1e-12, 2**0.5]
+    roots, logarithms = np.empty((2, 800))
+    roots_and_logarithms(values, roots, logarithms)
+    np.testing.assert_array_equal(roots, np.sqrt(values))
+    np.testing.assert_allclose(logarithms, np.log2(values), rtol=2e-15)

@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.integrate import simpson
 from sklearn.decomposition import FactorAnalysis
 
 from mixfa import DataError, FactorMixture
 from mixfa.models.mixture import filtering, steps
 from mixfa.models.mixture.balancing import balanced_sample
-from mixfa.models.mixture.coding import LatentCoding
+from mixfa.models.mixture.coding import Cells, LatentCoding
 from mixfa.models.mixture.drawing import count_covered
 from mixfa.models.mixture.growth import Shrinkage, start_member
 from mixfa.models.mixture.lineage import MemberState
+from mixfa.models.mixture.member import Member
 from mixfa.models.mixture.model import MixtureEnsemble
 from mixfa.models.mixture.stacking import stack
 from tables import modality_values
@@ -88,7 +90,7 @@ def test_every_type_is_close_to_quadrature_and_the_same_in_torch():
 
 
 @pytest.mark.parametrize("rank", [1, 5, 9])
-def test_a_pairs_posterior_is_the_torch_forms_whatever_its_batch(rank, monkeypatch):
+def test_a_pairs_posterior_is_the_torch_forms_whatever_its_batch(rank):
     values, kinds, sizes = modality_values(BASIC_TYPES, 45, gaps=0.3)
     model = random_ensemble(values, kinds, sizes, rank)
     member, constraints = model.member(0), model.coding(0).read(values)[:3]
@@ -97,14 +99,97 @@ def test_a_pairs_posterior_is_the_torch_forms_whatever_its_batch(rank, monkeypat
 
     def log_joints(rows):
         cells, _ = model.coding(0).read_cells(values)
-        arguments = cells, member.as_arrays(), candidates, rows, np.inf
-        return np.vstack([batch.log_joint for batch in filtering.filtered_batches(*arguments)])
+        parameters, found = member.as_arrays(), []
+        batch = filtering.new_batch(cells, parameters, candidates)
+        for chosen in np.array_split(rows, -(-len(rows) // filtering.LANES)):
+            filtering.filter_batch(cells, parameters, candidates, chosen, np.inf, batch)
+            found.append(batch.log_joint.T[: len(chosen)].copy())
+        return np.vstack(found)
 
     together, rows = log_joints(np.arange(45)), rng.permutation(45)[:23]
     expected = np.take_along_axis(member(*constraints).numpy(), candidates, 1)
     np.testing.assert_allclose(together, np.where(candidates < 0, -np.inf, expected), atol=1e-7)
-    monkeypatch.setattr(filtering, "_BATCH_ELEMENTS", 1)
     np.testing.assert_allclose(log_joints(rows), together[rows], rtol=1e-12)
+    np.testing.assert_allclose(log_joints(rows[:1]), together[rows[:1]], rtol=1e-12)
+
+
+def test_one_cell_of_any_kind_has_scipys_mass_and_moments_far_into_the_tails():
+    member = Member(1, 1, 1).requires_grad_(False)
+    member.loadings.fill_(0.6), member.log_noise_variance.fill_(np.log(0.64))
+    parameters, candidates = member.as_arrays(), np.zeros((1, 1), np.int32)
+    half_lines = [(-np.inf, x) for x in (-60, -1, 40)] + [(x, np.inf) for x in (-40, 0, 60)]
+    bounded = [(-50, -49.9), (-1, 2), (3, 3 + 1e-7), (8, 30), (-np.inf, np.inf)]
+    for limits in half_lines, half_lines + bounded:
+        lower, upper = np.array(limits).T[..., None].copy()
+        cells = Cells(np.zeros(lower.shape, np.int32), lower, upper)
+        batch = filtering.new_batch(cells, parameters, candidates)
+        filtering.filter_batch(cells, parameters, candidates, np.arange(len(limits)), 9.0, batch)
+        for lane, (low, high) in enumerate(limits):
+            near = np.clip(0, low, high)
+            grid = np.linspace(max(low, near - 12), min(high, near + 12), 200_001)
+            density = np.exp(0.5 * (near**2 - grid**2))
+            mass, first, second = (simpson(density * (grid - near) ** n, x=grid) for n in range(3))
+            mean, variance = near + first / mass, second / mass - (first / mass) ** 2
+            expected = np.log(mass) + stats.norm.logpdf(near), 0.6 * mean, 0.64 + 0.36 * variance
+            found = batch.log_prob[lane], *batch.states[0, [0, 2], lane]
+            np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@torch.no_grad()
+def test_a_cell_that_overflows_is_not_taken_for_a_gap():
+    values, kinds, sizes = modality_values(["real"], 40, gaps=0)
+    model = random_ensemble(1e-3 * values, kinds, sizes)
+    values[:2, 0] = values.new_tensor([1e308, -1e308])
+    assert model(values).isfinite().tolist() == [False] * 2 + [True] * 38
+
+
+def test_gaps_take_no_steps_and_a_long_job_is_cut_into_short_runs():
+    values = torch.randn(32, 60, generator=torch.Generator().manual_seed(0)).double()
+    values[torch.arange(32)[:, None] % 10 != torch.arange(60) // 6] = torch.nan
+    model = random_ensemble(values, ["real"] * 60, [0] * 60)
+    cells, parameters = model.coding(0).read_cells(values)[0], model.member(0).as_arrays()
+    candidates = np.zeros((1, 1), np.int32)
+    batch = filtering.new_batch(cells, parameters, candidates)
+    filtering.filter_batch(cells, parameters, candidates, np.arange(16), 9.0, batch)
+    assert batch.sites[0].any((1, 2)).sum() == 6
+    runs = list(filtering.short_runs(np.arange(10**5), parameters, np.zeros((1, 320), np.int32)))
+    assert max(map(len, runs)) < 1000
+    assert np.array_equal(np.concatenate(runs), np.arange(10**5))
+
+
+@pytest.mark.parametrize("rank", [3, 9])
+def test_an_em_step_with_shrinkage_is_the_dense_formulas(rank):
+    values, kinds, sizes = modality_values(["real"] * 4, 70, gaps=0.3)
+    model, rng = random_ensemble(values, kinds, sizes, rank), np.random.default_rng(0)
+    member, cells = model.member(0), model.coding(0).read_cells(values)[0]
+    weights, n_entries = rng.uniform(0.5, 2, 70), member.shape[1]
+    shares = model.responsibilities(values, 0).numpy()
+    counts, scatters = weights @ (shares * (shares > 1e-3)), []
+    for component, share in enumerate(shares.T):  # of the vector (z, x)
+        loadings = np.vstack([np.eye(rank), member.loadings[component]])
+        noise = np.r_[np.zeros(rank), member.log_noise_variance[component].exp()]
+        mean, covariance = np.r_[np.zeros(rank), member.means[component]], np.diag(noise)
+        covariance, first, second = covariance + loadings @ loadings.T, 0, 0
+        for row, weight in zip(cells.lower, weights * share * (share > 1e-3), strict=True):
+            seen = rank + np.flatnonzero(~np.isnan(row))
+            gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
+            filled = mean + gain @ (row[seen - rank] - mean[seen])
+            first += weight * filled
+            second += weight * (np.outer(filled, filled) + covariance - gain @ covariance[seen])
+        scatters.append(second - np.outer(first, first) / counts[component])
+    ancestors = torch.tensor([[0, 0, 0], [0, 0, 2], [0, 1, 2]])
+    state = MemberState(0, member, list(ancestors), Shrinkage(7.0, 2.0))
+    state.m_step(state.e_step(cells, weights, 0)[0])
+    for component in range(3):
+        shrunk = np.eye(rank + n_entries)
+        for groups, strength in zip(ancestors.numpy(), (2.0, 7.0, 7.0), strict=True):
+            peers = groups == groups[component]
+            shrunk = np.array(scatters)[peers].sum(0) + strength * shrunk
+            shrunk /= counts[peers].sum() + strength
+        loadings = np.linalg.solve(np.linalg.cholesky(shrunk[:rank, :rank]), shrunk[:rank, rank:]).T
+        noise = shrunk.diagonal()[rank:] - (loadings**2).sum(1)
+        np.testing.assert_allclose(member.loadings[component], loadings, atol=1e-9)
+        np.testing.assert_allclose(member.log_noise_variance[component].exp(), noise, atol=1e-9)
 
 
 def test_a_long_tables_minibatches_see_each_row_once_and_fit_as_well(monkeypatch):

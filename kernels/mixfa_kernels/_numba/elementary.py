@@ -1,8 +1,8 @@
 """exp, log and the normal distribution, without branches or libm, so that loops vectorise.
 
 The functions take float64 scalars and do not check their domain. ``horner`` and ``mills`` also take
-a vector from lanes.py, and ``exp2`` takes only such a vector. The ``@intrinsic`` helpers emit LLVM
-IR for what numba cannot express in Python; docs/kernels.md gives the reasons.
+a vector from lanes.py, and ``exp2`` and ``log2`` take only such a vector. The ``@intrinsic``
+helpers emit LLVM IR for what numba cannot express in Python; docs/kernels.md gives the reasons.
 """
 
 import math
@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 
 from mixfa_kernels._numba.compiling import inlined
-from mixfa_kernels._numba.lanes import low_bits_as_exponent, where_less
+from mixfa_kernels._numba.lanes import binary_exponent, low_bits_as_exponent, where_less
 from mixfa_kernels.bivariate.constants import MILLS, MILLS_CENTRE
 
 LOG_2 = math.log(2)
@@ -133,6 +133,15 @@ def log(x: float) -> float:
     mantissa = _from_bits(_bits(x) - (exponent << 52))
     ratio = (mantissa - 1) / (mantissa + 1)
     return ratio * horner(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
+
+
+@inlined
+def log2(x: Any) -> Any:
+    """Return log₂ x for a vector of `lanes`, by the method of ``log``, for x below 2¹⁰²²."""
+    exponent = binary_exponent(math.sqrt(2) * x)
+    mantissa = x * low_bits_as_exponent(_ROUNDING_SHIFT - exponent)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return ratio * (1 / LOG_2) * horner(_ATANH_SERIES, ratio * ratio) + exponent
 
 
 @inlined

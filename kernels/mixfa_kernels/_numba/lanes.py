@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
@@ -204,6 +205,30 @@ def absolute(context: Any, lanes: Any) -> Any:
 def low_bits_as_exponent(context: Any, lanes: Any) -> Any:
     """Return the powers of two whose biased exponents are the lowest 12 bits of each lane."""
     return lanes(lanes), lambda context, builder, _, one: _on_bits(builder, "shl", 52, *one)
+
+
+@intrinsic
+def binary_exponent(context: Any, lanes: Any) -> Any:
+    """Return ⌊log₂ x⌋ for positive, finite x that is not subnormal."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = _on_bits(builder, "lshr", 52, arguments[0])
+        shifted = _on_bits(builder, "or_", (1023 + 52) << 52, biased)  # 2⁵² + the biased exponent
+        return builder.fsub(shifted, shifted.type([2.0**52 + 1023] * lanes.width))
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def square_root(context: Any, lanes: Any) -> Any:
+    """Return the square roots."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = f"llvm.sqrt.v{lanes.width}f64"
+        return builder.call(get_or_insert_function(builder.module, kind, name), arguments)
+
+    return lanes(lanes), generate
 
 
 def _indexed_pointers(

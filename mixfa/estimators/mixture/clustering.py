@@ -11,6 +11,7 @@ from mixfa.data.schema.encoding import TableEncoding
 from mixfa.estimators.core.rows import FineTuning, TrainingRows
 from mixfa.models.mixture.coding import HEAPED, LatentCoding
 from mixfa.models.mixture.model import MixtureEnsemble
+from mixfa.utils.progress import phase
 
 _MIN_HEAP_SHARE = 0.15
 _MAX_NOMINAL_LEVELS = 12
@@ -64,6 +65,7 @@ def _heaped_columns(rows: TrainingRows) -> list[int]:
     return heaped
 
 
+@phase("searching for clusters")
 @torch.no_grad()
 def fit_classes(
     rows: TrainingRows,

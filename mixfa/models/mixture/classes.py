@@ -10,7 +10,7 @@ dropped once it can no longer reach the best BIC.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -334,11 +334,12 @@ def em_pass(state: MemberState, chunks: Mapping[int, tuple[Cells, np.ndarray]]) 
     half a standard deviation.
     """
     results = [state.e_step(*chunk, first_row) for first_row, chunk in chunks.items()]
-    flat = torch.stack([statistics for statistics, _ in results]).sum(0)
+    flat = reduce(torch.add, (statistics for statistics, _ in results))
     state.log_likelihood = sum(total for _, total in results)
     state.m_step(flat)
     if state.prior is None:
-        counts, *_, residuals = state.unflatten(flat)
+        *_, residuals, counts = map(torch.from_numpy, state.unflatten(flat))
+        residuals = residuals.view(len(counts), -1, 3)
         extra = residuals[..., 0] * (1 / (residuals[..., 2] + 0.5) - 1 / (counts[:, None] + 0.5))
         limit = 0.5 * (0.5 * state.member.log_noise_variance).exp()
         state.member.means.add_(extra.clamp(-limit, limit))

@@ -1,6 +1,6 @@
 """The map between a table's cells and the entries of a latent Gaussian vector."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
@@ -255,6 +255,12 @@ class LatentCoding(nn.Module):
             cells.append(leaves.argsort()[node - n_inner].to(latent.dtype))
         return self._in_table_order(cells)
 
+    def decode_numeric(self, latent: Tensor) -> Tensor:
+        """Map (..., n_numeric) entries to the numeric columns' cells, in the coding's order."""
+        flat = latent.flatten(0, -2)
+        cells = torch.cat([flat[:, :0], *_inverse_transforms(self.numeric_heads, flat)], 1)
+        return cells.view_as(latent)
+
     def point_predictions(self, outputs: Tensor) -> Tensor:
         """Map (rows, outputs) means and probabilities to (rows, columns) cells.
 
@@ -283,17 +289,30 @@ class LatentCoding(nn.Module):
         """The lookup tables. They are cached, so the coding must be final before the first use."""
         start, spacing = self.reach[:, :1], self.reach.diff() / (_GRID_POINTS - 1)
         grid = start.T + torch.arange(_GRID_POINTS, device=spacing.device)[:, None] * spacing.T
-        values = torch.cat([grid[:, :0], *_inverse_transforms(self.numeric_heads, grid)], 1)
         edges = self.ordinal_heads[0].edges if self.ordinal_heads else grid.new_zeros(0, 3)
         offsets = np.cumsum([0, *self.output_sizes])
         return Readout(
-            values=as_array(values.T),
+            values=as_array(self.decode_numeric(grid).T),
             grids=as_array(torch.cat([start, spacing], 1)),
             edges=as_array(edges),
             entries=self.entry_offsets,
             outputs=offsets,
             leaves=np.r_[np.zeros(offsets[self.n_scalars], int), self.leaves.numpy(force=True)],
         )
+
+
+def read_with_each(
+    codings: Iterable[LatentCoding], values: Tensor
+) -> Iterator[tuple[Cells, Tensor]]:
+    """Yield each coding's ``read_cells``, for the codings of one ensemble.
+
+    Those with the same ``warped`` differ only in their trees, so they share their scalars.
+    """
+    scalars: dict[bool, Tensor] = {}
+    for coding in codings:
+        if coding.warped not in scalars:
+            scalars[coding.warped] = coding.read_scalars(values)
+        yield coding.read_cells(values, scalars[coding.warped])
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

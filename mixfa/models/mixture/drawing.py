@@ -10,9 +10,22 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import Cells, LatentCoding
-from mixfa.models.mixture.filtering import MEAN, NOISE, Batch, filtered_batches
+from mixfa.models.mixture.filtering import (
+    COVARIANCE,
+    FACTOR_MEAN,
+    LANES,
+    MARGIN,
+    MEAN,
+    NOISE,
+    SCRATCH,
+    Batch,
+    filter_batch,
+    new_batch,
+    short_runs,
+    unpack_posterior,
+)
 from mixfa.models.mixture.member import Member, Parameters
-from mixfa_kernels._numba.compiling import Array, borrowing
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.streams import new_stream, normal, reseed, uniform
 from mixfa_kernels._numba.vectors import add_scaled, dot
 
@@ -29,56 +42,76 @@ def choose_members(weights: Tensor, n_draws: int, rng: np.random.Generator) -> l
 
 
 def draw_entries(
-    member: Member, cells: Cells, candidates: Array, rng: np.random.Generator, first_row: int = 0
+    member: Member,
+    cells: Cells,
+    candidates: Array,
+    rows: Array,
+    rng: np.random.Generator,
+    first_row: int = 0,
 ) -> Tensor:
-    """Draw a component for each row, and return its conditional means and drawn deviations.
+    """Draw a component for each of ``rows``, and return the conditional means and drawn deviations.
 
     The result has shape (2, rows, entries). A row's random numbers depend on its index, counted
     from ``first_row``, and not on the chunking.
     """
-    latent = np.empty((2, len(cells.entries), member.shape[1]))
+    latent = np.empty((len(rows), 2, member.shape[1]))
     model, seed, stream = member.as_arrays(), int(rng.integers(2**62)), new_stream()
-    rows = np.arange(len(cells.entries))
-    for batch in filtered_batches(cells, model, candidates, rows):
-        _draw_batch(model, batch, seed, first_row, stream, latent)
-    return torch.from_numpy(latent).to(member.means.device)
+    batch, rest = new_batch(cells, model, candidates), latent
+    for run in short_runs(rows, model, candidates):
+        _draw_rows(cells, model, candidates, run, batch, seed, first_row, stream, rest)
+        rest = rest[len(run) :]
+    return torch.from_numpy(latent).transpose(0, 1).to(member.means.device)
 
 
 @borrowing
-def _draw_batch(
-    model: Parameters, batch: Batch, seed: int, first_row: int, stream: Array, latent: Array
+def _draw_rows(
+    cells: Cells,
+    model: Parameters,
+    candidates: Array,
+    rows: Array,
+    batch: Batch,
+    seed: int,
+    first_row: int,
+    stream: Array,
+    latent: Array,
 ) -> None:
-    """Draw a component k for each row of the batch, and then z and the noise given k and the row.
+    for first in range(0, len(rows), LANES):
+        chosen = rows[first : first + LANES]
+        filter_batch(cells, model, candidates, chosen, MARGIN, batch)
+        for lane, row in enumerate(chosen):
+            reseed(stream, seed, first_row + row)
+            _draw_row(model, batch, lane, stream, latent[first + lane])
 
-    ``latent`` is (2, rows, entries). It gets the conditional means μ + wᵀm, and the deviations
+
+@inlined
+def _draw_row(model: Parameters, batch: Batch, lane: int, stream: Array, latent: Array) -> None:
+    """Draw a component k for one row of the batch, and then z and the noise given k and the row.
+
+    ``latent`` is (2, entries). It gets the conditional means μ + wᵀm, and the deviations
     wᵀ(z − m) + e.
     """
-    work, rank, n_candidates = batch.posteriors, model.rank, batch.candidates.shape[1]
-    for index in range(len(batch.rows)):
-        row = batch.rows[index]
-        reseed(stream, seed, first_row + row)
-        threshold, candidate = uniform(stream), 0
-        for other in range(n_candidates):
-            if threshold >= 0 and batch.responsibilities[index, other] > 0:
-                threshold, candidate = threshold - batch.responsibilities[index, other], other
-        block = (index * n_candidates + candidate) * (rank + 2)
-        # z − m = L ε with L Lᵀ = S. Each column of L is used as the elimination produces it.
-        deviation = block + rank + 1
-        for axis in range(rank):
-            work[deviation, axis] = 0.0
-        for axis in range(rank):
-            pivot = work[block + axis, axis]
-            if pivot > 1e-14:
-                add_scaled(work, deviation, normal(stream) / np.sqrt(pivot), work, block + axis)
-                for later in range(axis + 1, rank):
-                    factor = -work[block + axis, later] / pivot
-                    add_scaled(work, block + later, factor, work, block + axis)
-        for entry in range(model.n_entries):
-            w_row = batch.candidates[index, candidate] * model.n_entries + entry
-            error = np.sqrt(model.entries[w_row, NOISE]) * normal(stream)
-            signal_mean = dot(work, block + rank, model.loadings, w_row)
-            latent[0, row, entry] = model.entries[w_row, MEAN] + signal_mean
-            latent[1, row, entry] = error + dot(work, deviation, model.loadings, w_row)
+    threshold, candidate, rank = uniform(stream), 0, model.rank
+    for other, responsibility in enumerate(batch.responsibilities[:, lane]):
+        if threshold >= 0 and responsibility > 0:
+            threshold, candidate = threshold - responsibility, other
+    # z − m = L ε with L Lᵀ = S. Each column of L is used as the elimination produces it.
+    unpack_posterior(batch, candidate, lane, rank)
+    work = batch.posterior
+    for axis in range(rank):
+        work[SCRATCH, axis] = 0.0
+    for axis in range(rank):
+        pivot = work[COVARIANCE + axis, axis]
+        if pivot > 1e-14:
+            add_scaled(work, SCRATCH, normal(stream) / np.sqrt(pivot), work, COVARIANCE + axis)
+            for later in range(axis + 1, rank):
+                factor = -work[COVARIANCE + axis, later] / pivot
+                add_scaled(work, COVARIANCE + later, factor, work, COVARIANCE + axis)
+    for entry in range(model.n_entries):
+        w_row = batch.components[candidate, lane] * model.n_entries + entry
+        error = np.sqrt(model.entries[w_row, NOISE]) * normal(stream)
+        signal_mean = dot(work, FACTOR_MEAN, model.loadings, w_row)
+        latent[0, entry] = model.entries[w_row, MEAN] + signal_mean
+        latent[1, entry] = error + dot(work, SCRATCH, model.loadings, w_row)
 
 
 def decode_draws(coding: LatentCoding, latent: Tensor, width: float) -> Tensor:

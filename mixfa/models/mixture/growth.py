@@ -1,9 +1,4 @@
-"""A member's initialisation, its splitting, and its M-step with hierarchical shrinkage.
-
-A component's *scatter* is one flat vector: its weighted row count n, and then the sums of centred
-products S_zz (rank × rank), S_xz (entries × rank) and diag S_xx (entries), for the factors z and
-the entries x. Pooling components, or adding a prior, is then a sum of such vectors.
-"""
+"""A member's initialisation, its splitting, and its M-step with hierarchical shrinkage."""
 
 from typing import NamedTuple
 
@@ -12,8 +7,9 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.member import Member
+from mixfa.models.mixture.scatter import centred_scatter, loadings_and_noise, shrunk_scatter
+from mixfa.models.mixture.statistics import Statistics
 
-_MIN_NOISE_VARIANCE = 1e-5
 _PSEUDO_COUNT = 0.5  # in rows; it keeps an empty component's mean and proportion defined
 _SPLIT_FRACTION = 0.5  # the share of a parent's covariance that spreads its children's means
 
@@ -79,7 +75,7 @@ def split(parent: Member, n_components: int, rng: np.random.Generator) -> tuple[
 
 def update_member(
     member: Member,
-    statistics: list[Tensor],
+    statistics: Statistics,
     ancestors: list[Tensor],
     shrinkage: Shrinkage,
     prior: FineTuningPrior | None,
@@ -91,19 +87,18 @@ def update_member(
 
     Parameters
     ----------
-    statistics : list of Tensor
-        The fields of ``statistics.Statistics``.
     ancestors : list of Tensor of shape (components,)
         Each component's ancestor at every stage, from the root to the component itself.
     """
     _, n_entries, rank = member.shape
-    counts, residuals = statistics[0], statistics[3]
-    scatter, mean_shift = _centred_scatter(member, statistics)
-    shrunk = _shrink_scatter(scatter, ancestors, shrinkage, n_entries, rank)
+    scatter, mean_shift = centred_scatter(member.as_arrays(), statistics)
+    shrunk = shrunk_scatter(scatter, ancestors, *shrinkage, n_entries, rank)
+    counts = torch.from_numpy(statistics.counts)
     n_rows = counts.clamp_min(1e-9)[:, None]
-    means = member.means + mean_shift * n_rows / (n_rows + _PSEUDO_COUNT)
-    new = _Estimates(means, *_loadings_and_noise(shrunk, n_entries, rank))
-    posterior_counts, evidence = counts + _PSEUDO_COUNT, residuals[..., 2] + 1
+    means = member.means + mean_shift * (n_rows / (n_rows + _PSEUDO_COUNT))
+    new = _Estimates(means, *loadings_and_noise(shrunk, n_entries, rank))
+    posterior_counts = counts + _PSEUDO_COUNT
+    evidence = torch.from_numpy(statistics.residuals[:, 2] + 1).view(-1, n_entries)
 
     current = _Estimates(member.means, member.loadings, member.log_noise_variance)
     if prior is not None:
@@ -122,63 +117,6 @@ def update_member(
         parameter.copy_(estimate)
     member.logits.copy_(posterior_counts.log())
     member.evidence = evidence
-
-
-def _centred_scatter(member: Member, statistics: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Each component's scatter, and the (components, entries) shift x̄ − μ of its mean.
-
-    The E-step's sums are of z and of e = x − μ − W z. So x̄ − μ = W z̄ + ē, and
-
-        S_xz = W S_zz + S_ez,    diag S_xx = diag(S_ee + (S_xz + S_ez) Wᵀ).
-    """
-    n_components, n_entries, rank = member.shape
-    counts, moments, cross_moments, residuals = statistics
-    moments = moments.view(n_components, rank + 1, -1)[..., :rank]
-    cross_moments = cross_moments.view(n_components, n_entries, -1)[..., :rank]
-    n_rows = counts.clamp_min(1e-9)[:, None]
-    factor_mean, residual_mean = moments[:, rank] / n_rows, residuals[..., 0] / n_rows
-
-    s_zz = moments[:, :rank] - factor_mean[..., None] * moments[:, rank, None]
-    s_ez = cross_moments - residuals[..., :1] * factor_mean[:, None]
-    noise_variance = member.log_noise_variance.exp()
-    s_ee = counts[:, None] * noise_variance + residuals[..., 1] - n_rows * residual_mean**2
-    s_xz = member.loadings @ s_zz + s_ez
-    s_xx = s_ee + ((s_xz + s_ez) * member.loadings).sum(2)
-    scatter = torch.cat([counts[:, None], s_zz.flatten(1), s_xz.flatten(1), s_xx], 1)
-    return scatter, (member.loadings @ factor_mean[..., None])[..., 0] + residual_mean
-
-
-def _shrink_scatter(
-    scatter: Tensor, ancestors: list[Tensor], shrinkage: Shrinkage, n_entries: int, rank: int
-) -> Tensor:
-    """Each component's scatter per row, T, shrunk along its line of ancestors.
-
-    T starts as that of independent standard normals. At each stage, with S and n summed over the
-    components that have the same ancestor, T ← (S + κ T) / (n + κ). The strength κ is
-    ``to_independence`` at the root and ``to_parent`` after it.
-    """
-    independent = [np.ones(1), np.eye(rank).ravel(), np.zeros(n_entries * rank), np.ones(n_entries)]
-    shrunk, strength = scatter.new_tensor(np.concatenate(independent)), shrinkage.to_independence
-    for groups in ancestors:
-        totals = torch.zeros_like(scatter[: int(groups.max()) + 1]).index_add_(0, groups, scatter)
-        pooled = totals[groups]
-        shrunk = (pooled + strength * shrunk) / (pooled[:, :1] + strength)
-        strength = shrinkage.to_parent
-    return shrunk
-
-
-def _loadings_and_noise(scatter: Tensor, n_entries: int, rank: int) -> tuple[Tensor, Tensor]:
-    """W = T_xz L⁻ᵀ and log Ψ = log diag(T_xx − W Wᵀ), for the scatter per row T and L Lᵀ = T_zz.
-
-    Plain EM has W = T_xz T_zz⁻¹. Also rescaling the factors to unit covariance is parameter
-    expansion, which converges faster.
-    """
-    _, t_zz, t_xz, t_xx = scatter.split([1, rank * rank, n_entries * rank, n_entries], 1)
-    cholesky = torch.linalg.cholesky_ex(t_zz.view(-1, rank, rank)).L
-    loadings = torch.linalg.solve_triangular(
-        cholesky.mT, t_xz.view(-1, n_entries, rank), upper=True, left=False
-    )
-    return loadings, (t_xx - loadings.square().sum(2)).clamp_min(_MIN_NOISE_VARIANCE).log()
 
 
 def _shrink_to_fitted(
@@ -204,7 +142,7 @@ def _shrink_to_fitted(
     prior = torch.cat([torch.ones_like(n_rows), identity, fitted.loadings.flatten(1), variances], 1)
     total = scatter + strength * prior
     total[:, -n_entries:] += n_rows * (row_means - means) ** 2  # S_xx about the new means
-    return _Estimates(means, *_loadings_and_noise(total / total[:, :1], n_entries, rank))
+    return _Estimates(means, *loadings_and_noise(total / total[:, :1], n_entries, rank))
 
 
 def _select(masks: list[Tensor], if_true: _Estimates, if_false: _Estimates) -> _Estimates:

@@ -1,5 +1,6 @@
 """A member during training, with each row's list of candidate components (truncated EM)."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +9,10 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import Cells
-from mixfa.models.mixture.filtering import filtered_batches
+from mixfa.models.mixture.filtering import new_batch, short_runs
 from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, split, update_member
 from mixfa.models.mixture.member import Member
-from mixfa.models.mixture.statistics import Statistics, add_batch
+from mixfa.models.mixture.statistics import Statistics, add_rows
 from mixfa_kernels._numba.vectors import WIDTH
 
 _FINAL_CANDIDATES = 8
@@ -84,42 +85,41 @@ class MemberState:
             components = np.arange(self.member.shape[0], dtype=np.int32)
             self.candidates[first_row] = np.tile(components, (len(sample_weight), 1))
         model, candidates = self.member.as_arrays(), self.candidates[first_row]
-        flat = torch.zeros(sum(map(np.prod, self._statistics_shapes())), dtype=torch.float64)
-        statistics = Statistics._make(part.numpy() for part in self.unflatten(flat))
-        log_joint, total = np.zeros(candidates.shape), 0.0
-        for batch in filtered_batches(cells, model, candidates, np.flatnonzero(sample_weight)):
-            log_joint[batch.rows] = batch.log_joint
-            total += add_batch(cells, sample_weight, model, batch, statistics)
+        flat = torch.zeros(sum(map(math.prod, self._statistics_shapes())), dtype=torch.float64)
+        statistics = self.unflatten(flat)
+        batch, total = new_batch(cells, model, candidates), 0.0
+        # Rows of one component share their batches, so that they are pruned together.
+        seen = np.flatnonzero(sample_weight)
+        seen = seen[candidates[seen, 0].astype(np.uint16).argsort(kind="stable")]  # a radix sort
+        for rows in short_runs(seen, model, candidates):
+            total += add_rows(cells, sample_weight, model, candidates, rows, batch, statistics)
         n_kept = candidates.shape[1]
         for _ in range(n_cuts):  # gradually, since the components still move a lot after a split
             n_kept = max(_FINAL_CANDIDATES, min(n_kept, _INITIAL_CANDIDATES) * 2 // 3)
-        seen = slice(None) if sample_weight.all() else np.flatnonzero(sample_weight)
-        order = np.argsort(np.negative(log_joint, out=log_joint)[seen], 1, kind="stable")
-        del log_joint  # freed early, to lower a fit's peak memory
-        self.candidates[first_row] = kept = candidates[:, :n_kept].copy()
-        kept[seen] = np.take_along_axis(candidates[seen], order[:, :n_kept], 1)
+        self.candidates[first_row] = np.ascontiguousarray(candidates[:, :n_kept])
         return flat, total
 
     def _statistics_shapes(self) -> list[tuple[int, ...]]:
         n_components, n_entries, rank = self.member.shape
         padded_rank = rank + -rank % WIDTH
         return [
-            (n_components,),
             (n_components * (rank + 1), padded_rank),
             (n_components * n_entries, padded_rank),
-            (n_components, n_entries, 3),
+            (n_components * n_entries, 3),
+            (n_components,),
         ]
 
-    def unflatten(self, flat: Tensor) -> list[Tensor]:
+    def unflatten(self, flat: Tensor) -> Statistics:
         """Views of ``flat`` as the fields of ``Statistics``."""
-        shapes = self._statistics_shapes()
-        parts = flat.split([int(np.prod(shape)) for shape in shapes])
-        return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+        parts, rest = [], flat.numpy()
+        for shape in self._statistics_shapes():
+            parts.append(rest[: math.prod(shape)].reshape(shape))
+            rest = rest[math.prod(shape) :]
+        return Statistics._make(parts)
 
     def m_step(self, flat: Tensor) -> None:
         """Update the member from the statistics of ``e_step``, summed over the chunks."""
-        statistics = self.unflatten(flat)
-        update_member(self.member, statistics, self.ancestors, self.shrinkage, self.prior)
+        update_member(self.member, self.unflatten(flat), self.ancestors, self.shrinkage, self.prior)
 
     def next_stage(self, n_components: int, rng: np.random.Generator) -> "MemberState":
         """The lineage's next member, made by splitting this one into ``n_components``."""
@@ -141,12 +141,11 @@ def _children_of(parents: np.ndarray, n_children: np.ndarray, n_candidates: int)
 
     The children of one parent have consecutive indices.
     """
-    slots, n_parents = np.arange(n_candidates), parents.shape[1]
-    slot_ends = n_children[parents].cumsum(1)
-    parent_of_slot = (slot_ends[:, None] <= slots[:, None]).sum(2)
-    is_used = parent_of_slot < n_parents
-    offsets = n_children.cumsum()[parents] - slot_ends  # from a slot to its child's index
-    offsets = np.take_along_axis(offsets, parent_of_slot.clip(max=n_parents - 1), 1)
-    children = np.where(is_used, offsets + slots, -1).astype(np.int32)
+    counts, firsts = n_children[parents], (n_children.cumsum() - n_children)[parents]
+    n_taken = np.diff(counts.cumsum(1).clip(max=n_candidates), axis=1, prepend=0)
+    starts = n_taken.cumsum() - n_taken.ravel()  # of each parent's run in the list of all children
+    children = np.full((len(parents), n_candidates), -1, np.int32)
+    is_used = np.arange(n_candidates) < n_taken.sum(1, keepdims=True)
+    children[is_used] = (firsts.ravel() - starts).repeat(n_taken.ravel()) + np.arange(n_taken.sum())
     children[~is_used[:, 0], 0] = 0  # a row needs a candidate even if its parents had no child
     return children

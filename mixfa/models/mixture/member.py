@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from mixfa.heads.normal import LOG_2PI, interval_moments
 
@@ -116,18 +115,19 @@ class Member(nn.Module):
     @torch.no_grad()
     def as_arrays(self) -> Parameters:
         """The parameters as the compiled code takes them."""
-        from mixfa_kernels._numba.vectors import WIDTH  # here, so that mixfa does not load numba
+        # Imported here, so that importing mixfa does not load numba.
+        from mixfa_kernels._numba.vectors import WIDTH, aligned_zeros
 
-        _, n_entries, rank = self.shape
-        max_log_density = -0.5 * (self.log_noise_variance + LOG_2PI)
-        by_entry = self.means, self.log_noise_variance.exp(), max_log_density
-        tensors = (
-            self.logits.log_softmax(0),
-            pad(torch.stack(by_entry, 2).flatten(0, 1), (0, 1)),
-            pad(self.loadings.flatten(0, 1), (0, -rank % WIDTH)),
-        )
-        arrays = (part.contiguous().numpy(force=True) for part in tensors)
-        return Parameters._make([*arrays, n_entries, rank])
+        n_components, n_entries, rank = self.shape
+        entries = np.zeros((n_components * n_entries, 4))
+        log_noise_variance = self.log_noise_variance.numpy(force=True).ravel()
+        entries[:, 0] = self.means.numpy(force=True).ravel()
+        entries[:, 1] = np.exp(log_noise_variance)
+        entries[:, 2] = -0.5 * (log_noise_variance + LOG_2PI)
+        loadings = aligned_zeros(len(entries), rank + -rank % WIDTH)
+        loadings[:, :rank] = self.loadings.numpy(force=True).reshape(-1, rank)
+        log_proportions = self.logits.log_softmax(0).numpy(force=True)
+        return Parameters(log_proportions, entries, loadings, n_entries, rank)
 
     def forward(self, entries: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """log p(component, row) as (rows, components), from (rows, slots) constraints.

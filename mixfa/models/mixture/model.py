@@ -1,13 +1,13 @@
 """The ensemble as an nn.Module."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mixfa.models.mixture.coding import LatentCoding, as_array
+from mixfa.models.mixture.coding import Cells, LatentCoding, as_array, read_with_each
 from mixfa.models.mixture.member import Member
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, map_rows, row_slices
 from mixfa_kernels.threads import on_threads
@@ -109,23 +109,29 @@ class MixtureEnsemble(nn.Module):
     def _map_rows(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
         return map_rows(function, values, self._elements_per_row(), LARGE_CHUNK_ELEMENTS)
 
+    def _read_by_member(self, values: Tensor) -> Iterator[tuple[Cells, Tensor]]:
+        return read_with_each(map(self.coding, range(len(self.members))), values)
+
     @torch.no_grad()
     def _posterior(
-        self, values: Tensor, index: int, with_factors: bool = False
+        self, reading: tuple[Cells, Tensor], index: int, with_factors: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """``prediction.posterior`` under member ``index``, with log p in the data's units."""
+        """``prediction.posterior`` under member ``index``, with log p in the data's units.
+
+        ``reading`` is the result of its coding's ``read_cells``.
+        """
         from mixfa.models.mixture.prediction import posterior
 
-        cells, log_jacobian = self.coding(index).read_cells(values)
+        cells, log_jacobian = reading
         log_joint, factors = posterior(cells, self.member(index), with_factors)
-        return log_joint.to(values) + log_jacobian[:, None], factors.to(values)
+        return log_joint.to(log_jacobian) + log_jacobian[:, None], factors.to(log_jacobian)
 
-    def _outputs(self, values: Tensor, index: int, candidates: np.ndarray) -> Tensor:
+    def _outputs(self, values: Tensor, cells: Cells, index: int, candidates: np.ndarray) -> Tensor:
         """The missing cells' means and level probabilities in a member, as (rows, outputs)."""
         from mixfa.models.mixture.prediction import predict_cells
 
         coding, member = self.coding(index), self.member(index)
-        cells, wanted = coding.read_cells(values)[0], as_array(values[:, coding.columns].isnan())
+        wanted = as_array(values[:, coding.columns].isnan())
         return predict_cells(cells, member, candidates, coding.readout, wanted).to(values)
 
     def forward(self, values: Tensor) -> Tensor:
@@ -139,12 +145,13 @@ class MixtureEnsemble(nn.Module):
     def _log_joint(self, values: Tensor) -> Tensor:
         """log w_m + log p_m(row), of shape (rows, members)."""
         logs = []
-        for index, member in enumerate(self.members):
-            if torch.is_grad_enabled():
+        if torch.is_grad_enabled():
+            for index, member in enumerate(self.members):
                 *constraints, log_jacobian = self.coding(index).read(values)
                 logs.append(member(*constraints).logsumexp(1) + log_jacobian)
-            else:
-                logs.append(self._posterior(values, index)[0].logsumexp(1))
+        else:
+            for index, reading in enumerate(self._read_by_member(values)):
+                logs.append(self._posterior(reading, index)[0].logsumexp(1))
         return torch.stack(logs, 1) + self.weights.log()
 
     @property
@@ -158,14 +165,15 @@ class MixtureEnsemble(nn.Module):
 
     def responsibilities(self, values: Tensor, index: int) -> Tensor:
         """p(component | row) in member ``index``, of shape (rows, components)."""
-        return self._map_rows(lambda chunk: self._posterior(chunk, index)[0].softmax(1), values)
+        read = self.coding(index).read_cells
+        return self._map_rows(lambda rows: self._posterior(read(rows), index)[0].softmax(1), values)
 
     @torch.no_grad()
     def component_outputs(self, index: int) -> Tensor:
         """Each component's means and level probabilities in a member: (components, outputs)."""
         candidates = np.arange(self.member(index).shape[0], dtype=np.int32).reshape(-1, 1)
         empty = self.weights.new_full((len(candidates), len(self.coding(0).columns)), torch.nan)
-        return self._outputs(empty, index, candidates)
+        return self._outputs(empty, self.coding(index).read_cells(empty)[0], index, candidates)
 
     @torch.no_grad()
     def scores(self, values: Tensor) -> Tensor:
@@ -179,7 +187,8 @@ class MixtureEnsemble(nn.Module):
         loadings = (member.loadings.mT @ projection).flatten(0, 1)
 
         def of_chunk(chunk: Tensor) -> Tensor:
-            log_joint, factors = self._posterior(chunk, self.clustering, with_factors=True)
+            reading = self.coding(self.clustering).read_cells(chunk)
+            log_joint, factors = self._posterior(reading, self.clustering, with_factors=True)
             responsibilities = log_joint.softmax(1)
             weighted_factors = (responsibilities[..., None] * factors).flatten(1)
             return responsibilities @ means + weighted_factors @ loadings
@@ -200,9 +209,9 @@ class MixtureEnsemble(nn.Module):
 
         def of_chunk(chunk: Tensor) -> Tensor:
             outputs = chunk.new_zeros(())
-            for index, weight in enumerate(self.weights):
-                candidates = self.member(index).components_by_size()
-                outputs = outputs + weight * self._outputs(chunk, index, candidates)
+            for index, (cells, _) in enumerate(self._read_by_member(chunk)):
+                found = self._outputs(chunk, cells, index, self.member(index).components_by_size())
+                outputs = outputs + self.weights[index] * found
             return torch.where(chunk.isnan(), self.coding(0).point_predictions(outputs), chunk)
 
         imputed, is_incomplete = values.clone(), values.isnan().any(1)
@@ -253,8 +262,8 @@ class MixtureEnsemble(nn.Module):
             member, width = member.perturbed(rng), float(self.draw_width)
 
         def of_chunk(chunk: Tensor) -> Tensor:
-            cells, _ = coding.read_cells(chunk)
-            latent = draw_entries(member, cells, member.components_by_size(), rng)
+            cells, candidates = coding.read_cells(chunk)[0], member.components_by_size()
+            latent = draw_entries(member, cells, candidates, np.arange(len(chunk)), rng)
             return torch.where(chunk.isnan(), decode_draws(coding, latent, width), chunk)
 
         return self._map_rows(of_chunk, values)

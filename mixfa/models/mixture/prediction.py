@@ -5,7 +5,21 @@ import torch
 from torch import Tensor
 
 from mixfa.models.mixture.coding import Cells, Readout
-from mixfa.models.mixture.filtering import LIKELIHOOD_MARGIN, MEAN, NOISE, Batch, filtered_batches
+from mixfa.models.mixture.filtering import (
+    COVARIANCE,
+    FACTOR_MEAN,
+    LANES,
+    LIKELIHOOD_MARGIN,
+    MARGIN,
+    MEAN,
+    NOISE,
+    SCRATCH,
+    Batch,
+    filter_batch,
+    new_batch,
+    short_runs,
+    unpack_posterior,
+)
 from mixfa.models.mixture.member import Member, Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import ndtr
@@ -30,16 +44,12 @@ def posterior(cells: Cells, member: Member, with_factors: bool) -> tuple[Tensor,
     factors = np.zeros((*log_joint.shape, model.rank if with_factors else 0))
 
     def record(rows: Array) -> None:
-        for batch in filtered_batches(cells, model, candidates, rows, LIKELIHOOD_MARGIN):
-            log_joint[batch.rows] = batch.log_joint
-            if with_factors:
-                means = batch.posteriors[model.rank :: model.rank + 2][: batch.log_joint.size]
-                means = means[:, : model.rank].reshape(-1, *factors.shape[1:])
-                factors[batch.rows] = np.where(batch.log_joint[..., None] != -np.inf, means, 0.0)
+        batch = new_batch(cells, model, candidates)
+        for run in short_runs(rows, model, candidates):
+            _record_rows(cells, model, candidates, run, batch, log_joint, factors)
 
     on_threads(record, _jobs(np.arange(n_rows)))
-    by_component = np.argsort(candidates[0])
-    return torch.from_numpy(log_joint[:, by_component]), torch.from_numpy(factors[:, by_component])
+    return torch.from_numpy(log_joint), torch.from_numpy(factors)
 
 
 def predict_cells(
@@ -54,10 +64,9 @@ def predict_cells(
 
     def predict(rows: Array) -> None:
         nodes = np.empty(2 * np.diff(readout.outputs).max())
-        for batch in filtered_batches(cells, model, candidates, rows):
-            shares = batch.responsibilities * (batch.responsibilities > _MIN_RESPONSIBILITY)
-            batch.responsibilities[:] = shares / shares.sum(1, keepdims=True)
-            _predict_batch(model, batch, readout, wanted, nodes, outputs)
+        batch = new_batch(cells, model, candidates)
+        for run in short_runs(rows, model, candidates):
+            _predict_rows(cells, model, candidates, run, batch, readout, wanted, nodes, outputs)
 
     on_threads(predict, _jobs(np.flatnonzero(wanted.any(1))))
     return torch.from_numpy(outputs)
@@ -70,36 +79,73 @@ def _jobs(rows: Array) -> list[Array]:
 
 
 @borrowing
-def _predict_batch(
-    model: Parameters, batch: Batch, readout: Readout, wanted: Array, nodes: Array, outputs: Array
+def _record_rows(
+    cells: Cells,
+    model: Parameters,
+    candidates: Array,
+    rows: Array,
+    batch: Batch,
+    log_joint: Array,
+    factors: Array,
 ) -> None:
-    for index in range(len(batch.rows)):
-        row = batch.rows[index]
-        for candidate in range(batch.candidates.shape[1]):
-            is_used = batch.responsibilities[index, candidate] > 0
-            for column in range(wanted.shape[1] if is_used else 0):
-                if wanted[row, column]:
-                    pair = index, candidate
-                    _add_prediction(model, batch, pair, readout, column, nodes, outputs[row])
+    for first in range(0, len(rows), LANES):
+        chosen = rows[first : first + LANES]
+        filter_batch(cells, model, candidates, chosen, LIKELIHOOD_MARGIN, batch)
+        for lane, row in enumerate(chosen):
+            for candidate, component in enumerate(candidates[0]):
+                log_joint[row, component] = batch.log_joint[candidate, lane]
+                for axis in range(factors.shape[2] if log_joint[row, component] != -np.inf else 0):
+                    factors[row, component, axis] = batch.states[candidate, axis, lane]
+
+
+@borrowing
+def _predict_rows(
+    cells: Cells,
+    model: Parameters,
+    candidates: Array,
+    rows: Array,
+    batch: Batch,
+    readout: Readout,
+    wanted: Array,
+    nodes: Array,
+    outputs: Array,
+) -> None:
+    for first in range(0, len(rows), LANES):
+        chosen = rows[first : first + LANES]
+        filter_batch(cells, model, candidates, chosen, MARGIN, batch)
+        for lane, row in enumerate(chosen):
+            work, shares, total = batch.posterior, batch.responsibilities[:, lane], 0.0
+            for share in shares:
+                total += share * (share > _MIN_RESPONSIBILITY)
+            for candidate, share in enumerate(shares):
+                if not share > _MIN_RESPONSIBILITY:
+                    continue
+                unpack_posterior(batch, candidate, lane, model.rank)
+                component, out = batch.components[candidate, lane], outputs[row]
+                for column in range(wanted.shape[1]):
+                    if wanted[row, column]:
+                        weight = share / total
+                        _add_prediction(model, component, weight, work, readout, column, nodes, out)
 
 
 @inlined
 def _predictive_normal(
-    model: Parameters, component: int, entry: int, work: Array, block: int
+    model: Parameters, component: int, entry: int, work: Array
 ) -> tuple[float, float]:
     """An entry's mean μ + wᵀm and standard deviation √(wᵀSw + ψ), given the filtered row."""
-    w_row, mean = component * model.n_entries + entry, block + model.rank
-    combine_rows(work, mean + 1, block, model.rank, model.loadings, w_row)
-    variance = dot(work, mean + 1, model.loadings, w_row) + model.entries[w_row, NOISE]
-    centre = dot(work, mean, model.loadings, w_row) + model.entries[w_row, MEAN]
+    w_row = component * model.n_entries + entry
+    combine_rows(work, SCRATCH, COVARIANCE, model.rank, model.loadings, w_row)
+    variance = dot(work, SCRATCH, model.loadings, w_row) + model.entries[w_row, NOISE]
+    centre = dot(work, FACTOR_MEAN, model.loadings, w_row) + model.entries[w_row, MEAN]
     return centre, np.sqrt(variance)
 
 
 @inlined
 def _add_prediction(
     model: Parameters,
-    batch: Batch,
-    pair: tuple[int, int],
+    component: int,
+    responsibility: float,
+    work: Array,
     readout: Readout,
     column: int,
     nodes: Array,
@@ -107,8 +153,8 @@ def _add_prediction(
 ) -> None:
     """Add responsibility × one component's prediction of a column to the (outputs,) ``out``.
 
-    ``pair`` is the row's index in the batch and the component's among its candidates. With c and s
-    an entry's predictive mean and standard deviation:
+    ``work`` is ``Batch.posterior``. With c and s an entry's predictive mean and standard
+    deviation:
 
     - Unordered: a level's probability is the product of Φ(±c / s) along its path, which treats
       the nodes as independent. ``nodes`` is scratch space for the tree.
@@ -116,21 +162,19 @@ def _add_prediction(
     - Numeric: the mean of the inverse transform of N(c, s²), by quadrature. The transform is
       interpolated on the readout's grid, and extrapolated linearly beyond it.
     """
-    component, responsibility = batch.candidates[pair], batch.responsibilities[pair]
-    block = (pair[0] * batch.candidates.shape[1] + pair[1]) * (model.rank + 2)
-    work, entry = batch.posteriors, readout.entries[column]
+    entry = readout.entries[column]
     first, last = readout.outputs[column], readout.outputs[column + 1]
     ordinal, last_interval = column - len(readout.values), readout.values.shape[1] - 2
     if ordinal >= len(readout.edges):
         nodes[0] = responsibility
         for node in range(last - first - 1):
-            centre, std = _predictive_normal(model, component, entry + node, work, block)
+            centre, std = _predictive_normal(model, component, entry + node, work)
             nodes[2 * node + 2] = nodes[node] * ndtr(centre / std)
             nodes[2 * node + 1] = nodes[node] - nodes[2 * node + 2]
         for output in range(first, last):
             out[output] += nodes[readout.leaves[output]]
         return
-    centre, std = _predictive_normal(model, component, entry, work, block)
+    centre, std = _predictive_normal(model, component, entry, work)
     if ordinal >= 0:
         cdf_below = 0.0
         for level in range(last - first):

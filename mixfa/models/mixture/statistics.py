@@ -1,15 +1,24 @@
 """The E-step: the expected sufficient statistics of filtered rows, in compiled code."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixfa.models.mixture.coding import Cells
-from mixfa.models.mixture.filtering import LANES, NOISE, Batch
+from mixfa.models.mixture.filtering import (
+    COVARIANCE,
+    FACTOR_MEAN,
+    LANES,
+    MARGIN,
+    Batch,
+    filter_batch,
+    unpack_posterior,
+)
 from mixfa.models.mixture.member import Parameters
-from mixfa_kernels._numba.compiling import Array, borrowing
+from mixfa_kernels._numba.compiling import Array, borrowing, inlined
 from mixfa_kernels._numba.elementary import use_widest_vectors
-from mixfa_kernels._numba.vectors import add_scaled, combine_rows, dot
+from mixfa_kernels._numba.lanes import load, splat, store, total
+from mixfa_kernels._numba.vectors import WIDTH, with_width
 
 _MIN_RESPONSIBILITY = 1e-3  # a component with less is left out of a row's statistics
 
@@ -17,60 +26,111 @@ _MIN_RESPONSIBILITY = 1e-3  # a component with less is left out of a row's stati
 class Statistics(NamedTuple):
     """Expected sufficient statistics: sums over rows, weighted by the responsibilities."""
 
-    counts: Array  # (components,)
     moments: Array  # (components × (rank + 1), padded rank): E[z zᵀ], then E[z]
     cross_moments: Array  # (components × entries, padded rank): E[e z]
-    residuals: Array  # (components, entries, 3): E[e], E[e²] − ψ, and ρ of ``add_batch``
+    residuals: Array  # (components × entries, 3): E[e], E[e²] − (1 − ρ) ψ, and ρ
+    counts: Array  # (components,); last, so that in a flat buffer the vectors stay aligned
 
 
 @borrowing
-def add_batch(
-    cells: Cells, sample_weight: Array, model: Parameters, batch: Batch, statistics: Statistics
+def add_rows(
+    cells: Cells,
+    sample_weight: Array,
+    model: Parameters,
+    candidates: Array,
+    rows: Array,
+    batch: Batch,
+    statistics: Statistics,
 ) -> float:
-    """Add a batch to the statistics, and return its Σ weight · log p(row).
+    """Add these rows to the statistics, rank their candidates, and return Σ weight · log p(row)."""
+    use_widest_vectors()
+    log_likelihood, width = 0.0, model.loadings.shape[1]
+    for first in range(0, len(rows), LANES):
+        chosen = rows[first : first + LANES]
+        filter_batch(cells, model, candidates, chosen, MARGIN, batch)
+        for candidate in range(candidates.shape[1]):
+            for lane in range(len(chosen)):
+                responsibility = batch.responsibilities[candidate, lane]
+                if not responsibility > _MIN_RESPONSIBILITY:
+                    continue
+                weight = sample_weight[np.uint64(chosen[lane])] * responsibility
+                if width == WIDTH:  # with a constant width, the compiler unrolls the short loops
+                    _add_posterior(model, batch, candidate, lane, weight, statistics, WIDTH)
+                else:
+                    _add_posterior(model, batch, candidate, lane, weight, statistics, width)
+        for lane in range(len(chosen)):
+            log_likelihood += sample_weight[chosen[lane]] * batch.log_prob[lane]
+            _rank(batch.log_joint[:, lane], candidates[chosen[lane]])
+    return log_likelihood
+
+
+@inlined
+def _add_posterior(
+    model: Parameters,
+    batch: Batch,
+    candidate: int,
+    lane: int,
+    weight: float,
+    statistics: Statistics,
+    width: int,
+) -> None:
+    """Add one row's posterior N(m, S) under one of its candidates. ``width`` is the padded rank.
 
     A cell whose site is (τ, ν) has the ``information`` ρ = ψ τ, which is 1 for a point and less for
-    an interval. Under the row's final posterior N(m, S),
+    an interval. Then
 
-        E[e] = ψ ν − ρ wᵀm,    E[e z] = E[e] m − ρ S w,    Var[e] − ψ = ρ (ρ wᵀSw − ψ).
+        E[e] = ψ ν − ρ wᵀm,    E[e z] = E[e] m − ρ S w,    Var[e] − (1 − ρ) ψ = ρ² wᵀSw.
 
     All three are zero for a missing cell, which therefore costs nothing.
     """
-    use_widest_vectors()
-    counts, moments, cross_moments, residuals = statistics
-    work, rank, n_candidates, total = batch.posteriors, model.rank, batch.candidates.shape[1], 0.0
-    for index in range(len(batch.rows)):
-        row = np.uint64(batch.rows[index])
-        total += sample_weight[row] * batch.log_prob[index]
-        for candidate in range(n_candidates):
-            if not batch.responsibilities[index, candidate] > _MIN_RESPONSIBILITY:
-                continue
-            weight = sample_weight[row] * batch.responsibilities[index, candidate]
-            component = np.uint32(batch.candidates[index, candidate])
-            pair = index * n_candidates + candidate
-            group, lane = np.uint64(pair // LANES), np.uint64(pair % LANES)
-            block, first = pair * (rank + 2), component * (rank + 1)
-            mean, cov_w = block + rank, block + rank + 1
-            counts[component] += weight
-            add_scaled(moments, first + rank, weight, work, mean)
-            for axis in range(rank):
-                add_scaled(moments, first + axis, weight, work, block + axis)
-                add_scaled(moments, first + axis, weight * work[mean, axis], work, mean)
-            for slot in range(cells.entries.shape[1]):
-                if np.isnan(cells.lower[row, slot]):
-                    continue
-                entry = np.uint32(cells.entries[row, slot])
-                w_row = np.uint64(component * model.n_entries + entry)
-                noise = model.entries[w_row, NOISE]
-                information = noise * batch.sites[group, slot, 0, lane]
-                residual = noise * batch.sites[group, slot, 1, lane]
-                residual -= information * dot(work, mean, model.loadings, w_row)
-                combine_rows(work, cov_w, block, rank, model.loadings, w_row)
-                add_scaled(cross_moments, w_row, weight * residual, work, mean)
-                add_scaled(cross_moments, w_row, -weight * information, work, cov_w)
-                signal_variance = dot(work, cov_w, model.loadings, w_row)
-                excess_variance = information * (information * signal_variance - noise)
-                residuals[component, entry, 0] += weight * residual
-                residuals[component, entry, 1] += weight * (residual * residual + excess_variance)
-                residuals[component, entry, 2] += weight * information
-    return total
+    moments, cross_moments, residuals, counts = statistics
+    rank, count, loadings = model.rank, width // WIDTH, model.loadings
+    unpack_posterior(batch, candidate, lane, rank)
+    work, lane = batch.posterior, np.uint64(lane)
+    component, sites = batch.components[candidate, lane], batch.sites[candidate]
+    residuals = with_width(residuals, 3)
+    counts[np.uint64(component)] += weight
+    first = component * (rank + 1) * count
+    for part in range(count):
+        mean = weight * load(work, FACTOR_MEAN * count + part, WIDTH)
+        for axis in range(rank):
+            square = weight * load(work, (COVARIANCE + axis) * count + part, WIDTH)
+            _add(moments, first + axis * count + part, square + work[FACTOR_MEAN, axis] * mean)
+        _add(moments, first + rank * count + part, mean)
+    for step in range(batch.n_cells[lane]):
+        w_row = component * model.n_entries + np.int64(batch.entries[step, lane])
+        information, signal = sites[step, 0, lane], splat(0.0, WIDTH)
+        for part in range(count):
+            mean = load(work, FACTOR_MEAN * count + part, WIDTH)
+            signal += mean * load(loadings, w_row * count + part, WIDTH)
+        residual, signal = sites[step, 1, lane] - information * total(signal), splat(0.0, WIDTH)
+        for part in range(count):
+            cov_w = splat(0.0, WIDTH)
+            for axis in range(width):
+                row = load(work, (COVARIANCE + axis) * count + part, WIDTH)
+                cov_w += loadings[np.uint64(w_row), axis] * row
+            signal += cov_w * load(loadings, w_row * count + part, WIDTH)
+            mean = load(work, FACTOR_MEAN * count + part, WIDTH)
+            cross = weight * residual * mean - weight * information * cov_w
+            _add(cross_moments, w_row * count + part, cross)
+        square = residual * residual + information * information * total(signal)
+        residuals[np.uint64(w_row), 0] += weight * residual
+        residuals[np.uint64(w_row), 1] += weight * square
+        residuals[np.uint64(w_row), 2] += weight * information
+
+
+@inlined
+def _add(sums: Array, vector: int, term: Any) -> None:
+    store(sums, vector, load(sums, vector, WIDTH) + term)
+
+
+@inlined
+def _rank(log_joint: Array, candidates: Array) -> None:
+    """Sort both by falling ``log_joint``, keeping ties in order. They are nearly sorted already."""
+    for last in range(1, len(candidates)):
+        value, component, position = log_joint[last], candidates[last], last
+        while position and log_joint[position - 1] < value:
+            log_joint[position] = log_joint[position - 1]
+            candidates[position] = candidates[position - 1]
+            position -= 1
+        log_joint[position], candidates[position] = value, component

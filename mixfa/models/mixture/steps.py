@@ -22,7 +22,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.models.mixture import drawing
-from mixfa.models.mixture.coding import Cells, LatentCoding, as_array
+from mixfa.models.mixture.coding import Cells, LatentCoding, as_array, read_with_each
 from mixfa.models.mixture.growth import FineTuningPrior, Shrinkage, start_member
 from mixfa.models.mixture.lineage import MemberState
 from mixfa.models.mixture.model import MixtureEnsemble
@@ -282,12 +282,8 @@ class MixtureSteps(EMSteps):
         mask = torch.from_numpy(rng.random(leading.shape) < _HELD_OUT_FRACTION)
         mask &= self.deduce(leading.masked_fill(mask, torch.nan)).isnan()
         training = torch.cat([leading.masked_fill(mask, torch.nan), values[len(leading) :]])
-        # Codings with the same ``warped`` differ only in their trees, so they share their scalars.
-        by_scale = {coding.warped: coding for coding in self.lineage_codings}
-        scalars = {warped: coding.read_scalars(training) for warped, coding in by_scale.items()}
         cells, log_jacobians = [], []
-        for coding in self.lineage_codings:
-            constraints, log_jacobian = coding.read_cells(training, scalars[coding.warped])
+        for constraints, log_jacobian in read_with_each(self.lineage_codings, training):
             cells.append(constraints)
             log_jacobians.append(float(sample_weight @ log_jacobian))
         return _Chunk(cells, log_jacobians, leading.masked_fill(~mask, torch.nan))
@@ -347,18 +343,21 @@ class MixtureSteps(EMSteps):
         """How many held-out numeric cells the draws cover at each width, and how many there are."""
         chunk, coding = self.chunks[first_row], self.lineage_codings[0]
         truth = chunk.held_out[: max(0, _MAX_CALIBRATION_ROWS - first_row)]
-        is_scored = torch.zeros_like(truth, dtype=torch.bool)
-        is_scored[:, coding.columns[: coding.n_numeric]] = True
-        is_scored &= ~truth.isnan()
+        truth = truth[:, coding.columns[: coding.n_numeric]]
+        (rows,) = (~truth.isnan()).any(1).nonzero(as_tuple=True)
+        # Each column's held-out cells are moved to its top, so that few others are decoded.
+        is_gap, order = truth[rows].isnan().sort(dim=0, stable=True)
+        order = order[~is_gap.all(1)]
+        truth = truth[rows].gather(0, order)
+        is_scored, widths = ~truth.isnan(), truth.new_tensor(drawing.WIDTHS)[:, None, None]
 
         def draw(number: int, state: MemberState) -> Tensor:
             rng = np.random.default_rng([self.seed, 0, number, 3])
-            cells = Cells._make(part[: len(truth)] for part in chunk.cells[state.lineage])
             member, candidates = state.member.perturbed(rng), state.candidates[first_row]
-            latent = drawing.draw_entries(member, cells, candidates, rng, first_row)
-            coding = self.lineage_codings[state.lineage]
-            tables = (drawing.decode_draws(coding, latent, width) for width in drawing.WIDTHS)
-            return torch.stack([table[is_scored] for table in tables])
+            cells, coding = chunk.cells[state.lineage], self.lineage_codings[state.lineage]
+            latent = drawing.draw_entries(member, cells, candidates, as_array(rows), rng, first_row)
+            means, deviations = (part.gather(0, order) for part in latent)
+            return coding.decode_numeric(means + widths * deviations)[:, is_scored]
 
         rng = np.random.default_rng([self.seed, 0, 4])
         chosen = drawing.choose_members(self.weights, drawing.CALIBRATION_DRAWS, rng)
