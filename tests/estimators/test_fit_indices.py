@@ -68,7 +68,7 @@ def test_a_test_that_would_outlast_the_fit_is_left_for_a_request(monkeypatch, ma
         monkeypatch.setattr(tester, "gradient_seconds", lambda *_: 1e-9)
     model = make().set_params(random_state=0).fit(table)
     summary = " ".join(model.summary().split())
-    assert "it would take longer than the fit; call fit_indices(table)" in summary
+    assert "it could take longer than the fit; call fit_indices(table)" in summary
     assert "SRMR" in summary
     pd.testing.assert_series_equal(model.fit_indices(table), quick.fit_indices(table), rtol=1e-4)
 
@@ -76,7 +76,7 @@ def test_a_test_that_would_outlast_the_fit_is_left_for_a_request(monkeypatch, ma
 def test_a_relaxed_model_that_takes_more_steps_than_the_fit_is_left_for_a_request(monkeypatch):
     table = graded_responses(PATTERN, PHI, 600, levels=3)[0].assign(site=["a", "b"] * 300)
     monkeypatch.setattr(
-        ClassicalTester, "within_cost_of", lambda self, _: replace(self, max_seconds=2.0)
+        ClassicalTester, "within_cost_of", lambda self, _: replace(self, max_seconds=1.0)
     )
     monkeypatch.setattr(ClassicalTester, "gradient_seconds", lambda *_: 1.0)
     model = fit(table, 1, prior="normal", groups="site", invariance="scalar", compute_errors=False)

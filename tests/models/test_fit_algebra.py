@@ -10,6 +10,7 @@ from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.likelihood_ratio import Gaussian, _SaturatedEM
 from mixfa.models.factor.projections import Cells, Derivatives, cheapest_projection
 from mixfa.models.factor.span import GroupedSpan, orthonormal_basis
+from mixfa.utils.chunks import row_slices
 
 
 @pytest.mark.parametrize("shape", [(60, 20), (12, 20)])
@@ -50,7 +51,8 @@ def cells_of(widths, is_unobserved=False):
 @pytest.mark.parametrize("method", [projections.AllCells, projections.TestedCells])
 @pytest.mark.parametrize(("rank", "n_tangents"), [(2, 0), (0, 5), (1, 2)])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_projection_gives_the_least_squares_residual(method, rank, n_tangents, seed):
+def test_a_projection_gives_the_least_squares_residual(method, rank, n_tangents, seed, monkeypatch):
+    monkeypatch.setattr(projections, "row_slices", lambda n, *_: row_slices(n, 1, 17))
     rng = np.random.default_rng(seed)
     widths = rng.permutation([1] * 6 + [2, 3, 2 + 2 * seed])
     size = widths.sum()

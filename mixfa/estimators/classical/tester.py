@@ -178,7 +178,8 @@ class ClassicalTester(FitTester[NormalFactorModel]):
         if (relaxed := given.relaxed()) == given:
             return Relaxation([group.moments.covariance for group in groups], pattern)
         # Small groups may leave the relaxed model without a maximum, which it would seek for long.
-        max_iter = int(min(self.max_seconds / self.gradient_seconds(module), self.max_iter))
+        # Its steps are counted and not predicted, so it may take as many as the whole fit.
+        max_iter = int(min(2 * self.max_seconds / self.gradient_seconds(module), self.max_iter))
         constrained, free = self.fit(module, given), self.fit(module, relaxed, max_iter)
         if not free.converged and max_iter < self.max_iter:
             raise PostponedError

@@ -46,8 +46,11 @@ _NOTABLE_SCALING, _SCALING_Z = 0.1, 4.0
 
 
 def unasked_seconds(n_iter: int, gradient_seconds: float) -> float:
-    """Give the longest that a test may take if it is to come with a fit of so many iterations."""
-    return max((n_iter + _SETUP_GRADIENTS) * gradient_seconds, _NEGLIGIBLE_SECONDS)
+    """Give the longest predicted time of a test that comes with a fit of so many iterations.
+
+    It is half of the fit's, so that the test stays the shorter even if a prediction is far off.
+    """
+    return max((n_iter + _SETUP_GRADIENTS) * gradient_seconds / 2, _NEGLIGIBLE_SECONDS)
 
 
 class Group(NamedTuple):
@@ -110,7 +113,7 @@ class FitTester(ABC, Generic[ModuleT]):
         """Refit the model without its constraints, if it has any beyond a pattern of zeros."""
 
     def within_cost_of(self, fit: FactorFit) -> Self:
-        """Make a tester that postpones any test that would take longer than this fit did."""
+        """Make a tester that postpones any test that might take longer than this fit did."""
         seconds = unasked_seconds(fit.record.n_iter, self.gradient_seconds(fit.module))
         return replace(self, max_seconds=seconds)
 

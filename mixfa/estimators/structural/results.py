@@ -48,7 +48,7 @@ class StructuralResults:
         return GaussianInference(self.module, sample, self.fit.structure["has_means"])
 
     def _test_is_slow(self, n_rows: int) -> bool:
-        """Say whether the test would take longer than the fit did, by counting operations."""
+        """Say whether the test could take longer than the fit did, by counting operations."""
         module = self.module
         if not module.has_heads:
             return False

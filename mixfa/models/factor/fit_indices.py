@@ -23,7 +23,7 @@ class PostponedError(UntestableError):
     """The test costs too much to come with the fit, and is left for a request."""
 
     def __init__(self) -> None:
-        super().__init__("it would take longer than the fit; call fit_indices(table)")
+        super().__init__("it could take longer than the fit; call fit_indices(table)")
 
 
 @dataclass(frozen=True)

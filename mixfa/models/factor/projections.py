@@ -13,6 +13,7 @@ within one column. `TestedCells` costs little if few cells are tested, as in tes
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -21,7 +22,8 @@ from torch.nn.functional import normalize
 
 from mixfa.models.factor.fit_indices import UntestableError
 from mixfa.models.factor.span import orthonormal_basis
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import map_rows, row_slices
+from mixfa.utils.progress import tracked
 
 MAX_ELEMENTS = 2**26  # that a projection may store
 MAX_GRAM_ROWS = 2048  # the most vectors whose products with each other a test computes
@@ -191,17 +193,15 @@ class TestedCells(Projection):
         frame = vectors * variances.clamp_min(MIN_EIGENVALUE).sqrt()
         implied = frame @ frame.T
         covariance = _symmetric_products(implied[first], implied[second] / 2, first, second)
-        root, failure = torch.linalg.cholesky_ex(covariance, upper=True)
-        if failure:
-            raise UntestableError("the columns are linearly dependent")
-        del covariance
+        root = _cholesky_in_place(covariance)
 
         loadings = derivatives.loadings
         units = torch.eye(len(implied)).to(implied).repeat_interleave(loadings.shape[1], 0)
         left = normalize(torch.cat([units, derivatives.left]))
         right = normalize(torch.cat([loadings.T.repeat(len(implied), 1), derivatives.right]))
         directions = _symmetric_products(left, right, first, second)
-        whitened = torch.linalg.solve_triangular(root.T, directions, upper=False)
+        solve = partial(torch.linalg.solve_triangular, root, upper=True, left=False)
+        whitened = map_rows(solve, directions.T, len(root)).T
         return cls(first, second, orthonormal_basis(whitened, _RANK_TOLERANCE), frame, root)
 
     def whiten(self, residuals: Tensor) -> Tensor:
@@ -231,6 +231,18 @@ def cheapest_projection(
     if not seconds:
         raise UntestableError("there are too many columns or levels")
     return min(seconds.items(), key=lambda option: option[1])
+
+
+def _cholesky_in_place(matrix: Tensor) -> Tensor:
+    """Compute the upper Cholesky factor, a few rows at a time so that Ctrl-C can stop it."""
+    for rows in tracked(row_slices(*matrix.shape)):
+        above, panel = matrix[: rows.start, rows.start :], matrix[rows, rows.start :]
+        panel.addmm_(above[:, : len(panel)].T, above, alpha=-1)
+        root, failure = torch.linalg.cholesky_ex(panel[:, : len(panel)])
+        if failure:
+            raise UntestableError("the columns are linearly dependent")
+        panel.copy_(torch.linalg.solve_triangular(root, panel, upper=False))
+    return matrix.triu_()
 
 
 def _symmetric_products(left: Tensor, right: Tensor, first: Tensor, second: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ def _seconds(model: NormalFactorModel, groups: list[Margins]) -> float:
         low_rank = min(math.comb(rank + 6, rank), len(margins))
         by_node = 4e-11 * size**2 * (size + 2 * low_rank) + 4e-8 * n_steps * len(margins.items.item)
         by_pattern = _ITERATIONS * len(margins) * (8e-11 * low_rank + 6e-10) + 2e-11 * size**3
-        seconds += 1e-3 * n_steps + 3e-4 * size + n_nodes * by_node + n_patterns * by_pattern
+        seconds += 3e-3 + 1e-3 * n_steps + 3e-4 * size + n_nodes * by_node + n_patterns * by_pattern
     return seconds
 
 
