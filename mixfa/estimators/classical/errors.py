@@ -17,13 +17,16 @@ from mixfa.models.classical.coordinates import Coordinates
 from mixfa.models.classical.differences import Differences
 from mixfa.models.classical.information import Information
 from mixfa.models.classical.items import Estimates, estimates
+from mixfa.models.classical.rules import prior_rule
 from mixfa.models.classical.table import Kind
 from mixfa.models.factor.axes import FactorMoments, aligned_axes
 from mixfa.models.factor.rotation import nearest_orthogonal
+from mixfa.utils.chunks import row_slices
 from mixfa.utils.progress import phase, tracked
 
 # In standard errors. A step through a rotation has to be large against the rotation's tolerance.
 _STEP, _ROTATED_STEP = 1e-4, 0.02
+_BATCH_ELEMENTS = 2**18
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,23 @@ class Replicator:
     @torch.no_grad()
     def deviations(self, replicates: Tensor) -> Parameters:
         """Compute standard errors from replicates of shape (replicates, groups, parameters)."""
-        call = self.coordinates.call
-        found = [
-            [call(*group, estimates) for group in enumerate(flat)] for flat in tracked(replicates)
-        ]
-        aligned = self._aligned(stacked([stacked(groups) for groups in found]))
+        aligned = self._aligned(self._estimates(replicates, 1))
         # A table with no levels has empty parameters, of which ``std`` warns.
         return {name: x.std(0) if x.numel() else x[0] for name, x in aligned.items()}
+
+    def _estimates(self, parameters: Tensor, axis: int) -> Estimates:
+        """Evaluate parameters that have two leading axes, of which ``axis`` has the groups."""
+        model, shape = self.coordinates.model, parameters.shape[:2]
+        numbers = torch.arange(len(model.groups)).unsqueeze(1 - axis).expand(shape).flatten()
+        size = len(prior_rule(model.n_components if model.groups[0].softmax else 1))
+        size *= len(model.raw_loadings) + sum(model.layout.levels)
+        parts = [
+            self.coordinates.call_each(
+                numbers[at].tolist(), parameters.flatten(0, 1)[at], estimates
+            )
+            for at in tracked(row_slices(len(numbers), size, _BATCH_ELEMENTS))
+        ]
+        return Estimates(*(torch.cat(x).unflatten(0, shape) for x in zip(*parts, strict=True)))
 
     def _aligned(self, found: Estimates) -> Parameters:
         module, record = self.coordinates.model, self.record
@@ -71,10 +84,10 @@ class Replicator:
         levels, entries = layout.columns[layout.level_place], layout.columns[layout.entry_place]
         owners = dict.fromkeys(["mean", "covariance", "coefficients", "origin"], factors)
         owners |= {"steps": levels, "thresholds": levels}
-        for number, moves in enumerate(tracked((coordinates.jacobian() @ points).mT)):
-            moved = coordinates.origin[number] + steps
-            values = stacked([coordinates.call(number, flat, estimates) for flat in tracked(moved)])
-            parts = ((x, owners.get(name, entries)) for name, x in values._asdict().items())
+        evaluated = self._estimates(coordinates.origin[:, None] + steps, 0)
+        for moves, *values in zip((coordinates.jacobian() @ points).mT, *evaluated, strict=True):
+            named = zip(Estimates._fields, values, strict=True)
+            parts = ((x, owners.get(name, entries)) for name, x in named)
             found.append([differences.extrapolate(*part, moves) for part in parts])
         return Estimates(*(part.transpose(0, 1) for part in stacked(found)))
 

@@ -23,11 +23,12 @@ from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.integrals import Integrand, shared_table
-from mixfa.models.classical.louis_rows import Nodes, RowInformation
+from mixfa.models.classical.louis_rows import Nodes, RowInformation, gram
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.objective import Chunk, NormalBatch, NormalObjective
 from mixfa.models.classical.rules import Rule
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.distinct import distinct_rows
 from mixfa.utils.progress import tracked
 from mixfa_kernels.quadrature import total_log_marginal
 
@@ -37,7 +38,7 @@ _MAX_PART = 2**24  # the elements that `RowInformation` keeps for the rows that 
 
 # Takes some rows' positions in the table, some coordinates, and the rows' scores in those.
 ScoreSink = Callable[[Tensor, Tensor, Tensor], None]
-_Receiver = Callable[[Chunk, slice, Tensor], None]
+_Receiver = Callable[[Chunk, slice | Tensor, Tensor], None]
 
 
 def louis_hessian(
@@ -56,7 +57,9 @@ def louis_hessian(
             continue
         chunks = [chunk for chunk in batch.chunks if chunk.group == number]
 
-        def receive(chunk: Chunk, rows: slice, scores: Tensor, used: Tensor = used) -> None:
+        def receive(
+            chunk: Chunk, rows: slice | Tensor, scores: Tensor, used: Tensor = used
+        ) -> None:
             if sink and chunk.rows is not None:
                 sink(chunk.rows[rows], used, scores)
 
@@ -82,16 +85,16 @@ def louis_seconds(model: NormalFactorModel, rule: Rule, n_rows: int) -> tuple[fl
     if rule.is_shared:
         n_nodes = min(n_nodes, _LATTICE_NODES[min(rank, len(_LATTICE_NODES)) - 1])
     widest = max((max(head.levels) for head in model.groups[0].tabulated), default=0)
-    product = (4e-11 if rule.is_exact else 2e-11) * size**2
+    product = (3e-11 if rule.is_exact else 1.3e-11) * size**2
     of_prior = len(differences.common) * (1e-3 * n_groups + 2e-6 * n_rows * bool(model.covariates))
-    per_node = 6e-8 * len(layout.entry_place) + 4e-9 * size + product
+    per_node = 4e-8 * len(layout.entry_place) + 3e-9 * size + product
     of_heads = 1e-2 + 3e-5 * sum(n for h in model.groups[0].tabulated for n in h.levels) * widest
     by_rows = of_heads * n_groups + of_prior + n_rows * n_nodes * per_node
     if not rule.is_shared:
         return by_rows + model.seconds(rule, n_rows), math.inf
     n_steps, padded = len(differences.steps()), differences.width * len(layout.columns)
     tables = n_groups * (1 + n_steps) * (1e-3 + 4e-8 * n_levels * len(rule))
-    return by_rows, tables + n_rows * n_nodes * (3e-9 * padded + 2e-11 * padded**2)
+    return by_rows, tables + n_rows * n_nodes * (3e-9 * padded + 1.3e-11 * padded**2)
 
 
 def uses_table(model: NormalFactorModel, rule: Rule, n_rows: int) -> bool:
@@ -225,41 +228,58 @@ def _by_table(
 
     origin, ordered = coordinates.origin[number], pad(jacobian, (0, 0, 0, 1))[differences.order]
     hessian = differences.hessian_of(lambda x: coordinates.call(number, origin + x, expected_loss))
-    for chunk, rows, means, scores in _table_scores(torch.stack(tables), chunks, differences.width):
-        hessian -= scores.T @ scores
-        if receive:
-            receive(chunk, rows, means.double() @ ordered)
+    scores = _TableScores(torch.stack(tables), differences.width)
+    for chunk in tracked(chunks):
+        for rows, at, means, covariance in scores(chunk):
+            if len(at) == len(hessian):
+                hessian -= covariance
+            else:
+                hessian[at[:, None], at] -= covariance
+            if receive:
+                receive(chunk, rows, means.double() @ ordered[at])
     return _in_coordinates(hessian, ordered)
 
 
-def _table_scores(
-    tables: Tensor, chunks: list[Chunk], width: int
-) -> Iterator[tuple[Chunk, slice, Tensor, Tensor]]:
-    """Yield some rows, their scores E ∇ℓ, and an S for which SᵀS is their Σ weight · Cov ∇ℓ.
+class _TableScores:
+    """Reads the rows' scores from a lattice's table at the estimate, and then at each step."""
 
-    ``tables`` has the lattice's table at the estimate, and then at each step.
-    """
-    tables = pad(tables, (0, 0, 1, 0))  # a line of zeros for the gaps
-    n_nodes = tables.shape[2]
-    slopes = ((tables[1:] - tables[0]) / DIFFERENCE).flatten(1).T.float()
-    by_cell, common = slopes[:, :width].contiguous(), slopes[:, width:].contiguous()
-    size = (chunks[0].cells.slots.shape[1] - 1) * width + common.shape[1]
-    for chunk in tracked(chunks):
-        for rows in tracked(row_slices(len(chunk.cells), n_nodes)):
-            lines, weights = chunk.cells.slots[rows] + 1, chunk.weights[rows].float()
-            posterior = embedding_bag(lines, tables[0], mode="sum").softmax(1).float()
-            row_size = size * int((posterior > _NEGLIGIBLE).sum()) // max(len(lines), 1)
-            for part in tracked(row_slices(len(lines), row_size, max(2**19, 1024 * size))):
-                row, node = (posterior[part] > _NEGLIGIBLE).nonzero(as_tuple=True)
-                shares, count = posterior[part][row, node], len(lines[part])
-                cells = (lines[part, :-1] * n_nodes)[row] + node[:, None].int()
-                scores = by_cell.index_select(0, cells.flatten()).view(len(row), -1)
-                if common.shape[1]:
-                    scores = torch.cat([scores, embedding_bag(cells, common, mode="sum")], 1)
-                starts = torch.searchsorted(row, torch.arange(count))
-                means = embedding_bag(
-                    torch.arange(len(row)), scores, starts, mode="sum", per_sample_weights=shares
-                )
-                scores.sub_(means[row]).mul_((shares * weights[part][row]).sqrt()[:, None])
-                start = rows.start + part.start
-                yield chunk, slice(start, start + count), means, scores
+    def __init__(self, tables: Tensor, width: int) -> None:
+        tables = pad(tables, (0, 0, 1, 0))  # a line of zeros for the gaps
+        slopes = ((tables[1:] - tables[0]) / DIFFERENCE).float().flatten(1).T
+        self._table, self._width = tables[0].clone(), width
+        self._owned, self._common = slopes[:, :width].contiguous(), slopes[:, width:].contiguous()
+
+    def __call__(self, chunk: Chunk) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """Yield some rows, the parameters that they have, their E ∇ℓ, and their Σ weight · Cov ∇ℓ.
+
+        Rows that have the same gaps go together, so a booklet pays only for its own columns.
+        """
+        slots, (width, n_common) = chunk.cells.slots, (self._width, self._common.shape[1])
+        n_places, n_nodes = slots.shape[1] - 1, self._table.shape[1]
+        order = distinct_rows(slots < 0)[1].argsort(stable=True)
+        for rows in tracked([order[x] for x in row_slices(len(order), n_nodes)]):
+            lines, size = slots[rows] + 1, n_places * width + n_common
+            posterior = embedding_bag(lines, self._table, mode="sum").softmax(1).float()
+            row_size = size * int((posterior > _NEGLIGIBLE).sum()) // max(len(rows), 1)
+            for part in tracked(row_slices(len(rows), row_size, max(2**19, 1024 * size))):
+                (places,) = lines[part, :-1].any(0).nonzero(as_tuple=True)
+                if len(places):
+                    owned = (places[:, None] * width + torch.arange(width)).flatten()
+                    at = torch.cat([owned, n_places * width + torch.arange(n_common)])
+                    given = lines[part][:, places], posterior[part], chunk.weights[rows[part]]
+                    yield rows[part], at, *self._moments(*given)
+
+    def _moments(self, lines: Tensor, posterior: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        row, node = (posterior > _NEGLIGIBLE).nonzero(as_tuple=True)
+        shares, cells = (
+            posterior[row, node],
+            (lines * posterior.shape[1])[row] + node[:, None].int(),
+        )
+        scores = self._owned.index_select(0, cells.flatten()).view(len(row), -1)
+        if self._common.shape[1]:
+            scores = torch.cat([scores, embedding_bag(cells, self._common, mode="sum")], 1)
+        starts = torch.searchsorted(row, torch.arange(len(lines)))
+        means = embedding_bag(
+            torch.arange(len(row)), scores, starts, mode="sum", per_sample_weights=shares
+        )
+        return means, gram(scores.sub_(means[row]), shares * weights.float()[row])

@@ -27,9 +27,21 @@ from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.differences import DIFFERENCE, Differences
 from mixfa.models.classical.group import GroupModel
 from mixfa.utils.chunks import row_slices
+from mixfa.utils.progress import tracked
 
 _BLOCK_ELEMENTS = 2**19  # of the scores, so that they stay in the cache
+_GRAM_BLOCK = 128
 _MIN_BLOCK_PAIRS = 1024  # of a row and a node, so that adding up the products costs little
+
+
+def gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """Compute matrixᵀ · diag(weights) · matrix, from the blocks on and above its diagonal."""
+    found = matrix.new_empty(matrix.shape[1], matrix.shape[1])
+    for start in range(0, len(found), _GRAM_BLOCK):
+        block = slice(start, start + _GRAM_BLOCK)
+        products = (matrix[:, block] * weights[:, None]).T @ matrix[:, start:]
+        found[start:, block], found[block, start:] = products.T, products
+    return found
 
 
 class Nodes(NamedTuple):
@@ -152,29 +164,31 @@ class RowInformation:
         )
         tangents = (torch.stack(maps, 1)[:, 1:] - at.map[:, None]) / DIFFERENCE
         live = torch.cat([*(head.live for head in heads), self._common])
-        covariance, means, moments = self._half.new_zeros(len(live), len(live)), [], []
-        n_nodes, width = nodes.posterior.shape[1], len(live) + len(at.slopes)
+        # The sums are kept in place, as small arrays left between large ones fragment the memory.
+        covariance, means = (self._half.new_zeros(x, len(live)) for x in (len(live), len(cells)))
+        n_nodes, width, moments = nodes.posterior.shape[1], len(live) + len(at.slopes), []
         elements = max(_BLOCK_ELEMENTS, _MIN_BLOCK_PAIRS * width)
-        for rows in row_slices(len(cells), n_nodes * width, elements):
+        for rows in tracked(row_slices(len(cells), n_nodes * width, elements)):
             posterior = nodes.posterior[rows]
             masses = posterior * weights[rows, None].to(posterior)
             scores, found = self._at_nodes(heads, *at(rows), rows, masses, _of_rows(tangents, rows))
-            means.append((posterior[:, None] @ scores)[:, 0])
-            scores = scores.sub_(means[-1][:, None]).flatten(0, 1)
-            covariance += (scores * masses.view(-1, 1)).T @ scores
-            moments.append([x.sum(0, True) if len(at.map) == 1 else x for x in found])
+            means[rows] = mean = (posterior[:, None] @ scores)[:, 0]
+            covariance += gram(scores.sub_(mean[:, None]).flatten(0, 1), masses.flatten())
+            moments = moments or [means.new_zeros(len(at.map), *x.shape[1:]) for x in found]
+            for total, part in zip(moments, found, strict=True):
+                _of_rows(total, rows).add_(part.sum(0) if len(at.map) == 1 else part)
         self._add(live, live, covariance / 2)
 
-        joined = [torch.cat(each).double() for each in zip(*moments, strict=True)]
-        joined = [x.sum(0, True) if len(at.map) == 1 else x for x in joined]
         gradient = torch.zeros_like(at.map)
-        for head, first, second in zip(heads, joined[::2], joined[1::2], strict=True):
+        for head, first, second in zip(heads, moments[::2], moments[1::2], strict=True):
             self._add_curvature(head, first, second, at.map, tangents)
             gradient += head.slopes.T @ first[:, :, 0]
-        self._add_prior(cells, weights, gradient)
+        if len(self._common):
+            self._add_between_priors(at.slopes, torch.cat(moments[1::2], 1), tangents)
+            self._add_prior(cells, weights, gradient)
 
         scores = self._half.new_zeros(len(cells), len(self._half))
-        scores.index_add_(1, live, torch.cat(means).double())
+        scores.index_add_(1, live, means)
         scores[:, self._common] += (torch.stack(densities)[1:] - at.log_density).T / DIFFERENCE
         return scores[:, :-1]
 
@@ -192,37 +206,36 @@ class RowInformation:
         Those are Σ masses · derivatives · x, as (rows, entries, derivatives, rank + 1), and
         Σ masses · ∂²ℓ/∂η² · x xᵀ, as (rows, entries, rank + 1, rank + 1).
         """
-        points, tangents = points.to(masses), tangents.to(masses).flatten(2).mT
+        # Outer products are several times faster with the nodes on the last axis.
+        points, tangents = points.mT.to(masses).contiguous(), tangents.to(masses).flatten(2)
         padded = pad(factors.to(masses), (0, 1), value=1.0).flatten(0, 1)
-        weighted = points * masses[:, :, None]
-        squares = (weighted[..., None] * points[:, :, None]).flatten(2)
+        weighted = points * masses[:, None]
+        squares = (weighted[:, :, None] * points[:, None]).flatten(1, 2)
 
-        def of_prior(in_factors: Tensor) -> Tensor:
-            return ((in_factors[..., None] * points[:, :, None]).flatten(2) @ tangents).flatten(
-                0, 1
-            )
+        def of_prior(in_predictor: Tensor, slopes: Tensor) -> Tensor:
+            products = (slopes.T.to(masses) @ in_predictor.mT)[:, :, None] * points[:, None]
+            return (products.flatten(1, 2).mT @ tangents.mT).flatten(0, 1)
 
-        scores, moments, in_factors = [], [], torch.zeros_like(factors, dtype=masses.dtype)
+        scores, moments, in_predictor = [], [], []
         for head in heads:
             values, couplings = head.derivatives(rows, factors @ head.slopes.T, masses)
-            slopes = head.slopes.to(masses)
             scores.append(head(values, padded))
-            in_factors += values[..., 0].contiguous() @ slopes
+            in_predictor.append(values[..., 0])
             bends = values[..., 1 + head.width].contiguous()
-            moments.append((values.flatten(2).mT @ weighted).unflatten(1, values.shape[2:]))
-            moments.append((bends.mT @ squares).unflatten(2, (points.shape[2], -1)))
+            moments.append((weighted @ values.flatten(2)).mT.unflatten(1, values.shape[2:]))
+            moments.append((squares @ bends).mT.unflatten(2, (points.shape[1], -1)))
             for left, right in couplings:
                 sides = [(x, head(x, padded)) for x in ([left] if left is right else [left, right])]
-                for entries, span in head.columns():
+                for at, span in head.columns():
                     vectors = [
-                        torch.cat([x[:, span], of_prior(y[:, :, entries, 0] @ slopes[entries])], 1)
-                        for y, x in sides
+                        torch.cat([own[:, span], of_prior(x[:, :, at, 0], head.slopes[at])], 1)
+                        for x, own in sides
                     ]
                     numbers = torch.cat([head.live[span], self._common])
-                    self._add(
-                        numbers, numbers, (vectors[0] * masses.view(-1, 1)).T @ vectors[-1] / 2
-                    )
-        return torch.cat([*scores, of_prior(in_factors)], 1).unflatten(0, masses.shape), moments
+                    products = (vectors[0] * masses.view(-1, 1)).T @ vectors[-1]
+                    self._add(numbers, numbers, products / 2)
+        scores.append(of_prior(torch.cat(in_predictor, 2), torch.cat([x.slopes for x in heads])))
+        return torch.cat(scores, 1).unflatten(0, masses.shape), moments
 
     def _add_curvature(
         self, head: _HeadScores, first: Tensor, second: Tensor, maps: Tensor, tangents: Tensor
@@ -241,16 +254,22 @@ class RowInformation:
         self._add(self._numbers[positions], self._numbers[positions], curvature / 2)
         if not len(self._common):
             return
-        for entries in row_slices(len(slopes), mixed.shape[2] * tangents[0, :, :, 0].numel()):
-            by_factor = torch.einsum("repa,rcka->epck", mixed[:, entries], tangents)
-            with_prior = (by_factor * slopes[entries, None, None]).sum(3)
-            with_prior[:, :rank] += torch.einsum("rea,rcka->ekc", first[:, entries, 0], tangents)
-            self._add(head.numbers[entries].flatten(), self._common, with_prior.flatten(0, 1))
-        in_factors = torch.einsum("ekl,reab->rkalb", slopes[:, :, None] * slopes[:, None], second)
-        moved = torch.einsum("rcka,rkalb->rclb", tangents, in_factors)
-        self._add(self._common, self._common, torch.einsum("rclb,rdlb->cd", moved, tangents) / 2)
+        with_prior = torch.einsum("rea,rcka->ekc", first[:, :, 0], tangents)
+        with_prior = pad(with_prior, (0, 0, 0, head.width))
+        for rows in tracked(row_slices(len(maps), len(slopes) * tangents[0, :, 0].numel())):
+            moves = torch.einsum("ek,rcka->erac", slopes, tangents[rows])
+            with_prior += torch.einsum("repa,erac->epc", mixed[rows], moves)
+        self._add(head.numbers.flatten(), self._common, with_prior.flatten(0, 1))
 
-    @torch.enable_grad()
+    def _add_between_priors(self, slopes: Tensor, second: Tensor, tangents: Tensor) -> None:
+        """Add the same among the prior's parameters, from the second moments of all entries."""
+        squares = slopes[:, :, None] * slopes[:, None]
+        for rows in tracked(row_slices(len(second), tangents.shape[2:].numel() ** 2)):
+            in_factors = torch.einsum("ekl,reab->rkalb", squares, second[rows])
+            moved = torch.einsum("rcka,rkalb->rclb", tangents[rows], in_factors)
+            products = torch.einsum("rclb,rdlb->cd", moved, tangents[rows])
+            self._add(self._common, self._common, products / 2)
+
     def _add_prior(self, cells: Cells, weights: Tensor, gradient: Tensor) -> None:
         """Add the curvature of M, given Σ masses · ∂ℓ/∂M, and that of the prior's own cells."""
 
@@ -258,6 +277,5 @@ class RowInformation:
             maps, log_density = prior_map(self._point.group, cells)
             return (gradient * maps).sum() + weights @ log_density
 
-        if len(self._common):
-            hessian = self._prior.hessian_of(lambda move: self._point(total, move))
-            self._add(self._common, self._common, hessian / 2)
+        hessian = self._prior.hessian_of(lambda move: self._point(total, move))
+        self._add(self._common, self._common, hessian / 2)
