@@ -50,7 +50,7 @@ def test_auto_spends_as_much_as_a_long_fit_took(monkeypatch):
 def test_errors_that_cannot_be_computed_are_refused_before_the_fit(
     arguments, complaint, monkeypatch
 ):
-    monkeypatch.setattr(results, "_MAX_PARAMETERS", 9)
+    monkeypatch.setattr(results, "MAX_PARAMETERS", 9)
     monkeypatch.delattr(family, "start_groups")
     with pytest.raises(mixfa.DataError, match=complaint):
         classical(1, compute_errors=True).set_params(**arguments).fit(tables()["binary"])

@@ -46,7 +46,8 @@ def louis_hessian(
 ) -> Tensor:
     """Compute the loss's Hessian at the point 0, and give any ``sink`` the rows' scores.
 
-    Merged rows have no scores. They are not projected away from the coordinates' null directions.
+    The scores need a batch whose rows are not merged. Unlike the Hessian, they keep their parts
+    along the coordinates' null directions.
     """
     coordinates, model = objective.coordinates, objective.model
     hessian = coordinates.null.new_zeros(coordinates.size, coordinates.size)
