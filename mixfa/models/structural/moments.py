@@ -154,7 +154,7 @@ class GroupMoments:
     def _engine(self) -> SobolEngine:
         return SobolEngine(max(len(self._pivots), 1), scramble=True, seed=0)
 
-    def _gaussian_part(self, group: PathGroup, rows: Observed, points: Tensor) -> _GaussianPart:
+    def _gaussian_part(self, group: Any, rows: Observed, points: Tensor) -> _GaussianPart:
         prior, everything = group.prior, torch.arange(len(group.prior.variables))
         _, mean, covariance = condition(prior.moments(), rows, everything)
         spread = prior.spread(covariance, rows.pivots, everything)
@@ -266,7 +266,7 @@ class GroupMoments:
         points = _normal_points(self._engine(), count, 2)
         differences = Differences.of(coordinates.free, coordinates.model.n_columns)
         origin, call = coordinates.origin[number], partial(coordinates.call, number)
-        given = call(origin, lambda group: self._gaussian_part(group, rows, points))
+        given = call(origin, partial(self._gaussian_part, rows=rows, points=points))
         draws = self._draw(given.predictor, torch.Generator().manual_seed(0))
         powers = self._powers(draws, points)
         mean_powers = powers.mean(1)
@@ -311,6 +311,7 @@ class GroupMoments:
 
         half = in_coordinates(torch.stack(halves), self.columns)
         derivatives = half + half.mT, in_coordinates(torch.stack(levels), self.level_columns)
-        as_one_block = (x.flatten(0, 1)[None] for x in (base.means, base.levels, base.squares))
-        mean = self._average(base._make([*as_one_block, torch.tensordot(gaps, base.remainder, 1)]))
+        pooled = [x.flatten(0, 1)[None] for x in (base.means, base.levels, base.squares)]
+        pooled.append(torch.tensordot(gaps, base.remainder, 1))
+        mean = self._average(_AtPoints(*pooled))
         return Moments(mean.products[0], mean.levels[0]), Moments(*derivatives)
