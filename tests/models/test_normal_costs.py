@@ -15,6 +15,7 @@ from mixfa.estimators.classical.tester import objective_at
 from mixfa.heads import OrdinalHead
 from mixfa.models.classical import rules, starts
 from mixfa.models.classical.cells import Cells
+from mixfa.models.classical.expansion import ExpandedCoordinates
 from mixfa.models.classical.integrals import Integrand, log_likelihoods
 from tables import MIXED_TYPES, mixed_table
 
@@ -141,6 +142,33 @@ def test_groups_are_evaluated_together_and_give_the_sum_of_each(arguments, n_cal
     assert len(calls) == n_calls
     torch.testing.assert_close(losses[0], expected)
     torch.testing.assert_close(gradients[0], torch.autograd.grad(expected, point)[0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "n_moves"),
+    [
+        ({}, 5),
+        ({"item_model": "graded", "groups": "site", "invariance": "scalar"}, 5),
+        ({"groups": "site", "invariance": "metric"}, 3),
+        ({"groups": "site", "invariance": "configural"}, 0),
+    ],
+)
+def test_expanded_coordinates_stretch_only_moves_that_keep_the_table(arguments, n_moves):
+    table = mixed_table(rows=160).assign(site=np.arange(160) % 2)
+    with warnings.catch_warnings(action="ignore"):
+        model = normal(2, types=MIXED_TYPES, shrinkage=2, max_iter=3, **arguments).fit(table)
+    coordinates = ExpandedCoordinates(model.module_, model.encode(table), torch.ones(160).double())
+    assert len(coordinates.gains) == n_moves
+    point = torch.linspace(-1, 1, coordinates.size).double()
+    torch.testing.assert_close(
+        coordinates(point), coordinates.origin + coordinates.jacobian() @ point
+    )
+
+
+def test_a_long_test_takes_no_more_iterations_than_a_short_one():
+    short, long = (normal(1, shrinkage=0).fit(ratings(300, count)) for count in (6, 200))
+    assert long.converged_
+    assert long.n_iter_ <= short.n_iter_ + 3
 
 
 def test_every_level_of_a_wide_column_is_preconditioned():

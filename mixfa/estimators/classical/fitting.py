@@ -18,6 +18,7 @@ from mixfa.estimators.factor.record import FactorRecord, Outcome
 from mixfa.estimators.factor.settings import Settings
 from mixfa.models.classical import NormalFactorModel, NormalObjective
 from mixfa.models.classical.coordinates import Coordinates
+from mixfa.models.classical.expansion import ExpandedCoordinates
 from mixfa.models.classical.free import NOTHING_FROZEN, Frozen
 from mixfa.models.classical.group import GroupModel
 from mixfa.models.classical.objective import EXPLOITED_ERROR, FLOORS, Floors, NormalBatch
@@ -64,7 +65,7 @@ class Fitter:
     n_rows: float  # the sample size, by which the penalty is divided
     other_starts: Collection[GroupModel] = ()
     frozen: Frozen = NOTHING_FROZEN
-    coordinates: Callable[..., Coordinates] = Coordinates
+    coordinates: Callable[..., Coordinates] = ExpandedCoordinates
 
     def fit(self, module: NormalFactorModel, shrinkage: float, is_trial: bool = False) -> Outcome:
         """Start from the module's parameters, and replace them and its ``order``.
