@@ -40,7 +40,9 @@ class ExpandedCoordinates(Coordinates):
         super().__init__(model, values, weights, frozen)
         # Groups with loadings of their own would each need these moves.
         has_one_scale = len(model.groups) == 1 or model.table.shares(Kind.SLOPE)
-        allowed = filter(self._is_allowed, self._moves() if has_one_scale else ())
+        # Guessing with no prior creeps towards zero, and that alone sets the iterations.
+        creeps = not all(head.prior_curvature().all() for head in model.groups[0].guessing)
+        allowed = filter(self._is_allowed, self._moves() if has_one_scale and not creeps else ())
         moves = torch.stack([self.current_point(), *map(self._point_of_moves, allowed)], 1)[:, 1:]
         moves = (moves - self.null @ (self.null.T @ moves)) / model.group_shares[0].sqrt()
         axes, lengths, _ = torch.linalg.svd(moves, full_matrices=False)
