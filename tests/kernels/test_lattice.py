@@ -187,3 +187,15 @@ def test_the_sampler_finds_the_width_of_a_wide_integrand(coupling):
     value, error = sampled_log_partition(torch.full((rank * size,), -coupling / 2.0), loadings)
     assert error < 0.015
     assert abs(value - expected) < 3 * error
+
+
+def test_weakly_coupled_variables_are_sampled_precisely_whatever_else_is_in_the_batch():
+    levels = (5,) * 8
+    weak, strong = (problem(levels, 10, strength) for strength in (0.08, 0.6))
+    both = [torch.stack(part) for part in zip(weak, strong, strict=True)]
+    values, errors = sampled_log_partition(*both, levels=levels, n_draws=1024)
+    assert errors[0] < 1e-3 < errors[1]
+    assert ((values - enumerated(levels)(*both)).abs() < 4 * errors).all()
+    torch.testing.assert_close(
+        sampled_log_partition(*weak, levels=levels, n_draws=1024)[0], values[0]
+    )

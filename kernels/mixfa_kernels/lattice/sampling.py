@@ -18,7 +18,9 @@ from mixfa_kernels.lattice import checked_problems, reference
 
 _COMPONENTS = 16
 _REPLICATES = 16
+_MIN_DRAWS = 2 * _REPLICATES * _COMPONENTS
 _MODE_STEPS = 25
+_SAME_POINT = 1e-3
 _VARIATIONAL_STEPS = 3
 # A step's limits, relative to the current Gaussian. Undamped steps oscillate on a flat top.
 _MIN_CURVATURE, _MAX_MOVE, _DAMPING = 0.15, 1.5, 0.75
@@ -136,18 +138,52 @@ def _draw_adapted(
 ) -> tuple[Tensor, Tensor]:
     """Adapt the proposal, and return draws, (problems, draws, rank), and their log-density.
 
+    If every ascent has converged to the same point, the variables are weakly coupled and the
+    integrand is nearly Gaussian, as for a few missing cells of a long questionnaire. One Gaussian
+    is then both cheaper and more accurate than a mixture. The log-density, (problems, draws), omits
+    the normal constant, as f does.
+    """
+    ends, logs = _ascents(bias, loadings, levels)
+    is_simple = (ends - ends[:, :1]).abs().amax((1, 2)) < _SAME_POINT
+    is_simple &= bias.is_cpu  # on a GPU, a second batch would cost more in launches than it saves
+    count = max(1, n_draws // _MIN_DRAWS) * _MIN_DRAWS
+    points, log_proposal = (
+        ends.new_empty(len(ends), count, ends.shape[2]),
+        ends.new_empty(len(ends), count),
+    )
+    if len(chosen := is_simple.nonzero()[:, 0]):
+        gaussian = _local_gaussians(bias[chosen], loadings[chosen], levels, ends[chosen, :1], 1.0)
+        points[chosen], by_component = _draw(*gaussian, count)
+        log_proposal[chosen] = by_component[:, 0]
+    if len(chosen := (~is_simple).nonzero()[:, 0]):
+        problems = bias[chosen], loadings[chosen], levels
+        points[chosen], by_component = _draw(
+            *_mixture(*problems, ends[chosen], logs[chosen], count), count
+        )
+        log_proposal[chosen] = by_component.logsumexp(1) - math.log(_COMPONENTS)
+    return points, log_proposal
+
+
+def _mixture(
+    bias: Tensor,
+    loadings: Tensor,
+    levels: tuple[int, ...],
+    points: Tensor,
+    logs: Tensor,
+    n_draws: int,
+) -> tuple[Tensor, Tensor]:
+    """Return the means and covariances of a proposal, given the ends of the ascents and f there.
+
     Each round moves every component towards the mean and covariance of the draws, weighted by
-    importance weight times responsibility, by the fraction ESS / (ESS + rank²). The log-density,
-    (problems, draws), omits the normal constant, as f does.
+    importance weight times responsibility, by the fraction ESS / (ESS + rank²).
     """
     problems, rank = (bias, loadings, levels), loadings.shape[2]
     identity = torch.eye(rank, dtype=bias.dtype, device=bias.device)
-    points, logs = _ascents(*problems)
-    means, covariances = _local_gaussians(*problems, _spread_out(points, logs))
+    means, covariances = _local_gaussians(*problems, _spread_out(points, logs), 3.0)
     # The ascents crowd together at the peaks, which tempering their weights makes up for.
     _set_defensive(means, covariances, points, logs / 2, covariances[:, 0])
     for _ in range(_ROUNDS):
-        points, by_component = _draw(means, covariances, n_draws // 4)
+        points, by_component = _draw(means, _VARIANCE_INFLATION * covariances, n_draws // 4)
         logs = at_points("log_integrand", *problems, points) - by_component.logsumexp(1)
         weights = (logs[:, None] + by_component.log_softmax(1)).softmax(2)
         step_size = (1 / (1 + rank**2 * weights.square().sum(2)))[..., None]
@@ -157,8 +193,7 @@ def _draw_adapted(
             covariances, (centred * weights[..., None]).mT @ centred, step_size[..., None]
         )
         _set_defensive(means, covariances, points, logs, identity)
-    points, by_component = _draw(means, covariances, n_draws)
-    return points, by_component.logsumexp(1) - math.log(_COMPONENTS)
+    return means, _VARIANCE_INFLATION * covariances
 
 
 def _set_defensive(
@@ -175,18 +210,19 @@ def _set_defensive(
 
 
 def _local_gaussians(
-    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], means: Tensor
+    bias: Tensor, loadings: Tensor, levels: tuple[int, ...], means: Tensor, variance: float
 ) -> tuple[Tensor, Tensor]:
     """Fit a Gaussian near each of the ``means``, by damped steps of variational inference.
 
     With z = μ + Rε, the best Gaussian has E[Rᵀ∇f] = 0 and −E[ε ∇fᵀ R] = I, by Stein's lemma. Unlike
     the curvature at a mode, this finds the width of a flat-topped integrand, which a wide table
     has. It needs no importance weights, and so works while the proposal is still poor. Returns the
-    means, (problems, components, rank), and the covariances.
+    means, (problems, components, rank), and the covariances, which start as ``variance`` · I.
     """
     rank = loadings.shape[2]
     identity = torch.eye(rank, dtype=bias.dtype, device=bias.device)
-    roots, nodes = math.sqrt(3) * identity.expand(*means.shape, rank), _cubature(bias.device, rank)
+    roots = math.sqrt(variance) * identity.expand(*means.shape, rank)
+    nodes = _cubature(bias.device, rank)[: means.shape[1]]
     for _ in range(_VARIATIONAL_STEPS):
         points = means[:, :, None] + nodes @ roots.mT
         shifted = at_points("mean_shift", bias, loadings, levels, points.flatten(1, 2))
@@ -222,7 +258,9 @@ def _ascents(bias: Tensor, loadings: Tensor, levels: tuple[int, ...]) -> tuple[T
     centre = at_points("mean_shift", bias, loadings, levels, loadings[:, :1] * 0)
     points = torch.cat([centre, centre + 3 * displacements], 1)
     for _ in range(_MODE_STEPS):
-        points = at_points("mean_shift", bias, loadings, levels, points)
+        points, before = at_points("mean_shift", bias, loadings, levels, points), points
+        if points.is_cpu and (points - before).abs().max() < 0.01 * _SAME_POINT:
+            break
     return points, at_points("log_integrand", bias, loadings, levels, points)
 
 
@@ -245,10 +283,10 @@ def _draw(means: Tensor, covariances: Tensor, n_draws: int) -> tuple[Tensor, Ten
     ``means`` is (problems, components, rank). Returns the draws, (problems, draws, rank), and each
     component's log-density without the normal constant, (problems, components, draws).
     """
-    rank = means.shape[2]
-    pairs = max(1, n_draws // (2 * _REPLICATES * _COMPONENTS))
-    half = _normals(means.device, _REPLICATES, _COMPONENTS, pairs, rank).to(means)
-    cholesky = torch.linalg.cholesky_ex(_VARIANCE_INFLATION * covariances).L
+    _, components, rank = means.shape
+    pairs = max(1, n_draws // (2 * _REPLICATES * components))
+    half = _normals(means.device, _REPLICATES, components, pairs, rank).to(means)
+    cholesky = torch.linalg.cholesky_ex(covariances).L
     deviations = torch.einsum("pcij,rcnj->prcni", cholesky, torch.cat([half, -half], 2))
     points = (means[:, None, :, None] + deviations).flatten(1, 3)
     identity = torch.eye(rank, dtype=means.dtype, device=means.device)

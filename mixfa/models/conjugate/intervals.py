@@ -16,8 +16,17 @@ POINTS = 256
 _MAX_SECOND_ORDER = 0.01
 
 
+def points_at_once(points: int, n_continuous: int, rank: int) -> int:
+    """Return the copies of a row for which a chunk must have room.
+
+    That is enough for the sigma points. It is also enough for a few vectors of factors at every
+    point, which in a wide table take far less room than a copy of the row.
+    """
+    return min(points, max(2 * rank + 1, 4 * rank * points // (n_continuous + rank**2)))
+
+
 def log_evidence_with_intervals(
-    posterior: Posterior, final: Posterior, lower: Tensor, upper: Tensor, points: int
+    posterior: Posterior, final: Posterior, lower: Tensor, upper: Tensor, points: int, at_once: int
 ) -> Tensor:
     """Return each row's log-evidence, including the probability that cells lie in their intervals.
 
@@ -37,6 +46,8 @@ def log_evidence_with_intervals(
         The standardised limits, with NaN where a cell is not an interval.
     points : int
         The number of integration points.
+    at_once : int
+        At how many points a row's missing cells may be summed at once (see `points_at_once`).
     """
     parameters = posterior.parameters
     # Tilt the Gaussian by exp(tilt·z) to centre the draws on the mixture. The last step undoes it.
@@ -68,11 +79,13 @@ def log_evidence_with_intervals(
     log_mass = log_mass - (tilt * (centre - 0.5 * shift)).sum(-1)
     updated = replace(final, log_mass=log_mass, centre=centre - shift)
     is_direct = points == 1 or not final.gaps
-    total = updated.log_evidence().logsumexp(0) if is_direct else _summed_over_points(updated)
+    total = (
+        updated.log_evidence().logsumexp(0) if is_direct else _summed_over_points(updated, at_once)
+    )
     return total - lower.new_tensor(points).log()
 
 
-def _summed_over_points(posterior: Posterior) -> Tensor:
+def _summed_over_points(posterior: Posterior, at_once: int) -> Tensor:
     """Return log Σ exp(log_evidence) over the points, with few sums over the missing cells' states.
 
     The log of such a sum is a convex function K of the point's centre. Its linear part is applied
@@ -97,5 +110,11 @@ def _summed_over_points(posterior: Posterior) -> Tensor:
     average = values[1:].logsumexp(0) - math.log(2 * rank)
     total, is_rough = logs.logsumexp(0) + average, ~(average - values[0] < _MAX_SECOND_ORDER)
     groups = [group.among(is_rough) for group in posterior.gaps]
-    rough = replace(posterior, gaps=[group for group in groups if len(group.rows)])
-    return torch.where(is_rough, rough.log_evidence().logsumexp(0), total)
+    groups = [group for group in groups if len(group.rows)]
+    by_point = [
+        replace(posterior, gaps=groups, log_mass=log_mass, centre=centre).log_evidence()
+        for log_mass, centre in zip(
+            posterior.log_mass.split(at_once), centres.split(at_once), strict=True
+        )
+    ]
+    return torch.where(is_rough, torch.cat(by_point).logsumexp(0), total)

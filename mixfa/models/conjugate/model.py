@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mixfa.heads import ContinuousHead, DiscreteHead, Head
 from mixfa.heads.normal import LOG_2PI
-from mixfa.models.conjugate.intervals import POINTS, log_evidence_with_intervals
+from mixfa.models.conjugate.intervals import POINTS, log_evidence_with_intervals, points_at_once
 from mixfa.models.conjugate.parameters import FactorParameters
 from mixfa.models.conjugate.plans import EXACT, FIT_BUDGET, USE_BUDGET, Plan, choose_plan, is_short
 from mixfa.models.conjugate.posterior import Posterior
@@ -139,7 +139,7 @@ class FactorModel(nn.Module):
         """
         parameters = self.weights()
 
-        def evidence(part: Tensor, points: int) -> Tensor:
+        def evidence(part: Tensor, points: int, copies: int) -> Tensor:
             lower, upper = self._intervals(part)
             row, place = (~upper.isnan()).nonzero().T
             posterior = self._posterior(parameters, part)
@@ -147,7 +147,7 @@ class FactorModel(nn.Module):
                 return posterior.log_evidence() + self.log_jacobian(part)
             rest = part.index_put((row, self.layout.columns[place]), part.new_tensor(torch.nan))
             given_rest = self._posterior(parameters, rest)
-            total = log_evidence_with_intervals(given_rest, posterior, lower, upper, points)
+            total = log_evidence_with_intervals(given_rest, posterior, lower, upper, points, copies)
             widths = [head.log_bin_width(part[:, head.columns]) for head in self.continuous]
             return total + self.log_jacobian(rest) - torch.cat(widths, 1).sum(1)
 
@@ -156,7 +156,10 @@ class FactorModel(nn.Module):
         total = values.new_zeros(len(values))
         for rows, points in ((~estimated, 1), (estimated, POINTS)):
             if rows.any():
-                part = self._by_chunk(partial(evidence, points=points), values[rows], points)
+                copies = points_at_once(points, self.layout.n_continuous, self.n_components)
+                part = self._by_chunk(
+                    partial(evidence, points=points, copies=copies), values[rows], copies
+                )
                 total = total.index_put((rows,), part)
         return total - self.log_normaliser(parameters)
 

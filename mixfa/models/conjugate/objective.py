@@ -332,7 +332,8 @@ class FactorObjective(Objective[FactorBatch]):
         """Estimate the seconds that one evaluation of the loss and its gradient takes."""
         model, incomplete = self.model, values[values.isnan().any(1)]
         sums = [(model.plan(FIT_BUDGET), model.layout.levels, 1), *self.gap_plans(incomplete)]
-        cost = sum(n * sum_cost(plan, levels, model.n_components) for plan, levels, n in sums)
+        rank, n_discrete = model.n_components, max(1, len(model.layout.levels))
+        cost = sum(n * sum_cost(plan, part, rank, len(part) / n_discrete) for plan, part, n in sums)
         return 1e-9 * (cost + 300 * len(incomplete) + 15 * incomplete.numel())
 
 

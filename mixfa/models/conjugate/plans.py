@@ -50,8 +50,12 @@ def is_short(levels: tuple[int, ...]) -> bool:
     return math.prod(levels) <= LISTED_STATES_PER_LEVEL * sum(levels)
 
 
-def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
-    """Estimate the nanoseconds that one sum and its gradient take under this plan."""
+def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int, share: float = 1.0) -> float:
+    """Estimate the nanoseconds that one sum and its gradient take under this plan.
+
+    ``share`` is the fraction of the table's discrete columns that the sum is over. The others are
+    observed, which narrows the integrand. A choice of plan assumes the widest case.
+    """
     size = sum(levels)
     if plan.method == "sampling":
         points = 5000 + 1.5 * plan.n_draws  # with those that find the modes and fit the proposal
@@ -60,7 +64,7 @@ def sum_cost(plan: Plan, levels: tuple[int, ...], rank: int) -> float:
         grid = Grid.within(plan.tolerance, rank)
         # Many columns widen the integrand, and the blocks at its edge are partly wasted.
         widening = max(min(2.0, 1 + size / 100), 0.4 * math.sqrt(len(levels) / rank))
-        radius = widening * math.sqrt(2 * grid.drop) / grid.step + 1.5
+        radius = (1 + (widening - 1) * share) * math.sqrt(2 * grid.drop) / grid.step + 1.5
         points = (math.pi * radius**2) ** (rank / 2) / math.gamma(rank / 2 + 1)
         return 4e4 + 400.0 * size + points * (0.8 * (size - len(levels)) + 15)
     states = math.prod(levels)
