@@ -67,7 +67,7 @@ def test_a_long_scale_reaches_the_same_optimum_in_half_the_evaluations(monkeypat
         return MixedFactorAnalysis(2, n_init=1, random_state=0).fit(long_scale())
 
     tuned = fit()
-    monkeypatch.setattr(FactorObjective, "has_many_states", False)
+    monkeypatch.setattr(FactorObjective, "is_ill_conditioned", lambda *_: False)
     plain = fit()
     assert tuned.n_iter_ < 0.5 * plain.n_iter_
     assert tuned.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-6)

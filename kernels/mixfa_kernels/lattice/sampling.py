@@ -145,22 +145,23 @@ def _draw_adapted(
     """
     ends, logs = _ascents(bias, loadings, levels)
     is_simple = (ends - ends[:, :1]).abs().amax((1, 2)) < _SAME_POINT
-    is_simple &= bias.is_cpu  # on a GPU, a second batch would cost more in launches than it saves
     count = max(1, n_draws // _MIN_DRAWS) * _MIN_DRAWS
-    points, log_proposal = (
-        ends.new_empty(len(ends), count, ends.shape[2]),
-        ends.new_empty(len(ends), count),
-    )
-    if len(chosen := is_simple.nonzero()[:, 0]):
-        gaussian = _local_gaussians(bias[chosen], loadings[chosen], levels, ends[chosen, :1], 1.0)
-        points[chosen], by_component = _draw(*gaussian, count)
-        log_proposal[chosen] = by_component[:, 0]
-    if len(chosen := (~is_simple).nonzero()[:, 0]):
-        problems = bias[chosen], loadings[chosen], levels
-        points[chosen], by_component = _draw(
-            *_mixture(*problems, ends[chosen], logs[chosen], count), count
-        )
-        log_proposal[chosen] = by_component.logsumexp(1) - math.log(_COMPONENTS)
+    points = ends.new_empty(len(ends), count, ends.shape[2])
+    log_proposal = ends.new_empty(len(ends), count)
+    for wanted in (is_simple, ~is_simple):
+        # A GPU fits both proposals to every problem, so that its launches do not depend on them.
+        chosen = wanted if wanted.is_cpu else slice(None)
+        problems, keep = (bias[chosen], loadings[chosen], levels), wanted[chosen, None]
+        if not len(keep):
+            continue
+        if wanted is is_simple:
+            proposal = _local_gaussians(*problems, ends[chosen, :1], 1.0)
+        else:
+            proposal = _mixture(*problems, ends[chosen], logs[chosen], count)
+        drawn, by_component = _draw(*proposal, count)
+        density = by_component.logsumexp(1) - math.log(by_component.shape[1])
+        points[chosen] = drawn.where(keep[..., None], points[chosen])
+        log_proposal[chosen] = density.where(keep, log_proposal[chosen])
     return points, log_proposal
 
 

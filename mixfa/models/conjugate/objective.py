@@ -23,6 +23,7 @@ from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
 _MAX_REVERSALS = 32
 _DISCRETE_PENALTY = 4.0
+_WIDE_PRIOR = 10.0  # as a variance
 
 
 @dataclass(frozen=True)
@@ -267,13 +268,19 @@ class FactorObjective(Objective[FactorBatch]):
         layout, rank = self.model.layout, self.model.n_components
         self.first_axis = spectrum.axes[:, :1].clone()
         combinations = spectrum.combinations(count, rank, generator)
-        scaled = gaussian_loadings if self.has_many_states else equal_loadings
+        scaled = gaussian_loadings if self.is_ill_conditioned(spectrum) else equal_loadings
         return self.coordinates.point_at(scaled(spectrum, combinations, layout))
 
-    @property
-    def has_many_states(self) -> bool:
-        """Whether there are too many states to enumerate. The loss is then also ill conditioned."""
-        return self.model.plan(FIT_BUDGET) != EXACT
+    def is_ill_conditioned(self, spectrum: Spectrum) -> bool:
+        """Say whether the fit needs `gaussian_loadings` as its starts, and a preconditioner.
+
+        It does if many discrete columns make the prior wide, or if a sampled loss is too noisy for
+        small steps. Otherwise `equal_loadings` are better, as they reach more of the local optima.
+        """
+        model, plan = self.model, self.model.plan(FIT_BUDGET)
+        if plan.method != "lattice":
+            return plan.method == "sampling"
+        return bool(spectrum.prior_axes(model.layout, model.n_components)[1][0] > _WIDE_PRIOR)
 
     def gap_plans(self, values: Tensor) -> list[tuple[Plan, tuple[int, ...], int]]:
         """List the plan, the shape and the number of rows of each shape of missing cells."""

@@ -37,14 +37,12 @@ class Preconditioned(Objective[FactorBatch]):
         super().__init__()
         self.objective, self.gradient_noise = objective, objective.gradient_noise
         count, rank = self.model.layout.n_continuous, self.model.n_components
-        correlations = (spectrum.axes * spectrum.eigenvalues.sqrt())[count:, :rank]
-        padded = pad(correlations, (0, 0, count, 0))
-        axes, singular_values, _ = torch.linalg.svd(padded, full_matrices=False)
+        axes, variances = spectrum.prior_axes(self.model.layout, rank)
         deviations = (spectrum.variances[count:, None] + _DAMPING).sqrt()
         tables = {
             "deviations": pad(deviations, (0, 0, count, 0), value=1.0),
             "axes": axes,
-            "scales": (1 + singular_values.square()).rsqrt(),
+            "scales": variances.rsqrt(),
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)

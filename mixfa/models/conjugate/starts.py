@@ -32,6 +32,16 @@ class Spectrum(NamedTuple):
         eigenvalues, axes = eigenvalues.flip(0).clamp_min(1e-3), layout.oriented(axes.flip(1))
         return cls(eigenvalues, axes, deviations.square().nan_to_num())
 
+    def prior_axes(self, layout: Layout, rank: int) -> tuple[Tensor, Tensor]:
+        """Estimate the prior's principal variances, as in `gaussian_loadings`, the widest first.
+
+        Returns their orthonormal axes among the discrete entries, (entries, rank), and them.
+        """
+        correlations = (self.axes * self.eigenvalues.sqrt())[:, :rank]
+        correlations[: layout.n_continuous] = 0.0
+        axes, singular_values, _ = torch.linalg.svd(correlations, full_matrices=False)
+        return axes, 1 + singular_values.square()
+
     def combinations(self, count: int, rank: int, generator: torch.Generator) -> Tensor:
         """Return weights of the axes, (count, axes, rank), to be multiplied by eigenvalues².
 
