@@ -350,8 +350,10 @@ def test_the_cheapest_way_is_chosen(levels, rank, method):
 
 
 def many_counts_with_gaps():
-    model = random_model([("count", 0)] * 12 + [("ordinal", 4), ("binary", 2)] * 5, 2, strength=0.4)
-    return model, rows_with_gaps(model, 12, share=0.25)
+    model = random_model(
+        [("count", 0)] * 12 + [("ordinal", 4), ("binary", 2)] * 15, 2, strength=0.25
+    )
+    return model, rows_with_gaps(model, 24, share=0.25)
 
 
 @torch.no_grad()

@@ -18,6 +18,7 @@ from mixfa.utils.distinct import distinct_rows
 
 # The fixed overhead of a batched sum, in the units of sum_cost, divided among a typical 8 starts.
 _CALL_COST = 1.5e5
+_FEW_STATES = 256
 
 Shape = tuple[int, ...]
 
@@ -45,6 +46,8 @@ class Gaps:
         The slots of each kind's missing levels, with padding.
     kind_pattern : Tensor of shape (kinds,)
         The index of each kind's pattern of missing continuous cells.
+    kind_is_long : Tensor of shape (kinds,)
+        Whether, without its padding, the kind's sum has so many states that it is worth avoiding.
     """
 
     levels: Shape
@@ -53,6 +56,7 @@ class Gaps:
     kind: Tensor
     kind_slots: Tensor
     kind_pattern: Tensor
+    kind_is_long: Tensor
 
     @property
     def slots(self) -> Tensor:
@@ -91,7 +95,8 @@ def group_gaps(
         rows = chosen[kind].nonzero().flatten()
         renumbered = (chosen.cumsum(0) - 1)[kind[rows]]
         patterns = continuous_pattern[examples[chosen]]
-        groups.append(Gaps(levels, plan, rows, renumbered, slots, patterns))
+        is_long = sizes[chosen].clamp_min(1).double().prod(1) > _FEW_STATES
+        groups.append(Gaps(levels, plan, rows, renumbered, slots, patterns, is_long))
     return groups
 
 

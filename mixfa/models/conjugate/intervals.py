@@ -91,7 +91,8 @@ def _summed_over_points(posterior: Posterior, at_once: int) -> Tensor:
     The log of such a sum is a convex function K of the point's centre. Its linear part is applied
     to every point. The remainder is averaged over 2 · rank sigma points, which have the centres'
     weighted mean and covariance. That is exact to second order, and the more columns there are,
-    the less the centres differ. A row whose remainder is not small takes a sum at every point.
+    the less the centres differ. A row with few states, or whose remainder is not small, takes a sum
+    at every point.
     """
     centres, zero = posterior.centre, torch.zeros_like(posterior.log_mass[0])
     middle = (posterior.log_mass.softmax(0)[..., None] * centres).sum(0)
@@ -108,7 +109,8 @@ def _summed_over_points(posterior: Posterior, at_once: int) -> Tensor:
     linear = ((nodes - middle) * slope).sum(-1)
     values = replace(posterior, log_mass=-linear, centre=nodes).log_evidence()
     average = values[1:].logsumexp(0) - math.log(2 * rank)
-    total, is_rough = logs.logsumexp(0) + average, ~(average - values[0] < _MAX_SECOND_ORDER)
+    total = logs.logsumexp(0) + average
+    is_rough = ~((average - values[0] < _MAX_SECOND_ORDER) & posterior.has_long_sum())
     groups = [group.among(is_rough) for group in posterior.gaps]
     groups = [group for group in groups if len(group.rows)]
     by_point = [

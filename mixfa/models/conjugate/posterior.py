@@ -146,6 +146,13 @@ class Posterior:
             vectors = (vectors.flatten(-3, -2) @ self.roots[..., 0, :, :]).view_as(vectors)
         return logits.index_select(-2, group.kind) + tilt, vectors
 
+    def has_long_sum(self) -> Tensor:
+        """Return a mask of the rows whose missing discrete cells have many states."""
+        mask = torch.zeros_like(self.pattern, dtype=torch.bool)
+        for group in self.gaps:
+            mask[group.rows] = group.kind_is_long[group.kind]
+        return mask
+
     def log_evidence(self) -> Tensor:
         """Return each row's log p(observed cells) + log Z, in standardised units."""
         total = self.log_mass
@@ -232,13 +239,14 @@ class Posterior:
 
         In a row without missing discrete cells the predictor is Gaussian, and the head gives the
         mean. Otherwise it is a mixture, which is considered only for the cells in the mask
-        ``wanted``. The mixture's moments suffice if it is all but Gaussian, as it is when many
-        cells are observed. Any other is integrated numerically. ``factors`` is the `mean` of z.
+        ``wanted``. A mixture of many states is replaced by its moments if it is all but Gaussian,
+        as it is when many cells are observed. Any other is integrated numerically. ``factors`` is
+        the `mean` of z.
         """
         location, along = self.centre @ coefficients.T, coefficients @ self.root
         deviation = along.norm(dim=-1).clamp_min(1e-30)
         mean, variance, is_rough = factors @ coefficients.T, deviation**2, wanted.clone()
-        for cell, problem in self._by_cell(wanted, 3):
+        for cell, problem in self._by_cell(wanted & self.has_long_sum()[:, None], 3):
             excess, third = _cumulants(*problem, along[cell], mean[cell] - location[cell])
             variance[cell] += excess.clamp_min(0.0)
             is_rough[cell] = ~(
