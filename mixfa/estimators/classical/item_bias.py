@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,8 @@ from mixfa.models.irt.group_curves import group_curves
 from mixfa.utils.progress import phase, tracked
 
 _GRADIENTS_PER_COLUMN = 40
-_MAX_SHARE = (
-    5.0  # of the anchors' information that one column is taken to have, as a multiple of 1 / n
-)
+# One of n anchors is taken to have at most this many times 1 / n of their information.
+_MAX_SHARE = 5.0
 
 
 def item_tests(
@@ -87,10 +87,13 @@ def _purified_tests(
         other = scalar(base.module, released ^ {column})
         return (other, base) if column in released else (base, other)
 
+    def ratio(base: Refit, column: int) -> RatioTest:
+        return tester.ratio(*pair(base, column))
+
     while True:
         released = base.module.specification.released
         testable = [x for x in candidates if not module.unlinked_groups(released ^ {x})]
-        tests = {x: tester.ratio(*pair(base, x)) for x in tracked(testable, "testing columns")}
+        tests = {x: ratio(base, x) for x in tracked(testable, "testing columns")}
         p_values = holm(np.array([test.p_value for test in tests.values()]))
         adjusted = dict(zip(tests, p_values.tolist(), strict=True))
         suspects = [x for x in tests if x not in released and adjusted[x] < alpha]
@@ -108,9 +111,7 @@ def _purified_tests(
                 bounds = {
                     x: RatioTest((chi2**0.5 + rise) ** 2, df) for x, (chi2, df) in bounds.items()
                 }
-                column = _most_significant(
-                    bounds, lambda x, base=base: tester.ratio(*pair(base, x)), alpha / len(tests)
-                )
+                column = _most_significant(bounds, partial(ratio, base), alpha / len(tests))
                 if column is not None and not _leaves_anchors(module, released | {column}):
                     break
                 progress.advance()

@@ -67,7 +67,7 @@ class Arrowhead(NamedTuple):
             block, border = hessian[at[:, None], at], hessian[shared[:, None], at]
             if multiply:
                 times = partial(_times_block, partial(multiply, number), len(owners), at)
-                if (weak := _doubtful_axes(block, lambda x, f=times, at=at: f(x)[at])).numel():
+                if (weak := _doubtful_axes(block, times, at)).numel():
                     products = times(weak)
                     block = _corrected(block, weak, products[at])
                     border = border + (products[shared] - border @ weak) @ weak.T
@@ -134,10 +134,11 @@ def _times_block(multiply: _Product, size: int, at: Tensor, directions: Tensor) 
     return multiply(directions.new_zeros(size, directions.shape[1]).index_copy_(0, at, directions))
 
 
-def _doubtful_axes(matrix: Tensor, multiply: _Product) -> Tensor:
+def _doubtful_axes(matrix: Tensor, multiply: _Product, at: Tensor | slice = slice(None)) -> Tensor:
     """Find the eigenvectors whose curvature the matrix may have wrong by 1% or more.
 
-    If many are weak, one product with their sum estimates the norm of all of their errors.
+    If many are weak, one product with their sum estimates the norm of all of their errors. The
+    matrix is the block ``at`` of what ``multiply`` applies.
     """
     if _exceeds(matrix, _WEAK_CURVATURE):
         return matrix[:, :0]
@@ -145,7 +146,7 @@ def _doubtful_axes(matrix: Tensor, multiply: _Product) -> Tensor:
     weak, limit = axes[:, curvatures < _WEAK_CURVATURE], _WEAK_CURVATURE
     if (count := weak.shape[1]) > _FEW_AXES:
         probe = weak.sum(1, keepdim=True) / math.sqrt(count)
-        errors = (multiply(probe) - matrix @ probe) * math.sqrt(count)
+        errors = (multiply(probe)[at] - matrix @ probe) * math.sqrt(count)
         # Errors towards the other axes matter only by their square.
         norm = (weak.T @ errors).norm() + errors.square().sum() / _WEAK_CURVATURE
         limit = min(100 * float(norm) + MIN_CURVATURE, limit)

@@ -83,7 +83,7 @@ class Information:
             measured, kind = _expected_batch(objective, batch), "the expected information"
         count = sum(len(chunk.cells) for chunk in measured.chunks)
         measured = replace(measured, rule=_rule_for_louis(model, rule, count))
-        hessian = louis_hessian(objective, measured, spread and spread.add)
+        hessian = louis_hessian(objective, measured, spread.add if spread else None)
 
         owners = coordinate_owners(coordinates.jacobian(projected=False), null)
         multiply = None

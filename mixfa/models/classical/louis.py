@@ -217,7 +217,8 @@ def _by_table(
     """ℓ is a sum over columns, so the table's derivatives take the few steps of `Differences`."""
     coordinates, model = objective.coordinates, objective.model
     differences = Differences.among(jacobian.any(1), model.table.column, model.n_columns)
-    differences, tables, counts = differences.of_columns(model.layout.columns), [], list[Tensor]()
+    differences = differences.of_columns(model.layout.columns)
+    tables, counts = list[Tensor](), list[Tensor]()
 
     def expected_loss(group: GroupModel) -> Tensor:
         table = shared_table(group, rule)

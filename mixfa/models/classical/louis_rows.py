@@ -166,7 +166,11 @@ class RowInformation:
         live = torch.cat([*(head.live for head in heads), self._common])
         # The sums are kept in place, as small arrays left between large ones fragment the memory.
         covariance, means = (self._half.new_zeros(x, len(live)) for x in (len(live), len(cells)))
-        n_nodes, width, moments = nodes.posterior.shape[1], len(live) + len(at.slopes), []
+        n_nodes, width, moments = (
+            nodes.posterior.shape[1],
+            len(live) + len(at.slopes),
+            list[Tensor](),
+        )
         elements = max(_BLOCK_ELEMENTS, _MIN_BLOCK_PAIRS * width)
         for rows in tracked(row_slices(len(cells), n_nodes * width, elements)):
             posterior = nodes.posterior[rows]
