@@ -73,11 +73,16 @@ class Work(NamedTuple):
         moves = aligned_zeros(rank + 1, n_nodes)
         moves[rank] = 1.0
         return cls(
-            np.zeros((TO_CENTRE + 1, rank)),
-            np.zeros((PRODUCT + 1, rank, rank)),
-            *(aligned_zeros(count, n_lines) for count in (SPARE + 1, rank, rank + 1)),
-            aligned_zeros(4, max(n_lines, n_nodes)),
-            moves,
-            *(aligned_zeros(count, n_nodes) for count in (rank + 1, 2, n_lines, n_lines)),
-            np.zeros((n_lines, n_nodes), np.int32),
+            vectors=np.zeros((TO_CENTRE + 1, rank)),
+            matrices=np.zeros((PRODUCT + 1, rank, rank)),
+            by_line=aligned_zeros(SPARE + 1, n_lines),
+            centred=aligned_zeros(rank, n_lines),
+            to_lines=aligned_zeros(rank + 1, n_lines),
+            cell=aligned_zeros(4, max(n_lines, n_nodes)),
+            moves=moves,
+            weighted=aligned_zeros(rank + 1, n_nodes),
+            by_node=aligned_zeros(2, n_nodes),
+            slopes=aligned_zeros(n_lines, n_nodes),
+            saved=aligned_zeros(n_lines, n_nodes),
+            pieces=np.zeros((n_lines, n_nodes), np.int32),
         )
