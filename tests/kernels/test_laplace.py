@@ -10,6 +10,7 @@ from scipy import stats
 from kernel_cases import log_joint, log_joint_inputs
 from mixfa_kernels import laplace
 from mixfa_kernels.laplace import importance_weights, laplace_approximation
+from mixfa_kernels.laplace.layout import lay_out, row_jobs
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Linux only")
 BACKENDS = ["cpu", pytest.param("triton", marks=needs_triton)]
@@ -83,8 +84,7 @@ def test_a_backend_matches_the_reference(backend, rows, rank, levels, pairs):
 
 @pytest.mark.parametrize("reach", [0.3, 3.0])
 def test_the_cpu_matches_it_over_several_jobs_and_many_columns(reach, monkeypatch):
-    for module in ("newton", "points"):
-        monkeypatch.setattr(f"mixfa_kernels.laplace.{module}.ROWS_PER_JOB", 250)
+    monkeypatch.setattr("mixfa_kernels.laplace.layout._MAX_ROWS_PER_JOB", 250)
     assert_matches_reference(*problem(600, 5, (2,) * 9 + (41,), reach), 20, "cpu")
 
 
@@ -100,6 +100,12 @@ def test_odds_beyond_float32_are_weighed_without_the_reference(backend, stretch,
     monkeypatch.delattr("mixfa_kernels.laplace.reference.importance_weights")
     found = importance_weights(*arguments, backend=backend)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-4)
+
+
+def test_a_job_has_fewer_rows_where_they_have_more_levels():
+    few, many = (row_jobs(lay_out(problem(3000, 2, (n,))[0]), 8000) for n in (3, 1000))
+    assert (len(few), len(many)) == (2, 12)
+    assert [row for job in many for row in range(*job)] == list(range(3000))
 
 
 def test_a_rows_result_does_not_depend_on_the_other_rows():

@@ -13,7 +13,9 @@ from mixfa_kernels._numba.singles import WIDTH
 from mixfa_kernels._numba.vectors import aligned_zeros
 from mixfa_kernels.laplace import LogJoint
 
-ROWS_PER_JOB = 2048
+_MAX_ROWS_PER_JOB = 2048
+_OPERATIONS_PER_JOB = 2**31  # about a tenth of a second, since Ctrl-C cannot interrupt a job
+EXP_OPERATIONS = 16
 BLOCK = 4  # rows of a product that stay in registers together
 
 
@@ -42,6 +44,14 @@ def lay_out(joint: LogJoint) -> Layout:
     loadings = np.insert(loadings, levels.cumsum().repeat(padding), 0.0, axis=0)
     starts = np.append(0, (levels + padding).cumsum())
     return Layout._make([*arrays, np.ascontiguousarray(loadings), starts, levels])
+
+
+def row_jobs(layout: Layout, operations_per_entry: int) -> list[tuple[int, int]]:
+    """Cut the rows into jobs, given the work for each row and each level or Gaussian column."""
+    n_rows, n_entries = len(layout.codes), len(layout.softmax_loadings) + len(layout.noise)
+    size = _OPERATIONS_PER_JOB // (n_entries * operations_per_entry)
+    size = min(max(size, WIDTH), _MAX_ROWS_PER_JOB)
+    return [(first, min(first + size, n_rows)) for first in range(0, n_rows, size)]
 
 
 def in_blocks(matrix: Array) -> Array:

@@ -27,15 +27,17 @@ from mixfa_kernels._numba.singles import WIDTH
 from mixfa_kernels.laplace import MAX_EVALUATIONS, ROUNDING, STEP_REDUCTION, TOLERANCE, LogJoint
 from mixfa_kernels.laplace.layout import (
     BLOCK,
-    ROWS_PER_JOB,
+    EXP_OPERATIONS,
     Layout,
     in_blocks,
     lay_out,
     multiply,
+    row_jobs,
     vectors,
 )
 from mixfa_kernels.threads import on_threads
 
+_USUAL_EVALUATIONS = 10
 _SOFTMAX_ROUNDING = 1e-5  # of one column's log-probability
 
 
@@ -70,19 +72,18 @@ def laplace_approximation(joint: LogJoint, start: Tensor) -> tuple[Tensor, Tenso
     modes = np.tile(start.numpy(force=True), (n_rows, 1))
     cholesky = np.zeros((n_rows, rank, rank))
 
-    def job(first: int) -> None:
+    def job(span: tuple[int, int]) -> None:
         work = _Work(
             *(vectors(count) for count in (rank, 1, rank, len(i), rank, 2)),
             *(vectors(n, np.float32) for n in (rank + 1, layout.starts[-1])),
             *(vectors(n + BLOCK, np.float32) for n in (rank, len(i))),
         )
         work.single_trial[-1] = 1.0
-        rows, evaluations = np.full(WIDTH, first), np.full(WIDTH, -1)
+        rows, evaluations = np.full(WIDTH, span[0]), np.full(WIDTH, -1)
         lanes = rows, evaluations, np.zeros(WIDTH), np.zeros(WIDTH), np.zeros((WIDTH, rank))
-        end = min(n_rows, first + ROWS_PER_JOB)
-        _maximise(layout, products, work, *lanes, first, end, modes, cholesky)
+        _maximise(layout, products, work, *lanes, *span, modes, cholesky)
 
-    on_threads(job, range(0, n_rows, ROWS_PER_JOB))
+    on_threads(job, row_jobs(layout, _USUAL_EVALUATIONS * (len(i) + 2 * rank + EXP_OPERATIONS)))
     return torch.from_numpy(modes), torch.from_numpy(cholesky)
 
 

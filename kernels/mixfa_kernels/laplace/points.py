@@ -20,11 +20,12 @@ from mixfa_kernels.laplace import LogJoint, reference
 from mixfa_kernels.laplace.intervals import add_log_masses
 from mixfa_kernels.laplace.layout import (
     BLOCK,
-    ROWS_PER_JOB,
+    EXP_OPERATIONS,
     Layout,
     in_blocks,
     lay_out,
     multiply,
+    row_jobs,
     vectors,
 )
 from mixfa_kernels.threads import on_threads
@@ -79,7 +80,7 @@ def importance_weights(
     results = modes.new_empty(n_rows, 2 * len(normal)), modes.new_empty(n_rows)
     outputs = [part.numpy() for part in results]
 
-    def job(first: int) -> None:
+    def job(span: tuple[int, int]) -> None:
         work = _Work(
             deviations=vectors(count * rank).reshape(count, rank, WIDTH),
             single_deviations=vectors(count * rank, np.float32).reshape(count, rank, WIDTH),
@@ -92,9 +93,9 @@ def importance_weights(
             log_odds=np.zeros(padded_entries, np.float32),
             shifts=vectors(len(loadings), np.float32),
         )
-        _weigh(layout, fixed, work, *proposals, first, min(n_rows, first + ROWS_PER_JOB), *outputs)
+        _weigh(layout, fixed, work, *proposals, *span, *outputs)
 
-    on_threads(job, range(0, n_rows, ROWS_PER_JOB))
+    on_threads(job, row_jobs(layout, len(normal) * (rank + 2 * EXP_OPERATIONS)))
     return results
 
 

@@ -22,7 +22,7 @@ from mixfa.models.mixture.filtering import (
 )
 from mixfa.models.mixture.member import Member, Parameters
 from mixfa_kernels._numba.compiling import Array, borrowing, inlined
-from mixfa_kernels._numba.elementary import ndtr
+from mixfa_kernels._numba.elementary import ndtr, use_widest_vectors
 from mixfa_kernels._numba.vectors import combine_rows, dot
 from mixfa_kernels.threads import on_threads
 
@@ -63,10 +63,10 @@ def predict_cells(
     model, outputs = member.as_arrays(), np.zeros((len(wanted), readout.outputs[-1]))
 
     def predict(rows: Array) -> None:
-        nodes = np.empty(2 * np.diff(readout.outputs).max())
+        scratch = np.empty((3, 2 * np.diff(readout.outputs).max()))
         batch = new_batch(cells, model, candidates)
         for run in short_runs(rows, model, candidates):
-            _predict_rows(cells, model, candidates, run, batch, readout, wanted, nodes, outputs)
+            _predict_rows(cells, model, candidates, run, batch, readout, wanted, scratch, outputs)
 
     on_threads(predict, _jobs(np.flatnonzero(wanted.any(1))))
     return torch.from_numpy(outputs)
@@ -107,9 +107,10 @@ def _predict_rows(
     batch: Batch,
     readout: Readout,
     wanted: Array,
-    nodes: Array,
+    scratch: Array,
     outputs: Array,
 ) -> None:
+    use_widest_vectors()
     for first in range(0, len(rows), LANES):
         chosen = rows[first : first + LANES]
         filter_batch(cells, model, candidates, chosen, MARGIN, batch)
@@ -125,19 +126,21 @@ def _predict_rows(
                 for column in range(wanted.shape[1]):
                     if wanted[row, column]:
                         weight = share / total
-                        _add_prediction(model, component, weight, work, readout, column, nodes, out)
+                        _add_prediction(
+                            model, component, weight, work, readout, column, scratch, out
+                        )
 
 
 @inlined
 def _predictive_normal(
     model: Parameters, component: int, entry: int, work: Array
 ) -> tuple[float, float]:
-    """An entry's mean μ + wᵀm and standard deviation √(wᵀSw + ψ), given the filtered row."""
+    """An entry's mean μ + wᵀm and variance wᵀSw + ψ, given the filtered row."""
     w_row = component * model.n_entries + entry
     combine_rows(work, SCRATCH, COVARIANCE, model.rank, model.loadings, w_row)
     variance = dot(work, SCRATCH, model.loadings, w_row) + model.entries[w_row, NOISE]
     centre = dot(work, FACTOR_MEAN, model.loadings, w_row) + model.entries[w_row, MEAN]
-    return centre, np.sqrt(variance)
+    return centre, variance
 
 
 @inlined
@@ -148,7 +151,7 @@ def _add_prediction(
     work: Array,
     readout: Readout,
     column: int,
-    nodes: Array,
+    scratch: Array,
     out: Array,
 ) -> None:
     """Add responsibility × one component's prediction of a column to the (outputs,) ``out``.
@@ -157,7 +160,7 @@ def _add_prediction(
     deviation:
 
     - Unordered: a level's probability is the product of Φ(±c / s) along its path, which treats
-      the nodes as independent. ``nodes`` is scratch space for the tree.
+      the nodes as independent.
     - Ordinal: Φ((upper threshold − c) / s) − Φ((lower threshold − c) / s).
     - Numeric: the mean of the inverse transform of N(c, s²), by quadrature. The transform is
       interpolated on the readout's grid, and extrapolated linearly beyond it.
@@ -166,21 +169,30 @@ def _add_prediction(
     first, last = readout.outputs[column], readout.outputs[column + 1]
     ordinal, last_interval = column - len(readout.values), readout.values.shape[1] - 2
     if ordinal >= len(readout.edges):
+        n_inner = last - first - 1
+        nodes, branches, variances = scratch[0], scratch[1, :n_inner], scratch[2]
+        for node in range(n_inner):
+            branches[node], variances[node] = _predictive_normal(
+                model, component, entry + node, work
+            )
+        for node in range(len(branches)):  # in a loop of its own, Φ is vectorised
+            branches[node] = ndtr(branches[node] / np.sqrt(variances[node]))
         nodes[0] = responsibility
-        for node in range(last - first - 1):
-            centre, std = _predictive_normal(model, component, entry + node, work)
-            nodes[2 * node + 2] = nodes[node] * ndtr(centre / std)
+        for node in range(n_inner):
+            nodes[2 * node + 2] = nodes[node] * branches[node]
             nodes[2 * node + 1] = nodes[node] - nodes[2 * node + 2]
         for output in range(first, last):
             out[output] += nodes[readout.leaves[output]]
         return
-    centre, std = _predictive_normal(model, component, entry, work)
+    centre, variance = _predictive_normal(model, component, entry, work)
+    std = np.sqrt(variance)
     if ordinal >= 0:
-        cdf_below = 0.0
-        for level in range(last - first):
-            cdf = ndtr(min((readout.edges[ordinal, level + 1] - centre) / std, 40.0))
-            out[first + level] += responsibility * (cdf - cdf_below)
-            cdf_below = cdf
+        cdfs, edges, levels = scratch[0], readout.edges[ordinal, 1:], out[first:last]
+        cdfs[0] = 0.0
+        for level in range(len(levels)):
+            cdfs[level + 1] = ndtr(min((edges[level] - centre) / std, 40.0))
+        for level in range(len(levels)):
+            levels[level] += responsibility * (cdfs[level + 1] - cdfs[level])
         return
     start, inverse_spacing = readout.grids[column, 0], 1 / readout.grids[column, 1]
     values, tail = readout.values[column], last_interval // 16
