@@ -160,11 +160,11 @@ def filter_batch(
 def unpack_posterior(batch: Batch, candidate: int, lane: int, rank: int) -> None:
     """Copy a row's m and S under one candidate to ``batch.posterior``."""
     state, posterior = with_width(batch.states[candidate], LANES), batch.posterior
-    line, lane = np.uint64(rank + rank % 2), np.uint64(lane)
+    line, column = np.uint64(rank + rank % 2), np.uint64(lane)
     for i in range(np.uint64(rank)):
-        posterior[FACTOR_MEAN, i] = state[i, lane]
+        posterior[FACTOR_MEAN, i] = state[i, column]
         for j in range(i + np.uint64(1)):
-            value, line = state[line, lane], line + np.uint64(1)
+            value, line = state[line, column], line + np.uint64(1)
             posterior[np.uint64(COVARIANCE) + i, j] = value
             posterior[np.uint64(COVARIANCE) + j, i] = value
 
@@ -176,8 +176,8 @@ def _read_rows(cells: Cells, candidates: Array, rows: Array, batch: Batch) -> in
     The spare lanes repeat the last row.
     """
     limits, n_steps = batch.limits, 0
-    for step in range(len(limits)):
-        store(limits, 2 * step, splat(np.nan, LANES))
+    for slot in range(len(limits)):
+        store(limits, 2 * slot, splat(np.nan, LANES))
     for lane in range(LANES):
         row, step, point = np.uint64(rows[min(lane, len(rows) - 1)]), np.uint64(0), np.uint64(0)
         for slot in range(cells.entries.shape[1]):  # a gap is overwritten, which saves a branch
@@ -191,10 +191,10 @@ def _read_rows(cells: Cells, candidates: Array, rows: Array, batch: Batch) -> in
         row = min(row, np.uint64(len(candidates) - 1))
         for candidate in range(candidates.shape[1]):
             batch.components[candidate, lane] = candidates[row, candidate]
-    for step in range(n_steps):
-        width = load(limits, 2 * step + 1, LANES) - load(limits, 2 * step, LANES)
+    for index in range(n_steps):
+        width = load(limits, 2 * index + 1, LANES) - load(limits, 2 * index, LANES)
         interval = where_less(width, np.inf, _BOUNDED, _HALF_LINE)
-        batch.kinds[step] = largest(where_less(0.0 - width, 0.0, interval, _POINT))
+        batch.kinds[index] = largest(where_less(0.0 - width, 0.0, interval, _POINT))
     return n_steps
 
 

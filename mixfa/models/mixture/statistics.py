@@ -86,8 +86,8 @@ def _add_posterior(
     moments, cross_moments, residuals, counts = statistics
     rank, count, loadings = model.rank, width // WIDTH, model.loadings
     unpack_posterior(batch, candidate, lane, rank)
-    work, lane = batch.posterior, np.uint64(lane)
-    component, sites = batch.components[candidate, lane], batch.sites[candidate]
+    work, column = batch.posterior, np.uint64(lane)
+    component, sites = batch.components[candidate, column], batch.sites[candidate]
     residuals = with_width(residuals, 3)
     counts[np.uint64(component)] += weight
     first = component * (rank + 1) * count
@@ -97,13 +97,13 @@ def _add_posterior(
             square = weight * load(work, (COVARIANCE + axis) * count + part, WIDTH)
             _add(moments, first + axis * count + part, square + work[FACTOR_MEAN, axis] * mean)
         _add(moments, first + rank * count + part, mean)
-    for step in range(batch.n_cells[lane]):
-        w_row = component * model.n_entries + np.int64(batch.entries[step, lane])
-        information, signal = sites[step, 0, lane], splat(0.0, WIDTH)
+    for step in range(batch.n_cells[column]):
+        w_row = component * model.n_entries + np.int64(batch.entries[step, column])
+        information, signal = sites[step, 0, column], splat(0.0, WIDTH)
         for part in range(count):
             mean = load(work, FACTOR_MEAN * count + part, WIDTH)
             signal += mean * load(loadings, w_row * count + part, WIDTH)
-        residual, signal = sites[step, 1, lane] - information * total(signal), splat(0.0, WIDTH)
+        residual, signal = sites[step, 1, column] - information * total(signal), splat(0.0, WIDTH)
         for part in range(count):
             cov_w = splat(0.0, WIDTH)
             for axis in range(width):
