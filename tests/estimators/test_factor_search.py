@@ -1,5 +1,7 @@
 """The pilot must save work, and leave the answer as it is."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from factor_oracle import MIXED, random_model
 from mixfa import MixedFactorAnalysis
+from mixfa.errors import CostWarning
 from mixfa.estimators.conjugate import search
 from mixfa.models.conjugate import FactorObjective
 from mixfa.models.conjugate.moments import CompleteRows
@@ -110,3 +113,12 @@ def test_complete_rows_stand_in_for_pairwise_moments_that_are_singular():
     assert pairwise_rows(*parts) is None
     expected = parts[0][~values.isnan().any(1)].T.cov(correction=0)
     np.testing.assert_allclose(found.pilot.fused.moments.covariance[0], expected, atol=1e-12)
+
+
+def test_a_fit_that_will_take_minutes_says_so_before_it_starts():
+    table = questionnaire(60, 5, 0.0, 6000)
+    table = table.mask(np.random.default_rng(0).random(table.shape) < 0.4)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", CostWarning)
+        with pytest.raises(CostWarning, match=r'6,000 rows with gaps.*prior="normal"'):
+            MixedFactorAnalysis(5).fit(table)

@@ -39,7 +39,7 @@ def warn_if_slow(objective: FactorObjective, values: Tensor, search: Search) -> 
             f"under the mixture prior each of the {int(has_gaps.sum()):,} rows with gaps needs a "
             "sum over its missing discrete cells in every step"
         )
-        fix = 'Use prior="normal" or MMFA, in which gaps cost nothing, or ask for fewer factors.'
+        fix = 'Use prior="normal" or MMFA, in which gaps cost little, or ask for fewer factors.'
     else:
         cause = "the mixture prior needs a sum over all the discrete columns' states in every step"
         fix = "Ask for fewer factors or a lower n_init, or use MMFA."
