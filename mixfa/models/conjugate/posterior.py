@@ -38,6 +38,8 @@ _GRID_RADIUS = 12.0
 # cumulants. Its third and fourth cumulants then move a head's mean by about 1e-5 of its scale.
 _MAX_EXCESS_VARIANCE, _MAX_THIRD_CUMULANT = 5e-3, 5e-5
 
+_Problems = tuple[Tensor, Tensor, tuple[int, ...], Plan]  # logits, vectors, levels and plan
+
 
 class _CovarianceRoot(torch.autograd.Function):
     """`covariance_root` with a fast backward pass.
@@ -260,7 +262,9 @@ class Posterior:
             means[cell] = (node_weights * _cell_means(head, predictor, cell[1])).sum(0)
         return means
 
-    def _by_cell(self, mask: Tensor, copies: int) -> Iterator[tuple[tuple[Tensor, Tensor], Any]]:
+    def _by_cell(
+        self, mask: Tensor, copies: int
+    ) -> Iterator[tuple[tuple[Tensor, Tensor], _Problems]]:
         """Yield chunks of the masked cells in rows with missing discrete cells, with their sums.
 
         A chunk is the cells' (row, column) indices, and the logits, vectors, levels and plan of
