@@ -159,8 +159,12 @@ class LBFGSPlan(GradientPlan):
         )
         self.record()
         round_is_over = not len(lbfgs.running) or left <= self.EVALUATIONS_PER_EPOCH
+        # Another start that is still running might yet reach a better optimum.
         has_diverged = self.process_group.broadcast(
-            self.objective.has_diverged(earlier.to(self.device), self.best_point.to(self.device))
+            lbfgs.running.tolist() == [leader]
+            and self.objective.has_diverged(
+                earlier.to(self.device), self.best_point.to(self.device)
+            )
         )
         if has_diverged or (round_is_over and not self._start_from_neighbours()):
             self.end()

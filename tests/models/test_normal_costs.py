@@ -12,11 +12,13 @@ import mixfa
 from mixfa.errors import DataWarning
 from mixfa.estimators.classical import fitting
 from mixfa.estimators.classical.tester import objective_at
-from mixfa.heads import OrdinalHead
+from mixfa.estimators.factor.improper import lasting_heywood_cases
+from mixfa.heads import BinaryHead, OrdinalHead, RealHead
 from mixfa.models.classical import rules, starts
 from mixfa.models.classical.cells import Cells
 from mixfa.models.classical.expansion import ExpandedCoordinates
 from mixfa.models.classical.integrals import Integrand, log_likelihoods
+from mixfa.models.factor.layout import Layout
 from tables import MIXED_TYPES, mixed_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixfa.errors.DataWarning")
@@ -213,6 +215,17 @@ def test_an_improper_trial_stops_early_and_changes_no_result(monkeypatch):
     assert lengths[0] < lengths[2] / 2
     assert str(early.summary()) == str(late.summary())
     assert "Heywood" in str(early.summary())
+
+
+def test_only_a_numeric_column_that_is_not_recovering_ends_a_trial():
+    layout = Layout([RealHead([3, 5])], [BinaryHead([4])])
+
+    def cases(before, after):
+        return lasting_heywood_cases(torch.tensor(before), torch.tensor(after), layout)
+
+    assert cases([0.5, 0.003, 0.5], [0.5, 0.002, 0.5]) == [5]
+    assert cases([0.5, 0.002, 0.5], [0.5, 0.003, 0.5]) == []
+    assert cases([0.5, 0.5, 0.004], [0.5, 0.5, 0.004]) == []
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -13,7 +13,7 @@ from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.core.training_score import mean_log_likelihood
 from mixfa.estimators.core.weights import has_dominant_weight
-from mixfa.estimators.factor.improper import improper_columns, staying_improper
+from mixfa.estimators.factor.improper import improper_columns, lasting_heywood_cases
 from mixfa.estimators.factor.record import FactorRecord, Outcome
 from mixfa.estimators.factor.settings import Settings
 from mixfa.models.classical import NormalFactorModel, NormalObjective
@@ -50,7 +50,7 @@ class _TrialObjective(NormalObjective):
             coordinates.call(0, coordinates(point)[0], lambda _: model.uniquenesses())
             for point in (before, after)
         )
-        return not set(staying_improper(first, second, model.layout)) <= set(
+        return not set(lasting_heywood_cases(first, second, model.layout)) <= set(
             coordinates.frozen.loadings
         )
 
@@ -71,8 +71,8 @@ class Fitter:
         """Start from the module's parameters, and replace them and its ``order``.
 
         A *trial* only has to find out whether the likelihood has a proper maximum, and to reach it
-        if so. It keeps the items' slopes from diverging far, and stops once the same columns stay
-        improper.
+        if so. It keeps the items' slopes from diverging far, and stops once the same numeric
+        columns stay improper.
         """
         rows, starts, penalty_weight = self.rows, self.other_starts, shrinkage / self.n_rows
         broadcast, curve, n_iter = rows.process_group.broadcast, list[tuple[int, float]](), 0

@@ -18,23 +18,22 @@ _SLIGHT_SQUARED_PENALTY = 0.01  # for each row
 
 def improper_columns(module: FactorModule) -> list[int]:
     """Find the positions of the columns that have almost no noise, or a diverging slope."""
-    return _below_limits(module.uniquenesses(), module.layout)
-
-
-def staying_improper(before: Tensor, after: Tensor, layout: Layout) -> list[int]:
-    """Find the improper columns from two successive uniquenesses, or none if that is unsettled.
-
-    They are settled if they are the same both times, and would still be after some more such steps.
-    """
-    ahead = after * (after / before) ** _STEPS_AHEAD
-    first, second, third = (_below_limits(x, layout) for x in (before, after, ahead))
-    return second if first == second == third else []
-
-
-def _below_limits(uniquenesses: Tensor, layout: Layout) -> list[int]:
+    uniquenesses, layout = module.uniquenesses(), module.layout
     limits = torch.full_like(uniquenesses, _UNSTABLE_UNIQUENESS)
     limits[: layout.n_continuous] = _HEYWOOD_UNIQUENESS
     return sorted(layout.columns[uniquenesses < limits].tolist())
+
+
+def lasting_heywood_cases(before: Tensor, after: Tensor, layout: Layout) -> list[int]:
+    """Find the numeric columns that stay improper, from two successive uniquenesses of each place.
+
+    They must be the same both times, and after some more such steps. Otherwise none is returned.
+    Items do not count, as a slope that is too steep is so weakly determined that it may come back.
+    """
+    count, ahead = layout.n_continuous, after * (after / before) ** _STEPS_AHEAD
+    is_improper = torch.stack([before, after, ahead])[:, :count] < _HEYWOOD_UNIQUENESS
+    is_settled = bool((is_improper == is_improper[0]).all())
+    return layout.columns[:count][is_improper[0]].tolist() if is_settled else []
 
 
 @torch.no_grad()
