@@ -1,4 +1,5 @@
 import copy
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch.distributions import ExpTransform
 
 import mixfa
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.errors import CostWarning
 from mixfa.estimators.glfm.convergence import disagreement
 from mixfa.estimators.glfm.heads import build_glfm_heads
 from mixfa.heads import ContinuousHead, StudentHead, register_transform, warped
@@ -320,6 +322,14 @@ def test_heavy_tails_are_tamed_unless_the_user_says_otherwise():
     plain = {0: "identity", 1: "identity"}
     automatic, linear = (mixfa.GLFM(transforms=t, **QUICK).fit(table) for t in (None, plain))
     assert automatic.score(new) > linear.score(new) + 0.5
+
+
+def test_a_fit_that_would_take_minutes_warns_before_its_first_sweep(monkeypatch):
+    monkeypatch.setattr(Sampling, "__init__", lambda *_: pytest.fail("The chains were started."))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", CostWarning)
+        with pytest.raises(CostWarning, match="over 500,000 rows of 10 pseudo-observations"):
+            mixfa.GLFM().fit(planted_table()[0], sample_weight=np.full(500, 1000))
 
 
 def test_the_cap_and_disagreeing_chains_warn():

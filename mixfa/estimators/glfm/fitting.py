@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mixfa.data.schema.bins import describe_margins
+from mixfa.errors import warn_of_cost
 from mixfa.estimators.core.optimise import run_plan
 from mixfa.estimators.core.rows import TrainingRows
 from mixfa.estimators.glfm.convergence import GLFMRecord, summarise_traces
@@ -23,6 +24,7 @@ from mixfa.training.data import TensorDataModule
 from mixfa.training.gibbs import GibbsPlan
 
 _MIN_CHAINS, _MAX_CHAINS, _PSEUDO_OBSERVATIONS_PER_SWEEP = 4, 24, 100_000  # for n_chains="auto"
+_SECONDS_PER_ROW, _SECONDS_PER_PSEUDO_OBSERVATION = 4e-7, 2.5e-8  # in one sweep, with 30 features
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Sampler:
         n_chains, group = self._count_chains(heads, len(values)), rows.process_group
         thin = 10 * min(math.ceil(n_chains / 8), 3) if self.thin == "auto" else self.thin
         group.require(n_chains, "chains", "Raise n_chains.")
+        self._warn_of_cost(n_chains, len(values), _count_entries(heads), group.size)
         if starts := earlier_draws[:: max(1, len(earlier_draws) // n_chains)]:
             heads = dict(zip(heads, starts[0].head_list, strict=True))
         sampling = Sampling(heads, values, free, self.prior)
@@ -82,9 +85,24 @@ class Sampler:
             **summarise_traces(traces, self.burn_in, self.prior.max_features),
         )
 
+    def _warn_of_cost(self, n_chains: int, n_rows: int, n_entries: int, n_processes: int) -> None:
+        per_sweep = n_rows * (_SECONDS_PER_ROW + n_entries * _SECONDS_PER_PSEUDO_OBSERVATION)
+        warn_of_cost(
+            math.ceil(n_chains / n_processes) * self.max_iter * per_sweep,
+            f"{n_chains} chains each make {self.max_iter} sweeps over {n_rows:,} rows of "
+            f"{n_entries:,} pseudo-observations, counting a row as often as its weight",
+            "Fit a sample of the rows, or merge rare levels, as each level of a categorical column "
+            "has a pseudo-observation.",
+        )
+
     def _count_chains(self, heads: Mapping[str, Head], n_rows: int) -> int:
         """The number of chains. Each visits only a few modes, so "auto" runs many if it can."""
         if self.n_chains != "auto":
             return self.n_chains
-        size = n_rows * sum(sum(head.widths) for head in heads.values())
+        size = n_rows * _count_entries(heads)
         return int(np.clip(_PSEUDO_OBSERVATIONS_PER_SWEEP // size, _MIN_CHAINS, _MAX_CHAINS))
+
+
+def _count_entries(heads: Mapping[str, Head]) -> int:
+    """The number of pseudo-observations in a row."""
+    return sum(sum(head.widths) for head in heads.values())

@@ -13,6 +13,7 @@ from mixfa.heads.base import average
 from mixfa.models.glfm.consensus import SharedFeature, shared_features
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.models.glfm.model import GLFMModel, cell_summary, pick_particle
+from mixfa.utils.progress import phase
 from mixfa_kernels.threads import on_threads
 
 _MAX_ROWS, _MAX_PREDICTED_ROWS = 600, 200
@@ -43,6 +44,7 @@ class Consensus:
     patterns: dict[str, float]
 
 
+@phase("matching the draws' features")
 @torch.no_grad()
 def find_consensus(
     draws: Sequence[FeatureDraw], values: Tensor, n_pinned: int, min_stability: float, orient: bool
@@ -89,6 +91,7 @@ def find_consensus(
     return Consensus(features, order, len(complete), dict(frequent))
 
 
+@phase("comparing the chains' predictions")
 @torch.no_grad()
 def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Tensor) -> float:
     """Estimate how much a prediction would change with another seed, from its spread over chains.

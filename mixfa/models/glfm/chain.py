@@ -22,6 +22,7 @@ from mixfa.models.glfm.split_merge import split_or_merge
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.steps import Chain
 from mixfa_kernels._numba.vectors import padded
+from mixfa_kernels.threads import stop_if_abandoned
 
 _ROWS_PER_REFRESH = 4096  # rank-one updates between exact inverses
 _N_SPLITS_OR_MERGES = 4  # proposals in each sweep
@@ -197,6 +198,7 @@ class FeatureChain(Chain):
         for move_seed in seeds:
             split_or_merge(pseudo, features, sums, constants, move_seed)
         for start in range(0, self.n_free, _ROWS_PER_REFRESH):
+            stop_if_abandoned()
             rows = self.free_rows[start : start + _ROWS_PER_REFRESH]
             sweep_rows(cells, pseudo, features, rows, sums, constants, seed)
 

@@ -15,6 +15,7 @@ from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.glfm.cells import read_cells
 from mixfa.models.glfm.draw import FeatureDraw
 from mixfa.utils.chunks import map_rows, row_slices
+from mixfa.utils.progress import tracked
 from mixfa_kernels.threads import on_threads
 
 _MAX_ENUMERATED_PATTERNS = 2048  # over all the draws
@@ -100,7 +101,8 @@ class GLFMModel(nn.Module):
         """
         width = self.draws[0].weights.shape[1]
         if self.is_exact:
-            for rows in row_slices(len(values), self.n_patterns * width // len(self.draws), 2**20):
+            per_row = self.n_patterns * width // len(self.draws)
+            for rows in tracked(row_slices(len(values), per_row, 2**20)):
                 yield rows, [(draw, *draw.enumerate(values[rows])) for draw in self.draws]
             return
         from mixfa.models.glfm.anneal import content_seeds
@@ -109,7 +111,7 @@ class GLFMModel(nn.Module):
         complete_runs = max(runs, for_scores * math.ceil(_REFERENCE_RUNS / self.n_complete))
         # A model saved in file format 1 has one complete draw, and its scores must not change.
         n_averaged = _N_AVERAGED_SWEEPS if for_scores and self.n_complete > 1 else 0
-        for rows in row_slices(len(values), runs * width + 2**21 // _ROWS_PER_CHUNK):
+        for rows in tracked(row_slices(len(values), runs * width + 2**21 // _ROWS_PER_CHUNK)):
             chunk = values[rows].detach()
             if generator is None:
                 seeds = content_seeds(read_cells(self.draws[0].head_list, chunk))

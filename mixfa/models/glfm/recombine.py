@@ -69,7 +69,7 @@ def recombine(
     ratio is p(Z′ | Y) / p(Z | Y) × candidates(Z) / candidates(Z′).
     """
     proposed, indices = sums.copy(), (np.empty(1, int), np.empty(len(sums) ** 2, int))
-    scratch = np.zeros_like(sums), *indices, new_stream()
+    scratch = np.zeros(sums.shape), *indices, new_stream()
     if _recombine(*pseudo[:2], features, free, sums, proposed, prior, complement, seed, *scratch):
         sums[:] = proposed
 

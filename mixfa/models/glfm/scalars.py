@@ -7,7 +7,7 @@ import numpy as np
 from mixfa.models.glfm.cells import Cells
 from mixfa.models.glfm.truncated import DRAW, LOWER, UPPER, draw_truncated, new_batch
 from mixfa_kernels._numba.compiling import Array, borrowing
-from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, use_widest_vectors
+from mixfa_kernels._numba.elementary import ROOT_2PI, interval_moments, log, use_widest_vectors
 from mixfa_kernels._numba.streams import new_stream, normal, reseed, reseed_range, uniform
 
 _CELLS_PER_BATCH = 1024
@@ -38,70 +38,61 @@ def move_thresholds(
 
     ``means`` is (rows, scalars). ``edges`` and ``steps`` are (ordinal columns, most levels + 1).
     """
-    ranks = cells.ranks
-    if not ranks.size:
-        return
-    proposed, uniforms, parities = edges.copy(), np.empty_like(edges), np.empty(len(edges), int)
-    _propose_thresholds(proposed, steps, seed, new_stream(), parities, uniforms)
-    limits, edge_of_cell = np.empty((2 * ranks.size, 2)), np.empty(ranks.size, int)
-    count = _moved_intervals(ranks, means, noise, edges, proposed, parities, limits, edge_of_cell)
-    masses = log_masses(limits[: 2 * count])
-    gains = np.bincount(edge_of_cell[:count], masses[1::2] - masses[::2], edges.size)
-    moved = proposed != edges
-    log_ratios = gains[moved.ravel()] + 0.5 * (edges[moved] ** 2 - proposed[moved] ** 2) / variance
-    edges[moved] = np.where(np.log(uniforms[moved]) < log_ratios, proposed[moved], edges[moved])
-    starts = ranks + edges.shape[1] * np.arange(len(edges))
-    for side, table in enumerate((cells.lower, cells.upper)):
-        table[:, -len(edges) :] = np.where(ranks < 0, np.nan, edges.take(starts + side))
+    if cells.ranks.size:
+        limits, masses = np.empty(4 * _CELLS_PER_BATCH), np.empty(2 * _CELLS_PER_BATCH)
+        scratch = np.empty((2, edges.shape[1])), limits, masses, np.empty(_CELLS_PER_BATCH, int)
+        _move_thresholds(cells, means, noise, edges, steps, variance, seed, new_stream(), *scratch)
 
 
 @borrowing
-def _propose_thresholds(
-    edges: Array, steps: Array, seed: int, stream: Array, parities: Array, uniforms: Array
-) -> None:
-    """Move each column's edges of one parity, where they stay in order, and fill ``uniforms``."""
-    for column in range(len(edges)):
-        reseed(stream, seed, column)
-        parities[column] = 2 * uniform(stream)
-        for edge in range(parities[column], edges.shape[1], 2):
-            proposal = edges[column, edge] + steps[column, edge] * normal(stream)
-            if math.isfinite(proposal) and (
-                edges[column, edge - 1] < proposal < edges[column, edge + 1]
-            ):
-                edges[column, edge] = proposal
-        for edge in range(edges.shape[1]):
-            uniforms[column, edge] = uniform(stream)
-
-
-@borrowing
-def _moved_intervals(
-    ranks: Array,
+def _move_thresholds(
+    cells: Cells,
     means: Array,
     noise: Array,
-    edges: Array,
-    proposed: Array,
-    parities: Array,
+    all_edges: Array,
+    steps: Array,
+    variance: float,
+    seed: int,
+    stream: Array,
+    work: Array,
     limits: Array,
+    masses: Array,
     edge_of_cell: Array,
-) -> int:
-    """List the cells that have a moved threshold, and return their number.
+) -> None:
+    ranks, proposed, gains = cells.ranks, work[0], work[1]
+    for column in range(len(all_edges)):
+        edges, entry = all_edges[column], len(noise) - len(all_edges) + column
+        reseed(stream, seed, column)
+        parity, inverse = np.int64(2 * uniform(stream)), 1 / noise[entry]
+        for edge in range(len(edges)):
+            proposed[edge], gains[edge] = edges[edge], 0.0
+            if edge % 2 == parity and math.isfinite(edges[edge]):
+                proposal = edges[edge] + steps[column, edge] * normal(stream)
+                if edges[edge - 1] < proposal < edges[edge + 1]:
+                    proposed[edge] = proposal
 
-    Cell i gets its standardised old and new intervals in rows 2 i and 2 i + 1 of ``limits``, and
-    that threshold's flat index in ``edge_of_cell``.
-    """
-    count = 0
-    for column in range(len(edges)):
-        entry = len(noise) - len(edges) + column
-        inverse = 1 / noise[entry]
-        for row in range(len(ranks)):
-            rank, mean = ranks[row, column], means[row, entry]
-            edge = rank + (rank + parities[column]) % 2
-            if rank >= 0 and proposed[column, edge] != edges[column, edge]:
+        # List the old and the new interval of each cell whose threshold moves, a batch at a time.
+        for first in range(0, len(ranks), len(edge_of_cell)):
+            count = 0
+            for row in range(first, min(first + len(edge_of_cell), len(ranks))):
+                rank, mean = max(ranks[row, column], 0), means[row, entry]
+                edge_of_cell[count] = edge = rank + (rank + parity) % 2
                 for side in range(2):
-                    limits[2 * count, side] = (edges[column, rank + side] - mean) * inverse
-                    limits[2 * count + 1, side] = (proposed[column, rank + side] - mean) * inverse
-                edge_of_cell[count], count = column * edges.shape[1] + edge, count + 1
-    return count
+                    limits[4 * count + side] = (edges[rank + side] - mean) * inverse
+                    limits[4 * count + 2 + side] = (proposed[rank + side] - mean) * inverse
+                count += (ranks[row, column] >= 0) & (proposed[edge] != edges[edge])
+            _fill_log_masses(limits, masses[: 2 * count])
+            for cell in range(count):
+                gains[edge_of_cell[cell]] += masses[2 * cell + 1] - masses[2 * cell]
+
+        for edge in range(len(edges)):
+            log_prior = 0.5 * (edges[edge] ** 2 - proposed[edge] ** 2) / variance
+            if proposed[edge] != edges[edge] and log(uniform(stream)) < gains[edge] + log_prior:
+                edges[edge] = proposed[edge]
+        for row in range(len(ranks)):
+            rank = ranks[row, column]
+            cells.lower[row, entry] = edges[rank] if rank >= 0 else np.nan
+            cells.upper[row, entry] = edges[rank + 1] if rank >= 0 else np.nan
 
 
 def draw_scalars(cells: Cells, means: Array, noise: Array, seed: int) -> float:

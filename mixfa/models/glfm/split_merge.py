@@ -131,9 +131,9 @@ def split_or_merge(
     If it is accepted, ``features`` and ``sums`` = (ZᵀZ, ZᵀY) change in place.
     """
     proposed, (n_rows, n_slots) = sums.copy(), features.shape
-    indices = (np.empty(count, int) for count in (2, n_slots + 1, n_rows, n_rows))
+    indices = np.empty(2, int), np.empty(n_slots + 1, int), *np.empty((2, n_rows), int)
     work = np.zeros((3, sums.shape[1] - first_product(n_slots)))
-    scratch = np.zeros_like(sums), work, np.empty_like(sums[:1]), *indices, new_stream()
+    scratch = np.zeros(sums.shape), work, np.empty((1, sums.shape[1])), *indices, new_stream()
     if _split_or_merge(*pseudo[:2], features, sums, proposed, prior, seed, *scratch):
         sums[:] = proposed
 

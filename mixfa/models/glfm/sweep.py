@@ -81,10 +81,11 @@ def sweep_rows(
     (n_slots, width), n_lanes = sums.shape, first_product(len(sums))
     inverted = np.empty_like(sums)
     invert(sums, prior[3], inverted)
+    by_slot = aligned_zeros(width + _CANDIDATE + 1, n_lanes)
     state = _State(
-        posterior=aligned_zeros(width, n_lanes),
+        posterior=by_slot[:width],
         work=aligned_zeros(_RESIDUAL + 1, width),
-        slots=aligned_zeros(_CANDIDATE + 1, n_lanes),
+        slots=by_slot[width:],
         active=np.empty(n_slots, int),
         missing=np.empty(width, int),
         logs=np.empty(n_slots + 1),
