@@ -1,6 +1,8 @@
 """Rows of a mixed Grassmann distribution, grouped for the sum over their missing binary cells."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -30,6 +32,69 @@ class Completions:
         for gap in self.gaps.T:
             states = torch.cat([states, states + (1 << gap[:, None])], 1)
         return states
+
+
+class Precision(NamedTuple):
+    """The inverse P = Σ⁻¹ = RᵀR of a covariance matrix, or of a batch of them."""
+
+    matrix: Tensor  # P
+    root: Tensor  # R
+    half_log_det: Tensor  # of Σ
+
+    @classmethod
+    def of(cls, covariance: Tensor) -> Self:
+        cholesky, _ = torch.linalg.cholesky_ex(covariance)
+        identity = torch.eye(covariance.shape[-1]).to(covariance)
+        root = torch.linalg.solve_triangular(cholesky, identity, upper=False)
+        return cls(root.mT @ root, root, cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1))
+
+
+class ObservedGaussians:
+    """N(0, Σ) on each row's observed reals O, for the ``patterns`` and ``pattern`` of Completions.
+
+    With P = Σ⁻¹, the missing reals M have the conditional mean −P_MM⁻¹ P_MO x_O, and
+    det Σ_OO = det Σ det P_MM. So a pattern costs the cube of its number of gaps, and not of p.
+
+    Attributes
+    ----------
+    log_normaliser : Tensor of shape (rows,)
+        ½ log det(2π Σ_OO).
+    """
+
+    def __init__(self, precision: Precision, patterns: Tensor, pattern: Tensor) -> None:
+        matrix, n_observed = precision.matrix, patterns.sum(1)
+        self.precision, self.width = precision, len(matrix) - int(n_observed.min())
+        half_log_det = precision.half_log_det
+        if self.width:
+            # A pattern lists its gaps first. Observed reals pad the list, with a unit diagonal.
+            is_padding, gaps = (part[:, : self.width] for part in patterns.sort(dim=1, stable=True))
+            is_pair = ~(is_padding[:, :, None] | is_padding[:, None, :])
+            entries = gaps[:, :, None] * len(matrix) + gaps[:, None, :]
+            blocks = matrix.flatten().index_select(0, entries.flatten()).view(entries.shape)
+            of_gaps = Precision.of(blocks.where(is_pair, torch.eye(self.width).to(matrix)))
+            self.inverses = (of_gaps.matrix * is_pair).index_select(0, pattern)
+            self.gaps, self.observed = gaps[pattern], patterns[pattern].to(matrix)
+            half_log_det = (half_log_det + of_gaps.half_log_det) * (n_observed > 0)
+        constant = n_observed.to(matrix) * (0.5 * math.log(2 * math.pi))
+        self.log_normaliser = (half_log_det + constant).index_select(0, pattern)
+
+    def complete(self, vectors: Tensor) -> Tensor:
+        """Put the conditional means in the gaps of (..., rows, p) vectors."""
+        if not self.width:
+            return vectors
+        vectors, gaps = vectors * self.observed, self.gaps.expand(*vectors.shape[:-1], -1)
+        slopes = (vectors @ self.precision.matrix).gather(-1, gaps)
+        return vectors.scatter_add(
+            -1, gaps, -torch.einsum("rij,...rj->...ri", self.inverses, slopes)
+        )
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """Map (..., rows, p) vectors to ones whose inner products are u_Oᵀ Σ_OO⁻¹ v_O.
+
+        The conditional means minimise vᵀPv, so their rounding errors hardly matter, even where Σ
+        is nearly singular.
+        """
+        return self.complete(vectors) @ self.precision.root.T
 
 
 def group_rows(values: Tensor, n_real: int) -> list[Completions]:

@@ -1,6 +1,5 @@
 """A joint distribution of real and binary variables: 2^q Gaussians with Grassmann-like weights."""
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
-from mixfa.distributions.completions import Completions, group_rows
+from mixfa.distributions.completions import Completions, ObservedGaussians, Precision, group_rows
 from mixfa.distributions.grassmann import correlation_of
 from mixfa.distributions.states import (
     VectorWithMissing,
@@ -116,6 +115,10 @@ class MixedGrassmann(Distribution):
         return principal_minors(self.odds_matrix)
 
     @lazy_property
+    def _precision(self) -> Precision:
+        return Precision.of(self.scale_matrix)
+
+    @lazy_property
     def shift(self) -> Tensor:
         """GΣ, of shape (q, p). Row s is the change in the mean of x when y_s goes from 0 to 1."""
         return self.interaction @ self.scale_matrix
@@ -174,7 +177,7 @@ class MixedGrassmann(Distribution):
         flat = self._rows(value)
         total = flat.new_zeros(len(flat))
         for group in group_rows(flat, self.n_real):
-            total[group.rows] = self.log_joint(group)[0].logsumexp(1)
+            total[group.rows] = self.log_marginal(group)
         return total.view(value.shape[:-1])
 
     def log_joint(self, group: Completions) -> tuple[Tensor, Tensor]:
@@ -195,17 +198,27 @@ class MixedGrassmann(Distribution):
         precision : Tensor of shape (patterns, p, p)
             Σ_OO⁻¹ for each pattern of observed reals, padded with zeros.
         """
-        precision, log_normaliser = self._observed_gaussians(group.patterns)
-        residual = group.real - self.loc - group.known @ self.shift
-        scaled_residual = _multiply_by_pattern(residual, precision, group.pattern)
-        squares = (residual * scaled_residual).sum(1, keepdim=True)
-        table = -0.5 * squares - log_normaliser[group.pattern, None]
-        if group.gaps.shape[1]:
-            gap_shifts = self.shift[group.gaps]
-            coupling = -gap_shifts @ precision[group.pattern] @ gap_shifts.mT
-            bias = (gap_shifts @ scaled_residual[..., None])[..., 0]
-            table = table + energy_table(bias, coupling)
-        return table + self.log_weights[group.states()], precision
+        each = torch.arange(len(group.patterns), device=self.loc.device)
+        units = torch.eye(self.n_real).to(self.loc)[:, None].expand(-1, len(each), -1)
+        roots = (
+            ObservedGaussians(self._precision, group.patterns, each).whiten(units).transpose(0, 1)
+        )
+        return self._log_joint(group)[0], roots @ roots.mT
+
+    def log_marginal(self, group: Completions) -> Tensor:
+        """Sum `log_joint` over the completions, which gives `log_prob` for rows already grouped.
+
+        Parameters
+        ----------
+        group : Completions
+            Rows that each have the same number of missing binary entries.
+
+        Returns
+        -------
+        Tensor of shape (rows,)
+            The log-densities.
+        """
+        return self._log_joint(group)[0].logsumexp(1)
 
     def expected_value(self, value: Tensor) -> Tensor:
         """Replace each missing entry by its conditional mean, given the rest of its row.
@@ -223,12 +236,12 @@ class MixedGrassmann(Distribution):
         flat = self._rows(value)
         filled = flat.clone()
         for group in group_rows(flat, self.n_real):
-            log_joint, precision = self.log_joint(group)
+            log_joint, gaussians = self._log_joint(group)
             posterior, binary_means = log_joint.softmax(1), group.known.clone()
             for bit, gap in enumerate(group.gaps.T):
                 probability = posterior.unflatten(1, (-1, 2, 2**bit))[:, :, 1].sum((1, 2))
                 binary_means = binary_means.scatter(1, gap[:, None], probability[:, None])
-            real = self._condition_on_reals(self.loc + binary_means @ self.shift, group, precision)
+            real = self._condition_on_reals(self.loc + binary_means @ self.shift, group, gaussians)
             filled[group.rows] = torch.cat([real, binary_means], 1)
         return torch.where(flat.isnan(), filled, flat).view(value.shape)
 
@@ -255,7 +268,7 @@ class MixedGrassmann(Distribution):
         flat, cholesky = self._rows(value), torch.linalg.cholesky(self.scale_matrix)
         draws = flat.repeat(count, 1, 1)
         for group in group_rows(flat, self.n_real):
-            log_joint, precision = self.log_joint(group)
+            log_joint, gaussians = self._log_joint(group)
             posterior, states = log_joint.softmax(1), group.states()
             for chunk in draws.split(rows_per_chunk(len(log_joint) * flat.shape[1] ** 2)):
                 chosen = torch.multinomial(posterior, len(chunk), True, generator=generator)
@@ -263,7 +276,7 @@ class MixedGrassmann(Distribution):
                 noise = binary.new_empty(*binary.shape[:2], self.n_real)
                 noise.normal_(generator=generator)
                 real = self.loc + binary @ self.shift + noise @ cholesky.T
-                real = self._condition_on_reals(real, group, precision)
+                real = self._condition_on_reals(real, group, gaussians)
                 chunk[:, group.rows] = torch.cat([real, binary], -1)
         return torch.where(flat.isnan(), draws, flat).view(count, *value.shape)
 
@@ -374,19 +387,16 @@ class MixedGrassmann(Distribution):
         log_odds = log_minors[zeros & ~(1 << positions)] - log_minors[zeros | 1 << positions]
         return Regression(log_odds - self.interaction @ self.loc, self.interaction)
 
-    def _observed_gaussians(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ_OO⁻¹ padded with zeros, (patterns, p, p), and ½ log det(2π Σ_OO), (patterns,).
-
-        ``patterns`` is (patterns, p), and marks the observed reals O.
-        """
-        both = patterns[:, :, None] & patterns[:, None, :]
-        identity = torch.eye(self.n_real).to(self.loc)
-        cholesky, _ = torch.linalg.cholesky_ex(torch.where(both, self.scale_matrix, identity))
-        inverse = torch.linalg.solve_triangular(cholesky, identity, upper=False)
-        precision = inverse.mT @ inverse * both
-        half_log_det = cholesky.diagonal(dim1=1, dim2=2).log().sum(1)
-        n_observed = patterns.sum(1).to(identity)
-        return precision, half_log_det + n_observed * (0.5 * math.log(2 * math.pi))
+    def _log_joint(self, group: Completions) -> tuple[Tensor, ObservedGaussians]:
+        """`log_joint`, without forming a precision matrix for each pattern."""
+        gaussians = ObservedGaussians(self._precision, group.patterns, group.pattern)
+        residual = group.real - self.loc - group.known @ self.shift
+        whitened = gaussians.whiten(torch.cat([residual[None], self.shift[group.gaps.T]]))
+        table = (-0.5 * whitened[0].square().sum(1) - gaussians.log_normaliser)[:, None]
+        if group.gaps.shape[1]:
+            products = whitened[1:].transpose(0, 1) @ whitened.permute(1, 2, 0)
+            table = table + energy_table(products[..., 0], -products[..., 1:])
+        return table + self.log_weights[group.states()], gaussians
 
     def _conditional_gaussian(self, real: Tensor, binary: Tensor) -> tuple[Tensor, Tensor]:
         """The offset d of μ, (p,), and the covariance of the missing reals, given one vector.
@@ -401,13 +411,14 @@ class MixedGrassmann(Distribution):
         offset = offset + (binary.nan_to_num() @ self.interaction)[missing] @ schur
         return offset, (schur[:, missing] + schur[:, missing].T) / 2
 
-    def _condition_on_reals(self, real: Tensor, group: Completions, precision: Tensor) -> Tensor:
+    def _condition_on_reals(
+        self, real: Tensor, group: Completions, gaussians: ObservedGaussians
+    ) -> Tensor:
         """Matheron's rule, z + Σ_·O Σ_OO⁻¹ (x_O − z_O), for z = ``real`` of shape (..., rows, p).
 
         It turns a mean or a draw of x given y into one given both y and the observed reals x_O.
         """
-        scaled_residual = _multiply_by_pattern(group.real - real, precision, group.pattern)
-        return real + scaled_residual @ self.scale_matrix
+        return real + gaussians.complete(group.real - real)
 
     def _rows(self, value: Tensor) -> Tensor:
         if self._validate_args:
@@ -419,10 +430,3 @@ def _schur_complement(matrix: Tensor, kept: Tensor, removed: Tensor) -> Tensor:
     """M_KK − M_KR M_RR⁻¹ M_RK, for boolean masks of the ``kept`` and ``removed`` indices."""
     solved = torch.linalg.solve(matrix[removed][:, removed], matrix[removed][:, kept])
     return matrix[kept][:, kept] - matrix[kept][:, removed] @ solved
-
-
-def _multiply_by_pattern(vectors: Tensor, matrices: Tensor, pattern: Tensor) -> Tensor:
-    """Multiply (..., rows, p) vectors by each row's matrix among the (patterns, p, p)."""
-    if len(matrices) == 1:
-        return vectors @ matrices[0]
-    return (vectors[..., None, :] @ matrices[pattern])[..., 0, :]

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from mixfa.distributions import DiagonallyDominantTransform, MixedGrassmann
+from mixfa.distributions.completions import group_rows
 
 P, Q, NAN = 3, 4, float("nan")
 
@@ -101,3 +102,26 @@ def test_bad_parameters_are_refused():
         MixedGrassmann(loc, sigma, torch.eye(2), g.T)
     with pytest.raises(ValueError, match="limit is 22"):
         MixedGrassmann(loc, sigma, torch.eye(30), torch.zeros(30, 1))
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-3])
+def test_many_reals_with_gaps_have_their_gaussian_margins_even_if_nearly_collinear(noise):
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=(12, 8))
+    sigma = loadings @ loadings.T + noise**2 * np.eye(12)
+    parts = np.zeros(12), sigma, np.ones((1, 1)), np.zeros((1, 12))
+    joint = MixedGrassmann(*map(torch.tensor, parts))
+    reals = rng.multivariate_normal(np.zeros(12), sigma, 20)
+    reals[rng.random(reals.shape) < 0.3] = NAN
+    (group,) = group_rows(torch.tensor(np.c_[reals, np.ones(20)]), 12)
+    log_joint, precisions = joint.log_joint(group)
+    means = joint.expected_value(torch.tensor(np.c_[reals, np.ones(20)]))[:, :12]
+    results = log_joint, precisions[group.pattern], means
+    for row, found, precision, mean in zip(reals, *results, strict=True):
+        seen = np.ix_(~np.isnan(row), ~np.isnan(row))
+        expected = stats.multivariate_normal(cov=sigma[seen]).logpdf(row[~np.isnan(row)])
+        assert found.item() == pytest.approx(expected + np.log(0.5), abs=1e-7)
+        inverse = np.zeros((12, 12))
+        inverse[seen] = np.linalg.inv(sigma[seen])
+        np.testing.assert_allclose(precision, inverse, atol=1e-6 * np.abs(inverse).max())
+        np.testing.assert_allclose(mean, sigma @ inverse @ np.nan_to_num(row), atol=1e-6)

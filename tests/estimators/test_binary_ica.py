@@ -7,6 +7,7 @@ import torch
 
 import mixfa
 from mixfa import BinaryICA, LinearIVAE, simulate_binary_ica
+from mixfa.errors import CostWarning
 from mixfa.metrics import MeanCosineSimilarity
 from mixfa.models.ica.blica import BlicaObjective
 
@@ -175,3 +176,14 @@ def test_finetuning_keeps_what_is_frozen_and_the_segments_that_it_does_not_see(t
     np.testing.assert_allclose(
         model.source_variances_.loc[0], twin.source_variances_.loc[3], rtol=0.15
     )
+
+
+@pytest.mark.filterwarnings("error::mixfa.errors.CostWarning")
+@pytest.mark.parametrize(
+    ("model", "fix"),
+    [(mixfa.BinaryICA(2, method="mle"), "'pairwise'"), (mixfa.LinearIVAE(n_init=20), "'adam'")],
+)
+def test_a_stage_that_would_take_minutes_warns_before_it_starts(model, fix):
+    table = mixfa.simulate_binary_ica(20, 2, n_segments=10, rows_per_segment=3000, random_state=0)
+    with pytest.raises(CostWarning, match=fix):
+        model.set_params(segment="segment", relations=False, random_state=0).fit(table.table)

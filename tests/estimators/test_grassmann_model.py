@@ -8,6 +8,7 @@ import torch
 import mixfa
 from mixfa import GrassmannModel, simulate_grassmann
 from mixfa.distributions import DiagonallyDominantTransform, Grassmann, MixedGrassmann
+from mixfa.errors import CostWarning
 from mixfa.estimators.grassmann.misfit import warn_of_misfit
 from mixfa.heads.continuous import RealHead
 from mixfa.heads.registry import COLUMN_TYPES, ColumnType
@@ -184,3 +185,14 @@ def test_a_fit_that_misses_its_table_warns():
     table.loc[:299, "c"] = 1 - table.loc[:299, "c"]
     with pytest.warns(mixfa.MisfitWarning, match="of the 3 correlations"):
         GrassmannModel(n_init=2, tol=1e-4, random_state=0).fit(table)
+
+
+@pytest.mark.filterwarnings("error::mixfa.errors.CostWarning")
+@pytest.mark.parametrize(
+    ("rows", "binary", "real", "cause"), [(3000, 20, 1, "2\\^20 states"), (3000, 200, 0, "200 col")]
+)
+def test_a_fit_that_would_take_minutes_warns_before_it_starts(rows, binary, real, cause):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(np.c_[rng.random((rows, binary)) < 0.5, rng.normal(size=(rows, real))])
+    with pytest.raises(CostWarning, match=cause):
+        mixfa.GrassmannModel(relations=False).fit(table.mask(rng.random(table.shape) < 0.6 * real))

@@ -58,21 +58,30 @@ def principal_minors(matrix: Tensor, *, backend: Backend = "auto") -> Tensor:
     if chosen == "reference":
         minors = reference.principal_minors(flat)
     else:
-        minors = by_recursion(flat, lambda nodes, pivot: _Step.apply(nodes, pivot, backend))
+        minors = by_recursion(flat, lambda *arguments: _Step.apply(*arguments, backend))
     return minors.to(dtype).reshape(*batch, 2**size)
 
 
 class _Step(torch.autograd.Function):
-    """One step of the recursion. Each direction has a kernel, so each may have to fall back."""
+    """One step of the recursion. Each direction has a kernel, so each may have to fall back.
+
+    It reads the pivots itself, as autograd would fill a table of zeros for the gradient of a slice.
+    """
 
     @staticmethod
-    def forward(ctx: Any, nodes: Tensor, pivot: Tensor, backend: Backend) -> Tensor:
-        ctx.backend = backend
+    def forward(
+        ctx: Any, nodes: Tensor, indices: Tensor, shifts: Tensor, backend: Backend
+    ) -> tuple[Tensor, Tensor]:
+        ctx.backend, pivot = backend, nodes[0, 0].index_add(0, indices, shifts)
         ctx.save_for_backward(nodes, pivot)
-        return call_backend(__name__, backend, "step", nodes, pivot)
+        return call_backend(__name__, backend, "step", nodes, pivot), pivot
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, upstream: Tensor, of_pivot: Tensor) -> tuple[Tensor | None, ...]:
         # A second derivative needs a graph, which only torch's operations build.
         backend: Backend = "cpu" if torch.is_grad_enabled() else ctx.backend
-        return *call_backend(__name__, backend, "step_gradient", *ctx.saved_tensors, upstream), None
+        gradient, through_children = call_backend(
+            __name__, backend, "step_gradient", *ctx.saved_tensors, upstream
+        )
+        gradient[0, 0] = of_pivot + through_children
+        return gradient, None, None, None

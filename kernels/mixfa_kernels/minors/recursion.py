@@ -15,9 +15,10 @@ from torch import Tensor
 
 _MAX_GROWTH = 100.0
 
-# Maps matrices (size, size, nodes) and pivots (nodes,) to (size - 1, size - 1, 2 · nodes): first
-# the trailing submatrices, then the Schur complements.
-Step = Callable[[Tensor, Tensor], Tensor]
+# Maps matrices (size, size, nodes), and the indices and amounts by which to shift some of their
+# pivots, to the children and the shifted pivots, (nodes,). The children are
+# (size - 1, size - 1, 2 · nodes): first the trailing submatrices, then the Schur complements.
+Step = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def by_recursion(matrix: Tensor, step: Step) -> Tensor:
@@ -30,10 +31,11 @@ def by_recursion(matrix: Tensor, step: Step) -> Tensor:
     scale = torch.where(scale > 0, scale, 1.0)
     nodes, minors, shifted = matrix.permute(1, 2, 0).contiguous(), matrix.new_ones(batch), []
     for _ in range(size - 1):
-        pivot, indices, shifts = _safe_pivots(nodes, scale)
+        indices, shifts = _pivot_shifts(nodes.detach(), scale)
+        nodes, pivot = step(nodes, indices, shifts)
         shifted.append((len(pivot), indices, shifts))
-        nodes, minors = step(nodes, pivot), torch.cat([minors, minors * pivot])
-    minors = torch.cat([minors, minors * nodes[0, 0]])
+        minors = torch.cat([minors, minors * pivot])
+    minors = torch.cat([minors, minors * nodes.flatten()])
 
     for count, indices, shifts in reversed(shifted):
         if len(indices):
@@ -45,18 +47,16 @@ def by_recursion(matrix: Tensor, step: Step) -> Tensor:
     return minors.view(-1, batch).T
 
 
-def _safe_pivots(nodes: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the pivots, (nodes,), the indices of those that were shifted, and their shifts.
+def _pivot_shifts(nodes: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the indices of the nodes whose pivots must be shifted, and their shifts.
 
     A pivot is shifted if the update c rᵀ / pivot would reach ``_MAX_GROWTH`` times ``scale``, the
     largest absolute entry of each original matrix, of shape (batch,).
     """
-    with torch.no_grad():
-        max_product = nodes[1:, 0].abs().amax(0) * nodes[0, 1:].abs().amax(0)
-        safe_pivot = (max_product.view(-1, len(scale)) / scale).flatten()
-        indices = (_MAX_GROWTH * nodes[0, 0].abs() <= safe_pivot).nonzero()[:, 0]
-        new_pivots = torch.where(
-            safe_pivot[indices] > 0, safe_pivot[indices], scale[indices % len(scale)]
-        )
-        shifts = new_pivots - nodes[0, 0, indices]
-    return nodes[0, 0].index_add(0, indices, shifts), indices, shifts
+    max_product = nodes[1:, 0].abs().amax(0).mul_(nodes[0, 1:].abs().amax(0))
+    safe_pivot = max_product.view(-1, len(scale)).div_(scale).flatten()
+    indices = (nodes[0, 0].abs().mul_(_MAX_GROWTH) <= safe_pivot).nonzero()[:, 0]
+    new_pivots = torch.where(
+        safe_pivot[indices] > 0, safe_pivot[indices], scale[indices % len(scale)]
+    )
+    return indices, new_pivots - nodes[0, 0, indices]

@@ -61,7 +61,7 @@ def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
 
 
 def step(nodes: Tensor, pivot: Tensor) -> Tensor:
-    """Return the children of ``nodes``, as ``recursion.Step`` describes."""
+    """Return the children of ``nodes``, in the order that ``recursion.Step`` describes."""
     children = nodes.new_empty(len(nodes) - 1, len(nodes) - 1, 2 * len(pivot))
     _launch(step_kernel, children, nodes, pivot)
     return children

@@ -13,7 +13,7 @@ from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding, require_columns
 from mixfa.data.schema.patterns import by_column
 from mixfa.distributions import Grassmann, MixedGrassmann
-from mixfa.errors import DataError, listing
+from mixfa.errors import DataError, listing, warn_of_cost
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
@@ -34,6 +34,7 @@ _MAX_UNCONSTRAINED = 10
 _MAX_UNCONSTRAINED_AFTER_FINETUNING = 16
 _MAX_UNSEEN_STATES = 32
 _MAX_BINARY_WITH_RESTARTS = 20
+_TYPICAL_EVALUATIONS = 500  # from one start
 # The parameters that each name in ``freeze`` stands for.
 _PARTS = {"binary": ["odds"], "real": ["location", "cholesky"], "interaction": ["shift"]}
 
@@ -282,11 +283,29 @@ class GrassmannModel(TableEstimator[GrassmannModule, GrassmannRecord]):
         module.calibrate(rows.values, rows.weights)
         objective = _objective(module, rows, {})
         n_starts = _default_n_starts(module) if self.n_init == "auto" else int(self.n_init)
+        self._warn_of_cost(objective, rows, n_starts)
         starts = starting_points(objective, rows.values, rows.weights, n_starts, rows.generator)
         record = self._optimise(objective, starts, rows)
         if record.converged:  # otherwise the cause is known, and has a warning of its own
             _check_correlations(module, rows)
         return FitResult(rows.encoding, module, structure, record)
+
+    def _warn_of_cost(
+        self, objective: GrassmannObjective, rows: TrainingRows, n_starts: int
+    ) -> None:
+        count, n_rows = objective.model.n_binary, len(rows.values)
+        if objective.model.n_real:
+            work = f"sums over 2^{count} states, and over each row's missing binary cells"
+            fix = "Each binary column that you set to 'ignore' in types halves the first sum."
+        else:
+            work = f"takes a determinant of up to {count} columns for each of {n_rows:,} rows"
+            fix = "Fit fewer rows or columns."
+        n_evaluations = n_starts * min(self.max_iter, _TYPICAL_EVALUATIONS)
+        warn_of_cost(
+            n_evaluations * objective.seconds(rows.values) / rows.process_group.size,
+            f"each evaluation of the likelihood {work}",
+            f"{fix} MixedFactorAnalysis is far cheaper on such a table.",
+        )
 
     def _finetune(
         self, start: GrassmannFit, rows: TrainingRows, tuning: FineTuning

@@ -13,7 +13,7 @@ from torch import Tensor
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.segments import SegmentedEncoding
-from mixfa.errors import DataError, IdentifiabilityWarning, warn
+from mixfa.errors import DataError, IdentifiabilityWarning, warn, warn_of_cost
 from mixfa.estimators.core.latent import LatentEstimator
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
@@ -27,6 +27,7 @@ from mixfa.utils.arguments import check_count, check_positive
 EMPTY_CELL = 0.5  # the count that replaces a zero in a pair's contingency table
 MAX_PAIRS = 2**25  # segments × columns²
 
+_TYPICAL_EVALUATIONS = 200  # from one start
 _REPLAY_ROWS_PER_SEGMENT, _MAX_REPLAY_CELLS = 2000, 2**23
 
 SourceModelT = TypeVar("SourceModelT", bound=BinaryICAModel)
@@ -252,6 +253,11 @@ class SourceEstimator(LatentEstimator[SourceModelT, SourceRecord]):
         """
         starts = objective.current_point()[None] if starts is None else starts
         options = {"max_iter": self.max_iter, "tol": self.tol} | options
+        if not options.get("adam"):
+            seconds, work, fix = objective.cost(len(rows.values))
+            n_evaluations = len(starts) * min(self.max_iter, _TYPICAL_EVALUATIONS)
+            seconds *= n_evaluations / rows.process_group.size
+            warn_of_cost(seconds, f"each evaluation of the loss {work}", fix)
         value, convergence = fit_gradient(objective, starts, rows, **options)
         return value + objective.final_penalty, convergence
 

@@ -1,5 +1,6 @@
 """The Grassmann log-likelihood of a table's distinct rows."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -85,6 +86,10 @@ class GrassmannObjective(Objective[Batch]):
         scaled = flat / (torch.hypot(flat, half) + half).sqrt()
         return torch.where(self.is_coupling, scaled / _COUPLING_SCALE, flat)
 
+    @abstractmethod
+    def seconds(self, values: Tensor) -> float:
+        """Estimate the time of one gradient on one core, from the distinct rows' sizes."""
+
     def current_point(self) -> Tensor:
         """Return the point of the model's current parameters."""
         return self.pack(self.model.weights())
@@ -163,6 +168,10 @@ class BinaryObjective(GrassmannObjective[list[_Submatrices]]):
     the submatrix is much smaller than Σ, and a determinant's cost is cubic in its size.
     """
 
+    def seconds(self, values: Tensor) -> float:
+        widths = (self.model.to_internal(values) != 1).sum(1).double()
+        return float(1e-8 * widths.square().sum() + 2e-10 * widths.pow(3).sum())
+
     def prepare(self, values: Tensor, sample_weight: Tensor) -> list[_Submatrices]:
         rows, totals = merge_equal_rows(self.model.to_internal(values), sample_weight)
         size, selected = rows.shape[1], rows != 1
@@ -229,6 +238,12 @@ class _MixedBatch(NamedTuple):
 class MixedObjective(GrassmannObjective[_MixedBatch]):
     """The loss for real and binary columns: −Σ_n w_n log Σ_y p(x_n, y), over y's completions."""
 
+    def seconds(self, values: Tensor) -> float:
+        model = self.model
+        n_gaps = model.to_internal(values)[:, model.n_real :].isnan().sum(1).double()
+        states = 5e-8 * 2**model.n_binary + 3e-8 * n_gaps.exp2().sum()
+        return float(states + 1e-7 * values.numel())
+
     def prepare(self, values: Tensor, sample_weight: Tensor) -> _MixedBatch:
         model = self.model
         rows, totals = merge_equal_rows(model.to_internal(values), sample_weight)
@@ -245,7 +260,7 @@ class MixedObjective(GrassmannObjective[_MixedBatch]):
                 joint = self.model.internal_distribution(self.unpack(points[start]))
                 assert isinstance(joint, MixedGrassmann)
                 log_likelihoods = [
-                    joint.log_joint(group)[0].logsumexp(1) @ shares[group.rows]
+                    joint.log_marginal(group) @ shares[group.rows]
                     for group in groups[first : first + step]
                 ]
                 loss = -torch.stack(log_likelihoods).sum()

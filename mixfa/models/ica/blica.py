@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mixfa.models.ica.gaussian import GaussianLoss
 from mixfa.models.ica.model import BinaryICAModel
-from mixfa.models.ica.objective import SegmentObjective
+from mixfa.models.ica.objective import Cost, SegmentObjective
 from mixfa.models.ica.sources import Sources
 from mixfa.models.ica.statistics import with_fitted_means
 
@@ -62,6 +62,14 @@ class BlicaObjective(SegmentObjective[Batch]):
         fitted = with_fitted_means(model.head, model.weights(), counts, self.empty_cell, is_free)
         model.assign(self.keep_fixed(fitted))
         self.canonicalise()
+
+    def cost(self, n_rows: int) -> Cost:
+        columns, rank = self.model.mixing.shape
+        return Cost(
+            1e-10 * n_rows * columns * (columns * (rank + 5) + 4 * rank**2),
+            f"solves for {rank} sources of {columns} columns in each of {n_rows:,} segments",
+            "Set a smaller n_components, or use fewer segments.",
+        )
 
     def prepare(self, values: Tensor, sample_weight: Tensor) -> Batch:
         correlations, varies = self.statistics[values, :-1], self.statistics[values, -1]

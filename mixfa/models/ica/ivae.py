@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from mixfa.errors import DataError
 from mixfa.heads.link import LogisticLinkHead, to_signs
 from mixfa.models.ica.model import BinaryICAModel
-from mixfa.models.ica.objective import SourceObjective
+from mixfa.models.ica.objective import Cost, SourceObjective
 from mixfa.models.ica.sources import Sources
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import merge_equal_rows
@@ -152,6 +152,12 @@ class ElboObjective(SourceObjective[ElboBatch]):
     """
 
     model: LinearIVAEModel
+
+    def cost(self, n_rows: int) -> Cost:
+        columns = len(self.model.mixing)
+        n_cells = columns * min(n_rows, len(self.proportions) * 2**columns)
+        fix = "Set solver='adam' or n_init=1, or use BinaryICA."
+        return Cost(1e-7 * n_cells, f"integrates over each of {n_cells:,} cells", fix)
 
     def prepare(self, values: Tensor, sample_weight: Tensor) -> ElboBatch:
         rows, totals = merge_equal_rows(values, sample_weight / sample_weight.sum())

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mixfa.models.ica.objective import SegmentObjective, SourceObjective
+from mixfa.models.ica.objective import Cost, SegmentObjective, SourceObjective
 from mixfa.models.ica.orthant import PatternTree, draw_responses, missing_cell_signs, sobol_uniforms
 from mixfa.utils.chunks import LARGE_CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import merge_equal_rows
@@ -29,6 +29,11 @@ class PairwiseObjective(SegmentObjective[tuple[Tensor, Tensor]]):
         """The columns i < j of each pair, of shape (2, pairs)."""
         columns = len(self.model.mixing)
         return torch.triu_indices(columns, columns, 1, device=self.proportions.device)
+
+    def cost(self, n_rows: int) -> Cost:
+        n_tables = n_rows * math.comb(len(self.model.mixing), 2)
+        work = f"computes the probabilities of {n_tables:,} tables of 2 × 2 cells"
+        return Cost(4e-7 * n_tables, work, "Use method='blica'.")
 
     def prepare(self, values: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         (first, second), counts = self._pairs(), self.statistics[values]
@@ -55,6 +60,12 @@ class FullLikelihoodObjective(SourceObjective[list[tuple[PatternTree, Tensor]]])
 
     A batch holds the distinct rows in chunks, each as a prefix tree and its normalised weights.
     """
+
+    def cost(self, n_rows: int) -> Cost:
+        columns, n_segments = len(self.model.mixing), len(self.proportions)
+        n_nodes = sum(min(n_rows, n_segments * 2**column) for column in range(1, columns + 1))
+        work = f"integrates over {columns} columns for each distinct one of {n_rows:,} rows"
+        return Cost(6e-8 * N_FIT_PARTICLES * n_nodes, work, "Use method='pairwise'.")
 
     def prepare(self, values: Tensor, sample_weight: Tensor) -> list[tuple[PatternTree, Tensor]]:
         # With the segment first, the rows are sorted so that those in a chunk share prefixes.

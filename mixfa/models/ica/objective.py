@@ -1,8 +1,9 @@
 """What the objectives of binary ICA share: flat coordinates, frozen parts, and a weak prior."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,14 @@ class Frozen:
 
 
 NOTHING_FROZEN = Frozen()
+
+
+class Cost(NamedTuple):
+    """The time of an evaluation on one core, what it does, and how a user can shorten it."""
+
+    seconds: float
+    work: str
+    fix: str
 
 
 class SourceObjective(Objective[Batch]):
@@ -90,6 +99,10 @@ class SourceObjective(Objective[Batch]):
             self.register_buffer(name, buffer, persistent=False)
         self.any_fixed = bool(self.fixed_row.any() or self.fixed_segment.any())
         self.lengths = [tensor.numel() for tensor in model.weights()]
+
+    @abstractmethod
+    def cost(self, n_rows: int) -> Cost:
+        """Estimate the cost of a gradient at one start, for so many rows (or segments)."""
 
     def unpack(self, points: Tensor) -> tuple[Sources, Tensor]:
         """Split (..., coordinates) ``points`` into the parameters and the extra coordinates."""
