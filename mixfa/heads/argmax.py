@@ -43,8 +43,11 @@ def _log_top_probabilities(means: Tensor) -> Tensor:
     return top_quadrature(centred)[1].logsumexp(-1).log_softmax(-1)
 
 
-def _top_probabilities(means: Tensor) -> Tensor:
-    """The same quadrature without logarithms, which only the rarest levels' logarithms need."""
+def top_probabilities(means: Tensor) -> Tensor:
+    """Each level's probability of having the largest value, for ``means`` of shape (..., levels).
+
+    It is the sum of `top_quadrature` without logarithms, so it is faster, and tiny values are lost.
+    """
     centred = means - means.detach().amax(-1, keepdim=True)
     scaled = centred[..., None] * math.sqrt(0.5) - _nodes(centred) * math.sqrt(0.5)
     below = 0.5 * scaled.erfc()
@@ -119,7 +122,7 @@ class ArgmaxHead(Head):
         Tensor of shape (..., rows, levels)
             All columns' levels, end to end.
         """
-        return self._map(_top_probabilities, predictor)
+        return self._map(top_probabilities, predictor)
 
     def _map(self, function: Callable[[Tensor], Tensor], predictor: Tensor) -> Tensor:
         """Apply a function to each column's means, in chunks that stay in the processor's cache."""

@@ -20,6 +20,7 @@ from mixfa.models.glfm.chain import FeatureChain, Prior
 from mixfa.models.glfm.collapsed import log_marginal, sum_rows
 from mixfa.models.glfm.consensus import shared_features
 from mixfa.models.glfm.draw import FeatureDraw
+from mixfa.models.glfm.model import mean_summary
 from mixfa.models.glfm.sampling import Sampling
 from mixfa.models.glfm.sweep import sweep_rows
 from mixfa.models.glfm.truncated import DRAW, LOWER, UPPER, draw_truncated, new_batch
@@ -277,6 +278,16 @@ def test_annealing_is_unbiased_for_the_exact_sum():
     averaged = draw.anneal(values.repeat(400, 1), np.arange(2000), [0], 40)[0].view(400, 5, 4)
     torch.testing.assert_close(averaged.mean(0), exact, atol=0.03, rtol=0)
     assert averaged.var(0).mean() < 0.2 * (exact * (1 - exact)).mean()
+
+
+@torch.no_grad()
+def test_only_the_needed_categorical_cells_are_summarised():
+    torch.manual_seed(0)
+    head, predictor = ArgmaxHead([0, 1], [3, 100]), 2 * torch.randn(4, 50, 103).double()
+    weights, needed = torch.randn(4, 50).double().softmax(0), torch.rand(50, 2) < 0.5
+    expected = (weights[..., None] * head.log_probabilities(predictor).exp()).sum(0)
+    expected *= needed.repeat_interleave(torch.tensor([3, 100]), 1)
+    torch.testing.assert_close(mean_summary(head, predictor, weights, needed), expected)
 
 
 def test_the_multinomial_probit_is_a_normal_orthant():

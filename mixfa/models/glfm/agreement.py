@@ -12,7 +12,7 @@ from torch import Tensor
 from mixfa.heads.base import average
 from mixfa.models.glfm.consensus import SharedFeature, shared_features
 from mixfa.models.glfm.draw import FeatureDraw
-from mixfa.models.glfm.model import GLFMModel, cell_summary, pick_particle
+from mixfa.models.glfm.model import GLFMModel, mean_summary, pick_particle
 from mixfa.utils.progress import phase
 from mixfa_kernels.threads import on_threads
 
@@ -112,8 +112,10 @@ def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Ten
         """Return one draw's predictions by head, each of shape (rows, columns or levels)."""
         draw = model.draws[number]
         features, log_weights = _particles(number, draw, masked, 2)
-        summaries = (cell_summary(*pair) for pair in draw.predictors(features))
-        return [average(summary, log_weights.softmax(0)) for summary in summaries]
+        return [
+            mean_summary(head, predictor, log_weights.softmax(0), is_hidden[:, head.columns])
+            for head, predictor in draw.predictors(features)
+        ]
 
     variances = []
     by_head = zip(*on_threads(predict, range(len(chains))), strict=True)
@@ -125,7 +127,7 @@ def prediction_error(model: GLFMModel, chain_of_draw: Sequence[int], values: Ten
             cells = values[:, head.columns]
             squared_errors /= (cells - cells.nanmean(0)).square().nanmean(0)
         else:  # relative to the variance of the levels' indicators
-            margins = by_draw.mean((0, 1)).split(list(head.levels))
+            margins = [p / p.sum() for p in by_draw.sum((0, 1)).split(list(head.levels))]
             blocks = zip(squared_errors.split(list(head.levels), 1), margins, strict=True)
             squared_errors = torch.stack([e.sum(1) / (p * (1 - p)).sum() for e, p in blocks], 1)
         variances.append(squared_errors[is_hidden[:, head.columns]])

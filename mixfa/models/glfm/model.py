@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mixfa.heads import ArgmaxHead, Head, ProbitHead
+from mixfa.heads.argmax import top_probabilities
 from mixfa.heads.base import average
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.models.glfm.cells import read_cells
@@ -23,6 +24,7 @@ _MIN_RUNS = 48  # annealing runs per row, over all the draws
 _REFERENCE_RUNS = 16  # runs per row in ``scores``, over the draws with all reported features
 _N_AVERAGED_SWEEPS = 12  # Gibbs sweeps that ``scores`` averages after each run
 _ROWS_PER_CHUNK = 8192
+_LEVELS_PER_CHUNK = 4096  # in a quadrature, so that its nodes stay in the processor's cache
 _N_PRIOR_POINTS, _MIN_PRIOR_POINTS = 256, 8  # Sobol points over all draws, and at least per draw
 
 # A draw, features of shape (particles, rows or 1, features), and log-weights of shape
@@ -261,14 +263,15 @@ class GLFMModel(nn.Module):
         for rows, particles in self.particles(values[incomplete]):
             chunk = values[incomplete[rows]]
             for index, head in enumerate(reference.head_list):
-                needed = chunk[:, head.columns].isnan().any(1)
-                if not needed.any():
+                gaps = chunk[:, head.columns].isnan()
+                if not (needed := gaps.any(1)).any():
                     continue
                 total = values.new_zeros(())
                 for draw, features, log_weights in particles:
                     needed_features = features if self.is_exact else features[:, needed]
-                    summary = cell_summary(*list(draw.predictors(needed_features))[index])
-                    mean = average(summary, log_weights[:, needed].softmax(0))
+                    draw_head, predictor = list(draw.predictors(needed_features))[index]
+                    weights = log_weights[:, needed].softmax(0)
+                    mean = mean_summary(draw_head, predictor, weights, gaps[needed])
                     total = total + mean / len(particles)
                 filled[incomplete[rows][needed, None], head.columns] = _decide(head, total)
         return torch.where(values.isnan(), filled, values)
@@ -332,6 +335,25 @@ def cell_summary(head: Head, predictor: Tensor) -> Tensor:
     if head.cell_support == "numbers":
         return cast(GaussianHead, head).mean(predictor)
     return cast(ProbitHead | ArgmaxHead, head).probabilities(predictor)
+
+
+def mean_summary(head: Head, predictor: Tensor, weights: Tensor, needed: Tensor) -> Tensor:
+    """Average ``cell_summary`` over particles, whose ``weights`` are (particles, rows).
+
+    ``predictor`` is (particles, rows or 1, entries). A categorical cell takes a quadrature for each
+    level, so it gets zeros unless the (rows, columns) mask ``needed`` marks it.
+    """
+    if head.cell_support != "unordered levels" or predictor.shape[1] == 1:
+        return average(cell_summary(head, predictor), weights)
+    means = cast(ArgmaxHead, head).intercept + predictor
+    result = means.new_zeros(means.shape[1:])
+    blocks = means.split(head.widths, 2), result.split(head.widths, 1), needed.T
+    for column_means, column_result, is_needed in zip(*blocks, strict=True):
+        rows = is_needed.nonzero()[:, 0]
+        for part in row_slices(len(rows), column_means[:, 0].numel(), _LEVELS_PER_CHUNK):
+            probabilities = top_probabilities(column_means[:, rows[part]])
+            column_result[rows[part]] = average(probabilities, weights[:, rows[part]])
+    return result
 
 
 def _decide(head: Head, summary: Tensor) -> Tensor:
