@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from torch.distributions import ExpTransform
 
@@ -188,10 +189,14 @@ def test_annealed_rows_are_the_same_alone_and_after_loading(annealed, tmp_path):
 
 @pytest.mark.long
 def test_intervals_from_draws_cover_hidden_cells(annealed):
-    full = mixed_table(400, gaps=0, seed=1)
-    draws = [d["weight"] for d in annealed.impute_draws(full.assign(weight=np.nan), 40)]
-    low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
-    assert 0.85 < full["weight"].between(low, high).mean() < 0.95
+    """One short fit's coverage varies by about 0.01 with its seed, so five are averaged."""
+    full, covered = mixed_table(400, gaps=0, seed=1), []
+    for seed in range(5):
+        model = clone(annealed).set_params(random_state=seed).fit(mixed_table())
+        draws = [d["weight"] for d in model.impute_draws(full.assign(weight=np.nan), 40)]
+        low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
+        covered.append(full["weight"].between(low, high).mean())
+    assert 0.85 < np.mean(covered) < 0.95
 
 
 def test_pinned_rows_have_no_features():

@@ -37,8 +37,9 @@ def test_geweke_for_each_type(kind):
 
 
 def test_geweke_for_all_types_with_a_pinned_row_and_sampled_priors():
+    # The weights' variance moves slowly, and short batches would understate its error.
     assert (
-        np.abs(z_scores(KINDS, 2000, pinned=1, sample_alpha=True, weight_variance=None)).max()
+        np.abs(z_scores(KINDS, 6000, pinned=1, sample_alpha=True, weight_variance=None)).max()
         < LIMIT
     )
 
