@@ -21,6 +21,7 @@ class Completions:
     gaps: Tensor  # (rows, m): the indices of the missing binary variables
     patterns: Tensor  # (patterns, p): the distinct masks of observed real cells
     pattern: Tensor  # (rows,): each row's index into ``patterns``
+    width: int  # the most missing reals in any row, or 1 if there are reals and none is missing
 
     def states(self) -> Tensor:
         """Return the state index of each completion, of shape (rows, 2^m).
@@ -50,7 +51,7 @@ class Precision(NamedTuple):
 
 
 class ObservedGaussians:
-    """N(0, Σ) on each row's observed reals O, for the ``patterns`` and ``pattern`` of Completions.
+    """N(0, Σ) on each row's observed reals O, for the rows of a group.
 
     With P = Σ⁻¹, the missing reals M have the conditional mean −P_MM⁻¹ P_MO x_O, and
     det Σ_OO = det Σ det P_MM. So a pattern costs the cube of its number of gaps, and not of p.
@@ -61,27 +62,23 @@ class ObservedGaussians:
         ½ log det(2π Σ_OO).
     """
 
-    def __init__(self, precision: Precision, patterns: Tensor, pattern: Tensor) -> None:
-        matrix, n_observed = precision.matrix, patterns.sum(1)
-        self.precision, self.width = precision, len(matrix) - int(n_observed.min())
-        half_log_det = precision.half_log_det
-        if self.width:
-            # A pattern lists its gaps first. Observed reals pad the list, with a unit diagonal.
-            is_padding, gaps = (part[:, : self.width] for part in patterns.sort(dim=1, stable=True))
-            is_pair = ~(is_padding[:, :, None] | is_padding[:, None, :])
-            entries = gaps[:, :, None] * len(matrix) + gaps[:, None, :]
-            blocks = matrix.flatten().index_select(0, entries.flatten()).view(entries.shape)
-            of_gaps = Precision.of(blocks.where(is_pair, torch.eye(self.width).to(matrix)))
-            self.inverses = (of_gaps.matrix * is_pair).index_select(0, pattern)
-            self.gaps, self.observed = gaps[pattern], patterns[pattern].to(matrix)
-            half_log_det = (half_log_det + of_gaps.half_log_det) * (n_observed > 0)
+    def __init__(self, precision: Precision, group: Completions) -> None:
+        # A pattern lists its gaps first. Observed reals pad the list, with a unit diagonal.
+        matrix, patterns, pattern = precision.matrix, group.patterns, group.pattern
+        is_padding, gaps = (part[:, : group.width] for part in patterns.sort(dim=1, stable=True))
+        is_pair = ~(is_padding[:, :, None] | is_padding[:, None, :])
+        entries = gaps[:, :, None] * len(matrix) + gaps[:, None, :]
+        blocks = matrix.flatten().index_select(0, entries.flatten()).view(entries.shape)
+        identity = torch.eye(group.width, dtype=matrix.dtype, device=matrix.device)
+        of_gaps, n_observed = Precision.of(blocks.where(is_pair, identity)), patterns.sum(1)
+        self.inverses = (of_gaps.matrix * is_pair).index_select(0, pattern)
+        self.precision, self.gaps, self.observed = precision, gaps[pattern], patterns[pattern]
+        half_log_det = (precision.half_log_det + of_gaps.half_log_det) * (n_observed > 0)
         constant = n_observed.to(matrix) * (0.5 * math.log(2 * math.pi))
         self.log_normaliser = (half_log_det + constant).index_select(0, pattern)
 
     def complete(self, vectors: Tensor) -> Tensor:
         """Put the conditional means in the gaps of (..., rows, p) vectors."""
-        if not self.width:
-            return vectors
         vectors, gaps = vectors * self.observed, self.gaps.expand(*vectors.shape[:-1], -1)
         slopes = (vectors @ self.precision.matrix).gather(-1, gaps)
         return vectors.scatter_add(
@@ -108,5 +105,7 @@ def group_rows(values: Tensor, n_real: int) -> list[Completions]:
             examples, pattern = distinct_rows(real.isnan())
             gaps = missing[rows].nonzero()[:, 1].view(len(rows), count)
             observed = ~real[examples].isnan()
-            groups.append(Completions(rows, real.nan_to_num(), known, gaps, observed, pattern))
+            width = min(max(int((~observed).sum(1).max()), 1), n_real)
+            parts = rows, real.nan_to_num(), known, gaps, observed, pattern
+            groups.append(Completions(*parts, width))
     return groups

@@ -1,5 +1,6 @@
 """A joint distribution of real and binary variables: 2^q Gaussians with Grassmann-like weights."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -201,7 +202,9 @@ class MixedGrassmann(Distribution):
         each = torch.arange(len(group.patterns), device=self.loc.device)
         units = torch.eye(self.n_real).to(self.loc)[:, None].expand(-1, len(each), -1)
         roots = (
-            ObservedGaussians(self._precision, group.patterns, each).whiten(units).transpose(0, 1)
+            ObservedGaussians(self._precision, replace(group, pattern=each))
+            .whiten(units)
+            .transpose(0, 1)
         )
         return self._log_joint(group)[0], roots @ roots.mT
 
@@ -389,7 +392,7 @@ class MixedGrassmann(Distribution):
 
     def _log_joint(self, group: Completions) -> tuple[Tensor, ObservedGaussians]:
         """`log_joint`, without forming a precision matrix for each pattern."""
-        gaussians = ObservedGaussians(self._precision, group.patterns, group.pattern)
+        gaussians = ObservedGaussians(self._precision, group)
         residual = group.real - self.loc - group.known @ self.shift
         whitened = gaussians.whiten(torch.cat([residual[None], self.shift[group.gaps.T]]))
         table = (-0.5 * whitened[0].square().sum(1) - gaussians.log_normaliser)[:, None]
