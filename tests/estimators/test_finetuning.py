@@ -214,8 +214,10 @@ def test_a_third_level_makes_a_binary_column_categorical(case, model):
     new, test = (case.table(rows=rows, seed=rows, gaps=0) for rows in (60, 300))
     new.loc[new["insured"] & (new["smoker"] == "no"), "smoker"] = "gave up"
     new = new.query("smoker != 'yes'").assign(tall=lambda own: own["height"] > 170)
+    # One chain of 30 sweeps is too noisy to choose the number of replayed rows by trial fits.
+    options = FIXED if case.estimator is mixfa.GLFM else {}
     with pytest.warns(mixfa.DataWarning, match="Added to the model: 'gave up' in column 'smoker'"):
-        model.finetune(new)
+        model.finetune(new, **options)
     assert (model.types_["smoker"], model.types_["insured"]) == ("categorical", "binary")
     assert set(model.sample(500)["smoker"]) == {"yes", "no", "gave up"}
     yes, no = (model.score_samples(test.assign(smoker=own, tall=None)) for own in ("yes", "no"))
