@@ -155,7 +155,7 @@ def list_active(features: Array, row: int, active: Array) -> int:
     for slot in range(features.shape[1]):
         active[count] = slot
         count += features[row, slot]
-    return np.int64(count)
+    return np.int64(count)  # type: ignore[return-value]
 
 
 def predict_rows(features: Array, weights: Array) -> Array:

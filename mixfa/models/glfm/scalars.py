@@ -76,11 +76,11 @@ def _move_thresholds(
             count = 0
             for row in range(first, min(first + len(edge_of_cell), len(ranks))):
                 rank, mean = max(ranks[row, column], 0), means[row, entry]
-                edge_of_cell[count] = edge = rank + (rank + parity) % 2
+                edge_of_cell[count] = moved = rank + (rank + parity) % 2
                 for side in range(2):
                     limits[4 * count + side] = (edges[rank + side] - mean) * inverse
                     limits[4 * count + 2 + side] = (proposed[rank + side] - mean) * inverse
-                count += (ranks[row, column] >= 0) & (proposed[edge] != edges[edge])
+                count += (ranks[row, column] >= 0) & (proposed[moved] != edges[moved])
             _fill_log_masses(limits, masses[: 2 * count])
             for cell in range(count):
                 gains[edge_of_cell[cell]] += masses[2 * cell + 1] - masses[2 * cell]

@@ -1,6 +1,7 @@
 """Many truncated normal draws at once, by inverting the CDF in loops that vectorise."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -49,7 +50,7 @@ def draw_truncated(batch: Array, count: int, streams: Array, by_inversion: bool)
     if by_inversion:
         for first in range(0, count, len(streams)):
             for index in range(np.uint64(min(len(streams), count - first))):
-                at = np.uint64(first) + index
+                at: Any = np.uint64(first) + index  # unsigned, or numba would test for negatives
                 draws[at] = uniform_of(streams, index, lowers[at] < uppers[at])
                 low, high = _reflected(lowers[at], uppers[at])
                 n_far, n_two_sided = n_far + (high < -_FAR), n_two_sided + (low > -_MAX_LIMIT)
