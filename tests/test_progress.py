@@ -179,6 +179,20 @@ def test_ctrl_c_ends_the_jobs_that_are_running_on_threads(step, monkeypatch):
     assert (sorted(begun), finished) == ([0, 1], [])
 
 
+@pytest.mark.parametrize("hook", ["setup", "on_train_epoch_start", "teardown"])
+def test_ctrl_c_still_works_after_it_has_stopped_a_fit(hook):
+    handler, sent = signal.getsignal(signal.SIGINT), []
+
+    def interrupt(*_, **__):
+        if not sent:
+            sent.append(hook)
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        mixfa.MMFA(2).fit(mixed_table(), trainer={"callbacks": LambdaCallback(**{hook: interrupt})})
+    assert signal.signal(signal.SIGINT, handler) is handler
+
+
 def test_a_checkpointed_fit_says_why_it_has_not_yet_stopped(terminal, tmp_path):
     screen = terminal()
 

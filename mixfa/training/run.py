@@ -3,6 +3,8 @@
 import atexit
 import copy
 import logging
+import signal
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import cache
@@ -166,6 +168,7 @@ def _fit(trainer: Trainer, plan: Stage, data: LightningDataModule) -> None:
         if isinstance(callback, RunCheckpoints):
             start = callback.begin(plan)
     has_other_bar = not isinstance(trainer.progress_bar_callback, FitProgress | None)
+    handler = signal.getsignal(signal.SIGINT)
     try:
         with progress_hidden() if has_other_bar else nullcontext():
             trainer.fit(plan, datamodule=data, ckpt_path=start)
@@ -174,6 +177,12 @@ def _fit(trainer: Trainer, plan: Stage, data: LightningDataModule) -> None:
             # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
             raise KeyboardInterrupt from None
         raise
+    finally:
+        # Lightning ignores SIGINT while it shuts down, and if it was interrupted before it had
+        # noted the handler, it would leave Ctrl-C ignored for good.
+        is_ignored = signal.getsignal(signal.SIGINT) == signal.SIG_IGN != handler
+        if is_ignored and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
 
 
 def _default_trainer() -> Trainer:
