@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.optimize import minimize
 
 import mixfa
 from mixfa.errors import DataWarning
@@ -192,6 +193,56 @@ def test_a_ring_of_booklets_keeps_one_sign_all_round():
     first = 5 * rng.integers(20, size=(len(table), 1))
     model = mixfa.IRT(compute_errors=False).fit(table.mask((np.arange(100) - first) % 100 >= 20))
     assert (model.standardised_loadings_ > 0.3).all(axis=None)
+
+
+def test_the_fit_to_weighted_pairs_finds_the_minimum_of_its_formula():
+    rng = np.random.default_rng(0)
+    true, upper = rng.uniform(-0.55, 0.55, (12, 2)), np.triu_indices(12, 1)
+    counts = np.triu(rng.integers(2, 300, (12, 12)), 1).astype(float)
+    noise = np.triu(rng.normal(size=(12, 12)) / np.sqrt(counts + 1), 1)
+    correlation = true @ true.T + noise + noise.T
+
+    def loss(flat):
+        residuals = correlation - flat.reshape(12, 2) @ flat.reshape(12, 2).T
+        return ((counts * residuals**2)[upper].sum() + flat @ flat) / 2
+
+    expected = minimize(loss, true.ravel())
+    arguments = correlation, counts + counts.T, rng.normal(0, 0.3, (1, 12, 2))
+    found, losses = starts._fit_pairs(*map(torch.from_numpy, arguments))
+    assert loss(found.numpy().ravel()) == pytest.approx(expected.fun, abs=0.01)
+    assert float(losses) + loss(np.zeros(24)) == pytest.approx(expected.fun, abs=0.01)
+
+
+def sparse_ratings(rows, columns):
+    """Some columns are far more popular than others, so many pairs share only a few rows."""
+    table, rng = ratings(rows, columns, rank=2), np.random.default_rng(1)
+    return table.mask(rng.random(table.shape) > rng.permutation(np.geomspace(0.03, 0.4, columns)))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pairs_that_share_few_rows_do_not_mislead_the_start(monkeypatch):
+    table = sparse_ratings(1500, 30)
+
+    def after(count):
+        return normal(2, shrinkage=0.25, max_iter=count).fit(table).log_likelihood_
+
+    best, weighted = after(500), after(1)
+    monkeypatch.setattr(starts, "_SPARSE_SHARE", 0.0)
+    assert 0 < best - weighted < (best - after(1)) / 2
+
+
+def test_gaps_make_adapted_nodes_cheaper_and_a_pilots_lattice_coarser(tmp_path):
+    table = sparse_ratings(1000, 60)
+    model = normal(2, shrinkage=0.25, n_init=1).fit(table)
+    model.save(tmp_path / "model.pt")
+    sparse = mixfa.load(tmp_path / "model.pt").module_
+    assert sparse.density == pytest.approx(table.notna().mean(axis=None), abs=1e-3)
+    dense, rule = copy.deepcopy(sparse), rules.adaptive_rule(2, 2)
+    dense.density = 1.0
+    assert sparse.seconds(rule, 10**5) < dense.seconds(rule, 10**5) / 4
+    sparse.n_rows = dense.n_rows = None
+    assert len(sparse.rule(rules.PILOT_ORDER)) < len(dense.rule(rules.PILOT_ORDER)) / 2
+    assert len(sparse.rule()) == len(dense.rule())  # new rows may be complete
 
 
 def test_a_start_from_the_leading_axes_alone_reaches_the_same_optimum(monkeypatch):

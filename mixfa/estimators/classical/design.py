@@ -223,6 +223,7 @@ def build_classical(
     lacking: Sequence[Any] = (),
     guessing_prior: Sequence[float] | None = None,
     n_rows: int | None = None,
+    density: float = 1.0,
 ) -> NormalFactorModel:
     """Build a module from the keys of a model file's ``structure``. ``level`` is its ``order``."""
     built = _build_heads(encoding.modelled, item_model, heads, given_heads)
@@ -241,5 +242,5 @@ def build_classical(
     module = NormalFactorModel(
         built, n_components, specification, column, n_groups, covariates, level, lacking, prior
     )
-    module.n_rows = n_rows
+    module.n_rows, module.density = n_rows, density
     return module

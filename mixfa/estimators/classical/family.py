@@ -143,6 +143,7 @@ class ClassicalFamily(Family[NormalFactorModel]):
             outcome = fitter.fit(module, shrinkage, is_trial)
             record = fit_record(module, outcome, rows, settings.weighting, shrinkage)
             learnt: dict[str, Any] = {"level": module.order, "n_rows": module.n_rows}
+            learnt["density"] = module.density
             if any(module.lacking):
                 learnt["lacking"] = list(module.lacking)
             result = FitResult(rows.encoding, module, structure | learnt, record)

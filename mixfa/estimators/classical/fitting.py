@@ -78,6 +78,8 @@ class Fitter:
         broadcast, curve, n_iter = rows.process_group.broadcast, list[tuple[int, float]](), 0
         if not module.groups[0].continuous:
             module.n_rows = len(distinct_cells(rows.values)[0])
+            is_gap = module.split(rows.values)[1].isnan()
+            module.density = 1 - int(is_gap.sum()) / max(is_gap.numel(), 1)
         while True:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
             coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)

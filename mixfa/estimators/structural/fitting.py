@@ -81,7 +81,7 @@ class Estimation:
             **outcome.progress,
         )
         learnt = {"level": module.order, "rank": module.rank, "has_means": has_means}
-        learnt["n_rows"] = module.n_rows
+        learnt |= {"n_rows": module.n_rows, "density": module.density}
         return FitResult(self.rows.encoding, module, self.structure | learnt, record)
 
     def _optimise(self, wiring: Wiring, module: StructuralModel) -> Outcome:

@@ -160,6 +160,7 @@ class Wiring:
         level: int = FIT_ORDER,
         rank: int = 1,
         n_rows: int | None = None,
+        density: float = 1.0,
         **_: Any,
     ) -> StructuralModel:
         """Build the unfitted module. ``level`` is its ``order``."""
@@ -185,7 +186,7 @@ class Wiring:
         module = StructuralModel(
             built, prior, group, 1 if group is None else sizes[group], coded, level, rank
         )
-        module.n_rows = n_rows
+        module.n_rows, module.density = n_rows, density
         module.constrain(self.specification(module, "intercepts" in equal))
         return module
 

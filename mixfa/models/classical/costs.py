@@ -40,7 +40,8 @@ def elements_per_row(group: GroupModel, rule: Rule) -> int:
     return size + len(rule) * (2 * (n_numeric + len(group.numeric)) + n_levels)
 
 
-def seconds_per_row(group: GroupModel, rule: Rule) -> float:
+def seconds_per_row(group: GroupModel, rule: Rule, density: float = 1.0) -> float:
+    """Estimate it for rows that have this share of their cells. The compiled pass skips gaps."""
     size, rank, n_nodes = len(group.raw_loadings), group.n_components, len(rule)
     if rule.is_shared:
         return 1e-10 * n_nodes * (len(group.layout.columns) + 10)
@@ -49,7 +50,7 @@ def seconds_per_row(group: GroupModel, rule: Rule) -> float:
     if _is_fused(group, rule):
         each = zip(_count_lines(group), _FUSED, strict=True)
         of_cells = sum(count * (mode + node * n_nodes) for count, (mode, node) in each)
-        return (2e-7 * rank + of_cells) * (0.7 + rank / 10)
+        return (2e-7 * rank + density * of_cells) * (0.7 + rank / 10)
     newton = 3e-6 * rank + 7e-7 * size
     return newton + 2.5e-9 * n_nodes * size + 5e-9 * elements_per_row(group, rule)
 

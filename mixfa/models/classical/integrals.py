@@ -188,8 +188,8 @@ def total_log_likelihood(group: GroupModel, cells: Cells, weights: Tensor, rule:
 
 
 @torch.no_grad()
-def narrowest_posterior(group: GroupModel) -> float:
-    """Estimate the smallest posterior standard deviation that a complete row of levels can have.
+def narrowest_posterior(group: GroupModel, density: float = 1.0) -> float:
+    """Estimate the smallest posterior standard deviation of a row with this share of its levels.
 
     It is 1 / √(1 + I), where I is the largest eigenvalue of the test information at a few points.
     A single steep column may be at its steepest between those points, so its slope counts as well.
@@ -201,6 +201,6 @@ def narrowest_posterior(group: GroupModel) -> float:
     predictor = (points + steps[:, None]).flatten(0, 1) @ slopes.T + offset
     logs = group.level_log_probabilities(predictor, group.discrete).unflatten(0, (rank + 1, -1))
     scores = ((logs[:-1] - logs[-1]) * (0.5 * logs[-1]).exp() / _DIFFERENCE).transpose(0, 1)
-    information = (scores @ scores.mT).nan_to_num(0.0, 1e30, -1e30)
+    information = (density * scores @ scores.mT).nan_to_num(0.0, 1e30, -1e30)
     steepest = (slopes.square().sum(1) / group.noise_variances()).max() * 1.5
     return float((1 + torch.linalg.eigvalsh(information).max().maximum(steepest)).rsqrt())

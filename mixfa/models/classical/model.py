@@ -61,12 +61,15 @@ class NormalFactorModel(nn.Module):
     n_rows : int or None
         The distinct rows of the fit, on which the cheaper quadrature is chosen. Without them it is
         the lattice, if there is one.
+    density : float
+        The share of those rows' cells that are observed.
     """
 
     equal_norms = False
     posterior: ClassVar[Any] = posterior  # the functions of one group's rows
     group_shares: Tensor
     n_rows: int | None = None
+    density = 1.0
 
     def __init__(
         self,
@@ -224,10 +227,12 @@ class NormalFactorModel(nn.Module):
         # All rows share a lattice's weights, so their prior must be the same.
         if first.continuous or self.covariates or self.n_components > 3:
             return self._adaptive_rule(order)
-        deviation, n_levels = min(map(narrowest_posterior, self.groups)), sum(self.layout.levels)
-        shared, first_shared = (
-            rules.shared_rule(self.n_components, x, deviation, n_levels) for x in (order, FIT_ORDER)
-        )
+        lattice = partial(rules.shared_rule, self.n_components, n_levels=sum(self.layout.levels))
+        deviation = min(map(narrowest_posterior, self.groups))
+        first_shared = lattice(FIT_ORDER, deviation)
+        if order == PILOT_ORDER and self.density < 1:  # it need only suit the fit's average row
+            deviation = min(narrowest_posterior(group, self.density) for group in self.groups)
+        shared = lattice(order, deviation)
         if first_shared and self.n_rows:
             rival = self._adaptive_rule(FIT_ORDER + 1)
             if self.seconds(rival, self.n_rows) < self.seconds(first_shared, self.n_rows):
@@ -248,7 +253,7 @@ class NormalFactorModel(nn.Module):
         """Estimate the time of one gradient. It counts operations, so that a fit is repeatable."""
         first = self.groups[0]
         of_groups = len(self.groups) * costs.seconds_per_group(first, rule)
-        return 1e-3 + of_groups + n_rows * costs.seconds_per_row(first, rule)
+        return 1e-3 + of_groups + n_rows * costs.seconds_per_row(first, rule, self.density)
 
     def forward(self, values: Tensor) -> Tensor:
         return self.log_prob(values)

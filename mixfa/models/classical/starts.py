@@ -13,8 +13,8 @@ from mixfa.models.classical.imposing import impose, move_origin, rescale_factors
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.regression import calibrate_covariates
 from mixfa.models.classical.rules import normal_points
-from mixfa.models.correlations import covariance_to_correlation
-from mixfa.models.factor.entry_table import pairwise_correlation
+from mixfa.models.correlations import PairMoments, covariance_to_correlation
+from mixfa.models.factor.entry_table import entry_moments
 from mixfa.models.factor.rotation import nearest_orthogonal
 
 _N_TRIALS = 16
@@ -25,6 +25,9 @@ _MAX_LATENT_COMMUNALITY = 0.8
 _MAX_RATIO = 50.0  # of a discrete entry's explained variance to its noise variance
 _DISTINCT_UNIQUENESS = 0.15
 _NEAR_OPTIMUM = 0.02  # in nats per row; the exact likelihood may reverse a smaller difference
+# A table is sparse if a pair of entries has on average less than this share of the rows.
+_SPARSE_SHARE, _MAX_SPARSE_STARTS = 0.25, 4
+_ROWS_OF_COMPLETION = 0.1  # so that it only settles what the data leave open
 _MAX_ROWS = 2000  # on which the margins' curvature is measured
 
 
@@ -91,15 +94,49 @@ def _fit_correlations(
     return loadings, phi, noise, loss
 
 
+def _fit_pairs(correlation: Tensor, counts: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Minimise ½ Σ_{i<j} n_ij (r_ij − λ_i · λ_j)² + ½ Σ_i ‖λ_i‖² from each start in ``loadings``.
+
+    With n_ij the rows of each pair, that is nearly the negative log-likelihood of rows that have
+    few cells. EM would trust a correlation from three rows as much as one from a thousand. Returns
+    the loadings, (trials, entries, factors), and the losses but for a constant.
+    """
+    _, size, rank = loadings.shape
+    identity, weighted = torch.eye(rank).to(loadings), counts * correlation
+    per_step = loadings.numel() * size * (rank + 1)
+    for _ in range(min(_MAX_EM_STEPS, 3 + int(_MAX_EM_OPERATIONS / per_step))):
+        squares = (loadings[..., None] * loadings[:, :, None]).flatten(2)
+        second, cross = counts @ squares, weighted @ loadings
+        loss = (second * squares).sum((1, 2)) / 4 + (loadings * (loadings - cross)).sum((1, 2)) / 2
+        # Each entry is regressed on the others. All move at once, so a whole step would oscillate.
+        target = torch.linalg.solve(second.unflatten(2, (rank, rank)) + identity, cross[..., None])
+        before, loadings = loadings, (loadings + target[..., 0]) / 2
+        loadings = loadings.flatten(0, 1).renorm(2, 0, _MAX_LATENT_COMMUNALITY**0.5).view_as(before)
+        if (loadings - before).abs().max() < _EM_TOL:
+            break
+    return loadings, loss
+
+
 def _classical_solutions(
-    model: NormalFactorModel, correlation: Tensor, count: int | None, generator: torch.Generator
+    model: NormalFactorModel,
+    moments: PairMoments,
+    n_rows: int,
+    count: int | None,
+    generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Find standardised loadings, of (starts, entries, factors), and the factors' correlations."""
+    """Find standardised loadings, of (starts, entries, factors), and the factors' correlations.
+
+    The weights of the rows in ``moments`` must sum to one.
+    """
+    correlation, _ = moments.correlation()
     layout, rank, pattern = model.layout, model.n_components, model.table.pattern
     identity = torch.eye(len(correlation)).to(correlation)
     # The levels of one column exclude one another, and no factor needs to explain that.
     between = layout.entry_place[:, None] != layout.entry_place
+    counts = torch.where(correlation.isnan(), _ROWS_OF_COMPLETION, n_rows * moments.total) * between
+    is_sparse = counts.sum() < _SPARSE_SHARE * n_rows * between.sum()
     correlation = completed_correlations(torch.where(between, correlation, identity), rank)
+    pairwise = correlation
     eigenvalues, axes = _principal_axes(correlation, 2 * rank)
     eigenvalues, axes = eigenvalues.clamp_min(_MIN_EIGENVALUE), layout.oriented(axes)
     if len(eigenvalues) == len(axes):  # otherwise EM stays far from any negative eigenvalue
@@ -114,16 +151,21 @@ def _classical_solutions(
     mixtures = axes.new_empty(n_trials, len(eigenvalues), rank).normal_(generator=generator)
     trials = torch.nn.functional.normalize((axes * eigenvalues**1.5) @ mixtures, dim=2) * 0.6
     trials[0] = 0.85 * axes[:, :rank] * eigenvalues[:rank].sqrt()
-    found, phi, noise, loss = _fit_correlations(correlation, trials, None, pattern.may_correlate)
+    if is_sparse:
+        found, loss = _fit_pairs(pairwise, counts, trials)
+        noise, loss, limit = 1 - found.square().sum(2), loss / n_rows, _MAX_SPARSE_STARTS
+    else:
+        found, _, noise, loss = _fit_correlations(correlation, trials, None, pattern.may_correlate)
+        limit = n_trials
     kept: list[int] = []
     for trial in loss.argsort(stable=True).tolist():
         is_new = all((noise[trial] - noise[i]).abs().max() > _DISTINCT_UNIQUENESS for i in kept)
         if not kept or (is_new and (count or loss[trial] < loss[kept[0]] + _NEAR_OPTIMUM)):
             kept.append(trial)
-    starts = torch.cat([found[kept], trials.flip(0)])[: count or len(kept)]
+    starts = torch.cat([found[kept], trials.flip(0)])[: count or min(len(kept), limit)]
     # Unrelated columns give loadings of zero, which are a saddle point.
     starts = starts + 0.01 * axes[:, :rank]
-    return starts @ nearest_orthogonal(starts.mT @ starts[0]), phi[0]
+    return starts @ nearest_orthogonal(starts.mT @ starts[0]), torch.eye(rank).to(starts)
 
 
 @torch.no_grad()
@@ -179,8 +221,8 @@ def start_groups(
     nearly as good.
     """
     group = model.groups[0]
-    correlation, _ = pairwise_correlation(*model.split(values), weights, model.layout)
-    (best, *others), phi = _classical_solutions(model, correlation, count, generator)
+    moments = entry_moments(*model.split(values), weights / weights.sum(), model.layout)
+    (best, *others), phi = _classical_solutions(model, moments, len(values), count, generator)
     information = margin_information(group, values, weights)
     if not model.table.is_exploratory:
         group.prior.assign_covariance(0.95 * phi + 0.05 * torch.eye(len(phi)))
