@@ -117,6 +117,26 @@ def test_a_damaged_file_is_compiled_again_and_replaced(toy, tmp_path, suffix, da
 
 
 @pytest.mark.long
+def test_ctrl_c_within_llvm_is_an_interrupt(toy, tmp_path):
+    """The signal is sent as LLVM calls back into Python, where it is handled after a long call."""
+    interrupted = """
+import signal
+def trace(frame, event, _):
+    is_hook = frame.f_code.co_name == "_object_compiled_hook"
+    if is_hook and frame.f_locals["ll_module"].name == "function":
+        signal.raise_signal(signal.SIGINT)
+sys.settrace(trace)
+try:
+    function(10)
+except KeyboardInterrupt:
+    print("stopped", end=" ")
+sys.settrace(None)
+print(function(10))
+"""
+    script = SCRIPT.rpartition("print(")[0] + interrupted
+    assert run_toy(toy, tmp_path, script).stdout.split() == ["stopped", "21"]
+
+
 def test_no_writable_folder_means_no_cache(toy):
     (toy / "__pycache__").touch()
     run = run_toy(toy, toy / "__pycache__")

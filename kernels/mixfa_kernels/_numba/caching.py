@@ -101,7 +101,14 @@ class _SourcesCache(FunctionCache):
         """Save the code, and delete what was compiled from other sources."""
         # A full disk, or a folder that has become read-only, must not end a fit.
         with suppress(OSError):
-            super().save_overload(sig, data)
+            try:
+                super().save_overload(sig, data)
+            except RuntimeError as error:
+                # A Ctrl-C during LLVM's work is raised in the callback that receives the machine
+                # code. ctypes discards it, and the code with it.
+                if "no compiled object" in str(error):
+                    raise KeyboardInterrupt from None
+                raise
             for path in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"):
                 if not path.name.startswith(self._current):
                     path.unlink()
