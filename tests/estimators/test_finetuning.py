@@ -214,10 +214,8 @@ def test_a_third_level_makes_a_binary_column_categorical(case, model):
     new, test = (case.table(rows=rows, seed=rows, gaps=0) for rows in (60, 300))
     new.loc[new["insured"] & (new["smoker"] == "no"), "smoker"] = "gave up"
     new = new.query("smoker != 'yes'").assign(tall=lambda own: own["height"] > 170)
-    # For one chain of 30 sweeps the search may replay only a dozen rows, too few to recall "yes".
-    options = FIXED if case.estimator is mixfa.GLFM else {}
     with pytest.warns(mixfa.DataWarning, match="Added to the model: 'gave up' in column 'smoker'"):
-        model.finetune(new, **options)
+        model.finetune(new)
     assert (model.types_["smoker"], model.types_["insured"]) == ("categorical", "binary")
     assert set(model.sample(500)["smoker"]) == {"yes", "no", "gave up"}
     yes, no = (model.score_samples(test.assign(smoker=own, tall=None)) for own in ("yes", "no"))

@@ -34,6 +34,7 @@ _LADDER = (1.0, 3.0, 12.0, 50.0, 200.0, 800.0, 3200.0, 12_800.0, 51_200.0)
 # rows add columns or levels, as the unchanged model cannot then stand in for its top.
 _TOP, _TOP_IF_WIDER = 3200, 800
 _MIN_IF_ABSENT = 12  # the least count if a fitted column is absent: no trial sees it forgotten
+_MANY_EXPECTED = 5.0  # rows of a level, which are then rarely all missed by chance
 _MAX_RATIO = 16  # of a count to a trial's rows; above it, the model hardly changes
 _MAX_LADDER_ROWS = 2000
 _NEGLIGIBLE_SHARE = 1 / 8  # of the new rows
@@ -106,12 +107,15 @@ class _Search:
         # In binary ICA the count applies to each segment.
         self.n_segments = max(1, round(math.prod(trials.model._replay_size(1.0))))
         self.is_absent = _lacks_fitted_part(rows, trials.tuning)
-        least = _MIN_IF_ABSENT if self.is_absent else 0
+        least: float = _MIN_IF_ABSENT if self.is_absent else 0
+        if traits_of(trials.model).replays_whole_rows and _lacks_common_level(rows, trials):
+            least = DEFAULT_PRIOR_ROWS  # a few dozen samples cannot recall what goes with it
         self.is_wider = not same_columns(trials.start.encoding, rows.encoding)
         n_new = float(rows.weights.sum()) / self.unit
         most = max(_TOP_IF_WIDER if self.is_wider else _TOP, 4 * n_new)
         *counts, top = (count for count in _LADDER if least <= count <= most)
-        self.ladder = [self.unit * count for count in counts if count <= _MAX_RATIO * self.n_fitted]
+        useful = max(least, _MAX_RATIO * self.n_fitted)
+        self.ladder = [self.unit * count for count in counts if count <= useful]
         self.top = self.unit * top
         self.scores: dict[float, Tensor] = {}
         self.table: list[Trial] = []
@@ -249,6 +253,20 @@ def _lacks_fitted_part(rows: TrainingRows, tuning: FineTuning) -> bool:
         is_segment = rows.encoding.modelled[position].kind == "segment"
         if cells.isnan().all() or (is_segment and not set(levels) <= set(cells.unique().tolist())):
             return True
+    return False
+
+
+def _lacks_common_level(rows: TrainingRows, trials: Trials) -> bool:
+    """Whether a level has no new row, though the fitted model expects it in many of them."""
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        drawn = trials.tuning.mapping.remap(trials.start.module.sample(_CHECKED_ROWS, generator))
+    for column, new, old in zip(rows.encoding.modelled, rows.values.T, drawn.T, strict=False):
+        if column.levels:
+            levels, counts = old[~old.isnan()].unique(return_counts=True)
+            expected = counts / _CHECKED_ROWS * (~new.isnan()).sum()
+            if (expected[~torch.isin(levels, new)] >= _MANY_EXPECTED).any():
+                return True
     return False
 
 
