@@ -11,7 +11,7 @@ class DataError(ValueError):
 
 
 class CostWarning(UserWarning):
-    """The work that is about to start will take minutes, and there is a quicker way."""
+    """The work that is about to start will take long, and there is a quicker way."""
 
 
 class DataWarning(UserWarning):
@@ -44,15 +44,16 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=stack_level)
 
 
-def warn_of_cost(seconds: float, cause: str, fix: str) -> None:
-    """Warn before work that will take minutes.
+def warn_of_cost(seconds: float, cause: str, fix: str, least: float = _LONG_SECONDS) -> None:
+    """Warn before work that will take at ``least`` so many seconds.
 
     ``seconds`` is estimated from the sizes of the job, for one core. ``cause`` ends the sentence
     "This may take about 5 minutes, because", and ``fix`` is a sentence of its own.
     """
-    if seconds >= _LONG_SECONDS:
-        amount, unit = (seconds / 60, "minutes") if seconds < 7200 else (seconds / 3600, "hours")
-        rounded = float(f"{amount:.1g}")  # the estimate is no better than that
+    if seconds >= least:
+        units = (3600, "hours"), (60, "minutes"), (1, "seconds")
+        size, unit = next(each for each in units if seconds >= 2 * each[0])
+        rounded = float(f"{seconds / size:.1g}")  # the estimate is no better than that
         warn(f"This may take about {rounded:,.0f} {unit}, because {cause}. {fix}", CostWarning)
 
 

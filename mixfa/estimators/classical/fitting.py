@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixfa.errors import warn
+from mixfa.errors import warn, warn_of_cost
 from mixfa.estimators.core.optimise import fit_gradient
 from mixfa.estimators.core.result import Convergence, FitResult
 from mixfa.estimators.core.rows import TrainingRows
@@ -35,6 +35,7 @@ _MAX_ERROR, _MAX_SAMPLED_ERROR = 1e-3, 2e-3
 # One row's density has no maximum, so a fit that one row outweighs would creep on to the end.
 _MAX_DOMINATED_ITER = 200
 _MAX_CHECKED_ROWS = 5000
+_TYPICAL_EVALUATIONS = 50
 _MAX_PILOT_ROWS = 4000
 _MIN_PILOT_SAVING = 3.0
 _SAMPLED_TOL = 1e-4  # below this gradient a step gains less than the error of a sampled rule
@@ -80,6 +81,7 @@ class Fitter:
             module.n_rows = len(distinct_cells(rows.values)[0])
             is_gap = module.split(rows.values)[1].isnan()
             module.density = 1 - int(is_gap.sum()) / max(is_gap.numel(), 1)
+        _warn_if_slow(module, len(rows.values))
         while True:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
             coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)
@@ -142,6 +144,14 @@ class Fitter:
             adam=settings.adam,
             pilot=None if settings.adam else _pilot(objective, self.rows),
         )
+
+
+def _warn_if_slow(module: NormalFactorModel, n_rows: int) -> None:
+    rule = module.rule(module.order)
+    if not rule.is_exact:
+        cause = f"each step sums {len(rule):,} nodes for each of {n_rows:,} rows"
+        fix = "Fit a sample of the rows, ask for fewer factors, or use MMFA."
+        warn_of_cost(_TYPICAL_EVALUATIONS * module.seconds(rule, n_rows), cause, fix)
 
 
 def _pilot(objective: NormalObjective, rows: TrainingRows) -> NormalBatch | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 from mixfa.errors import warn_of_cost
 from mixfa.models.conjugate.objective import FactorBatch, FactorObjective
 from mixfa.models.conjugate.pilot import pilot_rows
-from mixfa.models.conjugate.plans import FIT_BUDGET, pilot_plan, sum_cost
+from mixfa.models.conjugate.plans import FIT_BUDGET, Plan, pilot_plan, sum_cost
 
 # Fewer starts would change answers: on some real tables only one in sixteen finds the best optimum.
 _MIN_STARTS, _MAX_STARTS = 3, 16
@@ -21,6 +21,8 @@ _MIN_SECONDS_TO_SAVE = 0.002  # a cheaper evaluation is mostly overhead
 _MAX_PILOT_SECONDS = 0.2  # since a pilot is not sharded, logged or checkpointed
 _MIN_SAVING = 2.0  # as a ratio
 _EVALUATIONS, _EVALUATIONS_AFTER_PILOT = 100, 30  # of the exact loss, in a typical fit
+_PILOT_EVALUATIONS = 200
+_SLOW_SECONDS = 20.0  # less than for other models, as the normal prior is then far quicker
 
 
 class Search(NamedTuple):
@@ -29,11 +31,12 @@ class Search(NamedTuple):
 
 
 def warn_if_slow(objective: FactorObjective, values: Tensor, search: Search) -> None:
-    """Warn of a fit that will take minutes, and say which of its sums makes it so."""
+    """Warn of a fit that will take long, and say which of its sums makes it so."""
     seconds, has_gaps = objective.seconds_per_start(values), values.isnan().any(1)
-    evaluations = (
-        search.n_starts * _EVALUATIONS if search.pilot is None else _EVALUATIONS_AFTER_PILOT
-    )
+    total = search.n_starts * _EVALUATIONS * seconds
+    if search.pilot is not None:
+        of_pilot = search.n_starts * _PILOT_EVALUATIONS * _pilot(objective)[1]
+        total = of_pilot + _EVALUATIONS_AFTER_PILOT * seconds
     if seconds > 2 * objective.seconds_per_start(values[:0]):
         cause = (
             f"under the mixture prior each of the {int(has_gaps.sum()):,} rows with gaps needs a "
@@ -42,24 +45,30 @@ def warn_if_slow(objective: FactorObjective, values: Tensor, search: Search) -> 
         fix = 'Use prior="normal" or MMFA, in which gaps cost little, or ask for fewer factors.'
     else:
         cause = "the mixture prior needs a sum over all the discrete columns' states in every step"
-        fix = "Ask for fewer factors or a lower n_init, or use MMFA."
-    warn_of_cost(evaluations * seconds, cause, fix)
+        fix = 'Use prior="normal" or MMFA, or ask for fewer factors or a lower n_init.'
+    warn_of_cost(total, cause, fix, _SLOW_SECONDS)
+
+
+def _pilot(objective: FactorObjective) -> tuple[Plan, float]:
+    """Plan the pilot's normaliser, and estimate the seconds of one of its evaluations."""
+    model, layout, rank = objective.model, objective.model.layout, objective.model.n_components
+    normaliser = pilot_plan(model.plan(FIT_BUDGET), layout.levels, rank)
+    products = rank * len(layout.entry_place) ** 2
+    return normaliser, 1e-9 * (sum_cost(normaliser, layout.levels, rank) + products)
 
 
 def plan_search(
     objective: FactorObjective, values: Tensor, weights: Tensor, n_init: int | str, solver: str
 ) -> Search:
     """Settle ``n_init="auto"``, and prepare a pilot if that would save most of the work."""
-    model, layout, rank = objective.model, objective.model.layout, objective.model.n_components
+    model, layout = objective.model, objective.model.layout
     seconds = objective.seconds_per_start(values)
     is_sampled = model.plan(FIT_BUDGET).method == "sampling"  # its noise would hide a small gain
     fewest = 1 if is_sampled or seconds >= _SECONDS_FOR_ONE_START else _MIN_STARTS
     affordable = min(max(int(_SECONDS_FOR_ALL_STARTS / seconds), fewest), _MAX_STARTS)
     count = affordable if n_init == "auto" else int(n_init)
 
-    normaliser = pilot_plan(model.plan(FIT_BUDGET), layout.levels, rank)
-    products = rank * len(layout.entry_place) ** 2
-    pilot_seconds = 1e-9 * (sum_cost(normaliser, layout.levels, rank) + products)
+    normaliser, pilot_seconds = _pilot(objective)
     is_worthwhile = (
         count * seconds >= _MIN_SECONDS_TO_SAVE
         and seconds >= _MIN_SAVING * pilot_seconds
