@@ -74,6 +74,22 @@ def test_a_long_scale_reaches_the_same_optimum_in_half_the_evaluations(monkeypat
     np.testing.assert_allclose(tuned.loadings_, plain.loadings_, atol=1e-4)
 
 
+def test_columns_of_many_levels_reach_the_same_optimum_in_half_the_evaluations(monkeypatch):
+    rng = np.random.default_rng(0)
+    scores = pd.DataFrame(rng.normal(size=(600, 1)) + rng.normal(size=(600, 4))).add_prefix("x")
+    table = scores.assign(**{x: (5 * scores[x]).round().clip(-14, 14) for x in ("x0", "x1")})
+
+    def fit():
+        types = {"x0": "ordinal", "x1": "ordinal"}
+        return MixedFactorAnalysis(1, types=types, n_init=1, random_state=0).fit(table)
+
+    tuned = fit()
+    monkeypatch.setattr(FactorObjective, "needs_preconditioner", lambda *_: False)
+    plain = fit()
+    assert tuned.n_iter_ < 0.5 * plain.n_iter_
+    assert tuned.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-5)
+
+
 @torch.no_grad()
 def test_the_normaliser_is_computed_again_only_for_new_parameters(monkeypatch):
     model, calls, compute = (

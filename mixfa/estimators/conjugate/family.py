@@ -111,7 +111,7 @@ class ConjugateFamily(Family[FactorModel]):
         model, settings = objective.model, self.settings
         is_sampled = model.plan(FIT_BUDGET).method == "sampling"
         minimised: Objective = objective
-        if spectrum is not None and objective.is_ill_conditioned(spectrum):
+        if spectrum is not None and objective.needs_preconditioner(spectrum):
             minimised = preconditioned = Preconditioned(objective, spectrum)
             starts = preconditioned.from_coordinates(starts)
         log_likelihood, progress = fit_gradient(

@@ -23,6 +23,7 @@ from mixfa.utils.distinct import distinct_rows, merge_equal_rows
 
 _MAX_REVERSALS = 32
 _DISCRETE_PENALTY = 4.0
+_MANY_LEVELS = 16
 _WIDE_PRIOR = 10.0  # as a variance
 
 
@@ -272,7 +273,7 @@ class FactorObjective(Objective[FactorBatch]):
         return self.coordinates.point_at(scaled(spectrum, combinations, layout))
 
     def is_ill_conditioned(self, spectrum: Spectrum) -> bool:
-        """Say whether the fit needs `gaussian_loadings` as its starts, and a preconditioner.
+        """Say whether the fit needs `gaussian_loadings` as its starts.
 
         It does if many discrete columns make the prior wide, or if a sampled loss is too noisy for
         small steps. Otherwise `equal_loadings` are better, as they reach more of the local optima.
@@ -281,6 +282,11 @@ class FactorObjective(Objective[FactorBatch]):
         if plan.method != "lattice":
             return plan.method == "sampling"
         return bool(spectrum.prior_axes(model.layout, model.n_components)[1][0] > _WIDE_PRIOR)
+
+    def needs_preconditioner(self, spectrum: Spectrum) -> bool:
+        """A column of many levels needs one too, as its entries' variances are far from 1."""
+        has_many_levels = max(self.model.layout.levels, default=0) >= _MANY_LEVELS
+        return has_many_levels or self.is_ill_conditioned(spectrum)
 
     def gap_plans(self, values: Tensor) -> list[tuple[Plan, tuple[int, ...], int]]:
         """List the plan, the shape and the number of rows of each shape of missing cells."""
