@@ -103,6 +103,10 @@ def factors(shape: Shape) -> float:
     return shape.rows * shape.width * shape.rank**2
 
 
+def conjugate(shape: Shape) -> float:
+    return factors(shape) + shape.width * shape.rank * min(12**shape.rank, 30_000)
+
+
 def classical(shape: Shape) -> float:
     return factors(shape) * shape.groups
 
@@ -116,7 +120,7 @@ SEGMENTS = replace(BINARY, groups=5)
 ICA_AXES = "rows", "columns", "gaps", "rank", "groups"
 NO_RANK = "rows", "columns", "levels", "type", "gaps"
 MODELS = {
-    "mixture-prior": Model(ranked("MixedFactorAnalysis"), factors),
+    "mixture-prior": Model(ranked("MixedFactorAnalysis"), conjugate),
     "normal-prior": Model(ranked("MixedFactorAnalysis", prior="normal"), classical),
     "confirmatory": Model(partial(confirmatory, "MixedFactorAnalysis"), classical, axes=(*AXES,)),
     "irt": Model(
