@@ -30,4 +30,5 @@ def map_rows(
 ) -> Tensor:
     """Apply ``function`` to each chunk of rows, and concatenate the results along ``dim``."""
     chunks = row_slices(len(values), elements_per_row, elements)
-    return torch.cat([function(values[rows]) for rows in tracked(chunks)], dim)
+    counted = chunks if torch.compiler.is_compiling() else tracked(chunks)
+    return torch.cat([function(values[rows]) for rows in counted], dim)

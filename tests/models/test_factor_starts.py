@@ -76,12 +76,13 @@ def test_a_long_scale_reaches_the_same_optimum_in_half_the_evaluations(monkeypat
 
 def test_columns_of_many_levels_reach_the_same_optimum_in_half_the_evaluations(monkeypatch):
     rng = np.random.default_rng(0)
-    scores = pd.DataFrame(rng.normal(size=(600, 1)) + rng.normal(size=(600, 4))).add_prefix("x")
-    table = scores.assign(**{x: (5 * scores[x]).round().clip(-14, 14) for x in ("x0", "x1")})
+    scores = rng.normal(size=(1000, 2)).repeat(4, 1) + rng.normal(size=(1000, 8))
+    scores[:, [0, 4]] = (25 * scores[:, [0, 4]]).round().clip(-50, 50)  # scales of 101 points
+    table = pd.DataFrame(scores).add_prefix("x")
 
     def fit():
-        types = {"x0": "ordinal", "x1": "ordinal"}
-        return MixedFactorAnalysis(1, types=types, n_init=1, random_state=0).fit(table)
+        types = {"x0": "ordinal", "x4": "ordinal"}
+        return MixedFactorAnalysis(2, types=types, n_init=1, random_state=0).fit(table)
 
     tuned = fit()
     monkeypatch.setattr(FactorObjective, "needs_preconditioner", lambda *_: False)
