@@ -266,3 +266,16 @@ def test_an_indicator_of_many_levels_starts_near_its_estimate():
     found, errors = by_name(model), by_name(model, "standard_error")
     truth = {f"f =~ c={k}": slopes[k] - slopes[0] for k in range(1, n_levels)} | {"f ~~ f": 1.0}
     assert ((found - pd.Series(truth)) / errors)[list(truth)].abs().max(skipna=False) < 4
+
+
+def test_the_start_does_not_follow_the_noise_that_a_few_levels_share():
+    """The slopes against the first level cancel, so that noise would lead the proxy."""
+    for seed in range(4):
+        rng, n_rows = np.random.default_rng(seed), 800
+        factor = rng.normal(size=(n_rows, 1))
+        table = pd.DataFrame(factor + rng.normal(size=(n_rows, 2))).add_prefix("y")
+        utilities = factor * [0, -0.9, 0, 0.9] + rng.gumbel(size=(n_rows, 4))
+        table["c"] = pd.Categorical(utilities.argmax(1))
+        model = mixfa.SEM("f =~ y0 + y1 + c").fit(table)
+        assert model.n_iter_ < 30
+        assert by_name(model)["f =~ y1"] == pytest.approx(1, abs=0.3)

@@ -23,7 +23,6 @@ from mixfa.utils.chunks import rows_per_chunk
 _MAX_EM_STEPS, _MAX_ROWS = 15, 20_000  # for a start that is only approximate anyway
 _COMMON_SHARE = 0.7  # of the variance of a latent variable's proxy
 _N_RESTARTS = 6
-_MAX_PROXY_LEVELS = 4
 _RIDGE = 1e-3  # keeps the working responses' correlations positive definite
 _MIN_EIGENVALUE = 1e-11  # of the scaled information of an identified model
 
@@ -166,20 +165,20 @@ class Starter:
         is_zero = ((linear.source < 0) & (linear.fixed == 0)).all(0)
         is_loading = indicates[linear.position] & (linear.position >= 0) & ~is_zero
         pooled = torch.tensordot(model.group_shares, covariance, 1)
-        self.guess = first_guess(linear, pooled, self._without_many_levels(is_loading))
+        self.guess = first_guess(linear, pooled, self._without_levels(is_loading))
         given = given[:, linear.position]
         each = torch.where(given.isnan() | (linear.position < 0), self.guess.values, given)
         self.origin, directions = linear.constrained(each, self.guess.deviations)
         self.scoring = Scoring(linear, self.sample, model.group_shares, directions)
 
-    def _without_many_levels(self, is_loading: Tensor) -> Tensor:
-        """Unmark the loadings of many levels, on factors that have other indicators.
+    def _without_levels(self, is_loading: Tensor) -> Tensor:
+        """Unmark the loadings of categorical columns, on factors that have other indicators.
 
         The levels' responses share the first level's noise, which the proxy would follow.
         """
         layout, (_, lhs, rhs) = self.model.layout, self.linear.paths
         columns = layout.entry_place[self.linear.entries]
-        (levels,) = (columns.bincount()[columns] >= _MAX_PROXY_LEVELS).nonzero(as_tuple=True)
+        (levels,) = (columns.bincount()[columns] > 1).nonzero(as_tuple=True)
         is_other = is_loading & ~torch.isin(lhs, len(self.model.variables) + levels)
         return is_other | (is_loading & ~torch.isin(rhs, rhs[is_other]))
 
