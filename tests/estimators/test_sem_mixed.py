@@ -1,5 +1,6 @@
 """SEM with columns that are not real, against brute force, closed forms and other programs."""
 
+import copy
 from functools import cache
 
 import numpy as np
@@ -266,6 +267,18 @@ def test_an_indicator_of_many_levels_starts_near_its_estimate():
     found, errors = by_name(model), by_name(model, "standard_error")
     truth = {f"f =~ c={k}": slopes[k] - slopes[0] for k in range(1, n_levels)} | {"f ~~ f": 1.0}
     assert ((found - pd.Series(truth)) / errors)[list(truth)].abs().max(skipna=False) < 4
+
+
+def test_a_covariate_far_from_zero_does_not_spoil_the_start_of_a_categorical_indicator():
+    rng, n_rows = np.random.default_rng(0), 800
+    age = rng.normal(size=n_rows)
+    factor = (0.6 * age + 0.8 * rng.normal(size=n_rows))[:, None]
+    table = pd.DataFrame(factor + rng.normal(size=(n_rows, 3))).add_prefix("y")
+    table["c"] = pd.Categorical((factor * [0, 0.8, 1.5] + rng.gumbel(size=(n_rows, 3))).argmax(1))
+    model = mixfa.SEM("f =~ y0 + y1 + y2 + c\n f ~ age", compute_errors=False)
+    centred, shifted = (copy.copy(model).fit(table.assign(age=age + x)) for x in (0, 10))
+    assert shifted.log_likelihood_ == pytest.approx(centred.log_likelihood_, abs=1e-6)
+    assert shifted.n_iter_ <= centred.n_iter_ + 5
 
 
 def test_the_start_does_not_follow_the_noise_that_a_few_levels_share():
