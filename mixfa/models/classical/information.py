@@ -22,6 +22,7 @@ from mixfa.models.classical.objective import Chunk, NormalBatch, NormalObjective
 from mixfa.models.classical.rules import Rule
 from mixfa.utils.progress import phase, tracked
 
+# On adapted nodes the gradient has jumps of about 1e-7, and a longer step may cross a barrier.
 _DIFFERENCE = 1e-4
 _MIN_SAMPLED_POINTS = 150_000  # rows times nodes, over which a sampled rule's errors average out
 
@@ -146,14 +147,17 @@ def _gradient(objective: NormalObjective, batch: NormalBatch, at: Tensor | None 
 def hessian_times(
     objective: NormalObjective, batch: NormalBatch, group: int, directions: Tensor
 ) -> Tensor:
-    """Multiply H by (size, directions), by differences of the gradient that the fit used.
+    """Multiply H by (size, directions), by central differences of the gradient that the fit used.
 
     In a direction of weak curvature Louis's identity subtracts two nearly equal terms, so there
     this is the more precise. Unless ``group`` is 0, the directions must move only that group.
     """
     batch = replace(batch, chunks=[x for x in batch.chunks if group in (0, x.group)])
-    moved = [_gradient(objective, batch, _DIFFERENCE * x) for x in tracked(directions.T)]
-    return (torch.stack(moved, 1) - _gradient(objective, batch)[:, None]) / _DIFFERENCE
+    changes = [
+        _gradient(objective, batch, step) - _gradient(objective, batch, -step)
+        for step in tracked(_DIFFERENCE * directions.T)
+    ]
+    return torch.stack(changes, 1) / (2 * _DIFFERENCE)
 
 
 def _rule_for_louis(model: NormalFactorModel, rule: Rule, n_rows: int) -> Rule:

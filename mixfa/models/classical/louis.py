@@ -202,7 +202,9 @@ def _penalty_hessian(objective: NormalObjective, number: int, jacobian: Tensor) 
         return 0.0
     differences = Differences.of(coordinates.free, coordinates.model.n_columns)
     ordered = pad(jacobian, (0, 0, 0, 1))[differences.order]
-    return _in_coordinates(differences.hessian_of(penalty), ordered)
+    # A barrier's curvature changes quickly, so the differences are taken to both sides.
+    both = differences.hessian_of(lambda move: (penalty(move) + penalty(-move)) / 2)
+    return _in_coordinates(both, ordered)
 
 
 @torch.enable_grad()
