@@ -22,7 +22,7 @@ import pandas as pd
 import jobs
 from job_tables import FROM_FILES, TABLES
 from measure import IS_SMOKE_TEST, print_header, sized
-from peers import in_r, mirt_2pl
+from peers import in_r
 
 ROOT = Path(__file__).resolve().parents[1]
 MIN_ROUNDS, MAX_ROUNDS, ENOUGH_SECONDS = 3, 15, 20.0
@@ -49,7 +49,7 @@ JOBS = {
             ("lavaan", partial(in_r, "lavaan", 'efa(x, nfactors = 3, rotation = "none")')),
         ),
     ),
-    "ability": Job(partial(jobs.factor_analysis, 1), "ability", (("mirt", mirt_2pl),)),
+    "ability": Job(partial(jobs.factor_analysis, 1), "ability"),
     "ability-auto": Job(partial(jobs.factor_analysis, "auto"), "ability"),
     "bfi": Job(
         partial(jobs.factor_analysis, sized(5, 1)),

@@ -1,6 +1,5 @@
 """The same jobs in other packages, in median seconds, or None if one is not installed."""
 
-import importlib.util
 import os
 import shutil
 import subprocess
@@ -69,13 +68,3 @@ def beside_r(
         theirs = in_r(package, call_in_r(job), table, cpu=True) if sized(True, False) else None
         peer = f"{theirs:.3f} ({ours / theirs:.2f}x)" if theirs else "skipped: it or R is missing"
         print(f"{name:<{width}} mixfa {ours:.3f}, {package} {peer}", flush=True)
-
-
-def mirt_2pl(table: pd.DataFrame) -> float | None:
-    """PyPI's mirt, whose factor has a normal prior. Like mixfa's fit, it has no standard errors."""
-    if not importlib.util.find_spec("mirt"):
-        return None
-    from mirt import fit_mirt
-
-    answers = table.dropna(how="all").fillna(-1).to_numpy(int)
-    return median_times(lambda: fit_mirt(answers, compute_standard_errors=False), rounds=9)[0]
