@@ -293,11 +293,11 @@ class Starter:
                 is_step = (table.kind == Kind.STEP) & (table.column == table.column[at])
                 reported[:, is_step & ~table.is_reference] += (value - reported[:, at])[:, None]
         # The logits of a categorical column must make up for its parents' means in the same way.
-        columns = model.layout.columns[model.layout.entry_place][linear.entries]
+        owners = model.layout.columns[model.layout.entry_place][linear.entries]
         intercepts = values[:, self._is_response_intercept]
         is_logit = (table.kind == Kind.INTERCEPT) & ~table.has_units & ~table.is_reference
         for column in table.column[is_logit].unique():
-            is_own, shifts = is_logit & (table.column == column), intercepts[:, columns == column]
+            is_own, shifts = is_logit & (table.column == column), intercepts[:, owners == column]
             if is_own.sum() == shifts.shape[1]:  # a head of the user's may have other parameters
                 reported[:, is_own] += shifts
         reported[:, linear.position[in_table]] = values[:, in_table]
