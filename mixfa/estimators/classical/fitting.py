@@ -81,7 +81,7 @@ class Fitter:
             module.n_rows = len(distinct_cells(rows.values)[0])
             is_gap = module.split(rows.values)[1].isnan()
             module.density = 1 - int(is_gap.sum()) / max(is_gap.numel(), 1)
-        _warn_if_slow(module, len(rows.values))
+        _warn_if_slow(module, len(rows.values), self.settings.max_iter)
         while True:
             rule, start = broadcast(module.rule(module.order)), copy.deepcopy(module.state_dict())
             coordinates = self.coordinates(module, rows.values, rows.weights, self.frozen)
@@ -146,9 +146,16 @@ class Fitter:
         )
 
 
-def _warn_if_slow(module: NormalFactorModel, n_rows: int) -> None:
-    rule = module.rule(module.order)
-    if not rule.is_exact:
+def _warn_if_slow(module: NormalFactorModel, n_rows: int, max_iter: int) -> None:
+    rule, n_groups = module.rule(module.order), len(module.groups)
+    if n_groups > 1 and n_rows < (count := module.n_free_parameters()):
+        cause = (
+            f"{n_rows:,} rows in {n_groups:,} groups cannot settle {count:,} parameters, so the "
+            "fit may run until max_iter"
+        )
+        fix = 'Merge small groups, or let them share parameters with invariance="scalar".'
+        warn_of_cost(max_iter * module.seconds(rule, n_rows), cause, fix)
+    elif not rule.is_exact:
         cause = f"each step sums {len(rule):,} nodes for each of {n_rows:,} rows"
         fix = "Fit a sample of the rows, ask for fewer factors, or use MMFA."
         warn_of_cost(_TYPICAL_EVALUATIONS * module.seconds(rule, n_rows), cause, fix)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixfa.errors import warn_of_cost
 from mixfa.estimators.classical.fitting import Fitter
 from mixfa.estimators.core.result import FitResult
 from mixfa.estimators.core.rows import TrainingRows
@@ -27,6 +28,9 @@ from mixfa.estimators.structural.wiring import Key, Line, Wiring
 from mixfa.models.structural.coordinates import WhitenedCoordinates
 from mixfa.models.structural.model import StructuralModel
 from mixfa.models.structural.starts import Starter, measure_covariates
+from mixfa.utils.distinct import distinct_cells
+
+_SECONDS_PER_CONDITIONING = 1.5e-8
 
 StructuralFit = FitResult[StructuralModel, FactorRecord]
 
@@ -96,6 +100,7 @@ class Estimation:
         measure_covariates(module, rows.values, rows.weights)
         module.rank = max(len(module.groups[0].prior.observe(rows.values).pivots), 1)
 
+        _warn_of_many_patterns(module, rows.values)
         starter = Starter(module, rows.values, rows.weights, *_hints(wiring, module, lines))
         check_independent(starter.sample, module, rows)
         check_identified(starter, lines, group_names(rows.encoding))
@@ -106,6 +111,19 @@ class Estimation:
         label, size = "finetune" if self.earlier else "train", float(rows.weights.sum())
         fitter = Fitter(self.settings, rows, label, size, coordinates=WhitenedCoordinates)
         return fitter.fit(module, shrinkage=0.0)
+
+
+def _warn_of_many_patterns(module: StructuralModel, values: Tensor) -> None:
+    """The curvature conditions on each pattern of real cells anew, for each of their parameters."""
+    real = list(module.variables.real)
+    if module.has_heads and real:
+        n_patterns = len(distinct_cells(values[:, real].isnan().double())[0])
+        warn_of_cost(
+            _SECONDS_PER_CONDITIONING * n_patterns * len(real) ** 4,
+            f"{len(real)} real columns with {n_patterns:,} patterns of gaps stand beside columns "
+            "of other types",
+            'For a factor model, use MixedFactorAnalysis(prior="normal") with a pattern.',
+        )
 
 
 def _has_means(wiring: Wiring, module: StructuralModel, rows: TrainingRows) -> bool:
