@@ -36,7 +36,8 @@ def test_auto_spends_as_much_as_a_long_fit_took(monkeypatch):
     with pytest.warns(mixfa.CostWarning, match="each step sums"):
         assert hasattr(classical(1).fit(tables()["binary"]), "intervals_")
     monkeypatch.setattr(family, "MAX_PARAMETERS", 9)
-    assert not hasattr(classical(1).fit(tables()["binary"]), "intervals_")
+    with pytest.warns(mixfa.CostWarning, match="each step sums"):
+        assert not hasattr(classical(1).fit(tables()["binary"]), "intervals_")
 
 
 @pytest.mark.parametrize(
