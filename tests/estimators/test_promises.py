@@ -500,7 +500,8 @@ class LargestTensor(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor):
-            self.size = max(self.size, result.untyped_storage().nbytes() // result.element_size())
+            stored = result.coalesce().values() if result.is_sparse else result
+            self.size = max(self.size, stored.untyped_storage().nbytes() // stored.element_size())
         return result
 
 
