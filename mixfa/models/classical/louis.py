@@ -27,7 +27,7 @@ from mixfa.models.classical.louis_rows import Nodes, RowInformation, gram
 from mixfa.models.classical.model import NormalFactorModel
 from mixfa.models.classical.objective import Chunk, NormalBatch, NormalObjective
 from mixfa.models.classical.rules import Rule
-from mixfa.utils.chunks import row_slices
+from mixfa.utils.chunks import CHUNK_ELEMENTS, row_slices
 from mixfa.utils.distinct import distinct_rows
 from mixfa.utils.progress import tracked
 from mixfa_kernels.quadrature import total_log_marginal
@@ -128,8 +128,11 @@ def _by_rows(
     point.is_wanted = moves.any(1)
     information, moves = RowInformation(point), moves[point.is_wanted]
     row_size = len(moves) * (group.n_components + 1) ** (2 * bool(group.prior.covariates))
+    # The moments of each entry's derivatives must fit in an ordinary chunk.
+    of_entries = len(group.raw_loadings) * math.perm(group.n_components + 2, 2)
+    row_size = max(row_size, len(rule.nodes), of_entries * _MAX_PART // CHUNK_ELEMENTS)
     for chunk in tracked(chunks):
-        for rows, cells in _parts(group, chunk.cells, max(row_size, len(rule.nodes))):
+        for rows, cells in _parts(group, chunk.cells, row_size):
             nodes = point(partial(place_nodes, group, cells, rule))
             scores = information.add(cells, chunk.weights[rows], nodes)
             if receive:
