@@ -36,7 +36,8 @@ def elements_per_row(group: GroupModel, rule: Rule) -> int:
     rank, (n_numeric, _, n_levels) = group.n_components, _count_lines(group)
     size = 2 * len(rule) + len(group.raw_loadings) * (rank + 1) + rank**2
     if _is_fused(group, rule):
-        return size + int(seconds_per_row(group, rule) / _SECONDS_PER_ELEMENT)
+        # Each of its inputs has a gradient beside it.
+        return 2 * size + int(seconds_per_row(group, rule) / _SECONDS_PER_ELEMENT)
     return size + len(rule) * (2 * (n_numeric + len(group.numeric)) + n_levels)
 
 
