@@ -64,9 +64,8 @@ class _Line:
                 if bar is None:
                     bar = tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True, disable=None)
                 bar.set_description_str(self.describe())
-                if (
-                    sys.stderr.isatty()
-                ):  # so that a warning overwrites the line, and does not follow it
+                # A warning then overwrites the line, and does not follow it.
+                if sys.stderr.isatty():
                     print(end="\r", file=sys.stderr, flush=True)
             elif bar is not None:
                 bar = bar.close()
@@ -137,9 +136,9 @@ class Phase:
         return in_phase
 
 
-def phase(name: str = "", total: int | None = None) -> Phase:
-    """Name a part of the work, of which ``total`` steps may be counted with ``advance``."""
-    return Phase(name, total)
+def phase(name: str) -> Phase:
+    """Name a part of the work, whose steps may be counted with ``advance``."""
+    return Phase(name)
 
 
 def _interrupt_behind(error: BaseException) -> KeyboardInterrupt | None:
