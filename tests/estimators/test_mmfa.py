@@ -124,7 +124,7 @@ def test_transform_gives_the_mode_in_the_container_that_is_set(modal):
         module, values = modal.module_, modal.encode(table)
         cells = [head.read(values[:, head.columns]) for head, _ in module.parts()]
         modes = torch.tensor(scores.to_numpy())
-        assert (module.expand(cells, modes)[1] - modal.ridge * modes).abs().max() < 1e-4
+        assert (module.posterior().expand(cells, modes)[1] - modal.ridge * modes).abs().max() < 1e-4
     assert_frame_equal(copy.deepcopy(modal).set_output(transform="pandas").transform(table), scores)
     as_polars = copy.deepcopy(modal).set_output(transform="polars").transform(table)
     assert as_polars.columns == list(scores.columns)

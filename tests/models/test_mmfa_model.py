@@ -220,7 +220,7 @@ def test_log_prob_matches_quadrature(name):
     error = (model.log_prob(values) - expected).abs()
     points = grid[::500, None].expand(-1, 40, -1)
     torch.testing.assert_close(
-        *(model._log_likelihood(values, points, compiled) for compiled in (True, False))
+        *(model.posterior()._log_likelihood(values, points, compiled) for compiled in (True, False))
     )
     assert error.mean() < {"real": 1e-6, "student": 0.05}.get(name, 0.015)
 
@@ -240,9 +240,9 @@ def test_the_fused_sampling_is_the_plain_one(names, monkeypatch):
         return model.log_prob(values), model.impute(values), draws
 
     expected, calls = results(), []
-    monkeypatch.setattr("mixfa.models.mmfa.model._MIN_COMPILED_ENTRIES", 0)
+    monkeypatch.setattr("mixfa.models.mmfa.posterior._MIN_COMPILED_ENTRIES", 0)
     monkeypatch.setattr(
-        "mixfa.models.mmfa.model.importance_weights",
+        "mixfa.models.mmfa.posterior.importance_weights",
         lambda *arguments: calls.append(1) or importance_weights(*arguments),
     )
     torch.testing.assert_close(results(), expected, rtol=1e-5, atol=1e-5)
@@ -263,7 +263,7 @@ def test_scores_are_the_penalised_modes(penalty):
         def loss(point, row=row):
             cells = [row[None, head.columns] for head, _ in model.parts()]
             cost = model.ridge * point @ point / 2 + model.penalty.lasso * np.abs(point).sum()
-            return cost - model.expand(cells, torch.tensor(point)[None])[0].item()
+            return cost - model.posterior().expand(cells, torch.tensor(point)[None])[0].item()
 
         bounds = [(0, 9)] * 2 if "nonnegative" in penalty else None
         best = optimize.minimize(loss, [0.3, 0.3], method="Nelder-Mead", bounds=bounds)
@@ -298,7 +298,11 @@ def test_no_eigendecomposition_has_more_matrices_than_cusolver_takes(monkeypatch
     model.moments = root @ root.mT
     expected = torch.linalg.inv(model.moments + torch.eye(2)).sum(0)
     torch.testing.assert_close(model.loading_posterior().summed_covariance(), expected)
-    values, frozen = model.loadings.new_zeros(2, n_columns), torch.ones(n_columns, dtype=torch.bool)
+    monkeypatch.setattr("mixfa.models.mmfa.margins._DRAWS", 2)
+    values, frozen = (
+        model.loadings.new_zeros(2, n_columns),
+        torch.zeros(n_columns, dtype=torch.bool),
+    )
     model.match_margins(values, values.new_ones(2), frozen)
     assert sum(sizes) == 2 * n_columns
     assert max(sizes) < 32_000
