@@ -8,7 +8,7 @@ of its own, see ``BinaryHead``.
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -203,10 +203,28 @@ def expected_softplus(mean: Tensor, variance: Tensor) -> Tensor:
 
     Gauss–Hermite quadrature, in contrast, loses accuracy as the variance grows.
     """
-    total = torch.zeros_like(mean)
-    for std, weight in zip(_MIXTURE_STDS, _MIXTURE_WEIGHTS, strict=True):
-        width = (2 * (variance + std**2)).sqrt()  # √2 s_k, the unit of erfc
-        ratio = mean / width
-        doubled = mean * torch.erfc(-ratio) + width * (-ratio.square()).exp() / math.sqrt(math.pi)
-        total = total.add(doubled, alpha=weight / 2)
-    return total
+    return _ExpectedSoftplus.apply(mean, variance)
+
+
+class _ExpectedSoftplus(torch.autograd.Function):
+    """Its derivatives are Σ_k w_k Φ(m / s_k) in the mean, and Σ_k w_k φ(m / s_k) / 2s_k in the
+    variance. They come with the value, where autograd would retrace every step of every term.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, mean: Tensor, variance: Tensor) -> Tensor:
+        by_mean, by_variance, spread = mean.new_zeros(3, *mean.shape)
+        for std, weight in zip(_MIXTURE_STDS, _MIXTURE_WEIGHTS, strict=True):
+            width = (variance + std**2).mul_(2).sqrt_()  # √2 s_k, the unit of erfc
+            ratio = (mean / width).neg_()
+            by_mean.add_(ratio.erfc(), alpha=weight / 2)
+            density, factor = ratio.square_().neg_().exp_(), weight / math.sqrt(4 * math.pi)
+            by_variance.addcdiv_(density, width, value=factor)
+            spread.addcmul_(density, width, value=factor)
+        ctx.save_for_backward(by_mean, by_variance)
+        return spread.addcmul(mean, by_mean)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, ...]:
+        return tuple(upstream * derivative for derivative in ctx.saved_tensors)

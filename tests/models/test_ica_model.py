@@ -273,6 +273,12 @@ def test_expected_softplus_holds_for_any_variance(mean, std):
     assert actual.item() == pytest.approx(integrate.quad(integrand, -9, 9, points=[0])[0], abs=1e-5)
 
 
+def test_expected_softplus_has_the_gradient_of_its_values():
+    mean = torch.linspace(-8, 8, 6, dtype=torch.float64).view(2, 3).requires_grad_()
+    variance = torch.logspace(-3, 3, 6, dtype=torch.float64).view(2, 3).requires_grad_()
+    assert torch.autograd.gradcheck(expected_softplus, (mean, variance))
+
+
 def test_swapping_a_columns_levels_changes_no_estimate():
     model = random_model(14)
     values = rows_with_gaps(model, 20, 0.3)
