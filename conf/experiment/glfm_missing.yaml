@@ -1,5 +1,5 @@
 # @package _global_
-# Figures 2 and 3 of the GLFM paper, on the table in data.path. Sweep over seed for the whiskers.
+# Figures 2 and 3 of the GLFM paper, on the tables in data.path. Sweep over seed for whiskers.
 defaults:
   - override /model: glfm
 
@@ -13,6 +13,11 @@ sizes:
     max_iter: 240
     n_chains: 4
     report: true
+  medium:
+    shares: [0.1, 0.3, 0.5, 0.7, 0.9]
+    max_iter: 240
+    n_chains: 1
+    report: false
   small:
     shares: [0.1, 0.5, 0.9]
     max_iter: 100

@@ -13,6 +13,10 @@ sizes:
     seeds: range(1000)
     max_iter: 3000
     report: true
+  medium:
+    seeds: range(100)
+    max_iter: 3000
+    report: false
   small:
     seeds: range(15)
     max_iter: 200
@@ -23,5 +27,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      data.source.n_rows: 200,600,2000,20000
       seed: ${sized.seeds}
+      data.source.n_rows: 200,600,2000,20000

@@ -15,6 +15,12 @@ sizes:
     seeds: range(30)
     max_iter: 5000
     report: true
+  medium:
+    columns: range(2,11)
+    segments: range(2,7)
+    seeds: range(10)
+    max_iter: 5000
+    report: false
   small:
     columns: 5,6,9
     segments: range(2,6)
@@ -31,6 +37,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
+      seed: ${sized.seeds}
       data.source.n_columns: ${sized.columns}
       data.source.n_segments: ${sized.segments}
-      seed: ${sized.seeds}

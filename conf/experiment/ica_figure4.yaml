@@ -15,6 +15,12 @@ sizes:
     seeds: range(30)
     max_iter: 5000
     report: true
+  medium:
+    columns: 6
+    rows: 50,1000,10000
+    seeds: range(10)
+    max_iter: 5000
+    report: false
   small:
     columns: 6
     rows: 50,1000
@@ -33,7 +39,7 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
+      seed: ${sized.seeds}
       model: blica,ica_mle,ivae
       data.source.n_columns: ${sized.columns}
       data.source.rows_per_segment: ${sized.rows}
-      seed: ${sized.seeds}

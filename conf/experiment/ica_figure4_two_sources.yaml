@@ -14,6 +14,11 @@ sizes:
     seeds: range(30)
     max_iter: 5000
     report: true
+  medium:
+    rows: 50,1000,10000
+    seeds: range(10)
+    max_iter: 5000
+    report: false
   small:
     rows: 50,1000
     seeds: range(2)
@@ -32,6 +37,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
+      seed: ${sized.seeds}
       model: blica,ica_mle,ivae
       data.source.rows_per_segment: ${sized.rows}
-      seed: ${sized.seeds}

@@ -14,6 +14,11 @@ sizes:
     seeds: range(30)
     max_iter: 5000
     report: true
+  medium:
+    columns: 10,20,50,100
+    seeds: range(10)
+    max_iter: 5000
+    report: false
   small:
     columns: 10,20,30
     seeds: range(2)
@@ -32,5 +37,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      data.source.n_columns: ${sized.columns}
       seed: ${sized.seeds}
+      data.source.n_columns: ${sized.columns}

@@ -15,6 +15,12 @@ sizes:
     seeds: range(30)
     max_iter: 5000
     report: true
+  medium:
+    columns: 10,20,50
+    rows: 100
+    seeds: range(10)
+    max_iter: 5000
+    report: false
   small:
     columns: 10,30
     rows: 100
@@ -34,6 +40,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
+      seed: ${sized.seeds}
       model: blica,ivae
       data.source.n_columns: ${sized.columns}
-      seed: ${sized.seeds}

@@ -51,6 +51,9 @@ def collect(folder: Path, output: Path | None, say: Show, warn: Show) -> None:
     if len(others) > _MAX_NAMED_JOBS:
         warn(f"warning: the table's status column names {len(others) - _MAX_NAMED_JOBS} more.")
 
+    if unconverged := sum(job.metrics.get("converged") is False for job in finished):
+        warn(f"warning: {unconverged} of the finished jobs did not converge. See the table.")
+
     rows = table[table["status"] == FINISHED]
     for name, image in _figures(folder, finished, rows, warn):
         write_atomically(output.parent / f"{name}.png", image)

@@ -112,6 +112,19 @@ def test_missing_data_curves_show_the_mean_and_deviation_over_seeds():
     np.testing.assert_allclose(whiskers.get_segments()[1], [[50, -4], [50, -2]])
 
 
+def test_missing_data_curves_keep_the_tables_apart():
+    jobs = {"data.path": ["x/b.csv", "a.csv"] * 2, "hidden/GLFM/0.5": [-1.0, -5.0, -3.0, -7.0]}
+    axes = drawn_axes("glfm_missing_by_share", jobs)
+    means = {ax.get_title(): ax.containers[0][0].get_ydata().tolist() for ax in axes}
+    assert means == {"b.csv": [-2], "a.csv": [-6]}
+
+
+def test_collect_counts_the_fits_that_did_not_converge(mixfa_command):
+    for number, metrics in enumerate([{"converged": False}, {"converged": True}, {"mcs": 1.0}]):
+        write_job(f"out/{number}", [f"seed={number}"], metrics)
+    assert "1 of the finished jobs did not converge" in mixfa_command("collect", "out")[2]
+
+
 def test_fastica_counts_once_for_each_table():
     jobs = {
         "model": ["blica", "blica", "ivae", "ivae"],
@@ -129,9 +142,9 @@ def test_fastica_counts_once_for_each_table():
 )
 def test_an_experiments_sizes_set_the_same_keys_and_its_figures_exist(path):
     with initialize_config_dir(str(config_folder()), **VERSION_BASE):
-        config = compose("train", [f"experiment={path.stem}", "size=small"], True)
-    assert config.sized == config.sizes.small
-    assert config.sizes.small.keys() == config.sizes.full.keys()
+        config = compose("train", [f"experiment={path.stem}", "size=medium"], True)
+    assert config.sized == config.sizes.get("medium", config.sizes.full)
+    assert config.sizes.small.keys() == config.sized.keys() == config.sizes.full.keys()
     assert set(config.figures) <= FIGURES.keys()
     for values in (config.hydra.sweeper.params or {}).values():
         assert "$" not in str(values)

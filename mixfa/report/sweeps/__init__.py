@@ -40,7 +40,7 @@ FIGURES = {
     "ica_time_by_step": SweepFigure(ica.time_by_step, (_COLUMNS, "seconds/"), (_COLUMNS, "model")),
     "mmfa_score_error": SweepFigure(mmfa.score_error, ("by_pass/score_error/", "cramer_rao/")),
     "mmfa_likelihood": SweepFigure(mmfa.likelihood, ("by_pass/likelihood/",)),
-    "glfm_missing_by_share": SweepFigure(glfm.missing_by_share, ("hidden/",)),
+    "glfm_missing_by_share": SweepFigure(glfm.missing_by_share, ("hidden/",), (glfm.TABLE,)),
     "glfm_missing_by_column": SweepFigure(glfm.missing_by_column, ("by_column/",)),
 }
 

@@ -1,5 +1,8 @@
 """Figures 2 and 3 of the GLFM paper. Whiskers are one standard deviation over the jobs."""
 
+import math
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -7,19 +10,29 @@ from matplotlib.figure import Figure
 from mixfa.report.figures import BESIDE, PLAIN_TEXT, short
 from mixfa.report.sweeps.marks import metrics_under
 
+TABLE = "data.path"
 _UNIT = "log-likelihood per hidden cell"
-_MAX_COLUMNS = 60
+_MAX_COLUMNS, _MAX_PANELS_ACROSS = 60, 3
 
 
 def missing_by_share(jobs: pd.DataFrame, figure: Figure) -> None:
-    figure.set_size_inches(6, 3.6)
-    ax = figure.subplots()
-    for model, rows in metrics_under(jobs, "hidden", ["model", "share"]).groupby("model"):
-        values = rows["value"].groupby(100 * rows["share"].astype(float))
-        means = values.mean()
-        ax.errorbar(means.index, means, values.std().fillna(0), fmt="o-", capsize=3, label=model)
-    ax.set(title="Hidden cells", xlabel="cells hidden (%)", ylabel=_UNIT)
-    ax.legend(frameon=False)
+    """Each table has a panel."""
+    panels = [("Hidden cells", jobs)]
+    if TABLE in jobs:
+        panels = [(Path(str(path)).name, part) for path, part in jobs.groupby(TABLE, sort=False)]
+    width = min(len(panels), _MAX_PANELS_ACROSS)
+    height = math.ceil(len(panels) / width)
+    figure.set_size_inches(2.4 + 2.6 * width, 3.4 * height)
+    for number, (title, part) in enumerate(panels, 1):
+        ax = figure.add_subplot(height, width, number)
+        for model, rows in metrics_under(part, "hidden", ["model", "share"]).groupby("model"):
+            values = rows["value"].groupby(100 * rows["share"].astype(float))
+            means, whiskers = values.mean(), values.std().fillna(0)
+            ax.errorbar(means.index, means, whiskers, fmt="o-", capsize=3, label=model)
+        ax.set_title(short(title), **PLAIN_TEXT)
+        ax.set_xlabel("cells hidden (%)")
+    figure.supylabel(_UNIT, size="medium")
+    figure.axes[0].legend(frameon=False)
 
 
 def missing_by_column(jobs: pd.DataFrame, figure: Figure) -> None:

@@ -39,8 +39,7 @@ def parameters(jobs: pd.DataFrame, figure: Figure) -> None:
             values = part[estimated].to_numpy(float).ravel()
             _histogram(ax, values, limits, truths, len(values))
             if outside := np.count_nonzero((values < limits[0]) | (values > limits[1])):
-                note = f"{outside / len(values):.0%}\noutside"
-                ax.text(1, 1, note, size=7, ha="right", va="top", transform=ax.transAxes)
+                _note(ax, f"{outside / len(values):.0%}\noutside")
     figure.suptitle("Estimates of Σ and its transpose, with $\\Sigma_{i1} = -1$ (red: the truth)")
 
 
@@ -51,6 +50,12 @@ def _moments(jobs: pd.DataFrame, figure: Figure, kind: str) -> None:
             values = part[f"{kind}/{name}"].to_numpy(float)
             _histogram(ax, values, limits, part[f"true/{name}"].to_numpy()[:1], len(jobs))
             ax.axvline(values.mean(), color="black", linestyle="--", linewidth=1)
+            if len(values) > 1:
+                _note(ax, f"SD\n{values.std(ddof=1):.4f}")
+
+
+def _note(ax: Axes, text: str) -> None:
+    ax.text(1, 1, text, size=8, ha="right", va="top", transform=ax.transAxes)
 
 
 def _grid(
