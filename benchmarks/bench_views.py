@@ -75,17 +75,16 @@ def recovery(fit, shape, seed):
 def prediction(fit, views, seed):
     """Hide each view in a tenth of the rows and a tenth of the other cells, and predict them.
 
-    Both packages get the columns standardised by their visible cells, and the errors are the root
-    mean squares on that scale, over those of the columns' means.
+    Both packages get standardised columns. The errors are root mean squares on that scale, over
+    those of the visible cells' means.
     """
     rng, widths = np.random.default_rng(seed), [view.shape[1] for view in views.values()]
     cells, view_of = np.hstack(list(views.values())), np.repeat(range(len(views)), widths)
     lacks_view = (rng.permutation(len(cells)) // (HIDDEN * len(cells)))[:, None] == view_of
     lacks_cell = ~lacks_view & (rng.random(cells.shape) < HIDDEN)
-    visible = np.where(lacks_view | lacks_cell, np.nan, cells)
-    cells, visible = (
-        (x - np.nanmean(visible, 0)) / np.nanstd(visible, 0) for x in (cells, visible)
-    )
+    is_hidden = lacks_view | lacks_cell
+    cells = (cells - cells.mean(0, where=~is_hidden)) / cells.std(0)
+    visible = np.where(is_hidden, np.nan, cells)
     given = {name: pd.DataFrame(visible[:, view_of == n]) for n, name in enumerate(views)}
     began = time.process_time()
     scores, predict = fit(given, ["real"] * len(views), seed, predicts=True)
