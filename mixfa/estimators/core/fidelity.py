@@ -18,11 +18,11 @@ from mixfa.report.page import Section
 
 MAX_SCORED_ROWS = 50_000
 _N_LISTED_ROWS = 12
-_MAX_DRAWN_ROWS = 2000
+_MAX_DRAWN_ROWS, _MAX_DRAWN_CELLS = 2000, 2_000_000
 _N_IMPUTATIONS = 5
 _MAX_PANELS, _MAX_BINS = 24, 24
 _MIN_CELLS = 5
-_MAX_COMPARED_COLUMNS = 80
+_MAX_CHECKED_COLUMNS, _MAX_COMPARED_COLUMNS = 400, 80
 _N_QUERIES, _MAX_REFERENCE_ROWS = 400, 10_000
 _GAP_DISTANCE = 1 / 3  # the mean distance between two random ranks
 
@@ -53,8 +53,12 @@ def _expected_log_prob(log_prob: np.ndarray, observed: np.ndarray) -> np.ndarray
     indicators.
     """
     design, finite = observed - observed.mean(0), np.isfinite(log_prob)
-    gram = design[finite].T @ design[finite] + np.eye(design.shape[1])
-    return np.median(log_prob) + design @ np.linalg.solve(gram, design[finite].T @ log_prob[finite])
+    rows, targets = design[finite], log_prob[finite]
+    if len(rows) < rows.shape[1]:  # the dual form, whose cost is linear in the columns
+        slopes = rows.T @ np.linalg.solve(rows @ rows.T + np.eye(len(rows)), targets)
+    else:
+        slopes = np.linalg.solve(rows.T @ rows + np.eye(rows.shape[1]), rows.T @ targets)
+    return np.median(log_prob) + design @ slopes
 
 
 def draw_sections(
@@ -64,14 +68,20 @@ def draw_sections(
     sample: Callable[[int, torch.Generator], Tensor],
     generator: torch.Generator,
 ) -> dict[str, Section]:
-    """Build the report's sections on imputations of ``values`` and on rows drawn by ``sample``."""
-    part = values[:: math.ceil(len(values) / _MAX_DRAWN_ROWS)]
+    """Build the report's sections on imputations of ``values`` and on rows drawn by ``sample``.
+
+    Of a wide table, fewer rows are drawn and only evenly spaced columns are checked.
+    """
+    n_rows = min(_MAX_DRAWN_ROWS, math.ceil(_MAX_DRAWN_CELLS / len(columns)))
+    part = values[:: math.ceil(len(values) / n_rows)]
     draws = torch.stack(completion.impute_draws(part, _N_IMPUTATIONS, generator))
-    synthetic = sample(_MAX_DRAWN_ROWS, generator)
+    synthetic = sample(n_rows, generator)
     # A covariate is never drawn. Its gaps would be at distance zero from every real cell, which
     # would make synthetic rows seem nearer to the real ones than they are.
     is_drawn = (~synthetic.isnan().all(0)).tolist()
     kept = [i for i, column in enumerate(columns) if is_drawn[i] or column.kind != "segment"]
+    step = math.ceil(len(kept) / _MAX_CHECKED_COLUMNS)
+    kept, remark = kept[::step], f" One column in {step} was checked." * (step > 1)
     columns = [columns[i] for i in kept]
     real, gappy, filled, made = (
         x.numpy(force=True)[..., kept] for x in (values, part, draws, synthetic)
@@ -80,7 +90,7 @@ def draw_sections(
         "Imputations": imputation_section(columns, gappy, filled),
         "Synthetic rows": synthesis_section(columns, real, made),
     }
-    return {name: section for name, section in sections.items() if section}
+    return {name: x._replace(note=x.note + remark) for name, x in sections.items() if x}
 
 
 def imputation_section(
