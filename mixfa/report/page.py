@@ -13,7 +13,7 @@ import pandas as pd
 
 from mixfa.utils.files import write_atomically
 
-_MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT_LENGTH = 300, 120, 160
+MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT_LENGTH = 300, 120, 160
 _MAX_DESCRIPTION_LENGTH = 600  # generous, as the questions of a grid differ only at the end
 # Long text wraps only in tables narrower than this. Off screen, it would just make the rows tall.
 _WRAPPED_COLUMNS = 10
@@ -29,7 +29,7 @@ _NAMES |= {"chi2_corrected": "corrected χ²"}
 _ROUNDING_ERROR = 1e-12
 _UNITLESS = re.compile(
     r"correlation|standardised|communalit|proportion|contribution|reliability|factors|item.param"
-    r"|invariance|functioning|chi2|srmr|rmsea|cfi|\btli",
+    r"|explained.var|adjusted_r|invariance|functioning|chi2|srmr|rmsea|cfi|\btli",
     re.IGNORECASE,
 )
 _STYLE = """
@@ -175,7 +175,7 @@ def _description_cells(texts: list[str]) -> list[str]:
 
 
 def _table_html(title: str, table: pd.DataFrame, descriptions: Mapping[Hashable, str]) -> str:
-    flat = table.iloc[:_MAX_ROWS, :_MAX_COLUMNS].reset_index(allow_duplicates=True)
+    flat = table.iloc[:MAX_ROWS, :_MAX_COLUMNS].reset_index(allow_duplicates=True)
     columns, labels = [], set(table.index)
     for name, cells in flat.items():
         decimals = _decimals(cells) if pd.api.types.is_float_dtype(cells) else None
@@ -193,11 +193,11 @@ def _table_html(title: str, table: pd.DataFrame, descriptions: Mapping[Hashable,
                 *(f'<td class="{kind}">{text}</td>' for text in texts),
             ]
         )
-    beside = [descriptions.get(label, "") for label in table.index[:_MAX_ROWS]]
+    beside = [descriptions.get(label, "") for label in table.index[:MAX_ROWS]]
     if table.index.name == "column" and any(beside):
         columns.insert(1, _description_cells(beside))
     rows = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     html = f'<div class="scroll"><table>{rows}</table></div>'
-    if len(table) > _MAX_ROWS or table.shape[1] > _MAX_COLUMNS:
+    if len(table) > MAX_ROWS or table.shape[1] > _MAX_COLUMNS:
         html += f"<p>This is the top left of {len(table):,} rows × {table.shape[1]:,} columns.</p>"
     return html

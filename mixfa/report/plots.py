@@ -43,7 +43,7 @@ def correlation_plot(implied: pd.DataFrame, observed: pd.DataFrame | None, ax: A
     ax.set_facecolor("0.85")
     image = ax.imshow(shown, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, shrink=0.7)
-    _label_cells(ax, pd.DataFrame(shown, implied.index, implied.index), np.abs(shown) > 0.6)
+    label_cells(ax, pd.DataFrame(shown, implied.index, implied.index), np.abs(shown) > 0.6)
     return ax
 
 
@@ -57,7 +57,7 @@ def _signed_heatmap(table: pd.DataFrame, ax: Axes, title: str, unit: str) -> Axe
     image = ax.imshow(table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     shrink = 0.7 * min(1.0, 50 / max(len(table), 1))  # a tall map needs no taller colour bar
     ax.figure.colorbar(image, ax=ax, shrink=shrink, label=unit)
-    _label_cells(ax, table, np.abs(table.to_numpy()) > 0.6 * limit)
+    label_cells(ax, table, np.abs(table.to_numpy()) > 0.6 * limit)
     ax.set_title(title)
     return ax
 
@@ -91,12 +91,12 @@ def source_variance_plot(variances: pd.DataFrame, ax: Axes) -> Axes:
     label, ticks = "variance, relative to the source's mean", np.exp(np.linspace(-limit, limit, 5))
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.7, label=label, ticks=ticks, format="%.2g")
     bar.minorticks_off()
-    _label_cells(ax, variances, logs > 0.6 * limit)
+    label_cells(ax, variances, logs > 0.6 * limit)
     ax.set(title="Source variances", ylabel="segment")
     return ax
 
 
-def _label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
+def label_cells(ax: Axes, table: pd.DataFrame, dark: np.ndarray) -> None:
     """Label a heatmap's rows and columns, thinned to fit, and print a small table's values."""
     make_room(ax, min(14.5, 3.5 + 0.2 * table.shape[1]), min(14.5, 2.2 + 0.19 * len(table)))
     width, height = np.maximum(80, np.array(ax.figure.bbox.size) * 72 / ax.figure.dpi - 150)
