@@ -15,7 +15,11 @@ from torch import Tensor
 import mixfa_kernels as kernels
 from mixfa_kernels.laplace import LogJoint, importance_weights, laplace_approximation
 from mixfa_kernels.quadrature import log_marginal, spline_sums
-from mixfa_kernels.regression import gaussian_regression, softmax_regression
+from mixfa_kernels.regression import (
+    gaussian_regression,
+    negative_binomial_regression,
+    softmax_regression,
+)
 
 
 class Case(NamedTuple):
@@ -102,6 +106,15 @@ def _limits(n):
     return torch.stack([lower, lower + torch.tensor([0, 0, 0.5, 2, torch.inf]), _normal(n, 5)], 1)
 
 
+def _negative_binomial(counts, scores, loadings, intercept, weights, backend):
+    arguments = counts, scores, loadings, intercept, intercept.flip(0), weights
+    return negative_binomial_regression(*arguments, backend=backend)
+
+
+def _counts(n):
+    return (2 * _normal(n, 5)).exp().floor().masked_fill(torch.rand(n, 5) < 0.2, torch.nan)
+
+
 def _softmax(codes, *others, backend):
     return softmax_regression(codes, [2, 3], *others, backend=backend)
 
@@ -173,6 +186,7 @@ CASES = [
     _minors(6),
     # A row takes one warp, two and eight.
     *(_regression("gaussian_regression", _gaussian, _limits, n) for n in (3, 21, 101)),
+    _regression("negative_binomial_regression", _negative_binomial, _counts, 21),
     *(_regression("softmax_regression", _softmax, _codes, n) for n in (3, 21, 101)),
     *(_laplace(rank) for rank in (3, 10, 17)),
     Case("log_marginal", _marginal, lambda n: (_normal(n), _normal(7, 70)), 100_000),

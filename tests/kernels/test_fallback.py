@@ -19,7 +19,7 @@ KERNELS = {
     "bivariate.tetrachoric_kernel": "tetrachoric",
     "minors.step_kernel": "principal_minors",
     "minors.step_backward_kernel": "principal_minors",
-    "regression.gaussian_sums_kernel": "gaussian_regression",
+    "regression.column_sums_kernel": "gaussian_regression",
     "regression.softmax_rows_kernel": "softmax_regression",
 }
 NO_COMPILER = "Failed to find C compiler."

@@ -11,7 +11,11 @@ from scipy import stats
 import mixfa
 from mixfa.heads.normal import log_interval_mass
 from mixfa_kernels import dispatch, regression
-from mixfa_kernels.regression import gaussian_regression, softmax_regression
+from mixfa_kernels.regression import (
+    gaussian_regression,
+    negative_binomial_regression,
+    softmax_regression,
+)
 from tables import MIXED_TYPES, mixed_table
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Linux only")
@@ -36,6 +40,12 @@ def gaussian_cells(rows):
     cells = torch.stack([lower, upper, log_jacobian], 1)
     cells[:, :2].masked_fill_(torch.rand(rows, 1, 3) < 0.2, torch.nan)
     return cells
+
+
+def count_cells(rows, columns):
+    """Zeros, small and large counts, and gaps."""
+    counts = (3 * torch.randn(rows, columns).double()).exp().floor()
+    return counts.masked_fill(torch.rand(counts.shape) < 0.2, torch.nan)
 
 
 def level_codes(rows, levels):
@@ -73,6 +83,29 @@ def test_the_gaussian_reference_is_autograds():
     assert_close(found, (logs.sum(1), slope.T @ weighted, -second.T @ weighted, squares))
 
 
+def test_the_negative_binomial_reference_is_autograds():
+    scores, loadings, intercept, weights = problem(40, 4, 3)
+    counts, log_shape = count_cells(40, 3), torch.tensor([-2.0, 0.5, 3.0]).double()
+    predictor = (intercept + scores @ loadings.T).requires_grad_()
+    log_dispersion = (-log_shape).requires_grad_()
+    model = torch.distributions.NegativeBinomial(
+        (-log_dispersion).exp(), logits=predictor + log_dispersion
+    )
+    logs = model.log_prob(counts.nan_to_num()) * ~counts.isnan()
+    (slope,) = torch.autograd.grad(logs.sum(), predictor, create_graph=True)
+    (second,) = torch.autograd.grad(slope.sum(), predictor, retain_graph=True)
+    (score,) = torch.autograd.grad(weights @ logs.sum(1), log_dispersion, create_graph=True)
+    (information,) = torch.autograd.grad(-score.sum(), log_dispersion)
+
+    arguments = counts, scores, loadings, intercept, log_shape
+    found = negative_binomial_regression(*arguments, None, backend="reference")
+    assert_close(found, (logs.sum(1), slope @ loadings))
+    found = negative_binomial_regression(*arguments, weights, backend="reference")
+    weighted = weights[:, None] * scores
+    assert_close(found[:4], (logs.sum(1), slope.T @ weighted, -second.T @ weighted, score))
+    assert_close(found[4], information, 1e-7)  # autograd's trigamma has no more digits
+
+
 def test_the_softmax_reference_is_autograds(monkeypatch):
     monkeypatch.setattr("mixfa_kernels.regression.reference._LOGITS_PER_BLOCK", 35)
     scores, loadings, intercept, weights = problem(40, 4, 7)
@@ -101,6 +134,35 @@ def test_a_gaussian_backend_matches_the_reference(backend, rows, factors):
         arguments = gaussian_cells(rows), scores, loadings, intercept, noise, given
         expected = gaussian_regression(*arguments, backend="reference")
         assert_close(gaussian_regression(*arguments, backend=backend), expected)
+
+
+@pytest.mark.parametrize(
+    ("backend", "rows", "factors", "columns"),
+    [
+        *(("cpu", *shape) for shape in [(1, 1, 1), (300, 6, 9), (37, 101, 4)]),
+        pytest.param("triton", 131, 6, 2, marks=needs_triton),
+    ],
+)
+def test_a_negative_binomial_backend_matches_the_reference(backend, rows, factors, columns):
+    scores, loadings, intercept, weights = problem(rows, factors, columns, reach=5.0)
+    log_shape = torch.linspace(-4, 4, columns).double()
+    for given in (None, weights):
+        arguments = count_cells(rows, columns), scores, loadings, intercept, log_shape, given
+        expected = negative_binomial_regression(*arguments, backend="reference")
+        assert_close(negative_binomial_regression(*arguments, backend=backend), expected, 1e-9)
+
+
+@pytest.mark.parametrize("backend", ["reference", "cpu", TRITON])
+@pytest.mark.parametrize("log_shape", [-12.0, 1.0, 12.0])
+def test_extreme_counts_means_and_dispersions_are_scipys(backend, log_shape):
+    counts, log_mean = (x.ravel() for x in np.meshgrid([0, 1, 7, 1e3, 1e6], [-3, 0, 2, 14, 200.0]))
+    shape, one = np.exp(log_shape), torch.ones(1).double()
+    cells, scores = torch.tensor(counts)[:, None], torch.tensor(log_mean)[:, None]
+    log_prob, _ = negative_binomial_regression(
+        cells, scores, one[None], 0 * one, log_shape * one, None, backend=backend
+    )
+    expected = stats.nbinom.logpmf(counts, shape, shape / (shape + np.exp(log_mean)))
+    np.testing.assert_allclose(log_prob, expected, rtol=1e-9, atol=1e-8)
 
 
 @pytest.mark.parametrize("backend", ["cpu", TRITON])

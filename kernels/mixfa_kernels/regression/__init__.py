@@ -1,8 +1,8 @@
 """Regression log-likelihoods and gradients, fused so that no rows × predictors matrix is stored.
 
-They implement ``regress`` for the Gaussian and categorical heads. The reference also serves a
-device on which Triton cannot run, and regressions on more than ``MAX_TRITON_FACTORS`` factors
-there.
+They implement ``regress`` for the Gaussian, negative binomial and categorical heads. The reference
+also serves a device on which Triton cannot run, and regressions on more than
+``MAX_TRITON_FACTORS`` factors there.
 """
 
 from typing import Any
@@ -63,6 +63,59 @@ def gaussian_regression(
     """
     arguments = cells, scores, loadings, intercept, noise, sample_weight
     return _call("gaussian_regression", backend, scores, *arguments)
+
+
+def negative_binomial_regression(
+    counts: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    log_shape: Tensor,
+    sample_weight: Tensor | None,
+    *,
+    backend: Backend = "auto",
+) -> tuple[Tensor, ...]:
+    """Evaluate a regression of counts with mean μ = exp(intercept + scores @ loadingsᵀ).
+
+    The variance is μ + α μ², and r = 1 / α is the shape. With p = μ / (r + μ)::
+
+        log P(x) = log Γ(x + r) − log Γ(r) − log x! + x log p + r log(1 − p)
+
+    Its derivative in log μ is g = x (1 − p) − r p, and its curvature is h = (x + r) p (1 − p). With
+    D = r (ψ(x + r) − ψ(r) + log(1 − p)), the score of log α is g − D, and its observed information
+    is h − D − 2 r p − r² (ψ′(x + r) − ψ′(r)). All tensors are float64, and there is no autograd.
+
+    Parameters
+    ----------
+    counts : Tensor of shape (rows, columns)
+        NaN for a missing cell.
+    scores : Tensor of shape (rows, factors)
+        The regressors.
+    loadings : Tensor of shape (columns, factors)
+        The coefficients.
+    intercept : Tensor of shape (columns,)
+        The intercepts.
+    log_shape : Tensor of shape (columns,)
+        log r.
+    sample_weight : Tensor of shape (rows,) or None
+        Row weights w. They select which gradient is returned.
+    backend : {"auto", "reference", "cpu", "triton"}, default="auto"
+        "auto" selects Triton for CUDA tensors, and the optimised CPU backend for CPU tensors.
+
+    Returns
+    -------
+    log_prob : Tensor of shape (rows,)
+        The unweighted log-probability of each row.
+    gradient : Tensor of shape (rows, factors) or (columns, factors)
+        Without row weights, the gradient in the scores. With row weights, that of Σ w · log_prob in
+        the loadings.
+    curvature_sums : Tensor of shape (columns, factors)
+        Σ w · h · scores over the rows. Only returned with row weights.
+    score, information : Tensor of shape (columns,)
+        The weighted sums of those of log α. Only returned with row weights.
+    """
+    arguments = counts, scores, loadings, intercept, log_shape, sample_weight
+    return _call("negative_binomial_regression", backend, scores, *arguments)
 
 
 def softmax_regression(

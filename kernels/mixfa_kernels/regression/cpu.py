@@ -1,6 +1,5 @@
 """The optimised CPU backend, with the matrix products and the likelihood fused on one tile."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -8,15 +7,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixfa_kernels._numba.compiling import Array, borrowing, compiled
-from mixfa_kernels._numba.elementary import (
-    LOG_ROOT_2PI,
-    exp,
-    interval_moments,
-    log,
-    use_widest_vectors,
-)
+from mixfa_kernels._numba.elementary import exp, log, use_widest_vectors
 from mixfa_kernels._numba.loops import add_scaled
 from mixfa_kernels._numba.vectors import aligned_zeros, with_width
+from mixfa_kernels.regression.columns import (
+    BLOCK,
+    LOG,
+    SCORES,
+    WEIGHT,
+    gaussian_column,
+    negative_binomial_column,
+)
 from mixfa_kernels.regression.tiles import (
     LANES,
     STRIDE,
@@ -24,14 +25,13 @@ from mixfa_kernels.regression.tiles import (
     add_outer,
     add_product,
     fill,
+    lanes_for,
     load_scores,
     run_in_jobs,
     store_gradient,
 )
 
-# A tile's first four lines hold the current column's state, and the scores follow.
-_LOWER, _UPPER, _VARIANCE, _LOG, _SCORES = range(5)
-_PEAK, _TOTAL, _WEIGHT = range(3)  # what the first three lines hold for a softmax
+_PEAK, _TOTAL = WEIGHT + 1, WEIGHT + 2  # the lines of a softmax's own state
 
 
 def gaussian_regression(
@@ -43,95 +43,80 @@ def gaussian_regression(
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Run the package's ``gaussian_regression``."""
+    return _by_column(cells.permute(1, 2, 0), scores, loadings, intercept, noise, sample_weight)[:4]
+
+
+def negative_binomial_regression(
+    counts: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    log_shape: Tensor,
+    sample_weight: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Run the package's ``negative_binomial_regression``."""
+    return _by_column(counts.T, scores, loadings, intercept, log_shape, sample_weight)
+
+
+def _by_column(
+    cells: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    noise: Tensor,
+    sample_weight: Tensor | None,
+) -> tuple[Tensor, ...]:
     count, width = loadings.shape
-    padded = pad(loadings, (0, -width % 4, 0, -count % 4))
-    fixed = cells.permute(1, 2, 0), intercept, noise, padded
-    regress = partial(_regress_gaussian, *(part.contiguous().numpy(force=True) for part in fixed))
-    log_prob, score_gradient, sums = run_in_jobs(regress, scores, sample_weight, (3, *padded.shape))
+    padded = pad(loadings, (0, -width % 4, 0, -count % BLOCK))
+    fixed = cells, pad(intercept, (0, -count % BLOCK)), noise, padded
+    regress = partial(_regress_columns, *(part.contiguous().numpy(force=True) for part in fixed))
+    shape = (3, len(padded), padded.shape[1])
+    log_prob, score_gradient, sums = run_in_jobs(regress, scores, sample_weight, shape)
     if sample_weight is None:
         return log_prob, score_gradient
-    gradient, curvature_sums, squares = sums[:, :count, :width]
-    return log_prob, gradient, curvature_sums, squares[:, 0]
-
-
-@borrowing
-def _condition(tile: Array, log_noise: float, has_intervals: bool) -> None:
-    """Condition the standardised residuals of one column on their cells, in place.
-
-    On entry the lines hold the standardised limits, a flag for intervals (in ``_VARIANCE``) and the
-    log-Jacobian (in ``_LOG``). On exit ``_LOWER`` holds the mean, ``_VARIANCE`` the variance and
-    ``_LOG`` the log-probability.
-    """
-    use_widest_vectors()
-    state = with_width(tile, STRIDE)
-    if has_intervals:
-        for lane in range(LANES):
-            lower, upper = state[_LOWER, lane], state[_UPPER, lane]
-            log_mass, mean, variance = interval_moments(lower, upper)
-            point = -log_noise - LOG_ROOT_2PI - 0.5 * lower * lower
-            is_interval = state[_VARIANCE, lane] > 0
-            state[_LOG, lane] += log_mass if is_interval else point
-            state[_LOWER, lane] = mean if is_interval else lower
-            state[_VARIANCE, lane] = variance if is_interval else 0.0
-    else:
-        for lane in range(LANES):
-            state[_LOG, lane] -= log_noise + LOG_ROOT_2PI + 0.5 * state[_LOWER, lane] ** 2
+    return log_prob, *sums[:2, :count, :width], *sums[2, :count, :2].T
 
 
 @compiled
-def _regress_gaussian(
+def _regress_columns(
     cells: Array, intercept: Array, noise: Array, loadings: Array, job: Job
 ) -> None:
-    """Run ``gaussian_regression`` on a job's rows, one tile at a time.
+    """Run a regression on a job's rows, one tile of rows and one block of columns at a time.
 
-    ``cells`` is (3, columns, all rows). This fills ``log_prob`` and ``score_gradient``. If the
-    latter is empty, it adds the gradient in the loadings to sums[0], and the curvature sums to
-    sums[1]. The squares go to sums[2, :, 0].
+    ``cells`` is (3, columns, all rows) for Gaussians, and (columns, all rows) for counts, whose
+    ``noise`` is the log shape. Each is compiled on its own. This fills ``log_prob`` and
+    ``score_gradient``. If the latter is empty, it adds the gradient in the loadings to sums[0], the
+    curvature sums to sums[1], and the sums for the noise to sums[2].
     """
     offset, scores, sample_weight, log_prob, score_gradient, sums = job
-    zeros, loadings_t = np.zeros(loadings.shape[1]), loadings.T.copy()
-    gradient_line, predictor_line = _SCORES + len(zeros), _SCORES + 2 * len(zeros)
-    curvature_line = predictor_line + len(loadings)
-    tile = aligned_zeros(curvature_line + len(loadings), STRIDE)
-    state = with_width(tile, STRIDE)
+    zeros = np.zeros(loadings.shape[1])
+    gradient_line, predictor_line = SCORES + len(zeros), SCORES + 2 * len(zeros)
+    tile = aligned_zeros(predictor_line + 2 * BLOCK, STRIDE)
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)
-        logs, tile_weight = log_prob[start : start + count], sample_weight[start : start + count]
-        load_scores(tile, _SCORES, scores[start : start + count])
-        fill(tile, predictor_line, intercept)
-        add_product(tile, predictor_line, loadings, _SCORES)
-        for column in range(len(noise)):
-            rows = slice(offset + start, offset + start + count)
-            lower, upper = cells[0, column, rows], cells[1, column, rows]
-            log_jacobian, inverse_sd = cells[2, column, rows], 1 / noise[column]
-            predictor, curvature = tile[predictor_line + column], tile[curvature_line + column]
-            intervals = 0
-            for lane in range(count):
-                state[_LOWER, lane] = (lower[lane] - predictor[lane]) * inverse_sd
-                state[_UPPER, lane] = (upper[lane] - predictor[lane]) * inverse_sd
-            for lane in range(count):
-                state[_LOG, lane] = log_jacobian[lane]
-                state[_VARIANCE, lane] = lower[lane] < upper[lane]
-                intervals += lower[lane] < upper[lane]
-            _condition(tile, math.log(noise[column]), intervals > 0)
-            squares = 0.0
-            # From here on, the predictor line holds the weighted gradient in the predictor.
-            predictor[count:], curvature[count:] = 0.0, 0.0
-            for lane in range(count):
-                observed, weight = not np.isnan(lower[lane]), tile_weight[lane]
-                mean, variance = state[_LOWER, lane] if observed else 0.0, state[_VARIANCE, lane]
-                logs[lane] += state[_LOG, lane] if observed else 0.0
-                predictor[lane] = weight * mean * inverse_sd
-                curvature[lane] = weight * (observed - variance) * inverse_sd * inverse_sd
-                squares += weight * (mean * mean + variance)
-            sums[2, column, 0] += squares * noise[column] ** 2
-        if len(score_gradient):
-            fill(tile, gradient_line, zeros)
-            add_product(tile, gradient_line, loadings_t, predictor_line)
-            store_gradient(tile, gradient_line, score_gradient[start : start + count])
-        else:
-            add_outer(sums[0], tile, predictor_line, _SCORES)
-            add_outer(sums[1], tile, curvature_line, _SCORES)
+        here, rows = slice(start, start + count), slice(offset + start, offset + start + count)
+        load_scores(tile, SCORES, scores[here])
+        fill(tile, gradient_line, zeros, count)
+        fill(tile, LOG, zeros[:2], count)
+        add_scaled(tile[WEIGHT, :count], 1.0, sample_weight[here])
+        for first in range(0, len(noise), BLOCK):
+            block = slice(first, first + BLOCK)
+            fill(tile, predictor_line, intercept[block], count)
+            add_product(tile, predictor_line, loadings[block], SCORES, count)
+            for column in range(first, min(first + BLOCK, len(noise))):
+                line, state = predictor_line + column - first, (noise[column], sums[2, column])
+                if cells.ndim == 2:
+                    negative_binomial_column(tile, line, cells[column, rows], *state)
+                else:
+                    limits = cells[0, column, rows], cells[1, column, rows]
+                    gaussian_column(tile, line, *limits, cells[2, column, rows], *state)
+            if len(score_gradient):
+                add_product(tile, gradient_line, loadings[block].T, predictor_line, count)
+            else:
+                add_outer(sums[0, block], tile, predictor_line, SCORES, count)
+                add_outer(sums[1, block], tile, predictor_line + BLOCK, SCORES, count)
+        add_scaled(log_prob[here], 1.0, tile[LOG])
+        store_gradient(tile, gradient_line, score_gradient[here])
 
 
 def softmax_regression(
@@ -160,33 +145,33 @@ def softmax_regression(
 
 
 @borrowing
-def _normalise(tile: Array, first: int, last: int) -> None:
+def _normalise(tile: Array, first: int, last: int, count: int) -> None:
     """Replace the logits in lines ``first`` to ``last`` by probabilities times the row weights.
 
-    The log-normaliser is subtracted from the line ``_LOG``, which holds the observed level's logit.
+    The log-normaliser is subtracted from the line ``LOG``, which holds the observed level's logit.
     """
     use_widest_vectors()
     state = with_width(tile, STRIDE)
-    for lane in range(LANES):
+    for lane in range(lanes_for(count)):
         state[_PEAK, lane], state[_TOTAL, lane] = -np.inf, 0.0
     for level in range(first, last, 4):
         logits = with_width(tile[level:], STRIDE)
-        for lane in range(LANES):
+        for lane in range(lanes_for(count)):
             a, b = max(logits[0, lane], logits[1, lane]), max(logits[2, lane], logits[3, lane])
             state[_PEAK, lane] = max(state[_PEAK, lane], max(a, b))
     for level in range(first, last, 2):
         logits = with_width(tile[level:], STRIDE)
-        for lane in range(LANES):
+        for lane in range(lanes_for(count)):
             a = exp(logits[0, lane] - state[_PEAK, lane])
             b = exp(logits[1, lane] - state[_PEAK, lane])
             logits[0, lane], logits[1, lane] = a, b
             state[_TOTAL, lane] += a + b
-    for lane in range(LANES):
-        state[_LOG, lane] -= state[_PEAK, lane] + log(state[_TOTAL, lane])
-        state[_TOTAL, lane] = state[_WEIGHT, lane] / state[_TOTAL, lane]
+    for lane in range(lanes_for(count)):
+        state[LOG, lane] -= state[_PEAK, lane] + log(state[_TOTAL, lane])
+        state[_TOTAL, lane] = state[WEIGHT, lane] / state[_TOTAL, lane]
     for level in range(first, last):
         line = tile[level]
-        for lane in range(LANES):
+        for lane in range(lanes_for(count)):
             line[lane] *= state[_TOTAL, lane]
 
 
@@ -201,35 +186,35 @@ def _regress_softmax(
     """
     offset, scores, sample_weight, log_prob, score_gradient, level_sums = job
     width, zeros = scores.shape[1], np.zeros(loadings.shape[1])
-    gradient_line, logit_line = _SCORES + len(zeros), _SCORES + 2 * len(zeros)
+    gradient_line, logit_line = SCORES + len(zeros), SCORES + 2 * len(zeros)
     tile = aligned_zeros(logit_line + np.diff(starts).max(), STRIDE)
     loadings_t = -loadings.T
     for start in range(0, len(scores), LANES):
         count = min(LANES, len(scores) - start)
-        load_scores(tile, _SCORES, scores[start : start + count])
-        fill(tile, gradient_line, zeros)
+        load_scores(tile, SCORES, scores[start : start + count])
+        fill(tile, gradient_line, zeros, count)
         for column in range(len(starts) - 1):
             first, last = starts[column : column + 2]
-            fill(tile, logit_line, intercept[first:last])
-            add_product(tile, logit_line, loadings[first:last], _SCORES)
-            fill(tile, _WEIGHT, zeros[:2])
+            fill(tile, logit_line, intercept[first:last], count)
+            add_product(tile, logit_line, loadings[first:last], SCORES, count)
+            fill(tile, LOG, zeros[:2], count)
             for lane in range(count):
                 code = codes[offset + start + lane, column]
                 if not np.isnan(code):
-                    tile[_WEIGHT, lane] = sample_weight[start + lane]
-                    tile[_LOG, lane] = tile[logit_line + int(code), lane]
-            _normalise(tile, logit_line, logit_line + last - first)
+                    tile[WEIGHT, lane] = sample_weight[start + lane]
+                    tile[LOG, lane] = tile[logit_line + int(code), lane]
+            _normalise(tile, logit_line, logit_line + last - first, count)
             for lane in range(count):
                 code = codes[offset + start + lane, column]
                 if not np.isnan(code):
-                    log_prob[start + lane] += tile[_LOG, lane]
+                    log_prob[start + lane] += tile[LOG, lane]
                     if len(score_gradient):
                         tile[logit_line + int(code), lane] -= 1.0
                     else:
                         observed = level_sums[0, first + int(code), :width]
                         add_scaled(observed, sample_weight[start + lane], scores[start + lane])
             if len(score_gradient):
-                add_product(tile, gradient_line, loadings_t[:, first:last], logit_line)
+                add_product(tile, gradient_line, loadings_t[:, first:last], logit_line, count)
             else:
-                add_outer(level_sums[1, first:last], tile, logit_line, _SCORES)
+                add_outer(level_sums[1, first:last], tile, logit_line, SCORES, count)
         store_gradient(tile, gradient_line, score_gradient[start : start + count])

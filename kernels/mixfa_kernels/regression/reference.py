@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _MAX_LIMIT, _MIN_WIDTH = 1e9, 1e-6
@@ -64,6 +65,32 @@ def gaussian_regression(
     curvature = ~cells[:, 0].isnan() * (1 - variance) / noise**2
     squares = sample_weight @ (mean**2 + variance) * noise**2
     return log_prob, (mean / noise).T @ weighted, curvature.T @ weighted, squares
+
+
+@torch.no_grad()
+def negative_binomial_regression(
+    counts: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    log_shape: Tensor,
+    sample_weight: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """A missing cell is evaluated as a count of zero with a mean of zero, whose terms vanish."""
+    shape, logit = log_shape.exp(), intercept - log_shape + scores @ loadings.T
+    logit, counts = logit.masked_fill(counts.isnan(), -_MAX_LIMIT), counts.nan_to_num()
+    total, log_p, log_q = counts + shape, logsigmoid(logit), logsigmoid(-logit)
+    p, q = log_p.exp(), log_q.exp()
+    log_ways = total.lgamma() - shape.lgamma() - (counts + 1).lgamma()
+    log_prob, gradient = (log_ways + counts * log_p + shape * log_q).sum(1), counts * q - shape * p
+    if sample_weight is None:
+        return log_prob, gradient @ loadings
+    weighted, curvature = sample_weight[:, None] * scores, total * p * q
+    first = shape * (total.digamma() - shape.digamma() + log_q)
+    second = shape**2 * (torch.special.zeta(2, total) - torch.special.zeta(2, shape))
+    score = sample_weight @ (gradient - first)
+    information = sample_weight @ (curvature - first - 2 * shape * p - second)
+    return log_prob, gradient.T @ weighted, curvature.T @ weighted, score, information
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ A tile is a (lines, lanes) array, with a lane for each table row and a line for 
 lines come in groups (scores, their gradient, linear predictors), each padded to a multiple of four,
 so that a product can keep 4 × 4 coefficients in registers. A group is identified by the index of
 its first line. ``with_width`` tells LLVM the constant length of a line, from which it can prove
-that lines do not overlap.
+that lines do not overlap. ``count`` is the number of rows that the tile holds.
 """
 
 from collections.abc import Callable
@@ -57,13 +57,19 @@ def run_in_jobs(
 
 
 @inlined
+def lanes_for(count: int) -> int:
+    """Round a number of rows up to whole groups of vectors, so that no loop has a scalar tail."""
+    return 32 * (((count - 1) >> 5 & LANES // 32 - 1) + 1)  # the mask shows LLVM the upper bound
+
+
+@inlined
 def _four_entries(matrix: Array, row: int, first: int) -> tuple[float, float, float, float]:
     line = matrix[row]
     return line[first], line[first + 1], line[first + 2], line[first + 3]
 
 
 @borrowing
-def add_product(tile: Array, target: int, matrix: Array, source: int) -> None:
+def add_product(tile: Array, target: int, matrix: Array, source: int, count: int) -> None:
     """tile[target:] += matrix @ tile[source:]."""
     use_widest_vectors()
     for row in range(0, matrix.shape[0], 4):
@@ -72,7 +78,7 @@ def add_product(tile: Array, target: int, matrix: Array, source: int) -> None:
             inputs = with_width(tile[source + column :], STRIDE)
             a, b = _four_entries(matrix, row, column), _four_entries(matrix, row + 1, column)
             c, d = _four_entries(matrix, row + 2, column), _four_entries(matrix, row + 3, column)
-            for lane in range(LANES):
+            for lane in range(lanes_for(count)):
                 w, x, y, z = inputs[0, lane], inputs[1, lane], inputs[2, lane], inputs[3, lane]
                 out[0, lane] = out[0, lane] + a[0] * w + a[1] * x + a[2] * y + a[3] * z
                 out[1, lane] = out[1, lane] + b[0] * w + b[1] * x + b[2] * y + b[3] * z
@@ -81,7 +87,7 @@ def add_product(tile: Array, target: int, matrix: Array, source: int) -> None:
 
 
 @summing
-def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
+def add_outer(matrix: Array, tile: Array, left: int, right: int, count: int) -> None:
     """matrix += tile[left:] @ tile[right:]ᵀ."""
     use_widest_vectors()
     for row in range(0, matrix.shape[0], 2):
@@ -89,7 +95,7 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
         for column in range(0, matrix.shape[1], 4):
             inputs = with_width(tile[right + column :], STRIDE)
             a = b = c = d = e = f = g = h = 0.0
-            for lane in range(LANES):
+            for lane in range(lanes_for(count)):
                 w, x, y, z = inputs[0, lane], inputs[1, lane], inputs[2, lane], inputs[3, lane]
                 u, v = upper[lane], lower[lane]
                 a, b, c, d = a + u * w, b + u * x, c + u * y, d + u * z
@@ -100,12 +106,12 @@ def add_outer(matrix: Array, tile: Array, left: int, right: int) -> None:
 
 
 @borrowing
-def fill(tile: Array, first: int, values: Array) -> None:
+def fill(tile: Array, first: int, values: Array, count: int) -> None:
     """Set every lane of line ``first + i`` to ``values[i]``."""
     use_widest_vectors()
     for index in range(len(values)):
         line, value = tile[first + index], values[index]
-        for lane in range(LANES):
+        for lane in range(lanes_for(count)):
             line[lane] = value
 
 

@@ -95,10 +95,73 @@ def _condition(cells, row, column, predictor, noise, table, n_rows, n_columns): 
     return log_prob, mean, variance, tl.where(observed, 1 - variance, 0)
 
 
+@triton.jit
+def _gamma_terms(x):  # type: ignore[no-untyped-def]
+    """Return log Γ(x) − log √(2π), ψ(x) and ψ′(x), by Stirling's series at x + 8.
+
+    The coefficients are written with integers, which unlike floats are not rounded to float32.
+    """
+    product, first, second = x, 1 / x, 1 / (x * x)
+    for step in tl.static_range(1, 8):
+        inverse = 1 / (x + step)
+        product, first, second = product * (x + step), first + inverse, second + inverse * inverse
+    logarithm, inverse = tl.log(x + 8), 1 / (x + 8)
+    s = inverse * inverse
+    series = inverse * (13860 - s * (462 - s * (132 - s * (99 - s * 140)))) / 166320
+    log_gamma = (x + 7.5) * logarithm - (x + 8) + series - tl.log(product)
+    series = s * (4620 - s * (462 - s * (220 - s * (231 - s * 420)))) / 55440
+    digamma = logarithm - 0.5 * inverse - series - first
+    series = s * inverse * (385 - s * (77 - s * (55 - s * (77 - s * 175)))) / 2310
+    return log_gamma, digamma, inverse + 0.5 * s + series + second
+
+
+@triton.jit
+def _count_terms(counts, row, column, predictor, log_shape, table, n_rows):  # type: ignore[no-untyped-def]
+    """Return ``_column_terms`` for negative binomial counts, which are (columns, rows).
+
+    A missing cell is evaluated as a count of zero with a mean of zero, whose terms all vanish.
+    """
+    count = tl.load(counts + (tl.zeros_like(row) + column) * n_rows + row, row < n_rows, 0)
+    observed, shape = (row < n_rows) & (count == count), tl.exp(log_shape)
+    count, logit = tl.where(observed, count, 0), tl.where(observed, predictor - log_shape, -1e9)
+    odds = tl.exp(-tl.abs(logit))
+    larger = 1 / (1 + odds)
+    log_total = tl.log(1 + odds) + (odds - ((1 + odds) - 1)) * larger  # log1p
+    p, q = tl.where(logit > 0, larger, odds * larger), tl.where(logit > 0, odds * larger, larger)
+    log_p, log_q = tl.minimum(logit, 0) - log_total, -tl.maximum(logit, 0) - log_total
+    gradient, curvature = count * q - shape * p, (count + shape) * p * q
+    log_gamma, digamma, trigamma = _gamma_terms(count + shape)
+    base_log_gamma, base_digamma, base_trigamma = _gamma_terms(shape)
+    log_factorial, _digamma, _trigamma = _gamma_terms(count + 1)
+    log_ways = log_gamma - base_log_gamma - log_factorial - tl.log(tl.load(table + ROOT_2PI))
+    log_prob = tl.where(count > 0, log_ways, 0) + count * log_p + shape * log_q
+    first = shape * (digamma - base_digamma + log_q)
+    information = curvature - first - 2 * shape * p - shape * shape * (trigamma - base_trigamma)
+    return log_prob, gradient, curvature, gradient - first, information
+
+
+@triton.jit
+def _column_terms(
+    cells, row, column, predictor, noise, table, n_rows, n_columns, COUNTS: tl.constexpr
+):  # type: ignore[no-untyped-def]
+    """Return each cell's log-probability, gradient, curvature, and two terms for the noise's sums.
+
+    With ``COUNTS`` the cells are negative binomial, and ``noise`` is the log shape.
+    """
+    if COUNTS:
+        return _count_terms(cells, row, column, predictor, noise, table, n_rows)
+    else:
+        log_prob, mean, variance, information = _condition(
+            cells, row, column, predictor, noise, table, n_rows, n_columns
+        )
+        squares = (mean * mean + variance) * noise * noise
+        return log_prob, mean / noise, information / (noise * noise), squares, tl.zeros_like(mean)
+
+
 @_kernel
-def gaussian_rows_kernel(  # type: ignore[no-untyped-def]
+def column_rows_kernel(  # type: ignore[no-untyped-def]
     log_probs, gradients, cells, scores, loadings, intercepts, noises, table,
-    n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
+    n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr, COUNTS: tl.constexpr,
 ):  # fmt: skip
     """Write the log-probabilities of a block of rows, and their gradients in the scores."""
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -107,41 +170,51 @@ def gaussian_rows_kernel(  # type: ignore[no-untyped-def]
     total, gradient = tl.zeros((BLOCK,), tl.float64), tl.zeros_like(score)
     for column in range(n_columns):
         predictor, loading = _predict(score, loadings, intercepts, column, n_factors, FACTORS)
-        noise = tl.load(noises + column)
-        log_prob, mean, _variance, _information = _condition(
-            cells, row, column, predictor, noise, table, n_rows, n_columns
+        log_prob, slope, _curvature, _first, _second = _column_terms(
+            cells,
+            row,
+            column,
+            predictor,
+            tl.load(noises + column),
+            table,
+            n_rows,
+            n_columns,
+            COUNTS,
         )
         total += log_prob
-        gradient += loading * (mean / noise)[None, :]
+        gradient += loading * slope[None, :]
     tl.store(log_probs + row, total, row < n_rows)
     tl.store(gradients + offsets, gradient, inside)
 
 
 @_kernel
-def gaussian_sums_kernel(  # type: ignore[no-untyped-def]
-    gradients, curvatures, squares, sample_weight, cells, scores, loadings, intercepts, noises,
-    table, n_rows, n_columns, n_factors, BLOCK: tl.constexpr, FACTORS: tl.constexpr,
+def column_sums_kernel(  # type: ignore[no-untyped-def]
+    gradients, curvatures, firsts, seconds, sample_weight, cells, scores, loadings, intercepts,
+    noises, table, n_rows, n_columns, n_factors,
+    BLOCK: tl.constexpr, FACTORS: tl.constexpr, COUNTS: tl.constexpr,
 ):  # fmt: skip
     """Program (column, share) writes that column's weighted sums over its share of the rows."""
     column, share = tl.program_id(0), tl.program_id(1)
     noise = tl.load(noises + column)
-    gradient = tl.zeros((FACTORS, BLOCK), tl.float64)
-    curvature, square = tl.zeros_like(gradient), tl.zeros((BLOCK,), tl.float64)
+    gradient, first_sum = tl.zeros((FACTORS, BLOCK), tl.float64), tl.zeros((BLOCK,), tl.float64)
+    curvature_sum, second_sum = tl.zeros_like(gradient), tl.zeros_like(first_sum)
     for start in range(share * BLOCK, n_rows, tl.num_programs(1) * BLOCK):
         row = start + tl.arange(0, BLOCK).to(tl.int64)
         offsets, inside = _score_tile(row, n_rows, n_factors, FACTORS)
         score = tl.load(scores + offsets, inside, 0)
         predictor, _loading = _predict(score, loadings, intercepts, column, n_factors, FACTORS)
-        _log_prob, mean, variance, information = _condition(
-            cells, row, column, predictor, noise, table, n_rows, n_columns
+        _log_prob, slope, curvature, first, second = _column_terms(
+            cells, row, column, predictor, noise, table, n_rows, n_columns, COUNTS
         )
         weight = tl.load(sample_weight + row, row < n_rows, 0)
-        gradient += score * (weight * mean)[None, :]
-        curvature += score * (weight * information)[None, :]
-        square += weight * (mean * mean + variance)
-    _store_sum(gradients, gradient / noise, n_factors, FACTORS)
-    _store_sum(curvatures, curvature / (noise * noise), n_factors, FACTORS)
-    tl.store(squares + share * n_columns + column, tl.sum(square) * noise * noise)
+        gradient += score * (weight * slope)[None, :]
+        curvature_sum += score * (weight * curvature)[None, :]
+        first_sum += weight * first
+        second_sum += weight * second
+    _store_sum(gradients, gradient, n_factors, FACTORS)
+    _store_sum(curvatures, curvature_sum, n_factors, FACTORS)
+    tl.store(firsts + share * n_columns + column, tl.sum(first_sum))
+    tl.store(seconds + share * n_columns + column, tl.sum(second_sum))
 
 
 @_kernel
@@ -230,20 +303,45 @@ def gaussian_regression(
     noise: Tensor,
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Launch the rows' kernel, and with weights the sums' kernel too."""
+    """Run the package's ``gaussian_regression``."""
+    return _by_column(cells.permute(1, 2, 0), scores, loadings, intercept, noise, sample_weight)[:4]
+
+
+def negative_binomial_regression(
+    counts: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    log_shape: Tensor,
+    sample_weight: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Run the package's ``negative_binomial_regression``."""
+    return _by_column(counts.T, scores, loadings, intercept, log_shape, sample_weight)
+
+
+def _by_column(
+    cells: Tensor,
+    scores: Tensor,
+    loadings: Tensor,
+    intercept: Tensor,
+    noise: Tensor,
+    sample_weight: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Launch the rows' kernel, and with weights the sums' kernel too. Counts have two axes."""
     n_rows, (n_columns, n_factors) = len(scores), loadings.shape
-    inputs = cells.permute(1, 2, 0), scores.T, loadings, intercept, noise
+    inputs = cells, scores.T, loadings, intercept, noise
     tensors = *(part.contiguous() for part in inputs), _constant_table(scores.device)
-    arguments, constants = (*tensors, n_rows, n_columns, n_factors), _constants(n_factors)
+    arguments = *tensors, n_rows, n_columns, n_factors
+    constants = _constants(n_factors) | {"COUNTS": cells.ndim == 2}
     rows_grid, sums_grid = _grids(n_rows, n_columns, constants["BLOCK"])
     log_prob, gradient = scores.new_empty(n_rows), scores.new_empty(n_factors, n_rows)
-    launch(gaussian_rows_kernel, rows_grid, log_prob, gradient, *arguments, **constants)
+    launch(column_rows_kernel, rows_grid, log_prob, gradient, *arguments, **constants)
     if sample_weight is None:
         return log_prob, gradient.T
-    shapes = loadings.shape, loadings.shape, noise.shape
+    shapes = loadings.shape, loadings.shape, noise.shape, noise.shape
     sums = [scores.new_empty(sums_grid[1], *shape) for shape in shapes]
     launch(
-        gaussian_sums_kernel, sums_grid, *sums, sample_weight.contiguous(), *arguments, **constants
+        column_sums_kernel, sums_grid, *sums, sample_weight.contiguous(), *arguments, **constants
     )
     return log_prob, *(part.sum(0) for part in sums)
 
