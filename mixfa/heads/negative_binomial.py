@@ -6,11 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Axis
+from mixfa.heads.base import Axis, Regression
 from mixfa.heads.counting import log_negative_binomial
 from mixfa.heads.precision import calibration
 from mixfa.heads.rates import RateHead, draw_poisson
 from mixfa.utils.chunks import row_slices
+from mixfa_kernels.regression import negative_binomial_regression
 
 _MAX_LOG_DISPERSION = 16.0  # either way; at the lower end, the counts are as good as Poisson
 _CALIBRATION_RANGE = -8.0, 8.0
@@ -88,6 +89,15 @@ class NegativeBinomialHead(RateHead):
         total, probability = values + log_shape.exp(), (linked - log_shape).sigmoid()
         log_prob = log_negative_binomial(values, linked, log_shape)
         return log_prob, values - total * probability, total * probability * (1 - probability)
+
+    def read(self, values: Tensor) -> Tensor:
+        return values.T.contiguous().T  # stored by column, as the kernel reads them
+
+    def regress(
+        self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
+    ) -> Regression:
+        fixed = scores, loadings, self.intercept, self._log_shape
+        return Regression(*negative_binomial_regression(cells, *fixed, weights)[:4])
 
     def mode(self, predictor: Tensor) -> Tensor:
         return (self.mean(predictor) * -(-self._log_shape).expm1()).clamp_min(0.0).floor()

@@ -16,6 +16,7 @@ from mixfa.heads.graded import GradedHead, GradedProbitHead
 from mixfa.heads.guessing import ThreeParameterHead
 from mixfa.heads.logarithmic import CountHead, LinearPositiveHead, PositiveHead
 from mixfa.heads.multinomial import MultinomialHead
+from mixfa.heads.negative_binomial import NegativeBinomialHead
 from mixfa.heads.probit import ProbitHead
 from mixfa.heads.rates import BinomialHead, ExponentialHead, PoissonHead
 from mixfa.heads.student import StudentHead
@@ -75,6 +76,7 @@ COLUMN_TYPES: dict[str, ColumnType] = {
     "binomial": ColumnType(BinomialHead, None),
     "multinomial": ColumnType(MultinomialHead, None),
     "direction": ColumnType(DirectionHead, None),
+    "negative binomial": ColumnType(NegativeBinomialHead, None),
 }
 
 
@@ -118,7 +120,7 @@ def build_heads(
     """
     factories = {name: _factory(entry, variants) for name, entry in COLUMN_TYPES.items()}
     factories |= instead or {}
-    family_of = {kind: kind.split()[0] for kind in kinds if kind != "ignore"}
+    family_of = {x: x if x in factories else x.split()[0] for x in kinds if x != "ignore"}
     if unknown := [kind for kind, family in family_of.items() if family not in factories]:
         raise DataError(
             f"There is no head for the column type {listing(unknown)}. Use one of "

@@ -17,6 +17,7 @@ from mixfa.errors import DataError, listing
 # Each modality's pattern, and the type under which its cells are read.
 _MODALITIES = {
     "poisson": "count",
+    "negative binomial": "count",
     "exponential": "positive",
     r"binomial [1-9]\d*": "count",
     r"multinomial( \w+)?": "count",
@@ -108,9 +109,9 @@ def _type_of(name: Hashable, modality: Any) -> str:
         if isinstance(modality, str) and re.fullmatch(pattern, modality):
             return kind
     raise DataError(
-        f"Column {name!r} has the modality {modality!r}. Use 'poisson', 'exponential', 'binomial' "
-        "with its trials ('binomial 10'), or a group: 'multinomial' or 'direction', with a word "
-        "after it if there are several ('direction wind')."
+        f"Column {name!r} has the modality {modality!r}. Use 'poisson', 'negative binomial', "
+        "'exponential', 'binomial' with its trials ('binomial 10'), or a group: 'multinomial' or "
+        "'direction', with a word after it if there are several ('direction wind')."
     )
 
 

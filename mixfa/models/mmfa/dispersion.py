@@ -1,0 +1,61 @@
+"""Learning the negative binomial columns' dispersions, given the factors.
+
+A column of few rows or few counts says little about its dispersion α, so the columns of a head
+share the prior log α ~ N(m, 1). Its centre m is learnt, and at the optimum it is their mean.
+"""
+
+from typing import TypeGuard
+
+import torch
+from torch import Tensor
+
+from mixfa.heads import Head, NegativeBinomialHead
+
+_MAX_STEP = 1.0
+_LIMIT = 12.0  # on |log α|; at the lower end, the counts are as good as Poisson
+
+
+def has_dispersion(head: Head) -> TypeGuard[NegativeBinomialHead]:
+    """Whether ``regress`` gives a dispersion's sums. A subclass of another likelihood loses it."""
+    return type(head).regress is NegativeBinomialHead.regress
+
+
+def working_variance(head: NegativeBinomialHead) -> Tensor:
+    """v = 1 / μ + α at each column's mean μ, of shape (columns,).
+
+    It is the variance of the residual (x − μ) / μ, so that 1 / v is the column's curvature.
+    """
+    return (-head.intercept).exp() + head.log_dispersion.exp()
+
+
+def dispersion_log_prior(head: NegativeBinomialHead) -> Tensor:
+    """−½ Σ (log α − m)², without its constant."""
+    return -0.5 * (head.log_dispersion - head.log_dispersion.mean()).square().sum()
+
+
+def update_dispersion(
+    head: NegativeBinomialHead,
+    score: Tensor,
+    information: Tensor,
+    effective_parameters: Tensor,
+    is_frozen: Tensor,
+    damping: float,
+) -> None:
+    """Take one Newton step in all of log α and m together, in place.
+
+    ``score`` and ``information`` are the log-likelihood's first derivative in log α, and minus its
+    second. The variance of the predictor costs the objective γ / 2, where γ, the number of
+    ``effective_parameters``, is proportional to 1 / v. That adds γ α / 2v to the score, as Cox and
+    Reid's adjustment does. All tensors are of shape (columns,).
+    """
+    logs = head.log_dispersion
+    score = score + 0.5 * effective_parameters * logs.exp() / working_variance(head)
+    # Near the Poisson limit the log-likelihood is concave in α, but not in log α. Adding a positive
+    # score to the information makes the step that of α itself.
+    information = (information + score.clamp_min(0.0)).clamp_min(0.0)
+    variance = ~is_frozen / (information + 1)
+    step = variance * (score - logs + logs.mean())
+    centre_step = step.sum() / (1 - variance).sum().clamp_min(1e-9)
+    step = step + variance * centre_step.clamp(-_MAX_STEP, _MAX_STEP)
+    updated = (logs + damping * step.clamp(-_MAX_STEP, _MAX_STEP)).clamp(-_LIMIT, _LIMIT)
+    logs.copy_(torch.where(is_frozen, logs, updated))
