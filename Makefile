@@ -63,4 +63,6 @@ install: $(READY)
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet $(TORCH) --editable '.[dev]'
+	@# A tutorial reads its data files. Its own requirements would bring an old matplotlib.
+	$(BIN)/python -m pip install --quiet --no-deps mvlearn==0.5.0
 	touch $@

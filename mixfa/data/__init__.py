@@ -1,5 +1,6 @@
 """Reading and writing tables, inferring column types, and encoding tables as tensors."""
 
+from mixfa.data.annotated import select_layer
 from mixfa.data.covariance import Covariance
 from mixfa.data.datasets.builtin import load_penguins
 from mixfa.data.datasets.simulated import (
@@ -16,6 +17,7 @@ __all__ = [
     "load_penguins",
     "pivot_responses",
     "read_table",
+    "select_layer",
     "simulate_binary_ica",
     "simulate_grassmann",
     "simulate_mmfa",

@@ -8,14 +8,14 @@ import pandas as pd
 ATTRIBUTE = "descriptions"
 
 
-class _Descriptions(dict):
+class SharedDict(dict):
     """A dict that pandas shares between a table and its columns.
 
     pandas deep-copies ``attrs`` whenever it selects a column, so with a plain dict a loop over
     the columns would take quadratic time.
     """
 
-    def __deepcopy__(self, memo: dict) -> "_Descriptions":
+    def __deepcopy__(self, memo: dict) -> "SharedDict":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -27,7 +27,7 @@ def described(frame: pd.DataFrame, descriptions: Mapping[Any, str]) -> pd.DataFr
     if not descriptions:
         return frame
     frame = frame.copy(deep=False)
-    frame.attrs = {**frame.attrs, ATTRIBUTE: _Descriptions(descriptions)}
+    frame.attrs = {**frame.attrs, ATTRIBUTE: SharedDict(descriptions)}
     return frame
 
 

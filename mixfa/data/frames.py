@@ -1,4 +1,4 @@
-"""Converting pandas, polars and NumPy tables to pandas and back, and checking row weights."""
+"""Converting tables of any kind to pandas and back, and checking row weights."""
 
 import copy
 import json
@@ -11,11 +11,14 @@ import pandas as pd
 from pandas.api import types as dtypes
 from scipy import sparse
 
+from mixfa.data.annotated import annotated_block, is_anndata, is_mudata, select_layer
 from mixfa.data.covariance import Covariance
 from mixfa.data.descriptions import ATTRIBUTE, described, descriptions_of
+from mixfa.data.joined import Block, JoinedTable
+from mixfa.data.views import Views, split_views
 from mixfa.errors import DataError, listing
 
-Table = Any  # a pandas or polars DataFrame, or a two-dimensional array
+Table = Any  # a pandas or polars DataFrame, a two-dimensional array, or what `as_joined` takes
 
 
 def _is_polars(table: Table) -> bool:
@@ -28,7 +31,15 @@ def as_frame(
     """Convert a table to pandas, with dense columns.
 
     ``names``, if given, labels the columns of an array. ``owner`` is what expects them, for errors.
+    Without ``names`` the table is one to fit, so its views must have samples in common.
     """
+    if _is_collection(table):
+        joined = as_joined(table)
+        if names is None:
+            joined.check_linked()
+        table = joined.frame()
+        if not joined.has_labels:
+            table = as_frame(table.to_numpy(), names, owner).set_axis(joined.index)
     if isinstance(table, Covariance):
         raise DataError(
             f"Here {owner} needs a table with a row for each case, and a Covariance has only the "
@@ -51,9 +62,7 @@ def as_frame(
                     "or pass a DataFrame."
                 )
             frame.columns = list(names)
-    if frame.columns.has_duplicates:
-        repeated = list(frame.columns[frame.columns.duplicated()].unique())
-        raise DataError(f"More than one column is called {listing(repeated)}. Rename them.")
+    _refuse_repeats(frame.columns)
     if isinstance(texts := frame.attrs.get(ATTRIBUTE), Mapping):
         frame = described(frame, texts)  # pandas would copy a plain dict for each column
     plain = {
@@ -64,14 +73,74 @@ def as_frame(
     return _with_columns(frame, plain)
 
 
+def _is_collection(table: Table) -> bool:
+    return isinstance(table, Mapping | JoinedTable) or is_anndata(table) or is_mudata(table)
+
+
+def as_joined(table: Table) -> Table:
+    """Wrap a dict of tables, an AnnData, a MuData or a SciPy sparse matrix as a `JoinedTable`.
+
+    So is a DataFrame with sparse columns, if it is long. Any other table is returned as it is.
+    """
+    if is_anndata(table) or is_mudata(table):
+        return select_layer(table, None)
+    if isinstance(table, Mapping):
+        if not any(sparse.issparse(x) or len(_shape(x)) == 2 for x in table.values()):
+            raise DataError(
+                "A dict must map the name of each view to its table, and this one has no table. "
+                "If it holds columns, pass pandas.DataFrame(X)."
+            )
+        return JoinedTable.join({view: _view_block(view, part) for view, part in table.items()})
+    if sparse.issparse(table):
+        return JoinedTable.join({None: _block(table)})
+    if isinstance(table, pd.DataFrame) and (block := _block(table)).is_sparse:
+        joined = JoinedTable.join({None: block})
+        return joined if joined.is_read_in_parts else table
+    return table
+
+
+def _shape(table: Table) -> tuple[int, ...]:
+    return table.shape if hasattr(table, "shape") else np.asarray(table, dtype=object).shape
+
+
+def _block(table: Table) -> Block:
+    if is_anndata(table):
+        return annotated_block(table)
+    if sparse.issparse(table) and table.ndim == 2:
+        return Block(sparse.csr_array(table), pd.RangeIndex(table.shape[1]), None)
+    if isinstance(table, pd.DataFrame):
+        return Block(table, table.columns, table.index)
+    frame = as_frame(table)
+    return Block(frame, frame.columns, None)
+
+
+def _view_block(view: Any, table: Table) -> Block:
+    if not isinstance(view, str) or not view:
+        raise DataError(f"The name of a view must be a text, not {view!r}.")
+    if isinstance(table, pd.Series):
+        table = table.to_frame(view if table.name is None else table.name)
+    try:
+        block = _block(table)
+        _refuse_repeats(block.columns)
+    except DataError as error:
+        raise DataError(f"In the view {view!r}: {error}") from None
+    return block
+
+
+def _refuse_repeats(columns: pd.Index) -> None:
+    if columns.has_duplicates:
+        repeated = list(columns[columns.duplicated()].unique())
+        raise DataError(f"More than one column is called {listing(repeated)}. Rename them.")
+
+
 def _from_array(table: Table) -> pd.DataFrame:
     """Convert rows or an array-like. The errors have the phrases that scikit-learn looks for."""
     kind = type(table)
     expected = "Expected a pandas or polars DataFrame or a two-dimensional array"
     if sparse.issparse(table):
         raise DataError(
-            "A sparse matrix is not supported, since its absent cells could be zeros or gaps. For "
-            "zeros, call toarray(). For gaps, give SparseMMFA a table of row, column and value."
+            "A sparse matrix is not supported here. If its absent cells are zeros, use MMFA or "
+            "call toarray(). If they are gaps, give SparseMMFA a table of row, column and value."
         )
     if hasattr(kind, "columns"):  # as an array, its columns would be matched by position
         raise DataError(f"{expected}, not a {kind.__name__}. Convert it to one of those.")
@@ -127,11 +196,17 @@ def parquet_descriptions(schema: Any) -> dict[Hashable, str]:
         return {}
 
 
-def like_input(filled: pd.DataFrame, table: Table) -> Table:
+def like_input(filled: pd.DataFrame, table: Table, views: Views | None = None) -> Table:
     """Convert an imputed frame to the container type of ``table``, keeping dtypes if possible.
 
-    The columns correspond by position, and get the headers of ``table``.
+    The columns correspond by position, and get the headers of ``table``. Those of a model's
+    absent ``views`` come last, and are kept only if ``table`` is a collection of views.
     """
+    if _is_collection(table):
+        return _like_joined(filled, as_joined(table), views or {})
+    filled = filled.iloc[:, : _shape(table)[1]] if views else filled
+    if sparse.issparse(table):
+        return type(table)(filled.to_numpy(table.dtype))
     if isinstance(table, pd.DataFrame):
         original = described(table, descriptions_of(table))
         restored = {
@@ -155,6 +230,28 @@ def like_input(filled: pd.DataFrame, table: Table) -> Table:
             cast = imputed.cast(column.dtype, strict=False) if n_missing < len(column) else imputed
             changed.append(cast if cast.null_count() == imputed.null_count() else imputed)
     return table.with_columns(changed)
+
+
+def _like_joined(filled: pd.DataFrame, table: JoinedTable, views: Views) -> Table:
+    """Give a DataFrame for each view, with the integer dtypes that the join turned into floats."""
+    original = [dtype for block in table.blocks.values() for dtype in block.dtypes]
+    restored = {
+        position: _as_whole(filled.iloc[:, position], dtype)
+        for position, (dtype, now) in enumerate(zip(original, filled.dtypes, strict=False))
+        if isinstance(dtype, np.dtype) and dtype.kind in "biu" and now != dtype
+    }
+    filled = _with_columns(filled, restored)
+    if None in table.blocks:
+        return filled.iloc[:, : len(original)].set_axis(table.columns, axis=1)
+    return split_views(filled, table.origins, views)
+
+
+def _as_whole(cells: pd.Series, dtype: np.dtype) -> pd.Series:
+    """Cast to a dtype of integers or booleans, unless it cannot hold the rounded cells."""
+    if cells.hasnans:
+        return cells
+    rounded = cells.astype(float).round()
+    return cast if (cast := rounded.astype(dtype)).eq(rounded).all() else cells
 
 
 def _like_column(filled: pd.Series, original: pd.Series) -> pd.Series:

@@ -117,8 +117,8 @@ class ChunkDataModule(_RowsDataModule):
 
     def setup(self, stage: str) -> None:
         items, device = self.items, self.device
-        n_bytes = sum(values.nbytes + weights.nbytes for values, weights, _ in items)
-        if not self.is_streamed and has_room(device, n_bytes):
+        sizes = (values.nbytes + weights.nbytes for values, weights, _ in items)
+        if not self.is_streamed and has_room(device, sum(sizes)):
             items = [(values.to(device), weights.to(device), row) for values, weights, row in items]
         # Lightning needs the same number of steps in every process, whatever their thread counts.
         # It also uploads a whole list at once, which with many threads would not fit a device.

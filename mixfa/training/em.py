@@ -80,9 +80,10 @@ class EMPlan(FitPlan):
         self.steps.begin_pass()
 
     def training_step(self, batch: list[tuple[Tensor, Tensor, int]]) -> None:
-        e_step = torch.no_grad()(lambda chunk: self.steps.e_step(*chunk))
+        # Packed rows become dense only here, so that each thread holds one chunk of them.
+        e_step = torch.no_grad()(lambda chunk: self.steps.e_step(chunk[0].to_dense(), *chunk[1:]))
         # A device runs one kernel after another, so threads would only multiply its memory.
-        for sums in on_threads(e_step, batch) if batch[0][0].is_cpu else map(e_step, batch):
+        for sums in on_threads(e_step, batch) if batch[0][1].is_cpu else map(e_step, batch):
             for name, part in sums.items():
                 self.sums[name] = self.sums[name].add_(part) if name in self.sums else part
         self.count_step()

@@ -15,6 +15,7 @@ from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.notices import warn_of_doubts, warn_of_set_aside
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.scales import scale_order
+from mixfa.data.views import in_views, views_of
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.utils.column_mapping import ColumnMapping
 
@@ -51,7 +52,7 @@ def extended_columns(
     added = [column for column in extended if column.name not in kept]
     warn_of_set_aside(added)
     warn_of_doubts([column for column in added if column.kind != "ignore"], frame, types)
-    return extended
+    return in_views(extended, views_of(frame))
 
 
 def mapping_between(old: TableEncoding, new: TableEncoding) -> ColumnMapping:

@@ -50,6 +50,8 @@ class Column:
     scale : tuple
         All the answers, from low to high, of the battery of items to which it belongs. Empty unless
         ``levels`` lacks some of them.
+    view : str
+        The view that it belongs to, if any.
     """
 
     name: Hashable
@@ -59,6 +61,7 @@ class Column:
     reason: str = ""
     alias: str = ""
     scale: tuple = ()
+    view: str = ""
 
     @property
     def answers(self) -> tuple:

@@ -20,10 +20,11 @@ from mixfa.data.schema.matrices import refuse_matrix
 from mixfa.data.schema.notices import set_aside_notice, warn_of_doubts, warn_of_set_aside
 from mixfa.data.schema.patterns import by_column
 from mixfa.data.schema.serialisation import from_json, to_json
+from mixfa.data.views import by_view, in_views, views_of
 from mixfa.errors import DataError, DataWarning, listing, warn
 
 _MAX_LISTED_LEVELS = 30
-_OPTIONAL_FIELDS = ("alias", "scale")  # a model file has these fields of a column only if set
+_OPTIONAL_FIELDS = ("alias", "scale", "view")  # a model file has these of a column only if set
 
 
 def require_columns(required: list, present: list, prefix: str, advice: str = "") -> None:
@@ -50,7 +51,7 @@ def checked_types(types: Any, frame: pd.DataFrame, argument: str = "types") -> d
         raise DataError(
             f"{argument} must map column names to {argument}, as a dict, not be {types!r}."
         )
-    types = by_column(types or {}, frame.columns)
+    types = by_column(by_view(types or {}, frame), frame.columns)
     require_columns(list(types), list(frame.columns), f"{argument} names")
     return types
 
@@ -106,7 +107,7 @@ class TableEncoding:
             raise DataError(f"A fit needs two rows or more. The table has n_samples={len(frame)}.")
         check_width(frame.shape[1])
         columns = [describe_column(cells, types.get(name)) for name, cells in frame.items()]
-        encoding = cls(typed_together(columns, frame, types))
+        encoding = cls(in_views(typed_together(columns, frame, types), views_of(frame)))
 
         if not encoding.modelled:
             raise DataError(
@@ -155,6 +156,14 @@ class TableEncoding:
     def types(self) -> dict[Hashable, str]:
         """The type of each column, by name."""
         return {column.name: column.type_name for column in self.columns}
+
+    @property
+    def views(self) -> dict[str, list[Hashable]]:
+        """The names of each view's columns, including the ignored ones. Empty without views."""
+        views: dict[str, list[Hashable]] = {}
+        for column in (c for c in self.columns if c.view):
+            views.setdefault(column.view, []).append(column.name)
+        return views
 
     @property
     def levels(self) -> dict[Hashable, tuple]:

@@ -19,8 +19,9 @@ from torch import Tensor
 
 from mixfa.data.constraints.supports import Support
 from mixfa.data.constraints.table import Constraints
-from mixfa.data.frames import Table, as_frame
+from mixfa.data.frames import Table, as_frame, as_joined
 from mixfa.data.headers import matched_names
+from mixfa.data.joined import JoinedTable
 from mixfa.data.schema.columns import Column
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, listing
@@ -206,7 +207,8 @@ def _with_empty_column(model: "TableEstimator[Any, Any]", X: Table, name: Hashab
     An array that is one column short is assumed to lack this column.
     """
     others = [other for other in model.encoding_.names if other != name]
-    if as_frame(X).shape[1] == len(others):
+    is_joined = isinstance(as_joined(X), JoinedTable)
+    if not is_joined and as_frame(X).shape[1] == len(others):
         X = as_frame(X, others)
     frame = model._frame(X).copy(deep=False)
     frame[name] = np.nan

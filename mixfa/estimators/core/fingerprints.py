@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from torch import Tensor, nn
 
+from mixfa.data.annotated import is_anndata, is_mudata, select_layer
 from mixfa.data.frames import as_frame
+from mixfa.data.joined import Block, JoinedTable
 from mixfa.data.schema.vectors import holds_vectors
 
 
@@ -56,6 +59,15 @@ def file_fingerprint(path: Path) -> str:
 def _parts(value: Any) -> Iterator[str | bytes]:
     if isinstance(value, nn.Module):  # its pickle would hold the addresses of its tensors
         value = type(value), repr(value), value.state_dict()
+    if is_anndata(value) or is_mudata(value):
+        value = select_layer(value, None)
+    if isinstance(value, JoinedTable):
+        value = list(value.blocks.items()), value.positions
+    if isinstance(value, Block):
+        value = vars(value)
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value)
+        value = matrix.shape, matrix.data, matrix.indices, matrix.indptr
     if isinstance(value, Tensor) and nn.parameter.is_lazy(value):
         value = None
     if isinstance(value, Tensor):

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from torch import Tensor, nn
 
 from mixfa.data.constraints.table import Constraints
-from mixfa.data.frames import Table
+from mixfa.data.frames import Table, as_joined
 from mixfa.data.schema.columns import RegisteredType
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.level_orders import describe_level_orders
@@ -64,6 +64,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     )
     # True if Lightning's standard loops train it. They honour every argument, and hold rows out.
     is_network: ClassVar[bool] = False
+    takes_sparse: ClassVar[bool] = False  # True if it fits a sparse table without making it dense
     # True if the fit itself yields ``log_likelihood_``, as its record's ``log_likelihood`` field.
     _records_log_likelihood: ClassVar[bool] = False
     # The capabilities that it needs in a registered type's head, or None if it takes no such type.
@@ -223,7 +224,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         dict of str to callable
             Each function draws on the matplotlib Axes that it is given.
         """
-        return self._plots(X if X is None or len(X) else None)
+        return self._plots(X if X is None or len(as_joined(X)) else None)
 
     def report(
         self,
@@ -280,7 +281,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
                 sections[readable(name).capitalize()] = Section(table=table)
         sections |= {
             "Held-out fit": Section(self.held_out_note if held_out else _NOT_HELD_OUT, held_out),
-            **({} if X is None or not len(X) else self._row_sections(X)),
+            **({} if X is None or not len(as_joined(X)) else self._row_sections(X)),
             "Columns": Section("How each was read.", table=self._fit.encoding.overview()),
             "Convergence": Section(outcome, images=curves),
         }
@@ -406,6 +407,7 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        tags.input_tags.sparse = self.takes_sparse
         return tags
 
     @property
@@ -423,20 +425,17 @@ class FittedEstimator(BaseEstimator, ABC, Generic[ModuleT, RecordT]):
         fit: FitResult[ModuleT, RecordT],
         rows: TrainingRows,
         descriptions: Mapping[Hashable, str] | None = None,
-        n_streamed: int | None = None,
+        size: TableSize | None = None,
     ) -> Self:
         """End a fit by making this result the fitted state. It warns if the fit was cut short.
 
         The result gets the constraints of the fitted ``rows``, their number, and the score on them.
-        If they are only a sample of files, ``n_streamed`` is the number of rows in those.
+        If they are only a sample of a streamed table, ``size`` is that table's.
         """
         process_group = rows.process_group
         fit, texts = self._as_in_main_process(fit, process_group), descriptions or {}
         texts = {name: texts[name] for name in fit.encoding.names if name in texts}
-        size = None
-        if n_streamed is not None:
-            size = TableSize(n_rows=n_streamed, total_weight=n_streamed)
-        elif len(rows.values) and not rows.from_moments:
+        if size is None and len(rows.values) and not rows.from_moments:
             size = TableSize(n_rows=len(rows.values), total_weight=float(rows.weights.sum()))
         fit = replace(fit, constraints=rows.constraints, descriptions=texts, size=size)
         if len(rows.values) and not self._records_log_likelihood:

@@ -59,10 +59,8 @@ class LatentEstimator(TransformerMixin, TableEstimator[LatentModuleT, RecordT]):
         DataFrame of shape (rows, latents)
             With the table's index.
         """
-        frame = self._frame(X)
-        with torch.no_grad():
-            scores = self._scores(self._encode_frame(frame)).numpy(force=True)
-        return pd.DataFrame(scores, frame.index, list(self.get_feature_names_out()))
+        scores, index = self._map_rows(self._scores, X)
+        return pd.DataFrame(scores, index, list(self.get_feature_names_out()))
 
     def transform_encoded(self, values: Tensor) -> Tensor:
         """Compute the scores of `transform` from a tensor, keeping any gradients.

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from mixfa.training.log import FitLog
 from mixfa.utils.arguments import make_generator
 from mixfa.utils.column_mapping import ColumnMapping
 from mixfa.utils.distinct import merge_equal_rows
+from mixfa.utils.packed_rows import PackedRows
 from mixfa.utils.process_group import SINGLE_PROCESS, ProcessGroup
 
 TrainerArguments = Mapping[str, Any] | None
@@ -47,7 +48,9 @@ class TrainingRows:
     generator: torch.Generator
     trainer: TrainerArguments
     process_group: ProcessGroup = SINGLE_PROCESS
-    streamed: Tensor | None = None  # a table on disk, of which ``values`` is a weighted sample
+    # A table on disk or packed, of which ``values`` is a weighted sample, and its rows' weights.
+    streamed: Tensor | PackedRows | None = None
+    streamed_weights: Tensor | None = None
     constraints: Constraints | None = None
     log: FitLog = field(default_factory=FitLog)  # unused if there is no ``trainer``
     from_moments: bool = False  # True if the rows only stand in for a `Covariance`
@@ -75,6 +78,14 @@ class TrainingRows:
                 )
         log = log or FitLog()
         return cls(encoding, values, weights, generator, trainer, process_group, log=log)
+
+    def in_full(self) -> "TrainingRows":
+        """The rows for EM to pass over. Streamed ``values`` can only be counted and sliced."""
+        if self.streamed is None:
+            return self
+        return replace(
+            self, values=cast(Any, self.streamed), weights=cast(Any, self.streamed_weights)
+        )
 
     def subset(self, rows: Tensor | slice) -> "TrainingRows":
         return replace(self, values=self.values[rows], weights=self.weights[rows])

@@ -21,10 +21,12 @@ from mixfa.data.constraints.supports import check_bounds
 from mixfa.data.constraints.table import Constraints, Declarations
 from mixfa.data.covariance import Covariance
 from mixfa.data.descriptions import descriptions_of
-from mixfa.data.frames import Table, as_frame, like_input, weighted_rows
+from mixfa.data.frames import Table, as_frame, as_joined, like_input, weighted_rows
 from mixfa.data.headers import matched_names
+from mixfa.data.joined import JoinedTable
 from mixfa.data.schema.additions import announce_additions, extended_columns, mapping_between
 from mixfa.data.schema.encoding import TableEncoding
+from mixfa.data.views import by_view, with_absent_views, with_fitted_names
 from mixfa.errors import DataError, listing
 from mixfa.estimators.core import stand_ins
 from mixfa.estimators.core.completion import Completion
@@ -39,6 +41,7 @@ from mixfa.estimators.core.overlap import warn_of_columns_apart
 from mixfa.estimators.core.prior_search import trial_table
 from mixfa.estimators.core.result import FitResult, RecordT, Results
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows, checked_freeze
+from mixfa.estimators.core.streaming import fit_sparse
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
 from mixfa.estimators.core.weights import warn_of_dominant_weight
 from mixfa.models.protocols import TableModule
@@ -46,6 +49,7 @@ from mixfa.report.page import Section
 from mixfa.training.log import FitLog
 from mixfa.utils.arguments import check_count, make_generator
 from mixfa.utils.column_mapping import ColumnMapping
+from mixfa.utils.progress import tracked
 
 _MIN_REPLAY_ROWS = 4000
 _N_CONDITIONAL_BLOCKS = 20
@@ -54,11 +58,15 @@ _N_CONDITIONAL_BLOCKS = 20
 TableModuleT = TypeVar("TableModuleT", bound=TableModule)
 
 
+def _is_read_in_parts(table: Table) -> bool:
+    return isinstance(table, JoinedTable) and table.is_read_in_parts
+
+
 class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
     """A joint distribution of a table's columns.
 
-    ``X`` is a pandas or polars DataFrame or a NumPy array. ``y`` is ignored, and is there for
-    scikit-learn's pipelines.
+    ``X`` is a pandas or polars DataFrame, a NumPy array, a dict of tables by view, an AnnData or a
+    MuData. ``y`` is ignored, and is there for scikit-learn's pipelines.
     """
 
     freezable: ClassVar[tuple[str, ...]]  # the parts that ``finetune`` can freeze
@@ -95,8 +103,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         Parameters
         ----------
         X : DataFrame or array
-            A pandas or polars DataFrame, or a two-dimensional array. `SEM` and
-            `MixedFactorAnalysis` also take a `Covariance`.
+            A pandas or polars DataFrame, or a two-dimensional array. A dict of tables by view, an
+            AnnData or a MuData is joined on the samples' ids. `MMFA` also takes a sparse matrix,
+            and `SEM` and `MixedFactorAnalysis` a `Covariance`.
         y : None
             Ignored. It is there for scikit-learn's pipelines.
         sample_weight : array of shape (rows,), optional
@@ -119,6 +128,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
             stand_ins.check_arguments({"validation": validation})
             rows = self._covariance_rows(X, sample_weight, trainer=trainer)
             return self._adopt(self._train(rows), rows)
+        X = as_joined(X) if self.takes_sparse else X
+        if self.takes_sparse and _is_read_in_parts(X):
+            return fit_sparse(self, X, sample_weight, trainer, validation)
         frame, weights = weighted_rows(as_frame(X), sample_weight)
         warn_of_dominant_weight(weights, frame.index)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
@@ -173,11 +185,12 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         old = self._fit.encoding
         columns = [c.name for c in old.modelled if c.kind != "segment" and self.freezes_columns]
         frozen = checked_freeze(freeze, [*self.freezable, *columns])
-        frame, weights = weighted_rows(self._frame(X), sample_weight)
+        frame, weights = weighted_rows(self._frame(X, may_add=True), sample_weight)
         warn_of_dominant_weight(weights, frame.index)
         kept, held_out = hold_out(validation, frame, weights, self.random_state, trainer)
         frame, weights = frame.iloc[kept], weights[kept]
         if isinstance(types, Mapping):  # its keys may be spelt as the new table's headers
+            types = by_view(types, frame)
             keys = matched_names(types, [*old.names, *frame.columns])
             types = dict(zip(keys, types.values(), strict=True))
         is_free = self.takes_levels and not set(frozen) & set(self.freezable)
@@ -310,8 +323,18 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         ndarray of shape (rows,)
             log p(observed cells), in the data's own units.
         """
-        with torch.no_grad():
-            return self.module_.log_prob(self.encode(X)).numpy(force=True)
+        return self._map_rows(self.module_.log_prob, X)[0]
+
+    @torch.no_grad()
+    def _map_rows(
+        self, function: Callable[[Tensor], Tensor], X: Table
+    ) -> tuple[np.ndarray, pd.Index]:
+        """Apply a function of encoded rows, and return its results and the rows' labels."""
+        if _is_read_in_parts(table := as_joined(X)):
+            parts = [function(self.encode(table[part])) for part in tracked(table.parts())]
+            return torch.cat(parts).numpy(force=True), table.index
+        frame = self._frame(table)
+        return function(self._encode_frame(frame)).numpy(force=True), frame.index
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Compute the mean log-likelihood per row.
@@ -330,7 +353,9 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         float
             The weighted mean of `score_samples`.
         """
-        frame, weights = weighted_rows(self._frame(X), sample_weight)
+        table = as_joined(X)
+        table = table if isinstance(table, JoinedTable) else self._frame(table)
+        frame, weights = weighted_rows(table, sample_weight)
         if not len(frame):
             raise DataError("The table has no rows to score. Pass one or more.")
         return float(np.average(self.score_samples(frame), weights=weights))
@@ -373,11 +398,13 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         Returns
         -------
         DataFrame or array
-            A copy of the same kind, with observed cells, index and dtypes unchanged.
+            A copy of the same kind, with observed cells, index and dtypes unchanged. An AnnData
+            gives a DataFrame. A dict or a MuData gives a dict with a DataFrame of all the samples
+            for each view, absent ones included.
         """
         frame = self._frame(X)
         filled = self._completion.impute(self._encode_frame(frame))
-        return like_input(self._fit.encoding.fill(frame, filled), X)
+        return like_input(self._fit.encoding.fill(frame, filled), X, self._fit.encoding.views)
 
     def impute_draws(self, X: Table, n_draws: int = 5, *, random_state: Any = None) -> list[Table]:
         """Fill a table's gaps with posterior draws, for multiple imputation.
@@ -400,7 +427,8 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         check_count("n_draws", n_draws)
         frame, generator = self._frame(X), self._generator(random_state)
         draws = self._completion.impute_draws(self._encode_frame(frame), n_draws, generator)
-        return [like_input(self._fit.encoding.fill(frame, draw), X) for draw in draws]
+        encoding = self._fit.encoding
+        return [like_input(encoding.fill(frame, draw), X, encoding.views) for draw in draws]
 
     def sample(
         self, n_samples: int = 1, *, given: Any = None, random_state: Any = None
@@ -536,11 +564,15 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         return super().results(None if isinstance(X, Covariance) else X)
 
     def _row_results(self, X: Table) -> dict[str, pd.DataFrame]:
-        return {"imputed": self.impute(X)}
+        if _is_read_in_parts(table := as_joined(X)):  # its imputation would be dense
+            return {}
+        return {"imputed": self.impute(self._frame(table) if isinstance(table, JoinedTable) else X)}
 
     def _row_sections(self, X: Table) -> dict[str, Section]:
         if isinstance(X, Covariance):
             return {}
+        if _is_read_in_parts(X := as_joined(X)):
+            X = X[:: math.ceil(len(X) / X.part_rows)]
         frame, encoding = self._frame(X), self._fit.encoding
         frame = frame[:: math.ceil(len(frame) / MAX_SCORED_ROWS)]
         values, generator = self._encode_frame(frame), self._generator(None)
@@ -552,10 +584,19 @@ class TableEstimator(FittedEstimator[TableModuleT, RecordT]):
         )
         return {"Least likely rows": unlikely} | sections
 
-    def _frame(self, X: Table, encoding: TableEncoding | None = None) -> pd.DataFrame:
-        """The table in pandas, with the model's own names for the columns that it knows."""
-        encoding = self._fit.encoding if encoding is None else encoding
-        return encoding.named_frame(X, type(self).__name__)
+    def _frame(
+        self, X: Table, encoding: TableEncoding | None = None, may_add: bool = False
+    ) -> pd.DataFrame:
+        """The table in pandas, with the model's own names for the columns that it knows.
+
+        A view that it lacks is added as gaps. Fine-tuning ``may_add`` its other views to the model.
+        """
+        encoding, owner = self._fit.encoding if encoding is None else encoding, type(self).__name__
+        X = as_joined(X) if self.takes_sparse else X
+        if not (views := encoding.views):
+            return encoding.named_frame(X, owner)
+        frame = encoding.named_frame(with_fitted_names(as_frame(X, encoding.names, owner), views))
+        return with_absent_views(frame, views, encoding.names, may_add)
 
     def _generator(self, random_state: Any) -> torch.Generator:
         source = make_generator(self.random_state if random_state is None else random_state)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -11,10 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mixfa.data.frames import Table, parquet_descriptions
+from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.modalities import ModalEncoding
-from mixfa.errors import DataError
 from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
 from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.fit_method import fit_method
@@ -23,7 +22,6 @@ from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
 from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
-from mixfa.estimators.core.streaming import PartEncoder, sampling_generator
 from mixfa.estimators.core.validation import ValidationRows
 from mixfa.estimators.mmfa.subsamples import MAX_PASSES, subsamples, tolerance_factor
 from mixfa.heads.registry import Variant
@@ -176,6 +174,7 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     encoding_class = ModalEncoding
     freezable = ("loadings", "heads")
     _head_needs = ()
+    takes_sparse = True
 
     def __init__(
         self,
@@ -248,35 +247,9 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         MMFA
             The fitted estimator.
         """
-        from mixfa.data.io.streaming import ParquetRows, disk_tensor
-        from mixfa.estimators.mmfa.streamed import SplitParquet
+        from mixfa.estimators.mmfa.streamed import fit_parquet
 
-        self._check_before_fit(trainer, validation)
-        if self.n_components == "auto" and self.criterion == "holdout":
-            raise DataError(
-                "A streamed fit cannot hold out rows to choose its rank. Set criterion='bic', or "
-                "give n_components."
-            )
-        source = SplitParquet(ParquetRows(path, columns), validation, self.random_state, trainer)
-        frame, weights = source.sample(sampling_generator(self.random_state, trainer))
-        encoding = self._learn_encoding(frame)
-        rows = self._training_rows(encoding, frame, weights, trainer, source.given)
-        process_group = rows.process_group
-        encode, shard = PartEncoder(self, rows), process_group.shard(source.n_rows)
-        streamed = disk_tensor(source.n_rows, len(encoding.modelled), used=1 / process_group.size)
-        front, back = shard.start, shard.stop
-        for part in source.frames(shard):  # complete rows first, as ``_iterate`` would sort them
-            values = encode(part)
-            has_missing = values.isnan().any(1)
-            complete, incomplete = values[~has_missing], values[has_missing]
-            streamed[front : front + len(complete)] = complete
-            streamed[back - len(incomplete) : back] = incomplete
-            front, back = front + len(complete), back - len(incomplete)
-        rows = replace(rows, streamed=streamed, constraints=encode.final_constraints())
-        if (held_out := source.held_out(process_group)) is not None:
-            rows = replace(rows, log=self._validating_log(encoding, held_out))
-        texts = parquet_descriptions(source.parquet.files.schema)
-        return self._adopt(self._train(rows), rows, texts, source.n_rows)
+        return fit_parquet(self, path, columns, trainer, validation)
 
     @property
     def loadings_(self) -> pd.DataFrame:
@@ -465,16 +438,13 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     ) -> MMFARecord:
         """Fit the initialised module in place. The last two arguments are as in ``MMFASteps``."""
         if rows.streamed is None:
-            steps, fit_rows = MMFASteps(module, self.point_scores, frozen, None, is_warm), rows
+            steps = MMFASteps(module, self.point_scores, frozen, None, is_warm)
         else:
             from mixfa.data.io.streaming import disk_tensor
 
             steps = MMFASteps(module, self.point_scores, frozen, disk_tensor, is_warm)
-            ones = disk_tensor(len(rows.streamed), used=1 / rows.process_group.size)
-            ones[rows.process_group.shard(len(ones))] = 1.0
-            fit_rows = replace(rows, values=rows.streamed, weights=ones)
         tol = self.tol * (tolerance_factor(rows, module.n_free_parameters()) if is_warm else 1.0)
-        objective, convergence = self._iterate(steps, fit_rows, label, self.max_iter, tol)
+        objective, convergence = self._iterate(steps, rows.in_full(), label, self.max_iter, tol)
         module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
         rank = steps.model.n_components
         figures = {"n_components": rank, "objective": objective}

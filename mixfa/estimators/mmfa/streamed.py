@@ -1,13 +1,23 @@
-"""Holding rows out of a Parquet file that is never in memory as a whole."""
+"""Fitting a Parquet file that is never in memory as a whole, and holding rows out of it."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixfa.data.frames import parquet_descriptions
 from mixfa.data.io import streaming
+from mixfa.estimators.core.result import TableSize
 from mixfa.estimators.core.rows import TrainerArguments
+from mixfa.estimators.core.streaming import (
+    Estimator,
+    refuse_holding_out,
+    sampling_generator,
+    with_streamed,
+)
 from mixfa.estimators.core.validation import (
     HeldOut,
     ValidationRows,
@@ -16,6 +26,35 @@ from mixfa.estimators.core.validation import (
     is_fraction,
 )
 from mixfa.utils.process_group import ProcessGroup
+
+
+def fit_parquet(
+    model: Estimator,
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None,
+    trainer: TrainerArguments,
+    validation: ValidationRows,
+) -> Estimator:
+    """`MMFA.fit_parquet`, which keeps the encoded rows in a temporary file."""
+    model._check_before_fit(trainer, validation)
+    refuse_holding_out(model)
+    parquet = streaming.ParquetRows(path, columns)
+    source = SplitParquet(parquet, validation, model.random_state, trainer)
+    frame, weights = source.sample(sampling_generator(model.random_state, trainer))
+    encoding = model._adapt_encoding(model._learn_encoding(frame), model.types)
+    rows = model._training_rows(encoding, frame, weights, trainer, source.given)
+    group, n_rows = rows.process_group, source.n_rows
+    store = streaming.disk_tensor(n_rows, len(encoding.modelled), used=1 / group.size)
+    stored_weights = streaming.disk_tensor(n_rows, used=1 / group.size)
+    parts = ((part, np.ones(len(part))) for part in source.frames(group.shard(n_rows)))
+    rows = with_streamed(model, rows, parts, store, stored_weights)
+    if (held_out := source.held_out(group)) is not None:
+        rows = replace(rows, log=model._validating_log(encoding, held_out))
+    texts, size = (
+        parquet_descriptions(parquet.files.schema),
+        TableSize(n_rows=n_rows, total_weight=n_rows),
+    )
+    return model._adopt(model._train(rows), rows, texts, size)
 
 
 class SplitParquet:

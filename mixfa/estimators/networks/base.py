@@ -18,7 +18,7 @@ from mixfa.data.schema.conditional import ConditionalEncoding
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators.core.fit_method import fit_method
-from mixfa.estimators.core.result import FitResult
+from mixfa.estimators.core.result import FitResult, TableSize
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.core.streaming import PartEncoder, sampling_generator
 from mixfa.estimators.core.table import TableEstimator, TableModuleT
@@ -237,9 +237,8 @@ class NetworkEstimator(TableEstimator[TableModuleT, NetworkRecordT]):
         encode = PartEncoder(self, rows)
         fit = self._train_afresh(Job(rows, source.n_rows, Stream(source, encode, share).shards))
         n_rows = source.n_rows - math.ceil((share or 0) * source.n_rows)
-        return self._adopt(
-            fit, replace(rows, constraints=encode.final_constraints()), texts, n_rows
-        )
+        rows = replace(rows, constraints=encode.final_constraints())
+        return self._adopt(fit, rows, texts, TableSize(n_rows=n_rows, total_weight=n_rows))
 
     @property
     def _encoding(self) -> ConditionalEncoding:
