@@ -12,7 +12,7 @@ from mixfa.heads.base import Axis, Expansion, Head, average
 from mixfa.heads.counting import log_binomial, log_poisson
 from mixfa.heads.precision import calibration, capped_exp, max_exponent
 
-_MARGIN_STEPS = 20
+_MARGIN_STEPS, _MARGIN_TOL = 20, 1e-13
 _MAX_POISSON_MEAN = 1e15
 
 
@@ -122,7 +122,10 @@ class RateHead(Head):
         margin = self._margin(values, weights).nan_to_num()
         observed = ~values.isnan().all(0)
         for _ in range(_MARGIN_STEPS):
-            self.intercept.data += observed * (margin - self.link(self.mean(predictors).mean(0)))
+            step = observed * (margin - self.link(self.mean(predictors).mean(0)))
+            self.intercept.data += step
+            if step.abs().max() < _MARGIN_TOL:  # with a log link, the first step is exact
+                break
 
     def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
         log_prob, gradient, diagonal = (

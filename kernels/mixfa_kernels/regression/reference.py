@@ -67,6 +67,21 @@ def gaussian_regression(
     return log_prob, (mean / noise).T @ weighted, curvature.T @ weighted, squares
 
 
+def negative_binomial_terms(
+    counts: Tensor, log_mean: Tensor, log_shape: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each cell's log-probability, and its gradient and curvature in log μ, for float64.
+
+    A missing cell is evaluated as a count of zero with a mean of zero, whose terms all vanish.
+    """
+    logit = (log_mean - log_shape).masked_fill(counts.isnan(), -_MAX_LIMIT)
+    counts, shape = counts.nan_to_num(), log_shape.exp()
+    total, log_p, log_q = counts + shape, logsigmoid(logit), logsigmoid(-logit)
+    p, q = log_p.exp(), log_q.exp()
+    log_ways = total.lgamma() - shape.lgamma() - (counts + 1).lgamma()
+    return log_ways + counts * log_p + shape * log_q, counts * q - shape * p, total * p * q
+
+
 @torch.no_grad()
 def negative_binomial_regression(
     counts: Tensor,
@@ -76,21 +91,19 @@ def negative_binomial_regression(
     log_shape: Tensor,
     sample_weight: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """A missing cell is evaluated as a count of zero with a mean of zero, whose terms vanish."""
-    shape, logit = log_shape.exp(), intercept - log_shape + scores @ loadings.T
-    logit, counts = logit.masked_fill(counts.isnan(), -_MAX_LIMIT), counts.nan_to_num()
-    total, log_p, log_q = counts + shape, logsigmoid(logit), logsigmoid(-logit)
-    p, q = log_p.exp(), log_q.exp()
-    log_ways = total.lgamma() - shape.lgamma() - (counts + 1).lgamma()
-    log_prob, gradient = (log_ways + counts * log_p + shape * log_q).sum(1), counts * q - shape * p
+    """Sum the cells' gradients over the columns, or with ``sample_weight`` over the rows."""
+    log_mean = intercept + scores @ loadings.T
+    log_probs, gradient, curvature = negative_binomial_terms(counts, log_mean, log_shape)
     if sample_weight is None:
-        return log_prob, gradient @ loadings
-    weighted, curvature = sample_weight[:, None] * scores, total * p * q
+        return log_probs.sum(1), gradient @ loadings
+    log_q = logsigmoid(log_shape - log_mean).masked_fill(counts.isnan(), 0.0)
+    shape, weighted = log_shape.exp(), sample_weight[:, None] * scores
+    total = counts.nan_to_num() + shape
     first = shape * (total.digamma() - shape.digamma() + log_q)
     second = shape**2 * (torch.special.zeta(2, total) - torch.special.zeta(2, shape))
     score = sample_weight @ (gradient - first)
-    information = sample_weight @ (curvature - first - 2 * shape * p - second)
-    return log_prob, gradient.T @ weighted, curvature.T @ weighted, score, information
+    information = sample_weight @ (curvature - first + 2 * shape * log_q.expm1() - second)
+    return log_probs.sum(1), gradient.T @ weighted, curvature.T @ weighted, score, information
 
 
 @torch.no_grad()
