@@ -67,13 +67,17 @@ class Regression(NamedTuple):
     leverage : Tensor of shape (entries, factors)
         With row weights, the weighted sum of the scores times ``Expansion.diagonal``.
     squares : Tensor of shape (entries,)
-        With row weights, the weighted sum of ``Expansion.squares``.
+        With row weights, the weighted sum of ``Expansion.squares``. A head with a dispersion gives
+        the score of its logarithm instead.
+    information : Tensor of shape (entries,)
+        With row weights, the observed information about that logarithm.
     """
 
     log_prob: Tensor
     gradient: Tensor
     leverage: Tensor | float = 0.0
     squares: Tensor | float = 0.0
+    information: Tensor | float = 0.0
 
 
 class Head(nn.Module, ABC):

@@ -6,12 +6,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads.base import Axis, Regression
+from mixfa.heads.base import Axis, Expansion, Regression
 from mixfa.heads.counting import log_negative_binomial
 from mixfa.heads.precision import calibration
 from mixfa.heads.rates import RateHead, draw_poisson
 from mixfa.utils.chunks import row_slices
 from mixfa_kernels.regression import negative_binomial_regression
+from mixfa_kernels.regression.reference import negative_binomial_terms
 
 _MAX_LOG_DISPERSION = 16.0  # either way; at the lower end, the counts are as good as Poisson
 _CALIBRATION_RANGE = -8.0, 8.0
@@ -93,11 +94,18 @@ class NegativeBinomialHead(RateHead):
     def read(self, values: Tensor) -> Tensor:
         return values.T.contiguous().T  # stored by column, as the kernel reads them
 
+    def expand(self, cells: Tensor, predictor: Tensor) -> Expansion:
+        if predictor.dtype != torch.float64:
+            return super().expand(cells, predictor)
+        # float64 has digits to spare for the textbook form, which is more than twice as fast.
+        log_mean = self.intercept + predictor
+        return Expansion(*negative_binomial_terms(cells, log_mean, self._log_shape))
+
     def regress(
         self, cells: Tensor, scores: Tensor, loadings: Tensor, weights: Tensor | None = None
     ) -> Regression:
         fixed = scores, loadings, self.intercept, self._log_shape
-        return Regression(*negative_binomial_regression(cells, *fixed, weights)[:4])
+        return Regression(*negative_binomial_regression(cells, *fixed, weights))
 
     def mode(self, predictor: Tensor) -> Tensor:
         return (self.mean(predictor) * -(-self._log_shape).expm1()).clamp_min(0.0).floor()

@@ -6,12 +6,10 @@ share the prior log α ~ N(m, 1). Its centre m is learnt, and at the optimum it 
 
 from typing import TypeGuard
 
-import torch
 from torch import Tensor
 
 from mixfa.heads import Head, NegativeBinomialHead
 
-_MAX_STEP = 1.0
 _LIMIT = 12.0  # on |log α|; at the lower end, the counts are as good as Poisson
 
 
@@ -53,9 +51,10 @@ def update_dispersion(
     # Near the Poisson limit the log-likelihood is concave in α, but not in log α. Adding a positive
     # score to the information makes the step that of α itself.
     information = (information + score.clamp_min(0.0)).clamp_min(0.0)
-    variance = ~is_frozen / (information + 1)
-    step = variance * (score - logs + logs.mean())
+    gradient = score - logs + logs.mean()
+    is_at_limit = (logs.abs() > _LIMIT) & (gradient * logs > 0)
+    variance = ~(is_frozen | is_at_limit) / (information + 1)
+    step = variance * gradient
     centre_step = step.sum() / (1 - variance).sum().clamp_min(1e-9)
-    step = step + variance * centre_step.clamp(-_MAX_STEP, _MAX_STEP)
-    updated = (logs + damping * step.clamp(-_MAX_STEP, _MAX_STEP)).clamp(-_LIMIT, _LIMIT)
-    logs.copy_(torch.where(is_frozen, logs, updated))
+    # Each part raises the objective by itself, so it still does once it is shortened.
+    logs += damping * (step.clamp(-1.0, 1.0) + variance * centre_step.clamp(-1.0, 1.0))

@@ -9,10 +9,11 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from mixfa.heads import Head
+from mixfa.heads import Head, NegativeBinomialHead
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.warm_start import entry_keys
 from mixfa.models.integration.sample import complete
+from mixfa.models.mmfa.dispersion import has_dispersion, working_variance
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.margins import match_margin
 from mixfa.models.mmfa.posterior import ScorePosterior
@@ -87,6 +88,10 @@ class MMFAModel(nn.Module):
         """List the heads that have a noise variance, each with its rows of the loadings."""
         return [(cast(GaussianHead, head), rows) for head, rows in self.parts() if head.has_noise]
 
+    def dispersed_parts(self) -> list[tuple[NegativeBinomialHead, slice]]:
+        """List the heads whose dispersions are learnt, each with its rows of the loadings."""
+        return [(head, rows) for head, rows in self.parts() if has_dispersion(head)]
+
     def entry_columns(self) -> Tensor:
         """The position in the table of each entry's column, of shape (entries,)."""
         keys = entry_keys(head for head, _ in self.parts())
@@ -119,6 +124,8 @@ class MMFAModel(nn.Module):
         variance = torch.ones_like(self.diagonal)
         for head, entries in self.noisy_parts():
             variance[entries] = head.log_noise_variance.exp()
+        for counts, entries in self.dispersed_parts():  # so that A follows the dispersion
+            variance[entries] = self.diagonal[entries].clamp_min(1e-300) * working_variance(counts)
         return variance
 
     def loading_posterior(self, moments: Tensor | None = None) -> LoadingPosterior:
@@ -131,10 +138,12 @@ class MMFAModel(nn.Module):
     def match_margins(self, values: Tensor, sample_weight: Tensor, frozen: Tensor) -> None:
         """Shift the intercepts so that the model's margins match the table's.
 
-        ``frozen``, of shape (entries,), marks the entries whose head must not change.
+        ``frozen``, of shape (entries,), marks the entries whose head must not change. Negative
+        binomial columns are left alone: the mean of a gene that is on in one cluster is far from
+        its mean under Gaussian scores, so the shift would spoil its prediction in every row.
         """
         for head, entries in self.parts():
-            if not frozen[entries].any():
+            if not (frozen[entries].any() or has_dispersion(head)):
                 moments = self.moments[self.unit[entries].unique()]
                 match_margin(head, self.loadings[entries], moments, values, sample_weight)
 
@@ -207,5 +216,7 @@ class MMFAModel(nn.Module):
         A softmax has one redundant entry, and a rotation of the scores changes nothing.
         """
         free = sum(width - (width > 1) for head, _ in self.parts() for width in head.widths)
-        noises = sum(len(head.columns) for head, _ in self.noisy_parts())
+        noises = sum(
+            len(head.columns) for head, _ in [*self.noisy_parts(), *self.dispersed_parts()]
+        )
         return free * (self.n_components + 1) + noises - math.comb(self.n_components, 2)

@@ -66,7 +66,7 @@ class RowObjective:
         "gradient" is that of the log-likelihood in the loadings, and "leverage" is the sum of s
         times each entry's curvature; both are (entries, width). "squares", of shape (entries,),
         is the sum of squared residuals. "spread", (2, entries), has the first two sums again, with
-        ‖c‖² in place of s.
+        ‖c‖² in place of s. "information" is as in ``Regression``.
         """
         model = self.model
         value, _ = self._without_heads(rows, scores)
@@ -74,15 +74,17 @@ class RowObjective:
         regressors = torch.cat([scores, torch.linalg.vecdot(*[scores[:, :-1]] * 2)[:, None]], 1)
         loadings = pad(model.loadings, (0, 1))
         gradient, leverage = torch.empty_like(loadings), torch.empty_like(loadings)
-        squares = torch.empty_like(model.diagonal)
+        squares, information = torch.empty_like(model.diagonal), torch.empty_like(model.diagonal)
         for cells, (head, entries) in zip(self.cells, model.parts(), strict=True):
             regression = head.regress(cells[rows], regressors, loadings[entries], sample_weight)
             value += regression.log_prob
-            gradient[entries], leverage[entries], squares[entries] = regression[1:]
+            gradient[entries], leverage[entries] = regression.gradient, regression.leverage
+            squares[entries], information[entries] = regression.squares, regression.information
         return value, {
             "gradient": gradient[:, :-1].contiguous(),
             "leverage": leverage[:, :-1].contiguous(),
             "squares": squares,
+            "information": information,
             "spread": torch.stack([gradient[:, -1], leverage[:, -1]]),
         }
 

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mixfa.models.linalg import identity
+from mixfa.models.mmfa.dispersion import dispersion_log_prior, update_dispersion
 from mixfa.models.mmfa.loadings import LoadingPosterior
 from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.parameter_expansion import optimal_reparameterisation
@@ -258,7 +259,7 @@ class MMFASteps(EMSteps):
         for head, _ in self.model.noisy_parts():
             logs = head.log_noise_variance
             total = total - ((_NOISE_SHAPE + 1) * logs + _NOISE_SCALE * (-logs).exp()).sum()
-        return total
+        return total + sum(dispersion_log_prior(head) for head, _ in self.model.dispersed_parts())
 
     @torch.no_grad()
     def objective(self, sums: Sums) -> float:
@@ -272,6 +273,7 @@ class MMFASteps(EMSteps):
     def updated_parameters(self) -> list[Tensor]:
         """Everything that ``m_step`` writes to, in the order in which checkpoints store it."""
         noises = [head.log_noise_variance for head, _ in self.model.noisy_parts()]
+        noises += [head.log_dispersion for head, _ in self.model.dispersed_parts()]
         return [self.model.loadings, self.model.moments, self.reparameterisation, *noises]
 
     def restore(self) -> None:
@@ -341,6 +343,9 @@ class MMFASteps(EMSteps):
         for head, entries in model.noisy_parts():
             current = head.log_noise_variance
             current.copy_(torch.where(self.frozen[entries, -1], current, logs[entries]))
+        for counts, entries in model.dispersed_parts():
+            terms = sums["squares"], sums["information"], effective_parameters, self.frozen[:, -1]
+            update_dispersion(counts, *(term[entries] for term in terms), damping=damping)
 
     def _reparameterise(self, posterior: LoadingPosterior) -> None:
         """Parameter expansion: s ← T s and Φ ← Φ T⁻¹. The next E-step applies T to the scores."""
@@ -397,7 +402,7 @@ class MMFASteps(EMSteps):
         squared_mean = (moments[:, -1, :-1] / exposure[:, None]).square().sum(1)[model.unit]
         variance = mean_trace(moments) - squared_mean
         excess = scatter - counts * (variance - mean_trace(self.sums["uncertainty"]))
-        assumed = exposure[model.unit] * model.diagonal * variance / rank
+        assumed = exposure[model.unit] * model.diagonal / model.noise_variance() * variance / rank
         inflation = ((excess + counts * variance / rank + 1) / (assumed + 1)).clamp_min(1.0)
         for _, entries in model.noisy_parts():  # a Gaussian's curvature is bounded in every row
             inflation[entries] = 1.0
@@ -410,7 +415,7 @@ class MMFASteps(EMSteps):
         optimal covariance, and could otherwise lower the objective.
         """
         model, is_fixed = self.model, self.frozen[:, 0].clone()
-        for _, entries in model.noisy_parts():
+        for _, entries in [*model.noisy_parts(), *model.dispersed_parts()]:
             is_fixed[entries] &= self.frozen[entries, -1]
         fixed_units = posterior.sum_by_unit(is_fixed.to(moments.dtype)) > 0
         model.moments = torch.where(fixed_units[:, None, None], model.moments, moments)
@@ -423,6 +428,10 @@ class MMFASteps(EMSteps):
         noises = [
             (head.log_noise_variance, (counts[entries] / 2).sqrt())
             for head, entries in model.noisy_parts()
+        ]
+        noises += [
+            (head.log_dispersion, (self.sums["information"][entries].clamp_min(0.0) + 1).sqrt())
+            for head, entries in model.dispersed_parts()
         ]
         return [(model.loadings, scale[:, None]), *noises]
 
