@@ -1,4 +1,5 @@
-path: ??? # CSV, TSV, Parquet, a workbook, SPSS or Stata
+path: ??? # CSV, TSV, Parquet, a workbook, SPSS, Stata, .h5ad or .h5mu
+layer: null # of an .h5ad or .h5mu file, in place of X; or by view, such as {rna: counts}
 source: null # a function that makes the table, when there is no path
 columns: null # the columns to keep; by default all
 types: null # such as {rooms: ordinal, size: [small, medium, large], notes: ignore}

@@ -63,9 +63,8 @@ def _add_model_command(commands: "argparse._SubParsersAction", name: str, purpos
         add("--given", nargs="+", metavar="COLUMN=VALUE", help=given)
         add("--seed", type=int, help="by default the model's own")
         return
-    count = "?" if name == "report" else None
-    formats = "a file of any format that mixfa reads"
-    add("table", type=Path, nargs=count, metavar="TABLE", help=formats)
+    formats = "a file of any format that mixfa reads, or VIEW=FILE for each of some views"
+    add("tables", nargs="*" if name == "report" else "+", metavar="TABLE", help=formats)
     if name in ("transform", "score"):
         kept = "columns to copy, such as an id"
         add("--keep", nargs="+", default=[], metavar="COLUMN", help=kept)
@@ -77,6 +76,10 @@ def _add_model_command(commands: "argparse._SubParsersAction", name: str, purpos
 def _add_reading_options(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading TABLE (worked out from the file if not given)")
     add = group.add_argument
+    add("--id", metavar="COLUMN", help="the sample ids in each view's file (default: the first)")
+    sideways = "views whose files have a column for each sample"
+    add("--transposed", nargs="+", default=[], metavar="VIEW", help=sideways)
+    add("--layer", nargs="+", metavar="[VIEW=]LAYER", help="of an .h5ad or .h5mu, in place of X")
     add("--encoding", help="such as cp1252")
     add("--delimiter", help="one character, or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")

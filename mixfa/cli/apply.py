@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,12 +15,14 @@ from torch import Tensor
 from mixfa.cli.arguments import import_modules
 from mixfa.cli.messages import exit_on_mistakes, plain_warnings
 from mixfa.cli.responses import wide_table
+from mixfa.cli.views import ViewFile, is_annotated, read_study
 from mixfa.data.frames import like_input
 from mixfa.data.headers import matched_names
 from mixfa.data.io.formats import Options, Source
 from mixfa.data.io.formats.cells import MISSING_ANYWHERE
 from mixfa.data.io.reading import read_source
 from mixfa.data.io.writing import output_format, write_table
+from mixfa.data.joined import JoinedTable
 from mixfa.data.schema.encoding import require_columns
 from mixfa.errors import DataError, DataWarning, listing, warn
 from mixfa.estimators import load
@@ -42,8 +45,8 @@ def apply(arguments: Namespace) -> None:
         plain_warnings(show),
         torch.no_grad(),
     ):
-        output, table = arguments.output.expanduser(), getattr(arguments, "table", None)
-        inputs = [path.expanduser() for path in (arguments.model, table) if path]
+        output, files = arguments.output.expanduser(), _files(getattr(arguments, "tables", []))
+        inputs = [arguments.model.expanduser(), *files.values()]
         refuse_overwriting(output, inputs, "Give -o another name.")
         if arguments.command != "report":
             output_format(output)
@@ -58,27 +61,48 @@ def apply(arguments: Namespace) -> None:
             )
         if arguments.command == "transform" and not len(model.get_feature_names_out()):
             raise DataError("The model has no latent variable to score. Use another command.")
-        source = _read(arguments, model) if table else None
+        source = _read(arguments, files, model) if files else None
         if arguments.command == "report":
             model.report(output, source.table if source else None)
         elif source is None:  # only sample and report go without a table
             given = _given(arguments.given) if arguments.given else None
             write_table(model.sample(arguments.n, given=given, random_state=arguments.seed), output)
         elif arguments.command == "impute":
-            filled = _in_chunks(model._completion.impute, model, source)
-            completed = model.encoding_.fill(model._frame(source.table), filled)
-            write_table(like_input(completed, source.table), output, source)
+            frame = model._frame(source.table)
+            filled = model.encoding_.fill(frame, _in_chunks(model._completion.impute, model, frame))
+            if isinstance(source.table, JoinedTable):  # the views stay joined, in the one file
+                write_table(filled, output)
+            else:
+                write_table(like_input(filled, source.table, model.encoding_.views), output, source)
         else:
             write_table(_row_results(arguments, model, source), output)
         print(f"Wrote {output}")
 
 
-def _read(arguments: Namespace, model: Any) -> Source:
+def _files(words: list[str]) -> dict[str, Path]:
+    """The file of each view, or a lone table's under the key ""."""
+    if len(words) == 1 and ("=" not in words[0] or Path(words[0]).expanduser().exists()):
+        return {"": Path(words[0]).expanduser()}
+    pairs = [word.partition("=") for word in words]
+    files = {view: Path(path).expanduser() for view, _, path in pairs if view and path}
+    if len(files) < len(words):
+        raise DataError("Name one table, or each view's file once, as in rna=rna.csv.")
+    return files
+
+
+def _read(arguments: Namespace, files: dict[str, Path], model: Any) -> Source:
     """Read the table. In long format, an item that has no line is one that nobody answered."""
-    options = _options(arguments, model)
+    options, path = _options(arguments, model), files.get("")
+    if path is None or is_annotated(path):
+        return _read_study(arguments, files, options)
+    if arguments.id or arguments.transposed or arguments.layer:
+        raise DataError(
+            "--id and --transposed are for VIEW=FILE, and --layer for .h5ad or .h5mu. To copy a "
+            "column of ids, use --keep."
+        )
     if arguments.long is None:
-        return read_source(arguments.table, options)
-    lines = read_source(arguments.table, replace(options, text=arguments.text, numeric=())).table
+        return read_source(path, options)
+    lines = read_source(path, replace(options, text=arguments.text, numeric=())).table
     columns, roles = model.encoding_.modelled, matched_names(arguments.long, lines.columns)
     wanted = matched_names(
         [c.name for c in columns] + getattr(arguments, "keep", []), lines.columns
@@ -92,6 +116,19 @@ def _read(arguments: Namespace, model: Any) -> Source:
     if unknown := [name for name in table if name not in (*model.encoding_.names, *kept)]:
         warn(f"The model has no items {listing(unknown)}, so they are not used.", DataWarning)
     return Source(table.reindex(columns=[*table.columns, *unasked]))
+
+
+def _read_study(arguments: Namespace, files: dict[str, Path], options: Options) -> Source:
+    """Join the views. The source's table is the `JoinedTable`, which may be sparse."""
+    if arguments.long or getattr(arguments, "keep", None):
+        raise DataError("--long and --keep are for a single table. The ids are written anyway.")
+    layer = arguments.layer
+    if layer and all("=" in word for word in layer):
+        layer = dict(word.split("=", 1) for word in layer)
+    elif layer:
+        layer = " ".join(layer)
+    views = {view: ViewFile(path, options, arguments.id) for view, path in files.items()}
+    return Source(read_study(files.get("") or views, arguments.transposed, layer)[0])
 
 
 def _given(assignments: list[str]) -> dict[str, str]:
@@ -127,9 +164,12 @@ def _options(arguments: Namespace, model: Any) -> Options:
     return replace(options, text=[*options.text, *text_columns], missing=missing, numeric=numeric)
 
 
-def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, source: Source) -> Tensor:
+def _in_chunks(function: Callable[[Tensor], Tensor], model: Any, table: Any) -> Tensor:
     """Apply ``function`` to the encoded rows in chunks, showing progress if there are several."""
-    chunks = model.encode(source.table).split(_ROWS_PER_CHUNK)
+    if isinstance(table, JoinedTable) and table.is_read_in_parts:
+        with phase("applying the model"):
+            return torch.from_numpy(model._map_rows(function, table)[0])
+    chunks = model.encode(table).split(_ROWS_PER_CHUNK)
     with phase("applying the model"):
         return torch.cat([function(values) for values in tracked(chunks)])
 
@@ -139,7 +179,7 @@ def _row_results(arguments: Namespace, model: Any, source: Source) -> pd.DataFra
     kept = [x for x in matched_names(arguments.keep, table.columns) if x != table.index.name]
     require_columns(kept, list(table.columns), "--keep names")
     function = model.module_.log_prob if is_score else model.transform_encoded
-    found = _in_chunks(function, model, source)
+    found = _in_chunks(function, model, table)
     names = ["log_probability"] if is_score else list(model.get_feature_names_out())
     results = pd.DataFrame(found.numpy(force=True), table.index, names)
-    return pd.concat([table[kept], results], axis=1)
+    return pd.concat([table[kept], results], axis=1) if kept else results

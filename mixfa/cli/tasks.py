@@ -3,7 +3,7 @@
 import copy
 import logging
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from sklearn.base import clone
 from mixfa.cli.inputs import RunData
 from mixfa.data.covariance import Covariance
 from mixfa.data.datasets.simulated import BinaryICASimulation
+from mixfa.data.frames import as_frame
 from mixfa.errors import DataError
 from mixfa.estimators.core.holdout import held_out_metrics, held_out_ratings
 from mixfa.estimators.core.validation import HeldOut
@@ -31,7 +32,7 @@ class Task:
 
     @property
     def can_hold_out(self) -> bool:
-        return self.data.streamed is None and len(self.data.table) > 0
+        return self.data.streamed is self.data.sparse is None and len(self.data.table) > 0
 
     def fit(self, trainer: dict[str, Any]) -> Any:
         return self._fit_on(trainer, self.data.table, self.data.sample_weight)
@@ -110,8 +111,25 @@ class StreamTask(Task):
         return None
 
 
+class SparseTask(Task):
+    """Fits a long sparse table. ``data.table`` holds only its first rows."""
+
+    def fit(self, trainer: dict[str, Any]) -> Any:
+        return clone(self.start).fit(self.data.sparse, trainer=trainer)
+
+    def held_out(self, model: Any, fraction: float, trainer: dict[str, Any]) -> dict[str, float]:
+        log.info("A run on a long sparse table has no held-out metrics or imputed.csv.")
+        return {}
+
+    @property
+    def result_rows(self) -> Any:
+        return self.data.sparse
+
+
 def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Task:
     """Check that the model suits the data, give it the ``data`` settings, and choose a task."""
+    if data.sparse and (tuning or not model.takes_sparse):
+        data = replace(data, table=as_frame(data.sparse), sparse=None)
     is_exact = isinstance(data.truth, BinaryICASimulation) and not len(data.table)
     arguments = model.get_params(deep=False)
     takes_ratings = {"row", "column", "value"} <= arguments.keys()
@@ -144,6 +162,6 @@ def choose_task(model: Any, data: RunData, tuning: dict[str, Any] | None) -> Tas
         segment = {} if data.segment is None else {"segment": data.segment}
         model.set_params(types=data.types, **segment)
     kinds = {ExactTask: is_exact, RatingTask: data.long_form, StreamTask: data.streamed}
-    kinds[MatrixTask] = isinstance(data.table, Covariance)
+    kinds |= {MatrixTask: isinstance(data.table, Covariance), SparseTask: bool(data.sparse)}
     kind = next((kind for kind, applies in kinds.items() if applies), Task)
     return kind(model.set_params(**data.long_form, **data.constraints), data, tuning)

@@ -10,18 +10,9 @@ import mixfa
 from mixfa import DataError, DataWarning
 from mixfa.data.frames import as_frame
 from mixfa.data.schema.encoding import TableEncoding
+from studies import CLINIC, IDS, PROTEIN, RNA
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-IDS = [f"s{i}" for i in range(60)]
-
-
-def assay(names, seed):
-    factor, rng = np.random.default_rng(0).normal(size=(60, 1)), np.random.default_rng(seed)
-    return pd.DataFrame(factor + rng.normal(0, 0.4, (60, len(names))), IDS, names)
-
-
-RNA, PROTEIN = assay(["CD4", "TP53", "MYC"], 1), assay(["CD4", "CD8"], 2)
-CLINIC = pd.DataFrame({"visits": np.exp(2 + assay(["x"], 3)["x"] / 2).round().astype(int)})
 STUDY = {"rna": RNA[:50], "protein": PROTEIN[:9:-1], "clinic": CLINIC[5:]}
 JOINED = pd.concat(
     [RNA[:50].add_prefix("rna:"), PROTEIN[:9:-1].add_prefix("protein:"), CLINIC[5:]], axis=1
