@@ -24,7 +24,7 @@ _FREE_ON_RESUMING = ("trainer", "logger", "checkpoint_seconds", "resume", "impor
 _FREE_ON_TUNING = (
     *("max_iter", "tol", "solver", "batch_size", "learning_rate", "shrinkage", "weighting"),
     *("n_chains", "burn_in", "thin", "max_r_hat", "rotation", "target", "random_state", "heads"),
-    *("sampling", "n_draws", "syntax", "guessing_prior"),
+    *("sampling", "n_draws", "syntax", "guessing_prior", "views"),
 )
 # model=irt used to build the first, so either config goes on from a run of the other.
 _FACTOR_TARGETS = {"mixfa.MixedFactorAnalysis", "mixfa.IRT"}
@@ -102,7 +102,7 @@ def _binding(settings: Settings) -> Settings:
     binding = {key: value for key, value in settings.items() if key not in _FREE_ON_RESUMING}
     read = settings["data"].get("read") or {}
     read = {key: value for key, value in read.items() if value is not None and key != "max_bytes"}
-    return binding | {"data": {"long": None} | settings["data"] | {"read": read}}
+    return binding | {"data": {"long": None, "layer": None} | settings["data"] | {"read": read}}
 
 
 def starting_model(settings: Settings) -> tuple[Any, dict[str, Any] | None]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 _MAX_EIGH_BATCH = 2**14
+_MIN_SHARED_ROWS = 64
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -18,6 +19,20 @@ def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """
     values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MAX_EIGH_BATCH)), strict=True)
     return torch.cat(values), torch.cat(vectors)
+
+
+def equal_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Find rows of floats that can share some work: one example of each, and each row's example.
+
+    Rows are compared by one projection with irrational coefficients. A few rows are not compared,
+    nor are any on a device, which would have to wait for the answer.
+    """
+    positions = torch.arange(len(matrix), device=matrix.device)
+    if len(matrix) < _MIN_SHARED_ROWS or not matrix.is_cpu:
+        return positions, positions
+    coefficients = torch.arange(1, matrix.shape[1] + 1, dtype=matrix.dtype).square().sin()
+    keys, copies = (matrix @ coefficients).unique(return_inverse=True)
+    return positions.new_zeros(len(keys)).scatter_reduce(0, copies, positions, "amax"), copies
 
 
 def weighted_covariance(points: Tensor, weights: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from mixfa.models.mmfa.model import MMFAModel
 from mixfa.models.mmfa.scores import with_one
 from mixfa.models.mmfa.start import start_from_spectrum
 from mixfa.models.mmfa.steps import MMFASteps
+from mixfa.models.mmfa.updates import Update
 from mixfa.training.data import ChunkDataModule
 from mixfa.training.em import EMPlan
 from mixfa.training.run import run_trainer
@@ -123,16 +124,20 @@ def test_the_structured_multinomial_posterior_is_the_dense_one(bound):
         "margin": (probabilities, probabilities),
     }[bound]
     curvature = diagonal.diag() - rank_one.outer(rank_one)
-    covariance = (torch.kron(curvature, moments.contiguous()) + torch.eye(levels * width)).inverse()
+    deviations = torch.tensor([0.3, 2.0, 0.05, 1.0]).double()
+    prior = deviations.repeat(levels) ** -2
+    covariance = (torch.kron(curvature, moments.contiguous()) + prior.diag()).inverse()
     blocks = covariance.view(levels, width, levels, width)
-    posterior = LoadingPosterior(moments[None], diagonal, rank_one, torch.zeros(levels).long())
+    unit = torch.zeros(levels).long()
+    posterior = LoadingPosterior(moments[None], diagonal, rank_one, unit, deviations[None])
     step = posterior.newton_step(gradient, 0 * gradient, torch.ones(levels, 1))
     torch.testing.assert_close(step.flatten(), covariance @ gradient.flatten())
     torch.testing.assert_close(
         posterior.variance_curvature()[0], torch.einsum("de,diej->ij", curvature, blocks)
     )
-    torch.testing.assert_close(posterior.summed_covariance(), torch.einsum("didj->ij", blocks))
-    divergence = covariance.trace() + mean.square().sum() - mean.numel() - covariance.logdet()
+    torch.testing.assert_close(posterior.summed_covariance()[0], torch.einsum("didj->ij", blocks))
+    divergence = prior @ (covariance.diagonal() + mean.flatten() ** 2) - mean.numel()
+    divergence -= covariance.logdet() + prior.log().sum()
     torch.testing.assert_close(posterior.kl_divergence(mean), divergence / 2)
     draws = posterior.sample_deviations(100_000, None).flatten(1)
     assert (draws.T.cov() - covariance).abs().max() < 0.03 * covariance.max()
@@ -157,7 +162,7 @@ def test_a_rare_level_in_outlying_rows_does_not_damp_every_step():
         steps.accept(sums)
         steps.m_step(1.0)
     assert np.diff(curve[10:]).min() > -1e-9
-    inflation = steps._curvature_inflation()[:, 0]
+    inflation = Update(model, sums, steps.frozen, 1.0).curvature_inflation()[:, 0]
     assert inflation[-2:].min() > 2 > inflation[4:6].max()
 
 
@@ -297,7 +302,7 @@ def test_no_eigendecomposition_has_more_matrices_than_cusolver_takes(monkeypatch
     root = torch.randn(n_columns, 2, 2, generator=torch.Generator().manual_seed(0)).double()
     model.moments = root @ root.mT
     expected = torch.linalg.inv(model.moments + torch.eye(2)).sum(0)
-    torch.testing.assert_close(model.loading_posterior().summed_covariance(), expected)
+    torch.testing.assert_close(model.loading_posterior().summed_covariance().sum(0), expected)
     monkeypatch.setattr("mixfa.models.mmfa.margins._DRAWS", 2)
     values, frozen = (
         model.loadings.new_zeros(2, n_columns),

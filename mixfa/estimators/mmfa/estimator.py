@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -14,75 +13,62 @@ from torch import Tensor
 from mixfa.data.frames import Table
 from mixfa.data.schema.encoding import TableEncoding
 from mixfa.data.schema.modalities import ModalEncoding
-from mixfa.estimators.core.custom_heads import build_with_custom, head_structure, types_for_heads
+from mixfa.data.views import in_views, with_views
+from mixfa.errors import DataError
+from mixfa.estimators.core.custom_heads import types_for_heads
 from mixfa.estimators.core.finetuning import agreeing_signs
 from mixfa.estimators.core.fit_method import fit_method
 from mixfa.estimators.core.latent import LatentEstimator
-from mixfa.estimators.core.optimise import fit_em
-from mixfa.estimators.core.ranks import RankFigures, information_figures, mean_log_prob, select_rank
-from mixfa.estimators.core.result import Convergence, FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import FineTuning, TrainerArguments, TrainingRows
 from mixfa.estimators.core.validation import ValidationRows
-from mixfa.estimators.mmfa.subsamples import MAX_PASSES, subsamples, tolerance_factor
-from mixfa.heads.registry import Variant
+from mixfa.estimators.mmfa.fitting import MAX_COMPONENTS, Fitter, MMFAFit, MMFARecord, build_model
+from mixfa.estimators.mmfa.views import check_views, view_columns, view_labels
+from mixfa.models.linalg import identity
+from mixfa.models.mmfa.explained import explained_variance
 from mixfa.models.mmfa.information import fisher_information
 from mixfa.models.mmfa.model import MMFAModel
-from mixfa.models.mmfa.start import start_from_spectrum
-from mixfa.models.mmfa.steps import MMFASteps
-from mixfa.models.mmfa.warm_start import warm_start_loadings
 from mixfa.utils.arguments import check_choice, check_count, check_positive
 from mixfa.utils.column_mapping import ColumnMapping
 
-MAX_COMPONENTS = 100
+_ROTATIONS = (None, "varimax", "promax", "oblimin", "geomin")
 
 
-def build_model(
-    encoding: ModalEncoding,
-    given_heads: Mapping[Hashable, Any] | None = None,
-    noise: str = "column",
-    heads: Sequence[str | None] | None = None,
-    **structure: Any,
-) -> MMFAModel:
-    """Build an uncalibrated module for this encoding.
-
-    ``heads`` is the model file's list of each column's custom head, by name, and ``given_heads``
-    is the estimator's argument, in which those names are looked up.
-    """
-    variants: list[Variant] = ["probit", "robust"] if noise == "cell" else ["probit"]
-    built = build_with_custom(encoding.modalities, encoding.sizes, heads, given_heads, variants)
-    return MMFAModel(built, **structure)
-
-
-def labelled_loadings(model: MMFAModel, encoding: TableEncoding) -> pd.DataFrame:
-    """The slopes in the table's order, with a row for each level of a categorical column."""
+def by_entry(model: MMFAModel, encoding: TableEncoding, figures: Tensor) -> pd.DataFrame:
+    """Label (entries, factors) in the table's order, with a row for each level of a category."""
     labels = [label for column in encoding.modelled for label in column.entry_labels]
-    slopes = model.loadings[model.entry_columns().argsort(stable=True), :-1].numpy(force=True)
+    ordered = figures[model.entry_columns().argsort(stable=True)].numpy(force=True)
     names = [f"factor_{k + 1}" for k in range(model.n_components)]
-    return pd.DataFrame(slopes, pd.Index(labels, tupleize_cols=False), names)
-
-
-@dataclass(frozen=True, kw_only=True)
-class MMFARecord(OptimisationRecord):
-    """The figures of an MMFA fit. ``ranks`` has those of every rank that was tried."""
-
-    objective: float
-    n_components: int
-    ranks: list[RankFigures]
-
-
-MMFAFit = FitResult[MMFAModel, MMFARecord]
+    return pd.DataFrame(ordered, pd.Index(labels, tupleize_cols=False), names)
 
 
 class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     """Multimodal factor analysis of exponential-family columns, by variational EM.
 
     Each row has one vector of scores. Every column's natural parameter is a linear function of it,
-    with loadings that have a standard normal prior.
+    with loadings whose prior is learnt, so that surplus factors vanish. The columns may come in
+    views, such as the assays of a multi-omics study, and a factor may act on only some of them.
 
     Parameters
     ----------
     n_components : int or "auto", default=5
-        The number of factors, at most 100. "auto" chooses it by ``criterion``.
+        The number of factors, at most 100. A learnt prior takes it as an upper limit. "auto"
+        chooses it by ``criterion``, or with ``prune`` doubles it until a factor is dropped.
+    views : dict, optional
+        Maps each view's name to its columns or patterns, as in ``{"rna": ["gene_*"]}``. Any other
+        columns form the view "other". A dict of tables or a MuData brings its own views.
+    prior : {"auto", "sparse", "ard", "fixed"}, default="auto"
+        That of the loadings. "ard" learns a Gaussian's variance for each view and factor, "sparse"
+        also learns the share of the loadings that are zero, and "fixed" is the paper's N(0, I).
+        "auto" is "sparse" with views and "ard" without. It is "fixed" with ``point_scores``, or
+        without views if ``ridge`` or ``lasso`` is set.
+    prune : bool or "auto", default="auto"
+        Whether the factors that a learnt prior switches off are dropped, or stay as zeros. "auto"
+        drops them if there are views.
+    rotation : {"varimax", "promax", "oblimin", "geomin"}, optional
+        Rotates the reported factors, and scales them to unit variance. Predictions do not change.
+    size_factors : bool or "auto", default="auto"
+        Whether the negative binomial and Poisson columns of each view share a latent multiplier in
+        each row, such as a sequencing depth. "auto" gives them one if there are views.
     types : dict, optional
         Maps a column to "real", "positive", "count", "binary", "ordinal", "categorical" or
         "ignore", or to a list of its levels in order. Other columns are inferred.
@@ -122,7 +108,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         The maximum number of passes over the rows.
     tol : float, default=1e-5
         Stop when the objective per row gains less than this per pass, averaged over five passes.
-        A long table with many parameters widens it up to tenfold, by its sampling error.
+        A long table with many parameters widens it up to tenfold, by its sampling error. With a
+        learnt prior it is per ten columns.
     random_state : int or NumPy generator, optional
         Seeds the initialisation, and is the default for draws.
 
@@ -131,7 +118,15 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     loadings_ : DataFrame of shape (columns, factors)
         The loadings' posterior means. A categorical column has a row for each level.
     n_components_ : int
-        The number of factors.
+        The number of factors that were kept.
+    views_ : dict
+        The modelled columns of each view.
+    explained_variance_ : DataFrame of shape (views, factors)
+        The share of each view's variance that each factor explains.
+    inclusion_probabilities_ : DataFrame of shape (columns, factors)
+        The posterior probability that each loading is not zero.
+    factor_correlation_ : DataFrame of shape (factors, factors)
+        The correlations of the factors.
     objective_ : float
         The final variational objective per row.
     log_likelihood_ : float
@@ -175,11 +170,17 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
     freezable = ("loadings", "heads")
     _head_needs = ()
     takes_sparse = True
+    legacy_arguments: ClassVar[dict[str, Any]] = {"prior": "fixed"}
 
     def __init__(
         self,
         n_components: int | Literal["auto"] = 5,
         *,
+        views: Mapping[str, Any] | None = None,
+        prior: Literal["auto", "sparse", "ard", "fixed"] = "auto",
+        prune: bool | Literal["auto"] = "auto",
+        rotation: Literal["varimax", "promax", "oblimin", "geomin"] | None = None,
+        size_factors: bool | Literal["auto"] = "auto",
         types: Mapping[Hashable, Any] | None = None,
         bounds: Mapping[Hashable, Any] | None = None,
         relations: bool = True,
@@ -198,6 +199,11 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.views = views
+        self.prior = prior
+        self.prune = prune
+        self.rotation = rotation
+        self.size_factors = size_factors
         self.types = types
         self.bounds = bounds
         self.relations = relations
@@ -258,7 +264,47 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         They are in standard deviations for a Gaussian column, and otherwise in its natural
         parameter.
         """
-        return labelled_loadings(self.module_, self._fit.encoding)
+        slopes = self.module_.loadings[:, : self.n_components_]
+        return by_entry(self.module_, self._fit.encoding, slopes @ torch.linalg.inv(self._axes).T)
+
+    @property
+    def inclusion_probabilities_(self) -> pd.DataFrame:
+        """The posterior probability that each loading is not zero, in the shape of `loadings_`.
+
+        Only the sparse prior gives figures between 0 and 1. They are NaN after a ``rotation``,
+        which mixes the factors.
+        """
+        inclusion = self.module_.inclusion_probabilities()
+        if self._fit.record.axes is not None:
+            inclusion = torch.full_like(inclusion, torch.nan)
+        return by_entry(self.module_, self._fit.encoding, inclusion)
+
+    @property
+    def views_(self) -> dict[str, list[Hashable]]:
+        """The modelled columns of each view. Without views there is one, called "all"."""
+        columns, tags = self._fit.encoding.modelled, self._fit.structure.get("views", [""])
+        pairs = zip(self._view_labels, tags, strict=True)
+        return {label: [c.name for c in columns if c.view == tag] for label, tag in pairs}
+
+    @property
+    def explained_variance_(self) -> pd.DataFrame:
+        """The share of each view's variance that each factor explains, as (views, factors).
+
+        It is the mean over the view's columns, each on the scale of its predictor. Correlated
+        factors split what they explain together, so a row adds up to the view's total.
+        """
+        shares = explained_variance(self.module_, self._axes).numpy(force=True)
+        views = pd.Index(self._view_labels, name="view")
+        return pd.DataFrame(shares, views, list(self.get_feature_names_out()))
+
+    @property
+    def factor_correlation_(self) -> pd.DataFrame:
+        """The correlations of the factors, from the Gaussian that was fitted to the scores."""
+        rank, axes, names = self.n_components_, self._axes, list(self.get_feature_names_out())
+        covariance = axes.T @ self.module_.score_covariance[:rank, :rank] @ axes
+        deviations = covariance.diagonal().sqrt()
+        correlation = covariance / deviations.outer(deviations)
+        return pd.DataFrame(correlation.numpy(force=True), names, names)
 
     @property
     def objective_(self) -> float:
@@ -291,6 +337,45 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         # harmless: it already wraps a transform inside every fit_transform.
         return super().transform(X)
 
+    def transform_std(self, X: Table) -> pd.DataFrame:
+        """Compute the posterior standard deviations of the scores that `transform` gives.
+
+        They are those of the Laplace approximation, and take the loadings as known. A row that
+        lacks every view on which a factor acts gets a score near 0 and the prior's deviation.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The columns of the fit. Cells and whole views may be missing.
+
+        Returns
+        -------
+        DataFrame of shape (rows, factors)
+            The deviations, with the table's index.
+        """
+        with torch.no_grad():
+            found = self._map_rows(partial(self.module_.score_deviations, axes=self._axes), X)
+        return pd.DataFrame(*found, list(self.get_feature_names_out()))
+
+    def transform_sizes(self, X: Table) -> pd.DataFrame:
+        """Estimate each row's size factors, which multiply the means of a view's counts.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (rows, columns)
+            The columns of the fit. Cells and whole views may be missing.
+
+        Returns
+        -------
+        DataFrame of shape (rows, views)
+            A column for each view that has a size factor. A typical row has 1, as does one that
+            lacks the view.
+        """
+        with torch.no_grad():
+            logs, index = self._map_rows(self.module_.log_sizes, X)
+        labels = [self._view_labels[number] for number in self.module_.sized_views]
+        return pd.DataFrame(np.exp(logs), index, labels)
+
     def fisher_information(
         self, X: Table, n_draws: int = 500, *, random_state: Any = None
     ) -> np.ndarray:
@@ -317,7 +402,8 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         check_count("n_draws", n_draws)
         generator = self._generator(random_state)
         information = fisher_information(self.module_, self.encode(X), n_draws, generator)
-        return information.numpy(force=True)
+        inverse = torch.linalg.inv(self._axes)
+        return (inverse @ information @ inverse.T).numpy(force=True)
 
     def cramer_rao_bound(
         self, X: Table, n_draws: int = 500, *, random_state: Any = None
@@ -360,111 +446,88 @@ class MMFA(LatentEstimator[MMFAModel, MMFARecord]):
         check_choice("bound", self.bound, ("margin", "global"))
         check_choice("nonnegative", self.nonnegative, (False, True))
         check_choice("point_scores", self.point_scores, (False, True))
+        check_views(self.views)
+        check_choice("prior", self.prior, ("auto", "sparse", "ard", "fixed"))
+        check_choice("prune", self.prune, ("auto", False, True))
+        check_choice("rotation", self.rotation, _ROTATIONS)
+        check_choice("size_factors", self.size_factors, ("auto", False, True))
+        is_penalised = bool(self.lasso or self.nonnegative)
+        if self.point_scores and self.prior in ("sparse", "ard"):
+            raise DataError(
+                "With point_scores=True the scores would shrink without end as a learnt prior "
+                "widens. Set prior='fixed', or point_scores=False."
+            )
+        if self.rotation and is_penalised:
+            raise DataError(
+                "A rotation would undo lasso and nonnegative. Leave out one or the other."
+            )
+        if self.size_factors is True and (is_penalised or self.point_scores):
+            raise DataError(
+                "Size factors need Gaussian scores. Set size_factors=False, or leave out lasso, "
+                "nonnegative and point_scores."
+            )
 
     def _learn_encoding(self, frame: pd.DataFrame) -> ModalEncoding:
+        if self.views is not None:
+            frame = with_views(frame, view_columns(self.views, list(frame.columns)))
         types = types_for_heads(self.heads, self._resolve_types(self.types), frame)
         return ModalEncoding.learn_with(frame, types, self.modalities)
+
+    def _adapt_encoding(self, encoding: TableEncoding, declared: Any) -> TableEncoding:
+        """Put the columns that fine-tuning adds in their views."""
+        if self.views is None or all(column.view for column in encoding.columns):
+            return encoding
+        views = view_columns(self.views, encoding.names)
+        return encoding.with_columns(in_views(encoding.columns, views))
 
     def _build_module(self, encoding: TableEncoding, **structure: Any) -> MMFAModel:
         assert isinstance(encoding, ModalEncoding)
         return build_model(encoding, self.heads, **structure)
 
     def _train(self, rows: TrainingRows) -> MMFAFit:
-        if self.n_components != "auto":
-            return self._train_rank(rows, int(self.n_components))
-
-        def describe(fit: MMFAFit) -> RankFigures:
-            likelihood, free = mean_log_prob(fit.module, rows), fit.module.n_free_parameters()
-            return {"objective": fit.record.objective} | information_figures(likelihood, free, rows)
-
-        best, ranks = select_rank(self._train_rank, describe, rows, self.criterion, MAX_COMPONENTS)
-        return best.with_record(ranks=ranks)
-
-    def _train_rank(self, rows: TrainingRows, rank: int) -> MMFAFit:
-        structure = {
-            "n_components": rank,
-            "noise": self.noise,
-            "ridge": float(self.ridge),
-            "lasso": float(self.lasso),
-            "nonnegative": bool(self.nonnegative),
-            **head_structure(self.heads, rows.encoding),
-        }
-        module = self._build_module(rows.encoding, **structure)
-        module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
-        start_from_spectrum(module, rows.values, rows.weights, rows.generator)
-        is_warm = self._start_from_subsamples(module, rows)
-        record = self._run_em(module, rows, "train", is_warm=is_warm)
-        return FitResult(rows.encoding, module, structure, record)
-
-    def _start_from_subsamples(self, module: MMFAModel, rows: TrainingRows) -> bool:
-        """Fit growing subsamples in turn, in place. Returns whether there were any."""
-        if self.noise == "cell" or self.heads:
-            # Unless the likelihood is log-concave, new rows' scores are slow to catch up with the
-            # fitted loadings, and the fit ends lower than from the plain start.
-            return False
-        parts, total = subsamples(rows, len(module.loadings)), rows.weights.sum()
-        for stage, part in enumerate(parts):
-            share = part.weights.sum() / total
-            module.moments = module.moments * share  # they are sums over the rows
-            steps = MMFASteps(module, self.point_scores, is_warm=stage > 0)
-            self._iterate(steps, part, "start", min(self.max_iter, MAX_PASSES), self.tol)
-            module.moments = module.moments / share
-        return bool(parts)
+        return Fitter(self).train(rows)
 
     def _finetune(self, start: MMFAFit, rows: TrainingRows, tuning: FineTuning) -> MMFAFit:
-        structure = start.structure | head_structure(self.heads, rows.encoding)
-        module, fitted = self._build_module(rows.encoding, **structure), start.module
-        module.calibrate(rows.values, rows.weights, worst_case=self.bound == "global")
-        added, columns = warm_start_loadings(module, fitted, tuning.mapping), module.entry_columns()
-        by_part = (columns.new_tensor(tuning.frozen_columns(part)) for part in self.freezable)
-        frozen = torch.stack([torch.isin(columns, named) for named in by_part]) & ~added
-        record = self._run_em(module, rows, "finetune", frozen)
-        if frozen[:, ~added].all():  # then the fitted columns keep their distribution as well
-            module.score_mean, module.score_covariance = fitted.score_mean, fitted.score_covariance
-        return FitResult(rows.encoding, module, structure, record)
+        return Fitter(self).finetune(start, rows, tuning)
 
     def _with_signs_of(self, start: MMFAFit, fit: MMFAFit, mapping: ColumnMapping) -> MMFAFit:
-        if not self.nonnegative:
-            fit.module.flip(agreeing_signs(self, start, fit, mapping))
+        if self.nonnegative:
+            return fit
+        signs = agreeing_signs(self, start, fit, mapping)
+        if fit.record.axes is not None:
+            return fit.with_record(axes=(signs.new_tensor(fit.record.axes) * signs).tolist())
+        fit.module.flip(signs)
         return fit
 
-    def _run_em(
-        self,
-        module: MMFAModel,
-        rows: TrainingRows,
-        label: str,
-        frozen: Tensor | None = None,
-        is_warm: bool = False,
-    ) -> MMFARecord:
-        """Fit the initialised module in place. The last two arguments are as in ``MMFASteps``."""
-        if rows.streamed is None:
-            steps = MMFASteps(module, self.point_scores, frozen, None, is_warm)
-        else:
-            from mixfa.data.io.streaming import disk_tensor
+    @property
+    def _axes(self) -> Tensor:
+        """A, of shape (factors, factors): the reported factors are the module's times A."""
+        axes, like = self._fit.record.axes, self.module_.loadings
+        return identity(self.n_components_, like) if axes is None else like.new_tensor(axes)
 
-            steps = MMFASteps(module, self.point_scores, frozen, disk_tensor, is_warm)
-        tol = self.tol * (tolerance_factor(rows, module.n_free_parameters()) if is_warm else 1.0)
-        objective, convergence = self._iterate(steps, rows.in_full(), label, self.max_iter, tol)
-        module.match_margins(rows.values, rows.weights, steps.frozen[:, -1])
-        rank = steps.model.n_components
-        figures = {"n_components": rank, "objective": objective}
-        return MMFARecord(objective=objective, n_components=rank, ranks=[figures], **convergence)
+    @property
+    def _view_labels(self) -> list[str]:
+        return view_labels(self._fit.structure.get("views", [""]))
 
-    def _iterate(
-        self, steps: MMFASteps, rows: TrainingRows, label: str, max_iter: int, tol: float
-    ) -> tuple[float, Convergence]:
-        """Run EM and finish the module. Returns the objective per row, and how the fit ended."""
-        n_rows, chunk_rows = len(rows.values), steps.chunk_rows(len(rows.values))
-        if rows.streamed is None and n_rows > chunk_rows:
-            has_missing = rows.values.isnan().any(1)
-            if has_missing.any():
-                # A chunk of complete rows shares one covariance, so they go first in each shard.
-                shard = ((torch.arange(n_rows) + 1) * rows.process_group.size - 1) // n_rows
-                rows = rows.subset((2 * shard + has_missing).argsort(stable=True))
-        label = f"{label}/objective"
-        result = fit_em(steps, rows, label, chunk_rows=chunk_rows, max_iter=max_iter, tol=tol)
-        steps.finish(rows.weights, rows.process_group)
-        return result
+    def _scores(self, values: Tensor) -> Tensor:
+        return self.module_.scores(values) @ self._axes
+
+    def _decode(self, scores: Tensor) -> Tensor:
+        return self.module_.decode(torch.linalg.solve(self._axes, scores, left=False))
+
+    def _notes(self) -> list[str]:
+        notes, n_active = super()._notes(), int(self.module_.prior.is_active.sum())
+        given = self._fit.record.ranks[-1]
+        if not n_active:
+            notes.append("No factor was found: the columns are as good as independent.")
+        elif n_active < self.n_components_:
+            notes.append(
+                f"The rows support {n_active} of the {self.n_components_} factors. The others' "
+                "loadings and scores are zero, and prune=True drops them."
+            )
+        elif self._fit.encoding.views and given.get("n_active") == given["n_components"]:
+            notes.append("Every factor was kept, so there may be more. Raise n_components to see.")
+        return notes
 
     def _headline(self) -> dict[str, Any]:
         figures = {"n_components": self.n_components_, "objective": self.objective_}

@@ -31,7 +31,8 @@ from mixfa.estimators.core.optimise import fit_em
 from mixfa.estimators.core.result import FitResult, OptimisationRecord
 from mixfa.estimators.core.rows import TrainerArguments, TrainingRows, checked_freeze
 from mixfa.estimators.core.validation import HeldOut, ValidationRows, hold_out
-from mixfa.estimators.mmfa.estimator import MAX_COMPONENTS, build_model, labelled_loadings
+from mixfa.estimators.mmfa.estimator import by_entry
+from mixfa.estimators.mmfa.fitting import MAX_COMPONENTS, build_model
 from mixfa.estimators.mmfa.rating_tables import RatingReader, encode_side, side_of_all_rows
 from mixfa.models.mmfa.ratings import RatingModel
 from mixfa.models.mmfa.start import start_from_spectrum
@@ -445,7 +446,7 @@ class SparseMMFA(FittedEstimator[RatingModel, RatingRecord]):
     @property
     def loadings_(self) -> pd.DataFrame:
         """The side columns' loadings, as in ``MMFA.loadings_``."""
-        return labelled_loadings(self.module_.side, self._encoding)
+        return by_entry(self.module_.side, self._encoding, self.module_.side.loadings[:, :-1])
 
     def _ratings_to_fit(
         self, frame: pd.DataFrame, validation: ValidationRows, trainer: TrainerArguments

@@ -92,8 +92,9 @@ def fisher_information(
     posterior, noise = model.loading_posterior(), model.noise_variance()
     # The loadings vary far less than the cells do, so they need fewer draws.
     loadings = model.loadings + posterior.sample_deviations(max(1, n_draws // 25), generator)
-    scores = with_one(model.scores(values) if scores is None else scores)
-    rank = model.n_components
+    scores = with_one(model.all_scores(values) if scores is None else scores)
+    rank = model.n_scores
+    covariances = posterior.summed_covariance()
     total = values.new_zeros(len(values), rank + 1, rank + 1)
     for head, entries in model.parts():
         for rows in row_slices(len(values), (n_draws + (rank + 1) ** 2) * sum(head.widths)):
@@ -101,9 +102,7 @@ def fisher_information(
             if not observed.any():
                 continue
             if head.supports("untransformed"):
-                eigenvectors = posterior.eigenvectors[model.unit[entries]]
-                variances = posterior.diagonal_variance[entries, None]
-                covariance = (eigenvectors * variances) @ eigenvectors.mT
+                covariance = covariances[model.unit[entries]]
                 by_unit = gaussian_information(
                     scores[rows], model.loadings[entries], covariance, noise[entries]
                 )
@@ -112,4 +111,4 @@ def fisher_information(
                     head, scores[rows], loadings[:, entries], n_draws, generator
                 )
             total[rows] += (by_unit * observed[..., None, None]).sum(1)
-    return total[:, :rank, :rank]
+    return total[:, : model.n_components, : model.n_components]

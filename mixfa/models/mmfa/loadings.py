@@ -3,22 +3,21 @@
 import torch
 from torch import Tensor
 
-from mixfa.models.linalg import batched_eigh
+from mixfa.models.linalg import batched_eigh, equal_rows
 
 
-class LoadingPosterior:
-    """The covariance (A ⊗ M + I)⁻¹ of each unit's loadings, which is never formed.
+class AxisCovariance:
+    """The covariance (λ A + I)⁻¹ of a unit's entries, for each unit and each of several axes.
 
-    A = diag(d) − r rᵀ is the head's curvature, and M = Σ_rows exposure · E[s sᵀ]. Along an
-    eigenvector of M with eigenvalue λ, the Sherman–Morrison formula gives the covariance of the
-    unit's entries as::
+    A = diag(d) − r rᵀ is the head's curvature. By the Sherman–Morrison formula the covariance,
+    which is never formed, is::
 
         diag(v) + g u uᵀ,    v = 1 / (λ d + 1),    u = v r,    g = λ / (1 − λ Σ v r²)
 
     Parameters
     ----------
-    moments : Tensor of shape (units, width, width)
-        M for each unit.
+    strengths : Tensor of shape (units, axes)
+        λ, the rows' sum of squares along each axis, in units in which the prior's variance is one.
     diagonal, rank_one : Tensor of shape (entries,)
         d and r.
     unit : Tensor of shape (entries,)
@@ -26,30 +25,105 @@ class LoadingPosterior:
 
     Attributes
     ----------
-    eigenvectors : Tensor of shape (units, width, width)
-        Those of M, as columns.
-    diagonal_variance, direction : Tensor of shape (entries, width)
-        v and u, with a column for each eigenvector.
-    gain, denominator : Tensor of shape (units, width)
+    variance, direction : Tensor of shape (entries, axes)
+        v and u.
+    gain, denominator : Tensor of shape (units, axes)
         g and its denominator.
     """
 
-    def __init__(self, moments: Tensor, diagonal: Tensor, rank_one: Tensor, unit: Tensor) -> None:
-        self.unit, self.n_units = unit, len(moments)
+    def __init__(self, strengths: Tensor, diagonal: Tensor, rank_one: Tensor, unit: Tensor) -> None:
+        self.strengths, self.unit = strengths, unit
         self.diagonal, self.rank_one = diagonal[:, None], rank_one[:, None]
-        eigenvalues, self.eigenvectors = batched_eigh(moments)
-        eigenvalues = eigenvalues.clamp_min(0.0)
-        self.diagonal_variance = 1 / (eigenvalues[unit] * self.diagonal + 1)
-        self.direction = self.diagonal_variance * self.rank_one
+        self.variance = 1 / (self.by_entry(strengths) * self.diagonal + 1)
+        self.direction = self.variance * self.rank_one
         # 1 − λ Σ v r² = (1 − Σ r²/d) + Σ v r²/d, which does not cancel when A is singular.
         ratio = self.rank_one**2 / self.diagonal.clamp_min(1e-300)
         deficit = (1 - self.sum_by_unit(ratio)).clamp_min(0.0)
-        self.denominator = deficit + self.sum_by_unit(ratio * self.diagonal_variance)
-        self.gain = eigenvalues / self.denominator
+        self.denominator = deficit + self.sum_by_unit(ratio * self.variance)
+        self.gain = strengths / self.denominator
 
     def sum_by_unit(self, terms: Tensor) -> Tensor:
         """Sum (entries, ...) over each unit's entries, to (units, ...)."""
-        return terms.new_zeros(self.n_units, *terms.shape[1:]).index_add_(0, self.unit, terms)
+        if len(self.unit) == len(self.strengths):
+            return terms
+        total = terms.new_zeros(len(self.strengths), *terms.shape[1:])
+        return total.index_add_(0, self.unit, terms)
+
+    def by_entry(self, terms: Tensor) -> Tensor:
+        """Repeat (units, ...) for each of a unit's entries, to (entries, ...)."""
+        return terms if len(self.unit) == len(self.strengths) else terms[self.unit]
+
+    def times(self, vectors: Tensor, axes: slice = slice(None)) -> Tensor:
+        """Multiply (entries, axes) by the covariance along each of those ``axes``."""
+        direction = self.direction[:, axes]
+        along = self.gain[:, axes] * self.sum_by_unit(direction * vectors)
+        return self.variance[:, axes] * vectors + direction * self.by_entry(along)
+
+    def curvature_times(self, vectors: Tensor) -> Tensor:
+        """Multiply each column of (entries, ...) by A."""
+        along = self.by_entry(self.sum_by_unit(self.rank_one * vectors))
+        return self.diagonal * vectors - self.rank_one * along
+
+    def traces(self) -> Tensor:
+        """The covariances' traces, of shape (units, axes)."""
+        return self.sum_by_unit(self.variance) + self.gain * self.sum_by_unit(self.direction**2)
+
+    def curvature_traces(self) -> Tensor:
+        """tr(A · covariance), of shape (units, axes). Times λ, it is the entries less `traces`."""
+        along = self.sum_by_unit(self.direction * self.rank_one)
+        from_diagonal = self.sum_by_unit(self.diagonal * self.variance) - along
+        from_rank_one = self.sum_by_unit(self.diagonal * self.direction**2) - along**2
+        return from_diagonal + self.gain * from_rank_one
+
+    def log_determinants(self) -> Tensor:
+        """log det(λ A + I), of shape (units, axes)."""
+        return self.denominator.log() - self.sum_by_unit(self.variance.log())
+
+    def divergences(self) -> Tensor:
+        """KL(N(0, covariance) ‖ N(0, I)), of shape (units, axes)."""
+        return 0.5 * (self.log_determinants() - self.strengths * self.curvature_traces())
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Draw √v ε + √g u ε′, with ε and ε′ standard normal, as (count, entries, axes)."""
+        per_entry, per_unit = (
+            part.new_empty(count, *part.shape).normal_(generator=generator)
+            for part in (self.variance, self.gain)
+        )
+        along = (self.gain.sqrt() * per_unit)[:, self.unit]
+        return self.variance.sqrt() * per_entry + self.direction * along
+
+
+def in_prior_units(loadings: Tensor, deviations: Tensor) -> Tensor:
+    """Divide by the prior's deviations. A loading whose deviation is zero is known, and gives 0."""
+    return torch.where(deviations > 0, loadings / deviations, 0.0)
+
+
+class LoadingPosterior:
+    """The covariance (A ⊗ M + I ⊗ S⁻²)⁻¹ of each unit's loadings, which is never formed.
+
+    A is the head's curvature, M = Σ_rows exposure · E[s sᵀ], and the diagonal matrix S has the
+    prior's standard deviations. With S M S = Q diag(λ) Qᵀ, the loadings' coordinates in the basis
+    S Q are independent, and each has an `AxisCovariance`.
+
+    Parameters
+    ----------
+    moments : Tensor of shape (units, width, width)
+        M for each unit.
+    diagonal, rank_one, unit : Tensor of shape (entries,)
+        As in `AxisCovariance`.
+    deviations : Tensor of shape (units, width)
+        The diagonal of S.
+    """
+
+    def __init__(
+        self, moments: Tensor, diagonal: Tensor, rank_one: Tensor, unit: Tensor, deviations: Tensor
+    ) -> None:
+        scaled = deviations[:, :, None] * moments * deviations[:, None]
+        # The columns of a view are mostly observed in the same rows.
+        examples, copies = equal_rows(scaled.flatten(1))
+        eigenvalues, eigenvectors = batched_eigh(scaled[examples])
+        self.deviations, self.basis = deviations, deviations[:, :, None] * eigenvectors[copies]
+        self.axes = AxisCovariance(eigenvalues.clamp_min(0.0)[copies], diagonal, rank_one, unit)
 
     def newton_step(
         self, gradient: Tensor, centres: Tensor, counts: Tensor, inflation: Tensor | float = 1.0
@@ -76,58 +150,57 @@ class LoadingPosterior:
         -------
         Tensor of shape (entries, width)
         """
-        variance = self.diagonal_variance
-        along = self.gain * self.sum_by_unit(self.direction * self._to_eigenbasis(gradient))
+        axes, variance = self.axes, self.axes.variance
+        along = axes.gain * axes.sum_by_unit(axes.direction * self._to_basis(gradient))
         shrinkage = counts / (counts + 1)  # the offset's prior counts as one row
-        step = variance * self._to_eigenbasis(gradient - shrinkage * centres * gradient[:, -1:])
+        step = variance * self._to_basis(gradient - shrinkage * centres * gradient[:, -1:])
         # The centring leaves a rank-one term in the precision: Sherman–Morrison again.
-        shift = self._to_eigenbasis(shrinkage.sqrt() * centres)
+        shift = self._to_basis(shrinkage.sqrt() * centres)
         correction = (shift * step).sum(1) / (1 + (variance * shift**2).sum(1))
-        step = self._from_eigenbasis(step - variance * shift * correction[:, None])
+        step = self._from_basis(step - variance * shift * correction[:, None])
         step[:, :-1] /= inflation
         step[:, -1] -= (shrinkage * centres * step).sum(1)
-        return step + self._from_eigenbasis(self.direction * along[self.unit])
+        return step + self._from_basis(axes.direction * axes.by_entry(along))
+
+    def pull(self, mean: Tensor) -> Tensor:
+        """Minus the gradient of the log-prior at ``mean``, both of shape (entries, width)."""
+        deviations = self.axes.by_entry(self.deviations)
+        return in_prior_units(mean, deviations.square())
 
     def summed_covariance(self) -> Tensor:
-        """Σ_entries Cov[φ], of shape (width, width), where φ is one row of the loadings."""
-        return self._from_eigenvalues(self._summed_variances()).sum(0)
+        """Σ Cov[φ] over each unit's rows φ of the loadings, of shape (units, width, width)."""
+        return self._from_eigenvalues(self.axes.traces())
 
     def variance_curvature(self) -> Tensor:
-        """The part of E[Φᵀ A Φ] that is due to the loadings' variance: (units, width, width).
+        """E[δᵀ A δ] with δ = Φ − E[Φ], of shape (units, width, width).
 
-        It is E[δᵀ A δ] with δ = Φ − E[Φ], and has the eigenvalues tr(A (diag(v) + g u uᵀ)).
+        It is the part of E[Φᵀ A Φ] that is due to the loadings' variance.
         """
-        along = self.sum_by_unit(self.direction * self.rank_one)
-        from_diagonal = self.sum_by_unit(self.diagonal * self.diagonal_variance) - along
-        from_rank_one = self.sum_by_unit(self.diagonal * self.direction**2) - along**2
-        return self._from_eigenvalues(from_diagonal + self.gain * from_rank_one)
+        return self._from_eigenvalues(self.axes.curvature_traces())
 
     def kl_divergence(self, mean: Tensor) -> Tensor:
-        """KL(q ‖ N(0, I)) = ½ (tr Σ + ‖mean‖² − n − log det Σ), for a mean of n elements."""
-        log_det_precision = self.denominator.log().sum() - self.diagonal_variance.log().sum()
-        trace = self._summed_variances().sum()
-        return 0.5 * (trace + mean.square().sum() - mean.numel() + log_det_precision)
+        """KL(q ‖ prior), where q has this covariance and a mean of shape (entries, width)."""
+        return self.axes.divergences().sum() + 0.5 * (mean * self.pull(mean)).sum()
+
+    def factor_divergences(self, mean: Tensor) -> Tensor:
+        """About what each column of Φ adds to `kl_divergence`, of shape (width,).
+
+        Each axis's term is shared out by the squares of its eigenvector, which is exact if M is
+        diagonal. The scores are uncorrelated in their prior, so it nearly is.
+        """
+        shares = in_prior_units(self.basis, self.deviations[:, :, None]).square()
+        from_variance = torch.einsum("uka,ua->k", shares, self.axes.divergences())
+        return from_variance + 0.5 * (mean * self.pull(mean)).sum(0)
 
     def sample_deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """Draw δ = √v ε + √g u ε′, with ε and ε′ standard normal, as (count, entries, width)."""
-        per_entry, per_unit = (
-            part.new_empty(count, *part.shape).normal_(generator=generator)
-            for part in (self.diagonal_variance, self.gain)
-        )
-        along = (self.gain.sqrt() * per_unit)[:, self.unit]
-        coordinates = self.diagonal_variance.sqrt() * per_entry + self.direction * along
-        return self._from_eigenbasis(coordinates)
-
-    def _summed_variances(self) -> Tensor:
-        """tr(diag(v) + g u uᵀ), of shape (units, width)."""
-        from_rank_one = self.gain * self.sum_by_unit(self.direction**2)
-        return self.sum_by_unit(self.diagonal_variance) + from_rank_one
+        """Draw δ = Φ − E[Φ], as (count, entries, width)."""
+        return self._from_basis(self.axes.sample(count, generator))
 
     def _from_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
-        return (self.eigenvectors * eigenvalues[:, None]) @ self.eigenvectors.mT
+        return (self.basis * eigenvalues[:, None]) @ self.basis.mT
 
-    def _from_eigenbasis(self, coordinates: Tensor) -> Tensor:
-        return torch.einsum("eij,...ej->...ei", self.eigenvectors[self.unit], coordinates)
+    def _from_basis(self, coordinates: Tensor) -> Tensor:
+        return torch.einsum("eij,...ej->...ei", self.axes.by_entry(self.basis), coordinates)
 
-    def _to_eigenbasis(self, vectors: Tensor) -> Tensor:
-        return torch.einsum("eij,ei->ej", self.eigenvectors[self.unit], vectors)
+    def _to_basis(self, gradients: Tensor) -> Tensor:
+        return torch.einsum("eij,ei->ej", self.axes.by_entry(self.basis), gradients)

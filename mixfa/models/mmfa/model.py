@@ -1,23 +1,26 @@
 """The MMFA module: heads whose predictors are linear in one shared score vector."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from mixfa.heads import Head, NegativeBinomialHead
 from mixfa.heads.gaussian import GaussianHead
 from mixfa.heads.warm_start import entry_keys
 from mixfa.models.integration.sample import complete
 from mixfa.models.mmfa.dispersion import has_dispersion, working_variance
-from mixfa.models.mmfa.loadings import LoadingPosterior
+from mixfa.models.mmfa.loadings import AxisCovariance, LoadingPosterior
 from mixfa.models.mmfa.margins import match_margin
 from mixfa.models.mmfa.posterior import ScorePosterior
+from mixfa.models.mmfa.prior import LoadingPrior, PriorKind
 from mixfa.models.mmfa.scores import Penalty
+from mixfa.models.mmfa.sparse import SparsePosterior
 from mixfa.utils.chunks import map_rows
 
 
@@ -39,6 +42,14 @@ class MMFAModel(nn.Module):
         The weight of an L1 penalty on the scores.
     nonnegative : bool, default=False
         Whether the scores are constrained to be at least zero.
+    prior : {"fixed", "ard", "sparse"}, default="fixed"
+        The kind of ``LoadingPrior``.
+    views : sequence of int, optional
+        The number of each column's view, from 0 with none left out. By default there is one view.
+    sized_views : sequence of int, default=()
+        The views that have a size factor: one more score, after the K factors, with one loading
+        for all the view's entries whose head ``takes_size_factor``, and none elsewhere. The shapes
+        below count these scores in K.
 
     Attributes
     ----------
@@ -61,6 +72,9 @@ class MMFAModel(nn.Module):
         ridge: float = 1.0,
         lasso: float = 0.0,
         nonnegative: bool = False,
+        prior: PriorKind = "fixed",
+        views: Sequence[int] | None = None,
+        sized_views: Sequence[int] = (),
     ) -> None:
         super().__init__()
         self.heads = nn.ModuleDict(heads)
@@ -70,15 +84,25 @@ class MMFAModel(nn.Module):
         widths = torch.tensor([w for head in heads.values() for w in head.widths], dtype=torch.long)
         ends = [0, *accumulate(sum(head.widths) for head in heads.values())]
         self.entries = [slice(start, end) for start, end in pairwise(ends)]
-        width = n_components + 1
+        self.sized_views = list(sized_views)
+        width = self.n_scores + 1
         zeros = torch.zeros(ends[-1], width, dtype=torch.float64)
         self.loadings = nn.Parameter(zeros)
         self.unit = nn.Buffer(torch.repeat_interleave(widths), persistent=False)
         self.diagonal = nn.Buffer(zeros.new_ones(len(zeros)))
         self.rank_one = nn.Buffer(zeros.new_zeros(len(zeros)))
         self.moments: Tensor = nn.Buffer(zeros.new_zeros(len(widths), width, width))
-        self.score_mean: Tensor = nn.Buffer(zeros.new_zeros(n_components))
-        self.score_covariance: Tensor = nn.Buffer(torch.eye(n_components).to(zeros) / ridge)
+        self.score_mean: Tensor = nn.Buffer(zeros.new_zeros(width - 1))
+        self.score_covariance: Tensor = nn.Buffer(torch.eye(width - 1).to(zeros) / ridge)
+        view = torch.zeros_like(widths)
+        if views is not None:
+            view[self.unit] = view.new_tensor(views)[self.entry_columns()]
+        self.prior = LoadingPrior(prior, view, n_components, len(sized_views))
+
+    @property
+    def n_scores(self) -> int:
+        """The number of latent variables: the factors, and then the size factors."""
+        return self.n_components + len(self.sized_views)
 
     def parts(self) -> Iterator[tuple[Head, slice]]:
         """Each head, and its rows of the loadings."""
@@ -97,6 +121,29 @@ class MMFAModel(nn.Module):
         keys = entry_keys(head for head, _ in self.parts())
         return self.unit.new_tensor([column for column, _ in keys])
 
+    def entries_by_view(self) -> Tensor:
+        """The number of entries in each view, of shape (views, 1)."""
+        counts = torch.zeros_like(self.prior.variance[:, :1])
+        return counts.index_add_(
+            0, self.prior.view[self.unit], torch.ones_like(self.loadings[:, :1])
+        )
+
+    def views_with_counts(self) -> list[int]:
+        """The views that could have a size factor, as several of their entries take one."""
+        counts = self.prior.view[self.unit[self._takes_size_factor()]].bincount()
+        return (counts > 1).nonzero()[:, 0].tolist()
+
+    def sized_entries(self) -> Tensor:
+        """Mark the entries on which each size factor acts, as (entries, size factors)."""
+        is_in_view = self.prior.view[self.unit, None] == self.unit.new_tensor(self.sized_views)
+        return is_in_view & self._takes_size_factor()[:, None]
+
+    def _takes_size_factor(self) -> Tensor:
+        takes = torch.zeros_like(self.unit, dtype=torch.bool)
+        for head, entries in self.parts():
+            takes[entries] = head.takes_size_factor
+        return takes
+
     @torch.no_grad()
     def calibrate(self, values: Tensor, sample_weight: Tensor, worst_case: bool = False) -> None:
         """Fit each head to its margin, and fix its curvature A.
@@ -113,11 +160,22 @@ class MMFAModel(nn.Module):
     @torch.no_grad()
     def flip(self, signs: Tensor) -> None:
         """Multiply each factor by its sign, of shape (K,), which leaves the distribution alone."""
-        with_offset = torch.cat([signs, signs.new_ones(1)])
+        with_offset = pad(signs, (0, self.n_scores - len(signs) + 1), value=1.0)
         self.loadings.mul_(with_offset)
         self.moments = self.moments * with_offset.outer(with_offset)
-        self.score_mean = self.score_mean * signs
-        self.score_covariance = self.score_covariance * signs.outer(signs)
+        self.score_mean = self.score_mean * with_offset[:-1]
+        self.score_covariance = self.score_covariance * with_offset[:-1].outer(with_offset[:-1])
+
+    @torch.no_grad()
+    def select_factors(self, factors: Tensor) -> None:
+        """Keep only the factors at these positions, in this order."""
+        kept = torch.cat([factors, torch.arange(self.n_components, self.n_scores + 1).to(factors)])
+        self.n_components, self.loadings = len(factors), nn.Parameter(self.loadings[:, kept])
+        self.moments = self.moments[:, kept[:, None], kept]
+        self.score_mean = self.score_mean[kept[:-1]]
+        self.score_covariance = self.score_covariance[kept[:-1, None], kept[:-1]]
+        self.prior.variance = self.prior.variance[:, factors]
+        self.prior.log_odds = self.prior.log_odds[:, factors]
 
     def noise_variance(self) -> Tensor:
         """Each entry's noise variance, of shape (entries,); one where its head has no noise."""
@@ -128,11 +186,30 @@ class MMFAModel(nn.Module):
             variance[entries] = self.diagonal[entries].clamp_min(1e-300) * working_variance(counts)
         return variance
 
-    def loading_posterior(self, moments: Tensor | None = None) -> LoadingPosterior:
-        """The loadings' posterior covariance, under the stored ``moments`` or the given ones."""
-        moments = self.moments if moments is None else moments
+    def loading_posterior(
+        self, moments: Tensor | None = None
+    ) -> LoadingPosterior | SparsePosterior:
+        """The loadings' posterior, under the stored ``moments`` or the given ones."""
+        moments, prior = self.moments if moments is None else moments, self.prior
         diagonal = self.diagonal / self.noise_variance()
-        return LoadingPosterior(moments, diagonal, self.rank_one, self.unit)
+        shared = moments, diagonal, self.rank_one, self.unit, prior.deviations()
+        if prior.kind == "sparse":
+            return SparsePosterior(*shared, prior.unit_log_odds(), self.loadings)
+        return LoadingPosterior(*shared)
+
+    @torch.no_grad()
+    def inclusion_probabilities(self) -> Tensor:
+        """The posterior probability that each slope is not zero, of shape (entries, K)."""
+        is_active = self.prior.is_active.to(self.loadings).expand(len(self.loadings), -1)
+        if self.prior.kind != "sparse":
+            return is_active
+        inclusion = cast(SparsePosterior, self.loading_posterior()).inclusion
+        return is_active * inclusion[self.unit, : self.n_components]
+
+    def axis_covariance(self, strengths: Tensor) -> AxisCovariance:
+        """(λ A + I)⁻¹ under the present noise, for λ of shape (units, axes)."""
+        diagonal = self.diagonal / self.noise_variance()
+        return AxisCovariance(strengths, diagonal, self.rank_one, self.unit)
 
     @torch.no_grad()
     def match_margins(self, values: Tensor, sample_weight: Tensor, frozen: Tensor) -> None:
@@ -167,13 +244,39 @@ class MMFAModel(nn.Module):
 
         It maximises log p(observed cells | c) − ridge · ‖c‖² / 2 − lasso · ‖c‖₁.
         """
-        covariance = torch.eye(len(self.score_mean)).to(values) / self.ridge
+        return self.all_scores(values)[:, : self.n_components]
+
+    def score_deviations(self, values: Tensor, axes: Tensor) -> Tensor:
+        """The posterior deviations of ``scores(values) @ axes``, by Laplace's approximation."""
+        padded = pad(axes, (0, 0, 0, len(self.sized_views)))
+
+        def deviations(_: Tensor, curvature: Tensor) -> Tensor:
+            return (padded * (torch.linalg.inv(curvature) @ padded)).sum(1).sqrt()
+
+        return self._at_modes(values, deviations)
+
+    def log_sizes(self, values: Tensor) -> Tensor:
+        """What each size factor adds to its predictors at the mode, as (rows, size factors)."""
+        return self.size_loadings() * self.all_scores(values)[:, self.n_components :]
+
+    def size_loadings(self) -> Tensor:
+        """The one loading of each size factor, of shape (size factors,)."""
+        members = self.sized_entries()
+        return (self.loadings[:, self.n_components : -1] * members).sum(0) / members.sum(0)
+
+    def all_scores(self, values: Tensor) -> Tensor:
+        """`scores`, followed by those of the size factors."""
+        return self._at_modes(values, lambda modes, _: modes)
+
+    def _at_modes(self, values: Tensor, summarise: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Summarise each row's mode and the curvature there, under the prior of the fit."""
+        covariance = torch.eye(self.n_scores).to(values) / self.ridge
         posterior = replace(self.posterior(), mean=0 * self.score_mean, covariance=covariance)
 
-        def modes(part: Tensor) -> Tensor:
-            return posterior.modes(part, self.penalty)[0]
+        def summary(part: Tensor) -> Tensor:
+            return summarise(*posterior.modes(part, self.penalty))
 
-        return map_rows(modes, values, posterior.elements_per_row)
+        return map_rows(summary, values, posterior.elements_per_row)
 
     def decode(self, scores: Tensor) -> Tensor:
         """The heads' point predictions, (rows, columns), for scores of shape (rows, K)."""
@@ -185,7 +288,7 @@ class MMFAModel(nn.Module):
                 cells[:, linear.head.columns] = linear.head.predict(linear.predictor(part))
             return cells
 
-        return map_rows(predict, scores, len(self.loadings))
+        return map_rows(predict, pad(scores, (0, len(self.sized_views))), len(self.loadings))
 
     def impute(self, values: Tensor) -> Tensor:
         """``values`` with each missing cell filled by its head's summary of the posterior."""
@@ -200,7 +303,7 @@ class MMFAModel(nn.Module):
     @torch.no_grad()
     def sample(self, n_rows: int, generator: torch.Generator | None) -> Tensor:
         """Draw (n_rows, columns), with scores from N(score_mean, score_covariance)."""
-        noise = self.loadings.new_empty(n_rows, self.n_components).normal_(generator=generator)
+        noise = self.loadings.new_empty(n_rows, self.n_scores).normal_(generator=generator)
         scores = self.score_mean + noise @ torch.linalg.cholesky(self.score_covariance).T
         empty = scores.new_full((1, self.n_columns), torch.nan)
         heads = self.posterior().linear_heads()

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from mixfa.models.linalg import identity
 
+_MAX_COUPLING = 0.9
+_MAX_STEP = 0.2
+
 
 def optimal_reparameterisation(
     score_moments: Tensor, loading_moments: Tensor, n_entries: int, ridge: float, point_scores: bool
@@ -84,3 +87,45 @@ def _optimal_scaling(
     # Any rotation of B does as well. The symmetric square root of P moves the scores least.
     left, singular_values, _ = torch.linalg.svd(factor)
     return (left * singular_values) @ left.T
+
+
+def newton_reparameterisation(
+    scatter: Tensor, count: Tensor, pull: Tensor, stiffness: Tensor, allowed: Tensor, damping: float
+) -> Tensor:
+    """Take one Newton step in T = exp(E), for a prior that tells the factors apart.
+
+    E_kl adds some of score l to score k. With S the ``scatter`` and N the ``count``, the objective
+    has the gradient P_kl − S_kl in it, and the curvature H_kl + S_ll. Near an optimum only E_kl and
+    E_lk interact, by N + (P_kk + P_ll) / 2, so the step is a 2 × 2 solve for each pair, as in
+    Pham's (2001) joint diagonalisation.
+
+    Parameters
+    ----------
+    scatter : Tensor of shape (width, width)
+        ridge · Σ_rows E[s sᵀ].
+    count : Tensor
+        The rows' total weight.
+    pull, stiffness : Tensor of shape (width, width)
+        P and H: the gradient and the curvature that are due to the loadings' prior.
+    allowed : Tensor of shape (width, width)
+        The elements of E that may be used. Its diagonal is zero in any case.
+    damping : float
+        The share of the step to take.
+
+    Returns
+    -------
+    Tensor of shape (width, width)
+        T.
+    """
+    gradient, curvature = pull - scatter, stiffness + scatter.diagonal()
+    # Two factors that are alike in every view rotate freely, and their system would be singular.
+    from_prior = torch.minimum(
+        (pull.diagonal() + pull.diagonal()[:, None]).clamp_min(0.0) / 2,
+        _MAX_COUPLING * (stiffness * stiffness.T).sqrt(),
+    )
+    from_scores = (scatter.diagonal().outer(scatter.diagonal())).sqrt().clamp_max(count)
+    coupling = (from_scores + from_prior) * (allowed & allowed.T)
+    determinant = (curvature * curvature.T - coupling**2).clamp_min(1e-9 * coupling**2)
+    step = (curvature.T * gradient - coupling * gradient.T) / determinant
+    step = torch.where(allowed, step, 0.0).fill_diagonal_(0.0)
+    return torch.linalg.matrix_exp(damping * step.clamp(-_MAX_STEP, _MAX_STEP))

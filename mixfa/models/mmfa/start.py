@@ -2,8 +2,12 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from mixfa.models.factor.rotation import nearest_orthogonal
 from mixfa.models.mmfa.model import MMFAModel
+from mixfa.models.mmfa.prior import LoadingPrior, PriorKind
+from mixfa.models.mmfa.relevance import start_prior
 from mixfa.utils.chunks import row_slices
 
 _MAX_ROWS = 2**13
@@ -11,6 +15,8 @@ _OVERSAMPLING = 8
 _ITERATIONS = 4
 _MAX_KEPT_CHUNKS = 4
 _PRIOR_ROWS = 10.0  # so that a rare level's noise is not mistaken for a factor
+_VARIMAX_STEPS = 50
+SIZE_LOADING = 0.5  # at first, the standard deviation of a log size factor
 
 
 @torch.no_grad()
@@ -26,6 +32,10 @@ def start_from_spectrum(
 
     with the last factor clamped. Subspace iteration finds the eigenpairs chunk by chunk, and
     keeps the residuals only if they are few.
+
+    Among N rows, the noise of a view of D entries has eigenvalues up to (1 + √(D / N))². With
+    several views each is scaled to make that the same, so that a narrow view's factors are not
+    lost in the noise of a wide one. What a size factor would explain is projected out.
     """
     total, rank, n_entries = sample_weight.sum(), model.n_components, len(model.loadings)
     if len(values) > _MAX_ROWS:
@@ -34,12 +44,16 @@ def start_from_spectrum(
     proportions = sample_weight / sample_weight.sum()
     exposures = [head.exposure(values[:, head.columns]) for head, _ in model.parts()]
     exposure = proportions @ torch.cat([values[:, :0], *exposures], 1)
-    model.moments = (total * exposure)[:, None, None] * torch.eye(rank + 1).to(values)
-    model.moments[:, range(rank), range(rank)] /= model.ridge
+    model.moments = (total * exposure)[:, None, None] * torch.eye(model.n_scores + 1).to(values)
+    model.moments[:, :-1, :-1] /= model.ridge
     if not n_entries:
         return
     prior = _PRIOR_ROWS / total.clamp_max(_MAX_ROWS)  # the noise is that of the rows in hand
     whiten = (exposure[model.unit] * model.diagonal + prior).rsqrt()[:, None]
+    edges = 1 + (model.entries_by_view() / len(values)).sqrt()
+    balance = (edges.max() / edges)[model.prior.view[model.unit]]
+    members = model.sized_entries().to(values)
+    sizes = normalize(members / whiten, dim=0)
 
     def residuals_of(rows: slice) -> Tensor:
         part = values[rows]
@@ -48,7 +62,8 @@ def start_from_spectrum(
             head.expand(head.read(part[:, head.columns]), zero[:, entries]).gradient
             for head, entries in model.parts()
         ]
-        return torch.cat(gradients, 1) * whiten.T
+        residuals = torch.cat(gradients, 1) * whiten.T
+        return (residuals - residuals @ sizes @ sizes.T) * balance.T
 
     chunks = row_slices(len(values), n_entries)
     kept = [residuals_of(rows) for rows in chunks] if len(chunks) <= _MAX_KEPT_CHUNKS else None
@@ -66,6 +81,30 @@ def start_from_spectrum(
         for _ in range(_ITERATIONS):
             basis = torch.linalg.qr(covariance_times(basis)).Q
     eigenvalues, eigenvectors = torch.linalg.eigh(basis.T @ covariance_times(basis))
-    lengths = (model.ridge * (eigenvalues - 1).clamp_min(0.1)).sqrt().clamp_max(3.0)
-    slopes = (whiten * (basis @ eigenvectors) * lengths).flip(1)[:, :rank]
+    lengths = (model.ridge * (eigenvalues - 1).clamp_min(0.1)).sqrt()
+    lengths = lengths.clamp_max(max(3.0, 0.3 * n_entries**0.5))
+    slopes = (whiten / balance * (basis @ eigenvectors) * lengths).flip(1)[:, :rank]
     model.loadings[:, : slopes.shape[1]] = 0.7 * slopes
+    model.loadings[:, rank:-1] = SIZE_LOADING * members
+
+
+@torch.no_grad()
+def start_learnt_prior(model: MMFAModel, kind: PriorKind) -> None:
+    """Give a model that was started under the fixed prior a learnt one, in place.
+
+    A prior that favours sparse loadings or differs by view has local optima in the rotation, so the
+    loadings are first turned to their varimax.
+    """
+    rank = model.n_components
+    model.prior = LoadingPrior(kind, model.prior.view, rank, model.prior.n_sizes)
+    if (kind == "sparse" or len(model.prior.variance) > 1) and not model.penalty:
+        slopes = model.loadings[:, :rank]
+        scaled = slopes * (model.diagonal / model.noise_variance()).sqrt()[:, None]
+        rotation = torch.eye(model.n_scores + 1).to(slopes)
+        for _ in range(_VARIMAX_STEPS):
+            turned = scaled @ rotation[:rank, :rank]
+            gradient = turned * (turned.square() - turned.square().mean(0))
+            rotation[:rank, :rank] = nearest_orthogonal(scaled.T @ gradient)
+        model.loadings.copy_(model.loadings @ rotation)
+        model.moments = rotation.T @ model.moments @ rotation
+    start_prior(model)
