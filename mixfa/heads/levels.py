@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mixfa.heads.base import Axis, Head, Support, average
 from mixfa.heads.blocks import LevelBlocks
 from mixfa.heads.precision import calibration
+from mixfa.utils.chunks import row_slices
 
 _MARGIN_STEPS = 20
 _MAX_MARGIN_SHIFT = 1.0
@@ -188,12 +189,15 @@ def level_proportions(values: Tensor, sample_weight: Tensor, levels: Sequence[in
 
     A level that never occurs counts as half of the lightest row.
     """
-    proportions = []
-    for column, count in zip(values.unbind(1), levels, strict=True):
-        counts = torch.bincount(column.nan_to_num(count).long(), sample_weight, count + 1)[:count]
-        counts = torch.where(counts > 0, counts, 0.5 * sample_weight.min())
-        proportions.append(counts / counts.sum())
-    return torch.cat(proportions)
+    sizes = torch.tensor(levels, device=values.device)
+    first, owner = sizes.cumsum(0) - sizes, torch.repeat_interleave(sizes)
+    counts = sample_weight.new_zeros(len(owner))
+    for rows in row_slices(*values.shape):
+        slots = values[rows].nan_to_num().long() + first
+        weights = sample_weight[rows, None] * ~values[rows].isnan()
+        counts += torch.bincount(slots.flatten(), weights.flatten(), len(owner))
+    counts = torch.where(counts > 0, counts, 0.5 * sample_weight.min())
+    return counts / torch.bincount(owner, counts)[owner]
 
 
 def median_level(probabilities: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ from mixfa.heads.censoring import fit_censored_margin
 from mixfa.heads.continuous import ContinuousHead
 from mixfa.heads.normal import FAR, LOG_2PI, log_interval_mass
 from mixfa.heads.precision import calibration, may_inspect, tiny
-from mixfa.heads.summaries import column_moments, weighted_quantiles
+from mixfa.heads.summaries import column_moments, distinct_quantiles
+from mixfa.utils.chunks import row_slices
 
 _SHIFT_MULTIPLES = [4.0**power for power in range(9)]
 # In standard deviations. A larger shift is hardly more linear, and float32 would lose the cells.
@@ -26,6 +27,7 @@ _MAX_SHIFT = 100.0
 _KNEE_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995]
 _ZERO_DROPS = [0.0, 0.25, 0.5, 1.0, 2.0]  # in standard deviations
 _SUMMED_COUNTS = 48
+_CACHED_CELLS = 2**16  # the temporaries of so many cells stay in a CPU's cache
 
 
 class _LogLinearHead(ContinuousHead):
@@ -76,23 +78,29 @@ class _LogLinearHead(ContinuousHead):
 
     def _choose_transform(self, min_shift: Tensor, values: Tensor, sample_weight: Tensor) -> None:
         """Choose the shift, the knee and the drop of zero in turn, each by the likelihood."""
-        summary = weighted_quantiles(values, sample_weight)
-        unit_weights = torch.ones_like(summary[:, 0])
+        summary, counts = distinct_quantiles(values, sample_weight)
+        chunks = row_slices(*summary.shape, _CACHED_CELLS)
+
+        def log_likelihood(rows: slice) -> Tensor:
+            cells = summary[rows]
+            return (counts[rows] * self.log_prob(cells, torch.zeros_like(cells))).sum(0)
 
         def choose(name: str, candidates: Tensor) -> None:
             fits = []
             for candidate in candidates:
                 setattr(self, name, candidate)
-                ContinuousHead.calibrate(self, summary, unit_weights)
-                fits.append(unit_weights @ self.log_prob(summary, torch.zeros_like(summary)))
+                ContinuousHead.calibrate(self, summary, counts)
+                fits.append(torch.stack(list(map(log_likelihood, chunks))).sum(0))
             setattr(self, name, candidates.gather(0, torch.stack(fits).argmax(0)[None])[0])
 
         self.knee, self.zero_drop = values.nan_to_num().amax(0), torch.zeros_like(min_shift)
         most = (_MAX_SHIFT * column_moments(values, sample_weight)[1]).fmax(min_shift)
         choose("shift", (values.new_tensor(_SHIFT_MULTIPLES)[:, None] * min_shift).minimum(most))
-        quantiles = summary[[int(share * len(summary)) for share in _KNEE_QUANTILES]]
+        n_up_to = counts.cumsum(0)
+        places = [(n_up_to <= share * n_up_to[-1]).sum(0) for share in _KNEE_QUANTILES]
+        quantiles = summary.gather(0, torch.stack(places).clamp_max(len(summary) - 1))
         choose("knee", torch.cat([self.knee[None], quantiles.where(quantiles > 0, self.knee)]))
-        _, deviation = column_moments(self.warp(summary), unit_weights)
+        _, deviation = column_moments(self.warp(summary), counts)
         choose("zero_drop", values.new_tensor(_ZERO_DROPS)[:, None] * deviation)
         ContinuousHead.calibrate(self, values, sample_weight)
 

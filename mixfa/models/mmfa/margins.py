@@ -8,7 +8,9 @@ from mixfa.models.linalg import batched_eigh
 from mixfa.models.mmfa.posterior import normal_points
 from mixfa.models.mmfa.scores import with_one
 
-_DRAWS = 2048
+# The draws are so even that one for every few rows errs less than the table's own margins do. A
+# narrow head takes more, since they cost next to nothing.
+_MIN_DRAWS, _MAX_DRAWS, _ROWS_PER_DRAW, _CHEAP_ELEMENTS = 128, 2048, 4, 2**16
 
 
 @torch.no_grad()
@@ -22,13 +24,28 @@ def match_margin(
     and S from the rows in which it is observed. ``moments``, of shape (units, K + 1, K + 1), has
     Σ E[s sᵀ] over those rows, for each unit of this head.
     """
+    if type(head).match_margin is Head.match_margin:  # which does nothing
+        return
     unit = torch.repeat_interleave(head.columns.new_tensor(head.widths))
     second = moments / moments[:, -1:, -1:].clamp_min(1e-300)
-    mean = second[:, -1, :-1]
+    mean, slopes = second[:, -1, :-1], loadings[:, :-1]
     covariance = second[:, :-1, :-1] - mean[:, None] * mean[:, :, None]
-    eigenvalues, eigenvectors = batched_eigh(covariance)
-    root = (eigenvectors * eigenvalues.clamp_min(0.0).sqrt()[:, None]) @ eigenvectors.mT
-    slopes = torch.einsum("ek,ekl->el", loadings[:, :-1], root[unit])
+    needed = max(_MIN_DRAWS, len(values) // _ROWS_PER_DRAW, 4 * slopes.shape[1])
+    count = min(max(needed, _CHEAP_ELEMENTS // len(loadings)), _MAX_DRAWS)
+    if len(unit) == len(moments):  # each unit has one entry, so its integral is in one dimension
+        variance = torch.einsum("ek,ekl,el->e", slopes, covariance, slopes)
+        deviations = _normal_strata(count).to(slopes)[:, None] * variance.clamp_min(0.0).sqrt()
+    else:
+        eigenvalues, eigenvectors = batched_eigh(covariance)
+        root = (eigenvectors * eigenvalues.clamp_min(0.0).sqrt()[:, None]) @ eigenvectors.mT
+        points = normal_points(slopes.shape[1], 2 ** (count - 1).bit_length()).to(slopes)
+        deviations = points @ torch.einsum("ek,ekl->le", slopes, root[unit])
     centres = (loadings * with_one(mean)[unit]).sum(1)
-    points = normal_points(loadings.shape[1] - 1, _DRAWS).to(slopes)
-    head.match_margin(values[:, head.columns], sample_weight, centres + points @ slopes.T)
+    head.match_margin(values[:, head.columns], sample_weight, centres + deviations)
+
+
+def _normal_strata(count: int) -> Tensor:
+    """The means of ``count`` equally likely intervals of N(0, 1), scaled to a variance of one."""
+    edges = torch.special.ndtri(torch.linspace(0, 1, count + 1, dtype=torch.float64))
+    means = -(-0.5 * edges**2).exp().diff()
+    return means / means.std(correction=0)
